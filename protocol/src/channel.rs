@@ -1,0 +1,128 @@
+//! The messages between an agent and its controller: one JSON object to a line.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::counters::Counts;
+use crate::status::{ConfigurationState, StateCode};
+use crate::{Document, ResourceRef};
+
+/// The version of these messages. New messages and new fields do not raise it: both sides skip what they do not know.
+pub const VERSION: u32 = 1;
+/// Each side writes something at least this often.
+pub const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// Each side hangs up after hearing nothing for this long.
+pub const SILENCE: Duration = Duration::from_secs(8);
+
+/// A point in the history of one store.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Position {
+    /// The store's identity. Revisions compare only within one store.
+    pub store: String,
+    pub revision: u64,
+}
+
+/// From the controller to the agent.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(tag = "type", rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Down {
+    /// Answers `hello` with the version that the controller will speak.
+    Welcome {
+        version: u32,
+    },
+    /// Says why the controller is about to hang up.
+    Refusal {
+        code: StateCode,
+        message: String,
+    },
+    /// The resources put from here to the next `commit` are the node's whole goal.
+    Snapshot,
+    /// Adds or replaces a top-level resource, written as in a goal file.
+    Put {
+        resource: Value,
+    },
+    /// Removes a top-level resource.
+    Delete {
+        resource_ref: String,
+    },
+    /// Makes everything since the last `commit` take effect at once.
+    Commit(Position),
+    KeepAlive,
+    #[serde(other, skip_serializing)]
+    #[schemars(skip)]
+    Unknown,
+}
+
+impl Down {
+    /// The `put` line for a resource, made without parsing its JSON again.
+    pub fn put_line(document: &Document) -> String {
+        format!("{{\"type\":\"put\",\"resource\":{}}}\n", document.json.get())
+    }
+}
+
+/// What an agent finds on its machine.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Facts {
+    /// The uplink's addresses, such as `192.0.2.11/24`.
+    #[schemars(with = "Vec<String>")]
+    pub addresses: Vec<IpNet>,
+    /// The NIC named in each port's alias, and whether that link is up with a carrier.
+    pub ports: BTreeMap<String, bool>,
+}
+
+/// From the agent to the controller.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(tag = "type", rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Up {
+    /// The first message.
+    Hello {
+        node: ResourceRef,
+        /// The versions of these messages that the agent speaks.
+        versions: Vec<u32>,
+        /// The agent's release.
+        release: String,
+        /// The goal that is in force, if it came from a controller.
+        #[serde(default)]
+        applied: Option<Position>,
+        facts: Facts,
+    },
+    /// Replaces the facts, as when a port arrives or leaves.
+    Facts(Facts),
+    /// The revision that the kernel now reflects, and the states that changed. `null` withdraws one.
+    Status {
+        applied: Position,
+        states: BTreeMap<ResourceRef, Option<ConfigurationState>>,
+    },
+    /// All counters of each resource where one changed.
+    Counters {
+        counters: BTreeMap<ResourceRef, Counts>,
+    },
+    KeepAlive,
+    #[serde(other, skip_serializing)]
+    #[schemars(skip)]
+    Unknown,
+}
+
+/// A message as the line that carries it.
+pub fn line(message: &impl Serialize) -> String {
+    serde_json::to_string(message).expect("messages have only text for keys") + "\n"
+}
+
+/// The JSON Schema of a line in either direction.
+pub fn schema() -> Value {
+    /// One line of the southd channel, version 1.
+    #[derive(JsonSchema)]
+    #[serde(untagged)]
+    #[expect(dead_code, reason = "only its schema is used")]
+    enum Message {
+        Down(Down),
+        Up(Up),
+    }
+    schemars::schema_for!(Message).to_value()
+}

@@ -1,0 +1,70 @@
+//! Values that only one resource may have, indexed by value.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use crate::resources::Resource;
+use crate::{Document, Id, Mac, ResourceRef, Vni};
+
+/// A network is named by its fingerprint, which keeps a claim small.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Claim {
+    Address(u64, IpAddr),
+    /// Tenants may use the same MAC; the allocator still hands each out once.
+    Mac(Mac, u64),
+    Vni(Vni),
+    ProviderAddress(IpAddr),
+    NicInstance(Id),
+}
+
+impl Claim {
+    pub(super) fn address(network: &ResourceRef, address: IpAddr) -> Self {
+        Self::Address(network.fingerprint(&[]), address)
+    }
+
+    pub(super) fn all_of(document: &Document) -> Vec<Self> {
+        match &document.resource {
+            Resource::Nic(nic) => {
+                let network = nic.network().map_or(0, |network| network.fingerprint(&[]));
+                (nic.ip_configurations.iter().filter_map(|ip| Some(Self::Address(network, ip.address?))))
+                    .chain(nic.mac.map(|mac| Self::Mac(mac, network)))
+                    .chain(document.instance_id.clone().map(Self::NicInstance))
+                    .collect()
+            }
+            Resource::VirtualNetwork(network) => {
+                network.subnets.iter().filter_map(|subnet| subnet.vni).map(Self::Vni).collect()
+            }
+            Resource::Server(server) => server.addresses.iter().copied().map(Self::ProviderAddress).collect(),
+            _ => Vec::new(),
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Claims(BTreeMap<Claim, Arc<Document>>);
+
+impl Claims {
+    pub(super) fn add(&mut self, document: &Arc<Document>) {
+        self.0.extend(Claim::all_of(document).into_iter().map(|claim| (claim, document.clone())));
+    }
+
+    pub(super) fn release(&mut self, document: &Document) {
+        for claim in Claim::all_of(document) {
+            self.0.remove(&claim);
+        }
+    }
+
+    pub(super) fn holder(&self, claim: &Claim) -> Option<&ResourceRef> {
+        self.0.get(claim).map(|document| &document.reference)
+    }
+
+    /// Whether a NIC of any network has this MAC.
+    pub(super) fn has_mac(&self, mac: Mac) -> bool {
+        self.0.range(Claim::Mac(mac, 0)..=Claim::Mac(mac, u64::MAX)).next().is_some()
+    }
+
+    pub(super) fn nic_with_instance_id(&self, id: &Id) -> Option<&ResourceRef> {
+        self.holder(&Claim::NicInstance(id.clone()))
+    }
+}

@@ -1,0 +1,102 @@
+//! A goal that takes what is good from its source, and remembers what it refused.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use super::{Changed, Derived, Goal, allocate};
+use crate::read::Entry;
+use crate::{Document, Problem, ResourceRef};
+
+#[derive(Debug)]
+struct Refusal {
+    problems: Vec<Problem>,
+    /// Present if the resource is valid on its own, so that a change to another may let it in.
+    document: Option<Arc<Document>>,
+}
+
+/// One bad resource harms only itself: it keeps its last good version here.
+#[derive(Debug, Default)]
+pub struct Ledger {
+    goal: Goal,
+    refusals: BTreeMap<ResourceRef, Refusal>,
+}
+
+impl Ledger {
+    pub fn goal(&self) -> &Goal {
+        &self.goal
+    }
+
+    /// The resources whose latest version is not in force, and why.
+    pub fn refused(&self) -> impl Iterator<Item = (&ResourceRef, &[Problem])> {
+        self.refusals.iter().map(|(reference, refusal)| (reference, refusal.problems.as_slice()))
+    }
+
+    pub fn refusal(&self, reference: &ResourceRef) -> Option<&[Problem]> {
+        self.refusals.get(reference).map(|refusal| refusal.problems.as_slice())
+    }
+
+    /// Makes `entries` the whole goal. What is allocated depends on them alone, not on what came before.
+    pub fn replace(&mut self, entries: Vec<Entry>) -> (Vec<Changed>, Vec<Derived>) {
+        let named: HashSet<_> = entries.iter().map(Entry::reference).collect();
+        let references = self.goal.documents().map(|document| &document.reference);
+        let delete: Vec<_> = references.filter(|reference| !named.contains(reference)).cloned().collect();
+        drop(named);
+        self.refusals.clear();
+        let mut put = self.keep_valid(entries);
+        let mut last_good = Goal::default();
+        for document in self.refusals.keys().filter_map(|reference| self.goal.document(reference)) {
+            last_good.insert(document.clone());
+        }
+        let derived = allocate(&mut put, &last_good);
+        (self.apply(put, &delete), derived)
+    }
+
+    /// Changes some resources, and tries again those that did not fit before.
+    pub fn amend(&mut self, entries: Vec<Entry>, delete: &[ResourceRef]) -> Vec<Changed> {
+        for reference in entries.iter().map(Entry::reference).chain(delete) {
+            self.refusals.remove(reference);
+        }
+        let mut put = self.keep_valid(entries);
+        let waiting = self.refusals.extract_if(.., |_, refusal| refusal.document.is_some());
+        put.extend(waiting.filter_map(|(_, refusal)| refusal.document));
+        allocate(&mut put, &self.goal);
+        self.apply(put, delete)
+    }
+
+    fn keep_valid(&mut self, entries: Vec<Entry>) -> Vec<Arc<Document>> {
+        let mut valid = Vec::new();
+        for entry in entries {
+            match entry {
+                Entry::Valid(document) => valid.push(document),
+                Entry::Invalid(invalid) => {
+                    self.refusals
+                        .insert(invalid.reference, Refusal { problems: invalid.problems, document: None });
+                }
+            }
+        }
+        valid
+    }
+
+    fn apply(&mut self, put: Vec<Arc<Document>>, delete: &[ResourceRef]) -> Vec<Changed> {
+        let applied = self.goal.apply(put, delete);
+        for (document, problems) in applied.refused {
+            self.refusals.insert(document.reference.clone(), Refusal { problems, document: Some(document) });
+        }
+        applied.changed
+    }
+
+    /// Every problem of a goal that is meant to be whole.
+    pub fn problems(&self) -> Vec<Problem> {
+        let mut problems = Vec::new();
+        let waiting = self.refusals.values().filter_map(|refusal| refusal.document.as_ref());
+        problems.extend(self.refusals.values().flat_map(|refusal| refusal.problems.iter().cloned()));
+        for document in self.goal.documents().chain(waiting) {
+            problems.extend(document.warnings.iter().cloned());
+            // A NIC without its network is refused, which has been said.
+            let dangling = self.goal.dangling(document).into_iter();
+            problems.extend(dangling.filter(|problem| problem.property != "ipConfigurations.subnet"));
+        }
+        problems.sort_by(|a, b| (&a.file, &a.resource).cmp(&(&b.file, &b.resource)));
+        problems
+    }
+}

@@ -1,0 +1,164 @@
+//! The checks that need other resources.
+
+use super::Goal;
+use super::claims::Claim;
+use crate::read::fields::child_path;
+use crate::resources::network_interface::{Allocation, IpConfiguration};
+use crate::resources::{LogicalNetwork, Resource};
+use crate::{Code, Document, Kind, Problem, ResourceRef};
+
+/// An error's code, property and message.
+type Fault = (Code, String, String);
+
+/// Why `new` cannot join `goal`, from which its `old` version is already gone.
+pub(super) fn against(goal: &Goal, new: &Document, old: Option<&Document>) -> Vec<Problem> {
+    let mut faults: Vec<_> = Claim::all_of(new).iter().filter_map(|claim| conflict(goal, claim)).collect();
+    match &new.resource {
+        Resource::Nic(nic) => {
+            faults.extend(nic.ip_configurations.iter().filter_map(|ip| misfit(goal, ip)));
+            if nic.mac.is_none() {
+                let message = "cannot be allocated: the macPools are used up";
+                faults.push((Code::ValidationError, "privateMacAddress".into(), message.into()));
+            }
+        }
+        Resource::VirtualNetwork(network) => {
+            faults.extend(network.subnets.iter().filter(|subnet| subnet.vni.is_none()).map(|subnet| {
+                let property = format!("{}.virtualSubnetId", child_path("subnets", &subnet.id));
+                (
+                    Code::ValidationError,
+                    property,
+                    "cannot be allocated: the virtualSubnetIdRange is used up".into(),
+                )
+            }));
+        }
+        _ => {}
+    }
+    if old.is_some() && matches!(new.reference.kind, Kind::VirtualNetworks | Kind::LogicalNetworks) {
+        faults.extend(stranded(goal, new));
+    }
+    faults.into_iter().map(|(code, property, message)| new.error(code, property, message)).collect()
+}
+
+fn conflict(goal: &Goal, claim: &Claim) -> Option<Fault> {
+    let holder = goal.claims.holder(claim)?;
+    let (code, property, value) = match claim {
+        Claim::Address(_, ip) => {
+            (Code::PrivateIPAddressInUse, "ipConfigurations.privateIPAddress", ip.to_string())
+        }
+        Claim::Mac(mac, _) => (Code::InvalidPrivateMacAddress, "privateMacAddress", mac.to_string()),
+        Claim::Vni(vni) => (Code::InvalidParameterValue, "subnets.virtualSubnetId", vni.to_string()),
+        Claim::ProviderAddress(ip) => {
+            (Code::PrivateIPAddressInUse, "networkInterfaces.ipConfiguration.ipAddress", ip.to_string())
+        }
+        Claim::NicInstance(id) => (Code::InvalidParameterValue, "instanceId", id.to_string()),
+    };
+    Some((code, property.into(), format!("{value} is in use by {holder}")))
+}
+
+fn misfit(goal: &Goal, ip: &IpConfiguration) -> Option<Fault> {
+    match goal.document(&ip.subnet.network) {
+        Some(network) => misfit_in(&network.resource, ip),
+        None => Some(no_subnet(ip)),
+    }
+}
+
+fn no_subnet(ip: &IpConfiguration) -> Fault {
+    (
+        Code::InvalidResourceReference,
+        ip.property("subnet"),
+        format!("names {}, which is missing or invalid", ip.subnet),
+    )
+}
+
+fn misfit_in(network: &Resource, ip: &IpConfiguration) -> Option<Fault> {
+    let found = match network {
+        Resource::VirtualNetwork(network) => network.subnet(&ip.subnet.id).map(|subnet| {
+            (Some(subnet.prefix), ip.address.is_some_and(|address| subnet.reserves(address)), true)
+        }),
+        Resource::LogicalNetwork(network) => network.subnet(&ip.subnet.id).map(|subnet| {
+            let reserved = ip.address.is_some_and(|address| subnet.gateways.contains(&address));
+            (subnet.prefix, reserved, network.virtualization)
+        }),
+        _ => None,
+    };
+    let Some((prefix, reserved, virtualized)) = found else { return Some(no_subnet(ip)) };
+    if ip.method == Allocation::Unmanaged {
+        let message = "may be Unmanaged only on a logical network without virtualization";
+        let code = Code::UnmanagedAllocationMethodNotSupported;
+        return virtualized.then(|| (code, ip.property("privateIPAllocationMethod"), message.into()));
+    }
+    let (code, message) = match (ip.address, prefix) {
+        (None, _) => (Code::SubnetIsFull, format!("cannot be allocated: {} has no free address", ip.subnet)),
+        (Some(address), Some(prefix)) if !prefix.contains(&address) => {
+            (Code::PrivateIPAddressNotInSubnet, format!("{address} is outside {prefix}"))
+        }
+        (Some(address), _) if reserved => (
+            Code::PrivateIPAddressInReservedRange,
+            format!("{address} is the subnet's own, its router's or its broadcast address"),
+        ),
+        _ => return None,
+    };
+    Some((code, ip.property("privateIPAddress"), message))
+}
+
+/// A network may not change in a way that leaves one of its NICs outside. One fault per subnet.
+fn stranded(goal: &Goal, network: &Document) -> Vec<Fault> {
+    let mut faults: Vec<Fault> = Vec::new();
+    for (reference, nic) in goal.nics_of(&network.reference) {
+        for ip in &nic.ip_configurations {
+            let Some((cause, ..)) = misfit_in(&network.resource, ip) else { continue };
+            let (code, how) = match cause {
+                Code::InvalidResourceReference => (Code::InUseSubnetCannotBeDeleted, "is gone"),
+                _ => (Code::InUseSubnetCannotBeUpdated, "no longer fits"),
+            };
+            let property = child_path("subnets", &ip.subnet.id);
+            if !faults.iter().any(|(_, seen, _)| *seen == property) {
+                faults.push((code, property, format!("{how}, and {reference} still uses it")));
+            }
+        }
+    }
+    faults
+}
+
+impl Goal {
+    /// The references of a resource that lead nowhere.
+    ///
+    /// They do not keep it out of the goal: a NIC that gains an unusable ACL must be blocked, not left as it was.
+    /// `check` and the controller treat them as errors.
+    pub fn dangling(&self, document: &Document) -> Vec<Problem> {
+        let mut problems = Vec::new();
+        let mut references = document.resource.references();
+        references.sort();
+        references.dedup();
+        for (property, target) in references {
+            let underlay = property == "logicalNetwork";
+            let code =
+                if underlay { Code::InvalidLogicalNetworkReference } else { Code::InvalidResourceReference };
+            if self.document(target).is_none() {
+                problems.push(document.error(
+                    code,
+                    property,
+                    format!("names {target}, which is missing or invalid"),
+                ));
+            } else if underlay
+                && self.get::<LogicalNetwork>(target).is_some_and(|network| !network.virtualization)
+            {
+                let message = format!("names {target}, whose networkVirtualizationEnabled is not true");
+                problems.push(document.error(code, property, message));
+            }
+        }
+        problems
+    }
+
+    /// Why a resource may not be deleted, if another still names it.
+    pub fn in_use(&self, reference: &ResourceRef) -> Option<Problem> {
+        let user = self.referrers(reference).next()?;
+        let code = match reference.kind {
+            Kind::AccessControlLists => Code::InUseAccessControlListCannotBeDeleted,
+            Kind::Servers => Code::InUseServerCannotBeDeleted,
+            Kind::VirtualNetworks => Code::InUseSubnetCannotBeDeleted,
+            _ => Code::ResourceInUse,
+        };
+        Some(Problem::error(code, "", format!("is in use by {user}")).at(None, Some(reference)))
+    }
+}

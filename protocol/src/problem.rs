@@ -1,0 +1,122 @@
+//! What is wrong with a goal, said so that its author can find and mend it.
+
+use std::fmt::{self, Display};
+use std::sync::Arc;
+
+use crate::ResourceRef;
+use crate::text::OneLine;
+
+/// The error codes of section 3.1.5.31 that southd raises.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+pub enum Code {
+    AclRuleInvalidDestinationAddressPrefix,
+    AclRuleInvalidDestinationPortRange,
+    AclRuleInvalidSourceAddressPrefix,
+    AclRuleInvalidSourcePortRange,
+    AclRuleNullOrEmptyDestinationAddressPrefix,
+    AclRuleNullOrEmptyDestinationPortRange,
+    AclRuleNullOrEmptySourceAddressPrefix,
+    AclRuleNullOrEmptySourcePortRange,
+    BadRequest,
+    HostVirtualNetworkInterfaceCannotConnectToVirtualNetwork,
+    InUseAccessControlListCannotBeDeleted,
+    InUseServerCannotBeDeleted,
+    InUseSubnetCannotBeDeleted,
+    InUseSubnetCannotBeUpdated,
+    InternalServerError,
+    InvalidAclRuleAction,
+    InvalidAclRulePriority,
+    InvalidAclRuleProtocol,
+    InvalidAclRuleType,
+    InvalidIPAddress,
+    InvalidIPPrefix,
+    InvalidJson,
+    InvalidJsonReferenceFormat,
+    InvalidJsonReferenceWrongType,
+    InvalidLogicalNetworkReference,
+    InvalidParameterValue,
+    InvalidPrivateIPAddressFormat,
+    InvalidPrivateMacAddress,
+    InvalidRequestFormat,
+    InvalidResourceName,
+    InvalidResourceReference,
+    InvalidSubnet,
+    InvalidVsidRangeFormat,
+    InvalidVsidRangeValues,
+    NotFound,
+    OperationNotSupported,
+    PrivateIPAddressInReservedRange,
+    PrivateIPAddressInUse,
+    PrivateIPAddressMissing,
+    PrivateIPAddressNotInSubnet,
+    PrivateMacAddressMissing,
+    ResourceInUse,
+    SubnetIsFull,
+    SubnetIsRequired,
+    UnmanagedAllocationMethodNotSupported,
+    ValidationError,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Severity {
+    /// The resource is refused.
+    Error(Code),
+    /// The setting would affect traffic, and southd does not act on it. Status reports it too.
+    Unenforced,
+    /// Probably a mistake.
+    Warning,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    pub severity: Severity,
+    pub file: Option<Arc<str>>,
+    pub resource: Option<ResourceRef>,
+    /// The path from the resource's properties, such as `aclRules["ssh"].priority`. Empty for the whole.
+    pub property: String,
+    pub message: String,
+}
+
+impl Problem {
+    pub fn new(severity: Severity, property: impl Into<String>, message: impl Into<String>) -> Self {
+        Self { severity, file: None, resource: None, property: property.into(), message: message.into() }
+    }
+
+    pub fn error(code: Code, property: impl Into<String>, message: impl Into<String>) -> Self {
+        Self::new(Severity::Error(code), property, message)
+    }
+
+    pub fn at(self, file: Option<&Arc<str>>, resource: Option<&ResourceRef>) -> Self {
+        Self { file: file.cloned(), resource: resource.cloned(), ..self }
+    }
+
+    pub fn code(&self) -> Option<Code> {
+        match self.severity {
+            Severity::Error(code) => Some(code),
+            Severity::Unenforced | Severity::Warning => None,
+        }
+    }
+
+    pub fn is_error(&self) -> bool {
+        self.code().is_some()
+    }
+
+    /// The problem without its file and resource.
+    pub fn cause(&self) -> String {
+        let code = self.code().map(|code| format!(" ({code})")).unwrap_or_default();
+        let gap = if self.property.is_empty() { "" } else { " " };
+        format!("{}{gap}{}{code}", OneLine(&self.property), OneLine(&self.message))
+    }
+}
+
+impl Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(file) = &self.file {
+            write!(f, "{}: ", OneLine(file))?;
+        }
+        if let Some(resource) = &self.resource {
+            write!(f, "{resource}: ")?;
+        }
+        f.write_str(&self.cause())
+    }
+}

@@ -1,0 +1,330 @@
+//! One JSON object, read key by key. It collects every problem, and respells the keys that it knows.
+
+use std::collections::HashSet;
+
+use serde_json::{Map, Value};
+
+use super::REPORTED;
+use super::scalar::Scalar;
+use crate::text::{near_miss, quoted};
+use crate::{Code, Id, Kind, Problem, ResourceRef, Severity};
+
+pub(crate) struct Fields<'a> {
+    members: &'a mut Map<String, Value>,
+    /// The property path of this object, for messages.
+    path: String,
+    /// The `resourceRef` of the resource whose properties these are.
+    owner: &'a str,
+    known: Vec<&'static str>,
+    problems: &'a mut Vec<Problem>,
+}
+
+/// The property path of a child resource.
+pub(crate) fn child_path(list: &str, id: &Id) -> String {
+    format!("{list}[{:?}]", id.as_str())
+}
+
+impl<'a> Fields<'a> {
+    /// Runs `read` over an object, then warns of the keys that look like slips.
+    pub(crate) fn read<T>(
+        members: &'a mut Map<String, Value>,
+        path: String,
+        problems: &'a mut Vec<Problem>,
+        read: impl FnOnce(&mut Fields<'_>) -> T,
+    ) -> T {
+        let mut fields = Fields { members, path, owner: "", known: Vec::new(), problems };
+        let result = read(&mut fields);
+        fields.warn_of_near_misses();
+        result
+    }
+
+    fn unknown(&self) -> Vec<String> {
+        let known = |key: &str| self.known.iter().chain(&REPORTED).any(|name| key.eq_ignore_ascii_case(name));
+        self.members.keys().filter(|key| !known(key)).cloned().collect()
+    }
+
+    fn warn_of_near_misses(&mut self) {
+        for key in self.unknown() {
+            if let Some(meant) = near_miss(&key, self.known.iter().copied()) {
+                self.report(
+                    Severity::Warning,
+                    &key,
+                    format!("is unknown and has no effect; did you mean {meant}?"),
+                );
+            }
+        }
+    }
+
+    fn path_to(&self, name: &str) -> String {
+        let dot = if self.path.is_empty() || name.is_empty() { "" } else { "." };
+        format!("{}{dot}{name}", self.path)
+    }
+
+    pub(crate) fn report(&mut self, severity: Severity, name: &str, message: impl Into<String>) {
+        self.problems.push(Problem::new(severity, self.path_to(name), message));
+    }
+
+    pub(crate) fn error(&mut self, code: Code, name: &str, message: impl Into<String>) {
+        self.report(Severity::Error(code), name, message);
+    }
+
+    /// Notes a setting that affects traffic and that southd does not act on.
+    pub(crate) fn unenforced(&mut self, name: &str) {
+        self.report(Severity::Unenforced, name, "is not enforced by this version of southd");
+    }
+
+    /// Keeps properties that southd has no use for.
+    pub(crate) fn keep(&mut self, names: &[&'static str]) {
+        for name in names {
+            self.respell(name);
+        }
+    }
+
+    /// Drops back references and usage figures: they describe the controller that wrote them.
+    pub(crate) fn discard(&mut self, names: &[&'static str]) {
+        self.known.extend(names);
+        self.members.retain(|key, _| !names.iter().any(|name| key.eq_ignore_ascii_case(name)));
+    }
+
+    fn respell(&mut self, name: &'static str) {
+        if self.known.contains(&name) {
+            return;
+        }
+        self.known.push(name);
+        let others: Vec<_> = self
+            .members
+            .keys()
+            .filter(|key| *key != name && key.eq_ignore_ascii_case(name))
+            .cloned()
+            .collect();
+        for key in others {
+            let Some(value) = self.members.remove(&key).filter(|value| !value.is_null()) else { continue };
+            if self
+                .members
+                .insert(name.into(), value.clone())
+                .is_some_and(|old| !old.is_null() && old != value)
+            {
+                self.error(Code::InvalidJson, name, "is given twice, in different letter cases");
+            }
+        }
+    }
+
+    /// Whether a property is there. `null` and blank text count as absent.
+    pub(crate) fn has(&mut self, name: &'static str) -> bool {
+        self.respell(name);
+        self.members.get(name).is_some_and(|value| match value {
+            Value::String(text) => !text.trim().is_empty(),
+            value => !value.is_null(),
+        })
+    }
+
+    /// Whether a property is there and is not an empty list or object.
+    pub(crate) fn has_content(&mut self, name: &'static str) -> bool {
+        self.has(name)
+            && match &self.members[name] {
+                Value::Array(items) => !items.is_empty(),
+                Value::Object(members) => members.values().any(|member| !member.is_null()),
+                _ => true,
+            }
+    }
+
+    pub(crate) fn require(&mut self, name: &'static str, code: Code) {
+        if !self.has(name) {
+            self.error(code, name, "is missing");
+        }
+    }
+
+    pub(crate) fn optional<T: Scalar>(&mut self, name: &'static str, code: Code) -> Option<T> {
+        let parsed = self.has(name).then(|| scalar(&self.members[name]))?;
+        parsed.map_err(|message| self.error(code, name, message)).ok()
+    }
+
+    pub(crate) fn required<T: Scalar>(&mut self, name: &'static str, code: Code) -> Option<T> {
+        self.require(name, code);
+        self.optional(name, code)
+    }
+
+    /// A boolean that is off unless it is set.
+    pub(crate) fn flag(&mut self, name: &'static str) -> bool {
+        self.optional(name, Code::InvalidParameterValue).unwrap_or(false)
+    }
+
+    /// The items of a list. PowerShell writes a list of one as the bare item, which is wrapped here.
+    fn items(&mut self, name: &'static str, limit: usize) -> &mut [Value] {
+        if !self.has(name) {
+            return &mut [];
+        }
+        if self.members[name].as_array().is_some_and(|items| items.len() > limit) {
+            self.error(
+                Code::InvalidParameterValue,
+                name,
+                format!("has more than the limit of {limit} entries"),
+            );
+            return &mut [];
+        }
+        let value = &mut self.members[name];
+        if !value.is_array() {
+            *value = Value::Array(vec![value.take()]);
+        }
+        value.as_array_mut().map_or(&mut [], |items| items)
+    }
+
+    pub(crate) fn list<T: Scalar>(&mut self, name: &'static str, limit: usize, code: Code) -> Vec<T> {
+        let parsed: Vec<_> =
+            self.items(name, limit).iter().filter(|item| !item.is_null()).map(scalar).collect();
+        parsed
+            .into_iter()
+            .filter_map(|item| item.map_err(|message| self.error(code, name, message)).ok())
+            .collect()
+    }
+
+    pub(crate) fn object<T>(
+        &mut self,
+        name: &'static str,
+        read: impl FnOnce(&mut Fields<'_>) -> Option<T>,
+    ) -> Option<T> {
+        let path = self.has(name).then(|| self.path_to(name))?;
+        within(&mut self.members[name], path, self.problems, read)
+    }
+
+    pub(crate) fn objects<T>(
+        &mut self,
+        name: &'static str,
+        limit: usize,
+        mut read: impl FnMut(&mut Fields<'_>) -> Option<T>,
+    ) -> Vec<T> {
+        let path = self.path_to(name);
+        let mut problems = Vec::new();
+        let items = self.items(name, limit).iter_mut().enumerate().filter(|(_, item)| !item.is_null());
+        let mut objects: Vec<_> = items
+            .filter_map(|(index, item)| within(item, format!("{path}[{index}]"), &mut problems, &mut read))
+            .collect();
+        self.problems.append(&mut problems);
+        objects.shrink_to_fit();
+        objects
+    }
+
+    /// The target of the `{"resourceRef": ...}` object that this is.
+    pub(crate) fn target<T: Scalar>(&mut self) -> Option<T> {
+        if self.members.values().any(|member| !member.is_null()) {
+            self.require("resourceRef", Code::InvalidJsonReferenceFormat);
+        }
+        self.optional("resourceRef", Code::InvalidJsonReferenceFormat)
+    }
+
+    pub(crate) fn reference(&mut self, name: &'static str, kind: Kind) -> Option<ResourceRef> {
+        let reference: ResourceRef = self.object(name, |fields| fields.target())?;
+        if reference.kind != kind {
+            let message = format!("must name one of {}, not {reference}", kind.name());
+            self.error(Code::InvalidJsonReferenceWrongType, name, message);
+            return None;
+        }
+        Some(reference)
+    }
+
+    /// A list of child resources; `read` gets each one's identifier and properties.
+    pub(crate) fn children<T>(
+        &mut self,
+        name: &'static str,
+        limit: usize,
+        mut read: impl FnMut(Id, &mut Fields<'_>) -> Option<T>,
+    ) -> Vec<T> {
+        let (owner, list) = (self.owner, self.path_to(name));
+        let mut seen = HashSet::new();
+        self.objects(name, limit, |child| {
+            let id = child.child_id()?;
+            child.path = child_path(&list, &id);
+            if !seen.insert(id.clone()) {
+                child.error(Code::InvalidResourceName, "resourceId", "is used twice in this list");
+            }
+            let reference = format!("{owner}/{name}/{}", id.as_str());
+            child.members.insert("resourceId".into(), id.as_str().into());
+            child.members.insert("resourceRef".into(), reference.as_str().into());
+            child.properties(&reference, |properties| read(id, properties))
+        })
+    }
+
+    fn child_id(&mut self) -> Option<Id> {
+        if self.has("resourceRef") && !self.has("resourceId") {
+            let last = self.members["resourceRef"]
+                .as_str()
+                .and_then(|path| path.trim_end_matches('/').rsplit('/').next());
+            self.members.insert("resourceId".into(), last.into());
+        }
+        self.required("resourceId", Code::InvalidResourceName)
+    }
+
+    /// Checks that a top-level resource does not call itself something else, and writes its name.
+    pub(crate) fn identify(&mut self, reference: &ResourceRef) {
+        if self.optional::<Id>("resourceId", Code::InvalidResourceName).is_some_and(|id| id != reference.id) {
+            self.error(Code::InvalidResourceName, "resourceId", format!("does not agree with {reference}"));
+        }
+        self.respell("resourceRef");
+        self.members.insert("resourceId".into(), reference.id.as_str().into());
+        self.members.insert("resourceRef".into(), reference.path().into());
+    }
+
+    /// The `properties` of the resource `owner`, which this object is.
+    pub(crate) fn properties<T>(
+        &mut self,
+        owner: &str,
+        read: impl FnOnce(&mut Fields<'_>) -> Option<T>,
+    ) -> Option<T> {
+        self.keep(&["instanceId", "resourceMetadata", "tags"]);
+        if !self.has("properties") {
+            // An ACL whose rules stand one level too high would otherwise allow everything.
+            if let Some(stray) = self.unknown().first() {
+                self.error(
+                    Code::InvalidJson,
+                    "properties",
+                    format!("is missing; does {} belong in it?", quoted(stray)),
+                );
+                return None;
+            }
+            self.members.insert("properties".into(), Map::new().into());
+        }
+        let Value::Object(members) = &mut self.members["properties"] else {
+            self.error(Code::InvalidJson, "properties", "is not an object");
+            return None;
+        };
+        let mut inner =
+            Fields { members, path: self.path.clone(), owner, known: Vec::new(), problems: self.problems };
+        let result = read(&mut inner);
+        inner.warn_of_near_misses();
+        let known = inner.known;
+        for stray in
+            self.unknown().iter().filter(|key| known.iter().any(|name| key.eq_ignore_ascii_case(name)))
+        {
+            self.error(Code::InvalidJson, stray, "belongs inside properties");
+        }
+        result
+    }
+}
+
+fn within<T>(
+    value: &mut Value,
+    path: String,
+    problems: &mut Vec<Problem>,
+    read: impl FnOnce(&mut Fields<'_>) -> Option<T>,
+) -> Option<T> {
+    let message = match value {
+        Value::Object(members) => return Fields::read(members, path, problems, read),
+        Value::String(text)
+            if text.starts_with("@{") || text.starts_with("Microsoft.") || text.starts_with("System.") =>
+        {
+            "is not an object; give ConvertTo-Json a larger -Depth"
+        }
+        _ => "is not an object",
+    };
+    problems.push(Problem::error(Code::InvalidJson, path, message));
+    None
+}
+
+fn scalar<T: Scalar>(value: &Value) -> Result<T, String> {
+    let text = match value {
+        Value::String(text) => text.trim(),
+        Value::Number(_) | Value::Bool(_) => &value.to_string(),
+        _ => return Err("is not a single value".into()),
+    };
+    T::parse(text).map_err(|reason| format!("{} {reason}", quoted(text)))
+}

@@ -1,0 +1,259 @@
+//! The tolerant reader: from what controllers and PowerShell write to typed resources.
+
+mod encoding;
+pub(crate) mod fields;
+mod files;
+pub(crate) mod scalar;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use self::fields::Fields;
+pub use self::files::{file, list_files, paths};
+use crate::resources::Resource;
+use crate::text::quoted;
+use crate::{Code, Document, Id, Problem, ReferenceError, ResourceRef, Severity, limits};
+
+/// A resource that has a name, but errors in its properties.
+#[derive(Clone, Debug)]
+pub struct Invalid {
+    pub reference: ResourceRef,
+    pub problems: Vec<Problem>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Entry {
+    Valid(Arc<Document>),
+    Invalid(Invalid),
+}
+
+impl Entry {
+    pub fn reference(&self) -> &ResourceRef {
+        match self {
+            Self::Valid(document) => &document.reference,
+            Self::Invalid(invalid) => &invalid.reference,
+        }
+    }
+
+    pub fn problems(&self) -> &[Problem] {
+        match self {
+            Self::Valid(document) => &document.warnings,
+            Self::Invalid(invalid) => &invalid.problems,
+        }
+    }
+
+    pub fn into_result(self) -> Result<Arc<Document>, Vec<Problem>> {
+        match self {
+            Self::Valid(document) => Ok(document),
+            Self::Invalid(invalid) => Err(invalid.problems),
+        }
+    }
+
+    fn file(&self) -> Option<&Arc<str>> {
+        match self {
+            Self::Valid(document) => document.file.as_ref(),
+            Self::Invalid(invalid) => invalid.problems.first()?.file.as_ref(),
+        }
+    }
+}
+
+/// What some input held.
+#[derive(Clone, Debug, Default)]
+pub struct Reading {
+    pub entries: Vec<Entry>,
+    /// Problems that belong to no resource. After an error here, the set of resources is not known.
+    pub problems: Vec<Problem>,
+}
+
+impl Reading {
+    fn failed(problem: Problem) -> Self {
+        Self { entries: Vec::new(), problems: vec![problem] }
+    }
+
+    pub fn is_whole(&self) -> bool {
+        !self.problems.iter().any(Problem::is_error)
+    }
+
+    /// Joins readings. A resource that they define in two different ways is invalid.
+    pub fn merge(readings: impl IntoIterator<Item = Self>) -> Self {
+        let mut merged = Self::default();
+        let mut positions = HashMap::new();
+        for reading in readings {
+            merged.problems.extend(reading.problems);
+            for entry in reading.entries {
+                let position = *positions.entry(entry.reference().clone()).or_insert(merged.entries.len());
+                match merged.entries.get_mut(position) {
+                    None => merged.entries.push(entry),
+                    Some(first) => redefine(first, &entry),
+                }
+            }
+        }
+        merged
+    }
+}
+
+fn redefine(first: &mut Entry, second: &Entry) {
+    if matches!((&*first, second), (Entry::Valid(a), Entry::Valid(b)) if a.same_as(b)) {
+        return;
+    }
+    let reference = first.reference().clone();
+    let place = first.file().map(|file| format!(", here and in {file}")).unwrap_or_default();
+    let twice = Problem::error(Code::InvalidResourceName, "resourceRef", format!("is defined twice{place}"))
+        .at(second.file(), Some(&reference));
+    let mut problems = match first {
+        Entry::Valid(document) => document.warnings.to_vec(),
+        Entry::Invalid(invalid) => std::mem::take(&mut invalid.problems),
+    };
+    problems.extend(second.problems().iter().cloned().chain([twice]));
+    *first = Entry::Invalid(Invalid { reference, problems });
+}
+
+/// Reads one resource, an array of them or `{"value": [...]}`, in UTF-8 or UTF-16.
+pub fn bytes(bytes: &[u8], file: Option<&Arc<str>>) -> Reading {
+    let failed =
+        |message: String| Reading::failed(Problem::error(Code::InvalidJson, "", message).at(file, None));
+    let text = match encoding::decode(bytes) {
+        Ok(text) => text,
+        Err(message) => return failed(message),
+    };
+    let items = match items(&text) {
+        Ok(items) => items,
+        Err(error) => return failed(format!("does not parse as JSON resources: {error}")),
+    };
+    let mut reading = Reading::default();
+    for (index, item) in items.into_iter().enumerate() {
+        match parse(item.get()).and_then(|value| named(value, file)) {
+            Ok(entry) => reading.entries.push(entry),
+            Err(mut problem) => {
+                problem.property =
+                    format!("resource {}: {}", index + 1, problem.property).trim_end().to_owned();
+                reading.problems.push(problem.at(file, None));
+            }
+        }
+    }
+    Reading::merge([reading])
+}
+
+/// Reads the JSON of one resource in any encoding, without interpreting it.
+pub fn json(bytes: &[u8]) -> Result<Value, Problem> {
+    parse(&encoding::decode(bytes).map_err(|message| Problem::error(Code::InvalidJson, "", message))?)
+}
+
+fn parse(text: &str) -> Result<Value, Problem> {
+    if text.len() > limits::RESOURCE_BYTES {
+        let message = format!("is larger than the limit of {} MiB", limits::RESOURCE_BYTES >> 20);
+        return Err(Problem::error(Code::InvalidRequestFormat, "", message));
+    }
+    serde_json::from_str(text)
+        .map_err(|error| Problem::error(Code::InvalidJson, "", format!("does not parse as JSON: {error}")))
+}
+
+/// Finds the resources of a file and leaves each unparsed, so that one at a time is in memory.
+fn items(text: &str) -> serde_json::Result<Vec<&RawValue>> {
+    let list = |text| match str::trim_start(text).bytes().next() {
+        Some(b'[') => serde_json::from_str(text),
+        _ => serde_json::from_str(text).map(|item: Option<&RawValue>| item.into_iter().collect()),
+    };
+    match text.trim_start().bytes().next() {
+        None => Ok(Vec::new()),
+        Some(b'{') => {
+            let members: BTreeMap<String, &RawValue> = serde_json::from_str(text)?;
+            let member = |name: &str| members.iter().find(|(key, _)| key.eq_ignore_ascii_case(name));
+            match (member("resourceRef"), member("value")) {
+                (None, Some((_, value))) => list(value.get()),
+                _ if members.keys().all(|key| key.eq_ignore_ascii_case("nextLink")) => Ok(Vec::new()),
+                _ => list(text),
+            }
+        }
+        Some(_) => list(text),
+    }
+}
+
+/// Reads a resource that names itself. Fails if it cannot be told which resource this is.
+pub fn named(value: Value, file: Option<&Arc<str>>) -> Result<Entry, Problem> {
+    let Value::Object(members) = &value else {
+        return Err(Problem::error(Code::InvalidJson, "", "is not a JSON object"));
+    };
+    let bad_name = |message: String| Problem::error(Code::InvalidJsonReferenceFormat, "resourceRef", message);
+    let name = members.iter().find(|(key, _)| key.eq_ignore_ascii_case("resourceRef"));
+    let Some(name) = name.and_then(|(_, name)| name.as_str()) else {
+        return Err(bad_name(
+            "is missing, so the resource's type is unknown; write one like \"/servers/h1\"".into(),
+        ));
+    };
+    match name.parse() {
+        Ok(reference) => Ok(resource(reference, value, file)),
+        // A newer controller has types that no southd acts on; they must not hold up the rest.
+        Err(error @ ReferenceError::UnknownKind { meant: None, .. }) => Err(Problem::new(
+            Severity::Warning,
+            "resourceRef",
+            format!("{} {error}, and is skipped", quoted(name)),
+        )),
+        Err(error) => Err(bad_name(format!("{} {error}", quoted(name)))),
+    }
+}
+
+/// Reads `value` as the resource `reference`.
+pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>>) -> Entry {
+    let mut problems = Vec::new();
+    let read = match &mut value {
+        deep if nesting(deep) > limits::NESTING => {
+            let message = format!("is nested deeper than the limit of {} levels", limits::NESTING);
+            problems.push(Problem::error(Code::InvalidJson, "", message));
+            None
+        }
+        Value::Object(members) => Fields::read(members, String::new(), &mut problems, |fields| {
+            fields.identify(&reference);
+            let instance_id = fields.optional::<Id>("instanceId", Code::InvalidParameterValue);
+            let resource =
+                fields.properties(&reference.path(), |fields| Resource::read(reference.kind, fields));
+            Some((instance_id, resource?))
+        }),
+        _ => {
+            problems.push(Problem::error(Code::InvalidJson, "", "is not a JSON object"));
+            None
+        }
+    };
+    strip_reports(&mut value);
+    let json = serde_json::value::to_raw_value(&value).expect("a Value is always JSON");
+    if json.get().len() > limits::RESOURCE_BYTES {
+        let message = format!("is larger than the limit of {} MiB", limits::RESOURCE_BYTES >> 20);
+        problems.push(Problem::error(Code::InvalidRequestFormat, "", message));
+    }
+    let problems: Vec<_> = problems.into_iter().map(|problem| problem.at(file, Some(&reference))).collect();
+    match read.filter(|_| !problems.iter().any(Problem::is_error)) {
+        Some((instance_id, resource)) => {
+            let (file, warnings) = (file.cloned(), problems.into());
+            Entry::Valid(Arc::new(Document { reference, instance_id, resource, json, file, warnings }))
+        }
+        None => Entry::Invalid(Invalid { reference, problems }),
+    }
+}
+
+fn nesting(value: &Value) -> usize {
+    match value {
+        Value::Array(items) => 1 + items.iter().map(nesting).max().unwrap_or(0),
+        Value::Object(members) => 1 + members.values().map(nesting).max().unwrap_or(0),
+        _ => 0,
+    }
+}
+
+/// What a controller reported about a resource. A dump carries it, and it must not pass for today's state.
+const REPORTED: [&str; 5] = ["configurationState", "counters", "etag", "provisioningState", "runningState"];
+
+fn strip_reports(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(strip_reports),
+        Value::Object(members) => {
+            members.retain(|key, _| !REPORTED.iter().any(|name| key.eq_ignore_ascii_case(name)));
+            members
+                .iter_mut()
+                .filter(|(key, _)| *key != "tags")
+                .for_each(|(_, member)| strip_reports(member));
+        }
+        _ => {}
+    }
+}

@@ -1,0 +1,272 @@
+//! Names of resources. They compare in any letter case and keep their spelling.
+
+use std::borrow::Cow;
+use std::cmp::Ordering;
+use std::fmt::{self, Display};
+use std::hash::{Hash, Hasher};
+use std::str::FromStr;
+use std::sync::Arc;
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use sha2::{Digest, Sha256};
+use strum::{EnumString, IntoStaticStr, VariantNames};
+
+use crate::limits;
+use crate::text::{OneLine, near_miss, quoted};
+
+/// The top-level resource types. A type comes after those that it is validated against.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, EnumString, IntoStaticStr, VariantNames,
+)]
+#[strum(serialize_all = "camelCase", ascii_case_insensitive)]
+pub enum Kind {
+    VirtualNetworkManager,
+    VirtualSwitchManager,
+    Credentials,
+    MacPools,
+    LogicalNetworks,
+    Servers,
+    AccessControlLists,
+    RouteTables,
+    VirtualNetworks,
+    NetworkInterfaces,
+    AuditingSettings,
+    GatewayPools,
+    Gateways,
+    #[strum(serialize = "iDnsServer")]
+    IDnsServer,
+    LoadBalancerManager,
+    LoadBalancerMuxes,
+    LoadBalancers,
+    #[strum(serialize = "publicIPAddresses")]
+    PublicIpAddresses,
+    ServiceInsertions,
+    VirtualGateways,
+    VirtualServers,
+}
+
+impl Kind {
+    pub fn name(self) -> &'static str {
+        self.into()
+    }
+
+    /// The fixed identifier, for a type that has one resource.
+    pub fn singleton_id(self) -> Option<&'static str> {
+        match self {
+            Self::VirtualNetworkManager
+            | Self::VirtualSwitchManager
+            | Self::AuditingSettings
+            | Self::IDnsServer => Some("configuration"),
+            Self::LoadBalancerManager => Some("config"),
+            _ => None,
+        }
+    }
+
+    /// Whether an agent runs as a resource of this type.
+    pub fn is_node(self) -> bool {
+        matches!(self, Self::Servers | Self::LoadBalancerMuxes | Self::Gateways)
+    }
+}
+
+#[derive(Debug, thiserror::Error, PartialEq, Eq)]
+pub enum ReferenceError {
+    #[error("is not of the form /type/identifier")]
+    Shape,
+    #[error("names the unknown type {}{}", quoted(.name), .meant.map(|m| format!("; did you mean {m}?")).unwrap_or_default())]
+    UnknownKind { name: String, meant: Option<&'static str> },
+    #[error("names a child resource; write it inside its parent {0}")]
+    Child(ResourceRef),
+    #[error("is not of the form /virtualNetworks/ID/subnets/ID or /logicalNetworks/ID/subnets/ID")]
+    NotSubnet,
+    #[error("must have an identifier of 1 to {} bytes with no slash", limits::ID_BYTES)]
+    BadId,
+    #[error("must have the identifier {0:?}")]
+    Singleton(&'static str),
+}
+
+/// A `resourceId`.
+#[derive(Clone, Debug)]
+pub struct Id(Arc<str>);
+
+impl Id {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// The spelling that all letter cases of this identifier share.
+    pub fn folded(&self) -> Cow<'_, str> {
+        if self.0.bytes().all(|b| b.is_ascii() && !b.is_ascii_uppercase()) {
+            Cow::Borrowed(&self.0)
+        } else {
+            Cow::Owned(self.0.chars().flat_map(char::to_lowercase).collect())
+        }
+    }
+}
+
+impl FromStr for Id {
+    type Err = ReferenceError;
+
+    fn from_str(text: &str) -> Result<Self, ReferenceError> {
+        let text = text.trim();
+        if text.is_empty() || text.len() > limits::ID_BYTES || text.contains('/') {
+            return Err(ReferenceError::BadId);
+        }
+        Ok(Self(text.into()))
+    }
+}
+
+impl Ord for Id {
+    fn cmp(&self, other: &Self) -> Ordering {
+        if self.0.is_ascii() && other.0.is_ascii() {
+            let lower = |b: u8| b.to_ascii_lowercase();
+            return self.0.bytes().map(lower).cmp(other.0.bytes().map(lower));
+        }
+        self.folded().cmp(&other.folded())
+    }
+}
+
+impl PartialOrd for Id {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Id {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0 || self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Id {}
+
+impl Hash for Id {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.folded().hash(state);
+    }
+}
+
+impl Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        OneLine(&self.0).fmt(f)
+    }
+}
+
+/// The `resourceRef` of a top-level resource.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ResourceRef {
+    pub kind: Kind,
+    pub id: Id,
+}
+
+impl ResourceRef {
+    /// Sorts before every resource of `kind`.
+    pub(crate) fn before(kind: Kind) -> Self {
+        Self { kind, id: Id("".into()) }
+    }
+
+    /// The reference as JSON and URLs carry it. `Display` is for people, and escapes control characters.
+    pub fn path(&self) -> String {
+        format!("/{}/{}", self.kind.name(), self.id.as_str())
+    }
+
+    /// A number for this resource, or for the `parts` within it, that every node and every release agrees on.
+    pub fn fingerprint(&self, parts: &[&str]) -> u64 {
+        let mut hash = Sha256::new_with_prefix(self.kind.name());
+        for part in [self.id.folded().as_ref()].iter().chain(parts) {
+            hash.update("/");
+            hash.update(part);
+        }
+        hash.finalize().iter().take(8).fold(0, |number, byte| number << 8 | u64::from(*byte))
+    }
+
+    /// Splits a reference into its top-level resource and the segments below that.
+    fn split(text: &str) -> Result<(Self, Vec<&str>), ReferenceError> {
+        let mut segments = text.trim().trim_matches('/').split('/');
+        let name = segments.next().filter(|name| !name.is_empty()).ok_or(ReferenceError::Shape)?;
+        let id = segments.next();
+        let kind = Kind::from_str(name).map_err(|_| {
+            match (near_miss(name, Kind::VARIANTS.iter().copied()), id) {
+                (None, None) => ReferenceError::Shape,
+                (meant, _) => ReferenceError::UnknownKind { name: name.to_owned(), meant },
+            }
+        })?;
+        let id = match (kind.singleton_id(), id) {
+            (Some(fixed), Some(id)) if !id.eq_ignore_ascii_case(fixed) => {
+                return Err(ReferenceError::Singleton(fixed));
+            }
+            (Some(id), _) | (None, Some(id)) => id.parse()?,
+            (None, None) => return Err(ReferenceError::Shape),
+        };
+        Ok((Self { kind, id }, segments.collect()))
+    }
+}
+
+impl FromStr for ResourceRef {
+    type Err = ReferenceError;
+
+    fn from_str(text: &str) -> Result<Self, ReferenceError> {
+        match Self::split(text)? {
+            (reference, below) if below.is_empty() => Ok(reference),
+            (parent, _) => Err(ReferenceError::Child(parent)),
+        }
+    }
+}
+
+impl Display for ResourceRef {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "/{}/{}", self.kind.name(), self.id)
+    }
+}
+
+impl Serialize for ResourceRef {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.path())
+    }
+}
+
+impl<'de> Deserialize<'de> for ResourceRef {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        text.parse().map_err(|error| serde::de::Error::custom(format!("{} {error}", quoted(&text))))
+    }
+}
+
+impl JsonSchema for ResourceRef {
+    fn schema_name() -> Cow<'static, str> {
+        "ResourceRef".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": "string", "description": "A top-level resource, such as /servers/h1."})
+    }
+}
+
+/// The `resourceRef` of a subnet of a virtual or logical network.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct SubnetRef {
+    pub network: ResourceRef,
+    pub id: Id,
+}
+
+impl FromStr for SubnetRef {
+    type Err = ReferenceError;
+
+    fn from_str(text: &str) -> Result<Self, ReferenceError> {
+        let (network, below) = ResourceRef::split(text)?;
+        match (network.kind, below.as_slice()) {
+            (Kind::VirtualNetworks | Kind::LogicalNetworks, [word, id])
+                if word.eq_ignore_ascii_case("subnets") =>
+            {
+                Ok(Self { network, id: id.parse()? })
+            }
+            _ => Err(ReferenceError::NotSubnet),
+        }
+    }
+}
+
+impl Display for SubnetRef {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/subnets/{}", self.network, self.id)
+    }
+}

@@ -1,0 +1,146 @@
+//! `networkInterfaces` (section 3.1.5.11).
+
+use std::net::IpAddr;
+
+use crate::read::fields::{Fields, child_path};
+use crate::read::scalar::{Scalar, word};
+use crate::{Code, Id, Kind, Mac, ResourceRef, SubnetRef, limits};
+
+#[derive(Debug)]
+pub struct Nic {
+    /// Always present in a goal; absent before allocation.
+    pub mac: Option<Mac>,
+    pub server: Option<ResourceRef>,
+    /// All in one network.
+    pub ip_configurations: Vec<IpConfiguration>,
+}
+
+#[derive(Debug)]
+pub struct IpConfiguration {
+    pub id: Id,
+    /// Absent before allocation, and for an unmanaged address.
+    pub address: Option<IpAddr>,
+    pub method: Allocation,
+    pub subnet: SubnetRef,
+    pub acl: Option<ResourceRef>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Allocation {
+    Static,
+    Dynamic,
+    Unmanaged,
+}
+
+impl Scalar for Allocation {
+    fn parse(text: &str) -> Result<Self, String> {
+        word(text, &[("Static", Self::Static), ("Dynamic", Self::Dynamic), ("Unmanaged", Self::Unmanaged)])
+    }
+}
+
+impl Nic {
+    /// The virtual or logical network that it is in.
+    pub fn network(&self) -> Option<&ResourceRef> {
+        self.ip_configurations.first().map(|ip| &ip.subnet.network)
+    }
+
+    pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
+        fields.keep(&["dnsSettings", "gateway", "internalDnsNameLabel", "isMultitenantStack", "isPrimary"]);
+        fields.discard(&["serviceInsertionElements"]);
+        fields.object("portSettings", read_port_settings);
+        let method = fields.optional("privateMacAllocationMethod", Code::InvalidParameterValue);
+        if method == Some(Allocation::Static) {
+            fields.require("privateMacAddress", Code::PrivateMacAddressMissing);
+        }
+        let mac: Option<Mac> = fields.optional("privateMacAddress", Code::InvalidPrivateMacAddress);
+        if let Some(mac) = mac.filter(|mac| !mac.is_assignable()) {
+            let message = format!("{mac} is a multicast address, all zeros or the router's");
+            fields.error(Code::InvalidPrivateMacAddress, "privateMacAddress", message);
+        }
+        let nic = Self {
+            mac,
+            server: fields.reference("server", Kind::Servers),
+            ip_configurations: fields.children(
+                "ipConfigurations",
+                limits::IP_CONFIGURATIONS,
+                IpConfiguration::read,
+            ),
+        };
+        for (index, ip) in nic.ip_configurations.iter().enumerate() {
+            if Some(&ip.subnet.network) != nic.network() {
+                let message = "is in another network than the NIC's first IP configuration";
+                fields.error(Code::InvalidSubnet, &ip.property("subnet"), message);
+            }
+            if ip.address.is_some()
+                && nic.ip_configurations[..index].iter().any(|other| other.address == ip.address)
+            {
+                fields.error(
+                    Code::PrivateIPAddressInUse,
+                    &ip.property("privateIPAddress"),
+                    "is given twice on this NIC",
+                );
+            }
+        }
+        let in_virtual_network = nic.network().is_some_and(|network| network.kind == Kind::VirtualNetworks);
+        if fields.flag("isHostVirtualNetworkInterface") && in_virtual_network {
+            let code = Code::HostVirtualNetworkInterfaceCannotConnectToVirtualNetwork;
+            fields.error(
+                code,
+                "isHostVirtualNetworkInterface",
+                "is true, and the NIC is in a virtual network",
+            );
+        }
+        Some(nic)
+    }
+}
+
+fn read_port_settings(fields: &mut Fields<'_>) -> Option<()> {
+    // The switch answers ARP itself, so the guard always holds. The rest is for hardware.
+    fields.keep(&["arpFilter", "arpGuard", "arpGuardEnabled"]);
+    fields.keep(&["iovInterruptModeration", "iovQueuePairsRequested", "iovWeight", "vmqWeight"]);
+    for name in ["macSpoofing", "macSpoofingEnabled", "dhcpGuard", "dhcpGuardEnabled"] {
+        if fields.flag(name) {
+            fields.unenforced(name);
+        }
+    }
+    unenforced_limits(fields, &["stormLimit", "portFlowLimit"]);
+    fields.object("qosSettings", |fields| {
+        fields.keep(&["enableHardwareLimits"]);
+        unenforced_limits(fields, &["inboundMaximumMbps", "outboundMaximumMbps", "outboundReservedValue"]);
+        Some(())
+    })
+}
+
+fn unenforced_limits(fields: &mut Fields<'_>, names: &[&'static str]) {
+    for name in names {
+        if let Some(1..) = fields.optional::<u32>(name, Code::InvalidParameterValue) {
+            fields.unenforced(name);
+        }
+    }
+}
+
+impl IpConfiguration {
+    pub(crate) fn property(&self, name: &str) -> String {
+        format!("{}.{name}", child_path("ipConfigurations", &self.id))
+    }
+
+    fn read(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
+        // The load balancer and the public address report on these themselves.
+        fields.keep(&["loadBalancerBackendAddressPool", "loadBalancerBackendAddressPools"]);
+        fields.keep(&["loadBalancerInboundNatRules", "publicIPAddress"]);
+        if fields.has_content("serviceInsertion") {
+            fields.unenforced("serviceInsertion");
+        }
+        let method = fields.optional("privateIPAllocationMethod", Code::InvalidParameterValue);
+        if method == Some(Allocation::Static) {
+            fields.require("privateIPAddress", Code::PrivateIPAddressMissing);
+        }
+        let address = fields.optional("privateIPAddress", Code::InvalidPrivateIPAddressFormat);
+        let acl = fields.reference("accessControlList", Kind::AccessControlLists);
+        if !fields.has_content("subnet") {
+            fields.error(Code::SubnetIsRequired, "subnet", "is missing");
+        }
+        let subnet = fields.object("subnet", |fields| fields.target())?;
+        Some(Self { id, address, method: method.unwrap_or(Allocation::Dynamic), subnet, acl })
+    }
+}

@@ -1,0 +1,64 @@
+//! `servers` (section 3.1.5.15).
+
+use std::net::IpAddr;
+
+use base64::Engine;
+
+use crate::read::fields::Fields;
+use crate::{Code, Severity, SubnetRef};
+
+const INTERFACES: usize = 256;
+
+#[derive(Debug)]
+pub struct Server {
+    /// The addresses of its interfaces, other than a management controller's.
+    pub addresses: Vec<IpAddr>,
+    pub subnets: Vec<SubnetRef>,
+    /// The DER of a certificate that its agent may present.
+    pub certificate: Option<Vec<u8>>,
+}
+
+impl Server {
+    pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
+        fields.keep(&["auditingEnabled", "connections", "model", "os", "rackSlot", "serial", "vendor"]);
+        fields.discard(&["virtualNetworkInterfaces"]);
+        let certificate =
+            fields.optional::<String>("certificate", Code::InvalidParameterValue).and_then(|text| {
+                let text: String =
+                    text.lines().filter(|line| !line.starts_with("-----")).map(str::trim).collect();
+                let der = base64::engine::general_purpose::STANDARD.decode(text).ok();
+                if der.is_none() {
+                    fields.report(
+                        Severity::Warning,
+                        "certificate",
+                        "is not base64, so no certificate is pinned",
+                    );
+                }
+                der
+            });
+        let mut server = Self { addresses: Vec::new(), subnets: Vec::new(), certificate };
+        fields.children("networkInterfaces", INTERFACES, |_, fields| {
+            fields.keep(&["adminStatus", "interfaceIndex", "interfaceName", "interfaceSpeed"]);
+            fields.keep(&["mac", "operationalStatus", "vlanIds"]);
+            let subnets = fields.objects("logicalSubnets", INTERFACES, |fields| fields.target::<SubnetRef>());
+            let addresses = fields.objects("ipConfiguration", INTERFACES, |fields| {
+                fields.keep(&["defaultGateway", "isDhcpEnabled", "networkPrefix"]);
+                let address: IpAddr = fields.optional("ipAddress", Code::InvalidIPAddress)?;
+                if address.is_unspecified() || address.is_multicast() {
+                    fields.error(
+                        Code::InvalidIPAddress,
+                        "ipAddress",
+                        format!("{address} is not a host's address"),
+                    );
+                }
+                Some(address)
+            });
+            if !fields.flag("isBMC") {
+                server.addresses.extend(addresses);
+                server.subnets.extend(subnets);
+            }
+            Some(())
+        });
+        Some(server)
+    }
+}

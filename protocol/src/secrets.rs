@@ -1,0 +1,65 @@
+//! Secrets in stored resources: written, and never read back.
+
+use serde_json::{Map, Value};
+
+use crate::Kind;
+
+const SECRET_KEYS: [&str; 3] = ["password", "sharedSecret", "radiusSecret"];
+
+fn member<'a>(members: &'a Map<String, Value>, name: &str) -> Option<&'a Value> {
+    members.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+}
+
+fn is_secret(kind: Kind, members: &Map<String, Value>, key: &str) -> bool {
+    // A certificate credential's value is a thumbprint, which is public.
+    let thumbprint = || {
+        member(members, "type")
+            .and_then(Value::as_str)
+            .is_some_and(|t| t.eq_ignore_ascii_case("X509Certificate"))
+    };
+    SECRET_KEYS.iter().any(|secret| key.eq_ignore_ascii_case(secret))
+        || (kind == Kind::Credentials && key.eq_ignore_ascii_case("value") && !thumbprint())
+}
+
+/// Removes the secrets of a resource of `kind`.
+pub fn redact(kind: Kind, value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(|item| redact(kind, item)),
+        Value::Object(members) => {
+            let secrets: Vec<_> =
+                members.keys().filter(|key| is_secret(kind, members, key)).cloned().collect();
+            members.retain(|key, _| !secrets.contains(key));
+            members.values_mut().for_each(|member| redact(kind, member));
+        }
+        _ => {}
+    }
+}
+
+/// Copies into `new` the secrets of `old` that it lacks, as it does when a client puts back what it read.
+pub fn carry_over(kind: Kind, old: &Value, new: &mut Value) {
+    match (old, new) {
+        (Value::Array(old), Value::Array(new)) => {
+            let id = |item: &Value| Some(member(item.as_object()?, "resourceId")?.as_str()?.to_lowercase());
+            let old: std::collections::HashMap<_, _> =
+                old.iter().filter_map(|item| Some((id(item)?, item))).collect();
+            for item in new {
+                if let Some(old) = id(item).and_then(|id| old.get(&id)) {
+                    carry_over(kind, old, item);
+                }
+            }
+        }
+        (Value::Object(old), Value::Object(new)) => {
+            for (key, before) in old {
+                let spelling =
+                    new.keys().find(|other| other.eq_ignore_ascii_case(key)).unwrap_or(key).clone();
+                let secret = is_secret(kind, old, key) && is_secret(kind, new, key);
+                match new.get_mut(&spelling) {
+                    Some(after) if !after.is_null() => carry_over(kind, before, after),
+                    _ if secret => drop(new.insert(spelling, before.clone())),
+                    _ => {}
+                }
+            }
+        }
+        _ => {}
+    }
+}
