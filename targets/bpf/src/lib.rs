@@ -1,1 +1,33 @@
+//! Loads BPF programs, pins their maps, and keeps those maps equal to the rows that they should hold.
+//!
+//! This crate knows no particular program, no resource and no network interface.
 
+mod map;
+mod object;
+mod table;
+
+use std::io;
+use std::path::PathBuf;
+
+pub use map::Map;
+pub use object::{Object, Pin, Program, Spec, unpin_all};
+pub use table::{Reconcile, Row, Table, Writes};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "{} is not on a BPF file system; mount one with `mount -t bpf bpf /sys/fs/bpf`, or name another with --bpf-dir",
+        .0.display()
+    )]
+    NotBpffs(PathBuf),
+    #[error("cannot use {}: {source}", .path.display())]
+    Directory { path: PathBuf, source: io::Error },
+    #[error(
+        "cannot {action}: {cause}; southd needs Linux 6.1 or later, and CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN"
+    )]
+    Load { action: String, cause: String },
+    #[error("the {table} table is full at {capacity} entries")]
+    Full { table: &'static str, capacity: u32 },
+    #[error("cannot {action} the {table} table: {source}")]
+    Access { action: &'static str, table: &'static str, source: io::Error },
+}

@@ -1,1 +1,23 @@
+//! The host's switch: the tc programs in `bpf/`, and the tables that steer them.
+//!
+//! It knows no resource. Each thing in its tables has an owner of the caller's choosing, which it
+//! only hands back. It does not attach its programs; that is the kernel target's work.
 
+mod classifier;
+mod counters;
+mod filter;
+mod rows;
+mod switch;
+mod tables;
+
+/// Generated from `bpf/layout.h` and `bpf/maps.h`.
+#[allow(non_camel_case_types, dead_code)]
+mod layout {
+    include!(concat!(env!("OUT_DIR"), "/layout.rs"));
+}
+
+pub use counters::{DropReason, Traffic, Way};
+pub use filter::{AddressSet, Filter, FilterId, Rule, Verdict};
+pub use southd_bpf::{Error, Program, unpin_all};
+pub use switch::{DEFAULT_MAX_FLOWS, Hook, Outcomes, Switch};
+pub use tables::{Address, Host, Local, Member, Network, Place, Port, Subnet, Tables, link_local};

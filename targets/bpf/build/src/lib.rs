@@ -1,1 +1,101 @@
+//! For build scripts: compiles a BPF program, and gives Rust its map layouts from the same C.
 
+use std::error::Error;
+use std::fmt::Write;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+use bindgen::callbacks::{DeriveInfo, ParseCallbacks};
+
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+/// Compiles `directory/name.c` to `name.o` in `OUT_DIR`, and writes `layout.rs` beside it.
+///
+/// That file has the types of `layout.h`, and a `southd_bpf::Spec` for each `TABLE` line of `maps.h`.
+pub fn build(directory: &str, name: &str) -> Result<()> {
+    println!("cargo::rerun-if-changed={directory}");
+    println!("cargo::rerun-if-env-changed=CLANG");
+    let (directory, out) = (Path::new(directory), PathBuf::from(env::var("OUT_DIR")?));
+    // Debian keeps <asm/types.h> in a directory per architecture, which the BPF target does not search.
+    let include = format!("-I/usr/include/{}-linux-gnu", env::consts::ARCH);
+    let clang = env::var("CLANG").unwrap_or_else(|_| "clang".into());
+    let status = Command::new(&clang)
+        .args([
+            "-target",
+            "bpf",
+            "-mcpu=v3",
+            "-O2",
+            "-g",
+            "-Wall",
+            "-Werror",
+            "-fno-strict-aliasing",
+            &include,
+        ])
+        .arg(format!("-fdebug-prefix-map={}=.", env::current_dir()?.display()))
+        .arg("-c")
+        .arg(directory.join(name).with_extension("c"))
+        .arg("-o")
+        .arg(out.join(name).with_extension("o"))
+        .status()
+        .map_err(|error| format!("cannot run {clang}: {error}; `make packages` installs it"))?;
+    if !status.success() {
+        return Err(format!("{clang} failed to compile {name}.c").into());
+    }
+    let header = directory.join("layout.h");
+    let types = bindgen::builder()
+        .header(header.to_string_lossy())
+        .allowlist_file(header.to_string_lossy())
+        .clang_arg(include)
+        .generate_comments(false)
+        .layout_tests(false)
+        .prepend_enum_name(false)
+        .derive_default(true)
+        .derive_eq(true)
+        .derive_hash(true)
+        .formatter(bindgen::Formatter::None)
+        .parse_callbacks(Box::new(PlainData))
+        .generate()?
+        .to_string();
+    let specs = specs(&fs::read_to_string(directory.join("maps.h"))?, &types)?;
+    Ok(fs::write(out.join("layout.rs"), types + &specs)?)
+}
+
+/// Deriving `Pod` also proves that a struct has no padding.
+#[derive(Debug)]
+struct PlainData;
+
+impl ParseCallbacks for PlainData {
+    fn add_derives(&self, _: &DeriveInfo<'_>) -> Vec<String> {
+        vec!["bytemuck::Pod".into(), "bytemuck::Zeroable".into()]
+    }
+}
+
+fn specs(maps: &str, types: &str) -> Result<String> {
+    let types: String = types.split_whitespace().collect();
+    let mut specs = String::new();
+    for line in maps.lines().filter_map(|line| line.strip_prefix("TABLE(")?.strip_suffix(");")) {
+        let fields: Vec<_> =
+            line.split(',').map(|field| field.trim().trim_start_matches("struct ")).collect();
+        let [name, kind, key, value, entries, flags] = fields[..] else {
+            return Err(format!("TABLE({line}) must have six arguments").into());
+        };
+        let definition = |name: &str| -> String {
+            let body =
+                types.split_once(&format!("pubstruct{name}{{")).and_then(|(_, rest)| rest.split_once('}'));
+            body.map_or(name, |(body, _)| body).to_owned()
+        };
+        let layout = format!("{kind} {flags} {} {}", definition(key), definition(value));
+        let (constant, key, value) = (name.to_uppercase(), primitive(key), primitive(value));
+        let spec = format!("southd_bpf::Spec::new({name:?}, {layout:?}, {entries})");
+        writeln!(specs, "pub const {constant}: southd_bpf::Spec<{key}, {value}> = {spec};")?;
+    }
+    Ok(specs)
+}
+
+fn primitive(name: &str) -> &str {
+    match name {
+        "__s64" => "i64",
+        _ => name.trim_start_matches("__"),
+    }
+}

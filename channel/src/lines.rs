@@ -1,0 +1,80 @@
+//! One JSON message to a line, with limits on size and silence.
+
+use serde::de::DeserializeOwned;
+use southd_protocol::channel::SILENCE;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::time::timeout;
+
+use crate::Error;
+
+const BUFFER_BYTES: usize = 32 << 10;
+
+pub struct Reader<R> {
+    stream: BufReader<R>,
+    line: Vec<u8>,
+    limit: usize,
+}
+
+impl<R: AsyncRead + Unpin> Reader<R> {
+    /// `limit` is the longest line, in bytes.
+    pub fn new(stream: R, limit: usize) -> Self {
+        Self { stream: BufReader::with_capacity(BUFFER_BYTES, stream), line: Vec::new(), limit }
+    }
+
+    /// The next message, and the bytes that it took.
+    pub async fn next<T: DeserializeOwned>(&mut self) -> Result<(T, usize), Error> {
+        loop {
+            let available = timeout(SILENCE, self.stream.fill_buf()).await.map_err(|_| Error::Silent)??;
+            if available.is_empty() {
+                return Err(Error::Closed);
+            }
+            let end = available.iter().position(|byte| *byte == b'\n');
+            let taken = end.map_or(available.len(), |end| end + 1);
+            if self.line.len() + taken > self.limit {
+                return Err(Error::TooLong(self.limit));
+            }
+            self.line.extend_from_slice(&available[..taken]);
+            self.stream.consume(taken);
+            if end.is_some() {
+                let line = std::mem::take(&mut self.line);
+                if !line.trim_ascii().is_empty() {
+                    return serde_json::from_slice(&line)
+                        .map(|message| (message, line.len()))
+                        .map_err(malformed);
+                }
+            }
+        }
+    }
+}
+
+/// The parser quotes what it did not expect, which may be long.
+fn malformed(error: serde_json::Error) -> Error {
+    Error::Malformed(southd_protocol::text::quoted(&error.to_string()))
+}
+
+/// Writes whole lines. A peer that takes nothing for as long as it may be silent is given up.
+pub async fn send(stream: &mut (impl AsyncWrite + Unpin), lines: &str) -> Result<(), Error> {
+    for part in lines.as_bytes().chunks(BUFFER_BYTES) {
+        timeout(SILENCE, stream.write_all(part)).await.map_err(|_| Error::Silent)??;
+    }
+    Ok(timeout(SILENCE, stream.flush()).await.map_err(|_| Error::Silent)??)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn blank_lines_and_carriage_returns_are_skipped() {
+        let mut reader = Reader::new(&b"\r\n1\r\n\n2\n3"[..], 10);
+        assert_eq!(reader.next::<u8>().await.unwrap().0, 1);
+        assert_eq!(reader.next::<u8>().await.unwrap().0, 2);
+        assert!(matches!(reader.next::<u8>().await, Err(Error::Closed)));
+    }
+
+    #[tokio::test]
+    async fn an_endless_line_is_refused_at_the_limit() {
+        let mut reader = Reader::new(tokio::io::repeat(b' '), 100_000);
+        assert!(matches!(reader.next::<u8>().await, Err(Error::TooLong(100_000))));
+    }
+}

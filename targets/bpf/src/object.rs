@@ -1,0 +1,220 @@
+//! A loaded BPF object, whose maps are pinned so that they outlive the process.
+//!
+//! A pin's name ends in a fingerprint of the map's layout. So a build takes over exactly the maps that it
+//! understands, and makes the others anew beside those that the running programs still use.
+
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder};
+use std::io;
+use std::marker::PhantomData;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use aya::maps::{Map as AyaMap, MapData, MapType};
+use aya::programs::SchedClassifier;
+use aya::{Ebpf, EbpfLoader};
+use bytemuck::Pod;
+use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+use sha2::{Digest, Sha256};
+
+use crate::{Error, Map};
+
+const PIN_PREFIX: &str = "southd-";
+
+/// A map as its C source declares it.
+pub struct Spec<K, V> {
+    name: &'static str,
+    layout: &'static str,
+    pub capacity: u32,
+    types: PhantomData<(K, V)>,
+}
+
+impl<K, V> Spec<K, V> {
+    pub const fn new(name: &'static str, layout: &'static str, capacity: u32) -> Self {
+        Self { name, layout, capacity, types: PhantomData }
+    }
+
+    pub fn with_capacity(self, capacity: u32) -> Self {
+        Self { capacity, ..self }
+    }
+
+    pub fn pin(&self) -> Pin {
+        let layout = format!("{} {} {} {}", self.layout, size_of::<K>(), size_of::<V>(), self.capacity);
+        Pin { name: self.name, capacity: self.capacity, layout }
+    }
+}
+
+pub struct Pin {
+    name: &'static str,
+    capacity: u32,
+    layout: String,
+}
+
+impl Pin {
+    /// For a map that describes another, and must be made anew whenever that one is.
+    pub fn tied_to(self, other: &Self) -> Self {
+        Self { layout: self.layout + &other.layout, ..self }
+    }
+
+    fn file_name(&self) -> String {
+        let hash = format!("{:x}", Sha256::digest(&self.layout));
+        format!("{PIN_PREFIX}{}-{}", self.name, &hash[..16])
+    }
+}
+
+/// A loaded program, ready to be attached.
+#[derive(Clone, Copy)]
+pub struct Program<'a> {
+    pub name: &'static str,
+    pub id: u32,
+    pub fd: BorrowedFd<'a>,
+}
+
+pub struct Object {
+    ebpf: Ebpf,
+    program_ids: BTreeMap<&'static str, u32>,
+    directory: Option<PathBuf>,
+    pins: BTreeMap<&'static str, PathBuf>,
+}
+
+fn failed(action: impl Into<String>, error: &dyn std::error::Error) -> Error {
+    let causes: Vec<_> =
+        std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect();
+    Error::Load { action: action.into(), cause: causes.join(": ") }
+}
+
+impl Object {
+    /// Loads tc programs. With no `directory` nothing is pinned, and the maps end with the object.
+    pub fn load(
+        bytes: &[u8],
+        programs: &[&'static str],
+        maps: &[Pin],
+        directory: Option<&Path>,
+    ) -> Result<Self, Error> {
+        let mut loader = EbpfLoader::new();
+        // No program here reads kernel structures, and the kernel's BTF takes much memory to parse.
+        loader.btf(None);
+        let mut pins = BTreeMap::new();
+        if let Some(directory) = directory {
+            prepare(directory)?;
+            pins.extend(maps.iter().map(|map| (map.name, directory.join(map.file_name()))));
+        }
+        for map in maps {
+            loader.map_max_entries(map.name, map.capacity);
+        }
+        for (name, path) in &pins {
+            loader.map_pin_path(name, path.clone());
+        }
+        let mut ebpf = loader.load(bytes).map_err(|error| failed("create the BPF maps", &error))?;
+        let mut program_ids = BTreeMap::new();
+        for name in programs {
+            let program = ebpf.program_mut(name).expect("the object has the programs that its crate names");
+            let id = <&mut SchedClassifier>::try_from(program).and_then(|program| {
+                program.load()?;
+                Ok(program.info()?.id())
+            });
+            program_ids
+                .insert(*name, id.map_err(|error| failed(format!("load the BPF program {name}"), &error))?);
+        }
+        Ok(Self { ebpf, program_ids, directory: directory.map(Path::to_owned), pins })
+    }
+
+    /// One of the programs that `load` was given.
+    pub fn classifier(&self, name: &str) -> &SchedClassifier {
+        self.ebpf.program(name).and_then(|program| program.try_into().ok()).expect("`load` loaded it")
+    }
+
+    pub fn program(&self, name: &'static str) -> Program<'_> {
+        let fd = self.classifier(name).fd().expect("`load` loaded it").as_fd();
+        Program { name, id: self.program_ids[name], fd }
+    }
+
+    /// A map, and whether it has a value per processor.
+    fn data(&self, name: &str) -> (&MapData, bool) {
+        match self.ebpf.map(name) {
+            Some(
+                AyaMap::Array(data)
+                | AyaMap::HashMap(data)
+                | AyaMap::LpmTrie(data)
+                | AyaMap::LruHashMap(data),
+            ) => (data, false),
+            Some(AyaMap::PerCpuArray(data) | AyaMap::PerCpuHashMap(data)) => (data, true),
+            _ => unreachable!("the map {name} is declared in the object, with one of these types"),
+        }
+    }
+
+    pub fn map<K: Pod, V: Pod>(&self, spec: &Spec<K, V>) -> Result<Map<K, V>, Error> {
+        let action = || format!("open the {} table", spec.name);
+        let (data, per_cpu) = self.data(spec.name);
+        let info = data.info().map_err(|error| failed(action(), &error))?;
+        let kind = info.map_type().map_err(|error| failed(action(), &error))?;
+        let sizes = (info.key_size() as usize, info.value_size() as usize);
+        // The kernel pads each processor's value to eight bytes.
+        let fits = per_cpu
+            == matches!(kind, MapType::PerCpuArray | MapType::PerCpuHash | MapType::LruPerCpuHash)
+            && (!per_cpu || size_of::<V>().is_multiple_of(8));
+        if sizes != (size_of::<K>(), size_of::<V>()) || !fits {
+            let cause = "its pin holds another map; remove it with `southd cleanup`".into();
+            return Err(Error::Load { action: action(), cause });
+        }
+        let copies =
+            if per_cpu { aya::util::nr_cpus().map_err(|(_, error)| failed(action(), &error))? } else { 1 };
+        let fd = data.fd().as_fd().try_clone_to_owned().map_err(|error| failed(action(), &error))?;
+        // SAFETY: the sizes are the kernel's own, as checked above.
+        Ok(unsafe { Map::new(spec.name, fd, info.max_entries(), copies) })
+    }
+
+    /// Pins again the maps whose pins are gone, and says how many there were.
+    pub fn repin(&self) -> Result<u64, Error> {
+        let mut repaired = 0;
+        for (name, path) in self.pins.iter().filter(|(_, path)| !path.exists()) {
+            self.directory.as_deref().map_or(Ok(()), prepare)?;
+            self.data(name).0.pin(path).map_err(|error| failed(format!("pin the {name} table"), &error))?;
+            repaired += 1;
+        }
+        Ok(repaired)
+    }
+
+    /// Removes the pins of other builds. Their maps end when no program uses them.
+    pub fn unpin_others(&self) -> Result<(), Error> {
+        let Some(directory) = &self.directory else { return Ok(()) };
+        unpin(directory, |path| !self.pins.values().any(|own| own == path))
+    }
+}
+
+/// Removes southd's pins, and their directory if nothing else is in it.
+pub fn unpin_all(directory: &Path) -> Result<(), Error> {
+    if directory.exists() {
+        unpin(directory, |_| true)?;
+        // This fails for a mount point and for a directory that others use, and both should stay.
+        let _ = fs::remove_dir(directory);
+    }
+    Ok(())
+}
+
+fn unpin(directory: &Path, is_stale: impl Fn(&Path) -> bool) -> Result<(), Error> {
+    let remove = || -> io::Result<()> {
+        if statfs(directory)?.filesystem_type() != BPF_FS_MAGIC {
+            return Ok(());
+        }
+        for entry in fs::read_dir(directory)? {
+            let entry = entry?;
+            if entry.file_name().to_string_lossy().starts_with(PIN_PREFIX) && is_stale(&entry.path()) {
+                fs::remove_file(entry.path())?;
+            }
+        }
+        Ok(())
+    };
+    remove().map_err(|source| Error::Directory { path: directory.to_owned(), source })
+}
+
+fn prepare(directory: &Path) -> Result<(), Error> {
+    let failed = |source| Error::Directory { path: directory.to_owned(), source };
+    let absolute = std::path::absolute(directory).map_err(failed)?;
+    let nearest = absolute.ancestors().find_map(|path| statfs(path).ok());
+    if nearest.is_none_or(|found| found.filesystem_type() != BPF_FS_MAGIC) {
+        return Err(Error::NotBpffs(directory.to_owned()));
+    }
+    DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(failed)
+}

@@ -1,0 +1,112 @@
+//! The difference between a map and the rows that it should hold.
+
+use std::collections::{HashMap, HashSet};
+use std::hash::Hash;
+
+use bytemuck::Pod;
+
+use crate::{Error, Map};
+
+/// An entry, and what it came from.
+pub struct Row<K, V, O> {
+    pub key: K,
+    pub value: V,
+    pub owner: O,
+}
+
+/// Who writes a map's values.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Writes {
+    Agent,
+    /// As for counters: a row only says that its key exists, and gives the first value.
+    Programs,
+}
+
+/// It remembers only the work that is still to do, so a large goal is not held twice.
+pub struct Table<K, V, O> {
+    map: Map<K, V>,
+    writes: Writes,
+    to_write: HashMap<K, (V, O)>,
+    to_delete: HashSet<K>,
+}
+
+impl<K: Pod + Eq + Hash, V: Pod + Eq, O> Table<K, V, O> {
+    pub fn new(map: Map<K, V>, writes: Writes) -> Self {
+        Self { map, writes, to_write: HashMap::new(), to_delete: HashSet::new() }
+    }
+
+    pub fn map(&self) -> &Map<K, V> {
+        &self.map
+    }
+
+    /// The keys that are wanted and not yet in the kernel.
+    pub fn unwritten(&self) -> impl Iterator<Item = &K> {
+        self.to_write.keys()
+    }
+
+    /// Notes that the rows `old` give way to `new`.
+    pub fn change(&mut self, old: Vec<Row<K, V, O>>, new: Vec<Row<K, V, O>>) {
+        let mut held = HashMap::with_capacity(old.len());
+        for row in old {
+            // A row that was never written may have left an older value behind.
+            let value = self.to_write.remove(&row.key).is_none().then_some(row.value);
+            held.insert(row.key, value);
+        }
+        self.differ(held, new);
+    }
+
+    /// Reads the whole map, and notes how it differs from `all`. Returns the number of differences that are news.
+    pub fn audit(&mut self, all: Vec<Row<K, V, O>>) -> Result<usize, Error> {
+        let mut held = HashMap::with_capacity(all.len());
+        self.map.dump(|key, values| held.extend([(*key, values.first().copied())]))?;
+        let known = self.to_write.drain().count() + self.to_delete.drain().count();
+        self.differ(held, all);
+        Ok((self.to_write.len() + self.to_delete.len()).saturating_sub(known))
+    }
+
+    fn differ(&mut self, mut held: HashMap<K, Option<V>>, wanted: Vec<Row<K, V, O>>) {
+        for Row { key, value, owner } in wanted {
+            self.to_delete.remove(&key);
+            let right = |held: V| held == value || self.writes == Writes::Programs;
+            if !held.remove(&key).flatten().is_some_and(right) {
+                self.to_write.insert(key, (value, owner));
+            }
+        }
+        self.to_delete.extend(held.into_keys());
+    }
+
+    /// Writes the rows whose key is `ready`. A row that fails is reported, and stays to be written.
+    pub fn write_if(&mut self, ready: impl Fn(&K) -> bool, failed: &mut dyn FnMut(&O, Error)) {
+        self.to_write.retain(|key, (value, owner)| {
+            let result = match self.writes {
+                _ if !ready(key) => return true,
+                Writes::Agent => self.map.put(key, value),
+                Writes::Programs => self.map.add(key, value),
+            };
+            result.map_err(|error| failed(owner, error)).is_err()
+        });
+        self.to_write.shrink_to_fit();
+    }
+}
+
+/// A table, whatever its keys and values.
+pub trait Reconcile<O> {
+    /// Writes the rows that are due. A row that fails is reported, and stays due.
+    fn write(&mut self, failed: &mut dyn FnMut(&O, Error));
+
+    /// Deletes the entries that no row stands for, and says how many went.
+    fn sweep(&mut self) -> Result<usize, Error>;
+}
+
+impl<K: Pod + Eq + Hash, V: Pod + Eq, O> Reconcile<O> for Table<K, V, O> {
+    fn write(&mut self, failed: &mut dyn FnMut(&O, Error)) {
+        self.write_if(|_| true, failed);
+    }
+
+    fn sweep(&mut self) -> Result<usize, Error> {
+        let (before, mut failure) = (self.to_delete.len(), None);
+        self.to_delete.retain(|key| self.map.delete(key).map_err(|error| failure = Some(error)).is_err());
+        self.to_delete.shrink_to_fit();
+        failure.map_or(Ok(before), Err)
+    }
+}

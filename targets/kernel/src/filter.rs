@@ -1,0 +1,150 @@
+//! BPF filters on a link's clsact qdisc. Unlike tcx links, they work on Linux 6.1 and outlive the process.
+
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use netlink_packet_route::RouteNetlinkMessage::*;
+use netlink_packet_route::tc::{TcAttribute, TcBpfFlags, TcFilterBpfOption, TcHandle, TcMessage, TcOption};
+use nix::libc;
+use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+
+use crate::Error;
+use crate::netlink::Netlink;
+
+/// A filter with this priority and handle is southd's. Lower priorities are left for the operator's own.
+const PRIORITY: u32 = 83;
+const HANDLE: u32 = 0x5344;
+
+#[derive(Clone, Copy)]
+pub struct Program<'a> {
+    pub name: &'a str,
+    pub id: u32,
+    pub fd: BorrowedFd<'a>,
+}
+
+/// The programs for one link.
+#[derive(Clone, Copy, Default)]
+pub struct Hooks<'a> {
+    pub ingress: Option<Program<'a>>,
+    pub egress: Option<Program<'a>>,
+}
+
+/// The identifiers of the programs in southd's filters on a link: ingress, then egress.
+pub(crate) type Attached = [Option<u32>; 2];
+
+const SIDES: [u16; 2] = [TcHandle::MIN_INGRESS, TcHandle::MIN_EGRESS];
+
+impl<'a> Hooks<'a> {
+    pub(crate) fn sides(self) -> [Option<Program<'a>>; 2] {
+        [self.ingress, self.egress]
+    }
+
+    pub(crate) fn ids(self) -> Attached {
+        self.sides().map(|program| Some(program?.id))
+    }
+}
+
+fn on_side(index: u32, side: u16) -> TcMessage {
+    let mut message = TcMessage::with_index(index.cast_signed());
+    message.header.parent = TcHandle { major: u16::MAX, minor: side };
+    message
+}
+
+fn own_filter(index: u32, side: u16) -> TcMessage {
+    let mut message = on_side(index, side);
+    message.header.handle = HANDLE.into();
+    message.header.info = PRIORITY << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
+    message.attributes.push(TcAttribute::Kind("bpf".into()));
+    message
+}
+
+fn clsact(index: u32) -> TcMessage {
+    let mut message = TcMessage::with_index(index.cast_signed());
+    message.header.parent = TcHandle::CLSACT;
+    message.header.handle = TcHandle { major: u16::MAX, minor: 0 };
+    message.attributes.push(TcAttribute::Kind("clsact".into()));
+    message
+}
+
+async fn filters(netlink: &Netlink, index: u32, side: u16) -> Result<impl Iterator<Item = TcMessage>, Error> {
+    let answers = netlink.dump("list the tc filters", GetTrafficFilter(on_side(index, side))).await?;
+    Ok(answers
+        .into_iter()
+        .filter_map(|answer| if let NewTrafficFilter(filter) = answer { Some(filter) } else { None }))
+}
+
+pub(crate) async fn read(netlink: &Netlink, index: u32) -> Result<Attached, Error> {
+    let mut attached = Attached::default();
+    for (side, id) in SIDES.into_iter().zip(&mut attached) {
+        let is_own = |filter: &TcMessage| {
+            filter.header.handle == HANDLE.into() && filter.header.info >> 16 == PRIORITY
+        };
+        let attributes =
+            filters(netlink, index, side).await?.filter(is_own).flat_map(|filter| filter.attributes);
+        let mut options = attributes.flat_map(|attribute| match attribute {
+            TcAttribute::Options(options) => options,
+            _ => Vec::new(),
+        });
+        *id = options.find_map(|option| match option {
+            TcOption::Bpf(TcFilterBpfOption::ProgId(id)) => Some(id),
+            _ => None,
+        });
+    }
+    Ok(attached)
+}
+
+async fn ensure_qdisc(netlink: &Netlink, index: u32) -> Result<(), Error> {
+    let action = "add a clsact qdisc";
+    match netlink.change(action, NewQueueDiscipline(clsact(index)), NLM_F_CREATE | NLM_F_EXCL).await {
+        // A change that changes nothing is refused if the qdisc that is there is of another kind.
+        Err(error) if error.errno() == Some(libc::EEXIST) => {
+            let checked = netlink.change(action, NewQueueDiscipline(clsact(index)), 0).await;
+            checked.map_err(
+                |error| if error.errno() == Some(libc::EINVAL) { Error::IngressQdisc } else { error },
+            )
+        }
+        result => result,
+    }
+}
+
+/// Goes from `attached` to `hooks`. A program replaces another with no packet in between.
+pub(crate) async fn write(
+    netlink: &Netlink,
+    index: u32,
+    attached: Attached,
+    hooks: Hooks<'_>,
+) -> Result<(), Error> {
+    let any_wanted = hooks.ids() != Attached::default();
+    if any_wanted {
+        ensure_qdisc(netlink, index).await?;
+    }
+    for ((side, held), wanted) in SIDES.into_iter().zip(attached).zip(hooks.sides()) {
+        let mut message = own_filter(index, side);
+        match wanted {
+            Some(program) if held != Some(program.id) => {
+                let options = [
+                    TcFilterBpfOption::ProgFd(program.fd.as_raw_fd().cast_unsigned()),
+                    TcFilterBpfOption::ProgName(format!("southd:{}", program.name)),
+                    TcFilterBpfOption::Flags(TcBpfFlags::DirectAction),
+                ];
+                message.attributes.push(TcAttribute::Options(options.map(TcOption::Bpf).into()));
+                netlink
+                    .change("attach a tc filter", NewTrafficFilter(message), NLM_F_CREATE | NLM_F_REPLACE)
+                    .await?;
+            }
+            None if held.is_some() => {
+                netlink.change("remove a tc filter", DelTrafficFilter(message), 0).await?
+            }
+            _ => {}
+        }
+    }
+    if any_wanted { Ok(()) } else { remove_empty_qdisc(netlink, index).await }
+}
+
+async fn remove_empty_qdisc(netlink: &Netlink, index: u32) -> Result<(), Error> {
+    for side in SIDES {
+        if filters(netlink, index, side).await?.next().is_some() {
+            return Ok(());
+        }
+    }
+    netlink.change("remove the clsact qdisc", DelQueueDiscipline(clsact(index)), 0).await
+}

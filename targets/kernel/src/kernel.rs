@@ -1,0 +1,194 @@
+//! What the kernel has, and the one step that changes it.
+
+use std::collections::BTreeMap;
+
+use ipnet::IpNet;
+use netlink_packet_route::RouteNetlinkMessage::SetLink;
+use rtnetlink::LinkUnspec;
+
+use crate::filter::{self, Attached};
+use crate::netlink::Netlink;
+use crate::watch::{Stale, Watch};
+use crate::{Error, Hooks, Link, TUNNEL_NAME, link, tunnel};
+
+/// Past this many changed links, one dump is cheaper than a request for each.
+const MANY_LINKS: usize = 64;
+
+#[derive(Default)]
+pub struct Desired<'a> {
+    /// Whether there should be a VXLAN device, and its programs.
+    pub tunnel: Option<Hooks<'a>>,
+    /// By interface index.
+    pub links: BTreeMap<u32, Hooks<'a>>,
+    /// Only gives programs to links that have none: nothing is replaced or removed.
+    pub is_partial: bool,
+}
+
+/// What is not as desired, and why.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Outcomes {
+    pub tunnel: Option<String>,
+    pub links: BTreeMap<u32, String>,
+}
+
+pub struct Kernel {
+    netlink: Netlink,
+    watch: Watch,
+    stale: Stale,
+    links: BTreeMap<u32, Link>,
+    addresses: Vec<(u32, IpNet)>,
+    /// For the links whose filters have been read since their last event.
+    attached: BTreeMap<u32, Attached>,
+    /// What this process last wrote, to tell a repair from a change.
+    written: BTreeMap<u32, Attached>,
+    had_tunnel: bool,
+    repairs: u64,
+}
+
+impl Kernel {
+    /// Subscribes to events first and then reads, so that nothing falls between.
+    pub async fn open() -> Result<Self, Error> {
+        let mut kernel = Self {
+            watch: Watch::open()?,
+            netlink: Netlink::open()?,
+            stale: Stale::everything(),
+            links: BTreeMap::new(),
+            addresses: Vec::new(),
+            attached: BTreeMap::new(),
+            written: BTreeMap::new(),
+            had_tunnel: false,
+            repairs: 0,
+        };
+        kernel.refresh().await?;
+        Ok(kernel)
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = &Link> {
+        self.links.values()
+    }
+
+    pub fn link_named(&self, name: &str) -> Option<&Link> {
+        self.links().find(|link| link.name == name)
+    }
+
+    pub fn tunnel(&self) -> Option<&Link> {
+        self.link_named(TUNNEL_NAME).filter(|link| link.is_tunnel)
+    }
+
+    /// The addresses that packets can be sent from, each with its link's index.
+    pub fn addresses(&self) -> &[(u32, IpNet)] {
+        &self.addresses
+    }
+
+    /// How many filters and devices had been changed by others, and were put right.
+    pub fn repairs(&self) -> u64 {
+        self.repairs
+    }
+
+    /// Waits until `refresh` has something to read. Nothing is lost if the wait is given up.
+    pub async fn changed(&mut self) {
+        self.watch.wait(&mut self.stale).await;
+    }
+
+    /// Makes the next `refresh` read every link. The kernel sends no event for a change to one that is down.
+    pub fn distrust(&mut self) {
+        self.stale.all_links = true;
+        self.stale.addresses = true;
+    }
+
+    /// Reads again what events have named.
+    pub async fn refresh(&mut self) -> Result<(), Error> {
+        let stale = std::mem::take(&mut self.stale);
+        self.read(stale).await.inspect_err(|_| self.stale = Stale::everything())
+    }
+
+    async fn read(&mut self, stale: Stale) -> Result<(), Error> {
+        if stale.all_links || stale.links.len() > MANY_LINKS {
+            self.links = link::all(&self.netlink).await?.into_iter().map(|link| (link.index, link)).collect();
+        } else {
+            for index in &stale.links {
+                self.links.remove(index);
+                self.links.extend(link::get(&self.netlink, *index).await?.map(|link| (*index, link)));
+            }
+        }
+        if stale.addresses {
+            self.addresses = link::addresses(&self.netlink).await?;
+        }
+        // A link can leave the namespace and come back under its index, without its qdisc.
+        let is_fresh = |index: &u32| {
+            !stale.all_filters && !stale.filters.contains(index) && !stale.links.contains(index)
+        };
+        self.attached.retain(|index, _| self.links.contains_key(index) && is_fresh(index));
+        self.written.retain(|index, _| self.links.contains_key(index));
+        Ok(())
+    }
+
+    /// Makes the kernel hold `desired`, and says where it could not.
+    pub async fn apply(&mut self, desired: &Desired<'_>) -> Outcomes {
+        let mut outcomes = Outcomes::default();
+        if !desired.is_partial {
+            outcomes.tunnel = self.apply_tunnel(desired.tunnel).await.err().map(|error| error.to_string());
+        }
+        let others = self.links().filter(|link| link.name != TUNNEL_NAME);
+        for index in others.map(|link| link.index).collect::<Vec<_>>() {
+            let hooks = desired.links.get(&index).copied().unwrap_or_default();
+            match self.apply_hooks(index, hooks, desired.is_partial).await {
+                Err(error) if !error.is_gone() => outcomes.links.extend([(index, error.to_string())]),
+                _ => {}
+            }
+        }
+        outcomes
+    }
+
+    async fn apply_tunnel(&mut self, hooks: Option<Hooks<'_>>) -> Result<(), Error> {
+        let had_tunnel = std::mem::take(&mut self.had_tunnel);
+        if let Some(link) = self.link_named(TUNNEL_NAME).filter(|link| !link.is_tunnel || hooks.is_none()) {
+            let index = link.index;
+            tunnel::delete(&self.netlink, index).await?;
+            self.links.remove(&index);
+        }
+        let Some(hooks) = hooks else { return Ok(()) };
+        if self.tunnel().is_none() {
+            tunnel::create(&self.netlink).await?;
+            self.distrust();
+            self.refresh().await?;
+        }
+        let link = self.tunnel().ok_or_else(|| Error::NoLink(TUNNEL_NAME.into()))?;
+        let (index, is_up) = (link.index, link.is_up);
+        self.apply_hooks(index, hooks, false).await?;
+        if !is_up {
+            tunnel::raise(&self.netlink, index).await?;
+            self.links.entry(index).and_modify(|link| link.is_up = true);
+            self.repairs += u64::from(had_tunnel);
+        }
+        self.had_tunnel = true;
+        Ok(())
+    }
+
+    async fn apply_hooks(&mut self, index: u32, hooks: Hooks<'_>, only_if_bare: bool) -> Result<(), Error> {
+        let attached = match self.attached.remove(&index) {
+            Some(known) => known,
+            None => filter::read(&self.netlink, index).await?,
+        };
+        if attached == hooks.ids() || (only_if_bare && attached != Attached::default()) {
+            self.attached.insert(index, attached);
+            return Ok(());
+        }
+        filter::write(&self.netlink, index, attached, hooks).await?;
+        self.attached.insert(index, hooks.ids());
+        self.repairs += u64::from(self.written.insert(index, hooks.ids()) == Some(hooks.ids()));
+        Ok(())
+    }
+}
+
+/// Lets `choose` give the link `name` a new alias, knowing its present one.
+pub async fn set_alias<E: From<Error>>(
+    name: &str,
+    choose: impl FnOnce(&Link) -> Result<String, E>,
+) -> Result<(), E> {
+    let netlink = Netlink::open()?;
+    let link = link::all(&netlink).await?.into_iter().find(|link| link.name == name);
+    let link = link.ok_or_else(|| Error::NoLink(name.to_owned()))?;
+    let message = LinkUnspec::new_with_index(link.index).alias(choose(&link)?).build();
+    Ok(netlink.change("set the interface's alias", SetLink(message), 0).await?)
+}

@@ -1,0 +1,83 @@
+//! One request and its answers.
+
+use std::io;
+
+use futures_util::StreamExt;
+use netlink_packet_route::RouteNetlinkMessage;
+use rtnetlink::packet_core::{
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+};
+
+use crate::Error;
+
+pub(crate) struct Netlink(rtnetlink::Handle);
+
+impl Netlink {
+    pub(crate) fn open() -> Result<Self, Error> {
+        let (connection, handle, _) = rtnetlink::new_connection()
+            .map_err(|source| Error::Netlink { action: "open a netlink socket", source })?;
+        tokio::spawn(connection);
+        Ok(Self(handle))
+    }
+
+    /// The answers, and whether they are of one moment.
+    async fn exchange(
+        &self,
+        message: RouteNetlinkMessage,
+        flags: u16,
+    ) -> io::Result<(Vec<RouteNetlinkMessage>, bool)> {
+        let mut request = NetlinkMessage::from(message);
+        request.header.flags = NLM_F_REQUEST | flags;
+        let mut responses = self.0.clone().request(request).map_err(io::Error::other)?;
+        let (mut answers, mut consistent) = (Vec::new(), true);
+        while let Some(response) = responses.next().await {
+            consistent &= response.header.flags & NLM_F_DUMP_INTR == 0;
+            match response.payload {
+                NetlinkPayload::InnerMessage(answer) => answers.push(answer),
+                NetlinkPayload::Error(error) if error.code.is_some() => return Err(error.to_io()),
+                _ => {}
+            }
+        }
+        Ok((answers, consistent))
+    }
+
+    pub(crate) async fn change(
+        &self,
+        action: &'static str,
+        message: RouteNetlinkMessage,
+        flags: u16,
+    ) -> Result<(), Error> {
+        self.exchange(message, NLM_F_ACK | flags)
+            .await
+            .map(drop)
+            .map_err(|source| Error::Netlink { action, source })
+    }
+
+    pub(crate) async fn get(
+        &self,
+        action: &'static str,
+        message: RouteNetlinkMessage,
+    ) -> Result<Vec<RouteNetlinkMessage>, Error> {
+        // With an acknowledgement, the request ends even if its answer cannot be decoded.
+        let (answers, _) =
+            self.exchange(message, NLM_F_ACK).await.map_err(|source| Error::Netlink { action, source })?;
+        Ok(answers)
+    }
+
+    /// A dump that a change interrupted may lack entries, so it is asked for again.
+    pub(crate) async fn dump(
+        &self,
+        action: &'static str,
+        message: RouteNetlinkMessage,
+    ) -> Result<Vec<RouteNetlinkMessage>, Error> {
+        const ATTEMPTS: usize = 20;
+        for _ in 0..ATTEMPTS {
+            match self.exchange(message.clone(), NLM_F_DUMP).await {
+                Ok((answers, true)) => return Ok(answers),
+                Ok((_, false)) => {}
+                Err(source) => return Err(Error::Netlink { action, source }),
+            }
+        }
+        Err(Error::Netlink { action, source: io::Error::other("they keep changing") })
+    }
+}

@@ -1,0 +1,78 @@
+//! The kernel's events. They only say what to read again, so their order and loss cannot mislead.
+
+use std::collections::BTreeSet;
+
+use futures_util::stream::LocalBoxStream;
+use futures_util::{FutureExt, StreamExt};
+use netlink_packet_route::RouteNetlinkMessage::{self, *};
+use rtnetlink::MulticastGroup;
+use rtnetlink::packet_core::NetlinkPayload;
+
+use crate::Error;
+
+/// What may have changed since it was last read.
+#[derive(Default)]
+pub(crate) struct Stale {
+    pub all_links: bool,
+    pub all_filters: bool,
+    pub addresses: bool,
+    pub links: BTreeSet<u32>,
+    pub filters: BTreeSet<u32>,
+}
+
+impl Stale {
+    pub(crate) fn everything() -> Self {
+        Self { all_links: true, all_filters: true, addresses: true, ..Self::default() }
+    }
+
+    fn note(&mut self, event: NetlinkPayload<RouteNetlinkMessage>) {
+        match event {
+            NetlinkPayload::InnerMessage(NewLink(link) | DelLink(link)) => {
+                self.links.insert(link.header.index);
+            }
+            NetlinkPayload::InnerMessage(NewAddress(_) | DelAddress(_)) => self.addresses = true,
+            NetlinkPayload::InnerMessage(
+                NewTrafficFilter(tc)
+                | DelTrafficFilter(tc)
+                | NewQueueDiscipline(tc)
+                | DelQueueDiscipline(tc)
+                | DelTrafficChain(tc),
+            ) => {
+                self.filters.insert(tc.header.index.cast_unsigned());
+            }
+            NetlinkPayload::Overrun(_) => *self = Self::everything(),
+            _ => {}
+        }
+    }
+}
+
+/// It has a socket of its own, so that a flood of events cannot cost a request its answer.
+pub(crate) struct Watch(LocalBoxStream<'static, NetlinkPayload<RouteNetlinkMessage>>);
+
+impl Watch {
+    pub(crate) fn open() -> Result<Self, Error> {
+        use MulticastGroup::*;
+        let (connection, _, events) =
+            rtnetlink::new_multicast_connection(&[Link, Tc, Ipv4Ifaddr, Ipv6Ifaddr])
+                .map_err(|source| Error::Netlink { action: "subscribe to link events", source })?;
+        tokio::spawn(connection);
+        Ok(Self(events.map(|(event, _)| event.payload).boxed_local()))
+    }
+
+    /// Waits for an event, and notes it with those behind it.
+    pub(crate) async fn wait(&mut self, stale: &mut Stale) {
+        match self.0.next().await {
+            Some(event) => stale.note(event),
+            None => {
+                *stale = Stale::everything();
+                match Self::open() {
+                    Ok(again) => *self = again,
+                    Err(_) => std::future::pending().await,
+                }
+            }
+        }
+        while let Some(Some(event)) = self.0.next().now_or_never() {
+            stale.note(event);
+        }
+    }
+}

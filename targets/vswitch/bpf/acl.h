@@ -1,0 +1,147 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/*
+ * Finds an ACL's first matching rule without walking the rules. For each field of the packet a trie
+ * gives the set of rules that accept it; the lowest bit of the five sets' intersection is the rule.
+ */
+#pragma once
+#include "packet.h"
+
+#define PAGE_RULES (PAGE_WORDS * 64)
+#define NO_MATCH (-1)
+#define INCOMPLETE (-2)
+
+/* A connection's first packet, as rules see it. */
+struct question {
+	struct ip source;
+	struct ip destination;
+	__be16 source_port;
+	__be16 destination_port;
+	__u8 protocol;
+	__u8 has_ports;
+};
+
+static __always_inline struct rule_set *by_address(struct class_key *key, enum dimension ipv4, const struct ip *ip)
+{
+	/* Each IPv6 dimension follows its IPv4 one. */
+	key->dimension = ipv4 + !is_ipv4(ip);
+	__builtin_memcpy(key->value, ip, sizeof(*ip));
+	return bpf_map_lookup_elem(&classes, key);
+}
+
+static __always_inline struct rule_set *by_number(struct class_key *key, enum dimension dimension, __u32 bits)
+{
+	key->dimension = dimension;
+	key->value[0] = bpf_htonl(bits);
+	return bpf_map_lookup_elem(&classes, key);
+}
+
+static __always_inline __u32 lowest_bit(__u64 word)
+{
+	/* Counts the zeros below it. A branch per step would multiply the verifier's paths. */
+	__u64 n = (word & -word) - 1;
+
+	n -= n >> 1 & 0x5555555555555555;
+	n = (n & 0x3333333333333333) + (n >> 2 & 0x3333333333333333);
+	n = (n + (n >> 4)) & 0x0f0f0f0f0f0f0f0f;
+	return n * 0x0101010101010101 >> 56;
+}
+
+/* The index within `page` of the first rule that matches. */
+__noinline int match_page(__u64 acl, __u32 page, const struct question *q)
+{
+	struct class_key key = { .length = (sizeof(key) - sizeof(key.length)) * 8, .page = page };
+
+	if (!q)
+		return INCOMPLETE;
+	__builtin_memcpy(key.acl, &acl, sizeof(acl));
+
+	__u32 ports = q->has_ports << 24;
+	struct rule_set *a = by_number(&key, PROTOCOL, q->protocol << 24);
+	struct rule_set *b = by_number(&key, SOURCE_PORT, ports | bpf_ntohs(q->source_port) << 8);
+	struct rule_set *c = by_number(&key, DESTINATION_PORT, ports | bpf_ntohs(q->destination_port) << 8);
+	struct rule_set *d = by_address(&key, SOURCE4, &q->source);
+	struct rule_set *e = by_address(&key, DESTINATION4, &q->destination);
+
+	if (!a || !b || !c || !d || !e)
+		return INCOMPLETE;
+	for (int i = 0; i < PAGE_WORDS; i++) {
+		__u64 all = a->word[i] & b->word[i] & c->word[i] & d->word[i] & e->word[i];
+
+		if (all)
+			return i * 64 + lowest_bit(all);
+	}
+	return NO_MATCH;
+}
+
+/* One ACL's verdict. It fails closed while the ACL is not whole in the maps. */
+__noinline int classify(__u64 id, const struct question *question)
+{
+	struct acl *acl = bpf_map_lookup_elem(&acls, &id);
+
+	if (!acl)
+		return DROP_ACL_MISSING;
+
+	struct rule *rule = &acl->otherwise;
+	enum drop denial = DROP_ACL_DEFAULT;
+
+	for (__u32 page = 0; page < MAX_PAGES && page < acl->pages; page++) {
+		int index = match_page(id, page, question);
+
+		if (index == NO_MATCH)
+			continue;
+
+		struct rule_key key = { .acl = id, .index = page * PAGE_RULES + index };
+
+		if (index == INCOMPLETE || !(rule = bpf_map_lookup_elem(&rules, &key)))
+			return DROP_ACL_MISSING;
+		denial = DROP_ACL_RULE;
+		break;
+	}
+	/* Had its removal begun meanwhile, a shorter prefix may have answered for a deleted one. */
+	if (!bpf_map_lookup_elem(&acls, &id))
+		return DROP_ACL_MISSING;
+
+	__u64 *hit = bpf_map_lookup_elem(&hits, &rule->counter);
+
+	if (hit)
+		__sync_fetch_and_add(hit, 1);
+	return rule->denies ? denial : PASS;
+}
+
+/* Rules name a NIC by its configured address; its link-local one must not be a way around them. */
+static __always_inline void see_through_link_local(__u64 network, struct ip *ip)
+{
+	struct endpoint *endpoint = is_link_local(ip) ? find_endpoint(network, ip) : NULL;
+
+	if (endpoint)
+		*ip = endpoint->judged_as;
+}
+
+/* The verdict of both ACLs on a connection that was opened in direction `opened`, of which `ip` is a packet. */
+__noinline int ask_acls(const struct address *at, const struct datagram *ip, __u32 opened, __u32 is_reply)
+{
+	if (!at || !ip)
+		return DROP_KERNEL_ERROR;
+
+	__u64 first = opened == IN ? at->acl[IN][0] : at->acl[OUT][0];
+	__u64 second = opened == IN ? at->acl[IN][1] : at->acl[OUT][1];
+
+	if (!first && !second)
+		return PASS;
+
+	struct question question = {
+		.source = is_reply ? ip->destination : ip->source,
+		.destination = is_reply ? ip->source : ip->destination,
+		.source_port = is_reply ? ip->destination_port : ip->source_port,
+		.destination_port = is_reply ? ip->source_port : ip->destination_port,
+		.protocol = ip->protocol,
+		.has_ports = ip->kind == HAS_PORTS,
+	};
+
+	see_through_link_local(at->network, &question.source);
+	see_through_link_local(at->network, &question.destination);
+
+	int verdict = first ? classify(first, &question) : PASS;
+
+	return verdict || !second ? verdict : classify(second, &question);
+}

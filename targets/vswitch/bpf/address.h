@@ -1,0 +1,48 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Questions about IP and MAC addresses. */
+#pragma once
+#include "maps.h"
+
+static __always_inline struct ip mapped(__be32 address)
+{
+	return (struct ip){ { 0, 0, bpf_htonl(0xffff), address } };
+}
+
+static __always_inline bool is_ipv4(const struct ip *ip)
+{
+	return !(ip->word[0] | ip->word[1] | (ip->word[2] ^ bpf_htonl(0xffff)));
+}
+
+static __always_inline bool is_unspecified(const struct ip *ip)
+{
+	return !(ip->word[0] | ip->word[1] | ip->word[2] | ip->word[3]);
+}
+
+static __always_inline bool is_link_local(const struct ip *ip)
+{
+	return (ip->word[0] & bpf_htonl(0xffc00000)) == bpf_htonl(0xfe800000);
+}
+
+/* Multicast, or the limited broadcast address. */
+static __always_inline bool is_group(const struct ip *ip)
+{
+	if (!is_ipv4(ip))
+		return (ip->word[0] & bpf_htonl(0xff000000)) == bpf_htonl(0xff000000);
+	return (ip->word[3] & bpf_htonl(0xf0000000)) == bpf_htonl(0xe0000000) || ip->word[3] == 0xffffffff;
+}
+
+static __always_inline bool same_ip(const struct ip *a, const struct ip *b)
+{
+	return !((a->word[0] ^ b->word[0]) | (a->word[1] ^ b->word[1]) | (a->word[2] ^ b->word[2]) |
+		 (a->word[3] ^ b->word[3]));
+}
+
+static __always_inline bool same_mac(const struct mac *a, const struct mac *b)
+{
+	return !((a->word[0] ^ b->word[0]) | (a->word[1] ^ b->word[1]) | (a->word[2] ^ b->word[2]));
+}
+
+static __always_inline bool is_group_mac(const struct mac *mac)
+{
+	return mac->word[0] & bpf_htons(0x0100);
+}

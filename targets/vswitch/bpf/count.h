@@ -1,0 +1,43 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Every packet is counted once per NIC that it meets, with the reason if it ends there. */
+#pragma once
+#include "packet.h"
+
+static __always_inline struct traffic *traffic_of(__u64 nic, enum direction direction)
+{
+	struct counters *all = bpf_map_lookup_elem(&counters, &nic);
+
+	return all ? &all->way[direction] : NULL;
+}
+
+static __always_inline void count_packet(struct traffic *traffic, __u32 length, const struct packet *packet)
+{
+	__u8 flags = packet->ip.tcp_flags;
+
+	if (!traffic)
+		return;
+	traffic->packets += packet->segments;
+	traffic->bytes += length + (packet->segments - 1) * packet->ip.payload;
+	if (flags & (TCP_SYN | TCP_FIN | TCP_RST)) {
+		traffic->fin += flags & 1;
+		traffic->syn += flags >> 1 & 1;
+		traffic->reset += flags >> 2 & 1;
+	}
+}
+
+static __always_inline void count_drop(struct traffic *traffic, const struct packet *packet, __u64 drop)
+{
+	KEEP_BOUNDS_CHECK(drop);
+	if (traffic && drop && drop < DROP_SLOTS)
+		traffic->drops[drop] += packet->segments;
+}
+
+/* Counts a packet whose fate is known. */
+static __always_inline void count(__u64 nic, enum direction direction, __u32 length, const struct packet *packet,
+				  enum drop drop)
+{
+	struct traffic *traffic = traffic_of(nic, direction);
+
+	count_packet(traffic, length, packet);
+	count_drop(traffic, packet, drop);
+}

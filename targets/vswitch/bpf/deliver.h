@@ -1,0 +1,91 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The way into local ports, for one receiver or for a whole subnet. */
+#pragma once
+#include <linux/if_packet.h>
+#include <linux/pkt_cls.h>
+
+#include "count.h"
+#include "firewall.h"
+#include "tunnel.h"
+
+/*
+ * The mark that lets a packet out through a port. Its low 24 bits are 0 if the packet has been
+ * judged and counted, and the VNI if it is a copy of a broadcast that has not.
+ */
+#define FROM_SWITCH 0xd5000000
+#define VNI_MASK 0x00ffffff
+
+#define MAX_RECEIVERS 32768
+
+/* Judges and counts a packet for a local NIC. */
+__noinline int admit(struct __sk_buff *skb, const struct packet *packet, const struct station *station)
+{
+	if (!packet || !station)
+		return DROP_KERNEL_ERROR;
+
+	const struct ip *to = &packet->ip.destination;
+	bool to_all = is_group_mac(&packet->ethernet.destination);
+	struct address *address = find_address(station->nic, to_all ? &station->ip : to);
+	enum drop drop;
+
+	if (!station->ifindex)
+		drop = DROP_PORT_BLOCKED;
+	/* In a broadcast frame, a packet for a second address would escape that address's ACL. */
+	else if (!address || (to_all && !is_group(to) && !same_ip(to, &address->broadcast)))
+		drop = DROP_WRONG_ADDRESS;
+	else
+		drop = filter(skb, address, &packet->ip, IN);
+	count(station->nic, IN, skb->len, packet, drop);
+	return drop;
+}
+
+static __always_inline int send_to_port(struct __sk_buff *skb, __u32 ifindex)
+{
+	skb->mark = FROM_SWITCH;
+	return bpf_redirect(ifindex, 0);
+}
+
+static __always_inline int deliver(struct __sk_buff *skb, const struct packet *packet, const struct station *station)
+{
+	if (admit(skb, packet, station))
+		return TC_ACT_SHOT;
+	if (!station->has_peer)
+		return send_to_port(skb, station->ifindex);
+	/* This skips the veth's queue, and with it the step that sees whom the frame is for. */
+	bpf_skb_change_type(skb, PACKET_HOST);
+	return bpf_redirect_peer(station->ifindex, 0);
+}
+
+struct flooding {
+	struct __sk_buff *skb;
+	__u32 vni;
+	/* 0 for a packet that came from the tunnel, and must not go back. */
+	__u32 tunnel_ifindex;
+};
+
+static long copy_to_receiver(__u32 index, struct flooding *flooding)
+{
+	struct flood_key key = { .vni = flooding->vni, .index = index };
+	struct flood *to = bpf_map_lookup_elem(&floods, &key);
+	struct __sk_buff *skb = flooding->skb;
+
+	if (!to || (!to->ifindex && !flooding->tunnel_ifindex))
+		return 1;
+	if (!to->ifindex) {
+		if (!encapsulate(skb, &to->host, key.vni))
+			bpf_clone_redirect(skb, flooding->tunnel_ifindex, 0);
+	} else if (to->ifindex != skb->ifindex) {
+		skb->mark = FROM_SWITCH | key.vni;
+		bpf_clone_redirect(skb, to->ifindex, 0);
+	}
+	return 0;
+}
+
+/* Copies a packet to the subnet's other ports and hosts. */
+__noinline int flood(struct __sk_buff *skb, __u32 vni, __u32 tunnel_ifindex)
+{
+	struct flooding flooding = { skb, vni, tunnel_ifindex };
+
+	bpf_loop(MAX_RECEIVERS, copy_to_receiver, &flooding, 0);
+	return 0;
+}

@@ -1,0 +1,156 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The stateful filter: rules judge a connection's first packet, and its flow carries the verdict. */
+#pragma once
+#include "flow.h"
+
+#define FRAGMENT_SECONDS 30
+#define FIRST_EPHEMERAL_PORT 32768
+
+/*
+ * A flow's verdict under today's rules. A denied flow stays in the table: otherwise the other side's
+ * next packet would open it again in the direction that is allowed.
+ */
+static __always_inline enum drop verdict_of(struct flow *flow, const struct address *at, const struct datagram *ip,
+					    __u32 direction)
+{
+	__u64 epoch = at->epoch;
+
+	if (flow->epoch == epoch)
+		return flow->verdict;
+
+	enum drop verdict = ask_acls(at, ip, flow->opened, flow->opened != direction);
+
+	if (verdict != DROP_ACL_MISSING) {
+		flow->verdict = verdict;
+		asm volatile("" ::: "memory");
+		flow->epoch = epoch;
+	}
+	return verdict;
+}
+
+static __always_inline bool is_syn(const struct datagram *ip)
+{
+	return (ip->tcp_flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
+}
+
+/* Whether a packet begins a new connection on a known flow's addresses and ports. */
+static __always_inline bool starts_anew(const struct flow *flow, const struct datagram *ip, __u32 direction)
+{
+	if (is_syn(ip))
+		return flow->opened != direction || flow->verdict || is_closed(flow);
+	return ip->kind == ECHO_REQUEST && flow->opened != direction;
+}
+
+/* Whether a packet with no flow, as after a VM's migration, seems to come from the side that listened. */
+static __always_inline bool seems_a_reply(const struct datagram *ip)
+{
+	__u16 source = bpf_ntohs(ip->source_port);
+
+	if (ip->protocol != IPPROTO_TCP || is_syn(ip))
+		return false;
+	return ip->tcp_flags & TCP_SYN || (source < FIRST_EPHEMERAL_PORT && source < bpf_ntohs(ip->destination_port));
+}
+
+__noinline int filter_connection(const struct address *at, const struct datagram *ip, __u32 direction)
+{
+	if (!at || !ip)
+		return DROP_KERNEL_ERROR;
+
+	__u64 epoch = at->epoch;
+	__u32 opened = direction;
+	struct flow_key key;
+	enum drop verdict;
+
+	flow_key_of(&key, at->nic, ip, direction == IN);
+
+	struct flow *flow = bpf_map_lookup_elem(&flows, &key);
+
+	if (flow && !starts_anew(flow, ip, direction)) {
+		verdict = verdict_of(flow, at, ip, direction);
+		if (!verdict || flow->opened == direction)
+			touch(flow, ip, direction == IN);
+		return verdict;
+	}
+	if ((verdict = ask_acls(at, ip, direction, false)))
+		return verdict;
+	if (ip->kind == ECHO_REPLY || ip->tcp_flags & TCP_RST)
+		return PASS;
+	if (seems_a_reply(ip)) {
+		opened = !direction;
+		if ((verdict = ask_acls(at, ip, opened, true)))
+			return verdict;
+	}
+	if (!flow && !(flow = remember(&key)))
+		/* With no ACL, nothing depends on the flow. */
+		return at->acl[OUT][0] | at->acl[OUT][1] | at->acl[IN][0] | at->acl[IN][1] ? DROP_FLOW_LIMIT : PASS;
+	flow->opened = opened;
+	flow->verdict = PASS;
+	flow->seen[OUT] = flow->seen[IN] = 0;
+	flow->epoch = epoch;
+	touch(flow, ip, direction == IN);
+	return PASS;
+}
+
+/* An error about an allowed flow passes. Any other is ICMP like the rest, and opens no flow. */
+__noinline int filter_error(struct __sk_buff *skb, const struct address *at, const struct datagram *ip, __u32 direction)
+{
+	if (!at || !ip)
+		return DROP_KERNEL_ERROR;
+
+	struct datagram quoted = { .is_ipv6 = ip->is_ipv6 };
+
+	if (!parse_datagram(skb, ip->payload, &quoted) && quoted.payload <= ip->end &&
+	    same_ip(&quoted.source, &ip->destination)) {
+		struct flow_key key;
+
+		flow_key_of(&key, at->nic, &quoted, direction == OUT);
+
+		struct flow *flow = bpf_map_lookup_elem(&flows, &key);
+
+		if (flow && !verdict_of(flow, at, &quoted, !direction))
+			return PASS;
+	}
+	return ask_acls(at, ip, direction, false);
+}
+
+/*
+ * Later fragments have no ports, and share the `verdict` on the first.
+ * One that overtakes the first passes only if the rules allow it whatever its ports.
+ */
+__noinline int filter_fragment(const struct address *at, const struct datagram *ip, __u32 direction, __u32 verdict)
+{
+	if (!at || !ip)
+		return DROP_KERNEL_ERROR;
+
+	struct fragment_key key = {
+		.nic = at->nic,
+		.source = ip->source,
+		.destination = ip->destination,
+		.id = ip->fragment_id,
+		/* In IPv6 the protocol is no part of a datagram's identity. */
+		.protocol = ip->is_ipv6 ? 0 : ip->protocol,
+		.direction = direction,
+	};
+
+	if (ip->part == FIRST_FRAGMENT) {
+		struct fragment first = { .expires = now() + FRAGMENT_SECONDS, .verdict = verdict };
+
+		bpf_map_update_elem(&fragments, &key, &first, BPF_ANY);
+		return verdict;
+	}
+
+	struct fragment *first = bpf_map_lookup_elem(&fragments, &key);
+
+	return first && first->expires > now() ? first->verdict : ask_acls(at, ip, direction, false);
+}
+
+/* The verdict on a packet that leaves or enters a NIC by one of its addresses. */
+static __always_inline enum drop filter(struct __sk_buff *skb, const struct address *at, const struct datagram *ip,
+					enum direction direction)
+{
+	enum drop verdict = PASS;
+
+	if (ip->part != LATER_FRAGMENT)
+		verdict = ip->kind == ICMP_ERROR ? filter_error(skb, at, ip, direction) : filter_connection(at, ip, direction);
+	return ip->part == WHOLE ? verdict : filter_fragment(at, ip, direction, verdict);
+}

@@ -1,0 +1,217 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/*
+ * The keys and values of the switch's maps. The Rust types are generated from this file.
+ * A struct has no implicit padding. When a field's meaning changes, rename it: that changes the
+ * pin's name, so a new build does not misread what an old one wrote.
+ */
+#pragma once
+#include <linux/types.h>
+
+/* In network order. IPv4 is held as ::ffff:a.b.c.d. */
+struct ip {
+	__u32 word[4];
+};
+
+struct mac {
+	__u16 word[3];
+};
+
+/* As the NIC sees it. */
+enum direction { OUT, IN, DIRECTIONS };
+
+/* Counters are pinned, so a new reason goes at the end. */
+enum drop {
+	PASS,
+	DROP_MALFORMED,
+	DROP_NOT_IP,
+	DROP_PORT_BLOCKED,
+	DROP_SOURCE_MAC,
+	DROP_SOURCE_ADDRESS,
+	DROP_FORBIDDEN_ND,
+	DROP_ACL_RULE,
+	DROP_ACL_DEFAULT,
+	DROP_ACL_MISSING,
+	DROP_FLOW_LIMIT,
+	DROP_TOO_BIG,
+	DROP_TTL_EXPIRED,
+	DROP_NO_ROUTE,
+	DROP_NO_NEIGHBOUR,
+	DROP_NO_SERVICE,
+	DROP_WRONG_ADDRESS,
+	DROP_UNKNOWN_NODE,
+	DROP_FROM_HOST,
+	DROP_KERNEL_ERROR,
+	DROP_REASONS
+};
+
+#define DROP_SLOTS 32
+
+struct config {
+	__u32 tunnel_ifindex;
+	__u32 mtu;
+	__u32 max_flows;
+	struct ip source4;
+	struct ip source6;
+	struct mac router;
+	__u16 unused;
+};
+
+struct port {
+	__u64 nic;
+	__u64 network;
+	struct mac mac;
+	__u16 blocked;
+};
+
+struct address_key {
+	__u64 nic;
+	struct ip ip;
+};
+
+/* One address of a local NIC. */
+struct address {
+	__u64 nic;
+	__u64 network;
+	/* Per direction, the subnet's and the IP configuration's ACL in the order they apply; 0 for none. */
+	__u64 acl[DIRECTIONS][2];
+	/* Changes with `acl`. A flow that was judged under another epoch is judged again. */
+	__u64 epoch;
+	struct ip router;
+	struct ip broadcast;
+	__u32 vni;
+	__u32 unused;
+};
+
+struct station_key {
+	__u32 vni;
+	struct mac mac;
+	__u16 unused;
+};
+
+/* Where a MAC of a subnet is. */
+struct station {
+	/* Not 0 for a local NIC. */
+	__u64 nic;
+	/* A remote NIC's host, or the address of a local one whose ACLs judge its multicast. */
+	struct ip ip;
+	/* 0 while the port is absent or blocked. */
+	__u32 ifindex;
+	/* A veth whose other end is in another namespace. */
+	__u32 has_peer;
+};
+
+struct endpoint_key {
+	__u64 network;
+	struct ip ip;
+};
+
+/* Who has an address of a network. */
+struct endpoint {
+	/* For a link-local address, the one that ACLs see in its place. */
+	struct ip judged_as;
+	/* 0 for the router's link-local address, which is on every subnet. */
+	__u32 vni;
+	struct mac mac;
+	__u16 is_router;
+};
+
+struct flood_key {
+	__u32 vni;
+	__u32 index;
+};
+
+/* One receiver of a subnet's broadcasts. Local ports come before hosts. */
+struct flood {
+	struct ip host;
+	__u32 ifindex;
+};
+
+enum dimension { SOURCE4, SOURCE6, DESTINATION4, DESTINATION6, SOURCE_PORT, DESTINATION_PORT, PROTOCOL };
+
+#define PAGE_WORDS 16
+#define MAX_PAGES 16
+
+/* A prefix in one dimension of one page of an ACL. */
+struct class_key {
+	/* In bits, counted from `acl`. */
+	__u32 length;
+	__u32 acl[2];
+	__u16 page;
+	__u16 dimension;
+	/* An address, a protocol, or a byte that is 1 if there are ports and then the port. */
+	__u32 value[4];
+};
+
+/* A bit for each rule of the page that matches the prefix. */
+struct rule_set {
+	__u64 word[PAGE_WORDS];
+};
+
+struct rule_key {
+	__u64 acl;
+	__u64 index;
+};
+
+struct rule {
+	/* Its key in `hits`. */
+	__u64 counter;
+	__u64 denies;
+};
+
+/* Written after the ACL's classes and rules, and deleted before them. */
+struct acl {
+	struct rule otherwise;
+	__u64 pages;
+};
+
+struct flow_key {
+	__u64 nic;
+	struct ip local;
+	struct ip remote;
+	__u16 local_port;
+	__u16 remote_port;
+	__u32 protocol;
+};
+
+struct flow {
+#ifdef __bpf__
+	struct bpf_timer timer;
+#else
+	__u64 timer[2];
+#endif
+	__u64 epoch;
+	/* In seconds since boot. */
+	__u32 expires;
+	/* The direction of its first packet. */
+	__u8 opened;
+	__u8 verdict;
+	/* What each direction has shown. Only that direction writes its byte. */
+	__u8 seen[DIRECTIONS];
+};
+
+struct fragment_key {
+	__u64 nic;
+	struct ip source;
+	struct ip destination;
+	__u32 id;
+	__u16 protocol;
+	__u16 direction;
+};
+
+struct fragment {
+	__u32 expires;
+	__u32 verdict;
+};
+
+struct traffic {
+	__u64 packets;
+	__u64 bytes;
+	__u64 syn;
+	__u64 fin;
+	__u64 reset;
+	__u64 drops[DROP_SLOTS];
+};
+
+struct counters {
+	struct traffic way[DIRECTIONS];
+};

@@ -1,0 +1,149 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* ARP and neighbour discovery are answered from the goal, and never forwarded. */
+#pragma once
+#include "reply.h"
+
+#define ARP_REQUEST 1
+#define ARP_REPLY 2
+
+#define MLD_QUERY 130
+#define ROUTER_ADVERTISEMENT 134
+#define NEIGHBOUR_SOLICITATION 135
+#define NEIGHBOUR_ADVERTISEMENT 136
+#define ND_REDIRECT 137
+#define MLD2_REPORT 143
+
+#define ND_TTL 255
+#define NA_ROUTER 0x80000000
+#define NA_SOLICITED 0x40000000
+#define NA_OVERRIDE 0x20000000
+#define OPTION_TARGET_MAC 2
+
+/* Besides these, a stage's result may be a reason to drop. */
+enum outcome { ANSWERED_IN_PLACE = DROP_SLOTS, CONSUMED };
+
+struct arp {
+	__be16 hardware;
+	__be16 protocol;
+	__be16 sizes;
+	__be16 operation;
+	struct mac sender_mac;
+	__be32 sender;
+	struct mac target_mac;
+	__be32 target;
+} __attribute__((packed, aligned(2)));
+
+/* Who asks: a local NIC of `network`, or else a plain VXLAN peer on `vni`. */
+struct asker {
+	__u64 network;
+	__u64 vni;
+};
+
+/* Whether this is ARP, neighbour discovery or group membership: traffic for the link itself. */
+static __always_inline bool is_link_control(const struct packet *packet)
+{
+	const struct datagram *ip = &packet->ip;
+
+	if (!ip->is_ipv6)
+		return is_arp(packet) || ip->protocol == IPPROTO_IGMP;
+	return is_icmp(ip) && ((ip->icmp_type >= MLD_QUERY && ip->icmp_type <= ND_REDIRECT) || ip->icmp_type == MLD2_REPORT);
+}
+
+/* The holder of `target`, if this host should tell the asker of it. */
+static __always_inline struct endpoint *neighbour(const struct asker *asker, const struct mac *mac, const struct ip *target)
+{
+	struct endpoint *endpoint = find_endpoint(asker->network, target);
+
+	if (!endpoint)
+		return NULL;
+	if (asker->vni) {
+		/* The peer asks every host, and only the NIC's own answers. */
+		struct station *station = find_station(asker->vni, &endpoint->mac);
+
+		return endpoint->vni == asker->vni && station && station->ifindex ? endpoint : NULL;
+	}
+	return !endpoint->vni || find_station(endpoint->vni, mac) ? endpoint : NULL;
+}
+
+static __always_inline int answer_arp(struct __sk_buff *skb, const struct packet *packet, const struct asker *asker)
+{
+	const struct mac *mac = &packet->ethernet.source;
+	struct arp arp;
+
+	if (bpf_skb_load_bytes(skb, ETH_HLEN, &arp, sizeof(arp)) || arp.hardware != bpf_htons(1) ||
+	    arp.protocol != bpf_htons(ETH_P_IP) || arp.sizes != bpf_htons(ETH_ALEN << 8 | 4))
+		return DROP_MALFORMED;
+	if (arp.operation != bpf_htons(ARP_REQUEST))
+		return CONSUMED;
+
+	struct ip target = mapped(arp.target);
+	struct endpoint *endpoint = neighbour(asker, mac, &target);
+
+	if (!endpoint)
+		return DROP_NO_NEIGHBOUR;
+	/* A NIC that announces or probes for its own address must hear no rival. */
+	if (same_mac(&endpoint->mac, mac))
+		return CONSUMED;
+
+	struct ethernet ethernet = { *mac, endpoint->mac, bpf_htons(ETH_P_ARP) };
+
+	arp.operation = bpf_htons(ARP_REPLY);
+	arp.target_mac = *mac;
+	arp.target = arp.sender;
+	arp.sender_mac = endpoint->mac;
+	arp.sender = target.word[3];
+	if (bpf_skb_store_bytes(skb, 0, &ethernet, sizeof(ethernet), 0) ||
+	    bpf_skb_store_bytes(skb, ETH_HLEN, &arp, sizeof(arp), 0))
+		return DROP_KERNEL_ERROR;
+	return ANSWERED_IN_PLACE;
+}
+
+static __always_inline int answer_solicitation(struct __sk_buff *skb, const struct packet *packet, const struct asker *asker)
+{
+	bool is_probe = is_unspecified(&packet->ip.source);
+	struct ip target;
+
+	if (packet->ip.ttl != ND_TTL || packet->ip.part != WHOLE ||
+	    bpf_skb_load_bytes(skb, packet->ip.payload, &target, sizeof(target)) || is_ipv4(&target))
+		return DROP_MALFORMED;
+
+	struct endpoint *endpoint = neighbour(asker, &packet->ethernet.source, &target);
+
+	if (!endpoint)
+		return is_probe ? CONSUMED : DROP_NO_NEIGHBOUR;
+	if (same_mac(&endpoint->mac, &packet->ethernet.source))
+		return CONSUMED;
+
+	struct reply *reply = begin_reply(packet, &endpoint->mac, &target);
+	struct {
+		struct ip target;
+		__u8 option;
+		__u8 length;
+		struct mac mac;
+	} body = { target, OPTION_TARGET_MAC, 1, endpoint->mac };
+	__u32 flags = NA_OVERRIDE | (is_probe ? 0 : NA_SOLICITED) | (endpoint->is_router ? NA_ROUTER : 0);
+
+	if (!reply)
+		return DROP_KERNEL_ERROR;
+	/* RFC 4861, 7.2.4: a probe has no source, so all nodes are told. */
+	if (is_probe)
+		reply->destination = (struct ip){ { bpf_htonl(0xff020000), 0, 0, bpf_htonl(1) } };
+	reply->ttl = ND_TTL;
+	reply->icmp = (struct icmp_header){ .type = NEIGHBOUR_ADVERTISEMENT, .rest = bpf_htonl(flags) };
+	__builtin_memcpy(reply->body, &body, sizeof(body));
+	return finish_reply(skb, sizeof(body)) ? DROP_KERNEL_ERROR : ANSWERED_IN_PLACE;
+}
+
+/* Deals with a packet for which `is_link_control` holds. */
+__noinline int serve_link(struct __sk_buff *skb, const struct packet *packet, const struct asker *asker)
+{
+	if (!packet || !asker)
+		return DROP_KERNEL_ERROR;
+	if (is_arp(packet))
+		return answer_arp(skb, packet, asker);
+	if (packet->ip.icmp_type == NEIGHBOUR_SOLICITATION)
+		return answer_solicitation(skb, packet, asker);
+	if (packet->ip.icmp_type == ROUTER_ADVERTISEMENT || packet->ip.icmp_type == ND_REDIRECT)
+		return DROP_FORBIDDEN_ND;
+	return CONSUMED;
+}

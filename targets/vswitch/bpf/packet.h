@@ -1,0 +1,244 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Reads a frame's headers once, into what the later stages ask about. */
+#pragma once
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+
+#include "address.h"
+
+#define TCP_FIN 0x01
+#define TCP_SYN 0x02
+#define TCP_RST 0x04
+#define TCP_ACK 0x10
+
+#define ICMP4_ECHO_REPLY 0
+#define ICMP4_UNREACHABLE 3
+#define ICMP4_ECHO 8
+#define ICMP4_TIME_EXCEEDED 11
+#define ICMP4_PARAMETER_PROBLEM 12
+#define ICMP6_UNREACHABLE 1
+#define ICMP6_TOO_BIG 2
+#define ICMP6_TIME_EXCEEDED 3
+#define ICMP6_ECHO 128
+#define ICMP6_ECHO_REPLY 129
+
+#define MAX_EXTENSION_HEADERS 6
+
+struct ethernet {
+	struct mac destination;
+	struct mac source;
+	__be16 type;
+};
+
+enum part { WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT };
+
+enum kind { OTHER, HAS_PORTS, ECHO_REQUEST, ECHO_REPLY, ICMP_ERROR };
+
+/* An IP packet, or the one that an ICMP error quotes. */
+struct datagram {
+	struct ip source;
+	struct ip destination;
+	__u32 fragment_id;
+	/* Offsets in the frame. */
+	__u32 end;
+	__u16 transport;
+	__u16 payload;
+	/* An echo has its identifier in both. */
+	__be16 source_port;
+	__be16 destination_port;
+	__u8 protocol;
+	__u8 kind;
+	__u8 part;
+	__u8 ttl;
+	__u8 may_fragment;
+	__u8 tcp_flags;
+	__u8 icmp_type;
+	__u8 is_ipv6;
+};
+
+struct packet {
+	struct datagram ip;
+	struct ethernet ethernet;
+	/* How many packets this is on a wire: segmentation offload joins them. */
+	__u16 segments;
+};
+
+static __always_inline bool is_icmp(const struct datagram *ip)
+{
+	return ip->protocol == (ip->is_ipv6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP);
+}
+
+static __always_inline enum drop parse_ipv4(struct __sk_buff *skb, __u32 at, struct datagram *ip)
+{
+	struct iphdr header;
+
+	if (bpf_skb_load_bytes(skb, at, &header, sizeof(header)) || header.version != 4 || header.ihl < 5)
+		return DROP_MALFORMED;
+
+	__u16 fragment = bpf_ntohs(header.frag_off);
+
+	ip->source = mapped(header.saddr);
+	ip->destination = mapped(header.daddr);
+	ip->protocol = header.protocol;
+	ip->ttl = header.ttl;
+	ip->transport = at + header.ihl * 4;
+	/* An offloaded packet of more than 64 KiB has no length of its own. */
+	ip->end = !header.tot_len && skb->gso_size ? skb->len : at + bpf_ntohs(header.tot_len);
+	ip->fragment_id = header.id;
+	ip->may_fragment = !(fragment & 0x4000);
+	ip->part = fragment & 0x1fff ? LATER_FRAGMENT : fragment & 0x2000 ? FIRST_FRAGMENT : WHOLE;
+	/* RFC 1858: such a fragment could overwrite the flags that were judged. */
+	return (fragment & 0x1fff) == 1 && header.protocol == IPPROTO_TCP ? DROP_MALFORMED : PASS;
+}
+
+static __always_inline enum drop parse_ipv6(struct __sk_buff *skb, __u32 at, struct datagram *ip)
+{
+	struct ipv6hdr header;
+
+	if (bpf_skb_load_bytes(skb, at, &header, sizeof(header)) || header.version != 6)
+		return DROP_MALFORMED;
+	__builtin_memcpy(&ip->source, &header.saddr, sizeof(ip->source));
+	__builtin_memcpy(&ip->destination, &header.daddr, sizeof(ip->destination));
+	/* The tables would take these for IPv4 addresses. */
+	if (is_ipv4(&ip->source) || is_ipv4(&ip->destination))
+		return DROP_MALFORMED;
+	at += sizeof(header);
+	ip->ttl = header.hop_limit;
+	ip->end = !header.payload_len && skb->gso_size ? skb->len : at + bpf_ntohs(header.payload_len);
+
+	__u8 next = header.nexthdr;
+
+	for (int i = 0; i <= MAX_EXTENSION_HEADERS; i++) {
+		struct {
+			__u8 next;
+			__u8 length;
+			__be16 offset;
+			__u32 id;
+		} extension;
+
+		if (ip->part == LATER_FRAGMENT || (next != IPPROTO_HOPOPTS && next != IPPROTO_ROUTING &&
+						   next != IPPROTO_DSTOPTS && next != IPPROTO_FRAGMENT)) {
+			ip->protocol = next;
+			ip->transport = at;
+			return PASS;
+		}
+		if (bpf_skb_load_bytes(skb, at, &extension, sizeof(extension)))
+			return DROP_MALFORMED;
+		if (next == IPPROTO_FRAGMENT) {
+			__u16 offset = bpf_ntohs(extension.offset);
+
+			if (ip->part != WHOLE)
+				return DROP_MALFORMED;
+			ip->fragment_id = extension.id;
+			ip->part = offset & 0xfff8 ? LATER_FRAGMENT : offset & 1 ? FIRST_FRAGMENT : WHOLE;
+			extension.length = 0;
+		}
+		at += 8 + extension.length * 8;
+		next = extension.next;
+	}
+	return DROP_MALFORMED;
+}
+
+static __always_inline enum kind icmp_kind(const struct datagram *ip)
+{
+	__u8 type = ip->icmp_type;
+
+	if (type == (ip->is_ipv6 ? ICMP6_ECHO : ICMP4_ECHO))
+		return ECHO_REQUEST;
+	if (type == (ip->is_ipv6 ? ICMP6_ECHO_REPLY : ICMP4_ECHO_REPLY))
+		return ECHO_REPLY;
+	if (ip->is_ipv6)
+		return type < ICMP6_ECHO ? ICMP_ERROR : OTHER;
+	if (type == ICMP4_UNREACHABLE || type == ICMP4_TIME_EXCEEDED || type == ICMP4_PARAMETER_PROBLEM)
+		return ICMP_ERROR;
+	return OTHER;
+}
+
+static __always_inline enum drop parse_transport(struct __sk_buff *skb, struct datagram *ip, bool quoted)
+{
+	union {
+		__u8 byte[16];
+		__be16 word[8];
+	} header = {};
+	bool tcp = ip->protocol == IPPROTO_TCP, has_ports = tcp || ip->protocol == IPPROTO_UDP;
+
+	ip->payload = ip->transport;
+	if (ip->part == LATER_FRAGMENT || !(has_ports || is_icmp(ip)))
+		return PASS;
+	/* An error need quote only eight bytes of the transport header. */
+	if (tcp && !quoted) {
+		if (bpf_skb_load_bytes(skb, ip->transport, &header, 16) || header.byte[12] >> 4 < 5)
+			return DROP_MALFORMED;
+		ip->payload += (header.byte[12] >> 4) * 4;
+		ip->tcp_flags = header.byte[13];
+	} else {
+		if (bpf_skb_load_bytes(skb, ip->transport, &header, 8))
+			return DROP_MALFORMED;
+		ip->payload += 8;
+	}
+	if (has_ports) {
+		ip->kind = HAS_PORTS;
+		ip->source_port = header.word[0];
+		ip->destination_port = header.word[1];
+		return PASS;
+	}
+	ip->icmp_type = header.byte[0];
+	ip->kind = icmp_kind(ip);
+	if (ip->kind == ECHO_REQUEST || ip->kind == ECHO_REPLY)
+		ip->source_port = ip->destination_port = header.word[2];
+	return PASS;
+}
+
+/*
+ * Fills `ip`, which is zero but for `is_ipv6`, from the packet at `at`.
+ * This and the other functions without `static` are verified once each, whoever calls them.
+ */
+__noinline int parse_datagram(struct __sk_buff *skb, __u32 at, struct datagram *ip)
+{
+	if (!ip)
+		return DROP_KERNEL_ERROR;
+
+	bool quoted = at != ETH_HLEN;
+	enum drop drop = ip->is_ipv6 ? parse_ipv6(skb, at, ip) : parse_ipv4(skb, at, ip);
+
+	if (drop || (drop = parse_transport(skb, ip, quoted)))
+		return drop;
+	/* Headers in the frame's padding would be judged here and never seen by the receiver. */
+	return !quoted && (ip->end > skb->len || ip->payload > ip->end) ? DROP_MALFORMED : PASS;
+}
+
+static __always_inline bool is_arp(const struct packet *packet)
+{
+	return packet->ethernet.type == bpf_htons(ETH_P_ARP);
+}
+
+/* Fills a zeroed `packet` from an ARP, IPv4 or IPv6 frame. */
+static __always_inline enum drop parse(struct __sk_buff *skb, struct packet *packet)
+{
+	packet->segments = 1;
+	if (bpf_skb_load_bytes(skb, 0, &packet->ethernet, sizeof(packet->ethernet)))
+		return DROP_MALFORMED;
+	if (skb->vlan_present)
+		return DROP_NOT_IP;
+	if (is_arp(packet))
+		return PASS;
+	packet->ip.is_ipv6 = packet->ethernet.type == bpf_htons(ETH_P_IPV6);
+	if (!packet->ip.is_ipv6 && packet->ethernet.type != bpf_htons(ETH_P_IP))
+		return DROP_NOT_IP;
+
+	enum drop drop = parse_datagram(skb, ETH_HLEN, &packet->ip);
+	__u32 size = skb->gso_size;
+
+	/* A tap leaves skb->gso_segs at zero. */
+	if (!drop && size && packet->ip.end > packet->ip.payload)
+		packet->segments = (packet->ip.end - packet->ip.payload + size - 1) / size;
+	return drop;
+}
+
+/* The length of the longest IP packet that this becomes on a wire. */
+static __always_inline __u32 wire_length(struct __sk_buff *skb, const struct packet *packet)
+{
+	return (packet->segments > 1 ? packet->ip.payload + skb->gso_size : packet->ip.end) - ETH_HLEN;
+}

@@ -1,0 +1,119 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Turns a packet into an ICMP or ICMPv6 message for its sender. */
+#pragma once
+#include "packet.h"
+
+#define REPLY_TTL 64
+/* The most that one call of bpf_csum_diff takes. */
+#define MAX_BODY 512
+/* More than any offset at which a sender may have left a checksum to be finished. */
+#define PAST_CHECKSUM 512
+
+struct icmp_header {
+	__u8 type;
+	__u8 code;
+	__sum16 checksum;
+	__be32 rest;
+};
+
+/* A message being built. It is too large for the stack. */
+struct reply {
+	struct ethernet ethernet;
+	__u16 ttl;
+	struct ip source;
+	struct ip destination;
+	struct icmp_header icmp;
+	__u32 body[MAX_BODY / 4];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__type(key, __u32);
+	__type(value, struct reply);
+	__uint(max_entries, 1);
+} scratch SEC(".maps");
+
+static __always_inline struct reply *get_reply(void)
+{
+	__u32 key = 0;
+
+	return bpf_map_lookup_elem(&scratch, &key);
+}
+
+/* A reply that is addressed to the sender of `packet`. */
+static __always_inline struct reply *begin_reply(const struct packet *packet, const struct mac *mac, const struct ip *ip)
+{
+	struct reply *reply = get_reply();
+
+	if (reply) {
+		reply->ethernet = (struct ethernet){ packet->ethernet.source, *mac, packet->ethernet.type };
+		reply->source = *ip;
+		reply->destination = packet->ip.source;
+		reply->ttl = REPLY_TTL;
+	}
+	return reply;
+}
+
+static __always_inline __sum16 fold(__u32 sum)
+{
+	sum = (sum & 0xffff) + (sum >> 16);
+	return ~(sum + (sum >> 16));
+}
+
+static __always_inline long store_ipv4_header(struct __sk_buff *skb, const struct reply *reply, __u32 payload)
+{
+	struct iphdr header = {
+		.version = 4,
+		.ihl = 5,
+		.tot_len = bpf_htons(sizeof(header) + payload),
+		.frag_off = bpf_htons(0x4000),
+		.ttl = reply->ttl,
+		.protocol = IPPROTO_ICMP,
+		.saddr = reply->source.word[3],
+		.daddr = reply->destination.word[3],
+	};
+
+	header.check = fold(bpf_csum_diff(NULL, 0, (__be32 *)&header, sizeof(header), 0));
+	return bpf_skb_store_bytes(skb, ETH_HLEN, &header, sizeof(header), 0);
+}
+
+static __always_inline long store_ipv6_header(struct __sk_buff *skb, const struct reply *reply, __u32 payload)
+{
+	struct ipv6hdr header = {
+		.version = 6,
+		.payload_len = bpf_htons(payload),
+		.nexthdr = IPPROTO_ICMPV6,
+		.hop_limit = reply->ttl,
+	};
+
+	__builtin_memcpy(&header.saddr, &reply->source, sizeof(header.saddr));
+	__builtin_memcpy(&header.daddr, &reply->destination, sizeof(header.daddr));
+	return bpf_skb_store_bytes(skb, ETH_HLEN, &header, sizeof(header), 0);
+}
+
+/* Replaces the packet with the reply, whose body has `length` bytes, a multiple of four. Returns 0 if it did. */
+__noinline int finish_reply(struct __sk_buff *skb, __u64 length)
+{
+	struct reply *reply = get_reply();
+
+	if (!reply || length < 4 || length > MAX_BODY)
+		return -1;
+
+	bool ipv4 = is_ipv4(&reply->source);
+	__u32 at = ETH_HLEN + (ipv4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr));
+	__u32 payload = sizeof(reply->icmp) + length, sum = 0;
+
+	if (!ipv4)
+		sum = bpf_csum_diff(NULL, 0, reply->source.word, 2 * sizeof(struct ip), bpf_htonl(payload + IPPROTO_ICMPV6));
+	sum = bpf_csum_diff(NULL, 0, (__be32 *)&reply->icmp, sizeof(reply->icmp), sum);
+	reply->icmp.checksum = fold(bpf_csum_diff(NULL, 0, reply->body, length, sum));
+	/*
+	 * The sender may have left its checksum to offload, which would finish it in the middle of the
+	 * reply. The kernel forgets that request once the bytes where it begins are cut from the front.
+	 */
+	return bpf_skb_change_tail(skb, at + payload + PAST_CHECKSUM, 0) ||
+	       bpf_skb_adjust_room(skb, -PAST_CHECKSUM, BPF_ADJ_ROOM_MAC, 0) ||
+	       bpf_skb_store_bytes(skb, 0, &reply->ethernet, sizeof(reply->ethernet), 0) ||
+	       (ipv4 ? store_ipv4_header(skb, reply, payload) : store_ipv6_header(skb, reply, payload)) ||
+	       bpf_skb_store_bytes(skb, at, &reply->icmp, sizeof(reply->icmp) + length, BPF_F_INVALIDATE_HASH);
+}

@@ -1,0 +1,96 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The distributed router: it forwards between subnets, answers ping and sends ICMP errors. */
+#pragma once
+#include <stddef.h>
+
+#include "neighbour.h"
+
+#define UNREACHABLE_NETWORK 0
+#define UNREACHABLE4_TOO_BIG 4
+
+/* Turns a dropped packet into the ICMP error that `drop` calls for. Returns 1 if there is one to send. */
+__noinline int explain(struct __sk_buff *skb, const struct packet *packet, const struct ip *router, __u32 drop)
+{
+	struct config *config = get_config();
+
+	if (!packet || !router || !config)
+		return 0;
+
+	const struct datagram *ip = &packet->ip;
+	struct icmp_header icmp = {};
+
+	if (drop == DROP_TOO_BIG) {
+		icmp.type = ip->is_ipv6 ? ICMP6_TOO_BIG : ICMP4_UNREACHABLE;
+		icmp.code = ip->is_ipv6 ? 0 : UNREACHABLE4_TOO_BIG;
+		icmp.rest = bpf_htonl(config->mtu);
+	} else if (drop == DROP_TTL_EXPIRED) {
+		icmp.type = ip->is_ipv6 ? ICMP6_TIME_EXCEEDED : ICMP4_TIME_EXCEEDED;
+	} else {
+		icmp.type = ip->is_ipv6 ? ICMP6_UNREACHABLE : ICMP4_UNREACHABLE;
+		icmp.code = UNREACHABLE_NETWORK;
+	}
+	/* RFC 1812, 4.3.2.7 and RFC 4443, 2.4 say when to keep silent. */
+	if (ip->kind == ICMP_ERROR || (!ip->is_ipv6 && ip->part == LATER_FRAGMENT) ||
+	    (is_group_mac(&packet->ethernet.destination) && !(ip->is_ipv6 && drop == DROP_TOO_BIG)))
+		return 0;
+
+	struct reply *reply = begin_reply(packet, &config->router, router);
+	__u64 length = (ip->end - ETH_HLEN) & ~3;
+
+	if (length > MAX_BODY)
+		length = MAX_BODY;
+	KEEP_BOUNDS_CHECK(length);
+	if (!reply || length < 4 || length > MAX_BODY || bpf_skb_load_bytes(skb, ETH_HLEN, reply->body, length))
+		return 0;
+	reply->icmp = icmp;
+	return !finish_reply(skb, length);
+}
+
+/* Deals with a packet for one of the router's own addresses. */
+__noinline int serve_router(struct __sk_buff *skb, const struct packet *packet)
+{
+	if (!packet)
+		return DROP_KERNEL_ERROR;
+
+	const struct datagram *ip = &packet->ip;
+
+	if (ip->kind != ECHO_REQUEST || ip->part != WHOLE)
+		return DROP_NO_SERVICE;
+
+	struct mac macs[2] = { packet->ethernet.source, packet->ethernet.destination };
+	__u8 type = ip->is_ipv6 ? ICMP6_ECHO_REPLY : ICMP4_ECHO_REPLY;
+	long error;
+
+	/* Trading the addresses changes no checksum. */
+	if (ip->is_ipv6) {
+		struct ip both[2] = { ip->destination, ip->source };
+
+		error = bpf_skb_store_bytes(skb, ETH_HLEN + offsetof(struct ipv6hdr, saddr), both, sizeof(both), 0);
+	} else {
+		__be32 both[2] = { ip->destination.word[3], ip->source.word[3] };
+
+		error = bpf_skb_store_bytes(skb, ETH_HLEN + offsetof(struct iphdr, saddr), both, sizeof(both), 0);
+	}
+	if (error || bpf_skb_store_bytes(skb, 0, macs, sizeof(macs), 0) ||
+	    bpf_skb_store_bytes(skb, ip->transport, &type, sizeof(type), BPF_F_INVALIDATE_HASH) ||
+	    bpf_l4_csum_replace(skb, ip->transport + offsetof(struct icmp_header, checksum),
+				bpf_htons(ip->icmp_type << 8), bpf_htons(type << 8), sizeof(__u16)))
+		return DROP_KERNEL_ERROR;
+	return ANSWERED_IN_PLACE;
+}
+
+/* Makes the hop to `next`: new MACs and a lower TTL. */
+static __always_inline enum drop hop(struct __sk_buff *skb, const struct packet *packet, const struct mac *next)
+{
+	const struct datagram *ip = &packet->ip;
+	struct mac macs[2] = { *next, packet->ethernet.destination };
+	__u32 at = ETH_HLEN + (ip->is_ipv6 ? offsetof(struct ipv6hdr, hop_limit) : offsetof(struct iphdr, ttl));
+	__u8 ttl = ip->ttl - 1;
+
+	if (bpf_skb_store_bytes(skb, 0, macs, sizeof(macs), 0) || bpf_skb_store_bytes(skb, at, &ttl, sizeof(ttl), 0))
+		return DROP_KERNEL_ERROR;
+	if (!ip->is_ipv6 && bpf_l3_csum_replace(skb, ETH_HLEN + offsetof(struct iphdr, check), bpf_htons(ip->ttl << 8),
+						bpf_htons(ttl << 8), sizeof(__u16)))
+		return DROP_KERNEL_ERROR;
+	return PASS;
+}

@@ -1,0 +1,74 @@
+//! What the programs count.
+
+use strum::{EnumCount, EnumIter, IntoEnumIterator, IntoStaticStr};
+
+use crate::layout;
+
+/// Why a packet was dropped. `docs/status.md` explains each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, IntoStaticStr)]
+#[repr(u32)]
+pub enum DropReason {
+    Malformed = layout::DROP_MALFORMED,
+    NotIp = layout::DROP_NOT_IP,
+    PortBlocked = layout::DROP_PORT_BLOCKED,
+    SourceMac = layout::DROP_SOURCE_MAC,
+    SourceAddress = layout::DROP_SOURCE_ADDRESS,
+    ForbiddenNd = layout::DROP_FORBIDDEN_ND,
+    AclRule = layout::DROP_ACL_RULE,
+    AclDefault = layout::DROP_ACL_DEFAULT,
+    AclMissing = layout::DROP_ACL_MISSING,
+    FlowLimit = layout::DROP_FLOW_LIMIT,
+    TooBig = layout::DROP_TOO_BIG,
+    TtlExpired = layout::DROP_TTL_EXPIRED,
+    NoRoute = layout::DROP_NO_ROUTE,
+    NoNeighbour = layout::DROP_NO_NEIGHBOUR,
+    NoService = layout::DROP_NO_SERVICE,
+    WrongAddress = layout::DROP_WRONG_ADDRESS,
+    UnknownNode = layout::DROP_UNKNOWN_NODE,
+    FromHost = layout::DROP_FROM_HOST,
+    KernelError = layout::DROP_KERNEL_ERROR,
+}
+
+const _: () =
+    assert!(DropReason::COUNT + 1 == layout::DROP_REASONS as usize, "each reason in C has a name here");
+
+/// The packets in one direction. The totals include those that were dropped.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Way {
+    pub packets: u64,
+    pub bytes: u64,
+    pub syn: u64,
+    pub fin: u64,
+    pub reset: u64,
+    /// The reasons that have occurred, with their counts.
+    pub drops: Vec<(DropReason, u64)>,
+}
+
+/// The traffic of a NIC, as the NIC sees it, or the drops of a node that belong to no NIC.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    pub outbound: Way,
+    pub inbound: Way,
+    /// The entries that it has in the flow table now.
+    pub flows: u64,
+}
+
+impl Traffic {
+    pub(crate) fn sum(per_cpu: &[layout::counters], flows: u64) -> Self {
+        let way = |direction: layout::direction| {
+            let sum = |field: &dyn Fn(&layout::traffic) -> u64| {
+                per_cpu.iter().fold(0u64, |sum, cpu| sum.wrapping_add(field(&cpu.way[direction as usize])))
+            };
+            let drops = DropReason::iter().map(|reason| (reason, sum(&|way| way.drops[reason as usize])));
+            Way {
+                packets: sum(&|way| way.packets),
+                bytes: sum(&|way| way.bytes),
+                syn: sum(&|way| way.syn),
+                fin: sum(&|way| way.fin),
+                reset: sum(&|way| way.reset),
+                drops: drops.filter(|(_, count)| *count > 0).collect(),
+            }
+        };
+        Self { outbound: way(layout::OUT), inbound: way(layout::IN), flows }
+    }
+}

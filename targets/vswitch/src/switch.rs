@@ -1,0 +1,214 @@
+//! The loaded switch, and the one step that changes it.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::path::Path;
+use std::sync::Arc;
+
+use aya::programs::{TestRun, TestRunOptions};
+use southd_bpf::{Error, Map, Object, Program, Reconcile};
+
+use crate::rows::{Maps, NODE, Rows};
+use crate::{Tables, Traffic, layout};
+
+pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/switch.o"));
+
+/// Where a program belongs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Hook {
+    /// A port's ingress.
+    FromPort,
+    /// A port's egress.
+    ToPort,
+    /// The tunnel's ingress.
+    FromTunnel,
+}
+
+/// The owners whose entries the kernel does not hold, and why. It holds all the others'.
+pub type Outcomes<O> = BTreeMap<O, String>;
+
+pub struct Switch<O> {
+    object: Object,
+    maps: Maps<O>,
+    usage: Map<u64, i64>,
+    max_flows: u32,
+    /// What the maps hold once their due work is done. Without it, they are read.
+    applied: Option<Tables<O>>,
+    audit_is_due: bool,
+    repairs: u64,
+}
+
+impl<O: Clone + Ord + PartialEq> Switch<O> {
+    /// Loads the programs onto the maps that are pinned in `directory`, and changes no entry.
+    pub fn load(directory: Option<&Path>, max_flows: u32) -> Result<Self, Error> {
+        let flows = layout::FLOWS.with_capacity(max_flows).pin();
+        let mut pins = Maps::<O>::pins();
+        pins.extend([layout::USAGE.pin().tied_to(&flows), layout::FRAGMENTS.pin(), flows]);
+        let programs = [Hook::FromPort, Hook::ToPort, Hook::FromTunnel].map(Into::into);
+        let object = Object::load(OBJECT, &programs, &pins, directory)?;
+        let (maps, usage) = (Maps::open(&object)?, object.map(&layout::USAGE)?);
+        Ok(Self { object, maps, usage, max_flows, applied: None, audit_is_due: false, repairs: 0 })
+    }
+
+    pub fn program(&self, hook: Hook) -> Program<'_> {
+        self.object.program(hook.into())
+    }
+
+    /// Makes the next `apply` read the maps, and so find what others have changed.
+    pub fn distrust(&mut self) {
+        self.audit_is_due = true;
+    }
+
+    /// How many entries and pins had been changed by others, and were put right.
+    pub fn repairs(&self) -> u64 {
+        self.repairs
+    }
+
+    /// Removes the pins of other builds. It is for when no interface has their programs any more.
+    pub fn unpin_others(&self) -> Result<(), Error> {
+        self.object.unpin_others()
+    }
+
+    /// Makes the kernel hold `desired`, and says what became of each owner's entries.
+    pub fn apply(&mut self, desired: &Tables<O>) -> Outcomes<O> {
+        let mut outcomes = Outcomes::new();
+        let mut result = self.note(desired).and_then(|()| self.flush(&mut outcomes));
+        // What was deleted may have made room for what did not fit.
+        if !outcomes.is_empty() && matches!(result, Ok(1..)) {
+            outcomes.clear();
+            result = self.flush(&mut outcomes);
+        }
+        if let Err(error) = result.and_then(|_| self.tend()) {
+            outcomes.insert(desired.host.owner.clone(), error.to_string());
+        }
+        outcomes
+    }
+
+    fn note(&mut self, desired: &Tables<O>) -> Result<(), Error> {
+        let before = self.applied.take();
+        if let Some(before) = &before {
+            self.maps.change(self.rows(before, Some(desired)), self.rows(desired, Some(before)));
+        }
+        if before.is_none() || self.audit_is_due {
+            let differences = self.maps.audit(self.rows(desired, None))?;
+            self.repairs += if before.is_some() { differences as u64 } else { 0 };
+        }
+        self.applied = Some(desired.clone());
+        Ok(())
+    }
+
+    /// The rows of the parts of `tables` that are not also in `except`.
+    fn rows(&self, tables: &Tables<O>, except: Option<&Tables<O>>) -> Rows<O> {
+        fn parts<'a, K: Ord + Copy, T: PartialEq>(
+            all: &'a BTreeMap<K, Arc<T>>,
+            except: Option<&'a BTreeMap<K, Arc<T>>>,
+        ) -> impl Iterator<Item = (K, &'a T)> {
+            let same = move |key, part| {
+                except.and_then(|except| except.get(key)).is_some_and(|other| alike(part, other))
+            };
+            all.iter().filter(move |(key, part)| !same(key, part)).map(|(key, part)| (*key, &**part))
+        }
+
+        fn alike<T: PartialEq>(a: &Arc<T>, b: &Arc<T>) -> bool {
+            Arc::ptr_eq(a, b) || a == b
+        }
+
+        let mut rows = Rows::default();
+        if !except.is_some_and(|except| alike(&except.host, &tables.host)) {
+            rows.add_host(&tables.host, self.max_flows);
+        }
+        parts(&tables.networks, except.map(|except| &except.networks))
+            .for_each(|(id, part)| rows.add_network(id, part));
+        parts(&tables.filters, except.map(|except| &except.filters))
+            .for_each(|(id, part)| rows.add_filter(id, part));
+        parts(&tables.hit_counters, except.map(|except| &except.hit_counters))
+            .for_each(|(_, part)| rows.add_hit_counters(part));
+        rows
+    }
+
+    /// Writes what is pointed to before what points to it, and deletes in the other order. Counts the deletions.
+    fn flush(&mut self, outcomes: &mut Outcomes<O>) -> Result<usize, Error> {
+        let failed = &mut |owner: &O, error: Error| {
+            outcomes.entry(owner.clone()).or_insert_with(|| error.to_string());
+        };
+        let Maps {
+            acls,
+            addresses,
+            classes,
+            config,
+            counters,
+            endpoints,
+            floods,
+            hits,
+            nodes,
+            ports,
+            rules,
+            stations,
+        } = &mut self.maps;
+        hits.write(failed);
+        classes.write(failed);
+        rules.write(failed);
+        // Half a filter would give wrong verdicts. Without its entry in `acls`, it denies.
+        let partial = classes.unwritten().map(|key| bytemuck::cast(key.acl));
+        let partial: HashSet<u64> = partial.chain(rules.unwritten().map(|key| key.acl)).collect();
+        acls.write_if(|id| !partial.contains(id), failed);
+
+        let mut forwarding: [&mut dyn Reconcile<O>; _] =
+            [config, counters, nodes, addresses, stations, endpoints, floods, ports];
+        forwarding.iter_mut().for_each(|table| table.write(failed));
+        let filters: [&mut dyn Reconcile<O>; _] = [acls, rules, classes, hits];
+        forwarding.into_iter().rev().chain(filters).map(|table| table.sweep()).sum()
+    }
+
+    /// The part of an audit that is not about rows.
+    fn tend(&mut self) -> Result<(), Error> {
+        if std::mem::take(&mut self.audit_is_due) {
+            self.repairs += self.object.repin()?;
+            let mut idle = Vec::new();
+            self.usage.dump(|nic, flows| idle.extend((flows == [0]).then_some(*nic)))?;
+            for nic in idle {
+                if self.maps.counters.map().get(&nic)?.is_empty() {
+                    self.usage.delete(&nic)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The traffic of the local NIC with this `Local::id`.
+    pub fn traffic(&self, nic: u64) -> Result<Traffic, Error> {
+        let flows = self.usage.get(&nic)?.first().map_or(0, |flows| flows.max(&0).unsigned_abs());
+        Ok(Traffic::sum(&self.maps.counters.map().get(&nic)?, flows))
+    }
+
+    /// The drops that belong to no NIC, and the flows of all.
+    pub fn node_traffic(&self) -> Result<Traffic, Error> {
+        self.traffic(NODE)
+    }
+
+    /// The hit counters that are not zero.
+    pub fn hits(&self) -> Result<HashMap<u64, u64>, Error> {
+        let mut hits = HashMap::new();
+        self.maps
+            .hits
+            .map()
+            .dump(|counter, count| hits.extend(count.iter().filter(|n| **n > 0).map(|n| (*counter, *n))))?;
+        Ok(hits)
+    }
+
+    /// Runs a frame through `from_port` as if it came from interface 1, and sends nothing.
+    ///
+    /// Returns the frame as the program passed it on, or `None` if it did not. Flows and counters change.
+    pub fn test_run(&self, frame: &[u8]) -> Result<Option<Vec<u8>>, Error> {
+        const REDIRECT: u32 = 7;
+        let mut out = vec![0; frame.len() + 1024];
+        let options =
+            TestRunOptions { data_in: Some(frame), data_out: Some(&mut out), ..TestRunOptions::new() };
+        let result = (self.object.classifier(Hook::FromPort.into()).test_run(options))
+            .map_err(|error| Error::Load { action: "run a test packet".into(), cause: error.to_string() })?;
+        out.truncate(result.data_size_out as usize);
+        Ok((result.return_value == REDIRECT).then_some(out))
+    }
+}
