@@ -1,1 +1,48 @@
+//! The southd agent: goal in, a pure plan, targets that reconcile, and observed status out.
+//!
+//! It is the only crate that knows both resources and targets. Its library interface is for its own tests.
 
+pub mod plan;
+
+mod agent;
+mod cli;
+mod commands;
+mod config;
+mod control;
+mod counters;
+mod journal;
+mod source;
+mod status;
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+pub use cli::main;
+
+#[derive(Debug, thiserror::Error)]
+enum Error {
+    #[error("{0}")]
+    Usage(String),
+    #[error("cannot {action} {path:?}: {source}")]
+    File { action: &'static str, path: PathBuf, source: io::Error },
+    #[error("an agent is running with the directory {0:?}; stop it first")]
+    Running(PathBuf),
+    #[error("no agent answers at {path:?}: {source}")]
+    NoAgent { path: PathBuf, source: io::Error },
+    #[error("{0}")]
+    Incomplete(String),
+    #[error(transparent)]
+    Kernel(#[from] southd_kernel::Error),
+    #[error(transparent)]
+    Switch(#[from] southd_vswitch::Error),
+    #[error(transparent)]
+    Channel(#[from] southd_channel::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+impl Error {
+    fn file(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::File { action, path: path.to_owned(), source }
+    }
+}

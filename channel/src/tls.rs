@@ -28,11 +28,11 @@ pub struct TlsDir<'a> {
 }
 
 fn provider() -> Arc<CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
+    rustls::crypto::aws_lc_rs::default_provider().into()
 }
 
 fn versions<S: ConfigSide>(builder: ConfigBuilder<S, WantsVersions>) -> ConfigBuilder<S, WantsVerifier> {
-    builder.with_safe_default_protocol_versions().expect("ring has suites for the default versions")
+    builder.with_safe_default_protocol_versions().expect("the provider has suites for the default versions")
 }
 
 fn unusable(directory: &Path, name: &str, cause: impl ToString) -> Error {

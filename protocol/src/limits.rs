@@ -18,3 +18,5 @@ pub const ACL_RULES: usize = 16_384;
 pub const SUBNETS: usize = 4096;
 /// IP configurations of one NIC.
 pub const IP_CONFIGURATIONS: usize = 256;
+/// Reasons in one resource's state. The rest are counted.
+pub const FINDINGS: usize = 32;

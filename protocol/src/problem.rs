@@ -101,6 +101,11 @@ impl Problem {
         self.code().is_some()
     }
 
+    /// The problem with its file, for where the resource is already named.
+    pub fn located(&self) -> String {
+        Self { resource: None, ..self.clone() }.to_string()
+    }
+
     /// The problem without its file and resource.
     pub fn cause(&self) -> String {
         let code = self.code().map(|code| format!(" ({code})")).unwrap_or_default();

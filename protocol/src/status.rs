@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::counters::Counter;
 use crate::text::OneLine;
-use crate::{Document, Kind, ResourceRef, Severity};
+use crate::{Document, Kind, ResourceRef, Severity, limits};
 
 /// From best to worst.
 #[derive(
@@ -92,24 +92,33 @@ pub struct ConfigurationState {
 impl ConfigurationState {
     /// The state, as of now, of a resource of `kind` with these findings.
     pub fn new(kind: Kind, document: Option<&Document>, mut findings: Vec<Finding>) -> Self {
+        let mut state = Self {
+            status: Status::Success,
+            detailed_info: Vec::new(),
+            last_updated_time: now(),
+            id: document.and_then(|document| document.instance_id.as_ref()).map(|id| id.as_str().to_owned()),
+            host_errors: Vec::new(),
+            virtual_network_interface_errors: Vec::new(),
+        };
+        findings.sort_by_key(|finding| std::cmp::Reverse(finding.status));
+        findings.dedup();
+        let left_out = findings.split_off(findings.len().min(limits::FINDINGS));
+        let more = left_out
+            .first()
+            .map(|worst| Finding { message: format!("and {} more", left_out.len()), ..*worst });
+        findings.into_iter().chain(more).for_each(|finding| state.add(kind, finding));
+        state
+    }
+
+    pub fn add(&mut self, kind: Kind, Finding { status, code, message }: Finding) {
         let source = match kind {
             Kind::AccessControlLists => "Firewall",
             Kind::NetworkInterfaces | Kind::Servers => "VirtualSwitch",
             Kind::VirtualNetworks => "VirtualNetwork",
             _ => "ResourceGlobal",
         };
-        findings.sort_by_key(|finding| std::cmp::Reverse(finding.status));
-        findings.dedup();
-        Self {
-            status: findings.first().map_or(Status::Success, |worst| worst.status),
-            detailed_info: (findings.into_iter())
-                .map(|Finding { code, message, .. }| Detail { source: source.into(), message, code })
-                .collect(),
-            last_updated_time: now(),
-            id: document.and_then(|document| document.instance_id.as_ref()).map(|id| id.as_str().to_owned()),
-            host_errors: Vec::new(),
-            virtual_network_interface_errors: Vec::new(),
-        }
+        self.status = self.status.max(status);
+        self.detailed_info.push(Detail { source: source.into(), message, code });
     }
 
     /// Whether the two differ only in their time.
@@ -148,6 +157,14 @@ pub struct Observed {
 }
 
 impl Report {
+    /// As JSON, or as the table for people.
+    pub fn render(&self, json: bool) -> String {
+        match json {
+            true => serde_json::to_string_pretty(self).expect("a report has only text for keys") + "\n",
+            false => self.to_string(),
+        }
+    }
+
     /// Whether nothing is `Failure` or `InProgress`.
     pub fn is_settled(&self) -> bool {
         self.resources

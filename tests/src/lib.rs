@@ -1,1 +1,73 @@
+//! The lab: routers, hosts and VMs as network namespaces, with the real binaries running in them.
+//!
+//! It has no link to the machine's own network, and knows southd only as a user does. It needs root.
+//! A step that fails panics, as it is for tests, the demo and benchmarks.
 
+pub mod goal;
+
+mod controller;
+mod host;
+mod lab;
+mod namespace;
+mod site;
+mod status;
+mod tap;
+mod traffic;
+mod vm;
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+pub use controller::Controller;
+pub use goal::Goal;
+pub use host::Host;
+pub use lab::Lab;
+pub use namespace::{Namespace, Outcome, Process};
+pub use site::Site;
+pub use status::Status;
+pub use traffic::{Echo, Numbered};
+pub use vm::{Attachment, Vm};
+
+/// How long something that should happen may take on a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+/// How long to look for something that should not happen.
+pub const GLANCE: Duration = Duration::from_millis(400);
+
+/// Waits until `condition` holds.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "timed out waiting until {what}");
+        std::thread::sleep(Duration::from_millis(25));
+    }
+}
+
+/// A binary of the workspace, built with the same profile as the caller.
+pub fn binary(name: &str) -> PathBuf {
+    let own = std::env::current_exe().expect("the path of this program");
+    let mut candidates = own.ancestors().skip(1).take(2).map(|directory| directory.join(name));
+    candidates
+        .find(|path| path.is_file())
+        .unwrap_or_else(|| panic!("{name} is not built; run `cargo build --workspace`"))
+}
+
+/// A file of `examples/`.
+pub fn example(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name("examples").join(name)
+}
+
+/// A part of the samples that others wrote. Without `SOUTHD_SAMPLES` it says that the test is skipped.
+pub fn samples(name: &str) -> Option<PathBuf> {
+    let Some(root) = std::env::var_os("SOUTHD_SAMPLES") else {
+        let test = std::thread::current().name().unwrap_or_default().to_owned();
+        // Unlike eprintln, this is not hidden for a test that passes.
+        writeln!(std::io::stderr(), "SKIPPED {test}: SOUTHD_SAMPLES does not name the samples")
+            .expect("a warning");
+        return None;
+    };
+    let path = Path::new(&root).join(name);
+    assert!(path.exists(), "SOUTHD_SAMPLES is set, and {path:?} is missing");
+    Some(path)
+}

@@ -43,6 +43,16 @@ pub fn file(path: &Path) -> Reading {
     }
 }
 
+/// As `file`, but it refuses a pipe or a device, which could keep a daemon waiting for ever.
+pub fn watched_file(path: &Path) -> Reading {
+    match fs::metadata(path) {
+        Ok(found) if !found.is_file() => {
+            Reading::failed(unreadable(path, &io::Error::other("it is not a regular file")))
+        }
+        _ => file(path),
+    }
+}
+
 fn contents(path: &Path) -> io::Result<Vec<u8>> {
     let limit = limits::FILE_BYTES as u64;
     let too_large = || io::Error::other(format!("it is larger than the limit of {} MiB", limit >> 20));

@@ -12,7 +12,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use self::fields::Fields;
-pub use self::files::{file, list_files, paths};
+pub use self::files::{file, list_files, paths, watched_file};
 use crate::resources::Resource;
 use crate::text::quoted;
 use crate::{Code, Document, Id, Problem, ReferenceError, ResourceRef, Severity, limits};
@@ -75,6 +75,19 @@ impl Reading {
 
     pub fn is_whole(&self) -> bool {
         !self.problems.iter().any(Problem::is_error)
+    }
+
+    /// All of the resources, or every error if one is not valid.
+    pub fn into_documents(self) -> Result<Vec<Arc<Document>>, Vec<Problem>> {
+        let (mut documents, mut problems) = (Vec::new(), self.problems);
+        for entry in self.entries {
+            match entry.into_result() {
+                Ok(document) => documents.push(document),
+                Err(found) => problems.extend(found),
+            }
+        }
+        problems.retain(Problem::is_error);
+        if problems.is_empty() { Ok(documents) } else { Err(problems) }
     }
 
     /// Joins readings. A resource that they define in two different ways is invalid.

@@ -19,13 +19,8 @@ pub struct Tables<O> {
 }
 
 impl<O> Tables<O> {
-    pub fn new(host: Host<O>) -> Self {
-        Self {
-            host: Arc::new(host),
-            networks: BTreeMap::new(),
-            filters: BTreeMap::new(),
-            hit_counters: BTreeMap::new(),
-        }
+    pub fn new(host: Arc<Host<O>>) -> Self {
+        Self { host, networks: BTreeMap::new(), filters: BTreeMap::new(), hit_counters: BTreeMap::new() }
     }
 }
 

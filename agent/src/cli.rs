@@ -1,0 +1,88 @@
+//! The command line.
+
+use std::io;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::Parser;
+use southd_protocol::text::seconds;
+use southd_protocol::{Id, Kind, ResourceRef};
+
+use crate::config::{DirectoryFlags, RunFlags};
+use crate::{Error, commands};
+
+/// Programs this host's virtual networks and firewalls from MS-NCNBI goal state.
+#[derive(Parser)]
+#[command(name = "southd", version)]
+enum Command {
+    /// Run the agent. Forwarding goes on when it stops.
+    #[command(after_help = "Example: southd run --node /servers/h1 --uplink eth0 --goal /etc/southd/goal")]
+    Run(RunFlags),
+    /// List every problem of a goal, with no root and no agent. Exits with 1 if one is an error.
+    Check {
+        /// Goal files, or directories of *.json, taken together
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
+    /// Show the state and the counters of this node's resources.
+    Status {
+        /// Print the specification's JSON shapes, with every counter
+        #[arg(long)]
+        json: bool,
+        /// Wait until the goal is applied and nothing is Failure or InProgress; exit with 1 if the time runs out
+        #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+        wait: Option<Duration>,
+        #[command(flatten)]
+        directories: DirectoryFlags,
+    },
+    /// Make a tap, or the host's end of a veth, the port of a NIC.
+    #[command(after_help = "Example: southd attach web-1 tap0")]
+    Attach {
+        /// The NIC's resourceId, instanceId or resourceRef
+        #[arg(value_parser = nic_name)]
+        nic: Id,
+        #[arg(value_name = "IFACE")]
+        interface: String,
+    },
+    /// Make a port an ordinary interface again.
+    Detach {
+        #[arg(value_name = "IFACE")]
+        interface: String,
+    },
+    /// Remove the data path and the saved goal. The agent must be stopped.
+    Cleanup(DirectoryFlags),
+}
+
+fn nic_name(text: &str) -> Result<Id, String> {
+    match text.parse::<ResourceRef>() {
+        Ok(nic) if nic.kind == Kind::NetworkInterfaces => Ok(nic.id),
+        _ => text.parse().map_err(|error| format!("it {error}")),
+    }
+}
+
+pub fn main() -> ExitCode {
+    let command = Command::parse();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    match runtime.map_err(Error::from).and_then(|runtime| runtime.block_on(execute(command))) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(Error::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("southd: {error}");
+            ExitCode::from(if matches!(error, Error::Usage(_)) { 2 } else { 1 })
+        }
+    }
+}
+
+async fn execute(command: Command) -> Result<(), Error> {
+    match command {
+        Command::Run(flags) => commands::run::run(flags.resolve()?).await,
+        Command::Check { paths } => commands::check::check(&paths),
+        Command::Status { json, wait, directories } => {
+            commands::status::status(&directories.resolve()?, json, wait).await
+        }
+        Command::Attach { nic, interface } => commands::ports::attach(&nic, &interface).await,
+        Command::Detach { interface } => commands::ports::detach(&interface).await,
+        Command::Cleanup(directories) => commands::cleanup::cleanup(&directories.resolve()?).await,
+    }
+}

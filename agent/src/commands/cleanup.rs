@@ -1,0 +1,28 @@
+//! `southd cleanup`.
+
+use std::fs;
+
+use southd_kernel::{Desired, Kernel};
+
+use crate::config::Directories;
+use crate::{Error, control, journal};
+
+pub async fn cleanup(directories: &Directories) -> Result<(), Error> {
+    let _locks = directories.lock()?;
+    let mut kernel = Kernel::open().await?;
+    let outcomes = kernel.apply(&Desired::default()).await;
+    let name = |index| kernel.links().find(|link| link.index == index).map_or("", |link| &link.name);
+    let links = outcomes.links.iter().map(|(index, cause)| format!("{:?}: {cause}", name(*index)));
+    let failures: Vec<_> = outcomes.tunnel.iter().cloned().chain(links).collect();
+    if !failures.is_empty() {
+        return Err(Error::Incomplete(failures.join("; ")));
+    }
+    southd_vswitch::unpin_all(&directories.bpf)?;
+    journal::remove(&directories.state)?;
+    control::remove(&directories.run)?;
+    for directory in [&directories.state, &directories.run] {
+        // One that holds something else stays.
+        let _ = fs::remove_dir(directory);
+    }
+    Ok(())
+}

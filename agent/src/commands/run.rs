@@ -1,0 +1,90 @@
+//! `southd run`: the loop. An event only marks things dirty, and one step then touches the kernel.
+
+use std::time::Duration;
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, sleep_until};
+
+use crate::agent::Agent;
+use crate::config::Config;
+use crate::source::Source;
+use crate::{Error, control};
+
+/// How often the maps are read back, to find what others changed.
+const AUDIT: Duration = Duration::from_secs(10);
+const COUNTERS: Duration = Duration::from_secs(1);
+/// How long the source has to give a goal before the saved one is used.
+const HEAD_START: Duration = Duration::from_secs(2);
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+
+fn every(period: Duration) -> Interval {
+    let mut interval = interval_at(Instant::now() + period, period);
+    interval.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    interval
+}
+
+pub async fn run(config: Config) -> Result<(), Error> {
+    // A log that cannot be written must not stop the agent.
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    let _locks = config.directories.lock()?;
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hangup = signal(SignalKind::hangup())?;
+    let mut source = Source::open(&config)?;
+    let mut agent = Agent::start(&config).await?;
+    let mut requests = control::listen(&config.directories.run)?;
+    tracing::info!("southd {} runs as {}", env!("CARGO_PKG_VERSION"), config.node);
+
+    let (mut audit, mut counters) = (every(AUDIT), every(COUNTERS));
+    let head_start = Instant::now() + HEAD_START;
+    let (mut request, mut backoff) = (None::<control::Request>, FIRST_RETRY);
+    loop {
+        let is_done = agent.reconcile(source.is_behind()).await;
+        backoff = if is_done { FIRST_RETRY } else { AUDIT.min(backoff * 2) };
+        let retry = Instant::now() + backoff;
+        source.tell(&agent);
+        if let Some(request) = request.take() {
+            // The asker may have gone.
+            let _ = request.send(agent.report());
+        }
+        loop {
+            tokio::select! {
+                event = source.next() => {
+                    agent.take(event);
+                    source.share(agent.goal());
+                }
+                () = agent.links_changed() => {}
+                Some(asked) = requests.recv() => {
+                    request = Some(asked);
+                    source.look();
+                    agent.distrust_links();
+                }
+                _ = audit.tick() => {
+                    source.look();
+                    agent.distrust_all();
+                }
+                _ = hangup.recv() => {
+                    source.look();
+                    agent.distrust_all();
+                }
+                () = sleep_until(head_start), if agent.is_waiting() => agent.stop_waiting(),
+                () = sleep_until(retry), if !is_done => {}
+                _ = counters.tick() => {
+                    source.tell_counters(&agent);
+                    continue;
+                }
+                _ = terminate.recv() => return stop(&config),
+                _ = interrupt.recv() => return stop(&config),
+            }
+            break;
+        }
+    }
+}
+
+fn stop(config: &Config) -> Result<(), Error> {
+    tracing::info!("stopping; forwarding goes on until `southd cleanup`");
+    control::remove(&config.directories.run)
+}

@@ -1,0 +1,214 @@
+//! Settings: flags, over the configuration file, over defaults.
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::io::{self, Read};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use serde::Deserialize;
+use southd_protocol::{Kind, ResourceRef};
+
+use crate::Error;
+
+const DEFAULT_FILE: &str = "/etc/southd/southd.toml";
+const FILE_BYTES: u64 = 1 << 20;
+const FLOW_LIMITS: std::ops::RangeInclusive<u32> = 64..=1 << 26;
+
+#[derive(Args)]
+pub struct DirectoryFlags {
+    /// A TOML file whose keys are the flags of `run` [default: /etc/southd/southd.toml]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Where the last good goal is kept [default: /var/lib/southd]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// Where the agent's socket is [default: /run/southd]
+    #[arg(long, value_name = "DIR")]
+    run_dir: Option<PathBuf>,
+    /// Where maps are pinned, on a BPF file system [default: /sys/fs/bpf/southd]
+    #[arg(long, value_name = "DIR")]
+    bpf_dir: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct RunFlags {
+    /// The resource that this machine is, such as /servers/h1
+    #[arg(long, value_name = "REF")]
+    node: Option<String>,
+    /// The interface that leads to the other nodes
+    #[arg(long, value_name = "IFACE")]
+    uplink: Option<String>,
+    /// A goal file, or a directory of *.json, to watch
+    #[arg(long, value_name = "PATH", conflicts_with = "controller")]
+    goal: Option<PathBuf>,
+    /// The controllers to dial, separated by commas
+    #[arg(long, value_name = "HOST:PORT")]
+    controller: Option<String>,
+    /// Holds ca.pem, cert.pem and key.pem for the controller
+    #[arg(long, value_name = "DIR")]
+    tls_dir: Option<PathBuf>,
+    /// The size of the flow table [default: 524288]
+    #[arg(long, value_name = "COUNT")]
+    max_flows: Option<u32>,
+    #[command(flatten)]
+    directories: DirectoryFlags,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+struct Keys {
+    node: Option<String>,
+    uplink: Option<String>,
+    goal: Option<PathBuf>,
+    controller: Option<Controllers>,
+    #[serde(alias = "tls_dir")]
+    tls_dir: Option<PathBuf>,
+    #[serde(alias = "max_flows")]
+    max_flows: Option<u32>,
+    #[serde(alias = "state_dir")]
+    state_dir: Option<PathBuf>,
+    #[serde(alias = "run_dir")]
+    run_dir: Option<PathBuf>,
+    #[serde(alias = "bpf_dir")]
+    bpf_dir: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected \"HOST:PORT\" or a list of them")]
+enum Controllers {
+    Text(String),
+    List(Vec<String>),
+}
+
+pub struct Directories {
+    pub state: PathBuf,
+    pub run: PathBuf,
+    pub bpf: PathBuf,
+}
+
+pub enum Origin {
+    Files(PathBuf),
+    Controller { addresses: Vec<String>, tls_dir: PathBuf },
+}
+
+pub struct Config {
+    pub node: ResourceRef,
+    pub uplink: String,
+    pub origin: Origin,
+    pub max_flows: u32,
+    pub directories: Directories,
+}
+
+impl DirectoryFlags {
+    fn keys(&self) -> Result<Keys, Error> {
+        let path = self.config.as_deref().unwrap_or(Path::new(DEFAULT_FILE));
+        let mut text = String::new();
+        match File::open(path).and_then(|file| file.take(FILE_BYTES + 1).read_to_string(&mut text)) {
+            Err(error) if self.config.is_none() && error.kind() == io::ErrorKind::NotFound => {
+                Ok(Keys::default())
+            }
+            Err(error) => Err(Error::file("read", path)(error)),
+            Ok(length) if length as u64 > FILE_BYTES => {
+                Err(Error::Usage(format!("{path:?} is larger than 1 MiB")))
+            }
+            Ok(_) => toml::from_str(&text).map_err(|error| Error::Usage(format!("{path:?}: {error}"))),
+        }
+    }
+
+    fn over(self, keys: &Keys) -> Directories {
+        let pick = |flag: Option<PathBuf>, key: &Option<PathBuf>, default: &str| {
+            flag.or_else(|| key.clone()).unwrap_or_else(|| default.into())
+        };
+        Directories {
+            state: pick(self.state_dir, &keys.state_dir, "/var/lib/southd"),
+            run: pick(self.run_dir, &keys.run_dir, "/run/southd"),
+            bpf: pick(self.bpf_dir, &keys.bpf_dir, "/sys/fs/bpf/southd"),
+        }
+    }
+
+    pub fn resolve(self) -> Result<Directories, Error> {
+        let keys = self.keys()?;
+        Ok(self.over(&keys))
+    }
+}
+
+fn needed<T>(value: Option<T>, name: &str) -> Result<T, Error> {
+    value.ok_or_else(|| {
+        Error::Usage(format!("--{name} is needed, as a flag or as a key of the configuration file"))
+    })
+}
+
+impl RunFlags {
+    pub fn resolve(self) -> Result<Config, Error> {
+        let keys = self.directories.keys()?;
+        let directories = self.directories.over(&keys);
+        let text = needed(self.node.or(keys.node), "node")?;
+        let node: ResourceRef =
+            text.parse().map_err(|error| Error::Usage(format!("--node {text:?} {error}")))?;
+        if node.kind != Kind::Servers {
+            return Err(Error::Usage(format!(
+                "--node {node} is not one of /servers, the only role of this version"
+            )));
+        }
+        let uplink = needed(self.uplink.or(keys.uplink), "uplink")?;
+        let (goal, controller) = match (self.goal, self.controller) {
+            (None, None) => (keys.goal, keys.controller),
+            (goal, controller) => (goal, controller.map(Controllers::Text)),
+        };
+        let origin = match (goal, controller) {
+            (Some(path), None) => Origin::Files(path),
+            (None, Some(controllers)) => Origin::Controller {
+                addresses: controllers.addresses()?,
+                tls_dir: needed(self.tls_dir.or(keys.tls_dir), "tls-dir")?,
+            },
+            _ => return Err(Error::Usage("exactly one of --goal and --controller is needed".into())),
+        };
+        let max_flows = self.max_flows.or(keys.max_flows).unwrap_or(southd_vswitch::DEFAULT_MAX_FLOWS);
+        if !FLOW_LIMITS.contains(&max_flows) {
+            return Err(Error::Usage(format!(
+                "--max-flows must be from {} to {}",
+                FLOW_LIMITS.start(),
+                FLOW_LIMITS.end()
+            )));
+        }
+        Ok(Config { node, uplink, origin, max_flows, directories })
+    }
+}
+
+impl Controllers {
+    fn addresses(self) -> Result<Vec<String>, Error> {
+        let text = match self {
+            Self::Text(text) => text,
+            Self::List(list) => list.join(","),
+        };
+        let address = |address: &str| match address.rsplit_once(':') {
+            Some((host, port)) if !host.is_empty() && port.parse::<u16>().is_ok() && !host.contains('/') => {
+                Ok(address.to_owned())
+            }
+            _ => Err(Error::Usage(format!("--controller {address:?} is not of the form HOST:PORT"))),
+        };
+        text.split(',').map(str::trim).map(address).collect()
+    }
+}
+
+impl Directories {
+    /// Creates the state and run directories, and keeps other agents out of them while the result lives.
+    pub fn lock(&self) -> Result<Vec<File>, Error> {
+        let mut paths = Vec::new();
+        for path in [&self.state, &self.run] {
+            let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
+            paths.push(created.and_then(|()| path.canonicalize()).map_err(Error::file("create", path))?);
+        }
+        paths.dedup();
+        let lock = |path: PathBuf| {
+            let directory = File::open(&path).map_err(Error::file("open", &path))?;
+            match directory.try_lock() {
+                Ok(()) => Ok(directory),
+                Err(TryLockError::WouldBlock) => Err(Error::Running(path)),
+                Err(TryLockError::Error(error)) => Err(Error::file("lock", &path)(error)),
+            }
+        };
+        paths.into_iter().map(lock).collect()
+    }
+}

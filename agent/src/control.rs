@@ -1,0 +1,76 @@
+//! The Unix socket over which commands ask the running agent. It is private to one release.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{fs, io};
+
+use serde::{Deserialize, Serialize};
+use southd_channel::{Reader, send};
+use southd_protocol::channel::line;
+use southd_protocol::limits;
+use southd_protocol::status::Report;
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::Error;
+
+const QUESTION_BYTES: usize = 4096;
+
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "camelCase")]
+enum Question {
+    Status,
+}
+
+/// Where the agent puts its report.
+pub type Request = oneshot::Sender<Report>;
+
+fn socket(run_dir: &Path) -> PathBuf {
+    run_dir.join("southd.sock")
+}
+
+pub fn remove(run_dir: &Path) -> Result<(), Error> {
+    let path = socket(run_dir);
+    match fs::remove_file(&path) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(Error::file("remove", &path)(error)),
+        _ => Ok(()),
+    }
+}
+
+/// The caller holds the directory's lock, so a socket that is there is a dead agent's.
+pub fn listen(run_dir: &Path) -> Result<mpsc::Receiver<Request>, Error> {
+    remove(run_dir)?;
+    let path = socket(run_dir);
+    let listener = UnixListener::bind(&path).map_err(Error::file("listen on", &path))?;
+    fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).map_err(Error::file("protect", &path))?;
+    let (requests, received) = mpsc::channel(16);
+    tokio::spawn(async move {
+        loop {
+            match listener.accept().await {
+                Ok((stream, _)) => drop(tokio::spawn(answer(stream, requests.clone()))),
+                // Out of descriptors, most likely; some will be freed.
+                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        }
+    });
+    Ok(received)
+}
+
+async fn answer(mut stream: UnixStream, requests: mpsc::Sender<Request>) -> Option<()> {
+    let (Question::Status, _) = Reader::new(&mut stream, QUESTION_BYTES).next().await.ok()?;
+    let (request, report) = oneshot::channel();
+    requests.send(request).await.ok()?;
+    send(&mut stream, &line(&report.await.ok()?)).await.ok()
+}
+
+pub async fn ask(run_dir: &Path) -> Result<Report, Error> {
+    let path = socket(run_dir);
+    let exchange = async {
+        let mut stream = UnixStream::connect(&path).await?;
+        send(&mut stream, &line(&Question::Status)).await?;
+        Reader::new(stream, limits::TRANSACTION_BYTES).next().await
+    };
+    let answer = exchange.await.map_err(|error| Error::NoAgent { path, source: io::Error::other(error) });
+    Ok(answer?.0)
+}

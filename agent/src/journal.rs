@@ -1,0 +1,226 @@
+//! The last good goal on disk: a header line, then the channel's own messages.
+//!
+//! A change is appended and ends in a `commit`, so a torn one is never read. When the changes outweigh the
+//! goal, a new file takes the old one's place by a rename.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use southd_protocol::channel::{Down, Position, line};
+use southd_protocol::goal::{Changed, Goal};
+use southd_protocol::read::{self, Entry};
+use southd_protocol::{ResourceRef, limits};
+
+use crate::Error;
+
+const FORMAT: u32 = 1;
+const FILE: &str = "goal.jsonl";
+const NEXT: &str = "goal.jsonl.new";
+const SET_ASIDE: &str = "goal.jsonl.unreadable";
+const SLACK_BYTES: u64 = 1 << 20;
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    format: u32,
+    #[serde(default)]
+    node: String,
+}
+
+pub struct Saved {
+    pub entries: Vec<Entry>,
+    pub position: Position,
+}
+
+pub struct Journal {
+    directory: PathBuf,
+    node: ResourceRef,
+    /// A file that is known to end in a commit, and the length at which to start a new one.
+    open: Option<(File, u64)>,
+}
+
+impl Journal {
+    pub fn new(directory: &Path, node: &ResourceRef) -> Self {
+        Self { directory: directory.to_owned(), node: node.clone(), open: None }
+    }
+
+    /// A file that cannot be read is set aside, and the error says so.
+    pub fn load(&self) -> Result<Option<Saved>, String> {
+        let (path, aside) = (self.directory.join(FILE), self.directory.join(SET_ASIDE));
+        match File::open(&path).and_then(|file| self.replay(BufReader::new(file))) {
+            Ok(saved) => Ok(Some(saved)),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => {
+                let place = if fs::rename(&path, &aside).is_ok() { aside } else { path };
+                Err(format!("the saved goal was not used, and is now {place:?}: {error}"))
+            }
+        }
+    }
+
+    fn replay(&self, mut file: impl BufRead) -> io::Result<Saved> {
+        let mut next_line = || -> io::Result<Option<Vec<u8>>> {
+            let mut line = Vec::new();
+            file.by_ref().take(limits::MESSAGE_BYTES as u64).read_until(b'\n', &mut line)?;
+            match line.last() {
+                Some(b'\n') => Ok(Some(line)),
+                _ if line.len() < limits::MESSAGE_BYTES => Ok(None),
+                _ => Err(io::Error::other("it has a line that is too long")),
+            }
+        };
+        let header: Header = serde_json::from_slice(&next_line()?.unwrap_or_default())?;
+        if header.format != FORMAT {
+            return Err(io::Error::other(format!(
+                "it has format {}, and this release reads {FORMAT}",
+                header.format
+            )));
+        }
+        if header.node.parse().as_ref() != Ok(&self.node) {
+            return Err(io::Error::other(format!("it is the goal of {:?}", header.node)));
+        }
+        let (mut goal, mut pending, mut position) = (BTreeMap::new(), Vec::new(), None);
+        // A crash can leave anything after the last commit. Before one, it is damage.
+        let mut damage = None;
+        while let Some(line) = next_line()? {
+            match serde_json::from_slice(&line) {
+                Ok(Down::Put { resource }) => match read::named(resource, None) {
+                    Ok(entry) => pending.push((entry.reference().clone(), Some(entry))),
+                    Err(problem) => damage = Some(problem.to_string()),
+                },
+                Ok(Down::Delete { resource_ref }) => match resource_ref.parse() {
+                    Ok(reference) => pending.push((reference, None)),
+                    Err(error) => damage = Some(format!("a reference {error}")),
+                },
+                Ok(Down::Commit(reached)) => {
+                    if let Some(damage) = damage {
+                        return Err(io::Error::other(format!("it is damaged: {damage}")));
+                    }
+                    goal.extend(pending.drain(..));
+                    position = Some(reached);
+                }
+                Ok(_) => damage = Some("it has an unknown record".into()),
+                Err(error) => damage = Some(error.to_string()),
+            }
+        }
+        let position = position.ok_or_else(|| io::Error::other("it is cut off"))?;
+        Ok(Saved { entries: goal.into_values().flatten().collect(), position })
+    }
+
+    /// Makes the disk hold `goal`, which `changed` led to. After an error it holds the goal before, whole.
+    pub fn save(&mut self, goal: &Goal, changed: &[Changed], position: &Position) -> Result<(), Error> {
+        let saved = match self.open.take() {
+            Some((file, limit)) => append(file, limit, changed, position),
+            None => self.rewrite(goal, position),
+        };
+        self.open = saved.map_err(Error::file("save the goal in", &self.directory))?;
+        Ok(())
+    }
+
+    fn rewrite(&self, goal: &Goal, position: &Position) -> io::Result<Option<(File, u64)>> {
+        let next = self.directory.join(NEXT);
+        let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&next)?;
+        let header = line(&Header { format: FORMAT, node: self.node.path() });
+        let lines = [header].into_iter().chain(goal.documents().map(|document| Down::put_line(document)));
+        let length = commit(&mut file, lines, position).inspect_err(|_| drop(fs::remove_file(&next)))?;
+        fs::rename(&next, self.directory.join(FILE))?;
+        File::open(&self.directory)?.sync_all()?;
+        Ok(Some((file, 2 * length + SLACK_BYTES)))
+    }
+}
+
+fn append(
+    mut file: File,
+    limit: u64,
+    changed: &[Changed],
+    position: &Position,
+) -> io::Result<Option<(File, u64)>> {
+    let lines = changed.iter().map(|change| match &change.after {
+        Some(document) => Down::put_line(document),
+        None => line(&Down::Delete { resource_ref: change.reference.path() }),
+    });
+    Ok((commit(&mut file, lines, position)? < limit).then_some((file, limit)))
+}
+
+/// Writes lines and their commit durably, and gives the file's length.
+fn commit(file: &mut File, lines: impl Iterator<Item = String>, position: &Position) -> io::Result<u64> {
+    let mut buffered = BufWriter::new(&*file);
+    for line in lines.chain([line(&Down::Commit(position.clone()))]) {
+        buffered.write_all(line.as_bytes())?;
+    }
+    buffered.into_inner()?.sync_data()?;
+    file.stream_position()
+}
+
+pub fn remove(directory: &Path) -> Result<(), Error> {
+    for path in [FILE, NEXT, SET_ASIDE].map(|name| directory.join(name)).iter().filter(|path| path.exists()) {
+        fs::remove_file(path).map_err(Error::file("remove", path))?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+    use southd_protocol::goal::Ledger;
+
+    use super::*;
+
+    /// Saves three revisions: ACL a, ACLs a and b, then ACL b.
+    fn written(directory: &Path) -> Journal {
+        let (mut journal, mut ledger) =
+            (Journal::new(directory, &"/servers/h1".parse().unwrap()), Ledger::default());
+        for (revision, ids) in (1..).zip(["a", "ab", "b"]) {
+            let acl =
+                |id| read::named(json!({"resourceRef": format!("/accessControlLists/{id}")}), None).unwrap();
+            let (changed, _) = ledger.replace(ids.chars().map(acl).collect());
+            journal.save(ledger.goal(), &changed, &Position { store: "s".into(), revision }).unwrap();
+        }
+        journal
+    }
+
+    fn summary(saved: Saved) -> (u64, String) {
+        (saved.position.revision, saved.entries.iter().map(|entry| entry.reference().id.as_str()).collect())
+    }
+
+    #[test]
+    fn an_append_that_is_cut_anywhere_leaves_a_whole_goal() {
+        let directory = tempfile::tempdir().unwrap();
+        let journal = written(directory.path());
+        let bytes = fs::read(directory.path().join(FILE)).unwrap();
+        let mut seen: Vec<_> =
+            (0..=bytes.len()).map(|end| journal.replay(&bytes[..end]).ok().map(summary)).collect();
+        seen.dedup();
+        assert_eq!(seen, [None, Some((1, "a".into())), Some((2, "ab".into())), Some((3, "b".into()))]);
+    }
+
+    #[test]
+    fn a_damaged_newer_or_foreign_file_is_set_aside() {
+        for (from, to, cause) in [
+            ("\"put\"", "\"pu", "damaged"),
+            ("\"format\":1", "\"format\":2", "format 2"),
+            ("/h1", "/h2", "/servers/h2"),
+        ] {
+            let directory = tempfile::tempdir().unwrap();
+            let (journal, path) = (written(directory.path()), directory.path().join(FILE));
+            fs::write(&path, fs::read_to_string(&path).unwrap().replacen(from, to, 1)).unwrap();
+            assert!(journal.load().err().unwrap().contains(cause));
+            assert!(directory.path().join(SET_ASIDE).exists());
+            assert!(journal.load().unwrap().is_none());
+        }
+    }
+
+    #[test]
+    fn format_1_opens() {
+        let file = r#"{"format":1,"node":"/servers/h1"}
+{"type":"put","resource":{"resourceRef":"/servers/h1"}}
+{"type":"put","resource":{"resourceRef":"/servers/h2"}}
+{"type":"commit","store":"s","revision":4}
+{"type":"delete","resourceRef":"/servers/h2"}
+{"type":"commit","store":"s","revision":7}
+"#;
+        let journal = Journal::new(Path::new(""), &"/servers/h1".parse().unwrap());
+        assert_eq!(summary(journal.replay(file.as_bytes()).unwrap()), (7, "h1".into()));
+    }
+}

@@ -1,0 +1,55 @@
+//! What the plan needs to know of this machine.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use southd_protocol::channel;
+use southd_vswitch::Port;
+
+/// An interface whose alias begins with this is a port. The rest names its NIC.
+pub const PORT_ALIAS: &str = "southd:";
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Facts {
+    /// Whether a controller places NICs and records addresses.
+    pub has_controller: bool,
+    pub uplink_name: String,
+    pub uplink: Option<Uplink>,
+    /// The addresses of all interfaces. A routed fabric keeps the provider address on the loopback.
+    pub addresses: Vec<IpAddr>,
+    pub tunnel_ifindex: Option<u32>,
+    pub ports: Vec<PortFacts>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Uplink {
+    pub mtu: u32,
+    pub is_running: bool,
+    pub addresses: Vec<IpNet>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PortFacts {
+    pub interface: String,
+    /// What its alias names.
+    pub nic: String,
+    pub port: Port,
+    /// Up, with a carrier.
+    pub is_running: bool,
+}
+
+impl Facts {
+    pub(super) fn has_underlay_of(&self, other: &Self) -> bool {
+        (&self.uplink, &self.addresses, self.tunnel_ifindex)
+            == (&other.uplink, &other.addresses, other.tunnel_ifindex)
+    }
+
+    pub fn for_controller(&self) -> channel::Facts {
+        let mut facts = channel::Facts::default();
+        facts.addresses.extend(self.uplink.iter().flat_map(|uplink| &uplink.addresses));
+        for port in &self.ports {
+            *facts.ports.entry(port.nic.clone()).or_default() |= port.is_running;
+        }
+        facts
+    }
+}

@@ -1,0 +1,100 @@
+//! How this host reaches the others.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use southd_protocol::goal::Goal;
+use southd_protocol::resources::Server;
+use southd_protocol::status::{Finding, StateCode};
+use southd_protocol::{Mac, ResourceRef};
+use southd_vswitch::Host;
+
+use super::Facts;
+
+/// Outer IP, UDP and VXLAN headers, and the inner Ethernet header.
+const OVERHEAD_IPV4: u32 = 50;
+const OVERHEAD_IPV6: u32 = 70;
+const USUAL_MTU: u32 = 1500;
+
+#[derive(Debug, PartialEq)]
+pub struct Underlay {
+    pub host: Arc<Host<ResourceRef>>,
+    /// The address to tunnel to, for each other server that has one in a family of this host's.
+    pub peers: BTreeMap<ResourceRef, IpAddr>,
+    pub findings: Vec<Finding>,
+}
+
+impl Underlay {
+    pub fn plan(node: &ResourceRef, goal: &Goal, facts: &Facts) -> Self {
+        let mut own =
+            goal.get::<Server>(node).map(|server| goal.provider_addresses(server)).unwrap_or_default();
+        let others: Vec<_> = goal.all::<Server>().filter(|(reference, _)| *reference != node).collect();
+        let findings = check(node, goal, facts, &own, !others.is_empty());
+        if own.is_empty() {
+            own.extend(
+                facts.uplink.iter().flat_map(|uplink| &uplink.addresses).map(|address| address.addr()),
+            );
+        }
+        own.sort_by_key(|address| !facts.addresses.contains(address));
+        let source4 =
+            own.iter().find_map(|address| if let IpAddr::V4(v4) = address { Some(*v4) } else { None });
+        let source6 =
+            own.iter().find_map(|address| if let IpAddr::V6(v6) = address { Some(*v6) } else { None });
+
+        let (mut nodes, mut peers) = (BTreeMap::new(), BTreeMap::new());
+        for (reference, server) in others {
+            let addresses = goal.provider_addresses(server);
+            // Both ends choose IPv4 if both have it.
+            let usable = addresses
+                .iter()
+                .filter(|address| if address.is_ipv4() { source4.is_some() } else { source6.is_some() });
+            peers.extend(
+                usable.min_by_key(|address| address.is_ipv6()).map(|address| (reference.clone(), *address)),
+            );
+            nodes.extend(addresses.into_iter().map(|address| (address, node.clone())));
+        }
+        let source6 = source6.filter(|_| source4.is_none() || peers.values().any(IpAddr::is_ipv6));
+        let overhead = if source6.is_some() { OVERHEAD_IPV6 } else { OVERHEAD_IPV4 };
+        let host = Host {
+            owner: node.clone(),
+            tunnel_ifindex: facts.tunnel_ifindex,
+            mtu: facts.uplink.as_ref().map_or(USUAL_MTU, |uplink| uplink.mtu).saturating_sub(overhead),
+            router_mac: Mac::ROUTER.0,
+            source4,
+            source6,
+            nodes,
+        };
+        Self { host: Arc::new(host), peers, findings }
+    }
+}
+
+fn check(node: &ResourceRef, goal: &Goal, facts: &Facts, own: &[IpAddr], has_peers: bool) -> Vec<Finding> {
+    let failure = |message| vec![Finding::failure(StateCode::PAAddressConfigurationFailure, message)];
+    let name = &facts.uplink_name;
+    let Some(uplink) = &facts.uplink else { return failure(format!("the uplink {name:?} does not exist")) };
+    let is_absent = |ipv4| {
+        let mut family = own.iter().filter(|address| address.is_ipv4() == ipv4);
+        family.clone().next().filter(|_| !family.any(|address| facts.addresses.contains(address)))
+    };
+    if !uplink.is_running {
+        failure(format!("the uplink {name:?} is down or has no carrier"))
+    } else if goal.document(node).is_none() {
+        let message = format!("the goal has no valid {node}; add it, or correct --node");
+        vec![Finding::failure(StateCode::PolicyConfigurationFailure, message)]
+    } else if let Some(address) = is_absent(true).or(is_absent(false)) {
+        failure(format!(
+            "the provider address {address} is not on this machine; add it to {name:?}, or correct {node}"
+        ))
+    } else if !own.is_empty() || !has_peers {
+        Vec::new()
+    } else if uplink.addresses.is_empty() {
+        failure(format!("the uplink {name:?} has no address"))
+    } else if facts.has_controller {
+        vec![Finding::in_progress("the controller has not recorded this host's provider address yet")]
+    } else {
+        failure(format!(
+            "{node} has no networkInterfaces.ipConfiguration.ipAddress; only a controller can learn it"
+        ))
+    }
+}

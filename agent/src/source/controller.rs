@@ -1,0 +1,96 @@
+//! A goal from a controller: dialling, and dialling again with back-off.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use southd_channel::TlsDir;
+use southd_protocol::ResourceRef;
+use southd_protocol::status::{Finding, StateCode, now};
+use tokio::sync::{mpsc, watch};
+
+use super::Event;
+use super::session::{self, Published};
+use crate::agent::Agent;
+
+const FIRST_WAIT: Duration = Duration::from_millis(100);
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
+
+pub struct Controller {
+    events: mpsc::Receiver<Event>,
+    /// Only the latest is kept, so a slow controller cannot make a queue grow.
+    published: watch::Sender<Published>,
+}
+
+impl Controller {
+    pub fn open(node: &ResourceRef, addresses: &[String], tls_dir: &Path) -> Self {
+        let (sender, events) = mpsc::channel(1);
+        let (published, watched) = watch::channel(Published::default());
+        tokio::spawn(dial(node.clone(), addresses.to_vec(), tls_dir.to_owned(), sender, watched));
+        Self { events, published }
+    }
+
+    pub async fn next(&mut self) -> Event {
+        match self.events.recv().await {
+            Some(event) => event,
+            None => std::future::pending().await,
+        }
+    }
+
+    pub fn tell(&self, agent: &Agent) {
+        self.published.send_modify(|published| {
+            published.facts = agent.facts().for_controller();
+            published.applied = agent.position().cloned();
+            published.states = agent.is_current().then(|| agent.states().clone());
+        });
+    }
+
+    pub fn tell_counters(&self, agent: &Agent) {
+        if agent.is_current() {
+            self.published.send_modify(|published| published.counters = agent.counters());
+        }
+    }
+}
+
+async fn dial(
+    node: ResourceRef,
+    mut addresses: Vec<String>,
+    tls_dir: PathBuf,
+    events: mpsc::Sender<Event>,
+    mut published: watch::Receiver<Published>,
+) -> Option<()> {
+    // The hello carries the facts, so it waits for the first.
+    published.changed().await.ok()?;
+    // Agents that share a list of controllers spread over them.
+    fastrand::shuffle(&mut addresses);
+    let (mut wait, mut since) = (FIRST_WAIT, now());
+    let mut failures = vec![None; addresses.len()];
+    for (index, address) in addresses.iter().enumerate().cycle() {
+        let (started, mut had_goal) = (Instant::now(), false);
+        let session = async {
+            let stream = TlsDir::read(&tls_dir)?.connect(address).await?;
+            session::run(stream, &node, &events, &mut published, &mut had_goal).await
+        };
+        let Err(failure) = session.await;
+        if had_goal {
+            since = now();
+            failures.fill(None);
+            // A controller that keeps dropping the channel is not dialled ever faster.
+            if started.elapsed() > LONGEST_WAIT {
+                wait = FIRST_WAIT;
+            }
+        }
+        failures[index] =
+            Some(Finding::warning(failure.code, format!("the controller {address:?}: {}", failure.message)));
+        if had_goal || index + 1 == addresses.len() {
+            let away = Finding::warning(
+                StateCode::HostNotConnectedToController,
+                format!("no controller since {since}"),
+            );
+            let findings = [away].into_iter().chain(failures.iter().flatten().cloned());
+            events.send(Event::Trouble(findings.collect())).await.ok()?;
+            tokio::time::sleep(wait.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+            wait = LONGEST_WAIT.min(wait * 2);
+        }
+    }
+    None
+}

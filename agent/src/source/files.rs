@@ -1,0 +1,145 @@
+//! A goal in watched files. Only a file that changed is read again.
+//!
+//! An empty file is a valid goal, and is also what a file looks like while it is rewritten in place.
+//! So nothing is read until the files have been still for a moment, and their writers have closed them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use southd_protocol::Problem;
+use southd_protocol::goal::Goal;
+use southd_protocol::read::{self, Entry, Reading};
+use southd_protocol::status::{Finding, StateCode};
+use tokio::time::{Instant, sleep_until};
+
+use super::Event;
+use super::watcher::Watcher;
+use crate::Error;
+
+const STILL: Duration = Duration::from_millis(50);
+
+/// Differs if the file's content may: its inode, length, and times of modification and change.
+type Stamp = Option<(u64, u64, [i64; 4])>;
+type Listing = Result<BTreeMap<PathBuf, Stamp>, Problem>;
+
+pub struct Files {
+    path: PathBuf,
+    watcher: Watcher,
+    /// What the last look found.
+    listing: Listing,
+    has_writer: bool,
+    /// When to read, if the listing has not been read.
+    due: Option<Instant>,
+    cache: BTreeMap<PathBuf, (Stamp, Reading)>,
+}
+
+fn stamp(path: &Path) -> Stamp {
+    let file = path.metadata().ok()?;
+    Some((file.ino(), file.len(), [file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec()]))
+}
+
+fn findings(problems: &[Problem]) -> Vec<Finding> {
+    let finding = |problem: &Problem| match problem.is_error() {
+        true => Finding::failure(StateCode::PolicyConfigurationFailure, problem.to_string()),
+        false => Finding::warning(StateCode::PolicyConfigurationFailure, problem.to_string()),
+    };
+    problems.iter().map(finding).collect()
+}
+
+impl Files {
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let path = std::path::absolute(path).map_err(Error::file("watch", path))?;
+        let watcher = Watcher::open().map_err(Error::file("watch", &path))?;
+        let due = Some(Instant::now() + STILL);
+        let mut files = Self {
+            path,
+            watcher,
+            listing: Ok(BTreeMap::new()),
+            has_writer: false,
+            due,
+            cache: BTreeMap::new(),
+        };
+        files.look();
+        Ok(files)
+    }
+
+    pub fn is_behind(&self) -> bool {
+        self.due.is_some()
+    }
+
+    /// Says whether the files are as they were at the last look. If not, they are read once they are still.
+    pub fn look(&mut self) -> bool {
+        let real =
+            |files: &[PathBuf]| files.iter().filter_map(|file| file.canonicalize().ok()).collect::<Vec<_>>();
+        let targets = real(&read::list_files(&self.path).unwrap_or_default());
+        let parents = targets.iter().chain([&self.path]).filter_map(|path| path.parent());
+        let directories =
+            parents.chain(self.path.is_dir().then_some(self.path.as_path())).collect::<BTreeSet<_>>();
+        self.watcher.watch(directories.into_iter().filter_map(|path| path.canonicalize().ok()).collect());
+
+        // Events are taken before the listing, so a later one wakes the next look.
+        self.watcher.drain();
+        self.has_writer = targets.iter().any(|file| self.watcher.is_being_written(file));
+        let stamped =
+            |files: Vec<PathBuf>| files.into_iter().map(|file| (file.clone(), stamp(&file))).collect();
+        let listing = read::list_files(&self.path).map(stamped);
+        let is_same = listing == self.listing;
+        if !is_same {
+            self.listing = listing;
+            self.due = Some(Instant::now() + STILL);
+        }
+        is_same
+    }
+
+    pub async fn next(&mut self) -> Event {
+        loop {
+            tokio::select! {
+                () = self.watcher.wait() => {
+                    if self.watcher.drain() {
+                        self.look();
+                    }
+                }
+                () = sleep_until(self.due.unwrap_or_else(Instant::now)), if self.due.is_some() => {
+                    self.due = Some(Instant::now() + STILL);
+                    if self.look() && !self.has_writer {
+                        let event = self.read();
+                        if self.look() {
+                            self.due = None;
+                            return event;
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    fn read(&mut self) -> Event {
+        let listing = match &self.listing {
+            Ok(listing) => listing,
+            Err(problem) => return Event::Trouble(findings(std::slice::from_ref(problem))),
+        };
+        self.cache.retain(|path, (stamp, _)| listing.get(path) == Some(stamp));
+        for (path, stamp) in listing {
+            self.cache.entry(path.clone()).or_insert_with(|| (*stamp, read::watched_file(path)));
+        }
+        let reading = Reading::merge(self.cache.values().map(|(_, reading)| reading.clone()));
+        let notes = findings(&reading.problems);
+        if reading.is_whole() {
+            Event::Whole { entries: reading.entries, position: None, notes }
+        } else {
+            Event::Trouble(notes)
+        }
+    }
+
+    pub fn share(&mut self, goal: &Goal) {
+        for entry in self.cache.values_mut().flat_map(|(_, reading)| &mut reading.entries) {
+            if let Entry::Valid(own) = entry
+                && let Some(held) = goal.document(&own.reference).filter(|held| held.same_as(own))
+            {
+                *own = held.clone();
+            }
+        }
+    }
+}

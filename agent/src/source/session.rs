@@ -1,0 +1,219 @@
+//! One connection to a controller.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+
+use southd_channel::{Reader, send};
+use southd_protocol::channel::{Down, Facts, KEEP_ALIVE, Position, Up, VERSION, line};
+use southd_protocol::counters::Counts;
+use southd_protocol::read::{self, Entry};
+use southd_protocol::status::{ConfigurationState, StateCode};
+use southd_protocol::text::quoted;
+use southd_protocol::{ResourceRef, limits};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, timeout_at};
+
+use super::Event;
+
+/// What the controller should know.
+#[derive(Default)]
+pub struct Published {
+    pub facts: Facts,
+    pub applied: Option<Position>,
+    /// Absent until this connection's goal is in force.
+    pub states: Option<BTreeMap<ResourceRef, ConfigurationState>>,
+    pub counters: BTreeMap<ResourceRef, Counts>,
+}
+
+pub struct Failure {
+    pub code: StateCode,
+    pub message: String,
+}
+
+impl From<southd_channel::Error> for Failure {
+    fn from(error: southd_channel::Error) -> Self {
+        let code = match &error {
+            southd_channel::Error::Io(error) => southd_channel::explain(error).0,
+            southd_channel::Error::File { .. } => StateCode::CertificateNotTrusted,
+            _ => StateCode::HostUnreachable,
+        };
+        Self { code, message: error.to_string() }
+    }
+}
+
+fn broken(message: impl Into<String>) -> Failure {
+    Failure { code: StateCode::PolicyConfigurationFailure, message: message.into() }
+}
+
+/// Runs until the connection fails. `had_goal` is set once a goal has come over it.
+pub async fn run(
+    stream: impl AsyncRead + AsyncWrite,
+    node: &ResourceRef,
+    events: &mpsc::Sender<Event>,
+    published: &mut watch::Receiver<Published>,
+    had_goal: &mut bool,
+) -> Result<Infallible, Failure> {
+    let (reader, writer) = tokio::io::split(stream);
+    let applied = published.borrow().applied.clone();
+    let speak = async {
+        // If the controller hung up, what it said before that is the better explanation.
+        let failed = speak(writer, node, published).await;
+        tokio::time::sleep(KEEP_ALIVE).await;
+        failed
+    };
+    tokio::select! {
+        failed = listen(Reader::new(reader, limits::MESSAGE_BYTES), applied, events, had_goal) => failed,
+        failed = speak => failed,
+    }
+}
+
+/// The messages since the last commit. Of two for one resource, the later stands.
+#[derive(Default)]
+struct Transaction {
+    is_snapshot: bool,
+    changes: BTreeMap<ResourceRef, Option<Entry>>,
+    bytes: usize,
+}
+
+impl Transaction {
+    fn into_event(self, position: Position) -> Event {
+        let (mut entries, mut deleted) = (Vec::new(), Vec::new());
+        for (reference, entry) in self.changes {
+            match entry {
+                Some(entry) => entries.push(entry),
+                None => deleted.push(reference),
+            }
+        }
+        match self.is_snapshot {
+            true => Event::Whole { entries, position: Some(position), notes: Vec::new() },
+            false => Event::Delta { entries, deleted, position },
+        }
+    }
+}
+
+async fn listen(
+    mut reader: Reader<impl AsyncRead + Unpin>,
+    mut reached: Option<Position>,
+    events: &mpsc::Sender<Event>,
+    had_goal: &mut bool,
+) -> Result<Infallible, Failure> {
+    let mut transaction = Transaction::default();
+    loop {
+        let (message, bytes) = reader.next().await?;
+        if matches!(message, Down::Put { .. } | Down::Delete { .. }) {
+            transaction.bytes += bytes;
+        }
+        if transaction.bytes > limits::TRANSACTION_BYTES {
+            return Err(broken(format!(
+                "it sent more than {} MiB with no commit",
+                limits::TRANSACTION_BYTES >> 20
+            )));
+        }
+        match message {
+            Down::Welcome { version: VERSION } | Down::KeepAlive | Down::Unknown => {}
+            Down::Welcome { version } => {
+                return Err(broken(format!("it speaks version {version}, not {VERSION}")));
+            }
+            Down::Refusal { code, message } => {
+                return Err(Failure { code, message: format!("it refuses: {}", quoted(&message)) });
+            }
+            Down::Snapshot => transaction = Transaction { is_snapshot: true, ..Transaction::default() },
+            Down::Put { resource } => match read::named(resource, None) {
+                Ok(entry) => transaction.changes.extend([(entry.reference().clone(), Some(entry))]),
+                Err(problem) if problem.is_error() => {
+                    return Err(broken(format!("it sent a resource whose {problem}")));
+                }
+                Err(_) => {}
+            },
+            // A name that cannot be read is of nothing that could have been put.
+            Down::Delete { resource_ref } => {
+                transaction.changes.extend(resource_ref.parse().map(|name| (name, None)))
+            }
+            Down::Commit(position) => {
+                let same_store = reached.as_ref().filter(|reached| reached.store == position.store);
+                if let Some(Position { revision, .. }) =
+                    same_store.filter(|reached| reached.revision > position.revision)
+                {
+                    return Err(broken(format!(
+                        "its revision {} is older than {revision}, which is in force; a restored store needs a new identity",
+                        position.revision
+                    )));
+                }
+                if !transaction.is_snapshot && (!*had_goal || same_store.is_none()) {
+                    return Err(broken("it sent changes before a snapshot of their store"));
+                }
+                (reached, *had_goal) = (Some(position.clone()), true);
+                let event = std::mem::take(&mut transaction).into_event(position);
+                events.send(event).await.map_err(|_| broken("the agent is stopping"))?;
+            }
+        }
+    }
+}
+
+async fn speak(
+    mut writer: impl AsyncWrite + Unpin,
+    node: &ResourceRef,
+    published: &mut watch::Receiver<Published>,
+) -> Result<Infallible, Failure> {
+    let mut sent = Published { facts: published.borrow().facts.clone(), ..Published::default() };
+    let mut lines = line(&Up::Hello {
+        node: node.clone(),
+        versions: vec![VERSION],
+        release: env!("CARGO_PKG_VERSION").into(),
+        applied: published.borrow().applied.clone(),
+        facts: sent.facts.clone(),
+    });
+    loop {
+        send(&mut writer, &lines).await?;
+        let deadline = Instant::now() + KEEP_ALIVE;
+        lines = loop {
+            match timeout_at(deadline, published.changed()).await {
+                Err(_) => break line(&Up::KeepAlive),
+                Ok(changed) => changed.map_err(|_| broken("the agent is stopping"))?,
+            }
+            let news = sent.catch_up(&published.borrow_and_update());
+            if !news.is_empty() {
+                break news.iter().map(line).collect();
+            }
+        };
+    }
+}
+
+impl Published {
+    /// Becomes `latest`, and gives the messages that tell of the difference.
+    fn catch_up(&mut self, latest: &Self) -> Vec<Up> {
+        let mut news = Vec::new();
+        if self.facts != latest.facts {
+            self.facts = latest.facts.clone();
+            news.push(Up::Facts(latest.facts.clone()));
+        }
+        let (Some(applied), Some(latest_states)) = (&latest.applied, &latest.states) else { return news };
+        let sent = self.states.get_or_insert_default();
+        let withdrawn = sent.extract_if(.., |reference, _| !latest_states.contains_key(reference));
+        let mut states: BTreeMap<_, _> = withdrawn.map(|(reference, _)| (reference, None)).collect();
+        states.extend(
+            adopt(sent, latest_states).into_iter().map(|(reference, state)| (reference, Some(state))),
+        );
+        if self.applied != latest.applied || !states.is_empty() {
+            self.applied = latest.applied.clone();
+            news.push(Up::Status { applied: applied.clone(), states });
+        }
+        self.counters.retain(|reference, _| latest.counters.contains_key(reference));
+        let counters = adopt(&mut self.counters, &latest.counters);
+        news.extend((!counters.is_empty()).then_some(Up::Counters { counters }));
+        news
+    }
+}
+
+/// Copies into `sent` the entries of `latest` that differ, and returns them.
+fn adopt<T: Clone + PartialEq>(
+    sent: &mut BTreeMap<ResourceRef, T>,
+    latest: &BTreeMap<ResourceRef, T>,
+) -> BTreeMap<ResourceRef, T> {
+    let differing = latest.iter().filter(|(reference, value)| sent.get(reference) != Some(value));
+    let differing: BTreeMap<_, _> =
+        differing.map(|(reference, value)| (reference.clone(), value.clone())).collect();
+    sent.extend(differing.clone());
+    differing
+}

@@ -1,0 +1,134 @@
+//! One agent's connection.
+
+use std::convert::Infallible;
+use std::path::Path;
+use std::sync::Arc;
+
+use southd_channel::{Identity, Reader, TlsDir, send};
+use southd_protocol::channel::{Down, KEEP_ALIVE, Up, VERSION, line};
+use southd_protocol::resources::Server;
+use southd_protocol::status::StateCode;
+use southd_protocol::text::quoted;
+use southd_protocol::{Kind, ResourceRef, limits};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+
+use crate::fabric::{Fabric, Session, Shared};
+use crate::pinning::PinnedOrSigned;
+use crate::{Error, serve};
+
+type Refusal = (StateCode, String);
+
+/// What a client has proved.
+struct Credentials {
+    certificate: Vec<u8>,
+    /// Whom the authority vouches for.
+    identity: Option<Identity>,
+}
+
+impl Credentials {
+    /// Why they are not, or no longer, good for `node`.
+    fn objection(&self, node: &ResourceRef, fabric: &Fabric) -> Option<Refusal> {
+        let server = fabric.goal().get::<Server>(node);
+        let is_pinned = server.is_some_and(|server| server.certificate.as_ref() == Some(&self.certificate));
+        let (code, message) = if !is_pinned && self.identity != Some(Identity::Node(node.clone())) {
+            let whose = self.identity.as_ref().map_or("another".into(), Identity::to_string);
+            (
+                StateCode::CertificateNotAuthorized,
+                format!("the certificate is that of {whose}, not of {node}"),
+            )
+        } else if node.kind != Kind::Servers {
+            (StateCode::Unknown, "this controller serves only /servers".into())
+        } else if server.is_none() {
+            // An empty snapshot from a controller that has lost its store would stop all traffic.
+            (StateCode::PolicyConfigurationFailure, format!("there is no {node} here; apply it"))
+        } else {
+            return None;
+        };
+        Some((code, message))
+    }
+}
+
+pub async fn serve(stream: TcpStream, tls_dir: Arc<Path>, fabric: Shared) -> Result<(), Error> {
+    let tls = TlsDir::read(&tls_dir)?;
+    let verifier = Arc::new(PinnedOrSigned::new(tls.client_verifier()?, fabric.clone()));
+    let (stream, certificate) = serve::handshake(stream, tls, verifier.clone()).await?;
+    let identity = Identity::of(&certificate).filter(|_| verifier.was_signed());
+    let credentials = Credentials { certificate, identity };
+
+    let (reader, mut writer) = tokio::io::split(stream);
+    let mut reader = Reader::new(reader, limits::MESSAGE_BYTES);
+    let (Up::Hello { node, versions, release, facts, .. }, _) = reader.next().await? else {
+        return Err(refuse(&mut writer, unspoken("the first message must be hello".into())).await);
+    };
+    if !versions.contains(&VERSION) {
+        return Err(
+            refuse(&mut writer, unspoken(format!("this controller speaks only version {VERSION}"))).await
+        );
+    }
+    let objection = credentials.objection(&node, &fabric.lock());
+    if let Some(refusal) = objection {
+        return Err(refuse(&mut writer, refusal).await);
+    }
+    let session = fabric.lock().connect(&node, facts);
+    tracing::info!("{node} connected, with release {}", quoted(&release));
+    let Err(error) = tokio::select! {
+        ended = listen(&mut reader, &session, &fabric) => ended,
+        ended = speak(&mut writer, &session, &credentials, &fabric) => ended,
+    };
+    fabric.lock().disconnect(&session, error.to_string());
+    Err(Error::Refused(format!("{node} is away: {error}")))
+}
+
+fn unspoken(message: String) -> Refusal {
+    (StateCode::Unknown, message)
+}
+
+async fn refuse(writer: &mut (impl AsyncWrite + Unpin), (code, message): Refusal) -> Error {
+    // The refusal is the error, whether or not the agent hears it. It needs a moment before the close.
+    if send(writer, &line(&Down::Refusal { code, message: message.clone() })).await.is_ok() {
+        tokio::time::sleep(KEEP_ALIVE / 10).await;
+    }
+    Error::Refused(message)
+}
+
+async fn listen(
+    reader: &mut Reader<impl AsyncRead + Unpin>,
+    session: &Session,
+    fabric: &Shared,
+) -> Result<Infallible, Error> {
+    loop {
+        let (message, _) = reader.next().await?;
+        fabric.lock().incoming(session, message);
+    }
+}
+
+async fn speak(
+    writer: &mut (impl AsyncWrite + Unpin),
+    session: &Session,
+    credentials: &Credentials,
+    fabric: &Shared,
+) -> Result<Infallible, Error> {
+    send(writer, &line(&Down::Welcome { version: VERSION })).await?;
+    loop {
+        let (lines, objection) = {
+            let mut fabric = fabric.lock();
+            (fabric.outgoing(session), credentials.objection(&session.node, &fabric))
+        };
+        let Some(lines) = lines else {
+            return Err(
+                refuse(writer, unspoken(format!("another agent has connected as {}", session.node))).await
+            );
+        };
+        // A node that was deleted still learns that its NICs are gone.
+        if objection.is_none() || fabric.lock().goal().document(&session.node).is_none() {
+            send(writer, &lines).await?;
+        }
+        if let Some(refusal) = objection {
+            return Err(refuse(writer, refusal).await);
+        }
+        if tokio::time::timeout(KEEP_ALIVE, session.wake.notified()).await.is_err() {
+            send(writer, &line(&Down::KeepAlive)).await?;
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! The command line.
+
+use std::io;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use southd_channel::Identity;
+use southd_protocol::ResourceRef;
+use southd_protocol::text::seconds;
+
+use crate::client::Client;
+use crate::{Error, pki, serve};
+
+/// Keeps MS-NCNBI resources, and sends each southd agent its part of them.
+#[derive(Parser)]
+#[command(name = "southd-controller", version)]
+enum Command {
+    /// Make the certificates for mutual TLS.
+    #[command(subcommand)]
+    Pki(Pki),
+    /// Run the controller.
+    #[command(
+        after_help = "Example: southd-controller run --tls-dir pki --state-dir state --listen 192.0.2.1:7640"
+    )]
+    Run(serve::Settings),
+    /// Add or replace resources, all of them or none.
+    Apply {
+        /// Goal files, or directories of *.json
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+        #[command(flatten)]
+        client: Client,
+    },
+    /// Show the state and the counters of every resource.
+    Status {
+        /// Print the specification's JSON shapes, with every counter
+        #[arg(long)]
+        json: bool,
+        /// Wait until nothing is Failure or InProgress; exit with 1 if the time runs out
+        #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+        wait: Option<Duration>,
+        #[command(flatten)]
+        client: Client,
+    },
+}
+
+#[derive(Subcommand)]
+enum Pki {
+    /// Make an authority and the controller's certificate. Run again, it keeps the authority and renews the certificate.
+    Init {
+        /// Becomes the controller's TLS directory, and also holds the authority's key
+        #[arg(long)]
+        dir: PathBuf,
+        /// What agents and operators dial; give it once for each name or address
+        #[arg(long, required = true, value_name = "HOST_OR_ADDRESS", value_delimiter = ',')]
+        name: Vec<String>,
+        #[command(flatten)]
+        validity: Validity,
+    },
+    /// Make the TLS directory of a node or an operator.
+    Issue {
+        /// The directory of `pki init`
+        #[arg(long)]
+        dir: PathBuf,
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+        /// The node that may use the channel, such as /servers/h1
+        #[arg(long, value_name = "REF", value_parser = node, required_unless_present = "operator")]
+        node: Option<ResourceRef>,
+        /// The person or program that may use the REST API
+        #[arg(long, value_name = "NAME", conflicts_with = "node")]
+        operator: Option<String>,
+        #[command(flatten)]
+        validity: Validity,
+    },
+}
+
+#[derive(Args)]
+struct Validity {
+    /// How long the certificate is valid
+    #[arg(long, default_value_t = 1095, value_parser = clap::value_parser!(u16).range(1..))]
+    days: u16,
+}
+
+fn node(text: &str) -> Result<ResourceRef, String> {
+    match text.parse::<ResourceRef>() {
+        Ok(node) if node.kind.is_node() => Ok(node),
+        Ok(_) => Err("it is not a server, a MUX or a gateway".into()),
+        Err(error) => Err(format!("it {error}")),
+    }
+}
+
+pub fn main() -> ExitCode {
+    let command = Command::parse();
+    let runtime = tokio::runtime::Runtime::new();
+    match runtime.map_err(Error::from).and_then(|runtime| runtime.block_on(execute(command))) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(Error::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("southd-controller: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn execute(command: Command) -> Result<(), Error> {
+    match command {
+        Command::Pki(Pki::Init { dir, name, validity }) => pki::init(&dir, &name, validity.days),
+        Command::Pki(Pki::Issue { dir, out, node, operator, validity }) => {
+            let identity =
+                node.map_or_else(|| Identity::Operator(operator.unwrap_or_default()), Identity::Node);
+            pki::issue(&dir, &out, &identity, validity.days)
+        }
+        Command::Run(settings) => serve::run(settings).await,
+        Command::Apply { paths, client } => client.apply(&paths).await,
+        Command::Status { json, wait, client } => client.status(json, wait).await,
+    }
+}

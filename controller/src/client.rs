@@ -1,0 +1,147 @@
+//! `apply` and `status`: clients of the REST API.
+
+use std::collections::HashMap;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use axum::body::{Body, Bytes};
+use axum::http::{Method, Request, StatusCode, Uri, header};
+use hyper_util::rt::TokioIo;
+use serde::de::DeserializeOwned;
+use southd_channel::TlsDir;
+use southd_protocol::status::Report;
+use southd_protocol::text::{OneLine, counted};
+use southd_protocol::{limits, read};
+
+use crate::Error;
+use crate::api::{self, Applied, ErrorBody, Reason};
+
+const PATIENCE: Duration = Duration::from_secs(120);
+const POLL: Duration = Duration::from_millis(50);
+
+#[derive(clap::Args)]
+pub struct Client {
+    /// The controller's REST API
+    #[arg(long, value_name = "URL", env = "SOUTHD_API", default_value = "https://127.0.0.1:8443", value_parser = address)]
+    api: String,
+    /// An operator's directory from `pki issue`
+    #[arg(long, value_name = "DIR", env = "SOUTHD_TLS_DIR", default_value = "/etc/southd/operator")]
+    tls_dir: PathBuf,
+}
+
+/// The `HOST:PORT` of a URL.
+fn address(url: &str) -> Result<String, &'static str> {
+    let uri = url.parse::<Uri>().ok().filter(|uri| uri.scheme_str().is_none_or(|scheme| scheme == "https"));
+    let address = uri.and_then(|uri| Some(format!("{}:{}", uri.host()?, uri.port_u16().unwrap_or(443))));
+    address.ok_or("it is not of the form https://HOST:PORT")
+}
+
+impl Client {
+    pub async fn apply(&self, paths: &[PathBuf]) -> Result<(), Error> {
+        let reading = read::paths(paths);
+        let problems =
+            reading.problems.iter().chain(reading.entries.iter().flat_map(|entry| entry.problems()));
+        for problem in problems {
+            eprintln!("{}: {problem}", if problem.is_error() { "error" } else { "warning" });
+        }
+        let nothing = || Error::Refused("nothing was applied".into());
+        let documents = reading.into_documents().map_err(|_| nothing())?;
+        let body = format!(
+            "[{}]",
+            documents.iter().map(|document| document.json.get()).collect::<Vec<_>>().join(",")
+        );
+        let applied: Applied = match self.call(Method::POST, api::APPLY, body).await? {
+            Ok(applied) => applied,
+            Err(reason) if reason.details.is_empty() => return Err(self.refused(&reason)),
+            Err(reason) => {
+                let files: HashMap<_, _> =
+                    documents.iter().map(|found| (found.reference.path(), &found.file)).collect();
+                for detail in &reason.details {
+                    let file = detail.target.as_ref().and_then(|target| files.get(target)?.as_deref());
+                    let file = file.map(|file| format!("{}: ", OneLine(file))).unwrap_or_default();
+                    eprintln!("error: {file}{}", OneLine(&detail.message));
+                }
+                return Err(nothing());
+            }
+        };
+        let (created, updated) = (applied.created.len(), applied.updated.len());
+        let counts = format!(
+            "{created} created, {updated} updated, {} unchanged",
+            documents.len().saturating_sub(created + updated)
+        );
+        Ok(writeln!(
+            io::stdout(),
+            "{}: {counts}; revision {}",
+            counted(documents.len(), "resource"),
+            applied.revision
+        )?)
+    }
+
+    pub async fn status(&self, json: bool, wait: Option<Duration>) -> Result<(), Error> {
+        let started = Instant::now();
+        let report = loop {
+            let report = match self.call::<Report>(Method::GET, api::STATUS, String::new()).await {
+                Ok(answer) => Ok(answer.map_err(|reason| self.refused(&reason))?),
+                Err(error) => Err(error),
+            };
+            if report.as_ref().is_ok_and(Report::is_settled)
+                || wait.is_none_or(|wait| started.elapsed() >= wait)
+            {
+                break report?;
+            }
+            tokio::time::sleep(POLL.max(started.elapsed() / 20)).await;
+        };
+        io::stdout().write_all(report.render(json).as_bytes())?;
+        match wait {
+            Some(wait) if !report.is_settled() => {
+                Err(Error::Refused(format!("the goal is not in force after {wait:?}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn refused(&self, reason: &Reason) -> Error {
+        Error::Refused(format!("https://{} refuses: {}", self.api, OneLine(&reason.message)))
+    }
+
+    async fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        body: String,
+    ) -> Result<Result<T, Reason>, Error> {
+        let failed = |cause: String| Error::Refused(format!("https://{}: {cause}", self.api));
+        let stream = TlsDir::read(&self.tls_dir)?
+            .connect(&self.api)
+            .await
+            .map_err(|error| failed(error.to_string()))?;
+        let exchange = async {
+            let (mut sender, connection) =
+                hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+            tokio::spawn(connection);
+            let request = Request::builder().method(method).uri(path).header(header::HOST, &self.api);
+            let request = request.header(header::CONTENT_TYPE, "application/json").body(Body::from(body))?;
+            let (head, body) = sender.send_request(request).await?.into_parts();
+            let body = axum::body::to_bytes(Body::new(body), limits::TRANSACTION_BYTES).await?;
+            Ok::<(StatusCode, Bytes), Box<dyn std::error::Error>>((head.status, body))
+        };
+        let answer = tokio::time::timeout(PATIENCE, exchange)
+            .await
+            .map_err(|_| failed(format!("no answer in {PATIENCE:?}")))?;
+        let (status, body) = answer.map_err(|error| {
+            // A refused certificate shows only once the request is under way.
+            let mut causes = std::iter::successors(Some(&*error), |error| error.source());
+            failed(
+                causes
+                    .find_map(|cause| cause.downcast_ref())
+                    .map_or(error.to_string(), |cause| southd_channel::explain(cause).1),
+            )
+        })?;
+        let parsed = match status.is_success() {
+            true => serde_json::from_slice(&body).map(Ok),
+            false => serde_json::from_slice(&body).map(|body: ErrorBody| Err(body.error)),
+        };
+        parsed.map_err(|error| failed(format!("its answer, {status}, is not a southd controller's: {error}")))
+    }
+}

@@ -1,0 +1,190 @@
+//! What the operator left out and agents can see: a host's provider addresses, and a NIC's host.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde_json::{Value, json};
+use southd_protocol::channel::Facts;
+use southd_protocol::resources::{Nic, Resource, Server, Typed};
+use southd_protocol::{Document, Id, ResourceRef};
+
+use super::write::Put;
+use super::{Fabric, Failure};
+use crate::store::Learned;
+
+/// A host forwards while its agent restarts, so one that is away keeps its NICs for this long.
+const GRACE: Duration = Duration::from_secs(15);
+
+/// For each name in a port's alias: the nodes that have such a port, and whether it is running.
+#[derive(Default)]
+pub struct Sightings {
+    ports: HashMap<Id, BTreeMap<ResourceRef, bool>>,
+    /// Resources whose turn may come with time: a holder's grace runs out, or a write succeeds.
+    pending: BTreeSet<ResourceRef>,
+}
+
+impl Learned {
+    /// Whether an operator's version lacks this value, or only repeats it, as after a GET.
+    pub(super) fn leaves_room_in(&self, document: &Document) -> bool {
+        match (self, &document.resource) {
+            (Self::Server(server), Resource::Nic(nic)) => {
+                nic.server.as_ref().is_none_or(|given| given == server)
+            }
+            (Self::Addresses(learned), Resource::Server(server)) => {
+                server.addresses.is_empty()
+                    || server.addresses.iter().copied().eq(learned.iter().map(IpNet::addr))
+            }
+            _ => false,
+        }
+    }
+
+    /// Puts the value into the JSON of a valid resource, whose keys and shapes the reader has made regular.
+    pub(super) fn write(&self, resource: &mut Value) {
+        let properties = &mut resource["properties"];
+        let addresses = match self {
+            Self::Server(server) => return properties["server"] = json!({"resourceRef": server}),
+            Self::Addresses(addresses) => addresses,
+        };
+        let mut interfaces = properties["networkInterfaces"].as_array().cloned().unwrap_or_default();
+        let is_data = |interface: &Value| {
+            let flag = interface["properties"]["isBMC"].to_string().to_lowercase();
+            interface.is_object() && !flag.contains("true") && !flag.contains("enable")
+        };
+        let index = interfaces.iter().position(is_data).unwrap_or_else(|| {
+            interfaces.push(json!({"resourceId": "southd-uplink"}));
+            interfaces.len() - 1
+        });
+        let entry =
+            |net: &IpNet| json!({"ipAddress": net.addr(), "networkPrefix": net.prefix_len().to_string()});
+        interfaces[index]["properties"]["ipConfiguration"] = addresses.iter().map(entry).collect();
+        properties["networkInterfaces"] = interfaces.into();
+    }
+}
+
+pub(super) fn unplaced(nic: &Document) -> Option<Arc<Document>> {
+    nic.edited(|json| drop(json["properties"].as_object_mut().map(|properties| properties.remove("server"))))
+        .into_result()
+        .ok()
+}
+
+impl Fabric {
+    /// Takes a node's latest facts.
+    pub(super) fn sight(&mut self, node: &ResourceRef, facts: Facts) {
+        let Some(state) = self.nodes.get_mut(node) else { return };
+        let before = std::mem::replace(&mut state.facts, facts).ports;
+        let mut touched = vec![node.clone()];
+        let now = &state.facts.ports;
+        // Withdrawals come first, as two spellings of a name share an entry.
+        let gone = before.keys().filter(|name| !now.contains_key(*name)).map(|name| (name, None));
+        for (name, running) in gone.chain(now.iter().map(|(name, running)| (name, Some(*running)))) {
+            let Ok(name) = name.parse::<Id>() else { continue };
+            let seen = self.sightings.ports.entry(name.clone()).or_default();
+            let before = match running {
+                Some(running) => seen.insert(node.clone(), running),
+                None => seen.remove(node),
+            };
+            if seen.is_empty() {
+                self.sightings.ports.remove(&name);
+            }
+            touched.extend(self.goal.nic_named(&name).filter(|_| before != running).cloned());
+        }
+        self.learn(touched);
+    }
+
+    /// The nodes that have a port for a NIC, and whether it is running.
+    pub(super) fn ports_of(&self, nic: &Document) -> BTreeMap<&ResourceRef, bool> {
+        let names = [&nic.reference.id].into_iter().chain(&nic.instance_id);
+        let own = names.filter(|name| self.goal.nic_named(name) == Some(&nic.reference));
+        let mut ports = BTreeMap::new();
+        for (node, running) in own.filter_map(|name| self.sightings.ports.get(name)).flatten() {
+            *ports.entry(node).or_default() |= running;
+        }
+        ports.retain(|node, _| self.goal.get::<Server>(node).is_some());
+        ports
+    }
+
+    /// Looks again at what was waiting for time to pass.
+    pub fn tick(&mut self) {
+        let pending = std::mem::take(&mut self.sightings.pending);
+        self.learn(pending.into_iter().collect());
+    }
+
+    /// Records what agents see of these resources, where the operator has not spoken.
+    pub(super) fn learn(&mut self, references: Vec<ResourceRef>) {
+        let mut placements = Vec::new();
+        for reference in references.into_iter().collect::<BTreeSet<_>>() {
+            let Some(document) = self.goal.document(&reference).cloned() else { continue };
+            if let Some(nic) = Nic::of(&document.resource) {
+                placements.extend(
+                    self.place(&document, nic).and_then(|server| with(&document, Learned::Server(server))),
+                );
+            } else if let Some(server) = Server::of(&document.resource) {
+                self.record_addresses(&document, server);
+            }
+        }
+        let placed: Vec<_> = placements.iter().map(|(nic, _)| nic.reference.clone()).collect();
+        if !placed.is_empty() && self.commit(placements, &[]).is_err() {
+            self.sightings.pending.extend(placed);
+        }
+    }
+
+    /// The host to which a NIC should move. A running port beats one that is down, and a tie stays.
+    fn place(&mut self, document: &Document, nic: &Nic) -> Option<ResourceRef> {
+        if nic.server.is_some() && self.learned(&document.reference).is_none() {
+            return None;
+        }
+        let ports = self.ports_of(document);
+        let rivals = ports.iter().filter(|(node, _)| Some(**node) != nic.server.as_ref());
+        let (best, running) = rivals.max_by_key(|(node, running)| (self.is_connected(node), **running))?;
+        let holder_yields = nic.server.as_ref().is_none_or(|holder| match self.away_for(holder) {
+            None => ports.get(holder) < Some(running),
+            Some(away) => away > GRACE && *running,
+        });
+        if holder_yields && self.is_connected(best) {
+            return Some((*best).clone());
+        }
+        self.sightings.pending.insert(document.reference.clone());
+        None
+    }
+
+    fn record_addresses(&mut self, document: &Document, server: &Server) {
+        let reference = &document.reference;
+        let Some(node) = self.nodes.get(reference) else { return };
+        let found = Server {
+            addresses: node.facts.addresses.iter().map(IpNet::addr).collect(),
+            subnets: Vec::new(),
+            certificate: None,
+        };
+        let usable: Vec<IpAddr> = self.goal.provider_addresses(&found);
+        // One for each family, and the one that is in use for as long as it is there.
+        let choose = |ipv4| {
+            let family = node
+                .facts
+                .addresses
+                .iter()
+                .filter(|net| net.addr().is_ipv4() == ipv4 && usable.contains(&net.addr()));
+            family.min_by_key(|net| !server.addresses.contains(&net.addr())).copied()
+        };
+        let addresses: Vec<_> = [true, false].into_iter().filter_map(choose).collect();
+        let is_open = server.addresses.is_empty() || self.learned(reference).is_some();
+        let put = (is_open && !addresses.is_empty())
+            .then(|| with(document, Learned::Addresses(addresses)))
+            .flatten();
+        let obstacle = put.and_then(|put| self.commit(vec![put], &[]).err()).map(|failure| match failure {
+            Failure::Invalid(problems) => {
+                problems.iter().map(|problem| problem.cause()).collect::<Vec<_>>().join("; ")
+            }
+            Failure::InUse(problem) => problem.cause(),
+            Failure::Store(error) => error.to_string(),
+        });
+        self.sightings.pending.extend(obstacle.is_some().then(|| reference.clone()));
+        self.nodes.entry(reference.clone()).and_modify(|node| node.unrecorded = obstacle);
+    }
+}
+
+fn with(document: &Document, learned: Learned) -> Option<Put> {
+    Some((document.edited(|json| learned.write(json)).into_result().ok()?, Some(learned)))
+}

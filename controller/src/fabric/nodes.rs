@@ -1,0 +1,166 @@
+//! Each node's connection: what it has yet to be sent, and what it has reported.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use southd_protocol::ResourceRef;
+use southd_protocol::channel::{Down, Facts, Up, line};
+use southd_protocol::counters::Counts;
+use southd_protocol::goal::Changed;
+use southd_protocol::status::{ConfigurationState, now};
+use tokio::sync::Notify;
+
+use super::Fabric;
+use super::slice::Slice;
+
+pub(super) struct Node {
+    pub facts: Facts,
+    /// The last that it sent, kept while it is away.
+    pub counters: HashMap<ResourceRef, Counts>,
+    /// Why its addresses could not be recorded.
+    pub unrecorded: Option<String>,
+    pub presence: Presence,
+}
+
+pub(super) enum Presence {
+    Connected(Box<Connection>),
+    Away { since: Instant, time: String, cause: String },
+}
+
+pub(super) struct Connection {
+    wake: Arc<Notify>,
+    pub slice: Slice,
+    /// Only names are queued, so a slow node costs no more than its slice.
+    unsent: BTreeSet<ResourceRef>,
+    needs_snapshot: bool,
+    /// The last revision that changed its slice, and the last that it has applied.
+    pub wanted: u64,
+    pub applied: Option<u64>,
+    pub states: HashMap<ResourceRef, ConfigurationState>,
+}
+
+/// One connection of a node. A later one takes its place.
+pub struct Session {
+    pub node: ResourceRef,
+    /// Signalled when there is something to send.
+    pub wake: Arc<Notify>,
+}
+
+impl Node {
+    pub(super) fn connection(&self) -> Option<&Connection> {
+        if let Presence::Connected(connection) = &self.presence { Some(connection) } else { None }
+    }
+
+    fn connection_mut(&mut self) -> Option<&mut Connection> {
+        if let Presence::Connected(connection) = &mut self.presence { Some(connection) } else { None }
+    }
+
+    fn of_session(&mut self, session: &Session) -> Option<&mut Connection> {
+        self.connection_mut().filter(|connection| Arc::ptr_eq(&connection.wake, &session.wake))
+    }
+}
+
+impl Fabric {
+    pub(super) fn is_connected(&self, node: &ResourceRef) -> bool {
+        self.away_for(node).is_none()
+    }
+
+    pub(super) fn away_for(&self, node: &ResourceRef) -> Option<Duration> {
+        match self.nodes.get(node).map(|node| &node.presence) {
+            Some(Presence::Connected(_)) => None,
+            Some(Presence::Away { since, .. }) => Some(since.elapsed()),
+            None => Some(self.started.elapsed()),
+        }
+    }
+
+    /// What is learned from the facts is already in the first snapshot.
+    pub fn connect(&mut self, node: &ResourceRef, facts: Facts) -> Session {
+        let session = Session { node: node.clone(), wake: Arc::default() };
+        let before = self.nodes.remove(node);
+        if let Some(older) = before.as_ref().and_then(Node::connection) {
+            older.wake.notify_one();
+        }
+        let connection = Connection {
+            wake: session.wake.clone(),
+            slice: Slice::new(node, &self.goal, self.revision()),
+            unsent: BTreeSet::new(),
+            needs_snapshot: true,
+            wanted: self.revision(),
+            applied: None,
+            states: HashMap::new(),
+        };
+        let (old_facts, mut counters) = before.map(|node| (node.facts, node.counters)).unwrap_or_default();
+        counters.retain(|reference, _| connection.slice.since(reference).is_some());
+        let presence = Presence::Connected(Box::new(connection));
+        self.nodes.insert(node.clone(), Node { facts: old_facts, counters, unrecorded: None, presence });
+        self.sight(node, facts);
+        session
+    }
+
+    pub fn disconnect(&mut self, session: &Session, cause: String) {
+        if let Some(node) = self.nodes.get_mut(&session.node)
+            && node.of_session(session).is_some()
+        {
+            node.presence = Presence::Away { since: Instant::now(), time: now(), cause };
+        }
+    }
+
+    pub(super) fn pass_on(&mut self, changed: &[Changed]) {
+        for node in self.nodes.values_mut() {
+            let Presence::Connected(connection) = &mut node.presence else { continue };
+            for reference in connection.slice.update(&self.goal, changed, self.position.revision) {
+                if connection.slice.since(&reference).is_none() {
+                    connection.states.remove(&reference);
+                    node.counters.remove(&reference);
+                }
+                connection.unsent.insert(reference);
+                connection.wanted = self.position.revision;
+                connection.wake.notify_one();
+            }
+        }
+    }
+
+    /// The lines that bring a node up to date, or `None` if a later connection has taken this one's place.
+    pub fn outgoing(&mut self, session: &Session) -> Option<String> {
+        let connection = self.nodes.get_mut(&session.node)?.of_session(session)?;
+        let (mut lines, mut unsent) = (String::new(), std::mem::take(&mut connection.unsent));
+        if std::mem::take(&mut connection.needs_snapshot) {
+            lines += &line(&Down::Snapshot);
+            unsent = connection.slice.references().cloned().collect();
+        }
+        for reference in unsent {
+            lines += &match connection.slice.since(&reference).and(self.goal.document(&reference)) {
+                Some(document) => Down::put_line(document),
+                None => line(&Down::Delete { resource_ref: reference.path() }),
+            };
+        }
+        if !lines.is_empty() {
+            lines += &line(&Down::Commit(self.position.clone()));
+        }
+        Some(lines)
+    }
+
+    /// A node is heard only on the resources that it was sent.
+    pub fn incoming(&mut self, session: &Session, message: Up) {
+        let Some(node) = self.nodes.get_mut(&session.node) else { return };
+        let Some(connection) = node.of_session(session) else { return };
+        match message {
+            Up::Facts(facts) => self.sight(&session.node, facts),
+            Up::Status { applied, states } => {
+                connection.applied = (applied.store == self.position.store).then_some(applied.revision);
+                for (reference, state) in states {
+                    match state.filter(|_| connection.slice.since(&reference).is_some()) {
+                        Some(state) => connection.states.insert(reference, state),
+                        None => connection.states.remove(&reference),
+                    };
+                }
+            }
+            Up::Counters { mut counters } => {
+                counters.retain(|reference, _| connection.slice.since(reference).is_some());
+                node.counters.extend(counters);
+            }
+            Up::Hello { .. } | Up::KeepAlive | Up::Unknown => {}
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! The part of the goal that one host needs, kept up to date at a cost that follows each change.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use southd_protocol::goal::{Changed, Goal};
+use southd_protocol::resources::{LogicalNetwork, Nic, Typed};
+use southd_protocol::{Kind, ResourceRef};
+
+pub struct Slice {
+    node: ResourceRef,
+    /// The networks of its NICs, and the ACLs and logical networks that those and its NICs name.
+    own: BTreeSet<ResourceRef>,
+    /// Each resource in the slice, with the revision at which it came in or last changed.
+    held: BTreeMap<ResourceRef, u64>,
+}
+
+impl Slice {
+    pub fn new(node: &ResourceRef, goal: &Goal, revision: u64) -> Self {
+        let mut slice = Self { node: node.clone(), own: BTreeSet::new(), held: BTreeMap::new() };
+        let settings = [Kind::VirtualNetworkManager, Kind::VirtualSwitchManager, Kind::LogicalNetworks];
+        let mut candidates = slice.find_own(goal);
+        candidates.extend(
+            settings.into_iter().flat_map(|kind| goal.of_kind(kind)).map(|found| found.reference.clone()),
+        );
+        candidates.extend(goal.referrers(node).chain([node]).cloned());
+        slice.held = candidates
+            .into_iter()
+            .filter(|found| slice.needs(goal, found))
+            .map(|found| (found, revision))
+            .collect();
+        slice
+    }
+
+    pub fn references(&self) -> impl Iterator<Item = &ResourceRef> {
+        self.held.keys()
+    }
+
+    /// The revision that a node must have applied to speak of this resource as it is now.
+    pub fn since(&self, reference: &ResourceRef) -> Option<u64> {
+        self.held.get(reference).copied()
+    }
+
+    /// Follows a change, and returns the resources that came, went or changed.
+    pub fn update(&mut self, goal: &Goal, changed: &[Changed], revision: u64) -> Vec<ResourceRef> {
+        let nics =
+            || changed.iter().flat_map(Changed::versions).filter_map(|version| Nic::of(&version.resource));
+        let mut candidates: BTreeSet<_> = nics().filter_map(|nic| nic.server.clone()).collect();
+        if candidates.contains(&self.node)
+            || changed
+                .iter()
+                .any(|change| self.own.contains(&change.reference) || change.reference == self.node)
+        {
+            candidates.extend(self.find_own(goal));
+        }
+        let edited: BTreeSet<_> = changed.iter().map(|change| &change.reference).collect();
+        candidates.extend(edited.iter().copied().cloned());
+        let mut touched = Vec::new();
+        for reference in candidates {
+            match (self.needs(goal, &reference), self.held.contains_key(&reference)) {
+                (false, false) => continue,
+                (true, true) if !edited.contains(&reference) => continue,
+                (true, _) => self.held.insert(reference.clone(), revision),
+                (false, true) => self.held.remove(&reference),
+            };
+            touched.push(reference);
+        }
+        touched
+    }
+
+    /// Finds `own` again, and returns the resources whose place in the slice may have changed with it.
+    fn find_own(&mut self, goal: &Goal) -> BTreeSet<ResourceRef> {
+        let named_by =
+            |reference| goal.document(reference).into_iter().flat_map(|found| found.resource.references());
+        let users = goal.referrers(&self.node).chain([&self.node]);
+        let direct: BTreeSet<_> =
+            users.flat_map(named_by).map(|(_, named)| named).filter(|named| **named != self.node).collect();
+        let indirect = direct.iter().copied().flat_map(named_by).map(|(_, named)| named);
+        let own: BTreeSet<_> = indirect.chain(direct.iter().copied()).cloned().collect();
+        let mut candidates = BTreeSet::new();
+        for reference in own.symmetric_difference(&self.own) {
+            if reference.kind == Kind::VirtualNetworks {
+                candidates.extend(
+                    goal.nics_of(reference)
+                        .flat_map(|(nic, found)| found.server.iter().chain([nic]))
+                        .cloned(),
+                );
+            }
+            candidates.insert(reference.clone());
+        }
+        self.own = own;
+        candidates
+    }
+
+    fn needs(&self, goal: &Goal, reference: &ResourceRef) -> bool {
+        let Some(document) = goal.document(reference) else { return false };
+        let is_neighbour = |nic: &Nic| {
+            nic.server.is_some()
+                && nic.network().is_some_and(|it| it.kind == Kind::VirtualNetworks && self.own.contains(it))
+        };
+        match reference.kind {
+            Kind::VirtualNetworkManager | Kind::VirtualSwitchManager => true,
+            Kind::Servers => {
+                *reference == self.node || goal.nics_of(reference).any(|(_, nic)| is_neighbour(nic))
+            }
+            Kind::NetworkInterfaces => Nic::of(&document.resource)
+                .is_some_and(|nic| nic.server.as_ref() == Some(&self.node) || is_neighbour(nic)),
+            // Provider networks say which of a server's addresses to tunnel to.
+            _ => {
+                self.own.contains(reference)
+                    || LogicalNetwork::of(&document.resource).is_some_and(|it| it.virtualization)
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+    use serde_json::{Value, json};
+    use southd_protocol::goal::Ledger;
+    use southd_protocol::read;
+
+    use super::*;
+
+    fn link(kind: &str, number: Option<u8>) -> Value {
+        number.map(|number| json!({"resourceRef": format!("/{kind}/{number}")})).into()
+    }
+
+    fn network(number: u8, acl: Option<u8>) -> Value {
+        json!({"resourceRef": format!("/virtualNetworks/{number}"), "properties": {
+            "logicalNetwork": link("logicalNetworks", Some(0)),
+            "addressSpace": {"addressPrefixes": ["10.0.0.0/8"]},
+            "subnets": [{"resourceId": "s", "properties": {
+                "addressPrefix": "10.0.0.0/24", "accessControlList": link("accessControlLists", acl)}}]}})
+    }
+
+    fn nic(number: u8, network: u8, server: Option<u8>, acl: Option<u8>) -> Value {
+        json!({"resourceRef": format!("/networkInterfaces/{number}"), "properties": {
+            "server": link("servers", server),
+            "ipConfigurations": [{"resourceId": "ip", "properties": {
+                "subnet": {"resourceRef": format!("/virtualNetworks/{network}/subnets/s")},
+                "accessControlList": link("accessControlLists", acl)}}]}})
+    }
+
+    fn amend(ledger: &mut Ledger, resources: impl IntoIterator<Item = Value>) -> Vec<Changed> {
+        ledger.amend(resources.into_iter().map(|value| read::named(value, None).unwrap()).collect(), &[])
+    }
+
+    fn base() -> Ledger {
+        let mut ledger = Ledger::default();
+        let three = |n| [link("servers", Some(n)), link("accessControlLists", Some(n)), network(n, None)];
+        amend(
+            &mut ledger,
+            (0..3).flat_map(three).chain([link("logicalNetworks", Some(0)), link("credentials", Some(0))]),
+        );
+        ledger
+    }
+
+    #[test]
+    fn a_host_gets_its_networks_and_nothing_of_other_tenants() {
+        let mut ledger = base();
+        amend(
+            &mut ledger,
+            [nic(0, 0, Some(0), Some(0)), nic(1, 0, Some(1), Some(1)), nic(2, 1, Some(2), Some(2))],
+        );
+        let slice = Slice::new(&"/servers/0".parse().unwrap(), ledger.goal(), 1);
+        assert_eq!(
+            slice.references().map(ResourceRef::path).collect::<Vec<_>>().join(" "),
+            "/logicalNetworks/0 /servers/0 /servers/1 /accessControlLists/0 /virtualNetworks/0 \
+             /networkInterfaces/0 /networkInterfaces/1"
+        );
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 64, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+        #[test]
+        fn deltas_add_up_to_a_fresh_snapshot(
+            steps in prop::collection::vec((0..6u8, 0..5u8, 0..3u8, prop::option::of(0..3u8), prop::option::of(0..3u8)), 1..30)
+        ) {
+            let (mut ledger, node) = (base(), "/servers/0".parse().unwrap());
+            let mut slice = Slice::new(&node, ledger.goal(), 0);
+            let contents = |slice: &Slice, goal: &Goal| -> BTreeMap<_, _> {
+                slice.references().map(|found| (found.clone(), goal.document(found).unwrap().json.to_string())).collect()
+            };
+            let mut received = contents(&slice, ledger.goal());
+            for (action, number, in_network, server, acl) in steps {
+                let changed = match action {
+                    0 => ledger.amend(Vec::new(), &[format!("/networkInterfaces/{number}").parse().unwrap()]),
+                    1 => amend(&mut ledger, [network(in_network, acl)]),
+                    _ => amend(&mut ledger, [nic(number, in_network, server, acl)]),
+                };
+                for reference in slice.update(ledger.goal(), &changed, 1) {
+                    match slice.since(&reference).and(ledger.goal().document(&reference)) {
+                        Some(document) => received.insert(reference, document.json.to_string()),
+                        None => received.remove(&reference),
+                    };
+                }
+                prop_assert_eq!(&received, &contents(&Slice::new(&node, ledger.goal(), 0), ledger.goal()));
+            }
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Changes to the goal. Each is checked, stored and passed on as a whole, or not at all.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use southd_protocol::channel::Position;
+use southd_protocol::goal::{Changed, allocate};
+use southd_protocol::{Document, Kind, Problem, ResourceRef, secrets};
+
+use super::{Fabric, Meta, learn};
+use crate::Error;
+use crate::store::{Learned, Record};
+
+#[derive(Debug)]
+pub enum Failure {
+    Invalid(Vec<Problem>),
+    InUse(Problem),
+    Store(Error),
+}
+
+/// A resource, and the part of it that was learned.
+pub(super) type Put = (Arc<Document>, Option<Learned>);
+
+impl Fabric {
+    /// Adds or replaces resources as an operator wrote them.
+    pub fn put(&mut self, documents: Vec<Arc<Document>>) -> Result<Vec<Changed>, Failure> {
+        let put = documents.iter().map(|document| self.complete(document)).collect::<Result<_, _>>();
+        let changed = self.commit(put.map_err(Failure::Invalid)?, &[])?;
+        self.learn(changed.iter().map(|change| change.reference.clone()).collect());
+        Ok(changed)
+    }
+
+    /// Says whether the resource was there.
+    pub fn delete(&mut self, reference: &ResourceRef) -> Result<bool, Failure> {
+        // A placement that was only learned does not keep a server alive.
+        let placed = self
+            .goal
+            .referrers(reference)
+            .filter(|nic| self.learned(nic) == Some(&Learned::Server(reference.clone())));
+        let unplaced =
+            placed.filter_map(|nic| learn::unplaced(self.goal.document(nic)?)).map(|nic| (nic, None));
+        let changed = self.commit(unplaced.collect(), std::slice::from_ref(reference))?;
+        self.learn(changed.iter().map(|change| change.reference.clone()).collect());
+        Ok(!changed.is_empty())
+    }
+
+    /// Gives a resource what its writer cannot be expected to repeat: its identity, secrets and learned values.
+    fn complete(&self, new: &Document) -> Result<Put, Vec<Problem>> {
+        let old = self.goal.document(&new.reference);
+        let learned = self.learned(&new.reference).filter(|learned| learned.leaves_room_in(new));
+        let completed = new.edited(|json| {
+            if new.instance_id.is_none() {
+                let kept = old.and_then(|old| old.instance_id.as_ref()).map(|id| id.as_str().to_owned());
+                json["instanceId"] = kept.unwrap_or_else(|| uuid::Uuid::new_v4().to_string()).into();
+            }
+            if let Some(old) = old {
+                secrets::carry_over(new.reference.kind, &old.to_value(), json);
+            }
+            if let Some(learned) = learned {
+                learned.write(json);
+            }
+        });
+        Ok((completed.into_result()?, learned.cloned()))
+    }
+
+    pub(super) fn commit(&mut self, put: Vec<Put>, delete: &[ResourceRef]) -> Result<Vec<Changed>, Failure> {
+        let mut learned: HashMap<_, _> =
+            put.iter().map(|(new, learned)| (new.reference.clone(), learned.clone())).collect();
+        let mut documents: Vec<_> = put.into_iter().map(|(document, _)| document).collect();
+        allocate(&mut documents, &self.goal);
+        let applied = self.goal.apply(documents, delete);
+        let (changed, refused) =
+            (applied.changed, applied.refused.into_iter().flat_map(|(_, problems)| problems));
+        let position = Position { store: self.position.store.clone(), revision: self.position.revision + 1 };
+        let records = changed.iter().map(|change| {
+            let record = |new: &Arc<Document>| Record {
+                revision: position.revision,
+                learned: learned[&new.reference].clone(),
+                resource: new.json.clone(),
+            };
+            (&change.reference, change.after.as_ref().map(record))
+        });
+        let stored = match self.check(&changed, refused.collect()) {
+            Ok(()) if changed.is_empty() => return Ok(changed),
+            Ok(()) => self.store.commit(&position, records).map_err(Failure::Store),
+            Err(failure) => Err(failure),
+        };
+        stored.inspect_err(|_| self.goal.undo(&changed))?;
+
+        for Changed { reference, .. } in &changed {
+            match learned.remove(reference) {
+                Some(learned) => {
+                    self.meta.insert(reference.clone(), Meta { revision: position.revision, learned })
+                }
+                None => self.meta.remove(reference),
+            };
+        }
+        self.position = position;
+        self.pass_on(&changed);
+        Ok(changed)
+    }
+
+    /// Unlike an agent's goal, the stored one has no reference that leads nowhere.
+    fn check(&self, changed: &[Changed], mut problems: Vec<Problem>) -> Result<(), Failure> {
+        for change in changed {
+            let Some(new) = &change.after else {
+                self.goal.in_use(&change.reference).map_or(Ok(()), |problem| Err(Failure::InUse(problem)))?;
+                continue;
+            };
+            problems.extend(self.goal.dangling(new));
+            if new.reference.kind == Kind::LogicalNetworks && change.before.is_some() {
+                let users = self.goal.referrers(&new.reference).filter_map(|user| self.goal.document(user));
+                problems.extend(users.flat_map(|user| self.goal.dangling(user)));
+            }
+        }
+        if problems.is_empty() { Ok(()) } else { Err(Failure::Invalid(problems)) }
+    }
+}

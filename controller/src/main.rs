@@ -1,0 +1,42 @@
+//! A thin controller: REST to the north, a channel to each agent in the south.
+//!
+//! The rules about resources are in `southd-protocol`. This crate knows no kernel.
+
+mod api;
+mod channel;
+mod cli;
+mod client;
+mod fabric;
+mod pinning;
+mod pki;
+mod serve;
+mod store;
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+#[derive(Debug, thiserror::Error)]
+enum Error {
+    #[error("{0}")]
+    Refused(String),
+    #[error("cannot {action} {path:?}: {source}")]
+    File { action: &'static str, path: PathBuf, source: io::Error },
+    #[error("cannot use the store: {0}")]
+    Store(String),
+    #[error("cannot make the certificate: {0}")]
+    Certificate(#[from] rcgen::Error),
+    #[error(transparent)]
+    Channel(#[from] southd_channel::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+impl Error {
+    fn file(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::File { action, path: path.to_owned(), source }
+    }
+}
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

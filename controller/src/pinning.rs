@@ -1,0 +1,85 @@
+//! Lets in a client whose certificate the authority signed, or a server resource pins.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use rustls::client::danger::HandshakeSignatureValid;
+use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
+use southd_protocol::resources::Server;
+
+use crate::fabric::Shared;
+
+/// For one handshake.
+pub struct PinnedOrSigned {
+    authority: Arc<dyn ClientCertVerifier>,
+    fabric: Shared,
+    was_signed: AtomicBool,
+}
+
+impl PinnedOrSigned {
+    pub fn new(authority: Arc<dyn ClientCertVerifier>, fabric: Shared) -> Self {
+        Self { authority, fabric, was_signed: AtomicBool::new(false) }
+    }
+
+    /// The names in a certificate that is only pinned mean nothing.
+    pub fn was_signed(&self) -> bool {
+        self.was_signed.load(Ordering::Relaxed)
+    }
+}
+
+impl fmt::Debug for PinnedOrSigned {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("PinnedOrSigned")
+    }
+}
+
+impl ClientCertVerifier for PinnedOrSigned {
+    /// With no hint, a client offers its certificate whoever signed it.
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        let signed = self.authority.verify_client_cert(certificate, intermediates, now);
+        self.was_signed.store(signed.is_ok(), Ordering::Relaxed);
+        signed.or_else(|error| {
+            let pins =
+                |(_, server): (_, &Server)| server.certificate.as_deref() == Some(certificate.as_ref());
+            if self.fabric.lock().goal().all().any(pins) {
+                Ok(ClientCertVerified::assertion())
+            } else {
+                Err(error)
+            }
+        })
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.authority.verify_tls12_signature(message, certificate, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        self.authority.verify_tls13_signature(message, certificate, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.authority.supported_verify_schemes()
+    }
+}

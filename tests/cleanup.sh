@@ -1,0 +1,13 @@
+#!/bin/sh
+# Removes the lab whose directory this file is in: its processes, namespaces, mount and files.
+lab=$(dirname "$0")
+[ -f "$lab/namespaces" ] || { echo "$lab is not a lab's directory" >&2; exit 1; }
+while read -r namespace; do
+    # An identifier may have been used again, so a process must also still be in the lab.
+    for pid in $(ip netns pids "$namespace" 2>/dev/null | grep -Fxf "$lab/processes"); do
+        kill -9 "$pid" 2>/dev/null
+    done
+    ip netns delete "$namespace" 2>/dev/null
+done <"$lab/namespaces"
+umount -l "$lab/bpf" 2>/dev/null
+rm -rf "$lab"

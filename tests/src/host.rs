@@ -1,0 +1,109 @@
+//! A machine that runs the agent.
+
+use std::ops::Deref;
+use std::path::Path;
+use std::process::Command;
+use std::sync::Mutex;
+
+use nix::sys::signal::Signal;
+
+use crate::{Controller, Lab, Namespace, Outcome, PATIENCE, Process, Status, binary};
+
+pub struct Host {
+    namespace: Namespace,
+    id: String,
+    /// The flags that say where its goal comes from.
+    flags: Mutex<Vec<String>>,
+    agent: Mutex<Option<Process>>,
+}
+
+impl Deref for Host {
+    type Target = Namespace;
+
+    fn deref(&self) -> &Namespace {
+        &self.namespace
+    }
+}
+
+impl Host {
+    /// The server `id`. Its interface `uplink` is still to be plugged in.
+    pub fn new(lab: &Lab, name: &str, id: &str) -> Self {
+        Self {
+            namespace: lab.namespace(name),
+            id: id.into(),
+            flags: Mutex::default(),
+            agent: Mutex::default(),
+        }
+    }
+
+    pub fn node(&self) -> String {
+        format!("/servers/{}", self.id)
+    }
+
+    /// Its `state`, `run` or `bpf` directory.
+    pub fn directory(&self, kind: &str) -> std::path::PathBuf {
+        self.lab.path(kind).join(&self.id)
+    }
+
+    /// `southd` with a command that takes the three directories.
+    pub fn southd(&self, command: &str) -> Command {
+        let mut southd = self.command(binary("southd"));
+        southd.arg(command).args(["--config", "/dev/null"]);
+        for kind in ["state", "run", "bpf"] {
+            southd.arg(format!("--{kind}-dir")).arg(self.directory(kind));
+        }
+        southd
+    }
+
+    pub fn follow_files(&self, goal: &Path) {
+        self.start_with(&["--goal", &goal.to_string_lossy()]);
+    }
+
+    pub fn follow(&self, controller: &Controller) {
+        let tls_dir = controller.issue(&format!("tls-{}", self.id), "--node", &self.node());
+        self.start_with(&["--controller", &controller.channel(), "--tls-dir", &tls_dir.to_string_lossy()]);
+    }
+
+    pub fn start_with(&self, flags: &[&str]) {
+        *self.flags.lock().expect("the flags") = flags.iter().map(ToString::to_string).collect();
+        self.start();
+    }
+
+    /// Starts the agent as it was last started.
+    pub fn start(&self) {
+        let mut run = self.southd("run");
+        run.args(["--node", &self.node(), "--uplink", "uplink"])
+            .args(&*self.flags.lock().expect("the flags"));
+        let before =
+            self.agent.lock().expect("the agent").replace(self.spawn(&mut run, &format!("{}.log", self.id)));
+        assert!(before.is_none(), "the agent is already running");
+    }
+
+    pub fn stop(&self, signal: Signal) {
+        let ended_well = self.agent.lock().expect("the agent").take().expect("a running agent").stop(signal);
+        assert!(ended_well || signal == Signal::SIGKILL, "the agent did not stop cleanly");
+    }
+
+    pub fn with_agent<T>(&self, look: impl FnOnce(&Process) -> T) -> T {
+        look(self.agent.lock().expect("the agent").as_ref().expect("a running agent"))
+    }
+
+    pub fn attach(&self, nic: &str, interface: &str) {
+        Outcome::of(self.command(binary("southd")).args(["attach", nic, interface])).stdout();
+    }
+
+    /// Waits until the goal is in force.
+    #[track_caller]
+    pub fn settle(&self) -> Status {
+        Status::parse(
+            &Outcome::of(self.southd("status").args(["--json", "--wait", &PATIENCE.as_secs().to_string()]))
+                .stdout(),
+        )
+    }
+
+    /// Empty while no agent answers.
+    pub fn status(&self) -> Status {
+        let outcome = Outcome::of(self.southd("status").arg("--json"));
+        if outcome.succeeded() { Status::parse(&outcome.out) } else { Status::default() }
+    }
+}

@@ -1,0 +1,161 @@
+//! Real traffic between namespaces. Every load is bounded, and every wait has a deadline.
+
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use crate::{GLANCE, Namespace, PATIENCE};
+
+/// A connection to an echo server.
+pub struct Echo(pub TcpStream);
+
+fn parse(address: &str) -> SocketAddr {
+    address.parse().unwrap_or_else(|_| panic!("{address} is not an address and a port"))
+}
+
+fn pattern(length: usize) -> Vec<u8> {
+    (0..length).map(|index| (index % 251) as u8).collect()
+}
+
+impl Namespace {
+    /// Echoes TCP and UDP on a port, in both families.
+    pub fn serve(&self, port: u16) {
+        let (listener, socket) =
+            self.enter(|| (TcpListener::bind(("::", port)), UdpSocket::bind(("::", port))));
+        let (listener, socket) = (listener.expect("a free port"), socket.expect("a free port"));
+        thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                thread::spawn(move || {
+                    stream.set_nodelay(true).and_then(|()| io::copy(&mut &stream, &mut &stream))
+                });
+            }
+        });
+        thread::spawn(move || {
+            let mut datagram = vec![0; 1 << 16];
+            while let Ok((length, sender)) = socket.recv_from(&mut datagram) {
+                let _ = socket.send_to(&datagram[..length], sender);
+            }
+        });
+    }
+
+    pub fn try_connect(&self, address: &str, patience: Duration) -> io::Result<Echo> {
+        let stream = self.enter(|| TcpStream::connect_timeout(&parse(address), patience))?;
+        stream.set_nodelay(true)?;
+        Ok(Echo(stream))
+    }
+
+    /// A connection that has been shown to carry data both ways.
+    #[track_caller]
+    pub fn connect(&self, address: &str) -> Echo {
+        let echo = self
+            .try_connect(address, PATIENCE)
+            .unwrap_or_else(|error| panic!("{} to {address}: {error}", self.name));
+        assert!(echo.echoes(1), "{address} accepted and did not answer");
+        echo
+    }
+
+    /// Whether an attempt to connect gets no answer at all.
+    pub fn is_shut_out_of(&self, address: &str) -> bool {
+        self.try_connect(address, GLANCE).is_err_and(|error| error.kind() == io::ErrorKind::TimedOut)
+    }
+
+    /// A UDP socket that is connected to `address`.
+    pub fn udp(&self, address: &str) -> UdpSocket {
+        let address = parse(address);
+        let socket = self
+            .enter(|| UdpSocket::bind(if address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }))
+            .expect("a socket");
+        socket.connect(address).expect("a route");
+        socket
+    }
+
+    /// Sends one datagram, and checks its echo.
+    pub fn udp_echo(&self, address: &str, length: usize, patience: Duration) -> io::Result<()> {
+        let (socket, sent, mut received) = (self.udp(address), pattern(length), vec![0; length + 1]);
+        socket.set_read_timeout(Some(patience))?;
+        socket.send(&sent)?;
+        let length = socket.recv(&mut received)?;
+        assert!(received[..length] == sent, "the echo differs");
+        Ok(())
+    }
+
+    /// Whether a ping is answered in the end. `arguments` end with the address.
+    pub fn reaches(&self, arguments: &str) -> bool {
+        self.run(&format!("ping -n -c 1 -i 0.2 -w {} {arguments}", PATIENCE.as_secs())).succeeded()
+    }
+
+    /// What `ping` prints of one packet that is not answered.
+    #[track_caller]
+    pub fn ping_in_vain(&self, arguments: &str) -> String {
+        self.run(&format!("ping -n -c 1 -W {} {arguments}", GLANCE.as_secs_f32())).refusal()
+    }
+}
+
+impl Echo {
+    /// Whether `length` bytes come back unchanged.
+    pub fn echoes(&self, length: usize) -> bool {
+        let (sent, mut received) = (pattern(length), vec![0; length]);
+        self.0
+            .set_read_timeout(Some(PATIENCE))
+            .and(self.0.set_write_timeout(Some(PATIENCE)))
+            .expect("timeouts");
+        thread::scope(|scope| {
+            scope.spawn(|| (&self.0).write_all(&sent));
+            (&self.0).read_exact(&mut received).is_ok()
+        }) && received == sent
+    }
+
+    /// Sends a byte, and says whether its echo stays away.
+    pub fn is_stalled(&self) -> bool {
+        self.0.set_read_timeout(Some(GLANCE)).and((&self.0).write_all(&[0])).expect("an open connection");
+        (&self.0).read(&mut [0]).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+    }
+
+    /// Whether the echo that `is_stalled` missed arrives after all.
+    pub fn resumes(&self) -> bool {
+        self.0.set_read_timeout(Some(PATIENCE)).and((&self.0).read_exact(&mut [0])).is_ok()
+    }
+
+    /// Ends it with a FIN each way.
+    pub fn close(self) {
+        self.0
+            .shutdown(Shutdown::Write)
+            .and((&self.0).read_to_end(&mut Vec::new()))
+            .expect("an orderly close");
+    }
+}
+
+/// Numbered datagrams to an echo server, one at a time, so that a busy machine cannot overflow a buffer.
+pub struct Numbered {
+    stop: Arc<AtomicBool>,
+    sender: JoinHandle<(u64, u64)>,
+}
+
+impl Numbered {
+    pub fn start(from: &Namespace, address: &str) -> Self {
+        let (socket, stop) = (from.udp(address), Arc::new(AtomicBool::new(false)));
+        socket.set_read_timeout(Some(PATIENCE / 6)).expect("a timeout");
+        let (stopped, deadline) = (stop.clone(), Instant::now() + 4 * PATIENCE);
+        let sender = thread::spawn(move || {
+            let (mut sent, mut lost) = (0u64, 0);
+            while !stopped.load(Ordering::Relaxed) && Instant::now() < deadline {
+                sent += 1;
+                let mut echo = [0; 8];
+                let answered = socket.send(&sent.to_be_bytes()).and(socket.recv(&mut echo)).is_ok();
+                lost += u64::from(!answered || echo != sent.to_be_bytes());
+                thread::sleep(Duration::from_micros(100));
+            }
+            (sent, lost)
+        });
+        Self { stop, sender }
+    }
+
+    /// How many were sent, and how many of those were lost.
+    pub fn finish(self) -> (u64, u64) {
+        self.stop.store(true, Ordering::Relaxed);
+        self.sender.join().expect("the sender")
+    }
+}

@@ -1,0 +1,75 @@
+//! A guest: a namespace whose `eth0` leads to a port of its host.
+
+use std::ops::Deref;
+
+use ipnet::IpNet;
+
+use crate::{Namespace, tap};
+
+/// The uplink's 1500, less the overhead of an IPv6 underlay.
+const MTU: u32 = 1430;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Attachment {
+    Veth,
+    /// With checksum and segmentation offload, as virtio has.
+    Tap,
+    /// Without, so that the guest's kernel checks every checksum.
+    PlainTap,
+}
+
+pub struct Vm {
+    namespace: Namespace,
+    /// The interface on the host.
+    pub port: String,
+    mac: String,
+    addresses: Vec<IpNet>,
+}
+
+impl Deref for Vm {
+    type Target = Namespace;
+
+    fn deref(&self) -> &Namespace {
+        &self.namespace
+    }
+}
+
+impl Vm {
+    /// A guest that is not yet plugged in. `name` is also its port's, and `mac` has twelve bare digits.
+    pub fn new(lab: &crate::Lab, name: &str, mac: &str, addresses: &[IpNet]) -> Self {
+        let namespace = lab.namespace(name);
+        if addresses.iter().all(|address| address.addr().is_ipv4()) {
+            namespace.sysctl("net/ipv6/conf/default/disable_ipv6", "1");
+        }
+        let mac = (0..6).map(|byte| &mac[2 * byte..][..2]).collect::<Vec<_>>().join(":");
+        Self { namespace, port: name.into(), mac, addresses: addresses.into() }
+    }
+
+    /// Makes its port on `host`, lets `prepare` claim that, and then brings the guest's side up.
+    pub fn plug_into(&self, host: &Namespace, attachment: Attachment, prepare: impl FnOnce(&str)) {
+        match attachment {
+            Attachment::Veth => {
+                drop(host.ip(&format!("link add {} type veth peer name eth0 netns {}", self.port, self.name)))
+            }
+            _ => tap::join(host, &self.port, self, "eth0", attachment == Attachment::Tap),
+        }
+        prepare(&self.port);
+        host.ip(&format!("link set {} up", self.port));
+        self.ip(&format!("link set eth0 address {} mtu {MTU} up", self.mac));
+        self.add_addresses("eth0", &self.addresses.iter().map(IpNet::to_string).collect::<Vec<_>>());
+        for ipv4 in [true, false] {
+            if let Some(address) = self.addresses.iter().find(|address| address.addr().is_ipv4() == ipv4) {
+                let router = address.hosts().find(|host| *host != address.network()).expect("a router");
+                self.ip(&format!("route add default via {router}"));
+            }
+        }
+    }
+
+    /// Keeps the neighbours that it knows for good, so that it sends no more ARP of its own accord.
+    pub fn pin_neighbours(&self) {
+        for line in self.ip("neighbour show dev eth0").lines().filter(|line| line.contains("lladdr")) {
+            let entry = line.split_whitespace().take(3).collect::<Vec<_>>().join(" ");
+            self.ip(&format!("neighbour replace {entry} dev eth0 nud permanent"));
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! Stateful filtering.
+
+use std::io::ErrorKind;
+use std::net::{SocketAddr, UdpSocket};
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+use socket2::{Domain, Socket, Type};
+use southd_lab::goal::link;
+use southd_lab::*;
+
+const NO_RULES: &[&str] = &[];
+
+fn guarded(nic: &str, inbound: &str, rules: &[&str]) -> Site {
+    Site::new(Site::two_host_goal().acl("guard", inbound, rules).guard(nic, "guard"), Attachment::Veth)
+}
+
+#[test]
+fn a_deny_rule_cuts_an_established_connection() {
+    let mut site = Site::two_hosts();
+    site.vm("db").serve(5432);
+    site.vm("db").serve(22);
+    let [cut, cut6, spared] =
+        ["10.1.2.4:5432", "[fd00:2::4]:5432", "10.1.2.4:22"].map(|to| site.vm("web").connect(to));
+
+    site.change(|goal| goal.acl("db", "Permit", &["no 200 Inbound Deny TCP * * 5432"]).guard("db", "db"));
+    assert!(cut.is_stalled() && cut6.is_stalled() && spared.echoes(100));
+    site.counts("db", "DropAclPacketsIn");
+    assert_eq!(site.status_at("db").counter("/accessControlLists/db", "RuleHits/no"), 2);
+
+    site.change(|goal| goal.acl("db", "Permit", NO_RULES));
+    assert!(cut.resumes() && cut6.resumes());
+}
+
+#[test]
+fn the_listening_side_cannot_reopen_a_flow_that_was_cut() {
+    let mut site = Site::two_hosts();
+    let server = site.vm("db").enter(|| UdpSocket::bind("0.0.0.0:53")).unwrap();
+    let client = site.vm("web").udp("10.1.2.4:53");
+    server.set_read_timeout(Some(PATIENCE)).and(client.send(b"1")).unwrap();
+    let (_, sender) = server.recv_from(&mut [0]).unwrap();
+
+    site.change(|goal| goal.acl("db", "Deny", NO_RULES).guard("db", "db"));
+    server.send_to(b"2", sender).and(client.send(b"3")).and(server.set_read_timeout(Some(GLANCE))).unwrap();
+    assert!(server.recv(&mut [0]).is_err());
+    site.counts("db", "DropAclPacketsOut");
+    site.counts("db", "DropAclPacketsIn");
+}
+
+#[test]
+fn replies_and_related_errors_pass_a_closed_direction() {
+    let site = guarded("web", "Deny", NO_RULES);
+    let (web, db) = (site.vm("web"), site.vm("db"));
+    web.serve(80);
+    db.serve(80);
+    for address in ["10.1.2.4", "[fd00:2::4]"] {
+        web.connect(&format!("{address}:80"));
+        web.udp_echo(&format!("{address}:80"), 10, PATIENCE).unwrap();
+        assert!(web.reaches(address.trim_matches(['[', ']'])));
+        assert_eq!(
+            web.udp_echo(&format!("{address}:81"), 10, PATIENCE).unwrap_err().kind(),
+            ErrorKind::ConnectionRefused
+        );
+    }
+    assert_eq!(site.counter("web", "DropPacketsIn"), 0);
+    assert!(db.is_shut_out_of("10.1.1.4:80") && db.is_shut_out_of("[fd00:1::4]:80"));
+    db.ping_in_vain("10.1.1.4");
+    site.counts("web", "DropAclDefaultIn");
+}
+
+#[test]
+fn the_subnets_and_the_nics_acl_must_both_allow() {
+    let mut goal = Site::two_host_goal();
+    goal.acl("nic", "Deny", &["a 100 Inbound Allow TCP VIRTUALNETWORK * 80-81"]).guard("db", "nic");
+    goal.acl("subnet", "Deny", &["b 100 Inbound Allow TCP 10.1.1.4 * 81-82"]);
+    goal.properties("/virtualNetworks/red")["subnets"][1]["properties"]["accessControlList"] =
+        link("/accessControlLists/subnet");
+    let site = Site::new(&goal, Attachment::Veth);
+    (80..=82).for_each(|port| site.vm("db").serve(port));
+    let web = site.vm("web");
+    web.connect("10.1.2.4:81");
+    assert!(
+        web.is_shut_out_of("10.1.2.4:80")
+            && web.is_shut_out_of("10.1.2.4:82")
+            && site.vm("app").is_shut_out_of("10.1.2.4:81")
+    );
+    // The IPv6 subnet has no ACL.
+    web.connect("[fd00:2::4]:80");
+}
+
+#[test]
+fn fragments_share_the_verdict_on_their_ports() {
+    let site = guarded("db", "Deny", &["open 100 Inbound Allow UDP * * 7000"]);
+    site.vm("db").serve(7000);
+    site.vm("db").serve(7001);
+    for address in ["10.1.2.4", "[fd00:2::4]"] {
+        site.vm("web").udp_echo(&format!("{address}:7000"), 8000, PATIENCE).unwrap();
+        assert!(site.vm("web").udp_echo(&format!("{address}:7001"), 8000, GLANCE).is_err());
+    }
+    eventually("each of twice six fragments is dropped", || site.counter("db", "DropAclPacketsIn") == 12);
+}
+
+#[test]
+fn a_link_local_address_is_no_way_around_a_rule() {
+    let site = guarded("peer", "Permit", &["no 100 Inbound Deny All fd00:1::4 * *"]);
+    let addresses = site.vm("peer").ip("-6 -brief address show dev eth0 scope link");
+    let address = addresses.split([' ', '/']).find(|word| word.starts_with("fe80")).unwrap();
+    assert!(site.vm("app").reaches(&format!("{address}%eth0")));
+    site.vm("web").ping_in_vain(&format!("{address}%eth0"));
+    site.counts("peer", "DropAclRuleIn");
+}
+
+#[test]
+fn tenants_with_the_same_tuples_and_opposite_acls_do_not_affect_each_other() {
+    let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
+    for (tenant, vni, inbound) in [("red", 5000, "Permit"), ("blue", 6000, "Deny")] {
+        let [client, server] = [1, 2].map(|number| format!("{tenant}{number}"));
+        goal.network(tenant, vni, &["10.1.1.0/24"]).acl(tenant, inbound, NO_RULES);
+        goal.nic(&client, "h1", tenant, &["10.1.1.4"])
+            .nic(&server, "h2", tenant, &["10.1.1.5"])
+            .guard(&server, tenant);
+        goal.properties(&format!("/networkInterfaces/{client}"))["privateMacAddress"] = json!("020000000001");
+        goal.properties(&format!("/networkInterfaces/{server}"))["privateMacAddress"] = json!("020000000002");
+    }
+    let site = Site::new(&goal, Attachment::Veth);
+    let clients = [("red", PATIENCE), ("blue", GLANCE)].map(|(tenant, patience)| {
+        site.vm(&format!("{tenant}2")).serve(53);
+        let socket = site.vm(&format!("{tenant}1")).enter(|| UdpSocket::bind("0.0.0.0:4000")).unwrap();
+        socket.connect("10.1.1.5:53").and(socket.set_read_timeout(Some(patience))).unwrap();
+        socket
+    });
+    for _ in 0..2 {
+        assert_eq!(
+            clients.each_ref().map(|socket| socket.send(b"x").and(socket.recv(&mut [0])).is_ok()),
+            [true, false]
+        );
+    }
+    eventually("blue's are counted", || site.counter("blue2", "DropAclPacketsIn") == 2);
+}
+
+#[test]
+fn a_reused_tuple_works_at_once_and_is_judged_by_todays_rules() {
+    let mut site = guarded("db", "Deny", &["open 100 Inbound Allow TCP * * 80"]);
+    site.vm("db").serve(80);
+    let connect_and_reset = |site: &Site, patience| {
+        let socket = site.vm("web").enter(|| Socket::new(Domain::IPV4, Type::STREAM, None)).unwrap();
+        let [from, to] =
+            ["10.1.1.4:4000", "10.1.2.4:80"].map(|text| text.parse::<SocketAddr>().unwrap().into());
+        socket.set_linger(Some(Default::default())).and(socket.bind(&from)).unwrap();
+        socket.connect_timeout(&to, patience).is_ok() && Echo(socket.into()).echoes(10)
+    };
+    assert!((0..5).all(|_| connect_and_reset(&site, PATIENCE)));
+    assert_eq!(site.counter("db", "DropPacketsIn"), 0);
+    assert_eq!(site.status_at("db").counter("guard", "RuleHits/open"), 5);
+
+    site.change(|goal| goal.acl("guard", "Deny", NO_RULES));
+    assert!(!connect_and_reset(&site, GLANCE));
+    eventually("the closed flow expires", || site.counter("db", "ActiveFlows") == 0);
+}
+
+#[test]
+fn a_flood_of_flows_spares_held_connections_and_other_ports() {
+    let mut goal = Site::two_host_goal();
+    goal.acl("guard", "Deny", NO_RULES).guard("web", "guard").guard("app", "guard");
+    let site = Site::new(&goal, Attachment::Veth);
+    let (h1, web) = (site.host("h1"), site.vm("web"));
+    site.vm("db").serve(80);
+    let held = web.connect("10.1.2.4:80");
+    // A table of another size is another map, so this also shows that a connection outlives a change of layout.
+    h1.stop(Signal::SIGTERM);
+    h1.start_with(&["--goal", site.lab.path("goal.json").to_str().unwrap(), "--max-flows", "64"]);
+    h1.settle();
+    assert!(held.echoes(10));
+    assert_eq!(
+        std::fs::read_dir(h1.directory("bpf")).unwrap().count(),
+        std::fs::read_dir(site.host("h2").directory("bpf")).unwrap().count()
+    );
+
+    let socket = web.enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
+    (1000..1640).for_each(|port| assert_eq!(socket.send_to(b"x", ("10.1.2.4", port)).unwrap(), 1));
+    eventually("the rest are refused", || site.counter("web", "DropFlowLimitOut") == 640 - 31);
+    assert_eq!(site.counter("web", "ActiveFlows"), 32);
+    assert!(held.echoes(10));
+    site.vm("app").connect("10.1.2.4:80");
+}

@@ -1,0 +1,4 @@
+//! End-to-end tests: real packets through a real kernel, driven through the built binaries.
+
+mod acl;
+mod forwarding;
