@@ -44,11 +44,15 @@ enum Command {
         nic: Id,
         #[arg(value_name = "IFACE")]
         interface: String,
+        #[command(flatten)]
+        directories: DirectoryFlags,
     },
     /// Make a port an ordinary interface again.
     Detach {
         #[arg(value_name = "IFACE")]
         interface: String,
+        #[command(flatten)]
+        directories: DirectoryFlags,
     },
     /// Remove the data path and the saved goal. The agent must be stopped.
     Cleanup(DirectoryFlags),
@@ -81,8 +85,12 @@ async fn execute(command: Command) -> Result<(), Error> {
         Command::Status { json, wait, directories } => {
             commands::status::status(&directories.resolve()?, json, wait).await
         }
-        Command::Attach { nic, interface } => commands::ports::attach(&nic, &interface).await,
-        Command::Detach { interface } => commands::ports::detach(&interface).await,
+        Command::Attach { nic, interface, directories } => {
+            commands::ports::attach(&nic, &interface, &directories.resolve()?).await
+        }
+        Command::Detach { interface, directories } => {
+            commands::ports::detach(&interface, &directories.resolve()?).await
+        }
         Command::Cleanup(directories) => commands::cleanup::cleanup(&directories.resolve()?).await,
     }
 }

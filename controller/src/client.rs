@@ -119,10 +119,17 @@ impl Client {
         let exchange = async {
             let (mut sender, connection) =
                 hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
-            tokio::spawn(connection);
+            let connection = tokio::spawn(connection);
             let request = Request::builder().method(method).uri(path).header(header::HOST, &self.api);
             let request = request.header(header::CONTENT_TYPE, "application/json").body(Body::from(body))?;
-            let (head, body) = sender.send_request(request).await?.into_parts();
+            let (head, body) = match sender.send_request(request).await {
+                Ok(response) => response.into_parts(),
+                // The request may only know that it was cancelled, and the connection why.
+                Err(error) => {
+                    drop(sender);
+                    return Err(connection.await?.err().unwrap_or(error).into());
+                }
+            };
             let body = axum::body::to_bytes(Body::new(body), limits::TRANSACTION_BYTES).await?;
             Ok::<(StatusCode, Bytes), Box<dyn std::error::Error>>((head.status, body))
         };

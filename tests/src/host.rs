@@ -89,7 +89,7 @@ impl Host {
     }
 
     pub fn attach(&self, nic: &str, interface: &str) {
-        Outcome::of(self.command(binary("southd")).args(["attach", nic, interface])).stdout();
+        Outcome::of(self.southd("attach").args([nic, interface])).stdout();
     }
 
     /// Waits until the goal is in force.

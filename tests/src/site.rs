@@ -47,6 +47,7 @@ impl Site {
             host.follow_files(&file);
             site.hosts.insert(id.into(), host);
         }
+        site.settle();
         for (id, nic) in goal.all("networkInterfaces") {
             let host = nic["server"]["resourceRef"]
                 .as_str()

@@ -48,13 +48,13 @@ impl Vm {
     /// Makes its port on `host`, lets `prepare` claim that, and then brings the guest's side up.
     pub fn plug_into(&self, host: &Namespace, attachment: Attachment, prepare: impl FnOnce(&str)) {
         match attachment {
-            Attachment::Veth => {
-                drop(host.ip(&format!("link add {} type veth peer name eth0 netns {}", self.port, self.name)))
-            }
+            Attachment::Veth => drop(
+                host.ip(&format!("link add name {} type veth peer name eth0 netns {}", self.port, self.name)),
+            ),
             _ => tap::join(host, &self.port, self, "eth0", attachment == Attachment::Tap),
         }
         prepare(&self.port);
-        host.ip(&format!("link set {} up", self.port));
+        host.ip(&format!("link set dev {} up", self.port));
         self.ip(&format!("link set eth0 address {} mtu {MTU} up", self.mac));
         self.add_addresses("eth0", &self.addresses.iter().map(IpNet::to_string).collect::<Vec<_>>());
         for ipv4 in [true, false] {
@@ -65,11 +65,10 @@ impl Vm {
         }
     }
 
-    /// Keeps the neighbours that it knows for good, so that it sends no more ARP of its own accord.
-    pub fn pin_neighbours(&self) {
-        for line in self.ip("neighbour show dev eth0").lines().filter(|line| line.contains("lladdr")) {
-            let entry = line.split_whitespace().take(3).collect::<Vec<_>>().join(" ");
-            self.ip(&format!("neighbour replace {entry} dev eth0 nud permanent"));
-        }
+    /// The packets that the guest's own kernel has sent and received.
+    pub fn packets(&self) -> [u64; 2] {
+        let link: serde_json::Value =
+            serde_json::from_str(&self.ip("-json -stats link show eth0")).expect("JSON");
+        ["tx", "rx"].map(|way| link[0]["stats64"][way]["packets"].as_u64().expect("a count"))
     }
 }

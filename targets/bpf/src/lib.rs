@@ -9,6 +9,7 @@ mod table;
 use std::io;
 use std::path::PathBuf;
 
+pub use aya::include_bytes_aligned;
 pub use map::Map;
 pub use object::{Object, Pin, Program, Spec, unpin_all};
 pub use table::{Reconcile, Row, Table, Writes};

@@ -12,7 +12,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use aya::maps::{Map as AyaMap, MapData, MapType};
-use aya::programs::SchedClassifier;
+use aya::programs::{SchedClassifier, TestRun, TestRunOptions};
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Pod;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
@@ -121,13 +121,25 @@ impl Object {
     }
 
     /// One of the programs that `load` was given.
-    pub fn classifier(&self, name: &str) -> &SchedClassifier {
+    fn classifier(&self, name: &str) -> &SchedClassifier {
         self.ebpf.program(name).and_then(|program| program.try_into().ok()).expect("`load` loaded it")
     }
 
     pub fn program(&self, name: &'static str) -> Program<'_> {
         let fd = self.classifier(name).fd().expect("`load` loaded it").as_fd();
         Program { name, id: self.program_ids[name], fd }
+    }
+
+    /// Runs a program on a frame that goes nowhere, and gives its result and the frame as it left it.
+    pub fn run(&self, name: &str, frame: &[u8]) -> Result<(u32, Vec<u8>), Error> {
+        const ROOM_TO_GROW: usize = 1024;
+        let mut out = vec![0; frame.len() + ROOM_TO_GROW];
+        let options =
+            TestRunOptions { data_in: Some(frame), data_out: Some(&mut out), ..TestRunOptions::new() };
+        let result =
+            self.classifier(name).test_run(options).map_err(|error| failed(format!("run {name}"), &error))?;
+        out.truncate(result.data_size_out as usize);
+        Ok((result.return_value, out))
     }
 
     /// A map, and whether it has a value per processor.

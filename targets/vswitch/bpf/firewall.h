@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* The stateful filter: rules judge a connection's first packet, and its flow carries the verdict. */
 #pragma once
-#include "flow.h"
+#include "capacity.h"
 
 #define FRAGMENT_SECONDS 30
 #define FIRST_EPHEMERAL_PORT 32768
@@ -57,7 +57,7 @@ __noinline int filter_connection(const struct address *at, const struct datagram
 		return DROP_KERNEL_ERROR;
 
 	__u64 epoch = at->epoch;
-	__u32 opened = direction;
+	__u32 opened = direction, time = now();
 	struct flow_key key;
 	enum drop verdict;
 
@@ -65,10 +65,10 @@ __noinline int filter_connection(const struct address *at, const struct datagram
 
 	struct flow *flow = bpf_map_lookup_elem(&flows, &key);
 
-	if (flow && !starts_anew(flow, ip, direction)) {
+	if (flow && flow->expires > time && !starts_anew(flow, ip, direction)) {
 		verdict = verdict_of(flow, at, ip, direction);
 		if (!verdict || flow->opened == direction)
-			touch(flow, ip, direction == IN);
+			touch(flow, ip, direction == IN, time);
 		return verdict;
 	}
 	if ((verdict = ask_acls(at, ip, direction, false)))
@@ -80,14 +80,14 @@ __noinline int filter_connection(const struct address *at, const struct datagram
 		if ((verdict = ask_acls(at, ip, opened, true)))
 			return verdict;
 	}
-	if (!flow && !(flow = remember(&key)))
+	if (!flow && !(flow = remember(&key, time)))
 		/* With no ACL, nothing depends on the flow. */
 		return at->acl[OUT][0] | at->acl[OUT][1] | at->acl[IN][0] | at->acl[IN][1] ? DROP_FLOW_LIMIT : PASS;
 	flow->opened = opened;
 	flow->verdict = PASS;
 	flow->seen[OUT] = flow->seen[IN] = 0;
 	flow->epoch = epoch;
-	touch(flow, ip, direction == IN);
+	touch(flow, ip, direction == IN, time);
 	return PASS;
 }
 
@@ -107,7 +107,7 @@ __noinline int filter_error(struct __sk_buff *skb, const struct address *at, con
 
 		struct flow *flow = bpf_map_lookup_elem(&flows, &key);
 
-		if (flow && !verdict_of(flow, at, &quoted, !direction))
+		if (flow && flow->expires > now() && !verdict_of(flow, at, &quoted, !direction))
 			return PASS;
 	}
 	return ask_acls(at, ip, direction, false);

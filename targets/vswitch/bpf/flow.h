@@ -11,7 +11,6 @@
 #define ANSWERED 180
 
 #define SECOND 1000000000ull
-#define CLOCK_MONOTONIC 1
 
 /* Besides these, `seen` holds TCP_FIN, TCP_RST and TCP_ACK. */
 #define SEEN_PACKET 0x80
@@ -45,43 +44,8 @@ static __always_inline void flow_key_of(struct flow_key *key, __u64 nic, const s
 	key->remote_port = inbound ? ip->source_port : ip->destination_port;
 }
 
-static __always_inline __s64 *usage_of(__u64 nic)
-{
-	__s64 *used = bpf_map_lookup_elem(&usage, &nic), none = 0;
-
-	if (used)
-		return used;
-	bpf_map_update_elem(&usage, &nic, &none, BPF_NOEXIST);
-	return bpf_map_lookup_elem(&usage, &nic);
-}
-
-static __always_inline void forget(struct flow_key *key)
-{
-	__u64 nic = key->nic, node = NODE;
-
-	if (bpf_map_delete_elem(&flows, key))
-		return;
-
-	__s64 *mine = bpf_map_lookup_elem(&usage, &nic), *all = bpf_map_lookup_elem(&usage, &node);
-
-	if (mine)
-		__sync_fetch_and_add(mine, -1);
-	if (all)
-		__sync_fetch_and_add(all, -1);
-}
-
-/* Packets only move `expires`; the timer catches up with it when it fires. */
-static int on_timer(void *map, struct flow_key *key, struct flow *flow)
-{
-	__s32 left = flow->expires - now();
-
-	if (left <= 0 || bpf_timer_start(&flow->timer, left * SECOND, 0))
-		forget(key);
-	return 0;
-}
-
 /* Notes a packet of the flow, and moves its end. */
-static __always_inline void touch(struct flow *flow, const struct datagram *ip, bool inbound)
+static __always_inline void touch(struct flow *flow, const struct datagram *ip, bool inbound, __u32 time)
 {
 	__u8 *seen = inbound ? &flow->seen[IN] : &flow->seen[OUT];
 	__u8 shown = SEEN_PACKET | (ip->tcp_flags & (TCP_FIN | TCP_RST | TCP_ACK));
@@ -90,37 +54,8 @@ static __always_inline void touch(struct flow *flow, const struct datagram *ip, 
 	if (shown & ~*seen)
 		*seen |= shown;
 
-	__u32 seconds = lifetime(flow, ip), expires = now() + seconds, before = flow->expires;
+	__u32 expires = time + lifetime(flow, ip);
 
-	if (expires == before)
-		return;
-	flow->expires = expires;
-	if (expires < before)
-		bpf_timer_start(&flow->timer, seconds * SECOND, 0);
-}
-
-/*
- * Adds a flow. A NIC may hold as many flows as the table has free, so one that floods takes at most
- * half, and there is always room for a NIC that has few.
- */
-static __always_inline struct flow *remember(struct flow_key *key)
-{
-	struct config *config = get_config();
-	__s64 *mine = usage_of(key->nic), *all = usage_of(NODE);
-	/* No address has epoch zero, so a packet that races with this one is judged for itself. */
-	struct flow fresh = {}, *flow;
-
-	if (!config || !mine || !all || *mine >= config->max_flows - *all)
-		return NULL;
-	if (bpf_map_update_elem(&flows, key, &fresh, BPF_NOEXIST))
-		return bpf_map_lookup_elem(&flows, key);
-	__sync_fetch_and_add(mine, 1);
-	__sync_fetch_and_add(all, 1);
-	flow = bpf_map_lookup_elem(&flows, key);
-	if (!flow || bpf_timer_init(&flow->timer, &flows, CLOCK_MONOTONIC) ||
-	    bpf_timer_set_callback(&flow->timer, on_timer) || bpf_timer_start(&flow->timer, TCP_CLOSED * SECOND, 0)) {
-		forget(key);
-		return NULL;
-	}
-	return flow;
+	if (flow->expires != expires)
+		flow->expires = expires;
 }

@@ -174,11 +174,6 @@ struct flow_key {
 };
 
 struct flow {
-#ifdef __bpf__
-	struct bpf_timer timer;
-#else
-	__u64 timer[2];
-#endif
 	__u64 epoch;
 	/* In seconds since boot. */
 	__u32 expires;
@@ -188,6 +183,9 @@ struct flow {
 	/* What each direction has shown. Only that direction writes its byte. */
 	__u8 seen[DIRECTIONS];
 };
+
+/* The most keys in one run of the `expire` program. */
+#define EXPIRE_BATCH 64
 
 struct fragment_key {
 	__u64 nic;

@@ -51,6 +51,14 @@ static __always_inline bool is_too_big(struct __sk_buff *skb, const struct packe
 	return wire_length(skb, packet) > config->mtu && !fragments;
 }
 
+/* A NIC in two subnets may send to a neighbour in one from its address in the other. Gives that VNI, or 0. */
+static __always_inline __u32 other_subnet(const struct journey *j)
+{
+	struct endpoint *endpoint = find_endpoint(j->port->network, &j->packet.ip.destination);
+
+	return endpoint && find_station(endpoint->vni, &j->port->mac) ? endpoint->vni : 0;
+}
+
 SEC("classifier")
 int from_port(struct __sk_buff *skb)
 {
@@ -109,7 +117,7 @@ int from_port(struct __sk_buff *skb)
 	__u32 vni = next ? next->vni : source->vni;
 	struct station *station = find_station(vni, next ? &next->mac : to);
 
-	if (!station)
+	if (!station && (next || !(vni = other_subnet(&j)) || !(station = find_station(vni, to))))
 		return end(skb, &j, DROP_NO_NEIGHBOUR);
 	if (next && (drop = hop(skb, packet, &next->mac)))
 		return end(skb, &j, drop);

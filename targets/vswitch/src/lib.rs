@@ -6,6 +6,7 @@
 mod classifier;
 mod counters;
 mod filter;
+mod flows;
 mod rows;
 mod switch;
 mod tables;

@@ -4,15 +4,15 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 
-use aya::programs::{TestRun, TestRunOptions};
-use southd_bpf::{Error, Map, Object, Program, Reconcile};
+use southd_bpf::{Error, Object, Program, Reconcile};
 
+use crate::flows::{EXPIRE, Flows};
 use crate::rows::{Maps, NODE, Rows};
 use crate::{Tables, Traffic, layout};
 
 pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
 
-static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/switch.o"));
+static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/switch.o"));
 
 /// Where a program belongs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
@@ -32,7 +32,7 @@ pub type Outcomes<O> = BTreeMap<O, String>;
 pub struct Switch<O> {
     object: Object,
     maps: Maps<O>,
-    usage: Map<u64, i64>,
+    flows: Flows,
     max_flows: u32,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<Tables<O>>,
@@ -43,20 +43,18 @@ pub struct Switch<O> {
 impl<O: Clone + Ord + PartialEq> Switch<O> {
     /// Loads the programs onto the maps that are pinned in `directory`, and changes no entry.
     pub fn load(directory: Option<&Path>, max_flows: u32) -> Result<Self, Error> {
-        let flows = layout::FLOWS.with_capacity(max_flows).pin();
-        let mut pins = Maps::<O>::pins();
-        pins.extend([layout::USAGE.pin().tied_to(&flows), layout::FRAGMENTS.pin(), flows]);
-        let programs = [Hook::FromPort, Hook::ToPort, Hook::FromTunnel].map(Into::into);
+        let pins: Vec<_> = Maps::<O>::pins().into_iter().chain(Flows::pins(max_flows)).collect();
+        let programs = [Hook::FromPort.into(), Hook::ToPort.into(), Hook::FromTunnel.into(), EXPIRE];
         let object = Object::load(OBJECT, &programs, &pins, directory)?;
-        let (maps, usage) = (Maps::open(&object)?, object.map(&layout::USAGE)?);
-        Ok(Self { object, maps, usage, max_flows, applied: None, audit_is_due: false, repairs: 0 })
+        let (maps, flows) = (Maps::open(&object)?, Flows::open(&object)?);
+        Ok(Self { object, maps, flows, max_flows, applied: None, audit_is_due: false, repairs: 0 })
     }
 
     pub fn program(&self, hook: Hook) -> Program<'_> {
         self.object.program(hook.into())
     }
 
-    /// Makes the next `apply` read the maps, and so find what others have changed.
+    /// Makes the next `apply` read the maps, to find what others have changed and the flows that have expired.
     pub fn distrust(&mut self) {
         self.audit_is_due = true;
     }
@@ -166,21 +164,14 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
     fn tend(&mut self) -> Result<(), Error> {
         if std::mem::take(&mut self.audit_is_due) {
             self.repairs += self.object.repin()?;
-            let mut idle = Vec::new();
-            self.usage.dump(|nic, flows| idle.extend((flows == [0]).then_some(*nic)))?;
-            for nic in idle {
-                if self.maps.counters.map().get(&nic)?.is_empty() {
-                    self.usage.delete(&nic)?;
-                }
-            }
+            self.flows.tend(&self.object, |nic| Ok(!self.maps.counters.map().get(&nic)?.is_empty()))?;
         }
         Ok(())
     }
 
     /// The traffic of the local NIC with this `Local::id`.
     pub fn traffic(&self, nic: u64) -> Result<Traffic, Error> {
-        let flows = self.usage.get(&nic)?.first().map_or(0, |flows| flows.max(&0).unsigned_abs());
-        Ok(Traffic::sum(&self.maps.counters.map().get(&nic)?, flows))
+        Ok(Traffic::sum(&self.maps.counters.map().get(&nic)?, self.flows.count(nic)?))
     }
 
     /// The drops that belong to no NIC, and the flows of all.
@@ -203,12 +194,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
     /// Returns the frame as the program passed it on, or `None` if it did not. Flows and counters change.
     pub fn test_run(&self, frame: &[u8]) -> Result<Option<Vec<u8>>, Error> {
         const REDIRECT: u32 = 7;
-        let mut out = vec![0; frame.len() + 1024];
-        let options =
-            TestRunOptions { data_in: Some(frame), data_out: Some(&mut out), ..TestRunOptions::new() };
-        let result = (self.object.classifier(Hook::FromPort.into()).test_run(options))
-            .map_err(|error| Error::Load { action: "run a test packet".into(), cause: error.to_string() })?;
-        out.truncate(result.data_size_out as usize);
-        Ok((result.return_value == REDIRECT).then_some(out))
+        let (action, out) = self.object.run(Hook::FromPort.into(), frame)?;
+        Ok((action == REDIRECT).then_some(out))
     }
 }

@@ -182,4 +182,12 @@ fn a_flood_of_flows_spares_held_connections_and_other_ports() {
     assert_eq!(site.counter("web", "ActiveFlows"), 32);
     assert!(held.echoes(10));
     site.vm("app").connect("10.1.2.4:80");
+
+    // With no agent to remove them, the flood's flows still make room once they have expired.
+    h1.stop(Signal::SIGKILL);
+    let deadline = std::time::Instant::now() + 3 * PATIENCE;
+    while web.try_connect("10.1.2.4:80", GLANCE).is_err() {
+        assert!(std::time::Instant::now() < deadline, "the table stays full");
+    }
+    assert!(held.echoes(10));
 }

@@ -144,6 +144,9 @@ fn broadcast_and_multicast_reach_the_subnet_once_and_nobody_else() {
     let site = Site::new(&goal, Attachment::Veth);
     let listeners = ["app", "peer", "db", "blue", "shy"]
         .map(|nic| (nic, site.vm(nic).enter(|| UdpSocket::bind("[::]:99").unwrap())));
+    for (_, listener) in &listeners {
+        socket2::SockRef::from(listener).set_multicast_all_v4(true).unwrap();
+    }
     let groups = ["10.1.1.255", "255.255.255.255", "224.0.0.1", "ff02::1"];
     site.vm("web").enter(|| {
         for group in groups {
@@ -279,18 +282,14 @@ fn all_sixteen_counters_follow_the_packets() {
             .map(|(name, value)| (name.ends_with(way), value));
         counters.filter_map(|(is_way, value)| is_way.then_some(value)).collect()
     };
-    let kernel = |vm: &Vm, way: &str| {
-        let link: serde_json::Value = serde_json::from_str(&vm.ip("-json -stats link show eth0")).unwrap();
-        link[0]["stats64"][way]["packets"].as_u64().unwrap()
-    };
     eventually("the counters match", || {
         let all = [shown("a", "Out"), shown("a", "In"), shown("b", "Out"), shown("b", "In")];
-        println!("{all:?}");
+        println!("{all:?} {:?}", [a.packets(), b.packets()]);
         all == [
-            [kernel(a, "tx"), 12, 0, 5, 7, 2, 1, 0],
-            [kernel(a, "rx"), 0, 0, 0, 0, 1, 1, 1],
-            [kernel(b, "tx"), 0, 0, 0, 0, 1, 1, 1],
-            [kernel(b, "rx") + 5, 5, 3, 5, 0, 2, 1, 0],
+            [a.packets()[0], 12, 0, 5, 7, 2, 1, 0],
+            [a.packets()[1], 0, 0, 0, 0, 1, 1, 1],
+            [b.packets()[0], 0, 0, 0, 0, 1, 1, 1],
+            [b.packets()[1] + 5, 5, 3, 5, 0, 2, 1, 0],
         ]
     });
 }

@@ -1,0 +1,105 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/*
+ * Room in the flow table. An expired flow counts as absent at once, and gives up its room later:
+ * the agent names such flows to the `expire` program, and with no agent a full table sweeps itself.
+ *
+ * An LRU map would let a flood push out held connections. A timer per flow needs an allocation that
+ * Linux 6.18 often refuses in a burst.
+ */
+#pragma once
+#include "flow.h"
+
+/* Seconds without a sweep, after which the agent is taken to be away. */
+#define SWEEP_OVERDUE 30
+
+/* When expired flows were last removed. */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__type(key, __u32);
+	__type(value, __u64);
+	__uint(max_entries, 1);
+} swept SEC(".maps");
+
+static __always_inline __u64 *last_sweep(void)
+{
+	__u32 key = 0;
+
+	return bpf_map_lookup_elem(&swept, &key);
+}
+
+static __always_inline __s64 *usage_of(__u64 nic)
+{
+	__s64 *used = bpf_map_lookup_elem(&usage, &nic), none = 0;
+
+	if (used)
+		return used;
+	bpf_map_update_elem(&usage, &nic, &none, BPF_NOEXIST);
+	return bpf_map_lookup_elem(&usage, &nic);
+}
+
+static long forget_if_expired(void *map, struct flow_key *key, struct flow *flow, __u32 *time)
+{
+	__u64 nic = key->nic, node = NODE;
+
+	if (flow->expires > *time || bpf_map_delete_elem(&flows, key))
+		return 0;
+
+	__s64 *mine = bpf_map_lookup_elem(&usage, &nic), *all = bpf_map_lookup_elem(&usage, &node);
+
+	if (mine)
+		__sync_fetch_and_add(mine, -1);
+	if (all)
+		__sync_fetch_and_add(all, -1);
+	return 0;
+}
+
+/* Holds up one processor for the whole walk, which is why it is the last resort. */
+__noinline int sweep_if_overdue(__u32 time)
+{
+	__u64 *last = last_sweep(), then = last ? *last : time;
+
+	if (last && then + SWEEP_OVERDUE < time && __sync_val_compare_and_swap(last, then, time) == then)
+		bpf_for_each_map_elem(&flows, forget_if_expired, &time, 0);
+	return 0;
+}
+
+/*
+ * Adds a flow. A NIC may hold as many flows as the table has free, so one that floods takes at most
+ * half, and there is always room for a NIC that has few.
+ */
+static __always_inline struct flow *remember(struct flow_key *key, __u32 time)
+{
+	struct config *config = get_config();
+	__s64 *mine = usage_of(key->nic), *all = usage_of(NODE);
+	/* No address has epoch zero, so a packet that races with this one is judged for itself. */
+	struct flow fresh = { .expires = time + UNANSWERED };
+
+	if (!config || !mine || !all)
+		return NULL;
+	if (*mine >= config->max_flows - *all)
+		sweep_if_overdue(time);
+	if (*mine < config->max_flows - *all && !bpf_map_update_elem(&flows, key, &fresh, BPF_NOEXIST)) {
+		__sync_fetch_and_add(mine, 1);
+		__sync_fetch_and_add(all, 1);
+	}
+	return bpf_map_lookup_elem(&flows, key);
+}
+
+/* Never attached. The agent runs it on a frame whose payload is flows' keys, and gets the time. */
+SEC("classifier")
+int expire(struct __sk_buff *skb)
+{
+	__u64 *last = last_sweep();
+	__u32 time = now();
+	struct flow_key key;
+
+	if (last)
+		*last = time;
+	for (int i = 0; i < EXPIRE_BATCH && !bpf_skb_load_bytes(skb, ETH_HLEN + i * sizeof(key), &key, sizeof(key)); i++) {
+		struct flow *flow = bpf_map_lookup_elem(&flows, &key);
+
+		if (flow)
+			forget_if_expired(NULL, &key, flow, &time);
+	}
+	return time;
+}

@@ -1,0 +1,208 @@
+//! `make bench`: the overlay with 1,000 rules, beside a bridge with VXLAN and no filter.
+//!
+//! Both have two hosts on one veth pair and a guest on each. Rounds alternate between them, and each figure
+//! is counted by the receiver.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::time::{Duration, Instant};
+
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+use southd_lab::{Attachment, Goal, Host, Lab, Namespace, Vm};
+
+const ROUNDS: usize = 21;
+const ROUND: Duration = Duration::from_millis(500);
+const RULES: u32 = 1000;
+const PORT: u16 = 5001;
+
+struct Pair {
+    client: Vm,
+    server: Vm,
+}
+
+fn goal() -> Goal {
+    let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
+    goal.network("red", 5000, &["10.1.1.0/24"]);
+    // Each guest is filtered by all the rules, and only the last one matches.
+    for (nic, host, address, direction) in
+        [("client", "h1", "10.1.1.4", "Outbound"), ("server", "h2", "10.1.1.5", "Inbound")]
+    {
+        let miss = |n| {
+            format!("r{n} {} {direction} Deny TCP 172.16.{}.{} * {}", 100 + n, n / 250, n % 250, 10_000 + n)
+        };
+        let rules: Vec<_> = (1..RULES)
+            .map(miss)
+            .chain([format!("last 60000 {direction} Allow TCP 10.1.1.0/24 * {PORT}")])
+            .collect();
+        goal.nic(nic, host, "red", &[address]).acl(nic, "Deny", &rules).guard(nic, nic);
+    }
+    goal
+}
+
+fn join(a: &Namespace, b: &Namespace) {
+    a.wire("uplink", b, "uplink");
+    a.add_addresses("uplink", &["192.0.2.11/24"]);
+    b.add_addresses("uplink", &["192.0.2.12/24"]);
+}
+
+fn guest(host: &Namespace, goal: &Goal, nic: &str, name: &str, prepare: impl FnOnce(&str)) -> Vm {
+    let (mac, addresses) = goal.guest(nic);
+    let vm = Vm::new(&host.lab, name, mac, &addresses);
+    vm.plug_into(host, Attachment::Veth, prepare);
+    vm.ip("link set eth0 mtu 1450");
+    vm
+}
+
+fn overlay(lab: &Lab, goal: &Goal) -> (Pair, [Host; 2]) {
+    let hosts = ["h1", "h2"].map(|id| Host::new(lab, id, id));
+    join(&hosts[0], &hosts[1]);
+    let file = lab.write("goal.json", goal.to_json());
+    let [client, server] = [("client", &hosts[0]), ("server", &hosts[1])].map(|(nic, host)| {
+        host.follow_files(&file);
+        let vm = guest(host, goal, nic, nic, |port| host.attach(nic, port));
+        host.settle();
+        vm
+    });
+    (Pair { client, server }, hosts)
+}
+
+fn baseline(lab: &Lab, goal: &Goal) -> Pair {
+    let hosts = ["b1", "b2"].map(|name| lab.namespace(name));
+    join(&hosts[0], &hosts[1]);
+    let [client, server] = [("client", &hosts[0], 12), ("server", &hosts[1], 11)].map(|(nic, host, peer)| {
+        // Where the kernel has it, it would send bridged packets through netfilter.
+        let _ = host.enter(|| std::fs::write("/proc/sys/net/bridge/bridge-nf-call-iptables", "0"));
+        host.ip("link add tenant up type bridge");
+        host.ip(&format!("link add vxlan master tenant up type vxlan id 5000 dstport 4789 remote 192.0.2.{peer} dev uplink nolearning"));
+        guest(host, goal, nic, &format!("plain-{nic}"), |port| drop(host.ip(&format!("link set {port} master tenant"))))
+    });
+    Pair { client, server }
+}
+
+/// The first two processors that this process may use.
+fn processors() -> [usize; 2] {
+    let allowed = sched_getaffinity(Pid::from_raw(0)).expect("this process's processors");
+    let mut all = (0..CpuSet::count()).filter(|cpu| allowed.is_set(*cpu) == Ok(true));
+    let first = all.next().expect("a processor");
+    [first, all.next().unwrap_or(first)]
+}
+
+/// Runs both ends of a new connection on the given processors, and gives the server's count per second.
+fn measure(pair: &Pair, cpus: [usize; 2], client: fn(TcpStream), server: fn(TcpStream) -> u64) -> f64 {
+    let listener = pair.server.enter(|| TcpListener::bind(("0.0.0.0", PORT))).expect("a listener");
+    let near =
+        pair.client.try_connect(&format!("10.1.1.5:{PORT}"), southd_lab::PATIENCE).expect("a connection").0;
+    let far = listener.accept().expect("a connection").0;
+    far.set_nodelay(true).expect("no delay");
+    let pin = |cpu| {
+        let mut set = CpuSet::new();
+        set.set(cpu).and_then(|()| sched_setaffinity(Pid::from_raw(0), &set)).expect("a processor");
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            pin(cpus[0]);
+            client(near);
+        });
+        let counted = scope.spawn(|| {
+            pin(cpus[1]);
+            let started = Instant::now();
+            server(far) as f64 / started.elapsed().as_secs_f64()
+        });
+        counted.join().expect("the server")
+    })
+}
+
+fn for_a_round(mut work: impl FnMut() -> std::io::Result<()>) {
+    let started = Instant::now();
+    while started.elapsed() < ROUND {
+        work().expect("an open connection");
+    }
+}
+
+/// Gigabits per second of one TCP stream.
+fn throughput(pair: &Pair) -> f64 {
+    let send = |mut stream: TcpStream| {
+        let block = vec![0; 128 << 10];
+        for_a_round(|| stream.write_all(&block));
+    };
+    let receive = |mut stream: TcpStream| {
+        let mut block = vec![0; 128 << 10];
+        std::iter::from_fn(|| stream.read(&mut block).ok().filter(|length| *length > 0)).sum::<usize>() as u64
+    };
+    measure(pair, processors(), send, receive) * 8e-9
+}
+
+/// Thousands of one-byte exchanges per second. On one processor no wake-up hides the cost of the path.
+fn requests(pair: &Pair) -> f64 {
+    let ask = |mut stream: TcpStream| {
+        for_a_round(|| stream.write_all(&[0]).and_then(|()| stream.read_exact(&mut [0])))
+    };
+    let answer = |mut stream: TcpStream| {
+        std::iter::from_fn(|| stream.read_exact(&mut [0]).and_then(|()| stream.write_all(&[0])).ok()).count()
+            as u64
+    };
+    measure(pair, [processors()[0]; 2], ask, answer) * 1e-3
+}
+
+/// The lower quartile, the median and the upper quartile.
+fn quartiles(values: impl Iterator<Item = f64>) -> [f64; 3] {
+    let mut values: Vec<_> = values.collect();
+    values.sort_by(f64::total_cmp);
+    [1, 2, 3].map(|quarter| values[(values.len() - 1) * quarter / 4])
+}
+
+fn compare(name: &str, load: fn(&Pair) -> f64, southd: &Pair, bridge: &Pair) {
+    let round = |index: usize| match index % 2 {
+        0 => (load(southd), load(bridge)),
+        _ => {
+            let first = load(bridge);
+            (load(southd), first)
+        }
+    };
+    let rounds: Vec<_> = (0..=ROUNDS).map(round).skip(1).collect();
+    let [_, ours, _] = quartiles(rounds.iter().map(|round| round.0));
+    let [_, theirs, _] = quartiles(rounds.iter().map(|round| round.1));
+    let [low, ratio, high] = quartiles(rounds.iter().map(|(ours, theirs)| ours / theirs));
+    println!("{name:<32} {ours:>8.1} {theirs:>8.1} {ratio:>7.2}   {low:.2} to {high:.2}");
+}
+
+/// The resident memory of h1's agent once `goal` is in force.
+fn memory(name: &str, host: &Host, goal: &Goal) {
+    host.lab.write("goal.json", goal.to_json());
+    host.settle();
+    let [now, peak] =
+        ["VmRSS", "VmHWM"].map(|figure| host.with_agent(|agent| agent.kibibytes(figure)) as f64 / 1024.0);
+    println!("{name:<60} {now:>5.1} MiB resident, {peak:.1} at its peak");
+}
+
+fn main() {
+    let (lab, mut goal) = (Lab::new(), goal());
+    let ((southd, hosts), bridge) = (overlay(&lab, &goal), baseline(&lab, &goal));
+    println!(
+        "Medians of {ROUNDS} rounds of {ROUND:?}. southd filters {RULES} rules at each guest; the bridge filters none.\n"
+    );
+    println!("{:<32} {:>8} {:>8} {:>7}   middle half of the ratios", "", "southd", "bridge", "ratio");
+    compare("TCP throughput, Gbit/s", throughput, &southd, &bridge);
+    compare("TCP requests, thousands/s", requests, &southd, &bridge);
+    for (host, nic) in hosts.iter().zip(["client", "server"]) {
+        let hits = host.status().counter(&format!("/accessControlLists/{nic}"), "RuleHits/last");
+        assert!(hits as usize >= 2 * ROUNDS, "the last rule did not judge the connections");
+    }
+
+    println!();
+    memory("The agent, with this goal", &hosts[0], &goal);
+    for network in 0..50 {
+        let id = format!("n{network}");
+        goal.network(&id, 6000 + network, &["10.2.0.0/24"]);
+        for nic in 0..200 {
+            goal.nic(
+                &format!("{id}-{nic}"),
+                if nic < 5 { "h1" } else { "h2" },
+                &id,
+                &[&format!("10.2.0.{}", 10 + nic)],
+            );
+        }
+    }
+    memory("and with 50 more networks, 10,000 NICs, 250 of them local", &hosts[0], &goal);
+}

@@ -1,0 +1,300 @@
+//! The whole path: REST, the store, the channel and back.
+
+use std::fs;
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+use southd_lab::*;
+
+/// Two hosts that follow a controller, which must learn their addresses and where `web` and `db` are.
+pub struct Cloud {
+    pub lab: Lab,
+    pub router: Namespace,
+    pub controller: Controller,
+    pub goal: Goal,
+    pub hosts: [Host; 2],
+    pub web: Vm,
+    pub db: Vm,
+}
+
+impl Cloud {
+    pub fn new() -> Self {
+        let lab = Lab::new();
+        let router = lab.router("router", &["192.0.2.1/24"]);
+        let controller = Controller::new(&router, "192.0.2.1");
+        let mut goal = Goal::of_hosts(&[&[], &[], &[]]);
+        goal.network("red", 5000, &["10.1.1.0/24"]).nic("web", "", "red", &["10.1.1.4"]).nic(
+            "db",
+            "",
+            "red",
+            &["10.1.1.5"],
+        );
+        goal.acl("db", "Deny", &["open 100 Inbound Allow All * * 80"]).guard("db", "db");
+        goal.acl("web", "Deny", &[""; 0]).guard("web", "web");
+        controller.apply(&lab.write("goal.json", goal.to_json())).stdout();
+        let hosts = [1, 2].map(|number| join(&router, &controller, number));
+        let [web, db] = [("web", &hosts[0]), ("db", &hosts[1])].map(|(nic, host)| {
+            let (mac, addresses) = goal.guest(nic);
+            let vm = Vm::new(&lab, nic, mac, &addresses);
+            vm.plug_into(host, Attachment::Veth, |port| host.attach(nic, port));
+            vm
+        });
+        db.serve(80);
+        controller.settle(&[WEB, DB]);
+        Self { lab, router, controller, goal, hosts, web, db }
+    }
+
+    fn apply(&self) {
+        self.controller.apply(&self.lab.write("goal.json", self.goal.to_json())).stdout();
+    }
+}
+
+const WEB: &str = "/networkInterfaces/web";
+const DB: &str = "/networkInterfaces/db";
+
+fn join(router: &Namespace, controller: &Controller, number: u8) -> Host {
+    let host = Host::new(&router.lab, &format!("h{number}"), &format!("h{number}"));
+    host.plug("uplink", router, &[&format!("192.0.2.1{number}/24")]);
+    host.follow(controller);
+    host
+}
+
+#[test]
+fn a_real_controllers_dump_applied_unchanged_connects_its_tenants() {
+    let Some(dump) = samples("lab-dump") else { return };
+    let lab = Lab::new();
+    let router = lab.router("router", &["10.172.10.1/24"]);
+    let controller = Controller::new(&router, "10.172.10.1");
+    assert!(controller.apply(&dump).stdout().contains("36 created"));
+    let tenants = [
+        (
+            "tenantvm1",
+            "19744aa5-4752-497f-aa52-d5b25e16ec08",
+            "10.172.10.101/24",
+            "001122334455",
+            "192.168.33.4/24",
+        ),
+        (
+            "tenantvm2",
+            "0b16c44e-9968-46dc-82c5-7ddb5b8819d3",
+            "10.172.10.102/24",
+            "001122334456",
+            "192.168.33.5/24",
+        ),
+    ];
+    let [vm1, vm2] = tenants.map(|(nic, server, provider_address, mac, address)| {
+        let host = Host::new(&lab, &server[..4], server);
+        host.plug("uplink", &router, &[provider_address]);
+        host.follow(&controller);
+        host.settle();
+        let vm = Vm::new(&lab, nic, mac, &[address.parse().unwrap()]);
+        let instance = controller.get(&format!("/networkInterfaces/{nic}"))["instanceId"].take();
+        vm.plug_into(&host, Attachment::PlainTap, |port| host.attach(instance.as_str().unwrap(), port));
+        vm
+    });
+    controller.settle(&["tenantvm1", "tenantvm2"]);
+
+    vm1.run("ping -c 25 -i 0.01 -W 30 192.168.33.5").stdout();
+    // What each guest's own kernel counted: the pings, and its ARP.
+    for (nic, vm) in [("tenantvm1", &vm1), ("tenantvm2", &vm2)] {
+        eventually("the counters match", || {
+            let shown = Status::of_resource(controller.get(&format!("/networkInterfaces/{nic}")));
+            let [sent, received] = vm.packets();
+            let counted = ["TotalPacketsOut", "TotalPacketsIn", "DropPacketsOut", "DropPacketsIn"]
+                .map(|name| shown.counter(nic, name));
+            shown.state(nic) == "Success" && sent > 25 && counted == [sent, received, 0, 0]
+        });
+    }
+    let status = controller.status();
+    assert_eq!(status.state("/virtualNetworks/vnet1"), "Success");
+    assert_eq!(status.0.to_string().matches("\"Failure\"").count(), 0);
+    assert!(controller.apply(&dump).stdout().contains("36 unchanged"));
+}
+
+#[test]
+fn a_change_through_the_api_reaches_the_kernel_and_its_state_comes_back() {
+    let mut cloud = Cloud::new();
+    let stream = cloud.web.connect("10.1.1.5:80");
+    let h1 = cloud.controller.get("/servers/h1");
+    assert_eq!(
+        h1["properties"]["networkInterfaces"][0]["properties"]["ipConfiguration"][0]["ipAddress"],
+        "192.0.2.11"
+    );
+    assert_eq!(cloud.controller.get(DB)["properties"]["server"]["resourceRef"], "/servers/h2");
+
+    // The file still names no address and no server, and what was learned stays.
+    cloud.goal.acl("db", "Permit", &["no 100 Inbound Deny TCP * * 80"]);
+    cloud.apply();
+    cloud.controller.settle(&["/accessControlLists/db"]);
+    assert!(stream.is_stalled());
+    cloud.web.udp_echo("10.1.1.5:80", 10, PATIENCE).unwrap();
+    eventually("the hit is shown", || {
+        Status::of_resource(cloud.controller.get("/accessControlLists/db")).counter("db", "RuleHits/no") == 1
+    });
+
+    assert_eq!(cloud.controller.delete(DB).0, 200);
+    cloud.controller.settle(&["h1"]);
+    assert!(cloud.web.udp_echo("10.1.1.5:80", 10, GLANCE).is_err());
+    assert!(cloud.hosts[1].status().says("h2", &["PortBlocked"]));
+    let saved = fs::read_to_string(cloud.hosts[0].directory("state").join("goal.jsonl")).unwrap();
+    assert!(
+        !saved.contains("/servers/h3") && !saved.contains("\"open\""),
+        "h1 was sent what it does not need"
+    );
+}
+
+#[test]
+fn forwarding_outlives_the_controller_and_each_side_says_who_is_away() {
+    let cloud = Cloud::new();
+    let ([h1, h2], controller) = (&cloud.hosts, &cloud.controller);
+    let numbered = Numbered::start(&cloud.web, "10.1.1.5:80");
+    h2.stop(Signal::SIGKILL);
+    for name in ["h2", "h3", DB, "red"] {
+        eventually(name, || controller.status().says(name, &["HostNotConnectedToController"]));
+    }
+    assert_eq!(
+        controller.get("/virtualNetworks/red")["properties"]["configurationState"]["hostErrors"][0]["id"],
+        controller.get("/servers/h2")["instanceId"]
+    );
+
+    // A stopped process still has open connections, and swallows all that is sent.
+    controller.signal(Signal::SIGSTOP);
+    h2.start();
+    eventually("h2 uses its saved goal", || h2.status().state(DB) == "Success");
+    eventually("h1 notices", || {
+        h1.status().says("h1", &["HostNotConnectedToController", "not answered", "stays in force"])
+    });
+
+    controller.stop(Signal::SIGKILL);
+    controller.start(&[]);
+    controller.settle(&["h1", "h2", WEB, DB, "red"]);
+    let (sent, lost) = numbered.finish();
+    assert!(sent > 100 && lost == 0, "{lost} of {sent} were lost");
+}
+
+#[test]
+fn an_old_copy_of_the_store_is_followed_only_under_a_new_identity() {
+    let mut cloud = Cloud::new();
+    let (store, copy) = (cloud.lab.path("store/store.redb"), cloud.lab.path("copy"));
+    cloud.controller.stop(Signal::SIGTERM);
+    fs::copy(&store, &copy).unwrap();
+    cloud.controller.start(&[]);
+    cloud.goal.acl("db", "Deny", &[""; 0]);
+    cloud.apply();
+    cloud.controller.settle(&["h2", "/accessControlLists/db"]);
+
+    let (controller, h2) = (&cloud.controller, &cloud.hosts[1]);
+    controller.stop(Signal::SIGTERM);
+    fs::copy(&copy, &store).unwrap();
+    controller.start(&[]);
+    eventually("h2 refuses", || h2.status().says("h2", &["is older than", "new identity"]));
+    assert!(cloud.web.is_shut_out_of("10.1.1.5:80"));
+
+    controller.stop(Signal::SIGTERM);
+    controller.start(&["--restored"]);
+    controller.settle(&["h1", "h2"]);
+    cloud.web.connect("10.1.1.5:80");
+
+    controller.stop(Signal::SIGTERM);
+    fs::remove_file(&store).unwrap();
+    controller.start(&[]);
+    eventually("an empty store sweeps nothing", || h2.status().says("h2", &["there is no /servers/h2"]));
+    cloud.web.connect("10.1.1.5:80");
+}
+
+#[test]
+fn a_nic_follows_its_port_to_a_new_host_and_its_connections_go_on() {
+    let cloud = Cloud::new();
+    let h3 = join(&cloud.router, &cloud.controller, 3);
+    let stream = cloud.web.connect("10.1.1.5:80");
+    cloud.hosts[1].ip(&format!("link set db netns {}", h3.name));
+    h3.ip("link set db up");
+    assert!(stream.echoes(1000));
+    assert_eq!(cloud.controller.get(DB)["properties"]["server"]["resourceRef"], "/servers/h3");
+    cloud.db.serve(22);
+    assert!(cloud.web.is_shut_out_of("10.1.1.5:22"));
+
+    // A second port does not take a NIC from the host where it is running.
+    cloud.hosts[0].wire("rival", &cloud.router, "rival");
+    cloud.hosts[0].attach("db", "rival");
+    eventually("it is reported", || {
+        cloud.controller.status().says(DB, &["its port on /servers/h1 is blocked"])
+    });
+    assert!(stream.echoes(1000));
+}
+
+#[test]
+fn the_api_puts_gets_and_deletes_and_refuses_with_the_specifications_codes() {
+    let lab = Lab::new();
+    let controller = Controller::new(&lab.namespace("controller"), "127.0.0.1");
+    let mut goal = Site::two_host_goal();
+    controller.apply(&lab.write("goal.json", goal.to_json())).stdout();
+    let code = |(status, body): (u16, serde_json::Value)| {
+        format!("{status} {}", body["error"]["code"].as_str().unwrap_or_default())
+    };
+
+    let mut nic = goal.0[WEB].clone();
+    assert_eq!(code(controller.put("/networkInterfaces/twin", &nic)), "400 PrivateIPAddressInUse");
+    nic["properties"]["privateMacAddress"].take();
+    nic["properties"]["ipConfigurations"] =
+        json!([{"resourceId": "a", "properties": {"subnet": goal::link("/virtualNetworks/red/subnets/0")}}]);
+    let (status, created) = controller.put("/networkInterfaces/New%20One", &nic);
+    assert_eq!((status, &created["resourceRef"]), (201, &json!("/networkInterfaces/New One")));
+    assert!(
+        created["properties"]["ipConfigurations"][0]["properties"]["privateIPAddress"]
+            .as_str()
+            .unwrap()
+            .starts_with("10.1.1.")
+    );
+    // Neither the same request nor what was read changes anything.
+    for again in [&nic, &created] {
+        let (status, body) = controller.put("/networkInterfaces/New%20One", again);
+        assert_eq!((status, &body["etag"]), (200, &created["etag"]));
+    }
+    let curl = |path, arguments: &[&str]| controller.curl("operator", path, arguments);
+    assert_eq!(
+        curl("/Networking/V4/NETWORKINTERFACES/new%20one/", &[]).1["instanceId"],
+        created["instanceId"]
+    );
+    assert_eq!(curl("/networking/v1/networkInterfaces", &[]).1["value"].as_array().unwrap().len(), 5);
+
+    for (answer, expected) in [
+        (curl("/networking/v1/servers/h1", &["-X", "PUT", "-d", "{"]), "400 InvalidJson"),
+        (
+            curl("/networking/v1/servers/h1", &["-X", "PUT", "-d", "{}", "-H", "If-Match: \"x\""]),
+            "412 PreconditionFailed",
+        ),
+        (
+            curl("/networking/v1/servers/h1", &["-X", "PUT", "-d", "{}", "-H", "Content-Length: 99999999"]),
+            "413 InvalidRequestFormat",
+        ),
+        (curl("/networking/v1/servers/h1", &["-X", "POST"]), "405 OperationNotSupported"),
+        (curl("/networking/v5/servers/h1", &[]), "404 NotFound"),
+        (curl("/networking/v1/servers/h9", &[]), "404 NotFound"),
+        (controller.delete("/virtualNetworks/red"), "409 InUseSubnetCannotBeDeleted"),
+        (controller.delete("/servers/h1"), "409 InUseServerCannotBeDeleted"),
+        (controller.delete(WEB), "200 "),
+        (controller.delete(WEB), "204 "),
+    ] {
+        assert_eq!(code(answer), expected);
+    }
+
+    let secret = json!({"properties": {"type": "usernamePassword", "userName": "u", "value": "hunter2"}});
+    assert!(!controller.put("/credentials/c", &secret).1.to_string().contains("hunter2"));
+
+    // An apply is whole or nothing, and lists every error with its file.
+    goal.acl("fine", "Deny", &[""; 0]).guard("app", "missing").guard("db", "absent");
+    let said = controller.apply(&lab.write("goal.json", goal.to_json())).refusal();
+    assert_eq!(
+        said.lines()
+            .filter(|line| line.contains("goal.json") && line.contains("InvalidResourceReference"))
+            .count(),
+        2,
+        "{said}"
+    );
+    let before = controller.get(DB)["etag"].take();
+    controller.stop(Signal::SIGKILL);
+    controller.start(&[]);
+    assert_eq!(controller.get(DB)["etag"], before);
+    assert_eq!(controller.status().state("fine"), "");
+}

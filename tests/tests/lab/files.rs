@@ -1,0 +1,165 @@
+//! Goals in watched files, good and bad.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+use southd_lab::*;
+
+#[test]
+fn a_file_that_does_not_parse_leaves_the_goal_in_force_even_across_a_reboot() {
+    let site = Site::two_hosts();
+    let (h1, web) = (site.host("h1"), site.vm("web"));
+    site.lab.write("goal.json", &site.goal.to_json()[..500]);
+    eventually("it is reported", || {
+        h1.status().says("h1", &["Failure", "goal.json", "does not parse", "stays in force"])
+    });
+    assert!(web.reaches("10.1.2.4"));
+
+    h1.stop(Signal::SIGKILL);
+    h1.run("tc qdisc del dev web clsact").stdout();
+    h1.ip("link delete southd-vxlan");
+    fs::remove_dir_all(h1.directory("bpf")).unwrap();
+    web.ping_in_vain("10.1.2.4");
+    h1.start();
+    assert!(web.reaches("10.1.2.4"));
+    assert_eq!(h1.directory("state").join("goal.jsonl").metadata().unwrap().permissions().mode() & 0o77, 0);
+
+    site.lab.write("goal.json", site.goal.to_json());
+    assert_eq!(h1.settle().state("h1"), "Success");
+}
+
+#[test]
+fn nothing_is_swept_while_there_is_no_goal_at_all() {
+    let site = Site::two_hosts();
+    let h1 = site.host("h1");
+    h1.stop(Signal::SIGKILL);
+    fs::write(h1.directory("state").join("goal.jsonl"), "garbage\n").unwrap();
+    h1.start_with(&["--goal", site.lab.path("absent.json").to_str().unwrap()]);
+    eventually("it is reported", || {
+        h1.status().says("h1", &["Failure", "absent.json", "no goal", "goal.jsonl.unreadable"])
+    });
+    assert!(site.vm("web").reaches("10.1.2.4"));
+}
+
+#[test]
+fn a_file_that_is_rewritten_in_place_is_not_read_until_it_is_closed() {
+    let site = Site::two_hosts();
+    let h1 = site.host("h1");
+    let mut file = File::create(site.lab.path("goal.json")).unwrap();
+    assert!(Outcome::of(h1.southd("status").args(["--wait", "0.5"])).refusal().contains("open for writing"));
+    assert!(site.vm("web").reaches("10.1.2.4"));
+    file.write_all(site.goal.to_json().as_bytes()).unwrap();
+    drop(file);
+    assert_eq!(h1.settle().0["revision"], 1);
+}
+
+#[test]
+fn a_directory_is_watched_for_files_that_come_and_go() {
+    let site = Site::two_hosts();
+    let (h1, directory) = (site.host("h1"), site.lab.path("goal.d"));
+    let mut rest = site.goal.clone();
+    let app = rest.0.remove("/networkInterfaces/app").unwrap();
+    fs::create_dir(&directory).and(fs::write(directory.join("rest.json"), rest.to_json())).unwrap();
+    fs::write(directory.join("notes.txt"), "not a goal").unwrap();
+    h1.stop(Signal::SIGTERM);
+    h1.follow_files(&directory);
+    h1.settle();
+    site.vm("app").ping_in_vain("10.1.1.4");
+
+    fs::write(directory.join("app.JSON"), app.to_string()).unwrap();
+    assert!(site.vm("app").reaches("10.1.1.4"));
+    fs::remove_file(directory.join("app.JSON")).unwrap();
+    assert_eq!(h1.settle().state("app"), "");
+    site.vm("app").ping_in_vain("10.1.1.4");
+}
+
+#[test]
+fn one_bad_resource_harms_only_itself() {
+    let mut goal = Site::two_host_goal();
+    goal.acl("old", "Deny", &["ssh 100 Inbound Allow TCP * * 22"]).guard("db", "old");
+    let mut site = Site::new(&goal, Attachment::Veth);
+    site.vm("db").serve(22);
+    site.vm("db").serve(80);
+    site.write(|goal| {
+        goal.properties("/networkInterfaces/app")["ipConfigurations"][0]["properties"]["privateIPAddress"] =
+            json!("10.1.1.4");
+        let bad = ["ssh 100 Inbound Allow TCP * * 22-"];
+        goal.acl("old", "Permit", &bad).acl("new", "Permit", &bad).guard("peer", "new")
+    });
+    let cause = r#"aclRules["ssh"].destinationPortRange "22-" is not a port or a range (AclRuleInvalidDestinationPortRange)"#;
+    eventually("h2 reports it", || {
+        site.status_at("db").says("old", &["Failure", "goal.json", cause, "last good version"])
+    });
+    eventually("h1 reports it", || site.status_at("app").says("app", &["Failure", "PrivateIPAddressInUse"]));
+    assert!(site.status_at("db").says("db", &["Warning", "last good version"]));
+    assert!(
+        site.status_at("peer")
+            .says("peer", &["Failure PortBlocked its ACL /accessControlLists/new is invalid", cause])
+    );
+    assert_eq!(site.status_at("web").state("web"), "Success");
+
+    let web = site.vm("web");
+    web.connect("10.1.2.4:22");
+    assert!(web.is_shut_out_of("10.1.2.4:80") && web.reaches("10.1.1.5"));
+    web.ping_in_vain("10.1.1.6");
+    site.vm("peer").ping_in_vain("10.1.1.4");
+    site.counts("peer", "DropPortBlockedIn");
+    site.counts("peer", "DropPortBlockedOut");
+}
+
+#[test]
+fn a_full_disk_is_reported_and_leaves_the_old_saved_goal_whole() {
+    let mut site = Site::two_hosts();
+    // Under the lab's own mount point, so that it goes with the lab.
+    let disk = site.lab.path("bpf/disk");
+    fs::create_dir(&disk).unwrap();
+    Outcome::of(
+        std::process::Command::new("mount").args(["-t", "tmpfs", "-o", "size=64k", "disk"]).arg(&disk),
+    )
+    .stdout();
+    site.host("h1").stop(Signal::SIGTERM);
+    fs::remove_dir_all(site.host("h1").directory("state")).unwrap();
+    std::os::unix::fs::symlink(&disk, site.host("h1").directory("state")).unwrap();
+    site.host("h1").start();
+    site.settle();
+
+    let rules: Vec<_> = (100..1100).map(|n| format!("r{n} {n} Inbound Allow TCP * * {n}")).collect();
+    site.change(|goal| goal.acl("large", "Deny", &rules).guard("web", "large"));
+    let h1 = site.host("h1");
+    assert!(h1.status().says("h1", &["Warning", "No space left", "older goal"]));
+    site.vm("db").ping_in_vain("10.1.1.4");
+
+    h1.stop(Signal::SIGKILL);
+    site.lab.write("goal.json", "{");
+    h1.start();
+    eventually("the old goal is in force", || h1.status().says("h1", &["revision 1 stays in force"]));
+    assert!(site.vm("db").reaches("10.1.1.4"));
+}
+
+#[test]
+fn hosts_derive_the_same_values_that_check_prints() {
+    let mut site = Site::two_hosts();
+    site.change(|goal| {
+        goal.properties("/virtualNetworks/red")["subnets"][1]["properties"]["virtualSubnetId"].take();
+        goal.nic("auto", "h2", "red", &["10.1.2.9"]);
+        let nic = goal.properties("/networkInterfaces/auto");
+        nic["privateMacAddress"].take();
+        nic["ipConfigurations"][0]["properties"]["privateIPAddress"].take();
+        goal
+    });
+    let printed = Outcome::of(
+        std::process::Command::new(binary("southd")).arg("check").arg(site.lab.path("goal.json")),
+    )
+    .stdout();
+    let derived = |name: &str| {
+        printed.lines().find_map(|line| Some(line.split_once(&format!("{name} is "))?.1)).expect(&printed)
+    };
+    let address = derived("privateIPAddress");
+    let vm =
+        Vm::new(&site.lab, "auto", derived("privateMacAddress"), &[format!("{address}/24").parse().unwrap()]);
+    vm.plug_into(site.host("h2"), Attachment::Veth, |port| site.host("h2").attach("auto", port));
+    assert!(site.vm("web").reaches(address) && derived("virtualSubnetId") != "5001");
+}

@@ -1,0 +1,219 @@
+//! Restarts, drift, and interfaces that come and go.
+
+use nix::sys::signal::Signal;
+use southd_lab::*;
+
+#[test]
+fn killing_and_restarting_the_agent_loses_no_packet() {
+    let mut goal = Site::two_host_goal();
+    goal.acl("db", "Deny", &["open 100 Inbound Allow All * * 80"]).guard("db", "db");
+    goal.acl("web", "Deny", &[""; 0]).guard("web", "web");
+    let site = Site::new(&goal, Attachment::Veth);
+    let web = site.vm("web");
+    site.vm("db").serve(80);
+    site.vm("db").serve(22);
+    let stream = web.connect("[fd00:2::4]:80");
+    let numbered = Numbered::start(web, "10.1.2.4:80");
+    for (host, signal) in
+        [("h1", Signal::SIGKILL), ("h2", Signal::SIGKILL), ("h1", Signal::SIGTERM), ("h2", Signal::SIGTERM)]
+    {
+        let before = site.counter("db", "TotalPacketsIn");
+        site.host(host).stop(signal);
+        assert!(web.connect("10.1.2.4:80").echoes(1000) && web.is_shut_out_of("10.1.2.4:22"));
+        site.host(host).start();
+        assert_eq!(site.host(host).settle().counter(host, "DriftRepairs"), 0);
+        assert!(stream.echoes(1000) && site.counter("db", "TotalPacketsIn") > before);
+    }
+    let (sent, lost) = numbered.finish();
+    assert!(sent > 100 && lost == 0, "{lost} of {sent} were lost");
+    assert_eq!(site.counter("web", "DropPacketsIn") + site.counter("web", "DropPacketsOut"), 0);
+}
+
+#[test]
+fn a_port_or_uplink_that_is_made_again_works() {
+    let site = Site::two_hosts();
+    let (h1, web) = (site.host("h1"), site.vm("web"));
+    for while_stopped in [false, true] {
+        if while_stopped {
+            h1.stop(Signal::SIGKILL);
+        }
+        h1.ip("link delete web");
+        h1.ip("link delete uplink");
+        if !while_stopped {
+            assert!(
+                h1.status()
+                    .says("h1", &["Failure PAAddressConfigurationFailure", "\"uplink\" does not exist"])
+            );
+            assert!(
+                h1.status().says("app", &["Failure"])
+                    && h1.status().says("/networkInterfaces/web", &["VM off"])
+            );
+        }
+        h1.plug("uplink", &site.router, &["192.0.2.11/24"]);
+        web.plug_into(h1, Attachment::Veth, |port| drop(h1.ip(&format!("link set {port} alias southd:WEB"))));
+        if while_stopped {
+            h1.start();
+        }
+        // No command prompts the agent here: it follows the kernel's events.
+        assert!(web.reaches("10.1.2.4") && site.vm("db").reaches("fd00:1::4"));
+        assert_eq!(h1.settle().state("/networkInterfaces/web"), "Success");
+    }
+}
+
+#[test]
+fn forwarding_recovers_when_the_next_hop_changes_its_mac() {
+    let site = Site::two_hosts();
+    assert!(site.vm("web").reaches("10.1.2.4"));
+    site.host("h2").ip("link set uplink address 02:00:00:00:77:77");
+    site.host("h1").ip("neighbour flush all");
+    assert!(site.vm("web").reaches("10.1.2.4"));
+}
+
+#[test]
+fn drift_is_repaired_and_counted_and_foreign_filters_are_left_alone() {
+    let site = Site::two_hosts();
+    let h1 = site.host("h1");
+    h1.run("tc filter add dev app egress pref 200 protocol 802.1Q u32 match u32 0 0").stdout();
+    let pin = |name: &str| {
+        let mut pins = std::fs::read_dir(h1.directory("bpf")).unwrap().map(|entry| entry.unwrap().path());
+        pins.find(|path| path.to_str().unwrap().contains(&format!("southd-{name}-")))
+    };
+    let ipv4 = |last| format!("key 0 0 0 0 0 0 0 0 0 0 255 255 192 0 2 {last}");
+    let nodes = pin("nodes").unwrap().display().to_string();
+    for damage in [
+        "tc filter del dev web ingress".into(),
+        "tc qdisc del dev web clsact".into(),
+        "ip link set southd-vxlan down".into(),
+        "ip link delete southd-vxlan".into(),
+        format!("bpftool map delete pinned {nodes} {}", ipv4(12)),
+        format!("bpftool map update pinned {nodes} {} value 1 0 0 0", ipv4(99)),
+        format!("rm {}", pin("flows").unwrap().display()),
+    ] {
+        let before = h1.status().counter("h1", "DriftRepairs");
+        h1.run(&damage).stdout();
+        // The maps send no events. This brings their next audit forward.
+        h1.with_agent(|agent| agent.signal(Signal::SIGHUP));
+        eventually(&format!("`{damage}` is repaired"), || h1.status().counter("h1", "DriftRepairs") > before);
+        assert!(site.vm("web").reaches("10.1.2.4"), "{damage}");
+    }
+    assert!(
+        pin("flows").is_some()
+            && !h1.run(&format!("bpftool map lookup pinned {nodes} {}", ipv4(99))).succeeded()
+    );
+
+    Outcome::of(h1.southd("detach").arg("app")).stdout();
+    h1.settle();
+    let left = h1.run("tc filter show dev app egress").stdout();
+    assert!(left.contains("u32") && !left.contains("southd"), "{left}");
+}
+
+#[test]
+fn a_flood_of_link_events_while_the_agent_is_paused_ends_in_convergence() {
+    let site = Site::two_hosts();
+    let h1 = site.host("h1");
+    h1.with_agent(|agent| agent.signal(Signal::SIGSTOP));
+    let flaps: String = (0..3000).map(|n| format!("link set app mtu {}\n", 1500 + n % 2)).collect();
+    h1.ip(&format!("-batch {}", site.lab.write("flaps", flaps).display()));
+    h1.ip("link delete web");
+    site.vm("web")
+        .plug_into(h1, Attachment::Veth, |port| drop(h1.ip(&format!("link set {port} alias southd:web"))));
+    h1.with_agent(|agent| agent.signal(Signal::SIGCONT));
+    assert!(site.vm("web").reaches("10.1.2.4"));
+}
+
+#[test]
+fn a_port_that_cannot_be_filtered_is_a_failure_until_it_can() {
+    let site = Site::two_hosts();
+    let h1 = site.host("h1");
+    h1.ip("link delete web");
+    site.vm("web").plug_into(h1, Attachment::Veth, |port| {
+        h1.run("tc qdisc add dev web ingress").stdout();
+        h1.attach("web", port);
+    });
+    assert!(
+        h1.status()
+            .says("/networkInterfaces/web", &["Failure PolicyConfigurationFailureOnVfp", "`ingress` qdisc"])
+    );
+    assert!(Outcome::of(h1.southd("status").args(["--wait", "0.1"])).refusal().contains("not in force"));
+    h1.run("tc qdisc del dev web ingress").stdout();
+    assert!(site.vm("web").reaches("10.1.2.4"));
+}
+
+#[test]
+fn a_port_with_no_goal_is_blocked_unless_the_default_state_says_otherwise() {
+    let mut site = Site::two_hosts();
+    let stray = site.lab.namespace("stray");
+    site.host("h1").wire("stray", &stray, "eth0");
+    site.host("h1").add_addresses("stray", &["198.51.100.1/24"]);
+    stray.add_addresses("eth0", &["198.51.100.2/24"]);
+    assert!(stray.reaches("198.51.100.1"));
+
+    site.host("h1").attach("no such\nNIC", "stray");
+    assert!(site.host("h1").settle().says("h1", &["Warning PortBlocked", r#""no such\nNIC""#]));
+    stray.ping_in_vain("198.51.100.1");
+    site.change(|goal| {
+        goal.put(
+            "/virtualSwitchManager/configuration",
+            serde_json::json!({"PortDefaultState": "AllowTraffic"}),
+        )
+    });
+    assert!(stray.reaches("198.51.100.1"));
+}
+
+#[test]
+fn cleanup_leaves_the_machine_as_it_was_found() {
+    let lab = Lab::new();
+    let (router, h1) = (lab.router("router", &[]), Host::new(&lab, "h1", "h1"));
+    h1.plug("uplink", &router, &["192.0.2.11/24"]);
+    let goal = Site::two_host_goal();
+    let (mac, addresses) = goal.guest("web");
+    let web = Vm::new(&lab, "web", mac, &addresses);
+    web.plug_into(&h1, Attachment::Veth, |port| h1.attach("web", port));
+    let picture = || {
+        let links = h1
+            .ip("-brief link")
+            .lines()
+            .map(|line| line.split(' ').next().unwrap().to_owned())
+            .collect::<Vec<_>>();
+        (links, h1.run("tc qdisc").stdout(), ["state", "run", "bpf"].map(|kind| h1.directory(kind).exists()))
+    };
+    let before = picture();
+
+    h1.follow_files(&lab.write("goal.json", goal.to_json()));
+    assert!(web.reaches("10.1.1.1"));
+    assert!(Outcome::of(&mut h1.southd("cleanup")).refusal().contains("stop it first"));
+    h1.stop(Signal::SIGTERM);
+    assert!(web.reaches("10.1.1.1") && picture() != before);
+    for _ in 0..2 {
+        Outcome::of(&mut h1.southd("cleanup")).stdout();
+        assert_eq!(picture(), before);
+    }
+    web.ping_in_vain("10.1.1.1");
+}
+
+#[test]
+fn run_names_what_is_wrong_with_its_settings() {
+    let lab = Lab::new();
+    let host = lab.namespace("host");
+    let run = |config: &str, flags: &str| {
+        let directories = format!("state-dir = {0:?}\nrun-dir = {0:?}\nbpf-dir = {0:?}\n", lab.path("all"));
+        let mut southd = host.command(binary("southd"));
+        southd.args(["run", "--config"]).arg(lab.write("southd.toml", directories + config));
+        Outcome::of(southd.args(flags.split_whitespace())).refusal()
+    };
+    let usual = "node = '/servers/h1'\nuplink = 'lo'\n";
+    for (config, flags, expected) in [
+        ("", "", "--node is needed"),
+        ("uplnk = 'lo'", "", "unknown field `uplnk`"),
+        (usual, "--node h1", "is not of the form /type/identifier"),
+        (usual, "--node /gateways/g1", "only role"),
+        (usual, "", "exactly one of --goal and --controller"),
+        (usual, "--controller 127.0.0.1", "HOST:PORT"),
+        (usual, "--controller 127.0.0.1:7640", "--tls-dir is needed"),
+        (usual, "--goal goal.json --max-flows 1", "--max-flows must be"),
+        (usual, "--goal goal.json", "is not on a BPF file system"),
+    ] {
+        let said = run(config, flags);
+        assert!(said.contains(expected), "{flags}: {said}");
+    }
+}
