@@ -1,0 +1,105 @@
+//! Rules that span resources, and allocation.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+use southd_protocol::goal::Ledger;
+use southd_protocol::read::{self, Entry};
+use southd_protocol::resources::Nic;
+
+fn entry(value: Value) -> Entry {
+    read::named(value, None).unwrap()
+}
+
+fn network(prefix: &str) -> Entry {
+    entry(json!({"resourceRef": "/virtualNetworks/n", "properties": {
+        "logicalNetwork": {"resourceRef": "/logicalNetworks/p"},
+        "addressSpace": {"addressPrefixes": [prefix]},
+        "subnets": [{"resourceId": "s", "properties": {"addressPrefix": prefix}}]}}))
+}
+
+/// An empty address is left to the allocator.
+fn nic(id: &str, address: &str) -> Entry {
+    entry(
+        json!({"resourceRef": format!("/networkInterfaces/{id}"), "properties": {"ipConfigurations": [{"resourceId": "ip",
+        "properties": {"privateIPAddress": address, "subnet": {"resourceRef": "/virtualNetworks/n/subnets/s"}}}]}}),
+    )
+}
+
+fn ledger(entries: Vec<Entry>) -> Ledger {
+    let mut ledger = Ledger::default();
+    ledger.replace(entries);
+    ledger
+}
+
+fn addresses(ledger: &Ledger) -> Vec<String> {
+    ledger
+        .goal()
+        .all::<Nic>()
+        .map(|(name, nic)| format!("{}={}", name.id, nic.ip_configurations[0].address.unwrap()))
+        .collect()
+}
+
+fn refusals(ledger: &Ledger) -> Vec<String> {
+    ledger.refused().map(|(name, problems)| format!("{} {}", name.id, problems[0].code().unwrap())).collect()
+}
+
+#[test]
+fn two_nics_can_trade_addresses_in_one_change() {
+    let mut ledger = ledger(vec![network("10.0.0.0/24"), nic("a", "10.0.0.4"), nic("b", "10.0.0.5")]);
+    ledger.amend(vec![nic("a", "10.0.0.5"), nic("b", "10.0.0.4")], &[]);
+    assert_eq!(addresses(&ledger), ["a=10.0.0.5", "b=10.0.0.4"]);
+}
+
+#[test]
+fn a_newcomer_cannot_take_an_address_and_gets_it_once_it_is_free() {
+    let mut ledger = ledger(vec![network("10.0.0.0/24"), nic("z", "10.0.0.4")]);
+    ledger.replace(vec![network("10.0.0.0/24"), nic("a", "10.0.0.4"), nic("z", "10.0.0.4")]);
+    assert_eq!(
+        (addresses(&ledger), refusals(&ledger)),
+        (vec!["z=10.0.0.4".into()], vec!["a PrivateIPAddressInUse".into()])
+    );
+    ledger.amend(Vec::new(), &["/networkInterfaces/z".parse().unwrap()]);
+    assert_eq!((addresses(&ledger), refusals(&ledger)), (vec!["a=10.0.0.4".into()], vec![]));
+}
+
+#[test]
+fn a_network_cannot_strand_its_nics_but_can_move_with_them() {
+    let mut ledger = ledger(vec![network("10.0.0.0/24"), nic("a", "10.0.0.4")]);
+    ledger.amend(vec![network("10.9.0.0/24")], &[]);
+    assert_eq!(refusals(&ledger), ["n InUseSubnetCannotBeUpdated"]);
+    ledger.amend(vec![nic("a", "10.9.0.4")], &[]);
+    assert_eq!((addresses(&ledger), refusals(&ledger)), (vec!["a=10.9.0.4".into()], vec![]));
+}
+
+#[test]
+fn the_allocator_hands_out_each_usable_address_once_and_then_says_full() {
+    let dynamic = (0..5).map(|number| nic(&number.to_string(), ""));
+    let ledger = ledger(dynamic.chain([network("10.0.0.0/29"), nic("fixed", "10.0.0.3")]).collect());
+    let given: BTreeSet<_> =
+        addresses(&ledger).iter().map(|pair| pair.rsplit('.').next().unwrap().to_owned()).collect();
+    assert_eq!(Vec::from_iter(given), ["2", "3", "4", "5", "6"]);
+    assert_eq!(refusals(&ledger), ["4 SubnetIsFull"]);
+}
+
+#[test]
+fn derived_values_depend_on_the_files_alone() {
+    let all = || (0..12).map(|number| nic(&number.to_string(), "")).chain([network("10.0.0.0/28")]);
+    let mut with_history = ledger(all().skip(6).collect());
+    with_history.replace(all().rev().collect());
+    let written = |ledger: &Ledger| {
+        ledger.goal().documents().map(|document| document.json.to_string()).collect::<Vec<_>>()
+    };
+    assert_eq!(written(&with_history), written(&ledger(all().collect())));
+    assert_eq!(addresses(&with_history).len(), 12);
+}
+
+/// Nodes of two releases read the same files during an upgrade, and must still agree.
+#[test]
+fn derived_values_never_change() {
+    let (_, derived) = Ledger::default().replace(vec![network("10.0.0.0/24"), nic("a", "")]);
+    assert_eq!(
+        derived.iter().map(|derived| derived.value.as_str()).collect::<Vec<_>>(),
+        ["4802761", "065345AC72D2", "10.0.0.216"]
+    );
+}
