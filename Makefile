@@ -12,7 +12,7 @@ SUDO := sudo
 RUNNER := --config 'target."cfg(all())".runner = "sudo --preserve-env=SOUTHD_SAMPLES"'
 endif
 
-.PHONY: build debug demo test bench lint schema packages
+.PHONY: build debug demo test test-guest bench lint schema packages
 
 build: packages
 	cargo build --locked --release -p southd -p southd-controller
@@ -26,6 +26,12 @@ demo: debug
 # Most of a lab test is waiting, so more run at once than there are cores. `make test ONLY=name` picks some.
 test: debug
 	cargo $(RUNNER) test --locked --workspace $(ONLY) -- --test-threads 4
+
+# The oldest kernel that southd supports has a stricter verifier. Emulation is slow, so only some tests run there.
+test-guest: PACKAGES += qemu-system-x86 busybox-static cpio kmod
+test-guest: debug
+	cargo --config 'target."cfg(all())".runner = "$(SUDO) $(CURDIR)/tests/guest.sh $(abspath $(TARGET))/guest"' \
+		test --locked --workspace --test packets --test lab -- odd_frame veths_carry too_big_is broadcast_and
 
 bench: packages
 	cargo build --locked --release --workspace

@@ -47,10 +47,11 @@ impl NetworkPlan {
                     continue;
                 }
             };
-            let addresses =
-                nic.ip_configurations.iter().filter_map(|ip| builder.address(ip, &place)).collect();
+            let mut addresses = Vec::with_capacity(nic.ip_configurations.len());
+            addresses.extend(nic.ip_configurations.iter().filter_map(|ip| builder.address(ip, &place)));
             members.extend(nic.mac.map(|mac| Member { owner: owner.clone(), mac: mac.0, addresses, place }));
         }
+        members.shrink_to_fit();
         let subnets = network.subnets.iter().map(|subnet| Subnet {
             vni: subnet.vni.map_or(0, Vni::get),
             router: subnet.router(),

@@ -81,7 +81,10 @@ pub struct Object {
 fn failed(action: impl Into<String>, error: &dyn std::error::Error) -> Error {
     let causes: Vec<_> =
         std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect();
-    Error::Load { action: action.into(), cause: causes.join(": ") }
+    // A verifier's log is long, and its verdict is at the end.
+    let text = causes.join(": ");
+    let lines: Vec<_> = text.lines().collect();
+    Error::Load { action: action.into(), cause: lines[lines.len().saturating_sub(8)..].join("\n") }
 }
 
 impl Object {

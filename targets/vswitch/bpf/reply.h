@@ -96,6 +96,7 @@ __noinline int finish_reply(struct __sk_buff *skb, __u64 length)
 {
 	struct reply *reply = get_reply();
 
+	KEEP_BOUNDS_CHECK(length);
 	if (!reply || length < 4 || length > MAX_BODY)
 		return -1;
 

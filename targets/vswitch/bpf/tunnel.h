@@ -40,5 +40,9 @@ __noinline int decapsulate(struct __sk_buff *skb, struct ip *host)
 		__builtin_memcpy(host, key.remote_ipv6, sizeof(*host));
 	else
 		return 0;
-	return bpf_map_lookup_elem(&nodes, host) ? key.tunnel_id : 0;
+
+	/* Linux 6.1 takes a key only from the stack or from a map. */
+	struct ip node = *host;
+
+	return bpf_map_lookup_elem(&nodes, &node) ? key.tunnel_id : 0;
 }

@@ -11,8 +11,8 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use southd_lab::{Attachment, Goal, Host, Lab, Namespace, Vm};
 
-const ROUNDS: usize = 21;
-const ROUND: Duration = Duration::from_millis(500);
+const ROUNDS: usize = 61;
+const ROUND: Duration = Duration::from_millis(250);
 const RULES: u32 = 1000;
 const PORT: u16 = 5001;
 
@@ -95,6 +95,10 @@ fn measure(pair: &Pair, cpus: [usize; 2], client: fn(TcpStream), server: fn(TcpS
         pair.client.try_connect(&format!("10.1.1.5:{PORT}"), southd_lab::PATIENCE).expect("a connection").0;
     let far = listener.accept().expect("a connection").0;
     far.set_nodelay(true).expect("no delay");
+    // Linux's default. With a machine's own choice, such as BBR, its pacing would be measured too.
+    for end in [&near, &far] {
+        socket2::SockRef::from(end).set_tcp_congestion(b"cubic").expect("CUBIC");
+    }
     let pin = |cpu| {
         let mut set = CpuSet::new();
         set.set(cpu).and_then(|()| sched_setaffinity(Pid::from_raw(0), &set)).expect("a processor");

@@ -1,0 +1,54 @@
+#!/bin/sh
+# Usage: guest.sh CACHE_DIR COMMAND...
+# Runs a command in a QEMU guest that has Debian's own kernel, this machine's files read-only, and no network.
+set -eu
+cache=$1
+shift
+
+if [ ! -f "$cache/ready" ]; then
+    rm -rf "$cache"
+    mkdir -p "$cache"
+    package=$(apt-cache depends linux-image-amd64 | awk '/Depends: linux-image/ { print $2 }')
+    (cd "$cache" && apt-get download -q "$package" && dpkg -x ./*.deb . && rm ./*.deb)
+    [ -e "$cache/lib" ] || ln -s usr/lib "$cache/lib"
+    depmod -b "$cache" "$(ls "$cache/lib/modules")"
+    touch "$cache/ready"
+fi
+release=$(ls "$cache/lib/modules")
+
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+mkdir -p "$work/initrd/bin" "$work/initrd/host"
+cp /bin/busybox "$work/initrd/bin/"
+modprobe -d "$cache" -S "$release" --show-depends -a \
+    virtio_pci 9pnet_virtio 9p veth bridge vxlan tun sch_ingress cls_bpf cls_u32 |
+    awk '$1 == "insmod" && !seen[$2]++ { print $2 }' >"$work/modules"
+while read -r module; do
+    cp "$module" "$work/initrd/"
+    echo "/bin/busybox insmod /${module##*/}"
+done <"$work/modules" >"$work/initrd/modules"
+
+quoted() {
+    for word in "$@"; do
+        printf "'%s' " "$(printf %s "$word" | sed "s/'/'\\\\''/g")"
+    done
+}
+cat >"$work/initrd/init" <<INIT
+#!/bin/busybox sh
+. /modules
+b=/bin/busybox
+\$b mount -t 9p -o ro,trans=virtio,cache=loose,msize=512000 host /host
+\$b mount -t proc proc /host/proc
+\$b mount -t sysfs sys /host/sys
+\$b mount -t devtmpfs dev /host/dev
+\$b mount -t tmpfs run /host/run
+export PATH=/usr/sbin:/usr/bin:/sbin:/bin TMPDIR=/run
+exec \$b switch_root /host /bin/sh -c 'uname -sr; "\$@"; echo "guest status \$?"; busybox poweroff -f' sh $(quoted "$@")
+INIT
+chmod +x "$work/initrd/init"
+(cd "$work/initrd" && find . | cpio --quiet -o -H newc) >"$work/initrd.cpio"
+
+timeout 600 qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 1536 -nic none -display none -serial stdio -no-reboot \
+    -kernel "$cache/boot/vmlinuz-$release" -initrd "$work/initrd.cpio" -append 'console=ttyS0 quiet panic=-1 mitigations=off' \
+    -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap </dev/null | tee "$work/console"
+grep -q 'guest status 0' "$work/console"
