@@ -3,16 +3,16 @@
 use std::collections::BTreeMap;
 
 use southd_kernel::{Desired, Hooks, Kernel, TUNNEL_NAME};
-use southd_protocol::ResourceRef;
 use southd_protocol::channel::Position;
 use southd_protocol::counters::{Counts, describe};
 use southd_protocol::goal::{Changed, Goal, Ledger};
 use southd_protocol::status::{Finding, Observed, Report, ResourceReport, StateCode};
+use southd_protocol::{Kind, ResourceRef};
 use southd_vswitch::{Hook, Port, Switch};
 
 use crate::config::{Config, Origin};
 use crate::journal::Journal;
-use crate::plan::{Facts, PORT_ALIAS, Plan, PortFacts, Uplink};
+use crate::plan::{Facts, PORT_ALIAS, Plan, PortFacts, Ports, Uplink};
 use crate::source::Event;
 use crate::status::{self, Findings, States};
 use crate::{Error, counters};
@@ -189,7 +189,7 @@ impl Agent {
         let hooks = Hooks { ingress: program(Hook::FromPort), egress: program(Hook::ToPort) };
         let links = match &self.plan {
             Some(plan) => plan.ports().iter().map(|index| (*index, hooks)).collect(),
-            None => self.facts.ports.iter().map(|port| (port.port.ifindex, hooks)).collect(),
+            None => Ports::plan(goal, &self.facts).managed.into_iter().map(|index| (index, hooks)).collect(),
         };
         let tunnel = Some(Hooks { ingress: program(Hook::FromTunnel), egress: None });
         let kernel = self.kernel.apply(&Desired { tunnel, links, is_partial: self.plan.is_none() }).await;
@@ -213,8 +213,11 @@ impl Agent {
         let candidates =
             kernel.links().filter(|link| link.name != facts.uplink_name && link.name != TUNNEL_NAME);
         let ports = candidates.filter_map(|link| {
+            let nic = link.alias.strip_prefix(PORT_ALIAS)?;
+            let named = nic.parse().map(|id| ResourceRef { kind: Kind::NetworkInterfaces, id });
             Some(PortFacts {
-                nic: link.alias.strip_prefix(PORT_ALIAS)?.to_owned(),
+                nic: nic.to_owned(),
+                is_refused: named.is_ok_and(|named| self.ledger.refusal(&named).is_some()),
                 interface: link.name.clone(),
                 port: Port { ifindex: link.index, has_peer: link.has_peer },
                 is_running: link.is_up && link.has_carrier,
@@ -226,7 +229,8 @@ impl Agent {
     fn supply_findings(&self, source_is_behind: bool) -> Vec<Finding> {
         let warning = |message: &String| Finding::warning(StateCode::Unknown, message);
         let mut findings = self.source_findings.clone();
-        findings.extend(self.unreadable_journal.iter().chain(&self.unsaved).map(warning));
+        let unreadable = self.unreadable_journal.iter().filter(|_| self.journal.has_set_aside());
+        findings.extend(unreadable.chain(&self.unsaved).map(warning));
         let code = StateCode::PolicyConfigurationFailure;
         findings.extend(match (&self.supply, &self.position) {
             (Supply::Awaited | Supply::Late, _) => Some(Finding::in_progress("it is waiting for its goal")),

@@ -54,10 +54,17 @@ impl Journal {
             Ok(saved) => Ok(Some(saved)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => {
-                let place = if fs::rename(&path, &aside).is_ok() { aside } else { path };
-                Err(format!("the saved goal was not used, and is now {place:?}: {error}"))
+                // If this fails, so will the next save, which says why.
+                let _ = fs::rename(&path, &aside);
+                Err(format!(
+                    "the saved goal was not used: {error}; it is now {aside:?}, which you may delete"
+                ))
             }
         }
+    }
+
+    pub fn has_set_aside(&self) -> bool {
+        self.directory.join(SET_ASIDE).exists()
     }
 
     fn replay(&self, mut file: impl BufRead) -> io::Result<Saved> {

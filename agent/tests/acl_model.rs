@@ -199,6 +199,7 @@ fn the_kernels_verdicts_equal_a_rule_by_rule_models() {
     let port = |nic: &str, ifindex| PortFacts {
         interface: nic.into(),
         nic: nic.into(),
+        is_refused: false,
         port: Port { ifindex, has_peer: false },
         is_running: true,
     };

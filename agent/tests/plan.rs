@@ -21,6 +21,7 @@ fn port(nic: &str, ifindex: u32) -> PortFacts {
     PortFacts {
         interface: format!("tap{ifindex}"),
         nic: nic.into(),
+        is_refused: false,
         port: Port { ifindex, has_peer: false },
         is_running: true,
     }

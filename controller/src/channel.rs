@@ -12,6 +12,7 @@ use southd_protocol::text::quoted;
 use southd_protocol::{Kind, ResourceRef, limits};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::sync::MutexGuard;
 
 use crate::fabric::{Fabric, Session, Shared};
 use crate::pinning::PinnedOrSigned;
@@ -66,17 +67,17 @@ pub async fn serve(stream: TcpStream, tls_dir: Arc<Path>, fabric: Shared) -> Res
             refuse(&mut writer, unspoken(format!("this controller speaks only version {VERSION}"))).await
         );
     }
-    let objection = credentials.objection(&node, &fabric.lock());
+    let objection = credentials.objection(&node, &*fabric.lock().await);
     if let Some(refusal) = objection {
         return Err(refuse(&mut writer, refusal).await);
     }
-    let session = fabric.lock().connect(&node, facts);
+    let session = fabric.lock().await.connect(&node, facts);
     tracing::info!("{node} connected, with release {}", quoted(&release));
     let Err(error) = tokio::select! {
         ended = listen(&mut reader, &session, &fabric) => ended,
         ended = speak(&mut writer, &session, &credentials, &fabric) => ended,
     };
-    fabric.lock().disconnect(&session, error.to_string());
+    fabric.lock().await.disconnect(&session, error.to_string());
     Err(Error::Refused(format!("{node} is away: {error}")))
 }
 
@@ -99,7 +100,7 @@ async fn listen(
 ) -> Result<Infallible, Error> {
     loop {
         let (message, _) = reader.next().await?;
-        fabric.lock().incoming(session, message);
+        fabric.lock().await.incoming(session, message);
     }
 }
 
@@ -111,9 +112,10 @@ async fn speak(
 ) -> Result<Infallible, Error> {
     send(writer, &line(&Down::Welcome { version: VERSION })).await?;
     loop {
-        let (lines, objection) = {
-            let mut fabric = fabric.lock();
-            (fabric.outgoing(session), credentials.objection(&session.node, &fabric))
+        let (lines, objection, is_deleted) = {
+            let mut fabric = lock_keeping_alive(writer, fabric).await?;
+            let is_deleted = fabric.goal().document(&session.node).is_none();
+            (fabric.outgoing(session), credentials.objection(&session.node, &fabric), is_deleted)
         };
         let Some(lines) = lines else {
             return Err(
@@ -121,7 +123,7 @@ async fn speak(
             );
         };
         // A node that was deleted still learns that its NICs are gone.
-        if objection.is_none() || fabric.lock().goal().document(&session.node).is_none() {
+        if objection.is_none() || is_deleted {
             send(writer, &lines).await?;
         }
         if let Some(refusal) = objection {
@@ -130,5 +132,20 @@ async fn speak(
         if tokio::time::timeout(KEEP_ALIVE, session.wake.notified()).await.is_err() {
             send(writer, &line(&Down::KeepAlive)).await?;
         }
+    }
+}
+
+/// Waits for the lock, which a large change may hold for longer than an agent bears silence.
+///
+/// Each attempt is given up before a write: a place in the lock's queue must not wait on a slow peer.
+async fn lock_keeping_alive<'a>(
+    writer: &mut (impl AsyncWrite + Unpin),
+    fabric: &'a Shared,
+) -> Result<MutexGuard<'a, Fabric>, Error> {
+    loop {
+        if let Ok(fabric) = tokio::time::timeout(KEEP_ALIVE, fabric.lock()).await {
+            return Ok(fabric);
+        }
+        send(writer, &line(&Down::KeepAlive)).await?;
     }
 }

@@ -53,7 +53,7 @@ impl ClientCertVerifier for PinnedOrSigned {
         signed.or_else(|error| {
             let pins =
                 |(_, server): (_, &Server)| server.certificate.as_deref() == Some(certificate.as_ref());
-            if self.fabric.lock().goal().all().any(pins) {
+            if self.fabric.blocking_lock().goal().all().any(pins) {
                 Ok(ClientCertVerified::assertion())
             } else {
                 Err(error)

@@ -57,7 +57,7 @@ pub async fn run(settings: Settings) -> Result<(), Error> {
     let ticks = async {
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
-            fabric.lock().tick();
+            fabric.lock().await.tick();
         }
     };
     tokio::select! {

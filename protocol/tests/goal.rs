@@ -103,3 +103,17 @@ fn derived_values_never_change() {
         ["4802761", "065345AC72D2", "10.0.0.216"]
     );
 }
+
+#[test]
+fn a_nic_is_checked_again_when_its_network_comes_back() {
+    let mut ledger = ledger(vec![network("10.0.0.0/24"), nic("a", "10.0.0.4")]);
+    ledger.amend(Vec::new(), &["/virtualNetworks/n".parse().unwrap()]);
+    assert_eq!(refusals(&ledger), ["a InvalidResourceReference"]);
+    ledger.amend(vec![network("10.9.0.0/24")], &[]);
+    assert_eq!(
+        (addresses(&ledger), refusals(&ledger)),
+        (vec![], vec!["a PrivateIPAddressNotInSubnet".into()])
+    );
+    ledger.amend(vec![network("10.0.0.0/24")], &[]);
+    assert_eq!(addresses(&ledger), ["a=10.0.0.4"]);
+}

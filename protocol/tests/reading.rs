@@ -175,3 +175,10 @@ fn the_published_schema_and_examples_are_those_of_the_messages() {
         lines("> ").all(|line| serde_json::from_str::<channel::Up>(line).unwrap() != channel::Up::Unknown)
     );
 }
+
+#[test]
+fn an_acl_in_the_wrong_place_is_an_error_and_not_an_open_nic() {
+    let nic = json!({"resourceRef": "/networkInterfaces/a", "properties": {"accessControlList": {"resourceRef": "/accessControlLists/a"}}});
+    let problems = read::named(nic, None).unwrap().into_result().unwrap_err();
+    assert!(problems[0].to_string().contains("put it in each of the ipConfigurations"));
+}

@@ -45,8 +45,10 @@ impl Status {
         counters.filter_map(|counter| Some((counter["name"].as_str()?, counter["currentValue"].as_u64()?)))
     }
 
-    /// Zero for a counter that is not shown.
+    /// Zero for a counter that is not shown. The resource must be.
+    #[track_caller]
     pub fn counter(&self, name: &str, counter: &str) -> u64 {
+        assert!(!self.properties(name).is_null(), "{name} is not reported");
         self.counters(name).find(|(found, _)| *found == counter).map_or(0, |(_, value)| value)
     }
 }

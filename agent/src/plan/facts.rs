@@ -33,6 +33,8 @@ pub struct PortFacts {
     pub interface: String,
     /// What its alias names.
     pub nic: String,
+    /// Whether that is a NIC whose latest version was refused.
+    pub is_refused: bool,
     pub port: Port,
     /// Up, with a carrier.
     pub is_running: bool,

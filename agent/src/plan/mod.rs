@@ -23,7 +23,7 @@ pub use self::acl::hit_counter_names;
 pub use self::facts::{Facts, PORT_ALIAS, PortFacts, Uplink};
 use self::network::NetworkPlan;
 pub use self::nic::LocalNic;
-use self::ports::Ports;
+pub use self::ports::Ports;
 use self::underlay::Underlay;
 
 #[derive(Debug, PartialEq)]

@@ -16,6 +16,9 @@ use southd_vswitch::{Address, Filter, FilterId, Local, Member, Network, Place, S
 use super::LocalNic;
 use super::acl::{self, Tags};
 
+/// A filter that is not in the switch's tables denies everything.
+const ABSENT_FILTER: FilterId = FilterId::MAX;
+
 #[derive(Debug, PartialEq)]
 pub struct NetworkPlan {
     pub id: u64,
@@ -123,8 +126,8 @@ impl<'a> Builder<'a> {
     }
 
     fn filter(&mut self, reference: &'a ResourceRef, direction: Direction) -> Option<FilterId> {
-        // A NIC whose ACL is missing is blocked, so it needs no filter.
-        let acl = self.goal.get::<Acl>(reference)?;
+        // The NIC is blocked too, but by other entries, which may be written later.
+        let Some(acl) = self.goal.get::<Acl>(reference) else { return Some(ABSENT_FILTER) };
         *self.compiled.entry((reference, direction)).or_insert_with(|| {
             let counters = self.acls.entry(reference.clone());
             let counters =

@@ -84,10 +84,9 @@ impl LocalNic {
             nic.ip_configurations.iter().map(|ip| network?.subnet(&ip.subnet.id)).collect();
         let obstacle = match (nic.network(), subnets) {
             (None, _) => Some("it has no IP configuration".to_owned()),
-            (Some(network), None) if goal.document(network).is_some() => {
+            (Some(network), None) => {
                 Some(format!("it is in {network}, and this version of southd switches only virtual networks"))
             }
-            (Some(network), None) => Some(format!("its network {network} is missing")),
             (Some(network), Some(subnets)) => {
                 self.network = Some(network.clone());
                 self.acls.extend(goal.acls_of(nic).cloned());

@@ -37,7 +37,7 @@ impl Ports {
                 Some((nic, Some(first))) => {
                     Some(format!("{:?} is already the port of {nic}", first.interface))
                 }
-                None if leaves_alone => continue,
+                None if leaves_alone && !port.is_refused => continue,
                 None => Some(format!("the goal has no valid NIC {:?}", port.nic)),
             };
             ports.managed.insert(port.port.ifindex);

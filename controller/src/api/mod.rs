@@ -86,9 +86,9 @@ async fn answer(
     // Reading a large goal and waiting for the disk must not hold up the agents' keep-alives.
     tokio::task::block_in_place(|| match (&head.method, route) {
         (&Method::POST, Route::Apply) => apply(&fabric, &body, &operator),
-        (&Method::GET, Route::Status) => Ok(Json(fabric.lock().report()).into_response()),
-        (&Method::GET, Route::List(kind)) => Ok(resources::list(&fabric.lock(), kind)),
-        (&Method::GET, Route::Resource(reference)) => resources::get(&fabric.lock(), &reference),
+        (&Method::GET, Route::Status) => Ok(Json(fabric.blocking_lock().report()).into_response()),
+        (&Method::GET, Route::List(kind)) => Ok(resources::list(&fabric.blocking_lock(), kind)),
+        (&Method::GET, Route::Resource(reference)) => resources::get(&fabric.blocking_lock(), &reference),
         (&Method::PUT, Route::Resource(reference)) => {
             resources::put(&fabric, reference, &head.headers, &body, &operator)
         }
@@ -129,8 +129,8 @@ fn route(path: &str) -> Result<Route, ApiError> {
 
 fn apply(fabric: &Shared, body: &Bytes, operator: &Identity) -> Result<Response, ApiError> {
     let documents = read::bytes(body, None).into_documents().map_err(ApiError::invalid)?;
-    let mut fabric = fabric.lock();
-    let changed = fabric.put(documents)?;
+    let mut fabric = fabric.blocking_lock();
+    let changed = fabric.put(documents, false)?;
     tracing::info!("{operator} applied a change to {}", counted(changed.len(), "resource"));
     let those = |created| {
         changed

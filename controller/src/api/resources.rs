@@ -46,11 +46,13 @@ pub fn put(
 ) -> Result<Response, ApiError> {
     let value =
         read::json(body).map_err(|problem| ApiError::invalid(vec![problem.at(None, Some(&reference))]))?;
+    let was_read =
+        value.as_object().is_some_and(|members| members.keys().any(|key| key.eq_ignore_ascii_case("etag")));
     let document = read::resource(reference.clone(), value, None).into_result().map_err(ApiError::invalid)?;
-    let mut fabric = fabric.lock();
+    let mut fabric = fabric.blocking_lock();
     let before = fabric.etag(&reference);
     check_preconditions(headers, before.as_deref())?;
-    fabric.put(vec![document])?;
+    fabric.put(vec![document], was_read)?;
     tracing::info!("{operator} put {reference}");
     Ok((if before.is_some() { StatusCode::OK } else { StatusCode::CREATED }, get(&fabric, &reference)?)
         .into_response())
@@ -62,7 +64,7 @@ pub fn delete(
     headers: &HeaderMap,
     operator: &Identity,
 ) -> Result<Response, ApiError> {
-    let mut fabric = fabric.lock();
+    let mut fabric = fabric.blocking_lock();
     let Some(etag) = fabric.etag(reference) else { return Ok(StatusCode::NO_CONTENT.into_response()) };
     check_preconditions(headers, Some(&etag))?;
     fabric.delete(reference)?;

@@ -27,15 +27,15 @@ pub struct Sightings {
 }
 
 impl Learned {
-    /// Whether an operator's version lacks this value, or only repeats it, as after a GET.
-    pub(super) fn leaves_room_in(&self, document: &Document) -> bool {
+    /// Whether an operator's version lacks this value, or only repeats it from a GET.
+    pub(super) fn leaves_room_in(&self, document: &Document, was_read: bool) -> bool {
         match (self, &document.resource) {
             (Self::Server(server), Resource::Nic(nic)) => {
-                nic.server.as_ref().is_none_or(|given| given == server)
+                nic.server.as_ref().is_none_or(|given| was_read && given == server)
             }
             (Self::Addresses(learned), Resource::Server(server)) => {
                 server.addresses.is_empty()
-                    || server.addresses.iter().copied().eq(learned.iter().map(IpNet::addr))
+                    || (was_read && server.addresses.iter().copied().eq(learned.iter().map(IpNet::addr)))
             }
             _ => false,
         }

@@ -8,12 +8,14 @@ mod write;
 
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 use std::time::Instant;
 
 use southd_protocol::channel::Position;
 use southd_protocol::goal::Goal;
 use southd_protocol::{Problem, ResourceRef, read};
+
+use tokio::sync::{Mutex, MutexGuard};
 
 use self::learn::Sightings;
 use self::nodes::Node;
@@ -46,8 +48,13 @@ impl Shared {
         Self(Arc::new(Mutex::new(fabric)))
     }
 
-    pub fn lock(&self) -> MutexGuard<'_, Fabric> {
-        self.0.lock().expect("a panic ends the process")
+    pub async fn lock(&self) -> MutexGuard<'_, Fabric> {
+        self.0.lock().await
+    }
+
+    /// For code that cannot await. Other tasks move to another thread meanwhile.
+    pub fn blocking_lock(&self) -> MutexGuard<'_, Fabric> {
+        tokio::task::block_in_place(|| self.0.blocking_lock())
     }
 }
 

@@ -47,6 +47,13 @@ pub struct Session {
     pub wake: Arc<Notify>,
 }
 
+impl Connection {
+    /// Whether the node has this resource, or is about to.
+    fn has(&self, reference: &ResourceRef) -> bool {
+        self.slice.since(reference).is_some() || self.unsent.contains(reference)
+    }
+}
+
 impl Node {
     pub(super) fn connection(&self) -> Option<&Connection> {
         if let Presence::Connected(connection) = &self.presence { Some(connection) } else { None }
@@ -107,13 +114,8 @@ impl Fabric {
     }
 
     pub(super) fn pass_on(&mut self, changed: &[Changed]) {
-        for node in self.nodes.values_mut() {
-            let Presence::Connected(connection) = &mut node.presence else { continue };
+        for connection in self.nodes.values_mut().filter_map(Node::connection_mut) {
             for reference in connection.slice.update(&self.goal, changed, self.position.revision) {
-                if connection.slice.since(&reference).is_none() {
-                    connection.states.remove(&reference);
-                    node.counters.remove(&reference);
-                }
                 connection.unsent.insert(reference);
                 connection.wanted = self.position.revision;
                 connection.wake.notify_one();
@@ -123,7 +125,8 @@ impl Fabric {
 
     /// The lines that bring a node up to date, or `None` if a later connection has taken this one's place.
     pub fn outgoing(&mut self, session: &Session) -> Option<String> {
-        let connection = self.nodes.get_mut(&session.node)?.of_session(session)?;
+        let node = self.nodes.get_mut(&session.node)?;
+        let (connection, mut deleted) = (node.of_session(session)?, Vec::new());
         let (mut lines, mut unsent) = (String::new(), std::mem::take(&mut connection.unsent));
         if std::mem::take(&mut connection.needs_snapshot) {
             lines += &line(&Down::Snapshot);
@@ -132,9 +135,14 @@ impl Fabric {
         for reference in unsent {
             lines += &match connection.slice.since(&reference).and(self.goal.document(&reference)) {
                 Some(document) => Down::put_line(document),
-                None => line(&Down::Delete { resource_ref: reference.path() }),
+                None => {
+                    // Only now: had it come back first, the node would see no change and report none.
+                    connection.states.remove(&reference);
+                    line(&Down::Delete { resource_ref: deleted.push_mut(reference).path() })
+                }
             };
         }
+        deleted.iter().for_each(|reference| drop(node.counters.remove(reference)));
         if !lines.is_empty() {
             lines += &line(&Down::Commit(self.position.clone()));
         }
@@ -150,14 +158,14 @@ impl Fabric {
             Up::Status { applied, states } => {
                 connection.applied = (applied.store == self.position.store).then_some(applied.revision);
                 for (reference, state) in states {
-                    match state.filter(|_| connection.slice.since(&reference).is_some()) {
+                    match state.filter(|_| connection.has(&reference)) {
                         Some(state) => connection.states.insert(reference, state),
                         None => connection.states.remove(&reference),
                     };
                 }
             }
             Up::Counters { mut counters } => {
-                counters.retain(|reference, _| connection.slice.since(reference).is_some());
+                counters.retain(|reference, _| connection.has(reference));
                 node.counters.extend(counters);
             }
             Up::Hello { .. } | Up::KeepAlive | Up::Unknown => {}

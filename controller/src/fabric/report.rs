@@ -94,7 +94,7 @@ impl Fabric {
         for other in
             self.ports_of(nic).into_keys().filter(|other| *other != server && self.is_connected(other))
         {
-            let message = format!("its port on {other} is blocked, because its server is {server}");
+            let message = format!("its port on {other} is not used, because its server is {server}");
             state.add(Kind::NetworkInterfaces, Finding::warning(StateCode::PortBlocked, message));
         }
         state

@@ -23,8 +23,11 @@ pub(super) type Put = (Arc<Document>, Option<Learned>);
 
 impl Fabric {
     /// Adds or replaces resources as an operator wrote them.
-    pub fn put(&mut self, documents: Vec<Arc<Document>>) -> Result<Vec<Changed>, Failure> {
-        let put = documents.iter().map(|document| self.complete(document)).collect::<Result<_, _>>();
+    ///
+    /// `was_read` says that they came from a GET, so that a learned value in them is not the operator's word.
+    pub fn put(&mut self, documents: Vec<Arc<Document>>, was_read: bool) -> Result<Vec<Changed>, Failure> {
+        let put =
+            documents.iter().map(|document| self.complete(document, was_read)).collect::<Result<_, _>>();
         let changed = self.commit(put.map_err(Failure::Invalid)?, &[])?;
         self.learn(changed.iter().map(|change| change.reference.clone()).collect());
         Ok(changed)
@@ -45,9 +48,9 @@ impl Fabric {
     }
 
     /// Gives a resource what its writer cannot be expected to repeat: its identity, secrets and learned values.
-    fn complete(&self, new: &Document) -> Result<Put, Vec<Problem>> {
+    fn complete(&self, new: &Document, was_read: bool) -> Result<Put, Vec<Problem>> {
         let old = self.goal.document(&new.reference);
-        let learned = self.learned(&new.reference).filter(|learned| learned.leaves_room_in(new));
+        let learned = self.learned(&new.reference).filter(|learned| learned.leaves_room_in(new, was_read));
         let completed = new.edited(|json| {
             if new.instance_id.is_none() {
                 let kept = old.and_then(|old| old.instance_id.as_ref()).map(|id| id.as_str().to_owned());
@@ -69,8 +72,21 @@ impl Fabric {
         let mut documents: Vec<_> = put.into_iter().map(|(document, _)| document).collect();
         allocate(&mut documents, &self.goal);
         let applied = self.goal.apply(documents, delete);
-        let (changed, refused) =
+        let (mut changed, refused) =
             (applied.changed, applied.refused.into_iter().flat_map(|(_, problems)| problems));
+        // A value may stay the same and cease to be learned.
+        let is_unchanged = |reference: &ResourceRef| {
+            changed.binary_search_by(|change| change.reference.cmp(reference)).is_err()
+        };
+        let pinned = learned
+            .iter()
+            .filter(|(reference, now)| now.as_ref() != self.learned(reference) && is_unchanged(reference));
+        let pinned = pinned.filter_map(|(reference, _)| self.goal.document(reference)).map(|same| Changed {
+            reference: same.reference.clone(),
+            before: Some(same.clone()),
+            after: Some(same.clone()),
+        });
+        changed.extend(pinned.collect::<Vec<_>>());
         let position = Position { store: self.position.store.clone(), revision: self.position.revision + 1 };
         let records = changed.iter().map(|change| {
             let record = |new: &Arc<Document>| Record {

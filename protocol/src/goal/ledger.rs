@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{Changed, Derived, Goal, allocate};
 use crate::read::Entry;
-use crate::{Document, Problem, ResourceRef};
+use crate::{Document, Kind, Problem, ResourceRef};
 
 #[derive(Debug)]
 struct Refusal {
@@ -78,7 +78,16 @@ impl Ledger {
     }
 
     fn apply(&mut self, put: Vec<Arc<Document>>, delete: &[ResourceRef]) -> Vec<Changed> {
-        let applied = self.goal.apply(put, delete);
+        let mut applied = self.goal.apply(put, delete);
+        // A NIC leaves with its network, and so is checked again if that comes back.
+        let networks =
+            delete.iter().filter(|gone| matches!(gone.kind, Kind::VirtualNetworks | Kind::LogicalNetworks));
+        let nics =
+            networks.flat_map(|gone| self.goal.nics_of(gone)).filter_map(|(nic, _)| self.goal.document(nic));
+        let (names, orphans): (Vec<_>, Vec<_>) = nics.map(|nic| (nic.reference.clone(), nic.clone())).unzip();
+        applied.changed.extend(self.goal.apply(Vec::new(), &names).changed);
+        let orphans = self.goal.apply(orphans, &[]).refused.into_iter();
+        applied.refused.splice(..0, orphans.filter(|(nic, _)| !self.refusals.contains_key(&nic.reference)));
         for (document, problems) in applied.refused {
             self.refusals.insert(document.reference.clone(), Refusal { problems, document: Some(document) });
         }

@@ -73,6 +73,13 @@ impl<'a> Fields<'a> {
         self.report(Severity::Unenforced, name, "is not enforced by this version of southd");
     }
 
+    /// Refuses a property that does nothing here, and whose writer would believe that it protects something.
+    pub(crate) fn belongs_in(&mut self, name: &'static str, list: &str) {
+        if self.has_content(name) {
+            self.error(Code::InvalidJson, name, format!("has no effect here; put it in each of the {list}"));
+        }
+    }
+
     /// Keeps properties that southd has no use for.
     pub(crate) fn keep(&mut self, names: &[&'static str]) {
         for name in names {

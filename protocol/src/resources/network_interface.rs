@@ -47,6 +47,7 @@ impl Nic {
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
         fields.keep(&["dnsSettings", "gateway", "internalDnsNameLabel", "isMultitenantStack", "isPrimary"]);
         fields.discard(&["serviceInsertionElements"]);
+        fields.belongs_in("accessControlList", "ipConfigurations");
         fields.object("portSettings", read_port_settings);
         let method = fields.optional("privateMacAllocationMethod", Code::InvalidParameterValue);
         if method == Some(Allocation::Static) {

@@ -35,6 +35,7 @@ impl VirtualNetwork {
 
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
         fields.keep(&["dhcpOptions", "encryptionCredential", "unbilledAddressRanges"]);
+        fields.belongs_in("accessControlList", "subnets");
         if fields.has_content("virtualNetworkPeerings") {
             fields.unenforced("virtualNetworkPeerings");
         }

@@ -92,15 +92,19 @@ pub(crate) async fn read(netlink: &Netlink, index: u32) -> Result<Attached, Erro
     Ok(attached)
 }
 
+/// It causes no event unless it changes something, as an event would wake the loop to try again at once.
 async fn ensure_qdisc(netlink: &Netlink, index: u32) -> Result<(), Error> {
     let action = "add a clsact qdisc";
     match netlink.change(action, NewQueueDiscipline(clsact(index)), NLM_F_CREATE | NLM_F_EXCL).await {
-        // A change that changes nothing is refused if the qdisc that is there is of another kind.
         Err(error) if error.errno() == Some(libc::EEXIST) => {
-            let checked = netlink.change(action, NewQueueDiscipline(clsact(index)), 0).await;
-            checked.map_err(
-                |error| if error.errno() == Some(libc::EINVAL) { Error::IngressQdisc } else { error },
-            )
+            let qdiscs = netlink.dump("list the qdiscs", GetQueueDiscipline(TcMessage::default())).await?;
+            let is_ingress = |qdisc: &TcMessage| {
+                qdisc.header.index == index.cast_signed()
+                    && qdisc.attributes.contains(&TcAttribute::Kind("ingress".into()))
+            };
+            let found =
+                qdiscs.iter().any(|answer| matches!(answer, NewQueueDiscipline(qdisc) if is_ingress(qdisc)));
+            if found { Err(Error::IngressQdisc) } else { Ok(()) }
         }
         result => result,
     }
@@ -113,8 +117,7 @@ pub(crate) async fn write(
     attached: Attached,
     hooks: Hooks<'_>,
 ) -> Result<(), Error> {
-    let any_wanted = hooks.ids() != Attached::default();
-    if any_wanted {
+    if attached == Attached::default() {
         ensure_qdisc(netlink, index).await?;
     }
     for ((side, held), wanted) in SIDES.into_iter().zip(attached).zip(hooks.sides()) {
@@ -137,7 +140,7 @@ pub(crate) async fn write(
             _ => {}
         }
     }
-    if any_wanted { Ok(()) } else { remove_empty_qdisc(netlink, index).await }
+    if hooks.ids() != Attached::default() { Ok(()) } else { remove_empty_qdisc(netlink, index).await }
 }
 
 async fn remove_empty_qdisc(netlink: &Netlink, index: u32) -> Result<(), Error> {

@@ -67,12 +67,12 @@ __noinline int sweep_if_overdue(__u32 time)
  * Adds a flow. A NIC may hold as many flows as the table has free, so one that floods takes at most
  * half, and there is always room for a NIC that has few.
  */
-static __always_inline struct flow *remember(struct flow_key *key, __u32 time)
+static __always_inline struct flow *remember(struct flow_key *key, __u32 opened, __u32 time)
 {
 	struct config *config = get_config();
 	__s64 *mine = usage_of(key->nic), *all = usage_of(NODE);
 	/* No address has epoch zero, so a packet that races with this one is judged for itself. */
-	struct flow fresh = { .expires = time + UNANSWERED };
+	struct flow fresh = { .expires = time + UNANSWERED, .opened = opened };
 
 	if (!config || !mine || !all)
 		return NULL;
@@ -85,21 +85,26 @@ static __always_inline struct flow *remember(struct flow_key *key, __u32 time)
 	return bpf_map_lookup_elem(&flows, key);
 }
 
-/* Never attached. The agent runs it on a frame whose payload is flows' keys, and gets the time. */
+/*
+ * Never attached. The agent runs it on a frame whose payload is flows' keys, and gets the time.
+ * If the frame begins with ones, they are removed even if they have not expired.
+ */
 SEC("classifier")
 int expire(struct __sk_buff *skb)
 {
 	__u64 *last = last_sweep();
-	__u32 time = now();
+	__u32 time = now(), until = 0;
 	struct flow_key key;
 
 	if (last)
 		*last = time;
+	bpf_skb_load_bytes(skb, 0, &until, sizeof(until));
+	until |= time;
 	for (int i = 0; i < EXPIRE_BATCH && !bpf_skb_load_bytes(skb, ETH_HLEN + i * sizeof(key), &key, sizeof(key)); i++) {
 		struct flow *flow = bpf_map_lookup_elem(&flows, &key);
 
 		if (flow)
-			forget_if_expired(NULL, &key, flow, &time);
+			forget_if_expired(NULL, &key, flow, &until);
 	}
 	return time;
 }

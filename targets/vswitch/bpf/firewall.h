@@ -80,7 +80,7 @@ __noinline int filter_connection(const struct address *at, const struct datagram
 		if ((verdict = ask_acls(at, ip, opened, true)))
 			return verdict;
 	}
-	if (!flow && !(flow = remember(&key, time)))
+	if (!flow && !(flow = remember(&key, opened, time)))
 		/* With no ACL, nothing depends on the flow. */
 		return at->acl[OUT][0] | at->acl[OUT][1] | at->acl[IN][0] | at->acl[IN][1] ? DROP_FLOW_LIMIT : PASS;
 	flow->opened = opened;
@@ -115,7 +115,7 @@ __noinline int filter_error(struct __sk_buff *skb, const struct address *at, con
 
 /*
  * Later fragments have no ports, and share the `verdict` on the first.
- * One that overtakes the first passes only if the rules allow it whatever its ports.
+ * One that overtakes the first is judged by the rules that name no port, and is of no use without it.
  */
 __noinline int filter_fragment(const struct address *at, const struct datagram *ip, __u32 direction, __u32 verdict)
 {

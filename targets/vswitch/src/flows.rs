@@ -1,12 +1,13 @@
 //! The agent's side of the flow table: it finds expired flows, which the kernel then checks again and removes.
 
+use std::collections::HashSet;
+
 use southd_bpf::{Error, Map, Object, Pin};
 
 use crate::layout::{self, flow, flow_key};
 use crate::rows::NODE;
 
 pub(crate) const EXPIRE: &str = "expire";
-const ETHERNET_HEADER: [u8; 14] = [0; 14];
 
 pub(crate) struct Flows {
     flows: Map<flow_key, flow>,
@@ -27,23 +28,32 @@ impl Flows {
         Ok(self.usage.get(&nic)?.first().map_or(0, |flows| flows.max(&0).unsigned_abs()))
     }
 
-    /// Removes expired flows, and the tallies of NICs that have no flow and are not `is_present`.
+    /// Removes the flows that have expired, and all that is kept for NICs that are not `is_present`.
     pub(crate) fn tend(
         &self,
         object: &Object,
         is_present: impl Fn(u64) -> Result<bool, Error>,
     ) -> Result<(), Error> {
-        let expire =
-            |keys: &[flow_key]| object.run(EXPIRE, &[&ETHERNET_HEADER, bytemuck::cast_slice(keys)].concat());
-        let (now, _) = expire(&[])?;
-        let (mut expired, mut idle) = (Vec::new(), Vec::new());
+        // The Ethernet header is all ones to remove flows whether or not they have expired.
+        let remove = |header: u8, keys: &[flow_key]| {
+            object.run(EXPIRE, &[&[header; 14], bytemuck::cast_slice(keys)].concat())
+        };
+        let (now, _) = remove(0, &[])?;
+        let (mut tallied, mut gone) = (Vec::new(), HashSet::new());
+        self.usage.dump(|nic, _| tallied.push(*nic))?;
+        for nic in tallied {
+            gone.extend((!is_present(nic)?).then_some(nic));
+        }
+        let (mut expired, mut orphans) = (Vec::new(), Vec::new());
         if self.count(NODE)? > 0 {
-            self.flows.dump(|key, flow| expired.extend((flow[0].expires <= now).then_some(*key)))?;
+            self.flows.dump(|key, flow| match gone.contains(&key.nic) {
+                true => orphans.push(*key),
+                false => expired.extend((flow[0].expires <= now).then_some(*key)),
+            })?;
         }
-        for keys in expired.chunks(layout::EXPIRE_BATCH as usize) {
-            expire(keys)?;
+        for (header, keys) in [(0, expired), (0xff, orphans)] {
+            keys.chunks(layout::EXPIRE_BATCH as usize).try_for_each(|keys| remove(header, keys).map(drop))?;
         }
-        self.usage.dump(|nic, flows| idle.extend((flows == [0]).then_some(*nic)))?;
-        idle.into_iter().try_for_each(|nic| if is_present(nic)? { Ok(()) } else { self.usage.delete(&nic) })
+        gone.iter().try_for_each(|nic| self.usage.delete(nic))
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use southd_bpf::{Error, Object, Program, Reconcile};
 
+use crate::admission::Admission;
 use crate::flows::{EXPIRE, Flows};
 use crate::rows::{Maps, NODE, Rows};
 use crate::{Tables, Traffic, layout};
@@ -33,6 +34,7 @@ pub struct Switch<O> {
     object: Object,
     maps: Maps<O>,
     flows: Flows,
+    admission: Admission,
     max_flows: u32,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<Tables<O>>,
@@ -47,7 +49,16 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         let programs = [Hook::FromPort.into(), Hook::ToPort.into(), Hook::FromTunnel.into(), EXPIRE];
         let object = Object::load(OBJECT, &programs, &pins, directory)?;
         let (maps, flows) = (Maps::open(&object)?, Flows::open(&object)?);
-        Ok(Self { object, maps, flows, max_flows, applied: None, audit_is_due: false, repairs: 0 })
+        Ok(Self {
+            object,
+            maps,
+            flows,
+            admission: Admission::default(),
+            max_flows,
+            applied: None,
+            audit_is_due: false,
+            repairs: 0,
+        })
     }
 
     pub fn program(&self, hook: Hook) -> Program<'_> {
@@ -71,8 +82,9 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
 
     /// Makes the kernel hold `desired`, and says what became of each owner's entries.
     pub fn apply(&mut self, desired: &Tables<O>) -> Outcomes<O> {
-        let mut outcomes = Outcomes::new();
-        let mut result = self.note(desired).and_then(|()| self.flush(&mut outcomes));
+        let (mut admitted, mut outcomes) = (desired.clone(), Outcomes::new());
+        let refused = self.admission.trim(&mut admitted, self.applied.as_ref());
+        let mut result = self.note(admitted).and_then(|()| self.flush(&mut outcomes));
         // What was deleted may have made room for what did not fit.
         if !outcomes.is_empty() && matches!(result, Ok(1..)) {
             outcomes.clear();
@@ -81,19 +93,20 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         if let Err(error) = result.and_then(|_| self.tend()) {
             outcomes.insert(desired.host.owner.clone(), error.to_string());
         }
+        outcomes.extend(refused);
         outcomes
     }
 
-    fn note(&mut self, desired: &Tables<O>) -> Result<(), Error> {
+    fn note(&mut self, desired: Tables<O>) -> Result<(), Error> {
         let before = self.applied.take();
         if let Some(before) = &before {
-            self.maps.change(self.rows(before, Some(desired)), self.rows(desired, Some(before)));
+            self.maps.change(self.rows(before, Some(&desired)), self.rows(&desired, Some(before)));
         }
         if before.is_none() || self.audit_is_due {
-            let differences = self.maps.audit(self.rows(desired, None))?;
+            let differences = self.maps.audit(self.rows(&desired, None))?;
             self.repairs += if before.is_some() { differences as u64 } else { 0 };
         }
-        self.applied = Some(desired.clone());
+        self.applied = Some(desired);
         Ok(())
     }
 

@@ -227,3 +227,41 @@ fn a_full_table_fails_the_owners_that_do_not_fit_until_there_is_room() {
     assert!(fate(&switch, &raw(ipv4(5), 17, &[&udp(80)])).0);
     assert_eq!(switch.apply(&with_nodes(100..16_484)), Outcomes::new());
 }
+
+#[test]
+fn a_filter_that_does_not_fit_takes_no_room_from_the_others() {
+    let mut tables = tables();
+    let add = |tables: &mut Tables<_>, owner, counter, rules| {
+        let (verdict, any) = (Verdict { allows: true, counter }, || AddressSet::Any);
+        let rule = |_| Rule {
+            protocol: None,
+            source: any(),
+            destination: any(),
+            source_ports: None,
+            destination_ports: None,
+            verdict,
+        };
+        let filter = Filter { rules: (0..rules).map(rule).collect(), otherwise: verdict };
+        tables.filters.insert(filter.id(), Arc::new((owner, filter)));
+    };
+    (0..8).for_each(|number| add(&mut tables, "large", number, 16_384));
+    let (mut switch, outcomes) = switch(&tables);
+    assert_eq!(outcomes, Outcomes::from([("large", "the rules table is full at 131072 entries".into())]));
+    add(&mut tables, "small", 9, 100);
+    assert_eq!(switch.apply(&tables), outcomes);
+    assert!(fate(&switch, &raw(ipv4(5), 17, &[&udp(80)])).0);
+}
+
+#[test]
+fn the_flows_of_a_nic_that_has_left_are_removed() {
+    let ((mut switch, _), mut flows) = (switch(&tables()), Vec::new());
+    assert!(fate(&switch, &raw(ipv4(5), 17, &[&udp(80)])).0);
+    for members in [2, 1] {
+        let mut tables = tables();
+        Arc::get_mut(tables.networks.get_mut(&1).unwrap()).unwrap().members.truncate(members);
+        switch.distrust();
+        switch.apply(&tables);
+        flows.push(switch.node_traffic().unwrap().flows);
+    }
+    assert_eq!(flows, [2, 1]);
+}

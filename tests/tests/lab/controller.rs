@@ -218,7 +218,7 @@ fn a_nic_follows_its_port_to_a_new_host_and_its_connections_go_on() {
     cloud.hosts[0].wire("rival", &cloud.router, "rival");
     cloud.hosts[0].attach("db", "rival");
     eventually("it is reported", || {
-        cloud.controller.status().says(DB, &["its port on /servers/h1 is blocked"])
+        cloud.controller.status().says(DB, &["its port on /servers/h1 is not used"])
     });
     assert!(stream.echoes(1000));
 }
@@ -297,4 +297,32 @@ fn the_api_puts_gets_and_deletes_and_refuses_with_the_specifications_codes() {
     controller.start(&[]);
     assert_eq!(controller.get(DB)["etag"], before);
     assert_eq!(controller.status().state("fine"), "");
+}
+
+#[test]
+fn a_written_server_pins_a_nic_and_one_that_was_only_read_back_does_not() {
+    let cloud = Cloud::new();
+    let ([h1, h2], controller) = (&cloud.hosts, &cloud.controller);
+    let server = || controller.get(DB)["properties"]["server"]["resourceRef"].take();
+    let move_port = |from: &Host, to: &Host| {
+        from.ip(&format!("link set db netns {}", to.name));
+        to.ip("link set db up");
+    };
+    assert_eq!(controller.put(DB, &controller.get(DB)).0, 200);
+    move_port(h2, h1);
+    eventually("it moves", || server() == "/servers/h1");
+
+    let mut written = controller.get(DB);
+    written.as_object_mut().unwrap().remove("etag");
+    assert_eq!(controller.put(DB, &written).0, 200);
+    move_port(h1, h2);
+    eventually("it stays", || {
+        controller.status().says(DB, &["VM off", "its port on /servers/h2 is not used"])
+    });
+    move_port(h2, h1);
+    controller.settle(&[DB]);
+
+    // Left out again, it is learned again in the same request, and the host sees no change.
+    assert_eq!(controller.put(DB, &cloud.goal.0[DB]).1["properties"]["server"]["resourceRef"], "/servers/h1");
+    controller.settle(&[DB, "/accessControlLists/db"]);
 }

@@ -136,6 +136,16 @@ fn a_port_that_cannot_be_filtered_is_a_failure_until_it_can() {
     );
     assert!(Outcome::of(h1.southd("status").args(["--wait", "0.1"])).refusal().contains("not in force"));
     h1.run("tc qdisc del dev web ingress").stdout();
+    h1.settle();
+
+    // A filter of another kind at southd's priority is refused by the kernel, on each try.
+    h1.with_agent(|agent| agent.signal(Signal::SIGSTOP));
+    h1.run("tc filter del dev web ingress").stdout();
+    h1.run("tc filter add dev web ingress pref 83 u32 match u32 0 0").stdout();
+    h1.with_agent(|agent| agent.signal(Signal::SIGCONT));
+    eventually("it fails", || h1.status().says("/networkInterfaces/web", &["Failure", "attach a tc filter"]));
+    assert_eq!(h1.run("timeout 0.5 tc monitor").out, "", "each try wakes the agent for the next");
+    h1.run("tc filter del dev web ingress").stdout();
     assert!(site.vm("web").reaches("10.1.2.4"));
 }
 
