@@ -25,7 +25,7 @@ demo: debug
 
 # Most of a lab test is waiting, so more run at once than there are cores. `make test ONLY=name` picks some.
 test: debug
-	cargo $(RUNNER) test --locked --workspace $(ONLY) -- --test-threads 4
+	cargo $(RUNNER) test --locked --workspace --no-fail-fast $(ONLY) -- --test-threads 4
 
 # The oldest kernel that southd supports has a stricter verifier. Emulation is slow, so only some tests run there.
 test-guest: PACKAGES += qemu-system-x86 busybox-static cpio kmod

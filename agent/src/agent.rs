@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use southd_kernel::{Desired, Hooks, Kernel, TUNNEL_NAME};
+use southd_kernel::{Desired, Hooks, Kernel, LinkKind, TUNNEL_NAME};
 use southd_protocol::channel::Position;
 use southd_protocol::counters::{Counts, describe};
 use southd_protocol::goal::{Changed, Goal, Ledger};
@@ -193,7 +193,11 @@ impl Agent {
         };
         let tunnel = Some(Hooks { ingress: program(Hook::FromTunnel), egress: None });
         let kernel = self.kernel.apply(&Desired { tunnel, links, is_partial: self.plan.is_none() }).await;
-        status::Observed { switch, kernel }
+        let ports = self.facts.ports.iter().map(|port| port.port.ifindex);
+        let preceded = ports.filter(|index| self.kernel.is_preceded(*index)).collect();
+        let unroutable =
+            self.kernel.unroutable(self.plan.iter().flat_map(Plan::tunnels).map(|(_, host)| host)).await;
+        status::Observed { switch, kernel, preceded, unroutable }
     }
 
     fn observe(&mut self) {
@@ -219,6 +223,7 @@ impl Agent {
                 nic: nic.to_owned(),
                 is_refused: named.is_ok_and(|named| self.ledger.refusal(&named).is_some()),
                 interface: link.name.clone(),
+                mtu: (link.kind == LinkKind::Veth).then_some(link.mtu),
                 port: Port { ifindex: link.index, has_peer: link.has_peer },
                 is_running: link.is_up && link.has_carrier,
             })

@@ -1,8 +1,7 @@
 //! Settings: flags, over the configuration file, over defaults.
 
-use std::fs::{DirBuilder, File, TryLockError};
+use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
@@ -189,26 +188,5 @@ impl Controllers {
             _ => Err(Error::Usage(format!("--controller {address:?} is not of the form HOST:PORT"))),
         };
         text.split(',').map(str::trim).map(address).collect()
-    }
-}
-
-impl Directories {
-    /// Creates the state and run directories, and keeps other agents out of them while the result lives.
-    pub fn lock(&self) -> Result<Vec<File>, Error> {
-        let mut paths = Vec::new();
-        for path in [&self.state, &self.run] {
-            let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
-            paths.push(created.and_then(|()| path.canonicalize()).map_err(Error::file("create", path))?);
-        }
-        paths.dedup();
-        let lock = |path: PathBuf| {
-            let directory = File::open(&path).map_err(Error::file("open", &path))?;
-            match directory.try_lock() {
-                Ok(()) => Ok(directory),
-                Err(TryLockError::WouldBlock) => Err(Error::Running(path)),
-                Err(TryLockError::Error(error)) => Err(Error::file("lock", &path)(error)),
-            }
-        };
-        paths.into_iter().map(lock).collect()
     }
 }

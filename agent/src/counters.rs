@@ -18,7 +18,9 @@ pub fn read(
     repairs: u64,
 ) -> Result<BTreeMap<ResourceRef, Counts>, Error> {
     let mut all = BTreeMap::from([(node.clone(), diagnostics(&switch.node_traffic()?))]);
-    all.entry(node.clone()).or_default().insert("DriftRepairs".into(), repairs);
+    all.entry(node.clone())
+        .or_default()
+        .extend([("DriftRepairs".into(), repairs), ("TenantMtu".into(), plan.mtu().into())]);
     for (reference, nic) in plan.nics().iter().filter(|(_, nic)| nic.network.is_some()) {
         all.insert(reference.clone(), of_nic(&switch.traffic(nic.id)?));
     }

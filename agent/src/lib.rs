@@ -11,6 +11,7 @@ mod config;
 mod control;
 mod counters;
 mod journal;
+mod lock;
 mod source;
 mod status;
 
@@ -25,8 +26,8 @@ enum Error {
     Usage(String),
     #[error("cannot {action} {path:?}: {source}")]
     File { action: &'static str, path: PathBuf, source: io::Error },
-    #[error("an agent is running with the directory {0:?}; stop it first")]
-    Running(PathBuf),
+    #[error("an agent is running {0}; stop it first")]
+    Running(String),
     #[error("no agent answers at {path:?}: {source}")]
     NoAgent { path: PathBuf, source: io::Error },
     #[error("{0}")]

@@ -1,10 +1,11 @@
 //! Each resource's findings, from the goal, the plan and what the targets observed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use southd_protocol::goal::Ledger;
 use southd_protocol::status::{ConfigurationState, Finding, StateCode, Status};
-use southd_protocol::text::OneLine;
+use southd_protocol::text::{OneLine, counted};
 use southd_protocol::{Kind, Problem, ResourceRef};
 
 use crate::plan::{LocalNic, Plan};
@@ -12,11 +13,15 @@ use crate::plan::{LocalNic, Plan};
 pub type Findings = BTreeMap<ResourceRef, Vec<Finding>>;
 pub type States = BTreeMap<ResourceRef, ConfigurationState>;
 
-/// What the kernel does not hold.
+/// What the kernel does not hold, and what else in it stands in the way.
 #[derive(Default)]
 pub struct Observed {
     pub switch: southd_vswitch::Outcomes<ResourceRef>,
     pub kernel: southd_kernel::Outcomes,
+    /// The ports whose packets another's filter gets first.
+    pub preceded: BTreeSet<u32>,
+    /// The other hosts to which there is no route.
+    pub unroutable: BTreeSet<IpAddr>,
 }
 
 impl Observed {
@@ -80,12 +85,18 @@ pub fn findings(node: &ResourceRef, ledger: &Ledger, plan: &Plan, observed: &Obs
             ));
         }
     }
+    add_unroutable(node, plan, observed, &mut all);
     add_unenforced(ledger, &mut all);
     all
 }
 
 fn of_nic(nic: &LocalNic, ledger: &Ledger, observed: &Observed) -> Vec<Finding> {
     let mut findings = nic.findings.clone();
+    if nic.port.is_some_and(|port| observed.preceded.contains(&port.ifindex)) {
+        let message =
+            "another tc filter on its port comes before southd's, and can take its packets past the switch";
+        findings.push(Finding::warning(StateCode::PolicyConfigurationFailureOnVfp, message));
+    }
     for acl in &nic.acls {
         let fault =
             ledger.refusal(acl).and_then(|problems| problems.iter().find(|problem| problem.is_error()));
@@ -110,6 +121,22 @@ fn of_nic(nic: &LocalNic, ledger: &Ledger, observed: &Observed) -> Vec<Finding> 
         unwritten.map(|(needed, cause)| not_programmed(format!("{needed} is not in force: {cause}"))),
     );
     findings
+}
+
+fn add_unroutable(node: &ResourceRef, plan: &Plan, observed: &Observed, all: &mut Findings) {
+    let mut lost = BTreeMap::<_, BTreeSet<_>>::new();
+    for (network, host) in plan.tunnels().filter(|(_, host)| observed.unroutable.contains(host)) {
+        lost.entry(network).or_default().insert(host);
+    }
+    let nics =
+        plan.nics().iter().filter_map(|(reference, nic)| Some((reference, lost.get(nic.network.as_ref()?)?)));
+    let networks = lost.iter().map(|(reference, hosts)| (*reference, hosts));
+    for (reference, hosts) in nics.chain(networks).chain([(node, &observed.unroutable)]) {
+        let Some(first) = hosts.first() else { continue };
+        let message =
+            format!("{node} has no route to {}, such as {first}", counted(hosts.len(), "other host"));
+        all.entry(reference.clone()).or_default().push(Finding::warning(StateCode::HostUnreachable, message));
+    }
 }
 
 /// Settings that are not enforced are reported on whatever is in force here, and on what is no one host's.

@@ -200,6 +200,7 @@ fn the_kernels_verdicts_equal_a_rule_by_rule_models() {
         interface: nic.into(),
         nic: nic.into(),
         is_refused: false,
+        mtu: None,
         port: Port { ifindex, has_peer: false },
         is_running: true,
     };

@@ -22,6 +22,7 @@ fn port(nic: &str, ifindex: u32) -> PortFacts {
         interface: format!("tap{ifindex}"),
         nic: nic.into(),
         is_refused: false,
+        mtu: None,
         port: Port { ifindex, has_peer: false },
         is_running: true,
     }

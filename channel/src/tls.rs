@@ -17,7 +17,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use crate::Error;
+use crate::{Error, Identity};
 
 /// The contents of `ca.pem`, `cert.pem` and `key.pem`. Each connection reads them anew, so new files need no restart.
 pub struct TlsDir<'a> {
@@ -56,6 +56,11 @@ impl<'a> TlsDir<'a> {
         let key = PrivateKeyDer::from_pem_slice(&read("key.pem")?)
             .map_err(|_| unusable(directory, "key.pem", "it holds no unencrypted private key in PEM form"))?;
         Ok(Self { directory, roots: roots.into(), chain: certificates("cert.pem")?, key })
+    }
+
+    /// The node or operator that `cert.pem` names.
+    pub fn identity(&self) -> Option<Identity> {
+        Identity::of(self.chain.first()?)
     }
 
     pub fn client(self) -> Result<ClientConfig, Error> {

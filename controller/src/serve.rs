@@ -42,6 +42,11 @@ pub async fn run(settings: Settings) -> Result<(), Error> {
         .log_internal_errors(false)
         .init();
     let tls = TlsDir::read(&settings.tls_dir)?;
+    if let Some(identity) = tls.identity() {
+        return Err(Error::Refused(format!(
+            "--tls-dir is that of {identity}; give the directory of `pki init`"
+        )));
+    }
     let verifier = tls.client_verifier()?;
     tls.server(verifier)?;
     let fabric = Shared::new(Fabric::open(&settings.state_dir, settings.restored)?);

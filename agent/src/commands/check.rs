@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use southd_protocol::goal::Ledger;
 use southd_protocol::read;
+use southd_protocol::resources::{Nic, Server};
 use southd_protocol::text::{OneLine, counted};
 
 use crate::Error;
@@ -20,6 +21,17 @@ pub fn check(paths: &[PathBuf]) -> Result<(), Error> {
     let mut out = io::BufWriter::new(io::stdout().lock());
     for value in derived {
         writeln!(out, "derived: {}: {} is {}", value.resource, OneLine(&value.property()), value.value)?;
+    }
+    let unplaced = ledger.goal().all::<Nic>().filter(|(_, nic)| nic.server.is_none()).count();
+    let unaddressed = ledger.goal().all::<Server>().filter(|(_, server)| server.addresses.is_empty()).count();
+    for (count, noun, lacked) in [(unplaced, "NIC", "server"), (unaddressed, "server", "address")] {
+        if count > 0 {
+            writeln!(
+                out,
+                "note: {} with no {lacked}; a controller learns that, and --goal cannot",
+                counted(count, noun)
+            )?;
+        }
     }
     // Errors come last, where a terminal leaves them in view.
     problems.sort_by_key(|problem| problem.is_error());

@@ -5,10 +5,11 @@ use std::fs;
 use southd_kernel::{Desired, Kernel};
 
 use crate::config::Directories;
+use crate::lock::Lock;
 use crate::{Error, control, journal};
 
 pub async fn cleanup(directories: &Directories) -> Result<(), Error> {
-    let _locks = directories.lock()?;
+    let _lock = Lock::take(directories).await?;
     let mut kernel = Kernel::open().await?;
     let outcomes = kernel.apply(&Desired::default()).await;
     let name = |index| kernel.links().find(|link| link.index == index).map_or("", |link| &link.name);

@@ -1,6 +1,7 @@
 //! `southd attach` and `southd detach`. They set the alias, and a running agent does the rest.
 
-use southd_kernel::{Link, TUNNEL_NAME, set_alias};
+use ipnet::IpNet;
+use southd_kernel::{Link, LinkKind, set_alias};
 use southd_protocol::Id;
 
 use crate::config::Directories;
@@ -8,8 +9,12 @@ use crate::plan::PORT_ALIAS;
 use crate::{Error, control};
 
 pub async fn attach(nic: &Id, interface: &str, directories: &Directories) -> Result<(), Error> {
-    let choose = |link: &Link| match link.name.as_str() {
-        "lo" | TUNNEL_NAME => Err(Error::Usage(format!("{interface} cannot be a port"))),
+    // A slip of the finger must not block an interface that the host itself uses.
+    let choose = |link: &Link, addresses: &[IpNet]| match (link.kind, addresses) {
+        (LinkKind::Other, _) => Err(Error::Incomplete(format!("{interface} is not a tap or a veth"))),
+        (_, [address, ..]) => Err(Error::Incomplete(format!(
+            "{interface} has the host's address {address}, so it is not a port"
+        ))),
         _ => Ok(format!("{PORT_ALIAS}{}", nic.as_str())),
     };
     set_alias(interface, choose).await?;
@@ -18,7 +23,7 @@ pub async fn attach(nic: &Id, interface: &str, directories: &Directories) -> Res
 }
 
 pub async fn detach(interface: &str, directories: &Directories) -> Result<(), Error> {
-    let choose = |link: &Link| match link.alias.as_str() {
+    let choose = |link: &Link, _: &[IpNet]| match link.alias.as_str() {
         alias if alias.is_empty() || alias.starts_with(PORT_ALIAS) => Ok(String::new()),
         alias => Err(Error::Incomplete(format!("{interface} is not a port; its alias is {alias:?}"))),
     };

@@ -7,6 +7,7 @@ use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, sleep_unti
 
 use crate::agent::Agent;
 use crate::config::Config;
+use crate::lock::Lock;
 use crate::source::Source;
 use crate::{Error, control};
 
@@ -30,7 +31,7 @@ pub async fn run(config: Config) -> Result<(), Error> {
         .with_target(false)
         .log_internal_errors(false)
         .init();
-    let _locks = config.directories.lock()?;
+    let _lock = Lock::take(&config.directories).await?;
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
     let mut source = Source::open(&config)?;

@@ -36,6 +36,8 @@ pub struct PortFacts {
     /// Whether that is a NIC whose latest version was refused.
     pub is_refused: bool,
     pub port: Port,
+    /// The largest packet that it lets through, if it limits them. A tap does not.
+    pub mtu: Option<u32>,
     /// Up, with a carrier.
     pub is_running: bool,
 }

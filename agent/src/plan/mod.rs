@@ -11,6 +11,7 @@ mod ports;
 mod underlay;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use southd_protocol::goal::{Changed, Goal};
@@ -76,7 +77,7 @@ impl Plan {
     /// `dirty` names the networks and ACLs whose parts cannot be kept.
     fn replan(&mut self, goal: &Goal, mut dirty: BTreeSet<ResourceRef>) {
         self.ports = Ports::plan(goal, &self.facts);
-        let nics = nic::plan(&self.node, goal, &self.facts, &self.ports);
+        let nics = nic::plan(&self.node, goal, &self.facts, self.mtu(), &self.ports);
         for (these, those) in [(&nics, &self.nics), (&self.nics, &nics)] {
             let differing = these.iter().filter(|(reference, nic)| those.get(reference) != Some(nic));
             dirty.extend(differing.filter_map(|(_, nic)| nic.network.clone()));
@@ -119,6 +120,18 @@ impl Plan {
     /// The networks in force on this host, with what is amiss in each.
     pub fn networks(&self) -> impl Iterator<Item = (&ResourceRef, &[Finding])> {
         self.networks.iter().map(|(reference, part)| (reference, part.findings.as_slice()))
+    }
+
+    /// The provider addresses that each network tunnels to.
+    pub fn tunnels(&self) -> impl Iterator<Item = (&ResourceRef, IpAddr)> {
+        self.networks
+            .iter()
+            .flat_map(|(reference, part)| part.hosts.iter().map(move |host| (reference, *host)))
+    }
+
+    /// The largest IP packet that a tenant may send.
+    pub fn mtu(&self) -> u32 {
+        self.underlay.host.mtu
     }
 
     /// The ACLs in force on this host, with their hit counters in the order of `hit_counter_names`.

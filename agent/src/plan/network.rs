@@ -26,6 +26,8 @@ pub struct NetworkPlan {
     pub filters: BTreeMap<FilterId, Arc<(ResourceRef, Filter)>>,
     /// The ACLs of its local NICs, with their hit counters.
     pub acls: BTreeMap<ResourceRef, Arc<(ResourceRef, Vec<u64>)>>,
+    /// The provider addresses that it tunnels to.
+    pub hosts: BTreeSet<IpAddr>,
     pub findings: Vec<Finding>,
 }
 
@@ -55,15 +57,22 @@ impl NetworkPlan {
             members.extend(nic.mac.map(|mac| Member { owner: owner.clone(), mac: mac.0, addresses, place }));
         }
         members.shrink_to_fit();
+        let hosts = members
+            .iter()
+            .filter_map(|member| if let Place::Remote(host) = member.place { Some(host) } else { None })
+            .collect();
         let subnets = network.subnets.iter().map(|subnet| Subnet {
             vni: subnet.vni.map_or(0, Vni::get),
             router: subnet.router(),
             broadcast: if let IpNet::V4(prefix) = subnet.prefix { Some(prefix.broadcast()) } else { None },
         });
         let findings = unreachable.into_iter().map(|server| {
-            let message = format!(
-                "its NICs on {server} cannot be reached: that has no provider address in this host's family"
-            );
+            let why = if goal.document(server).is_some() {
+                "has no provider address in this host's family"
+            } else {
+                "is not in the goal"
+            };
+            let message = format!("its NICs on {server} cannot be reached: that server {why}");
             Finding::warning(StateCode::HostUnreachable, message)
         });
         let table = Network {
@@ -78,6 +87,7 @@ impl NetworkPlan {
             network: Arc::new(table),
             filters,
             acls,
+            hosts,
             findings: findings.collect(),
         })
     }

@@ -28,6 +28,7 @@ pub fn plan(
     node: &ResourceRef,
     goal: &Goal,
     facts: &Facts,
+    tenant_mtu: u32,
     ports: &Ports,
 ) -> BTreeMap<ResourceRef, LocalNic> {
     let with_port =
@@ -45,6 +46,10 @@ pub fn plan(
             findings: Vec::new(),
         };
         match &nic.server {
+            Some(server) if server != node && goal.document(server).is_none() => {
+                let message = format!("its port is blocked, because its server {server} is not in the goal");
+                local.findings.push(Finding::failure(StateCode::PortBlocked, message));
+            }
             Some(server) if server != node => {
                 let message = format!("it has a port here, which is blocked because its server is {server}");
                 local.findings.push(Finding::warning(StateCode::PortBlocked, message));
@@ -55,6 +60,14 @@ pub fn plan(
                     .push(Finding::in_progress("the controller has not placed it on this host yet"));
             }
             _ => local.admit(reference, nic, goal, port),
+        }
+        if let Some(PortFacts { interface, mtu: Some(mtu), .. }) = port
+            && *mtu < tenant_mtu
+        {
+            let message = format!(
+                "its port {interface:?} has the MTU {mtu}, and loses larger packets; set it to {tenant_mtu}"
+            );
+            local.findings.push(Finding::warning(StateCode::PolicyConfigurationFailureOnVfp, message));
         }
         (reference.clone(), local)
     };

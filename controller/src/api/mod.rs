@@ -123,6 +123,10 @@ fn route(path: &str) -> Result<Route, ApiError> {
             Code::InvalidResourceName,
             format!("the resource {error}"),
         )),
+        (Err(ReferenceError::Shape), _) => Err(not_found("names no known type of resource")),
+        (Err(ReferenceError::Child(parent)), _) => {
+            Err(not_found(&format!("is served only as a part of {parent}")))
+        }
         (Err(error), _) => Err(not_found(&error.to_string())),
     }
 }

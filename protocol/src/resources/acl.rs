@@ -114,6 +114,12 @@ impl Rule {
         use Code::*;
         fields.keep(&["description"]);
         fields.flag("logging");
+        // Without its tags, a rule would match more than was meant.
+        for name in ["sourceSecurityTags", "destinationSecurityTags"] {
+            if fields.has_content(name) {
+                fields.error(OperationNotSupported, name, "is not supported; use address prefixes");
+            }
+        }
         fields.require("sourceAddressPrefix", AclRuleNullOrEmptySourceAddressPrefix);
         fields.require("destinationAddressPrefix", AclRuleNullOrEmptyDestinationAddressPrefix);
         fields.require("sourcePortRange", AclRuleNullOrEmptySourcePortRange);

@@ -231,5 +231,9 @@ fn prepare(directory: &Path) -> Result<(), Error> {
     if nearest.is_none_or(|found| found.filesystem_type() != BPF_FS_MAGIC) {
         return Err(Error::NotBpffs(directory.to_owned()));
     }
-    DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(failed)
+    DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(|error| {
+        let is_dotted =
+            absolute.ancestors().take_while(|path| !path.exists()).any(|path| path.extension().is_some());
+        failed(if is_dotted { io::Error::other("a BPF file system allows no dot in a name") } else { error })
+    })
 }

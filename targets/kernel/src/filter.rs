@@ -72,14 +72,23 @@ async fn filters(netlink: &Netlink, index: u32, side: u16) -> Result<impl Iterat
         .filter_map(|answer| if let NewTrafficFilter(filter) = answer { Some(filter) } else { None }))
 }
 
-pub(crate) async fn read(netlink: &Netlink, index: u32) -> Result<Attached, Error> {
-    let mut attached = Attached::default();
-    for (side, id) in SIDES.into_iter().zip(&mut attached) {
-        let is_own = |filter: &TcMessage| {
+/// What is on a link.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Found {
+    pub own: Attached,
+    /// Whether another's filter sees the link's incoming packets first, and can take them.
+    pub is_preceded: bool,
+}
+
+pub(crate) async fn read(netlink: &Netlink, index: u32) -> Result<Found, Error> {
+    let mut found = Found::default();
+    for (side, id) in SIDES.into_iter().zip(&mut found.own) {
+        let (own, others): (Vec<_>, Vec<_>) = (filters(netlink, index, side).await?).partition(|filter| {
             filter.header.handle == HANDLE.into() && filter.header.info >> 16 == PRIORITY
-        };
-        let attributes =
-            filters(netlink, index, side).await?.filter(is_own).flat_map(|filter| filter.attributes);
+        });
+        found.is_preceded |=
+            side == TcHandle::MIN_INGRESS && others.iter().any(|filter| filter.header.info >> 16 < PRIORITY);
+        let attributes = own.into_iter().flat_map(|filter| filter.attributes);
         let mut options = attributes.flat_map(|attribute| match attribute {
             TcAttribute::Options(options) => options,
             _ => Vec::new(),
@@ -89,7 +98,7 @@ pub(crate) async fn read(netlink: &Netlink, index: u32) -> Result<Attached, Erro
             _ => None,
         });
     }
-    Ok(attached)
+    Ok(found)
 }
 
 /// It causes no event unless it changes something, as an event would wake the loop to try again at once.

@@ -1,15 +1,16 @@
 //! What the kernel has, and the one step that changes it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage::SetLink;
 use rtnetlink::LinkUnspec;
 
-use crate::filter::{self, Attached};
+use crate::filter::{self, Attached, Found};
 use crate::netlink::Netlink;
 use crate::watch::{Stale, Watch};
-use crate::{Error, Hooks, Link, TUNNEL_NAME, link, tunnel};
+use crate::{Error, Hooks, Link, TUNNEL_NAME, link, route, tunnel};
 
 /// Past this many changed links, one dump is cheaper than a request for each.
 const MANY_LINKS: usize = 64;
@@ -38,7 +39,9 @@ pub struct Kernel {
     links: BTreeMap<u32, Link>,
     addresses: Vec<(u32, IpNet)>,
     /// For the links whose filters have been read since their last event.
-    attached: BTreeMap<u32, Attached>,
+    attached: BTreeMap<u32, Found>,
+    /// The addresses that have been looked up since the last `distrust`, and whether each has a route.
+    routes: BTreeMap<IpAddr, bool>,
     /// What this process last wrote, to tell a repair from a change.
     written: BTreeMap<u32, Attached>,
     had_tunnel: bool,
@@ -55,6 +58,7 @@ impl Kernel {
             links: BTreeMap::new(),
             addresses: Vec::new(),
             attached: BTreeMap::new(),
+            routes: BTreeMap::new(),
             written: BTreeMap::new(),
             had_tunnel: false,
             repairs: 0,
@@ -78,6 +82,25 @@ impl Kernel {
     /// The addresses that packets can be sent from, each with its link's index.
     pub fn addresses(&self) -> &[(u32, IpNet)] {
         &self.addresses
+    }
+
+    /// Whether another's filter gets a link's incoming packets before southd's.
+    pub fn is_preceded(&self, index: u32) -> bool {
+        self.attached.get(&index).is_some_and(|found| found.is_preceded)
+    }
+
+    /// Those of `addresses` that have no route. A host may have a great many routes, so their events are not followed.
+    pub async fn unroutable(&mut self, addresses: impl Iterator<Item = IpAddr>) -> BTreeSet<IpAddr> {
+        let mut unroutable = BTreeSet::new();
+        for address in addresses {
+            let exists = match self.routes.get(&address) {
+                Some(known) => *known,
+                None => route::exists(&self.netlink, address).await,
+            };
+            self.routes.insert(address, exists);
+            unroutable.extend((!exists).then_some(address));
+        }
+        unroutable
     }
 
     /// How many filters and devices had been changed by others, and were put right.
@@ -110,6 +133,9 @@ impl Kernel {
                 self.links.remove(index);
                 self.links.extend(link::get(&self.netlink, *index).await?.map(|link| (*index, link)));
             }
+        }
+        if stale.addresses || !stale.links.is_empty() {
+            self.routes.clear();
         }
         if stale.addresses {
             self.addresses = link::addresses(&self.netlink).await?;
@@ -166,29 +192,31 @@ impl Kernel {
     }
 
     async fn apply_hooks(&mut self, index: u32, hooks: Hooks<'_>, only_if_bare: bool) -> Result<(), Error> {
-        let attached = match self.attached.remove(&index) {
+        let found = match self.attached.remove(&index) {
             Some(known) => known,
             None => filter::read(&self.netlink, index).await?,
         };
-        if attached == hooks.ids() || (only_if_bare && attached != Attached::default()) {
-            self.attached.insert(index, attached);
+        if found.own == hooks.ids() || (only_if_bare && found.own != Attached::default()) {
+            self.attached.insert(index, found);
             return Ok(());
         }
-        filter::write(&self.netlink, index, attached, hooks).await?;
-        self.attached.insert(index, hooks.ids());
+        filter::write(&self.netlink, index, found.own, hooks).await?;
+        self.attached.insert(index, Found { own: hooks.ids(), ..found });
         self.repairs += u64::from(self.written.insert(index, hooks.ids()) == Some(hooks.ids()));
         Ok(())
     }
 }
 
-/// Lets `choose` give the link `name` a new alias, knowing its present one.
+/// Lets `choose` give the link `name` a new alias, knowing it and its addresses.
 pub async fn set_alias<E: From<Error>>(
     name: &str,
-    choose: impl FnOnce(&Link) -> Result<String, E>,
+    choose: impl FnOnce(&Link, &[IpNet]) -> Result<String, E>,
 ) -> Result<(), E> {
     let netlink = Netlink::open()?;
     let link = link::all(&netlink).await?.into_iter().find(|link| link.name == name);
     let link = link.ok_or_else(|| Error::NoLink(name.to_owned()))?;
-    let message = LinkUnspec::new_with_index(link.index).alias(choose(&link)?).build();
+    let addresses = link::addresses(&netlink).await?.into_iter().filter(|(index, _)| *index == link.index);
+    let addresses: Vec<_> = addresses.map(|(_, address)| address).collect();
+    let message = LinkUnspec::new_with_index(link.index).alias(choose(&link, &addresses)?).build();
     Ok(netlink.change("set the interface's alias", SetLink(message), 0).await?)
 }

@@ -7,6 +7,7 @@ mod filter;
 mod kernel;
 mod link;
 mod netlink;
+mod route;
 mod tunnel;
 mod watch;
 
@@ -14,7 +15,7 @@ use std::io;
 
 pub use filter::{Hooks, Program};
 pub use kernel::{Desired, Kernel, Outcomes, set_alias};
-pub use link::Link;
+pub use link::{Link, LinkKind};
 pub use tunnel::{TUNNEL_NAME, VXLAN_PORT};
 
 #[derive(Debug, thiserror::Error)]

@@ -4,14 +4,23 @@ use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage::{self, GetAddress, GetLink, NewAddress, NewLink};
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope};
 use netlink_packet_route::link::{
-    InfoData, InfoKind, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkMessage,
+    InfoData, InfoKind, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
 };
 
 use crate::netlink::Netlink;
 use crate::{Error, tunnel};
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum LinkKind {
+    Tap,
+    Veth,
+    #[default]
+    Other,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Link {
+    pub kind: LinkKind,
     pub index: u32,
     pub name: String,
     pub alias: String,
@@ -29,7 +38,7 @@ impl Link {
         let (is_up, has_carrier) =
             (header.flags.contains(LinkFlags::Up), header.flags.contains(LinkFlags::LowerUp));
         let mut link = Self { index: header.index, is_up, has_carrier, ..Self::default() };
-        let (mut is_veth, mut reaches_out) = (false, false);
+        let mut reaches_out = false;
         for attribute in attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name,
@@ -37,14 +46,22 @@ impl Link {
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu,
                 LinkAttribute::LinkNetNsId(_) => reaches_out = true,
                 LinkAttribute::LinkInfo(infos) => {
-                    is_veth = infos.contains(&LinkInfo::Kind(InfoKind::Veth));
+                    link.kind = match infos.first() {
+                        Some(LinkInfo::Kind(InfoKind::Veth)) => LinkKind::Veth,
+                        Some(LinkInfo::Kind(InfoKind::Tun))
+                            if header.link_layer_type == LinkLayerType::Ether =>
+                        {
+                            LinkKind::Tap
+                        }
+                        _ => LinkKind::Other,
+                    };
                     link.is_tunnel = (infos.iter())
                         .any(|info| matches!(info, LinkInfo::Data(InfoData::Vxlan(settings)) if tunnel::fits(settings)));
                 }
                 _ => {}
             }
         }
-        link.has_peer = is_veth && reaches_out;
+        link.has_peer = link.kind == LinkKind::Veth && reaches_out;
         Some(link)
     }
 }

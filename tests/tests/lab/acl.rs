@@ -146,7 +146,9 @@ fn a_reused_tuple_works_at_once_and_is_judged_by_todays_rules() {
         let socket = site.vm("web").enter(|| Socket::new(Domain::IPV4, Type::STREAM, None)).unwrap();
         let [from, to] =
             ["10.1.1.4:4000", "10.1.2.4:80"].map(|text| text.parse::<SocketAddr>().unwrap().into());
-        socket.set_linger(Some(Default::default())).and(socket.bind(&from)).unwrap();
+        socket.set_linger(Some(Default::default())).unwrap();
+        // A program that another test is just starting holds this process's sockets for a moment.
+        eventually("the last socket is closed", || socket.bind(&from).is_ok());
         socket.connect_timeout(&to, patience).is_ok() && Echo(socket.into()).echoes(10)
     };
     assert!((0..5).all(|_| connect_and_reset(&site, PATIENCE)));

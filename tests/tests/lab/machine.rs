@@ -158,7 +158,10 @@ fn a_port_with_no_goal_is_blocked_unless_the_default_state_says_otherwise() {
     stray.add_addresses("eth0", &["198.51.100.2/24"]);
     assert!(stray.reaches("198.51.100.1"));
 
-    site.host("h1").attach("no such\nNIC", "stray");
+    let attach = |interface| Outcome::of(site.host("h1").southd("attach").args(["web", interface])).refusal();
+    assert!(attach("stray").contains("the host's address") && attach("lo").contains("not a tap or a veth"));
+    Outcome::of(site.host("h1").command("ip").args(["link", "set", "stray", "alias", "southd:no such\nNIC"]))
+        .stdout();
     assert!(site.host("h1").settle().says("h1", &["Warning PortBlocked", r#""no such\nNIC""#]));
     stray.ping_in_vain("198.51.100.1");
     site.change(|goal| {
@@ -192,6 +195,12 @@ fn cleanup_leaves_the_machine_as_it_was_found() {
     h1.follow_files(&lab.write("goal.json", goal.to_json()));
     assert!(web.reaches("10.1.1.1"));
     assert!(Outcome::of(&mut h1.southd("cleanup")).refusal().contains("stop it first"));
+    let mut elsewhere = h1.command(binary("southd"));
+    elsewhere.arg("cleanup").args(
+        ["--state-dir", "--run-dir", "--bpf-dir"]
+            .map(|flag| format!("{flag}={}", lab.path("other").display())),
+    );
+    assert!(Outcome::of(&mut elsewhere).refusal().contains("in this network namespace"));
     h1.stop(Signal::SIGTERM);
     assert!(web.reaches("10.1.1.1") && picture() != before);
     for _ in 0..2 {
@@ -225,5 +234,29 @@ fn run_names_what_is_wrong_with_its_settings() {
     ] {
         let said = run(config, flags);
         assert!(said.contains(expected), "{flags}: {said}");
+    }
+}
+
+#[test]
+fn status_is_not_green_while_something_on_the_host_stops_the_traffic() {
+    let site = Site::two_hosts();
+    let (h1, web) = (site.host("h1"), site.vm("web"));
+    assert_eq!(h1.status().counter("h1", "TenantMtu"), 1450);
+    for (damage, words, remedy) in [
+        ("ip route del 192.0.2.0/24", "no route to 1 other host", "ip route add 192.0.2.0/24 dev uplink"),
+        ("ip link set web mtu 1300", "set it to 1450", "ip link set web mtu 1450"),
+        (
+            "tc filter add dev web ingress pref 1 u32 match u32 0 0 classid 1:1",
+            "another tc filter",
+            "tc filter del dev web ingress pref 1",
+        ),
+        ("ip link set uplink down", "is down", "ip link set uplink up"),
+    ] {
+        h1.run(damage).stdout();
+        web.ping_in_vain("-s 1400 10.1.2.4");
+        eventually(words, || h1.status().says("web", &[words]));
+        h1.run(remedy).stdout();
+        eventually("it is green again", || h1.status().state("web") == "Success");
+        assert!(web.reaches("-s 1400 10.1.2.4"), "{remedy}");
     }
 }
