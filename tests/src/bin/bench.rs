@@ -3,7 +3,7 @@
 //! Both have two hosts on one veth pair and a guest on each. Rounds alternate between them, and each figure
 //! is counted by the receiver.
 
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,7 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use southd_lab::{Attachment, Goal, Host, Lab, Namespace, Vm};
 
-const ROUNDS: usize = 61;
+const ROUNDS: usize = 41;
 const ROUND: Duration = Duration::from_millis(250);
 const RULES: u32 = 1000;
 const PORT: u16 = 5001;
@@ -124,15 +124,22 @@ fn for_a_round(mut work: impl FnMut() -> std::io::Result<()>) {
     }
 }
 
-/// Gigabits per second of one TCP stream.
-fn throughput(pair: &Pair) -> f64 {
+/// Gigabits per second of one TCP stream. A receiver that polls spares the sender the cost of waking it.
+fn throughput<const POLLS: bool>(pair: &Pair) -> f64 {
     let send = |mut stream: TcpStream| {
         let block = vec![0; 128 << 10];
         for_a_round(|| stream.write_all(&block));
     };
     let receive = |mut stream: TcpStream| {
-        let mut block = vec![0; 128 << 10];
-        std::iter::from_fn(|| stream.read(&mut block).ok().filter(|length| *length > 0)).sum::<usize>() as u64
+        let (mut block, mut total) = (vec![0; 128 << 10], 0);
+        stream.set_nonblocking(POLLS).expect("a socket");
+        loop {
+            match stream.read(&mut block) {
+                Ok(length @ 1..) => total += length as u64,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                _ => return total,
+            }
+        }
     };
     measure(pair, processors(), send, receive) * 8e-9
 }
@@ -187,7 +194,8 @@ fn main() {
         "Medians of {ROUNDS} rounds of {ROUND:?}. southd filters {RULES} rules at each guest; the bridge filters none.\n"
     );
     println!("{:<32} {:>8} {:>8} {:>7}   middle half of the ratios", "", "southd", "bridge", "ratio");
-    compare("TCP throughput, Gbit/s", throughput, &southd, &bridge);
+    compare("TCP throughput, Gbit/s", throughput::<false>, &southd, &bridge);
+    compare("the same, receiver polling", throughput::<true>, &southd, &bridge);
     compare("TCP requests, thousands/s", requests, &southd, &bridge);
     for (host, nic) in hosts.iter().zip(["client", "server"]) {
         let hits = host.status().counter(&format!("/accessControlLists/{nic}"), "RuleHits/last");
