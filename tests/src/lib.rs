@@ -26,7 +26,7 @@ pub use lab::Lab;
 pub use namespace::{Namespace, Outcome, Process};
 pub use site::Site;
 pub use status::Status;
-pub use traffic::{Echo, Numbered};
+pub use traffic::{Echo, Numbered, receive};
 pub use vm::{Attachment, Vm};
 
 /// How long something that should happen may take on a busy machine.

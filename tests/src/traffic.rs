@@ -20,6 +20,16 @@ fn pattern(length: usize) -> Vec<u8> {
     (0..length).map(|index| (index % 251) as u8).collect()
 }
 
+/// `recv_from` for a socket with a timeout. The end of any test's child process can interrupt such a wait.
+pub fn receive(socket: &UdpSocket, datagram: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
+    loop {
+        match socket.recv_from(datagram) {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return result,
+        }
+    }
+}
+
 impl Namespace {
     /// Echoes TCP and UDP on a port, in both families.
     pub fn serve(&self, port: u16) {
@@ -77,7 +87,7 @@ impl Namespace {
         let (socket, sent, mut received) = (self.udp(address), pattern(length), vec![0; length + 1]);
         socket.set_read_timeout(Some(patience))?;
         socket.send(&sent)?;
-        let length = socket.recv(&mut received)?;
+        let (length, _) = receive(&socket, &mut received)?;
         assert!(received[..length] == sent, "the echo differs");
         Ok(())
     }
@@ -111,7 +121,7 @@ impl Echo {
     /// Sends a byte, and says whether its echo stays away.
     pub fn is_stalled(&self) -> bool {
         self.0.set_read_timeout(Some(GLANCE)).and((&self.0).write_all(&[0])).expect("an open connection");
-        (&self.0).read(&mut [0]).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+        (&self.0).read_exact(&mut [0]).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }
 
     /// Whether the echo that `is_stalled` missed arrives after all.
@@ -144,7 +154,7 @@ impl Numbered {
             while !stopped.load(Ordering::Relaxed) && Instant::now() < deadline {
                 sent += 1;
                 let mut echo = [0; 8];
-                let answered = socket.send(&sent.to_be_bytes()).and(socket.recv(&mut echo)).is_ok();
+                let answered = socket.send(&sent.to_be_bytes()).and(receive(&socket, &mut echo)).is_ok();
                 lost += u64::from(!answered || echo != sent.to_be_bytes());
                 thread::sleep(Duration::from_micros(100));
             }

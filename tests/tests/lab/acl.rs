@@ -38,11 +38,11 @@ fn the_listening_side_cannot_reopen_a_flow_that_was_cut() {
     let server = site.vm("db").enter(|| UdpSocket::bind("0.0.0.0:53")).unwrap();
     let client = site.vm("web").udp("10.1.2.4:53");
     server.set_read_timeout(Some(PATIENCE)).and(client.send(b"1")).unwrap();
-    let (_, sender) = server.recv_from(&mut [0]).unwrap();
+    let (_, sender) = receive(&server, &mut [0]).unwrap();
 
     site.change(|goal| goal.acl("db", "Deny", NO_RULES).guard("db", "db"));
     server.send_to(b"2", sender).and(client.send(b"3")).and(server.set_read_timeout(Some(GLANCE))).unwrap();
-    assert!(server.recv(&mut [0]).is_err());
+    assert!(receive(&server, &mut [0]).is_err());
     site.counts("db", "DropAclPacketsOut");
     site.counts("db", "DropAclPacketsIn");
 }
@@ -131,7 +131,7 @@ fn tenants_with_the_same_tuples_and_opposite_acls_do_not_affect_each_other() {
     });
     for _ in 0..2 {
         assert_eq!(
-            clients.each_ref().map(|socket| socket.send(b"x").and(socket.recv(&mut [0])).is_ok()),
+            clients.each_ref().map(|socket| socket.send(b"x").and(receive(socket, &mut [0])).is_ok()),
             [true, false]
         );
     }

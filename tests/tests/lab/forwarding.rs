@@ -160,7 +160,7 @@ fn broadcast_and_multicast_reach_the_subnet_once_and_nobody_else() {
         loop {
             listener.set_read_timeout(Some(if heard.len() < expected { PATIENCE } else { GLANCE })).unwrap();
             let mut datagram = [0; 64];
-            let Ok(length) = listener.recv(&mut datagram) else { break };
+            let Ok((length, _)) = receive(&listener, &mut datagram) else { break };
             heard.push(String::from_utf8_lossy(&datagram[..length]).into_owned());
         }
         heard.sort();
