@@ -3,14 +3,13 @@
 use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use clap::Parser;
-use southd_protocol::text::seconds;
+use southd_channel::StatusFlags;
 use southd_protocol::{Id, Kind, ResourceRef};
 
 use crate::config::{DirectoryFlags, RunFlags};
-use crate::{Error, commands};
+use crate::{Error, commands, control};
 
 /// Programs this host's virtual networks and firewalls from MS-NCNBI goal state.
 #[derive(Parser)]
@@ -27,12 +26,8 @@ enum Command {
     },
     /// Show the state and the counters of this node's resources.
     Status {
-        /// Print the specification's JSON shapes, with every counter
-        #[arg(long)]
-        json: bool,
-        /// Wait until the goal is applied and nothing is Failure or InProgress; exit with 1 if the time runs out
-        #[arg(long, value_name = "SECONDS", value_parser = seconds)]
-        wait: Option<Duration>,
+        #[command(flatten)]
+        flags: StatusFlags,
         #[command(flatten)]
         directories: DirectoryFlags,
     },
@@ -82,8 +77,9 @@ async fn execute(command: Command) -> Result<(), Error> {
     match command {
         Command::Run(flags) => commands::run::run(flags.resolve()?).await,
         Command::Check { paths } => commands::check::check(&paths),
-        Command::Status { json, wait, directories } => {
-            commands::status::status(&directories.resolve()?, json, wait).await
+        Command::Status { flags, directories } => {
+            let run_dir = directories.resolve()?.run;
+            flags.show(async || Ok(control::ask(&run_dir).await)).await
         }
         Command::Attach { nic, interface, directories } => {
             commands::ports::attach(&nic, &interface, &directories.resolve()?).await

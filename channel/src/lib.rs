@@ -1,15 +1,18 @@
-//! The transport that the agent and the controller share: a TLS directory, identities in certificates, and
-//! JSON Lines. The messages themselves are in `southd-protocol`, which has no sockets.
+//! What the agent and the controller share that does I/O: a TLS directory, identities in certificates,
+//! JSON Lines, and the `status` command. The messages are in `southd-protocol`, which has no sockets.
 
 mod identity;
 mod lines;
+mod status;
 mod tls;
 
 use std::io;
 use std::path::PathBuf;
+use std::time::Duration;
 
 pub use identity::Identity;
 pub use lines::{Reader, send};
+pub use status::StatusFlags;
 pub use tls::{TlsDir, explain};
 
 #[derive(Debug, thiserror::Error)]
@@ -24,6 +27,8 @@ pub enum Error {
     TooLong(usize),
     #[error("the peer sent a line that is not a message: {0}")]
     Malformed(String),
+    #[error("the goal is not in force after {0:?}")]
+    Unsettled(Duration),
     #[error("{}", explain(.0).1)]
     Io(#[from] io::Error),
 }

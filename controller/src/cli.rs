@@ -3,12 +3,10 @@
 use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
-use southd_channel::Identity;
+use southd_channel::{Identity, StatusFlags};
 use southd_protocol::ResourceRef;
-use southd_protocol::text::seconds;
 
 use crate::client::Client;
 use crate::{Error, pki, serve};
@@ -35,12 +33,8 @@ enum Command {
     },
     /// Show the state and the counters of every resource.
     Status {
-        /// Print the specification's JSON shapes, with every counter
-        #[arg(long)]
-        json: bool,
-        /// Wait until nothing is Failure or InProgress; exit with 1 if the time runs out
-        #[arg(long, value_name = "SECONDS", value_parser = seconds)]
-        wait: Option<Duration>,
+        #[command(flatten)]
+        flags: StatusFlags,
         #[command(flatten)]
         client: Client,
     },
@@ -115,6 +109,6 @@ async fn execute(command: Command) -> Result<(), Error> {
         }
         Command::Run(settings) => serve::run(settings).await,
         Command::Apply { paths, client } => client.apply(&paths).await,
-        Command::Status { json, wait, client } => client.status(json, wait).await,
+        Command::Status { flags, client } => flags.show(async || client.report().await).await,
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::body::{Body, Bytes};
 use axum::http::{Method, Request, StatusCode, Uri, header};
@@ -18,7 +18,6 @@ use crate::Error;
 use crate::api::{self, Applied, ErrorBody, Reason};
 
 const PATIENCE: Duration = Duration::from_secs(120);
-const POLL: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
 pub struct Client {
@@ -78,26 +77,11 @@ impl Client {
         )?)
     }
 
-    pub async fn status(&self, json: bool, wait: Option<Duration>) -> Result<(), Error> {
-        let started = Instant::now();
-        let report = loop {
-            let report = match self.call::<Report>(Method::GET, api::STATUS, String::new()).await {
-                Ok(answer) => Ok(answer.map_err(|reason| self.refused(&reason))?),
-                Err(error) => Err(error),
-            };
-            if report.as_ref().is_ok_and(Report::is_settled)
-                || wait.is_none_or(|wait| started.elapsed() >= wait)
-            {
-                break report?;
-            }
-            tokio::time::sleep(POLL.max(started.elapsed() / 20)).await;
-        };
-        io::stdout().write_all(report.render(json).as_bytes())?;
-        match wait {
-            Some(wait) if !report.is_settled() => {
-                Err(Error::Refused(format!("the goal is not in force after {wait:?}")))
-            }
-            _ => Ok(()),
+    /// The outer error is a refusal, and the inner one the lack of an answer.
+    pub async fn report(&self) -> Result<Result<Report, Error>, Error> {
+        match self.call(Method::GET, api::STATUS, String::new()).await {
+            Ok(answer) => answer.map(Ok).map_err(|reason| self.refused(&reason)),
+            Err(error) => Ok(Err(error)),
         }
     }
 

@@ -64,7 +64,9 @@ impl Store {
         let (position, records) = store.transact(|meta, resources| {
             let head: Option<Head> =
                 meta.get("head")?.map(|head| serde_json::from_str(head.value())).transpose()?;
-            if let Some(Head { format: format @ (0 | 2..), .. }) = head {
+            if let Some(Head { format, .. }) = head
+                && format != FORMAT
+            {
                 return Err(format!("it has format {format}, and this release reads {FORMAT}").into());
             }
             let old = head.and_then(|head| head.position);

@@ -1,7 +1,6 @@
-//! Users' text from a command line, and on its way to a terminal or a log.
+//! Users' text on its way to a terminal or a log.
 
 use std::fmt::{self, Display, Write};
-use std::time::Duration;
 
 /// Shows text on one line: control characters are written as escapes.
 pub struct OneLine<'a>(pub &'a str);
@@ -28,12 +27,6 @@ pub fn quoted(text: &str) -> String {
 /// `1 rule`, `2 rules`.
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-/// Reads a command line's `SECONDS`.
-pub fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    duration.ok_or("it is not a number of seconds")
 }
 
 /// The known name that `name` is probably a slip for.

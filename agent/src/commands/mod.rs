@@ -1,7 +1,6 @@
-//! One module for each command.
+//! The commands. `status` is in `southd-channel`, as the controller has it too.
 
 pub mod check;
 pub mod cleanup;
 pub mod ports;
 pub mod run;
-pub mod status;

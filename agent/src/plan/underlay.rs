@@ -27,8 +27,10 @@ pub struct Underlay {
 
 impl Underlay {
     pub fn plan(node: &ResourceRef, goal: &Goal, facts: &Facts) -> Self {
-        let mut own =
-            goal.get::<Server>(node).map(|server| goal.provider_addresses(server)).unwrap_or_default();
+        let mut own = goal
+            .get::<Server>(node)
+            .map(|server| goal.provider_addresses(&server.addresses))
+            .unwrap_or_default();
         let others: Vec<_> = goal.all::<Server>().filter(|(reference, _)| *reference != node).collect();
         let findings = check(node, goal, facts, &own, !others.is_empty());
         if own.is_empty() {
@@ -44,7 +46,7 @@ impl Underlay {
 
         let (mut nodes, mut peers) = (BTreeMap::new(), BTreeMap::new());
         for (reference, server) in others {
-            let addresses = goal.provider_addresses(server);
+            let addresses = goal.provider_addresses(&server.addresses);
             // Both ends choose IPv4 if both have it.
             let usable = addresses
                 .iter()

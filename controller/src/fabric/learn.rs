@@ -153,12 +153,8 @@ impl Fabric {
     fn record_addresses(&mut self, document: &Document, server: &Server) {
         let reference = &document.reference;
         let Some(node) = self.nodes.get(reference) else { return };
-        let found = Server {
-            addresses: node.facts.addresses.iter().map(IpNet::addr).collect(),
-            subnets: Vec::new(),
-            certificate: None,
-        };
-        let usable: Vec<IpAddr> = self.goal.provider_addresses(&found);
+        let found: Vec<IpAddr> = node.facts.addresses.iter().map(IpNet::addr).collect();
+        let usable = self.goal.provider_addresses(&found);
         // One for each family, and the one that is in use for as long as it is there.
         let choose = |ipv4| {
             let family = node

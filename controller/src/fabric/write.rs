@@ -33,8 +33,7 @@ impl Fabric {
         Ok(changed)
     }
 
-    /// Says whether the resource was there.
-    pub fn delete(&mut self, reference: &ResourceRef) -> Result<bool, Failure> {
+    pub fn delete(&mut self, reference: &ResourceRef) -> Result<(), Failure> {
         // A placement that was only learned does not keep a server alive.
         let placed = self
             .goal
@@ -44,7 +43,7 @@ impl Fabric {
             placed.filter_map(|nic| learn::unplaced(self.goal.document(nic)?)).map(|nic| (nic, None));
         let changed = self.commit(unplaced.collect(), std::slice::from_ref(reference))?;
         self.learn(changed.iter().map(|change| change.reference.clone()).collect());
-        Ok(!changed.is_empty())
+        Ok(())
     }
 
     /// Gives a resource what its writer cannot be expected to repeat: its identity, secrets and learned values.

@@ -12,7 +12,7 @@ use std::sync::Arc;
 pub use self::allocate::{Derived, allocate};
 use self::claims::Claims;
 pub use self::ledger::Ledger;
-use crate::resources::{LogicalNetwork, Nic, Server, Typed, VirtualNetwork};
+use crate::resources::{LogicalNetwork, Nic, Typed, VirtualNetwork};
 use crate::{Document, Id, Kind, Problem, ResourceRef};
 
 /// No two of its resources claim the same address, MAC or VNI. A reference may dangle.
@@ -92,7 +92,7 @@ impl Goal {
     }
 
     /// Of a server's addresses, those in a provider network; all of them if none is.
-    pub fn provider_addresses(&self, server: &Server) -> Vec<IpAddr> {
+    pub fn provider_addresses(&self, addresses: &[IpAddr]) -> Vec<IpAddr> {
         let providers = || self.all::<LogicalNetwork>().filter(|(_, network)| network.virtualization);
         let in_provider = |address: &_| {
             providers()
@@ -100,8 +100,8 @@ impl Goal {
                 .filter_map(|subnet| subnet.prefix)
                 .any(|p| p.contains(address))
         };
-        let inside: Vec<_> = server.addresses.iter().copied().filter(in_provider).collect();
-        if inside.is_empty() { server.addresses.clone() } else { inside }
+        let inside: Vec<_> = addresses.iter().copied().filter(in_provider).collect();
+        if inside.is_empty() { addresses.to_vec() } else { inside }
     }
 
     /// Puts and deletes resources as one change, so two NICs can trade addresses.

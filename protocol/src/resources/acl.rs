@@ -104,12 +104,6 @@ impl Acl {
 }
 
 impl Rule {
-    pub fn uses_tags(&self) -> bool {
-        [self.source, self.destination]
-            .iter()
-            .any(|side| !matches!(side, Addresses::Any | Addresses::Prefix(_)))
-    }
-
     fn read(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
         use Code::*;
         fields.keep(&["description"]);

@@ -96,7 +96,7 @@ impl Object {
         directory: Option<&Path>,
     ) -> Result<Self, Error> {
         let mut loader = EbpfLoader::new();
-        // No program here reads kernel structures, and the kernel's BTF takes much memory to parse.
+        // No program here reads kernel structures. aya has parsed the kernel's BTF by now; this frees it.
         loader.btf(None);
         let mut pins = BTreeMap::new();
         if let Some(directory) = directory {

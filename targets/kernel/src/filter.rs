@@ -10,7 +10,7 @@ use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use crate::Error;
 use crate::netlink::Netlink;
 
-/// A filter with this priority and handle is southd's. Lower priorities are left for the operator's own.
+/// A filter with this priority and handle is southd's.
 const PRIORITY: u32 = 83;
 const HANDLE: u32 = 0x5344;
 

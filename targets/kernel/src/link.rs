@@ -78,7 +78,7 @@ pub(crate) async fn all(netlink: &Netlink) -> Result<Vec<Link>, Error> {
 }
 
 pub(crate) async fn get(netlink: &Netlink, index: u32) -> Result<Option<Link>, Error> {
-    match netlink.get("read a link", GetLink(query(index))).await {
+    match netlink.request("read a link", GetLink(query(index)), 0).await {
         Err(error) if error.is_gone() => Ok(None),
         answers => Ok(answers?.into_iter().find_map(Link::parse)),
     }

@@ -47,20 +47,20 @@ impl Netlink {
         message: RouteNetlinkMessage,
         flags: u16,
     ) -> Result<(), Error> {
-        self.exchange(message, NLM_F_ACK | flags)
-            .await
-            .map(drop)
-            .map_err(|source| Error::Netlink { action, source })
+        self.request(action, message, flags).await.map(drop)
     }
 
-    pub(crate) async fn get(
+    pub(crate) async fn request(
         &self,
         action: &'static str,
         message: RouteNetlinkMessage,
+        flags: u16,
     ) -> Result<Vec<RouteNetlinkMessage>, Error> {
         // With an acknowledgement, the request ends even if its answer cannot be decoded.
-        let (answers, _) =
-            self.exchange(message, NLM_F_ACK).await.map_err(|source| Error::Netlink { action, source })?;
+        let (answers, _) = self
+            .exchange(message, NLM_F_ACK | flags)
+            .await
+            .map_err(|source| Error::Netlink { action, source })?;
         Ok(answers)
     }
 

@@ -14,5 +14,5 @@ pub(crate) async fn exists(netlink: &Netlink, to: IpAddr) -> bool {
     let (family, bits) = if to.is_ipv4() { (AddressFamily::Inet, 32) } else { (AddressFamily::Inet6, 128) };
     (message.header.address_family, message.header.destination_prefix_length) = (family, bits);
     message.attributes.push(RouteAttribute::Destination(to.into()));
-    netlink.get("look up a route", GetRoute(message)).await.is_ok()
+    netlink.request("look up a route", GetRoute(message), 0).await.is_ok()
 }

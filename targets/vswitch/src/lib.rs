@@ -22,4 +22,4 @@ pub use counters::{DropReason, Traffic, Way};
 pub use filter::{AddressSet, Filter, FilterId, Rule, Verdict};
 pub use southd_bpf::{Error, Program, unpin_all};
 pub use switch::{DEFAULT_MAX_FLOWS, Hook, Outcomes, Switch};
-pub use tables::{Address, Host, Local, Member, Network, Place, Port, Subnet, Tables, link_local};
+pub use tables::{Address, Host, Local, Member, Network, Place, Port, Subnet, Tables};

@@ -8,7 +8,8 @@ use southd_bpf::{Error, Object, Pin, Row, Table, Writes};
 use crate::classifier::{self, PAGE_RULES};
 use crate::filter::fingerprint;
 use crate::layout::{self, *};
-use crate::{Address, Filter, FilterId, Host, Local, Member, Network, Place, Verdict, link_local};
+use crate::tables::link_local;
+use crate::{Address, Filter, FilterId, Host, Local, Member, Network, Place, Verdict};
 
 /// Lists the maps that the agent writes, once, for everything that must be done to each.
 macro_rules! maps {

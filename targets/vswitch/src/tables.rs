@@ -106,6 +106,6 @@ pub struct Port {
 }
 
 /// The link-local address that a MAC gives (RFC 4291, appendix A).
-pub fn link_local([a, b, c, d, e, f]: [u8; 6]) -> Ipv6Addr {
+pub(crate) fn link_local([a, b, c, d, e, f]: [u8; 6]) -> Ipv6Addr {
     Ipv6Addr::from([0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f])
 }
