@@ -114,3 +114,25 @@ fn input_past_a_limit_or_cut_short_is_refused_by_name() {
     }
     assert!(check(Path::new("/dev/zero")).refusal().contains("limit of 256 MiB"));
 }
+
+#[test]
+fn macs_and_vnis_come_from_the_configured_ranges_until_those_are_used_up() {
+    let mut goal = Site::two_host_goal();
+    goal.put(
+        "/macPools/p",
+        json!({"startMacAddress": "02-AA-00-00-00-07", "endMacAddress": "02-AA-00-00-00-07"}),
+    );
+    goal.put(
+        "/virtualNetworkManager/configuration",
+        json!({"virtualSubnetIdRange": {"startId": 5000, "endId": 5003}}),
+    );
+    goal.properties("/virtualNetworks/red")["subnets"][2]["properties"]["virtualSubnetId"].take();
+    goal.properties("/networkInterfaces/app")["privateMacAddress"].take();
+    let said = check_bytes(goal.to_json()).stdout();
+    assert!(
+        said.contains("virtualSubnetId is 5002") && said.contains("privateMacAddress is 02AA00000007"),
+        "{said}"
+    );
+    goal.properties("/networkInterfaces/web")["privateMacAddress"].take();
+    assert!(check_bytes(goal.to_json()).refusal().contains("the macPools are used up"));
+}
