@@ -1,0 +1,148 @@
+//! The speaker's thread. One task polls every socket in turn, so nothing is queued between tasks.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::future::poll_fn;
+use std::net::IpAddr;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Instant;
+
+use tokio::sync::{mpsc, oneshot, watch};
+
+use crate::neighbor::Neighbor;
+use crate::net::{Closing, Ports};
+use crate::publisher::Publisher;
+use crate::rib::Snapshot;
+use crate::{Desired, Summary, wire};
+
+/// The most that is read from one connection in a turn.
+const READ: usize = 16 * 1024;
+const MAX_CLOSING: usize = 256;
+
+pub type Query = oneshot::Sender<Snapshot>;
+
+struct Engine {
+    own: Arc<Desired>,
+    /// What is wrong with `own`.
+    problems: Vec<String>,
+    neighbors: BTreeMap<IpAddr, Neighbor>,
+    ports: Ports,
+    closing: Vec<Closing>,
+    publisher: Publisher,
+    buffer: Vec<u8>,
+}
+
+/// Runs until the sender of `desired` is dropped.
+pub async fn run(
+    mut desired: watch::Receiver<Arc<Desired>>,
+    mut queries: mpsc::Receiver<Query>,
+    summary: watch::Sender<Summary>,
+) {
+    let mut engine = Engine {
+        own: Arc::default(),
+        problems: Vec::new(),
+        neighbors: BTreeMap::new(),
+        ports: Ports::default(),
+        closing: Vec::new(),
+        publisher: Publisher::new(summary),
+        buffer: vec![0; READ],
+    };
+    loop {
+        tokio::select! {
+            // The engine has a turn after each change, so the last one is acted on before the end.
+            biased;
+            () = engine.work() => {}
+            change = desired.changed() => {
+                if change.is_err() {
+                    break;
+                }
+                let latest = desired.borrow_and_update().clone();
+                engine.apply(latest, Instant::now());
+            }
+            Some(query) = queries.recv() => {
+                let learned = engine.neighbors.values().map(|neighbor| neighbor.peer.learned()).collect();
+                let _ = query.send(Snapshot { own: engine.own.clone(), learned });
+            }
+        }
+    }
+    // The connections close after this, with no notification, which peers take for a graceful restart.
+    engine.neighbors.values_mut().for_each(Neighbor::shut_down_bfd);
+}
+
+impl Engine {
+    fn apply(&mut self, mut desired: Arc<Desired>, now: Instant) {
+        let odd = desired.announce.iter().filter(|prefix| !wire::is_unicast(prefix));
+        self.problems =
+            odd.map(|prefix| format!("{prefix} is not announced: it is not a unicast prefix")).collect();
+        if !self.problems.is_empty() || desired.announce.iter().any(|prefix| *prefix != prefix.trunc()) {
+            let usable = desired.announce.iter().filter(|prefix| wire::is_unicast(prefix));
+            let announce: BTreeSet<_> =
+                usable.map(|prefix| prefix.trunc()).filter(wire::is_unicast).collect();
+            Arc::make_mut(&mut desired).announce = announce;
+        }
+        let mut old = std::mem::take(&mut self.neighbors);
+        for config in &desired.peers {
+            if self.neighbors.contains_key(&config.address) {
+                self.problems.push(format!("the peer {} is given twice; the first is used", config.address));
+                continue;
+            }
+            let mut neighbor =
+                old.remove(&config.address).unwrap_or_else(|| Neighbor::new(config, &desired, now));
+            neighbor.configure(config, &desired, now);
+            self.neighbors.insert(config.address, neighbor);
+        }
+        for neighbor in old.into_values() {
+            neighbor.remove(&mut self.closing, now);
+        }
+        let usable: Vec<_> = self.neighbors.values().filter_map(|neighbor| neighbor.peer.config()).collect();
+        self.ports.configure(&usable, now);
+        self.own = desired;
+    }
+
+    /// Never ends, and may be cancelled at any time.
+    async fn work(&mut self) {
+        let mut timer = pin!(tokio::time::sleep_until(Instant::now().into()));
+        let turns = poll_fn(|context| {
+            if let Some(deadline) = self.turn(context, Instant::now()) {
+                timer.as_mut().reset(deadline.into());
+                if timer.as_mut().poll(context).is_ready() {
+                    context.waker().wake_by_ref();
+                }
+            }
+            Poll::Pending
+        });
+        // A turn bounds its own work. tokio's budget would hide waiting packets from the last peers' timers.
+        tokio::task::coop::unconstrained(turns).await
+    }
+
+    /// Gives the time by which the next turn is due.
+    fn turn(&mut self, context: &mut Context, now: Instant) -> Option<Instant> {
+        let Self { neighbors, ports, closing, buffer, .. } = self;
+        ports.bind(now);
+        ports.receive(context, buffer, |packet, from| {
+            if let Some(neighbor) = neighbors.get_mut(&from) {
+                neighbor.receive_bfd(packet, now);
+            }
+        });
+        ports.accept(context, now, |stream, from| {
+            if let Some(neighbor) = neighbors.get_mut(&from) {
+                neighbor.accept(stream, now);
+            }
+        });
+        for neighbor in neighbors.values_mut() {
+            neighbor.turn(context, buffer, closing, now);
+        }
+        closing.retain_mut(|link| link.linger(context, buffer, now));
+        closing.drain(..closing.len().saturating_sub(MAX_CLOSING));
+
+        let errors = ports.problems().chain(neighbors.values().filter_map(Neighbor::problem));
+        let summary = Summary {
+            peers: neighbors.values().map(Neighbor::summary).collect(),
+            problems: errors.map(ToString::to_string).chain(self.problems.iter().cloned()).collect(),
+        };
+        let held_until = self.publisher.offer(summary, now);
+        let timers = neighbors.values().map(Neighbor::deadline).chain([ports.deadline(), held_until]);
+        timers.flatten().chain(closing.iter().map(|link| link.deadline)).min()
+    }
+}

@@ -1,0 +1,399 @@
+//! The state machine of one peer (RFC 4271, 8). It is given events and the time, and leaves actions to be taken.
+
+mod dialler;
+mod handshake;
+mod session;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use netgauze_bgp_pkt::notification::{BgpNotificationMessage, FiniteStateMachineError};
+
+use self::dialler::Dialler;
+use self::handshake::Handshake;
+use self::session::Session;
+use crate::error::Error;
+use crate::family::{Family, PerFamily};
+use crate::rib::{AdjRibIn, Learned};
+use crate::wire::{self, Message};
+use crate::{Desired, PeerConfig, PeerSummary, State};
+
+/// How long a peer that broke the prefix limit is refused.
+const BAN: Duration = Duration::from_secs(30);
+/// How long stale routes wait for End-of-RIB once their peer is back.
+const STALE_TIME: Duration = Duration::from_secs(360);
+
+/// Names one TCP connection of a peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LinkId(u64);
+
+pub enum Event<'a> {
+    /// A dial succeeded, from this local address.
+    Connected(IpAddr),
+    Received(&'a [u8]),
+    /// All that was to be sent has been taken by the kernel.
+    Drained,
+    Failed(Error),
+}
+
+#[derive(Debug)]
+pub enum Action {
+    Dial(LinkId),
+    Send(LinkId, Vec<u8>),
+    Close(LinkId),
+}
+
+pub struct Peer {
+    config: PeerConfig,
+    own: Arc<Desired>,
+    is_valid: bool,
+    banned_until: Option<Instant>,
+    dialler: Dialler,
+    /// At most one that we dialled and one that we accepted.
+    handshakes: BTreeMap<LinkId, Handshake>,
+    session: Option<Session>,
+    /// For each connection, the start of a message whose end has not come.
+    unread: BTreeMap<LinkId, Vec<u8>>,
+    rib: AdjRibIn,
+    stale_until: Option<Instant>,
+    /// The peer's, from the last session.
+    router_id: Option<u32>,
+    changed_at: Instant,
+    last_error: Option<Error>,
+    links_made: u64,
+    actions: Vec<Action>,
+}
+
+impl Peer {
+    pub fn new(config: PeerConfig, own: Arc<Desired>, seed: u64, now: Instant) -> Self {
+        let last_error = config.check(&own).err();
+        Self {
+            config,
+            own,
+            is_valid: last_error.is_none(),
+            banned_until: None,
+            dialler: Dialler::new(seed, now),
+            handshakes: BTreeMap::new(),
+            session: None,
+            unread: BTreeMap::new(),
+            rib: AdjRibIn::default(),
+            stale_until: None,
+            router_id: None,
+            changed_at: now,
+            last_error,
+            links_made: 0,
+            actions: Vec::new(),
+        }
+    }
+
+    pub fn configure(&mut self, config: PeerConfig, own: Arc<Desired>, now: Instant) {
+        let verdict = config.check(&own);
+        let goes_on = self.config.has_same_session(&config)
+            && (self.own.asn, self.own.router_id) == (own.asn, own.router_id)
+            && self.is_valid == verdict.is_ok();
+        if !goes_on {
+            self.last_error = None;
+            self.stop(|| Error::Reconfigured, now);
+        }
+        if !goes_on || config.max_prefixes > self.config.max_prefixes {
+            self.banned_until = None;
+            self.dialler.hurry(now);
+        }
+        (self.config, self.own, self.is_valid) = (config, own, verdict.is_ok());
+        self.last_error = verdict.err().or(self.last_error.take());
+        if let Some(session) = &mut self.session {
+            session.want(&self.own);
+            let link = session.link;
+            if let Err(error) = self.check_limit() {
+                self.close(link, error, now);
+            }
+        }
+    }
+
+    /// Ends every connection, and forgets the peer's routes.
+    pub fn stop(&mut self, why: impl Fn() -> Error, now: Instant) {
+        for link in self.links() {
+            self.close(link, why(), now);
+        }
+        self.drop_stale();
+    }
+
+    /// BFD went from up to down. `is_certain` if the peer's BFD would have outlived a restart of its BGP.
+    pub fn path_failed(&mut self, is_certain: bool, now: Instant) {
+        if let Some(session) = &self.session {
+            self.close(session.link, Error::BfdDown, now);
+        } else if is_certain {
+            self.drop_stale();
+        }
+    }
+
+    /// The peer connected to our address `local`. None if the connection is to be dropped.
+    pub fn accept(&mut self, local: IpAddr, now: Instant) -> Option<LinkId> {
+        // With graceful restart, a second connection may be the first sign that the peer has restarted.
+        let is_taken = self.session.as_ref().is_some_and(|session| session.restart.is_none());
+        if self.is_idle() || is_taken || self.config.local_address.is_some_and(|address| address != local) {
+            return None;
+        }
+        if let Some((&older, _)) = self.handshakes.iter().find(|(_, handshake)| !handshake.is_dialled) {
+            self.close(older, Error::Collision, now);
+        }
+        let link = self.new_link();
+        self.greet(link, local, false, now);
+        Some(link)
+    }
+
+    pub fn handle(&mut self, link: LinkId, event: Event, now: Instant) {
+        if !self.links().contains(&link) {
+            return;
+        }
+        match event {
+            Event::Connected(local) => {
+                self.dialler.finish();
+                self.greet(link, local, true, now);
+            }
+            Event::Received(bytes) => {
+                if let Err(error) = self.receive(link, bytes, now) {
+                    self.close(link, error, now);
+                }
+            }
+            Event::Drained => {
+                self.session.iter_mut().filter(|session| session.link == link).for_each(Session::drained)
+            }
+            Event::Failed(error) => self.close(link, error, now),
+        }
+    }
+
+    /// Runs the timers, and gives all that is to be done. It is due after every other call, and at `deadline`.
+    pub fn poll(&mut self, now: Instant) -> Vec<Action> {
+        self.banned_until.take_if(|until| *until <= now);
+        if self.stale_until.is_some_and(|until| until <= now) {
+            self.drop_stale();
+        }
+        if let Some(link) = self.dialler.overdue(now) {
+            self.close(link, Error::NoAnswer, now);
+        }
+        while let Some((&link, _)) = self.handshakes.iter().find(|(_, handshake)| handshake.deadline <= now) {
+            self.close(link, Error::Silent, now);
+        }
+        if let Some(session) = &mut self.session {
+            let link = session.link;
+            match session.poll(now) {
+                Ok(bytes) => self.actions.extend(bytes.map(|bytes| Action::Send(link, bytes))),
+                Err(error) => self.close(link, error, now),
+            }
+        }
+        if self.may_dial() && self.dialler.next_at <= now {
+            let link = self.new_link();
+            self.dialler.begin(link, now);
+            self.actions.push(Action::Dial(link));
+        }
+        std::mem::take(&mut self.actions)
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let timers = [
+            self.banned_until,
+            self.stale_until,
+            self.dialler.attempt.map(|(_, deadline)| deadline),
+            self.may_dial().then_some(self.dialler.next_at),
+            self.session.as_ref().and_then(Session::deadline),
+        ];
+        timers.into_iter().flatten().chain(self.handshakes.values().map(|handshake| handshake.deadline)).min()
+    }
+
+    fn is_idle(&self) -> bool {
+        !self.is_valid || self.banned_until.is_some()
+    }
+
+    fn may_dial(&self) -> bool {
+        let is_dialling = self.dialler.attempt.is_some() || self.handshakes.values().any(|it| it.is_dialled);
+        !(self.config.passive || self.is_idle() || self.session.is_some() || is_dialling)
+    }
+
+    fn new_link(&mut self) -> LinkId {
+        self.links_made += 1;
+        LinkId(self.links_made)
+    }
+
+    fn links(&self) -> Vec<LinkId> {
+        let (session, attempt) =
+            (self.session.as_ref().map(|it| it.link), self.dialler.attempt.map(|it| it.0));
+        self.handshakes.keys().copied().chain(attempt).chain(session).collect()
+    }
+
+    fn receive(&mut self, link: LinkId, bytes: &[u8], now: Instant) -> Result<(), Error> {
+        let mut buffer = self.unread.remove(&link).unwrap_or_default();
+        buffer.extend_from_slice(bytes);
+        let mut stream = &buffer[..];
+        while let Some(message) = wire::next_message(&mut stream)? {
+            if let Message::Notification(notice) = message {
+                return Err(Error::Notified(notice));
+            }
+            if let Some(session) = self.session.as_mut().filter(|session| session.link == link) {
+                if let Some(fault) = session.receive(message, &mut self.rib, now)?
+                    && self.last_error.is_none()
+                {
+                    self.report(fault);
+                }
+                self.check_limit()?;
+            } else {
+                self.shake(link, message, now)?;
+            }
+        }
+        self.unread.insert(link, stream.to_vec());
+        Ok(())
+    }
+
+    /// Stale routes do not count, or a peer that restarts with other prefixes could never replace them.
+    fn check_limit(&self) -> Result<(), Error> {
+        let limit = self.config.max_prefixes;
+        if self.rib.fresh() <= limit as usize {
+            return Ok(());
+        }
+        let is_mostly_ipv6 = self.rib.fresh_in(Family::Ipv6) > self.rib.fresh_in(Family::Ipv4);
+        Err(Error::PrefixLimit { limit, family: if is_mostly_ipv6 { Family::Ipv6 } else { Family::Ipv4 } })
+    }
+
+    fn establish(&mut self, session: Session, now: Instant) {
+        for other in self.links() {
+            let is_superseded = self.session.as_ref().is_some_and(|old| old.link == other);
+            self.close(other, if is_superseded { Error::Lost } else { Error::Collision }, now);
+        }
+        for family in Family::BOTH {
+            if session.forwarding(family) != Some(true) {
+                self.rib.drop_stale(family);
+            }
+        }
+        tracing::info!("BGP peer {} is established", self.config.address);
+        self.stale_until = (self.rib.stale() > 0).then(|| now + STALE_TIME);
+        (self.router_id, self.changed_at, self.last_error) = (Some(session.router_id), now, None);
+        self.session = Some(session);
+    }
+
+    fn close(&mut self, link: LinkId, mut error: Error, now: Instant) {
+        let was_dialling = self.dialler.attempt.take_if(|(attempt, _)| *attempt == link).is_some();
+        if !was_dialling {
+            self.actions.extend(wire::notification_for(&error).map(|bytes| Action::Send(link, bytes)));
+        }
+        self.actions.push(Action::Close(link));
+        self.unread.remove(&link);
+        if self.handshakes.remove(&link).is_some_and(|handshake| handshake.is_dialled) || was_dialling {
+            self.dialler.back_off(now);
+        }
+        if let Some(session) = self.session.take_if(|session| session.link == link) {
+            if matches!(error, Error::Closed) {
+                error = Error::Lost;
+            }
+            self.end(&session, &error, now);
+        }
+        if self.session.is_none() && !error.is_collision() {
+            self.report(error);
+        }
+    }
+
+    fn end(&mut self, session: &Session, error: &Error, now: Instant) {
+        let restart = session.restart.filter(|_| error.is_loss());
+        for family in Family::BOTH {
+            self.rib.make_stale(family);
+            if restart.is_none() || session.forwarding(family).is_none() {
+                self.rib.drop_stale(family);
+            }
+        }
+        self.stale_until = restart.map(|restart| now + Duration::from_secs(restart.seconds.into()));
+        if matches!(error, Error::PrefixLimit { .. }) {
+            self.banned_until = Some(now + BAN);
+        }
+        self.dialler.session_ended(now - self.changed_at, now);
+        (self.changed_at, self.last_error) = (now, None);
+    }
+
+    fn drop_stale(&mut self) {
+        self.stale_until = None;
+        for family in Family::BOTH {
+            self.rib.drop_stale(family);
+        }
+    }
+
+    fn report(&mut self, error: Error) {
+        let is_news = self.last_error.as_ref().is_none_or(|last| {
+            (last.is_vague() || !error.is_vague()) && last.to_string() != error.to_string()
+        });
+        if is_news {
+            tracing::warn!("BGP peer {}: {error}", self.config.address);
+            self.last_error = Some(error);
+        }
+    }
+
+    /// None while it is unusable.
+    pub fn config(&self) -> Option<&PeerConfig> {
+        self.is_valid.then_some(&self.config)
+    }
+
+    pub fn local_address(&self) -> Option<IpAddr> {
+        self.session.as_ref().map(|session| session.local).or(self.config.local_address)
+    }
+
+    /// When a session last began or ended.
+    pub fn changed_at(&self) -> Instant {
+        self.changed_at
+    }
+
+    pub fn learned(&self) -> Learned {
+        Learned {
+            peer: self.config.address,
+            router_id: self.router_id.unwrap_or_default(),
+            is_internal: self.config.asn == self.own.asn,
+            rib: self.rib.clone(),
+        }
+    }
+
+    fn state(&self) -> State {
+        if self.session.is_some() {
+            State::Established
+        } else if self.handshakes.values().any(|handshake| handshake.theirs.is_some()) {
+            State::OpenConfirm
+        } else if !self.handshakes.is_empty() {
+            State::OpenSent
+        } else if self.dialler.attempt.is_some() {
+            State::Connect
+        } else if self.is_idle() {
+            State::Idle
+        } else {
+            State::Active
+        }
+    }
+
+    pub fn summary(&self, since: SystemTime) -> PeerSummary {
+        let session = self.session.as_ref();
+        let PerFamily([ipv4, ipv6]) = session.map(Session::reach).unwrap_or_default();
+        PeerSummary {
+            address: self.config.address,
+            asn: self.config.asn,
+            state: self.state(),
+            since,
+            last_error: self.last_error.as_ref().map(Error::to_string),
+            ipv4,
+            ipv6,
+            announced: session.map_or(0, Session::announced),
+            received: self.rib.fresh() + self.rib.stale(),
+            graceful_restart: session.is_some_and(|session| session.restart.is_some()),
+            bfd: None,
+        }
+    }
+}
+
+/// The answer of RFC 6608 to a message that does not belong in `state`.
+fn unexpected(message: &Message, state: State) -> Error {
+    let value = [message.kind()].into();
+    let error = match state {
+        State::OpenSent => FiniteStateMachineError::ReceiveUnexpectedMessageInOpenSentState { value },
+        State::OpenConfirm => FiniteStateMachineError::ReceiveUnexpectedMessageInOpenConfirmState { value },
+        _ => FiniteStateMachineError::ReceiveUnexpectedMessageInEstablishedState { value },
+    };
+    Error::Protocol {
+        what: "a message out of turn",
+        answer: BgpNotificationMessage::FiniteStateMachineError(error),
+    }
+}

@@ -1,0 +1,165 @@
+//! An established session: its timers, and the routes that cross it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{LinkId, unexpected};
+use crate::error::Error;
+use crate::family::{Family, PerFamily};
+use crate::rib::{AdjRibIn, AdjRibOut};
+use crate::wire::{self, Dialect, Message, Open, Restart, Update};
+use crate::{Desired, State};
+
+/// Nothing more is written until this much has been taken, which bounds the queue to a slow peer.
+pub const BATCH: usize = 4 * wire::MAX_MESSAGE;
+/// How long a peer may take nothing (RFC 9687).
+const SEND_HOLD_TIME: Duration = Duration::from_secs(480);
+
+pub struct Session {
+    pub link: LinkId,
+    pub local: IpAddr,
+    pub router_id: u32,
+    /// The peer's offer, if we made one too.
+    pub restart: Option<Restart>,
+    own_asn: u32,
+    own_router_id: u32,
+    dialect: Dialect,
+    hold_time: Option<Duration>,
+    heard_at: Instant,
+    sent_at: Instant,
+    /// What was last sent is still queued.
+    is_blocked: bool,
+    /// For the families that were negotiated.
+    ribs: PerFamily<Option<AdjRibOut>>,
+}
+
+impl Session {
+    pub fn new(link: LinkId, local: IpAddr, ours: &Open, theirs: &Open, now: Instant) -> Self {
+        let hold_seconds = ours.hold_seconds.min(theirs.hold_seconds);
+        Self {
+            link,
+            local,
+            router_id: theirs.router_id,
+            restart: ours.restart.and(theirs.restart),
+            own_asn: ours.asn,
+            own_router_id: ours.router_id,
+            dialect: Dialect { has_wide_asns: theirs.has_wide_asns, is_internal: ours.asn == theirs.asn },
+            hold_time: (hold_seconds != 0).then(|| Duration::from_secs(hold_seconds.into())),
+            heard_at: now,
+            sent_at: now,
+            is_blocked: false,
+            ribs: PerFamily(
+                Family::BOTH.map(|family| theirs.families[family].then(|| AdjRibOut::new(family))),
+            ),
+        }
+    }
+
+    pub fn want(&mut self, own: &Desired) {
+        for family in Family::BOTH {
+            let next_hop =
+                [self.local].iter().chain(&own.next_hops).copied().find(|hop| Family::of(*hop) == family);
+            if let Some(rib) = &mut self.ribs[family] {
+                rib.want(&own.announce, next_hop);
+            }
+        }
+    }
+
+    /// Gives a fault that the session survives, or fails with one that it does not.
+    pub fn receive(
+        &mut self,
+        message: Message,
+        rib: &mut AdjRibIn,
+        now: Instant,
+    ) -> Result<Option<Error>, Error> {
+        self.heard_at = now;
+        match message {
+            Message::Update(body) => return Ok(self.learn(Update::read(body, self.dialect)?, rib)),
+            Message::Refresh(Some(family)) => self.ribs[family].iter_mut().for_each(AdjRibOut::refresh),
+            Message::Keepalive | Message::Refresh(None) => {}
+            other => return Err(unexpected(&other, State::Established)),
+        }
+        Ok(None)
+    }
+
+    fn learn(&self, update: Update, rib: &mut AdjRibIn) -> Option<Error> {
+        for prefix in update.withdrawn {
+            rib.remove(prefix);
+        }
+        for (path, prefixes) in update.announced {
+            let is_loop = path.as_path.contains(self.own_asn)
+                || path.originator == Some(self.own_router_id)
+                || path.next_hop == self.local;
+            let path = Arc::new(path);
+            for prefix in prefixes {
+                if is_loop || self.ribs[Family::of(prefix.addr())].is_none() || !wire::is_unicast(&prefix) {
+                    rib.remove(prefix);
+                } else {
+                    rib.insert(prefix, &path);
+                }
+            }
+        }
+        if let Some(family) = update.end_of_rib {
+            rib.drop_stale(family);
+        }
+        update.fault.map(Error::BadUpdate)
+    }
+
+    pub fn drained(&mut self) {
+        self.is_blocked = false;
+    }
+
+    /// Runs the timers, and gives what is to be sent.
+    pub fn poll(&mut self, now: Instant) -> Result<Option<Vec<u8>>, Error> {
+        if let Some(hold_time) = self.hold_time.filter(|time| self.heard_at + *time <= now) {
+            return Err(Error::HoldTime(hold_time.as_secs()));
+        }
+        let is_due = self.send_deadline().is_some_and(|deadline| deadline <= now);
+        if self.is_blocked {
+            return if is_due { Err(Error::NotReading) } else { Ok(None) };
+        }
+        let mut bytes = Vec::new();
+        for rib in self.ribs.0.iter_mut().flatten() {
+            while bytes.len() + wire::MAX_MESSAGE <= BATCH
+                && let Some(update) = rib.next_update(self.own_asn, self.dialect)
+            {
+                bytes.extend(update);
+            }
+        }
+        if bytes.is_empty() {
+            if !is_due {
+                return Ok(None);
+            }
+            bytes = wire::keepalive();
+        }
+        (self.sent_at, self.is_blocked) = (now, true);
+        Ok(Some(bytes))
+    }
+
+    /// When a keep-alive is due, or else the end of our patience with a peer that does not read.
+    fn send_deadline(&self) -> Option<Instant> {
+        let wait = if self.is_blocked {
+            SEND_HOLD_TIME.max(2 * self.hold_time.unwrap_or_default())
+        } else {
+            self.hold_time? / 3
+        };
+        Some(self.sent_at + wait)
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.hold_time.map(|time| self.heard_at + time).into_iter().chain(self.send_deadline()).min()
+    }
+
+    /// None if the peer's routes of `family` are not kept through a restart, else its forwarding bit.
+    pub fn forwarding(&self, family: Family) -> Option<bool> {
+        self.ribs[family].as_ref().and(self.restart?.forwarding[family])
+    }
+
+    pub fn reach(&self) -> PerFamily<bool> {
+        PerFamily(self.ribs.0.each_ref().map(|rib| rib.as_ref().is_some_and(AdjRibOut::has_next_hop)))
+    }
+
+    pub fn announced(&self) -> usize {
+        self.ribs.0.iter().flatten().map(AdjRibOut::announced).sum()
+    }
+}

@@ -1,0 +1,23 @@
+//! A BGP speaker with BFD. It announces the prefixes that it is given, and keeps what its peers announce.
+//!
+//! This crate knows no resource and no role. It passes no learned route on, and changes no route of the kernel.
+//!
+//! `wire`, `rib`, `fsm` and `bfd` do no I/O and read no clock. `net` has the sockets, and `engine` joins the two.
+
+mod bfd;
+mod config;
+mod engine;
+mod error;
+mod family;
+mod fsm;
+mod neighbor;
+mod net;
+mod publisher;
+mod rib;
+mod speaker;
+mod summary;
+mod wire;
+
+pub use config::{BfdConfig, Desired, Password, PeerConfig};
+pub use speaker::Speaker;
+pub use summary::{BfdState, PeerSummary, Route, State, Summary};

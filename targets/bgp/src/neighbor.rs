@@ -1,0 +1,171 @@
+//! One peer's state machines, joined to their sockets.
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Instant, SystemTime};
+
+use tokio::net::TcpStream;
+
+use crate::error::Error;
+use crate::fsm::{Action, Event, LinkId, Peer};
+use crate::net::{BfdSender, Closing, Link};
+use crate::{Desired, PeerConfig, PeerSummary, bfd};
+
+pub struct Neighbor {
+    address: IpAddr,
+    pub peer: Peer,
+    links: BTreeMap<LinkId, Link>,
+    bfd: Option<Bfd>,
+    /// The peer's last change, by both clocks.
+    since: (Instant, SystemTime),
+}
+
+struct Bfd {
+    session: bfd::Session,
+    sender: BfdSender,
+    problem: Option<Error>,
+}
+
+impl Neighbor {
+    pub fn new(config: &PeerConfig, own: &Arc<Desired>, now: Instant) -> Self {
+        let peer = Peer::new(config.clone(), own.clone(), fastrand::u64(..), now);
+        Self {
+            address: config.address,
+            peer,
+            links: BTreeMap::new(),
+            bfd: None,
+            since: (now, SystemTime::now()),
+        }
+    }
+
+    pub fn configure(&mut self, config: &PeerConfig, own: &Arc<Desired>, now: Instant) {
+        let had = self.peer.config().map(|config| config.local_address);
+        self.peer.configure(config.clone(), own.clone(), now);
+        let wanted = self.peer.config().and_then(|config| config.bfd);
+        if wanted.is_none() || had != Some(config.local_address) {
+            self.shut_down_bfd();
+        }
+        if let Some(wanted) = wanted {
+            let fresh = || Bfd {
+                session: bfd::Session::new(wanted, fastrand::u64(..), now),
+                sender: BfdSender::new(config.address),
+                problem: None,
+            };
+            self.bfd.get_or_insert_with(fresh).session.configure(wanted);
+        }
+    }
+
+    pub fn shut_down_bfd(&mut self) {
+        if let Some(Bfd { session, mut sender, .. }) = self.bfd.take() {
+            let packet = session.shut_down();
+            // There is no later packet to make up for a lost one.
+            for _ in 0..3 {
+                let _ = sender.send(&packet);
+            }
+        }
+    }
+
+    /// Tells the peer that it is no longer wanted.
+    pub fn remove(mut self, closing: &mut Vec<Closing>, now: Instant) {
+        self.shut_down_bfd();
+        self.peer.stop(|| Error::Removed, now);
+        self.act(closing, now);
+    }
+
+    pub fn accept(&mut self, stream: TcpStream, now: Instant) {
+        if let Some(link) = stream.local_addr().ok().and_then(|local| self.peer.accept(local.ip(), now)) {
+            self.links.insert(link, Link::open(stream));
+        }
+    }
+
+    pub fn receive_bfd(&mut self, packet: &[u8], now: Instant) {
+        let failure = self.bfd.as_mut().and_then(|bfd| bfd.session.receive(packet, now));
+        self.heed(failure, now);
+    }
+
+    fn heed(&mut self, failure: Option<bfd::Failure>, now: Instant) {
+        if let Some(failure) = failure {
+            self.peer.path_failed(failure.is_independent, now);
+        }
+    }
+
+    /// Does a bounded amount of work, and has the task woken if there may be more.
+    pub fn turn(
+        &mut self,
+        context: &mut Context,
+        buffer: &mut [u8],
+        closing: &mut Vec<Closing>,
+        now: Instant,
+    ) {
+        let mut is_busy = false;
+        // Reading comes before the timers, so that a delay of ours is not taken for the peer's silence.
+        for (id, link) in &mut self.links {
+            if let Poll::Ready(event) = link.poll(context, buffer) {
+                self.peer.handle(*id, event, now);
+                is_busy = true;
+            }
+        }
+        self.run_bfd(now);
+        is_busy |= self.act(closing, now);
+        for (id, link) in &mut self.links {
+            if link.flush(context) {
+                self.peer.handle(*id, Event::Drained, now);
+                is_busy = true;
+            }
+        }
+        if self.since.0 != self.peer.changed_at() {
+            self.since = (self.peer.changed_at(), SystemTime::now());
+        }
+        if is_busy {
+            context.waker().wake_by_ref();
+        }
+    }
+
+    fn run_bfd(&mut self, now: Instant) {
+        let Some(bfd) = &mut self.bfd else { return };
+        if let Some(address) = self.peer.local_address() {
+            bfd.sender.send_from(address);
+        }
+        let failure = bfd.session.expire(now);
+        while let Some(packet) = bfd.session.transmit(now) {
+            let error = bfd.sender.send(&packet).err().filter(|error| error.kind() != ErrorKind::WouldBlock);
+            bfd.problem = error.map(|source| Error::BfdSend { peer: self.address, source });
+        }
+        self.heed(failure, now);
+    }
+
+    /// Says whether there was anything to do.
+    fn act(&mut self, closing: &mut Vec<Closing>, now: Instant) -> bool {
+        let actions = self.peer.poll(now);
+        for action in &actions {
+            match action {
+                Action::Dial(id) => {
+                    self.links.extend(self.peer.config().map(|config| (*id, Link::dial(config))))
+                }
+                Action::Send(id, bytes) => {
+                    self.links.get_mut(id).into_iter().for_each(|link| link.send(bytes))
+                }
+                Action::Close(id) => closing.extend(self.links.remove(id).and_then(|link| link.close(now))),
+            }
+        }
+        !actions.is_empty()
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.peer.deadline().into_iter().chain(self.bfd.as_ref().and_then(|bfd| bfd.session.deadline())).min()
+    }
+
+    pub fn summary(&self) -> PeerSummary {
+        PeerSummary {
+            bfd: self.bfd.as_ref().map(|bfd| bfd.session.state()),
+            ..self.peer.summary(self.since.1)
+        }
+    }
+
+    pub fn problem(&self) -> Option<&Error> {
+        self.bfd.as_ref()?.problem.as_ref()
+    }
+}

@@ -1,0 +1,97 @@
+//! The sockets of single-hop BFD (RFC 5881).
+
+use std::io::{self, ErrorKind, IoSliceMut};
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::task::{Context, Poll, ready};
+
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt};
+use socket2::{Socket, Type};
+use tokio::io::Interest;
+use tokio::net::UdpSocket;
+
+use super::{BFD_PORT, TTL};
+use crate::family::Family;
+
+const SOURCE_PORTS: std::ops::RangeInclusive<u16> = 49152..=65535;
+
+pub struct BfdReceiver(UdpSocket);
+
+impl BfdReceiver {
+    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+        let socket = super::socket(address.ip(), Type::DGRAM)?;
+        if address.is_ipv4() {
+            setsockopt(&socket, sockopt::Ipv4RecvTtl, &true)?;
+        } else {
+            setsockopt(&socket, sockopt::Ipv6RecvHopLimit, &true)?;
+        }
+        socket.bind(&address.into())?;
+        UdpSocket::from_std(socket.into()).map(Self)
+    }
+
+    /// A packet's sender and length, or None for one that has crossed a router.
+    pub fn poll(&self, context: &mut Context, buffer: &mut [u8]) -> Poll<Option<(IpAddr, usize)>> {
+        let outcome = ready!(self.0.poll_recv_ready(context));
+        Poll::Ready(
+            outcome.and_then(|()| self.0.try_io(Interest::READABLE, || self.receive(buffer))).ok().flatten(),
+        )
+    }
+
+    fn receive(&self, buffer: &mut [u8]) -> io::Result<Option<(IpAddr, usize)>> {
+        let (mut parts, mut control) = ([IoSliceMut::new(buffer)], nix::cmsg_space!(i32));
+        let message = recvmsg::<SockaddrStorage>(
+            self.0.as_raw_fd(),
+            &mut parts,
+            Some(&mut control),
+            MsgFlags::empty(),
+        )?;
+        let is_from_link = message.cmsgs()?.any(|note| {
+            matches!(note, ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) if ttl == TTL.into())
+        });
+        let sender = message.address.and_then(|address| {
+            let ipv4 = address.as_sockaddr_in().map(|address| address.ip().into());
+            ipv4.or(address.as_sockaddr_in6().map(|address| address.ip().into()))
+        });
+        Ok(sender.filter(|_| is_from_link).map(|sender| (sender, message.bytes)))
+    }
+}
+
+/// Sends one session's packets, from a port of its own.
+pub struct BfdSender {
+    peer: IpAddr,
+    source: SocketAddr,
+    socket: Option<Socket>,
+}
+
+impl BfdSender {
+    pub fn new(peer: IpAddr) -> Self {
+        let source = SocketAddr::new(Family::of(peer).unspecified(), fastrand::u16(SOURCE_PORTS));
+        Self { peer, source, socket: None }
+    }
+
+    /// The peer knows the session by the address that BGP uses.
+    pub fn send_from(&mut self, address: IpAddr) {
+        if self.source.ip() != address {
+            self.source.set_ip(address);
+            self.socket = None;
+        }
+    }
+
+    pub fn send(&mut self, packet: &[u8]) -> io::Result<()> {
+        let socket = self.socket.take().map_or_else(|| self.bind(), Ok)?;
+        self.socket.insert(socket).send_to(packet, &SocketAddr::new(self.peer, BFD_PORT).into()).map(drop)
+    }
+
+    fn bind(&mut self) -> io::Result<Socket> {
+        let socket = super::socket(self.peer, Type::DGRAM)?;
+        for _ in 0..64 {
+            match socket.bind(&self.source.into()) {
+                Err(error) if error.kind() == ErrorKind::AddrInUse => {
+                    self.source.set_port(fastrand::u16(SOURCE_PORTS))
+                }
+                outcome => return outcome.map(|()| socket),
+            }
+        }
+        Err(ErrorKind::AddrInUse.into())
+    }
+}

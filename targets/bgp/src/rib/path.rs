@@ -1,0 +1,71 @@
+//! The attributes of a learned route.
+
+use std::net::IpAddr;
+
+pub const DEFAULT_PREFERENCE: u32 = 100;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Path {
+    /// As on the wire, where lower is better.
+    pub origin: u8,
+    pub as_path: AsPath,
+    pub next_hop: IpAddr,
+    pub med: Option<u32>,
+    pub local_preference: Option<u32>,
+    pub communities: Vec<u32>,
+    pub originator: Option<u32>,
+    pub cluster_length: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct AsPath(pub Vec<Segment>);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Segment {
+    pub is_set: bool,
+    pub asns: Vec<u32>,
+}
+
+impl Segment {
+    fn length(&self) -> usize {
+        if self.is_set { 1 } else { self.asns.len() }
+    }
+}
+
+impl AsPath {
+    pub fn asns(&self) -> impl Iterator<Item = u32> {
+        self.0.iter().flat_map(|segment| segment.asns.iter().copied())
+    }
+
+    pub fn contains(&self, asn: u32) -> bool {
+        self.asns().any(|hop| hop == asn)
+    }
+
+    pub fn length(&self) -> usize {
+        self.0.iter().map(Segment::length).sum()
+    }
+
+    /// The AS from which the route entered ours. None if it began in ours.
+    pub fn neighbor(&self) -> Option<u32> {
+        self.0.first().filter(|segment| !segment.is_set)?.asns.first().copied()
+    }
+
+    /// Replaces the end of a path of 2-byte ASNs with the AS4_PATH that came with it.
+    pub fn widened_by(&self, wide: &Self) -> Self {
+        let Some(mut missing) = self.length().checked_sub(wide.length()) else { return self.clone() };
+        let mut segments = Vec::new();
+        for segment in &self.0 {
+            if missing == 0 {
+                break;
+            }
+            let mut segment = segment.clone();
+            if !segment.is_set {
+                segment.asns.truncate(missing);
+            }
+            missing -= segment.length();
+            segments.push(segment);
+        }
+        segments.extend(wide.0.iter().cloned());
+        Self(segments)
+    }
+}

@@ -1,0 +1,72 @@
+//! What the speaker reports.
+
+use std::net::IpAddr;
+use std::time::SystemTime;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use strum::Display;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Summary {
+    /// In the order of their addresses.
+    pub peers: Vec<PeerSummary>,
+    /// Faults that are not one session's, such as a port that cannot be bound.
+    pub problems: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PeerSummary {
+    pub address: IpAddr,
+    pub asn: u32,
+    pub state: State,
+    /// When it last became, or ceased to be, established.
+    pub since: SystemTime,
+    /// Why there is no session. During one, the first malformed UPDATE that it survived.
+    pub last_error: Option<String>,
+    /// Our IPv4 prefixes reach the peer: the family is negotiated, and has a next hop.
+    pub ipv4: bool,
+    pub ipv6: bool,
+    pub announced: usize,
+    /// It includes stale routes, and may be a second old.
+    pub received: usize,
+    /// Both sides of the session offered it.
+    pub graceful_restart: bool,
+    pub bfd: Option<BfdState>,
+}
+
+#[derive(Clone, Copy, Debug, Display, PartialEq, Eq, Serialize, Deserialize)]
+pub enum State {
+    Idle,
+    Connect,
+    Active,
+    OpenSent,
+    OpenConfirm,
+    Established,
+}
+
+/// The values are those on the wire.
+#[derive(Clone, Copy, Debug, Display, PartialEq, Eq, Serialize, Deserialize)]
+pub enum BfdState {
+    AdminDown = 0,
+    Down = 1,
+    Init = 2,
+    Up = 3,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Route {
+    pub prefix: IpNet,
+    /// None for our own.
+    pub peer: Option<IpAddr>,
+    pub next_hop: Option<IpAddr>,
+    pub as_path: Vec<u32>,
+    pub local_preference: Option<u32>,
+    pub med: Option<u32>,
+    pub communities: Vec<u32>,
+    pub is_best: bool,
+    /// Kept while its peer restarts.
+    pub is_stale: bool,
+}

@@ -1,0 +1,192 @@
+//! Path attributes, each judged alone as RFC 7606 asks.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use netgauze_bgp_pkt::path_attribute::{
+    Aggregator, As4PathSegment, AsPath as WirePath, AsPathSegmentType, PathAttribute,
+    PathAttributeValue as Value,
+};
+use netgauze_bgp_pkt::wire::deserializer::BgpParsingContext;
+use netgauze_parse_utils::reader::SliceReader;
+use netgauze_parse_utils::traits::ParseFromWithOneInput;
+
+use super::{AS_TRANS, Dialect};
+use crate::rib::{AsPath, Path, Segment};
+
+pub const OPTIONAL: u8 = 0x80;
+pub const TRANSITIVE: u8 = 0x40;
+const PARTIAL: u8 = 0x20;
+const EXTENDED_LENGTH: u8 = 0x10;
+
+const ORIGIN: u8 = 1;
+const AS_PATH: u8 = 2;
+pub const NEXT_HOP: u8 = 3;
+const MED: u8 = 4;
+const LOCAL_PREF: u8 = 5;
+const AGGREGATOR: u8 = 7;
+const COMMUNITIES: u8 = 8;
+const ORIGINATOR_ID: u8 = 9;
+const CLUSTER_LIST: u8 = 10;
+pub const MP_REACH: u8 = 14;
+pub const MP_UNREACH: u8 = 15;
+const EXTENDED_COMMUNITIES: u8 = 16;
+const AS4_PATH: u8 = 17;
+const AS4_AGGREGATOR: u8 = 18;
+const IPV6_COMMUNITIES: u8 = 25;
+const LARGE_COMMUNITIES: u8 = 32;
+
+/// One attribute, not yet understood.
+pub struct Raw<'a> {
+    pub flags: u8,
+    pub code: u8,
+    pub value: &'a [u8],
+    pub whole: &'a [u8],
+}
+
+impl<'a> Raw<'a> {
+    /// Takes the first attribute off `list`, unless it runs past the end.
+    pub fn take(list: &mut &'a [u8]) -> Option<Self> {
+        let (flags, code, header, length) = match **list {
+            [flags, code, length, ..] if flags & EXTENDED_LENGTH == 0 => (flags, code, 3, length.into()),
+            [flags, code, high, low, ..] => (flags, code, 4, u16::from_be_bytes([high, low])),
+            _ => return None,
+        };
+        let whole = list.split_off(..header + usize::from(length))?;
+        Some(Self { flags, code, value: &whole[header..], whole })
+    }
+
+    pub fn is_flagged(&self, flags: u8) -> bool {
+        self.flags & (OPTIONAL | TRANSITIVE) == flags
+    }
+
+    pub fn is_unknown_and_required(&self) -> bool {
+        self.flags & OPTIONAL == 0
+            && !matches!(
+                self.code,
+                ORIGIN..=CLUSTER_LIST | MP_REACH..=AS4_AGGREGATOR | IPV6_COMMUNITIES | LARGE_COMMUNITIES
+            )
+    }
+
+    fn is_list_of(&self, size: usize) -> bool {
+        !self.value.is_empty() && self.value.len().is_multiple_of(size)
+    }
+
+    fn parse(&self, dialect: Dialect) -> Option<PathAttribute> {
+        // Only the optional and transitive bits can make an attribute malformed; netgauze also judges this one.
+        let mut bytes = self.whole.to_vec();
+        bytes[0] &= !PARTIAL;
+        let mut context = BgpParsingContext::default();
+        context.set_asn4(dialect.has_wide_asns);
+        PathAttribute::parse(&mut SliceReader::new(&bytes), &mut context).ok()
+    }
+}
+
+/// The attributes of one UPDATE, as they are gathered.
+#[derive(Default)]
+pub struct Attributes {
+    origin: Option<u8>,
+    as_path: Option<AsPath>,
+    as4_path: Option<AsPath>,
+    pub next_hop: Option<Ipv4Addr>,
+    med: Option<u32>,
+    local_preference: Option<u32>,
+    communities: Vec<u32>,
+    originator: Option<u32>,
+    cluster_length: usize,
+    has_narrow_aggregator: bool,
+    has_as4_aggregator: bool,
+}
+
+impl Attributes {
+    /// Notes an attribute, or says why the routes that carry it count as withdrawn.
+    pub fn add(&mut self, raw: &Raw, dialect: Dialect) -> Result<(), String> {
+        let is_opaque_list = |size| raw.is_list_of(size) && raw.is_flagged(OPTIONAL | TRANSITIVE);
+        let (name, is_sound) = match raw.code {
+            ORIGIN => ("ORIGIN", self.note(raw, dialect)),
+            AS_PATH => ("AS_PATH", self.note(raw, dialect)),
+            NEXT_HOP => ("NEXT_HOP", self.note(raw, dialect)),
+            MED => ("MULTI_EXIT_DISC", self.note(raw, dialect)),
+            COMMUNITIES => ("COMMUNITIES", raw.is_list_of(4) && self.note(raw, dialect)),
+            LOCAL_PREF | ORIGINATOR_ID | CLUSTER_LIST if !dialect.is_internal => return Ok(()),
+            LOCAL_PREF => ("LOCAL_PREF", self.note(raw, dialect)),
+            ORIGINATOR_ID => ("ORIGINATOR_ID", raw.value.len() == 4 && self.note(raw, dialect)),
+            CLUSTER_LIST => ("CLUSTER_LIST", raw.is_list_of(4) && self.note(raw, dialect)),
+            EXTENDED_COMMUNITIES => ("EXTENDED_COMMUNITIES", is_opaque_list(8)),
+            IPV6_COMMUNITIES => ("IPv6 EXTENDED_COMMUNITIES", is_opaque_list(20)),
+            LARGE_COMMUNITIES => ("LARGE_COMMUNITY", is_opaque_list(12)),
+            // A fault in one of the rest costs only the attribute.
+            AGGREGATOR | AS4_PATH if !dialect.has_wide_asns => {
+                self.note(raw, dialect);
+                return Ok(());
+            }
+            AS4_AGGREGATOR => {
+                self.has_as4_aggregator = raw.value.len() == 8;
+                return Ok(());
+            }
+            _ => return Ok(()),
+        };
+        if is_sound { Ok(()) } else { Err(format!("a malformed {name}")) }
+    }
+
+    /// Says whether the attribute is well formed.
+    fn note(&mut self, raw: &Raw, dialect: Dialect) -> bool {
+        let Some(attribute) = raw.parse(dialect) else { return false };
+        match attribute.value() {
+            Value::Origin(origin) => self.origin = Some((*origin).into()),
+            Value::AsPath(path) => {
+                self.as_path = match path {
+                    WirePath::As4PathSegments(segments) => wide_path(segments),
+                    WirePath::As2PathSegments(segments) => {
+                        as_path(segments.iter().map(|part| segment(part.segment_type(), part.as_numbers())))
+                    }
+                };
+                return self.as_path.is_some();
+            }
+            Value::As4Path(path) => self.as4_path = wide_path(path.segments()),
+            Value::NextHop(hop) => self.next_hop = Some(hop.next_hop()),
+            Value::MultiExitDiscriminator(med) => self.med = Some(med.metric()),
+            Value::LocalPreference(preference) => self.local_preference = Some(preference.metric()),
+            Value::Communities(list) => {
+                self.communities = list.communities().iter().map(|it| it.value()).collect()
+            }
+            Value::Originator(originator) => self.originator = Some(originator.id().into()),
+            Value::ClusterList(list) => self.cluster_length = list.cluster_list().len(),
+            Value::Aggregator(Aggregator::As2Aggregator(by)) => {
+                self.has_narrow_aggregator = *by.asn() != AS_TRANS
+            }
+            _ => {}
+        }
+        true
+    }
+
+    /// The path through `next_hop`, or what it lacks.
+    pub fn path(&self, next_hop: Option<IpAddr>) -> Result<Path, String> {
+        let as_path = self.as_path.as_ref().ok_or("no AS_PATH")?;
+        // A router with 2-byte ASNs that aggregates leaves AS4_PATH out of date (RFC 6793, 4.2.3).
+        let as4_path =
+            self.as4_path.as_ref().filter(|_| !(self.has_narrow_aggregator && self.has_as4_aggregator));
+        Ok(Path {
+            origin: self.origin.ok_or("no ORIGIN")?,
+            as_path: as4_path.map_or_else(|| as_path.clone(), |wide| as_path.widened_by(wide)),
+            next_hop: next_hop.ok_or("no NEXT_HOP")?,
+            med: self.med,
+            local_preference: self.local_preference,
+            communities: self.communities.clone(),
+            originator: self.originator,
+            cluster_length: self.cluster_length,
+        })
+    }
+}
+
+fn segment(kind: AsPathSegmentType, asns: &[impl Copy + Into<u32>]) -> Segment {
+    Segment { is_set: kind == AsPathSegmentType::AsSet, asns: asns.iter().map(|asn| (*asn).into()).collect() }
+}
+
+fn wide_path(segments: &[As4PathSegment]) -> Option<AsPath> {
+    as_path(segments.iter().map(|part| segment(part.segment_type(), part.as_numbers())))
+}
+
+/// None for a path through AS 0, which RFC 7607 calls malformed.
+fn as_path(segments: impl Iterator<Item = Segment>) -> Option<AsPath> {
+    Some(AsPath(segments.collect())).filter(|path| !path.contains(0))
+}

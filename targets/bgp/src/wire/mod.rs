@@ -1,0 +1,119 @@
+//! BGP messages, read and written with netgauze.
+//!
+//! Its reader of whole messages gives up at the first part that it dislikes. So messages are split here, and each
+//! capability, attribute and prefix is handed to it alone.
+
+mod attributes;
+mod notification;
+mod open;
+mod pack;
+mod update;
+
+use netgauze_bgp_pkt::BgpMessage;
+use netgauze_bgp_pkt::notification::{BgpNotificationMessage, MessageHeaderError};
+use netgauze_bgp_pkt::route_refresh::BgpRouteRefreshMessage;
+use netgauze_parse_utils::WritablePdu;
+use netgauze_parse_utils::reader::SliceReader;
+use netgauze_parse_utils::traits::ParseFrom;
+
+pub use notification::{Notice, notification_for};
+pub use open::{Open, Restart};
+pub use pack::{announcement, is_unicast, withdrawal};
+pub use update::Update;
+
+use crate::error::Error;
+use crate::family::Family;
+
+const MARKER: [u8; 16] = [0xff; 16];
+const HEADER: usize = 19;
+pub const MAX_MESSAGE: usize = 4096;
+/// Stands for a 4-byte ASN where there is room for two bytes.
+const AS_TRANS: u16 = 23456;
+
+const OPEN: u8 = 1;
+const UPDATE: u8 = 2;
+const NOTIFICATION: u8 = 3;
+const KEEPALIVE: u8 = 4;
+const ROUTE_REFRESH: u8 = 5;
+
+/// What decides the form of a session's UPDATEs.
+#[derive(Clone, Copy, Debug)]
+pub struct Dialect {
+    pub has_wide_asns: bool,
+    pub is_internal: bool,
+}
+
+pub enum Message<'a> {
+    Open(&'a [u8]),
+    Update(&'a [u8]),
+    Notification(Notice),
+    Keepalive,
+    /// None for a request that is to be ignored.
+    Refresh(Option<Family>),
+}
+
+impl Message<'_> {
+    pub fn kind(&self) -> u8 {
+        match self {
+            Self::Open(_) => OPEN,
+            Self::Update(_) => UPDATE,
+            Self::Notification(_) => NOTIFICATION,
+            Self::Keepalive => KEEPALIVE,
+            Self::Refresh(_) => ROUTE_REFRESH,
+        }
+    }
+}
+
+/// Takes the first message off `stream`, if it is all there.
+pub fn next_message<'a>(stream: &mut &'a [u8]) -> Result<Option<Message<'a>>, Error> {
+    let Some(&[ref marker @ .., high, low, kind]) = stream.first_chunk::<HEADER>() else { return Ok(None) };
+    let fault =
+        |what, error| Error::Protocol { what, answer: BgpNotificationMessage::MessageHeaderError(error) };
+    if *marker != MARKER {
+        let error = MessageHeaderError::ConnectionNotSynchronized { value: [].into() };
+        return Err(fault("something that is not BGP", error));
+    }
+    let lengths = match kind {
+        OPEN => HEADER + 10..=MAX_MESSAGE,
+        UPDATE | ROUTE_REFRESH => HEADER + 4..=MAX_MESSAGE,
+        NOTIFICATION => HEADER + 2..=MAX_MESSAGE,
+        KEEPALIVE => HEADER..=HEADER,
+        _ => {
+            let error = MessageHeaderError::BadMessageType { value: [kind].into() };
+            return Err(fault("a message of an unknown type", error));
+        }
+    };
+    let length = usize::from(u16::from_be_bytes([high, low]));
+    if !lengths.contains(&length) {
+        let error = MessageHeaderError::BadMessageLength { value: [high, low].into() };
+        return Err(fault("a message of an impossible length", error));
+    }
+    let Some(message) = stream.split_off(..length) else { return Ok(None) };
+    let body = &message[HEADER..];
+    Ok(Some(match kind {
+        OPEN => Message::Open(body),
+        UPDATE => Message::Update(body),
+        NOTIFICATION => Message::Notification(Notice::read(body)),
+        KEEPALIVE => Message::Keepalive,
+        _ => Message::Refresh(
+            BgpRouteRefreshMessage::parse(&mut SliceReader::new(body))
+                .ok()
+                .filter(|request| u8::from(request.operation_type()) == 0)
+                .and_then(|request| Family::from_type(request.address_type())),
+        ),
+    }))
+}
+
+pub fn keepalive() -> Vec<u8> {
+    encode(&BgpMessage::KeepAlive)
+}
+
+fn encode(message: &BgpMessage) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(message.len());
+    message.write(&mut bytes).expect("a message of our own, written to memory");
+    bytes
+}
+
+fn narrow(asn: u32) -> u16 {
+    u16::try_from(asn).unwrap_or(AS_TRANS)
+}
