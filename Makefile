@@ -1,7 +1,8 @@
 # `make demo`, `make test` and `make bench` each install the Debian packages that they lack, build, and run.
 
 PACKAGES := build-essential clang libclang-dev libbpf-dev linux-libc-dev ca-certificates \
-	iproute2 iputils-ping ethtool bpftool curl tcpdump mount util-linux shellcheck
+	iproute2 iputils-ping ethtool bpftool curl tcpdump mount util-linux shellcheck \
+	bird2 frr gobgpd nftables
 RUST := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
@@ -45,12 +46,15 @@ lint: packages
 schema: packages
 	cargo run --locked --quiet -p southd-protocol --example schema >docs/channel.schema.json
 
+# Debian starts a router when it is installed, and at each boot. One that was there before is left as it is.
 packages:
 	@missing=$$(for package in $(PACKAGES); do \
 		dpkg-query -W -f '$${Status}' $$package 2>/dev/null | grep -q 'ok installed' || echo $$package; done); \
 	if [ -n "$$missing" ]; then \
 		$(SUDO) apt-get update -q && \
-		$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing; fi
+		$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing && \
+		for service in $$(echo "$$missing" | sed -nE 's/^(bird)2$$/\1/p; /^(frr|gobgpd)$$/p'); do \
+			[ ! -d /run/systemd/system ] || $(SUDO) systemctl disable --now $$service || exit; done; fi
 	@if ! command -v cargo >/dev/null; then \
 		echo "There is no cargo, and Debian's is too old: installing Rust $(RUST) with rustup, under ~/.cargo"; \
 		curl --proto '=https' -fsS https://sh.rustup.rs | \

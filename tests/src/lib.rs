@@ -5,6 +5,7 @@
 
 pub mod goal;
 
+mod bgp;
 mod controller;
 mod host;
 mod lab;
@@ -19,6 +20,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use bgp::{BgpRouter, Daemon, Neighbor};
 pub use controller::Controller;
 pub use goal::Goal;
 pub use host::Host;
