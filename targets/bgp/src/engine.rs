@@ -1,13 +1,14 @@
 //! The speaker's thread. One task polls every socket in turn, so nothing is queued between tasks.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use ipnet::IpNet;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::neighbor::Neighbor;
@@ -19,6 +20,8 @@ use crate::{Desired, Summary, wire};
 /// The most that is read from one connection in a turn.
 const READ: usize = 16 * 1024;
 const MAX_CLOSING: usize = 256;
+/// How long the end waits for peers that were just removed to take their notifications.
+const PARTING: Duration = Duration::from_millis(500);
 
 pub type Query = oneshot::Sender<Snapshot>;
 
@@ -52,7 +55,7 @@ pub async fn run(
         tokio::select! {
             // The engine has a turn after each change, so the last one is acted on before the end.
             biased;
-            () = engine.work() => {}
+            () = engine.work(|_| false) => {}
             change = desired.changed() => {
                 if change.is_err() {
                     break;
@@ -66,20 +69,21 @@ pub async fn run(
             }
         }
     }
+    let _ = tokio::time::timeout(PARTING, engine.work(|engine| engine.closing.is_empty())).await;
     // The connections close after this, with no notification, which peers take for a graceful restart.
-    engine.neighbors.values_mut().for_each(Neighbor::shut_down_bfd);
+    for neighbor in engine.neighbors.values_mut() {
+        drop(neighbor.end_bfd());
+    }
 }
 
 impl Engine {
     fn apply(&mut self, mut desired: Arc<Desired>, now: Instant) {
-        let odd = desired.announce.iter().filter(|prefix| !wire::is_unicast(prefix));
+        let odd = desired.announce.iter().filter(|prefix| !wire::is_unicast(&prefix.trunc()));
         self.problems =
             odd.map(|prefix| format!("{prefix} is not announced: it is not a unicast prefix")).collect();
         if !self.problems.is_empty() || desired.announce.iter().any(|prefix| *prefix != prefix.trunc()) {
-            let usable = desired.announce.iter().filter(|prefix| wire::is_unicast(prefix));
-            let announce: BTreeSet<_> =
-                usable.map(|prefix| prefix.trunc()).filter(wire::is_unicast).collect();
-            Arc::make_mut(&mut desired).announce = announce;
+            let usable = desired.announce.iter().map(IpNet::trunc).filter(wire::is_unicast).collect();
+            Arc::make_mut(&mut desired).announce = usable;
         }
         let mut old = std::mem::take(&mut self.neighbors);
         for config in &desired.peers {
@@ -100,8 +104,8 @@ impl Engine {
         self.own = desired;
     }
 
-    /// Never ends, and may be cancelled at any time.
-    async fn work(&mut self) {
+    /// It may be cancelled at any time.
+    async fn work(&mut self, is_done: impl Fn(&Self) -> bool) {
         let mut timer = pin!(tokio::time::sleep_until(Instant::now().into()));
         let turns = poll_fn(|context| {
             if let Some(deadline) = self.turn(context, Instant::now()) {
@@ -110,7 +114,7 @@ impl Engine {
                     context.waker().wake_by_ref();
                 }
             }
-            Poll::Pending
+            if is_done(self) { Poll::Ready(()) } else { Poll::Pending }
         });
         // A turn bounds its own work. tokio's budget would hide waiting packets from the last peers' timers.
         tokio::task::coop::unconstrained(turns).await

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::net::IpAddr;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Instant, SystemTime};
@@ -11,7 +12,7 @@ use tokio::net::TcpStream;
 
 use crate::error::Error;
 use crate::fsm::{Action, Event, LinkId, Peer};
-use crate::net::{BfdSender, Closing, Link};
+use crate::net::{BfdSender, Closing, Farewell, Link};
 use crate::{Desired, PeerConfig, PeerSummary, bfd};
 
 pub struct Neighbor {
@@ -19,6 +20,8 @@ pub struct Neighbor {
     pub peer: Peer,
     links: BTreeMap<LinkId, Link>,
     bfd: Option<Bfd>,
+    /// Of a BFD session that was just turned off.
+    farewell: Option<Farewell>,
     /// The peer's last change, by both clocks.
     since: (Instant, SystemTime),
 }
@@ -37,6 +40,7 @@ impl Neighbor {
             peer,
             links: BTreeMap::new(),
             bfd: None,
+            farewell: None,
             since: (now, SystemTime::now()),
         }
     }
@@ -46,7 +50,7 @@ impl Neighbor {
         self.peer.configure(config.clone(), own.clone(), now);
         let wanted = self.peer.config().and_then(|config| config.bfd);
         if wanted.is_none() || had != Some(config.local_address) {
-            self.shut_down_bfd();
+            self.farewell = self.end_bfd();
         }
         if let Some(wanted) = wanted {
             let fresh = || Bfd {
@@ -58,19 +62,14 @@ impl Neighbor {
         }
     }
 
-    pub fn shut_down_bfd(&mut self) {
-        if let Some(Bfd { session, mut sender, .. }) = self.bfd.take() {
-            let packet = session.shut_down();
-            // There is no later packet to make up for a lost one.
-            for _ in 0..3 {
-                let _ = sender.send(&packet);
-            }
-        }
+    /// Turns BFD off. The peer is told when the result is dropped.
+    pub fn end_bfd(&mut self) -> Option<Farewell> {
+        self.bfd.take().map(|bfd| Farewell { sender: bfd.sender, packet: bfd.session.shut_down() })
     }
 
     /// Tells the peer that it is no longer wanted.
     pub fn remove(mut self, closing: &mut Vec<Closing>, now: Instant) {
-        self.shut_down_bfd();
+        self.farewell = self.end_bfd();
         self.peer.stop(|| Error::Removed, now);
         self.act(closing, now);
     }
@@ -139,7 +138,7 @@ impl Neighbor {
 
     /// Says whether there was anything to do.
     fn act(&mut self, closing: &mut Vec<Closing>, now: Instant) -> bool {
-        let actions = self.peer.poll(now);
+        let (actions, farewell) = (self.peer.poll(now), self.farewell.take().map(Rc::new));
         for action in &actions {
             match action {
                 Action::Dial(id) => {
@@ -148,7 +147,9 @@ impl Neighbor {
                 Action::Send(id, bytes) => {
                     self.links.get_mut(id).into_iter().for_each(|link| link.send(bytes))
                 }
-                Action::Close(id) => closing.extend(self.links.remove(id).and_then(|link| link.close(now))),
+                Action::Close(id) => {
+                    closing.extend(self.links.remove(id).and_then(|link| link.close(farewell.clone(), now)))
+                }
             }
         }
         !actions.is_empty()

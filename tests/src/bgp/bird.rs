@@ -60,7 +60,8 @@ fn write_configuration(setup: &Setup, prefixes: &[IpNet]) {
 
 pub fn is_bfd_up(setup: &Setup, neighbor: IpAddr) -> bool {
     ask(setup, "show bfd sessions").stdout().lines().any(|line| {
-        matches!(line.split_whitespace().collect::<Vec<_>>()[..], [address, _, "Up", ..] if address.parse() == Ok(neighbor))
+        let words: Vec<_> = line.split_whitespace().collect();
+        matches!(words[..], [address, _, "Up", ..] if address.parse() == Ok(neighbor))
     })
 }
 

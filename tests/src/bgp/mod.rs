@@ -39,7 +39,7 @@ pub struct Neighbor {
     pub bfd: bool,
     /// Take BFD going down for a restart, and keep the routes. Otherwise BIRD 2.0 drops them even on AdminDown.
     pub bfd_is_graceful: bool,
-    /// Act as a router that knows only 2-byte ASNs. Only BIRD can.
+    /// Act as a router that knows only 2-byte ASNs. Only BIRD can, and only if `asn` is one.
     pub two_byte_asns: bool,
 }
 
@@ -126,7 +126,7 @@ impl BgpRouter {
         self.process.lock().expect("the router").take().expect("a running router").stop(signal);
     }
 
-    /// Starts it again after `stop`, as a graceful restart.
+    /// Starts it again after `stop`, as a graceful restart. It originates its prefixes once it is up.
     pub fn start_again(&self) {
         self.launch(true);
     }

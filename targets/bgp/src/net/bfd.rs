@@ -45,8 +45,11 @@ impl BfdReceiver {
             Some(&mut control),
             MsgFlags::empty(),
         )?;
-        let is_from_link = message.cmsgs()?.any(|note| {
-            matches!(note, ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) if ttl == TTL.into())
+        let is_from_link = message.cmsgs()?.any(|note| match note {
+            ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) => {
+                ttl == i32::from(TTL)
+            }
+            _ => false,
         });
         let sender = message.address.and_then(|address| {
             let ipv4 = address.as_sockaddr_in().map(|address| address.ip().into());
@@ -61,6 +64,21 @@ pub struct BfdSender {
     peer: IpAddr,
     source: SocketAddr,
     socket: Option<Socket>,
+}
+
+/// A session's last packet, which is sent when this is dropped.
+pub struct Farewell {
+    pub sender: BfdSender,
+    pub packet: Vec<u8>,
+}
+
+impl Drop for Farewell {
+    fn drop(&mut self) {
+        // There is no later packet to make up for a lost one.
+        for _ in 0..3 {
+            let _ = self.sender.send(&self.packet);
+        }
+    }
 }
 
 impl BfdSender {

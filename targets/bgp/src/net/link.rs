@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
+use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
@@ -10,7 +11,7 @@ use socket2::Type;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpSocket, TcpStream};
 
-use super::{BGP_PORT, md5};
+use super::{BGP_PORT, Farewell, md5};
 use crate::PeerConfig;
 use crate::error::Error;
 use crate::fsm::Event;
@@ -33,6 +34,8 @@ pub struct Stream {
 pub struct Closing {
     stream: Stream,
     pub deadline: Instant,
+    /// Held back until the peer has our notification. One that sees BFD go down first may take it for a restart.
+    _farewell: Option<Rc<Farewell>>,
 }
 
 async fn connect(config: PeerConfig) -> Result<TcpStream, Error> {
@@ -84,9 +87,9 @@ impl Link {
         Poll::Ready(event.unwrap_or_else(Event::Failed))
     }
 
-    pub fn close(self, now: Instant) -> Option<Closing> {
+    pub fn close(self, farewell: Option<Rc<Farewell>>, now: Instant) -> Option<Closing> {
         let Self::Open(stream) = self else { return None };
-        Some(Closing { stream, deadline: now + LINGER })
+        Some(Closing { stream, deadline: now + LINGER, _farewell: farewell })
     }
 }
 

@@ -10,7 +10,7 @@ use std::net::IpAddr;
 
 use socket2::{Domain, Socket, Type};
 
-pub use bfd::BfdSender;
+pub use bfd::{BfdSender, Farewell};
 pub use link::{Closing, Link};
 pub use ports::Ports;
 
