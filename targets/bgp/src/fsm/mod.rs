@@ -2,12 +2,13 @@
 
 mod dialler;
 mod handshake;
+mod report;
 mod session;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use netgauze_bgp_pkt::notification::{BgpNotificationMessage, FiniteStateMachineError};
 
@@ -15,10 +16,10 @@ use self::dialler::Dialler;
 use self::handshake::Handshake;
 use self::session::Session;
 use crate::error::Error;
-use crate::family::{Family, PerFamily};
-use crate::rib::{AdjRibIn, Learned};
+use crate::family::Family;
+use crate::rib::AdjRibIn;
 use crate::wire::{self, Message};
-use crate::{Desired, PeerConfig, PeerSummary, State};
+use crate::{Desired, PeerConfig, State};
 
 /// How long a peer that broke the prefix limit is refused.
 const BAN: Duration = Duration::from_secs(30);
@@ -26,7 +27,7 @@ const BAN: Duration = Duration::from_secs(30);
 const STALE_TIME: Duration = Duration::from_secs(360);
 
 /// Names one TCP connection of a peer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LinkId(u64);
 
 pub enum Event<'a> {
@@ -287,8 +288,8 @@ impl Peer {
                 error = Error::Lost;
             }
             self.end(&session, &error, now);
-        }
-        if self.session.is_none() && !error.is_collision() {
+            self.report(error);
+        } else if self.session.is_none() && !error.is_collision() {
             self.report(error);
         }
     }
@@ -316,16 +317,6 @@ impl Peer {
         }
     }
 
-    fn report(&mut self, error: Error) {
-        let is_news = self.last_error.as_ref().is_none_or(|last| {
-            (last.is_vague() || !error.is_vague()) && last.to_string() != error.to_string()
-        });
-        if is_news {
-            tracing::warn!("BGP peer {}: {error}", self.config.address);
-            self.last_error = Some(error);
-        }
-    }
-
     /// None while it is unusable.
     pub fn config(&self) -> Option<&PeerConfig> {
         self.is_valid.then_some(&self.config)
@@ -338,49 +329,6 @@ impl Peer {
     /// When a session last began or ended.
     pub fn changed_at(&self) -> Instant {
         self.changed_at
-    }
-
-    pub fn learned(&self) -> Learned {
-        Learned {
-            peer: self.config.address,
-            router_id: self.router_id.unwrap_or_default(),
-            is_internal: self.config.asn == self.own.asn,
-            rib: self.rib.clone(),
-        }
-    }
-
-    fn state(&self) -> State {
-        if self.session.is_some() {
-            State::Established
-        } else if self.handshakes.values().any(|handshake| handshake.theirs.is_some()) {
-            State::OpenConfirm
-        } else if !self.handshakes.is_empty() {
-            State::OpenSent
-        } else if self.dialler.attempt.is_some() {
-            State::Connect
-        } else if self.is_idle() {
-            State::Idle
-        } else {
-            State::Active
-        }
-    }
-
-    pub fn summary(&self, since: SystemTime) -> PeerSummary {
-        let session = self.session.as_ref();
-        let PerFamily([ipv4, ipv6]) = session.map(Session::reach).unwrap_or_default();
-        PeerSummary {
-            address: self.config.address,
-            asn: self.config.asn,
-            state: self.state(),
-            since,
-            last_error: self.last_error.as_ref().map(Error::to_string),
-            ipv4,
-            ipv6,
-            announced: session.map_or(0, Session::announced),
-            received: self.rib.fresh() + self.rib.stale(),
-            graceful_restart: session.is_some_and(|session| session.restart.is_some()),
-            bfd: None,
-        }
     }
 }
 

@@ -1,0 +1,65 @@
+//! What a peer's state machine says of itself.
+
+use std::time::SystemTime;
+
+use super::{Peer, Session};
+use crate::error::Error;
+use crate::family::PerFamily;
+use crate::rib::Learned;
+use crate::{PeerSummary, State};
+
+impl Peer {
+    /// Keeps and logs `error`, unless it repeats the last one or would hide a more telling one.
+    pub(super) fn report(&mut self, error: Error) {
+        let is_news = self.last_error.as_ref().is_none_or(|last| {
+            (last.is_vague() || !error.is_vague()) && last.to_string() != error.to_string()
+        });
+        if is_news {
+            tracing::warn!("BGP peer {}: {error}", self.config.address);
+            self.last_error = Some(error);
+        }
+    }
+
+    pub fn learned(&self) -> Learned {
+        Learned {
+            peer: self.config.address,
+            router_id: self.router_id.unwrap_or_default(),
+            is_internal: self.config.asn == self.own.asn,
+            rib: self.rib.clone(),
+        }
+    }
+
+    fn state(&self) -> State {
+        if self.session.is_some() {
+            State::Established
+        } else if self.handshakes.values().any(|handshake| handshake.theirs.is_some()) {
+            State::OpenConfirm
+        } else if !self.handshakes.is_empty() {
+            State::OpenSent
+        } else if self.dialler.attempt.is_some() {
+            State::Connect
+        } else if self.is_idle() {
+            State::Idle
+        } else {
+            State::Active
+        }
+    }
+
+    pub fn summary(&self, since: SystemTime) -> PeerSummary {
+        let session = self.session.as_ref();
+        let PerFamily([ipv4, ipv6]) = session.map(Session::reach).unwrap_or_default();
+        PeerSummary {
+            address: self.config.address,
+            asn: self.config.asn,
+            state: self.state(),
+            since,
+            last_error: self.last_error.as_ref().map(Error::to_string),
+            ipv4,
+            ipv6,
+            announced: session.map_or(0, Session::announced),
+            received: self.rib.fresh() + self.rib.stale(),
+            graceful_restart: session.is_some_and(|session| session.restart.is_some()),
+            bfd: None,
+        }
+    }
+}
