@@ -13,6 +13,8 @@ mod fsm;
 mod neighbor;
 mod net;
 mod publisher;
+#[cfg(test)]
+mod replay;
 mod rib;
 mod speaker;
 mod summary;

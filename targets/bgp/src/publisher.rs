@@ -45,3 +45,32 @@ impl Publisher {
         None
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::time::SystemTime;
+
+    use super::*;
+    use crate::fsm::Peer;
+    use crate::{PeerConfig, State};
+
+    #[test]
+    fn counts_wake_the_reader_once_a_second_and_a_state_at_once() {
+        let (start, (sender, mut reader)) = (Instant::now(), watch::channel(Summary::default()));
+        let mut publisher = Publisher::new(sender);
+        let peer = Peer::new(PeerConfig::new([10, 0, 0, 1].into(), 1), Arc::default(), 1, start);
+        let mut offer = |received, state, millis| {
+            let peers = vec![PeerSummary { received, state, ..peer.summary(SystemTime::UNIX_EPOCH) }];
+            let held = publisher
+                .offer(Summary { peers, problems: Vec::new() }, start + Duration::from_millis(millis));
+            (reader.borrow_and_update().has_changed(), held)
+        };
+        assert_eq!(offer(0, State::Established, 0), (true, None));
+        assert_eq!(offer(1, State::Established, 0), (true, None));
+        assert_eq!(offer(2, State::Established, 999), (false, Some(start + PACE)));
+        assert_eq!(offer(2, State::Established, 1000), (true, None));
+        assert_eq!(offer(0, State::Active, 1001), (true, None));
+        assert_eq!(offer(0, State::Active, 5000), (false, None));
+    }
+}

@@ -1,0 +1,111 @@
+//! Mutated messages. A release build aborts on a panic, so one would let a peer end the daemon.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+
+use super::bfd;
+use super::messages::*;
+use super::script::{Script, usual_open};
+use crate::{BfdState, State};
+
+fn mutate(bytes: &mut Vec<u8>, random: &mut Rng) {
+    for _ in 0..random.usize(1..4) {
+        let at = random.usize(..=bytes.len());
+        match (random.u8(..8), bytes.get_mut(at)) {
+            (0, _) => bytes.truncate(at),
+            (1, Some(_)) => drop(bytes.remove(at)),
+            (2, _) => bytes.extend_from_within(at..),
+            (3, Some(byte)) => *byte ^= 1 << random.u8(..8),
+            (4, Some(byte)) => *byte = byte.wrapping_add(random.choice([1, 255]).unwrap()),
+            (5, Some(byte)) => {
+                *byte = random.choice([0, 1, 2, 4, 14, 15, 16, 32, 33, 128, 129, 255]).unwrap()
+            }
+            (6, Some(byte)) => *byte = random.u8(..),
+            _ => bytes.insert(at, random.u8(..)),
+        }
+    }
+}
+
+/// Mostly the header is left sound, or little would get past it.
+fn mutant(samples: &[Vec<u8>], random: &mut Rng) -> Vec<u8> {
+    let mut sample = random.choice(samples).unwrap().clone();
+    if random.u8(..20) == 0 {
+        mutate(&mut sample, random);
+        return sample;
+    }
+    let mut body = sample.split_off(19);
+    mutate(&mut body, random);
+    message(sample[18], &body)
+}
+
+#[test]
+fn mutated_opens_cause_no_panic() {
+    let samples =
+        [usual_open(), open(65000, 0, 9, &[&[IPV4, &[2, 0], &[73, 3, 1, b'r', 0], &restart(0, 0)].concat()])];
+    let (mut random, mut outcomes) = (Rng::with_seed(1), BTreeSet::new());
+    for _ in 0..20_000 {
+        let mut script = Script::new(|_, _| {});
+        script.connect();
+        script.receive(&[mutant(&samples, &mut random), keepalive()].concat());
+        outcomes.insert(script.notification());
+    }
+    assert!(outcomes.contains(&None) && outcomes.len() >= 10, "{outcomes:?}");
+}
+
+#[test]
+fn mutated_messages_in_a_session_cause_no_panic() {
+    let extras =
+        [(0x80, 4, 4), (0x40, 5, 4), (0x40, 6, 0), (0xc0, 7, 6), (0xc0, 8, 8), (0x80, 9, 4), (0x80, 10, 8)]
+            .into_iter()
+            .chain([(0xc0, 16, 8), (0xc0, 18, 8), (0xc0, 32, 12)])
+            .flat_map(|(flags, code, length)| attribute(flags, code, &vec![3; length]))
+            .collect::<Vec<_>>();
+    let narrow =
+        [attribute(0x40, 2, &[2, 1, 0, 7, 1, 2, 0, 8, 0, 9]), attribute(0xc0, 17, &[2, 1, 0, 1, 0, 0])]
+            .concat();
+    let ipv6 = [reach(&["2001:db8::/32", "::/0", "fd00::1/128"]), unreach(&["2001:db8:1::/48"])].concat();
+    let samples = [
+        announce(&["10.1.0.0/16", "0.0.0.0/0", "10.0.0.9/32"]),
+        update(&["10.1.0.0/16"], &[ORIGIN, &as_path(&[65000, 7]), NEXT_HOP, &extras], &["10.2.0.0/15"]),
+        update(&[], &[ORIGIN, &narrow, NEXT_HOP, &extras], &["10.3.0.0/24"]),
+        update(&[], &[&ipv6, ORIGIN, &as_path(&[65000])], &[]),
+        update(&[], &[&unreach(&[])], &[]),
+        message(3, b"\x06\x02\x05later"),
+        message(5, &[0, 1, 0, 1]),
+    ];
+    let (mut random, mut resets, mut learned) = (Rng::with_seed(2), 0, 0);
+    for _ in 0..15_000 {
+        let (asn, is_wide) = (random.u16(65000..=65001), random.bool());
+        let capabilities = [IPV4, IPV6, &wide(asn.into())];
+        let script = Script::new(|_, config| config.asn = asn.into());
+        let mut script = script.opened(&open(asn, 30, 1, &capabilities[..2 + usize::from(is_wide)]));
+        while script.summary().state == State::Established {
+            script.receive(&mutant(&samples, &mut random));
+            learned += script.routes().len();
+        }
+        assert!(!script.error().is_empty() && !script.error().contains(char::is_control));
+        resets += usize::from(script.notification().is_some());
+    }
+    assert!(resets > 1000 && learned > 1000, "{resets} resets and {learned} routes");
+}
+
+#[test]
+fn mutated_bfd_packets_cause_no_panic() {
+    let (mut random, mut now, mut ups) = (Rng::with_seed(3), Instant::now(), 0);
+    let (mut session, own) = bfd::up(now);
+    let samples = [bfd::DOWN, bfd::INIT, bfd::UP | bfd::POLL, bfd::UP | bfd::FINAL]
+        .map(|flags| bfd::packet(flags, &own));
+    for _ in 0..200_000 {
+        let mut packet = random.choice(&samples).unwrap().clone();
+        mutate(&mut packet, &mut random);
+        session.receive(&packet, now);
+        now += Duration::from_millis(random.u64(..300));
+        session.expire(now);
+        assert!(std::iter::from_fn(|| session.transmit(now)).take(3).count() < 3);
+        assert!(session.deadline().is_some_and(|deadline| deadline > now));
+        ups += usize::from(session.state() == BfdState::Up);
+    }
+    assert!((1000..199_000).contains(&ups), "up after {ups} packets");
+}
