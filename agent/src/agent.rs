@@ -2,20 +2,24 @@
 
 use std::collections::BTreeMap;
 
-use southd_kernel::{Desired, Hooks, Kernel, LinkKind, TUNNEL_NAME};
+use southd_kernel::{Kernel, LinkKind, SERVICE_NAME, TUNNEL_NAME};
 use southd_protocol::channel::Position;
 use southd_protocol::counters::{Counts, describe};
 use southd_protocol::goal::{Changed, Goal, Ledger};
-use southd_protocol::status::{Finding, Observed, Report, ResourceReport, StateCode};
+use southd_protocol::health::{Health, HostHealth, Verdict};
+use southd_protocol::status::{ConfigurationState, Finding, Observed, Report, ResourceReport, StateCode};
 use southd_protocol::{Kind, ResourceRef};
-use southd_vswitch::{Hook, Port, Switch};
+use southd_vswitch::Port;
 
+use crate::Error;
+use crate::commands::bgp::BgpReport;
 use crate::config::{Config, Origin};
+use crate::control::{Question, Request};
 use crate::journal::Journal;
-use crate::plan::{Facts, PORT_ALIAS, Plan, PortFacts, Ports, Uplink};
+use crate::plan::{Facts, News, PORT_ALIAS, PortFacts, Uplink};
+use crate::role::{Mux, Role, Step};
 use crate::source::Event;
-use crate::status::{self, Findings, States};
-use crate::{Error, counters};
+use crate::status::States;
 
 /// The store that a goal from files counts its revisions in.
 const FILES: &str = "";
@@ -30,6 +34,19 @@ enum Supply {
     Troubled,
 }
 
+/// What the agent's role works from. As a macro it borrows only those fields.
+macro_rules! step {
+    ($agent:expr) => {
+        Step {
+            node: &$agent.node,
+            ledger: &$agent.ledger,
+            has_goal: $agent.position.is_some() && $agent.supply != Supply::Awaited,
+            facts: &$agent.facts,
+            health: &$agent.health,
+        }
+    };
+}
+
 pub struct Agent {
     node: ResourceRef,
     ledger: Ledger,
@@ -40,12 +57,14 @@ pub struct Agent {
     journal: Journal,
     unreadable_journal: Option<String>,
     unsaved: Option<String>,
-    /// What has changed since the plan was made.
-    changed: Vec<Changed>,
+    /// What has happened since the plan was made.
+    news: News,
     facts: Facts,
-    plan: Option<Plan>,
+    health: Health,
+    /// Whether `health` has this host's own word on its back ends, and not one from before the start.
+    has_spoken: bool,
     kernel: Kernel,
-    switch: Switch<ResourceRef>,
+    role: Role,
     /// Whether another build's programs may still be attached, and need their maps.
     is_taking_over: bool,
     states: States,
@@ -53,7 +72,8 @@ pub struct Agent {
 
 impl Agent {
     pub async fn start(config: &Config) -> Result<Self, Error> {
-        let switch = Switch::load(Some(&config.directories.bpf), config.max_flows)?;
+        let kernel = Kernel::open(southd_mux::is_own_xdp).await?;
+        let role = Role::load(config, &kernel)?;
         let journal = Journal::new(&config.directories.state, &config.node);
         let (saved, unreadable_journal) =
             journal.load().map_or_else(|why| (None, Some(why)), |saved| (saved, None));
@@ -72,11 +92,12 @@ impl Agent {
             journal,
             unreadable_journal,
             unsaved: None,
-            changed: Vec::new(),
+            news: News::default(),
             facts: Facts { has_controller, uplink_name: config.uplink.clone(), ..Facts::default() },
-            plan: None,
-            kernel: Kernel::open().await?,
-            switch,
+            health: Health::default(),
+            has_spoken: false,
+            kernel,
+            role,
             is_taking_over: true,
             states: States::new(),
         })
@@ -87,6 +108,16 @@ impl Agent {
         let (changed, position) = match event {
             Event::Trouble(findings) => {
                 (self.supply, self.source_findings) = (Supply::Troubled, findings);
+                return;
+            }
+            Event::Health(servers) => {
+                // The controller repeats a host's own last word, for the time after a restart.
+                for (server, mut health) in servers {
+                    health.is_lost &= server != self.node;
+                    if server != self.node || !self.has_spoken {
+                        self.hear(server, health);
+                    }
+                }
                 return;
             }
             Event::Whole { entries, position, notes } => {
@@ -109,7 +140,10 @@ impl Agent {
         if self.position.replace(position) != self.position || !changed.is_empty() {
             self.save(&changed);
         }
-        self.changed.extend(changed);
+        for gone in changed.iter().filter(|change| change.after.is_none() && change.reference != self.node) {
+            self.health.forget(&gone.reference);
+        }
+        self.news.changed.extend(changed);
     }
 
     fn save(&mut self, changed: &[Changed]) {
@@ -128,8 +162,12 @@ impl Agent {
         self.supply = Supply::Late;
     }
 
-    pub async fn links_changed(&mut self) {
-        self.kernel.changed().await;
+    /// Waits for news of a link, a probe or a peer. Nothing is lost if the wait is given up.
+    pub async fn changed(&mut self) {
+        tokio::select! {
+            () = self.kernel.changed() => {}
+            () = self.role.changed() => {}
+        }
     }
 
     pub fn distrust_links(&mut self) {
@@ -138,7 +176,7 @@ impl Agent {
 
     pub fn distrust_all(&mut self) {
         self.kernel.distrust();
-        self.switch.distrust();
+        self.role.distrust();
         release_memory();
         if self.unsaved.is_some() {
             self.save(&[]);
@@ -148,61 +186,58 @@ impl Agent {
     /// Makes the kernel match the goal, and records each resource's state. Returns false if work remains.
     pub async fn reconcile(&mut self, source_is_behind: bool) -> bool {
         let refreshed = self.kernel.refresh().await;
-        let mut observed = self.apply().await;
-        // The switch learns the tunnel's index only once the tunnel has been made.
-        if self.kernel.tunnel().map(|link| link.index) != self.facts.tunnel_ifindex {
-            observed = self.apply().await;
+        let mut is_done = self.apply().await;
+        // The tables learn a device's index only once the device has been made.
+        if self.devices() != (self.facts.tunnel_ifindex, self.facts.service_ifindex) {
+            is_done = self.apply().await;
         }
-        let mut findings = match &self.plan {
-            Some(plan) => status::findings(&self.node, &self.ledger, plan, &observed),
-            None => Findings::new(),
-        };
-        let own = findings.entry(self.node.clone()).or_default();
-        own.extend(self.supply_findings(source_is_behind));
-        own.extend(
+        // What this host makes of its own back ends decides its internal VIPs' tables too.
+        if let Some(verdicts) = self.role.verdicts(&self.node) {
+            self.has_spoken = true;
+            if self.hear(self.node.clone(), HostHealth { is_lost: false, backends: Some(verdicts) }) {
+                is_done = self.apply().await;
+            }
+        }
+        let mut draft = self.role.findings(&step!(self));
+        draft.add(&self.node, self.supply_findings(source_is_behind));
+        draft.add(
+            &self.node,
             refreshed.as_ref().err().map(|error| Finding::failure(StateCode::Unknown, error.to_string())),
         );
-        status::record(&mut self.states, findings, &self.ledger);
+        draft.record(&mut self.states, self.ledger.goal());
 
-        let is_done = refreshed.is_ok() && observed.is_as_planned();
-        if is_done && self.is_taking_over && self.plan.is_some() {
-            self.is_taking_over = self.switch.unpin_others().is_err();
+        is_done &= refreshed.is_ok();
+        if is_done && self.is_taking_over && step!(self).has_goal {
+            self.is_taking_over = self.role.unpin_others().is_err();
             release_memory();
         }
         is_done
     }
 
-    async fn apply(&mut self) -> status::Observed {
+    async fn apply(&mut self) -> bool {
         self.observe();
-        let (goal, changed) = (self.ledger.goal(), std::mem::take(&mut self.changed));
-        if let Some(plan) = &mut self.plan {
-            plan.update(goal, &changed, &self.facts);
-        } else if self.position.is_some() && !self.is_waiting() {
-            self.plan = Some(Plan::new(&self.node, goal, &self.facts));
-        }
-        // The tables come first, so that a program finds its entries from its first packet.
-        let switch = self.plan.as_ref().map(|plan| self.switch.apply(&plan.tables())).unwrap_or_default();
-        let program = |hook| {
-            let southd_vswitch::Program { name, id, fd } = self.switch.program(hook);
-            Some(southd_kernel::Program { name, id, fd })
-        };
-        let hooks = Hooks { ingress: program(Hook::FromPort), egress: program(Hook::ToPort) };
-        let links = match &self.plan {
-            Some(plan) => plan.ports().iter().map(|index| (*index, hooks)).collect(),
-            None => Ports::plan(goal, &self.facts).managed.into_iter().map(|index| (index, hooks)).collect(),
-        };
-        let tunnel = Some(Hooks { ingress: program(Hook::FromTunnel), egress: None });
-        let kernel = self.kernel.apply(&Desired { tunnel, links, is_partial: self.plan.is_none() }).await;
-        let ports = self.facts.ports.iter().map(|port| port.port.ifindex);
-        let preceded = ports.filter(|index| self.kernel.is_preceded(*index)).collect();
-        let unroutable =
-            self.kernel.unroutable(self.plan.iter().flat_map(Plan::tunnels).map(|(_, host)| host)).await;
-        status::Observed { switch, kernel, preceded, unroutable }
+        let news = std::mem::take(&mut self.news);
+        self.role.apply(&step!(self), &news, &mut self.kernel).await
+    }
+
+    /// The indexes of the tunnel and of the service link.
+    fn devices(&self) -> (Option<u32>, Option<u32>) {
+        (self.kernel.tunnel().map(|link| link.index), self.kernel.annex().map(|(_, index)| *index))
+    }
+
+    /// Says whether that was news.
+    fn hear(&mut self, server: ResourceRef, health: HostHealth) -> bool {
+        let is_news = self.health.set(&server, health);
+        self.news.health.extend(is_news.then_some(server));
+        is_news
     }
 
     fn observe(&mut self) {
+        (self.facts.tunnel_ifindex, self.facts.service_ifindex) = self.devices();
         let (kernel, facts) = (&self.kernel, &mut self.facts);
         facts.uplink = kernel.link_named(&facts.uplink_name).map(|link| Uplink {
+            ifindex: link.index,
+            mac: link.mac,
             mtu: link.mtu,
             is_running: link.is_up && link.has_carrier,
             addresses: kernel
@@ -213,9 +248,9 @@ impl Agent {
                 .collect(),
         });
         facts.addresses = kernel.addresses().iter().map(|(_, address)| address.addr()).collect();
-        facts.tunnel_ifindex = kernel.tunnel().map(|link| link.index);
-        let candidates =
-            kernel.links().filter(|link| link.name != facts.uplink_name && link.name != TUNNEL_NAME);
+        let candidates = kernel
+            .links()
+            .filter(|link| ![&facts.uplink_name, TUNNEL_NAME, SERVICE_NAME].contains(&link.name.as_str()));
         let ports = candidates.filter_map(|link| {
             let nic = link.alias.strip_prefix(PORT_ALIAS)?;
             let named = nic.parse().map(|id| ResourceRef { kind: Kind::NetworkInterfaces, id });
@@ -272,20 +307,56 @@ impl Agent {
         self.supply == Supply::Current
     }
 
-    pub fn states(&self) -> &States {
-        &self.states
+    /// A controller works out the VIPs' endpoints for itself.
+    pub fn states_without_endpoints(&self) -> States {
+        let brief = |state: &ConfigurationState| ConfigurationState {
+            vip_endpoint_states: Vec::new(),
+            ..state.clone()
+        };
+        self.states.iter().map(|(reference, state)| (reference.clone(), brief(state))).collect()
     }
 
-    pub fn counters(&self) -> BTreeMap<ResourceRef, Counts> {
-        let repairs = self.kernel.repairs() + self.switch.repairs();
-        let read = |plan| counters::read(&self.node, self.goal(), plan, &self.switch, repairs);
-        self.plan
-            .as_ref()
-            .and_then(|plan| read(plan).inspect_err(|error| tracing::warn!("{error}")).ok())
-            .unwrap_or_default()
+    pub fn verdicts(&self) -> Option<&[Verdict]> {
+        self.health.of(&self.node).filter(|_| self.has_spoken)?.backends.as_deref()
     }
 
-    pub fn report(&self) -> Report {
+    pub fn counters(&mut self) -> BTreeMap<ResourceRef, Counts> {
+        let counters = self.role.counters(&step!(self), self.kernel.repairs());
+        counters.inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default()
+    }
+
+    fn mux(&mut self) -> Result<&mut Mux, Error> {
+        match &mut self.role {
+            Role::Mux(mux) => Ok(mux),
+            Role::Host(_) => {
+                Err(Error::Incomplete(format!("{} is a host, and only a MUX speaks BGP", self.node)))
+            }
+        }
+    }
+
+    /// Does what a request asks for before the next `reconcile`. Gives it back unless that failed.
+    pub fn prepare_for(&mut self, request: Request) -> Option<Request> {
+        if let Question::Drain { undo } = request.question
+            && let Err(error) = self.mux().and_then(|mux| mux.set_drained(!undo))
+        {
+            request.answer(Err::<(), _>(error));
+            return None;
+        }
+        Some(request)
+    }
+
+    pub async fn answer(&mut self, request: Request) {
+        match (request.question, self.mux()) {
+            (Question::Status, _) => request.answer(Ok(self.report())),
+            (Question::Bgp, Ok(mux)) => {
+                let (routes, peers) = (mux.speaker().routes().await, mux.speaker().summary().peers);
+                request.answer(Ok(BgpReport { is_drained: mux.is_drained(), peers, routes }));
+            }
+            (_, mux) => request.answer(mux.map(|mux| mux.speaker().summary().peers)),
+        }
+    }
+
+    fn report(&mut self) -> Report {
         let counters = self.counters();
         let resources = self.states.iter().map(|(reference, state)| {
             let counters = counters.get(reference).map(describe).unwrap_or_default();

@@ -11,7 +11,7 @@ use southd_protocol::{Id, Kind, ResourceRef};
 use crate::config::{DirectoryFlags, RunFlags};
 use crate::{Error, commands, control};
 
-/// Programs this host's virtual networks and firewalls from MS-NCNBI goal state.
+/// Programs virtual networks, firewalls and load balancers from MS-NCNBI goal state.
 #[derive(Parser)]
 #[command(name = "southd", version)]
 enum Command {
@@ -49,6 +49,22 @@ enum Command {
         #[command(flatten)]
         directories: DirectoryFlags,
     },
+    /// Show a MUX's BGP peers and routes.
+    Bgp {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        directories: DirectoryFlags,
+    },
+    /// Withdraw a MUX's routes for maintenance. It goes on forwarding, and stays drained through restarts.
+    Drain {
+        /// Announce them again
+        #[arg(long)]
+        undo: bool,
+        #[command(flatten)]
+        directories: DirectoryFlags,
+    },
     /// Remove the data path and the saved goal. The agent must be stopped.
     Cleanup(DirectoryFlags),
 }
@@ -79,7 +95,7 @@ async fn execute(command: Command) -> Result<(), Error> {
         Command::Check { paths } => commands::check::check(&paths),
         Command::Status { flags, directories } => {
             let run_dir = directories.resolve()?.run;
-            flags.show(async || Ok(control::ask(&run_dir).await)).await
+            flags.show(async || Ok(control::status(&run_dir).await)).await
         }
         Command::Attach { nic, interface, directories } => {
             commands::ports::attach(&nic, &interface, &directories.resolve()?).await
@@ -87,6 +103,8 @@ async fn execute(command: Command) -> Result<(), Error> {
         Command::Detach { interface, directories } => {
             commands::ports::detach(&interface, &directories.resolve()?).await
         }
+        Command::Bgp { json, directories } => commands::bgp::show(&directories.resolve()?.run, json).await,
+        Command::Drain { undo, directories } => commands::bgp::drain(&directories.resolve()?.run, undo).await,
         Command::Cleanup(directories) => commands::cleanup::cleanup(&directories.resolve()?).await,
     }
 }

@@ -32,7 +32,7 @@ pub struct DirectoryFlags {
 
 #[derive(Args)]
 pub struct RunFlags {
-    /// The resource that this machine is, such as /servers/h1
+    /// The resource that this machine is, such as /servers/h1 or /loadBalancerMuxes/m1
     #[arg(long, value_name = "REF")]
     node: Option<String>,
     /// The interface that leads to the other nodes
@@ -145,9 +145,9 @@ impl RunFlags {
         let text = needed(self.node.or(keys.node), "node")?;
         let node: ResourceRef =
             text.parse().map_err(|error| Error::Usage(format!("--node {text:?} {error}")))?;
-        if node.kind != Kind::Servers {
+        if !matches!(node.kind, Kind::Servers | Kind::LoadBalancerMuxes) {
             return Err(Error::Usage(format!(
-                "--node {node} is not one of /servers, the only role of this version"
+                "--node {node} is not one of /servers or /loadBalancerMuxes, the only roles of this version"
             )));
         }
         let uplink = needed(self.uplink.or(keys.uplink), "uplink")?;

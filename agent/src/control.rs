@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, io};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use southd_channel::{Reader, send};
 use southd_protocol::channel::line;
@@ -17,14 +18,25 @@ use crate::Error;
 
 const QUESTION_BYTES: usize = 4096;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "camelCase")]
-enum Question {
+pub enum Question {
     Status,
+    Bgp,
+    Drain { undo: bool },
 }
 
-/// Where the agent puts its report.
-pub type Request = oneshot::Sender<Report>;
+pub struct Request {
+    pub question: Question,
+    line: oneshot::Sender<String>,
+}
+
+impl Request {
+    pub fn answer(self, answer: Result<impl Serialize, Error>) {
+        // The asker may have gone.
+        let _ = self.line.send(line(&answer.map_err(|error| error.to_string())));
+    }
+}
 
 fn socket(run_dir: &Path) -> PathBuf {
     run_dir.join("southd.sock")
@@ -58,19 +70,23 @@ pub fn listen(run_dir: &Path) -> Result<mpsc::Receiver<Request>, Error> {
 }
 
 async fn answer(mut stream: UnixStream, requests: mpsc::Sender<Request>) -> Option<()> {
-    let (Question::Status, _) = Reader::new(&mut stream, QUESTION_BYTES).next().await.ok()?;
-    let (request, report) = oneshot::channel();
-    requests.send(request).await.ok()?;
-    send(&mut stream, &line(&report.await.ok()?)).await.ok()
+    let (question, _) = Reader::new(&mut stream, QUESTION_BYTES).next().await.ok()?;
+    let (line, answer) = oneshot::channel();
+    requests.send(Request { question, line }).await.ok()?;
+    send(&mut stream, &answer.await.ok()?).await.ok()
 }
 
-pub async fn ask(run_dir: &Path) -> Result<Report, Error> {
+pub async fn ask<T: DeserializeOwned>(run_dir: &Path, question: Question) -> Result<T, Error> {
     let path = socket(run_dir);
     let exchange = async {
         let mut stream = UnixStream::connect(&path).await?;
-        send(&mut stream, &line(&Question::Status)).await?;
-        Reader::new(stream, limits::TRANSACTION_BYTES).next().await
+        send(&mut stream, &line(&question)).await?;
+        Reader::new(stream, limits::TRANSACTION_BYTES).next::<Result<T, String>>().await
     };
     let answer = exchange.await.map_err(|error| Error::NoAgent { path, source: io::Error::other(error) });
-    Ok(answer?.0)
+    answer?.0.map_err(Error::Incomplete)
+}
+
+pub async fn status(run_dir: &Path) -> Result<Report, Error> {
+    ask(run_dir, Question::Status).await
 }

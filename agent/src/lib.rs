@@ -9,9 +9,10 @@ mod cli;
 mod commands;
 mod config;
 mod control;
-mod counters;
 mod journal;
 mod lock;
+mod prober;
+mod role;
 mod source;
 mod status;
 

@@ -10,7 +10,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{RngSeed, TestRunner};
 use serde_json::{Value, json};
-use southd::plan::{Facts, Plan, PortFacts};
+use southd::plan::{Facts, HostPlan, PortFacts};
 use southd_lab::Goal;
 use southd_lab::goal::link;
 use southd_protocol::goal::Ledger;
@@ -223,7 +223,7 @@ fn the_kernels_verdicts_equal_a_rule_by_rule_models() {
             let (goal, mut ledger, mut switch) = (goal(&acls), Ledger::default(), switch.borrow_mut());
             ledger.replace(read::bytes(goal.to_json().as_bytes(), None).entries);
             prop_assert_eq!(ledger.refused().count(), 0);
-            let plan = Plan::new(&node, ledger.goal(), &facts);
+            let plan = HostPlan::new(&node, ledger.goal(), &facts, &Default::default());
             // The audit finds any entry that the change from the last case left wrong.
             prop_assert!(switch.apply(&plan.tables()).is_empty());
             switch.distrust();

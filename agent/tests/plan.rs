@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::json;
-use southd::plan::{Facts, Plan, PortFacts, Uplink};
+use southd::plan::{Facts, HostPlan, News, PortFacts, Uplink};
 use southd_lab::{Goal, Site};
 use southd_protocol::goal::{Changed, Ledger};
 use southd_protocol::{ResourceRef, read};
@@ -29,14 +29,20 @@ fn port(nic: &str, ifindex: u32) -> PortFacts {
 }
 
 fn facts(ports: Vec<PortFacts>) -> Facts {
-    let uplink = Uplink { mtu: 9000, is_running: true, addresses: vec!["192.0.2.11/24".parse().unwrap()] };
+    let uplink = Uplink {
+        ifindex: 99,
+        mac: [2; 6],
+        mtu: 9000,
+        is_running: true,
+        addresses: vec!["192.0.2.11/24".parse().unwrap()],
+    };
     Facts { addresses: vec![uplink.addresses[0].addr()], uplink: Some(uplink), ports, ..Facts::default() }
 }
 
-fn plan(goal: &Goal, ports: Vec<PortFacts>) -> Plan {
+fn plan(goal: &Goal, ports: Vec<PortFacts>) -> HostPlan {
     let mut ledger = Ledger::default();
     load(&mut ledger, goal);
-    Plan::new(&name("/servers/h1"), ledger.goal(), &facts(ports))
+    HostPlan::new(&name("/servers/h1"), ledger.goal(), &facts(ports), &Default::default())
 }
 
 #[test]
@@ -87,7 +93,7 @@ proptest! {
         let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
         goal.network("0", 5000, &["10.0.0.0/24"]).network("1", 6000, &["10.0.0.0/24"]);
         load(&mut ledger, &goal);
-        let mut plan = Plan::new(&node, ledger.goal(), &facts);
+        let mut plan = HostPlan::new(&node, ledger.goal(), &facts, &Default::default());
         for (action, number, one, other) in steps {
             let (nic, id) = (number.to_string(), one.to_string());
             match action {
@@ -109,8 +115,8 @@ proptest! {
                 }
             }
             let changed = load(&mut ledger, &goal);
-            plan.update(ledger.goal(), &changed, &facts);
-            prop_assert_eq!(&plan, &Plan::new(&node, ledger.goal(), &facts));
+            plan.update(ledger.goal(), &News { changed, ..News::default() }, &facts, &Default::default());
+            prop_assert_eq!(&plan, &HostPlan::new(&node, ledger.goal(), &facts, &Default::default()));
         }
     }
 }

@@ -38,9 +38,9 @@ impl Credentials {
                 StateCode::CertificateNotAuthorized,
                 format!("the certificate is that of {whose}, not of {node}"),
             )
-        } else if node.kind != Kind::Servers {
-            (StateCode::Unknown, "this controller serves only /servers".into())
-        } else if server.is_none() {
+        } else if !matches!(node.kind, Kind::Servers | Kind::LoadBalancerMuxes) {
+            (StateCode::Unknown, "this controller serves only /servers and /loadBalancerMuxes".into())
+        } else if fabric.goal().document(node).is_none() {
             // An empty snapshot from a controller that has lost its store would stop all traffic.
             (StateCode::PolicyConfigurationFailure, format!("there is no {node} here; apply it"))
         } else {

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::counters::Counts;
+use crate::health::{HostHealth, Verdict};
 use crate::status::{ConfigurationState, StateCode};
 use crate::{Document, ResourceRef};
 
@@ -52,6 +53,10 @@ pub enum Down {
     },
     /// Makes everything since the last `commit` take effect at once.
     Commit(Position),
+    /// Replaces what is known of the back ends on each of these servers. It takes effect at once.
+    Health {
+        servers: BTreeMap<ResourceRef, HostHealth>,
+    },
     KeepAlive,
     #[serde(other, skip_serializing)]
     #[schemars(skip)]
@@ -62,6 +67,13 @@ impl Down {
     /// The `put` line for a resource, made without parsing its JSON again.
     pub fn put_line(document: &Document) -> String {
         format!("{{\"type\":\"put\",\"resource\":{}}}\n", document.json.get())
+    }
+
+    /// The same without its secrets, for a node that only needs to know of the resource.
+    pub fn redacted_put_line(document: &Document) -> String {
+        let mut resource = document.to_value();
+        crate::secrets::redact(document.reference.kind, &mut resource);
+        line(&Self::Put { resource })
     }
 }
 
@@ -102,6 +114,10 @@ pub enum Up {
     /// All counters of each resource where one changed.
     Counters {
         counters: BTreeMap<ResourceRef, Counts>,
+    },
+    /// Replaces a host's word on its back ends: each that it has programmed and, if it has a probe, probed.
+    Health {
+        backends: Vec<Verdict>,
     },
     KeepAlive,
     #[serde(other, skip_serializing)]

@@ -19,6 +19,22 @@ pub const NIC_COUNTERS: [&str; 8] = [
     "TcpResetPackets",
 ];
 
+/// The counters of a VIP (sections 3.1.5.5.3 and 3.1.5.14). A MUX has each twice, ending in `IPv4` and in `IPv6`.
+pub const VIP_COUNTERS: [&str; 7] = [
+    "TotalPackets",
+    "DroppedPackets",
+    "FlowEntries",
+    "DroppedFlowEntries",
+    "SynPackets",
+    "AverageBandwidth",
+    "PacketsPerSecond",
+];
+
+/// The name under which a load balancer has a counter of one of its front ends.
+pub fn of_frontend(counter: &str, frontend: &crate::Id) -> String {
+    format!("{counter}/{}", frontend.as_str())
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Counter {
@@ -38,13 +54,18 @@ pub struct Context {
 pub fn describe(counts: &Counts) -> Vec<Counter> {
     let rank = |name: &str| {
         let stem = name.strip_suffix("Out").or_else(|| name.strip_suffix("In"));
-        NIC_COUNTERS.iter().position(|known| Some(*known) == stem)
+        let of_nic = NIC_COUNTERS.iter().position(|known| Some(*known) == stem);
+        let stem = name.strip_suffix("IPv4").or_else(|| name.strip_suffix("IPv6")).unwrap_or(name);
+        let of_vip = VIP_COUNTERS.iter().position(|known| *known == stem);
+        of_nic
+            .map(|rank| (rank, "VirtualNetworkManager"))
+            .or(of_vip.map(|rank| (rank, "SoftwareLoadBalancer")))
     };
     let mut ranked: Vec<_> = counts.iter().map(|(name, value)| (rank(name), name, *value)).collect();
-    ranked.sort_by_key(|(rank, ..)| rank.unwrap_or(usize::MAX));
-    let describe = |(rank, name, current_value): (Option<usize>, &String, u64)| {
+    ranked.sort_by_key(|(rank, ..)| rank.map_or(usize::MAX, |(rank, _)| rank));
+    let describe = |(rank, name, current_value): (Option<(usize, &str)>, &String, u64)| {
         let (source, category) = match rank {
-            Some(_) => ("VirtualNetworkManager", "Performance"),
+            Some((_, source)) => (source, "Performance"),
             None => ("southd", "Diagnostics"),
         };
         let context = Context { source: source.into(), category: category.into() };

@@ -5,21 +5,25 @@
 pub mod channel;
 pub mod counters;
 pub mod goal;
+pub mod health;
 pub mod limits;
 pub mod read;
 pub mod resources;
 pub mod secrets;
 pub mod status;
 pub mod text;
+pub mod vip_state;
 
+mod child_reference;
 mod document;
 mod mac;
 mod problem;
 mod reference;
 mod vni;
 
+pub use child_reference::{ChildRef, PoolRef, SubnetRef};
 pub use document::Document;
 pub use mac::Mac;
 pub use problem::{Code, Problem, Severity};
-pub use reference::{Id, Kind, ReferenceError, ResourceRef, SubnetRef};
+pub use reference::{Id, Kind, ReferenceError, ResourceRef};
 pub use vni::Vni;

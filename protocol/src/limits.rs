@@ -20,3 +20,11 @@ pub const SUBNETS: usize = 4096;
 pub const IP_CONFIGURATIONS: usize = 256;
 /// Reasons in one resource's state. The rest are counted.
 pub const FINDINGS: usize = 32;
+/// Front ends of one load balancer.
+pub const FRONTENDS: usize = 256;
+/// Pools, probes, and rules of each kind, of one load balancer.
+pub const BALANCER_CHILDREN: usize = 4096;
+/// Pools, inbound NAT rules and port blocks of one IP configuration.
+pub const MEMBERSHIPS: usize = 1024;
+/// Peers of one MUX.
+pub const BGP_PEERS: usize = 64;

@@ -94,6 +94,8 @@ pub enum ReferenceError {
     Child(ResourceRef),
     #[error("is not of the form /virtualNetworks/ID/subnets/ID or /logicalNetworks/ID/subnets/ID")]
     NotSubnet,
+    #[error("is not of the form {0}")]
+    NotOfForm(String),
     #[error("must have an identifier of 1 to {} bytes with no slash", limits::ID_BYTES)]
     BadId,
     #[error("must have the identifier {0:?}")]
@@ -167,6 +169,25 @@ impl Display for Id {
     }
 }
 
+impl Serialize for Id {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Id {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        parsed(deserializer)
+    }
+}
+
+fn parsed<'de, T: FromStr<Err = ReferenceError>, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<T, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    text.parse().map_err(|error| serde::de::Error::custom(format!("{} {error}", quoted(&text))))
+}
+
 /// The `resourceRef` of a top-level resource.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ResourceRef {
@@ -196,7 +217,7 @@ impl ResourceRef {
     }
 
     /// Splits a reference into its top-level resource and the segments below that.
-    fn split(text: &str) -> Result<(Self, Vec<&str>), ReferenceError> {
+    pub(crate) fn split(text: &str) -> Result<(Self, Vec<&str>), ReferenceError> {
         let mut segments = text.trim().trim_matches('/').split('/');
         let name = segments.next().filter(|name| !name.is_empty()).ok_or(ReferenceError::Shape)?;
         let id = segments.next();
@@ -242,8 +263,7 @@ impl Serialize for ResourceRef {
 
 impl<'de> Deserialize<'de> for ResourceRef {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(deserializer)?;
-        text.parse().map_err(|error| serde::de::Error::custom(format!("{} {error}", quoted(&text))))
+        parsed(deserializer)
     }
 }
 
@@ -254,34 +274,5 @@ impl JsonSchema for ResourceRef {
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
         json_schema!({"type": "string", "description": "A top-level resource, such as /servers/h1."})
-    }
-}
-
-/// The `resourceRef` of a subnet of a virtual or logical network.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct SubnetRef {
-    pub network: ResourceRef,
-    pub id: Id,
-}
-
-impl FromStr for SubnetRef {
-    type Err = ReferenceError;
-
-    fn from_str(text: &str) -> Result<Self, ReferenceError> {
-        let (network, below) = ResourceRef::split(text)?;
-        match (network.kind, below.as_slice()) {
-            (Kind::VirtualNetworks | Kind::LogicalNetworks, [word, id])
-                if word.eq_ignore_ascii_case("subnets") =>
-            {
-                Ok(Self { network, id: id.parse()? })
-            }
-            _ => Err(ReferenceError::NotSubnet),
-        }
-    }
-}
-
-impl Display for SubnetRef {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/subnets/{}", self.network, self.id)
     }
 }

@@ -39,7 +39,13 @@ pub fn redact(kind: Kind, value: &mut Value) {
 pub fn carry_over(kind: Kind, old: &Value, new: &mut Value) {
     match (old, new) {
         (Value::Array(old), Value::Array(new)) => {
-            let id = |item: &Value| Some(member(item.as_object()?, "resourceId")?.as_str()?.to_lowercase());
+            let id = |item: &Value| {
+                // A MUX's peers are not resources.
+                let name = ["resourceId", "routerIPAddress"]
+                    .into_iter()
+                    .find_map(|name| member(item.as_object()?, name));
+                Some(name?.as_str()?.to_lowercase())
+            };
             let old: std::collections::HashMap<_, _> =
                 old.iter().filter_map(|item| Some((id(item)?, item))).collect();
             for item in new {

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::counters::Counter;
 use crate::text::OneLine;
+use crate::vip_state::VipEndpointState;
 use crate::{Document, Kind, ResourceRef, Severity, limits};
 
 /// From best to worst.
@@ -31,13 +32,17 @@ pub enum StateCode {
     InProgress,
     PAAddressConfigurationFailure,
     PolicyConfigurationFailure,
+    PolicyConfigurationFailureOnMux,
     PolicyConfigurationFailureOnVfp,
     PortBlocked,
+    RoutePublicationFailure,
+    Success,
+    VirtualServerUnreachable,
     #[serde(other)]
     Unknown,
 }
 
-/// One reason why a resource is not simply `Success`.
+/// One reason why a resource is not `Success`, or a fact that its operator should know.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Finding {
     pub status: Status,
@@ -56,6 +61,23 @@ impl Finding {
 
     pub fn in_progress(message: impl Into<String>) -> Self {
         Self { status: Status::InProgress, code: StateCode::InProgress, message: message.into() }
+    }
+
+    pub fn note(message: impl Into<String>) -> Self {
+        Self { status: Status::Success, code: StateCode::Success, message: message.into() }
+    }
+
+    pub(crate) fn into_detail(self, kind: Kind) -> Detail {
+        let source = match kind {
+            Kind::AccessControlLists => "Firewall",
+            Kind::LoadBalancerMuxes | Kind::LoadBalancers | Kind::PublicIpAddresses => {
+                "SoftwareLoadBalancerManager"
+            }
+            Kind::NetworkInterfaces | Kind::Servers => "VirtualSwitch",
+            Kind::VirtualNetworks => "VirtualNetwork",
+            _ => "ResourceGlobal",
+        };
+        Detail { source: source.into(), message: self.message, code: self.code }
     }
 
     /// A warning for each of a resource's settings that southd does not enforce.
@@ -87,6 +109,8 @@ pub struct ConfigurationState {
     pub host_errors: Vec<ConfigurationState>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub virtual_network_interface_errors: Vec<ConfigurationState>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub vip_endpoint_states: Vec<VipEndpointState>,
 }
 
 impl ConfigurationState {
@@ -99,6 +123,7 @@ impl ConfigurationState {
             id: document.and_then(|document| document.instance_id.as_ref()).map(|id| id.as_str().to_owned()),
             host_errors: Vec::new(),
             virtual_network_interface_errors: Vec::new(),
+            vip_endpoint_states: Vec::new(),
         };
         findings.sort_by_key(|finding| std::cmp::Reverse(finding.status));
         findings.dedup();
@@ -110,20 +135,21 @@ impl ConfigurationState {
         state
     }
 
-    pub fn add(&mut self, kind: Kind, Finding { status, code, message }: Finding) {
-        let source = match kind {
-            Kind::AccessControlLists => "Firewall",
-            Kind::NetworkInterfaces | Kind::Servers => "VirtualSwitch",
-            Kind::VirtualNetworks => "VirtualNetwork",
-            _ => "ResourceGlobal",
-        };
-        self.status = self.status.max(status);
-        self.detailed_info.push(Detail { source: source.into(), message, code });
+    pub fn add(&mut self, kind: Kind, finding: Finding) {
+        self.status = self.status.max(finding.status);
+        self.detailed_info.push(finding.into_detail(kind));
     }
 
-    /// Whether the two differ only in their time.
-    pub fn says_the_same(&self, other: &Self) -> bool {
+    pub fn set_endpoints(&mut self, endpoints: Vec<VipEndpointState>) {
+        self.vip_endpoint_states = endpoints;
+        self.vip_endpoint_states.iter_mut().for_each(|endpoint| endpoint.stamp(&self.last_updated_time));
+    }
+
+    /// Whether `other` with these `endpoints` would differ from this only in its time.
+    pub fn says_the_same(&self, other: &Self, endpoints: &[&VipEndpointState]) -> bool {
         (self.status, &self.detailed_info, &self.id) == (other.status, &other.detailed_info, &other.id)
+            && self.vip_endpoint_states.len() == endpoints.len()
+            && self.vip_endpoint_states.iter().zip(endpoints).all(|(own, other)| own.says_the_same(other))
     }
 }
 
@@ -176,9 +202,19 @@ impl Report {
 impl Observed {
     /// Packets out, packets in and packets dropped, for a resource that counts them.
     fn traffic(&self) -> Option<[u64; 3]> {
-        let count = |name| {
+        let count = |name: String| {
             self.counters.iter().find(|counter| counter.name == name).map(|counter| counter.current_value)
         };
+        let sum = |stem| {
+            ["", "IPv4", "IPv6"]
+                .into_iter()
+                .filter_map(|family| count(format!("{stem}{family}")))
+                .reduce(u64::saturating_add)
+        };
+        if let Some((received, dropped)) = sum("TotalPackets").zip(sum("DroppedPackets")) {
+            return Some([received.saturating_sub(dropped), received, dropped]);
+        }
+        let count = |name: &str| count(name.to_owned());
         let dropped = count("DropPacketsOut")?.saturating_add(count("DropPacketsIn")?);
         Some([count("TotalPacketsOut")?, count("TotalPacketsIn")?, dropped])
     }

@@ -99,7 +99,7 @@ fn derived_values_depend_on_the_files_alone() {
 fn derived_values_never_change() {
     let (_, derived) = Ledger::default().replace(vec![network("10.0.0.0/24"), nic("a", "")]);
     assert_eq!(
-        derived.iter().map(|derived| derived.value.as_str()).collect::<Vec<_>>(),
+        derived.iter().map(|derived| derived.value()).collect::<Vec<_>>(),
         ["4802761", "065345AC72D2", "10.0.0.216"]
     );
 }

@@ -92,7 +92,7 @@ impl Goal {
     }
 
     /// The identifier and prefix of the subnet that holds `address`.
-    fn subnet_of(&self, network: &str, address: IpAddr) -> (&str, IpNet) {
+    pub(crate) fn subnet_of(&self, network: &str, address: IpAddr) -> (&str, IpNet) {
         let mut subnets = items(&self.0[network]["properties"]["subnets"]).map(|subnet| {
             (
                 text(&subnet["resourceId"]),
@@ -131,10 +131,8 @@ impl Goal {
 
     /// Puts an ACL on each IP configuration of a NIC.
     pub fn guard(&mut self, nic: &str, acl: &str) -> &mut Self {
-        let configurations =
-            self.properties(&format!("/networkInterfaces/{nic}"))["ipConfigurations"].as_array_mut();
-        for configuration in configurations.into_iter().flatten() {
-            configuration["properties"]["accessControlList"] = link(&format!("/accessControlLists/{acl}"));
+        for configuration in self.ip_configurations(nic) {
+            configuration["accessControlList"] = link(&format!("/accessControlLists/{acl}"));
         }
         self
     }

@@ -11,6 +11,7 @@ use crate::{Controller, Lab, Namespace, Outcome, PATIENCE, Process, Status, bina
 
 pub struct Host {
     namespace: Namespace,
+    kind: &'static str,
     id: String,
     /// The flags that say where its goal comes from.
     flags: Mutex<Vec<String>>,
@@ -30,19 +31,26 @@ impl Host {
     pub fn new(lab: &Lab, name: &str, id: &str) -> Self {
         Self {
             namespace: lab.namespace(name),
+            kind: "servers",
             id: id.into(),
             flags: Mutex::default(),
             agent: Mutex::default(),
         }
     }
 
+    /// The same for a MUX.
+    pub fn mux(lab: &Lab, name: &str, id: &str) -> Self {
+        Self { kind: "loadBalancerMuxes", ..Self::new(lab, name, id) }
+    }
+
     pub fn node(&self) -> String {
-        format!("/servers/{}", self.id)
+        format!("/{}/{}", self.kind, self.id)
     }
 
     /// Its `state`, `run` or `bpf` directory.
     pub fn directory(&self, kind: &str) -> std::path::PathBuf {
-        self.lab.path(kind).join(&self.id)
+        // A BPF file system allows no dot in a name.
+        self.lab.path(kind).join(self.id.replace('.', "-"))
     }
 
     /// `southd` with a command that takes the three directories.

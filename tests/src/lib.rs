@@ -6,7 +6,10 @@
 pub mod goal;
 
 mod bgp;
+mod cloud;
 mod controller;
+mod goal_balancing;
+mod greeting;
 mod host;
 mod lab;
 mod namespace;
@@ -21,12 +24,14 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use bgp::{BgpRouter, Daemon, Neighbor};
+pub use cloud::{CLIENT, Cloud, MUX_ASN, ROUTER_ASN};
 pub use controller::Controller;
 pub use goal::Goal;
+pub use greeting::Greeting;
 pub use host::Host;
 pub use lab::Lab;
 pub use namespace::{Namespace, Outcome, Process};
-pub use site::Site;
+pub use site::{Site, Source};
 pub use status::Status;
 pub use traffic::{Echo, Numbered, receive};
 pub use vm::{Attachment, Vm};

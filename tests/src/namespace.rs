@@ -152,9 +152,14 @@ impl Namespace {
         other.ip(&format!("link set {other_interface} up"));
     }
 
+    /// The router's end of the veth that `plug` makes.
+    pub fn socket(&self) -> String {
+        format!("to-{}", self.name.rsplit('-').next().unwrap_or_default())
+    }
+
     /// Plugs `interface` into the rack of a router.
     pub fn plug(&self, interface: &str, router: &Self, addresses: &[&str]) {
-        let socket = format!("to-{}", self.name.rsplit('-').next().unwrap_or_default());
+        let socket = self.socket();
         self.wire(interface, router, &socket);
         router.ip(&format!("link set {socket} master rack"));
         self.add_addresses(interface, addresses);

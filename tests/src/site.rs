@@ -1,13 +1,22 @@
-//! A rack of hosts that follow one goal file, with a VM for each of its NICs.
+//! A rack of hosts that follow one goal, with a VM for each of its NICs.
 
 use std::collections::BTreeMap;
 
-use crate::{Attachment, Goal, Host, Lab, Namespace, Status, Vm};
+use crate::{Attachment, Controller, Goal, Host, Lab, Namespace, Status, Vm};
+
+/// Where the agents get their goal.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Source {
+    Files,
+    /// One on the router, at 192.0.2.1.
+    Controller,
+}
 
 pub struct Site {
     pub lab: Lab,
     pub router: Namespace,
     pub goal: Goal,
+    controller: Option<Controller>,
     hosts: BTreeMap<String, Host>,
     /// Each with its host's name.
     vms: BTreeMap<String, (Vm, String)>,
@@ -33,18 +42,30 @@ impl Site {
 
     /// Returns once the goal is in force.
     pub fn new(goal: &Goal, attachment: Attachment) -> Self {
+        Self::following(goal, attachment, Source::Files)
+    }
+
+    pub fn following(goal: &Goal, attachment: Attachment, source: Source) -> Self {
         let lab = Lab::new();
         let router = lab.router("router", &["192.0.2.1/24", "2001:db8::1/64"]);
-        let file = lab.write("goal.json", goal.to_json());
-        let mut site = Self { lab, router, goal: goal.clone(), hosts: BTreeMap::new(), vms: BTreeMap::new() };
+        let controller = (source == Source::Controller).then(|| Controller::new(&router, "192.0.2.1"));
+        let mut site = Self {
+            lab,
+            router,
+            goal: goal.clone(),
+            controller,
+            hosts: BTreeMap::new(),
+            vms: BTreeMap::new(),
+        };
+        site.write(|goal| goal);
         for (id, server) in goal.all("servers") {
             let host = Host::new(&site.lab, id, id);
-            host.plug(
-                "uplink",
-                &site.router,
-                &Goal::provider_addresses(server).iter().map(String::as_str).collect::<Vec<_>>(),
-            );
-            host.follow_files(&file);
+            let addresses = Goal::provider_addresses(server);
+            host.plug("uplink", &site.router, &addresses.iter().map(String::as_str).collect::<Vec<_>>());
+            for address in addresses.iter().filter(|_| goal.all("loadBalancerMuxes").next().is_some()) {
+                host.route_by(&[if address.contains(':') { "2001:db8::1" } else { "192.0.2.1" }]);
+            }
+            site.start(&host);
             site.hosts.insert(id.into(), host);
         }
         site.settle();
@@ -62,6 +83,18 @@ impl Site {
         site
     }
 
+    /// Starts an agent on the site's goal.
+    pub fn start(&self, node: &Host) {
+        match &self.controller {
+            Some(controller) => node.follow(controller),
+            None => node.follow_files(&self.lab.path("goal.json")),
+        }
+    }
+
+    pub fn controller(&self) -> &Controller {
+        self.controller.as_ref().expect("a site with a controller")
+    }
+
     pub fn host(&self, name: &str) -> &Host {
         &self.hosts[name]
     }
@@ -75,15 +108,17 @@ impl Site {
         for host in self.hosts.values() {
             host.settle();
         }
+        self.controller.iter().for_each(|controller| controller.settle(&[]));
     }
 
-    /// Edits the goal file.
+    /// Edits the goal. A controller is sent it, and keeps the resources that it lacks.
     pub fn write(&mut self, edit: impl FnOnce(&mut Goal) -> &mut Goal) {
         edit(&mut self.goal);
-        self.lab.write("goal.json", self.goal.to_json());
+        let file = self.lab.write("goal.json", self.goal.to_json());
+        self.controller.iter().for_each(|controller| drop(controller.apply(&file).stdout()));
     }
 
-    /// Edits the goal file, and waits until that is in force.
+    /// Edits the goal, and waits until that is in force.
     #[track_caller]
     pub fn change(&mut self, edit: impl FnOnce(&mut Goal) -> &mut Goal) {
         self.write(edit);

@@ -20,7 +20,7 @@ pub fn check(paths: &[PathBuf]) -> Result<(), Error> {
 
     let mut out = io::BufWriter::new(io::stdout().lock());
     for value in derived {
-        writeln!(out, "derived: {}: {} is {}", value.resource, OneLine(&value.property()), value.value)?;
+        writeln!(out, "derived: {}: {} is {}", value.resource, OneLine(&value.property()), value.value())?;
     }
     let unplaced = ledger.goal().all::<Nic>().filter(|(_, nic)| nic.server.is_none()).count();
     let unaddressed = ledger.goal().all::<Server>().filter(|(_, server)| server.addresses.is_empty()).count();

@@ -35,5 +35,5 @@ pub async fn detach(interface: &str, directories: &Directories) -> Result<(), Er
 /// The kernel sends no event for the alias of a link that is down. An agent reads the links before it
 /// answers a question, so after this a port is filtered before it comes up. With no agent there is no hurry.
 async fn prompt(directories: &Directories) {
-    let _ = control::ask(&directories.run).await;
+    let _ = control::status(&directories.run).await;
 }

@@ -48,8 +48,7 @@ pub async fn run(config: Config) -> Result<(), Error> {
         let retry = Instant::now() + backoff;
         source.tell(&agent);
         if let Some(request) = request.take() {
-            // The asker may have gone.
-            let _ = request.send(agent.report());
+            agent.answer(request).await;
         }
         loop {
             tokio::select! {
@@ -57,15 +56,17 @@ pub async fn run(config: Config) -> Result<(), Error> {
                     agent.take(event);
                     source.share(agent.goal());
                 }
-                () = agent.links_changed() => {}
+                () = agent.changed() => {}
                 Some(asked) = requests.recv() => {
-                    request = Some(asked);
+                    request = agent.prepare_for(asked);
                     source.look();
                     agent.distrust_links();
                 }
                 _ = audit.tick() => {
                     source.look();
                     agent.distrust_all();
+                    // A MUX's rates are measured from one reading to the next.
+                    agent.counters();
                 }
                 _ = hangup.recv() => {
                     source.look();
@@ -74,7 +75,7 @@ pub async fn run(config: Config) -> Result<(), Error> {
                 () = sleep_until(head_start), if agent.is_waiting() => agent.stop_waiting(),
                 () = sleep_until(retry), if !is_done => {}
                 _ = counters.tick() => {
-                    source.tell_counters(&agent);
+                    source.tell_counters(&mut agent);
                     continue;
                 }
                 _ = terminate.recv() => return stop(&config),

@@ -18,11 +18,14 @@ pub struct Facts {
     /// The addresses of all interfaces. A routed fabric keeps the provider address on the loopback.
     pub addresses: Vec<IpAddr>,
     pub tunnel_ifindex: Option<u32>,
+    pub service_ifindex: Option<u32>,
     pub ports: Vec<PortFacts>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Uplink {
+    pub ifindex: u32,
+    pub mac: [u8; 6],
     pub mtu: u32,
     pub is_running: bool,
     pub addresses: Vec<IpNet>,
@@ -44,8 +47,8 @@ pub struct PortFacts {
 
 impl Facts {
     pub(super) fn has_underlay_of(&self, other: &Self) -> bool {
-        (&self.uplink, &self.addresses, self.tunnel_ifindex)
-            == (&other.uplink, &other.addresses, other.tunnel_ifindex)
+        (&self.uplink, &self.addresses, self.tunnel_ifindex, self.service_ifindex)
+            == (&other.uplink, &other.addresses, other.tunnel_ifindex, other.service_ifindex)
     }
 
     pub fn for_controller(&self) -> channel::Facts {

@@ -15,6 +15,7 @@ use southd_vswitch::{Address, Filter, FilterId, Local, Member, Network, Place, S
 
 use super::LocalNic;
 use super::acl::{self, Tags};
+use super::balancing::Additions;
 
 /// A filter that is not in the switch's tables denies everything.
 const ABSENT_FILTER: FilterId = FilterId::MAX;
@@ -37,15 +38,14 @@ impl NetworkPlan {
         goal: &Goal,
         local: &BTreeMap<ResourceRef, LocalNic>,
         peers: &BTreeMap<ResourceRef, IpAddr>,
+        additions: &Additions,
     ) -> Option<Self> {
         let network = goal.get::<VirtualNetwork>(reference)?;
         let mut builder = Builder::new(goal, network);
         let (mut members, mut unreachable) = (Vec::new(), BTreeSet::new());
         for (owner, nic) in goal.nics_of(reference) {
             let place = match (local.get(owner).filter(|local| local.network.is_some()), &nic.server) {
-                (Some(local), _) => {
-                    Place::Local(Local { id: local.id, port: local.port, blocked: local.blocked })
-                }
+                (Some(local), _) => Place::Local(Box::new(to_local(local, additions))),
                 (None, Some(server)) if peers.contains_key(server) => Place::Remote(peers[server]),
                 (None, server) => {
                     unreachable.extend(server);
@@ -80,6 +80,16 @@ impl NetworkPlan {
             router_mac: Mac::ROUTER.0,
             subnets: subnets.collect(),
             members,
+            vips: (additions.vips.iter())
+                .filter_map(|vip| {
+                    Some((*vip, network.subnets.iter().position(|subnet| subnet.prefix.contains(vip))?))
+                })
+                .collect(),
+            address_space: if additions.translated.is_empty() {
+                Vec::new()
+            } else {
+                network.address_space.clone()
+            },
         };
         let Builder { filters, acls, .. } = builder;
         Some(Self {
@@ -90,6 +100,18 @@ impl NetworkPlan {
             hosts,
             findings: findings.collect(),
         })
+    }
+}
+
+fn to_local(nic: &LocalNic, additions: &Additions) -> Local {
+    let own = || (nic.id, IpAddr::from([0; 4]))..=(nic.id, IpAddr::from([0xff; 16]));
+    Local {
+        id: nic.id,
+        port: nic.port,
+        blocked: nic.blocked,
+        translated: additions.translated.range(own()).map(|(_, address)| *address).collect(),
+        floating: additions.floating.range(own()).map(|((_, vip), address)| (*vip, *address)).collect(),
+        aliases: additions.aliases.range(own()).map(|((_, address), alias)| (*address, *alias)).collect(),
     }
 }
 

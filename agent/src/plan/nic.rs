@@ -18,10 +18,15 @@ pub struct LocalNic {
     /// Names its flows and counters. A NIC that moves to another network starts afresh.
     pub id: u64,
     pub port: Option<Port>,
+    pub is_running: bool,
     pub blocked: bool,
     /// Its own ACLs and its subnets'. One that the goal lacks blocks it.
     pub acls: BTreeSet<ResourceRef>,
     pub findings: Vec<Finding>,
+}
+
+pub(super) fn id(nic: &ResourceRef, network: Option<&ResourceRef>) -> u64 {
+    nic.fingerprint(&[&network.map_or(0, |network| network.fingerprint(&[])).to_string()])
 }
 
 pub fn plan(
@@ -38,8 +43,8 @@ pub fn plan(
         let port = ports.of_nic.get(reference);
         let mut local = LocalNic {
             network: None,
-            id: reference
-                .fingerprint(&[&nic.network().map_or(0, |network| network.fingerprint(&[])).to_string()]),
+            id: id(reference, nic.network()),
+            is_running: port.is_some_and(|port| port.is_running),
             port: port.map(|port| port.port),
             blocked: true,
             acls: BTreeSet::new(),

@@ -1,13 +1,13 @@
-//! How this host reaches the others.
+//! How this node reaches the hosts.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use southd_protocol::goal::Goal;
-use southd_protocol::resources::Server;
+use southd_protocol::resources::{Mux, Server};
 use southd_protocol::status::{Finding, StateCode};
-use southd_protocol::{Mac, ResourceRef};
+use southd_protocol::{Kind, Mac, ResourceRef};
 use southd_vswitch::Host;
 
 use super::Facts;
@@ -30,6 +30,7 @@ impl Underlay {
         let mut own = goal
             .get::<Server>(node)
             .map(|server| goal.provider_addresses(&server.addresses))
+            .or_else(|| goal.get::<Mux>(node).map(Mux::addresses))
             .unwrap_or_default();
         let others: Vec<_> = goal.all::<Server>().filter(|(reference, _)| *reference != node).collect();
         let findings = check(node, goal, facts, &own, !others.is_empty());
@@ -56,18 +57,29 @@ impl Underlay {
             );
             nodes.extend(addresses.into_iter().map(|address| (address, node.clone())));
         }
+        let muxes = goal.all::<Mux>().flat_map(|(_, mux)| mux.addresses());
+        nodes.extend(muxes.map(|address| (address, node.clone())));
         let source6 = source6.filter(|_| source4.is_none() || peers.values().any(IpAddr::is_ipv6));
         let overhead = if source6.is_some() { OVERHEAD_IPV6 } else { OVERHEAD_IPV4 };
+        let uplink_mtu = facts.uplink.as_ref().map_or(USUAL_MTU, |uplink| uplink.mtu);
         let host = Host {
             owner: node.clone(),
             tunnel_ifindex: facts.tunnel_ifindex,
-            mtu: facts.uplink.as_ref().map_or(USUAL_MTU, |uplink| uplink.mtu).saturating_sub(overhead),
+            service_ifindex: facts.service_ifindex,
+            uplink_ifindex: facts.uplink.as_ref().map(|uplink| uplink.ifindex),
+            uplink_mtu,
+            mtu: uplink_mtu.saturating_sub(overhead),
             router_mac: Mac::ROUTER.0,
             source4,
             source6,
             nodes,
         };
         Self { host: Arc::new(host), peers, findings }
+    }
+
+    /// Whether it tunnels in IPv4, and in IPv6.
+    pub fn families(&self) -> [bool; 2] {
+        [self.host.source4.is_some(), self.host.source6.is_some()]
     }
 }
 
@@ -93,10 +105,13 @@ fn check(node: &ResourceRef, goal: &Goal, facts: &Facts, own: &[IpAddr], has_pee
     } else if uplink.addresses.is_empty() {
         failure(format!("the uplink {name:?} has no address"))
     } else if facts.has_controller {
-        vec![Finding::in_progress("the controller has not recorded this host's provider address yet")]
+        vec![Finding::in_progress("the controller has not recorded this node's provider address yet")]
     } else {
-        failure(format!(
-            "{node} has no networkInterfaces.ipConfiguration.ipAddress; only a controller can learn it"
-        ))
+        let property = if node.kind == Kind::Servers {
+            "networkInterfaces.ipConfiguration.ipAddress"
+        } else {
+            "localIPAddress"
+        };
+        failure(format!("{node} has no {property}; only a controller can learn it"))
     }
 }

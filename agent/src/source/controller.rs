@@ -40,11 +40,12 @@ impl Controller {
         self.published.send_modify(|published| {
             published.facts = agent.facts().for_controller();
             published.applied = agent.position().cloned();
-            published.states = agent.is_current().then(|| agent.states().clone());
+            published.states = agent.is_current().then(|| agent.states_without_endpoints());
+            published.verdicts = agent.verdicts().map(<[_]>::to_vec);
         });
     }
 
-    pub fn tell_counters(&self, agent: &Agent) {
+    pub fn tell_counters(&self, agent: &mut Agent) {
         if agent.is_current() {
             self.published.send_modify(|published| published.counters = agent.counters());
         }

@@ -5,9 +5,12 @@ mod files;
 mod session;
 mod watcher;
 
+use std::collections::BTreeMap;
+
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::Position;
 use southd_protocol::goal::Goal;
+use southd_protocol::health::HostHealth;
 use southd_protocol::read::Entry;
 use southd_protocol::status::Finding;
 
@@ -29,6 +32,8 @@ pub enum Event {
         deleted: Vec<ResourceRef>,
         position: Position,
     },
+    /// What is now known of the back ends on each of these servers.
+    Health(BTreeMap<ResourceRef, HostHealth>),
     /// Why there is no new goal. The old one stays in force.
     Trouble(Vec<Finding>),
 }
@@ -82,7 +87,7 @@ impl Source {
         }
     }
 
-    pub fn tell_counters(&self, agent: &Agent) {
+    pub fn tell_counters(&self, agent: &mut Agent) {
         if let Self::Controller(controller) = self {
             controller.tell_counters(agent);
         }

@@ -6,6 +6,7 @@ use std::convert::Infallible;
 use southd_channel::{Reader, send};
 use southd_protocol::channel::{Down, Facts, KEEP_ALIVE, Position, Up, VERSION, line};
 use southd_protocol::counters::Counts;
+use southd_protocol::health::Verdict;
 use southd_protocol::read::{self, Entry};
 use southd_protocol::status::{ConfigurationState, StateCode};
 use southd_protocol::text::quoted;
@@ -24,6 +25,7 @@ pub struct Published {
     /// Absent until this connection's goal is in force.
     pub states: Option<BTreeMap<ResourceRef, ConfigurationState>>,
     pub counters: BTreeMap<ResourceRef, Counts>,
+    pub verdicts: Option<Vec<Verdict>>,
 }
 
 pub struct Failure {
@@ -118,6 +120,9 @@ async fn listen(
             Down::Refusal { code, message } => {
                 return Err(Failure { code, message: format!("it refuses: {}", quoted(&message)) });
             }
+            Down::Health { servers } => {
+                events.send(Event::Health(servers)).await.map_err(|_| broken("the agent is stopping"))?
+            }
             Down::Snapshot => transaction = Transaction { is_snapshot: true, ..Transaction::default() },
             Down::Put { resource } => match read::named(resource, None) {
                 Ok(entry) => transaction.changes.extend([(entry.reference().clone(), Some(entry))]),
@@ -189,6 +194,10 @@ impl Published {
             news.push(Up::Facts(latest.facts.clone()));
         }
         let (Some(applied), Some(latest_states)) = (&latest.applied, &latest.states) else { return news };
+        if self.verdicts != latest.verdicts {
+            self.verdicts = latest.verdicts.clone();
+            news.extend(latest.verdicts.clone().map(|backends| Up::Health { backends }));
+        }
         let sent = self.states.get_or_insert_default();
         let withdrawn = sent.extract_if(.., |reference, _| !latest_states.contains_key(reference));
         let mut states: BTreeMap<_, _> = withdrawn.map(|(reference, _)| (reference, None)).collect();

@@ -1,4 +1,4 @@
-//! What the operator left out and agents can see: a host's provider addresses, and a NIC's host.
+//! What the operator left out and agents can see: a node's provider addresses, and a NIC's host.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
@@ -8,7 +8,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde_json::{Value, json};
 use southd_protocol::channel::Facts;
-use southd_protocol::resources::{Nic, Resource, Server, Typed};
+use southd_protocol::resources::{Mux, Nic, Resource, Server, Typed};
 use southd_protocol::{Document, Id, ResourceRef};
 
 use super::write::Put;
@@ -33,10 +33,10 @@ impl Learned {
             (Self::Server(server), Resource::Nic(nic)) => {
                 nic.server.as_ref().is_none_or(|given| was_read && given == server)
             }
-            (Self::Addresses(learned), Resource::Server(server)) => {
-                server.addresses.is_empty()
-                    || (was_read && server.addresses.iter().copied().eq(learned.iter().map(IpNet::addr)))
-            }
+            (Self::Addresses(learned), resource) => addresses_of(resource).is_some_and(|given| {
+                let is_learned = |address: &IpAddr| learned.iter().any(|net| net.addr() == *address);
+                given.is_empty() || (was_read && given.iter().all(is_learned))
+            }),
             _ => false,
         }
     }
@@ -48,6 +48,14 @@ impl Learned {
             Self::Server(server) => return properties["server"] = json!({"resourceRef": server}),
             Self::Addresses(addresses) => addresses,
         };
+        if let Some(peers) = properties.pointer_mut("/routerConfiguration/peerRouterConfigurations") {
+            for peer in peers.as_array_mut().into_iter().flatten().filter(|peer| peer.is_object()) {
+                let is_ipv6 = peer["routerIPAddress"].as_str().is_some_and(|address| address.contains(':'));
+                peer["localIPAddress"] =
+                    json!(addresses.iter().map(IpNet::addr).find(|own| own.is_ipv6() == is_ipv6));
+            }
+            return;
+        }
         let mut interfaces = properties["networkInterfaces"].as_array().cloned().unwrap_or_default();
         let is_data = |interface: &Value| {
             let flag = interface["properties"]["isBMC"].to_string().to_lowercase();
@@ -62,6 +70,12 @@ impl Learned {
         interfaces[index]["properties"]["ipConfiguration"] = addresses.iter().map(entry).collect();
         properties["networkInterfaces"] = interfaces.into();
     }
+}
+
+/// Those of a node. A MUX with no peer has nowhere to hold one.
+fn addresses_of(resource: &Resource) -> Option<Vec<IpAddr>> {
+    let of_mux = Mux::of(resource).filter(|mux| !mux.peers.is_empty()).map(Mux::addresses);
+    of_mux.or_else(|| Some(Server::of(resource)?.addresses.clone()))
 }
 
 pub(super) fn unplaced(nic: &Document) -> Option<Arc<Document>> {
@@ -110,6 +124,7 @@ impl Fabric {
     pub fn tick(&mut self) {
         let pending = std::mem::take(&mut self.sightings.pending);
         self.learn(pending.into_iter().collect());
+        self.count_losses();
     }
 
     /// Records what agents see of these resources, where the operator has not spoken.
@@ -121,8 +136,8 @@ impl Fabric {
                 placements.extend(
                     self.place(&document, nic).and_then(|server| with(&document, Learned::Server(server))),
                 );
-            } else if let Some(server) = Server::of(&document.resource) {
-                self.record_addresses(&document, server);
+            } else if let Some(addresses) = addresses_of(&document.resource) {
+                self.record_addresses(&document, &addresses);
             }
         }
         let placed: Vec<_> = placements.iter().map(|(nic, _)| nic.reference.clone()).collect();
@@ -150,7 +165,7 @@ impl Fabric {
         None
     }
 
-    fn record_addresses(&mut self, document: &Document, server: &Server) {
+    fn record_addresses(&mut self, document: &Document, held: &[IpAddr]) {
         let reference = &document.reference;
         let Some(node) = self.nodes.get(reference) else { return };
         let found: Vec<IpAddr> = node.facts.addresses.iter().map(IpNet::addr).collect();
@@ -162,10 +177,10 @@ impl Fabric {
                 .addresses
                 .iter()
                 .filter(|net| net.addr().is_ipv4() == ipv4 && usable.contains(&net.addr()));
-            family.min_by_key(|net| !server.addresses.contains(&net.addr())).copied()
+            family.min_by_key(|net| !held.contains(&net.addr())).copied()
         };
         let addresses: Vec<_> = [true, false].into_iter().filter_map(choose).collect();
-        let is_open = server.addresses.is_empty() || self.learned(reference).is_some();
+        let is_open = held.is_empty() || self.learned(reference).is_some();
         let put = (is_open && !addresses.is_empty())
             .then(|| with(document, Learned::Addresses(addresses)))
             .flatten();

@@ -1,8 +1,11 @@
 //! Everything that the controller knows: the goal, and what each node holds and reports. It has no sockets.
 
+mod health;
 mod learn;
+mod mux_slice;
 mod nodes;
 mod report;
+mod report_balancing;
 mod slice;
 mod write;
 
@@ -13,6 +16,7 @@ use std::time::Instant;
 
 use southd_protocol::channel::Position;
 use southd_protocol::goal::Goal;
+use southd_protocol::health::Health;
 use southd_protocol::{Problem, ResourceRef, read};
 
 use tokio::sync::{Mutex, MutexGuard};
@@ -37,6 +41,7 @@ pub struct Fabric {
     /// The nodes that have connected since the start.
     nodes: BTreeMap<ResourceRef, Node>,
     sightings: Sightings,
+    health: Health,
     started: Instant,
 }
 
@@ -89,6 +94,7 @@ impl Fabric {
             meta,
             nodes: BTreeMap::new(),
             sightings: Sightings::default(),
+            health: Health::default(),
             started: Instant::now(),
         })
     }

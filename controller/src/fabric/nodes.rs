@@ -4,14 +4,15 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use southd_protocol::ResourceRef;
 use southd_protocol::channel::{Down, Facts, Up, line};
 use southd_protocol::counters::Counts;
 use southd_protocol::goal::Changed;
 use southd_protocol::status::{ConfigurationState, now};
+use southd_protocol::{Kind, ResourceRef};
 use tokio::sync::Notify;
 
 use super::Fabric;
+use super::health::Bulletin;
 use super::slice::Slice;
 
 pub(super) struct Node {
@@ -21,6 +22,7 @@ pub(super) struct Node {
     /// Why its addresses could not be recorded.
     pub unrecorded: Option<String>,
     pub presence: Presence,
+    heard_at: Instant,
 }
 
 pub(super) enum Presence {
@@ -34,6 +36,7 @@ pub(super) struct Connection {
     /// Only names are queued, so a slow node costs no more than its slice.
     unsent: BTreeSet<ResourceRef>,
     needs_snapshot: bool,
+    bulletin: Bulletin,
     /// The last revision that changed its slice, and the last that it has applied.
     pub wanted: u64,
     pub applied: Option<u64>,
@@ -81,6 +84,10 @@ impl Fabric {
         }
     }
 
+    pub(super) fn silent_for(&self, node: &ResourceRef) -> Duration {
+        self.nodes.get(node).map_or(self.started, |node| node.heard_at).elapsed()
+    }
+
     /// What is learned from the facts is already in the first snapshot.
     pub fn connect(&mut self, node: &ResourceRef, facts: Facts) -> Session {
         let session = Session { node: node.clone(), wake: Arc::default() };
@@ -93,6 +100,7 @@ impl Fabric {
             slice: Slice::new(node, &self.goal, self.revision()),
             unsent: BTreeSet::new(),
             needs_snapshot: true,
+            bulletin: Bulletin::new(),
             wanted: self.revision(),
             applied: None,
             states: HashMap::new(),
@@ -100,8 +108,12 @@ impl Fabric {
         let (old_facts, mut counters) = before.map(|node| (node.facts, node.counters)).unwrap_or_default();
         counters.retain(|reference, _| connection.slice.since(reference).is_some());
         let presence = Presence::Connected(Box::new(connection));
-        self.nodes.insert(node.clone(), Node { facts: old_facts, counters, unrecorded: None, presence });
+        self.nodes.insert(
+            node.clone(),
+            Node { facts: old_facts, counters, unrecorded: None, presence, heard_at: Instant::now() },
+        );
         self.sight(node, facts);
+        self.count_losses();
         session
     }
 
@@ -113,9 +125,23 @@ impl Fabric {
         }
     }
 
+    pub(super) fn pass_on_health(&mut self, server: &ResourceRef) {
+        let connections = self.nodes.values_mut().filter_map(Node::connection_mut);
+        for connection in connections.filter(|connection| connection.slice.since(server).is_some()) {
+            connection.bulletin.stale.insert(server.clone());
+            connection.wake.notify_one();
+        }
+    }
+
     pub(super) fn pass_on(&mut self, changed: &[Changed]) {
+        changed
+            .iter()
+            .filter(|change| change.after.is_none())
+            .for_each(|gone| self.health.forget(&gone.reference));
         for connection in self.nodes.values_mut().filter_map(Node::connection_mut) {
             for reference in connection.slice.update(&self.goal, changed, self.position.revision) {
+                connection.bulletin.is_all_stale |=
+                    matches!(reference.kind, Kind::Servers | Kind::LoadBalancers | Kind::PublicIpAddresses);
                 connection.unsent.insert(reference);
                 connection.wanted = self.position.revision;
                 connection.wake.notify_one();
@@ -127,6 +153,8 @@ impl Fabric {
     pub fn outgoing(&mut self, session: &Session) -> Option<String> {
         let node = self.nodes.get_mut(&session.node)?;
         let (connection, mut deleted) = (node.of_session(session)?, Vec::new());
+        // It comes first, so that a back end is never in a table before what is known of it.
+        let health = connection.bulletin.lines(&session.node, &connection.slice, &self.goal, &self.health);
         let (mut lines, mut unsent) = (String::new(), std::mem::take(&mut connection.unsent));
         if std::mem::take(&mut connection.needs_snapshot) {
             lines += &line(&Down::Snapshot);
@@ -134,6 +162,9 @@ impl Fabric {
         }
         for reference in unsent {
             lines += &match connection.slice.since(&reference).and(self.goal.document(&reference)) {
+                Some(document) if reference.kind == Kind::LoadBalancerMuxes && reference != session.node => {
+                    Down::redacted_put_line(document)
+                }
                 Some(document) => Down::put_line(document),
                 None => {
                     // Only now: had it come back first, the node would see no change and report none.
@@ -146,12 +177,13 @@ impl Fabric {
         if !lines.is_empty() {
             lines += &line(&Down::Commit(self.position.clone()));
         }
-        Some(lines)
+        Some(health + &lines)
     }
 
     /// A node is heard only on the resources that it was sent.
     pub fn incoming(&mut self, session: &Session, message: Up) {
         let Some(node) = self.nodes.get_mut(&session.node) else { return };
+        node.heard_at = Instant::now();
         let Some(connection) = node.of_session(session) else { return };
         match message {
             Up::Facts(facts) => self.sight(&session.node, facts),
@@ -168,6 +200,7 @@ impl Fabric {
                 counters.retain(|reference, _| connection.has(reference));
                 node.counters.extend(counters);
             }
+            Up::Health { backends } => self.take_verdicts(&session.node, backends),
             Up::Hello { .. } | Up::KeepAlive | Up::Unknown => {}
         }
     }

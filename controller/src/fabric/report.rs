@@ -32,9 +32,10 @@ impl Fabric {
     pub fn observed(&self, document: &Document) -> Observed {
         let reference = &document.reference;
         let (configuration_state, hosts) = match &document.resource {
-            Resource::Server(_) => (self.of_server(document), BTreeSet::from([reference])),
+            Resource::Server(_) | Resource::Mux(_) => (self.of_node(document), BTreeSet::from([reference])),
             Resource::Nic(nic) => (self.of_nic(document, nic.server.as_ref()), nic.server.iter().collect()),
             Resource::Acl(_) | Resource::VirtualNetwork(_) => self.of_shared(document),
+            Resource::LoadBalancer(_) | Resource::PublicIp(_) => self.of_offer(document),
             _ => (state(document, Finding::unenforced(document).collect()), BTreeSet::new()),
         };
         let mut counts = Counts::new();
@@ -49,7 +50,12 @@ impl Fabric {
 
     /// What a host says of a resource as it is now.
     fn on_host(&self, host: &ResourceRef, document: &Document) -> ConfigurationState {
-        let away = |message| vec![Finding::warning(StateCode::HostNotConnectedToController, message)];
+        let code = if host.kind == Kind::Servers {
+            StateCode::HostNotConnectedToController
+        } else {
+            StateCode::VirtualServerUnreachable
+        };
+        let away = |message| vec![Finding::warning(code, message)];
         let connection = match self.nodes.get(host).map(|node| &node.presence) {
             Some(Presence::Connected(connection)) => connection,
             Some(Presence::Away { time, cause, .. }) => {
@@ -75,11 +81,14 @@ impl Fabric {
         }
     }
 
-    fn of_server(&self, server: &Document) -> ConfigurationState {
+    fn of_node(&self, server: &Document) -> ConfigurationState {
         let mut state = self.on_host(&server.reference, server);
         if let Some(obstacle) = self.nodes.get(&server.reference).and_then(|node| node.unrecorded.as_ref()) {
             let message = format!("the address on its uplink cannot be recorded: {obstacle}");
-            state.add(Kind::Servers, Finding::failure(StateCode::PAAddressConfigurationFailure, message));
+            state.add(
+                server.reference.kind,
+                Finding::failure(StateCode::PAAddressConfigurationFailure, message),
+            );
         }
         state
     }
@@ -100,23 +109,14 @@ impl Fabric {
         state
     }
 
-    /// A network or an ACL is as good as it is on the worst of the hosts of its NICs.
-    fn of_shared(&self, document: &Document) -> (ConfigurationState, BTreeSet<&ResourceRef>) {
-        let (goal, reference) = (&self.goal, &document.reference);
-        let networks = goal.referrers(reference).filter(|user| user.kind == Kind::VirtualNetworks);
-        let by_subnet = networks
-            .flat_map(|network| goal.nics_of(network))
-            .filter(|(_, nic)| goal.acls_of(nic).any(|acl| acl == reference));
-        let switched = (goal.nics_of(reference).chain(by_subnet))
-            .filter(|(_, nic)| nic.network().is_some_and(|network| network.kind == Kind::VirtualNetworks));
-        let placed: BTreeSet<_> =
-            switched.filter_map(|(name, nic)| Some((nic.server.as_ref()?, name))).collect();
-        let hosts: BTreeSet<_> = placed.iter().map(|(host, _)| *host).collect();
-
-        let mut merged = state(document, Finding::unenforced(document).collect());
-        if hosts.is_empty() {
-            merged.status = merged.status.max(Status::Uninitialized);
-        }
+    /// The worst of `findings` and of what `hosts` say, with the reasons of all.
+    pub(super) fn merged(
+        &self,
+        document: &Document,
+        findings: Vec<Finding>,
+        hosts: &BTreeSet<&ResourceRef>,
+    ) -> ConfigurationState {
+        let (goal, mut merged) = (&self.goal, state(document, findings));
         let states: Vec<_> = hosts.iter().map(|host| (*host, self.on_host(host, document))).collect();
         merged.last_updated_time = states
             .iter()
@@ -137,6 +137,26 @@ impl Fabric {
                 .and_then(|host| host.instance_id.as_ref())
                 .map(|id| id.as_str().to_owned());
             merged.host_errors.push(state);
+        }
+        merged
+    }
+
+    /// A network or an ACL is as good as it is on the worst of the hosts of its NICs.
+    fn of_shared(&self, document: &Document) -> (ConfigurationState, BTreeSet<&ResourceRef>) {
+        let (goal, reference) = (&self.goal, &document.reference);
+        let networks = goal.referrers(reference).filter(|user| user.kind == Kind::VirtualNetworks);
+        let by_subnet = networks
+            .flat_map(|network| goal.nics_of(network))
+            .filter(|(_, nic)| goal.acls_of(nic).any(|acl| acl == reference));
+        let switched = (goal.nics_of(reference).chain(by_subnet))
+            .filter(|(_, nic)| nic.network().is_some_and(|network| network.kind == Kind::VirtualNetworks));
+        let placed: BTreeSet<_> =
+            switched.filter_map(|(name, nic)| Some((nic.server.as_ref()?, name))).collect();
+        let hosts: BTreeSet<_> = placed.iter().map(|(host, _)| *host).collect();
+
+        let mut merged = self.merged(document, Finding::unenforced(document).collect(), &hosts);
+        if hosts.is_empty() {
+            merged.status = merged.status.max(Status::Uninitialized);
         }
         let of_nics =
             placed.into_iter().filter_map(|(host, nic)| self.nodes.get(host)?.connection()?.states.get(nic));

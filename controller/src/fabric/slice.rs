@@ -1,4 +1,4 @@
-//! The part of the goal that one host needs, kept up to date at a cost that follows each change.
+//! The part of the goal that one node needs, kept up to date at a cost that follows each change.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,9 +6,12 @@ use southd_protocol::goal::{Changed, Goal};
 use southd_protocol::resources::{LogicalNetwork, Nic, Typed};
 use southd_protocol::{Kind, ResourceRef};
 
+use super::mux_slice;
+
 pub struct Slice {
     node: ResourceRef,
-    /// The networks of its NICs, and the ACLs and logical networks that those and its NICs name.
+    /// Of a host: its NICs' networks, the ACLs and logical networks that those and its NICs name, and the load
+    /// balancers and public addresses of its NICs and networks.
     own: BTreeSet<ResourceRef>,
     /// Each resource in the slice, with the revision at which it came in or last changed.
     held: BTreeMap<ResourceRef, u64>,
@@ -17,8 +20,17 @@ pub struct Slice {
 impl Slice {
     pub fn new(node: &ResourceRef, goal: &Goal, revision: u64) -> Self {
         let mut slice = Self { node: node.clone(), own: BTreeSet::new(), held: BTreeMap::new() };
-        let settings = [Kind::VirtualNetworkManager, Kind::VirtualSwitchManager, Kind::LogicalNetworks];
-        let mut candidates = slice.find_own(goal);
+        let settings = [
+            Kind::VirtualNetworkManager,
+            Kind::VirtualSwitchManager,
+            Kind::LogicalNetworks,
+            Kind::LoadBalancerManager,
+            Kind::LoadBalancerMuxes,
+        ];
+        let mut candidates = match slice.is_mux() {
+            true => goal.documents().map(|found| found.reference.clone()).collect(),
+            false => slice.find_own(goal),
+        };
         candidates.extend(
             settings.into_iter().flat_map(|kind| goal.of_kind(kind)).map(|found| found.reference.clone()),
         );
@@ -29,6 +41,10 @@ impl Slice {
             .map(|found| (found, revision))
             .collect();
         slice
+    }
+
+    fn is_mux(&self) -> bool {
+        self.node.kind == Kind::LoadBalancerMuxes
     }
 
     pub fn references(&self) -> impl Iterator<Item = &ResourceRef> {
@@ -45,10 +61,16 @@ impl Slice {
         let nics =
             || changed.iter().flat_map(Changed::versions).filter_map(|version| Nic::of(&version.resource));
         let mut candidates: BTreeSet<_> = nics().filter_map(|nic| nic.server.clone()).collect();
-        if candidates.contains(&self.node)
-            || changed
-                .iter()
-                .any(|change| self.own.contains(&change.reference) || change.reference == self.node)
+        let is_near = |reference: &ResourceRef| self.own.contains(reference) || *reference == self.node;
+        // A load balancer comes to a host by what it names, too.
+        let balancers = changed.iter().filter(|change| change.reference.kind == Kind::LoadBalancers);
+        let mut named =
+            balancers.flat_map(Changed::versions).flat_map(|version| version.resource.references());
+        if self.is_mux() {
+            candidates.extend(mux_slice::affected(goal, changed));
+        } else if candidates.contains(&self.node)
+            || changed.iter().any(|change| is_near(&change.reference))
+            || named.any(|(_, named)| is_near(named) || self.held.contains_key(named))
         {
             candidates.extend(self.find_own(goal));
         }
@@ -74,7 +96,14 @@ impl Slice {
         let users = goal.referrers(&self.node).chain([&self.node]);
         let direct: BTreeSet<_> =
             users.flat_map(named_by).map(|(_, named)| named).filter(|named| **named != self.node).collect();
-        let indirect = direct.iter().copied().flat_map(named_by).map(|(_, named)| named);
+        let networks = direct.iter().copied().filter(|named| named.kind == Kind::VirtualNetworks);
+        let naming = networks.chain(goal.referrers(&self.node)).flat_map(|named| goal.referrers(named));
+        let direct: BTreeSet<_> =
+            naming.filter(|user| user.kind == Kind::LoadBalancers).chain(direct.iter().copied()).collect();
+        let indirect = direct.iter().copied().flat_map(|user| {
+            let named = named_by(user).map(|(_, named)| named);
+            named.filter(|named| user.kind != Kind::LoadBalancers || named.kind == Kind::PublicIpAddresses)
+        });
         let own: BTreeSet<_> = indirect.chain(direct.iter().copied()).cloned().collect();
         let mut candidates = BTreeSet::new();
         for reference in own.symmetric_difference(&self.own) {
@@ -98,7 +127,11 @@ impl Slice {
                 && nic.network().is_some_and(|it| it.kind == Kind::VirtualNetworks && self.own.contains(it))
         };
         match reference.kind {
-            Kind::VirtualNetworkManager | Kind::VirtualSwitchManager => true,
+            _ if self.is_mux() => mux_slice::needs(&self.node, goal, reference),
+            Kind::VirtualNetworkManager
+            | Kind::VirtualSwitchManager
+            | Kind::LoadBalancerManager
+            | Kind::LoadBalancerMuxes => true,
             Kind::Servers => {
                 *reference == self.node || goal.nics_of(reference).any(|(_, nic)| is_neighbour(nic))
             }

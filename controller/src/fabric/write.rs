@@ -1,11 +1,11 @@
 //! Changes to the goal. Each is checked, stored and passed on as a whole, or not at all.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use southd_protocol::channel::Position;
 use southd_protocol::goal::{Changed, allocate};
-use southd_protocol::{Document, Kind, Problem, ResourceRef, secrets};
+use southd_protocol::{Document, Problem, ResourceRef, secrets};
 
 use super::{Fabric, Meta, learn};
 use crate::Error;
@@ -70,6 +70,10 @@ impl Fabric {
             put.iter().map(|(new, learned)| (new.reference.clone(), learned.clone())).collect();
         let mut documents: Vec<_> = put.into_iter().map(|(document, _)| document).collect();
         allocate(&mut documents, &self.goal);
+        // The allocator may have brought in other resources.
+        for reference in documents.iter().map(|document| &document.reference) {
+            learned.entry(reference.clone()).or_insert_with(|| self.learned(reference).cloned());
+        }
         let applied = self.goal.apply(documents, delete);
         let (mut changed, refused) =
             (applied.changed, applied.refused.into_iter().flat_map(|(_, problems)| problems));
@@ -117,17 +121,18 @@ impl Fabric {
 
     /// Unlike an agent's goal, the stored one has no reference that leads nowhere.
     fn check(&self, changed: &[Changed], mut problems: Vec<Problem>) -> Result<(), Failure> {
+        let mut dependents = BTreeMap::new();
         for change in changed {
             let Some(new) = &change.after else {
                 self.goal.in_use(&change.reference).map_or(Ok(()), |problem| Err(Failure::InUse(problem)))?;
                 continue;
             };
             problems.extend(self.goal.dangling(new));
-            if new.reference.kind == Kind::LogicalNetworks && change.before.is_some() {
-                let users = self.goal.referrers(&new.reference).filter_map(|user| self.goal.document(user));
-                problems.extend(users.flat_map(|user| self.goal.dangling(user)));
-            }
+            dependents
+                .extend(self.goal.dependents(&new.reference).into_iter().map(|user| (&user.reference, user)));
         }
+        changed.iter().for_each(|change| _ = dependents.remove(&change.reference));
+        problems.extend(dependents.into_values().flat_map(|user| self.goal.dangling(user)));
         if problems.is_empty() { Ok(()) } else { Err(Failure::Invalid(problems)) }
     }
 }

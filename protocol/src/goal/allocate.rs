@@ -1,4 +1,4 @@
-//! The one allocator: VNIs, MACs and addresses for resources that were written without them.
+//! The one allocator: VNIs, MACs, addresses and ports for resources that were written without them.
 //!
 //! A search begins at a hash of the resource's name. So nodes that read the same files agree without talking,
 //! and adding a resource moves another's value only if the two collide.
@@ -14,9 +14,14 @@ use super::Goal;
 use super::claims::{Claim, Claims};
 use crate::read::Entry;
 use crate::read::fields::child_path;
+use crate::resources::load_balancer::{FRONTENDS, FrontendAddress};
+use crate::resources::logical_network::LogicalSubnet;
 use crate::resources::network_interface::{Allocation, IpConfiguration};
-use crate::resources::{MacPool, NetworkManager, Nic, Resource, Typed, VirtualNetwork};
-use crate::{Document, Id, Kind, Mac, ResourceRef, Vni};
+use crate::resources::{
+    BalancerManager, LoadBalancer, LogicalNetwork, MacPool, NetworkManager, Nic, PublicIp, Resource, Typed,
+    VirtualNetwork,
+};
+use crate::{Document, Id, Kind, Mac, ResourceRef, SubnetRef, Vni};
 
 /// Locally administered, for goals that have no `macPools`.
 const DEFAULT_MACS: RangeInclusive<u128> = 0x0653_4500_0000..=0x0653_45ff_ffff;
@@ -28,10 +33,24 @@ pub struct Derived {
     /// The list and identifier of the child resource that has the property, if a child has it.
     child: Option<(&'static str, Id)>,
     name: &'static str,
-    pub value: String,
+    value: Value,
 }
 
 impl Derived {
+    pub(super) fn in_child(
+        resource: &ResourceRef,
+        list: &'static str,
+        id: &Id,
+        name: &'static str,
+        value: Value,
+    ) -> Self {
+        Self { resource: resource.clone(), child: Some((list, id.clone())), name, value }
+    }
+
+    pub fn value(&self) -> String {
+        self.value.as_str().map_or_else(|| self.value.to_string(), str::to_owned)
+    }
+
     pub fn property(&self) -> String {
         match &self.child {
             Some((list, id)) => format!("{}.{}", child_path(list, id), self.name),
@@ -39,14 +58,14 @@ impl Derived {
         }
     }
 
-    fn write(&self, resource: &mut Value) {
+    pub(super) fn write(&self, resource: &mut Value) {
         let holder = match &self.child {
             None => Some(resource),
             Some((list, id)) => (resource["properties"][list].as_array_mut().into_iter().flatten())
                 .find(|child| child["resourceId"] == id.as_str()),
         };
         if let Some(holder) = holder {
-            holder["properties"][self.name] = self.value.as_str().into();
+            holder["properties"][self.name] = self.value.clone();
         }
     }
 }
@@ -54,7 +73,14 @@ impl Derived {
 /// Fills in what `documents` lack, avoiding what they and `held` use. A resource keeps what `held` gave it.
 ///
 /// A value that cannot be found stays absent, and validation says why.
-pub fn allocate(documents: &mut [Arc<Document>], held: &Goal) -> Vec<Derived> {
+/// A load balancer that changes may bring NICs of `held` into `documents`, with new port blocks.
+pub fn allocate(documents: &mut Vec<Arc<Document>>, held: &Goal) -> Vec<Derived> {
+    let mut derived = fill(documents, held);
+    derived.extend(super::port_blocks::allocate(documents, held));
+    derived
+}
+
+fn fill(documents: &mut [Arc<Document>], held: &Goal) -> Vec<Derived> {
     if !documents.iter().any(|document| lacks_values(&document.resource)) {
         return Vec::new();
     }
@@ -65,6 +91,10 @@ pub fn allocate(documents: &mut [Arc<Document>], held: &Goal) -> Vec<Derived> {
         let derived = match &document.resource {
             Resource::VirtualNetwork(network) => allocator.for_network(&document.reference, network),
             Resource::Nic(nic) => allocator.for_nic(&document.reference, nic),
+            Resource::LoadBalancer(balancer) => allocator.for_balancer(&document.reference, balancer),
+            Resource::PublicIp(public) => {
+                allocator.for_public_ip(&document.reference, public).into_iter().collect()
+            }
             _ => Vec::new(),
         };
         if let Entry::Valid(filled) =
@@ -82,6 +112,11 @@ fn lacks_values(resource: &Resource) -> bool {
     match resource {
         Resource::VirtualNetwork(network) => network.subnets.iter().any(|subnet| subnet.vni.is_none()),
         Resource::Nic(nic) => nic.mac.is_none() || nic.ip_configurations.iter().any(lacks_address),
+        Resource::LoadBalancer(balancer) => balancer
+            .frontends
+            .iter()
+            .any(|frontend| matches!(frontend.address, FrontendAddress::InSubnet(_, None))),
+        Resource::PublicIp(public) => public.address.is_none(),
         _ => false,
     }
 }
@@ -96,6 +131,7 @@ struct Allocator<'a> {
     taken: Claims,
     /// The resources that values come from, as they will be after the change.
     sources: HashMap<ResourceRef, Arc<Document>>,
+    manager: Option<Arc<Document>>,
     vnis: RangeInclusive<u128>,
     macs: Vec<RangeInclusive<u128>>,
 }
@@ -104,7 +140,8 @@ impl<'a> Allocator<'a> {
     fn new(documents: &[Arc<Document>], held: &'a Goal) -> Self {
         let mut taken = Claims::default();
         documents.iter().for_each(|document| taken.add(document));
-        let settings = held.of_kind(Kind::VirtualNetworkManager).chain(held.of_kind(Kind::MacPools));
+        let settings = [Kind::VirtualNetworkManager, Kind::MacPools, Kind::LoadBalancerManager];
+        let settings = settings.into_iter().flat_map(|kind| held.of_kind(kind));
         let new = documents.iter().filter(|document| document.reference.kind != Kind::NetworkInterfaces);
         let sources: HashMap<_, _> =
             settings.chain(new).map(|source| (source.reference.clone(), source.clone())).collect();
@@ -116,7 +153,16 @@ impl<'a> Allocator<'a> {
         if macs.is_empty() {
             macs.push(DEFAULT_MACS);
         }
-        Self { held, taken, sources, vnis: vnis.start().get().into()..=vnis.end().get().into(), macs }
+        let manager =
+            sources.values().find(|source| source.reference.kind == Kind::LoadBalancerManager).cloned();
+        Self {
+            held,
+            taken,
+            sources,
+            manager,
+            vnis: vnis.start().get().into()..=vnis.end().get().into(),
+            macs,
+        }
     }
 
     fn is_free(&self, claim: &Claim) -> bool {
@@ -136,20 +182,25 @@ impl<'a> Allocator<'a> {
             });
             let Some(vni) = vni else { break };
             chosen.push(vni);
-            let child = Some(("subnets", subnet.id.clone()));
-            derived.push(Derived {
-                resource: reference.clone(),
-                child,
-                name: "virtualSubnetId",
-                value: vni.to_string(),
-            });
+            derived.push(Derived::in_child(
+                reference,
+                "subnets",
+                &subnet.id,
+                "virtualSubnetId",
+                vni.to_string().into(),
+            ));
         }
         derived
     }
 
     fn for_nic(&self, reference: &ResourceRef, nic: &Nic) -> Vec<Derived> {
         let old = self.held.get::<Nic>(reference);
-        let derive = |child, name, value| Derived { resource: reference.clone(), child, name, value };
+        let derive = |child, name, value: String| Derived {
+            resource: reference.clone(),
+            child,
+            name,
+            value: value.into(),
+        };
         let mut derived = Vec::new();
         if nic.mac.is_none() {
             let mac = old.and_then(|old| old.mac).or_else(|| {
@@ -163,7 +214,7 @@ impl<'a> Allocator<'a> {
         }
         let mut chosen = Vec::new();
         for ip in nic.ip_configurations.iter().filter(|ip| lacks_address(ip)) {
-            let (pools, reserved) = self.pools(ip);
+            let (pools, reserved) = self.pools(&ip.subnet);
             let before = old.into_iter().flat_map(|old| &old.ip_configurations);
             let mut kept = before
                 .filter(|before| before.id == ip.id && before.subnet == ip.subnet)
@@ -184,20 +235,89 @@ impl<'a> Allocator<'a> {
         derived
     }
 
-    /// The ranges that an IP configuration's address may come from, and the exceptions within them.
-    fn pools(&self, ip: &IpConfiguration) -> (Vec<RangeInclusive<IpAddr>>, Vec<IpAddr>) {
-        let network = self.sources.get(&ip.subnet.network).or_else(|| self.held.document(&ip.subnet.network));
-        let pools = match network.map(|network| &network.resource) {
-            Some(Resource::VirtualNetwork(network)) => network.subnet(&ip.subnet.id).map(|subnet| {
-                let last = subnet.prefix.broadcast();
-                (vec![subnet.router()..=last], vec![subnet.router(), last])
-            }),
-            Some(Resource::LogicalNetwork(network)) => network.subnet(&ip.subnet.id).map(|subnet| {
-                let ends = subnet.prefix.iter().flat_map(|prefix| [prefix.network(), prefix.broadcast()]);
-                (subnet.pools.clone(), ends.chain(subnet.gateways.iter().copied()).collect())
-            }),
-            _ => None,
-        };
+    fn for_balancer(&self, reference: &ResourceRef, balancer: &LoadBalancer) -> Vec<Derived> {
+        let old = self.held.get::<LoadBalancer>(reference);
+        let (mut chosen, mut derived) = (Vec::new(), Vec::new());
+        for frontend in &balancer.frontends {
+            let FrontendAddress::InSubnet(subnet, None) = &frontend.address else { continue };
+            let kept = old.and_then(|old| match &old.frontend(&frontend.id)?.address {
+                FrontendAddress::InSubnet(before, address) if before == subnet => *address,
+                _ => None,
+            });
+            let (mut pools, reserved) = self.pools(subnet);
+            if let Some(manager) = self.manager().filter(|_| frontend.network().is_none()) {
+                let own = manager.pools.iter().filter(|pool| pool.subnet == *subnet);
+                pools = own.filter_map(|pool| self.logical_subnet(subnet)?.pool(&pool.id)).cloned().collect();
+            }
+            let seed = reference.fingerprint(&[&frontend.id.folded()]);
+            let address = kept.or_else(|| {
+                pools.iter().flat_map(|pool| addresses(pool, seed)).find(|address| {
+                    !reserved.contains(address)
+                        && !chosen.contains(address)
+                        && self.is_free(&Claim::address(&subnet.network, *address))
+                        && (frontend.network().is_some() || self.is_free_vip(*address))
+                })
+            });
+            chosen.extend(address);
+            let value = address.map(|address| address.to_string().into());
+            derived.extend(value.map(|value| {
+                Derived::in_child(reference, FRONTENDS, &frontend.id, "privateIPAddress", value)
+            }));
+        }
+        derived
+    }
+
+    fn for_public_ip(&self, reference: &ResourceRef, public: &PublicIp) -> Option<Derived> {
+        let in_family = |address: &IpAddr| address.is_ipv6() == public.is_ipv6;
+        let kept = self.held.get::<PublicIp>(reference).and_then(|old| old.address).filter(in_family);
+        let address = kept.or_else(|| {
+            self.manager()?.pools.iter().find_map(|pool| {
+                let subnet = self.logical_subnet(&pool.subnet).filter(|subnet| subnet.is_public)?;
+                let (range, reserved) =
+                    (subnet.pool(&pool.id).filter(|range| in_family(range.start()))?, subnet.reserved());
+                addresses(range, reference.fingerprint(&[])).find(|address| {
+                    !reserved.contains(address)
+                        && self.is_free_vip(*address)
+                        && self.is_free(&Claim::address(&pool.subnet.network, *address))
+                })
+            })
+        })?;
+        Some(Derived {
+            resource: reference.clone(),
+            child: None,
+            name: "ipAddress",
+            value: address.to_string().into(),
+        })
+    }
+
+    fn is_free_vip(&self, address: IpAddr) -> bool {
+        self.is_free(&Claim::ProviderAddress(address))
+            && self.manager().is_none_or(|manager| manager.address != Some(address))
+    }
+
+    fn manager(&self) -> Option<&BalancerManager> {
+        BalancerManager::of(&self.manager.as_ref()?.resource)
+    }
+
+    fn source<T: Typed>(&self, reference: &ResourceRef) -> Option<&T> {
+        T::of(&self.sources.get(reference).or_else(|| self.held.document(reference))?.resource)
+    }
+
+    fn logical_subnet(&self, subnet: &SubnetRef) -> Option<&LogicalSubnet> {
+        self.source::<LogicalNetwork>(&subnet.network)?.subnet(&subnet.id)
+    }
+
+    /// The ranges that an address of a subnet may come from, and the exceptions within them.
+    fn pools(&self, subnet: &SubnetRef) -> (Vec<RangeInclusive<IpAddr>>, Vec<IpAddr>) {
+        if let Some(subnet) = self.logical_subnet(subnet) {
+            return (subnet.pools.iter().map(|(_, range)| range.clone()).collect(), subnet.reserved());
+        }
+        let subnet =
+            self.source::<VirtualNetwork>(&subnet.network).and_then(|network| network.subnet(&subnet.id));
+        let pools = subnet.map(|subnet| {
+            let last = subnet.prefix.broadcast();
+            (vec![subnet.router()..=last], vec![subnet.router(), last])
+        });
         pools.unwrap_or_default()
     }
 }

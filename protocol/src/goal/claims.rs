@@ -5,6 +5,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use crate::resources::Resource;
+use crate::resources::load_balancer::FrontendAddress;
+use crate::resources::network_interface::PortBlock;
 use crate::{Document, Id, Mac, ResourceRef, Vni};
 
 /// A network is named by its fingerprint, which keeps a claim small.
@@ -14,13 +16,23 @@ pub(super) enum Claim {
     /// Tenants may use the same MAC; the allocator still hands each out once.
     Mac(Mac, u64),
     Vni(Vni),
+    /// An address of the physical network: a node's, or a VIP.
     ProviderAddress(IpAddr),
+    /// The use of a public address, or of an inbound NAT rule, by its fingerprint.
+    PublicIp(u64),
+    NatRule(u64),
+    /// The first port of a block on a front end.
+    PortBlock(u64, u16),
     NicInstance(Id),
 }
 
 impl Claim {
     pub(super) fn address(network: &ResourceRef, address: IpAddr) -> Self {
         Self::Address(network.fingerprint(&[]), address)
+    }
+
+    pub(super) fn port_block(block: &PortBlock) -> Self {
+        Self::PortBlock(block.frontend.fingerprint(), block.first)
     }
 
     pub(super) fn all_of(document: &Document) -> Vec<Self> {
@@ -30,12 +42,29 @@ impl Claim {
                 (nic.ip_configurations.iter().filter_map(|ip| Some(Self::Address(network, ip.address?))))
                     .chain(nic.mac.map(|mac| Self::Mac(mac, network)))
                     .chain(document.instance_id.clone().map(Self::NicInstance))
+                    .chain(nic.ip_configurations.iter().flat_map(|ip| {
+                        (ip.public().map(|public| Self::PublicIp(public.fingerprint(&[]))).into_iter())
+                            .chain(ip.nat_rules().iter().map(|rule| Self::NatRule(rule.fingerprint())))
+                            .chain(ip.port_blocks().iter().map(Self::port_block))
+                    }))
                     .collect()
             }
             Resource::VirtualNetwork(network) => {
                 network.subnets.iter().filter_map(|subnet| subnet.vni).map(Self::Vni).collect()
             }
             Resource::Server(server) => server.addresses.iter().copied().map(Self::ProviderAddress).collect(),
+            Resource::Mux(mux) => mux.addresses().into_iter().map(Self::ProviderAddress).collect(),
+            Resource::PublicIp(public) => public.address.into_iter().map(Self::ProviderAddress).collect(),
+            Resource::LoadBalancer(balancer) => {
+                let claims = balancer.frontends.iter().flat_map(|frontend| match &frontend.address {
+                    FrontendAddress::Public(public) => [Some(Self::PublicIp(public.fingerprint(&[]))), None],
+                    FrontendAddress::InSubnet(subnet, address) => [
+                        address.map(|address| Self::address(&subnet.network, address)),
+                        address.filter(|_| frontend.network().is_none()).map(Self::ProviderAddress),
+                    ],
+                });
+                claims.flatten().collect()
+            }
             _ => Vec::new(),
         }
     }

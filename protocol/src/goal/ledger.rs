@@ -60,6 +60,7 @@ impl Ledger {
         let waiting = self.refusals.extract_if(.., |_, refusal| refusal.document.is_some());
         put.extend(waiting.filter_map(|(_, refusal)| refusal.document));
         allocate(&mut put, &self.goal);
+        put.retain(|document| !delete.contains(&document.reference));
         self.apply(put, delete)
     }
 

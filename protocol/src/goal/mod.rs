@@ -3,7 +3,10 @@
 mod allocate;
 mod claims;
 mod ledger;
+mod port_blocks;
+mod services;
 mod validate;
+mod validate_balancing;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
@@ -12,6 +15,7 @@ use std::sync::Arc;
 pub use self::allocate::{Derived, allocate};
 use self::claims::Claims;
 pub use self::ledger::Ledger;
+pub use self::services::{Backend, Offer, Outlet, Service, Vip};
 use crate::resources::{LogicalNetwork, Nic, Typed, VirtualNetwork};
 use crate::{Document, Id, Kind, Problem, ResourceRef};
 

@@ -3,19 +3,27 @@
 use super::Goal;
 use super::claims::Claim;
 use crate::read::fields::child_path;
+use crate::resources::load_balancer::FrontendAddress;
 use crate::resources::network_interface::{Allocation, IpConfiguration};
 use crate::resources::{LogicalNetwork, Resource};
 use crate::{Code, Document, Kind, Problem, ResourceRef};
 
 /// An error's code, property and message.
-type Fault = (Code, String, String);
+pub(super) type Fault = (Code, String, String);
 
 /// Why `new` cannot join `goal`, from which its `old` version is already gone.
 pub(super) fn against(goal: &Goal, new: &Document, old: Option<&Document>) -> Vec<Problem> {
-    let mut faults: Vec<_> = Claim::all_of(new).iter().filter_map(|claim| conflict(goal, claim)).collect();
+    let mut faults: Vec<_> =
+        Claim::all_of(new).iter().filter_map(|claim| conflict(goal, new.reference.kind, claim)).collect();
     match &new.resource {
         Resource::Nic(nic) => {
             faults.extend(nic.ip_configurations.iter().filter_map(|ip| misfit(goal, ip)));
+            let mut links = Claim::all_of(new);
+            links.sort();
+            if links.windows(2).any(|pair| pair[0] == pair[1]) {
+                let message = "share a public address, an inbound NAT rule or a port block";
+                faults.push((Code::ResourceInUse, "ipConfigurations".into(), message.into()));
+            }
             if nic.mac.is_none() {
                 let message = "cannot be allocated: the macPools are used up";
                 faults.push((Code::ValidationError, "privateMacAddress".into(), message.into()));
@@ -31,6 +39,18 @@ pub(super) fn against(goal: &Goal, new: &Document, old: Option<&Document>) -> Ve
                 )
             }));
         }
+        Resource::PublicIp(public) if public.address.is_none() => {
+            let message = "cannot be allocated: no public subnet in the loadBalancerManager's vipIpPools has a free address of its family";
+            faults.push((Code::ValidationError, "ipAddress".into(), message.into()));
+        }
+        Resource::LoadBalancer(balancer) => {
+            for frontend in &balancer.frontends {
+                if let FrontendAddress::InSubnet(subnet, None) = &frontend.address {
+                    let message = format!("cannot be allocated: {subnet} is missing, or has no free address");
+                    faults.push((Code::SubnetIsFull, frontend.property("privateIPAddress"), message));
+                }
+            }
+        }
         _ => {}
     }
     if old.is_some() && matches!(new.reference.kind, Kind::VirtualNetworks | Kind::LogicalNetworks) {
@@ -39,20 +59,38 @@ pub(super) fn against(goal: &Goal, new: &Document, old: Option<&Document>) -> Ve
     faults.into_iter().map(|(code, property, message)| new.error(code, property, message)).collect()
 }
 
-fn conflict(goal: &Goal, claim: &Claim) -> Option<Fault> {
+fn conflict(goal: &Goal, kind: Kind, claim: &Claim) -> Option<Fault> {
     let holder = goal.claims.holder(claim)?;
+    let children = if kind == Kind::LoadBalancers { "frontendIPConfigurations" } else { "ipConfigurations" };
+    let in_child = |name| format!("{children}.{name}");
     let (code, property, value) = match claim {
         Claim::Address(_, ip) => {
-            (Code::PrivateIPAddressInUse, "ipConfigurations.privateIPAddress", ip.to_string())
+            (Code::PrivateIPAddressInUse, in_child("privateIPAddress"), format!("{ip} "))
         }
-        Claim::Mac(mac, _) => (Code::InvalidPrivateMacAddress, "privateMacAddress", mac.to_string()),
-        Claim::Vni(vni) => (Code::InvalidParameterValue, "subnets.virtualSubnetId", vni.to_string()),
+        Claim::Mac(mac, _) => (Code::InvalidPrivateMacAddress, "privateMacAddress".into(), format!("{mac} ")),
+        Claim::Vni(vni) => (Code::InvalidParameterValue, "subnets.virtualSubnetId".into(), format!("{vni} ")),
         Claim::ProviderAddress(ip) => {
-            (Code::PrivateIPAddressInUse, "networkInterfaces.ipConfiguration.ipAddress", ip.to_string())
+            let (code, property) = match kind {
+                Kind::PublicIpAddresses => (Code::PublicIPAddressInUse, "ipAddress".into()),
+                Kind::LoadBalancers => (Code::PrivateIPAddressInUse, in_child("privateIPAddress")),
+                Kind::LoadBalancerMuxes => (
+                    Code::PrivateIPAddressInUse,
+                    "routerConfiguration.peerRouterConfigurations.localIPAddress".into(),
+                ),
+                _ => (Code::PrivateIPAddressInUse, "networkInterfaces.ipConfiguration.ipAddress".into()),
+            };
+            (code, property, format!("{ip} "))
         }
-        Claim::NicInstance(id) => (Code::InvalidParameterValue, "instanceId", id.to_string()),
+        Claim::NicInstance(id) => (Code::InvalidParameterValue, "instanceId".into(), format!("{id} ")),
+        Claim::PublicIp(_) => (Code::PublicIPAddressInUse, in_child("publicIPAddress"), String::new()),
+        Claim::NatRule(_) => {
+            (Code::InboundNatRuleInUse, in_child("loadBalancerInboundNatRules"), "names a rule that ".into())
+        }
+        Claim::PortBlock(_, first) => {
+            (Code::ResourceInUse, in_child("outboundPortBlocks.firstPort"), format!("{first} "))
+        }
     };
-    Some((code, property.into(), format!("{value} is in use by {holder}")))
+    Some((code, property, format!("{value}is in use by {holder}")))
 }
 
 fn misfit(goal: &Goal, ip: &IpConfiguration) -> Option<Fault> {
@@ -126,7 +164,9 @@ impl Goal {
     /// They do not keep it out of the goal: a NIC that gains an unusable ACL must be blocked, not left as it was.
     /// `check` and the controller treat them as errors.
     pub fn dangling(&self, document: &Document) -> Vec<Problem> {
-        let mut problems = Vec::new();
+        let faults = super::validate_balancing::faults(self, document).into_iter();
+        let mut problems: Vec<_> =
+            faults.map(|(code, property, message)| document.error(code, property, message)).collect();
         let mut references = document.resource.references();
         references.sort();
         references.dedup();
@@ -157,6 +197,7 @@ impl Goal {
             Kind::AccessControlLists => Code::InUseAccessControlListCannotBeDeleted,
             Kind::Servers => Code::InUseServerCannotBeDeleted,
             Kind::VirtualNetworks => Code::InUseSubnetCannotBeDeleted,
+            Kind::PublicIpAddresses => Code::PublicIPAddressInUse,
             _ => Code::ResourceInUse,
         };
         Some(Problem::error(code, "", format!("is in use by {user}")).at(None, Some(reference)))

@@ -1,13 +1,14 @@
 //! One JSON object, read key by key. It collects every problem, and respells the keys that it knows.
 
 use std::collections::HashSet;
+use std::ops::RangeInclusive;
 
 use serde_json::{Map, Value};
 
 use super::REPORTED;
 use super::scalar::Scalar;
 use crate::text::{near_miss, quoted};
-use crate::{Code, Id, Kind, Problem, ResourceRef, Severity};
+use crate::{ChildRef, Code, Id, Kind, Problem, ResourceRef, Severity};
 
 pub(crate) struct Fields<'a> {
     members: &'a mut Map<String, Value>,
@@ -151,6 +152,44 @@ impl<'a> Fields<'a> {
         self.optional(name, code)
     }
 
+    /// A whole number of `range`.
+    pub(crate) fn within<T>(&mut self, name: &'static str, range: RangeInclusive<T>, code: Code) -> Option<T>
+    where
+        T: Copy + PartialOrd + TryFrom<u32> + std::fmt::Display,
+    {
+        let number: u32 = self.optional(name, code)?;
+        let fitting = T::try_from(number).ok().filter(|number| range.contains(number));
+        if fitting.is_none() {
+            self.error(code, name, format!("{number} is not from {} to {}", range.start(), range.end()));
+        }
+        fitting
+    }
+
+    /// Like `within`, for a number that PowerShell writes as zero when it is not set.
+    pub(crate) fn within_or_unset<T>(
+        &mut self,
+        name: &'static str,
+        range: RangeInclusive<T>,
+        code: Code,
+    ) -> Option<T>
+    where
+        T: Copy + PartialOrd + TryFrom<u32> + std::fmt::Display,
+    {
+        self.optional::<u32>(name, code).filter(|number| *number != 0)?;
+        self.within(name, range, code)
+    }
+
+    /// Text that no message may quote, with its spaces.
+    pub(crate) fn secret(&mut self, name: &'static str) -> Option<String> {
+        match self.has(name).then(|| &self.members[name])? {
+            Value::String(text) => Some(text.clone()),
+            _ => {
+                self.error(Code::InvalidParameterValue, name, "is not text");
+                None
+            }
+        }
+    }
+
     /// A boolean that is off unless it is set.
     pub(crate) fn flag(&mut self, name: &'static str) -> bool {
         self.optional(name, Code::InvalidParameterValue).unwrap_or(false)
@@ -217,6 +256,20 @@ impl<'a> Fields<'a> {
             self.require("resourceRef", Code::InvalidJsonReferenceFormat);
         }
         self.optional("resourceRef", Code::InvalidJsonReferenceFormat)
+    }
+
+    /// Like `target`, for a child in the `list` of a resource of `kind`.
+    pub(crate) fn child_target(&mut self, kind: Kind, list: &'static str) -> Option<ChildRef> {
+        let text: String = self.target()?;
+        let refuse = |error| {
+            self.error(Code::InvalidJsonReferenceFormat, "resourceRef", format!("{} {error}", quoted(&text)))
+        };
+        ChildRef::parse(&text, kind, list).map_err(refuse).ok()
+    }
+
+    /// The top-level resource whose properties these are.
+    pub(crate) fn owner(&self) -> Option<ResourceRef> {
+        self.owner.parse().ok()
     }
 
     pub(crate) fn reference(&mut self, name: &'static str, kind: Kind) -> Option<ResourceRef> {

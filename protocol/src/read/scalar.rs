@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::{Id, Mac, ResourceRef, SubnetRef, Vni};
+use crate::{Id, Mac, PoolRef, ResourceRef, SubnetRef, Vni};
 
 pub(crate) trait Scalar: Sized {
     /// The error completes a sentence that begins with the text.
@@ -21,7 +21,7 @@ macro_rules! by_from_str {
     )*};
 }
 
-by_from_str!(Id, Mac, ResourceRef, String, SubnetRef, Vni);
+by_from_str!(Id, Mac, PoolRef, ResourceRef, String, SubnetRef, Vni);
 
 /// The value of the word that `text` is, in any letter case.
 pub(crate) fn word<T: Copy>(text: &str, words: &[(&str, T)]) -> Result<T, String> {

@@ -21,7 +21,8 @@ pub struct LogicalSubnet {
     /// A subnet that is only a VLAN has none.
     pub prefix: Option<IpNet>,
     pub gateways: Vec<IpAddr>,
-    pub pools: Vec<RangeInclusive<IpAddr>>,
+    pub is_public: bool,
+    pub pools: Vec<(Id, RangeInclusive<IpAddr>)>,
 }
 
 impl LogicalNetwork {
@@ -60,6 +61,16 @@ pub(super) fn refuse_overlaps(fields: &mut Fields<'_>, mut subnets: Vec<(IpNet, 
 }
 
 impl LogicalSubnet {
+    pub fn pool(&self, id: &Id) -> Option<&RangeInclusive<IpAddr>> {
+        self.pools.iter().find(|(own, _)| own == id).map(|(_, range)| range)
+    }
+
+    /// The addresses that are not handed out, even from within a pool.
+    pub(crate) fn reserved(&self) -> Vec<IpAddr> {
+        let ends = self.prefix.iter().flat_map(|prefix| [prefix.network(), prefix.broadcast()]);
+        ends.chain(self.gateways.iter().copied()).collect()
+    }
+
     fn read(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
         fields.keep(&["dnsServers"]);
         fields.discard(&[
@@ -69,7 +80,7 @@ impl LogicalSubnet {
             "networkInterfaces",
             "usage",
         ]);
-        fields.flag("isPublic");
+        let is_public = fields.flag("isPublic");
         if fields.has_content("routes") {
             fields.unenforced("routes");
         }
@@ -78,7 +89,7 @@ impl LogicalSubnet {
         }
         let prefix: Option<IpNet> = fields.optional("addressPrefix", Code::InvalidIPPrefix);
         let gateways = fields.list("defaultGateways", limits::SUBNETS, Code::InvalidIPAddress);
-        let pools = fields.children("ipPools", limits::SUBNETS, |_, fields| {
+        let pools = fields.children("ipPools", limits::SUBNETS, |id, fields| {
             fields.discard(&["loadBalancerManager", "usage"]);
             let [start, end] = ["startIpAddress", "endIpAddress"].map(|name| {
                 let address: IpAddr = fields.required(name, Code::InvalidIPAddress)?;
@@ -90,8 +101,8 @@ impl LogicalSubnet {
             if start? > end? || start?.is_ipv4() != end?.is_ipv4() {
                 fields.error(Code::InvalidParameterValue, "endIpAddress", "does not follow startIpAddress");
             }
-            Some(start?..=end?)
+            Some((id, start?..=end?))
         });
-        Some(Self { id, prefix, gateways, pools })
+        Some(Self { id, prefix, gateways, is_public, pools })
     }
 }

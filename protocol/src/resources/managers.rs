@@ -1,10 +1,32 @@
-//! `virtualNetworkManager` and `virtualSwitchManager` (sections 3.1.5.19 and 3.1.5.26).
+//! `loadBalancerManager`, `virtualNetworkManager` and `virtualSwitchManager` (sections 3.1.5.6, 3.1.5.19 and 3.1.5.26).
 
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
+
+use ipnet::IpNet;
 
 use crate::read::fields::Fields;
 use crate::read::scalar::{Scalar, word};
-use crate::{Code, Severity, Vni};
+use crate::{Code, PoolRef, Severity, Vni, limits};
+
+#[derive(Debug)]
+pub struct BalancerManager {
+    /// Its own address, which is not handed out.
+    pub address: Option<IpAddr>,
+    /// The destinations for which outbound NAT rules do not apply.
+    pub exemptions: Vec<IpNet>,
+    pub pools: Vec<PoolRef>,
+}
+
+impl BalancerManager {
+    pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
+        Some(Self {
+            address: fields.optional("loadBalancerManagerIPAddress", Code::InvalidIPAddress),
+            exemptions: fields.list("outboundNatIPExemptions", limits::SUBNETS, Code::InvalidIPPrefix),
+            pools: fields.objects("vipIpPools", limits::SUBNETS, |fields| fields.target()),
+        })
+    }
+}
 
 #[derive(Debug)]
 pub struct NetworkManager {

@@ -1,18 +1,29 @@
 //! The typed resources, each with the checks that need no other resource.
 
 pub mod acl;
+pub mod balancing_rule;
+pub mod load_balancer;
 pub mod logical_network;
 pub mod mac_pool;
 pub mod managers;
+pub mod mux;
 pub mod network_interface;
+pub mod probe;
+pub mod public_ip;
 pub mod server;
 pub mod virtual_network;
 
 pub use self::acl::Acl;
+use self::balancing_rule::Target;
+use self::load_balancer::FrontendAddress;
+pub use self::load_balancer::LoadBalancer;
 pub use self::logical_network::LogicalNetwork;
 pub use self::mac_pool::MacPool;
-pub use self::managers::{NetworkManager, SwitchManager};
+pub use self::managers::{BalancerManager, NetworkManager, SwitchManager};
+pub use self::mux::Mux;
 pub use self::network_interface::Nic;
+pub use self::probe::Probe;
+pub use self::public_ip::PublicIp;
 pub use self::server::Server;
 pub use self::virtual_network::VirtualNetwork;
 use crate::read::fields::Fields;
@@ -54,9 +65,13 @@ macro_rules! resources {
 
 resources! {
     AccessControlLists => Acl,
+    LoadBalancerManager => BalancerManager,
+    LoadBalancerMuxes => Mux,
+    LoadBalancers => LoadBalancer,
     LogicalNetworks => LogicalNetwork,
     MacPools => MacPool,
     NetworkInterfaces => Nic,
+    PublicIpAddresses => PublicIp,
     Servers => Server,
     VirtualNetworkManager => NetworkManager,
     VirtualNetworks => VirtualNetwork,
@@ -65,17 +80,8 @@ resources! {
 
 fn opaque(kind: Kind, fields: &mut Fields<'_>) -> Resource {
     use Kind::*;
-    let carries_traffic = matches!(
-        kind,
-        Gateways
-            | IDnsServer
-            | LoadBalancerMuxes
-            | LoadBalancers
-            | PublicIpAddresses
-            | RouteTables
-            | ServiceInsertions
-            | VirtualGateways
-    );
+    let carries_traffic =
+        matches!(kind, Gateways | IDnsServer | RouteTables | ServiceInsertions | VirtualGateways);
     if carries_traffic {
         let message = format!("this version of southd stores {} and does not act on them", kind.name());
         fields.report(Severity::Unenforced, "", message);
@@ -92,6 +98,7 @@ impl Resource {
                 (nic.server.iter().map(|server| ("server", server)))
                     .chain(nic.network().map(|network| ("ipConfigurations.subnet", network)))
                     .chain(acls.map(|acl| ("ipConfigurations.accessControlList", acl)))
+                    .chain(nic.balancers().map(|balancer| ("ipConfigurations", balancer)))
                     .collect()
             }
             Self::VirtualNetwork(network) => {
@@ -104,6 +111,24 @@ impl Resource {
                 .iter()
                 .map(|subnet| ("networkInterfaces.logicalSubnets", &subnet.network))
                 .collect(),
+            Self::LoadBalancer(balancer) => {
+                let frontends = balancer.frontends.iter().map(|frontend| match &frontend.address {
+                    FrontendAddress::Public(public) => ("frontendIPConfigurations.publicIPAddress", public),
+                    FrontendAddress::InSubnet(subnet, _) => {
+                        ("frontendIPConfigurations.subnet", &subnet.network)
+                    }
+                });
+                let backends = balancer.inbound.iter().filter_map(|rule| match &rule.target {
+                    Target::One(named) => {
+                        Some(("inboundNatRules.backendIPConfiguration", &named.as_ref()?.parent))
+                    }
+                    Target::Pool { .. } => None,
+                });
+                frontends.chain(backends).collect()
+            }
+            Self::BalancerManager(manager) => {
+                manager.pools.iter().map(|pool| ("vipIpPools", &pool.subnet.network)).collect()
+            }
             _ => Vec::new(),
         }
     }

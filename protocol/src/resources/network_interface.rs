@@ -2,9 +2,14 @@
 
 use std::net::IpAddr;
 
+use super::load_balancer::{FRONTENDS, NAT_RULES, POOLS};
 use crate::read::fields::{Fields, child_path};
 use crate::read::scalar::{Scalar, word};
-use crate::{Code, Id, Kind, Mac, ResourceRef, SubnetRef, limits};
+use crate::{ChildRef, Code, Id, Kind, Mac, ResourceRef, SubnetRef, limits};
+
+pub(crate) const POOLS_OF_IP: &str = "loadBalancerBackendAddressPools";
+pub(crate) const NAT_RULES_OF_IP: &str = "loadBalancerInboundNatRules";
+pub(crate) const PORT_BLOCKS: &str = "outboundPortBlocks";
 
 #[derive(Debug)]
 pub struct Nic {
@@ -23,6 +28,57 @@ pub struct IpConfiguration {
     pub method: Allocation,
     pub subnet: SubnetRef,
     pub acl: Option<ResourceRef>,
+    /// Most have none.
+    links: Option<Box<Links>>,
+}
+
+/// An IP configuration's part in load balancing.
+#[derive(Debug, Default, PartialEq)]
+struct Links {
+    public: Option<ResourceRef>,
+    pools: Vec<ChildRef>,
+    nat_rules: Vec<ChildRef>,
+    port_blocks: Vec<PortBlock>,
+}
+
+/// The outbound ports that it owns on a front end.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PortBlock {
+    pub frontend: ChildRef,
+    pub first: u16,
+}
+
+impl Links {
+    fn read(fields: &mut Fields<'_>) -> Self {
+        let mut children = |names: &[&'static str], list| {
+            let mut all = Vec::new();
+            for name in names {
+                let named = fields.objects(name, limits::MEMBERSHIPS, |fields| {
+                    fields.child_target(Kind::LoadBalancers, list)
+                });
+                for child in named {
+                    if !all.contains(&child) {
+                        all.push(child);
+                    }
+                }
+            }
+            all
+        };
+        Self {
+            pools: children(&[POOLS_OF_IP, "loadBalancerBackendAddressPool"], POOLS),
+            nat_rules: children(&[NAT_RULES_OF_IP], NAT_RULES),
+            public: fields.reference("publicIPAddress", Kind::PublicIpAddresses),
+            port_blocks: fields.objects(PORT_BLOCKS, limits::MEMBERSHIPS, |fields| {
+                fields.require("frontendIPConfiguration", Code::InvalidResourceReference);
+                fields.require("firstPort", Code::PortValueIsOutOfRange);
+                let frontend = fields.object("frontendIPConfiguration", |fields| {
+                    fields.child_target(Kind::LoadBalancers, FRONTENDS)
+                });
+                let first = fields.within("firstPort", 1..=u16::MAX, Code::PortValueIsOutOfRange);
+                Some(PortBlock { frontend: frontend?, first: first? })
+            }),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +98,13 @@ impl Nic {
     /// The virtual or logical network that it is in.
     pub fn network(&self) -> Option<&ResourceRef> {
         self.ip_configurations.first().map(|ip| &ip.subnet.network)
+    }
+
+    /// The load balancers and public addresses that it names.
+    pub fn balancers(&self) -> impl Iterator<Item = &ResourceRef> {
+        self.ip_configurations.iter().flat_map(|ip| {
+            ip.pools().iter().chain(ip.nat_rules()).map(|child| &child.parent).chain(ip.public())
+        })
     }
 
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
@@ -121,14 +184,28 @@ fn unenforced_limits(fields: &mut Fields<'_>, names: &[&'static str]) {
 }
 
 impl IpConfiguration {
+    pub fn public(&self) -> Option<&ResourceRef> {
+        self.links.as_ref()?.public.as_ref()
+    }
+
+    pub fn pools(&self) -> &[ChildRef] {
+        self.links.as_ref().map_or(&[], |links| &links.pools)
+    }
+
+    pub fn nat_rules(&self) -> &[ChildRef] {
+        self.links.as_ref().map_or(&[], |links| &links.nat_rules)
+    }
+
+    pub fn port_blocks(&self) -> &[PortBlock] {
+        self.links.as_ref().map_or(&[], |links| &links.port_blocks)
+    }
+
     pub(crate) fn property(&self, name: &str) -> String {
         format!("{}.{name}", child_path("ipConfigurations", &self.id))
     }
 
     fn read(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
-        // The load balancer and the public address report on these themselves.
-        fields.keep(&["loadBalancerBackendAddressPool", "loadBalancerBackendAddressPools"]);
-        fields.keep(&["loadBalancerInboundNatRules", "publicIPAddress"]);
+        let links = Some(Links::read(fields)).filter(|links| *links != Links::default()).map(Box::new);
         if fields.has_content("serviceInsertion") {
             fields.unenforced("serviceInsertion");
         }
@@ -142,6 +219,6 @@ impl IpConfiguration {
             fields.error(Code::SubnetIsRequired, "subnet", "is missing");
         }
         let subnet = fields.object("subnet", |fields| fields.target())?;
-        Some(Self { id, address, method: method.unwrap_or(Allocation::Dynamic), subnet, acl })
+        Some(Self { id, address, method: method.unwrap_or(Allocation::Dynamic), subnet, acl, links })
     }
 }

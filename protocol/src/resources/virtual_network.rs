@@ -121,7 +121,7 @@ impl Subnet {
     }
 }
 
-fn is_special(prefix: IpNet) -> bool {
+pub(super) fn is_special(prefix: IpNet) -> bool {
     let special = ["0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/4", "::/8", "fe80::/10", "ff00::/8"];
     let mut special = special.iter().filter_map(|text| text.parse::<IpNet>().ok());
     special.any(|special| special.contains(&prefix) || prefix.contains(&special))

@@ -1,18 +1,23 @@
 //! Loads BPF programs, pins their maps, and keeps those maps equal to the rows that they should hold.
 //!
-//! This crate knows no particular program, no resource and no network interface.
+//! This crate knows no particular program, no resource and no network interface. The C headers that
+//! all programs share are in `include/`.
 
 mod map;
 mod object;
+mod parts;
 mod table;
+mod values;
 
 use std::io;
 use std::path::PathBuf;
 
 pub use aya::include_bytes_aligned;
 pub use map::Map;
-pub use object::{Object, Pin, Program, Spec, unpin_all};
-pub use table::{Reconcile, Row, Table, Writes};
+pub use object::{Object, Pin, Program, Spec, is_named, unpin_all};
+pub use parts::{alike, parts};
+pub use table::{Outcomes, Reconcile, Row, Table, Writes, flush, row};
+pub use values::{fingerprint, from_ip, now, to_ip};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -12,7 +12,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use aya::maps::{Map as AyaMap, MapData, MapType};
-use aya::programs::{SchedClassifier, TestRun, TestRunOptions};
+use aya::programs::{Program as AyaProgram, ProgramError, TestRun, TestRunOptions};
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Pod;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
@@ -88,7 +88,7 @@ fn failed(action: impl Into<String>, error: &dyn std::error::Error) -> Error {
 }
 
 impl Object {
-    /// Loads tc programs. With no `directory` nothing is pinned, and the maps end with the object.
+    /// Loads tc and XDP programs. With no `directory` nothing is pinned, and the maps end with the object.
     pub fn load(
         bytes: &[u8],
         programs: &[&'static str],
@@ -113,10 +113,12 @@ impl Object {
         let mut program_ids = BTreeMap::new();
         for name in programs {
             let program = ebpf.program_mut(name).expect("the object has the programs that its crate names");
-            let id = <&mut SchedClassifier>::try_from(program).and_then(|program| {
-                program.load()?;
-                Ok(program.info()?.id())
-            });
+            let loaded = match program {
+                AyaProgram::SchedClassifier(program) => program.load(),
+                AyaProgram::Xdp(program) => program.load(),
+                _ => Err(ProgramError::UnexpectedProgramType),
+            };
+            let id = loaded.and_then(|()| Ok(program.info()?.id()));
             program_ids
                 .insert(*name, id.map_err(|error| failed(format!("load the BPF program {name}"), &error))?);
         }
@@ -124,23 +126,42 @@ impl Object {
     }
 
     /// One of the programs that `load` was given.
-    fn classifier(&self, name: &str) -> &SchedClassifier {
-        self.ebpf.program(name).and_then(|program| program.try_into().ok()).expect("`load` loaded it")
+    fn loaded(&self, name: &str) -> &AyaProgram {
+        self.ebpf.program(name).expect("`load` loaded it")
     }
 
     pub fn program(&self, name: &'static str) -> Program<'_> {
-        let fd = self.classifier(name).fd().expect("`load` loaded it").as_fd();
+        let fd = self.loaded(name).fd().expect("`load` loaded it").as_fd();
         Program { name, id: self.program_ids[name], fd }
     }
 
     /// Runs a program on a frame that goes nowhere, and gives its result and the frame as it left it.
     pub fn run(&self, name: &str, frame: &[u8]) -> Result<(u32, Vec<u8>), Error> {
+        self.run_in(name, frame, None)
+    }
+
+    /// Runs a tc program on a frame that has a mark and a priority, and that came in by some interface.
+    pub fn run_marked(&self, name: &str, frame: &[u8], mark: u32, priority: u32) -> Result<(), Error> {
+        // The first fields of `struct __sk_buff`, up to `ingress_ifindex`.
+        let context = [0, 0, mark, 0, 0, 0, 0, 0, priority, 1];
+        self.run_in(name, frame, Some(bytemuck::bytes_of(&context))).map(drop)
+    }
+
+    fn run_in(&self, name: &str, frame: &[u8], ctx_in: Option<&[u8]>) -> Result<(u32, Vec<u8>), Error> {
         const ROOM_TO_GROW: usize = 1024;
         let mut out = vec![0; frame.len() + ROOM_TO_GROW];
-        let options =
-            TestRunOptions { data_in: Some(frame), data_out: Some(&mut out), ..TestRunOptions::new() };
-        let result =
-            self.classifier(name).test_run(options).map_err(|error| failed(format!("run {name}"), &error))?;
+        let options = TestRunOptions {
+            data_in: Some(frame),
+            data_out: Some(&mut out),
+            ctx_in,
+            ..TestRunOptions::new()
+        };
+        let result = match self.loaded(name) {
+            AyaProgram::SchedClassifier(program) => program.test_run(options),
+            AyaProgram::Xdp(program) => program.test_run(options),
+            _ => Err(ProgramError::UnexpectedProgramType),
+        };
+        let result = result.map_err(|error| failed(format!("run {name}"), &error))?;
         out.truncate(result.data_size_out as usize);
         Ok((result.return_value, out))
     }
@@ -196,6 +217,13 @@ impl Object {
         let Some(directory) = &self.directory else { return Ok(()) };
         unpin(directory, |path| !self.pins.values().any(|own| own == path))
     }
+}
+
+/// Whether the kernel has a program with this identifier and this name.
+pub fn is_named(id: u32, name: &str) -> bool {
+    aya::programs::loaded_programs()
+        .flatten()
+        .any(|program| program.id() == id && program.name() == name.as_bytes())
 }
 
 /// Removes southd's pins, and their directory if nothing else is in it.

@@ -1,6 +1,6 @@
 //! The difference between a map and the rows that it should hold.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::hash::Hash;
 
 use bytemuck::Pod;
@@ -12,6 +12,30 @@ pub struct Row<K, V, O> {
     pub key: K,
     pub value: V,
     pub owner: O,
+}
+
+pub fn row<K, V, O: Clone>(key: K, value: V, owner: &O) -> Row<K, V, O> {
+    Row { key, value, owner: owner.clone() }
+}
+
+/// The owners whose entries the kernel does not hold, and why. It holds all the others'.
+pub type Outcomes<O> = BTreeMap<O, String>;
+
+/// Runs a `pass` that writes rows and counts its deletions, and runs it again if those may have made room.
+pub fn flush<O: Clone + Ord>(
+    outcomes: &mut Outcomes<O>,
+    mut pass: impl FnMut(&mut dyn FnMut(&O, Error)) -> Result<usize, Error>,
+) -> Result<(), Error> {
+    for _ in 0..2 {
+        outcomes.clear();
+        let deleted = pass(&mut |owner, error| {
+            outcomes.entry(owner.clone()).or_insert_with(|| error.to_string());
+        })?;
+        if outcomes.is_empty() || deleted == 0 {
+            break;
+        }
+    }
+    Ok(())
 }
 
 /// Who writes a map's values.

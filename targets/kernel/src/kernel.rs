@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage::SetLink;
@@ -10,7 +11,7 @@ use rtnetlink::LinkUnspec;
 use crate::filter::{self, Attached, Found};
 use crate::netlink::Netlink;
 use crate::watch::{Stale, Watch};
-use crate::{Error, Hooks, Link, TUNNEL_NAME, link, route, tunnel};
+use crate::{Annex, Error, Hooks, Link, Program, SERVICE_NAME, TUNNEL_NAME, link, route, tunnel, xdp};
 
 /// Past this many changed links, one dump is cheaper than a request for each.
 const MANY_LINKS: usize = 64;
@@ -19,6 +20,10 @@ const MANY_LINKS: usize = 64;
 pub struct Desired<'a> {
     /// Whether there should be a VXLAN device, and its programs.
     pub tunnel: Option<Hooks<'a>>,
+    /// Whether there should be an annex, with its addresses and the programs of the link to it.
+    pub annex: Option<(&'a [IpNet], Hooks<'a>)>,
+    /// The one link that has an XDP program, by its index.
+    pub xdp: Option<(u32, Program<'a>)>,
     /// By interface index.
     pub links: BTreeMap<u32, Hooks<'a>>,
     /// Only gives programs to links that have none: nothing is replaced or removed.
@@ -29,6 +34,7 @@ pub struct Desired<'a> {
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Outcomes {
     pub tunnel: Option<String>,
+    pub annex: Option<String>,
     pub links: BTreeMap<u32, String>,
 }
 
@@ -45,12 +51,20 @@ pub struct Kernel {
     /// What this process last wrote, to tell a repair from a change.
     written: BTreeMap<u32, Attached>,
     had_tunnel: bool,
+    /// With the index of the link to it.
+    annex: Option<(Arc<Annex>, u32)>,
+    is_own_xdp: fn(u32) -> bool,
+    /// The XDP programs that `is_own_xdp` has been asked about.
+    xdp_owners: BTreeMap<u32, bool>,
+    written_xdp: Option<(u32, u32)>,
     repairs: u64,
 }
 
 impl Kernel {
     /// Subscribes to events first and then reads, so that nothing falls between.
-    pub async fn open() -> Result<Self, Error> {
+    ///
+    /// `is_own_xdp` tells southd's XDP programs from others' by their identifiers.
+    pub async fn open(is_own_xdp: fn(u32) -> bool) -> Result<Self, Error> {
         let mut kernel = Self {
             watch: Watch::open()?,
             netlink: Netlink::open()?,
@@ -61,6 +75,10 @@ impl Kernel {
             routes: BTreeMap::new(),
             written: BTreeMap::new(),
             had_tunnel: false,
+            annex: None,
+            is_own_xdp,
+            xdp_owners: BTreeMap::new(),
+            written_xdp: None,
             repairs: 0,
         };
         kernel.refresh().await?;
@@ -77,6 +95,11 @@ impl Kernel {
 
     pub fn tunnel(&self) -> Option<&Link> {
         self.link_named(TUNNEL_NAME).filter(|link| link.is_tunnel)
+    }
+
+    /// The annex, and the index of the link to it.
+    pub fn annex(&self) -> Option<&(Arc<Annex>, u32)> {
+        self.annex.as_ref()
     }
 
     /// The addresses that packets can be sent from, each with its link's index.
@@ -154,11 +177,17 @@ impl Kernel {
         let mut outcomes = Outcomes::default();
         if !desired.is_partial {
             outcomes.tunnel = self.apply_tunnel(desired.tunnel).await.err().map(|error| error.to_string());
+            outcomes.annex = self.apply_annex(desired.annex).await.err().map(|error| error.to_string());
         }
-        let others = self.links().filter(|link| link.name != TUNNEL_NAME);
+        let others = self.links().filter(|link| link.name != TUNNEL_NAME && link.name != SERVICE_NAME);
         for index in others.map(|link| link.index).collect::<Vec<_>>() {
             let hooks = desired.links.get(&index).copied().unwrap_or_default();
-            match self.apply_hooks(index, hooks, desired.is_partial).await {
+            let mut result = self.apply_hooks(index, hooks, desired.is_partial).await;
+            if result.is_ok() && !desired.is_partial {
+                result =
+                    self.apply_xdp(index, desired.xdp.filter(|xdp| xdp.0 == index).map(|xdp| xdp.1)).await;
+            }
+            match result {
                 Err(error) if !error.is_gone() => outcomes.links.extend([(index, error.to_string())]),
                 _ => {}
             }
@@ -170,7 +199,7 @@ impl Kernel {
         let had_tunnel = std::mem::take(&mut self.had_tunnel);
         if let Some(link) = self.link_named(TUNNEL_NAME).filter(|link| !link.is_tunnel || hooks.is_none()) {
             let index = link.index;
-            tunnel::delete(&self.netlink, index).await?;
+            link::delete(&self.netlink, index).await?;
             self.links.remove(&index);
         }
         let Some(hooks) = hooks else { return Ok(()) };
@@ -183,11 +212,60 @@ impl Kernel {
         let (index, is_up) = (link.index, link.is_up);
         self.apply_hooks(index, hooks, false).await?;
         if !is_up {
-            tunnel::raise(&self.netlink, index).await?;
+            link::raise(&self.netlink, index).await.map_err(tunnel::taken)?;
             self.links.entry(index).and_modify(|link| link.is_up = true);
             self.repairs += u64::from(had_tunnel);
         }
         self.had_tunnel = true;
+        Ok(())
+    }
+
+    async fn apply_annex(&mut self, wanted: Option<(&[IpNet], Hooks<'_>)>) -> Result<(), Error> {
+        let found = self.link_named(SERVICE_NAME).map(|link| link.index);
+        if self.annex.take_if(|(_, index)| wanted.is_none() || Some(*index) != found).is_some() {
+            self.repairs += u64::from(wanted.is_some());
+        }
+        // That of an agent before this one may be going away by itself.
+        if let Some(index) = found.filter(|_| self.annex.is_none()) {
+            link::delete(&self.netlink, index)
+                .await
+                .or_else(|error| if error.is_gone() { Ok(()) } else { Err(error) })?;
+            self.links.remove(&index);
+        }
+        let Some((addresses, hooks)) = wanted else { return Ok(()) };
+        let made = match self.annex.take() {
+            Some((annex, _)) => annex,
+            None => {
+                let annex = Annex::create(&self.netlink, addresses).await?;
+                self.distrust();
+                self.refresh().await?;
+                Arc::new(annex)
+            }
+        };
+        let link = self.link_named(SERVICE_NAME).ok_or_else(|| Error::NoLink(SERVICE_NAME.into()))?;
+        let (index, is_up) = (link.index, link.is_up);
+        self.annex = Some((made, index));
+        self.apply_hooks(index, hooks, false).await?;
+        if is_up { Ok(()) } else { link::raise(&self.netlink, index).await }
+    }
+
+    async fn apply_xdp(&mut self, index: u32, wanted: Option<Program<'_>>) -> Result<(), Error> {
+        let Some(link) = self.links.get_mut(&index) else { return Ok(()) };
+        let is_own = link
+            .xdp
+            .is_none_or(|held| *self.xdp_owners.entry(held.id).or_insert_with(|| (self.is_own_xdp)(held.id)));
+        match (link.xdp, wanted) {
+            (_, Some(_)) if !is_own => return Err(Error::XdpTaken),
+            (held, Some(program)) if held.map(|held| held.id) != Some(program.id) => {
+                link.xdp = Some(xdp::attach(&self.netlink, index, held, program).await?);
+                self.repairs += u64::from(self.written_xdp.replace((index, program.id)) == self.written_xdp);
+            }
+            (Some(held), None) if is_own => {
+                xdp::detach(&self.netlink, index, held).await?;
+                link.xdp = None;
+            }
+            _ => {}
+        }
         Ok(())
     }
 

@@ -1,8 +1,9 @@
-//! Links, qdiscs and tc filters, over rtnetlink.
+//! Links, qdiscs, tc filters and XDP programs, over rtnetlink.
 //!
-//! This crate knows no resource and no role. It changes only its own tunnel device, its own filters,
+//! This crate knows no resource and no role. It changes only its own devices, its own programs,
 //! and the alias of a link when asked to.
 
+mod annex;
 mod filter;
 mod kernel;
 mod link;
@@ -10,13 +11,16 @@ mod netlink;
 mod route;
 mod tunnel;
 mod watch;
+mod xdp;
 
 use std::io;
 
+pub use annex::{Annex, SERVICE_NAME};
 pub use filter::{Hooks, Program};
 pub use kernel::{Desired, Kernel, Outcomes, set_alias};
 pub use link::{Link, LinkKind};
 pub use tunnel::{TUNNEL_NAME, VXLAN_PORT};
+pub use xdp::{Xdp, XdpMode};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -30,6 +34,10 @@ pub enum Error {
     IngressQdisc,
     #[error("UDP port {VXLAN_PORT} is taken by another VXLAN device or socket; remove that")]
     PortTaken,
+    #[error("another XDP program is attached; remove that")]
+    XdpTaken,
+    #[error("cannot make a network namespace: {0}; that needs CAP_SYS_ADMIN")]
+    Namespace(io::Error),
 }
 
 impl Error {

@@ -1,14 +1,18 @@
-//! Reading links and their addresses.
+//! Links and their addresses.
 
 use ipnet::IpNet;
-use netlink_packet_route::RouteNetlinkMessage::{self, GetAddress, GetLink, NewAddress, NewLink};
+use netlink_packet_route::RouteNetlinkMessage::{
+    self, DelLink, GetAddress, GetLink, NewAddress, NewLink, SetLink,
+};
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope};
 use netlink_packet_route::link::{
-    InfoData, InfoKind, LinkAttribute, LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, LinkAttribute, LinkExtentMask, LinkFlags,
+    LinkInfo, LinkLayerType, LinkMessage,
 };
+use rtnetlink::LinkUnspec;
 
 use crate::netlink::Netlink;
-use crate::{Error, tunnel};
+use crate::{Error, Xdp, tunnel, xdp};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum LinkKind {
@@ -25,6 +29,8 @@ pub struct Link {
     pub name: String,
     pub alias: String,
     pub mtu: u32,
+    pub mac: [u8; 6],
+    pub xdp: Option<Xdp>,
     pub is_up: bool,
     pub has_carrier: bool,
     /// A veth whose other end is in another namespace.
@@ -44,6 +50,8 @@ impl Link {
                 LinkAttribute::IfName(name) => link.name = name,
                 LinkAttribute::IfAlias(alias) => link.alias = alias,
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+                LinkAttribute::Address(mac) => link.mac = mac.try_into().unwrap_or_default(),
+                LinkAttribute::Xdp(attributes) => link.xdp = xdp::parse(&attributes),
                 LinkAttribute::LinkNetNsId(_) => reaches_out = true,
                 LinkAttribute::LinkInfo(infos) => {
                     link.kind = match infos.first() {
@@ -103,4 +111,19 @@ pub(crate) async fn addresses(netlink: &Netlink) -> Result<Vec<(u32, IpNet)>, Er
     };
     let answers = netlink.dump("list the addresses", GetAddress(AddressMessage::default())).await?;
     Ok(answers.into_iter().filter_map(parse).collect())
+}
+
+/// Brings one of southd's own devices up, with no address.
+pub(crate) async fn raise(netlink: &Netlink, index: u32) -> Result<(), Error> {
+    let no_address = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
+    let quiet = LinkUnspec::new_with_index(index)
+        .append_extra_attribute(LinkAttribute::AfSpecUnspec(vec![no_address]));
+    // A kernel without IPv6 refuses this, and gives the device no link-local address either.
+    let _ = netlink.change("", SetLink(quiet.build()), 0).await;
+    let up = LinkUnspec::new_with_index(index).up().build();
+    netlink.change("bring a device up", SetLink(up), 0).await
+}
+
+pub(crate) async fn delete(netlink: &Netlink, index: u32) -> Result<(), Error> {
+    netlink.change("delete a device", DelLink(LinkUnspec::new_with_index(index).build()), 0).await
 }

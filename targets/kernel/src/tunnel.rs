@@ -1,10 +1,10 @@
 //! The one VXLAN device. It is `external`: BPF programs give each packet its VNI and destination.
 
-use netlink_packet_route::RouteNetlinkMessage::{DelLink, NewLink, SetLink};
-use netlink_packet_route::link::{AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoVxlan, LinkAttribute};
+use netlink_packet_route::RouteNetlinkMessage::NewLink;
+use netlink_packet_route::link::InfoVxlan;
 use nix::libc;
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
-use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVxlan};
+use rtnetlink::{LinkMessageBuilder, LinkVxlan};
 
 use crate::Error;
 use crate::netlink::Netlink;
@@ -18,7 +18,7 @@ pub(crate) fn fits(settings: &[InfoVxlan]) -> bool {
     settings.contains(&InfoVxlan::CollectMetadata(true)) && settings.contains(&InfoVxlan::Port(VXLAN_PORT))
 }
 
-fn taken(error: Error) -> Error {
+pub(crate) fn taken(error: Error) -> Error {
     if matches!(error.errno(), Some(libc::EEXIST | libc::EADDRINUSE)) { Error::PortTaken } else { error }
 }
 
@@ -30,18 +30,4 @@ pub(crate) async fn create(netlink: &Netlink) -> Result<(), Error> {
         .change("create the VXLAN device", NewLink(message), NLM_F_CREATE | NLM_F_EXCL)
         .await
         .map_err(taken)
-}
-
-pub(crate) async fn raise(netlink: &Netlink, index: u32) -> Result<(), Error> {
-    let no_address = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
-    let quiet = LinkUnspec::new_with_index(index)
-        .append_extra_attribute(LinkAttribute::AfSpecUnspec(vec![no_address]));
-    // A kernel without IPv6 refuses this, and gives the device no link-local address either.
-    let _ = netlink.change("", SetLink(quiet.build()), 0).await;
-    let up = LinkUnspec::new_with_index(index).up().build();
-    netlink.change("bring the VXLAN device up", SetLink(up), 0).await.map_err(taken)
-}
-
-pub(crate) async fn delete(netlink: &Netlink, index: u32) -> Result<(), Error> {
-    netlink.change("delete the VXLAN device", DelLink(LinkUnspec::new_with_index(index).build()), 0).await
 }

@@ -4,7 +4,8 @@
  * gives the set of rules that accept it; the lowest bit of the five sets' intersection is the rule.
  */
 #pragma once
-#include "packet.h"
+#include "bpf/include/packet.h"
+#include "maps.h"
 
 #define PAGE_RULES (PAGE_WORDS * 64)
 #define NO_MATCH (-1)

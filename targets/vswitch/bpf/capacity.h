@@ -37,19 +37,48 @@ static __always_inline __s64 *usage_of(__u64 nic)
 	return bpf_map_lookup_elem(&usage, &nic);
 }
 
-static long forget_if_expired(void *map, struct flow_key *key, struct flow *flow, __u32 *time)
+static __always_inline void give_back(__u64 nic)
 {
-	__u64 nic = key->nic, node = NODE;
-
-	if (flow->expires > *time || bpf_map_delete_elem(&flows, key))
-		return 0;
-
+	__u64 node = NODE;
 	__s64 *mine = bpf_map_lookup_elem(&usage, &nic), *all = bpf_map_lookup_elem(&usage, &node);
 
 	if (mine)
 		__sync_fetch_and_add(mine, -1);
 	if (all)
 		__sync_fetch_and_add(all, -1);
+}
+
+/* Removes a session's lease, unless another session has taken that over. `key` is room for the lease's. */
+static __always_inline void release_port(const struct flow_key *private, const struct session *session, struct flow_key *key)
+{
+	*key = *private;
+	key->local = session->public;
+	key->local_port = session->port;
+
+	struct lease *lease = session->flags & LEASED ? bpf_map_lookup_elem(&leases, key) : NULL;
+
+	if (lease && lease->port == private->local_port && same_ip(&lease->private, &private->local))
+		bpf_map_delete_elem(&leases, key);
+}
+
+static long forget_flow(void *map, struct flow_key *key, struct flow *flow, __u32 *until)
+{
+	__u64 nic = key->nic;
+
+	if (flow->expires <= *until && !bpf_map_delete_elem(&flows, key))
+		give_back(nic);
+	return 0;
+}
+
+static long forget_session(void *map, struct flow_key *key, struct session *session, __u32 *until)
+{
+	__u64 nic = key->nic;
+
+	if (session->expires > *until)
+		return 0;
+	release_port(key, session, &(struct flow_key){});
+	if (!bpf_map_delete_elem(&sessions, key))
+		give_back(nic);
 	return 0;
 }
 
@@ -58,35 +87,43 @@ __noinline int sweep_if_overdue(__u32 time)
 {
 	__u64 *last = last_sweep(), then = last ? *last : time;
 
-	if (last && then + SWEEP_OVERDUE < time && __sync_val_compare_and_swap(last, then, time) == then)
-		bpf_for_each_map_elem(&flows, forget_if_expired, &time, 0);
+	if (last && then + SWEEP_OVERDUE < time && __sync_val_compare_and_swap(last, then, time) == then) {
+		bpf_for_each_map_elem(&flows, forget_flow, &time, 0);
+		bpf_for_each_map_elem(&sessions, forget_session, &time, 0);
+	}
 	return 0;
 }
 
 /*
- * Adds a flow. A NIC may hold as many flows as the table has free, so one that floods takes at most
- * half, and there is always room for a NIC that has few.
+ * Adds a flow or a session, and gives the entry that has its key. A NIC may hold as many as the table has
+ * free, so one that floods takes at most half, and there is always room for a NIC that has few.
  */
-static __always_inline struct flow *remember(struct flow_key *key, __u32 opened, __u32 time)
+static __always_inline void *add_entry(void *map, struct flow_key *key, void *fresh, __u32 time)
 {
 	struct config *config = get_config();
 	__s64 *mine = usage_of(key->nic), *all = usage_of(NODE);
-	/* No address has epoch zero, so a packet that races with this one is judged for itself. */
-	struct flow fresh = { .expires = time + UNANSWERED, .opened = opened };
 
 	if (!config || !mine || !all)
 		return NULL;
 	if (*mine >= config->max_flows - *all)
 		sweep_if_overdue(time);
-	if (*mine < config->max_flows - *all && !bpf_map_update_elem(&flows, key, &fresh, BPF_NOEXIST)) {
+	if (*mine < config->max_flows - *all && !bpf_map_update_elem(map, key, fresh, BPF_NOEXIST)) {
 		__sync_fetch_and_add(mine, 1);
 		__sync_fetch_and_add(all, 1);
 	}
-	return bpf_map_lookup_elem(&flows, key);
+	return bpf_map_lookup_elem(map, key);
+}
+
+static __always_inline struct flow *remember(struct flow_key *key, __u32 opened, __u32 time)
+{
+	/* No address has epoch zero, so a packet that races with this one is judged for itself. */
+	struct flow fresh = { .expires = time + UNANSWERED, .opened = opened };
+
+	return add_entry(&flows, key, &fresh, time);
 }
 
 /*
- * Never attached. The agent runs it on a frame whose payload is flows' keys, and gets the time.
+ * Never attached. The agent runs it on a frame whose payload is keys of flows and sessions, and gets the time.
  * If the frame begins with ones, they are removed even if they have not expired.
  */
 SEC("classifier")
@@ -102,9 +139,12 @@ int expire(struct __sk_buff *skb)
 	until |= time;
 	for (int i = 0; i < EXPIRE_BATCH && !bpf_skb_load_bytes(skb, ETH_HLEN + i * sizeof(key), &key, sizeof(key)); i++) {
 		struct flow *flow = bpf_map_lookup_elem(&flows, &key);
+		struct session *session = bpf_map_lookup_elem(&sessions, &key);
 
 		if (flow)
-			forget_if_expired(NULL, &key, flow, &until);
+			forget_flow(NULL, &key, flow, &until);
+		if (session)
+			forget_session(NULL, &key, session, &until);
 	}
 	return time;
 }

@@ -1,7 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* Every packet is counted once per NIC that it meets, with the reason if it ends there. */
 #pragma once
-#include "packet.h"
+#include "bpf/include/packet.h"
+#include "maps.h"
 
 static __always_inline struct traffic *traffic_of(__u64 nic, enum direction direction)
 {

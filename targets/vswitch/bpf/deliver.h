@@ -5,7 +5,7 @@
 #include <linux/pkt_cls.h>
 
 #include "count.h"
-#include "firewall.h"
+#include "nat.h"
 #include "tunnel.h"
 
 /*
@@ -17,24 +17,26 @@
 
 #define MAX_RECEIVERS 32768
 
-/* Judges and counts a packet for a local NIC. */
-__noinline int admit(struct __sk_buff *skb, const struct packet *packet, const struct station *station)
+/* Translates, judges and counts a packet for a local NIC. */
+__noinline int admit(struct __sk_buff *skb, struct packet *packet, const struct station *station)
 {
 	if (!packet || !station)
 		return DROP_KERNEL_ERROR;
 
-	const struct ip *to = &packet->ip.destination;
+	struct datagram *ip = &packet->ip;
+	const struct ip *to = &ip->destination;
 	bool to_all = is_group_mac(&packet->ethernet.destination);
 	struct address *address = find_address(station->nic, to_all ? &station->ip : to);
-	enum drop drop;
+	bool translates = !to_all && (!address || address->nat == FLOATING);
+	enum drop drop = station->ifindex ? PASS : DROP_PORT_BLOCKED;
 
-	if (!station->ifindex)
-		drop = DROP_PORT_BLOCKED;
+	if (!drop && translates && !(drop = translate_in(skb, ip, station->nic)))
+		address = find_address(station->nic, to);
 	/* In a broadcast frame, a packet for a second address would escape that address's ACL. */
-	else if (!address || (to_all && !is_group(to) && !same_ip(to, &address->broadcast)))
+	if (!drop && (!address || (to_all && !is_group(to) && !same_ip(to, &address->broadcast))))
 		drop = DROP_WRONG_ADDRESS;
-	else
-		drop = filter(skb, address, &packet->ip, IN);
+	else if (!drop && !(drop = filter(skb, address, ip, IN)) && address->nat)
+		drop = note_arrival(skb, ip, station->nic, translates);
 	count(station->nic, IN, skb->len, packet, drop);
 	return drop;
 }
@@ -45,7 +47,7 @@ static __always_inline int send_to_port(struct __sk_buff *skb, __u32 ifindex)
 	return bpf_redirect(ifindex, 0);
 }
 
-static __always_inline int deliver(struct __sk_buff *skb, const struct packet *packet, const struct station *station)
+static __always_inline int deliver(struct __sk_buff *skb, struct packet *packet, const struct station *station)
 {
 	if (admit(skb, packet, station))
 		return TC_ACT_SHOT;

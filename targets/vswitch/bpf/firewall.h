@@ -28,16 +28,11 @@ static __always_inline enum drop verdict_of(struct flow *flow, const struct addr
 	return verdict;
 }
 
-static __always_inline bool is_syn(const struct datagram *ip)
-{
-	return (ip->tcp_flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
-}
-
 /* Whether a packet begins a new connection on a known flow's addresses and ports. */
 static __always_inline bool starts_anew(const struct flow *flow, const struct datagram *ip, __u32 direction)
 {
 	if (is_syn(ip))
-		return flow->opened != direction || flow->verdict || is_closed(flow);
+		return flow->opened != direction || flow->verdict || is_closed(flow->seen);
 	return ip->kind == ECHO_REQUEST && flow->opened != direction;
 }
 
@@ -99,8 +94,7 @@ __noinline int filter_error(struct __sk_buff *skb, const struct address *at, con
 
 	struct datagram quoted = { .is_ipv6 = ip->is_ipv6 };
 
-	if (!parse_datagram(skb, ip->payload, &quoted) && quoted.payload <= ip->end &&
-	    same_ip(&quoted.source, &ip->destination)) {
+	if (!parse_datagram(skb, ip->payload, &quoted) && is_about(ip, &quoted)) {
 		struct flow_key key;
 
 		flow_key_of(&key, at->nic, &quoted, direction == OUT);
@@ -113,6 +107,16 @@ __noinline int filter_error(struct __sk_buff *skb, const struct address *at, con
 	return ask_acls(at, ip, direction, false);
 }
 
+static __always_inline void fragment_key_of(struct fragment_key *key, __u64 nic, const struct datagram *ip, __u32 direction)
+{
+	key->nic = nic;
+	key->source = ip->source;
+	key->destination = ip->destination;
+	key->id = ip->fragment_id;
+	key->protocol = fragment_protocol(ip);
+	key->direction = direction;
+}
+
 /*
  * Later fragments have no ports, and share the `verdict` on the first.
  * One that overtakes the first is judged by the rules that name no port, and is of no use without it.
@@ -122,16 +126,9 @@ __noinline int filter_fragment(const struct address *at, const struct datagram *
 	if (!at || !ip)
 		return DROP_KERNEL_ERROR;
 
-	struct fragment_key key = {
-		.nic = at->nic,
-		.source = ip->source,
-		.destination = ip->destination,
-		.id = ip->fragment_id,
-		/* In IPv6 the protocol is no part of a datagram's identity. */
-		.protocol = ip->is_ipv6 ? 0 : ip->protocol,
-		.direction = direction,
-	};
+	struct fragment_key key;
 
+	fragment_key_of(&key, at->nic, ip, direction);
 	if (ip->part == FIRST_FRAGMENT) {
 		struct fragment first = { .expires = now() + FRAGMENT_SECONDS, .verdict = verdict };
 

@@ -10,28 +10,21 @@
 #define UNANSWERED 30
 #define ANSWERED 180
 
-#define SECOND 1000000000ull
-
-/* Besides these, `seen` holds TCP_FIN, TCP_RST and TCP_ACK. */
+/* Besides this, `seen` holds TCP_FIN, TCP_RST and TCP_ACK. */
 #define SEEN_PACKET 0x80
 
-static __always_inline __u32 now(void)
+static __always_inline bool is_closed(const __u8 seen[DIRECTIONS])
 {
-	return bpf_ktime_get_coarse_ns() / SECOND;
+	return (seen[OUT] | seen[IN]) & TCP_RST || seen[OUT] & seen[IN] & TCP_FIN;
 }
 
-static __always_inline bool is_closed(const struct flow *flow)
+static __always_inline __u32 lifetime(const __u8 seen[DIRECTIONS], const struct datagram *ip, __u32 established, __u32 answered)
 {
-	return (flow->seen[OUT] | flow->seen[IN]) & TCP_RST || flow->seen[OUT] & flow->seen[IN] & TCP_FIN;
-}
-
-static __always_inline __u32 lifetime(const struct flow *flow, const struct datagram *ip)
-{
-	__u8 both = flow->seen[OUT] & flow->seen[IN];
+	__u8 both = seen[OUT] & seen[IN];
 
 	if (ip->protocol == IPPROTO_TCP)
-		return is_closed(flow) ? TCP_CLOSED : both & TCP_ACK ? TCP_ESTABLISHED : TCP_OPENING;
-	return both && !is_icmp(ip) ? ANSWERED : UNANSWERED;
+		return is_closed(seen) ? TCP_CLOSED : both & TCP_ACK ? established : TCP_OPENING;
+	return both && !is_icmp(ip) ? answered : UNANSWERED;
 }
 
 static __always_inline void flow_key_of(struct flow_key *key, __u64 nic, const struct datagram *ip, bool inbound)
@@ -44,17 +37,22 @@ static __always_inline void flow_key_of(struct flow_key *key, __u64 nic, const s
 	key->remote_port = inbound ? ip->source_port : ip->destination_port;
 }
 
-/* Notes a packet of the flow, and moves its end. */
-static __always_inline void touch(struct flow *flow, const struct datagram *ip, bool inbound, __u32 time)
+static __always_inline void note_flags(__u8 seen[DIRECTIONS], const struct datagram *ip, bool inbound)
 {
-	__u8 *seen = inbound ? &flow->seen[IN] : &flow->seen[OUT];
+	__u8 *own = inbound ? &seen[IN] : &seen[OUT];
 	__u8 shown = SEEN_PACKET | (ip->tcp_flags & (TCP_FIN | TCP_RST | TCP_ACK));
 
 	/* Both directions' processors read this cache line, so it is written only when it changes. */
-	if (shown & ~*seen)
-		*seen |= shown;
+	if (shown & ~*own)
+		*own |= shown;
+}
 
-	__u32 expires = time + lifetime(flow, ip);
+/* Notes a packet of the flow, and moves its end. */
+static __always_inline void touch(struct flow *flow, const struct datagram *ip, bool inbound, __u32 time)
+{
+	note_flags(flow->seen, ip, inbound);
+
+	__u32 expires = time + lifetime(flow->seen, ip, TCP_ESTABLISHED, ANSWERED);
 
 	if (flow->expires != expires)
 		flow->expires = expires;

@@ -5,16 +5,7 @@
  * pin's name, so a new build does not misread what an old one wrote.
  */
 #pragma once
-#include <linux/types.h>
-
-/* In network order. IPv4 is held as ::ffff:a.b.c.d. */
-struct ip {
-	__u32 word[4];
-};
-
-struct mac {
-	__u16 word[3];
-};
+#include "bpf/include/types.h"
 
 /* As the NIC sees it. */
 enum direction { OUT, IN, DIRECTIONS };
@@ -41,6 +32,9 @@ enum drop {
 	DROP_UNKNOWN_NODE,
 	DROP_FROM_HOST,
 	DROP_KERNEL_ERROR,
+	DROP_NO_BACKEND,
+	DROP_NO_TRANSLATION,
+	DROP_NO_PORT,
 	DROP_REASONS
 };
 
@@ -48,6 +42,10 @@ enum drop {
 
 struct config {
 	__u32 tunnel_ifindex;
+	__u32 uplink_ifindex;
+	__u32 service_ifindex;
+	__u32 uplink_mtu;
+	/* The tenants'. */
 	__u32 mtu;
 	__u32 max_flows;
 	struct ip source4;
@@ -68,6 +66,9 @@ struct address_key {
 	struct ip ip;
 };
 
+/* An address's part in NAT. A floating one is a VIP that the guest holds, and uses only for replies. */
+enum nat { NO_NAT, TRANSLATED, FLOATING };
+
 /* One address of a local NIC. */
 struct address {
 	__u64 nic;
@@ -79,7 +80,9 @@ struct address {
 	struct ip router;
 	struct ip broadcast;
 	__u32 vni;
-	__u32 unused;
+	__u16 nat;
+	/* Its host number on the service link, or 0. */
+	__u16 alias;
 };
 
 struct station_key {
@@ -105,6 +108,8 @@ struct endpoint_key {
 	struct ip ip;
 };
 
+enum role { GUEST, ROUTER, VIP };
+
 /* Who has an address of a network. */
 struct endpoint {
 	/* For a link-local address, the one that ACLs see in its place. */
@@ -112,7 +117,7 @@ struct endpoint {
 	/* 0 for the router's link-local address, which is on every subnet. */
 	__u32 vni;
 	struct mac mac;
-	__u16 is_router;
+	__u16 role;
 };
 
 struct flood_key {
@@ -199,6 +204,92 @@ struct fragment_key {
 struct fragment {
 	__u32 expires;
 	__u32 verdict;
+};
+
+/* An inbound rule's public side. A protocol or a port of 0 is any. With no NIC, it keeps a port from outbound NAT. */
+struct rule_at {
+	__u64 nic;
+	struct ip public;
+	__be16 port;
+	__u16 protocol;
+	__u32 unused;
+};
+
+/* With protocol 0, it is for all. */
+struct outlet_key {
+	__u64 nic;
+	struct ip private;
+	__u64 protocol;
+};
+
+/* It needs no session. */
+#define ONE_TO_ONE 0x01
+/* Its public side is an internal VIP, so replies stay in the network. */
+#define INTERNAL 0x02
+/* Both ends get a reset when it falls idle. */
+#define RESETS 0x04
+/* Its port is one of a block, and has a lease. */
+#define LEASED 0x08
+/* The back end is its own client. */
+#define HAIRPIN 0x10
+
+/* Seconds that a session outlives its idle time, for the agent to send its resets. */
+#define RESET_GRACE 30
+
+/* The other side of a rule: private for an inbound one, and public for an outbound one. */
+struct translation {
+	struct ip address;
+	/* 0 if it stays as it is. For a block, its first. */
+	__be16 port;
+	__u16 ports;
+	__u16 idle_seconds;
+	__u16 flags;
+};
+
+struct session {
+	struct ip public;
+	__u32 expires;
+	/* With RESETS, the last acknowledgement number that went each way. */
+	__be32 acknowledged[DIRECTIONS];
+	__be16 port;
+	__u16 idle_seconds;
+	__u16 flags;
+	__u8 seen[DIRECTIONS];
+};
+
+/* The private side of an outbound session, under the key of its public one. It counts while that session does. */
+struct lease {
+	struct ip private;
+	__u32 port;
+};
+
+/* A network's address space. With network 0, a prefix that outbound rules leave alone. */
+struct prefix_key {
+	__u32 length;
+	__u32 network[2];
+	struct ip ip;
+};
+
+struct translated_fragment {
+	struct ip source;
+	struct ip destination;
+	__u32 expires;
+	__u32 outcome;
+};
+
+/* The service link is 10.0.0.0/16 and fd00::/112. */
+#define SERVICE_PREFIX4 0x0a000000
+#define SERVICE_PREFIX6 0xfd000000
+#define SERVICE_HOST 1
+#define MAX_ALIAS 0xffff
+
+/* The guest's address that a host number of the service link stands for. */
+struct alias {
+	struct ip ip;
+	struct ip router;
+	__u32 vni;
+	struct mac mac;
+	__u16 unused;
 };
 
 struct traffic {

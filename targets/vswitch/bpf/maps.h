@@ -1,22 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The pinned maps. The build reads the TABLE lines to give Rust the same names, keys and values. */
+/* The switch's own pinned maps. */
 #pragma once
-#include <linux/bpf.h>
-#include <stdbool.h>
-
-#include <bpf/bpf_endian.h>
-#include <bpf/bpf_helpers.h>
-
+#include "bpf/include/table.h"
 #include "layout.h"
-
-#define TABLE(name, kind, key_type, value_type, entries, flags) \
-	struct {                                                \
-		__uint(type, BPF_MAP_TYPE_##kind);              \
-		__type(key, key_type);                          \
-		__type(value, value_type);                      \
-		__uint(max_entries, entries);                   \
-		__uint(map_flags, flags);                       \
-	} name SEC(".maps")
 
 /* Written by the agent. */
 TABLE(config, ARRAY, __u32, struct config, 1, 0);
@@ -29,20 +15,24 @@ TABLE(floods, HASH, struct flood_key, struct flood, 65536, BPF_F_NO_PREALLOC);
 TABLE(acls, HASH, __u64, struct acl, 16384, BPF_F_NO_PREALLOC);
 TABLE(rules, HASH, struct rule_key, struct rule, 131072, BPF_F_NO_PREALLOC);
 TABLE(classes, LPM_TRIE, struct class_key, struct rule_set, 1048576, BPF_F_NO_PREALLOC);
+TABLE(inbound, HASH, struct rule_at, struct translation, 131072, BPF_F_NO_PREALLOC);
+TABLE(outbound, HASH, struct outlet_key, struct translation, 32768, BPF_F_NO_PREALLOC);
+TABLE(untranslated, LPM_TRIE, struct prefix_key, __u32, 65536, BPF_F_NO_PREALLOC);
+TABLE(aliases, HASH, __u32, struct alias, 32768, BPF_F_NO_PREALLOC);
 
 /* The agent makes the entries, and the programs count in them. Key 0 of `counters` is the node's. */
 TABLE(counters, PERCPU_HASH, __u64, struct counters, 8192, BPF_F_NO_PREALLOC);
 TABLE(hits, HASH, __u64, __u64, 131072, BPF_F_NO_PREALLOC);
 
-/* Written by the programs. `usage` has the number of flows of each NIC, and under key 0 of all. */
+/* Written by the programs. `usage` has the number of flows and sessions of each NIC, and under key 0 of all. */
 TABLE(flows, HASH, struct flow_key, struct flow, 524288, BPF_F_NO_PREALLOC);
+TABLE(sessions, HASH, struct flow_key, struct session, 524288, BPF_F_NO_PREALLOC);
+TABLE(leases, HASH, struct flow_key, struct lease, 524288, BPF_F_NO_PREALLOC);
 TABLE(usage, HASH, __u64, __s64, 16384, BPF_F_NO_PREALLOC);
 TABLE(fragments, LRU_HASH, struct fragment_key, struct fragment, 8192, 0);
+TABLE(translated_fragments, LRU_HASH, struct fragment_key, struct translated_fragment, 4096, 0);
 
 #define NODE 0
-
-/* Makes the compiler forget what it knows of a value, so that the verifier sees the next test of it. */
-#define KEEP_BOUNDS_CHECK(value) asm volatile("" : "+r"(value))
 
 static __always_inline struct config *get_config(void)
 {

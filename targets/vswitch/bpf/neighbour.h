@@ -1,7 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* ARP and neighbour discovery are answered from the goal, and never forwarded. */
 #pragma once
-#include "reply.h"
+#include "bpf/include/reply.h"
+#include "maps.h"
 
 #define ARP_REQUEST 1
 #define ARP_REPLY 2
@@ -121,7 +122,7 @@ static __always_inline int answer_solicitation(struct __sk_buff *skb, const stru
 		__u8 length;
 		struct mac mac;
 	} body = { target, OPTION_TARGET_MAC, 1, endpoint->mac };
-	__u32 flags = NA_OVERRIDE | (is_probe ? 0 : NA_SOLICITED) | (endpoint->is_router ? NA_ROUTER : 0);
+	__u32 flags = NA_OVERRIDE | (is_probe ? 0 : NA_SOLICITED) | (endpoint->role == ROUTER ? NA_ROUTER : 0);
 
 	if (!reply)
 		return DROP_KERNEL_ERROR;

@@ -1,49 +1,18 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* The distributed router: it forwards between subnets, answers ping and sends ICMP errors. */
 #pragma once
-#include <stddef.h>
-
 #include "neighbour.h"
 
 #define UNREACHABLE_NETWORK 0
-#define UNREACHABLE4_TOO_BIG 4
 
-/* Turns a dropped packet into the ICMP error that `drop` calls for. Returns 1 if there is one to send. */
-__noinline int explain(struct __sk_buff *skb, const struct packet *packet, const struct ip *router, __u32 drop)
+/* The ICMP error that a reason to drop calls for. */
+static __always_inline __u64 error_for(const struct datagram *ip, enum drop drop, __u32 mtu)
 {
-	struct config *config = get_config();
-
-	if (!packet || !router || !config)
-		return 0;
-
-	const struct datagram *ip = &packet->ip;
-	struct icmp_header icmp = {};
-
-	if (drop == DROP_TOO_BIG) {
-		icmp.type = ip->is_ipv6 ? ICMP6_TOO_BIG : ICMP4_UNREACHABLE;
-		icmp.code = ip->is_ipv6 ? 0 : UNREACHABLE4_TOO_BIG;
-		icmp.rest = bpf_htonl(config->mtu);
-	} else if (drop == DROP_TTL_EXPIRED) {
-		icmp.type = ip->is_ipv6 ? ICMP6_TIME_EXCEEDED : ICMP4_TIME_EXCEEDED;
-	} else {
-		icmp.type = ip->is_ipv6 ? ICMP6_UNREACHABLE : ICMP4_UNREACHABLE;
-		icmp.code = UNREACHABLE_NETWORK;
-	}
-	/* RFC 1812, 4.3.2.7 and RFC 4443, 2.4 say when to keep silent. */
-	if (ip->kind == ICMP_ERROR || (!ip->is_ipv6 && ip->part == LATER_FRAGMENT) ||
-	    (is_group_mac(&packet->ethernet.destination) && !(ip->is_ipv6 && drop == DROP_TOO_BIG)))
-		return 0;
-
-	struct reply *reply = begin_reply(packet, &config->router, router);
-	__u64 length = (ip->end - ETH_HLEN) & ~3;
-
-	if (length > MAX_BODY)
-		length = MAX_BODY;
-	KEEP_BOUNDS_CHECK(length);
-	if (!reply || length < 4 || length > MAX_BODY || bpf_skb_load_bytes(skb, ETH_HLEN, reply->body, length))
-		return 0;
-	reply->icmp = icmp;
-	return !finish_reply(skb, length);
+	if (drop == DROP_TOO_BIG)
+		return too_big(ip, mtu);
+	if (drop == DROP_TTL_EXPIRED)
+		return icmp_error(ip->is_ipv6 ? ICMP6_TIME_EXCEEDED : ICMP4_TIME_EXCEEDED, 0, 0);
+	return icmp_error(ip->is_ipv6 ? ICMP6_UNREACHABLE : ICMP4_UNREACHABLE, UNREACHABLE_NETWORK, 0);
 }
 
 /* Deals with a packet for one of the router's own addresses. */

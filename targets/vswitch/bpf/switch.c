@@ -1,15 +1,17 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 /* The host's switch. No path hands a tenant's packet to the host's own stack. */
-#include "deliver.h"
+#include "internal.h"
 #include "router.h"
+#include "service.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
 _Static_assert(DROP_REASONS <= DROP_SLOTS, "each reason has a counter");
+_Static_assert((int)DROP_MALFORMED == MALFORMED && (int)DROP_NOT_IP == NOT_IP, "a flaw is a reason to drop");
 
 /* A packet on its way out of a local NIC. */
 struct journey {
-	struct packet packet;
+	struct packet *packet;
 	const struct port *port;
 	struct traffic *traffic;
 };
@@ -32,42 +34,61 @@ static __always_inline int end(struct __sk_buff *skb, const struct journey *j, i
 		return reply(skb, j);
 	if (outcome == CONSUMED)
 		return TC_ACT_STOLEN;
-	count_drop(j->traffic, &j->packet, outcome);
+	count_drop(j->traffic, j->packet, outcome);
 	return TC_ACT_SHOT;
 }
 
 /* Drops the packet, and tells its sender why. */
 static __always_inline int refuse(struct __sk_buff *skb, const struct journey *j, const struct address *source, enum drop drop)
 {
-	count_drop(j->traffic, &j->packet, drop);
-	return explain(skb, &j->packet, &source->router, drop) ? reply(skb, j) : TC_ACT_SHOT;
+	struct config *config = get_config();
+
+	count_drop(j->traffic, j->packet, drop);
+	if (!config || !turn_into_error(skb, j->packet, &config->router, &source->router, error_for(&j->packet->ip, drop, config->mtu)))
+		return TC_ACT_SHOT;
+	return reply(skb, j);
 }
 
-static __always_inline bool is_too_big(struct __sk_buff *skb, const struct packet *packet, const struct config *config)
+static __always_inline bool is_too_big(struct __sk_buff *skb, const struct packet *packet, const struct config *config,
+					bool may_leave)
 {
-	/* Where the sender allows it, the kernel fragments the outer packet. It does so only for IPv4. */
-	bool fragments = packet->ip.may_fragment && is_unspecified(&config->source6);
+	__u32 length = wire_length(skb, packet);
 
-	return wire_length(skb, packet) > config->mtu && !fragments;
+	/* Where the sender allows it, the kernel fragments the outer packet. It does so only for IPv4. */
+	if (packet->ip.may_fragment && !may_leave && is_unspecified(&config->source6))
+		return false;
+	return length > (may_leave ? config->uplink_mtu : config->mtu);
 }
 
 /* A NIC in two subnets may send to a neighbour in one from its address in the other. Gives that VNI, or 0. */
 static __always_inline __u32 other_subnet(const struct journey *j)
 {
-	struct endpoint *endpoint = find_endpoint(j->port->network, &j->packet.ip.destination);
+	struct endpoint *endpoint = find_endpoint(j->port->network, &j->packet->ip.destination);
 
 	return endpoint && find_station(endpoint->vni, &j->port->mac) ? endpoint->vni : 0;
+}
+
+/* Sends a translated packet straight to the underlay's next hop. */
+static __always_inline int send_outside(struct __sk_buff *skb, const struct journey *j, const struct config *config)
+{
+	enum drop drop = hop(skb, j->packet, &config->router);
+
+	return drop ? end(skb, j, drop) : bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
 }
 
 SEC("classifier")
 int from_port(struct __sk_buff *skb)
 {
-	struct journey j = {};
-	struct packet *packet = &j.packet;
+	struct packet *packet = new_packet();
+
+	if (!packet)
+		return TC_ACT_SHOT;
+
+	struct journey j = { .packet = packet };
 	const struct mac *to = &packet->ethernet.destination;
 	struct config *config = get_config();
 	__u32 ifindex = skb->ifindex;
-	enum drop drop = parse(skb, packet);
+	int drop = parse(skb, packet);
 
 	/* The port. */
 	j.port = bpf_map_lookup_elem(&ports, &ifindex);
@@ -94,38 +115,60 @@ int from_port(struct __sk_buff *skb)
 	/* The router's own addresses. */
 	bool routed = same_mac(to, &config->router);
 	struct endpoint *next = routed ? find_endpoint(j.port->network, &packet->ip.destination) : NULL;
+	bool is_for_service = next && next->role == ROUTER;
 
-	if (next && next->is_router)
+	if (is_for_service && !answers_service(source, &packet->ip))
 		return end(skb, &j, serve_router(skb, packet));
 
 	/* Policy. */
 	if ((drop = filter(skb, source, &packet->ip, OUT)))
 		return end(skb, &j, drop);
-	if (is_too_big(skb, packet, config))
+	if (is_for_service) {
+		drop = address_to_service(skb, &packet->ip, source->alias);
+		return drop ? end(skb, &j, drop) : bpf_redirect_peer(config->service_ifindex, 0);
+	}
+	if (is_too_big(skb, packet, config, routed && !next && source->nat))
 		return refuse(skb, &j, source, DROP_TOO_BIG);
-
-	/* Forwarding. */
 	if (is_group_mac(to)) {
+		if (source->nat == FLOATING)
+			return end(skb, &j, DROP_SOURCE_ADDRESS);
 		flood(skb, source->vni, config->tunnel_ifindex);
 		return TC_ACT_STOLEN;
 	}
-	if (routed && (!next || is_link_local(&packet->ip.source) || is_link_local(&packet->ip.destination)))
+	if (routed && (!(next || source->nat) || is_link_local(&packet->ip.source) || is_link_local(&packet->ip.destination)))
 		return refuse(skb, &j, source, DROP_NO_ROUTE);
-	if (next && packet->ip.ttl <= 1)
+	if (routed && packet->ip.ttl <= 1)
 		return refuse(skb, &j, source, DROP_TTL_EXPIRED);
 
-	__u32 vni = next ? next->vni : source->vni;
-	struct station *station = find_station(vni, next ? &next->mac : to);
+	/* NAT. */
+	if (source->nat) {
+		drop = translate_out(skb, &packet->ip, source, routed && !next);
+		if (drop == LEAVES)
+			return send_outside(skb, &j, config);
+		if (drop && drop != DROP_NO_ROUTE)
+			return end(skb, &j, drop);
+		/* A back end that answers itself has now been made the destination. */
+		if (drop || (routed && !(next = find_endpoint(j.port->network, &packet->ip.destination))))
+			return refuse(skb, &j, source, DROP_NO_ROUTE);
+	}
 
-	if (!station && (next || !(vni = other_subnet(&j)) || !(station = find_station(vni, to))))
+	/* Forwarding. */
+	struct station_key at = { .vni = next ? next->vni : source->vni, .mac = next ? next->mac : *to };
+
+	if (next && next->role == VIP && (drop = balance(skb, &packet->ip, j.port->network, &at)))
+		return end(skb, &j, drop);
+
+	struct station *station = bpf_map_lookup_elem(&stations, &at);
+
+	if (!station && (next || !(at.vni = other_subnet(&j)) || !(station = bpf_map_lookup_elem(&stations, &at))))
 		return end(skb, &j, DROP_NO_NEIGHBOUR);
-	if (next && (drop = hop(skb, packet, &next->mac)))
+	if (next && (drop = hop(skb, packet, &at.mac)))
 		return end(skb, &j, drop);
 
 	/* Delivery. */
 	if (station->nic)
 		return deliver(skb, packet, station);
-	if ((drop = encapsulate(skb, &station->ip, vni)))
+	if ((drop = encapsulate(skb, &station->ip, at.vni)))
 		return end(skb, &j, drop);
 	return bpf_redirect(config->tunnel_ifindex, 0);
 }
@@ -146,27 +189,31 @@ static __always_inline int serve_peer(struct __sk_buff *skb, const struct packet
 SEC("classifier")
 int from_tunnel(struct __sk_buff *skb)
 {
-	struct packet packet = {};
+	struct packet *packet = new_packet();
+
+	if (!packet)
+		return TC_ACT_SHOT;
+
 	struct ip host = {};
 	__u32 vni = decapsulate(skb, &host);
-	enum drop drop = parse(skb, &packet);
+	int drop = parse(skb, packet);
 
 	if (!vni || drop) {
-		count(NODE, IN, skb->len, &packet, vni ? drop : DROP_UNKNOWN_NODE);
+		count(NODE, IN, skb->len, packet, vni ? drop : DROP_UNKNOWN_NODE);
 		return TC_ACT_SHOT;
 	}
-	if (is_link_control(&packet))
-		return serve_peer(skb, &packet, &host, vni);
-	if (is_group_mac(&packet.ethernet.destination)) {
+	if (is_link_control(packet))
+		return serve_peer(skb, packet, &host, vni);
+	if (is_group_mac(&packet->ethernet.destination)) {
 		flood(skb, vni, 0);
 		return TC_ACT_STOLEN;
 	}
 
-	struct station *station = find_station(vni, &packet.ethernet.destination);
+	struct station *station = find_station(vni, &packet->ethernet.destination);
 
 	if (station && station->nic)
-		return deliver(skb, &packet, station);
-	count(NODE, IN, skb->len, &packet, DROP_NO_NEIGHBOUR);
+		return deliver(skb, packet, station);
+	count(NODE, IN, skb->len, packet, DROP_NO_NEIGHBOUR);
 	return TC_ACT_SHOT;
 }
 

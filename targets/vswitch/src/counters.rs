@@ -27,6 +27,9 @@ pub enum DropReason {
     UnknownNode = layout::DROP_UNKNOWN_NODE,
     FromHost = layout::DROP_FROM_HOST,
     KernelError = layout::DROP_KERNEL_ERROR,
+    NoBackend = layout::DROP_NO_BACKEND,
+    NoTranslation = layout::DROP_NO_TRANSLATION,
+    NoPort = layout::DROP_NO_PORT,
 }
 
 const _: () =

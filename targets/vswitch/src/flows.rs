@@ -4,24 +4,41 @@ use std::collections::HashSet;
 
 use southd_bpf::{Error, Map, Object, Pin};
 
-use crate::layout::{self, flow, flow_key};
+use crate::layout::{self, flow, flow_key, session};
+use crate::resets;
 use crate::rows::NODE;
 
 pub(crate) const EXPIRE: &str = "expire";
 
 pub(crate) struct Flows {
     flows: Map<flow_key, flow>,
+    sessions: Map<flow_key, session>,
     usage: Map<u64, i64>,
 }
 
 impl Flows {
-    pub(crate) fn pins(capacity: u32) -> [Pin; 3] {
+    pub(crate) fn pins(capacity: u32) -> [Pin; 6] {
         let flows = layout::FLOWS.with_capacity(capacity).pin();
-        [layout::USAGE.pin().tied_to(&flows), layout::FRAGMENTS.pin(), flows]
+        let sessions = layout::SESSIONS.with_capacity(capacity).pin().tied_to(&flows);
+        // `usage` counts both, so a new layout for sessions must start the flows afresh too.
+        let flows = flows.tied_to(&sessions);
+        let leases = layout::LEASES.with_capacity(capacity).pin().tied_to(&sessions);
+        [
+            layout::USAGE.pin().tied_to(&flows),
+            layout::FRAGMENTS.pin(),
+            layout::TRANSLATED_FRAGMENTS.pin(),
+            leases,
+            sessions,
+            flows,
+        ]
     }
 
     pub(crate) fn open(object: &Object) -> Result<Self, Error> {
-        Ok(Self { flows: object.map(&layout::FLOWS)?, usage: object.map(&layout::USAGE)? })
+        Ok(Self {
+            flows: object.map(&layout::FLOWS)?,
+            sessions: object.map(&layout::SESSIONS)?,
+            usage: object.map(&layout::USAGE)?,
+        })
     }
 
     pub(crate) fn count(&self, nic: u64) -> Result<u64, Error> {
@@ -29,11 +46,13 @@ impl Flows {
     }
 
     /// Removes the flows that have expired, and all that is kept for NICs that are not `is_present`.
+    ///
+    /// Gives the sessions whose resets are due.
     pub(crate) fn tend(
         &self,
         object: &Object,
         is_present: impl Fn(u64) -> Result<bool, Error>,
-    ) -> Result<(), Error> {
+    ) -> Result<Vec<(flow_key, session)>, Error> {
         // The Ethernet header is all ones to remove flows whether or not they have expired.
         let remove = |header: u8, keys: &[flow_key]| {
             object.run(EXPIRE, &[&[header; 14], bytemuck::cast_slice(keys)].concat())
@@ -44,16 +63,22 @@ impl Flows {
         for nic in tallied {
             gone.extend((!is_present(nic)?).then_some(nic));
         }
-        let (mut expired, mut orphans) = (Vec::new(), Vec::new());
+        let (mut expired, mut orphans, mut idle) = (Vec::new(), Vec::new(), Vec::new());
+        let mut sort = |key: &flow_key, expires| match gone.contains(&key.nic) {
+            true => orphans.push(*key),
+            false => expired.extend((expires <= now).then_some(*key)),
+        };
         if self.count(NODE)? > 0 {
-            self.flows.dump(|key, flow| match gone.contains(&key.nic) {
-                true => orphans.push(*key),
-                false => expired.extend((flow[0].expires <= now).then_some(*key)),
+            self.flows.dump(|key, flow| sort(key, flow[0].expires))?;
+            self.sessions.dump(|key, session| {
+                sort(key, session[0].expires);
+                idle.extend(resets::is_due(key, &session[0], now).then_some((*key, session[0])));
             })?;
         }
         for (header, keys) in [(0, expired), (0xff, orphans)] {
             keys.chunks(layout::EXPIRE_BATCH as usize).try_for_each(|keys| remove(header, keys).map(drop))?;
         }
-        gone.iter().try_for_each(|nic| self.usage.delete(nic))
+        gone.iter().try_for_each(|nic| self.usage.delete(nic))?;
+        Ok(idle)
     }
 }

@@ -8,6 +8,8 @@ mod classifier;
 mod counters;
 mod filter;
 mod flows;
+mod nat;
+mod resets;
 mod rows;
 mod switch;
 mod tables;
@@ -20,6 +22,10 @@ mod layout {
 
 pub use counters::{DropReason, Traffic, Way};
 pub use filter::{AddressSet, Filter, FilterId, Rule, Verdict};
-pub use southd_bpf::{Error, Program, unpin_all};
-pub use switch::{DEFAULT_MAX_FLOWS, Hook, Outcomes, Switch};
-pub use tables::{Address, Host, Local, Member, Network, Place, Port, Subnet, Tables};
+pub use nat::{Idle, Inbound, Listener, Nat, Outbound};
+pub use southd_bpf::{Error, Outcomes, Program, fingerprint, unpin_all};
+pub use switch::{DEFAULT_MAX_FLOWS, Hook, Switch};
+pub use tables::{
+    ALIASES, Address, Host, Local, Member, Network, Place, Port, Subnet, Tables, on_service_link,
+    service_addresses,
+};

@@ -1,13 +1,15 @@
 //! The loaded switch, and the one step that changes it.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
-use std::sync::Arc;
 
-use southd_bpf::{Error, Object, Program, Reconcile};
+use southd_balancer::Balancer;
+use southd_bpf::{Error, Object, Outcomes, Program, Reconcile};
+use strum::IntoEnumIterator;
 
 use crate::admission::Admission;
 use crate::flows::{EXPIRE, Flows};
+use crate::resets::{self, INJECT};
 use crate::rows::{Maps, NODE, Rows};
 use crate::{Tables, Traffic, layout};
 
@@ -16,7 +18,7 @@ pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
 static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/switch.o"));
 
 /// Where a program belongs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::EnumIter)]
 #[strum(serialize_all = "snake_case")]
 pub enum Hook {
     /// A port's ingress.
@@ -25,15 +27,15 @@ pub enum Hook {
     ToPort,
     /// The tunnel's ingress.
     FromTunnel,
+    /// The service link's ingress. Its egress is that of a port.
+    FromService,
 }
-
-/// The owners whose entries the kernel does not hold, and why. It holds all the others'.
-pub type Outcomes<O> = BTreeMap<O, String>;
 
 pub struct Switch<O> {
     object: Object,
     maps: Maps<O>,
     flows: Flows,
+    balancer: Balancer<O>,
     admission: Admission,
     max_flows: u32,
     /// What the maps hold once their due work is done. Without it, they are read.
@@ -45,11 +47,16 @@ pub struct Switch<O> {
 impl<O: Clone + Ord + PartialEq> Switch<O> {
     /// Loads the programs onto the maps that are pinned in `directory`, and changes no entry.
     pub fn load(directory: Option<&Path>, max_flows: u32) -> Result<Self, Error> {
-        let pins: Vec<_> = Maps::<O>::pins().into_iter().chain(Flows::pins(max_flows)).collect();
-        let programs = [Hook::FromPort.into(), Hook::ToPort.into(), Hook::FromTunnel.into(), EXPIRE];
+        let pins: Vec<_> = Maps::<O>::pins()
+            .into_iter()
+            .chain(Flows::pins(max_flows))
+            .chain(Balancer::<O>::pins(max_flows / 8))
+            .collect();
+        let programs: Vec<_> = Hook::iter().map(Into::into).chain([EXPIRE, INJECT]).collect();
         let object = Object::load(OBJECT, &programs, &pins, directory)?;
         let (maps, flows) = (Maps::open(&object)?, Flows::open(&object)?);
         Ok(Self {
+            balancer: Balancer::open(&object)?,
             object,
             maps,
             flows,
@@ -84,13 +91,9 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
     pub fn apply(&mut self, desired: &Tables<O>) -> Outcomes<O> {
         let (mut admitted, mut outcomes) = (desired.clone(), Outcomes::new());
         let refused = self.admission.trim(&mut admitted, self.applied.as_ref());
-        let mut result = self.note(admitted).and_then(|()| self.flush(&mut outcomes));
-        // What was deleted may have made room for what did not fit.
-        if !outcomes.is_empty() && matches!(result, Ok(1..)) {
-            outcomes.clear();
-            result = self.flush(&mut outcomes);
-        }
-        if let Err(error) = result.and_then(|_| self.tend()) {
+        let result =
+            self.note(admitted).and_then(|()| southd_bpf::flush(&mut outcomes, |failed| self.flush(failed)));
+        if let Err(error) = result.and_then(|()| self.tend()) {
             outcomes.insert(desired.host.owner.clone(), error.to_string());
         }
         outcomes.extend(refused);
@@ -98,65 +101,31 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
     }
 
     fn note(&mut self, desired: Tables<O>) -> Result<(), Error> {
-        let before = self.applied.take();
-        if let Some(before) = &before {
-            self.maps.change(self.rows(before, Some(&desired)), self.rows(&desired, Some(before)));
-        }
-        if before.is_none() || self.audit_is_due {
-            let differences = self.maps.audit(self.rows(&desired, None))?;
-            self.repairs += if before.is_some() { differences as u64 } else { 0 };
-        }
-        self.applied = Some(desired);
+        let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, self.max_flows);
+        self.repairs += self.maps.note(self.applied.take().as_ref(), &desired, self.audit_is_due, rows)?;
+        self.repairs += self.balancer.note(&self.applied.insert(desired).groups, self.audit_is_due)?;
         Ok(())
     }
 
-    /// The rows of the parts of `tables` that are not also in `except`.
-    fn rows(&self, tables: &Tables<O>, except: Option<&Tables<O>>) -> Rows<O> {
-        fn parts<'a, K: Ord + Copy, T: PartialEq>(
-            all: &'a BTreeMap<K, Arc<T>>,
-            except: Option<&'a BTreeMap<K, Arc<T>>>,
-        ) -> impl Iterator<Item = (K, &'a T)> {
-            let same = move |key, part| {
-                except.and_then(|except| except.get(key)).is_some_and(|other| alike(part, other))
-            };
-            all.iter().filter(move |(key, part)| !same(key, part)).map(|(key, part)| (*key, &**part))
-        }
-
-        fn alike<T: PartialEq>(a: &Arc<T>, b: &Arc<T>) -> bool {
-            Arc::ptr_eq(a, b) || a == b
-        }
-
-        let mut rows = Rows::default();
-        if !except.is_some_and(|except| alike(&except.host, &tables.host)) {
-            rows.add_host(&tables.host, self.max_flows);
-        }
-        parts(&tables.networks, except.map(|except| &except.networks))
-            .for_each(|(id, part)| rows.add_network(id, part));
-        parts(&tables.filters, except.map(|except| &except.filters))
-            .for_each(|(id, part)| rows.add_filter(id, part));
-        parts(&tables.hit_counters, except.map(|except| &except.hit_counters))
-            .for_each(|(_, part)| rows.add_hit_counters(part));
-        rows
-    }
-
     /// Writes what is pointed to before what points to it, and deletes in the other order. Counts the deletions.
-    fn flush(&mut self, outcomes: &mut Outcomes<O>) -> Result<usize, Error> {
-        let failed = &mut |owner: &O, error: Error| {
-            outcomes.entry(owner.clone()).or_insert_with(|| error.to_string());
-        };
+    fn flush(&mut self, failed: &mut dyn FnMut(&O, Error)) -> Result<usize, Error> {
         let Maps {
             acls,
             addresses,
+            aliases,
             classes,
             config,
             counters,
             endpoints,
             floods,
             hits,
+            inbound,
             nodes,
+            outbound,
             ports,
             rules,
             stations,
+            untranslated,
         } = &mut self.maps;
         hits.write(failed);
         classes.write(failed);
@@ -166,8 +135,21 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         let partial: HashSet<u64> = partial.chain(rules.unwritten().map(|key| key.acl)).collect();
         acls.write_if(|id| !partial.contains(id), failed);
 
-        let mut forwarding: [&mut dyn Reconcile<O>; _] =
-            [config, counters, nodes, addresses, stations, endpoints, floods, ports];
+        let mut forwarding: [&mut dyn Reconcile<O>; _] = [
+            config,
+            counters,
+            nodes,
+            untranslated,
+            addresses,
+            stations,
+            aliases,
+            inbound,
+            outbound,
+            &mut self.balancer,
+            endpoints,
+            floods,
+            ports,
+        ];
         forwarding.iter_mut().for_each(|table| table.write(failed));
         let filters: [&mut dyn Reconcile<O>; _] = [acls, rules, classes, hits];
         forwarding.into_iter().rev().chain(filters).map(|table| table.sweep()).sum()
@@ -177,7 +159,10 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
     fn tend(&mut self) -> Result<(), Error> {
         if std::mem::take(&mut self.audit_is_due) {
             self.repairs += self.object.repin()?;
-            self.flows.tend(&self.object, |nic| Ok(!self.maps.counters.map().get(&nic)?.is_empty()))?;
+            let idle =
+                self.flows.tend(&self.object, |nic| Ok(!self.maps.counters.map().get(&nic)?.is_empty()))?;
+            self.applied.iter().try_for_each(|tables| resets::send(&self.object, tables, &idle))?;
+            self.balancer.expire()?;
         }
         Ok(())
     }

@@ -41,11 +41,11 @@ fn tables() -> Tables<&'static str> {
                 inbound: [None, Some(filter.id())],
             })
             .collect(),
-        place: Place::Local(Local {
+        place: Place::Local(Box::new(Local {
             id: mac[5].into(),
             port: Some(Port { ifindex, has_peer: false }),
-            blocked: false,
-        }),
+            ..Local::default()
+        })),
     };
     let subnets = vec![
         Subnet { vni: 1, router: [10, 0, 0, 1].into(), broadcast: Some([10, 0, 0, 255].into()) },
@@ -55,6 +55,9 @@ fn tables() -> Tables<&'static str> {
     let host = Host {
         owner: "host",
         tunnel_ifindex: None,
+        service_ifindex: None,
+        uplink_ifindex: None,
+        uplink_mtu: 1500,
         mtu: 1450,
         router_mac: ROUTER,
         source4: None,
@@ -62,7 +65,17 @@ fn tables() -> Tables<&'static str> {
         nodes: BTreeMap::new(),
     };
     let mut tables = Tables::new(Arc::new(host));
-    tables.networks.insert(1, Arc::new(Network { owner: "network", router_mac: ROUTER, subnets, members }));
+    tables.networks.insert(
+        1,
+        Arc::new(Network {
+            owner: "network",
+            router_mac: ROUTER,
+            subnets,
+            members,
+            vips: Vec::new(),
+            address_space: Vec::new(),
+        }),
+    );
     tables.filters.extend(filters.map(|filter| (filter.id(), Arc::new(("acl", filter)))));
     tables
 }

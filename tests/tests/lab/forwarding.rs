@@ -78,7 +78,7 @@ fn the_example_fabric_keeps_red_and_blue_apart_and_guards_the_database() {
     eventually("all four are counted", || site.counter("red-db", "DropNoRuleMatchPacketsIn") >= 4);
     db.connect("10.1.1.5:1000");
     // What this version does not act on is never green.
-    assert!(site.status_at("red-db").says("/loadBalancers/web", &["Warning", "does not act"]));
+    assert!(site.status_at("red-db").says("/virtualGateways/red", &["Warning", "does not act"]));
 }
 
 #[test]

@@ -39,7 +39,7 @@ fn each_rest_response_is_read_or_refused_by_property_name() {
         }
         refused += 1;
     }
-    assert_eq!((read, refused), (6, 19));
+    assert_eq!((read, refused), (4, 21));
 }
 
 #[test]

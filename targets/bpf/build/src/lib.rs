@@ -10,28 +10,24 @@ use bindgen::callbacks::{DeriveInfo, ParseCallbacks};
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
-/// Compiles `directory/name.c` to `name.o` in `OUT_DIR`, and writes `layout.rs` beside it.
-///
-/// That file has the types of `layout.h`, and a `southd_bpf::Spec` for each `TABLE` line of `maps.h`.
+/// Where `#include` finds the other targets' headers, from a target's directory.
+const TARGETS: &str = "..";
+const SHARED: [&str; 2] = ["bpf/include", "balancer/bpf"];
+
+fn includes() -> [String; 2] {
+    // Debian keeps <asm/types.h> in a directory per architecture, which the BPF target does not search.
+    [format!("-I/usr/include/{}-linux-gnu", env::consts::ARCH), format!("-iquote{TARGETS}")]
+}
+
+/// Compiles `directory/name.c` to `name.o` in `OUT_DIR`, and writes its `layouts` beside it.
 pub fn build(directory: &str, name: &str) -> Result<()> {
-    println!("cargo::rerun-if-changed={directory}");
+    layouts(directory)?;
     println!("cargo::rerun-if-env-changed=CLANG");
     let (directory, out) = (Path::new(directory), PathBuf::from(env::var("OUT_DIR")?));
-    // Debian keeps <asm/types.h> in a directory per architecture, which the BPF target does not search.
-    let include = format!("-I/usr/include/{}-linux-gnu", env::consts::ARCH);
     let clang = env::var("CLANG").unwrap_or_else(|_| "clang".into());
     let status = Command::new(&clang)
-        .args([
-            "-target",
-            "bpf",
-            "-mcpu=v3",
-            "-O2",
-            "-g",
-            "-Wall",
-            "-Werror",
-            "-fno-strict-aliasing",
-            &include,
-        ])
+        .args(["-target", "bpf", "-mcpu=v3", "-O2", "-g", "-Wall", "-Werror", "-fno-strict-aliasing"])
+        .args(includes())
         .arg(format!("-fdebug-prefix-map={}=.", env::current_dir()?.display()))
         .arg("-c")
         .arg(directory.join(name).with_extension("c"))
@@ -42,15 +38,25 @@ pub fn build(directory: &str, name: &str) -> Result<()> {
     if !status.success() {
         return Err(format!("{clang} failed to compile {name}.c").into());
     }
+    Ok(())
+}
+
+/// Writes `layout.rs` in `OUT_DIR`: the types of `layout.h`, and a `southd_bpf::Spec` for each `TABLE` line of `maps.h`.
+pub fn layouts(directory: &str) -> Result<()> {
+    println!("cargo::rerun-if-changed={directory}");
+    SHARED.iter().for_each(|shared| println!("cargo::rerun-if-changed={TARGETS}/{shared}"));
+    let (directory, out) = (Path::new(directory), PathBuf::from(env::var("OUT_DIR")?));
     let header = directory.join("layout.h");
     let types = bindgen::builder()
         .header(header.to_string_lossy())
         .allowlist_file(header.to_string_lossy())
-        .clang_arg(include)
+        .clang_args(includes())
         .generate_comments(false)
         .layout_tests(false)
         .prepend_enum_name(false)
         .derive_default(true)
+        // Its array is too long to derive that.
+        .no_default("chunk")
         .derive_eq(true)
         .derive_hash(true)
         .formatter(bindgen::Formatter::None)

@@ -3,6 +3,8 @@
 #pragma once
 #include "packet.h"
 
+#define UNREACHABLE4_TOO_BIG 4
+
 #define REPLY_TTL 64
 /* The most that one call of bpf_csum_diff takes. */
 #define MAX_BODY 512
@@ -52,12 +54,6 @@ static __always_inline struct reply *begin_reply(const struct packet *packet, co
 		reply->ttl = REPLY_TTL;
 	}
 	return reply;
-}
-
-static __always_inline __sum16 fold(__u32 sum)
-{
-	sum = (sum & 0xffff) + (sum >> 16);
-	return ~(sum + (sum >> 16));
 }
 
 static __always_inline long store_ipv4_header(struct __sk_buff *skb, const struct reply *reply, __u32 payload)
@@ -117,4 +113,42 @@ __noinline int finish_reply(struct __sk_buff *skb, __u64 length)
 	       bpf_skb_store_bytes(skb, 0, &reply->ethernet, sizeof(reply->ethernet), 0) ||
 	       (ipv4 ? store_ipv4_header(skb, reply, payload) : store_ipv6_header(skb, reply, payload)) ||
 	       bpf_skb_store_bytes(skb, at, &reply->icmp, sizeof(reply->icmp) + length, BPF_F_INVALIDATE_HASH);
+}
+
+/* An error's type, code and last four bytes, in one number. */
+static __always_inline __u64 icmp_error(__u8 type, __u8 code, __u32 rest)
+{
+	return (__u64)type << 40 | (__u64)code << 32 | rest;
+}
+
+static __always_inline __u64 too_big(const struct datagram *ip, __u32 mtu)
+{
+	return ip->is_ipv6 ? icmp_error(ICMP6_TOO_BIG, 0, mtu) : icmp_error(ICMP4_UNREACHABLE, UNREACHABLE4_TOO_BIG, mtu);
+}
+
+/* Turns a packet into an `icmp_error` about it, from `mac` and `from`. Returns 1 if there is one to send. */
+__noinline int turn_into_error(struct __sk_buff *skb, const struct packet *packet, const struct mac *mac,
+			       const struct ip *from, __u64 error)
+{
+	if (!packet || !mac || !from)
+		return 0;
+
+	const struct datagram *ip = &packet->ip;
+	struct icmp_header icmp = { .type = error >> 40, .code = error >> 32, .rest = bpf_htonl((__u32)error) };
+
+	/* RFC 1812, 4.3.2.7 and RFC 4443, 2.4 say when to keep silent. */
+	if (ip->kind == ICMP_ERROR || (!ip->is_ipv6 && ip->part == LATER_FRAGMENT) || is_group(&ip->source) ||
+	    (is_group_mac(&packet->ethernet.destination) && !(ip->is_ipv6 && icmp.type == ICMP6_TOO_BIG)))
+		return 0;
+
+	struct reply *reply = begin_reply(packet, mac, from);
+	__u64 length = (ip->end - ETH_HLEN) & ~3;
+
+	if (length > MAX_BODY)
+		length = MAX_BODY;
+	KEEP_BOUNDS_CHECK(length);
+	if (!reply || length < 4 || length > MAX_BODY || bpf_skb_load_bytes(skb, ETH_HLEN, reply->body, length))
+		return 0;
+	reply->icmp = icmp;
+	return !finish_reply(skb, length);
 }

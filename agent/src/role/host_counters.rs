@@ -7,13 +7,13 @@ use southd_protocol::counters::{Counts, NIC_COUNTERS};
 use southd_protocol::goal::Goal;
 use southd_vswitch::{DropReason, Error, Switch, Traffic, Way};
 
-use crate::plan::{Plan, hit_counter_names};
+use crate::plan::{HostPlan, hit_counter_names};
 
 /// The counters of the node, and of the NICs and ACLs that are in force on it.
 pub fn read(
     node: &ResourceRef,
     goal: &Goal,
-    plan: &Plan,
+    plan: &HostPlan,
     switch: &Switch<ResourceRef>,
     repairs: u64,
 ) -> Result<BTreeMap<ResourceRef, Counts>, Error> {
@@ -62,7 +62,19 @@ fn of_nic(traffic: &Traffic) -> Counts {
             dropped(|_| true),
             dropped(|reason| reason == AclDefault),
             dropped(|reason| matches!(reason, AclRule | AclDefault | AclMissing)),
-            dropped(|reason| matches!(reason, NoRoute | NoNeighbour | TtlExpired | TooBig | WrongAddress)),
+            dropped(|reason| {
+                matches!(
+                    reason,
+                    NoRoute
+                        | NoBackend
+                        | NoTranslation
+                        | NoPort
+                        | NoNeighbour
+                        | TtlExpired
+                        | TooBig
+                        | WrongAddress
+                )
+            }),
             way.syn,
             way.fin,
             way.reset,

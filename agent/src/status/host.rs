@@ -1,49 +1,26 @@
-//! Each resource's findings, from the goal, the plan and what the targets observed.
+//! The findings of a host.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 
+use southd_protocol::ResourceRef;
 use southd_protocol::goal::Ledger;
-use southd_protocol::status::{ConfigurationState, Finding, StateCode, Status};
-use southd_protocol::text::{OneLine, counted};
-use southd_protocol::{Kind, Problem, ResourceRef};
+use southd_protocol::resources::Nic;
+use southd_protocol::status::{Finding, StateCode};
+use southd_protocol::text::counted;
 
-use crate::plan::{LocalNic, Plan};
-
-pub type Findings = BTreeMap<ResourceRef, Vec<Finding>>;
-pub type States = BTreeMap<ResourceRef, ConfigurationState>;
-
-/// What the kernel does not hold, and what else in it stands in the way.
-#[derive(Default)]
-pub struct Observed {
-    pub switch: southd_vswitch::Outcomes<ResourceRef>,
-    pub kernel: southd_kernel::Outcomes,
-    /// The ports whose packets another's filter gets first.
-    pub preceded: BTreeSet<u32>,
-    /// The other hosts to which there is no route.
-    pub unroutable: BTreeSet<IpAddr>,
-}
-
-impl Observed {
-    pub fn is_as_planned(&self) -> bool {
-        self.switch.is_empty() && self.kernel == southd_kernel::Outcomes::default()
-    }
-}
+use super::{Draft, Findings, Observed, invalid, misconfigured};
+use crate::plan::{HostPlan, LocalNic};
+use crate::role::Step;
 
 fn not_programmed(cause: impl Into<String>) -> Finding {
     Finding::failure(StateCode::PolicyConfigurationFailureOnVfp, cause)
 }
 
-fn invalid(problem: &Problem) -> Finding {
-    Finding::failure(StateCode::PolicyConfigurationFailure, problem.located())
-}
-
-/// The findings of every resource that this node reports on.
-pub fn findings(node: &ResourceRef, ledger: &Ledger, plan: &Plan, observed: &Observed) -> Findings {
-    let goal = ledger.goal();
+pub fn findings<'a>(step: &Step<'_>, plan: &'a HostPlan, observed: &Observed, is_warm: bool) -> Draft<'a> {
+    let (node, ledger, goal) = (step.node, step.ledger, step.ledger.goal());
     // What keeps the host from forwarding keeps each of its NICs and networks from it.
     let mut shared = plan.underlay_findings().to_vec();
-    shared.extend(observed.kernel.tunnel.iter().chain(observed.switch.get(node)).map(not_programmed));
+    shared.extend(observed.kernel.tunnel.iter().chain(observed.tables.get(node)).map(not_programmed));
 
     let mut all = Findings::from([(node.clone(), [&shared, plan.port_findings()].concat())]);
     for (reference, findings) in plan.networks() {
@@ -58,6 +35,15 @@ pub fn findings(node: &ResourceRef, ledger: &Ledger, plan: &Plan, observed: &Obs
     for (reference, nic) in plan.nics() {
         let mut findings = of_nic(nic, ledger, observed);
         findings.extend(nic.network.iter().flat_map(|_| shared.iter().cloned()));
+        let is_backend = goal.get::<Nic>(reference).is_some_and(|nic| nic.balancers().next().is_some());
+        let loose =
+            goal.document(reference).filter(|_| is_backend).map(|nic| goal.dangling(nic)).unwrap_or_default();
+        findings.extend(
+            loose
+                .iter()
+                .filter(|problem| problem.property != "ipConfigurations.accessControlList")
+                .map(misconfigured),
+        );
         let unattached = nic.port.and_then(|port| unowned.remove(&port.ifindex));
         findings.extend(unattached.map(|cause| not_programmed(format!("its port is not filtered: {cause}"))));
         all.insert(reference.clone(), findings);
@@ -65,9 +51,9 @@ pub fn findings(node: &ResourceRef, ledger: &Ledger, plan: &Plan, observed: &Obs
     let unowned = unowned.iter().map(|(index, cause)| not_programmed(format!("interface {index}: {cause}")));
     all.entry(node.clone()).or_default().extend(unowned);
 
-    for (owner, cause) in &observed.switch {
+    for (owner, cause) in &observed.tables {
         // A NIC on another host has no state here, so its network speaks for it.
-        let network = goal.get::<southd_protocol::resources::Nic>(owner).and_then(|nic| nic.network());
+        let network = goal.get::<Nic>(owner).and_then(|nic| nic.network());
         match network.filter(|_| !all.contains_key(owner)) {
             Some(network) => {
                 all.entry(network.clone()).or_default().push(not_programmed(format!("{owner}: {cause}")))
@@ -75,19 +61,11 @@ pub fn findings(node: &ResourceRef, ledger: &Ledger, plan: &Plan, observed: &Obs
             None => all.entry(owner.clone()).or_default().push(not_programmed(cause)),
         }
     }
-    for (reference, problems) in ledger.refused() {
-        let findings = all.entry(reference.clone()).or_default();
-        findings.extend(problems.iter().filter(|problem| problem.is_error()).map(invalid));
-        if goal.document(reference).is_some() {
-            findings.push(Finding::warning(
-                StateCode::PolicyConfigurationFailure,
-                "its last good version stays in force",
-            ));
-        }
-    }
     add_unroutable(node, plan, observed, &mut all);
-    add_unenforced(ledger, &mut all);
-    all
+    let mut draft = Draft { findings: all, ..Draft::default() };
+    add_offers(step, plan, observed, &shared, is_warm, &mut draft);
+    draft.add_refused(ledger);
+    draft
 }
 
 fn of_nic(nic: &LocalNic, ledger: &Ledger, observed: &Observed) -> Vec<Finding> {
@@ -116,14 +94,14 @@ fn of_nic(nic: &LocalNic, ledger: &Ledger, observed: &Observed) -> Vec<Finding> 
         });
     }
     let unwritten =
-        nic.acls.iter().chain(&nic.network).filter_map(|needed| observed.switch.get_key_value(needed));
+        nic.acls.iter().chain(&nic.network).filter_map(|needed| observed.tables.get_key_value(needed));
     findings.extend(
         unwritten.map(|(needed, cause)| not_programmed(format!("{needed} is not in force: {cause}"))),
     );
     findings
 }
 
-fn add_unroutable(node: &ResourceRef, plan: &Plan, observed: &Observed, all: &mut Findings) {
+fn add_unroutable(node: &ResourceRef, plan: &HostPlan, observed: &Observed, all: &mut Findings) {
     let mut lost = BTreeMap::<_, BTreeSet<_>>::new();
     for (network, host) in plan.tunnels().filter(|(_, host)| observed.unroutable.contains(host)) {
         lost.entry(network).or_default().insert(host);
@@ -131,7 +109,8 @@ fn add_unroutable(node: &ResourceRef, plan: &Plan, observed: &Observed, all: &mu
     let nics =
         plan.nics().iter().filter_map(|(reference, nic)| Some((reference, lost.get(nic.network.as_ref()?)?)));
     let networks = lost.iter().map(|(reference, hosts)| (*reference, hosts));
-    for (reference, hosts) in nics.chain(networks).chain([(node, &observed.unroutable)]) {
+    let any = lost.values().flatten().copied().collect();
+    for (reference, hosts) in nics.chain(networks).chain([(node, &any)]) {
         let Some(first) = hosts.first() else { continue };
         let message =
             format!("{node} has no route to {}, such as {first}", counted(hosts.len(), "other host"));
@@ -139,37 +118,36 @@ fn add_unroutable(node: &ResourceRef, plan: &Plan, observed: &Observed, all: &mu
     }
 }
 
-/// Settings that are not enforced are reported on whatever is in force here, and on what is no one host's.
-fn add_unenforced(ledger: &Ledger, all: &mut Findings) {
-    let goal = ledger.goal();
-    let per_host = [Kind::Servers, Kind::AccessControlLists, Kind::VirtualNetworks, Kind::NetworkInterfaces];
-    for (reference, findings) in all.iter_mut().filter(|(reference, _)| per_host.contains(&reference.kind)) {
-        findings
-            .extend(goal.document(reference).into_iter().flat_map(|document| Finding::unenforced(document)));
-    }
-    for document in Kind::all().filter(|kind| !per_host.contains(kind)).flat_map(|kind| goal.of_kind(kind)) {
-        for finding in Finding::unenforced(document) {
-            all.entry(document.reference.clone()).or_default().push(finding);
+fn add_offers<'a>(
+    step: &Step<'_>,
+    plan: &'a HostPlan,
+    observed: &Observed,
+    shared: &[Finding],
+    is_warm: bool,
+    draft: &mut Draft<'a>,
+) {
+    let probed: BTreeSet<_> =
+        plan.checks().filter(|(_, probe)| probe.is_some()).map(|(check, _)| &check.resource_ref).collect();
+    for (owner, summary) in plan.offers() {
+        let mut findings = shared.to_vec();
+        if probed.contains(owner) {
+            findings.extend(
+                observed
+                    .kernel
+                    .annex
+                    .iter()
+                    .map(|cause| not_programmed(format!("its probes do not run: {cause}"))),
+            );
+            findings.extend((!is_warm).then(|| Finding::in_progress("its first probes are under way")));
         }
-    }
-}
-
-/// Brings `states` up to date, and logs what changed. A state that says the same keeps its time.
-pub fn record(states: &mut States, findings: Findings, ledger: &Ledger) {
-    states.retain(|reference, _| findings.contains_key(reference));
-    for (reference, findings) in findings {
-        let document = ledger.goal().document(&reference).map(AsRef::as_ref);
-        let state = ConfigurationState::new(reference.kind, document, findings);
-        if states.get(&reference).is_some_and(|old| old.says_the_same(&state)) {
-            continue;
-        }
-        let reasons = state.detailed_info.iter().map(|detail| format!("; {}", OneLine(&detail.message)));
-        match state.status {
-            Status::Failure | Status::Warning => {
-                tracing::warn!("{reference}: {}{}", state.status, reasons.collect::<String>())
-            }
-            status => tracing::info!("{reference}: {status}"),
-        }
-        states.insert(reference, state);
+        let mut outside = summary.vips.iter().filter(|vip| !vip.is_internal).map(|vip| vip.address);
+        findings.extend(outside.find(|vip| observed.unroutable.contains(vip)).map(|vip| {
+            let message = format!(
+                "{} has no route to {vip}, so it may have none to the clients; give it a default route",
+                step.node
+            );
+            Finding::warning(StateCode::HostUnreachable, message)
+        }));
+        draft.add_offer(step, owner, summary, findings);
     }
 }

@@ -32,6 +32,11 @@ struct ethernet {
 	__be16 type;
 };
 
+enum flaw { SOUND, MALFORMED, NOT_IP };
+
+/* The kind of program that has the frame. It is a constant wherever it is used. */
+enum hook { TC, XDP };
+
 enum part { WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT };
 
 enum kind { OTHER, HAS_PORTS, ECHO_REQUEST, ECHO_REPLY, ICMP_ERROR };
@@ -65,17 +70,54 @@ struct packet {
 	__u16 segments;
 };
 
+static __always_inline long load(void *frame, enum hook hook, __u32 at, void *to, __u32 length)
+{
+	return hook == XDP ? bpf_xdp_load_bytes(frame, at, to, length) : bpf_skb_load_bytes(frame, at, to, length);
+}
+
+static __always_inline __u32 length_of(void *frame, enum hook hook)
+{
+	return hook == XDP ? bpf_xdp_get_buff_len(frame) : ((struct __sk_buff *)frame)->len;
+}
+
+static __always_inline bool is_offloaded(void *frame, enum hook hook)
+{
+	return hook == TC && ((struct __sk_buff *)frame)->gso_size;
+}
+
+static __always_inline __sum16 fold(__u32 sum)
+{
+	sum = (sum & 0xffff) + (sum >> 16);
+	return ~(sum + (sum >> 16));
+}
+
+static __always_inline bool has_ports(__u8 protocol)
+{
+	return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP;
+}
+
+static __always_inline bool is_syn(const struct datagram *ip)
+{
+	return (ip->tcp_flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
+}
+
+/* In IPv6 the protocol is no part of a datagram's identity. */
+static __always_inline __u8 fragment_protocol(const struct datagram *ip)
+{
+	return ip->is_ipv6 ? 0 : ip->protocol;
+}
+
 static __always_inline bool is_icmp(const struct datagram *ip)
 {
 	return ip->protocol == (ip->is_ipv6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP);
 }
 
-static __always_inline enum drop parse_ipv4(struct __sk_buff *skb, __u32 at, struct datagram *ip)
+static __always_inline enum flaw parse_ipv4(void *frame, enum hook hook, __u32 at, struct datagram *ip)
 {
 	struct iphdr header;
 
-	if (bpf_skb_load_bytes(skb, at, &header, sizeof(header)) || header.version != 4 || header.ihl < 5)
-		return DROP_MALFORMED;
+	if (load(frame, hook, at, &header, sizeof(header)) || header.version != 4 || header.ihl < 5)
+		return MALFORMED;
 
 	__u16 fragment = bpf_ntohs(header.frag_off);
 
@@ -85,28 +127,28 @@ static __always_inline enum drop parse_ipv4(struct __sk_buff *skb, __u32 at, str
 	ip->ttl = header.ttl;
 	ip->transport = at + header.ihl * 4;
 	/* An offloaded packet of more than 64 KiB has no length of its own. */
-	ip->end = !header.tot_len && skb->gso_size ? skb->len : at + bpf_ntohs(header.tot_len);
+	ip->end = !header.tot_len && is_offloaded(frame, hook) ? length_of(frame, hook) : at + bpf_ntohs(header.tot_len);
 	ip->fragment_id = header.id;
 	ip->may_fragment = !(fragment & 0x4000);
 	ip->part = fragment & 0x1fff ? LATER_FRAGMENT : fragment & 0x2000 ? FIRST_FRAGMENT : WHOLE;
 	/* RFC 1858: such a fragment could overwrite the flags that were judged. */
-	return (fragment & 0x1fff) == 1 && header.protocol == IPPROTO_TCP ? DROP_MALFORMED : PASS;
+	return (fragment & 0x1fff) == 1 && header.protocol == IPPROTO_TCP ? MALFORMED : SOUND;
 }
 
-static __always_inline enum drop parse_ipv6(struct __sk_buff *skb, __u32 at, struct datagram *ip)
+static __always_inline enum flaw parse_ipv6(void *frame, enum hook hook, __u32 at, struct datagram *ip)
 {
 	struct ipv6hdr header;
 
-	if (bpf_skb_load_bytes(skb, at, &header, sizeof(header)) || header.version != 6)
-		return DROP_MALFORMED;
+	if (load(frame, hook, at, &header, sizeof(header)) || header.version != 6)
+		return MALFORMED;
 	__builtin_memcpy(&ip->source, &header.saddr, sizeof(ip->source));
 	__builtin_memcpy(&ip->destination, &header.daddr, sizeof(ip->destination));
 	/* The tables would take these for IPv4 addresses. */
 	if (is_ipv4(&ip->source) || is_ipv4(&ip->destination))
-		return DROP_MALFORMED;
+		return MALFORMED;
 	at += sizeof(header);
 	ip->ttl = header.hop_limit;
-	ip->end = !header.payload_len && skb->gso_size ? skb->len : at + bpf_ntohs(header.payload_len);
+	ip->end = !header.payload_len && is_offloaded(frame, hook) ? length_of(frame, hook) : at + bpf_ntohs(header.payload_len);
 
 	__u8 next = header.nexthdr;
 
@@ -122,15 +164,15 @@ static __always_inline enum drop parse_ipv6(struct __sk_buff *skb, __u32 at, str
 						   next != IPPROTO_DSTOPTS && next != IPPROTO_FRAGMENT)) {
 			ip->protocol = next;
 			ip->transport = at;
-			return PASS;
+			return SOUND;
 		}
-		if (bpf_skb_load_bytes(skb, at, &extension, sizeof(extension)))
-			return DROP_MALFORMED;
+		if (load(frame, hook, at, &extension, sizeof(extension)))
+			return MALFORMED;
 		if (next == IPPROTO_FRAGMENT) {
 			__u16 offset = bpf_ntohs(extension.offset);
 
 			if (ip->part != WHOLE)
-				return DROP_MALFORMED;
+				return MALFORMED;
 			ip->fragment_id = extension.id;
 			ip->part = offset & 0xfff8 ? LATER_FRAGMENT : offset & 1 ? FIRST_FRAGMENT : WHOLE;
 			extension.length = 0;
@@ -138,7 +180,7 @@ static __always_inline enum drop parse_ipv6(struct __sk_buff *skb, __u32 at, str
 		at += 8 + extension.length * 8;
 		next = extension.next;
 	}
-	return DROP_MALFORMED;
+	return MALFORMED;
 }
 
 static __always_inline enum kind icmp_kind(const struct datagram *ip)
@@ -156,57 +198,63 @@ static __always_inline enum kind icmp_kind(const struct datagram *ip)
 	return OTHER;
 }
 
-static __always_inline enum drop parse_transport(struct __sk_buff *skb, struct datagram *ip, bool quoted)
+static __always_inline enum flaw parse_transport(void *frame, enum hook hook, struct datagram *ip, bool quoted)
 {
 	union {
 		__u8 byte[16];
 		__be16 word[8];
 	} header = {};
-	bool tcp = ip->protocol == IPPROTO_TCP, has_ports = tcp || ip->protocol == IPPROTO_UDP;
+	bool tcp = ip->protocol == IPPROTO_TCP;
 
 	ip->payload = ip->transport;
-	if (ip->part == LATER_FRAGMENT || !(has_ports || is_icmp(ip)))
-		return PASS;
+	if (ip->part == LATER_FRAGMENT || !(has_ports(ip->protocol) || is_icmp(ip)))
+		return SOUND;
 	/* An error need quote only eight bytes of the transport header. */
 	if (tcp && !quoted) {
-		if (bpf_skb_load_bytes(skb, ip->transport, &header, 16) || header.byte[12] >> 4 < 5)
-			return DROP_MALFORMED;
+		if (load(frame, hook, ip->transport, &header, 16) || header.byte[12] >> 4 < 5)
+			return MALFORMED;
 		ip->payload += (header.byte[12] >> 4) * 4;
 		ip->tcp_flags = header.byte[13];
 	} else {
-		if (bpf_skb_load_bytes(skb, ip->transport, &header, 8))
-			return DROP_MALFORMED;
+		if (load(frame, hook, ip->transport, &header, 8))
+			return MALFORMED;
 		ip->payload += 8;
 	}
-	if (has_ports) {
+	if (has_ports(ip->protocol)) {
 		ip->kind = HAS_PORTS;
 		ip->source_port = header.word[0];
 		ip->destination_port = header.word[1];
-		return PASS;
+		return SOUND;
 	}
 	ip->icmp_type = header.byte[0];
 	ip->kind = icmp_kind(ip);
 	if (ip->kind == ECHO_REQUEST || ip->kind == ECHO_REPLY)
 		ip->source_port = ip->destination_port = header.word[2];
-	return PASS;
+	return SOUND;
 }
 
-/*
- * Fills `ip`, which is zero but for `is_ipv6`, from the packet at `at`.
- * This and the other functions without `static` are verified once each, whoever calls them.
- */
+/* Fills `ip`, which is zero but for `is_ipv6`, from the packet at `at`. */
+static __always_inline enum flaw read_datagram(void *frame, enum hook hook, __u32 at, struct datagram *ip)
+{
+	bool quoted = at != ETH_HLEN;
+
+	if ((ip->is_ipv6 ? parse_ipv6(frame, hook, at, ip) : parse_ipv4(frame, hook, at, ip)) ||
+	    parse_transport(frame, hook, ip, quoted))
+		return MALFORMED;
+	/* Headers in the frame's padding would be judged here and never seen by the receiver. */
+	return !quoted && (ip->end > length_of(frame, hook) || ip->payload > ip->end) ? MALFORMED : SOUND;
+}
+
+/* This and the other functions without `static` are verified once each, whoever calls them. */
 __noinline int parse_datagram(struct __sk_buff *skb, __u32 at, struct datagram *ip)
 {
-	if (!ip)
-		return DROP_KERNEL_ERROR;
+	return ip ? read_datagram(skb, TC, at, ip) : MALFORMED;
+}
 
-	bool quoted = at != ETH_HLEN;
-	enum drop drop = ip->is_ipv6 ? parse_ipv6(skb, at, ip) : parse_ipv4(skb, at, ip);
-
-	if (drop || (drop = parse_transport(skb, ip, quoted)))
-		return drop;
-	/* Headers in the frame's padding would be judged here and never seen by the receiver. */
-	return !quoted && (ip->end > skb->len || ip->payload > ip->end) ? DROP_MALFORMED : PASS;
+/* Whether an ICMP error quotes a packet that its receiver could have sent. */
+static __always_inline bool is_about(const struct datagram *error, const struct datagram *quoted)
+{
+	return quoted->payload <= error->end && same_ip(&quoted->source, &error->destination);
 }
 
 static __always_inline bool is_arp(const struct packet *packet)
@@ -215,26 +263,26 @@ static __always_inline bool is_arp(const struct packet *packet)
 }
 
 /* Fills a zeroed `packet` from an ARP, IPv4 or IPv6 frame. */
-static __always_inline enum drop parse(struct __sk_buff *skb, struct packet *packet)
+static __always_inline enum flaw parse(struct __sk_buff *skb, struct packet *packet)
 {
 	packet->segments = 1;
 	if (bpf_skb_load_bytes(skb, 0, &packet->ethernet, sizeof(packet->ethernet)))
-		return DROP_MALFORMED;
+		return MALFORMED;
 	if (skb->vlan_present)
-		return DROP_NOT_IP;
+		return NOT_IP;
 	if (is_arp(packet))
-		return PASS;
+		return SOUND;
 	packet->ip.is_ipv6 = packet->ethernet.type == bpf_htons(ETH_P_IPV6);
 	if (!packet->ip.is_ipv6 && packet->ethernet.type != bpf_htons(ETH_P_IP))
-		return DROP_NOT_IP;
+		return NOT_IP;
 
-	enum drop drop = parse_datagram(skb, ETH_HLEN, &packet->ip);
+	enum flaw flaw = parse_datagram(skb, ETH_HLEN, &packet->ip);
 	__u32 size = skb->gso_size;
 
 	/* A tap leaves skb->gso_segs at zero. */
-	if (!drop && size && packet->ip.end > packet->ip.payload)
+	if (!flaw && size && packet->ip.end > packet->ip.payload)
 		packet->segments = (packet->ip.end - packet->ip.payload + size - 1) / size;
-	return drop;
+	return flaw;
 }
 
 /* The length of the longest IP packet that this becomes on a wire. */

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* Questions about IP and MAC addresses. */
 #pragma once
-#include "maps.h"
+#include "table.h"
 
 static __always_inline struct ip mapped(__be32 address)
 {

@@ -1,0 +1,106 @@
+//! `southd bgp` and `southd drain`.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::time::{Duration, Instant, SystemTime};
+
+use serde::{Deserialize, Serialize};
+use southd_bgp::{PeerSummary, Route};
+use southd_protocol::text::OneLine;
+
+use crate::Error;
+use crate::control::{self, Question};
+
+/// How long the peers may take to be told of a drain.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// What `bgp --json` prints.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct BgpReport {
+    pub is_drained: bool,
+    pub peers: Vec<PeerSummary>,
+    pub routes: Vec<Route>,
+}
+
+pub async fn show(run_dir: &Path, json: bool) -> Result<(), Error> {
+    let report: BgpReport = control::ask(run_dir, Question::Bgp).await?;
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    if json {
+        writeln!(out, "{}", serde_json::to_string_pretty(&report).map_err(io::Error::from)?)?;
+        return Ok(out.flush()?);
+    }
+    if report.is_drained {
+        writeln!(out, "Drained: nothing is announced until `southd drain --undo`.\n")?;
+    }
+    let peers = report.peers.iter().map(|peer| {
+        let age = SystemTime::now().duration_since(peer.since).unwrap_or_default().as_secs();
+        [
+            peer.address.to_string(),
+            peer.asn.to_string(),
+            peer.state.to_string(),
+            format!("{}:{:02}:{:02}", age / 3600, age / 60 % 60, age % 60),
+            peer.announced.to_string(),
+            peer.received.to_string(),
+            peer.bfd.map_or("-".into(), |state| state.to_string()),
+            OneLine(peer.last_error.as_deref().unwrap_or_default()).to_string(),
+        ]
+    });
+    table(&mut out, ["PEER", "AS", "STATE", "FOR", "ANNOUNCED", "RECEIVED", "BFD", "LAST ERROR"], peers)?;
+    writeln!(out)?;
+    let routes = report.routes.iter().map(|route| {
+        let marks =
+            [(route.is_best, "best"), (route.is_stale, "stale")].into_iter().filter(|(holds, _)| *holds);
+        [
+            route.prefix.to_string(),
+            route.peer.map_or("local".into(), |peer| peer.to_string()),
+            route.next_hop.map_or("-".into(), |hop| hop.to_string()),
+            marks.map(|(_, mark)| mark).collect::<Vec<_>>().join(","),
+            route.as_path.iter().map(u32::to_string).collect::<Vec<_>>().join(" "),
+        ]
+    });
+    table(&mut out, ["PREFIX", "FROM", "NEXT HOP", "FLAGS", "AS PATH"], routes)?;
+    Ok(out.flush()?)
+}
+
+fn table<const N: usize>(
+    out: &mut impl Write,
+    head: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> io::Result<()> {
+    let rows: Vec<_> = [head.map(String::from)].into_iter().chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    rows.iter().try_for_each(|row| {
+        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+        writeln!(out, "{}", cells.collect::<String>().trim_end())
+    })
+}
+
+/// A drain returns once every withdrawal has been sent.
+pub async fn drain(run_dir: &Path, undo: bool) -> Result<(), Error> {
+    let deadline = Instant::now() + PATIENCE;
+    let mut peers: Vec<PeerSummary> = control::ask(run_dir, Question::Drain { undo }).await?;
+    if undo {
+        return Ok(writeln!(io::stdout(), "The VIPs are announced again.")?);
+    }
+    while let Some(peer) = peers.iter().find(|peer| peer.announced > 0) {
+        if Instant::now() > deadline {
+            return Err(Error::Incomplete(format!(
+                "it is drained, but {} has not taken the withdrawals yet",
+                peer.address
+            )));
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
+        peers = control::ask::<BgpReport>(run_dir, Question::Bgp).await?.peers;
+    }
+    writeln!(io::stdout(), "The VIPs are withdrawn. Packets that still arrive are forwarded.")?;
+    for peer in peers.iter().filter(|peer| peer.state != southd_bgp::State::Established) {
+        writeln!(
+            io::stdout(),
+            "{} has no session to hear that on, and may hold the routes until its restart time ends.",
+            peer.address
+        )?;
+    }
+    Ok(())
+}

@@ -1,0 +1,193 @@
+//! The plan of a MUX: its tables, and what it should announce to whom.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use southd_balancer::Group;
+use southd_bgp::{BfdConfig, PeerConfig};
+use southd_mux::{Block, Machine, Tables, Vips};
+use southd_protocol::goal::{Backend, Goal, Offer};
+use southd_protocol::health::{Condition, Health};
+use southd_protocol::resources::{Mux, mux};
+use southd_protocol::status::{Finding, StateCode};
+use southd_protocol::{Mac, ResourceRef};
+
+use super::Facts;
+use super::offers::{self, News, Summary};
+use super::underlay::Underlay;
+
+#[derive(Debug, PartialEq)]
+pub struct MuxPlan {
+    node: ResourceRef,
+    facts: Facts,
+    underlay: Underlay,
+    machine: Arc<Machine<ResourceRef>>,
+    /// The offers that have a VIP outside the virtual networks.
+    offers: BTreeMap<ResourceRef, MuxOffer>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct MuxOffer {
+    pub summary: Summary,
+    /// The VIPs whose back ends' hosts have yet to say that they are ready.
+    pub awaited: BTreeSet<IpAddr>,
+    /// The provider addresses that it tunnels to.
+    pub hosts: BTreeSet<IpAddr>,
+    key: u64,
+    vips: Arc<Vips<ResourceRef>>,
+    group: Arc<Group<ResourceRef>>,
+}
+
+impl MuxPlan {
+    pub fn new(node: &ResourceRef, goal: &Goal, facts: &Facts, health: &Health) -> Self {
+        let underlay = Underlay::plan(node, goal, facts);
+        let machine = machine(node, &underlay, facts);
+        let mut plan =
+            Self { node: node.clone(), facts: facts.clone(), underlay, machine, offers: BTreeMap::new() };
+        plan.replan(goal, None, health);
+        plan
+    }
+
+    /// Follows the news, a change of the facts, or both.
+    pub fn update(&mut self, goal: &Goal, news: &News, facts: &Facts, health: &Health) {
+        let mut dirty = news.offers(goal);
+        if news.is_about_nodes() || *facts != self.facts {
+            let before = std::mem::replace(&mut self.underlay, Underlay::plan(&self.node, goal, facts));
+            let has_new_family = before.families() != self.underlay.families();
+            dirty = dirty.filter(|_| !has_new_family);
+            (self.machine, self.facts) = (machine(&self.node, &self.underlay, facts), facts.clone());
+        }
+        self.replan(goal, dirty, health);
+    }
+
+    fn replan(&mut self, goal: &Goal, dirty: Option<BTreeSet<ResourceRef>>, health: &Health) {
+        let Self { node, facts, underlay, .. } = self;
+        offers::replan(&mut self.offers, goal, dirty, |owner, mut offer| {
+            offer.vips.retain(|vip| vip.network.is_none());
+            offer.services.retain(|service| service.vip.network.is_none());
+            let mut part = (!offer.vips.is_empty())
+                .then(|| MuxOffer::plan(goal, owner, &offer, &underlay.peers, health))?;
+            let deaf = offers::deaf_to_probes(node, offer.services.iter()).filter(|_| !facts.has_controller);
+            part.summary.assessment.findings.extend(deaf);
+            Some(part)
+        });
+    }
+
+    pub fn tables(&self) -> Tables<ResourceRef> {
+        Tables {
+            machine: self.machine.clone(),
+            vips: self.offers.values().map(|part| (part.key, part.vips.clone())).collect(),
+            groups: self.offers.values().map(|part| (part.key, part.group.clone())).collect(),
+        }
+    }
+
+    pub fn offers(&self) -> &BTreeMap<ResourceRef, MuxOffer> {
+        &self.offers
+    }
+
+    /// What keeps this MUX from reaching the hosts.
+    pub fn underlay_findings(&self) -> &[Finding] {
+        &self.underlay.findings
+    }
+
+    /// The speaker's sessions, with nothing to announce yet.
+    pub fn sessions(&self, goal: &Goal) -> southd_bgp::Desired {
+        let Some(mux) = goal.get::<Mux>(&self.node) else { return Default::default() };
+        let on_uplink =
+            self.facts.uplink.iter().flat_map(|uplink| &uplink.addresses).map(|address| address.addr());
+        let own: Vec<_> = mux.addresses().into_iter().chain(on_uplink).collect();
+        let ipv4 = own
+            .iter()
+            .find_map(|address| if let IpAddr::V4(address) = address { Some(*address) } else { None });
+        // A session would be reset when the controller records its local address, which it is about to do.
+        let is_settled = !self.facts.has_controller || !mux.addresses().is_empty();
+        southd_bgp::Desired {
+            asn: mux.asn.0,
+            router_id: ipv4.map_or(self.node.fingerprint(&[]) as u32 | 1, |address| address.to_bits()),
+            peers: mux.peers.iter().filter(|_| is_settled).map(peer_config).collect(),
+            next_hops: [true, false]
+                .iter()
+                .filter_map(|ipv4| own.iter().find(|it| it.is_ipv4() == *ipv4))
+                .copied()
+                .collect(),
+            ..Default::default()
+        }
+    }
+}
+
+fn peer_config(peer: &mux::Peer) -> PeerConfig {
+    PeerConfig {
+        address: peer.address,
+        asn: peer.asn.0,
+        local_address: peer.local_address,
+        password: peer.password.as_ref().map(|password| password.0.clone().into()),
+        passive: peer.is_passive,
+        hold_time: peer.hold_time,
+        restart_time: peer.restart_time,
+        max_prefixes: peer.max_prefixes,
+        bfd: peer.bfd.map(|bfd| BfdConfig { interval: bfd.interval, multiplier: bfd.multiplier }),
+    }
+}
+
+fn machine(node: &ResourceRef, underlay: &Underlay, facts: &Facts) -> Arc<Machine<ResourceRef>> {
+    Arc::new(Machine {
+        owner: node.clone(),
+        tunnel_ifindex: facts.tunnel_ifindex,
+        mtu: underlay.host.uplink_mtu,
+        mac: facts.uplink.as_ref().map(|uplink| uplink.mac).unwrap_or_default(),
+        router_mac: Mac::ROUTER.0,
+        source4: underlay.host.source4,
+        source6: underlay.host.source6,
+        hosts: underlay.peers.values().copied().collect(),
+    })
+}
+
+impl MuxOffer {
+    fn plan(
+        goal: &Goal,
+        owner: &ResourceRef,
+        offer: &Offer<'_>,
+        peers: &BTreeMap<ResourceRef, IpAddr>,
+        health: &Health,
+    ) -> Self {
+        let host_of = |backend: &Backend<'_>| peers.get(backend.server?).copied();
+        let mut group =
+            offers::group(owner, offer.services.iter(), health, |backend| host_of(backend).map(Some));
+        let mut blocks = Vec::new();
+        for outlet in &offer.outlets {
+            let (at, backend) = (&outlet.backend, offers::backend_id(owner, &outlet.backend));
+            let Some(host) = host_of(at) else { continue };
+            group.backends.insert(
+                backend,
+                southd_balancer::Backend { host: Some(host), vni: at.vni.get(), mac: at.mac.0 },
+            );
+            let (vip, protocol) = (outlet.vip.address, outlet.rule.protocol.number());
+            blocks.push(Block { vip, protocol, ports: outlet.ports.clone(), backend });
+        }
+        let awaited = offer.services.iter().filter(|service| {
+            let has =
+                |wanted| health.rotation(owner, service).iter().any(|(condition, _)| *condition == wanted);
+            has(Condition::Pending) && !has(Condition::Healthy)
+        });
+        let mut summary = Summary::of(goal, owner, offer, health);
+        let unreachable: BTreeSet<_> = offer
+            .backends()
+            .filter(|backend| host_of(backend).is_none())
+            .filter_map(|backend| backend.server)
+            .collect();
+        summary.assessment.findings.extend(unreachable.into_iter().map(|server| {
+            let message = format!("its back ends on {server} are left out: that server has no provider address in this MUX's family");
+            Finding::warning(StateCode::HostUnreachable, message)
+        }));
+        let addresses = offer.vips.iter().map(|vip| vip.address).collect();
+        Self {
+            summary,
+            awaited: awaited.map(|service| service.vip.address).collect(),
+            hosts: group.backends.values().filter_map(|backend| backend.host).collect(),
+            key: owner.fingerprint(&[]),
+            vips: Arc::new(Vips { owner: owner.clone(), addresses, blocks }),
+            group: Arc::new(group),
+        }
+    }
+}

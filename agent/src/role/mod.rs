@@ -1,0 +1,99 @@
+//! What a node does with its goal. Each role joins its own plan to its own targets.
+
+mod host;
+mod host_counters;
+mod mux;
+mod mux_counters;
+
+use std::collections::BTreeMap;
+
+use southd_kernel::Kernel;
+use southd_protocol::counters::Counts;
+use southd_protocol::goal::Ledger;
+use southd_protocol::health::{Health, Verdict};
+use southd_protocol::{Kind, ResourceRef};
+
+use self::host::Host;
+pub use self::mux::{DRAINED, Mux};
+use crate::Error;
+use crate::config::Config;
+use crate::plan::{Facts, News};
+use crate::status::Draft;
+
+/// What a role works from.
+pub struct Step<'a> {
+    pub node: &'a ResourceRef,
+    pub ledger: &'a Ledger,
+    /// False until the goal is whole. Until then nothing is swept.
+    pub has_goal: bool,
+    pub facts: &'a Facts,
+    pub health: &'a Health,
+}
+
+pub enum Role {
+    Host(Box<Host>),
+    Mux(Box<Mux>),
+}
+
+macro_rules! either {
+    ($role:expr, $name:ident => $action:expr) => {
+        match $role {
+            Role::Host($name) => $action,
+            Role::Mux($name) => $action,
+        }
+    };
+}
+
+fn attachable(
+    southd_vswitch::Program { name, id, fd }: southd_vswitch::Program<'_>,
+) -> southd_kernel::Program<'_> {
+    southd_kernel::Program { name, id, fd }
+}
+
+impl Role {
+    /// Loads the role's programs, and changes nothing.
+    pub fn load(config: &Config, kernel: &Kernel) -> Result<Self, Error> {
+        Ok(match config.node.kind {
+            Kind::LoadBalancerMuxes => Self::Mux(Box::new(Mux::load(config, kernel)?)),
+            _ => Self::Host(Box::new(Host::load(config)?)),
+        })
+    }
+
+    /// Makes the targets match the goal. Returns false if work remains.
+    pub async fn apply(&mut self, step: &Step<'_>, news: &News, kernel: &mut Kernel) -> bool {
+        either!(self, role => role.apply(step, news, kernel).await)
+    }
+
+    /// The state of each resource that this node reports on, as of the last `apply`.
+    pub fn findings(&self, step: &Step<'_>) -> Draft<'_> {
+        either!(self, role => role.findings(step))
+    }
+
+    /// A host's word on its back ends, once it has one for them all.
+    pub fn verdicts(&mut self, node: &ResourceRef) -> Option<Vec<Verdict>> {
+        if let Self::Host(host) = self { host.verdicts(node) } else { None }
+    }
+
+    /// Waits for news from a probe or from a peer. Nothing is lost if the wait is given up.
+    pub async fn changed(&mut self) {
+        either!(self, role => role.changed().await)
+    }
+
+    /// Makes the next `apply` read the maps.
+    pub fn distrust(&mut self) {
+        either!(self, role => role.distrust())
+    }
+
+    /// Removes the pins of other builds, once no interface has their programs.
+    pub fn unpin_others(&self) -> Result<(), southd_vswitch::Error> {
+        either!(self, role => role.unpin_others())
+    }
+
+    pub fn counters(
+        &mut self,
+        step: &Step<'_>,
+        repairs: u64,
+    ) -> Result<BTreeMap<ResourceRef, Counts>, southd_vswitch::Error> {
+        either!(self, role => role.counters(step, repairs))
+    }
+}

@@ -1,0 +1,166 @@
+//! A MUX: the XDP program on its uplink, and the BGP speaker that announces what that forwards.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::io;
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use southd_bgp::Speaker;
+use southd_kernel::{Desired, Hooks, Kernel, XdpMode};
+use southd_mux::Hook;
+use southd_protocol::ResourceRef;
+use southd_protocol::counters::Counts;
+use southd_protocol::status::Status;
+
+use super::mux_counters::Meter;
+use super::{Step, attachable};
+use crate::Error;
+use crate::config::Config;
+use crate::plan::{MuxPlan, News};
+use crate::status::mux::Publication;
+use crate::status::{self, Draft, Observed};
+
+/// While this file is in the state directory, nothing is announced.
+pub const DRAINED: &str = "drained";
+
+pub struct Mux {
+    target: southd_mux::Mux<ResourceRef>,
+    plan: Option<MuxPlan>,
+    observed: Observed,
+    mode: Option<XdpMode>,
+    speaker: Speaker,
+    /// Whether the data path of an agent before this one was there at the start.
+    was_forwarding: bool,
+    /// The VIPs that forward. They are announced unless the MUX is drained.
+    ready: BTreeSet<IpAddr>,
+    state_dir: PathBuf,
+    is_drained: bool,
+    meter: Meter,
+}
+
+impl Mux {
+    pub fn load(config: &Config, kernel: &Kernel) -> Result<Self, Error> {
+        let xdp = kernel.link_named(&config.uplink).and_then(|link| link.xdp);
+        Ok(Self {
+            target: southd_mux::Mux::load(Some(&config.directories.bpf), config.max_flows)?,
+            plan: None,
+            observed: Observed::default(),
+            mode: None,
+            speaker: Speaker::start()?,
+            was_forwarding: xdp.is_some_and(|xdp| southd_mux::is_own_xdp(xdp.id)),
+            ready: BTreeSet::new(),
+            state_dir: config.directories.state.clone(),
+            is_drained: config.directories.state.join(DRAINED).exists(),
+            meter: Meter::default(),
+        })
+    }
+
+    pub async fn apply(&mut self, step: &Step<'_>, news: &News, kernel: &mut Kernel) -> bool {
+        let goal = step.ledger.goal();
+        let plan = match &mut self.plan {
+            Some(plan) => {
+                plan.update(goal, news, step.facts, step.health);
+                plan
+            }
+            None if step.has_goal => self.plan.insert(MuxPlan::new(step.node, goal, step.facts, step.health)),
+            None => return true,
+        };
+        let tables = self.target.apply(&plan.tables());
+        let program = |hook| attachable(self.target.program(hook));
+        let uplink = step.facts.uplink.as_ref().map(|uplink| uplink.ifindex);
+        let hooks = Hooks { ingress: Some(program(Hook::FromUplink)), egress: Some(program(Hook::ToUplink)) };
+        let desired = Desired {
+            tunnel: Some(Hooks { ingress: Some(program(Hook::FromTunnel)), egress: None }),
+            xdp: uplink.map(|index| (index, program(Hook::Xdp))),
+            links: uplink.map(|index| (index, hooks)).into_iter().collect(),
+            ..Desired::default()
+        };
+        let outcomes = kernel.apply(&desired).await;
+        let xdp = kernel.link_named(&step.facts.uplink_name).and_then(|link| link.xdp);
+        self.mode = xdp.filter(|xdp| xdp.id == program(Hook::Xdp).id).map(|xdp| xdp.mode);
+        let unroutable =
+            kernel.unroutable(plan.offers().values().flat_map(|offer| &offer.hosts).copied()).await;
+        let preceded = uplink.filter(|index| kernel.is_preceded(*index)).into_iter().collect();
+        self.observed = Observed { tables, kernel: outcomes, preceded, unroutable };
+
+        // The tables must name the tunnel that is there now. If they do not, this is about to be called again.
+        if kernel.tunnel().map(|link| link.index) == step.facts.tunnel_ifindex {
+            self.announce(step);
+        }
+        self.observed.is_as_planned()
+    }
+
+    /// A VIP is announced once it forwards, and then until it goes or the whole MUX cannot forward.
+    fn announce(&mut self, step: &Step<'_>) {
+        let Some(plan) = &self.plan else { return };
+        let faults = status::mux::faults(step, plan, &self.observed);
+        let forwards = self.mode.is_some() && faults.iter().all(|fault| fault.status < Status::InProgress);
+        let ready = plan.offers().iter().filter(|_| forwards).flat_map(|(owner, offer)| {
+            let is_written = !self.observed.tables.contains_key(owner);
+            let vips = offer.summary.vips.iter().map(|vip| vip.address);
+            let is_ready = move |vip: &IpAddr| is_written && !offer.awaited.contains(vip);
+            vips.map(move |vip| (vip, is_ready(&vip)))
+        });
+        self.ready = ready
+            .filter(|(vip, is_ready)| *is_ready || self.ready.contains(vip))
+            .map(|(vip, _)| vip)
+            .collect();
+        self.speaker.apply(southd_bgp::Desired {
+            announce: self.ready.iter().filter(|_| !self.is_drained).map(|vip| (*vip).into()).collect(),
+            forwarding_preserved: self.was_forwarding,
+            ..plan.sessions(step.ledger.goal())
+        });
+    }
+
+    /// It takes effect at the next `apply`, and lasts through restarts.
+    pub fn set_drained(&mut self, is_drained: bool) -> Result<(), Error> {
+        let path = self.state_dir.join(DRAINED);
+        let written = match is_drained {
+            true => File::create(&path).map(drop),
+            false => fs::remove_file(&path)
+                .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }),
+        };
+        written
+            .and_then(|()| File::open(&self.state_dir)?.sync_all())
+            .map_err(Error::file("write", &path))?;
+        self.is_drained = is_drained;
+        Ok(())
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.is_drained
+    }
+
+    pub fn speaker(&self) -> &Speaker {
+        &self.speaker
+    }
+
+    pub fn findings(&self, step: &Step<'_>) -> Draft<'_> {
+        let (sessions, ready) = (&self.speaker.summary(), &self.ready);
+        let publication = Publication { mode: self.mode, sessions, ready, is_drained: self.is_drained };
+        let findings = |plan| status::mux::findings(step, plan, &self.observed, &publication);
+        self.plan.as_ref().map(findings).unwrap_or_default()
+    }
+
+    pub async fn changed(&mut self) {
+        self.speaker.changed().await;
+    }
+
+    pub fn distrust(&mut self) {
+        self.target.distrust();
+    }
+
+    pub fn unpin_others(&self) -> Result<(), southd_vswitch::Error> {
+        self.target.unpin_others()
+    }
+
+    pub fn counters(
+        &mut self,
+        step: &Step<'_>,
+        repairs: u64,
+    ) -> Result<BTreeMap<ResourceRef, Counts>, southd_vswitch::Error> {
+        let Some(plan) = &self.plan else { return Ok(BTreeMap::new()) };
+        self.meter.read(step.node, plan, &self.target, repairs + self.target.repairs())
+    }
+}

@@ -1,0 +1,142 @@
+//! Each resource's findings, from the goal, the plan and what the targets observed.
+
+pub mod host;
+pub mod mux;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use southd_protocol::goal::{Goal, Ledger};
+use southd_protocol::status::{ConfigurationState, Finding, StateCode, Status};
+use southd_protocol::text::OneLine;
+use southd_protocol::vip_state::VipEndpointState;
+use southd_protocol::{Kind, Problem, ResourceRef};
+
+use crate::plan::Summary;
+use crate::role::Step;
+
+type Findings = BTreeMap<ResourceRef, Vec<Finding>>;
+pub type States = BTreeMap<ResourceRef, ConfigurationState>;
+
+/// What the kernel does not hold, and what else in it stands in the way.
+#[derive(Default)]
+pub struct Observed {
+    pub tables: southd_vswitch::Outcomes<ResourceRef>,
+    pub kernel: southd_kernel::Outcomes,
+    /// The links whose packets another's filter gets first.
+    pub preceded: BTreeSet<u32>,
+    /// The addresses to which there is no route.
+    pub unroutable: BTreeSet<IpAddr>,
+}
+
+impl Observed {
+    pub fn is_as_planned(&self) -> bool {
+        self.tables.is_empty() && self.kernel == southd_kernel::Outcomes::default()
+    }
+}
+
+fn invalid(problem: &Problem) -> Finding {
+    Finding::failure(StateCode::PolicyConfigurationFailure, problem.located())
+}
+
+/// For a fault that leaves the rest of its resource in force.
+fn misconfigured(problem: &Problem) -> Finding {
+    Finding { status: Status::Warning, ..invalid(problem) }
+}
+
+/// The states of the resources that a node reports on, while they are put together.
+#[derive(Default)]
+pub struct Draft<'a> {
+    findings: Findings,
+    endpoints: BTreeMap<&'a ResourceRef, Vec<&'a VipEndpointState>>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn add(&mut self, reference: &ResourceRef, findings: impl IntoIterator<Item = Finding>) {
+        self.findings.entry(reference.clone()).or_default().extend(findings);
+    }
+
+    /// A front end's public address is as good as its load balancer.
+    fn add_offer(
+        &mut self,
+        step: &Step<'_>,
+        owner: &'a ResourceRef,
+        summary: &'a Summary,
+        mut findings: Vec<Finding>,
+    ) {
+        let (goal, assessment) = (step.ledger.goal(), &summary.assessment);
+        findings.extend(assessment.findings.iter().cloned());
+        // A controller has checked this, and does not send all that the checks read.
+        let document = goal.document(owner).filter(|_| !step.facts.has_controller);
+        findings.extend(
+            document
+                .iter()
+                .flat_map(|document| goal.dangling(document))
+                .map(|problem| misconfigured(&problem)),
+        );
+        self.add(owner, findings);
+        self.endpoints.insert(owner, assessment.endpoints.iter().collect());
+        for (vip, public) in summary.vips.iter().filter_map(|vip| Some((vip.address, vip.public.as_ref()?))) {
+            if public != owner {
+                self.add(public, self.findings[owner].clone());
+                self.endpoints.insert(
+                    public,
+                    assessment.endpoints.iter().filter(|endpoint| endpoint.is_of(vip)).collect(),
+                );
+            }
+        }
+    }
+
+    /// Adds what was refused, and the settings that are not enforced.
+    fn add_refused(&mut self, ledger: &Ledger) {
+        let goal = ledger.goal();
+        for (reference, problems) in ledger.refused() {
+            self.add(reference, problems.iter().filter(|problem| problem.is_error()).map(invalid));
+            let kept = Finding::warning(
+                StateCode::PolicyConfigurationFailure,
+                "its last good version stays in force",
+            );
+            self.add(reference, goal.document(reference).map(|_| kept));
+        }
+        // Those of whatever is in force here, and of what is no one node's.
+        use Kind::*;
+        let per_node = [Servers, AccessControlLists, VirtualNetworks, NetworkInterfaces, LoadBalancers];
+        for (reference, findings) in
+            self.findings.iter_mut().filter(|(reference, _)| per_node.contains(&reference.kind))
+        {
+            findings.extend(
+                goal.document(reference).into_iter().flat_map(|document| Finding::unenforced(document)),
+            );
+        }
+        for document in
+            Kind::all().filter(|kind| !per_node.contains(kind)).flat_map(|kind| goal.of_kind(kind))
+        {
+            Finding::unenforced(document).for_each(|finding| self.add(&document.reference, [finding]));
+        }
+    }
+
+    /// Brings `states` up to date, and logs what changed. A state that says the same keeps its time.
+    pub fn record(self, states: &mut States, goal: &Goal) {
+        states.retain(|reference, _| self.findings.contains_key(reference));
+        for (reference, findings) in self.findings {
+            let endpoints = self.endpoints.get(&reference).map_or(&[][..], Vec::as_slice);
+            let mut state = ConfigurationState::new(
+                reference.kind,
+                goal.document(&reference).map(AsRef::as_ref),
+                findings,
+            );
+            if states.get(&reference).is_some_and(|old| old.says_the_same(&state, endpoints)) {
+                continue;
+            }
+            state.set_endpoints(endpoints.iter().copied().cloned().collect());
+            let reasons: String =
+                state.detailed_info.iter().map(|detail| format!("; {}", OneLine(&detail.message))).collect();
+            match state.status {
+                Status::Failure | Status::Warning => tracing::warn!("{reference}: {}{reasons}", state.status),
+                Status::Success => tracing::info!("{reference}: Success{reasons}"),
+                status => tracing::info!("{reference}: {status}"),
+            }
+            states.insert(reference, state);
+        }
+    }
+}

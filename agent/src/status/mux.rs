@@ -1,0 +1,124 @@
+//! The findings of a MUX.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use southd_bgp::{PeerSummary, State, Summary};
+use southd_kernel::XdpMode;
+use southd_protocol::resources::Mux;
+use southd_protocol::status::{Finding, StateCode};
+use southd_protocol::text::counted;
+
+use super::{Draft, Observed};
+use crate::plan::MuxPlan;
+use crate::role::Step;
+
+/// How the VIPs reach the routers.
+pub struct Publication<'a> {
+    pub mode: Option<XdpMode>,
+    pub sessions: &'a Summary,
+    pub ready: &'a BTreeSet<IpAddr>,
+    pub is_drained: bool,
+}
+
+fn not_programmed(cause: impl Into<String>) -> Finding {
+    Finding::failure(StateCode::PolicyConfigurationFailureOnMux, cause)
+}
+
+/// What keeps the whole MUX from forwarding.
+pub fn faults(step: &Step<'_>, plan: &MuxPlan, observed: &Observed) -> Vec<Finding> {
+    let mut faults = plan.underlay_findings().to_vec();
+    faults.extend(observed.kernel.tunnel.iter().chain(observed.tables.get(step.node)).map(not_programmed));
+    let uplink = step.facts.uplink.as_ref().and_then(|uplink| observed.kernel.links.get(&uplink.ifindex));
+    faults.extend(
+        uplink.map(|cause| not_programmed(format!("the uplink {:?}: {cause}", step.facts.uplink_name))),
+    );
+    faults
+}
+
+pub fn findings<'a>(
+    step: &Step<'_>,
+    plan: &'a MuxPlan,
+    observed: &Observed,
+    publication: &Publication<'_>,
+) -> Draft<'a> {
+    let (node, peers) = (step.node, &publication.sessions.peers);
+    let mut shared = faults(step, plan, observed);
+    let has_session = peers.iter().any(|peer| peer.state == State::Established);
+    if publication.is_drained {
+        let message = format!("{node} is drained, and announces nothing; `southd drain --undo` ends that");
+        shared.push(Finding::warning(StateCode::RoutePublicationFailure, message));
+    }
+    let mut draft = Draft::default();
+    for (owner, offer) in plan.offers() {
+        let mut findings = shared.clone();
+        findings.extend(observed.tables.get(owner).map(not_programmed));
+        if let Some(host) = offer.hosts.intersection(&observed.unroutable).next() {
+            findings.push(Finding::warning(
+                StateCode::HostUnreachable,
+                format!("{node} has no route to the host {host}"),
+            ));
+        }
+        for vip in offer.summary.vips.iter().map(|vip| vip.address) {
+            let carries = |peer: &PeerSummary| if vip.is_ipv4() { peer.ipv4 } else { peer.ipv6 };
+            let cause = match (has_session, peers.iter().any(carries)) {
+                (false, _) => "it has no BGP session",
+                (true, false) => {
+                    "no session carries that family, or the uplink has no address in it for a next hop"
+                }
+                (true, true) if publication.ready.contains(&vip) || !offer.awaited.contains(&vip) => continue,
+                (true, true) => {
+                    findings
+                        .push(Finding::in_progress(format!("{vip} is announced once a back end is ready")));
+                    continue;
+                }
+            };
+            findings.push(Finding::failure(
+                StateCode::RoutePublicationFailure,
+                format!("{node} cannot announce {vip}: {cause}"),
+            ));
+        }
+        draft.add_offer(step, owner, &offer.summary, findings);
+    }
+
+    shared.extend(of_sessions(step, publication.sessions, has_session));
+    shared.extend(publication.mode.map(|mode| {
+        let mode = if mode == XdpMode::Native { "native" } else { "generic" };
+        Finding::note(format!("XDP runs in {mode} mode on {:?}", step.facts.uplink_name))
+    }));
+    if let Some(first) = observed.unroutable.first() {
+        let message =
+            format!("it has no route to {}, such as {first}", counted(observed.unroutable.len(), "host"));
+        shared.push(Finding::warning(StateCode::HostUnreachable, message));
+    }
+    if !observed.preceded.is_empty() {
+        let message =
+            "another tc filter on the uplink comes before southd's, and can take VIPs' packets from it";
+        shared.push(Finding::warning(StateCode::PolicyConfigurationFailureOnMux, message));
+    }
+    draft.add(node, shared);
+    draft.add_refused(step.ledger);
+    draft
+}
+
+fn of_sessions(step: &Step<'_>, sessions: &Summary, has_session: bool) -> Vec<Finding> {
+    let finding = if has_session { Finding::warning } else { Finding::failure };
+    let finding = |message: String| finding(StateCode::RoutePublicationFailure, message);
+    let down = sessions.peers.iter().filter(|peer| peer.state != State::Established);
+    let mut findings: Vec<_> = down
+        .map(|peer| {
+            let cause = peer.last_error.as_deref().unwrap_or("it has not answered yet");
+            finding(format!("there is no BGP session with {}: {cause}", peer.address))
+        })
+        .collect();
+    if sessions.peers.is_empty() {
+        let has_peers = step.ledger.goal().get::<Mux>(step.node).is_some_and(|mux| !mux.peers.is_empty());
+        findings.push(finding(
+            if has_peers { "it has no BGP session yet" } else { "it has no peerRouterConfigurations" }.into(),
+        ));
+    }
+    findings.extend(
+        sessions.problems.iter().map(|problem| Finding::warning(StateCode::RoutePublicationFailure, problem)),
+    );
+    findings
+}

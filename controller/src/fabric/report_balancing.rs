@@ -1,0 +1,67 @@
+//! The state of a load balancer or of a public address, from its back ends' health and the nodes that carry it.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use southd_protocol::status::{ConfigurationState, Finding, StateCode, Status};
+use southd_protocol::vip_state::Assessment;
+use southd_protocol::{Document, Id, Kind, ResourceRef};
+
+use super::Fabric;
+
+impl Fabric {
+    /// Also gives the nodes whose counters are its own.
+    pub(super) fn of_offer<'a>(
+        &'a self,
+        document: &'a Document,
+    ) -> (ConfigurationState, BTreeSet<&'a ResourceRef>) {
+        let (goal, reference) = (&self.goal, &document.reference);
+        // A front end's public address is as good as its part of the load balancer.
+        let user = goal.referrers(reference).find(|user| user.kind == Kind::LoadBalancers);
+        let owner = user.unwrap_or(reference);
+        let mut offer = goal.offer(owner);
+        if user.is_some() {
+            offer.vips.retain(|vip| vip.public == Some(reference));
+            offer.services.retain(|service| service.vip.public == Some(reference));
+            offer.outlets.retain(|outlet| outlet.vip.public == Some(reference));
+        }
+        let Assessment { mut findings, endpoints } = Assessment::of(goal, owner, &offer, &self.health);
+        findings.extend(Finding::unenforced(document));
+
+        let clients =
+            offer.vips.iter().filter_map(|vip| vip.network).flat_map(|network| goal.nics_of(network));
+        let mut nodes: BTreeSet<_> = clients.filter_map(|(_, nic)| nic.server.as_ref()).collect();
+        nodes.extend(offer.backends().filter_map(|backend| backend.server));
+        if offer.vips.iter().any(|vip| vip.network.is_none()) {
+            let before = nodes.len();
+            nodes.extend(goal.of_kind(Kind::LoadBalancerMuxes).map(|mux| &mux.reference));
+            if nodes.len() == before {
+                let message = "there are no loadBalancerMuxes to bring traffic to it";
+                findings.push(Finding::warning(StateCode::PolicyConfigurationFailureOnMux, message));
+            }
+        }
+        let mut state = self.merged(document, findings, &nodes);
+        state.set_endpoints(endpoints);
+        (state, nodes)
+    }
+
+    /// The part of a load balancer's `state` that is about each of its front ends.
+    pub fn of_frontends(
+        &self,
+        balancer: &ResourceRef,
+        state: &ConfigurationState,
+    ) -> Vec<(Id, ConfigurationState)> {
+        let part = |vip: IpAddr| {
+            let mut part = ConfigurationState { id: None, ..state.clone() };
+            part.vip_endpoint_states.retain(|endpoint| endpoint.is_of(vip));
+            let worst = part.vip_endpoint_states.iter().map(|endpoint| endpoint.status).max();
+            ConfigurationState { status: part.status.max(worst.unwrap_or(Status::Success)), ..part }
+        };
+        self.goal
+            .offer(balancer)
+            .vips
+            .iter()
+            .filter_map(|vip| Some((vip.frontend?.clone(), part(vip.address))))
+            .collect()
+    }
+}

@@ -1,0 +1,293 @@
+//! What a load balancer or a NIC's public address offers, with its references followed.
+//!
+//! Hosts, MUXes and the controller all read it from here, so they cannot differ.
+
+use std::collections::{BTreeSet, HashMap};
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::rc::Rc;
+
+use super::{Changed, Goal};
+use crate::resources::balancing_rule::{InboundRule, OutboundRule, Target};
+use crate::resources::load_balancer::{Frontend, FrontendAddress};
+use crate::resources::network_interface::IpConfiguration;
+use crate::resources::{LoadBalancer, Nic, Probe, PublicIp, Resource, VirtualNetwork};
+use crate::{ChildRef, Id, Kind, Mac, ResourceRef, Vni};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Vip<'a> {
+    pub address: IpAddr,
+    /// Absent for a NIC's public address.
+    pub frontend: Option<&'a Id>,
+    pub public: Option<&'a ResourceRef>,
+    /// The virtual network of an internal VIP.
+    pub network: Option<&'a ResourceRef>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Backend<'a> {
+    pub nic: &'a ResourceRef,
+    pub address: IpAddr,
+    pub mac: Mac,
+    pub network: &'a ResourceRef,
+    pub vni: Vni,
+    pub server: Option<&'a ResourceRef>,
+    ip: &'a IpConfiguration,
+}
+
+/// One rule on one VIP.
+pub struct Service<'a> {
+    pub vip: Vip<'a>,
+    /// Absent for a NIC's public address, which takes everything.
+    pub rule: Option<&'a InboundRule>,
+    pub probe: Option<&'a Probe>,
+    /// Those of the VIP's family. Services with the same back ends share the list.
+    pub backends: Rc<[Backend<'a>]>,
+    /// Whether `backends` has them all.
+    pub is_whole: bool,
+}
+
+impl Service<'_> {
+    /// The protocols and ports that it takes, where `None` is any.
+    pub fn listeners(&self) -> impl Iterator<Item = (Option<u8>, Option<u16>)> + use<> {
+        let everything = self.rule.is_none().then_some((None, None));
+        self.rule.map(InboundRule::listeners).into_iter().flatten().chain(everything)
+    }
+}
+
+/// The ports by which one back end leaves under one rule.
+pub struct Outlet<'a> {
+    pub vip: Vip<'a>,
+    pub rule: &'a OutboundRule,
+    pub backend: Backend<'a>,
+    pub ports: RangeInclusive<u16>,
+}
+
+#[derive(Default)]
+pub struct Offer<'a> {
+    pub vips: Vec<Vip<'a>>,
+    pub services: Vec<Service<'a>>,
+    pub outlets: Vec<Outlet<'a>>,
+    /// Why parts are left out.
+    pub gaps: Vec<String>,
+}
+
+impl<'a> Offer<'a> {
+    /// Leaves out the back ends that a node has no say on.
+    pub fn narrow(&mut self, keep: impl Fn(&Service<'_>, &Backend<'_>) -> bool) {
+        for service in &mut self.services {
+            if !service.backends.iter().all(|backend| keep(service, backend)) {
+                service.backends =
+                    service.backends.iter().filter(|backend| keep(service, backend)).copied().collect();
+                service.is_whole = false;
+            }
+        }
+    }
+
+    pub fn backends(&self) -> impl Iterator<Item = &Backend<'a>> {
+        let balanced = self.services.iter().flat_map(|service| service.backends.iter());
+        balanced.chain(self.outlets.iter().map(|outlet| &outlet.backend))
+    }
+}
+
+impl Goal {
+    /// The load balancers and public addresses whose traffic may be a NIC's.
+    pub fn balancers_of(&self, nic: &ResourceRef) -> impl Iterator<Item = &ResourceRef> + use<'_> {
+        let named = self.get::<Nic>(nic).into_iter().flat_map(Nic::balancers);
+        named.chain(self.referrers(nic).filter(|referrer| referrer.kind == Kind::LoadBalancers))
+    }
+
+    /// The load balancers and public addresses whose offer a change may alter. `None` if that could be any.
+    pub fn offers_changed_by(&self, changed: &[Changed]) -> Option<BTreeSet<ResourceRef>> {
+        let mut owners = BTreeSet::new();
+        for version in changed.iter().flat_map(Changed::versions) {
+            let reference = &version.reference;
+            match &version.resource {
+                Resource::Nic(nic) => {
+                    owners.extend(nic.balancers().chain(self.balancers_of(reference)).cloned())
+                }
+                Resource::LoadBalancer(balancer) => owners.extend(
+                    balancer.frontends.iter().filter_map(Frontend::public).chain([reference]).cloned(),
+                ),
+                Resource::PublicIp(_) => {
+                    let users = self.referrers(reference).filter(|user| user.kind == Kind::LoadBalancers);
+                    owners.extend(users.chain([reference]).cloned());
+                }
+                Resource::VirtualNetwork(_) | Resource::Server(_) => {
+                    let users = self.referrers(reference);
+                    for user in users {
+                        owners.extend(self.balancers_of(user).cloned());
+                        owners.extend((user.kind == Kind::LoadBalancers).then(|| user.clone()));
+                    }
+                }
+                Resource::LogicalNetwork(_) => return None,
+                _ => {}
+            }
+        }
+        Some(owners)
+    }
+
+    /// Empty for a resource that is neither a load balancer nor the public address of a NIC.
+    pub fn offer(&self, owner: &ResourceRef) -> Offer<'_> {
+        let mut offer = Offer::default();
+        match self.document(owner).map(|document| (&document.reference, &document.resource)) {
+            Some((owner, Resource::LoadBalancer(balancer))) => self.add_balancer(owner, balancer, &mut offer),
+            Some((owner, Resource::PublicIp(PublicIp { address: Some(address), .. }))) => {
+                let mut holders =
+                    self.backends(self.nics_of(owner), &mut offer.gaps, |ip| ip.public() == Some(owner));
+                if let Some(holder) = holders.pop_if(|holder| holder.address.is_ipv4() != address.is_ipv4()) {
+                    offer.gaps.push(format!("the address of {} is of the other family", holder.nic));
+                }
+                if !holders.is_empty() {
+                    let vip = Vip { address: *address, frontend: None, public: Some(owner), network: None };
+                    offer.vips.push(vip);
+                    offer.services.push(Service {
+                        vip,
+                        rule: None,
+                        probe: None,
+                        backends: holders.into(),
+                        is_whole: true,
+                    });
+                }
+            }
+            _ => {}
+        }
+        offer
+    }
+
+    pub(super) fn vip_of<'a>(&'a self, frontend: &'a Frontend) -> Option<Vip<'a>> {
+        let address = match &frontend.address {
+            FrontendAddress::Public(reference) => self.get::<PublicIp>(reference)?.address?,
+            FrontendAddress::InSubnet(subnet, address) => {
+                let address = (*address)?;
+                if frontend.network().is_some() {
+                    let subnet = self.get::<VirtualNetwork>(&subnet.network)?.subnet(&subnet.id)?;
+                    (subnet.prefix.contains(&address) && !subnet.reserves(address)).then_some(())?;
+                }
+                address
+            }
+        };
+        Some(Vip {
+            address,
+            frontend: Some(&frontend.id),
+            public: frontend.public(),
+            network: frontend.network(),
+        })
+    }
+
+    fn backends<'a>(
+        &'a self,
+        nics: impl Iterator<Item = (&'a ResourceRef, &'a Nic)>,
+        gaps: &mut Vec<String>,
+        is_member: impl Fn(&IpConfiguration) -> bool,
+    ) -> Vec<Backend<'a>> {
+        let mut backends = Vec::new();
+        for (reference, nic) in nics {
+            for ip in nic.ip_configurations.iter().filter(|ip| is_member(ip)) {
+                let network = &ip.subnet.network;
+                let subnet =
+                    self.get::<VirtualNetwork>(network).and_then(|network| network.subnet(&ip.subnet.id));
+                // A MUX would send in the clear to a subnet that asks for encryption.
+                match (
+                    subnet.filter(|subnet| !subnet.encrypted).and_then(|subnet| subnet.vni),
+                    ip.address,
+                    nic.mac,
+                ) {
+                    (Some(vni), Some(address), Some(mac)) => {
+                        let server = nic.server.as_ref();
+                        backends.push(Backend { nic: reference, address, mac, network, vni, server, ip });
+                    }
+                    _ => gaps
+                        .push(format!("{reference} is left out: it is not in an unencrypted virtual subnet")),
+                }
+            }
+        }
+        backends
+    }
+
+    fn add_balancer<'a>(&'a self, owner: &ResourceRef, balancer: &'a LoadBalancer, offer: &mut Offer<'a>) {
+        let mut vips = HashMap::new();
+        for frontend in &balancer.frontends {
+            match self.vip_of(frontend) {
+                Some(vip) => vips.extend([(&frontend.id, *offer.vips.push_mut(vip))]),
+                None => {
+                    offer.gaps.push(format!("the front end {:?} has no usable address", frontend.id.as_str()))
+                }
+            }
+        }
+        let is_own = |child: &&ChildRef| child.parent == *owner;
+        let members = self.backends(self.nics_of(owner), &mut offer.gaps, |ip| {
+            ip.pools().iter().chain(ip.nat_rules()).any(|child| is_own(&child))
+        });
+        let (mut pools, mut claimed) = (HashMap::<_, Vec<_>>::new(), HashMap::new());
+        for member in members {
+            member
+                .ip
+                .pools()
+                .iter()
+                .filter(is_own)
+                .for_each(|pool| pools.entry(&pool.id).or_default().push(member));
+            claimed.extend(member.ip.nat_rules().iter().filter(is_own).map(|rule| (&rule.id, member)));
+        }
+        let mut shared = HashMap::new();
+        for rule in &balancer.inbound {
+            let (pool, probe, single) = match &rule.target {
+                Target::Pool { pool, probe, .. } => (pool.as_ref(), probe.as_ref(), Vec::new()),
+                Target::One(_) if claimed.contains_key(&rule.id) => (None, None, vec![claimed[&rule.id]]),
+                Target::One(named) => {
+                    let nic =
+                        named.iter().filter_map(|named| Some((&named.parent, self.get(&named.parent)?)));
+                    let is_named =
+                        |ip: &IpConfiguration| named.as_ref().is_some_and(|named| named.id == ip.id);
+                    (None, None, self.backends(nic, &mut offer.gaps, is_named))
+                }
+            };
+            let probe = balancer.probes.iter().find(|found| Some(&found.id) == probe);
+            for vip in rule.frontends.iter().filter_map(|id| vips.get(id)).copied() {
+                let fitting = |all: &[Backend<'a>]| -> Rc<[_]> {
+                    let fits = |backend: &&Backend<'_>| {
+                        backend.address.is_ipv4() == vip.address.is_ipv4()
+                            && vip.network.is_none_or(|network| network == backend.network)
+                    };
+                    all.iter().filter(fits).copied().collect()
+                };
+                let backends = match pool.and_then(|pool| pools.get_key_value(pool)) {
+                    Some((pool, all)) => Rc::clone(
+                        shared
+                            .entry((*pool, vip.address.is_ipv4(), vip.network))
+                            .or_insert_with(|| fitting(all)),
+                    ),
+                    None => fitting(&single),
+                };
+                offer.services.push(Service { vip, rule: Some(rule), probe, backends, is_whole: true });
+            }
+        }
+        for rule in balancer.outbound.iter().filter(|rule| rule.has_ports()) {
+            let own_vips: Vec<_> = rule.frontends.iter().filter_map(|id| vips.get(id)).collect();
+            for backend in pools.get(&rule.pool).into_iter().flatten() {
+                let mut usable = own_vips
+                    .iter()
+                    .filter(|vip| vip.address.is_ipv4() == backend.address.is_ipv4())
+                    .peekable();
+                if usable.peek().is_none() {
+                    continue;
+                }
+                let outlet = usable.find_map(|vip| {
+                    let mut blocks = backend.ip.port_blocks().iter().filter(|block| is_own(&&block.frontend));
+                    let first = blocks.find(|block| Some(&block.frontend.id) == vip.frontend)?.first;
+                    let ports =
+                        balancer.has_block_at(first).then(|| first..=first + (balancer.block_size - 1))?;
+                    Some(Outlet { vip: **vip, rule, backend: *backend, ports })
+                });
+                match outlet {
+                    Some(outlet) => offer.outlets.push(outlet),
+                    None => offer.gaps.push(format!(
+                        "{} has no ports for the rule {:?}",
+                        backend.nic,
+                        rule.id.as_str()
+                    )),
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! The checks of load balancing that need other resources. Like a dangling reference, none keeps a resource out.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+
+use super::Goal;
+use super::port_blocks::Outlook;
+use super::validate::Fault;
+use crate::resources::balancing_rule::Target;
+use crate::resources::load_balancer::{Frontend, FrontendAddress};
+use crate::resources::network_interface::{IpConfiguration, NAT_RULES_OF_IP, POOLS_OF_IP, PORT_BLOCKS};
+use crate::resources::{BalancerManager, LoadBalancer, LogicalNetwork, Nic, PublicIp, Resource};
+use crate::{Code, Document, ResourceRef};
+
+pub(super) fn faults(goal: &Goal, document: &Document) -> Vec<Fault> {
+    match &document.resource {
+        Resource::Nic(nic) => nic.ip_configurations.iter().flat_map(|ip| of_backend(goal, ip)).collect(),
+        Resource::LoadBalancer(balancer) => of_balancer(goal, balancer),
+        Resource::BalancerManager(manager) => {
+            let known = manager.pools.iter().filter(|pool| goal.document(&pool.subnet.network).is_some());
+            let missing = known.filter(|pool| goal.ip_pool(pool).is_none());
+            missing
+                .map(|pool| {
+                    (
+                        Code::InvalidResourceReference,
+                        "vipIpPools".into(),
+                        format!("names {pool}, which is missing"),
+                    )
+                })
+                .collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+fn of_backend(goal: &Goal, ip: &IpConfiguration) -> Vec<Fault> {
+    let mut faults = Vec::new();
+    let mut fault = |code, name, message| faults.push((code, ip.property(name), message));
+    let links = ip.pools().iter().map(|pool| (POOLS_OF_IP, pool));
+    for (name, child) in links.chain(ip.nat_rules().iter().map(|rule| (NAT_RULES_OF_IP, rule))) {
+        let Some(balancer) = goal.get::<LoadBalancer>(&child.parent) else { continue };
+        let exists = match name {
+            POOLS_OF_IP => balancer.pools.contains(&child.id),
+            _ => balancer
+                .inbound
+                .iter()
+                .any(|rule| rule.id == child.id && matches!(rule.target, Target::One(_))),
+        };
+        if !exists {
+            fault(Code::InvalidResourceReference, name, format!("names {child}, which is missing"));
+        }
+        if let Some(other) =
+            balancer.frontends.iter().filter_map(Frontend::network).find(|it| **it != ip.subnet.network)
+        {
+            let message = format!("names {child}, whose front end is in {other}");
+            fault(Code::FrontendIPConfigAndBackendIPConfigsAreInDifferentVnets, name, message);
+        }
+    }
+    let public = ip.public().and_then(|public| goal.get::<PublicIp>(public));
+    if public.zip(ip.address).is_some_and(|(public, own)| public.is_ipv6 != own.is_ipv6()) {
+        fault(Code::InvalidParameterValue, "publicIPAddress", "is of the other address family".into());
+    }
+    for need in (Outlook { new: HashMap::new(), held: goal }).needs(ip) {
+        if !ip.port_blocks().iter().any(|block| need.is_met_by(block)) {
+            let message = format!(
+                "cannot be allocated: the ports of {} are used up; add a front end to its rule, or lower its outboundPortsPerBackend",
+                need.reference
+            );
+            fault(Code::ValidationError, PORT_BLOCKS, message);
+        }
+    }
+    faults
+}
+
+fn of_balancer(goal: &Goal, balancer: &LoadBalancer) -> Vec<Fault> {
+    let mut faults = Vec::new();
+    for frontend in &balancer.frontends {
+        let FrontendAddress::InSubnet(subnet, Some(address)) = &frontend.address else { continue };
+        let fits = match goal.get::<LogicalNetwork>(&subnet.network) {
+            Some(network) => {
+                network.subnet(&subnet.id).and_then(|it| it.prefix).is_some_and(|it| it.contains(address))
+            }
+            None => goal.document(&subnet.network).is_none() || goal.vip_of(frontend).is_some(),
+        };
+        let property = frontend.property("privateIPAddress");
+        if !fits {
+            let message = format!("{address} is not an address that {subnet} can give");
+            faults.push((Code::PrivateIPAddressNotInSubnet, property, message));
+        } else if frontend.network().is_none() && is_outside_vip_pools(goal, *address) {
+            let message = format!("{address} is in none of the loadBalancerManager's vipIpPools");
+            faults.push((Code::FrontEndIpNotInVipPool, property, message));
+        }
+    }
+    for rule in &balancer.inbound {
+        if let Target::One(Some(named)) = &rule.target
+            && goal
+                .get::<Nic>(&named.parent)
+                .is_some_and(|nic| nic.ip_configurations.iter().all(|ip| ip.id != named.id))
+        {
+            let message = format!("names {named}, which is missing");
+            faults.push((Code::InvalidResourceReference, rule.property("backendIPConfiguration"), message));
+        }
+    }
+    faults
+}
+
+/// With no manager, any address will do.
+fn is_outside_vip_pools(goal: &Goal, address: IpAddr) -> bool {
+    goal.all::<BalancerManager>().any(|(_, manager)| {
+        !manager.pools.iter().filter_map(|pool| goal.ip_pool(pool)).any(|range| range.contains(&address))
+    })
+}
+
+impl Goal {
+    fn ip_pool(&self, pool: &crate::PoolRef) -> Option<&std::ops::RangeInclusive<IpAddr>> {
+        self.get::<LogicalNetwork>(&pool.subnet.network)?.subnet(&pool.subnet.id)?.pool(&pool.id)
+    }
+
+    /// The resources whose checks read `reference`, and so must be made again when it changes.
+    pub fn dependents(&self, reference: &ResourceRef) -> Vec<&Document> {
+        use crate::Kind::*;
+        let users = self.referrers(reference).filter_map(|user| self.document(user)).map(AsRef::as_ref);
+        let balancers = self.of_kind(LoadBalancers).map(AsRef::as_ref);
+        match reference.kind {
+            LogicalNetworks => users.chain(balancers).collect(),
+            LoadBalancerManager => balancers.collect(),
+            LoadBalancers | NetworkInterfaces => users.collect(),
+            PublicIpAddresses => {
+                users.flat_map(|user| self.dependents(&user.reference).into_iter().chain([user])).collect()
+            }
+            VirtualNetworks => users.filter(|user| user.reference.kind == LoadBalancers).collect(),
+            _ => Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! What hosts see of their back ends, and which back ends are in rotation as a result.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::goal::{Backend, Service};
+use crate::{Id, ResourceRef};
+
+/// One back end of a load balancer or of a public address, under one probe or none.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Check {
+    /// The load balancer, or the public address.
+    pub resource_ref: ResourceRef,
+    pub nic: ResourceRef,
+    pub address: IpAddr,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
+    pub probe: Option<Id>,
+}
+
+impl Check {
+    pub fn of(owner: &ResourceRef, service: &Service<'_>, backend: &Backend<'_>) -> Self {
+        let probe = service.probe.map(|probe| probe.id.clone());
+        Self { resource_ref: owner.clone(), nic: backend.nic.clone(), address: backend.address, probe }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+pub struct Verdict {
+    #[serde(flatten)]
+    pub check: Check,
+    /// Absent if the back end can take traffic.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failure: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct HostHealth {
+    /// Whether the controller has not heard from the host for so long that it may have died.
+    pub is_lost: bool,
+    /// The host's latest word. Absent if there has been none, and its back ends then count as healthy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backends: Option<Vec<Verdict>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition<'a> {
+    Healthy,
+    /// Its host has yet to program or to probe it.
+    Pending,
+    /// Its host may have died.
+    Lost,
+    Failing(&'a str),
+    /// It has no host.
+    Unplaced,
+}
+
+/// By server.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Health(BTreeMap<ResourceRef, HostHealth>);
+
+impl Health {
+    pub fn of(&self, server: &ResourceRef) -> Option<&HostHealth> {
+        self.0.get(server)
+    }
+
+    /// Says whether that was news.
+    pub fn set(&mut self, server: &ResourceRef, mut health: HostHealth) -> bool {
+        health.backends.iter_mut().for_each(|backends| backends.sort());
+        let is_news = self.0.get(server).unwrap_or(&HostHealth::default()) != &health;
+        self.0.insert(server.clone(), health);
+        is_news
+    }
+
+    pub fn forget(&mut self, server: &ResourceRef) {
+        self.0.remove(server);
+    }
+
+    fn condition(&self, server: Option<&ResourceRef>, check: &Check) -> Condition<'_> {
+        let Some(server) = server else { return Condition::Unplaced };
+        let Some(host) = self.0.get(server) else { return Condition::Healthy };
+        let verdict = host.backends.as_ref().map(|all| {
+            all.binary_search_by(|verdict| verdict.check.cmp(check))
+                .map(|index| all[index].failure.as_deref())
+        });
+        match verdict {
+            Some(Ok(Some(failure))) => Condition::Failing(failure),
+            _ if host.is_lost => Condition::Lost,
+            Some(Err(_)) => Condition::Pending,
+            _ => Condition::Healthy,
+        }
+    }
+
+    /// The condition of each of a service's back ends, and whether it gets new flows.
+    ///
+    /// Those in doubt are used when none is known to be healthy, so that silence empties no pool.
+    pub fn rotation(&self, owner: &ResourceRef, service: &Service<'_>) -> Vec<(Condition<'_>, bool)> {
+        let of = |backend: &Backend<'_>| self.condition(backend.server, &Check::of(owner, service, backend));
+        let conditions: Vec<_> = service.backends.iter().map(of).collect();
+        let has_healthy = conditions.contains(&Condition::Healthy);
+        let is_used = |condition| match condition {
+            Condition::Healthy => true,
+            Condition::Pending | Condition::Lost => !has_healthy,
+            Condition::Failing(_) | Condition::Unplaced => false,
+        };
+        conditions.into_iter().map(|condition| (condition, is_used(condition))).collect()
+    }
+}

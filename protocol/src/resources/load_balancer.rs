@@ -1,0 +1,184 @@
+//! `loadBalancers` (section 3.1.5.5).
+
+use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
+
+use super::balancing_rule::{InboundRule, OutboundRule, Siblings, Target};
+use super::probe::Probe;
+use super::public_ip::check_vip;
+use crate::read::fields::{Fields, child_path};
+use crate::resources::network_interface::Allocation;
+use crate::{Code, Id, Kind, ResourceRef, SubnetRef, limits};
+
+pub(crate) const FRONTENDS: &str = "frontendIPConfigurations";
+pub(crate) const POOLS: &str = "backendAddressPools";
+pub(crate) const NAT_RULES: &str = "inboundNatRules";
+const BALANCING_RULES: &str = "loadBalancingRules";
+
+/// Outbound NAT uses the ports from here up.
+const FIRST_OUTBOUND_PORT: u16 = 1024;
+const OUTBOUND_PORTS: u16 = u16::MAX - FIRST_OUTBOUND_PORT + 1;
+/// It makes 64 blocks of each address.
+const USUAL_BLOCK: u16 = 1008;
+const SMALLEST_BLOCK: u16 = 16;
+
+#[derive(Debug)]
+pub struct LoadBalancer {
+    pub frontends: Vec<Frontend>,
+    pub pools: Vec<Id>,
+    /// The load-balancing rules, then the inbound NAT rules.
+    pub inbound: Vec<InboundRule>,
+    pub outbound: Vec<OutboundRule>,
+    pub probes: Vec<Probe>,
+    /// The outbound ports that each back end owns.
+    pub block_size: u16,
+}
+
+#[derive(Debug)]
+pub struct Frontend {
+    pub id: Id,
+    pub address: FrontendAddress,
+}
+
+#[derive(Debug)]
+pub enum FrontendAddress {
+    Public(ResourceRef),
+    /// The address is absent before allocation.
+    InSubnet(SubnetRef, Option<IpAddr>),
+}
+
+impl LoadBalancer {
+    pub fn frontend(&self, id: &Id) -> Option<&Frontend> {
+        self.frontends.iter().find(|frontend| frontend.id == *id)
+    }
+
+    /// The first port of each outbound block of one address.
+    pub(crate) fn blocks(&self) -> impl ExactSizeIterator<Item = u16> + Clone + use<> {
+        let size = self.block_size;
+        (0..OUTBOUND_PORTS / size).map(move |index| FIRST_OUTBOUND_PORT + index * size)
+    }
+
+    pub(crate) fn has_block_at(&self, first: u16) -> bool {
+        first.checked_sub(FIRST_OUTBOUND_PORT).is_some_and(|offset| {
+            offset.is_multiple_of(self.block_size) && OUTBOUND_PORTS - offset >= self.block_size
+        })
+    }
+
+    pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
+        if !fields.has_content(FRONTENDS) {
+            fields.error(Code::InvalidFrontendIPCount, FRONTENDS, "is missing");
+        }
+        let frontends = fields.children(FRONTENDS, limits::FRONTENDS, Frontend::read);
+        let pools = fields.children(POOLS, limits::BALANCER_CHILDREN, |id, fields| {
+            fields.discard(&["backendIPConfigurations", BALANCING_RULES, "outboundNatRules"]);
+            Some(id)
+        });
+        let probes = fields.children("probes", limits::BALANCER_CHILDREN, Probe::read);
+        let siblings =
+            Siblings { balancer: fields.owner()?, frontends: &frontends, pools: &pools, probes: &probes };
+        let mut inbound = fields.children(BALANCING_RULES, limits::BALANCER_CHILDREN, |id, fields| {
+            InboundRule::read_balancing(id, &siblings, fields)
+        });
+        inbound.extend(fields.children(NAT_RULES, limits::BALANCER_CHILDREN, |id, fields| {
+            InboundRule::read_nat(id, &siblings, fields)
+        }));
+        let outbound = fields.children("outboundNatRules", limits::BALANCER_CHILDREN, |id, fields| {
+            OutboundRule::read(id, &siblings, fields)
+        });
+        let block_size = fields
+            .within("outboundPortsPerBackend", SMALLEST_BLOCK..=OUTBOUND_PORTS, Code::InvalidParameterValue)
+            .unwrap_or(USUAL_BLOCK);
+        let balancer = Self { frontends, pools, inbound, outbound, probes, block_size };
+        balancer.refuse_shared_addresses(fields);
+        balancer.refuse_shared_ports(fields);
+        Some(balancer)
+    }
+
+    fn refuse_shared_addresses(&self, fields: &mut Fields<'_>) {
+        let (mut public, mut private) = (HashSet::new(), HashSet::new());
+        for frontend in &self.frontends {
+            let (is_new, code) = match &frontend.address {
+                FrontendAddress::Public(reference) => (public.insert(reference), Code::PublicIPAddressInUse),
+                FrontendAddress::InSubnet(_, address) => {
+                    (address.is_none_or(|address| private.insert(address)), Code::PrivateIPAddressInUse)
+                }
+            };
+            if !is_new {
+                fields.error(code, &child_path(FRONTENDS, &frontend.id), "has another front end's address");
+            }
+        }
+    }
+
+    fn refuse_shared_ports(&self, fields: &mut Fields<'_>) {
+        let mut taken = HashMap::new();
+        for rule in &self.inbound {
+            let endpoints = rule.frontends.iter().flat_map(|id| rule.listeners().map(move |at| (id, at)));
+            if let Some(other) = endpoints.filter_map(|endpoint| taken.insert(endpoint, &rule.id)).last() {
+                let message = format!("is also that of the rule {:?}", other.as_str());
+                fields.error(Code::RulesUseSameFrontendPort, &rule.property("frontendPort"), message);
+            }
+        }
+    }
+}
+
+impl InboundRule {
+    pub(crate) fn property(&self, name: &str) -> String {
+        let list = if matches!(self.target, Target::Pool { .. }) { BALANCING_RULES } else { NAT_RULES };
+        format!("{}.{name}", child_path(list, &self.id))
+    }
+}
+
+impl Frontend {
+    pub fn public(&self) -> Option<&ResourceRef> {
+        if let FrontendAddress::Public(reference) = &self.address { Some(reference) } else { None }
+    }
+
+    pub fn subnet(&self) -> Option<&SubnetRef> {
+        if let FrontendAddress::InSubnet(subnet, _) = &self.address { Some(subnet) } else { None }
+    }
+
+    /// The virtual network of an internal VIP.
+    pub fn network(&self) -> Option<&ResourceRef> {
+        self.subnet().map(|subnet| &subnet.network).filter(|network| network.kind == Kind::VirtualNetworks)
+    }
+
+    pub(crate) fn property(&self, name: &str) -> String {
+        format!("{}.{name}", child_path(FRONTENDS, &self.id))
+    }
+
+    fn read(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
+        fields.discard(&[NAT_RULES, BALANCING_RULES, "outboundNatRules"]);
+        let method = fields.optional("privateIPAllocationMethod", Code::InvalidParameterValue);
+        let private = fields.optional("privateIPAddress", Code::InvalidPrivateIPAddressFormat);
+        check_vip(fields, "privateIPAddress", private);
+        let (code, name, message) =
+            match (fields.has_content("publicIPAddress"), fields.has_content("subnet")) {
+                (true, false) if private.is_none() => {
+                    let public = fields.reference("publicIPAddress", Kind::PublicIpAddresses)?;
+                    return Some(Self { id, address: FrontendAddress::Public(public) });
+                }
+                (false, true) => {
+                    if method == Some(Allocation::Static) {
+                        fields.require("privateIPAddress", Code::PrivateIPAddressMissing);
+                    }
+                    let subnet = fields.object("subnet", |fields| fields.target())?;
+                    return Some(Self { id, address: FrontendAddress::InSubnet(subnet, private) });
+                }
+                (true, false) => {
+                    (Code::FrontendPrivateIPAddressIsNotNull, "privateIPAddress", "needs a subnet")
+                }
+                (true, true) => (
+                    Code::FrontendIPConfigHasBothSubnetAndPublicIP,
+                    "subnet",
+                    "cannot go with a publicIPAddress",
+                ),
+                (false, false) => (
+                    Code::FrontendIPConfigHasNoSubnetOrPublicIP,
+                    "subnet",
+                    "is missing, and so is publicIPAddress",
+                ),
+            };
+        fields.error(code, name, message);
+        None
+    }
+}

@@ -1,0 +1,160 @@
+//! `vipEndpointStates` (section 3.1.5.5.3): the state of each rule on each VIP, and of its back ends.
+
+use std::net::{IpAddr, SocketAddr};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::goal::{Backend, Goal, Offer, Service};
+use crate::health::{Condition, Health};
+use crate::resources::Server;
+use crate::resources::balancing_rule::Transport;
+use crate::status::{Detail, Finding, StateCode, Status};
+use crate::{Kind, ResourceRef};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct VipEndpointState {
+    pub status: Status,
+    /// That of the state around it.
+    #[serde(default)]
+    pub last_updated_time: String,
+    /// Such as `Tcp:203.0.113.10:80`.
+    pub vip_endpoint: String,
+    #[serde(default)]
+    pub dip_endpoint_states: Vec<DipEndpointState>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct DipEndpointState {
+    pub status: Status,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub detailed_info: Vec<Detail>,
+    #[serde(default)]
+    pub last_updated_time: String,
+    pub dip_endpoint: String,
+    #[serde(rename = "hostIPAddress")]
+    pub host_ip_address: String,
+    pub host_id: String,
+    pub adapter_id: String,
+    /// The `resourceRef` of its probe, or empty.
+    pub probe_rule: String,
+}
+
+impl VipEndpointState {
+    pub fn is_of(&self, vip: IpAddr) -> bool {
+        let endpoint =
+            self.vip_endpoint.split_once(':').and_then(|(_, rest)| rest.parse::<SocketAddr>().ok());
+        endpoint.is_some_and(|endpoint| endpoint.ip() == vip)
+    }
+
+    pub(crate) fn stamp(&mut self, time: &str) {
+        let dips = self.dip_endpoint_states.iter_mut().map(|dip| &mut dip.last_updated_time);
+        dips.chain([&mut self.last_updated_time]).for_each(|own| time.clone_into(own));
+    }
+
+    pub(crate) fn says_the_same(&self, other: &Self) -> bool {
+        fn facts(dip: &DipEndpointState) -> impl PartialEq {
+            let host = (&dip.host_ip_address, &dip.host_id);
+            (dip.status, &dip.detailed_info, &dip.dip_endpoint, host, &dip.adapter_id, &dip.probe_rule)
+        }
+        (self.status, &self.vip_endpoint) == (other.status, &other.vip_endpoint)
+            && self.dip_endpoint_states.iter().map(facts).eq(other.dip_endpoint_states.iter().map(facts))
+    }
+}
+
+/// What the goal and the back ends' health say of a load balancer or of a NIC's public address.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Assessment {
+    pub findings: Vec<Finding>,
+    pub endpoints: Vec<VipEndpointState>,
+}
+
+impl Assessment {
+    pub fn of(goal: &Goal, owner: &ResourceRef, offer: &Offer<'_>, health: &Health) -> Self {
+        let gap = |gap| Finding::warning(StateCode::PolicyConfigurationFailure, gap);
+        let mut findings: Vec<_> = offer.gaps.iter().map(gap).collect();
+        let mut endpoints = Vec::new();
+        for service in &offer.services {
+            let (protocol, port) =
+                service.rule.map_or((Transport::All, None), |rule| (rule.protocol, rule.frontend_port));
+            let vip_endpoint =
+                format!("{protocol}:{}", SocketAddr::new(service.vip.address, port.unwrap_or(0)));
+            let rotation = health.rotation(owner, service);
+            let mut dips = Vec::new();
+            for (backend, (condition, is_used)) in service.backends.iter().zip(&rotation) {
+                let finding = explain(backend, *condition, *is_used);
+                dips.push(dip(goal, owner, service, backend, finding.clone()));
+                // A tenant's server that is down is no failure of the load balancer.
+                findings.extend(finding.map(|finding| match finding.status {
+                    Status::Failure => Finding { status: Status::Warning, ..finding },
+                    _ => finding,
+                }));
+            }
+            let worst = dips.iter().map(|dip| dip.status).max().unwrap_or(Status::Success);
+            let status = match !service.is_whole || rotation.iter().any(|(_, is_used)| *is_used) {
+                true if worst == Status::Failure => Status::Warning,
+                true => worst,
+                false => {
+                    let message = format!("{vip_endpoint} has no back end in rotation");
+                    findings.push(Finding::warning(StateCode::PolicyConfigurationFailureOnMux, message));
+                    Status::Failure
+                }
+            };
+            let last_updated_time = String::new();
+            endpoints.push(VipEndpointState {
+                status,
+                last_updated_time,
+                vip_endpoint,
+                dip_endpoint_states: dips,
+            });
+        }
+        findings.sort_by(|a, b| a.message.cmp(&b.message));
+        findings.dedup();
+        Self { findings, endpoints }
+    }
+}
+
+fn explain(backend: &Backend<'_>, condition: Condition<'_>, is_used: bool) -> Option<Finding> {
+    let name = || format!("{} at {}", backend.nic, backend.address);
+    let place =
+        if is_used { "stays in rotation, as no other is known to be healthy" } else { "is out of rotation" };
+    Some(match condition {
+        Condition::Healthy => return None,
+        Condition::Pending => Finding::in_progress(format!("{} awaits its host's first word", name())),
+        Condition::Lost => Finding::warning(
+            StateCode::HostNotConnectedToController,
+            format!("{} {place}: its host is away", name()),
+        ),
+        Condition::Failing(cause) => {
+            Finding::failure(StateCode::Unknown, format!("{} {place}: {cause}", name()))
+        }
+        Condition::Unplaced => {
+            Finding::warning(StateCode::PortBlocked, format!("{} {place}: it has no server", name()))
+        }
+    })
+}
+
+fn dip(
+    goal: &Goal,
+    owner: &ResourceRef,
+    service: &Service<'_>,
+    backend: &Backend<'_>,
+    finding: Option<Finding>,
+) -> DipEndpointState {
+    let port = service.rule.and_then(|rule| rule.backend_port.or(rule.frontend_port)).unwrap_or(0);
+    let server = backend.server.and_then(|server| goal.get::<Server>(server));
+    let host = server.and_then(|server| goal.provider_addresses(&server.addresses).first().copied());
+    let probe = service.probe.map(|probe| format!("{}/probes/{}", owner.path(), probe.id.as_str()));
+    DipEndpointState {
+        status: finding.as_ref().map_or(Status::Success, |finding| finding.status),
+        detailed_info: finding.into_iter().map(|finding| finding.into_detail(Kind::LoadBalancers)).collect(),
+        last_updated_time: String::new(),
+        dip_endpoint: SocketAddr::new(backend.address, port).to_string(),
+        host_ip_address: host.map(|host| host.to_string()).unwrap_or_default(),
+        host_id: backend.server.map(|server| server.id.as_str().to_owned()).unwrap_or_default(),
+        adapter_id: backend.mac.to_string(),
+        probe_rule: probe.unwrap_or_default(),
+    }
+}

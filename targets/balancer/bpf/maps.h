@@ -1,0 +1,17 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The balancer's pinned maps. */
+#pragma once
+#include "bpf/include/table.h"
+#include "layout.h"
+
+/* Written by the agent. A member's value is 1 while it is in rotation. */
+TABLE(services, HASH, struct service_key, struct service, 65536, BPF_F_NO_PREALLOC);
+TABLE(chunks, HASH, struct item_key, struct chunk, 262144, BPF_F_NO_PREALLOC);
+TABLE(ranks, HASH, struct item_key, __u64, 262144, BPF_F_NO_PREALLOC);
+TABLE(members, HASH, struct item_key, __u32, 262144, BPF_F_NO_PREALLOC);
+TABLE(backends, HASH, __u64, struct backend, 131072, BPF_F_NO_PREALLOC);
+
+/* Written by the programs. A flood of first packets churns `openings`, and never reaches `connections`. */
+TABLE(openings, LRU_HASH, struct connection_key, struct connection, 65536, 0);
+TABLE(connections, HASH, struct connection_key, struct connection, 524288, BPF_F_NO_PREALLOC);
+TABLE(pieces, LRU_HASH, struct piece_key, struct piece, 8192, 0);

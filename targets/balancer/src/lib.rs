@@ -1,0 +1,17 @@
+//! Choosing a back end: Maglev tables and a flow table. The MUX and the host's switch both build it in.
+//!
+//! It has no program of its own, and knows no resource, no role and no way to reach a back end.
+
+mod balancer;
+mod maglev;
+mod rows;
+mod tables;
+
+/// Generated from `bpf/layout.h` and `bpf/maps.h`.
+#[allow(non_camel_case_types, dead_code)]
+mod layout {
+    include!(concat!(env!("OUT_DIR"), "/layout.rs"));
+}
+
+pub use balancer::Balancer;
+pub use tables::{Affinity, Backend, Group, Groups, Service, Target};

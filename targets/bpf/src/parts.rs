@@ -1,0 +1,74 @@
+//! Tables that come in parts, of which only those that differ are turned into rows.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// A part is compared by its address first, so one that the caller keeps costs nothing to apply again.
+pub fn alike<T: PartialEq>(a: &Arc<T>, b: &Arc<T>) -> bool {
+    Arc::ptr_eq(a, b) || a == b
+}
+
+/// The parts of `all` that are not also in `except`.
+pub fn parts<'a, K: Ord + Copy, T: PartialEq>(
+    all: &'a BTreeMap<K, Arc<T>>,
+    except: Option<&'a BTreeMap<K, Arc<T>>>,
+) -> impl Iterator<Item = (K, &'a T)> {
+    let same =
+        move |key, part| except.and_then(|except| except.get(key)).is_some_and(|other| alike(part, other));
+    all.iter().filter(move |(key, part)| !same(key, part)).map(|(key, part)| (*key, &**part))
+}
+
+/// Lists the maps that the agent writes, once, for everything that must be done to each.
+///
+/// It defines `Maps`, with a table for each, and `Rows`, with a list for each.
+#[macro_export]
+macro_rules! maps {
+    ($($name:ident: $spec:ident<$key:ty, $value:ty>, $writes:ident;)*) => {
+        pub(crate) struct Rows<O> {
+            $(pub $name: Vec<$crate::Row<$key, $value, O>>,)*
+        }
+
+        impl<O> Default for Rows<O> {
+            fn default() -> Self {
+                Self { $($name: Vec::new(),)* }
+            }
+        }
+
+        pub(crate) struct Maps<O> {
+            $(pub $name: $crate::Table<$key, $value, O>,)*
+        }
+
+        impl<O> Maps<O> {
+            pub(crate) fn pins() -> Vec<$crate::Pin> {
+                vec![$($spec.pin(),)*]
+            }
+
+            pub(crate) fn open(object: &$crate::Object) -> Result<Self, $crate::Error> {
+                Ok(Self { $($name: $crate::Table::new(object.map(&$spec)?, $crate::Writes::$writes),)* })
+            }
+
+            /// Notes the work that leads from `before` to `desired`, and counts what others had changed.
+            ///
+            /// `rows` gives those of some tables' parts that are not in the others. The maps are read if there is
+            /// no `before`, or for an `audit`.
+            pub(crate) fn note<T>(
+                &mut self,
+                before: Option<&T>,
+                desired: &T,
+                audit: bool,
+                rows: impl Fn(&T, Option<&T>) -> Rows<O>,
+            ) -> Result<u64, $crate::Error> {
+                if let Some(before) = before {
+                    let (old, new) = (rows(before, Some(desired)), rows(desired, Some(before)));
+                    $(self.$name.change(old.$name, new.$name);)*
+                    if !audit {
+                        return Ok(0);
+                    }
+                }
+                let all = rows(desired, None);
+                let differences = 0 $(+ self.$name.audit(all.$name)?)*;
+                Ok(before.map_or(0, |_| differences as u64))
+            }
+        }
+    };
+}

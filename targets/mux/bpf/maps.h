@@ -1,0 +1,24 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The MUX's own pinned maps. */
+#pragma once
+#include "bpf/include/table.h"
+#include "layout.h"
+
+/* Written by the agent. `blocks` gives the back end that owns some outbound ports. */
+TABLE(config, ARRAY, __u32, struct config, 1, 0);
+TABLE(block_sizes, HASH, struct ip, __u32, 32768, BPF_F_NO_PREALLOC);
+TABLE(blocks, HASH, struct block_key, __u64, 393216, BPF_F_NO_PREALLOC);
+
+/* The agent makes the entries, and the programs write in them. An address is a VIP if it is in `vips`. */
+TABLE(vips, PERCPU_HASH, struct ip, struct traffic, 32768, BPF_F_NO_PREALLOC);
+TABLE(next_hops, HASH, struct ip, struct next_hop, 16384, BPF_F_NO_PREALLOC);
+
+/* For IPv4, then IPv6. */
+TABLE(totals, PERCPU_ARRAY, __u32, struct traffic, 2, 0);
+
+static __always_inline struct config *get_config(void)
+{
+	__u32 key = 0;
+
+	return bpf_map_lookup_elem(&config, &key);
+}

@@ -1,0 +1,146 @@
+// SPDX-License-Identifier: MIT OR GPL-2.0-only
+/*
+ * The MUX. XDP chooses every packet's back end, and sends most of them itself. It leaves to a tc program
+ * those that need the kernel: for a route or a neighbour, to be fragmented, or to be answered.
+ */
+#include "bpf/include/reply.h"
+#include "steer.h"
+#include "wrap.h"
+
+char LICENSE[] SEC("license") = "Dual MIT/GPL";
+
+_Static_assert(DROP_REASONS <= DROP_SLOTS, "each reason has a counter");
+
+/* The counters of a packet's VIP, and of its family. */
+struct tally {
+	struct traffic *vip;
+	struct traffic *family;
+};
+
+#define COUNT(tally, field, amount) ((tally).vip->field += (amount), (tally).family->field += (amount))
+
+/* Whether a frame was sent to this machine, for a VIP. It reads no more than that takes. */
+static __always_inline bool is_for_vip(void *frame, enum hook hook, const struct config *config, struct datagram *ip,
+				       struct tally *tally)
+{
+	struct ethernet ethernet;
+	struct ip to = mapped(0);
+
+	if (load(frame, hook, 0, &ethernet, sizeof(ethernet)) || !same_mac(&ethernet.destination, &config->mac))
+		return false;
+
+	__u32 family = ip->is_ipv6 = ethernet.type == bpf_htons(ETH_P_IPV6);
+
+	if (family ? load(frame, hook, ETH_HLEN + offsetof(struct ipv6hdr, daddr), &to, sizeof(to)) :
+		     ethernet.type != bpf_htons(ETH_P_IP) ||
+			     load(frame, hook, ETH_HLEN + offsetof(struct iphdr, daddr), &to.word[3], sizeof(__be32)))
+		return false;
+	return (tally->vip = bpf_map_lookup_elem(&vips, &to)) && (tally->family = bpf_map_lookup_elem(&totals, &family));
+}
+
+static __always_inline void count_drop(struct tally *tally, __u64 drop)
+{
+	KEEP_BOUNDS_CHECK(drop);
+	if (drop < DROP_SLOTS)
+		COUNT(*tally, drops[drop], 1);
+}
+
+SEC("xdp")
+int southd_mux(struct xdp_md *frame)
+{
+	struct config *config = get_config();
+	struct choice choice = {};
+	struct datagram ip = {};
+	struct tally tally;
+
+	if (!config || !is_for_vip(frame, XDP, config, &ip, &tally))
+		return XDP_PASS;
+
+	__u32 length = length_of(frame, XDP);
+	enum drop drop = read_datagram(frame, XDP, ETH_HLEN, &ip) ? DROP_MALFORMED : steer(frame, XDP, &ip, &choice);
+	__u64 id = choice.backend;
+	struct backend *backend = drop ? NULL : bpf_map_lookup_elem(&backends, &id);
+
+	COUNT(tally, packets, 1);
+	COUNT(tally, bytes, length);
+	if (is_syn(&ip))
+		COUNT(tally, syn, 1);
+	if (choice.news) {
+		COUNT(tally, opened, choice.news == OPENED);
+		COUNT(tally, held, choice.news == HELD);
+		COUNT(tally, not_held, choice.news == NOT_HELD);
+	}
+	if (!backend) {
+		count_drop(&tally, drop ?: DROP_NO_BACKEND);
+		return XDP_DROP;
+	}
+	/* A small fragment must not overtake a large one. */
+	if (ip.part != WHOLE || length - ETH_HLEN + overhead(&backend->host) > config->mtu)
+		return XDP_PASS;
+
+	struct next_hop *hop = find_next_hop(&backend->host);
+
+	return hop ? wrap(frame, length, &ip, backend, hop, config) : XDP_PASS;
+}
+
+__noinline int steer_again(struct __sk_buff *skb, const struct datagram *ip, struct choice *choice)
+{
+	return ip && choice ? steer(skb, TC, ip, choice) : DROP_KERNEL_ERROR;
+}
+
+__noinline int send_by_tunnel(struct __sk_buff *skb, const struct backend *backend, const struct config *config)
+{
+	if (!backend || !config || !config->tunnel_ifindex)
+		return DROP_KERNEL_ERROR;
+
+	struct mac macs[2] = { backend->mac, config->router };
+
+	if (bpf_skb_store_bytes(skb, 0, macs, sizeof(macs), 0) ||
+	    set_tunnel(skb, &backend->host, backend->vni, &config->source4, &config->source6))
+		return DROP_KERNEL_ERROR;
+	return PASS;
+}
+
+/* The uplink's ingress. */
+SEC("classifier")
+int by_kernel(struct __sk_buff *skb)
+{
+	struct config *config = get_config();
+	struct choice choice = {};
+	struct packet packet = {};
+	struct tally tally;
+
+	if (!config || !is_for_vip(skb, TC, config, &packet.ip, &tally))
+		return TC_ACT_UNSPEC;
+
+	enum drop drop = parse(skb, &packet) ? DROP_MALFORMED : steer_again(skb, &packet.ip, &choice);
+	__u64 id = choice.backend;
+	struct backend *backend = drop ? NULL : bpf_map_lookup_elem(&backends, &id);
+
+	COUNT(tally, by_kernel, 1);
+	if (!backend) {
+		count_drop(&tally, drop ?: DROP_NO_BACKEND);
+		return TC_ACT_SHOT;
+	}
+
+	__u32 mtu = config->mtu - overhead(&backend->host);
+
+	/* Where the sender allows it, the kernel fragments the outer packet. It does so only for IPv4. */
+	if (wire_length(skb, &packet) > mtu && !(packet.ip.may_fragment && is_ipv4(&backend->host))) {
+		count_drop(&tally, DROP_TOO_BIG);
+		if (!turn_into_error(skb, &packet, &config->mac, &packet.ip.destination, too_big(&packet.ip, mtu)))
+			return TC_ACT_SHOT;
+		return bpf_redirect(skb->ifindex, 0);
+	}
+	if (!(drop = send_by_tunnel(skb, backend, config)))
+		return bpf_redirect(config->tunnel_ifindex, 0);
+	count_drop(&tally, drop);
+	return TC_ACT_SHOT;
+}
+
+/* The tunnel's ingress: nothing that comes by it is for a MUX. */
+SEC("classifier")
+int discard(struct __sk_buff *skb)
+{
+	return TC_ACT_SHOT;
+}

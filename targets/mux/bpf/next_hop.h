@@ -1,0 +1,54 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/*
+ * XDP has no routes and no neighbours. It sends to a host as the kernel last did, and now and then
+ * leaves a packet to the kernel to see whether that still holds. So this follows the network with no agent.
+ */
+#pragma once
+#include <linux/pkt_cls.h>
+
+#include "bpf/include/packet.h"
+#include "maps.h"
+
+#define VXLAN_PORT 4789
+
+#define TICKS_PER_SECOND 10
+
+static __always_inline __u64 ticks(void)
+{
+	return bpf_ktime_get_coarse_ns() / (SECOND / TICKS_PER_SECOND);
+}
+
+/* NULL if this packet should go by the kernel. */
+static __always_inline struct next_hop *find_next_hop(const struct ip *host)
+{
+	struct next_hop *hop = bpf_map_lookup_elem(&next_hops, host);
+	__u64 time = ticks();
+
+	if (!hop || time >= hop->expires)
+		return NULL;
+	if (time < hop->ask_at)
+		return hop;
+	hop->ask_at = time + 1;
+	return NULL;
+}
+
+/* The uplink's egress. It changes no packet. */
+SEC("classifier")
+int learn_next_hop(struct __sk_buff *skb)
+{
+	struct packet packet = {};
+
+	if (parse(skb, &packet) || packet.ip.protocol != IPPROTO_UDP || packet.ip.destination_port != bpf_htons(VXLAN_PORT))
+		return TC_ACT_UNSPEC;
+
+	struct next_hop *hop = bpf_map_lookup_elem(&next_hops, &packet.ip.destination);
+	__u64 time = ticks();
+
+	if (hop) {
+		hop->destination = packet.ethernet.destination;
+		hop->source = packet.ethernet.source;
+		hop->ask_at = time + TICKS_PER_SECOND;
+		hop->expires = time + 2 * TICKS_PER_SECOND;
+	}
+	return TC_ACT_UNSPEC;
+}

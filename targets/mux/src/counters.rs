@@ -1,0 +1,54 @@
+//! What the programs count.
+
+use strum::{EnumCount, EnumIter, IntoEnumIterator, IntoStaticStr};
+
+use crate::layout;
+
+/// Why a packet was dropped. `docs/status.md` explains each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, IntoStaticStr)]
+#[repr(u32)]
+pub enum DropReason {
+    Malformed = layout::DROP_MALFORMED,
+    NoService = layout::DROP_NO_SERVICE,
+    NoBackend = layout::DROP_NO_BACKEND,
+    LoneFragment = layout::DROP_LONE_FRAGMENT,
+    TooBig = layout::DROP_TOO_BIG,
+    KernelError = layout::DROP_KERNEL_ERROR,
+}
+
+const _: () =
+    assert!(DropReason::COUNT + 1 == layout::DROP_REASONS as usize, "each reason in C has a name here");
+
+/// The packets for one VIP, or for all of one family. The totals include those that were dropped.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    pub packets: u64,
+    pub bytes: u64,
+    pub syn: u64,
+    /// Flows whose back end was chosen; those that then entered the flow table; and those that found it full.
+    pub opened: u64,
+    pub held: u64,
+    pub not_held: u64,
+    /// Packets that XDP left to the kernel.
+    pub by_kernel: u64,
+    /// The reasons that have occurred, with their counts.
+    pub drops: Vec<(DropReason, u64)>,
+}
+
+impl Traffic {
+    pub(crate) fn sum(per_cpu: &[layout::traffic]) -> Self {
+        let sum =
+            |field: &dyn Fn(&layout::traffic) -> u64| per_cpu.iter().map(field).fold(0, u64::wrapping_add);
+        let drops = DropReason::iter().map(|reason| (reason, sum(&|cpu| cpu.drops[reason as usize])));
+        Self {
+            packets: sum(&|cpu| cpu.packets),
+            bytes: sum(&|cpu| cpu.bytes),
+            syn: sum(&|cpu| cpu.syn),
+            opened: sum(&|cpu| cpu.opened),
+            held: sum(&|cpu| cpu.held),
+            not_held: sum(&|cpu| cpu.not_held),
+            by_kernel: sum(&|cpu| cpu.by_kernel),
+            drops: drops.filter(|(_, count)| *count > 0).collect(),
+        }
+    }
+}

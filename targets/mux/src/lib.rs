@@ -1,0 +1,19 @@
+//! The load balancer's MUX: the XDP program in `bpf/`, its tc companions, and the tables that steer them.
+//!
+//! It knows no resource and no BGP. Each thing in its tables has an owner of the caller's choosing, which it
+//! only hands back. It does not attach its programs; that is the kernel target's work.
+
+mod counters;
+mod mux;
+mod rows;
+mod tables;
+
+/// Generated from `bpf/layout.h` and `bpf/maps.h`.
+#[allow(non_camel_case_types, dead_code)]
+mod layout {
+    include!(concat!(env!("OUT_DIR"), "/layout.rs"));
+}
+
+pub use counters::{DropReason, Traffic};
+pub use mux::{Hook, Mux, Verdict, is_own_xdp};
+pub use tables::{Block, Machine, Tables, Vips};

@@ -1,0 +1,64 @@
+//! Turns the parts of the tables into rows of the maps.
+
+use std::collections::BTreeMap;
+
+use southd_bpf::{alike, parts, row, to_ip};
+
+use crate::layout::*;
+use crate::{Machine, Tables, Vips};
+
+/// ICMP, TCP and UDP.
+const WITH_PORTS: [u8; 3] = [1, 6, 17];
+
+southd_bpf::maps! {
+    block_sizes: BLOCK_SIZES<ip, u32>, Agent;
+    blocks: BLOCKS<block_key, u64>, Agent;
+    config: CONFIG<u32, config>, Agent;
+    next_hops: NEXT_HOPS<ip, next_hop>, Programs;
+    vips: VIPS<ip, traffic>, Programs;
+}
+
+impl<O: Clone + PartialEq> Rows<O> {
+    /// The rows of the parts of `tables` that are not also in `except`.
+    pub(crate) fn of(tables: &Tables<O>, except: Option<&Tables<O>>) -> Self {
+        let mut rows = Self::default();
+        if !except.is_some_and(|except| alike(&except.machine, &tables.machine)) {
+            rows.add_machine(&tables.machine);
+        }
+        parts(&tables.vips, except.map(|except| &except.vips)).for_each(|(_, part)| rows.add_vips(part));
+        rows
+    }
+
+    fn add_machine(&mut self, machine: &Machine<O>) {
+        let config = config {
+            tunnel_ifindex: machine.tunnel_ifindex.unwrap_or(0),
+            mtu: machine.mtu,
+            source4: machine.source4.map(to_ip).unwrap_or_default(),
+            source6: machine.source6.map(to_ip).unwrap_or_default(),
+            mac: bytemuck::cast(machine.mac),
+            router: bytemuck::cast(machine.router_mac),
+        };
+        self.config.push(row(0, config, &machine.owner));
+        self.next_hops
+            .extend(machine.hosts.iter().map(|host| row(to_ip(*host), next_hop::default(), &machine.owner)));
+    }
+
+    fn add_vips(&mut self, Vips { owner, addresses, blocks }: &Vips<O>) {
+        self.vips.extend(addresses.iter().map(|vip| row(to_ip(*vip), traffic::default(), owner)));
+        let sizes: BTreeMap<_, _> =
+            blocks.iter().map(|block| (block.vip, block.ports.len() as u32)).collect();
+        self.block_sizes.extend(sizes.into_iter().map(|(vip, size)| row(to_ip(vip), size, owner)));
+        // Two rules may give a back end the same block.
+        let mut owners = BTreeMap::new();
+        for block in blocks {
+            let protocols =
+                WITH_PORTS.into_iter().filter(|number| block.protocol.is_none_or(|only| only == *number));
+            owners.extend(
+                protocols.map(|protocol| ((block.vip, *block.ports.start(), protocol), block.backend)),
+            );
+        }
+        self.blocks.extend(owners.into_iter().map(|((vip, first_port, protocol), backend)| {
+            row(block_key { vip: to_ip(vip), first_port, protocol: protocol.into() }, backend, owner)
+        }));
+    }
+}

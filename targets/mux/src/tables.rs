@@ -1,0 +1,50 @@
+//! What the MUX should hold.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use southd_balancer::Groups;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Tables<O> {
+    pub machine: Arc<Machine<O>>,
+    /// By a number of the caller's.
+    pub vips: BTreeMap<u64, Arc<Vips<O>>>,
+    pub groups: Groups<O>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Machine<O> {
+    pub owner: O,
+    pub tunnel_ifindex: Option<u32>,
+    /// The uplink's.
+    pub mtu: u32,
+    pub mac: [u8; 6],
+    /// The source of the frames inside the tunnel.
+    pub router_mac: [u8; 6],
+    /// The sources of tunnel packets.
+    pub source4: Option<Ipv4Addr>,
+    pub source6: Option<Ipv6Addr>,
+    /// The hosts that XDP may send to. Packets for any other go by the kernel.
+    pub hosts: BTreeSet<IpAddr>,
+}
+
+/// Addresses whose packets never reach this machine's own stack.
+#[derive(Debug, PartialEq)]
+pub struct Vips<O> {
+    pub owner: O,
+    pub addresses: Vec<IpAddr>,
+    pub blocks: Vec<Block>,
+}
+
+/// Outbound ports whose replies go to one back end. A VIP's blocks have one size, and tile the ports from 1024.
+#[derive(Debug, PartialEq)]
+pub struct Block {
+    pub vip: IpAddr,
+    /// TCP or UDP. `None` is both, and ping.
+    pub protocol: Option<u8>,
+    pub ports: RangeInclusive<u16>,
+    pub backend: u64,
+}

@@ -1,0 +1,43 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* What the stages know of the packet in hand. It is per processor, as a chain of calls has only 512 bytes of stack. */
+#pragma once
+#include "bpf/include/packet.h"
+#include "maps.h"
+
+struct passage {
+	struct packet packet;
+	/* The packet that an ICMP error quotes, if it is about the error's receiver. */
+	struct datagram quoted;
+	__u32 has_quoted;
+	/* Its connection, and room for a key that is made from that. */
+	struct flow_key key;
+	struct flow_key other;
+	struct fragment_key datagram;
+	/* The public side of an inbound packet, for the session that it gets if the ACLs let it in. */
+	struct translation public;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__type(key, __u32);
+	__type(value, struct passage);
+	__uint(max_entries, 1);
+} passages SEC(".maps");
+
+static __always_inline struct passage *get_passage(void)
+{
+	__u32 key = 0;
+
+	return bpf_map_lookup_elem(&passages, &key);
+}
+
+/* Room for a packet's headers, zeroed. A program that can run inside another must use its stack instead. */
+static __always_inline struct packet *new_packet(void)
+{
+	struct passage *passage = get_passage();
+
+	if (!passage)
+		return NULL;
+	passage->packet = (struct packet){};
+	return &passage->packet;
+}

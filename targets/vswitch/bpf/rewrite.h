@@ -1,0 +1,103 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Changes one end of a packet, with its checksums, and the same end of the packet that an ICMP error quotes. */
+#pragma once
+#include "bpf/include/reply.h"
+#include "passage.h"
+
+enum side { SOURCE, DESTINATION };
+
+/* Added to a side, for that of the packet that an ICMP error quotes. */
+#define QUOTED 2
+
+/* In place of a port, which stays as it is. */
+#define SAME_PORT 0x10000
+
+#define TCP_CHECKSUM 16
+#define UDP_CHECKSUM 6
+#define ECHO_IDENTIFIER 4
+
+/* The offset of the transport's checksum, or 0. */
+static __always_inline __u32 checksum_of(const struct datagram *ip)
+{
+	if (ip->part == LATER_FRAGMENT || !(ip->kind == HAS_PORTS || is_icmp(ip)))
+		return 0;
+	if (is_icmp(ip))
+		return ip->transport + offsetof(struct icmp_header, checksum);
+	return ip->transport + (ip->protocol == IPPROTO_UDP ? UDP_CHECKSUM : TCP_CHECKSUM);
+}
+
+/* UDP may go with no checksum, which it writes as zero. */
+static __always_inline __u64 checksum_flags(const struct datagram *ip)
+{
+	return ip->protocol == IPPROTO_UDP ? BPF_F_MARK_MANGLED_0 : 0;
+}
+
+/* Changes an address from `old` to `new`. */
+__noinline int set_address(struct __sk_buff *skb, const struct datagram *ip, __u32 which, const struct ip *old,
+			   const struct ip *new)
+{
+	if (!ip || !old || !new)
+		return -1;
+
+	bool is_quoted = which & QUOTED;
+	__u32 header = is_quoted ? ip->payload : ETH_HLEN, side = which & DESTINATION;
+	struct ip from = *old, to = *new;
+
+	if (ip->is_ipv6) {
+		/* For a pseudo-header the kernel's sum of the packet follows the checksum, so it must follow this too. */
+		if (bpf_skb_store_bytes(skb, header + offsetof(struct ipv6hdr, saddr) + side * sizeof(to), &to, sizeof(to),
+					BPF_F_INVALIDATE_HASH | (is_quoted ? 0 : BPF_F_RECOMPUTE_CSUM)))
+			return -1;
+
+		__u32 change = bpf_csum_diff(from.word, sizeof(from), to.word, sizeof(to), 0);
+
+		return checksum_of(ip) &&
+		       bpf_l4_csum_replace(skb, checksum_of(ip), 0, change, is_quoted ? 0 : checksum_flags(ip) | BPF_F_PSEUDO_HDR);
+	}
+	/* ICMP for IPv4 has no pseudo-header, and a quoted header's own checksum makes up for its address. */
+	return bpf_skb_store_bytes(skb, header + offsetof(struct iphdr, saddr) + side * sizeof(__be32), &to.word[3],
+				   sizeof(__be32), BPF_F_INVALIDATE_HASH) ||
+	       bpf_l3_csum_replace(skb, header + offsetof(struct iphdr, check), from.word[3], to.word[3], sizeof(__be32)) ||
+	       (ip->kind == HAS_PORTS && bpf_l4_csum_replace(skb, checksum_of(ip), from.word[3], to.word[3],
+							     checksum_flags(ip) | BPF_F_PSEUDO_HDR | sizeof(__be32)));
+}
+
+/* Sets a port or an echo's identifier of `part`, which is `ip` or the packet that it quotes. */
+__noinline int set_port(struct __sk_buff *skb, const struct datagram *ip, struct datagram *part, __u32 side, __u32 port)
+{
+	if (!ip || !part)
+		return -1;
+
+	bool is_echo = part->kind == ECHO_REQUEST || part->kind == ECHO_REPLY;
+	__be16 old = side == SOURCE ? part->source_port : part->destination_port, new = port;
+
+	if (port == SAME_PORT || old == new || !(is_echo || part->kind == HAS_PORTS))
+		return 0;
+	if (is_echo || side == SOURCE)
+		part->source_port = new;
+	if (is_echo || side == DESTINATION)
+		part->destination_port = new;
+	return bpf_skb_store_bytes(skb, part->transport + (is_echo ? ECHO_IDENTIFIER : side * sizeof(new)), &new, sizeof(new), 0) ||
+	       bpf_l4_csum_replace(skb, checksum_of(ip), old, new, checksum_flags(ip) | sizeof(new));
+}
+
+/*
+ * Changes both the frame and `ip`. Returns 0 if it did.
+ * A quoted packet's own transport checksum stays: it is not checked (RFC 5508, 4.1), and may be cut off.
+ */
+__noinline int rewrite(struct __sk_buff *skb, struct datagram *ip, __u32 side, const struct ip *to, __u32 port)
+{
+	if (!ip || !to)
+		return -1;
+
+	struct ip *own = side == SOURCE ? &ip->source : &ip->destination;
+	struct passage *passage = ip->kind == ICMP_ERROR ? get_passage() : NULL;
+
+	if (passage && passage->has_quoted && (side == DESTINATION || same_ip(&passage->quoted.destination, own)) &&
+	    (set_address(skb, ip, QUOTED | !side, own, to) || set_port(skb, ip, &passage->quoted, !side, port)))
+		return -1;
+	if (!same_ip(own, to) && set_address(skb, ip, side, own, to))
+		return -1;
+	*own = *to;
+	return set_port(skb, ip, ip, side, port);
+}

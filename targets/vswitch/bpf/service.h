@@ -1,0 +1,76 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/*
+ * The agent's own sockets, in a namespace behind the service link. There each guest's address has an alias,
+ * so tenants may overlap, and the guest sees the router's address.
+ */
+#pragma once
+#include "deliver.h"
+
+/* The address with this host number, on the service link. */
+static __always_inline struct ip on_service_link(bool is_ipv6, __u32 number)
+{
+	if (is_ipv6)
+		return (struct ip){ { bpf_htonl(SERVICE_PREFIX6), 0, 0, bpf_htonl(number) } };
+	return mapped(bpf_htonl(SERVICE_PREFIX4 | number));
+}
+
+/* Whether a packet for the router can be part of a connection that the agent opened. */
+static __always_inline bool answers_service(const struct address *source, const struct datagram *ip)
+{
+	return source->alias && ip->protocol == IPPROTO_TCP && ip->part == WHOLE && !is_syn(ip) &&
+	       same_ip(&ip->destination, &source->router);
+}
+
+__noinline int address_to_service(struct __sk_buff *skb, struct datagram *ip, __u32 alias)
+{
+	if (!ip)
+		return DROP_KERNEL_ERROR;
+
+	struct ip from = on_service_link(ip->is_ipv6, alias), to = on_service_link(ip->is_ipv6, SERVICE_HOST);
+
+	if (rewrite(skb, ip, SOURCE, &from, SAME_PORT) || rewrite(skb, ip, DESTINATION, &to, SAME_PORT))
+		return DROP_KERNEL_ERROR;
+	bpf_skb_change_type(skb, PACKET_HOST);
+	return PASS;
+}
+
+/* The service link's ingress. */
+SEC("classifier")
+int from_service(struct __sk_buff *skb)
+{
+	struct packet *packet = new_packet();
+	struct config *config = get_config();
+
+	if (!packet || !config || parse(skb, packet) || packet->ip.protocol != IPPROTO_TCP)
+		return TC_ACT_SHOT;
+
+	__u32 number = bpf_ntohl(packet->ip.destination.word[3]) & MAX_ALIAS;
+	struct alias *alias = bpf_map_lookup_elem(&aliases, &number);
+
+	if (!alias)
+		return TC_ACT_SHOT;
+
+	struct station *station = find_station(alias->vni, &alias->mac);
+
+	packet->ethernet.destination = alias->mac;
+	packet->ethernet.source = config->router;
+	if (!station || !station->nic || bpf_skb_store_bytes(skb, 0, &packet->ethernet, sizeof(packet->ethernet), 0) ||
+	    rewrite(skb, &packet->ip, SOURCE, &alias->router, SAME_PORT) ||
+	    rewrite(skb, &packet->ip, DESTINATION, &alias->ip, SAME_PORT))
+		return TC_ACT_SHOT;
+	return deliver(skb, packet, station);
+}
+
+/*
+ * Never attached. The agent runs it on a frame of its own making, with a port's index as the priority.
+ * With a mark the frame goes to the guest, and with none it comes from the guest.
+ */
+SEC("classifier")
+int inject(struct __sk_buff *skb)
+{
+	__u32 ifindex = skb->priority, flags = skb->mark ? 0 : BPF_F_INGRESS;
+
+	skb->priority = 0;
+	skb->mark = flags ? 0 : FROM_SWITCH;
+	return bpf_clone_redirect(skb, ifindex, flags);
+}

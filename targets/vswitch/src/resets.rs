@@ -1,0 +1,73 @@
+//! Tells both ends of an idle TCP connection that its session is over.
+
+use std::net::IpAddr;
+
+use etherparse::PacketBuilder;
+use southd_bpf::{Error, Object, from_ip};
+
+use crate::layout::{self, flow_key, session};
+use crate::{Place, Tables};
+
+pub(crate) const INJECT: &str = "inject";
+
+const TCP: u32 = 6;
+const TCP_ACK: u8 = 0x10;
+const TCP_FIN: u8 = 0x01;
+const TCP_RST: u8 = 0x04;
+const TTL: u8 = 64;
+
+/// Whether an established session has outlived its idle time, and is in the grace that is left for its resets.
+pub(crate) fn is_due(key: &flow_key, session: &session, now: u32) -> bool {
+    let [out, back] = session.seen;
+    let is_open = out & back & TCP_ACK != 0 && (out | back) & TCP_RST == 0 && out & back & TCP_FIN == 0;
+    let has_resets = key.protocol == TCP && u32::from(session.flags) & layout::RESETS != 0;
+    has_resets && is_open && (now + 1..now + layout::RESET_GRACE).contains(&session.expires)
+}
+
+struct End {
+    mac: [u8; 6],
+    address: IpAddr,
+    port: u16,
+}
+
+fn reset(from: &End, to: &End, sequence: u32) -> Option<Vec<u8>> {
+    let ethernet = PacketBuilder::ethernet2(from.mac, to.mac);
+    let ip = match (from.address, to.address) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => ethernet.ipv4(from.octets(), to.octets(), TTL),
+        (IpAddr::V6(from), IpAddr::V6(to)) => ethernet.ipv6(from.octets(), to.octets(), TTL),
+        _ => return None,
+    };
+    let mut frame = Vec::new();
+    ip.tcp(from.port, to.port, sequence, 0).rst().write(&mut frame, &[]).ok()?;
+    Some(frame)
+}
+
+/// The remote end's reset enters the switch as the guest's own would, and so closes the session too.
+pub(crate) fn send<O>(object: &Object, tables: &Tables<O>, due: &[(flow_key, session)]) -> Result<(), Error> {
+    if due.is_empty() {
+        return Ok(());
+    }
+    let members = tables.networks.values().flat_map(|network| &network.members);
+    let ports = members.filter_map(|member| match &member.place {
+        Place::Local(local) => Some((local.id, (local.port.filter(|_| !local.blocked)?.ifindex, member.mac))),
+        Place::Remote(_) => None,
+    });
+    let ports: std::collections::HashMap<_, _> = ports.collect();
+    for (key, session) in due {
+        let Some((ifindex, mac)) = ports.get(&key.nic) else { continue };
+        let guest = End { mac: *mac, address: from_ip(key.local), port: u16::from_be(key.local_port) };
+        let remote = End {
+            mac: tables.host.router_mac,
+            address: from_ip(key.remote),
+            port: u16::from_be(key.remote_port),
+        };
+        // An end takes only the sequence number that it last acknowledged (RFC 5961, 3.2).
+        let [by_guest, by_remote] = session.acknowledged.map(u32::from_be);
+        for (frame, to_guest) in
+            [(reset(&remote, &guest, by_guest), true), (reset(&guest, &remote, by_remote), false)]
+        {
+            frame.map_or(Ok(()), |frame| object.run_marked(INJECT, &frame, to_guest.into(), *ifindex))?;
+        }
+    }
+    Ok(())
+}

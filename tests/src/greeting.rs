@@ -1,0 +1,107 @@
+//! Servers that say who they are and whom they see, to show where a load balancer and NAT took a connection.
+
+use std::io::{self, Read, Write};
+use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
+use std::thread;
+use std::time::Duration;
+
+use crate::{Echo, Namespace, PATIENCE, receive};
+
+const LENGTH: usize = 160;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Greeting {
+    pub name: String,
+    /// The client, as the server sees it.
+    pub client: SocketAddr,
+    /// The server's own address. For UDP, the one that it is bound to.
+    pub server: IpAddr,
+}
+
+fn greeting(name: &str, client: SocketAddr, server: IpAddr) -> Vec<u8> {
+    let client = SocketAddr::new(client.ip().to_canonical(), client.port());
+    format!("{:LENGTH$}", format!("{name} {client} {}", server.to_canonical())).into()
+}
+
+impl Greeting {
+    fn parse(bytes: &[u8]) -> Self {
+        let text = String::from_utf8_lossy(bytes);
+        let [name, client, server] = text.split_whitespace().collect::<Vec<_>>()[..] else {
+            panic!("{text:?} is no greeting")
+        };
+        Self {
+            name: name.into(),
+            client: client.parse().expect("an address"),
+            server: server.parse().expect("an address"),
+        }
+    }
+
+    /// Asks over a connected UDP socket.
+    pub fn over(socket: &UdpSocket, patience: Duration) -> io::Result<Self> {
+        let mut answer = [0; LENGTH];
+        socket.set_read_timeout(Some(patience))?;
+        socket.send(b"?")?;
+        receive(socket, &mut answer).map(|_| Self::parse(&answer))
+    }
+}
+
+impl Namespace {
+    /// Answers each datagram with a greeting. A TCP connection gets one, and is then echoed.
+    pub fn introduce(&self, name: &str, port: u16) {
+        let (listener, socket) =
+            self.enter(|| (TcpListener::bind(("::", port)), UdpSocket::bind(("::", port))));
+        let (listener, socket) = (listener.expect("a free port"), socket.expect("a free port"));
+        let names = [name.to_owned(), name.to_owned()];
+        let [of_tcp, of_udp] = names;
+        thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                let Ok((client, own)) =
+                    stream.peer_addr().and_then(|client| Ok((client, stream.local_addr()?)))
+                else {
+                    continue;
+                };
+                let greeting = greeting(&of_tcp, client, own.ip());
+                thread::spawn(move || {
+                    stream.set_nodelay(true)?;
+                    (&stream).write_all(&greeting)?;
+                    io::copy(&mut &stream, &mut &stream)
+                });
+            }
+        });
+        thread::spawn(move || {
+            while let Ok(((_, client), own)) =
+                socket.recv_from(&mut [0]).and_then(|from| Ok((from, socket.local_addr()?)))
+            {
+                let _ = socket.send_to(&greeting(&of_udp, client, own.ip()), client);
+            }
+        });
+    }
+
+    pub fn try_meet(&self, address: &str, patience: Duration) -> io::Result<(Greeting, Echo)> {
+        let (echo, mut greeting) = (self.try_connect(address, patience)?, [0; LENGTH]);
+        echo.0.set_read_timeout(Some(PATIENCE))?;
+        (&echo.0).read_exact(&mut greeting)?;
+        Ok((Greeting::parse(&greeting), echo))
+    }
+
+    /// Connects by TCP to a server that introduces itself.
+    #[track_caller]
+    pub fn meet(&self, address: &str) -> (Greeting, Echo) {
+        self.try_meet(address, PATIENCE).unwrap_or_else(|error| panic!("{} to {address}: {error}", self.name))
+    }
+
+    /// The same by one datagram.
+    #[track_caller]
+    pub fn ask(&self, address: &str) -> Greeting {
+        Greeting::over(&self.udp(address), PATIENCE)
+            .unwrap_or_else(|error| panic!("{} to {address}: {error}", self.name))
+    }
+
+    /// The names of those who answer this many connections, in order and without repeats.
+    #[track_caller]
+    pub fn census(&self, address: &str, connections: usize) -> Vec<String> {
+        let names: std::collections::BTreeSet<_> =
+            (0..connections).map(|_| self.meet(address).0.name).collect();
+        names.into_iter().collect()
+    }
+}
