@@ -3,9 +3,10 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::json;
-use southd::plan::{Facts, HostPlan, News, PortFacts, Uplink};
+use southd::plan::{Facts, HostPlan, MuxPlan, News, PortFacts, Uplink};
 use southd_lab::{Goal, Site};
 use southd_protocol::goal::{Changed, Ledger};
+use southd_protocol::health::{Check, Health, HostHealth, Verdict};
 use southd_protocol::{ResourceRef, read};
 use southd_vswitch::Port;
 
@@ -117,6 +118,57 @@ proptest! {
             let changed = load(&mut ledger, &goal);
             plan.update(ledger.goal(), &News { changed, ..News::default() }, &facts, &Default::default());
             prop_assert_eq!(&plan, &HostPlan::new(&node, ledger.goal(), &facts, &Default::default()));
+        }
+    }
+
+    #[test]
+    fn so_do_those_of_load_balancing(steps in prop::collection::vec((0..12u8, 0..3usize, 0..2usize, 0..3usize), 1..40)) {
+        let (host, mux) = (name("/servers/h1"), name("/loadBalancerMuxes/m1"));
+        let (mut ledger, mut health, facts) = (Ledger::default(), Health::default(), facts(Vec::new()));
+        let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
+        goal.network("red", 5000, &["10.0.0.0/24"]).mux("m1", "192.0.2.21");
+        goal.balancer("0", &["203.0.113.1"]).internal_balancer("1", "red", &["10.0.0.100"]);
+        load(&mut ledger, &goal);
+        let fresh = |ledger: &Ledger, health: &Health| {
+            (HostPlan::new(&host, ledger.goal(), &facts, health), MuxPlan::new(&mux, ledger.goal(), &facts, health))
+        };
+        let mut plans = fresh(&ledger, &health);
+        for (action, number, one, other) in steps {
+            let (nic, id, mut news) = (number.to_string(), one.to_string(), News::default());
+            let (reference, address) = (format!("/networkInterfaces/{nic}"), format!("10.0.0.1{number}"));
+            match action {
+                0..=3 => {
+                    goal.nic(&nic, ["h1", "h2", ""][other], "red", &[&address]).properties(&reference)["privateMacAddress"].take();
+                    match action {
+                        0 => _ = goal.publish(&nic, &[&format!("203.0.113.1{number}")]),
+                        _ => _ = goal.join(&nic, &id),
+                    }
+                }
+                4 => drop(goal.0.remove(&[reference, "/publicIPAddresses/0-0".into(), format!("/publicIPAddresses/{nic}-0")][other])),
+                5 => _ = goal.forward(&id, 80, 80, json!({"enableFloatingIP": other == 0})),
+                6 => _ = goal.child(&id, "probes", "p", json!({"protocol": "Tcp", "port": 1})).forward(&id, 81, 81, json!({"probe": "p"})).let_out("0"),
+                7 => _ = goal.put("/publicIPAddresses/0-0", json!({"ipAddress": format!("203.0.113.{}", 1 + other)})),
+                8 => {
+                    let named = json!({"resourceRef": format!("{reference}/ipConfigurations/0")});
+                    goal.child(&id, "inboundNatRules", "n", json!({"protocol": "Gre", "backendIPConfiguration": named}));
+                }
+                9 => {
+                    goal.0.extend(Goal::of_hosts(&[&["192.0.2.11"], &[["192.0.2.12", "192.0.2.13", "2001:db8::1"][other]]]).0);
+                    goal.network("red", 5000 + number, &["10.0.0.0/24"]).mux("m1", ["192.0.2.21", "2001:db8::21"][one]);
+                }
+                10 => _ = goal.put("/loadBalancerManager/config", json!({"outboundNatIPExemptions": [format!("10.{other}.0.0/16")]})),
+                _ => {
+                    let (server, resource_ref) = (name(["/servers/h1", "/servers/h2"][one]), name(&format!("/loadBalancers/{}", other % 2)));
+                    let check = Check { resource_ref, nic: name(&reference), address: address.parse().unwrap(), probe: None };
+                    let backends = Some(vec![Verdict { check, failure: (number == 0).then(String::new) }]);
+                    health.set(&server, HostHealth { is_lost: other == 2, backends });
+                    news.health.insert(server);
+                }
+            }
+            news.changed = load(&mut ledger, &goal);
+            plans.0.update(ledger.goal(), &news, &facts, &health);
+            plans.1.update(ledger.goal(), &news, &facts, &health);
+            prop_assert_eq!(&plans, &fresh(&ledger, &health));
         }
     }
 }

@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, Mutex};
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
 use crate::{Namespace, Outcome};
 
 #[derive(Clone)]
@@ -22,6 +24,9 @@ impl Lab {
     #[expect(clippy::new_without_default, reason = "it mounts a file system and starts a process")]
     pub fn new() -> Self {
         assert!(nix::unistd::geteuid().is_root(), "the lab needs root; `make` uses sudo for it");
+        // A test may hold both ends of a thousand connections.
+        let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).expect("the limit of open files");
+        setrlimit(Resource::RLIMIT_NOFILE, most.min(1 << 16), most).expect("the limit of open files");
         let directory =
             tempfile::Builder::new().prefix("southd-").rand_bytes(5).tempdir().expect("a directory").keep();
         for (name, text) in

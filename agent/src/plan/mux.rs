@@ -42,7 +42,7 @@ pub struct MuxOffer {
 impl MuxPlan {
     pub fn new(node: &ResourceRef, goal: &Goal, facts: &Facts, health: &Health) -> Self {
         let underlay = Underlay::plan(node, goal, facts);
-        let machine = machine(node, &underlay, facts);
+        let machine = machine(node, &underlay);
         let mut plan =
             Self { node: node.clone(), facts: facts.clone(), underlay, machine, offers: BTreeMap::new() };
         plan.replan(goal, None, health);
@@ -56,7 +56,7 @@ impl MuxPlan {
             let before = std::mem::replace(&mut self.underlay, Underlay::plan(&self.node, goal, facts));
             let has_new_family = before.families() != self.underlay.families();
             dirty = dirty.filter(|_| !has_new_family);
-            (self.machine, self.facts) = (machine(&self.node, &self.underlay, facts), facts.clone());
+            (self.machine, self.facts) = (machine(&self.node, &self.underlay), facts.clone());
         }
         self.replan(goal, dirty, health);
     }
@@ -130,12 +130,12 @@ fn peer_config(peer: &mux::Peer) -> PeerConfig {
     }
 }
 
-fn machine(node: &ResourceRef, underlay: &Underlay, facts: &Facts) -> Arc<Machine<ResourceRef>> {
+fn machine(node: &ResourceRef, underlay: &Underlay) -> Arc<Machine<ResourceRef>> {
     Arc::new(Machine {
         owner: node.clone(),
-        tunnel_ifindex: facts.tunnel_ifindex,
+        tunnel_ifindex: underlay.host.tunnel_ifindex,
         mtu: underlay.host.uplink_mtu,
-        mac: facts.uplink.as_ref().map(|uplink| uplink.mac).unwrap_or_default(),
+        mac: underlay.host.uplink_mac,
         router_mac: Mac::ROUTER.0,
         source4: underlay.host.source4,
         source6: underlay.host.source6,

@@ -59,8 +59,8 @@ impl Underlay {
         }
         let muxes = goal.all::<Mux>().flat_map(|(_, mux)| mux.addresses());
         nodes.extend(muxes.map(|address| (address, node.clone())));
-        let source6 = source6.filter(|_| source4.is_none() || peers.values().any(IpAddr::is_ipv6));
-        let overhead = if source6.is_some() { OVERHEAD_IPV6 } else { OVERHEAD_IPV4 };
+        let tunnels_in_ipv6 = source6.is_some() && (source4.is_none() || peers.values().any(IpAddr::is_ipv6));
+        let overhead = if tunnels_in_ipv6 { OVERHEAD_IPV6 } else { OVERHEAD_IPV4 };
         let uplink_mtu = facts.uplink.as_ref().map_or(USUAL_MTU, |uplink| uplink.mtu);
         let host = Host {
             owner: node.clone(),
@@ -68,6 +68,8 @@ impl Underlay {
             service_ifindex: facts.service_ifindex,
             uplink_ifindex: facts.uplink.as_ref().map(|uplink| uplink.ifindex),
             uplink_mtu,
+            uplink_mac: facts.uplink.as_ref().map(|uplink| uplink.mac).unwrap_or_default(),
+            tunnels_in_ipv6,
             mtu: uplink_mtu.saturating_sub(overhead),
             router_mac: Mac::ROUTER.0,
             source4,
@@ -77,7 +79,7 @@ impl Underlay {
         Self { host: Arc::new(host), peers, findings }
     }
 
-    /// Whether it tunnels in IPv4, and in IPv6.
+    /// Whether it can tunnel in IPv4, and in IPv6.
     pub fn families(&self) -> [bool; 2] {
         [self.host.source4.is_some(), self.host.source6.is_some()]
     }

@@ -51,7 +51,8 @@ struct config {
 	struct ip source4;
 	struct ip source6;
 	struct mac router;
-	__u16 unused;
+	struct mac uplink;
+	__u32 tunnels_in_ipv6;
 };
 
 struct port {

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* The switch's own pinned maps. */
 #pragma once
-#include "bpf/include/table.h"
+#include "bpf/include/address.h"
 #include "layout.h"
 
 /* Written by the agent. */
@@ -39,6 +39,11 @@ static __always_inline struct config *get_config(void)
 	__u32 key = 0;
 
 	return bpf_map_lookup_elem(&config, &key);
+}
+
+static __always_inline bool is_this_host(const struct config *config, const struct ip *ip)
+{
+	return same_ip(ip, &config->source4) || same_ip(ip, &config->source6);
 }
 
 static __always_inline struct address *find_address(__u64 nic, const struct ip *ip)

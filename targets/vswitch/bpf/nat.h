@@ -91,8 +91,7 @@ static __always_inline bool is_outside(const struct address *at, const struct fl
 
 	if (!config || is_group(&key->remote) || is_link_local(&key->remote) || is_in_prefixes(at->network, &key->remote))
 		return false;
-	if (!bpf_map_lookup_elem(&nodes, &key->remote) && !same_ip(&key->remote, &config->source4) &&
-	    !same_ip(&key->remote, &config->source6))
+	if (!bpf_map_lookup_elem(&nodes, &key->remote) && !is_this_host(config, &key->remote))
 		return true;
 
 	struct flow *flow = bpf_map_lookup_elem(&flows, key);

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-/* The host's switch. No path hands a tenant's packet to the host's own stack. */
+/* The host's switch. The host's own stack gets nothing from a guest but answers to what it sent to a VIP. */
 #include "internal.h"
 #include "router.h"
 #include "service.h"
@@ -55,7 +55,7 @@ static __always_inline bool is_too_big(struct __sk_buff *skb, const struct packe
 	__u32 length = wire_length(skb, packet);
 
 	/* Where the sender allows it, the kernel fragments the outer packet. It does so only for IPv4. */
-	if (packet->ip.may_fragment && !may_leave && is_unspecified(&config->source6))
+	if (packet->ip.may_fragment && !may_leave && !config->tunnels_in_ipv6)
 		return false;
 	return length > (may_leave ? config->uplink_mtu : config->mtu);
 }
@@ -71,9 +71,14 @@ static __always_inline __u32 other_subnet(const struct journey *j)
 /* Sends a translated packet straight to the underlay's next hop. */
 static __always_inline int send_outside(struct __sk_buff *skb, const struct journey *j, const struct config *config)
 {
-	enum drop drop = hop(skb, j->packet, &config->router);
+	enum drop drop = hop(skb, j->packet, &config->uplink);
 
-	return drop ? end(skb, j, drop) : bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
+	if (drop)
+		return end(skb, j, drop);
+	/* When this host is the client, there is no next hop. */
+	if (is_this_host(config, &j->packet->ip.destination))
+		return bpf_redirect(config->uplink_ifindex, BPF_F_INGRESS);
+	return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
 }
 
 SEC("classifier")

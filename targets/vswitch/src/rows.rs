@@ -69,7 +69,8 @@ impl<O: Clone + PartialEq> Rows<O> {
             source4: host.source4.map(to_ip).unwrap_or_default(),
             source6: host.source6.map(to_ip).unwrap_or_default(),
             router: bytemuck::cast(host.router_mac),
-            unused: 0,
+            uplink: bytemuck::cast(host.uplink_mac),
+            tunnels_in_ipv6: host.tunnels_in_ipv6.into(),
         };
         self.config.push(row(0, config, &host.owner));
         self.counters.push(row(NODE, counters::default(), &host.owner));

@@ -59,12 +59,15 @@ pub struct Host<O> {
     /// Translated packets leave by it.
     pub uplink_ifindex: Option<u32>,
     pub uplink_mtu: u32,
+    pub uplink_mac: [u8; 6],
     /// The largest IP packet that a tenant may send.
     pub mtu: u32,
     pub router_mac: [u8; 6],
-    /// The sources of tunnel packets, for the families that are in use.
+    /// This host's provider addresses, which are the sources of tunnel packets.
     pub source4: Option<Ipv4Addr>,
     pub source6: Option<Ipv6Addr>,
+    /// Whether any peer is reached by IPv6.
+    pub tunnels_in_ipv6: bool,
     /// The addresses from which tunnel packets are accepted.
     pub nodes: BTreeMap<IpAddr, O>,
 }

@@ -58,6 +58,8 @@ fn tables() -> Tables<&'static str> {
         service_ifindex: None,
         uplink_ifindex: None,
         uplink_mtu: 1500,
+        uplink_mac: [2; 6],
+        tunnels_in_ipv6: false,
         mtu: 1450,
         router_mac: ROUTER,
         source4: None,

@@ -60,58 +60,6 @@ fn join(router: &Namespace, controller: &Controller, number: u8) -> Host {
 }
 
 #[test]
-fn a_real_controllers_dump_applied_unchanged_connects_its_tenants() {
-    let Some(dump) = samples("lab-dump") else { return };
-    let lab = Lab::new();
-    let router = lab.router("router", &["10.172.10.1/24"]);
-    let controller = Controller::new(&router, "10.172.10.1");
-    assert!(controller.apply(&dump).stdout().contains("36 created"));
-    let tenants = [
-        (
-            "tenantvm1",
-            "19744aa5-4752-497f-aa52-d5b25e16ec08",
-            "10.172.10.101/24",
-            "001122334455",
-            "192.168.33.4/24",
-        ),
-        (
-            "tenantvm2",
-            "0b16c44e-9968-46dc-82c5-7ddb5b8819d3",
-            "10.172.10.102/24",
-            "001122334456",
-            "192.168.33.5/24",
-        ),
-    ];
-    let [vm1, vm2] = tenants.map(|(nic, server, provider_address, mac, address)| {
-        let host = Host::new(&lab, &server[..4], server);
-        host.plug("uplink", &router, &[provider_address]);
-        host.follow(&controller);
-        host.settle();
-        let vm = Vm::new(&lab, nic, mac, &[address.parse().unwrap()]);
-        let instance = controller.get(&format!("/networkInterfaces/{nic}"))["instanceId"].take();
-        vm.plug_into(&host, Attachment::PlainTap, |port| host.attach(instance.as_str().unwrap(), port));
-        vm
-    });
-    controller.settle(&["tenantvm1", "tenantvm2"]);
-
-    vm1.run("ping -c 25 -i 0.01 -W 30 192.168.33.5").stdout();
-    // What each guest's own kernel counted: the pings, and its ARP.
-    for (nic, vm) in [("tenantvm1", &vm1), ("tenantvm2", &vm2)] {
-        eventually("the counters match", || {
-            let shown = Status::of_resource(controller.get(&format!("/networkInterfaces/{nic}")));
-            let [sent, received] = vm.packets();
-            let counted = ["TotalPacketsOut", "TotalPacketsIn", "DropPacketsOut", "DropPacketsIn"]
-                .map(|name| shown.counter(nic, name));
-            shown.state(nic) == "Success" && sent > 25 && counted == [sent, received, 0, 0]
-        });
-    }
-    let status = controller.status();
-    assert_eq!(status.state("/virtualNetworks/vnet1"), "Success");
-    assert_eq!(status.0.to_string().matches("\"Failure\"").count(), 0);
-    assert!(controller.apply(&dump).stdout().contains("36 unchanged"));
-}
-
-#[test]
 fn a_change_through_the_api_reaches_the_kernel_and_its_state_comes_back() {
     let mut cloud = Cloud::new();
     let stream = cloud.web.connect("10.1.1.5:80");

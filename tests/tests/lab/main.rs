@@ -2,9 +2,14 @@
 
 mod acl;
 mod balancing;
+mod continuity;
 mod controller;
+mod dump;
 mod files;
 mod forwarding;
+mod health;
+mod internal;
 mod machine;
+mod nat;
 mod reader;
 mod tls;

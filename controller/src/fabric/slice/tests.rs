@@ -1,0 +1,158 @@
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use serde_json::{Value, json};
+use southd_protocol::goal::Ledger;
+use southd_protocol::read;
+
+use super::*;
+
+fn link(kind: &str, number: Option<u8>) -> Value {
+    number.map(|number| json!({"resourceRef": format!("/{kind}/{number}")})).into()
+}
+
+fn network(number: u8, acl: Option<u8>) -> Value {
+    json!({"resourceRef": format!("/virtualNetworks/{number}"), "properties": {
+        "logicalNetwork": link("logicalNetworks", Some(0)),
+        "addressSpace": {"addressPrefixes": ["10.0.0.0/8"]},
+        "subnets": [{"resourceId": "s", "properties": {
+            "addressPrefix": "10.0.0.0/24", "accessControlList": link("accessControlLists", acl)}}]}})
+}
+
+fn nic(number: u8, network: u8, server: Option<u8>, acl: Option<u8>) -> Value {
+    json!({"resourceRef": format!("/networkInterfaces/{number}"), "properties": {
+        "server": link("servers", server),
+        "ipConfigurations": [{"resourceId": "ip", "properties": {
+            "subnet": {"resourceRef": format!("/virtualNetworks/{network}/subnets/s")},
+            "accessControlList": link("accessControlLists", acl)}}]}})
+}
+
+/// A NIC in a pool of the load balancer with that number. For 3 it has a public address instead.
+fn backend(mut nic: Value, balancer: u8) -> Value {
+    let ip = &mut nic["properties"]["ipConfigurations"][0]["properties"];
+    match balancer {
+        3 => ip["publicIPAddress"] = link("publicIPAddresses", Some(3)),
+        _ => {
+            ip["loadBalancerBackendAddressPools"] =
+                json!({"resourceRef": format!("/loadBalancers/{balancer}/backendAddressPools/p")})
+        }
+    }
+    nic
+}
+
+/// With a VIP in a network, or else a public one, and with a NAT rule that names a NIC.
+fn balancer(number: u8, network: Option<u8>, nic: Option<u8>) -> Value {
+    let name = format!("/loadBalancers/{number}");
+    let frontend = match network {
+        Some(network) => json!({"subnet": {"resourceRef": format!("/virtualNetworks/{network}/subnets/s")}}),
+        None => json!({"publicIPAddress": link("publicIPAddresses", Some(number))}),
+    };
+    json!({"resourceRef": name, "properties": {
+        "frontendIPConfigurations": {"resourceId": "f", "properties": frontend},
+        "backendAddressPools": {"resourceId": "p"},
+        "inboundNatRules": {"resourceId": "r", "properties": {
+            "protocol": "All",
+            "frontendIPConfigurations": {"resourceRef": format!("{name}/frontendIPConfigurations/f")},
+            "backendIPConfiguration": nic.map(|nic| json!({"resourceRef": format!("/networkInterfaces/{nic}/ipConfigurations/ip")}))}}}})
+}
+
+fn public_ip(number: u8) -> Value {
+    json!({"resourceRef": format!("/publicIPAddresses/{number}"), "properties": {"ipAddress": format!("203.0.113.1{number}")}})
+}
+
+fn listed(node: &str, ledger: &Ledger) -> String {
+    Slice::new(&node.parse().unwrap(), ledger.goal(), 1)
+        .references()
+        .map(ResourceRef::path)
+        .collect::<Vec<_>>()
+        .join(" ")
+}
+
+fn amend(ledger: &mut Ledger, resources: impl IntoIterator<Item = Value>) -> Vec<Changed> {
+    ledger.amend(resources.into_iter().map(|value| read::named(value, None).unwrap()).collect(), &[])
+}
+
+fn base() -> Ledger {
+    let mut ledger = Ledger::default();
+    let three = |n| [link("servers", Some(n)), link("accessControlLists", Some(n)), network(n, None)];
+    amend(
+        &mut ledger,
+        (0..3).flat_map(three).chain([link("logicalNetworks", Some(0)), link("credentials", Some(0))]),
+    );
+    ledger
+}
+
+#[test]
+fn a_host_gets_its_networks_and_nothing_of_other_tenants() {
+    let mut ledger = base();
+    amend(
+        &mut ledger,
+        [nic(0, 0, Some(0), Some(0)), nic(1, 0, Some(1), Some(1)), nic(2, 1, Some(2), Some(2))],
+    );
+    assert_eq!(
+        listed("/servers/0", &ledger),
+        "/logicalNetworks/0 /servers/0 /servers/1 /accessControlLists/0 /virtualNetworks/0 \
+         /networkInterfaces/0 /networkInterfaces/1"
+    );
+}
+
+#[test]
+fn a_mux_gets_only_the_way_to_the_back_ends_of_outside_vips() {
+    let mut ledger = base();
+    let nics = [
+        backend(nic(0, 0, Some(0), Some(0)), 0),
+        nic(1, 0, Some(1), None),
+        backend(nic(2, 1, Some(2), None), 1),
+    ];
+    amend(
+        &mut ledger,
+        nics.into_iter().chain([
+            public_ip(0),
+            public_ip(3),
+            balancer(0, None, None),
+            balancer(1, Some(1), None),
+        ]),
+    );
+    assert_eq!(
+        listed("/loadBalancerMuxes/0", &ledger),
+        "/logicalNetworks/0 /servers/0 /virtualNetworks/0 /networkInterfaces/0 /loadBalancers/0 /publicIPAddresses/0"
+    );
+    assert!(
+        listed("/servers/0", &ledger).ends_with("/networkInterfaces/1 /loadBalancers/0 /publicIPAddresses/0")
+    );
+    assert!(!listed("/servers/1", &ledger).contains("/loadBalancers"));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 192, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn deltas_add_up_to_a_fresh_snapshot(
+        node in prop::sample::select(&["/servers/0", "/loadBalancerMuxes/0"][..]),
+        steps in prop::collection::vec((0..11u8, 0..5u8, 0..3u8, prop::option::of(0..3u8), prop::option::of(0..3u8)), 1..30)
+    ) {
+        let (mut ledger, node) = (base(), node.parse().unwrap());
+        amend(&mut ledger, (0..4).map(public_ip));
+        let mut slice = Slice::new(&node, ledger.goal(), 0);
+        let contents = |slice: &Slice, goal: &Goal| -> BTreeMap<_, _> {
+            slice.references().map(|found| (found.clone(), goal.document(found).unwrap().json.to_string())).collect()
+        };
+        let mut received = contents(&slice, ledger.goal());
+        for (action, number, in_network, server, acl) in steps {
+            let changed = match action {
+                0 => ledger.amend(Vec::new(), &[format!("/networkInterfaces/{number}").parse().unwrap()]),
+                1 => amend(&mut ledger, [network(in_network, acl)]),
+                2..=4 => amend(&mut ledger, [backend(nic(number, in_network, server, None), acl.unwrap_or(3))]),
+                5 | 6 => amend(&mut ledger, [balancer(in_network, server, acl)]),
+                7 => ledger.amend(Vec::new(), &[format!("/loadBalancers/{in_network}").parse().unwrap()]),
+                _ => amend(&mut ledger, [nic(number, in_network, server, acl)]),
+            };
+            for reference in slice.update(ledger.goal(), &changed, 1) {
+                match slice.since(&reference).and(ledger.goal().document(&reference)) {
+                    Some(document) => received.insert(reference, document.json.to_string()),
+                    None => received.remove(&reference),
+                };
+            }
+            prop_assert_eq!(&received, &contents(&Slice::new(&node, ledger.goal(), 0), ledger.goal()));
+        }
+    }
+}

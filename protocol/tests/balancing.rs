@@ -1,0 +1,248 @@
+//! Load balancers, MUXes and public addresses: what is refused, and what is allocated.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::{Value, json};
+use southd_protocol::goal::Ledger;
+use southd_protocol::resources::{Mux, PublicIp};
+use southd_protocol::{ResourceRef, read, secrets};
+
+const WEB: &str = "/loadBalancers/web";
+const MUX: &str = "/loadBalancerMuxes/m1";
+const NIC: &str = "/networkInterfaces/red-web1";
+const RULE: &str = "/loadBalancingRules/0/properties";
+const FRONTEND: &str = "/frontendIPConfigurations/0/properties";
+const PEER: &str = "/routerConfiguration/peerRouterConfigurations/0";
+const IP: &str = "/ipConfigurations/0/properties";
+
+#[derive(Clone)]
+struct Fabric(BTreeMap<String, Value>);
+
+fn name(text: &str) -> ResourceRef {
+    text.parse().unwrap()
+}
+
+fn link(reference: &str) -> Value {
+    json!({"resourceRef": reference})
+}
+
+impl Fabric {
+    fn new() -> Self {
+        let all: Vec<Value> = serde_json::from_str(include_str!("../../examples/fabric.json")).unwrap();
+        Self(
+            all.into_iter()
+                .map(|resource| (resource["resourceRef"].as_str().unwrap().into(), resource))
+                .collect(),
+        )
+    }
+
+    /// Sets properties of the object that `pointer` names in a resource, which is added if it is new.
+    fn with(mut self, reference: &str, pointer: &str, properties: Value) -> Self {
+        let resource = self
+            .0
+            .entry(reference.into())
+            .or_insert_with(|| json!({"resourceRef": reference, "properties": {}}));
+        let object = resource["properties"].pointer_mut(pointer).unwrap().as_object_mut().unwrap();
+        object.extend(properties.as_object().unwrap().clone());
+        self
+    }
+
+    /// With back ends of `WEB` at these addresses of 10.1.1.0/24.
+    fn with_backends(self, hosts: impl IntoIterator<Item = u8>) -> Self {
+        hosts.into_iter().fold(self, |fabric, host| {
+            let (reference, ips) = (
+                format!("/networkInterfaces/n{host}"),
+                fabric.0[NIC]["properties"]["ipConfigurations"].clone(),
+            );
+            fabric.with(&reference, "", json!({"ipConfigurations": ips})).with(
+                &reference,
+                IP,
+                json!({"privateIPAddress": format!("10.1.1.{host}")}),
+            )
+        })
+    }
+
+    fn ledger(&self) -> Ledger {
+        let mut ledger = Ledger::default();
+        ledger.replace(self.0.values().map(|value| read::named(value.clone(), None).unwrap()).collect());
+        ledger
+    }
+
+    fn errors(&self) -> String {
+        self.ledger()
+            .problems()
+            .iter()
+            .filter(|problem| problem.is_error())
+            .map(|problem| format!("{problem}\n"))
+            .collect()
+    }
+}
+
+fn outlets(ledger: &Ledger) -> BTreeSet<(String, String, u16)> {
+    let offer = ledger.goal().offer(&name(WEB));
+    offer
+        .outlets
+        .iter()
+        .map(|it| (it.backend.nic.id.to_string(), it.vip.address.to_string(), *it.ports.start()))
+        .collect()
+}
+
+#[test]
+fn each_mistake_is_refused_with_its_property_and_code() {
+    let probe = |properties: Value| json!({"probes": [{"resourceId": "p", "properties": properties}]});
+    let twin = json!({"inboundNatRules": Fabric::new().0[WEB]["properties"]["loadBalancingRules"]});
+    let inside =
+        |address| json!({"subnet": link("/virtualNetworks/red/subnets/web"), "privateIPAddress": address});
+    let cases = [
+        (
+            WEB,
+            "",
+            json!({"frontendIPConfigurations": []}),
+            "frontendIPConfigurations is missing (InvalidFrontendIPCount)",
+        ),
+        (
+            WEB,
+            FRONTEND,
+            json!({"publicIPAddress": link("/publicIPAddresses/p")}),
+            "FrontendIPConfigHasBothSubnetAndPublicIP",
+        ),
+        (WEB, FRONTEND, json!({"subnet": null}), "FrontendIPConfigHasNoSubnetOrPublicIP"),
+        (WEB, FRONTEND, json!({"privateIPAddress": "198.51.100.1"}), "PrivateIPAddressNotInSubnet"),
+        (WEB, FRONTEND, json!({"privateIPAddress": "203.0.113.255"}), "FrontEndIpNotInVipPool"),
+        (WEB, FRONTEND, json!({"privateIPAddress": "192.0.2.11"}), "192.0.2.11 is in use by /servers/h1"),
+        (WEB, FRONTEND, json!({"privateIPAddress": "224.0.0.1"}), "InvalidIPAddress"),
+        (WEB, FRONTEND, inside("10.1.1.99"), "OutboundNatRulesAreNotSupported"),
+        (
+            WEB,
+            RULE,
+            json!({"frontendPort": 65_536}),
+            "frontendPort 65536 is not from 1 to 65535 (PortValueIsOutOfRange)",
+        ),
+        (WEB, RULE, json!({"frontendPort": null}), "frontendPort is missing"),
+        (WEB, RULE, json!({"enableFloatingIP": true}), "BackendAndFrontendPortsAreDifferent"),
+        (WEB, RULE, json!({"protocol": "sctp"}), "protocol \"sctp\" is not one of"),
+        (WEB, RULE, json!({"idleTimeoutInMinutes": 31}), "idleTimeoutInMinutes 31"),
+        (WEB, RULE, json!({"probe": link("/loadBalancers/web/probes/none")}), "probe.resourceRef names"),
+        (
+            WEB,
+            RULE,
+            json!({"backendAddressPool": link("/loadBalancers/other/backendAddressPools/web")}),
+            "not a valid part",
+        ),
+        (WEB, "", twin, "RulesUseSameFrontendPort"),
+        (WEB, "", probe(json!({"protocol": "Udp", "port": 1})), "InvalidProtocolForProbe"),
+        (WEB, "", probe(json!({"protocol": "Http", "port": 1})), "ProbeRequestPathIsRequired"),
+        (
+            WEB,
+            "",
+            probe(json!({"protocol": "Tcp", "port": 1, "requestPath": "/"})),
+            "ProbeRequestPathIsNotNull",
+        ),
+        (
+            WEB,
+            "",
+            probe(json!({"protocol": "Tcp", "port": 1, "numberOfProbes": 1001})),
+            "NumberOfProbesIsOutOfRange",
+        ),
+        (WEB, "", json!({"outboundPortsPerBackend": 40_000}), "outboundPortBlocks cannot be allocated"),
+        (
+            NIC,
+            IP,
+            json!({"loadBalancerBackendAddressPools": link("/loadBalancers/web/backendAddressPools/x")}),
+            "which is missing",
+        ),
+        (
+            NIC,
+            IP,
+            json!({"loadBalancerInboundNatRules": link("/loadBalancers/web/probes/x")}),
+            "is not of the form",
+        ),
+        (NIC, IP, json!({"publicIPAddress": link("/publicIPAddresses/none")}), "which is missing"),
+        (
+            "/publicIPAddresses/p",
+            "",
+            json!({"ipAddress": "203.0.113.10"}),
+            "is in use by /loadBalancers/web (PublicIPAddressInUse)",
+        ),
+        ("/publicIPAddresses/p", "", json!({"publicIPAllocationMethod": "Static"}), "PublicIPAddressMissing"),
+        (
+            "/publicIPAddresses/p",
+            "",
+            json!({"publicIPAddressVersion": "IPv6"}),
+            "ipAddress cannot be allocated",
+        ),
+        (MUX, PEER, json!({"peerASN": 0}), "peerASN \"0\" is not a usable AS number"),
+        (MUX, PEER, json!({"localIPAddress": "2001:db8::1"}), "localIPAddress must be"),
+        (MUX, PEER, json!({"password": "hunter2".repeat(12)}), "password is longer than"),
+        (MUX, PEER, json!({"password": ["hunter2"]}), "password is not text"),
+    ];
+    assert_eq!(Fabric::new().errors(), "");
+    for (reference, pointer, properties, expected) in cases {
+        let errors = Fabric::new().with(reference, pointer, properties).errors();
+        assert!(errors.contains(expected) && !errors.contains("hunter2"), "{expected}: {errors}");
+    }
+}
+
+#[test]
+fn a_public_address_has_one_user() {
+    let public = json!({"publicIPAddress": link("/publicIPAddresses/p")});
+    let one = Fabric::new().with("/publicIPAddresses/p", "", json!({})).with(NIC, IP, public.clone());
+    assert_eq!(one.errors(), "");
+    assert!(one.with("/networkInterfaces/red-web2", IP, public).errors().contains("PublicIPAddressInUse"));
+}
+
+#[test]
+fn public_addresses_come_from_the_vip_pools_until_those_are_used_up() {
+    let fabric = (0..253)
+        .fold(Fabric::new(), |fabric, n| fabric.with(&format!("/publicIPAddresses/{n}"), "", json!({})));
+    let ledger = fabric.ledger();
+    let given: BTreeSet<_> =
+        ledger.goal().all::<PublicIp>().map(|(_, public)| public.address.unwrap().to_string()).collect();
+    // The manager has .1, and the load balancer .10.
+    assert_eq!(given, (2..=254).filter(|host| *host != 10).map(|host| format!("203.0.113.{host}")).collect());
+    assert_eq!(fabric.errors().lines().count(), 1);
+}
+
+#[test]
+fn with_files_alone_neighbouring_back_ends_never_move_each_others_ports() {
+    let all = outlets(&Fabric::new().with_backends(6..68).ledger());
+    assert_eq!(all.iter().map(|(.., first)| first).collect::<BTreeSet<_>>().len(), 64);
+    for some in [vec![67], vec![6, 30, 31], (20..60).collect()] {
+        assert!(outlets(&Fabric::new().with_backends(some).ledger()).is_subset(&all));
+    }
+}
+
+#[test]
+fn a_stored_goal_keeps_its_blocks_and_gets_new_ones_when_their_size_changes() {
+    let (mut ledger, crowded) = (Fabric::new().ledger(), Fabric::new().with_backends([68, 69, 132]));
+    let amend = |ledger: &mut Ledger, fabric: &Fabric, reference: &str| {
+        ledger.amend(vec![read::named(fabric.0[reference].clone(), None).unwrap()], &[]);
+        outlets(ledger)
+    };
+    let mut before = outlets(&ledger);
+    for reference in ["/networkInterfaces/n68", "/networkInterfaces/n69", NIC, "/networkInterfaces/n132", WEB]
+    {
+        let after = amend(&mut ledger, &crowded, reference);
+        assert!(before.is_subset(&after), "{reference}");
+        before = after;
+    }
+    let resized = amend(&mut ledger, &crowded.with(WEB, "", json!({"outboundPortsPerBackend": 10_000})), WEB);
+    let firsts: BTreeSet<_> = resized.iter().map(|(.., first)| *first).collect();
+    assert!(firsts.len() == 5 && firsts.iter().all(|first| first % 10_000 == 1024), "{resized:?}");
+}
+
+#[test]
+fn a_peers_password_is_hidden_and_kept_and_its_asn_may_be_dotted() {
+    let fabric = Fabric::new().with(MUX, PEER, json!({"password": " hunter2", "peerASN": "1.10"}));
+    let ledger = fabric.ledger();
+    let mux = ledger.goal().get::<Mux>(&name(MUX)).unwrap();
+    assert_eq!(
+        (mux.peers[0].asn.0, mux.peers[0].password.as_ref().unwrap().0.as_str()),
+        (65_546, " hunter2")
+    );
+    let (kind, mut shown) = (name(MUX).kind, fabric.0[MUX].clone());
+    secrets::redact(kind, &mut shown);
+    assert!(!format!("{shown} {mux:?}").contains("hunter2"));
+    secrets::carry_over(kind, &fabric.0[MUX], &mut shown);
+    assert_eq!(shown, fabric.0[MUX]);
+}

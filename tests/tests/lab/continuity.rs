@@ -1,0 +1,109 @@
+//! Open connections through VIPs and NAT, while MUXes, agents and back ends come and go.
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+use southd_lab::*;
+
+use crate::balancing::{VIPS, at};
+use crate::health::tcp_probe;
+
+const CONNECTIONS: usize = 1000;
+
+fn cloud(adjust: impl Fn(Neighbor) -> Neighbor) -> Cloud {
+    let mut goal = Cloud::goal();
+    goal.child("web", "probes", "alive", tcp_probe(8080)).forward("web", 80, 8080, json!({"probe": "alive"}));
+    goal.forward("web", 7, 7007, json!({})).let_out("web");
+    if adjust(Neighbor::new("192.0.2.21", MUX_ASN)).bfd {
+        ["m1", "m2"].into_iter().for_each(|mux| goal.peer(mux)["enableBfd"] = json!(true));
+    }
+    let cloud = Cloud::with(&goal, Source::Controller, Attachment::Veth, adjust);
+    cloud.introduce(&["web1", "web2", "web3"], 8080);
+    ["web1", "web2", "web3"].into_iter().for_each(|nic| cloud.vm(nic).serve(7007));
+    cloud.controller().settle(&["loadBalancers/web"]);
+    cloud.settle();
+    cloud.await_paths(&VIPS, 2);
+    cloud
+}
+
+fn open(cloud: &Cloud) -> Vec<Echo> {
+    VIPS.iter().cycle().take(CONNECTIONS).map(|vip| cloud.client.meet(&at(vip, 80)).1).collect()
+}
+
+#[track_caller]
+fn none_breaks(held: &[Echo]) {
+    assert!(held.iter().all(|stream| stream.echoes(100)));
+}
+
+#[test]
+fn a_thousand_connections_outlast_a_drain_and_a_muxs_death() {
+    let cloud = cloud(|neighbor| Neighbor { bfd: true, ..neighbor });
+    eventually("BFD is up", || cloud.bird.is_bfd_up("192.0.2.22"));
+    let (held, m1) = (open(&cloud), cloud.mux("m1"));
+    let packets = |mux| cloud.mux(mux).status().counter("loadBalancers/web", "TotalPackets");
+    assert!(packets("m1") > 0 && packets("m2") > 0);
+
+    Outcome::of(&mut m1.southd("drain")).stdout();
+    cloud.await_paths(&VIPS, 1);
+    let before = packets("m2");
+    none_breaks(&held);
+    assert!(packets("m2") - before >= CONNECTIONS as u64);
+    Outcome::of(m1.southd("drain").arg("--undo")).stdout();
+    cloud.await_paths(&VIPS, 2);
+    none_breaks(&held);
+
+    // The machine dies without a word, so the router has only BFD to go by.
+    cloud.mux("m2").ip("link set uplink down");
+    cloud.mux("m2").stop(Signal::SIGKILL);
+    none_breaks(&held);
+    cloud.await_paths(&VIPS, 1);
+}
+
+#[test]
+fn a_thousand_connections_outlast_restarts_and_a_new_back_end() {
+    let mut cloud = cloud(|neighbor| neighbor);
+    cloud.client.serve(7);
+    let mut held = open(&cloud);
+    held.extend(CLIENT.map(|client| cloud.vm("web1").connect(&at(client, 7))));
+    let datagrams = [
+        Numbered::start(&cloud.client, &at(VIPS[0], 7)),
+        Numbered::start(cloud.vm("web2"), &at(CLIENT[1], 7)),
+    ];
+    for signal in [Signal::SIGTERM, Signal::SIGKILL] {
+        let nodes = [cloud.mux("m1"), cloud.mux("m2"), cloud.host("h1"), cloud.host("h2")];
+        nodes.iter().for_each(|node| node.stop(signal));
+        none_breaks(&held);
+        nodes.iter().for_each(|node| node.start());
+        cloud.settle();
+        none_breaks(&held);
+    }
+    for (sent, lost) in datagrams.map(Numbered::finish) {
+        assert!(sent > 0 && lost == 0, "{lost} of {sent} were lost");
+    }
+
+    cloud.change(|goal| goal.join("web3", "web"));
+    eventually("web3 takes connections", || cloud.client.census(&at(VIPS[0], 80), 30).len() == 3);
+    none_breaks(&held);
+    // The flow tables alone now hold a third of them in place.
+    cloud.mux("m1").stop(Signal::SIGKILL);
+    cloud.mux("m1").start();
+    cloud.settle();
+    none_breaks(&held);
+}
+
+#[test]
+fn connections_follow_a_back_end_to_another_host() {
+    let mut cloud = cloud(|neighbor| neighbor);
+    cloud.client.serve(7);
+    let inbound = std::iter::repeat_with(|| cloud.client.meet(&at(VIPS[0], 80)))
+        .find(|(seen, _)| seen.name == "web1")
+        .unwrap()
+        .1;
+    let held = [inbound, cloud.vm("web1").connect(&at(CLIENT[0], 7))];
+    cloud.host("h1").ip(&format!("link set web1 netns {}", cloud.host("h2").name));
+    cloud.host("h2").ip("link set web1 up");
+    cloud.change(|goal| {
+        goal.properties("/networkInterfaces/web1")["server"] = goal::link("/servers/h2");
+        goal
+    });
+    none_breaks(&held);
+}

@@ -1,0 +1,230 @@
+//! Probes, and what becomes of a pool when back ends, hosts or the controller go away.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::sync::{Arc, Mutex};
+
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+use southd_lab::*;
+
+use crate::balancing::{VIPS, at};
+
+const INTERNAL: &str = "10.1.1.100:80";
+
+pub fn tcp_probe(port: u16) -> Value {
+    json!({"protocol": "Tcp", "port": port, "intervalInSeconds": 1, "numberOfProbes": 2})
+}
+
+/// web1 and web2 behind a public and an internal VIP, both with this probe.
+fn cloud(probe: Value, source: Source) -> Cloud {
+    let mut goal = Cloud::goal();
+    goal.internal_balancer("inner", "red", &["10.1.1.100"]).join("web1", "inner").join("web2", "inner");
+    for balancer in ["web", "inner"] {
+        goal.child(balancer, "probes", "alive", probe.clone()).forward(
+            balancer,
+            80,
+            8080,
+            json!({"probe": "alive"}),
+        );
+    }
+    let cloud = Cloud::new(&goal, source);
+    cloud.introduce(&["web1", "web2"], 8080);
+    cloud
+}
+
+/// Waits until new connections to every VIP reach just these back ends.
+#[track_caller]
+fn await_rotation(cloud: &Cloud, expected: &[&str]) {
+    let ways: [(&Namespace, _); 3] = [
+        (&cloud.client, at(VIPS[0], 80)),
+        (&cloud.client, at(VIPS[1], 80)),
+        (cloud.vm("app"), INTERNAL.into()),
+    ];
+    for (client, vip) in ways {
+        eventually(&format!("{vip} leads to {expected:?}"), || {
+            let names = (0..30).map(|_| Some(client.try_meet(&vip, GLANCE).ok()?.0.name));
+            names
+                .collect::<Option<std::collections::BTreeSet<_>>>()
+                .is_some_and(|names| names.iter().eq(expected))
+        });
+    }
+}
+
+/// The status that it answers with, and the sender and first line of each request.
+#[derive(Clone, Default)]
+struct Page(Arc<Mutex<(u16, Vec<String>)>>);
+
+impl Page {
+    fn serve(vm: &Namespace) -> Self {
+        let (listener, page) = (vm.enter(|| TcpListener::bind("[::]:81")).unwrap(), Self::default());
+        page.answer(200);
+        let shared = page.clone();
+        std::thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                let head: Vec<_> = BufReader::new(&stream)
+                    .lines()
+                    .map_while(Result::ok)
+                    .take_while(|line| !line.is_empty())
+                    .collect();
+                let (status, seen) = &mut *shared.0.lock().unwrap();
+                seen.extend(
+                    stream
+                        .peer_addr()
+                        .ok()
+                        .zip(head.first())
+                        .map(|(from, line)| format!("{} {line}", from.ip().to_canonical())),
+                );
+                let _ = write!(&stream, "HTTP/1.1 {status} Whatever\r\n\r\n");
+            }
+        });
+        page
+    }
+
+    fn answer(&self, status: u16) {
+        self.0.lock().unwrap().0 = status;
+    }
+}
+
+#[test]
+fn a_failing_http_probe_stops_new_flows_after_its_count_and_status_names_it() {
+    let probe = json!({"protocol": "Http", "port": 81, "requestPath": "up?a b\r\nX: y", "intervalInSeconds": 1, "numberOfProbes": 3});
+    let cloud = cloud(probe, Source::Controller);
+    let [first, second] = ["web1", "web2"].map(|nic| Page::serve(cloud.vm(nic)));
+    await_rotation(&cloud, &["web1", "web2"]);
+    let senders: std::collections::BTreeSet<_> = first.0.lock().unwrap().1.iter().cloned().collect();
+    assert!(
+        senders
+            .iter()
+            .eq(&["10.1.1.1", "fd00:1::1"]
+                .map(|router| format!("{router} GET /up?a%20b%0D%0AX:%20y HTTP/1.1"))),
+        "{senders:?}"
+    );
+    let vip = at(VIPS[0], 80);
+    let held =
+        std::iter::repeat_with(|| cloud.client.meet(&vip)).find(|(seen, _)| seen.name == "web2").unwrap().1;
+    let mut sockets = std::iter::repeat_with(|| cloud.client.udp(&vip));
+    let steady = sockets.find(|socket| Greeting::over(socket, PATIENCE).unwrap().name == "web2").unwrap();
+
+    *second.0.lock().unwrap() = (503, Vec::new());
+    eventually("h2 gives it up", || {
+        cloud.host("h2").status().says("loadBalancers/web", &["fd00:1::5 is out"])
+    });
+    assert!(second.0.lock().unwrap().1.iter().filter(|line| line.starts_with("fd00")).count() >= 3);
+    await_rotation(&cloud, &["web1"]);
+    assert_eq!(Greeting::over(&steady, PATIENCE).unwrap().name, "web1");
+    assert!(held.echoes(1000));
+    let words = ["Warning", "/networkInterfaces/web2", "the probe \"alive\"", "503"];
+    for status in [cloud.controller().status(), cloud.mux("m1").status()] {
+        assert!(
+            status.says("loadBalancers/web", &words) && status.says("web-0", &words),
+            "{}",
+            status.state("loadBalancers/web")
+        );
+    }
+    let frontend =
+        cloud.controller().get("/loadBalancers/web")["properties"]["frontendIPConfigurations"][0].take();
+    let endpoints = &frontend["properties"]["configurationState"]["vipEndpointStates"];
+    let dip = |index: usize, name| endpoints[0]["dipEndpointStates"][index][name].as_str().unwrap();
+    assert_eq!(
+        (endpoints.as_array().unwrap().len(), endpoints[0]["vipEndpoint"].as_str()),
+        (1, Some("All:203.0.113.10:80"))
+    );
+    assert_eq!(
+        [
+            dip(0, "status"),
+            dip(1, "status"),
+            dip(1, "dipEndpoint"),
+            dip(1, "hostIPAddress"),
+            dip(1, "hostId"),
+            dip(1, "probeRule")
+        ],
+        ["Success", "Failure", "10.1.1.5:8080", "192.0.2.12", "h2", "/loadBalancers/web/probes/alive"]
+    );
+
+    // What is known outlasts a restart of any one party.
+    for node in [cloud.host("h2"), cloud.host("h1"), cloud.mux("m1")] {
+        node.stop(Signal::SIGKILL);
+        node.start();
+        while !node.status().says("loadBalancers/web", &["s"]) {
+            assert_eq!(cloud.client.census(&vip, 10), ["web1"]);
+            assert_eq!(cloud.vm("app").census(INTERNAL, 10), ["web1"]);
+        }
+    }
+    second.answer(200);
+    await_rotation(&cloud, &["web1", "web2"]);
+    cloud.controller().settle(&["loadBalancers/web", "inner"]);
+}
+
+#[test]
+fn probes_meet_the_acls_and_a_silent_or_stopped_guest_leaves() {
+    let mut cloud = cloud(tcp_probe(8080), Source::Controller);
+    let clients = ["in 100 Inbound Allow All INTERNET * *", "app 110 Inbound Allow All 10.1.1.7 * *"];
+    let probes = "probes 120 Inbound Allow TCP AZURELOADBALANCER * *";
+    cloud.change(|goal| {
+        goal.acl("open", "Deny", &[clients[0], clients[1], probes])
+            .acl("deaf", "Deny", &clients)
+            .guard("web1", "open")
+    });
+    await_rotation(&cloud, &["web1", "web2"]);
+    cloud.change(|goal| goal.guard("web2", "deaf"));
+    await_rotation(&cloud, &["web1"]);
+    assert!(cloud.controller().status().says("inner", &["no answer in time"]));
+
+    // A guest cannot open a connection to the prober.
+    assert!(cloud.vm("web1").is_shut_out_of("10.1.1.1:80"));
+    cloud.host("h1").ip("link delete southd-service");
+    cloud.change(|goal| goal.guard("web2", "open"));
+    await_rotation(&cloud, &["web1", "web2"]);
+
+    cloud.change(|goal| {
+        ["web", "inner"].into_iter().fold(goal, |goal, balancer| goal.forward(balancer, 80, 8080, json!({})))
+    });
+    assert!(!cloud.host("h1").run("ip link show southd-service").succeeded());
+    cloud.vm("web1").ip("link set eth0 down");
+    await_rotation(&cloud, &["web2"]);
+}
+
+#[test]
+fn a_dead_host_leaves_rotation_and_silence_empties_no_pool() {
+    let cloud = cloud(tcp_probe(8080), Source::Controller);
+    await_rotation(&cloud, &["web1", "web2"]);
+    let cable = |state| cloud.router.ip(&format!("link set {} {state}", cloud.host("h2").socket()));
+    cable("down");
+    await_rotation(&cloud, &["web1"]);
+    assert!(cloud.controller().status().says("loadBalancers/web", &["web2", "its host is away"]));
+    cable("up");
+    await_rotation(&cloud, &["web1", "web2"]);
+
+    // The hosts go on forwarding with no agents, and the controller loses them all.
+    ["h1", "h2"].into_iter().for_each(|host| cloud.host(host).stop(Signal::SIGKILL));
+    eventually("both are lost", || {
+        cloud.client.meet(&at(VIPS[0], 80));
+        ["m1", "m2"].iter().all(|mux| {
+            cloud
+                .mux(mux)
+                .status()
+                .says("loadBalancers/web", &["web1 at 10.1.1.4 stays", "web2 at 10.1.1.5 stays"])
+        })
+    });
+    await_rotation(&cloud, &["web1", "web2"]);
+    cloud.controller().stop(Signal::SIGKILL);
+    cloud.mux("m1").stop(Signal::SIGKILL);
+    [cloud.mux("m1"), cloud.host("h1")].into_iter().for_each(|node| node.start());
+    eventually("the saved goals are in force", || {
+        cloud.mux("m1").status().says("m1", &["stays in force", "XDP"])
+            && cloud.host("h1").status().state("inner") == "Success"
+    });
+    await_rotation(&cloud, &["web1", "web2"]);
+}
+
+#[test]
+fn with_files_a_hosts_own_probes_count_and_status_says_that_others_do_not() {
+    let cloud = cloud(tcp_probe(81), Source::Files);
+    cloud.vm("web2").serve(81);
+    eventually("web1 is out", || {
+        cloud.host("h1").status().says("inner", &["web1", "refused", "with --goal"])
+    });
+    assert_eq!(cloud.vm("app").census(INTERNAL, 30), ["web2"]);
+    assert!(cloud.mux("m1").status().says("loadBalancers/web", &["Warning", "with --goal"]));
+}
