@@ -20,6 +20,7 @@ const LEEWAY: Duration = Duration::from_millis(500);
 /// For the first attempt, which a new back end and a restarted agent wait for. It allows for one lost SYN.
 const FIRST_PATIENCE: Duration = Duration::from_millis(1500);
 const STATUS_LINE_BYTES: u64 = 1024;
+const ANSWER_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, PartialEq)]
 pub struct Target {
@@ -62,13 +63,9 @@ impl Prober {
             if !is_same_annex || before.is_none_or(|before| before.target != target) {
                 let (sender, result) =
                     watch::channel(before.and_then(|before| before.result.borrow().clone()));
-                let task = tokio::spawn(run(
-                    annex.clone(),
-                    check.address,
-                    target.clone(),
-                    sender,
-                    self.changed.clone(),
-                ));
+                let (annex, address, own) = (annex.clone(), check.address, target.clone());
+                let attempt = move || attempt(annex.clone(), address, own.clone());
+                let task = tokio::spawn(run(target.probe.clone(), attempt, sender, self.changed.clone()));
                 self.running.insert(check, Running { target, result, task });
             }
         }
@@ -85,14 +82,13 @@ impl Prober {
     }
 }
 
-async fn run(
-    annex: Arc<Annex>,
-    address: IpAddr,
-    target: Target,
+/// Makes an `attempt` in each interval, and tells of each change from `result`.
+async fn run<F: Future<Output = io::Result<()>>>(
+    probe: Probe,
+    attempt: impl Fn() -> F,
     result: watch::Sender<Option<Failure>>,
     changed: Arc<Notify>,
 ) {
-    let probe = &target.probe;
     let (mut passed_at, mut failures) = (Instant::now(), 0);
     loop {
         let (started, before) = (Instant::now(), result.borrow().clone());
@@ -104,7 +100,7 @@ async fn run(
             }
             _ => started + probe.interval,
         };
-        let outcome = timeout_at(deadline, attempt(&annex, address, &target)).await;
+        let outcome = timeout_at(deadline, attempt()).await;
         let after = match outcome.unwrap_or_else(|_| Err(io::Error::other("no answer in time"))) {
             Ok(()) => {
                 (passed_at, failures) = (Instant::now(), 0);
@@ -128,9 +124,9 @@ async fn run(
     }
 }
 
-async fn attempt(annex: &Annex, address: IpAddr, Target { probe, alias }: &Target) -> io::Result<()> {
+async fn attempt(annex: Arc<Annex>, address: IpAddr, Target { probe, alias }: Target) -> io::Result<()> {
     let socket = annex.within(if alias.is_ipv4() { TcpSocket::new_v4 } else { TcpSocket::new_v6 })??;
-    let mut stream = socket.connect(SocketAddr::new(*alias, probe.port)).await?;
+    let mut stream = socket.connect(SocketAddr::new(alias, probe.port)).await?;
     let Some(path) = &probe.path else { return Ok(()) };
     let host = SocketAddr::new(address, probe.port);
     let request = format!(
@@ -138,7 +134,12 @@ async fn attempt(annex: &Annex, address: IpAddr, Target { probe, alias }: &Targe
     );
     stream.write_all(request.as_bytes()).await?;
     let mut line = Vec::new();
-    BufReader::new(stream.take(STATUS_LINE_BYTES)).read_until(b'\n', &mut line).await?;
+    let mut answer = BufReader::new(stream.take(ANSWER_BYTES));
+    (&mut answer).take(STATUS_LINE_BYTES).read_until(b'\n', &mut line).await?;
+    // Closing with the page unread would send a reset, which servers log as an error.
+    tokio::spawn(timeout_at(Instant::now() + LEEWAY, async move {
+        tokio::io::copy(&mut answer, &mut tokio::io::sink()).await
+    }));
     // Nothing that a guest wrote goes into status, but for a number.
     let line = String::from_utf8_lossy(&line);
     let code =
@@ -147,5 +148,43 @@ async fn attempt(annex: &Annex, address: IpAddr, Target { probe, alias }: &Targe
         Some(200) => Ok(()),
         Some(code) => Err(io::Error::other(format!("it answers {code}"))),
         None => Err(io::Error::other("its answer is not HTTP")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const INTERVAL: Duration = Duration::from_secs(5);
+
+    /// When a back end is given up that answers after `delay` until `fault`, and is then silent or refuses.
+    async fn given_up_at(count: u32, delay: Duration, fault: Duration, is_silent: bool) -> Duration {
+        let (start, (sender, mut result)) = (Instant::now(), watch::channel(None));
+        let attempt = move || async move {
+            tokio::time::sleep(delay).await;
+            match start.elapsed() < fault {
+                true => Ok(()),
+                false if is_silent => std::future::pending().await,
+                false => Err(io::ErrorKind::ConnectionRefused.into()),
+            }
+        };
+        let probe = Probe { id: "p".parse().unwrap(), port: 1, path: None, interval: INTERVAL, count };
+        let task = tokio::spawn(run(probe, attempt, sender, Arc::default()));
+        result.wait_for(|result| matches!(result, Some(Some(_)))).await.unwrap();
+        task.abort();
+        start.elapsed()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_back_end_is_given_up_after_its_count_and_within_its_time() {
+        for (count, delay, is_silent) in
+            [1, 2, 3].into_iter().flat_map(|count| [(count, 0, true), (count, 0, false), (count, 1200, true)])
+        {
+            for fault in (10_001..15_000).step_by(499).map(Duration::from_millis) {
+                let took = given_up_at(count, Duration::from_millis(delay), fault, is_silent).await - fault;
+                let allowed = INTERVAL * (count - 1)..=INTERVAL * count + LEEWAY;
+                assert!(allowed.contains(&took), "{count} {delay} {is_silent} {fault:?}: {took:?}");
+            }
+        }
     }
 }

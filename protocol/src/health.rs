@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::goal::{Backend, Service};
+use crate::resources::Probe;
 use crate::{Id, ResourceRef};
 
 /// One back end of a load balancer or of a public address, under one probe or none.
@@ -23,8 +24,8 @@ pub struct Check {
 }
 
 impl Check {
-    pub fn of(owner: &ResourceRef, service: &Service<'_>, backend: &Backend<'_>) -> Self {
-        let probe = service.probe.map(|probe| probe.id.clone());
+    pub fn of(owner: &ResourceRef, probe: Option<&Probe>, backend: &Backend<'_>) -> Self {
+        let probe = probe.map(|probe| probe.id.clone());
         Self { resource_ref: owner.clone(), nic: backend.nic.clone(), address: backend.address, probe }
     }
 }
@@ -81,8 +82,14 @@ impl Health {
         self.0.remove(server);
     }
 
-    fn condition(&self, server: Option<&ResourceRef>, check: &Check) -> Condition<'_> {
-        let Some(server) = server else { return Condition::Unplaced };
+    pub(crate) fn condition(
+        &self,
+        owner: &ResourceRef,
+        probe: Option<&Probe>,
+        backend: &Backend<'_>,
+    ) -> Condition<'_> {
+        let Some(server) = backend.server else { return Condition::Unplaced };
+        let check = &Check::of(owner, probe, backend);
         let Some(host) = self.0.get(server) else { return Condition::Healthy };
         let verdict = host.backends.as_ref().map(|all| {
             all.binary_search_by(|verdict| verdict.check.cmp(check))
@@ -100,7 +107,7 @@ impl Health {
     ///
     /// Those in doubt are used when none is known to be healthy, so that silence empties no pool.
     pub fn rotation(&self, owner: &ResourceRef, service: &Service<'_>) -> Vec<(Condition<'_>, bool)> {
-        let of = |backend: &Backend<'_>| self.condition(backend.server, &Check::of(owner, service, backend));
+        let of = |backend: &Backend<'_>| self.condition(owner, service.probe, backend);
         let conditions: Vec<_> = service.backends.iter().map(of).collect();
         let has_healthy = conditions.contains(&Condition::Healthy);
         let is_used = |condition| match condition {

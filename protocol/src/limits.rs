@@ -28,3 +28,5 @@ pub const BALANCER_CHILDREN: usize = 4096;
 pub const MEMBERSHIPS: usize = 1024;
 /// Peers of one MUX.
 pub const BGP_PEERS: usize = 64;
+/// Endpoints of one load balancer: each rule on each VIP, and each back end of those.
+pub const ENDPOINTS: usize = 262_144;

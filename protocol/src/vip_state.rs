@@ -1,14 +1,15 @@
 //! `vipEndpointStates` (section 3.1.5.5.3): the state of each rule on each VIP, and of its back ends.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::goal::{Backend, Goal, Offer, Service};
+use crate::goal::{Backend, Goal, Offer};
 use crate::health::{Condition, Health};
-use crate::resources::Server;
 use crate::resources::balancing_rule::Transport;
+use crate::resources::{Probe, Server};
 use crate::status::{Detail, Finding, StateCode, Status};
 use crate::{Kind, ResourceRef};
 
@@ -79,13 +80,13 @@ impl Assessment {
         for service in &offer.services {
             let (protocol, port) =
                 service.rule.map_or((Transport::All, None), |rule| (rule.protocol, rule.frontend_port));
-            let vip_endpoint =
-                format!("{protocol}:{}", SocketAddr::new(service.vip.address, port.unwrap_or(0)));
+            let vip_endpoint = endpoint(protocol, service.vip.address, port);
+            let dip_port = service.rule.and_then(|rule| rule.backend_port).or(port).unwrap_or(0);
             let rotation = health.rotation(owner, service);
             let mut dips = Vec::new();
             for (backend, (condition, is_used)) in service.backends.iter().zip(&rotation) {
                 let finding = explain(backend, *condition, *is_used);
-                dips.push(dip(goal, owner, service, backend, finding.clone()));
+                dips.push(dip(goal, owner, backend, dip_port, service.probe, finding.clone()));
                 // A tenant's server that is down is no failure of the load balancer.
                 findings.extend(finding.map(|finding| match finding.status {
                     Status::Failure => Finding { status: Status::Warning, ..finding },
@@ -110,10 +111,36 @@ impl Assessment {
                 dip_endpoint_states: dips,
             });
         }
+        endpoints.extend(of_outlets(goal, owner, offer, health));
         findings.sort_by(|a, b| a.message.cmp(&b.message));
         findings.dedup();
         Self { findings, endpoints }
     }
+}
+
+/// An endpoint with no port for each outbound rule on each VIP. A VM that is off takes nothing from the others.
+fn of_outlets(
+    goal: &Goal,
+    owner: &ResourceRef,
+    offer: &Offer<'_>,
+    health: &Health,
+) -> impl Iterator<Item = VipEndpointState> {
+    let mut rules = BTreeMap::<_, Vec<_>>::new();
+    for outlet in &offer.outlets {
+        let finding = explain(&outlet.backend, health.condition(owner, None, &outlet.backend), false);
+        let dips = rules.entry(endpoint(outlet.rule.protocol, outlet.vip.address, None)).or_default();
+        dips.push(dip(goal, owner, &outlet.backend, 0, None, finding));
+    }
+    rules.into_iter().map(|(vip_endpoint, dips)| VipEndpointState {
+        status: dips.iter().map(|dip| dip.status.min(Status::Warning)).max().unwrap_or(Status::Success),
+        last_updated_time: String::new(),
+        vip_endpoint,
+        dip_endpoint_states: dips,
+    })
+}
+
+fn endpoint(protocol: Transport, vip: IpAddr, port: Option<u16>) -> String {
+    format!("{protocol}:{}", SocketAddr::new(vip, port.unwrap_or(0)))
 }
 
 fn explain(backend: &Backend<'_>, condition: Condition<'_>, is_used: bool) -> Option<Finding> {
@@ -139,14 +166,14 @@ fn explain(backend: &Backend<'_>, condition: Condition<'_>, is_used: bool) -> Op
 fn dip(
     goal: &Goal,
     owner: &ResourceRef,
-    service: &Service<'_>,
     backend: &Backend<'_>,
+    port: u16,
+    probe: Option<&Probe>,
     finding: Option<Finding>,
 ) -> DipEndpointState {
-    let port = service.rule.and_then(|rule| rule.backend_port.or(rule.frontend_port)).unwrap_or(0);
     let server = backend.server.and_then(|server| goal.get::<Server>(server));
     let host = server.and_then(|server| goal.provider_addresses(&server.addresses).first().copied());
-    let probe = service.probe.map(|probe| format!("{}/probes/{}", owner.path(), probe.id.as_str()));
+    let probe = probe.map(|probe| format!("{}/probes/{}", owner.path(), probe.id.as_str()));
     DipEndpointState {
         status: finding.as_ref().map_or(Status::Success, |finding| finding.status),
         detailed_info: finding.into_iter().map(|finding| finding.into_detail(Kind::LoadBalancers)).collect(),

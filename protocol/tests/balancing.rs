@@ -246,3 +246,17 @@ fn a_peers_password_is_hidden_and_kept_and_its_asn_may_be_dotted() {
     secrets::carry_over(kind, &fabric.0[MUX], &mut shown);
     assert_eq!(shown, fabric.0[MUX]);
 }
+
+#[test]
+fn rules_past_the_limit_of_endpoints_are_left_out_and_reported() {
+    let rule = |port: u16| {
+        let mut rule = Fabric::new().0[WEB]["properties"]["loadBalancingRules"][0].clone();
+        (rule["resourceId"], rule["properties"]["frontendPort"]) = (json!(port), json!(port));
+        rule
+    };
+    let rules =
+        json!({"loadBalancingRules": (1..=1100).map(rule).collect::<Value>(), "outboundNatRules": null});
+    let ledger = Fabric::new().with_backends(6..=253).with(WEB, "", rules).ledger();
+    let offer = ledger.goal().offer(&name(WEB));
+    assert_eq!((offer.services.len(), offer.gaps.len()), (262_144 / 251, 1));
+}

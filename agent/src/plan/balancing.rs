@@ -193,7 +193,7 @@ impl HostOffer {
                 .for_each(|backend| part.add_inbound(owner, service, backend));
         }
         for outlet in &offer.outlets {
-            let (nic, private) = part.translate(&outlet.backend);
+            let (nic, private) = part.add_backend(owner, None, &outlet.backend);
             let to = Outbound {
                 address: outlet.vip.address,
                 block: Some((outlet.ports.clone(), idle(outlet.rule.idle))),
@@ -210,14 +210,21 @@ impl HostOffer {
         Some(part)
     }
 
-    fn translate(&mut self, backend: &Backend<'_>) -> LocalAddress {
+    fn add_backend(
+        &mut self,
+        owner: &ResourceRef,
+        probe: Option<&Probe>,
+        backend: &Backend<'_>,
+    ) -> LocalAddress {
         let at = local_address(backend);
         self.additions.entry(backend.network.clone()).or_default().translated.insert(at);
+        let check = LocalCheck { network: backend.network.clone(), at, probe: probe.cloned() };
+        self.checks.insert(Check::of(owner, probe, backend), check);
         at
     }
 
     fn add_inbound(&mut self, owner: &ResourceRef, service: &Service<'_>, backend: &Backend<'_>) {
-        let (at @ (nic, private), vip) = (self.translate(backend), service.vip.address);
+        let ((nic, private), vip) = (self.add_backend(owner, service.probe, backend), service.vip.address);
         let is_floating = service.rule.is_some_and(|rule| rule.is_floating);
         let to = Inbound {
             address: if is_floating { vip } else { private },
@@ -232,7 +239,5 @@ impl HostOffer {
         if is_floating {
             self.additions.entry(backend.network.clone()).or_default().floating.insert((nic, vip), private);
         }
-        let check = LocalCheck { network: backend.network.clone(), at, probe: service.probe.cloned() };
-        self.checks.insert(Check::of(owner, service, backend), check);
     }
 }

@@ -60,7 +60,9 @@ impl Ledger {
         let waiting = self.refusals.extract_if(.., |_, refusal| refusal.document.is_some());
         put.extend(waiting.filter_map(|(_, refusal)| refusal.document));
         allocate(&mut put, &self.goal);
-        put.retain(|document| !delete.contains(&document.reference));
+        // The allocator brings in the back ends of a load balancer that changed, and does not know which are going.
+        let going: HashSet<_> = delete.iter().collect();
+        put.retain(|document| !going.contains(&document.reference));
         self.apply(put, delete)
     }
 

@@ -12,7 +12,7 @@ use crate::resources::balancing_rule::{InboundRule, OutboundRule, Target};
 use crate::resources::load_balancer::{Frontend, FrontendAddress};
 use crate::resources::network_interface::IpConfiguration;
 use crate::resources::{LoadBalancer, Nic, Probe, PublicIp, Resource, VirtualNetwork};
-use crate::{ChildRef, Id, Kind, Mac, ResourceRef, Vni};
+use crate::{ChildRef, Id, Kind, Mac, ResourceRef, Vni, limits};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Vip<'a> {
@@ -229,7 +229,13 @@ impl Goal {
                 .for_each(|pool| pools.entry(&pool.id).or_default().push(member));
             claimed.extend(member.ip.nat_rules().iter().filter(is_own).map(|rule| (&rule.id, member)));
         }
-        let mut shared = HashMap::new();
+        let (mut shared, mut endpoints) = (HashMap::new(), 0);
+        let mut is_full = |more: usize, gaps: &mut Vec<String>| {
+            endpoints += more;
+            let message = || format!("rules past its limit of {} endpoints are left out", limits::ENDPOINTS);
+            gaps.extend((endpoints > limits::ENDPOINTS).then(message));
+            endpoints > limits::ENDPOINTS
+        };
         for rule in &balancer.inbound {
             let (pool, probe, single) = match &rule.target {
                 Target::Pool { pool, probe, .. } => (pool.as_ref(), probe.as_ref(), Vec::new()),
@@ -259,10 +265,16 @@ impl Goal {
                     ),
                     None => fitting(&single),
                 };
+                if is_full(1 + backends.len(), &mut offer.gaps) {
+                    return;
+                }
                 offer.services.push(Service { vip, rule: Some(rule), probe, backends, is_whole: true });
             }
         }
         for rule in balancer.outbound.iter().filter(|rule| rule.has_ports()) {
+            if is_full(1 + pools.get(&rule.pool).map_or(0, Vec::len), &mut offer.gaps) {
+                return;
+            }
             let own_vips: Vec<_> = rule.frontends.iter().filter_map(|id| vips.get(id)).collect();
             for backend in pools.get(&rule.pool).into_iter().flatten() {
                 let mut usable = own_vips

@@ -31,6 +31,16 @@ static __always_inline bool is_group(const struct ip *ip)
 	return (ip->word[3] & bpf_htonl(0xf0000000)) == bpf_htonl(0xe0000000) || ip->word[3] == 0xffffffff;
 }
 
+/* Whether no router may forward to it: a group, or an address of one link or of one machine. */
+static __always_inline bool is_local_in_scope(const struct ip *ip)
+{
+	__u32 first = bpf_ntohl(ip->word[3]) >> 16;
+
+	if (is_ipv4(ip))
+		return is_group(ip) || first >> 8 == 0 || first >> 8 == 127 || first == (169 << 8 | 254);
+	return is_group(ip) || is_link_local(ip) || !ip->word[0];
+}
+
 static __always_inline bool same_ip(const struct ip *a, const struct ip *b)
 {
 	return !((a->word[0] ^ b->word[0]) | (a->word[1] ^ b->word[1]) | (a->word[2] ^ b->word[2]) |

@@ -85,18 +85,23 @@ static __always_inline bool is_in_prefixes(__u64 network, const struct ip *ip)
 }
 
 /* Whether a destination is one that NAT leads to. A guest may answer a node of the fabric, and not call one. */
-static __always_inline bool is_outside(const struct address *at, const struct flow_key *key, const struct datagram *ip)
+__noinline int is_outside(__u64 network, const struct datagram *ip)
 {
+	struct passage *passage = get_passage();
 	struct config *config = get_config();
 
-	if (!config || is_group(&key->remote) || is_link_local(&key->remote) || is_in_prefixes(at->network, &key->remote))
+	if (!passage || !config || !ip || is_local_in_scope(&ip->destination) || is_in_prefixes(network, &ip->destination))
 		return false;
-	if (!bpf_map_lookup_elem(&nodes, &key->remote) && !is_this_host(config, &key->remote))
+
+	struct flow_key *key = &passage->key;
+	struct ip node = ip->destination;
+
+	if (!bpf_map_lookup_elem(&nodes, &node) && !is_this_host(config, &node))
 		return true;
 
 	struct flow *flow = bpf_map_lookup_elem(&flows, key);
 
-	return ip->kind == ECHO_REPLY || (flow && flow->opened == IN);
+	return ip->kind == ECHO_REPLY || (flow && flow->opened == IN && same_ip(&key->remote, &node));
 }
 
 /* For a packet with no session that is routed out of the network. */
@@ -105,7 +110,7 @@ __noinline int leave(struct __sk_buff *skb, struct datagram *ip, const struct ad
 	struct passage *passage = get_passage();
 	struct translation *rule = passage ? find_outbound(&passage->key) : NULL;
 
-	if (!ip || !at || !rule || !is_outside(at, &passage->key, ip))
+	if (!ip || !at || !rule || !is_outside(at->network, ip))
 		return DROP_NO_ROUTE;
 	if (rule->flags & ONE_TO_ONE)
 		return rewrite(skb, ip, SOURCE, &rule->address, SAME_PORT) ? DROP_KERNEL_ERROR : LEAVES;

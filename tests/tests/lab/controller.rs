@@ -274,3 +274,23 @@ fn a_written_server_pins_a_nic_and_one_that_was_only_read_back_does_not() {
     assert_eq!(controller.put(DB, &cloud.goal.0[DB]).1["properties"]["server"]["resourceRef"], "/servers/h1");
     controller.settle(&[DB, "/accessControlLists/db"]);
 }
+
+#[test]
+fn only_a_mux_is_sent_its_password_and_a_round_trip_keeps_it() {
+    let mut goal = southd_lab::Cloud::goal();
+    goal.peer("m1")["password"] = json!("hunter2");
+    let secure = |neighbor: Neighbor| Neighbor {
+        password: (neighbor.address.to_string() == "192.0.2.21").then(|| "hunter2".into()),
+        ..neighbor
+    };
+    let cloud = southd_lab::Cloud::with(&goal, Source::Controller, Attachment::Veth, secure);
+    let mut shown = cloud.controller().get("/loadBalancerMuxes/m1");
+    shown["properties"]["routerConfiguration"]["peerRouterConfigurations"][0]["routerName"] =
+        json!("renamed");
+    let (status, answer) = cloud.controller().put("/loadBalancerMuxes/m1", &shown);
+    assert!(status == 200 && !format!("{shown}{answer}").contains("hunter2"));
+    cloud.settle();
+    let saved = |node: &Host| std::fs::read_to_string(node.directory("state").join("goal.jsonl")).unwrap();
+    assert!(saved(cloud.mux("m1")).lines().any(|line| line.contains("renamed") && line.contains("hunter2")));
+    assert!([cloud.host("h1"), cloud.mux("m2")].into_iter().all(|node| !saved(node).contains("hunter2")));
+}

@@ -81,6 +81,12 @@ fn a_real_controllers_dump_applied_unchanged_carries_its_tenants_traffic() {
     assert_eq!(seen(&vm1, "192.168.33.101:8080"), "tenantvm2 192.168.33.4");
     assert!(vm2.reaches(CLIENT[0]));
 
+    let state = controller.get("/publicIPAddresses/PublicIp3")["properties"]["configurationState"].take();
+    let (vip, dip) = (&state["vipEndpointStates"][0], &state["vipEndpointStates"][0]["dipEndpointStates"][0]);
+    assert_eq!(
+        [&vip["vipEndpoint"], &dip["adapterId"], &dip["status"]],
+        ["All:40.40.40.4:0", "001122334456", "Success"]
+    );
     let status = controller.status();
     assert_eq!(status.state("/virtualNetworks/vnet1"), "Success");
     assert_eq!(status.0.to_string().matches("\"Failure\"").count(), 0);

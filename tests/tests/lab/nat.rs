@@ -81,6 +81,7 @@ fn outbound_nat_shares_a_vip_and_leads_only_outside() {
         assert_eq!((greeting.name.as_str(), greeting.client.ip().to_string()), ("web1", vip.into()));
         assert!(cloud.vm("app").ping_in_vain(client).contains("nreachable"));
     }
+    assert!(vm.ping_in_vain("169.254.0.1").contains("From 10.1.1.1 "));
     // A guest may answer a node of the fabric, and not call one.
     for (host, address) in
         [("h1", "192.0.2.11"), ("h2", "192.0.2.12"), ("h1", "2001:db8::11"), ("h2", "2001:db8::12")]
