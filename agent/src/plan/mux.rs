@@ -74,9 +74,10 @@ impl MuxPlan {
         });
     }
 
-    pub fn tables(&self) -> Tables<ResourceRef> {
+    pub fn tables(&self, is_native: bool) -> Tables<ResourceRef> {
         Tables {
             machine: self.machine.clone(),
+            is_native,
             vips: self.offers.values().map(|part| (part.key, part.vips.clone())).collect(),
             groups: self.offers.values().map(|part| (part.key, part.group.clone())).collect(),
         }

@@ -66,7 +66,10 @@ impl Mux {
             None if step.has_goal => self.plan.insert(MuxPlan::new(step.node, goal, step.facts, step.health)),
             None => return true,
         };
-        let tables = self.target.apply(&plan.tables());
+        let xdp = |kernel: &Kernel| kernel.link_named(&step.facts.uplink_name).and_then(|link| link.xdp);
+        let is_native = |kernel: &Kernel| xdp(kernel).is_some_and(|xdp| xdp.mode == XdpMode::Native);
+        let was_native = is_native(kernel);
+        let mut tables = self.target.apply(&plan.tables(was_native));
         let program = |hook| attachable(self.target.program(hook));
         let uplink = step.facts.uplink.as_ref().map(|uplink| uplink.ifindex);
         let hooks = Hooks { ingress: Some(program(Hook::FromUplink)), egress: Some(program(Hook::ToUplink)) };
@@ -77,8 +80,11 @@ impl Mux {
             ..Desired::default()
         };
         let outcomes = kernel.apply(&desired).await;
-        let xdp = kernel.link_named(&step.facts.uplink_name).and_then(|link| link.xdp);
-        self.mode = xdp.filter(|xdp| xdp.id == program(Hook::Xdp).id).map(|xdp| xdp.mode);
+        self.mode = xdp(kernel).filter(|xdp| xdp.id == program(Hook::Xdp).id).map(|xdp| xdp.mode);
+        // Only attaching shows which mode the driver allows.
+        if is_native(kernel) != was_native {
+            tables = self.target.apply(&plan.tables(!was_native));
+        }
         let unroutable =
             kernel.unroutable(plan.offers().values().flat_map(|offer| &offer.hosts).copied()).await;
         let preceded = uplink.filter(|index| kernel.is_preceded(*index)).into_iter().collect();

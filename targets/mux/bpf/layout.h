@@ -21,6 +21,7 @@ struct config {
 	__u32 tunnel_ifindex;
 	/* The uplink's. */
 	__u32 mtu;
+	__u32 is_native;
 	struct ip source4;
 	struct ip source6;
 	struct mac mac;

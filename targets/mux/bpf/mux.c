@@ -45,6 +45,15 @@ static __always_inline void count_drop(struct tally *tally, __u64 drop)
 		COUNT(*tally, drops[drop], 1);
 }
 
+/*
+ * In generic mode, a device below the uplink may have merged several packets into this one. XDP cannot tell,
+ * and the kernel cannot cut them apart again under headers that it did not write.
+ */
+static __always_inline bool may_be_merged(const struct datagram *ip, const struct config *config)
+{
+	return !config->is_native && ip->end > ip->payload;
+}
+
 SEC("xdp")
 int southd_mux(struct xdp_md *frame)
 {
@@ -75,7 +84,7 @@ int southd_mux(struct xdp_md *frame)
 		return XDP_DROP;
 	}
 	/* A small fragment must not overtake a large one. */
-	if (ip.part != WHOLE || length - ETH_HLEN + overhead(&backend->host) > config->mtu)
+	if (ip.part != WHOLE || length - ETH_HLEN + overhead(&backend->host) > config->mtu || may_be_merged(&ip, config))
 		return XDP_PASS;
 
 	struct next_hop *hop = find_next_hop(&backend->host);

@@ -22,17 +22,18 @@ impl<O: Clone + PartialEq> Rows<O> {
     /// The rows of the parts of `tables` that are not also in `except`.
     pub(crate) fn of(tables: &Tables<O>, except: Option<&Tables<O>>) -> Self {
         let mut rows = Self::default();
-        if !except.is_some_and(|except| alike(&except.machine, &tables.machine)) {
-            rows.add_machine(&tables.machine);
+        if !except.is_some_and(|it| alike(&it.machine, &tables.machine) && it.is_native == tables.is_native) {
+            rows.add_machine(&tables.machine, tables.is_native);
         }
         parts(&tables.vips, except.map(|except| &except.vips)).for_each(|(_, part)| rows.add_vips(part));
         rows
     }
 
-    fn add_machine(&mut self, machine: &Machine<O>) {
+    fn add_machine(&mut self, machine: &Machine<O>, is_native: bool) {
         let config = config {
             tunnel_ifindex: machine.tunnel_ifindex.unwrap_or(0),
             mtu: machine.mtu,
+            is_native: is_native.into(),
             source4: machine.source4.map(to_ip).unwrap_or_default(),
             source6: machine.source6.map(to_ip).unwrap_or_default(),
             mac: bytemuck::cast(machine.mac),

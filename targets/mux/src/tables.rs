@@ -10,6 +10,8 @@ use southd_balancer::Groups;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Tables<O> {
     pub machine: Arc<Machine<O>>,
+    /// Whether the XDP program is known to run in the driver. If not, it sends only packets with no payload.
+    pub is_native: bool,
     /// By a number of the caller's.
     pub vips: BTreeMap<u64, Arc<Vips<O>>>,
     pub groups: Groups<O>,
