@@ -6,7 +6,7 @@ use southd_kernel::{Desired, Kernel};
 
 use crate::config::Directories;
 use crate::lock::Lock;
-use crate::role::DRAINED;
+use crate::role::{DRAINED, READY};
 use crate::{Error, control, journal};
 
 pub async fn cleanup(directories: &Directories) -> Result<(), Error> {
@@ -21,8 +21,10 @@ pub async fn cleanup(directories: &Directories) -> Result<(), Error> {
     }
     southd_vswitch::unpin_all(&directories.bpf)?;
     journal::remove(&directories.state)?;
-    // Only a MUX that was drained has it.
-    let _ = fs::remove_file(directories.state.join(DRAINED));
+    for name in [DRAINED, READY] {
+        // Only a MUX has them.
+        let _ = fs::remove_file(directories.state.join(name));
+    }
     control::remove(&directories.run)?;
     for directory in [&directories.state, &directories.run] {
         // One that holds something else stays.

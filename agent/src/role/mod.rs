@@ -4,6 +4,7 @@ mod host;
 mod host_counters;
 mod mux;
 mod mux_counters;
+mod mux_ready;
 
 use std::collections::BTreeMap;
 
@@ -19,6 +20,7 @@ use crate::Error;
 use crate::config::Config;
 use crate::plan::{Facts, News};
 use crate::status::Draft;
+pub use mux_ready::READY;
 
 /// What a role works from.
 pub struct Step<'a> {

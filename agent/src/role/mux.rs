@@ -1,6 +1,6 @@
 //! A MUX: the XDP program on its uplink, and the BGP speaker that announces what that forwards.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io;
 use std::net::IpAddr;
@@ -14,6 +14,7 @@ use southd_protocol::counters::Counts;
 use southd_protocol::status::Status;
 
 use super::mux_counters::Meter;
+use super::mux_ready::Ready;
 use super::{Step, attachable};
 use crate::Error;
 use crate::config::Config;
@@ -32,8 +33,8 @@ pub struct Mux {
     speaker: Speaker,
     /// Whether the data path of an agent before this one was there at the start.
     was_forwarding: bool,
-    /// The VIPs that forward. They are announced unless the MUX is drained.
-    ready: BTreeSet<IpAddr>,
+    /// They are announced unless the MUX is drained.
+    ready: Ready,
     state_dir: PathBuf,
     is_drained: bool,
     meter: Meter,
@@ -42,14 +43,15 @@ pub struct Mux {
 impl Mux {
     pub fn load(config: &Config, kernel: &Kernel) -> Result<Self, Error> {
         let xdp = kernel.link_named(&config.uplink).and_then(|link| link.xdp);
+        let was_forwarding = xdp.is_some_and(|xdp| southd_mux::is_own_xdp(xdp.id));
         Ok(Self {
             target: southd_mux::Mux::load(Some(&config.directories.bpf), config.max_flows)?,
             plan: None,
             observed: Observed::default(),
             mode: None,
             speaker: Speaker::start()?,
-            was_forwarding: xdp.is_some_and(|xdp| southd_mux::is_own_xdp(xdp.id)),
-            ready: BTreeSet::new(),
+            was_forwarding,
+            ready: Ready::load(&config.directories.state, was_forwarding),
             state_dir: config.directories.state.clone(),
             is_drained: config.directories.state.join(DRAINED).exists(),
             meter: Meter::default(),
@@ -108,12 +110,16 @@ impl Mux {
             let is_ready = move |vip: &IpAddr| is_written && !offer.awaited.contains(vip);
             vips.map(move |vip| (vip, is_ready(&vip)))
         });
-        self.ready = ready
-            .filter(|(vip, is_ready)| *is_ready || self.ready.contains(vip))
-            .map(|(vip, _)| vip)
-            .collect();
+        let ready = ready.filter(|(vip, is_ready)| *is_ready || self.ready.vips().contains(vip));
+        self.ready.set(ready.map(|(vip, _)| vip).collect());
         self.speaker.apply(southd_bgp::Desired {
-            announce: self.ready.iter().filter(|_| !self.is_drained).map(|vip| (*vip).into()).collect(),
+            announce: self
+                .ready
+                .vips()
+                .iter()
+                .filter(|_| !self.is_drained)
+                .map(|vip| (*vip).into())
+                .collect(),
             forwarding_preserved: self.was_forwarding,
             ..plan.sessions(step.ledger.goal())
         });
@@ -143,7 +149,7 @@ impl Mux {
     }
 
     pub fn findings(&self, step: &Step<'_>) -> Draft<'_> {
-        let (sessions, ready) = (&self.speaker.summary(), &self.ready);
+        let (sessions, ready) = (&self.speaker.summary(), self.ready.vips());
         let publication = Publication { mode: self.mode, sessions, ready, is_drained: self.is_drained };
         let findings = |plan| status::mux::findings(step, plan, &self.observed, &publication);
         self.plan.as_ref().map(findings).unwrap_or_default()
