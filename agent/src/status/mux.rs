@@ -104,15 +104,22 @@ pub fn findings<'a>(
 fn of_sessions(step: &Step<'_>, sessions: &Summary, has_session: bool) -> Vec<Finding> {
     let finding = if has_session { Finding::warning } else { Finding::failure };
     let finding = |message: String| finding(StateCode::RoutePublicationFailure, message);
+    let configured = step.ledger.goal().get::<Mux>(step.node).map_or(&[][..], |mux| &mux.peers);
     let down = sessions.peers.iter().filter(|peer| peer.state != State::Established);
     let mut findings: Vec<_> = down
         .map(|peer| {
-            let cause = peer.last_error.as_deref().unwrap_or("it has not answered yet");
+            let silence = match configured.iter().any(|it| it.address == peer.address && it.is_passive) {
+                true => {
+                    "the session is passive; check that the peer dials, and with the same password or none"
+                }
+                false => "it has not answered yet",
+            };
+            let cause = peer.last_error.as_deref().unwrap_or(silence);
             finding(format!("there is no BGP session with {}: {cause}", peer.address))
         })
         .collect();
     if sessions.peers.is_empty() {
-        let has_peers = step.ledger.goal().get::<Mux>(step.node).is_some_and(|mux| !mux.peers.is_empty());
+        let has_peers = !configured.is_empty();
         findings.push(finding(
             if has_peers { "it has no BGP session yet" } else { "it has no peerRouterConfigurations" }.into(),
         ));
