@@ -1,0 +1,7 @@
+//! Frames run through the MUX's real programs. It needs root, and sends nothing.
+
+mod flows;
+mod frames;
+mod rig;
+mod steering;
+mod wire;
