@@ -2,6 +2,7 @@
 
 mod acl;
 mod balancing;
+mod bgp;
 mod continuity;
 mod controller;
 mod dump;
@@ -10,6 +11,7 @@ mod forwarding;
 mod health;
 mod internal;
 mod machine;
+mod mux;
 mod nat;
 mod reader;
 mod tls;

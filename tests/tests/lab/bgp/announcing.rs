@@ -1,0 +1,178 @@
+//! A route is there for just as long as its VIP forwards.
+
+use std::net::UdpSocket;
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use nix::sys::signal::Signal;
+use southd_lab::{Cloud, Greeting, PATIENCE, Source};
+
+use super::*;
+use crate::balancing::at;
+use crate::mux::{attach_foreign_xdp, small_goal};
+
+const OTHERS: [&str; 2] = ["203.0.113.20", "2001:db8:f::20"];
+
+/// Every change of a router's kernel routes.
+struct RouteLog(Namespace);
+
+impl RouteLog {
+    fn start(router: &Namespace) -> Self {
+        router.spawn(router.command("ip").args(["monitor", "route"]), "routes.log");
+        let log = Self(router.clone());
+        log.read();
+        log
+    }
+
+    /// A route of its own shows that the log has caught up.
+    fn read(&self) -> String {
+        let read = || fs::read_to_string(self.0.lab.path("routes.log")).unwrap();
+        let marks = read().matches("198.18.0.0").count();
+        eventually("the log follows the routes", || {
+            self.0.ip("route add blackhole 198.18.0.0/24");
+            self.0.ip("route delete blackhole 198.18.0.0/24");
+            read().matches("198.18.0.0").count() > marks
+        });
+        read()
+    }
+
+    #[track_caller]
+    fn assert_untouched(&self, vips: &[&str]) {
+        let log = self.read();
+        assert!(!vips.iter().any(|vip| log.contains(vip)), "{log}");
+    }
+}
+
+/// Sends one datagram, as soon as there is a route for it.
+fn ask_at_once(router: &Namespace, vip: &str) -> Greeting {
+    let socket =
+        router.enter(|| UdpSocket::bind(if vip.contains(':') { "[::]:0" } else { "0.0.0.0:0" })).unwrap();
+    let deadline = Instant::now() + PATIENCE;
+    while socket.connect(at(vip, 80)).is_err() {
+        assert!(Instant::now() < deadline, "{vip} has no route");
+        thread::sleep(Duration::from_micros(100));
+    }
+    Greeting::over(&socket, PATIENCE).expect("an answer to the first packet")
+}
+
+#[test]
+fn a_vip_waits_for_its_host_and_then_answers_its_very_first_packet() {
+    let mut cloud = Cloud::new(&small_goal(MUX[0]), Source::Controller);
+    cloud.introduce(&["web1"], 8080);
+    cloud.host("h1").with_agent(|agent| agent.signal(Signal::SIGSTOP));
+    cloud.write(|goal| goal.balancer("new", &OTHERS).forward("new", 80, 8081, json!({})).join("web1", "new"));
+    cloud.introduce(&["web1"], 8081);
+    eventually("the MUX waits", || cloud.mux("m1").status().says("new", &["once a back end is ready"]));
+    assert_eq!(OTHERS.map(|vip| cloud.router.paths_to(vip)), [0; 2]);
+    thread::scope(|scope| {
+        let router = &cloud.router;
+        let askers = OTHERS.map(|vip| scope.spawn(move || ask_at_once(router, vip)));
+        cloud.host("h1").with_agent(|agent| agent.signal(Signal::SIGCONT));
+        assert_eq!(askers.map(|asker| asker.join().unwrap().name), ["web1"; 2]);
+    });
+}
+
+#[test]
+fn nothing_is_announced_while_another_xdp_program_has_the_uplink() {
+    let edge = Edge::new(json!({}));
+    let _bird = edge.bird(neighbor());
+    edge.await_paths(&VIPS, 1);
+    attach_foreign_xdp(&edge.mux);
+    edge.await_paths(&VIPS, 0);
+
+    let log = RouteLog::start(&edge.router);
+    edge.mux.stop(Signal::SIGTERM);
+    edge.mux.start();
+    eventually("it fails", || {
+        edge.mux.status().says("loadBalancers/web", &["Failure", "another XDP program"])
+    });
+    eventually("it has its session", || edge.report()["peers"][0]["state"] == "Established");
+    assert_eq!(edge.report()["peers"][0]["announced"], 0);
+    log.assert_untouched(&VIPS);
+    edge.mux.ip("link set uplink xdp off");
+    edge.await_paths(&VIPS, 1);
+}
+
+#[test]
+fn adding_and_removing_vips_down_to_none_resets_no_peer_and_withdraws_nothing_else() {
+    let mut edge = Edge::new(json!({}));
+    let bird = edge.bird(Neighbor { passive: true, ..neighbor() });
+    edge.await_paths(&VIPS, 1);
+    let log = RouteLog::start(&edge.router);
+    for _ in 0..3 {
+        edge.write(|goal| goal.balancer("other", &OTHERS));
+        edge.await_paths(&OTHERS, 1);
+        edge.remove_balancer("other");
+        edge.await_paths(&OTHERS, 0);
+    }
+    log.assert_untouched(&VIPS);
+    edge.remove_balancer("web");
+    edge.await_paths(&VIPS, 0);
+    edge.write(|goal| goal.balancer("web", &VIPS));
+    edge.await_paths(&VIPS, 1);
+    assert_eq!(bird.establishments(MUX[0]), 1);
+}
+
+#[test]
+fn routes_stay_through_a_restart_and_a_vip_that_was_deleted_meanwhile_goes() {
+    let mut edge = Edge::new(json!({}));
+    let bird = edge.bird(neighbor());
+    edge.await_paths(&VIPS, 1);
+    let log = RouteLog::start(&edge.router);
+    for signal in [Signal::SIGTERM, Signal::SIGKILL] {
+        edge.write(|goal| goal.balancer("other", &OTHERS));
+        edge.await_paths(&OTHERS, 1);
+        edge.mux.stop(signal);
+        eventually("the router notices", || !bird.is_established(MUX[0]));
+        edge.remove_balancer("other");
+        edge.await_paths(&OTHERS, 1);
+        edge.mux.start();
+        edge.await_paths(&OTHERS, 0);
+    }
+    log.assert_untouched(&VIPS);
+}
+
+#[test]
+fn routes_stay_through_a_restart_with_bfd_if_the_router_takes_that_gracefully() {
+    let edge = Edge::new(json!({"enableBfd": true, "bfdIntervalInMilliseconds": 100, "bfdMultiplier": 15}));
+    let bird = edge.bird(Neighbor { bfd: true, bfd_is_graceful: true, ..neighbor() });
+    edge.await_paths(&VIPS, 1);
+    let log = RouteLog::start(&edge.router);
+    for signal in [Signal::SIGTERM, Signal::SIGKILL] {
+        eventually("BFD is up", || bird.is_bfd_up(MUX[0]));
+        edge.mux.stop(signal);
+        eventually("BFD is down", || !bird.is_bfd_up(MUX[0]));
+        edge.mux.start();
+        edge.mux.settle();
+    }
+    log.assert_untouched(&VIPS);
+}
+
+#[test]
+fn routes_stay_through_a_restart_whatever_is_known_of_the_back_ends() {
+    let mut cloud = Cloud::new(&small_goal(MUX[0]), Source::Controller);
+    cloud.await_paths(&VIPS, 1);
+    let log = RouteLog::start(&cloud.router);
+    let restart = |cloud: &Cloud, signal| {
+        let ends = || cloud.bird.log().matches("Neighbor graceful restart done").count();
+        let before = ends();
+        cloud.mux("m1").stop(signal);
+        cloud.mux("m1").start();
+        eventually("the router has swept its stale routes", || ends() > before);
+        log.assert_untouched(&VIPS);
+    };
+    restart(&cloud, Signal::SIGTERM);
+
+    // The host cannot say whether the new probe passes, and the rule for port 80 works all the while.
+    cloud.host("h1").with_agent(|agent| agent.signal(Signal::SIGSTOP));
+    cloud.write(|goal| {
+        let probe = json!({"protocol": "Tcp", "port": 8081});
+        goal.child("web", "probes", "new", probe).forward("web", 81, 8081, json!({"probe": "new"}))
+    });
+    let revision = cloud.controller().status().0["revision"].clone();
+    eventually("the MUX has the rule", || cloud.mux("m1").status().0["revision"] == revision);
+    restart(&cloud, Signal::SIGKILL);
+
+    cloud.controller().stop(Signal::SIGKILL);
+    restart(&cloud, Signal::SIGKILL);
+}

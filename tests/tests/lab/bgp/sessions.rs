@@ -1,0 +1,165 @@
+//! Sessions that open, and those that do not.
+
+use std::fs;
+
+use nix::sys::signal::Signal;
+
+use super::*;
+
+const PASSWORD: &str = "open-sesame-2385";
+
+/// Routes go both ways in both families, and are withdrawn, all in one session.
+fn exchanges_routes(mut edge: Edge, daemon: Daemon, asn: u32, neighbor: Neighbor) {
+    let address = neighbor.address.to_string();
+    let router = BgpRouter::start(daemon, &edge.router, asn, &[neighbor]);
+    for (vip, hop) in VIPS.into_iter().zip(MUX) {
+        eventually(&format!("{vip} arrives"), || router.next_hops(&prefix(vip)) == [hop]);
+    }
+    assert!(edge.mux.settle().state("m1").starts_with("Success"));
+    router.originate(&["198.51.100.0/24", "2001:db8:c::/64"]);
+    eventually("the MUX learns both routes", || edge.report()["peers"][0]["received"] == 2);
+    edge.remove_balancer("web");
+    eventually("the VIPs are withdrawn", || VIPS.iter().all(|vip| router.next_hops(&prefix(vip)).is_empty()));
+    assert!(router.is_established(&address));
+    assert_eq!(router.establishments(&address), 1);
+}
+
+#[test]
+fn bird_peers_externally_with_dotted_asns_and_is_dialled() {
+    let edge = Edge::with(MUX[0], json!("1.10"), json!({"peerASN": "2.20"}));
+    exchanges_routes(
+        edge,
+        Daemon::Bird,
+        131_092,
+        Neighbor { passive: true, ..Neighbor::new(MUX[0], 65_546) },
+    );
+}
+
+#[test]
+fn bird_peers_internally_over_ipv6_and_dials() {
+    let edge = Edge::with(MUX[1], json!(ROUTER_ASN), json!({"passive": true}));
+    exchanges_routes(edge, Daemon::Bird, ROUTER_ASN, Neighbor::new(MUX[1], ROUTER_ASN));
+}
+
+#[test]
+fn bird_peers_without_four_byte_asns() {
+    exchanges_routes(
+        Edge::new(json!({})),
+        Daemon::Bird,
+        ROUTER_ASN,
+        Neighbor { two_byte_asns: true, ..neighbor() },
+    );
+}
+
+#[test]
+fn frr_peers_externally_over_ipv6_with_a_password_and_a_four_byte_asn() {
+    let edge = Edge::with(MUX[1], json!(4_200_000_001u32), json!({"password": PASSWORD}));
+    let neighbor =
+        Neighbor { password: Some(PASSWORD.into()), passive: true, ..Neighbor::new(MUX[1], 4_200_000_001) };
+    exchanges_routes(edge, Daemon::Frr, ROUTER_ASN, neighbor);
+}
+
+#[test]
+fn frr_peers_internally_and_dials_with_a_password() {
+    let edge = Edge::with(MUX[0], json!("0.65000"), json!({"passive": true, "password": PASSWORD}));
+    let neighbor = Neighbor { password: Some(PASSWORD.into()), ..Neighbor::new(MUX[0], ROUTER_ASN) };
+    exchanges_routes(edge, Daemon::Frr, ROUTER_ASN, neighbor);
+}
+
+#[test]
+fn gobgp_peers_externally_with_a_password() {
+    let neighbor = Neighbor { password: Some(PASSWORD.into()), ..neighbor() };
+    exchanges_routes(Edge::new(json!({"password": PASSWORD})), Daemon::GoBgp, ROUTER_ASN, neighbor);
+}
+
+#[test]
+fn gobgp_peers_internally_over_ipv6_with_a_four_byte_asn() {
+    let asn = 4_200_000_000;
+    let edge = Edge::with(MUX[1], json!(asn), json!({"peerASN": asn}));
+    exchanges_routes(edge, Daemon::GoBgp, asn, Neighbor { passive: true, ..Neighbor::new(MUX[1], asn) });
+}
+
+#[test]
+fn an_absent_router_is_a_failure_until_it_comes() {
+    let edge = Edge::new(json!({}));
+    edge.await_failure("check that BGP runs there");
+    let bird = edge.bird(neighbor());
+    edge.mux.settle();
+    bird.stop(Signal::SIGTERM);
+    edge.await_failure("notification");
+}
+
+#[test]
+fn a_passive_mux_says_that_it_waits_to_be_dialled() {
+    let mut edge = Edge::new(json!({"passive": true}));
+    let _bird = edge.bird(Neighbor { passive: true, ..neighbor() });
+    edge.await_failure("the session is passive");
+    edge.set_peer(json!({"passive": false}));
+    edge.await_paths(&VIPS, 1);
+}
+
+#[test]
+fn a_wrong_asn_on_either_side_is_named() {
+    let mut edge = Edge::new(json!({"peerASN": 64_999}));
+    let _bird = edge.bird(Neighbor::new(MUX[0], 65_002));
+    edge.await_failure("is in AS 65000, and is configured here as AS 64999");
+    edge.set_peer(json!({"peerASN": ROUTER_ASN}));
+    edge.await_failure("it expects another ASN of this machine");
+    edge.write(|goal| {
+        goal.properties("/loadBalancerMuxes/m1")["routerConfiguration"]["localASN"] = json!(65_002);
+        goal
+    });
+    edge.await_paths(&VIPS, 1);
+}
+
+#[test]
+fn a_wrong_password_is_a_failure_and_no_password_is_ever_shown() {
+    let mut edge = Edge::new(json!({"password": format!("{PASSWORD}-wrong")}));
+    let _bird = edge.bird(Neighbor { password: Some(PASSWORD.into()), ..neighbor() });
+    let shown = |edge: &Edge| {
+        let log = fs::read_to_string(edge.router.lab.path("m1.log")).unwrap();
+        let outputs = ["status", "bgp"].map(|it| edge.southd(it, &[]) + &edge.southd(it, &["--json"]));
+        log + &outputs.concat()
+    };
+    edge.await_failure("password");
+    assert_eq!(edge.router.paths_to(VIPS[0]), 0);
+    assert!(!shown(&edge).contains(PASSWORD));
+    edge.set_peer(json!({"password": PASSWORD}));
+    edge.await_paths(&VIPS, 1);
+    edge.set_peer(json!({"password": PASSWORD.repeat(6)}));
+    eventually("it is refused", || edge.mux.status().says("m1", &["Failure", "80 bytes"]));
+    assert!(!shown(&edge).contains(PASSWORD));
+}
+
+#[test]
+fn a_peer_that_announces_too_much_is_cut_off_until_the_limit_is_raised() {
+    let mut edge = Edge::new(json!({"maxAllowedPrefix": 2}));
+    let (bird, prefixes) =
+        (edge.bird(neighbor()), ["198.51.100.0/25", "2001:db8:c::/64", "198.51.100.128/25"]);
+    bird.originate(&prefixes[..2]);
+    edge.await_paths(&VIPS, 1);
+    eventually("two are taken", || edge.report()["peers"][0]["received"] == 2);
+    bird.originate(&prefixes);
+    edge.await_failure("more than 2 prefixes");
+    edge.await_paths(&VIPS, 0);
+    edge.set_peer(json!({"maxAllowedPrefix": 3}));
+    edge.await_paths(&VIPS, 1);
+    eventually("three are taken", || edge.report()["peers"][0]["received"] == 3);
+}
+
+#[test]
+fn bfd_takes_out_a_mux_whose_link_goes_silent_long_before_the_hold_time() {
+    let peer = json!({"enableBfd": true, "bfdIntervalInMilliseconds": 100, "bfdMultiplier": 15, "holdTimeInSeconds": 600});
+    let edge = Edge::new(peer);
+    let bird = edge.bird(Neighbor { bfd: true, hold_time: 600, ..neighbor() });
+    edge.await_paths(&VIPS, 1);
+    eventually("BFD is up", || bird.is_bfd_up(MUX[0]) && edge.report()["peers"][0]["bfd"] == "Up");
+    // Both ends keep their carrier.
+    edge.router.ip("link add spare up type veth peer name spare-end");
+    edge.router.ip("link set spare-end master rack up");
+    edge.router.ip(&format!("link set {} nomaster", edge.mux.socket()));
+    edge.await_paths(&VIPS, 0);
+    edge.await_failure("BFD");
+    edge.router.ip(&format!("link set {} master rack", edge.mux.socket()));
+    edge.await_paths(&VIPS, 1);
+}
