@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use nix::libc::{EMFILE, ENFILE, ENOMEM};
 use southd_kernel::Annex;
 use southd_protocol::health::Check;
 use southd_protocol::resources::Probe;
@@ -17,7 +18,7 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 
 /// How long after its interval times its count a silent back end is given up. The rest of a second is for the news.
 const LEEWAY: Duration = Duration::from_millis(500);
-/// For the first attempt, which a new back end and a restarted agent wait for. It allows for one lost SYN.
+/// For the first attempt, which a new back end waits for. It allows for one lost SYN.
 const FIRST_PATIENCE: Duration = Duration::from_millis(1500);
 const STATUS_LINE_BYTES: u64 = 1024;
 const ANSWER_BYTES: u64 = 64 << 10;
@@ -53,7 +54,14 @@ pub struct Prober {
 
 impl Prober {
     /// Runs just these probes. One that only changes keeps its result until it has a new one.
-    pub fn apply(&mut self, annex: Option<&Arc<Annex>>, targets: BTreeMap<Check, Target>) {
+    ///
+    /// A back end that `was_passing` before a restart needs its full count of failures too.
+    pub fn apply(
+        &mut self,
+        annex: Option<&Arc<Annex>>,
+        targets: BTreeMap<Check, Target>,
+        was_passing: impl Fn(&Check) -> bool,
+    ) {
         let is_same_annex = annex.map(Arc::as_ptr) == self.annex.as_ref().map(Arc::as_ptr);
         self.annex = annex.cloned();
         self.running.retain(|check, _| annex.is_some() && targets.contains_key(check));
@@ -61,8 +69,10 @@ impl Prober {
         for (check, target) in targets {
             let before = self.running.get(&check);
             if !is_same_annex || before.is_none_or(|before| before.target != target) {
-                let (sender, result) =
-                    watch::channel(before.and_then(|before| before.result.borrow().clone()));
+                let (sender, result) = watch::channel(before.map_or_else(
+                    || was_passing(&check).then_some(None),
+                    |before| before.result.borrow().clone(),
+                ));
                 let (annex, address, own) = (annex.clone(), check.address, target.clone());
                 let attempt = move || attempt(annex.clone(), address, own.clone());
                 let task = tokio::spawn(run(target.probe.clone(), attempt, sender, self.changed.clone()));
@@ -105,6 +115,12 @@ async fn run<F: Future<Output = io::Result<()>>>(
             Ok(()) => {
                 (passed_at, failures) = (Instant::now(), 0);
                 None
+            }
+            // That says nothing of the back end.
+            Err(error)
+                if before.is_some() && matches!(error.raw_os_error(), Some(EMFILE | ENFILE | ENOMEM)) =>
+            {
+                before.flatten()
             }
             Err(error) => {
                 failures = failures.saturating_add(1);

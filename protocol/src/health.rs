@@ -44,9 +44,16 @@ pub struct Verdict {
 pub struct HostHealth {
     /// Whether the controller has not heard from the host for so long that it may have died.
     pub is_lost: bool,
-    /// The host's latest word. Absent if there has been none, and its back ends then count as healthy.
+    /// The host's latest word. Absent if none is known; until a node has had one, the host's back ends count as healthy.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backends: Option<Vec<Verdict>>,
+}
+
+impl HostHealth {
+    fn verdict(&self, check: &Check) -> Option<&Verdict> {
+        let all = self.backends.as_ref()?;
+        all.get(all.binary_search_by(|verdict| verdict.check.cmp(check)).ok()?)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,9 +77,10 @@ impl Health {
         self.0.get(server)
     }
 
-    /// Says whether that was news.
+    /// Says whether that was news. With no `backends`, those that were known stay.
     pub fn set(&mut self, server: &ResourceRef, mut health: HostHealth) -> bool {
         health.backends.iter_mut().for_each(|backends| backends.sort());
+        health.backends = health.backends.or_else(|| self.0.get(server)?.backends.clone());
         let is_news = self.0.get(server).unwrap_or(&HostHealth::default()) != &health;
         self.0.insert(server.clone(), health);
         is_news
@@ -80,6 +88,14 @@ impl Health {
 
     pub fn forget(&mut self, server: &ResourceRef) {
         self.0.remove(server);
+    }
+
+    /// Whether a server's last word was that this back end can take traffic.
+    pub fn passes(&self, server: &ResourceRef, check: &Check) -> bool {
+        self.0
+            .get(server)
+            .and_then(|host| host.verdict(check))
+            .is_some_and(|verdict| verdict.failure.is_none())
     }
 
     pub(crate) fn condition(
@@ -91,15 +107,11 @@ impl Health {
         let Some(server) = backend.server else { return Condition::Unplaced };
         let check = &Check::of(owner, probe, backend);
         let Some(host) = self.0.get(server) else { return Condition::Healthy };
-        let verdict = host.backends.as_ref().map(|all| {
-            all.binary_search_by(|verdict| verdict.check.cmp(check))
-                .map(|index| all[index].failure.as_deref())
-        });
-        match verdict {
-            Some(Ok(Some(failure))) => Condition::Failing(failure),
-            _ if host.is_lost => Condition::Lost,
-            Some(Err(_)) => Condition::Pending,
-            _ => Condition::Healthy,
+        match host.verdict(check).and_then(|verdict| verdict.failure.as_deref()) {
+            Some(failure) => Condition::Failing(failure),
+            None if host.is_lost => Condition::Lost,
+            None if host.backends.is_some() && host.verdict(check).is_none() => Condition::Pending,
+            None => Condition::Healthy,
         }
     }
 

@@ -260,3 +260,27 @@ fn rules_past_the_limit_of_endpoints_are_left_out_and_reported() {
     let offer = ledger.goal().offer(&name(WEB));
     assert_eq!((offer.services.len(), offer.gaps.len()), (262_144 / 251, 1));
 }
+
+#[test]
+fn what_cannot_be_told_apart_is_reported() {
+    let mut fabric = Fabric::new();
+    let lists = [
+        (NIC, "ipConfigurations", "privateIPAddress", json!("10.1.1.9")),
+        (WEB, "loadBalancingRules", "frontendPort", json!(81)),
+    ];
+    for (reference, list, property, value) in lists {
+        let list = fabric.0.get_mut(reference).unwrap()["properties"][list].as_array_mut().unwrap();
+        let twin = list.push_mut(list[0].clone());
+        (twin["resourceId"], twin["properties"][property]) = (json!("twin"), value);
+    }
+    let ledger = fabric.ledger();
+    let offer = ledger.goal().offer(&name(WEB));
+    assert_eq!((offer.services[0].backends.len(), offer.outlets.len()), (2, 3));
+    assert!(offer.gaps[0].starts_with("10.1.1.9 of"));
+    assert!(
+        ledger
+            .problems()
+            .iter()
+            .any(|problem| problem.property == "loadBalancingRules[\"twin\"].backendPort")
+    );
+}

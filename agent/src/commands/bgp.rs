@@ -84,6 +84,12 @@ pub async fn drain(run_dir: &Path, undo: bool) -> Result<(), Error> {
     if undo {
         return Ok(writeln!(io::stdout(), "The VIPs are announced again.")?);
     }
+    if peers.is_empty() {
+        return Ok(writeln!(
+            io::stdout(),
+            "It will announce nothing. It has no session yet, so routers may still hold its old routes."
+        )?);
+    }
     while let Some(peer) = peers.iter().find(|peer| peer.announced > 0) {
         if Instant::now() > deadline {
             return Err(Error::Incomplete(format!(

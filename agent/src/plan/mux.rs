@@ -34,6 +34,8 @@ pub struct MuxOffer {
     pub awaited: BTreeSet<IpAddr>,
     /// The provider addresses that it tunnels to.
     pub hosts: BTreeSet<IpAddr>,
+    /// Whether it has back ends on servers that it cannot tunnel to.
+    has_stranded: bool,
     key: u64,
     vips: Arc<Vips<ResourceRef>>,
     group: Arc<Group<ResourceRef>>,
@@ -145,6 +147,11 @@ fn machine(node: &ResourceRef, underlay: &Underlay) -> Arc<Machine<ResourceRef>>
 }
 
 impl MuxOffer {
+    /// Whether it has back ends on some hosts, and this MUX can reach none of them.
+    pub fn is_cut_off(&self, unroutable: &BTreeSet<IpAddr>) -> bool {
+        (self.has_stranded || !self.hosts.is_empty()) && self.hosts.is_subset(unroutable)
+    }
+
     fn plan(
         goal: &Goal,
         owner: &ResourceRef,
@@ -177,7 +184,7 @@ impl MuxOffer {
             .filter(|backend| host_of(backend).is_none())
             .filter_map(|backend| backend.server)
             .collect();
-        summary.assessment.findings.extend(unreachable.into_iter().map(|server| {
+        summary.assessment.findings.extend(unreachable.iter().map(|server| {
             let message = format!("its back ends on {server} are left out: that server has no provider address in this MUX's family");
             Finding::warning(StateCode::HostUnreachable, message)
         }));
@@ -186,6 +193,7 @@ impl MuxOffer {
             summary,
             awaited: awaited.map(|service| service.vip.address).collect(),
             hosts: group.backends.values().filter_map(|backend| backend.host).collect(),
+            has_stranded: !unreachable.is_empty(),
             key: owner.fingerprint(&[]),
             vips: Arc::new(Vips { owner: owner.clone(), addresses, blocks }),
             group: Arc::new(group),

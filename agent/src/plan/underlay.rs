@@ -32,6 +32,11 @@ impl Underlay {
             .map(|server| goal.provider_addresses(&server.addresses))
             .or_else(|| goal.get::<Mux>(node).map(Mux::addresses))
             .unwrap_or_default();
+        // A MUX has an address for each session, and one that is missing fails only that session.
+        if node.kind == Kind::LoadBalancerMuxes && own.iter().any(|address| facts.addresses.contains(address))
+        {
+            own.retain(|address| facts.addresses.contains(address));
+        }
         let others: Vec<_> = goal.all::<Server>().filter(|(reference, _)| *reference != node).collect();
         let findings = check(node, goal, facts, &own, !others.is_empty());
         if own.is_empty() {

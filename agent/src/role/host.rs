@@ -6,6 +6,7 @@ use southd_kernel::{Desired, Hooks, Kernel};
 use southd_protocol::ResourceRef;
 use southd_protocol::counters::Counts;
 use southd_protocol::health::{Check, Verdict};
+use southd_protocol::status::Status;
 use southd_vswitch::{Error, Hook, Switch};
 
 use super::{Step, attachable, host_counters};
@@ -63,11 +64,13 @@ impl Host {
         let ports = step.facts.ports.iter().map(|port| port.port.ifindex);
         let preceded = ports.filter(|index| kernel.is_preceded(*index)).collect();
         let unroutable = kernel.unroutable(self.plan.iter().flat_map(HostPlan::destinations)).await;
-        self.observed = Observed { tables, kernel: outcomes, preceded, unroutable };
+        self.observed =
+            Observed { tables, upkeep: self.switch.upkeep_failure(), kernel: outcomes, preceded, unroutable };
         // The switch must know the link before the first probe leaves by it.
         let annex = kernel.annex().filter(|(_, index)| step.facts.service_ifindex == Some(*index));
         if annex.is_some() || kernel.annex().is_none() {
-            self.prober.apply(annex.map(|(annex, _)| annex), self.targets(step.node));
+            let was_passing = |check: &Check| !self.is_warm && step.health.passes(step.node, check);
+            self.prober.apply(annex.map(|(annex, _)| annex), self.targets(step.node), was_passing);
         }
         self.observed.is_as_planned()
     }
@@ -92,6 +95,8 @@ impl Host {
             [node, &check.resource_ref, &check.nic].into_iter().chain(&nic.network).chain(&nic.acls);
         if nic.blocked || !nic.is_running {
             Some("its port is down or blocked")
+        } else if plan.underlay_findings().iter().any(|finding| finding.status == Status::Failure) {
+            Some("its host's uplink does not work")
         } else if owners.any(|owner| tables.contains_key(owner))
             || kernel.tunnel.is_some()
             || kernel.links.contains_key(&port.ifindex)

@@ -90,7 +90,8 @@ impl Mux {
         let unroutable =
             kernel.unroutable(plan.offers().values().flat_map(|offer| &offer.hosts).copied()).await;
         let preceded = uplink.filter(|index| kernel.is_preceded(*index)).into_iter().collect();
-        self.observed = Observed { tables, kernel: outcomes, preceded, unroutable };
+        self.observed =
+            Observed { tables, upkeep: self.target.upkeep_failure(), kernel: outcomes, preceded, unroutable };
 
         // The tables must name the tunnel that is there now. If they do not, this is about to be called again.
         if kernel.tunnel().map(|link| link.index) == step.facts.tunnel_ifindex {
@@ -99,17 +100,21 @@ impl Mux {
         self.observed.is_as_planned()
     }
 
-    /// A VIP is announced once it forwards, and then until it goes or the whole MUX cannot forward.
+    /// A VIP is announced once it forwards, and then until it goes or this MUX can reach none of its hosts.
     fn announce(&mut self, step: &Step<'_>) {
         let Some(plan) = &self.plan else { return };
         let faults = status::mux::faults(step, plan, &self.observed);
         let forwards = self.mode.is_some() && faults.iter().all(|fault| fault.status < Status::InProgress);
-        let ready = plan.offers().iter().filter(|_| forwards).flat_map(|(owner, offer)| {
-            let is_written = !self.observed.tables.contains_key(owner);
-            let vips = offer.summary.vips.iter().map(|vip| vip.address);
-            let is_ready = move |vip: &IpAddr| is_written && !offer.awaited.contains(vip);
-            vips.map(move |vip| (vip, is_ready(&vip)))
-        });
+        let ready = plan
+            .offers()
+            .iter()
+            .filter(|(_, offer)| forwards && !offer.is_cut_off(&self.observed.unroutable))
+            .flat_map(|(owner, offer)| {
+                let is_written = !self.observed.tables.contains_key(owner);
+                let vips = offer.summary.vips.iter().map(|vip| vip.address);
+                let is_ready = move |vip: &IpAddr| is_written && !offer.awaited.contains(vip);
+                vips.map(move |vip| (vip, is_ready(&vip)))
+            });
         let ready = ready.filter(|(vip, is_ready)| *is_ready || self.ready.vips().contains(vip));
         self.ready.set(ready.map(|(vip, _)| vip).collect());
         self.speaker.apply(southd_bgp::Desired {

@@ -63,6 +63,7 @@ pub fn findings<'a>(step: &Step<'_>, plan: &'a HostPlan, observed: &Observed, is
     }
     add_unroutable(node, plan, observed, &mut all);
     let mut draft = Draft { findings: all, ..Draft::default() };
+    draft.add(node, observed.upkeep_finding());
     add_offers(step, plan, observed, &shared, is_warm, &mut draft);
     draft.add_refused(ledger);
     draft

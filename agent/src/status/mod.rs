@@ -22,6 +22,8 @@ pub type States = BTreeMap<ResourceRef, ConfigurationState>;
 #[derive(Default)]
 pub struct Observed {
     pub tables: southd_vswitch::Outcomes<ResourceRef>,
+    /// Why the last audit could not renew the pins or remove old flows. Forwarding goes on.
+    pub upkeep: Option<String>,
     pub kernel: southd_kernel::Outcomes,
     /// The links whose packets another's filter gets first.
     pub preceded: BTreeSet<u32>,
@@ -30,6 +32,10 @@ pub struct Observed {
 }
 
 impl Observed {
+    fn upkeep_finding(&self) -> Option<Finding> {
+        self.upkeep.as_ref().map(|cause| Finding::warning(StateCode::Unknown, cause))
+    }
+
     pub fn is_as_planned(&self) -> bool {
         self.tables.is_empty() && self.kernel == southd_kernel::Outcomes::default()
     }

@@ -66,6 +66,7 @@ pub fn findings<'a>(
                 (true, false) => {
                     "no session carries that family, or the uplink has no address in it for a next hop"
                 }
+                _ if offer.is_cut_off(&observed.unroutable) => "it reaches none of its back ends' hosts",
                 (true, true) if publication.ready.contains(&vip) || !offer.awaited.contains(&vip) => continue,
                 (true, true) => {
                     findings
@@ -96,7 +97,7 @@ pub fn findings<'a>(
             "another tc filter on the uplink comes before southd's, and can take VIPs' packets from it";
         shared.push(Finding::warning(StateCode::PolicyConfigurationFailureOnMux, message));
     }
-    draft.add(node, shared);
+    draft.add(node, shared.into_iter().chain(observed.upkeep_finding()));
     draft.add_refused(step.ledger);
     draft
 }

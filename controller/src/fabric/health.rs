@@ -79,18 +79,14 @@ impl Fabric {
         self.set_health(host, HostHealth { is_lost: false, backends: Some(backends) });
     }
 
-    /// Marks the hosts that have fallen silent, and those that are back.
+    /// Marks the hosts that have fallen silent. One that comes back may have rebooted, so it is lost until it speaks.
     pub(super) fn count_losses(&mut self) {
-        let is_lost = |server| !self.is_connected(server) && self.silent_for(server) > LOST_AFTER;
-        let servers =
-            self.goal.all::<Server>().map(|(server, _)| (server, is_lost(server), self.health.of(server)));
-        let turned =
-            servers.filter(|(_, is_lost, known)| *is_lost != known.is_some_and(|known| known.is_lost));
-        let turned = turned.map(|(server, is_lost, known)| {
-            (server.clone(), HostHealth { is_lost, ..known.cloned().unwrap_or_default() })
-        });
-        for (server, health) in turned.collect::<Vec<_>>() {
-            self.set_health(&server, health);
+        let is_silent =
+            |server: &&ResourceRef| !self.is_connected(server) && self.silent_for(server) > LOST_AFTER;
+        let silent = self.goal.all::<Server>().map(|(server, _)| server).filter(is_silent);
+        let lost = silent.filter(|server| self.health.of(server).is_none_or(|known| !known.is_lost));
+        for server in lost.cloned().collect::<Vec<_>>() {
+            self.set_health(&server, HostHealth { is_lost: true, backends: None });
         }
     }
 

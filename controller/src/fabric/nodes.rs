@@ -113,7 +113,6 @@ impl Fabric {
             Node { facts: old_facts, counters, unrecorded: None, presence, heard_at: Instant::now() },
         );
         self.sight(node, facts);
-        self.count_losses();
         session
     }
 

@@ -250,12 +250,24 @@ impl Goal {
             };
             let probe = balancer.probes.iter().find(|found| Some(&found.id) == probe);
             for vip in rule.frontends.iter().filter_map(|id| vips.get(id)).copied() {
-                let fitting = |all: &[Backend<'a>]| -> Rc<[_]> {
+                let mut fitting = |all: &[Backend<'a>]| -> Rc<[_]> {
                     let fits = |backend: &&Backend<'_>| {
                         backend.address.is_ipv4() == vip.address.is_ipv4()
                             && vip.network.is_none_or(|network| network == backend.network)
                     };
-                    all.iter().filter(fits).copied().collect()
+                    let mut fitting: Vec<_> = all.iter().filter(fits).copied().collect();
+                    // A packet names its back end by a MAC, so the host could not tell two addresses of one NIC apart.
+                    fitting.dedup_by(|later, first| {
+                        let message = || {
+                            format!(
+                                "{} of {} is left out: the NIC is already in the pool",
+                                later.address, later.nic
+                            )
+                        };
+                        offer.gaps.extend((later.nic == first.nic).then(message));
+                        later.nic == first.nic
+                    });
+                    fitting.into()
                 };
                 let backends = match pool.and_then(|pool| pools.get_key_value(pool)) {
                     Some((pool, all)) => Rc::clone(

@@ -73,7 +73,7 @@ impl Default for Idle {
 impl Idle {
     fn read(fields: &mut Fields<'_>) -> Self {
         let minutes = idle_minutes(fields, Code::InvalidParameterValue).map(|minutes| minutes * 60);
-        let seconds = fields.within("idleTimeoutInSeconds", 1..=43_200, Code::InvalidParameterValue);
+        let seconds = fields.within("idleTimeoutInSeconds", 1..=21_600, Code::InvalidParameterValue);
         let seconds = seconds.or(minutes).unwrap_or(USUAL_IDLE_TIMEOUT);
         Self { seconds, resets: fields.flag("enableTcpReset") }
     }

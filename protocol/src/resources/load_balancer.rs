@@ -8,7 +8,7 @@ use super::probe::Probe;
 use super::public_ip::check_vip;
 use crate::read::fields::{Fields, child_path};
 use crate::resources::network_interface::Allocation;
-use crate::{Code, Id, Kind, ResourceRef, SubnetRef, limits};
+use crate::{Code, Id, Kind, ResourceRef, Severity, SubnetRef, limits};
 
 pub(crate) const FRONTENDS: &str = "frontendIPConfigurations";
 pub(crate) const POOLS: &str = "backendAddressPools";
@@ -91,6 +91,7 @@ impl LoadBalancer {
         let balancer = Self { frontends, pools, inbound, outbound, probes, block_size };
         balancer.refuse_shared_addresses(fields);
         balancer.refuse_shared_ports(fields);
+        balancer.warn_of_shared_backend_ports(fields);
         Some(balancer)
     }
 
@@ -105,6 +106,23 @@ impl LoadBalancer {
             };
             if !is_new {
                 fields.error(code, &child_path(FRONTENDS, &frontend.id), "has another front end's address");
+            }
+        }
+    }
+
+    /// The specification refuses this. It does harm only to a client that uses one port of its own for both at once.
+    fn warn_of_shared_backend_ports(&self, fields: &mut Fields<'_>) {
+        let mut taken = HashMap::new();
+        for rule in self.inbound.iter().filter(|rule| !rule.is_floating) {
+            let Target::Pool { pool: Some(pool), .. } = &rule.target else { continue };
+            let ends = rule.listeners().map(|(protocol, port)| (pool, protocol, rule.backend_port.or(port)));
+            let others = ends.filter_map(|end| taken.insert(end, rule));
+            if let Some(other) = others.filter(|other| other.frontend_port != rule.frontend_port).last() {
+                let message = format!(
+                    "is also that of the rule {:?}, so one client port cannot use both at once",
+                    other.id.as_str()
+                );
+                fields.report(Severity::Warning, &rule.property("backendPort"), message);
             }
         }
     }

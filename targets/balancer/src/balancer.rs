@@ -2,9 +2,9 @@
 
 use southd_bpf::{Error, Map, Object, Pin, Reconcile, from_ip};
 
-use crate::Groups;
 use crate::layout::{self, connection, connection_key};
 use crate::rows::{Maps, Rows};
+use crate::{Groups, maglev};
 
 pub struct Balancer<O> {
     maps: Maps<O>,
@@ -13,6 +13,7 @@ pub struct Balancer<O> {
     applied: Option<Groups<O>>,
     /// Whether the flow table is known to be empty, and to stay so.
     is_idle: bool,
+    cache: maglev::Cache,
 }
 
 impl<O: Clone + PartialEq> Balancer<O> {
@@ -29,12 +30,17 @@ impl<O: Clone + PartialEq> Balancer<O> {
             connections: object.map(&layout::CONNECTIONS)?,
             applied: None,
             is_idle: false,
+            cache: maglev::Cache::default(),
         })
     }
 
     /// Notes the work that leads to `desired`, and counts the entries that an `audit` finds changed by others.
     pub fn note(&mut self, desired: &Groups<O>, audit: bool) -> Result<u64, Error> {
-        let repairs = self.maps.note(self.applied.take().as_ref(), desired, audit, Rows::of)?;
+        let rows = |groups: &_, except: Option<&_>| Rows::of(groups, except, &mut self.cache);
+        let repairs = self.maps.note(self.applied.take().as_ref(), desired, audit, rows)?;
+        if audit {
+            self.cache.trim();
+        }
         self.applied = Some(desired.clone());
         self.is_idle &= desired.is_empty();
         Ok(repairs)

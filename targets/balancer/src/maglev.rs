@@ -3,6 +3,8 @@
 //! All tables have one size, as a change of size would move nearly every flow. A slot takes only the bits that
 //! it needs to number the back ends, so a small pool has a small table.
 
+use std::collections::HashMap;
+
 use crate::layout::SLOTS;
 
 const EMPTY: u16 = u16::MAX;
@@ -32,7 +34,7 @@ fn table(backends: &[u64]) -> Vec<u16> {
 }
 
 /// The bits of a slot, and the slots in words from the lowest bit up. Fewer than two back ends need none.
-pub(crate) fn packed(backends: &[u64]) -> (u32, Vec<u64>) {
+fn packed(backends: &[u64]) -> (u32, Vec<u64>) {
     let Some(highest) = backends.len().min(SLOTS as usize).checked_sub(1).and_then(usize::checked_ilog2)
     else {
         return (0, Vec::new());
@@ -40,6 +42,27 @@ pub(crate) fn packed(backends: &[u64]) -> (u32, Vec<u64>) {
     let width = (highest + 1).next_power_of_two();
     let word = |slots: &[u16]| slots.iter().rev().fold(0, |word, slot| word << width | u64::from(*slot));
     (width, table(backends).chunks((u64::BITS / width) as usize).map(word).collect())
+}
+
+/// Tables that were computed lately. Each takes about a millisecond, and every audit needs them all.
+#[derive(Default)]
+pub(crate) struct Cache(HashMap<u64, (Vec<u64>, u32, bool)>);
+
+impl Cache {
+    /// Like `packed`. `key` stands for `backends`.
+    pub(crate) fn packed(&mut self, key: u64, backends: &[u64]) -> (u32, Vec<u64>) {
+        let (words, width, is_used) = self.0.entry(key).or_insert_with(|| {
+            let (width, words) = packed(backends);
+            (words, width, true)
+        });
+        *is_used = true;
+        (*width, words.clone())
+    }
+
+    /// Forgets the tables that nobody has asked for since the last time.
+    pub(crate) fn trim(&mut self) {
+        self.0.retain(|_, (.., is_used)| std::mem::take(is_used));
+    }
 }
 
 #[cfg(test)]

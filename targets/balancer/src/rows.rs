@@ -17,13 +17,13 @@ southd_bpf::maps! {
 
 impl<O: Clone + PartialEq> Rows<O> {
     /// The rows of the groups that are not also in `except`.
-    pub(crate) fn of(groups: &Groups<O>, except: Option<&Groups<O>>) -> Self {
+    pub(crate) fn of(groups: &Groups<O>, except: Option<&Groups<O>>, cache: &mut maglev::Cache) -> Self {
         let mut rows = Self::default();
-        parts(groups, except).for_each(|(_, group)| rows.add_group(group));
+        parts(groups, except).for_each(|(_, group)| rows.add_group(group, cache));
         rows
     }
 
-    fn add_group(&mut self, group: &Group<O>) {
+    fn add_group(&mut self, group: &Group<O>, cache: &mut maglev::Cache) {
         let owner = &group.owner;
         for (id, at) in &group.backends {
             let host = at.host.map(to_ip).unwrap_or_default();
@@ -33,8 +33,11 @@ impl<O: Clone + PartialEq> Rows<O> {
                 owner,
             ));
         }
-        let pools: BTreeMap<_, _> =
-            group.pools.iter().map(|(id, members)| (*id, self.add_pool(*id, members, owner))).collect();
+        let pools: BTreeMap<_, _> = group
+            .pools
+            .iter()
+            .map(|(id, members)| (*id, self.add_pool(*id, members, owner, cache)))
+            .collect();
         for at in &group.services {
             let value = match at.target {
                 Target::One(backend) => {
@@ -63,14 +66,21 @@ impl<O: Clone + PartialEq> Rows<O> {
     }
 
     /// Gives what a service must say of the pool.
-    fn add_pool(&mut self, pool: u64, members: &BTreeMap<u64, bool>, owner: &O) -> service {
+    fn add_pool(
+        &mut self,
+        pool: u64,
+        members: &BTreeMap<u64, bool>,
+        owner: &O,
+        cache: &mut maglev::Cache,
+    ) -> service {
         self.members.extend(
             members
                 .iter()
                 .map(|(item, is_used)| row(item_key { owner: pool, item: *item }, (*is_used).into(), owner)),
         );
         let used: Vec<_> = members.iter().filter(|(_, is_used)| **is_used).map(|(id, _)| *id).collect();
-        let (table, (width, mut words)) = (fingerprint(&(pool, &used)).get(), maglev::packed(&used));
+        let table = fingerprint(&(pool, &used)).get();
+        let (width, mut words) = cache.packed(table, &used);
         words.resize(words.len().next_multiple_of(CHUNK_WORDS as usize), 0);
         let key = |item| item_key { owner: table, item };
         let chunks = (0..).zip(bytemuck::cast_slice::<_, chunk>(&words));

@@ -56,7 +56,7 @@ macro_rules! maps {
                 before: Option<&T>,
                 desired: &T,
                 audit: bool,
-                rows: impl Fn(&T, Option<&T>) -> Rows<O>,
+                mut rows: impl FnMut(&T, Option<&T>) -> Rows<O>,
             ) -> Result<u64, $crate::Error> {
                 if let Some(before) = before {
                     let (old, new) = (rows(before, Some(desired)), rows(desired, Some(before)));

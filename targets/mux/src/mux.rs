@@ -47,6 +47,7 @@ pub struct Mux<O> {
     applied: Option<Tables<O>>,
     audit_is_due: bool,
     repairs: u64,
+    upkeep_failure: Option<String>,
     /// For each family, the flows that were held and have since left the table.
     departed: [u64; 2],
 }
@@ -66,6 +67,7 @@ impl<O: Clone + Ord> Mux<O> {
             applied: None,
             audit_is_due: true,
             repairs: 0,
+            upkeep_failure: None,
             departed: [0; 2],
         })
     }
@@ -84,6 +86,11 @@ impl<O: Clone + Ord> Mux<O> {
         self.repairs
     }
 
+    /// Why the last audit could not renew the pins or remove old flows. It keeps no entry from the kernel.
+    pub fn upkeep_failure(&self) -> Option<String> {
+        self.upkeep_failure.clone()
+    }
+
     /// Removes the pins of other builds. It is for when no interface has their programs any more.
     pub fn unpin_others(&self) -> Result<(), Error> {
         self.object.unpin_others()
@@ -94,8 +101,11 @@ impl<O: Clone + Ord> Mux<O> {
         let mut outcomes = Outcomes::new();
         let result =
             self.note(desired).and_then(|()| southd_bpf::flush(&mut outcomes, |failed| self.flush(failed)));
-        if let Err(error) = result.and_then(|()| self.tend()) {
+        if let Err(error) = result {
             outcomes.insert(desired.machine.owner.clone(), error.to_string());
+        }
+        if std::mem::take(&mut self.audit_is_due) {
+            self.upkeep_failure = self.tend().err().map(|error| error.to_string());
         }
         outcomes
     }
@@ -117,11 +127,9 @@ impl<O: Clone + Ord> Mux<O> {
     }
 
     fn tend(&mut self) -> Result<(), Error> {
-        if std::mem::take(&mut self.audit_is_due) {
-            self.repairs += self.object.repin()?;
-            let (live, families) = (self.balancer.expire()?, self.families()?);
-            self.departed = std::array::from_fn(|family| families[family].0.held.wrapping_sub(live[family]));
-        }
+        self.repairs += self.object.repin()?;
+        let (live, families) = (self.balancer.expire()?, self.families()?);
+        self.departed = std::array::from_fn(|family| families[family].0.held.wrapping_sub(live[family]));
         Ok(())
     }
 

@@ -8,7 +8,7 @@
 #define TCP_ESTABLISHED (6 * 3600)
 #define TCP_CLOSED 10
 #define UNANSWERED 30
-#define ANSWERED 180
+#define ANSWERED 240
 
 /* Besides this, `seen` holds TCP_FIN, TCP_RST and TCP_ACK. */
 #define SEEN_PACKET 0x80

@@ -179,6 +179,17 @@ static __always_inline int follow_lease(struct __sk_buff *skb, struct passage *p
 	return rewrite(skb, ip, DESTINATION, &key->local, key->local_port) ? DROP_KERNEL_ERROR : PASS;
 }
 
+/* From outside, an address of the network would pass the rules for its neighbours and its probes. */
+__noinline int poses_as_insider(__u64 network, const struct datagram *ip)
+{
+	if (!ip || find_endpoint(network, &ip->source))
+		return true;
+	/* The underlay's routers may have any address, and their errors are needed. */
+	if (ip->kind == ICMP_ERROR && ip->part == WHOLE)
+		return false;
+	return is_local_in_scope(&ip->source) || is_in_prefixes(network, &ip->source);
+}
+
 __noinline int follow_rule(struct __sk_buff *skb, struct datagram *ip)
 {
 	struct passage *passage = get_passage();
@@ -196,8 +207,7 @@ __noinline int follow_rule(struct __sk_buff *skb, struct datagram *ip)
 
 	struct address *at = find_address(key->nic, &rule->address);
 
-	/* From outside, an address of the network would pass for a neighbour or for a probe. */
-	if (!at || (!(rule->flags & INTERNAL) && find_endpoint(at->network, &ip->source)))
+	if (!at || (!(rule->flags & INTERNAL) && poses_as_insider(at->network, ip)))
 		return DROP_SOURCE_ADDRESS;
 	passage->public = *rule;
 	passage->public.address = key->local;

@@ -19,11 +19,10 @@ pub(crate) struct Flows {
 impl Flows {
     pub(crate) fn pins(capacity: u32) -> [Pin; 6] {
         let flows = layout::FLOWS.with_capacity(capacity).pin();
-        // A translated connection has a flow too.
-        let sessions = layout::SESSIONS.with_capacity(capacity / 2).pin().tied_to(&flows);
+        let sessions = layout::SESSIONS.with_capacity(capacity).pin().tied_to(&flows);
         // `usage` counts both, so a new layout for sessions must start the flows afresh too.
         let flows = flows.tied_to(&sessions);
-        let leases = layout::LEASES.with_capacity(capacity / 2).pin().tied_to(&sessions);
+        let leases = layout::LEASES.with_capacity(capacity).pin().tied_to(&sessions);
         [
             layout::USAGE.pin().tied_to(&flows),
             layout::FRAGMENTS.pin(),

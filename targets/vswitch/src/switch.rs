@@ -42,6 +42,7 @@ pub struct Switch<O> {
     applied: Option<Tables<O>>,
     audit_is_due: bool,
     repairs: u64,
+    upkeep_failure: Option<String>,
 }
 
 impl<O: Clone + Ord + PartialEq> Switch<O> {
@@ -65,6 +66,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             applied: None,
             audit_is_due: false,
             repairs: 0,
+            upkeep_failure: None,
         })
     }
 
@@ -82,6 +84,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         self.repairs
     }
 
+    /// Why the last audit could not renew the pins or remove old flows. It keeps no entry from the kernel.
+    pub fn upkeep_failure(&self) -> Option<String> {
+        self.upkeep_failure.clone()
+    }
+
     /// Removes the pins of other builds. It is for when no interface has their programs any more.
     pub fn unpin_others(&self) -> Result<(), Error> {
         self.object.unpin_others()
@@ -93,8 +100,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         let refused = self.admission.trim(&mut admitted, self.applied.as_ref());
         let result =
             self.note(admitted).and_then(|()| southd_bpf::flush(&mut outcomes, |failed| self.flush(failed)));
-        if let Err(error) = result.and_then(|()| self.tend()) {
+        if let Err(error) = result {
             outcomes.insert(desired.host.owner.clone(), error.to_string());
+        }
+        if std::mem::take(&mut self.audit_is_due) {
+            self.upkeep_failure = self.tend().err().map(|error| error.to_string());
         }
         outcomes.extend(refused);
         outcomes
@@ -157,13 +167,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
 
     /// The part of an audit that is not about rows.
     fn tend(&mut self) -> Result<(), Error> {
-        if std::mem::take(&mut self.audit_is_due) {
-            self.repairs += self.object.repin()?;
-            let idle =
-                self.flows.tend(&self.object, |nic| Ok(!self.maps.counters.map().get(&nic)?.is_empty()))?;
-            self.applied.iter().try_for_each(|tables| resets::send(&self.object, tables, &idle))?;
-            self.balancer.expire()?;
-        }
+        self.repairs += self.object.repin()?;
+        let idle =
+            self.flows.tend(&self.object, |nic| Ok(!self.maps.counters.map().get(&nic)?.is_empty()))?;
+        self.applied.iter().try_for_each(|tables| resets::send(&self.object, tables, &idle))?;
+        self.balancer.expire()?;
         Ok(())
     }
 

@@ -219,6 +219,36 @@ fn a_dead_host_leaves_rotation_and_silence_empties_no_pool() {
 }
 
 #[test]
+fn a_host_that_reaches_only_the_controller_gives_up_its_back_ends() {
+    let cloud = cloud(tcp_probe(8080), Source::Controller);
+    await_rotation(&cloud, &["web1", "web2"]);
+    let h2 = cloud.host("h2");
+    h2.wire("manage", &cloud.router, "manage");
+    cloud.router.add_addresses("manage", &["198.18.0.1/30"]);
+    h2.add_addresses("manage", &["198.18.0.2/30"]);
+    h2.ip("route add 192.0.2.1 via 198.18.0.1");
+    h2.stop(Signal::SIGTERM);
+    h2.start();
+    cloud.controller().settle(&["h2"]);
+    h2.ip("link set uplink down");
+    await_rotation(&cloud, &["web1"]);
+    assert!(cloud.mux("m1").status().says("loadBalancers/web", &["its host's uplink does not work"]));
+}
+
+#[test]
+fn a_mux_that_reaches_no_back_end_withdraws_the_vip() {
+    let cloud = cloud(tcp_probe(8080), Source::Files);
+    cloud.await_paths(&VIPS, 2);
+    let m1 = cloud.mux("m1");
+    m1.ip("route add unreachable 192.0.2.8/29");
+    eventually("it says why", || m1.status().says("loadBalancers/web", &["Failure", "reaches none"]));
+    cloud.await_paths(&VIPS, 1);
+    m1.ip("route delete unreachable 192.0.2.8/29");
+    cloud.settle();
+    cloud.await_paths(&VIPS, 2);
+}
+
+#[test]
 fn with_files_a_hosts_own_probes_count_and_status_says_that_others_do_not() {
     let cloud = cloud(tcp_probe(81), Source::Files);
     cloud.vm("web2").serve(81);

@@ -186,8 +186,15 @@ fn an_outsider_cannot_pass_for_a_neighbour() {
     cloud.introduce(&["web1"], 8080);
     cloud.await_paths(&PUBLIC, 2);
     cloud.client.ask(&at(PUBLIC[0], 8080));
-    cloud.client.add_addresses("eth0", &["10.1.1.1/32"]);
-    cloud.router.ip(&format!("route add 10.1.1.1 via {}", CLIENT[0]));
-    cloud.client.enter(|| UdpSocket::bind("10.1.1.1:0")).unwrap().send_to(b"x", (PUBLIC[0], 8080)).unwrap();
-    cloud.counts("web1", "DropSourceAddressIn");
+    for (dropped, address) in (1..).zip(["10.1.1.1", "10.1.1.99"]) {
+        cloud.client.add_addresses("eth0", &[address]);
+        cloud.router.ip(&format!("route add {address} via {}", CLIENT[0]));
+        cloud
+            .client
+            .enter(|| UdpSocket::bind((address, 0)))
+            .unwrap()
+            .send_to(b"x", (PUBLIC[0], 8080))
+            .unwrap();
+        eventually("it is dropped", || cloud.counter("web1", "DropSourceAddressIn") == dropped);
+    }
 }
