@@ -30,16 +30,20 @@ fn a_kept_demo_runs_until_its_cleanup() {
     let directory = tempfile::tempdir().unwrap();
     let outcome = Outcome::of(demo(directory.path()).arg("--keep"));
     let lab = lab_in(directory.path()).unwrap_or_else(|| panic!("{outcome:?}"));
-    let advice = outcome.out.lines().filter(|line| line.contains(" status --"));
+    let advice = outcome.out.lines().filter(|line| {
+        [" status --", " bgp --", " curl ", " route show "].iter().any(|words| line.contains(words))
+    });
     let followed: Vec<_> = advice.map(|line| Outcome::of(Command::new("sh").args(["-c", line]))).collect();
     let was_there = remains_of(&lab);
     Outcome::of(Command::new("sh").arg(directory.path().join(&lab).join("cleanup.sh"))).stdout();
 
     assert!(was_there && outcome.stdout().contains("is cut"));
-    assert_eq!(
-        followed.into_iter().map(Outcome::stdout).filter(|status| status.contains("red-web")).count(),
-        2
-    );
+    let said: Vec<_> = followed.into_iter().map(Outcome::stdout).collect();
+    for (words, times) in
+        [("red-web", 2), ("XDP runs", 2), ("Established", 1), ("sees 198.51.100.2", 1), ("nexthop", 1)]
+    {
+        assert_eq!(said.iter().filter(|text| text.contains(words)).count(), times, "{words:?} in {said:#?}");
+    }
     eventually("the lab is gone", || !remains_of(&lab) && lab_in(directory.path()).is_none());
 }
 

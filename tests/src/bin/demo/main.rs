@@ -1,27 +1,25 @@
-//! `make demo`: a controller, two hosts and two tenants, with a running commentary.
+//! `make demo`: a controller, two hosts, two MUXes and two tenants, with a running commentary.
 
-use std::process::Command;
+mod balancing;
+mod commentary;
+mod web;
 
-use southd_lab::{Attachment, Controller, Goal, Host, Lab, Outcome, Vm, binary, eventually, example, goal};
+use southd_lab::{Attachment, Controller, Goal, Host, Lab, Vm, binary, eventually, example, goal};
+
+use crate::balancing::Edge;
+use crate::commentary::{observed, shown, step};
 
 /// Each NIC of the example, and the host that its VM starts on.
 const VMS: [(&str, usize); 4] = [("red-web", 0), ("red-db", 1), ("blue-web", 0), ("blue-app", 1)];
 
-fn step(text: &str) {
-    println!("\n== {text}");
-}
-
-fn shown(command: &mut Command) {
-    Outcome::of(command).stdout().lines().for_each(|line| println!("   {line}"));
-}
-
-fn observed(holds: bool, what: &str, verdict: &str) {
-    assert!(holds, "expected: {what}: {verdict}");
-    println!("   {what:<44} {verdict}");
-}
-
 fn main() {
-    let keep = std::env::args().any(|argument| argument == "--keep");
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    if let [flag, name] = &arguments[..]
+        && flag == web::FLAG
+    {
+        return web::serve(name);
+    }
+    let keep = arguments.iter().any(|argument| argument == "--keep");
     let (lab, goal) = (Lab::new(), Goal::read(&example("demo.json")));
 
     step("Starting a controller, and applying examples/demo.json");
@@ -29,19 +27,25 @@ fn main() {
     let controller = Controller::new(&router, "192.0.2.1");
     print!("   {}", controller.apply(&example("demo.json")).stdout());
 
+    step("Starting BIRD on the router, two MUXes, and a client outside");
+    let edge = Edge::start(&router, &controller);
+
     step("Starting two hosts and four VMs; the controller learns where they are");
     let hosts = ["h1", "h2"].map(|id| Host::new(&lab, id, id));
     for (host, address) in hosts.iter().zip(["192.0.2.11/24", "192.0.2.12/24"]) {
         host.plug("uplink", &router, &[address]);
+        host.route_by(&["192.0.2.1"]);
         host.follow(&controller);
     }
-    let [red_web, red_db, blue_web, _] = VMS.map(|(nic, host)| {
+    let [red_web, red_db, blue_web, blue_app] = VMS.map(|(nic, host)| {
         let (mac, addresses) = goal.guest(nic);
         let vm = Vm::new(&lab, nic, mac, &addresses);
         vm.plug_into(&hosts[host], Attachment::Veth, |port| hosts[host].attach(nic, port));
         println!("   {nic:<9} on {}  {addresses:?}", hosts[host].node());
         vm
     });
+    web::start(&blue_web);
+    let app_server = web::start(&blue_app);
     controller.settle(&VMS.map(|(nic, _)| nic));
     red_db.serve(5432);
     red_db.serve(22);
@@ -76,6 +80,11 @@ fn main() {
     controller.put(name, original);
     observed(stream.resumes(), "the open connection, without it", "goes on");
 
+    edge.show_spreading(&controller);
+    edge.show_probe(&controller, &blue_app, app_server);
+    edge.show_outbound_nat(&blue_web);
+    edge.show_drain(&controller);
+
     step("southd-controller status");
     let sent = hosts[1].status().counter("red-db", "TotalPacketsOut");
     eventually("the counters have arrived", || {
@@ -105,6 +114,7 @@ fn main() {
         client.display(),
         lab.path("operator").display()
     );
+    edge.suggest();
     println!("   tail {}", lab.path("*.log").display());
     println!("\n   and to remove it:  sh {}", lab.path("cleanup.sh").display());
 }

@@ -1,0 +1,18 @@
+//! What the demo says. A claim that does not hold ends it.
+
+use std::process::Command;
+
+use southd_lab::Outcome;
+
+pub fn step(text: &str) {
+    println!("\n== {text}");
+}
+
+pub fn shown(command: &mut Command) {
+    Outcome::of(command).stdout().lines().for_each(|line| println!("   {line}"));
+}
+
+pub fn observed(holds: bool, what: &str, verdict: &str) {
+    assert!(holds, "expected: {what}: {verdict}");
+    println!("   {what:<44} {verdict}");
+}
