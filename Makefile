@@ -34,9 +34,10 @@ test-guest: debug
 	cargo --config 'target."cfg(all())".runner = "$(SUDO) $(CURDIR)/tests/guest.sh $(abspath $(TARGET))/guest"' \
 		test --locked --workspace --test packets --test lab -- odd_frame veths_carry too_big_is broadcast_and
 
+# `make bench ONLY=overlay` or `ONLY=mux` runs one half.
 bench: packages
 	cargo build --locked --release --workspace
-	$(SUDO) $(TARGET)/release/bench
+	$(SUDO) $(TARGET)/release/bench $(ONLY)
 
 lint: packages
 	cargo fmt --all --check

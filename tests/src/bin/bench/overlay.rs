@@ -1,4 +1,4 @@
-//! `make bench`: the overlay with 1,000 rules, beside a bridge with VXLAN and no filter.
+//! The overlay with 1,000 rules, beside a bridge with VXLAN and no filter.
 //!
 //! Both have two hosts on one veth pair and a guest on each. Rounds alternate between them, and each figure
 //! is counted by the receiver.
@@ -7,11 +7,11 @@ use std::io::{ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
-use nix::unistd::Pid;
 use southd_lab::{Attachment, Goal, Host, Lab, Namespace, Vm};
 
-const ROUNDS: usize = 41;
+use crate::processors::{pin, processors};
+use crate::report::{self, ROUNDS, compare};
+
 const ROUND: Duration = Duration::from_millis(250);
 const RULES: u32 = 1000;
 const PORT: u16 = 5001;
@@ -80,14 +80,6 @@ fn baseline(lab: &Lab, goal: &Goal) -> Pair {
     Pair { client, server }
 }
 
-/// The first two processors that this process may use.
-fn processors() -> [usize; 2] {
-    let allowed = sched_getaffinity(Pid::from_raw(0)).expect("this process's processors");
-    let mut all = (0..CpuSet::count()).filter(|cpu| allowed.is_set(*cpu) == Ok(true));
-    let first = all.next().expect("a processor");
-    [first, all.next().unwrap_or(first)]
-}
-
 /// Runs both ends of a new connection on the given processors, and gives the server's count per second.
 fn measure(pair: &Pair, cpus: [usize; 2], client: fn(TcpStream), server: fn(TcpStream) -> u64) -> f64 {
     let listener = pair.server.enter(|| TcpListener::bind(("0.0.0.0", PORT))).expect("a listener");
@@ -99,10 +91,6 @@ fn measure(pair: &Pair, cpus: [usize; 2], client: fn(TcpStream), server: fn(TcpS
     for end in [&near, &far] {
         socket2::SockRef::from(end).set_tcp_congestion(b"cubic").expect("CUBIC");
     }
-    let pin = |cpu| {
-        let mut set = CpuSet::new();
-        set.set(cpu).and_then(|()| sched_setaffinity(Pid::from_raw(0), &set)).expect("a processor");
-    };
     std::thread::scope(|scope| {
         scope.spawn(|| {
             pin(cpus[0]);
@@ -156,47 +144,23 @@ fn requests(pair: &Pair) -> f64 {
     measure(pair, [processors()[0]; 2], ask, answer) * 1e-3
 }
 
-/// The lower quartile, the median and the upper quartile.
-fn quartiles(values: impl Iterator<Item = f64>) -> [f64; 3] {
-    let mut values: Vec<_> = values.collect();
-    values.sort_by(f64::total_cmp);
-    [1, 2, 3].map(|quarter| values[(values.len() - 1) * quarter / 4])
-}
-
-fn compare(name: &str, load: fn(&Pair) -> f64, southd: &Pair, bridge: &Pair) {
-    let round = |index: usize| match index % 2 {
-        0 => (load(southd), load(bridge)),
-        _ => {
-            let first = load(bridge);
-            (load(southd), first)
-        }
-    };
-    let rounds: Vec<_> = (0..=ROUNDS).map(round).skip(1).collect();
-    let [_, ours, _] = quartiles(rounds.iter().map(|round| round.0));
-    let [_, theirs, _] = quartiles(rounds.iter().map(|round| round.1));
-    let [low, ratio, high] = quartiles(rounds.iter().map(|(ours, theirs)| ours / theirs));
-    println!("{name:<32} {ours:>8.1} {theirs:>8.1} {ratio:>7.2}   {low:.2} to {high:.2}");
-}
-
 /// The resident memory of h1's agent once `goal` is in force.
 fn memory(name: &str, host: &Host, goal: &Goal) {
     host.lab.write("goal.json", goal.to_json());
     host.settle();
-    let [now, peak] =
-        ["VmRSS", "VmHWM"].map(|figure| host.with_agent(|agent| agent.kibibytes(figure)) as f64 / 1024.0);
-    println!("{name:<60} {now:>5.1} MiB resident, {peak:.1} at its peak");
+    report::resident(name, host);
 }
 
-fn main() {
+pub fn run() {
     let (lab, mut goal) = (Lab::new(), goal());
     let ((southd, hosts), bridge) = (overlay(&lab, &goal), baseline(&lab, &goal));
     println!(
         "Medians of {ROUNDS} rounds of {ROUND:?}. southd filters {RULES} rules at each guest; the bridge filters none.\n"
     );
-    println!("{:<32} {:>8} {:>8} {:>7}   middle half of the ratios", "", "southd", "bridge", "ratio");
-    compare("TCP throughput, Gbit/s", throughput::<false>, &southd, &bridge);
-    compare("the same, receiver polling", throughput::<true>, &southd, &bridge);
-    compare("TCP requests, thousands/s", requests, &southd, &bridge);
+    report::heading("bridge");
+    compare("TCP throughput, Gbit/s", || throughput::<false>(&southd), || throughput::<false>(&bridge));
+    compare("the same, receiver polling", || throughput::<true>(&southd), || throughput::<true>(&bridge));
+    compare("TCP requests, thousands/s", || requests(&southd), || requests(&bridge));
     for (host, nic) in hosts.iter().zip(["client", "server"]) {
         let hits = host.status().counter(&format!("/accessControlLists/{nic}"), "RuleHits/last");
         assert!(hits as usize >= 2 * ROUNDS, "the last rule did not judge the connections");

@@ -1,0 +1,73 @@
+//! Which processor does what.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::process::Command;
+use std::time::Instant;
+
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+use southd_lab::{Namespace, Outcome};
+
+const THIS_THREAD: Pid = Pid::from_raw(0);
+
+/// The first two processors that this thread may use.
+pub fn processors() -> [usize; 2] {
+    let allowed = sched_getaffinity(THIS_THREAD).expect("this thread's processors");
+    let mut all = (0..CpuSet::count()).filter(|cpu| allowed.is_set(*cpu) == Ok(true));
+    let first = all.next().expect("a processor");
+    [first, all.next().unwrap_or(first)]
+}
+
+fn confine(thread: Pid, cpu: usize) {
+    let mut set = CpuSet::new();
+    set.set(cpu).and_then(|()| sched_setaffinity(thread, &set)).expect("a processor");
+}
+
+pub fn pin(cpu: usize) {
+    confine(THIS_THREAD, cpu);
+}
+
+fn napi_threads(interface: &str) -> BTreeSet<Pid> {
+    let processes = fs::read_dir("/proc").expect("/proc").flatten();
+    let prefix = format!("napi/{interface}-");
+    processes
+        .filter(|entry| {
+            fs::read_to_string(entry.path().join("comm")).is_ok_and(|name| name.starts_with(&prefix))
+        })
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(Pid::from_raw))
+        .collect()
+}
+
+/// The kernel thread that receives for a link.
+pub struct Receiver(Pid);
+
+impl Receiver {
+    /// Has a veth with XDP or GRO receive on `cpu`. Otherwise it does so on the sender's processor.
+    pub fn on(namespace: &Namespace, interface: &str, cpu: usize) -> Self {
+        let before = napi_threads(interface);
+        // Only `ip netns exec` mounts the namespace's own /sys.
+        let switch = format!("echo 1 >/sys/class/net/{interface}/threaded");
+        Outcome::of(Command::new("ip").args(["netns", "exec", &namespace.name, "sh", "-c", &switch]))
+            .stdout();
+        let started = Vec::from_iter(&napi_threads(interface) - &before);
+        let [thread] = started[..] else {
+            panic!(
+                "{interface} has the NAPI threads {started:?}, not one; a PID namespace hides the kernel's threads"
+            )
+        };
+        confine(thread, cpu);
+        Self(thread)
+    }
+
+    fn nanoseconds(&self) -> f64 {
+        let times = fs::read_to_string(format!("/proc/{}/schedstat", self.0)).expect("the thread's times");
+        times.split(' ').next().and_then(|time| time.parse().ok()).expect("a time")
+    }
+
+    /// Also gives the share of the time of `work` for which the thread ran.
+    pub fn busy_share<T>(&self, work: impl FnOnce() -> T) -> (T, f64) {
+        let (started, before, result) = (Instant::now(), self.nanoseconds(), work());
+        (result, (self.nanoseconds() - before) / started.elapsed().as_nanos() as f64)
+    }
+}
