@@ -25,6 +25,8 @@
 #define ICMP6_ECHO_REPLY 129
 
 #define MAX_EXTENSION_HEADERS 6
+/* The verifier must know that an offset in a frame is bounded. */
+#define MAX_OFFSET 0x7fff
 
 struct ethernet {
 	struct mac destination;
@@ -70,14 +72,27 @@ struct packet {
 	__u16 segments;
 };
 
-static __always_inline long load(void *frame, enum hook hook, __u32 at, void *to, __u32 length)
+/* Copies a constant `length` of bytes. In XDP a frame is in one piece, so that needs no call. */
+static __always_inline long load(void *frame, enum hook hook, __u64 at, void *to, __u32 length)
 {
-	return hook == XDP ? bpf_xdp_load_bytes(frame, at, to, length) : bpf_skb_load_bytes(frame, at, to, length);
+	if (hook == TC)
+		return bpf_skb_load_bytes(frame, at, to, length);
+
+	void *from = (void *)(long)((struct xdp_md *)frame)->data, *end = (void *)(long)((struct xdp_md *)frame)->data_end;
+
+	if (!__builtin_constant_p(at))
+		KEEP_BOUNDS_CHECK(at);
+	if (at > MAX_OFFSET || (from += at) + length > end)
+		return -1;
+	__builtin_memcpy(__builtin_assume_aligned(to, 2), __builtin_assume_aligned(from, 2), length);
+	return 0;
 }
 
 static __always_inline __u32 length_of(void *frame, enum hook hook)
 {
-	return hook == XDP ? bpf_xdp_get_buff_len(frame) : ((struct __sk_buff *)frame)->len;
+	struct xdp_md *xdp = frame;
+
+	return hook == XDP ? (long)xdp->data_end - (long)xdp->data : ((struct __sk_buff *)frame)->len;
 }
 
 static __always_inline bool is_offloaded(void *frame, enum hook hook)
