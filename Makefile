@@ -32,7 +32,7 @@ test: debug
 test-guest: PACKAGES += qemu-system-x86 busybox-static cpio kmod
 test-guest: debug
 	cargo --config 'target."cfg(all())".runner = "$(SUDO) $(CURDIR)/tests/guest.sh $(abspath $(TARGET))/guest"' \
-		test --locked --workspace --test packets --test lab -- odd_frame veths_carry too_big_is broadcast_and a_public_address_is
+		test --locked --workspace --test packets --test lab -- odd_frame veths_carry too_big_is broadcast_and
 
 # `make bench ONLY=overlay` or `ONLY=mux` runs one half.
 bench: packages

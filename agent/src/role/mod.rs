@@ -16,11 +16,11 @@ use southd_protocol::{Kind, ResourceRef};
 
 use self::host::Host;
 pub use self::mux::{DRAINED, Mux};
+pub use self::mux_ready::READY;
 use crate::Error;
 use crate::config::Config;
 use crate::plan::{Facts, News};
 use crate::status::Draft;
-pub use mux_ready::READY;
 
 /// What a role works from.
 pub struct Step<'a> {
