@@ -279,7 +279,12 @@ impl Agent {
             }
             (Supply::Current, _) => None,
             (Supply::Troubled, None) => {
-                Some(Finding::failure(code, "it has no goal, so new ports are blocked"))
+                let result = if self.node.kind == Kind::Servers {
+                    "new ports are blocked"
+                } else {
+                    "it announces nothing"
+                };
+                Some(Finding::failure(code, format!("it has no goal, so {result}")))
             }
             (Supply::Troubled, Some(position)) => Some(Finding::warning(
                 code,

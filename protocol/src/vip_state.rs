@@ -98,7 +98,12 @@ impl Assessment {
                 true if worst == Status::Failure => Status::Warning,
                 true => worst,
                 false => {
-                    let message = format!("{vip_endpoint} has no back end in rotation");
+                    let why = if dips.is_empty() {
+                        ": no NIC's IP configuration of its family names the rule or its backendAddressPool"
+                    } else {
+                        ""
+                    };
+                    let message = format!("{vip_endpoint} has no back end in rotation{why}");
                     findings.push(Finding::warning(StateCode::PolicyConfigurationFailureOnMux, message));
                     Status::Failure
                 }

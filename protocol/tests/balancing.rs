@@ -171,6 +171,7 @@ fn each_mistake_is_refused_with_its_property_and_code() {
             json!({"publicIPAddressVersion": "IPv6"}),
             "ipAddress cannot be allocated",
         ),
+        ("/publicIPAddresses/p", "", json!({"ipAddress": "192.0.2.1"}), "FrontEndIpNotInVipPool"),
         (MUX, PEER, json!({"peerASN": 0}), "peerASN \"0\" is not a usable AS number"),
         (MUX, PEER, json!({"localIPAddress": "2001:db8::1"}), "localIPAddress must be"),
         (MUX, PEER, json!({"password": "hunter2".repeat(12)}), "password is longer than"),
@@ -283,4 +284,14 @@ fn what_cannot_be_told_apart_is_reported() {
             .iter()
             .any(|problem| problem.property == "loadBalancingRules[\"twin\"].backendPort")
     );
+}
+
+#[test]
+fn the_zeros_that_powershell_writes_count_as_absent() {
+    let mut fabric = Fabric::new().with(WEB, RULE, json!({"idleTimeoutInMinutes": 0, "backendPort": 0}));
+    fabric
+        .0
+        .values_mut()
+        .for_each(|resource| resource["InstanceId"] = json!("00000000-0000-0000-0000-000000000000"));
+    assert_eq!(fabric.errors(), "");
 }

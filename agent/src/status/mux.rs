@@ -87,6 +87,11 @@ pub fn findings<'a>(
         let mode = if mode == XdpMode::Native { "native" } else { "generic" };
         Finding::note(format!("XDP runs in {mode} mode on {:?}", step.facts.uplink_name))
     }));
+    if !step.facts.has_controller {
+        shared.push(Finding::note(
+            "with --goal it hears nothing of back ends' health, and takes all for healthy",
+        ));
+    }
     if let Some(first) = observed.unroutable.first() {
         let message =
             format!("it has no route to {}, such as {first}", counted(observed.unroutable.len(), "host"));

@@ -49,7 +49,7 @@ impl Fabric {
     }
 
     /// What a host says of a resource as it is now.
-    fn on_host(&self, host: &ResourceRef, document: &Document) -> ConfigurationState {
+    pub(super) fn on_host(&self, host: &ResourceRef, document: &Document) -> ConfigurationState {
         let code = if host.kind == Kind::Servers {
             StateCode::HostNotConnectedToController
         } else {
@@ -109,15 +109,14 @@ impl Fabric {
         state
     }
 
-    /// The worst of `findings` and of what `hosts` say, with the reasons of all.
+    /// The worst of `findings` and of some nodes' `states`, with the reasons of all.
     pub(super) fn merged(
         &self,
         document: &Document,
         findings: Vec<Finding>,
-        hosts: &BTreeSet<&ResourceRef>,
+        states: Vec<(&ResourceRef, ConfigurationState)>,
     ) -> ConfigurationState {
         let (goal, mut merged) = (&self.goal, state(document, findings));
-        let states: Vec<_> = hosts.iter().map(|host| (*host, self.on_host(host, document))).collect();
         merged.last_updated_time = states
             .iter()
             .map(|(_, state)| state.last_updated_time.clone())
@@ -154,7 +153,8 @@ impl Fabric {
             switched.filter_map(|(name, nic)| Some((nic.server.as_ref()?, name))).collect();
         let hosts: BTreeSet<_> = placed.iter().map(|(host, _)| *host).collect();
 
-        let mut merged = self.merged(document, Finding::unenforced(document).collect(), &hosts);
+        let states = hosts.iter().map(|host| (*host, self.on_host(host, document))).collect();
+        let mut merged = self.merged(document, Finding::unenforced(document).collect(), states);
         if hosts.is_empty() {
             merged.status = merged.status.max(Status::Uninitialized);
         }

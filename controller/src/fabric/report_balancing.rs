@@ -9,6 +9,26 @@ use southd_protocol::{Document, Id, Kind, ResourceRef};
 
 use super::Fabric;
 
+/// One MUX that serves is enough, so the others' failures only warn. One that is away may still be serving.
+fn weigh_muxes(states: &mut [(&ResourceRef, ConfigurationState)]) -> Option<Finding> {
+    let muxes = states.iter_mut().filter(|(node, _)| node.kind == Kind::LoadBalancerMuxes);
+    let muxes: Vec<_> = muxes.map(|(_, state)| state).collect();
+    let is_out = |state: &&mut ConfigurationState| {
+        state.status == Status::Failure
+            || state.detailed_info.iter().any(|detail| detail.code == StateCode::RoutePublicationFailure)
+    };
+    if muxes.iter().all(is_out) {
+        return muxes
+            .first()
+            .map(|_| Finding::failure(StateCode::RoutePublicationFailure, "no MUX serves all of it"));
+    }
+    muxes
+        .into_iter()
+        .filter(|state| state.status == Status::Failure)
+        .for_each(|state| state.status = Status::Warning);
+    None
+}
+
 impl Fabric {
     /// Also gives the nodes whose counters are its own.
     pub(super) fn of_offer<'a>(
@@ -40,7 +60,9 @@ impl Fabric {
                 findings.push(Finding::warning(StateCode::PolicyConfigurationFailureOnMux, message));
             }
         }
-        let mut state = self.merged(document, findings, &nodes);
+        let mut states: Vec<_> = nodes.iter().map(|node| (*node, self.on_host(node, document))).collect();
+        findings.extend(weigh_muxes(&mut states));
+        let mut state = self.merged(document, findings, states);
         state.set_endpoints(endpoints);
         (state, nodes)
     }

@@ -16,6 +16,11 @@ pub(super) fn faults(goal: &Goal, document: &Document) -> Vec<Fault> {
     match &document.resource {
         Resource::Nic(nic) => nic.ip_configurations.iter().flat_map(|ip| of_backend(goal, ip)).collect(),
         Resource::LoadBalancer(balancer) => of_balancer(goal, balancer),
+        Resource::PublicIp(public) => public
+            .address
+            .and_then(|address| outside_vip_pools(goal, address, "ipAddress".into()))
+            .into_iter()
+            .collect(),
         Resource::BalancerManager(manager) => {
             let known = manager.pools.iter().filter(|pool| goal.document(&pool.subnet.network).is_some());
             let missing = known.filter(|pool| goal.ip_pool(pool).is_none());
@@ -86,9 +91,8 @@ fn of_balancer(goal: &Goal, balancer: &LoadBalancer) -> Vec<Fault> {
         if !fits {
             let message = format!("{address} is not an address that {subnet} can give");
             faults.push((Code::PrivateIPAddressNotInSubnet, property, message));
-        } else if frontend.network().is_none() && is_outside_vip_pools(goal, *address) {
-            let message = format!("{address} is in none of the loadBalancerManager's vipIpPools");
-            faults.push((Code::FrontEndIpNotInVipPool, property, message));
+        } else if frontend.network().is_none() {
+            faults.extend(outside_vip_pools(goal, *address, property));
         }
     }
     for rule in &balancer.inbound {
@@ -104,11 +108,17 @@ fn of_balancer(goal: &Goal, balancer: &LoadBalancer) -> Vec<Fault> {
     faults
 }
 
-/// With no manager, any address will do.
-fn is_outside_vip_pools(goal: &Goal, address: IpAddr) -> bool {
-    goal.all::<BalancerManager>().any(|(_, manager)| {
-        !manager.pools.iter().filter_map(|pool| goal.ip_pool(pool)).any(|range| range.contains(&address))
-    })
+/// A slip in a VIP would be announced to the routers. With no pool in its family, any address will do.
+fn outside_vip_pools(goal: &Goal, address: IpAddr, property: String) -> Option<Fault> {
+    let (_, manager) = goal.all::<BalancerManager>().next()?;
+    let pools = manager.pools.iter().filter_map(|pool| goal.ip_pool(pool));
+    let pools: Vec<_> = pools.filter(|range| range.start().is_ipv4() == address.is_ipv4()).collect();
+    let message = format!("{address} is in none of the loadBalancerManager's vipIpPools");
+    (!pools.is_empty() && !pools.iter().any(|range| range.contains(&address))).then_some((
+        Code::FrontEndIpNotInVipPool,
+        property,
+        message,
+    ))
 }
 
 impl Goal {
@@ -120,7 +130,7 @@ impl Goal {
     pub fn dependents(&self, reference: &ResourceRef) -> Vec<&Document> {
         use crate::Kind::*;
         let users = self.referrers(reference).filter_map(|user| self.document(user)).map(AsRef::as_ref);
-        let balancers = self.of_kind(LoadBalancers).map(AsRef::as_ref);
+        let balancers = self.of_kind(LoadBalancers).chain(self.of_kind(PublicIpAddresses)).map(AsRef::as_ref);
         match reference.kind {
             LogicalNetworks => users.chain(balancers).collect(),
             LoadBalancerManager => balancers.collect(),

@@ -175,8 +175,11 @@ impl<'a> Fields<'a> {
     where
         T: Copy + PartialOrd + TryFrom<u32> + std::fmt::Display,
     {
-        self.optional::<u32>(name, code).filter(|number| *number != 0)?;
-        self.within(name, range, code)
+        if self.is_zero(name) { None } else { self.within(name, range, code) }
+    }
+
+    pub(crate) fn is_zero(&mut self, name: &'static str) -> bool {
+        self.has(name) && scalar(&self.members[name]) == Ok(0u32)
     }
 
     /// Text that no message may quote, with its spaces.

@@ -220,7 +220,9 @@ pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>
         }
         Value::Object(members) => Fields::read(members, String::new(), &mut problems, |fields| {
             fields.identify(&reference);
-            let instance_id = fields.optional::<Id>("instanceId", Code::InvalidParameterValue);
+            let instance_id = fields
+                .optional::<Id>("instanceId", Code::InvalidParameterValue)
+                .filter(|id| id.as_str() != UNSET_GUID);
             let resource =
                 fields.properties(&reference.path(), |fields| Resource::read(reference.kind, fields));
             Some((instance_id, resource?))
@@ -245,6 +247,9 @@ pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>
         None => Entry::Invalid(Invalid { reference, problems }),
     }
 }
+
+/// What .NET writes for a GUID that was never set.
+const UNSET_GUID: &str = "00000000-0000-0000-0000-000000000000";
 
 fn nesting(value: &Value) -> usize {
     match value {

@@ -199,7 +199,8 @@ impl InboundRule {
             port.filter(|_| protocol.is_some_and(Transport::has_ports))
         });
         let backend_port = backend_port.filter(|port| Some(*port) != frontend_port);
-        if backend_port.is_some() && (is_floating || frontend_port.is_none()) {
+        let is_for_every_port = !fields.has("frontendPort") || fields.is_zero("frontendPort");
+        if backend_port.is_some() && (is_floating || is_for_every_port) {
             let why = if is_floating { "with enableFloatingIP" } else { "in a rule for every port" };
             let message = format!("must be the same as frontendPort {why}");
             fields.error(Code::BackendAndFrontendPortsAreDifferent, "backendPort", message);

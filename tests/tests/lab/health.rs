@@ -249,6 +249,22 @@ fn a_mux_that_reaches_no_back_end_withdraws_the_vip() {
 }
 
 #[test]
+fn a_vip_fails_only_when_no_mux_serves_it() {
+    let cloud = cloud(tcp_probe(8080), Source::Controller);
+    let becomes = |status: &str| {
+        eventually(status, || cloud.controller().status().state("loadBalancers/web").starts_with(status));
+    };
+    becomes("Success");
+    cloud.mux("m1").ip("route add unreachable 192.0.2.8/29");
+    eventually("m1 fails", || cloud.mux("m1").status().says("loadBalancers/web", &["reaches none"]));
+    becomes("Warning");
+    Outcome::of(&mut cloud.mux("m2").southd("drain")).stdout();
+    becomes("Failure");
+    Outcome::of(cloud.mux("m2").southd("drain").arg("--undo")).stdout();
+    becomes("Warning");
+}
+
+#[test]
 fn with_files_a_hosts_own_probes_count_and_status_says_that_others_do_not() {
     let cloud = cloud(tcp_probe(81), Source::Files);
     cloud.vm("web2").serve(81);
@@ -256,5 +272,9 @@ fn with_files_a_hosts_own_probes_count_and_status_says_that_others_do_not() {
         cloud.host("h1").status().says("inner", &["web1", "refused", "with --goal"])
     });
     assert_eq!(cloud.vm("app").census(INTERNAL, 30), ["web2"]);
-    assert!(cloud.mux("m1").status().says("loadBalancers/web", &["Warning", "with --goal"]));
+    let status = cloud.mux("m1").status();
+    assert!(
+        status.says("loadBalancers/web", &["Warning", "with --goal"])
+            && status.says("m1", &["Success", "with --goal"])
+    );
 }
