@@ -61,8 +61,6 @@ pub struct Agent {
     news: News,
     facts: Facts,
     health: Health,
-    /// Whether `health` has this host's own word on its back ends, and not one from before the start.
-    has_spoken: bool,
     kernel: Kernel,
     role: Role,
     /// Whether another build's programs may still be attached, and need their maps.
@@ -95,7 +93,6 @@ impl Agent {
             news: News::default(),
             facts: Facts { has_controller, uplink_name: config.uplink.clone(), ..Facts::default() },
             health: Health::default(),
-            has_spoken: false,
             kernel,
             role,
             is_taking_over: true,
@@ -114,7 +111,7 @@ impl Agent {
                 // The controller repeats a host's own last word, for the time after a restart.
                 for (server, mut health) in servers {
                     health.is_lost &= server != self.node;
-                    if server != self.node || !self.has_spoken {
+                    if server != self.node || !self.role.has_spoken() {
                         self.hear(server, health);
                     }
                 }
@@ -177,6 +174,10 @@ impl Agent {
     pub fn distrust_all(&mut self) {
         self.kernel.distrust();
         self.role.distrust();
+        if matches!(self.role, Role::Mux(_)) {
+            // Its rates are measured from one reading to the next.
+            self.counters();
+        }
         release_memory();
         if self.unsaved.is_some() {
             self.save(&[]);
@@ -192,11 +193,10 @@ impl Agent {
             is_done = self.apply().await;
         }
         // What this host makes of its own back ends decides its internal VIPs' tables too.
-        if let Some(verdicts) = self.role.verdicts(&self.node) {
-            self.has_spoken = true;
-            if self.hear(self.node.clone(), HostHealth { is_lost: false, backends: Some(verdicts) }) {
-                is_done = self.apply().await;
-            }
+        if let Some(verdicts) = self.role.verdicts(&self.node)
+            && self.hear(self.node.clone(), HostHealth { is_lost: false, backends: Some(verdicts) })
+        {
+            is_done = self.apply().await;
         }
         let mut draft = self.role.findings(&step!(self));
         draft.add(&self.node, self.supply_findings(source_is_behind));
@@ -322,7 +322,7 @@ impl Agent {
     }
 
     pub fn verdicts(&self) -> Option<&[Verdict]> {
-        self.health.of(&self.node).filter(|_| self.has_spoken)?.backends.as_deref()
+        self.health.of(&self.node).filter(|_| self.role.has_spoken())?.backends.as_deref()
     }
 
     pub fn counters(&mut self) -> BTreeMap<ResourceRef, Counts> {

@@ -43,11 +43,7 @@ fn socket(run_dir: &Path) -> PathBuf {
 }
 
 pub fn remove(run_dir: &Path) -> Result<(), Error> {
-    let path = socket(run_dir);
-    match fs::remove_file(&path) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(Error::file("remove", &path)(error)),
-        _ => Ok(()),
-    }
+    crate::remove_if_there(&socket(run_dir))
 }
 
 /// The caller holds the directory's lock, so a socket that is there is a dead agent's.

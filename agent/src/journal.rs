@@ -161,10 +161,7 @@ fn commit(file: &mut File, lines: impl Iterator<Item = String>, position: &Posit
 }
 
 pub fn remove(directory: &Path) -> Result<(), Error> {
-    for path in [FILE, NEXT, SET_ASIDE].map(|name| directory.join(name)).iter().filter(|path| path.exists()) {
-        fs::remove_file(path).map_err(Error::file("remove", path))?;
-    }
-    Ok(())
+    [FILE, NEXT, SET_ASIDE].iter().try_for_each(|name| crate::remove_if_there(&directory.join(name)))
 }
 
 #[cfg(test)]

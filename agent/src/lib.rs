@@ -48,3 +48,10 @@ impl Error {
         move |source| Self::File { action, path: path.to_owned(), source }
     }
 }
+
+fn remove_if_there(path: &Path) -> Result<(), Error> {
+    match std::fs::remove_file(path) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(Error::file("remove", path)(error)),
+        _ => Ok(()),
+    }
+}

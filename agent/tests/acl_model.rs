@@ -226,8 +226,8 @@ fn the_kernels_verdicts_equal_a_rule_by_rule_models() {
             let plan = HostPlan::new(&node, ledger.goal(), &facts, &Default::default());
             // The audit finds any entry that the change from the last case left wrong.
             prop_assert!(switch.apply(&plan.tables()).is_empty());
-            switch.distrust();
-            prop_assert!(switch.apply(&plan.tables()).is_empty() && switch.repairs() == 0);
+            switch.audit.is_due = true;
+            prop_assert!(switch.apply(&plan.tables()).is_empty() && switch.audit.repairs == 0);
             let [from, to, subnet] = &acls;
             for packet in packets {
                 let leaves = from.allows(&packet, false) && subnet.allows(&packet, false);

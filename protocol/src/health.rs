@@ -107,10 +107,11 @@ impl Health {
         let Some(server) = backend.server else { return Condition::Unplaced };
         let check = &Check::of(owner, probe, backend);
         let Some(host) = self.0.get(server) else { return Condition::Healthy };
-        match host.verdict(check).and_then(|verdict| verdict.failure.as_deref()) {
+        let verdict = host.verdict(check);
+        match verdict.and_then(|verdict| verdict.failure.as_deref()) {
             Some(failure) => Condition::Failing(failure),
             None if host.is_lost => Condition::Lost,
-            None if host.backends.is_some() && host.verdict(check).is_none() => Condition::Pending,
+            None if host.backends.is_some() && verdict.is_none() => Condition::Pending,
             None => Condition::Healthy,
         }
     }

@@ -69,8 +69,6 @@ pub async fn run(config: Config) -> Result<(), Error> {
                 _ = audit.tick() => {
                     source.look();
                     agent.distrust_all();
-                    // A MUX's rates are measured from one reading to the next.
-                    agent.counters();
                 }
                 _ = hangup.recv() => {
                     source.look();

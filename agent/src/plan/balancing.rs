@@ -10,7 +10,6 @@ use southd_protocol::goal::{Backend, Goal, Offer, Service};
 use southd_protocol::health::{Check, Health};
 use southd_protocol::resources::balancing_rule::{self, Transport};
 use southd_protocol::resources::{BalancerManager, Probe};
-use southd_protocol::status::Finding;
 use southd_vswitch::{ALIASES, Idle, Inbound, Listener, Nat, Outbound};
 
 use super::nic;
@@ -110,9 +109,7 @@ impl Balancing {
                     .map(|check| (check.at, &check.network)),
             );
         }
-        for (reference, manager) in
-            goal.all::<BalancerManager>().filter(|_| !nat.outbound.is_empty()).collect::<Vec<_>>()
-        {
+        for (reference, manager) in goal.all::<BalancerManager>().filter(|_| !nat.outbound.is_empty()) {
             nat.exemptions.extend(manager.exemptions.iter().map(|prefix| (*prefix, reference.clone())));
         }
         self.nat = Arc::new(nat);
@@ -179,8 +176,7 @@ impl HostOffer {
             additions: BTreeMap::new(),
             group: (!group.services.is_empty()).then(|| (owner.fingerprint(&[]), Arc::new(group))),
         };
-        let deaf: Option<Finding> =
-            offers::deaf_to_probes(setting.node, internal()).filter(|_| !setting.has_controller);
+        let deaf = offers::deaf_to_probes(setting.node, internal()).filter(|_| !setting.has_controller);
         part.summary.assessment.findings.extend(deaf);
         for (vip, network) in offer.vips.iter().filter_map(|vip| Some((vip.address, vip.network?))) {
             part.additions.entry(network.clone()).or_default().vips.insert(vip);

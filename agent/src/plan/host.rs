@@ -83,8 +83,9 @@ impl HostPlan {
         self.nics = nics;
 
         let users = before.symmetric_difference(&networks).flat_map(|network| goal.referrers(network));
-        let internal: Vec<_> = users.filter(|user| user.kind == Kind::LoadBalancers).cloned().collect();
-        offers.iter_mut().for_each(|offers| offers.extend(internal.iter().cloned()));
+        if let Some(offers) = &mut offers {
+            offers.extend(users.filter(|user| user.kind == Kind::LoadBalancers).cloned());
+        }
         let setting = Setting {
             node: &self.node,
             goal,

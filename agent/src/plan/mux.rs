@@ -174,8 +174,8 @@ impl MuxOffer {
             blocks.push(Block { vip, protocol, ports: outlet.ports.clone(), backend });
         }
         let awaited = offer.services.iter().filter(|service| {
-            let has =
-                |wanted| health.rotation(owner, service).iter().any(|(condition, _)| *condition == wanted);
+            let rotation = health.rotation(owner, service);
+            let has = |wanted| rotation.iter().any(|(condition, _)| *condition == wanted);
             has(Condition::Pending) && !has(Condition::Healthy)
         });
         let mut summary = Summary::of(goal, owner, offer, health);

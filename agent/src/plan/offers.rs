@@ -95,7 +95,8 @@ pub(super) fn replan<T>(
         has_changed |= parts.remove(&owner).is_some();
         let Some(document) = goal.document(&owner) else { continue };
         if let Some(part) = plan(&document.reference, goal.offer(&owner)) {
-            has_changed = parts.insert(document.reference.clone(), part).is_none();
+            parts.insert(document.reference.clone(), part);
+            has_changed = true;
         }
     }
     has_changed

@@ -21,7 +21,7 @@ pub struct Host {
     observed: Observed,
     prober: Prober,
     /// Whether every probe has had a result since the start. Until then, what was said before the restart stands.
-    is_warm: bool,
+    pub(super) is_warm: bool,
 }
 
 impl Host {
@@ -64,8 +64,13 @@ impl Host {
         let ports = step.facts.ports.iter().map(|port| port.port.ifindex);
         let preceded = ports.filter(|index| kernel.is_preceded(*index)).collect();
         let unroutable = kernel.unroutable(self.plan.iter().flat_map(HostPlan::destinations)).await;
-        self.observed =
-            Observed { tables, upkeep: self.switch.upkeep_failure(), kernel: outcomes, preceded, unroutable };
+        self.observed = Observed {
+            tables,
+            upkeep: self.switch.audit.failure.clone(),
+            kernel: outcomes,
+            preceded,
+            unroutable,
+        };
         // The switch must know the link before the first probe leaves by it.
         let annex = kernel.annex().filter(|(_, index)| step.facts.service_ifindex == Some(*index));
         if annex.is_some() || kernel.annex().is_none() {
@@ -133,7 +138,7 @@ impl Host {
     }
 
     pub fn distrust(&mut self) {
-        self.switch.distrust();
+        self.switch.audit.is_due = true;
     }
 
     pub fn unpin_others(&self) -> Result<(), Error> {
@@ -147,7 +152,7 @@ impl Host {
             step.ledger.goal(),
             plan,
             &self.switch,
-            repairs + self.switch.repairs(),
+            repairs + self.switch.audit.repairs,
         )
     }
 }

@@ -76,6 +76,11 @@ impl Role {
         if let Self::Host(host) = self { host.verdicts(node) } else { None }
     }
 
+    /// Whether `verdicts` has given any since the start.
+    pub fn has_spoken(&self) -> bool {
+        matches!(self, Self::Host(host) if host.is_warm)
+    }
+
     /// Waits for news from a probe or from a peer. Nothing is lost if the wait is given up.
     pub async fn changed(&mut self) {
         either!(self, role => role.changed().await)

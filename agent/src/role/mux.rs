@@ -1,9 +1,7 @@
 //! A MUX: the XDP program on its uplink, and the BGP speaker that announces what that forwards.
 
-use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io;
-use std::net::IpAddr;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::File;
 use std::path::PathBuf;
 
 use southd_bgp::Speaker;
@@ -90,8 +88,13 @@ impl Mux {
         let unroutable =
             kernel.unroutable(plan.offers().values().flat_map(|offer| &offer.hosts).copied()).await;
         let preceded = uplink.filter(|index| kernel.is_preceded(*index)).into_iter().collect();
-        self.observed =
-            Observed { tables, upkeep: self.target.upkeep_failure(), kernel: outcomes, preceded, unroutable };
+        self.observed = Observed {
+            tables,
+            upkeep: self.target.audit.failure.clone(),
+            kernel: outcomes,
+            preceded,
+            unroutable,
+        };
 
         // The tables must name the tunnel that is there now. If they do not, this is about to be called again.
         if kernel.tunnel().map(|link| link.index) == step.facts.tunnel_ifindex {
@@ -105,18 +108,19 @@ impl Mux {
         let Some(plan) = &self.plan else { return };
         let faults = status::mux::faults(step, plan, &self.observed);
         let forwards = self.mode.is_some() && faults.iter().all(|fault| fault.status < Status::InProgress);
-        let ready = plan
+        let mut ready = BTreeSet::new();
+        let reachable = plan
             .offers()
             .iter()
-            .filter(|(_, offer)| forwards && !offer.is_cut_off(&self.observed.unroutable))
-            .flat_map(|(owner, offer)| {
-                let is_written = !self.observed.tables.contains_key(owner);
-                let vips = offer.summary.vips.iter().map(|vip| vip.address);
-                let is_ready = move |vip: &IpAddr| is_written && !offer.awaited.contains(vip);
-                vips.map(move |vip| (vip, is_ready(&vip)))
-            });
-        let ready = ready.filter(|(vip, is_ready)| *is_ready || self.ready.vips().contains(vip));
-        self.ready.set(ready.map(|(vip, _)| vip).collect());
+            .filter(|(_, offer)| forwards && !offer.is_cut_off(&self.observed.unroutable));
+        for (owner, offer) in reachable {
+            let is_written = !self.observed.tables.contains_key(owner);
+            let vips = offer.summary.vips.iter().map(|vip| vip.address);
+            ready.extend(vips.filter(|vip| {
+                (is_written && !offer.awaited.contains(vip)) || self.ready.vips().contains(vip)
+            }));
+        }
+        self.ready.set(ready);
         self.speaker.apply(southd_bgp::Desired {
             announce: self
                 .ready
@@ -133,13 +137,12 @@ impl Mux {
     /// It takes effect at the next `apply`, and lasts through restarts.
     pub fn set_drained(&mut self, is_drained: bool) -> Result<(), Error> {
         let path = self.state_dir.join(DRAINED);
-        let written = match is_drained {
-            true => File::create(&path).map(drop),
-            false => fs::remove_file(&path)
-                .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }),
-        };
-        written
-            .and_then(|()| File::open(&self.state_dir)?.sync_all())
+        match is_drained {
+            true => drop(File::create(&path).map_err(Error::file("write", &path))?),
+            false => crate::remove_if_there(&path)?,
+        }
+        File::open(&self.state_dir)
+            .and_then(|directory| directory.sync_all())
             .map_err(Error::file("write", &path))?;
         self.is_drained = is_drained;
         Ok(())
@@ -165,7 +168,7 @@ impl Mux {
     }
 
     pub fn distrust(&mut self) {
-        self.target.distrust();
+        self.target.audit.is_due = true;
     }
 
     pub fn unpin_others(&self) -> Result<(), southd_vswitch::Error> {
@@ -178,6 +181,6 @@ impl Mux {
         repairs: u64,
     ) -> Result<BTreeMap<ResourceRef, Counts>, southd_vswitch::Error> {
         let Some(plan) = &self.plan else { return Ok(BTreeMap::new()) };
-        self.meter.read(step.node, plan, &self.target, repairs + self.target.repairs())
+        self.meter.read(step.node, plan, &self.target, repairs + self.target.audit.repairs)
     }
 }

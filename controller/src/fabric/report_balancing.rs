@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use southd_protocol::resources::LoadBalancer;
 use southd_protocol::status::{ConfigurationState, Finding, StateCode, Status};
 use southd_protocol::vip_state::Assessment;
 use southd_protocol::{Document, Id, Kind, ResourceRef};
@@ -79,11 +80,9 @@ impl Fabric {
             let worst = part.vip_endpoint_states.iter().map(|endpoint| endpoint.status).max();
             ConfigurationState { status: part.status.max(worst.unwrap_or(Status::Success)), ..part }
         };
-        self.goal
-            .offer(balancer)
-            .vips
-            .iter()
-            .filter_map(|vip| Some((vip.frontend?.clone(), part(vip.address))))
+        let frontends = self.goal.get::<LoadBalancer>(balancer).into_iter().flat_map(|it| &it.frontends);
+        frontends
+            .filter_map(|frontend| Some((frontend.id.clone(), part(self.goal.vip_of(frontend)?.address))))
             .collect()
     }
 }

@@ -155,7 +155,8 @@ impl Goal {
         offer
     }
 
-    pub(super) fn vip_of<'a>(&'a self, frontend: &'a Frontend) -> Option<Vip<'a>> {
+    /// Absent if the front end has no usable address.
+    pub fn vip_of<'a>(&'a self, frontend: &'a Frontend) -> Option<Vip<'a>> {
         let address = match &frontend.address {
             FrontendAddress::Public(reference) => self.get::<PublicIp>(reference)?.address?,
             FrontendAddress::InSubnet(subnet, address) => {

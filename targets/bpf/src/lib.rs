@@ -3,6 +3,7 @@
 //! This crate knows no particular program, no resource and no network interface. The C headers that
 //! all programs share are in `include/`.
 
+mod audit;
 mod map;
 mod object;
 mod parts;
@@ -12,6 +13,7 @@ mod values;
 use std::io;
 use std::path::PathBuf;
 
+pub use audit::Audit;
 pub use aya::include_bytes_aligned;
 pub use map::Map;
 pub use object::{Object, Pin, Program, Spec, is_named, unpin_all};

@@ -202,7 +202,7 @@ impl Object {
     }
 
     /// Pins again the maps whose pins are gone, and says how many there were.
-    pub fn repin(&self) -> Result<u64, Error> {
+    pub(crate) fn repin(&self) -> Result<u64, Error> {
         let mut repaired = 0;
         for (name, path) in self.pins.iter().filter(|(_, path)| !path.exists()) {
             self.directory.as_deref().map_or(Ok(()), prepare)?;

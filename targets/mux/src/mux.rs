@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use southd_balancer::Balancer;
-use southd_bpf::{Error, Map, Object, Outcomes, Program, Reconcile, to_ip};
+use southd_bpf::{Audit, Error, Map, Object, Outcomes, Program, Reconcile, to_ip};
 use strum::IntoEnumIterator;
 
 use crate::rows::{Maps, Rows};
@@ -45,9 +45,7 @@ pub struct Mux<O> {
     totals: Map<u32, layout::traffic>,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<Tables<O>>,
-    audit_is_due: bool,
-    repairs: u64,
-    upkeep_failure: Option<String>,
+    pub audit: Audit,
     /// For each family, the flows that were held and have since left the table.
     departed: [u64; 2],
 }
@@ -65,30 +63,13 @@ impl<O: Clone + Ord> Mux<O> {
             totals: object.map(&layout::TOTALS)?,
             object,
             applied: None,
-            audit_is_due: true,
-            repairs: 0,
-            upkeep_failure: None,
+            audit: Audit { is_due: true, ..Audit::default() },
             departed: [0; 2],
         })
     }
 
     pub fn program(&self, hook: Hook) -> Program<'_> {
         self.object.program(hook.into())
-    }
-
-    /// Makes the next `apply` read the maps, to find what others have changed and the flows that have expired.
-    pub fn distrust(&mut self) {
-        self.audit_is_due = true;
-    }
-
-    /// How many entries and pins had been changed by others, and were put right.
-    pub fn repairs(&self) -> u64 {
-        self.repairs
-    }
-
-    /// Why the last audit could not renew the pins or remove old flows. It keeps no entry from the kernel.
-    pub fn upkeep_failure(&self) -> Option<String> {
-        self.upkeep_failure.clone()
     }
 
     /// Removes the pins of other builds. It is for when no interface has their programs any more.
@@ -104,16 +85,21 @@ impl<O: Clone + Ord> Mux<O> {
         if let Err(error) = result {
             outcomes.insert(desired.machine.owner.clone(), error.to_string());
         }
-        if std::mem::take(&mut self.audit_is_due) {
-            self.upkeep_failure = self.tend().err().map(|error| error.to_string());
-        }
+        self.audit.finish(&self.object, || {
+            for (family, live) in (0..).zip(self.balancer.expire()?) {
+                self.departed[family as usize] =
+                    Traffic::sum(&self.totals.get(&family)?).held.wrapping_sub(live);
+            }
+            Ok(())
+        });
         outcomes
     }
 
     fn note(&mut self, desired: &Tables<O>) -> Result<(), Error> {
-        self.repairs += self.maps.note(self.applied.take().as_ref(), desired, self.audit_is_due, Rows::of)?;
+        self.audit.repairs +=
+            self.maps.note(self.applied.take().as_ref(), desired, self.audit.is_due, Rows::of)?;
         self.applied = Some(desired.clone());
-        self.repairs += self.balancer.note(&desired.groups, self.audit_is_due)?;
+        self.audit.repairs += self.balancer.note(&desired.groups, self.audit.is_due)?;
         Ok(())
     }
 
@@ -124,13 +110,6 @@ impl<O: Clone + Ord> Mux<O> {
             [config, next_hops, &mut self.balancer, blocks, block_sizes, vips];
         tables.iter_mut().for_each(|table| table.write(failed));
         tables.into_iter().rev().map(|table| table.sweep()).sum()
-    }
-
-    fn tend(&mut self) -> Result<(), Error> {
-        self.repairs += self.object.repin()?;
-        let (live, families) = (self.balancer.expire()?, self.families()?);
-        self.departed = std::array::from_fn(|family| families[family].0.held.wrapping_sub(live[family]));
-        Ok(())
     }
 
     pub fn traffic(&self, vip: IpAddr) -> Result<Traffic, Error> {

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use southd_balancer::Balancer;
-use southd_bpf::{Error, Object, Outcomes, Program, Reconcile};
+use southd_bpf::{Audit, Error, Object, Outcomes, Program, Reconcile};
 use strum::IntoEnumIterator;
 
 use crate::admission::Admission;
@@ -40,9 +40,7 @@ pub struct Switch<O> {
     max_flows: u32,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<Tables<O>>,
-    audit_is_due: bool,
-    repairs: u64,
-    upkeep_failure: Option<String>,
+    pub audit: Audit,
 }
 
 impl<O: Clone + Ord + PartialEq> Switch<O> {
@@ -64,29 +62,12 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             admission: Admission::default(),
             max_flows,
             applied: None,
-            audit_is_due: false,
-            repairs: 0,
-            upkeep_failure: None,
+            audit: Audit::default(),
         })
     }
 
     pub fn program(&self, hook: Hook) -> Program<'_> {
         self.object.program(hook.into())
-    }
-
-    /// Makes the next `apply` read the maps, to find what others have changed and the flows that have expired.
-    pub fn distrust(&mut self) {
-        self.audit_is_due = true;
-    }
-
-    /// How many entries and pins had been changed by others, and were put right.
-    pub fn repairs(&self) -> u64 {
-        self.repairs
-    }
-
-    /// Why the last audit could not renew the pins or remove old flows. It keeps no entry from the kernel.
-    pub fn upkeep_failure(&self) -> Option<String> {
-        self.upkeep_failure.clone()
     }
 
     /// Removes the pins of other builds. It is for when no interface has their programs any more.
@@ -103,17 +84,21 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         if let Err(error) = result {
             outcomes.insert(desired.host.owner.clone(), error.to_string());
         }
-        if std::mem::take(&mut self.audit_is_due) {
-            self.upkeep_failure = self.tend().err().map(|error| error.to_string());
-        }
+        self.audit.finish(&self.object, || {
+            let idle =
+                self.flows.tend(&self.object, |nic| Ok(!self.maps.counters.map().get(&nic)?.is_empty()))?;
+            self.applied.iter().try_for_each(|tables| resets::send(&self.object, tables, &idle))?;
+            self.balancer.expire().map(drop)
+        });
         outcomes.extend(refused);
         outcomes
     }
 
     fn note(&mut self, desired: Tables<O>) -> Result<(), Error> {
         let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, self.max_flows);
-        self.repairs += self.maps.note(self.applied.take().as_ref(), &desired, self.audit_is_due, rows)?;
-        self.repairs += self.balancer.note(&self.applied.insert(desired).groups, self.audit_is_due)?;
+        self.audit.repairs +=
+            self.maps.note(self.applied.take().as_ref(), &desired, self.audit.is_due, rows)?;
+        self.audit.repairs += self.balancer.note(&self.applied.insert(desired).groups, self.audit.is_due)?;
         Ok(())
     }
 
@@ -163,16 +148,6 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         forwarding.iter_mut().for_each(|table| table.write(failed));
         let filters: [&mut dyn Reconcile<O>; _] = [acls, rules, classes, hits];
         forwarding.into_iter().rev().chain(filters).map(|table| table.sweep()).sum()
-    }
-
-    /// The part of an audit that is not about rows.
-    fn tend(&mut self) -> Result<(), Error> {
-        self.repairs += self.object.repin()?;
-        let idle =
-            self.flows.tend(&self.object, |nic| Ok(!self.maps.counters.map().get(&nic)?.is_empty()))?;
-        self.applied.iter().try_for_each(|tables| resets::send(&self.object, tables, &idle))?;
-        self.balancer.expire()?;
-        Ok(())
     }
 
     /// The traffic of the local NIC with this `Local::id`.

@@ -274,7 +274,7 @@ fn the_flows_of_a_nic_that_has_left_are_removed() {
     for members in [2, 1] {
         let mut tables = tables();
         Arc::get_mut(tables.networks.get_mut(&1).unwrap()).unwrap().members.truncate(members);
-        switch.distrust();
+        switch.audit.is_due = true;
         switch.apply(&tables);
         flows.push(switch.node_traffic().unwrap().flows);
     }

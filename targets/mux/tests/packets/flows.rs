@@ -68,7 +68,7 @@ fn a_full_table_is_counted_and_still_forwards() {
     let (backends, of_late) = (rig.establish(&known), rig.establish(&late));
     assert_eq!(rig.deliver_all(&late, Flow::ack), of_late);
     assert_eq!((held(&rig), VIPS.map(|vip| rig.traffic(vip).not_held)), (CAPACITY.into(), [50; 2]));
-    rig.0.distrust();
+    rig.0.audit.is_due = true;
     rig.set_pool(1..=16, []);
     assert_eq!(rig.deliver_all(&known, Flow::ack), backends);
     assert_eq!(held(&rig), CAPACITY.into());
