@@ -51,8 +51,7 @@ impl Namespace {
         let (listener, socket) =
             self.enter(|| (TcpListener::bind(("::", port)), UdpSocket::bind(("::", port))));
         let (listener, socket) = (listener.expect("a free port"), socket.expect("a free port"));
-        let names = [name.to_owned(), name.to_owned()];
-        let [of_tcp, of_udp] = names;
+        let (of_tcp, of_udp) = (name.to_owned(), name.to_owned());
         thread::spawn(move || {
             for stream in listener.incoming().flatten() {
                 let Ok((client, own)) =

@@ -13,14 +13,14 @@ pub(super) type Fault = (Code, String, String);
 
 /// Why `new` cannot join `goal`, from which its `old` version is already gone.
 pub(super) fn against(goal: &Goal, new: &Document, old: Option<&Document>) -> Vec<Problem> {
+    let mut claims = Claim::all_of(new);
     let mut faults: Vec<_> =
-        Claim::all_of(new).iter().filter_map(|claim| conflict(goal, new.reference.kind, claim)).collect();
+        claims.iter().filter_map(|claim| conflict(goal, new.reference.kind, claim)).collect();
     match &new.resource {
         Resource::Nic(nic) => {
             faults.extend(nic.ip_configurations.iter().filter_map(|ip| misfit(goal, ip)));
-            let mut links = Claim::all_of(new);
-            links.sort();
-            if links.windows(2).any(|pair| pair[0] == pair[1]) {
+            claims.sort();
+            if claims.windows(2).any(|pair| pair[0] == pair[1]) {
                 let message = "share a public address, an inbound NAT rule or a port block";
                 faults.push((Code::ResourceInUse, "ipConfigurations".into(), message.into()));
             }
