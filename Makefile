@@ -2,7 +2,11 @@
 
 PACKAGES := build-essential clang libclang-dev libbpf-dev linux-libc-dev ca-certificates \
 	iproute2 iputils-ping ethtool bpftool curl tcpdump mount util-linux shellcheck \
-	bird2 frr gobgpd nftables
+	bird2 frr gobgpd nftables isc-dhcp-client udhcpc bind9-dnsutils dnsmasq-base iperf3 ndisc6 \
+	strongswan-charon strongswan-starter strongswan-swanctl libstrongswan-standard-plugins
+ifneq ($(filter test test-guest,$(MAKECMDGOALS)),)
+PACKAGES += qemu-system-x86 busybox-static cpio kmod
+endif
 RUST := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
@@ -13,7 +17,8 @@ SUDO := sudo
 RUNNER := --config 'target."cfg(all())".runner = "sudo --preserve-env=SOUTHD_SAMPLES"'
 endif
 
-.PHONY: build debug demo test test-guest bench lint schema packages
+.PHONY: build debug demo test test-build test-host test-guest bench lint style schema packages
+.NOTPARALLEL:
 
 build: packages
 	cargo build --locked --release -p southd -p southd-controller
@@ -24,37 +29,50 @@ debug: packages
 demo: debug
 	$(SUDO) $(TARGET)/debug/demo $(if $(filter-out 0,$(KEEP)),--keep)
 
-# Most of a lab test is waiting, so more run at once than there are cores. `make test ONLY=name` picks some.
-test: debug
+# `make test ONLY=word` picks the tests of both lanes that have that word in their name.
+test: test-host test-guest
+
+# With the tests' features from the start, or tokio and all that uses it would be compiled twice.
+test-build: packages
+	cargo build --locked --workspace --all-targets
+
+# Most of a lab test is waiting, so more run at once than there are cores.
+test-host: test-build
 	cargo $(RUNNER) test --locked --workspace --no-fail-fast $(ONLY) -- --test-threads 4
 
-# The oldest kernel that southd supports has a stricter verifier. Emulation is slow, so only some tests run there.
-test-guest: PACKAGES += qemu-system-x86 busybox-static cpio kmod
-test-guest: debug
-	cargo --config 'target."cfg(all())".runner = "$(SUDO) $(CURDIR)/tests/guest.sh $(abspath $(TARGET))/guest"' \
-		test --locked --workspace --test packets --test lab -- odd_frame veths_carry too_big_is broadcast_and
+# The oldest kernel that southd supports has a stricter verifier, and the VLAN, GRE and ESP that a development kernel
+# may lack. Emulation is slow, so only the tests in tests/guest-tests.txt run there.
+test-guest: test-build
+	cargo --config 'target."cfg(all())".runner = ["$(CURDIR)/tests/guest-pick.sh"]' \
+		test --locked --quiet --workspace --tests $(ONLY) >$(TARGET)/guest-commands
+	[ ! -s $(TARGET)/guest-commands ] || $(SUDO) tests/guest.sh $(TARGET)/guest \
+		sh -c '. "$$0"; exit $${failed:-0}' $(abspath $(TARGET))/guest-commands
 
-# `make bench ONLY=overlay` or `ONLY=mux` runs one half.
+# `make bench ONLY=overlay`, `ports`, `mux` or `gateway` runs one part. `OTHER=path` names another southd to compare with.
 bench: packages
 	cargo build --locked --release --workspace
-	$(SUDO) $(TARGET)/release/bench $(ONLY)
+	$(SUDO) env SOUTHD_OTHER=$(OTHER) $(TARGET)/release/bench $(ONLY)
 
-lint: packages
-	cargo fmt --all --check
+lint: style
 	cargo clippy --locked --workspace --all-targets -- -D warnings
-	shellcheck .ci/run tests/*.sh
+
+style: packages
+	cargo fmt --all --check
+	shellcheck .ci/* tests/*.sh
 
 schema: packages
 	cargo run --locked --quiet -p southd-protocol --example schema >docs/channel.schema.json
+	sed -i '/^## By resource/q' docs/properties.md
+	cargo run --locked --quiet -p southd-protocol --example properties >>docs/properties.md
 
-# Debian starts a router when it is installed, and at each boot. One that was there before is left as it is.
+# Debian starts a router or strongSwan when it is installed, and at each boot. One that was there before is left as it is.
 packages:
 	@missing=$$(for package in $(PACKAGES); do \
 		dpkg-query -W -f '$${Status}' $$package 2>/dev/null | grep -q 'ok installed' || echo $$package; done); \
 	if [ -n "$$missing" ]; then \
 		$(SUDO) apt-get update -q && \
 		$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing && \
-		for service in $$(echo "$$missing" | sed -nE 's/^(bird)2$$/\1/p; /^(frr|gobgpd)$$/p'); do \
+		for service in $$(echo "$$missing" | sed -nE 's/^(bird)2$$/\1/p; /^(frr|gobgpd|strongswan-starter)$$/p'); do \
 			[ ! -d /run/systemd/system ] || $(SUDO) systemctl disable --now $$service || exit; done; fi
 	@if ! command -v cargo >/dev/null; then \
 		echo "There is no cargo, and Debian's is too old: installing Rust $(RUST) with rustup, under ~/.cargo"; \

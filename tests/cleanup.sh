@@ -9,5 +9,5 @@ while read -r namespace; do
     done
     ip netns delete "$namespace" 2>/dev/null
 done <"$lab/namespaces"
-umount -l "$lab/bpf" 2>/dev/null
+umount -l "$lab/bpf" "$lab"/run/*/netns/* 2>/dev/null
 rm -rf "$lab"

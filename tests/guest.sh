@@ -2,7 +2,7 @@
 # Usage: guest.sh CACHE_DIR COMMAND...
 # Runs a command in a QEMU guest that has Debian's own kernel, this machine's files read-only, and no network.
 set -eu
-cache=$1
+cache=$(realpath -m "$1")
 shift
 
 if [ ! -f "$cache/ready" ]; then
@@ -20,8 +20,8 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 mkdir -p "$work/initrd/bin" "$work/initrd/host"
 cp /bin/busybox "$work/initrd/bin/"
-modprobe -d "$cache" -S "$release" --show-depends -a \
-    virtio_pci 9pnet_virtio 9p veth bridge vxlan tun sch_ingress cls_bpf cls_u32 |
+# These mount the root. The kernel asks for any other module when it first needs it, as on a real machine.
+modprobe -d "$cache" -S "$release" --show-depends -a virtio_pci 9pnet_virtio 9p |
     awk '$1 == "insmod" && !seen[$2]++ { print $2 }' >"$work/modules"
 while read -r module; do
     cp "$module" "$work/initrd/"
@@ -33,6 +33,13 @@ quoted() {
         printf "'%s' " "$(printf %s "$word" | sed "s/'/'\\\\''/g")"
     done
 }
+cat >"$work/initrd/modprobe" <<MODPROBE
+#!/run/busybox sh
+# The first IPsec SA asks for dozens of names such as "crypto-cbc(aes)" before it asks for their parts. No module
+# that matters has them, and to start modprobe for each would take many seconds.
+case \$* in *\(* | *-all) exit 1 ;; esac
+exec /sbin/modprobe -C /dev/null -d $(quoted "$cache") "\$@"
+MODPROBE
 cat >"$work/initrd/init" <<INIT
 #!/bin/busybox sh
 . /modules
@@ -42,13 +49,18 @@ b=/bin/busybox
 \$b mount -t sysfs sys /host/sys
 \$b mount -t devtmpfs dev /host/dev
 \$b mount -t tmpfs run /host/run
+\$b cp /modprobe \$b /host/run/
+echo /run/modprobe >/host/proc/sys/kernel/modprobe
+# /dev/net/tun appears only with its module, so opening it cannot ask for that.
+\$b chroot /host /run/modprobe tun
 export PATH=/usr/sbin:/usr/bin:/sbin:/bin TMPDIR=/run
 exec \$b switch_root /host /bin/sh -c 'uname -sr; "\$@"; echo "guest status \$?"; busybox poweroff -f' sh $(quoted "$@")
 INIT
-chmod +x "$work/initrd/init"
+chmod +x "$work/initrd/init" "$work/initrd/modprobe"
 (cd "$work/initrd" && find . | cpio --quiet -o -H newc) >"$work/initrd.cpio"
 
-timeout 600 qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 1536 -nic none -display none -serial stdio -no-reboot \
-    -kernel "$cache/boot/vmlinuz-$release" -initrd "$work/initrd.cpio" -append 'console=ttyS0 quiet panic=-1 mitigations=off' \
+timeout --foreground 1200 qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 1536 -nic none -display none -serial stdio -no-reboot \
+    -kernel "$cache/boot/vmlinuz-$release" -initrd "$work/initrd.cpio" \
+    -append 'console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests' \
     -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap </dev/null | tee "$work/console"
 grep -q 'guest status 0' "$work/console"

@@ -3,13 +3,16 @@
 mod requests;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use southd_kernel::{Kernel, LinkKind, SERVICE_NAME, TUNNEL_NAME};
-use southd_protocol::channel::Position;
+use southd_kernel::{Kernel, LinkKind, PORT_PREFIX, is_named, is_own_link};
+use southd_protocol::channel::{Handover, Position};
 use southd_protocol::counters::Counts;
+use southd_protocol::egress::Meters;
 use southd_protocol::goal::{Changed, Goal, Ledger};
 use southd_protocol::health::{Health, HostHealth, Verdict};
 use southd_protocol::status::{ConfigurationState, Finding, StateCode};
+use southd_protocol::tenant_state::{LearnedRoutes, TenantState};
 use southd_protocol::{Kind, ResourceRef};
 use southd_vswitch::Port;
 
@@ -17,9 +20,9 @@ use crate::Error;
 use crate::config::{Config, Origin};
 use crate::journal::Journal;
 use crate::plan::{Facts, News, PORT_ALIAS, PortFacts, Uplink};
-use crate::role::{Role, Step};
+use crate::role::{Host, Role, Step};
 use crate::source::Event;
-use crate::status::States;
+use crate::status::{States, tenant_state};
 
 /// The store that a goal from files counts its revisions in.
 const FILES: &str = "";
@@ -41,6 +44,8 @@ macro_rules! step {
             node: &$agent.node,
             ledger: &$agent.ledger,
             has_goal: $agent.position.is_some() && $agent.supply != Supply::Awaited,
+            is_current: $agent.supply == Supply::Current,
+            revision: $agent.position.as_ref().map_or(0, |position| position.revision),
             facts: &$agent.facts,
             health: &$agent.health,
         }
@@ -60,6 +65,8 @@ pub struct Agent {
     /// What has happened since the plan was made.
     news: News,
     facts: Facts,
+    /// It stands in for what the uplink's driver says.
+    uplink_mbps: Option<u32>,
     health: Health,
     kernel: Kernel,
     role: Role,
@@ -92,6 +99,7 @@ impl Agent {
             unsaved: None,
             news: News::default(),
             facts: Facts { has_controller, uplink_name: config.uplink.clone(), ..Facts::default() },
+            uplink_mbps: config.uplink_mbps.map(u32::from),
             health: Health::default(),
             kernel,
             role,
@@ -114,6 +122,12 @@ impl Agent {
                     if server != self.node || !self.role.has_spoken() {
                         self.hear(server, health);
                     }
+                }
+                return;
+            }
+            Event::Flows(handover) => {
+                if let Some(host) = self.role.host() {
+                    host.migration.arriving.push(handover);
                 }
                 return;
             }
@@ -189,7 +203,7 @@ impl Agent {
         let refreshed = self.kernel.refresh().await;
         let mut is_done = self.apply().await;
         // The tables learn a device's index only once the device has been made.
-        if self.devices() != (self.facts.tunnel_ifindex, self.facts.service_ifindex) {
+        if self.devices() != self.facts.devices() {
             is_done = self.apply().await;
         }
         // What this host makes of its own back ends decides its internal VIPs' tables too.
@@ -220,9 +234,15 @@ impl Agent {
         self.role.apply(&step!(self), &news, &mut self.kernel).await
     }
 
-    /// The indexes of the tunnel and of the service link.
-    fn devices(&self) -> (Option<u32>, Option<u32>) {
-        (self.kernel.tunnel().map(|link| link.index), self.kernel.annex().map(|(_, index)| *index))
+    /// What `Facts::devices` should be.
+    fn devices(&self) -> [Option<u32>; 4] {
+        let kernel = &self.kernel;
+        [
+            kernel.tunnel().map(|link| link.index),
+            kernel.annex().map(|(_, index)| *index),
+            kernel.shaper().map(|link| link.index),
+            kernel.seal().map(|link| link.index),
+        ]
     }
 
     /// Says whether that was news.
@@ -233,24 +253,22 @@ impl Agent {
     }
 
     fn observe(&mut self) {
-        (self.facts.tunnel_ifindex, self.facts.service_ifindex) = self.devices();
+        [
+            self.facts.tunnel_ifindex,
+            self.facts.service_ifindex,
+            self.facts.shaper_ifindex,
+            self.facts.seal_ifindex,
+        ] = self.devices();
+        let mbps = self.uplink_mbps.or_else(|| self.kernel.speed_of(&self.facts.uplink_name));
         let (kernel, facts) = (&self.kernel, &mut self.facts);
-        facts.uplink = kernel.link_named(&facts.uplink_name).map(|link| Uplink {
-            ifindex: link.index,
-            mac: link.mac,
-            mtu: link.mtu,
-            is_running: link.is_up && link.has_carrier,
-            addresses: kernel
-                .addresses()
-                .iter()
-                .filter(|(index, _)| *index == link.index)
-                .map(|(_, net)| *net)
-                .collect(),
-        });
+        facts.uplink = Uplink::named(kernel, &facts.uplink_name, mbps);
+        let of_tenants = kernel.links().filter(|link| is_named(&link.name, PORT_PREFIX) && link.has_peer);
+        facts.tenant_ports = of_tenants
+            .map(|link| (link.name.clone(), Port { ifindex: link.index, has_peer: true }))
+            .collect();
         facts.addresses = kernel.addresses().iter().map(|(_, address)| address.addr()).collect();
-        let candidates = kernel
-            .links()
-            .filter(|link| ![&facts.uplink_name, TUNNEL_NAME, SERVICE_NAME].contains(&link.name.as_str()));
+        let candidates =
+            kernel.links().filter(|link| link.name != facts.uplink_name && !is_own_link(&link.name));
         let ports = candidates.filter_map(|link| {
             let nic = link.alias.strip_prefix(PORT_ALIAS)?;
             let named = nic.parse().map(|id| ResourceRef { kind: Kind::NetworkInterfaces, id });
@@ -323,6 +341,38 @@ impl Agent {
 
     pub fn verdicts(&self) -> Option<&[Verdict]> {
         self.health.of(&self.node).filter(|_| self.role.has_spoken())?.backends.as_deref()
+    }
+
+    pub fn meters(&mut self) -> Option<&Meters> {
+        self.role.host()?.egress.meters()
+    }
+
+    /// What is observed of a gateway's tenants.
+    pub fn tenant_states(&self) -> BTreeMap<ResourceRef, TenantState> {
+        let state = |(name, tenant): (&ResourceRef, _)| {
+            Some((name.clone(), tenant_state(self.goal().get(name)?, tenant)))
+        };
+        self.role.tenants().filter_map(state).collect()
+    }
+
+    /// The learned routes of the tenants for which the controller has others.
+    pub fn route_news(&self) -> BTreeMap<ResourceRef, Arc<LearnedRoutes>> {
+        self.role.tenants().filter_map(|(name, tenant)| Some((name.clone(), tenant.news.clone()?))).collect()
+    }
+
+    pub fn take_handovers(&mut self) -> Vec<Handover> {
+        self.role.host().map(|host| std::mem::take(&mut host.migration.departing)).unwrap_or_default()
+    }
+
+    /// What is done every second, and needs no `reconcile`.
+    pub fn tick(&mut self) {
+        self.role.host().into_iter().for_each(|host| host.write_records(&step!(self)));
+    }
+
+    /// The machine may be about to stop too.
+    pub fn finish(&mut self) {
+        self.tick();
+        self.role.host().into_iter().for_each(Host::save_meters);
     }
 
     pub fn counters(&mut self) -> BTreeMap<ResourceRef, Counts> {

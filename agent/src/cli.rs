@@ -49,7 +49,18 @@ enum Command {
         #[command(flatten)]
         directories: DirectoryFlags,
     },
-    /// Show a MUX's BGP peers and routes.
+    /// Show the routes of a gateway's tenants or of a host's networks, and where each came from.
+    #[command(after_help = "Example: southd routes red")]
+    Routes {
+        /// Only those of this virtual gateway or network: its resourceId or resourceRef
+        name: Option<String>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        directories: DirectoryFlags,
+    },
+    /// Show a MUX's or a gateway's own BGP peers and routes.
     Bgp {
         /// Print JSON
         #[arg(long)]
@@ -102,6 +113,9 @@ async fn execute(command: Command) -> Result<(), Error> {
         }
         Command::Detach { interface, directories } => {
             commands::ports::detach(&interface, &directories.resolve()?).await
+        }
+        Command::Routes { name, json, directories } => {
+            commands::routes::show(&directories.resolve()?.run, name.as_deref(), json).await
         }
         Command::Bgp { json, directories } => commands::bgp::show(&directories.resolve()?.run, json).await,
         Command::Drain { undo, directories } => commands::bgp::drain(&directories.resolve()?.run, undo).await,

@@ -2,13 +2,14 @@
 
 use std::fs::File;
 use std::io::{self, Read};
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
 use serde::Deserialize;
-use southd_protocol::{Kind, ResourceRef};
+use southd_protocol::ResourceRef;
 
-use crate::Error;
+use crate::{Error, audit};
 
 const DEFAULT_FILE: &str = "/etc/southd/southd.toml";
 const FILE_BYTES: u64 = 1 << 20;
@@ -28,11 +29,14 @@ pub struct DirectoryFlags {
     /// Where maps are pinned, on a BPF file system [default: /sys/fs/bpf/southd]
     #[arg(long, value_name = "DIR")]
     bpf_dir: Option<PathBuf>,
+    /// strongSwan's control socket [default: /var/run/charon.vici]
+    #[arg(long, value_name = "PATH")]
+    vici: Option<PathBuf>,
 }
 
 #[derive(Args)]
 pub struct RunFlags {
-    /// The resource that this machine is, such as /servers/h1 or /loadBalancerMuxes/m1
+    /// The resource that this machine is, such as /servers/h1, /loadBalancerMuxes/m1 or /gateways/g1
     #[arg(long, value_name = "REF")]
     node: Option<String>,
     /// The interface that leads to the other nodes
@@ -47,9 +51,21 @@ pub struct RunFlags {
     /// Holds ca.pem, cert.pem and key.pem for the controller
     #[arg(long, value_name = "DIR")]
     tls_dir: Option<PathBuf>,
+    /// On a gateway, the interface that leads to the sites [default: the uplink]
+    #[arg(long, value_name = "IFACE")]
+    external: Option<String>,
     /// The size of the flow table [default: 524288]
     #[arg(long, value_name = "COUNT")]
     max_flows: Option<u32>,
+    /// The uplink's speed, which reservations share [default: what its driver says]
+    #[arg(long, value_name = "MBIT/S")]
+    uplink_mbps: Option<NonZeroU32>,
+    /// The goal's directory for firewall records must lie under it [default: /var/log/southd]
+    #[arg(long, value_name = "DIR")]
+    audit_root: Option<PathBuf>,
+    /// The most disk that those records take [default: 1024]
+    #[arg(long, value_name = "MIB")]
+    audit_max_mib: Option<NonZeroU32>,
     #[command(flatten)]
     directories: DirectoryFlags,
 }
@@ -59,12 +75,20 @@ pub struct RunFlags {
 struct Keys {
     node: Option<String>,
     uplink: Option<String>,
+    external: Option<String>,
+    vici: Option<PathBuf>,
     goal: Option<PathBuf>,
     controller: Option<Controllers>,
     #[serde(alias = "tls_dir")]
     tls_dir: Option<PathBuf>,
     #[serde(alias = "max_flows")]
     max_flows: Option<u32>,
+    #[serde(alias = "uplink_mbps")]
+    uplink_mbps: Option<NonZeroU32>,
+    #[serde(alias = "audit_root")]
+    audit_root: Option<PathBuf>,
+    #[serde(alias = "audit_max_mib")]
+    audit_max_mib: Option<NonZeroU32>,
     #[serde(alias = "state_dir")]
     state_dir: Option<PathBuf>,
     #[serde(alias = "run_dir")]
@@ -84,6 +108,7 @@ pub struct Directories {
     pub state: PathBuf,
     pub run: PathBuf,
     pub bpf: PathBuf,
+    pub vici: PathBuf,
 }
 
 pub enum Origin {
@@ -94,8 +119,11 @@ pub enum Origin {
 pub struct Config {
     pub node: ResourceRef,
     pub uplink: String,
+    pub external: String,
     pub origin: Origin,
     pub max_flows: u32,
+    pub uplink_mbps: Option<NonZeroU32>,
+    pub audit: audit::Settings,
     pub directories: Directories,
 }
 
@@ -123,6 +151,7 @@ impl DirectoryFlags {
             state: pick(self.state_dir, &keys.state_dir, "/var/lib/southd"),
             run: pick(self.run_dir, &keys.run_dir, "/run/southd"),
             bpf: pick(self.bpf_dir, &keys.bpf_dir, "/sys/fs/bpf/southd"),
+            vici: pick(self.vici, &keys.vici, "/var/run/charon.vici"),
         }
     }
 
@@ -145,9 +174,9 @@ impl RunFlags {
         let text = needed(self.node.or(keys.node), "node")?;
         let node: ResourceRef =
             text.parse().map_err(|error| Error::Usage(format!("--node {text:?} {error}")))?;
-        if !matches!(node.kind, Kind::Servers | Kind::LoadBalancerMuxes) {
+        if !node.kind.is_node() {
             return Err(Error::Usage(format!(
-                "--node {node} is not one of /servers or /loadBalancerMuxes, the only roles of this version"
+                "--node {node} is not one of /servers, /loadBalancerMuxes or /gateways"
             )));
         }
         let uplink = needed(self.uplink.or(keys.uplink), "uplink")?;
@@ -171,7 +200,16 @@ impl RunFlags {
                 FLOW_LIMITS.end()
             )));
         }
-        Ok(Config { node, uplink, origin, max_flows, directories })
+        let root = self.audit_root.or(keys.audit_root).unwrap_or_else(|| "/var/log/southd".into());
+        let audit = audit::Settings {
+            root: std::path::absolute(&root)
+                .map_err(|error| Error::Usage(format!("--audit-root {root:?}: {error}")))?,
+            max_bytes: u64::from(self.audit_max_mib.or(keys.audit_max_mib).map_or(1024, NonZeroU32::get))
+                << 20,
+        };
+        let uplink_mbps = self.uplink_mbps.or(keys.uplink_mbps);
+        let external = self.external.or(keys.external).unwrap_or_else(|| uplink.clone());
+        Ok(Config { node, uplink, external, origin, max_flows, uplink_mbps, audit, directories })
     }
 }
 

@@ -23,6 +23,7 @@ const QUESTION_BYTES: usize = 4096;
 pub enum Question {
     Status,
     Bgp,
+    Routes,
     Drain { undo: bool },
 }
 

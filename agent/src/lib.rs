@@ -5,10 +5,12 @@
 pub mod plan;
 
 mod agent;
+mod audit;
 mod cli;
 mod commands;
 mod config;
 mod control;
+mod egress;
 mod journal;
 mod lock;
 mod prober;

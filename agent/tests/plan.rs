@@ -4,11 +4,13 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::json;
 use southd::plan::{Facts, HostPlan, MuxPlan, News, PortFacts, Uplink};
+use southd_ipsec::{Auth, Tunnel};
+use southd_lab::goal::link;
 use southd_lab::{Goal, Site};
 use southd_protocol::goal::{Changed, Ledger};
 use southd_protocol::health::{Check, Health, HostHealth, Verdict};
 use southd_protocol::{ResourceRef, read};
-use southd_vswitch::Port;
+use southd_vswitch::{Place, Port};
 
 fn name(text: &str) -> ResourceRef {
     text.parse().unwrap()
@@ -34,6 +36,7 @@ fn facts(ports: Vec<PortFacts>) -> Facts {
         ifindex: 99,
         mac: [2; 6],
         mtu: 9000,
+        mbps: Some(1000),
         is_running: true,
         addresses: vec!["192.0.2.11/24".parse().unwrap()],
     };
@@ -57,17 +60,11 @@ fn a_host_carries_only_the_networks_of_its_own_nics() {
 
 #[test]
 fn what_cannot_be_enforced_is_blocked() {
-    let mut encrypted = Site::two_host_goal();
-    encrypted.properties("/virtualNetworks/red")["subnets"][0]["properties"]["encryptionEnabled"] =
-        json!(true);
     let unguarded = Site::two_host_goal().guard("web", "missing").clone();
     let elsewhere = Site::two_host_goal().nic("web", "h2", "red", &["10.1.1.4"]).clone();
     let blocked =
         |goal: &Goal| plan(goal, vec![port("web", 5)]).nics()[&name("/networkInterfaces/web")].blocked;
-    assert_eq!(
-        [Site::two_host_goal(), encrypted, unguarded, elsewhere].map(|goal| blocked(&goal)),
-        [false, true, true, true]
-    );
+    assert_eq!([Site::two_host_goal(), unguarded, elsewhere].map(|goal| blocked(&goal)), [false, true, true]);
 }
 
 #[test]
@@ -83,6 +80,55 @@ fn a_peer_with_no_address_in_common_is_named() {
     let mut goal = Site::two_host_goal();
     goal.0.extend(Goal::of_hosts(&[&["192.0.2.11"], &["2001:db8::12"]]).0);
     assert!(plan(&goal, Vec::new()).networks().next().unwrap().1[0].message.contains("/servers/h2"));
+}
+
+/// Encrypts a network's first subnet, with a thumbprint that is twenty times this byte.
+fn encrypt<'a>(goal: &'a mut Goal, network: &str, byte: u8) -> &'a mut Goal {
+    let credential = format!("/credentials/{network}");
+    goal.put(&credential, json!({"type": "X509Certificate", "value": format!("{byte:02x}").repeat(20)}))
+        .set(&format!("/virtualNetworks/{network}"), "encryptionCredential", link(&credential))
+        .set_subnets(network, &[0], "encryptionEnabled", json!(true))
+}
+
+#[test]
+fn a_host_has_a_tunnel_for_each_node_and_credential_that_its_nics_meet() {
+    let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"], &["192.0.2.13"], &["192.0.2.14"]]);
+    goal.network("red", 5000, &["10.1.1.0/24", "10.1.2.0/24"]).network("blue", 6000, &["10.2.1.0/24"]);
+    goal.nic("sealed", "h2", "red", &["10.1.1.4"]).nic("plain", "h3", "red", &["10.1.2.4"]);
+    goal.nic("blue", "h4", "blue", &["10.2.1.4"]).peer_both("red", "blue");
+    encrypt(encrypt(&mut goal, "red", 1), "blue", 2);
+    let mut tunnels = |address| {
+        let plan = plan(goal.nic("own", "h1", "red", &[address]), vec![port("own", 5)]);
+        assert_eq!(plan.nics()[&name("/networkInterfaces/own")].lease.as_ref().unwrap().mtu, 8870);
+        let brief = |tunnel: &Tunnel| match tunnel.auth {
+            Auth::Certificate([byte, ..]) => format!("{} {byte}", tunnel.remote),
+            Auth::Key(_) => panic!("{tunnel:?}"),
+        };
+        let mut tunnels: Vec<_> = plan.encryption().tunnels.values().map(brief).collect();
+        tunnels.sort();
+        tunnels
+    };
+    assert_eq!(tunnels("10.1.2.5"), ["192.0.2.12 1", "192.0.2.14 2"]);
+    assert_eq!(tunnels("10.1.1.5"), ["192.0.2.12 1", "192.0.2.13 1", "192.0.2.14 1", "192.0.2.14 2"]);
+}
+
+#[test]
+fn encrypted_traffic_is_mirrored_only_on_its_own_host() {
+    for (collector, is_refused) in [("app", false), ("db", true), ("peer", true)] {
+        let mut goal = Site::two_host_goal();
+        encrypt(&mut goal, "red", 1).mirror("m", 1, collector, &[]);
+        goal.ip_configurations("web").for_each(|ip| ip["serviceInsertion"] = link("/serviceInsertions/m"));
+        let plan = plan(&goal, vec![port("web", 5), port("app", 6)]);
+        let tables = plan.tables();
+        let members = tables.networks.values().flat_map(|network| &network.members);
+        let mut keys = members.flat_map(|member| match &member.place {
+            Place::Local(local) => local.mirrors.values().flatten().collect(),
+            Place::Remote(_) => Vec::new(),
+        });
+        assert_eq!(keys.any(|key| tables.mirrors.contains_key(key)), !is_refused, "{collector}");
+        let findings = &plan.nics()[&name("/networkInterfaces/web")].findings;
+        assert_eq!(findings.iter().any(|it| it.message.contains("encrypted")), is_refused, "{findings:?}");
+    }
 }
 
 proptest! {
@@ -114,6 +160,48 @@ proptest! {
                     facts.ports.retain(|port| port.port.ifindex != 1 + other as u32);
                     facts.ports.push(port(&nic, 1 + other as u32));
                 }
+            }
+            let changed = load(&mut ledger, &goal);
+            plan.update(ledger.goal(), &News { changed, ..News::default() }, &facts, &Default::default());
+            prop_assert_eq!(&plan, &HostPlan::new(&node, ledger.goal(), &facts, &Default::default()));
+        }
+    }
+
+    #[test]
+    fn so_do_those_of_routes_peers_mirrors_names_encryption_and_sites(node in prop::sample::select(&["/servers/h1", "/gateways/g0"][..]), steps in prop::collection::vec((0..19u8, 0..3usize, 0..3usize, 0..2usize), 1..60)) {
+        let (node, mut ledger) = (name(node), Ledger::default());
+        let facts = facts((0..3).map(|nic| port(&nic.to_string(), 1 + nic)).collect());
+        let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
+        goal.gateway_pool().gateway("g0", 30).gateway("g1", 31);
+        (0..3).for_each(|id| _ = goal.network(&id.to_string(), 5000 + id, &[&format!("10.{id}.0.0/24")]));
+        load(&mut ledger, &goal);
+        let mut plan = HostPlan::new(&node, ledger.goal(), &facts, &Default::default());
+        for (action, one, other, flag) in steps {
+            let (id, remote) = (one.to_string(), other.to_string());
+            let (network, address) = (format!("/virtualNetworks/{id}"), format!("10.{other}.0.1{one}"));
+            match action {
+                0..=2 => {
+                    goal.nic(&id, ["h1", "h2"][flag], &remote, &[&address]).set_nic(&id, "privateMacAddress", json!(null));
+                    goal.set_nic(&id, "internalDnsNameLabel", action.to_string());
+                    goal.port_settings(&id, json!({"qosSettings": {"outboundReservedValue": action}}));
+                }
+                3 => _ = goal.peer_both(&id, &remote),
+                4 => _ = goal.peer_with(&id, &remote, json!({"allowForwardedTraffic": flag == 0})),
+                5 => _ = goal.set(&network, "virtualNetworkPeerings", json!([])),
+                6 => _ = goal.set(&network, "addressSpace/addressPrefixes", [format!("10.{one}.0.0/24"), format!("10.9.{flag}.0/24")]),
+                7 => _ = goal.route(&id, &[0], &[&format!("0.0.0.0/0 10.{other}.0.1{flag}")]),
+                8 => _ = goal.mirror("m", 1, &remote, &[]).set_subnets(&id, &[0], "serviceInsertion", link("/serviceInsertions/m")),
+                9 => _ = goal.dns(&id, &[]).network_manager(json!({"distributedRouterState": flag == 0})),
+                10 | 11 => _ = encrypt(&mut goal, &id, other as u8).set_subnets(&id, &[0], "encryptionEnabled", json!(action == 10)),
+                12 => drop(goal.0.remove(&format!("/credentials/{id}"))),
+                13 | 14 => {
+                    goal.tenant(&id, &[0]).l3(&id, "a", (0, 1), &[&format!("10.8.{other}.0/24")]);
+                    goal.set_connection(&id, "a", "gateway", link(&format!("/gateways/g{flag}")));
+                }
+                15 => _ = goal.peer_with(&id, &remote, json!({"useRemoteGateways": true})).peer_with(&remote, &id, json!({"allowGatewayTransit": flag == 0})),
+                16 => drop(goal.0.remove(&format!("/virtualGateways/{id}"))),
+                17 => _ = goal.gateway(&format!("g{flag}"), (40 + 2 * other + flag) as u8),
+                _ => drop(goal.0.remove(&[format!("/routeTables/{id}-0"), "/iDnsServer/configuration".into(), "/serviceInsertions/m".into()][other])),
             }
             let changed = load(&mut ledger, &goal);
             plan.update(ledger.goal(), &News { changed, ..News::default() }, &facts, &Default::default());

@@ -9,7 +9,7 @@ use southd_protocol::channel::{Down, KEEP_ALIVE, Up, VERSION, line};
 use southd_protocol::resources::Server;
 use southd_protocol::status::StateCode;
 use southd_protocol::text::quoted;
-use southd_protocol::{Kind, ResourceRef, limits};
+use southd_protocol::{ResourceRef, limits};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::MutexGuard;
@@ -38,8 +38,11 @@ impl Credentials {
                 StateCode::CertificateNotAuthorized,
                 format!("the certificate is that of {whose}, not of {node}"),
             )
-        } else if !matches!(node.kind, Kind::Servers | Kind::LoadBalancerMuxes) {
-            (StateCode::Unknown, "this controller serves only /servers and /loadBalancerMuxes".into())
+        } else if !node.kind.is_node() {
+            (
+                StateCode::Unknown,
+                "this controller serves only /servers, /loadBalancerMuxes and /gateways".into(),
+            )
         } else if fabric.goal().document(node).is_none() {
             // An empty snapshot from a controller that has lost its store would stop all traffic.
             (StateCode::PolicyConfigurationFailure, format!("there is no {node} here; apply it"))

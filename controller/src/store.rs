@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use ipnet::IpNet;
 use redb::{Database, ReadableTable, TableDefinition};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use southd_protocol::ResourceRef;
@@ -18,6 +19,8 @@ const FORMAT: u32 = 1;
 const META: TableDefinition<&str, &str> = TableDefinition::new("meta");
 /// Under each `resourceRef` in lower case, a `Record` as JSON.
 const RESOURCES: TableDefinition<&str, &str> = TableDefinition::new("resources");
+/// The meters and totals of `fabric/egress.rs`, as JSON.
+const EGRESS: TableDefinition<&str, &str> = TableDefinition::new("egress");
 const CACHE_BYTES: usize = 16 << 20;
 
 #[derive(Serialize, Deserialize)]
@@ -61,7 +64,7 @@ impl Store {
             .create(directory)
             .map_err(Error::file("create", directory))?;
         let mut store = Self { path: directory.join("store.redb"), database: None };
-        let (position, records) = store.transact(|meta, resources| {
+        let (position, records) = store.transact(|meta, resources, _| {
             let head: Option<Head> =
                 meta.get("head")?.map(|head| serde_json::from_str(head.value())).transpose()?;
             if let Some(Head { format, .. }) = head
@@ -87,7 +90,7 @@ impl Store {
         position: &Position,
         records: impl Iterator<Item = (&'a ResourceRef, Option<Record>)>,
     ) -> Result<(), Error> {
-        self.transact(|meta, resources| {
+        self.transact(|meta, resources, _| {
             for (reference, record) in records {
                 let key = format!("/{}/{}", reference.kind.name().to_lowercase(), reference.id.folded());
                 match record {
@@ -101,9 +104,31 @@ impl Store {
         })
     }
 
+    pub fn read_egress<T: DeserializeOwned>(&mut self) -> Result<Vec<T>, Error> {
+        self.transact(|_, _, egress| {
+            egress.iter()?.map(|entry| Ok(serde_json::from_str(entry?.1.value())?)).collect()
+        })
+    }
+
+    /// Like `commit`, for what is no part of the goal and has no revision.
+    pub fn write_egress<T: Serialize>(
+        &mut self,
+        entries: impl Iterator<Item = (String, Option<T>)>,
+    ) -> Result<(), Error> {
+        self.transact(|_, _, egress| {
+            for (key, entry) in entries {
+                match entry {
+                    Some(entry) => egress.insert(key.as_str(), serde_json::to_string(&entry)?.as_str())?,
+                    None => egress.remove(key.as_str())?,
+                };
+            }
+            Ok(())
+        })
+    }
+
     fn transact<T>(
         &mut self,
-        work: impl FnOnce(&mut Table<'_>, &mut Table<'_>) -> Fallible<T>,
+        work: impl FnOnce(&mut Table<'_>, &mut Table<'_>, &mut Table<'_>) -> Fallible<T>,
     ) -> Result<T, Error> {
         let attempt = || -> Fallible<T> {
             let database = match self.database.take() {
@@ -121,7 +146,11 @@ impl Store {
                 }
             };
             let transaction = database.begin_write()?;
-            let result = work(&mut transaction.open_table(META)?, &mut transaction.open_table(RESOURCES)?)?;
+            let result = work(
+                &mut transaction.open_table(META)?,
+                &mut transaction.open_table(RESOURCES)?,
+                &mut transaction.open_table(EGRESS)?,
+            )?;
             transaction.commit()?;
             self.database = Some(database);
             Ok(result)
@@ -146,7 +175,7 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let record = r#"{"revision":3,"learned":{"server":"/servers/h1"},"resource":{"resourceRef":"/networkInterfaces/a"}}"#;
         let mut store = Store { path: directory.path().join("store.redb"), database: None };
-        let written = store.transact(|meta, resources| {
+        let written = store.transact(|meta, resources, _| {
             meta.insert("head", head)?;
             resources.insert("/networkinterfaces/a", record)?;
             Ok(())

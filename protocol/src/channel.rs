@@ -9,8 +9,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::counters::Counts;
+use crate::egress::Meters;
 use crate::health::{HostHealth, Verdict};
 use crate::status::{ConfigurationState, StateCode};
+use crate::tenant_state::{LearnedRoutes, TenantState};
 use crate::{Document, ResourceRef};
 
 /// The version of these messages. New messages and new fields do not raise it: both sides skip what they do not know.
@@ -57,6 +59,8 @@ pub enum Down {
     Health {
         servers: BTreeMap<ResourceRef, HostHealth>,
     },
+    /// Gives a host the flows of a NIC that has just moved to it. It follows the `commit` that moved the NIC.
+    Flows(Handover),
     KeepAlive,
     #[serde(other, skip_serializing)]
     #[schemars(skip)]
@@ -75,6 +79,14 @@ impl Down {
         crate::secrets::redact(document.reference.kind, &mut resource);
         line(&Self::Put { resource })
     }
+}
+
+/// A moving NIC's open connections.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct Handover {
+    pub nic: ResourceRef,
+    /// Only agents read it.
+    pub flows: String,
 }
 
 /// What an agent finds on its machine.
@@ -119,6 +131,23 @@ pub enum Up {
     Health {
         backends: Vec<Verdict>,
     },
+    /// The meters that changed. With `isWhole` they are all that the host has, or will ever report again.
+    Egress {
+        meters: Meters,
+        #[serde(default)]
+        is_whole: bool,
+    },
+    /// What a gateway observes of each of its virtual gateways where that changed.
+    Tenants {
+        virtual_gateways: BTreeMap<ResourceRef, TenantState>,
+    },
+    /// Replaces what one of a gateway's virtual gateways has learned by BGP.
+    Routes {
+        virtual_gateway: ResourceRef,
+        routes: LearnedRoutes,
+    },
+    /// The flows of a NIC that has just left this host.
+    Flows(Handover),
     KeepAlive,
     #[serde(other, skip_serializing)]
     #[schemars(skip)]

@@ -4,6 +4,7 @@
 
 pub mod channel;
 pub mod counters;
+pub mod egress;
 pub mod goal;
 pub mod health;
 pub mod limits;
@@ -11,6 +12,7 @@ pub mod read;
 pub mod resources;
 pub mod secrets;
 pub mod status;
+pub mod tenant_state;
 pub mod text;
 pub mod vip_state;
 

@@ -26,7 +26,35 @@ pub const FRONTENDS: usize = 256;
 pub const BALANCER_CHILDREN: usize = 4096;
 /// Pools, inbound NAT rules and port blocks of one IP configuration.
 pub const MEMBERSHIPS: usize = 1024;
-/// Peers of one MUX.
+/// Peers of one MUX, gateway or BGP router.
 pub const BGP_PEERS: usize = 64;
 /// Endpoints of one load balancer: each rule on each VIP, and each back end of those.
 pub const ENDPOINTS: usize = 262_144;
+/// Routes of one route table or logical subnet.
+pub const ROUTES: usize = 4096;
+/// Peerings of one network.
+pub const PEERINGS: usize = 256;
+/// DNS servers in one list.
+pub const DNS_SERVERS: usize = 16;
+/// Rules of one port mirror.
+pub const MIRROR_RULES: usize = 1024;
+/// Prefixes on one side of such a rule.
+pub const MIRROR_PREFIXES: usize = 256;
+/// Connections of one virtual gateway.
+pub const CONNECTIONS: usize = 64;
+/// Addresses in one list of a connection, a BGP router or a gateway.
+pub const LINK_ADDRESSES: usize = 16;
+/// Learned routes of one virtual gateway that are passed on to hosts.
+pub const LEARNED_ROUTES: usize = 10_000;
+/// GRE subnets and public addresses of one pool, and pools of one virtual gateway.
+pub const POOL_ADDRESSES: usize = 256;
+/// Traffic selectors on one side of a connection.
+pub const SELECTORS: usize = 32;
+/// A pre-shared key.
+pub const SECRET_BYTES: usize = 1024;
+/// Policy maps of one virtual gateway.
+pub const POLICY_MAPS: usize = 128;
+/// Entries of one policy map.
+pub const POLICY_ENTRIES: usize = 256;
+/// Criteria and actions of one entry, and the values of each that are not prefixes.
+pub const POLICY_VALUES: usize = 32;

@@ -10,9 +10,15 @@ impl Mac {
     /// The distributed router's address, the same in every subnet and on every host.
     pub const ROUTER: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x01]);
 
+    /// The source of a mirrored frame.
+    pub const MIRROR: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x02]);
+
+    /// A virtual gateway's, in its own network.
+    pub const GATEWAY: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x03]);
+
     /// Whether a NIC may have this address.
     pub fn is_assignable(self) -> bool {
-        self.0[0] & 1 == 0 && self.0 != [0; 6] && self != Self::ROUTER
+        self.0[0] & 1 == 0 && self.0 != [0; 6] && ![Self::ROUTER, Self::MIRROR, Self::GATEWAY].contains(&self)
     }
 
     pub(crate) fn number(self) -> u128 {

@@ -40,8 +40,8 @@ pub fn carry_over(kind: Kind, old: &Value, new: &mut Value) {
     match (old, new) {
         (Value::Array(old), Value::Array(new)) => {
             let id = |item: &Value| {
-                // A MUX's peers are not resources.
-                let name = ["resourceId", "routerIPAddress"]
+                // The peers of MUXes and gateways are not resources.
+                let name = ["resourceId", "routerIPAddress", "peerIP"]
                     .into_iter()
                     .find_map(|name| member(item.as_object()?, name));
                 Some(name?.as_str()?.to_lowercase())

@@ -6,6 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::counters::Counter;
+use crate::tenant_state::TenantState;
 use crate::text::OneLine;
 use crate::vip_state::VipEndpointState;
 use crate::{Document, Kind, ResourceRef, Severity, limits};
@@ -155,7 +156,11 @@ impl ConfigurationState {
 
 /// The time as status shows it.
 pub fn now() -> String {
-    format!("{:.3}", jiff::Timestamp::now())
+    time(jiff::Timestamp::now())
+}
+
+pub fn time(moment: jiff::Timestamp) -> String {
+    format!("{moment:.3}")
 }
 
 /// What `status --json` prints.
@@ -180,6 +185,9 @@ pub struct ResourceReport {
 pub struct Observed {
     pub configuration_state: ConfigurationState,
     pub counters: Vec<Counter>,
+    /// Of a virtual gateway.
+    #[serde(flatten)]
+    pub tenant: Option<TenantState>,
 }
 
 impl Report {

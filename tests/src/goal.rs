@@ -102,9 +102,10 @@ impl Goal {
         subnets.find(|(_, prefix)| prefix.contains(&address)).expect("a subnet")
     }
 
-    /// A NIC on a server, or on none if `server` is empty.
+    /// A NIC on a server, or on none if `server` is empty. A logical `network` is named by its `resourceRef`.
     pub fn nic(&mut self, id: &str, server: &str, network: &str, addresses: &[&str]) -> &mut Self {
-        let network = format!("/virtualNetworks/{network}");
+        let network =
+            if network.starts_with('/') { network.into() } else { format!("/virtualNetworks/{network}") };
         let configuration = |(index, address): (usize, &&str)| {
             let subnet = format!(
                 "{network}/subnets/{}",

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::cloud::{MUX_ASN, ROUTER_ASN};
 use crate::goal::{Goal, link};
 
-fn push(list: &mut Value, item: Value) {
+pub(crate) fn push(list: &mut Value, item: Value) {
     match list.as_array_mut() {
         Some(items) => items.push(item),
         None => *list = json!([item]),

@@ -1,7 +1,7 @@
 //! A machine that runs the agent.
 
 use std::ops::Deref;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Mutex;
 
@@ -13,6 +13,8 @@ pub struct Host {
     namespace: Namespace,
     kind: &'static str,
     id: String,
+    program: PathBuf,
+    has_vici: bool,
     /// The flags that say where its goal comes from.
     flags: Mutex<Vec<String>>,
     agent: Mutex<Option<Process>>,
@@ -33,6 +35,8 @@ impl Host {
             namespace: lab.namespace(name),
             kind: "servers",
             id: id.into(),
+            program: binary("southd"),
+            has_vici: true,
             flags: Mutex::default(),
             agent: Mutex::default(),
         }
@@ -43,22 +47,37 @@ impl Host {
         Self { kind: "loadBalancerMuxes", ..Self::new(lab, name, id) }
     }
 
+    /// The same for a gateway. Its interface `external` leads to sites, if it has one.
+    pub fn gateway(lab: &Lab, id: &str) -> Self {
+        Self { kind: "gateways", ..Self::new(lab, id, id) }
+    }
+
+    /// With another build of the agent.
+    pub fn running(self, southd: &Path) -> Self {
+        let has_vici = Outcome::of(Command::new(southd).args(["run", "--help"])).out.contains("--vici");
+        Self { program: southd.into(), has_vici, ..self }
+    }
+
     pub fn node(&self) -> String {
         format!("/{}/{}", self.kind, self.id)
     }
 
-    /// Its `state`, `run` or `bpf` directory.
-    pub fn directory(&self, kind: &str) -> std::path::PathBuf {
+    /// Its `state`, `run`, `bpf` or `audit` directory.
+    pub fn directory(&self, kind: &str) -> PathBuf {
         // A BPF file system allows no dot in a name.
         self.lab.path(kind).join(self.id.replace('.', "-"))
     }
 
     /// `southd` with a command that takes the three directories.
     pub fn southd(&self, command: &str) -> Command {
-        let mut southd = self.command(binary("southd"));
+        let mut southd = self.command(&self.program);
         southd.arg(command).args(["--config", "/dev/null"]);
         for kind in ["state", "run", "bpf"] {
             southd.arg(format!("--{kind}-dir")).arg(self.directory(kind));
+        }
+        // The machine's own strongSwan is not the lab's. A build that lacks the flag uses none.
+        if self.has_vici {
+            southd.arg("--vici").arg(self.vici());
         }
         southd
     }
@@ -82,9 +101,20 @@ impl Host {
         let mut run = self.southd("run");
         run.args(["--node", &self.node(), "--uplink", "uplink"])
             .args(&*self.flags.lock().expect("the flags"));
+        if self.kind == "gateways" && self.run("ip link show external").succeeded() {
+            run.args(["--external", "external"]);
+        }
         let before =
             self.agent.lock().expect("the agent").replace(self.spawn(&mut run, &format!("{}.log", self.id)));
         assert!(before.is_none(), "the agent is already running");
+    }
+
+    /// Starts the agent again, with more flags.
+    pub fn restart_with(&self, flags: &[&str]) {
+        self.stop(Signal::SIGTERM);
+        self.flags.lock().expect("the flags").extend(flags.iter().map(ToString::to_string));
+        self.start();
+        self.settle();
     }
 
     pub fn stop(&self, signal: Signal) {
@@ -103,10 +133,9 @@ impl Host {
     /// Waits until the goal is in force.
     #[track_caller]
     pub fn settle(&self) -> Status {
-        Status::parse(
-            &Outcome::of(self.southd("status").args(["--json", "--wait", &PATIENCE.as_secs().to_string()]))
-                .stdout(),
-        )
+        // The first goal waits for the verifier, which takes most of a minute in the guest on a busy machine.
+        let seconds = (6 * PATIENCE).as_secs().to_string();
+        Status::parse(&Outcome::of(self.southd("status").args(["--json", "--wait", &seconds])).stdout())
     }
 
     /// Empty while no agent answers.

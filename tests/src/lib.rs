@@ -6,35 +6,49 @@
 pub mod goal;
 
 mod bgp;
+mod capture;
 mod cloud;
 mod controller;
+mod frames;
+mod frontier;
 mod goal_balancing;
+mod goal_gateways;
+mod goal_ports;
 mod greeting;
 mod host;
 mod lab;
 mod namespace;
+mod rates;
 mod site;
 mod status;
+mod strongswan;
 mod tap;
 mod traffic;
 mod vm;
+mod wiretap;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use bgp::{BgpRouter, Daemon, Neighbor};
+pub use capture::Capture;
 pub use cloud::{CLIENT, Cloud, MUX_ASN, ROUTER_ASN};
 pub use controller::Controller;
+pub use frames::{Frame, join_datagrams};
+pub use frontier::{BRANCH, Frontier};
 pub use goal::Goal;
+pub use goal_gateways::{GATEWAY_ASN, SITE_ASN, TENANT_ASN};
 pub use greeting::Greeting;
 pub use host::Host;
 pub use lab::Lab;
 pub use namespace::{Namespace, Outcome, Process};
 pub use site::{Site, Source};
 pub use status::Status;
+pub use strongswan::Strongswan;
 pub use traffic::{Echo, Numbered, receive};
 pub use vm::{Attachment, Vm};
+pub use wiretap::{Tapped, Wiretap};
 
 /// How long something that should happen may take on a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -80,6 +80,13 @@ impl Process {
         self.0.wait().expect("a process of the lab").success()
     }
 
+    /// The processor time that it has used, in hundredths of a second.
+    pub fn ticks(&self) -> u64 {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id())).expect("a running process");
+        let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
+        fields.skip(11).take(2).filter_map(|field| field.parse::<u64>().ok()).sum()
+    }
+
     /// A figure of `/proc/PID/status`, such as `VmRSS`.
     pub fn kibibytes(&self, name: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.0.id())).expect("a running process");
@@ -155,6 +162,11 @@ impl Namespace {
     /// The router's end of the veth that `plug` makes.
     pub fn socket(&self) -> String {
         format!("to-{}", self.name.rsplit('-').next().unwrap_or_default())
+    }
+
+    /// As it was given to the lab.
+    pub(crate) fn short_name(&self) -> &str {
+        self.name.splitn(3, '-').last().unwrap_or_default()
     }
 
     /// Plugs `interface` into the rack of a router.

@@ -125,6 +125,12 @@ impl Site {
         self.settle();
     }
 
+    /// Leaves a NIC's `server` for the controller to learn.
+    pub fn let_move(&mut self, nic: &str) {
+        self.change(|goal| goal.set_nic(nic, "server", serde_json::Value::Null));
+        self.controller().settle(&[&format!("/networkInterfaces/{nic}")]);
+    }
+
     /// The status of the host that a NIC began on.
     pub fn status_at(&self, nic: &str) -> Status {
         self.host(&self.vms[nic].1).status()

@@ -41,6 +41,8 @@ impl Vm {
         if addresses.iter().all(|address| address.addr().is_ipv4()) {
             namespace.sysctl("net/ipv6/conf/default/disable_ipv6", "1");
         }
+        // Its addresses, routes and MTU are set by hand.
+        namespace.sysctl("net/ipv6/conf/default/accept_ra", "0");
         let mac = (0..6).map(|byte| &mac[2 * byte..][..2]).collect::<Vec<_>>().join(":");
         Self { namespace, port: name.into(), mac, addresses: addresses.into() }
     }
@@ -63,6 +65,11 @@ impl Vm {
                 self.ip(&format!("route add default via {router}"));
             }
         }
+    }
+
+    /// Gives its port to another host, as a live migration does. The guest's own side stays as it is.
+    pub fn migrate(&self, from: &Namespace, to: &Namespace) {
+        from.ip(&format!("link set dev {} netns {} up", self.port, to.name));
     }
 
     /// The packets that the guest's own kernel has sent and received.

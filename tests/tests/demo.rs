@@ -37,7 +37,8 @@ fn a_kept_demo_runs_until_its_cleanup() {
     let was_there = remains_of(&lab);
     Outcome::of(Command::new("sh").arg(directory.path().join(&lab).join("cleanup.sh"))).stdout();
 
-    assert!(was_there && outcome.stdout().contains("is cut"));
+    let told = outcome.stdout();
+    assert!(was_there && told.contains("is cut") && told.contains("passes, and is seen as 10.1.1.4"));
     let said: Vec<_> = followed.into_iter().map(Outcome::stdout).collect();
     for (words, times) in
         [("red-web", 2), ("XDP runs", 2), ("Established", 1), ("sees 198.51.100.2", 1), ("nexthop", 1)]

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use southd_bgp::{PeerSummary, Route};
 use southd_protocol::text::OneLine;
 
+use super::table::table;
 use crate::Error;
 use crate::control::{self, Question};
 
@@ -61,20 +62,6 @@ pub async fn show(run_dir: &Path, json: bool) -> Result<(), Error> {
     });
     table(&mut out, ["PREFIX", "FROM", "NEXT HOP", "FLAGS", "AS PATH"], routes)?;
     Ok(out.flush()?)
-}
-
-fn table<const N: usize>(
-    out: &mut impl Write,
-    head: [&str; N],
-    rows: impl Iterator<Item = [String; N]>,
-) -> io::Result<()> {
-    let rows: Vec<_> = [head.map(String::from)].into_iter().chain(rows).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
-    rows.iter().try_for_each(|row| {
-        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
-        writeln!(out, "{}", cells.collect::<String>().trim_end())
-    })
 }
 
 /// A drain returns once every withdrawal has been sent.

@@ -2,31 +2,53 @@
 
 use std::fs;
 
-use southd_kernel::{Desired, Kernel};
+use southd_kernel::{Desired, Enclaves, Hooks, Kernel};
 
 use crate::config::Directories;
 use crate::lock::Lock;
-use crate::role::{DRAINED, READY};
-use crate::{Error, control, journal};
+use crate::role::{DRAINED, KEY_DIGESTS, READY, namespaces};
+use crate::{Error, control, egress, journal};
 
 pub async fn cleanup(directories: &Directories) -> Result<(), Error> {
     let _lock = Lock::take(directories).await?;
     let mut kernel = Kernel::open(southd_mux::is_own_xdp).await?;
+    // They go first, so that no tenant's port is ever without its programs.
+    let unswept = Enclaves::open(namespaces(&directories.run))?
+        .apply(&kernel, &Default::default(), Hooks::default())
+        .await;
+    if let Some((name, faults)) = unswept.first_key_value() {
+        return Err(Error::Incomplete(format!("{name}: {}", faults.whole.as_deref().unwrap_or_default())));
+    }
     let outcomes = kernel.apply(&Desired::default()).await;
     let name = |index| kernel.links().find(|link| link.index == index).map_or("", |link| &link.name);
-    let links = outcomes.links.iter().map(|(index, cause)| format!("{:?}: {cause}", name(*index)));
-    let failures: Vec<_> = outcomes.tunnel.iter().chain(&outcomes.annex).cloned().chain(links).collect();
+    let links = outcomes
+        .links
+        .iter()
+        .chain(&outcomes.shapes)
+        .map(|(index, cause)| format!("{:?}: {cause}", name(*index)));
+    let charon = southd_ipsec::remove_all(&directories.vici).await.err();
+    let failures: Vec<_> = outcomes
+        .tunnel
+        .iter()
+        .chain(&outcomes.annex)
+        .chain(&outcomes.shaper)
+        .chain(&outcomes.seal)
+        .chain(&outcomes.routes)
+        .cloned()
+        .chain(links)
+        .chain(charon.map(|error| format!("strongSwan at {:?}: {error}", directories.vici)))
+        .collect();
     if !failures.is_empty() {
         return Err(Error::Incomplete(failures.join("; ")));
     }
     southd_vswitch::unpin_all(&directories.bpf)?;
     journal::remove(&directories.state)?;
-    for name in [DRAINED, READY] {
-        // Only a MUX has them.
+    for name in [DRAINED, READY, KEY_DIGESTS].into_iter().chain(egress::FILES) {
+        // No role has them all.
         let _ = fs::remove_file(directories.state.join(name));
     }
     control::remove(&directories.run)?;
-    for directory in [&directories.state, &directories.run] {
+    for directory in [&directories.state, &namespaces(&directories.run), &directories.run] {
         // One that holds something else stays.
         let _ = fs::remove_dir(directory);
     }

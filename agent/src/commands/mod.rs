@@ -4,4 +4,6 @@ pub mod bgp;
 pub mod check;
 pub mod cleanup;
 pub mod ports;
+pub mod routes;
 pub mod run;
+mod table;

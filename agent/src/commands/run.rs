@@ -50,13 +50,15 @@ pub async fn run(config: Config) -> Result<(), Error> {
         let is_done = agent.reconcile(source.is_behind()).await;
         backoff = if is_done { FIRST_RETRY } else { AUDIT.min(backoff * 2) };
         let retry = Instant::now() + backoff;
-        source.tell(&agent);
+        source.tell(&mut agent);
         if let Some(request) = request.take() {
             agent.answer(request).await;
         }
         loop {
             tokio::select! {
                 event = source.next() => {
+                    // The records that wait are named after the goal that they were made under.
+                    agent.tick();
                     agent.take(event);
                     source.share(agent.goal());
                 }
@@ -77,18 +79,20 @@ pub async fn run(config: Config) -> Result<(), Error> {
                 () = sleep_until(head_start), if agent.is_waiting() => agent.stop_waiting(),
                 () = sleep_until(retry), if !is_done => {}
                 _ = counters.tick() => {
+                    agent.tick();
                     source.tell_counters(&mut agent);
                     continue;
                 }
-                _ = terminate.recv() => return stop(&config),
-                _ = interrupt.recv() => return stop(&config),
+                _ = terminate.recv() => return stop(&config, agent),
+                _ = interrupt.recv() => return stop(&config, agent),
             }
             break;
         }
     }
 }
 
-fn stop(config: &Config) -> Result<(), Error> {
+fn stop(config: &Config, mut agent: Agent) -> Result<(), Error> {
+    agent.finish();
     tracing::info!("stopping; forwarding goes on until `southd cleanup`");
     control::remove(&config.directories.run)
 }

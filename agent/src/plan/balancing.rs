@@ -10,7 +10,7 @@ use southd_protocol::goal::{Backend, Goal, Offer, Service};
 use southd_protocol::health::{Check, Health};
 use southd_protocol::resources::balancing_rule::{self, Transport};
 use southd_protocol::resources::{BalancerManager, Probe};
-use southd_vswitch::{ALIASES, Idle, Inbound, Listener, Nat, Outbound};
+use southd_vswitch::{Idle, Inbound, Listener, Nat, Outbound};
 
 use super::nic;
 use super::offers::{self, Summary};
@@ -26,8 +26,7 @@ pub struct Balancing {
     pub nat: Arc<Nat<ResourceRef>>,
     /// What each network's part must have for its offers.
     pub additions: BTreeMap<ResourceRef, Additions>,
-    /// The service link's host number for each probed address.
-    pub aliases: BTreeMap<LocalAddress, u16>,
+    pub probed: BTreeSet<LocalAddress>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -36,7 +35,6 @@ pub struct Additions {
     pub translated: BTreeSet<LocalAddress>,
     /// By the VIP that the guest holds, the address that it belongs with.
     pub floating: BTreeMap<LocalAddress, IpAddr>,
-    pub aliases: BTreeMap<LocalAddress, u16>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -51,7 +49,6 @@ pub struct HostOffer {
 
 #[derive(Debug, PartialEq)]
 pub struct LocalCheck {
-    network: ResourceRef,
     pub at: LocalAddress,
     pub probe: Option<Probe>,
 }
@@ -61,7 +58,7 @@ pub(super) struct Setting<'a> {
     pub node: &'a ResourceRef,
     pub goal: &'a Goal,
     pub health: &'a Health,
-    /// Those of this host's NICs.
+    /// Those of this host's NICs, and their peers.
     pub networks: &'a BTreeSet<ResourceRef>,
     pub has_controller: bool,
 }
@@ -90,7 +87,7 @@ impl Balancing {
             }
         }
 
-        let (mut nat, mut probed) = (Nat::default(), BTreeMap::new());
+        let (mut nat, mut probed) = (Nat::default(), BTreeSet::new());
         self.additions.clear();
         for (owner, part) in &self.offers {
             adopt(&mut nat.inbound, &part.nat.inbound, owner);
@@ -102,36 +99,18 @@ impl Balancing {
                 all.translated.extend(&own.translated);
                 all.floating.extend(&own.floating);
             }
-            probed.extend(
-                part.checks
-                    .values()
-                    .filter(|check| check.probe.is_some())
-                    .map(|check| (check.at, &check.network)),
-            );
+            probed.extend(part.checks.values().filter(|check| check.probe.is_some()).map(|check| check.at));
         }
         for (reference, manager) in goal.all::<BalancerManager>().filter(|_| !nat.outbound.is_empty()) {
             nat.exemptions.extend(manager.exemptions.iter().map(|prefix| (*prefix, reference.clone())));
         }
         self.nat = Arc::new(nat);
-        self.aliases = aliases(probed.keys().copied());
-        for (at, alias) in &self.aliases {
-            self.additions.entry(probed[at].clone()).or_default().aliases.insert(*at, *alias);
-        }
+        self.probed = probed;
     }
 
     pub(super) fn groups(&self) -> Groups<ResourceRef> {
         self.offers.values().filter_map(|part| part.group.clone()).collect()
     }
-}
-
-/// Each begins at a hash of its address, so that one that comes or goes seldom moves another.
-fn aliases(addresses: impl Iterator<Item = LocalAddress>) -> BTreeMap<LocalAddress, u16> {
-    let mut taken = BTreeSet::new();
-    let alias = |at: LocalAddress| {
-        let first = southd_vswitch::fingerprint(&at).get() as usize % ALIASES.len();
-        Some((at, ALIASES.cycle().skip(first).take(ALIASES.len()).find(|alias| taken.insert(*alias))?))
-    };
-    addresses.filter_map(alias).collect()
 }
 
 fn idle(idle: balancing_rule::Idle) -> Idle {
@@ -214,7 +193,7 @@ impl HostOffer {
     ) -> LocalAddress {
         let at = local_address(backend);
         self.additions.entry(backend.network.clone()).or_default().translated.insert(at);
-        let check = LocalCheck { network: backend.network.clone(), at, probe: probe.cloned() };
+        let check = LocalCheck { at, probe: probe.cloned() };
         self.checks.insert(Check::of(owner, probe, backend), check);
         at
     }

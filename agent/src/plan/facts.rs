@@ -1,8 +1,10 @@
 //! What the plan needs to know of this machine.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use southd_kernel::Kernel;
 use southd_protocol::channel;
 use southd_vswitch::Port;
 
@@ -19,7 +21,12 @@ pub struct Facts {
     pub addresses: Vec<IpAddr>,
     pub tunnel_ifindex: Option<u32>,
     pub service_ifindex: Option<u32>,
+    pub shaper_ifindex: Option<u32>,
+    /// Of the way into IPsec, while that is safe to use.
+    pub seal_ifindex: Option<u32>,
     pub ports: Vec<PortFacts>,
+    /// The ports of virtual gateways, by their interfaces' names.
+    pub tenant_ports: BTreeMap<String, Port>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -27,8 +34,27 @@ pub struct Uplink {
     pub ifindex: u32,
     pub mac: [u8; 6],
     pub mtu: u32,
+    /// Its speed, if that is known.
+    pub mbps: Option<u32>,
     pub is_running: bool,
     pub addresses: Vec<IpNet>,
+}
+
+impl Uplink {
+    pub(crate) fn named(kernel: &Kernel, name: &str, mbps: Option<u32>) -> Option<Self> {
+        let link = kernel.link_named(name)?;
+        let addresses =
+            kernel.addresses().iter().filter(|(index, _)| *index == link.index).map(|(_, address)| *address);
+        let is_running = link.is_up && link.has_carrier;
+        Some(Self {
+            ifindex: link.index,
+            mac: link.mac,
+            mtu: link.mtu,
+            mbps,
+            is_running,
+            addresses: addresses.collect(),
+        })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -47,8 +73,12 @@ pub struct PortFacts {
 
 impl Facts {
     pub(super) fn has_underlay_of(&self, other: &Self) -> bool {
-        (&self.uplink, &self.addresses, self.tunnel_ifindex, self.service_ifindex)
-            == (&other.uplink, &other.addresses, other.tunnel_ifindex, other.service_ifindex)
+        (&self.uplink, &self.addresses, self.devices()) == (&other.uplink, &other.addresses, other.devices())
+    }
+
+    /// The indexes of southd's own devices.
+    pub fn devices(&self) -> [Option<u32>; 4] {
+        [self.tunnel_ifindex, self.service_ifindex, self.shaper_ifindex, self.seal_ifindex]
     }
 
     pub fn for_controller(&self) -> channel::Facts {

@@ -1,20 +1,26 @@
-//! The plan of a host: its switch's tables, and its probes.
+//! The plan of a host: its switch's tables, its queues, and the services that it runs for its guests.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use southd_kernel::Route;
 use southd_protocol::goal::Goal;
 use southd_protocol::health::{Check, Health};
-use southd_protocol::resources::{Nic, Probe, Typed};
+use southd_protocol::resources::{DnsServer, Nic, Probe, Typed, VirtualGateway};
 use southd_protocol::status::Finding;
-use southd_protocol::{Kind, ResourceRef};
-use southd_vswitch::{Tables, on_service_link};
+use southd_protocol::{Id, Kind, ResourceRef};
+use southd_services::Directory;
+use southd_vswitch::{ALIASES, Tables, on_service_link};
 
 use super::balancing::{Additions, Balancing, Setting};
-use super::network::NetworkPlan;
+use super::encryption::{Encryption, Seals};
+use super::mirror::Mirrors;
+use super::network::{self, NetworkPlan};
+use super::nic::Nics;
+use super::qos::Qos;
 use super::underlay::Underlay;
-use super::{Facts, LocalNic, News, Ports, Summary, nic};
+use super::{Facts, LocalNic, News, Ports, Summary, nic, numbers, sites};
 
 #[derive(Debug, PartialEq)]
 pub struct HostPlan {
@@ -22,10 +28,16 @@ pub struct HostPlan {
     facts: Facts,
     underlay: Underlay,
     ports: Ports,
-    nics: BTreeMap<ResourceRef, LocalNic>,
+    nics: Nics,
+    mirrors: Mirrors,
+    qos: Qos,
+    directory: Option<Arc<Directory>>,
     balancing: Balancing,
-    /// The virtual networks that have a NIC on this host.
+    /// The networks that have a NIC on this host and their peers, and the part of each.
+    carried: BTreeSet<ResourceRef>,
     networks: BTreeMap<ResourceRef, NetworkPlan>,
+    seals: Seals,
+    encryption: Encryption,
 }
 
 impl HostPlan {
@@ -36,8 +48,14 @@ impl HostPlan {
             underlay: Underlay::plan(node, goal, facts),
             ports: Ports::default(),
             nics: BTreeMap::new(),
+            mirrors: Mirrors::default(),
+            qos: Qos::default(),
+            directory: None,
+            carried: BTreeSet::new(),
             balancing: Balancing::default(),
             networks: BTreeMap::new(),
+            seals: Seals::default(),
+            encryption: Encryption::default(),
         };
         plan.replan(goal, health, BTreeSet::new(), None);
         plan
@@ -59,12 +77,20 @@ impl HostPlan {
         for change in &news.changed {
             let nics = change.versions().filter_map(|version| Nic::of(&version.resource));
             dirty.extend(nics.filter_map(Nic::network).chain([&change.reference]).cloned());
+            let tenants = change.versions().filter_map(|version| VirtualGateway::of(&version.resource));
+            dirty.extend(tenants.map(|tenant| tenant.network.clone()));
+        }
+        if dirty
+            .iter()
+            .any(|reference| matches!(reference.kind, Kind::IDnsServer | Kind::VirtualNetworkManager))
+        {
+            self.networks.clear();
         }
         let has_new_manager = dirty.iter().any(|reference| reference.kind == Kind::LoadBalancerManager);
         self.replan(goal, health, dirty, news.offers(goal).filter(|_| !has_new_manager));
     }
 
-    /// `dirty` names the networks and ACLs whose parts cannot be kept, and `offers` the load balancers', if not all.
+    /// `dirty` names the resources whose users' parts cannot be kept, and `offers` the load balancers', if not all.
     fn replan(
         &mut self,
         goal: &Goal,
@@ -73,16 +99,15 @@ impl HostPlan {
         mut offers: Option<BTreeSet<ResourceRef>>,
     ) {
         self.ports = Ports::plan(goal, &self.facts);
-        let nics = nic::plan(&self.node, goal, &self.facts, self.mtu(), &self.ports);
-        for (these, those) in [(&nics, &self.nics), (&self.nics, &nics)] {
-            let differing = these.iter().filter(|(reference, nic)| those.get(reference) != Some(nic));
-            dirty.extend(differing.filter_map(|(_, nic)| nic.network.clone()));
-        }
-        let [before, networks] = [&self.nics, &nics]
-            .map(|nics| -> BTreeSet<_> { nics.values().filter_map(|nic| nic.network.clone()).collect() });
-        self.nics = nics;
+        let mut nics = nic::plan(&self.node, goal, &self.facts, &self.underlay.host, &self.ports);
+        self.mirrors = Mirrors::plan(goal, &self.underlay, &mut nics);
+        self.qos = Qos::plan(goal, &self.facts, &self.underlay.host, &mut nics);
+        nics.extend(sites::ports(&self.node, goal, &self.facts));
+        let own: BTreeSet<_> = nics.values().filter_map(|nic| nic.network.as_ref()).collect();
+        let peers = own.iter().flat_map(|network| goal.peers(network)).map(|peer| peer.reference);
+        let networks: BTreeSet<_> = peers.chain(own.iter().copied()).cloned().collect();
 
-        let users = before.symmetric_difference(&networks).flat_map(|network| goal.referrers(network));
+        let users = self.carried.symmetric_difference(&networks).flat_map(|network| goal.referrers(network));
         if let Some(offers) = &mut offers {
             offers.extend(users.filter(|user| user.kind == Kind::LoadBalancers).cloned());
         }
@@ -95,34 +120,128 @@ impl HostPlan {
         };
         let before = self.balancing.additions.clone();
         self.balancing.replan(&setting, offers);
+        self.give_aliases(goal, &mut nics);
+        for (these, those) in [(&nics, &self.nics), (&self.nics, &nics)] {
+            let differing = these.iter().filter(|(reference, nic)| those.get(reference) != Some(nic));
+            dirty.extend(differing.filter_map(|(_, nic)| nic.network.clone()));
+        }
+        self.nics = nics;
 
+        let old_seals = std::mem::replace(&mut self.seals, Seals::plan(goal, &networks));
         let (additions, none) = (&self.balancing.additions, Additions::default());
         self.networks.retain(|reference, part| {
-            !dirty.contains(reference)
-                && !part.acls.keys().any(|acl| dirty.contains(acl))
+            networks.contains(reference)
+                && !part
+                    .inputs
+                    .iter()
+                    .chain(part.filters.acls.keys())
+                    .chain([reference])
+                    .any(|input| dirty.contains(input))
                 && before.get(reference) == additions.get(reference)
+                && old_seals.of(reference) == self.seals.of(reference)
         });
-        for reference in networks {
-            if !self.networks.contains_key(&reference) {
-                let additions = additions.get(&reference).unwrap_or(&none);
-                let part = NetworkPlan::plan(&reference, goal, &self.nics, &self.underlay.peers, additions);
-                self.networks.extend(part.map(|part| (reference, part)));
+        for reference in &networks {
+            if !self.networks.contains_key(reference) {
+                let additions = additions.get(reference).unwrap_or(&none);
+                let setting = network::Setting {
+                    goal,
+                    local: &self.nics,
+                    hosts: &self.underlay.peers,
+                    additions,
+                    seals: &self.seals,
+                };
+                self.networks
+                    .extend(NetworkPlan::plan(reference, &setting).map(|part| (reference.clone(), part)));
             }
         }
+        self.carried = networks;
+        self.encryption = Encryption::plan(goal, &self.underlay.host, &self.seals, &self.networks);
+        self.directory = goal.single().map(|server| Arc::new(self.directory_for(server)));
+    }
+
+    /// The addresses that are probed, or that may ask DNS, each get a host number on the service link.
+    fn give_aliases(&self, goal: &Goal, nics: &mut Nics) {
+        let mut wanted = self.balancing.probed.clone();
+        if goal.single::<DnsServer>().is_some() {
+            for (reference, local) in
+                nics.iter().filter(|(_, nic)| nic.network.is_some() && nic.vlan.is_none())
+            {
+                let configurations =
+                    goal.get::<Nic>(reference).into_iter().flat_map(|nic| &nic.ip_configurations);
+                wanted.extend(configurations.filter_map(|ip| Some((local.id, ip.address?))));
+            }
+        }
+        let mut by_id: BTreeMap<_, _> = nics.values_mut().map(|nic| (nic.id, nic)).collect();
+        for ((nic, address), alias) in numbers::spread(wanted, ALIASES) {
+            by_id.entry(nic).and_modify(|nic| _ = nic.aliases.insert(address, alias));
+        }
+    }
+
+    fn directory_for(&self, server: &DnsServer) -> Directory {
+        let mut directory = Directory { upstreams: server.upstreams.clone(), ..Directory::default() };
+        for nic in self.nics.values() {
+            let Some(zone) = nic.network.as_ref().and_then(|it| self.networks.get(it)?.zone.as_ref()) else {
+                continue;
+            };
+            let sources =
+                nic.aliases.iter().map(|(address, alias)| on_service_link(address.is_ipv6(), *alias));
+            directory.clients.extend(sources.map(|source| (source, (nic.id, zone.clone()))));
+        }
+        directory
     }
 
     /// What the switch should hold.
     pub fn tables(&self) -> Tables<ResourceRef> {
         let mut tables = Tables::new(Arc::clone(&self.underlay.host));
         (tables.nat, tables.groups) = (self.balancing.nat.clone(), self.balancing.groups());
+        (tables.mirrors, tables.filters) = (self.mirrors.tables.clone(), self.mirrors.filters.clone());
         for part in self.networks.values() {
             tables.networks.insert(part.id, part.network.clone());
-            tables.filters.extend(part.filters.clone());
-            tables
-                .hit_counters
-                .extend(part.acls.iter().map(|(acl, counters)| (acl.fingerprint(&[]), counters.clone())));
+            tables.filters.extend(part.filters.tables.clone());
+            let acls = part.filters.acls.iter();
+            tables.hit_counters.extend(acls.map(|(acl, counters)| (acl.fingerprint(&[]), counters.clone())));
+        }
+        for (vlan, port) in self.bridged() {
+            Arc::make_mut(tables.vlans.entry(vlan).or_default()).insert(port);
         }
         tables
+    }
+
+    /// The open ports on logical networks, each after its VLAN.
+    pub fn bridged(&self) -> impl Iterator<Item = (u16, u32)> {
+        self.nics.values().filter_map(|nic| nic.vlan.zip(nic.open_port()))
+    }
+
+    pub fn uses_nvgre(&self) -> bool {
+        self.underlay.host.uses_nvgre
+    }
+
+    pub fn encryption(&self) -> &Encryption {
+        &self.encryption
+    }
+
+    pub fn qos(&self) -> &Qos {
+        &self.qos
+    }
+
+    pub fn provider_routes(&self) -> &BTreeSet<Route> {
+        &self.underlay.routes
+    }
+
+    pub fn audit_directory(&self) -> Option<&str> {
+        self.underlay.audit_directory.as_deref()
+    }
+
+    /// What DNS should know, if it has any client.
+    pub fn directory(&self) -> Option<&Arc<Directory>> {
+        self.directory.as_ref().filter(|directory| !directory.clients.is_empty())
+    }
+
+    /// The subnets that have a local NIC, each after its meter's key.
+    pub fn meters(&self) -> impl Iterator<Item = (u64, &ResourceRef, &Id)> {
+        self.networks
+            .iter()
+            .flat_map(|(network, part)| part.meters.iter().map(move |(key, subnet)| (*key, network, subnet)))
     }
 
     /// The load balancers and public addresses in force on this host.
@@ -133,17 +252,15 @@ impl HostPlan {
     /// The back ends that this host speaks for, each with its probe and the alias to send that to.
     pub fn checks(&self) -> impl Iterator<Item = (&Check, Option<(&Probe, IpAddr)>)> {
         self.balancing.offers.values().flat_map(|part| &part.checks).map(|(check, local)| {
-            let alias = self
-                .balancing
-                .aliases
-                .get(&local.at)
-                .map(|alias| on_service_link(check.address.is_ipv6(), *alias));
+            let alias = self.nics.get(&check.nic).and_then(|nic| nic.aliases.get(&check.address));
+            let alias = alias.map(|alias| on_service_link(check.address.is_ipv6(), *alias));
             (check, local.probe.as_ref().zip(alias))
         })
     }
 
-    pub fn has_probes(&self) -> bool {
-        !self.balancing.aliases.is_empty()
+    /// Whether it has probes to run, or DNS to serve.
+    pub fn needs_service_link(&self) -> bool {
+        self.nics.values().any(|nic| !nic.aliases.is_empty())
     }
 
     /// What this host needs a route to. A VIP stands for the clients, who are behind the same routers.
@@ -162,9 +279,12 @@ impl HostPlan {
         &self.nics
     }
 
-    /// The networks in force on this host, with what is amiss in each.
+    /// The networks of this host's NICs, with what is amiss in each.
     pub fn networks(&self) -> impl Iterator<Item = (&ResourceRef, &[Finding])> {
-        self.networks.iter().map(|(reference, part)| (reference, part.findings.as_slice()))
+        self.networks
+            .iter()
+            .filter(|(_, part)| part.has_locals)
+            .map(|(reference, part)| (reference, part.findings.as_slice()))
     }
 
     /// The provider addresses that each network tunnels to.
@@ -179,11 +299,17 @@ impl HostPlan {
         self.underlay.host.mtu
     }
 
+    /// The same for one local NIC, whose network may need room for IPsec.
+    pub fn mtu_of(&self, nic: &ResourceRef) -> u32 {
+        let network = self.nics.get(nic).and_then(|nic| nic.network.as_ref());
+        self.underlay.host.tenant_mtu(network.is_some_and(|network| self.seals.of(network).is_some()))
+    }
+
     /// The ACLs in force on this host, with their hit counters in the order of `hit_counter_names`.
     pub fn acls(&self) -> BTreeMap<&ResourceRef, &[u64]> {
         self.networks
             .values()
-            .flat_map(|part| &part.acls)
+            .flat_map(|part| &part.filters.acls)
             .map(|(acl, counters)| (acl, counters.1.as_slice()))
             .collect()
     }

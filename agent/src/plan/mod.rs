@@ -5,16 +5,29 @@
 
 mod acl;
 mod balancing;
+mod dns;
+pub mod effective;
+mod encryption;
 mod facts;
 mod host;
+mod lease;
+mod mirror;
 mod mux;
 mod network;
 mod nic;
+mod numbers;
 mod offers;
 mod ports;
+mod provider;
+mod qos;
+mod routes;
+mod sessions;
+mod sites;
+pub mod tenant;
 mod underlay;
 
 pub use self::acl::hit_counter_names;
+pub use self::encryption::{Encryption, Leg};
 pub use self::facts::{Facts, PORT_ALIAS, PortFacts, Uplink};
 pub use self::host::HostPlan;
 pub use self::mux::MuxPlan;

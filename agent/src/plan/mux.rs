@@ -5,17 +5,16 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use southd_balancer::Group;
-use southd_bgp::{BfdConfig, PeerConfig};
 use southd_mux::{Block, Machine, Tables, Vips};
 use southd_protocol::goal::{Backend, Goal, Offer};
 use southd_protocol::health::{Condition, Health};
-use southd_protocol::resources::{Mux, mux};
+use southd_protocol::resources::Mux;
 use southd_protocol::status::{Finding, StateCode};
-use southd_protocol::{Mac, ResourceRef};
+use southd_protocol::{Mac, ResourceRef, Vni};
 
-use super::Facts;
 use super::offers::{self, News, Summary};
 use super::underlay::Underlay;
+use super::{Facts, sessions};
 
 #[derive(Debug, PartialEq)]
 pub struct MuxPlan {
@@ -85,6 +84,10 @@ impl MuxPlan {
         }
     }
 
+    pub fn uses_nvgre(&self) -> bool {
+        self.machine.uses_nvgre
+    }
+
     pub fn offers(&self) -> &BTreeMap<ResourceRef, MuxOffer> {
         &self.offers
     }
@@ -100,36 +103,9 @@ impl MuxPlan {
         let on_uplink =
             self.facts.uplink.iter().flat_map(|uplink| &uplink.addresses).map(|address| address.addr());
         let own: Vec<_> = mux.addresses().into_iter().chain(on_uplink).collect();
-        let ipv4 = own
-            .iter()
-            .find_map(|address| if let IpAddr::V4(address) = address { Some(*address) } else { None });
         // A session would be reset when the controller records its local address, which it is about to do.
         let is_settled = !self.facts.has_controller || !mux.addresses().is_empty();
-        southd_bgp::Desired {
-            asn: mux.asn.0,
-            router_id: ipv4.map_or(self.node.fingerprint(&[]) as u32 | 1, |address| address.to_bits()),
-            peers: mux.peers.iter().filter(|_| is_settled).map(peer_config).collect(),
-            next_hops: [true, false]
-                .iter()
-                .filter_map(|ipv4| own.iter().find(|it| it.is_ipv4() == *ipv4))
-                .copied()
-                .collect(),
-            ..Default::default()
-        }
-    }
-}
-
-fn peer_config(peer: &mux::Peer) -> PeerConfig {
-    PeerConfig {
-        address: peer.address,
-        asn: peer.asn.0,
-        local_address: peer.local_address,
-        password: peer.password.as_ref().map(|password| password.0.clone().into()),
-        passive: peer.is_passive,
-        hold_time: peer.hold_time,
-        restart_time: peer.restart_time,
-        max_prefixes: peer.max_prefixes,
-        bfd: peer.bfd.map(|bfd| BfdConfig { interval: bfd.interval, multiplier: bfd.multiplier }),
+        sessions::desired(&self.node, mux.asn, if is_settled { &mux.peers } else { &[] }, &own)
     }
 }
 
@@ -137,6 +113,8 @@ fn machine(node: &ResourceRef, underlay: &Underlay) -> Arc<Machine<ResourceRef>>
     Arc::new(Machine {
         owner: node.clone(),
         tunnel_ifindex: underlay.host.tunnel_ifindex,
+        uplink_ifindex: underlay.host.uplink_ifindex,
+        uses_nvgre: underlay.host.uses_nvgre,
         mtu: underlay.host.uplink_mtu,
         mac: underlay.host.uplink_mac,
         router_mac: Mac::ROUTER.0,
@@ -168,7 +146,7 @@ impl MuxOffer {
             let Some(host) = host_of(at) else { continue };
             group.backends.insert(
                 backend,
-                southd_balancer::Backend { host: Some(host), vni: at.vni.get(), mac: at.mac.0 },
+                southd_balancer::Backend { host: Some(host), vni: at.vni.map_or(0, Vni::get), mac: at.mac.0 },
             );
             let (vip, protocol) = (outlet.vip.address, outlet.rule.protocol.number());
             blocks.push(Block { vip, protocol, ports: outlet.ports.clone(), backend });

@@ -1,173 +1,311 @@
-//! One virtual network, as this host's switch sees it.
+//! One network, as this host's switch sees it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
 use southd_protocol::goal::Goal;
-use southd_protocol::resources::acl::Direction;
 use southd_protocol::resources::network_interface::IpConfiguration;
-use southd_protocol::resources::{Acl, VirtualNetwork};
+use southd_protocol::resources::{LogicalNetwork, Nic, VirtualGateway, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
-use southd_protocol::{Mac, ResourceRef, Vni};
-use southd_vswitch::{Address, Filter, FilterId, Local, Member, Network, Place, Subnet};
+use southd_protocol::{Id, Mac, ResourceRef, Vni};
+use southd_services::Zone;
+use southd_vswitch::{Address, Guards, Local, Member, Network, Place, Subnet, on_vlan};
 
-use super::LocalNic;
-use super::acl::{self, Tags};
+use super::acl::{Filters, Tags};
 use super::balancing::Additions;
+use super::encryption::{Seals, Whereabouts};
+use super::nic::Nics;
+use super::routes::{self, Routing};
+use super::{LocalNic, dns};
 
-/// A filter that is not in the switch's tables denies everything.
-const ABSENT_FILTER: FilterId = FilterId::MAX;
+const UNSPECIFIED: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::UNSPECIFIED), IpAddr::V6(Ipv6Addr::UNSPECIFIED)];
 
 #[derive(Debug, PartialEq)]
 pub struct NetworkPlan {
     pub id: u64,
     pub network: Arc<Network<ResourceRef>>,
-    pub filters: BTreeMap<FilterId, Arc<(ResourceRef, Filter)>>,
-    /// The ACLs of its local NICs, with their hit counters.
-    pub acls: BTreeMap<ResourceRef, Arc<(ResourceRef, Vec<u64>)>>,
+    pub filters: Filters,
+    /// The route tables and the other networks that it follows from.
+    pub inputs: BTreeSet<ResourceRef>,
     /// The provider addresses that it tunnels to.
     pub hosts: BTreeSet<IpAddr>,
+    pub(super) whereabouts: Whereabouts,
+    pub zone: Option<Arc<Zone>>,
+    /// The subnets that have a local NIC, by their meters.
+    pub meters: BTreeMap<u64, Id>,
+    /// If not, it is here only as another's peer.
+    pub has_locals: bool,
     pub findings: Vec<Finding>,
 }
 
+/// What a network is planned against.
+pub(super) struct Setting<'a> {
+    pub goal: &'a Goal,
+    pub local: &'a Nics,
+    pub hosts: &'a BTreeMap<ResourceRef, IpAddr>,
+    pub additions: &'a Additions,
+    pub seals: &'a Seals,
+}
+
+impl Setting<'_> {
+    fn has_gateway_of(&self, network: &ResourceRef) -> bool {
+        self.goal.tenants_of(network).any(|(tenant, _)| self.local(tenant).is_some())
+    }
+
+    fn local(&self, nic: &ResourceRef) -> Option<&LocalNic> {
+        self.local.get(nic).filter(|local| local.network.is_some())
+    }
+}
+
+fn broadcast(prefix: IpNet) -> Option<Ipv4Addr> {
+    if let IpNet::V4(prefix) = prefix { Some(prefix.broadcast()) } else { None }
+}
+
+/// An unmanaged configuration stands for every address.
+fn addresses_of(ip: &IpConfiguration) -> impl Iterator<Item = IpAddr> {
+    ip.address.into_iter().chain(UNSPECIFIED.into_iter().filter(|_| ip.address.is_none()))
+}
+
 impl NetworkPlan {
-    pub fn plan(
-        reference: &ResourceRef,
-        goal: &Goal,
-        local: &BTreeMap<ResourceRef, LocalNic>,
-        peers: &BTreeMap<ResourceRef, IpAddr>,
-        additions: &Additions,
-    ) -> Option<Self> {
-        let network = goal.get::<VirtualNetwork>(reference)?;
-        let mut builder = Builder::new(goal, network);
-        let (mut members, mut unreachable) = (Vec::new(), BTreeSet::new());
+    pub(super) fn plan(reference: &ResourceRef, setting: &Setting<'_>) -> Option<Self> {
+        let mut network = Network::new(reference.clone(), Mac::ROUTER.0);
+        let mut plan = Self {
+            id: reference.fingerprint(&[]),
+            network: Arc::new(Network::new(reference.clone(), Mac::ROUTER.0)),
+            filters: Filters::default(),
+            inputs: BTreeSet::new(),
+            hosts: BTreeSet::new(),
+            whereabouts: Whereabouts::default(),
+            zone: None,
+            meters: BTreeMap::new(),
+            has_locals: setting.local.values().any(|nic| nic.network.as_ref() == Some(reference)),
+            findings: Vec::new(),
+        };
+        match setting.goal.get::<VirtualNetwork>(reference) {
+            Some(resource) => plan.add_virtual(resource, setting, &mut network),
+            None => plan.add_logical(setting.goal.get(reference)?, setting, &mut network),
+        }
+        if setting.additions.translated.is_empty() {
+            network.address_space = Vec::new();
+        }
+        network.members.shrink_to_fit();
+        plan.whereabouts = Whereabouts::of(&network);
+        plan.network = Arc::new(network);
+        Some(plan)
+    }
+
+    fn add_virtual(
+        &mut self,
+        resource: &VirtualNetwork,
+        setting: &Setting<'_>,
+        network: &mut Network<ResourceRef>,
+    ) {
+        let (goal, reference) = (setting.goal, &network.owner.clone());
+        let (mut routing, mut spaces) = (Routing::default(), vec![resource]);
+        if self.has_locals {
+            let peers = goal.peers(reference);
+            routing = Routing::plan(goal, reference, resource, &peers, setting.has_gateway_of(reference));
+            spaces.extend(peers.iter().map(|peer| peer.network));
+            self.inputs.extend(routes::inputs(goal, resource).cloned());
+            self.findings = [goal.peering_findings(reference), routing.findings].concat();
+            self.zone = dns::zone(goal, reference, resource, &mut self.findings).map(Arc::new);
+            (network.unbilled, network.has_dns) = (resource.unbilled.clone(), self.zone.is_some());
+        }
+        network.address_space = spaces.iter().flat_map(|it| &it.address_space).copied().collect();
+        network.routes = routing.tables;
+        let seal = setting.seals.of(reference);
+        network.meets_seals = seal.is_some();
+        network.subnets.extend(resource.subnets.iter().enumerate().map(|(index, subnet)| Subnet {
+            vni: subnet.vni.map_or(0, Vni::get),
+            router: subnet.router(),
+            broadcast: broadcast(subnet.prefix),
+            routes: routing.of_subnets.get(index).copied().flatten(),
+            meter: None,
+            seal: seal.flatten().filter(|_| subnet.encrypted),
+        }));
+        let place_of =
+            |vip: &IpAddr| Some((*vip, resource.subnets.iter().position(|it| it.prefix.contains(vip))?));
+        network.vips = setting.additions.vips.iter().filter_map(place_of).collect();
+
+        let (tags, mut unreachable) = (Tags::of(network), BTreeSet::new());
         for (owner, nic) in goal.nics_of(reference) {
-            let place = match (local.get(owner).filter(|local| local.network.is_some()), &nic.server) {
-                (Some(local), _) => Place::Local(Box::new(to_local(local, additions))),
-                (None, Some(server)) if peers.contains_key(server) => Place::Remote(peers[server]),
-                (None, server) => {
-                    unreachable.extend(server);
+            let place = match (
+                setting.local(owner),
+                nic.server.as_ref().and_then(|server| setting.hosts.get(server)),
+            ) {
+                (Some(local), _) => to_local(local, nic, setting.additions, &routing.appliances),
+                (None, Some(host)) => Place::Remote(*host),
+                (None, None) => {
+                    unreachable.extend(&nic.server);
                     continue;
                 }
             };
             let mut addresses = Vec::with_capacity(nic.ip_configurations.len());
-            addresses.extend(nic.ip_configurations.iter().filter_map(|ip| builder.address(ip, &place)));
-            members.extend(nic.mac.map(|mac| Member { owner: owner.clone(), mac: mac.0, addresses, place }));
+            for ip in &nic.ip_configurations {
+                let found = resource.subnets.binary_search_by(|subnet| subnet.id.cmp(&ip.subnet.id));
+                let Some((index, address)) = found.ok().zip(ip.address) else { continue };
+                let subnet = &resource.subnets[index];
+                match place {
+                    Place::Remote(host) => {
+                        self.hosts.insert(host);
+                        addresses.push(Address {
+                            ip: address,
+                            subnet: index,
+                            outbound: [None; 2],
+                            inbound: [None; 2],
+                        });
+                    }
+                    Place::Local(_) => {
+                        let meter = network.subnets[index]
+                            .meter
+                            .insert(reference.fingerprint(&["meter", &subnet.id.folded()]));
+                        self.meters.insert(*meter, subnet.id.clone());
+                        addresses.push(self.filters.guard(
+                            goal,
+                            &tags,
+                            address,
+                            index,
+                            [&ip.acl, &subnet.acl],
+                        ));
+                    }
+                }
+            }
+            network.members.extend(nic.mac.map(|mac| Member {
+                owner: owner.clone(),
+                mac: mac.0,
+                addresses,
+                place,
+            }));
         }
-        members.shrink_to_fit();
-        let hosts = members
-            .iter()
-            .filter_map(|member| if let Place::Remote(host) = member.place { Some(host) } else { None })
-            .collect();
-        let subnets = network.subnets.iter().map(|subnet| Subnet {
-            vni: subnet.vni.map_or(0, Vni::get),
-            router: subnet.router(),
-            broadcast: if let IpNet::V4(prefix) = subnet.prefix { Some(prefix.broadcast()) } else { None },
-        });
-        let findings = unreachable.into_iter().map(|server| {
-            let why = if goal.document(server).is_some() {
-                "has no provider address in this host's family"
-            } else {
-                "is not in the goal"
+        for (owner, tenant) in goal.tenants_of(reference) {
+            network.members.extend(self.add_gateway(owner, tenant, resource, setting, &tags));
+        }
+        self.findings.extend(unreachable.into_iter().map(|server| {
+            let why = match goal.document(server) {
+                Some(_) => "has no provider address in this host's family",
+                None => "is not in the goal",
             };
-            let message = format!("its NICs on {server} cannot be reached: that server {why}");
-            Finding::warning(StateCode::HostUnreachable, message)
-        });
-        let table = Network {
-            owner: reference.clone(),
-            router_mac: Mac::ROUTER.0,
-            subnets: subnets.collect(),
-            members,
-            vips: (additions.vips.iter())
-                .filter_map(|vip| {
-                    Some((*vip, network.subnets.iter().position(|subnet| subnet.prefix.contains(vip))?))
-                })
-                .collect(),
-            address_space: if additions.translated.is_empty() {
-                Vec::new()
-            } else {
-                network.address_space.clone()
-            },
+            Finding::warning(
+                StateCode::HostUnreachable,
+                format!("its NICs on {server} cannot be reached: that server {why}"),
+            )
+        }));
+    }
+
+    /// A virtual gateway forwards for its sites. Its subnets' ACLs judge that, and no meter counts it.
+    fn add_gateway(
+        &mut self,
+        owner: &ResourceRef,
+        tenant: &VirtualGateway,
+        resource: &VirtualNetwork,
+        setting: &Setting<'_>,
+        tags: &Tags,
+    ) -> Option<Member<ResourceRef>> {
+        let place = match (setting.local(owner), setting.hosts.get(tenant.gateway()?)) {
+            (Some(&LocalNic { id, port, blocked, .. }), _) => Place::Local(Box::new(Local {
+                id,
+                port,
+                blocked,
+                forwards_by: tenant.addresses.clone(),
+                ..Local::default()
+            })),
+            (None, Some(host)) => {
+                self.hosts.insert(*host);
+                Place::Remote(*host)
+            }
+            (None, None) => {
+                let message = format!(
+                    "{owner} cannot be reached: {} has no provider address in this host's family",
+                    tenant.gateway()?
+                );
+                self.findings.push(Finding::warning(StateCode::HostUnreachable, message));
+                return None;
+            }
         };
-        let Builder { filters, acls, .. } = builder;
-        Some(Self {
-            id: reference.fingerprint(&[]),
-            network: Arc::new(table),
-            filters,
-            acls,
-            hosts,
-            findings: findings.collect(),
-        })
+        let addresses = tenant.addresses.iter().filter_map(|ip| {
+            let subnet = resource
+                .subnets
+                .iter()
+                .position(|it| tenant.subnets.contains(&it.id) && it.prefix.contains(ip))?;
+            let acl = if matches!(place, Place::Local(_)) { &resource.subnets[subnet].acl } else { &None };
+            Some(self.filters.guard(setting.goal, tags, *ip, subnet, [&None, acl]))
+        });
+        Some(Member { owner: owner.clone(), mac: Mac::GATEWAY.0, addresses: addresses.collect(), place })
+    }
+
+    /// The VLAN leads to the NICs of other hosts, so only local ones are members.
+    fn add_logical(
+        &mut self,
+        resource: &LogicalNetwork,
+        setting: &Setting<'_>,
+        network: &mut Network<ResourceRef>,
+    ) {
+        network.is_bridged = true;
+        network.address_space = resource.subnets.iter().filter_map(|subnet| subnet.prefix).collect();
+        network.subnets.extend(resource.subnets.iter().map(|subnet| Subnet {
+            vni: on_vlan(subnet.vlan),
+            router:
+                subnet.prefix.and_then(|prefix| subnet.gateway_for(prefix.addr())).unwrap_or(UNSPECIFIED[1]),
+            broadcast: subnet.prefix.and_then(broadcast),
+            routes: None,
+            meter: None,
+            seal: None,
+        }));
+        let tags = Tags::of(network);
+        for (owner, local) in
+            setting.local.iter().filter(|(_, nic)| nic.network.as_ref() == Some(&network.owner))
+        {
+            let Some(nic) = setting.goal.get::<Nic>(owner) else { continue };
+            let mut addresses = Vec::new();
+            for ip in &nic.ip_configurations {
+                let Some(index) = resource.subnets.iter().position(|subnet| subnet.id == ip.subnet.id) else {
+                    continue;
+                };
+                let guard =
+                    |address| self.filters.guard(setting.goal, &tags, address, index, [&ip.acl, &None]);
+                addresses.extend(addresses_of(ip).map(guard));
+            }
+            let place = to_local(local, nic, setting.additions, &BTreeSet::new());
+            network.members.extend(nic.mac.map(|mac| Member {
+                owner: owner.clone(),
+                mac: mac.0,
+                addresses,
+                place,
+            }));
+        }
     }
 }
 
-fn to_local(nic: &LocalNic, additions: &Additions) -> Local {
-    let own = || (nic.id, IpAddr::from([0; 4]))..=(nic.id, IpAddr::from([0xff; 16]));
-    Local {
-        id: nic.id,
-        port: nic.port,
-        blocked: nic.blocked,
+fn to_local(local: &LocalNic, nic: &Nic, additions: &Additions, appliances: &BTreeSet<IpAddr>) -> Place {
+    let own = || (local.id, IpAddr::from([0; 4]))..=(local.id, IpAddr::from([0xff; 16]));
+    let mirrored = local.mirror_keys.iter().map(|(index, keys)| (&nic.ip_configurations[*index], *keys));
+    let (settings, or_none) = (local.settings, |limit: Option<_>| limit.map_or(0, u32::from));
+    Place::Local(Box::new(Local {
+        id: local.id,
+        port: local.port,
+        blocked: local.blocked,
         translated: additions.translated.range(own()).map(|(_, address)| *address).collect(),
         floating: additions.floating.range(own()).map(|((_, vip), address)| (*vip, *address)).collect(),
-        aliases: additions.aliases.range(own()).map(|((_, address), alias)| (*address, *alias)).collect(),
-    }
-}
-
-/// Compiles each ACL once, however many addresses use it.
-struct Builder<'a> {
-    goal: &'a Goal,
-    network: &'a VirtualNetwork,
-    tags: Tags,
-    compiled: BTreeMap<(&'a ResourceRef, Direction), Option<FilterId>>,
-    filters: BTreeMap<FilterId, Arc<(ResourceRef, Filter)>>,
-    acls: BTreeMap<ResourceRef, Arc<(ResourceRef, Vec<u64>)>>,
-}
-
-impl<'a> Builder<'a> {
-    fn new(goal: &'a Goal, network: &'a VirtualNetwork) -> Self {
-        let tags = Tags::of(network);
-        Self {
-            goal,
-            network,
-            tags,
-            compiled: BTreeMap::new(),
-            filters: BTreeMap::new(),
-            acls: BTreeMap::new(),
-        }
-    }
-
-    fn address(&mut self, ip: &'a IpConfiguration, place: &Place) -> Option<Address> {
-        let index = self.network.subnets.binary_search_by(|subnet| subnet.id.cmp(&ip.subnet.id)).ok()?;
-        let subnet = &self.network.subnets[index];
-        let mut address = Address { ip: ip.address?, subnet: index, outbound: [None; 2], inbound: [None; 2] };
-        match place {
-            // Nothing may be sent in the clear to a subnet that asks for encryption.
-            Place::Remote(_) if subnet.encrypted => return None,
-            Place::Remote(_) => {}
-            // A packet meets the ACL that is nearer to its sender first.
-            Place::Local(_) => {
-                address.outbound =
-                    [&ip.acl, &subnet.acl].map(|acl| self.filter(acl.as_ref()?, Direction::Outbound));
-                address.inbound =
-                    [&subnet.acl, &ip.acl].map(|acl| self.filter(acl.as_ref()?, Direction::Inbound));
-            }
-        }
-        Some(address)
-    }
-
-    fn filter(&mut self, reference: &'a ResourceRef, direction: Direction) -> Option<FilterId> {
-        // The NIC is blocked too, but by other entries, which may be written later.
-        let Some(acl) = self.goal.get::<Acl>(reference) else { return Some(ABSENT_FILTER) };
-        *self.compiled.entry((reference, direction)).or_insert_with(|| {
-            let counters = self.acls.entry(reference.clone());
-            let counters =
-                counters.or_insert_with(|| Arc::new((reference.clone(), acl::hit_counters(reference, acl))));
-            let filter = acl::filter(acl, direction, &self.tags, &counters.1)?;
-            let id = filter.id();
-            self.filters.insert(id, Arc::new((reference.clone(), filter)));
-            Some(id)
-        })
-    }
+        aliases: local.aliases.clone(),
+        forwards_by: nic
+            .ip_configurations
+            .iter()
+            .filter_map(|ip| ip.address)
+            .filter(|it| appliances.contains(it))
+            .collect(),
+        mirrors: mirrored
+            .flat_map(|(ip, keys)| addresses_of(ip).map(move |address| (address, keys)))
+            .collect(),
+        collects: local.collects,
+        guards: Guards {
+            any_mac: settings.may_spoof_mac,
+            any_arp: settings.may_spoof_arp,
+            serves_dhcp: settings.may_serve_dhcp,
+            storm_limit: or_none(settings.storm_limit),
+            flow_limit: or_none(settings.flow_limit),
+        },
+        queue: local.queue,
+    }))
 }

@@ -1,19 +1,24 @@
 //! The NICs that are on this host, and whether each may pass traffic.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
-use southd_protocol::ResourceRef;
 use southd_protocol::goal::Goal;
-use southd_protocol::resources::{Nic, VirtualNetwork};
+use southd_protocol::resources::port_settings::PortSettings;
+use southd_protocol::resources::{LogicalNetwork, Nic, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
-use southd_vswitch::Port;
+use southd_protocol::{Kind, ResourceRef};
+use southd_services::Lease;
+use southd_vswitch::{Host, Port, Queue};
 
 use super::ports::Ports;
-use super::{Facts, PORT_ALIAS, PortFacts};
+use super::{Facts, PORT_ALIAS, PortFacts, lease};
 
-#[derive(Debug, PartialEq)]
+pub type Nics = BTreeMap<ResourceRef, LocalNic>;
+
+#[derive(Debug, Default, PartialEq)]
 pub struct LocalNic {
-    /// The virtual network in which this host switches it, if it does.
+    /// The network in which this host switches it, if it does.
     pub network: Option<ResourceRef>,
     /// Names its flows and counters. A NIC that moves to another network starts afresh.
     pub id: u64,
@@ -22,6 +27,19 @@ pub struct LocalNic {
     pub blocked: bool,
     /// Its own ACLs and its subnets'. One that the goal lacks blocks it.
     pub acls: BTreeSet<ResourceRef>,
+    /// Present on a logical network, and 0 if that is not tagged.
+    pub vlan: Option<u16>,
+    /// Whether its network, or a peer of that, has an encrypted subnet.
+    pub(super) meets_encryption: bool,
+    pub settings: PortSettings,
+    pub lease: Option<Lease>,
+    /// Its addresses' host numbers on the service link.
+    pub aliases: BTreeMap<IpAddr, u16>,
+    pub mirrors: BTreeSet<ResourceRef>,
+    /// By the place of an IP configuration in the NIC's list.
+    pub(super) mirror_keys: BTreeMap<usize, [u64; 2]>,
+    pub(super) collects: bool,
+    pub queue: Option<Queue>,
     pub findings: Vec<Finding>,
 }
 
@@ -29,26 +47,19 @@ pub(super) fn id(nic: &ResourceRef, network: Option<&ResourceRef>) -> u64 {
     nic.fingerprint(&[&network.map_or(0, |network| network.fingerprint(&[])).to_string()])
 }
 
-pub fn plan(
-    node: &ResourceRef,
-    goal: &Goal,
-    facts: &Facts,
-    tenant_mtu: u32,
-    ports: &Ports,
-) -> BTreeMap<ResourceRef, LocalNic> {
+pub fn plan(node: &ResourceRef, goal: &Goal, facts: &Facts, host: &Host<ResourceRef>, ports: &Ports) -> Nics {
     let with_port =
         ports.of_nic.keys().filter_map(|reference| Some((reference, goal.get::<Nic>(reference)?)));
     let concerned: BTreeMap<_, _> = goal.nics_of(node).chain(with_port).collect();
     let plan = |(reference, nic): (&ResourceRef, &Nic)| {
         let port = ports.of_nic.get(reference);
         let mut local = LocalNic {
-            network: None,
             id: id(reference, nic.network()),
             is_running: port.is_some_and(|port| port.is_running),
             port: port.map(|port| port.port),
             blocked: true,
-            acls: BTreeSet::new(),
-            findings: Vec::new(),
+            settings: nic.options().port,
+            ..LocalNic::default()
         };
         match &nic.server {
             Some(server) if server != node && goal.document(server).is_none() => {
@@ -66,6 +77,11 @@ pub fn plan(
             }
             _ => local.admit(reference, nic, goal, port),
         }
+        local.meets_encryption = local.network.as_ref().is_some_and(|network| goal.meets_encryption(network));
+        let tenant_mtu =
+            if local.vlan.is_some() { host.uplink_mtu } else { host.tenant_mtu(local.meets_encryption) };
+        local.lease =
+            local.open_port().and_then(|_| lease::plan(goal, nic, local.vlan.is_some(), host, tenant_mtu));
         if let Some(PortFacts { interface, mtu: Some(mtu), .. }) = port
             && *mtu < tenant_mtu
         {
@@ -80,6 +96,11 @@ pub fn plan(
 }
 
 impl LocalNic {
+    /// The index of its port, if that passes traffic.
+    pub fn open_port(&self) -> Option<u32> {
+        self.port.filter(|_| !self.blocked).map(|port| port.ifindex)
+    }
+
     fn admit(&mut self, reference: &ResourceRef, nic: &Nic, goal: &Goal, port: Option<&PortFacts>) {
         let warning = |message| Finding::warning(StateCode::PortBlocked, message);
         match port {
@@ -93,31 +114,35 @@ impl LocalNic {
             }
             Some(_) => {}
         }
-        if nic.server.is_none() {
+        if nic.server.is_none() && nic.network().is_some_and(|network| network.kind == Kind::VirtualNetworks)
+        {
             let message = "it has no server, and only a controller can tell other hosts that it is here";
             self.findings.push(Finding::warning(StateCode::HostUnreachable, message));
         }
-        let network = nic.network().and_then(|reference| goal.get::<VirtualNetwork>(reference));
-        let subnets: Option<Vec<_>> =
-            nic.ip_configurations.iter().map(|ip| network?.subnet(&ip.subnet.id)).collect();
-        let obstacle = match (nic.network(), subnets) {
-            (None, _) => Some("it has no IP configuration".to_owned()),
-            (Some(network), None) => {
-                Some(format!("it is in {network}, and this version of southd switches only virtual networks"))
-            }
-            (Some(network), Some(subnets)) => {
-                self.network = Some(network.clone());
-                self.acls.extend(goal.acls_of(nic).cloned());
-                let encrypted = subnets.iter().any(|subnet| subnet.encrypted);
-                encrypted.then(|| {
-                    "its subnet has encryptionEnabled, and this version of southd cannot encrypt".to_owned()
-                })
-            }
-        };
+        let obstacle = self.join(nic, goal).err().map(str::to_owned);
         self.blocked = obstacle.is_some() || self.acls.iter().any(|acl| goal.document(acl).is_none());
         self.findings.extend(obstacle.map(|message| match port {
             Some(_) => Finding::failure(StateCode::PortBlocked, message),
             None => warning(message),
         }));
+    }
+
+    /// Takes its place in its network. The error says why its port must be blocked all the same.
+    fn join(&mut self, nic: &Nic, goal: &Goal) -> Result<(), &'static str> {
+        let reference = nic.network().ok_or("it has no IP configuration")?;
+        goal.document(reference).ok_or("its network is not in the goal")?;
+        self.network = Some(reference.clone());
+        self.acls.extend(goal.acls_of(nic).cloned());
+        let mut subnets = nic.ip_configurations.iter().map(|ip| &ip.subnet.id);
+        if let Some(network) = goal.get::<LogicalNetwork>(reference) {
+            let vlans: BTreeSet<_> = subnets.filter_map(|id| Some(network.subnet(id)?.vlan)).collect();
+            self.vlan = vlans.first().copied();
+            return if vlans.len() == 1 { Ok(()) } else { Err("its subnets are on different VLANs") };
+        }
+        let network = goal.get::<VirtualNetwork>(reference);
+        match subnets.all(|id| network.is_some_and(|network| network.subnet(id).is_some())) {
+            true => Ok(()),
+            false => Err("its subnet is not in its network"),
+        }
     }
 }

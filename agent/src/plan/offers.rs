@@ -9,7 +9,7 @@ use southd_protocol::health::Health;
 use southd_protocol::resources::balancing_rule::{self, Distribution};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::vip_state::Assessment;
-use southd_protocol::{Id, Kind, ResourceRef};
+use southd_protocol::{Id, Kind, ResourceRef, Vni};
 
 /// What has happened since a plan was made.
 #[derive(Default)]
@@ -25,9 +25,10 @@ impl News {
     }
 
     pub(super) fn is_about_nodes(&self) -> bool {
+        let settings = [Kind::LogicalNetworks, Kind::VirtualNetworkManager, Kind::AuditingSettings];
         self.changed
             .iter()
-            .any(|change| change.reference.kind.is_node() || change.reference.kind == Kind::LogicalNetworks)
+            .any(|change| change.reference.kind.is_node() || settings.contains(&change.reference.kind))
     }
 
     /// The load balancers and public addresses that must be planned again, or `None` for all.
@@ -128,7 +129,11 @@ pub(super) fn group<'a>(
                 let (id, host) = (backend_id(owner, backend), host_of(backend)?);
                 group.backends.insert(
                     id,
-                    southd_balancer::Backend { host, vni: backend.vni.get(), mac: backend.mac.0 },
+                    southd_balancer::Backend {
+                        host,
+                        vni: backend.vni.map_or(0, Vni::get),
+                        mac: backend.mac.0,
+                    },
                 );
                 Some((id, is_used))
             });

@@ -23,7 +23,10 @@ impl Ports {
     pub fn plan(goal: &Goal, facts: &Facts) -> Self {
         let leaves_alone =
             goal.all::<SwitchManager>().any(|(_, manager)| manager.port_default == PortDefault::Allow);
-        let mut ports = Self::default();
+        let mut ports = Self {
+            managed: facts.tenant_ports.values().map(|port| port.ifindex).collect(),
+            ..Self::default()
+        };
         // Of two for one NIC, the older is most likely left over from a VM that was started again.
         let mut candidates: Vec<_> = facts.ports.iter().collect();
         candidates.sort_by_key(|port| Reverse((port.is_running, port.port.ifindex)));

@@ -1,17 +1,25 @@
-//! A host: the switch on its ports, and the probes of its back ends.
+//! A host: the switch on its ports, and what it runs for their guests.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use southd_kernel::{Desired, Hooks, Kernel};
+use southd_ipsec::{Summary, Tunnel};
+use southd_kernel::{Annex, Kernel};
 use southd_protocol::ResourceRef;
 use southd_protocol::counters::Counts;
 use southd_protocol::health::{Check, Verdict};
-use southd_protocol::status::Status;
-use southd_vswitch::{Error, Hook, Switch};
+use southd_protocol::status::{Finding, StateCode, Status};
+use southd_services::Resolver;
+use southd_vswitch::{Error, Switch};
 
-use super::{Step, attachable, host_counters};
+use super::leases::Leases;
+use super::migration::Migration;
+use super::tunnels::Tunnels;
+use super::{Step, host_counters, host_kernel};
+use crate::audit::Audit;
 use crate::config::Config;
-use crate::plan::{HostPlan, News, Ports};
+use crate::egress::EgressBook;
+use crate::plan::{HostPlan, News};
 use crate::prober::{Prober, Target};
 use crate::status::{self, Draft, Observed};
 
@@ -20,18 +28,35 @@ pub struct Host {
     plan: Option<HostPlan>,
     observed: Observed,
     prober: Prober,
+    leases: Leases,
+    /// With the annex that it listens in.
+    resolver: Option<(Resolver, Arc<Annex>)>,
+    audit: Audit,
+    tunnels: Tunnels,
+    pub egress: EgressBook,
+    pub migration: Migration,
     /// Whether every probe has had a result since the start. Until then, what was said before the restart stands.
     pub(super) is_warm: bool,
 }
 
+fn warn_of(result: Result<(), Error>) {
+    result.unwrap_or_else(|error| tracing::warn!("{error}"));
+}
+
 impl Host {
-    pub fn load(config: &Config) -> Result<Self, Error> {
+    pub fn load(config: &Config) -> Result<Self, crate::Error> {
         let switch = Switch::load(Some(&config.directories.bpf), config.max_flows)?;
         Ok(Self {
+            leases: Leases::open(&switch)?,
             switch,
             plan: None,
             observed: Observed::default(),
             prober: Prober::default(),
+            resolver: None,
+            audit: Audit::new(config.audit.clone()),
+            tunnels: Tunnels::start(config),
+            egress: EgressBook::load(&config.directories.state),
+            migration: Migration::default(),
             is_warm: false,
         })
     }
@@ -43,24 +68,14 @@ impl Host {
         } else if step.has_goal {
             self.plan = Some(HostPlan::new(step.node, goal, step.facts, step.health));
         }
+        let (extras, unloaded) = host_kernel::prepare(self.plan.as_ref(), &mut self.switch);
         // The tables come first, so that a program finds its entries from its first packet.
-        let tables = self.plan.as_ref().map(|plan| self.switch.apply(&plan.tables())).unwrap_or_default();
-        let program = |hook| Some(attachable(self.switch.program(hook)));
-        let hooks = Hooks { ingress: program(Hook::FromPort), egress: program(Hook::ToPort) };
-        let links = match &self.plan {
-            Some(plan) => plan.ports().iter().map(|index| (*index, hooks)).collect(),
-            None => Ports::plan(goal, step.facts).managed.into_iter().map(|index| (index, hooks)).collect(),
-        };
+        let mut tables = self.apply_tables(step);
+        tables.extend(unloaded.map(|error| (step.node.clone(), error.to_string())));
         let addresses = southd_vswitch::service_addresses();
-        let service = Hooks { ingress: program(Hook::FromService), ..hooks };
-        let desired = Desired {
-            tunnel: Some(Hooks { ingress: program(Hook::FromTunnel), egress: None }),
-            annex: self.plan.as_ref().filter(|plan| plan.has_probes()).map(|_| (&addresses[..], service)),
-            xdp: None,
-            links,
-            is_partial: self.plan.is_none(),
-        };
-        let outcomes = kernel.apply(&desired).await;
+        let outcomes = kernel
+            .apply(&host_kernel::desired(step, self.plan.as_ref(), &self.switch, &extras, &addresses))
+            .await;
         let ports = step.facts.ports.iter().map(|port| port.port.ifindex);
         let preceded = ports.filter(|index| kernel.is_preceded(*index)).collect();
         let unroutable = kernel.unroutable(self.plan.iter().flat_map(HostPlan::destinations)).await;
@@ -72,12 +87,86 @@ impl Host {
             unroutable,
         };
         // The switch must know the link before the first probe leaves by it.
-        let annex = kernel.annex().filter(|(_, index)| step.facts.service_ifindex == Some(*index));
+        let annex = kernel
+            .annex()
+            .filter(|(_, index)| step.facts.service_ifindex == Some(*index))
+            .map(|(annex, _)| annex);
         if annex.is_some() || kernel.annex().is_none() {
             let was_passing = |check: &Check| !self.is_warm && step.health.passes(step.node, check);
-            self.prober.apply(annex.map(|(annex, _)| annex), self.targets(step.node), was_passing);
+            self.prober.apply(annex, self.targets(step.node), was_passing);
         }
+        if let Err(error) = self.apply_dns(annex) {
+            self.observed.kernel.annex = Some(format!("cannot listen for DNS: {error}"));
+        }
+        if let Some(plan) = &self.plan {
+            self.leases.apply(plan, &self.switch);
+            self.tunnels.set_to_nodes(&plan.encryption().tunnels);
+        }
+        self.write_records(step);
         self.observed.is_as_planned()
+    }
+
+    /// On a gateway, strongSwan is left as it is until this has been called.
+    pub fn set_site_tunnels(&mut self, tunnels: BTreeMap<String, Tunnel>) {
+        self.tunnels.set_to_sites(tunnels);
+    }
+
+    /// Those of the sites' tunnels. `changed` tells of news.
+    pub fn tunnel_states(&self) -> Summary {
+        self.tunnels.of_sites()
+    }
+
+    /// The MTU of a virtual gateway's port, and whether that has its programs.
+    pub(super) fn port_of(&self, tenant: &ResourceRef) -> (u32, bool) {
+        let port = self.plan.as_ref().and_then(|plan| plan.nics().get(tenant)?.port);
+        (
+            self.plan.as_ref().map_or(0, |plan| plan.mtu_of(tenant)),
+            port.is_some_and(|port| !self.observed.kernel.links.contains_key(&port.ifindex)),
+        )
+    }
+
+    fn apply_tables(&mut self, step: &Step<'_>) -> southd_vswitch::Outcomes<ResourceRef> {
+        let Some(plan) = &self.plan else { return Default::default() };
+        if step.facts.has_controller {
+            warn_of(self.migration.see_off(plan, &self.switch));
+        }
+        let (is_audit, outcomes) = (self.switch.audit.is_due, self.switch.apply(&plan.tables()));
+        warn_of(self.migration.take_in(plan, &mut self.switch));
+        if self.egress.name(plan.meters()) || is_audit {
+            self.save_meters();
+        }
+        outcomes
+    }
+
+    fn apply_dns(&mut self, annex: Option<&Arc<Annex>>) -> std::io::Result<()> {
+        let wanted = annex.zip(self.plan.as_ref().and_then(HostPlan::directory));
+        self.resolver.take_if(|(_, home)| wanted.is_none_or(|(annex, _)| !Arc::ptr_eq(home, annex)));
+        let Some((annex, directory)) = wanted else { return Ok(()) };
+        let (resolver, _) = match &mut self.resolver {
+            Some(running) => running,
+            None => self.resolver.insert((annex.within(Resolver::start)??, annex.clone())),
+        };
+        resolver.apply(directory);
+        Ok(())
+    }
+
+    fn read_meters(&mut self) -> Result<(), Error> {
+        if self.plan.is_some() {
+            self.egress.note(&self.switch.meters()?, jiff::Timestamp::now().as_second());
+        }
+        Ok(())
+    }
+
+    /// A meter leaves the kernel only once its last counts are on disk.
+    pub fn save_meters(&mut self) {
+        let read = self.read_meters();
+        warn_of(read.and_then(|()| if self.egress.save() { self.switch.retire_meters() } else { Ok(()) }));
+    }
+
+    pub fn write_records(&mut self, step: &Step<'_>) {
+        if let Some(plan) = &self.plan {
+            self.audit.write(step.ledger.goal(), plan, &self.switch);
+        }
     }
 
     fn targets(&self, node: &ResourceRef) -> BTreeMap<Check, Target> {
@@ -130,11 +219,31 @@ impl Host {
 
     pub fn findings(&self, step: &Step<'_>) -> Draft<'_> {
         let findings = |plan| status::host::findings(step, plan, &self.observed, self.is_warm);
-        self.plan.as_ref().map(findings).unwrap_or_default()
+        let mut draft = self.plan.as_ref().map(findings).unwrap_or_default();
+        if let Some(plan) = &self.plan {
+            status::encryption::add(
+                &mut draft,
+                step.node,
+                plan.encryption(),
+                &self.observed,
+                &self.tunnels.of_all(),
+            );
+        }
+        let troubles = self.egress.troubles().chain(self.audit.troubles());
+        draft.add(
+            step.node,
+            troubles.map(|trouble| Finding::warning(StateCode::PolicyConfigurationFailure, trouble)),
+        );
+        draft
     }
 
-    pub async fn changed(&self) {
-        self.prober.changed().await;
+    /// Answers guests meanwhile.
+    pub async fn changed(&mut self) {
+        tokio::select! {
+            () = self.prober.changed() => {}
+            () = self.tunnels.changed() => {}
+            () = self.leases.serve(&self.switch) => {}
+        }
     }
 
     pub fn distrust(&mut self) {
@@ -145,14 +254,25 @@ impl Host {
         self.switch.unpin_others()
     }
 
-    pub fn counters(&self, step: &Step<'_>, repairs: u64) -> Result<BTreeMap<ResourceRef, Counts>, Error> {
+    pub fn counters(
+        &mut self,
+        step: &Step<'_>,
+        repairs: u64,
+    ) -> Result<BTreeMap<ResourceRef, Counts>, Error> {
+        self.read_meters()?;
         let Some(plan) = &self.plan else { return Ok(BTreeMap::new()) };
-        host_counters::read(
-            step.node,
-            step.ledger.goal(),
-            plan,
-            &self.switch,
-            repairs + self.switch.audit.repairs,
-        )
+        let repairs = repairs + self.switch.audit.repairs;
+        let mut all = host_counters::read(step.node, step.ledger.goal(), plan, &self.switch, repairs)?;
+        let mut totals = self.egress.totals();
+        all.extend(
+            plan.networks().filter_map(|(network, _)| Some((network.clone(), totals.remove(network)?))),
+        );
+        for (reference, nic) in
+            plan.nics().iter().filter(|(_, nic)| nic.network.is_some() && plan.audit_directory().is_some())
+        {
+            let lost = self.switch.lost_records(nic.id)? + self.audit.lost.get(&nic.id).unwrap_or(&0);
+            all.entry(reference.clone()).or_default().insert("LostAuditRecords".into(), lost);
+        }
+        Ok(all)
     }
 }

@@ -22,7 +22,11 @@ pub fn read(
         .or_default()
         .extend([("DriftRepairs".into(), repairs), ("TenantMtu".into(), plan.mtu().into())]);
     for (reference, nic) in plan.nics().iter().filter(|(_, nic)| nic.network.is_some()) {
-        all.insert(reference.clone(), of_nic(&switch.traffic(nic.id)?));
+        let mut counts = of_nic(&switch.traffic(nic.id)?);
+        if !nic.mirrors.is_empty() {
+            counts.insert("LostMirrorCopies".into(), switch.lost_copies(nic.id)?);
+        }
+        all.insert(reference.clone(), counts);
     }
     let acls = plan.acls();
     let hits = if acls.is_empty() { Default::default() } else { switch.hits()? };
@@ -73,6 +77,8 @@ fn of_nic(traffic: &Traffic) -> Counts {
                         | TtlExpired
                         | TooBig
                         | WrongAddress
+                        | BlackHole
+                        | NotFromPeer
                 )
             }),
             way.syn,

@@ -1,10 +1,17 @@
 //! What a node does with its goal. Each role joins its own plan to its own targets.
 
+mod gateway;
 mod host;
 mod host_counters;
+mod host_kernel;
+mod leases;
+mod migration;
 mod mux;
 mod mux_counters;
 mod mux_ready;
+mod tenant;
+mod tunnels;
+mod vitals;
 
 use std::collections::BTreeMap;
 
@@ -14,9 +21,13 @@ use southd_protocol::goal::Ledger;
 use southd_protocol::health::{Health, Verdict};
 use southd_protocol::{Kind, ResourceRef};
 
-use self::host::Host;
+pub use self::gateway::{Gateway, namespaces};
+pub use self::host::Host;
 pub use self::mux::{DRAINED, Mux};
 pub use self::mux_ready::READY;
+pub use self::tenant::Tenant;
+pub use self::tunnels::KEY_DIGESTS;
+pub use self::vitals::{Condition, Vitals};
 use crate::Error;
 use crate::config::Config;
 use crate::plan::{Facts, News};
@@ -28,6 +39,9 @@ pub struct Step<'a> {
     pub ledger: &'a Ledger,
     /// False until the goal is whole. Until then nothing is swept.
     pub has_goal: bool,
+    /// Whether the goal is its source's latest, as far as is known.
+    pub is_current: bool,
+    pub revision: u64,
     pub facts: &'a Facts,
     pub health: &'a Health,
 }
@@ -35,6 +49,7 @@ pub struct Step<'a> {
 pub enum Role {
     Host(Box<Host>),
     Mux(Box<Mux>),
+    Gateway(Box<Gateway>),
 }
 
 macro_rules! either {
@@ -42,6 +57,7 @@ macro_rules! either {
         match $role {
             Role::Host($name) => $action,
             Role::Mux($name) => $action,
+            Role::Gateway($name) => $action,
         }
     };
 }
@@ -57,8 +73,22 @@ impl Role {
     pub fn load(config: &Config, kernel: &Kernel) -> Result<Self, Error> {
         Ok(match config.node.kind {
             Kind::LoadBalancerMuxes => Self::Mux(Box::new(Mux::load(config, kernel)?)),
+            Kind::Gateways => Self::Gateway(Box::new(Gateway::load(config)?)),
             _ => Self::Host(Box::new(Host::load(config)?)),
         })
+    }
+
+    /// A gateway is one too.
+    pub fn host(&mut self) -> Option<&mut Host> {
+        match self {
+            Self::Host(host) => Some(host),
+            Self::Gateway(gateway) => Some(&mut gateway.host),
+            Self::Mux(_) => None,
+        }
+    }
+
+    pub fn tenants(&self) -> impl Iterator<Item = (&ResourceRef, &Tenant)> {
+        if let Self::Gateway(gateway) = self { Some(&gateway.tenants) } else { None }.into_iter().flatten()
     }
 
     /// Makes the targets match the goal. Returns false if work remains.
@@ -73,7 +103,7 @@ impl Role {
 
     /// A host's word on its back ends, once it has one for them all.
     pub fn verdicts(&mut self, node: &ResourceRef) -> Option<Vec<Verdict>> {
-        if let Self::Host(host) = self { host.verdicts(node) } else { None }
+        self.host().filter(|_| node.kind == Kind::Servers)?.verdicts(node)
     }
 
     /// Whether `verdicts` has given any since the start.

@@ -74,7 +74,10 @@ impl Mux {
         let uplink = step.facts.uplink.as_ref().map(|uplink| uplink.ifindex);
         let hooks = Hooks { ingress: Some(program(Hook::FromUplink)), egress: Some(program(Hook::ToUplink)) };
         let desired = Desired {
-            tunnel: Some(Hooks { ingress: Some(program(Hook::FromTunnel)), egress: None }),
+            tunnel: Some(Hooks {
+                ingress: Some(program(Hook::FromTunnel)),
+                egress: plan.uses_nvgre().then(|| program(Hook::ToTunnel)),
+            }),
             xdp: uplink.map(|index| (index, program(Hook::Xdp))),
             links: uplink.map(|index| (index, hooks)).into_iter().collect(),
             ..Desired::default()

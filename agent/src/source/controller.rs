@@ -1,6 +1,7 @@
 //! A goal from a controller: dialling, and dialling again with back-off.
 
 use std::path::{Path, PathBuf};
+use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
 use southd_channel::TlsDir;
@@ -36,18 +37,27 @@ impl Controller {
         }
     }
 
-    pub fn tell(&self, agent: &Agent) {
+    pub fn tell(&self, agent: &mut Agent) {
         self.published.send_modify(|published| {
             published.facts = agent.facts().for_controller();
             published.applied = agent.position().cloned();
             published.states = agent.is_current().then(|| agent.states_without_endpoints());
+            (published.tenants, published.routes) = (agent.tenant_states(), agent.route_news());
             published.verdicts = agent.verdicts().map(<[_]>::to_vec);
+            published.meters = agent.meters().cloned();
+            // They are of use only at once.
+            let handovers = agent.take_handovers().into_iter().filter(|_| agent.is_current());
+            published.handovers.get_mut().unwrap_or_else(PoisonError::into_inner).extend(handovers);
         });
     }
 
     pub fn tell_counters(&self, agent: &mut Agent) {
         if agent.is_current() {
-            self.published.send_modify(|published| published.counters = agent.counters());
+            self.published.send_modify(|published| {
+                published.counters = agent.counters();
+                published.tenants = agent.tenant_states();
+                published.meters = agent.meters().cloned();
+            });
         }
     }
 }

@@ -8,7 +8,7 @@ mod watcher;
 use std::collections::BTreeMap;
 
 use southd_protocol::ResourceRef;
-use southd_protocol::channel::Position;
+use southd_protocol::channel::{Handover, Position};
 use southd_protocol::goal::Goal;
 use southd_protocol::health::HostHealth;
 use southd_protocol::read::Entry;
@@ -34,6 +34,7 @@ pub enum Event {
     },
     /// What is now known of the back ends on each of these servers.
     Health(BTreeMap<ResourceRef, HostHealth>),
+    Flows(Handover),
     /// Why there is no new goal. The old one stays in force.
     Trouble(Vec<Finding>),
 }
@@ -81,7 +82,7 @@ impl Source {
     }
 
     /// Passes facts and status on to whoever wants them.
-    pub fn tell(&self, agent: &Agent) {
+    pub fn tell(&self, agent: &mut Agent) {
         if let Self::Controller(controller) = self {
             controller.tell(agent);
         }

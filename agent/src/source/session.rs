@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use southd_channel::{Reader, send};
-use southd_protocol::channel::{Down, Facts, KEEP_ALIVE, Position, Up, VERSION, line};
+use southd_protocol::channel::{Down, Facts, Handover, KEEP_ALIVE, Position, Up, VERSION, line};
 use southd_protocol::counters::Counts;
+use southd_protocol::egress::Meters;
 use southd_protocol::health::Verdict;
 use southd_protocol::read::{self, Entry};
 use southd_protocol::status::{ConfigurationState, StateCode};
+use southd_protocol::tenant_state::{LearnedRoutes, TenantState};
 use southd_protocol::text::quoted;
 use southd_protocol::{ResourceRef, limits};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -26,6 +29,12 @@ pub struct Published {
     pub states: Option<BTreeMap<ResourceRef, ConfigurationState>>,
     pub counters: BTreeMap<ResourceRef, Counts>,
     pub verdicts: Option<Vec<Verdict>>,
+    pub meters: Option<Meters>,
+    pub tenants: BTreeMap<ResourceRef, TenantState>,
+    /// Only those that the goal does not have yet.
+    pub routes: BTreeMap<ResourceRef, Arc<LearnedRoutes>>,
+    /// Each is taken out when it is sent.
+    pub handovers: Mutex<Vec<Handover>>,
 }
 
 pub struct Failure {
@@ -123,6 +132,9 @@ async fn listen(
             Down::Health { servers } => {
                 events.send(Event::Health(servers)).await.map_err(|_| broken("the agent is stopping"))?
             }
+            Down::Flows(handover) => {
+                events.send(Event::Flows(handover)).await.map_err(|_| broken("the agent is stopping"))?
+            }
             Down::Snapshot => transaction = Transaction { is_snapshot: true, ..Transaction::default() },
             Down::Put { resource } => match read::named(resource, None) {
                 Ok(entry) => transaction.changes.extend([(entry.reference().clone(), Some(entry))]),
@@ -194,9 +206,20 @@ impl Published {
             news.push(Up::Facts(latest.facts.clone()));
         }
         let (Some(applied), Some(latest_states)) = (&latest.applied, &latest.states) else { return news };
+        news.extend(latest.handovers.lock().unwrap_or_else(PoisonError::into_inner).drain(..).map(Up::Flows));
+        if let Some(all) = &latest.meters {
+            let (is_whole, sent) = (self.meters.is_none(), self.meters.get_or_insert_default());
+            let meters = adopt(sent, all);
+            news.extend((is_whole || !meters.is_empty()).then_some(Up::Egress { meters, is_whole }));
+        }
         if self.verdicts != latest.verdicts {
             self.verdicts = latest.verdicts.clone();
             news.extend(latest.verdicts.clone().map(|backends| Up::Health { backends }));
+        }
+        let virtual_gateways = adopt(&mut self.tenants, &latest.tenants);
+        news.extend((!virtual_gateways.is_empty()).then_some(Up::Tenants { virtual_gateways }));
+        for (virtual_gateway, routes) in adopt(&mut self.routes, &latest.routes) {
+            news.push(Up::Routes { virtual_gateway, routes: Arc::unwrap_or_clone(routes) });
         }
         let sent = self.states.get_or_insert_default();
         let withdrawn = sent.extract_if(.., |reference, _| !latest_states.contains_key(reference));
@@ -208,18 +231,18 @@ impl Published {
             self.applied = latest.applied.clone();
             news.push(Up::Status { applied: applied.clone(), states });
         }
-        self.counters.retain(|reference, _| latest.counters.contains_key(reference));
         let counters = adopt(&mut self.counters, &latest.counters);
         news.extend((!counters.is_empty()).then_some(Up::Counters { counters }));
         news
     }
 }
 
-/// Copies into `sent` the entries of `latest` that differ, and returns them.
-fn adopt<T: Clone + PartialEq>(
-    sent: &mut BTreeMap<ResourceRef, T>,
-    latest: &BTreeMap<ResourceRef, T>,
-) -> BTreeMap<ResourceRef, T> {
+/// Makes `sent` the same as `latest`, and returns the entries that it lacked.
+fn adopt<K: Clone + Ord, T: Clone + PartialEq>(
+    sent: &mut BTreeMap<K, T>,
+    latest: &BTreeMap<K, T>,
+) -> BTreeMap<K, T> {
+    sent.retain(|name, _| latest.contains_key(name));
     let differing = latest.iter().filter(|(reference, value)| sent.get(reference) != Some(value));
     let differing: BTreeMap<_, _> =
         differing.map(|(reference, value)| (reference.clone(), value.clone())).collect();

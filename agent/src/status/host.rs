@@ -32,12 +32,27 @@ pub fn findings<'a>(step: &Step<'_>, plan: &'a HostPlan, observed: &Observed, is
     }
     all.extend(plan.acls().into_keys().map(|acl| (acl.clone(), Vec::new())));
     let mut unowned = observed.kernel.links.clone();
+    let uplink = step.facts.uplink.as_ref().and_then(|uplink| unowned.get(&uplink.ifindex)).cloned();
     for (reference, nic) in plan.nics() {
         let mut findings = of_nic(nic, ledger, observed);
         findings.extend(nic.network.iter().flat_map(|_| shared.iter().cloned()));
-        let is_backend = goal.get::<Nic>(reference).is_some_and(|nic| nic.balancers().next().is_some());
+        let needs_uplink = nic.vlan.is_some() || plan.uses_nvgre();
+        findings.extend(
+            uplink
+                .iter()
+                .filter(|_| needs_uplink)
+                .map(|cause| not_programmed(format!("the uplink is not ready: {cause}"))),
+        );
+        if plan.directory().is_some() && nic.vlan.is_none() {
+            findings.extend(
+                observed.kernel.annex.iter().map(|cause| not_programmed(format!("it has no DNS: {cause}"))),
+            );
+        }
+        let has_links = goal.get::<Nic>(reference).is_some_and(|nic| {
+            nic.balancers().next().is_some() || nic.ip_configurations.iter().any(|ip| ip.mirror().is_some())
+        });
         let loose =
-            goal.document(reference).filter(|_| is_backend).map(|nic| goal.dangling(nic)).unwrap_or_default();
+            goal.document(reference).filter(|_| has_links).map(|nic| goal.dangling(nic)).unwrap_or_default();
         findings.extend(
             loose
                 .iter()
@@ -49,7 +64,12 @@ pub fn findings<'a>(step: &Step<'_>, plan: &'a HostPlan, observed: &Observed, is
         all.insert(reference.clone(), findings);
     }
     let unowned = unowned.iter().map(|(index, cause)| not_programmed(format!("interface {index}: {cause}")));
-    all.entry(node.clone()).or_default().extend(unowned);
+    let unrouted = observed
+        .kernel
+        .routes
+        .iter()
+        .map(|cause| not_programmed(format!("a provider route is missing: {cause}")));
+    all.entry(node.clone()).or_default().extend(unowned.chain(unrouted));
 
     for (owner, cause) in &observed.tables {
         // A NIC on another host has no state here, so its network speaks for it.
@@ -76,6 +96,9 @@ fn of_nic(nic: &LocalNic, ledger: &Ledger, observed: &Observed) -> Vec<Finding> 
             "another tc filter on its port comes before southd's, and can take its packets past the switch";
         findings.push(Finding::warning(StateCode::PolicyConfigurationFailureOnVfp, message));
     }
+    let inbound = nic.port.and_then(|port| observed.kernel.shapes.get(&port.ifindex));
+    let unshaped = inbound.into_iter().chain(observed.kernel.shaper.as_ref().filter(|_| nic.queue.is_some()));
+    findings.extend(unshaped.map(|cause| not_programmed(format!("its port is not shaped: {cause}"))));
     for acl in &nic.acls {
         let fault =
             ledger.refusal(acl).and_then(|problems| problems.iter().find(|problem| problem.is_error()));
@@ -94,8 +117,12 @@ fn of_nic(nic: &LocalNic, ledger: &Ledger, observed: &Observed) -> Vec<Finding> 
             }
         });
     }
-    let unwritten =
-        nic.acls.iter().chain(&nic.network).filter_map(|needed| observed.tables.get_key_value(needed));
+    let unwritten = nic
+        .acls
+        .iter()
+        .chain(&nic.mirrors)
+        .chain(&nic.network)
+        .filter_map(|needed| observed.tables.get_key_value(needed));
     findings.extend(
         unwritten.map(|(needed, cause)| not_programmed(format!("{needed} is not in force: {cause}"))),
     );
@@ -109,7 +136,11 @@ fn add_unroutable(node: &ResourceRef, plan: &HostPlan, observed: &Observed, all:
     }
     let nics =
         plan.nics().iter().filter_map(|(reference, nic)| Some((reference, lost.get(nic.network.as_ref()?)?)));
-    let networks = lost.iter().map(|(reference, hosts)| (*reference, hosts));
+    let networks = lost
+        .iter()
+        .filter(|(reference, _)| all.contains_key(**reference))
+        .map(|(reference, hosts)| (*reference, hosts));
+    let networks: Vec<_> = networks.collect();
     let any = lost.values().flatten().copied().collect();
     for (reference, hosts) in nics.chain(networks).chain([(node, &any)]) {
         let Some(first) = hosts.first() else { continue };

@@ -1,7 +1,10 @@
 //! Each resource's findings, from the goal, the plan and what the targets observed.
 
+pub mod encryption;
+pub mod gateway;
 pub mod host;
 pub mod mux;
+mod tenant;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -12,6 +15,7 @@ use southd_protocol::text::OneLine;
 use southd_protocol::vip_state::VipEndpointState;
 use southd_protocol::{Kind, Problem, ResourceRef};
 
+pub use self::tenant::tenant_state;
 use crate::plan::Summary;
 use crate::role::Step;
 
@@ -39,6 +43,25 @@ impl Observed {
     pub fn is_as_planned(&self) -> bool {
         self.tables.is_empty() && self.kernel == southd_kernel::Outcomes::default()
     }
+}
+
+/// Why each of a speaker's sessions that is not established is not. `is_passive` tells those that it does not dial.
+fn lost_sessions(
+    sessions: &southd_bgp::Summary,
+    is_passive: impl Fn(IpAddr) -> bool,
+) -> impl Iterator<Item = String> {
+    let down = sessions.peers.iter().filter(|peer| peer.state != southd_bgp::State::Established);
+    down.map(move |peer| {
+        let silence = match is_passive(peer.address) {
+            true => "the session is passive; check that the peer dials, and with the same password or none",
+            false => "it has not answered yet",
+        };
+        format!(
+            "there is no BGP session with {}: {}",
+            peer.address,
+            peer.last_error.as_deref().unwrap_or(silence)
+        )
+    })
 }
 
 fn invalid(problem: &Problem) -> Finding {
@@ -106,7 +129,8 @@ impl<'a> Draft<'a> {
         }
         // Those of whatever is in force here, and of what is no one node's.
         use Kind::*;
-        let per_node = [Servers, AccessControlLists, VirtualNetworks, NetworkInterfaces, LoadBalancers];
+        let per_node =
+            [Servers, AccessControlLists, VirtualNetworks, NetworkInterfaces, LoadBalancers, VirtualGateways];
         for (reference, findings) in
             self.findings.iter_mut().filter(|(reference, _)| per_node.contains(&reference.kind))
         {

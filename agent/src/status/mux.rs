@@ -9,7 +9,7 @@ use southd_protocol::resources::Mux;
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::text::counted;
 
-use super::{Draft, Observed};
+use super::{Draft, Observed, lost_sessions};
 use crate::plan::MuxPlan;
 use crate::role::Step;
 
@@ -111,19 +111,8 @@ fn of_sessions(step: &Step<'_>, sessions: &Summary, has_session: bool) -> Vec<Fi
     let finding = if has_session { Finding::warning } else { Finding::failure };
     let finding = |message: String| finding(StateCode::RoutePublicationFailure, message);
     let configured = step.ledger.goal().get::<Mux>(step.node).map_or(&[][..], |mux| &mux.peers);
-    let down = sessions.peers.iter().filter(|peer| peer.state != State::Established);
-    let mut findings: Vec<_> = down
-        .map(|peer| {
-            let silence = match configured.iter().any(|it| it.address == peer.address && it.is_passive) {
-                true => {
-                    "the session is passive; check that the peer dials, and with the same password or none"
-                }
-                false => "it has not answered yet",
-            };
-            let cause = peer.last_error.as_deref().unwrap_or(silence);
-            finding(format!("there is no BGP session with {}: {cause}", peer.address))
-        })
-        .collect();
+    let is_passive = |address| configured.iter().any(|it| it.address == address && it.is_passive);
+    let mut findings: Vec<_> = lost_sessions(sessions, is_passive).map(finding).collect();
     if sessions.peers.is_empty() {
         let has_peers = !configured.is_empty();
         findings.push(finding(

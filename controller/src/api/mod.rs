@@ -1,6 +1,8 @@
 //! The REST API. Paths match in any letter case, so they are taken apart here and not by a router.
 
+mod egress_reset;
 mod error;
+mod render;
 mod resources;
 
 use std::path::Path;
@@ -38,6 +40,7 @@ pub struct Applied {
 enum Route {
     Apply,
     Status,
+    EgressReset,
     List(Kind),
     Resource(ResourceRef),
 }
@@ -87,6 +90,8 @@ async fn answer(
     tokio::task::block_in_place(|| match (&head.method, route) {
         (&Method::POST, Route::Apply) => apply(&fabric, &body, &operator),
         (&Method::GET, Route::Status) => Ok(Json(fabric.blocking_lock().report()).into_response()),
+        (&Method::GET, Route::EgressReset) => egress_reset::get(&fabric.blocking_lock()),
+        (&Method::PUT, Route::EgressReset) => egress_reset::put(&fabric, &body, &operator),
         (&Method::GET, Route::List(kind)) => Ok(resources::list(&fabric.blocking_lock(), kind)),
         (&Method::GET, Route::Resource(reference)) => resources::get(&fabric.blocking_lock(), &reference),
         (&Method::PUT, Route::Resource(reference)) => {
@@ -115,6 +120,9 @@ fn route(path: &str) -> Result<Route, ApiError> {
         ["", root, version, rest] if root.eq_ignore_ascii_case("networking") && is_version(version) => rest,
         _ => return Err(not_found("is not of the form /networking/v1/TYPE/ID, with v1 to v4")),
     };
+    if egress_reset::PATHS.iter().any(|path| rest.eq_ignore_ascii_case(path)) {
+        return Ok(Route::EgressReset);
+    }
     match (rest.parse(), rest.parse()) {
         (Ok(reference), _) => Ok(Route::Resource(reference)),
         (_, Ok(kind)) => Ok(Route::List(kind)),

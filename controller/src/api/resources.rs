@@ -3,52 +3,13 @@
 use axum::Json;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use serde_json::{Value, json};
+use serde_json::json;
 use southd_channel::Identity;
-use southd_protocol::counters::{VIP_COUNTERS, describe, of_frontend};
-use southd_protocol::status::Observed;
-use southd_protocol::{Code, Document, Kind, ResourceRef, read, secrets};
+use southd_protocol::{Code, Kind, ResourceRef, read};
 
 use super::ApiError;
+use super::render::render;
 use crate::fabric::{Fabric, Shared};
-
-fn render(fabric: &Fabric, document: &Document) -> Value {
-    let mut value = document.to_value();
-    secrets::redact(document.reference.kind, &mut value);
-    let observed = fabric.observed(document);
-    value["etag"] = json!(fabric.etag(&document.reference));
-    value["properties"]["provisioningState"] = json!("Succeeded");
-    value["properties"]["configurationState"] = json!(observed.configuration_state);
-    if document.reference.kind == Kind::LoadBalancers {
-        render_frontends(
-            fabric,
-            &document.reference,
-            &observed,
-            &mut value["properties"]["frontendIPConfigurations"],
-        );
-    }
-    if !observed.counters.is_empty() {
-        value["properties"]["counters"] = json!(observed.counters);
-    }
-    value
-}
-
-/// The specification has each VIP's state and counters on its front end.
-fn render_frontends(fabric: &Fabric, balancer: &ResourceRef, observed: &Observed, frontends: &mut Value) {
-    for (id, state) in fabric.of_frontends(balancer, &observed.configuration_state) {
-        let own = |name: &str| {
-            let counter = observed.counters.iter().find(|counter| counter.name == of_frontend(name, &id))?;
-            Some((name.to_owned(), counter.current_value))
-        };
-        let counters = describe(&VIP_COUNTERS.into_iter().filter_map(own).collect());
-        for frontend in
-            frontends.as_array_mut().into_iter().flatten().filter(|it| it["resourceId"] == id.as_str())
-        {
-            frontend["properties"]["configurationState"] = json!(state);
-            frontend["properties"]["counters"] = json!(counters);
-        }
-    }
-}
 
 pub fn list(fabric: &Fabric, kind: Kind) -> Response {
     let resources: Vec<_> = fabric.goal().of_kind(kind).map(|document| render(fabric, document)).collect();

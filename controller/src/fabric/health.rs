@@ -54,7 +54,7 @@ impl Bulletin {
             let is_needed = |verdict: &&Verdict| {
                 let owner = &verdict.check.resource_ref;
                 slice.since(owner).is_some()
-                    && (node.kind != Kind::Servers || *node == server || is_internal(owner))
+                    && (node.kind == Kind::LoadBalancerMuxes || *node == server || is_internal(owner))
             };
             let backends = known.backends.as_ref().map(|all| all.iter().filter(is_needed).cloned().collect());
             let told = HostHealth { is_lost: known.is_lost, backends };

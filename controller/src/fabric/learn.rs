@@ -8,11 +8,11 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde_json::{Value, json};
 use southd_protocol::channel::Facts;
-use southd_protocol::resources::{Mux, Nic, Resource, Server, Typed};
+use southd_protocol::resources::{Nic, Resource, Server, Typed};
 use southd_protocol::{Document, Id, ResourceRef};
 
+use super::Fabric;
 use super::write::Put;
-use super::{Fabric, Failure};
 use crate::store::Learned;
 
 /// A host forwards while its agent restarts, so one that is away keeps its NICs for this long.
@@ -43,6 +43,7 @@ impl Learned {
 
     /// Puts the value into the JSON of a valid resource, whose keys and shapes the reader has made regular.
     pub(super) fn write(&self, resource: &mut Value) {
+        let is_gateway = resource["resourceRef"].as_str().is_some_and(|path| path.starts_with("/gateways/"));
         let properties = &mut resource["properties"];
         let addresses = match self {
             Self::Server(server) => return properties["server"] = json!({"resourceRef": server}),
@@ -55,6 +56,10 @@ impl Learned {
                     json!(addresses.iter().map(IpNet::addr).find(|own| own.is_ipv6() == is_ipv6));
             }
             return;
+        }
+        if is_gateway {
+            let entry = |net: &IpNet| json!({"ipAddress": net.addr(), "prefixLength": net.prefix_len()});
+            return properties["externalIPAddress"] = addresses.iter().map(entry).collect();
         }
         let mut interfaces = properties["networkInterfaces"].as_array().cloned().unwrap_or_default();
         let is_data = |interface: &Value| {
@@ -74,8 +79,12 @@ impl Learned {
 
 /// Those of a node. A MUX with no peer has nowhere to hold one.
 fn addresses_of(resource: &Resource) -> Option<Vec<IpAddr>> {
-    let of_mux = Mux::of(resource).filter(|mux| !mux.peers.is_empty()).map(Mux::addresses);
-    of_mux.or_else(|| Some(Server::of(resource)?.addresses.clone()))
+    match resource {
+        Resource::Mux(mux) if !mux.peers.is_empty() => Some(mux.addresses()),
+        Resource::Server(server) => Some(server.addresses.clone()),
+        Resource::Gateway(gateway) => Some(gateway.addresses.clone()),
+        _ => None,
+    }
 }
 
 pub(super) fn unplaced(nic: &Document) -> Option<Arc<Document>> {
@@ -125,10 +134,16 @@ impl Fabric {
         let pending = std::mem::take(&mut self.sightings.pending);
         self.learn(pending.into_iter().collect());
         self.count_losses();
+        self.tend_gateways();
+        self.store_routes();
+        if let Err(error) = self.book_egress() {
+            tracing::error!("{error}");
+        }
     }
 
     /// Records what agents see of these resources, where the operator has not spoken.
     pub(super) fn learn(&mut self, references: Vec<ResourceRef>) {
+        self.record_peerings(&references);
         let mut placements = Vec::new();
         for reference in references.into_iter().collect::<BTreeSet<_>>() {
             let Some(document) = self.goal.document(&reference).cloned() else { continue };
@@ -184,13 +199,8 @@ impl Fabric {
         let put = (is_open && !addresses.is_empty())
             .then(|| with(document, Learned::Addresses(addresses)))
             .flatten();
-        let obstacle = put.and_then(|put| self.commit(vec![put], &[]).err()).map(|failure| match failure {
-            Failure::Invalid(problems) => {
-                problems.iter().map(|problem| problem.cause()).collect::<Vec<_>>().join("; ")
-            }
-            Failure::InUse(problem) => problem.cause(),
-            Failure::Store(error) => error.to_string(),
-        });
+        let obstacle =
+            put.and_then(|put| self.commit(vec![put], &[]).err()).map(|failure| failure.to_string());
         self.sightings.pending.extend(obstacle.is_some().then(|| reference.clone()));
         self.nodes.entry(reference.clone()).and_modify(|node| node.unrecorded = obstacle);
     }

@@ -1,11 +1,16 @@
 //! Everything that the controller knows: the goal, and what each node holds and reports. It has no sockets.
 
+mod egress;
+mod failover;
 mod health;
 mod learn;
 mod mux_slice;
 mod nodes;
+mod peerings;
 mod report;
 mod report_balancing;
+mod report_gateways;
+mod site_routes;
 mod slice;
 mod write;
 
@@ -17,10 +22,13 @@ use std::time::Instant;
 use southd_protocol::channel::Position;
 use southd_protocol::goal::Goal;
 use southd_protocol::health::Health;
+use southd_protocol::tenant_state::LearnedRoutes;
 use southd_protocol::{Problem, ResourceRef, read};
 
 use tokio::sync::{Mutex, MutexGuard};
 
+use self::egress::EgressBook;
+use self::failover::Watch;
 use self::learn::Sightings;
 use self::nodes::Node;
 pub use self::nodes::Session;
@@ -42,6 +50,12 @@ pub struct Fabric {
     nodes: BTreeMap<ResourceRef, Node>,
     sightings: Sightings,
     health: Health,
+    egress: EgressBook,
+    /// For NICs that have moved: the host that may still hand over their flows.
+    left: HashMap<ResourceRef, ResourceRef>,
+    watch: Watch,
+    /// Learned routes that could not be stored yet, each with the gateway that told of them.
+    unstored_routes: HashMap<ResourceRef, (ResourceRef, LearnedRoutes)>,
     started: Instant,
 }
 
@@ -66,7 +80,7 @@ impl Shared {
 impl Fabric {
     /// Refuses a store that does not open whole: a part of it would sweep the rest from the nodes.
     pub fn open(directory: &Path, restored: bool) -> Result<Self, Error> {
-        let (store, position, records) = Store::open(directory, restored)?;
+        let (mut store, position, records) = Store::open(directory, restored)?;
         let unreadable =
             |problem: &Problem| Error::Store(format!("it holds a resource that is not valid: {problem}"));
         let (mut meta, mut documents) = (HashMap::new(), Vec::new());
@@ -88,6 +102,8 @@ impl Fabric {
             return Err(unreadable(&problems[0]));
         }
         Ok(Self {
+            egress: EgressBook::open(&mut store, &goal)?,
+            left: HashMap::new(),
             store,
             position,
             goal,
@@ -95,6 +111,8 @@ impl Fabric {
             nodes: BTreeMap::new(),
             sightings: Sightings::default(),
             health: Health::default(),
+            watch: Watch::default(),
+            unstored_routes: HashMap::new(),
             started: Instant::now(),
         })
     }

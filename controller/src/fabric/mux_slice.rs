@@ -10,7 +10,10 @@ use southd_protocol::{Kind, ResourceRef};
 fn is_external(goal: &Goal, owner: &ResourceRef) -> bool {
     match goal.get::<LoadBalancer>(owner) {
         Some(balancer) => balancer.frontends.iter().any(|frontend| frontend.network().is_none()),
-        None => owner.kind == Kind::PublicIpAddresses && goal.referrers(owner).next().is_some(),
+        None => {
+            owner.kind == Kind::PublicIpAddresses
+                && goal.referrers(owner).any(|user| user.kind != Kind::GatewayPools)
+        }
     }
 }
 
@@ -23,6 +26,7 @@ pub(super) fn needs(node: &ResourceRef, goal: &Goal, reference: &ResourceRef) ->
         Kind::LoadBalancerMuxes => reference == node,
         // They say which of a server's addresses to tunnel to.
         Kind::LogicalNetworks => true,
+        Kind::VirtualNetworkManager => true,
         Kind::LoadBalancers | Kind::PublicIpAddresses => is_external(goal, reference),
         Kind::NetworkInterfaces => is_backend(goal, reference),
         Kind::Servers | Kind::VirtualNetworks => {

@@ -4,10 +4,12 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use southd_protocol::channel::{Down, Facts, Up, line};
+use southd_protocol::channel::{Down, Facts, Handover, Up, line};
 use southd_protocol::counters::Counts;
 use southd_protocol::goal::Changed;
+use southd_protocol::resources::{Nic, Typed};
 use southd_protocol::status::{ConfigurationState, now};
+use southd_protocol::tenant_state::TenantState;
 use southd_protocol::{Kind, ResourceRef};
 use tokio::sync::Notify;
 
@@ -37,10 +39,13 @@ pub(super) struct Connection {
     unsent: BTreeSet<ResourceRef>,
     needs_snapshot: bool,
     bulletin: Bulletin,
+    /// At most one for each of its NICs.
+    handovers: HashMap<ResourceRef, Handover>,
     /// The last revision that changed its slice, and the last that it has applied.
     pub wanted: u64,
     pub applied: Option<u64>,
     pub states: HashMap<ResourceRef, ConfigurationState>,
+    pub tenants: HashMap<ResourceRef, TenantState>,
 }
 
 /// One connection of a node. A later one takes its place.
@@ -101,9 +106,11 @@ impl Fabric {
             unsent: BTreeSet::new(),
             needs_snapshot: true,
             bulletin: Bulletin::new(),
+            handovers: HashMap::new(),
             wanted: self.revision(),
             applied: None,
             states: HashMap::new(),
+            tenants: HashMap::new(),
         };
         let (old_facts, mut counters) = before.map(|node| (node.facts, node.counters)).unwrap_or_default();
         counters.retain(|reference, _| connection.slice.since(reference).is_some());
@@ -137,6 +144,17 @@ impl Fabric {
             .iter()
             .filter(|change| change.after.is_none())
             .for_each(|gone| self.health.forget(&gone.reference));
+        for change in changed {
+            let [before, after] =
+                [&change.before, &change.after].map(|it| Nic::of(&it.as_ref()?.resource)?.server.clone());
+            match (before, after) {
+                (Some(before), Some(after)) if before != after => {
+                    self.left.insert(change.reference.clone(), before)
+                }
+                (Some(_), Some(_)) => None,
+                _ => self.left.remove(&change.reference),
+            };
+        }
         for connection in self.nodes.values_mut().filter_map(Node::connection_mut) {
             for reference in connection.slice.update(&self.goal, changed, self.position.revision) {
                 connection.bulletin.is_all_stale |=
@@ -146,6 +164,17 @@ impl Fabric {
                 connection.wake.notify_one();
             }
         }
+    }
+
+    /// Only the host that a NIC has just left may tell of its flows, and only once.
+    fn pass_on_flows(&mut self, from: &ResourceRef, handover: Handover) -> Option<()> {
+        self.left.get(&handover.nic).filter(|host| *host == from)?;
+        self.left.remove(&handover.nic);
+        let connection =
+            self.nodes.get_mut(self.goal.get::<Nic>(&handover.nic)?.server.as_ref()?)?.connection_mut()?;
+        connection.handovers.insert(handover.nic.clone(), handover);
+        connection.wake.notify_one();
+        Some(())
     }
 
     /// The lines that bring a node up to date, or `None` if a later connection has taken this one's place.
@@ -161,22 +190,25 @@ impl Fabric {
         }
         for reference in unsent {
             lines += &match connection.slice.since(&reference).and(self.goal.document(&reference)) {
-                Some(document) if reference.kind == Kind::LoadBalancerMuxes && reference != session.node => {
+                Some(document) if connection.slice.withholds_secrets_of(document) => {
                     Down::redacted_put_line(document)
                 }
                 Some(document) => Down::put_line(document),
                 None => {
                     // Only now: had it come back first, the node would see no change and report none.
                     connection.states.remove(&reference);
+                    connection.tenants.remove(&reference);
                     line(&Down::Delete { resource_ref: deleted.push_mut(reference).path() })
                 }
             };
         }
+        let flows: String =
+            connection.handovers.drain().map(|(_, handover)| line(&Down::Flows(handover))).collect();
         deleted.iter().for_each(|reference| drop(node.counters.remove(reference)));
         if !lines.is_empty() {
             lines += &line(&Down::Commit(self.position.clone()));
         }
-        Some(health + &lines)
+        Some(health + &lines + &flows)
     }
 
     /// A node is heard only on the resources that it was sent.
@@ -200,6 +232,17 @@ impl Fabric {
                 node.counters.extend(counters);
             }
             Up::Health { backends } => self.take_verdicts(&session.node, backends),
+            Up::Egress { meters, is_whole } => {
+                self.egress.hear(&session.node, meters, is_whole, |network| connection.has(network))
+            }
+            Up::Flows(handover) => _ = self.pass_on_flows(&session.node, handover),
+            Up::Tenants { mut virtual_gateways } => {
+                virtual_gateways.retain(|reference, _| connection.has(reference));
+                connection.tenants.extend(virtual_gateways);
+            }
+            Up::Routes { virtual_gateway, routes } => {
+                self.take_routes(&session.node, virtual_gateway, routes)
+            }
             Up::Hello { .. } | Up::KeepAlive | Up::Unknown => {}
         }
     }

@@ -12,7 +12,7 @@ use southd_protocol::{Document, Kind, ResourceRef};
 use super::Fabric;
 use super::nodes::Presence;
 
-fn state(document: &Document, findings: Vec<Finding>) -> ConfigurationState {
+pub(super) fn state(document: &Document, findings: Vec<Finding>) -> ConfigurationState {
     ConfigurationState::new(document.reference.kind, Some(document), findings)
 }
 
@@ -33,6 +33,11 @@ impl Fabric {
         let reference = &document.reference;
         let (configuration_state, hosts) = match &document.resource {
             Resource::Server(_) | Resource::Mux(_) => (self.of_node(document), BTreeSet::from([reference])),
+            Resource::Gateway(gateway) => (self.of_gateway(document, gateway), BTreeSet::from([reference])),
+            Resource::GatewayPool(pool) => (state(document, self.of_pool(reference, pool)), BTreeSet::new()),
+            Resource::VirtualGateway(tenant) => {
+                (self.of_tenant(document, tenant), tenant.gateway().into_iter().collect())
+            }
             Resource::Nic(nic) => (self.of_nic(document, nic.server.as_ref()), nic.server.iter().collect()),
             Resource::Acl(_) | Resource::VirtualNetwork(_) => self.of_shared(document),
             Resource::LoadBalancer(_) | Resource::PublicIp(_) => self.of_offer(document),
@@ -45,7 +50,15 @@ impl Fabric {
             let sum = counts.entry(name.clone()).or_default();
             *sum = sum.saturating_add(*value);
         }
-        Observed { configuration_state, counters: describe(&counts) }
+        // A host counts only its own part, and knows of no reset.
+        if let Resource::VirtualNetwork(network) = &document.resource {
+            counts = network
+                .subnets
+                .iter()
+                .flat_map(|subnet| self.egress_of(reference, &subnet.id).counts(&subnet.id))
+                .collect();
+        }
+        Observed { configuration_state, counters: describe(&counts), tenant: self.tenant_state(document) }
     }
 
     /// What a host says of a resource as it is now.
@@ -81,7 +94,7 @@ impl Fabric {
         }
     }
 
-    fn of_node(&self, server: &Document) -> ConfigurationState {
+    pub(super) fn of_node(&self, server: &Document) -> ConfigurationState {
         let mut state = self.on_host(&server.reference, server);
         if let Some(obstacle) = self.nodes.get(&server.reference).and_then(|node| node.unrecorded.as_ref()) {
             let message = format!("the address on its uplink cannot be recorded: {obstacle}");
@@ -140,21 +153,25 @@ impl Fabric {
         merged
     }
 
-    /// A network or an ACL is as good as it is on the worst of the hosts of its NICs.
+    /// A network or an ACL is as good as it is on the worst of the nodes that switch it.
     fn of_shared(&self, document: &Document) -> (ConfigurationState, BTreeSet<&ResourceRef>) {
         let (goal, reference) = (&self.goal, &document.reference);
         let networks = goal.referrers(reference).filter(|user| user.kind == Kind::VirtualNetworks);
         let by_subnet = networks
             .flat_map(|network| goal.nics_of(network))
             .filter(|(_, nic)| goal.acls_of(nic).any(|acl| acl == reference));
-        let switched = (goal.nics_of(reference).chain(by_subnet))
-            .filter(|(_, nic)| nic.network().is_some_and(|network| network.kind == Kind::VirtualNetworks));
+        let switched = goal.nics_of(reference).chain(by_subnet);
         let placed: BTreeSet<_> =
             switched.filter_map(|(name, nic)| Some((nic.server.as_ref()?, name))).collect();
-        let hosts: BTreeSet<_> = placed.iter().map(|(host, _)| *host).collect();
+        let gateways = goal.tenants_of(reference).filter_map(|(_, tenant)| tenant.gateway());
+        let hosts: BTreeSet<_> = placed.iter().map(|(host, _)| *host).chain(gateways).collect();
 
         let states = hosts.iter().map(|host| (*host, self.on_host(host, document))).collect();
-        let mut merged = self.merged(document, Finding::unenforced(document).collect(), states);
+        let mut merged = self.merged(
+            document,
+            Finding::unenforced(document).chain(goal.peering_findings(reference)).collect(),
+            states,
+        );
         if hosts.is_empty() {
             merged.status = merged.status.max(Status::Uninitialized);
         }

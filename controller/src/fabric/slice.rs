@@ -3,29 +3,43 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use southd_protocol::goal::{Changed, Goal};
-use southd_protocol::resources::{LogicalNetwork, Nic, Typed};
-use southd_protocol::{Kind, ResourceRef};
+use southd_protocol::resources::network_interface::Allocation;
+use southd_protocol::resources::{LogicalNetwork, Nic, Resource, Typed};
+use southd_protocol::{Document, Kind, ResourceRef};
 
 use super::mux_slice;
 
 pub struct Slice {
     node: ResourceRef,
-    /// Of a host: its NICs' networks, the ACLs and logical networks that those and its NICs name, and the load
-    /// balancers and public addresses of its NICs and networks.
+    /// Of a host or a gateway: its networks and their peers, what those and its NICs or tenants name, and the load
+    /// balancers, public addresses, mirrors and virtual gateways that name them.
     own: BTreeSet<ResourceRef>,
+    /// The NICs that its mirrors copy to, with their networks and servers, but not their neighbours.
+    collectors: BTreeSet<ResourceRef>,
+    /// Copies for a collector may come from any server, and an unmanaged NIC must pass for none.
+    needs_all_servers: bool,
     /// Each resource in the slice, with the revision at which it came in or last changed.
     held: BTreeMap<ResourceRef, u64>,
 }
 
 impl Slice {
     pub fn new(node: &ResourceRef, goal: &Goal, revision: u64) -> Self {
-        let mut slice = Self { node: node.clone(), own: BTreeSet::new(), held: BTreeMap::new() };
+        let mut slice = Self {
+            node: node.clone(),
+            own: BTreeSet::new(),
+            collectors: BTreeSet::new(),
+            needs_all_servers: false,
+            held: BTreeMap::new(),
+        };
         let settings = [
             Kind::VirtualNetworkManager,
             Kind::VirtualSwitchManager,
             Kind::LogicalNetworks,
+            Kind::AuditingSettings,
+            Kind::IDnsServer,
             Kind::LoadBalancerManager,
             Kind::LoadBalancerMuxes,
+            Kind::Gateways,
         ];
         let mut candidates = match slice.is_mux() {
             true => goal.documents().map(|found| found.reference.clone()).collect(),
@@ -56,21 +70,46 @@ impl Slice {
         self.held.get(reference).copied()
     }
 
+    /// Whether the node has no use for the secrets that a resource may hold.
+    pub fn withholds_secrets_of(&self, document: &Document) -> bool {
+        match &document.resource {
+            Resource::Mux(_) | Resource::Gateway(_) => document.reference != self.node,
+            Resource::VirtualGateway(tenant) => tenant.gateway() != Some(&self.node),
+            Resource::Credential(_) => true,
+            _ => false,
+        }
+    }
+
     /// Follows a change, and returns the resources that came, went or changed.
     pub fn update(&mut self, goal: &Goal, changed: &[Changed], revision: u64) -> Vec<ResourceRef> {
         let nics =
             || changed.iter().flat_map(Changed::versions).filter_map(|version| Nic::of(&version.resource));
         let mut candidates: BTreeSet<_> = nics().filter_map(|nic| nic.server.clone()).collect();
-        let is_near = |reference: &ResourceRef| self.own.contains(reference) || *reference == self.node;
-        // A load balancer comes to a host by what it names, too.
-        let balancers = changed.iter().filter(|change| change.reference.kind == Kind::LoadBalancers);
+        let is_near = |reference: &ResourceRef| {
+            self.own.contains(reference) || self.collectors.contains(reference) || *reference == self.node
+        };
+        // Some resources come to a host by what they name, too.
         let mut named =
-            balancers.flat_map(Changed::versions).flat_map(|version| version.resource.references());
+            changed.iter().flat_map(Changed::versions).flat_map(|version| match &version.resource {
+                Resource::VirtualNetwork(network) => {
+                    network.peerings.iter().map(|peering| &peering.remote).collect()
+                }
+                Resource::VirtualGateway(tenant) => tenant
+                    .gateway()
+                    .filter(|it| **it == self.node)
+                    .into_iter()
+                    .chain([&tenant.network])
+                    .collect(),
+                naming @ (Resource::LoadBalancer(_) | Resource::Mirror(_)) => {
+                    naming.references().into_iter().map(|(_, named)| named).collect()
+                }
+                _ => Vec::new(),
+            });
         if self.is_mux() {
             candidates.extend(mux_slice::affected(goal, changed));
         } else if candidates.contains(&self.node)
             || changed.iter().any(|change| is_near(&change.reference))
-            || named.any(|(_, named)| is_near(named) || self.held.contains_key(named))
+            || named.any(|named| is_near(named) || self.held.contains_key(named))
         {
             candidates.extend(self.find_own(goal));
         }
@@ -89,23 +128,53 @@ impl Slice {
         touched
     }
 
-    /// Finds `own` again, and returns the resources whose place in the slice may have changed with it.
+    /// Finds `own` and `collectors` again, and returns the resources whose place in the slice may have changed.
     fn find_own(&mut self, goal: &Goal) -> BTreeSet<ResourceRef> {
-        let named_by =
-            |reference| goal.document(reference).into_iter().flat_map(|found| found.resource.references());
-        let users = goal.referrers(&self.node).chain([&self.node]);
-        let direct: BTreeSet<_> =
-            users.flat_map(named_by).map(|(_, named)| named).filter(|named| **named != self.node).collect();
-        let networks = direct.iter().copied().filter(|named| named.kind == Kind::VirtualNetworks);
-        let naming = networks.chain(goal.referrers(&self.node)).flat_map(|named| goal.referrers(named));
-        let direct: BTreeSet<_> =
-            naming.filter(|user| user.kind == Kind::LoadBalancers).chain(direct.iter().copied()).collect();
-        let indirect = direct.iter().copied().flat_map(|user| {
-            let named = named_by(user).map(|(_, named)| named);
-            named.filter(|named| user.kind != Kind::LoadBalancers || named.kind == Kind::PublicIpAddresses)
-        });
-        let own: BTreeSet<_> = indirect.chain(direct.iter().copied()).cloned().collect();
-        let mut candidates = BTreeSet::new();
+        let named_by = |reference| {
+            goal.document(reference)
+                .into_iter()
+                .flat_map(|found| found.resource.references())
+                .map(|(_, named)| named)
+        };
+        let of_kind = |kind| move |reference: &&ResourceRef| reference.kind == kind;
+        let nics: Vec<_> = goal.referrers(&self.node).collect();
+        let mut own: BTreeSet<_> = nics.iter().copied().chain([&self.node]).flat_map(named_by).collect();
+        own.remove(&self.node);
+        let pools: Vec<_> = own.iter().copied().filter(of_kind(Kind::GatewayPools)).collect();
+        own.extend(pools.into_iter().flat_map(named_by));
+        let networks: Vec<_> = own.iter().copied().filter(of_kind(Kind::VirtualNetworks)).collect();
+        let peers: Vec<_> = networks.iter().flat_map(|network| goal.mutual_peers(network)).collect();
+        own.extend(networks.iter().copied().flat_map(named_by));
+        // A peer's routes may make one of this host's NICs an appliance. Its ACLs apply elsewhere.
+        own.extend(
+            peers
+                .iter()
+                .copied()
+                .flat_map(named_by)
+                .filter(|named| matches!(named.kind, Kind::RouteTables | Kind::Credentials))
+                .chain(peers.iter().copied()),
+        );
+        let naming = networks.iter().chain(&peers).chain(&nics).flat_map(|named| goal.referrers(named));
+        own.extend(naming.filter(|user| {
+            matches!(user.kind, Kind::LoadBalancers | Kind::ServiceInsertions | Kind::VirtualGateways)
+        }));
+        let balancers: Vec<_> = own.iter().copied().filter(of_kind(Kind::LoadBalancers)).collect();
+        own.extend(balancers.into_iter().flat_map(named_by).filter(of_kind(Kind::PublicIpAddresses)));
+
+        let mut collectors = BTreeSet::new();
+        let mut addresses =
+            nics.iter().filter_map(|nic| goal.get::<Nic>(nic)).flat_map(|nic| &nic.ip_configurations);
+        let has_unmanaged = addresses.any(|ip| ip.method == Allocation::Unmanaged);
+        let needed_all_servers = std::mem::replace(&mut self.needs_all_servers, has_unmanaged);
+        for collector in own.iter().copied().filter(of_kind(Kind::ServiceInsertions)).flat_map(named_by) {
+            collectors.insert(collector.clone());
+            let Some(nic) = goal.get::<Nic>(collector) else { continue };
+            self.needs_all_servers |= nic.server.as_ref() == Some(&self.node);
+            collectors.extend(nic.server.iter().chain(nic.network()).cloned());
+        }
+        let own: BTreeSet<_> = own.into_iter().cloned().collect();
+        let mut candidates: BTreeSet<_> =
+            collectors.symmetric_difference(&self.collectors).cloned().collect();
         for reference in own.symmetric_difference(&self.own) {
             if reference.kind == Kind::VirtualNetworks {
                 candidates.extend(
@@ -116,7 +185,10 @@ impl Slice {
             }
             candidates.insert(reference.clone());
         }
-        self.own = own;
+        if needed_all_servers != self.needs_all_servers {
+            candidates.extend(goal.of_kind(Kind::Servers).map(|server| server.reference.clone()));
+        }
+        (self.own, self.collectors) = (own, collectors);
         candidates
     }
 
@@ -128,12 +200,18 @@ impl Slice {
         };
         match reference.kind {
             _ if self.is_mux() => mux_slice::needs(&self.node, goal, reference),
+            _ if self.collectors.contains(reference) => true,
             Kind::VirtualNetworkManager
+            | Kind::AuditingSettings
+            | Kind::IDnsServer
             | Kind::VirtualSwitchManager
             | Kind::LoadBalancerManager
-            | Kind::LoadBalancerMuxes => true,
+            | Kind::LoadBalancerMuxes
+            | Kind::Gateways => true,
             Kind::Servers => {
-                *reference == self.node || goal.nics_of(reference).any(|(_, nic)| is_neighbour(nic))
+                *reference == self.node
+                    || self.needs_all_servers
+                    || goal.nics_of(reference).any(|(_, nic)| is_neighbour(nic))
             }
             Kind::NetworkInterfaces => Nic::of(&document.resource)
                 .is_some_and(|nic| nic.server.as_ref() == Some(&self.node) || is_neighbour(nic)),

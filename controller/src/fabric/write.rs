@@ -7,7 +7,7 @@ use southd_protocol::channel::Position;
 use southd_protocol::goal::{Changed, allocate};
 use southd_protocol::{Document, Problem, ResourceRef, secrets};
 
-use super::{Fabric, Meta, learn};
+use super::{Fabric, Meta, learn, peerings, site_routes};
 use crate::Error;
 use crate::store::{Learned, Record};
 
@@ -16,6 +16,18 @@ pub enum Failure {
     Invalid(Vec<Problem>),
     InUse(Problem),
     Store(Error),
+}
+
+impl std::fmt::Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Invalid(problems) => {
+                f.write_str(&problems.iter().map(Problem::cause).collect::<Vec<_>>().join("; "))
+            }
+            Self::InUse(problem) => f.write_str(&problem.cause()),
+            Self::Store(error) => error.fmt(f),
+        }
+    }
 }
 
 /// A resource, and the part of it that was learned.
@@ -57,7 +69,9 @@ impl Fabric {
             }
             if let Some(old) = old {
                 secrets::carry_over(new.reference.kind, &old.to_value(), json);
+                peerings::carry_over(old, new, json);
             }
+            site_routes::carry_over(old.map(AsRef::as_ref), new, json);
             if let Some(learned) = learned {
                 learned.write(json);
             }
@@ -116,6 +130,7 @@ impl Fabric {
         }
         self.position = position;
         self.pass_on(&changed);
+        self.close_accounts(&changed);
         Ok(changed)
     }
 

@@ -46,8 +46,13 @@ impl Derived {
         Self { resource: resource.clone(), child: Some((list, id.clone())), name, value }
     }
 
+    pub(super) fn of(resource: &ResourceRef, name: &'static str, value: Value) -> Self {
+        Self { resource: resource.clone(), child: None, name, value }
+    }
+
     pub fn value(&self) -> String {
-        self.value.as_str().map_or_else(|| self.value.to_string(), str::to_owned)
+        let plain = self.value.as_str().or(self.value["resourceRef"].as_str());
+        plain.map_or_else(|| self.value.to_string(), str::to_owned)
     }
 
     pub fn property(&self) -> String {
@@ -76,6 +81,7 @@ impl Derived {
 pub fn allocate(documents: &mut Vec<Arc<Document>>, held: &Goal) -> Vec<Derived> {
     let mut derived = fill(documents, held);
     derived.extend(super::port_blocks::allocate(documents, held));
+    derived.extend(super::placement::allocate(documents, held));
     derived
 }
 
@@ -264,7 +270,7 @@ fn candidates(range: RangeInclusive<u128>, seed: u64) -> impl Iterator<Item = u1
     (first..=end).chain(start..first)
 }
 
-fn addresses(pool: &RangeInclusive<IpAddr>, seed: u64) -> impl Iterator<Item = IpAddr> {
+pub(super) fn addresses(pool: &RangeInclusive<IpAddr>, seed: u64) -> impl Iterator<Item = IpAddr> + use<> {
     let number = |address: &IpAddr| match address {
         IpAddr::V4(address) => address.to_bits().into(),
         IpAddr::V6(address) => address.to_bits(),

@@ -5,9 +5,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use crate::resources::Resource;
+use crate::resources::connection::Carrier;
 use crate::resources::load_balancer::FrontendAddress;
 use crate::resources::network_interface::PortBlock;
-use crate::{Document, Id, Mac, ResourceRef, Vni};
+use crate::{Document, Id, Kind, Mac, ResourceRef, Vni};
 
 /// A network is named by its fingerprint, which keeps a claim small.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,6 +25,13 @@ pub(super) enum Claim {
     /// The first port of a block on a front end.
     PortBlock(u64, u16),
     NicInstance(Id),
+    MirrorPriority(u32),
+    /// The one virtual gateway of a network.
+    Gateway(u64),
+    /// A GRE tunnel's ends and key.
+    Tunnel(Box<(Option<IpAddr>, IpAddr, Option<u32>)>),
+    /// A site's address. strongSwan would take the key of one connection with it for another.
+    IpsecPeer(IpAddr),
 }
 
 impl Claim {
@@ -39,8 +47,14 @@ impl Claim {
         match &document.resource {
             Resource::Nic(nic) => {
                 let network = nic.network().map_or(0, |network| network.fingerprint(&[]));
+                // Logical networks may share a VLAN.
+                let link = if nic.network().is_some_and(|it| it.kind == Kind::LogicalNetworks) {
+                    1
+                } else {
+                    network
+                };
                 (nic.ip_configurations.iter().filter_map(|ip| Some(Self::Address(network, ip.address?))))
-                    .chain(nic.mac.map(|mac| Self::Mac(mac, network)))
+                    .chain(nic.mac.map(|mac| Self::Mac(mac, link)))
                     .chain(document.instance_id.clone().map(Self::NicInstance))
                     .chain(nic.ip_configurations.iter().flat_map(|ip| {
                         (ip.public().map(|public| Self::PublicIp(public.fingerprint(&[]))).into_iter())
@@ -52,7 +66,26 @@ impl Claim {
             Resource::VirtualNetwork(network) => {
                 network.subnets.iter().filter_map(|subnet| subnet.vni).map(Self::Vni).collect()
             }
+            Resource::Mirror(mirror) => vec![Self::MirrorPriority(mirror.priority)],
             Resource::Server(server) => server.addresses.iter().copied().map(Self::ProviderAddress).collect(),
+            Resource::Gateway(gateway) => {
+                gateway.addresses.iter().copied().map(Self::ProviderAddress).collect()
+            }
+            Resource::GatewayPool(pool) => {
+                pool.public_addresses.iter().map(|public| Self::PublicIp(public.fingerprint(&[]))).collect()
+            }
+            Resource::VirtualGateway(tenant) => {
+                let tunnels = tenant.connections.iter().filter_map(|connection| match &connection.carrier {
+                    Carrier::Vlan(_) => None,
+                    Carrier::Gre(ends, key) => {
+                        Some(Self::Tunnel(Box::new((ends.source, ends.destination, *key))))
+                    }
+                    Carrier::Ipsec(ends, _) => Some(Self::IpsecPeer(ends.destination)),
+                });
+                let addresses =
+                    tenant.addresses.iter().map(|address| Self::address(&tenant.network, *address));
+                tunnels.chain(addresses).chain([Self::Gateway(tenant.network.fingerprint(&[]))]).collect()
+            }
             Resource::Mux(mux) => mux.addresses().into_iter().map(Self::ProviderAddress).collect(),
             Resource::PublicIp(public) => public.address.into_iter().map(Self::ProviderAddress).collect(),
             Resource::LoadBalancer(balancer) => {

@@ -2,7 +2,10 @@
 
 mod allocate;
 mod claims;
+mod gateways;
 mod ledger;
+mod peerings;
+mod placement;
 mod port_blocks;
 mod services;
 mod validate;
@@ -13,8 +16,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 pub use self::allocate::{Derived, allocate};
-use self::claims::Claims;
+use self::claims::{Claim, Claims};
 pub use self::ledger::Ledger;
+pub use self::peerings::{Peer, PeeringState};
+pub use self::placement::{Load, placed_on};
 pub use self::services::{Backend, Offer, Outlet, Service, Vip};
 use crate::resources::{LogicalNetwork, Nic, Typed, VirtualNetwork};
 use crate::{Document, Id, Kind, Problem, ResourceRef};
@@ -70,6 +75,11 @@ impl Goal {
         self.of_kind(T::KIND).filter_map(|document| Some((&document.reference, T::of(&document.resource)?)))
     }
 
+    /// The resource of a type that has only one.
+    pub fn single<T: Typed>(&self) -> Option<&T> {
+        T::of(&self.of_kind(T::KIND).next()?.resource)
+    }
+
     /// The resources that name `target`, whether or not it exists.
     pub fn referrers(&self, target: &ResourceRef) -> impl Iterator<Item = &ResourceRef> + use<'_> {
         self.referrers.get(target).into_iter().flatten()
@@ -93,6 +103,11 @@ impl Goal {
             let of_subnet = network.and_then(|network| network.subnet(&ip.subnet.id)?.acl.as_ref());
             of_subnet.into_iter().chain(&ip.acl)
         })
+    }
+
+    /// The NIC, load balancer or virtual gateway that has an address of a network.
+    pub fn holder_of(&self, network: &ResourceRef, address: IpAddr) -> Option<&ResourceRef> {
+        self.claims.holder(&Claim::address(network, address))
     }
 
     /// Of a server's addresses, those in a provider network; all of them if none is.

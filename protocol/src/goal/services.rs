@@ -11,8 +11,8 @@ use super::{Changed, Goal};
 use crate::resources::balancing_rule::{InboundRule, OutboundRule, Target};
 use crate::resources::load_balancer::{Frontend, FrontendAddress};
 use crate::resources::network_interface::IpConfiguration;
-use crate::resources::{LoadBalancer, Nic, Probe, PublicIp, Resource, VirtualNetwork};
-use crate::{ChildRef, Id, Kind, Mac, ResourceRef, Vni, limits};
+use crate::resources::{LoadBalancer, LogicalNetwork, Nic, Probe, PublicIp, Resource, VirtualNetwork};
+use crate::{ChildRef, Id, Kind, Mac, ResourceRef, SubnetRef, Vni, limits};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Vip<'a> {
@@ -30,7 +30,8 @@ pub struct Backend<'a> {
     pub address: IpAddr,
     pub mac: Mac,
     pub network: &'a ResourceRef,
-    pub vni: Vni,
+    /// Absent on a logical network.
+    pub vni: Option<Vni>,
     pub server: Option<&'a ResourceRef>,
     ip: &'a IpConfiguration,
 }
@@ -176,6 +177,17 @@ impl Goal {
         })
     }
 
+    /// The VNI by which a MUX reaches a back end, or why it cannot be one.
+    fn way_to(&self, subnet: &SubnetRef, address: IpAddr) -> Result<Option<Vni>, &'static str> {
+        if let Some(network) = self.get::<LogicalNetwork>(&subnet.network) {
+            let gateway = network.subnet(&subnet.id).and_then(|subnet| subnet.gateway_for(address));
+            return gateway.map(|_| None).ok_or("its subnet has no default gateway for the replies");
+        }
+        let found =
+            self.get::<VirtualNetwork>(&subnet.network).and_then(|network| network.subnet(&subnet.id));
+        found.map(|subnet| subnet.vni).ok_or("its subnet is missing")
+    }
+
     fn backends<'a>(
         &'a self,
         nics: impl Iterator<Item = (&'a ResourceRef, &'a Nic)>,
@@ -186,20 +198,14 @@ impl Goal {
         for (reference, nic) in nics {
             for ip in nic.ip_configurations.iter().filter(|ip| is_member(ip)) {
                 let network = &ip.subnet.network;
-                let subnet =
-                    self.get::<VirtualNetwork>(network).and_then(|network| network.subnet(&ip.subnet.id));
-                // A MUX would send in the clear to a subnet that asks for encryption.
-                match (
-                    subnet.filter(|subnet| !subnet.encrypted).and_then(|subnet| subnet.vni),
-                    ip.address,
-                    nic.mac,
-                ) {
-                    (Some(vni), Some(address), Some(mac)) => {
+                let placed = ip.address.zip(nic.mac).ok_or("its address is Unmanaged");
+                match placed.and_then(|(address, mac)| Ok((address, mac, self.way_to(&ip.subnet, address)?)))
+                {
+                    Ok((address, mac, vni)) => {
                         let server = nic.server.as_ref();
                         backends.push(Backend { nic: reference, address, mac, network, vni, server, ip });
                     }
-                    _ => gaps
-                        .push(format!("{reference} is left out: it is not in an unencrypted virtual subnet")),
+                    Err(why) => gaps.push(format!("{reference} is left out: {why}")),
                 }
             }
         }

@@ -16,11 +16,18 @@ pub(super) fn against(goal: &Goal, new: &Document, old: Option<&Document>) -> Ve
     let mut claims = Claim::all_of(new);
     let mut faults: Vec<_> =
         claims.iter().filter_map(|claim| conflict(goal, new.reference.kind, claim)).collect();
+    let mut has_twins = || {
+        claims.sort();
+        claims.windows(2).any(|pair| pair[0] == pair[1])
+    };
     match &new.resource {
+        Resource::VirtualGateway(_) if has_twins() => {
+            let message = "share a tunnel's addresses and key, or an IPsec peer";
+            faults.push((Code::ResourceInUse, "networkConnections".into(), message.into()));
+        }
         Resource::Nic(nic) => {
             faults.extend(nic.ip_configurations.iter().filter_map(|ip| misfit(goal, ip)));
-            claims.sort();
-            if claims.windows(2).any(|pair| pair[0] == pair[1]) {
+            if has_twins() {
                 let message = "share a public address, an inbound NAT rule or a port block";
                 faults.push((Code::ResourceInUse, "ipConfigurations".into(), message.into()));
             }
@@ -64,6 +71,23 @@ fn conflict(goal: &Goal, kind: Kind, claim: &Claim) -> Option<Fault> {
     let children = if kind == Kind::LoadBalancers { "frontendIPConfigurations" } else { "ipConfigurations" };
     let in_child = |name| format!("{children}.{name}");
     let (code, property, value) = match claim {
+        Claim::Address(_, ip) if kind == Kind::VirtualGateways => {
+            (Code::PrivateIPAddressInUse, "gatewayIPAddresses".into(), format!("{ip} "))
+        }
+        Claim::PublicIp(_) if kind == Kind::GatewayPools => {
+            (Code::PublicIPAddressInUse, "publicIPAddresses".into(), "names an address that ".into())
+        }
+        Claim::Gateway(_) => {
+            (Code::MultipleGatewaysUseSameVnet, "gatewaySubnets".into(), "names a network that ".into())
+        }
+        Claim::Tunnel(tunnel) => (
+            Code::ResourceInUse,
+            "networkConnections.greConfiguration.greKey".into(),
+            format!("towards {} ", tunnel.1),
+        ),
+        Claim::IpsecPeer(ip) => {
+            (Code::ResourceInUse, "networkConnections.destinationIPAddress".into(), format!("{ip} "))
+        }
         Claim::Address(_, ip) => {
             (Code::PrivateIPAddressInUse, in_child("privateIPAddress"), format!("{ip} "))
         }
@@ -73,6 +97,7 @@ fn conflict(goal: &Goal, kind: Kind, claim: &Claim) -> Option<Fault> {
             let (code, property) = match kind {
                 Kind::PublicIpAddresses => (Code::PublicIPAddressInUse, "ipAddress".into()),
                 Kind::LoadBalancers => (Code::PrivateIPAddressInUse, in_child("privateIPAddress")),
+                Kind::Gateways => (Code::PrivateIPAddressInUse, "externalIPAddress".into()),
                 Kind::LoadBalancerMuxes => (
                     Code::PrivateIPAddressInUse,
                     "routerConfiguration.peerRouterConfigurations.localIPAddress".into(),
@@ -82,6 +107,9 @@ fn conflict(goal: &Goal, kind: Kind, claim: &Claim) -> Option<Fault> {
             (code, property, format!("{ip} "))
         }
         Claim::NicInstance(id) => (Code::InvalidParameterValue, "instanceId".into(), format!("{id} ")),
+        Claim::MirrorPriority(priority) => {
+            (Code::InvalidParameterValue, "priority".into(), format!("{priority} "))
+        }
         Claim::PublicIp(_) => (Code::PublicIPAddressInUse, in_child("publicIPAddress"), String::new()),
         Claim::NatRule(_) => {
             (Code::InboundNatRuleInUse, in_child("loadBalancerInboundNatRules"), "names a rule that ".into())
@@ -165,6 +193,8 @@ impl Goal {
     /// `check` and the controller treat them as errors.
     pub fn dangling(&self, document: &Document) -> Vec<Problem> {
         let faults = super::validate_balancing::faults(self, document).into_iter();
+        let faults =
+            faults.chain(self.peering_faults(&document.reference)).chain(self.gateway_faults(document));
         let mut problems: Vec<_> =
             faults.map(|(code, property, message)| document.error(code, property, message)).collect();
         let mut references = document.resource.references();
@@ -195,6 +225,9 @@ impl Goal {
         let user = self.referrers(reference).next()?;
         let code = match reference.kind {
             Kind::AccessControlLists => Code::InUseAccessControlListCannotBeDeleted,
+            Kind::Credentials => Code::InUseCredentialCannotBeDeleted,
+            Kind::RouteTables => Code::InUseRouteTableCannotBeDeleted,
+            Kind::ServiceInsertions => Code::InUseServiceInsertionCannotBeDeleted,
             Kind::Servers => Code::InUseServerCannotBeDeleted,
             Kind::VirtualNetworks => Code::InUseSubnetCannotBeDeleted,
             Kind::PublicIpAddresses => Code::PublicIPAddressInUse,

@@ -134,11 +134,17 @@ impl Goal {
         match reference.kind {
             LogicalNetworks => users.chain(balancers).collect(),
             LoadBalancerManager => balancers.collect(),
-            LoadBalancers | NetworkInterfaces => users.collect(),
+            Credentials | GatewayPools | Gateways | LoadBalancers | NetworkInterfaces => users.collect(),
             PublicIpAddresses => {
                 users.flat_map(|user| self.dependents(&user.reference).into_iter().chain([user])).collect()
             }
-            VirtualNetworks => users.filter(|user| user.reference.kind == LoadBalancers).collect(),
+            VirtualNetworks => {
+                let peers = self.mutual_peers(reference).into_iter().filter_map(|peer| self.document(peer));
+                users
+                    .filter(|user| matches!(user.reference.kind, LoadBalancers | VirtualGateways))
+                    .chain(peers.map(AsRef::as_ref))
+                    .collect()
+            }
             _ => Vec::new(),
         }
     }

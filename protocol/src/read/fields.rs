@@ -7,8 +7,9 @@ use serde_json::{Map, Value};
 
 use super::REPORTED;
 use super::scalar::Scalar;
+use super::survey::{Effect, Survey};
 use crate::text::{near_miss, quoted};
-use crate::{ChildRef, Code, Id, Kind, Problem, ResourceRef, Severity};
+use crate::{ChildRef, Code, Id, Kind, Problem, ResourceRef, Severity, SubnetRef};
 
 pub(crate) struct Fields<'a> {
     members: &'a mut Map<String, Value>,
@@ -18,6 +19,8 @@ pub(crate) struct Fields<'a> {
     owner: &'a str,
     known: Vec<&'static str>,
     problems: &'a mut Vec<Problem>,
+    /// Present while the reader lists its properties, and reads none.
+    survey: Option<&'a Survey>,
 }
 
 /// The property path of a child resource.
@@ -33,10 +36,37 @@ impl<'a> Fields<'a> {
         problems: &'a mut Vec<Problem>,
         read: impl FnOnce(&mut Fields<'_>) -> T,
     ) -> T {
-        let mut fields = Fields { members, path, owner: "", known: Vec::new(), problems };
+        let mut fields = Fields { members, path, owner: "", known: Vec::new(), problems, survey: None };
         let result = read(&mut fields);
         fields.warn_of_near_misses();
         result
+    }
+
+    /// Notes in `survey` each property that `read` asks for.
+    pub(super) fn survey<T>(survey: &Survey, read: impl FnOnce(&mut Fields<'_>) -> T) {
+        let (members, problems) = (&mut Map::new(), &mut Vec::new());
+        read(&mut Fields {
+            members,
+            path: String::new(),
+            owner: "",
+            known: Vec::new(),
+            problems,
+            survey: Some(survey),
+        });
+    }
+
+    /// In a survey, goes on into the object `name`.
+    fn survey_within<T>(&mut self, name: &'static str, read: impl FnOnce(&mut Fields<'_>) -> T) {
+        self.respell(name);
+        let (members, problems, path) = (&mut Map::new(), &mut Vec::new(), self.path_to(name));
+        read(&mut Fields { members, path, owner: "", known: Vec::new(), problems, survey: self.survey });
+    }
+
+    /// Says what comes of properties. One that is only read is enforced.
+    pub(crate) fn class(&mut self, names: &[&'static str], effect: Effect) {
+        if let Some(survey) = self.survey {
+            survey.borrow_mut().extend(names.iter().map(|name| (self.path_to(name), effect)));
+        }
     }
 
     fn unknown(&self) -> Vec<String> {
@@ -69,14 +99,21 @@ impl<'a> Fields<'a> {
         self.report(Severity::Error(code), name, message);
     }
 
-    /// Notes a setting that affects traffic and that southd does not act on.
-    pub(crate) fn unenforced(&mut self, name: &str) {
-        self.report(Severity::Unenforced, name, "is not enforced by this version of southd");
+    /// For a setting that would affect traffic, and that southd does not act on.
+    pub(crate) fn unsupported(&mut self, name: &'static str, is_set: bool, result: &str) {
+        self.class(&[name], Effect::Unsupported);
+        if is_set {
+            self.report(
+                Severity::Unenforced,
+                name,
+                format!("is not supported by this version of southd, so {result}"),
+            );
+        }
     }
 
     /// Refuses a property that does nothing here, and whose writer would believe that it protects something.
     pub(crate) fn belongs_in(&mut self, name: &'static str, list: &str) {
-        if self.has_content(name) {
+        if self.survey.is_none() && self.has_content(name) {
             self.error(Code::InvalidJson, name, format!("has no effect here; put it in each of the {list}"));
         }
     }
@@ -86,11 +123,13 @@ impl<'a> Fields<'a> {
         for name in names {
             self.respell(name);
         }
+        self.class(names, Effect::Informational);
     }
 
     /// Drops back references and usage figures: they describe the controller that wrote them.
     pub(crate) fn discard(&mut self, names: &[&'static str]) {
         self.known.extend(names);
+        self.class(names, Effect::Informational);
         self.members.retain(|key, _| !names.iter().any(|name| key.eq_ignore_ascii_case(name)));
     }
 
@@ -99,6 +138,7 @@ impl<'a> Fields<'a> {
             return;
         }
         self.known.push(name);
+        self.class(&[name], Effect::Enforced);
         let others: Vec<_> = self
             .members
             .keys()
@@ -232,6 +272,10 @@ impl<'a> Fields<'a> {
         name: &'static str,
         read: impl FnOnce(&mut Fields<'_>) -> Option<T>,
     ) -> Option<T> {
+        if self.survey.is_some() {
+            self.survey_within(name, read);
+            return None;
+        }
         let path = self.has(name).then(|| self.path_to(name))?;
         within(&mut self.members[name], path, self.problems, read)
     }
@@ -242,6 +286,10 @@ impl<'a> Fields<'a> {
         limit: usize,
         mut read: impl FnMut(&mut Fields<'_>) -> Option<T>,
     ) -> Vec<T> {
+        if self.survey.is_some() {
+            self.survey_within(name, read);
+            return Vec::new();
+        }
         let path = self.path_to(name);
         let mut problems = Vec::new();
         let items = self.items(name, limit).iter_mut().enumerate().filter(|(_, item)| !item.is_null());
@@ -270,13 +318,29 @@ impl<'a> Fields<'a> {
         ChildRef::parse(&text, kind, list).map_err(refuse).ok()
     }
 
+    /// Like `target`, for a subnet of a network of `kind`.
+    pub(crate) fn subnet_target(&mut self, kind: Kind) -> Option<SubnetRef> {
+        self.child_target(kind, "subnets")
+            .map(|ChildRef { parent, id, .. }| SubnetRef { network: parent, id })
+    }
+
     /// The top-level resource whose properties these are.
     pub(crate) fn owner(&self) -> Option<ResourceRef> {
-        self.owner.parse().ok()
+        // A survey is of no resource, and must not stop for want of one.
+        self.survey.map(|_| ResourceRef::before(Kind::LoadBalancers)).or_else(|| self.owner.parse().ok())
     }
 
     pub(crate) fn reference(&mut self, name: &'static str, kind: Kind) -> Option<ResourceRef> {
-        let reference: ResourceRef = self.object(name, |fields| fields.target())?;
+        let reference = self.object(name, |fields| fields.target())?;
+        self.of_kind(name, reference, kind)
+    }
+
+    pub(crate) fn references(&mut self, name: &'static str, limit: usize, kind: Kind) -> Vec<ResourceRef> {
+        let all = self.objects(name, limit, |fields| fields.target());
+        all.into_iter().filter_map(|reference| self.of_kind(name, reference, kind)).collect()
+    }
+
+    fn of_kind(&mut self, name: &str, reference: ResourceRef, kind: Kind) -> Option<ResourceRef> {
         if reference.kind != kind {
             let message = format!("must name one of {}, not {reference}", kind.name());
             self.error(Code::InvalidJsonReferenceWrongType, name, message);
@@ -292,6 +356,9 @@ impl<'a> Fields<'a> {
         limit: usize,
         mut read: impl FnMut(Id, &mut Fields<'_>) -> Option<T>,
     ) -> Vec<T> {
+        if self.survey.is_some() {
+            return self.objects(name, limit, |child| read(name.parse().ok()?, child));
+        }
         let (owner, list) = (self.owner, self.path_to(name));
         let mut seen = HashSet::new();
         self.objects(name, limit, |child| {
@@ -350,8 +417,14 @@ impl<'a> Fields<'a> {
             self.error(Code::InvalidJson, "properties", "is not an object");
             return None;
         };
-        let mut inner =
-            Fields { members, path: self.path.clone(), owner, known: Vec::new(), problems: self.problems };
+        let mut inner = Fields {
+            members,
+            path: self.path.clone(),
+            owner,
+            known: Vec::new(),
+            problems: self.problems,
+            survey: None,
+        };
         let result = read(&mut inner);
         inner.warn_of_near_misses();
         let known = inner.known;

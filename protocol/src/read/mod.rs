@@ -4,6 +4,7 @@ mod encoding;
 pub(crate) mod fields;
 mod files;
 pub(crate) mod scalar;
+pub mod survey;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;

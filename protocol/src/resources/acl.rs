@@ -6,6 +6,7 @@ use ipnet::IpNet;
 
 use crate::read::fields::{Fields, child_path};
 use crate::read::scalar::{Scalar, word};
+use crate::read::survey::Effect;
 use crate::{Code, Id, Severity, limits};
 
 #[derive(Debug)]
@@ -27,6 +28,7 @@ pub struct Rule {
     pub destination: Addresses,
     pub source_ports: PortRange,
     pub destination_ports: PortRange,
+    pub logs: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -107,12 +109,13 @@ impl Rule {
     fn read(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
         use Code::*;
         fields.keep(&["description"]);
-        fields.flag("logging");
+        let logs = fields.optional("logging", InvalidParameterValue) != Some(false);
         // Without its tags, a rule would match more than was meant.
         for name in ["sourceSecurityTags", "destinationSecurityTags"] {
             if fields.has_content(name) {
                 fields.error(OperationNotSupported, name, "is not supported; use address prefixes");
             }
+            fields.class(&[name], Effect::Unsupported);
         }
         fields.require("sourceAddressPrefix", AclRuleNullOrEmptySourceAddressPrefix);
         fields.require("destinationAddressPrefix", AclRuleNullOrEmptyDestinationAddressPrefix);
@@ -143,6 +146,7 @@ impl Rule {
             destination: destination?,
             source_ports: source_ports?,
             destination_ports: destination_ports?,
+            logs,
         })
     }
 }

@@ -22,6 +22,11 @@ pub struct LogicalSubnet {
     pub prefix: Option<IpNet>,
     pub gateways: Vec<IpAddr>,
     pub is_public: bool,
+    /// 0 for none.
+    pub vlan: u16,
+    pub dns_servers: Vec<IpAddr>,
+    /// For the hosts that are in it: each destination, and its next hop.
+    pub routes: Vec<(IpNet, IpAddr)>,
     pub pools: Vec<(Id, RangeInclusive<IpAddr>)>,
 }
 
@@ -65,6 +70,11 @@ impl LogicalSubnet {
         self.pools.iter().find(|(own, _)| own == id).map(|(_, range)| range)
     }
 
+    /// The first gateway in the family of `address`.
+    pub fn gateway_for(&self, address: IpAddr) -> Option<IpAddr> {
+        self.gateways.iter().copied().find(|gateway| gateway.is_ipv4() == address.is_ipv4())
+    }
+
     /// The addresses that are not handed out, even from within a pool.
     pub(crate) fn reserved(&self) -> Vec<IpAddr> {
         let ends = self.prefix.iter().flat_map(|prefix| [prefix.network(), prefix.broadcast()]);
@@ -72,7 +82,6 @@ impl LogicalSubnet {
     }
 
     fn read(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
-        fields.keep(&["dnsServers"]);
         fields.discard(&[
             "gatewayPools",
             "ipConfigurations",
@@ -81,12 +90,7 @@ impl LogicalSubnet {
             "usage",
         ]);
         let is_public = fields.flag("isPublic");
-        if fields.has_content("routes") {
-            fields.unenforced("routes");
-        }
-        if let Some(vlan @ 4096..) = fields.optional::<u32>("vlanID", Code::InvalidParameterValue) {
-            fields.error(Code::InvalidParameterValue, "vlanID", format!("{vlan} is not from 0 to 4095"));
-        }
+        let vlan = fields.within("vlanID", 0..=4095, Code::InvalidParameterValue).unwrap_or(0);
         let prefix: Option<IpNet> = fields.optional("addressPrefix", Code::InvalidIPPrefix);
         let gateways = fields.list("defaultGateways", limits::SUBNETS, Code::InvalidIPAddress);
         let pools = fields.children("ipPools", limits::SUBNETS, |id, fields| {
@@ -103,6 +107,27 @@ impl LogicalSubnet {
             }
             Some((id, start?..=end?))
         });
-        Some(Self { id, prefix, gateways, is_public, pools })
+        let routes = fields.children("routes", limits::ROUTES, |_, fields| read_route(prefix, fields));
+        Some(Self {
+            id,
+            prefix,
+            gateways,
+            is_public,
+            vlan,
+            dns_servers: super::dns::servers(fields),
+            routes,
+            pools,
+        })
     }
+}
+
+fn read_route(subnet: Option<IpNet>, fields: &mut Fields<'_>) -> Option<(IpNet, IpAddr)> {
+    let destination: Option<IpNet> = fields.required("destination", Code::InvalidRouteAddressPrefix);
+    let next_hop: IpAddr = fields.required("nextHop", Code::InvalidNextHopIpAddress)?;
+    if !subnet.is_some_and(|subnet| subnet.contains(&next_hop)) {
+        fields.error(Code::InvalidNextHopIpAddress, "nextHop", format!("{next_hop} is outside the subnet"));
+    } else if destination?.addr().is_ipv4() != next_hop.is_ipv4() {
+        fields.error(Code::InvalidRouteAddressPrefix, "destination", "is not of the subnet's family");
+    }
+    Some((destination?, next_hop))
 }

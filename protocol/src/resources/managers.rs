@@ -1,13 +1,15 @@
 //! `loadBalancerManager`, `virtualNetworkManager` and `virtualSwitchManager` (sections 3.1.5.6, 3.1.5.19 and 3.1.5.26).
 
 use std::net::IpAddr;
+use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 
+use super::port_settings::{is_set_to, limit};
 use crate::read::fields::Fields;
 use crate::read::scalar::{Scalar, word};
-use crate::{Code, PoolRef, Severity, Vni, limits};
+use crate::{Code, PoolRef, Vni, limits};
 
 #[derive(Debug)]
 pub struct BalancerManager {
@@ -31,11 +33,14 @@ impl BalancerManager {
 #[derive(Debug)]
 pub struct NetworkManager {
     pub vni_range: RangeInclusive<Vni>,
+    /// Whether the distributed router forwards between subnets.
+    pub routes: bool,
+    pub uses_nvgre: bool,
 }
 
 impl Default for NetworkManager {
     fn default() -> Self {
-        Self { vni_range: Vni::FIRST_ALLOCATED..=Vni::MAX }
+        Self { vni_range: Vni::FIRST_ALLOCATED..=Vni::MAX, routes: true, uses_nvgre: false }
     }
 }
 
@@ -53,22 +58,8 @@ impl Scalar for Encapsulation {
 
 impl NetworkManager {
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
-        if fields.optional("distributedRouterState", Code::InvalidParameterValue) == Some(false) {
-            fields.report(
-                Severity::Unenforced,
-                "distributedRouterState",
-                "is not enforced: the router stays on",
-            );
-        }
-        if fields.optional("networkVirtualizationProtocol", Code::InvalidParameterValue)
-            == Some(Encapsulation::Nvgre)
-        {
-            fields.report(
-                Severity::Unenforced,
-                "networkVirtualizationProtocol",
-                "is not enforced: VXLAN is used",
-            );
-        }
+        let routes = fields.optional("distributedRouterState", Code::InvalidParameterValue) != Some(false);
+        let encapsulation = fields.optional("networkVirtualizationProtocol", Code::InvalidParameterValue);
         let range = fields.object("virtualSubnetIdRange", |fields| {
             let [start, end] =
                 [("startId", Vni::FIRST_ALLOCATED), ("endId", Vni::MAX)].map(|(name, default)| {
@@ -87,13 +78,64 @@ impl NetworkManager {
             }
             Some(start..=end)
         });
-        Some(range.map_or_else(Self::default, |vni_range| Self { vni_range }))
+        Some(Self {
+            vni_range: range.unwrap_or(Self::default().vni_range),
+            routes,
+            uses_nvgre: encapsulation == Some(Encapsulation::Nvgre),
+        })
     }
 }
 
 #[derive(Debug)]
 pub struct SwitchManager {
     pub port_default: PortDefault,
+    pub reservations: Reservations,
+}
+
+/// What a NIC's `outboundReservedValue` means.
+#[derive(Clone, Copy, Debug)]
+pub struct Reservations {
+    pub are_off: bool,
+    pub mode: ReservationMode,
+    /// How much of the link may be reserved.
+    pub percentage: u32,
+    /// For a NIC that has none.
+    pub default: Option<NonZeroU32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReservationMode {
+    Absolute,
+    Weight,
+}
+
+impl Scalar for ReservationMode {
+    fn parse(text: &str) -> Result<Self, String> {
+        word(text, &[("Absolute", Self::Absolute), ("Default", Self::Absolute), ("Weight", Self::Weight)])
+    }
+}
+
+impl Default for Reservations {
+    fn default() -> Self {
+        Self { are_off: false, mode: ReservationMode::Absolute, percentage: 100, default: None }
+    }
+}
+
+impl Reservations {
+    fn read(fields: &mut Fields<'_>) -> Option<Self> {
+        let (code, usual) = (Code::InvalidParameterValue, Self::default());
+        fields.keep(&["enableHardwareLimits", "enableHardwareReservation", "enableHardwareReservations"]);
+        // The second is the spelling of the specification's table.
+        let switch = ["enableSoftwareReservations", "enableSoftwareRevervation"];
+        Some(Self {
+            are_off: is_set_to(fields, false, &switch),
+            mode: fields.optional("reservationMode", code).unwrap_or(usual.mode),
+            percentage: fields
+                .within_or_unset("linkSpeedPercentage", 1..=100, code)
+                .unwrap_or(usual.percentage),
+            default: limit(fields, "defaultReservation"),
+        })
+    }
 }
 
 /// What becomes of a port that has no goal.
@@ -111,9 +153,8 @@ impl Scalar for PortDefault {
 
 impl SwitchManager {
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
-        // These only say how a NIC's reservation is measured, and that is reported on the NIC.
-        fields.keep(&["qosSettings"]);
+        let reservations = fields.object("qosSettings", Reservations::read).unwrap_or_default();
         let port_default = fields.optional("portDefaultState", Code::InvalidParameterValue);
-        Some(Self { port_default: port_default.unwrap_or(PortDefault::Block) })
+        Some(Self { port_default: port_default.unwrap_or(PortDefault::Block), reservations })
     }
 }

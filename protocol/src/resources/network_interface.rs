@@ -1,11 +1,14 @@
 //! `networkInterfaces` (section 3.1.5.11).
 
 use std::net::IpAddr;
+use std::sync::LazyLock;
 
+use super::dns;
 use super::load_balancer::{FRONTENDS, NAT_RULES, POOLS};
+use super::port_settings::{PortSettings, is_set_to};
 use crate::read::fields::{Fields, child_path};
 use crate::read::scalar::{Scalar, word};
-use crate::{ChildRef, Code, Id, Kind, Mac, ResourceRef, SubnetRef, limits};
+use crate::{ChildRef, Code, Id, Kind, Mac, ResourceRef, Severity, SubnetRef, limits};
 
 pub(crate) const POOLS_OF_IP: &str = "loadBalancerBackendAddressPools";
 pub(crate) const NAT_RULES_OF_IP: &str = "loadBalancerInboundNatRules";
@@ -18,6 +21,17 @@ pub struct Nic {
     pub server: Option<ResourceRef>,
     /// All in one network.
     pub ip_configurations: Vec<IpConfiguration>,
+    /// Many have none.
+    options: Option<Box<Options>>,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Options {
+    pub is_secondary: bool,
+    /// Its name in DNS, in lower case.
+    pub label: Option<String>,
+    pub dns_servers: Vec<IpAddr>,
+    pub port: PortSettings,
 }
 
 #[derive(Debug)]
@@ -26,15 +40,17 @@ pub struct IpConfiguration {
     /// Absent before allocation, and for an unmanaged address.
     pub address: Option<IpAddr>,
     pub method: Allocation,
+    is_primary: bool,
     pub subnet: SubnetRef,
     pub acl: Option<ResourceRef>,
     /// Most have none.
     links: Option<Box<Links>>,
 }
 
-/// An IP configuration's part in load balancing.
+/// An IP configuration's part in load balancing and in mirroring.
 #[derive(Debug, Default, PartialEq)]
 struct Links {
+    mirror: Option<ResourceRef>,
     public: Option<ResourceRef>,
     pools: Vec<ChildRef>,
     nat_rules: Vec<ChildRef>,
@@ -67,6 +83,7 @@ impl Links {
         Self {
             pools: children(&[POOLS_OF_IP, "loadBalancerBackendAddressPool"], POOLS),
             nat_rules: children(&[NAT_RULES_OF_IP], NAT_RULES),
+            mirror: fields.reference("serviceInsertion", Kind::ServiceInsertions),
             public: fields.reference("publicIPAddress", Kind::PublicIpAddresses),
             port_blocks: fields.objects(PORT_BLOCKS, limits::MEMBERSHIPS, |fields| {
                 fields.require("frontendIPConfiguration", Code::InvalidResourceReference);
@@ -100,6 +117,18 @@ impl Nic {
         self.ip_configurations.first().map(|ip| &ip.subnet.network)
     }
 
+    pub fn options(&self) -> &Options {
+        static NONE: LazyLock<Options> = LazyLock::new(Options::default);
+        self.options.as_deref().unwrap_or(&NONE)
+    }
+
+    /// Its first IP configuration in a family that `isPrimary`, or else its first.
+    pub fn primary(&self, ipv4: bool) -> Option<&IpConfiguration> {
+        let family =
+            self.ip_configurations.iter().filter(|ip| ip.address.is_some_and(|it| it.is_ipv4() == ipv4));
+        family.min_by_key(|ip| !ip.is_primary)
+    }
+
     /// The load balancers and public addresses that it names.
     pub fn balancers(&self) -> impl Iterator<Item = &ResourceRef> {
         self.ip_configurations.iter().flat_map(|ip| {
@@ -108,21 +137,25 @@ impl Nic {
     }
 
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
-        fields.keep(&["dnsSettings", "gateway", "internalDnsNameLabel", "isMultitenantStack", "isPrimary"]);
+        fields.keep(&["gateway"]);
+        let is_multitenant = fields.flag("isMultitenantStack");
+        fields.unsupported("isMultitenantStack", is_multitenant, "the NIC is in one network only");
         fields.discard(&["serviceInsertionElements"]);
         fields.belongs_in("accessControlList", "ipConfigurations");
-        fields.object("portSettings", read_port_settings);
         let method = fields.optional("privateMacAllocationMethod", Code::InvalidParameterValue);
         if method == Some(Allocation::Static) {
             fields.require("privateMacAddress", Code::PrivateMacAddressMissing);
         }
         let mac: Option<Mac> = fields.optional("privateMacAddress", Code::InvalidPrivateMacAddress);
         if let Some(mac) = mac.filter(|mac| !mac.is_assignable()) {
-            let message = format!("{mac} is a multicast address, all zeros or the router's");
+            let message = format!("{mac} is a multicast address, all zeros or one of southd's own");
             fields.error(Code::InvalidPrivateMacAddress, "privateMacAddress", message);
         }
         let nic = Self {
             mac,
+            options: Some(Options::read(fields))
+                .filter(|options| *options != Options::default())
+                .map(Box::new),
             server: fields.reference("server", Kind::Servers),
             ip_configurations: fields.children(
                 "ipConfigurations",
@@ -154,36 +187,42 @@ impl Nic {
                 "is true, and the NIC is in a virtual network",
             );
         }
+        fields.keep(&["isHostVirtualNetworkInterface"]);
         Some(nic)
     }
 }
 
-fn read_port_settings(fields: &mut Fields<'_>) -> Option<()> {
-    // The switch answers ARP itself, so the guard always holds. The rest is for hardware.
-    fields.keep(&["arpFilter", "arpGuard", "arpGuardEnabled"]);
-    fields.keep(&["iovInterruptModeration", "iovQueuePairsRequested", "iovWeight", "vmqWeight"]);
-    for name in ["macSpoofing", "macSpoofingEnabled", "dhcpGuard", "dhcpGuardEnabled"] {
-        if fields.flag(name) {
-            fields.unenforced(name);
-        }
-    }
-    unenforced_limits(fields, &["stormLimit", "portFlowLimit"]);
-    fields.object("qosSettings", |fields| {
-        fields.keep(&["enableHardwareLimits"]);
-        unenforced_limits(fields, &["inboundMaximumMbps", "outboundMaximumMbps", "outboundReservedValue"]);
-        Some(())
-    })
-}
-
-fn unenforced_limits(fields: &mut Fields<'_>, names: &[&'static str]) {
-    for name in names {
-        if let Some(1..) = fields.optional::<u32>(name, Code::InvalidParameterValue) {
-            fields.unenforced(name);
+impl Options {
+    fn read(fields: &mut Fields<'_>) -> Self {
+        const LABEL: &str = "internalDnsNameLabel";
+        let is_secondary = is_set_to(fields, false, &["isPrimary"]);
+        let label = fields.optional::<String>(LABEL, Code::InvalidParameterValue).filter(|label| {
+            let obstacle = match is_secondary {
+                true => Some("is only for a primary NIC"),
+                false => (!dns::is_label(label)).then_some(dns::NOT_A_LABEL),
+            };
+            obstacle
+                .inspect(|why| {
+                    fields.report(Severity::Unenforced, LABEL, format!("{why}, so it is not in DNS"))
+                })
+                .is_none()
+        });
+        Self {
+            is_secondary,
+            label: label.map(|label| label.to_ascii_lowercase()),
+            dns_servers: fields
+                .object("dnsSettings", |fields| Some(dns::servers(fields)))
+                .unwrap_or_default(),
+            port: fields.object("portSettings", PortSettings::read).unwrap_or_default(),
         }
     }
 }
 
 impl IpConfiguration {
+    pub fn mirror(&self) -> Option<&ResourceRef> {
+        self.links.as_ref()?.mirror.as_ref()
+    }
+
     pub fn public(&self) -> Option<&ResourceRef> {
         self.links.as_ref()?.public.as_ref()
     }
@@ -206,19 +245,26 @@ impl IpConfiguration {
 
     fn read(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
         let links = Some(Links::read(fields)).filter(|links| *links != Links::default()).map(Box::new);
-        if fields.has_content("serviceInsertion") {
-            fields.unenforced("serviceInsertion");
-        }
+        let is_primary = fields.flag("isPrimary");
         let method = fields.optional("privateIPAllocationMethod", Code::InvalidParameterValue);
         if method == Some(Allocation::Static) {
             fields.require("privateIPAddress", Code::PrivateIPAddressMissing);
         }
         let address = fields.optional("privateIPAddress", Code::InvalidPrivateIPAddressFormat);
+        let address = address.filter(|_| method != Some(Allocation::Unmanaged));
         let acl = fields.reference("accessControlList", Kind::AccessControlLists);
         if !fields.has_content("subnet") {
             fields.error(Code::SubnetIsRequired, "subnet", "is missing");
         }
         let subnet = fields.object("subnet", |fields| fields.target())?;
-        Some(Self { id, address, method: method.unwrap_or(Allocation::Dynamic), subnet, acl, links })
+        Some(Self {
+            id,
+            address,
+            method: method.unwrap_or(Allocation::Dynamic),
+            is_primary,
+            subnet,
+            acl,
+            links,
+        })
     }
 }

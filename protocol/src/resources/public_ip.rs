@@ -25,10 +25,13 @@ impl Scalar for IsIpv6 {
     }
 }
 
+pub fn is_routable(address: IpAddr) -> bool {
+    !is_special(address.into()) && !matches!(address, IpAddr::V4(address) if address.is_broadcast())
+}
+
 /// Refuses an address that no router would bring here.
 pub(super) fn check_vip(fields: &mut Fields<'_>, name: &str, address: Option<IpAddr>) {
-    let is_broadcast = |address: &IpAddr| matches!(address, IpAddr::V4(address) if address.is_broadcast());
-    if let Some(address) = address.filter(|address| is_special((*address).into()) || is_broadcast(address)) {
+    if let Some(address) = address.filter(|address| !is_routable(*address)) {
         fields.error(
             Code::InvalidIPAddress,
             name,
@@ -43,6 +46,7 @@ impl PublicIp {
         fields.discard(&["ipConfiguration"]);
         // One-to-one NAT keeps no state, so a connection outlasts any timeout.
         idle_minutes(fields, Code::PublicIPIdleTimeoutIsOutOfRange);
+        fields.keep(&["idleTimeoutInMinutes"]);
         if fields.optional("publicIPAllocationMethod", Code::InvalidParameterValue)
             == Some(Allocation::Static)
         {

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use base64::Engine;
 
 use crate::read::fields::Fields;
+use crate::read::scalar::{Scalar, word};
 use crate::{Code, Severity, SubnetRef};
 
 const INTERFACES: usize = 256;
@@ -16,11 +17,25 @@ pub struct Server {
     pub subnets: Vec<SubnetRef>,
     /// The DER of a certificate that its agent may present.
     pub certificate: Option<Vec<u8>>,
+    /// Whether it keeps records of its ACLs' verdicts, if there is a directory for them.
+    pub audits: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Audited {
+    Nothing,
+    Firewall,
+}
+
+impl Scalar for Audited {
+    fn parse(text: &str) -> Result<Self, String> {
+        word(text, &[("Disabled", Self::Nothing), ("Firewall", Self::Firewall)])
+    }
 }
 
 impl Server {
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
-        fields.keep(&["auditingEnabled", "connections", "model", "os", "rackSlot", "serial", "vendor"]);
+        fields.keep(&["connections", "model", "os", "rackSlot", "serial", "vendor"]);
         fields.discard(&["virtualNetworkInterfaces"]);
         let certificate =
             fields.optional::<String>("certificate", Code::InvalidParameterValue).and_then(|text| {
@@ -36,11 +51,14 @@ impl Server {
                 }
                 der
             });
-        let mut server = Self { addresses: Vec::new(), subnets: Vec::new(), certificate };
+        let audited = fields.list("auditingEnabled", INTERFACES, Code::InvalidParameterValue);
+        let audits = !audited.contains(&Audited::Nothing);
+        let mut server = Self { addresses: Vec::new(), subnets: Vec::new(), certificate, audits };
         fields.children("networkInterfaces", INTERFACES, |_, fields| {
             fields.keep(&["adminStatus", "interfaceIndex", "interfaceName", "interfaceSpeed"]);
             fields.keep(&["mac", "operationalStatus", "vlanIds"]);
             let subnets = fields.objects("logicalSubnets", INTERFACES, |fields| fields.target::<SubnetRef>());
+            fields.keep(&["logicalSubnets"]);
             let addresses = fields.objects("ipConfiguration", INTERFACES, |fields| {
                 fields.keep(&["defaultGateway", "isDhcpEnabled", "networkPrefix"]);
                 let address: IpAddr = fields.optional("ipAddress", Code::InvalidIPAddress)?;

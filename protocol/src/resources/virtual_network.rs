@@ -3,11 +3,14 @@
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
 
 use super::logical_network::refuse_overlaps;
+use super::peering::Peering;
 use crate::read::fields::{Fields, child_path};
-use crate::{Code, Id, Kind, ResourceRef, Severity, SubnetRef, Vni, limits};
+use crate::read::scalar::Scalar;
+use crate::text::quoted;
+use crate::{Code, Id, Kind, ResourceRef, SubnetRef, Vni, limits};
 
 #[derive(Debug)]
 pub struct VirtualNetwork {
@@ -15,6 +18,11 @@ pub struct VirtualNetwork {
     pub address_space: Vec<IpNet>,
     /// In order of identifier.
     pub subnets: Vec<Subnet>,
+    pub peerings: Vec<Peering>,
+    pub dns_servers: Vec<IpAddr>,
+    /// The destinations whose bytes are not billed.
+    pub unbilled: Vec<IpNet>,
+    pub credential: Option<ResourceRef>,
 }
 
 #[derive(Debug)]
@@ -24,6 +32,8 @@ pub struct Subnet {
     /// Always present in a goal; absent before allocation.
     pub vni: Option<Vni>,
     pub acl: Option<ResourceRef>,
+    pub routes: Option<ResourceRef>,
+    pub mirror: Option<ResourceRef>,
     pub encrypted: bool,
     dual_stack: Option<Id>,
 }
@@ -33,12 +43,28 @@ impl VirtualNetwork {
         self.subnets.binary_search_by(|subnet| subnet.id.cmp(id)).ok().map(|index| &self.subnets[index])
     }
 
+    pub fn encrypts(&self) -> bool {
+        self.subnets.iter().any(|subnet| subnet.encrypted)
+    }
+
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        let meets = |own: &IpNet| other.address_space.iter().any(|it| it.contains(own) || own.contains(it));
+        self.address_space.iter().any(meets)
+    }
+
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
-        fields.keep(&["dhcpOptions", "encryptionCredential", "unbilledAddressRanges"]);
-        fields.belongs_in("accessControlList", "subnets");
-        if fields.has_content("virtualNetworkPeerings") {
-            fields.unenforced("virtualNetworkPeerings");
+        let credential = fields.reference("encryptionCredential", Kind::Credentials);
+        let dns_servers =
+            fields.object("dhcpOptions", |fields| Some(super::dns::servers(fields))).unwrap_or_default();
+        let unbilled =
+            fields.list("unbilledAddressRanges", limits::SUBNETS, Code::InvalidUnbilledAddressRange);
+        let unbilled: Vec<_> = unbilled.into_iter().flat_map(|Ranges(prefixes)| prefixes).collect();
+        if unbilled.len() > limits::SUBNETS {
+            let message = format!("has more than the limit of {} prefixes", limits::SUBNETS);
+            fields.error(Code::InvalidUnbilledAddressRange, "unbilledAddressRanges", message);
         }
+        fields.belongs_in("accessControlList", "subnets");
+        let peerings = Peering::read_all(fields);
         if !fields.has_content("logicalNetwork") {
             fields.error(Code::InvalidLogicalNetworkReference, "logicalNetwork", "is missing");
         }
@@ -56,7 +82,44 @@ impl VirtualNetwork {
         subnets.sort_by(|a, b| a.id.cmp(&b.id));
         refuse_overlaps(fields, subnets.iter().map(|subnet| (subnet.prefix, &subnet.id)).collect());
         check_siblings(&subnets, fields);
-        Some(Self { logical_network: logical_network?, address_space, subnets })
+        Some(Self {
+            logical_network: logical_network?,
+            address_space,
+            subnets,
+            peerings,
+            dns_servers,
+            credential,
+            unbilled: IpNet::aggregate(&unbilled),
+        })
+    }
+}
+
+/// Prefixes, addresses and ranges such as `10.0.0.5-10.0.0.9`, with commas between them.
+struct Ranges(Vec<IpNet>);
+
+impl Scalar for Ranges {
+    fn parse(text: &str) -> Result<Self, String> {
+        let mut prefixes = Vec::new();
+        for item in text.split(',').map(str::trim).filter(|item| !item.is_empty()) {
+            let (first, last) = item.split_once('-').unwrap_or((item, item));
+            match (IpNet::parse(item), IpAddr::parse(first.trim()), IpAddr::parse(last.trim())) {
+                _ if prefixes.len() > limits::SUBNETS => break,
+                (Ok(prefix), ..) => prefixes.push(prefix),
+                (_, Ok(IpAddr::V4(first)), Ok(IpAddr::V4(last))) if first <= last => {
+                    prefixes.extend(Ipv4Subnets::new(first, last, 0).map(IpNet::V4))
+                }
+                (_, Ok(IpAddr::V6(first)), Ok(IpAddr::V6(last))) if first <= last => {
+                    prefixes.extend(Ipv6Subnets::new(first, last, 0).map(IpNet::V6))
+                }
+                _ => {
+                    return Err(format!(
+                        "has {}, which is not a prefix, an address or a range",
+                        quoted(item)
+                    ));
+                }
+            }
+        }
+        Ok(Self(prefixes))
     }
 }
 
@@ -93,20 +156,14 @@ impl Subnet {
 
     fn read(id: Id, address_space: &[IpNet], fields: &mut Fields<'_>) -> Option<Self> {
         fields.discard(&["billedEgressBytes", "ipConfigurations", "unbilledEgressBytes"]);
-        for name in ["routeTable", "serviceInsertion"] {
-            if fields.has_content(name) {
-                fields.unenforced(name);
-            }
-        }
+        let routes = fields.reference("routeTable", Kind::RouteTables);
+        let mirror = fields.reference("serviceInsertion", Kind::ServiceInsertions);
         let encrypted = fields.flag("encryptionEnabled");
-        if encrypted {
-            let message = "is not supported by this version of southd, so the subnet's ports are blocked";
-            fields.report(Severity::Unenforced, "encryptionEnabled", message);
-        }
         let vni = fields.optional("virtualSubnetId", Code::InvalidParameterValue);
         let acl = fields.reference("accessControlList", Kind::AccessControlLists);
         let dual_stack =
             fields.object("dualStackSubnet", |fields| fields.target::<SubnetRef>()).map(|other| other.id);
+        fields.keep(&["dualStackSubnet"]);
         let prefix: IpNet = fields.required("addressPrefix", Code::InvalidIPPrefix)?;
         let mut refuse =
             |reason| fields.error(Code::InvalidSubnet, "addressPrefix", format!("{prefix} {reason}"));
@@ -117,7 +174,7 @@ impl Subnet {
         } else if !address_space.is_empty() && !address_space.iter().any(|space| space.contains(&prefix)) {
             refuse("is outside the network's addressSpace");
         }
-        Some(Self { id, prefix, vni, acl, encrypted, dual_stack })
+        Some(Self { id, prefix, vni, acl, routes, mirror, encrypted, dual_stack })
     }
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use crate::Policy;
 use crate::error::Error;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -21,6 +22,10 @@ pub struct Desired {
     pub next_hops: Vec<IpAddr>,
     /// The data path survived a restart, so peers may go on using the routes that they kept.
     pub forwarding_preserved: bool,
+    /// For all our own routes, before export policy.
+    pub med: Option<u32>,
+    /// Where a learned route's next hop must lie for it to be chosen. With None, `Summary::best` stays empty.
+    pub resolvable: Option<Vec<IpNet>>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -35,9 +40,13 @@ pub struct PeerConfig {
     pub hold_time: Duration,
     /// At most 4095 s. Zero turns graceful restart off.
     pub restart_time: Duration,
-    /// How many prefixes the peer may announce, in both families together.
+    /// How many prefixes the peer may announce, in both families together and before import policy.
     pub max_prefixes: u32,
     pub bfd: Option<BfdConfig>,
+    pub import: Policy,
+    pub export: Policy,
+    /// For the family that is not the session's. It wins over `Desired::next_hops`.
+    pub other_next_hop: Option<IpAddr>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -83,6 +92,9 @@ impl PeerConfig {
             restart_time: Duration::from_secs(120),
             max_prefixes: 10_000,
             bfd: None,
+            import: Policy::default(),
+            export: Policy::default(),
+            other_next_hop: None,
         }
     }
 
@@ -118,7 +130,8 @@ impl PeerConfig {
 
     /// Whether a session that was opened with `self` can go on under `other`.
     pub(crate) fn has_same_session(&self, other: &Self) -> bool {
-        let Self { passive, max_prefixes, bfd, .. } = *self;
-        *self == Self { passive, max_prefixes, bfd, ..other.clone() }
+        (self.address, self.asn, self.local_address) == (other.address, other.asn, other.local_address)
+            && (self.hold_time, self.restart_time) == (other.hold_time, other.restart_time)
+            && self.password == other.password
     }
 }

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use ipnet::IpNet;
 use tokio::sync::{mpsc, oneshot, watch};
 
+use crate::chooser::Chooser;
 use crate::neighbor::Neighbor;
 use crate::net::{Closing, Ports};
 use crate::publisher::Publisher;
@@ -32,7 +33,9 @@ struct Engine {
     neighbors: BTreeMap<IpAddr, Neighbor>,
     ports: Ports,
     closing: Vec<Closing>,
+    chooser: Chooser,
     publisher: Publisher,
+    /// Empty until there is a peer.
     buffer: Vec<u8>,
 }
 
@@ -48,8 +51,9 @@ pub async fn run(
         neighbors: BTreeMap::new(),
         ports: Ports::default(),
         closing: Vec::new(),
+        chooser: Chooser::default(),
         publisher: Publisher::new(summary),
-        buffer: vec![0; READ],
+        buffer: Vec::new(),
     };
     loop {
         tokio::select! {
@@ -64,8 +68,7 @@ pub async fn run(
                 engine.apply(latest, Instant::now());
             }
             Some(query) = queries.recv() => {
-                let learned = engine.neighbors.values().map(|neighbor| neighbor.peer.learned()).collect();
-                let _ = query.send(Snapshot { own: engine.own.clone(), learned });
+                let _ = query.send(snapshot(&engine.own, &engine.neighbors));
             }
         }
     }
@@ -73,6 +76,13 @@ pub async fn run(
     // The connections close after this, with no notification, which peers take for a graceful restart.
     for neighbor in engine.neighbors.values_mut() {
         drop(neighbor.end_bfd());
+    }
+}
+
+fn snapshot(own: &Arc<Desired>, neighbors: &BTreeMap<IpAddr, Neighbor>) -> Snapshot {
+    Snapshot {
+        own: own.clone(),
+        learned: neighbors.values().map(|neighbor| neighbor.peer.learned()).collect(),
     }
 }
 
@@ -95,6 +105,12 @@ impl Engine {
                 old.remove(&config.address).unwrap_or_else(|| Neighbor::new(config, &desired, now));
             neighbor.configure(config, &desired, now);
             self.neighbors.insert(config.address, neighbor);
+        }
+        if !self.neighbors.is_empty() {
+            self.buffer.resize(READ, 0);
+        }
+        if desired.resolvable != self.own.resolvable || (desired.resolvable.is_some() && !old.is_empty()) {
+            self.chooser.outdate();
         }
         for neighbor in old.into_values() {
             neighbor.remove(&mut self.closing, now);
@@ -122,7 +138,7 @@ impl Engine {
 
     /// Gives the time by which the next turn is due.
     fn turn(&mut self, context: &mut Context, now: Instant) -> Option<Instant> {
-        let Self { neighbors, ports, closing, buffer, .. } = self;
+        let Self { own, neighbors, ports, closing, chooser, buffer, .. } = self;
         ports.bind(now);
         ports.receive(context, buffer, |packet, from| {
             if let Some(neighbor) = neighbors.get_mut(&from) {
@@ -136,17 +152,28 @@ impl Engine {
         });
         for neighbor in neighbors.values_mut() {
             neighbor.turn(context, buffer, closing, now);
+            if neighbor.peer.take_news() && own.resolvable.is_some() {
+                chooser.outdate();
+            }
         }
         closing.retain_mut(|link| link.linger(context, buffer, now));
         closing.drain(..closing.len().saturating_sub(MAX_CLOSING));
 
-        let errors = ports.problems().chain(neighbors.values().filter_map(Neighbor::problem));
+        let are_warm = neighbors.values().all(|neighbor| neighbor.peer.is_warm());
+        let choose = || if own.resolvable.is_some() { snapshot(own, neighbors).best() } else { Vec::new() };
+        let choice_at = chooser.turn(are_warm, now, choose);
+
+        let errors =
+            ports.problems().map(ToString::to_string).chain(neighbors.values().flat_map(Neighbor::problems));
         let summary = Summary {
             peers: neighbors.values().map(Neighbor::summary).collect(),
-            problems: errors.map(ToString::to_string).chain(self.problems.iter().cloned()).collect(),
+            problems: errors.chain(self.problems.iter().cloned()).collect(),
+            best: chooser.best.clone(),
+            is_warm: chooser.is_warm,
         };
         let held_until = self.publisher.offer(summary, now);
-        let timers = neighbors.values().map(Neighbor::deadline).chain([ports.deadline(), held_until]);
+        let timers =
+            neighbors.values().map(Neighbor::deadline).chain([ports.deadline(), held_until, choice_at]);
         timers.flatten().chain(closing.iter().map(|link| link.deadline)).min()
     }
 }

@@ -2,9 +2,10 @@
 //!
 //! This crate knows no resource and no role. It passes no learned route on, and changes no route of the kernel.
 //!
-//! `wire`, `rib`, `fsm` and `bfd` do no I/O and read no clock. `net` has the sockets, and `engine` joins the two.
+//! `wire`, `policy`, `rib`, `fsm` and `bfd` do no I/O and read no clock. `net` has the sockets, and `engine` joins the two.
 
 mod bfd;
+mod chooser;
 mod config;
 mod engine;
 mod error;
@@ -12,14 +13,18 @@ mod family;
 mod fsm;
 mod neighbor;
 mod net;
+mod policy;
 mod publisher;
 #[cfg(test)]
 mod replay;
 mod rib;
 mod speaker;
+mod statistics;
 mod summary;
 mod wire;
 
 pub use config::{BfdConfig, Desired, Password, PeerConfig};
+pub use policy::{Change, Criterion, Policy, Rule};
 pub use speaker::Speaker;
+pub use statistics::{Messages, Prefixes, Statistics};
 pub use summary::{BfdState, PeerSummary, Route, State, Summary};

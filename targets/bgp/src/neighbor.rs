@@ -34,7 +34,8 @@ struct Bfd {
 
 impl Neighbor {
     pub fn new(config: &PeerConfig, own: &Arc<Desired>, now: Instant) -> Self {
-        let peer = Peer::new(config.clone(), own.clone(), fastrand::u64(..), now);
+        let mut peer = Peer::new(config.clone(), own.clone(), fastrand::u64(..), now);
+        peer.set_calendar(now, SystemTime::now());
         Self {
             address: config.address,
             peer,
@@ -99,6 +100,7 @@ impl Neighbor {
         closing: &mut Vec<Closing>,
         now: Instant,
     ) {
+        self.peer.set_calendar(now, SystemTime::now());
         let mut is_busy = false;
         // Reading comes before the timers, so that a delay of ours is not taken for the peer's silence.
         for (id, link) in &mut self.links {
@@ -166,7 +168,7 @@ impl Neighbor {
         }
     }
 
-    pub fn problem(&self) -> Option<&Error> {
-        self.bfd.as_ref()?.problem.as_ref()
+    pub fn problems(&self) -> impl Iterator<Item = String> {
+        self.bfd.iter().flat_map(|bfd| &bfd.problem).map(Error::to_string).chain(self.peer.problems())
     }
 }

@@ -1,5 +1,6 @@
 //! Decides when a summary is news.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
@@ -21,14 +22,25 @@ impl Publisher {
 
     /// Publishes `summary` if it is news, or says when to offer it again.
     pub fn offer(&mut self, summary: Summary, now: Instant) -> Option<Instant> {
+        self.sender.send_if_modified(|last| {
+            for (old, new) in last.peers.iter_mut().zip(&summary.peers) {
+                if old.address == new.address {
+                    old.statistics = new.statistics;
+                }
+            }
+            false
+        });
         let last = self.sender.borrow();
-        if *last == summary {
+        let is_rest_same = last.problems == summary.problems
+            && last.is_warm == summary.is_warm
+            && (Arc::ptr_eq(&last.best, &summary.best) || last.best == summary.best);
+        if is_rest_same && last.peers == summary.peers {
             return None;
         }
         let is_alike = |(old, new): (&PeerSummary, &PeerSummary)| {
             *old == PeerSummary { received: old.received, ..new.clone() }
         };
-        let only_counts_differ = last.problems == summary.problems
+        let only_counts_differ = is_rest_same
             && last.peers.len() == summary.peers.len()
             && last.peers.iter().zip(&summary.peers).all(is_alike);
         if only_counts_differ {
@@ -48,7 +60,6 @@ impl Publisher {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
     use std::time::SystemTime;
 
     use super::*;
@@ -63,7 +74,7 @@ mod tests {
         let mut offer = |received, state, millis| {
             let peers = vec![PeerSummary { received, state, ..peer.summary(SystemTime::UNIX_EPOCH) }];
             let held = publisher
-                .offer(Summary { peers, problems: Vec::new() }, start + Duration::from_millis(millis));
+                .offer(Summary { peers, ..Summary::default() }, start + Duration::from_millis(millis));
             (reader.borrow_and_update().has_changed(), held)
         };
         assert_eq!(offer(0, State::Established, 0), (true, None));

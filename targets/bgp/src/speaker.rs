@@ -9,6 +9,11 @@ use tokio::sync::{mpsc, oneshot, watch};
 use crate::engine::{self, Query};
 use crate::{Desired, Route, Summary};
 
+/// Nothing on the thread recurses, and a gateway has a speaker for each tenant.
+const STACK: usize = 256 * 1024;
+/// tokio makes room for this many up front, and a speaker has few sockets.
+const EVENTS: usize = 32;
+
 /// It has a thread of its own, so that a busy owner cannot delay keep-alives or BFD.
 ///
 /// Dropping it turns BFD off and closes the sessions with no notification, so peers that do graceful restart keep
@@ -34,17 +39,19 @@ impl Speaker {
     pub fn start() -> io::Result<Self> {
         let (desired, wishes) = watch::channel(Arc::default());
         let (queries, questions) = mpsc::channel(1);
-        let (reports, summary) = watch::channel(Summary::default());
+        let (reports, summary) = watch::channel(Summary { is_warm: true, ..Summary::default() });
         let (started, outcome) = std::sync::mpsc::channel();
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        builder.enable_all().max_io_events_per_tick(EVENTS);
         // The runtime is made on its thread: dropping one inside the caller's own would panic.
-        let run = move || match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        let run = move || match builder.build() {
             Ok(runtime) => {
                 let _ = started.send(Ok(()));
                 runtime.block_on(engine::run(wishes, questions, reports));
             }
             Err(error) => drop(started.send(Err(error))),
         };
-        let thread = std::thread::Builder::new().name("bgp".into()).spawn(run)?;
+        let thread = std::thread::Builder::new().name("bgp".into()).stack_size(STACK).spawn(run)?;
         outcome.recv().map_err(io::Error::other)??;
         Ok(Self { desired, queries, summary, _thread: Joined(Some(thread)) })
     }
@@ -64,10 +71,14 @@ impl Speaker {
     }
 
     pub fn summary(&self) -> Summary {
-        self.summary.borrow().clone()
+        let mut summary = self.summary.borrow().clone();
+        // The thread may not have seen the last `apply` yet, and is warm while it has no peers.
+        let is_known = |address| summary.peers.binary_search_by_key(&address, |peer| peer.address).is_ok();
+        summary.is_warm &= self.desired.borrow().peers.iter().all(|peer| is_known(peer.address));
+        summary
     }
 
-    /// Our own routes and the learned ones, by prefix, and the best of each prefix first.
+    /// Our own routes and the accepted learned ones after policy, by prefix, and the best of each prefix first.
     pub async fn routes(&self) -> Vec<Route> {
         let (query, answer) = oneshot::channel();
         let _ = self.queries.send(query).await;

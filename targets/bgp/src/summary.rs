@@ -1,18 +1,25 @@
 //! What the speaker reports.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use strum::Display;
 
+use crate::Statistics;
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Summary {
     /// In the order of their addresses.
     pub peers: Vec<PeerSummary>,
-    /// Faults that are not one session's, such as a port that cannot be bound.
+    /// Faults that end no session, such as a port that cannot be bound or a route that cannot be sent.
     pub problems: Vec<String>,
+    /// By prefix, the best accepted learned route whose next hop is resolvable, even if we announce the prefix too.
+    pub best: Arc<[Route]>,
+    /// Every peer is established and has sent its whole table, and `best` has taken that in.
+    pub is_warm: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -29,11 +36,14 @@ pub struct PeerSummary {
     pub ipv4: bool,
     pub ipv6: bool,
     pub announced: usize,
-    /// It includes stale routes, and may be a second old.
+    /// It includes stale and refused routes, and may be a second old.
     pub received: usize,
     /// Both sides of the session offered it.
     pub graceful_restart: bool,
     pub bfd: Option<BfdState>,
+    /// Always current, and never a reason to wake the reader.
+    #[serde(skip)]
+    pub statistics: Statistics,
 }
 
 #[derive(Clone, Copy, Debug, Display, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,6 +74,8 @@ pub struct Route {
     pub next_hop: Option<IpAddr>,
     pub as_path: Vec<u32>,
     pub local_preference: Option<u32>,
+    #[serde(default)]
+    pub weight: u32,
     pub med: Option<u32>,
     pub communities: Vec<u32>,
     pub is_best: bool,

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Declares a pinned map. The build reads the TABLE lines of a maps.h to give Rust the same names and types. */
+/* Declares a pinned map. The build reads the TABLE and RING lines of a maps.h to give Rust the same names and types. */
 #pragma once
 #include <linux/bpf.h>
 #include <stdbool.h>
@@ -17,6 +17,13 @@
 		__type(value, value_type);                      \
 		__uint(max_entries, entries);                   \
 		__uint(map_flags, flags);                       \
+	} name SEC(".maps")
+
+/* A queue of `item_type` for the agent. */
+#define RING(name, item_type, bytes)                \
+	struct {                                    \
+		__uint(type, BPF_MAP_TYPE_RINGBUF); \
+		__uint(max_entries, bytes);         \
 	} name SEC(".maps")
 
 /* Makes the compiler forget what it knows of a value, so that the verifier sees the next test of it. */

@@ -7,6 +7,7 @@ mod audit;
 mod map;
 mod object;
 mod parts;
+mod ring;
 mod table;
 mod values;
 
@@ -18,6 +19,7 @@ pub use aya::include_bytes_aligned;
 pub use map::Map;
 pub use object::{Object, Pin, Program, Spec, is_named, unpin_all};
 pub use parts::{alike, parts};
+pub use ring::Ring;
 pub use table::{Outcomes, Reconcile, Row, Table, Writes, flush, row};
 pub use values::{fingerprint, from_ip, now, to_ip};
 

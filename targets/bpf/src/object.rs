@@ -11,21 +11,21 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use aya::maps::{Map as AyaMap, MapData, MapType};
+use aya::maps::{Map as AyaMap, MapData, MapType, RingBuf};
 use aya::programs::{Program as AyaProgram, ProgramError, TestRun, TestRunOptions};
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Pod;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use sha2::{Digest, Sha256};
 
-use crate::{Error, Map};
+use crate::{Error, Map, Ring};
 
 const PIN_PREFIX: &str = "southd-";
 
 /// A map as its C source declares it.
 pub struct Spec<K, V> {
     name: &'static str,
-    layout: &'static str,
+    pub layout: &'static str,
     pub capacity: u32,
     types: PhantomData<(K, V)>,
 }
@@ -109,23 +109,31 @@ impl Object {
         for (name, path) in &pins {
             loader.map_pin_path(name, path.clone());
         }
-        let mut ebpf = loader.load(bytes).map_err(|error| failed("create the BPF maps", &error))?;
-        let mut program_ids = BTreeMap::new();
-        for name in programs {
-            let program = ebpf.program_mut(name).expect("the object has the programs that its crate names");
-            let loaded = match program {
-                AyaProgram::SchedClassifier(program) => program.load(),
-                AyaProgram::Xdp(program) => program.load(),
-                _ => Err(ProgramError::UnexpectedProgramType),
-            };
-            let id = loaded.and_then(|()| Ok(program.info()?.id()));
-            program_ids
-                .insert(*name, id.map_err(|error| failed(format!("load the BPF program {name}"), &error))?);
-        }
-        Ok(Self { ebpf, program_ids, directory: directory.map(Path::to_owned), pins })
+        let ebpf = loader.load(bytes).map_err(|error| failed("create the BPF maps", &error))?;
+        let mut object =
+            Self { ebpf, program_ids: BTreeMap::new(), directory: directory.map(Path::to_owned), pins };
+        programs.iter().try_for_each(|name| object.load_program(name))?;
+        Ok(object)
     }
 
-    /// One of the programs that `load` was given.
+    /// Loads one more of the object's programs, unless it is loaded.
+    pub fn load_program(&mut self, name: &'static str) -> Result<(), Error> {
+        if self.program_ids.contains_key(name) {
+            return Ok(());
+        }
+        let program = self.ebpf.program_mut(name).expect("the object has the programs that its crate names");
+        let loaded = match program {
+            AyaProgram::SchedClassifier(program) => program.load(),
+            AyaProgram::Xdp(program) => program.load(),
+            _ => Err(ProgramError::UnexpectedProgramType),
+        };
+        let id = loaded.and_then(|()| Ok(program.info()?.id()));
+        self.program_ids
+            .insert(name, id.map_err(|error| failed(format!("load the BPF program {name}"), &error))?);
+        Ok(())
+    }
+
+    /// One of the programs that have been loaded.
     fn loaded(&self, name: &str) -> &AyaProgram {
         self.ebpf.program(name).expect("`load` loaded it")
     }
@@ -173,7 +181,8 @@ impl Object {
                 AyaMap::Array(data)
                 | AyaMap::HashMap(data)
                 | AyaMap::LpmTrie(data)
-                | AyaMap::LruHashMap(data),
+                | AyaMap::LruHashMap(data)
+                | AyaMap::RingBuf(data),
             ) => (data, false),
             Some(AyaMap::PerCpuArray(data) | AyaMap::PerCpuHashMap(data)) => (data, true),
             _ => unreachable!("the map {name} is declared in the object, with one of these types"),
@@ -199,6 +208,15 @@ impl Object {
         let fd = data.fd().as_fd().try_clone_to_owned().map_err(|error| failed(action(), &error))?;
         // SAFETY: the sizes are the kernel's own, as checked above.
         Ok(unsafe { Map::new(spec.name, fd, info.max_entries(), copies) })
+    }
+
+    pub fn ring<T>(&self, spec: &Spec<(), T>) -> Result<Ring<T>, Error> {
+        let open = || -> Result<_, Box<dyn std::error::Error>> {
+            let data = MapData::from_fd(self.data(spec.name).0.fd().as_fd().try_clone_to_owned()?)?;
+            Ok(RingBuf::try_from(AyaMap::RingBuf(data))?)
+        };
+        let ring = open().map_err(|error| failed(format!("open the {} queue", spec.name), &*error))?;
+        Ok(Ring(ring, PhantomData))
     }
 
     /// Pins again the maps whose pins are gone, and says how many there were.

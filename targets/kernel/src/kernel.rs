@@ -1,5 +1,8 @@
 //! What the kernel has, and the one step that changes it.
 
+mod devices;
+mod sealing;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -11,7 +14,10 @@ use rtnetlink::LinkUnspec;
 use crate::filter::{self, Attached, Found};
 use crate::netlink::Netlink;
 use crate::watch::{Stale, Watch};
-use crate::{Annex, Error, Hooks, Link, Program, SERVICE_NAME, TUNNEL_NAME, link, route, tunnel, xdp};
+use crate::{
+    Annex, Error, Hooks, Link, Program, Route, SHAPER_NAMES, Seal, Shape, TUNNEL_NAME, is_own_link, link,
+    promiscuous, route, shape, speed, xdp,
+};
 
 /// Past this many changed links, one dump is cheaper than a request for each.
 const MANY_LINKS: usize = 64;
@@ -26,6 +32,14 @@ pub struct Desired<'a> {
     pub xdp: Option<(u32, Program<'a>)>,
     /// By interface index.
     pub links: BTreeMap<u32, Hooks<'a>>,
+    /// Whether there should be a shaper, with its queues and the programs of its far end.
+    pub shaper: Option<(&'a Shape, Hooks<'a>)>,
+    /// What other links may send, by their indexes.
+    pub shapes: BTreeMap<u32, Shape>,
+    pub promiscuous: Option<u32>,
+    pub routes: BTreeSet<Route>,
+    /// Whether there should be a way into IPsec.
+    pub seal: Option<Seal>,
     /// Only gives programs to links that have none: nothing is replaced or removed.
     pub is_partial: bool,
 }
@@ -35,7 +49,11 @@ pub struct Desired<'a> {
 pub struct Outcomes {
     pub tunnel: Option<String>,
     pub annex: Option<String>,
+    pub shaper: Option<String>,
+    pub seal: Option<String>,
     pub links: BTreeMap<u32, String>,
+    pub shapes: BTreeMap<u32, String>,
+    pub routes: Vec<String>,
 }
 
 pub struct Kernel {
@@ -50,6 +68,12 @@ pub struct Kernel {
     routes: BTreeMap<IpAddr, bool>,
     /// What this process last wrote, to tell a repair from a change.
     written: BTreeMap<u32, Attached>,
+    /// For the links that have been shaped: their classes, if those have been read since their last event.
+    shapes: BTreeMap<u32, Option<shape::Held>>,
+    /// The routes that were last made whole, and whether they may have changed since.
+    own_routes: Option<(BTreeSet<Route>, bool)>,
+    speed: Option<(u32, Option<u32>)>,
+    sealed: sealing::Made,
     had_tunnel: bool,
     /// With the index of the link to it.
     annex: Option<(Arc<Annex>, u32)>,
@@ -74,6 +98,10 @@ impl Kernel {
             attached: BTreeMap::new(),
             routes: BTreeMap::new(),
             written: BTreeMap::new(),
+            shapes: BTreeMap::new(),
+            own_routes: None,
+            speed: None,
+            sealed: None,
             had_tunnel: false,
             annex: None,
             is_own_xdp,
@@ -100,6 +128,18 @@ impl Kernel {
     /// The annex, and the index of the link to it.
     pub fn annex(&self) -> Option<&(Arc<Annex>, u32)> {
         self.annex.as_ref()
+    }
+
+    /// The end of the shaper that takes packets.
+    pub fn shaper(&self) -> Option<&Link> {
+        self.link_named(SHAPER_NAMES[0])
+    }
+
+    /// In Mbit/s, if the link's driver knows it.
+    pub fn speed_of(&mut self, name: &str) -> Option<u32> {
+        let index = self.link_named(name)?.index;
+        self.speed.take_if(|(known, _)| *known != index);
+        self.speed.get_or_insert_with(|| (index, speed::read(name))).1
     }
 
     /// The addresses that packets can be sent from, each with its link's index.
@@ -159,6 +199,9 @@ impl Kernel {
         }
         if stale.addresses || !stale.links.is_empty() {
             self.routes.clear();
+            self.speed = None;
+            self.own_routes.iter_mut().for_each(|(routes, is_stale)| *is_stale = !routes.is_empty());
+            self.sealed.iter_mut().for_each(|(seal, is_stale)| *is_stale = seal.is_some());
         }
         if stale.addresses {
             self.addresses = link::addresses(&self.netlink).await?;
@@ -168,6 +211,8 @@ impl Kernel {
             !stale.all_filters && !stale.filters.contains(index) && !stale.links.contains(index)
         };
         self.attached.retain(|index, _| self.links.contains_key(index) && is_fresh(index));
+        self.shapes.retain(|index, _| self.links.contains_key(index));
+        self.shapes.iter_mut().filter(|(index, _)| !is_fresh(index)).for_each(|(_, held)| *held = None);
         self.written.retain(|index, _| self.links.contains_key(index));
         Ok(())
     }
@@ -178,75 +223,71 @@ impl Kernel {
         if !desired.is_partial {
             outcomes.tunnel = self.apply_tunnel(desired.tunnel).await.err().map(|error| error.to_string());
             outcomes.annex = self.apply_annex(desired.annex).await.err().map(|error| error.to_string());
+            outcomes.shaper = self.apply_shaper(desired.shaper).await.err().map(|error| error.to_string());
+            outcomes.routes =
+                self.apply_routes(&desired.routes).await.unwrap_or_else(|error| vec![error.to_string()]);
         }
-        let others = self.links().filter(|link| link.name != TUNNEL_NAME && link.name != SERVICE_NAME);
+        let others = self.links().filter(|link| !is_own_link(&link.name));
         for index in others.map(|link| link.index).collect::<Vec<_>>() {
             let hooks = desired.links.get(&index).copied().unwrap_or_default();
             let mut result = self.apply_hooks(index, hooks, desired.is_partial).await;
             if result.is_ok() && !desired.is_partial {
                 result =
                     self.apply_xdp(index, desired.xdp.filter(|xdp| xdp.0 == index).map(|xdp| xdp.1)).await;
+                if let Some(link) = self.links.get_mut(&index) {
+                    result = result
+                        .and(promiscuous::set(&self.netlink, link, desired.promiscuous == Some(index)).await);
+                }
+                let shaped = self.apply_shape(index, desired.shapes.get(&index)).await;
+                outcomes.shapes.extend(
+                    shaped.err().filter(|error| !error.is_gone()).map(|error| (index, error.to_string())),
+                );
             }
             match result {
                 Err(error) if !error.is_gone() => outcomes.links.extend([(index, error.to_string())]),
                 _ => {}
             }
         }
+        if !desired.is_partial {
+            outcomes.seal = self.apply_seal(desired.seal).await.err().map(|error| error.to_string());
+        }
         outcomes
     }
 
-    async fn apply_tunnel(&mut self, hooks: Option<Hooks<'_>>) -> Result<(), Error> {
-        let had_tunnel = std::mem::take(&mut self.had_tunnel);
-        if let Some(link) = self.link_named(TUNNEL_NAME).filter(|link| !link.is_tunnel || hooks.is_none()) {
-            let index = link.index;
-            link::delete(&self.netlink, index).await?;
-            self.links.remove(&index);
+    async fn apply_routes(&mut self, wanted: &BTreeSet<Route>) -> Result<Vec<String>, Error> {
+        let (is_same, is_stale) =
+            self.own_routes.take().map_or((false, true), |(made, stale)| (made == *wanted, stale));
+        if is_stale || !is_same {
+            let (refused, changed) = route::apply(wanted).await?;
+            self.repairs += if is_same { changed } else { 0 };
+            self.routes.clear();
+            let explain = |(route, cause): (&Route, _)| {
+                format!("{} via {}: {cause}", route.destination, route.next_hop)
+            };
+            if !refused.is_empty() {
+                return Ok(refused.iter().map(explain).collect());
+            }
         }
-        let Some(hooks) = hooks else { return Ok(()) };
-        if self.tunnel().is_none() {
-            tunnel::create(&self.netlink).await?;
-            self.distrust();
-            self.refresh().await?;
-        }
-        let link = self.tunnel().ok_or_else(|| Error::NoLink(TUNNEL_NAME.into()))?;
-        let (index, is_up) = (link.index, link.is_up);
-        self.apply_hooks(index, hooks, false).await?;
-        if !is_up {
-            link::raise(&self.netlink, index).await.map_err(tunnel::taken)?;
-            self.links.entry(index).and_modify(|link| link.is_up = true);
-            self.repairs += u64::from(had_tunnel);
-        }
-        self.had_tunnel = true;
-        Ok(())
+        self.own_routes = Some((wanted.clone(), false));
+        Ok(Vec::new())
     }
 
-    async fn apply_annex(&mut self, wanted: Option<(&[IpNet], Hooks<'_>)>) -> Result<(), Error> {
-        let found = self.link_named(SERVICE_NAME).map(|link| link.index);
-        if self.annex.take_if(|(_, index)| wanted.is_none() || Some(*index) != found).is_some() {
-            self.repairs += u64::from(wanted.is_some());
+    async fn apply_shape(&mut self, index: u32, wanted: Option<&Shape>) -> Result<(), Error> {
+        let may_be_shaped =
+            self.shapes.contains_key(&index) || self.links.get(&index).is_some_and(|link| link.has_htb);
+        if wanted.is_none() && !may_be_shaped {
+            return Ok(());
         }
-        // That of an agent before this one may be going away by itself.
-        if let Some(index) = found.filter(|_| self.annex.is_none()) {
-            link::delete(&self.netlink, index)
-                .await
-                .or_else(|error| if error.is_gone() { Ok(()) } else { Err(error) })?;
-            self.links.remove(&index);
-        }
-        let Some((addresses, hooks)) = wanted else { return Ok(()) };
-        let made = match self.annex.take() {
-            Some((annex, _)) => annex,
-            None => {
-                let annex = Annex::create(&self.netlink, addresses).await?;
-                self.distrust();
-                self.refresh().await?;
-                Arc::new(annex)
-            }
+        let held = match self.shapes.insert(index, None).flatten() {
+            Some(held) => held,
+            None => shape::read(&self.netlink, index).await?,
         };
-        let link = self.link_named(SERVICE_NAME).ok_or_else(|| Error::NoLink(SERVICE_NAME.into()))?;
-        let (index, is_up) = (link.index, link.is_up);
-        self.annex = Some((made, index));
-        self.apply_hooks(index, hooks, false).await?;
-        if is_up { Ok(()) } else { link::raise(&self.netlink, index).await }
+        let wanted = wanted.map(Shape::held).unwrap_or_default();
+        if held != wanted {
+            shape::write(&self.netlink, index, &held, &wanted).await?;
+        }
+        self.shapes.insert(index, Some(wanted));
+        Ok(())
     }
 
     async fn apply_xdp(&mut self, index: u32, wanted: Option<Program<'_>>) -> Result<(), Error> {

@@ -1,14 +1,22 @@
-//! Links, qdiscs, tc filters and XDP programs, over rtnetlink.
+//! Links, namespaces, routes, qdiscs, tc filters and XDP programs, over rtnetlink.
 //!
-//! This crate knows no resource and no role. It changes only its own devices, its own programs,
-//! and the alias of a link when asked to.
+//! This crate knows no resource and no role. It changes only its own devices, routes, qdiscs and programs,
+//! and the alias or the promiscuous mode of a link when asked to.
 
+mod address;
 mod annex;
+mod enclave;
 mod filter;
 mod kernel;
 mod link;
+mod namespace;
 mod netlink;
+mod promiscuous;
 mod route;
+mod seal;
+mod shape;
+mod shaper;
+mod speed;
 mod tunnel;
 mod watch;
 mod xdp;
@@ -16,11 +24,24 @@ mod xdp;
 use std::io;
 
 pub use annex::{Annex, SERVICE_NAME};
+pub use enclave::{
+    Device, Enclave, Enclaves, Faults, INSIDE, PORT_PREFIX, Path, Reading, WAY_PREFIX, Way, is_named,
+};
 pub use filter::{Hooks, Program};
 pub use kernel::{Desired, Kernel, Outcomes, set_alias};
-pub use link::{Link, LinkKind};
+pub use link::{Link, LinkKind, Traffic};
+pub use namespace::Namespace;
+pub use route::Route;
+pub use seal::{SEAL_ID, SEAL_MARK, SEAL_NAME, Seal};
+pub use shape::{CLASSES, Class, Shape, class_id};
+pub use shaper::SHAPER_NAMES;
 pub use tunnel::{TUNNEL_NAME, VXLAN_PORT};
 pub use xdp::{Xdp, XdpMode};
+
+/// Whether this is the name of a device that southd makes.
+pub fn is_own_link(name: &str) -> bool {
+    [TUNNEL_NAME, SERVICE_NAME, SEAL_NAME].contains(&name) || SHAPER_NAMES.contains(&name)
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -32,12 +53,28 @@ pub enum Error {
         "it has an `ingress` qdisc, which has no egress hook; remove that with `tc qdisc del dev NAME ingress`"
     )]
     IngressQdisc,
+    #[error("it has another root qdisc; remove that with `tc qdisc del dev NAME root`")]
+    RootQdisc,
     #[error("UDP port {VXLAN_PORT} is taken by another VXLAN device or socket; remove that")]
     PortTaken,
     #[error("another XDP program is attached; remove that")]
     XdpTaken,
+    #[error("the uplink lacks the filter that keeps clear text in")]
+    Unguarded,
+    #[error(
+        "a routing rule before priority {}, or a route in table {}, leads marked packets past {SEAL_NAME}; remove that",
+        seal::PRIORITY,
+        seal::TABLE
+    )]
+    Diverted,
     #[error("cannot make a network namespace: {0}; that needs CAP_SYS_ADMIN")]
     Namespace(io::Error),
+    #[error("{0}: {1}")]
+    About(ipnet::IpNet, Box<Error>),
+    #[error("this kernel lacks the module {0}; install or load it")]
+    NoModule(&'static str),
+    #[error("{0} is in use by another connection or device on this machine")]
+    Taken(String),
 }
 
 impl Error {

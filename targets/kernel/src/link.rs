@@ -7,12 +7,12 @@ use netlink_packet_route::RouteNetlinkMessage::{
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope};
 use netlink_packet_route::link::{
     AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, LinkAttribute, LinkExtentMask, LinkFlags,
-    LinkInfo, LinkLayerType, LinkMessage,
+    LinkInfo, LinkLayerType, LinkMessage, Prop,
 };
 use rtnetlink::LinkUnspec;
 
 use crate::netlink::Netlink;
-use crate::{Error, Xdp, tunnel, xdp};
+use crate::{Error, Xdp, promiscuous, tunnel, xdp};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum LinkKind {
@@ -35,7 +35,21 @@ pub struct Link {
     pub has_carrier: bool,
     /// A veth whose other end is in another namespace.
     pub has_peer: bool,
+    pub(crate) traffic: Traffic,
     pub(crate) is_tunnel: bool,
+    pub(crate) has_htb: bool,
+    pub(crate) is_promiscuous: bool,
+    /// Whether southd made it so.
+    pub(crate) is_marked: bool,
+}
+
+/// A link's counts. Errors are among the drops.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    pub dropped_in: u64,
+    pub dropped_out: u64,
 }
 
 impl Link {
@@ -44,11 +58,24 @@ impl Link {
         let (is_up, has_carrier) =
             (header.flags.contains(LinkFlags::Up), header.flags.contains(LinkFlags::LowerUp));
         let mut link = Self { index: header.index, is_up, has_carrier, ..Self::default() };
+        link.is_promiscuous = header.flags.contains(LinkFlags::Promisc);
         let mut reaches_out = false;
         for attribute in attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name,
                 LinkAttribute::IfAlias(alias) => link.alias = alias,
+                LinkAttribute::Qdisc(kind) => link.has_htb = kind == "htb",
+                LinkAttribute::PropList(names) => {
+                    link.is_marked = names.contains(&Prop::AltIfName(promiscuous::MARK.into()))
+                }
+                LinkAttribute::Stats64(counts) => {
+                    link.traffic = Traffic {
+                        bytes_in: counts.rx_bytes,
+                        bytes_out: counts.tx_bytes,
+                        dropped_in: counts.rx_dropped + counts.rx_errors,
+                        dropped_out: counts.tx_dropped + counts.tx_errors,
+                    }
+                }
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu,
                 LinkAttribute::Address(mac) => link.mac = mac.try_into().unwrap_or_default(),
                 LinkAttribute::Xdp(attributes) => link.xdp = xdp::parse(&attributes),
@@ -82,11 +109,30 @@ fn query(index: u32) -> LinkMessage {
 }
 
 pub(crate) async fn all(netlink: &Netlink) -> Result<Vec<Link>, Error> {
-    Ok(netlink.dump("list the links", GetLink(query(0))).await?.into_iter().filter_map(Link::parse).collect())
+    list(netlink, query(0)).await
+}
+
+/// The same with their `traffic`.
+pub(crate) async fn all_counted(netlink: &Netlink) -> Result<Vec<Link>, Error> {
+    list(netlink, LinkMessage::default()).await
+}
+
+async fn list(netlink: &Netlink, query: LinkMessage) -> Result<Vec<Link>, Error> {
+    Ok(netlink.dump("list the links", GetLink(query)).await?.into_iter().filter_map(Link::parse).collect())
 }
 
 pub(crate) async fn get(netlink: &Netlink, index: u32) -> Result<Option<Link>, Error> {
-    match netlink.request("read a link", GetLink(query(index)), 0).await {
+    one(netlink, query(index)).await
+}
+
+pub(crate) async fn named(netlink: &Netlink, name: &str) -> Result<Option<Link>, Error> {
+    let mut message = query(0);
+    message.attributes.push(LinkAttribute::IfName(name.into()));
+    one(netlink, message).await
+}
+
+async fn one(netlink: &Netlink, query: LinkMessage) -> Result<Option<Link>, Error> {
+    match netlink.request("read a link", GetLink(query), 0).await {
         Err(error) if error.is_gone() => Ok(None),
         answers => Ok(answers?.into_iter().find_map(Link::parse)),
     }
@@ -126,4 +172,11 @@ pub(crate) async fn raise(netlink: &Netlink, index: u32) -> Result<(), Error> {
 
 pub(crate) async fn delete(netlink: &Netlink, index: u32) -> Result<(), Error> {
     netlink.change("delete a device", DelLink(LinkUnspec::new_with_index(index).build()), 0).await
+}
+
+pub(crate) async fn delete_named(netlink: &Netlink, name: &str) -> Result<(), Error> {
+    match netlink.change("delete a device", DelLink(LinkUnspec::new_with_name(name).build()), 0).await {
+        Err(error) if error.is_gone() => Ok(()),
+        result => result,
+    }
 }

@@ -1,5 +1,6 @@
 //! One request and its answers.
 
+use std::cell::Cell;
 use std::io;
 
 use futures_util::StreamExt;
@@ -7,17 +8,29 @@ use netlink_packet_route::RouteNetlinkMessage;
 use rtnetlink::packet_core::{
     NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
 };
+use rtnetlink::sys::AsyncSocket;
 
 use crate::Error;
 
-pub(crate) struct Netlink(rtnetlink::Handle);
+/// With the number of changes that it has made.
+pub(crate) struct Netlink(rtnetlink::Handle, Cell<u64>);
 
 impl Netlink {
     pub(crate) fn open() -> Result<Self, Error> {
-        let (connection, handle, _) = rtnetlink::new_connection()
-            .map_err(|source| Error::Netlink { action: "open a netlink socket", source })?;
+        Self::open_with(false)
+    }
+
+    /// On a strict socket, a dump gives only what matches the request's header.
+    pub(crate) fn open_with(is_strict: bool) -> Result<Self, Error> {
+        let failed = |source| Error::Netlink { action: "open a netlink socket", source };
+        let (mut connection, handle, _) = rtnetlink::new_connection().map_err(failed)?;
+        connection.socket_mut().socket_mut().set_netlink_get_strict_chk(is_strict).map_err(failed)?;
         tokio::spawn(connection);
-        Ok(Self(handle))
+        Ok(Self(handle, Cell::new(0)))
+    }
+
+    pub(crate) fn changes(&self) -> u64 {
+        self.1.get()
     }
 
     /// The answers, and whether they are of one moment.
@@ -47,7 +60,7 @@ impl Netlink {
         message: RouteNetlinkMessage,
         flags: u16,
     ) -> Result<(), Error> {
-        self.request(action, message, flags).await.map(drop)
+        self.request(action, message, flags).await.map(|_| self.1.update(|count| count + 1))
     }
 
     pub(crate) async fn request(

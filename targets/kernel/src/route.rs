@@ -1,11 +1,17 @@
-//! Asking the kernel where it would send a packet.
+//! southd's own routes, and asking the kernel where it would send a packet.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use netlink_packet_route::AddressFamily;
-use netlink_packet_route::RouteNetlinkMessage::GetRoute;
-use netlink_packet_route::route::{RouteAttribute, RouteMessage};
+use netlink_packet_route::RouteNetlinkMessage::{DelRoute, GetRoute, NewRoute};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteType,
+};
+use rtnetlink::packet_core::{NLM_F_APPEND, NLM_F_CREATE};
 
+use crate::Error;
 use crate::netlink::Netlink;
 
 /// The kernel answers with an error if it has no route, or one that discards.
@@ -15,4 +21,88 @@ pub(crate) async fn exists(netlink: &Netlink, to: IpAddr) -> bool {
     (message.header.address_family, message.header.destination_prefix_length) = (family, bits);
     message.attributes.push(RouteAttribute::Destination(to.into()));
     netlink.request("look up a route", GetRoute(message), 0).await.is_ok()
+}
+
+/// A route of the main table with this protocol is southd's.
+pub(crate) const PROTOCOL: u8 = 83;
+/// It is high, so that the operator's own route to the same prefix wins.
+const METRIC: u32 = 8300;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Route {
+    pub destination: IpNet,
+    pub next_hop: IpAddr,
+}
+
+pub(crate) fn plain(address: &RouteAddress) -> Option<IpAddr> {
+    match address {
+        RouteAddress::Inet(address) => Some(IpAddr::from(*address)),
+        RouteAddress::Inet6(address) => Some(IpAddr::from(*address)),
+        _ => None,
+    }
+}
+
+pub(crate) fn own(is_ipv4: bool) -> RouteMessage {
+    let mut message = RouteMessage::default();
+    message.header.address_family = crate::address::family(is_ipv4);
+    (message.header.protocol, message.header.table) =
+        (RouteProtocol::from(PROTOCOL), RouteHeader::RT_TABLE_MAIN);
+    message.header.kind = RouteType::Unicast;
+    message
+}
+
+impl Route {
+    fn message(self) -> RouteMessage {
+        let mut message = own(self.next_hop.is_ipv4());
+        message.header.destination_prefix_length = self.destination.prefix_len();
+        message.attributes = vec![
+            RouteAttribute::Destination(self.destination.network().into()),
+            RouteAttribute::Gateway(self.next_hop.into()),
+            RouteAttribute::Priority(METRIC),
+        ];
+        message
+    }
+
+    fn parse(message: &RouteMessage) -> Option<Self> {
+        let (mut destination, mut next_hop) = (None, None);
+        for attribute in &message.attributes {
+            match attribute {
+                RouteAttribute::Destination(address) => destination = plain(address),
+                RouteAttribute::Gateway(address) => next_hop = plain(address),
+                RouteAttribute::Priority(metric) if *metric != METRIC => return None,
+                _ => {}
+            }
+        }
+        // A default route has no destination, and any address of its family will do.
+        let destination =
+            IpNet::new(destination.or(next_hop)?, message.header.destination_prefix_length).ok()?;
+        let route = Self { destination: destination.trunc(), next_hop: next_hop? };
+        (u8::from(message.header.protocol) == PROTOCOL).then_some(route)
+    }
+}
+
+/// Makes southd's routes those `wanted`. Gives those that the kernel refused, and how many it changed.
+pub(crate) async fn apply(wanted: &BTreeSet<Route>) -> Result<(BTreeMap<Route, String>, u64), Error> {
+    let (netlink, mut held) = (Netlink::open_with(true)?, BTreeSet::new());
+    for is_ipv4 in [true, false] {
+        let answers = match netlink.dump("list the routes", GetRoute(own(is_ipv4))).await {
+            // The table is made with its first route.
+            Err(error) if error.errno() == Some(nix::libc::ENOENT) => Vec::new(),
+            answers => answers?,
+        };
+        held.extend(
+            answers.iter().filter_map(|it| if let NewRoute(route) = it { Route::parse(route) } else { None }),
+        );
+    }
+    for route in held.difference(wanted) {
+        netlink.change("remove a route", DelRoute(route.message()), 0).await?;
+    }
+    let mut refused = BTreeMap::new();
+    for route in wanted.difference(&held) {
+        let added =
+            netlink.change("add the route", NewRoute(route.message()), NLM_F_CREATE | NLM_F_APPEND).await;
+        refused.extend(added.err().map(|error| (*route, error.to_string())));
+    }
+    let changed = held.symmetric_difference(wanted).count() - refused.len();
+    Ok((refused, changed as u64))
 }

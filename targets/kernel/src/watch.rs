@@ -36,7 +36,9 @@ impl Stale {
                 | DelTrafficFilter(tc)
                 | NewQueueDiscipline(tc)
                 | DelQueueDiscipline(tc)
-                | DelTrafficChain(tc),
+                | DelTrafficChain(tc)
+                | NewTrafficClass(tc)
+                | DelTrafficClass(tc),
             ) => {
                 self.filters.insert(tc.header.index.cast_unsigned());
             }

@@ -19,6 +19,8 @@ enum drop {
 
 struct config {
 	__u32 tunnel_ifindex;
+	__u32 uplink_ifindex;
+	__u32 uses_nvgre;
 	/* The uplink's. */
 	__u32 mtu;
 	__u32 is_native;

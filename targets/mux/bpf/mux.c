@@ -3,6 +3,7 @@
  * The MUX. XDP chooses every packet's back end, and sends most of them itself. It leaves to a tc program
  * those that need the kernel: for a route or a neighbour, to be fragmented, or to be answered.
  */
+#include "bpf/include/nvgre.h"
 #include "bpf/include/reply.h"
 #include "steer.h"
 #include "wrap.h"
@@ -84,7 +85,7 @@ int southd_mux(struct xdp_md *frame)
 		return XDP_DROP;
 	}
 	/* A small fragment must not overtake a large one. */
-	if (ip.part != WHOLE || length - ETH_HLEN + overhead(&backend->host) > config->mtu || may_be_merged(&ip, config))
+	if (ip.part != WHOLE || length - ETH_HLEN + overhead(&backend->host, config) > config->mtu || may_be_merged(&ip, config))
 		return XDP_PASS;
 
 	struct next_hop *hop = find_next_hop(&backend->host);
@@ -132,10 +133,10 @@ int by_kernel(struct __sk_buff *skb)
 		return TC_ACT_SHOT;
 	}
 
-	__u32 mtu = config->mtu - overhead(&backend->host);
+	__u32 mtu = config->mtu - overhead(&backend->host, config);
 
-	/* Where the sender allows it, the kernel fragments the outer packet. It does so only for IPv4. */
-	if (wire_length(skb, &packet) > mtu && !(packet.ip.may_fragment && is_ipv4(&backend->host))) {
+	/* Where the sender allows it, the kernel fragments the outer packet. It does so only for VXLAN in IPv4. */
+	if (wire_length(skb, &packet) > mtu && !(packet.ip.may_fragment && is_ipv4(&backend->host) && !config->uses_nvgre)) {
 		count_drop(&tally, DROP_TOO_BIG);
 		if (!turn_into_error(skb, &packet, &config->mac, &packet.ip.destination, too_big(&packet.ip, mtu)))
 			return TC_ACT_SHOT;
@@ -145,6 +146,15 @@ int by_kernel(struct __sk_buff *skb)
 		return bpf_redirect(config->tunnel_ifindex, 0);
 	count_drop(&tally, drop);
 	return TC_ACT_SHOT;
+}
+
+/* The tunnel's egress, where NVGRE is in use. */
+SEC("classifier")
+int to_tunnel(struct __sk_buff *skb)
+{
+	struct config *config = get_config();
+
+	return config && wrap_in_nvgre(skb) == WRAPPED ? bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0) : TC_ACT_SHOT;
 }
 
 /* The tunnel's ingress: nothing that comes by it is for a MUX. */

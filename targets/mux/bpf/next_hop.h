@@ -38,7 +38,8 @@ int learn_next_hop(struct __sk_buff *skb)
 {
 	struct packet packet = {};
 
-	if (parse(skb, &packet) || packet.ip.protocol != IPPROTO_UDP || packet.ip.destination_port != bpf_htons(VXLAN_PORT))
+	if (parse(skb, &packet) || (packet.ip.protocol != IPPROTO_GRE &&
+				    (packet.ip.protocol != IPPROTO_UDP || packet.ip.destination_port != bpf_htons(VXLAN_PORT))))
 		return TC_ACT_UNSPEC;
 
 	struct next_hop *hop = bpf_map_lookup_elem(&next_hops, &packet.ip.destination);

@@ -23,6 +23,9 @@ pub enum Hook {
     ToUplink,
     #[strum(serialize = "discard")]
     FromTunnel,
+    /// Only for NVGRE.
+    #[strum(serialize = "to_tunnel")]
+    ToTunnel,
 }
 
 /// What a program did with a frame in a test run.

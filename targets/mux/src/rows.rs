@@ -32,6 +32,8 @@ impl<O: Clone + PartialEq> Rows<O> {
     fn add_machine(&mut self, machine: &Machine<O>, is_native: bool) {
         let config = config {
             tunnel_ifindex: machine.tunnel_ifindex.unwrap_or(0),
+            uplink_ifindex: machine.uplink_ifindex.unwrap_or(0),
+            uses_nvgre: machine.uses_nvgre.into(),
             mtu: machine.mtu,
             is_native: is_native.into(),
             source4: machine.source4.map(to_ip).unwrap_or_default(),

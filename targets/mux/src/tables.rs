@@ -21,6 +21,8 @@ pub struct Tables<O> {
 pub struct Machine<O> {
     pub owner: O,
     pub tunnel_ifindex: Option<u32>,
+    pub uplink_ifindex: Option<u32>,
+    pub uses_nvgre: bool,
     /// The uplink's.
     pub mtu: u32,
     pub mac: [u8; 6],

@@ -4,22 +4,23 @@
  * gives the set of rules that accept it; the lowest bit of the five sets' intersection is the rule.
  */
 #pragma once
-#include "bpf/include/packet.h"
-#include "maps.h"
+#include "audit.h"
+#include "passage.h"
 
 #define PAGE_RULES (PAGE_WORDS * 64)
 #define NO_MATCH (-1)
 #define INCOMPLETE (-2)
 
-/* A connection's first packet, as rules see it. */
-struct question {
-	struct ip source;
-	struct ip destination;
-	__be16 source_port;
-	__be16 destination_port;
-	__u8 protocol;
-	__u8 has_ports;
-};
+/* Asks about `ip`, or about the packet that it answers. */
+static __always_inline void pose(struct question *question, const struct datagram *ip, bool is_reply)
+{
+	question->source = is_reply ? ip->destination : ip->source;
+	question->destination = is_reply ? ip->source : ip->destination;
+	question->source_port = is_reply ? ip->destination_port : ip->source_port;
+	question->destination_port = is_reply ? ip->source_port : ip->destination_port;
+	question->protocol = ip->protocol;
+	question->has_ports = ip->kind == HAS_PORTS;
+}
 
 static __always_inline struct rule_set *by_address(struct class_key *key, enum dimension ipv4, const struct ip *ip)
 {
@@ -74,8 +75,8 @@ __noinline int match_page(__u64 acl, __u32 page, const struct question *q)
 	return NO_MATCH;
 }
 
-/* One ACL's verdict. It fails closed while the ACL is not whole in the maps. */
-__noinline int classify(__u64 id, const struct question *question)
+/* One ACL's verdict, and its rule for a caller that wants it. It fails closed while the ACL is not whole in the maps. */
+__noinline int classify(__u64 id, const struct question *question, struct rule *deciding)
 {
 	struct acl *acl = bpf_map_lookup_elem(&acls, &id);
 
@@ -106,10 +107,12 @@ __noinline int classify(__u64 id, const struct question *question)
 
 	if (hit)
 		__sync_fetch_and_add(hit, 1);
+	if (deciding)
+		*deciding = *rule;
 	return rule->denies ? denial : PASS;
 }
 
-/* Rules name a NIC by its configured address; its link-local one must not be a way around them. */
+/* Rules and routes name a NIC by its configured address; its link-local one must not be a way around them. */
 static __always_inline void see_through_link_local(__u64 network, struct ip *ip)
 {
 	struct endpoint *endpoint = is_link_local(ip) ? find_endpoint(network, ip) : NULL;
@@ -130,19 +133,28 @@ __noinline int ask_acls(const struct address *at, const struct datagram *ip, __u
 	if (!first && !second)
 		return PASS;
 
-	struct question question = {
-		.source = is_reply ? ip->destination : ip->source,
-		.destination = is_reply ? ip->source : ip->destination,
-		.source_port = is_reply ? ip->destination_port : ip->source_port,
-		.destination_port = is_reply ? ip->source_port : ip->destination_port,
-		.protocol = ip->protocol,
-		.has_ports = ip->kind == HAS_PORTS,
-	};
+	struct passage *passage = get_passage();
 
-	see_through_link_local(at->network, &question.source);
-	see_through_link_local(at->network, &question.destination);
+	if (!passage)
+		return DROP_KERNEL_ERROR;
 
-	int verdict = first ? classify(first, &question) : PASS;
+	struct question *question = &passage->question;
+	struct rule *by = passage->deciding;
 
-	return verdict || !second ? verdict : classify(second, &question);
+	by[0].logs = by[1].logs = false;
+	question->nic = at->nic;
+	question->direction = opened;
+	pose(question, ip, is_reply);
+	see_through_link_local(at->network, &question->source);
+	see_through_link_local(at->network, &question->destination);
+
+	int verdict = first ? classify(first, question, &by[0]) : PASS;
+
+	if (!verdict && second)
+		verdict = classify(second, question, &by[1]);
+	/* What one ACL allows and the other denies is not on record as allowed. */
+	for (int i = 0; i < 2; i++)
+		if (by[i].logs && (by[i].denies || !verdict))
+			record(question, &by[i]);
+	return verdict;
 }

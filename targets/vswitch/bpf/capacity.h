@@ -27,9 +27,9 @@ static __always_inline __u64 *last_sweep(void)
 	return bpf_map_lookup_elem(&swept, &key);
 }
 
-static __always_inline __s64 *usage_of(__u64 nic)
+static __always_inline struct usage *usage_of(__u64 nic)
 {
-	__s64 *used = bpf_map_lookup_elem(&usage, &nic), none = 0;
+	struct usage *used = bpf_map_lookup_elem(&usage, &nic), none = {};
 
 	if (used)
 		return used;
@@ -37,15 +37,17 @@ static __always_inline __s64 *usage_of(__u64 nic)
 	return bpf_map_lookup_elem(&usage, &nic);
 }
 
-static __always_inline void give_back(__u64 nic)
+static __always_inline void give_back(__u64 nic, bool is_session)
 {
 	__u64 node = NODE;
-	__s64 *mine = bpf_map_lookup_elem(&usage, &nic), *all = bpf_map_lookup_elem(&usage, &node);
+	struct usage *mine = bpf_map_lookup_elem(&usage, &nic), *all = bpf_map_lookup_elem(&usage, &node);
 
 	if (mine)
-		__sync_fetch_and_add(mine, -1);
+		__sync_fetch_and_add(&mine->entries, -1);
+	if (mine && is_session)
+		__sync_fetch_and_add(&mine->sessions, -1);
 	if (all)
-		__sync_fetch_and_add(all, -1);
+		__sync_fetch_and_add(&all->entries, -1);
 }
 
 /* Removes a session's lease, unless another session has taken that over. `key` is room for the lease's. */
@@ -66,7 +68,7 @@ static long forget_flow(void *map, struct flow_key *key, struct flow *flow, __u3
 	__u64 nic = key->nic;
 
 	if (flow->expires <= *until && !bpf_map_delete_elem(&flows, key))
-		give_back(nic);
+		give_back(nic, false);
 	return 0;
 }
 
@@ -78,7 +80,7 @@ static long forget_session(void *map, struct flow_key *key, struct session *sess
 		return 0;
 	release_port(key, session, &(struct flow_key){});
 	if (!bpf_map_delete_elem(&sessions, key))
-		give_back(nic);
+		give_back(nic, true);
 	return 0;
 }
 
@@ -94,32 +96,40 @@ __noinline int sweep_if_overdue(__u32 time)
 	return 0;
 }
 
+static __always_inline bool has_room(const struct usage *mine, const struct usage *all, const struct config *config, __u32 limit)
+{
+	return mine->entries < config->max_flows - all->entries && (!limit || mine->entries - mine->sessions < limit);
+}
+
 /*
  * Adds a flow or a session, and gives the entry that has its key. A NIC may hold as many as the table has
  * free, so one that floods takes at most half, and there is always room for a NIC that has few.
+ * A `limit` that is not 0 bounds its flows too.
  */
-static __always_inline void *add_entry(void *map, struct flow_key *key, void *fresh, __u32 time)
+static __always_inline void *add_entry(void *map, struct flow_key *key, void *fresh, __u32 time, __u32 limit)
 {
 	struct config *config = get_config();
-	__s64 *mine = usage_of(key->nic), *all = usage_of(NODE);
+	struct usage *mine = usage_of(key->nic), *all = usage_of(NODE);
 
 	if (!config || !mine || !all)
 		return NULL;
-	if (*mine >= config->max_flows - *all)
+	if (!has_room(mine, all, config, limit))
 		sweep_if_overdue(time);
-	if (*mine < config->max_flows - *all && !bpf_map_update_elem(map, key, fresh, BPF_NOEXIST)) {
-		__sync_fetch_and_add(mine, 1);
-		__sync_fetch_and_add(all, 1);
+	if (has_room(mine, all, config, limit) && !bpf_map_update_elem(map, key, fresh, BPF_NOEXIST)) {
+		__sync_fetch_and_add(&mine->entries, 1);
+		if (map == &sessions)
+			__sync_fetch_and_add(&mine->sessions, 1);
+		__sync_fetch_and_add(&all->entries, 1);
 	}
 	return bpf_map_lookup_elem(map, key);
 }
 
-static __always_inline struct flow *remember(struct flow_key *key, __u32 opened, __u32 time)
+static __always_inline struct flow *remember(struct flow_key *key, __u32 opened, __u32 time, __u32 limit)
 {
 	/* No address has epoch zero, so a packet that races with this one is judged for itself. */
 	struct flow fresh = { .expires = time + UNANSWERED, .opened = opened };
 
-	return add_entry(&flows, key, &fresh, time);
+	return add_entry(&flows, key, &fresh, time, limit);
 }
 
 /*

@@ -4,16 +4,9 @@
 #include <linux/if_packet.h>
 #include <linux/pkt_cls.h>
 
-#include "count.h"
+#include "leases.h"
+#include "mirror.h"
 #include "nat.h"
-#include "tunnel.h"
-
-/*
- * The mark that lets a packet out through a port. Its low 24 bits are 0 if the packet has been
- * judged and counted, and the VNI if it is a copy of a broadcast that has not.
- */
-#define FROM_SWITCH 0xd5000000
-#define VNI_MASK 0x00ffffff
 
 #define MAX_RECEIVERS 32768
 
@@ -30,13 +23,25 @@ __noinline int admit(struct __sk_buff *skb, struct packet *packet, const struct 
 	bool translates = !to_all && (!address || address->nat == FLOATING);
 	enum drop drop = station->ifindex ? PASS : DROP_PORT_BLOCKED;
 
-	if (!drop && translates && !(drop = translate_in(skb, ip, station->nic)))
+	if (drop || (station->flags & BRIDGED && is_link_control(packet) && stays_on_link(packet)))
+		goto counted;
+	if (translates && !(drop = translate_in(skb, ip, station->nic))) {
 		address = find_address(station->nic, to);
+	} else if (drop == DROP_WRONG_ADDRESS && !address && (address = find_foreign(station->nic, to))) {
+		drop = PASS;
+	}
+	if (drop)
+		goto counted;
+	if (address && address->flags & UNMANAGED && answers_request(address, ip))
+		goto counted;
 	/* In a broadcast frame, a packet for a second address would escape that address's ACL. */
-	if (!drop && (!address || (to_all && !is_group(to) && !same_ip(to, &address->broadcast))))
+	if (!address || (to_all && !(address->flags & UNMANAGED) && !is_group(to) && !same_ip(to, &address->broadcast)))
 		drop = DROP_WRONG_ADDRESS;
-	else if (!drop && !(drop = filter(skb, address, ip, IN)) && address->nat)
+	else if (!(drop = filter(skb, address, ip, IN)) && address->nat)
 		drop = note_arrival(skb, ip, station->nic, translates);
+	if (!drop && address && !to_all)
+		mirror_packet(skb, packet, address);
+counted:
 	count(station->nic, IN, skb->len, packet, drop);
 	return drop;
 }
@@ -47,21 +52,25 @@ static __always_inline int send_to_port(struct __sk_buff *skb, __u32 ifindex)
 	return bpf_redirect(ifindex, 0);
 }
 
-static __always_inline int deliver(struct __sk_buff *skb, struct packet *packet, const struct station *station)
+static __always_inline int enter_port(struct __sk_buff *skb, const struct station *station)
 {
-	if (admit(skb, packet, station))
-		return TC_ACT_SHOT;
-	if (!station->has_peer)
+	if (!(station->flags & HAS_PEER))
 		return send_to_port(skb, station->ifindex);
 	/* This skips the veth's queue, and with it the step that sees whom the frame is for. */
 	bpf_skb_change_type(skb, PACKET_HOST);
+	skb->mark = 0;
 	return bpf_redirect_peer(station->ifindex, 0);
+}
+
+static __always_inline int deliver(struct __sk_buff *skb, struct packet *packet, const struct station *station)
+{
+	return admit(skb, packet, station) ? TC_ACT_SHOT : enter_port(skb, station);
 }
 
 struct flooding {
 	struct __sk_buff *skb;
 	__u32 vni;
-	/* 0 for a packet that came from the tunnel, and must not go back. */
+	/* 0 for a packet that is only for this host. */
 	__u32 tunnel_ifindex;
 };
 
@@ -74,7 +83,7 @@ static long copy_to_receiver(__u32 index, struct flooding *flooding)
 	if (!to || (!to->ifindex && !flooding->tunnel_ifindex))
 		return 1;
 	if (!to->ifindex) {
-		if (!encapsulate(skb, &to->host, key.vni))
+		if (!encapsulate(skb, &to->host, key.vni, to->seal))
 			bpf_clone_redirect(skb, flooding->tunnel_ifindex, 0);
 	} else if (to->ifindex != skb->ifindex) {
 		skb->mark = FROM_SWITCH | key.vni;

@@ -2,6 +2,7 @@
 /* The stateful filter: rules judge a connection's first packet, and its flow carries the verdict. */
 #pragma once
 #include "capacity.h"
+#include "passage.h"
 
 #define FRAGMENT_SECONDS 30
 #define FIRST_EPHEMERAL_PORT 32768
@@ -48,17 +49,19 @@ static __always_inline bool seems_a_reply(const struct datagram *ip)
 
 __noinline int filter_connection(const struct address *at, const struct datagram *ip, __u32 direction)
 {
-	if (!at || !ip)
+	struct passage *passage = get_passage();
+
+	if (!at || !ip || !passage)
 		return DROP_KERNEL_ERROR;
 
 	__u64 epoch = at->epoch;
 	__u32 opened = direction, time = now();
-	struct flow_key key;
+	struct flow_key *key = &passage->flow;
 	enum drop verdict;
 
-	flow_key_of(&key, at->nic, ip, direction == IN);
+	flow_key_of(key, at->nic, ip, direction == IN);
 
-	struct flow *flow = bpf_map_lookup_elem(&flows, &key);
+	struct flow *flow = bpf_map_lookup_elem(&flows, key);
 
 	if (flow && flow->expires > time && !starts_anew(flow, ip, direction)) {
 		verdict = verdict_of(flow, at, ip, direction);
@@ -75,9 +78,9 @@ __noinline int filter_connection(const struct address *at, const struct datagram
 		if ((verdict = ask_acls(at, ip, opened, true)))
 			return verdict;
 	}
-	if (!flow && !(flow = remember(&key, opened, time)))
-		/* With no ACL, nothing depends on the flow. */
-		return at->acl[OUT][0] | at->acl[OUT][1] | at->acl[IN][0] | at->acl[IN][1] ? DROP_FLOW_LIMIT : PASS;
+	if (!flow && !(flow = remember(key, opened, time, at->flow_limit)))
+		/* With no ACL and no limit, nothing depends on the flow. */
+		return at->acl[OUT][0] | at->acl[OUT][1] | at->acl[IN][0] | at->acl[IN][1] | at->flow_limit ? DROP_FLOW_LIMIT : PASS;
 	flow->opened = opened;
 	flow->verdict = PASS;
 	flow->seen[OUT] = flow->seen[IN] = 0;

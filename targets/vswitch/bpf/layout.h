@@ -35,15 +35,34 @@ enum drop {
 	DROP_NO_BACKEND,
 	DROP_NO_TRANSLATION,
 	DROP_NO_PORT,
+	DROP_ARP_GUARD,
+	DROP_DHCP_GUARD,
+	DROP_STORM_LIMIT,
+	DROP_SERVICE_LIMIT,
+	DROP_BLACK_HOLE,
+	DROP_NOT_FROM_PEER,
+	DROP_NOT_ENCRYPTED,
 	DROP_REASONS
 };
 
 #define DROP_SLOTS 32
 
+enum config_flag { FRAGMENTS_TUNNELS = 1, USES_NVGRE = 2, ROUTER_IS_OFF = 4, AUDITS = 8, CAN_SEAL = 16, IS_EXPOSED = 32 };
+
+enum node_kind { HOST_NODE = 1, MUX_NODE };
+
+/* A seal is the low bits of a mark that begins like this. The broken one stands for a missing credential. */
+#define SEAL_MARK 0xd7000000
+#define SEAL_MASK 0xff000000
+#define BROKEN_SEAL 1
+/* ESP in tunnel mode with AES-GCM: an IPv6 header, 8 bytes of header, 8 of IV, up to 5 of trailer and 16 of ICV. */
+#define SEAL_OVERHEAD 80
+
 struct config {
 	__u32 tunnel_ifindex;
 	__u32 uplink_ifindex;
 	__u32 service_ifindex;
+	__u32 shaper_ifindex;
 	__u32 uplink_mtu;
 	/* The tenants'. */
 	__u32 mtu;
@@ -52,14 +71,37 @@ struct config {
 	struct ip source6;
 	struct mac router;
 	struct mac uplink;
-	__u32 tunnels_in_ipv6;
+	/* The source of mirrored frames. */
+	struct mac mirror;
+	__u16 flags;
+};
+
+/* Added to a VLAN, it makes a number that stands in a VNI's place. */
+#define ON_VLAN 0x01000000
+/* The tunnel's VNI 0: whichever VLAN has the MAC. */
+#define ANY_VLAN 0x01001000
+
+enum port_flag {
+	BLOCKED = 1,
+	ANY_MAC = 2,
+	ANY_ARP = 4,
+	SERVES_DHCP = 8,
+	/* On a VLAN: the agent answers its DHCP. */
+	LEASES_IPV4 = 16,
+	LEASES_IPV6 = 32,
+	/* Even what stays on this host is shaped. */
+	HAS_MAXIMUM = 64
 };
 
 struct port {
 	__u64 nic;
 	__u64 network;
 	struct mac mac;
-	__u16 blocked;
+	__u16 flags;
+	/* Each is 0 for none: its VLAN with ON_VLAN, its broadcasts per second, and its class at the shaper. */
+	__u32 segment;
+	__u32 storm_limit;
+	__u64 class;
 };
 
 struct address_key {
@@ -70,6 +112,15 @@ struct address_key {
 /* An address's part in NAT. A floating one is a VIP that the guest holds, and uses only for replies. */
 enum nat { NO_NAT, TRANSLATED, FLOATING };
 
+enum address_flag {
+	/* It is the entry under the unspecified address, for all of that family that are not the NIC's own. */
+	FOREIGN = 1,
+	UNMANAGED = 2,
+	HAS_DNS = 4,
+	/* Its packets leave room for IPsec. */
+	MEETS_SEALS = 8
+};
+
 /* One address of a local NIC. */
 struct address {
 	__u64 nic;
@@ -78,8 +129,17 @@ struct address {
 	__u64 acl[DIRECTIONS][2];
 	/* Changes with `acl`. A flow that was judged under another epoch is judged again. */
 	__u64 epoch;
+	/* Keys in `routes`, `meters`, `prefixes` and `mirrors`; 0 for none. */
+	__u64 routes;
+	__u64 meter;
+	__u64 unbilled;
+	__u64 mirror[2];
 	struct ip router;
 	struct ip broadcast;
+	__u32 flow_limit;
+	__u16 flags;
+	/* Its subnet's, or 0. */
+	__u16 seal;
 	__u32 vni;
 	__u16 nat;
 	/* Its host number on the service link, or 0. */
@@ -92,6 +152,15 @@ struct station_key {
 	__u16 unused;
 };
 
+enum station_flag {
+	/* Packets can be put straight into the other end of its veth. */
+	HAS_PEER = 1,
+	COLLECTS = 2,
+	BRIDGED = 4,
+	/* A local NIC with an address in an encrypted subnet. */
+	CHECKS_SEALS = 8
+};
+
 /* Where a MAC of a subnet is. */
 struct station {
 	/* Not 0 for a local NIC. */
@@ -100,8 +169,15 @@ struct station {
 	struct ip ip;
 	/* 0 while the port is absent or blocked. */
 	__u32 ifindex;
-	/* A veth whose other end is in another namespace. */
-	__u32 has_peer;
+	__u16 flags;
+	/* Its subnet's, or 0. */
+	__u16 seal;
+};
+
+/* The port that last sent from a MAC that is not its own. */
+struct sighting {
+	__u32 ifindex;
+	__u32 expires;
 };
 
 struct endpoint_key {
@@ -121,6 +197,29 @@ struct endpoint {
 	__u16 role;
 };
 
+enum way { AS_ADDRESSED, WITHIN, TO_APPLIANCE, TO_PEER, TO_INTERNET, UNREACHABLE, NOWHERE };
+
+struct route {
+	/* That of the next hop. */
+	__u64 network;
+	struct ip hop;
+	__u32 way;
+	__u32 refuses_forwarded;
+};
+
+struct mirror {
+	/* What it allows is copied. With 0, everything is. */
+	__u64 filter;
+	/* A local collector, and its port. */
+	__u64 nic;
+	__u32 ifindex;
+	/* A remote one's. */
+	__u32 vni;
+	struct ip host;
+	struct mac collector;
+	__u16 unused;
+};
+
 struct flood_key {
 	__u32 vni;
 	__u32 index;
@@ -130,6 +229,7 @@ struct flood_key {
 struct flood {
 	struct ip host;
 	__u32 ifindex;
+	__u32 seal;
 };
 
 enum dimension { SOURCE4, SOURCE6, DESTINATION4, DESTINATION6, SOURCE_PORT, DESTINATION_PORT, PROTOCOL };
@@ -161,7 +261,27 @@ struct rule_key {
 struct rule {
 	/* Its key in `hits`. */
 	__u64 counter;
-	__u64 denies;
+	__u32 denies;
+	__u32 logs;
+};
+
+/* A connection's first packet, as rules see it. */
+struct question {
+	__u64 nic;
+	struct ip source;
+	struct ip destination;
+	__be16 source_port;
+	__be16 destination_port;
+	__u8 protocol;
+	__u8 has_ports;
+	__u16 direction;
+};
+
+struct record {
+	/* Nanoseconds since boot. */
+	__u64 time;
+	struct question question;
+	struct rule rule;
 };
 
 /* Written after the ACL's classes and rules, and deleted before them. */
@@ -188,6 +308,12 @@ struct flow {
 	__u8 verdict;
 	/* What each direction has shown. Only that direction writes its byte. */
 	__u8 seen[DIRECTIONS];
+};
+
+/* A NIC's entries in `flows` and `sessions`, and how many of those are sessions. */
+struct usage {
+	__s64 entries;
+	__s64 sessions;
 };
 
 /* The most keys in one run of the `expire` program. */
@@ -264,10 +390,21 @@ struct lease {
 	__u32 port;
 };
 
-/* A network's address space. With network 0, a prefix that outbound rules leave alone. */
+/* What moves with a NIC. Each part has its remaining seconds in `expires`, and 0 if it is absent. */
+struct connection_state {
+	struct flow_key key;
+	struct flow flow;
+	struct session session;
+	__u32 unused;
+};
+
+/*
+ * A prefix of a route table or of a set. The set with a network's number has what NAT does not lead to,
+ * and set 0 what outbound rules leave alone.
+ */
 struct prefix_key {
 	__u32 length;
-	__u32 network[2];
+	__u32 set[2];
 	struct ip ip;
 };
 
@@ -291,6 +428,35 @@ struct alias {
 	__u32 vni;
 	struct mac mac;
 	__u16 unused;
+};
+
+#define MAX_REQUEST 1520
+
+/* A frame for the agent to answer. */
+struct request {
+	__u64 nic;
+	__u64 length;
+	__u8 frame[MAX_REQUEST];
+};
+
+enum allowance_kind { TO_BROADCAST, TO_REQUEST, TO_QUERY, TO_RECORD, ALLOWANCES };
+
+struct allowance {
+	__u32 period;
+	__u32 used;
+};
+
+struct budget {
+	struct allowance of[ALLOWANCES];
+	__u64 lost_records;
+	__u64 lost_copies;
+};
+
+struct meter {
+	/* Chosen at random with the entry, so that its counts are never taken for an earlier one's. */
+	__u64 serial;
+	__u64 billed;
+	__u64 unbilled;
 };
 
 struct traffic {

@@ -17,22 +17,37 @@ TABLE(rules, HASH, struct rule_key, struct rule, 131072, BPF_F_NO_PREALLOC);
 TABLE(classes, LPM_TRIE, struct class_key, struct rule_set, 1048576, BPF_F_NO_PREALLOC);
 TABLE(inbound, HASH, struct rule_at, struct translation, 131072, BPF_F_NO_PREALLOC);
 TABLE(outbound, HASH, struct outlet_key, struct translation, 32768, BPF_F_NO_PREALLOC);
-TABLE(untranslated, LPM_TRIE, struct prefix_key, __u32, 65536, BPF_F_NO_PREALLOC);
+TABLE(prefixes, LPM_TRIE, struct prefix_key, __u32, 65536, BPF_F_NO_PREALLOC);
+TABLE(routes, LPM_TRIE, struct prefix_key, struct route, 262144, BPF_F_NO_PREALLOC);
+TABLE(mirrors, HASH, __u64, struct mirror, 4096, BPF_F_NO_PREALLOC);
 TABLE(aliases, HASH, __u32, struct alias, 32768, BPF_F_NO_PREALLOC);
 
 /* The agent makes the entries, and the programs count in them. Key 0 of `counters` is the node's. */
 TABLE(counters, PERCPU_HASH, __u64, struct counters, 8192, BPF_F_NO_PREALLOC);
+TABLE(budgets, HASH, __u64, struct budget, 8192, BPF_F_NO_PREALLOC);
+TABLE(meters, PERCPU_HASH, __u64, struct meter, 32768, BPF_F_NO_PREALLOC);
 TABLE(hits, HASH, __u64, __u64, 131072, BPF_F_NO_PREALLOC);
 
 /* Written by the programs. `usage` has the number of flows and sessions of each NIC, and under key 0 of all. */
 TABLE(flows, HASH, struct flow_key, struct flow, 524288, BPF_F_NO_PREALLOC);
 TABLE(sessions, HASH, struct flow_key, struct session, 524288, BPF_F_NO_PREALLOC);
 TABLE(leases, HASH, struct flow_key, struct lease, 524288, BPF_F_NO_PREALLOC);
-TABLE(usage, HASH, __u64, __s64, 16384, BPF_F_NO_PREALLOC);
+TABLE(usage, HASH, __u64, struct usage, 16384, BPF_F_NO_PREALLOC);
 TABLE(fragments, LRU_HASH, struct fragment_key, struct fragment, 8192, 0);
 TABLE(translated_fragments, LRU_HASH, struct fragment_key, struct translated_fragment, 4096, 0);
+TABLE(sightings, LRU_HASH, struct station_key, struct sighting, 4096, 0);
+TABLE(probed, LRU_HASH, struct flow_key, __u32, 4096, 0);
+RING(requests, struct request, 262144);
+RING(records, struct record, 1048576);
 
 #define NODE 0
+
+/*
+ * The mark that lets a packet out through a port. Its low bits are 0 if the packet has been judged and counted,
+ * and the VNI or the VLAN if it is a copy of a broadcast that has not.
+ */
+#define FROM_SWITCH 0xd4000000
+#define SEGMENT_MASK 0x01ffffff
 
 static __always_inline struct config *get_config(void)
 {
@@ -51,6 +66,32 @@ static __always_inline struct address *find_address(__u64 nic, const struct ip *
 	struct address_key key = { .nic = nic, .ip = *ip };
 
 	return bpf_map_lookup_elem(&addresses, &key);
+}
+
+/* The entry of a NIC that forwards, or whose addresses are unmanaged, for the family of `like`. */
+static __always_inline struct address *find_foreign(__u64 nic, const struct ip *like)
+{
+	struct address_key key = { .nic = nic, .ip.word[2] = is_ipv4(like) ? bpf_htonl(0xffff) : 0 };
+
+	return bpf_map_lookup_elem(&addresses, &key);
+}
+
+static __always_inline void prefix_key_of(struct prefix_key *key, __u64 set, const struct ip *ip)
+{
+	key->length = (sizeof(*key) - sizeof(key->length)) * 8;
+	__builtin_memcpy(key->set, &set, sizeof(set));
+	key->ip = *ip;
+}
+
+static __always_inline bool is_in_prefixes(__u64 set, const struct ip *ip)
+{
+	struct prefix_key key;
+
+	prefix_key_of(&key, set, ip);
+
+	__u32 *is_in = bpf_map_lookup_elem(&prefixes, &key);
+
+	return is_in && *is_in;
 }
 
 static __always_inline struct station *find_station(__u32 vni, const struct mac *mac)

@@ -76,14 +76,6 @@ static __always_inline bool is_granted(const struct flow_key *key, const struct 
 	       (__u16)(bpf_ntohs(session->port) - bpf_ntohs(rule->port)) < rule->ports;
 }
 
-static __always_inline bool is_in_prefixes(__u64 network, const struct ip *ip)
-{
-	struct prefix_key key = { .length = (sizeof(key) - sizeof(key.length)) * 8, .ip = *ip };
-
-	__builtin_memcpy(key.network, &network, sizeof(network));
-	return bpf_map_lookup_elem(&untranslated, &key);
-}
-
 /* Whether a destination is one that NAT leads to. A guest may answer a node of the fabric, and not call one. */
 __noinline int is_outside(__u64 network, const struct datagram *ip)
 {
@@ -207,7 +199,7 @@ __noinline int follow_rule(struct __sk_buff *skb, struct datagram *ip)
 
 	struct address *at = find_address(key->nic, &rule->address);
 
-	if (!at || (!(rule->flags & INTERNAL) && poses_as_insider(at->network, ip)))
+	if (!at || (!(rule->flags & INTERNAL) && !(at->vni & ON_VLAN) && poses_as_insider(at->network, ip)))
 		return DROP_SOURCE_ADDRESS;
 	passage->public = *rule;
 	passage->public.address = key->local;

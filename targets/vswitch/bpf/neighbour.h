@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* ARP and neighbour discovery are answered from the goal, and never forwarded. */
+/* In a virtual network, ARP and neighbour discovery are answered from the goal, and never forwarded. */
 #pragma once
 #include "bpf/include/reply.h"
 #include "maps.h"
@@ -8,6 +8,7 @@
 #define ARP_REPLY 2
 
 #define MLD_QUERY 130
+#define ROUTER_SOLICITATION 133
 #define ROUTER_ADVERTISEMENT 134
 #define NEIGHBOUR_SOLICITATION 135
 #define NEIGHBOUR_ADVERTISEMENT 136
@@ -37,7 +38,9 @@ struct arp {
 /* Who asks: a local NIC of `network`, or else a plain VXLAN peer on `vni`. */
 struct asker {
 	__u64 network;
-	__u64 vni;
+	__u32 vni;
+	/* Its own, whatever its frame says. */
+	struct mac mac;
 };
 
 /* Whether this is ARP, neighbour discovery or group membership: traffic for the link itself. */
@@ -50,8 +53,21 @@ static __always_inline bool is_link_control(const struct packet *packet)
 	return is_icmp(ip) && ((ip->icmp_type >= MLD_QUERY && ip->icmp_type <= ND_REDIRECT) || ip->icmp_type == MLD2_REPORT);
 }
 
+/* For a packet that `is_link_control` or `is_dhcp`: whether no router forwards it, or has. On a VLAN no ACL judges those. */
+static __always_inline bool stays_on_link(const struct packet *packet)
+{
+	const struct datagram *ip = &packet->ip;
+
+	if (is_arp(packet))
+		return true;
+	if (ip->icmp_type >= ROUTER_SOLICITATION && ip->icmp_type <= ND_REDIRECT)
+		return ip->ttl == ND_TTL;
+	return is_group_mac(&packet->ethernet.destination) && is_group(&ip->destination) &&
+	       (ip->protocol == IPPROTO_UDP || ip->ttl == 1);
+}
+
 /* The holder of `target`, if this host should tell the asker of it. */
-static __always_inline struct endpoint *neighbour(const struct asker *asker, const struct mac *mac, const struct ip *target)
+static __always_inline struct endpoint *neighbour(const struct asker *asker, const struct ip *target)
 {
 	struct endpoint *endpoint = find_endpoint(asker->network, target);
 
@@ -63,7 +79,7 @@ static __always_inline struct endpoint *neighbour(const struct asker *asker, con
 
 		return endpoint->vni == asker->vni && station && station->ifindex ? endpoint : NULL;
 	}
-	return !endpoint->vni || find_station(endpoint->vni, mac) ? endpoint : NULL;
+	return !endpoint->vni || find_station(endpoint->vni, &asker->mac) ? endpoint : NULL;
 }
 
 static __always_inline int answer_arp(struct __sk_buff *skb, const struct packet *packet, const struct asker *asker)
@@ -78,12 +94,12 @@ static __always_inline int answer_arp(struct __sk_buff *skb, const struct packet
 		return CONSUMED;
 
 	struct ip target = mapped(arp.target);
-	struct endpoint *endpoint = neighbour(asker, mac, &target);
+	struct endpoint *endpoint = neighbour(asker, &target);
 
 	if (!endpoint)
 		return DROP_NO_NEIGHBOUR;
 	/* A NIC that announces or probes for its own address must hear no rival. */
-	if (same_mac(&endpoint->mac, mac))
+	if (same_mac(&endpoint->mac, &asker->mac))
 		return CONSUMED;
 
 	struct ethernet ethernet = { *mac, endpoint->mac, bpf_htons(ETH_P_ARP) };
@@ -108,11 +124,11 @@ static __always_inline int answer_solicitation(struct __sk_buff *skb, const stru
 	    bpf_skb_load_bytes(skb, packet->ip.payload, &target, sizeof(target)) || is_ipv4(&target))
 		return DROP_MALFORMED;
 
-	struct endpoint *endpoint = neighbour(asker, &packet->ethernet.source, &target);
+	struct endpoint *endpoint = neighbour(asker, &target);
 
 	if (!endpoint)
 		return is_probe ? CONSUMED : DROP_NO_NEIGHBOUR;
-	if (same_mac(&endpoint->mac, &packet->ethernet.source))
+	if (same_mac(&endpoint->mac, &asker->mac))
 		return CONSUMED;
 
 	struct reply *reply = begin_reply(packet, &endpoint->mac, &target);

@@ -12,9 +12,17 @@ struct passage {
 	/* Its connection, and room for a key that is made from that. */
 	struct flow_key key;
 	struct flow_key other;
+	/* Its connection as the firewall sees it. */
+	struct flow_key flow;
 	struct fragment_key datagram;
 	/* The public side of an inbound packet, for the session that it gets if the ACLs let it in. */
 	struct translation public;
+	/* What the ACLs were last asked, and the rule of each that decided. */
+	struct question question;
+	struct rule deciding[2];
+	/* Where the router sends it. */
+	struct endpoint_key hop;
+	struct station_key station;
 };
 
 struct {
@@ -29,6 +37,12 @@ static __always_inline struct passage *get_passage(void)
 	__u32 key = 0;
 
 	return bpf_map_lookup_elem(&passages, &key);
+}
+
+/* For a packet from `new_packet`. */
+static __always_inline struct passage *passage_of(struct packet *packet)
+{
+	return (void *)packet - offsetof(struct passage, packet);
 }
 
 /* Room for a packet's headers, zeroed. A program that can run inside another must use its stack instead. */

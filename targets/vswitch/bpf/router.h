@@ -49,14 +49,15 @@ __noinline int serve_router(struct __sk_buff *skb, const struct packet *packet)
 }
 
 /* Makes the hop to `next`: new MACs and a lower TTL. */
-static __always_inline enum drop hop(struct __sk_buff *skb, const struct packet *packet, const struct mac *next)
+static __always_inline enum drop hop(struct __sk_buff *skb, struct packet *packet, const struct mac *router, const struct mac *next)
 {
 	const struct datagram *ip = &packet->ip;
-	struct mac macs[2] = { *next, packet->ethernet.destination };
 	__u32 at = ETH_HLEN + (ip->is_ipv6 ? offsetof(struct ipv6hdr, hop_limit) : offsetof(struct iphdr, ttl));
 	__u8 ttl = ip->ttl - 1;
 
-	if (bpf_skb_store_bytes(skb, 0, macs, sizeof(macs), 0) || bpf_skb_store_bytes(skb, at, &ttl, sizeof(ttl), 0))
+	packet->ethernet.destination = *next;
+	packet->ethernet.source = *router;
+	if (bpf_skb_store_bytes(skb, 0, &packet->ethernet, 2 * sizeof(*next), 0) || bpf_skb_store_bytes(skb, at, &ttl, sizeof(ttl), 0))
 		return DROP_KERNEL_ERROR;
 	if (!ip->is_ipv6 && bpf_l3_csum_replace(skb, ETH_HLEN + offsetof(struct iphdr, check), bpf_htons(ip->ttl << 8),
 						bpf_htons(ttl << 8), sizeof(__u16)))

@@ -6,6 +6,10 @@
 #pragma once
 #include "deliver.h"
 
+#define DNS_PORT 53
+/* Packets, in a tenth of a second. */
+#define QUERIES_PER_TENTH 100
+
 /* The address with this host number, on the service link. */
 static __always_inline struct ip on_service_link(bool is_ipv6, __u32 number)
 {
@@ -19,6 +23,12 @@ static __always_inline bool answers_service(const struct address *source, const 
 {
 	return source->alias && ip->protocol == IPPROTO_TCP && ip->part == WHOLE && !is_syn(ip) &&
 	       same_ip(&ip->destination, &source->router);
+}
+
+static __always_inline bool asks_dns(const struct address *source, const struct datagram *ip)
+{
+	return source->flags & HAS_DNS && ip->kind == HAS_PORTS && ip->part == WHOLE &&
+	       ip->destination_port == bpf_htons(DNS_PORT) && same_ip(&ip->destination, &source->router);
 }
 
 __noinline int address_to_service(struct __sk_buff *skb, struct datagram *ip, __u32 alias)
@@ -41,7 +51,7 @@ int from_service(struct __sk_buff *skb)
 	struct packet *packet = new_packet();
 	struct config *config = get_config();
 
-	if (!packet || !config || parse(skb, packet) || packet->ip.protocol != IPPROTO_TCP)
+	if (!packet || !config || parse(skb, packet) || packet->ip.kind != HAS_PORTS)
 		return TC_ACT_SHOT;
 
 	__u32 number = bpf_ntohl(packet->ip.destination.word[3]) & MAX_ALIAS;
@@ -54,10 +64,21 @@ int from_service(struct __sk_buff *skb)
 
 	packet->ethernet.destination = alias->mac;
 	packet->ethernet.source = config->router;
-	if (!station || !station->nic || bpf_skb_store_bytes(skb, 0, &packet->ethernet, sizeof(packet->ethernet), 0) ||
+	if (!station || !station->ifindex || bpf_skb_store_bytes(skb, 0, &packet->ethernet, sizeof(packet->ethernet), 0) ||
 	    rewrite(skb, &packet->ip, SOURCE, &alias->router, SAME_PORT) ||
 	    rewrite(skb, &packet->ip, DESTINATION, &alias->ip, SAME_PORT))
 		return TC_ACT_SHOT;
+	/* No ACL keeps a guest from DNS. */
+	if (packet->ip.source_port == bpf_htons(DNS_PORT)) {
+		count(station->nic, IN, skb->len, packet, PASS);
+		return enter_port(skb, station);
+	}
+	if (station->flags & BRIDGED) {
+		struct flow_key *key = &passage_of(packet)->key;
+
+		flow_key_of(key, station->nic, &packet->ip, true);
+		bpf_map_update_elem(&probed, key, &number, BPF_ANY);
+	}
 	return deliver(skb, packet, station);
 }
 
@@ -69,7 +90,10 @@ SEC("classifier")
 int inject(struct __sk_buff *skb)
 {
 	__u32 ifindex = skb->priority, flags = skb->mark ? 0 : BPF_F_INGRESS;
+	struct port *port = flags ? NULL : bpf_map_lookup_elem(&ports, &ifindex);
 
+	if (port)
+		count(port->nic, IN, skb->len, &(struct packet){ .segments = 1 }, PASS);
 	skb->priority = 0;
 	skb->mark = flags ? 0 : FROM_SWITCH;
 	return bpf_clone_redirect(skb, ifindex, flags);

@@ -75,7 +75,7 @@ __noinline int open_session(const struct translation *to)
 	};
 
 	if (!old)
-		return !add_entry(&sessions, &passage->key, &fresh, now());
+		return !add_entry(&sessions, &passage->key, &fresh, now(), 0);
 	release_port(&passage->key, old, &passage->other);
 	*old = fresh;
 	return 0;

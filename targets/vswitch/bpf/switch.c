@@ -1,63 +1,31 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 /* The host's switch. The host's own stack gets nothing from a guest but answers to what it sent to a VIP. */
+#include "handover.h"
 #include "internal.h"
-#include "router.h"
-#include "service.h"
+#include "meter.h"
+#include "routes.h"
+#include "vlan.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
 _Static_assert(DROP_REASONS <= DROP_SLOTS, "each reason has a counter");
 _Static_assert((int)DROP_MALFORMED == MALFORMED && (int)DROP_NOT_IP == NOT_IP, "a flaw is a reason to drop");
 
-/* A packet on its way out of a local NIC. */
-struct journey {
-	struct packet *packet;
-	const struct port *port;
-	struct traffic *traffic;
-};
-
-static __always_inline int reply(struct __sk_buff *skb, const struct journey *j)
-{
-	struct traffic *traffic = traffic_of(j->port->nic, IN);
-
-	if (traffic) {
-		traffic->packets++;
-		traffic->bytes += skb->len;
-	}
-	return send_to_port(skb, skb->ifindex);
-}
-
-/* Ends the journey with a reason to drop, or with what a service made of the packet. */
-static __always_inline int end(struct __sk_buff *skb, const struct journey *j, int outcome)
-{
-	if (outcome == ANSWERED_IN_PLACE)
-		return reply(skb, j);
-	if (outcome == CONSUMED)
-		return TC_ACT_STOLEN;
-	count_drop(j->traffic, j->packet, outcome);
-	return TC_ACT_SHOT;
-}
-
 /* Drops the packet, and tells its sender why. */
 static __always_inline int refuse(struct __sk_buff *skb, const struct journey *j, const struct address *source, enum drop drop)
 {
-	struct config *config = get_config();
-
 	count_drop(j->traffic, j->packet, drop);
-	if (!config || !turn_into_error(skb, j->packet, &config->router, &source->router, error_for(&j->packet->ip, drop, config->mtu)))
+	if (!turn_into_error(skb, j->packet, &j->config->router, &source->router, error_for(&j->packet->ip, drop, tenant_mtu(j->config, source))))
 		return TC_ACT_SHOT;
 	return reply(skb, j);
 }
 
-static __always_inline bool is_too_big(struct __sk_buff *skb, const struct packet *packet, const struct config *config,
-					bool may_leave)
+static __always_inline bool is_too_big(struct __sk_buff *skb, const struct journey *j, const struct address *source, bool may_leave)
 {
-	__u32 length = wire_length(skb, packet);
-
-	/* Where the sender allows it, the kernel fragments the outer packet. It does so only for IPv4. */
-	if (packet->ip.may_fragment && !may_leave && !config->tunnels_in_ipv6)
+	/* Where the sender allows it, the kernel fragments the outer packet. It does so only for VXLAN in IPv4. */
+	if (j->packet->ip.may_fragment && !may_leave && j->config->flags & FRAGMENTS_TUNNELS)
 		return false;
-	return length > (may_leave ? config->uplink_mtu : config->mtu);
+	return wire_length(skb, j->packet) > (may_leave ? j->config->uplink_mtu : tenant_mtu(j->config, source));
 }
 
 /* A NIC in two subnets may send to a neighbour in one from its address in the other. Gives that VNI, or 0. */
@@ -68,158 +36,206 @@ static __always_inline __u32 other_subnet(const struct journey *j)
 	return endpoint && find_station(endpoint->vni, &j->port->mac) ? endpoint->vni : 0;
 }
 
-/* Sends a translated packet straight to the underlay's next hop. */
-static __always_inline int send_outside(struct __sk_buff *skb, const struct journey *j, const struct config *config)
+/* For a packet that `is_link_control` or `is_dhcp`. Only a trusted server's goes on. */
+__noinline int serve_port(struct __sk_buff *skb, const struct packet *packet, const struct port *port)
 {
-	enum drop drop = hop(skb, j->packet, &config->uplink);
-
-	if (drop)
-		return end(skb, j, drop);
-	/* When this host is the client, there is no next hop. */
-	if (is_this_host(config, &j->packet->ip.destination))
-		return bpf_redirect(config->uplink_ifindex, BPF_F_INGRESS);
-	return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
+	if (!packet || !port)
+		return DROP_KERNEL_ERROR;
+	if (configures_others(&packet->ip) && port->flags & SERVES_DHCP)
+		return PASS;
+	if (packet->ip.protocol == IPPROTO_UDP)
+		return configures_others(&packet->ip) ? DROP_DHCP_GUARD : pass_to_agent(skb, port->nic);
+	if (packet->ip.icmp_type == ROUTER_SOLICITATION)
+		return pass_to_agent(skb, port->nic);
+	return serve_link(skb, packet, &(struct asker){ .network = port->network, .mac = port->mac });
 }
 
+/* The ingress of a port in a virtual network. */
 SEC("classifier")
 int from_port(struct __sk_buff *skb)
 {
-	struct packet *packet = new_packet();
+	struct journey j;
+	int drop;
 
-	if (!packet)
+	if (!begin(skb, &j, false))
 		return TC_ACT_SHOT;
 
-	struct journey j = { .packet = packet };
+	struct packet *packet = j.packet;
+	struct passage *passage = passage_of(packet);
 	const struct mac *to = &packet->ethernet.destination;
-	struct config *config = get_config();
-	__u32 ifindex = skb->ifindex;
-	int drop = parse(skb, packet);
-
-	/* The port. */
-	j.port = bpf_map_lookup_elem(&ports, &ifindex);
-	if (!j.port || !config) {
-		count(NODE, OUT, skb->len, packet, DROP_PORT_BLOCKED);
-		return TC_ACT_SHOT;
-	}
-	j.traffic = traffic_of(j.port->nic, OUT);
-	count_packet(j.traffic, skb->len, packet);
-	if (j.port->blocked || drop)
-		return end(skb, &j, j.port->blocked ? DROP_PORT_BLOCKED : drop);
 
 	/* The sender. */
-	if (!same_mac(&packet->ethernet.source, &j.port->mac))
-		return end(skb, &j, DROP_SOURCE_MAC);
-	if (is_link_control(packet))
-		return end(skb, &j, serve_link(skb, packet, &(struct asker){ .network = j.port->network }));
+	if ((is_link_control(packet) || is_dhcp(&packet->ip)) && (drop = serve_port(skb, packet, j.port)))
+		return end(skb, &j, drop);
 
-	struct address *source = find_address(j.port->nic, &packet->ip.source);
+	struct address *source = find_source(j.port->nic, &packet->ip.source);
 
 	if (!source)
 		return end(skb, &j, DROP_SOURCE_ADDRESS);
 
 	/* The router's own addresses. */
-	bool routed = same_mac(to, &config->router);
+	bool routed = same_mac(to, &j.config->router);
 	struct endpoint *next = routed ? find_endpoint(j.port->network, &packet->ip.destination) : NULL;
-	bool is_for_service = next && next->role == ROUTER;
 
-	if (is_for_service && !answers_service(source, &packet->ip))
-		return end(skb, &j, serve_router(skb, packet));
+	if (next && next->role == ROUTER) {
+		if (asks_dns(source, &packet->ip))
+			drop = spend(source->nic, TO_QUERY, QUERIES_PER_TENTH, packet->segments) ? PASS : DROP_SERVICE_LIMIT;
+		else if (answers_service(source, &packet->ip))
+			drop = filter(skb, source, &packet->ip, OUT);
+		else
+			return end(skb, &j, serve_router(skb, packet));
+		return drop ? end(skb, &j, drop) : send_to_service(skb, &j, source);
+	}
 
 	/* Policy. */
+	if (needs_shaping(skb, &j, source))
+		return send_to_shaper(skb, &j);
 	if ((drop = filter(skb, source, &packet->ip, OUT)))
 		return end(skb, &j, drop);
-	if (is_for_service) {
-		drop = address_to_service(skb, &packet->ip, source->alias);
-		return drop ? end(skb, &j, drop) : bpf_redirect_peer(config->service_ifindex, 0);
+
+	/* Routes. A user's also take what the guest sent straight to a neighbour. */
+	__u32 way = source->routes && !is_group_mac(to) ? find_way(source, j.port) : AS_ADDRESSED;
+
+	passage->hop.network = way ? passage->hop.network : j.port->network;
+	if (way == TO_PEER && !routed)
+		way = AS_ADDRESSED;
+	if (way && way != WITHIN) {
+		routed = true;
+		next = way == TO_APPLIANCE || way == TO_PEER ? bpf_map_lookup_elem(&endpoints, &passage->hop) : NULL;
 	}
-	if (is_too_big(skb, packet, config, routed && !next && source->nat))
+	if (is_too_big(skb, &j, source, routed && !next && source->nat))
 		return refuse(skb, &j, source, DROP_TOO_BIG);
+	mirror_packet(skb, packet, source);
 	if (is_group_mac(to)) {
-		if (source->nat == FLOATING)
-			return end(skb, &j, DROP_SOURCE_ADDRESS);
-		flood(skb, source->vni, config->tunnel_ifindex);
+		if (source->nat == FLOATING || is_in_storm(&j))
+			return end(skb, &j, source->nat == FLOATING ? DROP_SOURCE_ADDRESS : DROP_STORM_LIMIT);
+		meter(source, packet);
+		flood(skb, source->vni, j.config->tunnel_ifindex);
 		return TC_ACT_STOLEN;
 	}
-	if (routed && (!(next || source->nat) || is_link_local(&packet->ip.source) || is_link_local(&packet->ip.destination)))
+	if (routed && (is_link_local(&packet->ip.source) || is_link_local(&packet->ip.destination)))
 		return refuse(skb, &j, source, DROP_NO_ROUTE);
-	if (routed && packet->ip.ttl <= 1)
+	if (routed && (next || source->nat) && packet->ip.ttl <= 1)
 		return refuse(skb, &j, source, DROP_TTL_EXPIRED);
 
-	/* NAT. */
+	/* NAT. A reply goes back the way that its session came, whatever the routes say. */
 	if (source->nat) {
-		drop = translate_out(skb, &packet->ip, source, routed && !next);
-		if (drop == LEAVES)
-			return send_outside(skb, &j, config);
-		if (drop && drop != DROP_NO_ROUTE)
-			return end(skb, &j, drop);
+		drop = translate_out(skb, &packet->ip, source, routed && !next && (!way || way == TO_INTERNET));
+		if (drop == LEAVES) {
+			meter(source, packet);
+			return send_outside(skb, &j);
+		}
+		if (drop)
+			return drop == DROP_NO_ROUTE ? refuse(skb, &j, source, drop) : end(skb, &j, drop);
 		/* A back end that answers itself has now been made the destination. */
-		if (drop || (routed && !(next = find_endpoint(j.port->network, &packet->ip.destination))))
-			return refuse(skb, &j, source, DROP_NO_ROUTE);
+		if (routed && same_ip(&packet->ip.destination, &passage->key.local))
+			next = find_endpoint(j.port->network, &packet->ip.destination);
 	}
 
 	/* Forwarding. */
-	struct station_key at = { .vni = next ? next->vni : source->vni, .mac = next ? next->mac : *to };
+	if (!next && way >= NOWHERE)
+		return end(skb, &j, way == NOWHERE ? DROP_BLACK_HOLE : DROP_NOT_FROM_PEER);
+	if (routed && (!next || (j.config->flags & ROUTER_IS_OFF && !find_station(next->vni, &j.port->mac))))
+		return refuse(skb, &j, source, DROP_NO_ROUTE);
 
-	if (next && next->role == VIP && (drop = balance(skb, &packet->ip, j.port->network, &at)))
+	struct station_key *at = &passage->station;
+
+	*at = (struct station_key){ .vni = next ? next->vni : source->vni, .mac = next ? next->mac : *to };
+	if (next && next->role == VIP && (drop = balance(skb, &packet->ip, passage->hop.network, at)))
 		return end(skb, &j, drop);
 
-	struct station *station = bpf_map_lookup_elem(&stations, &at);
+	struct station *station = bpf_map_lookup_elem(&stations, at);
 
-	if (!station && (next || !(at.vni = other_subnet(&j)) || !(station = bpf_map_lookup_elem(&stations, &at))))
+	if (!station && (next || !(at->vni = other_subnet(&j)) || !(station = bpf_map_lookup_elem(&stations, at))))
 		return end(skb, &j, DROP_NO_NEIGHBOUR);
-	if (next && (drop = hop(skb, packet, &at.mac)))
+	if (next && (drop = hop(skb, packet, &j.config->router, &at->mac)))
 		return end(skb, &j, drop);
 
 	/* Delivery. */
+	meter(source, packet);
 	if (station->nic)
 		return deliver(skb, packet, station);
-	if ((drop = encapsulate(skb, &station->ip, at.vni)))
+	if ((drop = encapsulate(skb, &station->ip, at->vni, station->seal ?: source->seal)))
 		return end(skb, &j, drop);
-	return bpf_redirect(config->tunnel_ifindex, 0);
+	return bpf_redirect(j.config->tunnel_ifindex, 0);
 }
 
 /* Answers the ARP and neighbour discovery of a peer that does not run southd. */
-static __always_inline int serve_peer(struct __sk_buff *skb, const struct packet *packet, const struct ip *host, __u32 vni)
+static __always_inline int serve_peer(struct __sk_buff *skb, const struct packet *packet, const struct ip *host, __u32 vni,
+				      const struct flood *first)
 {
-	struct flood_key key = { .vni = vni };
-	struct flood *first = bpf_map_lookup_elem(&floods, &key);
-	struct port *port = first ? bpf_map_lookup_elem(&ports, &first->ifindex) : NULL;
+	struct port *port = bpf_map_lookup_elem(&ports, &first->ifindex);
 
-	if (!port || serve_link(skb, packet, &(struct asker){ port->network, vni }) != ANSWERED_IN_PLACE ||
-	    encapsulate(skb, host, vni))
+	if (!port || serve_link(skb, packet, &(struct asker){ port->network, vni, packet->ethernet.source }) != ANSWERED_IN_PLACE ||
+	    encapsulate(skb, host, vni, first->seal))
 		return TC_ACT_STOLEN;
 	return bpf_redirect(skb->ifindex, 0);
+}
+
+static __always_inline int drop_from_tunnel(struct __sk_buff *skb, __u64 nic, const struct packet *packet, enum drop drop)
+{
+	count(nic, IN, skb->len, packet, drop);
+	return TC_ACT_SHOT;
 }
 
 SEC("classifier")
 int from_tunnel(struct __sk_buff *skb)
 {
 	struct packet *packet = new_packet();
+	struct config *config = get_config();
 
-	if (!packet)
+	if (!packet || !config)
 		return TC_ACT_SHOT;
+	if (skb->mark == WRAPPED_HERE) {
+		skb->mark = 0;
+		return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
+	}
 
 	struct ip host = {};
 	__u32 vni = decapsulate(skb, &host);
 	int drop = parse(skb, packet);
 
-	if (!vni || drop) {
-		count(NODE, IN, skb->len, packet, vni ? drop : DROP_UNKNOWN_NODE);
-		return TC_ACT_SHOT;
-	}
-	if (is_link_control(packet))
-		return serve_peer(skb, packet, &host, vni);
-	if (is_group_mac(&packet->ethernet.destination)) {
+	if (!vni || drop)
+		return drop_from_tunnel(skb, NODE, packet, vni ? drop : DROP_UNKNOWN_NODE);
+
+	bool is_copy = same_mac(&packet->ethernet.source, &config->mirror);
+	bool asks = !is_copy && is_link_control(packet) && packet->ip.icmp_type != ROUTER_ADVERTISEMENT;
+
+	if (asks || is_group_mac(&packet->ethernet.destination)) {
+		struct flood *first = bpf_map_lookup_elem(&floods, &(struct flood_key){ .vni = vni });
+
+		if (!first)
+			return TC_ACT_STOLEN;
+		if (!bears_seal(skb, first->seal))
+			return drop_from_tunnel(skb, NODE, packet, DROP_NOT_ENCRYPTED);
+		if (asks)
+			return serve_peer(skb, packet, &host, vni, first);
 		flood(skb, vni, 0);
 		return TC_ACT_STOLEN;
 	}
 
 	struct station *station = find_station(vni, &packet->ethernet.destination);
 
-	if (station && station->nic)
+	if (station && station->flags & CHECKS_SEALS && !may_enter(skb, &host, &packet->ip.destination, station))
+		return drop_from_tunnel(skb, station->nic, packet, DROP_NOT_ENCRYPTED);
+	if (station && station->nic && !is_copy)
 		return deliver(skb, packet, station);
-	count(NODE, IN, skb->len, packet, DROP_NO_NEIGHBOUR);
-	return TC_ACT_SHOT;
+	if (station && station->flags & COLLECTS && station->ifindex) {
+		count_copy(station->nic, skb, packet);
+		return send_to_port(skb, station->ifindex);
+	}
+	return drop_from_tunnel(skb, NODE, packet, DROP_NO_NEIGHBOUR);
+}
+
+/* The uplink's ingress, on a host that uses NVGRE or has NICs on logical networks. */
+SEC("classifier")
+int from_uplink(struct __sk_buff *skb)
+{
+	struct config *config = get_config();
+	int action = config && config->flags & USES_NVGRE ? unwrap(skb) : TC_ACT_UNSPEC;
+	struct packet *packet = action == TC_ACT_UNSPEC ? new_packet() : NULL;
+
+	return packet ? from_vlan(skb, packet) : action;
 }
 
 /* Keeps the host's own packets out of a port, and judges the copies of broadcasts. */
@@ -227,9 +243,9 @@ SEC("classifier")
 int to_port(struct __sk_buff *skb)
 {
 	struct packet packet = { .segments = 1 };
-	__u32 ifindex = skb->ifindex, vni = skb->mark & VNI_MASK;
+	__u32 ifindex = skb->ifindex, vni = skb->mark & SEGMENT_MASK;
 
-	if ((skb->mark & ~VNI_MASK) != FROM_SWITCH || !skb->ingress_ifindex) {
+	if ((skb->mark & ~SEGMENT_MASK) != FROM_SWITCH || !skb->ingress_ifindex) {
 		count(NODE, OUT, skb->len, &packet, DROP_FROM_HOST);
 		return TC_ACT_SHOT;
 	}

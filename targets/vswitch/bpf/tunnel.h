@@ -1,35 +1,113 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* The way to other hosts, and from them and the MUXes. */
 #pragma once
-#include "bpf/include/vxlan.h"
-#include "maps.h"
+#include <linux/pkt_cls.h>
 
-/* Addresses the packet to `host`. */
-__noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 vni)
+#include "bpf/include/nvgre.h"
+#include "count.h"
+#include "passage.h"
+#include "seal.h"
+
+/*
+ * The marks of NVGRE packets that pass the tunnel's ingress, where the kernel reads their Ethernet header afresh.
+ * One that has lost its outer headers has its sender and its VNI in `cb`.
+ */
+#define WRAPPED_HERE 0xd6000002
+#define UNWRAPPED_HERE 0xd6000003
+
+/* Addresses the packet to `host`. With a seal it goes through IPsec, or not at all. */
+__noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 vni, __u32 seal)
 {
 	struct config *config = get_config();
 
 	if (!host || !config || !config->tunnel_ifindex || set_tunnel(skb, host, vni, &config->source4, &config->source6))
 		return DROP_KERNEL_ERROR;
-	return PASS;
+	if (!seal)
+		return PASS;
+	skb->mark = SEAL_MARK | seal;
+	return seal != BROKEN_SEAL && config->flags & CAN_SEAL ? PASS : DROP_NOT_ENCRYPTED;
 }
 
 /* The VNI of a packet from the tunnel, and its sender. It is 0 unless that is a node of the fabric. */
 __noinline int decapsulate(struct __sk_buff *skb, struct ip *host)
 {
+	struct config *config = get_config();
 	struct bpf_tunnel_key key = {};
+	bool is_for_provider_address = true;
 
-	if (!host)
+	if (!host || !config)
 		return 0;
-	if (!bpf_skb_get_tunnel_key(skb, &key, sizeof(key), 0))
+	if (!bpf_skb_get_tunnel_key(skb, &key, sizeof(key), 0)) {
 		*host = mapped(bpf_htonl(key.remote_ipv4));
-	else if (!bpf_skb_get_tunnel_key(skb, &key, sizeof(key), BPF_F_TUNINFO_IPV6))
+		is_for_provider_address = bpf_htonl(key.local_ipv4) == config->source4.word[3];
+	} else if (!bpf_skb_get_tunnel_key(skb, &key, sizeof(key), BPF_F_TUNINFO_IPV6)) {
 		__builtin_memcpy(host, key.remote_ipv6, sizeof(*host));
-	else
+		is_for_provider_address = same_ip((struct ip *)key.local_ipv6, &config->source6);
+	} else if (skb->mark == UNWRAPPED_HERE) {
+		*host = (struct ip){ { skb->cb[0], skb->cb[1], skb->cb[2], skb->cb[3] } }, key.tunnel_id = skb->cb[4];
+	} else {
+		return 0;
+	}
+	/* Whoever can reach a public address can write a node's as the source. */
+	if (config->flags & IS_EXPOSED && !is_for_provider_address)
 		return 0;
 
 	/* Linux 6.1 takes a key only from the stack or from a map. */
 	struct ip node = *host;
 
-	return bpf_map_lookup_elem(&nodes, &node) ? key.tunnel_id : 0;
+	return bpf_map_lookup_elem(&nodes, &node) ? key.tunnel_id ?: ANY_VLAN : 0;
+}
+
+/* The tunnel's egress, where NVGRE is in use. */
+SEC("classifier")
+int to_tunnel(struct __sk_buff *skb)
+{
+	/* NVGRE is sent straight to the uplink, so what must be routed into IPsec stays VXLAN. */
+	if (has_seal_mark(skb))
+		return TC_ACT_UNSPEC;
+
+	struct config *config = get_config();
+	enum wrapping wrapping = wrap_in_nvgre(skb);
+
+	if (!config || !wrapping) {
+		count(NODE, OUT, skb->len, &(struct packet){ .segments = 1 }, DROP_KERNEL_ERROR);
+		return TC_ACT_SHOT;
+	}
+	if (wrapping == WRAPPED)
+		return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
+	skb->mark = WRAPPED_HERE;
+	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
+}
+
+/* Hands NVGRE for this host to the tunnel's ingress, and leaves the rest alone. */
+__noinline int unwrap(struct __sk_buff *skb)
+{
+	struct packet *packet = new_packet();
+	struct config *config = get_config();
+	struct {
+		struct nvgre gre;
+		struct ethernet ethernet;
+	} __attribute__((packed, aligned(4))) inner;
+
+	if (!packet || !config || parse(skb, packet) || packet->ip.protocol != IPPROTO_GRE || packet->ip.part != WHOLE ||
+	    !is_this_host(config, &packet->ip.destination) || bpf_skb_load_bytes(skb, packet->ip.transport, &inner, sizeof(inner)) ||
+	    inner.gre.flags != bpf_htons(GRE_HAS_KEY) || inner.gre.protocol != bpf_htons(ETH_P_TEB))
+		return TC_ACT_UNSPEC;
+
+	__u32 excess = packet->ip.transport + sizeof(inner.gre), least = excess + ETH_HLEN + sizeof(struct ipv6hdr);
+
+	/* The helper wants to leave room for a header like the outer one. */
+	if ((skb->len < least && bpf_skb_change_tail(skb, least, 0)) ||
+	    bpf_skb_adjust_room(skb, -excess, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO) ||
+	    bpf_skb_store_bytes(skb, 0, &inner.ethernet, sizeof(inner.ethernet), BPF_F_INVALIDATE_HASH)) {
+		count(NODE, IN, skb->len, packet, DROP_KERNEL_ERROR);
+		return TC_ACT_SHOT;
+	}
+	skb->cb[0] = packet->ip.source.word[0];
+	skb->cb[1] = packet->ip.source.word[1];
+	skb->cb[2] = packet->ip.source.word[2];
+	skb->cb[3] = packet->ip.source.word[3];
+	skb->cb[4] = bpf_ntohl(inner.gre.key) >> 8;
+	skb->mark = UNWRAPPED_HERE;
+	return bpf_redirect(config->tunnel_ifindex, BPF_F_INGRESS);
 }

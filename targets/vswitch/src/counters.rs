@@ -30,6 +30,13 @@ pub enum DropReason {
     NoBackend = layout::DROP_NO_BACKEND,
     NoTranslation = layout::DROP_NO_TRANSLATION,
     NoPort = layout::DROP_NO_PORT,
+    ArpGuard = layout::DROP_ARP_GUARD,
+    DhcpGuard = layout::DROP_DHCP_GUARD,
+    StormLimit = layout::DROP_STORM_LIMIT,
+    ServiceLimit = layout::DROP_SERVICE_LIMIT,
+    BlackHole = layout::DROP_BLACK_HOLE,
+    NotFromPeer = layout::DROP_NOT_FROM_PEER,
+    NotEncrypted = layout::DROP_NOT_ENCRYPTED,
 }
 
 const _: () =
@@ -54,6 +61,24 @@ pub struct Traffic {
     pub inbound: Way,
     /// The entries that it has in the flow table now.
     pub flows: u64,
+}
+
+/// The IP bytes that a subnet's local NICs have sent.
+#[derive(Clone, Copy, Debug)]
+pub struct Metered {
+    /// Its `Subnet::meter`.
+    pub key: u64,
+    /// A meter that is made again begins at zero, with another of these.
+    pub serial: u64,
+    pub billed: u64,
+    pub unbilled: u64,
+}
+
+impl Metered {
+    pub(crate) fn sum(key: u64, per_cpu: &[layout::meter]) -> Self {
+        let sum = |field: fn(&layout::meter) -> u64| per_cpu.iter().map(field).sum();
+        Self { key, serial: per_cpu[0].serial, billed: sum(|it| it.billed), unbilled: sum(|it| it.unbilled) }
+    }
 }
 
 impl Traffic {

@@ -42,6 +42,8 @@ pub struct Verdict {
     pub allows: bool,
     /// The hit counter to raise.
     pub counter: u64,
+    /// Whether it leaves a record, on a host that audits.
+    pub logs: bool,
 }
 
 impl Filter {

@@ -11,13 +11,13 @@ use crate::rows::NODE;
 pub(crate) const EXPIRE: &str = "expire";
 
 pub(crate) struct Flows {
-    flows: Map<flow_key, flow>,
-    sessions: Map<flow_key, session>,
-    usage: Map<u64, i64>,
+    pub(crate) flows: Map<flow_key, flow>,
+    pub(crate) sessions: Map<flow_key, session>,
+    usage: Map<u64, layout::usage>,
 }
 
 impl Flows {
-    pub(crate) fn pins(capacity: u32) -> [Pin; 6] {
+    pub(crate) fn pins(capacity: u32) -> [Pin; 8] {
         let flows = layout::FLOWS.with_capacity(capacity).pin();
         let sessions = layout::SESSIONS.with_capacity(capacity).pin().tied_to(&flows);
         // `usage` counts both, so a new layout for sessions must start the flows afresh too.
@@ -27,6 +27,8 @@ impl Flows {
             layout::USAGE.pin().tied_to(&flows),
             layout::FRAGMENTS.pin(),
             layout::TRANSLATED_FRAGMENTS.pin(),
+            layout::SIGHTINGS.pin(),
+            layout::PROBED.pin(),
             leases,
             sessions,
             flows,
@@ -42,7 +44,7 @@ impl Flows {
     }
 
     pub(crate) fn count(&self, nic: u64) -> Result<u64, Error> {
-        Ok(self.usage.get(&nic)?.first().map_or(0, |flows| flows.max(&0).unsigned_abs()))
+        Ok(self.usage.get(&nic)?.first().map_or(0, |usage| usage.entries.max(0).unsigned_abs()))
     }
 
     /// Removes the flows that have expired, and all that is kept for NICs that are not `is_present`.

@@ -8,8 +8,12 @@ mod classifier;
 mod counters;
 mod filter;
 mod flows;
+mod handover;
 mod nat;
+mod network_rows;
+mod queues;
 mod resets;
+mod routes;
 mod rows;
 mod switch;
 mod tables;
@@ -20,12 +24,14 @@ mod layout {
     include!(concat!(env!("OUT_DIR"), "/layout.rs"));
 }
 
-pub use counters::{DropReason, Traffic, Way};
+pub use counters::{DropReason, Metered, Traffic, Way};
 pub use filter::{AddressSet, Filter, FilterId, Rule, Verdict};
 pub use nat::{Idle, Inbound, Listener, Nat, Outbound};
+pub use queues::{Record, Records, Requests};
+pub use routes::{Crossing, Route, Routes};
 pub use southd_bpf::{Error, Outcomes, Program, fingerprint, unpin_all};
 pub use switch::{DEFAULT_MAX_FLOWS, Hook, Switch};
 pub use tables::{
-    ALIASES, Address, Host, Local, Member, Network, Place, Port, Subnet, Tables, on_service_link,
-    service_addresses,
+    ALIASES, Address, Collector, Guards, Host, Local, Member, Mirror, Network, Place, Port, Queue, Seal,
+    Subnet, Tables, link_local, on_service_link, on_vlan, service_addresses,
 };

@@ -1,13 +1,13 @@
 //! The translations that the switch should make, and their rows.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 use southd_bpf::{row, to_ip};
 
-use crate::layout::{self, outlet_key, prefix_key, rule_at, translation};
+use crate::layout::{self, outlet_key, rule_at, translation};
 use crate::rows::Rows;
 
 /// For all the NICs of a host. Each is named by its `Local::id`.
@@ -111,14 +111,8 @@ impl<O: Clone> Rows<O> {
                 outlet_key { nic: *nic, private: to_ip(*private), protocol: protocol.unwrap_or(0).into() };
             self.outbound.push(row(key, value, owner));
         }
-        nat.exemptions.iter().for_each(|(prefix, owner)| self.add_untranslated(0, &[*prefix], owner));
-    }
-
-    pub(crate) fn add_untranslated(&mut self, network: u64, prefixes: &[IpNet], owner: &O) {
-        for prefix in prefixes.iter().collect::<BTreeSet<_>>() {
-            let length = u64::BITS + u128::BITS - u32::from(prefix.max_prefix_len() - prefix.prefix_len());
-            let key = prefix_key { length, network: bytemuck::cast(network), ip: to_ip(prefix.network()) };
-            self.untranslated.push(row(key, 1, owner));
+        if let Some(owner) = nat.exemptions.values().next() {
+            self.add_prefixes(0, &nat.exemptions.keys().copied().collect::<Vec<_>>(), owner);
         }
     }
 }

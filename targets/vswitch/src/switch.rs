@@ -5,13 +5,13 @@ use std::path::Path;
 
 use southd_balancer::Balancer;
 use southd_bpf::{Audit, Error, Object, Outcomes, Program, Reconcile};
-use strum::IntoEnumIterator;
 
 use crate::admission::Admission;
 use crate::flows::{EXPIRE, Flows};
+use crate::handover::{self, ADOPT};
 use crate::resets::{self, INJECT};
 use crate::rows::{Maps, NODE, Rows};
-use crate::{Tables, Traffic, layout};
+use crate::{Metered, Records, Requests, Tables, Traffic, layout};
 
 pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
 
@@ -21,14 +21,24 @@ static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::EnumIter)]
 #[strum(serialize_all = "snake_case")]
 pub enum Hook {
-    /// A port's ingress.
+    /// The ingress of a port in a virtual network.
     FromPort,
+    /// The ingress of one on a VLAN.
+    FromVlanPort,
     /// A port's egress.
     ToPort,
     /// The tunnel's ingress.
     FromTunnel,
     /// The service link's ingress. Its egress is that of a port.
     FromService,
+    /// The tunnel's egress, for NVGRE.
+    ToTunnel,
+    /// The uplink's ingress, for NVGRE and VLANs.
+    FromUplink,
+    /// The uplink's egress, which keeps in what should have been encrypted.
+    ToUplink,
+    /// The ingress of the shaper's far end.
+    FromShaper,
 }
 
 pub struct Switch<O> {
@@ -50,8 +60,9 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             .into_iter()
             .chain(Flows::pins(max_flows))
             .chain(Balancer::<O>::pins(max_flows / 8))
+            .chain([layout::REQUESTS.pin(), layout::RECORDS.pin()])
             .collect();
-        let programs: Vec<_> = Hook::iter().map(Into::into).chain([EXPIRE, INJECT]).collect();
+        let programs = [Hook::FromPort.into(), Hook::ToPort.into(), Hook::FromTunnel.into(), EXPIRE, INJECT];
         let object = Object::load(OBJECT, &programs, &pins, directory)?;
         let (maps, flows) = (Maps::open(&object)?, Flows::open(&object)?);
         Ok(Self {
@@ -64,6 +75,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             applied: None,
             audit: Audit::default(),
         })
+    }
+
+    /// Loads a program that not every host needs. Only those of plain ports and of the tunnel's ingress need no call.
+    pub fn prepare(&mut self, hook: Hook) -> Result<(), Error> {
+        self.object.load_program(hook.into())
     }
 
     pub fn program(&self, hook: Hook) -> Program<'_> {
@@ -108,6 +124,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             acls,
             addresses,
             aliases,
+            budgets,
             classes,
             config,
             counters,
@@ -115,13 +132,17 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             floods,
             hits,
             inbound,
+            meters,
+            mirrors,
             nodes,
             outbound,
             ports,
+            prefixes,
+            routes,
             rules,
             stations,
-            untranslated,
         } = &mut self.maps;
+        meters.write(failed);
         hits.write(failed);
         classes.write(failed);
         rules.write(failed);
@@ -133,8 +154,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         let mut forwarding: [&mut dyn Reconcile<O>; _] = [
             config,
             counters,
+            budgets,
             nodes,
-            untranslated,
+            prefixes,
+            routes,
+            mirrors,
             addresses,
             stations,
             aliases,
@@ -168,6 +192,52 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             .map()
             .dump(|counter, count| hits.extend(count.iter().filter(|n| **n > 0).map(|n| (*counter, *n))))?;
         Ok(hits)
+    }
+
+    /// The records that a NIC's rules could not leave.
+    pub fn lost_records(&self, nic: u64) -> Result<u64, Error> {
+        Ok(self.maps.budgets.map().get(&nic)?.first().map_or(0, |budget| budget.lost_records))
+    }
+
+    /// The packets of a NIC that were too big to copy to another host.
+    pub fn lost_copies(&self, nic: u64) -> Result<u64, Error> {
+        Ok(self.maps.budgets.map().get(&nic)?.first().map_or(0, |budget| budget.lost_copies))
+    }
+
+    /// All meters, with those that no subnet has any more.
+    pub fn meters(&self) -> Result<Vec<Metered>, Error> {
+        let mut meters = Vec::new();
+        self.maps.meters.map().dump(|key, per_cpu| meters.push(Metered::sum(*key, per_cpu)))?;
+        Ok(meters)
+    }
+
+    /// Removes the meters that no subnet has. `apply` leaves them, so that their last counts can be saved.
+    pub fn retire_meters(&mut self) -> Result<(), Error> {
+        self.maps.meters.sweep().map(drop)
+    }
+
+    pub fn requests(&self) -> Result<Requests, Error> {
+        self.object.ring(&layout::REQUESTS).map(Requests)
+    }
+
+    pub fn records(&self) -> Result<Records, Error> {
+        self.object.ring(&layout::RECORDS).map(Records)
+    }
+
+    /// Gives a frame to the guest at a port, past its filters.
+    pub fn send_to_guest(&self, ifindex: u32, frame: &[u8]) -> Result<(), Error> {
+        self.object.run_marked(INJECT, frame, 1, ifindex)
+    }
+
+    /// The flows of each of these NICs that has any, for `import_flows` on another host.
+    pub fn export_flows(&self, nics: &HashSet<u64>) -> Result<HashMap<u64, Vec<u8>>, Error> {
+        self.flows.export(nics)
+    }
+
+    /// Returns false if they are from a build that keeps flows in another form.
+    pub fn import_flows(&mut self, nic: u64, flows: &[u8]) -> Result<bool, Error> {
+        self.object.load_program(ADOPT)?;
+        handover::import(&self.object, nic, flows)
     }
 
     /// Runs a frame through `from_port` as if it came from interface 1, and sends nothing.

@@ -1,6 +1,5 @@
 //! Frames that no ordinary guest sends, run through the real program. It needs root, and sends nothing.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use etherparse::{IpNumber, PacketBuilder, PacketBuilderStep, SlicedPacket, TransportSlice};
@@ -19,7 +18,7 @@ fn v6(last: u8) -> [u8; 16] {
 
 /// Two local NICs. The peer accepts only port 80, and the sender nothing.
 fn tables() -> Tables<&'static str> {
-    let verdict = |allows| Verdict { allows, counter: 0 };
+    let verdict = |allows| Verdict { allows, counter: 0, logs: false };
     let (source, destination) = (AddressSet::Any, AddressSet::Any);
     let web = Rule {
         protocol: None,
@@ -48,36 +47,20 @@ fn tables() -> Tables<&'static str> {
         })),
     };
     let subnets = vec![
-        Subnet { vni: 1, router: [10, 0, 0, 1].into(), broadcast: Some([10, 0, 0, 255].into()) },
-        Subnet { vni: 2, router: v6(1).into(), broadcast: None },
+        Subnet {
+            vni: 1,
+            router: [10, 0, 0, 1].into(),
+            broadcast: Some([10, 0, 0, 255].into()),
+            routes: None,
+            meter: None,
+            seal: None,
+        },
+        Subnet { vni: 2, router: v6(1).into(), broadcast: None, routes: None, meter: None, seal: None },
     ];
     let members = vec![member(OWN, 1, &filters[0]), member(PEER, 2, &filters[1])];
-    let host = Host {
-        owner: "host",
-        tunnel_ifindex: None,
-        service_ifindex: None,
-        uplink_ifindex: None,
-        uplink_mtu: 1500,
-        uplink_mac: [2; 6],
-        tunnels_in_ipv6: false,
-        mtu: 1450,
-        router_mac: ROUTER,
-        source4: None,
-        source6: None,
-        nodes: BTreeMap::new(),
-    };
+    let host = Host { owner: "host", uplink_mtu: 1500, mtu: 1450, router_mac: ROUTER, ..Host::default() };
     let mut tables = Tables::new(Arc::new(host));
-    tables.networks.insert(
-        1,
-        Arc::new(Network {
-            owner: "network",
-            router_mac: ROUTER,
-            subnets,
-            members,
-            vips: Vec::new(),
-            address_space: Vec::new(),
-        }),
-    );
+    tables.networks.insert(1, Arc::new(Network { subnets, members, ..Network::new("network", ROUTER) }));
     tables.filters.extend(filters.map(|filter| (filter.id(), Arc::new(("acl", filter)))));
     tables
 }
@@ -162,6 +145,8 @@ fn each_odd_frame_meets_its_fate() {
         ("IP version 5", patched(good.clone(), 14, &[0x55]), Some(Malformed)),
         ("a header of 16 bytes", patched(good.clone(), 14, &[0x44]), Some(Malformed)),
         ("longer than its frame", patched(good.clone(), 16, &[0, 29]), Some(Malformed)),
+        ("padded", [&good[..], &[0; 18]].concat(), None),
+        ("with a trailer that no meter would count", [&good[..], &[0; 23]].concat(), Some(Malformed)),
         ("ports in the padding", patched(good.clone(), 16, &[0, 20]), Some(Malformed)),
         ("half a TCP header", raw(ipv4(5), 6, &[&tcp(99, 80, 2)[..8]]), Some(Malformed)),
         (
@@ -247,7 +232,7 @@ fn a_full_table_fails_the_owners_that_do_not_fit_until_there_is_room() {
 fn a_filter_that_does_not_fit_takes_no_room_from_the_others() {
     let mut tables = tables();
     let add = |tables: &mut Tables<_>, owner, counter, rules| {
-        let (verdict, any) = (Verdict { allows: true, counter }, || AddressSet::Any);
+        let (verdict, any) = (Verdict { allows: true, counter, logs: false }, || AddressSet::Any);
         let rule = |_| Rule {
             protocol: None,
             source: any(),
@@ -279,4 +264,13 @@ fn the_flows_of_a_nic_that_has_left_are_removed() {
         flows.push(switch.node_traffic().unwrap().flows);
     }
     assert_eq!(flows, [2, 1]);
+}
+
+#[test]
+fn the_verifier_takes_every_program() {
+    let (mut switch, _) = switch(&tables());
+    for hook in <Hook as strum::IntoEnumIterator>::iter() {
+        switch.prepare(hook).unwrap_or_else(|error| panic!("{error}"));
+    }
+    assert!(!switch.import_flows(OWN_ID, b"of another build").unwrap());
 }

@@ -58,6 +58,10 @@ fn write_configuration(setup: &Setup, prefixes: &[IpNet]) {
     setup.write("bird.conf", &text);
 }
 
+pub fn routes(setup: &Setup, prefix: IpNet) -> String {
+    ask(setup, &format!("show route {prefix} all")).out
+}
+
 pub fn is_bfd_up(setup: &Setup, neighbor: IpAddr) -> bool {
     ask(setup, "show bfd sessions").stdout().lines().any(|line| {
         let words: Vec<_> = line.split_whitespace().collect();
@@ -93,7 +97,7 @@ impl Driver for Bird {
     }
 
     fn next_hops(&self, setup: &Setup, prefix: IpNet) -> Vec<IpAddr> {
-        let routes = ask(setup, &format!("show route {prefix} all")).out;
+        let routes = routes(setup, prefix);
         let hop =
             |line: &str| line.trim().strip_prefix("BGP.next_hop:")?.split_whitespace().next()?.parse().ok();
         routes.lines().filter_map(hop).collect()

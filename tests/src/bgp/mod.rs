@@ -166,6 +166,11 @@ impl BgpRouter {
         bird::is_bfd_up(&self.setup, neighbor.parse().expect("an address"))
     }
 
+    /// Only for BIRD: all that it shows of its routes for just this prefix.
+    pub fn attributes(&self, prefix: &str) -> String {
+        bird::routes(&self.setup, prefix.parse().expect("a prefix"))
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(self.setup.namespace.lab.path(self.setup.log())).expect("the router's log")
     }

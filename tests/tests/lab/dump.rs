@@ -88,7 +88,11 @@ fn a_real_controllers_dump_applied_unchanged_carries_its_tenants_traffic() {
         ["All:40.40.40.4:0", "001122334456", "Success"]
     );
     let status = controller.status();
-    assert_eq!(status.state("/virtualNetworks/vnet1"), "Success");
+    // The lab has all of the network's nodes but its gateway.
+    assert_eq!(
+        status.state("/virtualNetworks/vnet1"),
+        "Warning VirtualServerUnreachable /gateways/sdnexpGW02.Corp.contoso.com has not connected since this controller started"
+    );
     assert_eq!(status.0.to_string().matches("\"Failure\"").count(), 0);
     assert!(controller.apply(&dump).stdout().contains("36 unchanged"));
 }

@@ -4,7 +4,7 @@ use std::net::UdpSocket;
 
 use southd_lab::*;
 
-fn carries_everything(site: &Site) {
+pub fn carries_everything(site: &Site) {
     for nic in ["app", "peer", "db"] {
         site.vm(nic).serve(80);
     }
@@ -37,7 +37,7 @@ fn checksums_are_right_with_every_offload_off() {
     carries_everything(&site);
 }
 
-fn over_ipv6() -> Goal {
+pub fn over_ipv6() -> Goal {
     let mut goal = Site::two_host_goal();
     goal.0.extend(Goal::of_hosts(&[&["2001:db8::11"], &["192.0.2.12", "2001:db8::12"]]).0);
     goal
@@ -77,8 +77,7 @@ fn the_example_fabric_keeps_red_and_blue_apart_and_guards_the_database() {
     red.ping_in_vain("10.1.2.4");
     eventually("all four are counted", || site.counter("red-db", "DropNoRuleMatchPacketsIn") >= 4);
     db.connect("10.1.1.5:1000");
-    // What this version does not act on is never green.
-    assert!(site.status_at("red-db").says("/virtualGateways/red", &["Warning", "does not act"]));
+    assert!(site.host("h1").routes("red").iter().any(|route| route.contains("Static /virtualGateways/red")));
 }
 
 #[test]
@@ -104,34 +103,38 @@ fn the_router_lowers_the_ttl_and_explains_what_it_drops() {
     }
 }
 
+fn delivers_or_tells_the_mtu(goal: &Goal, attachment: Attachment, mtu: u32) {
+    let site = Site::new(goal, attachment);
+    let (web, db) = (site.vm("web"), site.vm("db"));
+    for vm in [web, db] {
+        vm.ip("link set eth0 mtu 1500");
+    }
+    // The errors are made from packets whose checksums were left to offload, and must still be right.
+    site.host("h1").run("ethtool -K web tx off");
+    web.run("ethtool -K eth0 rx off");
+    if mtu == 1450 {
+        assert!(web.reaches("-M dont -s 1472 10.1.2.4"));
+        assert_eq!(site.counter("web", "DropTooBigOut"), 0);
+    }
+    assert!(web.reaches(&format!("-M do -s {} 10.1.2.4", mtu - 28)));
+    db.serve(80);
+    for (address, socket) in [("10.1.2.4", "10.1.2.4:80"), ("fd00:2::4", "[fd00:2::4]:80")] {
+        assert!(web.connect(socket).echoes(1 << 20));
+        let route = web.ip(&format!("route get {address}"));
+        assert!(route.contains(&format!("mtu {mtu}")), "{attachment:?}: {route}");
+    }
+    site.counts("web", "DropTooBigOut");
+}
+
 #[test]
 fn a_packet_that_is_too_big_is_delivered_or_answered_with_the_mtu() {
-    for (goal, attachment, mtu) in [
-        (Site::two_host_goal(), Attachment::Veth, 1450),
-        (Site::two_host_goal(), Attachment::Tap, 1450),
-        (over_ipv6(), Attachment::Veth, 1430),
-    ] {
-        let site = Site::new(&goal, attachment);
-        let (web, db) = (site.vm("web"), site.vm("db"));
-        for vm in [web, db] {
-            vm.ip("link set eth0 mtu 1500");
-        }
-        // The errors are made from packets whose checksums were left to offload, and must still be right.
-        site.host("h1").run("ethtool -K web tx off");
-        web.run("ethtool -K eth0 rx off");
-        if mtu == 1450 {
-            assert!(web.reaches("-M dont -s 1472 10.1.2.4"));
-            assert_eq!(site.counter("web", "DropTooBigOut"), 0);
-        }
-        assert!(web.reaches(&format!("-M do -s {} 10.1.2.4", mtu - 28)));
-        db.serve(80);
-        for (address, socket) in [("10.1.2.4", "10.1.2.4:80"), ("fd00:2::4", "[fd00:2::4]:80")] {
-            assert!(web.connect(socket).echoes(1 << 20));
-            let route = web.ip(&format!("route get {address}"));
-            assert!(route.contains(&format!("mtu {mtu}")), "{attachment:?}: {route}");
-        }
-        site.counts("web", "DropTooBigOut");
-    }
+    delivers_or_tells_the_mtu(&Site::two_host_goal(), Attachment::Veth, 1450);
+}
+
+#[test]
+fn a_tap_and_an_ipv6_underlay_tell_their_mtu_too() {
+    delivers_or_tells_the_mtu(&Site::two_host_goal(), Attachment::Tap, 1450);
+    delivers_or_tells_the_mtu(&over_ipv6(), Attachment::Veth, 1430);
 }
 
 #[test]

@@ -225,7 +225,7 @@ fn run_names_what_is_wrong_with_its_settings() {
         ("", "", "--node is needed"),
         ("uplnk = 'lo'", "", "unknown field `uplnk`"),
         (usual, "--node h1", "is not of the form /type/identifier"),
-        (usual, "--node /gateways/g1", "only role"),
+        (usual, "--node /macPools/g1", "is not one of /servers"),
         (usual, "", "exactly one of --goal and --controller"),
         (usual, "--controller 127.0.0.1", "HOST:PORT"),
         (usual, "--controller 127.0.0.1:7640", "--tls-dir is needed"),

@@ -1,17 +1,31 @@
 //! End-to-end tests: real packets through a real kernel, driven through the built binaries.
 
 mod acl;
+mod audit;
 mod balancing;
 mod bgp;
 mod continuity;
 mod controller;
+mod dhcp;
+mod dns;
 mod dump;
+mod encryption;
 mod files;
 mod forwarding;
+mod gateway;
+mod guards;
 mod health;
 mod internal;
+mod logical;
 mod machine;
+mod metering;
+mod migration;
+mod mirror;
 mod mux;
 mod nat;
+mod nvgre;
+mod peering;
+mod qos;
 mod reader;
+mod routes;
 mod tls;

@@ -55,6 +55,38 @@ fn balancer(number: u8, network: Option<u8>, nic: Option<u8>) -> Value {
             "backendIPConfiguration": nic.map(|nic| json!({"resourceRef": format!("/networkInterfaces/{nic}/ipConfigurations/ip")}))}}}})
 }
 
+/// A network with a peering, and with a route table and a mirror on its subnet.
+fn joined(number: u8, peer: Option<u8>, both: Option<u8>) -> Value {
+    let mut network = network(number, None);
+    let peering = |peer| json!({"resourceId": "p", "properties": {"remoteVirtualNetwork": link("virtualNetworks", Some(peer))}});
+    network["properties"]["virtualNetworkPeerings"] = peer.map(peering).into();
+    let subnet = &mut network["properties"]["subnets"][0]["properties"];
+    (subnet["routeTable"], subnet["serviceInsertion"]) =
+        (link("routeTables", both), link("serviceInsertions", both));
+    network
+}
+
+fn mirror(number: u8, collector: u8) -> Value {
+    let element = json!({"resourceId": "e", "properties": {"networkInterface": link("networkInterfaces", Some(collector))}});
+    json!({"resourceRef": format!("/serviceInsertions/{number}"), "properties": {"priority": number, "serviceInsertionElements": element}})
+}
+
+/// The virtual gateway of the network with that number.
+fn tenant(number: u8, gateway: Option<u8>) -> Value {
+    json!({"resourceRef": format!("/virtualGateways/{number}"), "properties": {
+        "gatewayPools": link("gatewayPools", Some(0)),
+        "gatewaySubnets": {"resourceRef": format!("/virtualNetworks/{number}/subnets/s")},
+        "networkConnections": gateway.map(|gateway| json!({"resourceId": "c", "properties": {
+            "connectionType": "GRE", "destinationIPAddress": format!("198.51.100.1{number}"),
+            "gateway": link("gateways", Some(gateway))}}))}})
+}
+
+fn gateways() -> impl Iterator<Item = Value> {
+    let pool = json!({"resourceRef": "/gatewayPools/0", "properties": {"publicIPAddresses": link("publicIPAddresses", Some(4))}});
+    let gateway = |number| json!({"resourceRef": format!("/gateways/{number}"), "properties": {"pool": link("gatewayPools", Some(0))}});
+    (0..3).map(gateway).chain([pool, public_ip(4)])
+}
+
 fn public_ip(number: u8) -> Value {
     json!({"resourceRef": format!("/publicIPAddresses/{number}"), "properties": {"ipAddress": format!("203.0.113.1{number}")}})
 }
@@ -122,16 +154,33 @@ fn a_mux_gets_only_the_way_to_the_back_ends_of_outside_vips() {
     assert!(!listed("/servers/1", &ledger).contains("/loadBalancers"));
 }
 
+#[test]
+fn only_its_own_gateway_gets_a_tenants_secrets() {
+    let mut ledger = base();
+    amend(&mut ledger, gateways().chain([tenant(0, Some(0)), tenant(1, Some(1)), nic(0, 0, Some(0), None)]));
+    let tenant = ledger.goal().document(&"/virtualGateways/0".parse().unwrap()).unwrap();
+    for (node, is_withheld) in [("/gateways/0", false), ("/servers/0", true)] {
+        let listed = listed(node, &ledger);
+        assert!(listed.contains("/virtualGateways/0") && listed.contains("/networkInterfaces/0"), "{listed}");
+        assert!(!listed.contains("/virtualGateways/1") && !listed.contains("/virtualNetworks/1"), "{listed}");
+        assert_eq!(
+            Slice::new(&node.parse().unwrap(), ledger.goal(), 1).withholds_secrets_of(tenant),
+            is_withheld
+        );
+    }
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 192, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig { cases: 288, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
     #[test]
     fn deltas_add_up_to_a_fresh_snapshot(
-        node in prop::sample::select(&["/servers/0", "/loadBalancerMuxes/0"][..]),
-        steps in prop::collection::vec((0..11u8, 0..5u8, 0..3u8, prop::option::of(0..3u8), prop::option::of(0..3u8)), 1..30)
+        node in prop::sample::select(&["/servers/0", "/loadBalancerMuxes/0", "/gateways/0"][..]),
+        steps in prop::collection::vec((0..20u8, 0..5u8, 0..3u8, prop::option::of(0..3u8), prop::option::of(0..3u8)), 1..50)
     ) {
         let (mut ledger, node) = (base(), node.parse().unwrap());
-        amend(&mut ledger, (0..4).map(public_ip));
+        amend(&mut ledger, (0..4).map(public_ip).chain((0..3).map(|number| link("routeTables", Some(number)))));
+        amend(&mut ledger, gateways());
         let mut slice = Slice::new(&node, ledger.goal(), 0);
         let contents = |slice: &Slice, goal: &Goal| -> BTreeMap<_, _> {
             slice.references().map(|found| (found.clone(), goal.document(found).unwrap().json.to_string())).collect()
@@ -144,6 +193,10 @@ proptest! {
                 2..=4 => amend(&mut ledger, [backend(nic(number, in_network, server, None), acl.unwrap_or(3))]),
                 5 | 6 => amend(&mut ledger, [balancer(in_network, server, acl)]),
                 7 => ledger.amend(Vec::new(), &[format!("/loadBalancers/{in_network}").parse().unwrap()]),
+                8..=10 => amend(&mut ledger, [joined(in_network, server, acl)]),
+                11 | 12 => amend(&mut ledger, [mirror(in_network, number)]),
+                13..=15 => amend(&mut ledger, [tenant(in_network, server)]),
+                16 => ledger.amend(Vec::new(), &[format!("/virtualGateways/{in_network}").parse().unwrap()]),
                 _ => amend(&mut ledger, [nic(number, in_network, server, acl)]),
             };
             for reference in slice.update(ledger.goal(), &changed, 1) {

@@ -56,16 +56,12 @@ impl Allocator<'_> {
                 })
             })
         })?;
-        Some(Derived {
-            resource: reference.clone(),
-            child: None,
-            name: "ipAddress",
-            value: address.to_string().into(),
-        })
+        Some(Derived::of(reference, "ipAddress", address.to_string().into()))
     }
 
     fn is_free_vip(&self, address: IpAddr) -> bool {
         self.is_free(&Claim::ProviderAddress(address))
+            && self.held.tunnelling_from(address).is_none()
             && self.manager().is_none_or(|manager| manager.address != Some(address))
     }
 

@@ -63,7 +63,7 @@ impl Peer {
             }
             (Message::Keepalive, Some(theirs)) => {
                 let mut session = Session::new(link, handshake.local, &handshake.ours, theirs, now);
-                session.want(&self.own);
+                session.want(&self.own, &self.config);
                 self.handshakes.remove(&link);
                 self.establish(session, now);
                 Ok(())

@@ -18,6 +18,7 @@ use self::session::Session;
 use crate::error::Error;
 use crate::family::Family;
 use crate::rib::AdjRibIn;
+use crate::statistics::Tally;
 use crate::wire::{self, Message};
 use crate::{Desired, PeerConfig, State};
 
@@ -65,6 +66,7 @@ pub struct Peer {
     last_error: Option<Error>,
     links_made: u64,
     actions: Vec<Action>,
+    tally: Tally,
 }
 
 impl Peer {
@@ -86,6 +88,7 @@ impl Peer {
             last_error,
             links_made: 0,
             actions: Vec::new(),
+            tally: Tally::new(now),
         }
     }
 
@@ -102,10 +105,13 @@ impl Peer {
             self.banned_until = None;
             self.dialler.hurry(now);
         }
+        if config.import != self.config.import {
+            self.rib.judge_again(&config.import);
+        }
         (self.config, self.own, self.is_valid) = (config, own, verdict.is_ok());
         self.last_error = verdict.err().or(self.last_error.take());
         if let Some(session) = &mut self.session {
-            session.want(&self.own);
+            session.want(&self.own, &self.config);
             let link = session.link;
             if let Err(error) = self.check_limit() {
                 self.close(link, error, now);
@@ -180,7 +186,7 @@ impl Peer {
         }
         if let Some(session) = &mut self.session {
             let link = session.link;
-            match session.poll(now) {
+            match session.poll(&mut self.tally, now) {
                 Ok(bytes) => self.actions.extend(bytes.map(|bytes| Action::Send(link, bytes))),
                 Err(error) => self.close(link, error, now),
             }
@@ -189,6 +195,11 @@ impl Peer {
             let link = self.new_link();
             self.dialler.begin(link, now);
             self.actions.push(Action::Dial(link));
+        }
+        for action in &self.actions {
+            if let Action::Send(_, bytes) = action {
+                self.tally.sent(bytes, now);
+            }
         }
         std::mem::take(&mut self.actions)
     }
@@ -229,11 +240,13 @@ impl Peer {
         buffer.extend_from_slice(bytes);
         let mut stream = &buffer[..];
         while let Some(message) = wire::next_message(&mut stream)? {
+            self.tally.received(&message, now);
             if let Message::Notification(notice) = message {
                 return Err(Error::Notified(notice));
             }
             if let Some(session) = self.session.as_mut().filter(|session| session.link == link) {
-                if let Some(fault) = session.receive(message, &mut self.rib, now)?
+                if let Some(fault) =
+                    session.receive(message, &mut self.rib, &self.config.import, &mut self.tally, now)?
                     && self.last_error.is_none()
                 {
                     self.report(fault);
@@ -268,8 +281,13 @@ impl Peer {
             }
         }
         tracing::info!("BGP peer {} is established", self.config.address);
+        // The router ID takes part in the choice, also of the routes that stay stale.
+        if self.router_id != Some(session.router_id) {
+            self.rib.mark_news();
+        }
         self.stale_until = (self.rib.stale() > 0).then(|| now + STALE_TIME);
         (self.router_id, self.changed_at, self.last_error) = (Some(session.router_id), now, None);
+        self.tally.statistics.established = self.tally.date(now);
         self.session = Some(session);
     }
 
@@ -306,6 +324,7 @@ impl Peer {
         if matches!(error, Error::PrefixLimit { .. }) {
             self.banned_until = Some(now + BAN);
         }
+        self.tally.statistics.closed = self.tally.date(now);
         self.dialler.session_ended(now - self.changed_at, now);
         (self.changed_at, self.last_error) = (now, None);
     }

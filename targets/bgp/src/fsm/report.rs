@@ -1,6 +1,6 @@
 //! What a peer's state machine says of itself.
 
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use super::{Peer, Session};
 use crate::error::Error;
@@ -27,6 +27,25 @@ impl Peer {
             is_internal: self.config.asn == self.own.asn,
             rib: self.rib.clone(),
         }
+    }
+
+    /// Whether its routes may have changed since this was last asked.
+    pub fn take_news(&mut self) -> bool {
+        self.rib.take_news()
+    }
+
+    pub fn is_warm(&self) -> bool {
+        self.session.as_ref().is_some_and(Session::is_warm)
+    }
+
+    pub fn problems(&self) -> impl Iterator<Item = String> {
+        let unsent = self.session.iter().flat_map(Session::unsent);
+        unsent.map(|routes| format!("the peer {} is not told of {routes}", self.config.address))
+    }
+
+    /// Gives the statistics the date at `now`.
+    pub fn set_calendar(&mut self, now: Instant, date: SystemTime) {
+        self.tally.calendar = (now, date);
     }
 
     fn state(&self) -> State {
@@ -60,6 +79,7 @@ impl Peer {
             received: self.rib.fresh() + self.rib.stale(),
             graceful_restart: session.is_some_and(|session| session.restart.is_some()),
             bfd: None,
+            statistics: self.tally.statistics,
         }
     }
 }

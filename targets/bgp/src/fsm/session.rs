@@ -7,14 +7,17 @@ use std::time::{Duration, Instant};
 use super::{LinkId, unexpected};
 use crate::error::Error;
 use crate::family::{Family, PerFamily};
-use crate::rib::{AdjRibIn, AdjRibOut};
+use crate::rib::{AdjRibIn, AdjRibOut, Export};
+use crate::statistics::Tally;
 use crate::wire::{self, Dialect, Message, Open, Restart, Update};
-use crate::{Desired, State};
+use crate::{Desired, PeerConfig, Policy, State};
 
 /// Nothing more is written until this much has been taken, which bounds the queue to a slow peer.
 pub const BATCH: usize = 4 * wire::MAX_MESSAGE;
 /// How long a peer may take nothing (RFC 9687).
 const SEND_HOLD_TIME: Duration = Duration::from_secs(480);
+/// How long a peer that owes no End-of-RIB must send no UPDATE for its table to count as whole.
+const QUIET: Duration = Duration::from_secs(2);
 
 pub struct Session {
     pub link: LinkId,
@@ -32,6 +35,9 @@ pub struct Session {
     is_blocked: bool,
     /// For the families that were negotiated.
     ribs: PerFamily<Option<AdjRibOut>>,
+    /// The families whose first table may still be arriving.
+    awaited: PerFamily<bool>,
+    updated_at: Instant,
 }
 
 impl Session {
@@ -49,18 +55,20 @@ impl Session {
             heard_at: now,
             sent_at: now,
             is_blocked: false,
+            awaited: theirs.families,
+            updated_at: now,
             ribs: PerFamily(
                 Family::BOTH.map(|family| theirs.families[family].then(|| AdjRibOut::new(family))),
             ),
         }
     }
 
-    pub fn want(&mut self, own: &Desired) {
+    pub fn want(&mut self, own: &Desired, config: &PeerConfig) {
         for family in Family::BOTH {
-            let next_hop =
-                [self.local].iter().chain(&own.next_hops).copied().find(|hop| Family::of(*hop) == family);
+            let mut hops = [&self.local].into_iter().chain(&config.other_next_hop).chain(&own.next_hops);
+            let next_hop = hops.find(|hop| Family::of(**hop) == family).copied();
             if let Some(rib) = &mut self.ribs[family] {
-                rib.want(&own.announce, next_hop);
+                rib.want(Export::new(own, &config.export, family, next_hop, self.dialect));
             }
         }
     }
@@ -70,11 +78,16 @@ impl Session {
         &mut self,
         message: Message,
         rib: &mut AdjRibIn,
+        import: &Policy,
+        tally: &mut Tally,
         now: Instant,
     ) -> Result<Option<Error>, Error> {
         self.heard_at = now;
         match message {
-            Message::Update(body) => return Ok(self.learn(Update::read(body, self.dialect)?, rib)),
+            Message::Update(body) => {
+                self.updated_at = now;
+                return Ok(self.learn(Update::read(body, self.dialect)?, rib, import, tally));
+            }
             Message::Refresh(Some(family)) => self.ribs[family].iter_mut().for_each(AdjRibOut::refresh),
             Message::Keepalive | Message::Refresh(None) => {}
             other => return Err(unexpected(&other, State::Established)),
@@ -82,8 +95,15 @@ impl Session {
         Ok(None)
     }
 
-    fn learn(&self, update: Update, rib: &mut AdjRibIn) -> Option<Error> {
+    fn learn(
+        &mut self,
+        update: Update,
+        rib: &mut AdjRibIn,
+        import: &Policy,
+        tally: &mut Tally,
+    ) -> Option<Error> {
         for prefix in update.withdrawn {
+            tally.prefixes(Family::of(prefix.addr())).withdrawals_received += 1;
             rib.remove(prefix);
         }
         for (path, prefixes) in update.announced {
@@ -92,15 +112,18 @@ impl Session {
                 || path.next_hop == self.local;
             let path = Arc::new(path);
             for prefix in prefixes {
-                if is_loop || self.ribs[Family::of(prefix.addr())].is_none() || !wire::is_unicast(&prefix) {
+                let family = Family::of(prefix.addr());
+                tally.prefixes(family).learned += 1;
+                if is_loop || self.ribs[family].is_none() || !wire::is_unicast(&prefix) {
                     rib.remove(prefix);
                 } else {
-                    rib.insert(prefix, &path);
+                    rib.insert(prefix, &path, import);
                 }
             }
         }
         if let Some(family) = update.end_of_rib {
             rib.drop_stale(family);
+            self.awaited[family] = false;
         }
         update.fault.map(Error::BadUpdate)
     }
@@ -110,18 +133,22 @@ impl Session {
     }
 
     /// Runs the timers, and gives what is to be sent.
-    pub fn poll(&mut self, now: Instant) -> Result<Option<Vec<u8>>, Error> {
+    pub fn poll(&mut self, tally: &mut Tally, now: Instant) -> Result<Option<Vec<u8>>, Error> {
         if let Some(hold_time) = self.hold_time.filter(|time| self.heard_at + *time <= now) {
             return Err(Error::HoldTime(hold_time.as_secs()));
+        }
+        if self.quiet_deadline().is_some_and(|deadline| deadline <= now) {
+            self.awaited = PerFamily::default();
         }
         let is_due = self.send_deadline().is_some_and(|deadline| deadline <= now);
         if self.is_blocked {
             return if is_due { Err(Error::NotReading) } else { Ok(None) };
         }
         let mut bytes = Vec::new();
-        for rib in self.ribs.0.iter_mut().flatten() {
+        for family in Family::BOTH {
             while bytes.len() + wire::MAX_MESSAGE <= BATCH
-                && let Some(update) = rib.next_update(self.own_asn, self.dialect)
+                && let Some(rib) = &mut self.ribs[family]
+                && let Some(update) = rib.next_update(self.dialect, tally.prefixes(family))
             {
                 bytes.extend(update);
             }
@@ -146,8 +173,23 @@ impl Session {
         Some(self.sent_at + wait)
     }
 
+    fn quiet_deadline(&self) -> Option<Instant> {
+        (self.restart.is_none() && !self.is_warm()).then(|| self.updated_at + QUIET)
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
-        self.hold_time.map(|time| self.heard_at + time).into_iter().chain(self.send_deadline()).min()
+        let hold = self.hold_time.map(|time| self.heard_at + time);
+        [hold, self.send_deadline(), self.quiet_deadline()].into_iter().flatten().min()
+    }
+
+    /// Whether the peer has sent its whole table.
+    pub fn is_warm(&self) -> bool {
+        !self.awaited.0.contains(&true)
+    }
+
+    /// The routes that cannot be sent, and why.
+    pub fn unsent(&self) -> impl Iterator<Item = &String> {
+        self.ribs.0.iter().flatten().flat_map(|rib| &rib.wanted().problems)
     }
 
     /// None if the peer's routes of `family` are not kept through a restart, else its forwarding bit.
@@ -156,7 +198,7 @@ impl Session {
     }
 
     pub fn reach(&self) -> PerFamily<bool> {
-        PerFamily(self.ribs.0.each_ref().map(|rib| rib.as_ref().is_some_and(AdjRibOut::has_next_hop)))
+        PerFamily(self.ribs.0.each_ref().map(|rib| rib.as_ref().is_some_and(|rib| rib.wanted().has_next_hop)))
     }
 
     pub fn announced(&self) -> usize {

@@ -5,6 +5,8 @@ mod bfd;
 mod learning;
 mod messages;
 mod mutation;
+mod policy;
+mod reporting;
 mod restart;
 mod script;
 mod sessions;

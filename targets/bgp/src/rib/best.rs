@@ -17,7 +17,7 @@ pub struct Learned {
     pub rib: AdjRibIn,
 }
 
-/// All routes at one moment. The reader does the choosing, so a large table does not delay keep-alives.
+/// All routes at one moment. It is cheap to take, so that another thread can do the choosing.
 #[derive(Default)]
 pub struct Snapshot {
     pub own: Arc<Desired>,
@@ -28,50 +28,72 @@ struct Candidate<'a> {
     prefix: IpNet,
     path: &'a Path,
     is_stale: bool,
+    is_resolvable: bool,
     from: &'a Learned,
 }
 
 impl Snapshot {
     /// By prefix, and the best of each prefix first.
     pub fn routes(&self) -> Vec<Route> {
-        let mut candidates = Vec::new();
-        for from in &self.learned {
-            candidates.extend(from.rib.routes().map(|(prefix, path, is_stale)| Candidate {
-                prefix,
-                path,
-                is_stale,
-                from,
-            }));
-        }
-        candidates.sort_by_key(|candidate| candidate.prefix);
-        let mut routes: Vec<_> = self.own.announce.iter().copied().map(own_route).collect();
-        for rivals in candidates.chunk_by(|one, other| one.prefix == other.prefix) {
+        let mut routes: Vec<_> =
+            self.own.announce.iter().map(|prefix| own_route(*prefix, self.own.med)).collect();
+        for rivals in self.candidates().chunk_by(|one, other| one.prefix == other.prefix) {
             let winner = best(rivals).filter(|winner| !self.own.announce.contains(&winner.prefix));
-            routes.extend(rivals.iter().map(|rival| Route {
-                prefix: rival.prefix,
-                peer: Some(rival.from.peer),
-                next_hop: Some(rival.path.next_hop),
-                as_path: rival.path.as_path.asns().collect(),
-                local_preference: rival.path.local_preference,
-                med: rival.path.med,
-                communities: rival.path.communities.clone(),
-                is_best: winner.is_some_and(|winner| winner.from.peer == rival.from.peer),
-                is_stale: rival.is_stale,
-            }));
+            let is_winner =
+                |rival: &Candidate| winner.is_some_and(|winner| winner.from.peer == rival.from.peer);
+            routes.extend(rivals.iter().map(|rival| rival.route(is_winner(rival))));
         }
         routes.sort_by_key(|route| (route.prefix, !route.is_best, route.peer));
         routes
     }
+
+    /// The best learned route of each prefix, in their order.
+    pub fn best(&self) -> Vec<Route> {
+        let candidates = self.candidates();
+        let winners = candidates.chunk_by(|one, other| one.prefix == other.prefix).filter_map(best);
+        winners.map(|winner| winner.route(true)).collect()
+    }
+
+    fn candidates(&self) -> Vec<Candidate<'_>> {
+        let mut candidates = Vec::new();
+        for from in &self.learned {
+            candidates.extend(from.rib.routes().map(|(prefix, path, is_stale)| {
+                let holds_hop = |networks: &Vec<IpNet>| networks.iter().any(|it| it.contains(&path.next_hop));
+                let is_resolvable = self.own.resolvable.as_ref().is_none_or(holds_hop);
+                Candidate { prefix, path, is_stale, is_resolvable, from }
+            }));
+        }
+        candidates.sort_by_key(|candidate| candidate.prefix);
+        candidates
+    }
 }
 
-fn own_route(prefix: IpNet) -> Route {
+impl Candidate<'_> {
+    fn route(&self, is_best: bool) -> Route {
+        Route {
+            prefix: self.prefix,
+            peer: Some(self.from.peer),
+            next_hop: Some(self.path.next_hop),
+            as_path: self.path.as_path.asns().collect(),
+            local_preference: self.path.local_preference,
+            weight: self.path.weight,
+            med: self.path.med,
+            communities: self.path.communities.clone(),
+            is_best,
+            is_stale: self.is_stale,
+        }
+    }
+}
+
+fn own_route(prefix: IpNet, med: Option<u32>) -> Route {
     Route {
         prefix,
         peer: None,
         next_hop: None,
         as_path: Vec::new(),
         local_preference: None,
-        med: None,
+        weight: 0,
+        med,
         communities: Vec::new(),
         is_best: true,
         is_stale: false,
@@ -81,10 +103,12 @@ fn own_route(prefix: IpNet) -> Route {
 /// MEDs compare only within a neighboring AS, which gives no total order: routes are struck out, not sorted.
 fn best<'a>(rivals: &'a [Candidate<'a>]) -> Option<&'a Candidate<'a>> {
     let rank = |path: &Path| {
-        (Reverse(path.local_preference.unwrap_or(DEFAULT_PREFERENCE)), path.as_path.length(), path.origin)
+        let preference = path.local_preference.unwrap_or(DEFAULT_PREFERENCE);
+        (Reverse((path.weight, preference)), path.as_path.length(), path.origin)
     };
-    let top = rivals.iter().map(|rival| rank(rival.path)).min()?;
-    let finalists = || rivals.iter().filter(|rival| rank(rival.path) == top);
+    let usable = || rivals.iter().filter(|rival| rival.is_resolvable);
+    let top = usable().map(|rival| rank(rival.path)).min()?;
+    let finalists = || usable().filter(|rival| rank(rival.path) == top);
     let is_undercut = |path: &Path| {
         finalists().any(|other| {
             other.path.as_path.neighbor() == path.as_path.neighbor()

@@ -1,49 +1,93 @@
-//! The routes that one peer announced.
+//! The routes that one peer announced, as they came and as the import policy leaves them.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ipnet::IpNet;
 
 use super::Path;
+use crate::Policy;
 use crate::family::{Family, PerFamily};
 
 /// Shared until it is written to, so that a reader takes a copy for nothing.
-type Table = Arc<BTreeMap<IpNet, Arc<Path>>>;
+type Table = Arc<BTreeMap<IpNet, Entry>>;
 
-/// A prefix is either fresh or stale.
+#[derive(Clone)]
+struct Entry {
+    received: Arc<Path>,
+    accepted: Option<Arc<Path>>,
+}
+
+/// A prefix is either fresh or stale. Refused routes are kept and counted, as a new policy may accept them.
 #[derive(Clone, Default)]
 pub struct AdjRibIn {
     fresh: PerFamily<Table>,
     stale: PerFamily<Table>,
+    /// The policy's last result, which the next prefix is likely to share.
+    last_changed: Option<Arc<Path>>,
+    has_news: bool,
 }
 
-fn remove(table: &mut Table, prefix: IpNet) {
-    if table.contains_key(&prefix) {
-        Arc::make_mut(table).remove(&prefix);
+/// Says whether it was there.
+fn remove(table: &mut Table, prefix: IpNet) -> bool {
+    table.contains_key(&prefix) && Arc::make_mut(table).remove(&prefix).is_some()
+}
+
+fn judge(
+    policy: &Policy,
+    prefix: IpNet,
+    path: &Arc<Path>,
+    last: &mut Option<Arc<Path>>,
+) -> Option<Arc<Path>> {
+    let Cow::Owned(changed) = policy.judge(prefix, path)? else { return Some(path.clone()) };
+    if last.as_deref() != Some(&changed) {
+        *last = Some(Arc::new(changed));
     }
+    last.clone()
 }
 
 impl AdjRibIn {
-    pub fn insert(&mut self, prefix: IpNet, path: &Arc<Path>) {
+    pub fn insert(&mut self, prefix: IpNet, path: &Arc<Path>, policy: &Policy) {
         let family = Family::of(prefix.addr());
+        let entry =
+            Entry { received: path.clone(), accepted: judge(policy, prefix, path, &mut self.last_changed) };
         remove(&mut self.stale[family], prefix);
-        Arc::make_mut(&mut self.fresh[family]).insert(prefix, path.clone());
+        Arc::make_mut(&mut self.fresh[family]).insert(prefix, entry);
+        self.has_news = true;
     }
 
     pub fn remove(&mut self, prefix: IpNet) {
         let family = Family::of(prefix.addr());
-        remove(&mut self.stale[family], prefix);
-        remove(&mut self.fresh[family], prefix);
+        self.has_news |= remove(&mut self.stale[family], prefix) | remove(&mut self.fresh[family], prefix);
+    }
+
+    pub fn judge_again(&mut self, policy: &Policy) {
+        for table in self.fresh.0.iter_mut().chain(&mut self.stale.0) {
+            for (prefix, entry) in Arc::make_mut(table) {
+                entry.accepted = judge(policy, *prefix, &entry.received, &mut self.last_changed);
+            }
+        }
+        self.has_news = true;
     }
 
     /// Routes that are still stale from the restart before this one go.
     pub fn make_stale(&mut self, family: Family) {
         self.stale[family] = std::mem::take(&mut self.fresh[family]);
+        self.has_news = true;
     }
 
     pub fn drop_stale(&mut self, family: Family) {
-        self.stale[family] = Table::default();
+        self.has_news |= !std::mem::take(&mut self.stale[family]).is_empty();
+    }
+
+    pub fn mark_news(&mut self) {
+        self.has_news = true;
+    }
+
+    /// Whether the routes may have changed since this was last asked.
+    pub fn take_news(&mut self) -> bool {
+        std::mem::take(&mut self.has_news)
     }
 
     pub fn fresh_in(&self, family: Family) -> usize {
@@ -58,14 +102,11 @@ impl AdjRibIn {
         self.stale.0.iter().map(|table| table.len()).sum()
     }
 
-    /// Each route, and whether it is stale.
+    /// Each accepted route, and whether it is stale.
     pub fn routes(&self) -> impl Iterator<Item = (IpNet, &Path, bool)> {
         [(&self.fresh, false), (&self.stale, true)].into_iter().flat_map(|(tables, is_stale)| {
-            tables
-                .0
-                .iter()
-                .flat_map(|table| table.iter())
-                .map(move |(prefix, path)| (*prefix, &**path, is_stale))
+            let entries = tables.0.iter().flat_map(|table| table.iter());
+            entries.filter_map(move |(prefix, entry)| Some((*prefix, entry.accepted.as_deref()?, is_stale)))
         })
     }
 }

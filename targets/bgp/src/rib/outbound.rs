@@ -2,60 +2,68 @@
 //!
 //! Debts are kept as sets of prefixes and not as messages, so a slow peer costs no more than the table itself.
 
-use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use ipnet::IpNet;
 
+use super::{Export, Path};
+use crate::Prefixes;
 use crate::family::Family;
 use crate::wire::{self, Dialect};
 
 pub struct AdjRibOut {
     family: Family,
-    next_hop: Option<IpAddr>,
-    told: BTreeSet<IpNet>,
-    to_announce: BTreeSet<IpNet>,
+    wanted: Export,
+    /// With no path if the peer has asked to hear it again.
+    told: BTreeMap<IpNet, Option<Arc<Path>>>,
+    to_announce: BTreeMap<Arc<Path>, BTreeSet<IpNet>>,
     to_withdraw: BTreeSet<IpNet>,
     owes_end_of_rib: bool,
 }
 
 impl AdjRibOut {
     pub fn new(family: Family) -> Self {
-        let [told, to_announce, to_withdraw] = Default::default();
-        Self { family, next_hop: None, told, to_announce, to_withdraw, owes_end_of_rib: true }
+        let (wanted, told, to_announce, to_withdraw) = Default::default();
+        Self { family, wanted, told, to_announce, to_withdraw, owes_end_of_rib: true }
     }
 
-    /// The peer is to hold those of `prefixes` that are of this family, or none without a next hop.
-    pub fn want(&mut self, prefixes: &BTreeSet<IpNet>, next_hop: Option<IpAddr>) {
-        let has_moved = std::mem::replace(&mut self.next_hop, next_hop) != next_hop;
-        let ours =
-            prefixes.iter().filter(|prefix| next_hop.is_some() && Family::of(prefix.addr()) == self.family);
-        // One that was about to be withdrawn may have missed a change of next hop.
-        let is_owed = |prefix: &&IpNet| {
-            has_moved
-                || !self.told.contains(prefix)
-                || self.to_announce.contains(prefix)
-                || self.to_withdraw.contains(prefix)
-        };
-        self.to_announce = ours.filter(is_owed).copied().collect();
-        let is_unwanted = |prefix: &&IpNet| next_hop.is_none() || !prefixes.contains(prefix);
-        self.to_withdraw = self.told.iter().filter(is_unwanted).copied().collect();
+    pub fn want(&mut self, wanted: Export) {
+        self.wanted = wanted;
+        self.reckon();
     }
 
     pub fn refresh(&mut self) {
-        self.to_announce.extend(self.told.difference(&self.to_withdraw));
+        self.told.values_mut().for_each(|path| *path = None);
+        self.reckon();
     }
 
-    pub fn next_update(&mut self, asn: u32, dialect: Dialect) -> Option<Vec<u8>> {
+    fn reckon(&mut self) {
+        self.to_announce.clear();
+        for (prefix, path) in &self.wanted.routes {
+            if self.told.get(prefix).and_then(Option::as_ref) != Some(path) {
+                self.to_announce.entry(path.clone()).or_default().insert(*prefix);
+            }
+        }
+        let is_unwanted = |prefix: &&IpNet| !self.wanted.routes.contains_key(prefix);
+        self.to_withdraw = self.told.keys().filter(is_unwanted).copied().collect();
+    }
+
+    pub fn next_update(&mut self, dialect: Dialect, counts: &mut Prefixes) -> Option<Vec<u8>> {
         if !self.to_withdraw.is_empty() {
             let (prefixes, message) = wire::withdrawal(&mut self.to_withdraw, self.family);
             for prefix in &prefixes {
                 self.told.remove(prefix);
             }
+            counts.withdrawals_sent += prefixes.len() as u64;
             Some(message)
-        } else if let Some(next_hop) = self.next_hop.filter(|_| !self.to_announce.is_empty()) {
-            let (prefixes, message) = wire::announcement(&mut self.to_announce, next_hop, asn, dialect);
-            self.told.extend(prefixes);
+        } else if let Some((path, mut queue)) = self.to_announce.pop_first() {
+            let (prefixes, message) = wire::announcement(&mut queue, &path, dialect);
+            self.told.extend(prefixes.iter().map(|prefix| (*prefix, Some(path.clone()))));
+            counts.announced += prefixes.len() as u64;
+            if !queue.is_empty() {
+                self.to_announce.insert(path, queue);
+            }
             Some(message)
         } else {
             std::mem::take(&mut self.owes_end_of_rib)
@@ -63,8 +71,8 @@ impl AdjRibOut {
         }
     }
 
-    pub fn has_next_hop(&self) -> bool {
-        self.next_hop.is_some()
+    pub fn wanted(&self) -> &Export {
+        &self.wanted
     }
 
     pub fn announced(&self) -> usize {

@@ -1,10 +1,10 @@
-//! The attributes of a learned route.
+//! The attributes of a route.
 
 use std::net::IpAddr;
 
 pub const DEFAULT_PREFERENCE: u32 = 100;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Path {
     /// As on the wire, where lower is better.
     pub origin: u8,
@@ -12,15 +12,17 @@ pub struct Path {
     pub next_hop: IpAddr,
     pub med: Option<u32>,
     pub local_preference: Option<u32>,
+    /// Only a policy sets it.
+    pub weight: u32,
     pub communities: Vec<u32>,
     pub originator: Option<u32>,
     pub cluster_length: usize,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct AsPath(pub Vec<Segment>);
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Segment {
     pub is_set: bool,
     pub asns: Vec<u32>,
@@ -43,6 +45,15 @@ impl AsPath {
 
     pub fn length(&self) -> usize {
         self.0.iter().map(Segment::length).sum()
+    }
+
+    pub fn prepend(&mut self, asns: impl IntoIterator<Item = u32>) {
+        let asns: Vec<_> = asns.into_iter().collect();
+        match self.0.first_mut() {
+            Some(first) if !first.is_set => drop(first.asns.splice(..0, asns)),
+            _ if asns.is_empty() => {}
+            _ => self.0.insert(0, Segment { is_set: false, asns }),
+        }
     }
 
     /// The AS from which the route entered ours. None if it began in ours.

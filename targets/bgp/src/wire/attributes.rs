@@ -171,6 +171,7 @@ impl Attributes {
             next_hop: next_hop.ok_or("no NEXT_HOP")?,
             med: self.med,
             local_preference: self.local_preference,
+            weight: 0,
             communities: self.communities.clone(),
             originator: self.originator,
             cluster_length: self.cluster_length,

@@ -18,8 +18,8 @@ use netgauze_parse_utils::traits::ParseFrom;
 
 pub use notification::{Notice, notification_for};
 pub use open::{Open, Restart};
-pub use pack::{announcement, is_unicast, withdrawal};
-pub use update::Update;
+pub use pack::{announcement, is_unicast, room, size, withdrawal};
+pub use update::{Update, can_forward};
 
 use crate::error::Error;
 use crate::family::Family;

@@ -5,50 +5,72 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use netgauze_bgp_pkt::BgpMessage;
+use netgauze_bgp_pkt::community::Community;
 use netgauze_bgp_pkt::nlri::{Ipv4Unicast, Ipv4UnicastAddress, Ipv6Unicast, Ipv6UnicastAddress};
 use netgauze_bgp_pkt::path_attribute::{
-    As2PathSegment, As4Path, As4PathSegment, AsPath, AsPathSegmentType::AsSequence, LocalPreference, MpReach,
-    MpUnreach, NextHop, Origin, PathAttribute, PathAttributeValue as Value,
+    As2PathSegment, As4Path, As4PathSegment, AsPath, AsPathSegmentType::AsSequence, Communities,
+    LocalPreference, MpReach, MpUnreach, MultiExitDiscriminator, NextHop, Origin, PathAttribute,
+    PathAttributeValue as Value,
 };
 use netgauze_bgp_pkt::update::BgpUpdateMessage;
 use netgauze_parse_utils::WritablePdu;
 
 use super::{Dialect, MAX_MESSAGE, encode, narrow};
 use crate::family::Family;
-use crate::rib::DEFAULT_PREFERENCE;
+use crate::rib::Path;
 
-/// Takes prefixes off `queue`, and gives them with the UPDATE that announces them from `asn`.
-pub fn announcement(
-    queue: &mut BTreeSet<IpNet>,
-    next_hop: IpAddr,
-    asn: u32,
-    dialect: Dialect,
-) -> (Vec<IpNet>, Vec<u8>) {
-    pack(queue, |prefixes| {
-        let mut values = Vec::new();
-        // RFC 7606 puts this first, so that a fault in another attribute cannot hide the prefixes.
-        if let IpAddr::V6(next_hop_global) = next_hop {
-            let nlri = prefixes.iter().filter_map(ipv6).collect();
-            values.push(Value::MpReach(MpReach::Ipv6Unicast { next_hop_global, next_hop_local: None, nlri }));
-        }
-        values.push(Value::Origin(Origin::IGP));
-        let wide = [As4PathSegment::new(AsSequence, [asn])];
-        values.push(Value::AsPath(match dialect {
-            Dialect { is_internal: true, .. } => AsPath::as4_path_segments([]),
-            Dialect { has_wide_asns: true, .. } => AsPath::as4_path_segments(wide.clone()),
-            _ => AsPath::as2_path_segments([As2PathSegment::new(AsSequence, [narrow(asn)])]),
-        }));
-        if let IpAddr::V4(next_hop) = next_hop {
-            values.push(Value::NextHop(NextHop::new(next_hop)));
-        }
-        if dialect.is_internal {
-            values.push(Value::LocalPreference(LocalPreference::new(DEFAULT_PREFERENCE)));
-        } else if !dialect.has_wide_asns && asn > u16::MAX.into() {
-            values.push(Value::As4Path(As4Path::new(wide)));
-        }
-        let attributes: Vec<_> = values.into_iter().map(flagged).collect();
-        BgpUpdateMessage::new([], attributes, prefixes.iter().filter_map(ipv4).collect::<Vec<_>>())
-    })
+/// The most ASNs in one segment of a path.
+const SEGMENT: usize = 255;
+/// The longest attribute whose length takes one byte, with its header.
+const SHORT_ATTRIBUTE: usize = 3 + 255;
+
+/// Takes prefixes off `queue`, and gives them with the UPDATE that announces them. Each must fit in `room`.
+pub fn announcement(queue: &mut BTreeSet<IpNet>, path: &Path, dialect: Dialect) -> (Vec<IpNet>, Vec<u8>) {
+    pack(queue, |prefixes| announce(prefixes, path, dialect))
+}
+
+/// The bytes that an UPDATE with `path` has left for prefixes.
+pub fn room(path: &Path, dialect: Dialect) -> usize {
+    room_in(announce(&[], path, dialect))
+}
+
+/// The bytes that a prefix takes.
+pub fn size(prefix: &IpNet) -> usize {
+    1 + usize::from(prefix.prefix_len().div_ceil(8))
+}
+
+/// `path` is one of our own, so it has no sets.
+fn announce(prefixes: &[IpNet], path: &Path, dialect: Dialect) -> BgpUpdateMessage {
+    let mut values = Vec::new();
+    // RFC 7606 puts this first, so that a fault in another attribute cannot hide the prefixes.
+    if let IpAddr::V6(next_hop_global) = path.next_hop {
+        let nlri = prefixes.iter().filter_map(ipv6).collect();
+        values.push(Value::MpReach(MpReach::Ipv6Unicast { next_hop_global, next_hop_local: None, nlri }));
+    }
+    values.push(Value::Origin(Origin::IGP));
+    let asns: Vec<_> = path.as_path.asns().collect();
+    let wide: Vec<_> = asns.chunks(SEGMENT).map(|part| As4PathSegment::new(AsSequence, part)).collect();
+    values.push(Value::AsPath(if dialect.has_wide_asns {
+        AsPath::as4_path_segments(wide.clone())
+    } else {
+        let asns: Vec<_> = asns.iter().copied().map(narrow).collect();
+        let segments = asns.chunks(SEGMENT).map(|part| As2PathSegment::new(AsSequence, part));
+        AsPath::as2_path_segments(segments.collect::<Vec<_>>())
+    }));
+    if let IpAddr::V4(next_hop) = path.next_hop {
+        values.push(Value::NextHop(NextHop::new(next_hop)));
+    }
+    values.extend(path.med.map(MultiExitDiscriminator::new).map(Value::MultiExitDiscriminator));
+    values.extend(path.local_preference.map(LocalPreference::new).map(Value::LocalPreference));
+    if !path.communities.is_empty() {
+        let communities: Vec<_> = path.communities.iter().copied().map(Community::new).collect();
+        values.push(Value::Communities(Communities::new(communities)));
+    }
+    if !dialect.has_wide_asns && asns.iter().any(|asn| *asn > u16::MAX.into()) {
+        values.push(Value::As4Path(As4Path::new(wide)));
+    }
+    let attributes: Vec<_> = values.into_iter().map(flagged).collect();
+    BgpUpdateMessage::new([], attributes, prefixes.iter().filter_map(ipv4).collect::<Vec<_>>())
 }
 
 /// Takes prefixes off `queue`, and gives them with the UPDATE that withdraws them. With none it is End-of-RIB.
@@ -66,11 +88,15 @@ pub fn is_unicast(prefix: &IpNet) -> bool {
     ipv4(prefix).is_some() || ipv6(prefix).is_some()
 }
 
+fn room_in(update: BgpUpdateMessage) -> usize {
+    MAX_MESSAGE.saturating_sub(BgpMessage::Update(update).len())
+}
+
 fn pack(queue: &mut BTreeSet<IpNet>, build: impl Fn(&[IpNet]) -> BgpUpdateMessage) -> (Vec<IpNet>, Vec<u8>) {
-    let mut room = MAX_MESSAGE - BgpMessage::Update(build(&[])).len();
+    let mut room = room_in(build(&[]));
     let mut taken = Vec::new();
     while let Some(prefix) = queue.first()
-        && let Some(left) = room.checked_sub(1 + usize::from(prefix.prefix_len().div_ceil(8)))
+        && let Some(left) = room.checked_sub(size(prefix))
     {
         room = left;
         taken.extend(queue.pop_first());
@@ -80,11 +106,16 @@ fn pack(queue: &mut BTreeSet<IpNet>, build: impl Fn(&[IpNet]) -> BgpUpdateMessag
 }
 
 fn flagged(value: Value) -> PathAttribute {
-    let is_long = matches!(value, Value::MpReach(_) | Value::MpUnreach(_));
     let (optional, transitive) =
         (value.can_be_optional() == Some(true), value.can_be_transitive() == Some(true));
-    PathAttribute::from(optional, transitive, false, is_long, value)
-        .expect("the flags that the value asks for")
+    let with = |is_long, value| {
+        PathAttribute::from(optional, transitive, false, is_long, value)
+            .expect("the flags that the value asks for")
+    };
+    // Those that hold prefixes are always long, so that their room does not depend on what is put in.
+    let is_long = matches!(value, Value::MpReach(_) | Value::MpUnreach(_))
+        || with(false, value.clone()).len() > SHORT_ATTRIBUTE;
+    with(is_long, value)
 }
 
 fn ipv4(prefix: &IpNet) -> Option<Ipv4UnicastAddress> {

@@ -124,7 +124,7 @@ impl Update {
     }
 }
 
-fn can_forward(next_hop: IpAddr, prefix: IpNet) -> bool {
+pub fn can_forward(next_hop: IpAddr, prefix: IpNet) -> bool {
     next_hop.is_ipv4() == prefix.addr().is_ipv4()
         && !(next_hop.is_unspecified() || next_hop.is_multicast() || next_hop == Ipv4Addr::BROADCAST)
 }

@@ -22,6 +22,17 @@ fn includes() -> [String; 2] {
 /// Compiles `directory/name.c` to `name.o` in `OUT_DIR`, and writes its `layouts` beside it.
 pub fn build(directory: &str, name: &str) -> Result<()> {
     layouts(directory)?;
+    compile(directory, name)
+}
+
+fn watch(directory: &str) {
+    println!("cargo::rerun-if-changed={directory}");
+    SHARED.iter().for_each(|shared| println!("cargo::rerun-if-changed={TARGETS}/{shared}"));
+}
+
+/// The same for a program that has no maps.
+pub fn compile(directory: &str, name: &str) -> Result<()> {
+    watch(directory);
     println!("cargo::rerun-if-env-changed=CLANG");
     let (directory, out) = (Path::new(directory), PathBuf::from(env::var("OUT_DIR")?));
     let clang = env::var("CLANG").unwrap_or_else(|_| "clang".into());
@@ -41,10 +52,9 @@ pub fn build(directory: &str, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// Writes `layout.rs` in `OUT_DIR`: the types of `layout.h`, and a `southd_bpf::Spec` for each `TABLE` line of `maps.h`.
+/// Writes `layout.rs` in `OUT_DIR`: the types of `layout.h`, and a `southd_bpf::Spec` for each `TABLE` and `RING` line of `maps.h`.
 pub fn layouts(directory: &str) -> Result<()> {
-    println!("cargo::rerun-if-changed={directory}");
-    SHARED.iter().for_each(|shared| println!("cargo::rerun-if-changed={TARGETS}/{shared}"));
+    watch(directory);
     let (directory, out) = (Path::new(directory), PathBuf::from(env::var("OUT_DIR")?));
     let header = directory.join("layout.h");
     let types = bindgen::builder()
@@ -55,8 +65,8 @@ pub fn layouts(directory: &str) -> Result<()> {
         .layout_tests(false)
         .prepend_enum_name(false)
         .derive_default(true)
-        // Its array is too long to derive that.
-        .no_default("chunk")
+        // Their arrays are too long to derive that.
+        .no_default("chunk|request")
         .derive_eq(true)
         .derive_hash(true)
         .formatter(bindgen::Formatter::None)
@@ -79,24 +89,32 @@ impl ParseCallbacks for PlainData {
 
 fn specs(maps: &str, types: &str) -> Result<String> {
     let types: String = types.split_whitespace().collect();
+    let definition = |name: &str| -> String {
+        let body = types.split_once(&format!("pubstruct{name}{{")).and_then(|(_, rest)| rest.split_once('}'));
+        body.map_or(name, |(body, _)| body).to_owned()
+    };
     let mut specs = String::new();
     for line in maps.lines().filter_map(|line| line.strip_prefix("TABLE(")?.strip_suffix(");")) {
-        let fields: Vec<_> =
-            line.split(',').map(|field| field.trim().trim_start_matches("struct ")).collect();
-        let [name, kind, key, value, entries, flags] = fields[..] else {
+        let [name, kind, key, value, entries, flags] = arguments(line)[..] else {
             return Err(format!("TABLE({line}) must have six arguments").into());
-        };
-        let definition = |name: &str| -> String {
-            let body =
-                types.split_once(&format!("pubstruct{name}{{")).and_then(|(_, rest)| rest.split_once('}'));
-            body.map_or(name, |(body, _)| body).to_owned()
         };
         let layout = format!("{kind} {flags} {} {}", definition(key), definition(value));
         let (constant, key, value) = (name.to_uppercase(), primitive(key), primitive(value));
         let spec = format!("southd_bpf::Spec::new({name:?}, {layout:?}, {entries})");
         writeln!(specs, "pub const {constant}: southd_bpf::Spec<{key}, {value}> = {spec};")?;
     }
+    for line in maps.lines().filter_map(|line| line.strip_prefix("RING(")?.strip_suffix(");")) {
+        let [name, item, bytes] = arguments(line)[..] else {
+            return Err(format!("RING({line}) must have three arguments").into());
+        };
+        let spec = format!("southd_bpf::Spec::new({name:?}, {:?}, {bytes})", definition(item));
+        writeln!(specs, "pub const {}: southd_bpf::Spec<(), {item}> = {spec};", name.to_uppercase())?;
+    }
     Ok(specs)
+}
+
+fn arguments(line: &str) -> Vec<&str> {
+    line.split(',').map(|field| field.trim().trim_start_matches("struct ")).collect()
 }
 
 fn primitive(name: &str) -> &str {

@@ -37,6 +37,8 @@ pub fn vni_of(backend: u8) -> u32 {
 pub fn tables(members: BTreeMap<u64, bool>) -> Tables<()> {
     let machine = Machine {
         owner: (),
+        uplink_ifindex: None,
+        uses_nvgre: false,
         tunnel_ifindex: Some(1),
         mtu: 1500,
         mac: MUX_MAC,

@@ -1,8 +1,10 @@
 //! `make bench`: southd beside what the kernel offers for the same job. `docs/benchmarks.md` has the method.
 
 mod balancers;
+mod gateway;
 mod mux;
 mod overlay;
+mod ports;
 mod processors;
 mod report;
 mod tester;
@@ -13,14 +15,20 @@ fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     match arguments.join(" ").as_str() {
         "overlay" => overlay::run(),
+        "ports" => ports::run(),
         "mux" => mux::run(),
+        "gateway" => gateway::run(),
         "" => {
             overlay::run();
             println!();
+            ports::run();
+            println!();
             mux::run();
+            println!();
+            gateway::run();
         }
         other => {
-            eprintln!("bench: there is no benchmark {other:?}; there are overlay and mux");
+            eprintln!("bench: there is no benchmark {other:?}; there are overlay, ports, mux and gateway");
             return ExitCode::from(2);
         }
     }

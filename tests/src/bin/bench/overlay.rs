@@ -5,9 +5,10 @@
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
-use southd_lab::{Attachment, Goal, Host, Lab, Namespace, Vm};
+use southd_lab::{Attachment, Goal, Host, Lab, Namespace, Vm, binary};
 
 use crate::processors::{pin, processors};
 use crate::report::{self, ROUNDS, compare};
@@ -16,12 +17,20 @@ const ROUND: Duration = Duration::from_millis(250);
 const RULES: u32 = 1000;
 const PORT: u16 = 5001;
 
-struct Pair {
-    client: Vm,
-    server: Vm,
+pub struct Pair {
+    pub client: Namespace,
+    pub server: Namespace,
+    /// The server's.
+    pub address: &'static str,
 }
 
-fn goal() -> Goal {
+impl Pair {
+    fn of(client: &Namespace, server: &Namespace) -> Self {
+        Self { client: client.clone(), server: server.clone(), address: "10.1.1.5" }
+    }
+}
+
+pub fn goal() -> Goal {
     let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
     goal.network("red", 5000, &["10.1.1.0/24"]);
     // Each guest is filtered by all the rules, and only the last one matches.
@@ -46,7 +55,7 @@ fn join(a: &Namespace, b: &Namespace) {
     b.add_addresses("uplink", &["192.0.2.12/24"]);
 }
 
-fn guest(host: &Namespace, goal: &Goal, nic: &str, name: &str, prepare: impl FnOnce(&str)) -> Vm {
+pub fn guest(host: &Namespace, goal: &Goal, nic: &str, name: &str, prepare: impl FnOnce(&str)) -> Vm {
     let (mac, addresses) = goal.guest(nic);
     let vm = Vm::new(&host.lab, name, mac, &addresses);
     vm.plug_into(host, Attachment::Veth, prepare);
@@ -54,8 +63,8 @@ fn guest(host: &Namespace, goal: &Goal, nic: &str, name: &str, prepare: impl FnO
     vm
 }
 
-fn overlay(lab: &Lab, goal: &Goal) -> (Pair, [Host; 2]) {
-    let hosts = ["h1", "h2"].map(|id| Host::new(lab, id, id));
+pub fn overlay(lab: &Lab, goal: &Goal, southd: &Path) -> (Pair, [Host; 2]) {
+    let hosts = ["h1", "h2"].map(|id| Host::new(lab, id, id).running(southd));
     join(&hosts[0], &hosts[1]);
     let file = lab.write("goal.json", goal.to_json());
     let [client, server] = [("client", &hosts[0]), ("server", &hosts[1])].map(|(nic, host)| {
@@ -64,7 +73,7 @@ fn overlay(lab: &Lab, goal: &Goal) -> (Pair, [Host; 2]) {
         host.settle();
         vm
     });
-    (Pair { client, server }, hosts)
+    (Pair::of(&client, &server), hosts)
 }
 
 fn baseline(lab: &Lab, goal: &Goal) -> Pair {
@@ -77,14 +86,17 @@ fn baseline(lab: &Lab, goal: &Goal) -> Pair {
         host.ip(&format!("link add vxlan master tenant up type vxlan id 5000 dstport 4789 remote 192.0.2.{peer} dev uplink nolearning"));
         guest(host, goal, nic, &format!("plain-{nic}"), |port| drop(host.ip(&format!("link set {port} master tenant"))))
     });
-    Pair { client, server }
+    Pair::of(&client, &server)
 }
 
 /// Runs both ends of a new connection on the given processors, and gives the server's count per second.
 fn measure(pair: &Pair, cpus: [usize; 2], client: fn(TcpStream), server: fn(TcpStream) -> u64) -> f64 {
     let listener = pair.server.enter(|| TcpListener::bind(("0.0.0.0", PORT))).expect("a listener");
-    let near =
-        pair.client.try_connect(&format!("10.1.1.5:{PORT}"), southd_lab::PATIENCE).expect("a connection").0;
+    let near = pair
+        .client
+        .try_connect(&format!("{}:{PORT}", pair.address), southd_lab::PATIENCE)
+        .expect("a connection")
+        .0;
     let far = listener.accept().expect("a connection").0;
     far.set_nodelay(true).expect("no delay");
     // Linux's default. With a machine's own choice, such as BBR, its pacing would be measured too.
@@ -144,6 +156,12 @@ fn requests(pair: &Pair) -> f64 {
     measure(pair, [processors()[0]; 2], ask, answer) * 1e-3
 }
 
+pub fn rows(own: &Pair, rival: &Pair) {
+    compare("TCP throughput, Gbit/s", || throughput::<false>(own), || throughput::<false>(rival));
+    compare("the same, receiver polling", || throughput::<true>(own), || throughput::<true>(rival));
+    compare("TCP requests, thousands/s", || requests(own), || requests(rival));
+}
+
 /// The resident memory of h1's agent once `goal` is in force.
 fn memory(name: &str, host: &Host, goal: &Goal) {
     host.lab.write("goal.json", goal.to_json());
@@ -153,14 +171,12 @@ fn memory(name: &str, host: &Host, goal: &Goal) {
 
 pub fn run() {
     let (lab, mut goal) = (Lab::new(), goal());
-    let ((southd, hosts), bridge) = (overlay(&lab, &goal), baseline(&lab, &goal));
+    let ((southd, hosts), bridge) = (overlay(&lab, &goal, &binary("southd")), baseline(&lab, &goal));
     println!(
         "Medians of {ROUNDS} rounds of {ROUND:?}. southd filters {RULES} rules at each guest; the bridge filters none.\n"
     );
     report::heading("bridge");
-    compare("TCP throughput, Gbit/s", || throughput::<false>(&southd), || throughput::<false>(&bridge));
-    compare("the same, receiver polling", || throughput::<true>(&southd), || throughput::<true>(&bridge));
-    compare("TCP requests, thousands/s", || requests(&southd), || requests(&bridge));
+    rows(&southd, &bridge);
     for (host, nic) in hosts.iter().zip(["client", "server"]) {
         let hits = host.status().counter(&format!("/accessControlLists/{nic}"), "RuleHits/last");
         assert!(hits as usize >= 2 * ROUNDS, "the last rule did not judge the connections");

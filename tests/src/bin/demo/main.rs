@@ -1,7 +1,8 @@
-//! `make demo`: a controller, two hosts, two MUXes and two tenants, with a running commentary.
+//! `make demo`: a controller, two hosts, two MUXes, a gateway and two tenants, with a running commentary.
 
 mod balancing;
 mod commentary;
+mod office;
 mod web;
 
 use southd_lab::{Attachment, Controller, Goal, Host, Lab, Vm, binary, eventually, example, goal};
@@ -84,6 +85,7 @@ fn main() {
     edge.show_probe(&controller, &blue_app, app_server);
     edge.show_outbound_nat(&blue_web);
     edge.show_drain(&controller);
+    office::show(&router, &controller, &hosts[0], &red_web, &blue_web);
 
     step("southd-controller status");
     let sent = hosts[1].status().counter("red-db", "TotalPacketsOut");

@@ -1,0 +1,50 @@
+//! The flows of NICs that move. They go through the controller, from the host that a NIC left to its new one.
+
+use std::collections::BTreeMap;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use southd_protocol::ResourceRef;
+use southd_protocol::channel::Handover;
+use southd_vswitch::{Error, Switch};
+
+use crate::plan::HostPlan;
+
+#[derive(Default)]
+pub struct Migration {
+    /// The NICs that were switched here at the last step, by `LocalNic::id`.
+    present: BTreeMap<u64, ResourceRef>,
+    pub departing: Vec<Handover>,
+    pub arriving: Vec<Handover>,
+}
+
+impl Migration {
+    /// It must come before the switch has the plan, and with it the chance to remove a NIC's flows.
+    pub fn see_off(&mut self, plan: &HostPlan, switch: &Switch<ResourceRef>) -> Result<(), Error> {
+        let switched = plan.nics().iter().filter(|(_, nic)| nic.network.is_some());
+        let mut gone = std::mem::replace(
+            &mut self.present,
+            switched.map(|(name, nic)| (nic.id, name.clone())).collect(),
+        );
+        gone.retain(|id, _| {
+            !self.present.contains_key(id) && switch.traffic(*id).is_ok_and(|it| it.flows > 0)
+        });
+        if !gone.is_empty() {
+            let exported = switch.export_flows(&gone.keys().copied().collect())?;
+            let handover = |(id, flows)| Handover { nic: gone[&id].clone(), flows: STANDARD.encode(flows) };
+            self.departing.extend(exported.into_iter().map(handover));
+        }
+        Ok(())
+    }
+
+    pub fn take_in(&mut self, plan: &HostPlan, switch: &mut Switch<ResourceRef>) -> Result<(), Error> {
+        for Handover { nic, flows } in self.arriving.drain(..) {
+            let Some(local) = plan.nics().get(&nic).filter(|local| local.network.is_some()) else { continue };
+            match switch.import_flows(local.id, &STANDARD.decode(flows).unwrap_or_default())? {
+                true => tracing::info!("{nic} has brought its flows"),
+                false => tracing::warn!("{nic} has brought flows in a form that this release cannot read"),
+            }
+        }
+        Ok(())
+    }
+}

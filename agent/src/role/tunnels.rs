@@ -1,0 +1,68 @@
+//! The process's one handle to strongSwan, which encrypted networks and a gateway's sites share.
+
+use std::collections::BTreeMap;
+
+use southd_ipsec::{Charon, Desired, Summary, Tunnel};
+use southd_protocol::Kind;
+
+use crate::config::Config;
+
+/// In the state directory.
+pub const KEY_DIGESTS: &str = "ipsec-keys";
+
+type Named = BTreeMap<String, Tunnel>;
+
+/// Each set is absent until it is known. Nothing is applied before both are, as that would sweep the other.
+pub struct Tunnels {
+    charon: Charon,
+    to_nodes: Option<Named>,
+    to_sites: Option<Named>,
+}
+
+impl Tunnels {
+    pub fn start(config: &Config) -> Self {
+        let directories = &config.directories;
+        Self {
+            charon: Charon::start_remembering(directories.vici.clone(), directories.state.join(KEY_DIGESTS)),
+            to_nodes: None,
+            to_sites: (config.node.kind != Kind::Gateways).then(Named::new),
+        }
+    }
+
+    pub fn set_to_nodes(&mut self, tunnels: &Named) {
+        if self.to_nodes.as_ref() != Some(tunnels) {
+            self.to_nodes = Some(tunnels.clone());
+            self.apply();
+        }
+    }
+
+    pub fn set_to_sites(&mut self, tunnels: Named) {
+        if self.to_sites.as_ref() != Some(&tunnels) {
+            self.to_sites = Some(tunnels);
+            self.apply();
+        }
+    }
+
+    fn apply(&self) {
+        if let (Some(to_nodes), Some(to_sites)) = (&self.to_nodes, &self.to_sites) {
+            self.charon
+                .apply(Desired { tunnels: to_nodes.clone().into_iter().chain(to_sites.clone()).collect() });
+        }
+    }
+
+    pub fn of_all(&self) -> Summary {
+        self.charon.summary()
+    }
+
+    pub fn of_sites(&self) -> Summary {
+        let mut summary = self.of_all();
+        summary
+            .tunnels
+            .retain(|name, _| self.to_sites.as_ref().is_some_and(|sites| sites.contains_key(name)));
+        summary
+    }
+
+    pub async fn changed(&mut self) {
+        self.charon.changed().await;
+    }
+}

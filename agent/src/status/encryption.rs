@@ -1,0 +1,88 @@
+//! The findings of traffic that must be encrypted, and cannot be.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use southd_ipsec::{Reason, State, Summary};
+use southd_protocol::ResourceRef;
+use southd_protocol::status::{Finding, StateCode, Status};
+use southd_protocol::text::counted;
+use southd_vswitch::Seal;
+
+use super::{Draft, Observed};
+use crate::plan::{Encryption, Leg};
+
+/// What keeps a leg from carrying traffic, each with only the cause as its message.
+fn obstacles(leg: Leg, observed: &Observed, summary: &Summary) -> Vec<Finding> {
+    if leg.seal == Seal::BROKEN {
+        let cause =
+            "the encryptionCredential of this network or of its peer is not a certificate in the goal";
+        return vec![Finding::failure(StateCode::PolicyConfigurationFailure, cause)];
+    }
+    let of_kernel = observed
+        .kernel
+        .seal
+        .iter()
+        .map(|it| Finding::failure(StateCode::PolicyConfigurationFailureOnVfp, it));
+    of_kernel.chain(of_tunnel(leg, summary)).collect()
+}
+
+fn of_tunnel(leg: Leg, summary: &Summary) -> Option<Finding> {
+    let reason = match summary.tunnels.get(&leg.name()) {
+        Some(State::Up { .. }) => return None,
+        Some(State::Down(reason)) => reason,
+        None => &Reason::Connecting,
+    };
+    let cause = reason.to_string();
+    Some(match reason {
+        Reason::Connecting => Finding::in_progress(cause),
+        // As with any host that is away.
+        Reason::Silent => Finding::warning(StateCode::HostUnreachable, cause),
+        Reason::WrongCertificate => Finding::failure(StateCode::CertificateNotTrusted, cause),
+        _ => Finding::failure(StateCode::PolicyConfigurationFailure, cause),
+    })
+}
+
+/// One finding for each cause.
+fn findings<'a>(
+    legs: impl Iterator<Item = &'a Leg>,
+    obstacles: &BTreeMap<Leg, Vec<Finding>>,
+) -> Vec<Finding> {
+    let mut by_cause = BTreeMap::new();
+    for leg in legs {
+        for finding in obstacles.get(leg).into_iter().flatten() {
+            by_cause.entry(&finding.message).or_insert((finding, BTreeSet::new())).1.insert(leg.node);
+        }
+    }
+    let explain = |(finding, nodes): (&Finding, BTreeSet<IpAddr>)| {
+        let whom = match (nodes.first()?, nodes.len() - 1) {
+            (first, 0) => first.to_string(),
+            (first, others) => format!("{first} and {}", counted(others, "other node")),
+        };
+        let fate =
+            if finding.status == Status::InProgress { "is not encrypted yet" } else { "cannot be encrypted" };
+        let message = format!("traffic with {whom} {fate}, and is dropped: {}", finding.message);
+        Some(Finding { message, ..finding.clone() })
+    };
+    by_cause.into_values().filter_map(explain).collect()
+}
+
+pub fn add(
+    draft: &mut Draft<'_>,
+    node: &ResourceRef,
+    plan: &Encryption,
+    observed: &Observed,
+    summary: &Summary,
+) {
+    let legs: BTreeSet<_> = plan.dependants.iter().flat_map(|it| &it.legs).collect();
+    let obstacles: BTreeMap<_, _> =
+        legs.into_iter().map(|leg| (*leg, obstacles(*leg, observed, summary))).collect();
+    for of_network in plan.dependants.chunk_by(|one, other| one.network == other.network) {
+        for dependants in of_network {
+            let found = findings(dependants.legs.iter(), &obstacles);
+            dependants.members.iter().for_each(|member| draft.add(member, found.clone()));
+        }
+        draft.add(&of_network[0].network, findings(of_network.iter().flat_map(|it| &it.legs), &obstacles));
+    }
+    draft.add(node, findings(obstacles.keys(), &obstacles));
+}

@@ -1,0 +1,129 @@
+//! A resource as a GET shows it: without its secrets, and with what is observed of it and of its children.
+
+use serde_json::{Value, json};
+use southd_protocol::counters::{VIP_COUNTERS, describe, of_frontend};
+use southd_protocol::goal::PeeringState;
+use southd_protocol::resources::connection::CONNECTIONS;
+use southd_protocol::resources::peering::PEERINGS;
+use southd_protocol::resources::virtual_gateway::{PEERS, ROUTERS};
+use southd_protocol::resources::{Gateway, GatewayPool, Resource, VirtualNetwork};
+use southd_protocol::status::Observed;
+use southd_protocol::tenant_state::TenantState;
+use southd_protocol::{Document, Id, Kind, ResourceRef, secrets};
+
+use crate::fabric::Fabric;
+
+pub(super) fn render(fabric: &Fabric, document: &Document) -> Value {
+    let mut value = document.to_value();
+    secrets::redact(document.reference.kind, &mut value);
+    let observed = fabric.observed(document);
+    value["etag"] = json!(fabric.etag(&document.reference));
+    value["properties"]["provisioningState"] = json!("Succeeded");
+    value["properties"]["configurationState"] = json!(observed.configuration_state);
+    let (reference, properties) = (&document.reference, &mut value["properties"]);
+    match &document.resource {
+        Resource::LoadBalancer(_) => {
+            render_frontends(fabric, reference, &observed, &mut properties["frontendIPConfigurations"])
+        }
+        Resource::VirtualNetwork(network) => render_network(fabric, reference, network, properties),
+        Resource::Gateway(gateway) => render_gateway(fabric, reference, gateway, properties),
+        Resource::GatewayPool(_) => {
+            for kind in [Kind::Gateways, Kind::VirtualGateways] {
+                properties[kind.name()] = links(fabric, reference, kind);
+            }
+        }
+        _ => observed.tenant.iter().for_each(|state| render_tenant(state, properties)),
+    }
+    if !observed.counters.is_empty() {
+        value["properties"]["counters"] = json!(observed.counters);
+    }
+    value
+}
+
+/// The properties of each child in a list, with its identifier.
+fn children<'a>(
+    properties: &'a mut Value,
+    list: &str,
+) -> impl Iterator<Item = (Id, &'a mut Value)> + use<'a> {
+    let children = properties.get_mut(list).and_then(Value::as_array_mut).into_iter().flatten();
+    children.filter_map(|child| Some((child["resourceId"].as_str()?.parse().ok()?, &mut child["properties"])))
+}
+
+fn render_network(
+    fabric: &Fabric,
+    reference: &ResourceRef,
+    network: &VirtualNetwork,
+    properties: &mut Value,
+) {
+    for (id, subnet) in children(properties, "subnets") {
+        let sent = fabric.egress_of(reference, &id);
+        (subnet["billedEgressBytes"], subnet["unbilledEgressBytes"]) =
+            (json!(sent.billed), json!(sent.unbilled));
+    }
+    for (id, shown) in children(properties, PEERINGS) {
+        let Some(peering) = network.peerings.iter().find(|peering| peering.id == id) else { continue };
+        let state = fabric.goal().peering_state(reference, peering);
+        shown["peeringState"] = json!(state.to_string());
+        if let Some(remote) =
+            fabric.goal().get::<VirtualNetwork>(&peering.remote).filter(|_| state == PeeringState::Connected)
+        {
+            shown["remoteAddressSpace"] = json!({"addressPrefixes": remote.address_space});
+        }
+    }
+}
+
+/// The specification has each VIP's state and counters on its front end.
+fn render_frontends(fabric: &Fabric, balancer: &ResourceRef, observed: &Observed, frontends: &mut Value) {
+    for (id, state) in fabric.of_frontends(balancer, &observed.configuration_state) {
+        let own = |name: &str| {
+            let counter = observed.counters.iter().find(|counter| counter.name == of_frontend(name, &id))?;
+            Some((name.to_owned(), counter.current_value))
+        };
+        let counters = describe(&VIP_COUNTERS.into_iter().filter_map(own).collect());
+        for frontend in
+            frontends.as_array_mut().into_iter().flatten().filter(|it| it["resourceId"] == id.as_str())
+        {
+            frontend["properties"]["configurationState"] = json!(state);
+            frontend["properties"]["counters"] = json!(counters);
+        }
+    }
+}
+
+fn links(fabric: &Fabric, target: &ResourceRef, kind: Kind) -> Value {
+    fabric
+        .goal()
+        .referrers(target)
+        .filter(|user| user.kind == kind)
+        .map(|user| json!({"resourceRef": user}))
+        .collect()
+}
+
+fn render_gateway(fabric: &Fabric, reference: &ResourceRef, gateway: &Gateway, properties: &mut Value) {
+    let (load, is_fit) = (fabric.goal().load_of(reference), fabric.is_fit(reference));
+    properties["healthState"] = if is_fit { "Healthy" } else { "Unhealthy" }.into();
+    properties["state"] = match (load.tenants, is_fit) {
+        (0, true) => "Redundant",
+        (0, false) => "Passive",
+        _ => "Active",
+    }
+    .into();
+    let tenants = fabric.goal().tenants_of(reference);
+    properties["virtualGateways"] =
+        tenants.map(|(tenant, _)| json!({"virtualGateway": {"resourceRef": tenant}})).collect();
+    if let Some(total) = fabric.goal().get::<GatewayPool>(&gateway.pool).and_then(|pool| pool.capacity) {
+        (properties["totalCapacity"], properties["availableCapacity"]) =
+            (total.into(), total.saturating_sub(load.kbps).into());
+    }
+}
+
+fn render_tenant(state: &TenantState, properties: &mut Value) {
+    let merge = |shown: &mut Value, observed: Value| {
+        observed.as_object().into_iter().flatten().for_each(|(name, value)| shown[name] = value.clone());
+    };
+    for (id, shown) in children(properties, CONNECTIONS) {
+        merge(shown, json!(state.network_connections.get(id.as_str())));
+    }
+    for (id, shown) in children(properties, ROUTERS).flat_map(|(_, router)| children(router, PEERS)) {
+        merge(shown, json!(state.bgp_peers.get(id.as_str())));
+    }
+}

@@ -1,0 +1,19 @@
+//! The one type that is stored whole and not interpreted: `virtualServers`.
+
+use crate::read::fields::Fields;
+use crate::read::survey::Effect;
+
+pub(super) fn read(fields: &mut Fields<'_>) {
+    fields.class(
+        &[
+            "certificate",
+            "connections",
+            "gateway",
+            "loadBalancerMuxes",
+            "markServerReadOnly",
+            "server",
+            "vmGuid",
+        ],
+        Effect::Informational,
+    );
+}

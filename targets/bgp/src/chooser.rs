@@ -1,0 +1,70 @@
+//! Decides when the best routes are chosen again.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::Route;
+
+/// Choosing reads the whole table, so a stream of UPDATEs is taken in portions.
+const PACE: Duration = Duration::from_millis(200);
+
+#[derive(Default)]
+pub struct Chooser {
+    /// It is replaced only by routes that differ, so readers can compare pointers.
+    pub best: Arc<[Route]>,
+    pub is_warm: bool,
+    is_outdated: bool,
+    quiet_until: Option<Instant>,
+}
+
+impl Chooser {
+    pub fn outdate(&mut self) {
+        self.is_outdated = true;
+    }
+
+    /// Calls `choose` if that is due, or says when it will be.
+    pub fn turn(
+        &mut self,
+        peers_are_warm: bool,
+        now: Instant,
+        choose: impl FnOnce() -> Vec<Route>,
+    ) -> Option<Instant> {
+        if self.is_outdated && self.quiet_until.is_none_or(|until| until <= now) {
+            let best = choose();
+            if *self.best != *best {
+                self.best = best.into();
+            }
+            (self.is_outdated, self.quiet_until) = (false, Some(now + PACE));
+        }
+        // A reader sweeps routes when it turns warm, so it must not before `best` has all that was learned.
+        self.is_warm = peers_are_warm && (self.is_warm || !self.is_outdated);
+        self.quiet_until.filter(|_| self.is_outdated)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_choice_is_paced_and_warmth_waits_for_it() {
+        let (start, mut chooser) = (Instant::now(), Chooser::default());
+        let mut turn = |has_news, are_warm, millis| {
+            if has_news {
+                chooser.outdate();
+            }
+            let mut has_chosen = false;
+            let due = chooser.turn(are_warm, start + Duration::from_millis(millis), || {
+                has_chosen = true;
+                Vec::new()
+            });
+            (has_chosen, chooser.is_warm, due)
+        };
+        assert_eq!(turn(true, false, 0), (true, false, None));
+        assert_eq!(turn(true, true, 199), (false, false, Some(start + PACE)));
+        assert_eq!(turn(false, true, 200), (true, true, None));
+        assert_eq!(turn(true, true, 201), (false, true, Some(start + 2 * PACE)));
+        assert_eq!(turn(false, false, 400), (true, false, None));
+        assert_eq!(turn(false, true, 9000), (false, true, None));
+    }
+}

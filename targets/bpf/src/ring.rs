@@ -1,0 +1,26 @@
+//! A queue from the programs to the agent.
+
+use std::marker::PhantomData;
+use std::os::fd::{AsRawFd, RawFd};
+
+use aya::maps::{MapData, RingBuf};
+use bytemuck::Pod;
+
+/// Its descriptor is readable while it has items.
+pub struct Ring<T>(pub(crate) RingBuf<MapData>, pub(crate) PhantomData<T>);
+
+impl<T: Pod> Ring<T> {
+    pub fn pop(&mut self) -> Option<T> {
+        loop {
+            if let Ok(item) = bytemuck::try_pod_read_unaligned(&self.0.next()?) {
+                return Some(item);
+            }
+        }
+    }
+}
+
+impl<T> AsRawFd for Ring<T> {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}

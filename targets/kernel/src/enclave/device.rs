@@ -1,0 +1,142 @@
+//! The devices that lead out of an enclave. Their outer side stays in the machine's namespace.
+
+use std::net::IpAddr;
+
+use netlink_packet_route::RouteNetlinkMessage::{NewLink, SetLink};
+use netlink_packet_route::link::{
+    InfoData, InfoGre, InfoGre6, InfoKind, InfoMacVlan, InfoVlan, InfoXfrm, LinkAttribute, LinkInfo,
+    MacVlanMode,
+};
+use nix::libc;
+use rtnetlink::LinkUnspec;
+use rtnetlink::packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL};
+
+use crate::netlink::Netlink;
+use crate::{Error, Namespace, link};
+
+const IFLA_GRE_IFLAGS: u16 = 2;
+const IFLA_GRE_OFLAGS: u16 = 3;
+const IFLA_GRE_IKEY: u16 = 4;
+const IFLA_GRE_OKEY: u16 = 5;
+const IFLA_GRE_LOCAL: u16 = 6;
+const IFLA_GRE_REMOTE: u16 = 7;
+const IFLA_GRE_TTL: u16 = 8;
+const IFLA_GRE_FLAGS: u16 = 13;
+const GRE_KEY: u16 = 0x2000;
+/// Many routers drop an IPv6 tunnel's packets if they have the option that limits nesting.
+const IP6_TNL_F_IGN_ENCAP_LIMIT: u32 = 1;
+const TTL: u8 = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Device {
+    /// On the link with the index `parent`. The tag 0 is none.
+    Vlan {
+        parent: u32,
+        tag: u16,
+        mac: [u8; 6],
+    },
+    Gre {
+        local: IpAddr,
+        remote: IpAddr,
+        key: Option<u32>,
+    },
+    Xfrm {
+        id: u32,
+    },
+}
+
+fn gre_settings(local: IpAddr, remote: IpAddr, key: Option<u32>) -> impl Iterator<Item = DefaultNla> {
+    let bytes = |address| match address {
+        IpAddr::V4(address) => address.octets().to_vec(),
+        IpAddr::V6(address) => address.octets().to_vec(),
+    };
+    let mut all =
+        vec![(IFLA_GRE_LOCAL, bytes(local)), (IFLA_GRE_REMOTE, bytes(remote)), (IFLA_GRE_TTL, vec![TTL])];
+    if let Some(key) = key {
+        all.extend([IFLA_GRE_IFLAGS, IFLA_GRE_OFLAGS].map(|kind| (kind, GRE_KEY.to_be_bytes().into())));
+        all.extend([IFLA_GRE_IKEY, IFLA_GRE_OKEY].map(|kind| (kind, key.to_be_bytes().into())));
+    }
+    all.extend(local.is_ipv6().then(|| (IFLA_GRE_FLAGS, IP6_TNL_F_IGN_ENCAP_LIMIT.to_ne_bytes().into())));
+    all.into_iter().map(|(kind, value)| DefaultNla::new(kind, value))
+}
+
+impl Device {
+    /// With the module that provides it.
+    fn settings(self) -> (InfoKind, InfoData, &'static str) {
+        match self {
+            // Two on one parent must not hear each other.
+            Self::Vlan { tag: 0, .. } => (
+                InfoKind::MacVlan,
+                InfoData::MacVlan(vec![InfoMacVlan::Mode(MacVlanMode::Private)]),
+                "macvlan",
+            ),
+            Self::Vlan { tag, .. } => (InfoKind::Vlan, InfoData::Vlan(vec![InfoVlan::Id(tag)]), "8021q"),
+            Self::Gre { local, remote, key } => {
+                let settings = gre_settings(local, remote, key);
+                match local.is_ipv4() {
+                    true => {
+                        (InfoKind::GreTun, InfoData::GreTun(settings.map(InfoGre::Other).collect()), "ip_gre")
+                    }
+                    false => (
+                        InfoKind::GreTun6,
+                        InfoData::GreTun6(settings.map(InfoGre6::Other).collect()),
+                        "ip6_gre",
+                    ),
+                }
+            }
+            Self::Xfrm { id } => (InfoKind::Xfrm, InfoData::Xfrm(vec![InfoXfrm::IfId(id)]), "xfrm_interface"),
+        }
+    }
+
+    fn identity(self) -> String {
+        match self {
+            Self::Vlan { tag: 0, .. } => "the external interface".into(),
+            Self::Vlan { tag, .. } => format!("VLAN {tag}"),
+            Self::Gre { local, remote, .. } => {
+                format!("the GRE tunnel from {local} to {remote} with that key")
+            }
+            Self::Xfrm { id } => format!("the xfrm identifier {id}"),
+        }
+    }
+
+    /// Makes it down, with this index in `home`.
+    pub(super) async fn create(
+        self,
+        machine: &Netlink,
+        home: &Namespace,
+        name: &str,
+        index: u32,
+    ) -> Result<(), Error> {
+        let (kind, data, module) = self.settings();
+        let mut message = LinkUnspec::new_with_name(name).build();
+        message.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(kind), LinkInfo::Data(data)]));
+        let into_home = LinkAttribute::NetNsFd(home.descriptor());
+        if let Self::Vlan { parent, mac, .. } = self {
+            message.header.index = index;
+            message.attributes.extend([
+                LinkAttribute::Link(parent),
+                LinkAttribute::Address(mac.into()),
+                into_home.clone(),
+            ]);
+        } else {
+            // One may be left from a process that ended between the two steps.
+            link::delete_named(machine, name).await?;
+        }
+        let explain = |error: Error| match error.errno() {
+            Some(libc::EOPNOTSUPP) => Error::NoModule(module),
+            Some(libc::EEXIST | libc::EBUSY) => Error::Taken(self.identity()),
+            _ => error,
+        };
+        machine
+            .change("create its device", NewLink(message), NLM_F_CREATE | NLM_F_EXCL)
+            .await
+            .map_err(explain)?;
+        if matches!(self, Self::Vlan { .. }) {
+            return Ok(());
+        }
+        // A tunnel's outer side is in the namespace where it was made.
+        let mut message = LinkUnspec::new_with_name(name).build();
+        message.attributes.extend([into_home, LinkAttribute::NewIfIndex(index.cast_signed())]);
+        machine.change("move its device", SetLink(message), 0).await
+    }
+}

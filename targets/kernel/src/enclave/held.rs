@@ -1,0 +1,224 @@
+//! One enclave that exists, and making it as desired.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use netlink_packet_route::RouteNetlinkMessage::{NewLink, SetLink};
+use netlink_packet_route::link::{InfoData, InfoVeth};
+use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVeth};
+
+use super::{Enclave, Faults, INSIDE, WAY_PREFIX, Way, paths};
+use crate::netlink::Netlink;
+use crate::{CLASSES, Class, Error, Hooks, Link, Namespace, Shape, address, filter, link, shape};
+
+/// The indexes of ways begin here, above those of the devices that modules put in every namespace.
+const FIRST_INDEX: u32 = 100;
+/// In bytes per second, more than any link carries.
+const UNLIMITED: u64 = 1 << 37;
+
+const SETTINGS: [(&str, &str); 14] = [
+    ("ipv4/ip_forward", "1"),
+    ("ipv6/conf/all/forwarding", "1"),
+    // A reply may come by another connection than its request left by.
+    ("ipv4/conf/all/rp_filter", "0"),
+    ("ipv4/conf/default/rp_filter", "0"),
+    ("ipv4/conf/all/send_redirects", "0"),
+    ("ipv4/conf/default/send_redirects", "0"),
+    ("ipv4/conf/default/promote_secondaries", "1"),
+    // On a link that it shares, it must not answer for the addresses of its other links.
+    ("ipv4/conf/all/arp_ignore", "1"),
+    ("ipv4/conf/all/arp_announce", "2"),
+    // Neighbours must hear at once that an address has come to this machine.
+    ("ipv4/conf/default/arp_notify", "1"),
+    ("ipv6/conf/default/ndisc_notify", "1"),
+    ("ipv6/conf/all/accept_dad", "0"),
+    ("ipv6/conf/default/accept_dad", "0"),
+    ("ipv6/conf/default/disable_ipv6", "0"),
+];
+/// With these, a neighbour that has gone is noticed within ten seconds.
+const PROBING: [(&str, &str); 2] = [("base_reachable_time_ms", "3000"), ("delay_first_probe_time", "1")];
+
+pub(super) struct Held {
+    pub namespace: Arc<Namespace>,
+    pub netlink: Netlink,
+    /// What was last written with no fault, and whether it is still taken to be there.
+    pub applied: Option<Arc<Enclave>>,
+    pub is_trusted: bool,
+}
+
+type Links = BTreeMap<String, Link>;
+
+fn found<'a>(links: &'a Links, name: &str) -> Result<&'a Link, Error> {
+    links.get(name).ok_or_else(|| Error::NoLink(name.into()))
+}
+
+impl Held {
+    fn of(namespace: Namespace) -> Result<Self, Error> {
+        Ok(Self {
+            netlink: namespace.netlink()?,
+            namespace: Arc::new(namespace),
+            applied: None,
+            is_trusted: false,
+        })
+    }
+
+    pub fn adopt(path: &std::path::Path) -> Result<Option<Self>, Error> {
+        Namespace::pinned_at(path).map_err(Error::Namespace)?.map(Self::of).transpose()
+    }
+
+    pub fn create(path: &std::path::Path) -> Result<Self, Error> {
+        let namespace = Namespace::create().map_err(Error::Namespace)?;
+        namespace.pin(path).map_err(Error::Namespace)?;
+        Self::of(namespace)
+    }
+
+    async fn links(&self) -> Result<Links, Error> {
+        Ok(link::all(&self.netlink).await?.into_iter().map(|link| (link.name.clone(), link)).collect())
+    }
+
+    pub async fn empty(&self) -> Result<(), Error> {
+        self.remove_ways(&self.links().await?, &BTreeMap::new()).await
+    }
+
+    async fn remove_ways(&self, links: &Links, kept: &BTreeMap<String, Way>) -> Result<(), Error> {
+        for name in links.keys().filter(|name| name.starts_with(WAY_PREFIX) && !kept.contains_key(*name)) {
+            link::delete_named(&self.netlink, name).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn apply(
+        &self,
+        machine: &Netlink,
+        name: &str,
+        enclave: &Enclave,
+        hooks: Hooks<'_>,
+    ) -> Result<Faults, Error> {
+        self.namespace.set(SETTINGS.map(|(name, value)| (name.into(), value)))?;
+        let (mut links, changes) = (self.links().await?, machine.changes());
+        self.remove_ways(&links, &enclave.ways).await?;
+        let port = self.join(machine, name, enclave, &links).await?;
+        let mut faults = self.create_ways(machine, enclave, &links).await;
+        if machine.changes() != changes {
+            links = self.links().await?;
+        }
+        let (addresses, inside) = (link::addresses(&self.netlink).await?, found(&links, INSIDE)?);
+        let attached = filter::read(&self.netlink, inside.index).await?.own;
+        if attached != hooks.ids() {
+            filter::write(&self.netlink, inside.index, attached, hooks).await?;
+        }
+        let loopback = found(&links, "lo")?;
+        self.set_up(loopback, loopback.mtu, &addresses, &enclave.on_loopback, None).await?;
+        self.set_up(inside, enclave.mtu, &addresses, &enclave.addresses, inbound(enclave, &links)).await?;
+        for (name, way) in &enclave.ways {
+            let Some(link) = links.get(name) else { continue };
+            let probing = ["ipv4", "ipv6"]
+                .map(|family| PROBING.map(|(key, value)| (format!("{family}/neigh/{name}/{key}"), value)));
+            let probing =
+                self.namespace.set(probing.into_iter().flatten().filter(|_| !way.neighbours.is_empty()));
+            let result =
+                self.set_up(link, way.mtu, &addresses, &way.addresses, way.outbound.map(Shape::at)).await;
+            faults.ways.extend(result.and(probing).err().map(|error| (name.clone(), error.to_string())));
+        }
+        for (link, error) in paths::apply(&self.netlink, enclave, &links).await? {
+            match link.as_str() {
+                INSIDE => faults.whole.get_or_insert(error.to_string()),
+                _ => faults.ways.entry(link).or_insert(error.to_string()),
+            };
+        }
+        set_mtu(machine, &port, enclave.mtu).await?;
+        if enclave.is_open && !port.is_up {
+            link::raise(machine, port.index).await?;
+        }
+        Ok(faults)
+    }
+
+    /// Gives the machine's end of the veth, which is made anew unless both ends are there.
+    async fn join(
+        &self,
+        machine: &Netlink,
+        name: &str,
+        enclave: &Enclave,
+        links: &Links,
+    ) -> Result<Link, Error> {
+        if let Some(port) = link::named(machine, name)
+            .await?
+            .filter(|_| links.get(INSIDE).is_some_and(|it| it.mac == enclave.mac))
+        {
+            return Ok(port);
+        }
+        link::delete_named(&self.netlink, INSIDE).await?;
+        link::delete_named(machine, name).await?;
+        let peer = LinkUnspec::new_with_name(INSIDE)
+            .setns_by_fd(self.namespace.descriptor())
+            .address(enclave.mac.into());
+        let pair = LinkMessageBuilder::<LinkVeth>::new(name, INSIDE);
+        let pair = pair.set_info_data(InfoData::Veth(InfoVeth::Peer(peer.build()))).down().build();
+        machine.change("create its port", NewLink(pair), NLM_F_CREATE | NLM_F_EXCL).await?;
+        link::named(machine, name).await?.ok_or_else(|| Error::NoLink(name.into()))
+    }
+
+    async fn create_ways(&self, machine: &Netlink, enclave: &Enclave, links: &Links) -> Faults {
+        let mut faults = Faults::default();
+        let free = (FIRST_INDEX..).filter(|index| links.values().all(|link| link.index != *index));
+        for ((name, way), index) in
+            enclave.ways.iter().filter(|(name, _)| !links.contains_key(*name)).zip(free)
+        {
+            let created = way.device.create(machine, &self.namespace, name, index).await;
+            faults.ways.extend(created.err().map(|error| (name.clone(), error.to_string())));
+        }
+        faults
+    }
+
+    /// Its addresses come before it is up, so that it announces them.
+    async fn set_up(
+        &self,
+        link: &Link,
+        mtu: u32,
+        held: &[(u32, IpNet)],
+        addresses: &BTreeSet<IpNet>,
+        shape: Option<Shape>,
+    ) -> Result<(), Error> {
+        set_mtu(&self.netlink, link, mtu).await?;
+        let addressed = address::apply(&self.netlink, link.index, held, addresses).await;
+        if shape.is_some() || link.has_htb {
+            let (held, wanted) = (
+                shape::read(&self.netlink, link.index).await?,
+                shape.as_ref().map(Shape::held).unwrap_or_default(),
+            );
+            if held != wanted {
+                shape::write(&self.netlink, link.index, &held, &wanted).await?;
+            }
+        }
+        if !link.is_up && link.mac == [0; 6] {
+            // A tunnel needs no link-local address, and announcing one would open it.
+            link::raise(&self.netlink, link.index).await?;
+        } else if !link.is_up {
+            self.netlink
+                .change("bring a device up", SetLink(LinkUnspec::new_with_index(link.index).up().build()), 0)
+                .await?;
+        }
+        addressed
+    }
+}
+
+async fn set_mtu(netlink: &Netlink, link: &Link, mtu: u32) -> Result<(), Error> {
+    if link.mtu == mtu {
+        return Ok(());
+    }
+    netlink.change("set an MTU", SetLink(LinkUnspec::new_with_index(link.index).mtu(mtu).build()), 0).await
+}
+
+/// A class for each way that has a limit, beside the one for all other packets.
+fn inbound(enclave: &Enclave, links: &Links) -> Option<Shape> {
+    let class = |(name, way): (&String, &Way)| {
+        Some((u16::try_from(links.get(name)?.index).ok()?, Class::at(way.inbound?)))
+    };
+    let mut shape = Shape::at(UNLIMITED);
+    shape
+        .classes
+        .extend(enclave.ways.iter().filter_map(class).filter(|(number, _)| CLASSES.contains(number)));
+    (shape.classes.len() > 1).then_some(shape)
+}

@@ -1,0 +1,178 @@
+//! Enclaves: network namespaces that route between one veth to the machine and their own ways out.
+//!
+//! Each is mounted under a directory, and so goes on forwarding when the process ends.
+
+mod device;
+mod held;
+mod paths;
+mod reading;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+pub use self::device::Device;
+use self::held::Held;
+pub use self::paths::Path;
+pub use self::reading::Reading;
+use crate::netlink::Netlink;
+use crate::{Error, Hooks, Kernel, Namespace, link};
+
+/// The name of an enclave begins with this, and is that of its veth's end on the machine.
+pub const PORT_PREFIX: &str = "sdgw";
+/// The name of a way begins with this, and is unique on the machine, where some are made.
+pub const WAY_PREFIX: &str = "sdgx";
+/// The veth's end in an enclave.
+pub const INSIDE: &str = "network";
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Enclave {
+    /// Until its programs are on the machine's end of the veth, that is not brought up.
+    pub is_open: bool,
+    /// These three are those of `INSIDE`.
+    pub mac: [u8; 6],
+    pub mtu: u32,
+    pub addresses: BTreeSet<IpNet>,
+    pub on_loopback: BTreeSet<IpNet>,
+    /// By their links' names. A device is made once, so another `device` needs another name.
+    pub ways: BTreeMap<String, Way>,
+    /// By prefix and metric, which is not 0.
+    pub routes: BTreeMap<(IpNet, u32), Path>,
+    /// Leaves the learned routes that it has, beside those of `routes`.
+    pub keeps_learned: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Way {
+    pub device: Device,
+    pub mtu: u32,
+    pub addresses: BTreeSet<IpNet>,
+    /// They are probed at each reading.
+    pub neighbours: BTreeSet<IpAddr>,
+    /// In bytes per second. What comes in is shaped on `INSIDE`, in the class that has the way's index for its number.
+    pub outbound: Option<u64>,
+    pub inbound: Option<u64>,
+}
+
+/// What is not as desired in an enclave, and why.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Faults {
+    pub whole: Option<String>,
+    pub ways: BTreeMap<String, String>,
+}
+
+pub struct Enclaves {
+    directory: PathBuf,
+    machine: Netlink,
+    held: BTreeMap<String, Held>,
+    is_swept: bool,
+    /// How many were found changed by others, and were put right.
+    pub repairs: u64,
+}
+
+impl Enclaves {
+    pub fn open(directory: PathBuf) -> Result<Self, Error> {
+        Ok(Self { directory, machine: Netlink::open()?, held: BTreeMap::new(), is_swept: false, repairs: 0 })
+    }
+
+    pub fn namespace(&self, name: &str) -> Option<&Arc<Namespace>> {
+        Some(&self.held.get(name)?.namespace)
+    }
+
+    /// Makes the next `apply` read them all.
+    pub fn distrust(&mut self) {
+        self.is_swept = false;
+        self.held.values_mut().for_each(|held| held.is_trusted = false);
+    }
+
+    /// Makes `desired` the only enclaves, each with `hooks` on `INSIDE`. Gives the faults of those that have any.
+    pub async fn apply(
+        &mut self,
+        kernel: &Kernel,
+        desired: &BTreeMap<String, Arc<Enclave>>,
+        hooks: Hooks<'_>,
+    ) -> BTreeMap<String, Faults> {
+        let mut all = BTreeMap::new();
+        let whole = |error: Error| Faults { whole: Some(error.to_string()), ..Faults::default() };
+        // Those that go come first, as others may be about to take their VLANs and tunnels.
+        for name in self.unwanted(kernel, desired) {
+            all.extend(self.remove(&name).await.err().map(|error| (name, whole(error))));
+        }
+        self.is_swept = all.is_empty();
+        let raised: BTreeSet<_> = kernel.links().filter(|link| link.is_up).map(|link| &link.name).collect();
+        for (name, enclave) in desired {
+            let faults =
+                self.apply_one(name, enclave, hooks, raised.contains(name)).await.unwrap_or_else(whole);
+            all.extend((faults != Faults::default()).then(|| (name.clone(), faults)));
+        }
+        all
+    }
+
+    fn unwanted(&self, kernel: &Kernel, desired: &BTreeMap<String, Arc<Enclave>>) -> BTreeSet<String> {
+        let mut names: BTreeSet<_> = self.held.keys().cloned().collect();
+        if !self.is_swept {
+            let pins = std::fs::read_dir(&self.directory).into_iter().flatten().flatten();
+            let found = pins
+                .filter_map(|pin| pin.file_name().into_string().ok())
+                .chain(kernel.links().map(|link| link.name.clone()));
+            names.extend(found.filter(|name| is_named(name, PORT_PREFIX) || is_named(name, WAY_PREFIX)));
+        }
+        names.retain(|name| !desired.contains_key(name));
+        names
+    }
+
+    /// The kernel ends a namespace in its own time, so its links are deleted first.
+    async fn remove(&mut self, name: &str) -> Result<(), Error> {
+        let path = self.directory.join(name);
+        if let Some(held) =
+            self.held.remove(name).map_or_else(|| Held::adopt(&path), |held| Ok(Some(held)))?
+        {
+            held.empty().await?;
+        }
+        link::delete_named(&self.machine, name).await?;
+        Namespace::unpin(&path).map_err(Error::Namespace)
+    }
+
+    async fn apply_one(
+        &mut self,
+        name: &str,
+        enclave: &Arc<Enclave>,
+        hooks: Hooks<'_>,
+        is_raised: bool,
+    ) -> Result<Faults, Error> {
+        let path = self.directory.join(name);
+        let held = match self.held.entry(name.into()) {
+            std::collections::btree_map::Entry::Occupied(entry) => entry.into_mut(),
+            std::collections::btree_map::Entry::Vacant(entry) => {
+                entry.insert(Held::adopt(&path)?.map_or_else(|| Held::create(&path), Ok)?)
+            }
+        };
+        let is_same = held.applied.as_ref() == Some(enclave);
+        if is_same && held.is_trusted && (is_raised || !enclave.is_open) {
+            return Ok(Faults::default());
+        }
+        held.applied = None;
+        let changes = held.netlink.changes();
+        let faults = held.apply(&self.machine, name, enclave, hooks).await?;
+        self.repairs += u64::from(is_same && held.netlink.changes() != changes);
+        (held.applied, held.is_trusted) = ((faults == Faults::default()).then(|| enclave.clone()), true);
+        Ok(faults)
+    }
+
+    /// Probes an enclave's neighbours, and reads each of its ways. One that is missing is made again by `apply`.
+    pub async fn read(&mut self, name: &str, enclave: &Enclave) -> BTreeMap<String, Reading> {
+        let Some(held) = self.held.get_mut(name) else { return BTreeMap::new() };
+        let readings = reading::read(&held.netlink, enclave).await.unwrap_or_default();
+        held.is_trusted &= readings.len() == enclave.ways.len();
+        readings
+    }
+}
+
+/// Whether this is a prefix and the eleven hexadecimal digits that fill an interface's name.
+pub fn is_named(name: &str, prefix: &str) -> bool {
+    name.strip_prefix(prefix)
+        .is_some_and(|rest| rest.len() == 11 && rest.bytes().all(|it| it.is_ascii_hexdigit()))
+}

@@ -1,0 +1,113 @@
+//! The routes of an enclave.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::RouteNetlinkMessage::{self, DelRoute, GetRoute, NewRoute};
+use netlink_packet_route::route::{
+    RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteProtocol, RouteScope, RouteType,
+};
+use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+
+use super::{Enclave, INSIDE};
+use crate::netlink::Netlink;
+use crate::route::{PROTOCOL, own, plain};
+use crate::{Error, Link};
+
+/// `L` names a link: `INSIDE` or a way. The next hop is taken to be on it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Path<L = String> {
+    By { link: L, next_hop: Option<IpAddr>, is_learned: bool },
+    Unreachable,
+    Prohibited,
+}
+
+fn message((prefix, metric): (IpNet, u32), path: Path<u32>) -> RouteMessage {
+    let mut message = own(prefix.addr().is_ipv4());
+    message.header.destination_prefix_length = prefix.prefix_len();
+    message.attributes =
+        vec![RouteAttribute::Destination(prefix.network().into()), RouteAttribute::Priority(metric)];
+    match path {
+        Path::Unreachable => message.header.kind = RouteType::Unreachable,
+        Path::Prohibited => message.header.kind = RouteType::Prohibit,
+        Path::By { link, next_hop, is_learned } => {
+            if is_learned {
+                message.header.protocol = RouteProtocol::Bgp;
+            }
+            message.attributes.push(RouteAttribute::Oif(link));
+            message.attributes.extend(next_hop.map(|address| RouteAttribute::Gateway(address.into())));
+            match next_hop {
+                Some(_) => message.header.flags = RouteFlags::Onlink,
+                None => message.header.scope = RouteScope::Link,
+            }
+        }
+    }
+    message
+}
+
+fn parse(message: RouteNetlinkMessage) -> Option<((IpNet, u32), Path<u32>)> {
+    let NewRoute(RouteMessage { header, attributes, .. }) = message else { return None };
+    let is_learned = header.protocol == RouteProtocol::Bgp;
+    if header.table != RouteHeader::RT_TABLE_MAIN || !(is_learned || u8::from(header.protocol) == PROTOCOL) {
+        return None;
+    }
+    let mut destination: IpAddr = match header.address_family {
+        AddressFamily::Inet => Ipv4Addr::UNSPECIFIED.into(),
+        _ => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    let (mut metric, mut link, mut next_hop) = (0, 0, None);
+    for attribute in attributes {
+        match attribute {
+            RouteAttribute::Destination(address) => destination = plain(&address)?,
+            RouteAttribute::Gateway(address) => next_hop = plain(&address),
+            RouteAttribute::Oif(index) => link = index,
+            RouteAttribute::Priority(priority) => metric = priority,
+            _ => {}
+        }
+    }
+    let path = match header.kind {
+        RouteType::Unreachable => Path::Unreachable,
+        RouteType::Prohibit => Path::Prohibited,
+        _ => Path::By { link, next_hop, is_learned },
+    };
+    Some(((IpNet::new(destination, header.destination_prefix_length).ok()?, metric), path))
+}
+
+/// Adds before it removes, so that a prefix whose metric changes is never without a route. Gives each link's first fault.
+pub(super) async fn apply(
+    netlink: &Netlink,
+    enclave: &Enclave,
+    links: &BTreeMap<String, Link>,
+) -> Result<BTreeMap<String, Error>, Error> {
+    let answers = netlink.dump("list the routes", GetRoute(RouteMessage::default())).await?;
+    let (mut held, mut faults) =
+        (answers.into_iter().filter_map(parse).collect::<BTreeMap<_, _>>(), BTreeMap::new());
+    for (key, path) in &enclave.routes {
+        let (name, hop) = match *path {
+            Path::By { ref link, next_hop, is_learned } => {
+                let Some(found) = links.get(link) else { continue };
+                (link.as_str(), Path::By { link: found.index, next_hop, is_learned })
+            }
+            Path::Unreachable => (INSIDE, Path::Unreachable),
+            Path::Prohibited => (INSIDE, Path::Prohibited),
+        };
+        if held.remove(key) != Some(hop)
+            && let Err(error) = netlink
+                .change("add the route", NewRoute(message(*key, hop)), NLM_F_CREATE | NLM_F_REPLACE)
+                .await
+        {
+            faults.entry(name.into()).or_insert(Error::About(key.0, Box::new(error)));
+        }
+    }
+    for (key, hop) in held
+        .into_iter()
+        .filter(|(_, hop)| !(matches!(hop, Path::By { is_learned: true, .. }) && enclave.keeps_learned))
+    {
+        let mut request = message(key, hop);
+        request.header.flags = RouteFlags::empty();
+        netlink.change("remove a route", DelRoute(request), 0).await?;
+    }
+    Ok(faults)
+}

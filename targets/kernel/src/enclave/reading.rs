@@ -1,0 +1,78 @@
+//! What can be seen of an enclave's ways: their counts, and whether their neighbours answer.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use netlink_packet_route::RouteNetlinkMessage::{GetNeighbour, NewNeighbour};
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+};
+use rtnetlink::packet_core::NLM_F_CREATE;
+
+use super::{Enclave, INSIDE, Way};
+use crate::netlink::Netlink;
+use crate::{CLASSES, Error, Traffic, address, link, shape};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Reading {
+    /// Up, with a carrier.
+    pub is_running: bool,
+    /// Whether each neighbour has a MAC. One that is stale, or has not been asked, is left out.
+    pub answers: BTreeMap<IpAddr, bool>,
+    pub traffic: Traffic,
+    /// The packets that its limits have dropped.
+    pub limited_in: u64,
+    pub limited_out: u64,
+}
+
+pub(super) async fn read(netlink: &Netlink, enclave: &Enclave) -> Result<BTreeMap<String, Reading>, Error> {
+    let (links, mut readings) = (link::all_counted(netlink).await?, BTreeMap::new());
+    let inbound = match links.iter().find(|link| link.name == INSIDE && link.has_htb) {
+        Some(inside) => shape::drops(netlink, inside.index).await?,
+        None => BTreeMap::new(),
+    };
+    for link in links {
+        let Some(way) = enclave.ways.get(&link.name) else { continue };
+        let outbound = if link.has_htb { shape::drops(netlink, link.index).await? } else { BTreeMap::new() };
+        let reading = Reading {
+            is_running: link.is_up && link.has_carrier,
+            answers: probe(netlink, link.index, way).await,
+            traffic: link.traffic,
+            limited_in: u16::try_from(link.index)
+                .ok()
+                .and_then(|class| inbound.get(&class))
+                .copied()
+                .unwrap_or(0),
+            limited_out: outbound.get(CLASSES.start()).copied().unwrap_or(0),
+        };
+        readings.insert(link.name, reading);
+    }
+    Ok(readings)
+}
+
+async fn probe(netlink: &Netlink, index: u32, way: &Way) -> BTreeMap<IpAddr, bool> {
+    let mut verdicts = BTreeMap::new();
+    for neighbour in &way.neighbours {
+        let mut message = NeighbourMessage::default();
+        message.header.family = address::family(neighbour.is_ipv4());
+        message.header.ifindex = index;
+        message.attributes.push(NeighbourAttribute::Destination(match *neighbour {
+            IpAddr::V4(address) => NeighbourAddress::Inet(address),
+            IpAddr::V6(address) => NeighbourAddress::Inet6(address),
+        }));
+        let answer = netlink.request("read a neighbour", GetNeighbour(message.clone()), 0).await;
+        verdicts.extend(match answer.ok().and_then(|mut answers| answers.pop()) {
+            Some(NewNeighbour(found)) => match found.header.state {
+                NeighbourState::Reachable | NeighbourState::Permanent => Some((*neighbour, true)),
+                // Traffic makes one that has failed incomplete again at once.
+                NeighbourState::Failed | NeighbourState::Incomplete => Some((*neighbour, false)),
+                _ => None,
+            },
+            _ => None,
+        });
+        // The kernel then does what it would for a packet to that address.
+        message.header.flags = NeighbourFlags::Use;
+        let _ = netlink.request("probe a neighbour", NewNeighbour(message), NLM_F_CREATE).await;
+    }
+    verdicts
+}

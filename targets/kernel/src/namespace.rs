@@ -1,0 +1,89 @@
+//! A network namespace, held by a descriptor, and by a mount if it is to outlive the process.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::path::Path;
+
+use nix::errno::Errno;
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
+use nix::sched::{CloneFlags, setns, unshare};
+use nix::sys::statfs::{NSFS_MAGIC, fstatfs};
+
+use crate::Error;
+use crate::netlink::Netlink;
+
+const OWN: &str = "/proc/thread-self/ns/net";
+
+pub struct Namespace {
+    inside: File,
+    outside: File,
+}
+
+impl Namespace {
+    pub(crate) fn create() -> io::Result<Self> {
+        let made = std::thread::spawn(|| {
+            unshare(CloneFlags::CLONE_NEWNET).map_err(io::Error::from).and_then(|()| File::open(OWN))
+        });
+        let inside = made.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        Ok(Self { inside, outside: File::open(OWN)? })
+    }
+
+    /// The one that is mounted at `path`, if any is.
+    pub(crate) fn pinned_at(path: &Path) -> io::Result<Option<Self>> {
+        let inside = match File::open(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            opened => opened?,
+        };
+        let is_one = fstatfs(&inside)?.filesystem_type() == NSFS_MAGIC;
+        is_one.then(|| Ok(Self { inside, outside: File::open(OWN)? })).transpose()
+    }
+
+    pub(crate) fn pin(&self, path: &Path) -> io::Result<()> {
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        File::create(path)?;
+        let source = format!("/proc/self/fd/{}", self.descriptor());
+        Ok(mount(Some(source.as_str()), path, None::<&str>, MsFlags::MS_BIND, None::<&str>)?)
+    }
+
+    pub(crate) fn unpin(path: &Path) -> io::Result<()> {
+        match umount2(path, MntFlags::MNT_DETACH) {
+            Err(Errno::ENOENT) => Ok(()),
+            Ok(()) | Err(Errno::EINVAL) => fs::remove_file(path),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    pub(crate) fn descriptor(&self) -> RawFd {
+        self.inside.as_raw_fd()
+    }
+
+    pub(crate) fn netlink(&self) -> Result<Netlink, Error> {
+        self.within(Netlink::open).map_err(Error::Namespace)?
+    }
+
+    /// Runs `open` inside. The sockets that it opens, and the threads that it starts, stay there.
+    pub fn within<T>(&self, open: impl FnOnce() -> T) -> io::Result<T> {
+        setns(&self.inside, CloneFlags::CLONE_NEWNET)?;
+        let opened = open();
+        setns(&self.outside, CloneFlags::CLONE_NEWNET)
+            .expect("a thread that could leave its namespace can return");
+        Ok(opened)
+    }
+
+    /// Gives values to files under `/proc/sys/net`. Those that the kernel lacks, as it may IPv6's, are passed over.
+    pub(crate) fn set(
+        &self,
+        settings: impl IntoIterator<Item = (String, &'static str)>,
+    ) -> Result<(), Error> {
+        let write = |(name, value): (String, &str)| {
+            let path = format!("/proc/sys/net/{name}");
+            match fs::read_to_string(&path) {
+                Ok(held) if held.trim() != value => fs::write(&path, value),
+                _ => Ok(()),
+            }
+        };
+        let written = self.within(|| settings.into_iter().try_for_each(write)).flatten();
+        written.map_err(|source| Error::Netlink { action: "write to /proc/sys/net", source })
+    }
+}

@@ -1,0 +1,138 @@
+//! The way into IPsec: an xfrm interface, and the rule and the routes that lead marked packets to it.
+
+use std::net::IpAddr;
+
+use netlink_packet_route::RouteNetlinkMessage::{
+    self, DelRoute, DelRule, GetRoute, NewLink, NewRoute, NewRule, SetLink,
+};
+use netlink_packet_route::link::{AfSpecInet, AfSpecUnspec, InetDevConf, LinkAttribute};
+use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteMessage, RouteType};
+use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
+use nix::libc;
+use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkXfrm};
+
+use crate::netlink::Netlink;
+use crate::{Error, address, link, route};
+
+pub const SEAL_NAME: &str = "southd-ipsec";
+/// The interface's xfrm identifier.
+pub const SEAL_ID: u32 = 8300;
+pub(crate) const TABLE: u32 = 8300;
+pub(crate) const PRIORITY: u32 = 83;
+/// A packet whose mark begins with this byte is routed to the interface.
+pub const SEAL_MARK: u32 = 0xd700_0000;
+const MASK: u32 = 0xff00_0000;
+/// The switch enforces the real limit.
+const MTU: u32 = 65_000;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Seal {
+    /// A peer in IPv4 and one in IPv6, for the families that are in use.
+    pub peers: [Option<IpAddr>; 2],
+    /// The link whose egress program keeps marked packets in. There is no interface while that is not attached.
+    pub guarded: Option<u32>,
+}
+
+/// Creates it down.
+pub(crate) async fn create(netlink: &Netlink) -> Result<(), Error> {
+    let message = LinkMessageBuilder::<LinkXfrm>::new(SEAL_NAME).if_id(SEAL_ID).mtu(MTU).down().build();
+    let created =
+        netlink.change("create the xfrm interface", NewLink(message), NLM_F_CREATE | NLM_F_EXCL).await;
+    created.map_err(|error| match error.errno() {
+        Some(libc::EOPNOTSUPP) => Error::NoModule("xfrm_interface"),
+        Some(libc::EEXIST) => Error::Taken(format!("the xfrm identifier {SEAL_ID}")),
+        _ => error,
+    })
+}
+
+pub(crate) async fn raise(netlink: &Netlink, index: u32) -> Result<(), Error> {
+    // The reverse path of a decrypted packet leads back here only if `rp_filter` heeds its mark.
+    let mut settings = InetDevConf::default();
+    settings.src_vmark = 1;
+    let inet = AfSpecUnspec::Inet(vec![AfSpecInet::DevConfRequest(settings)]);
+    let message =
+        LinkUnspec::new_with_index(index).append_extra_attribute(LinkAttribute::AfSpecUnspec(vec![inet]));
+    netlink.change("set src_valid_mark", SetLink(message.build()), 0).await?;
+    link::raise(netlink, index).await
+}
+
+fn rule(is_ipv4: bool) -> RuleMessage {
+    let mut message = RuleMessage::default();
+    (message.header.family, message.header.action) = (address::family(is_ipv4), RuleAction::ToTable);
+    message.attributes = vec![
+        RuleAttribute::Priority(PRIORITY),
+        RuleAttribute::FwMark(SEAL_MARK),
+        RuleAttribute::FwMask(MASK),
+        RuleAttribute::Table(TABLE),
+        RuleAttribute::Protocol(route::PROTOCOL.into()),
+    ];
+    message
+}
+
+/// The default route to an interface, or the one behind it that keeps a lookup from going on to the main table.
+fn default_route(is_ipv4: bool, interface: Option<u32>) -> RouteMessage {
+    let mut message = route::own(is_ipv4);
+    message.header.table = RouteHeader::RT_TABLE_UNSPEC;
+    message.attributes.push(RouteAttribute::Table(TABLE));
+    match interface {
+        Some(index) => message.attributes.extend([RouteAttribute::Priority(1), RouteAttribute::Oif(index)]),
+        None => {
+            message.header.kind = RouteType::Unreachable;
+            message.attributes.push(RouteAttribute::Priority(2));
+        }
+    }
+    message
+}
+
+/// Says whether it was missing.
+async fn add(netlink: &Netlink, action: &'static str, message: RouteNetlinkMessage) -> Result<bool, Error> {
+    match netlink.change(action, message, NLM_F_CREATE | NLM_F_EXCL).await {
+        Err(error) if error.errno() == Some(libc::EEXIST) => Ok(false),
+        result => result.map(|()| true),
+    }
+}
+
+/// From here on marked packets go to the interface or nowhere. Counts what was missing.
+pub(crate) async fn divert(netlink: &Netlink, is_ipv4: bool) -> Result<u64, Error> {
+    let stop = add(netlink, "add an unreachable route", NewRoute(default_route(is_ipv4, None))).await?;
+    Ok(u64::from(stop) + u64::from(add(netlink, "add a routing rule", NewRule(rule(is_ipv4))).await?))
+}
+
+/// Makes marked packets for `peer` reach the interface, which must be up. Counts what was missing.
+pub(crate) async fn lead(netlink: &Netlink, peer: IpAddr, index: u32) -> Result<u64, Error> {
+    if is_led(netlink, peer, index).await {
+        return Ok(0);
+    }
+    let message = NewRoute(default_route(peer.is_ipv4(), Some(index)));
+    netlink.change("add the route into IPsec", message, NLM_F_CREATE | NLM_F_REPLACE).await?;
+    if is_led(netlink, peer, index).await { Ok(1) } else { Err(Error::Diverted) }
+}
+
+async fn is_led(netlink: &Netlink, peer: IpAddr, index: u32) -> bool {
+    let mut message = RouteMessage::default();
+    message.header.address_family = address::family(peer.is_ipv4());
+    message.header.destination_prefix_length = if peer.is_ipv4() { 32 } else { 128 };
+    message.attributes = vec![RouteAttribute::Destination(peer.into()), RouteAttribute::Mark(SEAL_MARK)];
+    let answers = netlink.request("look up a route", GetRoute(message), 0).await.unwrap_or_default();
+    answers
+        .iter()
+        .any(|it| matches!(it, NewRoute(found) if found.attributes.contains(&RouteAttribute::Oif(index))))
+}
+
+/// Removes a family's rule and routes. `index` is the interface's, if it stays.
+pub(crate) async fn withdraw(netlink: &Netlink, is_ipv4: bool, index: Option<u32>) -> Result<(), Error> {
+    let routes = index.map(Some).into_iter().chain([None]).map(|to| DelRoute(default_route(is_ipv4, to)));
+    for message in [DelRule(rule(is_ipv4))].into_iter().chain(routes) {
+        match netlink.change("remove the way into IPsec", message, 0).await {
+            // It is not there, or the kernel has no such thing.
+            Err(error)
+                if matches!(
+                    error.errno(),
+                    Some(libc::ENOENT | libc::ESRCH | libc::EAFNOSUPPORT | libc::EOPNOTSUPP)
+                ) => {}
+            result => result?,
+        }
+    }
+    Ok(())
+}

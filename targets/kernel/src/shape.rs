@@ -1,0 +1,211 @@
+//! Shaping what a link sends, with HTB.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use netlink_packet_route::RouteNetlinkMessage::*;
+use netlink_packet_route::tc::{TcAttribute, TcHandle, TcMessage, TcOption};
+use nix::libc;
+use rtnetlink::packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, Nla, NlasIterator};
+
+use crate::Error;
+use crate::netlink::Netlink;
+
+/// A root qdisc with this handle is southd's.
+const MAJOR: u16 = 0x5344;
+/// The class that all others borrow from.
+const WHOLE: u16 = 1;
+/// The numbers that classes may have. The first also takes the packets that name none.
+pub const CLASSES: RangeInclusive<u16> = 2..=MAJOR - 1;
+
+const TCA_OPTIONS: u16 = 2;
+const TCA_HTB_PARMS: u16 = 1;
+const TCA_HTB_INIT: u16 = 2;
+const TCA_HTB_RATE64: u16 = 6;
+const TCA_HTB_CEIL64: u16 = 7;
+const HTB_VERSION: u32 = 3;
+const LINKLAYER_ETHERNET: u8 = 1;
+/// 10 ms in the scheduler's ticks of 64 ns. It makes up for a late timer.
+const BURST: u32 = 10_000_000 / 64;
+/// What offload may join into one packet.
+const LARGEST_PACKET: u32 = 64 << 10;
+
+/// Rates are in bytes per second, of whole frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Class {
+    pub guaranteed: u64,
+    pub most: u64,
+    /// Its share of what the guarantees leave.
+    pub weight: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Shape {
+    /// What all classes together may borrow up to.
+    pub total: u64,
+    pub classes: BTreeMap<u16, Class>,
+}
+
+impl Class {
+    pub fn at(rate: u64) -> Self {
+        Self { guaranteed: rate, most: rate, weight: 1 }
+    }
+}
+
+impl Shape {
+    /// One queue for everything.
+    pub fn at(rate: u64) -> Self {
+        Self { total: rate, classes: [(*CLASSES.start(), Class::at(rate))].into() }
+    }
+
+    /// What the kernel should have.
+    pub(crate) fn held(&self) -> Held {
+        self.classes.clone().into_iter().chain([(WHOLE, Class::at(self.total))]).collect()
+    }
+}
+
+/// The `priority` that puts a packet in a class.
+pub fn class_id(class: u16) -> u32 {
+    u32::from(MAJOR) << 16 | u32::from(class)
+}
+
+/// southd's classes on a link.
+pub(crate) type Held = BTreeMap<u16, Class>;
+
+fn message(
+    index: u32,
+    parent: TcHandle,
+    handle: TcHandle,
+    kind: &str,
+    options: Vec<(u16, Vec<u8>)>,
+) -> TcMessage {
+    let mut message = TcMessage::with_index(index.cast_signed());
+    (message.header.parent, message.header.handle) = (parent, handle);
+    message.attributes.push(TcAttribute::Kind(kind.into()));
+    let options: Vec<_> =
+        options.into_iter().map(|(kind, bytes)| TcOption::Other(DefaultNla::new(kind, bytes))).collect();
+    message.attributes.extend((!options.is_empty()).then_some(TcAttribute::Options(options)));
+    message
+}
+
+fn own(minor: u16) -> TcHandle {
+    TcHandle { major: MAJOR, minor }
+}
+
+fn words(words: &[u32]) -> Vec<u8> {
+    words.iter().flat_map(|word| word.to_ne_bytes()).collect()
+}
+
+impl Class {
+    /// `struct tc_htb_opt`, and the rates that do not fit in it.
+    fn options(self) -> Vec<(u16, Vec<u8>)> {
+        let spec = |rate: u64| {
+            [u32::from_ne_bytes([0, LINKLAYER_ETHERNET, 0, 0]), 0, rate.try_into().unwrap_or(u32::MAX)]
+        };
+        let rest = [BURST, BURST, self.weight.saturating_mul(LARGEST_PACKET), 0, 0];
+        vec![
+            (TCA_HTB_PARMS, words(&[&spec(self.guaranteed)[..], &spec(self.most), &rest].concat())),
+            (TCA_HTB_RATE64, self.guaranteed.to_ne_bytes().into()),
+            (TCA_HTB_CEIL64, self.most.to_ne_bytes().into()),
+        ]
+    }
+
+    fn parse(attributes: &[TcAttribute]) -> Option<Self> {
+        let raw = attributes
+            .iter()
+            .find_map(|it| if let TcAttribute::Options(all) = it { all.first() } else { None })?;
+        let mut bytes = vec![0; raw.value_len()];
+        raw.emit_value(&mut bytes);
+        let find = |kind| {
+            NlasIterator::new(&bytes[..])
+                .flatten()
+                .find(|nla| nla.kind() == kind)
+                .map(|nla| nla.value().to_vec())
+        };
+        let parameters = find(TCA_HTB_PARMS)?;
+        let word = |index: usize| Some(u32::from_ne_bytes(*parameters.get(4 * index..)?.first_chunk()?));
+        let rate = |wide, narrow| {
+            find(wide)
+                .and_then(|bytes| Some(u64::from_ne_bytes(*bytes.first_chunk()?)))
+                .or(word(narrow).map(u64::from))
+        };
+        Some(Self {
+            guaranteed: rate(TCA_HTB_RATE64, 2)?,
+            most: rate(TCA_HTB_CEIL64, 5)?,
+            weight: word(8)? / LARGEST_PACKET,
+        })
+    }
+}
+
+async fn classes(netlink: &Netlink, index: u32) -> Result<impl Iterator<Item = (u16, TcMessage)>, Error> {
+    let answers =
+        netlink.dump("list the tc classes", GetTrafficClass(TcMessage::with_index(index.cast_signed())));
+    Ok(answers.await?.into_iter().filter_map(|answer| match answer {
+        NewTrafficClass(class) if class.header.handle.major == MAJOR => {
+            Some((class.header.handle.minor, class))
+        }
+        _ => None,
+    }))
+}
+
+pub(crate) async fn read(netlink: &Netlink, index: u32) -> Result<Held, Error> {
+    let parse = |(minor, class): (u16, TcMessage)| {
+        let found = Class::parse(&class.attributes)?;
+        // One that lacks its own queue differs from every class that is wanted.
+        Some((
+            minor,
+            if minor == WHOLE || class.header.info != 0 { found } else { Class { weight: 0, ..found } },
+        ))
+    };
+    Ok(classes(netlink, index).await?.filter_map(parse).collect())
+}
+
+/// The packets that each class had no room for.
+pub(crate) async fn drops(netlink: &Netlink, index: u32) -> Result<BTreeMap<u16, u64>, Error> {
+    let count = |attribute: &TcAttribute| {
+        if let TcAttribute::Stats(all) = attribute { Some(all.drops.into()) } else { None }
+    };
+    Ok(classes(netlink, index)
+        .await?
+        .filter_map(|(minor, class)| Some((minor, class.attributes.iter().find_map(count)?)))
+        .collect())
+}
+
+/// Goes from `held` to `wanted`. The classes that stay as they are lose no packet.
+pub(crate) async fn write(netlink: &Netlink, index: u32, held: &Held, wanted: &Held) -> Result<(), Error> {
+    let root = |options| message(index, TcHandle::ROOT, own(0), "htb", options);
+    if wanted.is_empty() {
+        return netlink.change("remove the shaping qdisc", DelQueueDiscipline(root(Vec::new())), 0).await;
+    }
+    if held.is_empty() {
+        let settings = vec![(TCA_HTB_INIT, words(&[HTB_VERSION, 10, (*CLASSES.start()).into(), 0, 0]))];
+        match netlink
+            .change("add an HTB qdisc", NewQueueDiscipline(root(settings)), NLM_F_CREATE | NLM_F_EXCL)
+            .await
+        {
+            Err(error) if error.errno() != Some(libc::EEXIST) => return Err(error),
+            _ => {}
+        }
+    }
+    let parent = |minor| own(if minor == WHOLE { 0 } else { WHOLE });
+    for (&minor, class) in wanted.iter().filter(|(minor, class)| held.get(minor) != Some(class)) {
+        let request = NewTrafficClass(message(index, parent(minor), own(minor), "htb", class.options()));
+        let taken = |error: Error| if error.errno() == Some(libc::ENOENT) { Error::RootQdisc } else { error };
+        netlink.change("add an HTB class", request, NLM_F_CREATE).await.map_err(taken)?;
+        if minor != WHOLE {
+            // 20 ms at its highest rate, or a few of the largest packets.
+            let bytes = (class.most / 50).clamp(3 * u64::from(LARGEST_PACKET), 16 << 20) as u32;
+            let mut queue =
+                message(index, own(minor), TcHandle { major: minor, minor: 0 }, "bfifo", Vec::new());
+            queue.attributes.push(TcAttribute::Other(DefaultNla::new(TCA_OPTIONS, words(&[bytes]))));
+            netlink
+                .change("give a class its queue", NewQueueDiscipline(queue), NLM_F_CREATE | NLM_F_REPLACE)
+                .await?;
+        }
+    }
+    for &minor in held.keys().filter(|minor| !wanted.contains_key(minor)) {
+        let request = DelTrafficClass(message(index, parent(minor), own(minor), "htb", Vec::new()));
+        netlink.change("remove an HTB class", request, 0).await?;
+    }
+    Ok(())
+}

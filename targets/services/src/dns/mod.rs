@@ -1,0 +1,160 @@
+//! The DNS server. It knows each client by its address, and gives it only its own network's names.
+
+mod forward;
+pub(crate) mod zone;
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
+
+use hickory_proto::op::Message;
+use nix::sys::socket::{setsockopt, sockopt};
+use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use self::zone::Outcome;
+pub use self::zone::Zone;
+
+const PORT: u16 = 53;
+/// Forwarded queries and TCP connections that one NIC may have open.
+const OPEN_PER_NIC: usize = 64;
+/// For the queries that arrive while the agent is busy.
+const BUFFER_BYTES: usize = 4 << 20;
+const IDLE: Duration = Duration::from_secs(10);
+/// After an error that may come again at once, such as having no descriptor left.
+const PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Directory {
+    /// By the address that its queries come from: a number for its NIC, and its network's names.
+    pub clients: HashMap<IpAddr, (u64, Arc<Zone>)>,
+    /// The servers that are asked for all other names.
+    pub upstreams: Vec<IpAddr>,
+}
+
+#[derive(Default)]
+struct State {
+    directory: Arc<Directory>,
+    places: HashMap<u64, Arc<Semaphore>>,
+    first_upstream: Arc<AtomicUsize>,
+}
+
+/// It serves until it is dropped.
+pub struct Resolver {
+    state: watch::Sender<Arc<State>>,
+    _tasks: JoinSet<()>,
+}
+
+impl Resolver {
+    /// Listens in the calling thread's network namespace. Other servers are asked from the runtime's.
+    pub fn start() -> io::Result<Self> {
+        let everywhere =
+            [SocketAddr::from((Ipv6Addr::UNSPECIFIED, PORT)), (Ipv4Addr::UNSPECIFIED, PORT).into()];
+        let (socket, listener) =
+            (std::net::UdpSocket::bind(&everywhere[..])?, std::net::TcpListener::bind(&everywhere[..])?);
+        setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES)?;
+        socket.set_nonblocking(true).and(listener.set_nonblocking(true))?;
+        let (mut tasks, (state, watched)) = (JoinSet::new(), watch::channel(Arc::default()));
+        tasks.spawn(serve_datagrams(Arc::new(UdpSocket::from_std(socket)?), watched.clone()));
+        tasks.spawn(serve_streams(TcpListener::from_std(listener)?, watched));
+        Ok(Self { state, _tasks: tasks })
+    }
+
+    pub fn apply(&self, directory: &Arc<Directory>) {
+        let before = self.state.borrow().clone();
+        if !Arc::ptr_eq(directory, &before.directory) {
+            let place = |nic| {
+                before.places.get(nic).cloned().unwrap_or_else(|| Arc::new(Semaphore::new(OPEN_PER_NIC)))
+            };
+            self.state.send_replace(Arc::new(State {
+                directory: directory.clone(),
+                places: directory.clients.values().map(|(nic, _)| (*nic, place(nic))).collect(),
+                first_upstream: before.first_upstream.clone(),
+            }));
+        }
+    }
+}
+
+impl State {
+    fn client(&self, from: SocketAddr) -> Option<&(u64, Arc<Zone>)> {
+        self.directory.clients.get(&from.ip().to_canonical())
+    }
+
+    fn place_for(&self, from: SocketAddr) -> Option<OwnedSemaphorePermit> {
+        self.places.get(&self.client(from)?.0)?.clone().try_acquire_owned().ok()
+    }
+
+    async fn forward(&self, query: &Message, failure: Vec<u8>, is_datagram: bool) -> Vec<u8> {
+        match forward::ask(&self.directory.upstreams, &self.first_upstream, query, is_datagram).await {
+            // It gets the client's own identifier.
+            Some(answer) => [&failure[..2], &answer[2..]].concat(),
+            None => failure,
+        }
+    }
+}
+
+async fn serve_datagrams(socket: Arc<UdpSocket>, state: watch::Receiver<Arc<State>>) {
+    let (mut datagram, mut forwards) = (vec![0; 4096], JoinSet::new());
+    loop {
+        let Ok((length, from)) = socket.recv_from(&mut datagram).await else {
+            tokio::time::sleep(PAUSE).await;
+            continue;
+        };
+        while forwards.try_join_next().is_some() {}
+        let state = state.borrow().clone();
+        let answer = match state.client(from).and_then(|(_, zone)| zone.consider(&datagram[..length], true)) {
+            None => continue,
+            Some(Outcome::Answer(answer)) => answer,
+            Some(Outcome::Forward { query, failure }) => match state.place_for(from) {
+                None => failure,
+                Some(place) => {
+                    let socket = socket.clone();
+                    forwards.spawn(async move {
+                        let _ = socket.send_to(&state.forward(&query, failure, true).await, from).await;
+                        drop(place);
+                    });
+                    continue;
+                }
+            },
+        };
+        // The client asks again if this is lost.
+        let _ = socket.send_to(&answer, from).await;
+    }
+}
+
+async fn serve_streams(listener: TcpListener, state: watch::Receiver<Arc<State>>) {
+    let mut streams = JoinSet::new();
+    loop {
+        let Ok((stream, from)) = listener.accept().await else {
+            tokio::time::sleep(PAUSE).await;
+            continue;
+        };
+        while streams.try_join_next().is_some() {}
+        let place = state.borrow().place_for(from);
+        if let Some(place) = place {
+            streams.spawn(converse(stream, from, state.clone(), place));
+        }
+    }
+}
+
+async fn converse(
+    mut stream: TcpStream,
+    from: SocketAddr,
+    state: watch::Receiver<Arc<State>>,
+    _place: OwnedSemaphorePermit,
+) -> Option<()> {
+    loop {
+        let request = timeout(IDLE, forward::read(&mut stream)).await.ok()?.ok()?;
+        let state = state.borrow().clone();
+        let answer = match state.client(from)?.1.consider(&request, false)? {
+            Outcome::Answer(answer) => answer,
+            Outcome::Forward { query, failure } => state.forward(&query, failure, false).await,
+        };
+        timeout(IDLE, forward::write(&mut stream, &answer)).await.ok()?.ok()?;
+    }
+}

@@ -1,0 +1,32 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Records of the verdicts of rules that log. They wait in a ring, also while the agent is away. */
+#pragma once
+#include "budget.h"
+
+#define RECORDS_PER_SECOND 1000
+
+__noinline int record(const struct question *question, const struct rule *rule)
+{
+	struct config *config = get_config();
+
+	if (!question || !rule || !config || !(config->flags & AUDITS))
+		return 0;
+
+	__u64 nic = question->nic;
+	struct record *record =
+		spend(nic, TO_RECORD, RECORDS_PER_SECOND, 1) ? bpf_ringbuf_reserve(&records, sizeof(*record), 0) : NULL;
+
+	if (!record) {
+		struct budget *budget = bpf_map_lookup_elem(&budgets, &nic);
+
+		if (budget)
+			__sync_fetch_and_add(&budget->lost_records, 1);
+		return 0;
+	}
+	record->time = bpf_ktime_get_boot_ns();
+	record->question = *question;
+	record->rule = *rule;
+	/* The agent looks every second. */
+	bpf_ringbuf_submit(record, BPF_RB_NO_WAKEUP);
+	return 0;
+}

@@ -1,0 +1,62 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* DHCP and router solicitations go to the agent, whole. Only a trusted guest may answer them itself. */
+#pragma once
+#include "budget.h"
+#include "neighbour.h"
+
+#define REQUESTS_PER_SECOND 50
+#define ANSWER_SECONDS 10
+
+static __always_inline __be16 dhcp_server_port(const struct datagram *ip)
+{
+	return ip->is_ipv6 ? bpf_htons(547) : bpf_htons(67);
+}
+
+static __always_inline __be16 dhcp_client_port(const struct datagram *ip)
+{
+	return ip->is_ipv6 ? bpf_htons(546) : bpf_htons(68);
+}
+
+static __always_inline bool is_dhcp(const struct datagram *ip)
+{
+	return ip->protocol == IPPROTO_UDP &&
+	       (ip->destination_port == dhcp_server_port(ip) || ip->destination_port == dhcp_client_port(ip));
+}
+
+/* For a packet that `is_dhcp` or `is_link_control`: whether it is what only a server, a relay or a router sends. */
+static __always_inline bool configures_others(const struct datagram *ip)
+{
+	if (ip->protocol == IPPROTO_UDP)
+		return ip->destination_port == dhcp_client_port(ip) || ip->source_port == dhcp_server_port(ip);
+	return ip->icmp_type == ROUTER_ADVERTISEMENT;
+}
+
+/* Whether this is a server's answer to a NIC that has lately asked. Its request went to everyone, so it opened no flow. */
+static __always_inline bool answers_request(const struct address *at, const struct datagram *ip)
+{
+	if (!is_dhcp(ip) || ip->source_port != dhcp_server_port(ip) || ip->destination_port != dhcp_client_port(ip))
+		return false;
+
+	struct budget *budget = bpf_map_lookup_elem(&budgets, &at->nic);
+
+	return budget && budget->of[TO_REQUEST].used && period_of(TO_REQUEST) - budget->of[TO_REQUEST].period <= ANSWER_SECONDS;
+}
+
+__noinline int pass_to_agent(struct __sk_buff *skb, __u64 nic)
+{
+	__u64 length = skb->len;
+
+	KEEP_BOUNDS_CHECK(length);
+	if (length < ETH_HLEN || length > MAX_REQUEST)
+		return DROP_MALFORMED;
+
+	struct request *request =
+		spend(nic, TO_REQUEST, REQUESTS_PER_SECOND, 1) ? bpf_ringbuf_reserve(&requests, sizeof(*request), 0) : NULL;
+
+	if (!request)
+		return DROP_SERVICE_LIMIT;
+	request->nic = nic;
+	request->length = bpf_skb_load_bytes(skb, 0, request->frame, length) ? 0 : length;
+	bpf_ringbuf_submit(request, 0);
+	return CONSUMED;
+}

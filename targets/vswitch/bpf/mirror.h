@@ -1,0 +1,61 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Port mirrors. A copy has the collector's MAC and the mirror's, and is otherwise what the guest sent or gets. */
+#pragma once
+#include "acl.h"
+#include "count.h"
+#include "tunnel.h"
+
+static __always_inline void count_copy(__u64 collector, struct __sk_buff *skb, const struct packet *packet)
+{
+	count_packet(traffic_of(collector, IN), skb->len, packet);
+}
+
+__noinline int copy_to_collector(struct __sk_buff *skb, const struct packet *packet, __u64 id, __u64 nic)
+{
+	struct mirror *mirror = bpf_map_lookup_elem(&mirrors, &id);
+	struct config *config = get_config();
+	struct question question = {};
+
+	if (!packet || !mirror || !config)
+		return 0;
+	/* A rule is about a connection, so it takes the replies too. */
+	if (mirror->filter) {
+		pose(&question, &packet->ip, false);
+		if (classify(mirror->filter, &question, NULL)) {
+			pose(&question, &packet->ip, true);
+			if (classify(mirror->filter, &question, NULL))
+				return 0;
+		}
+	}
+	if (!mirror->ifindex && !(config->flags & FRAGMENTS_TUNNELS) && wire_length(skb, packet) > config->mtu) {
+		struct budget *budget = bpf_map_lookup_elem(&budgets, &nic);
+
+		if (budget)
+			__sync_fetch_and_add(&budget->lost_copies, packet->segments);
+		return 0;
+	}
+
+	struct mac macs[2] = { mirror->collector, config->mirror };
+
+	if (bpf_skb_store_bytes(skb, 0, macs, sizeof(macs), 0))
+		return 0;
+	if (mirror->ifindex) {
+		count_copy(mirror->nic, skb, packet);
+		skb->mark = FROM_SWITCH;
+		bpf_clone_redirect(skb, mirror->ifindex, 0);
+		skb->mark = 0;
+	} else if (!encapsulate(skb, &mirror->host, mirror->vni, 0)) {
+		bpf_clone_redirect(skb, config->tunnel_ifindex, 0);
+	}
+	bpf_skb_store_bytes(skb, 0, &packet->ethernet, sizeof(macs), 0);
+	return 0;
+}
+
+/* For a packet that the ACLs of `at` have allowed. */
+static __always_inline void mirror_packet(struct __sk_buff *skb, const struct packet *packet, const struct address *at)
+{
+	if (at->mirror[0])
+		copy_to_collector(skb, packet, at->mirror[0], at->nic);
+	if (at->mirror[1])
+		copy_to_collector(skb, packet, at->mirror[1], at->nic);
+}

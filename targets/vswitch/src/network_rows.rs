@@ -1,0 +1,222 @@
+//! The rows of one network and its NICs.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use southd_bpf::{fingerprint, row, to_ip};
+
+use crate::layout::{self, *};
+use crate::rows::{Rows, flags};
+use crate::tables::link_local;
+use crate::{Address, FilterId, Local, Member, Network, Place, Seal};
+
+/// Who hears a subnet's broadcasts.
+#[derive(Default)]
+pub(crate) struct Audience {
+    pub ports: BTreeSet<u32>,
+    pub hosts: BTreeSet<IpAddr>,
+    pub seal: u16,
+}
+
+/// The key of the set of a network's unbilled prefixes.
+fn unbilled_set(network: u64) -> u64 {
+    !network
+}
+
+/// The key of a NIC's entry for the addresses of a family that are not its own.
+fn any_like(address: IpAddr) -> IpAddr {
+    if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() }
+}
+
+impl<O> Member<O> {
+    /// Its link-local address shares the subnet and the filters of its first IPv6 address.
+    fn own_addresses(&self) -> impl Iterator<Item = (IpAddr, &Address)> {
+        let first_ipv6 = self.addresses.iter().find(|address| address.ip.is_ipv6());
+        let on_link = first_ipv6.map(|address| (link_local(self.mac).into(), address));
+        self.addresses.iter().map(|address| (address.ip, address)).chain(on_link)
+    }
+}
+
+impl<O: Clone> Rows<O> {
+    pub(crate) fn add_network(&mut self, id: u64, network: &Network<O>) {
+        let owner = &network.owner;
+        self.add_prefixes(id, &network.address_space, owner);
+        self.add_prefixes(unbilled_set(id), &network.unbilled, owner);
+        for (table, routes) in &network.routes {
+            self.add_routes(id, *table, routes, owner);
+        }
+        let mut audiences = BTreeMap::new();
+        for member in &network.members {
+            self.add_stations(network, member, &mut audiences);
+            if let Place::Local(local) = &member.place {
+                self.add_local(id, network, member, local);
+            }
+        }
+        if !network.is_bridged {
+            self.add_endpoints(id, network);
+            audiences.into_iter().for_each(|(vni, audience)| self.add_audience(vni, audience, owner));
+        }
+        let meters = network.subnets.iter().filter_map(|subnet| subnet.meter);
+        self.meters.extend(
+            meters.map(|key| row(key, meter { serial: fastrand::u64(..), ..meter::default() }, owner)),
+        );
+    }
+
+    pub(crate) fn add_audience(&mut self, vni: u32, audience: Audience, owner: &O) {
+        if !audience.ports.is_empty() {
+            let seal = audience.seal.into();
+            let ports =
+                audience.ports.into_iter().map(|ifindex| flood { ifindex, host: ip::default(), seal });
+            let hosts = audience.hosts.into_iter().map(|host| flood { ifindex: 0, host: to_ip(host), seal });
+            let numbered = (0..).zip(ports.chain(hosts));
+            self.floods.extend(numbered.map(|(index, to)| row(flood_key { vni, index }, to, owner)));
+        }
+    }
+
+    fn add_endpoints(&mut self, id: u64, network: &Network<O>) {
+        let mut add = |ip, judged_as, vni, mac: [u8; 6], role: role, owner| {
+            let value =
+                endpoint { judged_as: to_ip(judged_as), vni, mac: bytemuck::cast(mac), role: role as u16 };
+            self.endpoints.push(row(endpoint_key { network: id, ip: to_ip::<ip>(ip) }, value, owner));
+        };
+        let routers = network.subnets.iter().map(|subnet| (subnet.router, subnet.vni, ROUTER));
+        let vips = network.vips.iter().map(|(vip, subnet)| (*vip, network.subnets[*subnet].vni, VIP));
+        for (ip, vni, role) in routers.chain([(link_local(network.router_mac).into(), 0, ROUTER)]).chain(vips)
+        {
+            add(ip, ip, vni, network.router_mac, role, &network.owner);
+        }
+        for member in &network.members {
+            for (ip, like) in member.own_addresses() {
+                add(ip, like.ip, network.subnets[like.subnet].vni, member.mac, GUEST, &member.owner);
+            }
+        }
+    }
+
+    fn add_stations(
+        &mut self,
+        network: &Network<O>,
+        member: &Member<O>,
+        audiences: &mut BTreeMap<u32, Audience>,
+    ) {
+        // Reversed, so that the first address in each subnet is the one that stays.
+        let mut segments: BTreeMap<_, _> = member
+            .addresses
+            .iter()
+            .rev()
+            .map(|address| (network.subnets[address.subnet].vni, address))
+            .collect();
+        segments
+            .extend(member.addresses.first().filter(|_| network.is_bridged).map(|first| (ANY_VLAN, first)));
+        for (vni, first) in segments {
+            let audience = audiences.entry(vni).or_default();
+            let seal = Seal::number(network.subnets[first.subnet].seal);
+            audience.seal = seal;
+            let station = match &member.place {
+                Place::Remote(host) => {
+                    audience.hosts.insert(*host);
+                    station { ip: to_ip(*host), seal, ..station::default() }
+                }
+                Place::Local(local) => {
+                    let open = local.port.filter(|_| !local.blocked);
+                    audience.ports.extend(open.map(|port| port.ifindex));
+                    let flags = flags([
+                        (HAS_PEER, open.is_some_and(|port| port.has_peer)),
+                        (COLLECTS, local.collects),
+                        (BRIDGED, network.is_bridged),
+                        (
+                            CHECKS_SEALS,
+                            member.addresses.iter().any(|it| network.subnets[it.subnet].seal.is_some()),
+                        ),
+                    ]);
+                    station {
+                        nic: local.id,
+                        ip: to_ip(first.ip),
+                        ifindex: open.map_or(0, |port| port.ifindex),
+                        flags: flags as u16,
+                        seal,
+                    }
+                }
+            };
+            let key = station_key { vni, mac: bytemuck::cast(member.mac), unused: 0 };
+            self.stations.push(row(key, station, &member.owner));
+        }
+    }
+
+    fn add_local(&mut self, id: u64, network: &Network<O>, member: &Member<O>, local: &Local) {
+        let (owner, mac) = (&member.owner, bytemuck::cast(member.mac));
+        let like = |own: &IpAddr| member.addresses.iter().find(|address| address.ip == *own);
+        let floating = local.floating.iter().filter_map(|(vip, own)| Some((*vip, like(own)?)));
+        let foreign = local.forwards_by.iter().filter_map(|own| Some((any_like(*own), like(own)?)));
+        // Of two entries for one address, the later stands.
+        let entries: BTreeMap<_, _> = foreign.chain(floating).chain(member.own_addresses()).collect();
+        for (ip, like) in entries {
+            let value = to_address(id, network, local, ip, like);
+            self.addresses.push(row(address_key { nic: local.id, ip: to_ip(ip) }, value, owner));
+            let aliased = alias { ip: to_ip(ip), router: value.router, vni: value.vni, mac, unused: 0 };
+            self.aliases.extend(local.aliases.get(&ip).map(|number| row((*number).into(), aliased, owner)));
+        }
+        self.counters.push(row(local.id, counters::default(), owner));
+        self.budgets.push(row(local.id, budget::default(), owner));
+        let is_managed =
+            |ipv4| member.addresses.iter().any(|it| it.ip.is_ipv4() == ipv4 && !it.ip.is_unspecified());
+        let first = member.addresses.first().filter(|_| network.is_bridged);
+        let value = port {
+            nic: local.id,
+            network: id,
+            mac,
+            flags: flags([
+                (BLOCKED, local.blocked),
+                (ANY_MAC, local.guards.any_mac),
+                (ANY_ARP, local.guards.any_arp),
+                (SERVES_DHCP, local.guards.serves_dhcp),
+                (LEASES_IPV4, is_managed(true)),
+                (LEASES_IPV6, is_managed(false)),
+                (HAS_MAXIMUM, local.queue.is_some_and(|queue| queue.has_maximum)),
+            ]) as u16,
+            segment: first.map_or(0, |first| network.subnets[first.subnet].vni),
+            storm_limit: local.guards.storm_limit,
+            class: local.queue.map_or(0, |queue| queue.class.into()),
+        };
+        self.ports.extend(local.port.map(|port| row(port.ifindex, value, owner)));
+    }
+}
+
+fn to_address<O>(
+    id: u64,
+    network: &Network<O>,
+    local: &Local,
+    ip: IpAddr,
+    like: &Address,
+) -> layout::address {
+    let subnet = &network.subnets[like.subnet];
+    let acl = [like.outbound, like.inbound].map(|filters| filters.map(|id| id.map_or(0, FilterId::get)));
+    let nat = match (local.floating.contains_key(&ip), local.translated.contains(&ip)) {
+        (true, _) => FLOATING,
+        (_, true) => TRANSLATED,
+        _ => NO_NAT,
+    };
+    let alias = local.aliases.get(&ip).copied().unwrap_or(0);
+    layout::address {
+        nic: local.id,
+        network: id,
+        acl,
+        epoch: fingerprint(&acl).get(),
+        routes: subnet.routes.unwrap_or(0),
+        meter: subnet.meter.unwrap_or(0),
+        unbilled: if network.unbilled.is_empty() { 0 } else { unbilled_set(id) },
+        mirror: local.mirrors.get(&like.ip).copied().unwrap_or_default(),
+        router: to_ip(subnet.router),
+        broadcast: subnet.broadcast.map(to_ip).unwrap_or_default(),
+        flow_limit: local.guards.flow_limit,
+        flags: flags([
+            (FOREIGN, ip.is_unspecified()),
+            (UNMANAGED, like.ip.is_unspecified()),
+            (HAS_DNS, network.has_dns && alias != 0),
+            (MEETS_SEALS, network.meets_seals),
+        ]) as u16,
+        seal: Seal::number(subnet.seal),
+        vni: subnet.vni,
+        nat: nat as u16,
+        alias,
+    }
+}

@@ -1,0 +1,61 @@
+//! What the programs queue for the agent: guests' requests, and records of verdicts.
+
+use std::net::IpAddr;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::Duration;
+
+use southd_bpf::{Ring, from_ip};
+
+use crate::layout;
+
+/// DHCP and router solicitations. Its descriptor is readable while it has some.
+pub struct Requests(pub(crate) Ring<layout::request>);
+
+impl Requests {
+    /// A NIC's `Local::id`, and the frame that it sent.
+    pub fn pop(&mut self) -> Option<(u64, Vec<u8>)> {
+        let request = self.0.pop()?;
+        Some((request.nic, request.frame.get(..request.length as usize).unwrap_or_default().to_vec()))
+    }
+}
+
+impl AsRawFd for Requests {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}
+
+pub struct Records(pub(crate) Ring<layout::record>);
+
+/// The verdict of a rule that logs, on a connection's first packet.
+pub struct Record {
+    pub since_boot: Duration,
+    pub nic: u64,
+    /// The rule's hit counter.
+    pub counter: u64,
+    pub allows: bool,
+    pub is_inbound: bool,
+    pub protocol: u8,
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    /// The source's and the destination's.
+    pub ports: Option<(u16, u16)>,
+}
+
+impl Records {
+    pub fn pop(&mut self) -> Option<Record> {
+        let layout::record { time, question, rule } = self.0.pop()?;
+        let ports = (u16::from_be(question.source_port), u16::from_be(question.destination_port));
+        Some(Record {
+            since_boot: Duration::from_nanos(time),
+            nic: question.nic,
+            counter: rule.counter,
+            allows: rule.denies == 0,
+            is_inbound: u32::from(question.direction) == layout::IN,
+            protocol: question.protocol,
+            source: from_ip(question.source),
+            destination: from_ip(question.destination),
+            ports: (question.has_ports != 0).then_some(ports),
+        })
+    }
+}

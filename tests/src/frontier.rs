@@ -1,0 +1,176 @@
+//! A site with gateways, BIRD on its router, and tenants' branches outside.
+
+use std::collections::BTreeMap;
+use std::ops::{Deref, DerefMut};
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::{
+    Attachment, BgpRouter, Daemon, GATEWAY_ASN, Goal, Host, Namespace, Neighbor, Outcome, ROUTER_ASN, Site,
+    Source, Status, eventually,
+};
+
+/// What every branch has on its loopback.
+pub const BRANCH: [&str; 2] = ["10.9.0.1", "fd09::1"];
+
+pub struct Frontier {
+    site: Site,
+    pub bird: BgpRouter,
+    gateways: BTreeMap<String, Host>,
+}
+
+impl Deref for Frontier {
+    type Target = Site;
+
+    fn deref(&self) -> &Site {
+        &self.site
+    }
+}
+
+impl DerefMut for Frontier {
+    fn deref_mut(&mut self) -> &mut Site {
+        &mut self.site
+    }
+}
+
+impl Namespace {
+    /// Plugs `interface` into the bridge `edge` of a router, which passes VLANs and has no address.
+    pub fn plug_outside(&self, interface: &str, router: &Self) {
+        // It may be there already.
+        router.run("ip link add edge up type bridge mcast_snooping 0");
+        let socket = format!("e{}", self.socket());
+        self.wire(interface, router, &socket);
+        router.ip(&format!("link set {socket} master edge"));
+    }
+
+    /// A branch beyond this router, whose `lan` is on the gateways' external link.
+    pub fn add_branch(&self, name: &str) -> Self {
+        let branch = self.lab.namespace(name);
+        branch.add_addresses("lo", &BRANCH);
+        branch.plug_outside("lan", self);
+        branch
+    }
+
+    /// Makes `interface` the site's end of `Goal::l3`, with routes to these prefixes.
+    pub fn end_l3(&self, interface: &str, number: u8, prefixes: &[&str]) {
+        self.add_addresses(interface, &[format!("172.16.{number}.2/24"), format!("fd16:{number}::2/64")]);
+        for prefix in prefixes {
+            let gateway =
+                if prefix.contains(':') { format!("fd16:{number}::1") } else { format!("172.16.{number}.1") };
+            self.ip(&format!("route add {prefix} via {gateway}"));
+        }
+    }
+}
+
+impl Frontier {
+    /// The gateway `g1`, and the networks `red` and `blue`, each with a NIC of its name on h1 at 10.1.1.4 and fd00:1::4.
+    ///
+    /// Their subnets 2 and 3, 10.1.9.0/24 and fd00:9::/64, are for virtual gateways.
+    pub fn goal() -> Goal {
+        let mut goal = Goal::of_hosts(&[&["192.0.2.11"]]);
+        for (name, vni) in [("red", 5000), ("blue", 5010)] {
+            goal.network(name, vni, &["10.1.1.0/24", "fd00:1::/64", "10.1.9.0/24", "fd00:9::/64"]);
+            goal.nic(name, "h1", name, &["10.1.1.4", "fd00:1::4"]);
+        }
+        goal.gateway_pool().gateway("g1", 31);
+        goal
+    }
+
+    /// Returns once the gateways have their sessions. Virtual gateways are best added after that.
+    pub fn new(goal: &Goal, source: Source) -> Self {
+        let site = Site::following(goal, Attachment::Veth, source);
+        let (mut gateways, mut neighbors) = (BTreeMap::new(), Vec::new());
+        for (id, properties) in goal.all("gateways") {
+            let address = |index: usize| {
+                properties["externalIPAddress"][index]["ipAddress"].as_str().expect("an address")
+            };
+            let gateway = Host::gateway(&site.lab, id);
+            gateway.plug(
+                "uplink",
+                &site.router,
+                &[&format!("{}/24", address(0)), &format!("{}/64", address(1))],
+            );
+            gateway.route_by(&["192.0.2.1", "2001:db8::1"]);
+            gateway.plug_outside("external", &site.router);
+            neighbors.push(Neighbor::new(address(0), GATEWAY_ASN));
+            gateways.insert(id.to_owned(), gateway);
+        }
+        let bird = BgpRouter::start(Daemon::Bird, &site.router, ROUTER_ASN, &neighbors);
+        gateways.values().for_each(|gateway| site.start(gateway));
+        for (id, gateway) in &gateways {
+            gateway.settle();
+            eventually("a gateway is ready", || gateway.status().state(id).starts_with("Success"));
+        }
+        Self { site, bird, gateways }
+    }
+
+    pub fn gateway(&self, name: &str) -> &Host {
+        &self.gateways[name]
+    }
+
+    /// Edits the goal, and waits until that is in force.
+    #[track_caller]
+    pub fn change(&mut self, edit: impl FnOnce(&mut Goal) -> &mut Goal) {
+        self.site.write(edit);
+        self.site.settle();
+        self.gateways.values().for_each(|gateway| drop(gateway.settle()));
+    }
+
+    /// The properties of a virtual gateway, from the controller.
+    pub fn shown(&self, tenant: &str) -> Value {
+        self.controller().get(&format!("/virtualGateways/{tenant}"))["properties"].take()
+    }
+
+    /// The same of one of its connections.
+    pub fn connection(&self, tenant: &str, id: &str) -> Value {
+        let shown = self.shown(tenant);
+        let mut all = shown["networkConnections"].as_array().into_iter().flatten();
+        all.find(|it| it["resourceId"] == id).map_or(Value::Null, |it| it["properties"].clone())
+    }
+
+    /// The name of the gateway that it is placed on, or nothing.
+    pub fn home_of(&self, tenant: &str) -> String {
+        let shown = self.shown(tenant);
+        let gateway = shown["networkConnections"][0]["properties"]["gateway"]["resourceRef"].as_str();
+        gateway.unwrap_or_default().trim_start_matches("/gateways/").into()
+    }
+
+    /// Waits until the controller's state of a resource has all of these words.
+    #[track_caller]
+    pub fn says(&self, reference: &str, words: &[&str]) {
+        eventually(&format!("{reference} says {words:?}"), || {
+            Status::of_resource(self.controller().get(reference)).says(reference, words)
+        });
+    }
+}
+
+impl Host {
+    /// Cuts its links and kills its agent, as a loss of power does. Nothing that it had open is closed.
+    pub fn die(&self, router: &Namespace) {
+        self.cable(router, "down");
+        self.stop(Signal::SIGKILL);
+    }
+
+    pub fn revive(&self, router: &Namespace) {
+        self.cable(router, "up");
+        self.start();
+    }
+
+    fn cable(&self, router: &Namespace, state: &str) {
+        for socket in [self.socket(), format!("e{}", self.socket())] {
+            router.ip(&format!("link set {socket} {state}"));
+        }
+    }
+
+    /// What `southd routes` prints of one tenant or network, with one space between words.
+    pub fn routes(&self, name: &str) -> Vec<String> {
+        let out = Outcome::of(self.southd("routes").arg(name)).out;
+        out.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect()
+    }
+
+    /// Whether one of those lines begins so.
+    pub fn has_route(&self, name: &str, words: &str) -> bool {
+        self.routes(name).iter().any(|line| line.starts_with(words))
+    }
+}

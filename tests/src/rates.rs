@@ -1,0 +1,52 @@
+//! Rates and pauses, as iperf3 and ping measure them.
+
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+
+use crate::{Namespace, eventually};
+
+impl Namespace {
+    /// The Mbit/s of TCP payload that `server` gets at `address` in three seconds, after one to settle.
+    pub fn mbps_to(&self, server: &Self, address: &str, port: u16) -> f64 {
+        self.iperf(server, address, port, "-t 3 -O 1")
+    }
+
+    /// The same for a path that is not shaped, which is sent only a few megabytes. It is the best of three.
+    pub fn bulk_mbps(&self, server: &Self, address: &str) -> f64 {
+        (0..3).map(|_| self.iperf(server, address, 5200, "-n 16M")).fold(0.0, f64::max)
+    }
+
+    fn iperf(&self, server: &Self, address: &str, port: u16, extent: &str) -> f64 {
+        let running =
+            server.spawn(server.command("iperf3").args(["-s", "-p", &port.to_string()]), "iperf.txt");
+        eventually("iperf3 listens", || {
+            server.run(&format!("ss -Hltn sport {port}")).stdout().contains("LISTEN")
+        });
+        let report = self
+            .run(&format!("timeout 60 iperf3 -J -C cubic -l 16K -c {address} -p {port} {extent}"))
+            .stdout();
+        running.stop(Signal::SIGKILL);
+        let report: serde_json::Value = serde_json::from_str(&report).expect("JSON");
+        report["end"]["sum_received"]["bits_per_second"].as_f64().unwrap_or_else(|| panic!("{report}")) / 1e6
+    }
+
+    /// The longest time between two answers to pings 10 ms apart, from before `event` until they are back.
+    pub fn pause_in_pings(&self, address: &str, event: impl FnOnce()) -> Duration {
+        let log = self.lab.write("pings.txt", "");
+        // With a deadline in place of a count, it would end at the first ICMP error.
+        let ping =
+            self.spawn(self.command("ping").args(["-nD", "-i", "0.01", "-c", "6000", address]), "pings.txt");
+        let times = || -> Vec<f64> {
+            let text = std::fs::read_to_string(&log).expect("ping's output");
+            let answers = text.lines().filter(|line| line.contains("bytes from"));
+            answers.filter_map(|line| line.strip_prefix('[')?.split(']').next()?.parse().ok()).collect()
+        };
+        eventually("pings are answered", || !times().is_empty());
+        event();
+        let before = times().len();
+        eventually("pings are answered again", || times().len() > before + 5);
+        ping.stop(Signal::SIGINT);
+        Duration::from_secs_f64(times().array_windows().map(|[one, next]| next - one).fold(0.0, f64::max))
+    }
+}

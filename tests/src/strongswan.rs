@@ -1,0 +1,148 @@
+//! A stock strongSwan in a namespace, with its own `/run` and `/etc/swanctl`.
+
+use std::fs;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::{Mutex, Once};
+
+use nix::sys::signal::Signal;
+
+use crate::{Namespace, Outcome, Process, eventually};
+
+/// Each plugin costs time under emulation. OpenSSL has all the algorithms.
+const PLUGINS: &str = "random nonce openssl pem pkcs1 pkcs8 x509 kdf kernel-netlink socket-default vici";
+
+pub struct Strongswan {
+    namespace: Namespace,
+    charon: Mutex<Option<Process>>,
+}
+
+impl Namespace {
+    /// Where this namespace's charon listens, once it has one.
+    pub fn vici(&self) -> PathBuf {
+        self.lab.path(format!("charon-{}", self.short_name())).join("charon.vici")
+    }
+}
+
+/// Under emulation, loading the modules for the first SA takes longer than IKE waits. A kernel without ESP refuses.
+fn load_modules(namespace: &Namespace) {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(|| {
+        let (sa, key) = ("src 127.0.0.1 dst 127.0.0.1 proto esp spi 256", "01".repeat(20));
+        if namespace.run(&format!("ip xfrm state add {sa} aead rfc4106(gcm(aes)) 0x{key} 128")).succeeded() {
+            namespace.ip(&format!("xfrm state delete {sa}"));
+        }
+    });
+}
+
+impl Strongswan {
+    /// Returns once its socket answers. A namespace can have one.
+    pub fn new(namespace: &Namespace) -> Self {
+        Self::with_settings(namespace, "")
+    }
+
+    /// `settings` are lines for the `charon` section of strongswan.conf, and override the lab's.
+    pub fn with_settings(namespace: &Namespace, settings: &str) -> Self {
+        let strongswan = Self { namespace: namespace.clone(), charon: Mutex::default() };
+        for directory in ["x509", "private"] {
+            fs::create_dir_all(strongswan.path("swanctl").join(directory)).expect("a directory in the lab");
+        }
+        let configuration = format!(
+            "charon {{
+                load = {PLUGINS}
+                install_routes = no
+                threads = 8
+                filelog {{
+                    stderr {{
+                        default = 1
+                        ike_name = yes
+                        time_format = %T
+                        time_add_ms = yes
+                    }}
+                }}
+                {settings}
+            }}
+            swanctl {{
+                load = openssl pem pkcs1 pkcs8 x509
+            }}\n"
+        );
+        strongswan.write("charon.conf", &configuration);
+        strongswan.write("swanctl/swanctl.conf", "");
+        load_modules(namespace);
+        strongswan.start();
+        strongswan
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.namespace.vici()
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.socket().with_file_name(name)
+    }
+
+    fn write(&self, name: &str, text: &str) {
+        fs::write(self.path(name), text).expect("a file in the lab");
+    }
+
+    fn log_name(&self) -> String {
+        format!("charon-{}.log", self.namespace.short_name())
+    }
+
+    /// charon's pid file has a fixed path, and Debian's AppArmor profiles allow only the usual ones.
+    fn command(&self, program: &str) -> Command {
+        let script = r#"mount -n --bind "$0/swanctl" /etc/swanctl && mount -n --bind "$0" /run && exec "$@""#;
+        let mut command = self.namespace.command("unshare");
+        command.args(["--mount", "sh", "-c", script]).arg(self.path("")).arg(program);
+        command.env("STRONGSWAN_CONF", "/run/charon.conf");
+        command
+    }
+
+    /// After `stop`. It holds nothing until `load`, `reload` or an agent gives it something.
+    pub fn start(&self) {
+        let _ = fs::remove_file(self.path("charon.pid"));
+        let process = self.namespace.spawn(&mut self.command("/usr/lib/ipsec/charon"), &self.log_name());
+        assert!(self.charon.lock().expect("charon").replace(process).is_none(), "charon is already running");
+        eventually("charon listens", || UnixStream::connect(self.socket()).is_ok());
+    }
+
+    /// With SIGTERM it tells its peers and clears the kernel. With SIGKILL it does neither.
+    pub fn stop(&self, signal: Signal) {
+        self.charon.lock().expect("charon").take().expect("a running charon").stop(signal);
+    }
+
+    /// Runs swanctl with words that have no spaces, such as `--list-sas`.
+    pub fn swanctl(&self, arguments: &str) -> Outcome {
+        Outcome::of(self.command("swanctl").args(arguments.split_whitespace()))
+    }
+
+    /// Makes this text its swanctl.conf. As ever, swanctl unloads the connections and secrets that are not in it.
+    #[track_caller]
+    pub fn load(&self, swanctl_conf: &str) {
+        self.write("swanctl/swanctl.conf", swanctl_conf);
+        self.reload();
+    }
+
+    #[track_caller]
+    pub fn reload(&self) {
+        self.swanctl("--load-all --noprompt").stdout();
+    }
+
+    /// Puts a certificate and its private key, both in PEM, where an operator does.
+    pub fn place(&self, name: &str, certificate: &str, key: &str) {
+        self.write(&format!("swanctl/x509/{name}.pem"), certificate);
+        self.write(&format!("swanctl/private/{name}.pem"), key);
+    }
+
+    /// Loads only the secrets, the certificates and their keys, so an agent's connections stay.
+    #[track_caller]
+    pub fn load_credentials(&self) {
+        self.swanctl("--load-creds --noprompt").stdout();
+    }
+
+    /// All that it has logged, through every start.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.namespace.lab.path(self.log_name())).unwrap_or_default()
+    }
+}

@@ -1,0 +1,121 @@
+//! The DNS server at the router's address, with dig and dnsmasq.
+
+use std::io::Write;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use southd_lab::*;
+
+use crate::dhcp::mutants;
+
+/// `red` and `blue` have the same addresses. The router runs the operator's server.
+fn site(source: Source) -> Site {
+    let mut goal = Site::two_host_goal();
+    goal.network("blue", 6000, &["10.1.1.0/24"])
+        .nic("blue", "h1", "blue", &["10.1.1.6"])
+        .dns("example", &["192.0.2.1"]);
+    for (nic, label) in [("peer", "Peer-1"), ("db", "db"), ("blue", "sky")] {
+        goal.set_nic(nic, "internalDnsNameLabel", label);
+    }
+    goal.acl("none", "Deny", &["no 100 Outbound Deny All * * *"]).guard("web", "none");
+    let site = Site::following(&goal, Attachment::Veth, source);
+    let mut dnsmasq = site.router.command("dnsmasq");
+    dnsmasq.args(
+        "-d -C /dev/null -R -h -z -a 192.0.2.1 --local=/#/ --host-record=www.test,198.51.100.9".split(' '),
+    );
+    dnsmasq.args((0..8).map(|index| format!("--txt-record=long.test,{index}{}", "x".repeat(240))));
+    site.router.spawn(&mut dnsmasq, "dnsmasq.log");
+    eventually("dnsmasq answers", || {
+        site.router.run("dig -r +time=1 +tries=1 @192.0.2.1 www.test").succeeded()
+    });
+    site
+}
+
+/// The answers, or else the status.
+fn dig(vm: &Vm, question: &str) -> String {
+    let out = vm.run(&format!("dig -r +time=5 +tries=6 +noall +comments +answer {question}")).stdout();
+    let answers =
+        out.lines().filter(|line| !line.starts_with(';')).filter_map(|line| line.split_whitespace().last());
+    let status = out.rsplit("status: ").next().unwrap().split(',').next().unwrap();
+    Some(answers.collect::<Vec<_>>().join(" ")).filter(|it| !it.is_empty()).unwrap_or(status.into())
+}
+
+#[test]
+fn names_are_known_only_in_their_network_and_the_rest_are_forwarded() {
+    let mut site = site(Source::Controller);
+    for way in ["@10.1.1.1", "@10.1.1.1 +tcp", "@fd00:1::1", "@fd00:1::1 +tcp"] {
+        for (question, answer) in [
+            ("pEEr-1.Red.example", "10.1.1.6"),
+            ("db.red.example AAAA", "fd00:2::4"),
+            ("-x 10.1.1.6", "peer-1.red.example."),
+            ("-x fd00:2::4", "db.red.example."),
+            ("db.red.example MX", "NOERROR"),
+            ("sky.red.example", "NXDOMAIN"),
+            ("sky.blue.example", "NXDOMAIN"),
+            ("-x 10.1.1.99", "NXDOMAIN"),
+            ("www.test", "198.51.100.9"),
+            ("-x 198.51.100.9", "www.test."),
+            ("+opcode=update test SOA", "NOTIMP"),
+            ("version.bind CH TXT", "REFUSED"),
+        ] {
+            assert_eq!(dig(site.vm("web"), &format!("{way} {question}")), answer, "{way} {question}");
+        }
+    }
+    // That is cut short, and dig asks again by TCP.
+    assert_eq!(dig(site.vm("web"), "@10.1.1.1 long.test TXT").split(' ').count(), 8);
+    assert_eq!(dig(site.vm("blue"), "@10.1.1.1 -x 10.1.1.6"), "sky.blue.example.");
+    assert_eq!(dig(site.vm("blue"), "@10.1.1.1 db.red.example"), "NXDOMAIN");
+
+    // Nothing listens at the first server.
+    site.change(|goal| {
+        goal.set_nic("db", "internalDnsNameLabel", "sql").dns("example", &["192.0.2.12", "192.0.2.1"])
+    });
+    for (name, answer) in
+        [("db.red.example", "NXDOMAIN"), ("sql.red.example", "10.1.2.4"), ("www.test", "198.51.100.9")]
+    {
+        assert_eq!(dig(site.vm("web"), &format!("@10.1.1.1 {name}")), answer);
+    }
+    site.change(|goal| goal.set_nic("db", "internalDnsNameLabel", "a b").dns("example", &[]));
+    assert_eq!(dig(site.vm("web"), "@10.1.1.1 www.test"), "SERVFAIL");
+    assert!(site.controller().status().says("db", &["Warning", "not in DNS"]));
+
+    assert_eq!(site.controller().delete("/iDnsServer/configuration").0, 200);
+    site.settle();
+    assert!(!site.vm("web").run("dig -r +time=1 +tries=1 @10.1.1.1 peer-1.red.example").succeeded());
+    site.counts("web", "DropNoServiceOut");
+    assert!(!site.host("h1").ip("link").contains("southd-service"));
+}
+
+#[test]
+fn a_flood_of_mutated_queries_starves_no_other_guest() {
+    let site = site(Source::Files);
+    let query = b"\0\x01\x01\0\0\x01\0\0\0\0\0\0\x02db\x03red\x07example\0\0\x01\0\x01";
+    let (socket, stop, deadline) =
+        (site.vm("web").udp("10.1.1.1:53"), AtomicBool::new(false), Instant::now() + PATIENCE);
+    // It holds all of its places too.
+    let held: Vec<_> =
+        (0..80).map(|_| site.vm("web").try_connect("10.1.1.1:53", PATIENCE).unwrap()).collect();
+    for (stream, mutant) in held.iter().zip(mutants(query)) {
+        let _ = (&stream.0).write_all(&[&(mutant.len() as u16).to_be_bytes()[..], &mutant].concat());
+    }
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let going = |_: &_| !stop.load(Ordering::Relaxed) && Instant::now() < deadline;
+            mutants(query).take_while(going).for_each(|mutant| drop(socket.send(&mutant)));
+        });
+        site.counts("web", "DropServiceLimitOut");
+        for way in ["+notcp", "+tcp"].repeat(5) {
+            assert_eq!(
+                dig(site.vm("app"), &format!("{way} +tries=1 +time=20 @10.1.1.1 db.red.example")),
+                "10.1.2.4"
+            );
+            assert_eq!(
+                dig(site.vm("app"), &format!("{way} +tries=1 +time=20 @10.1.1.1 www.test")),
+                "198.51.100.9"
+            );
+        }
+        stop.store(true, Ordering::Relaxed);
+    });
+    assert_eq!(dig(site.vm("web"), "@10.1.1.1 db.red.example"), "10.1.2.4");
+    assert!(site.counter("web", "TotalPacketsIn") > 200 && site.counter("app", "DropPacketsOut") == 0);
+}

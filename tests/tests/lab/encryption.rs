@@ -1,0 +1,292 @@
+//! Encrypted subnets.
+
+use std::collections::BTreeSet;
+use std::net::UdpSocket;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+use sha1::{Digest, Sha1};
+use southd_lab::goal::link;
+use southd_lab::*;
+
+use crate::balancing::{VIPS, at};
+
+const MARKER: &[u8] = b"for the tenant's eyes only";
+
+struct Certificate {
+    pem: String,
+    key: String,
+    thumbprint: String,
+}
+
+impl Certificate {
+    /// All have one subject.
+    fn new() -> Self {
+        let made = rcgen::generate_simple_self_signed(["red.test".to_owned()]).unwrap();
+        let thumbprint = Sha1::digest(made.cert.der()).iter().map(|byte| format!("{byte:02X}")).collect();
+        Self { pem: made.cert.pem(), key: made.signing_key.serialize_pem(), thumbprint }
+    }
+}
+
+fn install(strongswan: &Strongswan, certificates: &[&Certificate]) {
+    certificates.iter().for_each(|it| strongswan.place(&it.thumbprint, &it.pem, &it.key));
+    strongswan.load_credentials();
+}
+
+fn charon(host: &Host, certificates: &[&Certificate]) -> Strongswan {
+    let strongswan = Strongswan::new(host);
+    install(&strongswan, certificates);
+    strongswan
+}
+
+/// Encrypts a network's first subnet.
+fn encrypt<'a>(goal: &'a mut Goal, network: &str, certificate: &Certificate) -> &'a mut Goal {
+    let credential = format!("/credentials/{network}");
+    goal.put(&credential, json!({"type": "X509Certificate", "value": certificate.thumbprint}))
+        .set(&format!("/virtualNetworks/{network}"), "encryptionCredential", link(&credential))
+        .set_subnets(network, &[0], "encryptionEnabled", json!(true))
+}
+
+#[track_caller]
+fn says(host: &Host, name: &str, words: &[&str]) {
+    eventually(&format!("{name} says {words:?}"), || host.status().says(name, words));
+}
+
+/// Whether an echo server returns the marker.
+fn tells(vm: &Namespace, address: &str, patience: Duration) -> bool {
+    let socket = vm.udp(address);
+    socket.set_read_timeout(Some(patience)).unwrap();
+    socket.send(MARKER).is_ok() && receive(&socket, &mut [0; 64]).is_ok()
+}
+
+/// Sends the marker to a VM in plain VXLAN, from another machine's own stack.
+fn forge(from: &Namespace, host: &str, vni: u32, to: [u8; 6], destination: &str) {
+    let udp = [&[0, 9, 0, 7, 0, 8 + MARKER.len() as u8, 0, 0], MARKER].concat();
+    let frame =
+        Frame { to, from: [2; 6], source: "10.1.1.6", destination, protocol: 17, ttl: 9, payload: &udp };
+    let vxlan = [&[8, 0, 0, 0][..], &(vni << 8).to_be_bytes(), &frame.bytes()].concat();
+    from.udp(&format!("{host}:4789")).send(&vxlan).unwrap();
+}
+
+#[test]
+fn what_cannot_be_encrypted_is_dropped_and_status_says_why() {
+    let mut site = Site::following(&Site::two_host_goal(), Attachment::Veth, Source::Controller);
+    for nic in ["app", "peer", "db"] {
+        site.vm(nic).serve(7);
+    }
+    let wire = site.router.wiretap("to-h1");
+    assert!(tells(site.vm("web"), "10.1.1.6:7", PATIENCE) && wire.take().shows(MARKER));
+
+    let certificate = Certificate::new();
+    site.write(|goal| encrypt(goal, "red", &certificate));
+    let (h1, web) = (site.host("h1"), site.vm("web"));
+    for name in ["web", "red", "h1"] {
+        says(h1, name, &["Failure", "192.0.2.12 cannot be encrypted", h1.vici().to_str().unwrap()]);
+    }
+    says(site.host("h2"), "db", &["Failure", "cannot be encrypted"]);
+    wire.take();
+    assert!(tells(web, "10.1.1.5:7", PATIENCE));
+    assert!(!tells(web, "10.1.1.6:7", GLANCE) && !tells(web, "10.1.2.4:7", GLANCE));
+    assert!(!tells(site.vm("db"), "10.1.1.5:7", GLANCE));
+    let broadcaster = web.enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
+    broadcaster.set_broadcast(true).and(broadcaster.set_read_timeout(Some(PATIENCE))).unwrap();
+    broadcaster.send_to(MARKER, "10.1.1.255:7").unwrap();
+    assert_eq!(receive(&broadcaster, &mut [0; 64]).unwrap().1.to_string(), "10.1.1.5:7");
+    assert!(!wire.take().shows(MARKER));
+    assert!(tells(web, "[fd00:1::6]:7", PATIENCE) && wire.take().shows(MARKER), "that subnet is plain");
+    if !site.router.run("ip link add probe type xfrm dev lo if_id 1").succeeded() {
+        says(h1, "web", &["Failure", "xfrm_interface"]);
+        site.counts("web", "DropNotEncryptedOut");
+    }
+
+    let _charon = Strongswan::new(h1);
+    says(h1, "web", &["Failure", "no certificate", &certificate.thumbprint]);
+
+    site.change(|goal| goal.set_subnets("red", &[0], "encryptionEnabled", json!(false)));
+    assert!(tells(site.vm("web"), "10.1.1.6:7", PATIENCE));
+}
+
+#[test]
+fn a_missing_or_wrong_certificate_is_named() {
+    let mut site = Site::two_hosts();
+    let (right, wrong) = (Certificate::new(), Certificate::new());
+    site.write(|goal| {
+        encrypt(goal, "red", &right).0.remove("/credentials/red");
+        goal
+    });
+    says(site.host("h1"), "web", &["Failure", "encryptionCredential"]);
+    site.vm("web").ping_in_vain("10.1.1.6");
+    site.counts("web", "DropNotEncryptedOut");
+
+    site.write(|goal| encrypt(goal, "red", &right));
+    let (h1, h2) = (site.host("h1"), site.host("h2"));
+    let (ours, theirs) = (charon(h1, &[&right]), charon(h2, &[&wrong]));
+    says(h2, "peer", &["Failure", "no certificate", &right.thumbprint]);
+
+    // Knowing the other's certificate is not enough: each end must prove its own network's.
+    install(&ours, &[&wrong]);
+    install(&theirs, &[&right]);
+    h2.stop(Signal::SIGTERM);
+    h2.follow_files(&site.lab.write("other.json", encrypt(&mut site.goal.clone(), "red", &wrong).to_json()));
+    says(h1, "web", &["Failure", "CertificateNotTrusted", "192.0.2.12", "wrong certificate"]);
+    says(h2, "peer", &["Failure", "CertificateNotTrusted", "192.0.2.11"]);
+    site.vm("web").ping_in_vain("10.1.1.6");
+}
+
+#[test]
+fn an_encrypted_subnet_takes_no_clear_tunnel_packets() {
+    let mut site = Site::two_hosts();
+    let (inside, mac) = (site.vm("web").wiretap("eth0"), site.vm("web").mac("eth0"));
+    // The last is for the encrypted address, by way of the NIC's plain subnet.
+    let forgeries = [(5000, mac, "10.1.1.4"), (5000, [0xff; 6], "10.1.1.255"), (5002, mac, "10.1.1.4")];
+    for (vni, to, destination) in forgeries {
+        forge(site.host("h2"), "192.0.2.11", vni, to, destination);
+        eventually("it arrives while the subnet is plain", || inside.take().shows(MARKER));
+    }
+    site.write(|goal| encrypt(goal, "red", &Certificate::new()));
+    says(site.host("h1"), "web", &["cannot be encrypted"]);
+    for (vni, to, destination) in forgeries {
+        forge(site.host("h2"), "192.0.2.11", vni, to, destination);
+    }
+    eventually("all are counted", || {
+        let status = site.host("h1").status();
+        ["web", "h1"].map(|name| status.counter(name, "DropNotEncryptedIn")) == [2, 1]
+    });
+    assert!(!inside.take().shows(MARKER));
+}
+
+#[test]
+fn a_mux_reaches_an_encrypted_subnet_only_for_its_vips() {
+    let mut goal = Cloud::goal();
+    goal.forward("web", 80, 8080, json!({})).leave("web2");
+    goal.0.retain(|name, _| !name.starts_with("/networkInterfaces/") || name.ends_with("web1"));
+    let cloud = Cloud::new(encrypt(&mut goal, "red", &Certificate::new()), Source::Files);
+    cloud.introduce(&["web1"], 8080);
+    cloud.await_paths(&VIPS, 2);
+    cloud.client.meet(&at(VIPS[0], 80));
+
+    let address = cloud.goal.guest("web1").1[0].addr().to_string();
+    forge(cloud.mux("m1"), "192.0.2.11", 5000, cloud.vm("web1").mac("eth0"), &address);
+    cloud.counts("web1", "DropNotEncryptedIn");
+}
+
+#[test]
+fn a_gateway_keeps_a_sites_traffic_for_an_encrypted_subnet_in_too() {
+    let mut frontier = Frontier::new(&Frontier::goal(), Source::Controller);
+    let branch = frontier.router.add_branch("north");
+    branch.end_l3("lan", 1, &["10.1.0.0/16"]);
+    frontier.change(|goal| goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &["10.9.0.0/24"]));
+    frontier.vm("red").serve(7);
+    let wire = frontier.router.wiretap("to-h1");
+    eventually("the site reaches the VM", || tells(&branch, "10.1.1.4:7", GLANCE));
+    assert!(wire.take().shows(MARKER));
+
+    frontier.write(|goal| encrypt(goal, "red", &Certificate::new()));
+    says(frontier.gateway("g1"), "virtualGateways/red", &["Failure", "192.0.2.11 cannot be encrypted"]);
+    says(frontier.host("h1"), "networkInterfaces/red", &["Failure", "192.0.2.31 cannot be encrypted"]);
+    wire.take();
+    assert!(!tells(&branch, "10.1.1.4:7", GLANCE) && !tells(frontier.vm("red"), "10.9.0.1:7", GLANCE));
+    assert!(!wire.take().shows(MARKER));
+    let refusal = branch.run("ping -n -c 1 -M do -s 1400 10.1.1.4").refusal();
+    assert!(refusal.contains("1370"), "{refusal}");
+}
+
+#[test]
+#[ignore = "needs ESP and xfrm interfaces"]
+fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
+    let mut goal = Goal::of_hosts(&[&["192.0.2.11", "2001:db8::11"], &["192.0.2.12", "2001:db8::12"]]);
+    goal.network("red", 5000, &["10.1.1.0/24"]).nic("web", "h1", "red", &["10.1.1.4"]);
+    goal.nic("peer", "h2", "red", &["10.1.1.6"]);
+    goal.network("blue", 6000, &["10.2.1.0/24"])
+        .nic("blue", "h2", "blue", &["10.2.1.4"])
+        .peer_both("red", "blue");
+    let mut site = Site::new(&goal, Attachment::Veth);
+    let (red, blue) = (&Certificate::new(), &Certificate::new());
+    let [ours, theirs] = std::thread::scope(|scope| {
+        let start = |host| scope.spawn(move || charon(host, &[red, blue]));
+        [site.host("h1"), site.host("h2")].map(start).map(|thread| thread.join().unwrap())
+    });
+    site.host("h1").sysctl("net/ipv4/conf/all/rp_filter", "1");
+    site.vm("peer").serve(7);
+    let (wire, echo) = (site.router.wiretap("to-h1"), "10.1.1.6:7");
+    assert!(tells(site.vm("web"), echo, PATIENCE) && wire.take().shows(MARKER));
+    let assert_sealed = |when: &str| {
+        let seen = wire.take();
+        assert!(!seen.shows(MARKER) && seen.clear_tunnels() == 0, "there was clear text {when}");
+        seen.esp()
+    };
+    let assert_mtu = |web: &Vm, mtu: usize| {
+        assert!(web.reaches(&format!("-M do -s {} 10.1.1.6", mtu - 28)));
+        let refusal = web.run(&format!("ping -n -c 1 -M do -s {} 10.1.1.6", mtu - 27)).refusal();
+        assert!(refusal.contains(&mtu.to_string()), "{refusal}");
+    };
+
+    site.change(|goal| encrypt(encrypt(goal, "red", red), "blue", blue));
+    let (h1, web) = (site.host("h1"), site.vm("web"));
+    wire.take();
+    assert!(tells(web, echo, PATIENCE));
+    // The guest's own MTU is still higher, so the kernel cuts up these tunnel packets.
+    assert!(web.reaches("-M dont -s 3000 10.1.1.6"));
+    assert_mtu(web, 1370);
+    assert!(web.connect(echo).echoes(1 << 17));
+    site.vm("peer").sysctl("net/ipv4/icmp_echo_ignore_broadcasts", "0");
+    assert!(web.reaches("-b 10.1.1.255"));
+    // The question goes under one certificate, and the answer under the other.
+    site.vm("blue").serve(7);
+    assert!(tells(web, "10.2.1.4:7", PATIENCE));
+    assert!(assert_sealed("at first") > 0);
+
+    let numbered = Numbered::start(web, echo);
+    let log = ours.log();
+    let names: BTreeSet<_> =
+        log.lines().filter_map(|line| line.split("added vici connection: ").nth(1)).collect();
+    for name in &names {
+        ours.swanctl(&format!("--rekey --child {name}")).stdout();
+    }
+    eventually("both have new keys", || {
+        names.iter().all(|it| ours.log().contains(&format!("closing CHILD_SA {it}")))
+    });
+    assert!(names.len() == 2 && theirs.log().contains("inbound CHILD_SA"));
+    h1.stop(Signal::SIGKILL);
+    h1.start();
+    h1.settle();
+    let (sent, lost) = numbered.finish();
+    assert!(lost == 0 && assert_sealed("during a rekey or a restart") as u64 >= 2 * sent, "{lost} were lost");
+
+    ours.stop(Signal::SIGTERM);
+    says(h1, "web", &["Failure", "strongSwan cannot be reached"]);
+    assert!(!tells(web, echo, GLANCE));
+    assert_sealed("with charon stopped");
+    ours.start();
+    ours.load_credentials();
+    eventually("it recovers", || tells(web, echo, GLANCE));
+
+    h1.with_agent(|agent| agent.signal(Signal::SIGSTOP));
+    h1.ip("rule delete priority 83");
+    h1.ip("route flush table 8300");
+    assert!(!tells(web, echo, GLANCE));
+    h1.with_agent(|agent| agent.signal(Signal::SIGCONT));
+    let status = h1.settle();
+    assert!(status.counter("h1", "DropNotEncryptedOut") > 0 && status.counter("h1", "DriftRepairs") > 0);
+    assert!(tells(web, echo, PATIENCE));
+    h1.ip("link delete southd-ipsec");
+    eventually("the interface is made again", || tells(web, echo, GLANCE));
+    assert_sealed("during drift");
+
+    site.change(|goal| {
+        goal.0.extend(Goal::of_hosts(&[&["2001:db8::11"], &["2001:db8::12"]]).0);
+        goal.network_manager(json!({"networkVirtualizationProtocol": "NVGRE"}))
+    });
+    let (h1, web) = (site.host("h1"), site.vm("web"));
+    web.ip("route flush cache");
+    assert_mtu(web, 1350);
+    assert!(tells(web, echo, PATIENCE) && assert_sealed("in IPv6 with NVGRE") > 0);
+
+    h1.stop(Signal::SIGTERM);
+    Outcome::of(&mut h1.southd("cleanup")).stdout();
+    let script =
+        "ip rule; ip -6 rule; ip route show table all; ip link; ip xfrm state; ip xfrm policy; tc qdisc";
+    let left = Outcome::of(h1.command("sh").args(["-c", script])).stdout();
+    assert!(["8300", "southd-ipsec", "esp", "clsact"].iter().all(|word| !left.contains(word)), "{left}");
+}

@@ -1,0 +1,52 @@
+//! Virtual gateways. Untagged L3 connections work on any kernel, so they carry most of the tests.
+
+mod bgp;
+mod connections;
+mod pools;
+mod tunnels;
+
+use southd_lab::*;
+
+use crate::balancing::at;
+
+const VM: [&str; 2] = ["10.1.1.4", "fd00:1::4"];
+const SITE_PREFIXES: [&str; 2] = ["10.9.0.0/24", "fd09::/64"];
+const OWN_PREFIXES: [&str; 2] = ["10.0.0.0/8", "fd00::/16"];
+
+/// A branch at the far end of the L3 link with this number, which answers on port 80 with its name.
+fn branch(site: &Site, name: &str, number: u8, routes: &[&str]) -> Namespace {
+    let branch = site.router.add_branch(name);
+    branch.end_l3("lan", number, routes);
+    branch.introduce(name, 80);
+    branch
+}
+
+/// `red` has the connection `a` to `north`, with static routes.
+fn red_with_branch(goal: &Goal, source: Source) -> (Frontier, Namespace) {
+    let mut frontier = Frontier::new(goal, source);
+    let north = branch(&frontier, "north", 1, &OWN_PREFIXES);
+    frontier.change(|goal| goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &SITE_PREFIXES));
+    (frontier, north)
+}
+
+/// Waits until it is `name` that answers at each address.
+#[track_caller]
+fn meets(from: &Namespace, addresses: &[&str], name: &str) {
+    for address in addresses {
+        eventually(&format!("{name} answers at {address}"), || {
+            from.try_meet(&at(address, 80), 3 * GLANCE).is_ok_and(|(greeting, _)| greeting.name == name)
+        });
+    }
+}
+
+/// Waits until the VM's own router says that it has no way to an address.
+#[track_caller]
+fn has_no_way(from: &Namespace, address: &str) {
+    eventually(&format!("there is no route to {address}"), || {
+        let said = from.run(&format!("ping -n -c 1 -W 1 {address}")).out;
+        said.contains("nreachable")
+            && said
+                .lines()
+                .any(|line| line.starts_with("From") && (line.contains(".1 ") || line.contains("::1 ")))
+    });
+}

@@ -1,0 +1,275 @@
+//! What a connection carries, limits and reports, and what survives.
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+use southd_lab::*;
+
+use super::*;
+
+#[test]
+fn tenants_with_the_same_addresses_reach_only_their_own_sites_through_restarts_and_drift() {
+    let mut frontier = Frontier::new(&Frontier::goal(), Source::Files);
+    let links = frontier.gateway("g1").ip("-brief link");
+    let branches =
+        [("north", 1), ("south", 2)].map(|(name, number)| branch(&frontier, name, number, &OWN_PREFIXES));
+    has_no_way(frontier.vm("red"), BRANCH[0]);
+    frontier.change(|goal| {
+        goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &SITE_PREFIXES);
+        goal.tenant("blue", &[2, 3]).l3("blue", "a", (0, 2), &SITE_PREFIXES)
+    });
+    let all_meet = || {
+        for ((tenant, name), branch) in [("red", "north"), ("blue", "south")].into_iter().zip(&branches) {
+            meets(frontier.vm(tenant), &BRANCH, name);
+            meets(branch, &VM, tenant);
+        }
+    };
+    ["red", "blue"].iter().for_each(|tenant| frontier.vm(tenant).introduce(tenant, 80));
+    all_meet();
+    has_no_way(frontier.vm("red"), "172.16.2.2");
+    assert!(frontier.vm("blue").reaches("172.16.2.2"));
+
+    let g1 = frontier.gateway("g1");
+    branches[0].serve(7);
+    let (stream, numbered) =
+        (frontier.vm("red").connect("10.9.0.1:7"), Numbered::start(frontier.vm("red"), "172.16.1.2:7"));
+    for signal in [Signal::SIGKILL, Signal::SIGTERM] {
+        g1.stop(signal);
+        assert!(stream.echoes(1 << 20));
+        g1.start();
+        assert_eq!(g1.settle().state("/virtualGateways/red"), "Success");
+    }
+    assert!(matches!(numbered.finish(), (1.., 0)));
+
+    let pins: Vec<_> =
+        g1.directory("run").join("netns").read_dir().unwrap().map(|pin| pin.unwrap().path()).collect();
+    let within = |pin: &std::path::Path, line: &str| {
+        g1.run(&format!("nsenter --net={} {line}", pin.display())).stdout()
+    };
+    within(&pins[0], "ip route flush proto 83");
+    within(&pins[0], "ip link delete network");
+    within(&pins[1], &format!("ip link delete {}", way_in(&within(&pins[1], "ip -brief link"))));
+    all_meet();
+    assert!(g1.settle().counter("g1", "DriftRepairs") > 0);
+
+    g1.stop(Signal::SIGTERM);
+    Outcome::of(&mut g1.southd("cleanup")).stdout();
+    assert!(!g1.directory("run").exists());
+    let names = |links: &str| {
+        links
+            .lines()
+            .filter_map(|line| line.split([' ', '@']).next())
+            .filter(|it| *it != "southd-vxlan")
+            .map(String::from)
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(names(&g1.ip("-brief link")), names(&links));
+}
+
+fn way_in(links: &str) -> &str {
+    links.split([' ', '@', '\n']).find(|word| word.starts_with("sdgx")).unwrap()
+}
+
+#[test]
+fn the_lowest_metric_that_answers_wins_and_a_disabled_connection_carries_nothing() {
+    let (mut frontier, north) = red_with_branch(&Frontier::goal(), Source::Controller);
+    branch(&frontier, "south", 2, &OWN_PREFIXES);
+    frontier.change(|goal| {
+        goal.l3("red", "b", (0, 2), &SITE_PREFIXES[..1]).set_connection("red", "b", "routes/0/metric", 20)
+    });
+    meets(frontier.vm("red"), &BRANCH, "north");
+    let g1 = frontier.gateway("g1");
+    assert!(g1.has_route("red", "10.9.0.0/24 Static - b 172.16.2.2 20 standby"), "{:#?}", g1.routes("red"));
+    assert!(g1.has_route("/virtualGateways/red", "10.1.1.0/24 Network /virtualNetworks/red - 10.1.9.1"));
+    assert!(Outcome::of(g1.southd("routes").arg("blue")).refusal().contains("no routes for \"blue\""));
+
+    frontier.change(|goal| goal.set_connection("red", "a", "routes/0/metric", 30));
+    meets(frontier.vm("red"), &BRANCH[..1], "south");
+    frontier.change(|goal| goal.set_connection("red", "a", "routes/0/metric", 10));
+    meets(frontier.vm("red"), &BRANCH[..1], "north");
+    let red = frontier.vm("red");
+    red.spawn(red.command("ping").args(["-qn", "-i", "0.05", "-c", "600", "172.16.1.2"]), "ping.txt");
+    north.ip("link set lan arp off");
+    north.ip("-6 address flush dev lan");
+    frontier.says("/virtualGateways/red", &["Warning", "\"a\" is down", "the peer is silent"]);
+    meets(frontier.vm("red"), &BRANCH[..1], "south");
+    let shown = frontier.connection("red", "a");
+    assert!(shown["connectionState"] == "Disconnected" && shown["connectionUpTime"] == "00:00:00", "{shown}");
+    assert!(
+        shown["connectionErrorReason"].to_string().contains("VLAN") && shown["unreachabilityReason"] != ""
+    );
+    north.ip("link set lan arp on");
+    meets(frontier.vm("red"), &BRANCH[..1], "north");
+
+    frontier.change(|goal| {
+        let hops = [("172.16.1.9", 1), ("172.16.1.2", 2)].map(
+            |(hop, metric)| json!({"destinationPrefix": "10.9.0.0/24", "nextHop": hop, "metric": metric}),
+        );
+        goal.set_connection("red", "a", "routes", hops)
+    });
+    frontier.says("/virtualGateways/red", &["Warning", "has no answer from 172.16.1.9"]);
+    meets(frontier.vm("red"), &BRANCH[..1], "north");
+
+    frontier.change(|goal| goal.set_connection("red", "a", "connectionStatus", "Disabled"));
+    meets(frontier.vm("red"), &BRANCH[..1], "south");
+    has_no_way(frontier.vm("red"), BRANCH[1]);
+    frontier.says("/virtualGateways/red", &["Success"]);
+    assert_eq!(frontier.connection("red", "a")["connectionState"], "Disconnected");
+    let shown = frontier.connection("red", "b");
+    assert!(shown["connectionState"] == "Connected" && shown["connectionUpTime"] != "00:00:00", "{shown}");
+}
+
+#[test]
+fn both_bandwidth_limits_shape_and_are_counted() {
+    let (mut frontier, north) = red_with_branch(&Frontier::goal(), Source::Controller);
+    frontier.change(|goal| {
+        goal.set_connection("red", "a", "outboundKiloBitsPerSecond", 10_000).set_connection(
+            "red",
+            "a",
+            "inboundKiloBitsPerSecond",
+            20_000,
+        )
+    });
+    let statistic = |name: &str| frontier.connection("red", "a")["statistics"][name].as_u64().unwrap();
+    let red: &Namespace = frontier.vm("red");
+    for (from, to, address, mbps, names) in [
+        (
+            red,
+            &north,
+            BRANCH[0],
+            10.0,
+            ["txRateKbps", "outboundBytes", "txRateLimitedPacketsDropped", "txTotalPacketsDropped"],
+        ),
+        (
+            &north,
+            red,
+            VM[1],
+            20.0,
+            ["rxRateKbps", "inboundBytes", "rxRateLimitedPacketsDropped", "rxTotalPacketsDropped"],
+        ),
+    ] {
+        // A busy machine can only lower a rate.
+        eventually("the rate is within a tenth, and is reported", || {
+            std::thread::scope(|scope| {
+                let (stream, mut kbps) = (scope.spawn(|| from.mbps_to(to, address, 5201)), 0);
+                while !stream.is_finished() {
+                    kbps = statistic(names[0]).max(kbps);
+                    std::thread::sleep(GLANCE);
+                }
+                (stream.join().unwrap() / mbps - 1.0).abs() < 0.1
+                    && (kbps as f64 / 1e3 / mbps - 1.0).abs() < 0.25
+            })
+        });
+        let flood = from.udp(&at(address, 9));
+        eventually("drops are counted", || {
+            (0..1000).for_each(|_| drop(flood.send(&[0; 1200])));
+            statistic(names[1]) > 3_000_000 && statistic(names[2]) > 0 && statistic(names[3]) > 0
+        });
+    }
+    frontier.change(|goal| {
+        goal.set_connection("red", "a", "outboundKiloBitsPerSecond", 0).set_connection(
+            "red",
+            "a",
+            "inboundKiloBitsPerSecond",
+            0,
+        )
+    });
+    assert!(
+        frontier.vm("red").bulk_mbps(&north, BRANCH[0]) > 40.0
+            && north.bulk_mbps(frontier.vm("red"), VM[0]) > 40.0
+    );
+}
+
+#[test]
+fn the_mss_is_clamped_to_the_narrower_side_and_larger_packets_are_answered() {
+    let (frontier, north) = red_with_branch(&Frontier::goal(), Source::Files);
+    let (g1, red) = (frontier.gateway("g1"), frontier.vm("red"));
+    // So the checksums are whole, and tcpdump can check them.
+    north.run("ethtool -K lan tx off").stdout();
+    let (at_vm, at_branch) = (red.capture("eth0", "-v tcp"), north.capture("lan", "tcp"));
+    meets(red, &BRANCH, "north");
+    at_vm.sees(&["10.9.0.1.80 >", "(correct)", "mss 1410"]);
+    at_vm.sees(&["fd09::1.80 >", "(correct)", "mss 1390"]);
+    at_branch.sees(&["> 10.9.0.1.80", "mss 1390"]);
+    assert!(north.ping_in_vain("-M do -s 1440 10.1.1.4").contains("mtu = 1450"));
+    assert!(north.reaches("-s 5000 10.1.1.4"));
+
+    g1.ip("link set external mtu 1300");
+    g1.settle();
+    meets(red, &BRANCH, "north");
+    at_branch.sees(&["> 10.9.0.1.80", "mss 1260"]);
+    at_branch.sees(&["> fd09::1.80", "mss 1240"]);
+    assert!(red.ping_in_vain("-M do -s 1350 fd09::1").contains("mtu=1300"));
+    assert!(red.meet("10.9.0.1:80").1.echoes(1 << 20));
+}
+
+#[test]
+fn a_site_passes_the_acls_reaches_internal_vips_and_cannot_pose_as_the_network() {
+    let mut goal = Frontier::goal();
+    goal.internal_balancer("ilb", "red", &["10.1.1.100"]).join("red", "ilb").forward(
+        "ilb",
+        80,
+        80,
+        json!({}),
+    );
+    goal.network("peer", 5020, &["10.2.0.0/24", "fd00:2::/64"]).peer_both("red", "peer");
+    let (mut frontier, north) = red_with_branch(&goal, Source::Controller);
+    frontier.vm("red").introduce("red", 80);
+    frontier.vm("red").serve(22);
+    meets(&north, &["10.1.1.100"], "red");
+    north.connect("10.1.1.4:22");
+    frontier.change(|goal| {
+        goal.acl("edge", "Permit", &["no 200 Outbound Deny TCP * * 22"]);
+        goal.set_subnets("red", &[2], "accessControlList", goal::link("/accessControlLists/edge"))
+    });
+    assert!(north.is_shut_out_of("10.1.1.4:22"));
+    frontier.gateway("g1").settle();
+    assert!(frontier.gateway("g1").status().counter("/virtualGateways/red", "DropAclPacketsOut") > 0);
+
+    let arrived = frontier.vm("red").capture("eth0", "icmp or icmp6");
+    let posed = ["10.1.1.77", "fd00:1::77", "10.2.0.77", "fd00:2::77"];
+    north.add_addresses("lo", &posed);
+    for (posed, (own, vm)) in posed.into_iter().zip(BRANCH.into_iter().zip(VM).cycle()) {
+        north.ping_in_vain(&format!("-I {posed} {vm}"));
+        assert!(north.reaches(&format!("-I {own} {vm}")));
+        arrived.sees(&[own]);
+        assert_eq!(arrived.count(&[posed]), 0);
+    }
+    // Nor does the tenant answer on the site's link for an address that it has elsewhere.
+    north.ip("route add 10.1.9.2 dev lan");
+    north.ping_in_vain("10.1.9.2");
+    north.ip("route delete 10.1.9.2");
+    assert!(north.reaches("10.1.9.2"));
+    frontier.change(|goal| goal.set_connection("red", "a", "routes/0/destinationPrefix", "10.1.1.0/25"));
+    frontier.says("/virtualGateways/red", &["Warning", "does not lead to 10.1.1.0/25"]);
+}
+
+#[test]
+fn a_peer_uses_the_gateway_only_when_both_flags_say_so_and_a_user_route_can_lead_to_it() {
+    let mut goal = Frontier::goal();
+    goal.network("spoke", 5020, &["10.2.0.0/24"])
+        .nic("spoke", "h1", "spoke", &["10.2.0.4"])
+        .peer_both("red", "spoke");
+    let (mut frontier, north) = red_with_branch(&goal, Source::Controller);
+    frontier.vm("spoke").introduce("spoke", 80);
+    assert!(frontier.vm("spoke").reaches(VM[0]));
+    frontier.change(|goal| goal.peer_with("spoke", "red", json!({"useRemoteGateways": true})));
+    frontier.says("/virtualNetworks/spoke", &["Warning", "allowGatewayTransit"]);
+    has_no_way(frontier.vm("spoke"), BRANCH[0]);
+    assert!(north.ping_in_vain("10.2.0.4").contains("From 172.16.1.1"));
+
+    frontier.change(|goal| goal.peer_with("red", "spoke", json!({"allowGatewayTransit": true})));
+    meets(frontier.vm("spoke"), &BRANCH[..1], "north");
+    meets(&north, &["10.2.0.4"], "spoke");
+    assert!(frontier.host("h1").has_route("spoke", "10.9.0.0/24 Static /virtualGateways/red a 10.1.9."));
+    assert!(frontier.gateway("g1").has_route("red", "10.2.0.0/24 Peering /virtualNetworks/spoke"));
+
+    frontier.change(|goal| goal.route("red", &[0], &["10.9.0.0/25 None"]));
+    assert!(frontier.vm("red").is_shut_out_of("10.9.0.1:80"));
+    frontier
+        .change(|goal| goal.route("red", &[0], &["10.9.0.0/25 None", "10.9.0.0/26 VirtualNetworkGateway"]));
+    frontier.controller().settle(&["/routeTables/red-0", "/virtualNetworks/red"]);
+    meets(frontier.vm("red"), &BRANCH[..1], "north");
+
+    frontier.change(|goal| goal.peer_with("spoke", "red", json!({})));
+    has_no_way(frontier.vm("spoke"), BRANCH[0]);
+}

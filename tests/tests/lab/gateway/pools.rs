@@ -1,0 +1,155 @@
+//! Placement and failover.
+
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+use southd_lab::*;
+
+use super::bgp::speaking_branch;
+use super::*;
+
+const POOL: &str = "/gatewayPools/pool";
+
+#[test]
+fn the_spare_takes_over_from_a_dead_gateway_which_gives_up_its_tenants_when_it_returns() {
+    let mut goal = Frontier::goal();
+    let mut frontier =
+        Frontier::new(goal.gateway("g2", 32).set(POOL, "redundantGatewayCount", 1), Source::Controller);
+    let (north, bird) = speaking_branch(&frontier, "north", 1);
+    branch(&frontier, "south", 2, &OWN_PREFIXES);
+    frontier.change(|goal| {
+        goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).tenant_router("red", &["172.16.1.2"]);
+        goal.tenant("blue", &[2, 3]).l3("blue", "a", (0, 2), &SITE_PREFIXES)
+    });
+    // Its address is announced even where the kernel has no GRE.
+    frontier.write(|goal| {
+        goal.connect(
+            "blue",
+            "gre",
+            &[],
+            json!({"connectionType": "GRE", "destinationIPAddress": "198.51.100.2"}),
+        )
+    });
+    let source = frontier.connection("blue", "gre")["sourceIPAddress"].as_str().unwrap().to_owned();
+    let is_sent_to = |last| {
+        frontier.router.ip(&format!("route show exact {source}")).contains(&format!("via 192.0.2.{last} "))
+    };
+    meets(frontier.vm("red"), &BRANCH, "north");
+    eventually("the tunnel's address is announced", || is_sent_to(31));
+    assert!(
+        source.starts_with("203.0.113.")
+            && [frontier.home_of("red"), frontier.home_of("blue")] == ["g1", "g1"]
+    );
+    let state = |id| frontier.controller().get(&format!("/gateways/{id}"))["properties"].take();
+    assert!(
+        state("g1")["state"] == "Active"
+            && state("g2")["state"] == "Redundant"
+            && state("g2")["healthState"] == "Healthy"
+    );
+    frontier.says(POOL, &["Success"]);
+
+    let (g1, red) = (frontier.gateway("g1"), frontier.vm("red"));
+    let (_, stream) = red.meet("10.9.0.1:80");
+    let pause = red.pause_in_pings(BRANCH[0], || g1.die(&frontier.router));
+    println!("traffic paused for {pause:?}");
+    assert!(pause < Duration::from_secs(10) && stream.echoes(1 << 16));
+    meets(red, &BRANCH, "north");
+    meets(frontier.vm("blue"), &BRANCH, "south");
+    eventually("the tunnel's address has moved", || is_sent_to(32));
+    frontier.says(POOL, &["Warning", "0 of its working gateways are spare"]);
+    assert!(frontier.home_of("red") == "g2" && state("g1")["healthState"] == "Unhealthy");
+
+    assert!(g1.ip("address").contains(&source));
+    g1.revive(&frontier.router);
+    eventually("the old gateway has nothing", || {
+        let held = g1.ip("address");
+        !held.contains("sdgw")
+            && !held.contains(&source)
+            && frontier.bird.next_hops(&format!("{source}/32")) == ["192.0.2.32"]
+    });
+    frontier.says(POOL, &["Success"]);
+    assert!(north.reaches(VM[0]) && frontier.home_of("red") == "g2");
+    assert_eq!(bird.establishments("172.16.1.1"), 2);
+
+    // A gateway that says that it cannot work is left too.
+    frontier.gateway("g2").ip("link set external down");
+    eventually("the tenant is back", || frontier.home_of("red") == "g1");
+    meets(red, &BRANCH, "north");
+}
+
+#[test]
+fn tenants_are_placed_by_type_and_capacity_and_wait_for_room() {
+    let mut goal = Frontier::goal();
+    goal.gateway("g2", 32).set(POOL, "gatewayCapacityKiloBitsPerSecond", 1000).set(
+        POOL,
+        "redundantGatewayCount",
+        1,
+    );
+    let mut frontier = Frontier::new(goal.set(POOL, "type", "s2sGre"), Source::Controller);
+    frontier.write(|goal| {
+        for (number, tenant) in [(1, "red"), (2, "blue")] {
+            goal.tenant(tenant, &[2]).l3(tenant, "a", (0, number), &[]).set_connection(
+                tenant,
+                "a",
+                "inboundKiloBitsPerSecond",
+                600,
+            );
+        }
+        goal
+    });
+    frontier.says("/virtualGateways/red", &["Failure", "no gateway of its pools can take it"]);
+    let homes = |frontier: &Frontier| [frontier.home_of("blue"), frontier.home_of("red")];
+    let put_pool = |frontier: &mut Frontier, name, value: serde_json::Value| {
+        let pool = frontier.goal.set(POOL, name, value).0[POOL].clone();
+        assert_eq!(frontier.controller().put(POOL, &pool).0, 200);
+    };
+    put_pool(&mut frontier, "type", "forwarding".into());
+    eventually("one is placed, and the spare is kept", || homes(&frontier) == ["g1", ""]);
+    assert_eq!(frontier.controller().get("/gateways/g1")["properties"]["availableCapacity"], 400);
+    put_pool(&mut frontier, "redundantGatewayCount", 0.into());
+    eventually("both are placed", || homes(&frontier) == ["g1", "g2"]);
+    // When the controller has heard none, the first to dial again does not get everyone.
+    ["g1", "g2"].iter().for_each(|id| frontier.gateway(id).with_agent(|agent| agent.signal(Signal::SIGSTOP)));
+    let is_unhealthy = |id: &str| {
+        frontier.controller().get(&format!("/gateways/{id}"))["properties"]["healthState"] == "Unhealthy"
+    };
+    frontier.says("/gateways/g2", &["has been away"]);
+    frontier.gateway("g1").with_agent(|agent| agent.signal(Signal::SIGCONT));
+    eventually("one is back", || !is_unhealthy("g1"));
+    std::thread::sleep(6 * GLANCE);
+    frontier.gateway("g2").with_agent(|agent| agent.signal(Signal::SIGCONT));
+    eventually("both are back", || !is_unhealthy("g2"));
+    assert_eq!(homes(&frontier), ["g1", "g2"]);
+    assert_eq!(frontier.controller().delete("/gateways/g2").1["error"]["code"], "ResourceInUse");
+
+    frontier.write(|goal| {
+        goal.set(
+            "/virtualGateways/red",
+            "vpnConfiguration",
+            json!({"clientAddressSpace": {"addressPrefixes": ["10.7.0.0/24"]}}),
+        )
+    });
+    frontier.says("/virtualGateways/red", &["Warning", "vpnConfiguration"]);
+}
+
+#[test]
+fn a_gateways_address_is_learned_and_its_uplink_can_lead_to_a_site() {
+    let mut site = Site::following(
+        Frontier::goal().put("/gateways/g1", json!({"pool": goal::link(POOL)})),
+        Attachment::Veth,
+        Source::Controller,
+    );
+    let (g1, north) = (Host::gateway(&site.lab, "g1"), site.lab.namespace("north"));
+    g1.plug("uplink", &site.router, &["192.0.2.31/24"]);
+    north.plug("lan", &site.router, &[]);
+    north.end_l3("lan", 1, &OWN_PREFIXES);
+    site.start(&g1);
+    site.change(|goal| goal.tenant("red", &[2]).l3("red", "a", (0, 1), &[]));
+    north.introduce("north", 80);
+    meets(site.vm("red"), &["172.16.1.2"], "north");
+    assert_eq!(
+        site.controller().get("/gateways/g1")["properties"]["externalIPAddress"][0]["ipAddress"],
+        "192.0.2.31"
+    );
+}

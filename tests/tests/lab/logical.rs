@@ -1,0 +1,180 @@
+//! NICs on logical networks, and provider routes.
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+use southd_lab::*;
+
+use crate::balancing::{VIPS, at};
+use crate::dhcp::{Client, has};
+
+pub const LAN: &str = "/logicalNetworks/lan";
+
+/// `a` and `b` on h1 and `c` on h2, at 172.16.0.4 to .6 and fd00:16::4 to ::6.
+pub fn on_lan(goal: &mut Goal, vlan: u16) -> &mut Goal {
+    goal.vlan("lan", vlan, &["172.16.0.0/24", "fd00:16::/64"]);
+    for (last, (nic, host)) in (4..).zip([("a", "h1"), ("b", "h1"), ("c", "h2")]) {
+        goal.nic(nic, host, LAN, &[&format!("172.16.0.{last}"), &format!("fd00:16::{last}")]);
+    }
+    goal
+}
+
+pub fn lan(vlan: u16) -> Goal {
+    on_lan(&mut Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]), vlan).clone()
+}
+
+#[test]
+fn frames_are_tagged_with_their_vlan_and_judged_by_their_acls() {
+    let mut goal = lan(100);
+    goal.vlan("other", 200, &["172.16.0.0/24"]).nic("other", "h2", "/logicalNetworks/other", &["172.16.0.7"]);
+    goal.acl("web", "Deny", &["web 100 Inbound Allow All VIRTUALNETWORK * 80"])
+        .guard("b", "web")
+        .guard("c", "web");
+    goal.set(LAN, "subnets/0/properties/dnsServers", ["172.16.0.53"]);
+    let site = Site::following(&goal, Attachment::Tap, Source::Controller);
+    let (a, wire) = (site.vm("a"), site.router.capture("to-h1", "vlan"));
+    for (nic, port) in [("b", 80), ("c", 80), ("b", 22), ("c", 22)] {
+        site.vm(nic).serve(port);
+    }
+    for address in ["172.16.0.5", "172.16.0.6", "fd00:16::5", "fd00:16::6"] {
+        assert!(
+            a.connect(&at(address, 80)).echoes(1 << 20) && a.is_shut_out_of(&at(address, 22)),
+            "{address}"
+        );
+    }
+    wire.sees(&["vlan 100", "172.16.0.4", "> 172.16.0.6.80"]);
+    a.ping_in_vain("172.16.0.7");
+    assert_eq!(site.counter("other", "TotalPacketsIn"), 0);
+    a.add_addresses("eth0", &["172.16.0.9/24"]);
+    a.ping_in_vain("-I 172.16.0.9 172.16.0.6");
+    site.counts("a", "DropSourceAddressOut");
+    let given = [("ip", "172.16.0.4"), ("router", "172.16.0.1"), ("mtu", "1500"), ("dns", "172.16.0.53")];
+    has(&Client::start(a, "udhcpc").lease(), &given);
+    site.controller().settle(&["/networkInterfaces/a", "/accessControlLists/web"]);
+
+    let h1 = site.host("h1");
+    assert!(h1.ip("link show uplink").contains("PROMISC"));
+    h1.stop(Signal::SIGKILL);
+    a.connect("172.16.0.6:80");
+    Outcome::of(&mut h1.southd("cleanup")).stdout();
+    assert!(
+        !h1.ip("link show uplink").to_lowercase().contains("promisc")
+            && !h1.run("tc qdisc").stdout().contains("clsact")
+    );
+}
+
+#[test]
+fn an_unmanaged_nic_takes_any_address_from_the_lans_own_server_and_keeps_its_acl() {
+    let mut goal = lan(0);
+    goal.unmanage("a").acl("web", "Deny", &["web 100 Inbound Allow TCP * * 80"]).guard("a", "web");
+    let site = Site::following(&goal, Attachment::Veth, Source::Controller);
+    let (a, router) = (site.vm("a"), &site.router);
+    router.add_addresses("rack", &["172.16.0.1/24", "fd00:16::1/64"]);
+    router.run("ethtool -K rack tx off").stdout();
+    let mut dnsmasq = router.command("dnsmasq");
+    dnsmasq.args("-d -C /dev/null -p 0 -i rack -5 -9 -F 172.16.0.77,172.16.0.77".split(' '));
+    router.spawn(&mut dnsmasq, "dnsmasq.log");
+    has(&Client::start(a, "udhcpc").lease(), &[("ip", "172.16.0.77")]);
+    has(&Client::start(site.vm("b"), "udhcpc").lease(), &[("ip", "172.16.0.5")]);
+    a.add_addresses("eth0", &["172.16.0.77/24", "fd00:16::77/64", "192.0.2.12/32"]);
+    a.serve(80);
+    a.serve(22);
+    for address in ["172.16.0.77", "fd00:16::77"] {
+        for client in [router, site.vm("b"), site.vm("c")] {
+            assert!(
+                client.connect(&at(address, 80)).echoes(100_000) && client.is_shut_out_of(&at(address, 22))
+            );
+        }
+    }
+    // With a node's address it could pass for the tunnel. That node shares no virtual network with this one.
+    assert!(a.reaches("172.16.0.1"));
+    a.ping_in_vain("-I 192.0.2.12 172.16.0.1");
+    site.counts("a", "DropSourceAddressOut");
+    // The hosts share the untagged link, and lose nothing of their own.
+    assert!(site.host("h2").reaches("192.0.2.11"));
+}
+
+#[test]
+fn nics_on_a_vlan_are_back_ends_with_probes_and_a_way_out() {
+    let mut goal = Cloud::goal();
+    on_lan(&mut goal, 100)
+        .leave("web1")
+        .leave("web2")
+        .join("a", "web")
+        .join("c", "web")
+        .unmanage("b")
+        .let_out("web");
+    goal.child(
+        "web",
+        "probes",
+        "p",
+        json!({"protocol": "Tcp", "port": 8080, "intervalInSeconds": 1, "numberOfProbes": 1}),
+    );
+    goal.forward("web", 80, 8080, json!({"probe": "p"}));
+    let cloud = Cloud::new(&goal, Source::Controller);
+    // It stands in for the VLAN's router, and forwards nothing.
+    cloud.vm("b").add_addresses("eth0", &["172.16.0.1/24", "fd00:16::1/64"]);
+    cloud.vm("b").introduce("gateway", 80);
+    cloud.client.introduce("client", 80);
+    cloud.introduce(&["c"], 8080);
+    cloud.await_paths(&VIPS, 2);
+    for ((vip, client), gateway) in VIPS.into_iter().zip(CLIENT).zip(["172.16.0.1", "fd00:16::1"]) {
+        let is_only_c = || {
+            (0..10).all(|_| cloud.client.try_meet(&at(vip, 80), GLANCE).is_ok_and(|(it, _)| it.name == "c"))
+        };
+        eventually("the probes leave only c in rotation", is_only_c);
+        assert!(cloud.client.meet(&at(vip, 80)).1.echoes(1 << 20));
+        assert_eq!(cloud.vm("c").meet(&at(client, 80)).0.client.ip().to_string(), vip);
+        assert_eq!(cloud.vm("c").meet(&at(gateway, 80)).0.name, "gateway");
+    }
+    assert!(cloud.controller().status().says("/loadBalancers/web", &["Warning"]));
+}
+
+#[test]
+fn provider_routes_are_installed_repaired_and_removed() {
+    let mut site = Site::new(&Goal::of_hosts(&[&["192.0.2.11", "2001:db8::11"]]), Attachment::Veth);
+    site.router.add_client();
+    site.host("h1").ip("route add 198.18.0.0/24 via 192.0.2.1");
+    assert!(!site.host("h1").run(&format!("ping -c 1 {}", CLIENT[0])).succeeded());
+    site.change(|goal| {
+        for (index, (to, by)) in
+            [("198.51.100.0/24", "192.0.2.1"), ("::/0", "2001:db8::1")].into_iter().enumerate()
+        {
+            let route = json!([{"resourceId": "r", "properties": {"destination": to, "nextHop": by}}]);
+            goal.set("/logicalNetworks/provider", &format!("subnets/{index}/properties/routes"), route);
+        }
+        goal
+    });
+    let h1 = site.host("h1");
+    assert!(CLIENT.iter().all(|client| h1.reaches(client)));
+    h1.ip("route delete 198.51.100.0/24");
+    assert!(h1.settle().counter("h1", "DriftRepairs") == 1 && h1.reaches(CLIENT[0]));
+    site.change(|goal| goal.set("/logicalNetworks/provider", "subnets/0/properties/routes", json!([])));
+    let h1 = site.host("h1");
+    assert_eq!(
+        h1.ip("route show scope global").lines().map(str::trim).collect::<Vec<_>>(),
+        ["198.18.0.0/24 via 192.0.2.1 dev uplink"]
+    );
+    h1.stop(Signal::SIGTERM);
+    assert!(h1.reaches(CLIENT[1]));
+    Outcome::of(&mut h1.southd("cleanup")).stdout();
+    assert_eq!(h1.ip("-6 route show default"), "");
+}
+
+#[test]
+#[ignore = "it needs 802.1Q devices; `make test-guest` runs it"]
+fn a_vlan_device_is_a_neighbour_on_debians_kernel() {
+    let mut goal = Goal::of_hosts(&[&["192.0.2.11"]]);
+    goal.vlan("lan", 100, &["172.16.0.0/24", "fd00:16::/64"]).nic(
+        "a",
+        "h1",
+        LAN,
+        &["172.16.0.4", "fd00:16::4"],
+    );
+    let site = Site::new(&goal, Attachment::Veth);
+    site.router.ip("link add link rack name lan up type vlan id 100");
+    site.router.add_addresses("lan", &["172.16.0.1/24", "fd00:16::1/64"]);
+    site.router.serve(80);
+    for (own, router) in [("172.16.0.4", "172.16.0.1"), ("fd00:16::4", "fd00:16::1")] {
+        assert!(site.router.reaches(own) && site.vm("a").connect(&at(router, 80)).echoes(200_000));
+    }
+}

@@ -1,0 +1,60 @@
+//! A NIC that moves while its guest runs.
+
+use std::io::{Read, Write};
+use std::net::TcpListener;
+
+use serde_json::json;
+use southd_lab::*;
+
+use crate::balancing::{VIPS, at};
+
+#[test]
+fn a_nic_moves_to_a_new_host_with_its_connections_and_its_acls() {
+    let mut goal = Cloud::goal();
+    goal.0.extend(
+        Goal::of_hosts(&[
+            &["192.0.2.11", "2001:db8::11"],
+            &["192.0.2.12", "2001:db8::12"],
+            &["192.0.2.13", "2001:db8::13"],
+        ])
+        .0,
+    );
+    goal.forward("web", 80, 8080, json!({})).let_out("web").leave("web2").guard("web1", "web");
+    goal.acl("web", "Deny", &["web 100 Inbound Allow TCP * * 8080", "ping 101 Inbound Allow ICMPv4 * * *"]);
+    let mut cloud = Cloud::new(&goal, Source::Controller);
+    cloud.let_move("web1");
+    cloud.settle();
+    cloud.await_paths(&VIPS, 2);
+    let vm = cloud.vm("web1");
+    vm.serve(22);
+    let inbound = vm.enter(|| TcpListener::bind("[::]:8080").unwrap());
+    // On each of these the other end speaks first after the move, so only a flow that has moved too lets it through.
+    let mut pairs = Vec::new();
+    for (server, address) in
+        [(&**cloud.vm("web2"), "10.1.1.5"), (cloud.vm("app"), "fd00:1::7"), (&cloud.client, CLIENT[0])]
+    {
+        let listener = server.enter(|| TcpListener::bind("[::]:50000").unwrap());
+        let own = vm.try_connect(&at(address, 50000), PATIENCE).unwrap().0;
+        pairs.push((listener.accept().unwrap().0, own));
+    }
+    let client = cloud.client.try_connect(&at(VIPS[1], 80), PATIENCE).unwrap().0;
+    pairs.push((inbound.accept().unwrap().0, client));
+
+    let mut pauses = Vec::new();
+    for (from, to) in [("h1", "h3"), ("h3", "h2"), ("h2", "h3")] {
+        pauses.push(
+            cloud.vm("web3").pause_in_pings("10.1.1.4", || vm.migrate(cloud.host(from), cloud.host(to))),
+        );
+        assert_eq!(
+            cloud.controller().get("/networkInterfaces/web1")["properties"]["server"]["resourceRef"],
+            cloud.host(to).node()
+        );
+        for (speaker, listener) in &mut pairs {
+            listener.set_read_timeout(Some(PATIENCE)).and(speaker.write_all(b"x")).unwrap();
+            listener.read_exact(&mut [0]).unwrap_or_else(|error| panic!("{to}: {speaker:?}: {error}"));
+        }
+        assert!(cloud.vm("web3").is_shut_out_of("10.1.1.4:22"));
+    }
+    // A busy machine only lengthens a pause.
+    assert!(pauses.iter().any(|pause| pause.as_secs() < 1), "{pauses:?}");
+}

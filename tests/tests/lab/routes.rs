@@ -1,0 +1,157 @@
+//! Route tables, appliances and the distributed router's switch.
+
+use serde_json::json;
+use southd_lab::goal::link;
+use southd_lab::*;
+
+use crate::balancing::{VIPS, at};
+
+const DB: [&str; 2] = ["10.1.2.4", "fd00:2::4"];
+
+/// Makes a guest a router that sends no redirects.
+pub fn forwards(vm: &Vm) {
+    for setting in ["ipv4/ip_forward", "ipv6/conf/all/forwarding"] {
+        vm.sysctl(&format!("net/{setting}"), "1");
+    }
+    for setting in ["all/send_redirects", "eth0/send_redirects", "all/rp_filter", "eth0/rp_filter"] {
+        vm.sysctl(&format!("net/ipv4/conf/{setting}"), "0");
+    }
+}
+
+pub fn ttl(vm: &Vm, address: &str) -> u8 {
+    let out = vm.run(&format!("ping -n -c 1 -i 0.2 -w 30 {address}")).stdout();
+    out.split("ttl=").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap()
+}
+
+/// Sends all between web's subnets and db's through `peer`, which is in web's.
+pub fn through_peer(goal: &mut Goal) -> &mut Goal {
+    goal.route("red", &[0, 2], &["10.1.2.0/24 10.1.1.6", "fd00:2::/64 fd00:1::6"]);
+    goal.route("red", &[1, 3], &["10.1.1.0/24 10.1.1.6", "fd00:1::/64 fd00:1::6"])
+}
+
+#[test]
+fn an_appliance_forwards_for_others_and_an_ordinary_vm_cannot() {
+    let mut site = Site::following(&Site::two_host_goal(), Attachment::Veth, Source::Controller);
+    site.vm("db").serve(80);
+    site.vm("db").serve(22);
+    forwards(site.vm("peer"));
+    // A guest's own route makes no appliance.
+    site.vm("web").ip("route add 10.1.2.4 via 10.1.1.6");
+    site.vm("web").ping_in_vain("10.1.2.4");
+    site.counts("peer", "DropWrongAddressIn");
+    site.vm("web").ip("route delete 10.1.2.4");
+    site.vm("peer").add_addresses("lo", &["10.1.1.77/32", "10.1.1.1/32"]);
+    site.vm("peer").ping_in_vain("-I 10.1.1.77 10.1.1.4");
+    site.counts("peer", "DropSourceAddressOut");
+    assert_eq!(DB.map(|db| ttl(site.vm("web"), db)), [63, 63]);
+
+    site.change(|goal| {
+        through_peer(goal).acl("fw", "Permit", &["no 100 Inbound Deny TCP * * 22"]).guard("peer", "fw")
+    });
+    // Not even an appliance speaks for the router.
+    let before = site.counter("peer", "DropSourceAddressOut");
+    site.vm("peer").ping_in_vain("-I 10.1.1.1 10.1.1.4");
+    assert_eq!(site.counter("peer", "DropSourceAddressOut"), before + 1);
+    site.vm("peer").ip("address delete 10.1.1.1/32 dev lo");
+    for db in DB {
+        assert_eq!(ttl(site.vm("web"), db), 62);
+        assert!(
+            site.vm("web").connect(&at(db, 80)).echoes(1 << 20) && site.vm("web").is_shut_out_of(&at(db, 22))
+        );
+    }
+    assert!(site.counter("peer", "TotalBytesOut") > 4 << 20);
+    assert_eq!(
+        site.controller().delete("/routeTables/red-0").1["error"]["code"],
+        "InUseRouteTableCannotBeDeleted"
+    );
+
+    // A route takes what is sent straight to a neighbour too.
+    site.change(|goal| {
+        goal.route("red", &[0, 2], &["10.1.1.5/32 10.1.1.6", "10.1.1.4/32 10.1.1.6", "10.1.2.0/24 10.1.1.99"])
+    });
+    assert_eq!(ttl(site.vm("web"), "10.1.1.5"), 62);
+    assert!(site.vm("web").ping_in_vain("10.1.2.4").contains("Unreachable"));
+    assert!(site.controller().status().says("red", &["Warning", "has 10.1.1.99"]));
+
+    // A link-local address is no way around a route.
+    let shown = site.vm("peer").ip("-6 -brief address show eth0 scope link");
+    let link_local = shown.split_whitespace().nth(2).unwrap().replace("/64", "%eth0");
+    assert!(site.vm("web").reaches(&link_local));
+    site.change(|goal| goal.route("red", &[0, 2], &["fd00:1::6/128 None"]));
+    site.vm("web").ping_in_vain(&link_local);
+}
+
+#[test]
+fn each_kind_of_next_hop_does_what_it_says_and_the_longest_prefix_wins() {
+    let mut goal = Cloud::goal();
+    goal.forward("web", 80, 8080, json!({})).let_out("web").leave("web2");
+    let mut cloud = Cloud::new(&goal, Source::Files);
+    cloud.introduce(&["web1"], 8080);
+    cloud.await_paths(&VIPS, 2);
+    let reaches = |cloud: &Cloud, addresses: &[&str]| addresses.iter().all(|it| cloud.vm("web1").reaches(it));
+    assert!(reaches(&cloud, &CLIENT));
+
+    // A route for all of IPv6 is none for IPv4.
+    cloud.change(|goal| goal.route("red", &[0, 1], &["::/0 None"]));
+    assert!(
+        reaches(&cloud, &[CLIENT[0], "fd00:1::5"])
+            && !cloud.vm("web1").ping_in_vain(CLIENT[1]).contains("From")
+    );
+
+    let everything = ["0.0.0.0/0 None", "::/0 None", "10.1.1.0/24 None", "fd00:1::/64 None"];
+    cloud.change(|goal| goal.route("red", &[0, 1], &everything));
+    for address in [CLIENT[0], "10.1.1.5", "fd00:1::5"] {
+        cloud.vm("web1").ping_in_vain(address);
+    }
+    assert_eq!(cloud.counter("web1", "DropBlackHoleOut"), 4);
+    // The router and the replies of a back end need no route.
+    assert!(
+        reaches(&cloud, &["10.1.1.1"])
+            && VIPS.iter().all(|vip| cloud.client.meet(&at(vip, 80)).0.name == "web1")
+    );
+
+    let holes = [
+        "198.51.100.2/32 Internet",
+        "2001:db8:c::/64 Internet",
+        "10.1.1.4/31 VnetLocal",
+        "fd00:1::4/127 VnetLocal",
+    ];
+    let others = ["198.51.100.1/32 VirtualNetworkGateway", "192.0.2.1/32 VnetLocal"];
+    cloud.change(|goal| goal.route("red", &[0, 1], &[&everything[..], &holes, &others].concat()));
+    assert!(reaches(&cloud, &CLIENT) && reaches(&cloud, &["10.1.1.5", "fd00:1::5"]));
+    cloud.vm("web1").ping_in_vain("10.1.1.6");
+    assert!(
+        ["198.51.100.1", "192.0.2.1"]
+            .iter()
+            .all(|it| cloud.vm("web1").ping_in_vain(it).contains("Unreachable"))
+    );
+    assert!(cloud.status_at("web1").says("red", &["Warning", "no gateway"]));
+
+    // A table that is missing lets nothing out of the subnet.
+    cloud.write(|goal| goal.set_subnets("red", &[0], "routeTable", link("/routeTables/missing")));
+    eventually("it is reported", || {
+        cloud.status_at("web1").says("red", &["Failure", "/routeTables/missing"])
+    });
+    assert!(
+        reaches(&cloud, &["10.1.1.6"]) && cloud.vm("web1").ping_in_vain(CLIENT[0]).contains("Unreachable")
+    );
+}
+
+#[test]
+fn with_the_router_off_only_an_appliance_joins_subnets() {
+    let mut goal = Site::two_host_goal();
+    goal.nic("both", "h2", "red", &["10.1.1.9", "10.1.2.9"])
+        .network_manager(json!({"distributedRouterState": "Disable"}));
+    goal.network("green", 7000, &["10.7.0.0/24"]).peer_both("red", "green");
+    let mut site = Site::new(&goal, Attachment::Veth);
+    assert!(site.status_at("web").says("red", &["Warning", "peerings carry nothing"]));
+    assert!(site.vm("web").reaches("10.1.1.6") && site.vm("web").reaches("10.1.1.1"));
+    assert!(DB.iter().all(|db| site.vm("web").ping_in_vain(db).contains("From")));
+    forwards(site.vm("both"));
+    site.change(|goal| {
+        goal.route("red", &[0], &["10.1.2.0/24 10.1.1.9"]).route("red", &[1], &["10.1.1.0/24 10.1.2.9"])
+    });
+    assert!(site.vm("web").reaches(DB[0]));
+    site.change(|goal| goal.network_manager(json!({"distributedRouterState": "Enable"})));
+    assert!(site.vm("web").reaches(DB[1]) && site.status_at("web").state("red") == "Success");
+}
