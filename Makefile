@@ -3,12 +3,14 @@
 PACKAGES := build-essential clang libclang-dev libbpf-dev linux-libc-dev ca-certificates \
 	iproute2 iputils-ping ethtool bpftool curl tcpdump mount util-linux shellcheck \
 	bird2 frr gobgpd nftables isc-dhcp-client udhcpc bind9-dnsutils dnsmasq-base iperf3 ndisc6 \
-	strongswan-charon strongswan-starter strongswan-swanctl libstrongswan-standard-plugins
+	strongswan-charon strongswan-starter strongswan-swanctl libstrongswan-standard-plugins \
+	protobuf-compiler libprotobuf-dev etcd-server etcd-client python3 python3-venv
 ifneq ($(filter test test-guest,$(MAKECMDGOALS)),)
 PACKAGES += qemu-system-x86 busybox-static cpio kmod
 endif
 RUST := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
+LINTERS := $(TARGET)/linters
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
 
 # The lab needs root. The build does not.
@@ -48,7 +50,7 @@ test-guest: test-build
 	[ ! -s $(TARGET)/guest-commands ] || $(SUDO) tests/guest.sh $(TARGET)/guest \
 		sh -c '. "$$0"; exit $${failed:-0}' $(abspath $(TARGET))/guest-commands
 
-# `make bench ONLY=overlay`, `ports`, `mux` or `gateway` runs one part. `OTHER=path` names another southd to compare with.
+# `make bench ONLY=overlay`, `ports`, `mux`, `gateway` or `controller` runs one part. `OTHER=path` names another southd to compare with.
 bench: packages
 	cargo build --locked --release --workspace
 	$(SUDO) env SOUTHD_OTHER=$(OTHER) $(TARGET)/release/bench $(ONLY)
@@ -56,23 +58,31 @@ bench: packages
 lint: style
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 
-style: packages
+style: packages $(LINTERS)/ready
 	cargo fmt --all --check
 	shellcheck .ci/* tests/*.sh
+	$(LINTERS)/bin/ruff check --no-cache examples
+	$(LINTERS)/bin/ruff format --no-cache --check examples
+	$(LINTERS)/bin/mypy --strict --cache-dir $(LINTERS)/cache examples/*.py
+
+$(LINTERS)/ready: tests/linters.txt | packages
+	/usr/bin/python3 -m venv --clear $(LINTERS)
+	$(LINTERS)/bin/pip install --quiet --requirement $<
+	touch $@
 
 schema: packages
 	cargo run --locked --quiet -p southd-protocol --example schema >docs/channel.schema.json
 	sed -i '/^## By resource/q' docs/properties.md
 	cargo run --locked --quiet -p southd-protocol --example properties >>docs/properties.md
 
-# Debian starts a router or strongSwan when it is installed, and at each boot. One that was there before is left as it is.
+# Debian starts a router, etcd or strongSwan when it is installed, and at each boot. One that was there before is left as it is.
 packages:
 	@missing=$$(for package in $(PACKAGES); do \
 		dpkg-query -W -f '$${Status}' $$package 2>/dev/null | grep -q 'ok installed' || echo $$package; done); \
 	if [ -n "$$missing" ]; then \
 		$(SUDO) apt-get update -q && \
 		$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing && \
-		for service in $$(echo "$$missing" | sed -nE 's/^(bird)2$$/\1/p; /^(frr|gobgpd|strongswan-starter)$$/p'); do \
+		for service in $$(echo "$$missing" | sed -nE 's/^(bird)2$$/\1/p; s/^(etcd)-server$$/\1/p; /^(frr|gobgpd|strongswan-starter)$$/p'); do \
 			[ ! -d /run/systemd/system ] || $(SUDO) systemctl disable --now $$service || exit; done; fi
 	@if ! command -v cargo >/dev/null; then \
 		echo "There is no cargo, and Debian's is too old: installing Rust $(RUST) with rustup, under ~/.cargo"; \

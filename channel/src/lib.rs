@@ -12,7 +12,7 @@ use std::time::Duration;
 
 pub use identity::Identity;
 pub use lines::{Reader, send};
-pub use status::StatusFlags;
+pub use status::{StatusFlags, await_settled, seconds};
 pub use tls::{TlsDir, explain};
 
 #[derive(Debug, thiserror::Error)]

@@ -19,28 +19,35 @@ pub struct StatusFlags {
     wait: Option<Duration>,
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
+/// Reads the value of a `--wait` flag.
+pub fn seconds(text: &str) -> Result<Duration, &'static str> {
     let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     duration.ok_or("it is not a number of seconds")
 }
 
+/// Asks until a report is settled or `wait` runs out, and gives the last. The outer error of `ask` ends the wait;
+/// its inner one, as from a daemon that has not started yet, counts only when the time has run out.
+pub async fn await_settled<E>(
+    wait: Duration,
+    ask: impl AsyncFn() -> Result<Result<Report, E>, E>,
+) -> Result<Report, E> {
+    let started = Instant::now();
+    loop {
+        let report = ask().await?;
+        if report.as_ref().is_ok_and(Report::is_settled) || started.elapsed() >= wait {
+            return report;
+        }
+        tokio::time::sleep(POLL.max(started.elapsed() / 20)).await;
+    }
+}
+
 impl StatusFlags {
-    /// Prints the report that `ask` gives. Its outer error ends the wait; its inner one, as from a daemon
-    /// that has not started yet, counts only when the time has run out.
+    /// Prints the report that `ask` gives, as `await_settled` calls it.
     pub async fn show<E>(&self, ask: impl AsyncFn() -> Result<Result<Report, E>, E>) -> Result<(), E>
     where
         E: From<Error> + From<io::Error>,
     {
-        let started = Instant::now();
-        let report = loop {
-            let report = ask().await?;
-            if report.as_ref().is_ok_and(Report::is_settled)
-                || self.wait.is_none_or(|wait| started.elapsed() >= wait)
-            {
-                break report?;
-            }
-            tokio::time::sleep(POLL.max(started.elapsed() / 20)).await;
-        };
+        let report = await_settled(self.wait.unwrap_or_default(), ask).await?;
         io::stdout().write_all(report.render(self.json).as_bytes())?;
         match self.wait {
             Some(wait) if !report.is_settled() => Err(Error::Unsettled(wait).into()),

@@ -63,6 +63,11 @@ impl<'a> TlsDir<'a> {
         Identity::of(self.chain.first()?)
     }
 
+    /// With another certificate and key in place of the directory's.
+    pub fn showing(self, certificate: CertificateDer<'static>, key: PrivateKeyDer<'static>) -> Self {
+        Self { chain: vec![certificate], key, ..self }
+    }
+
     pub fn client(self) -> Result<ClientConfig, Error> {
         (versions(ClientConfig::builder_with_provider(provider()))
             .with_root_certificates(self.roots)

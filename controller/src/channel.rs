@@ -12,11 +12,15 @@ use southd_protocol::text::quoted;
 use southd_protocol::{ResourceRef, limits};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::sync::MutexGuard;
+use tokio::sync::{MutexGuard, Semaphore};
 
-use crate::fabric::{Fabric, Session, Shared};
+use crate::fabric::{Fabric, Outgoing, Session, Shared};
 use crate::pinning::PinnedOrSigned;
-use crate::{Error, serve};
+use crate::{Error, fleet, serve};
+
+const CHUNK_BYTES: usize = 32 << 10;
+/// Working out a slice takes long. When all agents dial at once they queue here, and not ahead of other work.
+static ADMISSION: Semaphore = Semaphore::const_new(1);
 
 type Refusal = (StateCode, String);
 
@@ -58,6 +62,10 @@ pub async fn serve(stream: TcpStream, tls_dir: Arc<Path>, fabric: Shared) -> Res
     let verifier = Arc::new(PinnedOrSigned::new(tls.client_verifier()?, fabric.clone()));
     let (stream, certificate) = serve::handshake(stream, tls, verifier.clone()).await?;
     let identity = Identity::of(&certificate).filter(|_| verifier.was_signed());
+    let visit = fabric.lock().await.visit_by(&certificate);
+    if let Some(visit) = visit {
+        return fleet::hear(stream, visit, fabric).await;
+    }
     let credentials = Credentials { certificate, identity };
 
     let (reader, mut writer) = tokio::io::split(stream);
@@ -70,17 +78,34 @@ pub async fn serve(stream: TcpStream, tls_dir: Arc<Path>, fabric: Shared) -> Res
             refuse(&mut writer, unspoken(format!("this controller speaks only version {VERSION}"))).await
         );
     }
-    let objection = credentials.objection(&node, &*fabric.lock().await);
+    // Its last controller may have been ahead of this one.
+    let objection = {
+        let mut fabric = fabric.current().await;
+        fabric
+            .stranding()
+            .map(|cause| unspoken(cause.into()))
+            .or_else(|| credentials.objection(&node, &fabric))
+    };
     if let Some(refusal) = objection {
         return Err(refuse(&mut writer, refusal).await);
     }
-    let session = fabric.lock().await.connect(&node, facts);
+    send(&mut writer, &line(&Down::Welcome { version: VERSION })).await?;
+    let session = {
+        let mut admission = std::pin::pin!(ADMISSION.acquire());
+        let _permit = loop {
+            match tokio::time::timeout(KEEP_ALIVE, &mut admission).await {
+                Ok(permit) => break permit,
+                Err(_) => send(&mut writer, &line(&Down::KeepAlive)).await?,
+            }
+        };
+        lock_keeping_alive(&mut writer, &fabric, &line(&Down::KeepAlive)).await?.connect(&node, facts)
+    };
     tracing::info!("{node} connected, with release {}", quoted(&release));
     let Err(error) = tokio::select! {
         ended = listen(&mut reader, &session, &fabric) => ended,
         ended = speak(&mut writer, &session, &credentials, &fabric) => ended,
     };
-    fabric.lock().await.disconnect(&session, error.to_string());
+    fabric.lock().await.disconnect(&session, &error.to_string());
     Err(Error::Refused(format!("{node} is away: {error}")))
 }
 
@@ -113,42 +138,53 @@ async fn speak(
     credentials: &Credentials,
     fabric: &Shared,
 ) -> Result<Infallible, Error> {
-    send(writer, &line(&Down::Welcome { version: VERSION })).await?;
+    let keep_alive = line(&Down::KeepAlive);
     loop {
-        let (lines, objection, is_deleted) = {
-            let mut fabric = lock_keeping_alive(writer, fabric).await?;
+        let (outgoing, objection, is_deleted) = {
+            let mut fabric = lock_keeping_alive(writer, fabric, &keep_alive).await?;
             let is_deleted = fabric.goal().document(&session.node).is_none();
             (fabric.outgoing(session), credentials.objection(&session.node, &fabric), is_deleted)
         };
-        let Some(lines) = lines else {
-            return Err(
-                refuse(writer, unspoken(format!("another agent has connected as {}", session.node))).await
-            );
-        };
         // A node that was deleted still learns that its NICs are gone.
         if objection.is_none() || is_deleted {
-            send(writer, &lines).await?;
+            write(writer, outgoing.unwrap_or_default()).await?;
         }
-        if let Some(refusal) = objection {
+        if let Some(refusal) = objection.or_else(|| session.signal.ended.get().cloned().map(unspoken)) {
             return Err(refuse(writer, refusal).await);
         }
-        if tokio::time::timeout(KEEP_ALIVE, session.wake.notified()).await.is_err() {
-            send(writer, &line(&Down::KeepAlive)).await?;
+        while tokio::time::timeout(KEEP_ALIVE, session.signal.wake.notified()).await.is_err() {
+            send(writer, &keep_alive).await?;
         }
     }
 }
 
-/// Waits for the lock, which a large change may hold for longer than an agent bears silence.
+async fn write(writer: &mut (impl AsyncWrite + Unpin), outgoing: Vec<Outgoing>) -> Result<(), Error> {
+    let mut chunk = String::new();
+    for next in outgoing {
+        chunk += &match next {
+            Outgoing::Lines(lines) => lines,
+            Outgoing::Put(document) => Down::put_line(&document),
+        };
+        if chunk.len() >= CHUNK_BYTES {
+            send(writer, &chunk).await?;
+            chunk.clear();
+        }
+    }
+    Ok(send(writer, &chunk).await?)
+}
+
+/// Waits for the lock, which a large change may hold for longer than a peer bears silence.
 ///
 /// Each attempt is given up before a write: a place in the lock's queue must not wait on a slow peer.
-async fn lock_keeping_alive<'a>(
+pub async fn lock_keeping_alive<'a>(
     writer: &mut (impl AsyncWrite + Unpin),
     fabric: &'a Shared,
+    keep_alive: &str,
 ) -> Result<MutexGuard<'a, Fabric>, Error> {
     loop {
         if let Ok(fabric) = tokio::time::timeout(KEEP_ALIVE, fabric.lock()).await {
             return Ok(fabric);
         }
-        send(writer, &line(&Down::KeepAlive)).await?;
+        send(writer, keep_alive).await?;
     }
 }

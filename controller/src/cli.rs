@@ -8,7 +8,7 @@ use clap::{Args, Parser, Subcommand};
 use southd_channel::{Identity, StatusFlags};
 use southd_protocol::ResourceRef;
 
-use crate::client::Client;
+use crate::client::{Apply, Client};
 use crate::{Error, pki, serve};
 
 /// Keeps MS-NCNBI resources, and sends each southd agent its part of them.
@@ -23,11 +23,27 @@ enum Command {
         after_help = "Example: southd-controller run --tls-dir pki --state-dir state --listen 192.0.2.1:7640"
     )]
     Run(serve::Settings),
-    /// Add or replace resources, all of them or none.
+    /// Add or replace resources, all of them or none, and show what changes.
     Apply {
-        /// Goal files, or directories of *.json
-        #[arg(required = true, value_name = "PATH")]
-        paths: Vec<PathBuf>,
+        #[command(flatten)]
+        request: Apply,
+        #[command(flatten)]
+        client: Client,
+    },
+    /// Print a resource or a list as JSON.
+    #[command(after_help = "Example: southd-controller get /virtualNetworks/red/subnets")]
+    Get {
+        /// Such as /servers or /servers/h1
+        #[arg(value_name = "REF")]
+        reference: String,
+        #[command(flatten)]
+        client: Client,
+    },
+    /// Delete resources, one after the other.
+    Delete {
+        /// Such as /networkInterfaces/web-1 or /accessControlLists/web/aclRules/ssh
+        #[arg(required = true, value_name = "REF")]
+        references: Vec<String>,
         #[command(flatten)]
         client: Client,
     },
@@ -108,7 +124,9 @@ async fn execute(command: Command) -> Result<(), Error> {
             pki::issue(&dir, &out, &identity, validity.days)
         }
         Command::Run(settings) => serve::run(settings).await,
-        Command::Apply { paths, client } => client.apply(&paths).await,
+        Command::Apply { request, client } => request.run(&client).await,
+        Command::Get { reference, client } => client.get(&reference).await,
+        Command::Delete { references, client } => client.delete(&references).await,
         Command::Status { flags, client } => flags.show(async || client.report().await).await,
     }
 }

@@ -7,6 +7,7 @@ mod channel;
 mod cli;
 mod client;
 mod fabric;
+mod fleet;
 mod pinning;
 mod pki;
 mod serve;
@@ -23,6 +24,10 @@ enum Error {
     File { action: &'static str, path: PathBuf, source: io::Error },
     #[error("cannot use the store: {0}")]
     Store(String),
+    #[error("etcd does not answer: {0}")]
+    Unreachable(String),
+    #[error("another controller has written to the store meanwhile")]
+    Overtaken,
     #[error("cannot make the certificate: {0}")]
     Certificate(#[from] rcgen::Error),
     #[error(transparent)]

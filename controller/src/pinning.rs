@@ -1,4 +1,4 @@
-//! Lets in a client whose certificate the authority signed, or a server resource pins.
+//! Lets in a client whose certificate the authority signed, or that a server resource or another controller pins.
 
 use std::fmt;
 use std::sync::Arc;
@@ -53,7 +53,8 @@ impl ClientCertVerifier for PinnedOrSigned {
         signed.or_else(|error| {
             let pins =
                 |(_, server): (_, &Server)| server.certificate.as_deref() == Some(certificate.as_ref());
-            if self.fabric.blocking_lock().goal().all().any(pins) {
+            let fabric = self.fabric.blocking_lock();
+            if fabric.visit_by(certificate).is_some() || fabric.goal().all().any(pins) {
                 Ok(ClientCertVerified::assertion())
             } else {
                 Err(error)

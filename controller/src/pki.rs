@@ -14,6 +14,7 @@ use southd_channel::Identity;
 use time::{Duration, OffsetDateTime};
 
 use crate::Error;
+use crate::store::{KEY_FILE, Key};
 
 const AUTHORITY_KEY: &str = "ca-key.pem";
 const AUTHORITY_DAYS: u16 = 20 * 365;
@@ -34,6 +35,8 @@ pub fn init(directory: &Path, names: &[String], days: u16) -> Result<(), Error> 
         write(directory, AUTHORITY_KEY, &key.serialize_pem(), 0o600)?;
         write(directory, "ca.pem", &params.self_signed(&key)?.pem(), 0o644)?;
     }
+    let secret_key = directory.join(KEY_FILE);
+    Key::create(&secret_key).map_err(Error::file("write", &secret_key))?;
     let mut params = params("southd controller", days);
     let others = names.iter().filter(|name| !LOOPBACK.contains(&name.as_str())).cloned();
     params.subject_alt_names =

@@ -5,25 +5,47 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use nix::sys::resource::Resource::RLIMIT_NOFILE;
+use nix::sys::resource::{getrlimit, setrlimit};
 use rustls::server::danger::ClientCertVerifier;
 use southd_channel::TlsDir;
 use southd_protocol::channel::SILENCE;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
+use crate::api::Api;
 use crate::fabric::{Fabric, Shared};
+use crate::fleet::Member;
+use crate::store::{Backups, Embedded, Etcd, EtcdFlags, KEY_FILE, Key, Log, Store};
 use crate::{Error, api, channel};
+
+/// All agents may dial at once.
+const BACKLOG: u32 = 4096;
+/// Other controllers may write, or fold the log, while this one reads it.
+const OPENING_ATTEMPTS: usize = 20;
 
 #[derive(clap::Args)]
 pub struct Settings {
     /// The directory of `pki init`
     #[arg(long, value_name = "DIR")]
     tls_dir: PathBuf,
-    /// Where the store is kept
+    /// Where the embedded store is kept
+    #[arg(long, value_name = "DIR", required_unless_present = "etcd", conflicts_with = "etcd")]
+    state_dir: Option<PathBuf>,
+    #[command(flatten)]
+    etcd: EtcdFlags,
+    /// Where the other controllers reach --listen, by a name that the certificate has [default: --listen]
+    #[arg(long, value_name = "HOST:PORT", requires = "etcd")]
+    advertise: Option<String>,
+    /// The key that seals stored secrets [default: secret.key in --tls-dir]
+    #[arg(long, value_name = "FILE")]
+    secret_key: Option<PathBuf>,
+    /// The directory that backups are written to and restored from; without it, both are refused
     #[arg(long, value_name = "DIR")]
-    state_dir: PathBuf,
+    backup_dir: Option<PathBuf>,
     /// Where agents connect
     #[arg(long, value_name = "ADDR:PORT", default_value = "127.0.0.1:7640")]
     listen: SocketAddr,
@@ -49,36 +71,109 @@ pub async fn run(settings: Settings) -> Result<(), Error> {
     }
     let verifier = tls.client_verifier()?;
     tls.server(verifier)?;
-    let fabric = Shared::new(Fabric::open(&settings.state_dir, settings.restored)?);
+    // Each agent takes a descriptor, and the usual soft limit is 1,024.
+    let _ = getrlimit(RLIMIT_NOFILE).and_then(|(_, most)| setrlimit(RLIMIT_NOFILE, most, most));
+    let (agents, operators) = (bind(settings.listen)?, bind(settings.api)?);
+    let (key, tls_dir) = (settings.key()?, Arc::<Path>::from(settings.tls_dir.as_path()));
+    let (fabric, member) = settings.open(&key, agents.local_addr()?).await?;
+    let fabric = Shared::new(fabric);
+    let backups = settings.backup_dir.as_deref().map(Backups::new).transpose()?;
+    let api = Arc::new(Api::new(fabric.clone(), key, backups));
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let (agents, operators) = (bind(settings.listen).await?, bind(settings.api).await?);
+    let mut tasks = JoinSet::new();
+    if let Some(member) = &member {
+        member.join(&fabric, &tls_dir, &mut tasks).await?;
+    }
     tracing::info!(
         "agents connect to {}, and the API is at https://{}",
         agents.local_addr()?,
         operators.local_addr()?
     );
 
-    let tls_dir: Arc<Path> = settings.tls_dir.into();
-    let ticks = async {
-        loop {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-            fabric.lock().await.tick();
-        }
-    };
+    tasks.spawn(tick(fabric.clone()));
     tokio::select! {
         () = accept(agents, |stream| channel::serve(stream, tls_dir.clone(), fabric.clone())) => {}
-        () = accept(operators, |stream| api::serve(stream, tls_dir.clone(), fabric.clone())) => {}
-        () = ticks => {}
+        () = accept(operators, |stream| api::serve(stream, tls_dir.clone(), api.clone())) => {}
+        _ = tasks.join_next() => return Err(Error::Refused("one of its tasks has failed".into())),
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
+    tasks.shutdown().await;
+    let mut last = fabric.lock().await;
+    last.settle_accounts(true);
+    if let Some(member) = member {
+        member.leave().await;
+    }
+    // Nothing may begin a write while the runtime shuts down.
+    std::mem::forget(last);
     Ok(())
 }
 
-async fn bind(address: SocketAddr) -> Result<TcpListener, Error> {
-    TcpListener::bind(address)
-        .await
-        .map_err(|error| Error::Refused(format!("cannot listen on {address}: {error}")))
+impl Settings {
+    fn key(&self) -> Result<Key, Error> {
+        if let Some(path) = &self.secret_key {
+            return Key::read(path);
+        }
+        let usual = self.tls_dir.join(KEY_FILE);
+        // A TLS directory from before there were keys may be read-only.
+        let beside_store = self.state_dir.as_ref().map(|directory| directory.join(KEY_FILE));
+        if !beside_store.as_ref().is_some_and(|path| path.exists()) {
+            match Key::create(&usual) {
+                Err(_) if beside_store.is_some() => {}
+                created => {
+                    return created.map_err(Error::file("write", &usual)).and_then(|()| Key::read(&usual));
+                }
+            }
+        }
+        let path = beside_store.unwrap_or(usual);
+        tracing::warn!("the key {path:?} lies beside the store that it protects; move it to --tls-dir");
+        Key::create(&path).map_err(Error::file("write", &path))?;
+        Key::read(&path)
+    }
+
+    async fn open(&self, key: &Key, listening: SocketAddr) -> Result<(Fabric, Option<Member>), Error> {
+        if let Some(directory) = &self.state_dir {
+            let (store, stored, is_old) = Embedded::open(directory)?;
+            let mut fabric = Fabric::new(Store::Embedded(store), key.clone());
+            fabric.absorb(stored)?;
+            if is_old || self.restored {
+                fabric.rewrite(self.restored)?;
+            }
+            return Ok((fabric, None));
+        }
+        if self.advertise.is_none() && listening.ip().is_unspecified() {
+            return Err(Error::Refused(format!(
+                "other controllers cannot dial {listening}; give --advertise"
+            )));
+        }
+        let address = self.advertise.clone().unwrap_or_else(|| listening.to_string());
+        let etcd = Arc::new(Etcd::new(&self.etcd).await?);
+        let mut fabric = Fabric::new(Store::Etcd(Log::open(etcd.clone(), key, &address).await?), key.clone());
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            match fabric.catch_up().and_then(|()| if self.restored { fabric.rewrite(true) } else { Ok(()) }) {
+                Err(Error::Overtaken | Error::Unreachable(_)) if attempts < OPENING_ATTEMPTS => {}
+                opened => return opened.and_then(|()| Ok((fabric, Some(Member::new(etcd, address)?)))),
+            }
+        }
+    }
+}
+
+async fn tick(fabric: Shared) {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        fabric.lock().await.tick();
+    }
+}
+
+fn bind(address: SocketAddr) -> Result<TcpListener, Error> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true).and_then(|()| socket.bind(address))?;
+        socket.listen(BACKLOG)
+    };
+    bind().map_err(|error| Error::Refused(format!("cannot listen on {address}: {error}")))
 }
 
 async fn accept<F>(listener: TcpListener, serve: impl Fn(TcpStream) -> F)

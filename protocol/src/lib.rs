@@ -4,16 +4,19 @@
 
 pub mod channel;
 pub mod counters;
+pub mod edit;
 pub mod egress;
 pub mod goal;
 pub mod health;
 pub mod limits;
+pub mod links;
 pub mod read;
 pub mod resources;
 pub mod secrets;
 pub mod status;
 pub mod tenant_state;
 pub mod text;
+pub mod tree;
 pub mod vip_state;
 
 mod child_reference;

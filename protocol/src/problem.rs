@@ -7,7 +7,7 @@ use crate::ResourceRef;
 use crate::text::OneLine;
 
 /// The error codes of section 3.1.5.31 that southd raises.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::VariantNames)]
 pub enum Code {
     AclRuleInvalidDestinationAddressPrefix,
     AclRuleInvalidDestinationPortRange,
@@ -20,6 +20,7 @@ pub enum Code {
     AnotherPeeringAlreadyReferencesRemoteVnet,
     AnotherPeeringAlreadyUsesRemoteGateways,
     BackendAndFrontendPortsAreDifferent,
+    BackupFolderNotEmpty,
     BadRequest,
     FrontEndIpNotInVipPool,
     FrontendIPConfigAndBackendIPConfigsAreInDifferentVnets,
@@ -28,12 +29,17 @@ pub enum Code {
     FrontendPrivateIPAddressIsNotNull,
     HostVirtualNetworkInterfaceCannotConnectToVirtualNetwork,
     InUseAccessControlListCannotBeDeleted,
+    InUseBackendAddressPoolCannotBeDeleted,
     InUseCredentialCannotBeDeleted,
+    InUseFrontendIpConfigurationCannotBeDeleted,
+    InUseIpPoolCannotBeDeleted,
+    InUseProbeCannotBeDeleted,
     InUseRouteTableCannotBeDeleted,
     InUseServerCannotBeDeleted,
     InUseServiceInsertionCannotBeDeleted,
     InUseSubnetCannotBeDeleted,
     InUseSubnetCannotBeUpdated,
+    InUseVirtualServerCannotBeDeleted,
     InboundNatRuleInUse,
     InternalServerError,
     InvalidAclRuleAction,
@@ -63,6 +69,7 @@ pub enum Code {
     MissingNextHopIpAddress,
     MultipleGatewaysUseSameVnet,
     NextHopIpAddressNotAllowed,
+    NicInUse,
     NotFound,
     NumberOfProbesIsOutOfRange,
     OperationNotSupported,
@@ -83,6 +90,7 @@ pub enum Code {
     ResourceInUse,
     RouteConflict,
     RulesUseSameFrontendPort,
+    ServiceUnavailable,
     SubnetIsFull,
     SubnetIsRequired,
     UnmanagedAllocationMethodNotSupported,
@@ -159,5 +167,17 @@ impl Display for Problem {
             write!(f, "{resource}: ")?;
         }
         f.write_str(&self.cause())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use strum::VariantNames;
+
+    #[test]
+    fn the_docs_list_every_code() {
+        let (_, listed) = include_str!("../../docs/errors.md").split_once("## Codes that arise").unwrap();
+        let listed = listed.split("\n#").next().unwrap().split('`').skip(1).step_by(2);
+        assert_eq!(Vec::from_iter(listed), super::Code::VARIANTS);
     }
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use crate::Kind;
+use crate::{Document, Kind};
 
 const SECRET_KEYS: [&str; 3] = ["password", "sharedSecret", "radiusSecret"];
 
@@ -19,6 +19,13 @@ fn is_secret(kind: Kind, members: &Map<String, Value>, key: &str) -> bool {
     };
     SECRET_KEYS.iter().any(|secret| key.eq_ignore_ascii_case(secret))
         || (kind == Kind::Credentials && key.eq_ignore_ascii_case("value") && !thumbprint())
+}
+
+/// Whether a resource may hold a secret. It errs towards yes, and does not parse the JSON.
+pub fn may_hold(document: &Document) -> bool {
+    let json = document.json.get().to_ascii_lowercase();
+    document.reference.kind == Kind::Credentials
+        || SECRET_KEYS.iter().any(|key| json.contains(&key.to_ascii_lowercase()))
 }
 
 /// Removes the secrets of a resource of `kind`.

@@ -7,26 +7,80 @@ use std::sync::Mutex;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::{Namespace, Outcome, PATIENCE, Process, Status, binary};
+use crate::{Api, Etcd, Namespace, Outcome, PATIENCE, Process, Puppet, Status, binary};
 
+/// Those of one lab share an authority, an operator and a directory of backups, and differ in their ports.
 pub struct Controller {
     pub namespace: Namespace,
     address: String,
+    number: u16,
+    /// The flags that say where its store is.
+    store: Vec<String>,
     process: Mutex<Option<Process>>,
 }
 
 impl Controller {
     /// Starts one that agents reach at `address`. Its API is on the namespace's loopback.
     pub fn new(namespace: &Namespace, address: &str) -> Self {
-        let controller =
-            Self { namespace: namespace.clone(), address: address.into(), process: Mutex::default() };
-        Outcome::of(
-            controller.command("pki").args(["init", "--name", address, "--dir"]).arg(controller.pki()),
-        )
-        .stdout();
-        controller.issue("operator", "--operator", "lab");
+        let controller = Self::stopped(namespace, address, 0, None);
         controller.start(&[]);
         controller
+    }
+
+    /// Starts some that share a store.
+    pub fn fleet<const COUNT: usize>(namespace: &Namespace, address: &str, etcd: &Etcd) -> [Self; COUNT] {
+        std::array::from_fn(|number| {
+            let controller = Self::stopped(namespace, address, number as u16, Some(etcd));
+            controller.start(&[]);
+            controller
+        })
+    }
+
+    pub fn stopped(namespace: &Namespace, address: &str, number: u16, etcd: Option<&Etcd>) -> Self {
+        let store = match etcd {
+            Some(etcd) => ["--etcd".into()].into_iter().chain(etcd.urls()).collect(),
+            None => vec!["--state-dir".into(), namespace.lab.path("store").display().to_string()],
+        };
+        let (namespace, address) = (namespace.clone(), address.to_owned());
+        let controller =
+            Self { namespace, address: address.clone(), number, store, process: Mutex::default() };
+        if !controller.pki().exists() {
+            let mut init = controller.command("pki");
+            Outcome::of(init.args(["init", "--name", &address, "--dir"]).arg(controller.pki())).stdout();
+            controller.issue("operator", "--operator", "lab");
+        }
+        controller
+    }
+
+    /// With only one member of etcd.
+    pub fn on(self, url: &str) -> Self {
+        Self { store: vec!["--etcd".into(), url.into()], ..self }
+    }
+
+    fn api_address(&self) -> String {
+        format!("127.0.0.1:{}", 8443 + self.number)
+    }
+
+    /// A new client, as the operator.
+    pub fn api(&self) -> Api {
+        let address = self.api_address().parse().expect("an address");
+        Api::new(&self.namespace, address, self.namespace.lab.path("operator"))
+    }
+
+    /// Connects as `node`, with the certificate of `owner`.
+    pub fn puppet(&self, owner: &str, node: &str) -> Puppet {
+        let tls_dir = self.issue(&format!("puppet{}", owner.replace('/', "-")), "--node", owner);
+        let address = self.channel().parse().expect("an address");
+        self.namespace.enter(|| Puppet::connect(address, &tls_dir, node)).expect("a channel")
+    }
+
+    /// What it has logged.
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.namespace.lab.path(self.log_name())).expect("a log")
+    }
+
+    fn log_name(&self) -> String {
+        format!("controller{}.log", if self.number == 0 { String::new() } else { self.number.to_string() })
     }
 
     pub fn pki(&self) -> PathBuf {
@@ -34,13 +88,14 @@ impl Controller {
     }
 
     pub fn channel(&self) -> String {
-        format!("{}:7640", self.address)
+        format!("{}:{}", self.address, 7640 + 10 * self.number)
     }
 
     /// `southd-controller` with a command, as the operator.
     pub fn command(&self, name: &str) -> Command {
         let mut command = self.namespace.command(binary("southd-controller"));
-        command.arg(name).env("SOUTHD_TLS_DIR", self.namespace.lab.path("operator")).env_remove("SOUTHD_API");
+        command.arg(name).env("SOUTHD_TLS_DIR", self.namespace.lab.path("operator"));
+        command.env("SOUTHD_API", format!("https://{}", self.api_address()));
         command
     }
 
@@ -54,20 +109,34 @@ impl Controller {
         out
     }
 
-    pub fn start(&self, flags: &[&str]) {
+    /// The command that `start` runs.
+    pub fn run(&self) -> Command {
         let mut run = self.command("run");
-        run.args(["--listen", &self.channel(), "--tls-dir"]).arg(self.pki());
-        run.arg("--state-dir").arg(self.namespace.lab.path("store")).args(flags);
-        *self.process.lock().expect("the process") = Some(self.namespace.spawn(&mut run, "controller.log"));
-        crate::eventually("the controller answers", || Outcome::of(&mut self.command("status")).succeeded());
+        run.args(["--listen", &self.channel(), "--api", &self.api_address(), "--tls-dir"]).arg(self.pki());
+        run.args(&self.store).arg("--backup-dir").arg(self.namespace.lab.path("backups"));
+        run
+    }
+
+    pub fn start(&self, flags: &[&str]) {
+        let process = self.namespace.spawn(self.run().args(flags), &self.log_name());
+        *self.process.lock().expect("the process") = Some(process);
+        crate::eventually("the controller answers", || {
+            self.api().try_send("GET", "/discovery", &[], "").is_ok()
+        });
+    }
+
+    pub fn with_process<T>(&self, look: impl FnOnce(&Process) -> T) -> T {
+        look(self.process.lock().expect("the process").as_ref().expect("a running controller"))
     }
 
     pub fn signal(&self, signal: Signal) {
-        self.process.lock().expect("the process").as_ref().expect("a running controller").signal(signal);
+        self.with_process(|process| process.signal(signal));
     }
 
     pub fn stop(&self, signal: Signal) {
-        self.process.lock().expect("the process").take().expect("a running controller").stop(signal);
+        let ended_well =
+            self.process.lock().expect("the process").take().expect("a running controller").stop(signal);
+        assert!(ended_well || signal == Signal::SIGKILL, "the controller did not stop cleanly");
     }
 
     pub fn apply(&self, path: &Path) -> Outcome {
@@ -96,7 +165,7 @@ impl Controller {
         }
         curl.args(["--silent", "--noproxy", "*", "--max-time", "30", "--write-out", "\n%{http_code}"])
             .args(arguments);
-        let out = Outcome::of(curl.arg(format!("https://127.0.0.1:8443{path}"))).out;
+        let out = Outcome::of(curl.arg(format!("https://{}{path}", self.api_address()))).out;
         let (body, status) = out.rsplit_once('\n').expect("curl's status line");
         (status.parse().expect("a status"), serde_json::from_str(body).unwrap_or_default())
     }

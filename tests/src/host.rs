@@ -87,8 +87,13 @@ impl Host {
     }
 
     pub fn follow(&self, controller: &Controller) {
-        let tls_dir = controller.issue(&format!("tls-{}", self.id), "--node", &self.node());
-        self.start_with(&["--controller", &controller.channel(), "--tls-dir", &tls_dir.to_string_lossy()]);
+        self.follow_any(std::slice::from_ref(controller));
+    }
+
+    pub fn follow_any(&self, controllers: &[Controller]) {
+        let tls_dir = controllers[0].issue(&format!("tls-{}", self.id), "--node", &self.node());
+        let addresses: Vec<_> = controllers.iter().map(Controller::channel).collect();
+        self.start_with(&["--controller", &addresses.join(","), "--tls-dir", &tls_dir.to_string_lossy()]);
     }
 
     pub fn start_with(&self, flags: &[&str]) {

@@ -5,10 +5,12 @@
 
 pub mod goal;
 
+mod api;
 mod bgp;
 mod capture;
 mod cloud;
 mod controller;
+mod etcd;
 mod frames;
 mod frontier;
 mod goal_balancing;
@@ -18,6 +20,7 @@ mod greeting;
 mod host;
 mod lab;
 mod namespace;
+mod puppet;
 mod rates;
 mod site;
 mod status;
@@ -31,10 +34,12 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+pub use api::{Answer, Api};
 pub use bgp::{BgpRouter, Daemon, Neighbor};
 pub use capture::Capture;
 pub use cloud::{CLIENT, Cloud, MUX_ASN, ROUTER_ASN};
 pub use controller::Controller;
+pub use etcd::Etcd;
 pub use frames::{Frame, join_datagrams};
 pub use frontier::{BRANCH, Frontier};
 pub use goal::Goal;
@@ -43,6 +48,7 @@ pub use greeting::Greeting;
 pub use host::Host;
 pub use lab::Lab;
 pub use namespace::{Namespace, Outcome, Process};
+pub use puppet::Puppet;
 pub use site::{Site, Source};
 pub use status::Status;
 pub use strongswan::Strongswan;

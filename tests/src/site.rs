@@ -1,8 +1,9 @@
 //! A rack of hosts that follow one goal, with a VM for each of its NICs.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
-use crate::{Attachment, Controller, Goal, Host, Lab, Namespace, Status, Vm};
+use crate::{Attachment, Controller, Etcd, Goal, Host, Lab, Namespace, Status, Vm};
 
 /// Where the agents get their goal.
 #[derive(Clone, Copy, PartialEq)]
@@ -10,13 +11,21 @@ pub enum Source {
     Files,
     /// One on the router, at 192.0.2.1.
     Controller,
+    /// Three there, on one member of etcd. Each node knows only one, and the next node the next.
+    Scattered,
+    /// Three there, on three members of etcd. Each node knows them all.
+    Fleet,
 }
 
 pub struct Site {
     pub lab: Lab,
     pub router: Namespace,
     pub goal: Goal,
-    controller: Option<Controller>,
+    pub etcd: Option<Etcd>,
+    pub controllers: Vec<Controller>,
+    source: Source,
+    /// How many nodes have been started.
+    started: AtomicUsize,
     hosts: BTreeMap<String, Host>,
     /// Each with its host's name.
     vms: BTreeMap<String, (Vm, String)>,
@@ -48,12 +57,25 @@ impl Site {
     pub fn following(goal: &Goal, attachment: Attachment, source: Source) -> Self {
         let lab = Lab::new();
         let router = lab.router("router", &["192.0.2.1/24", "2001:db8::1/64"]);
-        let controller = (source == Source::Controller).then(|| Controller::new(&router, "192.0.2.1"));
+        let etcd = match source {
+            Source::Files | Source::Controller => None,
+            Source::Scattered => Some(Etcd::new(&router, 1)),
+            Source::Fleet => Some(Etcd::new(&router, 3)),
+        };
+        let controllers = match &etcd {
+            Some(etcd) => Controller::fleet::<3>(&router, "192.0.2.1", etcd).into(),
+            None => {
+                Vec::from_iter((source == Source::Controller).then(|| Controller::new(&router, "192.0.2.1")))
+            }
+        };
         let mut site = Self {
             lab,
             router,
             goal: goal.clone(),
-            controller,
+            etcd,
+            controllers,
+            source,
+            started: AtomicUsize::new(0),
             hosts: BTreeMap::new(),
             vms: BTreeMap::new(),
         };
@@ -85,14 +107,17 @@ impl Site {
 
     /// Starts an agent on the site's goal.
     pub fn start(&self, node: &Host) {
-        match &self.controller {
-            Some(controller) => node.follow(controller),
-            None => node.follow_files(&self.lab.path("goal.json")),
+        match self.source {
+            Source::Files => node.follow_files(&self.lab.path("goal.json")),
+            Source::Scattered => {
+                node.follow(&self.controllers[self.started.fetch_add(1, Ordering::Relaxed) % 3])
+            }
+            Source::Controller | Source::Fleet => node.follow_any(&self.controllers),
         }
     }
 
     pub fn controller(&self) -> &Controller {
-        self.controller.as_ref().expect("a site with a controller")
+        self.controllers.first().expect("a site with a controller")
     }
 
     pub fn host(&self, name: &str) -> &Host {
@@ -108,14 +133,14 @@ impl Site {
         for host in self.hosts.values() {
             host.settle();
         }
-        self.controller.iter().for_each(|controller| controller.settle(&[]));
+        self.controllers.iter().for_each(|controller| controller.settle(&[]));
     }
 
     /// Edits the goal. A controller is sent it, and keeps the resources that it lacks.
     pub fn write(&mut self, edit: impl FnOnce(&mut Goal) -> &mut Goal) {
         edit(&mut self.goal);
         let file = self.lab.write("goal.json", self.goal.to_json());
-        self.controller.iter().for_each(|controller| drop(controller.apply(&file).stdout()));
+        self.controllers.iter().take(1).for_each(|controller| drop(controller.apply(&file).stdout()));
     }
 
     /// Edits the goal, and waits until that is in force.

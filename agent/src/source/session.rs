@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use southd_channel::{Reader, send};
 use southd_protocol::channel::{Down, Facts, Handover, KEEP_ALIVE, Position, Up, VERSION, line};
@@ -19,6 +20,10 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout_at};
 
 use super::Event;
+
+/// Every controller reads the counters of every node, so a busy node sends them less often.
+const PAUSE_PER_RESOURCE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 /// What the controller should know.
 #[derive(Default)]
@@ -181,6 +186,7 @@ async fn speak(
         applied: published.borrow().applied.clone(),
         facts: sent.facts.clone(),
     });
+    let mut counters_due = Instant::now();
     loop {
         send(&mut writer, &lines).await?;
         let deadline = Instant::now() + KEEP_ALIVE;
@@ -189,7 +195,9 @@ async fn speak(
                 Err(_) => break line(&Up::KeepAlive),
                 Ok(changed) => changed.map_err(|_| broken("the agent is stopping"))?,
             }
-            let news = sent.catch_up(&published.borrow_and_update());
+            let latest = published.borrow_and_update();
+            let mut news = sent.catch_up(&latest);
+            news.extend(sent.catch_up_on_counters(&latest, &mut counters_due, Instant::now()));
             if !news.is_empty() {
                 break news.iter().map(line).collect();
             }
@@ -231,9 +239,18 @@ impl Published {
             self.applied = latest.applied.clone();
             news.push(Up::Status { applied: applied.clone(), states });
         }
-        let counters = adopt(&mut self.counters, &latest.counters);
-        news.extend((!counters.is_empty()).then_some(Up::Counters { counters }));
         news
+    }
+
+    fn catch_up_on_counters(&mut self, latest: &Self, due: &mut Instant, now: Instant) -> Option<Up> {
+        // The controller forgets those of a resource that has left, and it may be back before they are due.
+        self.counters.retain(|reference, _| latest.counters.contains_key(reference));
+        if now < *due {
+            return None;
+        }
+        let counters = adopt(&mut self.counters, &latest.counters);
+        *due = now + LONGEST_PAUSE.min(PAUSE_PER_RESOURCE * counters.len() as u32);
+        (!counters.is_empty()).then_some(Up::Counters { counters })
     }
 }
 
@@ -248,4 +265,25 @@ fn adopt<K: Clone + Ord, T: Clone + PartialEq>(
         differing.map(|(reference, value)| (reference.clone(), value.clone())).collect();
     sent.extend(differing.clone());
     differing
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_more_counters_change_the_less_often_they_are_sent() {
+        for (nics, period) in [(3, 1), (50, 5), (1000, 10)] {
+            let (mut sent, start) = (Published::default(), Instant::now());
+            let mut due = start;
+            let times = (0..20).filter(|second| {
+                let counts = Counts::from([("TotalPacketsIn".into(), *second)]);
+                let name = |nic| format!("/networkInterfaces/{nic}").parse().unwrap();
+                let counters = (0..nics).map(|nic| (name(nic), counts.clone())).collect();
+                let latest = Published { counters, ..Published::default() };
+                sent.catch_up_on_counters(&latest, &mut due, start + Duration::from_secs(*second)).is_some()
+            });
+            assert_eq!(Vec::from_iter(times), Vec::from_iter((0..20).step_by(period)));
+        }
+    }
 }

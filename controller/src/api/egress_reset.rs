@@ -1,22 +1,14 @@
 //! `SubnetEgressReset` (section 3.1.5.29).
 
-use axum::Json;
-use axum::http::StatusCode;
-use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
-use southd_channel::Identity;
 use southd_protocol::text::quoted;
-use southd_protocol::{Code, SubnetRef, read};
+use southd_protocol::{Code, SubnetRef};
 
-use super::ApiError;
-use crate::fabric::{Fabric, Failure, Shared};
+use super::reply::{Content, Reply};
+use super::{ApiError, Call, member};
+use crate::fabric::Fabric;
 
-pub const PATHS: [&str; 2] = ["subnetEgressReset", "subnetEgressReset/Action"];
 const PROPERTY: &str = "virtualSubnetResourceReference";
-
-fn member<'a>(value: &'a Value, name: &str) -> Option<&'a Value> {
-    value.as_object()?.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
-}
 
 /// The specification's example has the types in the singular.
 fn subnet_named(text: &str) -> Option<SubnetRef> {
@@ -29,31 +21,31 @@ fn subnet_named(text: &str) -> Option<SubnetRef> {
     }
 }
 
-pub fn put(fabric: &Shared, body: &[u8], operator: &Identity) -> Result<Response, ApiError> {
-    let body = read::json(body).map_err(|problem| ApiError::invalid(vec![problem]))?;
-    let given = member(&body, "properties").and_then(|properties| member(properties, PROPERTY));
+fn subnet_in(body: &Value) -> Result<SubnetRef, ApiError> {
+    let given = member(body, "properties").and_then(|properties| member(properties, PROPERTY));
     let text =
         given.and_then(|given| member(given, "resourceRef").unwrap_or(given).as_str()).unwrap_or_default();
-    let subnet = subnet_named(text).ok_or_else(|| {
+    subnet_named(text).ok_or_else(|| {
         let message =
             format!("{PROPERTY} {} is not of the form /virtualNetworks/ID/subnets/ID", quoted(text));
-        ApiError::new(StatusCode::BAD_REQUEST, Code::InvalidJsonReferenceFormat, message)
-    })?;
-    let mut fabric = fabric.blocking_lock();
-    let Some(before) = fabric.reset_egress(&subnet).map_err(Failure::Store)? else {
-        return Err(ApiError::new(StatusCode::NOT_FOUND, Code::NotFound, format!("there is no {subnet}")));
+        ApiError::bad(Code::InvalidJsonReferenceFormat, message)
+    })
+}
+
+pub fn put(call: &Call<'_>) -> Reply {
+    let reset = |fabric: &mut Fabric| {
+        let subnet = subnet_in(&call.json()?)?;
+        let before = fabric.reset_egress(&subnet)?.ok_or_else(|| ApiError::missing(&subnet))?;
+        let (operator, billed, unbilled) = (call.operator, before.billed, before.unbilled);
+        tracing::info!("{operator} reset {subnet} at {billed} billed and {unbilled} unbilled bytes");
+        get(fabric).map(Reply::from)
     };
-    tracing::info!(
-        "{operator} reset {subnet} at {} billed and {} unbilled bytes",
-        before.billed,
-        before.unbilled
-    );
-    get(&fabric)
+    call.perform(reset, |fabric| get(fabric).ok())
 }
 
 /// It shows the totals that were reset too, so that no byte falls between reading them and resetting them.
-pub fn get(fabric: &Fabric) -> Result<Response, ApiError> {
-    let none = || ApiError::new(StatusCode::NOT_FOUND, Code::NotFound, "no subnet has been reset".into());
+pub fn get(fabric: &Fabric) -> Result<Content, ApiError> {
+    let none = || ApiError::missing("subnet that has been reset");
     let (network, subnet, sent) = fabric.last_reset().ok_or_else(none)?;
     let properties = json!({
         "provisioningState": "Succeeded",
@@ -62,8 +54,6 @@ pub fn get(fabric: &Fabric) -> Result<Response, ApiError> {
         "billedEgressBytes": sent.billed,
         "unbilledEgressBytes": sent.unbilled,
     });
-    Ok(Json(
-        json!({"resourceRef": "/subnetEgressReset/Action", "resourceId": "Action", "properties": properties}),
-    )
-    .into_response())
+    Ok(json!({"resourceRef": "/subnetEgressReset/Action", "resourceId": "Action", "properties": properties})
+        .into())
 }

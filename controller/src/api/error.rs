@@ -1,11 +1,11 @@
 //! The error body of section 3.1.5.31.
 
-use axum::Json;
 use axum::http::StatusCode;
-use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 use southd_protocol::{Code, Problem};
 
+use crate::Error;
 use crate::fabric::Failure;
 
 #[derive(Serialize, Deserialize)]
@@ -13,7 +13,7 @@ pub struct ErrorBody {
     pub error: Reason,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Reason {
     pub code: String,
     pub message: String,
@@ -25,7 +25,8 @@ pub struct Reason {
     pub details: Vec<Reason>,
 }
 
-pub struct ApiError(StatusCode, Box<Reason>);
+#[derive(Clone)]
+pub struct ApiError(pub StatusCode, Box<Reason>);
 
 fn reason(problem: &Problem) -> Reason {
     Reason {
@@ -39,6 +40,18 @@ fn reason(problem: &Problem) -> Reason {
 impl ApiError {
     pub fn new(status: StatusCode, code: impl ToString, message: String) -> Self {
         Self(status, Box::new(Reason { code: code.to_string(), message, target: None, details: Vec::new() }))
+    }
+
+    pub fn bad(code: Code, message: String) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, code, message)
+    }
+
+    pub fn missing(what: impl std::fmt::Display) -> Self {
+        Self::new(StatusCode::NOT_FOUND, Code::NotFound, format!("there is no {what}"))
+    }
+
+    pub fn body(&self) -> Value {
+        json!(ErrorBody { error: (*self.1).clone() })
     }
 
     pub fn invalid(mut problems: Vec<Problem>) -> Self {
@@ -57,16 +70,18 @@ impl From<Failure> for ApiError {
         match failure {
             Failure::Invalid(problems) => Self::invalid(problems),
             Failure::InUse(problem) => Self(StatusCode::CONFLICT, Box::new(reason(&problem))),
-            Failure::Store(error) => {
-                tracing::error!("{error}");
-                Self::new(StatusCode::INTERNAL_SERVER_ERROR, Code::InternalServerError, error.to_string())
-            }
+            Failure::Store(error) => error.into(),
         }
     }
 }
 
-impl IntoResponse for ApiError {
-    fn into_response(self) -> Response {
-        (self.0, Json(ErrorBody { error: *self.1 })).into_response()
+impl From<Error> for ApiError {
+    fn from(error: Error) -> Self {
+        if matches!(error, Error::Overtaken | Error::Unreachable(_)) {
+            let message = format!("{error}; send the request again, with the same x-ms-client-request-id");
+            return Self::new(StatusCode::SERVICE_UNAVAILABLE, Code::ServiceUnavailable, message);
+        }
+        tracing::error!("{error}");
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, Code::InternalServerError, error.to_string())
     }
 }

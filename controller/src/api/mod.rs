@@ -1,58 +1,84 @@
-//! The REST API. Paths match in any letter case, so they are taken apart here and not by a router.
+//! The REST API: who may call it, and which part answers.
 
+mod apply;
+mod backup;
 mod egress_reset;
 mod error;
+mod lists;
+mod monitoring;
+mod operations;
 mod render;
+mod reply;
 mod resources;
+mod route;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
-use axum::Json;
 use axum::body::{Body, Bytes};
-use axum::http::{Method, Request, StatusCode, header};
-use axum::response::{IntoResponse, Response};
+use axum::http::request::Parts;
+use axum::http::{HeaderValue, Method, Request, StatusCode, header};
+use axum::response::Response;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use percent_encoding::percent_decode_str;
-use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 use southd_channel::{Identity, TlsDir};
-use southd_protocol::text::{counted, quoted};
-use southd_protocol::{Code, Kind, ReferenceError, ResourceRef, limits, read};
+use southd_protocol::tree::Location;
+use southd_protocol::{Code, limits, read};
 use tokio::net::TcpStream;
+use tokio::sync::{Mutex, MutexGuard};
 
+pub use self::apply::Applied;
 use self::error::ApiError;
 pub use self::error::{ErrorBody, Reason};
-use crate::fabric::Shared;
+use self::reply::{Content, Reply};
+use self::route::Route;
+pub use self::route::{APPLY, RECONCILE, STATUS, path_of};
+use crate::fabric::{Fabric, Shared};
+use crate::store::{Backups, Key, wait_for};
 use crate::{Error, serve};
 
-pub const APPLY: &str = "/southd/v1/apply";
-pub const STATUS: &str = "/southd/v1/status";
+const CLIENT_REQUEST_ID: &str = "x-ms-client-request-id";
+const REQUEST_ID: &str = "x-ms-request-id";
 
-/// The answer to an `apply`.
-#[derive(Serialize, Deserialize)]
-pub struct Applied {
-    pub revision: u64,
-    pub created: Vec<ResourceRef>,
-    pub updated: Vec<ResourceRef>,
+pub struct Api {
+    fabric: Shared,
+    key: Key,
+    backups: Option<Backups>,
+    /// Writes wait here, so that a retry never runs beside its original, and agents do not queue behind them all.
+    writer: Mutex<()>,
 }
 
-enum Route {
-    Apply,
-    Status,
-    EgressReset,
-    List(Kind),
-    Resource(ResourceRef),
+/// One request of an operator.
+pub struct Call<'a> {
+    api: &'a Api,
+    operator: &'a Identity,
+    head: &'a Parts,
+    body: Bytes,
+    /// A retry has the same.
+    id: String,
+    arrived: Instant,
 }
 
-pub async fn serve(stream: TcpStream, tls_dir: Arc<Path>, fabric: Shared) -> Result<(), Error> {
+impl Api {
+    pub fn new(fabric: Shared, key: Key, backups: Option<Backups>) -> Self {
+        Self { fabric, key, backups, writer: Mutex::default() }
+    }
+}
+
+pub async fn serve(stream: TcpStream, tls_dir: Arc<Path>, api: Arc<Api>) -> Result<(), Error> {
     let tls = TlsDir::read(&tls_dir)?;
     let verifier = tls.client_verifier()?;
     let (stream, certificate) = serve::handshake(stream, tls, verifier).await?;
     let identity = Identity::of(&certificate);
     let service = hyper::service::service_fn(|request: Request<_>| {
-        let answer = answer(request.map(Body::new), identity.clone(), fabric.clone());
-        async { Ok::<_, Error>(answer.await.into_response()) }
+        let (api, identity, (head, body)) = (api.clone(), identity.clone(), request.into_parts());
+        async move {
+            let answer = answer(&api, identity, &head, Body::new(body)).await;
+            Ok::<_, Error>(with_ids(answer.unwrap_or_else(|error| Reply::from(error).into_response()), &head))
+        }
     });
     // What fails here is a client that hung up or spoke no HTTP, and it has been told if it could be.
     let _ =
@@ -60,19 +86,37 @@ pub async fn serve(stream: TcpStream, tls_dir: Arc<Path>, fabric: Shared) -> Res
     Ok(())
 }
 
+fn with_ids(mut response: Response, request: &Parts) -> Response {
+    let headers = response.headers_mut();
+    if !headers.contains_key(REQUEST_ID) {
+        headers
+            .extend(HeaderValue::try_from(uuid::Uuid::new_v4().to_string()).map(|id| (name(REQUEST_ID), id)));
+    }
+    let wish = request.headers.get("x-ms-return-client-request-id");
+    if !wish.is_some_and(|wish| wish.as_bytes().eq_ignore_ascii_case(b"false")) {
+        headers
+            .extend(request.headers.get(CLIENT_REQUEST_ID).map(|id| (name(CLIENT_REQUEST_ID), id.clone())));
+    }
+    response
+}
+
+fn name(header: &'static str) -> header::HeaderName {
+    header::HeaderName::from_static(header)
+}
+
 async fn answer(
-    request: Request<Body>,
+    api: &Api,
     identity: Option<Identity>,
-    fabric: Shared,
+    head: &Parts,
+    body: Body,
 ) -> Result<Response, ApiError> {
-    let Some(operator @ Identity::Operator(_)) = identity else {
+    let Some(operator @ Identity::Operator(_)) = &identity else {
         let whose = identity.map_or("names no operator".into(), |identity| format!("is that of {identity}"));
         let message =
             format!("the certificate {whose}; make one with `southd-controller pki issue --operator`");
         return Err(ApiError::new(StatusCode::FORBIDDEN, "Forbidden", message));
     };
-    let (head, body) = request.into_parts();
-    let route = route(head.uri.path())?;
+    let route = Route::of(head.uri.path())?;
     let limit = if matches!(route, Route::Apply) { limits::FILE_BYTES } else { limits::RESOURCE_BYTES };
     let declared = head
         .headers
@@ -86,74 +130,89 @@ async fn answer(
         return Err(too_large());
     }
     let body = axum::body::to_bytes(body, limit).await.map_err(|_| too_large())?;
+    let id = operations::id_of(&api.key, operator, head, &body);
+    let call = Call { api, operator, head, body, id, arrived: Instant::now() };
     // Reading a large goal and waiting for the disk must not hold up the agents' keep-alives.
-    tokio::task::block_in_place(|| match (&head.method, route) {
-        (&Method::POST, Route::Apply) => apply(&fabric, &body, &operator),
-        (&Method::GET, Route::Status) => Ok(Json(fabric.blocking_lock().report()).into_response()),
-        (&Method::GET, Route::EgressReset) => egress_reset::get(&fabric.blocking_lock()),
-        (&Method::PUT, Route::EgressReset) => egress_reset::put(&fabric, &body, &operator),
-        (&Method::GET, Route::List(kind)) => Ok(resources::list(&fabric.blocking_lock(), kind)),
-        (&Method::GET, Route::Resource(reference)) => resources::get(&fabric.blocking_lock(), &reference),
-        (&Method::PUT, Route::Resource(reference)) => {
-            resources::put(&fabric, reference, &head.headers, &body, &operator)
-        }
-        (&Method::DELETE, Route::Resource(reference)) => {
-            resources::delete(&fabric, &reference, &head.headers, &operator)
-        }
-        (method, _) => {
-            let message = format!("{method} is not supported at this path");
-            Err(ApiError::new(StatusCode::METHOD_NOT_ALLOWED, Code::OperationNotSupported, message))
-        }
-    })
+    if head.method == Method::GET {
+        return tokio::task::block_in_place(|| Ok(Reply::from(call.read(route)?).into_response()));
+    }
+    let _writer = api.writer.lock().await;
+    tokio::task::block_in_place(|| Ok(call.with_operation(call.write(route)?)))
 }
 
-fn route(path: &str) -> Result<Route, ApiError> {
-    let not_found =
-        |why: &str| ApiError::new(StatusCode::NOT_FOUND, Code::NotFound, format!("{} {why}", quoted(path)));
-    let decoded = percent_decode_str(path.trim_end_matches('/'))
-        .decode_utf8()
-        .map_err(|_| not_found("is not UTF-8"))?;
-    let is_version = |word: &str| matches!(word.as_bytes(), [b'v' | b'V', b'1'..=b'4']);
-    let rest = match decoded.splitn(4, '/').collect::<Vec<_>>()[..] {
-        _ if decoded.eq_ignore_ascii_case(APPLY) => return Ok(Route::Apply),
-        _ if decoded.eq_ignore_ascii_case(STATUS) => return Ok(Route::Status),
-        ["", root, version, rest] if root.eq_ignore_ascii_case("networking") && is_version(version) => rest,
-        _ => return Err(not_found("is not of the form /networking/v1/TYPE/ID, with v1 to v4")),
-    };
-    if egress_reset::PATHS.iter().any(|path| rest.eq_ignore_ascii_case(path)) {
-        return Ok(Route::EgressReset);
-    }
-    match (rest.parse(), rest.parse()) {
-        (Ok(reference), _) => Ok(Route::Resource(reference)),
-        (_, Ok(kind)) => Ok(Route::List(kind)),
-        (Err(error @ ReferenceError::BadId), _) => Err(ApiError::new(
-            StatusCode::BAD_REQUEST,
-            Code::InvalidResourceName,
-            format!("the resource {error}"),
-        )),
-        (Err(ReferenceError::Shape), _) => Err(not_found("names no known type of resource")),
-        (Err(ReferenceError::Child(parent)), _) => {
-            Err(not_found(&format!("is served only as a part of {parent}")))
+/// A member of an object, in any letter case.
+fn member<'a>(value: &'a Value, name: &str) -> Option<&'a Value> {
+    value.as_object()?.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+}
+
+impl Call<'_> {
+    fn read(&self, route: Route) -> Result<Content, ApiError> {
+        match route {
+            Route::Apply => Err(self.unsupported()),
+            Route::Status => {
+                let report = self.fabric().report();
+                Ok(Content::Text(
+                    serde_json::to_string(&report).map_err(|error| Error::Io(error.into()))?.into(),
+                ))
+            }
+            Route::Discovery => Ok(monitoring::discovery(&self.fabric()).into()),
+            Route::Statistics => Ok(monitoring::statistics(&self.fabric()).into()),
+            Route::Instances(id) => monitoring::instances(self, id),
+            Route::Operation(id) => operations::status(&self.fabric(), &id).map(Content::from),
+            Route::OperationResult(id) => operations::result(&self.fabric(), &id).map(Content::from),
+            Route::Job(job, id) => backup::get(&self.fabric(), job, &id),
+            Route::EgressReset => egress_reset::get(&self.fabric()),
+            Route::Goal(Location::Type(kind)) => lists::of_type(self, kind),
+            Route::Goal(Location::Children(parent, list)) => lists::of_children(self, &parent, list),
+            Route::Goal(Location::Resource(address)) => resources::get(&self.fabric(), &address),
         }
-        (Err(error), _) => Err(not_found(&error.to_string())),
+    }
+
+    fn write(&self, route: Route) -> Result<Reply, ApiError> {
+        Ok(match (&self.head.method, route) {
+            (&Method::POST, Route::Apply) => apply::post(self),
+            (&Method::PUT, Route::EgressReset) => egress_reset::put(self),
+            (&Method::PUT, Route::Job(job, id)) => backup::put(self, job, &id),
+            (&Method::PUT | &Method::PATCH | &Method::DELETE, Route::Goal(Location::Resource(address))) => {
+                resources::write(self, &address)
+            }
+            _ => return Err(self.unsupported()),
+        })
+    }
+
+    fn unsupported(&self) -> ApiError {
+        let message = format!("{} is not supported at this path", self.head.method);
+        ApiError::new(StatusCode::METHOD_NOT_ALLOWED, Code::OperationNotSupported, message)
+    }
+
+    fn fabric(&self) -> MutexGuard<'_, Fabric> {
+        wait_for(self.api.fabric.current())
+    }
+
+    fn json(&self) -> Result<Value, ApiError> {
+        read::json(&self.body).map_err(|problem| ApiError::invalid(vec![problem]))
+    }
+
+    /// A parameter of the query, in any letter case.
+    fn parameter(&self, name: &str) -> Option<String> {
+        let decode = |text| percent_decode_str(text).decode_utf8_lossy();
+        let mut pairs =
+            self.head.uri.query()?.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        pairs
+            .find(|(key, _)| decode(key).eq_ignore_ascii_case(name))
+            .map(|(_, value)| decode(value).into_owned())
+    }
+
+    /// `https://HOST`, as the client knows this controller.
+    fn origin(&self) -> String {
+        let host = self.head.headers.get(header::HOST).and_then(|host| host.to_str().ok());
+        let host = host.and_then(|host| host.parse::<axum::http::uri::Authority>().ok());
+        host.map(|host| format!("https://{host}")).unwrap_or_default()
     }
 }
 
-fn apply(fabric: &Shared, body: &Bytes, operator: &Identity) -> Result<Response, ApiError> {
-    let documents = read::bytes(body, None).into_documents().map_err(ApiError::invalid)?;
-    let mut fabric = fabric.blocking_lock();
-    let changed = fabric.put(documents, false)?;
-    tracing::info!("{operator} applied a change to {}", counted(changed.len(), "resource"));
-    let those = |created| {
-        changed
-            .iter()
-            .filter(move |change| change.before.is_none() == created)
-            .map(|change| change.reference.clone())
-    };
-    Ok(Json(Applied {
-        revision: fabric.revision(),
-        created: those(true).collect(),
-        updated: those(false).collect(),
-    })
-    .into_response())
+/// What the resources that are only reported have in common.
+fn envelope(kind: &str, id: &str, mut properties: Value) -> Value {
+    properties["provisioningState"] = json!("Succeeded");
+    json!({"resourceRef": format!("/{kind}/{id}"), "resourceId": id, "properties": properties})
 }

@@ -2,24 +2,58 @@
 
 use serde_json::{Value, json};
 use southd_protocol::counters::{VIP_COUNTERS, describe, of_frontend};
-use southd_protocol::goal::PeeringState;
+use southd_protocol::goal::{PeeringState, Usage};
+use southd_protocol::links::Users;
 use southd_protocol::resources::connection::CONNECTIONS;
 use southd_protocol::resources::peering::PEERINGS;
 use southd_protocol::resources::virtual_gateway::{PEERS, ROUTERS};
-use southd_protocol::resources::{Gateway, GatewayPool, Resource, VirtualNetwork};
+use southd_protocol::resources::{Gateway, GatewayPool, LogicalNetwork, Resource, VirtualNetwork};
 use southd_protocol::status::Observed;
 use southd_protocol::tenant_state::TenantState;
-use southd_protocol::{Document, Id, Kind, ResourceRef, secrets};
+use southd_protocol::tree::{Address, id_of, items};
+use southd_protocol::{Document, Id, ResourceRef, secrets};
 
 use crate::fabric::Fabric;
 
-pub(super) fn render(fabric: &Fabric, document: &Document) -> Value {
+/// A resource at any depth. Its back references may be many, so they are added when the fabric is free again.
+pub struct View {
+    address: Address,
+    json: Value,
+    users: Users,
+}
+
+impl View {
+    pub fn of(fabric: &Fabric, address: &Address) -> Option<Self> {
+        let json = address.find(&mut render(fabric, fabric.goal().document(&address.top)?))?.take();
+        Some(Self { address: address.clone(), json, users: fabric.goal().shown_users(&address.top) })
+    }
+
+    pub fn finish(mut self) -> Value {
+        self.users.show(&self.address, &mut self.json);
+        self.json
+    }
+}
+
+/// Gives each child that was written without an `instanceId` its derived one.
+pub fn identify(document: &Document, address: &Address, json: &mut Value) {
+    if let Some(own) = document.instance_id.as_ref().filter(|_| json["instanceId"].is_null()) {
+        json["instanceId"] = address.instance_id(own).into();
+    }
+}
+
+fn render(fabric: &Fabric, document: &Document) -> Value {
     let mut value = document.to_value();
     secrets::redact(document.reference.kind, &mut value);
+    Address::from(document.reference.clone()).walk(&mut value, &mut |address, json| {
+        identify(document, address, json);
+        json["etag"] = json!(fabric.etag(address));
+        json["properties"]["provisioningState"] = json!("Succeeded");
+    });
     let observed = fabric.observed(document);
-    value["etag"] = json!(fabric.etag(&document.reference));
-    value["properties"]["provisioningState"] = json!("Succeeded");
     value["properties"]["configurationState"] = json!(observed.configuration_state);
+    if let Resource::LogicalNetwork(network) = &document.resource {
+        render_usage(fabric, &document.reference, network, &mut value);
+    }
     let (reference, properties) = (&document.reference, &mut value["properties"]);
     match &document.resource {
         Resource::LoadBalancer(_) => {
@@ -27,10 +61,10 @@ pub(super) fn render(fabric: &Fabric, document: &Document) -> Value {
         }
         Resource::VirtualNetwork(network) => render_network(fabric, reference, network, properties),
         Resource::Gateway(gateway) => render_gateway(fabric, reference, gateway, properties),
-        Resource::GatewayPool(_) => {
-            for kind in [Kind::Gateways, Kind::VirtualGateways] {
-                properties[kind.name()] = links(fabric, reference, kind);
-            }
+        Resource::MacPool(pool) => {
+            let Usage { total, taken } = fabric.goal().usage_of_macs(pool);
+            properties["usage"] =
+                json!({"numberOfMacAddresses": total, "numberofMacAddressesAllocated": taken});
         }
         _ => observed.tenant.iter().for_each(|state| render_tenant(state, properties)),
     }
@@ -46,7 +80,7 @@ fn children<'a>(
     list: &str,
 ) -> impl Iterator<Item = (Id, &'a mut Value)> + use<'a> {
     let children = properties.get_mut(list).and_then(Value::as_array_mut).into_iter().flatten();
-    children.filter_map(|child| Some((child["resourceId"].as_str()?.parse().ok()?, &mut child["properties"])))
+    children.filter_map(|child| Some((id_of(child)?, &mut child["properties"])))
 }
 
 fn render_network(
@@ -89,13 +123,18 @@ fn render_frontends(fabric: &Fabric, balancer: &ResourceRef, observed: &Observed
     }
 }
 
-fn links(fabric: &Fabric, target: &ResourceRef, kind: Kind) -> Value {
-    fabric
-        .goal()
-        .referrers(target)
-        .filter(|user| user.kind == kind)
-        .map(|user| json!({"resourceRef": user}))
-        .collect()
+/// The keys are spelled as a Network Controller writes them.
+fn render_usage(fabric: &Fabric, reference: &ResourceRef, network: &LogicalNetwork, json: &mut Value) {
+    let shown = |Usage { total, taken }| json!({"numberOfIPAddresses": total, "numberofIPAddressesAllocated": taken, "numberOfIPAddressesInTransition": 0});
+    for json in items(json, "subnets").into_iter().flatten() {
+        let Some(subnet) = id_of(json).and_then(|id| network.subnet(&id)) else { continue };
+        let of_pools = children(&mut json["properties"], "ipPools").filter_map(|(id, pool)| {
+            let usage = fabric.goal().usage_of_addresses(reference, subnet.pool(&id)?);
+            pool["usage"] = shown(usage);
+            Some(usage)
+        });
+        json["properties"]["usage"] = shown(of_pools.sum());
+    }
 }
 
 fn render_gateway(fabric: &Fabric, reference: &ResourceRef, gateway: &Gateway, properties: &mut Value) {

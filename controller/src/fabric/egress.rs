@@ -1,7 +1,8 @@
 //! The subnets' totals of bytes sent. A total and the readings that it includes are stored in one transaction,
-//! so a host may repeat itself at any time. What is shown is on disk.
+//! so a host may repeat itself at any time. What is shown is stored.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use southd_protocol::egress::{Egress, Meter, Meters};
@@ -11,11 +12,13 @@ use southd_protocol::{Id, ResourceRef, SubnetRef};
 
 use super::Fabric;
 use crate::Error;
-use crate::store::Store;
+use crate::store::{Row, Table};
 
 /// Meters that one host may have, with those that have ended, and the bytes of a meter's name.
 const METERS: usize = 65_536;
 const NAME_BYTES: usize = 64;
+/// How often a controller of a fleet adds to the totals. Each write stays in etcd's history.
+const SHARED_PERIOD: Duration = Duration::from_secs(60);
 const LAST_RESET: &str = "reset";
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -49,40 +52,63 @@ type Edits = BTreeMap<String, Option<Entry>>;
 
 #[derive(Default)]
 pub struct EgressBook {
-    /// As they are on disk.
+    /// As they are stored.
     entries: BTreeMap<String, Entry>,
     /// The meters that each host was the last to report.
     owned: HashMap<ResourceRef, BTreeSet<String>>,
-    /// What each host has said since the last write, and whether that is all of its meters.
-    heard: HashMap<ResourceRef, (Meters, bool)>,
-    /// The totals of subnets that were deleted, until they are off the disk.
-    closed: Edits,
+    /// What each host has said since the last write, and the meters that it has said are gone.
+    heard: HashMap<ResourceRef, (Meters, BTreeSet<String>)>,
+    booked_at: Option<Instant>,
+    /// A host has left, and may report to another controller next.
+    pub(super) is_urgent: bool,
+}
+
+/// Deletes the totals of the subnets that are gone, so that one that is made again begins at zero.
+pub(super) fn closed_accounts(goal: &Goal, changed: &[Changed]) -> impl Iterator<Item = Row> {
+    changed.iter().filter_map(|change| change.before.as_ref()).flat_map(|before| {
+        let subnets = VirtualNetwork::of(&before.resource).into_iter().flat_map(|network| &network.subnets);
+        let gone = subnets.filter(|subnet| !exists(goal, &before.reference, &subnet.id));
+        gone.map(|gone| Row::new(Table::Egress, total_key(&before.reference, &gone.id), None::<&Entry>))
+    })
 }
 
 impl EgressBook {
-    pub(super) fn open(store: &mut Store, goal: &Goal) -> Result<Self, Error> {
-        let mut book = Self::default();
-        for entry in store.read_egress()? {
-            match &entry {
-                Entry::Total(it) if !exists(goal, &it.network, &it.subnet) => {
-                    book.closed.insert(total_key(&it.network, &it.subnet), None);
-                }
-                Entry::Total(it) => book.enter(total_key(&it.network, &it.subnet), Some(entry)),
-                Entry::Reading { name, .. } => book.enter(reading_key(name), Some(entry)),
-                Entry::Reset(_) => book.enter(LAST_RESET.into(), Some(entry)),
-            }
-        }
-        Ok(book)
+    pub(super) fn is_due(&self) -> bool {
+        self.is_urgent || self.booked_at.is_none_or(|time| time.elapsed() >= SHARED_PERIOD)
     }
 
-    fn enter(&mut self, key: String, entry: Option<Entry>) {
-        if let Some(Entry::Reading { node, name, .. }) = self.entries.remove(&key) {
-            self.owned.entry(node).or_default().remove(&name);
+    pub(super) fn enter(&mut self, row: &Row) -> Result<(), Error> {
+        self.set(&row.key, row.parse()?);
+        Ok(())
+    }
+
+    fn set(&mut self, key: &str, entry: Option<Entry>) {
+        if let Some(Entry::Reading { node, name, .. }) = self.entries.remove(key) {
+            self.owned.entry(node.clone()).or_default().remove(&name);
+            // With its reading gone, what was heard of a meter would count from zero again.
+            if let Some((meters, _)) = self.heard.get_mut(&node).filter(|_| entry.is_none()) {
+                meters.remove(&name);
+            }
         }
         if let Some(Entry::Reading { node, name, .. }) = &entry {
             self.owned.entry(node.clone()).or_default().insert(name.clone());
         }
-        self.entries.extend(entry.map(|entry| (key, entry)));
+        self.entries.extend(entry.map(|entry| (key.to_owned(), entry)));
+    }
+
+    /// Removes the entries that `rows` lack.
+    pub(super) fn clear(&mut self, rows: &[Row]) {
+        let kept: BTreeSet<_> = rows.iter().map(|row| &row.key).collect();
+        let gone: Vec<_> = self.entries.keys().filter(|key| !kept.contains(key)).cloned().collect();
+        gone.iter().for_each(|key| self.set(key, None));
+    }
+
+    /// A store of format 1 may hold the total of a subnet that is gone.
+    pub(super) fn rows(&self, goal: &Goal) -> impl Iterator<Item = Row> {
+        let is_closed =
+            |entry: &Entry| matches!(entry, Entry::Total(it) if !exists(goal, &it.network, &it.subnet));
+        let open = self.entries.iter().filter(move |(_, entry)| !is_closed(entry));
+        open.map(|(key, entry)| Row::new(Table::Egress, key.clone(), Some(entry)))
     }
 
     /// A host may begin a meter only for a network that it `carries`.
@@ -95,9 +121,11 @@ impl EgressBook {
     ) {
         let owned = self.owned.entry(node.clone()).or_default();
         let mut room = METERS.saturating_sub(owned.len());
-        let (heard, has_all) = self.heard.entry(node.clone()).or_default();
+        let (heard, gone) = self.heard.entry(node.clone()).or_default();
         room = room.saturating_sub(heard.len());
-        *has_all |= is_whole;
+        if is_whole {
+            *gone = owned.iter().filter(|name| !meters.contains_key(*name)).cloned().collect();
+        }
         for (name, meter) in meters {
             let is_known = heard.contains_key(&name) || owned.contains(&name);
             if is_known || (room > 0 && name.len() <= NAME_BYTES && carries(&meter.network)) {
@@ -120,7 +148,7 @@ impl EgressBook {
 
     /// What follows from all that has been heard.
     fn edits(&self, goal: &Goal) -> Edits {
-        let mut edits = self.closed.clone();
+        let mut edits = Edits::new();
         for (node, (meters, _)) in &self.heard {
             for (name, meter) in meters {
                 let (key, total_key) = (reading_key(name), total_key(&meter.network, &meter.subnet));
@@ -132,11 +160,8 @@ impl EgressBook {
                 }
             }
         }
-        for (node, (meters, _)) in self.heard.iter().filter(|(_, (_, is_whole))| *is_whole) {
-            for gone in self.owned.get(node).into_iter().flatten().filter(|name| !meters.contains_key(*name))
-            {
-                edits.entry(reading_key(gone)).or_insert(None);
-            }
+        for gone in self.heard.values().flat_map(|(_, gone)| gone) {
+            edits.entry(reading_key(gone)).or_insert(None);
         }
         edits
     }
@@ -144,35 +169,16 @@ impl EgressBook {
 
 impl Fabric {
     fn write_egress(&mut self, edits: Edits) -> Result<(), Error> {
-        if !edits.is_empty() {
-            self.store.write_egress(edits.iter().map(|(key, entry)| (key.clone(), entry.as_ref())))?;
-        }
+        let rows = edits.into_iter().map(|(key, entry)| Row::new(Table::Egress, key, entry.as_ref()));
+        self.write(self.revision(), rows.collect())?;
         let book = &mut self.egress;
-        (book.heard, book.closed) = Default::default();
-        edits.into_iter().for_each(|(key, entry)| book.enter(key, entry));
+        (book.heard, book.is_urgent, book.booked_at) = (HashMap::new(), false, Some(Instant::now()));
         Ok(())
     }
 
     /// Adds what the hosts have reported to the totals.
     pub(super) fn book_egress(&mut self) -> Result<(), Error> {
         self.write_egress(self.egress.edits(&self.goal))
-    }
-
-    /// A subnet that is made again under its old name begins at zero.
-    pub(super) fn close_accounts(&mut self, changed: &[Changed]) {
-        for before in changed.iter().filter_map(|change| change.before.as_ref()) {
-            let subnets =
-                VirtualNetwork::of(&before.resource).into_iter().flat_map(|network| &network.subnets);
-            for gone in subnets.filter(|subnet| !exists(&self.goal, &before.reference, &subnet.id)) {
-                let key = total_key(&before.reference, &gone.id);
-                self.egress.entries.remove(&key);
-                self.egress.closed.insert(key, None);
-            }
-        }
-        if !self.egress.closed.is_empty() {
-            // The next tick tries again, and says why it fails.
-            let _ = self.book_egress();
-        }
     }
 
     pub fn egress_of(&self, network: &ResourceRef, subnet: &Id) -> Egress {

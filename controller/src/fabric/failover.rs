@@ -8,7 +8,7 @@ use southd_protocol::goal::placed_on;
 use southd_protocol::resources::{Gateway, VirtualGateway};
 use southd_protocol::status::StateCode;
 
-use super::Fabric;
+use super::{Fabric, Failure};
 
 /// Two of an agent's keep-alives.
 const LOST_AFTER: Duration = Duration::from_secs(4);
@@ -48,7 +48,8 @@ impl Fabric {
 
     fn seems_lost(&self, gateway: &ResourceRef) -> bool {
         let (silence, hearing) = (self.silent_for(gateway), self.watch.deaf_at.elapsed());
-        (silence > LOST_AFTER && hearing > silence.min(HEAD_START)) || self.word_of(gateway) == Some(false)
+        let is_silent = silence > LOST_AFTER && hearing > silence.min(HEAD_START) && !self.fleet.is_blind();
+        is_silent || self.word_of(gateway) == Some(false)
     }
 
     pub(super) fn tend_gateways(&mut self) {
@@ -76,11 +77,11 @@ impl Fabric {
         let moved = goal.rehouse(lost, &fit).into_iter().filter_map(|(tenant, gateway)| {
             Some((placed_on(goal.document(tenant)?, gateway).into_result().ok()?, None))
         });
-        match self.commit(moved.collect(), &[]) {
+        match self.commit(moved.collect()) {
             Ok(moved) => {
                 moved.iter().for_each(|it| tracing::warn!("{lost} is lost, and {} has moved", it.reference))
             }
-            Err(failure) => tracing::error!("{lost} is lost, and its tenants cannot move: {failure}"),
+            Err(failure) => failure.log(format_args!("{lost} is lost, and its tenants cannot move")),
         }
     }
 
@@ -90,8 +91,9 @@ impl Fabric {
         let waiting: Vec<_> = waiting.filter_map(|(tenant, _)| self.goal.document(tenant).cloned()).collect();
         for document in waiting {
             let reference = document.reference.clone();
-            if let Err(failure) = self.commit(vec![(document, None)], &[]) {
-                tracing::warn!("{reference} cannot be placed: {failure}");
+            if let Err(failure) = self.commit(vec![(document, None)]) {
+                failure.log(format_args!("{reference} cannot be placed"));
+                self.watch.tried = self.watch.tried.filter(|_| !matches!(failure, Failure::Store(_)));
             }
         }
     }

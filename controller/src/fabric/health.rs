@@ -19,14 +19,14 @@ const SERVERS_PER_LINE: usize = 16;
 
 /// What one node has been told.
 #[derive(Default)]
-pub(super) struct Bulletin {
+pub(super) struct Tidings {
     sent: HashMap<ResourceRef, HostHealth>,
     /// The servers whose health may differ from that.
     pub stale: BTreeSet<ResourceRef>,
     pub is_all_stale: bool,
 }
 
-impl Bulletin {
+impl Tidings {
     pub(super) fn new() -> Self {
         Self { is_all_stale: true, ..Self::default() }
     }
@@ -81,6 +81,9 @@ impl Fabric {
 
     /// Marks the hosts that have fallen silent. One that comes back may have rebooted, so it is lost until it speaks.
     pub(super) fn count_losses(&mut self) {
+        if self.fleet.is_blind() {
+            return;
+        }
         let is_silent =
             |server: &&ResourceRef| !self.is_connected(server) && self.silent_for(server) > LOST_AFTER;
         let silent = self.goal.all::<Server>().map(|(server, _)| server).filter(is_silent);

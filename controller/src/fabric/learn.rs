@@ -11,9 +11,10 @@ use southd_protocol::channel::Facts;
 use southd_protocol::resources::{Nic, Resource, Server, Typed};
 use southd_protocol::{Document, Id, ResourceRef};
 
-use super::Fabric;
+use super::fleet::News;
 use super::write::Put;
-use crate::store::Learned;
+use super::{Fabric, Failure, Learned};
+use crate::Error;
 
 /// A host forwards while its agent restarts, so one that is away keeps its NICs for this long.
 const GRACE: Duration = Duration::from_secs(15);
@@ -23,7 +24,7 @@ const GRACE: Duration = Duration::from_secs(15);
 pub struct Sightings {
     ports: HashMap<Id, BTreeMap<ResourceRef, bool>>,
     /// Resources whose turn may come with time: a holder's grace runs out, or a write succeeds.
-    pending: BTreeSet<ResourceRef>,
+    pub(super) pending: BTreeSet<ResourceRef>,
 }
 
 impl Learned {
@@ -129,16 +130,9 @@ impl Fabric {
         ports
     }
 
-    /// Looks again at what was waiting for time to pass.
-    pub fn tick(&mut self) {
+    pub(super) fn learn_pending(&mut self) {
         let pending = std::mem::take(&mut self.sightings.pending);
         self.learn(pending.into_iter().collect());
-        self.count_losses();
-        self.tend_gateways();
-        self.store_routes();
-        if let Err(error) = self.book_egress() {
-            tracing::error!("{error}");
-        }
     }
 
     /// Records what agents see of these resources, where the operator has not spoken.
@@ -156,7 +150,7 @@ impl Fabric {
             }
         }
         let placed: Vec<_> = placements.iter().map(|(nic, _)| nic.reference.clone()).collect();
-        if !placed.is_empty() && self.commit(placements, &[]).is_err() {
+        if !placed.is_empty() && self.commit(placements).is_err() {
             self.sightings.pending.extend(placed);
         }
     }
@@ -171,9 +165,9 @@ impl Fabric {
         let (best, running) = rivals.max_by_key(|(node, running)| (self.is_connected(node), **running))?;
         let holder_yields = nic.server.as_ref().is_none_or(|holder| match self.away_for(holder) {
             None => ports.get(holder) < Some(running),
-            Some(away) => away > GRACE && *running,
+            Some(away) => away > GRACE && *running && !self.fleet.is_blind(),
         });
-        if holder_yields && self.is_connected(best) {
+        if holder_yields && self.is_local(best) {
             return Some((*best).clone());
         }
         self.sightings.pending.insert(document.reference.clone());
@@ -182,7 +176,7 @@ impl Fabric {
 
     fn record_addresses(&mut self, document: &Document, held: &[IpAddr]) {
         let reference = &document.reference;
-        let Some(node) = self.nodes.get(reference) else { return };
+        let Some(node) = self.nodes.get(reference).filter(|_| self.is_local(reference)) else { return };
         let found: Vec<IpAddr> = node.facts.addresses.iter().map(IpNet::addr).collect();
         let usable = self.goal.provider_addresses(&found);
         // One for each family, and the one that is in use for as long as it is there.
@@ -199,10 +193,15 @@ impl Fabric {
         let put = (is_open && !addresses.is_empty())
             .then(|| with(document, Learned::Addresses(addresses)))
             .flatten();
+        let before = node.unrecorded.clone();
+        let failure = put.and_then(|put| self.commit(vec![put]).err());
+        self.sightings.pending.extend(failure.is_some().then(|| reference.clone()));
         let obstacle =
-            put.and_then(|put| self.commit(vec![put], &[]).err()).map(|failure| failure.to_string());
-        self.sightings.pending.extend(obstacle.is_some().then(|| reference.clone()));
-        self.nodes.entry(reference.clone()).and_modify(|node| node.unrecorded = obstacle);
+            failure.filter(|it| !matches!(it, Failure::Store(Error::Overtaken))).map(|it| it.to_string());
+        if obstacle != before {
+            self.tell_fleet(reference, || News::Unrecorded(obstacle.clone()));
+            self.nodes.entry(reference.clone()).and_modify(|node| node.unrecorded = obstacle);
+        }
     }
 }
 

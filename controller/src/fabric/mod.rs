@@ -2,52 +2,60 @@
 
 mod egress;
 mod failover;
+mod fleet;
 mod health;
+mod identities;
 mod learn;
 mod mux_slice;
 mod nodes;
+mod operations;
+mod outbox;
 mod peerings;
+mod record;
 mod report;
 mod report_balancing;
 mod report_gateways;
 mod site_routes;
 mod slice;
+mod storage;
 mod write;
 
 use std::collections::{BTreeMap, HashMap};
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
+use southd_protocol::ResourceRef;
 use southd_protocol::channel::Position;
 use southd_protocol::goal::Goal;
 use southd_protocol::health::Health;
 use southd_protocol::tenant_state::LearnedRoutes;
-use southd_protocol::{Problem, ResourceRef, read};
-
+use southd_protocol::tree::Address;
 use tokio::sync::{Mutex, MutexGuard};
 
 use self::egress::EgressBook;
 use self::failover::Watch;
+use self::fleet::Fleet;
+pub use self::fleet::{Bulletin, Visit};
 use self::learn::Sightings;
 use self::nodes::Node;
 pub use self::nodes::Session;
-pub use self::write::Failure;
+pub use self::operations::{Operation, Operations};
+pub use self::outbox::Outgoing;
+use self::record::{Learned, Meta};
+pub use self::write::{Change, Failure};
 use crate::Error;
-use crate::store::{Learned, Store};
-
-struct Meta {
-    revision: u64,
-    learned: Option<Learned>,
-}
+use crate::store::{Etcd, Key, Store};
 
 pub struct Fabric {
     store: Store,
+    key: Key,
     position: Position,
     goal: Goal,
     meta: HashMap<ResourceRef, Meta>,
-    /// The nodes that have connected since the start.
+    pub operations: Operations,
+    /// The nodes that have connected since the start, to any controller.
     nodes: BTreeMap<ResourceRef, Node>,
+    fleet: Fleet,
     sightings: Sightings,
     health: Health,
     egress: EgressBook,
@@ -60,76 +68,108 @@ pub struct Fabric {
 }
 
 #[derive(Clone)]
-pub struct Shared(Arc<Mutex<Fabric>>);
+pub struct Shared {
+    fabric: Arc<Mutex<Fabric>>,
+    etcd: Option<Arc<Etcd>>,
+}
 
 impl Shared {
-    pub fn new(fabric: Fabric) -> Self {
-        Self(Arc::new(Mutex::new(fabric)))
+    pub fn new(mut fabric: Fabric) -> Self {
+        Self { etcd: fabric.store.log().map(|log| log.etcd.clone()), fabric: Arc::new(Mutex::new(fabric)) }
     }
 
     pub async fn lock(&self) -> MutexGuard<'_, Fabric> {
-        self.0.lock().await
+        self.fabric.lock().await
     }
 
     /// For code that cannot await. Other tasks move to another thread meanwhile.
     pub fn blocking_lock(&self) -> MutexGuard<'_, Fabric> {
-        tokio::task::block_in_place(|| self.0.blocking_lock())
+        tokio::task::block_in_place(|| self.fabric.blocking_lock())
+    }
+
+    /// Like `lock`, with every write that any controller has acknowledged, unless etcd is out of reach.
+    pub async fn current(&self) -> MutexGuard<'_, Fabric> {
+        let head = match &self.etcd {
+            Some(etcd) => etcd.head().await.ok(),
+            None => None,
+        };
+        let mut fabric = self.lock().await;
+        // The follower says why this fails.
+        let _ = head.map(|head| fabric.follow(&head));
+        fabric
     }
 }
 
 impl Fabric {
-    /// Refuses a store that does not open whole: a part of it would sweep the rest from the nodes.
-    pub fn open(directory: &Path, restored: bool) -> Result<Self, Error> {
-        let (mut store, position, records) = Store::open(directory, restored)?;
-        let unreadable =
-            |problem: &Problem| Error::Store(format!("it holds a resource that is not valid: {problem}"));
-        let (mut meta, mut documents) = (HashMap::new(), Vec::new());
-        for record in records {
-            let entry =
-                read::json(record.resource.get().as_bytes()).and_then(|value| read::named(value, None));
-            let document = entry
-                .map_err(|problem| unreadable(&problem))?
-                .into_result()
-                .map_err(|all| unreadable(&all[0]))?;
-            meta.insert(
-                document.reference.clone(),
-                Meta { revision: record.revision, learned: record.learned },
-            );
-            documents.push(document);
-        }
-        let mut goal = Goal::default();
-        if let Some((_, problems)) = goal.apply(documents, &[]).refused.first() {
-            return Err(unreadable(&problems[0]));
-        }
-        Ok(Self {
-            egress: EgressBook::open(&mut store, &goal)?,
-            left: HashMap::new(),
+    /// An empty one, which has yet to `absorb` what its store holds.
+    pub fn new(store: Store, key: Key) -> Self {
+        Self {
             store,
-            position,
-            goal,
-            meta,
+            key,
+            position: Position { store: String::new(), revision: 0 },
+            goal: Goal::default(),
+            meta: HashMap::new(),
+            operations: Operations::default(),
             nodes: BTreeMap::new(),
+            fleet: Fleet::default(),
             sightings: Sightings::default(),
             health: Health::default(),
+            egress: EgressBook::default(),
+            left: HashMap::new(),
             watch: Watch::default(),
             unstored_routes: HashMap::new(),
             started: Instant::now(),
-        })
+        }
+    }
+
+    /// Looks again at what was waiting for time to pass.
+    pub fn tick(&mut self) {
+        self.tend_fleet();
+        self.learn_pending();
+        self.count_losses();
+        self.tend_gateways();
+        self.store_routes();
+        let is_shared = self.store.log().is_some();
+        self.settle_accounts(!is_shared || self.egress.is_due());
+    }
+
+    /// Stores what is written only now and then.
+    pub fn settle_accounts(&mut self, with_egress: bool) {
+        let written = if with_egress { self.book_egress() } else { Ok(()) };
+        written
+            .and_then(|()| self.save_operations())
+            .unwrap_or_else(|error| error.log("cannot store totals"));
+        self.yield_turn();
     }
 
     pub fn goal(&self) -> &Goal {
         &self.goal
     }
 
+    pub fn position(&self) -> &Position {
+        &self.position
+    }
+
     pub fn revision(&self) -> u64 {
         self.position.revision
     }
 
-    pub fn etag(&self, reference: &ResourceRef) -> Option<String> {
-        self.meta.get(reference).map(|meta| format!("W/\"{}-{}\"", self.position.store, meta.revision))
+    /// It says nothing of whether a child exists.
+    pub fn etag(&self, address: &Address) -> Option<String> {
+        let revision = self.meta.get(&address.top)?.revision_of(address);
+        Some(format!("W/\"{}-{revision}\"", self.position.store))
     }
 
     fn learned(&self, reference: &ResourceRef) -> Option<&Learned> {
         self.meta.get(reference)?.learned.as_ref()
+    }
+}
+
+impl Error {
+    /// For work that is tried again. Being overtaken is usual, and an outage of etcd is told once.
+    fn log(&self, what: impl std::fmt::Display) {
+        if !matches!(self, Self::Overtaken | Self::Unreachable(_)) {
+            tracing::error!("{what}: {self}");
+        }
     }
 }

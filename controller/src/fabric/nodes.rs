@@ -1,20 +1,19 @@
-//! Each node's connection: what it has yet to be sent, and what it has reported.
+//! Each node's connection, to this controller or to another, and what it has reported.
 
-use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use southd_protocol::channel::{Down, Facts, Handover, Up, line};
+use southd_protocol::ResourceRef;
+use southd_protocol::channel::{Facts, Up};
 use southd_protocol::counters::Counts;
-use southd_protocol::goal::Changed;
-use southd_protocol::resources::{Nic, Typed};
 use southd_protocol::status::{ConfigurationState, now};
 use southd_protocol::tenant_state::TenantState;
-use southd_protocol::{Kind, ResourceRef};
 use tokio::sync::Notify;
 
 use super::Fabric;
-use super::health::Bulletin;
+use super::fleet::News;
+use super::outbox::Outbox;
 use super::slice::Slice;
 
 pub(super) struct Node {
@@ -33,14 +32,10 @@ pub(super) enum Presence {
 }
 
 pub(super) struct Connection {
-    wake: Arc<Notify>,
+    pub signal: Arc<Signal>,
     pub slice: Slice,
-    /// Only names are queued, so a slow node costs no more than its slice.
-    unsent: BTreeSet<ResourceRef>,
-    needs_snapshot: bool,
-    bulletin: Bulletin,
-    /// At most one for each of its NICs.
-    handovers: HashMap<ResourceRef, Handover>,
+    /// Absent if the node is connected to another controller.
+    pub outbox: Option<Outbox>,
     /// The last revision that changed its slice, and the last that it has applied.
     pub wanted: u64,
     pub applied: Option<u64>,
@@ -48,17 +43,41 @@ pub(super) struct Connection {
     pub tenants: HashMap<ResourceRef, TenantState>,
 }
 
+/// From the fabric to the task of one socket.
+#[derive(Default)]
+pub struct Signal {
+    /// There is something to send.
+    pub wake: Notify,
+    /// Why it is to hang up.
+    pub ended: OnceLock<String>,
+}
+
+impl Signal {
+    pub(super) fn end(&self, cause: &str) {
+        self.ended.get_or_init(|| cause.into());
+        self.wake.notify_one();
+    }
+}
+
 /// One connection of a node. A later one takes its place.
 pub struct Session {
     pub node: ResourceRef,
-    /// Signalled when there is something to send.
-    pub wake: Arc<Notify>,
+    pub signal: Arc<Signal>,
 }
 
 impl Connection {
-    /// Whether the node has this resource, or is about to.
-    fn has(&self, reference: &ResourceRef) -> bool {
-        self.slice.since(reference).is_some() || self.unsent.contains(reference)
+    /// A node is heard only on the resources that it has, or is about to have.
+    fn censor(&self, outbox: &Outbox, message: &mut Up) {
+        let has = |reference: &ResourceRef| self.slice.since(reference).is_some() || outbox.holds(reference);
+        match message {
+            Up::Status { states, .. } => states
+                .iter_mut()
+                .filter(|(reference, _)| !has(reference))
+                .for_each(|(_, state)| *state = None),
+            Up::Counters { counters } => counters.retain(|reference, _| has(reference)),
+            Up::Tenants { virtual_gateways } => virtual_gateways.retain(|reference, _| has(reference)),
+            _ => {}
+        }
     }
 }
 
@@ -67,18 +86,34 @@ impl Node {
         if let Presence::Connected(connection) = &self.presence { Some(connection) } else { None }
     }
 
-    fn connection_mut(&mut self) -> Option<&mut Connection> {
+    pub(super) fn connection_mut(&mut self) -> Option<&mut Connection> {
         if let Presence::Connected(connection) = &mut self.presence { Some(connection) } else { None }
     }
 
-    fn of_session(&mut self, session: &Session) -> Option<&mut Connection> {
-        self.connection_mut().filter(|connection| Arc::ptr_eq(&connection.wake, &session.wake))
+    pub(super) fn of_session(&mut self, session: &Session) -> Option<&mut Connection> {
+        self.connection_mut().filter(|connection| Arc::ptr_eq(&connection.signal, &session.signal))
+    }
+
+    /// Drops what it said of resources that it has been told are gone.
+    pub(super) fn forget(&mut self, references: &[ResourceRef]) {
+        for reference in references {
+            self.counters.remove(reference);
+            if let Some(connection) = self.connection_mut() {
+                connection.states.remove(reference);
+                connection.tenants.remove(reference);
+            }
+        }
     }
 }
 
 impl Fabric {
     pub(super) fn is_connected(&self, node: &ResourceRef) -> bool {
         self.away_for(node).is_none()
+    }
+
+    /// Whether it is connected to this controller, which alone then stores what is learned from it.
+    pub(super) fn is_local(&self, node: &ResourceRef) -> bool {
+        self.nodes.get(node).and_then(Node::connection).is_some_and(|it| it.outbox.is_some())
     }
 
     pub(super) fn away_for(&self, node: &ResourceRef) -> Option<Duration> {
@@ -95,19 +130,27 @@ impl Fabric {
 
     /// What is learned from the facts is already in the first snapshot.
     pub fn connect(&mut self, node: &ResourceRef, facts: Facts) -> Session {
-        let session = Session { node: node.clone(), wake: Arc::default() };
-        let before = self.nodes.remove(node);
-        if let Some(older) = before.as_ref().and_then(Node::connection) {
-            older.wake.notify_one();
+        self.admit(node, facts, self.revision(), Some(Outbox::new()))
+    }
+
+    pub(super) fn admit(
+        &mut self,
+        node: &ResourceRef,
+        facts: Facts,
+        wanted: u64,
+        outbox: Option<Outbox>,
+    ) -> Session {
+        let session = Session { node: node.clone(), signal: Arc::default() };
+        self.dismiss(node, &format!("another agent has connected as {node}"));
+        if outbox.is_some() {
+            self.tell_fleet(node, || News::Present { wanted, facts: facts.clone() });
         }
+        let before = self.nodes.remove(node);
         let connection = Connection {
-            wake: session.wake.clone(),
-            slice: Slice::new(node, &self.goal, self.revision()),
-            unsent: BTreeSet::new(),
-            needs_snapshot: true,
-            bulletin: Bulletin::new(),
-            handovers: HashMap::new(),
-            wanted: self.revision(),
+            signal: session.signal.clone(),
+            slice: Slice::new(node, &self.goal, wanted),
+            outbox,
+            wanted,
             applied: None,
             states: HashMap::new(),
             tenants: HashMap::new(),
@@ -123,127 +166,78 @@ impl Fabric {
         session
     }
 
-    pub fn disconnect(&mut self, session: &Session, cause: String) {
-        if let Some(node) = self.nodes.get_mut(&session.node)
-            && node.of_session(session).is_some()
+    pub fn disconnect(&mut self, session: &Session, cause: &str) {
+        if self.nodes.get_mut(&session.node).is_some_and(|node| node.of_session(session).is_some()) {
+            self.dismiss(&session.node, cause);
+        }
+    }
+
+    /// Ends a node's connection. Its agent dials again, and gets a fresh snapshot.
+    pub(super) fn dismiss(&mut self, reference: &ResourceRef, cause: &str) {
+        if self.is_local(reference) {
+            self.egress.is_urgent = true;
+            self.tell_fleet(reference, || News::Away { cause: cause.into() });
+        }
+        if let Some(node) = self.nodes.get_mut(reference)
+            && let Some(connection) = node.connection()
         {
-            node.presence = Presence::Away { since: Instant::now(), time: now(), cause };
+            connection.signal.end(cause);
+            node.presence = Presence::Away { since: Instant::now(), time: now(), cause: cause.into() };
         }
     }
 
-    pub(super) fn pass_on_health(&mut self, server: &ResourceRef) {
-        let connections = self.nodes.values_mut().filter_map(Node::connection_mut);
-        for connection in connections.filter(|connection| connection.slice.since(server).is_some()) {
-            connection.bulletin.stale.insert(server.clone());
-            connection.wake.notify_one();
+    pub(super) fn dismiss_all(&mut self, cause: &str) {
+        self.fleet.lose_sight();
+        for node in self.nodes.keys().cloned().collect::<Vec<_>>() {
+            self.dismiss(&node, cause);
         }
     }
 
-    pub(super) fn pass_on(&mut self, changed: &[Changed]) {
-        changed
-            .iter()
-            .filter(|change| change.after.is_none())
-            .for_each(|gone| self.health.forget(&gone.reference));
-        for change in changed {
-            let [before, after] =
-                [&change.before, &change.after].map(|it| Nic::of(&it.as_ref()?.resource)?.server.clone());
-            match (before, after) {
-                (Some(before), Some(after)) if before != after => {
-                    self.left.insert(change.reference.clone(), before)
-                }
-                (Some(_), Some(_)) => None,
-                _ => self.left.remove(&change.reference),
-            };
+    pub fn incoming(&mut self, session: &Session, mut message: Up) {
+        let Some(connection) = self.nodes.get_mut(&session.node).and_then(|node| node.of_session(session))
+        else {
+            return;
+        };
+        if let Some(outbox) = &connection.outbox {
+            connection.censor(outbox, &mut message);
+            // What it says of routes and of bytes reaches the others through the store.
+            let is_stored = matches!(message, Up::Egress { .. } | Up::Routes { .. });
+            let is_idle = is_stored || matches!(message, Up::Hello { .. } | Up::Unknown);
+            self.tell_fleet(&session.node, || {
+                News::Said(if is_idle { Up::KeepAlive } else { message.clone() })
+            });
         }
-        for connection in self.nodes.values_mut().filter_map(Node::connection_mut) {
-            for reference in connection.slice.update(&self.goal, changed, self.position.revision) {
-                connection.bulletin.is_all_stale |=
-                    matches!(reference.kind, Kind::Servers | Kind::LoadBalancers | Kind::PublicIpAddresses);
-                connection.unsent.insert(reference);
-                connection.wanted = self.position.revision;
-                connection.wake.notify_one();
-            }
-        }
+        self.take(&session.node, message);
     }
 
-    /// Only the host that a NIC has just left may tell of its flows, and only once.
-    fn pass_on_flows(&mut self, from: &ResourceRef, handover: Handover) -> Option<()> {
-        self.left.get(&handover.nic).filter(|host| *host == from)?;
-        self.left.remove(&handover.nic);
-        let connection =
-            self.nodes.get_mut(self.goal.get::<Nic>(&handover.nic)?.server.as_ref()?)?.connection_mut()?;
-        connection.handovers.insert(handover.nic.clone(), handover);
-        connection.wake.notify_one();
-        Some(())
-    }
-
-    /// The lines that bring a node up to date, or `None` if a later connection has taken this one's place.
-    pub fn outgoing(&mut self, session: &Session) -> Option<String> {
-        let node = self.nodes.get_mut(&session.node)?;
-        let (connection, mut deleted) = (node.of_session(session)?, Vec::new());
-        // It comes first, so that a back end is never in a table before what is known of it.
-        let health = connection.bulletin.lines(&session.node, &connection.slice, &self.goal, &self.health);
-        let (mut lines, mut unsent) = (String::new(), std::mem::take(&mut connection.unsent));
-        if std::mem::take(&mut connection.needs_snapshot) {
-            lines += &line(&Down::Snapshot);
-            unsent = connection.slice.references().cloned().collect();
-        }
-        for reference in unsent {
-            lines += &match connection.slice.since(&reference).and(self.goal.document(&reference)) {
-                Some(document) if connection.slice.withholds_secrets_of(document) => {
-                    Down::redacted_put_line(document)
-                }
-                Some(document) => Down::put_line(document),
-                None => {
-                    // Only now: had it come back first, the node would see no change and report none.
-                    connection.states.remove(&reference);
-                    connection.tenants.remove(&reference);
-                    line(&Down::Delete { resource_ref: deleted.push_mut(reference).path() })
-                }
-            };
-        }
-        let flows: String =
-            connection.handovers.drain().map(|(_, handover)| line(&Down::Flows(handover))).collect();
-        deleted.iter().for_each(|reference| drop(node.counters.remove(reference)));
-        if !lines.is_empty() {
-            lines += &line(&Down::Commit(self.position.clone()));
-        }
-        Some(health + &lines + &flows)
-    }
-
-    /// A node is heard only on the resources that it was sent.
-    pub fn incoming(&mut self, session: &Session, message: Up) {
-        let Some(node) = self.nodes.get_mut(&session.node) else { return };
+    fn take(&mut self, from: &ResourceRef, message: Up) -> Option<()> {
+        let node = self.nodes.get_mut(from)?;
         node.heard_at = Instant::now();
-        let Some(connection) = node.of_session(session) else { return };
+        let connection = node.connection_mut()?;
         match message {
-            Up::Facts(facts) => self.sight(&session.node, facts),
+            Up::Facts(facts) => self.sight(from, facts),
             Up::Status { applied, states } => {
                 connection.applied = (applied.store == self.position.store).then_some(applied.revision);
                 for (reference, state) in states {
-                    match state.filter(|_| connection.has(&reference)) {
+                    match state {
                         Some(state) => connection.states.insert(reference, state),
                         None => connection.states.remove(&reference),
                     };
                 }
             }
-            Up::Counters { mut counters } => {
-                counters.retain(|reference, _| connection.has(reference));
-                node.counters.extend(counters);
-            }
-            Up::Health { backends } => self.take_verdicts(&session.node, backends),
+            Up::Counters { counters } => node.counters.extend(counters),
+            Up::Health { backends } => self.take_verdicts(from, backends),
             Up::Egress { meters, is_whole } => {
-                self.egress.hear(&session.node, meters, is_whole, |network| connection.has(network))
+                let outbox = connection.outbox.as_ref()?;
+                let carries =
+                    |network: &_| connection.slice.since(network).is_some() || outbox.holds(network);
+                self.egress.hear(from, meters, is_whole, carries)
             }
-            Up::Flows(handover) => _ = self.pass_on_flows(&session.node, handover),
-            Up::Tenants { mut virtual_gateways } => {
-                virtual_gateways.retain(|reference, _| connection.has(reference));
-                connection.tenants.extend(virtual_gateways);
-            }
-            Up::Routes { virtual_gateway, routes } => {
-                self.take_routes(&session.node, virtual_gateway, routes)
-            }
+            Up::Flows(handover) => self.pass_on_flows(from, handover)?,
+            Up::Tenants { virtual_gateways } => connection.tenants.extend(virtual_gateways),
+            Up::Routes { virtual_gateway, routes } => self.take_routes(from, virtual_gateway, routes),
             Up::Hello { .. } | Up::KeepAlive | Up::Unknown => {}
         }
+        Some(())
     }
 }

@@ -47,8 +47,11 @@ impl Fabric {
                 put.extend(marked.into_result().map(|marked| (marked, None)));
             }
         }
-        if !put.is_empty() && self.commit(put, &[]).is_err() {
-            tracing::warn!("cannot record that a peering is connected");
+        if !put.is_empty()
+            && let Err(failure) = self.commit(put)
+        {
+            failure.log("cannot record that a peering is connected");
+            self.sightings.pending.extend(changed.iter().cloned());
         }
     }
 }

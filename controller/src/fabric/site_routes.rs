@@ -56,8 +56,8 @@ impl Fabric {
                 tracing::warn!("{gateway} has learned a route that is not valid: {}", problems[0])
             }
             Ok(edited) => {
-                if let Err(failure) = self.commit(vec![(edited, None)], &[]) {
-                    tracing::error!("cannot store the routes of {tenant}: {failure}");
+                if let Err(failure) = self.commit(vec![(edited, None)]) {
+                    failure.log(format_args!("cannot store the routes of {tenant}"));
                     self.unstored_routes.insert(tenant, (gateway.clone(), routes));
                 }
             }
@@ -66,7 +66,10 @@ impl Fabric {
 
     pub(super) fn store_routes(&mut self) {
         for (tenant, (gateway, routes)) in std::mem::take(&mut self.unstored_routes) {
-            self.take_routes(&gateway, tenant, routes);
+            // One that has gone to another controller has told it of newer ones.
+            if self.is_local(&gateway) {
+                self.take_routes(&gateway, tenant, routes);
+            }
         }
     }
 }

@@ -22,6 +22,51 @@ pub struct Slice {
     held: BTreeMap<ResourceRef, u64>,
 }
 
+/// What a change touches, worked out once for all nodes.
+#[derive(Default)]
+pub struct Impact<'a> {
+    changed: &'a [Changed],
+    edited: BTreeSet<&'a ResourceRef>,
+    /// The edited NICs and their hosts, before and after, by network.
+    nics: BTreeMap<Option<&'a ResourceRef>, BTreeSet<&'a ResourceRef>>,
+    hosts: BTreeSet<&'a ResourceRef>,
+    /// The edited resources that are not NICs.
+    others: BTreeSet<&'a ResourceRef>,
+    /// Some resources come to a node by what they name.
+    named: BTreeSet<&'a ResourceRef>,
+    gateways: BTreeSet<&'a ResourceRef>,
+}
+
+impl<'a> Impact<'a> {
+    pub fn of(changed: &'a [Changed]) -> Self {
+        let mut impact = Self { changed, ..Self::default() };
+        for version in changed.iter().flat_map(Changed::versions) {
+            impact.edited.insert(&version.reference);
+            match &version.resource {
+                Resource::Nic(nic) => {
+                    let affected = impact.nics.entry(nic.network()).or_default();
+                    affected.extend(nic.server.iter().chain([&version.reference]));
+                    impact.hosts.extend(&nic.server);
+                    continue;
+                }
+                Resource::VirtualNetwork(network) => {
+                    impact.named.extend(network.peerings.iter().map(|peering| &peering.remote))
+                }
+                Resource::VirtualGateway(tenant) => {
+                    impact.gateways.extend(tenant.gateway());
+                    impact.named.insert(&tenant.network);
+                }
+                naming @ (Resource::LoadBalancer(_) | Resource::Mirror(_)) => {
+                    impact.named.extend(naming.references().into_iter().map(|(_, named)| named))
+                }
+                _ => {}
+            }
+            impact.others.insert(&version.reference);
+        }
+        impact
+    }
+}
+
 impl Slice {
     pub fn new(node: &ResourceRef, goal: &Goal, revision: u64) -> Self {
         let mut slice = Self {
@@ -61,7 +106,7 @@ impl Slice {
         self.node.kind == Kind::LoadBalancerMuxes
     }
 
-    pub fn references(&self) -> impl Iterator<Item = &ResourceRef> {
+    pub fn references(&self) -> impl ExactSizeIterator<Item = &ResourceRef> {
         self.held.keys()
     }
 
@@ -81,45 +126,39 @@ impl Slice {
     }
 
     /// Follows a change, and returns the resources that came, went or changed.
-    pub fn update(&mut self, goal: &Goal, changed: &[Changed], revision: u64) -> Vec<ResourceRef> {
-        let nics =
-            || changed.iter().flat_map(Changed::versions).filter_map(|version| Nic::of(&version.resource));
-        let mut candidates: BTreeSet<_> = nics().filter_map(|nic| nic.server.clone()).collect();
+    pub fn update(&mut self, goal: &Goal, impact: &Impact<'_>, revision: u64) -> Vec<ResourceRef> {
         let is_near = |reference: &ResourceRef| {
             self.own.contains(reference) || self.collectors.contains(reference) || *reference == self.node
         };
-        // Some resources come to a host by what they name, too.
-        let mut named =
-            changed.iter().flat_map(Changed::versions).flat_map(|version| match &version.resource {
-                Resource::VirtualNetwork(network) => {
-                    network.peerings.iter().map(|peering| &peering.remote).collect()
-                }
-                Resource::VirtualGateway(tenant) => tenant
-                    .gateway()
-                    .filter(|it| **it == self.node)
-                    .into_iter()
-                    .chain([&tenant.network])
-                    .collect(),
-                naming @ (Resource::LoadBalancer(_) | Resource::Mirror(_)) => {
-                    naming.references().into_iter().map(|(_, named)| named).collect()
-                }
-                _ => Vec::new(),
-            });
+        let is_moved = impact.hosts.contains(&self.node)
+            || impact.others.iter().any(|edited| is_near(edited))
+            || self.collectors.iter().any(|collector| impact.edited.contains(collector))
+            || impact.gateways.contains(&self.node)
+            || impact.named.iter().any(|named| is_near(named) || self.held.contains_key(named));
+        let mut candidates = BTreeSet::new();
         if self.is_mux() {
-            candidates.extend(mux_slice::affected(goal, changed));
-        } else if candidates.contains(&self.node)
-            || changed.iter().any(|change| is_near(&change.reference))
-            || named.any(|named| is_near(named) || self.held.contains_key(named))
-        {
-            candidates.extend(self.find_own(goal));
+            candidates.extend(mux_slice::affected(goal, impact.changed));
+            candidates.extend(impact.hosts.iter().chain(&impact.edited).copied().cloned());
+        } else {
+            // A NIC of a network that was not its own, and is not now, is nothing to it; nor is that NIC's host.
+            let near = |own: &BTreeSet<_>| {
+                let near =
+                    impact.nics.iter().filter(|(network, _)| network.is_none_or(|it| own.contains(it)));
+                near.flat_map(|(_, affected)| affected).copied().cloned().collect::<Vec<_>>()
+            };
+            candidates.extend(near(&self.own));
+            if is_moved {
+                candidates.extend(self.find_own(goal));
+                candidates.extend(near(&self.own));
+                candidates.extend(self.collectors.iter().filter(|it| impact.edited.contains(it)).cloned());
+            }
+            candidates.extend(impact.others.iter().copied().cloned());
         }
-        let edited: BTreeSet<_> = changed.iter().map(|change| &change.reference).collect();
-        candidates.extend(edited.iter().copied().cloned());
         let mut touched = Vec::new();
         for reference in candidates {
             match (self.needs(goal, &reference), self.held.contains_key(&reference)) {
                 (false, false) => continue,
-                (true, true) if !edited.contains(&reference) => continue,
+                (true, true) if !impact.edited.contains(&reference) => continue,
                 (true, _) => self.held.insert(reference.clone(), revision),
                 (false, true) => self.held.remove(&reference),
             };

@@ -1,15 +1,15 @@
 //! Changes to the goal. Each is checked, stored and passed on as a whole, or not at all.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use southd_protocol::channel::Position;
 use southd_protocol::goal::{Changed, allocate};
+use southd_protocol::resources::{Nic, Typed};
+use southd_protocol::tree::Address;
 use southd_protocol::{Document, Problem, ResourceRef, secrets};
 
-use super::{Fabric, Meta, learn, peerings, site_routes};
+use super::{Fabric, Learned, Meta, identities, learn, peerings, record, site_routes};
 use crate::Error;
-use crate::store::{Learned, Record};
 
 #[derive(Debug)]
 pub enum Failure {
@@ -30,68 +30,106 @@ impl std::fmt::Display for Failure {
     }
 }
 
+impl Failure {
+    /// For work that is tried again.
+    pub(super) fn log(&self, what: impl std::fmt::Display) {
+        match self {
+            Self::Store(error) => error.log(what),
+            _ => tracing::warn!("{what}: {self}"),
+        }
+    }
+}
+
+/// What an operator asks for.
+#[derive(Default)]
+pub struct Change<'a> {
+    pub put: &'a [Arc<Document>],
+    pub delete: &'a [ResourceRef],
+    /// They came from a GET, so that a learned value in them is not the operator's word.
+    pub was_read: bool,
+    /// The one resource within them that was written.
+    pub child: Option<&'a Address>,
+    /// It is checked, and then taken back.
+    pub is_trial: bool,
+}
+
 /// A resource, and the part of it that was learned.
 pub(super) type Put = (Arc<Document>, Option<Learned>);
 
 impl Fabric {
-    /// Adds or replaces resources as an operator wrote them.
-    ///
-    /// `was_read` says that they came from a GET, so that a learned value in them is not the operator's word.
-    pub fn put(&mut self, documents: Vec<Arc<Document>>, was_read: bool) -> Result<Vec<Changed>, Failure> {
-        let put =
-            documents.iter().map(|document| self.complete(document, was_read)).collect::<Result<_, _>>();
-        let changed = self.commit(put.map_err(Failure::Invalid)?, &[])?;
-        self.learn(changed.iter().map(|change| change.reference.clone()).collect());
+    pub fn change(&mut self, change: &Change<'_>) -> Result<Vec<Changed>, Failure> {
+        let going: BTreeSet<_> = change.delete.iter().collect();
+        let put = change.put.iter().map(|document| self.complete(document, change.was_read, &going));
+        let mut put = put.collect::<Result<Vec<_>, _>>().map_err(Failure::Invalid)?;
+        // A placement that was only learned does not keep a server alive.
+        let given: BTreeSet<_> = change.put.iter().map(|document| &document.reference).collect();
+        for gone in change.delete {
+            let placed = self.goal.referrers(gone).filter(|nic| {
+                self.learned(nic) == Some(&Learned::Server(gone.clone())) && !given.contains(nic)
+            });
+            put.extend(
+                placed.filter_map(|nic| learn::unplaced(self.goal.document(nic)?)).map(|nic| (nic, None)),
+            );
+        }
+        let changed = self.commit_as(put, change)?;
+        if !change.is_trial {
+            self.learn(changed.iter().map(|change| change.reference.clone()).collect());
+        }
         Ok(changed)
     }
 
-    pub fn delete(&mut self, reference: &ResourceRef) -> Result<(), Failure> {
-        // A placement that was only learned does not keep a server alive.
-        let placed = self
-            .goal
-            .referrers(reference)
-            .filter(|nic| self.learned(nic) == Some(&Learned::Server(reference.clone())));
-        let unplaced =
-            placed.filter_map(|nic| learn::unplaced(self.goal.document(nic)?)).map(|nic| (nic, None));
-        let changed = self.commit(unplaced.collect(), std::slice::from_ref(reference))?;
-        self.learn(changed.iter().map(|change| change.reference.clone()).collect());
-        Ok(())
-    }
-
     /// Gives a resource what its writer cannot be expected to repeat: its identity, secrets and learned values.
-    fn complete(&self, new: &Document, was_read: bool) -> Result<Put, Vec<Problem>> {
-        let old = self.goal.document(&new.reference);
-        let learned = self.learned(&new.reference).filter(|learned| learned.leaves_room_in(new, was_read));
+    fn complete(
+        &self,
+        new: &Document,
+        was_read: bool,
+        going: &BTreeSet<&ResourceRef>,
+    ) -> Result<Put, Vec<Problem>> {
+        let old = self.goal.document(&new.reference).map(AsRef::as_ref);
+        let learned = match self.learned(&new.reference) {
+            Some(learned) => Some(learned.clone()).filter(|learned| learned.leaves_room_in(new, was_read)),
+            // A NIC that is no longer pinned stays where its port is, with no gap.
+            None => old.and_then(|old| {
+                let server = Nic::of(&old.resource)?.server.as_ref()?;
+                let learned =
+                    self.ports_of(old).contains_key(server).then(|| Learned::Server(server.clone()));
+                learned.filter(|learned| learned.leaves_room_in(new, false))
+            }),
+        };
+        let learned = learned.filter(|it| !matches!(it, Learned::Server(server) if going.contains(server)));
         let completed = new.edited(|json| {
-            if new.instance_id.is_none() {
-                let kept = old.and_then(|old| old.instance_id.as_ref()).map(|id| id.as_str().to_owned());
-                json["instanceId"] = kept.unwrap_or_else(|| uuid::Uuid::new_v4().to_string()).into();
-            }
+            identities::carry_over(old, new, json);
             if let Some(old) = old {
                 secrets::carry_over(new.reference.kind, &old.to_value(), json);
                 peerings::carry_over(old, new, json);
             }
-            site_routes::carry_over(old.map(AsRef::as_ref), new, json);
-            if let Some(learned) = learned {
-                learned.write(json);
-            }
+            site_routes::carry_over(old, new, json);
+            learned.iter().for_each(|learned| learned.write(json));
         });
-        Ok((completed.into_result()?, learned.cloned()))
+        Ok((completed.into_result()?, learned))
     }
 
-    pub(super) fn commit(&mut self, put: Vec<Put>, delete: &[ResourceRef]) -> Result<Vec<Changed>, Failure> {
+    /// A change of the controller's own.
+    pub(super) fn commit(&mut self, put: Vec<Put>) -> Result<Vec<Changed>, Failure> {
+        self.commit_as(put, &Change::default())
+    }
+
+    /// `put` takes the place of `asked.put`.
+    fn commit_as(&mut self, put: Vec<Put>, asked: &Change<'_>) -> Result<Vec<Changed>, Failure> {
         let mut learned: HashMap<_, _> =
             put.iter().map(|(new, learned)| (new.reference.clone(), learned.clone())).collect();
         let mut documents: Vec<_> = put.into_iter().map(|(document, _)| document).collect();
         allocate(&mut documents, &self.goal);
-        // The allocator may have brought in other resources.
+        // The allocator may have brought in other resources, and does not know which are going.
+        let going: BTreeSet<_> = asked.delete.iter().collect();
+        documents.retain(|document| !going.contains(&document.reference));
         for reference in documents.iter().map(|document| &document.reference) {
             learned.entry(reference.clone()).or_insert_with(|| self.learned(reference).cloned());
         }
-        let applied = self.goal.apply(documents, delete);
+        let applied = self.goal.apply(documents, asked.delete);
         let (mut changed, refused) =
             (applied.changed, applied.refused.into_iter().flat_map(|(_, problems)| problems));
-        // A value may stay the same and cease to be learned.
+        // A value may stay the same and begin or cease to be learned.
         let is_unchanged = |reference: &ResourceRef| {
             changed.binary_search_by(|change| change.reference.cmp(reference)).is_err()
         };
@@ -104,34 +142,45 @@ impl Fabric {
             after: Some(same.clone()),
         });
         changed.extend(pinned.collect::<Vec<_>>());
-        let position = Position { store: self.position.store.clone(), revision: self.position.revision + 1 };
-        let records = changed.iter().map(|change| {
-            let record = |new: &Arc<Document>| Record {
-                revision: position.revision,
-                learned: learned[&new.reference].clone(),
-                resource: new.json.clone(),
-            };
-            (&change.reference, change.after.as_ref().map(record))
+        let is_stored = self.check(&changed, refused.collect()).and_then(|()| {
+            let is_real = !changed.is_empty() && !asked.is_trial;
+            let stored = if is_real { self.store_change(&changed, learned, asked.child) } else { Ok(()) };
+            stored.map(|()| is_real).map_err(Failure::Store)
         });
-        let stored = match self.check(&changed, refused.collect()) {
-            Ok(()) if changed.is_empty() => return Ok(changed),
-            Ok(()) => self.store.commit(&position, records).map_err(Failure::Store),
-            Err(failure) => Err(failure),
-        };
-        stored.inspect_err(|_| self.goal.undo(&changed))?;
+        match is_stored {
+            Ok(true) => self.pass_on(&changed),
+            _ => self.goal.undo(&changed),
+        }
+        is_stored.map(|_| changed)
+    }
 
-        for Changed { reference, .. } in &changed {
-            match learned.remove(reference) {
-                Some(learned) => {
-                    self.meta.insert(reference.clone(), Meta { revision: position.revision, learned })
+    fn store_change(
+        &mut self,
+        changed: &[Changed],
+        mut learned: HashMap<ResourceRef, Option<Learned>>,
+        child: Option<&Address>,
+    ) -> Result<(), Error> {
+        let (revision, mut rows, mut metas) = (self.revision() + 1, Vec::new(), Vec::new());
+        for Changed { reference, after, .. } in changed {
+            let meta = after.as_ref().map(|new| {
+                let meta = Meta::new(revision, learned.remove(reference).flatten());
+                match child.filter(|child| child.top == *reference).zip(self.meta.get(reference)) {
+                    Some((child, old)) => meta.sparing_siblings(child, old, new),
+                    None => meta,
                 }
+            });
+            rows.push(record::write(&self.key, reference, after.as_deref().zip(meta.as_ref())));
+            metas.push(meta);
+        }
+        rows.extend(super::egress::closed_accounts(&self.goal, changed));
+        self.write(revision, rows)?;
+        for (Changed { reference, .. }, meta) in changed.iter().zip(metas) {
+            match meta {
+                Some(meta) => self.meta.insert(reference.clone(), meta),
                 None => self.meta.remove(reference),
             };
         }
-        self.position = position;
-        self.pass_on(&changed);
-        self.close_accounts(&changed);
-        Ok(changed)
+        Ok(())
     }
 
     /// Unlike an agent's goal, the stored one has no reference that leads nowhere.
@@ -139,7 +188,8 @@ impl Fabric {
         let mut dependents = BTreeMap::new();
         for change in changed {
             let Some(new) = &change.after else {
-                self.goal.in_use(&change.reference).map_or(Ok(()), |problem| Err(Failure::InUse(problem)))?;
+                let objection = self.goal.objection_to_deleting(&change.reference.clone().into());
+                objection.map_or(Ok(()), |problem| Err(Failure::InUse(problem)))?;
                 continue;
             };
             problems.extend(self.goal.dangling(new));

@@ -270,11 +270,14 @@ fn candidates(range: RangeInclusive<u128>, seed: u64) -> impl Iterator<Item = u1
     (first..=end).chain(start..first)
 }
 
-pub(super) fn addresses(pool: &RangeInclusive<IpAddr>, seed: u64) -> impl Iterator<Item = IpAddr> + use<> {
-    let number = |address: &IpAddr| match address {
+pub(super) fn number(address: &IpAddr) -> u128 {
+    match address {
         IpAddr::V4(address) => address.to_bits().into(),
         IpAddr::V6(address) => address.to_bits(),
-    };
+    }
+}
+
+pub(super) fn addresses(pool: &RangeInclusive<IpAddr>, seed: u64) -> impl Iterator<Item = IpAddr> + use<> {
     let ipv4 = pool.start().is_ipv4();
     candidates(number(pool.start())..=number(pool.end()), seed).map(move |number| match ipv4 {
         true => Ipv4Addr::from_bits(number as u32).into(),

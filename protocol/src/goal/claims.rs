@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use crate::resources::Resource;
@@ -121,9 +122,13 @@ impl Claims {
         self.0.get(claim).map(|document| &document.reference)
     }
 
+    pub(super) fn within(&self, range: RangeInclusive<Claim>) -> impl Iterator<Item = &Claim> {
+        self.0.range(range).map(|(claim, _)| claim)
+    }
+
     /// Whether a NIC of any network has this MAC.
     pub(super) fn has_mac(&self, mac: Mac) -> bool {
-        self.0.range(Claim::Mac(mac, 0)..=Claim::Mac(mac, u64::MAX)).next().is_some()
+        self.within(Claim::Mac(mac, 0)..=Claim::Mac(mac, u64::MAX)).next().is_some()
     }
 
     pub(super) fn nic_with_instance_id(&self, id: &Id) -> Option<&ResourceRef> {

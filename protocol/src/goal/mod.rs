@@ -8,11 +8,13 @@ mod peerings;
 mod placement;
 mod port_blocks;
 mod services;
+mod usage;
 mod validate;
 mod validate_balancing;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
+use std::ops::Bound;
 use std::sync::Arc;
 
 pub use self::allocate::{Derived, allocate};
@@ -21,6 +23,7 @@ pub use self::ledger::Ledger;
 pub use self::peerings::{Peer, PeeringState};
 pub use self::placement::{Load, placed_on};
 pub use self::services::{Backend, Offer, Outlet, Service, Vip};
+pub use self::usage::Usage;
 use crate::resources::{LogicalNetwork, Nic, Typed, VirtualNetwork};
 use crate::{Document, Id, Kind, Problem, ResourceRef};
 
@@ -63,8 +66,15 @@ impl Goal {
     }
 
     pub fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Arc<Document>> {
-        let from_first = self.documents.range(ResourceRef::before(kind)..).map(|(_, document)| document);
-        from_first.take_while(move |document| document.reference.kind == kind)
+        self.after(kind, None)
+    }
+
+    /// The resources of a type that sort after `last`, which need not exist.
+    pub fn after(&self, kind: Kind, last: Option<Id>) -> impl Iterator<Item = &Arc<Document>> {
+        let last = last.map_or_else(|| ResourceRef::before(kind), |id| ResourceRef { kind, id });
+        let rest =
+            self.documents.range((Bound::Excluded(last), Bound::Unbounded)).map(|(_, document)| document);
+        rest.take_while(move |document| document.reference.kind == kind)
     }
 
     pub fn get<T: Typed>(&self, reference: &ResourceRef) -> Option<&T> {
@@ -153,6 +163,14 @@ impl Goal {
             self.undo(&attempt.changed);
             refused.append(&mut attempt.refused);
         }
+    }
+
+    /// Repeats a change that has been judged elsewhere, in a goal that was like this one.
+    pub fn impose(&mut self, versions: Vec<(ResourceRef, Option<Arc<Document>>)>) -> Vec<Changed> {
+        let change = |(reference, after)| Changed { before: self.remove(&reference), reference, after };
+        let changed: Vec<_> = versions.into_iter().map(change).collect();
+        changed.iter().filter_map(|change| change.after.clone()).for_each(|new| self.insert(new));
+        changed
     }
 
     /// Takes back the latest change.

@@ -223,16 +223,6 @@ impl Goal {
     /// Why a resource may not be deleted, if another still names it.
     pub fn in_use(&self, reference: &ResourceRef) -> Option<Problem> {
         let user = self.referrers(reference).next()?;
-        let code = match reference.kind {
-            Kind::AccessControlLists => Code::InUseAccessControlListCannotBeDeleted,
-            Kind::Credentials => Code::InUseCredentialCannotBeDeleted,
-            Kind::RouteTables => Code::InUseRouteTableCannotBeDeleted,
-            Kind::ServiceInsertions => Code::InUseServiceInsertionCannotBeDeleted,
-            Kind::Servers => Code::InUseServerCannotBeDeleted,
-            Kind::VirtualNetworks => Code::InUseSubnetCannotBeDeleted,
-            Kind::PublicIpAddresses => Code::PublicIPAddressInUse,
-            _ => Code::ResourceInUse,
-        };
-        Some(Problem::error(code, "", format!("is in use by {user}")).at(None, Some(reference)))
+        Some(crate::links::in_use(&reference.clone().into(), &user.clone().into()))
     }
 }

@@ -4,16 +4,9 @@ use crate::read::fields::Fields;
 use crate::read::survey::Effect;
 
 pub(super) fn read(fields: &mut Fields<'_>) {
+    fields.discard(&["gateway", "loadBalancerMuxes"]);
     fields.class(
-        &[
-            "certificate",
-            "connections",
-            "gateway",
-            "loadBalancerMuxes",
-            "markServerReadOnly",
-            "server",
-            "vmGuid",
-        ],
+        &["certificate", "connections", "markServerReadOnly", "server", "vmGuid"],
         Effect::Informational,
     );
 }

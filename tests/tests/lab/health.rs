@@ -219,6 +219,28 @@ fn a_dead_host_leaves_rotation_and_silence_empties_no_pool() {
 }
 
 #[test]
+fn health_crosses_from_one_controller_to_another() {
+    // h1 and m2 have the first controller, h2 the second, and m1 the third.
+    let cloud = cloud(tcp_probe(8080), Source::Scattered);
+    await_rotation(&cloud, &["web1", "web2"]);
+    let cut_guest = |state| cloud.host("h1").ip(&format!("link set web1 {state}"));
+    let cut_host = |state| cloud.router.ip(&format!("link set {} {state}", cloud.host("h2").socket()));
+    cut_guest("down");
+    await_rotation(&cloud, &["web2"]);
+    cut_guest("up");
+    await_rotation(&cloud, &["web1", "web2"]);
+    cut_host("down");
+    await_rotation(&cloud, &["web1"]);
+    for controller in &cloud.controllers {
+        eventually("each says so", || {
+            controller.status().says("loadBalancers/web", &["web2", "its host is away"])
+        });
+    }
+    cut_host("up");
+    await_rotation(&cloud, &["web1", "web2"]);
+}
+
+#[test]
 fn a_host_that_reaches_only_the_controller_gives_up_its_back_ends() {
     let cloud = cloud(tcp_probe(8080), Source::Controller);
     await_rotation(&cloud, &["web1", "web2"]);

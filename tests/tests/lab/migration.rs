@@ -10,6 +10,15 @@ use crate::balancing::{VIPS, at};
 
 #[test]
 fn a_nic_moves_to_a_new_host_with_its_connections_and_its_acls() {
+    migrate(Source::Controller);
+}
+
+#[test]
+fn a_nic_moves_between_the_hosts_of_different_controllers() {
+    migrate(Source::Scattered);
+}
+
+fn migrate(source: Source) {
     let mut goal = Cloud::goal();
     goal.0.extend(
         Goal::of_hosts(&[
@@ -21,7 +30,7 @@ fn a_nic_moves_to_a_new_host_with_its_connections_and_its_acls() {
     );
     goal.forward("web", 80, 8080, json!({})).let_out("web").leave("web2").guard("web1", "web");
     goal.acl("web", "Deny", &["web 100 Inbound Allow TCP * * 8080", "ping 101 Inbound Allow ICMPv4 * * *"]);
-    let mut cloud = Cloud::new(&goal, Source::Controller);
+    let mut cloud = Cloud::new(&goal, source);
     cloud.let_move("web1");
     cloud.settle();
     cloud.await_paths(&VIPS, 2);

@@ -22,7 +22,7 @@ fn copy_identity(from: &Path, to: &Path) {
 }
 
 /// Gives `out` a certificate for h1 that `authority` signs, or that signs itself. Returns its PEM.
-fn forge(authority: Option<&Path>, out: &Path, edit: impl FnOnce(&mut CertificateParams)) -> String {
+pub fn forge(authority: Option<&Path>, out: &Path, edit: impl FnOnce(&mut CertificateParams)) -> String {
     let (key, mut params) = (KeyPair::generate().unwrap(), CertificateParams::default());
     params.subject_alt_names = vec![SanType::URI("southd:node:/servers/h1".try_into().unwrap())];
     edit(&mut params);

@@ -199,7 +199,7 @@ proptest! {
                 16 => ledger.amend(Vec::new(), &[format!("/virtualGateways/{in_network}").parse().unwrap()]),
                 _ => amend(&mut ledger, [nic(number, in_network, server, acl)]),
             };
-            for reference in slice.update(ledger.goal(), &changed, 1) {
+            for reference in slice.update(ledger.goal(), &Impact::of(&changed), 1) {
                 match slice.since(&reference).and(ledger.goal().document(&reference)) {
                     Some(document) => received.insert(reference, document.json.to_string()),
                     None => received.remove(&reference),

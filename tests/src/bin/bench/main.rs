@@ -1,6 +1,7 @@
 //! `make bench`: southd beside what the kernel offers for the same job. `docs/benchmarks.md` has the method.
 
 mod balancers;
+mod controller;
 mod gateway;
 mod mux;
 mod overlay;
@@ -18,6 +19,7 @@ fn main() -> ExitCode {
         "ports" => ports::run(),
         "mux" => mux::run(),
         "gateway" => gateway::run(),
+        "controller" => controller::run(),
         "" => {
             overlay::run();
             println!();
@@ -26,9 +28,13 @@ fn main() -> ExitCode {
             mux::run();
             println!();
             gateway::run();
+            println!();
+            controller::run();
         }
         other => {
-            eprintln!("bench: there is no benchmark {other:?}; there are overlay, ports, mux and gateway");
+            eprintln!(
+                "bench: there is no benchmark {other:?}; there are overlay, ports, mux, gateway and controller"
+            );
             return ExitCode::from(2);
         }
     }

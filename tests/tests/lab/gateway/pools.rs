@@ -79,6 +79,33 @@ fn the_spare_takes_over_from_a_dead_gateway_which_gives_up_its_tenants_when_it_r
 }
 
 #[test]
+fn a_tenant_fails_over_to_another_controllers_gateway_but_not_because_a_controller_is_silent() {
+    let mut goal = Frontier::goal();
+    // h1 has the first controller, g1 the second, and g2 the third.
+    let mut frontier =
+        Frontier::new(goal.gateway("g2", 32).set(POOL, "redundantGatewayCount", 1), Source::Scattered);
+    let _north = speaking_branch(&frontier, "north", 1);
+    frontier.change(|goal| {
+        goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).tenant_router("red", &["172.16.1.2"])
+    });
+    meets(frontier.vm("red"), &BRANCH, "north");
+    eventually("its state is shown elsewhere", || {
+        frontier.connection("red", "a")["connectionState"] == "Connected"
+    });
+
+    // That takes twice as long as the silence after which a gateway is lost.
+    frontier.controllers[1].signal(Signal::SIGSTOP);
+    frontier.says("/gateways/g1", &["its controller", "is not heard"]);
+    frontier.controllers[1].signal(Signal::SIGCONT);
+    frontier.says("/gateways/g1", &["Success"]);
+    assert_eq!(frontier.home_of("red"), "g1");
+
+    frontier.gateway("g1").die(&frontier.router);
+    eventually("the tenant has moved", || frontier.home_of("red") == "g2");
+    meets(frontier.vm("red"), &BRANCH, "north");
+}
+
+#[test]
 fn tenants_are_placed_by_type_and_capacity_and_wait_for_room() {
     let mut goal = Frontier::goal();
     goal.gateway("g2", 32).set(POOL, "gatewayCapacityKiloBitsPerSecond", 1000).set(

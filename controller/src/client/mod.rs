@@ -1,6 +1,7 @@
-//! `apply` and `status`: clients of the REST API.
+//! The commands that are clients of the REST API.
 
-use std::collections::HashMap;
+mod apply;
+
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,14 +9,16 @@ use std::time::Duration;
 use axum::body::{Body, Bytes};
 use axum::http::{Method, Request, StatusCode, Uri, header};
 use hyper_util::rt::TokioIo;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
+use serde_json::Value;
 use southd_channel::TlsDir;
+use southd_protocol::limits;
 use southd_protocol::status::Report;
-use southd_protocol::text::{OneLine, counted};
-use southd_protocol::{limits, read};
+use southd_protocol::text::OneLine;
 
+pub use self::apply::Apply;
 use crate::Error;
-use crate::api::{self, Applied, ErrorBody, Reason};
+use crate::api::{self, ErrorBody, Reason};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -37,50 +40,28 @@ fn address(url: &str) -> Result<String, &'static str> {
 }
 
 impl Client {
-    pub async fn apply(&self, paths: &[PathBuf]) -> Result<(), Error> {
-        let reading = read::paths(paths);
-        let problems =
-            reading.problems.iter().chain(reading.entries.iter().flat_map(|entry| entry.problems()));
-        for problem in problems {
-            eprintln!("{}: {problem}", if problem.is_error() { "error" } else { "warning" });
+    pub async fn get(&self, reference: &str) -> Result<(), Error> {
+        let answer = self.call::<Value>(Method::GET, &api::path_of(reference), String::new()).await?;
+        Ok(writeln!(io::stdout(), "{:#}", answer.map_err(|reason| self.refused(&reason))?.1)?)
+    }
+
+    pub async fn delete(&self, references: &[String]) -> Result<(), Error> {
+        for reference in references {
+            let answer =
+                self.call::<IgnoredAny>(Method::DELETE, &api::path_of(reference), String::new()).await?;
+            let outcome = match answer.map_err(|reason| self.refused(&reason))?.0 {
+                StatusCode::NO_CONTENT => "was absent",
+                _ => "is deleted",
+            };
+            writeln!(io::stdout(), "{} {outcome}", OneLine(reference))?;
         }
-        let nothing = || Error::Refused("nothing was applied".into());
-        let documents = reading.into_documents().map_err(|_| nothing())?;
-        let body = format!(
-            "[{}]",
-            documents.iter().map(|document| document.json.get()).collect::<Vec<_>>().join(",")
-        );
-        let applied: Applied = match self.call(Method::POST, api::APPLY, body).await? {
-            Ok(applied) => applied,
-            Err(reason) if reason.details.is_empty() => return Err(self.refused(&reason)),
-            Err(reason) => {
-                let files: HashMap<_, _> =
-                    documents.iter().map(|found| (found.reference.path(), &found.file)).collect();
-                for detail in &reason.details {
-                    let file = detail.target.as_ref().and_then(|target| files.get(target)?.as_deref());
-                    let file = file.map(|file| format!("{}: ", OneLine(file))).unwrap_or_default();
-                    eprintln!("error: {file}{}", OneLine(&detail.message));
-                }
-                return Err(nothing());
-            }
-        };
-        let (created, updated) = (applied.created.len(), applied.updated.len());
-        let counts = format!(
-            "{created} created, {updated} updated, {} unchanged",
-            documents.len().saturating_sub(created + updated)
-        );
-        Ok(writeln!(
-            io::stdout(),
-            "{}: {counts}; revision {}",
-            counted(documents.len(), "resource"),
-            applied.revision
-        )?)
+        Ok(())
     }
 
     /// The outer error is a refusal, and the inner one the lack of an answer.
     pub async fn report(&self) -> Result<Result<Report, Error>, Error> {
         match self.call(Method::GET, api::STATUS, String::new()).await {
-            Ok(answer) => answer.map(Ok).map_err(|reason| self.refused(&reason)),
+            Ok(answer) => answer.map(|(_, report)| Ok(report)).map_err(|reason| self.refused(&reason)),
             Err(error) => Ok(Err(error)),
         }
     }
@@ -94,7 +75,7 @@ impl Client {
         method: Method,
         path: &str,
         body: String,
-    ) -> Result<Result<T, Reason>, Error> {
+    ) -> Result<Result<(StatusCode, T), Reason>, Error> {
         let failed = |cause: String| Error::Refused(format!("https://{}: {cause}", self.api));
         let stream = TlsDir::read(&self.tls_dir)?
             .connect(&self.api)
@@ -130,7 +111,8 @@ impl Client {
             )
         })?;
         let parsed = match status.is_success() {
-            true => serde_json::from_slice(&body).map(Ok),
+            true if body.is_empty() => serde_json::from_str("null").map(|nothing| Ok((status, nothing))),
+            true => serde_json::from_slice(&body).map(|parsed| Ok((status, parsed))),
             false => serde_json::from_slice(&body).map(|body: ErrorBody| Err(body.error)),
         };
         parsed.map_err(|error| failed(format!("its answer, {status}, is not a southd controller's: {error}")))

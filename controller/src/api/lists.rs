@@ -1,0 +1,122 @@
+//! Lists: whole, or in pages of `$top`. A `nextLink` names the last identifier, so writes between pages shift nothing.
+
+use std::convert::Infallible;
+
+use axum::body::Body;
+use serde_json::{Value, json};
+use southd_protocol::text::quoted;
+use southd_protocol::tree::{Address, id_of, items};
+use southd_protocol::{Code, Id, Kind};
+
+use super::render::View;
+use super::route::escaped;
+use super::{ApiError, Call, Content};
+use crate::fabric::Shared;
+
+/// A long list is written this many resources at a time, and the fabric is free in between.
+const STRIDE: usize = 256;
+
+const OPENING: &str = "{\"value\":[";
+
+struct Page {
+    top: usize,
+    after: Option<Id>,
+    /// What a `nextLink` has before its token.
+    link: String,
+}
+
+impl Page {
+    fn of(call: &Call<'_>) -> Result<Self, ApiError> {
+        let refuse = |name, text: &str, what| {
+            ApiError::bad(Code::InvalidParameterValue, format!("{name} {} is not {what}", quoted(text)))
+        };
+        let top = call.parameter("$top").map_or(Ok(usize::MAX), |text| {
+            text.parse().ok().filter(|top| *top > 0).ok_or_else(|| refuse("$top", &text, "a positive number"))
+        })?;
+        let after = call
+            .parameter("$skipToken")
+            .map(|text| text.parse().map_err(|_| refuse("$skipToken", &text, "one from a nextLink")));
+        let link = format!("{}{}?$top={top}&$skipToken=", call.origin(), call.head.uri.path());
+        Ok(Self { top, after: after.transpose()?, link })
+    }
+
+    /// What follows the last resource.
+    fn closing(&self, has_more: bool) -> String {
+        let last = self.after.as_ref().filter(|_| has_more);
+        let link = last.map(|last| format!("{}{}", self.link, escaped(last.as_str())));
+        format!("],\"nextLink\":{}}}", json!(link.unwrap_or_default()))
+    }
+}
+
+/// A page of resources that are all at hand.
+pub fn paged<T>(
+    call: &Call<'_>,
+    mut all: Vec<(Id, T)>,
+    show: impl Fn(&Id, T) -> Value,
+) -> Result<Content, ApiError> {
+    let mut page = Page::of(call)?;
+    all.retain(|(id, _)| Some(id) > page.after.as_ref());
+    all.sort_by(|one, other| one.0.cmp(&other.0));
+    let has_more = all.len() > page.top;
+    all.truncate(page.top);
+    page.after = all.last().map(|(id, _)| id.clone());
+    let all: Vec<_> = all.into_iter().map(|(id, item)| show(&id, item).to_string()).collect();
+    Ok(Content::Text(format!("{OPENING}{}{}", all.join(","), page.closing(has_more)).into()))
+}
+
+pub fn of_children(call: &Call<'_>, parent: &Address, list: &str) -> Result<Content, ApiError> {
+    let view = View::of(&call.fabric(), parent).ok_or_else(|| ApiError::missing(parent))?;
+    let children = items(&mut view.finish(), list).map(std::mem::take).unwrap_or_default();
+    paged(call, children.into_iter().filter_map(|json| Some((id_of(&json)?, json))).collect(), |_, json| json)
+}
+
+/// The text of a list of one type, in pieces.
+struct Pieces {
+    fabric: Shared,
+    kind: Kind,
+    page: Page,
+    /// What goes before the next resource.
+    separator: &'static str,
+    is_done: bool,
+}
+
+impl Iterator for Pieces {
+    type Item = String;
+
+    fn next(&mut self) -> Option<String> {
+        if self.is_done {
+            return None;
+        }
+        let (fabric, page) = (self.fabric.blocking_lock(), &mut self.page);
+        let mut rest = fabric.goal().after(self.kind, page.after.clone());
+        let mut views = Vec::new();
+        for document in rest.by_ref().take(page.top.min(STRIDE)) {
+            views.extend(View::of(&fabric, &document.reference.clone().into()));
+            (page.after, page.top) = (Some(document.reference.id.clone()), page.top - 1);
+        }
+        let has_more = rest.next().is_some();
+        drop(rest);
+        drop(fabric);
+        let mut text = String::new();
+        for view in views {
+            text += std::mem::replace(&mut self.separator, ",");
+            text += &view.finish().to_string();
+        }
+        self.is_done = !has_more || page.top == 0;
+        text.extend(self.is_done.then(|| page.closing(has_more)));
+        Some(text)
+    }
+}
+
+pub fn of_type(call: &Call<'_>, kind: Kind) -> Result<Content, ApiError> {
+    let (fabric, page) = (call.api.fabric.clone(), Page::of(call)?);
+    drop(call.fabric());
+    let mut pieces = Pieces { fabric, kind, page, separator: "", is_done: false };
+    let first = format!("{OPENING}{}", pieces.next().unwrap_or_default());
+    if pieces.is_done {
+        return Ok(Content::Text(first.into()));
+    }
+    let rest = std::iter::from_fn(move || tokio::task::block_in_place(|| pieces.next()));
+    let all = [first].into_iter().chain(rest).map(Ok::<_, Infallible>);
+    Ok(Content::Text(Body::from_stream(futures_util::stream::iter(all))))
+}

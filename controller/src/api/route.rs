@@ -1,0 +1,77 @@
+//! What a path names. Paths match in any letter case, so they are taken apart here and not by a router.
+
+use axum::http::StatusCode;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use southd_protocol::text::quoted;
+use southd_protocol::tree::Location;
+use southd_protocol::{Code, Id, ReferenceError};
+
+use super::ApiError;
+use super::backup::Job;
+
+pub const APPLY: &str = "/southd/v1/apply";
+/// The same, for a client that must know that its query is understood.
+pub const RECONCILE: &str = "/southd/v2/apply";
+pub const STATUS: &str = "/southd/v1/status";
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
+
+pub enum Route {
+    Apply,
+    Status,
+    Discovery,
+    Statistics,
+    EgressReset,
+    Instances(Option<Id>),
+    Operation(Id),
+    OperationResult(Id),
+    Job(Job, Id),
+    Goal(Location),
+}
+
+pub fn escaped(text: &str) -> impl std::fmt::Display {
+    utf8_percent_encode(text, ESCAPED)
+}
+
+/// The path at which a `resourceRef` is served.
+pub fn path_of(reference: &str) -> String {
+    format!("/networking/v1/{}", escaped(reference.trim_start_matches('/')))
+}
+
+impl Route {
+    pub fn of(path: &str) -> Result<Self, ApiError> {
+        let not_found = |why: &str| {
+            ApiError::new(StatusCode::NOT_FOUND, Code::NotFound, format!("{} {why}", quoted(path)))
+        };
+        let decoded = percent_decode_str(path.trim_end_matches('/')).decode_utf8();
+        let decoded = decoded.map_err(|_| not_found("is not UTF-8"))?;
+        let folded = decoded.to_ascii_lowercase();
+        let rest = match folded.splitn(4, '/').collect::<Vec<_>>()[..] {
+            _ if folded == APPLY || folded == RECONCILE => return Ok(Self::Apply),
+            _ if folded == STATUS => return Ok(Self::Status),
+            ["", "networking", "discovery"] => return Ok(Self::Discovery),
+            ["", "networking", "v1" | "v2" | "v3" | "v4", rest] => rest,
+            _ => return Err(not_found("is not of the form /networking/v1/TYPE/ID, with v1 to v4")),
+        };
+        let spelled = &decoded[decoded.len() - rest.len()..];
+        let id = || spelled.rsplit('/').next().unwrap_or_default().parse();
+        let route = match rest.split('/').collect::<Vec<_>>()[..] {
+            ["discovery"] | ["discovery", "discovery"] => Ok(Self::Discovery),
+            ["monitoring", "networkcontrollerstatistics"] => Ok(Self::Statistics),
+            ["subnetegressreset"] | ["subnetegressreset", "action"] => Ok(Self::EgressReset),
+            ["internalresourceinstances"] => Ok(Self::Instances(None)),
+            ["internalresourceinstances", _] => id().map(Some).map(Self::Instances),
+            ["operations", _] => id().map(Self::Operation),
+            ["operationresults", _] => id().map(Self::OperationResult),
+            ["networkcontrollerbackup", _] => id().map(|id| Self::Job(Job::Backup, id)),
+            ["networkcontrollerrestore", _] => id().map(|id| Self::Job(Job::Restore, id)),
+            _ => spelled.parse().map(Self::Goal),
+        };
+        route.map_err(|error| match error {
+            ReferenceError::BadId => {
+                ApiError::bad(Code::InvalidResourceName, format!("the resource {error}"))
+            }
+            ReferenceError::Shape => not_found("names no known type of resource"),
+            _ => not_found(&error.to_string()),
+        })
+    }
+}

@@ -1,0 +1,35 @@
+//! `instanceId`s. A top-level resource is given one; a child's is derived unless its writer gave one.
+
+use std::collections::HashMap;
+
+use serde_json::Value;
+use southd_protocol::tree::Address;
+use southd_protocol::{Document, Id};
+
+const KEY: &str = "instanceId";
+
+/// Gives `json`, which is that of `new`, the identities of `old` that it lacks, and takes out those that are derived.
+pub(super) fn carry_over(old: Option<&Document>, new: &Document, json: &mut Value) {
+    let top = Address::from(new.reference.clone());
+    let mut given = HashMap::new();
+    if let Some(old) = old {
+        top.walk(&mut old.to_value(), &mut |address, json| {
+            drop(given.insert(address.key(), json[KEY].take()))
+        });
+    }
+    let own = new.instance_id.as_ref().or_else(|| old?.instance_id.as_ref());
+    top.walk(json, &mut |address, json| {
+        let Value::Object(members) = json else { return };
+        if address.list().is_none() {
+            if new.instance_id.is_none() {
+                let kept = own.map(Id::as_str).map(str::to_owned);
+                members.insert(KEY.into(), kept.unwrap_or_else(|| uuid::Uuid::new_v4().to_string()).into());
+            }
+            return;
+        }
+        let is_set = |id: &Value| id.as_str().is_some_and(|id| id.contains(|digit| !"0-".contains(digit)));
+        let id = members.remove(KEY).filter(is_set).or_else(|| given.remove(&address.key()).filter(is_set));
+        let id = id.filter(|id| own.is_none_or(|own| *id != address.instance_id(own)));
+        members.extend(id.map(|id| (KEY.into(), id)));
+    });
+}

@@ -1,0 +1,187 @@
+//! A controller's place among the others on one etcd: its lease, its watch, and its connections to them.
+
+mod links;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
+use etcd_client::{GetOptions, PutOptions, TxnOp, WatchOptions};
+use rcgen::{CertifiedKey, KeyPair};
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tokio::time::timeout;
+
+use self::links::Links;
+pub use self::links::hear;
+use crate::Error;
+use crate::fabric::Shared;
+use crate::store::{Etcd, fold_now_and_then};
+
+const LEASE_SECONDS: i64 = 5;
+const BEAT: Duration = Duration::from_secs(1);
+/// Each key is this and an address, and holds the certificate that its controller shows to the others.
+const MEMBERS: &str = "fleet/";
+
+#[derive(Clone)]
+pub struct Member(Arc<Inner>);
+
+struct Inner {
+    etcd: Arc<Etcd>,
+    address: String,
+    /// Its usual certificate is only a server's. This one lasts as long as the process.
+    client: CertifiedKey<KeyPair>,
+    members_changed: Notify,
+    /// Whether its address sorts first, which makes it the one that folds the log.
+    is_first: AtomicBool,
+}
+
+impl Member {
+    pub fn new(etcd: Arc<Etcd>, address: String) -> Result<Self, Error> {
+        let client = rcgen::generate_simple_self_signed([])?;
+        Ok(Self(Arc::new(Inner {
+            etcd,
+            address,
+            client,
+            members_changed: Notify::new(),
+            is_first: false.into(),
+        })))
+    }
+
+    pub async fn join(
+        &self,
+        fabric: &Shared,
+        tls_dir: &Arc<Path>,
+        tasks: &mut JoinSet<()>,
+    ) -> Result<(), Error> {
+        self.enrol().await?;
+        fabric.lock().await.set_members(self.others().await?);
+        let links = Links::new(self.clone(), fabric.clone(), tls_dir.clone());
+        tasks.spawn(self.clone().stay(fabric.clone(), links));
+        tasks.spawn(self.clone().follow(fabric.clone()));
+        let own = self.0.clone();
+        tasks.spawn(async move { fold_now_and_then(&own.etcd, || own.is_first.load(Relaxed)).await });
+        Ok(())
+    }
+
+    /// Spares the others the wait for its lease to run out.
+    pub async fn leave(&self) {
+        let lease = self.0.etcd.lease.load(Relaxed);
+        let revoke = self.0.etcd.call(|mut client| async move { client.lease_revoke(lease).await });
+        let _ = timeout(BEAT, revoke).await;
+    }
+
+    async fn enrol(&self) -> Result<(), Error> {
+        let Inner { etcd, address, client, .. } = &*self.0;
+        etcd.lease.store(0, Relaxed);
+        let lease =
+            etcd.call(|mut client| async move { client.lease_grant(LEASE_SECONDS, None).await }).await?.id();
+        let (key, certificate) = (etcd.key(&format!("{MEMBERS}{address}")), BASE64.encode(client.cert.der()));
+        etcd.run([TxnOp::put(key, certificate, Some(PutOptions::new().with_lease(lease)))]).await?;
+        etcd.lease.store(lease, Relaxed);
+        Ok(())
+    }
+
+    /// Renews its own lease, and lists the other members.
+    async fn others(&self) -> Result<BTreeMap<String, Vec<u8>>, Error> {
+        let Inner { etcd, address, client, is_first, .. } = &*self.0;
+        let (lease, prefix) = (etcd.lease.load(Relaxed), etcd.key(MEMBERS));
+        let renewal = etcd.call(|mut client| async move {
+            match client.lease_keep_alive(lease).await {
+                Err(etcd_client::Error::LeaseKeepAliveError(_)) => Ok(false),
+                renewed => renewed.map(|_| true),
+            }
+        });
+        let is_renewed = renewal.await?;
+        let stored = etcd.get(prefix.clone(), Some(GetOptions::new().with_prefix())).await?;
+        let members = stored.iter().filter_map(|it| {
+            Some((it.key_str().ok()?.strip_prefix(&prefix)?.to_owned(), BASE64.decode(it.value()).ok()?))
+        });
+        let mut members: BTreeMap<_, _> = members.collect();
+        is_first.store(members.keys().next() == Some(address), Relaxed);
+        if !is_renewed || !members.contains_key(address) {
+            self.enrol().await?;
+        }
+        // Another that has the same address stays in the list, as one that is never heard.
+        members.retain(|_, certificate| certificate[..] != client.cert.der()[..]);
+        Ok(members)
+    }
+
+    async fn stay(self, fabric: Shared, mut links: Links) {
+        let mut trouble = Trouble::default();
+        loop {
+            let members = self.others().await.and_then(|members| {
+                links.keep(&members);
+                let (is_twin, fabric) = (members.contains_key(&self.0.address), fabric.clone());
+                // The lease must not wait for the lock.
+                tokio::spawn(async move { fabric.lock().await.set_members(members) });
+                let twin = || {
+                    Error::Refused(
+                        "another controller has this one's address; give each an --advertise".into(),
+                    )
+                };
+                if is_twin { Err(twin()) } else { Ok(()) }
+            });
+            trouble.tell("this controller's place in the fleet is in doubt", members);
+            let _ = timeout(BEAT, self.0.members_changed.notified()).await;
+        }
+    }
+
+    /// The watch only says when to look. So one that is compacted, cancelled or silent costs a second at most.
+    async fn follow(self, fabric: Shared) {
+        let (etcd, mut trouble) = (&self.0.etcd, Trouble::default());
+        let (first, head_key) = (etcd.key(MEMBERS), etcd.key("head"));
+        loop {
+            let watch = etcd.call(|mut client| {
+                let (first, options) =
+                    (first.clone(), WatchOptions::new().with_range(format!("{head_key}\0")));
+                async move { client.watch(first, Some(options)).await }
+            });
+            let (Ok(mut watch), moves) = (watch.await, etcd.moves()) else {
+                tokio::time::sleep(BEAT).await;
+                continue;
+            };
+            let mut told = None;
+            while etcd.moves() == moves {
+                let head = match told.take() {
+                    Some(head) => Ok(head),
+                    None => etcd.head().await,
+                };
+                if let Ok(head) = head {
+                    let followed = fabric.lock().await.follow(&head);
+                    trouble.tell("cannot follow the store", followed);
+                }
+                match timeout(BEAT, watch.message()).await {
+                    Ok(Ok(Some(message))) if !message.canceled() => {
+                        for changed in message.events().iter().filter_map(|event| event.kv()) {
+                            match changed.key() == head_key.as_bytes() {
+                                true => told = Some(changed.value().to_vec()),
+                                false => self.0.members_changed.notify_one(),
+                            }
+                        }
+                    }
+                    Ok(_) => break,
+                    Err(_) => {}
+                }
+            }
+            tokio::time::sleep(BEAT / 10).await;
+        }
+    }
+}
+
+/// Logs a failure of something that is tried all the time, once.
+#[derive(Default)]
+struct Trouble(bool);
+
+impl Trouble {
+    fn tell(&mut self, what: &str, result: Result<(), Error>) {
+        if let (false, Err(error)) = (std::mem::replace(&mut self.0, result.is_err()), result) {
+            tracing::warn!("{what}: {error}");
+        }
+    }
+}

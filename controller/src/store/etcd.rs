@@ -1,0 +1,183 @@
+//! The way to an etcd cluster: each request goes to one member, and to the next if that fails.
+
+use std::error::Error as _;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions, Txn, TxnOp, TxnOpResponse};
+use etcd_client::{GetOptions, KeyValue, TxnResponse};
+use southd_protocol::text::OneLine;
+
+use crate::Error;
+
+const ATTEMPT: Duration = Duration::from_millis(1500);
+/// Longer than an election, and shorter than agents bear silence.
+const PATIENCE: Duration = Duration::from_secs(4);
+const ANSWER_BYTES: usize = 64 << 20;
+
+#[derive(clap::Args)]
+pub struct EtcdFlags {
+    /// Keep the store in etcd, shared with other controllers; give each member's URL
+    #[arg(long, value_name = "URL", num_args = 1.., value_delimiter = ',')]
+    pub etcd: Vec<String>,
+    /// For https: ca.pem, and cert.pem and key.pem if etcd asks for them
+    #[arg(long, value_name = "DIR", requires = "etcd")]
+    etcd_tls_dir: Option<PathBuf>,
+    /// What all of its keys begin with
+    #[arg(long, value_name = "PREFIX", default_value = "/southd/")]
+    etcd_prefix: String,
+}
+
+pub struct Etcd {
+    members: Vec<(String, Client)>,
+    prefix: String,
+    /// Counts the changes of member.
+    moves: AtomicUsize,
+    /// Since when no member has answered, and why.
+    outage: Mutex<Option<(Instant, String)>>,
+    /// What this controller's own keys live by, or 0.
+    pub lease: AtomicI64,
+}
+
+/// For code that cannot await. Other tasks move to another thread meanwhile.
+pub fn wait_for<T>(future: impl Future<Output = T>) -> T {
+    tokio::task::block_in_place(|| tokio::runtime::Handle::current().block_on(future))
+}
+
+impl EtcdFlags {
+    fn options(&self) -> Result<ConnectOptions, Error> {
+        // A member that is cut off from the rest then says so at once, and ends its watches.
+        let options = ConnectOptions::new().with_require_leader(true).with_keep_alive(2 * PATIENCE, PATIENCE);
+        let Some(directory) = &self.etcd_tls_dir else {
+            return match self.etcd.iter().find(|url| !url.starts_with("http://")) {
+                Some(url) => {
+                    Err(Error::Refused(format!("--etcd {url:?} needs http:// or an --etcd-tls-dir")))
+                }
+                None => Ok(options),
+            };
+        };
+        let read =
+            |name| std::fs::read(directory.join(name)).map_err(Error::file("read", &directory.join(name)));
+        let mut tls = TlsOptions::new().ca_certificate(Certificate::from_pem(read("ca.pem")?));
+        if directory.join("cert.pem").exists() {
+            tls = tls.identity(Identity::from_pem(read("cert.pem")?, read("key.pem")?));
+        }
+        Ok(options.with_tls(tls))
+    }
+}
+
+fn explain(error: &etcd_client::Error) -> String {
+    let (mut message, first) = match error {
+        etcd_client::Error::GRpcStatus(status) => (status.message().to_owned(), status.source()),
+        etcd_client::Error::TransportError(error) => (error.to_string(), error.source()),
+        other => (other.to_string(), None),
+    };
+    let root = std::iter::successors(first, |cause| (*cause).source()).last();
+    message.extend(root.map(|root| format!(": {root}")));
+    OneLine(&message).to_string()
+}
+
+/// gRPC's codes for what no other member would grant either: a bad request, no permission, no space, no login.
+fn is_final(error: &etcd_client::Error) -> bool {
+    matches!(error, etcd_client::Error::GRpcStatus(status) if matches!(status.code() as i32, 3 | 7 | 8 | 16))
+}
+
+impl Etcd {
+    pub async fn new(flags: &EtcdFlags) -> Result<Self, Error> {
+        let (options, mut members) = (flags.options()?, Vec::new());
+        for url in &flags.etcd {
+            let client = Client::connect([url], Some(options.clone())).await;
+            let refused = |error| Error::Refused(format!("--etcd {url:?}: {}", explain(&error)));
+            members.push((url.clone(), client.map_err(refused)?));
+        }
+        let prefix = flags.etcd_prefix.clone();
+        Ok(Self { members, prefix, moves: 0.into(), outage: Mutex::default(), lease: 0.into() })
+    }
+
+    pub fn key(&self, name: &str) -> String {
+        format!("{}{name}", self.prefix)
+    }
+
+    /// It changes when requests begin to go to another member.
+    pub fn moves(&self) -> usize {
+        self.moves.load(Relaxed)
+    }
+
+    fn outage(&self) -> MutexGuard<'_, Option<(Instant, String)>> {
+        self.outage.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn out_for(&self) -> Option<Duration> {
+        self.outage().as_ref().map(|(since, _)| since.elapsed())
+    }
+
+    /// Fails at once during an outage, for callers that others wait for.
+    pub fn check(&self) -> Result<(), Error> {
+        self.outage().as_ref().map_or(Ok(()), |(_, cause)| Err(Error::Unreachable(cause.clone())))
+    }
+
+    /// `request` may be carried out more than once.
+    pub async fn call<T, F>(&self, request: impl Fn(Client) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, etcd_client::Error>>,
+    {
+        let (started, mut attempts) = (Instant::now(), 0);
+        loop {
+            let moves = self.moves();
+            let (url, client) = &self.members[moves % self.members.len()];
+            let cause = match tokio::time::timeout(ATTEMPT, request(client.clone())).await {
+                Ok(Ok(answer)) => {
+                    self.outage().take().inspect(|_| tracing::info!("etcd answers again"));
+                    return Ok(answer);
+                }
+                Ok(Err(error)) if is_final(&error) => {
+                    return Err(Error::Store(format!("etcd at {url}: {}", explain(&error))));
+                }
+                Ok(Err(error)) => format!("{url}: {}", explain(&error)),
+                Err(_) => format!("{url} has not answered in {ATTEMPT:?}"),
+            };
+            let _ = self.moves.compare_exchange(moves, moves + 1, Relaxed, Relaxed);
+            attempts += 1;
+            // One attempt may have been slow only because this process stood still.
+            if started.elapsed() > PATIENCE && attempts > 1 {
+                self.outage().get_or_insert((started, cause.clone()));
+                return Err(Error::Unreachable(cause));
+            }
+            tokio::time::sleep(ATTEMPT / 30).await;
+        }
+    }
+
+    pub async fn transact(&self, transaction: Txn) -> Result<TxnResponse, Error> {
+        self.call(|client| {
+            let (mut keys, transaction) = (client.kv_client(), transaction.clone());
+            keys = keys.max_decoding_message_size(ANSWER_BYTES);
+            async move { keys.txn(transaction).await }
+        })
+        .await
+    }
+
+    pub async fn run(&self, operations: impl Into<Vec<TxnOp>>) -> Result<Vec<KeyValue>, Error> {
+        Ok(found(&self.transact(Txn::new().and_then(operations)).await?))
+    }
+
+    pub async fn get(&self, key: String, options: Option<GetOptions>) -> Result<Vec<KeyValue>, Error> {
+        self.run([TxnOp::get(key, options)]).await
+    }
+
+    /// Names the latest batch.
+    pub async fn head(&self) -> Result<Vec<u8>, Error> {
+        self.check()?;
+        Ok(self.get(self.key("head"), None).await?.first().map(|it| it.value().to_vec()).unwrap_or_default())
+    }
+}
+
+/// What the reads of a transaction found, in their order.
+pub(super) fn found(response: &TxnResponse) -> Vec<KeyValue> {
+    let reads = response.op_responses().into_iter().flat_map(|response| match response {
+        TxnOpResponse::Get(mut read) => read.take_kvs(),
+        _ => Vec::new(),
+    });
+    reads.collect()
+}

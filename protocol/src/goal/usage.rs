@@ -1,0 +1,66 @@
+//! How much of each pool is taken.
+
+use std::collections::BTreeSet;
+use std::iter::Sum;
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+
+use super::Goal;
+use super::allocate::number;
+use super::claims::Claim;
+use crate::ResourceRef;
+use crate::resources::{BalancerManager, LogicalNetwork, MacPool};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// An IPv6 pool may have more than clients can count, and then has this many.
+    pub total: i64,
+    pub taken: usize,
+}
+
+impl Usage {
+    fn of(numbers: RangeInclusive<u128>, taken: usize) -> Self {
+        let total = (numbers.end() - numbers.start()).saturating_add(1);
+        Self { total: total.try_into().unwrap_or(i64::MAX), taken }
+    }
+}
+
+impl Sum for Usage {
+    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
+        all.fold(Self::default(), |sum, it| Self {
+            total: sum.total.saturating_add(it.total),
+            taken: sum.taken + it.taken,
+        })
+    }
+}
+
+impl Goal {
+    /// Of an IP pool of a logical network: what NICs, front ends, public addresses and nodes have.
+    pub fn usage_of_addresses(&self, network: &ResourceRef, pool: &RangeInclusive<IpAddr>) -> Usage {
+        let (start, end) = (*pool.start(), *pool.end());
+        let claims = (self.claims.within(Claim::address(network, start)..=Claim::address(network, end)))
+            .chain(self.claims.within(Claim::ProviderAddress(start)..=Claim::ProviderAddress(end)));
+        let addresses = claims.filter_map(|claim| match claim {
+            Claim::Address(_, address) | Claim::ProviderAddress(address) => Some(address),
+            _ => None,
+        });
+        Usage::of(number(&start)..=number(&end), addresses.collect::<BTreeSet<_>>().len())
+    }
+
+    pub fn usage_of_macs(&self, pool: &MacPool) -> Usage {
+        let claims = self.claims.within(Claim::Mac(pool.start, 0)..=Claim::Mac(pool.end, u64::MAX));
+        let macs = claims.filter_map(|claim| if let Claim::Mac(mac, _) = claim { Some(mac) } else { None });
+        Usage::of(pool.start.number()..=pool.end.number(), macs.collect::<BTreeSet<_>>().len())
+    }
+
+    /// Of the pools that public addresses come from.
+    pub fn usage_of_public_addresses(&self) -> Usage {
+        let pools = self.single::<BalancerManager>().into_iter().flat_map(|manager| &manager.pools);
+        let usages = pools.filter_map(|pool| {
+            let subnet = self.get::<LogicalNetwork>(&pool.subnet.network)?.subnet(&pool.subnet.id)?;
+            let range = subnet.pool(&pool.id).filter(|_| subnet.is_public)?;
+            Some(self.usage_of_addresses(&pool.subnet.network, range))
+        });
+        usages.sum()
+    }
+}

@@ -1,0 +1,192 @@
+//! References seen from their targets: the back references that a GET shows, and what may not be deleted.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use crate::goal::Goal;
+use crate::tree::{Address, Location};
+use crate::{Code, Document, Kind, Problem, ResourceRef};
+
+/// A type of resource at any depth: its top-level type and the list that it stands in, which is empty at the top.
+type Place = (Kind, &'static str);
+
+const IP_CONFIGURATION: Place = (Kind::NetworkInterfaces, "ipConfigurations");
+const VIRTUAL_SUBNET: Place = (Kind::VirtualNetworks, "subnets");
+const LOGICAL_SUBNET: Place = (Kind::LogicalNetworks, "subnets");
+const FRONTEND: Place = (Kind::LoadBalancers, "frontendIPConfigurations");
+const POOL: Place = (Kind::LoadBalancers, "backendAddressPools");
+const BALANCING_RULE: Place = (Kind::LoadBalancers, "loadBalancingRules");
+const OUTBOUND_RULE: Place = (Kind::LoadBalancers, "outboundNatRules");
+const POLICY_MAP: Place = (Kind::VirtualGateways, "policyMaps");
+const BGP_PEER: Place = (Kind::VirtualGateways, "bgpPeers");
+
+#[derive(Clone, Copy)]
+enum Shape {
+    List,
+    /// Absent if there is none.
+    One,
+    /// A list of those that name the target in this property.
+    ListBy(&'static str),
+}
+
+/// The target, the property in which it shows its users, and who they are.
+const BACK_REFERENCES: &[(Place, &str, Place, Shape)] = &[
+    ((Kind::AccessControlLists, ""), "ipConfigurations", IP_CONFIGURATION, Shape::List),
+    ((Kind::AccessControlLists, ""), "subnets", VIRTUAL_SUBNET, Shape::List),
+    ((Kind::Credentials, ""), "networks", (Kind::VirtualNetworks, ""), Shape::List),
+    ((Kind::GatewayPools, ""), "gateways", (Kind::Gateways, ""), Shape::List),
+    ((Kind::GatewayPools, ""), "virtualGateways", (Kind::VirtualGateways, ""), Shape::List),
+    (FRONTEND, "inboundNatRules", (Kind::LoadBalancers, "inboundNatRules"), Shape::List),
+    (FRONTEND, "loadBalancingRules", BALANCING_RULE, Shape::List),
+    (FRONTEND, "outboundNatRules", OUTBOUND_RULE, Shape::List),
+    (POOL, "backendIPConfigurations", IP_CONFIGURATION, Shape::List),
+    (POOL, "loadBalancingRules", BALANCING_RULE, Shape::List),
+    (POOL, "outboundNatRules", OUTBOUND_RULE, Shape::List),
+    ((Kind::LoadBalancers, "probes"), "loadBalancingRules", BALANCING_RULE, Shape::List),
+    ((Kind::LogicalNetworks, ""), "virtualNetworks", (Kind::VirtualNetworks, ""), Shape::List),
+    (LOGICAL_SUBNET, "gatewayPools", (Kind::GatewayPools, ""), Shape::List),
+    (LOGICAL_SUBNET, "ipConfigurations", IP_CONFIGURATION, Shape::List),
+    (LOGICAL_SUBNET, "networkConnections", (Kind::VirtualGateways, "networkConnections"), Shape::List),
+    (LOGICAL_SUBNET, "networkInterfaces", (Kind::Servers, "networkInterfaces"), Shape::List),
+    ((Kind::LogicalNetworks, "ipPools"), "loadBalancerManager", (Kind::LoadBalancerManager, ""), Shape::One),
+    (
+        (Kind::NetworkInterfaces, ""),
+        "serviceInsertionElements",
+        (Kind::ServiceInsertions, "serviceInsertionElements"),
+        Shape::List,
+    ),
+    ((Kind::PublicIpAddresses, ""), "ipConfiguration", IP_CONFIGURATION, Shape::One),
+    ((Kind::PublicIpAddresses, ""), "ipConfiguration", FRONTEND, Shape::One),
+    ((Kind::RouteTables, ""), "subnets", VIRTUAL_SUBNET, Shape::List),
+    ((Kind::Servers, ""), "virtualNetworkInterfaces", (Kind::NetworkInterfaces, ""), Shape::List),
+    ((Kind::ServiceInsertions, ""), "ipConfigurations", IP_CONFIGURATION, Shape::List),
+    ((Kind::ServiceInsertions, ""), "subnets", VIRTUAL_SUBNET, Shape::List),
+    (POLICY_MAP, "bgpPeersWithPolicyMapIn", BGP_PEER, Shape::ListBy("policyMapIn")),
+    (POLICY_MAP, "bgpPeersWithPolicyMapOut", BGP_PEER, Shape::ListBy("policyMapOut")),
+    (VIRTUAL_SUBNET, "ipConfigurations", IP_CONFIGURATION, Shape::List),
+    ((Kind::VirtualServers, ""), "gateway", (Kind::Gateways, ""), Shape::One),
+    ((Kind::VirtualServers, ""), "loadBalancerMuxes", (Kind::LoadBalancerMuxes, ""), Shape::One),
+];
+
+/// The types that may name one of `kind` in a property that no agent acts on, and that the goal has no index of.
+fn loose_users(kind: Kind) -> &'static [Kind] {
+    use Kind::*;
+    match kind {
+        Credentials => &[Servers, VirtualServers, Gateways, LoadBalancerMuxes, IDnsServer],
+        NetworkInterfaces | VirtualServers => &[Gateways, LoadBalancerMuxes],
+        _ => &[],
+    }
+}
+
+fn place_of(address: &Address) -> Place {
+    (address.top.kind, address.list().unwrap_or_default())
+}
+
+/// Calls `found` with each reference in `value`, and the name of the property that holds it.
+fn references(property: &str, value: &Value, found: &mut impl FnMut(&str, &str)) {
+    match value {
+        Value::Array(items) => items.iter().for_each(|item| references(property, item, found)),
+        Value::Object(members) => {
+            match members.iter().find(|(key, _)| key.eq_ignore_ascii_case("resourceRef")) {
+                Some((_, Value::String(path))) => found(property, path),
+                _ => members.iter().for_each(|(key, member)| references(key, member, found)),
+            }
+        }
+        _ => {}
+    }
+}
+
+/// The resources that may name one top-level resource, or one inside it. It outlives a look at the goal.
+pub struct Users {
+    target: ResourceRef,
+    documents: Vec<Arc<Document>>,
+}
+
+impl Goal {
+    fn users(&self, target: &ResourceRef, matters: impl Fn(Kind) -> bool) -> Users {
+        let typed = self.referrers(target).chain([target]).filter(|user| matters(user.kind));
+        let loose = loose_users(target.kind).iter().filter(|kind| matters(**kind));
+        let documents =
+            typed.filter_map(|user| self.document(user)).chain(loose.flat_map(|kind| self.of_kind(*kind)));
+        Users { target: target.clone(), documents: documents.cloned().collect() }
+    }
+
+    /// Those that its back references show.
+    pub fn shown_users(&self, target: &ResourceRef) -> Users {
+        self.users(target, |kind| BACK_REFERENCES.iter().any(|row| (row.0.0, row.2.0) == (target.kind, kind)))
+    }
+
+    /// Why `address` may not be deleted, if another resource names it or one inside it, in any property.
+    pub fn objection_to_deleting(&self, address: &Address) -> Option<Problem> {
+        if address.list().is_none()
+            && let Some(problem) = self.in_use(&address.top)
+        {
+            return Some(problem);
+        }
+        let links = self.users(&address.top, |_| true).links().into_iter();
+        let mut users = links.filter(|(target, _)| address.contains(target)).flat_map(|(_, users)| users);
+        Some(in_use(address, &users.find(|(user, _)| !address.contains(user))?.0))
+    }
+}
+
+impl Users {
+    /// For each target: who names it, and in which property.
+    fn links(&self) -> BTreeMap<Address, BTreeSet<(Address, String)>> {
+        let mut links = BTreeMap::<_, BTreeSet<_>>::new();
+        for document in &self.documents {
+            Address::from(document.reference.clone()).walk(&mut document.to_value(), &mut |user, json| {
+                let properties = json["properties"].as_object().into_iter().flatten();
+                for (name, value) in properties.filter(|(name, _)| !user.lists().contains(&name.as_str())) {
+                    references(name, value, &mut |property, path| match path.parse() {
+                        Ok(Location::Resource(target)) if target.top == self.target => {
+                            links.entry(target).or_default().insert((user.clone(), property.to_owned()));
+                        }
+                        _ => {}
+                    });
+                }
+            });
+        }
+        links
+    }
+
+    /// Adds the back references to `json`, which is that of `address`.
+    pub fn show(&self, address: &Address, json: &mut Value) {
+        let links = self.links();
+        address.walk(json, &mut |target, json| {
+            for (_, property, place, shape) in BACK_REFERENCES.iter().filter(|row| row.0 == place_of(target))
+            {
+                let users = links.get(target).into_iter().flatten().filter(|(user, by)| {
+                    place_of(user) == *place && !matches!(shape, Shape::ListBy(name) if name != by)
+                });
+                let mut users: Vec<_> = users.map(|(user, _)| json!({"resourceRef": user.path()})).collect();
+                users.dedup();
+                let shown = if matches!(shape, Shape::One) { users.pop() } else { Some(users.into()) };
+                shown.into_iter().for_each(|shown| json["properties"][property] = shown);
+            }
+        });
+    }
+}
+
+pub(crate) fn in_use(target: &Address, user: &Address) -> Problem {
+    let code = match place_of(target) {
+        (Kind::AccessControlLists, "") => Code::InUseAccessControlListCannotBeDeleted,
+        (Kind::Credentials, _) => Code::InUseCredentialCannotBeDeleted,
+        FRONTEND => Code::InUseFrontendIpConfigurationCannotBeDeleted,
+        POOL => Code::InUseBackendAddressPoolCannotBeDeleted,
+        (Kind::LoadBalancers, "probes") => Code::InUseProbeCannotBeDeleted,
+        (Kind::LogicalNetworks, "ipPools") => Code::InUseIpPoolCannotBeDeleted,
+        (Kind::NetworkInterfaces, "") if user.top.kind.is_node() => Code::NicInUse,
+        (Kind::PublicIpAddresses, _) => Code::PublicIPAddressInUse,
+        (Kind::RouteTables, "") => Code::InUseRouteTableCannotBeDeleted,
+        (Kind::Servers, "") => Code::InUseServerCannotBeDeleted,
+        (Kind::ServiceInsertions, "") => Code::InUseServiceInsertionCannotBeDeleted,
+        (Kind::VirtualNetworks, "") | VIRTUAL_SUBNET | LOGICAL_SUBNET => Code::InUseSubnetCannotBeDeleted,
+        (Kind::VirtualServers, _) => Code::InUseVirtualServerCannotBeDeleted,
+        _ => Code::ResourceInUse,
+    };
+    let child = target.list().map(|list| crate::read::fields::child_path(list, target.id()));
+    Problem::error(code, child.unwrap_or_default(), format!("is in use by {user}"))
+        .at(None, Some(&target.top))
+}

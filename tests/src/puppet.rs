@@ -1,0 +1,65 @@
+//! A node's end of the channel, with no agent behind it.
+
+use std::io::{self, BufRead, Write};
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+
+use crate::PATIENCE;
+use crate::api::{Tls, dial};
+
+const KEEP_ALIVE: Duration = Duration::from_secs(2);
+
+pub struct Puppet {
+    stream: Tls,
+    spoke_at: Instant,
+    line: Vec<u8>,
+}
+
+impl Puppet {
+    /// Says hello as `node`, from the calling thread's namespace.
+    pub fn connect(address: SocketAddr, tls_dir: &Path, node: &str) -> io::Result<Self> {
+        let mut puppet = Self { stream: dial(address, tls_dir)?, spoke_at: Instant::now(), line: Vec::new() };
+        puppet
+            .say(&json!({"type": "hello", "node": node, "versions": [1], "release": "lab", "facts": {}}))?;
+        puppet.stream.get_ref().sock.set_read_timeout(Some(KEEP_ALIVE))?;
+        Ok(puppet)
+    }
+
+    pub fn say(&mut self, message: &impl std::fmt::Display) -> io::Result<()> {
+        self.spoke_at = Instant::now();
+        self.stream.get_mut().write_all(format!("{message}\n").as_bytes())
+    }
+
+    /// The next line, unparsed. It sends keep-alives meanwhile.
+    pub fn line(&mut self) -> io::Result<&[u8]> {
+        let deadline = Instant::now() + PATIENCE;
+        self.line.clear();
+        while !self.line.ends_with(b"\n") {
+            if self.spoke_at.elapsed() >= KEEP_ALIVE {
+                self.say(&r#"{"type":"keepAlive"}"#)?;
+            }
+            match self.stream.read_until(b'\n', &mut self.line) {
+                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Err(error) if error.kind() != io::ErrorKind::WouldBlock || Instant::now() > deadline => {
+                    return Err(error);
+                }
+                _ => {}
+            }
+        }
+        Ok(&self.line)
+    }
+
+    /// The messages up to and with the next `commit` or `refusal`.
+    #[track_caller]
+    pub fn transaction(&mut self) -> Vec<Value> {
+        let (mut all, deadline) = (Vec::<Value>::new(), Instant::now() + PATIENCE);
+        while all.last().is_none_or(|last| last["type"] != "commit" && last["type"] != "refusal") {
+            assert!(Instant::now() < deadline, "no commit follows {all:?}");
+            all.push(serde_json::from_slice(self.line().expect("a line")).expect("a message"));
+        }
+        all
+    }
+}

@@ -1,0 +1,262 @@
+//! Controllers that die, fall behind or are cut off, and nodes that overstep.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Instant;
+
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+use southd_lab::*;
+
+use crate::conformance::{Rig, with};
+
+/// Adds ACLs, and rules to one that a host enforces, until it is stopped. Gives what was acknowledged.
+fn write_on(site: &Site, writer: usize, count: &AtomicUsize, stop: &AtomicBool) -> Vec<String> {
+    let apis: Vec<_> = site.controllers.iter().map(Controller::api).collect();
+    let (mut acknowledged, mut turn, started) = (Vec::new(), writer, Instant::now());
+    while !stop.load(Relaxed) && started.elapsed() < 4 * PATIENCE {
+        let number = acknowledged.len();
+        let rule = goal::rule(&format!("x {} Inbound Allow TCP * * 9", 200 + 3 * number + writer));
+        let (reference, body) = match number % 8 {
+            0 => (
+                format!("/accessControlLists/db/aclRules/{writer}-{number}"),
+                with(rule["properties"].clone()),
+            ),
+            _ => (format!("/accessControlLists/{writer}-{number}"), with(json!({}))),
+        };
+        let headers = [&format!("x-ms-client-request-id: {writer}-{number}")[..], "If-None-Match: *"];
+        match apis[turn % apis.len()].try_send("PUT", &reference, &headers, &body.to_string()) {
+            // A retry that was carried out again would fail its precondition.
+            Ok(answer) if answer.status != 503 => {
+                answer.expect(201);
+                acknowledged.push(reference);
+                count.fetch_add(1, Relaxed);
+            }
+            _ => turn += 1,
+        }
+        std::thread::sleep(GLANCE / 20);
+    }
+    acknowledged
+}
+
+/// Runs `harm` under writes and traffic. Its argument waits until each writer has got some more writes through.
+fn loses_nothing(source: Source, harm: impl FnOnce(&Site, &dyn Fn())) {
+    let mut goal = Site::two_host_goal();
+    goal.acl("db", "Deny", &["open 100 Inbound Allow All * * 80"]).guard("db", "db");
+    let mut site = Site::following(&goal, Attachment::Veth, source);
+    site.let_move("db");
+    site.vm("db").serve(80);
+    let (numbered, stream) =
+        (Numbered::start(site.vm("web"), "10.1.2.4:80"), site.vm("web").connect("10.1.2.4:80"));
+    let (counts, stop) = (<[AtomicUsize; 3]>::default(), AtomicBool::new(false));
+    let acknowledged: Vec<_> = std::thread::scope(|scope| {
+        let (site, counts, stop) = (&site, &counts, &stop);
+        let writers =
+            [0, 1, 2].map(|writer| scope.spawn(move || write_on(site, writer, &counts[writer], stop)));
+        harm(site, &|| {
+            let before = counts.each_ref().map(|count| count.load(Relaxed));
+            eventually("writes go on", || {
+                counts.iter().zip(before).all(|(count, before)| count.load(Relaxed) > before + 3)
+            });
+        });
+        stop.store(true, Relaxed);
+        writers.into_iter().flat_map(|writer| writer.join().unwrap()).collect()
+    });
+    for controller in &site.controllers {
+        let all = controller.api().get("/accessControlLists").expect(200).to_string();
+        let lost: Vec<_> =
+            acknowledged.iter().filter(|reference| !all.contains(&format!("\"{reference}\""))).collect();
+        assert!(lost.is_empty(), "{lost:?} of {} are lost", acknowledged.len());
+        controller.settle(&["h1", "h2", "/accessControlLists/db"]);
+    }
+    let saved = || std::fs::read_to_string(site.host("h2").directory("state").join("goal.jsonl")).unwrap();
+    let rules = || acknowledged.iter().filter(|reference| reference.contains("aclRules"));
+    eventually("the host has every rule", || rules().all(|rule| saved().contains(&format!("\"{rule}\""))));
+    let (sent, lost) = numbered.finish();
+    assert!(sent > 100 && lost == 0 && stream.echoes(1000), "{lost} of {sent} packets were lost");
+}
+
+#[test]
+fn killing_any_controller_or_etcd_member_loses_no_write_and_no_packet() {
+    loses_nothing(Source::Fleet, |site, go_on| {
+        for (number, controller) in site.controllers.iter().enumerate() {
+            go_on();
+            controller.stop(Signal::SIGKILL);
+            go_on();
+            let other = &site.controllers[(number + 1) % 3];
+            eventually("the agents have moved", || {
+                ["h1", "h2"].iter().all(|host| other.status().state(host) == "Success")
+            });
+            controller.start(&[]);
+        }
+        // The leader goes too: it stays the leader until it is killed.
+        let etcd = site.etcd.as_ref().unwrap();
+        for member in 0..3 {
+            go_on();
+            etcd.kill(member);
+            go_on();
+            etcd.start(member);
+            etcd.await_health();
+        }
+    });
+}
+
+#[test]
+fn killing_the_embedded_store_loses_no_write_and_no_packet() {
+    loses_nothing(Source::Controller, |site, go_on| {
+        for _ in 0..8 {
+            go_on();
+            site.controller().stop(Signal::SIGKILL);
+            site.controller().start(&[]);
+        }
+    });
+}
+
+#[test]
+fn any_controller_shows_any_nodes_counters_and_they_do_not_churn_the_store() {
+    let site = Site::following(&Site::two_host_goal(), Attachment::Veth, Source::Scattered);
+    let (etcd, web) = (site.etcd.as_ref().unwrap(), site.vm("web"));
+    let before = etcd.revision();
+    for _ in 0..4 {
+        web.run("ping -c 5 -i 0.01 -W 30 10.1.2.4").stdout();
+        let sent = web.packets()[0];
+        eventually("all have the count", || {
+            site.controllers.iter().all(|it| it.status().counter("web", "TotalPacketsOut") >= sent)
+        });
+    }
+    // Each of two controllers may have reached the end of its minute.
+    assert!(etcd.revision() <= before + 2);
+    site.controllers[0].stop(Signal::SIGTERM);
+    let subnet = site.controllers[2].get("/virtualNetworks/red/subnets/0");
+    assert!(subnet["properties"]["billedEgressBytes"].as_u64() >= Some(15 * 84), "{subnet}");
+    eventually("its node is away", || {
+        site.controllers[2].status().says("h1", &["HostNotConnectedToController"])
+    });
+
+    // One that starts later is told what the others know.
+    site.controllers[0].start(&[]);
+    site.controllers[0].settle(&["h1", "h2", "db"]);
+    assert!(site.controllers[0].status().counter("db", "TotalPacketsIn") >= 20);
+}
+
+#[test]
+fn a_controller_whose_history_is_compacted_reads_the_store_anew() {
+    let Rig { controllers, api, other, etcd, .. } = &Rig::new(true);
+    let (etcd, mut goal) = (etcd.as_ref().unwrap(), Site::two_host_goal());
+    api.apply(&goal).expect(200);
+    other.get("/networkInterfaces/app").expect(200);
+    controllers[1].signal(Signal::SIGSTOP);
+    api.delete("/networkInterfaces/app").expect(200);
+    goal.0.clear();
+    // More resources and more bytes than one of etcd's transactions takes.
+    for number in 0..200 {
+        goal.put(&format!("/accessControlLists/{number}"), json!({"note": "x".repeat(10_000)}));
+    }
+    api.apply(&goal).expect(200);
+    let batches =
+        || etcd.control("get /southd/log/ --prefix --keys-only").stdout().split_whitespace().count();
+    eventually("the log is folded", || batches() == 1);
+    api.put("/servers/late", &json!({})).expect(201);
+    etcd.control(&format!("compact {}", etcd.revision())).stdout();
+    controllers[1].signal(Signal::SIGCONT);
+    eventually("it reads unasked", || controllers[1].log().contains("reading the store anew"));
+    let names = |api: &Api| {
+        let report = api.get("/southd/v1/status").expect(200);
+        Vec::from_iter(report["resources"].as_array().unwrap().iter().map(|it| it["resourceRef"].clone()))
+    };
+    assert!(names(other) == names(api) && names(other).len() == 208);
+
+    let mut node = controllers[1].puppet("/servers/h1", "/servers/h1");
+    node.transaction();
+    api.delete("/networkInterfaces/web").expect(200);
+    assert!(node.transaction().contains(&json!({"type": "delete", "resourceRef": "/networkInterfaces/web"})));
+}
+
+#[test]
+fn a_controller_that_alone_has_lost_etcd_sends_its_agents_away() {
+    let lab = Lab::new();
+    let namespace = lab.namespace("controller");
+    let etcd = Etcd::new(&namespace, 3);
+    let [healthy] = Controller::fleet(&namespace, "127.0.0.1", &etcd);
+    let stranded = Controller::stopped(&namespace, "127.0.0.1", 1, None).on(&etcd.urls()[2]);
+    stranded.start(&[]);
+    healthy.api().apply(&Site::two_host_goal()).expect(200);
+    let mut node = stranded.puppet("/servers/h1", "/servers/h1");
+    assert_eq!(node.transaction().pop().unwrap()["type"], "commit");
+    etcd.kill(2);
+    assert!(node.transaction().pop().unwrap()["message"].as_str().unwrap().contains("cannot reach etcd"));
+    etcd.start(2);
+    eventually("it takes agents again", || {
+        stranded.puppet("/servers/h1", "/servers/h1").transaction().pop().unwrap()["type"] == "commit"
+    });
+}
+
+#[test]
+fn a_slow_agent_gets_a_fresh_snapshot_and_holds_up_no_other() {
+    let Rig { controllers, api, .. } = &Rig::new(false);
+    let mut goal = Site::two_host_goal();
+    api.apply(&goal).expect(200);
+    let connect = |node| controllers[0].puppet(node, node);
+    let [mut slow, mut quick] = ["/servers/h1", "/servers/h2"].map(connect);
+    slow.transaction();
+    quick.transaction();
+    let mut round = 0;
+    eventually("it is given up", || {
+        round += 1;
+        api.apply(goal.set_nic("web", "note", format!("{round}{}", "x".repeat(1 << 20)))).expect(200);
+        assert_eq!(quick.transaction().pop().unwrap()["type"], "commit");
+        // It speaks, and reads nothing.
+        let _ = slow.say(&json!({"type": "keepAlive"}));
+        controllers[0].status().says("h1", &["has been away"])
+    });
+    let fresh = connect("/servers/h1").transaction();
+    assert!(fresh[1]["type"] == "snapshot" && json!(fresh).to_string().contains(&format!("\"{round}x")));
+}
+
+#[test]
+fn a_node_cannot_read_anothers_slice_report_for_it_or_call_the_api() {
+    let Rig { controllers, api, .. } = &Rig::new(true);
+    let mut goal = Site::two_host_goal();
+    goal.network("blue", 5010, &["10.2.1.0/24"]).nic("secret", "h2", "blue", &["10.2.1.4"]);
+    api.apply(&goal).expect(200);
+    let said = controllers[0].puppet("/servers/h1", "/servers/h2").transaction();
+    assert!(said.len() == 1 && said[0]["code"] == "CertificateNotAuthorized", "{said:?}");
+
+    let [mut h1, mut h2] =
+        [(0, "/servers/h1"), (1, "/servers/h2")].map(|(at, node)| controllers[at].puppet(node, node));
+    let (own, others) = (h1.transaction(), h2.transaction());
+    assert!(!json!(own).to_string().contains("secret") && json!(others).to_string().contains("secret"));
+    // h1 is sent `db`, which is its neighbour on h2, and is not sent `secret`.
+    let names = [
+        "/servers/h1",
+        "/servers/h2",
+        "/networkInterfaces/web",
+        "/networkInterfaces/db",
+        "/networkInterfaces/secret",
+    ];
+    let report = |node: &mut Puppet, status: &str, count: u8| {
+        let each = |value: Value| Value::from_iter(names.map(|name| (name, value.clone())));
+        node.say(&json!({"type": "counters", "counters": each(json!({"TotalPacketsIn": count}))})).unwrap();
+        let states = each(json!({"status": status, "lastUpdatedTime": ""}));
+        node.say(&json!({"type": "status", "applied": own.last(), "states": states})).unwrap();
+    };
+    report(&mut h2, "Success", 2);
+    // What a controller would say of h2 is no message from a node.
+    h1.say(&json!({"type": "x", "revision": 0, "hasStore": true, "news": ["/servers/h2", {"away": {"cause": ""}}]})).unwrap();
+    report(&mut h1, "Failure", 1);
+    for controller in controllers {
+        eventually("each is heard on its own", || {
+            let status = controller.status();
+            let shown = names
+                .map(|name| format!("{} {}", status.state(name), status.counter(name, "TotalPacketsIn")));
+            shown == ["Failure 1", "Success 2", "Failure 1", "Success 2", "Success 2"]
+        });
+        for (method, path) in [
+            ("GET", "/networking/v1/servers"),
+            ("POST", "/southd/v1/apply"),
+            ("DELETE", "/networking/v1/networkInterfaces/db"),
+        ] {
+            assert_eq!(controller.curl("puppet-servers-h1", path, &["-X", method]).0, 403);
+        }
+    }
+}
