@@ -66,6 +66,7 @@ const BACK_REFERENCES: &[(Place, &str, Place, Shape)] = &[
     (POLICY_MAP, "bgpPeersWithPolicyMapIn", BGP_PEER, Shape::ListBy("policyMapIn")),
     (POLICY_MAP, "bgpPeersWithPolicyMapOut", BGP_PEER, Shape::ListBy("policyMapOut")),
     (VIRTUAL_SUBNET, "ipConfigurations", IP_CONFIGURATION, Shape::List),
+    (VIRTUAL_SUBNET, "ipConfigurations", FRONTEND, Shape::List),
     ((Kind::VirtualServers, ""), "gateway", (Kind::Gateways, ""), Shape::One),
     ((Kind::VirtualServers, ""), "loadBalancerMuxes", (Kind::LoadBalancerMuxes, ""), Shape::One),
 ];
@@ -155,6 +156,7 @@ impl Users {
     pub fn show(&self, address: &Address, json: &mut Value) {
         let links = self.links();
         address.walk(json, &mut |target, json| {
+            let mut lists = BTreeMap::<_, Vec<_>>::new();
             for (_, property, place, shape) in BACK_REFERENCES.iter().filter(|row| row.0 == place_of(target))
             {
                 let users = links.get(target).into_iter().flatten().filter(|(user, by)| {
@@ -162,8 +164,13 @@ impl Users {
                 });
                 let mut users: Vec<_> = users.map(|(user, _)| json!({"resourceRef": user.path()})).collect();
                 users.dedup();
-                let shown = if matches!(shape, Shape::One) { users.pop() } else { Some(users.into()) };
-                shown.into_iter().for_each(|shown| json["properties"][property] = shown);
+                match shape {
+                    Shape::One => users.into_iter().for_each(|user| json["properties"][property] = user),
+                    _ => lists.entry(*property).or_default().extend(users),
+                }
+            }
+            for (property, users) in lists {
+                json["properties"][property] = users.into();
             }
         });
     }

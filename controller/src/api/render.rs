@@ -146,9 +146,19 @@ fn render_gateway(fabric: &Fabric, reference: &ResourceRef, gateway: &Gateway, p
         _ => "Active",
     }
     .into();
-    let tenants = fabric.goal().tenants_of(reference);
-    properties["virtualGateways"] =
-        tenants.map(|(tenant, _)| json!({"virtualGateway": {"resourceRef": tenant}})).collect();
+    let tenants = fabric.goal().tenants_of(reference).filter_map(|(tenant, _)| {
+        let mut json = fabric.goal().document(tenant)?.to_value();
+        let mut links = |list| {
+            let ids = children(&mut json["properties"], list).map(|(id, _)| id);
+            Vec::from_iter(
+                ids.map(|id| json!({"resourceRef": format!("{}/{list}/{}", tenant.path(), id.as_str())})),
+            )
+        };
+        let mut shown = json!({"virtualGateway": {"resourceRef": tenant}, CONNECTIONS: links(CONNECTIONS)});
+        links(ROUTERS).into_iter().for_each(|router| shown["bgpRouter"] = router);
+        Some(shown)
+    });
+    properties["virtualGateways"] = tenants.collect();
     if let Some(total) = fabric.goal().get::<GatewayPool>(&gateway.pool).and_then(|pool| pool.capacity) {
         (properties["totalCapacity"], properties["availableCapacity"]) =
             (total.into(), total.saturating_sub(load.kbps).into());

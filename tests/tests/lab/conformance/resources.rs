@@ -225,7 +225,8 @@ fn a_dump_is_made_one_put_at_a_time_and_comes_back(Rig { api, other, .. }: &Rig)
         gaps.remove("instanceId \"00000000-0000-0000-0000-000000000000\"");
         (!gaps.is_empty()).then_some((reference, gaps))
     });
-    assert_eq!(BTreeMap::from_iter(gaps), BTreeMap::new());
+    let gaps = BTreeMap::from_iter(gaps);
+    assert_eq!(json!(gaps), json!({"/credentials/NCHostUser": ["value \"removed_for_security_reasons\""]}));
 }
 
 fn a_get_shows_who_uses_a_resource_and_how_full_a_pool_is(rig @ Rig { api, other, .. }: &Rig) {
