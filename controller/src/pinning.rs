@@ -9,8 +9,12 @@ use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 use southd_protocol::resources::Server;
+use tokio::sync::Semaphore;
 
 use crate::fabric::Shared;
+
+/// Each takes a thread while it waits for the fabric, whose holder may need one too. Those beyond this dial again.
+static WAITERS: Semaphore = Semaphore::const_new(256);
 
 /// For one handshake.
 pub struct PinnedOrSigned {
@@ -53,6 +57,8 @@ impl ClientCertVerifier for PinnedOrSigned {
         signed.or_else(|error| {
             let pins =
                 |(_, server): (_, &Server)| server.certificate.as_deref() == Some(certificate.as_ref());
+            let _waiter =
+                WAITERS.try_acquire().map_err(|_| Error::General("too many wait for their pins".into()))?;
             let fabric = self.fabric.blocking_lock();
             if fabric.visit_by(certificate).is_some() || fabric.goal().all().any(pins) {
                 Ok(ClientCertVerified::assertion())

@@ -135,11 +135,13 @@ impl FromStr for Id {
 
 impl Ord for Id {
     fn cmp(&self, other: &Self) -> Ordering {
-        if self.0.is_ascii() && other.0.is_ascii() {
-            let lower = |b: u8| b.to_ascii_lowercase();
-            return self.0.bytes().map(lower).cmp(other.0.bytes().map(lower));
+        match self.0.bytes().zip(other.0.bytes()).find(|(own, other)| own != other) {
+            None => self.0.len().cmp(&other.0.len()),
+            Some((own, other)) if (own | other).is_ascii() && !own.eq_ignore_ascii_case(&other) => {
+                own.to_ascii_lowercase().cmp(&other.to_ascii_lowercase())
+            }
+            Some(_) => self.folded().cmp(&other.folded()),
         }
-        self.folded().cmp(&other.folded())
     }
 }
 

@@ -15,6 +15,8 @@ use crate::fabric::{Change, Fabric};
 /// The properties that are shown of one resource, and the resources of which any are.
 const DIFFERENCES: usize = 32;
 const DETAILED: usize = 1000;
+const DRY_RUN: &str = "dryRun";
+const PRUNE: &str = "prune";
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Applied {
@@ -56,12 +58,17 @@ fn flag(call: &Call<'_>, name: &str) -> Result<bool, ApiError> {
     })
 }
 
-pub fn post(call: &Call<'_>) -> Reply {
+pub fn post(call: &Call<'_>, has_query: bool) -> Reply {
+    let is_known = |key: &str| [DRY_RUN, PRUNE].iter().any(|known| known.eq_ignore_ascii_case(key));
+    if let Some([key, _]) = call.parameters().find(|[key, _]| has_query && !is_known(key)) {
+        let message = format!("{} is not {DRY_RUN} or {PRUNE}", quoted(&key));
+        return ApiError::bad(Code::InvalidParameterValue, message).into();
+    }
     let documents = read::bytes(&call.body, None).into_documents().map_err(ApiError::invalid);
     let act = |fabric: &mut Fabric| {
-        let (put, is_trial) = (documents.as_deref().map_err(Clone::clone)?, flag(call, "dryRun")?);
+        let (put, is_trial) = (documents.as_deref().map_err(Clone::clone)?, flag(call, DRY_RUN)?);
         let mut delete = Vec::new();
-        if flag(call, "prune")? {
+        if flag(call, PRUNE)? {
             if put.is_empty() {
                 return Err(ApiError::bad(
                     Code::BadRequest,

@@ -73,14 +73,19 @@ fn prepare(
     fabric: &mut Fabric,
     job: Job,
     folder: &Path,
+    request: &str,
 ) -> Result<(Vec<ResourceRef>, Option<Batch>), ApiError> {
     if let Job::Restore = job {
-        let backup = Backups::read(folder)
+        let (backup, _) = Backups::read(folder)
             .map_err(|error| ApiError::bad(Code::InvalidParameterValue, error.to_string()))?;
         return Ok((fabric.inspect(&backup)?, Some(backup)));
     }
-    if !Backups::write(folder, &fabric.backup())? {
-        return Err(ApiError::bad(Code::BackupFolderNotEmpty, format!("{folder:?} is not empty")));
+    if !Backups::write(folder, &fabric.backup(), request)? {
+        return match Backups::read(folder) {
+            // Its first attempt wrote the file, and then could not reach the store.
+            Ok((backup, writer)) if writer == request => Ok((fabric.inspect(&backup)?, None)),
+            _ => Err(ApiError::bad(Code::BackupFolderNotEmpty, format!("{folder:?} is not empty"))),
+        };
     }
     Ok((fabric.goal().documents().map(|document| document.reference.clone()).collect(), None))
 }
@@ -93,8 +98,10 @@ pub fn put(call: &Call<'_>, job: Job, id: &Id) -> Reply {
         let before = find(fabric, job, id);
         check_preconditions(&call.head.headers, before.as_ref().and_then(|it| it["etag"].as_str()))?;
         let (given, folder) = folder(call, property)?;
-        let (resources, backup) =
-            prepared.get_or_init(|| prepare(fabric, job, &folder)).as_ref().map_err(Clone::clone)?;
+        let (resources, backup) = prepared
+            .get_or_init(|| prepare(fabric, job, &folder, &call.id))
+            .as_ref()
+            .map_err(Clone::clone)?;
         let mut shown = envelope(kind, id.as_str(), job.outcome(resources));
         shown["properties"][property] = given.into();
         (shown["etag"], shown["instanceId"]) = (format!("W/\"{}\"", call.id).into(), call.id.as_str().into());

@@ -3,15 +3,17 @@
 use std::convert::Infallible;
 
 use axum::body::Body;
+use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 use southd_protocol::text::quoted;
 use southd_protocol::tree::{Address, id_of, items};
 use southd_protocol::{Code, Id, Kind};
+use tokio::sync::MutexGuard;
 
 use super::render::View;
 use super::route::escaped;
 use super::{ApiError, Call, Content};
-use crate::fabric::Shared;
+use crate::fabric::Fabric;
 
 /// A long list is written this many resources at a time, and the fabric is free in between.
 const STRIDE: usize = 256;
@@ -72,7 +74,6 @@ pub fn of_children(call: &Call<'_>, parent: &Address, list: &str) -> Result<Cont
 
 /// The text of a list of one type, in pieces.
 struct Pieces {
-    fabric: Shared,
     kind: Kind,
     page: Page,
     /// What goes before the next resource.
@@ -80,14 +81,9 @@ struct Pieces {
     is_done: bool,
 }
 
-impl Iterator for Pieces {
-    type Item = String;
-
-    fn next(&mut self) -> Option<String> {
-        if self.is_done {
-            return None;
-        }
-        let (fabric, page) = (self.fabric.blocking_lock(), &mut self.page);
+impl Pieces {
+    fn next(&mut self, fabric: MutexGuard<'_, Fabric>) -> String {
+        let page = &mut self.page;
         let mut rest = fabric.goal().after(self.kind, page.after.clone());
         let mut views = Vec::new();
         for document in rest.by_ref().take(page.top.min(STRIDE)) {
@@ -104,19 +100,22 @@ impl Iterator for Pieces {
         }
         self.is_done = !has_more || page.top == 0;
         text.extend(self.is_done.then(|| page.closing(has_more)));
-        Some(text)
+        text
     }
 }
 
 pub fn of_type(call: &Call<'_>, kind: Kind) -> Result<Content, ApiError> {
-    let (fabric, page) = (call.api.fabric.clone(), Page::of(call)?);
-    drop(call.fabric());
-    let mut pieces = Pieces { fabric, kind, page, separator: "", is_done: false };
-    let first = format!("{OPENING}{}", pieces.next().unwrap_or_default());
+    let mut pieces = Pieces { kind, page: Page::of(call)?, separator: "", is_done: false };
+    let first = format!("{OPENING}{}", pieces.next(call.fabric()));
     if pieces.is_done {
         return Ok(Content::Text(first.into()));
     }
-    let rest = std::iter::from_fn(move || tokio::task::block_in_place(|| pieces.next()));
-    let all = [first].into_iter().chain(rest).map(Ok::<_, Infallible>);
-    Ok(Content::Text(Body::from_stream(futures_util::stream::iter(all))))
+    let rest = stream::unfold((pieces, call.api.fabric.clone()), |(mut pieces, shared)| async move {
+        if pieces.is_done {
+            return None;
+        }
+        let fabric = shared.lock().await;
+        Some((tokio::task::block_in_place(|| pieces.next(fabric)), (pieces, shared)))
+    });
+    Ok(Content::Text(Body::from_stream(stream::iter([first]).chain(rest).map(Ok::<_, Infallible>))))
 }

@@ -12,6 +12,7 @@ mod reply;
 mod resources;
 mod route;
 
+use std::borrow::Cow;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
@@ -28,7 +29,7 @@ use southd_channel::{Identity, TlsDir};
 use southd_protocol::tree::Location;
 use southd_protocol::{Code, limits, read};
 use tokio::net::TcpStream;
-use tokio::sync::{Mutex, MutexGuard};
+use tokio::sync::{Mutex, MutexGuard, Semaphore};
 
 pub use self::apply::Applied;
 use self::error::ApiError;
@@ -42,6 +43,8 @@ use crate::{Error, serve};
 
 const CLIENT_REQUEST_ID: &str = "x-ms-client-request-id";
 const REQUEST_ID: &str = "x-ms-request-id";
+/// Each read takes a thread while it waits. With all threads taken, none would be left to hear etcd's answer.
+static READERS: Semaphore = Semaphore::const_new(16);
 
 pub struct Api {
     fabric: Shared,
@@ -117,7 +120,8 @@ async fn answer(
         return Err(ApiError::new(StatusCode::FORBIDDEN, "Forbidden", message));
     };
     let route = Route::of(head.uri.path())?;
-    let limit = if matches!(route, Route::Apply) { limits::FILE_BYTES } else { limits::RESOURCE_BYTES };
+    let limit =
+        if matches!(route, Route::Apply { .. }) { limits::FILE_BYTES } else { limits::RESOURCE_BYTES };
     let declared = head
         .headers
         .get(header::CONTENT_LENGTH)
@@ -134,6 +138,7 @@ async fn answer(
     let call = Call { api, operator, head, body, id, arrived: Instant::now() };
     // Reading a large goal and waiting for the disk must not hold up the agents' keep-alives.
     if head.method == Method::GET {
+        let _reader = READERS.acquire().await;
         return tokio::task::block_in_place(|| Ok(Reply::from(call.read(route)?).into_response()));
     }
     let _writer = api.writer.lock().await;
@@ -148,7 +153,7 @@ fn member<'a>(value: &'a Value, name: &str) -> Option<&'a Value> {
 impl Call<'_> {
     fn read(&self, route: Route) -> Result<Content, ApiError> {
         match route {
-            Route::Apply => Err(self.unsupported()),
+            Route::Apply { .. } => Err(self.unsupported()),
             Route::Status => {
                 let report = self.fabric().report();
                 Ok(Content::Text(
@@ -170,7 +175,7 @@ impl Call<'_> {
 
     fn write(&self, route: Route) -> Result<Reply, ApiError> {
         Ok(match (&self.head.method, route) {
-            (&Method::POST, Route::Apply) => apply::post(self),
+            (&Method::POST, Route::Apply { has_query }) => apply::post(self, has_query),
             (&Method::PUT, Route::EgressReset) => egress_reset::put(self),
             (&Method::PUT, Route::Job(job, id)) => backup::put(self, job, &id),
             (&Method::PUT | &Method::PATCH | &Method::DELETE, Route::Goal(Location::Resource(address))) => {
@@ -193,14 +198,17 @@ impl Call<'_> {
         read::json(&self.body).map_err(|problem| ApiError::invalid(vec![problem]))
     }
 
+    fn parameters(&self) -> impl Iterator<Item = [Cow<'_, str>; 2]> {
+        let pairs = self.head.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
+        pairs.map(|pair| {
+            let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
+            [key, value].map(|text| percent_decode_str(text).decode_utf8_lossy())
+        })
+    }
+
     /// A parameter of the query, in any letter case.
     fn parameter(&self, name: &str) -> Option<String> {
-        let decode = |text| percent_decode_str(text).decode_utf8_lossy();
-        let mut pairs =
-            self.head.uri.query()?.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-        pairs
-            .find(|(key, _)| decode(key).eq_ignore_ascii_case(name))
-            .map(|(_, value)| decode(value).into_owned())
+        self.parameters().find(|[key, _]| key.eq_ignore_ascii_case(name)).map(|[_, value]| value.into_owned())
     }
 
     /// `https://HOST`, as the client knows this controller.

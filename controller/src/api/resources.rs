@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use serde_json::{Value, json};
 use southd_protocol::tree::Address;
-use southd_protocol::{Code, Document, Id, Kind, Problem, edit, read};
+use southd_protocol::{Code, Document, Id, Kind, Problem, edit, read, secrets};
 
 use super::render::View;
 use super::{ApiError, Call, Content, Reply, envelope, member};
@@ -15,19 +15,22 @@ fn view(fabric: &Fabric, address: &Address) -> Option<Content> {
     View::of(fabric, address).map(Content::View)
 }
 
-pub fn get(fabric: &Fabric, address: &Address) -> Result<Content, ApiError> {
-    // A Network Controller always has these two, so clients read them before they write them.
-    let defaults = || {
-        let properties = match address.top.kind {
-            Kind::VirtualNetworkManager => {
-                json!({"distributedRouterState": "Enabled", "networkVirtualizationProtocol": "VXLAN"})
-            }
-            Kind::VirtualSwitchManager => json!({}),
-            _ => return None,
-        };
-        Some(envelope(address.top.kind.name(), address.id().as_str(), properties).into())
+/// A Network Controller always has these two, so clients read or patch them before they write them.
+fn defaults(address: &Address) -> Option<Value> {
+    let properties = match address.top.kind {
+        Kind::VirtualNetworkManager => {
+            json!({"distributedRouterState": "Enabled", "networkVirtualizationProtocol": "VXLAN"})
+        }
+        Kind::VirtualSwitchManager => json!({}),
+        _ => return None,
     };
-    view(fabric, address).or_else(defaults).ok_or_else(|| ApiError::missing(address))
+    Some(envelope(address.top.kind.name(), address.id().as_str(), properties))
+}
+
+pub fn get(fabric: &Fabric, address: &Address) -> Result<Content, ApiError> {
+    view(fabric, address)
+        .or_else(|| defaults(address).map(Content::from))
+        .ok_or_else(|| ApiError::missing(address))
 }
 
 pub fn write(call: &Call<'_>, address: &Address) -> Reply {
@@ -60,7 +63,9 @@ fn put(call: &Call<'_>, fabric: &mut Fabric, address: &Address, mut body: Value)
     };
     let was_read = is_patch || address.list().is_some() || member(&body, "etag").is_some();
     if is_patch {
-        let mut patched = before.ok_or_else(|| ApiError::missing(address))?;
+        let mut patched = before.or_else(|| defaults(address)).ok_or_else(|| ApiError::missing(address))?;
+        // They are put back later, but only where the patch leaves them secret.
+        secrets::redact(address.top.kind, &mut patched);
         edit::merge(&mut patched, &body);
         body = patched;
     }

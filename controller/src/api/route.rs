@@ -16,7 +16,7 @@ pub const STATUS: &str = "/southd/v1/status";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
 
 pub enum Route {
-    Apply,
+    Apply { has_query: bool },
     Status,
     Discovery,
     Statistics,
@@ -46,7 +46,9 @@ impl Route {
         let decoded = decoded.map_err(|_| not_found("is not UTF-8"))?;
         let folded = decoded.to_ascii_lowercase();
         let rest = match folded.splitn(4, '/').collect::<Vec<_>>()[..] {
-            _ if folded == APPLY || folded == RECONCILE => return Ok(Self::Apply),
+            _ if folded == APPLY || folded == RECONCILE => {
+                return Ok(Self::Apply { has_query: folded == RECONCILE });
+            }
             _ if folded == STATUS => return Ok(Self::Status),
             ["", "networking", "discovery"] => return Ok(Self::Discovery),
             ["", "networking", "v1" | "v2" | "v3" | "v4", rest] => rest,

@@ -30,6 +30,8 @@ enum Entry {
         node: ResourceRef,
         name: String,
         counted: Egress,
+        #[serde(default)]
+        network: Option<ResourceRef>,
     },
     Reset(Meter),
 }
@@ -111,7 +113,7 @@ impl EgressBook {
         open.map(|(key, entry)| Row::new(Table::Egress, key.clone(), Some(entry)))
     }
 
-    /// A host may begin a meter only for a network that it `carries`.
+    /// A host may begin a meter only for a network that it `carries`, and may finish it after that has left.
     pub(super) fn hear(
         &mut self,
         node: &ResourceRef,
@@ -128,7 +130,14 @@ impl EgressBook {
         }
         for (name, meter) in meters {
             let is_known = heard.contains_key(&name) || owned.contains(&name);
-            if is_known || (room > 0 && name.len() <= NAME_BYTES && carries(&meter.network)) {
+            let began_for = heard.get(&name).map(|it| &it.network).or_else(|| {
+                match self.entries.get(&reading_key(&name)) {
+                    Some(Entry::Reading { network, .. }) if is_known => network.as_ref(),
+                    _ => None,
+                }
+            });
+            let fits = is_known || (room > 0 && name.len() <= NAME_BYTES);
+            if fits && (began_for == Some(&meter.network) || carries(&meter.network)) {
                 room -= usize::from(!is_known);
                 heard.insert(name, meter);
             }
@@ -154,7 +163,11 @@ impl EgressBook {
                 let (key, total_key) = (reading_key(name), total_key(&meter.network, &meter.subnet));
                 let (mut counted, mut sent) = (self.total(&edits, &key), self.total(&edits, &total_key));
                 sent.add(counted.advance(meter.sent));
-                edits.insert(key, Some(Entry::Reading { node: node.clone(), name: name.clone(), counted }));
+                let network = Some(meter.network.clone());
+                edits.insert(
+                    key,
+                    Some(Entry::Reading { node: node.clone(), name: name.clone(), counted, network }),
+                );
                 if exists(goal, &meter.network, &meter.subnet) {
                     edits.insert(total_key, Some(Entry::Total(Meter { sent, ..meter.clone() })));
                 }

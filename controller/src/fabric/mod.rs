@@ -94,8 +94,8 @@ impl Shared {
             None => None,
         };
         let mut fabric = self.lock().await;
-        // The follower says why this fails.
-        let _ = head.map(|head| fabric.follow(&head));
+        // A fold may take entries away while they are read. If it is something else, the follower says what.
+        let _ = head.map(|head| fabric.follow(&head).or_else(|_| fabric.follow(&head)));
         fabric
     }
 }

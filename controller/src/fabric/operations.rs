@@ -42,6 +42,7 @@ impl Operation {
 pub struct Operations {
     saved: HashMap<String, Operation>,
     by_age: BTreeSet<(u64, String)>,
+    with_body: BTreeSet<(u64, String)>,
     bytes: usize,
     /// They go with the next write.
     unsaved: BTreeMap<String, Operation>,
@@ -61,16 +62,22 @@ impl Operations {
         self.unsaved.remove(id).is_some()
     }
 
-    /// With the deletion of those that they crowd out.
+    /// With the deletion of those that they crowd out. Past the limit of bytes, only bodies go.
     pub(super) fn unsaved_rows(&self) -> Vec<Row> {
-        let (mut count, mut bytes) = (self.saved.len() + self.unsaved.len(), self.bytes);
-        let old = self.by_age.iter().map(|(_, id)| id).filter(|id| !self.unsaved.contains_key(*id));
-        let crowded = old.take_while(|id| {
-            let is_over = count > MOST || bytes > MOST_BYTES;
-            (count, bytes) = (count - 1, bytes - self.saved[*id].bytes());
-            is_over
-        });
-        let all = crowded.map(|id| (id, None)).chain(self.unsaved.iter().map(|(id, new)| (id, Some(new))));
+        let is_settled = |(_, id): &&(u64, String)| !self.unsaved.contains_key(id);
+        let (mut bytes, excess) = (self.bytes, (self.saved.len() + self.unsaved.len()).saturating_sub(MOST));
+        let mut edits = BTreeMap::new();
+        for (_, id) in self.with_body.iter().filter(is_settled) {
+            if bytes <= MOST_BYTES {
+                break;
+            }
+            let old = &self.saved[id];
+            bytes -= old.bytes();
+            edits.insert(id, Some(Operation { body: None, ..*old }));
+        }
+        edits.extend(self.by_age.iter().filter(is_settled).take(excess).map(|(_, id)| (id, None)));
+        let all = edits.iter().map(|(id, old)| (*id, old.as_ref()));
+        let all = all.chain(self.unsaved.iter().map(|(id, new)| (id, Some(new))));
         all.map(|(id, operation)| Row::new(Table::Operations, id.clone(), operation)).collect()
     }
 
@@ -90,10 +97,12 @@ impl Operations {
     pub(super) fn enter(&mut self, row: &Row) -> Result<(), Error> {
         if let Some(old) = self.saved.remove(&row.key) {
             self.by_age.remove(&(old.time, row.key.clone()));
+            self.with_body.remove(&(old.time, row.key.clone()));
             self.bytes -= old.bytes();
         }
         if let Some(new) = row.parse::<Operation>()? {
             self.by_age.insert((new.time, row.key.clone()));
+            self.with_body.extend(new.body.is_some().then(|| (new.time, row.key.clone())));
             self.bytes += new.bytes();
             self.saved.insert(row.key.clone(), new);
         }
@@ -106,9 +115,9 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_oldest_are_forgotten_past_either_limit() {
+    fn the_oldest_are_forgotten_or_lose_their_bodies() {
         let large = Value::from("x".repeat(MOST_BYTES / 4));
-        for (count, body, kept) in [(MOST + 5, None, MOST), (9, Some(&large), 3)] {
+        for (count, body, kept, whole) in [(MOST + 5, None, MOST, 0), (9, Some(&large), 9, 3)] {
             let mut operations = Operations::default();
             for time in 0..count as u64 {
                 operations.note(&time.to_string(), Operation { time, ..Operation::new(200, body) });
@@ -118,8 +127,10 @@ mod tests {
                     rows.iter().for_each(|row| operations.enter(row).unwrap());
                 }
             }
-            let is_kept = |time: usize| operations.get(&time.to_string()).is_some();
-            assert!((0..count).all(|time| is_kept(time) == (time >= count - kept)));
+            for time in 0..count {
+                let has_body = operations.get(&time.to_string()).map(|it| it.bytes() > 0);
+                assert_eq!(has_body, (time >= count - kept).then_some(time >= count - whole));
+            }
         }
     }
 }

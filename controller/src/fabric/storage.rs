@@ -100,6 +100,11 @@ impl Fabric {
         self.store.log().is_some_and(|log| log.has_turn())
     }
 
+    /// The next tick gives it up.
+    pub fn suspect_turn(&mut self) {
+        self.store.log().into_iter().for_each(|log| log.suspect_turn());
+    }
+
     pub fn yield_turn(&mut self) {
         self.store.log().into_iter().for_each(|log| log.yield_turn());
     }

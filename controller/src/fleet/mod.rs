@@ -115,11 +115,20 @@ impl Member {
     async fn stay(self, fabric: Shared, mut links: Links) {
         let mut trouble = Trouble::default();
         loop {
-            let members = self.others().await.and_then(|members| {
+            let (etcd, members) = (&self.0.etcd, self.others().await);
+            let has_turn = members.is_ok()
+                && etcd.get(etcd.turn_of(&self.0.address), None).await.is_ok_and(|found| !found.is_empty());
+            let members = members.and_then(|members| {
                 links.keep(&members);
                 let (is_twin, fabric) = (members.contains_key(&self.0.address), fabric.clone());
                 // The lease must not wait for the lock.
-                tokio::spawn(async move { fabric.lock().await.set_members(members) });
+                tokio::spawn(async move {
+                    let mut fabric = fabric.lock().await;
+                    fabric.set_members(members);
+                    if has_turn {
+                        fabric.suspect_turn();
+                    }
+                });
                 let twin = || {
                     Error::Refused(
                         "another controller has this one's address; give each an --advertise".into(),

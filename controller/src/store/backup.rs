@@ -21,6 +21,9 @@ struct Head {
     #[serde(flatten)]
     position: Position,
     rows: usize,
+    /// The operation that wrote it.
+    #[serde(default)]
+    request: String,
 }
 
 pub struct Backups(PathBuf);
@@ -45,6 +48,9 @@ impl Backups {
             if folder.is_symlink() {
                 return Err("leads through a symbolic link");
             }
+            if folder.exists() && !folder.is_dir() {
+                return Err("is not a folder");
+            }
         }
         if folder == self.0 {
             Err("must name a folder inside the controller's --backup-dir")
@@ -54,7 +60,7 @@ impl Backups {
     }
 
     /// Says whether the folder was empty. If not, nothing is written.
-    pub fn write(folder: &Path, batch: &Batch) -> Result<bool, Error> {
+    pub fn write(folder: &Path, batch: &Batch, request: &str) -> Result<bool, Error> {
         let (path, next) = (folder.join(FILE), folder.join(format!(".{FILE}.new")));
         let write = || -> io::Result<bool> {
             DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
@@ -65,7 +71,12 @@ impl Backups {
             }
             let mut file =
                 BufWriter::new(OpenOptions::new().write(true).create_new(true).mode(0o600).open(&next)?);
-            let head = Head { format: FORMAT, position: batch.position.clone(), rows: batch.rows.len() };
+            let head = Head {
+                format: FORMAT,
+                position: batch.position.clone(),
+                rows: batch.rows.len(),
+                request: request.into(),
+            };
             file.write_all(line(&head).as_bytes())?;
             batch.rows.iter().try_for_each(|row| file.write_all(line(row).as_bytes()))?;
             file.into_inner()?.sync_all()?;
@@ -75,14 +86,15 @@ impl Backups {
         write().map_err(Error::file("write", &path))
     }
 
-    pub fn read(folder: &Path) -> Result<Batch, Error> {
+    /// Also gives the request that wrote it.
+    pub fn read(folder: &Path) -> Result<(Batch, String), Error> {
         let path = folder.join(FILE);
-        let read = || -> io::Result<Batch> {
+        let read = || -> io::Result<(Batch, String)> {
             if !fs::symlink_metadata(&path)?.is_file() {
                 return Err(io::Error::other("it is not a plain file"));
             }
             let mut json = serde_json::Deserializer::from_reader(BufReader::new(File::open(&path)?));
-            let Head { format, position, rows: count } = Head::deserialize(&mut json)?;
+            let Head { format, position, rows: count, request } = Head::deserialize(&mut json)?;
             if format > FORMAT {
                 return Err(io::Error::other(format!(
                     "it has format {format}, and this release reads {FORMAT}"
@@ -92,7 +104,7 @@ impl Backups {
             if rows.len() != count {
                 return Err(io::Error::other(format!("it has {} of its {count} entries", rows.len())));
             }
-            Ok(Batch { position, is_whole: true, rows })
+            Ok((Batch { position, is_whole: true, rows }, request))
         };
         read().map_err(Error::file("read", &path))
     }

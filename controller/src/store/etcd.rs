@@ -100,6 +100,10 @@ impl Etcd {
         format!("{}{name}", self.prefix)
     }
 
+    pub fn turn_of(&self, controller: &str) -> String {
+        self.key(&format!("turns/{controller}"))
+    }
+
     /// It changes when requests begin to go to another member.
     pub fn moves(&self) -> usize {
         self.moves.load(Relaxed)

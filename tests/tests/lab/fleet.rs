@@ -192,6 +192,28 @@ fn a_controller_that_alone_has_lost_etcd_sends_its_agents_away() {
 }
 
 #[test]
+fn more_readers_than_threads_are_all_answered() {
+    let Rig { controllers, api, etcd, .. } = &Rig::new(true);
+    api.put("/servers/h1", &json!({})).expect(201);
+    let readers = Vec::from_iter((0..700).map(|_| controllers[0].api()));
+    // On a slow machine the first connections are idle for too long before the last are made.
+    for reader in readers.iter().chain(&readers) {
+        let _ = reader.try_send("GET", "/none", &[], "");
+    }
+    etcd.as_ref().unwrap().kill(0);
+    std::thread::scope(|scope| {
+        readers.iter().for_each(|reader| drop(scope.spawn(|| reader.get("/servers/h1").expect(200))))
+    });
+}
+
+#[test]
+fn a_turn_that_its_owner_does_not_know_of_is_given_up() {
+    let Rig { controllers, other, etcd, .. } = &Rig::new(true);
+    etcd.as_ref().unwrap().control(&format!("put /southd/turns/{} late", controllers[0].channel())).stdout();
+    other.put("/servers/h1", &json!({})).expect(201);
+}
+
+#[test]
 fn a_slow_agent_gets_a_fresh_snapshot_and_holds_up_no_other() {
     let Rig { controllers, api, .. } = &Rig::new(false);
     let mut goal = Site::two_host_goal();
@@ -244,6 +266,11 @@ fn a_node_cannot_read_anothers_slice_report_for_it_or_call_the_api() {
     // What a controller would say of h2 is no message from a node.
     h1.say(&json!({"type": "x", "revision": 0, "hasStore": true, "news": ["/servers/h2", {"away": {"cause": ""}}]})).unwrap();
     report(&mut h1, "Failure", 1);
+    for (name, network) in [("a", "red"), ("a", "blue"), ("b", "blue")] {
+        let billed = if network == "red" { 1 } else { 99 };
+        let meter = json!({"network": format!("/virtualNetworks/{network}"), "subnet": "0", "billed": billed, "unbilled": 0});
+        h1.say(&json!({"type": "egress", "isWhole": false, "meters": {name: meter}})).unwrap();
+    }
     for controller in controllers {
         eventually("each is heard on its own", || {
             let status = controller.status();
@@ -259,4 +286,11 @@ fn a_node_cannot_read_anothers_slice_report_for_it_or_call_the_api() {
             assert_eq!(controller.curl("puppet-servers-h1", path, &["-X", method]).0, 403);
         }
     }
+    drop(h1);
+    let billed = |network| {
+        api.get(&format!("/virtualNetworks/{network}/subnets/0")).body["properties"]["billedEgressBytes"]
+            .take()
+    };
+    eventually("its own bytes are booked", || billed("red") == 1);
+    assert_eq!(billed("blue"), 0);
 }

@@ -74,6 +74,7 @@ fn a_backup_moves_between_the_stores_and_neither_holds_a_secret_in_clear() {
             != before["store"]
     );
     assert_eq!(contents(other), contents(&own));
+    other.patch(MUX, &json!({"tags": {"a": "1"}})).expect(200);
     assert!(has_password(&controllers[1]) && other.get("/servers/old").status == 404);
 
     other.put("/servers/new", &json!({})).expect(201);
@@ -82,6 +83,13 @@ fn a_backup_moves_between_the_stores_and_neither_holds_a_secret_in_clear() {
     embedded.stop(Signal::SIGKILL);
     embedded.start(&[]);
     assert!(has_password(&embedded) && embedded.api().get("/servers/new").status == 200);
+
+    let mut mux = other.get(MUX).expect(200);
+    for (password, is_kept) in [(Value::Null, true), (json!(""), false)] {
+        mux["properties"]["routerConfiguration"]["peerRouterConfigurations"][0]["password"] = password;
+        other.put(MUX, &mux).expect(200);
+        assert_eq!(has_password(&controllers[1]), is_kept);
+    }
 
     for place in ["store", "etcd0", "backups"].map(|name| lab.path(name)) {
         assert!(holds(&place, "web3") && !holds(&place, "hunter2"), "{place:?}");
@@ -117,6 +125,7 @@ fn backups_stay_in_their_directory_and_a_damaged_one_changes_nothing() {
         "..\\outside",
         "link",
         "link/a",
+        "good/backup.jsonl",
         lab.path("outside").to_str().unwrap(),
     ] {
         assert_eq!(
@@ -143,6 +152,26 @@ fn backups_stay_in_their_directory_and_a_damaged_one_changes_nothing() {
         assert!(said.contains(words), "{said}");
     }
     assert_eq!(api.get(MUX).body["etag"], before);
+}
+
+#[test]
+fn a_backup_is_written_without_etcd_and_its_retry_succeeds() {
+    let Rig { lab, api, other, etcd, .. } = &Rig::new(true);
+    let (etcd, body) = (etcd.as_ref().unwrap(), with(json!({"backupPath": "rescue"})));
+    let send = |api: &Api, id| {
+        api.send("PUT", "/networkControllerBackup/a", &[&format!("x-ms-client-request-id: {id}")], &body)
+    };
+    api.put("/servers/h1", &json!({})).expect(201);
+    etcd.kill(0);
+    send(api, 1).expect(503);
+    assert!(holds(&lab.path("backups/rescue"), "/servers/h1"));
+    etcd.start(0);
+    etcd.await_health();
+    assert_eq!(
+        send(other, 1).expect(201)["properties"]["successfulResourcesList"],
+        json!(["/networking/v1/servers/h1"])
+    );
+    assert_eq!(send(other, 2).code(), "400 BackupFolderNotEmpty");
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! One batch in etcd: under `log/NUMBER`, with its rows in `parts/` if they are many.
 
-use etcd_client::{DeleteOptions, GetOptions, KeyValue, TxnOp};
+use etcd_client::{Compare, CompareOp, DeleteOptions, GetOptions, KeyValue, TxnOp};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -92,6 +92,12 @@ impl Entry {
         if let Rows::Parts(name) = &self.rows {
             let _ = etcd.run([TxnOp::delete(etcd.key(name), Some(DeleteOptions::new().with_prefix()))]).await;
         }
+    }
+
+    /// An attempt that was given up may still arrive, after `unstage`.
+    pub(super) fn is_staged(&self, etcd: &Etcd) -> Option<Compare> {
+        let Rows::Parts(name) = &self.rows else { return None };
+        Some(Compare::version(etcd.key(&format!("{name}0")), CompareOp::Greater, 0))
     }
 
     pub(super) fn follows(&self, mark: &Mark) -> bool {

@@ -59,7 +59,7 @@ impl Log {
                 )));
             }
         }
-        let turn = etcd.key(&format!("turns/{name}"));
+        let turn = etcd.turn_of(name);
         Ok(Self { etcd, mark: Mark::default(), turn, may_have_turn: false, has_turn: false })
     }
 
@@ -102,12 +102,14 @@ impl Log {
             otherwise.push(TxnOp::txn(Txn::new().when([is_vacant(&first, &end)]).and_then([take])));
         }
         otherwise.push(TxnOp::get(turn, None));
+        let mut conditions = vec![
+            Compare::value(etcd.key("head"), CompareOp::Equal, self.mark.head()),
+            is_vacant(&first, turn),
+            is_vacant(&format!("{turn}\0"), &end),
+        ];
+        conditions.extend(entry.is_staged(etcd));
         let transaction = Txn::new()
-            .when([
-                Compare::value(etcd.key("head"), CompareOp::Equal, self.mark.head()),
-                is_vacant(&first, turn),
-                is_vacant(&format!("{turn}\0"), &end),
-            ])
+            .when(conditions)
             .and_then([entry.append(etcd), vec![TxnOp::delete(turn, None)]].concat())
             .or_else(otherwise);
         (self.may_have_turn, self.has_turn) = (true, false);
@@ -128,6 +130,11 @@ impl Log {
     /// Whether the other controllers now wait for this one's next commit.
     pub fn has_turn(&self) -> bool {
         self.has_turn
+    }
+
+    /// For a turn that was seen in etcd. An attempt that was given up may have arrived late, and taken it.
+    pub fn suspect_turn(&mut self) {
+        self.may_have_turn = true;
     }
 
     /// For when no commit follows one that was overtaken.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use southd_lab::goal::link;
-use southd_lab::{Controller, Etcd, Goal, Lab, PATIENCE, Puppet};
+use southd_lab::{Api, Controller, Etcd, Goal, Lab, PATIENCE, Puppet};
 
 const HOSTS: usize = 1000;
 /// On each host, and in each network.
@@ -133,15 +133,15 @@ fn measure(name: &str, span: usize, has_etcd: bool) {
     println!("{name}\n  {:<52} {:>8.1} s", "applying the goal", started.elapsed().as_secs_f64());
 
     // The baseline is a PUT that reaches no agent, before any is there: TLS, the checks and the durable write.
-    let api = controllers[0].api();
-    let put = |round: usize| {
+    let put = |api: &Api, round: usize| {
         let number = round * 199 % (HOSTS * NICS);
         let (body, started) =
             (json!({"tags": {"round": round}, "properties": nic(number, span)}), Instant::now());
         api.put(&format!("/networkInterfaces/nic-{number}"), &body).expect(200);
         started
     };
-    let alone = percentiles((0..PUTS).map(|round| put(round).elapsed()).collect());
+    let api = controllers[0].api();
+    let alone = percentiles((0..PUTS).map(|round| put(&api, round).elapsed()).collect());
     let mebibytes = |figure| {
         controllers.iter().map(|it| it.with_process(|it| it.kibibytes(figure))).max().unwrap_or(0) / 1024
     };
@@ -161,10 +161,11 @@ fn measure(name: &str, span: usize, has_etcd: bool) {
         let first = (last_of(HOSTS, true, &commits) - started).as_secs_f64();
         println!("  {:<52} {first:>8.1} s", "all agents connect");
         std::thread::sleep(COUNTER_PERIOD);
+        let api = controllers[0].api();
         let loaded = percentiles(
             (PUTS..2 * PUTS)
                 .map(|round| {
-                    let started = put(round);
+                    let started = put(&api, round);
                     last_of(span, false, &commits) - started
                 })
                 .collect(),

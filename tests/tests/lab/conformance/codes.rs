@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use southd_lab::goal::link;
 use southd_lab::*;
 
-use super::Rig;
+use super::{Rig, with};
 
 on_both_stores!(each_code_arises_and_nothing_changes);
 
@@ -41,6 +41,11 @@ fn each_code_arises_and_nothing_changes(rig @ Rig { api, other, lab, .. }: &Rig)
     check(api.send("POST", "/southd/v1/apply?prune=true", &[], &Value::Null), "400 BadRequest".into());
     let huge = format!("[{{\"resourceRef\": \"/servers/x\", \"tags\": \"{}\"}}]", "x".repeat(16 << 20));
     check(api.try_send("POST", "/southd/v1/apply", &[], &huge).unwrap(), "400 InvalidRequestFormat".into());
+    fs::remove_dir_all(lab.path("backups")).and(fs::write(lab.path("backups"), "")).unwrap();
+    check(
+        api.put("/networkControllerBackup/b", &with(json!({"backupPath": "b"}))),
+        "500 InternalServerError".into(),
+    );
     assert_eq!(revision(), before);
 
     let mut expected = documented("## Codes that arise");

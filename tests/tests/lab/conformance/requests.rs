@@ -11,6 +11,7 @@ on_both_stores!(
     preconditions_follow_the_three_tables,
     an_etag_moves_with_what_is_above_and_below_it,
     a_patch_is_a_merge_patch,
+    a_misspelled_dry_run_applies_nothing,
     a_retry_gets_the_same_answer_and_is_not_carried_out_again,
 );
 
@@ -99,6 +100,28 @@ fn a_patch_is_a_merge_patch(rig @ Rig { api, other, .. }: &Rig) {
         [&emptied["properties"]["aclRules"], &emptied["properties"]["inboundDefaultAction"]],
         [&json!([]), &json!("Deny")]
     );
+    let manager = api.patch("/virtualSwitchManager/configuration", &json!({"tags": {"a": "1"}}));
+    api.delete("/virtualSwitchManager/configuration").expect(200);
+    let fresh = other.patch("/virtualSwitchManager/configuration", &json!({"tags": {"a": "1"}}));
+    assert_eq!(fresh.expect(201)["tags"], manager.expect(200)["tags"]);
+
+    // A certificate's value is public, and a password must not become one.
+    api.patch("/credentials/login", &with(json!({"userName": "other"}))).expect(200);
+    let retyped = api.patch("/credentials/login", &with(json!({"type": "X509Certificate"})));
+    assert!(!json!([retyped.body, other.get("/credentials/login").body]).to_string().contains("hunter2"));
+}
+
+fn a_misspelled_dry_run_applies_nothing(Rig { api, .. }: &Rig) {
+    let post = |query| {
+        api.send("POST", &format!("/southd/v2/apply?{query}"), &[], &json!({"resourceRef": "/servers/a"}))
+    };
+    assert_eq!(
+        ["dry-run=true", "dryRun=yes", "DRYRUN=True"].map(|query| post(query).status),
+        [400, 400, 200]
+    );
+    api.get("/servers/a").expect(404);
+    post("dryRun=false").expect(200);
+    api.get("/servers/a").expect(200);
 }
 
 fn a_retry_gets_the_same_answer_and_is_not_carried_out_again(rig @ Rig { api, other, .. }: &Rig) {
