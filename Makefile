@@ -50,7 +50,8 @@ test-guest: test-build
 	[ ! -s $(TARGET)/guest-commands ] || $(SUDO) tests/guest.sh $(TARGET)/guest \
 		sh -c '. "$$0"; exit $${failed:-0}' $(abspath $(TARGET))/guest-commands
 
-# `make bench ONLY=overlay`, `ports`, `mux`, `gateway` or `controller` runs one part. `OTHER=path` names another southd to compare with.
+# `make bench ONLY=overlay`, `ports`, `mux`, `gateway` or `controller` runs one part.
+# `OTHER=path` names another southd to compare with.
 bench: packages
 	cargo build --locked --release --workspace
 	$(SUDO) env SOUTHD_OTHER=$(OTHER) $(TARGET)/release/bench $(ONLY)

@@ -160,7 +160,8 @@ fn measure(name: &str, span: usize, has_etcd: bool) {
         scope.spawn(|| namespace.enter(run));
         let first = (last_of(HOSTS, true, &commits) - started).as_secs_f64();
         println!("  {:<52} {first:>8.1} s", "all agents connect");
-        std::thread::sleep(COUNTER_PERIOD);
+        // By then the controller holds every counter.
+        std::thread::sleep(2 * COUNTER_PERIOD);
         let api = controllers[0].api();
         let loaded = percentiles(
             (PUTS..2 * PUTS)
