@@ -37,6 +37,11 @@ enum Error {
 }
 
 impl Error {
+    /// Whether the same work may succeed if it is tried again.
+    fn is_transient(&self) -> bool {
+        matches!(self, Self::Overtaken | Self::Unreachable(_))
+    }
+
     fn file(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::File { action, path: path.to_owned(), source }
     }

@@ -153,7 +153,7 @@ impl Settings {
         loop {
             attempts += 1;
             match fabric.catch_up().and_then(|()| if self.restored { fabric.rewrite(true) } else { Ok(()) }) {
-                Err(Error::Overtaken | Error::Unreachable(_)) if attempts < OPENING_ATTEMPTS => {}
+                Err(error) if error.is_transient() && attempts < OPENING_ATTEMPTS => {}
                 opened => return opened.and_then(|()| Ok((fabric, Some(Member::new(etcd, address)?)))),
             }
         }

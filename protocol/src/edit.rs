@@ -8,6 +8,11 @@ use serde_json::{Map, Value};
 use crate::tree::id_of;
 use crate::{Document, Id, secrets};
 
+/// A member of an object, in any letter case.
+pub fn member<'a>(members: &'a Map<String, Value>, name: &str) -> Option<&'a Value> {
+    members.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+}
+
 /// A merge patch (RFC 7396) whose keys match in any letter case. `tags` are replaced as a whole.
 pub fn merge(target: &mut Value, patch: &Value) {
     let Value::Object(patch) = patch else { return *target = patch.clone() };

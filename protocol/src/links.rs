@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use crate::edit::member;
 use crate::goal::Goal;
 use crate::tree::{Address, Location};
 use crate::{Code, Document, Kind, Problem, ResourceRef};
@@ -89,12 +90,10 @@ fn place_of(address: &Address) -> Place {
 fn references(property: &str, value: &Value, found: &mut impl FnMut(&str, &str)) {
     match value {
         Value::Array(items) => items.iter().for_each(|item| references(property, item, found)),
-        Value::Object(members) => {
-            match members.iter().find(|(key, _)| key.eq_ignore_ascii_case("resourceRef")) {
-                Some((_, Value::String(path))) => found(property, path),
-                _ => members.iter().for_each(|(key, member)| references(key, member, found)),
-            }
-        }
+        Value::Object(members) => match member(members, "resourceRef") {
+            Some(Value::String(path)) => found(property, path),
+            _ => members.iter().for_each(|(key, member)| references(key, member, found)),
+        },
         _ => {}
     }
 }

@@ -2,13 +2,10 @@
 
 use serde_json::{Map, Value};
 
+use crate::edit::member;
 use crate::{Document, Kind};
 
 const SECRET_KEYS: [&str; 3] = ["password", "sharedSecret", "radiusSecret"];
-
-fn member<'a>(members: &'a Map<String, Value>, name: &str) -> Option<&'a Value> {
-    members.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
-}
 
 fn is_secret(kind: Kind, members: &Map<String, Value>, key: &str) -> bool {
     // A certificate credential's value is a thumbprint, which is public.

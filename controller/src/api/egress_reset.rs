@@ -5,7 +5,7 @@ use southd_protocol::text::quoted;
 use southd_protocol::{Code, SubnetRef};
 
 use super::reply::{Content, Reply};
-use super::{ApiError, Call, member};
+use super::{ApiError, Call, envelope, member};
 use crate::fabric::Fabric;
 
 const PROPERTY: &str = "virtualSubnetResourceReference";
@@ -48,12 +48,10 @@ pub fn get(fabric: &Fabric) -> Result<Content, ApiError> {
     let none = || ApiError::missing("subnet that has been reset");
     let (network, subnet, sent) = fabric.last_reset().ok_or_else(none)?;
     let properties = json!({
-        "provisioningState": "Succeeded",
         "status": "Success",
         PROPERTY: format!("{}/subnets/{}", network.path(), subnet.as_str()),
         "billedEgressBytes": sent.billed,
         "unbilledEgressBytes": sent.unbilled,
     });
-    Ok(json!({"resourceRef": "/subnetEgressReset/Action", "resourceId": "Action", "properties": properties})
-        .into())
+    Ok(envelope("subnetEgressReset", "Action", properties).into())
 }

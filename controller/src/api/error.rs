@@ -77,7 +77,7 @@ impl From<Failure> for ApiError {
 
 impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
-        if matches!(error, Error::Overtaken | Error::Unreachable(_)) {
+        if error.is_transient() {
             let message = format!("{error}; send the request again, with the same x-ms-client-request-id");
             return Self::new(StatusCode::SERVICE_UNAVAILABLE, Code::ServiceUnavailable, message);
         }

@@ -27,7 +27,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 use southd_channel::{Identity, TlsDir};
 use southd_protocol::tree::Location;
-use southd_protocol::{Code, limits, read};
+use southd_protocol::{Code, edit, limits, read};
 use tokio::net::TcpStream;
 use tokio::sync::{Mutex, MutexGuard, Semaphore};
 
@@ -145,9 +145,8 @@ async fn answer(
     tokio::task::block_in_place(|| Ok(call.with_operation(call.write(route)?)))
 }
 
-/// A member of an object, in any letter case.
 fn member<'a>(value: &'a Value, name: &str) -> Option<&'a Value> {
-    value.as_object()?.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+    edit::member(value.as_object()?, name)
 }
 
 impl Call<'_> {

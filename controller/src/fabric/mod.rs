@@ -168,7 +168,7 @@ impl Fabric {
 impl Error {
     /// For work that is tried again. Being overtaken is usual, and an outage of etcd is told once.
     fn log(&self, what: impl std::fmt::Display) {
-        if !matches!(self, Self::Overtaken | Self::Unreachable(_)) {
+        if !self.is_transient() {
             tracing::error!("{what}: {self}");
         }
     }
