@@ -224,6 +224,19 @@ fn a_store_of_format_1_opens_whole_and_loses_its_clear_secrets() {
 }
 
 #[test]
+fn fleets_under_two_prefixes_are_apart_and_each_member_has_the_address_that_it_advertises() {
+    let Rig { controllers, api, etcd, .. } = &Rig::new(true);
+    let etcd = etcd.as_ref().unwrap();
+    let apart = Controller::stopped(&controllers[0].namespace, "0.0.0.0", 2, Some(etcd));
+    assert!(Outcome::of(&mut apart.run()).refusal().contains("give --advertise"));
+    apart.start(&["--etcd-prefix", "/apart/", "--advertise", "localhost:7660"]);
+    api.put("/servers/h1", &json!({})).expect(201);
+    apart.api().get("/servers/h1").expect(404);
+    let members = etcd.control("get /apart/fleet/ --prefix --keys-only").stdout();
+    assert_eq!(members.trim(), "/apart/fleet/localhost:7660");
+}
+
+#[test]
 fn etcd_is_reached_over_tls_with_a_client_certificate() {
     let lab = Lab::new();
     let namespace = lab.namespace("controller");
