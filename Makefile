@@ -1,7 +1,7 @@
 # `make demo`, `make test` and `make bench` each install the Debian packages that they lack, build, and run.
 
 PACKAGES := build-essential clang libclang-dev libbpf-dev linux-libc-dev ca-certificates \
-	iproute2 iputils-ping ethtool bpftool curl tcpdump mount util-linux shellcheck \
+	iproute2 iputils-ping ethtool bpftool curl openssl tcpdump mount util-linux shellcheck \
 	bird2 frr gobgpd nftables isc-dhcp-client udhcpc bind9-dnsutils dnsmasq-base iperf3 ndisc6 \
 	strongswan-charon strongswan-starter strongswan-swanctl libstrongswan-standard-plugins \
 	protobuf-compiler libprotobuf-dev etcd-server etcd-client python3 python3-venv
@@ -10,6 +10,8 @@ PACKAGES += qemu-system-x86 busybox-static cpio kmod
 endif
 RUST := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
+# The agent with other map layouts. With the whole workspace's features, it shares the other build's dependencies.
+VARIANT := --workspace --example southd-variant --features southd/variant
 LINTERS := $(TARGET)/linters
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
 
@@ -37,6 +39,7 @@ test: test-host test-guest
 # With the tests' features from the start, or tokio and all that uses it would be compiled twice.
 test-build: packages
 	cargo build --locked --workspace --all-targets
+	cargo build --locked $(VARIANT)
 
 # Most of a lab test is waiting, so more run at once than there are cores.
 test-host: test-build

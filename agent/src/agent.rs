@@ -70,8 +70,6 @@ pub struct Agent {
     health: Health,
     kernel: Kernel,
     role: Role,
-    /// Whether another build's programs may still be attached, and need their maps.
-    is_taking_over: bool,
     states: States,
 }
 
@@ -103,7 +101,6 @@ impl Agent {
             health: Health::default(),
             kernel,
             role,
-            is_taking_over: true,
             states: States::new(),
         })
     }
@@ -200,7 +197,7 @@ impl Agent {
 
     /// Makes the kernel match the goal, and records each resource's state. Returns false if work remains.
     pub async fn reconcile(&mut self, source_is_behind: bool) -> bool {
-        let refreshed = self.kernel.refresh().await;
+        let (refreshed, was_taking_over) = (self.kernel.refresh().await, self.role.is_taking_over());
         let mut is_done = self.apply().await;
         // The tables learn a device's index only once the device has been made.
         if self.devices() != self.facts.devices() {
@@ -220,12 +217,10 @@ impl Agent {
         );
         draft.record(&mut self.states, self.ledger.goal());
 
-        is_done &= refreshed.is_ok();
-        if is_done && self.is_taking_over && step!(self).has_goal {
-            self.is_taking_over = self.role.unpin_others().is_err();
+        if was_taking_over && step!(self).has_goal {
             release_memory();
         }
-        is_done
+        is_done && refreshed.is_ok()
     }
 
     async fn apply(&mut self) -> bool {

@@ -16,6 +16,12 @@ pub const FILES: [&str; 3] = ["egress.json", "egress.json.new", "egress.json.unr
 /// How long the meters of a subnet that has left this host are kept, for a controller that is away.
 const KEPT_SECONDS: i64 = 30 * 24 * 3600;
 
+/// What every format has.
+#[derive(Deserialize)]
+struct Header {
+    format: u32,
+}
+
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct Saved {
@@ -42,10 +48,11 @@ impl EgressBook {
     pub fn load(directory: &Path) -> Self {
         let [path, _, aside] = FILES.map(|name| directory.join(name));
         let read = || -> io::Result<Saved> {
-            match serde_json::from_slice(&fs::read(&path)?)? {
-                saved @ Saved { format: FORMAT, .. } => Ok(saved),
-                Saved { format, .. } => {
-                    Err(io::Error::other(format!("it has format {format}, and this release reads {FORMAT}")))
+            let bytes = fs::read(&path)?;
+            match serde_json::from_slice::<Header>(&bytes)?.format {
+                FORMAT => Ok(serde_json::from_slice(&bytes)?),
+                other => {
+                    Err(io::Error::other(format!("it has format {other}, and this release reads {FORMAT}")))
                 }
             }
         };

@@ -1,7 +1,7 @@
 //! The last good goal on disk: a header line, then the channel's own messages.
 //!
 //! A change is appended and ends in a `commit`, so a torn one is never read. When the changes outweigh the
-//! goal, a new file takes the old one's place by a rename.
+//! goal, a new file takes the old one's place by a rename. Each commit has a checksum of its change.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, OpenOptions};
@@ -9,11 +9,12 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use crc32fast::Hasher;
 use serde::{Deserialize, Serialize};
 use southd_protocol::channel::{Down, Position, line};
 use southd_protocol::goal::{Changed, Goal};
 use southd_protocol::read::{self, Entry};
-use southd_protocol::{ResourceRef, limits};
+use southd_protocol::{ReferenceError, ResourceRef, limits};
 
 use crate::Error;
 
@@ -28,6 +29,15 @@ struct Header {
     format: u32,
     #[serde(default)]
     node: String,
+}
+
+/// What a `commit` line has besides the channel's fields.
+#[derive(Serialize, Deserialize)]
+struct Sealed<T> {
+    #[serde(flatten)]
+    commit: T,
+    /// Of the lines since the last commit, or since the file's start.
+    crc32: Option<u32>,
 }
 
 pub struct Saved {
@@ -77,7 +87,9 @@ impl Journal {
                 _ => Err(io::Error::other("it has a line that is too long")),
             }
         };
-        let header: Header = serde_json::from_slice(&next_line()?.unwrap_or_default())?;
+        let (first, mut sum) = (next_line()?.unwrap_or_default(), Hasher::new());
+        let header: Header = serde_json::from_slice(&first)?;
+        sum.update(&first);
         if header.format != FORMAT {
             return Err(io::Error::other(format!(
                 "it has format {}, and this release reads {FORMAT}",
@@ -94,22 +106,34 @@ impl Journal {
             match serde_json::from_slice(&line) {
                 Ok(Down::Put { resource }) => match read::named(resource, None) {
                     Ok(entry) => pending.push((entry.reference().clone(), Some(entry))),
-                    Err(problem) => damage = Some(problem.to_string()),
+                    Err(problem) if problem.is_error() => damage = Some(problem.to_string()),
+                    // A newer release has more types.
+                    Err(_) => {}
                 },
                 Ok(Down::Delete { resource_ref }) => match resource_ref.parse() {
                     Ok(reference) => pending.push((reference, None)),
+                    Err(ReferenceError::UnknownKind { .. }) => {}
                     Err(error) => damage = Some(format!("a reference {error}")),
                 },
                 Ok(Down::Commit(reached)) => {
+                    let (saved, found) =
+                        (serde_json::from_slice::<Sealed<Position>>(&line)?.crc32, std::mem::take(&mut sum));
+                    if saved.is_some_and(|saved| saved != found.finalize()) {
+                        damage.get_or_insert_with(|| {
+                            format!("revision {} has a wrong checksum", reached.revision)
+                        });
+                    }
                     if let Some(damage) = damage {
                         return Err(io::Error::other(format!("it is damaged: {damage}")));
                     }
                     goal.extend(pending.drain(..));
                     position = Some(reached);
+                    continue;
                 }
                 Ok(_) => damage = Some("it has an unknown record".into()),
                 Err(error) => damage = Some(error.to_string()),
             }
+            sum.update(&line);
         }
         let position = position.ok_or_else(|| io::Error::other("it is cut off"))?;
         Ok(Saved { entries: goal.into_values().flatten().collect(), position })
@@ -152,10 +176,13 @@ fn append(
 
 /// Writes lines and their commit durably, and gives the file's length.
 fn commit(file: &mut File, lines: impl Iterator<Item = String>, position: &Position) -> io::Result<u64> {
-    let mut buffered = BufWriter::new(&*file);
-    for line in lines.chain([line(&Down::Commit(position.clone()))]) {
+    let (mut buffered, mut sum) = (BufWriter::new(&*file), Hasher::new());
+    for line in lines {
+        sum.update(line.as_bytes());
         buffered.write_all(line.as_bytes())?;
     }
+    let sealed = Sealed { commit: Down::Commit(position.clone()), crc32: Some(sum.finalize()) };
+    buffered.write_all(line(&sealed).as_bytes())?;
     buffered.into_inner()?.sync_data()?;
     file.stream_position()
 }
@@ -205,6 +232,7 @@ mod tests {
             ("\"put\"", "\"pu", "damaged"),
             ("\"format\":1", "\"format\":2", "format 2"),
             ("/h1", "/h2", "/servers/h2"),
+            ("Lists/b", "Lists/c", "revision 2 has a wrong checksum"),
         ] {
             let directory = tempfile::tempdir().unwrap();
             let (journal, path) = (written(directory.path()), directory.path().join(FILE));

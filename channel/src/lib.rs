@@ -3,6 +3,7 @@
 
 mod identity;
 mod lines;
+mod revocation;
 mod status;
 mod tls;
 
@@ -11,7 +12,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use identity::Identity;
-pub use lines::{Reader, send};
+pub use lines::{Reader, parse, send};
+pub use revocation::{REVOKED_FILE, Revoked, Serial};
 pub use status::{StatusFlags, await_settled, seconds};
 pub use tls::{TlsDir, explain};
 
@@ -25,6 +27,8 @@ pub enum Error {
     Silent,
     #[error("the peer sent a line longer than the limit of {0} bytes")]
     TooLong(usize),
+    #[error("the peer sent a line with more than the limit of {0} values")]
+    TooManyValues(usize),
     #[error("the peer sent a line that is not a message: {0}")]
     Malformed(String),
     #[error("the goal is not in force after {0:?}")]

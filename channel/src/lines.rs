@@ -2,6 +2,7 @@
 
 use serde::de::DeserializeOwned;
 use southd_protocol::channel::SILENCE;
+use southd_protocol::{limits, size};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::time::timeout;
 
@@ -13,12 +14,23 @@ pub struct Reader<R> {
     stream: BufReader<R>,
     line: Vec<u8>,
     limit: usize,
+    values: usize,
 }
 
 impl<R: AsyncRead + Unpin> Reader<R> {
     /// `limit` is the longest line, in bytes.
     pub fn new(stream: R, limit: usize) -> Self {
-        Self { stream: BufReader::with_capacity(BUFFER_BYTES, stream), line: Vec::new(), limit }
+        Self {
+            stream: BufReader::with_capacity(BUFFER_BYTES, stream),
+            line: Vec::new(),
+            limit,
+            values: usize::MAX,
+        }
+    }
+
+    /// With the limits of the channel between an agent and its controller.
+    pub fn of_channel(stream: R) -> Self {
+        Self { values: limits::MESSAGE_VALUES, ..Self::new(stream, limits::MESSAGE_BYTES) }
     }
 
     /// The next message, and the bytes that it took.
@@ -37,6 +49,9 @@ impl<R: AsyncRead + Unpin> Reader<R> {
             self.stream.consume(taken);
             if end.is_some() {
                 let line = std::mem::take(&mut self.line);
+                if size::has_more_values(&line, self.values, usize::MAX) {
+                    return Err(Error::TooManyValues(self.values));
+                }
                 if !line.trim_ascii().is_empty() {
                     return serde_json::from_slice(&line)
                         .map(|message| (message, line.len()))
@@ -45,6 +60,11 @@ impl<R: AsyncRead + Unpin> Reader<R> {
             }
         }
     }
+}
+
+/// Reads a line that was taken as it came.
+pub fn parse<T: DeserializeOwned>(line: &serde_json::value::RawValue) -> Result<T, Error> {
+    serde_json::from_str(line.get()).map_err(malformed)
 }
 
 /// The parser quotes what it did not expect, which may be long.

@@ -17,7 +17,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use crate::{Error, Identity};
+use crate::{Error, Identity, Revoked};
 
 /// The contents of `ca.pem`, `cert.pem` and `key.pem`. Each connection reads them anew, so new files need no restart.
 pub struct TlsDir<'a> {
@@ -101,11 +101,16 @@ impl<'a> TlsDir<'a> {
     pub async fn connect(self, address: &str) -> Result<TlsStream<TcpStream>, Error> {
         let host = address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']']);
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        let revoked = Revoked::read(self.directory)?;
         let connector = TlsConnector::from(Arc::new(self.client()?));
         let connect = async {
             let stream = TcpStream::connect(address).await?;
             stream.set_nodelay(true)?;
-            connector.connect(name, stream).await
+            let stream = connector.connect(name, stream).await?;
+            match revoked.has_any(stream.get_ref().1.peer_certificates().unwrap_or_default()) {
+                true => Err(io::Error::other(rustls::Error::from(CertificateError::Revoked))),
+                false => Ok(stream),
+            }
         };
         Ok(tokio::time::timeout(SILENCE, connect).await.map_err(|_| Error::Silent)??)
     }
@@ -120,6 +125,7 @@ pub fn explain(error: &io::Error) -> (StateCode, String) {
             Bad::NotValidYet | Bad::NotValidYetContext { .. } => {
                 "the peer's certificate is not valid yet; compare the two clocks".into()
             }
+            Bad::Revoked => "the peer's certificate is revoked in crl.pem".into(),
             Bad::UnknownIssuer | Bad::BadSignature => "the peer's certificate is not signed by an authority in ca.pem".into(),
             Bad::NotValidForName | Bad::NotValidForNameContext { .. } => {
                 format!("the peer's certificate is for another name; dial a name that it has ({bad})")

@@ -1,22 +1,24 @@
 //! One agent's connection.
 
 use std::convert::Infallible;
-use std::path::Path;
 use std::sync::Arc;
 
-use southd_channel::{Identity, Reader, TlsDir, send};
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use southd_channel::{Identity, Reader, TlsDir, parse, send};
+use southd_protocol::ResourceRef;
 use southd_protocol::channel::{Down, KEEP_ALIVE, Up, VERSION, line};
 use southd_protocol::resources::Server;
 use southd_protocol::status::StateCode;
 use southd_protocol::text::quoted;
-use southd_protocol::{ResourceRef, limits};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::{MutexGuard, Semaphore};
 
 use crate::fabric::{Fabric, Outgoing, Session, Shared};
+use crate::gate::{Chain, Gate};
 use crate::pinning::PinnedOrSigned;
-use crate::{Error, fleet, serve};
+use crate::{Error, fleet};
 
 const CHUNK_BYTES: usize = 32 << 10;
 /// Working out a slice takes long. When all agents dial at once they queue here, and not ahead of other work.
@@ -25,17 +27,23 @@ static ADMISSION: Semaphore = Semaphore::const_new(1);
 type Refusal = (StateCode, String);
 
 /// What a client has proved.
-struct Credentials {
-    certificate: Vec<u8>,
+struct Credentials<'a> {
+    chain: Chain,
+    gate: &'a Gate,
     /// Whom the authority vouches for.
     identity: Option<Identity>,
 }
 
-impl Credentials {
+impl Credentials<'_> {
+    fn revocation(&self) -> Option<Refusal> {
+        let message = "the certificate is revoked; issue a new one";
+        self.gate.is_revoked(&self.chain).then(|| (StateCode::CertificateNotTrusted, message.into()))
+    }
+
     /// Why they are not, or no longer, good for `node`.
     fn objection(&self, node: &ResourceRef, fabric: &Fabric) -> Option<Refusal> {
         let server = fabric.goal().get::<Server>(node);
-        let is_pinned = server.is_some_and(|server| server.certificate.as_ref() == Some(&self.certificate));
+        let is_pinned = server.is_some_and(|server| server.certificate.as_deref() == Some(self.chain.own()));
         let (code, message) = if !is_pinned && self.identity != Some(Identity::Node(node.clone())) {
             let whose = self.identity.as_ref().map_or("another".into(), Identity::to_string);
             (
@@ -57,33 +65,51 @@ impl Credentials {
     }
 }
 
-pub async fn serve(stream: TcpStream, tls_dir: Arc<Path>, fabric: Shared) -> Result<(), Error> {
-    let tls = TlsDir::read(&tls_dir)?;
+/// All that a `hello` of any version has.
+#[derive(Deserialize)]
+struct Greeting {
+    versions: Option<Vec<u32>>,
+}
+
+pub async fn serve(stream: TcpStream, gate: Arc<Gate>, fabric: Shared) -> Result<(), Error> {
+    let tls = TlsDir::read(&gate.tls_dir)?;
     let verifier = Arc::new(PinnedOrSigned::new(tls.client_verifier()?, fabric.clone()));
-    let (stream, certificate) = serve::handshake(stream, tls, verifier.clone()).await?;
-    let identity = Identity::of(&certificate).filter(|_| verifier.was_signed());
-    let visit = fabric.lock().await.visit_by(&certificate);
+    let (stream, chain) = gate.handshake(stream, tls, verifier.clone()).await?;
+    let identity = Identity::of(chain.own()).filter(|_| verifier.was_signed());
+    let visit = fabric.lock().await.visit_by(chain.own());
     if let Some(visit) = visit {
         return fleet::hear(stream, visit, fabric).await;
     }
-    let credentials = Credentials { certificate, identity };
-
+    let credentials = Credentials { chain, gate: &gate, identity };
     let (reader, mut writer) = tokio::io::split(stream);
-    let mut reader = Reader::new(reader, limits::MESSAGE_BYTES);
-    let (Up::Hello { node, versions, release, facts, .. }, _) = reader.next().await? else {
-        return Err(refuse(&mut writer, unspoken("the first message must be hello".into())).await);
-    };
-    if !versions.contains(&VERSION) {
-        return Err(
-            refuse(&mut writer, unspoken(format!("this controller speaks only version {VERSION}"))).await
-        );
+    if let Some(refusal) = credentials.revocation() {
+        return Err(refuse(&mut writer, refusal).await);
     }
+    let mut reader = Reader::of_channel(reader);
+    let hello = gate.in_crowd(async {
+        let _turn = gate.turn(&credentials.chain).await;
+        let (line, _) = reader.next::<Box<RawValue>>().await?;
+        let is_spoken = parse::<Greeting>(&line)?.versions.is_none_or(|versions| versions.contains(&VERSION));
+        Ok(is_spoken.then(|| parse(&line)).transpose()?)
+    });
+    let (node, release, facts) = match hello.await? {
+        Some(Up::Hello { node, release, facts, .. }) => (node, release, facts),
+        Some(_) => return Err(refuse(&mut writer, unspoken("the first message must be hello".into())).await),
+        None => {
+            return Err(refuse(
+                &mut writer,
+                unspoken(format!("this controller speaks only version {VERSION}")),
+            )
+            .await);
+        }
+    };
     // Its last controller may have been ahead of this one.
     let objection = {
         let mut fabric = fabric.current().await;
         fabric
             .stranding()
             .map(|cause| unspoken(cause.into()))
+            .or_else(|| credentials.revocation())
             .or_else(|| credentials.objection(&node, &fabric))
     };
     if let Some(refusal) = objection {
@@ -102,8 +128,10 @@ pub async fn serve(stream: TcpStream, tls_dir: Arc<Path>, fabric: Shared) -> Res
     };
     tracing::info!("{node} connected, with release {}", quoted(&release));
     let Err(error) = tokio::select! {
-        ended = listen(&mut reader, &session, &fabric) => ended,
+        biased;
+        () = gate.revocation(&credentials.chain) => Err(Error::Refused("its certificate is revoked".into())),
         ended = speak(&mut writer, &session, &credentials, &fabric) => ended,
+        ended = listen(&mut reader, &session, &fabric) => ended,
     };
     fabric.lock().await.disconnect(&session, &error.to_string());
     Err(Error::Refused(format!("{node} is away: {error}")))
@@ -135,7 +163,7 @@ async fn listen(
 async fn speak(
     writer: &mut (impl AsyncWrite + Unpin),
     session: &Session,
-    credentials: &Credentials,
+    credentials: &Credentials<'_>,
     fabric: &Shared,
 ) -> Result<Infallible, Error> {
     let keep_alive = line(&Down::KeepAlive);

@@ -9,13 +9,14 @@ use southd_channel::{Identity, StatusFlags};
 use southd_protocol::ResourceRef;
 
 use crate::client::{Apply, Client};
+use crate::pki::Whose;
 use crate::{Error, pki, serve};
 
 /// Keeps MS-NCNBI resources, and sends each southd agent its part of them.
 #[derive(Parser)]
 #[command(name = "southd-controller", version)]
 enum Command {
-    /// Make the certificates for mutual TLS.
+    /// Make and revoke the certificates for mutual TLS.
     #[command(subcommand)]
     Pki(Pki),
     /// Run the controller.
@@ -85,6 +86,25 @@ enum Pki {
         #[command(flatten)]
         validity: Validity,
     },
+    /// Revoke certificates, by adding them to crl.pem. A controller that has that file ends their connections.
+    #[command(
+        group = clap::ArgGroup::new("whose").required(true).args(["node", "operator", "cert"]),
+        after_help = "Example: southd-controller pki revoke --dir pki --node /servers/h1"
+    )]
+    Revoke {
+        /// The directory of `pki init`
+        #[arg(long)]
+        dir: PathBuf,
+        /// All that have been issued to this node so far
+        #[arg(long, value_name = "REF", value_parser = node)]
+        node: Option<ResourceRef>,
+        /// All that have been issued to this operator so far
+        #[arg(long, value_name = "NAME")]
+        operator: Option<String>,
+        /// The one in this file
+        #[arg(long, value_name = "FILE")]
+        cert: Option<PathBuf>,
+    },
 }
 
 #[derive(Args)]
@@ -122,6 +142,10 @@ async fn execute(command: Command) -> Result<(), Error> {
             let identity =
                 node.map_or_else(|| Identity::Operator(operator.unwrap_or_default()), Identity::Node);
             pki::issue(&dir, &out, &identity, validity.days)
+        }
+        Command::Pki(Pki::Revoke { dir, node, operator, cert }) => {
+            let identity = node.map(Identity::Node).or(operator.map(Identity::Operator));
+            pki::revoke(&dir, &identity.map_or_else(|| Whose::One(cert.unwrap_or_default()), Whose::All))
         }
         Command::Run(settings) => serve::run(settings).await,
         Command::Apply { request, client } => request.run(&client).await,

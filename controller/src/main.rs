@@ -8,6 +8,7 @@ mod cli;
 mod client;
 mod fabric;
 mod fleet;
+mod gate;
 mod pinning;
 mod pki;
 mod serve;
@@ -44,6 +45,18 @@ impl Error {
 
     fn file(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::File { action, path: path.to_owned(), source }
+    }
+}
+
+/// Logs a failure of something that is tried all the time, once.
+#[derive(Default)]
+struct Trouble(bool);
+
+impl Trouble {
+    fn tell(&mut self, what: &str, result: Result<(), Error>) {
+        if let (false, Err(error)) = (std::mem::replace(&mut self.0, result.is_err()), result) {
+            tracing::warn!("{what}: {error}");
+        }
     }
 }
 

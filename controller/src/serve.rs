@@ -1,24 +1,21 @@
 //! `southd-controller run`: the two listeners.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use nix::sys::resource::Resource::RLIMIT_NOFILE;
 use nix::sys::resource::{getrlimit, setrlimit};
-use rustls::server::danger::ClientCertVerifier;
 use southd_channel::TlsDir;
-use southd_protocol::channel::SILENCE;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
-use tokio_rustls::TlsAcceptor;
-use tokio_rustls::server::TlsStream;
 
 use crate::api::Api;
 use crate::fabric::{Fabric, Shared};
 use crate::fleet::Member;
+use crate::gate::Gate;
 use crate::store::{Backups, Embedded, Etcd, EtcdFlags, KEY_FILE, Key, Log, Store};
 use crate::{Error, api, channel};
 
@@ -74,7 +71,7 @@ pub async fn run(settings: Settings) -> Result<(), Error> {
     // Each agent takes a descriptor, and the usual soft limit is 1,024.
     let _ = getrlimit(RLIMIT_NOFILE).and_then(|(_, most)| setrlimit(RLIMIT_NOFILE, most, most));
     let (agents, operators) = (bind(settings.listen)?, bind(settings.api)?);
-    let (key, tls_dir) = (settings.key()?, Arc::<Path>::from(settings.tls_dir.as_path()));
+    let (key, gate) = (settings.key()?, Arc::new(Gate::new(&settings.tls_dir)?));
     let (fabric, member) = settings.open(&key, agents.local_addr()?).await?;
     let fabric = Shared::new(fabric);
     let backups = settings.backup_dir.as_deref().map(Backups::new).transpose()?;
@@ -82,7 +79,7 @@ pub async fn run(settings: Settings) -> Result<(), Error> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut tasks = JoinSet::new();
     if let Some(member) = &member {
-        member.join(&fabric, &tls_dir, &mut tasks).await?;
+        member.join(&fabric, &gate.tls_dir, &mut tasks).await?;
     }
     tracing::info!(
         "agents connect to {}, and the API is at https://{}",
@@ -91,9 +88,10 @@ pub async fn run(settings: Settings) -> Result<(), Error> {
     );
 
     tasks.spawn(tick(fabric.clone()));
+    tasks.spawn(gate.clone().follow_revocations());
     tokio::select! {
-        () = accept(agents, |stream| channel::serve(stream, tls_dir.clone(), fabric.clone())) => {}
-        () = accept(operators, |stream| api::serve(stream, tls_dir.clone(), api.clone())) => {}
+        () = accept(agents, |stream| channel::serve(stream, gate.clone(), fabric.clone())) => {}
+        () = accept(operators, |stream| api::serve(stream, gate.clone(), api.clone())) => {}
         _ = tasks.join_next() => return Err(Error::Refused("one of its tasks has failed".into())),
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
@@ -194,31 +192,4 @@ where
             }
         }
     }
-}
-
-/// Gives the stream, and the certificate whose key the client has proved that it holds.
-pub async fn handshake(
-    stream: TcpStream,
-    tls: TlsDir<'_>,
-    verifier: Arc<dyn ClientCertVerifier>,
-) -> Result<(TlsStream<TcpStream>, Vec<u8>), southd_channel::Error> {
-    stream.set_nodelay(true)?;
-    let accepted = TlsAcceptor::from(Arc::new(tls.server(verifier)?)).accept(stream).into_fallible();
-    let stream =
-        match tokio::time::timeout(SILENCE, accepted).await.map_err(|_| southd_channel::Error::Silent)? {
-            Ok(stream) => stream,
-            Err((error, stream)) => {
-                linger(stream).await;
-                return Err(error.into());
-            }
-        };
-    let certificate = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).map(|der| der.to_vec());
-    Ok((stream, certificate.unwrap_or_default()))
-}
-
-/// Closing with input unread sends a reset, which could cost the peer the reason that it was just given.
-async fn linger(mut stream: impl tokio::io::AsyncRead + Unpin) {
-    let _ =
-        tokio::time::timeout(Duration::from_secs(1), tokio::io::copy(&mut stream, &mut tokio::io::sink()))
-            .await;
 }

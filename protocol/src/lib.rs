@@ -13,6 +13,7 @@ pub mod links;
 pub mod read;
 pub mod resources;
 pub mod secrets;
+pub mod size;
 pub mod status;
 pub mod tenant_state;
 pub mod text;

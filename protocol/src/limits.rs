@@ -1,4 +1,4 @@
-//! The sizes past which input is refused. `docs/goal-state.md` lists them for users.
+//! The sizes past which input is refused. `docs/limits.md` lists them for users.
 
 /// One goal file, or the body of one `apply`.
 pub const FILE_BYTES: usize = 256 << 20;
@@ -8,6 +8,20 @@ pub const RESOURCE_BYTES: usize = 16 << 20;
 pub const MESSAGE_BYTES: usize = RESOURCE_BYTES + (1 << 20);
 /// Everything between two commits on the channel.
 pub const TRANSACTION_BYTES: usize = 1 << 30;
+/// Resources in a file, in an `apply`, or between two commits on the channel.
+pub const RESOURCES: usize = 1 << 20;
+/// Members of all the arrays and objects in a resource.
+pub const VALUES: usize = 1 << 20;
+/// The same in a line on the channel.
+pub const MESSAGE_VALUES: usize = VALUES + 16;
+/// The states, counters and tenants' statistics that a controller holds of one node, as JSON.
+pub const REPORT_BYTES: usize = 64 << 20;
+/// One host's word on its back ends, as JSON.
+pub const HEALTH_BYTES: usize = 8 << 20;
+/// Connections to a controller that have not yet said who they are.
+pub const HANDSHAKES: usize = 4096;
+/// Problems that are listed of a resource, and of the rest of a file.
+pub const PROBLEMS: usize = 1000;
 /// Levels of arrays and objects in a resource. It leaves room for a message around the resource.
 pub const NESTING: usize = 64;
 /// An identifier. With the prefix `southd:` it still fits an interface alias.

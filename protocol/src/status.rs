@@ -20,6 +20,8 @@ pub enum Status {
     Uninitialized,
     Warning,
     InProgress,
+    // A word from a newer release must not pass for good news.
+    #[serde(other)]
     Failure,
 }
 

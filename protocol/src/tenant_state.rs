@@ -42,6 +42,7 @@ impl TenantState {
 pub enum Connectivity {
     Connected,
     #[default]
+    #[serde(other)]
     Disconnected,
 }
 

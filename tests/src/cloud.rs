@@ -95,7 +95,7 @@ impl Cloud {
     ) -> Self {
         let site = Site::following(goal, attachment, source);
         let client = site.router.add_client();
-        let (mut muxes, mut neighbors) = (BTreeMap::new(), Vec::new());
+        let (mut muxes, mut neighbors) = (BTreeMap::new(), goal.gateway_neighbors());
         for (id, mux) in goal.all("loadBalancerMuxes") {
             let address = mux["routerConfiguration"]["peerRouterConfigurations"][0]["localIPAddress"]
                 .as_str()

@@ -152,7 +152,7 @@ impl Controller {
     pub fn settle(&self, names: &[&str]) {
         crate::eventually(&format!("{names:?} are Success"), || {
             let status = self.status();
-            names.iter().all(|name| status.state(name) == "Success")
+            names.iter().all(|name| status.state(name).starts_with("Success"))
         });
         Outcome::of(self.command("status").args(["--wait", &PATIENCE.as_secs().to_string()])).stdout();
     }

@@ -63,6 +63,31 @@ impl Namespace {
     }
 }
 
+fn external_address(gateway: &Value, index: usize) -> &str {
+    gateway["externalIPAddress"][index]["ipAddress"].as_str().expect("an address")
+}
+
+impl Goal {
+    /// The router's side of the gateways' sessions.
+    pub(crate) fn gateway_neighbors(&self) -> Vec<Neighbor> {
+        self.all("gateways")
+            .map(|(_, gateway)| Neighbor::new(external_address(gateway, 0), GATEWAY_ASN))
+            .collect()
+    }
+}
+
+impl Site {
+    /// The machine of a gateway of the goal.
+    pub(crate) fn plug_gateway(&self, id: &str) -> Host {
+        let gateway = Host::gateway(&self.lab, id);
+        let address = |index| external_address(&self.goal.0[&gateway.node()]["properties"], index);
+        gateway.plug("uplink", &self.router, &[&format!("{}/24", address(0)), &format!("{}/64", address(1))]);
+        gateway.route_by(&["192.0.2.1", "2001:db8::1"]);
+        gateway.plug_outside("external", &self.router);
+        gateway
+    }
+}
+
 impl Frontier {
     /// The gateway `g1`, and the networks `red` and `blue`, each with a NIC of its name on h1 at 10.1.1.4 and fd00:1::4.
     ///
@@ -80,23 +105,9 @@ impl Frontier {
     /// Returns once the gateways have their sessions. Virtual gateways are best added after that.
     pub fn new(goal: &Goal, source: Source) -> Self {
         let site = Site::following(goal, Attachment::Veth, source);
-        let (mut gateways, mut neighbors) = (BTreeMap::new(), Vec::new());
-        for (id, properties) in goal.all("gateways") {
-            let address = |index: usize| {
-                properties["externalIPAddress"][index]["ipAddress"].as_str().expect("an address")
-            };
-            let gateway = Host::gateway(&site.lab, id);
-            gateway.plug(
-                "uplink",
-                &site.router,
-                &[&format!("{}/24", address(0)), &format!("{}/64", address(1))],
-            );
-            gateway.route_by(&["192.0.2.1", "2001:db8::1"]);
-            gateway.plug_outside("external", &site.router);
-            neighbors.push(Neighbor::new(address(0), GATEWAY_ASN));
-            gateways.insert(id.to_owned(), gateway);
-        }
-        let bird = BgpRouter::start(Daemon::Bird, &site.router, ROUTER_ASN, &neighbors);
+        let gateways: BTreeMap<_, _> =
+            goal.all("gateways").map(|(id, _)| (id.to_owned(), site.plug_gateway(id))).collect();
+        let bird = BgpRouter::start(Daemon::Bird, &site.router, ROUTER_ASN, &goal.gateway_neighbors());
         gateways.values().for_each(|gateway| site.start(gateway));
         for (id, gateway) in &gateways {
             gateway.settle();

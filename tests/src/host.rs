@@ -13,7 +13,7 @@ pub struct Host {
     namespace: Namespace,
     kind: &'static str,
     id: String,
-    program: PathBuf,
+    program: Mutex<PathBuf>,
     has_vici: bool,
     /// The flags that say where its goal comes from.
     flags: Mutex<Vec<String>>,
@@ -35,7 +35,7 @@ impl Host {
             namespace: lab.namespace(name),
             kind: "servers",
             id: id.into(),
-            program: binary("southd"),
+            program: binary("southd").into(),
             has_vici: true,
             flags: Mutex::default(),
             agent: Mutex::default(),
@@ -55,7 +55,12 @@ impl Host {
     /// With another build of the agent.
     pub fn running(self, southd: &Path) -> Self {
         let has_vici = Outcome::of(Command::new(southd).args(["run", "--help"])).out.contains("--vici");
-        Self { program: southd.into(), has_vici, ..self }
+        Self { program: southd.to_owned().into(), has_vici, ..self }
+    }
+
+    /// Another build, for the next start.
+    pub fn install(&self, southd: &Path) {
+        *self.program.lock().expect("the program") = southd.into();
     }
 
     pub fn node(&self) -> String {
@@ -70,7 +75,7 @@ impl Host {
 
     /// `southd` with a command that takes the three directories.
     pub fn southd(&self, command: &str) -> Command {
-        let mut southd = self.command(&self.program);
+        let mut southd = self.command(&*self.program.lock().expect("the program"));
         southd.arg(command).args(["--config", "/dev/null"]);
         for kind in ["state", "run", "bpf"] {
             southd.arg(format!("--{kind}-dir")).arg(self.directory(kind));
@@ -120,6 +125,12 @@ impl Host {
         self.flags.lock().expect("the flags").extend(flags.iter().map(ToString::to_string));
         self.start();
         self.settle();
+    }
+
+    /// Starts the agent again with another size of flow table, or with the usual one.
+    pub fn resize_flows(&self, size: Option<u32>) {
+        self.flags.lock().expect("the flags").retain(|flag| !flag.starts_with("--max-flows="));
+        self.restart_with(&Vec::from_iter(size.map(|size| format!("--max-flows={size}")).as_deref()));
     }
 
     pub fn stop(&self, signal: Signal) {

@@ -3,6 +3,7 @@
 //! It has no link to the machine's own network, and knows southd only as a user does. It needs root.
 //! A step that fails panics, as it is for tests, the demo and benchmarks.
 
+pub mod faults;
 pub mod goal;
 
 mod api;
@@ -18,10 +19,14 @@ mod goal_gateways;
 mod goal_ports;
 mod greeting;
 mod host;
+mod impostor;
 mod lab;
+mod load;
+mod maps;
 mod namespace;
 mod puppet;
 mod rates;
+mod region;
 mod site;
 mod status;
 mod strongswan;
@@ -46,13 +51,15 @@ pub use goal::Goal;
 pub use goal_gateways::{GATEWAY_ASN, SITE_ASN, TENANT_ASN};
 pub use greeting::Greeting;
 pub use host::Host;
+pub use impostor::{Caller, Impostor};
 pub use lab::Lab;
 pub use namespace::{Namespace, Outcome, Process};
 pub use puppet::Puppet;
+pub use region::{CLOSED, OPEN, Region, VIP};
 pub use site::{Site, Source};
 pub use status::Status;
 pub use strongswan::Strongswan;
-pub use traffic::{Echo, Numbered, receive};
+pub use traffic::{Echo, Numbered, at, receive};
 pub use vm::{Attachment, Vm};
 pub use wiretap::{Tapped, Wiretap};
 
@@ -77,7 +84,7 @@ pub fn binary(name: &str) -> PathBuf {
     let mut candidates = own.ancestors().skip(1).take(2).map(|directory| directory.join(name));
     candidates
         .find(|path| path.is_file())
-        .unwrap_or_else(|| panic!("{name} is not built; run `cargo build --workspace`"))
+        .unwrap_or_else(|| panic!("{name} is not built; run `make test-build`"))
 }
 
 /// A file of `examples/`.

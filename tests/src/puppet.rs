@@ -19,9 +19,14 @@ pub struct Puppet {
 }
 
 impl Puppet {
-    /// Says hello as `node`, from the calling thread's namespace.
+    /// From the calling thread's namespace.
+    pub fn dial(address: SocketAddr, tls_dir: &Path) -> io::Result<Self> {
+        Ok(Self { stream: dial(address, tls_dir)?, spoke_at: Instant::now(), line: Vec::new() })
+    }
+
+    /// The same, and says hello as `node`.
     pub fn connect(address: SocketAddr, tls_dir: &Path, node: &str) -> io::Result<Self> {
-        let mut puppet = Self { stream: dial(address, tls_dir)?, spoke_at: Instant::now(), line: Vec::new() };
+        let mut puppet = Self::dial(address, tls_dir)?;
         puppet
             .say(&json!({"type": "hello", "node": node, "versions": [1], "release": "lab", "facts": {}}))?;
         puppet.stream.get_ref().sock.set_read_timeout(Some(KEEP_ALIVE))?;

@@ -143,6 +143,15 @@ impl Site {
         self.controllers.iter().take(1).for_each(|controller| drop(controller.apply(&file).stdout()));
     }
 
+    /// Like `write`, and then deletes these resources in turn.
+    pub fn remove(&mut self, references: &[&str], edit: impl FnOnce(&mut Goal) -> &mut Goal) {
+        self.goal.0.retain(|reference, _| !references.contains(&reference.as_str()));
+        self.write(edit);
+        for controller in self.controllers.iter().take(1) {
+            crate::Outcome::of(controller.command("delete").args(references)).stdout();
+        }
+    }
+
     /// Edits the goal, and waits until that is in force.
     #[track_caller]
     pub fn change(&mut self, edit: impl FnOnce(&mut Goal) -> &mut Goal) {

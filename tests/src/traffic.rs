@@ -16,6 +16,11 @@ fn parse(address: &str) -> SocketAddr {
     address.parse().unwrap_or_else(|_| panic!("{address} is not an address and a port"))
 }
 
+/// `address:port`, in either family.
+pub fn at(address: &str, port: u16) -> String {
+    SocketAddr::new(address.parse().expect("an address"), port).to_string()
+}
+
 fn pattern(length: usize) -> Vec<u8> {
     (0..length).map(|index| (index % 251) as u8).collect()
 }

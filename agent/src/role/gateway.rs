@@ -280,10 +280,6 @@ impl Gateway {
         self.enclaves.distrust();
     }
 
-    pub fn unpin_others(&self) -> Result<(), southd_vswitch::Error> {
-        self.host.unpin_others()
-    }
-
     pub fn counters(
         &mut self,
         step: &Step<'_>,

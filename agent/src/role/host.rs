@@ -15,7 +15,7 @@ use southd_vswitch::{Error, Switch};
 use super::leases::Leases;
 use super::migration::Migration;
 use super::tunnels::Tunnels;
-use super::{Step, host_counters, host_kernel};
+use super::{Step, host_counters, host_kernel, warn_of};
 use crate::audit::Audit;
 use crate::config::Config;
 use crate::egress::EgressBook;
@@ -37,10 +37,6 @@ pub struct Host {
     pub migration: Migration,
     /// Whether every probe has had a result since the start. Until then, what was said before the restart stands.
     pub(super) is_warm: bool,
-}
-
-fn warn_of(result: Result<(), Error>) {
-    result.unwrap_or_else(|error| tracing::warn!("{error}"));
 }
 
 impl Host {
@@ -73,9 +69,18 @@ impl Host {
         let mut tables = self.apply_tables(step);
         tables.extend(unloaded.map(|error| (step.node.clone(), error.to_string())));
         let addresses = southd_vswitch::service_addresses();
+        let takes_over = self.plan.is_some() && self.is_taking_over();
+        if takes_over {
+            warn_of(self.switch.begin_takeover());
+        }
         let outcomes = kernel
             .apply(&host_kernel::desired(step, self.plan.as_ref(), &self.switch, &extras, &addresses))
             .await;
+        if takes_over {
+            warn_of(self.switch.catch_up());
+            self.save_meters();
+            self.switch.end_takeover().into_iter().map(Err).for_each(warn_of);
+        }
         let ports = step.facts.ports.iter().map(|port| port.port.ifindex);
         let preceded = ports.filter(|index| kernel.is_preceded(*index)).collect();
         let unroutable = kernel.unroutable(self.plan.iter().flat_map(HostPlan::destinations)).await;
@@ -250,8 +255,8 @@ impl Host {
         self.switch.audit.is_due = true;
     }
 
-    pub fn unpin_others(&self) -> Result<(), Error> {
-        self.switch.unpin_others()
+    pub fn is_taking_over(&self) -> bool {
+        self.switch.is_taking_over()
     }
 
     pub fn counters(

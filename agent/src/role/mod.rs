@@ -68,6 +68,10 @@ fn attachable(
     southd_kernel::Program { name, id, fd }
 }
 
+fn warn_of(result: Result<(), southd_vswitch::Error>) {
+    result.unwrap_or_else(|error| tracing::warn!("{error}"));
+}
+
 impl Role {
     /// Loads the role's programs, and changes nothing.
     pub fn load(config: &Config, kernel: &Kernel) -> Result<Self, Error> {
@@ -121,9 +125,13 @@ impl Role {
         either!(self, role => role.distrust())
     }
 
-    /// Removes the pins of other builds, once no interface has their programs.
-    pub fn unpin_others(&self) -> Result<(), southd_vswitch::Error> {
-        either!(self, role => role.unpin_others())
+    /// Whether the programs that it found at its start are still attached.
+    pub fn is_taking_over(&self) -> bool {
+        match self {
+            Self::Host(host) => host.is_taking_over(),
+            Self::Gateway(gateway) => gateway.host.is_taking_over(),
+            Self::Mux(mux) => mux.is_taking_over(),
+        }
     }
 
     pub fn counters(

@@ -13,7 +13,7 @@ use southd_protocol::status::Status;
 
 use super::mux_counters::Meter;
 use super::mux_ready::Ready;
-use super::{Step, attachable};
+use super::{Step, attachable, warn_of};
 use crate::Error;
 use crate::config::Config;
 use crate::plan::{MuxPlan, News};
@@ -70,6 +70,7 @@ impl Mux {
         let is_native = |kernel: &Kernel| xdp(kernel).is_some_and(|xdp| xdp.mode == XdpMode::Native);
         let was_native = is_native(kernel);
         let mut tables = self.target.apply(&plan.tables(was_native));
+        warn_of(self.target.begin_takeover());
         let program = |hook| attachable(self.target.program(hook));
         let uplink = step.facts.uplink.as_ref().map(|uplink| uplink.ifindex);
         let hooks = Hooks { ingress: Some(program(Hook::FromUplink)), egress: Some(program(Hook::ToUplink)) };
@@ -84,6 +85,7 @@ impl Mux {
         };
         let outcomes = kernel.apply(&desired).await;
         self.mode = xdp(kernel).filter(|xdp| xdp.id == program(Hook::Xdp).id).map(|xdp| xdp.mode);
+        self.target.end_takeover().into_iter().map(Err).for_each(warn_of);
         // Only attaching shows which mode the driver allows.
         if is_native(kernel) != was_native {
             tables = self.target.apply(&plan.tables(!was_native));
@@ -174,8 +176,8 @@ impl Mux {
         self.target.audit.is_due = true;
     }
 
-    pub fn unpin_others(&self) -> Result<(), southd_vswitch::Error> {
-        self.target.unpin_others()
+    pub fn is_taking_over(&self) -> bool {
+        self.target.is_taking_over()
     }
 
     pub fn counters(

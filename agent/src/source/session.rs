@@ -14,7 +14,7 @@ use southd_protocol::read::{self, Entry};
 use southd_protocol::status::{ConfigurationState, StateCode};
 use southd_protocol::tenant_state::{LearnedRoutes, TenantState};
 use southd_protocol::text::quoted;
-use southd_protocol::{ResourceRef, limits};
+use southd_protocol::{ResourceRef, limits, size};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, timeout_at};
@@ -79,7 +79,7 @@ pub async fn run(
         failed
     };
     tokio::select! {
-        failed = listen(Reader::new(reader, limits::MESSAGE_BYTES), applied, events, had_goal) => failed,
+        failed = listen(Reader::of_channel(reader), applied, events, had_goal) => failed,
         failed = speak => failed,
     }
 }
@@ -120,10 +120,10 @@ async fn listen(
         if matches!(message, Down::Put { .. } | Down::Delete { .. }) {
             transaction.bytes += bytes;
         }
-        if transaction.bytes > limits::TRANSACTION_BYTES {
+        if transaction.bytes > limits::TRANSACTION_BYTES || transaction.changes.len() > limits::RESOURCES {
+            let (mebibytes, resources) = (limits::TRANSACTION_BYTES >> 20, limits::RESOURCES);
             return Err(broken(format!(
-                "it sent more than {} MiB with no commit",
-                limits::TRANSACTION_BYTES >> 20
+                "it sent more than {mebibytes} MiB or {resources} resources with no commit"
             )));
         }
         match message {
@@ -225,7 +225,11 @@ impl Published {
             news.extend(latest.verdicts.clone().map(|backends| Up::Health { backends }));
         }
         let virtual_gateways = adopt(&mut self.tenants, &latest.tenants);
-        news.extend((!virtual_gateways.is_empty()).then_some(Up::Tenants { virtual_gateways }));
+        news.extend(
+            size::batches(virtual_gateways)
+                .into_iter()
+                .map(|virtual_gateways| Up::Tenants { virtual_gateways }),
+        );
         for (virtual_gateway, routes) in adopt(&mut self.routes, &latest.routes) {
             news.push(Up::Routes { virtual_gateway, routes: Arc::unwrap_or_clone(routes) });
         }
@@ -236,21 +240,30 @@ impl Published {
             adopt(sent, latest_states).into_iter().map(|(reference, state)| (reference, Some(state))),
         );
         if self.applied != latest.applied || !states.is_empty() {
-            self.applied = latest.applied.clone();
-            news.push(Up::Status { applied: applied.clone(), states });
+            // The new revision is claimed only with the last of its states.
+            let before = std::mem::replace(&mut self.applied, latest.applied.clone());
+            let before = before.unwrap_or_else(|| Position { revision: 0, ..applied.clone() });
+            let mut batches = size::batches(states);
+            let last = Up::Status { applied: applied.clone(), states: batches.pop().unwrap_or_default() };
+            news.extend(
+                batches
+                    .into_iter()
+                    .map(|states| Up::Status { applied: before.clone(), states })
+                    .chain([last]),
+            );
         }
         news
     }
 
-    fn catch_up_on_counters(&mut self, latest: &Self, due: &mut Instant, now: Instant) -> Option<Up> {
+    fn catch_up_on_counters(&mut self, latest: &Self, due: &mut Instant, now: Instant) -> Vec<Up> {
         // The controller forgets those of a resource that has left, and it may be back before they are due.
         self.counters.retain(|reference, _| latest.counters.contains_key(reference));
         if now < *due {
-            return None;
+            return Vec::new();
         }
         let counters = adopt(&mut self.counters, &latest.counters);
         *due = now + LONGEST_PAUSE.min(PAUSE_PER_RESOURCE * counters.len() as u32);
-        (!counters.is_empty()).then_some(Up::Counters { counters })
+        size::batches(counters).into_iter().map(|counters| Up::Counters { counters }).collect()
     }
 }
 
@@ -272,6 +285,36 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_report_that_is_larger_than_a_line_takes_several() {
+        let names =
+            || (0..300).map(|nic| format!("/networkInterfaces/{nic}").parse::<ResourceRef>().unwrap());
+        let long = "x".repeat(1 << 16);
+        let finding = southd_protocol::status::Finding::note(&long);
+        let state = ConfigurationState::new(southd_protocol::Kind::Servers, None, vec![finding]);
+        let latest = Published {
+            applied: Some(Position { store: "s".into(), revision: 7 }),
+            states: Some(names().map(|name| (name, state.clone())).collect()),
+            counters: names().map(|name| (name, Counts::from([(long.clone(), 1)]))).collect(),
+            ..Published::default()
+        };
+        let (mut sent, now) = (Published::default(), Instant::now());
+        let news = [sent.catch_up(&latest), sent.catch_up_on_counters(&latest, &mut { now }, now)].concat();
+        let (mut revisions, mut entries) = (Vec::new(), 0);
+        for message in news {
+            assert!(size::bytes(&message) < limits::MESSAGE_BYTES);
+            match message {
+                Up::Status { applied, states } => {
+                    (revisions, entries) =
+                        ([revisions, vec![applied.revision]].concat(), entries + states.len())
+                }
+                Up::Counters { counters } => entries += counters.len(),
+                other => panic!("{other:?}"),
+            }
+        }
+        assert_eq!((revisions, entries), (vec![0, 0, 0, 0, 7], 600));
+    }
+
+    #[test]
     fn the_more_counters_change_the_less_often_they_are_sent() {
         for (nics, period) in [(3, 1), (50, 5), (1000, 10)] {
             let (mut sent, start) = (Published::default(), Instant::now());
@@ -281,7 +324,7 @@ mod tests {
                 let name = |nic| format!("/networkInterfaces/{nic}").parse().unwrap();
                 let counters = (0..nics).map(|nic| (name(nic), counts.clone())).collect();
                 let latest = Published { counters, ..Published::default() };
-                sent.catch_up_on_counters(&latest, &mut due, start + Duration::from_secs(*second)).is_some()
+                !sent.catch_up_on_counters(&latest, &mut due, start + Duration::from_secs(*second)).is_empty()
             });
             assert_eq!(Vec::from_iter(times), Vec::from_iter((0..20).step_by(period)));
         }

@@ -13,7 +13,6 @@ mod resources;
 mod route;
 
 use std::borrow::Cow;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -37,9 +36,10 @@ pub use self::error::{ErrorBody, Reason};
 use self::reply::{Content, Reply};
 use self::route::Route;
 pub use self::route::{APPLY, RECONCILE, STATUS, path_of};
+use crate::Error;
 use crate::fabric::{Fabric, Shared};
+use crate::gate::Gate;
 use crate::store::{Backups, Key, wait_for};
-use crate::{Error, serve};
 
 const CLIENT_REQUEST_ID: &str = "x-ms-client-request-id";
 const REQUEST_ID: &str = "x-ms-request-id";
@@ -71,22 +71,31 @@ impl Api {
     }
 }
 
-pub async fn serve(stream: TcpStream, tls_dir: Arc<Path>, api: Arc<Api>) -> Result<(), Error> {
-    let tls = TlsDir::read(&tls_dir)?;
+pub async fn serve(stream: TcpStream, gate: Arc<Gate>, api: Arc<Api>) -> Result<(), Error> {
+    let tls = TlsDir::read(&gate.tls_dir)?;
     let verifier = tls.client_verifier()?;
-    let (stream, certificate) = serve::handshake(stream, tls, verifier).await?;
-    let identity = Identity::of(&certificate);
+    let (stream, chain) = gate.handshake(stream, tls, verifier).await?;
+    let (identity, is_revoked) = (Identity::of(chain.own()), gate.is_revoked(&chain));
     let service = hyper::service::service_fn(|request: Request<_>| {
         let (api, identity, (head, body)) = (api.clone(), identity.clone(), request.into_parts());
         async move {
-            let answer = answer(&api, identity, &head, Body::new(body)).await;
+            let answer = match is_revoked {
+                true => Err(forbidden("is revoked")),
+                false => answer(&api, identity, &head, Body::new(body)).await,
+            };
             Ok::<_, Error>(with_ids(answer.unwrap_or_else(|error| Reply::from(error).into_response()), &head))
         }
     });
     // What fails here is a client that hung up or spoke no HTTP, and it has been told if it could be.
-    let _ =
-        http1::Builder::new().timer(TokioTimer::new()).serve_connection(TokioIo::new(stream), service).await;
-    Ok(())
+    tokio::select! {
+        _ = http1::Builder::new().timer(TokioTimer::new()).serve_connection(TokioIo::new(stream), service) => Ok(()),
+        () = gate.revocation(&chain), if !is_revoked => Err(Error::Refused("its certificate is revoked".into())),
+    }
+}
+
+fn forbidden(flaw: &str) -> ApiError {
+    let message = format!("the certificate {flaw}; make one with `southd-controller pki issue --operator`");
+    ApiError::new(StatusCode::FORBIDDEN, "Forbidden", message)
 }
 
 fn with_ids(mut response: Response, request: &Parts) -> Response {
@@ -115,9 +124,7 @@ async fn answer(
 ) -> Result<Response, ApiError> {
     let Some(operator @ Identity::Operator(_)) = &identity else {
         let whose = identity.map_or("names no operator".into(), |identity| format!("is that of {identity}"));
-        let message =
-            format!("the certificate {whose}; make one with `southd-controller pki issue --operator`");
-        return Err(ApiError::new(StatusCode::FORBIDDEN, "Forbidden", message));
+        return Err(forbidden(&whose));
     };
     let route = Route::of(head.uri.path())?;
     let limit =

@@ -1,21 +1,19 @@
 //! Passes each host's word on its back ends to the nodes that balance over them, and says when a host is lost.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use southd_protocol::channel::{Down, line};
 use southd_protocol::goal::Goal;
 use southd_protocol::health::{Health, HostHealth, Verdict};
 use southd_protocol::resources::{LoadBalancer, Nic, Server};
-use southd_protocol::{Kind, ResourceRef};
+use southd_protocol::{Kind, ResourceRef, limits, size};
 
 use super::Fabric;
 use super::slice::Slice;
 
 /// A host that is silent for this long may have died. It is long enough for an agent to restart and dial again.
 const LOST_AFTER: Duration = Duration::from_secs(10);
-/// It keeps a line far below the limit of its length.
-const SERVERS_PER_LINE: usize = 16;
 
 /// What one node has been told.
 #[derive(Default)]
@@ -63,10 +61,7 @@ impl Tidings {
                 news.push((server, told));
             }
         }
-        let lines = news
-            .chunks(SERVERS_PER_LINE)
-            .map(|some| line(&Down::Health { servers: BTreeMap::from_iter(some.to_vec()) }));
-        lines.collect()
+        size::batches(news).into_iter().map(|servers| line(&Down::Health { servers })).collect()
     }
 }
 
@@ -76,6 +71,13 @@ impl Fabric {
         backends.retain(|verdict| {
             self.goal.get::<Nic>(&verdict.check.nic).is_some_and(|nic| nic.server.as_ref() == Some(host))
         });
+        // It is passed on, and a line that is too long would end the channels of others.
+        if size::bytes(&backends) > limits::HEALTH_BYTES {
+            return self.dismiss(
+                host,
+                &format!("its health has more than the limit of {} MiB", limits::HEALTH_BYTES >> 20),
+            );
+        }
         self.set_health(host, HostHealth { is_lost: false, backends: Some(backends) });
     }
 

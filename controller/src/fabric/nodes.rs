@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use southd_protocol::ResourceRef;
 use southd_protocol::channel::{Facts, Up};
 use southd_protocol::counters::Counts;
 use southd_protocol::status::{ConfigurationState, now};
 use southd_protocol::tenant_state::TenantState;
+use southd_protocol::{ResourceRef, limits, size};
 use tokio::sync::Notify;
 
 use super::Fabric;
@@ -24,6 +24,8 @@ pub(super) struct Node {
     pub unrecorded: Option<String>,
     pub presence: Presence,
     heard_at: Instant,
+    /// The bytes that it has reported since all that it holds was last measured.
+    unmeasured: usize,
 }
 
 pub(super) enum Presence {
@@ -94,6 +96,20 @@ impl Node {
         self.connection_mut().filter(|connection| Arc::ptr_eq(&connection.signal, &session.signal))
     }
 
+    /// If it does, its counters are dropped. Most reports replace others, so all are measured only now and then.
+    fn outgrows_limit(&mut self, added: usize) -> bool {
+        self.unmeasured += added;
+        if self.unmeasured < limits::REPORT_BYTES / 4 {
+            return false;
+        }
+        self.unmeasured = 0;
+        let held = size::bytes(&(&self.counters, self.connection().map(|it| (&it.states, &it.tenants))));
+        if held > limits::REPORT_BYTES {
+            self.counters = HashMap::new();
+        }
+        held > limits::REPORT_BYTES
+    }
+
     /// Drops what it said of resources that it has been told are gone.
     pub(super) fn forget(&mut self, references: &[ResourceRef]) {
         for reference in references {
@@ -155,12 +171,20 @@ impl Fabric {
             states: HashMap::new(),
             tenants: HashMap::new(),
         };
-        let (old_facts, mut counters) = before.map(|node| (node.facts, node.counters)).unwrap_or_default();
+        let (old_facts, mut counters, unmeasured) =
+            before.map(|node| (node.facts, node.counters, node.unmeasured)).unwrap_or_default();
         counters.retain(|reference, _| connection.slice.since(reference).is_some());
         let presence = Presence::Connected(Box::new(connection));
         self.nodes.insert(
             node.clone(),
-            Node { facts: old_facts, counters, unrecorded: None, presence, heard_at: Instant::now() },
+            Node {
+                facts: old_facts,
+                counters,
+                unrecorded: None,
+                presence,
+                heard_at: Instant::now(),
+                unmeasured,
+            },
         );
         self.sight(node, facts);
         session
@@ -207,7 +231,13 @@ impl Fabric {
                 News::Said(if is_idle { Up::KeepAlive } else { message.clone() })
             });
         }
+        let adds = matches!(message, Up::Status { .. } | Up::Counters { .. } | Up::Tenants { .. });
+        let bytes = if adds { size::bytes(&message) } else { 0 };
         self.take(&session.node, message);
+        if self.nodes.get_mut(&session.node).is_some_and(|node| node.outgrows_limit(bytes)) {
+            let cause = format!("its reports have more than the limit of {} MiB", limits::REPORT_BYTES >> 20);
+            self.dismiss(&session.node, &cause);
+        }
     }
 
     fn take(&mut self, from: &ResourceRef, message: Up) -> Option<()> {

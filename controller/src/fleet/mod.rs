@@ -19,9 +19,9 @@ use tokio::time::timeout;
 
 use self::links::Links;
 pub use self::links::hear;
-use crate::Error;
 use crate::fabric::Shared;
 use crate::store::{Etcd, fold_now_and_then};
+use crate::{Error, Trouble};
 
 const LEASE_SECONDS: i64 = 5;
 const BEAT: Duration = Duration::from_secs(1);
@@ -179,18 +179,6 @@ impl Member {
                 }
             }
             tokio::time::sleep(BEAT / 10).await;
-        }
-    }
-}
-
-/// Logs a failure of something that is tried all the time, once.
-#[derive(Default)]
-struct Trouble(bool);
-
-impl Trouble {
-    fn tell(&mut self, what: &str, result: Result<(), Error>) {
-        if let (false, Err(error)) = (std::mem::replace(&mut self.0, result.is_err()), result) {
-            tracing::warn!("{what}: {error}");
         }
     }
 }

@@ -1,6 +1,8 @@
 //! One JSON object, read key by key. It collects every problem, and respells the keys that it knows.
 
+use crate::limits;
 use std::collections::HashSet;
+use std::mem::discriminant;
 use std::ops::RangeInclusive;
 
 use serde_json::{Map, Value};
@@ -92,7 +94,11 @@ impl<'a> Fields<'a> {
     }
 
     pub(crate) fn report(&mut self, severity: Severity, name: &str, message: impl Into<String>) {
-        self.problems.push(Problem::new(severity, self.path_to(name), message));
+        // However many there are, the first of each severity is kept: it decides the resource's state.
+        let is_like = |other: &Problem| discriminant(&other.severity) == discriminant(&severity);
+        if self.problems.len() < limits::PROBLEMS || !self.problems.iter().rev().any(is_like) {
+            self.problems.push(Problem::new(severity, self.path_to(name), message));
+        }
     }
 
     pub(crate) fn error(&mut self, code: Code, name: &str, message: impl Into<String>) {

@@ -16,7 +16,7 @@ use self::fields::Fields;
 pub use self::files::{file, list_files, paths, watched_file};
 use crate::resources::Resource;
 use crate::text::quoted;
-use crate::{Code, Document, Id, Problem, ReferenceError, ResourceRef, Severity, limits};
+use crate::{Code, Document, Id, Problem, ReferenceError, ResourceRef, Severity, limits, size};
 
 /// A resource that has a name, but errors in its properties.
 #[derive(Clone, Debug)]
@@ -141,10 +141,14 @@ pub fn bytes(bytes: &[u8], file: Option<&Arc<str>>) -> Reading {
     for (index, item) in items.into_iter().enumerate() {
         match parse(item.get()).and_then(|value| named(value, file)) {
             Ok(entry) => reading.entries.push(entry),
+            Err(problem) if reading.problems.len() >= limits::PROBLEMS && !problem.is_error() => {}
             Err(mut problem) => {
                 problem.property =
                     format!("resource {}: {}", index + 1, problem.property).trim_end().to_owned();
                 reading.problems.push(problem.at(file, None));
+                if reading.problems.len() > limits::PROBLEMS {
+                    break;
+                }
             }
         }
     }
@@ -156,25 +160,39 @@ pub fn json(bytes: &[u8]) -> Result<Value, Problem> {
     parse(&encoding::decode(bytes).map_err(|message| Problem::error(Code::InvalidJson, "", message))?)
 }
 
+fn check_size(text: &str) -> Result<(), Problem> {
+    let message = if text.len() > limits::RESOURCE_BYTES {
+        format!("is larger than the limit of {} MiB", limits::RESOURCE_BYTES >> 20)
+    } else if size::has_more_values(text.as_bytes(), limits::VALUES, usize::MAX) {
+        format!("has more than the limit of {} values", limits::VALUES)
+    } else {
+        return Ok(());
+    };
+    Err(Problem::error(Code::InvalidRequestFormat, "", message))
+}
+
 fn parse(text: &str) -> Result<Value, Problem> {
-    if text.len() > limits::RESOURCE_BYTES {
-        let message = format!("is larger than the limit of {} MiB", limits::RESOURCE_BYTES >> 20);
-        return Err(Problem::error(Code::InvalidRequestFormat, "", message));
-    }
+    check_size(text)?;
     serde_json::from_str(text)
         .map_err(|error| Problem::error(Code::InvalidJson, "", format!("does not parse as JSON: {error}")))
 }
 
 /// Finds the resources of a file and leaves each unparsed, so that one at a time is in memory.
 fn items(text: &str) -> serde_json::Result<Vec<&RawValue>> {
+    let bounded = |text| match size::has_more_values(str::as_bytes(text), limits::RESOURCES, 1) {
+        true => {
+            Err(serde::de::Error::custom(format!("they are more than the limit of {}", limits::RESOURCES)))
+        }
+        false => Ok(text),
+    };
     let list = |text| match str::trim_start(text).bytes().next() {
-        Some(b'[') => serde_json::from_str(text),
+        Some(b'[') => serde_json::from_str(bounded(text)?),
         _ => serde_json::from_str(text).map(|item: Option<&RawValue>| item.into_iter().collect()),
     };
     match text.trim_start().bytes().next() {
         None => Ok(Vec::new()),
         Some(b'{') => {
-            let members: BTreeMap<String, &RawValue> = serde_json::from_str(text)?;
+            let members: BTreeMap<String, &RawValue> = serde_json::from_str(bounded(text)?)?;
             let member = |name: &str| members.iter().find(|(key, _)| key.eq_ignore_ascii_case(name));
             match (member("resourceRef"), member("value")) {
                 (None, Some((_, value))) => list(value.get()),
@@ -235,10 +253,7 @@ pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>
     };
     strip_reports(&mut value);
     let json = serde_json::value::to_raw_value(&value).expect("a Value is always JSON");
-    if json.get().len() > limits::RESOURCE_BYTES {
-        let message = format!("is larger than the limit of {} MiB", limits::RESOURCE_BYTES >> 20);
-        problems.push(Problem::error(Code::InvalidRequestFormat, "", message));
-    }
+    problems.extend(check_size(json.get()).err());
     let problems: Vec<_> = problems.into_iter().map(|problem| problem.at(file, Some(&reference))).collect();
     match read.filter(|_| !problems.iter().any(Problem::is_error)) {
         Some((instance_id, resource)) => {

@@ -1,14 +1,17 @@
 //! The balancer's maps, within an object that another crate has loaded.
 
-use southd_bpf::{Error, Map, Object, Pin, Reconcile, from_ip};
+use southd_bpf::{Error, Map, Object, Pin, Predecessors, Reconcile, from_ip};
 
-use crate::layout::{self, connection, connection_key};
+use crate::layout::{self, connection, connection_key, piece, piece_key};
 use crate::rows::{Maps, Rows};
 use crate::{Groups, maglev};
+
+type Flows = Predecessors<connection_key, connection>;
 
 pub struct Balancer<O> {
     maps: Maps<O>,
     connections: Map<connection_key, connection>,
+    predecessors: Option<(Flows, Flows, Predecessors<piece_key, piece>)>,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<Groups<O>>,
     /// Whether the flow table is known to be empty, and to stay so.
@@ -16,7 +19,7 @@ pub struct Balancer<O> {
     cache: maglev::Cache,
 }
 
-impl<O: Clone + PartialEq> Balancer<O> {
+impl<O: Clone + Ord> Balancer<O> {
     /// For a flow table of `capacity` connections. An eighth as many again may be opening.
     pub fn pins(capacity: u32) -> Vec<Pin> {
         let openings = layout::OPENINGS.with_capacity((capacity / 8).max(1024));
@@ -24,14 +27,32 @@ impl<O: Clone + PartialEq> Balancer<O> {
         Maps::<O>::pins().into_iter().chain(flows).collect()
     }
 
-    pub fn open(object: &Object) -> Result<Self, Error> {
+    pub fn open(object: &mut Object) -> Result<Self, Error> {
         Ok(Self {
             maps: Maps::open(object)?,
             connections: object.map(&layout::CONNECTIONS)?,
+            predecessors: Some((
+                object.predecessors(&layout::CONNECTIONS),
+                object.predecessors(&layout::OPENINGS),
+                object.predecessors(&layout::PIECES),
+            )),
             applied: None,
             is_idle: false,
             cache: maglev::Cache::default(),
         })
+    }
+
+    /// Copies what another build's programs have noted since the last call.
+    pub fn catch_up(&mut self, object: &Object) -> Result<(), Error> {
+        let Some((connections, openings, pieces)) = &mut self.predecessors else { return Ok(()) };
+        self.is_idle &= connections.is_empty();
+        connections.copy_to(&self.connections)?;
+        openings.copy_to(&object.map(&layout::OPENINGS)?)?;
+        pieces.copy_to(&object.map(&layout::PIECES)?)
+    }
+
+    pub fn end_takeover(&mut self) {
+        self.predecessors = None;
     }
 
     /// Notes the work that leads to `desired`, and counts the entries that an `audit` finds changed by others.
@@ -72,7 +93,7 @@ impl<O: Clone + PartialEq> Balancer<O> {
     }
 }
 
-impl<O: Clone + PartialEq> Reconcile<O> for Balancer<O> {
+impl<O: Clone + Ord> Reconcile<O> for Balancer<O> {
     fn write(&mut self, failed: &mut dyn FnMut(&O, Error)) {
         self.in_order().into_iter().for_each(|table| table.write(failed));
     }

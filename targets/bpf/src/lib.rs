@@ -4,10 +4,13 @@
 //! all programs share are in `include/`.
 
 mod audit;
+mod btf;
 mod map;
 mod object;
 mod parts;
+mod predecessor;
 mod ring;
+mod sys;
 mod table;
 mod values;
 
@@ -19,6 +22,7 @@ pub use aya::include_bytes_aligned;
 pub use map::Map;
 pub use object::{Object, Pin, Program, Spec, is_named, unpin_all};
 pub use parts::{alike, parts};
+pub use predecessor::Predecessors;
 pub use ring::Ring;
 pub use table::{Outcomes, Reconcile, Row, Table, Writes, flush, row};
 pub use values::{fingerprint, from_ip, now, to_ip};

@@ -11,14 +11,15 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use aya::maps::{Map as AyaMap, MapData, MapType, RingBuf};
+use aya::maps::{Map as AyaMap, MapData, RingBuf};
 use aya::programs::{Program as AyaProgram, ProgramError, TestRun, TestRunOptions};
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Pod;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use sha2::{Digest, Sha256};
 
-use crate::{Error, Map, Ring};
+use crate::sys::RawMap;
+use crate::{Error, Map, Predecessors, Ring};
 
 const PIN_PREFIX: &str = "southd-";
 
@@ -52,9 +53,14 @@ pub struct Pin {
 }
 
 impl Pin {
-    /// For a map that describes another, and must be made anew whenever that one is.
-    pub fn tied_to(self, other: &Self) -> Self {
-        Self { layout: self.layout + &other.layout, ..self }
+    /// For maps that refer to each other: when one is made anew, all are.
+    pub fn together<const N: usize>(pins: [Self; N]) -> [Self; N] {
+        let all: String = pins.iter().map(|pin| pin.layout.as_str()).collect();
+        pins.map(|pin| pin.tied_to(&all))
+    }
+
+    pub fn tied_to(self, layout: &str) -> Self {
+        Self { layout: self.layout + layout, ..self }
     }
 
     fn file_name(&self) -> String {
@@ -76,6 +82,8 @@ pub struct Object {
     program_ids: BTreeMap<&'static str, u32>,
     directory: Option<PathBuf>,
     pins: BTreeMap<&'static str, PathBuf>,
+    /// Why what another build had in a map is not carried over.
+    pub losses: Vec<Error>,
 }
 
 fn failed(action: impl Into<String>, error: &dyn std::error::Error) -> Error {
@@ -110,8 +118,8 @@ impl Object {
             loader.map_pin_path(name, path.clone());
         }
         let ebpf = loader.load(bytes).map_err(|error| failed("create the BPF maps", &error))?;
-        let mut object =
-            Self { ebpf, program_ids: BTreeMap::new(), directory: directory.map(Path::to_owned), pins };
+        let directory = directory.map(Path::to_owned);
+        let mut object = Self { ebpf, program_ids: BTreeMap::new(), directory, pins, losses: Vec::new() };
         programs.iter().try_for_each(|name| object.load_program(name))?;
         Ok(object)
     }
@@ -174,45 +182,49 @@ impl Object {
         Ok((result.return_value, out))
     }
 
-    /// A map, and whether it has a value per processor.
-    fn data(&self, name: &str) -> (&MapData, bool) {
+    fn data(&self, name: &str) -> &MapData {
         match self.ebpf.map(name) {
             Some(
                 AyaMap::Array(data)
                 | AyaMap::HashMap(data)
                 | AyaMap::LpmTrie(data)
                 | AyaMap::LruHashMap(data)
+                | AyaMap::PerCpuArray(data)
+                | AyaMap::PerCpuHashMap(data)
                 | AyaMap::RingBuf(data),
-            ) => (data, false),
-            Some(AyaMap::PerCpuArray(data) | AyaMap::PerCpuHashMap(data)) => (data, true),
+            ) => data,
             _ => unreachable!("the map {name} is declared in the object, with one of these types"),
         }
     }
 
     pub fn map<K: Pod, V: Pod>(&self, spec: &Spec<K, V>) -> Result<Map<K, V>, Error> {
         let action = || format!("open the {} table", spec.name);
-        let (data, per_cpu) = self.data(spec.name);
-        let info = data.info().map_err(|error| failed(action(), &error))?;
-        let kind = info.map_type().map_err(|error| failed(action(), &error))?;
-        let sizes = (info.key_size() as usize, info.value_size() as usize);
-        // The kernel pads each processor's value to eight bytes.
-        let fits = per_cpu
-            == matches!(kind, MapType::PerCpuArray | MapType::PerCpuHash | MapType::LruPerCpuHash)
-            && (!per_cpu || size_of::<V>().is_multiple_of(8));
-        if sizes != (size_of::<K>(), size_of::<V>()) || !fits {
-            let cause = "its pin holds another map; remove it with `southd cleanup`".into();
-            return Err(Error::Load { action: action(), cause });
+        let raw = RawMap::open(self.data(spec.name)).map_err(|error| failed(action(), &error))?;
+        let cause = "its pin holds another map; remove it with `southd cleanup`";
+        Map::new(spec.name, raw).ok_or_else(|| Error::Load { action: action(), cause: cause.into() })
+    }
+
+    /// What other builds have pinned in place of a map. One that cannot be read is left out, and noted in `losses`.
+    pub fn predecessors<K: Pod, V: Pod>(&mut self, spec: &Spec<K, V>) -> Predecessors<K, V> {
+        let (mut found, prefix) = (Predecessors::none(spec.name), format!("{PIN_PREFIX}{}-", spec.name));
+        let entries = self.directory.iter().flat_map(fs::read_dir).flatten().flatten();
+        for entry in entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(&prefix)) {
+            let mut add = || {
+                let old = RawMap::open(&MapData::from_pin(entry.path()).map_err(io::Error::other)?)?;
+                found.add(old, &RawMap::open(self.data(spec.name))?)
+            };
+            if self.pins.get(spec.name) != Some(&entry.path())
+                && let Err(source) = add()
+            {
+                self.losses.push(Error::Access { action: "carry over", table: spec.name, source });
+            }
         }
-        let copies =
-            if per_cpu { aya::util::nr_cpus().map_err(|(_, error)| failed(action(), &error))? } else { 1 };
-        let fd = data.fd().as_fd().try_clone_to_owned().map_err(|error| failed(action(), &error))?;
-        // SAFETY: the sizes are the kernel's own, as checked above.
-        Ok(unsafe { Map::new(spec.name, fd, info.max_entries(), copies) })
+        found
     }
 
     pub fn ring<T>(&self, spec: &Spec<(), T>) -> Result<Ring<T>, Error> {
         let open = || -> Result<_, Box<dyn std::error::Error>> {
-            let data = MapData::from_fd(self.data(spec.name).0.fd().as_fd().try_clone_to_owned()?)?;
+            let data = MapData::from_fd(self.data(spec.name).fd().as_fd().try_clone_to_owned()?)?;
             Ok(RingBuf::try_from(AyaMap::RingBuf(data))?)
         };
         let ring = open().map_err(|error| failed(format!("open the {} queue", spec.name), &*error))?;
@@ -224,7 +236,7 @@ impl Object {
         let mut repaired = 0;
         for (name, path) in self.pins.iter().filter(|(_, path)| !path.exists()) {
             self.directory.as_deref().map_or(Ok(()), prepare)?;
-            self.data(name).0.pin(path).map_err(|error| failed(format!("pin the {name} table"), &error))?;
+            self.data(name).pin(path).map_err(|error| failed(format!("pin the {name} table"), &error))?;
             repaired += 1;
         }
         Ok(repaired)

@@ -38,9 +38,12 @@ macro_rules! maps {
             $(pub $name: $crate::Table<$key, $value, O>,)*
         }
 
-        impl<O> Maps<O> {
+        impl<O: Ord> Maps<O> {
+            /// A build that differs in any definition shares none that the agent writes. So until they are
+            /// replaced, the old programs have tables that agree with each other.
             pub(crate) fn pins() -> Vec<$crate::Pin> {
-                vec![$($spec.pin(),)*]
+                let is_shared = |writes| writes == $crate::Writes::Programs;
+                vec![$($spec.pin().tied_to(if is_shared($crate::Writes::$writes) { "" } else { DEFINITIONS }),)*]
             }
 
             pub(crate) fn open(object: &$crate::Object) -> Result<Self, $crate::Error> {

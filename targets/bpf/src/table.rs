@@ -52,11 +52,13 @@ pub struct Table<K, V, O> {
     writes: Writes,
     to_write: HashMap<K, (V, O)>,
     to_delete: HashSet<K>,
+    /// How many rows there are, written or not.
+    wanted: usize,
 }
 
-impl<K: Pod + Eq + Hash, V: Pod + Eq, O> Table<K, V, O> {
+impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
     pub fn new(map: Map<K, V>, writes: Writes) -> Self {
-        Self { map, writes, to_write: HashMap::new(), to_delete: HashSet::new() }
+        Self { map, writes, to_write: HashMap::new(), to_delete: HashSet::new(), wanted: 0 }
     }
 
     pub fn map(&self) -> &Map<K, V> {
@@ -70,6 +72,7 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O> Table<K, V, O> {
 
     /// Notes that the rows `old` give way to `new`.
     pub fn change(&mut self, old: Vec<Row<K, V, O>>, new: Vec<Row<K, V, O>>) {
+        self.wanted = (self.wanted + new.len()).saturating_sub(old.len());
         let mut held = HashMap::with_capacity(old.len());
         for row in old {
             // A row that was never written may have left an older value behind.
@@ -83,6 +86,7 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O> Table<K, V, O> {
     pub fn audit(&mut self, all: Vec<Row<K, V, O>>) -> Result<usize, Error> {
         let mut held = HashMap::with_capacity(all.len());
         self.map.dump(|key, values| held.extend([(*key, values.first().copied())]))?;
+        self.wanted = all.len();
         let known = self.to_write.drain().count() + self.to_delete.drain().count();
         self.differ(held, all);
         Ok((self.to_write.len() + self.to_delete.len()).saturating_sub(known))
@@ -101,14 +105,28 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O> Table<K, V, O> {
 
     /// Writes the rows whose key is `ready`. A row that fails is reported, and stays to be written.
     pub fn write_if(&mut self, ready: impl Fn(&K) -> bool, failed: &mut dyn FnMut(&O, Error)) {
-        self.to_write.retain(|key, (value, owner)| {
+        let mut fails = |key: &K, (value, owner): &(V, O)| {
             let result = match self.writes {
                 _ if !ready(key) => return true,
                 Writes::Agent => self.map.put(key, value),
                 Writes::Programs => self.map.add(key, value),
             };
             result.map_err(|error| failed(owner, error)).is_err()
-        });
+        };
+        if self.wanted <= self.map.capacity() as usize {
+            self.to_write.retain(|key, row| fails(key, row));
+        } else {
+            // In no order, each owner would lose some rows. This way only those with the most do.
+            let mut by_owner = BTreeMap::<_, Vec<K>>::new();
+            self.to_write.iter().for_each(|(key, (_, owner))| by_owner.entry(owner).or_default().push(*key));
+            let mut queue: Vec<_> = by_owner.into_values().collect();
+            queue.sort_by_key(Vec::len);
+            for key in queue.into_iter().flatten() {
+                if !fails(&key, &self.to_write[&key]) {
+                    self.to_write.remove(&key);
+                }
+            }
+        }
         self.to_write.shrink_to_fit();
     }
 }
@@ -122,7 +140,7 @@ pub trait Reconcile<O> {
     fn sweep(&mut self) -> Result<usize, Error>;
 }
 
-impl<K: Pod + Eq + Hash, V: Pod + Eq, O> Reconcile<O> for Table<K, V, O> {
+impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Reconcile<O> for Table<K, V, O> {
     fn write(&mut self, failed: &mut dyn FnMut(&O, Error)) {
         self.write_if(|_| true, failed);
     }

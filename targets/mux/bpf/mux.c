@@ -3,6 +3,7 @@
  * The MUX. XDP chooses every packet's back end, and sends most of them itself. It leaves to a tc program
  * those that need the kernel: for a route or a neighbour, to be fragmented, or to be answered.
  */
+#include "bpf/include/absorb.h"
 #include "bpf/include/nvgre.h"
 #include "bpf/include/reply.h"
 #include "steer.h"
@@ -11,6 +12,9 @@
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
 _Static_assert(DROP_REASONS <= DROP_SLOTS, "each reason has a counter");
+
+ABSORB(vips)
+ABSORB(totals)
 
 /* The counters of a packet's VIP, and of its family. */
 struct tally {

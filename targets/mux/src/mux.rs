@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use southd_balancer::Balancer;
-use southd_bpf::{Audit, Error, Map, Object, Outcomes, Program, Reconcile, to_ip};
+use southd_bpf::{Audit, Error, Map, Object, Outcomes, Predecessors, Program, Reconcile, to_ip};
 use strum::IntoEnumIterator;
 
 use crate::rows::{Maps, Rows};
@@ -41,16 +41,30 @@ pub fn is_own_xdp(id: u32) -> bool {
     southd_bpf::is_named(id, Hook::Xdp.into())
 }
 
+type Counts<K> = Predecessors<K, layout::traffic>;
+
 pub struct Mux<O> {
     object: Object,
     maps: Maps<O>,
     balancer: Balancer<O>,
     totals: Map<u32, layout::traffic>,
+    predecessors: Option<(Counts<layout::ip>, Counts<u32>)>,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<Tables<O>>,
     pub audit: Audit,
     /// For each family, the flows that were held and have since left the table.
     departed: [u64; 2],
+}
+
+fn expire<O: Clone + Ord>(
+    balancer: &mut Balancer<O>,
+    totals: &Map<u32, layout::traffic>,
+    departed: &mut [u64; 2],
+) -> Result<(), Error> {
+    for (family, live) in (0..).zip(balancer.expire()?) {
+        departed[family as usize] = Traffic::sum(&totals.get(&family)?).held.wrapping_sub(live);
+    }
+    Ok(())
 }
 
 impl<O: Clone + Ord> Mux<O> {
@@ -59,10 +73,11 @@ impl<O: Clone + Ord> Mux<O> {
         let pins =
             Maps::<O>::pins().into_iter().chain(Balancer::<O>::pins(max_flows)).chain([layout::TOTALS.pin()]);
         let programs: Vec<_> = Hook::iter().map(Into::into).collect();
-        let object = Object::load(OBJECT, &programs, &pins.collect::<Vec<_>>(), directory)?;
+        let mut object = Object::load(OBJECT, &programs, &pins.collect::<Vec<_>>(), directory)?;
         Ok(Self {
             maps: Maps::open(&object)?,
-            balancer: Balancer::open(&object)?,
+            balancer: Balancer::open(&mut object)?,
+            predecessors: Some((object.predecessors(&layout::VIPS), object.predecessors(&layout::TOTALS))),
             totals: object.map(&layout::TOTALS)?,
             object,
             applied: None,
@@ -75,9 +90,28 @@ impl<O: Clone + Ord> Mux<O> {
         self.object.program(hook.into())
     }
 
-    /// Removes the pins of other builds. It is for when no interface has their programs any more.
-    pub fn unpin_others(&self) -> Result<(), Error> {
-        self.object.unpin_others()
+    pub fn is_taking_over(&self) -> bool {
+        self.predecessors.is_some()
+    }
+
+    /// Comes between `apply` and attaching the programs: it copies the flows that another build's programs still use.
+    pub fn begin_takeover(&mut self) -> Result<(), Error> {
+        // The second time there is little to do, so little is missing at the swap.
+        (0..2).try_for_each(|_| self.balancer.catch_up(&self.object))
+    }
+
+    /// Comes straight after attaching them, and lets go of the other build's maps. Says what could not be carried over.
+    pub fn end_takeover(&mut self) -> Vec<Error> {
+        let Some((vips, totals)) = self.predecessors.take() else { return Vec::new() };
+        let copied = self.balancer.catch_up(&self.object);
+        self.balancer.end_takeover();
+        // The pins go first, so that a crash cannot lead to counting twice.
+        let counted = self.object.unpin_others().and_then(|()| {
+            vips.add_to(&mut self.object, "absorb_vips", |counts| counts)?;
+            totals.add_to(&mut self.object, "absorb_totals", |counts| counts)?;
+            expire(&mut self.balancer, &self.totals, &mut self.departed)
+        });
+        self.object.losses.drain(..).chain(copied.err()).chain(counted.err()).collect()
     }
 
     /// Makes the kernel hold `desired`, and says what became of each owner's entries.
@@ -88,13 +122,7 @@ impl<O: Clone + Ord> Mux<O> {
         if let Err(error) = result {
             outcomes.insert(desired.machine.owner.clone(), error.to_string());
         }
-        self.audit.finish(&self.object, || {
-            for (family, live) in (0..).zip(self.balancer.expire()?) {
-                self.departed[family as usize] =
-                    Traffic::sum(&self.totals.get(&family)?).held.wrapping_sub(live);
-            }
-            Ok(())
-        });
+        self.audit.finish(&self.object, || expire(&mut self.balancer, &self.totals, &mut self.departed));
         outcomes
     }
 

@@ -101,10 +101,21 @@ static __always_inline bool has_room(const struct usage *mine, const struct usag
 	return mine->entries < config->max_flows - all->entries && (!limit || mine->entries - mine->sessions < limit);
 }
 
+/* Adds a flow or a session if the map has room, and gives the entry that has its key. */
+static __always_inline void *insert_entry(void *map, struct flow_key *key, void *fresh, struct usage *mine, struct usage *all)
+{
+	if (mine && all && !bpf_map_update_elem(map, key, fresh, BPF_NOEXIST)) {
+		__sync_fetch_and_add(&mine->entries, 1);
+		if (map == &sessions)
+			__sync_fetch_and_add(&mine->sessions, 1);
+		__sync_fetch_and_add(&all->entries, 1);
+	}
+	return bpf_map_lookup_elem(map, key);
+}
+
 /*
- * Adds a flow or a session, and gives the entry that has its key. A NIC may hold as many as the table has
- * free, so one that floods takes at most half, and there is always room for a NIC that has few.
- * A `limit` that is not 0 bounds its flows too.
+ * The same within the NIC's share. It may hold as many as the table has free, so one that floods takes at most
+ * half, and there is always room for a NIC that has few. A `limit` that is not 0 bounds its flows too.
  */
 static __always_inline void *add_entry(void *map, struct flow_key *key, void *fresh, __u32 time, __u32 limit)
 {
@@ -115,13 +126,7 @@ static __always_inline void *add_entry(void *map, struct flow_key *key, void *fr
 		return NULL;
 	if (!has_room(mine, all, config, limit))
 		sweep_if_overdue(time);
-	if (has_room(mine, all, config, limit) && !bpf_map_update_elem(map, key, fresh, BPF_NOEXIST)) {
-		__sync_fetch_and_add(&mine->entries, 1);
-		if (map == &sessions)
-			__sync_fetch_and_add(&mine->sessions, 1);
-		__sync_fetch_and_add(&all->entries, 1);
-	}
-	return bpf_map_lookup_elem(map, key);
+	return has_room(mine, all, config, limit) ? insert_entry(map, key, fresh, mine, all) : bpf_map_lookup_elem(map, key);
 }
 
 static __always_inline struct flow *remember(struct flow_key *key, __u32 opened, __u32 time, __u32 limit)

@@ -1,37 +1,61 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Takes in the flows that a NIC had on its last host. */
+/* Takes in the flows that a NIC had on its last host, and the flows and counts that another build had here. */
 #pragma once
+
+#include "bpf/include/absorb.h"
 #include "session.h"
 
-/* Never attached. The agent runs it on a frame whose payload is a `struct connection_state`. */
+ABSORB(counters)
+ABSORB(budgets)
+ABSORB(hits)
+
+/* What was here has had its share checked, and may not pass again in another order. */
+static __always_inline void *adopt_entry(void *map, struct flow_key *key, void *entry, __u32 origin)
+{
+	if (origin == OTHER_HOST)
+		return add_entry(map, key, entry, now(), 0);
+	return insert_entry(map, key, entry, usage_of(key->nic), usage_of(NODE));
+}
+
+/* Never attached. The agent runs it on a frame that begins with an `origin`, and whose payload is a `connection_state`. */
 SEC("classifier")
 int adopt(struct __sk_buff *skb)
 {
 	struct connection_state state;
-	__u32 time = now();
+	__u8 origin;
 
-	if (bpf_skb_load_bytes(skb, ETH_HLEN, &state, sizeof(state)))
+	if (bpf_skb_load_bytes(skb, 0, &origin, 1) || bpf_skb_load_bytes(skb, ETH_HLEN, &state, sizeof(state)))
 		return -1;
+
+	__u32 time = now(), since = origin == OTHER_HOST ? time : 0;
+
 	if (state.flow.expires) {
 		/* This host's own ACLs judge it. */
-		state.flow.epoch = 0;
+		if (origin == OTHER_HOST)
+			state.flow.epoch = 0;
 		state.flow.opened = !!state.flow.opened;
-		state.flow.expires += time;
+		state.flow.expires += since;
 
-		struct flow *flow = add_entry(&flows, &state.key, &state.flow, time, 0);
+		struct flow *flow = adopt_entry(&flows, &state.key, &state.flow, origin);
 
-		if (flow)
+		if (flow && (origin != OWN || flow->expires <= time))
 			*flow = state.flow;
 	}
-	if (state.session.expires && !live_session(&state.key)) {
-		struct lease lease = { .private = state.key.local, .port = state.key.local_port };
+	if (!state.session.expires || (origin != OWN_NEWER && live_session(&state.key)))
+		return 0;
+	state.session.expires += since;
 
-		state.session.expires += time;
-		if (!add_entry(&sessions, &state.key, &state.session, time, 0) || !(state.session.flags & LEASED))
-			return 0;
-		state.key.local = state.session.public;
-		state.key.local_port = state.session.port;
-		bpf_map_update_elem(&leases, &state.key, &lease, BPF_NOEXIST);
-	}
+	struct session *session = adopt_entry(&sessions, &state.key, &state.session, origin);
+	struct lease lease = { .private = state.key.local, .port = state.key.local_port };
+
+	if (!session)
+		return 0;
+	if (session->port != state.session.port || !same_ip(&session->public, &state.session.public))
+		release_port(&state.key, session, &(struct flow_key){});
+	*session = state.session;
+	state.key.local = state.session.public;
+	state.key.local_port = state.session.port;
+	if (state.session.flags & LEASED)
+		bpf_map_update_elem(&leases, &state.key, &lease, origin == OWN_NEWER ? BPF_ANY : BPF_NOEXIST);
 	return 0;
 }

@@ -1,8 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
  * The keys and values of the switch's maps. The Rust types are generated from this file.
- * A struct has no implicit padding. When a field's meaning changes, rename it: that changes the
- * pin's name, so a new build does not misread what an old one wrote.
+ * A struct has no implicit padding. An upgrade carries fields over by name, so a new one must make sense as zero,
+ * and one whose meaning changes must be renamed.
  */
 #pragma once
 #include "bpf/include/types.h"
@@ -390,7 +390,10 @@ struct lease {
 	__u32 port;
 };
 
-/* What moves with a NIC. Each part has its remaining seconds in `expires`, and 0 if it is absent. */
+/* Whence a connection is adopted. This host's own are from another build's maps, and a newer one replaces what is here. */
+enum origin { OTHER_HOST, OWN, OWN_NEWER };
+
+/* A part that is absent has 0 in `expires`. From another host, the others have their remaining seconds there. */
 struct connection_state {
 	struct flow_key key;
 	struct flow flow;

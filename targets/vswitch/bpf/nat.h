@@ -91,9 +91,14 @@ __noinline int is_outside(__u64 network, const struct datagram *ip)
 	if (!bpf_map_lookup_elem(&nodes, &node) && !is_this_host(config, &node))
 		return true;
 
-	struct flow *flow = bpf_map_lookup_elem(&flows, key);
+	/* The firewall has an echo's identifier on both sides. */
+	passage->other = *key;
+	if (ip->kind == ECHO_REPLY)
+		passage->other.remote_port = key->local_port;
 
-	return ip->kind == ECHO_REPLY || (flow && flow->opened == IN && same_ip(&key->remote, &node));
+	struct flow *flow = bpf_map_lookup_elem(&flows, &passage->other);
+
+	return flow && flow->opened == IN && same_ip(&key->remote, &node);
 }
 
 /* For a packet with no session that is routed out of the network. */

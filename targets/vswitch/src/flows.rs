@@ -17,22 +17,15 @@ pub(crate) struct Flows {
 }
 
 impl Flows {
-    pub(crate) fn pins(capacity: u32) -> [Pin; 8] {
-        let flows = layout::FLOWS.with_capacity(capacity).pin();
-        let sessions = layout::SESSIONS.with_capacity(capacity).pin().tied_to(&flows);
-        // `usage` counts both, so a new layout for sessions must start the flows afresh too.
-        let flows = flows.tied_to(&sessions);
-        let leases = layout::LEASES.with_capacity(capacity).pin().tied_to(&sessions);
-        [
-            layout::USAGE.pin().tied_to(&flows),
-            layout::FRAGMENTS.pin(),
-            layout::TRANSLATED_FRAGMENTS.pin(),
-            layout::SIGHTINGS.pin(),
-            layout::PROBED.pin(),
-            leases,
-            sessions,
-            flows,
-        ]
+    pub(crate) fn pins(capacity: u32) -> impl Iterator<Item = Pin> {
+        let counted = Pin::together([
+            layout::FLOWS.with_capacity(capacity).pin(),
+            layout::SESSIONS.with_capacity(capacity).pin(),
+            layout::LEASES.with_capacity(capacity).pin(),
+            layout::USAGE.pin(),
+        ]);
+        let fragments = [layout::FRAGMENTS.pin(), layout::TRANSLATED_FRAGMENTS.pin()];
+        counted.into_iter().chain(fragments).chain([layout::SIGHTINGS.pin(), layout::PROBED.pin()])
     }
 
     pub(crate) fn open(object: &Object) -> Result<Self, Error> {

@@ -48,13 +48,24 @@ impl Flows {
     }
 }
 
+#[derive(Clone, Copy)]
+pub(crate) enum Origin {
+    OtherHost = layout::OTHER_HOST as isize,
+    Own = layout::OWN as isize,
+    OwnNewer = layout::OWN_NEWER as isize,
+}
+
+pub(crate) fn adopt(object: &Object, state: &connection_state, origin: Origin) -> Result<(), Error> {
+    object.run(ADOPT, &[&[origin as u8; 14], bytemuck::bytes_of(state)].concat()).map(drop)
+}
+
 /// Gives `nic` what `export` gave. Returns false if that was of another format.
 pub(crate) fn import(object: &Object, nic: u64, bytes: &[u8]) -> Result<bool, Error> {
     let Some(states) = bytes.strip_prefix(&format()) else { return Ok(false) };
     for state in states.chunks_exact(size_of::<connection_state>()).take(MOST) {
         let mut state: connection_state = bytemuck::pod_read_unaligned(state);
         state.key.nic = nic;
-        object.run(ADOPT, &[&[0; 14], bytemuck::bytes_of(&state)].concat())?;
+        adopt(object, &state, Origin::OtherHost)?;
     }
     Ok(true)
 }

@@ -17,6 +17,7 @@ mod routes;
 mod rows;
 mod switch;
 mod tables;
+mod takeover;
 
 /// Generated from `bpf/layout.h` and `bpf/maps.h`.
 #[allow(non_camel_case_types, dead_code)]

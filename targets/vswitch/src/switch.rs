@@ -11,6 +11,7 @@ use crate::flows::{EXPIRE, Flows};
 use crate::handover::{self, ADOPT};
 use crate::resets::{self, INJECT};
 use crate::rows::{Maps, NODE, Rows};
+use crate::takeover::Takeover;
 use crate::{Metered, Records, Requests, Tables, Traffic, layout};
 
 pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
@@ -47,6 +48,7 @@ pub struct Switch<O> {
     flows: Flows,
     balancer: Balancer<O>,
     admission: Admission,
+    takeover: Option<Takeover>,
     max_flows: u32,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<Tables<O>>,
@@ -63,10 +65,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             .chain([layout::REQUESTS.pin(), layout::RECORDS.pin()])
             .collect();
         let programs = [Hook::FromPort.into(), Hook::ToPort.into(), Hook::FromTunnel.into(), EXPIRE, INJECT];
-        let object = Object::load(OBJECT, &programs, &pins, directory)?;
+        let mut object = Object::load(OBJECT, &programs, &pins, directory)?;
         let (maps, flows) = (Maps::open(&object)?, Flows::open(&object)?);
         Ok(Self {
-            balancer: Balancer::open(&object)?,
+            balancer: Balancer::open(&mut object)?,
+            takeover: Some(Takeover::begin(&mut object)),
             object,
             maps,
             flows,
@@ -86,9 +89,31 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         self.object.program(hook.into())
     }
 
-    /// Removes the pins of other builds. It is for when no interface has their programs any more.
-    pub fn unpin_others(&self) -> Result<(), Error> {
-        self.object.unpin_others()
+    /// Comes between `apply` and attaching the programs: it copies the flows that another build's programs still use.
+    pub fn begin_takeover(&mut self) -> Result<(), Error> {
+        // The second time there is little to do, so little is missing at the swap.
+        (0..2).try_for_each(|_| self.catch_up())
+    }
+
+    /// Comes straight after attaching them.
+    pub fn catch_up(&mut self) -> Result<(), Error> {
+        let Some(takeover) = &mut self.takeover else { return Ok(()) };
+        takeover.catch_up(&mut self.object).and(self.balancer.catch_up(&self.object))
+    }
+
+    pub fn is_taking_over(&self) -> bool {
+        self.takeover.is_some()
+    }
+
+    /// Lets go of the other build's maps, once its `meters` have been read. Says what could not be carried over.
+    pub fn end_takeover(&mut self) -> Vec<Error> {
+        self.balancer.end_takeover();
+        // The pins go first, so that a crash cannot lead to counting twice.
+        let ended = self.object.unpin_others().and_then(|()| {
+            self.takeover.take().map_or(Ok(()), |takeover| takeover.add_counts(&mut self.object))
+        });
+        self.takeover = None;
+        self.object.losses.drain(..).chain(ended.err()).collect()
     }
 
     /// Makes the kernel hold `desired`, and says what became of each owner's entries.
@@ -204,10 +229,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         Ok(self.maps.budgets.map().get(&nic)?.first().map_or(0, |budget| budget.lost_copies))
     }
 
-    /// All meters, with those that no subnet has any more.
+    /// All meters, with those that no subnet has any more, and another build's.
     pub fn meters(&self) -> Result<Vec<Metered>, Error> {
         let mut meters = Vec::new();
         self.maps.meters.map().dump(|key, per_cpu| meters.push(Metered::sum(*key, per_cpu)))?;
+        self.takeover.iter().try_for_each(|takeover| takeover.meters(&mut meters))?;
         Ok(meters)
     }
 

@@ -13,11 +13,6 @@ use crate::health::tcp_probe;
 
 pub const VIPS: [&str; 2] = ["203.0.113.10", "2001:db8:f::10"];
 
-/// `address:port`, in either family.
-pub fn at(address: &str, port: u16) -> String {
-    SocketAddr::new(address.parse().unwrap(), port).to_string()
-}
-
 fn a_vip_carries_everything(attachment: Attachment, source: Source) {
     let mut goal = Cloud::goal();
     goal.forward("web", 80, 8080, json!({})).forward("web", 7, 7007, json!({}));

@@ -10,7 +10,7 @@ use sha1::{Digest, Sha1};
 use southd_lab::goal::link;
 use southd_lab::*;
 
-use crate::balancing::{VIPS, at};
+use crate::balancing::VIPS;
 
 const MARKER: &[u8] = b"for the tenant's eyes only";
 

@@ -7,8 +7,6 @@ mod tunnels;
 
 use southd_lab::*;
 
-use crate::balancing::at;
-
 const VM: [&str; 2] = ["10.1.1.4", "fd00:1::4"];
 const SITE_PREFIXES: [&str; 2] = ["10.9.0.0/24", "fd09::/64"];
 const OWN_PREFIXES: [&str; 2] = ["10.0.0.0/8", "fd00::/16"];

@@ -8,7 +8,7 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use southd_lab::*;
 
-use crate::balancing::{VIPS, at};
+use crate::balancing::VIPS;
 
 const INTERNAL: &str = "10.1.1.100:80";
 

@@ -5,8 +5,6 @@ use std::io::ErrorKind;
 use serde_json::json;
 use southd_lab::*;
 
-use crate::balancing::at;
-
 const VIPS: [&str; 2] = ["10.1.1.100", "fd00:1::100"];
 
 /// `web` on h1 and `db` on h2, in another subnet, are the back ends.

@@ -4,7 +4,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 use southd_lab::*;
 
-use crate::balancing::{VIPS, at};
+use crate::balancing::VIPS;
 use crate::dhcp::{Client, has};
 
 pub const LAN: &str = "/logicalNetworks/lan";

@@ -4,8 +4,6 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 use southd_lab::*;
 
-use crate::balancing::at;
-
 const RED: &str = "/virtualNetworks/red";
 
 /// Sends datagrams that nobody answers, and gives their IP bytes.

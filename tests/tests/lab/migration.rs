@@ -6,7 +6,7 @@ use std::net::TcpListener;
 use serde_json::json;
 use southd_lab::*;
 
-use crate::balancing::{VIPS, at};
+use crate::balancing::VIPS;
 
 #[test]
 fn a_nic_moves_to_a_new_host_with_its_connections_and_its_acls() {

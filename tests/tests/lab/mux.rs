@@ -11,7 +11,8 @@ use southd_lab::{
     Source, eventually, receive,
 };
 
-use crate::balancing::{VIPS, at};
+use crate::balancing::VIPS;
+use southd_lab::at;
 
 const ADDRESSES: [&str; 2] = ["192.0.2.21/24", "2001:db8::21/64"];
 

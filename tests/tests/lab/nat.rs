@@ -8,7 +8,7 @@ use serde_json::json;
 use southd_lab::goal::link;
 use southd_lab::*;
 
-use crate::balancing::{VIPS, at, exchange_raw};
+use crate::balancing::{VIPS, exchange_raw};
 
 const PUBLIC: [&str; 2] = ["203.0.113.7", "2001:db8:f::7"];
 

@@ -3,7 +3,7 @@
 use serde_json::json;
 use southd_lab::*;
 
-use crate::balancing::{VIPS, at};
+use crate::balancing::VIPS;
 use crate::forwarding::{carries_everything, over_ipv6};
 use crate::routes::{forwards, through_peer};
 

@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 use southd_lab::*;
 
-use crate::balancing::at;
 use crate::routes::forwards;
 
 const HUB: [&str; 2] = ["10.2.0.4", "fd00:b::4"];

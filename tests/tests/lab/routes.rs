@@ -4,7 +4,7 @@ use serde_json::json;
 use southd_lab::goal::link;
 use southd_lab::*;
 
-use crate::balancing::{VIPS, at};
+use crate::balancing::VIPS;
 
 const DB: [&str; 2] = ["10.1.2.4", "fd00:2::4"];
 

@@ -1,15 +1,10 @@
 //! Who may talk to whom, and what a controller of one's own sees on the channel.
 
 use std::fs;
-use std::io::{BufRead, BufReader, Write};
-use std::net::TcpListener;
 use std::path::Path;
-use std::sync::Arc;
 
 use nix::sys::signal::Signal;
 use rcgen::{CertificateParams, ExtendedKeyUsagePurpose, Issuer, KeyPair, SanType};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use serde_json::{Value, json};
 use southd_lab::*;
 
@@ -105,7 +100,7 @@ fn a_controller_that_stalls_in_a_snapshot_changes_nothing() {
     let cloud = Cloud::new();
     let (h2, pki) = (&cloud.hosts[1], cloud.controller.pki());
     cloud.controller.stop(Signal::SIGKILL);
-    let listener = cloud.router.enter(|| TcpListener::bind("192.0.2.1:7641")).unwrap();
+    let impostor = Impostor::listen(&cloud.router, "192.0.2.1:7641", &pki);
     h2.stop(Signal::SIGKILL);
     // The first address refuses the connection.
     h2.start_with(&[
@@ -114,24 +109,10 @@ fn a_controller_that_stalls_in_a_snapshot_changes_nothing() {
         "--tls-dir",
         cloud.lab.path("tls-h2").to_str().unwrap(),
     ]);
-    let config =
-        rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
-    let chain = vec![CertificateDer::from_pem_file(pki.join("cert.pem")).unwrap()];
-    let config = config.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
-    let config =
-        config.with_single_cert(chain, PrivateKeyDer::from_pem_file(pki.join("key.pem")).unwrap()).unwrap();
-    socket2::SockRef::from(&listener).set_read_timeout(Some(PATIENCE)).unwrap();
-    let connection = rustls::ServerConnection::new(Arc::new(config)).unwrap();
-    let mut channel = BufReader::new(rustls::StreamOwned::new(connection, listener.accept().unwrap().0));
-    let mut exchange = |lines: &[Value], awaited: &str| {
-        lines.iter().for_each(|line| writeln!(channel.get_mut(), "{line}").unwrap());
-        let mut heard =
-            (&mut channel).lines().map(|line| serde_json::from_str::<Value>(&line.unwrap()).unwrap());
-        heard.find(|message| message["type"] == awaited).unwrap()
-    };
-
-    let hello = exchange(&[], "hello");
-    assert_eq!(hello["facts"], json!({"addresses": ["192.0.2.12/24"], "ports": {"db": true}}));
+    let mut caller = impostor.accept();
+    assert_eq!(caller.hello["facts"], json!({"addresses": ["192.0.2.12/24"], "ports": {"db": true}}));
+    let mut exchange =
+        |lines: &[Value], awaited| caller.say(lines).map(|()| caller.hear(awaited).unwrap()).unwrap();
     let server = json!({"type": "put", "resource": cloud.goal.0["/servers/h2"]});
     exchange(
         &[

@@ -1,7 +1,10 @@
 //! For build scripts: compiles a BPF program, and gives Rust its map layouts from the same C.
 
+mod variant;
+
 use std::error::Error;
 use std::fmt::Write;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
@@ -14,9 +17,17 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 const TARGETS: &str = "..";
 const SHARED: [&str; 2] = ["bpf/include", "balancer/bpf"];
 
-fn includes() -> [String; 2] {
+/// Where the C of `directory` is read from, and the compiler's flags for its headers.
+fn sources(directory: &str) -> Result<(PathBuf, [String; 2])> {
+    println!("cargo::rerun-if-changed={directory}");
+    SHARED.iter().for_each(|shared| println!("cargo::rerun-if-changed={TARGETS}/{shared}"));
+    let (targets, own) = match cfg!(feature = "variant") {
+        true => variant::sources(directory, Path::new(&env::var("OUT_DIR")?))?,
+        false => (TARGETS.into(), directory.into()),
+    };
     // Debian keeps <asm/types.h> in a directory per architecture, which the BPF target does not search.
-    [format!("-I/usr/include/{}-linux-gnu", env::consts::ARCH), format!("-iquote{TARGETS}")]
+    let system = format!("-I/usr/include/{}-linux-gnu", env::consts::ARCH);
+    Ok((own, [system, format!("-iquote{}", targets.display())]))
 }
 
 /// Compiles `directory/name.c` to `name.o` in `OUT_DIR`, and writes its `layouts` beside it.
@@ -25,20 +36,14 @@ pub fn build(directory: &str, name: &str) -> Result<()> {
     compile(directory, name)
 }
 
-fn watch(directory: &str) {
-    println!("cargo::rerun-if-changed={directory}");
-    SHARED.iter().for_each(|shared| println!("cargo::rerun-if-changed={TARGETS}/{shared}"));
-}
-
 /// The same for a program that has no maps.
 pub fn compile(directory: &str, name: &str) -> Result<()> {
-    watch(directory);
     println!("cargo::rerun-if-env-changed=CLANG");
-    let (directory, out) = (Path::new(directory), PathBuf::from(env::var("OUT_DIR")?));
+    let ((directory, includes), out) = (sources(directory)?, PathBuf::from(env::var("OUT_DIR")?));
     let clang = env::var("CLANG").unwrap_or_else(|_| "clang".into());
     let status = Command::new(&clang)
         .args(["-target", "bpf", "-mcpu=v3", "-O2", "-g", "-Wall", "-Werror", "-fno-strict-aliasing"])
-        .args(includes())
+        .args(includes)
         .arg(format!("-fdebug-prefix-map={}=.", env::current_dir()?.display()))
         .arg("-c")
         .arg(directory.join(name).with_extension("c"))
@@ -53,14 +58,14 @@ pub fn compile(directory: &str, name: &str) -> Result<()> {
 }
 
 /// Writes `layout.rs` in `OUT_DIR`: the types of `layout.h`, and a `southd_bpf::Spec` for each `TABLE` and `RING` line of `maps.h`.
+/// `DEFINITIONS` is a hash of all that, constants too.
 pub fn layouts(directory: &str) -> Result<()> {
-    watch(directory);
-    let (directory, out) = (Path::new(directory), PathBuf::from(env::var("OUT_DIR")?));
+    let ((directory, includes), out) = (sources(directory)?, PathBuf::from(env::var("OUT_DIR")?));
     let header = directory.join("layout.h");
     let types = bindgen::builder()
         .header(header.to_string_lossy())
         .allowlist_file(header.to_string_lossy())
-        .clang_args(includes())
+        .clang_args(includes)
         .generate_comments(false)
         .layout_tests(false)
         .prepend_enum_name(false)
@@ -74,7 +79,11 @@ pub fn layouts(directory: &str) -> Result<()> {
         .generate()?
         .to_string();
     let specs = specs(&fs::read_to_string(directory.join("maps.h"))?, &types)?;
-    Ok(fs::write(out.join("layout.rs"), types + &specs)?)
+    let definitions = BuildHasherDefault::<DefaultHasher>::default().hash_one((&types, &specs));
+    Ok(fs::write(
+        out.join("layout.rs"),
+        format!("{types}{specs}pub const DEFINITIONS: &str = \"{definitions:x}\";"),
+    )?)
 }
 
 /// Deriving `Pod` also proves that a struct has no padding.
@@ -87,12 +96,18 @@ impl ParseCallbacks for PlainData {
     }
 }
 
+/// A struct's fields, with those of the structs in it. `types` has no spaces.
+fn definition(types: &str, name: &str) -> String {
+    let body = types.split_once(&format!("pubstruct{name}{{")).and_then(|(_, rest)| rest.split_once('}'));
+    let Some((body, _)) = body else { return name.into() };
+    let inner =
+        body.split(':').skip(1).filter_map(|field| field.trim_start_matches('[').split([';', ',']).next());
+    inner.fold(body.into(), |all, inner| all + &definition(types, inner))
+}
+
 fn specs(maps: &str, types: &str) -> Result<String> {
     let types: String = types.split_whitespace().collect();
-    let definition = |name: &str| -> String {
-        let body = types.split_once(&format!("pubstruct{name}{{")).and_then(|(_, rest)| rest.split_once('}'));
-        body.map_or(name, |(body, _)| body).to_owned()
-    };
+    let definition = |name| definition(&types, name);
     let mut specs = String::new();
     for line in maps.lines().filter_map(|line| line.strip_prefix("TABLE(")?.strip_suffix(");")) {
         let [name, kind, key, value, entries, flags] = arguments(line)[..] else {

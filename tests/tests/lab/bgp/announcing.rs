@@ -5,10 +5,9 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use nix::sys::signal::Signal;
-use southd_lab::{Cloud, Greeting, PATIENCE, Source};
+use southd_lab::{Cloud, Greeting, PATIENCE, Source, at};
 
 use super::*;
-use crate::balancing::at;
 use crate::mux::{attach_foreign_xdp, small_goal};
 
 const OTHERS: [&str; 2] = ["203.0.113.20", "2001:db8:f::20"];

@@ -1,5 +1,7 @@
 //! A small certificate authority.
 
+mod revoke;
+
 use std::fs::{self, DirBuilder, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
@@ -10,9 +12,10 @@ use rcgen::{
     KeyPair, KeyUsagePurpose, SanType,
 };
 use rustls::pki_types::ServerName;
-use southd_channel::Identity;
+use southd_channel::{Identity, Serial};
 use time::{Duration, OffsetDateTime};
 
+pub use self::revoke::{Whose, revoke};
 use crate::Error;
 use crate::store::{KEY_FILE, Key};
 
@@ -70,15 +73,33 @@ fn params(name: &str, days: u16) -> CertificateParams {
     params
 }
 
-fn sign(authority: &Path, out: &Path, params: &CertificateParams) -> Result<(), Error> {
-    let read =
-        |name| fs::read_to_string(authority.join(name)).map_err(Error::file("read", &authority.join(name)));
-    let roots = read("ca.pem")?;
-    let authority_key = KeyPair::from_pem(&read(AUTHORITY_KEY)?)
-        .map_err(|_| Error::Refused(format!("{:?} holds no private key", authority.join(AUTHORITY_KEY))))?;
-    let key = KeyPair::generate()?;
-    let certificate = params.signed_by(&key, &Issuer::from_ca_cert_pem(&roots, authority_key)?)?;
-    write(out, "ca.pem", &roots, 0o644)?;
+struct Authority {
+    roots: String,
+    issuer: Issuer<'static, KeyPair>,
+}
+
+impl Authority {
+    fn read(directory: &Path) -> Result<Self, Error> {
+        let read = |name| {
+            fs::read_to_string(directory.join(name)).map_err(Error::file("read", &directory.join(name)))
+        };
+        let roots = read("ca.pem")?;
+        let key = KeyPair::from_pem(&read(AUTHORITY_KEY)?).map_err(|_| {
+            Error::Refused(format!("{:?} holds no private key", directory.join(AUTHORITY_KEY)))
+        })?;
+        Ok(Self { issuer: Issuer::from_ca_cert_pem(&roots, key)?, roots })
+    }
+}
+
+fn sign(directory: &Path, out: &Path, params: &CertificateParams) -> Result<(), Error> {
+    let (authority, key) = (Authority::read(directory)?, KeyPair::generate()?);
+    let certificate = params.signed_by(&key, &authority.issuer)?;
+    let name = Serial::of(certificate.der()).map(|serial| format!("{serial}.pem")).unwrap_or_default();
+    // The authority may lie on a medium that is read-only.
+    if let Err(error) = write(&directory.join(revoke::ISSUED), &name, &certificate.pem(), 0o644) {
+        eprintln!("southd-controller: {error}; keep a copy of cert.pem, to revoke it by");
+    }
+    write(out, "ca.pem", &authority.roots, 0o644)?;
     write(out, "key.pem", &key.serialize_pem(), 0o600)?;
     write(out, "cert.pem", &certificate.pem(), 0o644)
 }

@@ -1,0 +1,139 @@
+//! Who gets past a listener, and for how long: the handshake, the crowd that waits for it, and revocation.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::time::Duration;
+
+use rustls::pki_types::CertificateDer;
+use rustls::server::danger::ClientCertVerifier;
+use southd_channel::{Revoked, TlsDir};
+use southd_protocol::channel::SILENCE;
+use southd_protocol::limits;
+use tokio::net::TcpStream;
+use tokio::sync::{OwnedMutexGuard, oneshot, watch};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+
+use crate::Error;
+
+const READING_PERIOD: Duration = Duration::from_secs(1);
+
+type Turn = tokio::sync::Mutex<()>;
+
+pub struct Gate {
+    pub tls_dir: Arc<Path>,
+    revoked: watch::Sender<Revoked>,
+    /// The connections that have yet to say who they are, by age. Each ends when its sender is dropped.
+    crowd: Mutex<BTreeMap<u64, oneshot::Sender<()>>>,
+    arrivals: AtomicU64,
+    turns: Mutex<HashMap<Vec<u8>, Weak<Turn>>>,
+}
+
+/// A client that has proved that it holds the key of the first certificate.
+pub struct Chain(Vec<CertificateDer<'static>>);
+
+impl Chain {
+    pub fn own(&self) -> &[u8] {
+        self.0.first().map_or(&[], |der| der)
+    }
+}
+
+impl Gate {
+    pub fn new(tls_dir: &Path) -> Result<Self, Error> {
+        let revoked = watch::Sender::new(Revoked::read(tls_dir)?);
+        Ok(Self {
+            tls_dir: tls_dir.into(),
+            revoked,
+            crowd: Mutex::default(),
+            arrivals: 0.into(),
+            turns: Mutex::default(),
+        })
+    }
+
+    /// While the file cannot be read, the last good list stays in force.
+    pub async fn follow_revocations(self: Arc<Self>) {
+        let mut trouble = crate::Trouble::default();
+        loop {
+            tokio::time::sleep(READING_PERIOD).await;
+            let read = Revoked::read(&self.tls_dir).map(|latest| {
+                if latest.0 != self.revoked.borrow().0 {
+                    tracing::info!("the number of revoked certificates is now {}", latest.0.len());
+                    self.revoked.send_replace(latest);
+                }
+            });
+            trouble.tell("the last list of revoked certificates stays in force", read.map_err(Error::from));
+        }
+    }
+
+    pub fn is_revoked(&self, chain: &Chain) -> bool {
+        self.revoked.borrow().has_any(&chain.0)
+    }
+
+    pub async fn revocation(&self, chain: &Chain) {
+        // The sender is this gate's own.
+        let _ = self.revoked.subscribe().wait_for(|revoked| revoked.has_any(&chain.0)).await;
+    }
+
+    /// Runs a step of a client that is not yet known. In a flood the oldest give way, so a prompt client gets through.
+    pub async fn in_crowd<T>(&self, step: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        let crowd = || self.crowd.lock().unwrap_or_else(PoisonError::into_inner);
+        let (place, pushed_out) = oneshot::channel();
+        let number = self.arrivals.fetch_add(1, Ordering::Relaxed);
+        {
+            let mut crowd = crowd();
+            crowd.insert(number, place);
+            if crowd.len() > limits::HANDSHAKES {
+                crowd.pop_first();
+            }
+        }
+        let result = tokio::select! {
+            done = tokio::time::timeout(SILENCE, step) => done.unwrap_or(Err(southd_channel::Error::Silent.into())),
+            _ = pushed_out => Err(Error::Refused(format!("more than {} connections wait", limits::HANDSHAKES))),
+        };
+        crowd().remove(&number);
+        result
+    }
+
+    /// Clients with one certificate take turns, so that it cannot hold a long line in memory many times over.
+    pub async fn turn(&self, chain: &Chain) -> OwnedMutexGuard<()> {
+        let turn = {
+            let mut turns = self.turns.lock().unwrap_or_else(PoisonError::into_inner);
+            turns.retain(|_, turn| turn.strong_count() > 0);
+            let turn = turns.get(chain.own()).and_then(Weak::upgrade).unwrap_or_default();
+            turns.insert(chain.own().into(), Arc::downgrade(&turn));
+            turn
+        };
+        turn.lock_owned().await
+    }
+
+    pub async fn handshake(
+        &self,
+        stream: TcpStream,
+        tls: TlsDir<'_>,
+        verifier: Arc<dyn ClientCertVerifier>,
+    ) -> Result<(TlsStream<TcpStream>, Chain), Error> {
+        stream.set_nodelay(true)?;
+        let accepted = TlsAcceptor::from(Arc::new(tls.server(verifier)?)).accept(stream).into_fallible();
+        let stream = self.in_crowd(async {
+            match accepted.await {
+                Ok(stream) => Ok(stream),
+                Err((error, stream)) => {
+                    linger(stream).await;
+                    Err(southd_channel::Error::from(error).into())
+                }
+            }
+        });
+        let stream = stream.await?;
+        let chain = Chain(stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec());
+        Ok((stream, chain))
+    }
+}
+
+/// Closing with input unread sends a reset, which could cost the peer the reason that it was just given.
+async fn linger(mut stream: TcpStream) {
+    let _ =
+        tokio::time::timeout(Duration::from_secs(1), tokio::io::copy(&mut stream, &mut tokio::io::sink()))
+            .await;
+}

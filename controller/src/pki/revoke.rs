@@ -1,0 +1,86 @@
+//! `pki revoke`, and the record of certificates that it goes by.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use rcgen::{CertificateRevocationListParams, KeyIdMethod, RevokedCertParams, SerialNumber};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use southd_channel::{Identity, REVOKED_FILE, Revoked, Serial};
+use time::{Duration, OffsetDateTime};
+
+use super::{AUTHORITY_DAYS, Authority, write};
+use crate::Error;
+
+/// Holds a copy of each certificate that the authority has signed.
+pub const ISSUED: &str = "issued";
+
+pub enum Whose {
+    All(Identity),
+    One(PathBuf),
+}
+
+fn certificate(path: &Path) -> Result<(Serial, Option<Identity>), Error> {
+    let text = fs::read(path).map_err(Error::file("read", path))?;
+    let der = CertificateDer::from_pem_slice(&text).ok();
+    let read = der.and_then(|der| Some((Serial::of(&der)?, Identity::of(&der))));
+    read.ok_or_else(|| Error::Refused(format!("{path:?} holds no certificate in PEM form")))
+}
+
+fn issued_to(directory: &Path, identity: &Identity) -> Result<Vec<Serial>, Error> {
+    let (issued, mut found) = (directory.join(ISSUED), Vec::new());
+    for entry in issued.exists().then(|| issued.read_dir()).into_iter().flatten().flatten() {
+        let path = entry.map_err(Error::file("read", &issued))?.path();
+        if path.extension().is_some_and(|extension| extension == "pem") {
+            let (serial, whose) = certificate(&path)?;
+            found.extend((whose.as_ref() == Some(identity)).then_some(serial));
+        }
+    }
+    Ok(found)
+}
+
+pub fn revoke(directory: &Path, whose: &Whose) -> Result<(), Error> {
+    let authority = Authority::read(directory)?;
+    // Two at once would each write a list without the other's.
+    let _lock = File::open(directory)
+        .and_then(|it| it.lock().map(|()| it))
+        .map_err(Error::file("lock", directory))?;
+    let own = certificate(&directory.join("ca.pem"))?.0.issuer;
+    let mut serials = match whose {
+        Whose::All(identity) => issued_to(directory, identity)?,
+        Whose::One(path) => vec![certificate(path)?.0],
+    };
+    serials.retain(|serial| serial.issuer == own);
+    if serials.is_empty() {
+        return Err(Error::Refused(match whose {
+            Whose::All(identity) => {
+                format!("{directory:?} has no record of a certificate for {identity}; name one with --cert")
+            }
+            Whose::One(path) => format!("the authority in {directory:?} has not signed {path:?}"),
+        }));
+    }
+    let (mut revoked, now) = (Revoked::read(directory)?.0, OffsetDateTime::now_utc());
+    if revoked.keys().any(|serial| serial.issuer != own) {
+        let path = directory.join(REVOKED_FILE);
+        return Err(Error::Refused(format!("{path:?} has another authority's list; move it away first")));
+    }
+    serials.iter().for_each(|serial| _ = revoked.entry(serial.clone()).or_insert(now.unix_timestamp()));
+    let entry = |(serial, time): (&Serial, &i64)| RevokedCertParams {
+        serial_number: SerialNumber::from_slice(&serial.number),
+        revocation_time: OffsetDateTime::from_unix_timestamp(*time).unwrap_or(now),
+        reason_code: None,
+        invalidity_date: None,
+    };
+    let list = CertificateRevocationListParams {
+        this_update: now,
+        next_update: now + Duration::days(AUTHORITY_DAYS.into()),
+        crl_number: (revoked.len() as u64).into(),
+        issuing_distribution_point: None,
+        revoked_certs: revoked.iter().map(entry).collect(),
+        key_identifier_method: KeyIdMethod::Sha256,
+    };
+    write(directory, REVOKED_FILE, &list.signed_by(&authority.issuer)?.pem()?, 0o644)?;
+    serials.iter().try_for_each(|serial| writeln!(io::stdout(), "the certificate {serial} is revoked"))?;
+    Ok(writeln!(io::stdout(), "copy {:?} to any other controller's --tls-dir", directory.join(REVOKED_FILE))?)
+}

@@ -1,0 +1,43 @@
+//! For tests of upgrades: the same programs on other layouts, as a later release may have them.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::{Result, SHARED, TARGETS};
+
+/// These get a new first field, which moves all others.
+const GROWN: [&str; 4] = ["flow", "session", "connection", "traffic"];
+
+/// Copies the C that `directory` needs into `out`, changed. Gives what stands for `TARGETS` and for `directory`.
+pub fn sources(directory: &str, out: &Path) -> Result<(PathBuf, PathBuf)> {
+    let (targets, own) = (out.join("variant"), out.join("variant/own"));
+    let shared = SHARED.map(|shared| (Path::new(TARGETS).join(shared), targets.join(shared)));
+    for (from, to) in shared.into_iter().chain([(directory.into(), own.clone())]) {
+        fs::create_dir_all(&to)?;
+        for entry in fs::read_dir(from)? {
+            let entry = entry?;
+            let text = fs::read_to_string(entry.path())?;
+            let text = match entry.file_name().to_str() {
+                Some("layout.h") => text.split_inclusive("\n};\n").map(rearranged).collect(),
+                Some("maps.h") => text.replace(", 131072,", ", 131073,").replace(", 8192,", ", 8193,"),
+                _ => text,
+            };
+            fs::write(to.join(entry.file_name()), text)?;
+        }
+    }
+    Ok((targets, own))
+}
+
+/// For text that ends in a struct. A first field of 64 bits goes last, which cannot call for padding.
+fn rearranged(text: &str) -> String {
+    let parts = text.strip_suffix("};\n").and_then(|text| text.rsplit_once(" {\n"));
+    let Some((head, body)) = parts.filter(|(_, body)| body.contains(';')) else { return text.into() };
+    let mut fields: Vec<_> = body.lines().filter(|line| line.ends_with(';')).collect();
+    if fields.first().is_some_and(|first| first.starts_with("\t__u64 ")) {
+        fields.rotate_left(1);
+    }
+    if GROWN.iter().any(|name| head.ends_with(&format!("\nstruct {name}"))) {
+        fields.insert(0, "\t__u32 added[2];");
+    }
+    format!("{head} {{\n{}\n}};\n", fields.join("\n"))
+}

@@ -1,0 +1,147 @@
+//! A map that another build has pinned under the same name, read in this build's layout.
+
+use std::collections::HashSet;
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::marker::PhantomData;
+use std::ops::Range;
+
+use bytemuck::Pod;
+
+use crate::btf::{Btf, Fields};
+use crate::sys::RawMap;
+use crate::{Error, Map, Object};
+
+/// Copies the fields that two layouts share. The others are zero.
+#[derive(Debug, PartialEq)]
+struct Recast(Vec<(Range<usize>, usize)>);
+
+impl Recast {
+    /// `None` if each has a field that the other lacks. That is what a field with a new meaning looks like.
+    fn between(old: &Fields, new: &Fields) -> Option<Self> {
+        let shared = old.iter().filter_map(|(name, from)| Some((from.clone(), new.get(name)?.start)));
+        let shared: Vec<_> = shared.collect();
+        (shared.len() == old.len().min(new.len())).then_some(Self(shared))
+    }
+
+    fn apply<T: Pod>(&self, old: &[u8]) -> T {
+        let mut new = T::zeroed();
+        for (from, to) in &self.0 {
+            bytemuck::bytes_of_mut(&mut new)[*to..][..from.len()].copy_from_slice(&old[from.clone()]);
+        }
+        new
+    }
+}
+
+fn layout_of(map: &RawMap) -> io::Result<[Fields; 2]> {
+    let bytes = map.btf()?;
+    let layout =
+        Btf::parse(&bytes).and_then(|btf| btf.fields(map.info.key_type).zip(btf.fields(map.info.value_type)));
+    layout.map(Into::into).ok_or_else(|| io::Error::other("the kernel does not describe its fields"))
+}
+
+/// Usually there is none, and after an upgrade one. An upgrade that was cut short can leave more.
+pub struct Predecessors<K, V> {
+    name: &'static str,
+    maps: Vec<(RawMap, [Recast; 2])>,
+    /// Hashes of the entries at the last call of `news`.
+    seen: Option<(RandomState, HashSet<u64>)>,
+    types: PhantomData<(K, V)>,
+}
+
+impl<K: Pod, V: Pod> Predecessors<K, V> {
+    pub(crate) fn none(name: &'static str) -> Self {
+        Self { name, maps: Vec::new(), seen: None, types: PhantomData }
+    }
+
+    pub(crate) fn add(&mut self, old: RawMap, new: &RawMap) -> io::Result<()> {
+        let ([old_key, old_value], [key, value]) = (layout_of(&old)?, layout_of(new)?);
+        let recasts = Recast::between(&old_key, &key).zip(Recast::between(&old_value, &value));
+        self.maps
+            .push((old, recasts.ok_or_else(|| io::Error::other("its fields have other meanings"))?.into()));
+        Ok(())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.maps.is_empty()
+    }
+
+    pub fn dump(&self, mut each: impl FnMut(&K, &[V])) -> Result<(), Error> {
+        self.maps.iter().try_for_each(|(map, [of_key, of_value])| {
+            let dumped = map.dump(|key, values| {
+                let values: Vec<V> =
+                    values.chunks(map.value_size).map(|value| of_value.apply(value)).collect();
+                each(&of_key.apply(key), &values);
+            });
+            dumped.map_err(|source| Error::Access { action: "carry over", table: self.name, source })
+        })
+    }
+
+    /// Gives `take` the entries that have changed since the last call, and whether they should replace one that is there.
+    ///
+    /// At first they should not: it is from an upgrade that was cut short, and may be the newer.
+    pub fn news(&mut self, mut take: impl FnMut(&K, &V, bool) -> Result<(), Error>) -> Result<(), Error> {
+        let replaces = self.seen.is_some();
+        let ((hasher, before), mut now) = (self.seen.take().unwrap_or_default(), HashSet::new());
+        let mut result = Ok(());
+        self.dump(|key, values| {
+            let hash = hasher.hash_one((bytemuck::bytes_of(key), bytemuck::bytes_of(&values[0])));
+            if now.insert(hash) && !before.contains(&hash) && result.is_ok() {
+                result = take(key, &values[0], replaces);
+            }
+        })?;
+        self.seen = Some((hasher, now));
+        result
+    }
+
+    /// Copies the `news`, as far as there is room.
+    pub fn copy_to(&mut self, map: &Map<K, V>) -> Result<(), Error> {
+        self.news(|key, value, replaces| {
+            match if replaces { map.put(key, value) } else { map.add(key, value) } {
+                Err(Error::Full { .. }) => Ok(()),
+                written => written,
+            }
+        })
+    }
+
+    /// Adds their counts to the entries of today's map, by its `ABSORB` program. `counts` zeroes what is no count.
+    pub fn add_to(
+        &self,
+        object: &mut Object,
+        program: &'static str,
+        counts: fn(V) -> V,
+    ) -> Result<(), Error> {
+        let mut result = if self.is_empty() { Ok(()) } else { object.load_program(program) };
+        self.dump(|key, values| {
+            let mut sums = vec![0u64; size_of::<V>() / 8];
+            for value in values.iter().copied().map(counts) {
+                let words = bytemuck::bytes_of(&value).as_chunks().0.iter().copied().map(u64::from_ne_bytes);
+                sums.iter_mut().zip(words).for_each(|(sum, word)| *sum = sum.wrapping_add(word));
+            }
+            if result.is_ok() && sums.iter().any(|sum| *sum != 0) {
+                let frame = [&[0; 14], bytemuck::bytes_of(key), bytemuck::cast_slice(&sums)].concat();
+                result = object.run(program, &frame).map(drop);
+            }
+        })?;
+        result
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn bytes(names: &str) -> Fields {
+        names.chars().enumerate().map(|(at, name)| (name.into(), at..at + 1)).collect()
+    }
+
+    #[test]
+    fn fields_may_move_come_or_go_but_not_be_renamed() {
+        let recast =
+            |old, new| Recast::between(&bytes(old), &bytes(new)).map(|it| it.apply::<[u8; 3]>(&[1, 2, 3]));
+        assert_eq!(recast("abc", "cab"), Some([3, 1, 2]));
+        assert_eq!(recast("ab", "xab"), Some([0, 1, 2]));
+        assert_eq!(recast("abc", "ca"), Some([3, 1, 0]));
+        assert_eq!(recast("abc", "abx"), None);
+    }
+}

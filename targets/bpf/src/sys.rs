@@ -1,0 +1,179 @@
+//! The `bpf` system call, for what aya lacks: batch reads, maps whose sizes only the kernel knows, and their BTF.
+
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+
+use aya::maps::MapType;
+use nix::libc;
+
+pub(crate) const LOOKUP: libc::c_int = 1;
+pub(crate) const UPDATE: libc::c_int = 2;
+pub(crate) const DELETE: libc::c_int = 3;
+const GET_INFO: libc::c_int = 15;
+const OPEN_BTF: libc::c_int = 19;
+const LOOKUP_BATCH: libc::c_int = 24;
+const BATCH_BYTES: usize = 256 << 10;
+
+#[repr(C)]
+struct ElementAttr {
+    /// 32 bits and their padding.
+    fd: [u32; 2],
+    key: u64,
+    value: u64,
+    flags: u64,
+}
+
+#[repr(C)]
+struct BatchAttr {
+    resume_at: u64,
+    stopped_at: u64,
+    keys: u64,
+    values: u64,
+    count: u32,
+    fd: u32,
+    flags: [u64; 2],
+}
+
+#[repr(C)]
+struct InfoAttr {
+    fd: u32,
+    length: u32,
+    info: u64,
+}
+
+/// The beginning of `struct bpf_map_info`.
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct MapInfo {
+    kind: u32,
+    id: u32,
+    key_size: u32,
+    value_size: u32,
+    pub capacity: u32,
+    flags_to_namespace: [u32; 11],
+    btf: u32,
+    pub key_type: u32,
+    pub value_type: u32,
+}
+
+/// The beginning of `struct bpf_btf_info`.
+#[repr(C)]
+struct BtfInfo {
+    bytes: u64,
+    length: u32,
+    id: u32,
+}
+
+/// # Safety
+///
+/// `attr` must be the one for `command`, and its addresses those of buffers as large as the kernel needs.
+unsafe fn bpf<T>(command: libc::c_int, attr: &mut T) -> io::Result<i32> {
+    // SAFETY: the caller vouches for what `attr` points to, and its own size is passed.
+    match unsafe { libc::syscall(libc::SYS_bpf, command, std::ptr::from_mut(attr), size_of::<T>()) } {
+        -1 => Err(io::Error::last_os_error()),
+        result => Ok(result as i32),
+    }
+}
+
+/// # Safety
+///
+/// `T` must be the kernel's description of what `fd` is, and any address in it that of a buffer as long as it says.
+unsafe fn describe<T>(fd: &OwnedFd, info: &mut T) -> io::Result<()> {
+    let info = std::ptr::from_mut(info) as u64;
+    // SAFETY: the kernel writes no more than `length` bytes at `info`.
+    unsafe { bpf(GET_INFO, &mut InfoAttr { fd: fd.as_raw_fd() as u32, length: size_of::<T>() as u32, info }) }
+        .map(drop)
+}
+
+/// A map whose keys and values are bytes.
+pub(crate) struct RawMap {
+    fd: OwnedFd,
+    pub info: MapInfo,
+    /// Values per key: the number of processors in a per-CPU map, and otherwise 1.
+    pub copies: usize,
+    pub key_size: usize,
+    /// Of each copy, with the padding that the kernel gives to those of a per-CPU map.
+    pub value_size: usize,
+}
+
+impl RawMap {
+    pub(crate) fn open(map: &aya::maps::MapData) -> io::Result<Self> {
+        let (fd, mut info) = (std::os::fd::AsFd::as_fd(map.fd()).try_clone_to_owned()?, MapInfo::default());
+        // SAFETY: `MapInfo` holds no address, and any bytes are valid in it.
+        unsafe { describe(&fd, &mut info) }?;
+        let per_cpu = [MapType::PerCpuArray, MapType::PerCpuHash, MapType::LruPerCpuHash];
+        let (key_size, value_size) = (info.key_size as usize, info.value_size as usize);
+        let (copies, value_size) = match per_cpu.into_iter().any(|kind| kind as u32 == info.kind) {
+            true => (aya::util::nr_cpus().map_err(|(_, error)| error)?, value_size.next_multiple_of(8)),
+            false => (1, value_size),
+        };
+        Ok(Self { fd, info, copies, key_size, value_size })
+    }
+
+    /// The types of the object that made it.
+    pub(crate) fn btf(&self) -> io::Result<Vec<u8>> {
+        // SAFETY: the attribute is an identifier, and the result a new descriptor that nothing else owns.
+        let fd = unsafe { OwnedFd::from_raw_fd(bpf(OPEN_BTF, &mut { self.info.btf })?) };
+        let mut info = BtfInfo { bytes: 0, length: 0, id: 0 };
+        // SAFETY: with a length of zero, the kernel only says what the length is.
+        unsafe { describe(&fd, &mut info) }?;
+        let mut bytes = vec![0; info.length as usize];
+        info.bytes = bytes.as_mut_ptr() as u64;
+        // SAFETY: the buffer has that length.
+        unsafe { describe(&fd, &mut info) }?;
+        Ok(bytes)
+    }
+
+    /// `values` is empty for `DELETE`.
+    pub(crate) fn element(
+        &self,
+        command: libc::c_int,
+        key: &[u8],
+        values: &mut [u8],
+        flags: u64,
+    ) -> io::Result<()> {
+        let needed = if command == DELETE { 0 } else { self.copies * self.value_size };
+        assert!(key.len() == self.key_size && values.len() == needed);
+        let (key, value) =
+            (key.as_ptr() as u64, if command == DELETE { 0 } else { values.as_mut_ptr() as u64 });
+        // SAFETY: the sizes are the kernel's own, as checked above.
+        unsafe { bpf(command, &mut ElementAttr { fd: [self.fd.as_raw_fd() as u32, 0], key, value, flags }) }
+            .map(drop)
+    }
+
+    /// Calls `each` with every key and its values. Both are aligned as an array of them would be.
+    pub(crate) fn dump(&self, mut each: impl FnMut(&[u8], &[u8])) -> io::Result<()> {
+        let values_size = self.copies * self.value_size;
+        // A hash map is read by whole buckets, so a batch must have room for one.
+        let count = (BATCH_BYTES / (self.key_size + values_size)).max(32);
+        let [mut keys, mut values] =
+            [self.key_size, values_size].map(|size| vec![0u64; (count * size).div_ceil(8)]);
+        // The kernel's place in the map: a bucket's number or a key.
+        let mut place = vec![0u8; self.key_size.max(size_of::<u32>())];
+        let mut resume = false;
+        loop {
+            let stopped_at = place.as_mut_ptr() as u64;
+            let mut attr = BatchAttr {
+                resume_at: if resume { stopped_at } else { 0 },
+                stopped_at,
+                keys: keys.as_mut_ptr() as u64,
+                values: values.as_mut_ptr() as u64,
+                count: count as u32,
+                fd: self.fd.as_raw_fd() as u32,
+                flags: [0; 2],
+            };
+            // SAFETY: the buffers hold `count` entries of the kernel's own sizes.
+            resume = match unsafe { bpf(LOOKUP_BATCH, &mut attr) } {
+                Ok(_) => true,
+                Err(error) if error.kind() == io::ErrorKind::NotFound => false,
+                Err(error) => return Err(error),
+            };
+            let [keys, values] = [&keys, &values].map(|words| bytemuck::cast_slice::<_, u8>(words));
+            let entries = keys.chunks(self.key_size).zip(values.chunks(values_size));
+            entries.take(attr.count as usize).for_each(|(key, values)| each(key, values));
+            if !resume {
+                return Ok(());
+            }
+        }
+    }
+}

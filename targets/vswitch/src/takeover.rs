@@ -1,0 +1,70 @@
+//! What the switch carries over from another build's maps. `docs/upgrades.md` has the steps.
+
+use southd_bpf::{Error, Object, Predecessors};
+
+use crate::Metered;
+use crate::handover::{self, ADOPT, Origin};
+use crate::layout::{self, *};
+
+pub(crate) struct Takeover {
+    flows: Predecessors<flow_key, flow>,
+    sessions: Predecessors<flow_key, session>,
+    fragments: Predecessors<fragment_key, fragment>,
+    translated_fragments: Predecessors<fragment_key, translated_fragment>,
+    sightings: Predecessors<station_key, sighting>,
+    counters: Predecessors<u64, counters>,
+    budgets: Predecessors<u64, budget>,
+    hits: Predecessors<u64, u64>,
+    meters: Predecessors<u64, meter>,
+}
+
+impl Takeover {
+    pub(crate) fn begin(object: &mut Object) -> Self {
+        Self {
+            flows: object.predecessors(&FLOWS),
+            sessions: object.predecessors(&SESSIONS),
+            fragments: object.predecessors(&FRAGMENTS),
+            translated_fragments: object.predecessors(&TRANSLATED_FRAGMENTS),
+            sightings: object.predecessors(&SIGHTINGS),
+            counters: object.predecessors(&COUNTERS),
+            budgets: object.predecessors(&BUDGETS),
+            hits: object.predecessors(&HITS),
+            meters: object.predecessors(&METERS),
+        }
+    }
+
+    /// Copies what the other build's programs have noted since the last call.
+    pub(crate) fn catch_up(&mut self, object: &mut Object) -> Result<(), Error> {
+        if !self.flows.is_empty() || !self.sessions.is_empty() {
+            object.load_program(ADOPT)?;
+        }
+        let adopt = |state, replaces| {
+            handover::adopt(object, &state, if replaces { Origin::OwnNewer } else { Origin::Own })
+        };
+        let (none, time) = (connection_state::default(), southd_bpf::now());
+        // A session comes first: without its flow a reply is dropped, and without its session it leaves untranslated.
+        self.sessions.news(|key, session, replaces| match session.expires > time {
+            true => adopt(connection_state { key: *key, session: *session, ..none }, replaces),
+            false => Ok(()),
+        })?;
+        self.flows.news(|key, flow, replaces| match flow.expires > time {
+            true => adopt(connection_state { key: *key, flow: *flow, ..none }, replaces),
+            false => Ok(()),
+        })?;
+        self.fragments.copy_to(&object.map(&FRAGMENTS)?)?;
+        self.translated_fragments.copy_to(&object.map(&TRANSLATED_FRAGMENTS)?)?;
+        self.sightings.copy_to(&object.map(&SIGHTINGS)?)
+    }
+
+    /// They are not added to today's, which have other serials.
+    pub(crate) fn meters(&self, meters: &mut Vec<Metered>) -> Result<(), Error> {
+        self.meters.dump(|key, per_cpu| meters.push(Metered::sum(*key, per_cpu)))
+    }
+
+    pub(crate) fn add_counts(self, object: &mut Object) -> Result<(), Error> {
+        self.counters.add_to(object, "absorb_counters", |counts| counts)?;
+        self.hits.add_to(object, "absorb_hits", |count| count)?;
+        self.budgets
+            .add_to(object, "absorb_budgets", |budget| layout::budget { of: Default::default(), ..budget })
+    }
+}

@@ -1,0 +1,178 @@
+//! What changes on a node's machine, under its agent.
+
+use std::time::Instant;
+
+use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
+use serde_json::{Value, json};
+
+use super::{ALL, EACH_ROLE, Fault};
+use crate::{Attachment, Host, Region, eventually};
+
+pub const MACHINE: &[Fault] = &[
+    lossy("Its uplink is made again", EACH_ROLE, |region, node| remake(region, node, "uplink", false)),
+    lossy("The same, while the agent is stopped", EACH_ROLE, |region, node| {
+        remake(region, node, "uplink", true)
+    }),
+    lossy("A port is made again", &["h1"], |region, node| remake(region, node, "app", false)),
+    lossy("The external interface is made again", &["g1"], |region, node| {
+        remake(region, node, "external", false)
+    }),
+    lossy("A filter is deleted", EACH_ROLE, |region, node| {
+        drift(region, node, "tc qdisc delete dev southd-vxlan clsact")
+    }),
+    lossy("Its VXLAN device is deleted", EACH_ROLE, |region, node| {
+        drift(region, node, "ip link delete southd-vxlan")
+    }),
+    lossy("The XDP program is removed", &["m1"], |region, node| {
+        drift(region, node, "ip link set uplink xdp off")
+    }),
+    lossy("The same, among 3,000 link events while it is paused", EACH_ROLE, overrun),
+    lossy("A map is emptied", ALL, empty_maps),
+    lossy("Its neighbour entries are flushed", EACH_ROLE, |region, node| flush(region.node(node))),
+    lossy("Its next hops change their MACs", ALL, change_macs),
+    lossy("A VM moves to another host, and back", &["h1"], migrate),
+    Fault { name: "VIPs and subnets come and go", nodes: ALL, is_lossless: true, inject: flap },
+];
+
+const fn lossy(
+    name: &'static str,
+    nodes: &'static [&str],
+    inject: fn(&mut Region, &str) -> Instant,
+) -> Fault {
+    Fault { name, nodes, is_lossless: false, inject }
+}
+
+fn remake(region: &mut Region, name: &str, link: &str, while_stopped: bool) -> Instant {
+    let node = region.node(name);
+    let listed = node.ip(&format!("-brief address show {link} scope global"));
+    let addresses: Vec<_> = listed.split_whitespace().skip(2).collect();
+    let mac = node.mac(link).map(|byte| format!("{byte:02x}")).join(":");
+    if while_stopped {
+        node.stop(SIGKILL);
+    }
+    node.ip(&format!("link delete {link}"));
+    // No status is green meanwhile.
+    let carried = match (link, name) {
+        ("external", _) => "virtualGateways/red",
+        (_, "m1") => "loadBalancers/web",
+        (_, "g1") => "virtualNetworks/red",
+        _ => "app",
+    };
+    let state = node.status().state(carried);
+    assert!(while_stopped || state.starts_with("Failure") || state.contains("VM off"), "{state}");
+    match (link, name) {
+        ("app", _) => region.vm(link).plug_into(node, Attachment::Veth, |port| node.attach(link, port)),
+        ("external", _) => node.plug_outside(link, &region.router),
+        (_, "m1") => node.plug_for_xdp(&region.router, &addresses),
+        _ => node.plug(link, &region.router, &addresses),
+    }
+    // Hardware keeps its MAC.
+    node.ip(&format!("link set {link} address {mac}"));
+    node.route_by(if name == "m1" { &[] } else { &["192.0.2.1", "2001:db8::1"] });
+    if while_stopped {
+        node.start();
+    }
+    Instant::now()
+}
+
+fn repairs(node: &Host) -> u64 {
+    node.status().counter(&node.node(), "DriftRepairs")
+}
+
+fn drift(region: &mut Region, name: &str, damage: &str) -> Instant {
+    let (node, before) = (region.node(name), repairs(region.node(name)));
+    node.run(damage).stdout();
+    let done = Instant::now();
+    eventually("the repair is counted", || repairs(node) > before);
+    done
+}
+
+/// The damage comes last, when the agent's socket has long been full.
+fn overrun(region: &mut Region, name: &str) -> Instant {
+    let node = region.node(name);
+    let flaps: String = (0..3000).map(|n| format!("link set lo mtu {}\n", 65_535 + n % 2)).collect();
+    node.with_agent(|agent| agent.signal(SIGSTOP));
+    node.ip(&format!("-batch {}", region.lab.write("flaps", flaps).display()));
+    node.ip(if name == "m1" { "link set uplink xdp off" } else { "link delete southd-vxlan" });
+    node.with_agent(|agent| agent.signal(SIGCONT));
+    eventually("it is repaired", || match name {
+        "m1" => node.ip("link show uplink").contains("xdp"),
+        _ => node.run("ip link show southd-vxlan").succeeded(),
+    });
+    Instant::now()
+}
+
+/// Nothing tells the agents, so this waits for their next reading of the maps.
+fn empty_maps(region: &mut Region, _: &str) -> Instant {
+    let damaged = [("h1", "endpoints"), ("m1", "backends"), ("g1", "nodes")].map(|(name, map)| {
+        let (node, before) = (region.node(name), repairs(region.node(name)));
+        node.empty(map);
+        (node, before)
+    });
+    let done = Instant::now();
+    damaged.iter().for_each(|(node, before)| eventually("the repair is counted", || repairs(node) > *before));
+    done
+}
+
+fn flush(node: &Host) -> Instant {
+    node.ip("neighbour flush all");
+    Instant::now()
+}
+
+/// They announce it, as routers do.
+fn change_macs(region: &mut Region, _: &str) -> Instant {
+    for (namespace, link) in
+        [(&region.router, "rack"), (region.node("h1"), "uplink"), (&region.branch, "lan")]
+    {
+        namespace.sysctl(&format!("net/ipv4/conf/{link}/arp_notify"), "1");
+        namespace.sysctl(&format!("net/ipv6/conf/{link}/ndisc_notify"), "1");
+        let mut mac = namespace.mac(link);
+        mac[3] = mac[3].wrapping_add(1);
+        namespace.ip(&format!("link set {link} address {}", mac.map(|byte| format!("{byte:02x}")).join(":")));
+    }
+    Instant::now()
+}
+
+fn migrate(region: &mut Region, _: &str) -> Instant {
+    region.change(|goal| goal.set_nic("web1", "server", Value::Null));
+    let mut moved = Instant::now();
+    for (from, to) in [("h1", "h2"), ("h2", "h1")] {
+        region.settle();
+        region.controller().settle(&["networkInterfaces/web1"]);
+        region.vm("web1").migrate(region.node(from), region.node(to));
+        moved = Instant::now();
+        eventually("it has moved", || region.node(to).status().state("networkInterfaces/web1") == "Success");
+    }
+    moved
+}
+
+fn flap(region: &mut Region, _: &str) -> Instant {
+    let sessions = |region: &Region| {
+        let [mux, gateway] = ["192.0.2.21", "192.0.2.31"].map(|peer| region.bird.establishments(peer));
+        [mux, gateway, region.branch_bird.establishments("172.16.1.1")]
+    };
+    let (before, network) = (sessions(region), region.goal.0["/virtualNetworks/red"].clone());
+    for _ in 0..2 {
+        region.write(|goal| {
+            goal.balancer("spare", &["203.0.113.20"]).join("web3", "spare").forward(
+                "spare",
+                80,
+                80,
+                json!({}),
+            );
+            goal.network(
+                "red",
+                5000,
+                &["10.1.1.0/24", "fd00:1::/64", "10.1.9.0/24", "fd00:9::/64", "10.1.8.0/24"],
+            )
+        });
+        region.await_paths(&["203.0.113.20"], 1);
+        eventually("the branch hears of it", || region.branch.paths_to("10.1.8.0/24") == 1);
+        region.goal.0.insert("/virtualNetworks/red".into(), network.clone());
+        region.remove(&["/loadBalancers/spare", "/publicIPAddresses/spare-0"], |goal| goal.leave("web3"));
+        region.await_paths(&["203.0.113.20"], 0);
+        eventually("the branch forgets it", || region.branch.paths_to("10.1.8.0/24") == 0);
+    }
+    assert_eq!(sessions(region), before);
+    Instant::now()
+}

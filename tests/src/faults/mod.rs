@@ -1,0 +1,60 @@
+//! Faults under traffic. The tests assert what each may cost, and `make bench` measures it.
+
+mod control;
+mod machine;
+mod process;
+
+use std::time::{Duration, Instant};
+
+use crate::load::{Load, Loss};
+use crate::{Attachment, Echo, Region};
+
+pub use self::control::CONTROL;
+pub use self::machine::MACHINE;
+pub use self::process::PROCESS;
+
+const EACH_ROLE: &[&str] = &["h1", "m1", "g1"];
+/// For a fault that strikes no one node.
+const ALL: &[&str] = &["all"];
+
+pub struct Fault {
+    pub name: &'static str,
+    pub nodes: &'static [&'static str],
+    pub is_lossless: bool,
+    /// Brings it upon a node, checks what must hold meanwhile, and gives the time at which its cause ended.
+    inject: fn(&mut Region, &str) -> Instant,
+}
+
+pub struct Damage {
+    pub losses: Vec<Loss>,
+    /// From the end of the cause, until all traffic flows and all status is settled.
+    pub recovery: Duration,
+}
+
+/// A region with datagrams and open connections on every path.
+pub struct Trial {
+    load: Load,
+    connections: Vec<Echo>,
+    pub region: Region,
+}
+
+impl Trial {
+    /// Each stream sends once in a `period`.
+    pub fn new(period: Duration) -> Self {
+        let region = Region::new(&Region::goal(), Attachment::Veth);
+        Self { load: region.load(period), connections: region.connections(), region }
+    }
+
+    /// Panics unless everything recovers, no connection breaks, and what is denied stays so.
+    pub fn suffer(&mut self, fault: &Fault, node: &str) -> Damage {
+        eprintln!("{node}: {}", fault.name);
+        let first = self.load.await_all();
+        let ended = (fault.inject)(&mut self.region, node);
+        // The traffic comes first, as asking for status makes an agent look at its links.
+        self.load.await_all();
+        self.region.settle();
+        let recovery = ended.elapsed();
+        assert!(self.connections.iter().all(|connection| connection.echoes(1000)), "a connection has broken");
+        Damage { losses: self.load.losses(first..self.load.await_all()), recovery }
+    }
+}

@@ -1,0 +1,163 @@
+//! What befalls an agent's process and its files.
+
+use std::fs;
+use std::net::UdpSocket;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::Signal::{self, SIGKILL, SIGTERM};
+
+use super::{EACH_ROLE, Fault};
+use crate::region::{OPEN, VIP};
+use crate::{Host, Outcome, Region, binary, eventually};
+
+const SMALL_TABLE: u16 = 512;
+
+pub const PROCESS: &[Fault] = &[
+    lossless("The agent is restarted", |region, node| restart(region.node(node), SIGTERM)),
+    lossless("It is killed", |region, node| restart(region.node(node), SIGKILL)),
+    lossless("It is upgraded to other map layouts", |region, node| replace(region.node(node), VARIANT)),
+    lossless("It is rolled back", |region, node| replace(region.node(node), "southd")),
+    lossless("It is killed during upgrades and rollbacks", interrupt_upgrades),
+    lossless("It is killed while its goal changes", kill_during_changes),
+    lossless("Its saved goal is damaged, and the controller is away", damage_state),
+    lossless("Its disk is full", fill_disk),
+    lossless("Ten times its flow table's size in new flows", flood),
+];
+
+pub(crate) const VARIANT: &str = "examples/southd-variant";
+
+const fn lossless(name: &'static str, inject: fn(&mut Region, &str) -> Instant) -> Fault {
+    Fault { name, nodes: EACH_ROLE, is_lossless: true, inject }
+}
+
+fn restart(node: &Host, signal: Signal) -> Instant {
+    node.stop(signal);
+    node.start();
+    Instant::now()
+}
+
+fn replace(node: &Host, build: &str) -> Instant {
+    let before = node.pins();
+    node.install(&binary(build));
+    let started = restart(node, SIGTERM);
+    node.settle();
+    let after = node.pins();
+    let kept = after.iter().filter(|pin| before.contains(pin)).count();
+    assert!(after.len() == before.len() && kept < after.len() / 4, "from {before:?} to {after:?}");
+    started
+}
+
+/// Each build is killed once its maps lie beside the other's, or a little later.
+fn interrupt_upgrades(region: &mut Region, node: &str) -> Instant {
+    let (node, pins) = (region.node(node), region.node(node).pins().len());
+    node.stop(SIGTERM);
+    for (build, delay) in [(VARIANT, 0), (VARIANT, 300), ("southd", 600)] {
+        node.install(&binary(build));
+        node.start();
+        eventually("it has begun", || delay > 0 || node.pins().len() > pins);
+        std::thread::sleep(Duration::from_millis(delay));
+        node.stop(SIGKILL);
+    }
+    node.start();
+    let started = Instant::now();
+    node.settle();
+    assert_eq!(node.pins().len(), pins);
+    started
+}
+
+/// A change that reaches every role, and no path.
+fn churn(region: &mut Region, number: u16) {
+    region.write(|goal| {
+        goal.forward("web", 9, number, serde_json::json!({}));
+        goal.set_nic("web3", "dnsSettings/dnsServers", vec![format!("10.1.1.{}", 200 + number % 50)])
+    });
+}
+
+fn kill_during_changes(region: &mut Region, name: &str) -> Instant {
+    for number in 1..=3 {
+        churn(region, number);
+        std::thread::sleep(Duration::from_millis(u64::from(number - 1) * 3));
+        restart(region.node(name), SIGKILL);
+        eventually("it answers", || !region.node(name).status().state(name).is_empty());
+        assert!(!region.node(name).directory("state").join("goal.jsonl.unreadable").exists());
+    }
+    Instant::now()
+}
+
+/// One digit differs, so the file still parses.
+fn damage_state(region: &mut Region, name: &str) -> Instant {
+    let (node, file) = (region.node(name), region.node(name).directory("state").join("goal.jsonl"));
+    node.stop(SIGTERM);
+    fs::write(&file, fs::read_to_string(&file).expect("a saved goal").replace("10.1.1.4", "10.1.1.9"))
+        .expect("a file");
+    node.run("ip route add unreachable 192.0.2.1").stdout();
+    node.start();
+    eventually("it says so", || {
+        node.status().says(name, &["has no goal", "damaged", "goal.jsonl.unreadable"])
+    });
+    node.run("ip route delete unreachable 192.0.2.1").stdout();
+    fs::remove_file(file.with_extension("jsonl.unreadable")).expect("the file that was set aside");
+    Instant::now()
+}
+
+fn fill_disk(region: &mut Region, name: &str) -> Instant {
+    // Under the lab's own mount point, so that it goes with the lab.
+    let (disk, state) = (region.lab.path(format!("bpf/disk-{name}")), region.node(name).directory("state"));
+    if !disk.exists() {
+        region.node(name).stop(SIGTERM);
+        fs::create_dir(&disk).expect("a mount point");
+        Outcome::of(Command::new("mount").args(["-t", "tmpfs", "-o", "size=1m", "disk"]).arg(&disk)).stdout();
+        Outcome::of(Command::new("cp").arg("-aT").arg(&state).arg(&disk)).stdout();
+        fs::remove_dir_all(&state).and_then(|()| std::os::unix::fs::symlink(&disk, &state)).expect("a link");
+        region.node(name).start();
+        region.settle();
+    }
+    fs::write(disk.join("filler"), vec![0; 1 << 20]).expect_err("a full disk");
+    let mut number = 10;
+    // The file's last page may have room for a change or two.
+    eventually("it says so", || {
+        number += 1;
+        churn(region, number);
+        region.node(name).status().says(name, &["Warning", "No space left", "older goal"])
+    });
+    restart(region.node(name), SIGKILL);
+    eventually("it answers", || region.node(name).status().says(name, &["No space left"]));
+    assert!(!state.join("goal.jsonl.unreadable").exists());
+    fs::remove_file(disk.join("filler")).expect("the filler");
+    let freed = Instant::now();
+    churn(region, 1);
+    freed
+}
+
+/// Each sends twice, as a MUX holds a flow from its second packet.
+fn flood(region: &mut Region, name: &str) -> Instant {
+    let node = region.node(name);
+    node.resize_flows(Some(SMALL_TABLE.into()));
+    let (sender, to) = match name {
+        "m1" => (&region.client, (VIP[0], OPEN + 1)),
+        "h1" => (&**region.vm("app"), ("10.1.1.6", OPEN + 1)),
+        _ => (&region.branch, ("10.1.1.6", OPEN + 1)),
+    };
+    sender.enter(|| {
+        for socket in
+            (20_000..).take(10 * usize::from(SMALL_TABLE)).flat_map(|port| UdpSocket::bind(("0.0.0.0", port)))
+        {
+            (0..2).for_each(|_| drop(socket.send_to(&[], to)));
+        }
+    });
+    let (ended, status) = (Instant::now(), node.status());
+    match name {
+        "m1" => assert!(status.counter(name, "DroppedFlowEntriesIPv4") > 0),
+        "h1" => assert!(status.counter("app", "DropFlowLimitOut") > 0),
+        // With no ACL, its flows pass untracked.
+        _ => assert_eq!(status.counter(name, "ActiveFlows"), u64::from(SMALL_TABLE / 2)),
+    }
+    // Other ports still have room.
+    region.vm("web3").connect(&crate::at("10.1.1.4", OPEN));
+    region.client.connect(&crate::at(VIP[0], OPEN));
+    region.branch.connect(&crate::at("10.1.1.4", OPEN));
+    let spared = Instant::now();
+    node.resize_flows(None);
+    ended + spared.elapsed()
+}

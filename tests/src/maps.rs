@@ -1,0 +1,39 @@
+//! A node's pinned maps, as bpftool shows them.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde_json::Value;
+
+use crate::{Host, Outcome};
+
+impl Host {
+    /// By the maps' names. During an upgrade, a name has two.
+    pub fn pins(&self) -> Vec<(String, PathBuf)> {
+        let entries = self.directory("bpf").read_dir().expect("the pins").map(|entry| entry.expect("a pin"));
+        let name = |file: &str| file.split('-').nth(1).expect("a map's name").to_owned();
+        let mut pins: Vec<_> =
+            entries.map(|it| (name(&it.file_name().to_string_lossy()), it.path())).collect();
+        pins.sort();
+        pins
+    }
+
+    pub fn pin(&self, map: &str) -> String {
+        let pins = self.pins().into_iter().collect::<BTreeMap<_, _>>();
+        pins.get(map).unwrap_or_else(|| panic!("{map} is not pinned")).display().to_string()
+    }
+
+    /// Each has its `key` as bytes, and `formatted` with the key's and the value's fields.
+    pub fn entries(&self, map: &str) -> Vec<Value> {
+        let dump = Outcome::of(self.command("bpftool").args(["-j", "map", "dump", "pinned", &self.pin(map)]));
+        serde_json::from_str(&dump.stdout()).expect("a list of entries")
+    }
+
+    pub fn empty(&self, map: &str) {
+        for entry in self.entries(map) {
+            let key: Vec<_> =
+                entry["key"].as_array().into_iter().flatten().filter_map(Value::as_str).collect();
+            self.run(&format!("bpftool map delete pinned {} key {}", self.pin(map), key.join(" "))).stdout();
+        }
+    }
+}

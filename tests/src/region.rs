@@ -1,0 +1,137 @@
+//! A node of each role under one controller, with traffic that needs them all.
+
+use std::ops::{Deref, DerefMut};
+use std::time::Duration;
+
+use serde_json::json;
+
+use crate::load::{Load, Path};
+use crate::{
+    Attachment, BRANCH, BgpRouter, CLIENT, Cloud, Daemon, Echo, Goal, Host, Namespace, Neighbor, SITE_ASN,
+    Source, TENANT_ASN,
+};
+
+pub const VIP: [&str; 2] = ["203.0.113.10", "2001:db8:f::10"];
+const INTERNAL_VIP: &str = "10.1.1.100";
+/// The ACLs let in this port and the 31 after it. It echoes.
+pub const OPEN: u16 = 7000;
+pub const CLOSED: u16 = 22;
+
+pub struct Region {
+    cloud: Cloud,
+    gateway: Host,
+    pub branch: Namespace,
+    pub branch_bird: BgpRouter,
+}
+
+impl Deref for Region {
+    type Target = Cloud;
+
+    fn deref(&self) -> &Cloud {
+        &self.cloud
+    }
+}
+
+impl DerefMut for Region {
+    fn deref_mut(&mut self) -> &mut Cloud {
+        &mut self.cloud
+    }
+}
+
+impl Region {
+    pub const NODES: [&str; 4] = ["h1", "h2", "m1", "g1"];
+
+    /// `Cloud::goal` with one MUX and the gateway `g1`. Only `web1` is a back end, and only `OPEN` is let in.
+    pub fn goal() -> Goal {
+        let mut goal = Cloud::goal();
+        goal.0.remove("/loadBalancerMuxes/m2");
+        goal.network("red", 5000, &["10.1.1.0/24", "fd00:1::/64", "10.1.9.0/24", "fd00:9::/64"]);
+        goal.acl("guard", "Deny", &[format!("open 100 Inbound Allow All * * {OPEN}-{}", OPEN + 31)]);
+        ["web1", "web2", "web3", "app"].into_iter().for_each(|nic| _ = goal.guard(nic, "guard"));
+        goal.leave("web2")
+            .let_out("web")
+            .internal_balancer("inner", "red", &[INTERNAL_VIP])
+            .join("web1", "inner");
+        for port in (OPEN..OPEN + 16).chain([CLOSED]) {
+            goal.forward("web", port, port, json!({})).forward("inner", port, port, json!({}));
+        }
+        goal.gateway_pool().gateway("g1", 31);
+        goal
+    }
+
+    /// The tenant `red` learns its branch's routes by BGP.
+    pub fn new(goal: &Goal, attachment: Attachment) -> Self {
+        let cloud = Cloud::with(goal, Source::Controller, attachment, |neighbor| neighbor);
+        let gateway = cloud.plug_gateway("g1");
+        cloud.start(&gateway);
+        let branch = cloud.router.add_branch("north");
+        branch.end_l3("lan", 1, &[]);
+        let branch_bird =
+            BgpRouter::start(Daemon::Bird, &branch, SITE_ASN, &[Neighbor::new("172.16.1.1", TENANT_ASN)]);
+        branch_bird.originate(&["10.9.0.0/24", "fd09::/64"]);
+        let mut region = Self { cloud, gateway, branch, branch_bird };
+        region.controller().settle(&["g1"]);
+        region.change(|goal| {
+            goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).tenant_router("red", &["172.16.1.2"])
+        });
+        region.await_paths(&VIP, 1);
+        crate::eventually("the branch and the network know each other", || {
+            region.host("h1").has_route("red", "fd09::/64 BGP") && region.branch.paths_to("fd00:1::/64") > 0
+        });
+        for server in [region.vm("web1"), region.vm("web2"), &region.client, &region.branch] {
+            server.serve(OPEN);
+        }
+        region
+    }
+
+    pub fn node(&self, name: &str) -> &Host {
+        match name {
+            "g1" => &self.gateway,
+            "m1" => self.mux(name),
+            _ => self.host(name),
+        }
+    }
+
+    /// Waits until each node has the goal in force, and the controller has heard so.
+    #[track_caller]
+    pub fn settle(&self) {
+        self.controller().settle(&Self::NODES);
+        Self::NODES.into_iter().for_each(|name| drop(self.node(name).settle()));
+    }
+
+    #[track_caller]
+    pub fn change(&mut self, edit: impl FnOnce(&mut Goal) -> &mut Goal) {
+        self.write(edit);
+        self.settle();
+    }
+
+    /// Each has an echo server at `OPEN`. One of each pair is IPv4.
+    pub fn paths(&self) -> [Path<'_>; 8] {
+        let [web1, web2, web3, app] = ["web1", "web2", "web3", "app"].map(|nic| &**self.vm(nic));
+        let path = |name, opener, server, address| Path { name, opener, server, address };
+        [
+            path("between hosts", app, web2, "fd00:1::5"),
+            path("to an internal VIP", web3, web1, INTERNAL_VIP),
+            path("to a VIP", &self.client, web1, VIP[0]),
+            path("by outbound NAT", web1, &self.client, CLIENT[0]),
+            path("by outbound NAT in IPv6", web1, &self.client, CLIENT[1]),
+            path("to a site", app, &self.branch, "172.16.1.2"),
+            path("from a site", &self.branch, web2, "fd00:1::5"),
+            path("to a VIP in IPv6", &self.client, web1, VIP[1]),
+        ]
+    }
+
+    /// A TCP connection on each path, and one to each of the branch's own networks.
+    pub fn connections(&self) -> Vec<Echo> {
+        let ends = self.paths().map(|path| (path.opener, path.address));
+        let ends = ends.into_iter().chain(BRANCH.map(|address| (&**self.vm("app"), address)));
+        ends.map(|(opener, address)| opener.connect(&crate::at(address, OPEN))).collect()
+    }
+
+    pub fn load(&self, period: Duration) -> Load {
+        let [between, _, vip, .., from_site, _] = self.paths();
+        let denied =
+            [(Path { address: "10.1.1.5", ..between }, CLOSED), (vip, CLOSED), (from_site, CLOSED + 1)];
+        Load::start(&self.paths()[..7], OPEN + 2, &denied, period)
+    }
+}
