@@ -12,16 +12,19 @@ RUST := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 # The agent with other map layouts. With the whole workspace's features, it shares the other build's dependencies.
 VARIANT := --workspace --example southd-variant --features southd/variant
+SEED := $(shell date +%s)
+SCALE := 50
+MINUTES := 30
 LINTERS := $(TARGET)/linters
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
 
 # The lab needs root. The build does not.
 ifneq ($(shell id -u),0)
 SUDO := sudo
-RUNNER := --config 'target."cfg(all())".runner = "sudo --preserve-env=SOUTHD_SAMPLES"'
+RUNNER := --config 'target."cfg(all())".runner = "sudo --preserve-env=SOUTHD_SAMPLES,SOUTHD_SEED,SOUTHD_SCALE"'
 endif
 
-.PHONY: build debug demo test test-build test-host test-guest bench lint style schema packages
+.PHONY: build debug demo test test-build test-host test-guest fuzz soak release bench lint style schema packages
 .NOTPARALLEL:
 
 build: packages
@@ -53,10 +56,20 @@ test-guest: test-build
 	[ ! -s $(TARGET)/guest-commands ] || $(SUDO) tests/guest.sh $(TARGET)/guest \
 		sh -c '. "$$0"; exit $${failed:-0}' $(abspath $(TARGET))/guest-commands
 
-# `make bench ONLY=overlay`, `ports`, `mux`, `gateway` or `controller` runs one part.
+# `SCALE` times the tests' usual rounds. `SEED` repeats a run of this or of `soak`.
+fuzz: test-build
+	SOUTHD_SEED=$(SEED) SOUTHD_SCALE=$(SCALE) cargo $(RUNNER) test --locked --workspace --no-fail-fast --tests mutated
+
+soak: release
+	$(SUDO) env SOUTHD_SEED=$(SEED) $(TARGET)/release/soak $(MINUTES)
+
+release: packages
+	cargo build --locked --release --workspace --bins
+	cargo build --locked --release $(VARIANT)
+
+# `make bench ONLY=overlay`, `ports`, `mux`, `gateway`, `controller`, `faults` or `scale` runs one part.
 # `OTHER=path` names another southd to compare with.
-bench: packages
-	cargo build --locked --release --workspace
+bench: release
 	$(SUDO) env SOUTHD_OTHER=$(OTHER) $(TARGET)/release/bench $(ONLY)
 
 lint: style

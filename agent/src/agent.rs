@@ -272,7 +272,8 @@ impl Agent {
                 is_refused: named.is_ok_and(|named| self.ledger.refusal(&named).is_some()),
                 interface: link.name.clone(),
                 mtu: (link.kind == LinkKind::Veth).then_some(link.mtu),
-                port: Port { ifindex: link.index, has_peer: link.has_peer },
+                // The short cut into a veth's peer would pass a port that has been set down.
+                port: Port { ifindex: link.index, has_peer: link.has_peer && link.is_up },
                 is_running: link.is_up && link.has_carrier,
             })
         });

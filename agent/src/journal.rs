@@ -36,8 +36,13 @@ struct Header {
 struct Sealed<T> {
     #[serde(flatten)]
     commit: T,
-    /// Of the lines since the last commit, or since the file's start.
+    /// Of the lines since the last commit or the file's start, and then of the line `[STORE,REVISION]`.
     crc32: Option<u32>,
+}
+
+fn checksum(mut lines: Hasher, position: &Position) -> u32 {
+    lines.update(line(&(&position.store, position.revision)).as_bytes());
+    lines.finalize()
 }
 
 pub struct Saved {
@@ -118,7 +123,7 @@ impl Journal {
                 Ok(Down::Commit(reached)) => {
                     let (saved, found) =
                         (serde_json::from_slice::<Sealed<Position>>(&line)?.crc32, std::mem::take(&mut sum));
-                    if saved.is_some_and(|saved| saved != found.finalize()) {
+                    if saved.is_some_and(|saved| saved != checksum(found, &reached)) {
                         damage.get_or_insert_with(|| {
                             format!("revision {} has a wrong checksum", reached.revision)
                         });
@@ -181,7 +186,7 @@ fn commit(file: &mut File, lines: impl Iterator<Item = String>, position: &Posit
         sum.update(line.as_bytes());
         buffered.write_all(line.as_bytes())?;
     }
-    let sealed = Sealed { commit: Down::Commit(position.clone()), crc32: Some(sum.finalize()) };
+    let sealed = Sealed { commit: Down::Commit(position.clone()), crc32: Some(checksum(sum, position)) };
     buffered.write_all(line(&sealed).as_bytes())?;
     buffered.into_inner()?.sync_data()?;
     file.stream_position()
@@ -241,6 +246,20 @@ mod tests {
             assert!(directory.path().join(SET_ASIDE).exists());
             assert!(journal.load().unwrap().is_none());
         }
+    }
+
+    #[test]
+    fn a_mutated_file_is_refused_or_gives_a_goal_that_was_saved() {
+        let directory = tempfile::tempdir().unwrap();
+        let (journal, mut random) = (written(directory.path()), southd_lab::fuzz::random());
+        let bytes = fs::read(directory.path().join(FILE)).unwrap();
+        let read = (0..southd_lab::fuzz::rounds(5000)).filter_map(|_| {
+            let mut bytes = bytes.clone();
+            southd_lab::fuzz::mutate(&mut bytes, &mut random);
+            journal.replay(&bytes[..]).ok().map(summary)
+        });
+        let saved = [(1, "a"), (2, "ab"), (3, "b")].map(|(revision, ids)| (revision, ids.into()));
+        assert_eq!(std::collections::BTreeSet::from_iter(read), saved.into());
     }
 
     #[test]

@@ -70,6 +70,17 @@ impl Finding {
         Self { status: Status::Success, code: StateCode::Success, message: message.into() }
     }
 
+    /// The worst, and one that counts those for which there is no `room`.
+    pub fn shortlist(mut findings: Vec<Self>, room: usize) -> Vec<Self> {
+        findings.sort_by_key(|finding| std::cmp::Reverse(finding.status));
+        findings.dedup();
+        let left_out = findings.split_off(findings.len().min(room));
+        findings.extend(
+            left_out.first().map(|worst| Self { message: format!("and {} more", left_out.len()), ..*worst }),
+        );
+        findings
+    }
+
     pub(crate) fn into_detail(self, kind: Kind) -> Detail {
         let source = match kind {
             Kind::AccessControlLists => "Firewall",
@@ -118,7 +129,7 @@ pub struct ConfigurationState {
 
 impl ConfigurationState {
     /// The state, as of now, of a resource of `kind` with these findings.
-    pub fn new(kind: Kind, document: Option<&Document>, mut findings: Vec<Finding>) -> Self {
+    pub fn new(kind: Kind, document: Option<&Document>, findings: Vec<Finding>) -> Self {
         let mut state = Self {
             status: Status::Success,
             detailed_info: Vec::new(),
@@ -128,13 +139,9 @@ impl ConfigurationState {
             virtual_network_interface_errors: Vec::new(),
             vip_endpoint_states: Vec::new(),
         };
-        findings.sort_by_key(|finding| std::cmp::Reverse(finding.status));
-        findings.dedup();
-        let left_out = findings.split_off(findings.len().min(limits::FINDINGS));
-        let more = left_out
-            .first()
-            .map(|worst| Finding { message: format!("and {} more", left_out.len()), ..*worst });
-        findings.into_iter().chain(more).for_each(|finding| state.add(kind, finding));
+        Finding::shortlist(findings, limits::FINDINGS)
+            .into_iter()
+            .for_each(|finding| state.add(kind, finding));
         state
     }
 

@@ -44,10 +44,14 @@ pub struct DipEndpointState {
 }
 
 impl VipEndpointState {
-    pub fn is_of(&self, vip: IpAddr) -> bool {
-        let endpoint =
-            self.vip_endpoint.split_once(':').and_then(|(_, rest)| rest.parse::<SocketAddr>().ok());
-        endpoint.is_some_and(|endpoint| endpoint.ip() == vip)
+    pub fn by_vip(endpoints: &[Self]) -> BTreeMap<IpAddr, Vec<&Self>> {
+        let mut by_vip = BTreeMap::<_, Vec<_>>::new();
+        for endpoint in endpoints {
+            let address =
+                endpoint.vip_endpoint.split_once(':').and_then(|(_, rest)| rest.parse::<SocketAddr>().ok());
+            address.into_iter().for_each(|address| by_vip.entry(address.ip()).or_default().push(endpoint));
+        }
+        by_vip
     }
 
     pub(crate) fn stamp(&mut self, time: &str) {

@@ -45,7 +45,7 @@ impl Namespace {
     }
 
     /// With an `ethertype` of 0 it receives nothing.
-    pub(crate) fn packet_socket(&self, interface: &str, ethertype: u16) -> Socket {
+    pub fn packet_socket(&self, interface: &str, ethertype: u16) -> Socket {
         self.enter(|| {
             let socket = Socket::new(Domain::PACKET, Type::RAW, None).expect("a packet socket");
             let ifindex = nix::net::if_::if_nametoindex(interface).expect("the interface");

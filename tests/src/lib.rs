@@ -4,7 +4,9 @@
 //! A step that fails panics, as it is for tests, the demo and benchmarks.
 
 pub mod faults;
+pub mod fuzz;
 pub mod goal;
+pub mod model;
 
 mod api;
 mod bgp;

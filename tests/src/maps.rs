@@ -29,11 +29,12 @@ impl Host {
         serde_json::from_str(&dump.stdout()).expect("a list of entries")
     }
 
+    /// The agent may be deleting entries too.
     pub fn empty(&self, map: &str) {
         for entry in self.entries(map) {
             let key: Vec<_> =
                 entry["key"].as_array().into_iter().flatten().filter_map(Value::as_str).collect();
-            self.run(&format!("bpftool map delete pinned {} key {}", self.pin(map), key.join(" "))).stdout();
+            self.run(&format!("bpftool map delete pinned {} key {}", self.pin(map), key.join(" ")));
         }
     }
 }

@@ -87,6 +87,10 @@ impl Process {
         fields.skip(11).take(2).filter_map(|field| field.parse::<u64>().ok()).sum()
     }
 
+    pub fn descriptors(&self) -> u64 {
+        fs::read_dir(format!("/proc/{}/fd", self.0.id())).expect("a running process").count() as u64
+    }
+
     /// A figure of `/proc/PID/status`, such as `VmRSS`.
     pub fn kibibytes(&self, name: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.0.id())).expect("a running process");

@@ -1,5 +1,6 @@
 //! A node of each role under one controller, with traffic that needs them all.
 
+use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
@@ -19,7 +20,7 @@ pub const CLOSED: u16 = 22;
 
 pub struct Region {
     cloud: Cloud,
-    gateway: Host,
+    gateways: BTreeMap<String, Host>,
     pub branch: Namespace,
     pub branch_bird: BgpRouter,
 }
@@ -61,20 +62,23 @@ impl Region {
 
     /// The tenant `red` learns its branch's routes by BGP.
     pub fn new(goal: &Goal, attachment: Attachment) -> Self {
-        let cloud = Cloud::with(goal, Source::Controller, attachment, |neighbor| neighbor);
-        let gateway = cloud.plug_gateway("g1");
-        cloud.start(&gateway);
+        let bfd = goal.clone().peer("m1")["enableBfd"] == true;
+        let cloud =
+            Cloud::with(goal, Source::Controller, attachment, |neighbor| Neighbor { bfd, ..neighbor });
+        let gateways: BTreeMap<_, _> =
+            goal.all("gateways").map(|(id, _)| (id.into(), cloud.plug_gateway(id))).collect();
+        gateways.values().for_each(|gateway| cloud.start(gateway));
         let branch = cloud.router.add_branch("north");
         branch.end_l3("lan", 1, &[]);
         let branch_bird =
             BgpRouter::start(Daemon::Bird, &branch, SITE_ASN, &[Neighbor::new("172.16.1.1", TENANT_ASN)]);
         branch_bird.originate(&["10.9.0.0/24", "fd09::/64"]);
-        let mut region = Self { cloud, gateway, branch, branch_bird };
+        let mut region = Self { cloud, gateways, branch, branch_bird };
         region.controller().settle(&["g1"]);
         region.change(|goal| {
             goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).tenant_router("red", &["172.16.1.2"])
         });
-        region.await_paths(&VIP, 1);
+        region.await_paths(&VIP, goal.all("loadBalancerMuxes").count());
         crate::eventually("the branch and the network know each other", || {
             region.host("h1").has_route("red", "fd09::/64 BGP") && region.branch.paths_to("fd00:1::/64") > 0
         });
@@ -85,9 +89,9 @@ impl Region {
     }
 
     pub fn node(&self, name: &str) -> &Host {
-        match name {
-            "g1" => &self.gateway,
-            "m1" => self.mux(name),
+        match &name[..1] {
+            "g" => &self.gateways[name],
+            "m" => self.mux(name),
             _ => self.host(name),
         }
     }

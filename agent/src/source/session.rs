@@ -284,6 +284,53 @@ fn adopt<K: Clone + Ord, T: Clone + PartialEq>(
 mod tests {
     use super::*;
 
+    #[tokio::test]
+    async fn mutated_messages_change_the_goal_only_at_a_commit() {
+        use serde_json::json;
+        use southd_lab::fuzz;
+
+        let backend = json!({"resourceRef": "/loadBalancers/web", "nic": "/networkInterfaces/a", "address": "10.1.1.4"});
+        let samples = [
+            json!({"type": "welcome", "version": 1}),
+            json!({"type": "health", "servers": {"/servers/h2": {"isLost": true, "backends": [backend]}}}),
+            json!({"type": "snapshot"}),
+            json!({"type": "put", "resource": fuzz::goal().0["/servers/h1"]}),
+            json!({"type": "commit", "store": "s", "revision": 7}),
+            json!({"type": "delete", "resourceRef": "/servers/h2"}),
+            json!({"type": "commit", "store": "s", "revision": 8}),
+            json!({"type": "flows", "nic": "/networkInterfaces/a", "flows": "AAAA"}),
+            json!({"type": "refusal", "code": "Unknown", "message": "no"}),
+        ];
+        let (mutator, mut random, mut outcomes) = (fuzz::Mutator::new(&samples), fuzz::random(), [0; 3]);
+        for _ in 0..fuzz::rounds(3000) {
+            let (mut lines, at) =
+                (samples.each_ref().map(|it| it.to_string().into_bytes()), random.usize(..samples.len()));
+            lines[at] = mutator.text(&samples[at], &mut random);
+            let (input, (sender, mut events)) =
+                ([lines.join(&b'\n'), b"\n".into()].concat(), mpsc::channel(64));
+            let Err(failure) = listen(Reader::of_channel(&input[..]), None, &sender, &mut false).await;
+            assert!(
+                !failure.message.is_empty() && !failure.message.contains(char::is_control),
+                "{:?}",
+                failure.message
+            );
+            let mut reached = Vec::new();
+            while let Ok(event) = events.try_recv() {
+                match event {
+                    Event::Whole { position, .. } => reached.extend(position),
+                    Event::Delta { position, .. } => {
+                        let last: &Position = reached.last().expect("a snapshot comes first");
+                        assert!(last.store == position.store && last.revision <= position.revision);
+                        reached.push(position);
+                    }
+                    _ => {}
+                }
+            }
+            outcomes[reached.len().min(2)] += 1;
+        }
+        assert!(outcomes.iter().all(|count| *count > 100), "{outcomes:?}");
+    }
+
     #[test]
     fn a_report_that_is_larger_than_a_line_takes_several() {
         let names =

@@ -13,7 +13,7 @@ use southd_protocol::goal::{Goal, Ledger};
 use southd_protocol::status::{ConfigurationState, Finding, StateCode, Status};
 use southd_protocol::text::OneLine;
 use southd_protocol::vip_state::VipEndpointState;
-use southd_protocol::{Kind, Problem, ResourceRef};
+use southd_protocol::{Kind, Problem, ResourceRef, limits};
 
 pub use self::tenant::tenant_state;
 use crate::plan::Summary;
@@ -105,13 +105,12 @@ impl<'a> Draft<'a> {
         );
         self.add(owner, findings);
         self.endpoints.insert(owner, assessment.endpoints.iter().collect());
+        let findings = Finding::shortlist(self.findings[owner].clone(), limits::FINDINGS - 1);
+        let endpoints = VipEndpointState::by_vip(&assessment.endpoints);
         for (vip, public) in summary.vips.iter().filter_map(|vip| Some((vip.address, vip.public.as_ref()?))) {
             if public != owner {
-                self.add(public, self.findings[owner].clone());
-                self.endpoints.insert(
-                    public,
-                    assessment.endpoints.iter().filter(|endpoint| endpoint.is_of(vip)).collect(),
-                );
+                self.add(public, findings.clone());
+                self.endpoints.insert(public, endpoints.get(&vip).cloned().unwrap_or_default());
             }
         }
     }

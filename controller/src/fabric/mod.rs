@@ -6,6 +6,8 @@ mod fleet;
 mod health;
 mod identities;
 mod learn;
+#[cfg(test)]
+mod mutation;
 mod mux_slice;
 mod nodes;
 mod operations;

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use southd_protocol::resources::LoadBalancer;
 use southd_protocol::status::{ConfigurationState, Finding, StateCode, Status};
-use southd_protocol::vip_state::Assessment;
+use southd_protocol::vip_state::{Assessment, VipEndpointState};
 use southd_protocol::{Document, Id, Kind, ResourceRef};
 
 use super::Fabric;
@@ -74,9 +74,11 @@ impl Fabric {
         balancer: &ResourceRef,
         state: &ConfigurationState,
     ) -> Vec<(Id, ConfigurationState)> {
+        let shared = ConfigurationState { id: None, vip_endpoint_states: Vec::new(), ..state.clone() };
+        let by_vip = VipEndpointState::by_vip(&state.vip_endpoint_states);
         let part = |vip: IpAddr| {
-            let mut part = ConfigurationState { id: None, ..state.clone() };
-            part.vip_endpoint_states.retain(|endpoint| endpoint.is_of(vip));
+            let vip_endpoint_states = by_vip.get(&vip).into_iter().flatten().copied().cloned().collect();
+            let part = ConfigurationState { vip_endpoint_states, ..shared.clone() };
             let worst = part.vip_endpoint_states.iter().map(|endpoint| endpoint.status).max();
             ConfigurationState { status: part.status.max(worst.unwrap_or(Status::Success)), ..part }
         };

@@ -19,4 +19,9 @@ impl Border {
     pub fn programs(&self) -> [Program<'_>; 2] {
         PROGRAMS.map(|name| self.0.program(name))
     }
+
+    /// Runs a frame through the ingress program, and gives it as that left it.
+    pub fn test_run(&self, frame: &[u8]) -> Result<Vec<u8>, Error> {
+        Ok(self.0.run(PROGRAMS[0], frame)?.1)
+    }
 }

@@ -70,6 +70,8 @@ struct packet {
 	struct ethernet ethernet;
 	/* How many packets this is on a wire: segmentation offload joins them. */
 	__u16 segments;
+	/* Only on a host: whether it came in a tunnel from a MUX. */
+	bool is_from_mux;
 };
 
 /* Copies a constant `length` of bytes. In XDP a frame is in one piece, so that needs no call. */

@@ -163,7 +163,8 @@ impl Object {
         self.run_in(name, frame, Some(bytemuck::bytes_of(&context))).map(drop)
     }
 
-    fn run_in(&self, name: &str, frame: &[u8], ctx_in: Option<&[u8]>) -> Result<(u32, Vec<u8>), Error> {
+    /// The same as `run`, with the beginning of the program's context.
+    pub fn run_in(&self, name: &str, frame: &[u8], ctx_in: Option<&[u8]>) -> Result<(u32, Vec<u8>), Error> {
         const ROOM_TO_GROW: usize = 1024;
         let mut out = vec![0; frame.len() + ROOM_TO_GROW];
         let options = TestRunOptions {

@@ -4,32 +4,26 @@ use dhcproto::{Decodable, Encodable, v4, v6};
 use etherparse::{PacketBuilder, SlicedPacket, TransportSlice};
 use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query};
 use hickory_proto::rr::{Name, RecordType};
+use southd_lab::fuzz;
 
 use crate::dns::zone::Outcome;
 use crate::{Lease, Lease4, Lease6, Zone};
 
-const ROUNDS: usize = 100_000;
 const MAC: [u8; 6] = [2, 0, 0, 0, 0, 4];
 
-/// Gives how many of the mutants were `answered`.
-fn survivors(seeds: &[Vec<u8>], mut answered: impl FnMut(&[u8]) -> bool) -> usize {
+/// Some of the mutants must be `answered`, and some not.
+fn try_mutants(seeds: &[Vec<u8>], mut answered: impl FnMut(&[u8]) -> bool) {
     assert!(seeds.iter().all(|seed| answered(seed)));
-    let mut random = fastrand::Rng::with_seed(1);
+    let (mut random, rounds) = (fuzz::random(), fuzz::rounds(100_000));
     let mut mutant = |seed: &Vec<u8>| {
-        let mut bytes = seed.clone();
-        for _ in 0..random.usize(1..5) {
-            // Options and names are at the end.
-            let at = bytes.len().saturating_sub(random.usize(1..=[60, 400][random.clone().usize(..2)]));
-            match random.u8(..8) {
-                0 => bytes.truncate(at),
-                1 => bytes.insert(at, random.u8(..)),
-                2..=4 => bytes.iter_mut().skip(at).take(1).for_each(|byte| *byte = random.u8(..8)),
-                _ => bytes.iter_mut().skip(at).take(1).for_each(|byte| *byte = random.u8(..)),
-            }
-        }
-        bytes
+        // Options and names are at the end.
+        let (head, tail) = seed.split_at(seed.len().saturating_sub(fuzz::pick(&mut random, &[60, 400])));
+        let mut tail = tail.to_vec();
+        fuzz::mutate(&mut tail, &mut random);
+        [head, &tail].concat()
     };
-    seeds.iter().cycle().take(ROUNDS).filter(|seed| answered(&mutant(seed))).count()
+    let count = seeds.iter().cycle().take(rounds).filter(|seed| answered(&mutant(seed))).count();
+    assert!((rounds / 20..rounds).contains(&count), "{count}");
 }
 
 fn answer_to(payload: &[u8], is_ipv4: bool) -> Option<Vec<u8>> {
@@ -76,11 +70,10 @@ fn dhcp_survives_mutated_requests() {
         }
         message.to_vec().unwrap()
     };
-    let answered = survivors(&[v4::MessageType::Discover, v4::MessageType::Request].map(request), |bytes| {
+    try_mutants(&[v4::MessageType::Discover, v4::MessageType::Request].map(request), |bytes| {
         let given = answer_to(bytes, true).map(|answer| v4::Message::from_bytes(&answer).unwrap().yiaddr());
         given.inspect(|given| assert!(given.is_unspecified() || given.octets() == [10, 0, 0, 4])).is_some()
     });
-    assert!((ROUNDS / 20..ROUNDS).contains(&answered), "{answered}");
 }
 
 #[test]
@@ -95,10 +88,9 @@ fn dhcpv6_survives_mutated_requests() {
         message.to_vec().unwrap()
     };
     let seeds = [v6::MessageType::Solicit, v6::MessageType::Renew, v6::MessageType::Confirm].map(request);
-    let answered = survivors(&seeds, |bytes| {
+    try_mutants(&seeds, |bytes| {
         answer_to(bytes, false).map(|it| v6::Message::from_bytes(&it).unwrap()).is_some()
     });
-    assert!((ROUNDS / 20..ROUNDS).contains(&answered), "{answered}");
 }
 
 #[test]
@@ -115,12 +107,11 @@ fn dns_survives_mutated_queries() {
         ("4.0.0.10.in-addr.arpa.", RecordType::PTR),
         ("other.", RecordType::MX),
     ];
-    let answered = survivors(&names.map(query), |bytes| match zone.consider(bytes, true) {
+    try_mutants(&names.map(query), |bytes| match zone.consider(bytes, true) {
         Some(Outcome::Answer(answer) | Outcome::Forward { failure: answer, .. }) => {
             assert_eq!(Message::from_vec(&answer).unwrap().metadata.id.to_be_bytes(), bytes[..2]);
             true
         }
         None => false,
     });
-    assert!((ROUNDS / 20..ROUNDS).contains(&answered), "{answered}");
 }

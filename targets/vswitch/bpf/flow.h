@@ -10,8 +10,10 @@
 #define UNANSWERED 30
 #define ANSWERED 240
 
-/* Besides this, `seen` holds TCP_FIN, TCP_RST and TCP_ACK. */
+/* Besides these, `seen` holds TCP_FIN, TCP_RST and TCP_ACK. */
 #define SEEN_PACKET 0x80
+/* A node has called a public address. Inside a network, an appliance or a site can use a node's address too. */
+#define SEEN_NODE 0x40
 
 static __always_inline bool is_closed(const __u8 seen[DIRECTIONS])
 {

@@ -58,6 +58,13 @@ enum node_kind { HOST_NODE = 1, MUX_NODE };
 /* ESP in tunnel mode with AES-GCM: an IPv6 header, 8 bytes of header, 8 of IV, up to 5 of trailer and 16 of ICV. */
 #define SEAL_OVERHEAD 80
 
+/*
+ * The marks of NVGRE packets that pass the tunnel's ingress, where the kernel reads their Ethernet header afresh.
+ * One that has lost its outer headers has its sender and its VNI in `cb`.
+ */
+#define WRAPPED_HERE 0xd6000002
+#define UNWRAPPED_HERE 0xd6000003
+
 struct config {
 	__u32 tunnel_ifindex;
 	__u32 uplink_ifindex;

@@ -76,19 +76,26 @@ static __always_inline bool is_granted(const struct flow_key *key, const struct 
 	       (__u16)(bpf_ntohs(session->port) - bpf_ntohs(rule->port)) < rule->ports;
 }
 
+/* Linux 6.1 takes a key only from the stack or from a map. */
+static __always_inline bool is_node(const struct ip *on_stack)
+{
+	struct config *config = get_config();
+
+	return !config || is_this_host(config, on_stack) || bpf_map_lookup_elem(&nodes, on_stack);
+}
+
 /* Whether a destination is one that NAT leads to. A guest may answer a node of the fabric, and not call one. */
 __noinline int is_outside(__u64 network, const struct datagram *ip)
 {
 	struct passage *passage = get_passage();
-	struct config *config = get_config();
 
-	if (!passage || !config || !ip || is_local_in_scope(&ip->destination) || is_in_prefixes(network, &ip->destination))
+	if (!passage || !ip || is_local_in_scope(&ip->destination) || is_in_prefixes(network, &ip->destination))
 		return false;
 
 	struct flow_key *key = &passage->key;
 	struct ip node = ip->destination;
 
-	if (!bpf_map_lookup_elem(&nodes, &node) && !is_this_host(config, &node))
+	if (!is_node(&node))
 		return true;
 
 	/* The firewall has an echo's identifier on both sides. */
@@ -98,7 +105,7 @@ __noinline int is_outside(__u64 network, const struct datagram *ip)
 
 	struct flow *flow = bpf_map_lookup_elem(&flows, &passage->other);
 
-	return flow && flow->opened == IN && same_ip(&key->remote, &node);
+	return flow && flow->seen[IN] & SEEN_NODE && flow->expires > now() && same_ip(&key->remote, &node);
 }
 
 /* For a packet with no session that is routed out of the network. */
@@ -243,6 +250,19 @@ __noinline int note_arrival(struct __sk_buff *skb, const struct datagram *ip, __
 
 	if (ip->part == LATER_FRAGMENT || ip->kind == ICMP_ERROR || (was_translated && public->flags & LEASED))
 		return PASS;
+
+	struct ip source = ip->source;
+	bool is_from_mux = passage->packet.is_from_mux;
+
+	/* Its answer would be let out to the node. */
+	if (was_translated && !(public->flags & INTERNAL) && (!is_from_mux || public->flags & ONE_TO_ONE) && is_node(&source)) {
+		struct flow *flow = bpf_map_lookup_elem(&flows, &passage->flow);
+
+		if (!is_from_mux)
+			return DROP_SOURCE_ADDRESS;
+		if (flow && flow->opened == IN)
+			flow->seen[IN] |= SEEN_NODE;
+	}
 	find_connection(skb, ip, nic, true);
 
 	struct session *session = live_session(&passage->key);

@@ -192,7 +192,7 @@ int from_tunnel(struct __sk_buff *skb)
 	}
 
 	struct ip host = {};
-	__u32 vni = decapsulate(skb, &host);
+	__u32 vni = decapsulate(skb, &host, packet);
 	int drop = parse(skb, packet);
 
 	if (!vni || drop)

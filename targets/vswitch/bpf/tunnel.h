@@ -8,13 +8,6 @@
 #include "passage.h"
 #include "seal.h"
 
-/*
- * The marks of NVGRE packets that pass the tunnel's ingress, where the kernel reads their Ethernet header afresh.
- * One that has lost its outer headers has its sender and its VNI in `cb`.
- */
-#define WRAPPED_HERE 0xd6000002
-#define UNWRAPPED_HERE 0xd6000003
-
 /* Addresses the packet to `host`. With a seal it goes through IPsec, or not at all. */
 __noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 vni, __u32 seal)
 {
@@ -29,13 +22,13 @@ __noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 v
 }
 
 /* The VNI of a packet from the tunnel, and its sender. It is 0 unless that is a node of the fabric. */
-__noinline int decapsulate(struct __sk_buff *skb, struct ip *host)
+__noinline int decapsulate(struct __sk_buff *skb, struct ip *host, struct packet *packet)
 {
 	struct config *config = get_config();
 	struct bpf_tunnel_key key = {};
 	bool is_for_provider_address = true;
 
-	if (!host || !config)
+	if (!host || !packet || !config)
 		return 0;
 	if (!bpf_skb_get_tunnel_key(skb, &key, sizeof(key), 0)) {
 		*host = mapped(bpf_htonl(key.remote_ipv4));
@@ -54,8 +47,12 @@ __noinline int decapsulate(struct __sk_buff *skb, struct ip *host)
 
 	/* Linux 6.1 takes a key only from the stack or from a map. */
 	struct ip node = *host;
+	__u32 *kind = bpf_map_lookup_elem(&nodes, &node);
 
-	return bpf_map_lookup_elem(&nodes, &node) ? key.tunnel_id ?: ANY_VLAN : 0;
+	if (!kind)
+		return 0;
+	packet->is_from_mux = *kind == MUX_NODE;
+	return key.tunnel_id ?: ANY_VLAN;
 }
 
 /* The tunnel's egress, where NVGRE is in use. */

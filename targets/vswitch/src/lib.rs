@@ -31,7 +31,7 @@ pub use nat::{Idle, Inbound, Listener, Nat, Outbound};
 pub use queues::{Record, Records, Requests};
 pub use routes::{Crossing, Route, Routes};
 pub use southd_bpf::{Error, Outcomes, Program, fingerprint, unpin_all};
-pub use switch::{DEFAULT_MAX_FLOWS, Hook, Switch};
+pub use switch::{DEFAULT_MAX_FLOWS, Fate, Hook, Switch};
 pub use tables::{
     ALIASES, Address, Collector, Guards, Host, Local, Member, Mirror, Network, Place, Port, Queue, Seal,
     Subnet, Tables, link_local, on_service_link, on_vlan, service_addresses,

@@ -1,6 +1,7 @@
 //! The loaded switch, and the one step that changes it.
 
 use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
 use std::path::Path;
 
 use southd_balancer::Balancer;
@@ -40,6 +41,14 @@ pub enum Hook {
     ToUplink,
     /// The ingress of the shaper's far end.
     FromShaper,
+}
+
+/// What a program did with a frame in a test run.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Fate {
+    Sent(Vec<u8>),
+    Ended,
+    LeftToTheHost,
 }
 
 pub struct Switch<O> {
@@ -266,12 +275,36 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         handover::import(&self.object, nic, flows)
     }
 
-    /// Runs a frame through `from_port` as if it came from interface 1, and sends nothing.
-    ///
-    /// Returns the frame as the program passed it on, or `None` if it did not. Flows and counters change.
+    /// Runs a frame through `from_port`, and gives it as the program passed it on, if it did.
     pub fn test_run(&self, frame: &[u8]) -> Result<Option<Vec<u8>>, Error> {
+        Ok(if let Fate::Sent(out) = self.test_run_at(Hook::FromPort, frame, None)? {
+            Some(out)
+        } else {
+            None
+        })
+    }
+
+    /// Runs a frame through a program as if it came from interface 1, or in a `tunnel` from a node and with a VNI.
+    ///
+    /// Flows and counters change, and only the copies for broadcasts and mirrors are sent.
+    pub fn test_run_at(
+        &self,
+        hook: Hook,
+        frame: &[u8],
+        tunnel: Option<(IpAddr, u32)>,
+    ) -> Result<Fate, Error> {
+        const SHOT: u32 = 2;
+        const STOLEN: u32 = 4;
         const REDIRECT: u32 = 7;
-        let (action, out) = self.object.run(Hook::FromPort.into(), frame)?;
-        Ok((action == REDIRECT).then_some(out))
+        // `struct __sk_buff`, up to `cb`.
+        let context = tunnel.map(|(node, vni)| {
+            let [a, b, c, d] = southd_bpf::to_ip(node);
+            [0, 0, layout::UNWRAPPED_HERE, 0, 0, 0, 0, 0, 0, 0, 0, 0, a, b, c, d, vni]
+        });
+        Ok(match self.object.run_in(hook.into(), frame, context.as_ref().map(bytemuck::bytes_of))? {
+            (REDIRECT, out) => Fate::Sent(out),
+            (SHOT | STOLEN, _) => Fate::Ended,
+            _ => Fate::LeftToTheHost,
+        })
     }
 }

@@ -1,17 +1,19 @@
 //! Faults under traffic. The tests assert what each may cost, and `make bench` measures it.
 
 mod control;
+mod failover;
 mod machine;
 mod process;
 
 use std::time::{Duration, Instant};
 
 use crate::load::{Load, Loss};
-use crate::{Attachment, Echo, Region};
+use crate::{Attachment, Echo, Goal, Region};
 
 pub use self::control::CONTROL;
+pub use self::failover::FAILOVER;
 pub use self::machine::MACHINE;
-pub use self::process::PROCESS;
+pub use self::process::{PROCESS, VARIANT};
 
 const EACH_ROLE: &[&str] = &["h1", "m1", "g1"];
 /// For a fault that strikes no one node.
@@ -41,13 +43,24 @@ pub struct Trial {
 impl Trial {
     /// Each stream sends once in a `period`.
     pub fn new(period: Duration) -> Self {
-        let region = Region::new(&Region::goal(), Attachment::Veth);
+        Self::of(&Region::goal(), period)
+    }
+
+    /// With a second MUX, BFD on both, and a spare gateway.
+    pub fn with_spares(period: Duration) -> Self {
+        let mut goal = Region::goal();
+        goal.mux("m2", "192.0.2.22").gateway("g2", 32).set("/gatewayPools/pool", "redundantGatewayCount", 1);
+        ["m1", "m2"].into_iter().for_each(|mux| goal.peer(mux)["enableBfd"] = true.into());
+        Self::of(&goal, period)
+    }
+
+    fn of(goal: &Goal, period: Duration) -> Self {
+        let region = Region::new(goal, Attachment::Veth);
         Self { load: region.load(period), connections: region.connections(), region }
     }
 
     /// Panics unless everything recovers, no connection breaks, and what is denied stays so.
     pub fn suffer(&mut self, fault: &Fault, node: &str) -> Damage {
-        eprintln!("{node}: {}", fault.name);
         let first = self.load.await_all();
         let ended = (fault.inject)(&mut self.region, node);
         // The traffic comes first, as asking for status makes an agent look at its links.

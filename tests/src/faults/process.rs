@@ -25,7 +25,8 @@ pub const PROCESS: &[Fault] = &[
     lossless("Ten times its flow table's size in new flows", flood),
 ];
 
-pub(crate) const VARIANT: &str = "examples/southd-variant";
+/// The agent with other map layouts, for `binary`.
+pub const VARIANT: &str = "examples/southd-variant";
 
 const fn lossless(name: &'static str, inject: fn(&mut Region, &str) -> Instant) -> Fault {
     Fault { name, nodes: EACH_ROLE, is_lossless: true, inject }

@@ -9,6 +9,7 @@ fn survives(faults: &[Fault], nodes: &[&str]) {
     let mut trial = Trial::new(Duration::from_millis(5));
     for fault in faults {
         for node in fault.nodes.iter().filter(|node| nodes.contains(node)) {
+            println!("{node}: {}", fault.name);
             let losses = trial.suffer(fault, node).losses;
             assert!(losses.is_empty() || !fault.is_lossless, "{node}: {}: {losses:?}", fault.name);
         }

@@ -38,7 +38,7 @@ fn flows_and_counters_carry_over_to_other_layouts_and_back() {
     eventually("it has its flow and its session", || h1.status().counter("web1", "ActiveFlows") >= 202);
     let (before, flows) = (steady(), h1.status().counter("web1", "ActiveFlows"));
     assert!(before.0 >= 100 && before.1 >= 100 && before.2[0] == 50, "{before:?}");
-    for build in ["examples/southd-variant", "southd"] {
+    for build in [faults::VARIANT, "southd"] {
         install(&[h1, m1], build);
         cloud.settle();
         assert_eq!((steady(), h1.status().counter("web1", "ActiveFlows")), (before, flows));

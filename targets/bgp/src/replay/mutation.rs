@@ -3,30 +3,12 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use fastrand::Rng;
+use southd_lab::fuzz::{self, Rng, mutate};
 
 use super::bfd;
 use super::messages::*;
 use super::script::{Script, usual_open};
 use crate::{BfdState, State};
-
-fn mutate(bytes: &mut Vec<u8>, random: &mut Rng) {
-    for _ in 0..random.usize(1..4) {
-        let at = random.usize(..=bytes.len());
-        match (random.u8(..8), bytes.get_mut(at)) {
-            (0, _) => bytes.truncate(at),
-            (1, Some(_)) => drop(bytes.remove(at)),
-            (2, _) => bytes.extend_from_within(at..),
-            (3, Some(byte)) => *byte ^= 1 << random.u8(..8),
-            (4, Some(byte)) => *byte = byte.wrapping_add(random.choice([1, 255]).unwrap()),
-            (5, Some(byte)) => {
-                *byte = random.choice([0, 1, 2, 4, 14, 15, 16, 32, 33, 128, 129, 255]).unwrap()
-            }
-            (6, Some(byte)) => *byte = random.u8(..),
-            _ => bytes.insert(at, random.u8(..)),
-        }
-    }
-}
 
 /// Mostly the header is left sound, or little would get past it.
 fn mutant(samples: &[Vec<u8>], random: &mut Rng) -> Vec<u8> {
@@ -44,8 +26,8 @@ fn mutant(samples: &[Vec<u8>], random: &mut Rng) -> Vec<u8> {
 fn mutated_opens_cause_no_panic() {
     let samples =
         [usual_open(), open(65000, 0, 9, &[&[IPV4, &[2, 0], &[73, 3, 1, b'r', 0], &restart(0, 0)].concat()])];
-    let (mut random, mut outcomes) = (Rng::with_seed(1), BTreeSet::new());
-    for _ in 0..20_000 {
+    let (mut random, mut outcomes) = (fuzz::random(), BTreeSet::new());
+    for _ in 0..fuzz::rounds(20_000) {
         let mut script = Script::new(|_, _| {});
         script.connect();
         script.receive(&[mutant(&samples, &mut random), keepalive()].concat());
@@ -75,8 +57,8 @@ fn mutated_messages_in_a_session_cause_no_panic() {
         message(3, b"\x06\x02\x05later"),
         message(5, &[0, 1, 0, 1]),
     ];
-    let (mut random, mut resets, mut learned) = (Rng::with_seed(2), 0, 0);
-    for _ in 0..15_000 {
+    let (mut random, mut resets, mut learned) = (fuzz::random(), 0, 0);
+    for _ in 0..fuzz::rounds(15_000) {
         let (asn, is_wide) = (random.u16(65000..=65001), random.bool());
         let capabilities = [IPV4, IPV6, &wide(asn.into())];
         let script = Script::new(|_, config| config.asn = asn.into());
@@ -93,11 +75,11 @@ fn mutated_messages_in_a_session_cause_no_panic() {
 
 #[test]
 fn mutated_bfd_packets_cause_no_panic() {
-    let (mut random, mut now, mut ups) = (Rng::with_seed(3), Instant::now(), 0);
+    let (mut random, mut now, mut ups) = (fuzz::random(), Instant::now(), 0);
     let (mut session, own) = bfd::up(now);
     let samples = [bfd::DOWN, bfd::INIT, bfd::UP | bfd::POLL, bfd::UP | bfd::FINAL]
         .map(|flags| bfd::packet(flags, &own));
-    for _ in 0..200_000 {
+    for _ in 0..fuzz::rounds(200_000) {
         let mut packet = random.choice(&samples).unwrap().clone();
         mutate(&mut packet, &mut random);
         session.receive(&packet, now);
@@ -107,5 +89,5 @@ fn mutated_bfd_packets_cause_no_panic() {
         assert!(session.deadline().is_some_and(|deadline| deadline > now));
         ups += usize::from(session.state() == BfdState::Up);
     }
-    assert!((1000..199_000).contains(&ups), "up after {ups} packets");
+    assert!((1000..fuzz::rounds(199_000)).contains(&ups), "up after {ups} packets");
 }

@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use southd_lab::fuzz;
 use tokio::io::AsyncWriteExt;
 use tokio::net::UnixStream;
 use tokio::time::timeout;
@@ -40,19 +41,11 @@ fn sizes_and_nesting_are_bounded() {
 
 #[test]
 fn a_mutated_packet_is_refused_or_survives_a_round_trip() {
-    let mut random = fastrand::Rng::with_seed(5);
+    let mut random = fuzz::random();
     let (mut read, mut refused) = (0, 0);
-    for _ in 0..100_000 {
+    for _ in 0..fuzz::rounds(100_000) {
         let mut bytes = event();
-        for _ in 0..random.usize(1..4) {
-            let at = random.usize(..bytes.len());
-            match random.u8(..4) {
-                0 => bytes[at] = random.u8(..),
-                1 => bytes[at] = random.u8(..8),
-                2 => bytes.insert(at, random.u8(..8)),
-                _ => drop(bytes.remove(at)),
-            }
-        }
+        fuzz::mutate(&mut bytes, &mut random);
         match packet::take(&mut bytes) {
             Ok(Some(Packet::Event(event))) => {
                 let mut again = Vec::new();

@@ -71,5 +71,5 @@ fn a_full_table_is_counted_and_still_forwards() {
     rig.0.audit.is_due = true;
     rig.set_pool(1..=16, []);
     assert_eq!(rig.deliver_all(&known, Flow::ack), backends);
-    assert_eq!(held(&rig), CAPACITY.into());
+    assert_eq!(held(&rig), u64::from(CAPACITY));
 }

@@ -2,6 +2,7 @@
 
 mod flows;
 mod frames;
+mod mutation;
 mod rig;
 mod steering;
 mod wire;

@@ -2,41 +2,41 @@
 
 mod balancers;
 mod controller;
+mod faults;
 mod gateway;
 mod mux;
 mod overlay;
 mod ports;
 mod processors;
 mod report;
+mod scale;
 mod tester;
 
 use std::process::ExitCode;
 
+const PARTS: [(&str, fn()); 7] = [
+    ("overlay", overlay::run),
+    ("ports", ports::run),
+    ("mux", mux::run),
+    ("gateway", gateway::run),
+    ("controller", controller::run),
+    ("faults", faults::run),
+    ("scale", scale::run),
+];
+
 fn main() -> ExitCode {
-    let arguments: Vec<_> = std::env::args().skip(1).collect();
-    match arguments.join(" ").as_str() {
-        "overlay" => overlay::run(),
-        "ports" => ports::run(),
-        "mux" => mux::run(),
-        "gateway" => gateway::run(),
-        "controller" => controller::run(),
-        "" => {
-            overlay::run();
-            println!();
-            ports::run();
-            println!();
-            mux::run();
-            println!();
-            gateway::run();
-            println!();
-            controller::run();
-        }
-        other => {
-            eprintln!(
-                "bench: there is no benchmark {other:?}; there are overlay, ports, mux, gateway and controller"
-            );
-            return ExitCode::from(2);
-        }
+    let wanted = std::env::args().skip(1).collect::<Vec<_>>().join(" ");
+    let parts: Vec<_> = PARTS.into_iter().filter(|(name, _)| wanted.is_empty() || *name == wanted).collect();
+    if parts.is_empty() {
+        eprintln!(
+            "bench: there is no benchmark {wanted:?}; there are {}",
+            PARTS.map(|part| part.0).join(", ")
+        );
+        return ExitCode::from(2);
+    }
+    for (_, run) in parts {
+        run();
+        println!();
     }
     ExitCode::SUCCESS
 }

@@ -1,0 +1,84 @@
+//! Mutated messages from nodes. None may cause a panic, or a line that the other nodes cannot read.
+
+use serde_json::{Value, json};
+use southd_lab::fuzz::{self, Mutator};
+use southd_protocol::channel::{Down, Facts};
+use southd_protocol::{read, size};
+
+use super::{Change, Fabric, Outgoing};
+use crate::store::{Embedded, Key, Store};
+
+fn samples() -> Vec<Value> {
+    let applied = json!({"store": "s", "revision": 1});
+    let detail = json!({"source": "Firewall", "message": "no", "code": "PortBlocked"});
+    let state = json!({"status": "Failure", "lastUpdatedTime": "", "detailedInfo": [detail], "id": "x"});
+    let names = [
+        "/servers/h1",
+        "/networkInterfaces/web1",
+        "/virtualNetworks/red",
+        "/loadBalancers/web",
+        "/virtualGateways/red",
+    ];
+    let each = |value: &Value| {
+        names.iter().map(|name| (name.to_string(), value.clone())).collect::<serde_json::Map<_, _>>()
+    };
+    let backend = json!({"resourceRef": names[3], "nic": names[1], "address": "10.1.1.4", "probe": "up", "failure": "no"});
+    let meter = json!({"network": names[2], "subnet": "0", "billed": 9, "unbilled": 1});
+    let connection = json!({"connectionState": "Connected", "statistics": {"inboundBytes": 1}});
+    let route = json!({"destinationPrefix": "10.8.0.0/24", "nextHop": "172.16.1.2"});
+    vec![
+        json!({"type": "facts", "addresses": ["192.0.2.11/24", "2001:db8::11/64"], "ports": {"web1": true, "web2": false}}),
+        json!({"type": "status", "applied": applied, "states": each(&state)}),
+        json!({"type": "counters", "counters": each(&json!({"TotalPacketsIn": 1, "DropPacketsIn": 2}))}),
+        json!({"type": "health", "backends": [backend]}),
+        json!({"type": "egress", "isWhole": true, "meters": {"01": meter}}),
+        json!({"type": "tenants", "virtualGateways": {names[4]: {"networkConnections": {"a": connection}, "bgpPeers": {"0": {}}}}}),
+        json!({"type": "routes", "virtualGateway": names[4], "routes": {"a": [route]}}),
+        json!({"type": "flows", "nic": names[1], "flows": "AAAA"}),
+    ]
+}
+
+#[test]
+fn mutated_messages_cause_no_panic_and_reach_others_only_as_sound_lines() {
+    let directory = tempfile::tempdir().unwrap();
+    let key = directory.path().join("key");
+    Key::create(&key).unwrap();
+    let (store, stored, _) = Embedded::open(directory.path()).unwrap();
+    let mut fabric = Fabric::new(Store::Embedded(store), Key::read(&key).unwrap());
+    fabric.absorb(stored).unwrap();
+    let mut goal = fuzz::goal().with_the_rest();
+    goal.set_nic("web2", "server", Value::Null).put("/servers/h2", json!({}));
+    let documents = read::bytes(goal.to_json().as_bytes(), None).into_documents().unwrap();
+    fabric.change(&Change { put: &documents, ..Change::default() }).map_err(|it| it.to_string()).unwrap();
+    let nodes = ["/servers/h1", "/servers/h2", "/loadBalancerMuxes/m1", "/gateways/g1"];
+    let sessions = nodes.map(|node| fabric.connect(&node.parse().unwrap(), Facts::default()));
+
+    let (samples, mut random, mut taken) = (samples(), fuzz::random(), 0);
+    samples.iter().for_each(|sample| {
+        drop(serde_json::from_value::<southd_protocol::channel::Up>(sample.clone()).unwrap())
+    });
+    let (mutator, rounds) = (Mutator::new(&samples), fuzz::rounds(3000));
+    for round in 0..rounds {
+        let text = mutator.text(&samples[random.usize(..samples.len())], &mut random);
+        if let Ok(message) = serde_json::from_slice(&text) {
+            fabric.incoming(&sessions[random.usize(..sessions.len())], message);
+            taken += 1;
+        }
+        if round % 50 == 0 {
+            fabric.tick();
+            assert!(size::bytes(&fabric.report()) > fabric.report().to_string().len());
+            for outgoing in sessions.iter().flat_map(|session| fabric.outgoing(session).unwrap()) {
+                let lines = match outgoing {
+                    Outgoing::Lines(lines) => lines,
+                    Outgoing::Put(document) => Down::put_line(&document),
+                };
+                for line in lines.lines() {
+                    if let Down::Put { resource } = serde_json::from_str(line).unwrap() {
+                        read::named(resource, None).unwrap().into_result().unwrap();
+                    }
+                }
+            }
+        }
+    }
+    assert!((rounds / 5..rounds).contains(&taken), "{taken}");
+}

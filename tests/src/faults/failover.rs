@@ -1,0 +1,48 @@
+//! The death of a machine that has a spare. They need `Trial::with_spares`.
+
+use std::time::Instant;
+
+use nix::sys::signal::Signal::SIGKILL;
+
+use super::Fault;
+use crate::{Region, VIP, eventually};
+
+pub const FAILOVER: &[Fault] = &[
+    Fault {
+        name: "Its machine dies, and BFD tells the router",
+        nodes: &["m1"],
+        is_lossless: false,
+        inject: kill_mux,
+    },
+    Fault {
+        name: "Its machine dies, and a spare takes over",
+        nodes: &["g1"],
+        is_lossless: false,
+        inject: kill_gateway,
+    },
+];
+
+fn kill_mux(region: &mut Region, name: &str) -> Instant {
+    let mux = region.node(name);
+    region.await_paths(&VIP, 2);
+    eventually("BFD is up", || region.bird.is_bfd_up("192.0.2.21"));
+    region.router.ip(&format!("link set {} nomaster", mux.socket()));
+    mux.stop(SIGKILL);
+    region.await_paths(&VIP, 1);
+    region.router.ip(&format!("link set {} master rack", mux.socket()));
+    mux.start();
+    Instant::now()
+}
+
+fn kill_gateway(region: &mut Region, _: &str) -> Instant {
+    let home = || {
+        region.controller().get("/virtualGateways/red/networkConnections/a")["properties"]["gateway"].take()
+    };
+    let before = home();
+    let gateway =
+        region.node(before["resourceRef"].as_str().expect("a gateway").trim_start_matches("/gateways/"));
+    gateway.die(&region.router);
+    eventually("the tenant moves", || home() != before);
+    gateway.revive(&region.router);
+    Instant::now()
+}

@@ -1,0 +1,77 @@
+//! All that an agent has written to its kernel, as lines that do not depend on interfaces' indexes.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::Value;
+
+use crate::Host;
+
+/// What the programs write. A subnet's meter stays for up to 10 s after the subnet has gone.
+pub const VOLATILE: [&str; 15] = [
+    "connections",
+    "flows",
+    "fragments",
+    "leases",
+    "meters",
+    "openings",
+    "pieces",
+    "probed",
+    "records",
+    "requests",
+    "sessions",
+    "sightings",
+    "totals",
+    "translated_fragments",
+    "usage",
+];
+/// The agent writes only the keys of these.
+const COUNTERS: [&str; 5] = ["budgets", "counters", "hits", "next_hops", "vips"];
+
+fn name_interfaces(value: &mut Value, names: &BTreeMap<u64, &str>) {
+    for (key, inner) in value.as_object_mut().into_iter().flatten() {
+        match inner.as_u64().filter(|_| key.ends_with("ifindex")).and_then(|index| names.get(&index)) {
+            Some(name) => *inner = (*name).into(),
+            None => name_interfaces(inner, names),
+        }
+    }
+}
+
+impl Host {
+    pub fn picture(&self) -> BTreeSet<String> {
+        let links: Vec<Value> = serde_json::from_str(&self.ip("-json link")).expect("JSON");
+        let names: BTreeMap<_, _> =
+            links.iter().filter_map(|it| it["ifindex"].as_u64().zip(it["ifname"].as_str())).collect();
+        let mut lines = BTreeSet::new();
+        for (map, _) in self.pins().into_iter().filter(|(map, _)| !VOLATILE.contains(&map.as_str())) {
+            for mut entry in self.entries(&map).into_iter().map(|mut entry| entry["formatted"].take()) {
+                assert!(entry.is_object(), "bpftool does not show the fields of {map}");
+                name_interfaces(&mut entry, &names);
+                let port =
+                    entry["key"].as_u64().filter(|_| map == "ports").and_then(|index| names.get(&index));
+                let key = port.map_or_else(|| entry["key"].to_string(), ToString::to_string);
+                let value = if COUNTERS.contains(&map.as_str()) { &Value::Null } else { &entry["value"] };
+                lines.insert(format!("{map} {key} {value}"));
+            }
+        }
+        for link in &links {
+            let name = link["ifname"].as_str().expect("a name");
+            let filters =
+                ["ingress", "egress"].map(|side| self.run(&format!("tc filter show dev {name} {side}")).out);
+            let programs =
+                filters.each_ref().map(|text| text.split(' ').find(|word| word.starts_with("southd:")));
+            lines.insert(format!("link {name} {} {} {programs:?}", link["mtu"], link["xdp"]["mode"]));
+        }
+        for tenant in self.directory("run").join("netns").read_dir().into_iter().flatten().flatten() {
+            for listing in ["-4 route", "-6 route", "-brief address show scope global"] {
+                let text = self.run(&format!("nsenter --net={} ip {listing}", tenant.path().display())).out;
+                let words = |line: &str| {
+                    line.split_whitespace().filter(|word| !word.contains('@')).collect::<Vec<_>>().join(" ")
+                };
+                lines.extend(
+                    text.lines().map(|line| format!("{} {}", tenant.file_name().display(), words(line))),
+                );
+            }
+        }
+        lines
+    }
+}
