@@ -4,22 +4,13 @@ use std::time::Instant;
 
 use nix::sys::signal::Signal::SIGKILL;
 
-use super::Fault;
-use crate::{Region, VIP, eventually};
+use super::{Fault, lossy};
+use crate::{Outcome, Region, VIP, eventually};
 
 pub const FAILOVER: &[Fault] = &[
-    Fault {
-        name: "Its machine dies, and BFD tells the router",
-        nodes: &["m1"],
-        is_lossless: false,
-        inject: kill_mux,
-    },
-    Fault {
-        name: "Its machine dies, and a spare takes over",
-        nodes: &["g1"],
-        is_lossless: false,
-        inject: kill_gateway,
-    },
+    lossy("Its machine dies, and BFD tells the router", &["m1"], kill_mux),
+    lossy("Its machine dies, and a spare takes over", &["g1"], |region, _| lose_gateway(region, true)),
+    lossy("It is cut off, and returns just after the move", &["g1"], |region, _| lose_gateway(region, false)),
 ];
 
 fn kill_mux(region: &mut Region, name: &str) -> Instant {
@@ -34,7 +25,8 @@ fn kill_mux(region: &mut Region, name: &str) -> Instant {
     Instant::now()
 }
 
-fn kill_gateway(region: &mut Region, _: &str) -> Instant {
+/// One that has not rebooted comes back with its tenants' namespaces.
+fn lose_gateway(region: &mut Region, reboots: bool) -> Instant {
     let home = || {
         region.controller().get("/virtualGateways/red/networkConnections/a")["properties"]["gateway"].take()
     };
@@ -42,6 +34,9 @@ fn kill_gateway(region: &mut Region, _: &str) -> Instant {
     let gateway =
         region.node(before["resourceRef"].as_str().expect("a gateway").trim_start_matches("/gateways/"));
     gateway.die(&region.router);
+    if reboots {
+        Outcome::of(&mut gateway.southd("cleanup")).stdout();
+    }
     eventually("the tenant moves", || home() != before);
     gateway.revive(&region.router);
     Instant::now()

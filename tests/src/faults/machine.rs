@@ -5,7 +5,7 @@ use std::time::Instant;
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
 use serde_json::{Value, json};
 
-use super::{ALL, EACH_ROLE, Fault};
+use super::{ALL, EACH_ROLE, Fault, lossy};
 use crate::{Attachment, Host, Region, eventually};
 
 pub const MACHINE: &[Fault] = &[
@@ -33,14 +33,6 @@ pub const MACHINE: &[Fault] = &[
     lossy("A VM moves to another host, and back", &["h1"], migrate),
     Fault { name: "VIPs and subnets come and go", nodes: ALL, is_lossless: true, inject: flap },
 ];
-
-const fn lossy(
-    name: &'static str,
-    nodes: &'static [&str],
-    inject: fn(&mut Region, &str) -> Instant,
-) -> Fault {
-    Fault { name, nodes, is_lossless: false, inject }
-}
 
 fn remake(region: &mut Region, name: &str, link: &str, while_stopped: bool) -> Instant {
     let node = region.node(name);

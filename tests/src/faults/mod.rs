@@ -27,6 +27,14 @@ pub struct Fault {
     inject: fn(&mut Region, &str) -> Instant,
 }
 
+const fn lossy(
+    name: &'static str,
+    nodes: &'static [&str],
+    inject: fn(&mut Region, &str) -> Instant,
+) -> Fault {
+    Fault { name, nodes, is_lossless: false, inject }
+}
+
 pub struct Damage {
     pub losses: Vec<Loss>,
     /// From the end of the cause, until all traffic flows and all status is settled.

@@ -96,7 +96,7 @@ fn a_full_table_fails_the_resource_that_does_not_fit_also_after_a_reboot() {
     cloud.introduce(&["web1", "web2"], 8080);
     let usual = cloud.goal.clone();
     let vips: Vec<_> = (0..256).map(|last| format!("198.18.0.{last}")).collect();
-    let prefixes: Vec<_> = (0..4096).map(|n| format!("100.64.{}.{}/32", n >> 8, n & 255)).collect();
+    let prefixes: Vec<_> = (0..4096).map(|n| format!("100.64.{}.{}/32", n >> 7, 2 * (n & 127))).collect();
     cloud.write(|goal| {
         // For the MUX, 256 times 129 services in two protocols.
         goal.balancer("large", &vips.iter().map(String::as_str).collect::<Vec<_>>());

@@ -4,10 +4,10 @@ use std::path::Path;
 
 use serde_json::json;
 use southd_lab::goal::link;
-use southd_lab::{Attachment, Goal, Lab, Site, Source, binary};
+use southd_lab::{Goal, Lab, Site, binary};
 
 use crate::overlay::{self, Pair, guest, rows};
-use crate::report::{self, quartiles};
+use crate::report;
 
 fn pair(goal: &Goal, southd: &Path) -> Pair {
     overlay::overlay(&Lab::new(), goal, southd).0
@@ -59,25 +59,6 @@ fn shaping() {
     }
 }
 
-fn migration() {
-    let mut goal = Site::two_host_goal();
-    goal.0.extend(Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"], &["192.0.2.13"]]).0);
-    let mut site = Site::following(&goal, Attachment::Veth, Source::Controller);
-    site.let_move("web");
-    let moves = [("h1", "h3"), ("h3", "h1")].repeat(10).into_iter().map(|(from, to)| {
-        site.vm("db")
-            .pause_in_pings("10.1.1.4", || site.vm("web").migrate(site.host(from), site.host(to)))
-            .as_secs_f64()
-            * 1e3
-    });
-    let pauses: Vec<_> = moves.collect::<Vec<_>>().into_iter().step_by(2).collect();
-    let (longest, [_, median, _]) =
-        (pauses.iter().copied().fold(0.0, f64::max), quartiles(pauses.into_iter()));
-    println!(
-        "A move to a host that lacks the network pauses pings for {median:.0} ms, and for {longest:.0} ms at most"
-    );
-}
-
 pub fn run() {
     let (southd, goal) = (binary("southd"), overlay::goal());
     let plain = pair(&goal, &southd);
@@ -97,5 +78,4 @@ pub fn run() {
     );
     println!();
     shaping();
-    migration();
 }

@@ -158,7 +158,7 @@ fn upgrade(flows: usize) -> Cost {
         let status = h1.settle();
         let cost = [started.elapsed().as_secs_f64(), h1.with_agent(peak)];
         is_over.store(true, Relaxed);
-        assert!(status.counter("web", "ActiveFlows") >= flows as u64 * 99 / 100);
+        assert!(status.counter("h1", "ActiveFlows") >= flows as u64 * 99 / 100);
         let (lost, begun) = exchanges.join().expect("the exchanges");
         println!("  with {flows} flows, {lost} of {begun} new exchanges had no answer");
         cost
@@ -177,12 +177,13 @@ pub fn run() {
         ("Flows through an upgrade", 25_000, upgrade),
         ("NICs in one apply to a controller", 10_000, stored),
     ];
-    println!("{:<34} {:>7}  seconds: usual, tenfold, ratio   peak MiB: usual, tenfold, ratio", "", "usual");
+    println!("{:<34} {:>7}  seconds: none, usual, tenfold      peak MiB: none, usual, tenfold", "", "usual");
     for (name, usual, cost) in rows {
-        let runs: Vec<_> = (0..RUNS).map(|_| [cost(usual), cost(10 * usual)]).collect();
+        let runs: Vec<_> = (0..RUNS).map(|_| [0, usual, 10 * usual].map(cost)).collect();
         let cells = [0, 1].map(|figure| {
-            let [one, ten] = [0, 1].map(|size| quartiles(runs.iter().map(|run| run[size][figure]))[1]);
-            format!("{one:>16.2} {ten:>8.2} {:>6.1}", ten / one)
+            let [none, one, ten] =
+                [0, 1, 2].map(|size| quartiles(runs.iter().map(|run| run[size][figure]))[1]);
+            format!("{none:>14.2} {one:>7.2} {ten:>7.2}  x{:.1}", ten / one)
         });
         println!("{name:<34} {usual:>7} {}", cells.join(" "));
     }
