@@ -137,3 +137,27 @@ async fn linger(mut stream: TcpStream) {
         tokio::time::timeout(Duration::from_secs(1), tokio::io::copy(&mut stream, &mut tokio::io::sink()))
             .await;
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn the_oldest_of_a_crowd_gives_way_to_a_prompt_client() {
+        let gate = Gate::new(tempfile::tempdir().unwrap().path()).unwrap();
+        let idle = || Box::pin(gate.in_crowd(std::future::pending::<Result<(), _>>()));
+        let mut crowd: Vec<_> = (0..limits::HANDSHAKES).map(|_| idle()).collect();
+        let mut ended = || -> Vec<_> {
+            let polled = crowd.iter_mut().map(|client| tokio::task::unconstrained(client).now_or_never());
+            polled
+                .enumerate()
+                .filter_map(|(place, end)| Some((place, end?.unwrap_err().to_string())))
+                .collect()
+        };
+        assert!(ended().is_empty());
+        gate.in_crowd(async { Ok(()) }).await.unwrap();
+        assert_eq!(ended(), [(0, "more than 4096 connections wait".into())]);
+    }
+}

@@ -10,7 +10,7 @@ pub const MESSAGE_BYTES: usize = RESOURCE_BYTES + (1 << 20);
 pub const TRANSACTION_BYTES: usize = 1 << 30;
 /// Resources in a file, in an `apply`, or between two commits on the channel.
 pub const RESOURCES: usize = 1 << 20;
-/// Members of all the arrays and objects in a resource.
+/// Members of all the arrays and objects in a resource, and three more for each object.
 pub const VALUES: usize = 1 << 20;
 /// The same in a line on the channel.
 pub const MESSAGE_VALUES: usize = VALUES + 16;
@@ -20,7 +20,7 @@ pub const REPORT_BYTES: usize = 64 << 20;
 pub const HEALTH_BYTES: usize = 8 << 20;
 /// Connections to a controller that have not yet said who they are.
 pub const HANDSHAKES: usize = 4096;
-/// Problems that are listed of a resource, and of the rest of a file.
+/// Problems that are listed of a file. Past that, each resource has only its first error.
 pub const PROBLEMS: usize = 1000;
 /// Levels of arrays and objects in a resource. It leaves room for a message around the resource.
 pub const NESTING: usize = 64;

@@ -6,7 +6,7 @@ use serde::Serialize;
 
 /// Whether the arrays and objects of a text have more than `limit` members, down to a `depth` of nesting.
 ///
-/// A parsed value takes up to a hundred times its text, so this comes before parsing.
+/// Parsed, an object takes a hundred times its text. So this comes before parsing, and each adds three.
 pub fn has_more_values(text: &[u8], limit: usize, depth: usize) -> bool {
     let (mut values, mut level, mut bytes) = (0, 0usize, text.iter());
     while text.len() > limit
@@ -23,7 +23,13 @@ pub fn has_more_values(text: &[u8], limit: usize, depth: usize) -> bool {
             b']' | b'}' => level = level.saturating_sub(1),
             b'[' | b'{' | b',' => {
                 level += usize::from(*byte != b',');
-                values += usize::from(level <= depth);
+                values += if level > depth {
+                    0
+                } else if *byte == b'{' {
+                    4
+                } else {
+                    1
+                };
                 if values > limit {
                     return true;
                 }
@@ -75,6 +81,6 @@ mod tests {
     fn values_are_counted_outside_strings_and_down_to_a_depth() {
         let text = br#"[1, {"a,\"[": [2, 3]}, "\\", 4]"#;
         let count = |depth| (0..).find(|limit| !has_more_values(text, *limit, depth));
-        assert_eq!([1, 2, 3].map(count), [4, 5, 7].map(Some));
+        assert_eq!([1, 2, 3].map(count), [4, 8, 10].map(Some));
     }
 }

@@ -73,10 +73,13 @@ pub const GLANCE: Duration = Duration::from_millis(400);
 /// Waits until `condition` holds.
 #[track_caller]
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let started = Instant::now();
     while !condition() {
-        assert!(Instant::now() < deadline, "timed out waiting until {what}");
-        std::thread::sleep(Duration::from_millis(25));
+        assert!(started.elapsed() < PATIENCE, "timed out waiting until {what}");
+        // Most conditions start a process, so a long wait asks less often.
+        std::thread::sleep(
+            (started.elapsed() / 8).clamp(Duration::from_millis(25), Duration::from_millis(250)),
+        );
     }
 }
 

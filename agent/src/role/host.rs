@@ -78,8 +78,10 @@ impl Host {
             .await;
         if takes_over {
             warn_of(self.switch.catch_up());
-            self.save_meters();
+        }
+        if takes_over && !kernel.has_stale_programs() {
             self.switch.end_takeover().into_iter().map(Err).for_each(warn_of);
+            self.save_meters();
         }
         let ports = step.facts.ports.iter().map(|port| port.port.ifindex);
         let preceded = ports.filter(|index| kernel.is_preceded(*index)).collect();

@@ -85,7 +85,9 @@ impl Mux {
         };
         let outcomes = kernel.apply(&desired).await;
         self.mode = xdp(kernel).filter(|xdp| xdp.id == program(Hook::Xdp).id).map(|xdp| xdp.mode);
-        self.target.end_takeover().into_iter().map(Err).for_each(warn_of);
+        if !kernel.has_stale_programs() {
+            self.target.end_takeover().into_iter().map(Err).for_each(warn_of);
+        }
         // Only attaching shows which mode the driver allows.
         if is_native(kernel) != was_native {
             tables = self.target.apply(&plan.tables(!was_native));

@@ -20,7 +20,7 @@ pub struct Reason {
     /// The `resourceRef` that it is about.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub target: Option<String>,
-    /// Every error, of which the outer one repeats the first.
+    /// The errors, of which the outer one repeats the first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub details: Vec<Reason>,
 }
@@ -60,7 +60,10 @@ impl ApiError {
             problems.first().cloned().unwrap_or_else(|| Problem::error(Code::BadRequest, "", "is not valid"));
         Self(
             StatusCode::BAD_REQUEST,
-            Box::new(Reason { details: problems.iter().map(reason).collect(), ..reason(&first) }),
+            Box::new(Reason {
+                details: problems.iter().take(southd_protocol::limits::PROBLEMS).map(reason).collect(),
+                ..reason(&first)
+            }),
         )
     }
 }

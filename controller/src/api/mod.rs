@@ -86,10 +86,20 @@ pub async fn serve(stream: TcpStream, gate: Arc<Gate>, api: Arc<Api>) -> Result<
             Ok::<_, Error>(with_ids(answer.unwrap_or_else(|error| Reply::from(error).into_response()), &head))
         }
     });
-    // What fails here is a client that hung up or spoke no HTTP, and it has been told if it could be.
+    let served = async {
+        // What fails here is a client that hung up or spoke no HTTP, and it has been told if it could be.
+        let _ = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .serve_connection(TokioIo::new(stream), service)
+            .await;
+        Ok(())
+    };
+    if is_revoked || !matches!(identity, Some(Identity::Operator(_))) {
+        return gate.in_crowd(served).await;
+    }
     tokio::select! {
-        _ = http1::Builder::new().timer(TokioTimer::new()).serve_connection(TokioIo::new(stream), service) => Ok(()),
-        () = gate.revocation(&chain), if !is_revoked => Err(Error::Refused("its certificate is revoked".into())),
+        served = served => served,
+        () = gate.revocation(&chain) => Err(Error::Refused("its certificate is revoked".into())),
     }
 }
 

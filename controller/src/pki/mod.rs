@@ -12,7 +12,7 @@ use rcgen::{
     KeyPair, KeyUsagePurpose, SanType,
 };
 use rustls::pki_types::ServerName;
-use southd_channel::{Identity, Serial};
+use southd_channel::{Identity, REVOKED_FILE, Serial};
 use time::{Duration, OffsetDateTime};
 
 pub use self::revoke::{Whose, revoke};
@@ -58,7 +58,13 @@ pub fn issue(directory: &Path, out: &Path, identity: &Identity, days: u16) -> Re
     let mut params = params(&identity.uri().chars().take(64).collect::<String>(), days);
     params.subject_alt_names = vec![SanType::URI(identity.uri().try_into()?)];
     params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
-    sign(directory, out, &params)
+    sign(directory, out, &params)?;
+    // It names any controller that the new client must not trust.
+    let list = directory.join(REVOKED_FILE);
+    match fs::read_to_string(&list) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+        text => write(out, REVOKED_FILE, &text.map_err(Error::file("read", &list))?, 0o644),
+    }
 }
 
 fn params(name: &str, days: u16) -> CertificateParams {

@@ -33,8 +33,10 @@ fn issued_to(directory: &Path, identity: &Identity) -> Result<Vec<Serial>, Error
     for entry in issued.exists().then(|| issued.read_dir()).into_iter().flatten().flatten() {
         let path = entry.map_err(Error::file("read", &issued))?.path();
         if path.extension().is_some_and(|extension| extension == "pem") {
-            let (serial, whose) = certificate(&path)?;
-            found.extend((whose.as_ref() == Some(identity)).then_some(serial));
+            match certificate(&path) {
+                Ok((serial, whose)) => found.extend((whose.as_ref() == Some(identity)).then_some(serial)),
+                Err(error) => eprintln!("southd-controller: {error}, and is skipped"),
+            }
         }
     }
     Ok(found)

@@ -25,6 +25,17 @@ pub struct Invalid {
     pub problems: Vec<Problem>,
 }
 
+impl Invalid {
+    /// It keeps one error, however little `room` there is.
+    fn cut_to(&mut self, room: usize) {
+        if self.problems.len() > room {
+            self.problems.sort_by_key(|problem| !problem.is_error());
+            self.problems.truncate(room.max(1));
+            self.problems.shrink_to_fit();
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub enum Entry {
     Valid(Arc<Document>),
@@ -121,7 +132,9 @@ fn redefine(first: &mut Entry, second: &Entry) {
         Entry::Valid(document) => document.warnings.to_vec(),
         Entry::Invalid(invalid) => std::mem::take(&mut invalid.problems),
     };
-    problems.extend(second.problems().iter().cloned().chain([twice]));
+    if problems.len() < limits::PROBLEMS || !problems.iter().any(Problem::is_error) {
+        problems.extend(second.problems().iter().cloned().chain([twice]));
+    }
     *first = Entry::Invalid(Invalid { reference, problems });
 }
 
@@ -137,10 +150,16 @@ pub fn bytes(bytes: &[u8], file: Option<&Arc<str>>) -> Reading {
         Ok(items) => items,
         Err(error) => return failed(format!("does not parse as JSON resources: {error}")),
     };
-    let mut reading = Reading::default();
+    let (mut reading, mut listed) = (Reading::default(), 0);
     for (index, item) in items.into_iter().enumerate() {
         match parse(item.get()).and_then(|value| named(value, file)) {
-            Ok(entry) => reading.entries.push(entry),
+            Ok(mut entry) => {
+                if let Entry::Invalid(invalid) = &mut entry {
+                    invalid.cut_to(limits::PROBLEMS.saturating_sub(listed));
+                    listed += invalid.problems.len();
+                }
+                reading.entries.push(entry);
+            }
             Err(problem) if reading.problems.len() >= limits::PROBLEMS && !problem.is_error() => {}
             Err(mut problem) => {
                 problem.property =

@@ -46,9 +46,9 @@ impl<O: Clone + Ord> Balancer<O> {
     pub fn catch_up(&mut self, object: &Object) -> Result<(), Error> {
         let Some((connections, openings, pieces)) = &mut self.predecessors else { return Ok(()) };
         self.is_idle &= connections.is_empty();
-        connections.copy_to(&self.connections)?;
-        openings.copy_to(&object.map(&layout::OPENINGS)?)?;
-        pieces.copy_to(&object.map(&layout::PIECES)?)
+        connections.copy_to(&self.connections, |it| it.expires.into())?;
+        openings.copy_to(&object.map(&layout::OPENINGS)?, |it| it.expires.into())?;
+        pieces.copy_to(&object.map(&layout::PIECES)?, |it| it.expires)
     }
 
     pub fn end_takeover(&mut self) {

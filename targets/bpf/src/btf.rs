@@ -55,7 +55,7 @@ impl<'a> Btf<'a> {
         CStr::from_bytes_until_nul(self.names.get(at as usize..)?).ok()?.to_str().ok()
     }
 
-    /// `None` for a type that is not made of structs, arrays and named integers. Padding is left out.
+    /// `None` for a type that is not made of structs, arrays and integers. Padding is left out.
     pub(crate) fn fields(&self, id: u32) -> Option<Fields> {
         let mut fields = Fields::new();
         self.walk(id, "", 0, &mut fields)?;
@@ -70,10 +70,12 @@ impl<'a> Btf<'a> {
             return None;
         };
         match (kind_and_count(info).0, more) {
-            (INTEGER, _) => Some(size_or_type as usize),
             // The outermost name tells `__be16` from `__u16`.
-            (TYPEDEF, _) => {
-                let size = self.walk(size_or_type, path, at, &mut Fields::new())?;
+            (kind @ (INTEGER | TYPEDEF), _) => {
+                let size = match kind {
+                    INTEGER => size_or_type as usize,
+                    _ => self.walk(size_or_type, path, at, &mut Fields::new())?,
+                };
                 fields.insert(format!("{path} {}", self.name(name)?), at..at + size);
                 Some(size)
             }

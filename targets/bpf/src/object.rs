@@ -42,7 +42,7 @@ impl<K, V> Spec<K, V> {
 
     pub fn pin(&self) -> Pin {
         let layout = format!("{} {} {} {}", self.layout, size_of::<K>(), size_of::<V>(), self.capacity);
-        Pin { name: self.name, capacity: self.capacity, layout }
+        Pin { name: self.name, capacity: self.capacity, layout, is_in_group: false }
     }
 }
 
@@ -50,13 +50,14 @@ pub struct Pin {
     name: &'static str,
     capacity: u32,
     layout: String,
+    is_in_group: bool,
 }
 
 impl Pin {
-    /// For maps that refer to each other: when one is made anew, all are.
+    /// For maps that refer to each other: when one is made anew, all are. An object has one such group.
     pub fn together<const N: usize>(pins: [Self; N]) -> [Self; N] {
         let all: String = pins.iter().map(|pin| pin.layout.as_str()).collect();
-        pins.map(|pin| pin.tied_to(&all))
+        pins.map(|pin| Self { is_in_group: true, ..pin.tied_to(&all) })
     }
 
     pub fn tied_to(self, layout: &str) -> Self {
@@ -110,6 +111,11 @@ impl Object {
         if let Some(directory) = directory {
             prepare(directory)?;
             pins.extend(maps.iter().map(|map| (map.name, directory.join(map.file_name()))));
+            let group: Vec<_> =
+                maps.iter().filter(|map| map.is_in_group).map(|map| &pins[map.name]).collect();
+            if !group.iter().all(|path| path.exists()) {
+                unpin(directory, |path| group.iter().any(|own| *own == path))?;
+            }
         }
         for map in maps {
             loader.map_max_entries(map.name, map.capacity);
@@ -207,9 +213,9 @@ impl Object {
 
     /// What other builds have pinned in place of a map. One that cannot be read is left out, and noted in `losses`.
     pub fn predecessors<K: Pod, V: Pod>(&mut self, spec: &Spec<K, V>) -> Predecessors<K, V> {
-        let (mut found, prefix) = (Predecessors::none(spec.name), format!("{PIN_PREFIX}{}-", spec.name));
+        let mut found = Predecessors::none(spec.name);
         let entries = self.directory.iter().flat_map(fs::read_dir).flatten().flatten();
-        for entry in entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(&prefix)) {
+        for entry in entries.filter(|entry| is_pin_of(spec.name, &entry.path())) {
             let mut add = || {
                 let old = RawMap::open(&MapData::from_pin(entry.path()).map_err(io::Error::other)?)?;
                 found.add(old, &RawMap::open(self.data(spec.name))?)
@@ -243,11 +249,16 @@ impl Object {
         Ok(repaired)
     }
 
-    /// Removes the pins of other builds. Their maps end when no program uses them.
-    pub fn unpin_others(&self) -> Result<(), Error> {
+    /// Removes the pins of other builds, but for the map that is `spared`. A map ends when no program uses it.
+    pub fn unpin_others(&self, spared: Option<&str>) -> Result<(), Error> {
         let Some(directory) = &self.directory else { return Ok(()) };
-        unpin(directory, |path| !self.pins.values().any(|own| own == path))
+        let is_spared = |path: &Path| spared.is_some_and(|name| is_pin_of(name, path));
+        unpin(directory, |path| !self.pins.values().any(|own| own == path) && !is_spared(path))
     }
+}
+
+fn is_pin_of(map: &str, path: &Path) -> bool {
+    path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(&format!("{PIN_PREFIX}{map}-")))
 }
 
 /// Whether the kernel has a program with this identifier and this name.

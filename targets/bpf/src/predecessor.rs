@@ -79,7 +79,7 @@ impl<K: Pod, V: Pod> Predecessors<K, V> {
 
     /// Gives `take` the entries that have changed since the last call, and whether they should replace one that is there.
     ///
-    /// At first they should not: it is from an upgrade that was cut short, and may be the newer.
+    /// At first, one that is there is from an upgrade that was cut short. Of the two, that which expires later should stay.
     pub fn news(&mut self, mut take: impl FnMut(&K, &V, bool) -> Result<(), Error>) -> Result<(), Error> {
         let replaces = self.seen.is_some();
         let ((hasher, before), mut now) = (self.seen.take().unwrap_or_default(), HashSet::new());
@@ -95,13 +95,18 @@ impl<K: Pod, V: Pod> Predecessors<K, V> {
     }
 
     /// Copies the `news`, as far as there is room.
-    pub fn copy_to(&mut self, map: &Map<K, V>) -> Result<(), Error> {
+    pub fn copy_to(&mut self, map: &Map<K, V>, expires: fn(&V) -> u64) -> Result<(), Error> {
         self.news(|key, value, replaces| {
-            match if replaces { map.put(key, value) } else { map.add(key, value) } {
-                Err(Error::Full { .. }) => Ok(()),
-                written => written,
+            let is_due = replaces || map.get(key)?.first().is_none_or(|held| expires(held) < expires(value));
+            match is_due.then(|| map.put(key, value)) {
+                Some(Err(Error::Full { .. })) | None => Ok(()),
+                Some(written) => written,
             }
         })
+    }
+
+    pub fn are_larger_than(&self, capacity: u32) -> bool {
+        self.maps.iter().any(|(map, _)| map.info.capacity > capacity)
     }
 
     /// Adds their counts to the entries of today's map, by its `ABSORB` program. `counts` zeroes what is no count.

@@ -81,6 +81,7 @@ pub struct Kernel {
     /// The XDP programs that `is_own_xdp` has been asked about.
     xdp_owners: BTreeMap<u32, bool>,
     written_xdp: Option<(u32, u32)>,
+    has_stale_programs: bool,
     repairs: u64,
 }
 
@@ -107,6 +108,7 @@ impl Kernel {
             is_own_xdp,
             xdp_owners: BTreeMap::new(),
             written_xdp: None,
+            has_stale_programs: false,
             repairs: 0,
         };
         kernel.refresh().await?;
@@ -166,6 +168,11 @@ impl Kernel {
         unroutable
     }
 
+    /// Whether the last `apply` has left a program of southd's that it should have replaced.
+    pub fn has_stale_programs(&self) -> bool {
+        self.has_stale_programs
+    }
+
     /// How many filters and devices had been changed by others, and were put right.
     pub fn repairs(&self) -> u64 {
         self.repairs
@@ -220,6 +227,7 @@ impl Kernel {
     /// Makes the kernel hold `desired`, and says where it could not.
     pub async fn apply(&mut self, desired: &Desired<'_>) -> Outcomes {
         let mut outcomes = Outcomes::default();
+        self.has_stale_programs = false;
         if !desired.is_partial {
             outcomes.tunnel = self.apply_tunnel(desired.tunnel).await.err().map(|error| error.to_string());
             outcomes.annex = self.apply_annex(desired.annex).await.err().map(|error| error.to_string());
@@ -298,7 +306,8 @@ impl Kernel {
         match (link.xdp, wanted) {
             (_, Some(_)) if !is_own => return Err(Error::XdpTaken),
             (held, Some(program)) if held.map(|held| held.id) != Some(program.id) => {
-                link.xdp = Some(xdp::attach(&self.netlink, index, held, program).await?);
+                let attached = xdp::attach(&self.netlink, index, held, program).await;
+                link.xdp = Some(attached.inspect_err(|_| self.has_stale_programs |= held.is_some())?);
                 self.repairs += u64::from(self.written_xdp.replace((index, program.id)) == self.written_xdp);
             }
             (Some(held), None) if is_own => {
@@ -319,7 +328,10 @@ impl Kernel {
             self.attached.insert(index, found);
             return Ok(());
         }
-        filter::write(&self.netlink, index, found.own, hooks).await?;
+        let is_stale =
+            found.own.into_iter().zip(hooks.ids()).any(|(held, wanted)| held.is_some() && held != wanted);
+        let written = filter::write(&self.netlink, index, found.own, hooks).await;
+        written.inspect_err(|error| self.has_stale_programs |= is_stale && !error.is_gone())?;
         self.attached.insert(index, Found { own: hooks.ids(), ..found });
         self.repairs += u64::from(self.written.insert(index, hooks.ids()) == Some(hooks.ids()));
         Ok(())

@@ -100,13 +100,13 @@ impl<O: Clone + Ord> Mux<O> {
         (0..2).try_for_each(|_| self.balancer.catch_up(&self.object))
     }
 
-    /// Comes straight after attaching them, and lets go of the other build's maps. Says what could not be carried over.
+    /// Comes once they have replaced all of those, and lets go of the other build's maps. Says what could not be carried over.
     pub fn end_takeover(&mut self) -> Vec<Error> {
         let Some((vips, totals)) = self.predecessors.take() else { return Vec::new() };
         let copied = self.balancer.catch_up(&self.object);
         self.balancer.end_takeover();
         // The pins go first, so that a crash cannot lead to counting twice.
-        let counted = self.object.unpin_others().and_then(|()| {
+        let counted = self.object.unpin_others(None).and_then(|()| {
             vips.add_to(&mut self.object, "absorb_vips", |counts| counts)?;
             totals.add_to(&mut self.object, "absorb_totals", |counts| counts)?;
             expire(&mut self.balancer, &self.totals, &mut self.departed)

@@ -9,10 +9,9 @@ ABSORB(counters)
 ABSORB(budgets)
 ABSORB(hits)
 
-/* What was here has had its share checked, and may not pass again in another order. */
 static __always_inline void *adopt_entry(void *map, struct flow_key *key, void *entry, __u32 origin)
 {
-	if (origin == OTHER_HOST)
+	if (!(origin & HAD_ROOM))
 		return add_entry(map, key, entry, now(), 0);
 	return insert_entry(map, key, entry, usage_of(key->nic), usage_of(NODE));
 }
@@ -27,21 +26,24 @@ int adopt(struct __sk_buff *skb)
 	if (bpf_skb_load_bytes(skb, 0, &origin, 1) || bpf_skb_load_bytes(skb, ETH_HLEN, &state, sizeof(state)))
 		return -1;
 
-	__u32 time = now(), since = origin == OTHER_HOST ? time : 0;
+	__u32 time = now(), since = origin & OWN ? 0 : time;
 
 	if (state.flow.expires) {
 		/* This host's own ACLs judge it. */
-		if (origin == OTHER_HOST)
+		if (!(origin & OWN))
 			state.flow.epoch = 0;
 		state.flow.opened = !!state.flow.opened;
 		state.flow.expires += since;
 
 		struct flow *flow = adopt_entry(&flows, &state.key, &state.flow, origin);
 
-		if (flow && (origin != OWN || flow->expires <= time))
+		if (flow && (!(origin & OWN) || origin & NEWER || flow->expires < state.flow.expires))
 			*flow = state.flow;
 	}
-	if (!state.session.expires || (origin != OWN_NEWER && live_session(&state.key)))
+
+	struct session *held = origin & NEWER ? NULL : live_session(&state.key);
+
+	if (!state.session.expires || (held && (!(origin & OWN) || held->expires >= state.session.expires)))
 		return 0;
 	state.session.expires += since;
 
@@ -56,6 +58,6 @@ int adopt(struct __sk_buff *skb)
 	state.key.local = state.session.public;
 	state.key.local_port = state.session.port;
 	if (state.session.flags & LEASED)
-		bpf_map_update_elem(&leases, &state.key, &lease, origin == OWN_NEWER ? BPF_ANY : BPF_NOEXIST);
+		bpf_map_update_elem(&leases, &state.key, &lease, origin & NEWER ? BPF_ANY : BPF_NOEXIST);
 	return 0;
 }

@@ -397,8 +397,14 @@ struct lease {
 	__u32 port;
 };
 
-/* Whence a connection is adopted. This host's own are from another build's maps, and a newer one replaces what is here. */
-enum origin { OTHER_HOST, OWN, OWN_NEWER };
+/* Of a connection that is adopted. With none of these, it is from another host. */
+enum origin {
+	/* It is from another build's maps. */
+	OWN = 1,
+	/* It replaces what is here, even if that expires later. */
+	NEWER = 2,
+	HAD_ROOM = 4
+};
 
 /* A part that is absent has 0 in `expires`. From another host, the others have their remaining seconds there. */
 struct connection_state {

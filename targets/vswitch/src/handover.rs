@@ -48,14 +48,7 @@ impl Flows {
     }
 }
 
-#[derive(Clone, Copy)]
-pub(crate) enum Origin {
-    OtherHost = layout::OTHER_HOST as isize,
-    Own = layout::OWN as isize,
-    OwnNewer = layout::OWN_NEWER as isize,
-}
-
-pub(crate) fn adopt(object: &Object, state: &connection_state, origin: Origin) -> Result<(), Error> {
+pub(crate) fn adopt(object: &Object, state: &connection_state, origin: layout::origin) -> Result<(), Error> {
     object.run(ADOPT, &[&[origin as u8; 14], bytemuck::bytes_of(state)].concat()).map(drop)
 }
 
@@ -65,7 +58,7 @@ pub(crate) fn import(object: &Object, nic: u64, bytes: &[u8]) -> Result<bool, Er
     for state in states.chunks_exact(size_of::<connection_state>()).take(MOST) {
         let mut state: connection_state = bytemuck::pod_read_unaligned(state);
         state.key.nic = nic;
-        adopt(object, &state, Origin::OtherHost)?;
+        adopt(object, &state, 0)?;
     }
     Ok(true)
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use southd_balancer::Balancer;
-use southd_bpf::{Audit, Error, Object, Outcomes, Program, Reconcile};
+use southd_bpf::{Audit, Error, Object, Outcomes, Predecessors, Program, Reconcile};
 
 use crate::admission::Admission;
 use crate::flows::{EXPIRE, Flows};
@@ -58,6 +58,8 @@ pub struct Switch<O> {
     balancer: Balancer<O>,
     admission: Admission,
     takeover: Option<Takeover>,
+    /// They are not added to today's, which have other serials.
+    old_meters: Option<Predecessors<u64, layout::meter>>,
     max_flows: u32,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<Tables<O>>,
@@ -79,6 +81,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         Ok(Self {
             balancer: Balancer::open(&mut object)?,
             takeover: Some(Takeover::begin(&mut object)),
+            old_meters: Some(object.predecessors(&layout::METERS)),
             object,
             maps,
             flows,
@@ -107,18 +110,18 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
     /// Comes straight after attaching them.
     pub fn catch_up(&mut self) -> Result<(), Error> {
         let Some(takeover) = &mut self.takeover else { return Ok(()) };
-        takeover.catch_up(&mut self.object).and(self.balancer.catch_up(&self.object))
+        takeover.catch_up(&mut self.object, self.max_flows).and(self.balancer.catch_up(&self.object))
     }
 
     pub fn is_taking_over(&self) -> bool {
         self.takeover.is_some()
     }
 
-    /// Lets go of the other build's maps, once its `meters` have been read. Says what could not be carried over.
+    /// Lets go of the other build's maps but for its meters, once no link has its programs. Says what could not be carried over.
     pub fn end_takeover(&mut self) -> Vec<Error> {
         self.balancer.end_takeover();
         // The pins go first, so that a crash cannot lead to counting twice.
-        let ended = self.object.unpin_others().and_then(|()| {
+        let ended = self.object.unpin_others(Some("meters")).and_then(|()| {
             self.takeover.take().map_or(Ok(()), |takeover| takeover.add_counts(&mut self.object))
         });
         self.takeover = None;
@@ -241,13 +244,17 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
     /// All meters, with those that no subnet has any more, and another build's.
     pub fn meters(&self) -> Result<Vec<Metered>, Error> {
         let mut meters = Vec::new();
-        self.maps.meters.map().dump(|key, per_cpu| meters.push(Metered::sum(*key, per_cpu)))?;
-        self.takeover.iter().try_for_each(|takeover| takeover.meters(&mut meters))?;
+        let mut note = |key: &u64, per_cpu: &[_]| meters.push(Metered::sum(*key, per_cpu));
+        self.maps.meters.map().dump(&mut note)?;
+        self.old_meters.iter().try_for_each(|old| old.dump(&mut note))?;
         Ok(meters)
     }
 
-    /// Removes the meters that no subnet has. `apply` leaves them, so that their last counts can be saved.
+    /// Removes the meters that no subnet has, and another build's. `apply` leaves them, so that their last counts can be saved.
     pub fn retire_meters(&mut self) -> Result<(), Error> {
+        if self.old_meters.take_if(|_| self.takeover.is_none()).is_some() {
+            self.object.unpin_others(None)?;
+        }
         self.maps.meters.sweep().map(drop)
     }
 

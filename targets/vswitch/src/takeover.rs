@@ -2,8 +2,7 @@
 
 use southd_bpf::{Error, Object, Predecessors};
 
-use crate::Metered;
-use crate::handover::{self, ADOPT, Origin};
+use crate::handover::{self, ADOPT};
 use crate::layout::{self, *};
 
 pub(crate) struct Takeover {
@@ -15,7 +14,6 @@ pub(crate) struct Takeover {
     counters: Predecessors<u64, counters>,
     budgets: Predecessors<u64, budget>,
     hits: Predecessors<u64, u64>,
-    meters: Predecessors<u64, meter>,
 }
 
 impl Takeover {
@@ -29,18 +27,18 @@ impl Takeover {
             counters: object.predecessors(&COUNTERS),
             budgets: object.predecessors(&BUDGETS),
             hits: object.predecessors(&HITS),
-            meters: object.predecessors(&METERS),
         }
     }
 
     /// Copies what the other build's programs have noted since the last call.
-    pub(crate) fn catch_up(&mut self, object: &mut Object) -> Result<(), Error> {
+    pub(crate) fn catch_up(&mut self, object: &mut Object, max_flows: u32) -> Result<(), Error> {
         if !self.flows.is_empty() || !self.sessions.is_empty() {
             object.load_program(ADOPT)?;
         }
-        let adopt = |state, replaces| {
-            handover::adopt(object, &state, if replaces { Origin::OwnNewer } else { Origin::Own })
-        };
+        // What was here has had its share checked, and may not pass again in another order. A smaller table must keep room.
+        let share = if self.flows.are_larger_than(max_flows) { 0 } else { HAD_ROOM };
+        let adopt =
+            |state, replaces| handover::adopt(object, &state, OWN | share | if replaces { NEWER } else { 0 });
         let (none, time) = (connection_state::default(), southd_bpf::now());
         // A session comes first: without its flow a reply is dropped, and without its session it leaves untranslated.
         self.sessions.news(|key, session, replaces| match session.expires > time {
@@ -51,14 +49,9 @@ impl Takeover {
             true => adopt(connection_state { key: *key, flow: *flow, ..none }, replaces),
             false => Ok(()),
         })?;
-        self.fragments.copy_to(&object.map(&FRAGMENTS)?)?;
-        self.translated_fragments.copy_to(&object.map(&TRANSLATED_FRAGMENTS)?)?;
-        self.sightings.copy_to(&object.map(&SIGHTINGS)?)
-    }
-
-    /// They are not added to today's, which have other serials.
-    pub(crate) fn meters(&self, meters: &mut Vec<Metered>) -> Result<(), Error> {
-        self.meters.dump(|key, per_cpu| meters.push(Metered::sum(*key, per_cpu)))
+        self.fragments.copy_to(&object.map(&FRAGMENTS)?, |it| it.expires.into())?;
+        self.translated_fragments.copy_to(&object.map(&TRANSLATED_FRAGMENTS)?, |it| it.expires.into())?;
+        self.sightings.copy_to(&object.map(&SIGHTINGS)?, |it| it.expires.into())
     }
 
     pub(crate) fn add_counts(self, object: &mut Object) -> Result<(), Error> {

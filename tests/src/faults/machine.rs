@@ -26,8 +26,8 @@ pub const MACHINE: &[Fault] = &[
     lossy("The XDP program is removed", &["m1"], |region, node| {
         drift(region, node, "ip link set uplink xdp off")
     }),
-    lossy("The same, among 3,000 link events while it is paused", EACH_ROLE, overrun),
-    lossy("A map is emptied", ALL, empty_maps),
+    lossy("Either, among 3,000 link events while it is paused", EACH_ROLE, overrun),
+    lossy("A map is emptied, and a tenant's routes are deleted", ALL, empty_maps),
     lossy("Its neighbour entries are flushed", EACH_ROLE, |region, node| flush(region.node(node))),
     lossy("Its next hops change their MACs", ALL, change_macs),
     lossy("A VM moves to another host, and back", &["h1"], migrate),
@@ -86,6 +86,11 @@ fn overrun(region: &mut Region, name: &str) -> Instant {
     node.with_agent(|agent| agent.signal(SIGSTOP));
     node.ip(&format!("-batch {}", region.lab.write("flaps", flaps).display()));
     node.ip(if name == "m1" { "link set uplink xdp off" } else { "link delete southd-vxlan" });
+    let sockets = node.run("cat /proc/net/netlink").stdout();
+    assert!(
+        sockets.lines().skip(1).any(|line| line.split_whitespace().nth(8) != Some("0")),
+        "no socket has dropped an event"
+    );
     node.with_agent(|agent| agent.signal(SIGCONT));
     eventually("it is repaired", || match name {
         "m1" => node.ip("link show uplink").contains("xdp"),
@@ -101,7 +106,20 @@ fn empty_maps(region: &mut Region, _: &str) -> Instant {
         node.empty(map);
         (node, before)
     });
+    let tenant =
+        region.node("g1").directory("run").join("netns").read_dir().expect("the tenants").flatten().next();
+    let ip = |words| {
+        region
+            .node("g1")
+            .run(&format!("nsenter --net={} ip {words}", tenant.as_ref().expect("a tenant").path().display()))
+            .stdout()
+    };
+    ip("route add blackhole 10.99.0.0/16");
+    ip("route flush proto 83");
     let done = Instant::now();
+    eventually("its routes are back", || !ip("route show proto 83").is_empty());
+    // Another's is still there.
+    ip("route delete blackhole 10.99.0.0/16");
     damaged.iter().for_each(|(node, before)| eventually("the repair is counted", || repairs(node) > *before));
     done
 }

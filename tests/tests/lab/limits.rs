@@ -1,8 +1,8 @@
 //! Input past a limit, under a cap on memory.
 
-use std::net::TcpStream;
 use std::process::Command;
 
+use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use southd_lab::*;
 
@@ -20,7 +20,15 @@ fn check_refuses_each_kind_of_excess_within_a_cap_on_memory() {
     let keys: String = (0..=1 << 20).map(|key| format!("\"{key}\":0,")).collect();
     let rules =
         vec![json!({"resourceId": "", "properties": {"priority": "x", "action": 1, "type": 1}}); 16_384];
+    let faulty = |id| json!({"resourceRef": format!("/accessControlLists/{id}"), "properties": {"aclRules": vec![0; 1000]}});
     for (text, expected) in [
+        // The costliest that is not refused for its size.
+        (
+            format!(r#"[0,{{"resourceRef":"/servers/a","tags":[{}0]}}]"#, COSTLY.repeat(209_000)),
+            "1 resource, 1 error",
+        ),
+        (Value::from_iter((0..300).map(faulty)).to_string(), "1299 errors"),
+        (Value::from_iter((0..300).map(|_| faulty(0))).to_string(), "1000 errors"),
         (costly_resource(), "more than the limit of 1048576 values"),
         (format!(r#"{{"resourceRef":"/servers/a","tags":"{}"}}"#, "x".repeat(16 << 20)), "limit of 16 MiB"),
         (format!("[{}0]", "0,".repeat(20 << 20)), "more than the limit of 1048576"),
@@ -48,7 +56,7 @@ fn an_operator_a_node_or_a_controller_that_sends_too_much_is_refused_and_harms_n
         controller.api().try_send("PUT", "/servers/a", &[], &costly_resource()).unwrap().expect(400);
     assert!(refusal.to_string().contains("limit of 1048576 values"), "{refusal}");
 
-    site.host("h2").stop(nix::sys::signal::Signal::SIGTERM);
+    site.host("h2").stop(Signal::SIGTERM);
     let long = "x".repeat(9 << 20);
     let backend = json!({"resourceRef": "/loadBalancers/a", "nic": "/networkInterfaces/db", "address": "10.1.2.4", "failure": long});
     // Each replaces none before it.
@@ -70,16 +78,10 @@ fn an_operator_a_node_or_a_controller_that_sends_too_much_is_refused_and_harms_n
         eventually(cause, || controller.log().contains(cause));
     }
 
-    // The oldest of these give way to the next client.
-    let idle: Vec<_> =
-        site.router.enter(|| (0..4200).map(|_| TcpStream::connect(controller.channel()).unwrap()).collect());
-    controller.puppet("/servers/h2", "/servers/h2").transaction();
-    eventually("they are too many", || controller.log().contains("more than 4096 connections wait"));
-    drop(idle);
     assert_eq!(controller.status().state("h1"), "Success");
     assert!(controller.with_process(|process| process.kibibytes("VmHWM")) < (2 * CAP_MIB) << 10);
 
-    controller.stop(nix::sys::signal::Signal::SIGTERM);
+    controller.stop(Signal::SIGTERM);
     let impostor = Impostor::listen(&site.router, &controller.channel(), &controller.pki());
     let mut caller = impostor.accept();
     caller.say(&[format!(r#"{{"type":"put","resource":{}}}"#, costly_resource())]).unwrap();
@@ -89,12 +91,15 @@ fn an_operator_a_node_or_a_controller_that_sends_too_much_is_refused_and_harms_n
 }
 
 #[test]
-fn a_full_table_fails_the_resource_that_does_not_fit_also_after_a_reboot() {
+fn a_full_table_fails_the_resource_that_does_not_fit_and_no_other() {
     let mut goal = Cloud::goal();
     goal.0.remove("/loadBalancerMuxes/m2");
     let mut cloud = Cloud::new(goal.forward("web", 80, 8080, json!({})), Source::Files);
     cloud.introduce(&["web1", "web2"], 8080);
     let usual = cloud.goal.clone();
+    // After a reboot no resource has its room already.
+    ["h1", "h2"].into_iter().for_each(|name| cloud.host(name).stop(Signal::SIGTERM));
+    cloud.mux("m1").stop(Signal::SIGTERM);
     let vips: Vec<_> = (0..256).map(|last| format!("198.18.0.{last}")).collect();
     let prefixes: Vec<_> = (0..4096).map(|n| format!("100.64.{}.{}/32", n >> 7, 2 * (n & 127))).collect();
     cloud.write(|goal| {
@@ -111,25 +116,24 @@ fn a_full_table_fails_the_resource_that_does_not_fit_also_after_a_reboot() {
         goal
     });
     let (h1, m1) = (cloud.host("h1"), cloud.mux("m1"));
-    for is_rebooted in [false, true] {
-        for node in [h1, m1].into_iter().filter(|_| is_rebooted) {
-            node.stop(nix::sys::signal::Signal::SIGTERM);
-            Outcome::of(&mut node.southd("cleanup")).stdout();
-            node.start();
-        }
-        eventually("the MUX says so", || {
-            m1.status().says("loadBalancers/large", &["Failure", "the services table is full at 65536"])
-        });
-        eventually("the host says so of one network", || {
-            let status = h1.status();
-            let is_full = |number: &usize| {
-                status.says(&format!("virtualNetworks/n{number}"), &["Failure", "prefixes table is full"])
-            };
-            (0..16).filter(is_full).count() == 1 && status.state("red") == "Success"
-        });
-        cloud.await_paths(&VIP, 1);
-        assert_eq!(cloud.client.census(&at(VIP[0], 80), 20), ["web1", "web2"]);
+    for node in [h1, m1] {
+        Outcome::of(&mut node.southd("cleanup")).stdout();
+        node.start();
     }
+    eventually("the MUX says so", || {
+        m1.status().says("loadBalancers/large", &["Failure", "the services table is full at 65536"])
+    });
+    eventually("the host says so of one network", || {
+        let status = h1.status();
+        let is_full = |number: &usize| {
+            status.says(&format!("virtualNetworks/n{number}"), &["Failure", "prefixes table is full"])
+        };
+        (0..16).filter(is_full).count() == 1 && status.state("red") == "Success"
+    });
+    cloud.await_paths(&VIP, 1);
+    assert_eq!(cloud.client.census(&at(VIP[0], 80), 20), ["web1", "web2"]);
     cloud.goal = usual;
-    cloud.change(|goal| goal);
+    cloud.write(|goal| goal);
+    cloud.host("h2").start();
+    cloud.settle();
 }

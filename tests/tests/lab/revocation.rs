@@ -61,7 +61,7 @@ fn revoking_a_node_ends_its_channel_and_a_new_certificate_brings_it_back() {
 
     // An agent that has the list does not follow a controller whose key was stolen.
     revoke(controller, "--cert", controller.pki().join("cert.pem")).stdout();
-    fs::copy(&path, site.lab.path("tls-h1/crl.pem")).unwrap();
+    controller.issue("tls-h1", "--node", "/servers/h1");
     h1.stop(Signal::SIGTERM);
     h1.start();
     eventually("h1 refuses", || {

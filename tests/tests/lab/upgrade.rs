@@ -1,6 +1,7 @@
 //! What passes between builds: flows and counters, saved state, and the channel's messages.
 
 use std::fs;
+use std::net::UdpSocket;
 
 use nix::sys::signal::Signal;
 use serde_json::json;
@@ -23,7 +24,7 @@ fn flows_and_counters_carry_over_to_other_layouts_and_back() {
     let mut cloud = Cloud::new(&goal, Source::Files);
     cloud.introduce(&["web1", "web2"], 8080);
     cloud.await_paths(&VIP, 1);
-    let held: Vec<_> = VIP.iter().cycle().take(100).map(|vip| cloud.client.meet(&at(vip, 80)).1).collect();
+    let held: Vec<_> = (0..100).map(|_| cloud.client.meet(&at(VIP[1], 80)).1).collect();
     // Only the MUX's flow table now keeps half of them from the new back end.
     cloud.change(|goal| goal.join("web2", "web"));
 
@@ -34,26 +35,39 @@ fn flows_and_counters_carry_over_to_other_layouts_and_back() {
         let flows = [mux.counter("m1", "FlowEntriesIPv6"), mux.counter("loadBalancers/web", "SynPackets")];
         (host.counter("web1", "TcpSynPacketsIn"), host.counters("guard").map(|it| it.1).sum::<u64>(), flows)
     };
-    let numbered = Numbered::start(web1, &at(CLIENT[0], 7));
+    let billed = || h1.status().counter("red", "BilledEgressBytes/0");
+    let (billed_before, numbered) = (billed(), Numbered::start(web1, &at(CLIENT[0], 7)));
     eventually("it has its flow and its session", || h1.status().counter("web1", "ActiveFlows") >= 202);
     let (before, flows) = (steady(), h1.status().counter("web1", "ActiveFlows"));
-    assert!(before.0 >= 100 && before.1 >= 100 && before.2[0] == 50, "{before:?}");
+    assert!(before.0 >= 100 && before.1 >= 100 && before.2[0] == 100, "{before:?}");
     for build in [faults::VARIANT, "southd"] {
         install(&[h1, m1], build);
         cloud.settle();
         assert_eq!((steady(), h1.status().counter("web1", "ActiveFlows")), (before, flows));
     }
+
+    // With this many flows there is time to kill it while it copies them.
+    let (socket, old) = (cloud.vm("app").enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap(), h1.pins());
+    (10_000..20_000).for_each(|port| drop(socket.send_to(&[], ("10.1.1.6", port))));
+    install(&[h1], faults::VARIANT);
+    eventually("it copies", || {
+        let mut new = h1.pins().into_iter().filter(|pin| pin.0 == "flows" && !old.contains(pin));
+        new.any(|pin| h1.run(&format!("bpftool map getnext pinned {}", pin.1.display())).succeeded())
+    });
+    h1.stop(Signal::SIGKILL);
+    h1.start();
+    cloud.settle();
+    assert_eq!((steady(), h1.status().counter("web1", "ActiveFlows")), (before, flows));
+    assert!(h1.status().counter("app", "ActiveFlows") <= 10_000 && h1.pins().len() == old.len());
+
     let (sent, lost) = numbered.finish();
     assert!(sent > 0 && lost == 0, "{lost} of {sent} were lost");
     // Each of the old programs' packets counts once, up to the last.
-    assert_eq!(
-        m1.status().counter("m1", "TotalPacketsIPv4") - sent,
-        m1.status().counter("m1", "TotalPacketsIPv6")
-    );
+    assert_eq!(m1.status().counter("m1", "TotalPacketsIPv4"), sent);
     eventually("h1 has counted what the guest has", || {
         cloud.counter("web1", "TotalPacketsOut") == web1.packets()[0]
     });
-    assert!(h1.status().counter("red", "BilledEgressBytes/0") >= sent * 36);
+    assert_eq!(billed() - billed_before, sent * 36 + 10_000 * 28);
     assert!(held.iter().all(|stream| stream.echoes(100)));
 }
 
