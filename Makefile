@@ -1,13 +1,11 @@
 # `make demo`, `make test` and `make bench` each install the Debian packages that they lack, build, and run.
 
-PACKAGES := build-essential clang libclang-dev libbpf-dev linux-libc-dev ca-certificates \
-	iproute2 iputils-ping ethtool bpftool curl openssl tcpdump mount util-linux shellcheck \
+TOOLS := build-essential clang libclang-dev libbpf-dev linux-libc-dev ca-certificates curl \
+	protobuf-compiler libprotobuf-dev shellcheck python3 python3-venv
+LAB := iproute2 iputils-ping ethtool bpftool openssl tcpdump mount util-linux \
 	bird2 frr gobgpd nftables isc-dhcp-client udhcpc bind9-dnsutils dnsmasq-base iperf3 ndisc6 \
-	strongswan-charon strongswan-starter strongswan-swanctl libstrongswan-standard-plugins \
-	protobuf-compiler libprotobuf-dev etcd-server etcd-client python3 python3-venv
-ifneq ($(filter test test-guest,$(MAKECMDGOALS)),)
-PACKAGES += qemu-system-x86 busybox-static cpio kmod
-endif
+	strongswan-charon strongswan-starter strongswan-swanctl libstrongswan-standard-plugins etcd-server etcd-client
+GUEST := qemu-system-x86 busybox-static cpio kmod
 RUST := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 # The agent with other map layouts. With the whole workspace's features, it shares the other build's dependencies.
@@ -21,13 +19,20 @@ export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
 # The lab needs root. The build does not.
 ifneq ($(shell id -u),0)
 SUDO := sudo
-RUNNER := --config 'target."cfg(all())".runner = "sudo --preserve-env=SOUTHD_SAMPLES,SOUTHD_SEED,SOUTHD_SCALE"'
 endif
 
-.PHONY: build debug demo test test-build test-host test-guest fuzz soak release bench lint style schema packages
+# Makes two targets at once.
+both = $(MAKE) --no-print-directory $1 & $(MAKE) --no-print-directory $2; status=$$?; wait $$! && exit $$status
+# Gives each test binary to a script of tests/.
+test-with = cargo --config 'target."cfg(all())".runner = ["$(CURDIR)/tests/$1"$(if $2,$(comma) "$2")]' \
+	test --locked --quiet --workspace --all-targets --no-fail-fast
+comma := ,
+
+.PHONY: build debug demo test test-build test-host test-lab test-rest test-guest fuzz soak release bench
+.PHONY: lint style schema tools packages guest-packages
 .NOTPARALLEL:
 
-build: packages
+build: tools
 	cargo build --locked --release -p southd -p southd-controller
 
 debug: packages
@@ -37,28 +42,33 @@ demo: debug
 	$(SUDO) $(TARGET)/debug/demo $(if $(filter-out 0,$(KEEP)),--keep)
 
 # `make test ONLY=word` picks the tests of both lanes that have that word in their name.
-test: test-host test-guest
+# The lab keeps both cores busy, and the other steps leave room for a second.
+test: tools
+	+$(call both,guest-packages,test-build)
+	+$(MAKE) --no-print-directory test-lab
+	+$(call both,test-guest,test-rest)
 
 # With the tests' features from the start, or tokio and all that uses it would be compiled twice.
-test-build: packages
+test-build: tools
 	cargo build --locked --workspace --all-targets
 	cargo build --locked $(VARIANT)
 
-# Most of a lab test is waiting, so more run at once than there are cores.
-test-host: test-build
-	cargo $(RUNNER) test --locked --workspace --no-fail-fast $(ONLY) -- --test-threads 4
+test-host: test-rest test-lab
+
+# Much of a lab test is waiting, so more run at once than there are cores.
+test-lab test-rest: packages test-build
+	$(call test-with,host-pick.sh,$(@:test-%=%)) $(ONLY) -- --test-threads 5 --format pretty
 
 # The oldest kernel that southd supports has a stricter verifier, and the VLAN, GRE and ESP that a development kernel
 # may lack. Emulation is slow, so only the tests in tests/guest-tests.txt run there.
-test-guest: test-build
-	cargo --config 'target."cfg(all())".runner = ["$(CURDIR)/tests/guest-pick.sh"]' \
-		test --locked --quiet --workspace --tests $(ONLY) >$(TARGET)/guest-commands
+test-guest: guest-packages test-build
+	$(call test-with,guest-pick.sh) $(ONLY) >$(TARGET)/guest-commands
 	[ ! -s $(TARGET)/guest-commands ] || $(SUDO) tests/guest.sh $(TARGET)/guest \
 		sh -c '. "$$0"; exit $${failed:-0}' $(abspath $(TARGET))/guest-commands
 
 # `SCALE` times the tests' usual rounds. `SEED` repeats a run of this or of `soak`.
-fuzz: test-build
-	SOUTHD_SEED=$(SEED) SOUTHD_SCALE=$(SCALE) cargo $(RUNNER) test --locked --workspace --no-fail-fast --tests mutated
+fuzz:
+	SOUTHD_SEED=$(SEED) SOUTHD_SCALE=$(SCALE) $(MAKE) --no-print-directory --keep-going test-host ONLY=mutated
 
 soak: release
 	$(SUDO) env SOUTHD_SEED=$(SEED) $(TARGET)/release/soak $(MINUTES)
@@ -75,32 +85,40 @@ bench: release
 lint: style
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 
-style: packages $(LINTERS)/ready
+style: tools $(LINTERS)/ready
 	cargo fmt --all --check
 	shellcheck .ci/* tests/*.sh
 	$(LINTERS)/bin/ruff check --no-cache examples
 	$(LINTERS)/bin/ruff format --no-cache --check examples
 	$(LINTERS)/bin/mypy --strict --cache-dir $(LINTERS)/cache examples/*.py
 
-$(LINTERS)/ready: tests/linters.txt | packages
+$(LINTERS)/ready: tests/linters.txt | tools
 	/usr/bin/python3 -m venv --clear $(LINTERS)
 	$(LINTERS)/bin/pip install --quiet --requirement $<
 	touch $@
 
-schema: packages
+schema: tools
 	cargo run --locked --quiet -p southd-protocol --example schema >docs/channel.schema.json
 	sed -i '/^## By resource/q' docs/properties.md
 	cargo run --locked --quiet -p southd-protocol --example properties >>docs/properties.md
 
 # Debian starts a router, etcd or strongSwan when it is installed, and at each boot. One that was there before is left as it is.
-packages:
-	@missing=$$(for package in $(PACKAGES); do \
+install = @missing=$$(for package in $1; do \
 		dpkg-query -W -f '$${Status}' $$package 2>/dev/null | grep -q 'ok installed' || echo $$package; done); \
 	if [ -n "$$missing" ]; then \
 		$(SUDO) apt-get update -q && \
 		$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing && \
 		for service in $$(echo "$$missing" | sed -nE 's/^(bird)2$$/\1/p; s/^(etcd)-server$$/\1/p; /^(frr|gobgpd|strongswan-starter)$$/p'); do \
 			[ ! -d /run/systemd/system ] || $(SUDO) systemctl disable --now $$service || exit; done; fi
+
+packages: tools
+	$(call install,$(LAB))
+
+guest-packages: tools
+	$(call install,$(LAB) $(GUEST))
+
+tools:
+	$(call install,$(TOOLS))
 	@if ! command -v cargo >/dev/null; then \
 		echo "There is no cargo, and Debian's is too old: installing Rust $(RUST) with rustup, under ~/.cargo"; \
 		curl --proto '=https' -fsS https://sh.rustup.rs | \

@@ -18,6 +18,6 @@ fn main() -> Result<(), Box<dyn Error>> {
         .args(["-c", SOURCE, "-o"])
         .arg(Path::new(&env::var("OUT_DIR")?).join("tester.o"))
         .status()
-        .map_err(|error| format!("cannot run {clang}: {error}; `make packages` installs it"))?;
+        .map_err(|error| format!("cannot run {clang}: {error}; `make tools` installs it"))?;
     if status.success() { Ok(()) } else { Err(format!("{clang} failed to compile {SOURCE}").into()) }
 }

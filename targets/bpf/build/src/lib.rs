@@ -50,7 +50,7 @@ pub fn compile(directory: &str, name: &str) -> Result<()> {
         .arg("-o")
         .arg(out.join(name).with_extension("o"))
         .status()
-        .map_err(|error| format!("cannot run {clang}: {error}; `make packages` installs it"))?;
+        .map_err(|error| format!("cannot run {clang}: {error}; `make tools` installs it"))?;
     if !status.success() {
         return Err(format!("{clang} failed to compile {name}.c").into());
     }
