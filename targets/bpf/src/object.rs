@@ -96,6 +96,14 @@ fn failed(action: impl Into<String>, error: &dyn std::error::Error) -> Error {
     Error::Load { action: action.into(), cause: lines[lines.len().saturating_sub(8)..].join("\n") }
 }
 
+fn load(program: &mut AyaProgram) -> Result<(), ProgramError> {
+    match program {
+        AyaProgram::SchedClassifier(program) => program.load(),
+        AyaProgram::Xdp(program) => program.load(),
+        _ => Err(ProgramError::UnexpectedProgramType),
+    }
+}
+
 impl Object {
     /// Loads tc and XDP programs. With no `directory` nothing is pinned, and the maps end with the object.
     pub fn load(
@@ -136,14 +144,19 @@ impl Object {
             return Ok(());
         }
         let program = self.ebpf.program_mut(name).expect("the object has the programs that its crate names");
-        let loaded = match program {
-            AyaProgram::SchedClassifier(program) => program.load(),
-            AyaProgram::Xdp(program) => program.load(),
-            _ => Err(ProgramError::UnexpectedProgramType),
-        };
-        let id = loaded.and_then(|()| Ok(program.info()?.id()));
+        let id = load(program).and_then(|()| Ok(program.info()?.id()));
         self.program_ids
             .insert(name, id.map_err(|error| failed(format!("load the BPF program {name}"), &error))?);
+        Ok(())
+    }
+
+    /// Shows the verifier the programs that are not loaded too.
+    pub fn verify_all(&mut self) -> Result<(), Error> {
+        for (name, program) in
+            self.ebpf.programs_mut().filter(|(name, _)| !self.program_ids.contains_key(name))
+        {
+            load(program).map_err(|error| failed(format!("load the BPF program {name}"), &error))?;
+        }
         Ok(())
     }
 

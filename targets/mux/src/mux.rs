@@ -157,6 +157,11 @@ impl<O: Clone + Ord> Mux<O> {
         Ok([read(0)?, read(1)?])
     }
 
+    /// For tests: it loads every program, whatever needs it.
+    pub fn verify_all(mut self) -> Result<(), Error> {
+        self.object.verify_all()
+    }
+
     /// Runs a frame through a program, and sends nothing. Flows and counters change.
     pub fn test_run(&self, hook: Hook, frame: &[u8]) -> Result<Verdict, Error> {
         const XDP_PASS: u32 = 2;

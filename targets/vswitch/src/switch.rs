@@ -20,7 +20,7 @@ pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
 static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/switch.o"));
 
 /// Where a program belongs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::EnumIter)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Hook {
     /// The ingress of a port in a virtual network.
@@ -280,6 +280,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
     pub fn import_flows(&mut self, nic: u64, flows: &[u8]) -> Result<bool, Error> {
         self.object.load_program(ADOPT)?;
         handover::import(&self.object, nic, flows)
+    }
+
+    /// For tests: it loads every program, whatever needs it.
+    pub fn verify_all(mut self) -> Result<(), Error> {
+        self.object.verify_all()
     }
 
     /// Runs a frame through `from_port`, and gives it as the program passed it on, if it did.

@@ -269,8 +269,6 @@ fn the_flows_of_a_nic_that_has_left_are_removed() {
 #[test]
 fn the_verifier_takes_every_program() {
     let (mut switch, _) = switch(&tables());
-    for hook in <Hook as strum::IntoEnumIterator>::iter() {
-        switch.prepare(hook).unwrap_or_else(|error| panic!("{error}"));
-    }
     assert!(!switch.import_flows(OWN_ID, b"of another build").unwrap());
+    switch.verify_all().unwrap_or_else(|error| panic!("{error}"));
 }

@@ -120,3 +120,8 @@ fn replies_and_errors_for_an_outbound_port_reach_the_owner_of_its_block() {
         assert_eq!(rig.traffic(vip).opened, 0);
     }
 }
+
+#[test]
+fn the_verifier_takes_every_program() {
+    Rig::new([1]).0.verify_all().unwrap_or_else(|error| panic!("{error}"));
+}
