@@ -106,7 +106,7 @@ impl Journal {
         }
         let (mut goal, mut pending, mut position) = (BTreeMap::new(), Vec::new(), None);
         // A crash can leave anything after the last commit. Before one, it is damage.
-        let mut damage = None;
+        let (mut damage, mut has_checksums) = (None, None);
         while let Some(line) = next_line()? {
             match serde_json::from_slice(&line) {
                 Ok(Down::Put { resource }) => match read::named(resource, None) {
@@ -123,7 +123,10 @@ impl Journal {
                 Ok(Down::Commit(reached)) => {
                     let (saved, found) =
                         (serde_json::from_slice::<Sealed<Position>>(&line)?.crc32, std::mem::take(&mut sum));
-                    if saved.is_some_and(|saved| saved != checksum(found, &reached)) {
+                    // A file is written by one release, so all of its commits have one or none has.
+                    if *has_checksums.get_or_insert(saved.is_some()) != saved.is_some()
+                        || saved.is_some_and(|saved| saved != checksum(found, &reached))
+                    {
                         damage.get_or_insert_with(|| {
                             format!("revision {} has a wrong checksum", reached.revision)
                         });
@@ -256,6 +259,11 @@ mod tests {
         let read = (0..southd_lab::fuzz::rounds(5000)).filter_map(|_| {
             let mut bytes = bytes.clone();
             southd_lab::fuzz::mutate(&mut bytes, &mut random);
+            // A first commit with no checksum is taken for an older release's.
+            let first = bytes
+                .split(|byte| *byte == b'\n')
+                .find(|line| line.windows(8).any(|word| word == b"\"commit\""))?;
+            serde_json::from_slice::<Sealed<Position>>(first).ok()?.crc32?;
             journal.replay(&bytes[..]).ok().map(summary)
         });
         let saved = [(1, "a"), (2, "ab"), (3, "b")].map(|(revision, ids)| (revision, ids.into()));

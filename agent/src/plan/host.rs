@@ -71,6 +71,8 @@ impl HostPlan {
             if before.peers != self.underlay.peers {
                 self.networks.clear();
             }
+            // A finding may say why a server is no peer.
+            self.networks.retain(|_, part| part.findings.is_empty());
         }
         self.facts = facts.clone();
         let mut dirty = BTreeSet::new();

@@ -8,6 +8,9 @@ use southd_lab::model::{Model, VOLATILE};
 use southd_lab::{Process, Region};
 
 const STEPS: usize = 40;
+/// Queues, and tables that fill by design and then evict their oldest.
+const BOUNDED: [&str; 8] =
+    ["records", "requests", "openings", "pieces", "fragments", "translated_fragments", "sightings", "probed"];
 
 /// By what was measured, and of whom.
 type Samples = BTreeMap<(&'static str, &'static str), Vec<u64>>;
@@ -25,8 +28,7 @@ fn sample(region: &Region, samples: &mut Samples) {
     for name in Region::NODES {
         let node = region.node(name);
         node.with_agent(of).into_iter().for_each(|(what, value)| note(what, name, value));
-        let maps =
-            node.pins().into_iter().map(|pin| pin.0).filter(|map| !["records", "requests"].contains(&&**map));
+        let maps = node.pins().into_iter().map(|pin| pin.0).filter(|map| !BOUNDED.contains(&&**map));
         let (flows, tables): (Vec<_>, Vec<_>) = maps.partition(|map| VOLATILE.contains(&&**map));
         for (what, maps) in [("entries of the agent's", tables), ("entries of the programs'", flows)] {
             note(what, name, maps.iter().map(|map| node.entries(map).len() as u64).sum());
@@ -44,7 +46,7 @@ fn report(samples: &Samples) -> bool {
             part[part.len() / 2]
         });
         // The flows of the last half minute's probes are still there, and depend on its goals.
-        let room = if what.contains("programs") { quarters[1] + 100 } else { quarters[1] / 10 + 2 };
+        let room = if what.contains("programs") { quarters[1] / 2 + 100 } else { quarters[1] / 10 + 2 };
         let verdict = if quarters[3] <= quarters[1] + room { "" } else { "GROWS" };
         println!("{what:<24} {whose:<11}{} {verdict}", quarters.map(|value| format!("{value:>8}")).concat());
         verdict.is_empty()

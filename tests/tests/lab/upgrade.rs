@@ -87,7 +87,9 @@ fn what_a_newer_release_saved_is_understood_or_set_aside() {
         json!({"type": "delete", "resourceRef": "/teleporters/two"}),
         json!({"type": "commit", "store": "", "revision": 9, "mood": "calm"}),
     ];
-    restart_with("goal.jsonl", &|saved| saved + &newer.each_ref().map(|line| format!("{line}\n")).concat());
+    restart_with("goal.jsonl", &|saved| {
+        saved.replace("crc32", "was") + &newer.each_ref().map(|line| format!("{line}\n")).concat()
+    });
     eventually("it is understood", || h1.status().says("h1", &["revision 9 stays in force"]));
 
     restart_with("egress.json", &|_| json!({"format": 2, "meters": []}).to_string());
