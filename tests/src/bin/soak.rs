@@ -55,8 +55,10 @@ fn report(samples: &Samples) -> bool {
 }
 
 fn main() -> ExitCode {
-    let Some(minutes) = std::env::args().nth(1).and_then(|text| text.parse::<u32>().ok()) else {
-        eprintln!("usage: soak MINUTES");
+    let Some(minutes) =
+        std::env::args().nth(1).and_then(|text| text.parse::<u32>().ok()).filter(|it| *it >= 8)
+    else {
+        eprintln!("usage: soak MINUTES, at least 8, as flows take a minute to level off");
         return ExitCode::from(2);
     };
     let (mut model, mut is_flat) = (Model::new(), true);
