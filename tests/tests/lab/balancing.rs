@@ -11,7 +11,7 @@ use southd_lab::*;
 
 use crate::health::tcp_probe;
 
-pub const VIPS: [&str; 2] = ["203.0.113.10", "2001:db8:f::10"];
+pub const VIPS: [&str; 2] = VIP;
 
 fn a_vip_carries_everything(attachment: Attachment, source: Source) {
     let mut goal = Cloud::goal();

@@ -74,12 +74,8 @@ fn drift_is_repaired_and_counted_and_foreign_filters_are_left_alone() {
     let site = Site::two_hosts();
     let h1 = site.host("h1");
     h1.run("tc filter add dev app egress pref 200 protocol 802.1Q u32 match u32 0 0").stdout();
-    let pin = |name: &str| {
-        let mut pins = std::fs::read_dir(h1.directory("bpf")).unwrap().map(|entry| entry.unwrap().path());
-        pins.find(|path| path.to_str().unwrap().contains(&format!("southd-{name}-")))
-    };
     let ipv4 = |last| format!("key 0 0 0 0 0 0 0 0 0 0 255 255 192 0 2 {last}");
-    let nodes = pin("nodes").unwrap().display().to_string();
+    let nodes = h1.pin("nodes");
     for damage in [
         "tc filter del dev web ingress".into(),
         "tc qdisc del dev web clsact".into(),
@@ -87,7 +83,7 @@ fn drift_is_repaired_and_counted_and_foreign_filters_are_left_alone() {
         "ip link delete southd-vxlan".into(),
         format!("bpftool map delete pinned {nodes} {}", ipv4(12)),
         format!("bpftool map update pinned {nodes} {} value 1 0 0 0", ipv4(99)),
-        format!("rm {}", pin("flows").unwrap().display()),
+        format!("rm {}", h1.pin("flows")),
     ] {
         let before = h1.status().counter("h1", "DriftRepairs");
         h1.run(&damage).stdout();
@@ -97,7 +93,7 @@ fn drift_is_repaired_and_counted_and_foreign_filters_are_left_alone() {
         assert!(site.vm("web").reaches("10.1.2.4"), "{damage}");
     }
     assert!(
-        pin("flows").is_some()
+        h1.pins().iter().any(|(map, _)| map == "flows")
             && !h1.run(&format!("bpftool map lookup pinned {nodes} {}", ipv4(99))).succeeded()
     );
 

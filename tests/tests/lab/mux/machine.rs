@@ -9,18 +9,11 @@ fn drift_on_a_mux_is_repaired_and_counted() {
     let cloud = small_cloud();
     let mux = cloud.mux("m1");
     mux.run("tc filter add dev uplink ingress pref 200 protocol 802.1Q u32 match u32 0 0").stdout();
-    let pin = |name: &str| {
-        let mut pins = std::fs::read_dir(mux.directory("bpf")).unwrap().map(|entry| entry.unwrap().path());
-        pins.find(|path| path.to_str().unwrap().contains(&format!("southd-{name}-")))
-            .unwrap()
-            .display()
-            .to_string()
-    };
     let delete_first = |name| {
-        let first = mux.run(&format!("bpftool -j map getnext pinned {}", pin(name))).stdout();
+        let first = mux.run(&format!("bpftool -j map getnext pinned {}", mux.pin(name))).stdout();
         let first: serde_json::Value = serde_json::from_str(&first).unwrap();
         let key: Vec<_> = first["next_key"].as_array().unwrap().iter().filter_map(|it| it.as_str()).collect();
-        format!("bpftool map delete pinned {} key {}", pin(name), key.join(" "))
+        format!("bpftool map delete pinned {} key {}", mux.pin(name), key.join(" "))
     };
     let commands = [
         "ip link set uplink xdp off",
