@@ -1,5 +1,5 @@
 #!/bin/sh
-# Removes the lab whose directory this file is in: its processes, namespaces, mount and files.
+# Removes the lab whose directory this file is in: its processes, namespaces, control groups, mount and files.
 lab=$(dirname "$0")
 [ -f "$lab/namespaces" ] || { echo "$lab is not a lab's directory" >&2; exit 1; }
 while read -r namespace; do
@@ -9,5 +9,14 @@ while read -r namespace; do
     done
     ip netns delete "$namespace" 2>/dev/null
 done <"$lab/namespaces"
+# A machine's control groups can go only once its processes have.
+if [ -f "$lab/cgroups" ]; then
+    while read -r group; do
+        for _ in $(seq 100); do
+            find "$group" -depth -type d -delete 2>/dev/null && break
+            sleep 0.1
+        done
+    done <"$lab/cgroups"
+fi
 umount -l "$lab/bpf" "$lab"/run/*/netns/* 2>/dev/null
 rm -rf "$lab"

@@ -5,29 +5,12 @@ set -eu
 cache=$(realpath -m "$1")
 shift
 
-if [ ! -f "$cache/ready" ]; then
-    rm -rf "$cache"
-    mkdir -p "$cache"
-    package=$(apt-cache depends linux-image-amd64 | awk '/Depends: linux-image/ { print $2 }')
-    (cd "$cache" && apt-get download -q "$package" && dpkg -x ./*.deb . && rm ./*.deb)
-    [ -e "$cache/lib" ] || ln -s usr/lib "$cache/lib"
-    depmod -b "$cache" "$(ls "$cache/lib/modules")"
-    touch "$cache/ready"
-fi
+"${0%/*}/guest-kernel.sh" "$cache"
 release=$(ls "$cache/lib/modules")
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-mkdir -p "$work/initrd/bin" "$work/initrd/host"
-cp /bin/busybox "$work/initrd/bin/"
-# These mount the root. The kernel asks for any other module when it first needs it, as on a real machine.
-modprobe -d "$cache" -S "$release" --show-depends -a virtio_pci 9pnet_virtio 9p |
-    awk '$1 == "insmod" && !seen[$2]++ { print $2 }' >"$work/modules"
-while read -r module; do
-    cp "$module" "$work/initrd/"
-    echo "/bin/busybox insmod /${module##*/}"
-done <"$work/modules" >"$work/initrd/modules"
-
+mkdir -p "$work/initrd/host"
 quoted() {
     for word in "$@"; do
         printf "'%s' " "$(printf %s "$word" | sed "s/'/'\\\\''/g")"
@@ -56,8 +39,9 @@ echo /run/modprobe >/host/proc/sys/kernel/modprobe
 export PATH=/usr/sbin:/usr/bin:/sbin:/bin TMPDIR=/run
 exec \$b switch_root /host /bin/sh -c 'uname -sr; "\$@"; echo "guest status \$?"; busybox poweroff -f' sh $(quoted "$@")
 INIT
-chmod +x "$work/initrd/init" "$work/initrd/modprobe"
-(cd "$work/initrd" && find . | cpio --quiet -o -H newc) >"$work/initrd.cpio"
+chmod +x "$work/initrd/modprobe"
+# These mount the root. The kernel asks for any other module when it first needs it, as on a real machine.
+"${0%/*}/initrd.sh" "$cache" "$work/initrd.cpio" "$work/initrd" virtio_pci 9pnet_virtio 9p
 
 timeout --foreground 1200 qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 1536 -nic none -display none -serial stdio -no-reboot \
     -kernel "$cache/boot/vmlinuz-$release" -initrd "$work/initrd.cpio" \

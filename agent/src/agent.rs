@@ -1,9 +1,8 @@
 //! The agent's state, and the one step from the goal to the kernel and on to status.
 
-mod requests;
-
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use southd_kernel::{Kernel, LinkKind, PORT_PREFIX, is_named, is_own_link};
 use southd_protocol::channel::{Handover, Position};
@@ -18,6 +17,7 @@ use southd_vswitch::Port;
 
 use crate::Error;
 use crate::config::{Config, Origin};
+use crate::diagnosis::drops::Recent;
 use crate::journal::Journal;
 use crate::plan::{Facts, News, PORT_ALIAS, PortFacts, Uplink};
 use crate::role::{Host, Role, Step};
@@ -52,6 +52,8 @@ macro_rules! step {
     };
 }
 
+mod requests;
+
 pub struct Agent {
     node: ResourceRef,
     ledger: Ledger,
@@ -71,6 +73,9 @@ pub struct Agent {
     kernel: Kernel,
     role: Role,
     states: States,
+    drops: Recent,
+    /// How often `reconcile` has run, and for how long in all.
+    effort: (u64, Duration),
 }
 
 impl Agent {
@@ -102,6 +107,8 @@ impl Agent {
             kernel,
             role,
             states: States::new(),
+            drops: Recent::default(),
+            effort: Default::default(),
         })
     }
 
@@ -122,6 +129,7 @@ impl Agent {
                 }
                 return;
             }
+            Event::Asked(_) => return,
             Event::Flows(handover) => {
                 if let Some(host) = self.role.host() {
                     host.migration.arriving.push(handover);
@@ -197,6 +205,7 @@ impl Agent {
 
     /// Makes the kernel match the goal, and records each resource's state. Returns false if work remains.
     pub async fn reconcile(&mut self, source_is_behind: bool) -> bool {
+        let started = Instant::now();
         let (refreshed, was_taking_over) = (self.kernel.refresh().await, self.role.is_taking_over());
         let mut is_done = self.apply().await;
         // The tables learn a device's index only once the device has been made.
@@ -220,6 +229,7 @@ impl Agent {
         if was_taking_over && step!(self).has_goal {
             release_memory();
         }
+        self.effort = (self.effort.0 + 1, self.effort.1 + started.elapsed());
         is_done && refreshed.is_ok()
     }
 
@@ -362,6 +372,7 @@ impl Agent {
 
     /// What is done every second, and needs no `reconcile`.
     pub fn tick(&mut self) {
+        self.drops.tick();
         self.role.host().into_iter().for_each(|host| host.write_records(&step!(self)));
     }
 

@@ -3,31 +3,104 @@
 use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
-use clap::Parser;
-use southd_channel::StatusFlags;
+use clap::{CommandFactory, Parser, Subcommand};
+use southd_channel::{Manual, Output, StatusFlags, seconds};
 use southd_protocol::{Id, Kind, ResourceRef};
 
+use crate::commands::counters::CounterFlags;
+use crate::commands::drops::DropFlags;
+use crate::commands::trace::TraceFlags;
 use crate::config::{DirectoryFlags, RunFlags};
+use crate::diagnosis::flows::Query;
+use crate::workloads::{cni, libvirt};
 use crate::{Error, commands, control};
 
 /// Programs virtual networks, firewalls and load balancers from MS-NCNBI goal state.
 #[derive(Parser)]
-#[command(name = "southd", version)]
+#[command(
+    name = "southd",
+    version,
+    after_help = "Example: southd trace --nic web-1 --to 10.1.2.4:5432
+
+The exit code is 0 for success, 1 for a failure, 2 for wrong usage, and 3 if `trace` or `doctor` finds a fault."
+)]
+struct Line {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Subcommand)]
 enum Command {
     /// Run the agent. Forwarding goes on when it stops.
     #[command(after_help = "Example: southd run --node /servers/h1 --uplink eth0 --goal /etc/southd/goal")]
-    Run(RunFlags),
+    Run(Box<RunFlags>),
     /// List every problem of a goal, with no root and no agent. Exits with 1 if one is an error.
+    #[command(after_help = "Example: southd check /etc/southd/goal")]
     Check {
         /// Goal files, or directories of *.json, taken together
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<PathBuf>,
     },
     /// Show the state and the counters of this node's resources.
+    #[command(after_help = "Example: southd status --wait 30")]
     Status {
         #[command(flatten)]
         flags: StatusFlags,
+        #[command(flatten)]
+        directories: DirectoryFlags,
+    },
+    /// Show each stage that a made-up packet meets here. Nothing is sent. Exits with 3 if it is dropped.
+    #[command(after_help = "Example: southd trace --nic web-1 --to 10.1.2.4:5432
+Example: southd trace --nic db --inbound --from 10.1.1.4 --to 10.1.2.4:5432
+Example, on a MUX: southd trace --to 203.0.113.10:80")]
+    Trace {
+        #[command(flatten)]
+        flags: TraceFlags,
+        #[command(flatten)]
+        directories: DirectoryFlags,
+    },
+    /// Follow dropped packets, with their reasons.
+    #[command(after_help = "Example: southd drops --nic web-1 --count 10")]
+    Drops {
+        #[command(flatten)]
+        flags: DropFlags,
+        #[command(flatten)]
+        directories: DirectoryFlags,
+    },
+    /// List or clear flows and their NAT translations.
+    #[command(after_help = "Example: southd flows --nic web-1 --port 443")]
+    Flows {
+        #[command(flatten)]
+        query: Query,
+        /// Let --clear go without a filter
+        #[arg(long, requires = "clear")]
+        all: bool,
+        #[command(flatten)]
+        directories: DirectoryFlags,
+    },
+    /// Show counters and ACL hits, or their rates.
+    #[command(after_help = "Example: southd counters --watch web-1")]
+    Counters {
+        #[command(flatten)]
+        flags: CounterFlags,
+        #[command(flatten)]
+        directories: DirectoryFlags,
+    },
+    /// List the ports and their NICs.
+    #[command(after_help = "Example: southd ports --json")]
+    Ports(DirectoryFlags),
+    /// Check the kernel, the underlay, certificates, the controller and BGP. Exits with 3 if one fails.
+    #[command(after_help = "Example: southd doctor")]
+    Doctor(DirectoryFlags),
+    /// Write a support archive that has no secrets.
+    #[command(after_help = "Example: southd bundle h1.tar.gz")]
+    Bundle {
+        /// It must not exist [default: southd-TIME.tar.gz]
+        file: Option<PathBuf>,
         #[command(flatten)]
         directories: DirectoryFlags,
     },
@@ -37,13 +110,19 @@ enum Command {
         /// The NIC's resourceId, instanceId or resourceRef
         #[arg(value_parser = nic_name)]
         nic: Id,
+        /// The tap or the veth
         #[arg(value_name = "IFACE")]
         interface: String,
+        /// Wait until the port is programmed for its NIC; exit with 1 if the time runs out
+        #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+        wait: Option<Duration>,
         #[command(flatten)]
         directories: DirectoryFlags,
     },
     /// Make a port an ordinary interface again.
+    #[command(after_help = "Example: southd detach tap0")]
     Detach {
+        /// The port
         #[arg(value_name = "IFACE")]
         interface: String,
         #[command(flatten)]
@@ -54,21 +133,14 @@ enum Command {
     Routes {
         /// Only those of this virtual gateway or network: its resourceId or resourceRef
         name: Option<String>,
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
         #[command(flatten)]
         directories: DirectoryFlags,
     },
     /// Show a MUX's or a gateway's own BGP peers and routes.
-    Bgp {
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-        #[command(flatten)]
-        directories: DirectoryFlags,
-    },
+    #[command(after_help = "Example: southd bgp --json")]
+    Bgp(DirectoryFlags),
     /// Withdraw a MUX's routes for maintenance. It goes on forwarding, and stays drained through restarts.
+    #[command(after_help = "Example: southd drain && reboot")]
     Drain {
         /// Announce them again
         #[arg(long)]
@@ -77,22 +149,49 @@ enum Command {
         directories: DirectoryFlags,
     },
     /// Remove the data path and the saved goal. The agent must be stopped.
-    Cleanup(DirectoryFlags),
+    #[command(after_help = "Example: systemctl stop southd && southd cleanup")]
+    Cleanup {
+        /// Leave the saved goal and meters
+        #[arg(long)]
+        keep_state: bool,
+        #[command(flatten)]
+        directories: DirectoryFlags,
+    },
+    /// Make and remove a VM's ports, as libvirt's hook for QEMU. It reads the domain's XML.
+    #[command(
+        after_help = "Example, in /etc/libvirt/hooks/qemu.d/southd: exec southd libvirt-hook -- \"$@\""
+    )]
+    LibvirtHook {
+        #[command(flatten)]
+        call: libvirt::Call,
+        #[command(flatten)]
+        directories: DirectoryFlags,
+    },
+    /// Write the man pages and the shell completions.
+    #[command(after_help = "Example: southd manual /tmp/southd")]
+    Manual(Manual),
 }
 
-fn nic_name(text: &str) -> Result<Id, String> {
+pub fn nic_name(text: &str) -> Result<Id, String> {
     match text.parse::<ResourceRef>() {
-        Ok(nic) if nic.kind == Kind::NetworkInterfaces => Ok(nic.id),
+        Ok(nic) if [Kind::NetworkInterfaces, Kind::VirtualGateways].contains(&nic.kind) => Ok(nic.id),
         _ => text.parse().map_err(|error| format!("it {error}")),
     }
 }
 
 pub fn main() -> ExitCode {
-    let command = Command::parse();
+    let line = (!cni::is_called()).then(Line::parse);
+    let work = async {
+        match line {
+            Some(Line { command, output }) => execute(command, output).await,
+            None => cni::run().await,
+        }
+    };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    match runtime.map_err(Error::from).and_then(|runtime| runtime.block_on(execute(command))) {
+    match runtime.map_err(Error::from).and_then(|runtime| runtime.block_on(work)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(Error::Io(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::FAILURE,
+        Err(Error::Diagnosed) => ExitCode::from(3),
         Err(error) => {
             eprintln!("southd: {error}");
             ExitCode::from(if matches!(error, Error::Usage(_)) { 2 } else { 1 })
@@ -100,25 +199,41 @@ pub fn main() -> ExitCode {
     }
 }
 
-async fn execute(command: Command) -> Result<(), Error> {
+async fn execute(command: Command, output: Output) -> Result<(), Error> {
+    let run_dir = |directories: DirectoryFlags| directories.resolve().map(|it| it.run);
     match command {
-        Command::Run(flags) => commands::run::run(flags.resolve()?).await,
-        Command::Check { paths } => commands::check::check(&paths),
+        Command::Run(flags) => commands::run::run(flags.resolve(output.json)?).await,
+        Command::Check { paths } => commands::check::check(&paths, output),
         Command::Status { flags, directories } => {
-            let run_dir = directories.resolve()?.run;
-            flags.show(async || Ok(control::status(&run_dir).await)).await
+            let run_dir = run_dir(directories)?;
+            flags.show(output, async || Ok(control::status(&run_dir).await)).await
         }
-        Command::Attach { nic, interface, directories } => {
-            commands::ports::attach(&nic, &interface, &directories.resolve()?).await
+        Command::Trace { flags, directories } => flags.run(&run_dir(directories)?, output).await,
+        Command::Drops { flags, directories } => flags.run(&run_dir(directories)?, output).await,
+        Command::Flows { query, all, directories } => {
+            commands::flows::show(&run_dir(directories)?, query, all, output).await
+        }
+        Command::Counters { flags, directories } => flags.run(&run_dir(directories)?, output).await,
+        Command::Ports(directories) => commands::ports::show(&run_dir(directories)?, output).await,
+        Command::Doctor(directories) => commands::doctor::show(&directories, output).await,
+        Command::Bundle { file, directories } => commands::bundle::write(file, &directories, output).await,
+        Command::Attach { nic, interface, wait, directories } => {
+            commands::ports::attach(&nic, &interface, wait, &run_dir(directories)?, output).await
         }
         Command::Detach { interface, directories } => {
-            commands::ports::detach(&interface, &directories.resolve()?).await
+            commands::ports::detach(&interface, &run_dir(directories)?, output).await
         }
-        Command::Routes { name, json, directories } => {
-            commands::routes::show(&directories.resolve()?.run, name.as_deref(), json).await
+        Command::Routes { name, directories } => {
+            commands::routes::show(&run_dir(directories)?, name.as_deref(), output).await
         }
-        Command::Bgp { json, directories } => commands::bgp::show(&directories.resolve()?.run, json).await,
-        Command::Drain { undo, directories } => commands::bgp::drain(&directories.resolve()?.run, undo).await,
-        Command::Cleanup(directories) => commands::cleanup::cleanup(&directories.resolve()?).await,
+        Command::Bgp(directories) => commands::bgp::show(&run_dir(directories)?, output).await,
+        Command::Drain { undo, directories } => {
+            commands::bgp::drain(&run_dir(directories)?, undo, output).await
+        }
+        Command::Cleanup { keep_state, directories } => {
+            commands::cleanup::cleanup(&directories.resolve()?, keep_state, output).await
+        }
+        Command::LibvirtHook { call, directories } => call.run(&directories, output).await,
+        Command::Manual(manual) => Ok(manual.write(Line::command(), output)?),
     }
 }

@@ -6,7 +6,8 @@ use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
+use southd_channel::Monitor;
 use southd_protocol::ResourceRef;
 
 use crate::{Error, audit};
@@ -15,7 +16,8 @@ const DEFAULT_FILE: &str = "/etc/southd/southd.toml";
 const FILE_BYTES: u64 = 1 << 20;
 const FLOW_LIMITS: std::ops::RangeInclusive<u32> = 64..=1 << 26;
 
-#[derive(Args)]
+#[derive(Args, Clone, Default)]
+#[command(next_display_order = 200)]
 pub struct DirectoryFlags {
     /// A TOML file whose keys are the flags of `run` [default: /etc/southd/southd.toml]
     #[arg(long, value_name = "FILE")]
@@ -34,7 +36,7 @@ pub struct DirectoryFlags {
     vici: Option<PathBuf>,
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub struct RunFlags {
     /// The resource that this machine is, such as /servers/h1, /loadBalancerMuxes/m1 or /gateways/g1
     #[arg(long, value_name = "REF")]
@@ -66,6 +68,12 @@ pub struct RunFlags {
     /// The most disk that those records take [default: 1024]
     #[arg(long, value_name = "MIB")]
     audit_max_mib: Option<NonZeroU32>,
+    /// Where metrics and health are served, or off [default: 127.0.0.1:7641]
+    #[arg(long, value_name = "ADDR:PORT")]
+    metrics: Option<Monitor>,
+    /// In a sandbox, the mount namespace in which a gateway keeps its tenants' namespaces [default: its own]
+    #[arg(long, value_name = "PATH")]
+    mount_namespace: Option<PathBuf>,
     #[command(flatten)]
     directories: DirectoryFlags,
 }
@@ -89,6 +97,11 @@ struct Keys {
     audit_root: Option<PathBuf>,
     #[serde(alias = "audit_max_mib")]
     audit_max_mib: Option<NonZeroU32>,
+    metrics: Option<Monitor>,
+    #[serde(alias = "mount_namespace")]
+    mount_namespace: Option<PathBuf>,
+    #[serde(default)]
+    json: bool,
     #[serde(alias = "state_dir")]
     state_dir: Option<PathBuf>,
     #[serde(alias = "run_dir")]
@@ -111,6 +124,8 @@ pub struct Directories {
     pub vici: PathBuf,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub enum Origin {
     Files(PathBuf),
     Controller { addresses: Vec<String>, tls_dir: PathBuf },
@@ -124,6 +139,9 @@ pub struct Config {
     pub max_flows: u32,
     pub uplink_mbps: Option<NonZeroU32>,
     pub audit: audit::Settings,
+    pub metrics: Option<Monitor>,
+    pub mount_namespace: Option<PathBuf>,
+    pub logs_json: bool,
     pub directories: Directories,
 }
 
@@ -155,9 +173,13 @@ impl DirectoryFlags {
         }
     }
 
-    pub fn resolve(self) -> Result<Directories, Error> {
-        let keys = self.keys()?;
-        Ok(self.over(&keys))
+    pub fn resolve(&self) -> Result<Directories, Error> {
+        Ok(self.clone().over(&self.keys()?))
+    }
+
+    /// What `run` would have with no other flags.
+    pub fn settings(&self) -> Result<Config, Error> {
+        RunFlags { directories: self.clone(), ..RunFlags::default() }.resolve(false)
     }
 }
 
@@ -168,7 +190,7 @@ fn needed<T>(value: Option<T>, name: &str) -> Result<T, Error> {
 }
 
 impl RunFlags {
-    pub fn resolve(self) -> Result<Config, Error> {
+    pub fn resolve(self, logs_json: bool) -> Result<Config, Error> {
         let keys = self.directories.keys()?;
         let directories = self.directories.over(&keys);
         let text = needed(self.node.or(keys.node), "node")?;
@@ -209,7 +231,19 @@ impl RunFlags {
         };
         let uplink_mbps = self.uplink_mbps.or(keys.uplink_mbps);
         let external = self.external.or(keys.external).unwrap_or_else(|| uplink.clone());
-        Ok(Config { node, uplink, external, origin, max_flows, uplink_mbps, audit, directories })
+        Ok(Config {
+            node,
+            uplink,
+            external,
+            origin,
+            max_flows,
+            uplink_mbps,
+            audit,
+            metrics: self.metrics.or(keys.metrics),
+            mount_namespace: self.mount_namespace.or(keys.mount_namespace),
+            logs_json: logs_json || keys.json,
+            directories,
+        })
     }
 }
 

@@ -10,6 +10,8 @@ mod cli;
 mod commands;
 mod config;
 mod control;
+mod diagnosis;
+mod doctor;
 mod egress;
 mod journal;
 mod lock;
@@ -17,6 +19,7 @@ mod prober;
 mod role;
 mod source;
 mod status;
+mod workloads;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -35,6 +38,9 @@ enum Error {
     NoAgent { path: PathBuf, source: io::Error },
     #[error("{0}")]
     Incomplete(String),
+    /// The command has worked, and has printed its bad news.
+    #[error("there is a fault")]
+    Diagnosed,
     #[error(transparent)]
     Kernel(#[from] southd_kernel::Error),
     #[error(transparent)]

@@ -1,21 +1,33 @@
 //! What the agent and the controller share that does I/O: a TLS directory, identities in certificates,
-//! JSON Lines, and the `status` command. The messages are in `southd-protocol`, which has no sockets.
+//! JSON Lines, logs, metrics, and parts of the command line. The messages are in `southd-protocol`, which has no sockets.
 
 mod identity;
 mod lines;
+mod metrics;
+mod monitor;
+mod output;
 mod revocation;
+mod service;
 mod status;
 mod tls;
+mod validity;
 
 use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use southd_protocol::status::StateCode;
+
 pub use identity::Identity;
 pub use lines::{Reader, parse, send};
+pub use metrics::Metrics;
+pub use monitor::{Monitor, Page};
+pub use output::{Manual, Out, Output};
 pub use revocation::{REVOKED_FILE, Revoked, Serial};
+pub use service::{Supervisor, start_log};
 pub use status::{StatusFlags, await_settled, seconds};
 pub use tls::{TlsDir, explain};
+pub use validity::Validity;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -33,6 +45,19 @@ pub enum Error {
     Malformed(String),
     #[error("the goal is not in force after {0:?}")]
     Unsettled(Duration),
+    #[error("cannot serve metrics on {address}: {source}; choose another with --metrics")]
+    Metrics { address: std::net::SocketAddr, source: io::Error },
     #[error("{}", explain(.0).1)]
     Io(#[from] io::Error),
+}
+
+impl Error {
+    /// The status code of a connection that has failed like this.
+    pub fn code(&self) -> StateCode {
+        match self {
+            Self::Io(error) => explain(error).0,
+            Self::File { .. } => StateCode::CertificateNotTrusted,
+            _ => StateCode::HostUnreachable,
+        }
+    }
 }

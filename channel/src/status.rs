@@ -5,15 +5,12 @@ use std::time::{Duration, Instant};
 
 use southd_protocol::status::Report;
 
-use crate::Error;
+use crate::{Error, Output};
 
 const POLL: Duration = Duration::from_millis(25);
 
 #[derive(clap::Args)]
 pub struct StatusFlags {
-    /// Print the specification's JSON shapes, with every counter
-    #[arg(long)]
-    json: bool,
     /// Wait until the goal is applied and nothing is Failure or InProgress; exit with 1 if the time runs out
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     wait: Option<Duration>,
@@ -43,12 +40,16 @@ pub async fn await_settled<E>(
 
 impl StatusFlags {
     /// Prints the report that `ask` gives, as `await_settled` calls it.
-    pub async fn show<E>(&self, ask: impl AsyncFn() -> Result<Result<Report, E>, E>) -> Result<(), E>
+    pub async fn show<E>(
+        &self,
+        output: Output,
+        ask: impl AsyncFn() -> Result<Result<Report, E>, E>,
+    ) -> Result<(), E>
     where
         E: From<Error> + From<io::Error>,
     {
         let report = await_settled(self.wait.unwrap_or_default(), ask).await?;
-        io::stdout().write_all(report.render(self.json).as_bytes())?;
+        output.print(&report, |out| write!(out, "{report}"))?;
         match self.wait {
             Some(wait) if !report.is_settled() => Err(Error::Unsettled(wait).into()),
             _ => Ok(()),

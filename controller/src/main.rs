@@ -6,9 +6,12 @@ mod api;
 mod channel;
 mod cli;
 mod client;
+mod config;
+mod diagnostics;
 mod fabric;
 mod fleet;
 mod gate;
+mod metrics;
 mod pinning;
 mod pki;
 mod serve;
@@ -21,6 +24,9 @@ use std::path::{Path, PathBuf};
 enum Error {
     #[error("{0}")]
     Refused(String),
+    /// The command has worked, and has printed its bad news.
+    #[error("there is a fault")]
+    Diagnosed,
     #[error("cannot {action} {path:?}: {source}")]
     File { action: &'static str, path: PathBuf, source: io::Error },
     #[error("cannot use the store: {0}")]

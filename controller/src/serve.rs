@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use nix::sys::resource::Resource::RLIMIT_NOFILE;
 use nix::sys::resource::{getrlimit, setrlimit};
-use southd_channel::TlsDir;
+use southd_channel::{Monitor, Output, Supervisor, TlsDir, start_log};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
@@ -17,15 +17,19 @@ use crate::fabric::{Fabric, Shared};
 use crate::fleet::Member;
 use crate::gate::Gate;
 use crate::store::{Backups, Embedded, Etcd, EtcdFlags, KEY_FILE, Key, Log, Store};
-use crate::{Error, api, channel};
+use crate::{Error, api, channel, metrics};
 
 /// All agents may dial at once.
 const BACKLOG: u32 = 4096;
 /// Other controllers may write, or fold the log, while this one reads it.
 const OPENING_ATTEMPTS: usize = 20;
+const METRICS_PORT: u16 = 7642;
 
 #[derive(clap::Args)]
 pub struct Settings {
+    /// A TOML file whose keys are the other flags. A flag wins
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
     /// The directory of `pki init`
     #[arg(long, value_name = "DIR")]
     tls_dir: PathBuf,
@@ -49,17 +53,16 @@ pub struct Settings {
     /// Where the REST API is served
     #[arg(long, value_name = "ADDR:PORT", default_value = "127.0.0.1:8443")]
     api: SocketAddr,
+    /// Where metrics and health are served, or off [default: 127.0.0.1:7642]
+    #[arg(long, value_name = "ADDR:PORT")]
+    metrics: Option<Monitor>,
     /// Give the store a new identity, so that agents follow it after it was restored from a copy
     #[arg(long)]
     restored: bool,
 }
 
-pub async fn run(settings: Settings) -> Result<(), Error> {
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
+pub async fn run(settings: Settings, output: Output) -> Result<(), Error> {
+    start_log(output.json);
     let tls = TlsDir::read(&settings.tls_dir)?;
     if let Some(identity) = tls.identity() {
         return Err(Error::Refused(format!(
@@ -77,6 +80,9 @@ pub async fn run(settings: Settings) -> Result<(), Error> {
     let backups = settings.backup_dir.as_deref().map(Backups::new).transpose()?;
     let api = Arc::new(Api::new(fabric.clone(), key, backups));
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let sources = (fabric.clone(), api.clone(), gate.tls_dir.clone());
+    let read = move |page| metrics::page(page, sources.0.clone(), sources.1.clone(), sources.2.clone());
+    Monitor::start(settings.metrics, METRICS_PORT, read).await?;
     let mut tasks = JoinSet::new();
     if let Some(member) = &member {
         member.join(&fabric, &gate.tls_dir, &mut tasks).await?;
@@ -159,7 +165,10 @@ impl Settings {
 }
 
 async fn tick(fabric: Shared) {
+    let mut supervisor = Supervisor::find();
+    supervisor.tell("serving".into());
     loop {
+        supervisor.feed();
         tokio::time::sleep(Duration::from_secs(1)).await;
         fabric.lock().await.tick();
     }

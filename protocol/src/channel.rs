@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::counters::Counts;
+use crate::diagnosis::{Answer, Inquiry};
 use crate::egress::Meters;
 use crate::health::{HostHealth, Verdict};
 use crate::status::{ConfigurationState, StateCode};
@@ -61,6 +62,11 @@ pub enum Down {
     },
     /// Gives a host the flows of a NIC that has just moved to it. It follows the `commit` that moved the NIC.
     Flows(Handover),
+    /// The node sends an `answer` with the same `id`.
+    Ask {
+        id: String,
+        inquiry: Inquiry,
+    },
     KeepAlive,
     #[serde(other, skip_serializing)]
     #[schemars(skip)]
@@ -148,6 +154,10 @@ pub enum Up {
     },
     /// The flows of a NIC that has just left this host.
     Flows(Handover),
+    Answer {
+        id: String,
+        answer: Answer,
+    },
     KeepAlive,
     #[serde(other, skip_serializing)]
     #[schemars(skip)]

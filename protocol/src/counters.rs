@@ -30,6 +30,12 @@ pub const VIP_COUNTERS: [&str; 7] = [
     "PacketsPerSecond",
 ];
 
+/// Whether a counter says how things stand, and not how much has happened.
+pub fn is_level(name: &str) -> bool {
+    let levels = ["ActiveFlows", "TenantMtu", "FlowEntriesIPv", "AverageBandwidth", "PacketsPerSecond"];
+    levels.iter().any(|level| name.starts_with(level))
+}
+
 /// The name under which a load balancer has a counter of one of its front ends.
 pub fn of_frontend(counter: &str, frontend: &crate::Id) -> String {
     format!("{counter}/{}", frontend.as_str())

@@ -4,6 +4,7 @@
 
 pub mod channel;
 pub mod counters;
+pub mod diagnosis;
 pub mod edit;
 pub mod egress;
 pub mod goal;

@@ -3,6 +3,7 @@
 use serde_json::{Map, Value};
 
 use crate::edit::member;
+use crate::text::near_miss;
 use crate::{Document, Kind};
 
 const SECRET_KEYS: [&str; 3] = ["password", "sharedSecret", "radiusSecret"];
@@ -34,6 +35,24 @@ pub fn redact(kind: Kind, value: &mut Value) {
                 members.keys().filter(|key| is_secret(kind, members, key)).cloned().collect();
             members.retain(|key, _| !secrets.contains(key));
             members.values_mut().for_each(|member| redact(kind, member));
+        }
+        _ => {}
+    }
+}
+
+/// Also removes text that may be a secret under a name that southd does not know, such as a misspelled one.
+pub fn redact_lookalikes(kind: Kind, value: &mut Value) {
+    const SIGNS: [&str; 6] = ["secret", "passw", "passphrase", "psk", "token", "privatekey"];
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(|item| redact_lookalikes(kind, item)),
+        Value::Object(members) => {
+            let known = || SECRET_KEYS.into_iter().chain((kind == Kind::Credentials).then_some("value"));
+            let may_be = |key: &str| {
+                SIGNS.iter().any(|sign| key.to_lowercase().contains(sign))
+                    || near_miss(key, known()).is_some()
+            };
+            members.retain(|key, _| !may_be(key));
+            members.values_mut().for_each(|member| redact_lookalikes(kind, member));
         }
         _ => {}
     }

@@ -200,14 +200,6 @@ pub struct Observed {
 }
 
 impl Report {
-    /// As JSON, or as the table for people.
-    pub fn render(&self, json: bool) -> String {
-        match json {
-            true => serde_json::to_string_pretty(self).expect("a report has only text for keys") + "\n",
-            false => self.to_string(),
-        }
-    }
-
     /// Whether nothing is `Failure` or `InProgress`.
     pub fn is_settled(&self) -> bool {
         self.resources

@@ -24,6 +24,7 @@ mod host;
 mod impostor;
 mod lab;
 mod load;
+mod machine;
 mod maps;
 mod namespace;
 mod puppet;
@@ -55,6 +56,7 @@ pub use greeting::Greeting;
 pub use host::Host;
 pub use impostor::{Caller, Impostor};
 pub use lab::Lab;
+pub use machine::Machine;
 pub use namespace::{Namespace, Outcome, Process};
 pub use puppet::Puppet;
 pub use region::{CLOSED, OPEN, Region, VIP};
@@ -92,9 +94,21 @@ pub fn binary(name: &str) -> PathBuf {
         .unwrap_or_else(|| panic!("{name} is not built; run `make test-build`"))
 }
 
+/// A path in the checkout.
+pub fn source(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(path)
+}
+
 /// A file of `examples/`.
 pub fn example(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name("examples").join(name)
+    source("examples").join(name)
+}
+
+/// Where `make guest-packages` has unpacked Debian's kernel.
+pub fn guest_kernel() -> PathBuf {
+    let path = binary("southd").ancestors().nth(2).expect("cargo's directory").join("guest");
+    assert!(path.join("ready").exists(), "there is no kernel in {path:?}; run `make guest-packages`");
+    path
 }
 
 /// A part of the samples that others wrote. Without `SOUTHD_SAMPLES` it says that the test is skipped.

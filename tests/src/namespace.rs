@@ -70,6 +70,10 @@ impl Outcome {
 pub struct Process(Child);
 
 impl Process {
+    pub(crate) fn id(&self) -> u32 {
+        self.0.id()
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.0.id().cast_signed()), signal).expect("a process of the lab");
     }
@@ -100,7 +104,7 @@ impl Process {
 }
 
 impl Namespace {
-    fn file(&self) -> String {
+    pub fn file(&self) -> String {
         format!("/run/netns/{}", self.name)
     }
 

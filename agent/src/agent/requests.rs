@@ -1,17 +1,22 @@
 //! What the agent does for the commands that ask it.
 
+use southd_channel::Metrics;
 use southd_protocol::counters::describe;
-use southd_protocol::status::{Observed, Report, ResourceReport};
+use southd_protocol::diagnosis::{Answer, Inquiry};
+use southd_protocol::status::{Observed, Report, ResourceReport, Status};
+use southd_protocol::text::{OneLine, counted};
 
 use southd_protocol::{Kind, ResourceRef};
 
-use super::Agent;
+use super::{Agent, Supply};
 use crate::Error;
 use crate::commands::bgp::BgpReport;
 use crate::commands::routes::RouteReport;
-use crate::control::{Question, Request};
+use crate::config::{Config, Origin};
+use crate::control::{Question, Reply, Request};
+use crate::diagnosis::{Scene, Subject};
 use crate::plan::effective;
-use crate::role::{Mux, Role};
+use crate::role::{Mux, Role, Step};
 
 impl Agent {
     fn mux(&mut self) -> Result<&mut Mux, Error> {
@@ -61,19 +66,81 @@ impl Agent {
         if let Question::Drain { undo } = request.question
             && let Err(error) = self.mux().and_then(|mux| mux.set_drained(!undo))
         {
-            request.answer(Err::<(), _>(error));
+            request.reply.send(Err::<(), _>(error));
             return None;
         }
         Some(request)
     }
 
-    pub async fn answer(&mut self, request: Request) {
-        match request.question {
-            Question::Status => request.answer(Ok(self.report())),
-            Question::Bgp => request.answer(self.bgp().await),
-            Question::Routes => request.answer(Ok(self.routes())),
-            Question::Drain { .. } => request.answer(self.mux().map(|mux| mux.speaker().summary().peers)),
+    fn scene(&self) -> Scene<'_> {
+        Scene { step: step!(self), role: &self.role, states: &self.states }
+    }
+
+    pub async fn answer(&mut self, Request { question, reply }: Request, config: &Config) {
+        match question {
+            Question::Status => reply.send(Ok(self.report())),
+            Question::Bgp => reply.send(self.bgp().await),
+            Question::Routes => reply.send(Ok(self.routes())),
+            Question::Drain { .. } => reply.send(self.mux().map(|mux| mux.speaker().summary().peers)),
+            Question::Ports => reply.send(self.scene().ports()),
+            Question::Counters => reply.send(Ok(self.counters())),
+            Question::Drops { cursor, nic } => {
+                let scene = Scene { step: step!(self), role: &self.role, states: &self.states };
+                reply.send(self.drops.since(&scene, cursor, nic.as_ref()))
+            }
+            Question::Flows(query) => reply.send(self.scene().flows(&query)),
+            Question::Trace(packet) => {
+                let tracer = self.scene().tracer(Subject::Trace(packet));
+                reply.send_later(|| tracer?())
+            }
+            Question::Surroundings => reply.send(Ok(self.scene().surroundings(config))),
+            Question::Goal => reply.send(Ok(self.scene().public_goal())),
+            Question::Metrics => reply.send(Ok(self.metrics(config).encode())),
+            Question::Health => reply.send(Ok("ok\n")),
+            Question::Readiness => reply.send(self.readiness()),
+            Question::Inquiry(inquiry) => self.answer_controller(inquiry, reply),
         }
+    }
+
+    fn answer_controller(&self, inquiry: Inquiry, reply: Reply) {
+        let tracer = match inquiry {
+            Inquiry::Send(packet) => self.scene().tracer(Subject::Send(packet)),
+            Inquiry::Receive(onward) => self.scene().tracer(Subject::Receive(onward)),
+            Inquiry::Balancing => return reply.send(self.scene().balancing()),
+            Inquiry::State => return reply.send(Ok(self.scene().state())),
+            Inquiry::Unknown => Err(Error::Usage("this release does not know that inquiry".into())),
+        };
+        reply.send_later(|| Ok(Answer::Hop(Box::new(tracer?()?))));
+    }
+
+    /// It is ready while it forwards by a goal, even a stale one.
+    fn readiness(&self) -> Result<&'static str, Error> {
+        let state = self.states.get(&self.node).filter(|state| state.status == Status::Failure);
+        match state.and_then(|state| state.detailed_info.first()) {
+            Some(detail) => Err(Error::Incomplete(OneLine(&detail.message).to_string())),
+            None if !step!(self).has_goal => Err(Error::Incomplete("it is waiting for its goal".into())),
+            None => Ok("ok\n"),
+        }
+    }
+
+    /// One line for `systemctl status`.
+    pub fn summary(&self) -> String {
+        let failed = self.states.values().filter(|state| state.status == Status::Failure).count();
+        let source = if self.is_current() { "" } else { "; its goal's source is away or unreadable" };
+        format!("{}: {}, {failed} failed{source}", self.node, counted(self.states.len(), "resource"))
+    }
+
+    fn metrics(&mut self, config: &Config) -> Metrics {
+        let mut metrics = Metrics::of_process("southd_build_info", &[("node", &self.node)]);
+        metrics.counter("southd_reconciles", "Steps from the goal to the kernel.", &[], self.effort.0);
+        metrics.seconds("southd_reconcile_seconds", "The time that those steps took.", self.effort.1);
+        metrics.gauge("southd_flows_limit", "The size of the flow table.", &[], config.max_flows.into());
+        if let Origin::Controller { tls_dir, .. } = &config.origin {
+            metrics.certificates(tls_dir);
+        }
+        let counters = self.counters();
+        self.scene().add_metrics(&mut metrics, &counters);
+        metrics
     }
 
     fn report(&mut self) -> Report {

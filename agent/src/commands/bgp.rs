@@ -5,7 +5,9 @@ use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 use southd_bgp::{PeerSummary, Route};
+use southd_channel::Output;
 use southd_protocol::text::OneLine;
 
 use super::table::table;
@@ -24,13 +26,12 @@ pub struct BgpReport {
     pub routes: Vec<Route>,
 }
 
-pub async fn show(run_dir: &Path, json: bool) -> Result<(), Error> {
+pub async fn show(run_dir: &Path, output: Output) -> Result<(), Error> {
     let report: BgpReport = control::ask(run_dir, Question::Bgp).await?;
-    let mut out = io::BufWriter::new(io::stdout().lock());
-    if json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&report).map_err(io::Error::from)?)?;
-        return Ok(out.flush()?);
-    }
+    Ok(output.print(&report, |out| print(out, &report))?)
+}
+
+fn print(out: &mut impl Write, report: &BgpReport) -> io::Result<()> {
     if report.is_drained {
         writeln!(out, "Drained: nothing is announced until `southd drain --undo`.\n")?;
     }
@@ -47,7 +48,7 @@ pub async fn show(run_dir: &Path, json: bool) -> Result<(), Error> {
             OneLine(peer.last_error.as_deref().unwrap_or_default()).to_string(),
         ]
     });
-    table(&mut out, ["PEER", "AS", "STATE", "FOR", "ANNOUNCED", "RECEIVED", "BFD", "LAST ERROR"], peers)?;
+    table(out, ["PEER", "AS", "STATE", "FOR", "ANNOUNCED", "RECEIVED", "BFD", "LAST ERROR"], peers)?;
     writeln!(out)?;
     let routes = report.routes.iter().map(|route| {
         let marks =
@@ -60,24 +61,14 @@ pub async fn show(run_dir: &Path, json: bool) -> Result<(), Error> {
             route.as_path.iter().map(u32::to_string).collect::<Vec<_>>().join(" "),
         ]
     });
-    table(&mut out, ["PREFIX", "FROM", "NEXT HOP", "FLAGS", "AS PATH"], routes)?;
-    Ok(out.flush()?)
+    table(out, ["PREFIX", "FROM", "NEXT HOP", "FLAGS", "AS PATH"], routes)
 }
 
 /// A drain returns once every withdrawal has been sent.
-pub async fn drain(run_dir: &Path, undo: bool) -> Result<(), Error> {
+pub async fn drain(run_dir: &Path, undo: bool, output: Output) -> Result<(), Error> {
     let deadline = Instant::now() + PATIENCE;
     let mut peers: Vec<PeerSummary> = control::ask(run_dir, Question::Drain { undo }).await?;
-    if undo {
-        return Ok(writeln!(io::stdout(), "The VIPs are announced again.")?);
-    }
-    if peers.is_empty() {
-        return Ok(writeln!(
-            io::stdout(),
-            "It will announce nothing. It has no session yet, so routers may still hold its old routes."
-        )?);
-    }
-    while let Some(peer) = peers.iter().find(|peer| peer.announced > 0) {
+    while let Some(peer) = peers.iter().find(|peer| !undo && peer.announced > 0) {
         if Instant::now() > deadline {
             return Err(Error::Incomplete(format!(
                 "it is drained, but {} has not taken the withdrawals yet",
@@ -87,13 +78,20 @@ pub async fn drain(run_dir: &Path, undo: bool) -> Result<(), Error> {
         tokio::time::sleep(Duration::from_millis(50)).await;
         peers = control::ask::<BgpReport>(run_dir, Question::Bgp).await?.peers;
     }
-    writeln!(io::stdout(), "The VIPs are withdrawn. Packets that still arrive are forwarded.")?;
-    for peer in peers.iter().filter(|peer| peer.state != southd_bgp::State::Established) {
-        writeln!(
-            io::stdout(),
-            "{} has no session to hear that on, and may hold the routes until its restart time ends.",
-            peer.address
-        )?;
-    }
-    Ok(())
+    Ok(output.print(&json!({"isDrained": !undo, "peers": peers}), |out| {
+        if undo {
+            return writeln!(out, "The VIPs are announced again.");
+        }
+        if peers.is_empty() {
+            return writeln!(
+                out,
+                "It will announce nothing. It has no session yet, so routers may still hold its old routes."
+            );
+        }
+        writeln!(out, "The VIPs are withdrawn. Packets that still arrive are forwarded.")?;
+        peers.iter().filter(|peer| peer.state != southd_bgp::State::Established).try_for_each(|peer| {
+            let why = "has no session to hear that on, and may hold the routes until its restart time ends";
+            writeln!(out, "{} {why}.", peer.address)
+        })
+    })?)
 }

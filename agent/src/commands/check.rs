@@ -1,8 +1,11 @@
 //! `southd check`.
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::PathBuf;
 
+use serde_json::{Value, json};
+use southd_channel::Output;
+use southd_protocol::Problem;
 use southd_protocol::goal::Ledger;
 use southd_protocol::read;
 use southd_protocol::resources::{Nic, Server};
@@ -10,7 +13,18 @@ use southd_protocol::text::{OneLine, counted};
 
 use crate::Error;
 
-pub fn check(paths: &[PathBuf]) -> Result<(), Error> {
+fn as_json(problem: &Problem) -> Value {
+    json!({
+        "severity": if problem.is_error() { "Error" } else { "Warning" },
+        "code": problem.code().map(|code| code.to_string()),
+        "file": problem.file.as_deref(),
+        "resourceRef": problem.resource,
+        "property": problem.property,
+        "message": problem.message,
+    })
+}
+
+pub fn check(paths: &[PathBuf], output: Output) -> Result<(), Error> {
     let reading = read::paths(paths);
     let resources = reading.entries.len();
     let mut ledger = Ledger::default();
@@ -18,29 +32,40 @@ pub fn check(paths: &[PathBuf]) -> Result<(), Error> {
     let mut problems = reading.problems;
     problems.extend(ledger.problems());
 
-    let mut out = io::BufWriter::new(io::stdout().lock());
-    for value in derived {
-        writeln!(out, "derived: {}: {} is {}", value.resource, OneLine(&value.property()), value.value())?;
-    }
-    let unplaced = ledger.goal().all::<Nic>().filter(|(_, nic)| nic.server.is_none()).count();
-    let unaddressed = ledger.goal().all::<Server>().filter(|(_, server)| server.addresses.is_empty()).count();
-    for (count, noun, lacked) in [(unplaced, "NIC", "server"), (unaddressed, "server", "address")] {
-        if count > 0 {
-            writeln!(
-                out,
-                "note: {} with no {lacked}; a controller learns that, and --goal cannot",
-                counted(count, noun)
-            )?;
-        }
-    }
     // Errors come last, where a terminal leaves them in view.
     problems.sort_by_key(|problem| problem.is_error());
-    for problem in &problems {
-        writeln!(out, "{}: {problem}", if problem.is_error() { "error" } else { "warning" })?;
-    }
     let errors = problems.iter().filter(|problem| problem.is_error()).count();
-    let counts = [(resources, "resource"), (errors, "error"), (problems.len() - errors, "warning")];
-    writeln!(out, "{}", counts.map(|(count, noun)| counted(count, noun)).join(", "))?;
-    out.flush()?;
+
+    let unplaced = ledger.goal().all::<Nic>().filter(|(_, nic)| nic.server.is_none()).count();
+    let unaddressed = ledger.goal().all::<Server>().filter(|(_, server)| server.addresses.is_empty()).count();
+    let lacking =
+        [(unplaced, "NIC", "server"), (unaddressed, "server", "address")].into_iter().filter(|it| it.0 > 0);
+    let note = |(count, noun, lacked)| {
+        format!("{} with no {lacked}; a controller learns that, and --goal cannot", counted(count, noun))
+    };
+    let notes: Vec<_> = lacking.map(note).collect();
+
+    let report = output.json.then(|| {
+        let derived = derived.iter().map(|it| json!({"resourceRef": it.resource, "property": it.property(), "value": it.value()}));
+        let problems: Value = problems.iter().map(as_json).collect();
+        json!({"resources": resources, "isValid": errors == 0, "problems": problems, "derived": Value::from_iter(derived), "notes": notes})
+    });
+    output.print(&report, |out| {
+        for value in &derived {
+            writeln!(
+                out,
+                "derived: {}: {} is {}",
+                value.resource,
+                OneLine(&value.property()),
+                value.value()
+            )?;
+        }
+        notes.iter().try_for_each(|note| writeln!(out, "note: {note}"))?;
+        for problem in &problems {
+            writeln!(out, "{}: {problem}", if problem.is_error() { "error" } else { "warning" })?;
+        }
+        let counts = [(resources, "resource"), (errors, "error"), (problems.len() - errors, "warning")];
+        writeln!(out, "{}", counts.map(|(count, noun)| counted(count, noun)).join(", "))
+    })?;
     if errors == 0 { Ok(()) } else { Err(Error::Incomplete("the goal is not valid".into())) }
 }

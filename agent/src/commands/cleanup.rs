@@ -2,18 +2,19 @@
 
 use std::fs;
 
-use southd_kernel::{Desired, Enclaves, Hooks, Kernel};
+use southd_channel::Output;
+use southd_kernel::{Desired, Enclaves, Hooks, Kernel, Mounts};
 
 use crate::config::Directories;
 use crate::lock::Lock;
 use crate::role::{DRAINED, KEY_DIGESTS, READY, namespaces};
 use crate::{Error, control, egress, journal};
 
-pub async fn cleanup(directories: &Directories) -> Result<(), Error> {
+pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Output) -> Result<(), Error> {
     let _lock = Lock::take(directories).await?;
     let mut kernel = Kernel::open(southd_mux::is_own_xdp).await?;
     // They go first, so that no tenant's port is ever without its programs.
-    let unswept = Enclaves::open(namespaces(&directories.run))?
+    let unswept = Enclaves::open(namespaces(&directories.run), Mounts::default())?
         .apply(&kernel, &Default::default(), Hooks::default())
         .await;
     if let Some((name, faults)) = unswept.first_key_value() {
@@ -42,8 +43,11 @@ pub async fn cleanup(directories: &Directories) -> Result<(), Error> {
         return Err(Error::Incomplete(failures.join("; ")));
     }
     southd_vswitch::unpin_all(&directories.bpf)?;
-    journal::remove(&directories.state)?;
-    for name in [DRAINED, READY, KEY_DIGESTS].into_iter().chain(egress::FILES) {
+    if !keeps_state {
+        journal::remove(&directories.state)?;
+    }
+    let of_users = [DRAINED].into_iter().chain(egress::FILES).filter(|_| !keeps_state);
+    for name in of_users.chain([READY, KEY_DIGESTS]) {
         // No role has them all.
         let _ = fs::remove_file(directories.state.join(name));
     }
@@ -52,5 +56,5 @@ pub async fn cleanup(directories: &Directories) -> Result<(), Error> {
         // One that holds something else stays.
         let _ = fs::remove_dir(directory);
     }
-    Ok(())
+    Ok(output.print_json(&serde_json::json!({"isClean": true, "keepsState": keeps_state}))?)
 }

@@ -1,9 +1,15 @@
 //! The commands. `status` is in `southd-channel`, as the controller has it too.
 
 pub mod bgp;
+pub mod bundle;
 pub mod check;
 pub mod cleanup;
+pub mod counters;
+pub mod doctor;
+pub mod drops;
+pub mod flows;
 pub mod ports;
 pub mod routes;
 pub mod run;
 mod table;
+pub mod trace;

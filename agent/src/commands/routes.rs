@@ -4,6 +4,7 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
+use southd_channel::Output;
 use southd_protocol::text::{OneLine, quoted};
 use southd_protocol::{Id, ResourceRef};
 
@@ -20,13 +21,15 @@ pub struct RouteReport {
     pub routes: Vec<EffectiveRoute>,
 }
 
-pub async fn show(run_dir: &Path, name: Option<&str>, json: bool) -> Result<(), Error> {
+/// Whether `name` is its `resourceId` or its `resourceRef`.
+pub(super) fn is_named(reference: &ResourceRef, name: &str) -> bool {
+    name.parse::<Id>().is_ok_and(|id| id == reference.id) || name.parse().as_ref() == Ok(reference)
+}
+
+pub async fn show(run_dir: &Path, name: Option<&str>, output: Output) -> Result<(), Error> {
     let mut reports: Vec<RouteReport> = control::ask(run_dir, Question::Routes).await?;
     if let Some(name) = name {
-        let (id, reference) = (name.parse::<Id>().ok(), name.parse::<ResourceRef>().ok());
-        reports.retain(|it| {
-            id.as_ref() == Some(&it.resource_ref.id) || reference.as_ref() == Some(&it.resource_ref)
-        });
+        reports.retain(|it| is_named(&it.resource_ref, name));
         if reports.is_empty() {
             return Err(Error::Incomplete(format!(
                 "this node has no routes for {}; `southd routes` lists all",
@@ -34,11 +37,10 @@ pub async fn show(run_dir: &Path, name: Option<&str>, json: bool) -> Result<(), 
             )));
         }
     }
-    let mut out = io::BufWriter::new(io::stdout().lock());
-    if json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&reports).map_err(io::Error::from)?)?;
-        return Ok(out.flush()?);
-    }
+    Ok(output.print(&reports, |out| print(out, &reports))?)
+}
+
+fn print(out: &mut impl Write, reports: &[RouteReport]) -> io::Result<()> {
     let text = |cell: &Option<String>| OneLine(cell.as_deref().unwrap_or("-")).to_string();
     for report in reports {
         writeln!(out, "{}", report.resource_ref)?;
@@ -54,8 +56,8 @@ pub async fn show(run_dir: &Path, name: Option<&str>, json: bool) -> Result<(), 
                 standby.into(),
             ]
         });
-        table(&mut out, ["PREFIX", "ORIGIN", "FROM", "CONNECTION", "NEXT HOP", "METRIC", ""], rows)?;
+        table(out, ["PREFIX", "ORIGIN", "FROM", "CONNECTION", "NEXT HOP", "METRIC", ""], rows)?;
         writeln!(out)?;
     }
-    Ok(out.flush()?)
+    Ok(())
 }

@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use southd_channel::{Monitor, Supervisor, start_log};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, sleep_until};
 
 use crate::agent::Agent;
 use crate::config::Config;
 use crate::lock::Lock;
-use crate::source::Source;
+use crate::source::{Event, Source};
 use crate::{Error, control};
 
 /// How often the maps are read back, to find what others changed.
@@ -17,6 +18,7 @@ const AUDIT: Duration = Duration::from_secs(10);
 const COUNTERS: Duration = Duration::from_secs(1);
 /// How long the source has to give a goal before the saved one is used.
 const HEAD_START: Duration = Duration::from_secs(2);
+const METRICS_PORT: u16 = 7641;
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 
 fn every(period: Duration) -> Interval {
@@ -26,12 +28,7 @@ fn every(period: Duration) -> Interval {
 }
 
 pub async fn run(config: Config) -> Result<(), Error> {
-    // A log that cannot be written must not stop the agent.
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
+    start_log(config.logs_json);
     // Each probe holds a socket, and all may be under way at once.
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
@@ -40,7 +37,9 @@ pub async fn run(config: Config) -> Result<(), Error> {
     let mut hangup = signal(SignalKind::hangup())?;
     let mut source = Source::open(&config)?;
     let mut agent = Agent::start(&config).await?;
-    let mut requests = control::listen(&config.directories.run)?;
+    let (desk, mut requests) = control::listen(&config.directories.run)?;
+    Monitor::start(config.metrics, METRICS_PORT, move |page| desk.clone().page(page)).await?;
+    let mut supervisor = Supervisor::find();
     tracing::info!("southd {} runs as {}", env!("CARGO_PKG_VERSION"), config.node);
 
     let (mut audit, mut counters) = (every(AUDIT), every(COUNTERS));
@@ -51,12 +50,20 @@ pub async fn run(config: Config) -> Result<(), Error> {
         backoff = if is_done { FIRST_RETRY } else { AUDIT.min(backoff * 2) };
         let retry = Instant::now() + backoff;
         source.tell(&mut agent);
+        supervisor.feed();
+        if !agent.is_waiting() {
+            supervisor.tell(agent.summary());
+        }
         if let Some(request) = request.take() {
-            agent.answer(request).await;
+            agent.answer(request, &config).await;
         }
         loop {
             tokio::select! {
                 event = source.next() => {
+                    if let Event::Asked(asked) = event {
+                        request = Some(asked);
+                        break;
+                    }
                     // The records that wait are named after the goal that they were made under.
                     agent.tick();
                     agent.take(event);
@@ -64,6 +71,10 @@ pub async fn run(config: Config) -> Result<(), Error> {
                 }
                 () = agent.changed() => {}
                 Some(asked) = requests.recv() => {
+                    if asked.question.is_routine() {
+                        agent.answer(asked, &config).await;
+                        continue;
+                    }
                     request = agent.prepare_for(asked);
                     source.look();
                     agent.distrust_links();
@@ -73,6 +84,7 @@ pub async fn run(config: Config) -> Result<(), Error> {
                     agent.distrust_all();
                 }
                 _ = hangup.recv() => {
+                    supervisor.begin_reload();
                     source.look();
                     agent.distrust_all();
                 }
@@ -80,18 +92,20 @@ pub async fn run(config: Config) -> Result<(), Error> {
                 () = sleep_until(retry), if !is_done => {}
                 _ = counters.tick() => {
                     agent.tick();
+                    supervisor.feed();
                     source.tell_counters(&mut agent);
                     continue;
                 }
-                _ = terminate.recv() => return stop(&config, agent),
-                _ = interrupt.recv() => return stop(&config, agent),
+                _ = terminate.recv() => return stop(&config, agent, supervisor),
+                _ = interrupt.recv() => return stop(&config, agent, supervisor),
             }
             break;
         }
     }
 }
 
-fn stop(config: &Config, mut agent: Agent) -> Result<(), Error> {
+fn stop(config: &Config, mut agent: Agent, supervisor: Supervisor) -> Result<(), Error> {
+    supervisor.stop();
     agent.finish();
     tracing::info!("stopping; forwarding goes on until `southd cleanup`");
     control::remove(&config.directories.run)

@@ -2,6 +2,11 @@
 
 use std::io::{self, Write};
 
+/// A dash stands for nothing.
+pub(super) fn cell(value: Option<impl ToString>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
 pub(super) fn table<const N: usize>(
     out: &mut impl Write,
     head: [&str; N],
@@ -9,7 +14,7 @@ pub(super) fn table<const N: usize>(
 ) -> io::Result<()> {
     let rows: Vec<_> = [head.map(String::from)].into_iter().chain(rows).collect();
     let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
     rows.iter().try_for_each(|row| {
         let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
         writeln!(out, "{}", cells.collect::<String>().trim_end())

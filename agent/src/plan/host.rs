@@ -214,6 +214,15 @@ impl HostPlan {
         self.nics.values().filter_map(|nic| nic.vlan.zip(nic.open_port()))
     }
 
+    /// The provider address that each other node is reached at.
+    pub fn peers(&self) -> &BTreeMap<ResourceRef, IpAddr> {
+        &self.underlay.peers
+    }
+
+    pub fn sources(&self) -> Vec<IpAddr> {
+        self.underlay.sources()
+    }
+
     pub fn uses_nvgre(&self) -> bool {
         self.underlay.host.uses_nvgre
     }

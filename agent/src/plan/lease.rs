@@ -27,6 +27,12 @@ fn placed<'a>(goal: &'a Goal, ip: &IpConfiguration) -> Option<(IpNet, Option<IpA
     Some((IpNet::new(address, prefix.prefix_len()).ok()?, router, servers))
 }
 
+/// A NIC's addresses, each with its subnet's length and router.
+pub fn addresses_of(goal: &Goal, nic: &Nic) -> Vec<(IpNet, Option<IpAddr>)> {
+    let all = nic.ip_configurations.iter().filter_map(|ip| placed(goal, ip));
+    all.map(|(address, router, _)| (address, router)).collect()
+}
+
 pub(super) fn plan(
     goal: &Goal,
     nic: &Nic,

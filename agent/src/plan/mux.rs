@@ -84,6 +84,15 @@ impl MuxPlan {
         }
     }
 
+    /// The provider address that each other node is reached at.
+    pub fn peers(&self) -> &BTreeMap<ResourceRef, IpAddr> {
+        &self.underlay.peers
+    }
+
+    pub fn sources(&self) -> Vec<IpAddr> {
+        self.underlay.sources()
+    }
+
     pub fn uses_nvgre(&self) -> bool {
         self.machine.uses_nvgre
     }

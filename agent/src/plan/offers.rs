@@ -104,7 +104,7 @@ pub(super) fn replan<T>(
 }
 
 /// It stays when the NIC moves, and so do the back end's flows.
-pub(super) fn backend_id(owner: &ResourceRef, backend: &Backend<'_>) -> u64 {
+pub fn backend_id(owner: &ResourceRef, backend: &Backend<'_>) -> u64 {
     owner.fingerprint(&["backend", &backend.nic.id.folded(), &backend.address.to_string()])
 }
 

@@ -104,6 +104,11 @@ impl Underlay {
         Self { host: Arc::new(host), peers, routes: provider::routes(goal, &own), audit_directory, findings }
     }
 
+    /// The addresses that its tunnels leave from.
+    pub fn sources(&self) -> Vec<IpAddr> {
+        self.host.source4.map(IpAddr::V4).into_iter().chain(self.host.source6.map(IpAddr::V6)).collect()
+    }
+
     /// Whether it can tunnel in IPv4, and in IPv6.
     pub fn families(&self) -> [bool; 2] {
         [self.host.source4.is_some(), self.host.source6.is_some()]

@@ -9,7 +9,7 @@ use futures_util::future::select_all;
 use southd_bgp::Speaker;
 use southd_border::Border;
 use southd_ipsec::Tunnel;
-use southd_kernel::{Enclaves, Hooks, Kernel};
+use southd_kernel::{Enclaves, Hooks, Kernel, Mounts};
 use southd_protocol::counters::Counts;
 use southd_protocol::status::Finding;
 use southd_protocol::{Kind, ResourceRef};
@@ -64,6 +64,8 @@ fn tunnel_name(tenant: &ResourceRef, connection: &ConnectionPlan) -> String {
 
 impl Gateway {
     pub fn load(config: &Config) -> Result<Self, Error> {
+        let open = |path| Mounts::of(path).map_err(Error::file("enter the mount namespace", path));
+        let mounts = config.mount_namespace.as_deref().map(open).transpose()?;
         Ok(Self {
             host: Host::load(config)?,
             tenants: BTreeMap::new(),
@@ -76,7 +78,7 @@ impl Gateway {
             unaddressed: None,
             unswept: None,
             border: Border::load()?,
-            enclaves: Enclaves::open(namespaces(&config.directories.run))?,
+            enclaves: Enclaves::open(namespaces(&config.directories.run), mounts.unwrap_or_default())?,
             started: Instant::now(),
             is_planned: false,
             addresses: Default::default(),

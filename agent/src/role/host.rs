@@ -113,6 +113,18 @@ impl Host {
         self.observed.is_as_planned()
     }
 
+    pub fn plan(&self) -> Option<&HostPlan> {
+        self.plan.as_ref()
+    }
+
+    pub fn switch(&self) -> &Switch<ResourceRef> {
+        &self.switch
+    }
+
+    pub fn observed(&self) -> &Observed {
+        &self.observed
+    }
+
     /// On a gateway, strongSwan is left as it is until this has been called.
     pub fn set_site_tunnels(&mut self, tunnels: BTreeMap<String, Tunnel>) {
         self.tunnels.set_to_sites(tunnels);

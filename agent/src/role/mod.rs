@@ -62,7 +62,7 @@ macro_rules! either {
     };
 }
 
-fn attachable(
+pub fn attachable(
     southd_vswitch::Program { name, id, fd }: southd_vswitch::Program<'_>,
 ) -> southd_kernel::Program<'_> {
     southd_kernel::Program { name, id, fd }

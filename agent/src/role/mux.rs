@@ -129,13 +129,7 @@ impl Mux {
         }
         self.ready.set(ready);
         self.speaker.apply(southd_bgp::Desired {
-            announce: self
-                .ready
-                .vips()
-                .iter()
-                .filter(|_| !self.is_drained)
-                .map(|vip| (*vip).into())
-                .collect(),
+            announce: self.announced().map(Into::into).collect(),
             forwarding_preserved: self.was_forwarding,
             ..plan.sessions(step.ledger.goal())
         });
@@ -157,6 +151,22 @@ impl Mux {
 
     pub fn is_drained(&self) -> bool {
         self.is_drained
+    }
+
+    pub fn plan(&self) -> Option<&MuxPlan> {
+        self.plan.as_ref()
+    }
+
+    pub fn target(&self) -> &southd_mux::Mux<ResourceRef> {
+        &self.target
+    }
+
+    pub fn observed(&self) -> &Observed {
+        &self.observed
+    }
+
+    pub fn announced(&self) -> impl Iterator<Item = std::net::IpAddr> {
+        self.ready.vips().iter().copied().filter(|_| !self.is_drained)
     }
 
     pub fn speaker(&self) -> &Speaker {

@@ -19,6 +19,7 @@ use self::files::Files;
 use crate::Error;
 use crate::agent::Agent;
 use crate::config::{Config, Origin};
+use crate::control::Request;
 
 pub enum Event {
     /// The whole goal. Files have no position.
@@ -35,6 +36,8 @@ pub enum Event {
     /// What is now known of the back ends on each of these servers.
     Health(BTreeMap<ResourceRef, HostHealth>),
     Flows(Handover),
+    /// It comes in its turn, so that it is answered under the goal that was sent before it.
+    Asked(Request),
     /// Why there is no new goal. The old one stays in force.
     Trouble(Vec<Finding>),
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use southd_channel::{Reader, send};
 use southd_protocol::channel::{Down, Facts, Handover, KEEP_ALIVE, Position, Up, VERSION, line};
 use southd_protocol::counters::Counts;
+use southd_protocol::diagnosis::Answer;
 use southd_protocol::egress::Meters;
 use southd_protocol::health::Verdict;
 use southd_protocol::read::{self, Entry};
@@ -17,13 +18,17 @@ use southd_protocol::text::quoted;
 use southd_protocol::{ResourceRef, limits, size};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{mpsc, watch};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep_until};
 
 use super::Event;
+use crate::control::{Question, Request};
 
 /// Every controller reads the counters of every node, so a busy node sends them less often.
 const PAUSE_PER_RESOURCE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+
+/// Inquiries that may wait for their answers. One more gets none.
+const INQUIRIES: usize = 64;
 
 /// What the controller should know.
 #[derive(Default)]
@@ -49,12 +54,7 @@ pub struct Failure {
 
 impl From<southd_channel::Error> for Failure {
     fn from(error: southd_channel::Error) -> Self {
-        let code = match &error {
-            southd_channel::Error::Io(error) => southd_channel::explain(error).0,
-            southd_channel::Error::File { .. } => StateCode::CertificateNotTrusted,
-            _ => StateCode::HostUnreachable,
-        };
-        Self { code, message: error.to_string() }
+        Self { code: error.code(), message: error.to_string() }
     }
 }
 
@@ -72,14 +72,15 @@ pub async fn run(
 ) -> Result<Infallible, Failure> {
     let (reader, writer) = tokio::io::split(stream);
     let applied = published.borrow().applied.clone();
+    let (answers, answered) = mpsc::channel(INQUIRIES);
     let speak = async {
         // If the controller hung up, what it said before that is the better explanation.
-        let failed = speak(writer, node, published).await;
+        let failed = speak(writer, node, published, answered).await;
         tokio::time::sleep(KEEP_ALIVE).await;
         failed
     };
     tokio::select! {
-        failed = listen(Reader::of_channel(reader), applied, events, had_goal) => failed,
+        failed = listen(Reader::of_channel(reader), applied, events, &answers, had_goal) => failed,
         failed = speak => failed,
     }
 }
@@ -112,6 +113,7 @@ async fn listen(
     mut reader: Reader<impl AsyncRead + Unpin>,
     mut reached: Option<Position>,
     events: &mpsc::Sender<Event>,
+    answers: &mpsc::Sender<Up>,
     had_goal: &mut bool,
 ) -> Result<Infallible, Failure> {
     let mut transaction = Transaction::default();
@@ -139,6 +141,14 @@ async fn listen(
             }
             Down::Flows(handover) => {
                 events.send(Event::Flows(handover)).await.map_err(|_| broken("the agent is stopping"))?
+            }
+            Down::Ask { id, inquiry } => {
+                let Ok(place) = answers.clone().try_reserve_owned() else { continue };
+                let (request, awaited) = Request::new(Question::Inquiry(inquiry));
+                events.send(Event::Asked(request)).await.map_err(|_| broken("the agent is stopping"))?;
+                tokio::spawn(
+                    async move { place.send(Up::Answer { id, answer: fitted(awaited.answer().await) }) },
+                );
             }
             Down::Snapshot => transaction = Transaction { is_snapshot: true, ..Transaction::default() },
             Down::Put { resource } => match read::named(resource, None) {
@@ -173,10 +183,25 @@ async fn listen(
     }
 }
 
+/// A line past the limits would end the connection.
+fn fitted(answer: Result<Answer, crate::Error>) -> Answer {
+    let is_too_large = |text: String| {
+        text.len() > limits::RESOURCE_BYTES
+            || size::has_more_values(text.as_bytes(), limits::VALUES, usize::MAX)
+    };
+    match answer {
+        Ok(answer) if is_too_large(line(&answer)) => {
+            Answer::Failed { message: "the answer is too large to send".into() }
+        }
+        answer => answer.unwrap_or_else(|error| Answer::Failed { message: error.to_string() }),
+    }
+}
+
 async fn speak(
     mut writer: impl AsyncWrite + Unpin,
     node: &ResourceRef,
     published: &mut watch::Receiver<Published>,
+    mut answered: mpsc::Receiver<Up>,
 ) -> Result<Infallible, Failure> {
     let mut sent = Published { facts: published.borrow().facts.clone(), ..Published::default() };
     let mut lines = line(&Up::Hello {
@@ -191,9 +216,10 @@ async fn speak(
         send(&mut writer, &lines).await?;
         let deadline = Instant::now() + KEEP_ALIVE;
         lines = loop {
-            match timeout_at(deadline, published.changed()).await {
-                Err(_) => break line(&Up::KeepAlive),
-                Ok(changed) => changed.map_err(|_| broken("the agent is stopping"))?,
+            tokio::select! {
+                () = sleep_until(deadline) => break line(&Up::KeepAlive),
+                Some(answer) = answered.recv() => break line(&answer),
+                changed = published.changed() => changed.map_err(|_| broken("the agent is stopping"))?,
             }
             let latest = published.borrow_and_update();
             let mut news = sent.catch_up(&latest);
@@ -299,6 +325,7 @@ mod tests {
             json!({"type": "delete", "resourceRef": "/servers/h2"}),
             json!({"type": "commit", "store": "s", "revision": 8}),
             json!({"type": "flows", "nic": "/networkInterfaces/a", "flows": "AAAA"}),
+            json!({"type": "ask", "id": "1", "inquiry": {"kind": "send", "to": {"address": "10.1.1.4"}, "protocol": "Icmp"}}),
             json!({"type": "refusal", "code": "Unknown", "message": "no"}),
         ];
         let (mutator, mut random, mut outcomes) = (fuzz::Mutator::new(&samples), fuzz::random(), [0; 3]);
@@ -308,7 +335,8 @@ mod tests {
             lines[at] = mutator.text(&samples[at], &mut random);
             let (input, (sender, mut events)) =
                 ([lines.join(&b'\n'), b"\n".into()].concat(), mpsc::channel(64));
-            let Err(failure) = listen(Reader::of_channel(&input[..]), None, &sender, &mut false).await;
+            let Err(failure) =
+                listen(Reader::of_channel(&input[..]), None, &sender, &mpsc::channel(1).0, &mut false).await;
             assert!(
                 !failure.message.is_empty() && !failure.message.contains(char::is_control),
                 "{:?}",

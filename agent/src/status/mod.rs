@@ -14,6 +14,7 @@ use southd_protocol::status::{ConfigurationState, Finding, StateCode, Status};
 use southd_protocol::text::OneLine;
 use southd_protocol::vip_state::VipEndpointState;
 use southd_protocol::{Kind, Problem, ResourceRef, limits};
+use tracing::field::display;
 
 pub use self::tenant::tenant_state;
 use crate::plan::Summary;
@@ -160,10 +161,14 @@ impl<'a> Draft<'a> {
             state.set_endpoints(endpoints.iter().copied().cloned().collect());
             let reasons: String =
                 state.detailed_info.iter().map(|detail| format!("; {}", OneLine(&detail.message))).collect();
+            let (resource, status) = (display(&reference), display(state.status));
+            let code = state.detailed_info.first().map(|detail| display(detail.code));
             match state.status {
-                Status::Failure | Status::Warning => tracing::warn!("{reference}: {}{reasons}", state.status),
-                Status::Success => tracing::info!("{reference}: Success{reasons}"),
-                status => tracing::info!("{reference}: {status}"),
+                Status::Failure | Status::Warning => {
+                    tracing::warn!(resource, status, code, "{reference}: {status:?}{reasons}")
+                }
+                Status::Success => tracing::info!(resource, status, "{reference}: Success{reasons}"),
+                _ => tracing::info!(resource, status, "{reference}: {status:?}"),
             }
             states.insert(reference, state);
         }

@@ -2,6 +2,7 @@
 
 mod apply;
 mod backup;
+mod diagnostics;
 mod egress_reset;
 mod error;
 mod lists;
@@ -13,7 +14,8 @@ mod resources;
 mod route;
 
 use std::borrow::Cow;
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::sync::{Arc, PoisonError};
 use std::time::Instant;
 
 use axum::body::{Body, Bytes};
@@ -24,13 +26,14 @@ use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
-use southd_channel::{Identity, TlsDir};
+use southd_channel::{Identity, Metrics, TlsDir};
 use southd_protocol::tree::Location;
 use southd_protocol::{Code, edit, limits, read};
 use tokio::net::TcpStream;
 use tokio::sync::{Mutex, MutexGuard, Semaphore};
 
 pub use self::apply::Applied;
+use self::diagnostics::Diagnostic;
 use self::error::ApiError;
 pub use self::error::{ErrorBody, Reason};
 use self::reply::{Content, Reply};
@@ -52,6 +55,8 @@ pub struct Api {
     backups: Option<Backups>,
     /// Writes wait here, so that a retry never runs beside its original, and agents do not queue behind them all.
     writer: Mutex<()>,
+    /// How many have been answered, by whether they were reads and by their status.
+    requests: std::sync::Mutex<BTreeMap<(bool, u16), u64>>,
 }
 
 /// One request of an operator.
@@ -67,7 +72,24 @@ pub struct Call<'a> {
 
 impl Api {
     pub fn new(fabric: Shared, key: Key, backups: Option<Backups>) -> Self {
-        Self { fabric, key, backups, writer: Mutex::default() }
+        Self { fabric, key, backups, writer: Mutex::default(), requests: Default::default() }
+    }
+
+    fn count(&self, method: &Method, status: StatusCode) {
+        let mut requests = self.requests.lock().unwrap_or_else(PoisonError::into_inner);
+        *requests.entry((method == Method::GET, status.as_u16())).or_default() += 1;
+    }
+
+    pub fn add_metrics(&self, metrics: &mut Metrics) {
+        for ((is_read, code), count) in self.requests.lock().unwrap_or_else(PoisonError::into_inner).iter() {
+            let kind = if *is_read { "read" } else { "write" };
+            metrics.counter(
+                "southd_controller_requests",
+                "Answers of the REST API.",
+                &[("kind", &kind), ("code", code)],
+                *count,
+            );
+        }
     }
 }
 
@@ -83,7 +105,9 @@ pub async fn serve(stream: TcpStream, gate: Arc<Gate>, api: Arc<Api>) -> Result<
                 true => Err(forbidden("is revoked")),
                 false => answer(&api, identity, &head, Body::new(body)).await,
             };
-            Ok::<_, Error>(with_ids(answer.unwrap_or_else(|error| Reply::from(error).into_response()), &head))
+            let response = answer.unwrap_or_else(|error| Reply::from(error).into_response());
+            api.count(&head.method, response.status());
+            Ok::<_, Error>(with_ids(response, &head))
         }
     });
     let served = async {
@@ -169,7 +193,9 @@ fn member<'a>(value: &'a Value, name: &str) -> Option<&'a Value> {
 impl Call<'_> {
     fn read(&self, route: Route) -> Result<Content, ApiError> {
         match route {
-            Route::Apply { .. } => Err(self.unsupported()),
+            Route::Diagnose(Diagnostic::State) => diagnostics::get(self, Diagnostic::State, None),
+            Route::Diagnosed(diagnostic, id) => diagnostics::get(self, diagnostic, id),
+            Route::Apply { .. } | Route::Diagnose(_) => Err(self.unsupported()),
             Route::Status => {
                 let report = self.fabric().report();
                 Ok(Content::Text(
@@ -193,6 +219,7 @@ impl Call<'_> {
         Ok(match (&self.head.method, route) {
             (&Method::POST, Route::Apply { has_query }) => apply::post(self, has_query),
             (&Method::PUT, Route::EgressReset) => egress_reset::put(self),
+            (&Method::PUT, Route::Diagnose(diagnostic)) => diagnostics::put(self, diagnostic),
             (&Method::PUT, Route::Job(job, id)) => backup::put(self, job, &id),
             (&Method::PUT | &Method::PATCH | &Method::DELETE, Route::Goal(Location::Resource(address))) => {
                 resources::write(self, &address)

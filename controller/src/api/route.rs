@@ -8,6 +8,7 @@ use southd_protocol::{Code, Id, ReferenceError};
 
 use super::ApiError;
 use super::backup::Job;
+use super::diagnostics::Diagnostic;
 
 pub const APPLY: &str = "/southd/v1/apply";
 /// The same, for a client that must know that its query is understood.
@@ -25,6 +26,8 @@ pub enum Route {
     Operation(Id),
     OperationResult(Id),
     Job(Job, Id),
+    Diagnose(Diagnostic),
+    Diagnosed(Diagnostic, Option<Id>),
     Goal(Location),
 }
 
@@ -66,6 +69,27 @@ impl Route {
             ["operationresults", _] => id().map(Self::OperationResult),
             ["networkcontrollerbackup", _] => id().map(|id| Self::Job(Job::Backup, id)),
             ["networkcontrollerrestore", _] => id().map(|id| Self::Job(Job::Restore, id)),
+            ["diagnostics", "connectivitycheck"] | ["diagnostics", "connectivitycheck", "action"] => {
+                Ok(Self::Diagnose(Diagnostic::Connectivity))
+            }
+            ["diagnostics", "slbstate"] | ["diagnostics", "slbstate", "action"] => {
+                Ok(Self::Diagnose(Diagnostic::Balancing))
+            }
+            // The specification has each of these.
+            ["diagnostics" | "networkcontrollerstate", "networkcontrollerstate"]
+            | ["diagnostics", "diagnostics" | "networkcontrollerstate", "networkcontrollerstate"] => {
+                Ok(Self::Diagnose(Diagnostic::State))
+            }
+            ["diagnostics", "connectivitycheckresults"] => {
+                Ok(Self::Diagnosed(Diagnostic::Connectivity, None))
+            }
+            ["diagnostics", "connectivitycheckresults", _] => {
+                id().map(|id| Self::Diagnosed(Diagnostic::Connectivity, Some(id)))
+            }
+            ["diagnostics", "slbstateresults"] => Ok(Self::Diagnosed(Diagnostic::Balancing, None)),
+            ["diagnostics", "slbstateresults", _] => {
+                id().map(|id| Self::Diagnosed(Diagnostic::Balancing, Some(id)))
+            }
             _ => spelled.parse().map(Self::Goal),
         };
         route.map_err(|error| match error {

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use axum::http::Method;
 use serde_json::Value;
+use southd_channel::Output;
 use southd_protocol::status::{Report, Status};
 use southd_protocol::text::{OneLine, counted};
 use southd_protocol::{Document, read};
@@ -48,7 +49,7 @@ fn brief(value: &Value) -> String {
 }
 
 impl Apply {
-    pub async fn run(&self, client: &Client) -> Result<(), Error> {
+    pub async fn run(&self, client: &Client, output: Output) -> Result<(), Error> {
         let reading = read::paths(&self.paths);
         let problems =
             reading.problems.iter().chain(reading.entries.iter().flat_map(|entry| entry.problems()));
@@ -66,18 +67,17 @@ impl Apply {
             false => api::APPLY.into(),
         };
         match client.call(Method::POST, &path, body).await? {
-            Ok((_, applied)) => self.show(&applied, documents.len())?,
+            Ok((_, applied)) => output.print(&applied, |out| self.show(out, &applied, documents.len()))?,
             Err(reason) if reason.details.is_empty() => return Err(client.refused(&reason)),
             Err(reason) => return Err(blame(&reason, &documents)),
         }
         match self.wait {
-            Some(wait) => await_force(client, wait, &documents).await,
+            Some(wait) => await_force(client, wait, &documents, output).await,
             None => Ok(()),
         }
     }
 
-    fn show(&self, applied: &Applied, given: usize) -> io::Result<()> {
-        let mut out = io::BufWriter::new(io::stdout().lock());
+    fn show(&self, out: &mut impl Write, applied: &Applied, given: usize) -> io::Result<()> {
         applied.created.iter().try_for_each(|reference| writeln!(out, "+ {reference}"))?;
         for reference in &applied.updated {
             writeln!(out, "~ {reference}")?;
@@ -103,10 +103,9 @@ impl Apply {
             write!(out, ", {} deleted", applied.deleted.len())?;
         }
         match self.dry_run {
-            true => writeln!(out, "; a dry run, so nothing was changed")?,
-            false => writeln!(out, "; revision {}", applied.revision)?,
+            true => writeln!(out, "; a dry run, so nothing was changed"),
+            false => writeln!(out, "; revision {}", applied.revision),
         }
-        out.flush()
     }
 }
 
@@ -122,7 +121,12 @@ fn blame(reason: &Reason, documents: &[Arc<Document>]) -> Error {
 }
 
 /// Another resource's failure is not this change's, but any node that is behind may be behind on it.
-async fn await_force(client: &Client, wait: Duration, documents: &[Arc<Document>]) -> Result<(), Error> {
+async fn await_force(
+    client: &Client,
+    wait: Duration,
+    documents: &[Arc<Document>],
+    output: Output,
+) -> Result<(), Error> {
     let given: HashSet<_> = documents.iter().map(|document| &document.reference).collect();
     let unsettled = |mut report: Report| {
         report.resources.retain(|it| match it.properties.configuration_state.status {
@@ -136,7 +140,8 @@ async fn await_force(client: &Client, wait: Duration, documents: &[Arc<Document>
     match report.await? {
         report if report.is_settled() => Ok(()),
         report => {
-            write!(io::stdout(), "{report}")?;
+            // Standard output has had its one JSON document.
+            if output.json { write!(io::stderr(), "{report}") } else { write!(io::stdout(), "{report}") }?;
             Err(southd_channel::Error::Unsettled(wait).into())
         }
     }

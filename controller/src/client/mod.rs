@@ -1,6 +1,7 @@
 //! The commands that are clients of the REST API.
 
 mod apply;
+mod trace;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -10,13 +11,14 @@ use axum::body::{Body, Bytes};
 use axum::http::{Method, Request, StatusCode, Uri, header};
 use hyper_util::rt::TokioIo;
 use serde::de::{DeserializeOwned, IgnoredAny};
-use serde_json::Value;
-use southd_channel::TlsDir;
+use serde_json::{Value, json};
+use southd_channel::{Output, TlsDir};
 use southd_protocol::limits;
 use southd_protocol::status::Report;
 use southd_protocol::text::OneLine;
 
 pub use self::apply::Apply;
+pub use self::trace::Trace;
 use crate::Error;
 use crate::api::{self, ErrorBody, Reason};
 
@@ -40,22 +42,36 @@ fn address(url: &str) -> Result<String, &'static str> {
 }
 
 impl Client {
-    pub async fn get(&self, reference: &str) -> Result<(), Error> {
-        let answer = self.call::<Value>(Method::GET, &api::path_of(reference), String::new()).await?;
-        Ok(writeln!(io::stdout(), "{:#}", answer.map_err(|reason| self.refused(&reason))?.1)?)
+    async fn fetch(&self, reference: &str) -> Result<Value, Error> {
+        let answer = self.call(Method::GET, &api::path_of(reference), String::new()).await?;
+        Ok(answer.map_err(|reason| self.refused(&reason))?.1)
     }
 
-    pub async fn delete(&self, references: &[String]) -> Result<(), Error> {
-        for reference in references {
-            let answer =
-                self.call::<IgnoredAny>(Method::DELETE, &api::path_of(reference), String::new()).await?;
-            let outcome = match answer.map_err(|reason| self.refused(&reason))?.0 {
-                StatusCode::NO_CONTENT => "was absent",
-                _ => "is deleted",
-            };
-            writeln!(io::stdout(), "{} {outcome}", OneLine(reference))?;
-        }
-        Ok(())
+    pub async fn get(&self, reference: &str) -> Result<(), Error> {
+        Ok(writeln!(io::stdout(), "{:#}", self.fetch(reference).await?)?)
+    }
+
+    /// It tells of those that are done, also if a later one fails.
+    pub async fn delete(&self, references: &[String], output: Output) -> Result<(), Error> {
+        let (mut deleted, mut absent) = (Vec::new(), Vec::new());
+        let all = async {
+            for reference in references {
+                let answer =
+                    self.call::<IgnoredAny>(Method::DELETE, &api::path_of(reference), String::new()).await?;
+                let (list, outcome) = match answer.map_err(|reason| self.refused(&reason))?.0 {
+                    StatusCode::NO_CONTENT => (&mut absent, "was absent"),
+                    _ => (&mut deleted, "is deleted"),
+                };
+                list.push(reference);
+                if !output.json {
+                    writeln!(io::stdout(), "{} {outcome}", OneLine(reference))?;
+                }
+            }
+            Ok(())
+        };
+        let outcome = all.await;
+        output.print_json(&json!({"deleted": deleted, "absent": absent}))?;
+        outcome
     }
 
     /// The outer error is a refusal, and the inner one the lack of an answer.

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::{Facts, Position, Up, line};
+use southd_protocol::diagnosis::Inquiry;
 
 use super::nodes::Signal;
 use super::{Fabric, Session};
@@ -45,6 +46,9 @@ pub struct Bulletin {
     has_store: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     news: Option<(ResourceRef, News)>,
+    /// For the controller that has the node. It is apart from `news`, so that an older one skips it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    inquiry: Option<(ResourceRef, String, Inquiry)>,
 }
 
 /// The lines that one other controller has yet to be sent.
@@ -99,7 +103,7 @@ impl Fabric {
         Some(Visit { address: address.clone(), sessions: HashMap::new() })
     }
 
-    fn store_out_for(&mut self) -> Option<Duration> {
+    pub fn store_out_for(&mut self) -> Option<Duration> {
         self.store.log()?.etcd.out_for()
     }
 
@@ -124,7 +128,21 @@ impl Fabric {
     }
 
     fn bulletin(&mut self, news: Option<(ResourceRef, News)>) -> String {
-        line(&Bulletin { revision: self.revision(), has_store: self.store_out_for().is_none(), news })
+        line(&Bulletin { news, ..self.blank_bulletin() })
+    }
+
+    fn blank_bulletin(&mut self) -> Bulletin {
+        Bulletin {
+            revision: self.revision(),
+            has_store: self.store_out_for().is_none(),
+            news: None,
+            inquiry: None,
+        }
+    }
+
+    pub(super) fn ask_by_fleet(&mut self, node: &ResourceRef, id: String, inquiry: Inquiry) {
+        let line = line(&Bulletin { inquiry: Some((node.clone(), id, inquiry)), ..self.blank_bulletin() });
+        self.feed(&line);
     }
 
     fn feed(&mut self, line: &str) {
@@ -187,6 +205,9 @@ impl Fabric {
     /// Fails if the two disagree on who is connected. The other then dials again, and tells everything anew.
     pub fn hear(&mut self, visit: &mut Visit, bulletin: Bulletin) -> Result<(), String> {
         self.fleet.heard.insert(visit.address.clone(), (Instant::now(), bulletin.has_store));
+        if let Some((node, id, inquiry)) = bulletin.inquiry {
+            self.pass_on_inquiry(&node, id, inquiry);
+        }
         let Some((node, news)) = bulletin.news else { return Ok(()) };
         if bulletin.revision > self.revision() {
             // The follower says why this fails.

@@ -5,6 +5,7 @@ mod failover;
 mod fleet;
 mod health;
 mod identities;
+mod inquiries;
 mod learn;
 #[cfg(test)]
 mod mutation;
@@ -38,6 +39,7 @@ use self::egress::EgressBook;
 use self::failover::Watch;
 use self::fleet::Fleet;
 pub use self::fleet::{Bulletin, Visit};
+use self::inquiries::Inquiries;
 use self::learn::Sightings;
 use self::nodes::Node;
 pub use self::nodes::Session;
@@ -66,6 +68,7 @@ pub struct Fabric {
     watch: Watch,
     /// Learned routes that could not be stored yet, each with the gateway that told of them.
     unstored_routes: HashMap<ResourceRef, (ResourceRef, LearnedRoutes)>,
+    inquiries: Inquiries,
     started: Instant,
 }
 
@@ -120,6 +123,7 @@ impl Fabric {
             left: HashMap::new(),
             watch: Watch::default(),
             unstored_routes: HashMap::new(),
+            inquiries: Inquiries::default(),
             started: Instant::now(),
         }
     }
@@ -127,6 +131,7 @@ impl Fabric {
     /// Looks again at what was waiting for time to pass.
     pub fn tick(&mut self) {
         self.tend_fleet();
+        self.inquiries.tick();
         self.learn_pending();
         self.count_losses();
         self.tend_gateways();

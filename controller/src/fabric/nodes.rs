@@ -123,8 +123,13 @@ impl Node {
 }
 
 impl Fabric {
-    pub(super) fn is_connected(&self, node: &ResourceRef) -> bool {
+    pub fn is_connected(&self, node: &ResourceRef) -> bool {
         self.away_for(node).is_none()
+    }
+
+    /// Whether it is connected, and has yet to apply the last change to its slice.
+    pub fn is_behind(&self, node: &ResourceRef) -> bool {
+        self.nodes.get(node).and_then(Node::connection).is_some_and(|it| it.applied < Some(it.wanted))
     }
 
     /// Whether it is connected to this controller, which alone then stores what is learned from it.
@@ -266,6 +271,7 @@ impl Fabric {
             Up::Flows(handover) => self.pass_on_flows(from, handover)?,
             Up::Tenants { virtual_gateways } => connection.tenants.extend(virtual_gateways),
             Up::Routes { virtual_gateway, routes } => self.take_routes(from, virtual_gateway, routes),
+            Up::Answer { id, answer } => self.inquiries.settle(from, &id, answer),
             Up::Hello { .. } | Up::KeepAlive | Up::Unknown => {}
         }
         Some(())

@@ -1,7 +1,7 @@
 //! The latest write requests and their answers. Each is stored with its change, so a retry is never carried out twice.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -29,6 +29,10 @@ impl Operation {
         Self { time, status, body: body.map(raw) }
     }
 
+    pub fn age(&self) -> Duration {
+        (SystemTime::UNIX_EPOCH + Duration::from_millis(self.time)).elapsed().unwrap_or_default()
+    }
+
     pub fn bytes(&self) -> usize {
         self.body.as_ref().map_or(0, |body| body.get().len())
     }
@@ -51,6 +55,12 @@ pub struct Operations {
 impl Operations {
     pub fn get(&self, id: &str) -> Option<&Operation> {
         self.unsaved.get(id).or_else(|| self.saved.get(id))
+    }
+
+    /// Those whose names begin with `prefix`, each with the rest of its name.
+    pub fn under<'a>(&'a self, prefix: &str) -> impl Iterator<Item = (&'a str, &'a Operation)> {
+        let all = self.saved.iter().filter(|(id, _)| !self.unsaved.contains_key(*id)).chain(&self.unsaved);
+        all.filter_map(move |(id, operation)| Some((id.strip_prefix(prefix)?, operation)))
     }
 
     pub fn note(&mut self, id: &str, operation: Operation) {

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use southd_protocol::channel::{Down, Handover, line};
+use southd_protocol::diagnosis::Inquiry;
 use southd_protocol::goal::Changed;
 use southd_protocol::resources::{Nic, Typed};
 use southd_protocol::{Document, Kind, ResourceRef};
@@ -23,6 +24,7 @@ pub(super) struct Outbox {
     tidings: Tidings,
     /// At most one for each of its NICs.
     handovers: HashMap<ResourceRef, Handover>,
+    inquiries: Vec<Down>,
 }
 
 /// Lines for a node. A resource becomes one only when the socket has room.
@@ -38,6 +40,7 @@ impl Outbox {
             needs_snapshot: true,
             tidings: Tidings::new(),
             handovers: HashMap::new(),
+            inquiries: Vec::new(),
         }
     }
 
@@ -106,6 +109,14 @@ impl Fabric {
         Some(())
     }
 
+    /// It is only for this controller's own nodes.
+    pub(super) fn pass_on_inquiry(&mut self, node: &ResourceRef, id: String, inquiry: Inquiry) -> Option<()> {
+        let connection = self.nodes.get_mut(node)?.connection_mut()?;
+        connection.outbox.as_mut()?.inquiries.push(Down::Ask { id, inquiry });
+        connection.signal.wake.notify_one();
+        Some(())
+    }
+
     /// What brings a node up to date. It is nothing once the session has ended.
     pub fn outgoing(&mut self, session: &Session) -> Option<Vec<Outgoing>> {
         let node = self.nodes.get_mut(&session.node)?;
@@ -137,6 +148,7 @@ impl Fabric {
         all.extend(
             outbox.handovers.drain().map(|(_, handover)| Outgoing::Lines(line(&Down::Flows(handover)))),
         );
+        all.extend(outbox.inquiries.drain(..).map(|ask| Outgoing::Lines(line(&ask))));
         // Only now: had one come back first, the node would see no change and report none.
         if !deleted.is_empty() {
             node.forget(&deleted);

@@ -29,9 +29,10 @@ impl Fabric {
         }
     }
 
-    pub fn observed(&self, document: &Document) -> Observed {
+    /// With the nodes whose counters are its own.
+    pub fn state_of<'a>(&'a self, document: &'a Document) -> (ConfigurationState, BTreeSet<&'a ResourceRef>) {
         let reference = &document.reference;
-        let (configuration_state, hosts) = match &document.resource {
+        match &document.resource {
             Resource::Server(_) | Resource::Mux(_) => (self.of_node(document), BTreeSet::from([reference])),
             Resource::Gateway(gateway) => (self.of_gateway(document, gateway), BTreeSet::from([reference])),
             Resource::GatewayPool(pool) => (state(document, self.of_pool(reference, pool)), BTreeSet::new()),
@@ -42,7 +43,11 @@ impl Fabric {
             Resource::Acl(_) | Resource::VirtualNetwork(_) => self.of_shared(document),
             Resource::LoadBalancer(_) | Resource::PublicIp(_) => self.of_offer(document),
             _ => (state(document, Finding::unenforced(document).collect()), BTreeSet::new()),
-        };
+        }
+    }
+
+    pub fn observed(&self, document: &Document) -> Observed {
+        let (reference, (configuration_state, hosts)) = (&document.reference, self.state_of(document));
         let mut counts = Counts::new();
         for (name, value) in
             hosts.into_iter().filter_map(|host| self.nodes.get(host)?.counters.get(reference)).flatten()

@@ -12,12 +12,12 @@ use rcgen::{
     KeyPair, KeyUsagePurpose, SanType,
 };
 use rustls::pki_types::ServerName;
-use southd_channel::{Identity, REVOKED_FILE, Serial};
+use southd_channel::{Identity, Output, REVOKED_FILE, Serial, Validity};
 use time::{Duration, OffsetDateTime};
 
 pub use self::revoke::{Whose, revoke};
 use crate::Error;
-use crate::store::{KEY_FILE, Key};
+use crate::store::{KEY_FILE, Key, give_to_owner};
 
 const AUTHORITY_KEY: &str = "ca-key.pem";
 const AUTHORITY_DAYS: u16 = 20 * 365;
@@ -65,6 +65,13 @@ pub fn issue(directory: &Path, out: &Path, identity: &Identity, days: u16) -> Re
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
         text => write(out, REVOKED_FILE, &text.map_err(Error::file("read", &list))?, 0o644),
     }
+}
+
+/// What has been written to a TLS directory.
+pub fn show(directory: &Path, output: Output) -> Result<(), Error> {
+    let end = jiff::Timestamp::from_second(Validity::read(directory, "cert.pem")?.not_after).ok();
+    let shown = serde_json::json!({"directory": directory.to_string_lossy(), "notAfter": end.map(|it| it.to_string())});
+    Ok(output.print_json(&shown)?)
 }
 
 fn params(name: &str, days: u16) -> CertificateParams {
@@ -119,6 +126,9 @@ fn write(directory: &Path, name: &str, text: &str, mode: u32) -> Result<(), Erro
         let _ = fs::remove_file(&next);
         let mut file = OpenOptions::new().write(true).create_new(true).mode(mode).open(&next)?;
         file.write_all(text.as_bytes())?;
+        if name != AUTHORITY_KEY {
+            give_to_owner(&file, directory)?;
+        }
         file.sync_all()?;
         fs::rename(&next, &path)
     };

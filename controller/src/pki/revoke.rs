@@ -1,13 +1,13 @@
 //! `pki revoke`, and the record of certificates that it goes by.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use rcgen::{CertificateRevocationListParams, KeyIdMethod, RevokedCertParams, SerialNumber};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use southd_channel::{Identity, REVOKED_FILE, Revoked, Serial};
+use southd_channel::{Identity, Output, REVOKED_FILE, Revoked, Serial};
 use time::{Duration, OffsetDateTime};
 
 use super::{AUTHORITY_DAYS, Authority, write};
@@ -42,7 +42,7 @@ fn issued_to(directory: &Path, identity: &Identity) -> Result<Vec<Serial>, Error
     Ok(found)
 }
 
-pub fn revoke(directory: &Path, whose: &Whose) -> Result<(), Error> {
+pub fn revoke(directory: &Path, whose: &Whose, output: Output) -> Result<(), Error> {
     let authority = Authority::read(directory)?;
     // Two at once would each write a list without the other's.
     let _lock = File::open(directory)
@@ -83,6 +83,10 @@ pub fn revoke(directory: &Path, whose: &Whose) -> Result<(), Error> {
         key_identifier_method: KeyIdMethod::Sha256,
     };
     write(directory, REVOKED_FILE, &list.signed_by(&authority.issuer)?.pem()?, 0o644)?;
-    serials.iter().try_for_each(|serial| writeln!(io::stdout(), "the certificate {serial} is revoked"))?;
-    Ok(writeln!(io::stdout(), "copy {:?} to any other controller's --tls-dir", directory.join(REVOKED_FILE))?)
+    let (serials, path) =
+        (Vec::from_iter(serials.iter().map(Serial::to_string)), directory.join(REVOKED_FILE));
+    Ok(output.print(&serde_json::json!({"revoked": serials, "list": path.to_string_lossy()}), |out| {
+        serials.iter().try_for_each(|serial| writeln!(out, "the certificate {serial} is revoked"))?;
+        writeln!(out, "copy {path:?} to any other controller's --tls-dir")
+    })?)
 }

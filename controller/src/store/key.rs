@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
@@ -21,6 +21,13 @@ pub struct Key {
     root: hmac::Key,
 }
 
+/// What root writes to the directory of a controller that has a user of its own must be readable for that user.
+pub fn give_to_owner(file: &File, directory: &Path) -> io::Result<()> {
+    let owner = directory.metadata()?;
+    let is_anothers = nix::unistd::geteuid().is_root() && owner.uid() != 0;
+    if is_anothers { fchown(file, Some(owner.uid()), Some(owner.gid())) } else { Ok(()) }
+}
+
 impl Key {
     /// Makes the file unless it is there. Controllers that share a directory may do so at once.
     pub fn create(path: &Path) -> io::Result<()> {
@@ -34,7 +41,9 @@ impl Key {
         aws_lc_rs::rand::fill(&mut random).map_err(io::Error::other)?;
         let next = path.with_extension(uuid::Uuid::new_v4().to_string());
         let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&next)?;
-        let written = writeln!(file, "{}", BASE64.encode(random)).and_then(|()| file.sync_all());
+        let written = writeln!(file, "{}", BASE64.encode(random))
+            .and_then(|()| give_to_owner(&file, directory))
+            .and_then(|()| file.sync_all());
         let linked = written.and_then(|()| fs::hard_link(&next, path));
         fs::remove_file(&next)?;
         match linked {

@@ -16,7 +16,7 @@ use southd_protocol::channel::Position;
 pub use self::backup::Backups;
 pub use self::embedded::Embedded;
 pub use self::etcd::{Etcd, EtcdFlags, wait_for};
-pub use self::key::{KEY_FILE, Key};
+pub use self::key::{KEY_FILE, Key, give_to_owner};
 pub use self::log::{Log, fold_now_and_then};
 use crate::Error;
 

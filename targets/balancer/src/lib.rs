@@ -3,6 +3,7 @@
 //! It has no program of its own, and knows no resource, no role and no way to reach a back end.
 
 mod balancer;
+mod census;
 mod maglev;
 mod rows;
 mod tables;
@@ -14,4 +15,6 @@ mod layout {
 }
 
 pub use balancer::Balancer;
+pub use census::{Connection, seed, visit};
+pub use rows::is_only_read;
 pub use tables::{Affinity, Backend, Group, Groups, Service, Target};

@@ -12,6 +12,7 @@ mod predecessor;
 mod ring;
 mod sys;
 mod table;
+mod twin;
 mod values;
 
 use std::io;
@@ -25,6 +26,7 @@ pub use parts::{alike, parts};
 pub use predecessor::Predecessors;
 pub use ring::Ring;
 pub use table::{Outcomes, Reconcile, Row, Table, Writes, flush, row};
+pub use twin::{Blueprint, Twin};
 pub use values::{fingerprint, from_ip, now, to_ip};
 
 #[derive(Debug, thiserror::Error)]

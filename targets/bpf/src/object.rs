@@ -18,14 +18,14 @@ use bytemuck::Pod;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use sha2::{Digest, Sha256};
 
-use crate::sys::RawMap;
-use crate::{Error, Map, Predecessors, Ring};
+use crate::sys::{LOOKUP, RawMap};
+use crate::{Blueprint, Error, Map, Predecessors, Ring};
 
 const PIN_PREFIX: &str = "southd-";
 
 /// A map as its C source declares it.
 pub struct Spec<K, V> {
-    name: &'static str,
+    pub(crate) name: &'static str,
     pub layout: &'static str,
     pub capacity: u32,
     types: PhantomData<(K, V)>,
@@ -112,9 +112,6 @@ impl Object {
         maps: &[Pin],
         directory: Option<&Path>,
     ) -> Result<Self, Error> {
-        let mut loader = EbpfLoader::new();
-        // No program here reads kernel structures. aya has parsed the kernel's BTF by now; this frees it.
-        loader.btf(None);
         let mut pins = BTreeMap::new();
         if let Some(directory) = directory {
             prepare(directory)?;
@@ -125,17 +122,40 @@ impl Object {
                 unpin(directory, |path| group.iter().any(|own| *own == path))?;
             }
         }
-        for map in maps {
-            loader.map_max_entries(map.name, map.capacity);
+        let mut object = Self::create(bytes, maps.iter().map(|map| (map.name, map.capacity)), pins)?;
+        object.directory = directory.map(Path::to_owned);
+        programs.iter().try_for_each(|name| object.load_program(name))?;
+        Ok(object)
+    }
+
+    /// Makes the maps, or opens those whose `pins` exist.
+    pub(crate) fn create(
+        bytes: &[u8],
+        capacities: impl Iterator<Item = (&'static str, u32)>,
+        pins: BTreeMap<&'static str, PathBuf>,
+    ) -> Result<Self, Error> {
+        let mut loader = EbpfLoader::new();
+        // No program here reads kernel structures. aya has parsed the kernel's BTF by now; this frees it.
+        loader.btf(None);
+        for (name, capacity) in capacities {
+            loader.map_max_entries(name, capacity);
         }
         for (name, path) in &pins {
             loader.map_pin_path(name, path.clone());
         }
         let ebpf = loader.load(bytes).map_err(|error| failed("create the BPF maps", &error))?;
-        let directory = directory.map(Path::to_owned);
-        let mut object = Self { ebpf, program_ids: BTreeMap::new(), directory, pins, losses: Vec::new() };
-        programs.iter().try_for_each(|name| object.load_program(name))?;
-        Ok(object)
+        Ok(Self { ebpf, program_ids: BTreeMap::new(), directory: None, pins, losses: Vec::new() })
+    }
+
+    /// For a twin that has those of the pinned maps that it `shares`. `bytes` are those that this was loaded from.
+    pub fn blueprint(&self, bytes: &'static [u8], shares: impl Fn(&str) -> bool) -> Result<Blueprint, Error> {
+        // The twin would otherwise pin an empty map in the place of one that has lost its pin.
+        self.repin()?;
+        let (shared, own): (BTreeMap<_, _>, _) =
+            self.pins.clone().into_iter().partition(|(name, _)| shares(name));
+        let originals =
+            own.into_keys().map(|name| Ok((name, self.raw(name)?))).collect::<Result<_, Error>>()?;
+        Ok(Blueprint { bytes, shared, originals })
     }
 
     /// Loads one more of the object's programs, unless it is loaded.
@@ -217,9 +237,27 @@ impl Object {
         }
     }
 
+    fn raw(&self, name: &str) -> Result<RawMap, Error> {
+        RawMap::open(self.data(name)).map_err(|error| failed(format!("open the {name} table"), &error))
+    }
+
+    /// How each processor's value begins, in an array of one entry.
+    pub fn beginnings<V: Pod>(&self, table: &'static str) -> Result<Vec<V>, Error> {
+        let raw = self.raw(table)?;
+        let mut values = vec![0; raw.copies * raw.value_size];
+        raw.element(LOOKUP, &[0; 4], &mut values, 0).map_err(|source| Error::Access {
+            action: "read",
+            table,
+            source,
+        })?;
+        Ok(values
+            .chunks(raw.value_size)
+            .map(|value| bytemuck::pod_read_unaligned(&value[..size_of::<V>()]))
+            .collect())
+    }
+
     pub fn map<K: Pod, V: Pod>(&self, spec: &Spec<K, V>) -> Result<Map<K, V>, Error> {
-        let action = || format!("open the {} table", spec.name);
-        let raw = RawMap::open(self.data(spec.name)).map_err(|error| failed(action(), &error))?;
+        let (raw, action) = (self.raw(spec.name)?, || format!("open the {} table", spec.name));
         let cause = "its pin holds another map; remove it with `southd cleanup`";
         Map::new(spec.name, raw).ok_or_else(|| Error::Load { action: action(), cause: cause.into() })
     }

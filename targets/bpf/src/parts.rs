@@ -38,6 +38,11 @@ macro_rules! maps {
             $(pub $name: $crate::Table<$key, $value, O>,)*
         }
 
+        /// Whether this is one of them that no program writes.
+        pub fn is_only_read(table: &str) -> bool {
+            $((table == stringify!($name) && $crate::Writes::$writes == $crate::Writes::Agent))||*
+        }
+
         impl<O: Ord> Maps<O> {
             /// A build that differs in any definition shares none that the agent writes. So until they are
             /// replaced, the old programs have tables that agree with each other.

@@ -42,7 +42,7 @@ struct InfoAttr {
 }
 
 /// The beginning of `struct bpf_map_info`.
-#[derive(Default)]
+#[derive(Clone, Default)]
 #[repr(C)]
 pub(crate) struct MapInfo {
     kind: u32,
@@ -108,6 +108,10 @@ impl RawMap {
             false => (1, value_size),
         };
         Ok(Self { fd, info, copies, key_size, value_size })
+    }
+
+    pub(crate) fn try_clone(&self) -> io::Result<Self> {
+        Ok(Self { fd: self.fd.try_clone()?, info: self.info.clone(), ..*self })
     }
 
     /// The types of the object that made it.

@@ -34,7 +34,7 @@ pub fn to_ip<T: Pod>(address: impl Into<IpAddr>) -> T {
     })
 }
 
-pub fn from_ip(ip: impl Pod) -> IpAddr {
+pub fn from_ip<T: Pod>(ip: T) -> IpAddr {
     IpAddr::from(bytemuck::cast::<_, [u8; 16]>(ip)).to_canonical()
 }
 

@@ -168,6 +168,11 @@ impl Kernel {
         unroutable
     }
 
+    /// The link that packets for an address leave by.
+    pub async fn link_to(&self, address: IpAddr) -> Option<&Link> {
+        self.links.get(&route::link_to(&self.netlink, address).await?)
+    }
+
     /// Whether the last `apply` has left a program of southd's that it should have replaced.
     pub fn has_stale_programs(&self) -> bool {
         self.has_stale_programs

@@ -1,7 +1,7 @@
 //! Links, namespaces, routes, qdiscs, tc filters and XDP programs, over rtnetlink.
 //!
 //! This crate knows no resource and no role. It changes only its own devices, routes, qdiscs and programs,
-//! and the alias or the promiscuous mode of a link when asked to.
+//! and when asked to, a link's alias or promiscuous mode, or a workload's port.
 
 mod address;
 mod annex;
@@ -19,6 +19,7 @@ mod shaper;
 mod speed;
 mod tunnel;
 mod watch;
+mod workload;
 mod xdp;
 
 use std::io;
@@ -29,13 +30,14 @@ pub use enclave::{
 };
 pub use filter::{Hooks, Program};
 pub use kernel::{Desired, Kernel, Outcomes, set_alias};
-pub use link::{Link, LinkKind, Traffic};
-pub use namespace::Namespace;
+pub use link::{Link, LinkKind, Traffic, unknown_kinds};
+pub use namespace::{Mounts, Namespace};
 pub use route::Route;
 pub use seal::{SEAL_ID, SEAL_MARK, SEAL_NAME, Seal};
 pub use shape::{CLASSES, Class, Shape, class_id};
 pub use shaper::SHAPER_NAMES;
 pub use tunnel::{TUNNEL_NAME, VXLAN_PORT};
+pub use workload::{CONTAINER_PREFIX, Container, Guest, delete_port, find_port, make_tap, raise_port};
 pub use xdp::{Xdp, XdpMode};
 
 /// Whether this is the name of a device that southd makes.
@@ -69,6 +71,8 @@ pub enum Error {
     Diverted,
     #[error("cannot make a network namespace: {0}; that needs CAP_SYS_ADMIN")]
     Namespace(io::Error),
+    #[error("{0:?} is not a network namespace that can be entered")]
+    NoNamespace(std::path::PathBuf),
     #[error("{0}: {1}")]
     About(ipnet::IpNet, Box<Error>),
     #[error("this kernel lacks the module {0}; install or load it")]

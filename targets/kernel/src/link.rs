@@ -170,6 +170,22 @@ pub(crate) async fn raise(netlink: &Netlink, index: u32) -> Result<(), Error> {
     netlink.change("bring a device up", SetLink(up), 0).await
 }
 
+/// Those of these kinds of device that the kernel does not have. It makes the others, so it is for a spare namespace.
+pub async fn unknown_kinds(kinds: &[&'static str]) -> Result<Vec<&'static str>, Error> {
+    let (netlink, mut unknown) = (Netlink::open()?, Vec::new());
+    for kind in kinds {
+        let mut message = LinkMessage::default();
+        message
+            .attributes
+            .push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Other(kind.to_string()))]));
+        // A kind that is known may still lack a setting, which is another error.
+        let made = netlink.change("", NewLink(message), rtnetlink::packet_core::NLM_F_CREATE).await;
+        unknown
+            .extend(made.is_err_and(|error| error.errno() == Some(nix::libc::EOPNOTSUPP)).then_some(*kind));
+    }
+    Ok(unknown)
+}
+
 pub(crate) async fn delete(netlink: &Netlink, index: u32) -> Result<(), Error> {
     netlink.change("delete a device", DelLink(LinkUnspec::new_with_index(index).build()), 0).await
 }

@@ -20,8 +20,48 @@ pub struct Namespace {
     outside: File,
 }
 
+/// The mount namespace in which network namespaces are pinned. In a sandbox, a process's own ends with it.
+#[derive(Default)]
+pub struct Mounts(Option<File>);
+
+impl Mounts {
+    /// Its mounts must propagate to this process's.
+    pub fn of(path: &Path) -> io::Result<Self> {
+        let mounts = Self(Some(File::open(path)?));
+        mounts.within(|| Ok(())).map(|()| mounts)
+    }
+
+    fn within(&self, work: impl FnOnce() -> io::Result<()> + Send) -> io::Result<()> {
+        let Some(other) = &self.0 else { return work() };
+        // Only a thread that shares its root with no other can move.
+        let moved = || {
+            unshare(CloneFlags::CLONE_FS).and_then(|()| setns(other, CloneFlags::CLONE_NEWNS))?;
+            work()
+        };
+        std::thread::scope(|scope| scope.spawn(moved).join())
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
+    pub(crate) fn pin(&self, namespace: &Namespace, path: &Path) -> io::Result<()> {
+        let (source, path) =
+            (format!("/proc/self/fd/{}", namespace.descriptor()), &std::path::absolute(path)?);
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        File::create(path)?;
+        self.within(|| Ok(mount(Some(source.as_str()), path, None::<&str>, MsFlags::MS_BIND, None::<&str>)?))
+    }
+
+    pub(crate) fn unpin(&self, path: &Path) -> io::Result<()> {
+        let path = &std::path::absolute(path)?;
+        self.within(|| match umount2(path, MntFlags::MNT_DETACH) {
+            Err(Errno::ENOENT) => Ok(()),
+            Ok(()) | Err(Errno::EINVAL) => fs::remove_file(path),
+            Err(error) => Err(error.into()),
+        })
+    }
+}
+
 impl Namespace {
-    pub(crate) fn create() -> io::Result<Self> {
+    pub fn create() -> io::Result<Self> {
         let made = std::thread::spawn(|| {
             unshare(CloneFlags::CLONE_NEWNET).map_err(io::Error::from).and_then(|()| File::open(OWN))
         });
@@ -37,21 +77,6 @@ impl Namespace {
         };
         let is_one = fstatfs(&inside)?.filesystem_type() == NSFS_MAGIC;
         is_one.then(|| Ok(Self { inside, outside: File::open(OWN)? })).transpose()
-    }
-
-    pub(crate) fn pin(&self, path: &Path) -> io::Result<()> {
-        path.parent().map_or(Ok(()), fs::create_dir_all)?;
-        File::create(path)?;
-        let source = format!("/proc/self/fd/{}", self.descriptor());
-        Ok(mount(Some(source.as_str()), path, None::<&str>, MsFlags::MS_BIND, None::<&str>)?)
-    }
-
-    pub(crate) fn unpin(path: &Path) -> io::Result<()> {
-        match umount2(path, MntFlags::MNT_DETACH) {
-            Err(Errno::ENOENT) => Ok(()),
-            Ok(()) | Err(Errno::EINVAL) => fs::remove_file(path),
-            Err(error) => Err(error.into()),
-        }
     }
 
     pub(crate) fn descriptor(&self) -> RawFd {

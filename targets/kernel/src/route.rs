@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use netlink_packet_route::AddressFamily;
-use netlink_packet_route::RouteNetlinkMessage::{DelRoute, GetRoute, NewRoute};
+use netlink_packet_route::RouteNetlinkMessage::{self, DelRoute, GetRoute, NewRoute};
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteType,
 };
@@ -16,11 +16,24 @@ use crate::netlink::Netlink;
 
 /// The kernel answers with an error if it has no route, or one that discards.
 pub(crate) async fn exists(netlink: &Netlink, to: IpAddr) -> bool {
+    look_up(netlink, to).await.is_ok()
+}
+
+/// The index of the link that packets for `to` leave by.
+pub(crate) async fn link_to(netlink: &Netlink, to: IpAddr) -> Option<u32> {
+    let NewRoute(route) = look_up(netlink, to).await.ok()?.pop()? else { return None };
+    route
+        .attributes
+        .iter()
+        .find_map(|it| if let RouteAttribute::Oif(index) = it { Some(*index) } else { None })
+}
+
+async fn look_up(netlink: &Netlink, to: IpAddr) -> Result<Vec<RouteNetlinkMessage>, Error> {
     let mut message = RouteMessage::default();
     let (family, bits) = if to.is_ipv4() { (AddressFamily::Inet, 32) } else { (AddressFamily::Inet6, 128) };
     (message.header.address_family, message.header.destination_prefix_length) = (family, bits);
     message.attributes.push(RouteAttribute::Destination(to.into()));
-    netlink.request("look up a route", GetRoute(message), 0).await.is_ok()
+    netlink.request("look up a route", GetRoute(message), 0).await
 }
 
 /// A route of the main table with this protocol is southd's.

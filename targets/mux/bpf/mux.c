@@ -6,6 +6,7 @@
 #include "bpf/include/absorb.h"
 #include "bpf/include/nvgre.h"
 #include "bpf/include/reply.h"
+#include "drops/bpf/report.h"
 #include "steer.h"
 #include "wrap.h"
 
@@ -43,11 +44,12 @@ static __always_inline bool is_for_vip(void *frame, enum hook hook, const struct
 	return (tally->vip = bpf_map_lookup_elem(&vips, &to)) && (tally->family = bpf_map_lookup_elem(&totals, &family));
 }
 
-static __always_inline void count_drop(struct tally *tally, __u64 drop)
+static __always_inline void count_drop(struct tally *tally, const struct datagram *ip, __u64 drop)
 {
 	KEEP_BOUNDS_CHECK(drop);
 	if (drop < DROP_SLOTS)
 		COUNT(*tally, drops[drop], 1);
+	report_drop(ip, 0, drop, true);
 }
 
 /*
@@ -85,7 +87,7 @@ int southd_mux(struct xdp_md *frame)
 		COUNT(tally, not_held, choice.news == NOT_HELD);
 	}
 	if (!backend) {
-		count_drop(&tally, drop ?: DROP_NO_BACKEND);
+		count_drop(&tally, &ip, drop ?: DROP_NO_BACKEND);
 		return XDP_DROP;
 	}
 	/* A small fragment must not overtake a large one. */
@@ -133,7 +135,7 @@ int by_kernel(struct __sk_buff *skb)
 
 	COUNT(tally, by_kernel, 1);
 	if (!backend) {
-		count_drop(&tally, drop ?: DROP_NO_BACKEND);
+		count_drop(&tally, &packet.ip, drop ?: DROP_NO_BACKEND);
 		return TC_ACT_SHOT;
 	}
 
@@ -141,14 +143,14 @@ int by_kernel(struct __sk_buff *skb)
 
 	/* Where the sender allows it, the kernel fragments the outer packet. It does so only for VXLAN in IPv4. */
 	if (wire_length(skb, &packet) > mtu && !(packet.ip.may_fragment && is_ipv4(&backend->host) && !config->uses_nvgre)) {
-		count_drop(&tally, DROP_TOO_BIG);
+		count_drop(&tally, &packet.ip, DROP_TOO_BIG);
 		if (!turn_into_error(skb, &packet, &config->mac, &packet.ip.destination, too_big(&packet.ip, mtu)))
 			return TC_ACT_SHOT;
 		return bpf_redirect(skb->ifindex, 0);
 	}
 	if (!(drop = send_by_tunnel(skb, backend, config)))
 		return bpf_redirect(config->tunnel_ifindex, 0);
-	count_drop(&tally, drop);
+	count_drop(&tally, &packet.ip, drop);
 	return TC_ACT_SHOT;
 }
 

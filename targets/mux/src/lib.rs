@@ -5,6 +5,7 @@
 
 mod counters;
 mod mux;
+mod rehearsal;
 mod rows;
 mod tables;
 
@@ -16,4 +17,5 @@ mod layout {
 
 pub use counters::{DropReason, Traffic};
 pub use mux::{Hook, Mux, Verdict, is_own_xdp};
+pub use rehearsal::{Passage, Rehearsal};
 pub use tables::{Block, Machine, Tables, Vips};

@@ -3,12 +3,13 @@
 use std::net::IpAddr;
 use std::path::Path;
 
-use southd_balancer::Balancer;
+use southd_balancer::{Balancer, Connection};
 use southd_bpf::{Audit, Error, Map, Object, Outcomes, Predecessors, Program, Reconcile, to_ip};
+use southd_drops::Drops;
 use strum::IntoEnumIterator;
 
-use crate::rows::{Maps, Rows};
-use crate::{Tables, Traffic, layout};
+use crate::rows::{self, Maps, Rows};
+use crate::{Rehearsal, Tables, Traffic, layout};
 
 static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/mux.o"));
 
@@ -34,6 +35,20 @@ pub enum Verdict {
     Dropped,
     Passed(Vec<u8>),
     Sent(Vec<u8>),
+}
+
+impl Verdict {
+    pub(crate) fn of(hook: Hook, (action, frame): (u32, Vec<u8>)) -> Self {
+        const XDP_PASS: u32 = 2;
+        const XDP_TX: u32 = 3;
+        const TC_ACT_REDIRECT: u32 = 7;
+        const TC_ACT_UNSPEC: u32 = u32::MAX;
+        match (hook, action) {
+            (Hook::Xdp, XDP_PASS) | (_, TC_ACT_UNSPEC) => Self::Passed(frame),
+            (Hook::Xdp, XDP_TX) | (_, TC_ACT_REDIRECT) => Self::Sent(frame),
+            _ => Self::Dropped,
+        }
+    }
 }
 
 /// Whether the XDP program with this identifier is a MUX's, of this build or of another.
@@ -157,6 +172,21 @@ impl<O: Clone + Ord> Mux<O> {
         Ok([read(0)?, read(1)?])
     }
 
+    /// Its reasons are `DropReason`s.
+    pub fn drops(&self) -> Result<Drops, Error> {
+        Drops::open(&self.object)
+    }
+
+    /// Shows each connection to `removes`, which says whether it goes. The next audit counts them again.
+    pub fn visit_connections(&self, removes: impl FnMut(Connection) -> bool) -> Result<(), Error> {
+        southd_balancer::visit(&self.object, removes)
+    }
+
+    pub fn rehearsal(&self) -> Result<Rehearsal, Error> {
+        let shares = |table: &str| rows::is_only_read(table) || southd_balancer::is_only_read(table);
+        self.object.blueprint(OBJECT, shares).map(Rehearsal)
+    }
+
     /// For tests: it loads every program, whatever needs it.
     pub fn verify_all(mut self) -> Result<(), Error> {
         self.object.verify_all()
@@ -164,15 +194,6 @@ impl<O: Clone + Ord> Mux<O> {
 
     /// Runs a frame through a program, and sends nothing. Flows and counters change.
     pub fn test_run(&self, hook: Hook, frame: &[u8]) -> Result<Verdict, Error> {
-        const XDP_PASS: u32 = 2;
-        const XDP_TX: u32 = 3;
-        const TC_ACT_REDIRECT: u32 = 7;
-        const TC_ACT_UNSPEC: u32 = u32::MAX;
-        let (action, out) = self.object.run(hook.into(), frame)?;
-        Ok(match (hook, action) {
-            (Hook::Xdp, XDP_PASS) | (_, TC_ACT_UNSPEC) => Verdict::Passed(out),
-            (Hook::Xdp, XDP_TX) | (_, TC_ACT_REDIRECT) => Verdict::Sent(out),
-            _ => Verdict::Dropped,
-        })
+        Ok(Verdict::of(hook, self.object.run(hook.into(), frame)?))
     }
 }

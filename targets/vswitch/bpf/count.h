@@ -2,6 +2,7 @@
 /* Every packet is counted once per NIC that it meets, with the reason if it ends there. */
 #pragma once
 #include "bpf/include/packet.h"
+#include "drops/bpf/report.h"
 #include "maps.h"
 
 static __always_inline struct traffic *traffic_of(__u64 nic, enum direction direction)
@@ -26,11 +27,14 @@ static __always_inline void count_packet(struct traffic *traffic, __u32 length, 
 	}
 }
 
-static __always_inline void count_drop(struct traffic *traffic, const struct packet *packet, __u64 drop)
+static __always_inline void count_drop(struct traffic *traffic, __u64 nic, enum direction direction,
+				       const struct packet *packet, __u64 drop)
 {
 	KEEP_BOUNDS_CHECK(drop);
-	if (traffic && drop && drop < DROP_SLOTS)
+	if (traffic && drop && drop < DROP_SLOTS) {
 		traffic->drops[drop] += packet->segments;
+		report_drop(&packet->ip, nic, drop, direction);
+	}
 }
 
 /* Counts a packet whose fate is known. */
@@ -40,5 +44,5 @@ static __always_inline void count(__u64 nic, enum direction direction, __u32 len
 	struct traffic *traffic = traffic_of(nic, direction);
 
 	count_packet(traffic, length, packet);
-	count_drop(traffic, packet, drop);
+	count_drop(traffic, nic, direction, packet, drop);
 }

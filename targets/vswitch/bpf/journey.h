@@ -5,8 +5,6 @@
 #include "router.h"
 #include "service.h"
 
-/* The mark of a packet that has come back from the shaper. */
-#define SHAPED 0xd6000001
 #define PADDED_FRAME (ETH_ZLEN + ETH_FCS_LEN)
 
 /* A packet on its way out of a local NIC. */
@@ -35,7 +33,7 @@ static __always_inline int end(struct __sk_buff *skb, const struct journey *j, i
 		return reply(skb, j);
 	if (outcome == CONSUMED)
 		return TC_ACT_STOLEN;
-	count_drop(j->traffic, j->packet, outcome);
+	count_drop(j->traffic, j->port->nic, OUT, j->packet, outcome);
 	return TC_ACT_SHOT;
 }
 
@@ -71,7 +69,7 @@ static __always_inline bool begin(struct __sk_buff *skb, struct journey *j, bool
 		 (!(j->port->flags & ANY_MAC) || is_group_mac(from) || same_mac(from, &j->config->mirror) ||
 		  same_mac(from, &j->config->uplink)))
 		drop = DROP_SOURCE_MAC;
-	count_drop(j->traffic, j->packet, drop);
+	count_drop(j->traffic, j->port->nic, OUT, j->packet, drop);
 	return !drop;
 }
 

@@ -64,6 +64,8 @@ enum node_kind { HOST_NODE = 1, MUX_NODE };
  */
 #define WRAPPED_HERE 0xd6000002
 #define UNWRAPPED_HERE 0xd6000003
+/* The mark of a packet that has come back from the shaper. */
+#define SHAPED 0xd6000001
 
 struct config {
 	__u32 tunnel_ifindex;
@@ -212,6 +214,13 @@ struct route {
 	struct ip hop;
 	__u32 way;
 	__u32 refuses_forwarded;
+};
+
+/* Where the router sends a packet. */
+struct course {
+	struct endpoint_key hop;
+	struct station_key station;
+	__u32 way;
 };
 
 struct mirror {

@@ -5,6 +5,8 @@
 #include "maps.h"
 
 struct passage {
+	/* It comes first, where a trace reads it. */
+	struct course course;
 	struct packet packet;
 	/* The packet that an ICMP error quotes, if it is about the error's receiver. */
 	struct datagram quoted;
@@ -20,9 +22,6 @@ struct passage {
 	/* What the ACLs were last asked, and the rule of each that decided. */
 	struct question question;
 	struct rule deciding[2];
-	/* Where the router sends it. */
-	struct endpoint_key hop;
-	struct station_key station;
 };
 
 struct {

@@ -23,7 +23,7 @@ __noinline int find_way(const struct address *source, const struct port *port)
 		return NOWHERE;
 
 	const struct datagram *ip = &passage->packet.ip;
-	struct ip *to = &passage->hop.ip;
+	struct ip *to = &passage->course.hop.ip;
 
 	*to = ip->destination;
 	see_through_link_local(source->network, to);
@@ -35,7 +35,7 @@ __noinline int find_way(const struct address *source, const struct port *port)
 		route = route_in(source->network, to);
 	if (!route)
 		return AS_ADDRESSED;
-	passage->hop.network = route->network;
+	passage->course.hop.network = route->network;
 	if (route->way == TO_APPLIANCE)
 		*to = route->hop;
 	if (route->refuses_forwarded && source->flags & FOREIGN) {

@@ -14,7 +14,7 @@ _Static_assert((int)DROP_MALFORMED == MALFORMED && (int)DROP_NOT_IP == NOT_IP, "
 /* Drops the packet, and tells its sender why. */
 static __always_inline int refuse(struct __sk_buff *skb, const struct journey *j, const struct address *source, enum drop drop)
 {
-	count_drop(j->traffic, j->packet, drop);
+	count_drop(j->traffic, j->port->nic, OUT, j->packet, drop);
 	if (!turn_into_error(skb, j->packet, &j->config->router, &source->router, error_for(&j->packet->ip, drop, tenant_mtu(j->config, source))))
 		return TC_ACT_SHOT;
 	return reply(skb, j);
@@ -96,12 +96,13 @@ int from_port(struct __sk_buff *skb)
 	/* Routes. A user's also take what the guest sent straight to a neighbour. */
 	__u32 way = source->routes && !is_group_mac(to) ? find_way(source, j.port) : AS_ADDRESSED;
 
-	passage->hop.network = way ? passage->hop.network : j.port->network;
+	passage->course.hop.network = way ? passage->course.hop.network : j.port->network;
 	if (way == TO_PEER && !routed)
 		way = AS_ADDRESSED;
+	passage->course.way = way;
 	if (way && way != WITHIN) {
 		routed = true;
-		next = way == TO_APPLIANCE || way == TO_PEER ? bpf_map_lookup_elem(&endpoints, &passage->hop) : NULL;
+		next = way == TO_APPLIANCE || way == TO_PEER ? bpf_map_lookup_elem(&endpoints, &passage->course.hop) : NULL;
 	}
 	if (is_too_big(skb, &j, source, routed && !next && source->nat))
 		return refuse(skb, &j, source, DROP_TOO_BIG);
@@ -138,10 +139,10 @@ int from_port(struct __sk_buff *skb)
 	if (routed && (!next || (j.config->flags & ROUTER_IS_OFF && !find_station(next->vni, &j.port->mac))))
 		return refuse(skb, &j, source, DROP_NO_ROUTE);
 
-	struct station_key *at = &passage->station;
+	struct station_key *at = &passage->course.station;
 
 	*at = (struct station_key){ .vni = next ? next->vni : source->vni, .mac = next ? next->mac : *to };
-	if (next && next->role == VIP && (drop = balance(skb, &packet->ip, passage->hop.network, at)))
+	if (next && next->role == VIP && (drop = balance(skb, &packet->ip, passage->course.hop.network, at)))
 		return end(skb, &j, drop);
 
 	struct station *station = bpf_map_lookup_elem(&stations, at);

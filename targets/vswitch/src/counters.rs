@@ -1,11 +1,11 @@
 //! What the programs count.
 
-use strum::{EnumCount, EnumIter, IntoEnumIterator, IntoStaticStr};
+use strum::{EnumCount, EnumIter, FromRepr, IntoEnumIterator, IntoStaticStr};
 
 use crate::layout;
 
 /// Why a packet was dropped. `docs/status.md` explains each.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, IntoStaticStr)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, FromRepr, IntoStaticStr)]
 #[repr(u32)]
 pub enum DropReason {
     Malformed = layout::DROP_MALFORMED,

@@ -16,6 +16,17 @@ pub(crate) struct Flows {
     usage: Map<u64, layout::usage>,
 }
 
+/// Gives the programs' time.
+fn expire(object: &Object, keys: &[flow_key], even_live: bool) -> Result<u32, Error> {
+    let header = [if even_live { 0xff } else { 0 }; 14];
+    Ok(object.run(EXPIRE, &[&header, bytemuck::cast_slice(keys)].concat())?.0)
+}
+
+/// Removes flows and sessions, those that have expired or `even_live` ones.
+pub(crate) fn remove(object: &Object, keys: &[flow_key], even_live: bool) -> Result<(), Error> {
+    keys.chunks(layout::EXPIRE_BATCH as usize).try_for_each(|keys| expire(object, keys, even_live).map(drop))
+}
+
 impl Flows {
     pub(crate) fn pins(capacity: u32) -> impl Iterator<Item = Pin> {
         let counted = Pin::together([
@@ -48,11 +59,7 @@ impl Flows {
         object: &Object,
         is_present: impl Fn(u64) -> Result<bool, Error>,
     ) -> Result<Vec<(flow_key, session)>, Error> {
-        // The Ethernet header is all ones to remove flows whether or not they have expired.
-        let remove = |header: u8, keys: &[flow_key]| {
-            object.run(EXPIRE, &[&[header; 14], bytemuck::cast_slice(keys)].concat())
-        };
-        let (now, _) = remove(0, &[])?;
+        let now = expire(object, &[], false)?;
         let (mut tallied, mut gone) = (Vec::new(), HashSet::new());
         self.usage.dump(|nic, _| tallied.push(*nic))?;
         for nic in tallied {
@@ -70,9 +77,8 @@ impl Flows {
                 idle.extend(resets::is_due(key, &session[0], now).then_some((*key, session[0])));
             })?;
         }
-        for (header, keys) in [(0, expired), (0xff, orphans)] {
-            keys.chunks(layout::EXPIRE_BATCH as usize).try_for_each(|keys| remove(header, keys).map(drop))?;
-        }
+        remove(object, &expired, false)?;
+        remove(object, &orphans, true)?;
         gone.iter().try_for_each(|nic| self.usage.delete(nic))?;
         Ok(idle)
     }

@@ -4,6 +4,7 @@
 //! only hands back. It does not attach its programs; that is the kernel target's work.
 
 mod admission;
+mod census;
 mod classifier;
 mod counters;
 mod filter;
@@ -12,6 +13,7 @@ mod handover;
 mod nat;
 mod network_rows;
 mod queues;
+mod rehearsal;
 mod resets;
 mod routes;
 mod rows;
@@ -25,10 +27,12 @@ mod layout {
     include!(concat!(env!("OUT_DIR"), "/layout.rs"));
 }
 
+pub use census::{Flow, FlowEnds, Seen};
 pub use counters::{DropReason, Metered, Traffic, Way};
 pub use filter::{AddressSet, Filter, FilterId, Rule, Verdict};
 pub use nat::{Idle, Inbound, Listener, Nat, Outbound};
 pub use queues::{Record, Records, Requests};
+pub use rehearsal::{Entrance, Passage, Rehearsal, Stage, Turn};
 pub use routes::{Crossing, Route, Routes};
 pub use southd_bpf::{Error, Outcomes, Program, fingerprint, unpin_all};
 pub use switch::{DEFAULT_MAX_FLOWS, Fate, Hook, Switch};

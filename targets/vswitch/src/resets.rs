@@ -5,15 +5,12 @@ use std::net::IpAddr;
 use etherparse::PacketBuilder;
 use southd_bpf::{Error, Object, from_ip};
 
+use crate::census::{TCP, TCP_ACK, TCP_FIN, TCP_RST};
 use crate::layout::{self, flow_key, session};
 use crate::{Place, Tables};
 
 pub(crate) const INJECT: &str = "inject";
 
-const TCP: u32 = 6;
-const TCP_ACK: u8 = 0x10;
-const TCP_FIN: u8 = 0x01;
-const TCP_RST: u8 = 0x04;
 const TTL: u8 = 64;
 
 /// Whether an established session has outlived its idle time, and is in the grace that is left for its resets.

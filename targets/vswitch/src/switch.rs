@@ -4,16 +4,18 @@ use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::path::Path;
 
-use southd_balancer::Balancer;
+use southd_balancer::{Balancer, Connection};
 use southd_bpf::{Audit, Error, Object, Outcomes, Predecessors, Program, Reconcile};
+
+use southd_drops::Drops;
 
 use crate::admission::Admission;
 use crate::flows::{EXPIRE, Flows};
 use crate::handover::{self, ADOPT};
 use crate::resets::{self, INJECT};
-use crate::rows::{Maps, NODE, Rows};
+use crate::rows::{self, Maps, NODE, Rows};
 use crate::takeover::Takeover;
-use crate::{Metered, Records, Requests, Tables, Traffic, layout};
+use crate::{Entrance, Flow, Metered, Records, Rehearsal, Requests, Tables, Traffic, layout};
 
 pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
 
@@ -49,6 +51,19 @@ pub enum Fate {
     Sent(Vec<u8>),
     Ended,
     LeftToTheHost,
+}
+
+impl Fate {
+    pub(crate) fn of((action, frame): (u32, Vec<u8>)) -> Self {
+        const SHOT: u32 = 2;
+        const STOLEN: u32 = 4;
+        const REDIRECT: u32 = 7;
+        match action {
+            REDIRECT => Self::Sent(frame),
+            SHOT | STOLEN => Self::Ended,
+            _ => Self::LeftToTheHost,
+        }
+    }
 }
 
 pub struct Switch<O> {
@@ -266,6 +281,29 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         self.object.ring(&layout::RECORDS).map(Records)
     }
 
+    /// Its owners are `Local::id`s or 0, and its reasons `DropReason`s.
+    pub fn drops(&self) -> Result<Drops, Error> {
+        Drops::open(&self.object)
+    }
+
+    /// Shows each flow to `removes`, which says whether it goes.
+    pub fn visit_flows(&self, removes: impl FnMut(Flow) -> bool) -> Result<(), Error> {
+        self.flows.visit(&self.object, removes)
+    }
+
+    /// The same for the connections to internal VIPs.
+    pub fn visit_connections(&self, removes: impl FnMut(Connection) -> bool) -> Result<(), Error> {
+        southd_balancer::visit(&self.object, removes)
+    }
+
+    pub fn rehearsal(&self, entrance: Entrance) -> Result<Rehearsal, Error> {
+        let shares = |table: &str| {
+            (rows::is_only_read(table) || southd_balancer::is_only_read(table))
+                && !entrance.keeps_apart(table)
+        };
+        Ok(Rehearsal { blueprint: self.object.blueprint(OBJECT, shares)?, entrance })
+    }
+
     /// Gives a frame to the guest at a port, past its filters.
     pub fn send_to_guest(&self, ifindex: u32, frame: &[u8]) -> Result<(), Error> {
         self.object.run_marked(INJECT, frame, 1, ifindex)
@@ -305,18 +343,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         frame: &[u8],
         tunnel: Option<(IpAddr, u32)>,
     ) -> Result<Fate, Error> {
-        const SHOT: u32 = 2;
-        const STOLEN: u32 = 4;
-        const REDIRECT: u32 = 7;
-        // `struct __sk_buff`, up to `cb`.
-        let context = tunnel.map(|(node, vni)| {
-            let [a, b, c, d] = southd_bpf::to_ip(node);
-            [0, 0, layout::UNWRAPPED_HERE, 0, 0, 0, 0, 0, 0, 0, 0, 0, a, b, c, d, vni]
-        });
-        Ok(match self.object.run_in(hook.into(), frame, context.as_ref().map(bytemuck::bytes_of))? {
-            (REDIRECT, out) => Fate::Sent(out),
-            (SHOT | STOLEN, _) => Fate::Ended,
-            _ => Fate::LeftToTheHost,
-        })
+        let context = tunnel.map(|(node, vni)| Entrance::Tunnel { node, vni, is_sealed: false }.context());
+        self.object.run_in(hook.into(), frame, context.as_ref().map(bytemuck::bytes_of)).map(Fate::of)
     }
 }

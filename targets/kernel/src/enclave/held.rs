@@ -68,9 +68,9 @@ impl Held {
         Namespace::pinned_at(path).map_err(Error::Namespace)?.map(Self::of).transpose()
     }
 
-    pub fn create(path: &std::path::Path) -> Result<Self, Error> {
+    pub fn create(path: &std::path::Path, mounts: &crate::Mounts) -> Result<Self, Error> {
         let namespace = Namespace::create().map_err(Error::Namespace)?;
-        namespace.pin(path).map_err(Error::Namespace)?;
+        mounts.pin(&namespace, path).map_err(Error::Namespace)?;
         Self::of(namespace)
     }
 

@@ -19,7 +19,7 @@ use self::held::Held;
 pub use self::paths::Path;
 pub use self::reading::Reading;
 use crate::netlink::Netlink;
-use crate::{Error, Hooks, Kernel, Namespace, link};
+use crate::{Error, Hooks, Kernel, Mounts, Namespace, link};
 
 /// The name of an enclave begins with this, and is that of its veth's end on the machine.
 pub const PORT_PREFIX: &str = "sdgw";
@@ -66,6 +66,7 @@ pub struct Faults {
 
 pub struct Enclaves {
     directory: PathBuf,
+    mounts: Mounts,
     machine: Netlink,
     held: BTreeMap<String, Held>,
     is_swept: bool,
@@ -74,8 +75,15 @@ pub struct Enclaves {
 }
 
 impl Enclaves {
-    pub fn open(directory: PathBuf) -> Result<Self, Error> {
-        Ok(Self { directory, machine: Netlink::open()?, held: BTreeMap::new(), is_swept: false, repairs: 0 })
+    pub fn open(directory: PathBuf, mounts: Mounts) -> Result<Self, Error> {
+        Ok(Self {
+            directory,
+            mounts,
+            machine: Netlink::open()?,
+            held: BTreeMap::new(),
+            is_swept: false,
+            repairs: 0,
+        })
     }
 
     pub fn namespace(&self, name: &str) -> Option<&Arc<Namespace>> {
@@ -133,7 +141,7 @@ impl Enclaves {
             held.empty().await?;
         }
         link::delete_named(&self.machine, name).await?;
-        Namespace::unpin(&path).map_err(Error::Namespace)
+        self.mounts.unpin(&path).map_err(Error::Namespace)
     }
 
     async fn apply_one(
@@ -147,7 +155,7 @@ impl Enclaves {
         let held = match self.held.entry(name.into()) {
             std::collections::btree_map::Entry::Occupied(entry) => entry.into_mut(),
             std::collections::btree_map::Entry::Vacant(entry) => {
-                entry.insert(Held::adopt(&path)?.map_or_else(|| Held::create(&path), Ok)?)
+                entry.insert(Held::adopt(&path)?.map_or_else(|| Held::create(&path, &self.mounts), Ok)?)
             }
         };
         let is_same = held.applied.as_ref() == Some(enclave);

@@ -1,0 +1,38 @@
+//! `southd doctor`.
+
+use std::io::Write;
+
+use serde_json::json;
+use southd_channel::Output;
+use southd_protocol::text::{OneLine, counted};
+
+use crate::Error;
+use crate::config::DirectoryFlags;
+use crate::doctor::{self, Grade};
+
+pub async fn show(flags: &DirectoryFlags, output: Output) -> Result<(), Error> {
+    let findings = doctor::examine(flags).await;
+    let count = |grade| findings.iter().filter(|finding| finding.status == grade).count();
+    output.print(&json!({"findings": findings}), |out| {
+        for finding in &findings {
+            writeln!(
+                out,
+                "{:8}{:13}{}",
+                finding.status.to_string(),
+                finding.check,
+                OneLine(&finding.message)
+            )?;
+            finding
+                .remedy
+                .iter()
+                .try_for_each(|remedy| writeln!(out, "{:21}Remedy: {}", "", OneLine(remedy)))?;
+        }
+        writeln!(
+            out,
+            "\n{}, {}",
+            counted(count(Grade::Failure), "failure"),
+            counted(count(Grade::Warning), "warning")
+        )
+    })?;
+    if count(Grade::Failure) > 0 { Err(Error::Diagnosed) } else { Ok(()) }
+}

@@ -1,0 +1,122 @@
+//! The latest drops, for all who follow them.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use nix::time::ClockId;
+use serde::{Deserialize, Serialize};
+use southd_drops::{Dropped, Drops};
+use southd_protocol::diagnosis::{End, protocol_name};
+use southd_protocol::{Id, ResourceRef};
+
+use super::Scene;
+use crate::Error;
+use crate::role::Role;
+
+const KEPT: usize = 8192;
+/// With no question for this long, nobody follows.
+const IDLE: Duration = Duration::from_secs(10);
+
+/// A line of `drops --json`.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Drop {
+    pub time: String,
+    /// The NIC, the owner of the VIP, or the node.
+    pub resource_ref: ResourceRef,
+    pub direction: String,
+    pub reason: String,
+    pub protocol: Option<String>,
+    pub source: Option<End>,
+    pub destination: Option<End>,
+}
+
+/// How far a follower has come.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Cursor {
+    drops: u64,
+    skipped: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct News {
+    pub drops: Vec<Drop>,
+    pub skipped: u64,
+    pub next: Cursor,
+}
+
+#[derive(Default)]
+pub struct Recent {
+    /// With the time of the last question.
+    open: Option<(Drops, Instant)>,
+    drops: VecDeque<Drop>,
+    end: Cursor,
+}
+
+impl Recent {
+    /// A follower that has just begun has no cursor.
+    pub fn since(
+        &mut self,
+        scene: &Scene<'_>,
+        cursor: Option<Cursor>,
+        nic: Option<&Id>,
+    ) -> Result<News, Error> {
+        let only = nic.map(|name| scene.local(name)).transpose()?;
+        let mut queue = match (self.open.take(), scene.role) {
+            (Some((queue, _)), _) => queue,
+            (None, Role::Mux(mux)) => mux.target().drops()?,
+            (None, Role::Host(host)) => host.switch().drops()?,
+            (None, Role::Gateway(gateway)) => gateway.host.switch().drops()?,
+        };
+        let (taken, skipped) = queue.take()?;
+        self.open = Some((queue, Instant::now()));
+        self.end = Cursor { drops: self.end.drops + taken.len() as u64, skipped: self.end.skipped + skipped };
+        self.drops.extend(name(scene, &taken)?);
+        self.drops.drain(..self.drops.len().saturating_sub(KEPT));
+
+        let cursor = cursor.unwrap_or(self.end);
+        let unseen = self.end.drops.saturating_sub(cursor.drops);
+        let kept = self.drops.range(self.drops.len().saturating_sub(unseen as usize)..);
+        let skipped = self.end.skipped.saturating_sub(cursor.skipped) + unseen - kept.len() as u64;
+        let drops = kept.filter(|drop| only.is_none_or(|nic| drop.resource_ref == *nic));
+        Ok(News { drops: drops.cloned().collect(), skipped, next: self.end })
+    }
+
+    pub fn tick(&mut self) {
+        if self.open.take_if(|(_, asked)| asked.elapsed() > IDLE).is_some() {
+            self.drops = VecDeque::new();
+        }
+    }
+}
+
+fn name(scene: &Scene<'_>, taken: &[Dropped]) -> Result<Vec<Drop>, Error> {
+    if taken.is_empty() {
+        return Ok(Vec::new());
+    }
+    let booted =
+        Timestamp::now() - Duration::from(ClockId::CLOCK_BOOTTIME.now().map_err(std::io::Error::from)?);
+    let nics: HashMap<_, _> = scene.nics().map(|(reference, nic)| (nic.id, reference)).collect();
+    let offers = scene.offers().filter(|_| scene.host().is_none());
+    let vips: HashMap<_, _> =
+        offers.flat_map(|(owner, it)| it.vips.iter().map(move |vip| (vip.address, owner))).collect();
+    let name = |it: &Dropped| {
+        let reason = match scene.role {
+            Role::Mux(_) => southd_mux::DropReason::from_repr(it.reason).map(<&str>::from),
+            _ => southd_vswitch::DropReason::from_repr(it.reason).map(<&str>::from),
+        };
+        let owner = nics.get(&it.owner).or_else(|| vips.get(&it.addresses?.1));
+        let (from, to) = it.ports.unwrap_or_default();
+        Drop {
+            time: southd_protocol::status::time(booted + it.since_boot),
+            resource_ref: owner.copied().unwrap_or(scene.step.node).clone(),
+            direction: if it.is_inbound { "Inbound" } else { "Outbound" }.into(),
+            reason: reason.unwrap_or("Unknown").into(),
+            protocol: it.addresses.map(|_| protocol_name(it.protocol)),
+            source: it.addresses.map(|(address, _)| SocketAddr::new(address, from).into()),
+            destination: it.addresses.map(|(_, address)| SocketAddr::new(address, to).into()),
+        }
+    };
+    Ok(taken.iter().map(name).collect())
+}

@@ -1,0 +1,206 @@
+//! States and counters as Prometheus's metrics. `docs/monitoring.md` lists them.
+
+use std::collections::BTreeMap;
+
+use southd_bgp::State;
+use southd_channel::Metrics;
+use southd_protocol::counters::Counts;
+use southd_protocol::status::Status;
+use southd_protocol::text::OneLine;
+use southd_protocol::{Kind, ResourceRef};
+
+use super::Scene;
+use crate::role::{Condition, Role};
+
+/// `DropNoRouteOut` gives `DropNoRoute` and `out`.
+fn directed(name: &str) -> Option<(&str, &'static str)> {
+    [("Out", "out"), ("In", "in")]
+        .into_iter()
+        .find_map(|(suffix, way)| Some((name.strip_suffix(suffix)?, way)))
+}
+
+fn add_count(metrics: &mut Metrics, is_mux: bool, of: &ResourceRef, name: &str, value: u64) {
+    let (stem, way) = directed(name).unwrap_or((name, "in"));
+    let reason = stem.strip_prefix("Drop").filter(|it| !it.contains("Packets") && !it.starts_with("ped"));
+    match (name.split_once('/'), stem) {
+        (Some(("RuleHits", rule)), _) => metrics.counter(
+            "southd_acl_hits",
+            "Verdicts of a rule.",
+            &[("acl", of), ("rule", &OneLine(rule))],
+            value,
+        ),
+        (Some((kind @ ("BilledEgressBytes" | "UnbilledEgressBytes"), subnet)), _) => metrics.counter(
+            "southd_egress_bytes",
+            "IP bytes that a subnet's NICs on this host have sent.",
+            &[("network", of), ("subnet", &OneLine(subnet)), ("billed", &kind.starts_with('B'))],
+            value,
+        ),
+        (Some(_), _) => {}
+        (_, "DefaultHits") => metrics.counter(
+            "southd_acl_default_hits",
+            "Verdicts of a default action.",
+            &[("acl", of), ("direction", &way)],
+            value,
+        ),
+        (_, "DriftRepairs") => {
+            metrics.counter("southd_drift_repairs", "Changes by others that were put right.", &[], value)
+        }
+        (_, "TenantMtu") => {
+            metrics.gauge("southd_tenant_mtu_bytes", "The MTU that guests should have.", &[], value)
+        }
+        (_, "ActiveFlows" | "FlowEntriesIPv4" | "FlowEntriesIPv6") if of.kind.is_node() => {
+            metrics.gauge("southd_flows", "Entries in the flow table.", &[], value)
+        }
+        (_, "ActiveFlows") => {
+            metrics.gauge("southd_nic_flows", "A NIC's entries in the flow table.", &[("nic", of)], value)
+        }
+        (_, "LostAuditRecords") => metrics.counter(
+            "southd_lost_audit_records",
+            "Firewall records that were not written.",
+            &[("nic", of)],
+            value,
+        ),
+        (_, "TotalPackets") if is_mux => metrics.counter(
+            "southd_vip_packets",
+            "Packets that came for a resource's VIPs.",
+            &[("resource", of)],
+            value,
+        ),
+        (_, "DroppedFlowEntries") => metrics.counter(
+            "southd_vip_untracked_flows",
+            "Flows that found the MUX's table full.",
+            &[("resource", of)],
+            value,
+        ),
+        (_, "TotalPackets") => metrics.counter(
+            "southd_nic_packets",
+            "A NIC's packets, dropped ones too.",
+            &[("nic", of), ("direction", &way)],
+            value,
+        ),
+        (_, "TotalBytes") => metrics.counter(
+            "southd_nic_bytes",
+            "A NIC's bytes, dropped ones too.",
+            &[("nic", of), ("direction", &way)],
+            value,
+        ),
+        // A MUX's own are the sums of its VIPs'.
+        _ if is_mux && of.kind.is_node() => {}
+        _ => reason.into_iter().for_each(|reason| {
+            let labels: &[(_, &dyn std::fmt::Display)] =
+                &[("resource", of), ("direction", &way), ("reason", &reason)];
+            metrics.counter("southd_drops", "Dropped packets by reason.", labels, value)
+        }),
+    }
+}
+
+impl Scene<'_> {
+    pub fn add_metrics(&self, metrics: &mut Metrics, counters: &BTreeMap<ResourceRef, Counts>) {
+        let (step, is_mux) = (&self.step, matches!(self.role, Role::Mux(_)));
+        metrics.gauge("southd_goal_revision", "The revision in force.", &[], step.revision);
+        metrics.gauge(
+            "southd_goal_current",
+            "0 while the goal's source is lost or unreadable.",
+            &[],
+            step.is_current.into(),
+        );
+        for (reference, state) in self.states {
+            metrics.resource("southd_resources", reference, state.status);
+            if state.status != Status::Success {
+                let help = "1 for each resource that is not Success.";
+                metrics.gauge(
+                    "southd_resource_trouble",
+                    help,
+                    &[("resource", reference), ("status", &state.status)],
+                    1,
+                );
+            }
+        }
+        // A front end's public address repeats a part of its load balancer's counts.
+        let owners: std::collections::BTreeSet<_> = self.offers().map(|(owner, _)| owner).collect();
+        for (reference, counts) in
+            counters.iter().filter(|(it, _)| it.kind != Kind::PublicIpAddresses || owners.contains(it))
+        {
+            counts.iter().for_each(|(name, value)| add_count(metrics, is_mux, reference, name, *value));
+        }
+        for (owner, summary) in self.offers() {
+            for endpoint in summary.assessment.endpoints.iter().filter(|_| is_mux) {
+                let healthy =
+                    endpoint.dip_endpoint_states.iter().filter(|it| it.status == Status::Success).count();
+                let labels: &[(_, &dyn std::fmt::Display)] =
+                    &[("resource", owner), ("endpoint", &endpoint.vip_endpoint)];
+                metrics.gauge(
+                    "southd_backends",
+                    "A rule's back ends.",
+                    labels,
+                    endpoint.dip_endpoint_states.len() as u64,
+                );
+                metrics.gauge(
+                    "southd_backends_healthy",
+                    "Those of them that are healthy.",
+                    labels,
+                    healthy as u64,
+                );
+            }
+        }
+        self.add_routing(metrics);
+    }
+
+    fn add_routing(&self, metrics: &mut Metrics) {
+        let own = match self.role {
+            Role::Mux(mux) => {
+                metrics.gauge("southd_drained", "1 while the MUX is drained.", &[], mux.is_drained().into());
+                Some(mux.speaker())
+            }
+            Role::Gateway(gateway) => Some(&gateway.speaker),
+            Role::Host(_) => None,
+        };
+        let of_tenants =
+            self.role.tenants().filter_map(|(name, tenant)| Some((name, tenant.speaker.as_ref()?)));
+        for (owner, speaker) in own.map(|it| (self.step.node, it)).into_iter().chain(of_tenants) {
+            for peer in speaker.summary().peers {
+                let labels: &[(_, &dyn std::fmt::Display)] = &[("resource", owner), ("peer", &peer.address)];
+                let is_up = peer.state == State::Established;
+                metrics.gauge(
+                    "southd_bgp_session_up",
+                    "1 while a session is established.",
+                    labels,
+                    is_up.into(),
+                );
+                metrics.gauge(
+                    "southd_bgp_routes_announced",
+                    "Prefixes announced to a peer.",
+                    labels,
+                    peer.announced as u64,
+                );
+                metrics.gauge(
+                    "southd_bgp_routes_received",
+                    "Prefixes received from a peer.",
+                    labels,
+                    peer.received as u64,
+                );
+            }
+        }
+        for (name, tenant) in self.role.tenants() {
+            let connections = tenant.plan.connections.iter().zip(&tenant.vitals);
+            for (connection, vitals) in connections.filter(|(_, it)| it.condition != Condition::Disabled) {
+                let labels = |more: &'static [(&'static str, &'static (dyn std::fmt::Display + Sync))]| {
+                    let own: [(_, &dyn std::fmt::Display); 2] =
+                        [("resource", name), ("connection", &connection.id)];
+                    own.into_iter().chain(more.iter().map(|(key, it)| (*key, *it as _))).collect::<Vec<_>>()
+                };
+                let works = matches!(vitals.condition, Condition::Up { .. } | Condition::Idle);
+                metrics.gauge(
+                    "southd_connection_up",
+                    "1 while a connection to a site is up or idle.",
+                    &labels(&[]),
+                    works.into(),
+                );
+                let traffic = vitals.reading.as_ref().map(|(reading, _)| reading.traffic).unwrap_or_default();
+                let (name, help) = ("southd_connection_bytes", "Bytes from and to a site.");
+                metrics.counter(name, help, &labels(&[("direction", &"in")]), traffic.bytes_in);
+                metrics.counter(name, help, &labels(&[("direction", &"out")]), traffic.bytes_out);
+            }
+        }
+    }
+}

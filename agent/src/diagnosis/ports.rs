@@ -1,0 +1,113 @@
+//! Each port with its NIC, and what its guest should be given.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+use southd_protocol::resources::Nic;
+use southd_protocol::status::Status;
+use southd_protocol::{Mac, ResourceRef};
+
+use super::{Scene, no_goal};
+use crate::Error;
+use crate::plan::{HostPlan, LocalNic, addresses_of};
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize, strum::Display)]
+pub enum PortState {
+    Ready,
+    /// It is programmed, and its link is down.
+    Down,
+    InProgress,
+    /// The NIC has no port.
+    Absent,
+    #[default]
+    Blocked,
+    Failed,
+    /// It names no NIC, and `portDefaultState` leaves it alone.
+    Unfiltered,
+}
+
+/// `ports --json` prints a list of these.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct PortReport {
+    pub interface: Option<String>,
+    pub nic: Option<ResourceRef>,
+    pub network: Option<ResourceRef>,
+    pub state: PortState,
+    pub reasons: Vec<String>,
+    pub mac: Option<String>,
+    pub addresses: Vec<IpNet>,
+    /// Those of its default routes.
+    pub routers: Vec<IpAddr>,
+    pub mtu: Option<u32>,
+    pub dns_servers: Vec<IpAddr>,
+    pub domain: Option<String>,
+}
+
+pub fn with_colons(Mac(bytes): Mac) -> String {
+    bytes.map(|byte| format!("{byte:02x}")).join(":")
+}
+
+impl Scene<'_> {
+    pub fn ports(&self) -> Result<Vec<PortReport>, Error> {
+        let host = self
+            .host()
+            .ok_or_else(|| Error::Incomplete(format!("{} is a MUX, and has no ports", self.step.node)))?;
+        let plan = host.plan().ok_or_else(no_goal)?;
+        let mut all: Vec<_> =
+            plan.nics().iter().map(|(reference, nic)| self.port_of(plan, reference, nic)).collect();
+        for port in self
+            .step
+            .facts
+            .ports
+            .iter()
+            .filter(|it| !plan.nics().values().any(|nic| nic.port == Some(it.port)))
+        {
+            let (is_blocked, name) =
+                (plan.ports().contains(&port.port.ifindex), format!("the port {:?} ", port.interface));
+            let reasons = plan.port_findings().iter().filter_map(|it| it.message.strip_prefix(&name));
+            all.push(PortReport {
+                interface: Some(port.interface.clone()),
+                state: if is_blocked { PortState::Blocked } else { PortState::Unfiltered },
+                reasons: reasons.map(|why| format!("it {why}")).collect(),
+                ..PortReport::default()
+            });
+        }
+        Ok(all)
+    }
+
+    fn port_of(&self, plan: &HostPlan, reference: &ResourceRef, local: &LocalNic) -> PortReport {
+        let (goal, facts, nic) = (self.goal(), self.step.facts, self.goal().get::<Nic>(reference));
+        let ports = facts.ports.iter().map(|it| (&it.interface, &it.port)).chain(&facts.tenant_ports);
+        let interface =
+            ports.filter(|(_, port)| local.port == Some(**port)).map(|(name, _)| name.clone()).next();
+        let placed: Vec<_> = nic.into_iter().flat_map(|nic| addresses_of(goal, nic)).collect();
+        let router = |ipv4| {
+            let primary = nic.filter(|nic| !nic.options().is_secondary)?.primary(ipv4)?.address?;
+            placed.iter().find(|(own, _)| own.addr() == primary)?.1
+        };
+        let state = match self.states.get(reference).map(|state| state.status) {
+            _ if local.port.is_none() => PortState::Absent,
+            None | Some(Status::InProgress) => PortState::InProgress,
+            _ if local.blocked => PortState::Blocked,
+            Some(Status::Failure) => PortState::Failed,
+            _ if !local.is_running => PortState::Down,
+            _ => PortState::Ready,
+        };
+        let lease = local.lease.as_ref();
+        PortReport {
+            interface,
+            nic: Some(reference.clone()),
+            network: local.network.clone(),
+            state,
+            reasons: self.troubles(reference),
+            mac: nic.and_then(|nic| nic.mac).map(with_colons),
+            addresses: placed.iter().map(|(address, _)| *address).collect(),
+            routers: [true, false].into_iter().filter_map(router).collect(),
+            mtu: Some(lease.map_or(plan.mtu_of(reference), |lease| lease.mtu.into())),
+            dns_servers: lease.map(|lease| lease.dns_servers.clone()).unwrap_or_default(),
+            domain: lease.and_then(|lease| lease.domain.clone()),
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! A trace while it is put together.
+
+use southd_protocol::ResourceRef;
+use southd_protocol::diagnosis::{Hop, Onward, Stage, StageKind, Trace, Verdict};
+
+use super::frames::Tuple;
+
+pub(super) struct Story(Trace);
+
+impl Story {
+    pub fn new(node: &ResourceRef, tuple: &Tuple) -> Self {
+        let (node, packet) = (node.clone(), tuple.to_string());
+        Self(Trace { node, packet, stages: Vec::new(), verdict: Verdict::Dropped, reason: None })
+    }
+
+    pub fn tell_of(&mut self, stage: StageKind, resource_ref: Option<String>, message: impl Into<String>) {
+        self.0.stages.push(Stage { stage, resource_ref, message: message.into() });
+    }
+
+    pub fn tell(&mut self, stage: StageKind, resource: &ResourceRef, message: impl Into<String>) {
+        self.tell_of(stage, Some(resource.path()), message);
+    }
+
+    /// Adds what status says of a resource on the way.
+    pub fn warn(&mut self, resource: &ResourceRef, troubles: &[String]) {
+        troubles
+            .iter()
+            .for_each(|trouble| self.tell(StageKind::Status, resource, format!("reports: {trouble}")));
+    }
+
+    pub fn end(self, verdict: Verdict, onward: Option<Onward>) -> Hop {
+        Hop {
+            trace: Trace { verdict, ..self.0 },
+            onward,
+            has_arrived: false,
+            round_trip: None,
+            is_reset: false,
+        }
+    }
+
+    pub fn dropped(mut self, reason: &str, why: &str) -> Hop {
+        self.tell_of(StageKind::Drop, None, format!("{reason}: {why}"));
+        self.0.reason = Some(reason.into());
+        self.end(Verdict::Dropped, None)
+    }
+
+    pub fn unroutable(self, host: std::net::IpAddr) -> Hop {
+        self.dropped("HostUnreachable", &format!("this machine has no route to {host}; add one"))
+    }
+}

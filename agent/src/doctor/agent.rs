@@ -1,0 +1,88 @@
+//! What the running agent knows to be wrong: its BGP sessions, and its resources' states.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use southd_bgp::State;
+use southd_protocol::status::{StateCode, Status};
+use southd_protocol::text::counted;
+
+use super::{Chart, Grade};
+use crate::commands::bgp::BgpReport;
+use crate::control::{self, Question};
+
+/// The most reasons that are listed.
+const REASONS: usize = 10;
+
+pub(super) async fn examine(chart: &mut Chart, run_dir: &Path) {
+    // A host has none.
+    if let Ok(report) = control::ask(run_dir, Question::Bgp).await {
+        sessions(chart.of("bgp"), &report);
+    }
+    let chart = chart.of("resources");
+    let mut report = match control::status(run_dir).await {
+        Ok(report) => report,
+        Err(error) => return chart.fail(error.to_string(), "see `journalctl -u southd`"),
+    };
+    report.resources.sort_by_key(|it| {
+        (std::cmp::Reverse(it.properties.configuration_state.status), !it.resource_ref.kind.is_node())
+    });
+    // What keeps a node from working is repeated for each of its resources.
+    let mut said = BTreeSet::new();
+    for resource in &report.resources {
+        let state = &resource.properties.configuration_state;
+        let grade = if state.status == Status::Failure { Grade::Failure } else { Grade::Warning };
+        let worst = state.detailed_info.first().filter(|it| it.code != StateCode::Success);
+        if let Some(detail) = worst.filter(|it| said.insert(&it.message) && said.len() <= REASONS) {
+            chart.note(grade, format!("{}: {}", resource.resource_ref, detail.message), remedy(detail.code));
+        }
+    }
+    if said.len() > REASONS {
+        chart.warn(format!("and {} more", said.len() - REASONS), "see `southd status`");
+    }
+    chart.otherwise(format!("all of {} are in force", counted(report.resources.len(), "resource")));
+}
+
+fn sessions(chart: &mut Chart, report: &BgpReport) {
+    let has_one = report.peers.iter().any(|peer| peer.state == State::Established);
+    for peer in &report.peers {
+        let (address, asn) = (peer.address, peer.asn);
+        if peer.state == State::Established {
+            chart.ok(format!(
+                "{address} in AS {asn} is established, and is told of {}",
+                counted(peer.announced, "route")
+            ));
+            continue;
+        }
+        chart.note(
+            if has_one { Grade::Warning } else { Grade::Failure },
+            format!("{address} in AS {asn} is {}: {}", peer.state, peer.last_error.as_deref().unwrap_or("it has not answered")),
+            "make both AS numbers, both addresses and the password agree with the router's, and let TCP port 179 through",
+        );
+    }
+    if report.is_drained {
+        chart.warn("it is drained, and announces nothing", "`southd drain --undo`");
+    }
+}
+
+/// The message has the particulars.
+fn remedy(code: StateCode) -> &'static str {
+    use StateCode::*;
+    match code {
+        CertificateNotAuthorized | CertificateNotTrusted => {
+            "issue the certificate again, with `southd-controller pki`"
+        }
+        HostNotConnectedToController | VirtualServerUnreachable => {
+            "mend the way to the controller; forwarding goes on meanwhile"
+        }
+        HostUnreachable => "check the addresses and the routes of both ends",
+        InProgress => "wait with `southd status --wait 60`",
+        PAAddressConfigurationFailure => "make the uplink and its address agree with the node's resource",
+        PolicyConfigurationFailure => "correct the goal; `southd check` lists its problems",
+        PolicyConfigurationFailureOnMux => "check the pool's NICs and their probes, and the MUX's uplink",
+        PolicyConfigurationFailureOnVfp => "remove what is in the way; the agent tries again by itself",
+        PortBlocked => "start the VM, or correct its NIC; see `southd ports`",
+        RoutePublicationFailure => "see `southd bgp`",
+        Success | Unknown => "see `southd status`",
+    }
+}

@@ -1,0 +1,98 @@
+//! The node's certificates, and whether each controller takes them.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use jiff::Timestamp;
+use southd_channel::{Identity, Reader, TlsDir, Validity};
+use southd_protocol::ResourceRef;
+use southd_protocol::channel::Down;
+use southd_protocol::status::StateCode;
+use southd_protocol::text::quoted;
+
+use super::{Chart, Grade};
+
+const SOON_DAYS: i64 = 30;
+/// A controller refuses a certificate only after the handshake.
+const OBJECTIONS: Duration = Duration::from_millis(500);
+
+pub(super) async fn examine(chart: &mut Chart, node: &ResourceRef, addresses: &[String], tls_dir: &Path) {
+    let issue = format!(
+        "on the controller, `southd-controller pki issue --dir PKI --node {node} --out NEW`; copy those files to {tls_dir:?}"
+    );
+    match TlsDir::read(tls_dir).and_then(|tls| Ok((tls.identity(), tls.client()?))) {
+        Ok((identity, _)) => certificates(chart.of("certificate"), node, identity, tls_dir, &issue),
+        Err(error) => return chart.of("certificate").fail(error.to_string(), issue),
+    }
+    let outcomes = join_all(addresses.iter().map(|address| dial(address, tls_dir))).await;
+    let grade = if outcomes.iter().any(Result::is_ok) { Grade::Warning } else { Grade::Failure };
+    for (address, outcome) in addresses.iter().zip(outcomes) {
+        let Err((code, why)) = outcome else {
+            chart.of("controller").ok(format!("{address} takes the certificate"));
+            continue;
+        };
+        let remedy = match code {
+            StateCode::CertificateNotTrusted => {
+                format!(
+                    "for the controller's own certificate, run `pki init` there again with each --name; for this node's, {issue}"
+                )
+            }
+            _ => "check that it runs, that its --listen is not the loopback, and that no firewall is between"
+                .into(),
+        };
+        chart.of("controller").note(grade, format!("{address}: {why}"), remedy);
+    }
+}
+
+fn certificates(
+    chart: &mut Chart,
+    node: &ResourceRef,
+    identity: Option<Identity>,
+    tls_dir: &Path,
+    issue: &str,
+) {
+    let (now, mut first_end) = (Timestamp::now().as_second(), i64::MAX);
+    let date = |second| Timestamp::from_second(second).map_or(second.to_string(), |time| time.to_string());
+    for file in ["cert.pem", "ca.pem"] {
+        let remedy =
+            if file == "ca.pem" { "make a new authority, and issue every certificate again" } else { issue };
+        match Validity::read(tls_dir, file).inspect(|it| first_end = first_end.min(it.not_after)) {
+            Err(error) => chart.fail(error.to_string(), remedy),
+            Ok(it) if it.not_after < now => {
+                chart.fail(format!("{file} expired at {}", date(it.not_after)), remedy)
+            }
+            Ok(it) if it.not_before > now => chart.fail(
+                format!("{file} is not valid before {}", date(it.not_before)),
+                "set this machine's clock",
+            ),
+            Ok(it) if it.not_after < now + SOON_DAYS * 86_400 => {
+                chart.warn(format!("{file} expires at {}", date(it.not_after)), remedy)
+            }
+            Ok(_) => {}
+        }
+    }
+    // One that names nobody may be pinned in its server.
+    if let Some(other) = identity.filter(|it| *it != Identity::Node(node.clone())) {
+        chart.fail(format!("cert.pem is that of {other}, not of {node}"), issue);
+    }
+    let key = tls_dir.join("key.pem");
+    if key.metadata().is_ok_and(|it| it.permissions().mode() & 0o004 != 0) {
+        chart.warn("key.pem may be read by all", format!("`chmod 600 {key:?}`"));
+    }
+    chart.otherwise(format!("it is valid until {}", date(first_end)));
+}
+
+/// It says no hello, which would take the agent's place.
+async fn dial(address: &str, tls_dir: &Path) -> Result<(), (StateCode, String)> {
+    let failed = |error: southd_channel::Error| (error.code(), error.to_string());
+    let stream = TlsDir::read(tls_dir).map_err(failed)?.connect(address).await.map_err(failed)?;
+    match tokio::time::timeout(OBJECTIONS, Reader::of_channel(stream).next()).await {
+        Ok(Ok((Down::Refusal { code, message }, _))) => {
+            Err((code, format!("it refuses: {}", quoted(&message))))
+        }
+        Ok(Err(error)) => Err(failed(error)),
+        _ => Ok(()),
+    }
+}

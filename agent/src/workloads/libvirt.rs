@@ -1,0 +1,134 @@
+//! libvirt's hook for QEMU. It makes the taps itself, as one that libvirt makes has no filters until its guest runs.
+
+use std::io::{self, Read};
+use std::path::Path;
+
+use roxmltree::{Document, Node};
+use serde_json::json;
+use southd_channel::Output;
+use southd_kernel::{LinkKind, delete_port, find_port, make_tap, raise_port};
+use southd_protocol::text::quoted;
+use southd_protocol::{Id, Mac};
+
+use super::{PATIENCE, alias_for, await_port, port};
+use crate::Error;
+use crate::config::DirectoryFlags;
+use crate::diagnosis::ports::{PortState, with_colons};
+
+/// An interface whose alias begins with this is southd's. The rest names its NIC.
+const ALIAS: &str = "ua-southd-";
+const XML_BYTES: u64 = 16 << 20;
+
+#[derive(clap::Args)]
+pub struct Call {
+    /// The domain's name
+    domain: String,
+    /// Such as prepare, migrate or release
+    operation: String,
+    /// What else libvirt gives
+    #[arg(value_name = "ARGUMENT")]
+    rest: Vec<String>,
+}
+
+struct Interface {
+    nic: Id,
+    tap: String,
+    mac: Option<Mac>,
+    is_multi_queue: bool,
+}
+
+fn setting<'a>(interface: Node<'a, '_>, element: &str, name: &str) -> Option<&'a str> {
+    interface.children().find(|child| child.has_tag_name(element))?.attribute(name)
+}
+
+fn interfaces(xml: &str) -> Result<Vec<Interface>, Error> {
+    let document =
+        Document::parse(xml).map_err(|error| Error::Incomplete(format!("the domain's XML: {error}")))?;
+    let devices = document
+        .root_element()
+        .children()
+        .filter(|it| it.has_tag_name("devices"))
+        .flat_map(|it| it.children());
+    let own = devices
+        .filter(|it| it.has_tag_name("interface"))
+        .filter_map(|it| Some((it, setting(it, "alias", "name")?.strip_prefix(ALIAS)?)));
+    let read = |(it, name): (Node<'_, '_>, &str)| {
+        let unfit = |why: &str| Error::Incomplete(format!("the interface of the NIC {} {why}", quoted(name)));
+        let is_ours =
+            it.attribute("type") == Some("ethernet") && setting(it, "target", "managed") == Some("no");
+        let tap = setting(it, "target", "dev").filter(|_| is_ours);
+        Ok(Interface {
+            nic: name.parse().map_err(|_| unfit("names no NIC"))?,
+            tap: tap
+                .ok_or_else(|| unfit("needs type='ethernet' and <target dev='NAME' managed='no'/>"))?
+                .into(),
+            mac: setting(it, "mac", "address").and_then(|mac| mac.parse().ok()),
+            is_multi_queue: setting(it, "driver", "queues").and_then(|it| it.parse::<u32>().ok()) > Some(1),
+        })
+    };
+    own.map(read).collect()
+}
+
+impl Interface {
+    /// Whether its tap is there. Another interface of that name is an error.
+    async fn exists(&self) -> Result<bool, Error> {
+        match find_port(&self.tap).await? {
+            Some(link) if link.kind != LinkKind::Tap || link.alias != alias_for(&self.nic) => {
+                Err(Error::Incomplete(format!(
+                    "{:?} exists, and is not the tap of the NIC {}",
+                    self.tap, self.nic
+                )))
+            }
+            found => Ok(found.is_some()),
+        }
+    }
+
+    /// The NIC of a VM that `is_arriving` by migration stays on its old host until the VM has left that.
+    async fn prepare(&self, run_dir: &Path, is_arriving: bool) -> Result<(), Error> {
+        let exists = self.exists().await?;
+        if !exists {
+            make_tap(&self.tap, &alias_for(&self.nic), self.is_multi_queue).await?;
+        }
+        let port = match exists || is_arriving {
+            true => port(run_dir, &self.tap).await?,
+            false => await_port(run_dir, &self.tap, &[PortState::Down], PATIENCE).await?,
+        };
+        if let Some(mac) = port.mac.filter(|own| self.mac.map(with_colons).as_ref() != Some(own)) {
+            return Err(Error::Incomplete(format!(
+                "the interface of the NIC {} needs <mac address='{mac}'/>",
+                self.nic
+            )));
+        }
+        Ok(raise_port(&self.tap, None).await?)
+    }
+
+    async fn release(&self) -> Result<(), Error> {
+        if self.exists().await.unwrap_or(false) { Ok(delete_port(&self.tap).await?) } else { Ok(()) }
+    }
+}
+
+impl Call {
+    /// It prints nothing but for `--json`, as libvirt would take that for new XML.
+    pub async fn run(self, directories: &DirectoryFlags, output: Output) -> Result<(), Error> {
+        let mut xml = Vec::new();
+        io::stdin().take(XML_BYTES).read_to_end(&mut xml)?;
+        let (xml, operation) = (String::from_utf8_lossy(&xml), self.operation.as_str());
+        // Nothing may keep a domain that has no port of southd's from starting.
+        let matters = ["migrate", "prepare", "release"].contains(&operation) && xml.contains(ALIAS);
+        let all = if matters { interfaces(&xml)? } else { Vec::new() };
+        for interface in &all {
+            let done = match operation {
+                "release" => interface.release().await,
+                _ => interface.prepare(&directories.resolve()?.run, operation == "migrate").await,
+            };
+            if let Err(error) = done {
+                for interface in &all {
+                    // The first error is the one to tell.
+                    let _ = interface.release().await;
+                }
+                return Err(Error::Incomplete(format!("the domain {}: {error}", quoted(&self.domain))));
+            }
+        }
+        Ok(output.print_json(&json!({"ports": Vec::from_iter(all.iter().map(|it| &it.tap))}))?)
+    }
+}

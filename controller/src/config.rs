@@ -1,0 +1,61 @@
+//! The file of `run --config`, whose keys stand for the flags that the command line lacks.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use clap::parser::ValueSource;
+use clap::{ArgMatches, Command};
+use southd_protocol::text::quoted;
+use toml::{Table, Value};
+
+const FILE_BYTES: u64 = 1 << 20;
+/// The first would give the store another identity at each start.
+const ONLY_FLAGS: [&str; 3] = ["restored", "config", "help"];
+
+/// The process's arguments, and after them those from the file.
+pub fn arguments(mut command: Command) -> Result<Vec<OsString>, String> {
+    let mut arguments: Vec<_> = std::env::args_os().collect();
+    let matches = command.clone().ignore_errors(true).try_get_matches_from(&arguments).ok();
+    command.build();
+    let run =
+        matches.as_ref().and_then(|it| it.subcommand_matches("run")).zip(command.find_subcommand("run"));
+    if let Some((given, run)) = run
+        && let Some(path) = given.get_one::<PathBuf>("config")
+    {
+        arguments.extend(
+            flags(path, run, given).map_err(|why| format!("{path:?}: {why}"))?.into_iter().map(Into::into),
+        );
+    }
+    Ok(arguments)
+}
+
+fn flags(path: &Path, run: &Command, given: &ArgMatches) -> Result<Vec<String>, String> {
+    let (mut text, mut flags) = (String::new(), Vec::new());
+    let read = File::open(path).and_then(|file| file.take(FILE_BYTES + 1).read_to_string(&mut text));
+    if read.map_err(|error| error.to_string())? as u64 > FILE_BYTES {
+        return Err("it is larger than 1 MiB".into());
+    }
+    for (key, value) in toml::from_str::<Table>(&text).map_err(|error| error.to_string())? {
+        let name = key.replace('_', "-");
+        let flag = run
+            .get_arguments()
+            .find(|flag| flag.get_long() == Some(&name) && !ONLY_FLAGS.contains(&name.as_str()));
+        let flag = flag.ok_or_else(|| {
+            format!("{} is no key; `southd-controller run --help` lists them", quoted(&key))
+        })?;
+        if given.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine) {
+            continue;
+        }
+        for value in value.as_array().map_or(std::slice::from_ref(&value), Vec::as_slice) {
+            match (value, flag.get_action().takes_values()) {
+                (Value::String(text), true) => flags.push(format!("--{name}={text}")),
+                (Value::Boolean(is_set), false) => flags.extend(is_set.then(|| format!("--{name}"))),
+                (_, true) => return Err(format!("{name} must be text in quotes")),
+                (_, false) => return Err(format!("{name} must be true or false")),
+            }
+        }
+    }
+    Ok(flags)
+}

@@ -1,0 +1,118 @@
+//! `ConnectivityCheck`: the sender's host sends a real packet, and each node on its way traces it.
+
+use std::net::IpAddr;
+
+use serde_json::{Value, json};
+use southd_protocol::diagnosis::{Answer, Hop, Inquiry, Packet, Protocol, StageKind, Verdict};
+use southd_protocol::goal::Goal;
+use southd_protocol::{Kind, ResourceRef};
+
+use super::{ask, unfitting};
+use crate::fabric::{Fabric, Shared};
+
+/// A host, a MUX and the back end's host, with room to spare.
+const HOPS: usize = 4;
+
+pub struct Check {
+    /// The sender's host or gateway, if it has one.
+    pub node: Option<ResourceRef>,
+    pub packet: Packet,
+    /// Whether the port was asked for. If not, a reset is as good as any reply.
+    pub needs_listener: bool,
+    pub is_traced: bool,
+}
+
+fn is_public_vip(goal: &Goal, address: IpAddr) -> bool {
+    let mut owners = goal.of_kind(Kind::PublicIpAddresses).chain(goal.of_kind(Kind::LoadBalancers));
+    owners.any(|it| {
+        goal.offer(&it.reference).vips.iter().any(|vip| vip.address == address && vip.network.is_none())
+    })
+}
+
+/// The routers may choose another, and all have the same tables.
+fn some_mux(fabric: &Fabric) -> Option<ResourceRef> {
+    let muxes = fabric.goal().of_kind(Kind::LoadBalancerMuxes).map(|it| &it.reference);
+    muxes.min_by_key(|mux| !fabric.is_connected(mux)).cloned()
+}
+
+impl Check {
+    /// Its `result`.
+    pub async fn run(self, fabric: Shared) -> Value {
+        let mut hops = Vec::new();
+        let followed = self.follow(&fabric, &mut hops).await;
+        let failure = self.judge(&hops, followed).err();
+        let nodes = hops.iter().enumerate().filter(|_| self.is_traced).map(|(number, hop)| {
+            let kind = match (number, hop.onward.is_some()) {
+                (0, _) => "Sender",
+                (_, false) if hop.trace.node.kind != Kind::LoadBalancerMuxes => "Receiver",
+                _ => "Transit",
+            };
+            json!({"nodeType": kind, "nodeSequenceNumber": number + 1, "traceOutput": hop.trace.lines(), "trace": hop.trace})
+        });
+        json!({
+            "status": if failure.is_some() { "Failure" } else { "Success" },
+            "roundTripTimeMSec": hops.first().and_then(|hop| hop.round_trip).unwrap_or(0).div_ceil(1000),
+            "errorMessage": failure.unwrap_or_default(),
+            "nodeOutput": nodes.collect::<Value>(),
+        })
+    }
+
+    async fn follow(&self, fabric: &Shared, hops: &mut Vec<Hop>) -> Result<(), String> {
+        let mut node = self.node.clone().ok_or("no host has a port for the sender; is its VM off?")?;
+        let mut inquiry = Inquiry::Send(self.packet.clone());
+        while hops.len() < HOPS {
+            let Answer::Hop(hop) = ask(fabric, &node, inquiry).await? else { return Err(unfitting(&node)) };
+            let Some(onward) = hops.push_mut(*hop).onward.clone() else { break };
+            let fabric = fabric.lock().await;
+            node = match &onward.node {
+                Some(next) => next.clone(),
+                None if is_public_vip(fabric.goal(), onward.destination) => {
+                    some_mux(&fabric).ok_or("there is no MUX")?
+                }
+                None => break,
+            };
+            inquiry = Inquiry::Receive(onward);
+        }
+        Ok(())
+    }
+
+    /// A real reply outweighs any trace.
+    fn judge(&self, hops: &[Hop], followed: Result<(), String>) -> Result<(), String> {
+        let (Some(first), Some(last)) = (hops.first(), hops.last()) else { return followed };
+        if first.is_reset && self.needs_listener {
+            return Err(
+                "the network carries it, and the receiver answers with a reset: nothing listens on that port"
+                    .into(),
+            );
+        }
+        if first.round_trip.is_some() {
+            return Ok(());
+        }
+        followed?;
+        let node = &last.trace.node;
+        match last.trace.verdict {
+            Verdict::Dropped => {
+                let stages = &last.trace.stages;
+                let cause = stages.last().map(|it| it.message.as_str()).unwrap_or_default();
+                let decider = stages
+                    .iter()
+                    .rev()
+                    .nth(1)
+                    .filter(|it| matches!(it.stage, StageKind::Acl | StageKind::Route));
+                let decider =
+                    decider.and_then(|it| it.resource_ref.as_ref()).map(|name| format!(" at {name}"));
+                Err(format!("{node} drops it{}: {cause}", decider.unwrap_or_default()))
+            }
+            Verdict::Answered => Ok(()),
+            Verdict::Forwarded => Err(format!("{node} sends it out of the fabric, and no reply comes")),
+            Verdict::Delivered if !last.has_arrived => Err(format!(
+                "every node would pass it, but it does not come to {node}; run `southd doctor` on {} to check the underlay",
+                first.trace.node
+            )),
+            Verdict::Delivered if self.packet.protocol == Protocol::Udp => Ok(()),
+            Verdict::Delivered => Err(format!(
+                "it comes to the receiver's port on {node}, and no reply comes back; check the guest's address and its own firewall"
+            )),
+        }
+    }
+}

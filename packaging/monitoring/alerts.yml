@@ -1,0 +1,103 @@
+# Prometheus alert rules for southd's agents and controllers.
+groups:
+  - name: southd
+    rules:
+      - alert: SouthdDown
+        expr: up == 0 and on (job, instance) (last_over_time(southd_build_info[1d]) or last_over_time(southd_controller_build_info[1d]))
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "southd on {{ $labels.instance }} does not answer"
+          description: "Forwarding goes on, but changes, probes, DHCP and DNS wait. See its journal."
+      - alert: SouthdResourceFailed
+        expr: southd_resource_trouble{status="Failure"} == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.resource }} has failed on {{ $labels.instance }}"
+          description: "`southd status` there names the cause."
+      - alert: SouthdGoalStale
+        expr: southd_goal_current == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} forwards by an old goal"
+          description: "Its controller is away, or its files cannot be read. Run `southd doctor` there."
+      - alert: SouthdCertificateExpiring
+        expr: southd_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.file }} on {{ $labels.instance }} expires within 30 days"
+          description: "Issue it again with `southd-controller pki`. It needs no restart."
+      - alert: SouthdBgpSessionDown
+        expr: southd_bgp_session_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.resource }} has no BGP session with {{ $labels.peer }}"
+          description: "`southd status` on {{ $labels.instance }} names the cause."
+      - alert: SouthdConnectionDown
+        expr: southd_connection_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The connection {{ $labels.connection }} of {{ $labels.resource }} is down"
+          description: "`southd status` on {{ $labels.instance }} names the cause."
+      - alert: SouthdNoHealthyBackend
+        expr: max by (resource, endpoint) (southd_backends_healthy) == 0 and max by (resource, endpoint) (southd_backends) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.endpoint }} of {{ $labels.resource }} has no healthy back end"
+          description: "`southd-controller status` says why each one fails."
+      - alert: SouthdFlowTableFilling
+        # One NIC may take only half of the table.
+        expr: southd_flows / southd_flows_limit > 0.45
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The flow table of {{ $labels.instance }} is {{ $value | humanizePercentage }} full"
+          description: "Find the NIC with `southd counters`, or raise max-flows."
+      - alert: SouthdDroppingForLackOfRoom
+        expr: rate(southd_drops_total{reason=~"FlowLimit|NoPort|KernelError|AclMissing"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.resource }} loses packets to {{ $labels.reason }}"
+          description: "No rule asks for these drops. Follow them with `southd drops` on {{ $labels.instance }}."
+      - alert: SouthdDrift
+        expr: increase(southd_drift_repairs_total[15m]) > 5
+        labels: {severity: warning}
+        annotations:
+          summary: "Something on {{ $labels.instance }} keeps undoing southd's work"
+          description: "Look for a network manager, or a script that resets qdiscs or routes."
+  - name: southd-controller
+    rules:
+      - alert: SouthdNodeAway
+        expr: max by (node) (southd_controller_node_up) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.node }} is connected to no controller"
+          description: "Run `southd doctor` there."
+      - alert: SouthdNodeBehind
+        expr: min by (node) (southd_controller_node_behind) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.node }} has not applied its latest goal"
+          description: "See `southd status` and the journal there."
+      - alert: SouthdStoreDown
+        expr: southd_controller_store_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The controller {{ $labels.instance }} cannot reach etcd"
+          description: "It takes no change. Forwarding goes on."
+      - alert: SouthdApiErrors
+        expr: rate(southd_controller_requests_total{code=~"5.."}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The controller {{ $labels.instance }} answers {{ $labels.code }}"
+          description: "Its journal names the cause, which may be a full disk."

@@ -1,0 +1,47 @@
+//! The connections whose back ends are remembered, as people see them.
+
+use std::net::{IpAddr, SocketAddr};
+
+use southd_bpf::{Error, Object, Twin, from_ip, now};
+
+use crate::layout;
+
+pub struct Connection {
+    pub protocol: u8,
+    pub client: SocketAddr,
+    pub vip: SocketAddr,
+    pub backend: u64,
+    /// Only its first packet has come.
+    pub is_opening: bool,
+    pub is_closing: bool,
+    pub seconds_left: u32,
+}
+
+/// Shows each live connection to `removes`, which says whether it goes.
+pub fn visit(object: &Object, mut removes: impl FnMut(Connection) -> bool) -> Result<(), Error> {
+    let end = |ip, port| SocketAddr::new(from_ip::<layout::ip>(ip), u16::from_be(port));
+    for (spec, is_opening) in [(layout::CONNECTIONS, false), (layout::OPENINGS, true)] {
+        let (map, time, mut doomed) = (object.map(&spec)?, now(), Vec::new());
+        map.dump(|key, values| {
+            let shown = (values[0].expires > time).then(|| Connection {
+                protocol: key.protocol as u8,
+                client: end(key.client, key.client_port),
+                vip: end(key.vip, key.vip_port),
+                backend: values[0].backend,
+                is_opening,
+                is_closing: values[0].is_closing != 0,
+                seconds_left: values[0].expires - time,
+            });
+            doomed.extend(shown.is_some_and(&mut removes).then_some(*key));
+        })?;
+        doomed.iter().try_for_each(|key| map.delete(key))?;
+    }
+    Ok(())
+}
+
+/// Tells a twin of the connections between a client and a VIP.
+pub fn seed(twin: &Twin, ends: [IpAddr; 2]) -> Result<(), Error> {
+    [layout::CONNECTIONS, layout::OPENINGS].iter().try_for_each(|spec| {
+        twin.seed(spec, |key, it| ([key.client, key.vip].map(from_ip) == ends).then_some(*it))
+    })
+}

@@ -1,0 +1,9 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The maps of the reports. They are not pinned. */
+#pragma once
+#include "bpf/include/table.h"
+#include "layout.h"
+
+TABLE(watches, ARRAY, __u32, struct watch, 1, 0);
+TABLE(shares, ARRAY, __u32, struct share, 256, 0);
+RING(reports, struct dropped, 131072);

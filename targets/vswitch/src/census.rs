@@ -1,0 +1,101 @@
+//! The flow table as people see it: each flow with its NAT session.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+
+use southd_bpf::{Error, Object, from_ip, now};
+
+use crate::DropReason;
+use crate::flows::{self, Flows};
+use crate::layout::{self, flow_key, session};
+
+pub(crate) const TCP: u32 = 6;
+const UDP: u32 = 17;
+pub(crate) const TCP_FIN: u8 = 0x01;
+pub(crate) const TCP_RST: u8 = 0x04;
+pub(crate) const TCP_ACK: u8 = 0x10;
+
+/// An echo has its identifier for both ports.
+#[derive(Clone, Copy, Debug)]
+pub struct FlowEnds {
+    /// Its `Local::id`.
+    pub nic: u64,
+    pub protocol: u8,
+    pub local: SocketAddr,
+    pub remote: SocketAddr,
+}
+
+/// What one direction of a flow has shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seen {
+    Nothing,
+    Packets,
+    End,
+    Reset,
+}
+
+pub struct Flow {
+    pub ends: FlowEnds,
+    /// Whether the remote end opened it.
+    pub is_inbound: bool,
+    /// Outbound, then inbound.
+    pub seen: [Seen; 2],
+    pub denial: Option<DropReason>,
+    /// What the local end is translated to.
+    pub public: Option<SocketAddr>,
+    pub seconds_left: u32,
+}
+
+impl Seen {
+    pub(crate) fn of(flags: u8) -> Self {
+        match flags {
+            0 => Self::Nothing,
+            _ if flags & TCP_RST != 0 => Self::Reset,
+            _ if flags & TCP_FIN != 0 => Self::End,
+            _ => Self::Packets,
+        }
+    }
+}
+
+fn flow_of(key: &flow_key, flow: &layout::flow, session: Option<&session>, time: u32) -> Flow {
+    let end = |ip, port| SocketAddr::new(from_ip::<layout::ip>(ip), u16::from_be(port));
+    let (local, remote) = (end(key.local, key.local_port), end(key.remote, key.remote_port));
+    Flow {
+        ends: FlowEnds { nic: key.nic, protocol: key.protocol as u8, local, remote },
+        is_inbound: u32::from(flow.opened) == layout::IN,
+        seen: flow.seen.map(Seen::of),
+        denial: DropReason::from_repr(flow.verdict.into()),
+        public: session.map(|session| end(session.public, session.port)),
+        seconds_left: flow.expires - time,
+    }
+}
+
+impl Flows {
+    /// Shows each live flow to `removes`, which says whether it goes.
+    pub(crate) fn visit(&self, object: &Object, mut removes: impl FnMut(Flow) -> bool) -> Result<(), Error> {
+        let (time, mut sessions, mut doomed) = (now(), HashMap::new(), Vec::new());
+        self.sessions.dump(|key, session| {
+            sessions.extend((session[0].expires > time).then_some((*key, session[0])))
+        })?;
+        self.flows.dump(|key, flow| {
+            let has_ports = [TCP, UDP].contains(&key.protocol);
+            let of_session = flow_key { remote_port: if has_ports { key.remote_port } else { 0 }, ..*key };
+            if flow[0].expires > time
+                && removes(flow_of(key, &flow[0], sessions.remove(&of_session).as_ref(), time))
+            {
+                doomed.push(*key);
+                doomed.extend((!has_ports).then_some(of_session));
+            }
+        })?;
+        // A session may have a longer idle time than its flow.
+        for (key, session) in &sessions {
+            let opened =
+                if u32::from(session.flags) & layout::LEASED == 0 { layout::IN } else { layout::OUT };
+            let mut flow =
+                layout::flow { expires: session.expires, seen: session.seen, ..Default::default() };
+            flow.opened = opened as u8;
+            doomed.extend(removes(flow_of(key, &flow, Some(session), time)).then_some(*key));
+        }
+        flows::remove(object, &doomed, true)
+    }
+}

@@ -1,0 +1,183 @@
+//! Runs made-up frames through a twin of the switch, and reads what became of them from its own counters.
+
+use std::net::{IpAddr, SocketAddr};
+
+use southd_bpf::{Blueprint, Error, Twin, from_ip, to_ip};
+use strum::IntoEnumIterator;
+
+use crate::layout::{self, flow_key};
+use crate::resets::INJECT;
+use crate::{DropReason, Fate, FlowEnds, Hook, Seen};
+
+/// Where a frame enters the switch.
+#[derive(Clone, Copy)]
+pub enum Entrance {
+    Port { ifindex: u32, is_on_vlan: bool },
+    Tunnel { node: IpAddr, vni: u32, is_sealed: bool },
+}
+
+/// What a route table said.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Turn {
+    AsAddressed,
+    ToAppliance(IpAddr),
+    ToPeer,
+    ToInternet,
+    Nowhere,
+}
+
+pub struct Passage {
+    /// Whether it was sent on, and the frame as the program left it.
+    pub is_sent: bool,
+    pub frame: Vec<u8>,
+    /// With the `Local::id` that counted it, or 0.
+    pub drop: Option<(DropReason, u64)>,
+    /// The local NIC that it was offered to, or that got an answer.
+    pub receiver: Option<u64>,
+    /// The hit counters of the rules that decided.
+    pub hits: Vec<u64>,
+    pub turn: Turn,
+    /// The VNI and the MAC that the switch sought.
+    pub station: Option<(u32, [u8; 6])>,
+}
+
+/// It holds no borrow of the switch.
+pub struct Rehearsal {
+    pub(crate) blueprint: Blueprint,
+    pub(crate) entrance: Entrance,
+}
+
+pub struct Stage {
+    twin: Twin,
+    entrance: Entrance,
+}
+
+impl Entrance {
+    /// The tables that the twin must not share: with the first two it would send copies.
+    pub(crate) fn keeps_apart(self, table: &str) -> bool {
+        ["mirrors", "floods"].contains(&table)
+            || (table == "stations" && matches!(self, Self::Tunnel { is_sealed: true, .. }))
+    }
+
+    fn hook(self) -> Hook {
+        match self {
+            Self::Port { is_on_vlan: false, .. } => Hook::FromPort,
+            Self::Port { .. } => Hook::FromVlanPort,
+            Self::Tunnel { .. } => Hook::FromTunnel,
+        }
+    }
+
+    /// `struct __sk_buff`, up to `cb`.
+    pub(crate) fn context(self) -> [u32; 17] {
+        const MARK: usize = 2;
+        const IFINDEX: usize = 10;
+        const CB: usize = 12;
+        let mut context = [0; _];
+        match self {
+            // It has had its turn at the shaper, if it needs one.
+            Self::Port { ifindex, .. } => (context[MARK], context[IFINDEX]) = (layout::SHAPED, ifindex),
+            Self::Tunnel { node, vni, .. } => {
+                let [a, b, c, d] = to_ip(node);
+                context[MARK] = layout::UNWRAPPED_HERE;
+                context[CB..].copy_from_slice(&[a, b, c, d, vni]);
+            }
+        }
+        context
+    }
+}
+
+impl Rehearsal {
+    /// Loads the twin, which then knows how full the flow table is, and the NAT sessions with `ends`.
+    /// It knows their flows too if the frame `may_be_known`.
+    pub fn begin(self, ends: [IpAddr; 2], may_be_known: bool) -> Result<Stage, Error> {
+        let (mut twin, entrance) = (self.blueprint.load()?, self.entrance);
+        twin.object.load_program(entrance.hook().into())?;
+        twin.seed(&layout::COUNTERS, |_, _| Some(Default::default()))?;
+        twin.seed(&layout::BUDGETS, |_, _| Some(Default::default()))?;
+        twin.seed(&layout::HITS, |_, _| Some(0))?;
+        twin.seed(&layout::USAGE, |_, usage| Some(*usage))?;
+        twin.seed(&layout::SIGHTINGS, |_, sighting| Some(*sighting))?;
+        let is_related = |key: &flow_key| ends.contains(&from_ip(key.remote));
+        twin.seed(&layout::SESSIONS, |key, session| is_related(key).then_some(*session))?;
+        twin.seed(&layout::LEASES, |key, lease| is_related(key).then_some(*lease))?;
+        if may_be_known {
+            twin.seed(&layout::FLOWS, |key, flow| is_related(key).then_some(*flow))?;
+            southd_balancer::seed(&twin, ends)?;
+        }
+        if entrance.keeps_apart("stations") {
+            // A run has one mark, which cannot say both who sent the frame and that it was decrypted.
+            let unchecked = |it: &layout::station| it.flags & !(layout::CHECKS_SEALS as u16);
+            twin.seed(&layout::STATIONS, |_, it| {
+                (it.nic != 0).then(|| layout::station { flags: unchecked(it), ..*it })
+            })?;
+        }
+        Ok(Stage { twin, entrance })
+    }
+}
+
+impl Stage {
+    pub fn run(&self, frame: &[u8]) -> Result<Passage, Error> {
+        let object = &self.twin.object;
+        let context = self.entrance.context();
+        let (action, frame) =
+            object.run_in(self.entrance.hook().into(), frame, Some(bytemuck::bytes_of(&context)))?;
+        let is_sent = matches!(Fate::of((action, Vec::new())), Fate::Sent(_));
+        let (counters, hits) = (object.map(&layout::COUNTERS)?, object.map(&layout::HITS)?);
+
+        let (mut counted, mut hit) = (Vec::new(), Vec::new());
+        counters.dump(|nic, per_cpu| {
+            counted.extend(per_cpu.iter().filter(|it| **it != Default::default()).map(|it| (*nic, *it)))
+        })?;
+        hits.dump(|counter, count| hit.extend((count[0] > 0).then_some(*counter)))?;
+        counted.iter().try_for_each(|(nic, _)| counters.put(nic, &Default::default()))?;
+        hit.iter().try_for_each(|counter| hits.put(counter, &0))?;
+
+        let drop = counted.iter().find_map(|(nic, it)| {
+            let has = |reason: &DropReason| it.way.iter().any(|way| way.drops[*reason as usize] > 0);
+            Some((DropReason::iter().find(has)?, *nic))
+        });
+        let receiver = counted.iter().find(|(nic, it)| *nic != 0 && it.way[layout::IN as usize].packets > 0);
+        let courses = object.beginnings::<layout::course>("passages")?;
+        let course = courses.into_iter().find(|it| *it != Default::default()).unwrap_or_default();
+        let turn = match course.way {
+            layout::AS_ADDRESSED | layout::WITHIN => Turn::AsAddressed,
+            layout::TO_APPLIANCE => Turn::ToAppliance(from_ip(course.hop.ip)),
+            layout::TO_PEER => Turn::ToPeer,
+            layout::TO_INTERNET => Turn::ToInternet,
+            _ => Turn::Nowhere,
+        };
+        let station =
+            (course.station.vni != 0).then(|| (course.station.vni, bytemuck::cast(course.station.mac)));
+        Ok(Passage {
+            is_sent,
+            frame,
+            drop,
+            receiver: receiver.map(|(nic, _)| *nic),
+            hits: hit,
+            turn,
+            station,
+        })
+    }
+
+    /// Gives a frame to the real switch, as if the port's guest had sent it.
+    pub fn send(&mut self, frame: &[u8]) -> Result<(), Error> {
+        let Entrance::Port { ifindex, .. } = self.entrance else { return Ok(()) };
+        self.twin.object.load_program(INJECT)?;
+        self.twin.object.run_marked(INJECT, frame, 0, ifindex)
+    }
+
+    /// What the real switch has seen come in on a flow.
+    pub fn seen(&self, FlowEnds { nic, protocol, local, remote }: FlowEnds) -> Result<Seen, Error> {
+        let port = |end: SocketAddr| end.port().to_be();
+        let key = flow_key {
+            nic,
+            local: to_ip(local.ip()),
+            remote: to_ip(remote.ip()),
+            local_port: port(local),
+            remote_port: port(remote),
+            protocol: protocol.into(),
+        };
+        let flow = self.twin.original(&layout::FLOWS)?.get(&key)?;
+        Ok(flow.first().map_or(Seen::Nothing, |flow| Seen::of(flow.seen[layout::IN as usize])))
+    }
+}

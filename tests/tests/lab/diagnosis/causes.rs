@@ -1,0 +1,171 @@
+//! Broken set-ups. In each, the traffic really fails, and `status`, `trace` or `doctor` names the cause.
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+use southd_lab::*;
+
+use super::{ask, assert_tells};
+
+#[test]
+fn a_trace_names_what_is_wrong_with_the_goal() {
+    let mut goal = Site::two_host_goal();
+    goal.network("blue", 6000, &["10.2.1.0/24"]).nic("other", "h1", "blue", &["10.2.1.4"]);
+    let mut site = Site::new(&goal, Attachment::Veth);
+    ["app", "db", "other"].into_iter().for_each(|nic| site.vm(nic).serve(80));
+    ["10.1.1.5:80", "10.1.2.4:80"].into_iter().for_each(|address| drop(site.vm("web").connect(address)));
+    let fails = |site: &Site, address: &str, words: &[&str]| {
+        assert!(site.vm("web").try_connect(address, GLANCE).is_err());
+        assert_tells(ask(site.host("h1"), &format!("trace --nic web --to {address}")), 3, words);
+    };
+
+    // An address that nobody has, and a network that is no peer.
+    fails(&site, "10.1.1.99:80", &["NoNeighbour", "no placed NIC"]);
+    fails(&site, "10.2.1.4:80", &["no route has the address", "NoRoute", "a peering"]);
+    // A guest's MTU that is too large.
+    site.vm("web").ip("link set eth0 mtu 1500");
+    assert!(!site.vm("web").reaches("-M do -s 1472 10.1.2.4"));
+    assert_tells(
+        ask(site.host("h1"), "trace --nic web --to 10.1.2.4 --size 1500"),
+        3,
+        &["TooBig", "1450 bytes"],
+    );
+
+    // A denying rule, and a route that leads nowhere.
+    site.change(|goal| {
+        goal.acl("app", "Permit", &["no-web 200 Inbound Deny TCP * * 80"]).guard("app", "app");
+        goal.route("red", &[0], &["10.1.2.0/24 None"])
+    });
+    fails(
+        &site,
+        "10.1.1.5:80",
+        &["/accessControlLists/app/aclRules/no-web denies it inbound, at priority 200", "AclRule"],
+    );
+    fails(&site, "10.1.2.4:80", &["/routeTables/red-0 routes 10.1.2.0/24 by None", "BlackHole"]);
+
+    // A VM that is off.
+    site.change(|goal| goal.acl("app", "Permit", &[""; 0]));
+    site.vm("app").ip("link set eth0 down");
+    eventually("the port is down", || site.status_at("app").says("app", &["no carrier"]));
+    fails(&site, "10.1.1.5:80", &["PortDown", "/networkInterfaces/app"]);
+
+    // An ACL that is missing.
+    site.write(|goal| goal.guard("web", "absent"));
+    eventually("the port is blocked", || site.status_at("web").says("web", &["Failure"]));
+    fails(&site, "10.1.1.6:80", &["its ACL /accessControlLists/absent is not in the goal", "PortBlocked"]);
+    assert_tells(
+        ask(site.host("h1"), "ports"),
+        0,
+        &["app", "Down", "web", "Blocked", "10.1.1.4/24", "web: its ACL"],
+    );
+}
+
+#[test]
+fn the_doctor_names_what_is_wrong_with_the_underlay() {
+    let site = Site::two_hosts();
+    let (h1, h2, web) = (site.host("h1"), site.host("h2"), site.vm("web"));
+    let recovers = || eventually("large packets pass", || web.reaches("-s 1400 10.1.2.4"));
+    recovers();
+
+    // A switch with a small MTU. Status cannot see it.
+    site.router.ip("link set to-h2 mtu 1396");
+    assert!(!web.reaches("-s 1400 10.1.2.4") && h1.status().says("web", &["Success"]));
+    assert_tells(
+        ask(h1, "doctor"),
+        3,
+        &["Failure mtu", "only 1396 of the uplink's 1500 bytes pass to /servers/h2", "Remedy"],
+    );
+    site.router.ip("link set to-h2 mtu 1500");
+    recovers();
+
+    // A firewall that drops VXLAN.
+    let nft = |script| Outcome::of(h2.command("nft").arg(script)).stdout();
+    nft("table inet wall { chain in { type filter hook input priority 0; udp dport 4789 drop; }; }");
+    assert!(!web.reaches("10.1.2.4"));
+    assert_tells(
+        ask(h1, "doctor"),
+        0,
+        &["Warning tunnel", "/servers/h2 at 192.0.2.12, though ping is", "UDP port 4789"],
+    );
+    nft("flush ruleset");
+    recovers();
+
+    // A strict reverse-path filter, and a route back by another link.
+    h1.wire("spare", &site.router, "spare");
+    site.router.ip("link set spare master rack");
+    h1.ip("route add 192.0.2.12 dev spare");
+    h1.ip("neighbour add 192.0.2.12 dev spare lladdr 02:00:00:00:00:12");
+    h2.ip("link set uplink address 02:00:00:00:00:12");
+    h1.sysctl("net/ipv4/conf/spare/arp_ignore", "8");
+    recovers();
+    h1.sysctl("net/ipv4/conf/uplink/rp_filter", "1");
+    assert!(!web.reaches("10.1.2.4"));
+    assert_tells(ask(h1, "doctor"), 3, &["Failure reverse-path", "/servers/h2", "\"spare\"", "rp_filter=2"]);
+
+    // No agent, no BPF file system, and an uplink that is misspelled.
+    h1.stop(Signal::SIGTERM);
+    let settings = "node = '/servers/h1'\nuplink = 'uplnk'\ngoal = 'goal.json'\nbpf-dir = '/tmp'\nrun-dir = '/nonexistent'";
+    let mut doctor = h1.command(binary("southd"));
+    let said = Outcome::of(doctor.args(["doctor", "--config"]).arg(site.lab.write("southd.toml", settings)));
+    assert_tells(
+        said,
+        3,
+        &["Failure agent", "\"/tmp\" is not on a BPF file system", "no interface \"uplnk\"", "3 failures"],
+    );
+}
+
+#[test]
+fn status_and_the_doctor_name_what_is_wrong_with_peers_and_certificates() {
+    let mut goal = Cloud::goal();
+    goal.0.remove("/loadBalancerMuxes/m2");
+    goal.forward("web", 80, 80, json!({}));
+    let mut cloud = Cloud::new(&goal, Source::Controller);
+    cloud.await_paths(&VIP[..1], 1);
+
+    // Back ends that fail their probe.
+    let probe = json!({"protocol": "Tcp", "port": 81, "intervalInSeconds": 1, "numberOfProbes": 1});
+    cloud.change(|goal| {
+        goal.child("web", "probes", "up", probe).forward("web", 80, 80, json!({"probe": "up"}))
+    });
+    eventually("the MUX hears of it", || cloud.mux("m1").status().says("web", &["no back end in rotation"]));
+    assert!(cloud.client.is_shut_out_of("203.0.113.10:80"));
+    assert_tells(
+        ask(cloud.mux("m1"), "trace --to 203.0.113.10:80"),
+        3,
+        &["web1 at 10.1.1.4 is out of rotation", "NoBackend"],
+    );
+
+    // A wrong AS number.
+    cloud.write(|goal| {
+        goal.peer("m1")["peerASN"] = json!(65099);
+        goal
+    });
+    let wrong = "the peer is in AS 65000, and is configured here as AS 65099";
+    eventually("the session is refused", || cloud.mux("m1").status().says("m1", &["Failure", wrong]));
+    cloud.await_paths(&VIP[..1], 0);
+    assert_tells(
+        ask(cloud.mux("m1"), "doctor"),
+        3,
+        &["Failure bgp", "192.0.2.1 in AS 65099", "both AS numbers"],
+    );
+
+    // A certificate that has expired. The agent's open channel hides it until the next restart.
+    let (h1, pki) = (cloud.host("h1"), cloud.controller().pki());
+    crate::tls::forge(Some(&pki), &cloud.lab.path("tls-h1"), |it| {
+        it.not_after = rcgen::date_time_ymd(2001, 1, 1)
+    });
+    assert_tells(
+        ask(h1, "doctor"),
+        3,
+        &["cert.pem expired at 2001-01-01", "pki issue", "Failure controller"],
+    );
+    cloud.controller().issue("tls-h1", "--node", "/servers/h2");
+    assert_tells(ask(h1, "doctor"), 3, &["that of the node /servers/h2, not of /servers/h1"]);
+
+    // A controller that is down.
+    cloud.controller().stop(Signal::SIGTERM);
+    assert_tells(
+        ask(cloud.host("h2"), "doctor"),
+        3,
+        &["Failure controller", "192.0.2.1:7640", "refused", "--listen"],
+    );
+}
