@@ -1,10 +1,12 @@
 # `make demo`, `make test` and `make bench` each install the Debian packages that they lack, build, and run.
 
 TOOLS := build-essential clang libclang-dev libbpf-dev linux-libc-dev ca-certificates curl \
-	protobuf-compiler libprotobuf-dev shellcheck python3 python3-venv
+	protobuf-compiler libprotobuf-dev shellcheck python3 python3-venv dpkg-dev
 LAB := iproute2 iputils-ping ethtool bpftool openssl tcpdump mount util-linux \
 	bird2 frr gobgpd nftables isc-dhcp-client udhcpc bind9-dnsutils dnsmasq-base iperf3 ndisc6 \
 	strongswan-charon strongswan-starter strongswan-swanctl libstrongswan-standard-plugins etcd-server etcd-client
+# What the packages, the metrics and the workloads are tried with.
+PEERS := systemd systemd-container lintian prometheus podman crun libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients
 GUEST := qemu-system-x86 busybox-static cpio kmod
 RUST := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
@@ -29,11 +31,18 @@ test-with = cargo --config 'target."cfg(all())".runner = ["$(CURDIR)/tests/$1"$(
 comma := ,
 
 .PHONY: build debug demo test test-build test-host test-lab test-rest test-guest fuzz soak release bench
-.PHONY: lint style schema tools packages guest-packages
+.PHONY: deb test-install lint style schema tools packages test-packages
 .NOTPARALLEL:
 
 build: tools
 	cargo build --locked --release -p southd -p southd-controller
+
+# The packages are built from the trees in packaging/.
+deb: build
+	$(call install,lintian)
+	rm -rf $(TARGET)/deb
+	for name in southd southd-controller; do packaging/build.sh $(TARGET)/release/$$name $(TARGET)/deb || exit; done
+	lintian --allow-root --fail-on error,warning $(TARGET)/deb/*.deb
 
 debug: packages
 	cargo build --locked --workspace
@@ -44,7 +53,7 @@ demo: debug
 # `make test ONLY=word` picks the tests of both lanes that have that word in their name.
 # The lab keeps both cores busy, and the other steps leave room for a second.
 test: tools
-	+$(call both,guest-packages,test-build)
+	+$(call both,test-packages,test-build)
 	+$(MAKE) --no-print-directory test-lab
 	+$(call both,test-guest,test-rest)
 
@@ -56,15 +65,21 @@ test-build: tools
 test-host: test-rest test-lab
 
 # Much of a lab test is waiting, so more run at once than there are cores.
-test-lab test-rest: packages test-build
+test-lab test-rest: test-packages test-build
 	$(call test-with,host-pick.sh,$(@:test-%=%)) $(ONLY) -- --test-threads 5 --format pretty
 
 # The oldest kernel that southd supports has a stricter verifier, and the VLAN, GRE and ESP that a development kernel
 # may lack. Emulation is slow, so only the tests in tests/guest-tests.txt run there.
-test-guest: guest-packages test-build
+test-guest: test-packages test-build
 	$(call test-with,guest-pick.sh) $(ONLY) >$(TARGET)/guest-commands
 	[ ! -s $(TARGET)/guest-commands ] || $(SUDO) tests/guest.sh $(TARGET)/guest \
 		sh -c '. "$$0"; exit $${failed:-0}' $(abspath $(TARGET))/guest-commands
+
+# Installs the last commit as a user of cargo would, and sends traffic through that agent.
+test-install: packages debug
+	cargo install --locked --force --git file://$(CURDIR) --root $(TARGET)/installed southd southd-controller
+	cp $(TARGET)/debug/demo $(TARGET)/installed/bin/
+	$(SUDO) $(TARGET)/installed/bin/demo
 
 # `SCALE` times the tests' usual rounds. `SEED` repeats a run of this or of `soak`.
 fuzz:
@@ -87,7 +102,7 @@ lint: style
 
 style: tools $(LINTERS)/ready
 	cargo fmt --all --check
-	shellcheck .ci/* tests/*.sh
+	shellcheck .ci/* tests/*.sh $$(grep -rlx "#!/bin/sh" packaging)
 	$(LINTERS)/bin/ruff check --no-cache examples
 	$(LINTERS)/bin/ruff format --no-cache --check examples
 	$(LINTERS)/bin/mypy --strict --cache-dir $(LINTERS)/cache examples/*.py
@@ -102,20 +117,21 @@ schema: tools
 	sed -i '/^## By resource/q' docs/properties.md
 	cargo run --locked --quiet -p southd-protocol --example properties >>docs/properties.md
 
-# Debian starts a router, etcd or strongSwan when it is installed, and at each boot. One that was there before is left as it is.
+# Debian starts a router, etcd, strongSwan or Prometheus when it is installed, and at each boot. One that was there before is left as it is.
 install = @missing=$$(for package in $1; do \
 		dpkg-query -W -f '$${Status}' $$package 2>/dev/null | grep -q 'ok installed' || echo $$package; done); \
 	if [ -n "$$missing" ]; then \
 		$(SUDO) apt-get update -q && \
 		$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing && \
-		for service in $$(echo "$$missing" | sed -nE 's/^(bird)2$$/\1/p; s/^(etcd)-server$$/\1/p; /^(frr|gobgpd|strongswan-starter)$$/p'); do \
+		for service in $$(echo "$$missing" | sed -nE 's/^(bird)2$$/\1/p; s/^(etcd)-server$$/\1/p; /^(frr|gobgpd|strongswan-starter|prometheus)$$/p'); do \
 			[ ! -d /run/systemd/system ] || $(SUDO) systemctl disable --now $$service || exit; done; fi
 
 packages: tools
 	$(call install,$(LAB))
 
-guest-packages: tools
-	$(call install,$(LAB) $(GUEST))
+test-packages: tools
+	$(call install,$(LAB) $(GUEST) $(PEERS))
+	tests/guest-kernel.sh $(TARGET)/guest
 
 tools:
 	$(call install,$(TOOLS))

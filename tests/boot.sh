@@ -15,7 +15,7 @@ mount -t bpf bpf bpf
 
 # Only the journal starts, and nothing that this machine has enabled or set up.
 rm -rf root/usr/sbin/policy-rc.d root/etc/machine-id root/etc/fstab root/etc/systemd/system root/etc/systemd/network \
-    root/var/log/journal root/etc/dpkg/dpkg.cfg.d
+    root/lib/systemd/system/sysinit.target.wants root/var/log/journal root/etc/dpkg/dpkg.cfg.d root/etc/southd root/var/lib/southd* root/var/log/southd
 mkdir -p root/etc/systemd/system root/etc/systemd/network
 touch root/etc/machine-id
 echo "$name" >root/etc/hostname

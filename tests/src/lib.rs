@@ -104,10 +104,10 @@ pub fn example(name: &str) -> PathBuf {
     source("examples").join(name)
 }
 
-/// Where `make guest-packages` has unpacked Debian's kernel.
+/// Where `make test-packages` has unpacked Debian's kernel.
 pub fn guest_kernel() -> PathBuf {
     let path = binary("southd").ancestors().nth(2).expect("cargo's directory").join("guest");
-    assert!(path.join("ready").exists(), "there is no kernel in {path:?}; run `make guest-packages`");
+    assert!(path.join("ready").exists(), "there is no kernel in {path:?}; run `make test-packages`");
     path
 }
 

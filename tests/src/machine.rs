@@ -38,22 +38,17 @@ impl Machine {
     /// Runs a shell script there, which ends at its first failure.
     pub fn run(&self, script: &str) -> Outcome {
         let mut shell = Command::new("nsenter");
-        shell.args([
-            "--all",
-            "--root",
-            "--wd=/",
-            "--target",
-            &self.init,
-            "/bin/sh",
-            "-ec",
-            &format!("cd /; {script}"),
-        ]);
+        shell.args(["--all", "--target", &self.init, "/bin/sh", "-ec", script]);
         Outcome::of(shell.env_clear().env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin"))
     }
 
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
-        self.run(script).stdout()
+        let mut outcome = self.run(script);
+        if !outcome.succeeded() {
+            outcome.err += &self.run("journalctl --lines 20 --output cat").out;
+        }
+        outcome.stdout()
     }
 
     /// Gives the path that a file then has there.

@@ -29,19 +29,9 @@ fn apart(site: &Site, hidden: &str, script: &str) -> Command {
         "for path in {hidden}; do mount -t tmpfs lab $path; done; cd {:?}; {script}",
         site.lab.path("")
     );
-    let mut command = site.host("h1").command("unshare");
-    command.args([
-        "--mount",
-        "--pid",
-        "--fork",
-        "--kill-child",
-        "--mount-proc",
-        "timeout",
-        "200",
-        "sh",
-        "-ec",
-        &script,
-    ]);
+    let mut command = site.host("h1").command("timeout");
+    command.args(["--signal", "KILL", "200", "unshare"]);
+    command.args(["--mount", "--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-ec", &script]);
     command
 }
 
@@ -63,8 +53,8 @@ fn podman_attaches_a_container_to_a_nic_that_the_controller_then_places() {
     lab.write("containers.conf", format!("[network]\nnetwork_backend = 'cni'\ncni_plugin_dirs = [{plugins:?}]\nnetwork_config_dir = {networks:?}"));
     // The controller tells h2 of the NIC a moment after h1.
     lab.write("root/job", "for to in 10.1.2.4 fd00:2::4; do busybox nc -w 20 $to 80 </dev/null; echo; done; busybox ip link show eth0");
-    let script = "CONTAINERS_CONF=containers.conf podman --storage-driver vfs --cgroup-manager cgroupfs --events-backend none \
-        run --rm --name new --network red --cgroups disabled --ulimit host --rootfs root /bin/busybox sh /job";
+    let script = "mount -t cgroup2 lab /sys/fs/cgroup; CONTAINERS_CONF=containers.conf podman --runtime crun --storage-driver vfs --cgroup-manager cgroupfs --events-backend none \
+        run --rm --name new --network red --cgroups disabled --ulimit host --rootfs $PWD/root /bin/busybox sh /job";
     let said = Outcome::of(&mut apart(&site, "/run /var/lib /dev/shm", script)).stdout();
     for words in ["db 10.1.1.9:", "db [fd00:1::9]:", "mtu 1450", "02:00:00:00:aa:09"] {
         assert!(said.contains(words), "{words}: {said}");
@@ -121,7 +111,7 @@ const INIT: &str = "#!/bin/busybox sh
 . /modules
 ip link set eth0 up
 udhcpc -n -q -t 20 -O mtu -s /init
-echo \"I am $(nc -w 20 10.1.2.4 80 </dev/null)\"
+echo \"I am $(: | nc -w 20 10.1.2.4 80)\"
 ping -c 1 -s 1422 -w 20 10.1.2.4
 poweroff -f
 ";
@@ -175,7 +165,11 @@ fn a_libvirt_guest_gets_its_address_by_dhcp_and_reaches_a_vm_on_another_host() {
         printf '%s\\n' 'user = \"root\"' 'group = \"root\"' 'security_driver = \"none\"' 'dynamic_ownership = 0' 'remember_owner = 0' \
             'cgroup_controllers = []' 'namespaces = []' 'stdio_handler = \"file\"' 'max_core = 0' >/etc/libvirt/qemu.conf
         echo 'auth_unix_rw = \"none\"' >/etc/libvirt/libvirtd.conf
-        libvirtd --daemon
+        for file in passwd group; do
+            sed 's/^root:\\(.*\\)/&\\nlibvirt-qemu:\\1/' /etc/$file >$file; mount --bind $file /etc/$file
+        done
+        libvirtd 2>libvirtd.log &
+        until [ -S /run/libvirt/libvirt-sock ]; do sleep 0.1; kill -0 $!; done
         export LIBVIRT_DEFAULT_URI=qemu:///system
         if virsh create wrong.xml 2>&1; then exit 1; fi
         virsh create domain.xml

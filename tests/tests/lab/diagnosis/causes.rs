@@ -23,7 +23,7 @@ fn a_trace_names_what_is_wrong_with_the_goal() {
     fails(&site, "10.2.1.4:80", &["no route has the address", "NoRoute", "a peering"]);
     // A guest's MTU that is too large.
     site.vm("web").ip("link set eth0 mtu 1500");
-    assert!(!site.vm("web").reaches("-M do -s 1472 10.1.2.4"));
+    site.vm("web").ping_in_vain("-M do -s 1472 10.1.2.4");
     assert_tells(
         ask(site.host("h1"), "trace --nic web --to 10.1.2.4 --size 1500"),
         3,
@@ -45,7 +45,7 @@ fn a_trace_names_what_is_wrong_with_the_goal() {
     // A VM that is off.
     site.change(|goal| goal.acl("app", "Permit", &[""; 0]));
     site.vm("app").ip("link set eth0 down");
-    eventually("the port is down", || site.status_at("app").says("app", &["no carrier"]));
+    eventually("the port is down", || site.status_at("app").says("networkInterfaces/app", &["no carrier"]));
     fails(&site, "10.1.1.5:80", &["PortDown", "/networkInterfaces/app"]);
 
     // An ACL that is missing.
@@ -63,12 +63,13 @@ fn a_trace_names_what_is_wrong_with_the_goal() {
 fn the_doctor_names_what_is_wrong_with_the_underlay() {
     let site = Site::two_hosts();
     let (h1, h2, web) = (site.host("h1"), site.host("h2"), site.vm("web"));
-    let recovers = || eventually("large packets pass", || web.reaches("-s 1400 10.1.2.4"));
+    let recovers = || assert!(web.reaches("-s 1400 10.1.2.4"));
     recovers();
 
     // A switch with a small MTU. Status cannot see it.
     site.router.ip("link set to-h2 mtu 1396");
-    assert!(!web.reaches("-s 1400 10.1.2.4") && h1.status().says("web", &["Success"]));
+    web.ping_in_vain("-s 1400 10.1.2.4");
+    assert!(h1.status().says("web", &["Success"]));
     assert_tells(
         ask(h1, "doctor"),
         3,
@@ -80,7 +81,7 @@ fn the_doctor_names_what_is_wrong_with_the_underlay() {
     // A firewall that drops VXLAN.
     let nft = |script| Outcome::of(h2.command("nft").arg(script)).stdout();
     nft("table inet wall { chain in { type filter hook input priority 0; udp dport 4789 drop; }; }");
-    assert!(!web.reaches("10.1.2.4"));
+    web.ping_in_vain("10.1.2.4");
     assert_tells(
         ask(h1, "doctor"),
         0,
@@ -98,7 +99,7 @@ fn the_doctor_names_what_is_wrong_with_the_underlay() {
     h1.sysctl("net/ipv4/conf/spare/arp_ignore", "8");
     recovers();
     h1.sysctl("net/ipv4/conf/uplink/rp_filter", "1");
-    assert!(!web.reaches("10.1.2.4"));
+    web.ping_in_vain("10.1.2.4");
     assert_tells(ask(h1, "doctor"), 3, &["Failure reverse-path", "/servers/h2", "\"spare\"", "rp_filter=2"]);
 
     // No agent, no BPF file system, and an uplink that is misspelled.
