@@ -38,6 +38,8 @@ install -D -m 644 -t "$share/$name" "$here"/monitoring/*
 if [ "$name" = southd ]; then
     mkdir "$root/usr/lib/cni"
     ln -s ../../bin/southd "$root/usr/lib/cni/southd"
+else
+    install -D -m 644 -t "$share/doc/$name/examples" "$here"/../examples/*.json
 fi
 
 cd "$work"

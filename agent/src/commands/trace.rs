@@ -27,8 +27,8 @@ pub struct TraceFlags {
     /// The NIC receives it, from another node
     #[arg(long, requires = "nic", requires = "from")]
     inbound: bool,
-    /// The size of the IP packet, which may not be fragmented [default: only its headers]
-    #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(u16).range(..=3400))]
+    /// The size of the IP packet, up to 3400. It may not be fragmented [default: only its headers]
+    #[arg(long, value_name = "BYTES")]
     size: Option<u16>,
 }
 

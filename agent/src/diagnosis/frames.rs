@@ -15,6 +15,8 @@ use crate::Error;
 const TTL: u8 = 64;
 /// Linux gives its own connections none of these.
 const SOURCE_PORTS: std::ops::RangeInclusive<u16> = 61_000..=u16::MAX;
+/// The kernel's test runs take no more than a page, with their own headroom.
+const LARGEST: u16 = 3400;
 pub(super) const EVERYONE: [u8; 6] = [0xff; 6];
 
 /// An echo has its identifier for both ports.
@@ -90,12 +92,15 @@ pub(super) fn build(packet: &Packet, source: IpAddr) -> Result<(Vec<u8>, Tuple),
         }
     };
     let least = header + if packet.protocol == Protocol::Tcp { 20 } else { 8 };
-    let length = packet.size.unwrap_or(least).checked_sub(least);
-    let payload =
-        vec![
-            0;
-            length.ok_or_else(|| Error::Usage(format!("this packet has at least {least} bytes")))?.into()
-        ];
+    let length = packet.size.unwrap_or(least).checked_sub(least).filter(|_| packet.size <= Some(LARGEST));
+    let payload = vec![
+        0;
+        length
+            .ok_or_else(|| Error::Usage(format!(
+                "the size of this packet must be from {least} to {LARGEST}"
+            )))?
+            .into()
+    ];
     let mut frame = Vec::new();
     match packet.protocol {
         Protocol::Tcp => ip.tcp(from, to, fastrand::u32(..), u16::MAX).syn().write(&mut frame, &payload),

@@ -146,7 +146,7 @@ impl<'a> Attachment<'a> {
                 format!("the container already has {}", quoted(&self.interface)),
             ));
         }
-        // The newer of two ports would take the NIC from a running container.
+        // The new port would only wait in vain.
         let ports =
             crate::control::ask::<Vec<PortReport>>(&self.run_dir, crate::control::Question::Ports).await;
         let is_taken = |it: &PortReport| {

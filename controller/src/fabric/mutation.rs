@@ -34,6 +34,7 @@ fn samples() -> Vec<Value> {
         json!({"type": "egress", "isWhole": true, "meters": {"01": meter}}),
         json!({"type": "tenants", "virtualGateways": {names[4]: {"networkConnections": {"a": connection}, "bgpPeers": {"0": {}}}}}),
         json!({"type": "routes", "virtualGateway": names[4], "routes": {"a": [route]}}),
+        json!({"type": "answer", "id": "1", "answer": {"kind": "failed", "message": "no"}}),
         json!({"type": "flows", "nic": names[1], "flows": "AAAA"}),
     ]
 }

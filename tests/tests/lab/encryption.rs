@@ -11,6 +11,7 @@ use southd_lab::goal::link;
 use southd_lab::*;
 
 use crate::balancing::VIPS;
+use crate::diagnosis::{ask, assert_tells};
 
 const MARKER: &[u8] = b"for the tenant's eyes only";
 
@@ -98,7 +99,10 @@ fn what_cannot_be_encrypted_is_dropped_and_status_says_why() {
     if !site.router.run("ip link add probe type xfrm dev lo if_id 1").succeeded() {
         says(h1, "web", &["Failure", "xfrm_interface"]);
         site.counts("web", "DropNotEncryptedOut");
+        assert_tells(ask(h1, "trace --nic web --to 10.1.1.6"), 3, &["cannot be encrypted", "NotEncrypted"]);
     }
+    // It is traced as IPsec would bring it.
+    assert_tells(ask(h1, "trace --nic web --inbound --from 10.1.1.6 --to 10.1.1.4"), 0, &["web gets it"]);
 
     let _charon = Strongswan::new(h1);
     says(h1, "web", &["Failure", "no certificate", &certificate.thumbprint]);

@@ -146,6 +146,9 @@ fn the_flow_limit_refuses_new_connections_and_spares_those_held() {
     let held: Vec<_> = (0..5).map(|_| site.vm("web").connect("10.1.2.4:80")).collect();
     assert!(site.vm("web").is_shut_out_of("[fd00:2::4]:80") && held.iter().all(|stream| stream.echoes(100)));
     site.counts("db", "DropFlowLimitIn");
+    let traced =
+        crate::diagnosis::ask(site.host("h2"), "trace --nic db --inbound --from 10.1.1.4 --to 10.1.2.4:80");
+    crate::diagnosis::assert_tells(traced, 3, &["FlowLimit", "portFlowLimit"]);
     site.change(|goal| goal.port_settings("db", json!({"portFlowLimit": 0})));
     site.vm("web").connect("[fd00:2::4]:80");
 }

@@ -6,6 +6,7 @@ use southd_lab::*;
 
 use crate::balancing::VIPS;
 use crate::dhcp::{Client, has};
+use crate::diagnosis::{ask, assert_tells};
 
 pub const LAN: &str = "/logicalNetworks/lan";
 
@@ -52,6 +53,13 @@ fn frames_are_tagged_with_their_vlan_and_judged_by_their_acls() {
     site.controller().settle(&["/networkInterfaces/a", "/accessControlLists/web"]);
 
     let h1 = site.host("h1");
+    assert_tells(ask(h1, "trace --nic a --to 172.16.0.5:22"), 3, &["web denies it inbound"]);
+    assert_tells(ask(h1, "trace --nic a --to 172.16.0.6:22"), 0, &["to the wire, on VLAN 100"]);
+    assert_tells(
+        ask(h1, "trace --nic b --inbound --from 172.16.0.1 --to 172.16.0.5:80"),
+        0,
+        &["aclRules/web allows"],
+    );
     assert!(h1.ip("link show uplink").contains("PROMISC"));
     h1.stop(Signal::SIGKILL);
     a.connect("172.16.0.6:80");

@@ -12,6 +12,12 @@ pub fn fetch(from: &Namespace, url: &str) -> String {
     from.run(&format!("curl --silent --noproxy * --max-time 30 --write-out %{{http_code}} {url}")).out
 }
 
+/// Whether promtool takes what `fetch` gave.
+pub fn is_well_formed(lab: &Lab, metrics: &str) -> bool {
+    let file = std::fs::File::open(lab.write("metrics.txt", metrics.strip_suffix("200").unwrap())).unwrap();
+    Command::new("promtool").args(["check", "metrics"]).stdin(file).status().unwrap().success()
+}
+
 fn query(router: &Namespace, expression: &str) -> Vec<Value> {
     let mut curl = router.command("curl");
     curl.args(["--silent", "--noproxy", "*", "127.0.0.1:9090/api/v1/query", "--data-urlencode"]);
@@ -61,10 +67,7 @@ fn prometheus_answers_each_query_of_the_dashboard_and_fires_the_alerts() {
             ["ok\n200"; 2]
         );
         let text = fetch(router, &format!("{target}/metrics"));
-        let file =
-            std::fs::File::open(region.lab.write("metrics.txt", text.strip_suffix("200").unwrap())).unwrap();
-        let linted = Command::new("promtool").args(["check", "metrics"]).stdin(file).output().unwrap();
-        assert!(linted.status.success(), "{linted:?}");
+        assert!(is_well_formed(&region.lab, &text), "{text}");
         served += &text;
     }
     assert!(fetch(router, "127.0.0.1:7642/").ends_with("404"));

@@ -109,14 +109,25 @@ fn hostile_identifiers_stay_text_everywhere() {
         NAMES.iter().all(|name| records().contains(json!(name).to_string()[1..].trim_end_matches('"')))
     });
     assert!(records().lines().all(|line| serde_json::from_str::<serde_json::Value>(line).is_ok()));
-    for (node, commands) in
-        [(h1, &["status", "routes"][..]), (m1, &["status", "bgp"]), (g1, &["status", "routes"])]
-    {
+    for (node, commands) in [
+        (h1, &["status", "routes", "ports", "flows", "counters"][..]),
+        (m1, &["status", "bgp", "doctor"]),
+        (g1, &["status", "routes"]),
+    ] {
         commands
             .iter()
             .for_each(|command| assert_stays_text(&Outcome::of(&mut node.southd(command)).stdout()));
+        let metrics = crate::monitoring::fetch(node, "127.0.0.1:7641/metrics");
+        assert_stays_text(&metrics);
+        assert!(
+            metrics.contains("FORGED") && crate::monitoring::is_well_formed(&region.lab, &metrics),
+            "{metrics}"
+        );
         assert!(node.ip("-brief link").lines().all(|line| is_plain(line.split(' ').next().unwrap())));
     }
+    let traced = Outcome::of(m1.southd("trace").args(["--to", "203.0.113.24:82"])).stdout();
+    assert!(traced.contains(r"\nFORGED"), "{traced}");
+    assert_stays_text(&traced);
     assert_stays_text(&Outcome::of(&mut region.controller().command("status")).stdout());
     assert_stays_text(
         &Outcome::of(h1.command(binary("southd")).arg("check").arg(region.lab.path("goal.json"))).out,

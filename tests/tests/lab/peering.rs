@@ -81,6 +81,13 @@ fn spokes_meet_through_the_hubs_appliance_if_they_take_forwarded_traffic() {
     site.vm("east").serve(80);
     assert!(EAST.iter().all(|east| site.vm("west").is_shut_out_of(&at(east, 80))));
     site.counts("hub", "DropNotFromPeerOut");
+    let traced =
+        Outcome::of(site.controller().command("trace").args(["--nic", "west", "--to", "10.2.0.4:81"]));
+    crate::diagnosis::assert_tells(
+        traced,
+        3,
+        &["/virtualNetworks/hub routes", "by a peering", "nothing listens"],
+    );
     let open = || json!({"allowForwardedTraffic": true});
     site.change(|goal| goal.peer_with("west", "hub", open()).peer_with("east", "hub", open()));
     assert!(EAST.iter().all(|east| site.vm("west").connect(&at(east, 80)).echoes(1 << 20)));

@@ -5,6 +5,7 @@ use southd_lab::goal::link;
 use southd_lab::*;
 
 use crate::balancing::VIPS;
+use crate::diagnosis::{ask, assert_tells};
 
 const DB: [&str; 2] = ["10.1.2.4", "fd00:2::4"];
 
@@ -48,6 +49,8 @@ fn an_appliance_forwards_for_others_and_an_ordinary_vm_cannot() {
     site.change(|goal| {
         through_peer(goal).acl("fw", "Permit", &["no 100 Inbound Deny TCP * * 22"]).guard("peer", "fw")
     });
+    let words = ["/routeTables/red-0 routes 10.1.2.0/24 by 10.1.1.6", "for /networkInterfaces/peer"];
+    assert_tells(ask(site.host("h1"), "trace --nic web --to 10.1.2.4"), 0, &words);
     // Not even an appliance speaks for the router.
     let before = site.counter("peer", "DropSourceAddressOut");
     site.vm("peer").ping_in_vain("-I 10.1.1.1 10.1.1.4");
