@@ -22,6 +22,9 @@ echo "$name" >root/etc/hostname
 printf '[Unit]\nDefaultDependencies=no\nWants=systemd-journald.service\n' |
     tee root/etc/systemd/system/lab.target root/etc/systemd/system/sysinit.target >/dev/null
 
+mkdir -p /run/systemd/nspawn
+mount -t tmpfs nspawn /run/systemd/nspawn
+
 # nspawn takes over the control groups that it is started in, so each machine gets new ones.
 for tree in /sys/fs/cgroup /sys/fs/cgroup/unified /sys/fs/cgroup/systemd; do
     if [ -f "$tree/cgroup.procs" ]; then

@@ -9,6 +9,7 @@ use clap::Args;
 use serde::{Deserialize, Serialize};
 use southd_channel::Monitor;
 use southd_protocol::ResourceRef;
+use southd_protocol::text::OneLine;
 
 use crate::{Error, audit};
 
@@ -145,8 +146,16 @@ pub struct Config {
     pub directories: Directories,
 }
 
+fn parse(text: &str, wanted: fn(&str) -> bool) -> Result<Keys, toml::de::Error> {
+    let mut table = toml::de::DeTable::parse(text)?;
+    *table.get_mut() =
+        std::mem::take(table.get_mut()).into_iter().filter(|(key, _)| wanted(key.get_ref())).collect();
+    Keys::deserialize(toml::Deserializer::from(table))
+}
+
 impl DirectoryFlags {
-    fn keys(&self) -> Result<Keys, Error> {
+    /// With only those keys that are `wanted`.
+    fn keys(&self, wanted: fn(&str) -> bool) -> Result<Keys, Error> {
         let path = self.config.as_deref().unwrap_or(Path::new(DEFAULT_FILE));
         let mut text = String::new();
         match File::open(path).and_then(|file| file.take(FILE_BYTES + 1).read_to_string(&mut text)) {
@@ -157,8 +166,18 @@ impl DirectoryFlags {
             Ok(length) if length as u64 > FILE_BYTES => {
                 Err(Error::Usage(format!("{path:?} is larger than 1 MiB")))
             }
-            Ok(_) => toml::from_str(&text).map_err(|error| Error::Usage(format!("{path:?}: {error}"))),
+            Ok(_) => parse(&text, wanted).map_err(|error| {
+                let line = error
+                    .span()
+                    .map_or(1, |span| text.as_bytes()[..span.start].split(|byte| *byte == b'\n').count());
+                Error::Usage(format!("{path:?}, line {line}: {}", OneLine(error.message())))
+            }),
         }
+    }
+
+    /// Why `run` would refuse the file.
+    pub fn flaw(&self) -> Option<Error> {
+        self.keys(|_| true).err()
     }
 
     fn over(self, keys: &Keys) -> Directories {
@@ -173,8 +192,11 @@ impl DirectoryFlags {
         }
     }
 
+    /// A slip elsewhere in the file does not stop the commands that need only these.
     pub fn resolve(&self) -> Result<Directories, Error> {
-        Ok(self.clone().over(&self.keys()?))
+        let is_directory =
+            |key: &str| ["state-dir", "run-dir", "bpf-dir", "vici"].contains(&&*key.replace('_', "-"));
+        Ok(self.clone().over(&self.keys(is_directory)?))
     }
 
     /// What `run` would have with no other flags.
@@ -191,7 +213,7 @@ fn needed<T>(value: Option<T>, name: &str) -> Result<T, Error> {
 
 impl RunFlags {
     pub fn resolve(self, logs_json: bool) -> Result<Config, Error> {
-        let keys = self.directories.keys()?;
+        let keys = self.directories.keys(|_| true)?;
         let directories = self.directories.over(&keys);
         let text = needed(self.node.or(keys.node), "node")?;
         let node: ResourceRef =

@@ -197,9 +197,11 @@ pub struct Hop {
     pub trace: Trace,
     #[serde(default)]
     pub onward: Option<Onward>,
-    /// For a packet that a guest here should get: whether the real one came.
+    /// For a packet that a guest here should get: whether the real one came, and whether the guest has replied.
     #[serde(default)]
     pub has_arrived: bool,
+    #[serde(default)]
+    pub has_replied: bool,
     /// For `send`: the microseconds until a reply came, and whether that was a TCP reset.
     #[serde(default)]
     pub round_trip: Option<u64>,

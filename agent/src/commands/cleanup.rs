@@ -46,8 +46,8 @@ pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Outpu
     if !keeps_state {
         journal::remove(&directories.state)?;
     }
-    let of_users = [DRAINED].into_iter().chain(egress::FILES).filter(|_| !keeps_state);
-    for name in of_users.chain([READY, KEY_DIGESTS]) {
+    let of_users = egress::FILES.into_iter().filter(|_| !keeps_state);
+    for name in of_users.chain([DRAINED, READY, KEY_DIGESTS]) {
         // No role has them all.
         let _ = fs::remove_file(directories.state.join(name));
     }

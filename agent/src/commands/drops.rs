@@ -41,15 +41,22 @@ impl DropFlags {
         let ask = async |cursor| {
             control::ask::<News>(run_dir, Question::Drops { cursor, nic: self.nic.clone() }).await
         };
-        let mut cursor = ask(None).await?.next;
+        let mut cursor = Some(ask(None).await?.next);
         eprintln!("southd: following drops");
         let (started, mut left) = (Instant::now(), self.count.map_or(usize::MAX, usize::from));
         let (mut skipped, mut warned) = (0, started);
         while left > 0 && self.time.is_none_or(|time| started.elapsed() < time) {
             tokio::time::sleep(POLL).await;
-            let mut news = ask(Some(cursor)).await?;
+            let mut news = match ask(cursor).await {
+                Ok(news) => news,
+                // The agent may be restarting, or the NIC on its way back.
+                Err(error) => {
+                    cursor.take().inspect(|_| eprintln!("southd: {error}; waiting"));
+                    continue;
+                }
+            };
             news.drops.truncate(left);
-            (cursor, left, skipped) = (news.next, left - news.drops.len(), skipped + news.skipped);
+            (cursor, left, skipped) = (Some(news.next), left - news.drops.len(), skipped + news.skipped);
             let lines: String =
                 news.drops.iter().map(|drop| if output.json { line(drop) } else { text(drop) }).collect();
             io::stdout().write_all(lines.as_bytes())?;

@@ -2,7 +2,7 @@
 
 mod narrator;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
 use southd_protocol::diagnosis::{Hop, Packet, StageKind, Verdict};
@@ -55,6 +55,9 @@ pub(super) fn prepare(scene: &Scene<'_>, host: &Host, subject: Subject) -> Resul
             (enter(scene, plan, &narrator, nic, packet)?, packet.from.is_some_and(|end| end.port.is_some()))
         }
     };
+    if !scene.step.is_current {
+        start.story.warn(scene.step.node, &scene.troubles(scene.step.node));
+    }
     let Some(entrance) = start.entrance else {
         let blocked = DropReason::PortBlocked;
         return Ok(Box::new(move || Ok(start.story.dropped(blocked.into(), reasons::at_host(blocked)))));
@@ -90,7 +93,8 @@ pub(super) fn prepare(scene: &Scene<'_>, host: &Host, subject: Subject) -> Resul
         if let Some((nic, Tuple { protocol, source: remote, destination: local })) =
             passage.receiver.zip(Tuple::of(&passage.frame))
         {
-            hop.has_arrived = stage.seen(FlowEnds { nic, protocol, local, remote })? != Seen::Nothing;
+            [hop.has_replied, hop.has_arrived] =
+                stage.seen(FlowEnds { nic, protocol, local, remote })?.map(|it| it != Seen::Nothing);
         }
         Ok(hop)
     }))
@@ -102,7 +106,7 @@ fn send(stage: &mut Stage, frame: &[u8], ends: FlowEnds, hop: &mut Hop) -> Resul
         stage.send(frame)?;
         let sent = Instant::now();
         while sent.elapsed() < PATIENCE {
-            match stage.seen(ends)? {
+            match stage.seen(ends)?[1] {
                 Seen::Nothing => std::thread::sleep(Duration::from_micros(250)),
                 seen => {
                     (hop.round_trip, hop.is_reset) =
@@ -163,7 +167,15 @@ fn from_port(
 fn from_tunnel(scene: &Scene<'_>, frame: Vec<u8>, tuple: Tuple, entrance: Entrance) -> Start {
     let mut story = Story::new(scene.step.node, &tuple);
     if let Entrance::Tunnel { node, vni, .. } = entrance {
-        story.tell_of(StageKind::Tunnel, None, format!("it comes from {node}, with VNI {vni}"));
+        match (node.is_unspecified(), vni) {
+            (true, 0) => story.tell_of(StageKind::Uplink, None, "it comes from the wire"),
+            (true, _) => {
+                story.tell_of(StageKind::Tunnel, None, format!("it comes from some node, with VNI {vni}"))
+            }
+            (false, _) => {
+                story.tell_of(StageKind::Tunnel, None, format!("it comes from {node}, with VNI {vni}"))
+            }
+        }
     }
     Start { story, frame, tuple, entrance: Some(entrance), sender: None, asks: false }
 }
@@ -194,10 +206,8 @@ fn towards(
         _ => None,
     });
     let is_public = address.ip != to && !network.address_space.iter().any(|own| own.contains(&to));
-    let mut nodes =
-        host.muxes.iter().copied().filter(|_| is_public).chain(of_sender).chain(host.nodes.keys().copied());
-    let node =
-        nodes.next().ok_or_else(|| Error::Incomplete("there is no other node for it to come from".into()))?;
+    let mux = host.muxes.first().copied().filter(|_| is_public);
+    let node = mux.or(of_sender).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
     frames::set_macs(&mut frame, Mac::ROUTER.0, member.mac);
     let vni = if network.is_bridged { 0 } else { subnet.vni };
     Ok(from_tunnel(scene, frame, tuple, Entrance::Tunnel { node, vni, is_sealed: subnet.seal.is_some() }))

@@ -93,6 +93,7 @@ impl Scene<'_> {
             let home =
                 nic.and_then(|it| self.goal().get::<southd_protocol::resources::Nic>(it)?.server.as_ref());
             Error::Incomplete(match home {
+                _ if self.host().is_none() => format!("{} is a MUX, and has no NIC", self.step.node),
                 Some(server) => format!("the NIC {} is on {server}; ask there", quoted(name.as_str())),
                 None => format!(
                     "{} has no NIC {}; `southd ports` lists them",

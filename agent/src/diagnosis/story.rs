@@ -33,6 +33,7 @@ impl Story {
             trace: Trace { verdict, ..self.0 },
             onward,
             has_arrived: false,
+            has_replied: false,
             round_trip: None,
             is_reset: false,
         }

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use southd_protocol::diagnosis::Answer;
-use southd_protocol::resources::{NetworkManager, VirtualNetwork};
+use southd_protocol::resources::{Mux, NetworkManager, VirtualNetwork};
 use southd_protocol::status::Status;
 use southd_protocol::{ResourceRef, secrets};
 
@@ -63,8 +63,10 @@ impl Scene<'_> {
             });
             Peer { node: node.clone(), address: *address, witnesses: witnesses.take(WITNESSES).collect() }
         };
+        let muxes = goal.all::<Mux>().filter(|_| self.host().is_some());
+        let muxes = muxes.filter_map(|(node, mux)| Some(peer((node, mux.addresses().first()?))));
         Surroundings {
-            peers: underlay.iter().flat_map(|(peers, _)| *peers).map(peer).collect(),
+            peers: underlay.iter().flat_map(|(peers, _)| *peers).map(peer).chain(muxes).collect(),
             own: underlay.map(|(_, own)| own).unwrap_or_default(),
             ..Surroundings::of(config)
         }

@@ -31,16 +31,26 @@ pub(super) async fn examine(chart: &mut Chart, run_dir: &Path) {
     let mut said = BTreeSet::new();
     for resource in &report.resources {
         let state = &resource.properties.configuration_state;
-        let grade = if state.status == Status::Failure { Grade::Failure } else { Grade::Warning };
-        let worst = state.detailed_info.first().filter(|it| it.code != StateCode::Success);
-        if let Some(detail) = worst.filter(|it| said.insert(&it.message) && said.len() <= REASONS) {
-            chart.note(grade, format!("{}: {}", resource.resource_ref, detail.message), remedy(detail.code));
+        // One reason is enough of any but the node, whose first may only be the result of its others.
+        let wanted = if resource.resource_ref.kind.is_node() { REASONS } else { 1 };
+        for detail in state.detailed_info.iter().filter(|it| it.code != StateCode::Success).take(wanted) {
+            let is_shut_out = [StateCode::CertificateNotTrusted, StateCode::CertificateNotAuthorized]
+                .contains(&detail.code);
+            let grade =
+                if state.status == Status::Failure || is_shut_out { Grade::Failure } else { Grade::Warning };
+            if said.insert(&detail.message) && said.len() <= REASONS {
+                chart.note(
+                    grade,
+                    format!("{}: {}", resource.resource_ref, detail.message),
+                    remedy(detail.code),
+                );
+            }
         }
     }
     if said.len() > REASONS {
         chart.warn(format!("and {} more", said.len() - REASONS), "see `southd status`");
     }
-    chart.otherwise(format!("all of {} are in force", counted(report.resources.len(), "resource")));
+    chart.otherwise(format!("{} in force, and none in trouble", counted(report.resources.len(), "resource")));
 }
 
 fn sessions(chart: &mut Chart, report: &BgpReport) {
@@ -70,7 +80,7 @@ fn remedy(code: StateCode) -> &'static str {
     use StateCode::*;
     match code {
         CertificateNotAuthorized | CertificateNotTrusted => {
-            "issue the certificate again, with `southd-controller pki`"
+            "issue the certificate again with `southd-controller pki`; root must own its files, outside /home, /root and /tmp"
         }
         HostNotConnectedToController | VirtualServerUnreachable => {
             "mend the way to the controller; forwarding goes on meanwhile"
@@ -78,7 +88,9 @@ fn remedy(code: StateCode) -> &'static str {
         HostUnreachable => "check the addresses and the routes of both ends",
         InProgress => "wait with `southd status --wait 60`",
         PAAddressConfigurationFailure => "make the uplink and its address agree with the node's resource",
-        PolicyConfigurationFailure => "correct the goal; `southd check` lists its problems",
+        PolicyConfigurationFailure => {
+            "correct the goal or its source; `southd check` lists the problems of files"
+        }
         PolicyConfigurationFailureOnMux => "check the pool's NICs and their probes, and the MUX's uplink",
         PolicyConfigurationFailureOnVfp => "remove what is in the way; the agent tries again by itself",
         PortBlocked => "start the VM, or correct its NIC; see `southd ports`",

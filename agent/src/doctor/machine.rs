@@ -76,7 +76,7 @@ pub(super) async fn examine(chart: &mut Chart, bpf_dir: &Path, node: Option<&Res
         if is_gateway || !is_gateways {
             chart.warn(message, format!("if you use those, install the module {module}"));
         } else if kind == "xfrm" {
-            chart.ok(message);
+            chart.ok(format!("{message}; status says so if the goal has any"));
         }
     }
 }

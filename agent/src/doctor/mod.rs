@@ -90,6 +90,10 @@ pub async fn examine(flags: &DirectoryFlags) -> Vec<Finding> {
             return chart.findings;
         }
     };
+    let flaw = flags.flaw();
+    if let Some(error) = &flaw {
+        chart.of("settings").fail(error.to_string(), "correct that before the agent's next start");
+    }
     let running = control::ask::<Surroundings>(&directories.run, Question::Surroundings).await;
     let surroundings = match running {
         Ok(surroundings) => Ok((surroundings, true)),
@@ -105,6 +109,7 @@ pub async fn examine(flags: &DirectoryFlags) -> Vec<Finding> {
     machine::examine(&mut chart, &directories.bpf, node, matches!(surroundings, Ok((_, true)))).await;
     let (surroundings, is_running) = match surroundings {
         Ok(found) => found,
+        Err(_) if flaw.is_some() => return chart.findings,
         Err(error) => {
             chart.of("settings").fail(error.to_string(), "set that in /etc/southd/southd.toml");
             return chart.findings;

@@ -2,7 +2,8 @@
 
 use std::net::IpAddr;
 
-use southd_kernel::{Kernel, Link, VXLAN_PORT};
+use southd_kernel::{Kernel, Link, LinkKind, VXLAN_PORT};
+use southd_protocol::Kind;
 use southd_protocol::text::counted;
 
 use super::{Chart, probes};
@@ -31,6 +32,10 @@ pub(super) async fn examine(chart: &mut Chart, at: &Surroundings) -> Result<(), 
         return Ok(());
     }
     chart.ok(format!("{uplink:?} is up, with the MTU {}", link.mtu));
+    if link.kind == LinkKind::Veth && at.node.kind == Kind::LoadBalancerMuxes {
+        let remedy = "if you have not, run `ethtool -K PEER gro on tx off` where that peer is";
+        chart.warn("it is a veth, whose peer loses XDP's packets unless it is set up for them", remedy);
+    }
 
     let peers: Vec<_> = at.peers.iter().step_by(at.peers.len().div_ceil(PEERS).max(1)).collect();
     reverse_paths(chart.of("reverse-path"), &kernel, link, &peers).await;
@@ -45,6 +50,7 @@ pub(super) async fn examine(chart: &mut Chart, at: &Surroundings) -> Result<(), 
             }
         }
     }
+    chart.of("mtu").otherwise("it knows no other node to probe");
     Ok(())
 }
 
@@ -120,9 +126,9 @@ fn tunnels(chart: &mut Chart, source: IpAddr, peers: &[&Peer], answers_ping: &[b
         let silent: Vec<_> =
             all.filter(|(_, (answers, is_up))| !**answers && **is_up == is_pinged).map(|it| *it.0).collect();
         if !silent.is_empty() {
-            chart.warn(
+            chart.fail(
                 format!("VXLAN is not answered by {}{}", name(&silent), if is_pinged { ", though ping is" } else { "" }),
-                format!("unless its VMs are all off, let UDP port {VXLAN_PORT} through both firewalls, and run `southd status` there"),
+                format!("unless none of its VMs has a port, let UDP port {VXLAN_PORT} through both firewalls, and run `southd status` there"),
             );
         }
     }

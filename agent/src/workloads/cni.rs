@@ -220,10 +220,12 @@ impl<'a> Attachment<'a> {
         let port =
             port(&self.run_dir, &self.port).await.map_err(|error| Failure(Code::Other, error.to_string()))?;
         let (link, addresses) = self.container.read().await?;
+        let (alias, held) = (alias_for(&self.nic()?), find_port(&self.port).await?.map(|link| link.alias));
         match port.addresses.iter().find(|address| !addresses.contains(address)) {
             _ if port.state != PortState::Ready => {
                 amiss(format!("its port is {}: {}", port.state, port.reasons.join("; ")))
             }
+            _ if held != Some(alias) => amiss("its port is another NIC's".into()),
             Some(address) => amiss(format!("the container lacks the NIC's address {address}")),
             None if port.mac != Some(with_colons(Mac(link.mac))) => {
                 amiss("the container lacks the NIC's MAC".into())

@@ -70,15 +70,15 @@ fn interfaces(xml: &str) -> Result<Vec<Interface>, Error> {
 }
 
 impl Interface {
-    /// Whether its tap is there. Another interface of that name is an error.
+    /// Whether its tap is there. Another interface of that name is an error, and so is a tap that a running VM has open.
     async fn exists(&self) -> Result<bool, Error> {
+        let taken =
+            |by: &str| Err(Error::Incomplete(format!("the interface {:?} exists, and is {by}", self.tap)));
         match find_port(&self.tap).await? {
             Some(link) if link.kind != LinkKind::Tap || link.alias != alias_for(&self.nic) => {
-                Err(Error::Incomplete(format!(
-                    "{:?} exists, and is not the tap of the NIC {}",
-                    self.tap, self.nic
-                )))
+                taken(&format!("not the tap of the NIC {}", self.nic))
             }
+            Some(link) if link.has_carrier => taken("in use by another VM"),
             found => Ok(found.is_some()),
         }
     }

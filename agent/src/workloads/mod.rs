@@ -40,7 +40,7 @@ pub async fn await_port(
     loop {
         let why = match port(run_dir, interface).await {
             Ok(port) if wanted.contains(&port.state) => return Ok(port),
-            Ok(port) => format!("it is {}: {}", port.state, OneLine(&port.reasons.join("; "))),
+            Ok(port) => format!("{} ({})", OneLine(&port.reasons.join("; ")), port.state),
             Err(error) => error.to_string(),
         };
         if started.elapsed() >= patience {

@@ -238,8 +238,8 @@ fn read_check(body: &Value, goal: &Goal) -> Result<(Value, Check), ApiError> {
     if payload.is_some() {
         given.repeated["icmpProtocolConfig"] = icmp.repeated;
     }
-    if from.is_ipv4() != to.is_ipv4() || (protocol == Protocol::Icmp && port.is_some()) {
-        return Err(invalid("the addresses must be of one family, and Icmp has no receiverPort".into()));
+    if from.is_ipv4() != to.is_ipv4() || from == to || (protocol == Protocol::Icmp && port.is_some()) {
+        return Err(invalid("the addresses must be two of one family, and Icmp has no receiverPort".into()));
     }
 
     let networks = goal

@@ -82,11 +82,9 @@ impl Trace {
                     writeln!(out, "Success: a real packet was answered in {millis} ms.")
                 }
                 (true, _) => writeln!(out, "Success."),
-                _ => writeln!(
-                    out,
-                    "Failure: {}.",
-                    OneLine(result["errorMessage"].as_str().unwrap_or_default())
-                ),
+                _ => {
+                    writeln!(out, "Failure: {}", OneLine(result["errorMessage"].as_str().unwrap_or_default()))
+                }
             }
         })?;
         if has_passed { Ok(()) } else { Err(Error::Diagnosed) }

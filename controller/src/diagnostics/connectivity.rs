@@ -104,10 +104,14 @@ impl Check {
                 Err(format!("{node} drops it{}: {cause}", decider.unwrap_or_default()))
             }
             Verdict::Answered => Ok(()),
+            Verdict::Forwarded if last.onward.is_none() => Err("it is a broadcast; name one receiver".into()),
             Verdict::Forwarded => Err(format!("{node} sends it out of the fabric, and no reply comes")),
             Verdict::Delivered if !last.has_arrived => Err(format!(
                 "every node would pass it, but it does not come to {node}; run `southd doctor` on {} to check the underlay",
                 first.trace.node
+            )),
+            Verdict::Delivered if last.has_replied => Err(format!(
+                "the receiver replies, and that is lost on its way back; trace from the receiver, and run `southd doctor` on {node}"
             )),
             Verdict::Delivered if self.packet.protocol == Protocol::Udp => Ok(()),
             Verdict::Delivered => Err(format!(

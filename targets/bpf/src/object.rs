@@ -241,8 +241,8 @@ impl Object {
         RawMap::open(self.data(name)).map_err(|error| failed(format!("open the {name} table"), &error))
     }
 
-    /// How each processor's value begins, in an array of one entry.
-    pub fn beginnings<V: Pod>(&self, table: &'static str) -> Result<Vec<V>, Error> {
+    /// How each processor's value ends, in an array of one entry.
+    pub fn endings<V: Pod>(&self, table: &'static str) -> Result<Vec<V>, Error> {
         let raw = self.raw(table)?;
         let mut values = vec![0; raw.copies * raw.value_size];
         raw.element(LOOKUP, &[0; 4], &mut values, 0).map_err(|source| Error::Access {
@@ -252,7 +252,7 @@ impl Object {
         })?;
         Ok(values
             .chunks(raw.value_size)
-            .map(|value| bytemuck::pod_read_unaligned(&value[..size_of::<V>()]))
+            .map(|value| bytemuck::pod_read_unaligned(&value[value.len() - size_of::<V>()..]))
             .collect())
     }
 

@@ -64,8 +64,8 @@ impl Container {
     }
 
     pub async fn configure(&self, guest: &Guest<'_>) -> Result<(), Error> {
-        // It is given all that an advertisement would tell it.
-        self.namespace.set([(format!("ipv6/conf/{}/accept_ra", self.interface), "0")])?;
+        // It is given all that an advertisement would tell it. Where /proc/sys is read-only, it hears that twice.
+        let _ = self.namespace.set([(format!("ipv6/conf/{}/accept_ra", self.interface), "0")]);
         let netlink = self.namespace.netlink()?;
         let index = find(&netlink, &self.interface).await?.index;
         let settings = LinkUnspec::new_with_index(index).address(guest.mac.into()).mtu(guest.mtu).up();

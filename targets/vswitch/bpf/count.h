@@ -27,22 +27,23 @@ static __always_inline void count_packet(struct traffic *traffic, __u32 length, 
 	}
 }
 
-static __always_inline void count_drop(struct traffic *traffic, __u64 nic, enum direction direction,
-				       const struct packet *packet, __u64 drop)
+__noinline int count_drop(__u64 nic, __u32 direction, const struct packet *packet, __u64 drop)
 {
+	struct traffic *traffic = direction == IN ? traffic_of(nic, IN) : traffic_of(nic, OUT);
+
 	KEEP_BOUNDS_CHECK(drop);
-	if (traffic && drop && drop < DROP_SLOTS) {
+	if (packet && traffic && drop && drop < DROP_SLOTS) {
 		traffic->drops[drop] += packet->segments;
 		report_drop(&packet->ip, nic, drop, direction);
 	}
+	return 0;
 }
 
 /* Counts a packet whose fate is known. */
 static __always_inline void count(__u64 nic, enum direction direction, __u32 length, const struct packet *packet,
 				  enum drop drop)
 {
-	struct traffic *traffic = traffic_of(nic, direction);
-
-	count_packet(traffic, length, packet);
-	count_drop(traffic, nic, direction, packet, drop);
+	count_packet(traffic_of(nic, direction), length, packet);
+	if (drop)
+		count_drop(nic, direction, packet, drop);
 }

@@ -12,7 +12,6 @@ struct journey {
 	struct packet *packet;
 	const struct config *config;
 	const struct port *port;
-	struct traffic *traffic;
 };
 
 static __always_inline int reply(struct __sk_buff *skb, const struct journey *j)
@@ -33,7 +32,7 @@ static __always_inline int end(struct __sk_buff *skb, const struct journey *j, i
 		return reply(skb, j);
 	if (outcome == CONSUMED)
 		return TC_ACT_STOLEN;
-	count_drop(j->traffic, j->port->nic, OUT, j->packet, outcome);
+	count_drop(j->port->nic, OUT, j->packet, outcome);
 	return TC_ACT_SHOT;
 }
 
@@ -57,9 +56,8 @@ static __always_inline bool begin(struct __sk_buff *skb, struct journey *j, bool
 		count(NODE, OUT, skb->len, j->packet, DROP_PORT_BLOCKED);
 		return false;
 	}
-	j->traffic = traffic_of(j->port->nic, OUT);
 	if (skb->mark != SHAPED)
-		count_packet(j->traffic, skb->len, j->packet);
+		count_packet(traffic_of(j->port->nic, OUT), skb->len, j->packet);
 	/* A NIC that changes its kind of network has its table before its program. */
 	if (j->port->flags & BLOCKED || is_on_vlan != !!j->port->segment)
 		drop = DROP_PORT_BLOCKED;
@@ -69,7 +67,8 @@ static __always_inline bool begin(struct __sk_buff *skb, struct journey *j, bool
 		 (!(j->port->flags & ANY_MAC) || is_group_mac(from) || same_mac(from, &j->config->mirror) ||
 		  same_mac(from, &j->config->uplink)))
 		drop = DROP_SOURCE_MAC;
-	count_drop(j->traffic, j->port->nic, OUT, j->packet, drop);
+	if (drop)
+		count_drop(j->port->nic, OUT, j->packet, drop);
 	return !drop;
 }
 

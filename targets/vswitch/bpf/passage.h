@@ -5,8 +5,6 @@
 #include "maps.h"
 
 struct passage {
-	/* It comes first, where a trace reads it. */
-	struct course course;
 	struct packet packet;
 	/* The packet that an ICMP error quotes, if it is about the error's receiver. */
 	struct datagram quoted;
@@ -22,6 +20,8 @@ struct passage {
 	/* What the ACLs were last asked, and the rule of each that decided. */
 	struct question question;
 	struct rule deciding[2];
+	/* It comes last, where a trace reads it. */
+	struct course course;
 };
 
 struct {

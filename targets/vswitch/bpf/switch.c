@@ -14,7 +14,7 @@ _Static_assert((int)DROP_MALFORMED == MALFORMED && (int)DROP_NOT_IP == NOT_IP, "
 /* Drops the packet, and tells its sender why. */
 static __always_inline int refuse(struct __sk_buff *skb, const struct journey *j, const struct address *source, enum drop drop)
 {
-	count_drop(j->traffic, j->port->nic, OUT, j->packet, drop);
+	count_drop(j->port->nic, OUT, j->packet, drop);
 	if (!turn_into_error(skb, j->packet, &j->config->router, &source->router, error_for(&j->packet->ip, drop, tenant_mtu(j->config, source))))
 		return TC_ACT_SHOT;
 	return reply(skb, j);

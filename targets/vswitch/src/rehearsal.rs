@@ -12,8 +12,16 @@ use crate::{DropReason, Fate, FlowEnds, Hook, Seen};
 /// Where a frame enters the switch.
 #[derive(Clone, Copy)]
 pub enum Entrance {
-    Port { ifindex: u32, is_on_vlan: bool },
-    Tunnel { node: IpAddr, vni: u32, is_sealed: bool },
+    Port {
+        ifindex: u32,
+        is_on_vlan: bool,
+    },
+    /// An unspecified `node` is one that the switch need not know.
+    Tunnel {
+        node: IpAddr,
+        vni: u32,
+        is_sealed: bool,
+    },
 }
 
 /// What a route table said.
@@ -57,6 +65,7 @@ impl Entrance {
     pub(crate) fn keeps_apart(self, table: &str) -> bool {
         ["mirrors", "floods"].contains(&table)
             || (table == "stations" && matches!(self, Self::Tunnel { is_sealed: true, .. }))
+            || (table == "nodes" && matches!(self, Self::Tunnel { node, .. } if node.is_unspecified()))
     }
 
     fn hook(self) -> Hook {
@@ -111,6 +120,11 @@ impl Rehearsal {
                 (it.nic != 0).then(|| layout::station { flags: unchecked(it), ..*it })
             })?;
         }
+        if let Entrance::Tunnel { node, .. } = entrance
+            && entrance.keeps_apart("nodes")
+        {
+            twin.object.map(&layout::NODES)?.put(&to_ip(node), &layout::HOST_NODE)?;
+        }
         Ok(Stage { twin, entrance })
     }
 }
@@ -137,7 +151,7 @@ impl Stage {
             Some((DropReason::iter().find(has)?, *nic))
         });
         let receiver = counted.iter().find(|(nic, it)| *nic != 0 && it.way[layout::IN as usize].packets > 0);
-        let courses = object.beginnings::<layout::course>("passages")?;
+        let courses = object.endings::<layout::course>("passages")?;
         let course = courses.into_iter().find(|it| *it != Default::default()).unwrap_or_default();
         let turn = match course.way {
             layout::AS_ADDRESSED | layout::WITHIN => Turn::AsAddressed,
@@ -166,8 +180,8 @@ impl Stage {
         self.twin.object.run_marked(INJECT, frame, 0, ifindex)
     }
 
-    /// What the real switch has seen come in on a flow.
-    pub fn seen(&self, FlowEnds { nic, protocol, local, remote }: FlowEnds) -> Result<Seen, Error> {
+    /// What the real switch has seen of a flow: outbound, then inbound.
+    pub fn seen(&self, FlowEnds { nic, protocol, local, remote }: FlowEnds) -> Result<[Seen; 2], Error> {
         let port = |end: SocketAddr| end.port().to_be();
         let key = flow_key {
             nic,
@@ -178,6 +192,6 @@ impl Stage {
             protocol: protocol.into(),
         };
         let flow = self.twin.original(&layout::FLOWS)?.get(&key)?;
-        Ok(flow.first().map_or(Seen::Nothing, |flow| Seen::of(flow.seen[layout::IN as usize])))
+        Ok(flow.first().map_or([0; 2], |flow| flow.seen).map(Seen::of))
     }
 }

@@ -122,11 +122,11 @@ fn a_trace_names_each_stage_on_each_role_and_changes_nothing() {
     let (_, seen_as) = receive(&server, &mut [0]).unwrap();
     assert!(shown.to_string().contains(&format!("changes its source to {seen_as}")), "{shown}");
 
-    for node in [h1, m1] {
+    for (node, summary) in [(h1, "0 failures, 0 warnings"), (m1, "0 failures, 1 warning")] {
         assert_tells(
             ask(node, "doctor"),
             0,
-            &["1500 bytes pass", "VXLAN is answered", "takes the certificate", "0 failures, 0 warnings"],
+            &["1500 bytes pass", "VXLAN is answered", "takes the certificate", summary],
         );
     }
 }

@@ -173,8 +173,16 @@ fn the_packaged_agent_carries_traffic_through_kills_and_an_upgrade_and_purges_cl
             .contains("Watchdog timeout")
     );
 
+    // The agent cannot read a key that is another user's, though the doctor can.
+    h1.sh("chown 1000 /etc/southd/tls/key.pem; systemctl restart southd");
+    eventually("the doctor says so", || h1.run("southd doctor").out.contains("key.pem: Permission denied"));
+
+    // A slip in the settings does not keep it from cleaning up.
+    h1.sh("echo 'uplnk = 1' >>/etc/southd/southd.toml; southd status");
+    g1.sh("echo '[' >>/etc/southd/southd.toml");
     for (machine, before) in &machines {
         machine.sh("dpkg --no-triggers --remove southd; test -f /var/lib/southd/goal.jsonl; dpkg --no-triggers --purge southd");
         assert_eq!(&traces(machine), before);
     }
+    region.await_paths(&VIP, 0);
 }

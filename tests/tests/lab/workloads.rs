@@ -153,6 +153,7 @@ fn a_libvirt_guest_gets_its_address_by_dhcp_and_reaches_a_vm_on_another_host() {
         lab.path("console.log").display(),
     );
     lab.write("domain.xml", &domain);
+    lab.write("clone.xml", domain.replace("<name>new", "<name>clone"));
     lab.write("wrong.xml", domain.replace("aa:09", "aa:08"));
     let hook = fs::read_to_string(source("packaging/southd/etc/libvirt/hooks/qemu.d/southd")).unwrap();
     let hook = hook.replace("/usr/bin/southd", binary("southd").to_str().unwrap());
@@ -172,13 +173,17 @@ fn a_libvirt_guest_gets_its_address_by_dhcp_and_reaches_a_vm_on_another_host() {
         until [ -S /run/libvirt/libvirt-sock ]; do sleep 0.1; kill -0 $!; done
         export LIBVIRT_DEFAULT_URI=qemu:///system
         if virsh create wrong.xml 2>&1; then exit 1; fi
-        virsh create domain.xml
+        virsh create --paused domain.xml
+        if virsh create clone.xml 2>&1; then exit 1; fi
         ip link show vm-new
+        virsh resume new
         while virsh list --name | grep -q new; do sleep 0.5; done";
     let said =
         Outcome::of(&mut apart(&site, "/run /var/lib /var/log /var/cache /etc/libvirt", script)).stdout();
     assert!(
-        said.contains("needs <mac address='02:00:00:00:aa:09'/>") && said.contains("alias southd:new"),
+        said.contains("needs <mac address='02:00:00:00:aa:09'/>")
+            && said.contains("in use by another VM")
+            && said.contains("alias southd:new"),
         "{said}"
     );
     let console = fs::read_to_string(lab.path("console.log")).unwrap();

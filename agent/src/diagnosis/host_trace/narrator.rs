@@ -176,7 +176,7 @@ impl Narrator {
             if !local.is_running {
                 return story.dropped(
                     "PortDown",
-                    &format!("the port of {} is down; is its VM off?", local.reference),
+                    &format!("the port of {} is down, so its VM may be off", local.reference),
                 );
             }
             if let Some(mtu) = local.mtu.filter(|mtu| frame.len() > *mtu as usize + 14) {

@@ -84,8 +84,8 @@ fn the_doctor_names_what_is_wrong_with_the_underlay() {
     web.ping_in_vain("10.1.2.4");
     assert_tells(
         ask(h1, "doctor"),
-        0,
-        &["Warning tunnel", "/servers/h2 at 192.0.2.12, though ping is", "UDP port 4789"],
+        3,
+        &["Failure tunnel", "/servers/h2 at 192.0.2.12, though ping is", "UDP port 4789"],
     );
     nft("flush ruleset");
     recovers();
