@@ -14,9 +14,9 @@ struct journey {
 	const struct port *port;
 };
 
-static __always_inline int reply(struct __sk_buff *skb, const struct journey *j)
+__noinline int send_back(struct __sk_buff *skb, __u64 nic)
 {
-	struct traffic *traffic = traffic_of(j->port->nic, IN);
+	struct traffic *traffic = traffic_of(nic, IN);
 
 	if (traffic) {
 		traffic->packets++;
@@ -29,7 +29,7 @@ static __always_inline int reply(struct __sk_buff *skb, const struct journey *j)
 static __always_inline int end(struct __sk_buff *skb, const struct journey *j, int outcome)
 {
 	if (outcome == ANSWERED_IN_PLACE)
-		return reply(skb, j);
+		return send_back(skb, j->port->nic);
 	if (outcome == CONSUMED)
 		return TC_ACT_STOLEN;
 	count_drop(j->port->nic, OUT, j->packet, outcome);

@@ -17,7 +17,7 @@ static __always_inline int refuse(struct __sk_buff *skb, const struct journey *j
 	count_drop(j->port->nic, OUT, j->packet, drop);
 	if (!turn_into_error(skb, j->packet, &j->config->router, &source->router, error_for(&j->packet->ip, drop, tenant_mtu(j->config, source))))
 		return TC_ACT_SHOT;
-	return reply(skb, j);
+	return send_back(skb, j->port->nic);
 }
 
 static __always_inline bool is_too_big(struct __sk_buff *skb, const struct journey *j, const struct address *source, bool may_leave)
@@ -29,11 +29,14 @@ static __always_inline bool is_too_big(struct __sk_buff *skb, const struct journ
 }
 
 /* A NIC in two subnets may send to a neighbour in one from its address in the other. Gives that VNI, or 0. */
-static __always_inline __u32 other_subnet(const struct journey *j)
+__noinline int other_subnet(const struct packet *packet, const struct port *port)
 {
-	struct endpoint *endpoint = find_endpoint(j->port->network, &j->packet->ip.destination);
+	if (!packet || !port)
+		return 0;
 
-	return endpoint && find_station(endpoint->vni, &j->port->mac) ? endpoint->vni : 0;
+	struct endpoint *endpoint = find_endpoint(port->network, &packet->ip.destination);
+
+	return endpoint && find_station(endpoint->vni, &port->mac) ? endpoint->vni : 0;
 }
 
 /* For a packet that `is_link_control` or `is_dhcp`. Only a trusted server's goes on. */
@@ -147,7 +150,7 @@ int from_port(struct __sk_buff *skb)
 
 	struct station *station = bpf_map_lookup_elem(&stations, at);
 
-	if (!station && (next || !(at->vni = other_subnet(&j)) || !(station = bpf_map_lookup_elem(&stations, at))))
+	if (!station && (next || !(at->vni = other_subnet(packet, j.port)) || !(station = bpf_map_lookup_elem(&stations, at))))
 		return end(skb, &j, DROP_NO_NEIGHBOUR);
 	if (next && (drop = hop(skb, packet, &j.config->router, &at->mac)))
 		return end(skb, &j, drop);
