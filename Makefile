@@ -7,6 +7,8 @@ LAB := iproute2 iputils-ping ethtool bpftool openssl tcpdump mount util-linux \
 	strongswan-charon strongswan-starter strongswan-swanctl libstrongswan-standard-plugins etcd-server etcd-client
 # What the packages, the metrics and the workloads are tried with.
 PEERS := systemd systemd-container lintian prometheus podman crun libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients
+# What the benchmarks compare with, besides those of the lab.
+RIVALS := openvswitch-switch ovn-central ovn-host
 GUEST := qemu-system-x86 busybox-static cpio kmod
 RUST := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
@@ -92,9 +94,10 @@ release: packages
 	cargo build --locked --release --workspace --bins
 	cargo build --locked --release $(VARIANT)
 
-# `make bench ONLY=overlay`, `ports`, `mux`, `gateway`, `controller`, `faults` or `scale` runs one part.
+# `make bench ONLY=overlay`, `ports`, `mux`, `convergence`, `bgp`, `gateway`, `controller`, `faults` or `scale` runs one part.
 # `OTHER=path` names another southd to compare with.
 bench: release
+	$(call install,$(RIVALS))
 	$(SUDO) env SOUTHD_OTHER=$(OTHER) $(TARGET)/release/bench $(ONLY)
 
 lint: style
@@ -117,13 +120,13 @@ schema: tools
 	sed -i '/^## By resource/q' docs/properties.md
 	cargo run --locked --quiet -p southd-protocol --example properties >>docs/properties.md
 
-# Debian starts a router, etcd, strongSwan or Prometheus when it is installed, and at each boot. One that was there before is left as it is.
+# Debian starts a router, etcd, strongSwan, Prometheus or OVN when it is installed, and at each boot. One that was there before is left as it is.
 install = @missing=$$(for package in $1; do \
 		dpkg-query -W -f '$${Status}' $$package 2>/dev/null | grep -q 'ok installed' || echo $$package; done); \
 	if [ -n "$$missing" ]; then \
 		$(SUDO) apt-get update -q && \
 		$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing && \
-		for service in $$(echo "$$missing" | sed -nE 's/^(bird)2$$/\1/p; s/^(etcd)-server$$/\1/p; /^(frr|gobgpd|strongswan-starter|prometheus)$$/p'); do \
+		for service in $$(echo "$$missing" | sed -nE 's/^(bird)2$$/\1/p; s/^(etcd)-server$$/\1/p; /^(frr|gobgpd|strongswan-starter|prometheus|openvswitch-switch|ovn-.*)$$/p'); do \
 			[ ! -d /run/systemd/system ] || $(SUDO) systemctl disable --now $$service || exit; done; fi
 
 packages: tools

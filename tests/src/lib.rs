@@ -57,7 +57,7 @@ pub use host::Host;
 pub use impostor::{Caller, Impostor};
 pub use lab::Lab;
 pub use machine::Machine;
-pub use namespace::{Namespace, Outcome, Process};
+pub use namespace::{Namespace, Outcome, Process, enter};
 pub use puppet::Puppet;
 pub use region::{CLOSED, OPEN, Region, VIP};
 pub use site::{Site, Source};

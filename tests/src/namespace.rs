@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fs::{self, File, OpenOptions};
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use nix::sched::{CloneFlags, setns};
@@ -103,6 +104,16 @@ impl Process {
     }
 }
 
+/// Runs `work` on a thread in the network namespace of `file`.
+pub fn enter<T: Send>(file: &Path, work: impl FnOnce() -> T + Send) -> T {
+    let inside = || {
+        setns(File::open(file).expect("the namespace"), CloneFlags::CLONE_NEWNET).expect("setns");
+        work()
+    };
+    std::thread::scope(|scope| scope.spawn(inside).join())
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
 impl Namespace {
     pub fn file(&self) -> String {
         format!("/run/netns/{}", self.name)
@@ -136,12 +147,7 @@ impl Namespace {
 
     /// Runs `work` on a thread in this namespace. The sockets that it opens stay in there.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
-        let inside = || {
-            setns(File::open(self.file()).expect("the namespace"), CloneFlags::CLONE_NEWNET).expect("setns");
-            work()
-        };
-        std::thread::scope(|scope| scope.spawn(inside).join())
-            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        enter(Path::new(&self.file()), work)
     }
 
     pub fn sysctl(&self, name: &str, value: &str) {

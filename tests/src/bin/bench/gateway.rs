@@ -7,8 +7,8 @@ use southd_lab::{
     eventually,
 };
 
-use crate::overlay::{Pair, rows};
 use crate::report;
+use crate::traffic::{Pair, rows};
 
 const TENANTS: u8 = 100;
 
@@ -104,12 +104,8 @@ pub fn run() {
     let [agent, kernel] = [0, 1].map(|part| (after[part] - before[part]) / f64::from(TENANTS));
     println!("Each takes {agent:.0} KiB in the agent, and {kernel:.0} KiB in the kernel");
     report::resident("The agent, with them all", g1);
-    let ticks = g1.with_agent(|agent| agent.ticks());
-    std::thread::sleep(Duration::from_secs(10));
-    println!(
-        "With no traffic it takes {:.1}% of a core\n",
-        (g1.with_agent(|agent| agent.ticks()) - ticks) as f64 / 10.0
-    );
+    report::idle(g1);
+    println!();
 
     report::heading("routed");
     rows(&Pair { client: Namespace::clone(vm), server: site, address: BRANCH[0] }, &baseline());

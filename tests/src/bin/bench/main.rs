@@ -1,23 +1,29 @@
-//! `make bench`: southd beside what the kernel offers for the same job. `docs/benchmarks.md` has the method.
+//! `make bench`: southd beside what the kernel, OVN and BIRD offer for the same job. `docs/performance.md` has the method.
 
 mod balancers;
+mod bgp;
 mod controller;
+mod convergence;
 mod faults;
 mod gateway;
 mod mux;
 mod overlay;
+mod ovn;
 mod ports;
 mod processors;
 mod report;
 mod scale;
 mod tester;
+mod traffic;
 
 use std::process::ExitCode;
 
-const PARTS: [(&str, fn()); 7] = [
+const PARTS: [(&str, fn()); 9] = [
     ("overlay", overlay::run),
     ("ports", ports::run),
     ("mux", mux::run),
+    ("convergence", convergence::run),
+    ("bgp", bgp::run),
     ("gateway", gateway::run),
     ("controller", controller::run),
     ("faults", faults::run),

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::process::Command;
+use std::time::Duration;
 
 use aya::sys::{Stats, enable_stats};
 use serde_json::Value;
@@ -36,7 +37,7 @@ fn unseen(round: &mut u32) -> Load {
     Load { first_flow: *round * flows, flows, packets: NEW_FLOWS }
 }
 
-fn bpftool(kind: &str, by: &str, name: impl AsRef<OsStr>) -> Value {
+pub fn bpftool(kind: &str, by: &str, name: impl AsRef<OsStr>) -> Value {
     let shown = Outcome::of(Command::new("bpftool").args(["--json", kind, "show", by]).arg(name)).stdout();
     serde_json::from_str(&shown).expect("JSON")
 }
@@ -55,6 +56,30 @@ fn nanoseconds(device: &Namespace, tester: &mut Tester, mut load: impl FnMut() -
         assert!(runs >= round.received.max(1) as f64, "the program did not see every packet");
         (after[0] - before[0]) / runs
     }))[1]
+}
+
+/// Prints the MUX's time for a packet of a known flow, beside an empty program's in the same harness.
+fn test_runs(mux: &Host, at_mux: &mut Tester, elsewhere: &mut Tester) {
+    report::heading("empty");
+    for flows in [1, 65_536] {
+        let load = Load { first_flow: 0, flows, packets: 1 << 18 };
+        let seen = || mux.status().counter("m1", "TotalPacketsIPv4");
+        let before = seen();
+        compare(
+            &format!("test runs of {flows} flows, ns"),
+            || {
+                // Only a real packet renews a next hop, and the MUX lets one try each tenth of a second.
+                std::thread::sleep(Duration::from_millis(110));
+                at_mux.send(Load { packets: 1000, ..ESTABLISHED }, false);
+                at_mux.test_run(Some(mux), load)
+            },
+            || elsewhere.test_run(None, load),
+        );
+        assert!(
+            seen() - before > ROUNDS as u64 * u64::from(load.packets),
+            "the MUX did not see every packet"
+        );
+    }
 }
 
 fn bytes_of(mux: &Host, table: &str) -> f64 {
@@ -153,6 +178,8 @@ pub fn run() {
     ] {
         println!("{name:<60} {time:>5.0} ns");
     }
+    println!();
+    test_runs(&mux, &mut at_mux, &mut at_mirror);
     println!();
     memory(&mux);
 }

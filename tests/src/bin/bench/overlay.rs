@@ -1,48 +1,40 @@
-//! The overlay with 1,000 rules, beside a bridge with VXLAN and no filter.
+//! The overlay with 1,000 rules, beside a bridge with VXLAN, the same with nftables, and plain routing.
 //!
-//! Both have two hosts on one veth pair and a guest on each. Rounds alternate between them, and each figure
-//! is counted by the receiver.
+//! Each has two hosts on one veth pair and a guest on each.
 
-use std::io::{ErrorKind, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::cell::Cell;
 use std::path::Path;
-use std::time::{Duration, Instant};
 
-use southd_lab::{Attachment, Goal, Host, Lab, Namespace, Vm, binary};
+use serde_json::Value;
+use southd_lab::{Attachment, Goal, Host, Lab, Namespace, Outcome, Vm, binary};
 
-use crate::processors::{pin, processors};
 use crate::report::{self, ROUNDS, compare};
+use crate::traffic::{PORT, Pair, ROUND, connections, requests, rows};
 
-const ROUND: Duration = Duration::from_millis(250);
 const RULES: u32 = 1000;
-const PORT: u16 = 5001;
 
-pub struct Pair {
-    pub client: Namespace,
-    pub server: Namespace,
-    /// The server's.
-    pub address: &'static str,
+fn pair_of([client, server]: [Vm; 2]) -> Pair {
+    Pair { client: client.clone(), server: server.clone(), address: "10.1.1.5" }
 }
 
-impl Pair {
-    fn of(client: &Namespace, server: &Namespace) -> Self {
-        Self { client: client.clone(), server: server.clone(), address: "10.1.1.5" }
-    }
+/// The source and the port of each rule that comes before the one that matches.
+fn misses(rules: u32) -> impl Iterator<Item = (String, u32)> {
+    (1..rules).map(|n| (format!("172.16.{}.{}", n / 250, n % 250), 10_000 + n))
 }
 
 pub fn goal() -> Goal {
+    goal_with(RULES)
+}
+
+fn goal_with(rules: u32) -> Goal {
     let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
     goal.network("red", 5000, &["10.1.1.0/24"]);
-    // Each guest is filtered by all the rules, and only the last one matches.
     for (nic, host, address, direction) in
         [("client", "h1", "10.1.1.4", "Outbound"), ("server", "h2", "10.1.1.5", "Inbound")]
     {
-        let miss = |n| {
-            format!("r{n} {} {direction} Deny TCP 172.16.{}.{} * {}", 100 + n, n / 250, n % 250, 10_000 + n)
-        };
-        let rules: Vec<_> = (1..RULES)
-            .map(miss)
-            .chain([format!("last 60000 {direction} Allow TCP 10.1.1.0/24 * {PORT}")])
+        let rules: Vec<_> = misses(rules)
+            .map(|(source, port)| format!("r{port} {port} {direction} Deny TCP {source} * {port}"))
+            .chain([format!("last 60000 {direction} Allow All 10.1.1.0/24 * {PORT}")])
             .collect();
         goal.nic(nic, host, "red", &[address]).acl(nic, "Deny", &rules).guard(nic, nic);
     }
@@ -55,146 +47,144 @@ fn join(a: &Namespace, b: &Namespace) {
     b.add_addresses("uplink", &["192.0.2.12/24"]);
 }
 
-pub fn guest(host: &Namespace, goal: &Goal, nic: &str, name: &str, prepare: impl FnOnce(&str)) -> Vm {
+pub fn guest(
+    host: &Namespace,
+    goal: &Goal,
+    nic: &str,
+    attachment: Attachment,
+    prepare: impl FnOnce(&str),
+) -> Vm {
     let (mac, addresses) = goal.guest(nic);
-    let vm = Vm::new(&host.lab, name, mac, &addresses);
-    vm.plug_into(host, Attachment::Veth, prepare);
+    let vm = Vm::new(&host.lab, nic, mac, &addresses);
+    vm.plug_into(host, attachment, prepare);
     vm.ip("link set eth0 mtu 1450");
     vm
 }
 
-pub fn overlay(lab: &Lab, goal: &Goal, southd: &Path) -> (Pair, [Host; 2]) {
-    let hosts = ["h1", "h2"].map(|id| Host::new(lab, id, id).running(southd));
+/// `attachment` is the server's.
+pub fn overlay(goal: &Goal, southd: &Path, attachment: Attachment) -> (Pair, [Host; 2]) {
+    let lab = Lab::new();
+    let hosts = ["h1", "h2"].map(|id| Host::new(&lab, id, id).running(southd));
     join(&hosts[0], &hosts[1]);
     let file = lab.write("goal.json", goal.to_json());
-    let [client, server] = [("client", &hosts[0]), ("server", &hosts[1])].map(|(nic, host)| {
+    let sides = [("client", &hosts[0], Attachment::Veth), ("server", &hosts[1], attachment)];
+    let guests = sides.map(|(nic, host, attachment)| {
         host.follow_files(&file);
-        let vm = guest(host, goal, nic, nic, |port| host.attach(nic, port));
+        let vm = guest(host, goal, nic, attachment, |port| host.attach(nic, port));
         host.settle();
         vm
     });
-    (Pair::of(&client, &server), hosts)
+    (pair_of(guests), hosts)
 }
 
-fn baseline(lab: &Lab, goal: &Goal) -> Pair {
-    let hosts = ["b1", "b2"].map(|name| lab.namespace(name));
+/// Hosts without southd. `connect` is given each, its guest's port, and the other's address.
+fn baseline(attachment: Attachment, connect: fn(&Namespace, &str, &str)) -> (Pair, [Namespace; 2]) {
+    let (lab, goal) = (Lab::new(), goal_with(1));
+    let hosts = ["h1", "h2"].map(|name| lab.namespace(name));
     join(&hosts[0], &hosts[1]);
-    let [client, server] = [("client", &hosts[0], 12), ("server", &hosts[1], 11)].map(|(nic, host, peer)| {
-        // Where the kernel has it, it would send bridged packets through netfilter.
-        let _ = host.enter(|| std::fs::write("/proc/sys/net/bridge/bridge-nf-call-iptables", "0"));
-        host.ip("link add tenant up type bridge");
-        host.ip(&format!("link add vxlan master tenant up type vxlan id 5000 dstport 4789 remote 192.0.2.{peer} dev uplink nolearning"));
-        guest(host, goal, nic, &format!("plain-{nic}"), |port| drop(host.ip(&format!("link set {port} master tenant"))))
+    let sides = [
+        ("client", &hosts[0], Attachment::Veth, "192.0.2.12"),
+        ("server", &hosts[1], attachment, "192.0.2.11"),
+    ];
+    let guests = sides.map(|(nic, host, attachment, other)| {
+        let vm = guest(host, &goal, nic, attachment, |_| ());
+        connect(host, &vm.port, other);
+        vm
     });
-    Pair::of(&client, &server)
+    (pair_of(guests), hosts)
 }
 
-/// Runs both ends of a new connection on the given processors, and gives the server's count per second.
-fn measure(pair: &Pair, cpus: [usize; 2], client: fn(TcpStream), server: fn(TcpStream) -> u64) -> f64 {
-    let listener = pair.server.enter(|| TcpListener::bind(("0.0.0.0", PORT))).expect("a listener");
-    let near = pair
-        .client
-        .try_connect(&format!("{}:{PORT}", pair.address), southd_lab::PATIENCE)
-        .expect("a connection")
-        .0;
-    let far = listener.accept().expect("a connection").0;
-    far.set_nodelay(true).expect("no delay");
-    // Linux's default. With a machine's own choice, such as BBR, its pacing would be measured too.
-    for end in [&near, &far] {
-        socket2::SockRef::from(end).set_tcp_congestion(b"cubic").expect("CUBIC");
-    }
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            pin(cpus[0]);
-            client(near);
-        });
-        let counted = scope.spawn(|| {
-            pin(cpus[1]);
-            let started = Instant::now();
-            server(far) as f64 / started.elapsed().as_secs_f64()
-        });
-        counted.join().expect("the server")
-    })
+fn bridge(host: &Namespace, port: &str, other: &str) {
+    // Where the kernel has it, it would send bridged packets through netfilter.
+    let _ = host.enter(|| std::fs::write("/proc/sys/net/bridge/bridge-nf-call-iptables", "0"));
+    host.ip("link add tenant up type bridge");
+    host.ip(&format!(
+        "link add vxlan master tenant up type vxlan id 5000 dstport 4789 remote {other} dev uplink nolearning"
+    ));
+    host.ip(&format!("link set {port} master tenant"));
 }
 
-fn for_a_round(mut work: impl FnMut() -> std::io::Result<()>) {
-    let started = Instant::now();
-    while started.elapsed() < ROUND {
-        work().expect("an open connection");
-    }
+fn filtered_bridge(host: &Namespace, port: &str, other: &str) {
+    bridge(host, port, other);
+    // Not every kernel has conntrack for the bridge family.
+    host.sysctl("net/bridge/bridge-nf-call-iptables", "1");
+    let misses: String =
+        misses(RULES).map(|(source, port)| format!("ip saddr {source} tcp dport {port} drop\n")).collect();
+    let rules = format!(
+        "table ip filter {{
+            counter last {{ }}
+            chain arriving {{ type filter hook prerouting priority raw; udp dport 4789 notrack; }}
+            chain leaving {{ type filter hook output priority raw; udp dport 4789 notrack; }}
+            chain forward {{
+                type filter hook forward priority filter; policy drop
+                ct state established,related accept
+                {misses}
+                ip saddr 10.1.1.0/24 th dport {PORT} counter name \"last\" accept
+            }}
+        }}\n"
+    );
+    Outcome::of(host.command("nft").arg("-f").arg(host.lab.write("filter.nft", rules))).stdout();
 }
 
-/// Gigabits per second of one TCP stream. A receiver that polls spares the sender the cost of waking it.
-fn throughput<const POLLS: bool>(pair: &Pair) -> f64 {
-    let send = |mut stream: TcpStream| {
-        let block = vec![0; 128 << 10];
-        for_a_round(|| stream.write_all(&block));
+fn route(host: &Namespace, port: &str, other: &str) {
+    host.sysctl("net/ipv4/ip_forward", "1");
+    host.sysctl(&format!("net/ipv4/conf/{port}/proxy_arp"), "1");
+    host.ip(&format!("route add 10.1.1.{} dev {port}", if port == "client" { 4 } else { 5 }));
+    host.ip(&format!("route add 10.1.1.0/24 via {other}"));
+}
+
+/// The fewest connections that the last rule has judged on either host.
+fn our_hits([h1, h2]: &[Host; 2]) -> u64 {
+    let hits =
+        |host: &Host, acl| host.settle().counter(&format!("/accessControlLists/{acl}"), "RuleHits/last");
+    hits(h1, "client").min(hits(h2, "server"))
+}
+
+fn their_hits([h1, h2]: &[Namespace; 2]) -> u64 {
+    let hits = |host: &Namespace| {
+        let listed: Value =
+            serde_json::from_str(&host.run("nft --json list counter ip filter last").stdout()).expect("JSON");
+        listed["nftables"][1]["counter"]["packets"].as_u64().expect("a count")
     };
-    let receive = |mut stream: TcpStream| {
-        let (mut block, mut total) = (vec![0; 128 << 10], 0);
-        stream.set_nonblocking(POLLS).expect("a socket");
-        loop {
-            match stream.read(&mut block) {
-                Ok(length @ 1..) => total += length as u64,
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                _ => return total,
-            }
-        }
-    };
-    measure(pair, processors(), send, receive) * 8e-9
+    hits(h1).min(hits(h2))
 }
 
-/// Thousands of one-byte exchanges per second. On one processor no wake-up hides the cost of the path.
-fn requests(pair: &Pair) -> f64 {
-    let ask = |mut stream: TcpStream| {
-        for_a_round(|| stream.write_all(&[0]).and_then(|()| stream.read_exact(&mut [0])))
+/// Prints a row of new connections, and checks that the last rule judged each.
+fn compare_openings(own: (&Pair, &dyn Fn() -> u64), rival: (&Pair, &dyn Fn() -> u64)) {
+    let sides = [own, rival].map(|(pair, hits)| (pair, hits, Cell::new(hits())));
+    let round = |side: usize| {
+        let (pair, _, expected) = &sides[side];
+        let (count, rate) = connections(pair);
+        expected.update(|expected| expected + count);
+        rate
     };
-    let answer = |mut stream: TcpStream| {
-        std::iter::from_fn(|| stream.read_exact(&mut [0]).and_then(|()| stream.write_all(&[0])).ok()).count()
-            as u64
-    };
-    measure(pair, [processors()[0]; 2], ask, answer) * 1e-3
-}
-
-pub fn rows(own: &Pair, rival: &Pair) {
-    compare("TCP throughput, Gbit/s", || throughput::<false>(own), || throughput::<false>(rival));
-    compare("the same, receiver polling", || throughput::<true>(own), || throughput::<true>(rival));
-    compare("TCP requests, thousands/s", || requests(own), || requests(rival));
-}
-
-/// The resident memory of h1's agent once `goal` is in force.
-fn memory(name: &str, host: &Host, goal: &Goal) {
-    host.lab.write("goal.json", goal.to_json());
-    host.settle();
-    report::resident(name, host);
+    compare("new connections, thousands/s", || round(0), || round(1));
+    assert!(
+        sides.iter().all(|(_, hits, expected)| hits() >= expected.get()),
+        "the last rule did not judge every connection"
+    );
 }
 
 pub fn run() {
-    let (lab, mut goal) = (Lab::new(), goal());
-    let ((southd, hosts), bridge) = (overlay(&lab, &goal, &binary("southd")), baseline(&lab, &goal));
-    println!(
-        "Medians of {ROUNDS} rounds of {ROUND:?}. southd filters {RULES} rules at each guest; the bridge filters none.\n"
-    );
+    let ours = |rules, attachment| overlay(&goal_with(rules), &binary("southd"), attachment);
+    let (southd, hosts) = ours(RULES, Attachment::Veth);
+    println!("Medians of {ROUNDS} rounds of {ROUND:?}. southd filters {RULES} rules at each guest.\n");
     report::heading("bridge");
-    rows(&southd, &bridge);
-    for (host, nic) in hosts.iter().zip(["client", "server"]) {
-        let hits = host.status().counter(&format!("/accessControlLists/{nic}"), "RuleHits/last");
-        assert!(hits as usize >= 2 * ROUNDS, "the last rule did not judge the connections");
-    }
+    rows(&southd, &baseline(Attachment::Veth, bridge).0);
+    assert!(our_hits(&hosts) as usize >= 4 * ROUNDS, "the last rule did not judge the connections");
+    report::heading("routed");
+    rows(&southd, &baseline(Attachment::Veth, route).0);
+    println!("Into a tap");
+    report::heading("bridge");
+    rows(&ours(RULES, Attachment::Tap).0, &baseline(Attachment::Tap, bridge).0);
 
+    report::heading("nftables");
+    let (nftables, filters) = baseline(Attachment::Veth, filtered_bridge);
+    compare("TCP requests, thousands/s", || requests(&southd), || requests(&nftables));
+    compare_openings((&southd, &|| our_hits(&hosts)), (&nftables, &|| their_hits(&filters)));
+    report::heading("one rule");
+    let (lenient, lenient_hosts) = ours(1, Attachment::Veth);
+    compare_openings((&southd, &|| our_hits(&hosts)), (&lenient, &|| our_hits(&lenient_hosts)));
     println!();
-    memory("The agent, with this goal", &hosts[0], &goal);
-    for network in 0..50 {
-        let id = format!("n{network}");
-        goal.network(&id, 6000 + network, &["10.2.0.0/24"]);
-        for nic in 0..200 {
-            goal.nic(
-                &format!("{id}-{nic}"),
-                if nic < 5 { "h1" } else { "h2" },
-                &id,
-                &[&format!("10.2.0.{}", 10 + nic)],
-            );
-        }
-    }
-    memory("and with 50 more networks, 10,000 NICs, 250 of them local", &hosts[0], &goal);
+    report::resident("The agent, with this goal", &hosts[0]);
 }

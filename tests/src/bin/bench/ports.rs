@@ -4,13 +4,14 @@ use std::path::Path;
 
 use serde_json::json;
 use southd_lab::goal::link;
-use southd_lab::{Goal, Lab, Site, binary};
+use southd_lab::{Attachment, Goal, Site, binary};
 
-use crate::overlay::{self, Pair, guest, rows};
+use crate::overlay::{self, guest};
 use crate::report;
+use crate::traffic::{Pair, rows};
 
 fn pair(goal: &Goal, southd: &Path) -> Pair {
-    overlay::overlay(&Lab::new(), goal, southd).0
+    overlay::overlay(goal, southd, Attachment::Veth).0
 }
 
 /// The plain pair, on hosts whose other ports use everything but NVGRE and reservations, which are for a whole host.
@@ -32,10 +33,10 @@ fn among_features() -> Pair {
         goal.nic(&busy, &server, "blue", &[&format!("10.2.0.1{host}")]).port_settings(&busy, limits.clone());
         goal.nic(&lan, &server, "/logicalNetworks/lan", &[&format!("172.17.0.1{host}")]);
     }
-    let (pair, hosts) = overlay::overlay(&Lab::new(), &goal, &binary("southd"));
+    let (pair, hosts) = overlay::overlay(&goal, &binary("southd"), Attachment::Veth);
     for (number, host) in (1..).zip(&hosts) {
         for nic in [format!("busy{number}"), format!("lan{number}")] {
-            guest(host, &goal, &nic, &nic, |port| host.attach(&nic, port));
+            guest(host, &goal, &nic, Attachment::Veth, |port| host.attach(&nic, port));
         }
         assert_eq!(host.settle().state(&format!("busy{number}")), "Success");
     }

@@ -1,6 +1,8 @@
 //! Rounds that alternate, and the rows that they give.
 
-use southd_lab::Host;
+use std::time::{Duration, Instant};
+
+use southd_lab::{Host, PATIENCE, Process};
 
 pub const ROUNDS: usize = 41;
 
@@ -15,8 +17,30 @@ pub fn heading(rival: &str) {
     println!("{:<32} {:>8} {rival:>8} {:>7}   middle half of the ratios", "", "southd", "ratio");
 }
 
-/// Prints a row, and gives its two figures. The first round is a warm-up.
-pub fn compare(name: &str, mut southd: impl FnMut() -> f64, mut rival: impl FnMut() -> f64) -> [f64; 2] {
+/// Prints a row, and gives its two figures.
+pub fn compare(name: &str, southd: impl FnMut() -> f64, rival: impl FnMut() -> f64) -> [f64; 2] {
+    row(name, ROUNDS, |ours, theirs| ours / theirs, southd, rival)
+}
+
+/// The same for times in milliseconds. The ratio says how many times faster the first is.
+pub fn race(
+    name: &str,
+    rounds: usize,
+    mut southd: impl FnMut() -> Duration,
+    mut rival: impl FnMut() -> Duration,
+) {
+    let milliseconds = |time: Duration| time.as_secs_f64() * 1e3;
+    row(name, rounds, |ours, theirs| theirs / ours, || milliseconds(southd()), || milliseconds(rival()));
+}
+
+/// A warm-up comes before the rounds.
+fn row(
+    name: &str,
+    rounds: usize,
+    ratio: fn(f64, f64) -> f64,
+    mut southd: impl FnMut() -> f64,
+    mut rival: impl FnMut() -> f64,
+) -> [f64; 2] {
     let round = |index: usize| match index % 2 {
         0 => (southd(), rival()),
         _ => {
@@ -24,12 +48,31 @@ pub fn compare(name: &str, mut southd: impl FnMut() -> f64, mut rival: impl FnMu
             (southd(), first)
         }
     };
-    let rounds = Vec::from_iter((0..=ROUNDS).map(round)).split_off(1);
+    let rounds = Vec::from_iter((0..=rounds).map(round)).split_off(1);
     let [_, ours, _] = quartiles(rounds.iter().map(|round| round.0));
     let [_, theirs, _] = quartiles(rounds.iter().map(|round| round.1));
-    let [low, ratio, high] = quartiles(rounds.iter().map(|(ours, theirs)| ours / theirs));
+    let [low, ratio, high] = quartiles(rounds.iter().map(|(ours, theirs)| ratio(*ours, *theirs)));
     println!("{name:<32} {ours:>8.2} {theirs:>8.2} {ratio:>7.2}   {low:.2} to {high:.2}");
     [ours, theirs]
+}
+
+/// Like `eventually`, for a condition that is cheap and must be seen soon.
+#[track_caller]
+pub fn watch(what: &str, pause: Duration, mut condition: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !condition() {
+        assert!(started.elapsed() < 2 * PATIENCE, "timed out waiting until {what}");
+        std::thread::sleep(pause);
+    }
+}
+
+/// Prints what a node's agent takes when nothing happens, over two of its audits.
+pub fn idle(node: &Host) {
+    const SECONDS: u64 = 20;
+    let before = node.with_agent(Process::ticks);
+    std::thread::sleep(Duration::from_secs(SECONDS));
+    let ticks = node.with_agent(Process::ticks) - before;
+    println!("Idle, it takes {:.2}% of a core", ticks as f64 / SECONDS as f64);
 }
 
 /// Prints the memory of a node's agent.

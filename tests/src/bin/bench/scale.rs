@@ -19,12 +19,12 @@ fn peak(process: &Process) -> f64 {
     process.kibibytes("VmHWM") as f64 / 1024.0
 }
 
-fn address(base: u32, number: usize) -> String {
+pub fn address(base: u32, number: usize) -> String {
     std::net::Ipv4Addr::from_bits(base + number as u32).to_string()
 }
 
 /// Networks of 200 NICs, of which the first `local` are on h1.
-fn with_nics(count: usize, local: usize) -> Goal {
+pub fn with_nics(count: usize, local: usize) -> Goal {
     let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
     for number in 0..count {
         let (network, place) = (format!("n{}", number / 200), number % 200);
@@ -61,13 +61,18 @@ fn machine(make: fn(&Lab) -> Host, last: u8) -> Host {
     node
 }
 
+/// Ports for these NICs of `with_nics`, with no guests behind them.
+pub fn add_ports(host: &Host, nics: impl Iterator<Item = usize>) {
+    let guests = host.lab.namespace("guests").name;
+    let add = |n| {
+        format!("link add v{n} up type veth peer name p{n} netns {guests}\nlink set v{n} alias southd:v{n}\n")
+    };
+    host.ip(&format!("-batch {}", host.lab.write("ports", nics.map(add).collect::<String>()).display()));
+}
+
 fn on_host(goal: &Goal, ports: usize) -> Cost {
     let host = machine(|lab| Host::new(lab, "h1", "h1"), 11);
-    let add = |n| {
-        format!("link add v{n} up type veth peer name p{n} netns guests\nlink set v{n} alias southd:v{n}\n")
-    };
-    let batch = (0..ports).map(add).collect::<String>().replace("guests", &host.lab.namespace("guests").name);
-    host.ip(&format!("-batch {}", host.lab.write("ports", batch).display()));
+    add_ports(&host, 0..ports);
     converge(&host, goal, |status| status.state("h1").starts_with("Success"))
 }
 
@@ -89,7 +94,7 @@ fn routes(count: usize) -> Cost {
 }
 
 /// Each with a load balancer and two back ends of its own.
-fn vips(count: usize) -> Cost {
+pub fn with_vips(count: usize) -> Goal {
     let mut goal = with_nics(2 * count, 0);
     goal.mux("m1", "192.0.2.21");
     for number in 0..count {
@@ -97,7 +102,11 @@ fn vips(count: usize) -> Cost {
         goal.balancer(&name, &[&address(0xc612_0000, number)]).forward(&name, 80, 80, json!({}));
         goal.join(&format!("v{}", 2 * number), &name).join(&format!("v{}", 2 * number + 1), &name);
     }
-    converge(&machine(|lab| Host::mux(lab, "m1", "m1"), 21), &goal, |status| {
+    goal
+}
+
+fn vips(count: usize) -> Cost {
+    converge(&machine(|lab| Host::mux(lab, "m1", "m1"), 21), &with_vips(count), |status| {
         status.says("m1", &["native mode"])
     })
 }

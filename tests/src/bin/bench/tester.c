@@ -53,6 +53,14 @@ struct {
 	__uint(max_entries, 1);
 } rounds SEC(".maps");
 
+/* The program that `harness` runs. */
+struct {
+	__uint(type, BPF_MAP_TYPE_PROG_ARRAY);
+	__type(key, __u32);
+	__type(value, __u32);
+	__uint(max_entries, 1);
+} subject SEC(".maps");
+
 struct headers {
 	struct ethhdr ethernet;
 	struct iphdr ip;
@@ -214,5 +222,29 @@ int mirror(struct xdp_md *frame)
 	if (!packet || packet->ethernet.h_proto != bpf_htons(ETH_P_IP))
 		return XDP_PASS;
 	swap_macs(packet);
+	return XDP_TX;
+}
+
+/* For test runs, whose repeats would be given the last one's output. It makes the next flow's packet of that. */
+SEC("xdp")
+int harness(struct xdp_md *frame)
+{
+	__u32 key = 0;
+	struct round *round = bpf_map_lookup_elem(&rounds, &key);
+
+	if (!round)
+		return XDP_ABORTED;
+	if (!round->sent)
+		round->began = bpf_ktime_get_ns();
+	if (round->sent == round->packets)
+		round->ended = bpf_ktime_get_ns();
+	if (rewrite(frame, round->first_flow + (__u32)round->sent++ % (__u32)round->flows, vip, port))
+		bpf_tail_call(frame, &subject, 0);
+	return XDP_ABORTED;
+}
+
+SEC("xdp")
+int empty(struct xdp_md *frame)
+{
 	return XDP_TX;
 }

@@ -3,8 +3,8 @@
 use std::net::{Ipv4Addr, UdpSocket};
 use std::os::fd::AsRawFd;
 
-use aya::maps::Array;
-use aya::programs::{Xdp, XdpMode};
+use aya::maps::{Array, MapData, ProgramArray};
+use aya::programs::{TestRun, TestRunOptions, Xdp, XdpMode, loaded_programs};
 use aya::{Ebpf, EbpfLoader, Pod};
 use nix::libc;
 use serde_json::Value;
@@ -153,7 +153,7 @@ impl Tester {
             busy: Vec::new(),
             apart: Vec::new(),
         };
-        for name in ["tester", "mirror"] {
+        for name in ["tester", "mirror", "harness", "empty"] {
             tester.program(name).load().unwrap_or_else(|error| panic!("{name}: {error}"));
         }
         tester.attach("tester", &namespace, "eth0");
@@ -181,25 +181,48 @@ impl Tester {
         self.balancer = Some(Receiver::on(balancer, "uplink", processors()[1]));
     }
 
+    fn rounds(&mut self) -> Array<&mut MapData, Round> {
+        self.object.map_mut("rounds").and_then(|map| map.try_into().ok()).expect("a map of this layout")
+    }
+
+    /// The nanoseconds for a packet in a test run of the XDP program on the uplink of `device`, or of an empty one.
+    pub fn test_run(&mut self, device: Option<&Namespace>, load: Load) -> f64 {
+        const XDP_TX: u32 = 3;
+        let id = match device {
+            Some(device) => link(device, "uplink")["xdp"]["prog"]["id"].as_u64().expect("a program") as u32,
+            None => self.program("empty").info().expect("a program").id(),
+        };
+        let program = loaded_programs().flatten().find(|program| program.id() == id).expect("the program");
+        let mut subject: ProgramArray<_> =
+            self.object.map_mut("subject").and_then(|map| map.try_into().ok()).expect("a map");
+        subject.set(0, &program.fd().expect("the program"), 0).expect("a program that can be called");
+        let [first_flow, flows, packets] = [load.first_flow, load.flows, load.packets].map(u64::from);
+        self.rounds().set(0, Round { first_flow, flows, packets, ..Round::default() }, 0).expect("a round");
+        let options =
+            TestRunOptions { data_in: Some(&[0; 60]), repeat: load.packets + 1, ..TestRunOptions::new() };
+        let result = self.program("harness").test_run(options).expect("a test run");
+        assert_eq!(result.return_value, XDP_TX, "the last packet was not sent on");
+        1e3 / self.rounds().get(&0, 0).expect("a round").rate()
+    }
+
     /// Keeps the balancer busy until every packet is back. With `answers`, the back ends reply to plain packets.
     pub fn send(&mut self, load: Load, answers: bool) -> Round {
         let [first_flow, flows, packets] = [load.first_flow, load.flows, load.packets].map(u64::from);
-        let mut map: Array<_, Round> =
-            self.object.map_mut("rounds").and_then(|map| map.try_into().ok()).expect("a map of this layout");
-        map.set(
-            0,
-            Round {
-                first_flow,
-                flows,
-                packets,
-                answers: answers.into(),
-                seeds: SEEDS,
-                left: LEAD_IN.into(),
-                ..Round::default()
-            },
-            0,
-        )
-        .expect("a round");
+        self.rounds()
+            .set(
+                0,
+                Round {
+                    first_flow,
+                    flows,
+                    packets,
+                    answers: answers.into(),
+                    seeds: SEEDS,
+                    left: LEAD_IN.into(),
+                    ..Round::default()
+                },
+                0,
+            )
+            .expect("a round");
         let (end, busy) = self.namespace.enter(|| {
             pin(processors()[0]);
             (0..SEEDS).try_for_each(|_| self.seeder.send(&SEED).map(drop)).expect("the seeds");
@@ -208,7 +231,7 @@ impl Tester {
                 .expect("a balancer with a processor")
                 .busy_share(|| receive(&self.bell, &mut [0]))
         });
-        let round = map.get(&0, 0).expect("a round");
+        let round = self.rounds().get(&0, 0).expect("a round");
         assert!(end.is_ok() && round.seeds == 0 && round.left == 0, "packets were lost: {round:?}");
         self.busy.push(busy);
         self.apart.push(1.0 - round.elsewhere as f64 / round.received as f64);
