@@ -10,7 +10,7 @@ use nix::sys::signal::Signal;
 use southd_lab::goal::{link, rule};
 use southd_lab::{Api, Attachment, Controller, Goal, Host, Lab, Outcome, Vm, binary, eventually};
 
-use crate::mux::bpftool;
+use crate::mux::bytes_of;
 use crate::overlay::guest;
 use crate::ovn::Ovn;
 use crate::report::{self, race, watch};
@@ -145,8 +145,7 @@ impl Southd {
 
     /// MiB of the kernel's.
     fn maps(&self) -> f64 {
-        let bytes = |(_, pin)| bpftool("map", "pinned", pin)["bytes_memlock"].as_f64().expect("a size");
-        self.host.pins().into_iter().map(bytes).sum::<f64>() / f64::from(1 << 20)
+        self.host.pins().into_iter().map(|(_, pin)| bytes_of(pin)).sum::<f64>() / f64::from(1 << 20)
     }
 }
 

@@ -37,7 +37,7 @@ fn unseen(round: &mut u32) -> Load {
     Load { first_flow: *round * flows, flows, packets: NEW_FLOWS }
 }
 
-pub fn bpftool(kind: &str, by: &str, name: impl AsRef<OsStr>) -> Value {
+fn bpftool(kind: &str, by: &str, name: impl AsRef<OsStr>) -> Value {
     let shown = Outcome::of(Command::new("bpftool").args(["--json", kind, "show", by]).arg(name)).stdout();
     serde_json::from_str(&shown).expect("JSON")
 }
@@ -82,18 +82,16 @@ fn test_runs(mux: &Host, at_mux: &mut Tester, elsewhere: &mut Tester) {
     }
 }
 
-fn bytes_of(mux: &Host, table: &str) -> f64 {
-    let prefix = format!("southd-{table}-");
-    let mut pins = mux.directory("bpf").read_dir().expect("the pins").flatten();
-    let pin = pins.find(|pin| pin.file_name().to_string_lossy().starts_with(&prefix)).expect("a pin");
-    bpftool("map", "pinned", pin.path())["bytes_memlock"].as_f64().expect("a size")
+/// The kernel's memory for a pinned map.
+pub fn bytes_of(pin: impl AsRef<OsStr>) -> f64 {
+    bpftool("map", "pinned", pin)["bytes_memlock"].as_f64().expect("a size")
 }
 
 fn memory(mux: &Host) {
     let bytes_with = |backends| {
         mux.lab.write("goal.json", balancers::goal(backends).to_json());
         mux.settle();
-        POOL_TABLES.into_iter().map(|table| bytes_of(mux, table)).sum::<f64>()
+        POOL_TABLES.into_iter().map(|table| bytes_of(mux.pin(table))).sum::<f64>()
     };
     report::resident("The MUX's agent, with this goal", mux);
     let [empty, small, large] = [0, 2, 1000].map(bytes_with);
