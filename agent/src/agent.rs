@@ -19,8 +19,9 @@ use crate::Error;
 use crate::config::{Config, Origin};
 use crate::diagnosis::drops::Recent;
 use crate::journal::Journal;
+use crate::memory::{release_memory, tune_allocator};
 use crate::plan::{Facts, News, PORT_ALIAS, PortFacts, Uplink};
-use crate::role::{Host, Role, Step};
+use crate::role::{Activity, Host, Role, Step};
 use crate::source::Event;
 use crate::status::{States, tenant_state};
 
@@ -67,6 +68,8 @@ pub struct Agent {
     /// What has happened since the plan was made.
     news: News,
     facts: Facts,
+    /// The kernel's `readings` that the ports among them are from, unless a refusal had a part in those.
+    ports_read_at: Option<u64>,
     /// It stands in for what the uplink's driver says.
     uplink_mbps: Option<u32>,
     health: Health,
@@ -80,6 +83,7 @@ pub struct Agent {
 
 impl Agent {
     pub async fn start(config: &Config) -> Result<Self, Error> {
+        tune_allocator();
         let kernel = Kernel::open(southd_mux::is_own_xdp).await?;
         let role = Role::load(config, &kernel)?;
         let journal = Journal::new(&config.directories.state, &config.node);
@@ -102,6 +106,7 @@ impl Agent {
             unsaved: None,
             news: News::default(),
             facts: Facts { has_controller, uplink_name: config.uplink.clone(), ..Facts::default() },
+            ports_read_at: None,
             uplink_mbps: config.uplink_mbps.map(u32::from),
             health: Health::default(),
             kernel,
@@ -191,7 +196,7 @@ impl Agent {
     }
 
     pub fn distrust_all(&mut self) {
-        self.kernel.distrust();
+        self.kernel.audit();
         self.role.distrust();
         if matches!(self.role, Role::Mux(_)) {
             // Its rates are measured from one reading to the next.
@@ -267,11 +272,16 @@ impl Agent {
         let mbps = self.uplink_mbps.or_else(|| self.kernel.speed_of(&self.facts.uplink_name));
         let (kernel, facts) = (&self.kernel, &mut self.facts);
         facts.uplink = Uplink::named(kernel, &facts.uplink_name, mbps);
+        facts.addresses = kernel.addresses().iter().map(|(_, address)| address.addr()).collect();
+        let read_at = self.ledger.refused().next().is_none().then(|| kernel.readings());
+        if read_at.is_some() && read_at == self.ports_read_at {
+            return;
+        }
+        self.ports_read_at = read_at;
         let of_tenants = kernel.links().filter(|link| is_named(&link.name, PORT_PREFIX) && link.has_peer);
         facts.tenant_ports = of_tenants
             .map(|link| (link.name.clone(), Port { ifindex: link.index, has_peer: true }))
             .collect();
-        facts.addresses = kernel.addresses().iter().map(|(_, address)| address.addr()).collect();
         let candidates =
             kernel.links().filter(|link| link.name != facts.uplink_name && !is_own_link(&link.name));
         let ports = candidates.filter_map(|link| {
@@ -287,7 +297,7 @@ impl Agent {
                 is_running: link.is_up && link.has_carrier,
             })
         });
-        facts.ports = ports.collect();
+        facts.ports = Arc::new(ports.collect());
     }
 
     fn supply_findings(&self, source_is_behind: bool) -> Vec<Finding> {
@@ -382,17 +392,13 @@ impl Agent {
         self.role.host().into_iter().for_each(Host::save_meters);
     }
 
+    /// While this is some and stays the same, so do `counters`. It costs far less to read.
+    pub fn activity(&self) -> Option<Activity> {
+        self.role.activity(self.kernel.repairs())
+    }
+
     pub fn counters(&mut self) -> BTreeMap<ResourceRef, Counts> {
         let counters = self.role.counters(&step!(self), self.kernel.repairs());
         counters.inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default()
-    }
-}
-
-/// Gives back to the system what reading a goal or the maps needed for a moment.
-fn release_memory() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: the call takes no pointer, and frees only what the allocator holds unused.
-    unsafe {
-        nix::libc::malloc_trim(0);
     }
 }

@@ -15,6 +15,7 @@ mod doctor;
 mod egress;
 mod journal;
 mod lock;
+mod memory;
 mod prober;
 mod role;
 mod source;

@@ -204,7 +204,7 @@ fn the_kernels_verdicts_equal_a_rule_by_rule_models() {
         port: Port { ifindex, has_peer: false },
         is_running: true,
     };
-    let facts = Facts { ports: vec![port("from", 1), port("to", 2)], ..Facts::default() };
+    let facts = Facts { ports: vec![port("from", 1), port("to", 2)].into(), ..Facts::default() };
     // One switch for all cases, so that each also tests a change of rules under flows that are already there.
     let switch =
         std::cell::RefCell::new(Switch::load(None, 1 << 16).expect("loading BPF programs needs root"));

@@ -40,7 +40,12 @@ fn facts(ports: Vec<PortFacts>) -> Facts {
         is_running: true,
         addresses: vec!["192.0.2.11/24".parse().unwrap()],
     };
-    Facts { addresses: vec![uplink.addresses[0].addr()], uplink: Some(uplink), ports, ..Facts::default() }
+    Facts {
+        addresses: vec![uplink.addresses[0].addr()],
+        uplink: Some(uplink),
+        ports: ports.into(),
+        ..Facts::default()
+    }
 }
 
 fn plan(goal: &Goal, ports: Vec<PortFacts>) -> HostPlan {
@@ -135,7 +140,7 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 48, rng_seed: RngSeed::Fixed(2), failure_persistence: None, ..Default::default() })]
 
     #[test]
-    fn updates_add_up_to_planning_from_nothing(steps in prop::collection::vec((0..9u8, 0..4usize, 0..2usize, 0..3usize), 1..40)) {
+    fn updates_add_up_to_planning_from_nothing(steps in prop::collection::vec((0..11u8, 0..4usize, 0..2usize, 0..3usize), 1..40)) {
         let (node, mut ledger, mut facts) = (name("/servers/h1"), Ledger::default(), facts(Vec::new()));
         let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
         goal.network("0", 5000, &["10.0.0.0/24"]).network("1", 6000, &["10.0.0.0/24"]);
@@ -155,10 +160,13 @@ proptest! {
                 4 => _ = goal.acl(&id, "Deny", &[format!("a 100 Inbound Allow TCP VIRTUALNETWORK * 8{number}")]),
                 5 => _ = goal.network(&id, 5000 + 1000 * one + other, &["10.0.0.0/24"]),
                 6 => goal.0.extend(Goal::of_hosts(&[&["192.0.2.11"], &[["192.0.2.12", "192.0.2.13", "2001:db8::1"][other]]]).0),
+                // One NIC's instanceId may be another's resourceId, which then takes the ports of that name.
+                10 => goal.0.get_mut(&format!("/networkInterfaces/{nic}")).into_iter().for_each(|it| it["instanceId"] = json!(other.to_string())),
                 7 => facts.tunnel_ifindex = Some(100 + other as u32),
                 _ => {
-                    facts.ports.retain(|port| port.port.ifindex != 1 + other as u32);
-                    facts.ports.push(port(&nic, 1 + other as u32));
+                    let ports = std::sync::Arc::make_mut(&mut facts.ports);
+                    ports.retain(|port| port.port.ifindex != 1 + other as u32);
+                    ports.extend((action == 8).then(|| PortFacts { is_running: one == 0, ..port(&nic, 1 + other as u32) }));
                 }
             }
             let changed = load(&mut ledger, &goal);

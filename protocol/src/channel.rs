@@ -76,7 +76,7 @@ pub enum Down {
 impl Down {
     /// The `put` line for a resource, made without parsing its JSON again.
     pub fn put_line(document: &Document) -> String {
-        format!("{{\"type\":\"put\",\"resource\":{}}}\n", document.json.get())
+        format!("{{\"type\":\"put\",\"resource\":{}}}\n", document.json.text())
     }
 
     /// The same without its secrets, for a node that only needs to know of the resource.

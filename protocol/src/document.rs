@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use serde_json::Value;
-use serde_json::value::RawValue;
 
 use crate::read::{self, Entry};
 use crate::resources::Resource;
-use crate::{Code, Id, Problem, ResourceRef};
+use crate::{Code, Id, Json, Problem, ResourceRef, limits};
 
 /// A top-level resource that is valid on its own.
 #[derive(Debug)]
@@ -16,14 +15,14 @@ pub struct Document {
     pub instance_id: Option<Id>,
     pub resource: Resource,
     /// Known keys in the specification's spelling, unknown ones as given, and nothing that is reported.
-    pub json: Box<RawValue>,
+    pub json: Json,
     pub file: Option<Arc<str>>,
     pub warnings: Box<[Problem]>,
 }
 
 impl Document {
     pub fn to_value(&self) -> Value {
-        serde_json::from_str(self.json.get()).expect("the reader wrote this JSON")
+        serde_json::from_str(&self.json.text()).expect("the reader wrote this JSON")
     }
 
     /// This resource after an edit of its JSON, read again.
@@ -33,8 +32,23 @@ impl Document {
         read::resource(self.reference.clone(), value, self.file.as_ref())
     }
 
+    /// What `edited` would make of adding an `instanceId`, at far less cost. `None` unless it is small, and has none at any depth.
+    pub fn with_first_identity(&self, id: Id) -> Option<Self> {
+        let text = self.json.text();
+        // Keys are in order, and this one comes before that.
+        let rest = text.strip_prefix(r#"{"properties":"#)?;
+        (text.len() < limits::VALUES / 4 && !text.contains("instanceId")).then(|| Self {
+            reference: self.reference.clone(),
+            json: Json::new(&format!(r#"{{"instanceId":{},"properties":{rest}"#, Value::from(id.as_str()))),
+            instance_id: Some(id),
+            resource: self.resource.clone(),
+            file: self.file.clone(),
+            warnings: self.warnings.clone(),
+        })
+    }
+
     pub fn same_as(&self, other: &Self) -> bool {
-        self.json.get() == other.json.get()
+        self.json == other.json
     }
 
     pub(crate) fn error(
@@ -44,5 +58,29 @@ impl Document {
         message: impl Into<String>,
     ) -> Problem {
         Problem::error(code, property, message).at(self.file.as_ref(), Some(&self.reference))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn the_short_way_to_an_identity_gives_what_an_edit_does() {
+        let read = |more: Value| {
+            let mut nic = json!({"resourceRef": "/networkInterfaces/a", "properties": {"isPrimari": true}});
+            nic.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+            read::named(nic, None).unwrap().into_result().unwrap()
+        };
+        let (nic, id) = (read(json!({"tags": {"a": "b"}})), || "X".parse().unwrap());
+        let edited = nic.edited(|json| json["instanceId"] = "X".into()).into_result().unwrap();
+        assert_eq!(format!("{:?}", nic.with_first_identity(id()).unwrap()), format!("{edited:?}"));
+        for more in
+            [json!({"INSTANCEID": "y"}), json!({"kind": 1}), json!({"properties": {"instanceId": "y"}})]
+        {
+            assert!(read(more).with_first_identity(id()).is_none());
+        }
     }
 }

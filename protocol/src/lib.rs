@@ -9,6 +9,7 @@ pub mod edit;
 pub mod egress;
 pub mod goal;
 pub mod health;
+mod json;
 pub mod limits;
 pub mod links;
 pub mod read;
@@ -30,6 +31,7 @@ mod vni;
 
 pub use child_reference::{ChildRef, PoolRef, SubnetRef};
 pub use document::Document;
+pub use json::Json;
 pub use mac::Mac;
 pub use problem::{Code, Problem, Severity};
 pub use reference::{Id, Kind, ReferenceError, ResourceRef};

@@ -60,6 +60,8 @@ pub const CONNECTIONS: usize = 64;
 pub const LINK_ADDRESSES: usize = 16;
 /// Learned routes of one virtual gateway that are passed on to hosts.
 pub const LEARNED_ROUTES: usize = 10_000;
+/// Those that its gateway holds.
+pub const HELD_ROUTES: usize = 131_072;
 /// GRE subnets and public addresses of one pool, and pools of one virtual gateway.
 pub const POOL_ADDRESSES: usize = 256;
 /// Traffic selectors on one side of a connection.

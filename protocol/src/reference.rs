@@ -1,12 +1,13 @@
 //! Names of resources. They compare in any letter case and keep their spelling.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 use std::cmp::Ordering;
 use std::fmt::{self, Display};
 use std::hash::{Hash, Hasher};
 use std::str::FromStr;
-use std::sync::Arc;
 
+use arcstr::ArcStr;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use sha2::{Digest, Sha256};
@@ -103,20 +104,45 @@ pub enum ReferenceError {
 }
 
 /// A `resourceId`.
-#[derive(Clone, Debug)]
-pub struct Id(Arc<str>);
+#[derive(Clone)]
+pub struct Id {
+    /// The first bytes of `folded`, which decide most comparisons with no read of the text.
+    head: u64,
+    text: ArcStr,
+}
+
+thread_local! {
+    /// The last ones that were read. Many resources name the same few, and then share their text.
+    static RECENT: RefCell<[Option<Id>; 256]> = const { RefCell::new([const { None }; _]) };
+}
 
 impl Id {
+    fn new(text: &str) -> Self {
+        let mut id = Self { head: 0, text: text.into() };
+        id.head = id.folded().bytes().chain([0; 8]).take(8).fold(0, |head, byte| head << 8 | u64::from(byte));
+        id
+    }
+
     pub fn as_str(&self) -> &str {
-        &self.0
+        &self.text
     }
 
     /// The spelling that all letter cases of this identifier share.
     pub fn folded(&self) -> Cow<'_, str> {
-        if self.0.bytes().all(|b| b.is_ascii() && !b.is_ascii_uppercase()) {
-            Cow::Borrowed(&self.0)
+        if self.text.bytes().all(|b| b.is_ascii() && !b.is_ascii_uppercase()) {
+            Cow::Borrowed(&self.text)
         } else {
-            Cow::Owned(self.0.chars().flat_map(char::to_lowercase).collect())
+            Cow::Owned(self.text.chars().flat_map(char::to_lowercase).collect())
+        }
+    }
+
+    fn cmp_texts(&self, other: &Self) -> Ordering {
+        match self.text.bytes().zip(other.text.bytes()).find(|(own, other)| own != other) {
+            None => self.text.len().cmp(&other.text.len()),
+            Some((own, other)) if (own | other).is_ascii() && !own.eq_ignore_ascii_case(&other) => {
+                own.to_ascii_lowercase().cmp(&other.to_ascii_lowercase())
+            }
+            Some(_) => self.folded().cmp(&other.folded()),
         }
     }
 }
@@ -129,19 +155,28 @@ impl FromStr for Id {
         if text.is_empty() || text.len() > limits::ID_BYTES || text.contains('/') {
             return Err(ReferenceError::BadId);
         }
-        Ok(Self(text.into()))
+        let slot = text.bytes().fold(0u8, |slot, byte| slot.wrapping_mul(31).wrapping_add(byte));
+        Ok(RECENT.with_borrow_mut(|recent| {
+            let recent = &mut recent[usize::from(slot)];
+            recent.take_if(|id| id.as_str() != text);
+            recent.get_or_insert_with(|| Self::new(text)).clone()
+        }))
     }
 }
 
 impl Ord for Id {
+    #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        match self.0.bytes().zip(other.0.bytes()).find(|(own, other)| own != other) {
-            None => self.0.len().cmp(&other.0.len()),
-            Some((own, other)) if (own | other).is_ascii() && !own.eq_ignore_ascii_case(&other) => {
-                own.to_ascii_lowercase().cmp(&other.to_ascii_lowercase())
-            }
-            Some(_) => self.folded().cmp(&other.folded()),
+        match self.head.cmp(&other.head) {
+            Ordering::Equal if !ArcStr::ptr_eq(&self.text, &other.text) => self.cmp_texts(other),
+            order => order,
         }
+    }
+}
+
+impl fmt::Debug for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Id").field(&self.as_str()).finish()
     }
 }
 
@@ -152,8 +187,9 @@ impl PartialOrd for Id {
 }
 
 impl PartialEq for Id {
+    #[inline]
     fn eq(&self, other: &Self) -> bool {
-        self.0 == other.0 || self.cmp(other).is_eq()
+        self.cmp(other).is_eq()
     }
 }
 
@@ -167,13 +203,13 @@ impl Hash for Id {
 
 impl Display for Id {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        OneLine(&self.0).fmt(f)
+        OneLine(&self.text).fmt(f)
     }
 }
 
 impl Serialize for Id {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&self.0)
+        serializer.serialize_str(&self.text)
     }
 }
 
@@ -200,7 +236,7 @@ pub struct ResourceRef {
 impl ResourceRef {
     /// Sorts before every resource of `kind`.
     pub(crate) fn before(kind: Kind) -> Self {
-        Self { kind, id: Id("".into()) }
+        Self { kind, id: Id::new("") }
     }
 
     /// The reference as JSON and URLs carry it. `Display` is for people, and escapes control characters.
@@ -276,5 +312,35 @@ impl JsonSchema for ResourceRef {
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
         json_schema!({"type": "string", "description": "A top-level resource, such as /servers/h1."})
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn identifiers_are_in_the_order_of_their_folded_spellings_and_keep_their_own() {
+        let texts = [
+            "a",
+            "A",
+            "a\0",
+            "aB",
+            "Z",
+            "_",
+            "É",
+            "é",
+            "İ",
+            "\u{212a}",
+            "k",
+            "12345678",
+            "12345678A",
+            "12345678a",
+            "1234567É",
+        ];
+        for (one, other) in texts.into_iter().flat_map(|one| texts.map(|other| (one, other))) {
+            let [a, b] = [one, other].map(|text| text.parse::<Id>().unwrap());
+            assert_eq!((a.cmp(&b), a.as_str(), b.as_str()), (a.folded().cmp(&b.folded()), one, other));
+        }
     }
 }

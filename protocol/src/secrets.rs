@@ -21,7 +21,7 @@ fn is_secret(kind: Kind, members: &Map<String, Value>, key: &str) -> bool {
 
 /// Whether a resource may hold a secret. It errs towards yes, and does not parse the JSON.
 pub fn may_hold(document: &Document) -> bool {
-    let json = document.json.get().to_ascii_lowercase();
+    let json = document.json.text().to_ascii_lowercase();
     document.reference.kind == Kind::Credentials
         || SECRET_KEYS.iter().any(|key| json.contains(&key.to_ascii_lowercase()))
 }

@@ -87,9 +87,8 @@ fn derived_values_depend_on_the_files_alone() {
     let all = || (0..12).map(|number| nic(&number.to_string(), "")).chain([network("10.0.0.0/28")]);
     let mut with_history = ledger(all().skip(6).collect());
     with_history.replace(all().rev().collect());
-    let written = |ledger: &Ledger| {
-        ledger.goal().documents().map(|document| document.json.to_string()).collect::<Vec<_>>()
-    };
+    let written =
+        |ledger: &Ledger| ledger.goal().documents().map(|document| document.json.text()).collect::<Vec<_>>();
     assert_eq!(written(&with_history), written(&ledger(all().collect())));
     assert_eq!(addresses(&with_history).len(), 12);
 }

@@ -86,6 +86,7 @@ pub async fn run(config: Config) -> Result<(), Error> {
                 _ = hangup.recv() => {
                     supervisor.begin_reload();
                     source.look();
+                    agent.distrust_links();
                     agent.distrust_all();
                 }
                 () = sleep_until(head_start), if agent.is_waiting() => agent.stop_waiting(),

@@ -68,7 +68,11 @@ impl Scene<'_> {
     }
 
     fn nics(&self) -> impl Iterator<Item = (&ResourceRef, &LocalNic)> {
-        self.host().and_then(Host::plan).into_iter().flat_map(HostPlan::nics)
+        self.host()
+            .and_then(Host::plan)
+            .into_iter()
+            .flat_map(HostPlan::nics)
+            .map(|(name, nic)| (name, &**nic))
     }
 
     /// The load balancers and public addresses in force here.

@@ -57,6 +57,7 @@ impl Scene<'_> {
         let plan = host.plan().ok_or_else(no_goal)?;
         let mut all: Vec<_> =
             plan.nics().iter().map(|(reference, nic)| self.port_of(plan, reference, nic)).collect();
+        let (managed, findings) = (plan.ports(), plan.port_findings());
         for port in self
             .step
             .facts
@@ -65,8 +66,8 @@ impl Scene<'_> {
             .filter(|it| !plan.nics().values().any(|nic| nic.port == Some(it.port)))
         {
             let (is_blocked, name) =
-                (plan.ports().contains(&port.port.ifindex), format!("the port {:?} ", port.interface));
-            let reasons = plan.port_findings().iter().filter_map(|it| it.message.strip_prefix(&name));
+                (managed.contains(&port.port.ifindex), format!("the port {:?} ", port.interface));
+            let reasons = findings.iter().filter_map(|it| it.message.strip_prefix(&name));
             all.push(PortReport {
                 interface: Some(port.interface.clone()),
                 state: if is_blocked { PortState::Blocked } else { PortState::Unfiltered },

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use southd_kernel::Kernel;
@@ -24,7 +25,8 @@ pub struct Facts {
     pub shaper_ifindex: Option<u32>,
     /// Of the way into IPsec, while that is safe to use.
     pub seal_ifindex: Option<u32>,
-    pub ports: Vec<PortFacts>,
+    /// They are shared, so that two `Facts` with the same ones are soon compared.
+    pub ports: Arc<Vec<PortFacts>>,
     /// The ports of virtual gateways, by their interfaces' names.
     pub tenant_ports: BTreeMap<String, Port>,
 }
@@ -57,7 +59,7 @@ impl Uplink {
     }
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PortFacts {
     pub interface: String,
     /// What its alias names.
@@ -84,7 +86,7 @@ impl Facts {
     pub fn for_controller(&self) -> channel::Facts {
         let mut facts = channel::Facts::default();
         facts.addresses.extend(self.uplink.iter().flat_map(|uplink| &uplink.addresses));
-        for port in &self.ports {
+        for port in self.ports.iter() {
             *facts.ports.entry(port.nic.clone()).or_default() |= port.is_running;
         }
         facts

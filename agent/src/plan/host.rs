@@ -4,6 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use itertools::EitherOrBoth::Both;
+use itertools::Itertools;
 use southd_kernel::Route;
 use southd_protocol::goal::Goal;
 use southd_protocol::health::{Check, Health};
@@ -28,6 +30,8 @@ pub struct HostPlan {
     facts: Facts,
     underlay: Underlay,
     ports: Ports,
+    /// Each NIC as it would be alone, and then with what mirrors, queues and services give it.
+    drafts: Nics,
     nics: Nics,
     mirrors: Mirrors,
     qos: Qos,
@@ -40,13 +44,22 @@ pub struct HostPlan {
     encryption: Encryption,
 }
 
+/// Both versions of each NIC that is not the same in both.
+fn differing<'a>(old: &'a Nics, new: &'a Nics) -> impl Iterator<Item = &'a Arc<LocalNic>> {
+    let pairs = old.iter().merge_join_by(new, |old, new| old.0.cmp(new.0));
+    let pairs =
+        pairs.filter(|pair| !matches!(pair, Both(old, new) if Arc::ptr_eq(old.1, new.1) || old.1 == new.1));
+    pairs.flat_map(|pair| <[_; 2]>::from(pair.left_and_right())).flatten().map(|(_, nic)| nic)
+}
+
 impl HostPlan {
     pub fn new(node: &ResourceRef, goal: &Goal, facts: &Facts, health: &Health) -> Self {
         let mut plan = Self {
             node: node.clone(),
             facts: facts.clone(),
             underlay: Underlay::plan(node, goal, facts),
-            ports: Ports::default(),
+            ports: Ports::plan(goal, facts),
+            drafts: BTreeMap::new(),
             nics: BTreeMap::new(),
             mirrors: Mirrors::default(),
             qos: Qos::default(),
@@ -57,16 +70,20 @@ impl HostPlan {
             seals: Seals::default(),
             encryption: Encryption::default(),
         };
-        plan.replan(goal, health, BTreeSet::new(), None);
+        plan.redraft_all(goal);
+        plan.replan(goal, health, BTreeSet::new(), None, true);
         plan
     }
 
-    /// Follows the news, a change of the facts, or both.
-    pub fn update(&mut self, goal: &Goal, news: &News, facts: &Facts, health: &Health) {
+    /// Follows the news, a change of the facts, or both. Says whether there was any.
+    pub fn update(&mut self, goal: &Goal, news: &News, facts: &Facts, health: &Health) -> bool {
         if news.is_empty() && *facts == self.facts {
-            return;
+            return false;
         }
-        if news.is_about_nodes() || !facts.has_underlay_of(&self.facts) {
+        let has_new_underlay = news.is_about_nodes() || !facts.has_underlay_of(&self.facts);
+        let is_narrow =
+            news.is_narrow() && !has_new_underlay && facts.tenant_ports == self.facts.tenant_ports;
+        if has_new_underlay {
             let before = std::mem::replace(&mut self.underlay, Underlay::plan(&self.node, goal, facts));
             if before.peers != self.underlay.peers {
                 self.networks.clear();
@@ -75,6 +92,14 @@ impl HostPlan {
             self.networks.retain(|_, part| part.findings.is_empty());
         }
         self.facts = facts.clone();
+        let mut touched = self.ports.update(goal, facts, &news.changed);
+        let may_carry_others = if is_narrow {
+            touched.extend(news.changed.iter().map(|change| change.reference.clone()));
+            self.redraft(goal, touched)
+        } else {
+            self.redraft_all(goal);
+            true
+        };
         let mut dirty = BTreeSet::new();
         for change in &news.changed {
             let nics = change.versions().filter_map(|version| Nic::of(&version.resource));
@@ -89,7 +114,31 @@ impl HostPlan {
             self.networks.clear();
         }
         let has_new_manager = dirty.iter().any(|reference| reference.kind == Kind::LoadBalancerManager);
-        self.replan(goal, health, dirty, news.offers(goal).filter(|_| !has_new_manager));
+        self.replan(goal, health, dirty, news.offers(goal).filter(|_| !has_new_manager), may_carry_others);
+        true
+    }
+
+    fn redraft_all(&mut self, goal: &Goal) {
+        self.drafts.clear();
+        self.redraft(goal, goal.referrers(&self.node).chain(self.ports.nics()).cloned().collect());
+    }
+
+    /// Says whether a network may have gained its first NIC, or lost its last.
+    fn redraft(&mut self, goal: &Goal, nics: BTreeSet<ResourceRef>) -> bool {
+        let mut has_moved = false;
+        for reference in nics {
+            let old = self.drafts.remove(&reference);
+            let new = nic::plan(&reference, &self.node, goal, &self.facts, &self.underlay.host, &self.ports);
+            has_moved |= match (
+                old.and_then(|it| it.network.clone()),
+                new.as_ref().and_then(|it| it.1.network.as_ref()),
+            ) {
+                (None, Some(network)) => !self.networks.get(network).is_some_and(|part| part.has_locals),
+                (before, after) => before.as_ref() != after,
+            };
+            self.drafts.extend(new);
+        }
+        has_moved
     }
 
     /// `dirty` names the resources whose users' parts cannot be kept, and `offers` the load balancers', if not all.
@@ -99,64 +148,56 @@ impl HostPlan {
         health: &Health,
         mut dirty: BTreeSet<ResourceRef>,
         mut offers: Option<BTreeSet<ResourceRef>>,
+        may_carry_others: bool,
     ) {
-        self.ports = Ports::plan(goal, &self.facts);
-        let mut nics = nic::plan(&self.node, goal, &self.facts, &self.underlay.host, &self.ports);
+        let mut nics = self.drafts.clone();
         self.mirrors = Mirrors::plan(goal, &self.underlay, &mut nics);
         self.qos = Qos::plan(goal, &self.facts, &self.underlay.host, &mut nics);
         nics.extend(sites::ports(&self.node, goal, &self.facts));
-        let own: BTreeSet<_> = nics.values().filter_map(|nic| nic.network.as_ref()).collect();
-        let peers = own.iter().flat_map(|network| goal.peers(network)).map(|peer| peer.reference);
-        let networks: BTreeSet<_> = peers.chain(own.iter().copied()).cloned().collect();
-
-        let users = self.carried.symmetric_difference(&networks).flat_map(|network| goal.referrers(network));
-        if let Some(offers) = &mut offers {
-            offers.extend(users.filter(|user| user.kind == Kind::LoadBalancers).cloned());
+        if may_carry_others {
+            let own: BTreeSet<_> = nics.values().filter_map(|nic| nic.network.as_ref()).collect();
+            let peers = own.iter().flat_map(|network| goal.peers(network)).map(|peer| peer.reference);
+            let networks: BTreeSet<_> = peers.chain(own.iter().copied()).cloned().collect();
+            let users =
+                self.carried.symmetric_difference(&networks).flat_map(|network| goal.referrers(network));
+            if let Some(offers) = &mut offers {
+                offers.extend(users.filter(|user| user.kind == Kind::LoadBalancers).cloned());
+            }
+            let before = std::mem::replace(&mut self.seals, Seals::plan(goal, &networks));
+            self.networks.retain(|it, _| networks.contains(it) && before.of(it) == self.seals.of(it));
+            self.carried = networks;
         }
         let setting = Setting {
             node: &self.node,
             goal,
             health,
-            networks: &networks,
+            networks: &self.carried,
             has_controller: self.facts.has_controller,
         };
         let before = self.balancing.additions.clone();
         self.balancing.replan(&setting, offers);
         self.give_aliases(goal, &mut nics);
-        for (these, those) in [(&nics, &self.nics), (&self.nics, &nics)] {
-            let differing = these.iter().filter(|(reference, nic)| those.get(reference) != Some(nic));
-            dirty.extend(differing.filter_map(|(_, nic)| nic.network.clone()));
-        }
+        dirty.extend(differing(&self.nics, &nics).filter_map(|nic| nic.network.clone()));
         self.nics = nics;
 
-        let old_seals = std::mem::replace(&mut self.seals, Seals::plan(goal, &networks));
         let (additions, none) = (&self.balancing.additions, Additions::default());
         self.networks.retain(|reference, part| {
-            networks.contains(reference)
-                && !part
-                    .inputs
-                    .iter()
-                    .chain(part.filters.acls.keys())
-                    .chain([reference])
-                    .any(|input| dirty.contains(input))
-                && before.get(reference) == additions.get(reference)
-                && old_seals.of(reference) == self.seals.of(reference)
+            let mut inputs = part.inputs.iter().chain(part.filters.acls.keys()).chain([reference]);
+            !inputs.any(|input| dirty.contains(input)) && before.get(reference) == additions.get(reference)
         });
-        for reference in &networks {
+        for reference in &self.carried {
             if !self.networks.contains_key(reference) {
-                let additions = additions.get(reference).unwrap_or(&none);
                 let setting = network::Setting {
                     goal,
                     local: &self.nics,
                     hosts: &self.underlay.peers,
-                    additions,
+                    additions: additions.get(reference).unwrap_or(&none),
                     seals: &self.seals,
                 };
                 self.networks
                     .extend(NetworkPlan::plan(reference, &setting).map(|part| (reference.clone(), part)));
             }
         }
-        self.carried = networks;
         self.encryption = Encryption::plan(goal, &self.underlay.host, &self.seals, &self.networks);
         self.directory = goal.single().map(|server| Arc::new(self.directory_for(server)));
     }
@@ -173,9 +214,12 @@ impl HostPlan {
                 wanted.extend(configurations.filter_map(|ip| Some((local.id, ip.address?))));
             }
         }
+        if wanted.is_empty() {
+            return;
+        }
         let mut by_id: BTreeMap<_, _> = nics.values_mut().map(|nic| (nic.id, nic)).collect();
         for ((nic, address), alias) in numbers::spread(wanted, ALIASES) {
-            by_id.entry(nic).and_modify(|nic| _ = nic.aliases.insert(address, alias));
+            by_id.entry(nic).and_modify(|nic| _ = Arc::make_mut(nic).aliases.insert(address, alias));
         }
     }
 
@@ -199,9 +243,12 @@ impl HostPlan {
         (tables.mirrors, tables.filters) = (self.mirrors.tables.clone(), self.mirrors.filters.clone());
         for part in self.networks.values() {
             tables.networks.insert(part.id, part.network.clone());
-            tables.filters.extend(part.filters.tables.clone());
-            let acls = part.filters.acls.iter();
-            tables.hit_counters.extend(acls.map(|(acl, counters)| (acl.fingerprint(&[]), counters.clone())));
+            tables.filters.extend(part.filters.tables.iter().map(|(id, filter)| (*id, filter.clone())));
+            // The last counter is a default's, which every ACL has, and no other shares.
+            let acls = part.filters.acls.values();
+            tables
+                .hit_counters
+                .extend(acls.filter_map(|counters| Some((*counters.1.last()?, counters.clone()))));
         }
         for (vlan, port) in self.bridged() {
             Arc::make_mut(tables.vlans.entry(vlan).or_default()).insert(port);
@@ -281,12 +328,12 @@ impl HostPlan {
     }
 
     /// The interfaces that get the switch's programs.
-    pub fn ports(&self) -> &BTreeSet<u32> {
-        &self.ports.managed
+    pub fn ports(&self) -> BTreeSet<u32> {
+        self.ports.managed()
     }
 
     /// The NICs that are on this host, or have a port here.
-    pub fn nics(&self) -> &BTreeMap<ResourceRef, LocalNic> {
+    pub fn nics(&self) -> &BTreeMap<ResourceRef, Arc<LocalNic>> {
         &self.nics
     }
 
@@ -331,7 +378,7 @@ impl HostPlan {
     }
 
     /// What is amiss with ports that are no NIC's.
-    pub fn port_findings(&self) -> &[Finding] {
-        &self.ports.findings
+    pub fn port_findings(&self) -> Vec<Finding> {
+        self.ports.findings()
     }
 }

@@ -24,11 +24,15 @@ pub(super) struct Mirrors {
 impl Mirrors {
     /// Gives each NIC the mirrors of its addresses, and says which NICs collect.
     pub fn plan(goal: &Goal, underlay: &Underlay, nics: &mut Nics) -> Self {
+        if goal.single::<Mirror>().is_none() {
+            return Self::default();
+        }
         for (_, mirror) in goal.all::<Mirror>() {
-            nics.entry(mirror.collector.clone()).and_modify(|collector| collector.collects = true);
+            nics.entry(mirror.collector.clone())
+                .and_modify(|collector| Arc::make_mut(collector).collects = true);
         }
         for (reference, local) in nics.iter_mut().filter(|(_, local)| local.network.is_some()) {
-            local.take_mirrors(reference, goal);
+            Arc::make_mut(local).take_mirrors(reference, goal);
         }
         let (mut mirrors, used): (_, BTreeSet<_>) =
             (Self::default(), nics.values().flat_map(|nic| nic.mirrors.clone()).collect());
@@ -36,7 +40,7 @@ impl Mirrors {
             let added = mirrors.add(name, mirror, goal, underlay, nics);
             let is_narrow =
                 matches!(added, Ok(Collector::Remote { .. })) && !underlay.host.fragments_tunnels();
-            for nic in nics.values_mut().filter(|nic| nic.mirrors.contains(name)) {
+            for nic in nics.values_mut().filter(|nic| nic.mirrors.contains(name)).map(Arc::make_mut) {
                 let message = match &added {
                     Err(why) => format!("{name} copies nothing: {why}"),
                     Ok(Collector::Remote { .. }) if nic.meets_encryption => {

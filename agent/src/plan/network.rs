@@ -55,7 +55,7 @@ impl Setting<'_> {
     }
 
     fn local(&self, nic: &ResourceRef) -> Option<&LocalNic> {
-        self.local.get(nic).filter(|local| local.network.is_some())
+        self.local.get(nic).map(AsRef::as_ref).filter(|local| local.network.is_some())
     }
 }
 

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use southd_protocol::goal::Goal;
 use southd_protocol::resources::port_settings::PortSettings;
-use southd_protocol::resources::{LogicalNetwork, Nic, VirtualNetwork};
+use southd_protocol::resources::{LogicalNetwork, Nic, Typed, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Kind, ResourceRef};
 use southd_services::Lease;
@@ -14,9 +15,10 @@ use southd_vswitch::{Host, Port, Queue};
 use super::ports::Ports;
 use super::{Facts, PORT_ALIAS, PortFacts, lease};
 
-pub type Nics = BTreeMap<ResourceRef, LocalNic>;
+/// A NIC that is as it was is shared between one plan and the next.
+pub type Nics = BTreeMap<ResourceRef, Arc<LocalNic>>;
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct LocalNic {
     /// The network in which this host switches it, if it does.
     pub network: Option<ResourceRef>,
@@ -47,52 +49,55 @@ pub(super) fn id(nic: &ResourceRef, network: Option<&ResourceRef>) -> u64 {
     nic.fingerprint(&[&network.map_or(0, |network| network.fingerprint(&[])).to_string()])
 }
 
-pub fn plan(node: &ResourceRef, goal: &Goal, facts: &Facts, host: &Host<ResourceRef>, ports: &Ports) -> Nics {
-    let with_port =
-        ports.of_nic.keys().filter_map(|reference| Some((reference, goal.get::<Nic>(reference)?)));
-    let concerned: BTreeMap<_, _> = goal.nics_of(node).chain(with_port).collect();
-    let plan = |(reference, nic): (&ResourceRef, &Nic)| {
-        let port = ports.of_nic.get(reference);
-        let mut local = LocalNic {
-            id: id(reference, nic.network()),
-            is_running: port.is_some_and(|port| port.is_running),
-            port: port.map(|port| port.port),
-            blocked: true,
-            settings: nic.options().port,
-            ..LocalNic::default()
-        };
-        match &nic.server {
-            Some(server) if server != node && goal.document(server).is_none() => {
-                let message = format!("its port is blocked, because its server {server} is not in the goal");
-                local.findings.push(Finding::failure(StateCode::PortBlocked, message));
-            }
-            Some(server) if server != node => {
-                let message = format!("it has a port here, which is blocked because its server is {server}");
-                local.findings.push(Finding::warning(StateCode::PortBlocked, message));
-            }
-            None if facts.has_controller => {
-                local
-                    .findings
-                    .push(Finding::in_progress("the controller has not placed it on this host yet"));
-            }
-            _ => local.admit(reference, nic, goal, port),
-        }
-        local.meets_encryption = local.network.as_ref().is_some_and(|network| goal.meets_encryption(network));
-        let tenant_mtu =
-            if local.vlan.is_some() { host.uplink_mtu } else { host.tenant_mtu(local.meets_encryption) };
-        local.lease =
-            local.open_port().and_then(|_| lease::plan(goal, nic, local.vlan.is_some(), host, tenant_mtu));
-        if let Some(PortFacts { interface, mtu: Some(mtu), .. }) = port
-            && *mtu < tenant_mtu
-        {
-            let message = format!(
-                "its port {interface:?} has the MTU {mtu}, and loses larger packets; set it to {tenant_mtu}"
-            );
-            local.findings.push(Finding::warning(StateCode::PolicyConfigurationFailureOnVfp, message));
-        }
-        (reference.clone(), local)
+/// `None` unless it is a NIC that is on this host, or has a port here.
+pub fn plan(
+    reference: &ResourceRef,
+    node: &ResourceRef,
+    goal: &Goal,
+    facts: &Facts,
+    host: &Host<ResourceRef>,
+    ports: &Ports,
+) -> Option<(ResourceRef, Arc<LocalNic>)> {
+    let (document, port) = (goal.document(reference)?, ports.of(reference));
+    let nic =
+        Nic::of(&document.resource).filter(|nic| port.is_some() || nic.server.as_ref() == Some(node))?;
+    let reference = &document.reference;
+    let mut local = LocalNic {
+        id: id(reference, nic.network()),
+        is_running: port.is_some_and(|port| port.is_running),
+        port: port.map(|port| port.port),
+        blocked: true,
+        settings: nic.options().port,
+        ..LocalNic::default()
     };
-    concerned.into_iter().map(plan).collect()
+    match &nic.server {
+        Some(server) if server != node && goal.document(server).is_none() => {
+            let message = format!("its port is blocked, because its server {server} is not in the goal");
+            local.findings.push(Finding::failure(StateCode::PortBlocked, message));
+        }
+        Some(server) if server != node => {
+            let message = format!("it has a port here, which is blocked because its server is {server}");
+            local.findings.push(Finding::warning(StateCode::PortBlocked, message));
+        }
+        None if facts.has_controller => {
+            local.findings.push(Finding::in_progress("the controller has not placed it on this host yet"));
+        }
+        _ => local.admit(reference, nic, goal, port),
+    }
+    local.meets_encryption = local.network.as_ref().is_some_and(|network| goal.meets_encryption(network));
+    let tenant_mtu =
+        if local.vlan.is_some() { host.uplink_mtu } else { host.tenant_mtu(local.meets_encryption) };
+    local.lease =
+        local.open_port().and_then(|_| lease::plan(goal, nic, local.vlan.is_some(), host, tenant_mtu));
+    if let Some(PortFacts { interface, mtu: Some(mtu), .. }) = port
+        && *mtu < tenant_mtu
+    {
+        let message = format!(
+            "its port {interface:?} has the MTU {mtu}, and loses larger packets; set it to {tenant_mtu}"
+        );
+        local.findings.push(Finding::warning(StateCode::PolicyConfigurationFailureOnVfp, message));
+    }
+    Some((reference.clone(), Arc::new(local)))
 }
 
 impl LocalNic {

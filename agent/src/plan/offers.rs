@@ -31,6 +31,14 @@ impl News {
             .any(|change| change.reference.kind.is_node() || settings.contains(&change.reference.kind))
     }
 
+    /// Whether it adds, changes or removes only NICs, and otherwise only changes ACLs: by far the most common news.
+    pub(super) fn is_narrow(&self) -> bool {
+        self.changed.iter().all(|change| match change.reference.kind {
+            Kind::AccessControlLists => change.versions().count() == 2,
+            kind => kind == Kind::NetworkInterfaces,
+        })
+    }
+
     /// The load balancers and public addresses that must be planned again, or `None` for all.
     pub(super) fn offers(&self, goal: &Goal) -> Option<BTreeSet<ResourceRef>> {
         let nics = self.health.iter().flat_map(|server| goal.referrers(server));

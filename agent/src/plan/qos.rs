@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
+use std::sync::Arc;
 
 use southd_kernel::{CLASSES, Class, Shape, class_id};
 use southd_protocol::ResourceRef;
 use southd_protocol::goal::Goal;
 use southd_protocol::resources::SwitchManager;
 use southd_protocol::resources::managers::{ReservationMode, Reservations};
+use southd_protocol::resources::port_settings::PortSettings;
 use southd_protocol::status::{Finding, StateCode};
 use southd_vswitch::{Host, Queue};
 
@@ -39,8 +41,15 @@ fn rate(mbps: NonZeroU32) -> u64 {
 impl Qos {
     /// Gives each NIC its queue.
     pub(super) fn plan(goal: &Goal, facts: &Facts, host: &Host<ResourceRef>, nics: &mut Nics) -> Self {
+        let asks = |it: PortSettings| {
+            it.inbound_mbps.is_some() || it.outbound_mbps.is_some() || it.reservation.is_some()
+        };
+        if !nics.values().any(|nic| asks(nic.settings)) {
+            return Self::default();
+        }
         let settings = goal.single::<SwitchManager>().map(|manager| manager.reservations).unwrap_or_default();
-        let mut open: Vec<_> = nics.values_mut().filter(|nic| nic.open_port().is_some()).collect();
+        let mut open: Vec<_> =
+            nics.values_mut().filter(|nic| nic.open_port().is_some()).map(Arc::make_mut).collect();
         let mut qos = Self::default();
         for nic in &mut open {
             if let (Some(port), Some(most)) = (&mut nic.port, nic.settings.inbound_mbps) {

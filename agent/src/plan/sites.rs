@@ -1,6 +1,7 @@
 //! What a virtual gateway is to the switch: a port that forwards, and the next hop for its sites' prefixes.
 
 use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use southd_kernel::PORT_PREFIX;
@@ -52,7 +53,7 @@ pub(super) fn ports<'a>(
     node: &ResourceRef,
     goal: &'a Goal,
     facts: &'a Facts,
-) -> impl Iterator<Item = (ResourceRef, LocalNic)> + use<'a> {
+) -> impl Iterator<Item = (ResourceRef, Arc<LocalNic>)> + use<'a> {
     goal.tenants_of(node).map(|(reference, tenant)| {
         let network = goal.get::<VirtualNetwork>(&tenant.network);
         let subnets = tenant.subnets.iter().filter_map(|id| network?.subnet(id));
@@ -71,6 +72,6 @@ pub(super) fn ports<'a>(
                 .is_none()
                 .then(|| Finding::failure(StateCode::PortBlocked, "its network is not in the goal")),
         );
-        (reference.clone(), local)
+        (reference.clone(), Arc::new(local))
     })
 }

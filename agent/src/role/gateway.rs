@@ -42,7 +42,7 @@ pub struct Gateway {
     pub unaddressed: Option<String>,
     pub unswept: Option<String>,
     border: Border,
-    enclaves: Enclaves,
+    pub(super) enclaves: Enclaves,
     started: Instant,
     is_planned: bool,
     /// The tunnel addresses, and the revision at which the last of them came.

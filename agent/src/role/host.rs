@@ -23,9 +23,20 @@ use crate::plan::{HostPlan, News};
 use crate::prober::{Prober, Target};
 use crate::status::{self, Draft, Observed};
 
+/// All that a host's counters can change with.
+#[derive(PartialEq)]
+pub struct Activity {
+    plans: u64,
+    repairs: u64,
+    lost_records: u64,
+    packets_and_flows: (u64, u64),
+}
+
 pub struct Host {
     switch: Switch<ResourceRef>,
     plan: Option<HostPlan>,
+    /// How often it has been made or changed.
+    plans: u64,
     observed: Observed,
     prober: Prober,
     leases: Leases,
@@ -46,6 +57,7 @@ impl Host {
             leases: Leases::open(&switch)?,
             switch,
             plan: None,
+            plans: 0,
             observed: Observed::default(),
             prober: Prober::default(),
             resolver: None,
@@ -60,9 +72,10 @@ impl Host {
     pub async fn apply(&mut self, step: &Step<'_>, news: &News, kernel: &mut Kernel) -> bool {
         let goal = step.ledger.goal();
         if let Some(plan) = &mut self.plan {
-            plan.update(goal, news, step.facts, step.health);
+            self.plans += u64::from(plan.update(goal, news, step.facts, step.health));
         } else if step.has_goal {
             self.plan = Some(HostPlan::new(step.node, goal, step.facts, step.health));
+            self.plans += 1;
         }
         let (extras, unloaded) = host_kernel::prepare(self.plan.as_ref(), &mut self.switch);
         // The tables come first, so that a program finds its entries from its first packet.
@@ -271,6 +284,15 @@ impl Host {
 
     pub fn is_taking_over(&self) -> bool {
         self.switch.is_taking_over()
+    }
+
+    pub fn activity(&self, repairs: u64) -> Option<Activity> {
+        Some(Activity {
+            plans: self.plans,
+            repairs: repairs + self.switch.audit.repairs,
+            lost_records: self.audit.lost.values().sum(),
+            packets_and_flows: self.switch.activity().ok()?,
+        })
     }
 
     pub fn counters(

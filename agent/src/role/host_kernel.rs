@@ -42,7 +42,7 @@ pub fn desired<'a>(
     let extra = |hook| extras.contains(&hook).then(|| attachable(switch.program(hook)));
     let port = Hooks { ingress: program(Hook::FromPort), egress: program(Hook::ToPort) };
     let Some(plan) = plan else {
-        let ports = Ports::plan(step.ledger.goal(), step.facts).managed;
+        let ports = Ports::plan(step.ledger.goal(), step.facts).managed();
         return Desired {
             links: ports.into_iter().map(|index| (index, port)).collect(),
             is_partial: true,
@@ -53,7 +53,7 @@ pub fn desired<'a>(
     let bridged: BTreeSet<_> = plan.bridged().map(|(_, index)| index).collect();
     let on_vlan = Hooks { ingress: extra(Hook::FromVlanPort).or(port.ingress), ..port };
     let ports =
-        plan.ports().iter().map(|index| (*index, if bridged.contains(index) { on_vlan } else { port }));
+        plan.ports().into_iter().map(|index| (index, if bridged.contains(&index) { on_vlan } else { port }));
     let uplink = step.facts.uplink.as_ref().map(|uplink| uplink.ifindex);
     let on_uplink = Hooks { ingress: extra(Hook::FromUplink), egress: extra(Hook::ToUplink) };
     Desired {

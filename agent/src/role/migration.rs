@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use itertools::{EitherOrBoth, Itertools};
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::Handover;
 use southd_vswitch::{Error, Switch};
@@ -12,8 +13,8 @@ use crate::plan::HostPlan;
 
 #[derive(Default)]
 pub struct Migration {
-    /// The NICs that were switched here at the last step, by `LocalNic::id`.
-    present: BTreeMap<u64, ResourceRef>,
+    /// The NICs that were switched here at the last step, in order, each after its `LocalNic::id`.
+    present: Vec<(u64, ResourceRef)>,
     pub departing: Vec<Handover>,
     pub arriving: Vec<Handover>,
 }
@@ -22,13 +23,18 @@ impl Migration {
     /// It must come before the switch has the plan, and with it the chance to remove a NIC's flows.
     pub fn see_off(&mut self, plan: &HostPlan, switch: &Switch<ResourceRef>) -> Result<(), Error> {
         let switched = plan.nics().iter().filter(|(_, nic)| nic.network.is_some());
-        let mut gone = std::mem::replace(
-            &mut self.present,
-            switched.map(|(name, nic)| (nic.id, name.clone())).collect(),
-        );
-        gone.retain(|id, _| {
-            !self.present.contains_key(id) && switch.traffic(*id).is_ok_and(|it| it.flows > 0)
-        });
+        let pairs = self.present.drain(..).merge_join_by(switched, |old, new| old.1.cmp(new.0));
+        let (mut present, mut gone) = (Vec::with_capacity(plan.nics().len()), BTreeMap::new());
+        for (old, new) in pairs.map(EitherOrBoth::left_and_right) {
+            match old {
+                Some(old) if new.is_some_and(|(_, nic)| nic.id == old.0) => present.push(old),
+                _ => {
+                    gone.extend(old.filter(|(id, _)| switch.traffic(*id).is_ok_and(|it| it.flows > 0)));
+                    present.extend(new.map(|(name, nic)| (nic.id, name.clone())));
+                }
+            }
+        }
+        self.present = present;
         if !gone.is_empty() {
             let exported = switch.export_flows(&gone.keys().copied().collect())?;
             let handover = |(id, flows)| Handover { nic: gone[&id].clone(), flows: STANDARD.encode(flows) };

@@ -22,7 +22,7 @@ use southd_protocol::health::{Health, Verdict};
 use southd_protocol::{Kind, ResourceRef};
 
 pub use self::gateway::{Gateway, namespaces};
-pub use self::host::Host;
+pub use self::host::{Activity, Host};
 pub use self::mux::{DRAINED, Mux};
 pub use self::mux_ready::READY;
 pub use self::tenant::Tenant;
@@ -131,6 +131,15 @@ impl Role {
             Self::Host(host) => host.is_taking_over(),
             Self::Gateway(gateway) => gateway.host.is_taking_over(),
             Self::Mux(mux) => mux.is_taking_over(),
+        }
+    }
+
+    /// A MUX has none, as its rates change with time alone.
+    pub fn activity(&self, repairs: u64) -> Option<Activity> {
+        match self {
+            Self::Host(host) => host.activity(repairs),
+            Self::Gateway(gateway) => gateway.host.activity(repairs + gateway.enclaves.repairs),
+            Self::Mux(_) => None,
         }
     }
 

@@ -12,6 +12,7 @@ use tokio::sync::{mpsc, watch};
 use super::Event;
 use super::session::{self, Published};
 use crate::agent::Agent;
+use crate::role::Activity;
 
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
@@ -20,6 +21,8 @@ pub struct Controller {
     events: mpsc::Receiver<Event>,
     /// Only the latest is kept, so a slow controller cannot make a queue grow.
     published: watch::Sender<Published>,
+    /// That of the counters in it.
+    activity: Option<Activity>,
 }
 
 impl Controller {
@@ -27,7 +30,7 @@ impl Controller {
         let (sender, events) = mpsc::channel(1);
         let (published, watched) = watch::channel(Published::default());
         tokio::spawn(dial(node.clone(), addresses.to_vec(), tls_dir.to_owned(), sender, watched));
-        Self { events, published }
+        Self { events, published, activity: None }
     }
 
     pub async fn next(&mut self) -> Event {
@@ -51,14 +54,20 @@ impl Controller {
         });
     }
 
-    pub fn tell_counters(&self, agent: &mut Agent) {
-        if agent.is_current() {
-            self.published.send_modify(|published| {
-                published.counters = agent.counters();
-                published.tenants = agent.tenant_states();
-                published.meters = agent.meters().cloned();
-            });
+    pub fn tell_counters(&mut self, agent: &mut Agent) {
+        if !agent.is_current() {
+            return;
         }
+        let before = std::mem::replace(&mut self.activity, agent.activity());
+        let has_counted = before.is_none() || before != self.activity;
+        self.published.send_if_modified(|published| {
+            if has_counted {
+                published.counters = agent.counters();
+                published.meters = agent.meters().cloned();
+            }
+            std::mem::replace(&mut published.tenants, agent.tenant_states()) != published.tenants
+                || has_counted
+        });
     }
 }
 

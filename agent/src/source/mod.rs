@@ -91,7 +91,7 @@ impl Source {
         }
     }
 
-    pub fn tell_counters(&self, agent: &mut Agent) {
+    pub fn tell_counters(&mut self, agent: &mut Agent) {
         if let Self::Controller(controller) = self {
             controller.tell_counters(agent);
         }

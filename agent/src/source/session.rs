@@ -211,7 +211,7 @@ async fn speak(
         applied: published.borrow().applied.clone(),
         facts: sent.facts.clone(),
     });
-    let mut counters_due = Instant::now();
+    let (mut counters_due, mut is_owed) = (Instant::now(), false);
     loop {
         send(&mut writer, &lines).await?;
         let deadline = Instant::now() + KEEP_ALIVE;
@@ -219,11 +219,14 @@ async fn speak(
             tokio::select! {
                 () = sleep_until(deadline) => break line(&Up::KeepAlive),
                 Some(answer) = answered.recv() => break line(&answer),
+                () = sleep_until(counters_due), if is_owed => {}
                 changed = published.changed() => changed.map_err(|_| broken("the agent is stopping"))?,
             }
             let latest = published.borrow_and_update();
             let mut news = sent.catch_up(&latest);
-            news.extend(sent.catch_up_on_counters(&latest, &mut counters_due, Instant::now()));
+            let now = Instant::now();
+            is_owed = now < counters_due;
+            news.extend(sent.catch_up_on_counters(&latest, &mut counters_due, now));
             if !news.is_empty() {
                 break news.iter().map(line).collect();
             }

@@ -117,8 +117,15 @@ fn of_tenant(step: &Step<'_>, resource: &VirtualGateway, tenant: &Tenant) -> Vec
                 .push(Finding::warning(CODE, "with --goal, hosts hear nothing of the routes that it learns"));
         }
     }
+    if tenant.routing.learned > limits::LEARNED_ROUTES {
+        let (learned, limit) = (tenant.routing.learned, limits::LEARNED_ROUTES);
+        findings.push(Finding::warning(
+            CODE,
+            format!("of its {learned} learned routes, hosts are told only the {limit} widest"),
+        ));
+    }
     if tenant.routing.excess > 0 {
-        let (excess, limit) = (counted(tenant.routing.excess, "learned route"), limits::LEARNED_ROUTES);
+        let (excess, limit) = (counted(tenant.routing.excess, "learned route"), limits::HELD_ROUTES);
         findings.push(Finding::warning(CODE, format!("it leaves out {excess} past the limit of {limit}")));
     }
     findings

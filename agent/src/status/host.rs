@@ -22,7 +22,7 @@ pub fn findings<'a>(step: &Step<'_>, plan: &'a HostPlan, observed: &Observed, is
     let mut shared = plan.underlay_findings().to_vec();
     shared.extend(observed.kernel.tunnel.iter().chain(observed.tables.get(node)).map(not_programmed));
 
-    let mut all = Findings::from([(node.clone(), [&shared, plan.port_findings()].concat())]);
+    let mut all = Findings::from([(node.clone(), [shared.clone(), plan.port_findings()].concat())]);
     for (reference, findings) in plan.networks() {
         let dangling = goal.document(reference).map(|network| goal.dangling(network)).unwrap_or_default();
         all.insert(

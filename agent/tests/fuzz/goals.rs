@@ -31,8 +31,8 @@ fn a_mutated_resource_is_refused_with_a_reason_or_reads_the_same_again() {
                 Err(problems) => assert!(problems.iter().any(|problem| problem.is_error())),
                 // That is how it is saved, and sent.
                 Ok(document) => {
-                    let again = read::bytes(document.json.get().as_bytes(), None).into_documents();
-                    assert!(again.is_ok_and(|again| again[0].same_as(&document)), "{}", document.json);
+                    let again = read::bytes(document.json.text().as_bytes(), None).into_documents();
+                    assert!(again.is_ok_and(|again| again[0].same_as(&document)), "{}", document.json.text());
                     valid += 1;
                 }
             }
@@ -72,7 +72,7 @@ fn plans_and_maps_follow_mutated_goals() {
         changes += 1;
         let history: Vec<_> = changed
             .iter()
-            .map(|it| format!("{} {:?}", it.reference, it.after.as_ref().map(|it| it.json.get())))
+            .map(|it| format!("{} {:?}", it.reference, it.after.as_ref().map(|it| it.json.text())))
             .collect();
         let (goal, news) = (ledger.goal(), News { changed, ..News::default() });
         host.update(goal, &news, &on_h1, &health);

@@ -32,7 +32,7 @@ fn facts(last: u8, nics: &[&str]) -> Facts {
         addresses: uplink.addresses.iter().map(|it| it.addr()).collect(),
         uplink: Some(uplink),
         tunnel_ifindex: Some(98),
-        ports: (1..).zip(nics).map(port).collect(),
+        ports: Vec::from_iter((1..).zip(nics).map(port)).into(),
         ..Facts::default()
     }
 }

@@ -59,7 +59,7 @@ impl Apply {
         let documents = reading.into_documents().map_err(|_| nothing())?;
         let body = format!(
             "[{}]",
-            documents.iter().map(|document| document.json.get()).collect::<Vec<_>>().join(",")
+            documents.iter().map(|document| document.json.text()).collect::<Vec<_>>().join(",")
         );
         // A controller from before these flags would ignore a query, but knows no such path.
         let path = match self.dry_run || self.prune {

@@ -8,6 +8,10 @@ use southd_protocol::{Document, Id};
 
 const KEY: &str = "instanceId";
 
+pub(super) fn fresh() -> Id {
+    uuid::Uuid::new_v4().to_string().parse().expect("a GUID is an identifier")
+}
+
 /// Gives `json`, which is that of `new`, the identities of `old` that it lacks, and takes out those that are derived.
 pub(super) fn carry_over(old: Option<&Document>, new: &Document, json: &mut Value) {
     let top = Address::from(new.reference.clone());
@@ -22,8 +26,7 @@ pub(super) fn carry_over(old: Option<&Document>, new: &Document, json: &mut Valu
         let Value::Object(members) = json else { return };
         if address.list().is_none() {
             if new.instance_id.is_none() {
-                let kept = own.map(Id::as_str).map(str::to_owned);
-                members.insert(KEY.into(), kept.unwrap_or_else(|| uuid::Uuid::new_v4().to_string()).into());
+                members.insert(KEY.into(), own.cloned().unwrap_or_else(fresh).as_str().into());
             }
             return;
         }

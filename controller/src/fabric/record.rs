@@ -77,7 +77,8 @@ pub(super) fn write(key: &Key, reference: &ResourceRef, stored: Option<(&Documen
     let name = format!("/{}/{}", reference.kind.name().to_lowercase(), reference.id.folded());
     let value = stored.map(|(document, meta)| {
         let (learned, stamps) = (meta.learned.clone(), meta.stamps.clone());
-        let json = raw(&Record { revision: meta.revision, learned, stamps, resource: &document.json });
+        let resource = &RawValue::from_string(document.json.text()).expect("the reader wrote this JSON");
+        let json = raw(&Record { revision: meta.revision, learned, stamps, resource });
         if secrets::may_hold(document) { raw(&key.seal(&name, json.get())) } else { json }
     });
     Row { table: Table::Resources, key: name, value }
@@ -95,7 +96,7 @@ pub(super) fn read(key: &Key, row: &Row, held: &Goal) -> Result<(ResourceRef, Op
     let Record { revision, learned, stamps, resource } =
         serde_json::from_slice(opened.as_deref().unwrap_or(value.get().as_bytes()))
             .map_err(|error| row.unreadable(error))?;
-    let document = match held.document(&reference).filter(|same| same.json.get() == resource.get()) {
+    let document = match held.document(&reference).filter(|same| same.json.text() == resource.get()) {
         Some(same) => same.clone(),
         None => {
             let entry = read::json(resource.get().as_bytes()).and_then(|value| read::named(value, None));

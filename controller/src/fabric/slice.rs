@@ -9,6 +9,9 @@ use southd_protocol::{Document, Kind, ResourceRef};
 
 use super::mux_slice;
 
+/// Past this many NICs, comparing them costs more than it can save.
+const FEW: usize = 8;
+
 pub struct Slice {
     node: ResourceRef,
     /// Of a host or a gateway: its networks and their peers, what those and its NICs or tenants name, and the load
@@ -130,8 +133,10 @@ impl Slice {
         let is_near = |reference: &ResourceRef| {
             self.own.contains(reference) || self.collectors.contains(reference) || *reference == self.node
         };
-        let is_moved = impact.hosts.contains(&self.node)
-            || impact.others.iter().any(|edited| is_near(edited))
+        let names_others =
+            |it: &ResourceRef| !matches!(it.kind, Kind::AccessControlLists | Kind::RouteTables);
+        let is_moved = (impact.hosts.contains(&self.node) && !self.has_twins(goal, impact))
+            || impact.others.iter().any(|edited| names_others(edited) && is_near(edited))
             || self.collectors.iter().any(|collector| impact.edited.contains(collector))
             || impact.gateways.contains(&self.node)
             || impact.named.iter().any(|named| is_near(named) || self.held.contains_key(named));
@@ -165,6 +170,28 @@ impl Slice {
             touched.push(reference);
         }
         touched
+    }
+
+    /// Whether each edited NIC of this host needs only what an unchanged one does, so that `own` stays as it is.
+    fn has_twins(&self, goal: &Goal, impact: &Impact<'_>) -> bool {
+        let has_twin = |document: &Document, nic: &Nic| {
+            let is_twin = |other: &ResourceRef| {
+                !impact.edited.contains(other)
+                    && goal
+                        .document(other)
+                        .is_some_and(|it| it.resource.references() == document.resource.references())
+            };
+            goal.referrers(&document.reference).next().is_none()
+                && nic.ip_configurations.iter().all(|ip| ip.method != Allocation::Unmanaged)
+                && nic
+                    .network()
+                    .is_some_and(|it| goal.referrers_of_both(&self.node, it).take(FEW).any(is_twin))
+        };
+        impact.changed.len() <= FEW
+            && impact.changed.iter().flat_map(Changed::versions).all(|version| {
+                let own = Nic::of(&version.resource).filter(|nic| nic.server.as_ref() == Some(&self.node));
+                own.is_none_or(|nic| has_twin(version, nic))
+            })
     }
 
     /// Finds `own` and `collectors` again, and returns the resources whose place in the slice may have changed.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use southd_protocol::goal::{Changed, allocate};
 use southd_protocol::resources::{Nic, Typed};
 use southd_protocol::tree::Address;
-use southd_protocol::{Document, Problem, ResourceRef, secrets};
+use southd_protocol::{Document, Kind, Problem, ResourceRef, secrets};
 
 use super::{Fabric, Learned, Meta, identities, learn, peerings, record, site_routes};
 use crate::Error;
@@ -86,6 +86,13 @@ impl Fabric {
         going: &BTreeSet<&ResourceRef>,
     ) -> Result<Put, Vec<Problem>> {
         let old = self.goal.document(&new.reference).map(AsRef::as_ref);
+        // A new NIC lacks nothing else, and one `apply` may bring a great many.
+        if old.is_none()
+            && new.reference.kind == Kind::NetworkInterfaces
+            && let Some(completed) = new.with_first_identity(identities::fresh())
+        {
+            return Ok((Arc::new(completed), None));
+        }
         let learned = match self.learned(&new.reference) {
             Some(learned) => Some(learned.clone()).filter(|learned| learned.leaves_room_in(new, was_read)),
             // A NIC that is no longer pinned stays where its port is, with no gap.

@@ -85,7 +85,7 @@ impl Goal {
         self.of_kind(T::KIND).filter_map(|document| Some((&document.reference, T::of(&document.resource)?)))
     }
 
-    /// The resource of a type that has only one.
+    /// The first resource of a type, such as one that has only one.
     pub fn single<T: Typed>(&self) -> Option<&T> {
         T::of(&self.of_kind(T::KIND).next()?.resource)
     }
@@ -93,6 +93,16 @@ impl Goal {
     /// The resources that name `target`, whether or not it exists.
     pub fn referrers(&self, target: &ResourceRef) -> impl Iterator<Item = &ResourceRef> + use<'_> {
         self.referrers.get(target).into_iter().flatten()
+    }
+
+    /// The resources that name both.
+    pub fn referrers_of_both(
+        &self,
+        one: &ResourceRef,
+        other: &ResourceRef,
+    ) -> impl Iterator<Item = &ResourceRef> + use<'_> {
+        let both = self.referrers.get(one).zip(self.referrers.get(other));
+        both.into_iter().flat_map(|(one, other)| one.intersection(other))
     }
 
     /// The NICs that name `target`: those of a server, of a network or of an ACL.

@@ -101,6 +101,7 @@ impl Goal {
     /// The load balancers and public addresses whose offer a change may alter. `None` if that could be any.
     pub fn offers_changed_by(&self, changed: &[Changed]) -> Option<BTreeSet<ResourceRef>> {
         let mut owners = BTreeSet::new();
+        let has_offers = self.single::<LoadBalancer>().is_some() || self.single::<PublicIp>().is_some();
         for version in changed.iter().flat_map(Changed::versions) {
             let reference = &version.reference;
             match &version.resource {
@@ -114,7 +115,7 @@ impl Goal {
                     let users = self.referrers(reference).filter(|user| user.kind == Kind::LoadBalancers);
                     owners.extend(users.chain([reference]).cloned());
                 }
-                Resource::VirtualNetwork(_) | Resource::Server(_) => {
+                Resource::VirtualNetwork(_) | Resource::Server(_) if has_offers => {
                     let users = self.referrers(reference);
                     for user in users {
                         owners.extend(self.balancers_of(user).cloned());
@@ -133,7 +134,7 @@ impl Goal {
         let mut offer = Offer::default();
         match self.document(owner).map(|document| (&document.reference, &document.resource)) {
             Some((owner, Resource::LoadBalancer(balancer))) => self.add_balancer(owner, balancer, &mut offer),
-            Some((owner, Resource::PublicIp(PublicIp { address: Some(address), .. }))) => {
+            Some((owner, Resource::PublicIp(public))) if let Some(address) = &public.address => {
                 let mut holders =
                     self.backends(self.nics_of(owner), &mut offer.gaps, |ip| ip.public() == Some(owner));
                 if let Some(holder) = holders.pop_if(|holder| holder.address.is_ipv4() != address.is_ipv4()) {

@@ -38,7 +38,8 @@ impl<'a> Fields<'a> {
         problems: &'a mut Vec<Problem>,
         read: impl FnOnce(&mut Fields<'_>) -> T,
     ) -> T {
-        let mut fields = Fields { members, path, owner: "", known: Vec::new(), problems, survey: None };
+        let mut fields =
+            Fields { members, path, owner: "", known: Vec::with_capacity(8), problems, survey: None };
         let result = read(&mut fields);
         fields.warn_of_near_misses();
         result
@@ -72,7 +73,12 @@ impl<'a> Fields<'a> {
     }
 
     fn unknown(&self) -> Vec<String> {
-        let known = |key: &str| self.known.iter().chain(&REPORTED).any(|name| key.eq_ignore_ascii_case(name));
+        let known = |key: &str| {
+            self.known
+                .iter()
+                .chain(&REPORTED)
+                .any(|name| key.len() == name.len() && key.eq_ignore_ascii_case(name))
+        };
         self.members.keys().filter(|key| !known(key)).cloned().collect()
     }
 
@@ -90,7 +96,7 @@ impl<'a> Fields<'a> {
 
     fn path_to(&self, name: &str) -> String {
         let dot = if self.path.is_empty() || name.is_empty() { "" } else { "." };
-        format!("{}{dot}{name}", self.path)
+        [&self.path, dot, name].concat()
     }
 
     pub(crate) fn report(&mut self, severity: Severity, name: &str, message: impl Into<String>) {
@@ -145,13 +151,9 @@ impl<'a> Fields<'a> {
         }
         self.known.push(name);
         self.class(&[name], Effect::Enforced);
-        let others: Vec<_> = self
-            .members
-            .keys()
-            .filter(|key| *key != name && key.eq_ignore_ascii_case(name))
-            .cloned()
-            .collect();
-        for key in others {
+        let is_other =
+            |key: &&String| key.len() == name.len() && *key != name && key.eq_ignore_ascii_case(name);
+        while let Some(key) = self.members.keys().find(is_other).cloned() {
             let Some(value) = self.members.remove(&key).filter(|value| !value.is_null()) else { continue };
             if self
                 .members
@@ -296,6 +298,9 @@ impl<'a> Fields<'a> {
             self.survey_within(name, read);
             return Vec::new();
         }
+        if !self.has(name) {
+            return Vec::new();
+        }
         let path = self.path_to(name);
         let mut problems = Vec::new();
         let items = self.items(name, limit).iter_mut().enumerate().filter(|(_, item)| !item.is_null());
@@ -373,7 +378,7 @@ impl<'a> Fields<'a> {
             if !seen.insert(id.clone()) {
                 child.error(Code::InvalidResourceName, "resourceId", "is used twice in this list");
             }
-            let reference = format!("{owner}/{name}/{}", id.as_str());
+            let reference = [owner, name, id.as_str()].join("/");
             child.members.insert("resourceId".into(), id.as_str().into());
             child.members.insert("resourceRef".into(), reference.as_str().into());
             child.properties(&reference, |properties| read(id, properties))
@@ -427,7 +432,7 @@ impl<'a> Fields<'a> {
             members,
             path: self.path.clone(),
             owner,
-            known: Vec::new(),
+            known: Vec::with_capacity(32),
             problems: self.problems,
             survey: None,
         };

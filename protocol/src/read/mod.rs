@@ -16,7 +16,7 @@ use self::fields::Fields;
 pub use self::files::{file, list_files, paths, watched_file};
 use crate::resources::Resource;
 use crate::text::quoted;
-use crate::{Code, Document, Id, Problem, ReferenceError, ResourceRef, Severity, limits, size};
+use crate::{Code, Document, Id, Json, Problem, ReferenceError, ResourceRef, Severity, limits, size};
 
 /// A resource that has a name, but errors in its properties.
 #[derive(Clone, Debug)]
@@ -271,12 +271,12 @@ pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>
         }
     };
     strip_reports(&mut value);
-    let json = serde_json::value::to_raw_value(&value).expect("a Value is always JSON");
-    problems.extend(check_size(json.get()).err());
+    let json = serde_json::to_string(&value).expect("a Value is always JSON");
+    problems.extend(check_size(&json).err());
     let problems: Vec<_> = problems.into_iter().map(|problem| problem.at(file, Some(&reference))).collect();
     match read.filter(|_| !problems.iter().any(Problem::is_error)) {
         Some((instance_id, resource)) => {
-            let (file, warnings) = (file.cloned(), problems.into());
+            let (json, file, warnings) = (Json::new(&json), file.cloned(), problems.into());
             Entry::Valid(Arc::new(Document { reference, instance_id, resource, json, file, warnings }))
         }
         None => Entry::Invalid(Invalid { reference, problems }),

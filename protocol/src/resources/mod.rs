@@ -27,6 +27,8 @@ pub mod server;
 pub mod virtual_gateway;
 pub mod virtual_network;
 
+use std::sync::Arc;
+
 pub use self::acl::Acl;
 pub use self::auditing::Auditing;
 use self::balancing_rule::Target;
@@ -59,9 +61,10 @@ pub trait Typed {
 
 macro_rules! resources {
     ($($kind:ident => $type:ident,)*) => {
-        #[derive(Debug)]
+        /// Each is behind a pointer, so that a NIC does not take the room of the largest.
+        #[derive(Clone, Debug)]
         pub enum Resource {
-            $($type($type),)*
+            $($type(Arc<$type>),)*
             /// A type that is stored whole and not interpreted.
             Opaque,
         }
@@ -77,7 +80,7 @@ macro_rules! resources {
         impl Resource {
             pub(crate) fn read(kind: Kind, fields: &mut Fields<'_>) -> Option<Self> {
                 match kind {
-                    $(Kind::$kind => $type::read(fields).map(Self::$type),)*
+                    $(Kind::$kind => $type::read(fields).map(|typed| Self::$type(Arc::new(typed))),)*
                     _ => {
                         opaque::read(fields);
                         Some(Self::Opaque)

@@ -53,21 +53,23 @@ static __always_inline void connection_key_of(struct connection_key *key, __u64 
 	key->client_port = is_reply ? ip->destination_port : ip->source_port;
 }
 
-static __always_inline struct service *find_service(const struct connection_key *to, __u8 protocol, __be16 port)
+static __always_inline struct service *find_service(const struct connection_key *to, __u8 protocol)
 {
-	struct service_key key = { .network = to->network, .vip = to->vip, .port = port, .protocol = protocol };
+	struct service_key key = { .network = to->network, .vip = to->vip, .protocol = protocol };
 
 	return bpf_map_lookup_elem(&services, &key);
 }
 
 static __always_inline struct service *service_for_port(const struct connection_key *to)
 {
-	return has_ports(to->protocol) ? find_service(to, to->protocol, to->vip_port) : NULL;
+	struct service_key key = { .network = to->network, .vip = to->vip, .port = to->vip_port, .protocol = (__u8)to->protocol };
+
+	return has_ports(to->protocol) ? port_service(&key) : NULL;
 }
 
 static __always_inline struct service *service_for_any_port(const struct connection_key *to)
 {
-	return find_service(to, to->protocol, 0) ?: find_service(to, 0, 0);
+	return find_service(to, to->protocol) ?: find_service(to, 0);
 }
 
 static __always_inline __u64 by_hash(const struct service *service, const struct connection_key *key)
@@ -124,7 +126,7 @@ static __always_inline enum news hold(const struct connection_key *key, struct c
 
 /* Unless it `remembers`, this only looks. */
 static __always_inline void choose(const struct service *service, const struct connection_key *key,
-				   const struct datagram *ip, bool remembers, struct choice *choice)
+				   const struct datagram *ip, bool remembers, __u32 time, struct choice *choice)
 {
 	choice->has_service = true;
 	if (!service->pool) {
@@ -134,7 +136,6 @@ static __always_inline void choose(const struct service *service, const struct c
 
 	struct connection *held = bpf_map_lookup_elem(&connections, key);
 	struct connection *known = held ?: bpf_map_lookup_elem(&openings, key);
-	__u32 time = now();
 
 	if (known && known->expires > time && stays(known, service, ip, key->protocol == IPPROTO_TCP)) {
 		choice->backend = known->backend;

@@ -55,6 +55,10 @@ impl<O: Clone + Ord> Balancer<O> {
         self.predecessors = None;
     }
 
+    pub fn rows(&self) -> usize {
+        self.maps.rows()
+    }
+
     /// Notes the work that leads to `desired`, and counts the entries that an `audit` finds changed by others.
     pub fn note(&mut self, desired: &Groups<O>, audit: bool) -> Result<u64, Error> {
         let rows = |groups: &_, except: Option<&_>| Rows::of(groups, except, &mut self.cache);

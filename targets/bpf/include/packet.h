@@ -74,17 +74,37 @@ struct packet {
 	bool is_from_mux;
 };
 
-/* Copies a constant `length` of bytes. In XDP a frame is in one piece, so that needs no call. */
+/*
+ * A constant `length` of bytes, in place if they are in the frame's first piece, and else copied to `room`.
+ * In XDP a frame has one piece. NULL if the frame is too short.
+ */
+static __always_inline const void *view(void *frame, enum hook hook, __u64 at, void *room, __u32 length)
+{
+	struct xdp_md *xdp = frame;
+	struct __sk_buff *skb = frame;
+	void *start = (void *)(long)(hook == XDP ? xdp->data : skb->data);
+	void *end = (void *)(long)(hook == XDP ? xdp->data_end : skb->data_end);
+
+	if (!__builtin_constant_p(at))
+		KEEP_BOUNDS_CHECK(at);
+	if (at <= MAX_OFFSET) {
+		start += at;
+		KEEP_BOUNDS_CHECK(start);
+		if (start + length <= end)
+			return start;
+	}
+	return hook == XDP || bpf_skb_load_bytes(skb, at, room, length) ? NULL : room;
+}
+
+/* Copies them. Returns 0 if it did. */
 static __always_inline long load(void *frame, enum hook hook, __u64 at, void *to, __u32 length)
 {
 	if (hook == TC)
 		return bpf_skb_load_bytes(frame, at, to, length);
 
-	void *from = (void *)(long)((struct xdp_md *)frame)->data, *end = (void *)(long)((struct xdp_md *)frame)->data_end;
+	const void *from = view(frame, XDP, at, NULL, length);
 
-	if (!__builtin_constant_p(at))
-		KEEP_BOUNDS_CHECK(at);
-	if (at > MAX_OFFSET || (from += at) + length > end)
+	if (!from)
 		return -1;
 	__builtin_memcpy(__builtin_assume_aligned(to, 2), __builtin_assume_aligned(from, 2), length);
 	return 0;
@@ -131,43 +151,45 @@ static __always_inline bool is_icmp(const struct datagram *ip)
 
 static __always_inline enum flaw parse_ipv4(void *frame, enum hook hook, __u32 at, struct datagram *ip)
 {
-	struct iphdr header;
+	struct iphdr room;
+	const struct iphdr *header = view(frame, hook, at, &room, sizeof(room));
 
-	if (load(frame, hook, at, &header, sizeof(header)) || header.version != 4 || header.ihl < 5)
+	if (!header || header->version != 4 || header->ihl < 5)
 		return MALFORMED;
 
-	__u16 fragment = bpf_ntohs(header.frag_off);
+	__u16 fragment = bpf_ntohs(header->frag_off);
 
-	ip->source = mapped(header.saddr);
-	ip->destination = mapped(header.daddr);
-	ip->protocol = header.protocol;
-	ip->ttl = header.ttl;
-	ip->transport = at + header.ihl * 4;
+	ip->source = mapped(header->saddr);
+	ip->destination = mapped(header->daddr);
+	ip->protocol = header->protocol;
+	ip->ttl = header->ttl;
+	ip->transport = at + header->ihl * 4;
 	/* An offloaded packet of more than 64 KiB has no length of its own. */
-	ip->end = !header.tot_len && is_offloaded(frame, hook) ? length_of(frame, hook) : at + bpf_ntohs(header.tot_len);
-	ip->fragment_id = header.id;
+	ip->end = !header->tot_len && is_offloaded(frame, hook) ? length_of(frame, hook) : at + bpf_ntohs(header->tot_len);
+	ip->fragment_id = header->id;
 	ip->may_fragment = !(fragment & 0x4000);
 	ip->part = fragment & 0x1fff ? LATER_FRAGMENT : fragment & 0x2000 ? FIRST_FRAGMENT : WHOLE;
 	/* RFC 1858: such a fragment could overwrite the flags that were judged. */
-	return (fragment & 0x1fff) == 1 && header.protocol == IPPROTO_TCP ? MALFORMED : SOUND;
+	return (fragment & 0x1fff) == 1 && header->protocol == IPPROTO_TCP ? MALFORMED : SOUND;
 }
 
 static __always_inline enum flaw parse_ipv6(void *frame, enum hook hook, __u32 at, struct datagram *ip)
 {
-	struct ipv6hdr header;
+	struct ipv6hdr room;
+	const struct ipv6hdr *header = view(frame, hook, at, &room, sizeof(room));
 
-	if (load(frame, hook, at, &header, sizeof(header)) || header.version != 6)
+	if (!header || header->version != 6)
 		return MALFORMED;
-	__builtin_memcpy(&ip->source, &header.saddr, sizeof(ip->source));
-	__builtin_memcpy(&ip->destination, &header.daddr, sizeof(ip->destination));
+	__builtin_memcpy(&ip->source, &header->saddr, sizeof(ip->source));
+	__builtin_memcpy(&ip->destination, &header->daddr, sizeof(ip->destination));
 	/* The tables would take these for IPv4 addresses. */
 	if (is_ipv4(&ip->source) || is_ipv4(&ip->destination))
 		return MALFORMED;
-	at += sizeof(header);
-	ip->ttl = header.hop_limit;
-	ip->end = !header.payload_len && is_offloaded(frame, hook) ? length_of(frame, hook) : at + bpf_ntohs(header.payload_len);
+	at += sizeof(room);
+	ip->ttl = header->hop_limit;
+	ip->end = !header->payload_len && is_offloaded(frame, hook) ? length_of(frame, hook) : at + bpf_ntohs(header->payload_len);
 
-	__u8 next = header.nexthdr;
+	__u8 next = header->nexthdr;
 
 	for (int i = 0; i <= MAX_EXTENSION_HEADERS; i++) {
 		struct {
@@ -217,36 +239,36 @@ static __always_inline enum kind icmp_kind(const struct datagram *ip)
 
 static __always_inline enum flaw parse_transport(void *frame, enum hook hook, struct datagram *ip, bool quoted)
 {
-	union {
+	const union start {
 		__u8 byte[16];
 		__be16 word[8];
-	} header = {};
-	bool tcp = ip->protocol == IPPROTO_TCP;
+	} *header;
+	union start room;
 
 	ip->payload = ip->transport;
 	if (ip->part == LATER_FRAGMENT || !(has_ports(ip->protocol) || is_icmp(ip)))
 		return SOUND;
 	/* An error need quote only eight bytes of the transport header. */
-	if (tcp && !quoted) {
-		if (load(frame, hook, ip->transport, &header, 16) || header.byte[12] >> 4 < 5)
+	if (ip->protocol == IPPROTO_TCP && !quoted) {
+		if (!(header = view(frame, hook, ip->transport, &room, 16)) || header->byte[12] >> 4 < 5)
 			return MALFORMED;
-		ip->payload += (header.byte[12] >> 4) * 4;
-		ip->tcp_flags = header.byte[13];
+		ip->payload += (header->byte[12] >> 4) * 4;
+		ip->tcp_flags = header->byte[13];
 	} else {
-		if (load(frame, hook, ip->transport, &header, 8))
+		if (!(header = view(frame, hook, ip->transport, &room, 8)))
 			return MALFORMED;
 		ip->payload += 8;
 	}
 	if (has_ports(ip->protocol)) {
 		ip->kind = HAS_PORTS;
-		ip->source_port = header.word[0];
-		ip->destination_port = header.word[1];
+		ip->source_port = header->word[0];
+		ip->destination_port = header->word[1];
 		return SOUND;
 	}
-	ip->icmp_type = header.byte[0];
+	ip->icmp_type = header->byte[0];
 	ip->kind = icmp_kind(ip);
 	if (ip->kind == ECHO_REQUEST || ip->kind == ECHO_REPLY)
-		ip->source_port = ip->destination_port = header.word[2];
+		ip->source_port = ip->destination_port = header->word[2];
 	return SOUND;
 }
 
@@ -282,8 +304,12 @@ static __always_inline bool is_arp(const struct packet *packet)
 /* Fills a zeroed `packet` from an ARP, IPv4 or IPv6 frame. */
 static __always_inline enum flaw parse(struct __sk_buff *skb, struct packet *packet)
 {
+	const struct ethernet *ethernet = (void *)(long)skb->data;
+
 	packet->segments = 1;
-	if (bpf_skb_load_bytes(skb, 0, &packet->ethernet, sizeof(packet->ethernet)))
+	if ((void *)(ethernet + 1) <= (void *)(long)skb->data_end)
+		packet->ethernet = *ethernet;
+	else if (bpf_skb_load_bytes(skb, 0, &packet->ethernet, sizeof(packet->ethernet)))
 		return MALFORMED;
 	if (skb->vlan_present)
 		return NOT_IP;

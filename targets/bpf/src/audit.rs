@@ -2,6 +2,10 @@
 
 use crate::{Error, Object};
 
+/// Rows are read back at each audit if there are no more than this, at every second if twice as many, and so on.
+const ROWS_PER_AUDIT: usize = 10_000;
+const LONGEST_WAIT: usize = 6;
+
 #[derive(Default)]
 pub struct Audit {
     /// Makes the next `apply` read the maps, to find what others have changed and the flows that have expired.
@@ -10,14 +14,46 @@ pub struct Audit {
     pub repairs: u64,
     /// Why the last audit could not renew the pins or remove old flows. It keeps no entry from the kernel.
     pub failure: Option<String>,
+    /// The audits since rows were last read.
+    waited: usize,
 }
 
 impl Audit {
+    /// One whose first `apply` is an audit.
+    pub fn due() -> Self {
+        Self { is_due: true, ..Self::default() }
+    }
+
+    /// Says whether this `apply` reads back the maps, which have so many `rows`.
+    pub fn begin(&mut self, rows: usize) -> bool {
+        self.waited += usize::from(self.is_due);
+        let reads = self.is_due && self.waited >= rows.div_ceil(ROWS_PER_AUDIT).min(LONGEST_WAIT);
+        if reads {
+            self.waited = 0;
+        }
+        reads
+    }
+
     /// Ends an audit that is due with the part that is not about rows: the pins, and what the target must `tend`.
     pub fn finish(&mut self, object: &Object, tend: impl FnOnce() -> Result<(), Error>) {
         if std::mem::take(&mut self.is_due) {
             let repinned = object.repin().map(|pins| self.repairs += pins);
             self.failure = repinned.and_then(|()| tend()).err().map(|error| error.to_string());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_more_rows_there_are_the_less_often_they_are_read() {
+        for (rows, period) in [(0, 1), (10_000, 1), (25_000, 3), (1 << 20, 6)] {
+            let mut audit = Audit::due();
+            let reads = (1..=12).filter(|_| audit.begin(rows));
+            assert_eq!(Vec::from_iter(reads), Vec::from_iter((period..=12).step_by(period)));
+            assert!(!Audit::default().begin(rows));
         }
     }
 }

@@ -5,6 +5,7 @@
 
 mod audit;
 mod btf;
+mod edition;
 mod map;
 mod object;
 mod parts;
@@ -20,6 +21,7 @@ use std::path::PathBuf;
 
 pub use audit::Audit;
 pub use aya::include_bytes_aligned;
+pub use edition::EDITIONS;
 pub use map::Map;
 pub use object::{Object, Pin, Program, Spec, is_named, unpin_all};
 pub use parts::{alike, parts};

@@ -50,6 +50,11 @@ impl<K: Pod, V: Pod> Map<K, V> {
         self.update(key, value, 0).map_err(|error| self.failed("write", error))
     }
 
+    /// Says how many were written before the first that failed.
+    pub(crate) fn put_all(&self, keys: &[K], values: &[V]) -> usize {
+        self.raw.update_all(cast_slice(keys), cast_slice(values))
+    }
+
     /// Adds an entry, and leaves alone one that is there.
     pub fn add(&self, key: &K, value: &V) -> Result<(), Error> {
         const ONLY_NEW: u64 = 1;

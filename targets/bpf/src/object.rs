@@ -19,7 +19,7 @@ use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use sha2::{Digest, Sha256};
 
 use crate::sys::{LOOKUP, RawMap};
-use crate::{Blueprint, Error, Map, Predecessors, Ring};
+use crate::{Blueprint, EDITIONS, Error, Map, Predecessors, Ring};
 
 const PIN_PREFIX: &str = "southd-";
 
@@ -152,7 +152,7 @@ impl Object {
         // The twin would otherwise pin an empty map in the place of one that has lost its pin.
         self.repin()?;
         let (shared, own): (BTreeMap<_, _>, _) =
-            self.pins.clone().into_iter().partition(|(name, _)| shares(name));
+            self.pins.clone().into_iter().partition(|(name, _)| *name == EDITIONS.name || shares(name));
         let originals =
             own.into_keys().map(|name| Ok((name, self.raw(name)?))).collect::<Result<_, Error>>()?;
         Ok(Blueprint { bytes, shared, originals })

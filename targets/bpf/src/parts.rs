@@ -48,11 +48,18 @@ macro_rules! maps {
             /// replaced, the old programs have tables that agree with each other.
             pub(crate) fn pins() -> Vec<$crate::Pin> {
                 let is_shared = |writes| writes == $crate::Writes::Programs;
-                vec![$($spec.pin().tied_to(if is_shared($crate::Writes::$writes) { "" } else { DEFINITIONS }),)*]
+                vec![
+                    $crate::EDITIONS.pin(),
+                    $($spec.pin().tied_to(if is_shared($crate::Writes::$writes) { "" } else { DEFINITIONS }),)*
+                ]
             }
 
             pub(crate) fn open(object: &$crate::Object) -> Result<Self, $crate::Error> {
-                Ok(Self { $($name: $crate::Table::new(object.map(&$spec)?, $crate::Writes::$writes),)* })
+                Ok(Self { $($name: $crate::Table::open(object, &$spec, $crate::Writes::$writes)?,)* })
+            }
+
+            pub(crate) fn rows(&self) -> usize {
+                0 $(+ self.$name.wanted())*
             }
 
             /// Notes the work that leads from `before` to `desired`, and counts what others had changed.

@@ -1,4 +1,4 @@
-//! The `bpf` system call, for what aya lacks: batch reads, maps whose sizes only the kernel knows, and their BTF.
+//! The `bpf` system call, for what aya lacks: batch calls, maps whose sizes only the kernel knows, and their BTF.
 
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
@@ -12,6 +12,7 @@ pub(crate) const DELETE: libc::c_int = 3;
 const GET_INFO: libc::c_int = 15;
 const OPEN_BTF: libc::c_int = 19;
 const LOOKUP_BATCH: libc::c_int = 24;
+const UPDATE_BATCH: libc::c_int = 26;
 const BATCH_BYTES: usize = 256 << 10;
 
 #[repr(C)]
@@ -23,6 +24,7 @@ struct ElementAttr {
     flags: u64,
 }
 
+#[derive(Default)]
 #[repr(C)]
 struct BatchAttr {
     resume_at: u64,
@@ -143,6 +145,25 @@ impl RawMap {
         // SAFETY: the sizes are the kernel's own, as checked above.
         unsafe { bpf(command, &mut ElementAttr { fd: [self.fd.as_raw_fd() as u32, 0], key, value, flags }) }
             .map(drop)
+    }
+
+    /// Says how many entries are known to have been written, from the first on.
+    pub(crate) fn update_all(&self, keys: &[u8], values: &[u8]) -> usize {
+        let count = keys.len() / self.key_size;
+        assert!(values.len() == count * self.copies * self.value_size);
+        let mut attr = BatchAttr {
+            keys: keys.as_ptr() as u64,
+            values: values.as_ptr() as u64,
+            count: count as u32,
+            fd: self.fd.as_raw_fd() as u32,
+            ..BatchAttr::default()
+        };
+        // SAFETY: the buffers hold `count` entries of the kernel's own sizes, and it only reads them.
+        match (count > 0).then(|| unsafe { bpf(UPDATE_BATCH, &mut attr) }) {
+            // The kernel leaves the count as it was if it refuses the whole call.
+            Some(Err(_)) => attr.count as usize % count,
+            _ => count,
+        }
     }
 
     /// Calls `each` with every key and its values. Both are aligned as an array of them would be.

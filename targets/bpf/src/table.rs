@@ -5,7 +5,8 @@ use std::hash::Hash;
 
 use bytemuck::Pod;
 
-use crate::{Error, Map};
+use crate::edition::Edition;
+use crate::{EDITIONS, Error, Map, Object, Spec};
 
 /// An entry, and what it came from.
 pub struct Row<K, V, O> {
@@ -50,6 +51,7 @@ pub enum Writes {
 pub struct Table<K, V, O> {
     map: Map<K, V>,
     writes: Writes,
+    edition: Edition,
     to_write: HashMap<K, (V, O)>,
     to_delete: HashSet<K>,
     /// How many rows there are, written or not.
@@ -57,12 +59,17 @@ pub struct Table<K, V, O> {
 }
 
 impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
-    pub fn new(map: Map<K, V>, writes: Writes) -> Self {
-        Self { map, writes, to_write: HashMap::new(), to_delete: HashSet::new(), wanted: 0 }
+    pub fn open(object: &Object, spec: &Spec<K, V>, writes: Writes) -> Result<Self, Error> {
+        let (map, edition) = (object.map(spec)?, Edition::new(object.map(&EDITIONS)?));
+        Ok(Self { map, writes, edition, to_write: HashMap::new(), to_delete: HashSet::new(), wanted: 0 })
     }
 
     pub fn map(&self) -> &Map<K, V> {
         &self.map
+    }
+
+    pub fn wanted(&self) -> usize {
+        self.wanted
     }
 
     /// The keys that are wanted and not yet in the kernel.
@@ -105,6 +112,10 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
 
     /// Writes the rows whose key is `ready`. A row that fails is reported, and stays to be written.
     pub fn write_if(&mut self, ready: impl Fn(&K) -> bool, failed: &mut dyn FnMut(&O, Error)) {
+        self.edition.is_due |= !self.to_write.is_empty();
+        if self.writes == Writes::Agent && self.wanted <= self.map.capacity() as usize {
+            self.write_together(&ready);
+        }
         let mut fails = |key: &K, (value, owner): &(V, O)| {
             let result = match self.writes {
                 _ if !ready(key) => return true,
@@ -128,6 +139,18 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
             }
         }
         self.to_write.shrink_to_fit();
+        // The sweep tries again, and reports a failure.
+        let _ = self.edition.publish();
+    }
+
+    /// Writes in one call, up to the first row that fails.
+    fn write_together(&mut self, ready: impl Fn(&K) -> bool) {
+        let rows = self.to_write.iter().filter(|(key, _)| ready(key));
+        let (keys, values): (Vec<K>, Vec<V>) = rows.map(|(key, (value, _))| (*key, *value)).unzip();
+        match self.map.put_all(&keys, &values) {
+            all if all == self.to_write.len() => self.to_write.clear(),
+            some => keys[..some].iter().for_each(|key| drop(self.to_write.remove(key))),
+        }
     }
 }
 
@@ -149,6 +172,7 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Reconcile<O> for Table<K, V, O> {
         let (before, mut failure) = (self.to_delete.len(), None);
         self.to_delete.retain(|key| self.map.delete(key).map_err(|error| failure = Some(error)).is_err());
         self.to_delete.shrink_to_fit();
-        failure.map_or(Ok(before), Err)
+        self.edition.is_due |= before > 0;
+        self.edition.publish().and(failure.map_or(Ok(before), Err))
     }
 }

@@ -21,6 +21,7 @@ use crate::{
 
 /// Past this many changed links, one dump is cheaper than a request for each.
 const MANY_LINKS: usize = 64;
+const AUDITS_PER_DUMP: u64 = 6;
 
 #[derive(Default)]
 pub struct Desired<'a> {
@@ -61,6 +62,8 @@ pub struct Kernel {
     watch: Watch,
     stale: Stale,
     links: BTreeMap<u32, Link>,
+    readings: u64,
+    audits: u64,
     addresses: Vec<(u32, IpNet)>,
     /// For the links whose filters have been read since their last event.
     attached: BTreeMap<u32, Found>,
@@ -95,6 +98,8 @@ impl Kernel {
             netlink: Netlink::open()?,
             stale: Stale::everything(),
             links: BTreeMap::new(),
+            readings: 0,
+            audits: 0,
             addresses: Vec::new(),
             attached: BTreeMap::new(),
             routes: BTreeMap::new(),
@@ -117,6 +122,11 @@ impl Kernel {
 
     pub fn links(&self) -> impl Iterator<Item = &Link> {
         self.links.values()
+    }
+
+    /// It stays the same for as long as the links do that are not southd's own.
+    pub fn readings(&self) -> u64 {
+        self.readings
     }
 
     pub fn link_named(&self, name: &str) -> Option<&Link> {
@@ -194,6 +204,14 @@ impl Kernel {
         self.stale.addresses = true;
     }
 
+    /// The same for the links that are down, and every so often for all.
+    pub fn audit(&mut self) {
+        self.audits += 1;
+        self.stale.all_links |= self.audits.is_multiple_of(AUDITS_PER_DUMP);
+        self.stale.links.extend(self.links.values().filter(|link| !link.is_up).map(|link| link.index));
+        self.stale.addresses = true;
+    }
+
     /// Reads again what events have named.
     pub async fn refresh(&mut self) -> Result<(), Error> {
         let stale = std::mem::take(&mut self.stale);
@@ -201,6 +219,10 @@ impl Kernel {
     }
 
     async fn read(&mut self, stale: Stale) -> Result<(), Error> {
+        if stale == Stale::default() {
+            return Ok(());
+        }
+        self.readings += u64::from(stale.all_links || !stale.links.is_empty());
         if stale.all_links || stale.links.len() > MANY_LINKS {
             self.links = link::all(&self.netlink).await?.into_iter().map(|link| (link.index, link)).collect();
         } else {

@@ -5,6 +5,7 @@
 
 mod address;
 mod annex;
+mod batch;
 mod enclave;
 mod filter;
 mod kernel;

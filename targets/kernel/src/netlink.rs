@@ -33,6 +33,11 @@ impl Netlink {
         self.1.get()
     }
 
+    /// For those that were made by another socket.
+    pub(crate) fn count(&self, changes: usize) {
+        self.1.update(|count| count + changes as u64);
+    }
+
     /// The answers, and whether they are of one moment.
     async fn exchange(
         &self,
@@ -60,7 +65,7 @@ impl Netlink {
         message: RouteNetlinkMessage,
         flags: u16,
     ) -> Result<(), Error> {
-        self.request(action, message, flags).await.map(|_| self.1.update(|count| count + 1))
+        self.request(action, message, flags).await.map(|_| self.count(1))
     }
 
     pub(crate) async fn request(

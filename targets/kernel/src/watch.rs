@@ -11,7 +11,7 @@ use rtnetlink::packet_core::NetlinkPayload;
 use crate::Error;
 
 /// What may have changed since it was last read.
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub(crate) struct Stale {
     pub all_links: bool,
     pub all_filters: bool,

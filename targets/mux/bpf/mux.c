@@ -16,6 +16,7 @@ _Static_assert(DROP_REASONS <= DROP_SLOTS, "each reason has a counter");
 
 ABSORB(vips)
 ABSORB(totals)
+MEMO(chosen_backend, backends, __u64, struct backend)
 
 /* The counters of a packet's VIP, and of its family. */
 struct tally {
@@ -29,16 +30,17 @@ struct tally {
 static __always_inline bool is_for_vip(void *frame, enum hook hook, const struct config *config, struct datagram *ip,
 				       struct tally *tally)
 {
-	struct ethernet ethernet;
+	struct ethernet room;
+	const struct ethernet *ethernet = view(frame, hook, 0, &room, sizeof(room));
 	struct ip to = mapped(0);
 
-	if (load(frame, hook, 0, &ethernet, sizeof(ethernet)) || !same_mac(&ethernet.destination, &config->mac))
+	if (!ethernet || !same_mac(&ethernet->destination, &config->mac))
 		return false;
 
-	__u32 family = ip->is_ipv6 = ethernet.type == bpf_htons(ETH_P_IPV6);
+	__u32 family = ip->is_ipv6 = ethernet->type == bpf_htons(ETH_P_IPV6);
 
 	if (family ? load(frame, hook, ETH_HLEN + offsetof(struct ipv6hdr, daddr), &to, sizeof(to)) :
-		     ethernet.type != bpf_htons(ETH_P_IP) ||
+		     ethernet->type != bpf_htons(ETH_P_IP) ||
 			     load(frame, hook, ETH_HLEN + offsetof(struct iphdr, daddr), &to.word[3], sizeof(__be32)))
 		return false;
 	return (tally->vip = bpf_map_lookup_elem(&vips, &to)) && (tally->family = bpf_map_lookup_elem(&totals, &family));
@@ -72,10 +74,11 @@ int southd_mux(struct xdp_md *frame)
 	if (!config || !is_for_vip(frame, XDP, config, &ip, &tally))
 		return XDP_PASS;
 
-	__u32 length = length_of(frame, XDP);
-	enum drop drop = read_datagram(frame, XDP, ETH_HLEN, &ip) ? DROP_MALFORMED : steer(frame, XDP, &ip, &choice);
-	__u64 id = choice.backend;
-	struct backend *backend = drop ? NULL : bpf_map_lookup_elem(&backends, &id);
+	__u64 time = ticks();
+	__u32 length = length_of(frame, XDP), seconds = time / TICKS_PER_SECOND;
+	enum flaw flaw = ip.is_ipv6 ? parse_in_xdp(frame, ETH_HLEN, &ip) : read_datagram(frame, XDP, ETH_HLEN, &ip);
+	enum drop drop = flaw ? DROP_MALFORMED : steer(frame, XDP, &ip, seconds, &choice);
+	struct backend *backend = drop ? NULL : chosen_backend(&choice.backend);
 
 	COUNT(tally, packets, 1);
 	COUNT(tally, bytes, length);
@@ -94,14 +97,14 @@ int southd_mux(struct xdp_md *frame)
 	if (ip.part != WHOLE || length - ETH_HLEN + overhead(&backend->host, config) > config->mtu || may_be_merged(&ip, config))
 		return XDP_PASS;
 
-	struct next_hop *hop = find_next_hop(&backend->host);
+	struct next_hop *hop = find_next_hop(&backend->host, time);
 
 	return hop ? wrap(frame, length, &ip, backend, hop, config) : XDP_PASS;
 }
 
 __noinline int steer_again(struct __sk_buff *skb, const struct datagram *ip, struct choice *choice)
 {
-	return ip && choice ? steer(skb, TC, ip, choice) : DROP_KERNEL_ERROR;
+	return ip && choice ? steer(skb, TC, ip, now(), choice) : DROP_KERNEL_ERROR;
 }
 
 __noinline int send_by_tunnel(struct __sk_buff *skb, const struct backend *backend, const struct config *config)

@@ -18,16 +18,28 @@ static __always_inline __u64 ticks(void)
 	return bpf_ktime_get_coarse_ns() / (SECOND / TICKS_PER_SECOND);
 }
 
-/* NULL if this packet should go by the kernel. */
-static __always_inline struct next_hop *find_next_hop(const struct ip *host)
+MEMO(last_hop, next_hops, struct ip, struct next_hop)
+
+static __always_inline bool holds(const struct next_hop *hop, __u64 time)
 {
+	return time < hop->ask_at && time < hop->expires;
+}
+
+/* NULL if this packet should go by the kernel. */
+static __always_inline struct next_hop *find_next_hop(const struct ip *host, __u64 time)
+{
+	struct next_hop *copy = last_hop(host);
+
+	if (!copy || holds(copy, time))
+		return copy;
+
 	struct next_hop *hop = bpf_map_lookup_elem(&next_hops, host);
-	__u64 time = ticks();
 
 	if (!hop || time >= hop->expires)
 		return NULL;
-	if (time < hop->ask_at)
-		return hop;
+	*copy = *hop;
+	if (holds(copy, time))
+		return copy;
 	hop->ask_at = time + 1;
 	return NULL;
 }
@@ -46,10 +58,15 @@ int learn_next_hop(struct __sk_buff *skb)
 	__u64 time = ticks();
 
 	if (hop) {
+		bool has_moved = !same_mac(&hop->destination, &packet.ethernet.destination) ||
+				 !same_mac(&hop->source, &packet.ethernet.source);
+
 		hop->destination = packet.ethernet.destination;
 		hop->source = packet.ethernet.source;
 		hop->ask_at = time + TICKS_PER_SECOND;
 		hop->expires = time + 2 * TICKS_PER_SECOND;
+		if (has_moved)
+			void_copies();
 	}
 	return TC_ACT_UNSPEC;
 }

@@ -4,6 +4,12 @@
 #include "balancer/bpf/choose.h"
 #include "maps.h"
 
+/* For IPv6 and for quoted packets, whose parsing would crowd the registers of the rest. */
+__noinline int parse_in_xdp(struct xdp_md *frame, __u32 at, struct datagram *ip)
+{
+	return ip ? read_datagram(frame, XDP, at, ip) : MALFORMED;
+}
+
 /* The back end that owns the port, if outbound NAT gave it out. */
 static __always_inline __u64 owner_of_port(const struct connection_key *to, enum kind kind, bool is_reply)
 {
@@ -28,7 +34,8 @@ static __always_inline __u64 owner_of_port(const struct connection_key *to, enum
  * A rule for the port comes first, then the port's block, then a rule for every port.
  * Only XDP remembers, so tc can ask again about a packet that XDP left to it.
  */
-static __always_inline enum drop steer(void *frame, enum hook hook, const struct datagram *ip, struct choice *choice)
+static __always_inline enum drop steer(void *frame, enum hook hook, const struct datagram *ip, __u32 time,
+				       struct choice *choice)
 {
 	bool is_error = ip->kind == ICMP_ERROR, is_later = ip->part == LATER_FRAGMENT;
 	enum kind kind = ip->kind;
@@ -37,8 +44,9 @@ static __always_inline enum drop steer(void *frame, enum hook hook, const struct
 	connection_key_of(&key, 0, ip, false);
 	if (is_error) {
 		struct datagram quoted = { .is_ipv6 = ip->is_ipv6 };
+		__u32 at = ip->payload;
 
-		if (read_datagram(frame, hook, ip->payload, &quoted) || !is_about(ip, &quoted))
+		if ((hook == XDP ? parse_in_xdp(frame, at, &quoted) : parse_datagram(frame, at, &quoted)) || !is_about(ip, &quoted))
 			return DROP_MALFORMED;
 		connection_key_of(&key, 0, &quoted, true);
 		kind = quoted.kind;
@@ -50,7 +58,7 @@ static __always_inline enum drop steer(void *frame, enum hook hook, const struct
 		service = service_for_any_port(&key);
 	/* With no ports, a hash would part a fragment from its first. */
 	if (service && !(is_later && service->pool))
-		choose(service, &key, ip, hook == XDP && !is_error, choice);
+		choose(service, &key, ip, hook == XDP && !is_error, time, choice);
 	if (ip->part != WHOLE)
 		follow_fragment(0, ip, choice);
 	if (choice->backend)

@@ -96,7 +96,7 @@ impl<O: Clone + Ord> Mux<O> {
             totals: object.map(&layout::TOTALS)?,
             object,
             applied: None,
-            audit: Audit { is_due: true, ..Audit::default() },
+            audit: Audit::due(),
             departed: [0; 2],
         })
     }
@@ -142,10 +142,10 @@ impl<O: Clone + Ord> Mux<O> {
     }
 
     fn note(&mut self, desired: &Tables<O>) -> Result<(), Error> {
-        self.audit.repairs +=
-            self.maps.note(self.applied.take().as_ref(), desired, self.audit.is_due, Rows::of)?;
+        let reads = self.audit.begin(self.maps.rows() + self.balancer.rows());
+        self.audit.repairs += self.maps.note(self.applied.take().as_ref(), desired, reads, Rows::of)?;
         self.applied = Some(desired.clone());
-        self.audit.repairs += self.balancer.note(&desired.groups, self.audit.is_due)?;
+        self.audit.repairs += self.balancer.note(&desired.groups, reads)?;
         Ok(())
     }
 

@@ -13,13 +13,15 @@
 /* Translates, judges and counts a packet for a local NIC. */
 __noinline int admit(struct __sk_buff *skb, struct packet *packet, const struct station *station)
 {
-	if (!packet || !station)
+	struct passage *passage = get_passage();
+
+	if (!packet || !station || !passage)
 		return DROP_KERNEL_ERROR;
 
 	struct datagram *ip = &packet->ip;
 	const struct ip *to = &ip->destination;
 	bool to_all = is_group_mac(&packet->ethernet.destination);
-	struct address *address = find_address(station->nic, to_all ? &station->ip : to);
+	struct address *address = receiving_address(seek(passage, station->nic, to_all ? &station->ip : to));
 	bool translates = !to_all && (!address || address->nat == FLOATING);
 	enum drop drop = station->ifindex ? PASS : DROP_PORT_BLOCKED;
 

@@ -25,7 +25,7 @@ __noinline int balance(struct __sk_buff *skb, const struct datagram *ip, __u64 n
 		struct service *service = service_for_port(&key) ?: service_for_any_port(&key);
 
 		if (service)
-			choose(service, &key, ip, ip->kind != ICMP_ERROR, &choice);
+			choose(service, &key, ip, ip->kind != ICMP_ERROR, now(), &choice);
 	}
 	if (ip->part != WHOLE)
 		follow_fragment(network, ip, &choice);

@@ -52,7 +52,7 @@ static __always_inline bool begin(struct __sk_buff *skb, struct journey *j, bool
 	__u32 ifindex = skb->ifindex;
 	int drop = parse(skb, j->packet);
 
-	if (!(j->port = bpf_map_lookup_elem(&ports, &ifindex))) {
+	if (!(j->port = sending_port(&ifindex))) {
 		count(NODE, OUT, skb->len, j->packet, DROP_PORT_BLOCKED);
 		return false;
 	}
@@ -90,15 +90,26 @@ __noinline int may_speak_for(const struct address *any, const struct ip *address
 	return !is_local_in_scope(address) && !(endpoint && endpoint->role == ROUTER);
 }
 
-/* What judges a packet from `address`, if the NIC may use that. */
-static __always_inline struct address *find_source(__u64 nic, const struct ip *address)
+static __always_inline struct address *or_foreign(struct address *own, __u64 nic, const struct ip *address)
 {
-	struct address *own = find_address(nic, address);
-
 	if (own && !(own->flags & FOREIGN))
 		return own;
 	own = find_foreign(nic, address);
 	return own && may_speak_for(own, address) ? own : NULL;
+}
+
+/* What judges a packet from `address`, if the NIC may use that. */
+static __always_inline struct address *find_source(__u64 nic, const struct ip *address)
+{
+	return or_foreign(find_address(nic, address), nic, address);
+}
+
+/* The same for the packet in hand. */
+static __always_inline struct address *source_of(const struct journey *j)
+{
+	const struct ip *from = &j->packet->ip.source;
+
+	return or_foreign(sending_address(seek(passage_of(j->packet), j->port->nic, from)), j->port->nic, from);
 }
 
 static __always_inline bool is_in_storm(const struct journey *j)

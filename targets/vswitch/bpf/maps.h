@@ -2,6 +2,7 @@
 /* The switch's own pinned maps. */
 #pragma once
 #include "bpf/include/address.h"
+#include "bpf/include/memo.h"
 #include "layout.h"
 
 /* Written by the agent. */
@@ -40,6 +41,14 @@ TABLE(probed, LRU_HASH, struct flow_key, __u32, 4096, 0);
 RING(requests, struct request, 262144);
 RING(records, struct record, 1048576);
 
+/* For the rows that each packet needs. */
+MEMO(sending_port, ports, __u32, struct port)
+MEMO(sending_address, addresses, struct address_key, struct address)
+MEMO(sending_node, nodes, struct ip, __u32)
+MEMO(next_endpoint, endpoints, struct endpoint_key, struct endpoint)
+MEMO(next_station, stations, struct station_key, struct station)
+MEMO(receiving_address, addresses, struct address_key, struct address)
+
 #define NODE 0
 
 /*
@@ -61,7 +70,8 @@ static __always_inline bool is_this_host(const struct config *config, const stru
 	return same_ip(ip, &config->source4) || same_ip(ip, &config->source6);
 }
 
-static __always_inline struct address *find_address(__u64 nic, const struct ip *ip)
+/* These lookups are calls, so that their keys take none of the callers' stack. */
+static __noinline struct address *find_address(__u64 nic, const struct ip *ip)
 {
 	struct address_key key = { .nic = nic, .ip = *ip };
 
@@ -69,7 +79,7 @@ static __always_inline struct address *find_address(__u64 nic, const struct ip *
 }
 
 /* The entry of a NIC that forwards, or whose addresses are unmanaged, for the family of `like`. */
-static __always_inline struct address *find_foreign(__u64 nic, const struct ip *like)
+static __noinline struct address *find_foreign(__u64 nic, const struct ip *like)
 {
 	struct address_key key = { .nic = nic, .ip.word[2] = is_ipv4(like) ? bpf_htonl(0xffff) : 0 };
 
@@ -94,14 +104,14 @@ static __always_inline bool is_in_prefixes(__u64 set, const struct ip *ip)
 	return is_in && *is_in;
 }
 
-static __always_inline struct station *find_station(__u32 vni, const struct mac *mac)
+static __noinline struct station *find_station(__u32 vni, const struct mac *mac)
 {
 	struct station_key key = { .vni = vni, .mac = *mac };
 
 	return bpf_map_lookup_elem(&stations, &key);
 }
 
-static __always_inline struct endpoint *find_endpoint(__u64 network, const struct ip *ip)
+static __noinline struct endpoint *find_endpoint(__u64 network, const struct ip *ip)
 {
 	struct endpoint_key key = { .network = network, .ip = *ip };
 

@@ -4,21 +4,21 @@
 #include "bpf/include/packet.h"
 #include "maps.h"
 
-/* Counts the IP packets that this is on a wire. */
-__noinline int meter(const struct address *source, const struct packet *packet)
+__noinline int is_unbilled(const struct address *source, const struct packet *packet)
 {
-	if (!source || !packet)
-		return 0;
+	return source && packet && is_in_prefixes(source->unbilled, &packet->ip.destination);
+}
 
-	__u64 id = source->meter;
-	struct meter *meter = bpf_map_lookup_elem(&meters, &id);
+/* Counts the IP packets that this is on a wire. */
+static __always_inline void meter(const struct address *source, const struct packet *packet)
+{
+	struct meter *meter = bpf_map_lookup_elem(&meters, &source->meter);
 	__u32 bytes = packet->ip.end - ETH_HLEN + (packet->segments - 1) * (packet->ip.payload - ETH_HLEN);
 
 	if (!meter)
-		return 0;
-	if (source->unbilled && is_in_prefixes(source->unbilled, &packet->ip.destination))
+		return;
+	if (source->unbilled && is_unbilled(source, packet))
 		meter->unbilled += bytes;
 	else
 		meter->billed += bytes;
-	return 0;
 }

@@ -20,6 +20,8 @@ struct passage {
 	/* What the ACLs were last asked, and the rule of each that decided. */
 	struct question question;
 	struct rule deciding[2];
+	/* The address that is being looked up. */
+	struct address_key sought;
 	/* It comes last, where a trace reads it. */
 	struct course course;
 };
@@ -53,4 +55,11 @@ static __always_inline struct packet *new_packet(void)
 		return NULL;
 	passage->packet = (struct packet){};
 	return &passage->packet;
+}
+
+static __always_inline struct address_key *seek(struct passage *passage, __u64 nic, const struct ip *ip)
+{
+	passage->sought.nic = nic;
+	passage->sought.ip = *ip;
+	return &passage->sought;
 }

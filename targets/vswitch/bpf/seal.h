@@ -31,8 +31,7 @@ __noinline int may_enter(struct __sk_buff *skb, const struct ip *sender, const s
 		return true;
 
 	/* What a MUX brings is for a VIP, and was in clear on its way there. */
-	struct ip node = *sender;
-	__u32 *kind = bpf_map_lookup_elem(&nodes, &node);
+	__u32 *kind = sending_node(sender);
 
 	return kind && *kind == MUX_NODE && (!address || address->nat == FLOATING);
 }

@@ -12,7 +12,7 @@ _Static_assert(DROP_REASONS <= DROP_SLOTS, "each reason has a counter");
 _Static_assert((int)DROP_MALFORMED == MALFORMED && (int)DROP_NOT_IP == NOT_IP, "a flaw is a reason to drop");
 
 /* Drops the packet, and tells its sender why. */
-static __always_inline int refuse(struct __sk_buff *skb, const struct journey *j, const struct address *source, enum drop drop)
+static __noinline int refuse(struct __sk_buff *skb, const struct journey *j, const struct address *source, enum drop drop)
 {
 	count_drop(j->port->nic, OUT, j->packet, drop);
 	if (!turn_into_error(skb, j->packet, &j->config->router, &source->router, error_for(&j->packet->ip, drop, tenant_mtu(j->config, source))))
@@ -71,14 +71,18 @@ int from_port(struct __sk_buff *skb)
 	if ((is_link_control(packet) || is_dhcp(&packet->ip)) && (drop = serve_port(skb, packet, j.port)))
 		return end(skb, &j, drop);
 
-	struct address *source = find_source(j.port->nic, &packet->ip.source);
+	struct address *source = source_of(&j);
 
 	if (!source)
 		return end(skb, &j, DROP_SOURCE_ADDRESS);
 
 	/* The router's own addresses. */
 	bool routed = same_mac(to, &j.config->router);
-	struct endpoint *next = routed ? find_endpoint(j.port->network, &packet->ip.destination) : NULL;
+
+	passage->course.hop.network = j.port->network;
+	passage->course.hop.ip = packet->ip.destination;
+
+	struct endpoint *next = routed ? next_endpoint(&passage->course.hop) : NULL;
 
 	if (next && next->role == ROUTER) {
 		if (asks_dns(source, &packet->ip))
@@ -148,7 +152,7 @@ int from_port(struct __sk_buff *skb)
 	if (next && next->role == VIP && (drop = balance(skb, &packet->ip, passage->course.hop.network, at)))
 		return end(skb, &j, drop);
 
-	struct station *station = bpf_map_lookup_elem(&stations, at);
+	struct station *station = next_station(at);
 
 	if (!station && (next || !(at->vni = other_subnet(packet, j.port)) || !(station = bpf_map_lookup_elem(&stations, at))))
 		return end(skb, &j, DROP_NO_NEIGHBOUR);
@@ -196,7 +200,7 @@ int from_tunnel(struct __sk_buff *skb)
 	}
 
 	struct ip host = {};
-	__u32 vni = decapsulate(skb, &host, packet);
+	__u32 vni = decapsulate(skb, config, &host, packet);
 	int drop = parse(skb, packet);
 
 	if (!vni || drop)
@@ -218,7 +222,7 @@ int from_tunnel(struct __sk_buff *skb)
 		return TC_ACT_STOLEN;
 	}
 
-	struct station *station = find_station(vni, &packet->ethernet.destination);
+	struct station *station = next_station(&(struct station_key){ vni, packet->ethernet.destination });
 
 	if (station && station->flags & CHECKS_SEALS && !may_enter(skb, &host, &packet->ip.destination, station))
 		return drop_from_tunnel(skb, station->nic, packet, DROP_NOT_ENCRYPTED);

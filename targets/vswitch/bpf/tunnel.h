@@ -22,14 +22,11 @@ __noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 v
 }
 
 /* The VNI of a packet from the tunnel, and its sender. It is 0 unless that is a node of the fabric. */
-__noinline int decapsulate(struct __sk_buff *skb, struct ip *host, struct packet *packet)
+static __always_inline __u32 decapsulate(struct __sk_buff *skb, const struct config *config, struct ip *host, struct packet *packet)
 {
-	struct config *config = get_config();
 	struct bpf_tunnel_key key = {};
 	bool is_for_provider_address = true;
 
-	if (!host || !packet || !config)
-		return 0;
 	if (!bpf_skb_get_tunnel_key(skb, &key, sizeof(key), 0)) {
 		*host = mapped(bpf_htonl(key.remote_ipv4));
 		is_for_provider_address = bpf_htonl(key.local_ipv4) == config->source4.word[3];
@@ -45,9 +42,7 @@ __noinline int decapsulate(struct __sk_buff *skb, struct ip *host, struct packet
 	if (config->flags & IS_EXPOSED && !is_for_provider_address)
 		return 0;
 
-	/* Linux 6.1 takes a key only from the stack or from a map. */
-	struct ip node = *host;
-	__u32 *kind = bpf_map_lookup_elem(&nodes, &node);
+	__u32 *kind = sending_node(host);
 
 	if (!kind)
 		return 0;

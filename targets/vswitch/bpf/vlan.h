@@ -142,7 +142,7 @@ int from_vlan_port(struct __sk_buff *skb)
 			return needs_shaping(skb, &j, NULL) ? send_to_shaper(skb, &j) : bridge(skb, &j);
 	}
 
-	struct address *source = find_source(j.port->nic, &packet->ip.source);
+	struct address *source = source_of(&j);
 
 	if (!source)
 		return end(skb, &j, DROP_SOURCE_ADDRESS);

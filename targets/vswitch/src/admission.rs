@@ -1,6 +1,6 @@
 //! Filters enter the maps whole or not at all, so that one that is too large takes no room from the others.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use southd_bpf::Error;
 
@@ -15,11 +15,21 @@ const TABLES: [(&str, u32); 3] = [
 
 /// The entries that each filter needs in `TABLES`.
 #[derive(Default)]
-pub(crate) struct Admission(HashMap<FilterId, [usize; 3]>);
+pub(crate) struct Admission(BTreeMap<FilterId, [usize; 3]>);
 
 fn size(id: FilterId, filter: &Filter) -> [usize; 3] {
     let classes = filter.rules.chunks(PAGE_RULES).map(|rules| classifier::classes(id, 0, rules).count());
     [1, filter.rules.len(), classes.sum()]
+}
+
+fn sum(one: [usize; 3], other: [usize; 3]) -> [usize; 3] {
+    std::array::from_fn(|table| one[table] + other[table])
+}
+
+fn overflow(size: [usize; 3]) -> Option<Error> {
+    let ((table, capacity), _) =
+        TABLES.into_iter().zip(size).find(|(table, needed)| *needed > table.1 as usize)?;
+    Some(Error::Full { table, capacity })
 }
 
 impl Admission {
@@ -31,23 +41,26 @@ impl Admission {
         tables: &mut Tables<O>,
         in_force: Option<&Tables<O>>,
     ) -> BTreeMap<O, String> {
+        self.0.retain(|id, _| tables.filters.contains_key(id));
+        let sizes =
+            tables.filters.iter().map(|(id, part)| *self.0.entry(*id).or_insert_with(|| size(*id, &part.1)));
+        if overflow(sizes.fold([0; 3], sum)).is_none() {
+            return BTreeMap::new();
+        }
         let held = in_force.iter().flat_map(|tables| &tables.filters);
         let (ids, owners): (BTreeSet<_>, BTreeSet<_>) = held.map(|(id, part)| (*id, &part.0)).unzip();
-        self.0.retain(|id, _| tables.filters.contains_key(id));
         let mut queue = Vec::new();
         for (id, part) in &tables.filters {
-            let size = *self.0.entry(*id).or_insert_with(|| size(*id, &part.1));
-            queue.push((!ids.contains(id), !owners.contains(&part.0), size, *id, part.0.clone()));
+            queue.push((!ids.contains(id), !owners.contains(&part.0), self.0[id], *id, part.0.clone()));
         }
         queue.sort();
         let (mut used, mut refused) = ([0; 3], BTreeMap::new());
         for (.., size, id, owner) in queue {
-            let after: [usize; 3] = std::array::from_fn(|table| used[table] + size[table]);
-            match TABLES.into_iter().zip(after).find(|((_, capacity), needed)| *needed > *capacity as usize) {
-                None => used = after,
-                Some(((table, capacity), _)) => {
+            match overflow(sum(used, size)) {
+                None => used = sum(used, size),
+                Some(full) => {
                     tables.filters.remove(&id);
-                    refused.insert(owner, Error::Full { table, capacity }.to_string());
+                    refused.insert(owner, full.to_string());
                 }
             }
         }

@@ -164,9 +164,9 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
 
     fn note(&mut self, desired: Tables<O>) -> Result<(), Error> {
         let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, self.max_flows);
-        self.audit.repairs +=
-            self.maps.note(self.applied.take().as_ref(), &desired, self.audit.is_due, rows)?;
-        self.audit.repairs += self.balancer.note(&self.applied.insert(desired).groups, self.audit.is_due)?;
+        let reads = self.audit.begin(self.maps.rows() + self.balancer.rows());
+        self.audit.repairs += self.maps.note(self.applied.take().as_ref(), &desired, reads, rows)?;
+        self.audit.repairs += self.balancer.note(&self.applied.insert(desired).groups, reads)?;
         Ok(())
     }
 
@@ -234,6 +234,16 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
     /// The drops that belong to no NIC, and the flows of all.
     pub fn node_traffic(&self) -> Result<Traffic, Error> {
         self.traffic(NODE)
+    }
+
+    /// All packets and all flows. While these stay the same, so do the other counts.
+    pub fn activity(&self) -> Result<(u64, u64), Error> {
+        let mut packets = 0u64;
+        self.maps.counters.map().dump(|_, per_cpu| {
+            packets =
+                per_cpu.iter().flat_map(|it| &it.way).fold(packets, |sum, way| sum.wrapping_add(way.packets))
+        })?;
+        Ok((packets, self.flows.count(NODE)?))
     }
 
     /// The hit counters that are not zero.

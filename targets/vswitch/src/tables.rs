@@ -271,7 +271,7 @@ pub fn on_vlan(vlan: u16) -> u32 {
     layout::ON_VLAN | u32::from(vlan)
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Port {
     pub ifindex: u32,
     /// A veth whose other end is in another namespace, into which packets can be put directly.

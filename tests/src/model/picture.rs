@@ -6,9 +6,10 @@ use serde_json::Value;
 
 use crate::Host;
 
-/// What the programs write. A subnet's meter stays for up to 10 s after the subnet has gone.
-pub const VOLATILE: [&str; 15] = [
+/// What the programs write, and the tables' random edition. A subnet's meter stays for up to 10 s after the subnet has gone.
+pub const VOLATILE: [&str; 16] = [
     "connections",
+    "editions",
     "flows",
     "fragments",
     "leases",

@@ -22,6 +22,14 @@ struct Entry {
     peer: Option<IpAddr>,
 }
 
+impl Entry {
+    /// The kernel's metric.
+    fn rank(&self, is_down: bool) -> u32 {
+        let class = u32::from(is_down) << 3 | self.origin as u32;
+        class << 24 | u32::from(self.metric) << 8 | self.connection.unwrap_or(0) as u32
+    }
+}
+
 /// What does not work: connections by their places in the plan, each whole or for one next hop.
 #[derive(Default, PartialEq)]
 pub struct Down(pub BTreeSet<(usize, Option<IpAddr>)>);
@@ -40,6 +48,8 @@ pub struct Routing {
     entries: BTreeMap<(IpNet, u32), Entry>,
     /// How many learned routes there was no room for.
     pub excess: usize,
+    /// How many it has, of which hosts are told only some.
+    pub learned: usize,
 }
 
 impl ConnectionPlan {
@@ -78,9 +88,7 @@ impl Routing {
     }
 
     fn add(&mut self, prefix: IpNet, is_down: bool, entry: Entry) {
-        let rank = u32::from(is_down) << 3 | entry.origin as u32;
-        let metric = rank << 24 | u32::from(entry.metric) << 8 | entry.connection.unwrap_or(0) as u32;
-        self.entries.entry((prefix, metric)).or_insert(entry);
+        self.entries.entry((prefix, entry.rank(is_down))).or_insert(entry);
     }
 
     /// Those by which a site's next hop can be reached.
@@ -96,7 +104,7 @@ impl Routing {
 
     /// Adds the speaker's `best` routes. Until it `is_warm`, those that the controller has stand in for the rest.
     pub fn learn(&mut self, plan: &TenantPlan, down: &Down, best: &[southd_bgp::Route], is_warm: bool) {
-        let (mut learned, mut ways) = (BTreeMap::new(), BTreeMap::new());
+        let (mut learned, mut ways) = (Vec::new(), BTreeMap::new());
         let entry = |index, next_hop, peer| Entry {
             origin: Origin::Bgp,
             metric: 0,
@@ -115,12 +123,14 @@ impl Routing {
             let way = *ways.entry(next_hop).or_insert_with(|| self.resolve(plan, down, next_hop));
             learned.extend(way.map(|(index, next_hop)| (route.prefix, entry(index, next_hop, route.peer))));
         }
-        learned.retain(|prefix, _| plan.space.leaves_out(prefix));
-        self.excess = learned.len().saturating_sub(limits::LEARNED_ROUTES);
-        learned
-            .into_iter()
-            .take(limits::LEARNED_ROUTES)
-            .for_each(|(prefix, entry)| self.add(prefix, false, entry));
+        learned.retain(|(prefix, _)| plan.space.leaves_out(prefix));
+        // Of two for one prefix, the later stands.
+        let learned = BTreeMap::from_iter(learned);
+        self.excess = learned.len().saturating_sub(limits::HELD_ROUTES);
+        self.learned = learned.len() - self.excess;
+        let learned = learned.into_iter().take(limits::HELD_ROUTES);
+        self.entries
+            .append(&mut learned.map(|(prefix, entry)| ((prefix, entry.rank(false)), entry)).collect());
     }
 
     /// The connection that leads to an address, and the neighbour to send to if that is no tunnel.
@@ -157,7 +167,17 @@ impl Routing {
     /// What the controller should have, unless it does.
     pub fn news(&self, plan: &TenantPlan) -> Option<LearnedRoutes> {
         let mut all = vec![Vec::new(); plan.connections.len()];
-        for ((prefix, _), entry) in self.entries.iter().filter(|(_, entry)| entry.origin == Origin::Bgp) {
+        let mut learned: Vec<_> =
+            self.entries.iter().filter(|(_, entry)| entry.origin == Origin::Bgp).collect();
+        if learned.len() > limits::LEARNED_ROUTES {
+            // The widest bring a host's packets here for the narrower ones within them too.
+            learned.select_nth_unstable_by_key(limits::LEARNED_ROUTES, |((prefix, _), _)| {
+                (prefix.prefix_len(), *prefix)
+            });
+            learned.truncate(limits::LEARNED_ROUTES);
+            learned.sort_unstable_by_key(|(key, _)| *key);
+        }
+        for ((prefix, _), entry) in learned {
             all[entry.connection?].push((*prefix, entry.next_hop));
         }
         let differs =

@@ -183,7 +183,7 @@ proptest! {
         amend(&mut ledger, gateways());
         let mut slice = Slice::new(&node, ledger.goal(), 0);
         let contents = |slice: &Slice, goal: &Goal| -> BTreeMap<_, _> {
-            slice.references().map(|found| (found.clone(), goal.document(found).unwrap().json.to_string())).collect()
+            slice.references().map(|found| (found.clone(), goal.document(found).unwrap().json.text())).collect()
         };
         let mut received = contents(&slice, ledger.goal());
         for (action, number, in_network, server, acl) in steps {
@@ -201,7 +201,7 @@ proptest! {
             };
             for reference in slice.update(ledger.goal(), &Impact::of(&changed), 1) {
                 match slice.since(&reference).and(ledger.goal().document(&reference)) {
-                    Some(document) => received.insert(reference, document.json.to_string()),
+                    Some(document) => received.insert(reference, document.json.text()),
                     None => received.remove(&reference),
                 };
             }

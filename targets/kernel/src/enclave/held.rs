@@ -122,7 +122,7 @@ impl Held {
                 self.set_up(link, way.mtu, &addresses, &way.addresses, way.outbound.map(Shape::at)).await;
             faults.ways.extend(result.and(probing).err().map(|error| (name.clone(), error.to_string())));
         }
-        for (link, error) in paths::apply(&self.netlink, enclave, &links).await? {
+        for (link, error) in paths::apply(self, enclave, &links).await? {
             match link.as_str() {
                 INSIDE => faults.whole.get_or_insert(error.to_string()),
                 _ => faults.ways.entry(link).or_insert(error.to_string()),

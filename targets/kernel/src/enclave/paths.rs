@@ -11,8 +11,8 @@ use netlink_packet_route::route::{
 };
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 
-use super::{Enclave, INSIDE};
-use crate::netlink::Netlink;
+use super::{Enclave, Held, INSIDE};
+use crate::batch::{BATCH, Batcher};
 use crate::route::{PROTOCOL, own, plain};
 use crate::{Error, Link};
 
@@ -47,7 +47,7 @@ fn message((prefix, metric): (IpNet, u32), path: Path<u32>) -> RouteMessage {
     message
 }
 
-fn parse(message: RouteNetlinkMessage) -> Option<((IpNet, u32), Path<u32>)> {
+fn parse(message: RouteNetlinkMessage) -> Option<Route> {
     let NewRoute(RouteMessage { header, attributes, .. }) = message else { return None };
     let is_learned = header.protocol == RouteProtocol::Bgp;
     if header.table != RouteHeader::RT_TABLE_MAIN || !(is_learned || u8::from(header.protocol) == PROTOCOL) {
@@ -75,15 +75,40 @@ fn parse(message: RouteNetlinkMessage) -> Option<((IpNet, u32), Path<u32>)> {
     Some(((IpNet::new(destination, header.destination_prefix_length).ok()?, metric), path))
 }
 
+type Route = ((IpNet, u32), Path<u32>);
+
+/// Gives the places of the routes that were refused.
+async fn write(
+    home: &Held,
+    action: &'static str,
+    routes: &[Route],
+    request: fn(RouteMessage) -> RouteNetlinkMessage,
+    flags: u16,
+) -> Result<Vec<(usize, Error)>, Error> {
+    let (failed, mut refused) = (|source| Error::Netlink { action, source }, Vec::new());
+    if routes.is_empty() {
+        return Ok(refused);
+    }
+    let batcher = home.namespace.within(Batcher::open).map_err(Error::Namespace)?.map_err(failed)?;
+    for (start, some) in (0..).step_by(BATCH).zip(routes.chunks(BATCH)) {
+        let errors = batcher.change(some.iter().map(|(key, hop)| request(message(*key, *hop))), flags);
+        refused
+            .extend(errors.map_err(failed)?.into_iter().map(|(place, error)| (start + place, failed(error))));
+        tokio::task::consume_budget().await;
+    }
+    home.netlink.count(routes.len() - refused.len());
+    Ok(refused)
+}
+
 /// Adds before it removes, so that a prefix whose metric changes is never without a route. Gives each link's first fault.
 pub(super) async fn apply(
-    netlink: &Netlink,
+    home: &Held,
     enclave: &Enclave,
     links: &BTreeMap<String, Link>,
 ) -> Result<BTreeMap<String, Error>, Error> {
-    let answers = netlink.dump("list the routes", GetRoute(RouteMessage::default())).await?;
-    let (mut held, mut faults) =
-        (answers.into_iter().filter_map(parse).collect::<BTreeMap<_, _>>(), BTreeMap::new());
+    let answers = home.netlink.dump("list the routes", GetRoute(RouteMessage::default())).await?;
+    let mut held: BTreeMap<_, _> = answers.into_iter().filter_map(parse).collect();
+    let (mut missing, mut names, mut faults) = (Vec::new(), Vec::new(), BTreeMap::new());
     for (key, path) in &enclave.routes {
         let (name, hop) = match *path {
             Path::By { ref link, next_hop, is_learned } => {
@@ -93,21 +118,21 @@ pub(super) async fn apply(
             Path::Unreachable => (INSIDE, Path::Unreachable),
             Path::Prohibited => (INSIDE, Path::Prohibited),
         };
-        if held.remove(key) != Some(hop)
-            && let Err(error) = netlink
-                .change("add the route", NewRoute(message(*key, hop)), NLM_F_CREATE | NLM_F_REPLACE)
-                .await
-        {
-            faults.entry(name.into()).or_insert(Error::About(key.0, Box::new(error)));
+        if held.remove(key) != Some(hop) {
+            missing.push((*key, hop));
+            names.push(name);
         }
     }
-    for (key, hop) in held
-        .into_iter()
-        .filter(|(_, hop)| !(matches!(hop, Path::By { is_learned: true, .. }) && enclave.keeps_learned))
+    for (place, error) in
+        write(home, "add the route", &missing, NewRoute, NLM_F_CREATE | NLM_F_REPLACE).await?
     {
-        let mut request = message(key, hop);
-        request.header.flags = RouteFlags::empty();
-        netlink.change("remove a route", DelRoute(request), 0).await?;
+        faults.entry(names[place].into()).or_insert(Error::About(missing[place].0.0, Box::new(error)));
     }
-    Ok(faults)
+    held.retain(|_, hop| !(matches!(hop, Path::By { is_learned: true, .. }) && enclave.keeps_learned));
+    let removal = |mut request: RouteMessage| {
+        request.header.flags = RouteFlags::empty();
+        DelRoute(request)
+    };
+    let refused = write(home, "remove a route", &Vec::from_iter(held), removal, 0).await?;
+    refused.into_iter().next().map_or(Ok(faults), |(_, error)| Err(error))
 }

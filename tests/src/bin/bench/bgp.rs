@@ -15,8 +15,7 @@ use crate::report::{self, race, watch};
 use crate::scale::{address, with_vips};
 
 const VIPS: usize = 10_000;
-/// The most that one tenant may learn.
-const ROUTES: usize = 10_000;
+const ROUTES: usize = 100_000;
 const ROUNDS: usize = 5;
 
 const OPEN: u8 = 1;
@@ -179,7 +178,12 @@ fn learning() {
     let site = frontier.router.add_branch("site");
     site.end_l3("lan", 1, &[]);
     frontier.write(|goal| {
-        goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).tenant_router("red", &["172.16.1.2"])
+        goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).tenant_router("red", &["172.16.1.2"]);
+        goal.set(
+            "/virtualGateways/red",
+            "bgpRouters/0/properties/bgpPeers/0/properties/maxAllowedPrefix",
+            ROUTES,
+        )
     });
     Session::open(&site, "172.16.1.1", SITE_ASN).cease();
     let tenants = frontier.gateway("g1").directory("run").join("netns");

@@ -66,9 +66,9 @@ pub fn watch(what: &str, pause: Duration, mut condition: impl FnMut() -> bool) {
     }
 }
 
-/// Prints what a node's agent takes when nothing happens, over two of its audits.
+/// Prints what a node's agent takes when nothing happens, over whole cycles of its audits.
 pub fn idle(node: &Host) {
-    const SECONDS: u64 = 20;
+    const SECONDS: u64 = 60;
     let before = node.with_agent(Process::ticks);
     std::thread::sleep(Duration::from_secs(SECONDS));
     let ticks = node.with_agent(Process::ticks) - before;

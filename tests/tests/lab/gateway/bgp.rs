@@ -93,6 +93,27 @@ fn a_sites_route_reaches_only_its_tenants_hosts_stays_through_restarts_and_goes_
 }
 
 #[test]
+fn of_too_many_routes_the_gateway_holds_all_and_hosts_get_the_widest() {
+    let mut frontier = Frontier::new(&Frontier::goal(), Source::Controller);
+    let (_north, bird) = speaking_branch(&frontier, "north", 1);
+    let many = (0..10_000).map(|number| format!("10.8.{}.{}/32", number / 250, number % 250));
+    let all: Vec<_> = many.chain(["10.9.0.0/24".into()]).collect();
+    bird.originate(&Vec::from_iter(all.iter().map(String::as_str)));
+    frontier.change(|goal| {
+        goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).tenant_router("red", &["172.16.1.2"]);
+        goal.set(
+            "/virtualGateways/red",
+            "bgpRouters/0/properties/bgpPeers/0/properties/maxAllowedPrefix",
+            20_000,
+        )
+    });
+    frontier.says("/virtualGateways/red", &["Warning", "of its 10001 learned routes", "the 10000 widest"]);
+    meets(frontier.vm("red"), &BRANCH[..1], "north");
+    let (g1, h1, last) = (frontier.gateway("g1"), frontier.host("h1"), "10.8.39.249/32 BGP");
+    assert!(g1.has_route("red", last) && !h1.has_route("red", last));
+}
+
+#[test]
 fn policy_maps_filter_and_change_routes_both_ways() {
     let mut frontier = Frontier::new(&Frontier::goal(), Source::Controller);
     let [(_, north), (_, south)] =
