@@ -44,12 +44,11 @@ pub struct HostPlan {
     encryption: Encryption,
 }
 
-/// Both versions of each NIC that is not the same in both.
-fn differing<'a>(old: &'a Nics, new: &'a Nics) -> impl Iterator<Item = &'a Arc<LocalNic>> {
-    let pairs = old.iter().merge_join_by(new, |old, new| old.0.cmp(new.0));
-    let pairs =
-        pairs.filter(|pair| !matches!(pair, Both(old, new) if Arc::ptr_eq(old.1, new.1) || old.1 == new.1));
-    pairs.flat_map(|pair| <[_; 2]>::from(pair.left_and_right())).flatten().map(|(_, nic)| nic)
+/// The NICs that only one has, or of which each has a version of its own.
+fn unshared(one: &Nics, other: &Nics) -> Vec<ResourceRef> {
+    let pairs = one.iter().merge_join_by(other, |one, other| one.0.cmp(other.0));
+    let pairs = pairs.filter(|pair| !matches!(pair, Both(one, other) if Arc::ptr_eq(one.1, other.1)));
+    pairs.map(|pair| pair.into_left().0.clone()).collect()
 }
 
 impl HostPlan {
@@ -150,7 +149,12 @@ impl HostPlan {
         mut offers: Option<BTreeSet<ResourceRef>>,
         may_carry_others: bool,
     ) {
-        let mut nics = self.drafts.clone();
+        let (mut nics, mut replaced) = (std::mem::take(&mut self.nics), BTreeMap::new());
+        for reference in unshared(&self.drafts, &nics) {
+            let old = nics.remove(&reference);
+            nics.extend(self.drafts.get(&reference).map(|draft| (reference.clone(), draft.clone())));
+            replaced.insert(reference, old);
+        }
         self.mirrors = Mirrors::plan(goal, &self.underlay, &mut nics);
         self.qos = Qos::plan(goal, &self.facts, &self.underlay.host, &mut nics);
         nics.extend(sites::ports(&self.node, goal, &self.facts));
@@ -177,7 +181,14 @@ impl HostPlan {
         let before = self.balancing.additions.clone();
         self.balancing.replan(&setting, offers);
         self.give_aliases(goal, &mut nics);
-        dirty.extend(differing(&self.nics, &nics).filter_map(|nic| nic.network.clone()));
+        for reference in unshared(&self.drafts, &nics) {
+            replaced.entry(reference).or_insert_with_key(|reference| self.drafts.get(reference).cloned());
+        }
+        for (old, new) in replaced.iter().map(|(reference, old)| (old.as_ref(), nics.get(reference))) {
+            dirty.extend(
+                old.into_iter().chain(new).filter(|_| old != new).filter_map(|nic| nic.network.clone()),
+            );
+        }
         self.nics = nics;
 
         let (additions, none) = (&self.balancing.additions, Additions::default());
@@ -240,16 +251,15 @@ impl HostPlan {
     pub fn tables(&self) -> Tables<ResourceRef> {
         let mut tables = Tables::new(Arc::clone(&self.underlay.host));
         (tables.nat, tables.groups) = (self.balancing.nat.clone(), self.balancing.groups());
-        (tables.mirrors, tables.filters) = (self.mirrors.tables.clone(), self.mirrors.filters.clone());
-        for part in self.networks.values() {
-            tables.networks.insert(part.id, part.network.clone());
-            tables.filters.extend(part.filters.tables.iter().map(|(id, filter)| (*id, filter.clone())));
-            // The last counter is a default's, which every ACL has, and no other shares.
-            let acls = part.filters.acls.values();
-            tables
-                .hit_counters
-                .extend(acls.filter_map(|counters| Some((*counters.1.last()?, counters.clone()))));
-        }
+        tables.mirrors = self.mirrors.tables.clone();
+        let parts = || self.networks.values();
+        tables.networks = parts().map(|part| (part.id, part.network.clone())).collect();
+        let filters = parts().flat_map(|part| &part.filters.tables);
+        tables.filters =
+            self.mirrors.filters.iter().chain(filters).map(|(id, it)| (*id, it.clone())).collect();
+        // The last counter is a default's, which every ACL has, and no other shares.
+        let acls = parts().flat_map(|part| part.filters.acls.values());
+        tables.hit_counters = acls.filter_map(|it| Some((*it.1.last()?, it.clone()))).collect();
         for (vlan, port) in self.bridged() {
             Arc::make_mut(tables.vlans.entry(vlan).or_default()).insert(port);
         }

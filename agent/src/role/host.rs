@@ -287,6 +287,8 @@ impl Host {
     }
 
     pub fn activity(&self, repairs: u64) -> Option<Activity> {
+        // A packet is counted before the shaper, and judged and metered after it.
+        self.plan.as_ref().filter(|plan| plan.qos().shaper.is_none())?;
         Some(Activity {
             plans: self.plans,
             repairs: repairs + self.switch.audit.repairs,

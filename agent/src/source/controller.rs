@@ -16,13 +16,16 @@ use crate::role::Activity;
 
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
+/// The last packet may have been under way while the counters were read.
+const RECOUNT: Duration = Duration::from_secs(60);
 
 pub struct Controller {
     events: mpsc::Receiver<Event>,
     /// Only the latest is kept, so a slow controller cannot make a queue grow.
     published: watch::Sender<Published>,
-    /// That of the counters in it.
+    /// That of the counters in it, and when those were read.
     activity: Option<Activity>,
+    counted_at: Instant,
 }
 
 impl Controller {
@@ -30,7 +33,7 @@ impl Controller {
         let (sender, events) = mpsc::channel(1);
         let (published, watched) = watch::channel(Published::default());
         tokio::spawn(dial(node.clone(), addresses.to_vec(), tls_dir.to_owned(), sender, watched));
-        Self { events, published, activity: None }
+        Self { events, published, activity: None, counted_at: Instant::now() }
     }
 
     pub async fn next(&mut self) -> Event {
@@ -59,9 +62,10 @@ impl Controller {
             return;
         }
         let before = std::mem::replace(&mut self.activity, agent.activity());
-        let has_counted = before.is_none() || before != self.activity;
+        let has_counted = before.is_none() || before != self.activity || self.counted_at.elapsed() > RECOUNT;
         self.published.send_if_modified(|published| {
             if has_counted {
+                self.counted_at = Instant::now();
                 published.counters = agent.counters();
                 published.meters = agent.meters().cloned();
             }

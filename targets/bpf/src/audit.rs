@@ -3,7 +3,7 @@
 use crate::{Error, Object};
 
 /// Rows are read back at each audit if there are no more than this, at every second if twice as many, and so on.
-const ROWS_PER_AUDIT: usize = 10_000;
+const ROWS_PER_AUDIT: usize = 5000;
 const LONGEST_WAIT: usize = 6;
 
 #[derive(Default)]
@@ -49,7 +49,7 @@ mod tests {
 
     #[test]
     fn the_more_rows_there_are_the_less_often_they_are_read() {
-        for (rows, period) in [(0, 1), (10_000, 1), (25_000, 3), (1 << 20, 6)] {
+        for (rows, period) in [(0, 1), (5000, 1), (12_000, 3), (1 << 20, 6)] {
             let mut audit = Audit::due();
             let reads = (1..=12).filter(|_| audit.begin(rows));
             assert_eq!(Vec::from_iter(reads), Vec::from_iter((period..=12).step_by(period)));

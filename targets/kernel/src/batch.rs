@@ -50,3 +50,36 @@ impl Batcher {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use netlink_packet_route::route::{RouteAttribute, RouteType};
+    use nix::libc::{EEXIST, ENODEV};
+    use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+
+    use super::*;
+    use crate::{Namespace, route};
+
+    #[test]
+    fn a_refusal_names_its_request_and_stops_no_other() {
+        let batcher = Namespace::create().unwrap().within(Batcher::open).unwrap().unwrap();
+        let request = |place: usize| {
+            let mut message = route::own(true);
+            message.attributes.push(RouteAttribute::Priority(place as u32));
+            match place {
+                1 => message.attributes.push(RouteAttribute::Oif(999)),
+                _ => message.header.kind = RouteType::Unreachable,
+            }
+            RouteNetlinkMessage::NewRoute(message)
+        };
+        let add_all = || {
+            let refused = batcher.change((0..BATCH).map(request), NLM_F_CREATE | NLM_F_EXCL).unwrap();
+            Vec::from_iter(refused.into_iter().map(|(place, error)| (place, error.raw_os_error().unwrap())))
+        };
+        assert_eq!(add_all(), [(1, ENODEV)]);
+        assert_eq!(
+            add_all(),
+            Vec::from_iter((0..BATCH).map(|it| (it, if it == 1 { ENODEV } else { EEXIST })))
+        );
+    }
+}

@@ -66,7 +66,7 @@ pub fn watch(what: &str, pause: Duration, mut condition: impl FnMut() -> bool) {
     }
 }
 
-/// Prints what a node's agent takes when nothing happens, over whole cycles of its audits.
+/// Prints what a node's agent takes when nothing happens, over its longest cycle of audits.
 pub fn idle(node: &Host) {
     const SECONDS: u64 = 60;
     let before = node.with_agent(Process::ticks);
@@ -77,7 +77,7 @@ pub fn idle(node: &Host) {
 
 /// Prints the memory of a node's agent.
 pub fn resident(name: &str, node: &Host) {
-    let [now, peak] =
-        ["VmRSS", "VmHWM"].map(|figure| node.with_agent(|agent| agent.kibibytes(figure)) as f64 / 1024.0);
-    println!("{name:<60} {now:>5.1} MiB resident, {peak:.1} at its peak");
+    let [now, own, peak] = ["VmRSS", "RssAnon", "VmHWM"]
+        .map(|figure| node.with_agent(|agent| agent.kibibytes(figure)) as f64 / 1024.0);
+    println!("{name:<60} {now:>5.1} MiB resident, {own:.1} of them not from files, {peak:.1} at its peak");
 }
