@@ -195,9 +195,13 @@ impl Agent {
         self.kernel.distrust();
     }
 
-    pub fn distrust_all(&mut self) {
-        self.kernel.audit();
-        self.role.distrust();
+    /// Unless it is `thorough`, what takes long to read is left to one of the next.
+    pub fn audit(&mut self, thorough: bool) {
+        match thorough {
+            true => self.kernel.distrust(),
+            false => self.kernel.audit(),
+        }
+        self.role.distrust(thorough);
         if matches!(self.role, Role::Mux(_)) {
             // Its rates are measured from one reading to the next.
             self.counters();

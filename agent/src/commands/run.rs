@@ -13,7 +13,7 @@ use crate::lock::Lock;
 use crate::source::{Event, Source};
 use crate::{Error, control};
 
-/// How often the maps are read back, to find what others changed.
+/// How often the kernel is checked for what others changed.
 const AUDIT: Duration = Duration::from_secs(10);
 const COUNTERS: Duration = Duration::from_secs(1);
 /// How long the source has to give a goal before the saved one is used.
@@ -81,13 +81,12 @@ pub async fn run(config: Config) -> Result<(), Error> {
                 }
                 _ = audit.tick() => {
                     source.look();
-                    agent.distrust_all();
+                    agent.audit(false);
                 }
                 _ = hangup.recv() => {
                     supervisor.begin_reload();
                     source.look();
-                    agent.distrust_links();
-                    agent.distrust_all();
+                    agent.audit(true);
                 }
                 () = sleep_until(head_start), if agent.is_waiting() => agent.stop_waiting(),
                 () = sleep_until(retry), if !is_done => {}

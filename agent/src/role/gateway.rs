@@ -277,8 +277,8 @@ impl Gateway {
         }
     }
 
-    pub fn distrust(&mut self) {
-        self.host.distrust();
+    pub fn distrust(&mut self, thorough: bool) {
+        self.host.distrust(thorough);
         self.enclaves.distrust();
     }
 

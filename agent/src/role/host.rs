@@ -278,8 +278,8 @@ impl Host {
         }
     }
 
-    pub fn distrust(&mut self) {
-        self.switch.audit.is_due = true;
+    pub fn distrust(&mut self, thorough: bool) {
+        self.switch.audit.make_due(thorough);
     }
 
     pub fn is_taking_over(&self) -> bool {

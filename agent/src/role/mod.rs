@@ -120,9 +120,9 @@ impl Role {
         either!(self, role => role.changed().await)
     }
 
-    /// Makes the next `apply` read the maps.
-    pub fn distrust(&mut self) {
-        either!(self, role => role.distrust())
+    /// Makes the next `apply` an audit.
+    pub fn distrust(&mut self, thorough: bool) {
+        either!(self, role => role.distrust(thorough))
     }
 
     /// Whether the programs that it found at its start are still attached.

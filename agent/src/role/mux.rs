@@ -184,8 +184,8 @@ impl Mux {
         self.speaker.changed().await;
     }
 
-    pub fn distrust(&mut self) {
-        self.target.audit.is_due = true;
+    pub fn distrust(&mut self, thorough: bool) {
+        self.target.audit.make_due(thorough);
     }
 
     pub fn is_taking_over(&self) -> bool {

@@ -67,6 +67,8 @@ impl Controller {
             if has_counted {
                 self.counted_at = Instant::now();
                 published.counters = agent.counters();
+                // There are none if they could not be read.
+                self.activity.take_if(|_| published.counters.is_empty());
                 published.meters = agent.meters().cloned();
             }
             std::mem::replace(&mut published.tenants, agent.tenant_states()) != published.tenants

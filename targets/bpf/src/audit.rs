@@ -8,7 +8,7 @@ const LONGEST_WAIT: usize = 6;
 
 #[derive(Default)]
 pub struct Audit {
-    /// Makes the next `apply` read the maps, to find what others have changed and the flows that have expired.
+    /// Makes the next `apply` look for what others have changed and the flows that have expired.
     pub is_due: bool,
     /// How many entries and pins had been changed by others, and were put right.
     pub repairs: u64,
@@ -22,6 +22,14 @@ impl Audit {
     /// One whose first `apply` is an audit.
     pub fn due() -> Self {
         Self { is_due: true, ..Self::default() }
+    }
+
+    /// A `thorough` one reads the rows back however many they are.
+    pub fn make_due(&mut self, thorough: bool) {
+        self.is_due = true;
+        if thorough {
+            self.waited = LONGEST_WAIT;
+        }
     }
 
     /// Says whether this `apply` reads back the maps, which have so many `rows`.
@@ -54,6 +62,8 @@ mod tests {
             let reads = (1..=12).filter(|_| audit.begin(rows));
             assert_eq!(Vec::from_iter(reads), Vec::from_iter((period..=12).step_by(period)));
             assert!(!Audit::default().begin(rows));
+            audit.make_due(true);
+            assert!(audit.begin(rows));
         }
     }
 }
