@@ -9,6 +9,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use southd_channel::{Manual, Output, StatusFlags, seconds};
 use southd_protocol::{Id, Kind, ResourceRef};
 
+use crate::commands::check::CheckFlags;
 use crate::commands::counters::CounterFlags;
 use crate::commands::drops::DropFlags;
 use crate::commands::trace::TraceFlags;
@@ -41,9 +42,8 @@ enum Command {
     /// List every problem of a goal, with no root and no agent. Exits with 1 if one is an error.
     #[command(after_help = "Example: southd check /etc/southd/goal")]
     Check {
-        /// Goal files, or directories of *.json, taken together
-        #[arg(required = true, value_name = "PATH")]
-        paths: Vec<PathBuf>,
+        #[command(flatten)]
+        flags: CheckFlags,
     },
     /// Show the state and the counters of this node's resources.
     #[command(after_help = "Example: southd status --wait 30")]
@@ -203,7 +203,7 @@ async fn execute(command: Command, output: Output) -> Result<(), Error> {
     let run_dir = |directories: DirectoryFlags| directories.resolve().map(|it| it.run);
     match command {
         Command::Run(flags) => commands::run::run(flags.resolve(output.json)?).await,
-        Command::Check { paths } => commands::check::check(&paths, output),
+        Command::Check { flags } => commands::check::check(&flags, output),
         Command::Status { flags, directories } => {
             let run_dir = run_dir(directories)?;
             flags.show(output, async || Ok(control::status(&run_dir).await)).await

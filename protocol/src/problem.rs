@@ -121,7 +121,33 @@ pub struct Problem {
     pub message: String,
 }
 
+/// How the message of each problem that `is_unknown` ends, or goes on with a hint.
+const UNKNOWN_PROPERTY: &str = "is unknown and has no effect";
+const UNKNOWN_TYPE: &str = ", and is skipped";
+
 impl Problem {
+    /// The warning for a property that southd does not know. `meant` is a known name that is close to it.
+    pub(crate) fn unknown_property(property: String, meant: Option<&str>) -> Self {
+        let hint = meant.map(|meant| format!("; did you mean {meant}?")).unwrap_or_default();
+        Self::new(Severity::Warning, property, format!("{UNKNOWN_PROPERTY}{hint}"))
+    }
+
+    /// The warning for a resource of a type that southd does not know.
+    pub(crate) fn unknown_type(why: impl Display) -> Self {
+        Self::new(Severity::Warning, "resourceRef", format!("{why}{UNKNOWN_TYPE}"))
+    }
+
+    /// Whether this is the warning for an unknown property, or for a resource of an unknown type.
+    pub fn is_unknown(&self) -> bool {
+        self.severity == Severity::Warning
+            && (self.message.starts_with(UNKNOWN_PROPERTY) || self.message.ends_with(UNKNOWN_TYPE))
+    }
+
+    /// This problem under `--strict`: an error if it `is_unknown`, and otherwise unchanged.
+    pub fn strict(self) -> Self {
+        if self.is_unknown() { Self { severity: Severity::Error(Code::InvalidJson), ..self } } else { self }
+    }
+
     pub fn new(severity: Severity, property: impl Into<String>, message: impl Into<String>) -> Self {
         Self { severity, file: None, resource: None, property: property.into(), message: message.into() }
     }

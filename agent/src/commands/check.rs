@@ -13,6 +13,16 @@ use southd_protocol::text::{OneLine, counted};
 
 use crate::Error;
 
+#[derive(clap::Args)]
+pub struct CheckFlags {
+    /// Goal files, or directories of *.json, taken together
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// Make an unknown property or resource type an error
+    #[arg(long)]
+    strict: bool,
+}
+
 fn as_json(problem: &Problem) -> Value {
     json!({
         "severity": if problem.is_error() { "Error" } else { "Warning" },
@@ -24,13 +34,16 @@ fn as_json(problem: &Problem) -> Value {
     })
 }
 
-pub fn check(paths: &[PathBuf], output: Output) -> Result<(), Error> {
-    let reading = read::paths(paths);
+pub fn check(flags: &CheckFlags, output: Output) -> Result<(), Error> {
+    let reading = read::paths(&flags.paths);
     let resources = reading.entries.len();
     let mut ledger = Ledger::default();
     let (_, derived) = ledger.replace(reading.entries);
     let mut problems = reading.problems;
     problems.extend(ledger.problems());
+    if flags.strict {
+        problems = problems.into_iter().map(Problem::strict).collect();
+    }
 
     // Errors come last, where a terminal leaves them in view.
     problems.sort_by_key(|problem| problem.is_error());

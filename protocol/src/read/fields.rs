@@ -20,6 +20,8 @@ pub(crate) struct Fields<'a> {
     /// The `resourceRef` of the resource whose properties these are.
     owner: &'a str,
     known: Vec<&'static str>,
+    /// Keys that get no warning, and that are left exactly as they were written.
+    tolerated: Vec<&'static str>,
     problems: &'a mut Vec<Problem>,
     /// Present while the reader lists its properties, and reads none.
     survey: Option<&'a Survey>,
@@ -31,38 +33,46 @@ pub(crate) fn child_path(list: &str, id: &Id) -> String {
 }
 
 impl<'a> Fields<'a> {
-    /// Runs `read` over an object, then warns of the keys that look like slips.
+    fn new(members: &'a mut Map<String, Value>, path: String, problems: &'a mut Vec<Problem>) -> Self {
+        let known = Vec::with_capacity(16);
+        Self { members, path, owner: "", known, tolerated: Vec::new(), problems, survey: None }
+    }
+
+    /// Runs `read` over an object, then warns of the keys that it did not ask for.
     pub(crate) fn read<T>(
         members: &'a mut Map<String, Value>,
         path: String,
         problems: &'a mut Vec<Problem>,
-        read: impl FnOnce(&mut Fields<'_>) -> T,
-    ) -> T {
-        let mut fields =
-            Fields { members, path, owner: "", known: Vec::with_capacity(8), problems, survey: None };
-        let result = read(&mut fields);
-        fields.warn_of_near_misses();
+        read: impl FnOnce(&mut Fields<'_>) -> Option<T>,
+    ) -> Option<T> {
+        Self::new(members, path, problems).read_all(read)
+    }
+
+    fn read_all<T>(&mut self, read: impl FnOnce(&mut Fields<'_>) -> Option<T>) -> Option<T> {
+        let earlier = self.problems.len();
+        let result = read(self);
+        // A reader that stopped at an error has not asked for all the keys that it knows.
+        let has_stopped = result.is_none() && self.problems.iter().skip(earlier).any(Problem::is_error);
+        for key in self.unknown() {
+            let meant = near_miss(&key, self.known.iter().chain(&self.tolerated).copied());
+            if meant.is_some() || !(has_stopped || self.value(&key).is_null()) {
+                self.add(Problem::unknown_property(self.path_to(&key), meant));
+            }
+        }
         result
     }
 
     /// Notes in `survey` each property that `read` asks for.
     pub(super) fn survey<T>(survey: &Survey, read: impl FnOnce(&mut Fields<'_>) -> T) {
         let (members, problems) = (&mut Map::new(), &mut Vec::new());
-        read(&mut Fields {
-            members,
-            path: String::new(),
-            owner: "",
-            known: Vec::new(),
-            problems,
-            survey: Some(survey),
-        });
+        read(&mut Fields { survey: Some(survey), ..Fields::new(members, String::new(), problems) });
     }
 
     /// In a survey, goes on into the object `name`.
     fn survey_within<T>(&mut self, name: &'static str, read: impl FnOnce(&mut Fields<'_>) -> T) {
         self.respell(name);
         let (members, problems, path) = (&mut Map::new(), &mut Vec::new(), self.path_to(name));
-        read(&mut Fields { members, path, owner: "", known: Vec::new(), problems, survey: self.survey });
+        read(&mut Fields { survey: self.survey, ..Fields::new(members, path, problems) });
     }
 
     /// Says what comes of properties. One that is only read is enforced.
@@ -76,22 +86,16 @@ impl<'a> Fields<'a> {
         let known = |key: &str| {
             self.known
                 .iter()
+                .chain(&self.tolerated)
                 .chain(&REPORTED)
                 .any(|name| key.len() == name.len() && key.eq_ignore_ascii_case(name))
         };
         self.members.keys().filter(|key| !known(key)).cloned().collect()
     }
 
-    fn warn_of_near_misses(&mut self) {
-        for key in self.unknown() {
-            if let Some(meant) = near_miss(&key, self.known.iter().copied()) {
-                self.report(
-                    Severity::Warning,
-                    &key,
-                    format!("is unknown and has no effect; did you mean {meant}?"),
-                );
-            }
-        }
+    /// `null` if the key is absent.
+    fn value(&self, key: &str) -> &Value {
+        self.members.get(key).unwrap_or(&Value::Null)
     }
 
     fn path_to(&self, name: &str) -> String {
@@ -100,10 +104,16 @@ impl<'a> Fields<'a> {
     }
 
     pub(crate) fn report(&mut self, severity: Severity, name: &str, message: impl Into<String>) {
-        // However many there are, the first of each severity is kept: it decides the resource's state.
-        let is_like = |other: &Problem| discriminant(&other.severity) == discriminant(&severity);
-        if self.problems.len() < limits::PROBLEMS || !self.problems.iter().rev().any(is_like) {
-            self.problems.push(Problem::new(severity, self.path_to(name), message));
+        self.add(Problem::new(severity, self.path_to(name), message));
+    }
+
+    fn add(&mut self, problem: Problem) {
+        // However many there are, the first of each sort is kept: it decides the resource's state, or `--strict`.
+        let sort = |problem: &Problem| (discriminant(&problem.severity), problem.is_unknown());
+        if self.problems.len() < limits::PROBLEMS
+            || !self.problems.iter().rev().any(|other| sort(other) == sort(&problem))
+        {
+            self.problems.push(problem);
         }
     }
 
@@ -135,6 +145,13 @@ impl<'a> Fields<'a> {
         for name in names {
             self.respell(name);
         }
+        self.class(names, Effect::Informational);
+    }
+
+    /// Like `keep`, but it changes no key and raises no error. A resource that was stored before southd knew these
+    /// properties may have them in any form, and must still be read.
+    pub(crate) fn tolerate(&mut self, names: &[&'static str]) {
+        self.tolerated.extend(names);
         self.class(names, Effect::Informational);
     }
 
@@ -177,7 +194,7 @@ impl<'a> Fields<'a> {
     /// Whether a property is there and is not an empty list or object.
     pub(crate) fn has_content(&mut self, name: &'static str) -> bool {
         self.has(name)
-            && match &self.members[name] {
+            && match self.value(name) {
                 Value::Array(items) => !items.is_empty(),
                 Value::Object(members) => members.values().any(|member| !member.is_null()),
                 _ => true,
@@ -191,7 +208,7 @@ impl<'a> Fields<'a> {
     }
 
     pub(crate) fn optional<T: Scalar>(&mut self, name: &'static str, code: Code) -> Option<T> {
-        let parsed = self.has(name).then(|| scalar(&self.members[name]))?;
+        let parsed = self.has(name).then(|| scalar(self.value(name)))?;
         parsed.map_err(|message| self.error(code, name, message)).ok()
     }
 
@@ -227,12 +244,12 @@ impl<'a> Fields<'a> {
     }
 
     pub(crate) fn is_zero(&mut self, name: &'static str) -> bool {
-        self.has(name) && scalar(&self.members[name]) == Ok(0u32)
+        self.has(name) && scalar(self.value(name)) == Ok(0u32)
     }
 
     /// Text that no message may quote, with its spaces.
     pub(crate) fn secret(&mut self, name: &'static str) -> Option<String> {
-        match self.has(name).then(|| &self.members[name])? {
+        match self.has(name).then(|| self.value(name))? {
             Value::String(text) => Some(text.clone()),
             _ => {
                 self.error(Code::InvalidParameterValue, name, "is not text");
@@ -251,7 +268,7 @@ impl<'a> Fields<'a> {
         if !self.has(name) {
             return &mut [];
         }
-        if self.members[name].as_array().is_some_and(|items| items.len() > limit) {
+        if self.value(name).as_array().is_some_and(|items| items.len() > limit) {
             self.error(
                 Code::InvalidParameterValue,
                 name,
@@ -259,7 +276,7 @@ impl<'a> Fields<'a> {
             );
             return &mut [];
         }
-        let value = &mut self.members[name];
+        let Some(value) = self.members.get_mut(name) else { return &mut [] };
         if !value.is_array() {
             *value = Value::Array(vec![value.take()]);
         }
@@ -285,7 +302,7 @@ impl<'a> Fields<'a> {
             return None;
         }
         let path = self.has(name).then(|| self.path_to(name))?;
-        within(&mut self.members[name], path, self.problems, read)
+        within(self.members.get_mut(name)?, path, self.problems, read)
     }
 
     pub(crate) fn objects<T>(
@@ -314,6 +331,8 @@ impl<'a> Fields<'a> {
 
     /// The target of the `{"resourceRef": ...}` object that this is.
     pub(crate) fn target<T: Scalar>(&mut self) -> Option<T> {
+        // PowerShell scripts put a copy of the whole resource where a reference to it belongs.
+        self.tolerated.extend(["instanceId", "properties", "resourceId", "resourceMetadata", "tags"]);
         if self.members.values().any(|member| !member.is_null()) {
             self.require("resourceRef", Code::InvalidJsonReferenceFormat);
         }
@@ -387,7 +406,8 @@ impl<'a> Fields<'a> {
 
     fn child_id(&mut self) -> Option<Id> {
         if self.has("resourceRef") && !self.has("resourceId") {
-            let last = self.members["resourceRef"]
+            let last = self
+                .value("resourceRef")
                 .as_str()
                 .and_then(|path| path.trim_end_matches('/').rsplit('/').next());
             self.members.insert("resourceId".into(), last.into());
@@ -424,25 +444,18 @@ impl<'a> Fields<'a> {
             }
             self.members.insert("properties".into(), Map::new().into());
         }
-        let Value::Object(members) = &mut self.members["properties"] else {
+        let Some(Value::Object(members)) = self.members.get_mut("properties") else {
             self.error(Code::InvalidJson, "properties", "is not an object");
             return None;
         };
-        let mut inner = Fields {
-            members,
-            path: self.path.clone(),
-            owner,
-            known: Vec::with_capacity(32),
-            problems: self.problems,
-            survey: None,
-        };
-        let result = read(&mut inner);
-        inner.warn_of_near_misses();
+        let mut inner = Fields { owner, ..Fields::new(members, self.path.clone(), self.problems) };
+        let result = inner.read_all(read);
         let known = inner.known;
-        for stray in
-            self.unknown().iter().filter(|key| known.iter().any(|name| key.eq_ignore_ascii_case(name)))
-        {
-            self.error(Code::InvalidJson, stray, "belongs inside properties");
+        for stray in self.unknown() {
+            if let Some(name) = known.iter().find(|name| stray.eq_ignore_ascii_case(name)) {
+                self.error(Code::InvalidJson, &stray, "belongs inside properties");
+                self.tolerated.push(name);
+            }
         }
         result
     }

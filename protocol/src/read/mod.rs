@@ -16,7 +16,7 @@ use self::fields::Fields;
 pub use self::files::{file, list_files, paths, watched_file};
 use crate::resources::Resource;
 use crate::text::quoted;
-use crate::{Code, Document, Id, Json, Problem, ReferenceError, ResourceRef, Severity, limits, size};
+use crate::{Code, Document, Id, Json, Kind, Problem, ReferenceError, ResourceRef, limits, size};
 
 /// A resource that has a name, but errors in its properties.
 #[derive(Clone, Debug)]
@@ -238,11 +238,9 @@ pub fn named(value: Value, file: Option<&Arc<str>>) -> Result<Entry, Problem> {
     match name.parse() {
         Ok(reference) => Ok(resource(reference, value, file)),
         // A newer controller has types that no southd acts on; they must not hold up the rest.
-        Err(error @ ReferenceError::UnknownKind { meant: None, .. }) => Err(Problem::new(
-            Severity::Warning,
-            "resourceRef",
-            format!("{} {error}, and is skipped", quoted(name)),
-        )),
+        Err(error @ ReferenceError::UnknownKind { meant: None, .. }) => {
+            Err(Problem::unknown_type(format_args!("{} {error}", quoted(name))))
+        }
         Err(error) => Err(bad_name(format!("{} {error}", quoted(name)))),
     }
 }
@@ -258,6 +256,10 @@ pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>
         }
         Value::Object(members) => Fields::read(members, String::new(), &mut problems, |fields| {
             fields.identify(&reference);
+            if reference.kind == Kind::VirtualServers {
+                // The specification has this one beside `properties`.
+                fields.tolerate(&["markServerReadOnly"]);
+            }
             let instance_id = fields
                 .optional::<Id>("instanceId", Code::InvalidParameterValue)
                 .filter(|id| id.as_str() != UNSET_GUID);

@@ -127,6 +127,12 @@ impl Connection {
             "statistics",
             "unreachabilityReason",
         ]);
+        fields.tolerate(&[
+            "inboundBytes",
+            "inboundDroppedPackets",
+            "outboundBytes",
+            "outboundDroppedPackets",
+        ]);
         let kind = fields.required("connectionType", invalid);
         let [outbound_kbps, inbound_kbps] = ["outboundKiloBitsPerSecond", "inboundKiloBitsPerSecond"]
             .map(|name| fields.within_or_unset(name, 1..=u64::from(u32::MAX), invalid));

@@ -39,6 +39,7 @@ impl GatewayPool {
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
         let invalid = Code::InvalidParameterValue;
         fields.discard(&["gateways", "virtualGateways"]);
+        fields.tolerate(&["radiusSecret", "radiusServer"]);
         // The table has these among the properties, and real controllers inside `ipConfiguration`.
         let addresses = |fields: &mut Fields<'_>| {
             let subnets = fields.objects("greVipSubnets", limits::POOL_ADDRESSES, |it| {
@@ -76,6 +77,7 @@ pub struct Gateway {
 impl Gateway {
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
         fields.keep(&["connections", "networkInterfaces", "type", "virtualServer"]);
+        fields.tolerate(&["certificate", "types"]);
         fields.discard(&["availableCapacity", "healthState", "state", "totalCapacity", "virtualGateways"]);
         let addresses = link_addresses(fields, "externalIPAddress").iter().map(|it| it.addr()).collect();
         let bgp = fields.object("bgpConfig", |fields| {

@@ -153,6 +153,7 @@ impl Scalar for PortDefault {
 
 impl SwitchManager {
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
+        fields.tolerate(&["numInterfacesHavingQos"]);
         let reservations = fields.object("qosSettings", Reservations::read).unwrap_or_default();
         let port_default = fields.optional("portDefaultState", Code::InvalidParameterValue);
         Some(Self { port_default: port_default.unwrap_or(PortDefault::Block), reservations })

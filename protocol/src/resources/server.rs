@@ -36,6 +36,7 @@ impl Scalar for Audited {
 impl Server {
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
         fields.keep(&["connections", "model", "os", "rackSlot", "serial", "vendor"]);
+        fields.tolerate(&["virtualServers", "virtualSwitches"]);
         fields.discard(&["virtualNetworkInterfaces"]);
         let certificate =
             fields.optional::<String>("certificate", Code::InvalidParameterValue).and_then(|text| {

@@ -79,6 +79,7 @@ impl VirtualGateway {
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
         let invalid = Code::InvalidResourceReference;
         fields.keep(&["routingType"]);
+        fields.tolerate(&["vpnClientAddressSpace"]);
         let has_clients = fields.has_content("vpnConfiguration");
         fields.unsupported("vpnConfiguration", has_clients, "no remote-access client can connect");
         let policy_maps = fields.children(POLICY_MAPS, limits::POLICY_MAPS, PolicyMap::read);

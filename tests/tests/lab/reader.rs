@@ -92,6 +92,21 @@ fn check_lists_every_problem_with_its_file_resource_property_and_code() {
 }
 
 #[test]
+fn an_unknown_property_is_a_warning_and_with_strict_an_error() {
+    let (directory, mut goal) = (tempfile::tempdir().unwrap(), Site::two_host_goal());
+    let file = directory.path().join("goal.json");
+    let strictly = || Outcome::of(Command::new(binary("southd")).args(["check", "--strict"]).arg(&file));
+    fs::write(&file, goal.acl("inert", "", &["a 100 Inbound Allow TCP * * 22"]).to_json()).unwrap();
+    assert!(strictly().stdout().contains("0 errors, 1 warning"));
+
+    goal.properties("/networkInterfaces/db")["colour"] = json!("red");
+    fs::write(&file, goal.to_json()).unwrap();
+    let said = format!("{}: /networkInterfaces/db: colour is unknown", file.display());
+    assert!(check(&file).stdout().contains(&format!("warning: {said}")));
+    assert!(strictly().refusal().contains(&format!("error: {said}")));
+}
+
+#[test]
 fn input_past_a_limit_or_cut_short_is_refused_by_name() {
     let deep = |levels| {
         format!(r#"{{"resourceRef":"/servers/a","tags":{}{}}}"#, "[".repeat(levels), "]".repeat(levels))
