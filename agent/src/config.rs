@@ -1,20 +1,17 @@
 //! Settings: flags, over the configuration file, over defaults.
 
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
 use serde::{Deserialize, Serialize};
-use southd_channel::Monitor;
+use southd_channel::{ConfigError, Monitor, read_config};
 use southd_protocol::ResourceRef;
-use southd_protocol::text::OneLine;
 
 use crate::{Error, audit};
 
 const DEFAULT_FILE: &str = "/etc/southd/southd.toml";
-const FILE_BYTES: u64 = 1 << 20;
 const FLOW_LIMITS: std::ops::RangeInclusive<u32> = 64..=1 << 26;
 
 #[derive(Args, Clone, Default)]
@@ -146,32 +143,18 @@ pub struct Config {
     pub directories: Directories,
 }
 
-fn parse(text: &str, wanted: fn(&str) -> bool) -> Result<Keys, toml::de::Error> {
-    let mut table = toml::de::DeTable::parse(text)?;
-    *table.get_mut() =
-        std::mem::take(table.get_mut()).into_iter().filter(|(key, _)| wanted(key.get_ref())).collect();
-    Keys::deserialize(toml::Deserializer::from(table))
-}
-
 impl DirectoryFlags {
     /// With only those keys that are `wanted`.
     fn keys(&self, wanted: fn(&str) -> bool) -> Result<Keys, Error> {
         let path = self.config.as_deref().unwrap_or(Path::new(DEFAULT_FILE));
-        let mut text = String::new();
-        match File::open(path).and_then(|file| file.take(FILE_BYTES + 1).read_to_string(&mut text)) {
-            Err(error) if self.config.is_none() && error.kind() == io::ErrorKind::NotFound => {
+        match read_config(path, wanted) {
+            Err(ConfigError::Unreadable { source, .. })
+                if self.config.is_none() && source.kind() == io::ErrorKind::NotFound =>
+            {
                 Ok(Keys::default())
             }
-            Err(error) => Err(Error::file("read", path)(error)),
-            Ok(length) if length as u64 > FILE_BYTES => {
-                Err(Error::Usage(format!("{path:?} is larger than 1 MiB")))
-            }
-            Ok(_) => parse(&text, wanted).map_err(|error| {
-                let line = error
-                    .span()
-                    .map_or(1, |span| text.as_bytes()[..span.start].split(|byte| *byte == b'\n').count());
-                Error::Usage(format!("{path:?}, line {line}: {}", OneLine(error.message())))
-            }),
+            Err(ConfigError::Unreadable { source, .. }) => Err(Error::file("read", path)(source)),
+            keys => keys.map_err(|error| Error::Usage(error.to_string())),
         }
     }
 

@@ -1,6 +1,8 @@
 //! What the agent and the controller share that does I/O: a TLS directory, identities in certificates,
-//! JSON Lines, logs, metrics, and parts of the command line. The messages are in `southd-protocol`, which has no sockets.
+//! JSON Lines, logs, metrics, the configuration file and parts of the command line.
+//! The messages are in `southd-protocol`, which has no sockets.
 
+mod config_file;
 mod identity;
 mod lines;
 mod metrics;
@@ -18,6 +20,7 @@ use std::time::Duration;
 
 use southd_protocol::status::StateCode;
 
+pub use config_file::{ConfigError, read_config};
 pub use identity::Identity;
 pub use lines::{Reader, parse, send};
 pub use metrics::Metrics;

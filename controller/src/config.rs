@@ -1,16 +1,14 @@
 //! The file of `run --config`, whose keys stand for the flags that the command line lacks.
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::parser::ValueSource;
 use clap::{ArgMatches, Command};
+use southd_channel::read_config;
 use southd_protocol::text::quoted;
 use toml::{Table, Value};
 
-const FILE_BYTES: u64 = 1 << 20;
 /// The first would give the store another identity at each start.
 const ONLY_FLAGS: [&str; 3] = ["restored", "config", "help"];
 
@@ -24,20 +22,16 @@ pub fn arguments(mut command: Command) -> Result<Vec<OsString>, String> {
     if let Some((given, run)) = run
         && let Some(path) = given.get_one::<PathBuf>("config")
     {
-        arguments.extend(
-            flags(path, run, given).map_err(|why| format!("{path:?}: {why}"))?.into_iter().map(Into::into),
-        );
+        let table = read_config(path, |_| true).map_err(|error| error.to_string())?;
+        let flags = flags(table, run, given).map_err(|why| format!("{path:?}: {why}"))?;
+        arguments.extend(flags.into_iter().map(Into::into));
     }
     Ok(arguments)
 }
 
-fn flags(path: &Path, run: &Command, given: &ArgMatches) -> Result<Vec<String>, String> {
-    let (mut text, mut flags) = (String::new(), Vec::new());
-    let read = File::open(path).and_then(|file| file.take(FILE_BYTES + 1).read_to_string(&mut text));
-    if read.map_err(|error| error.to_string())? as u64 > FILE_BYTES {
-        return Err("it is larger than 1 MiB".into());
-    }
-    for (key, value) in toml::from_str::<Table>(&text).map_err(|error| error.to_string())? {
+fn flags(table: Table, run: &Command, given: &ArgMatches) -> Result<Vec<String>, String> {
+    let mut flags = Vec::new();
+    for (key, value) in table {
         let name = key.replace('_', "-");
         let flag = run
             .get_arguments()

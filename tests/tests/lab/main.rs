@@ -40,6 +40,7 @@ mod qos;
 mod reader;
 mod revocation;
 mod routes;
+mod settings;
 mod store;
 mod tls;
 mod upgrade;

@@ -1,0 +1,56 @@
+//! The configuration files of both daemons, and the doctor's view of a machine that is not the usual one.
+
+use std::path::Path;
+use std::process::Command;
+
+use southd_lab::*;
+
+/// No file here has enough settings for the daemon to start.
+fn refusal(daemon: &str, file: &Path) -> String {
+    Outcome::of(Command::new(binary(daemon)).args(["run", "--config"]).arg(file)).refusal()
+}
+
+#[test]
+fn a_value_of_the_wrong_type_is_named_with_its_key_and_line() {
+    let lab = Lab::new();
+    for (line, expected) in [
+        (
+            "max-flows = \"4096\"",
+            "line 2: max-flows must be a whole number from 0 to 4294967295; write it without quotes: max-flows = 4096",
+        ),
+        ("max_flows = -1", "max_flows must be a whole number from 0 to 4294967295, not the integer `-1`"),
+        ("uplink-mbps = 0", "uplink-mbps must be a whole number from 1 to"),
+        ("json = 'true'", "json must be true or false; write it without quotes"),
+        ("uplink = 0", "uplink must be text in quotes, not the integer `0`"),
+        ("goal = true", "goal must be text in quotes"),
+        ("metrics = \"here\\n\"", "metrics: it is not ADDRESS:PORT or off"),
+        ("controller = [\n7640]", "controller: expected \"HOST:PORT\""),
+    ] {
+        let said = refusal("southd", &lab.write("southd.toml", format!("# Settings\n{line}\n")));
+        assert!(said.contains(expected) && said.lines().count() == 1, "{said}");
+    }
+    let said = refusal("southd-controller", &lab.write("controller.toml", "listen = 7640"));
+    assert!(said.contains("listen must be text in quotes"), "{said}");
+}
+
+#[test]
+fn a_file_that_is_not_utf8_is_refused_with_its_encoding() {
+    let (lab, text) = (Lab::new(), "# Café\r\ntls-dri = 'x'\r\n");
+    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(bytes));
+    let marked = format!("\u{feff}{text}");
+    for (bytes, expected) in [
+        (utf16(&marked, u16::to_le_bytes), "is in UTF-16, and TOML must be UTF-8"),
+        (utf16(&marked, u16::to_be_bytes), "iconv -f UTF-16 -t UTF-8"),
+        (utf16(text, u16::to_le_bytes), "iconv -f UTF-16LE -t UTF-8"),
+        (utf16(text, u16::to_be_bytes), "iconv -f UTF-16BE -t UTF-8"),
+        (marked.chars().flat_map(|it| u32::from(it).to_le_bytes()).collect(), "is in UTF-32"),
+        (b"\n# Caf\xe9\n".into(), "line 2: it is not UTF-8"),
+        // UTF-8 with a byte-order mark is read, as far as the misspelled key.
+        (marked.clone().into(), "tls-dri"),
+    ] {
+        for daemon in ["southd", "southd-controller"] {
+            let said = refusal(daemon, &lab.write("settings.toml", &bytes));
+            assert!(said.contains(expected) && said.contains("settings.toml"), "{daemon}: {said}");
+        }
+    }
+}
