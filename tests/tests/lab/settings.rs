@@ -5,6 +5,8 @@ use std::process::Command;
 
 use southd_lab::*;
 
+use crate::diagnosis::assert_tells;
+
 /// No file here has enough settings for the daemon to start.
 fn refusal(daemon: &str, file: &Path) -> String {
     Outcome::of(Command::new(binary(daemon)).args(["run", "--config"]).arg(file)).refusal()
@@ -53,4 +55,32 @@ fn a_file_that_is_not_utf8_is_refused_with_its_encoding() {
             assert!(said.contains(expected) && said.contains("settings.toml"), "{daemon}: {said}");
         }
     }
+}
+
+#[test]
+fn the_doctor_judges_a_kernel_by_what_works_and_not_by_its_version_or_a_default_path() {
+    let lab = Lab::new();
+    let host = Host::new(&lab, "h1", "h1");
+    host.plug("uplink", &lab.router("router", &[]), &["192.0.2.11/24"]);
+    host.follow_files(&lab.write("goal.json", Goal::of_hosts(&[&["192.0.2.11"]]).to_json()));
+    host.settle();
+    let rhel9 = "5.14.0-503.11.1.el9_5.x86_64";
+    let doctor = |settings: String| {
+        let script = r#"mount --bind "$0" /proc/sys/kernel/osrelease && exec "$1" doctor --config "$2""#;
+        let files = [lab.write("osrelease", rhel9), binary("southd"), lab.write("southd.toml", settings)];
+        Outcome::of(host.command("unshare").args(["--mount", "sh", "-c", script]).args(files))
+    };
+    let verdict = format!("Linux {rhel9} takes the programs");
+
+    // The agent has its `bpf-dir` from a flag, and the doctor's own is of no use.
+    let settings = format!("run-dir = {:?}\nbpf-dir = {:?}", host.directory("run"), lab.path("none"));
+    assert_tells(doctor(settings), 0, &[&verdict]);
+
+    // With no agent to ask, it loads the programs itself.
+    let settings = format!(
+        "node = '/loadBalancerMuxes/m1'\nuplink = 'uplink'\ngoal = 'goal.json'\nrun-dir = {:?}\nbpf-dir = {:?}",
+        lab.path("none"),
+        host.directory("bpf")
+    );
+    assert_tells(doctor(settings), 3, &["Failure agent", &verdict, "1 failure"]);
 }
