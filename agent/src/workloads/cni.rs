@@ -121,14 +121,15 @@ impl<'a> Attachment<'a> {
         Ok(Self { network, port, interface, sandbox, container, run_dir })
     }
 
-    /// Runtimes give a container's name as that of its pod. Anyone may choose such a name in Kubernetes, so its namespace counts too.
+    /// Anyone may choose a pod's name in Kubernetes, so a pod gets only a NIC that begins with its namespace.
+    /// podman gives a container's name as that of a pod, with no namespace.
     fn nic(&self) -> Result<Id, Failure> {
         let arguments = variable("CNI_ARGS").unwrap_or_default();
         let argument =
             |name: &str| arguments.split(';').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='));
         let of_pod = argument("K8S_POD_NAME").map(|pod| match argument("K8S_POD_NAMESPACE") {
-            Some(namespace) if namespace != pod => format!("{namespace}.{pod}"),
-            _ => pod.into(),
+            Some(namespace) => format!("{namespace}.{pod}"),
+            None => pod.into(),
         });
         let name = self.network.nic.clone().or(argument("SOUTHD_NIC").map(Into::into)).or(of_pod);
         let invalid = |message| Failure(Code::InvalidConfiguration, message);

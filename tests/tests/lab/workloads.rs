@@ -63,21 +63,21 @@ fn podman_attaches_a_container_to_a_nic_that_the_controller_then_places() {
 
     // What podman does not call, or does not show.
     let container = lab.namespace("container");
-    let call = |command: &str, nic: &str, version: &str| {
+    let call_with = |command: &str, arguments: &str, version: &str, wait: u8| {
         let mut plugin = h1.command(binary("southd"));
         plugin.envs([("CNI_COMMAND", command), ("CNI_CONTAINERID", "c1"), ("CNI_IFNAME", "net0")]);
-        plugin
-            .env("CNI_NETNS", container.file())
-            .env("CNI_ARGS", format!("IgnoreUnknown=1;SOUTHD_NIC={nic}"));
+        plugin.env("CNI_NETNS", container.file()).env("CNI_ARGS", format!("IgnoreUnknown=1;{arguments}"));
         let mut child =
             plugin.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-        let wait = if nic == "new" { 30 } else { 0 };
         let network = json!({"cniVersion": version, "name": "red", "type": "southd", "runDir": h1.directory("run"), "waitSeconds": wait});
         child.stdin.take().unwrap().write_all(network.to_string().as_bytes()).unwrap();
         let done = child.wait_with_output().unwrap();
         let result: Value = serde_json::from_slice(&done.stdout).unwrap_or_default();
         assert_eq!(done.status.success(), result["code"].is_null(), "{result}");
         result
+    };
+    let call = |command: &str, nic: &str, version: &str| {
+        call_with(command, &format!("SOUTHD_NIC={nic}"), version, if nic == "new" { 30 } else { 0 })
     };
     for (nic, version, code, words) in [
         ("absent", "1.0.0", 11, "the goal has no valid NIC \\\"absent\\\""),
@@ -89,6 +89,9 @@ fn podman_attaches_a_container_to_a_nic_that_the_controller_then_places() {
         assert!(result["code"] == code && result.to_string().contains(words), "{result}");
         assert!(!h1.ip("link").contains("sdct"));
     }
+    // The NIC `new` is free, and a pod must not get it by naming its namespace after it.
+    let result = call_with("ADD", "K8S_POD_NAMESPACE=new;K8S_POD_NAME=new", "1.0.0", 0);
+    assert!(result["msg"].as_str().unwrap().contains("no valid NIC \"new.new\""), "{result}");
     let result = call("ADD", "new", "0.4.0");
     assert_eq!(
         result["ips"][0],
