@@ -48,6 +48,7 @@ pub enum Down {
     Snapshot,
     /// Adds or replaces a top-level resource, written as in a goal file.
     Put {
+        #[serde(deserialize_with = "crate::plain_json::deserialize")]
         resource: Value,
     },
     /// Removes a top-level resource.
@@ -83,6 +84,7 @@ impl Down {
     pub fn redacted_put_line(document: &Document) -> String {
         let mut resource = document.to_value();
         crate::secrets::redact(document.reference.kind, &mut resource);
+        crate::plain_json::guard(&mut resource);
         line(&Self::Put { resource })
     }
 }
@@ -164,9 +166,9 @@ pub enum Up {
     Unknown,
 }
 
-/// A message as the line that carries it.
+/// A message as the line that carries it. One that is not JSON gives an empty line, which the peer refuses.
 pub fn line(message: &impl Serialize) -> String {
-    serde_json::to_string(message).expect("messages have only text for keys") + "\n"
+    serde_json::to_string(message).unwrap_or_default() + "\n"
 }
 
 /// The JSON Schema of a line in either direction.

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::read::{self, Entry};
 use crate::resources::Resource;
-use crate::{Code, Id, Json, Problem, ResourceRef, limits};
+use crate::{Code, Id, Json, Problem, ResourceRef, limits, plain_json};
 
 /// A top-level resource that is valid on its own.
 #[derive(Debug)]
@@ -21,8 +21,9 @@ pub struct Document {
 }
 
 impl Document {
+    /// The reader wrote the text, so it parses. If it did not, this would be `null`, which the reader refuses.
     pub fn to_value(&self) -> Value {
-        serde_json::from_str(&self.json.text()).expect("the reader wrote this JSON")
+        plain_json::from_str(&self.json.text()).unwrap_or_default()
     }
 
     /// This resource after an edit of its JSON, read again.

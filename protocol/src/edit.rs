@@ -35,7 +35,9 @@ pub fn merge(target: &mut Value, patch: &Value) {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Difference {
     pub property: String,
+    #[serde(deserialize_with = "crate::plain_json::deserialize")]
     pub before: Value,
+    #[serde(deserialize_with = "crate::plain_json::deserialize")]
     pub after: Value,
 }
 

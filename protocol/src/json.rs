@@ -27,7 +27,8 @@ impl Json {
 
     pub fn text(&self) -> String {
         let bytes = decompress_size_prepended_with_dict(&self.0, COMMON.as_bytes());
-        String::from_utf8(bytes.expect("`new` compressed it")).expect("`new` took text")
+        // `new` compressed a text, so neither step fails.
+        bytes.ok().and_then(|bytes| String::from_utf8(bytes).ok()).unwrap_or_default()
     }
 }
 

@@ -12,6 +12,7 @@ pub mod health;
 mod json;
 pub mod limits;
 pub mod links;
+pub mod plain_json;
 pub mod read;
 pub mod resources;
 pub mod secrets;

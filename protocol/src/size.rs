@@ -54,7 +54,8 @@ pub fn bytes(value: &impl Serialize) -> usize {
         }
     }
     let mut count = Count(0);
-    serde_json::to_writer(&mut count, value).expect("messages have only text for keys");
+    // A value that is not JSON is never sent, so its length does not matter.
+    let _ = serde_json::to_writer(&mut count, value);
     count.0
 }
 
@@ -68,7 +69,9 @@ pub fn batches<T: Serialize, B: Default + Extend<T>>(items: impl IntoIterator<It
             filled = 0;
         }
         filled += size;
-        batches.last_mut().expect("one was pushed").extend([item]);
+        if let Some(batch) = batches.last_mut() {
+            batch.extend([item]);
+        }
     }
     batches
 }

@@ -182,3 +182,46 @@ fn an_acl_in_the_wrong_place_is_an_error_and_not_an_open_nic() {
     let problems = read::named(nic, None).unwrap().into_result().unwrap_err();
     assert!(problems[0].to_string().contains("put it in each of the ipConfigurations"));
 }
+
+#[test]
+fn a_tag_is_text_whatever_its_key() {
+    const KEY: &str = "$serde_json::private::RawValue";
+    let (first, last) =
+        (format!(r#""{KEY}": "text", "owner": "db""#), format!(r#""owner": "db", "{KEY}": "text""#));
+    for tags in [first, last] {
+        let text =
+            format!(r#"{{"resourceRef": "/networkInterfaces/odd", "properties": {{}}, "tags": {{{tags}}}}}"#);
+        let mut ledger = Ledger::default();
+        // The allocator gives it a MAC, and so reads its JSON again.
+        ledger.replace(read::bytes(text.as_bytes(), None).entries);
+        let document = ledger.goal().documents().next().unwrap();
+        assert_eq!(document.to_value()["tags"], json!({KEY: "text", "owner": "db"}));
+
+        for line in [channel::Down::put_line(document), channel::Down::redacted_put_line(document)] {
+            assert_eq!(
+                serde_json::from_str::<channel::Down>(&line).unwrap(),
+                channel::Down::Put { resource: document.to_value() }
+            );
+            // An older release parses it so, and writes and parses it again.
+            let older: Value = serde_json::from_str(&line).unwrap();
+            assert_eq!(older.to_string().parse::<Value>().unwrap()["resource"]["tags"][KEY], "text");
+        }
+    }
+}
+
+#[test]
+fn what_is_taken_at_the_limit_of_nesting_is_taken_again() {
+    let mut taken = 0;
+    for levels in 56..64 {
+        let deep = format!("{}{}", "[".repeat(levels), "]".repeat(levels));
+        let route = format!(
+            r#"{{"resourceId": "a", "tags": {deep}, "properties": {{"addressPrefix": "::/0", "nextHopType": "None"}}}}"#
+        );
+        let text = format!(r#"{{"resourceRef": "/routeTables/a", "properties": {{"routes": {route}}}}}"#);
+        for document in read::bytes(text.as_bytes(), None).into_documents().unwrap_or_default() {
+            assert!(document.edited(|_| ()).into_result().is_ok(), "{levels}");
+            taken += 1;
+        }
+    }
+    assert_eq!(taken, 5);
+}

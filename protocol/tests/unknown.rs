@@ -94,3 +94,14 @@ fn what_real_controllers_wrote_has_no_unknown_property() {
         assert!(unknown.is_empty() && reading.entries.len() > 20, "{unknown:#?}");
     }
 }
+
+#[test]
+fn a_key_that_is_given_twice_is_named() {
+    let acl = |first| {
+        format!(
+            r#"{{"resourceRef": "/accessControlLists/a", "properties": {{"inboundDefaultAction": "{first}", "inboundDefaultAction": "Permit"}}}}"#
+        )
+    };
+    assert_eq!(problems(acl("Permit")), []);
+    assert!(problems(acl("Deny"))[0].cause().starts_with("inboundDefaultAction is given twice"));
+}

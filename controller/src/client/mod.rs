@@ -14,6 +14,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 use southd_channel::{Output, TlsDir};
 use southd_protocol::limits;
+use southd_protocol::plain_json::PlainValue;
 use southd_protocol::status::Report;
 use southd_protocol::text::OneLine;
 
@@ -43,8 +44,8 @@ fn address(url: &str) -> Result<String, &'static str> {
 
 impl Client {
     async fn fetch(&self, reference: &str) -> Result<Value, Error> {
-        let answer = self.call(Method::GET, &api::path_of(reference), String::new()).await?;
-        Ok(answer.map_err(|reason| self.refused(&reason))?.1)
+        let answer = self.call::<PlainValue>(Method::GET, &api::path_of(reference), String::new()).await?;
+        Ok(answer.map_err(|reason| self.refused(&reason))?.1.0)
     }
 
     pub async fn get(&self, reference: &str) -> Result<(), Error> {

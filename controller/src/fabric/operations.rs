@@ -38,7 +38,7 @@ impl Operation {
     }
 
     pub fn body(&self) -> Option<Value> {
-        serde_json::from_str(self.body.as_ref()?.get()).ok()
+        southd_protocol::plain_json::from_str(self.body.as_ref()?.get()).ok()
     }
 }
 

@@ -16,7 +16,9 @@ use self::fields::Fields;
 pub use self::files::{file, list_files, paths, watched_file};
 use crate::resources::Resource;
 use crate::text::quoted;
-use crate::{Code, Document, Id, Json, Kind, Problem, ReferenceError, ResourceRef, limits, size};
+use crate::{
+    Code, Document, Id, Json, Kind, Problem, ReferenceError, ResourceRef, Severity, limits, plain_json, size,
+};
 
 /// A resource that has a name, but errors in its properties.
 #[derive(Clone, Debug)]
@@ -152,7 +154,7 @@ pub fn bytes(bytes: &[u8], file: Option<&Arc<str>>) -> Reading {
     };
     let (mut reading, mut listed) = (Reading::default(), 0);
     for (index, item) in items.into_iter().enumerate() {
-        match parse(item.get()).and_then(|value| named(value, file)) {
+        match item_of_file(item, file) {
             Ok(mut entry) => {
                 if let Entry::Invalid(invalid) = &mut entry {
                     invalid.cut_to(limits::PROBLEMS.saturating_sub(listed));
@@ -174,9 +176,23 @@ pub fn bytes(bytes: &[u8], file: Option<&Arc<str>>) -> Reading {
     Reading::merge([reading])
 }
 
+fn item_of_file(item: &RawValue, file: Option<&Arc<str>>) -> Result<Entry, Problem> {
+    let (value, repeated) = parse(item.get())?;
+    let mut entry = named(value, file)?;
+    if let (Entry::Valid(document), Some(key)) = (&mut entry, repeated)
+        && let Some(document) = Arc::get_mut(document)
+    {
+        let warning = Problem::new(Severity::Warning, key, "is given twice in one object; the last counts");
+        let warning = warning.at(file, Some(&document.reference));
+        document.warnings = document.warnings.iter().cloned().chain([warning]).collect();
+    }
+    Ok(entry)
+}
+
 /// Reads the JSON of one resource in any encoding, without interpreting it.
 pub fn json(bytes: &[u8]) -> Result<Value, Problem> {
-    parse(&encoding::decode(bytes).map_err(|message| Problem::error(Code::InvalidJson, "", message))?)
+    let text = encoding::decode(bytes).map_err(|message| Problem::error(Code::InvalidJson, "", message))?;
+    parse(&text).map(|(value, _)| value)
 }
 
 fn check_size(text: &str) -> Result<(), Problem> {
@@ -190,9 +206,10 @@ fn check_size(text: &str) -> Result<(), Problem> {
     Err(Problem::error(Code::InvalidRequestFormat, "", message))
 }
 
-fn parse(text: &str) -> Result<Value, Problem> {
+/// The value, and a key that one of its objects has twice.
+fn parse(text: &str) -> Result<(Value, Option<String>), Problem> {
     check_size(text)?;
-    serde_json::from_str(text)
+    plain_json::with_repeated_key(text)
         .map_err(|error| Problem::error(Code::InvalidJson, "", format!("does not parse as JSON: {error}")))
 }
 
@@ -249,11 +266,7 @@ pub fn named(value: Value, file: Option<&Arc<str>>) -> Result<Entry, Problem> {
 pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>>) -> Entry {
     let mut problems = Vec::new();
     let read = match &mut value {
-        deep if nesting(deep) > limits::NESTING => {
-            let message = format!("is nested deeper than the limit of {} levels", limits::NESTING);
-            problems.push(Problem::error(Code::InvalidJson, "", message));
-            None
-        }
+        deep if nesting(deep) > limits::NESTING => None,
         Value::Object(members) => Fields::read(members, String::new(), &mut problems, |fields| {
             fields.identify(&reference);
             if reference.kind == Kind::VirtualServers {
@@ -272,8 +285,13 @@ pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>
             None
         }
     };
+    // Reading wraps a bare item in a list, and what is stored must pass the same limit when it is read again.
+    if nesting(&value) > limits::NESTING {
+        let message = format!("is nested deeper than the limit of {} levels", limits::NESTING);
+        problems.push(Problem::error(Code::InvalidJson, "", message));
+    }
     strip_reports(&mut value);
-    let json = serde_json::to_string(&value).expect("a Value is always JSON");
+    let json = plain_json::to_string(value);
     problems.extend(check_size(&json).err());
     let problems: Vec<_> = problems.into_iter().map(|problem| problem.at(file, Some(&reference))).collect();
     match read.filter(|_| !problems.iter().any(Problem::is_error)) {

@@ -42,6 +42,7 @@ mod revocation;
 mod routes;
 mod settings;
 mod store;
+mod stored_forms;
 mod tls;
 mod upgrade;
 mod workloads;

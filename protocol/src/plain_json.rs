@@ -1,0 +1,130 @@
+//! Parses JSON into a `Value` in which every key is plain text.
+//!
+//! `Value`'s own parser gives one key a meaning: an object that begins with `$serde_json::private::RawValue` must hold
+//! a string of JSON, which replaces it. Users choose the keys of tags, so whatever may hold a resource is parsed here.
+//! What southd stores and sends has the member `"": null` before that key, so that older releases can parse it too.
+
+use std::cell::RefCell;
+use std::fmt;
+
+use serde::de::{DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::map::Entry;
+use serde_json::{Map, Value};
+
+/// The key that `Value`'s own parser does not take as text.
+const RESERVED_KEY: &str = "$serde_json::private::RawValue";
+
+/// A `Value` that is deserialized in this way.
+#[derive(serde::Deserialize)]
+#[serde(transparent)]
+pub struct PlainValue(#[serde(deserialize_with = "deserialize")] pub Value);
+
+pub fn from_str(text: &str) -> serde_json::Result<Value> {
+    with_repeated_key(text).map(|(value, _)| value)
+}
+
+/// JSON that any parser takes, and from which `from_str` gives `value` again.
+pub(crate) fn to_string(mut value: Value) -> String {
+    let text = serde_json::to_string(&value).unwrap_or_default();
+    if !text.contains(RESERVED_KEY) {
+        return text;
+    }
+    guard(&mut value);
+    value.to_string()
+}
+
+/// Keeps the reserved key from coming first in any object. Keys are written in order, and the empty one is the least.
+pub(crate) fn guard(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(guard),
+        Value::Object(members) => {
+            if members.contains_key(RESERVED_KEY) {
+                members.entry("").or_insert(Value::Null);
+            }
+            members.values_mut().for_each(guard);
+        }
+        _ => {}
+    }
+}
+
+/// For `#[serde(deserialize_with)]`.
+pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Value, D::Error> {
+    Plain { repeated: &RefCell::default() }.deserialize(deserializer)
+}
+
+/// Also gives the first key that one object has twice, with different values. The last value counts.
+pub(crate) fn with_repeated_key(text: &str) -> serde_json::Result<(Value, Option<String>)> {
+    let (mut deserializer, repeated) = (serde_json::Deserializer::from_str(text), RefCell::default());
+    let value = Plain { repeated: &repeated }.deserialize(&mut deserializer)?;
+    deserializer.end()?;
+    Ok((value, repeated.into_inner()))
+}
+
+#[derive(Clone, Copy)]
+struct Plain<'a> {
+    repeated: &'a RefCell<Option<String>>,
+}
+
+impl<'de> DeserializeSeed<'de> for Plain<'_> {
+    type Value = Value;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Value, D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+macro_rules! scalars {
+    ($($visit:ident($type:ty)),*) => {$(
+        fn $visit<E>(self, value: $type) -> Result<Value, E> {
+            Ok(value.into())
+        }
+    )*};
+}
+
+impl<'de> Visitor<'de> for Plain<'_> {
+    type Value = Value;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("JSON")
+    }
+
+    scalars!(
+        visit_bool(bool),
+        visit_i64(i64),
+        visit_u64(u64),
+        visit_f64(f64),
+        visit_str(&str),
+        visit_string(String)
+    );
+
+    fn visit_unit<E>(self) -> Result<Value, E> {
+        Ok(Value::Null)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Value, A::Error> {
+        let mut items = Vec::new();
+        while let Some(item) = access.next_element_seed(self)? {
+            items.push(item);
+        }
+        Ok(Value::Array(items))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Value, A::Error> {
+        let mut members = Map::new();
+        while let Some(key) = access.next_key::<String>()? {
+            let value = access.next_value_seed(self)?;
+            if key == RESERVED_KEY && members.get("").is_some_and(Value::is_null) {
+                members.remove("");
+            }
+            match members.entry(key) {
+                Entry::Vacant(entry) => drop(entry.insert(value)),
+                Entry::Occupied(mut entry) => {
+                    if entry.insert(value) != *entry.get() {
+                        self.repeated.borrow_mut().get_or_insert_with(|| entry.key().clone());
+                    }
+                }
+            }
+        }
+        Ok(Value::Object(members))
+    }
+}

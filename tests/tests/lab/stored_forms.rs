@@ -1,0 +1,42 @@
+//! What a GET shows of a resource that was written in an unusual form.
+
+use std::fs;
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use southd_lab::*;
+
+#[test]
+fn a_tag_with_the_json_parsers_reserved_key_is_text() {
+    const TAG: &str = r#""$serde_json::private::RawValue":"text""#;
+    let mut site = Site::following(&Site::two_host_goal(), Attachment::Veth, Source::Controller);
+    let acl = format!(
+        r#"{{"resourceRef":"/accessControlLists/odd","tags":{{"owner":"db",{TAG}}},"properties":{{"inboundDefaultAction":"Deny"}}}}"#
+    );
+    let (controller, answer) = (site.controller(), site.lab.path("answer.json"));
+    let call = |arguments: &[&str]| {
+        let arguments = [arguments, &["--output", answer.to_str().unwrap()]].concat();
+        let (status, _) = controller.curl("operator", "/networking/v1/accessControlLists/odd", &arguments);
+        (status, fs::read_to_string(&answer).unwrap().contains(TAG))
+    };
+    assert_eq!(
+        call(&["-X", "PUT", "-H", "x-ms-client-request-id: kept", "--data-binary", &acl]),
+        (201, true)
+    );
+    controller.stop(Signal::SIGTERM);
+    controller.start(&[]);
+    assert_eq!(call(&[]), (200, true));
+    let listed = Outcome::of(controller.command("get").arg("/accessControlLists")).stdout();
+    assert!(listed.replace(' ', "").contains(TAG) && !listed.contains(r#""": null"#), "{listed}");
+
+    let nic = site.lab.write(
+        "nic.json",
+        format!(r#"{{"resourceRef":"/networkInterfaces/a","properties":{{}},"tags":{{{TAG}}}}}"#),
+    );
+    assert!(Outcome::of(Command::new(binary("southd")).arg("check").arg(&nic)).stdout().contains("derived"));
+
+    assert!(site.vm("web").reaches("10.1.2.4"));
+    site.change(|goal| goal.guard("db", "odd"));
+    site.vm("web").ping_in_vain("10.1.2.4");
+    site.counts("db", "DropAclPacketsIn");
+}
