@@ -1,6 +1,7 @@
 //! Nothing that is written is ignored in silence.
 
 use serde_json::{Value, json};
+use southd_protocol::resources::{Nic, Typed};
 use southd_protocol::{Problem, limits, read};
 
 const FABRIC: &str = include_str!("../../examples/fabric.json");
@@ -104,4 +105,24 @@ fn a_key_that_is_given_twice_is_named() {
     };
     assert_eq!(problems(acl("Permit")), []);
     assert!(problems(acl("Deny"))[0].cause().starts_with("inboundDefaultAction is given twice"));
+}
+
+/// The release took these as unknown properties, so a store may hold them.
+#[test]
+fn security_tags_in_any_form_block_a_nic_and_leave_it_valid() {
+    let subnet = json!({"resourceRef": "/virtualNetworks/a/subnets/a"});
+    for (properties, is_blocked) in [
+        (json!({"securityTags": [], "SecurityTags": "db"}), true),
+        (json!({"securitytags": {"resourceRef": "/securityTags/db"}}), true),
+        (
+            json!({"ipConfigurations": {"resourceId": "a", "properties": {"subnet": subnet, "securityTags": [1]}}}),
+            true,
+        ),
+        (json!({"securityTags": [], "SecurityTags": null}), false),
+    ] {
+        let nic = read::named(json!({"resourceRef": "/networkInterfaces/a", "properties": properties}), None);
+        let document = nic.unwrap().into_result().unwrap();
+        assert_eq!(Nic::of(&document.resource).unwrap().has_security_tags, is_blocked, "{properties}");
+        assert_eq!(document.warnings.len(), usize::from(is_blocked));
+    }
 }

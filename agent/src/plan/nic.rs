@@ -138,16 +138,32 @@ impl LocalNic {
         goal.document(reference).ok_or("its network is not in the goal")?;
         self.network = Some(reference.clone());
         self.acls.extend(goal.acls_of(nic).cloned());
+        let restriction = unenforced_restriction(nic, goal.get(reference));
         let mut subnets = nic.ip_configurations.iter().map(|ip| &ip.subnet.id);
         if let Some(network) = goal.get::<LogicalNetwork>(reference) {
             let vlans: BTreeSet<_> = subnets.filter_map(|id| Some(network.subnet(id)?.vlan)).collect();
             self.vlan = vlans.first().copied();
-            return if vlans.len() == 1 { Ok(()) } else { Err("its subnets are on different VLANs") };
+            return if vlans.len() == 1 { restriction } else { Err("its subnets are on different VLANs") };
         }
         let network = goal.get::<VirtualNetwork>(reference);
         match subnets.all(|id| network.is_some_and(|network| network.subnet(id).is_some())) {
-            true => Ok(()),
+            true => restriction,
             false => Err("its subnet is not in its network"),
         }
+    }
+}
+
+/// Fails for a setting that would restrict a NIC's traffic, and that the switch cannot enforce.
+fn unenforced_restriction(nic: &Nic, network: Option<&VirtualNetwork>) -> Result<(), &'static str> {
+    if nic.has_security_tags {
+        Err(
+            "its securityTags are not enforced; remove them, and give its IP configurations an accessControlList",
+        )
+    } else if network.is_some_and(|network| network.has_edge_acl) {
+        Err(
+            "its network's edgeAccessControlList is not enforced; remove it, and give the subnets an accessControlList",
+        )
+    } else {
+        Ok(())
     }
 }

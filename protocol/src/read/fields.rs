@@ -133,6 +133,17 @@ impl<'a> Fields<'a> {
         }
     }
 
+    /// For a setting that would restrict traffic, and that southd does not act on. If it is set, the caller must fail
+    /// closed, as `result` says. It raises no error, for the reason that `tolerate` gives.
+    #[must_use]
+    pub(crate) fn restricts(&mut self, name: &'static str, result: &str) -> bool {
+        self.tolerated.push(name);
+        let is_set =
+            self.members.iter().any(|(key, value)| key.eq_ignore_ascii_case(name) && has_content(value));
+        self.unsupported(name, is_set, result);
+        is_set
+    }
+
     /// Refuses a property that does nothing here, and whose writer would believe that it protects something.
     pub(crate) fn belongs_in(&mut self, name: &'static str, list: &str) {
         if self.survey.is_none() && self.has_content(name) {
@@ -185,20 +196,12 @@ impl<'a> Fields<'a> {
     /// Whether a property is there. `null` and blank text count as absent.
     pub(crate) fn has(&mut self, name: &'static str) -> bool {
         self.respell(name);
-        self.members.get(name).is_some_and(|value| match value {
-            Value::String(text) => !text.trim().is_empty(),
-            value => !value.is_null(),
-        })
+        is_given(self.value(name))
     }
 
     /// Whether a property is there and is not an empty list or object.
     pub(crate) fn has_content(&mut self, name: &'static str) -> bool {
-        self.has(name)
-            && match self.value(name) {
-                Value::Array(items) => !items.is_empty(),
-                Value::Object(members) => members.values().any(|member| !member.is_null()),
-                _ => true,
-            }
+        self.has(name) && has_content(self.value(name))
     }
 
     pub(crate) fn require(&mut self, name: &'static str, code: Code) {
@@ -458,6 +461,19 @@ impl<'a> Fields<'a> {
             }
         }
         result
+    }
+}
+
+/// `null` and blank text count as absent.
+pub(super) fn is_given(value: &Value) -> bool {
+    value.as_str().map_or(!value.is_null(), |text| !text.trim().is_empty())
+}
+
+fn has_content(value: &Value) -> bool {
+    match value {
+        Value::Array(items) => !items.is_empty(),
+        Value::Object(members) => members.values().any(|member| !member.is_null()),
+        _ => is_given(value),
     }
 }
 

@@ -136,18 +136,47 @@ impl Rule {
         };
         let source_ports = ports("sourcePortRange", AclRuleInvalidSourcePortRange);
         let destination_ports = ports("destinationPortRange", AclRuleInvalidDestinationPortRange);
-        Some(Self {
-            id,
-            priority: priority?.0,
-            direction: direction?,
-            action: action?,
-            protocol: protocol?,
-            source: source?,
-            destination: destination?,
-            source_ports: source_ports?,
-            destination_ports: destination_ports?,
-            logs,
-        })
+        let rule = || {
+            Some(Self {
+                id,
+                priority: priority?.0,
+                direction: direction?,
+                action: action?,
+                protocol: protocol?,
+                source: source?,
+                destination: destination?,
+                source_ports: source_ports?,
+                destination_ports: destination_ports?,
+                logs,
+            })
+        };
+        Self::fail_closed(rule(), fields)
+    }
+
+    /// A condition that is not enforced must let nothing more through. An Allow rule that has one is left out, and a
+    /// Deny rule matches everything in that respect.
+    fn fail_closed(mut rule: Option<Self>, fields: &mut Fields<'_>) -> Option<Self> {
+        type Widen = fn(&mut Rule);
+        const CONDITIONS: [(&str, &str, Widen); 6] = [
+            ("sourceAddressPrefixes", "the rule denies every source", |it| it.source = Addresses::Any),
+            ("destinationAddressPrefixes", "the rule denies every destination", |it| {
+                it.destination = Addresses::Any
+            }),
+            ("sourcePortRanges", "the rule denies every source port", |it| it.source_ports = PortRange::Any),
+            ("destinationPortRanges", "the rule denies every destination port", |it| {
+                it.destination_ports = PortRange::Any
+            }),
+            ("icmpType", "the rule denies every type", |_| ()),
+            ("icmpCode", "the rule denies every code", |_| ()),
+        ];
+        let denies = rule.as_ref().is_some_and(|rule| rule.action == Action::Deny);
+        for (name, result, widen) in CONDITIONS {
+            if fields.restricts(name, if denies { result } else { "the rule allows nothing" }) {
+                rule = rule.filter(|_| denies);
+                rule.iter_mut().for_each(widen);
+            }
+        }
+        rule
     }
 }
 

@@ -21,6 +21,8 @@ pub struct Nic {
     pub server: Option<ResourceRef>,
     /// All in one network.
     pub ip_configurations: Vec<IpConfiguration>,
+    /// Whether it names security tags. They are not enforced, so its port is blocked.
+    pub has_security_tags: bool,
     /// Many have none.
     options: Option<Box<Options>>,
 }
@@ -151,6 +153,9 @@ impl Nic {
             let message = format!("{mac} is a multicast address, all zeros or one of southd's own");
             fields.error(Code::InvalidPrivateMacAddress, "privateMacAddress", message);
         }
+        let has_tags =
+            |fields: &mut Fields<'_>| fields.restricts("securityTags", "the NIC's port is blocked");
+        let mut has_security_tags = has_tags(fields);
         let nic = Self {
             mac,
             options: Some(Options::read(fields))
@@ -160,8 +165,12 @@ impl Nic {
             ip_configurations: fields.children(
                 "ipConfigurations",
                 limits::IP_CONFIGURATIONS,
-                IpConfiguration::read,
+                |id, fields| {
+                    has_security_tags |= has_tags(fields);
+                    IpConfiguration::read(id, fields)
+                },
             ),
+            has_security_tags,
         };
         for (index, ip) in nic.ip_configurations.iter().enumerate() {
             if Some(&ip.subnet.network) != nic.network() {

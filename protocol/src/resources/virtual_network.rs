@@ -23,6 +23,8 @@ pub struct VirtualNetwork {
     /// The destinations whose bytes are not billed.
     pub unbilled: Vec<IpNet>,
     pub credential: Option<ResourceRef>,
+    /// Whether it names an `edgeAccessControlList`. That is not enforced, so its NICs' ports are blocked.
+    pub has_edge_acl: bool,
 }
 
 #[derive(Debug)]
@@ -64,6 +66,7 @@ impl VirtualNetwork {
             fields.error(Code::InvalidUnbilledAddressRange, "unbilledAddressRanges", message);
         }
         fields.belongs_in("accessControlList", "subnets");
+        let has_edge_acl = fields.restricts("edgeAccessControlList", "the ports of its NICs are blocked");
         let peerings = Peering::read_all(fields);
         if !fields.has_content("logicalNetwork") {
             fields.error(Code::InvalidLogicalNetworkReference, "logicalNetwork", "is missing");
@@ -89,6 +92,7 @@ impl VirtualNetwork {
             peerings,
             dns_servers,
             credential,
+            has_edge_acl,
             unbilled: IpNet::aggregate(&unbilled),
         })
     }

@@ -44,5 +44,6 @@ mod settings;
 mod store;
 mod stored_forms;
 mod tls;
+mod unenforced;
 mod upgrade;
 mod workloads;

@@ -1,0 +1,84 @@
+//! Settings that would restrict traffic, and that southd does not enforce, fail closed.
+
+use serde_json::{Value, json};
+use southd_lab::goal::link;
+use southd_lab::*;
+
+#[test]
+fn a_nic_with_security_tags_or_behind_an_edge_acl_is_blocked_and_says_why() {
+    for source in [Source::Files, Source::Controller] {
+        let mut site = Site::following(&Site::two_host_goal(), Attachment::Veth, source);
+        assert!(site.vm("web").reaches("10.1.2.4"));
+        site.write(|goal| {
+            goal.acl("closed", "Deny", &[""; 0]);
+            goal.put(
+                "/securityTags/quarantine",
+                json!({"accessControlList": link("/accessControlLists/closed")}),
+            );
+            goal.set_nic("db", "securityTags", json!([link("/securityTags/quarantine")]))
+        });
+        let why = ["Failure", "PortBlocked", "securityTags"];
+        eventually("its host says why", || site.status_at("db").says("db", &why));
+        eventually("the controller says why", || {
+            site.controllers.iter().all(|it| it.status().says("db", &why))
+        });
+        site.vm("web").ping_in_vain("10.1.2.4");
+        site.vm("db").ping_in_vain("10.1.1.4");
+        site.counts("db", "DropPortBlockedIn");
+        site.counts("db", "DropPortBlockedOut");
+        assert!(site.vm("web").reaches("10.1.1.6"));
+
+        site.write(|goal| goal.set_nic("db", "securityTags", json!([])));
+        assert!(site.vm("web").reaches("10.1.2.4"));
+
+        site.write(|goal| {
+            goal.properties("/virtualNetworks/red")["edgeAccessControlList"] =
+                link("/accessControlLists/closed");
+            goal
+        });
+        let why = ["Failure", "PortBlocked", "edgeAccessControlList"];
+        eventually("its host says why", || site.status_at("web").says("web", &why));
+        site.vm("web").ping_in_vain("10.1.1.5");
+        site.counts("web", "DropPortBlockedOut");
+    }
+}
+
+#[test]
+fn a_rule_with_a_condition_that_is_not_enforced_lets_nothing_more_through() {
+    fn with<'a>(goal: &'a mut Goal, rule: usize, name: &str, value: Value) -> &'a mut Goal {
+        goal.properties("/accessControlLists/db")["aclRules"][rule]["properties"][name] = value;
+        goal
+    }
+    let rules = [
+        "no 100 Inbound Deny TCP 10.1.1.6 * 22",
+        "ssh 200 Inbound Allow TCP * * 22",
+        "web 300 Inbound Allow TCP * * 80",
+    ];
+    let mut site =
+        Site::new(Site::two_host_goal().acl("db", "Deny", &rules).guard("db", "db"), Attachment::Veth);
+    for port in [22, 80] {
+        site.vm("db").serve(port);
+        site.vm("web").connect(&format!("10.1.2.4:{port}"));
+    }
+
+    site.change(|goal| with(goal, 0, "sourceAddressPrefixes", json!(["10.1.1.4/32"])));
+    assert!(site.vm("web").is_shut_out_of("10.1.2.4:22"));
+    site.vm("web").connect("10.1.2.4:80");
+    site.change(|goal| with(goal, 2, "sourceAddressPrefixes", json!(["10.1.1.5/32"])));
+    assert!(site.vm("web").is_shut_out_of("10.1.2.4:80"));
+    let status = site.status_at("db");
+    assert!(status.says("/accessControlLists/db", &["Warning", "denies every source", "allows nothing"]));
+    for counter in ["RuleHits/no", "DefaultHitsIn"] {
+        eventually(counter, || site.status_at("db").counter("/accessControlLists/db", counter) > 0);
+    }
+
+    site.write(|goal| {
+        goal.acl("tagged", "Deny", &["all 100 Inbound Allow All * * *"]).guard("peer", "tagged");
+        goal.properties("/accessControlLists/tagged")["aclRules"][0]["properties"]["sourceSecurityTags"] =
+            json!([link("/securityTags/admins")]);
+        goal
+    });
+    eventually("it says why", || site.status_at("peer").says("peer", &["PortBlocked", "sourceSecurityTags"]));
+    site.vm("web").ping_in_vain("10.1.1.6");
+    site.counts("peer", "DropPortBlockedIn");
+}
