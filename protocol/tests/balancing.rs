@@ -98,7 +98,7 @@ fn each_mistake_is_refused_with_its_property_and_code() {
             WEB,
             "",
             json!({"frontendIPConfigurations": []}),
-            "frontendIPConfigurations is missing (InvalidFrontendIPCount)",
+            "frontendIPConfigurations is an empty list, and needs at least one entry (InvalidFrontendIPCount)",
         ),
         (
             WEB,

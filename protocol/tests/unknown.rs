@@ -126,3 +126,40 @@ fn security_tags_in_any_form_block_a_nic_and_leave_it_valid() {
         assert_eq!(document.warnings.len(), usize::from(is_blocked));
     }
 }
+
+#[test]
+fn an_emptied_file_or_one_of_null_gets_a_warning() {
+    for bytes in [&b""[..], b" \r\n", b"null\n", b"{}", b"\xef\xbb\xbf", b"\xff\xfen\0u\0l\0l\0"] {
+        let said = problems(bytes);
+        assert!(said.len() == 1 && !said[0].is_error(), "{bytes:?}: {said:?}");
+        assert!(said[0].to_string().starts_with("goal.json: is empty or null"));
+    }
+    for text in ["[]", r#"{"nextLink": ""}"#, r#"{"value": []}"#] {
+        assert_eq!(problems(text), []);
+    }
+}
+
+#[test]
+fn a_resource_without_a_reference_is_told_its_own() {
+    for (resource, expected) in [
+        (json!({"properties": {"qosSettings": {}}}), r#""/virtualSwitchManager/configuration""#),
+        (json!({"properties": {"zone": "a", "connections": []}}), r#""/iDnsServer/configuration""#),
+        (json!({"ResourceId": "Config", "properties": {}}), r#""/loadBalancerManager/config""#),
+        (
+            json!({"resourceId": "web", "properties": {"aclRules": [], "subnets": []}}),
+            r#""/accessControlLists/web""#,
+        ),
+        (json!({"properties": {}}), r#""/TYPE/ID""#),
+    ] {
+        let said = &problems(resource.to_string())[0];
+        assert!(said.is_error() && said.message.ends_with(&format!("write it as {expected}")), "{said}");
+    }
+}
+
+#[test]
+fn an_empty_list_is_not_called_missing() {
+    let tenant = json!({"resourceRef": "/virtualGateways/a", "properties": {"gatewaySubnets": []}});
+    let said: Vec<_> = problems(tenant.to_string()).iter().map(Problem::cause).collect();
+    assert!(said[0].starts_with("gatewayPools is missing"), "{said:?}");
+    assert!(said[1].starts_with("gatewaySubnets is an empty list, and needs at least one entry"), "{said:?}");
+}

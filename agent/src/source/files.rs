@@ -19,6 +19,7 @@ use super::watcher::Watcher;
 use crate::Error;
 
 const STILL: Duration = Duration::from_millis(50);
+const LOGGED_PROPERTIES: usize = 10;
 
 /// Differs if the file's content may: its inode, length, and times of modification and change.
 type Stamp = Option<(u64, u64, [i64; 4])>;
@@ -46,6 +47,17 @@ fn findings(problems: &[Problem]) -> Vec<Finding> {
         false => Finding::warning(StateCode::PolicyConfigurationFailure, problem.to_string()),
     };
     problems.iter().map(finding).collect()
+}
+
+/// Status does not show unknown properties, so the first few of each version of a file are logged.
+fn read_and_log(path: &Path) -> Reading {
+    let reading = read::watched_file(path);
+    let mut unknown = reading.entries.iter().flat_map(Entry::problems).filter(|problem| problem.is_unknown());
+    unknown.by_ref().take(LOGGED_PROPERTIES).for_each(|problem| tracing::warn!("{problem}"));
+    if let more @ 1.. = unknown.count() {
+        tracing::warn!("{path:?} has {more} more unknown properties; `southd check` lists them");
+    }
+    reading
 }
 
 impl Files {
@@ -122,9 +134,12 @@ impl Files {
         };
         self.cache.retain(|path, (stamp, _)| listing.get(path) == Some(stamp));
         for (path, stamp) in listing {
-            self.cache.entry(path.clone()).or_insert_with(|| (*stamp, read::watched_file(path)));
+            self.cache.entry(path.clone()).or_insert_with(|| (*stamp, read_and_log(path)));
         }
-        let reading = Reading::merge(self.cache.values().map(|(_, reading)| reading.clone()));
+        let reading = match listing.is_empty() {
+            true => read::empty_directory(&self.path),
+            false => Reading::merge(self.cache.values().map(|(_, reading)| reading.clone())),
+        };
         let notes = findings(&reading.problems);
         if reading.is_whole() {
             Event::Whole { entries: reading.entries, position: None, notes }

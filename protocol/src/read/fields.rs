@@ -210,6 +210,18 @@ impl<'a> Fields<'a> {
         }
     }
 
+    /// Like `require`, for a list or an object, which must not be empty either.
+    pub(crate) fn require_content(&mut self, name: &'static str, code: Code) {
+        if !self.has_content(name) {
+            let message = match self.value(name) {
+                Value::Array(_) => "is an empty list, and needs at least one entry",
+                Value::Object(_) => "is empty",
+                _ => "is missing",
+            };
+            self.error(code, name, message);
+        }
+    }
+
     pub(crate) fn optional<T: Scalar>(&mut self, name: &'static str, code: Code) -> Option<T> {
         let parsed = self.has(name).then(|| scalar(self.value(name)))?;
         parsed.map_err(|message| self.error(code, name, message)).ok()

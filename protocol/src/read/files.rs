@@ -6,14 +6,21 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::Reading;
-use crate::{Code, Problem, limits};
+use crate::{Code, Problem, Severity, limits};
 
 /// Reads files, and the `*.json` of directories, as one goal.
 pub fn paths(paths: &[impl AsRef<Path>]) -> Reading {
     Reading::merge(paths.iter().flat_map(|path| match list_files(path.as_ref()) {
+        Ok(files) if files.is_empty() => vec![empty_directory(path.as_ref())],
         Ok(files) => files.iter().map(|path| file(path)).collect(),
         Err(problem) => vec![Reading::failed(problem)],
     }))
+}
+
+/// What a directory holds if `list_files` finds nothing in it: a warning.
+pub fn empty_directory(path: &Path) -> Reading {
+    let warning = Problem::new(Severity::Warning, "", "has no *.json file, so it holds no resource");
+    Reading { entries: Vec::new(), problems: vec![warning.at(Some(&name(path)), None)] }
 }
 
 /// The path itself, or a directory's `*.json` in order of name. Hidden files are editors' scratch, and left out.

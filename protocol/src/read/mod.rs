@@ -5,6 +5,7 @@ pub(crate) mod fields;
 mod files;
 pub(crate) mod scalar;
 pub mod survey;
+mod unnamed;
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -13,7 +14,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use self::fields::Fields;
-pub use self::files::{file, list_files, paths, watched_file};
+pub use self::files::{empty_directory, file, list_files, paths, watched_file};
 use crate::resources::Resource;
 use crate::text::quoted;
 use crate::{
@@ -141,6 +142,8 @@ fn redefine(first: &mut Entry, second: &Entry) {
 }
 
 /// Reads one resource, an array of them or `{"value": [...]}`, in UTF-8 or UTF-16.
+///
+/// A `file` that is empty or `null` gets a warning: a failed export or copy leaves one.
 pub fn bytes(bytes: &[u8], file: Option<&Arc<str>>) -> Reading {
     let failed =
         |message: String| Reading::failed(Problem::error(Code::InvalidJson, "", message).at(file, None));
@@ -148,6 +151,11 @@ pub fn bytes(bytes: &[u8], file: Option<&Arc<str>>) -> Reading {
         Ok(text) => text,
         Err(message) => return failed(message),
     };
+    if let (Some(_), "" | "null" | "{}") = (file, text.trim_matches([' ', '\t', '\r', '\n'])) {
+        let message = "is empty or null, so it holds no resource; if that is meant, write [] in it";
+        let warning = Problem::new(Severity::Warning, "", message).at(file, None);
+        return Reading { entries: Vec::new(), problems: vec![warning] };
+    }
     let items = match items(&text) {
         Ok(items) => items,
         Err(error) => return failed(format!("does not parse as JSON resources: {error}")),
@@ -248,9 +256,7 @@ pub fn named(value: Value, file: Option<&Arc<str>>) -> Result<Entry, Problem> {
     let bad_name = |message: String| Problem::error(Code::InvalidJsonReferenceFormat, "resourceRef", message);
     let name = members.iter().find(|(key, _)| key.eq_ignore_ascii_case("resourceRef"));
     let Some(name) = name.and_then(|(_, name)| name.as_str()) else {
-        return Err(bad_name(
-            "is missing, so the resource's type is unknown; write one like \"/servers/h1\"".into(),
-        ));
+        return Err(bad_name(unnamed::advice(members)));
     };
     match name.parse() {
         Ok(reference) => Ok(resource(reference, value, file)),

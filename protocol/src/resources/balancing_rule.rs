@@ -139,9 +139,7 @@ impl Siblings<'_> {
     }
 
     fn frontends(&self, fields: &mut Fields<'_>) -> Vec<Id> {
-        if !fields.has_content(FRONTENDS) {
-            fields.error(Code::InvalidFrontendIPCount, FRONTENDS, "is missing");
-        }
+        fields.require_content(FRONTENDS, Code::InvalidFrontendIPCount);
         let exists = |id: &Id| self.frontends.iter().any(|frontend| frontend.id == *id);
         let mut unique = Vec::new();
         for id in fields.objects(FRONTENDS, limits::FRONTENDS, |fields| self.named(FRONTENDS, exists, fields))
@@ -230,9 +228,7 @@ impl OutboundRule {
             let message = "names a front end in a virtual network, whose address no packet can leave by";
             fields.error(Code::OutboundNatRulesAreNotSupported, FRONTENDS, message);
         }
-        if !fields.has_content("backendAddressPool") {
-            fields.error(Code::InvalidResourceReference, "backendAddressPool", "is missing");
-        }
+        fields.require_content("backendAddressPool", Code::InvalidResourceReference);
         let pool = siblings.pool(fields);
         let protocol: Transport = fields.required("protocol", Code::InvalidParameterValue)?;
         if !protocol.has_ports() {

@@ -145,7 +145,11 @@ impl Connection {
         let is_enabled = fields.optional("connectionStatus", invalid) != Some(false);
         let gateway = fields.reference("gateway", Kind::Gateways);
         if kind == Some(ConnectionType::L3) && addresses.is_empty() {
-            fields.error(Code::InvalidIPAddress, "ipAddresses", "is missing");
+            fields.error(
+                Code::InvalidIPAddress,
+                "ipAddresses",
+                "needs at least one address on an L3 connection",
+            );
         }
         let carrier = Self::read_carrier(fields, kind)?;
         Some(Self {

@@ -87,9 +87,7 @@ impl Gateway {
             let is_used = fields.has("extASNumber") || !peers.is_empty();
             Some((is_used.then(|| fields.required("extASNumber", Code::InvalidParameterValue))??, peers))
         });
-        if !fields.has_content("pool") {
-            fields.error(Code::InvalidResourceReference, "pool", "is missing");
-        }
+        fields.require_content("pool", Code::InvalidResourceReference);
         Some(Self { pool: fields.reference("pool", Kind::GatewayPools)?, addresses, bgp })
     }
 }

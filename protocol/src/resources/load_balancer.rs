@@ -65,9 +65,7 @@ impl LoadBalancer {
     }
 
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
-        if !fields.has_content(FRONTENDS) {
-            fields.error(Code::InvalidFrontendIPCount, FRONTENDS, "is missing");
-        }
+        fields.require_content(FRONTENDS, Code::InvalidFrontendIPCount);
         let frontends = fields.children(FRONTENDS, limits::FRONTENDS, Frontend::read);
         let pools = fields.children(POOLS, limits::BALANCER_CHILDREN, |id, fields| {
             fields.discard(&["backendIPConfigurations", BALANCING_RULES, "outboundNatRules"]);

@@ -262,9 +262,7 @@ impl IpConfiguration {
         let address = fields.optional("privateIPAddress", Code::InvalidPrivateIPAddressFormat);
         let address = address.filter(|_| method != Some(Allocation::Unmanaged));
         let acl = fields.reference("accessControlList", Kind::AccessControlLists);
-        if !fields.has_content("subnet") {
-            fields.error(Code::SubnetIsRequired, "subnet", "is missing");
-        }
+        fields.require_content("subnet", Code::SubnetIsRequired);
         let subnet = fields.object("subnet", |fields| fields.target())?;
         Some(Self {
             id,

@@ -58,9 +58,7 @@ impl Peering {
         }
         let state = fields.optional::<String>("peeringState", Code::InvalidParameterValue);
         fields.keep(&["peeringState"]);
-        if !fields.has_content(REMOTE) {
-            fields.error(Code::InvalidResourceReference, REMOTE, "is missing");
-        }
+        fields.require_content(REMOTE, Code::InvalidResourceReference);
         Some(Self {
             id,
             allows_access: fields.optional("allowVirtualNetworkAccess", Code::InvalidParameterValue)

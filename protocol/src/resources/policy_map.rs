@@ -64,9 +64,7 @@ impl Scalar for Community {
 
 /// The `value` of a criterion or an action, which must have so many items.
 fn values<T: Scalar>(fields: &mut Fields<'_>, most: usize) -> Vec<T> {
-    if !fields.has_content("value") {
-        fields.error(INVALID, "value", "is missing");
-    }
+    fields.require_content("value", INVALID);
     fields.list("value", most, INVALID)
 }
 

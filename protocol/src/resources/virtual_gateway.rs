@@ -99,9 +99,7 @@ impl VirtualGateway {
         let subnets: Vec<SubnetRef> =
             fields.objects("gatewaySubnets", 2, |it| it.subnet_target(Kind::VirtualNetworks));
         for name in ["gatewayPools", "gatewaySubnets"] {
-            if !fields.has_content(name) {
-                fields.error(invalid, name, "is missing");
-            }
+            fields.require_content(name, invalid);
         }
         let network = subnets.first()?.network.clone();
         if subnets.iter().any(|subnet| subnet.network != network) {

@@ -68,15 +68,11 @@ impl VirtualNetwork {
         fields.belongs_in("accessControlList", "subnets");
         let has_edge_acl = fields.restricts("edgeAccessControlList", "the ports of its NICs are blocked");
         let peerings = Peering::read_all(fields);
-        if !fields.has_content("logicalNetwork") {
-            fields.error(Code::InvalidLogicalNetworkReference, "logicalNetwork", "is missing");
-        }
+        fields.require_content("logicalNetwork", Code::InvalidLogicalNetworkReference);
         let logical_network = fields.reference("logicalNetwork", Kind::LogicalNetworks);
         fields.require("addressSpace", Code::InvalidParameterValue);
         let address_space = fields.object("addressSpace", |fields| {
-            if !fields.has_content("addressPrefixes") {
-                fields.error(Code::InvalidParameterValue, "addressPrefixes", "is missing");
-            }
+            fields.require_content("addressPrefixes", Code::InvalidParameterValue);
             Some(fields.list::<IpNet>("addressPrefixes", limits::SUBNETS, Code::InvalidIPPrefix))
         });
         let address_space = address_space.unwrap_or_default();

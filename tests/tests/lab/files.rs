@@ -77,6 +77,33 @@ fn a_directory_is_watched_for_files_that_come_and_go() {
 }
 
 #[test]
+fn an_emptied_file_and_an_unknown_property_are_warned_of() {
+    let site = Site::two_hosts();
+    let (h1, directory) = (site.host("h1"), site.lab.path("goal.d"));
+    let mut rest = site.goal.clone();
+    let app = rest.0.remove("/networkInterfaces/app").unwrap();
+    rest.properties("/networkInterfaces/web")["colour"] = json!("red");
+    fs::create_dir(&directory).and(fs::write(directory.join("rest.json"), rest.to_json())).unwrap();
+    h1.stop(Signal::SIGTERM);
+    h1.follow_files(&directory);
+    let is_logged = |words| fs::read_to_string(site.lab.path("h1.log")).unwrap().contains(words);
+    for text in ["", "null"] {
+        fs::write(directory.join("app.json"), app.to_string()).unwrap();
+        eventually("all is well", || h1.status().state("h1") == "Success");
+        fs::write(directory.join("app.json"), text).unwrap();
+        eventually("it is reported", || h1.status().says("h1", &["Warning", "app.json: is empty or null"]));
+        let checked = Outcome::of(std::process::Command::new(binary("southd")).arg("check").arg(&directory));
+        assert!(checked.stdout().contains("app.json: is empty or null"));
+    }
+    assert!(
+        is_logged("app.json: is empty or null") && is_logged("/networkInterfaces/web: colour is unknown")
+    );
+
+    ["app.json", "rest.json"].iter().for_each(|name| fs::remove_file(directory.join(name)).unwrap());
+    eventually("it is reported", || h1.status().says("h1", &["goal.d: has no *.json file"]));
+}
+
+#[test]
 fn one_bad_resource_harms_only_itself() {
     let mut goal = Site::two_host_goal();
     goal.acl("old", "Deny", &["ssh 100 Inbound Allow TCP * * 22"]).guard("db", "old");
