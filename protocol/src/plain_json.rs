@@ -2,13 +2,16 @@
 //!
 //! `Value`'s own parser gives one key a meaning: an object that begins with `$serde_json::private::RawValue` must hold
 //! a string of JSON, which replaces it. Users choose the keys of tags, so whatever may hold a resource is parsed here.
-//! What southd stores and sends has the member `"": null` before that key, so that older releases can parse it too.
+//! What southd stores and sends has the member `"": null` before that key, so that `RawValue` and older
+//! releases can parse it too.
 
 use std::cell::RefCell;
 use std::fmt;
 
+use serde::Serialize;
 use serde::de::{DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::map::Entry;
+use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 /// The key that `Value`'s own parser does not take as text.
@@ -31,6 +34,12 @@ pub(crate) fn to_string(mut value: Value) -> String {
     }
     guard(&mut value);
     value.to_string()
+}
+
+/// Like `to_raw_value`, which refuses the reserved key. A value that is not JSON gives `null`.
+pub fn to_raw(value: &impl Serialize) -> Box<RawValue> {
+    let guarded = |_| RawValue::from_string(to_string(serde_json::to_value(value)?));
+    serde_json::value::to_raw_value(value).or_else(guarded).unwrap_or_default()
 }
 
 /// Keeps the reserved key from coming first in any object. Keys are written in order, and the empty one is the least.

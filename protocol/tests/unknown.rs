@@ -163,3 +163,9 @@ fn an_empty_list_is_not_called_missing() {
     assert!(said[0].starts_with("gatewayPools is missing"), "{said:?}");
     assert!(said[1].starts_with("gatewaySubnets is an empty list, and needs at least one entry"), "{said:?}");
 }
+
+#[test]
+fn an_unknown_key_beside_a_list_is_named() {
+    let said = problems(r#"{"value": [], "nextLink": "", "values": [{"resourceRef": "/servers/a"}]}"#);
+    assert!(said.len() == 1 && said[0].is_unknown() && said[0].property == "values", "{said:?}");
+}

@@ -102,7 +102,7 @@ fn read(database: &Database) -> Fallible<(Batch, Option<u32>)> {
     for (table, name) in TABLES {
         for entry in transaction.open_table(definition(name))?.iter()? {
             let (key, value) = entry?;
-            let value = Some(serde_json::from_str::<Box<RawValue>>(value.value())?);
+            let value = Some(RawValue::from_string(value.value().into())?);
             rows.push(Row { table, key: key.value().into(), value });
         }
     }

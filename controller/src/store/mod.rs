@@ -37,7 +37,7 @@ pub struct Row {
 }
 
 pub fn raw(value: &impl Serialize) -> Box<RawValue> {
-    serde_json::value::to_raw_value(value).expect("what is stored has only text for keys")
+    southd_protocol::plain_json::to_raw(value)
 }
 
 impl Row {

@@ -4,14 +4,15 @@ mod encoding;
 pub(crate) mod fields;
 mod files;
 pub(crate) mod scalar;
+mod spans;
 pub mod survey;
 mod unnamed;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 
+use serde::de::IgnoredAny;
 use serde_json::Value;
-use serde_json::value::RawValue;
 
 use self::fields::Fields;
 pub use self::files::{empty_directory, file, list_files, paths, watched_file};
@@ -151,16 +152,19 @@ pub fn bytes(bytes: &[u8], file: Option<&Arc<str>>) -> Reading {
         Ok(text) => text,
         Err(message) => return failed(message),
     };
-    if let (Some(_), "" | "null" | "{}") = (file, text.trim_matches([' ', '\t', '\r', '\n'])) {
+    if let (Some(_), "" | "null" | "{}") = (file, text.trim_matches(spans::BLANKS)) {
         let message = "is empty or null, so it holds no resource; if that is meant, write [] in it";
         let warning = Problem::new(Severity::Warning, "", message).at(file, None);
         return Reading { entries: Vec::new(), problems: vec![warning] };
     }
-    let items = match items(&text) {
+    let (items, unknown) = match items(&text) {
         Ok(items) => items,
         Err(error) => return failed(format!("does not parse as JSON resources: {error}")),
     };
     let (mut reading, mut listed) = (Reading::default(), 0);
+    reading
+        .problems
+        .extend(unknown.into_iter().map(|key| Problem::unknown_property(key, None).at(file, None)));
     for (index, item) in items.into_iter().enumerate() {
         match item_of_file(item, file) {
             Ok(mut entry) => {
@@ -184,8 +188,8 @@ pub fn bytes(bytes: &[u8], file: Option<&Arc<str>>) -> Reading {
     Reading::merge([reading])
 }
 
-fn item_of_file(item: &RawValue, file: Option<&Arc<str>>) -> Result<Entry, Problem> {
-    let (value, repeated) = parse(item.get())?;
+fn item_of_file(item: &str, file: Option<&Arc<str>>) -> Result<Entry, Problem> {
+    let (value, repeated) = parse(item)?;
     let mut entry = named(value, file)?;
     if let (Entry::Valid(document), Some(key)) = (&mut entry, repeated)
         && let Some(document) = Arc::get_mut(document)
@@ -222,30 +226,30 @@ fn parse(text: &str) -> Result<(Value, Option<String>), Problem> {
 }
 
 /// Finds the resources of a file and leaves each unparsed, so that one at a time is in memory.
-fn items(text: &str) -> serde_json::Result<Vec<&RawValue>> {
+///
+/// It also gives the unknown keys beside a `value` list.
+fn items(text: &str) -> serde_json::Result<(Vec<&str>, Vec<String>)> {
     let bounded = |text| match size::has_more_values(str::as_bytes(text), limits::RESOURCES, 1) {
         true => {
             Err(serde::de::Error::custom(format!("they are more than the limit of {}", limits::RESOURCES)))
         }
         false => Ok(text),
     };
-    let list = |text| match str::trim_start(text).bytes().next() {
-        Some(b'[') => serde_json::from_str(bounded(text)?),
-        _ => serde_json::from_str(text).map(|item: Option<&RawValue>| item.into_iter().collect()),
-    };
-    match text.trim_start().bytes().next() {
-        None => Ok(Vec::new()),
-        Some(b'{') => {
-            let members: BTreeMap<String, &RawValue> = serde_json::from_str(bounded(text)?)?;
-            let member = |name: &str| members.iter().find(|(key, _)| key.eq_ignore_ascii_case(name));
-            match (member("resourceRef"), member("value")) {
-                (None, Some((_, value))) => list(value.get()),
-                _ if members.keys().all(|key| key.eq_ignore_ascii_case("nextLink")) => Ok(Vec::new()),
-                _ => list(text),
-            }
-        }
-        Some(_) => list(text),
+    if text.trim().is_empty() {
+        return Ok(Default::default());
     }
+    serde_json::from_str::<IgnoredAny>(text)?;
+    let text = bounded(text.trim_matches(spans::BLANKS))?;
+    let members = spans::members(text);
+    let is_of_list = |name: &str| ["nextLink", "value"].iter().any(|known| name.eq_ignore_ascii_case(known));
+    let others = || members.iter().map(|member| &member.name).filter(|name| !is_of_list(name));
+    Ok(match (spans::member(&members, "resourceRef"), spans::member(&members, "value")) {
+        (None, Some(list)) => {
+            (spans::items(bounded(list.value)?), others().take(limits::PROBLEMS / 2).cloned().collect())
+        }
+        _ if text.starts_with('{') && others().next().is_none() => Default::default(),
+        _ => (spans::items(text), Vec::new()),
+    })
 }
 
 /// Reads a resource that names itself. Fails if it cannot be told which resource this is.
