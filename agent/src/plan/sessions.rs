@@ -6,6 +6,9 @@ use southd_bgp::{BfdConfig, Desired, PeerConfig};
 use southd_protocol::ResourceRef;
 use southd_protocol::resources::bgp_peer::{Asn, Peer};
 
+/// What the reader gives a peer that has no `maxAllowedPrefix`.
+const DEFAULT_MAX_PREFIXES: u32 = 10_000;
+
 /// With nothing to announce yet. `own` are its addresses, the first of each family being the next hop.
 pub(super) fn desired(owner: &ResourceRef, asn: Asn, peers: &[Peer], own: &[IpAddr]) -> Desired {
     let ipv4 =
@@ -13,13 +16,22 @@ pub(super) fn desired(owner: &ResourceRef, asn: Asn, peers: &[Peer], own: &[IpAd
     Desired {
         asn: asn.0,
         router_id: ipv4.map_or(owner.fingerprint(&[]) as u32 | 1, |address| address.to_bits()),
-        peers: peers.iter().map(peer).collect(),
+        peers: peers.iter().map(upstream).collect(),
         next_hops: [true, false]
             .iter()
             .filter_map(|ipv4| own.iter().find(|it| it.is_ipv4() == *ipv4))
             .copied()
             .collect(),
         ..Desired::default()
+    }
+}
+
+/// A router to which a MUX or a gateway announces its addresses. Neither uses that router's routes, so their
+/// number must not end the session, unless the operator has chosen a limit.
+fn upstream(router: &Peer) -> PeerConfig {
+    match router.max_prefixes {
+        DEFAULT_MAX_PREFIXES => PeerConfig { max_prefixes: PeerConfig::ANNOUNCE_ONLY, ..peer(router) },
+        _ => peer(router),
     }
 }
 

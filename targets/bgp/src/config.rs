@@ -41,6 +41,7 @@ pub struct PeerConfig {
     /// At most 4095 s. Zero turns graceful restart off.
     pub restart_time: Duration,
     /// How many prefixes the peer may announce, in both families together and before import policy.
+    /// With `ANNOUNCE_ONLY` it may announce any number.
     pub max_prefixes: u32,
     pub bfd: Option<BfdConfig>,
     pub import: Policy,
@@ -80,6 +81,12 @@ impl fmt::Debug for Password {
 }
 
 impl PeerConfig {
+    /// The `max_prefixes` of a peer whose routes are not used. The session has no limit, and all routes but a
+    /// sample are discarded as they arrive.
+    pub const ANNOUNCE_ONLY: u32 = 0;
+    /// The size of that sample in each family. It lets an operator see what kind of routes the peer sends.
+    pub const SAMPLE: usize = 100;
+
     /// A peer that is dialled, with the timers that RFC 4271 suggests and graceful restart.
     pub fn new(address: IpAddr, asn: u32) -> Self {
         Self {

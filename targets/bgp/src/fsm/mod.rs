@@ -59,6 +59,8 @@ pub struct Peer {
     /// For each connection, the start of a message whose end has not come.
     unread: BTreeMap<LinkId, Vec<u8>>,
     rib: AdjRibIn,
+    /// Whether `rib` is only a sample of what the peer has announced in this session.
+    has_discarded: bool,
     stale_until: Option<Instant>,
     /// The peer's, from the last session.
     router_id: Option<u32>,
@@ -82,6 +84,7 @@ impl Peer {
             session: None,
             unread: BTreeMap::new(),
             rib: AdjRibIn::default(),
+            has_discarded: false,
             stale_until: None,
             router_id: None,
             changed_at: now,
@@ -96,12 +99,15 @@ impl Peer {
         let verdict = config.check(&own);
         let goes_on = self.config.has_same_session(&config)
             && (self.own.asn, self.own.router_id) == (own.asn, own.router_id)
-            && self.is_valid == verdict.is_ok();
+            && self.is_valid == verdict.is_ok()
+            // Only a new session brings back the routes that were discarded.
+            && (!self.has_discarded || config.max_prefixes == PeerConfig::ANNOUNCE_ONLY);
         if !goes_on {
             self.last_error = None;
             self.stop(|| Error::Reconfigured, now);
         }
-        if !goes_on || config.max_prefixes > self.config.max_prefixes {
+        let is_lifted = config.max_prefixes == PeerConfig::ANNOUNCE_ONLY && self.banned_until.is_some();
+        if !goes_on || is_lifted || config.max_prefixes > self.config.max_prefixes {
             self.banned_until = None;
             self.dialler.hurry(now);
         }
@@ -261,8 +267,12 @@ impl Peer {
     }
 
     /// Stale routes do not count, or a peer that restarts with other prefixes could never replace them.
-    fn check_limit(&self) -> Result<(), Error> {
+    fn check_limit(&mut self) -> Result<(), Error> {
         let limit = self.config.max_prefixes;
+        if limit == PeerConfig::ANNOUNCE_ONLY {
+            self.has_discarded |= self.rib.truncate(PeerConfig::SAMPLE);
+            return Ok(());
+        }
         if self.rib.fresh() <= limit as usize {
             return Ok(());
         }
@@ -314,6 +324,7 @@ impl Peer {
 
     fn end(&mut self, session: &Session, error: &Error, now: Instant) {
         let restart = session.restart.filter(|_| error.is_loss());
+        self.has_discarded = false;
         for family in Family::BOTH {
             self.rib.make_stale(family);
             if restart.is_none() || session.forwarding(family).is_none() {

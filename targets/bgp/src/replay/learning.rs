@@ -180,3 +180,27 @@ fn each_step_of_the_decision_outweighs_the_later_ones() {
         assert_eq!(outcome(&snapshot), [(None, true), (loser, false), (winner, false)]);
     }
 }
+
+#[test]
+fn a_peer_whose_routes_are_not_used_has_no_limit_and_only_a_sample_is_kept() {
+    let announce_many = |script: &mut Script, blocks: std::ops::Range<u8>| {
+        for block in blocks {
+            let prefixes = Vec::from_iter((0..250).map(|it| format!("10.{block}.{it}.0/24")));
+            script.receive(&announce(&Vec::from_iter(prefixes.iter().map(String::as_str))));
+        }
+    };
+    let set_limit = |script: &mut Script, limit| script.change(|_, config| config.max_prefixes = limit);
+    let seen = |script: &Script| (script.summary().state == State::Established, script.summary().received);
+    let mut script = Script::established();
+    announce_many(&mut script, 0..1);
+    assert_eq!(seen(&script), (true, 250));
+    set_limit(&mut script, crate::PeerConfig::ANNOUNCE_ONLY);
+    assert_eq!(seen(&script), (true, 100));
+    announce_many(&mut script, 1..80);
+    script.receive(&announce(&["2001:db8::/32"]));
+    assert_eq!((seen(&script), script.summary().statistics.ipv4.learned), ((true, 101), 20_000));
+
+    // A limit counts all of the peer's routes, so the peer must send them again.
+    set_limit(&mut script, 50_000);
+    assert_eq!((seen(&script), script.closed.len()), ((false, 0), 1));
+}

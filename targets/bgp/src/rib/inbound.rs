@@ -71,6 +71,18 @@ impl AdjRibIn {
         self.has_news = true;
     }
 
+    /// Keeps the lowest `most` fresh prefixes of each family. Says whether there were more.
+    pub fn truncate(&mut self, most: usize) -> bool {
+        let mut had_more = false;
+        for table in &mut self.fresh.0 {
+            while table.len() > most {
+                had_more |= Arc::make_mut(table).pop_last().is_some();
+            }
+        }
+        self.has_news |= had_more;
+        had_more
+    }
+
     /// Routes that are still stale from the restart before this one go.
     pub fn make_stale(&mut self, family: Family) {
         self.stale[family] = std::mem::take(&mut self.fresh[family]);

@@ -148,6 +148,29 @@ fn a_peer_that_announces_too_much_is_cut_off_until_the_limit_is_raised() {
 }
 
 #[test]
+fn a_router_that_exports_20_000_routes_keeps_the_vips_and_the_mux_holds_only_a_sample() {
+    let edge = Edge::new(json!({}));
+    let bird = edge.bird(neighbor());
+    let table = Vec::from_iter((0..20_000).map(|route| format!("10.{}.{}.0/24", route / 256, route % 256)));
+    let mut table = Vec::from_iter(table.iter().map(String::as_str));
+    edge.await_paths(&VIPS, 1);
+    bird.originate(&table);
+    let holds = |prefixes: &[&str]| {
+        let routes = edge.report()["routes"].take();
+        prefixes.iter().all(|prefix| routes.as_array().unwrap().iter().any(|it| it["prefix"] == *prefix))
+    };
+    eventually("the sample has the lowest prefixes", || holds(&table[..100]));
+    // It is queued behind the others, and is the lowest of all, so it shows that they have been read.
+    table.push("9.0.0.0/8");
+    bird.originate(&table);
+    eventually("the last route has arrived", || holds(&["9.0.0.0/8"]));
+
+    assert_eq!(edge.report()["peers"][0]["received"], 100);
+    assert_eq!((VIPS.map(|vip| edge.router.paths_to(vip)), bird.establishments(MUX[0])), ([1; 2], 1));
+    assert!(edge.mux.settle().state("m1").starts_with("Success"));
+}
+
+#[test]
 fn bfd_takes_out_a_mux_whose_link_goes_silent_long_before_the_hold_time() {
     let peer = json!({"enableBfd": true, "bfdIntervalInMilliseconds": 100, "bfdMultiplier": 15, "holdTimeInSeconds": 600});
     let edge = Edge::new(peer);
