@@ -18,13 +18,26 @@ const SECTION: u32 = 15;
 const TAG: u32 = 17;
 const WIDE_ENUM: u32 = 19;
 
-/// The bytes of each integer, by a name such as `.way[1].packets __u64`.
+/// Limits on one key or value, far above what any map has. Types can refer to each other in a circle, and an
+/// array can claim four billion items.
+const MAX_DEPTH: usize = 32;
+const MAX_PARTS: usize = 1 << 16;
+const MAX_PATH: usize = 256;
+
+/// The bytes of each integer, by its path, type and size, such as `.way[1].packets __u64 8`.
 pub(crate) type Fields = BTreeMap<String, Range<usize>>;
 
 pub(crate) struct Btf<'a> {
     /// By identifier, from 1. Each is a name, a kind with a count, a size or a type, and what its kind adds.
     types: Vec<Vec<u32>>,
     names: &'a [u8],
+}
+
+/// Where a type lies within a key or value.
+struct Place<'a> {
+    path: &'a str,
+    at: usize,
+    depth: usize,
 }
 
 fn kind_and_count(info: u32) -> (u32, usize) {
@@ -52,49 +65,85 @@ impl<'a> Btf<'a> {
     }
 
     fn name(&self, at: u32) -> Option<&str> {
-        CStr::from_bytes_until_nul(self.names.get(at as usize..)?).ok()?.to_str().ok()
+        CStr::from_bytes_until_nul(self.names.get(at as usize..)?)
+            .ok()?
+            .to_str()
+            .ok()
+            .filter(|it| it.len() <= MAX_PATH)
     }
 
     /// `None` for a type that is not made of structs, arrays and integers. Padding is left out.
     pub(crate) fn fields(&self, id: u32) -> Option<Fields> {
-        let mut fields = Fields::new();
-        self.walk(id, "", 0, &mut fields)?;
-        fields.retain(|name, _| !name.contains(".unused"));
-        Some(fields)
+        self.layout(id).map(|(fields, _)| fields)
     }
 
-    /// Gives the type's size.
-    fn walk(&self, id: u32, path: &str, at: usize, fields: &mut Fields) -> Option<usize> {
+    /// The fields, and the size within which they all lie.
+    fn layout(&self, id: u32) -> Option<(Fields, usize)> {
+        let (mut fields, mut parts) = (Fields::new(), MAX_PARTS);
+        let size = self.walk(id, Place { path: "", at: 0, depth: 0 }, &mut parts, &mut fields)?;
+        fields.retain(|name, _| !name.contains(".unused"));
+        fields.values().all(|bytes| bytes.end <= size).then_some((fields, size))
+    }
+
+    /// Gives the type's size. `parts` is how many more types may be visited.
+    fn walk(&self, id: u32, place: Place<'_>, parts: &mut usize, fields: &mut Fields) -> Option<usize> {
+        let Place { path, at, depth } = place;
+        *parts = parts.checked_sub(1).filter(|_| depth < MAX_DEPTH && path.len() <= MAX_PATH)?;
         let [name, info, size_or_type, ref more @ ..] = self.types.get((id as usize).checked_sub(1)?)?[..]
         else {
             return None;
+        };
+        let mut enter = |id, path: &str, offset: usize, fields: &mut Fields| {
+            self.walk(id, Place { path, at: at.checked_add(offset)?, depth: depth + 1 }, parts, fields)
         };
         match (kind_and_count(info).0, more) {
             // The outermost name tells `__be16` from `__u16`.
             (kind @ (INTEGER | TYPEDEF), _) => {
                 let size = match kind {
                     INTEGER => size_or_type as usize,
-                    _ => self.walk(size_or_type, path, at, &mut Fields::new())?,
+                    _ => enter(size_or_type, path, 0, &mut Fields::new())?,
                 };
-                fields.insert(format!("{path} {}", self.name(name)?), at..at + size);
+                fields.insert(format!("{path} {} {size}", self.name(name)?), at..at.checked_add(size)?);
                 Some(size)
             }
-            (ARRAY, &[item, _, count]) => (0..count).try_fold(0, |size, index| {
-                Some(size + self.walk(item, &format!("{path}[{index}]"), at + size, fields)?)
+            (ARRAY, &[item, _, count]) => (0..count).try_fold(0, |size: usize, index| {
+                size.checked_add(enter(item, &format!("{path}[{index}]"), size, fields)?)
             }),
             // The top bit is that of a struct with bit fields.
             (STRUCT, _) if info >> 31 == 0 => {
                 for &[name, member, bits] in more.as_chunks().0 {
-                    self.walk(
-                        member,
-                        &format!("{path}.{}", self.name(name)?),
-                        at + bits as usize / 8,
-                        fields,
-                    )?;
+                    enter(member, &format!("{path}.{}", self.name(name)?), bits as usize / 8, fields)?;
                 }
                 Some(size_or_type as usize)
             }
             _ => None,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const BYTE: [u32; 4] = [1, INTEGER << 24, 1, 8];
+
+    /// The fields of type 1. The name at 1 is `x`.
+    fn fields(types: &[&[u32]]) -> Option<Vec<(String, Range<usize>)>> {
+        let length = 4 * types.concat().len() as u32;
+        let words = [&[0x1eb9f, 24, 0, length, length, 3][..], &types.concat()].concat();
+        let bytes = [bytemuck::cast_slice::<_, u8>(&words), b"\0x\0"].concat();
+        Btf::parse(&bytes)?.fields(1).map(Vec::from_iter)
+    }
+
+    #[test]
+    fn a_type_that_is_circular_huge_or_overruns_itself_has_no_fields() {
+        let array = |item, count| [0, ARRAY << 24, 0, item, 0, count];
+        let member_at = |bits| [0, STRUCT << 24 | 1, 2, 1, 2, bits];
+        assert_eq!(fields(&[&member_at(8), &BYTE]), Some(vec![(".x x 1".into(), 1..2)]));
+        assert_eq!(fields(&[&member_at(16), &BYTE]), None);
+        assert_eq!(fields(&[&array(2, 3), &BYTE]).map(|it| it.len()), Some(3));
+        assert_eq!(fields(&[&array(2, u32::MAX), &BYTE]), None);
+        assert_eq!(fields(&[&array(1, 1)]), None);
+        assert_eq!(fields(&[&[1, TYPEDEF << 24, 1]]), None);
     }
 }
