@@ -109,12 +109,12 @@ pub(super) fn build(packet: &Packet, source: IpAddr) -> Result<(Vec<u8>, Tuple),
         Protocol::Icmp => ip.icmpv6_echo_request(from, 1).write(&mut frame, &payload),
     }
     .map_err(|error| Error::Usage(format!("cannot make that packet: {error}")))?;
-    let tuple = Tuple::of(&frame).expect("it has just been built");
+    let tuple = Tuple::of(&frame).ok_or_else(|| Error::Usage("cannot make that packet".into()))?;
     Ok((frame, tuple))
 }
 
 pub(super) fn set_macs(frame: &mut [u8], source: [u8; 6], destination: [u8; 6]) {
-    frame[..12].copy_from_slice([destination, source].as_flattened());
+    frame.iter_mut().zip(destination.into_iter().chain(source)).for_each(|(byte, new)| *byte = new);
 }
 
 /// The destination's, then the source's.

@@ -52,7 +52,7 @@ impl<'a> Raw<'a> {
             _ => return None,
         };
         let whole = list.split_off(..header + usize::from(length))?;
-        Some(Self { flags, code, value: &whole[header..], whole })
+        Some(Self { flags, code, value: whole.get(header..)?, whole })
     }
 
     pub fn is_flagged(&self, flags: u8) -> bool {
@@ -74,7 +74,7 @@ impl<'a> Raw<'a> {
     fn parse(&self, dialect: Dialect) -> Option<PathAttribute> {
         // Only the optional and transitive bits can make an attribute malformed; netgauze also judges this one.
         let mut bytes = self.whole.to_vec();
-        bytes[0] &= !PARTIAL;
+        *bytes.first_mut()? &= !PARTIAL;
         let mut context = BgpParsingContext::default();
         context.set_asn4(dialect.has_wide_asns);
         PathAttribute::parse(&mut SliceReader::new(&bytes), &mut context).ok()

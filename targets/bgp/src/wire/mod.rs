@@ -88,8 +88,7 @@ pub fn next_message<'a>(stream: &mut &'a [u8]) -> Result<Option<Message<'a>>, Er
         let error = MessageHeaderError::BadMessageLength { value: [high, low].into() };
         return Err(fault("a message of an impossible length", error));
     }
-    let Some(message) = stream.split_off(..length) else { return Ok(None) };
-    let body = &message[HEADER..];
+    let Some(body) = stream.split_off(..length).and_then(|it| it.get(HEADER..)) else { return Ok(None) };
     Ok(Some(match kind {
         OPEN => Message::Open(body),
         UPDATE => Message::Update(body),
@@ -108,9 +107,13 @@ pub fn keepalive() -> Vec<u8> {
     encode(&BgpMessage::KeepAlive)
 }
 
+/// A message that netgauze refuses to write is logged and left out. Some hold a peer's bytes or a user's settings.
 fn encode(message: &BgpMessage) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(message.len());
-    message.write(&mut bytes).expect("a message of our own, written to memory");
+    if let Err(error) = message.write(&mut bytes) {
+        tracing::error!("cannot write a BGP message: {error:?}");
+        bytes.clear();
+    }
     bytes
 }
 

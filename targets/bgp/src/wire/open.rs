@@ -48,11 +48,11 @@ fn malformed<E>(_: E) -> Error {
 
 impl Open {
     pub fn read(body: &[u8]) -> Result<Self, Error> {
-        if body.first() != Some(&BGP_VERSION) {
+        let Some((&BGP_VERSION, body)) = body.split_first() else {
             let error = OpenMessageError::UnsupportedVersionNumber { value: [0, BGP_VERSION].into() };
             return Err(fault("an OPEN for a version other than BGP-4", error));
-        }
-        let mut reader = SliceReader::new(&body[1..]);
+        };
+        let mut reader = SliceReader::new(body);
         let mut open = Self {
             asn: reader.read_u16_be().map_err(malformed)?.into(),
             hold_seconds: reader.read_u16_be().map_err(malformed)?,

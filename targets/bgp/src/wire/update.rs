@@ -111,7 +111,9 @@ impl Update {
     fn settle(&mut self, attributes: &Attributes, reached: Vec<(Option<IpAddr>, Vec<IpNet>)>) {
         for (next_hop, prefixes) in reached.into_iter().filter(|(_, prefixes)| !prefixes.is_empty()) {
             match attributes.path(next_hop) {
-                Ok(path) if can_forward(path.next_hop, prefixes[0]) => self.announced.push((path, prefixes)),
+                Ok(path) if prefixes.iter().all(|it| can_forward(path.next_hop, *it)) => {
+                    self.announced.push((path, prefixes))
+                }
                 unusable => {
                     self.fault.get_or_insert(unusable.err().unwrap_or_else(|| "an unusable next hop".into()));
                     self.withdrawn.extend(prefixes);

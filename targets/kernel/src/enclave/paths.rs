@@ -126,7 +126,9 @@ pub(super) async fn apply(
     for (place, error) in
         write(home, "add the route", &missing, NewRoute, NLM_F_CREATE | NLM_F_REPLACE).await?
     {
-        faults.entry(names[place].into()).or_insert(Error::About(missing[place].0.0, Box::new(error)));
+        // The place is a sequence number from the kernel's answer.
+        let Some((name, (key, _))) = names.get(place).zip(missing.get(place)) else { return Err(error) };
+        faults.entry((*name).into()).or_insert(Error::About(key.0, Box::new(error)));
     }
     held.retain(|_, hop| !(matches!(hop, Path::By { is_learned: true, .. }) && enclave.keeps_learned));
     let removal = |mut request: RouteMessage| {
