@@ -17,6 +17,8 @@ VARIANT := --workspace --example southd-variant --features southd/variant
 SEED := $(shell date +%s)
 SCALE := 50
 MINUTES := 30
+CPU_SECONDS := 600
+FUZZER := $(abspath $(TARGET))/cargo-fuzz
 LINTERS := $(TARGET)/linters
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
 
@@ -32,7 +34,7 @@ test-with = cargo --config 'target."cfg(all())".runner = ["$(CURDIR)/tests/$1"$(
 	test --locked --quiet --workspace --all-targets --no-fail-fast
 comma := ,
 
-.PHONY: build debug demo test test-build test-host test-lab test-rest test-guest fuzz soak release bench
+.PHONY: build debug demo test test-build test-host test-lab test-rest test-guest fuzz fuzz-guided soak release bench
 .PHONY: deb test-install lint style schema tools packages test-packages
 .NOTPARALLEL:
 
@@ -87,6 +89,13 @@ test-install: packages debug
 fuzz:
 	SOUTHD_SEED=$(SEED) SOUTHD_SCALE=$(SCALE) $(MAKE) --no-print-directory --keep-going test-host ONLY=mutated
 
+# Each target of fuzz/, or those in `ONLY`, for `CPU_SECONDS`.
+fuzz-guided: tools $(FUZZER)/bin/cargo-fuzz
+	PATH="$(FUZZER)/bin:$$PATH" fuzz/run.sh $(CPU_SECONDS) $(ONLY)
+
+$(FUZZER)/bin/cargo-fuzz: | tools
+	cargo install --locked --debug --version 0.13.2 --root $(FUZZER) cargo-fuzz
+
 soak: release
 	$(SUDO) env SOUTHD_SEED=$(SEED) $(TARGET)/release/soak $(MINUTES)
 
@@ -105,7 +114,7 @@ lint: style
 
 style: tools $(LINTERS)/ready
 	cargo fmt --all --check
-	shellcheck .ci/* tests/*.sh $$(grep -rlx "#!/bin/sh" packaging)
+	shellcheck .ci/* tests/*.sh fuzz/*.sh $$(grep -rlx "#!/bin/sh" packaging)
 	$(LINTERS)/bin/ruff check --no-cache examples
 	$(LINTERS)/bin/ruff format --no-cache --check examples
 	$(LINTERS)/bin/mypy --strict --cache-dir $(LINTERS)/cache examples/*.py

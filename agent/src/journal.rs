@@ -3,6 +3,9 @@
 //! A change is appended and ends in a `commit`, so a torn one is never read. When the changes outweigh the
 //! goal, a new file takes the old one's place by a rename. Each commit has a checksum of its change.
 
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
+
 use std::collections::BTreeMap;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};

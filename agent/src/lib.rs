@@ -26,6 +26,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 pub use cli::main;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use {journal::fuzzing::*, source::fuzzing::*};
 
 #[derive(Debug, thiserror::Error)]
 enum Error {

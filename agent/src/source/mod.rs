@@ -2,6 +2,8 @@
 
 mod controller;
 mod files;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod session;
 mod watcher;
 

@@ -15,7 +15,7 @@ mod neighbor;
 mod net;
 mod policy;
 mod publisher;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzzing"))]
 mod replay;
 mod rib;
 mod speaker;
@@ -25,6 +25,9 @@ mod wire;
 
 pub use config::{BfdConfig, Desired, Password, PeerConfig};
 pub use policy::{Change, Criterion, Policy, Rule};
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use replay::fuzzing;
 pub use speaker::Speaker;
 pub use statistics::{Messages, Prefixes, Statistics};
 pub use summary::{BfdState, PeerSummary, Route, State, Summary};

@@ -2,6 +2,9 @@
 //!
 //! aya does not show a type's members, and btf-rs is LGPL. The format is in the kernel's `Documentation/bpf/btf.rst`.
 
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
+
 use std::collections::BTreeMap;
 use std::ffi::CStr;
 use std::ops::Range;

@@ -21,6 +21,9 @@ use std::path::PathBuf;
 
 pub use audit::Audit;
 pub use aya::include_bytes_aligned;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use btf::fuzzing;
 pub use edition::EDITIONS;
 pub use map::Map;
 pub use object::{Object, Pin, Program, Spec, is_named, unpin_all};

@@ -24,3 +24,6 @@ pub use charon::{Charon, remove_all};
 pub use desired::{Auth, Desired, Secret, Selector, Tunnel};
 pub use error::Error;
 pub use summary::{Reason, State, Summary};
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use vici::fuzzing;

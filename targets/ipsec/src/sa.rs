@@ -52,13 +52,17 @@ fn phase(sa: &Message) -> Phase {
     }
 }
 
+/// One section of a listing.
+pub fn read(sa: &Message) -> Option<Sa> {
+    sa.number("uniqueid").map(|id| Sa { id, phase: phase(sa) })
+}
+
 /// By the name of their connection.
 pub async fn list(client: &mut Client) -> Result<BTreeMap<String, Vec<Sa>>, Error> {
     let mut all = BTreeMap::<String, Vec<Sa>>::new();
     let each = |message: &Message| {
         for (name, sa) in message.sections().filter(|(name, _)| is_ours(name)) {
-            let sa = sa.number("uniqueid").map(|id| Sa { id, phase: phase(sa) });
-            all.entry(name.into()).or_default().extend(sa);
+            all.entry(name.into()).or_default().extend(read(sa));
         }
     };
     client.list("list-sas", EVENT, each).await?;

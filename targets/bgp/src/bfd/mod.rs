@@ -3,4 +3,6 @@
 mod packet;
 mod session;
 
+#[cfg(feature = "fuzzing")]
+pub use packet::Packet;
 pub use session::{Failure, Session};

@@ -77,3 +77,26 @@ pub fn announce(prefixes: &[&str]) -> Vec<u8> {
         update(&[], &[ORIGIN, &as_path(&[65000]), NEXT_HOP], prefixes)
     }
 }
+
+/// Messages of an established session, which between them have every attribute that the speaker knows.
+pub fn samples() -> [Vec<u8>; 7] {
+    let extras =
+        [(0x80, 4, 4), (0x40, 5, 4), (0x40, 6, 0), (0xc0, 7, 6), (0xc0, 8, 8), (0x80, 9, 4), (0x80, 10, 8)]
+            .into_iter()
+            .chain([(0xc0, 16, 8), (0xc0, 18, 8), (0xc0, 32, 12)])
+            .flat_map(|(flags, code, length)| attribute(flags, code, &vec![3; length]))
+            .collect::<Vec<_>>();
+    let narrow =
+        [attribute(0x40, 2, &[2, 1, 0, 7, 1, 2, 0, 8, 0, 9]), attribute(0xc0, 17, &[2, 1, 0, 1, 0, 0])]
+            .concat();
+    let ipv6 = [reach(&["2001:db8::/32", "::/0", "fd00::1/128"]), unreach(&["2001:db8:1::/48"])].concat();
+    [
+        announce(&["10.1.0.0/16", "0.0.0.0/0", "10.0.0.9/32"]),
+        update(&["10.1.0.0/16"], &[ORIGIN, &as_path(&[65000, 7]), NEXT_HOP, &extras], &["10.2.0.0/15"]),
+        update(&[], &[ORIGIN, &narrow, NEXT_HOP, &extras], &["10.3.0.0/24"]),
+        update(&[], &[&ipv6, ORIGIN, &as_path(&[65000])], &[]),
+        update(&[], &[&unreach(&[])], &[]),
+        message(3, b"\x06\x02\x05later"),
+        message(5, &[0, 1, 0, 1]),
+    ]
+}

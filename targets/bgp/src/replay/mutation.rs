@@ -38,25 +38,7 @@ fn mutated_opens_cause_no_panic() {
 
 #[test]
 fn mutated_messages_in_a_session_cause_no_panic() {
-    let extras =
-        [(0x80, 4, 4), (0x40, 5, 4), (0x40, 6, 0), (0xc0, 7, 6), (0xc0, 8, 8), (0x80, 9, 4), (0x80, 10, 8)]
-            .into_iter()
-            .chain([(0xc0, 16, 8), (0xc0, 18, 8), (0xc0, 32, 12)])
-            .flat_map(|(flags, code, length)| attribute(flags, code, &vec![3; length]))
-            .collect::<Vec<_>>();
-    let narrow =
-        [attribute(0x40, 2, &[2, 1, 0, 7, 1, 2, 0, 8, 0, 9]), attribute(0xc0, 17, &[2, 1, 0, 1, 0, 0])]
-            .concat();
-    let ipv6 = [reach(&["2001:db8::/32", "::/0", "fd00::1/128"]), unreach(&["2001:db8:1::/48"])].concat();
-    let samples = [
-        announce(&["10.1.0.0/16", "0.0.0.0/0", "10.0.0.9/32"]),
-        update(&["10.1.0.0/16"], &[ORIGIN, &as_path(&[65000, 7]), NEXT_HOP, &extras], &["10.2.0.0/15"]),
-        update(&[], &[ORIGIN, &narrow, NEXT_HOP, &extras], &["10.3.0.0/24"]),
-        update(&[], &[&ipv6, ORIGIN, &as_path(&[65000])], &[]),
-        update(&[], &[&unreach(&[])], &[]),
-        message(3, b"\x06\x02\x05later"),
-        message(5, &[0, 1, 0, 1]),
-    ];
+    let samples = samples();
     let (mut random, mut resets, mut learned) = (fuzz::random(), 0, 0);
     for _ in 0..fuzz::rounds(15_000) {
         let (asn, is_wide) = (random.u16(65000..=65001), random.bool());

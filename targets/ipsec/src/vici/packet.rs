@@ -10,7 +10,7 @@ const UNKNOWN_COMMAND: u8 = 2;
 pub const REGISTER: u8 = 3;
 const CONFIRM: u8 = 5;
 const UNKNOWN_EVENT: u8 = 6;
-const EVENT: u8 = 7;
+pub const EVENT: u8 = 7;
 /// charon's own limit.
 const MAX_LENGTH: usize = 512 * 1024;
 

@@ -1,0 +1,7 @@
+#![cfg_attr(not(test), no_main)]
+
+southd_fuzz::target!(southd_fuzz::Target {
+    name: "bfd",
+    body: southd_bgp::fuzzing::bfd,
+    seeds: southd_bgp::fuzzing::bfd_seeds,
+});

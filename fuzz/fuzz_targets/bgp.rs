@@ -1,0 +1,7 @@
+#![cfg_attr(not(test), no_main)]
+
+southd_fuzz::target!(southd_fuzz::Target {
+    name: "bgp",
+    body: southd_bgp::fuzzing::bgp,
+    seeds: southd_bgp::fuzzing::bgp_seeds,
+});

@@ -1,0 +1,7 @@
+#![cfg_attr(not(test), no_main)]
+
+southd_fuzz::target!(southd_fuzz::Target {
+    name: "btf",
+    body: southd_fuzz::btf::body,
+    seeds: southd_fuzz::btf::seeds,
+});

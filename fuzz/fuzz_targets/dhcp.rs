@@ -1,0 +1,7 @@
+#![cfg_attr(not(test), no_main)]
+
+southd_fuzz::target!(southd_fuzz::Target {
+    name: "dhcp",
+    body: southd_fuzz::dhcp::body,
+    seeds: southd_fuzz::dhcp::seeds,
+});

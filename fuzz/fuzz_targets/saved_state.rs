@@ -1,0 +1,7 @@
+#![cfg_attr(not(test), no_main)]
+
+southd_fuzz::target!(southd_fuzz::Target {
+    name: "saved_state",
+    body: southd_fuzz::saved_state::body,
+    seeds: southd_fuzz::saved_state::seeds,
+});
