@@ -45,7 +45,10 @@ pub fn read_config<T: DeserializeOwned>(path: &Path, wanted: fn(&str) -> bool) -
     let start = |error: &toml::de::Error| error.span().map_or(0, |span| span.start);
     let text = str::from_utf8(&bytes)
         .map_err(|error| invalid(error.valid_up_to(), "it is not UTF-8; save the file as UTF-8".into()))?;
-    let mut table = DeTable::parse(text).map_err(|error| invalid(start(&error), error.message().into()))?;
+    let mut table = DeTable::parse(text).map_err(|error| {
+        let hint = pasted_character(text, start(&error)).map(|it| format!("; the line has {it}"));
+        invalid(start(&error), format!("{}{}", error.message(), hint.unwrap_or_default()))
+    })?;
     *table.get_mut() =
         std::mem::take(table.get_mut()).into_iter().filter(|(key, _)| wanted(key.get_ref())).collect();
     T::deserialize(toml::Deserializer::from(table.clone())).map_err(|error| {
@@ -66,6 +69,16 @@ fn wide_encoding(bytes: &[u8]) -> Option<&'static str> {
         [0, 1..=0x7f, ..] => Some("UTF-16BE"),
         _ => None,
     }
+}
+
+/// A character in the line of byte `at` that looks like TOML's own. It comes with text from a web page or a document.
+fn pasted_character(text: &str, at: usize) -> Option<&'static str> {
+    let start = text.get(..at)?.rfind('\n').map_or(0, |end| end + 1);
+    text.get(start..)?.lines().next()?.chars().find_map(|character| match character {
+        '\u{a0}' | '\u{202f}' => Some("a no-break space, which must be a plain one"),
+        '\u{2018}'..='\u{201e}' => Some("curly quotes, which must be straight ones"),
+        _ => None,
+    })
 }
 
 /// The innermost value that holds `span`, and its dotted key.
