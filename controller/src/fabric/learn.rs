@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -88,12 +87,6 @@ fn addresses_of(resource: &Resource) -> Option<Vec<IpAddr>> {
     }
 }
 
-pub(super) fn unplaced(nic: &Document) -> Option<Arc<Document>> {
-    nic.edited(|json| drop(json["properties"].as_object_mut().map(|properties| properties.remove("server"))))
-        .into_result()
-        .ok()
-}
-
 impl Fabric {
     /// Takes a node's latest facts.
     pub(super) fn sight(&mut self, node: &ResourceRef, facts: Facts) {
@@ -138,8 +131,13 @@ impl Fabric {
     /// Records what agents see of these resources, where the operator has not spoken.
     pub(super) fn learn(&mut self, references: Vec<ResourceRef>) {
         self.record_peerings(&references);
+        // A server that is new, or back, may have ports that were seen while they could not count.
+        let hosts = references.iter().filter_map(|reference| self.nodes.get(reference));
+        let names = hosts.flat_map(|host| host.facts.ports.keys()).filter_map(|name| name.parse().ok());
+        let mut due: BTreeSet<_> = names.filter_map(|name| self.goal.nic_named(&name)).cloned().collect();
+        due.extend(references);
         let mut placements = Vec::new();
-        for reference in references.into_iter().collect::<BTreeSet<_>>() {
+        for reference in due {
             let Some(document) = self.goal.document(&reference).cloned() else { continue };
             if let Some(nic) = Nic::of(&document.resource) {
                 placements.extend(

@@ -8,7 +8,7 @@ use southd_protocol::resources::{Nic, Typed};
 use southd_protocol::tree::Address;
 use southd_protocol::{Document, Kind, Problem, ResourceRef, secrets};
 
-use super::{Fabric, Learned, Meta, identities, learn, peerings, record, site_routes};
+use super::{Fabric, Learned, Meta, identities, peerings, record, site_routes};
 use crate::Error;
 
 #[derive(Debug)]
@@ -58,19 +58,8 @@ pub(super) type Put = (Arc<Document>, Option<Learned>);
 
 impl Fabric {
     pub fn change(&mut self, change: &Change<'_>) -> Result<Vec<Changed>, Failure> {
-        let going: BTreeSet<_> = change.delete.iter().collect();
-        let put = change.put.iter().map(|document| self.complete(document, change.was_read, &going));
-        let mut put = put.collect::<Result<Vec<_>, _>>().map_err(Failure::Invalid)?;
-        // A placement that was only learned does not keep a server alive.
-        let given: BTreeSet<_> = change.put.iter().map(|document| &document.reference).collect();
-        for gone in change.delete {
-            let placed = self.goal.referrers(gone).filter(|nic| {
-                self.learned(nic) == Some(&Learned::Server(gone.clone())) && !given.contains(nic)
-            });
-            put.extend(
-                placed.filter_map(|nic| learn::unplaced(self.goal.document(nic)?)).map(|nic| (nic, None)),
-            );
-        }
+        let put = change.put.iter().map(|document| self.complete(document, change.was_read));
+        let put = put.collect::<Result<Vec<_>, _>>().map_err(Failure::Invalid)?;
         let changed = self.commit_as(put, change)?;
         if !change.is_trial {
             self.learn(changed.iter().map(|change| change.reference.clone()).collect());
@@ -79,12 +68,7 @@ impl Fabric {
     }
 
     /// Gives a resource what its writer cannot be expected to repeat: its identity, secrets and learned values.
-    fn complete(
-        &self,
-        new: &Document,
-        was_read: bool,
-        going: &BTreeSet<&ResourceRef>,
-    ) -> Result<Put, Vec<Problem>> {
+    fn complete(&self, new: &Document, was_read: bool) -> Result<Put, Vec<Problem>> {
         let old = self.goal.document(&new.reference).map(AsRef::as_ref);
         // A new NIC lacks nothing else, and one `apply` may bring a great many.
         if old.is_none()
@@ -103,7 +87,6 @@ impl Fabric {
                 learned.filter(|learned| learned.leaves_room_in(new, false))
             }),
         };
-        let learned = learned.filter(|it| !matches!(it, Learned::Server(server) if going.contains(server)));
         let completed = new.edited(|json| {
             identities::carry_over(old, new, json);
             if let Some(old) = old {

@@ -63,7 +63,7 @@ fn apply_shows_what_it_changes_and_prunes_only_when_asked() {
 }
 
 #[test]
-fn apply_waits_for_the_hosts_and_a_pruned_server_lets_go_of_what_was_learned() {
+fn apply_waits_for_the_hosts_and_prunes_no_server_that_has_a_learned_nic() {
     let mut cloud = Cloud::new();
     let apply = |goal: &Goal, flags: &[&str]| {
         Outcome::of(
@@ -79,8 +79,7 @@ fn apply_waits_for_the_hosts_and_a_pruned_server_lets_go_of_what_was_learned() {
     assert!(cloud.web.is_shut_out_of("10.1.1.5:80"));
 
     cloud.goal.0.remove("/servers/h2");
-    assert!(apply(&cloud.goal, &["--prune"]).stdout().contains("- /servers/h2"));
-    assert_eq!(cloud.controller.get("/networkInterfaces/db")["properties"]["server"], Value::Null);
+    assert!(apply(&cloud.goal, &["--prune"]).refusal().contains("InUseServerCannotBeDeleted"));
 }
 
 #[test]

@@ -294,3 +294,25 @@ fn only_a_mux_is_sent_its_password_and_a_round_trip_keeps_it() {
     assert!(saved(cloud.mux("m1")).lines().any(|line| line.contains("renamed") && line.contains("hunter2")));
     assert!([cloud.host("h1"), cloud.mux("m2")].into_iter().all(|node| !saved(node).contains("hunter2")));
 }
+
+#[test]
+fn a_server_with_learned_nics_is_not_deleted_and_one_that_comes_back_gets_its_vms_again() {
+    let cloud = Cloud::new();
+    let (api, mut without) = (cloud.controller.api(), cloud.goal.clone());
+    assert_eq!(api.delete("/servers/h2").code(), "409 InUseServerCannotBeDeleted");
+    without.0.remove("/servers/h2");
+    let pruned = api.try_send("POST", "/southd/v2/apply?prune=true", &[], &without.to_json()).unwrap();
+    assert_eq!(pruned.code(), "409 InUseServerCannotBeDeleted");
+    cloud.web.connect("10.1.1.5:80");
+
+    // The NIC comes back first, while its port is on a host that is no server.
+    for gone in [DB, "/servers/h2"] {
+        api.delete(gone).expect(200);
+    }
+    eventually("h2 is refused", || cloud.hosts[1].status().says("h2", &["there is no /servers/h2"]));
+    api.apply(&without).expect(200);
+    assert!(api.get(DB).expect(200)["properties"]["server"].is_null());
+    api.put("/servers/h2", &cloud.goal.0["/servers/h2"]).expect(201);
+    cloud.controller.settle(&[WEB, DB]);
+    cloud.web.connect("10.1.1.5:80");
+}

@@ -215,12 +215,13 @@ fn a_store_of_format_1_opens_whole_and_loses_its_clear_secrets() {
         assert_eq!(controller.get("/virtualNetworks/red/subnets/0")["properties"]["billedEgressBytes"], 9);
         controller.stop(Signal::SIGKILL);
     }
-    // Only a placement that is still known to be learned lets its server go.
+    // Only a placement that is still known to be learned outlasts a write that leaves it out.
     controller.start(&[]);
-    assert_eq!(
-        [controller.delete("/networkInterfaces/web1").0, controller.delete("/servers/h1").0],
-        [200; 2]
-    );
+    for (nic, server) in [("app", json!("/servers/h1")), ("web1", Value::Null)] {
+        let patch = with(json!({"server": null}));
+        let shown = controller.api().patch(&format!("/networkInterfaces/{nic}"), &patch).expect(200);
+        assert_eq!(shown["properties"]["server"]["resourceRef"], server);
+    }
 }
 
 #[test]
