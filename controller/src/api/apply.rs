@@ -9,14 +9,13 @@ use southd_protocol::goal::Changed;
 use southd_protocol::text::{counted, quoted};
 use southd_protocol::{Code, ResourceRef, read};
 
+use super::query::{DRY_RUN, PRUNE};
 use super::{ApiError, Call, Content, Reply};
 use crate::fabric::{Change, Fabric};
 
 /// The properties that are shown of one resource, and the resources of which any are.
 const DIFFERENCES: usize = 32;
 const DETAILED: usize = 1000;
-const DRY_RUN: &str = "dryRun";
-const PRUNE: &str = "prune";
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Applied {
@@ -58,12 +57,7 @@ fn flag(call: &Call<'_>, name: &str) -> Result<bool, ApiError> {
     })
 }
 
-pub fn post(call: &Call<'_>, has_query: bool) -> Reply {
-    let is_known = |key: &str| [DRY_RUN, PRUNE].iter().any(|known| known.eq_ignore_ascii_case(key));
-    if let Some([key, _]) = call.parameters().find(|[key, _]| has_query && !is_known(key)) {
-        let message = format!("{} is not {DRY_RUN} or {PRUNE}", quoted(&key));
-        return ApiError::bad(Code::InvalidParameterValue, message).into();
-    }
+pub fn post(call: &Call<'_>) -> Reply {
     let documents = read::bytes(&call.body, None).into_documents().map_err(ApiError::invalid);
     let act = |fabric: &mut Fabric| {
         let (put, is_trial) = (documents.as_deref().map_err(Clone::clone)?, flag(call, DRY_RUN)?);

@@ -10,6 +10,7 @@ use southd_protocol::tree::{Address, id_of, items};
 use southd_protocol::{Code, Id, Kind};
 use tokio::sync::MutexGuard;
 
+use super::query::{SKIP_TOKEN, TOP};
 use super::render::View;
 use super::route::escaped;
 use super::{ApiError, Call, Content};
@@ -32,12 +33,12 @@ impl Page {
         let refuse = |name, text: &str, what| {
             ApiError::bad(Code::InvalidParameterValue, format!("{name} {} is not {what}", quoted(text)))
         };
-        let top = call.parameter("$top").map_or(Ok(usize::MAX), |text| {
-            text.parse().ok().filter(|top| *top > 0).ok_or_else(|| refuse("$top", &text, "a positive number"))
+        let top = call.parameter(TOP).map_or(Ok(usize::MAX), |text| {
+            text.parse().ok().filter(|top| *top > 0).ok_or_else(|| refuse(TOP, &text, "a positive number"))
         })?;
         let after = call
-            .parameter("$skipToken")
-            .map(|text| text.parse().map_err(|_| refuse("$skipToken", &text, "one from a nextLink")));
+            .parameter(SKIP_TOKEN)
+            .map(|text| text.parse().map_err(|_| refuse(SKIP_TOKEN, &text, "one from a nextLink")));
         let link = format!("{}{}?$top={top}&$skipToken=", call.origin(), call.head.uri.path());
         Ok(Self { top, after: after.transpose()?, link })
     }

@@ -8,12 +8,12 @@ mod error;
 mod lists;
 mod monitoring;
 mod operations;
+mod query;
 mod render;
 mod reply;
 mod resources;
 mod route;
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError};
 use std::time::Instant;
@@ -24,7 +24,6 @@ use axum::http::{HeaderValue, Method, Request, StatusCode, header};
 use axum::response::Response;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 use southd_channel::{Identity, Metrics, TlsDir};
 use southd_protocol::tree::Location;
@@ -177,6 +176,7 @@ async fn answer(
     let body = axum::body::to_bytes(body, limit).await.map_err(|_| too_large())?;
     let id = operations::id_of(&api.key, operator, head, &body);
     let call = Call { api, operator, head, body, id, arrived: Instant::now() };
+    call.check_query(&route)?;
     // Reading a large goal and waiting for the disk must not hold up the agents' keep-alives.
     if head.method == Method::GET {
         let _reader = READERS.acquire().await;
@@ -217,7 +217,7 @@ impl Call<'_> {
 
     fn write(&self, route: Route) -> Result<Reply, ApiError> {
         Ok(match (&self.head.method, route) {
-            (&Method::POST, Route::Apply { has_query }) => apply::post(self, has_query),
+            (&Method::POST, Route::Apply { .. }) => apply::post(self),
             (&Method::PUT, Route::EgressReset) => egress_reset::put(self),
             (&Method::PUT, Route::Diagnose(diagnostic)) => diagnostics::put(self, diagnostic),
             (&Method::PUT, Route::Job(job, id)) => backup::put(self, job, &id),
@@ -239,19 +239,6 @@ impl Call<'_> {
 
     fn json(&self) -> Result<Value, ApiError> {
         read::json(&self.body).map_err(|problem| ApiError::invalid(vec![problem]))
-    }
-
-    fn parameters(&self) -> impl Iterator<Item = [Cow<'_, str>; 2]> {
-        let pairs = self.head.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
-        pairs.map(|pair| {
-            let (key, value) = pair.split_once('=').unwrap_or((pair, ""));
-            [key, value].map(|text| percent_decode_str(text).decode_utf8_lossy())
-        })
-    }
-
-    /// A parameter of the query, in any letter case.
-    fn parameter(&self, name: &str) -> Option<String> {
-        self.parameters().find(|[key, _]| key.eq_ignore_ascii_case(name)).map(|[_, value]| value.into_owned())
     }
 
     /// `https://HOST`, as the client knows this controller.

@@ -41,6 +41,15 @@ pub fn path_of(reference: &str) -> String {
 }
 
 impl Route {
+    pub fn is_list(&self) -> bool {
+        matches!(
+            self,
+            Self::Goal(Location::Type(_) | Location::Children(..))
+                | Self::Instances(None)
+                | Self::Diagnosed(_, None)
+        )
+    }
+
     pub fn of(path: &str) -> Result<Self, ApiError> {
         let not_found = |why: &str| {
             ApiError::new(StatusCode::NOT_FOUND, Code::NotFound, format!("{} {why}", quoted(path)))

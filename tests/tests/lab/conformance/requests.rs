@@ -12,6 +12,7 @@ on_both_stores!(
     an_etag_moves_with_what_is_above_and_below_it,
     a_patch_is_a_merge_patch,
     a_misspelled_dry_run_applies_nothing,
+    a_parameter_that_would_change_the_answer_is_honoured_or_refused,
     a_retry_gets_the_same_answer_and_is_not_carried_out_again,
 );
 
@@ -122,6 +123,29 @@ fn a_misspelled_dry_run_applies_nothing(Rig { api, .. }: &Rig) {
     api.get("/servers/a").expect(404);
     post("dryRun=false").expect(200);
     api.get("/servers/a").expect(200);
+}
+
+fn a_parameter_that_would_change_the_answer_is_honoured_or_refused(Rig { api, .. }: &Rig) {
+    api.put("/servers/a", &json!({})).expect(201);
+    for (method, target, name) in [
+        ("GET", "/servers?$filter=resourceId%20eq%20'b'", "$filter"),
+        ("GET", "/servers?api-version=1&%24Skip=1", "$Skip"),
+        ("GET", "/servers?$unheardOf", "$unheardOf"),
+        ("GET", "/servers?top=1", "top"),
+        ("GET", "/servers?$top=1&$TOP=2", "$TOP"),
+        ("GET", "/servers/a/networkInterfaces?$orderby=etag", "$orderby"),
+        ("GET", "/servers/a?$select=etag", "$select"),
+        ("GET", "/southd/v1/status?$skipToken=a", "$skipToken"),
+        ("PUT", "/servers/b?dryRun=true", "dryRun"),
+        ("DELETE", "/servers/a?what-if", "what-if"),
+        ("POST", "/southd/v1/apply?dry_run=true", "dry_run"),
+    ] {
+        let answer = api.send(method, target, &[], &json!({"resourceRef": "/servers/b"}));
+        assert_eq!(answer.code(), "400 InvalidParameterValue", "{target}");
+        assert!(answer.body["error"]["message"].as_str().unwrap().contains(name), "{}", answer.body);
+    }
+    let listed = api.get("/servers?api-version=2024-01-01&_=17&$top=5").expect(200)["value"].take();
+    assert!(listed.as_array().unwrap().len() == 1 && listed[0]["resourceId"] == "a", "{listed}");
 }
 
 fn a_retry_gets_the_same_answer_and_is_not_carried_out_again(rig @ Rig { api, other, .. }: &Rig) {
