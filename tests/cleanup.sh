@@ -18,5 +18,5 @@ if [ -f "$lab/cgroups" ]; then
         done
     done <"$lab/cgroups"
 fi
-umount -l "$lab/bpf" "$lab"/run/*/netns/* 2>/dev/null
+umount -l "$lab/bpf" "$lab/store" "$lab"/run/*/netns/* 2>/dev/null
 rm -rf "$lab"

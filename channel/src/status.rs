@@ -1,8 +1,10 @@
 //! The `status` command of both binaries, which differ only in whom they ask.
 
+use std::fmt::Display;
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
+use serde::Serialize;
 use southd_protocol::status::Report;
 
 use crate::{Error, Output};
@@ -28,10 +30,18 @@ pub async fn await_settled<E>(
     wait: Duration,
     ask: impl AsyncFn() -> Result<Result<Report, E>, E>,
 ) -> Result<Report, E> {
+    poll(wait, ask, Report::is_settled).await
+}
+
+async fn poll<R, E>(
+    wait: Duration,
+    ask: impl AsyncFn() -> Result<Result<R, E>, E>,
+    is_settled: impl Fn(&R) -> bool,
+) -> Result<R, E> {
     let started = Instant::now();
     loop {
         let report = ask().await?;
-        if report.as_ref().is_ok_and(Report::is_settled) || started.elapsed() >= wait {
+        if report.as_ref().is_ok_and(&is_settled) || started.elapsed() >= wait {
             return report;
         }
         tokio::time::sleep(POLL.max(started.elapsed() / 20)).await;
@@ -48,10 +58,34 @@ impl StatusFlags {
     where
         E: From<Error> + From<io::Error>,
     {
-        let report = await_settled(self.wait.unwrap_or_default(), ask).await?;
+        self.print(output, ask, Report::is_settled).await
+    }
+
+    /// The same for a report with more around it.
+    pub async fn show_extended<R: AsRef<Report> + Display + Serialize, E>(
+        &self,
+        output: Output,
+        ask: impl AsyncFn() -> Result<Result<R, E>, E>,
+    ) -> Result<(), E>
+    where
+        E: From<Error> + From<io::Error>,
+    {
+        self.print(output, ask, |report| report.as_ref().is_settled()).await
+    }
+
+    async fn print<R: Display + Serialize, E>(
+        &self,
+        output: Output,
+        ask: impl AsyncFn() -> Result<Result<R, E>, E>,
+        is_settled: impl Fn(&R) -> bool,
+    ) -> Result<(), E>
+    where
+        E: From<Error> + From<io::Error>,
+    {
+        let report = poll(self.wait.unwrap_or_default(), ask, &is_settled).await?;
         output.print(&report, |out| write!(out, "{report}"))?;
         match self.wait {
-            Some(wait) if !report.is_settled() => Err(Error::Unsettled(wait).into()),
+            Some(wait) if !is_settled(&report) => Err(Error::Unsettled(wait).into()),
             _ => Ok(()),
         }
     }

@@ -199,6 +199,8 @@ async fn execute(command: Command, output: Output) -> Result<(), Error> {
         Command::Manual(manual) => Ok(manual.write(Line::command(), output)?),
         Command::Get { reference, client } => client.get(&reference).await,
         Command::Delete { references, client } => client.delete(&references, output).await,
-        Command::Status { flags, client } => flags.show(output, async || client.report().await).await,
+        Command::Status { flags, client } => {
+            flags.show_extended(output, async || client.report().await).await
+        }
     }
 }

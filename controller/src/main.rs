@@ -31,6 +31,8 @@ enum Error {
     File { action: &'static str, path: PathBuf, source: io::Error },
     #[error("cannot use the store: {0}")]
     Store(String),
+    #[error("the store {store} cannot be written: {cause}")]
+    Unwritable { store: String, cause: String },
     #[error("etcd does not answer: {0}")]
     Unreachable(String),
     #[error("another controller has written to the store meanwhile")]
@@ -47,6 +49,11 @@ impl Error {
     /// Whether the same work may succeed if it is tried again.
     fn is_transient(&self) -> bool {
         matches!(self, Self::Overtaken | Self::Unreachable(_))
+    }
+
+    /// Whether the store takes no writes at present, which readiness, metrics and status then show.
+    fn is_store_fault(&self) -> bool {
+        matches!(self, Self::Unwritable { .. } | Self::Unreachable(_))
     }
 
     fn file(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {

@@ -7,30 +7,42 @@ use southd_channel::{Metrics, Page};
 use southd_protocol::Kind;
 
 use crate::api::Api;
-use crate::fabric::Shared;
+use crate::fabric::{Shared, StoreStatus};
 
 /// This many resources are read at a time, and the fabric is free in between.
 const STRIDE: usize = 256;
 
 pub async fn page(page: Page, fabric: Shared, api: Arc<Api>, tls_dir: Arc<Path>) -> Result<String, String> {
-    let has_store = fabric.lock().await.store_out_for().is_none();
+    let store = fabric.lock().await.store_status();
     match page {
-        Page::Readiness if !has_store => Err("it cannot reach etcd, and so takes no change".into()),
+        Page::Readiness if let Some(fault) = store.error() => Err(fault.to_string()),
         Page::Health | Page::Readiness => Ok("ok\n".into()),
         Page::Metrics => {
             let mut metrics = Metrics::of_process("southd_controller_build_info", &[]);
-            metrics.gauge(
-                "southd_controller_store_up",
-                "0 while etcd is out of reach.",
-                &[],
-                has_store.into(),
-            );
+            add_store(&mut metrics, &store);
             metrics.certificates(&tls_dir);
             api.add_metrics(&mut metrics);
             add_resources(&mut metrics, &fabric).await;
             Ok(metrics.encode())
         }
     }
+}
+
+fn add_store(metrics: &mut Metrics, store: &StoreStatus) {
+    let (is_up, cause) = (store.cause.is_none().into(), store.cause.as_deref().unwrap_or_default());
+    metrics.gauge("southd_controller_store_up", "0 while the store takes no writes.", &[], is_up);
+    metrics.gauge(
+        "southd_controller_store_writable",
+        "The same, with the store's name and the cause of its fault.",
+        &[("store", &store.name), ("cause", &cause)],
+        is_up,
+    );
+    metrics.gauge(
+        "southd_controller_unstored_resources",
+        "Resources with a change that is in force and not stored.",
+        &[],
+        store.unstored as u64,
+    );
 }
 
 async fn add_resources(metrics: &mut Metrics, fabric: &Shared) {

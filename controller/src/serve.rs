@@ -104,6 +104,7 @@ pub async fn run(settings: Settings, output: Output) -> Result<(), Error> {
     }
     tasks.shutdown().await;
     let mut last = fabric.lock().await;
+    last.tend_store();
     last.settle_accounts(true);
     if let Some(member) = member {
         member.leave().await;
@@ -141,7 +142,11 @@ impl Settings {
             let mut fabric = Fabric::new(Store::Embedded(store), key.clone());
             fabric.absorb(stored)?;
             if is_old || self.restored {
-                fabric.rewrite(self.restored)?;
+                match fabric.rewrite(self.restored) {
+                    // It serves what it has read, and writes that once it can.
+                    Err(error) if error.is_store_fault() && !self.restored => {}
+                    rewritten => rewritten?,
+                }
             }
             return Ok((fabric, None));
         }
@@ -158,7 +163,7 @@ impl Settings {
             attempts += 1;
             match fabric.catch_up().and_then(|()| if self.restored { fabric.rewrite(true) } else { Ok(()) }) {
                 Err(error) if error.is_transient() && attempts < OPENING_ATTEMPTS => {}
-                opened => return opened.and_then(|()| Ok((fabric, Some(Member::new(etcd, address)?)))),
+                opened => return opened.and_then(|()| Ok((fabric, Some(Member::new(etcd, address, key)?)))),
             }
         }
     }
@@ -166,8 +171,9 @@ impl Settings {
 
 async fn tick(fabric: Shared) {
     let mut supervisor = Supervisor::find();
-    supervisor.tell("serving".into());
     loop {
+        let fault = fabric.lock().await.store_status().error();
+        supervisor.tell(fault.map_or("serving".into(), |fault| format!("serving, but {fault}")));
         supervisor.feed();
         tokio::time::sleep(Duration::from_secs(1)).await;
         fabric.lock().await.tick();

@@ -125,6 +125,25 @@ impl Controller {
         });
     }
 
+    /// Puts the embedded store of a stopped controller on a small file system of its own.
+    pub fn use_small_disk(&self) {
+        let [store, before] = ["store", "store-before"].map(|name| self.namespace.lab.path(name));
+        std::fs::rename(&store, &before).and(std::fs::create_dir(&store)).expect("the store");
+        Outcome::of(Command::new("mount").args(["-t", "tmpfs", "-o", "size=8m", "disk"]).arg(&store))
+            .stdout();
+        Outcome::of(Command::new("cp").arg("-a").arg(before.join(".")).arg(&store)).stdout();
+    }
+
+    /// Fills that file system.
+    pub fn fill_disk(&self) {
+        let written = std::fs::write(self.namespace.lab.path("store/filler"), vec![1; 8 << 20]);
+        assert_eq!(written.map_err(|error| error.kind()), Err(std::io::ErrorKind::StorageFull));
+    }
+
+    pub fn free_disk(&self) {
+        std::fs::remove_file(self.namespace.lab.path("store/filler")).expect("a full disk");
+    }
+
     pub fn with_process<T>(&self, look: impl FnOnce(&Process) -> T) -> T {
         look(self.process.lock().expect("the process").as_ref().expect("a running controller"))
     }

@@ -42,6 +42,29 @@ impl Etcd {
     }
 
     pub fn start(&self, member: usize) {
+        self.start_with(member, &[]);
+    }
+
+    /// Starts it again with a quota below what it holds, and has it raise its alarm.
+    pub fn exceed_quota(&self) {
+        self.restart_with(&["--quota-backend-bytes=4096"]);
+        assert!(self.control("put filler x").refusal().contains("database space exceeded"));
+    }
+
+    pub fn lift_quota(&self) {
+        self.restart_with(&[]);
+        self.control("alarm disarm").stdout();
+    }
+
+    fn restart_with(&self, flags: &[&str]) {
+        for member in 0..self.members.len() {
+            self.kill(member);
+            self.start_with(member, flags);
+        }
+        crate::eventually("etcd answers", || self.control("get filler").succeeded());
+    }
+
+    fn start_with(&self, member: usize, flags: &[&str]) {
         let peer = |member: usize| format!("http://127.0.0.1:{}", 2380 + member);
         let cluster: Vec<_> = (0..self.members.len()).map(|it| format!("etcd{it}={}", peer(it))).collect();
         let (name, url, mut command) =
@@ -58,7 +81,7 @@ impl Etcd {
         command.args(["--listen-peer-urls", &peer(member), "--initial-advertise-peer-urls", &peer(member)]);
         command.args(self.tls_flags(["trusted-ca-file", "cert-file", "key-file"]));
         command.args(self.has_tls.then_some("--client-cert-auth"));
-        command.arg("--data-dir").arg(self.namespace.lab.path(&name));
+        command.args(flags).arg("--data-dir").arg(self.namespace.lab.path(&name));
         let process = self.namespace.spawn(&mut command, &format!("{name}.log"));
         *self.members[member].lock().expect("the process") = Some(process);
     }

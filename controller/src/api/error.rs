@@ -84,6 +84,10 @@ impl From<Error> for ApiError {
             let message = format!("{error}; send the request again, with the same x-ms-client-request-id");
             return Self::new(StatusCode::SERVICE_UNAVAILABLE, Code::ServiceUnavailable, message);
         }
+        if error.is_store_fault() {
+            let message = format!("{error}. Writes are refused until it can be");
+            return Self::new(StatusCode::INTERNAL_SERVER_ERROR, Code::InternalServerError, message);
+        }
         tracing::error!("{error}");
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, Code::InternalServerError, error.to_string())
     }

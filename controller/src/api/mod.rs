@@ -13,6 +13,7 @@ mod render;
 mod reply;
 mod resources;
 mod route;
+mod status;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, PoisonError};
@@ -38,6 +39,7 @@ pub use self::error::{ErrorBody, Reason};
 use self::reply::{Content, Reply};
 use self::route::Route;
 pub use self::route::{APPLY, RECONCILE, STATUS, path_of};
+pub use self::status::ControllerReport;
 use crate::Error;
 use crate::fabric::{Fabric, Shared};
 use crate::gate::Gate;
@@ -196,12 +198,7 @@ impl Call<'_> {
             Route::Diagnose(Diagnostic::State) => diagnostics::get(self, Diagnostic::State, None),
             Route::Diagnosed(diagnostic, id) => diagnostics::get(self, diagnostic, id),
             Route::Apply { .. } | Route::Diagnose(_) => Err(self.unsupported()),
-            Route::Status => {
-                let report = self.fabric().report();
-                Ok(Content::Text(
-                    serde_json::to_string(&report).map_err(|error| Error::Io(error.into()))?.into(),
-                ))
-            }
+            Route::Status => status::get(self),
             Route::Discovery => Ok(monitoring::discovery(&self.fabric()).into()),
             Route::Statistics => Ok(monitoring::statistics(&self.fabric()).into()),
             Route::Instances(id) => monitoring::instances(self, id),

@@ -135,8 +135,9 @@ async fn await_force(
         });
         report
     };
-    let report =
-        southd_channel::await_settled(wait, async || client.report().await.map(|it| it.map(unsettled)));
+    let report = southd_channel::await_settled(wait, async || {
+        client.report().await.map(|it| it.map(|it| unsettled(it.report)))
+    });
     match report.await? {
         report if report.is_settled() => Ok(()),
         report => {

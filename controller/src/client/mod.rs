@@ -15,13 +15,12 @@ use serde_json::{Value, json};
 use southd_channel::{Output, TlsDir};
 use southd_protocol::limits;
 use southd_protocol::plain_json::PlainValue;
-use southd_protocol::status::Report;
 use southd_protocol::text::OneLine;
 
 pub use self::apply::Apply;
 pub use self::trace::Trace;
 use crate::Error;
-use crate::api::{self, ErrorBody, Reason};
+use crate::api::{self, ControllerReport, ErrorBody, Reason};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -76,7 +75,7 @@ impl Client {
     }
 
     /// The outer error is a refusal, and the inner one the lack of an answer.
-    pub async fn report(&self) -> Result<Result<Report, Error>, Error> {
+    pub async fn report(&self) -> Result<Result<ControllerReport, Error>, Error> {
         match self.call(Method::GET, api::STATUS, String::new()).await {
             Ok(answer) => answer.map(|(_, report)| Ok(report)).map_err(|reason| self.refused(&reason)),
             Err(error) => Ok(Err(error)),

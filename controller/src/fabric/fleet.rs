@@ -1,6 +1,6 @@
 //! What controllers tell each other of their nodes. It goes straight from one to the next, and never through the store.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,7 +10,9 @@ use southd_protocol::channel::{Facts, Position, Up, line};
 use southd_protocol::diagnosis::Inquiry;
 
 use super::nodes::Signal;
+use super::unstored::Announcement;
 use super::{Fabric, Session};
+use crate::store::Store;
 
 /// Each controller says something every second.
 const FRESH: Duration = Duration::from_millis(2500);
@@ -49,6 +51,9 @@ pub struct Bulletin {
     /// For the controller that has the node. It is apart from `news`, so that an older one skips it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     inquiry: Option<(ResourceRef, String, Inquiry)>,
+    /// Changes that are in force and not stored. An older controller skips them too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    unstored: Option<Announcement>,
 }
 
 /// The lines that one other controller has yet to be sent.
@@ -67,6 +72,8 @@ pub struct Visit {
 pub(super) struct Fleet {
     /// The other controllers that hold a lease: their addresses and certificates.
     members: BTreeMap<String, Vec<u8>>,
+    /// Those that are connected and hold no lease, as they started while etcd took no writes.
+    guests: BTreeSet<String>,
     /// When each last spoke, and whether it could reach etcd.
     heard: HashMap<String, (Instant, bool)>,
     feeds: Vec<Feed>,
@@ -85,7 +92,7 @@ impl Fleet {
     }
 
     pub(super) fn lose_sight(&mut self) {
-        if !self.members.is_empty() {
+        if !self.members.is_empty() || !self.guests.is_empty() {
             self.blind_at = Some(Instant::now());
         }
     }
@@ -93,14 +100,24 @@ impl Fleet {
 
 impl Fabric {
     pub fn set_members(&mut self, members: BTreeMap<String, Vec<u8>>) {
-        self.fleet.heard.retain(|address, _| members.contains_key(address));
+        let Fleet { guests, heard, .. } = &mut self.fleet;
+        guests.retain(|address| !members.contains_key(address));
+        heard.retain(|address, _| members.contains_key(address) || guests.contains(address));
         self.fleet.members = members;
+    }
+
+    pub fn guests(&self) -> BTreeSet<String> {
+        self.fleet.guests.clone()
     }
 
     /// Begins to hear the controller that has this certificate, if one has.
     pub fn visit_by(&self, certificate: &[u8]) -> Option<Visit> {
-        let (address, _) = self.fleet.members.iter().find(|(_, own)| *own == certificate)?;
-        Some(Visit { address: address.clone(), sessions: HashMap::new() })
+        let member = self.fleet.members.iter().find(|(_, own)| *own == certificate);
+        // While etcd takes writes, only what is in it counts.
+        let takes_guests = matches!(&self.store, Store::Etcd(log) if log.etcd.is_refusing());
+        let guest = || crate::fleet::address_in(&self.key, certificate).filter(|_| takes_guests);
+        let address = member.map(|(address, _)| address.clone()).or_else(guest)?;
+        Some(Visit { address, sessions: HashMap::new() })
     }
 
     pub fn store_out_for(&mut self) -> Option<Duration> {
@@ -116,7 +133,13 @@ impl Fabric {
     }
 
     pub(super) fn tend_fleet(&mut self) {
-        if self.fleet.members.keys().any(|member| self.fleet.word_of(member).is_none()) {
+        if self
+            .fleet
+            .members
+            .keys()
+            .chain(&self.fleet.guests)
+            .any(|member| self.fleet.word_of(member).is_none())
+        {
             self.fleet.lose_sight();
         }
         if let Some(cause) = self.stranding() {
@@ -137,6 +160,18 @@ impl Fabric {
             has_store: self.store_out_for().is_none(),
             news: None,
             inquiry: None,
+            unstored: None,
+        }
+    }
+
+    fn unstored_bulletin(&mut self, unstored: Announcement) -> String {
+        line(&Bulletin { unstored: Some(unstored), ..self.blank_bulletin() })
+    }
+
+    pub(super) fn tell_fleet_of_unstored(&mut self, references: &[ResourceRef]) {
+        if !self.fleet.feeds.is_empty() {
+            let line = self.unstored_bulletin(self.announcement(references));
+            self.feed(&line);
         }
     }
 
@@ -187,7 +222,8 @@ impl Fabric {
 
     /// Begins to tell another controller of this one's nodes. Gives the first lines, and what `fed` takes for the rest.
     pub fn open_feed(&mut self) -> (String, Arc<Signal>) {
-        let (mut lines, signal) = (self.bulletin(None), Arc::<Signal>::default());
+        let unstored = self.announcement(self.unstored.references());
+        let (mut lines, signal) = (self.unstored_bulletin(unstored), Arc::<Signal>::default());
         for node in self.nodes.keys().cloned().collect::<Vec<_>>() {
             for news in self.introduce(&node).into_iter().flatten() {
                 lines += &self.bulletin(Some((node.clone(), news)));
@@ -208,11 +244,15 @@ impl Fabric {
         if let Some((node, id, inquiry)) = bulletin.inquiry {
             self.pass_on_inquiry(&node, id, inquiry);
         }
-        let Some((node, news)) = bulletin.news else { return Ok(()) };
-        if bulletin.revision > self.revision() {
+        if !self.fleet.members.contains_key(&visit.address) {
+            self.fleet.guests.insert(visit.address.clone());
+        }
+        if bulletin.revision > self.revision() && (bulletin.news.is_some() || bulletin.unstored.is_some()) {
             // The follower says why this fails.
             let _ = self.catch_up();
         }
+        bulletin.unstored.into_iter().for_each(|unstored| self.adopt(unstored));
+        let Some((node, news)) = bulletin.news else { return Ok(()) };
         let session = visit.sessions.get(&node).filter(|session| session.signal.ended.get().is_none());
         match (news, session) {
             (News::Present { wanted, facts }, _) => {
@@ -234,6 +274,7 @@ impl Fabric {
 
     pub fn end_visit(&mut self, visit: Visit) {
         self.fleet.blind_at = Some(Instant::now());
+        self.fleet.guests.remove(&visit.address);
         let cause = format!("its controller, {}, is not heard", visit.address);
         visit.sessions.values().for_each(|session| self.disconnect(session, &cause));
     }

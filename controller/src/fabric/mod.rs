@@ -21,6 +21,7 @@ mod report_gateways;
 mod site_routes;
 mod slice;
 mod storage;
+mod unstored;
 mod write;
 
 use std::collections::{BTreeMap, HashMap};
@@ -46,6 +47,8 @@ pub use self::nodes::Session;
 pub use self::operations::{Operation, Operations};
 pub use self::outbox::Outgoing;
 use self::record::{Learned, Meta};
+pub use self::unstored::StoreStatus;
+use self::unstored::Unstored;
 pub use self::write::{Change, Failure};
 use crate::Error;
 use crate::store::{Etcd, Key, Store};
@@ -56,6 +59,7 @@ pub struct Fabric {
     position: Position,
     goal: Goal,
     meta: HashMap<ResourceRef, Meta>,
+    unstored: Unstored,
     pub operations: Operations,
     /// The nodes that have connected since the start, to any controller.
     nodes: BTreeMap<ResourceRef, Node>,
@@ -66,7 +70,7 @@ pub struct Fabric {
     /// For NICs that have moved: the host that may still hand over their flows.
     left: HashMap<ResourceRef, ResourceRef>,
     watch: Watch,
-    /// Learned routes that could not be stored yet, each with the gateway that told of them.
+    /// Learned routes whose write was overtaken, each with the gateway that told of them.
     unstored_routes: HashMap<ResourceRef, (ResourceRef, LearnedRoutes)>,
     inquiries: Inquiries,
     started: Instant,
@@ -114,6 +118,7 @@ impl Fabric {
             position: Position { store: String::new(), revision: 0 },
             goal: Goal::default(),
             meta: HashMap::new(),
+            unstored: Unstored::default(),
             operations: Operations::default(),
             nodes: BTreeMap::new(),
             fleet: Fleet::default(),
@@ -131,6 +136,7 @@ impl Fabric {
     /// Looks again at what was waiting for time to pass.
     pub fn tick(&mut self) {
         self.tend_fleet();
+        self.tend_store();
         self.inquiries.tick();
         self.learn_pending();
         self.count_losses();
@@ -164,7 +170,7 @@ impl Fabric {
     /// It says nothing of whether a child exists.
     pub fn etag(&self, address: &Address) -> Option<String> {
         let revision = self.meta.get(&address.top)?.revision_of(address);
-        Some(format!("W/\"{}-{revision}\"", self.position.store))
+        Some(format!("W/\"{}-{revision}{}\"", self.position.store, self.unstored.etag_suffix(&address.top)))
     }
 
     fn learned(&self, reference: &ResourceRef) -> Option<&Learned> {
@@ -173,9 +179,9 @@ impl Fabric {
 }
 
 impl Error {
-    /// For work that is tried again. Being overtaken is usual, and an outage of etcd is told once.
+    /// For work that is tried again. Being overtaken is usual, and a fault of the store is told once.
     fn log(&self, what: impl std::fmt::Display) {
-        if !self.is_transient() {
+        if !self.is_transient() && !self.is_store_fault() {
             tracing::error!("{what}: {self}");
         }
     }

@@ -40,6 +40,10 @@ impl Meta {
         Self { revision, learned, stamps: None }
     }
 
+    pub(super) fn revision(&self) -> u64 {
+        self.revision
+    }
+
     /// After a write to `child`, which moves the etags above and below it, and not those beside it.
     pub(super) fn sparing_siblings(self, child: &Address, old: &Self, document: &Document) -> Self {
         let others = old.stamps.as_ref().map_or(old.revision, |stamps| stamps.others);

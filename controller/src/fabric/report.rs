@@ -32,7 +32,7 @@ impl Fabric {
     /// With the nodes whose counters are its own.
     pub fn state_of<'a>(&'a self, document: &'a Document) -> (ConfigurationState, BTreeSet<&'a ResourceRef>) {
         let reference = &document.reference;
-        match &document.resource {
+        let (mut state, nodes) = match &document.resource {
             Resource::Server(_) | Resource::Mux(_) => (self.of_node(document), BTreeSet::from([reference])),
             Resource::Gateway(gateway) => (self.of_gateway(document, gateway), BTreeSet::from([reference])),
             Resource::GatewayPool(pool) => (state(document, self.of_pool(reference, pool)), BTreeSet::new()),
@@ -43,7 +43,9 @@ impl Fabric {
             Resource::Acl(_) | Resource::VirtualNetwork(_) => self.of_shared(document),
             Resource::LoadBalancer(_) | Resource::PublicIp(_) => self.of_offer(document),
             _ => (state(document, Finding::unenforced(document).collect()), BTreeSet::new()),
-        }
+        };
+        self.unstored.finding(reference).into_iter().for_each(|finding| state.add(reference.kind, finding));
+        (state, nodes)
     }
 
     pub fn observed(&self, document: &Document) -> Observed {

@@ -14,12 +14,16 @@ impl Fabric {
     /// Stores rows, with the operations that are waiting. The caller keeps the resources among them itself.
     pub(super) fn write(&mut self, revision: u64, mut rows: Vec<Row>) -> Result<(), Error> {
         rows.extend(self.operations.unsaved_rows());
-        if rows.is_empty() {
-            return Ok(());
+        if !rows.is_empty() {
+            self.write_batch(revision, rows)?;
+            self.operations.mark_saved();
         }
+        Ok(())
+    }
+
+    pub(super) fn write_batch(&mut self, revision: u64, rows: Vec<Row>) -> Result<(), Error> {
         let batch = Batch { position: Position { revision, ..self.position.clone() }, is_whole: false, rows };
         self.store.commit(&batch)?;
-        self.operations.mark_saved();
         self.position = batch.position;
         batch.rows.iter().try_for_each(|row| self.enter(row))
     }
@@ -52,6 +56,9 @@ impl Fabric {
         others.iter().try_for_each(|row| self.enter(row))?;
         let mut versions = Vec::new();
         for (reference, stored) in records {
+            if self.outranks(&reference, stored.as_ref(), &position.store) {
+                continue;
+            }
             let (document, meta) = stored.unzip();
             match meta {
                 Some(meta) => self.meta.insert(reference.clone(), meta),
@@ -59,7 +66,8 @@ impl Fabric {
             };
             versions.push((reference, document));
         }
-        let changed = self.goal.impose(versions);
+        let mut changed = self.goal.impose(versions);
+        changed.extend(self.revert_dangling());
         self.position = position;
         if is_whole {
             // What each node has missed is not known, here or to the other controllers.

@@ -60,7 +60,7 @@ impl Fabric {
     pub fn change(&mut self, change: &Change<'_>) -> Result<Vec<Changed>, Failure> {
         let put = change.put.iter().map(|document| self.complete(document, change.was_read));
         let put = put.collect::<Result<Vec<_>, _>>().map_err(Failure::Invalid)?;
-        let changed = self.commit_as(put, change)?;
+        let changed = self.commit_as(put, Some(change))?;
         if !change.is_trial {
             self.learn(changed.iter().map(|change| change.reference.clone()).collect());
         }
@@ -99,13 +99,15 @@ impl Fabric {
         Ok((completed.into_result()?, learned))
     }
 
-    /// A change of the controller's own.
+    /// A change of the controller's own. It takes effect even while the store takes no writes.
     pub(super) fn commit(&mut self, put: Vec<Put>) -> Result<Vec<Changed>, Failure> {
-        self.commit_as(put, &Change::default())
+        self.commit_as(put, None)
     }
 
-    /// `put` takes the place of `asked.put`.
-    fn commit_as(&mut self, put: Vec<Put>, asked: &Change<'_>) -> Result<Vec<Changed>, Failure> {
+    /// `put` takes the place of what an operator has `asked` to put.
+    fn commit_as(&mut self, put: Vec<Put>, asked: Option<&Change<'_>>) -> Result<Vec<Changed>, Failure> {
+        let (is_own, own) = (asked.is_none(), Change::default());
+        let asked = asked.unwrap_or(&own);
         let mut learned: HashMap<_, _> =
             put.iter().map(|(new, learned)| (new.reference.clone(), learned.clone())).collect();
         let mut documents: Vec<_> = put.into_iter().map(|(document, _)| document).collect();
@@ -133,9 +135,19 @@ impl Fabric {
         });
         changed.extend(pinned.collect::<Vec<_>>());
         let is_stored = self.check(&changed, refused.collect()).and_then(|()| {
-            let is_real = !changed.is_empty() && !asked.is_trial;
-            let stored = if is_real { self.store_change(&changed, learned, asked.child) } else { Ok(()) };
-            stored.map(|()| is_real).map_err(Failure::Store)
+            if changed.is_empty() || asked.is_trial {
+                return Ok(false);
+            }
+            // The next tick tries the store again, so a move need not wait for that.
+            let stored = match self.store_status().error().filter(|_| is_own && !self.unstored.is_empty()) {
+                Some(fault) => Err(fault),
+                None => self.store_change(&changed, &learned, asked.child),
+            };
+            match stored {
+                Err(error) if is_own && error.is_store_fault() => self.defer(&changed, learned),
+                stored => stored.map_err(Failure::Store)?,
+            }
+            Ok(true)
         });
         match is_stored {
             Ok(true) => self.pass_on(&changed),
@@ -144,30 +156,40 @@ impl Fabric {
         is_stored.map(|_| changed)
     }
 
-    fn store_change(
+    /// The changes that could not be stored before go with it.
+    pub(super) fn store_change(
         &mut self,
         changed: &[Changed],
-        mut learned: HashMap<ResourceRef, Option<Learned>>,
+        learned: &HashMap<ResourceRef, Option<Learned>>,
         child: Option<&Address>,
     ) -> Result<(), Error> {
-        let (revision, mut rows, mut metas) = (self.revision() + 1, Vec::new(), Vec::new());
+        let (revision, mut rows, mut metas) = (self.revision().saturating_add(1), Vec::new(), Vec::new());
+        let mut earlier: BTreeSet<_> = self.unstored.references().collect();
         for Changed { reference, after, .. } in changed {
+            let child = child.filter(|child| !earlier.contains(reference) && child.top == *reference);
+            earlier.remove(reference);
             let meta = after.as_ref().map(|new| {
-                let meta = Meta::new(revision, learned.remove(reference).flatten());
-                match child.filter(|child| child.top == *reference).zip(self.meta.get(reference)) {
+                let meta = Meta::new(revision, learned.get(reference).cloned().flatten());
+                match child.zip(self.meta.get(reference)) {
                     Some((child, old)) => meta.sparing_siblings(child, old, new),
                     None => meta,
                 }
             });
             rows.push(record::write(&self.key, reference, after.as_deref().zip(meta.as_ref())));
-            metas.push(meta);
+            metas.push((reference.clone(), meta));
+        }
+        for document in earlier.into_iter().filter_map(|reference| self.goal.document(reference)) {
+            let meta = Meta::new(revision, self.learned(&document.reference).cloned());
+            rows.push(record::write(&self.key, &document.reference, Some((document, &meta))));
+            metas.push((document.reference.clone(), Some(meta)));
         }
         rows.extend(super::egress::closed_accounts(&self.goal, changed));
         self.write(revision, rows)?;
-        for (Changed { reference, .. }, meta) in changed.iter().zip(metas) {
+        self.unstored.clear();
+        for (reference, meta) in metas {
             match meta {
-                Some(meta) => self.meta.insert(reference.clone(), meta),
-                None => self.meta.remove(reference),
+                Some(meta) => self.meta.insert(reference, meta),
+                None => self.meta.remove(&reference),
             };
         }
         Ok(())

@@ -1,6 +1,6 @@
 //! Connections between controllers. Each dials each other one where agents do, and tells it of its own nodes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::path::Path;
 use std::sync::Arc;
@@ -35,11 +35,11 @@ impl Links {
     }
 
     /// Dials these, and no others.
-    pub(super) fn keep(&mut self, members: &BTreeMap<String, Vec<u8>>) {
-        let gone = self.by_address.extract_if(.., |address, _| !members.contains_key(address));
+    pub(super) fn keep(&mut self, members: &BTreeSet<String>) {
+        let gone = self.by_address.extract_if(.., |address, _| !members.contains(address));
         gone.for_each(|(_, task)| task.abort());
         while self.tasks.try_join_next().is_some() {}
-        for address in members.keys().filter(|address| **address != self.own.0.address) {
+        for address in members.iter().filter(|address| **address != self.own.0.address) {
             self.by_address.entry(address.clone()).or_insert_with(|| {
                 self.tasks.spawn(dial(
                     address.clone(),

@@ -1,10 +1,15 @@
 //! The embedded store: one redb file, in which each batch is one transaction.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
-use redb::{Database, ReadableTable, TableDefinition};
+use nix::sys::statvfs::statvfs;
+use nix::unistd::geteuid;
+use redb::backends::InMemoryBackend;
+use redb::{Database, DatabaseError, ReadableTable, StorageBackend, StorageError, TableDefinition};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use southd_protocol::channel::Position;
@@ -16,10 +21,13 @@ use crate::Error;
 const FORMAT: u32 = 2;
 /// Under the key `head`, a `Head` as JSON.
 const META: TableDefinition<&str, &str> = TableDefinition::new("meta");
-/// In the order of `Table`.
 const TABLES: [(Table, &str); 3] =
     [(Table::Resources, "resources"), (Table::Egress, "egress"), (Table::Operations, "operations")];
 const CACHE_BYTES: usize = 16 << 20;
+/// With less than this free, the disk counts as full.
+const LEAST_FREE_BYTES: u128 = 64 << 10;
+/// Between a write that failed and the next attempt.
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
 struct Head {
@@ -32,6 +40,10 @@ pub struct Embedded {
     path: PathBuf,
     /// redb takes no more writes after one has failed, so it is then opened again.
     database: Option<Database>,
+    /// Why the last write failed, and when the next may be tried.
+    failure: Option<(String, Instant)>,
+    /// Whether the file has an older format.
+    is_old: bool,
 }
 
 type Fallible<T> = Result<T, Box<dyn std::error::Error>>;
@@ -41,38 +53,88 @@ impl Embedded {
     pub fn open(directory: &Path) -> Result<(Self, Batch, bool), Error> {
         let created = DirBuilder::new().recursive(true).mode(0o700).create(directory);
         created.map_err(Error::file("create", directory))?;
-        let mut store = Self { path: directory.join("store.redb"), database: None };
-        let (batch, format) = store.with_database(|database, _| read(database))?;
-        Ok((store, batch, format != Some(FORMAT)))
+        let path = directory.join("store.redb");
+        if path.metadata().is_ok_and(|file| file.len() == 0) {
+            tracing::warn!(
+                "the store {path:?} has 0 bytes, so the controller starts with no resources; \
+                 if it had some, restore a backup. Nodes keep their goals meanwhile"
+            );
+        }
+        let unusable = |error| Error::Store(format!("{path:?}: {error}"));
+        let opened = open(&path).and_then(|database| Ok((read(&database)?, database)));
+        let ((batch, format), database, failure) = match opened {
+            Ok((stored, database)) => (stored, Some(database), None),
+            Err(error) if is_write_error(&*error) => {
+                let stored = read_copy(&path).map_err(unusable)?;
+                (stored, None, Some((error.to_string(), Instant::now())))
+            }
+            Err(error) => return Err(unusable(error)),
+        };
+        let is_old = format.is_some_and(|format| format < FORMAT);
+        Ok((Self { path, database, failure, is_old }, batch, format != Some(FORMAT)))
+    }
+
+    pub(super) fn name(&self) -> String {
+        self.path.display().to_string()
+    }
+
+    pub(super) fn fault(&self) -> Option<String> {
+        self.lack_of_space().or_else(|| Some(self.failure.as_ref()?.0.clone()))
+    }
+
+    pub(super) fn needs_probe(&self) -> bool {
+        self.failure.is_some() && self.obstacle().is_none()
+    }
+
+    pub(super) fn awaits_rewrite(&self) -> bool {
+        self.is_old
+    }
+
+    /// redb may still have a free page or two, but which write fits would then be chance.
+    fn lack_of_space(&self) -> Option<String> {
+        let disk = statvfs(self.path.parent()?).ok().filter(|disk| disk.blocks() > 0)?;
+        let blocks = if geteuid().is_root() { disk.blocks_free() } else { disk.blocks_available() };
+        (u128::from(blocks) * u128::from(disk.fragment_size()) < LEAST_FREE_BYTES)
+            .then(|| "No space left on device; free some on its file system".into())
+    }
+
+    /// Why no write is tried now.
+    fn obstacle(&self) -> Option<String> {
+        let pause = self.failure.as_ref().filter(|(_, until)| Instant::now() < *until);
+        self.lack_of_space().or_else(|| Some(pause?.0.clone()))
     }
 
     pub(super) fn commit(&mut self, batch: &Batch) -> Result<(), Error> {
-        self.with_database(|database, path| {
-            if !batch.is_whole {
-                return write(database, batch);
-            }
-            // The old file's free pages may hold secrets from before they were sealed.
-            let next = path.with_extension("new");
-            let _ = fs::remove_file(&next);
-            let fresh = open(&next)?;
-            write(&fresh, batch)?;
-            fs::rename(&next, path)?;
-            *database = fresh;
-            Ok(path.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())?)
-        })
+        // A part in today's format would leave the secrets of the rest unsealed for good.
+        let unconverted = (self.is_old && !batch.is_whole).then(|| self.fault()).flatten();
+        let cause = self.obstacle().or(unconverted).or_else(|| {
+            let started = Instant::now();
+            self.failure = self.write(batch).err().map(|error| {
+                // Opening it again reads the whole file, and the caller holds up everything else.
+                (error.to_string(), Instant::now() + (10 * started.elapsed()).min(LONGEST_PAUSE))
+            });
+            Some(self.failure.as_ref()?.0.clone())
+        });
+        let Some(cause) = cause else { return Ok(()) };
+        self.failure.get_or_insert((cause.clone(), Instant::now()));
+        Err(Error::Unwritable { store: self.name(), cause })
     }
 
-    fn with_database<T>(
-        &mut self,
-        work: impl FnOnce(&mut Database, &Path) -> Fallible<T>,
-    ) -> Result<T, Error> {
-        let attempt = || -> Fallible<T> {
-            let mut database = self.database.take().map_or_else(|| open(&self.path), Ok)?;
-            let result = work(&mut database, &self.path)?;
+    fn write(&mut self, batch: &Batch) -> Fallible<()> {
+        let database = self.database.take().map_or_else(|| open(&self.path), Ok)?;
+        if !batch.is_whole {
+            write(&database, batch)?;
             self.database = Some(database);
-            Ok(result)
-        };
-        attempt().map_err(|error| Error::Store(format!("{:?}: {error}", self.path)))
+            return Ok(());
+        }
+        // The old file's free pages may hold secrets from before they were sealed.
+        let next = self.path.with_extension("new");
+        let _ = fs::remove_file(&next);
+        let fresh = open(&next).and_then(|fresh| write(&fresh, batch).map(|()| fresh));
+        let fresh = fresh.inspect_err(|_| drop(fs::remove_file(&next)))?;
+        fs::rename(&next, &self.path)?;
+        (self.database, self.is_old) = (Some(fresh), false);
+        Ok(self.path.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())?)
     }
 }
 
@@ -80,6 +142,31 @@ fn open(path: &Path) -> Fallible<Database> {
     // Made here first, as redb would let everyone read it.
     OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
     Ok(Database::builder().set_cache_size(CACHE_BYTES).create(path)?)
+}
+
+/// Whether the file may be sound, on a file system that takes no writes.
+fn is_write_error(error: &(dyn std::error::Error + 'static)) -> bool {
+    use io::ErrorKind::{FileTooLarge, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+    let error = match error.downcast_ref() {
+        Some(DatabaseError::Storage(StorageError::Io(error))) => Some(error),
+        _ => error.downcast_ref::<io::Error>(),
+    };
+    error.is_some_and(|it| {
+        matches!(it.kind(), FileTooLarge | QuotaExceeded | ReadOnlyFilesystem | StorageFull)
+    })
+}
+
+/// Opening the file writes to it, all the more after a crash. Here that happens to a copy in memory.
+fn read_copy(path: &Path) -> Fallible<(Batch, Option<u32>)> {
+    let bytes = match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+        bytes => bytes?,
+    };
+    let copy = InMemoryBackend::new();
+    copy.set_len(bytes.len() as u64)?;
+    copy.write(0, &bytes)?;
+    drop(bytes);
+    read(&Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(copy)?)
 }
 
 fn definition(name: &str) -> TableDefinition<'_, &'static str, &'static str> {
@@ -112,8 +199,12 @@ fn read(database: &Database) -> Fallible<(Batch, Option<u32>)> {
 
 fn write(database: &Database, batch: &Batch) -> Fallible<()> {
     let transaction = database.begin_write()?;
-    for rows in batch.rows.chunk_by(|one, next| one.table == next.table) {
-        let mut table = transaction.open_table(definition(TABLES[rows[0].table as usize].1))?;
+    for (table, name) in TABLES {
+        let mut rows = batch.rows.iter().filter(|row| row.table == table).peekable();
+        if rows.peek().is_none() {
+            continue;
+        }
+        let mut table = transaction.open_table(definition(name))?;
         for Row { key, value, .. } in rows {
             match value {
                 Some(value) => table.insert(key.as_str(), value.get())?,

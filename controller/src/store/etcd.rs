@@ -7,7 +7,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions, Txn, TxnOp, TxnOpResponse};
-use etcd_client::{GetOptions, KeyValue, TxnResponse};
+use etcd_client::{DeleteOptions, GetOptions, KeyValue, TxnResponse};
 use southd_protocol::text::OneLine;
 
 use crate::Error;
@@ -16,6 +16,7 @@ const ATTEMPT: Duration = Duration::from_millis(1500);
 /// Longer than an election, and shorter than agents bear silence.
 const PATIENCE: Duration = Duration::from_secs(4);
 const ANSWER_BYTES: usize = 64 << 20;
+const OVER_QUOTA: &str = "etcd is over its quota (database space exceeded); compact and defragment it, and disarm its NOSPACE alarm";
 
 #[derive(clap::Args)]
 pub struct EtcdFlags {
@@ -37,6 +38,8 @@ pub struct Etcd {
     moves: AtomicUsize,
     /// Since when no member has answered, and why.
     outage: Mutex<Option<(Instant, String)>>,
+    /// Why it answers reads, and refuses writes.
+    refusal: Mutex<Option<String>>,
     /// What this controller's own keys live by, or 0.
     pub lease: AtomicI64,
 }
@@ -93,7 +96,13 @@ impl Etcd {
             members.push((url.clone(), client.map_err(refused)?));
         }
         let prefix = flags.etcd_prefix.clone();
-        Ok(Self { members, prefix, moves: 0.into(), outage: Mutex::default(), lease: 0.into() })
+        let (outage, refusal) = Default::default();
+        Ok(Self { members, prefix, moves: 0.into(), outage, refusal, lease: 0.into() })
+    }
+
+    pub fn name(&self) -> String {
+        let urls: Vec<_> = self.members.iter().map(|(url, _)| url.as_str()).collect();
+        format!("{} in etcd at {}", self.prefix, urls.join(","))
     }
 
     pub fn key(&self, name: &str) -> String {
@@ -117,6 +126,40 @@ impl Etcd {
         self.outage().as_ref().map(|(since, _)| since.elapsed())
     }
 
+    fn refusal(&self) -> MutexGuard<'_, Option<String>> {
+        self.refusal.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn is_refusing(&self) -> bool {
+        self.refusal().is_some()
+    }
+
+    /// Why it takes no writes, if it does not.
+    pub fn fault(&self) -> Option<String> {
+        self.check().err().map(|outage| outage.to_string()).or_else(|| self.refusal().clone())
+    }
+
+    /// Remembers whether etcd has refused a write.
+    pub fn note_write(&self, written: Result<(), Error>) -> Result<(), Error> {
+        match written {
+            Ok(()) => *self.refusal() = None,
+            Err(Error::Store(cause)) => {
+                *self.refusal() = Some(cause.clone());
+                return Err(Error::Unwritable { store: self.name(), cause });
+            }
+            Err(_) => {}
+        }
+        written
+    }
+
+    /// Lets a controller that has nothing to write learn that etcd is over its quota.
+    pub async fn read_alarms(&self) {
+        let status = self.call(|mut client| async move { client.status().await }).await;
+        if status.is_ok_and(|status| status.errors().iter().any(|alarm| alarm.contains("NOSPACE"))) {
+            *self.refusal() = Some(OVER_QUOTA.into());
+        }
+    }
+
     /// Fails at once during an outage, for callers that others wait for.
     pub fn check(&self) -> Result<(), Error> {
         self.outage().as_ref().map_or(Ok(()), |(_, cause)| Err(Error::Unreachable(cause.clone())))
@@ -130,11 +173,15 @@ impl Etcd {
         let (started, mut attempts) = (Instant::now(), 0);
         loop {
             let moves = self.moves();
-            let (url, client) = &self.members[moves % self.members.len()];
+            let member = moves.checked_rem(self.members.len()).and_then(|index| self.members.get(index));
+            let (url, client) = member.ok_or_else(|| Error::Refused("--etcd names no member".into()))?;
             let cause = match tokio::time::timeout(ATTEMPT, request(client.clone())).await {
                 Ok(Ok(answer)) => {
                     self.outage().take().inspect(|_| tracing::info!("etcd answers again"));
                     return Ok(answer);
+                }
+                Ok(Err(error)) if explain(&error).contains("database space exceeded") => {
+                    return Err(Error::Store(OVER_QUOTA.into()));
                 }
                 Ok(Err(error)) if is_final(&error) => {
                     return Err(Error::Store(format!("etcd at {url}: {}", explain(&error))));
@@ -167,7 +214,34 @@ impl Etcd {
     }
 
     pub async fn get(&self, key: String, options: Option<GetOptions>) -> Result<Vec<KeyValue>, Error> {
-        self.run([TxnOp::get(key, options)]).await
+        self.read(&[(key, options.unwrap_or_default())]).await
+    }
+
+    /// What these ranges hold at one revision. It is no transaction, as etcd over its quota refuses even one that only reads.
+    pub async fn read(&self, ranges: &[(String, GetOptions)]) -> Result<Vec<KeyValue>, Error> {
+        self.call(|client| async move {
+            let mut keys = client.kv_client().max_decoding_message_size(ANSWER_BYTES);
+            // Revision 0 is the latest.
+            let (mut all, mut revision) = (Vec::new(), 0);
+            for (key, options) in ranges {
+                let mut found = keys.get(key.as_str(), Some(options.clone().with_revision(revision))).await?;
+                if revision == 0 {
+                    revision = found.header().map_or(0, |header| header.revision());
+                }
+                all.extend(found.take_kvs());
+            }
+            Ok(all)
+        })
+        .await
+    }
+
+    /// Unlike a transaction, it works while etcd is over its quota.
+    pub async fn delete(&self, key: &str, options: Option<DeleteOptions>) -> Result<(), Error> {
+        let delete = |mut client: Client| {
+            let options = options.clone();
+            async move { client.delete(key, options).await }
+        };
+        self.call(delete).await.map(drop)
     }
 
     /// Names the latest batch.

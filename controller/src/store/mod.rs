@@ -95,8 +95,40 @@ impl Store {
     pub fn commit(&mut self, batch: &Batch) -> Result<(), Error> {
         match self {
             Self::Embedded(file) => tokio::task::block_in_place(|| file.commit(batch)),
-            Self::Etcd(log) => wait_for(log.commit(batch)),
+            Self::Etcd(log) => {
+                let written = wait_for(log.commit(batch));
+                log.etcd.note_write(written)
+            }
         }
+    }
+
+    /// The file, or etcd's members.
+    pub fn name(&self) -> String {
+        match self {
+            Self::Embedded(file) => file.name(),
+            Self::Etcd(log) => log.etcd.name(),
+        }
+    }
+
+    /// Why it takes no writes, if it does not.
+    pub fn fault(&self) -> Option<String> {
+        match self {
+            Self::Embedded(file) => file.fault(),
+            Self::Etcd(log) => log.etcd.fault(),
+        }
+    }
+
+    /// Whether only a write can tell if its fault is over.
+    pub fn needs_probe(&self) -> bool {
+        match self {
+            Self::Embedded(file) => file.needs_probe(),
+            Self::Etcd(log) => log.etcd.is_refusing(),
+        }
+    }
+
+    /// Whether it is in an older format, and takes only a whole batch.
+    pub fn awaits_rewrite(&self) -> bool {
+        matches!(self, Self::Embedded(file) if file.awaits_rewrite())
     }
 
     /// Present if other controllers write too.

@@ -45,5 +45,6 @@ mod store;
 mod stored_forms;
 mod tls;
 mod unenforced;
+mod unwritable;
 mod upgrade;
 mod workloads;

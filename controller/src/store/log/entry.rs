@@ -90,7 +90,7 @@ impl Entry {
     /// What this leaves behind goes with the next whole batch.
     pub(super) async fn unstage(&self, etcd: &Etcd) {
         if let Rows::Parts(name) = &self.rows {
-            let _ = etcd.run([TxnOp::delete(etcd.key(name), Some(DeleteOptions::new().with_prefix()))]).await;
+            let _ = etcd.delete(&etcd.key(name), Some(DeleteOptions::new().with_prefix())).await;
         }
     }
 
@@ -142,10 +142,10 @@ impl Entry {
 }
 
 /// Reads at most `limit` entries after the number `after`, up to the number `last`.
-pub(super) fn range(etcd: &Etcd, after: u64, last: u64, limit: usize) -> TxnOp {
+pub(super) fn range(etcd: &Etcd, after: u64, last: u64, limit: usize) -> (String, GetOptions) {
     let options =
         GetOptions::new().with_range(etcd.key(&numbered("log", last)) + "\0").with_limit(limit as i64);
-    TxnOp::get(etcd.key(&numbered("log", after + 1)), Some(options))
+    (etcd.key(&numbered("log", after.saturating_add(1))), options)
 }
 
 /// The head, and the entries after the number `after`, up to the number `last`.
@@ -153,7 +153,7 @@ pub(super) async fn list(etcd: &Etcd, mut after: u64, last: u64) -> Result<(Vec<
     let (head_key, mut entries) = (etcd.key("head"), Vec::<Entry>::new());
     loop {
         let mut page =
-            etcd.run([range(etcd, after, last, PAGE), TxnOp::get(head_key.as_str(), None)]).await?;
+            etcd.read(&[range(etcd, after, last, PAGE), (head_key.clone(), GetOptions::new())]).await?;
         let head = page.pop_if(|last| last.key() == head_key.as_bytes());
         entries.extend(page.iter().map(parse).collect::<Result<Vec<_>, _>>()?);
         after = entries.last().map_or(after, |last| last.mark.number);

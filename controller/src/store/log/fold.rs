@@ -18,7 +18,7 @@ pub async fn fold_now_and_then(etcd: &Etcd, is_due: impl Fn() -> bool) {
         let head = etcd.head().await.unwrap_or_default();
         tokio::time::sleep(AGE).await;
         let number = String::from_utf8_lossy(&head).split(' ').next().and_then(|number| number.parse().ok());
-        if let Some(number @ 1..) = number.filter(|_| is_due())
+        if let Some(number @ 1..) = number.filter(|_| is_due() && !etcd.is_refusing())
             && let Err(error) = fold(etcd, number).await
         {
             tracing::warn!("cannot fold the log: {error}");
@@ -28,7 +28,7 @@ pub async fn fold_now_and_then(etcd: &Etcd, is_due: impl Fn() -> bool) {
 
 async fn fold(etcd: &Etcd, number: u64) -> Result<(), Error> {
     let ends =
-        etcd.run([entry::range(etcd, 0, number, 1), entry::range(etcd, number - 1, number, 1)]).await?;
+        etcd.read(&[entry::range(etcd, 0, number, 1), entry::range(etcd, number - 1, number, 1)]).await?;
     let [first, stored] = &ends[..] else { return Ok(()) };
     let (first, last): (Entry, Entry) = (entry::parse(first)?, entry::parse(stored)?);
     if last.mark.written.saturating_sub(first.mark.written) < first.bytes.max(LEAST_BYTES) as u64 {

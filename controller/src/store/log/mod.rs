@@ -8,7 +8,7 @@ mod fold;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use etcd_client::{Compare, CompareOp, DeleteOptions, PutOptions, Txn, TxnOp};
+use etcd_client::{Compare, CompareOp, PutOptions, Txn, TxnOp};
 use serde::{Deserialize, Serialize};
 
 use self::entry::{Entry, Mark};
@@ -47,7 +47,12 @@ impl Log {
             .when([Compare::version(etcd.key("meta"), CompareOp::Equal, 0)])
             .and_then([first.append(&etcd), vec![TxnOp::put(etcd.key("meta"), meta.get(), None)]].concat())
             .or_else([TxnOp::get(etcd.key("meta"), None)]);
-        if let Some(stored) = found(&etcd.transact(begin).await?).first() {
+        // One that is there must open without a write.
+        let mut stored = etcd.get(etcd.key("meta"), None).await?;
+        if stored.is_empty() {
+            stored = found(&etcd.transact(begin).await?);
+        }
+        if let Some(stored) = stored.first() {
             let Meta { format, key: fingerprint } = entry::parse(stored)?;
             if format > FORMAT {
                 return Err(Error::Store(format!("it has format {format}, and this release reads {FORMAT}")));
@@ -140,8 +145,8 @@ impl Log {
     /// For when no commit follows one that was overtaken.
     pub fn yield_turn(&mut self) {
         if self.may_have_turn && self.etcd.check().is_ok() {
-            let delete = TxnOp::delete(self.turn.as_str(), None::<DeleteOptions>);
-            (self.may_have_turn, self.has_turn) = (super::wait_for(self.etcd.run([delete])).is_err(), false);
+            let deleted = super::wait_for(self.etcd.delete(&self.turn, None));
+            (self.may_have_turn, self.has_turn) = (deleted.is_err(), false);
         }
     }
 }

@@ -1,0 +1,46 @@
+//! `GET /southd/v1/status`: the store, and the state and the counters of every resource.
+
+use std::fmt::{self, Display};
+
+use serde::{Deserialize, Serialize};
+use southd_protocol::status::Report;
+use southd_protocol::text::{OneLine, counted};
+
+use super::{ApiError, Call, Content};
+use crate::Error;
+use crate::fabric::StoreStatus;
+
+#[derive(Serialize, Deserialize)]
+pub struct ControllerReport {
+    /// A controller of release 0.1.0 does not report it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    store: Option<StoreStatus>,
+    #[serde(flatten)]
+    pub report: Report,
+}
+
+impl AsRef<Report> for ControllerReport {
+    fn as_ref(&self) -> &Report {
+        &self.report
+    }
+}
+
+/// A fault of the store comes last, where a long table does not hide it.
+impl Display for ControllerReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.report.fmt(f)?;
+        let Some((store, fault)) = self.store.as_ref().and_then(|it| Some((it, it.error()?))) else {
+            return Ok(());
+        };
+        writeln!(f, "\n{}: {}", store.status, OneLine(&fault.to_string()))?;
+        let waiting = counted(store.unstored, "resource");
+        writeln!(f, "  Writes are refused. NICs and gateways still move; waiting to be stored: {waiting}.")
+    }
+}
+
+pub fn get(call: &Call<'_>) -> Result<Content, ApiError> {
+    let fabric = call.fabric();
+    let report = ControllerReport { store: Some(fabric.store_status()), report: fabric.report() };
+    drop(fabric);
+    Ok(Content::Text(serde_json::to_string(&report).map_err(|error| Error::Io(error.into()))?.into()))
+}

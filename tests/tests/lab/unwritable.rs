@@ -1,0 +1,155 @@
+//! A store that takes no writes: a full disk, or etcd over its quota.
+
+use std::fs;
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+use southd_lab::*;
+
+use crate::conformance::Rig;
+use crate::monitoring::{fetch, is_well_formed};
+
+const RED: &str = "/networkInterfaces/red";
+
+/// The first controller of a namespace has the metrics' port.
+fn page(controller: &Controller, name: &str) -> String {
+    fetch(&controller.namespace, &format!("127.0.0.1:7642/{name}"))
+}
+
+/// Readiness, metrics, status and a refused write all have the `words`, which name the store and the cause.
+#[track_caller]
+fn shows_fault(controller: &Controller, words: [&str; 2]) {
+    let names = |text: &str| words.iter().all(|word| text.contains(word));
+    eventually("it is not ready", || {
+        let readiness = page(controller, "readyz");
+        names(&readiness) && readiness.ends_with("503")
+    });
+    let metrics = page(controller, "metrics");
+    let is_sample = |line: &str| line.starts_with("southd_controller_store_writable{") && names(line);
+    assert!(
+        metrics.lines().any(is_sample) && metrics.contains("\nsouthd_controller_store_up 0"),
+        "{metrics}"
+    );
+    assert!(is_well_formed(&controller.namespace.lab, &metrics));
+    let store = controller.status().0["store"].take();
+    assert!(store["status"] == "Failure" && names(&store.to_string()), "{store}");
+    assert!(names(&Outcome::of(&mut controller.command("status")).stdout()));
+    let refusal = controller.api().put("/servers/refused", &json!({})).expect(500).to_string();
+    assert!(names(&refusal) && refusal.contains("refused"), "{refusal}");
+    controller.api().get("/servers/refused").expect(404);
+    assert_eq!(page(controller, "healthz"), "ok\n200");
+}
+
+fn restart(controllers: &[Controller]) {
+    controllers.iter().for_each(|controller| controller.stop(Signal::SIGKILL));
+    controllers.iter().for_each(|controller| controller.start(&[]));
+}
+
+/// The VM `red` talks to a branch while it changes hosts and its gateway dies.
+fn keeps_moving(source: Source, words: [&str; 2], harm: impl Fn(&Site), mend: impl Fn(&Site)) {
+    let mut goal = Frontier::goal();
+    goal.0.extend(Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]).0);
+    goal.gateway("g2", 32).set("/gatewayPools/pool", "redundantGatewayCount", 1);
+    let mut frontier = Frontier::new(&goal, source);
+    let branch = frontier.router.add_branch("north");
+    branch.end_l3("lan", 1, &["10.0.0.0/8"]);
+    frontier.change(|goal| goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &["10.9.0.0/24"]));
+    frontier.let_move("red");
+    let (controllers, first) = (&frontier.controllers, frontier.controller());
+    let pings = || frontier.vm("red").run(&format!("ping -c 1 -W 1 {}", BRANCH[0])).succeeded();
+    let all_show = |server: &str, gateway: &str| {
+        controllers.iter().all(|controller| {
+            let connection = controller.get("/virtualGateways/red/networkConnections/a");
+            controller.get(RED)["properties"]["server"]["resourceRef"] == server
+                && connection["properties"]["gateway"]["resourceRef"] == gateway
+        })
+    };
+    eventually("it pings", pings);
+    assert!(all_show("/servers/h1", "/gateways/g1"));
+
+    harm(&frontier);
+    shows_fault(first, words);
+    let (etag, revision) = (first.get(RED)["etag"].take(), first.status().0["revision"].take());
+    frontier.host("h1").ip(&format!("link set red netns {}", frontier.host("h2").name));
+    frontier.host("h2").ip("link set red up");
+    eventually("the NIC has moved", || all_show("/servers/h2", "/gateways/g1") && pings());
+    assert!(first.status().says(RED, &["not stored"]) && first.get(RED)["etag"] != etag);
+
+    // The move is lost with the controllers, and is made again.
+    restart(controllers);
+    shows_fault(first, words);
+    eventually("the NIC has moved again", || all_show("/servers/h2", "/gateways/g1") && pings());
+    first.settle(&["h1", "h2", "g1", "g2"]);
+    frontier.gateway("g1").die(&frontier.router);
+    eventually("the spare has taken over", || all_show("/servers/h2", "/gateways/g2") && pings());
+    let status = first.status().0;
+    assert!(status["revision"] == revision && status["store"]["unstored"] == 2, "{}", status["store"]);
+
+    mend(&frontier);
+    eventually("all is stored", || {
+        let stores = controllers.iter().map(|controller| controller.status().0["store"].take());
+        stores.into_iter().all(|store| store["status"] == "Success" && store["unstored"] == 0)
+    });
+    assert_eq!(page(first, "readyz"), "ok\n200");
+    first.api().put("/servers/taken", &json!({})).expect(201);
+    // With no host to learn from, only the store can have it.
+    frontier.host("h2").stop(Signal::SIGKILL);
+    restart(controllers);
+    assert!(all_show("/servers/h2", "/gateways/g2") && first.status().0["store"]["unstored"] == 0);
+}
+
+#[test]
+fn with_a_full_disk_a_controller_says_so_starts_and_moves_nics_and_gateways() {
+    let fill = |site: &Site| {
+        site.controller().stop(Signal::SIGTERM);
+        site.controller().use_small_disk();
+        site.controller().start(&[]);
+        site.controller().fill_disk();
+    };
+    let words = ["store/store.redb", "No space left on device"];
+    keeps_moving(Source::Controller, words, fill, |site| site.controller().free_disk());
+}
+
+#[test]
+fn with_etcd_over_its_quota_a_fleet_says_so_starts_and_moves_nics_and_gateways() {
+    let exceed = |site: &Site| site.etcd.as_ref().unwrap().exceed_quota();
+    let lift = |site: &Site| site.etcd.as_ref().unwrap().lift_quota();
+    keeps_moving(Source::Scattered, ["etcd at http://127.0.0.1:2370", "over its quota"], exceed, lift);
+}
+
+#[test]
+fn a_store_on_a_read_only_file_system_is_served() {
+    let Rig { lab, controllers, api, .. } = &Rig::new(false);
+    let remount = |option: &str| {
+        Outcome::of(Command::new("mount").args(["-o", option]).arg(lab.path("store"))).stdout();
+    };
+    api.put("/servers/h1", &json!({})).expect(201);
+    let controller = &controllers[0];
+    controller.stop(Signal::SIGKILL);
+    controller.use_small_disk();
+    remount("remount,ro");
+    controller.start(&[]);
+    controller.api().get("/servers/h1").expect(200);
+    shows_fault(controller, ["store/store.redb", "Read-only file system"]);
+    remount("remount,rw");
+    eventually("it is ready", || page(controller, "readyz") == "ok\n200");
+    controller.api().put("/servers/h2", &json!({})).expect(201);
+    restart(controllers);
+    assert_eq!(controller.get("/servers")["value"].as_array().unwrap().len(), 2);
+}
+
+#[test]
+fn a_store_of_0_bytes_gets_a_warning() {
+    let Rig { lab, controllers, .. } = &Rig::new(false);
+    restart(controllers);
+    controllers[0].stop(Signal::SIGTERM);
+    assert!(!controllers[0].log().contains("0 bytes"));
+    fs::write(lab.path("store/store.redb"), "").unwrap();
+    controllers[0].start(&[]);
+    let log = controllers[0].log();
+    assert!(
+        log.lines().any(|line| line.contains("WARN") && line.contains("store.redb\" has 0 bytes")),
+        "{log}"
+    );
+}
