@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
+use socket2::SockRef;
 use southd_channel::{Identity, Reader, TlsDir, parse, send};
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::{Down, KEEP_ALIVE, Up, VERSION, line};
@@ -72,6 +73,8 @@ struct Greeting {
 }
 
 pub async fn serve(stream: TcpStream, gate: Arc<Gate>, fabric: Shared) -> Result<(), Error> {
+    // The kernel would queue megabytes for a slow node, and health cannot overtake what is in there.
+    SockRef::from(&stream).set_tcp_notsent_lowat(4 * CHUNK_BYTES as u32)?;
     let tls = TlsDir::read(&gate.tls_dir)?;
     let verifier = Arc::new(PinnedOrSigned::new(tls.client_verifier()?, fabric.clone()));
     let (stream, chain) = gate.handshake(stream, tls, verifier.clone()).await?;
@@ -168,17 +171,23 @@ async fn speak(
 ) -> Result<Infallible, Error> {
     let keep_alive = line(&Down::KeepAlive);
     loop {
-        let (outgoing, objection, is_deleted) = {
+        let (outgoing, held_until, objection, is_deleted) = {
             let mut fabric = lock_keeping_alive(writer, fabric, &keep_alive).await?;
             let is_deleted = fabric.goal().document(&session.node).is_none();
-            (fabric.outgoing(session), credentials.objection(&session.node, &fabric), is_deleted)
+            session.signal.take_interruption();
+            let (outgoing, held_until) = (fabric.outgoing(session), fabric.held_until(session));
+            (outgoing, held_until, credentials.objection(&session.node, &fabric), is_deleted)
         };
         // A node that was deleted still learns that its NICs are gone.
         if objection.is_none() || is_deleted {
-            write(writer, outgoing.unwrap_or_default()).await?;
+            write(writer, outgoing.unwrap_or_default(), session, fabric).await?;
         }
         if let Some(refusal) = objection.or_else(|| session.signal.ended.get().cloned().map(unspoken)) {
             return Err(refuse(writer, refusal).await);
+        }
+        if let Some(deadline) = held_until {
+            let _ = tokio::time::timeout_at(deadline.into(), session.signal.wake.notified()).await;
+            continue;
         }
         while tokio::time::timeout(KEEP_ALIVE, session.signal.wake.notified()).await.is_err() {
             send(writer, &keep_alive).await?;
@@ -186,7 +195,12 @@ async fn speak(
     }
 }
 
-async fn write(writer: &mut (impl AsyncWrite + Unpin), outgoing: Vec<Outgoing>) -> Result<(), Error> {
+async fn write(
+    writer: &mut (impl AsyncWrite + Unpin),
+    outgoing: Vec<Outgoing>,
+    session: &Session,
+    fabric: &Shared,
+) -> Result<(), Error> {
     let mut chunk = String::new();
     for next in outgoing {
         chunk += &match next {
@@ -196,6 +210,10 @@ async fn write(writer: &mut (impl AsyncWrite + Unpin), outgoing: Vec<Outgoing>) 
         if chunk.len() >= CHUNK_BYTES {
             send(writer, &chunk).await?;
             chunk.clear();
+            if session.signal.take_interruption() {
+                let mut fabric = lock_keeping_alive(writer, fabric, &line(&Down::KeepAlive)).await?;
+                chunk.extend(fabric.interjection(session));
+            }
         }
     }
     Ok(send(writer, &chunk).await?)

@@ -1,6 +1,7 @@
 //! Each node's connection, to this controller or to another, and what it has reported.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -50,11 +51,22 @@ pub(super) struct Connection {
 pub struct Signal {
     /// There is something to send.
     pub wake: Notify,
+    /// Some of that should not wait for the end of a long write.
+    is_interrupted: AtomicBool,
     /// Why it is to hang up.
     pub ended: OnceLock<String>,
 }
 
 impl Signal {
+    pub(super) fn interrupt(&self) {
+        self.is_interrupted.store(true, Relaxed);
+        self.wake.notify_one();
+    }
+
+    pub fn take_interruption(&self) -> bool {
+        self.is_interrupted.swap(false, Relaxed)
+    }
+
     pub(super) fn end(&self, cause: &str) {
         self.ended.get_or_init(|| cause.into());
         self.wake.notify_one();
@@ -253,6 +265,9 @@ impl Fabric {
             Up::Facts(facts) => self.sight(from, facts),
             Up::Status { applied, states } => {
                 connection.applied = (applied.store == self.position.store).then_some(applied.revision);
+                if connection.outbox.as_ref().is_some_and(Outbox::has_changes) {
+                    connection.signal.wake.notify_one();
+                }
                 for (reference, state) in states {
                     match state {
                         Some(state) => connection.states.insert(reference, state),

@@ -294,3 +294,33 @@ fn a_node_cannot_read_anothers_slice_report_for_it_or_call_the_api() {
     eventually("its own bytes are booked", || billed("red") == 1);
     assert_eq!(billed("blue"), 0);
 }
+
+#[test]
+fn health_overtakes_a_large_change_that_a_node_is_still_reading() {
+    let Rig { controllers, api, .. } = &Rig::new(false);
+    let mut goal = Cloud::goal();
+    api.apply(goal.forward("web", 80, 8080, json!({}))).expect(200);
+    let [mut mux, mut host] =
+        ["/loadBalancerMuxes/m1", "/servers/h1"].map(|node| controllers[0].puppet(node, node));
+    mux.transaction();
+    host.transaction();
+    // Only the MUX is sent these.
+    let mut bulk = Goal::default();
+    for number in 100..132 {
+        bulk.balancer(&number.to_string(), &[&format!("203.0.113.{number}")]);
+        bulk.0.get_mut(&format!("/loadBalancers/{number}")).unwrap()["tags"] =
+            json!({"a": "x".repeat(64 << 10)});
+    }
+    api.apply(&bulk).expect(200);
+    while !mux.line().unwrap().starts_with(br#"{"type":"put""#) {}
+    let verdict = json!({
+        "resourceRef": "/loadBalancers/web", "nic": "/networkInterfaces/web1", "address": "10.1.1.4", "failure": "it is dead",
+    });
+    host.say(&json!({"type": "health", "backends": [verdict]})).unwrap();
+    eventually("the controller knows", || {
+        api.get("/loadBalancers/web").body.to_string().contains("it is dead")
+    });
+    let rest = mux.transaction();
+    let place = rest.iter().position(|it| it["type"] == "health" && it.to_string().contains("it is dead"));
+    assert!(place.is_some_and(|place| rest[place + 1]["type"] == "put"), "{place:?} of {}", rest.len());
+}
