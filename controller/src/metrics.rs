@@ -4,13 +4,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use southd_channel::{Metrics, Page};
-use southd_protocol::Kind;
+use southd_protocol::{Document, Kind};
 
 use crate::api::Api;
-use crate::fabric::{Shared, StoreStatus};
-
-/// This many resources are read at a time, and the fabric is free in between.
-const STRIDE: usize = 256;
+use crate::fabric::{Fabric, Shared, StoreStatus};
 
 pub async fn page(page: Page, fabric: Shared, api: Arc<Api>, tls_dir: Arc<Path>) -> Result<String, String> {
     let store = fabric.lock().await.store_status();
@@ -48,38 +45,20 @@ fn add_store(metrics: &mut Metrics, store: &StoreStatus) {
 async fn add_resources(metrics: &mut Metrics, fabric: &Shared) {
     let revision = fabric.lock().await.revision();
     metrics.gauge("southd_controller_revision", "The store's revision.", &[], revision);
-    for kind in Kind::all() {
-        let mut last = None;
-        loop {
-            let fabric = fabric.lock().await;
-            for document in fabric.goal().after(kind, last.take()).take(STRIDE) {
-                let (reference, labels) =
-                    (&document.reference, [("node", &document.reference as &dyn std::fmt::Display)]);
-                metrics.resource(
-                    "southd_controller_resources",
-                    reference,
-                    fabric.state_of(document).0.status,
-                );
-                if kind.is_node() {
-                    let (is_up, is_behind) = (fabric.is_connected(reference), fabric.is_behind(reference));
-                    metrics.gauge(
-                        "southd_controller_node_up",
-                        "1 while a node is connected to any controller.",
-                        &labels,
-                        is_up.into(),
-                    );
-                    metrics.gauge(
-                        "southd_controller_node_behind",
-                        "1 while it has not applied its latest goal.",
-                        &labels,
-                        is_behind.into(),
-                    );
-                }
-                last = Some(reference.id.clone());
-            }
-            if last.is_none() {
-                break;
-            }
-        }
-    }
+    let look = |fabric: &Fabric, document: &Arc<Document>| {
+        let reference = &document.reference;
+        let node =
+            reference.kind.is_node().then(|| (fabric.is_connected(reference), fabric.is_behind(reference)));
+        (reference.clone(), fabric.state_of(document).0, node)
+    };
+    let scan = fabric.scan(Kind::all(), look, |(reference, state, node)| {
+        metrics.resource("southd_controller_resources", &reference, state.status());
+        let Some((is_up, is_behind)) = node else { return };
+        let labels = [("node", &reference as &dyn std::fmt::Display)];
+        let help = "1 while a node is connected to any controller.";
+        metrics.gauge("southd_controller_node_up", help, &labels, is_up.into());
+        let help = "1 while it has not applied its latest goal.";
+        metrics.gauge("southd_controller_node_behind", help, &labels, is_behind.into());
+    });
+    scan.await;
 }

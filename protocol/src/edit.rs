@@ -13,6 +13,16 @@ pub fn member<'a>(members: &'a Map<String, Value>, name: &str) -> Option<&'a Val
     members.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
 }
 
+/// The member at the end of `path`, to be written. Whatever is on the way and is no object becomes one, where indexing would panic.
+pub fn slot<'a>(value: &'a mut Value, path: &[&str]) -> &'a mut Value {
+    path.iter().fold(value, |value, key| {
+        if !value.is_object() {
+            *value = Map::new().into();
+        }
+        &mut value[*key]
+    })
+}
+
 /// A merge patch (RFC 7396) whose keys match in any letter case. `tags` are replaced as a whole.
 pub fn merge(target: &mut Value, patch: &Value) {
     let Value::Object(patch) = patch else { return *target = patch.clone() };

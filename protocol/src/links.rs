@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::edit::member;
+use crate::edit::{member, slot};
 use crate::goal::Goal;
-use crate::tree::{Address, Location};
+use crate::tree::{Address, Location, lists};
 use crate::{Code, Document, Kind, Problem, ResourceRef};
 
 /// A type of resource at any depth: its top-level type and the list that it stands in, which is empty at the top.
@@ -118,6 +118,17 @@ impl Goal {
         self.users(target, |kind| BACK_REFERENCES.iter().any(|row| (row.0.0, row.2.0) == (target.kind, kind)))
     }
 
+    /// Those that the back references show of the resources in one `list` of `target`, at any depth, and of their children.
+    pub fn shown_users_in(&self, target: &ResourceRef, list: &str) -> Users {
+        let inner = lists(target.kind, Some(list));
+        let is_shown = |(kind, own): Place| kind == target.kind && (own == list || inner.contains(&own));
+        let kinds: Vec<_> = BACK_REFERENCES.iter().filter(|row| is_shown(row.0)).map(|row| row.2.0).collect();
+        if kinds.is_empty() {
+            return Users { target: target.clone(), documents: Vec::new() };
+        }
+        self.users(target, |kind| kinds.contains(&kind))
+    }
+
     /// Why `address` may not be deleted, if another resource names it or one inside it, in any property.
     pub fn objection_to_deleting(&self, address: &Address) -> Option<Problem> {
         if address.list().is_none()
@@ -164,12 +175,14 @@ impl Users {
                 let mut users: Vec<_> = users.map(|(user, _)| json!({"resourceRef": user.path()})).collect();
                 users.dedup();
                 match shape {
-                    Shape::One => users.into_iter().for_each(|user| json["properties"][property] = user),
+                    Shape::One => {
+                        users.into_iter().for_each(|user| *slot(json, &["properties", property]) = user)
+                    }
                     _ => lists.entry(*property).or_default().extend(users),
                 }
             }
             for (property, users) in lists {
-                json["properties"][property] = users.into();
+                *slot(json, &["properties", property]) = users.into();
             }
         });
     }

@@ -6,11 +6,12 @@ use std::str::FromStr;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
+use crate::edit::slot;
 use crate::text::OneLine;
 use crate::{Id, Kind, ReferenceError, ResourceRef};
 
 /// The lists of child resources in a resource of `kind`, or in a child that stands in its `list`.
-fn lists(kind: Kind, list: Option<&str>) -> &'static [&'static str] {
+pub(crate) fn lists(kind: Kind, list: Option<&str>) -> &'static [&'static str] {
     match (kind, list) {
         (Kind::AccessControlLists, None) => &["aclRules"],
         (Kind::LoadBalancers, None) => &[
@@ -107,6 +108,13 @@ impl Address {
         lists(self.top.kind, self.list())
     }
 
+    /// The resource `id` in one of its lists.
+    pub fn child(&self, list: &'static str, id: &Id) -> Self {
+        let mut child = self.clone();
+        child.steps.push((list, id.clone()));
+        child
+    }
+
     pub fn parent(&self) -> Option<Self> {
         Some(Self { top: self.top.clone(), steps: self.steps.split_last()?.1.to_vec() })
     }
@@ -145,7 +153,7 @@ impl Address {
     pub fn splice(&self, top: &mut Value, child: Option<Value>) -> Option<()> {
         let (parent, list) = (self.parent()?.find(top)?, self.list()?);
         if items(parent, list).is_none() {
-            parent["properties"][list] = Value::Array(Vec::new());
+            *slot(parent, &["properties", list]) = Value::Array(Vec::new());
         }
         let siblings = items(parent, list)?;
         match (siblings.iter().position(|sibling| has_id(sibling, self.id())), child) {
@@ -162,9 +170,7 @@ impl Address {
         for list in self.lists() {
             for child in items(own, list).into_iter().flatten() {
                 let Some(id) = id_of(child) else { continue };
-                let mut address = self.clone();
-                address.steps.push((list, id));
-                address.walk(child, visit);
+                self.child(list, &id).walk(child, visit);
             }
         }
     }

@@ -51,9 +51,9 @@ fn find(fabric: &Fabric, job: Job, id: &Id) -> Option<Value> {
     fabric.operations.get(&job.key(id))?.body()
 }
 
-pub fn get(fabric: &Fabric, job: Job, id: &Id) -> Result<Content, ApiError> {
+pub fn get(call: &Call<'_>, job: Job, id: &Id) -> Result<Content, ApiError> {
     let missing = || ApiError::missing(format_args!("/{}/{id}", job.names().0));
-    find(fabric, job, id).map(Content::from).ok_or_else(missing)
+    call.stored_answer(&job.key(id)).and_then(|it| it.body()).map(Content::from).ok_or_else(missing)
 }
 
 /// The path as it was given, and the folder that it stands for.

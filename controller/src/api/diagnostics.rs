@@ -76,15 +76,15 @@ impl Diagnostic {
 }
 
 pub fn get(call: &Call<'_>, diagnostic: Diagnostic, id: Option<Id>) -> Result<Content, ApiError> {
-    let (fabric, id) = (call.fabric(), id.map(|id| id.as_str().to_owned()));
+    let id = id.map(|id| id.as_str().to_owned());
     let Some(id) = id.or((diagnostic == Diagnostic::State).then(|| STATE.into())) else {
-        let prefix = diagnostic.key("");
+        let (fabric, prefix) = (call.fabric(), diagnostic.key(""));
         let all = fabric.operations.under(&prefix).filter(|(_, it)| it.bytes() > 0);
         let all: Vec<_> = all.filter_map(|(id, it)| Some((id.parse().ok()?, it.clone()))).collect();
         drop(fabric);
         return lists::paged(call, all, |_, it| diagnostic.shown(&it).unwrap_or_default());
     };
-    let found = fabric.operations.get(&diagnostic.key(&id)).and_then(|it| diagnostic.shown(it));
+    let found = call.stored_answer(&diagnostic.key(&id)).and_then(|it| diagnostic.shown(&it));
     found.map(Content::from).ok_or_else(|| ApiError::missing(format_args!("result {}", quoted(&id))))
 }
 
@@ -167,7 +167,8 @@ async fn finish(
     }
     found["provisioningState"] = "Succeeded".into();
     edit::merge(&mut result["properties"], &found);
-    fabric.lock().await.operations.note(&key, Operation::new(StatusCode::OK.as_u16(), Some(&result)));
+    let operation = Operation::new(StatusCode::OK.as_u16(), Some(&result));
+    fabric.lock().await.operations.note(&key, operation);
 }
 
 /// A request's properties, and those of them that its answer repeats.

@@ -1,13 +1,14 @@
 //! Lists: whole, or in pages of `$top`. A `nextLink` names the last identifier, so writes between pages shift nothing.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 
 use axum::body::Body;
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 use southd_protocol::text::quoted;
-use southd_protocol::tree::{Address, id_of, items};
-use southd_protocol::{Code, Id, Kind};
+use southd_protocol::tree::{Address, id_of};
+use southd_protocol::{Code, Document, Id, Kind};
 use tokio::sync::MutexGuard;
 
 use super::query::{SKIP_TOKEN, TOP};
@@ -15,9 +16,6 @@ use super::render::View;
 use super::route::escaped;
 use super::{ApiError, Call, Content};
 use crate::fabric::Fabric;
-
-/// A long list is written this many resources at a time, and the fabric is free in between.
-const STRIDE: usize = 256;
 
 const OPENING: &str = "{\"value\":[";
 
@@ -67,13 +65,15 @@ pub fn paged<T>(
     Ok(Content::Text(format!("{OPENING}{}{}", all.join(","), page.closing(has_more)).into()))
 }
 
-pub fn of_children(call: &Call<'_>, parent: &Address, list: &str) -> Result<Content, ApiError> {
-    let view = View::of(&call.fabric(), parent).ok_or_else(|| ApiError::missing(parent))?;
-    let children = items(&mut view.finish(), list).map(std::mem::take).unwrap_or_default();
+pub fn of_children(call: &Call<'_>, parent: &Address, list: &'static str) -> Result<Content, ApiError> {
+    let view = View::of_list(&call.fabric(), parent, list);
+    let Some(Value::Array(children)) = view.and_then(View::finish) else {
+        return Err(ApiError::missing(parent));
+    };
     paged(call, children.into_iter().filter_map(|json| Some((id_of(&json)?, json))).collect(), |_, json| json)
 }
 
-/// The text of a list of one type, in pieces.
+/// The text of a list of one type, in pieces. The fabric is free between them.
 struct Pieces {
     kind: Kind,
     page: Page,
@@ -85,19 +85,15 @@ struct Pieces {
 impl Pieces {
     fn next(&mut self, fabric: MutexGuard<'_, Fabric>) -> String {
         let page = &mut self.page;
-        let mut rest = fabric.goal().after(self.kind, page.after.clone());
-        let mut views = Vec::new();
-        for document in rest.by_ref().take(page.top.min(STRIDE)) {
-            views.extend(View::of(&fabric, &document.reference.clone().into()));
-            (page.after, page.top) = (Some(document.reference.id.clone()), page.top - 1);
-        }
-        let has_more = rest.next().is_some();
-        drop(rest);
+        let look =
+            |fabric: &Fabric, document: &Arc<Document>| View::of(fabric, &document.reference.clone().into());
+        let (views, has_more) = fabric.stride(self.kind, &mut page.after, page.top, look);
         drop(fabric);
+        page.top -= views.len();
         let mut text = String::new();
-        for view in views {
+        for shown in views.into_iter().filter_map(|view| view?.finish()) {
             text += std::mem::replace(&mut self.separator, ",");
-            text += &view.finish().to_string();
+            text += &shown.to_string();
         }
         self.is_done = !has_more || page.top == 0;
         text.extend(self.is_done.then(|| page.closing(has_more)));

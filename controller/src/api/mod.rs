@@ -200,15 +200,15 @@ impl Call<'_> {
             Route::Apply { .. } | Route::Diagnose(_) => Err(self.unsupported()),
             Route::Status => status::get(self),
             Route::Discovery => Ok(monitoring::discovery(&self.fabric()).into()),
-            Route::Statistics => Ok(monitoring::statistics(&self.fabric()).into()),
+            Route::Statistics => Ok(monitoring::statistics(self).into()),
             Route::Instances(id) => monitoring::instances(self, id),
-            Route::Operation(id) => operations::status(&self.fabric(), &id).map(Content::from),
-            Route::OperationResult(id) => operations::result(&self.fabric(), &id).map(Content::from),
-            Route::Job(job, id) => backup::get(&self.fabric(), job, &id),
+            Route::Operation(id) => Ok(operations::status(&operations::find(self, &id)?).into()),
+            Route::OperationResult(id) => Ok(operations::result(&operations::find(self, &id)?).into()),
+            Route::Job(job, id) => backup::get(self, job, &id),
             Route::EgressReset => egress_reset::get(&self.fabric()),
             Route::Goal(Location::Type(kind)) => lists::of_type(self, kind),
             Route::Goal(Location::Children(parent, list)) => lists::of_children(self, &parent, list),
-            Route::Goal(Location::Resource(address)) => resources::get(&self.fabric(), &address),
+            Route::Goal(Location::Resource(address)) => resources::get(self, &address),
         }
     }
 

@@ -1,15 +1,18 @@
 //! The resources that are only read: `discovery`, `networkControllerStatistics` and `internalResourceInstances`.
 
+use std::sync::Arc;
+
 use serde_json::{Value, json};
 use southd_protocol::goal::Usage;
-use southd_protocol::resources::{MacPool, Nic};
+use southd_protocol::resources::{MacPool, Nic, Typed};
 use southd_protocol::status::Status;
 use southd_protocol::tree::Address;
-use southd_protocol::{Id, Kind};
+use southd_protocol::{Document, Id, Kind};
 
 use super::render::identify;
 use super::{ApiError, Call, Content, envelope, lists};
 use crate::fabric::Fabric;
+use crate::store::wait_for;
 
 /// The store's identity is their `instanceId`.
 fn of_store(fabric: &Fabric, kind: &str, id: &str, properties: Value) -> Value {
@@ -27,16 +30,17 @@ pub fn discovery(fabric: &Fabric) -> Value {
     of_store(fabric, "discovery", "discovery", properties)
 }
 
-pub fn statistics(fabric: &Fabric) -> Value {
-    let goal = fabric.goal();
+pub fn statistics(call: &Call<'_>) -> Value {
+    let shared = &call.api.fabric;
+    drop(call.fabric());
     let kinds = [
         ("VirtualNetwork", Kind::VirtualNetworks),
         ("Gateway", Kind::Gateways),
         ("LoadBalancerMux", Kind::LoadBalancerMuxes),
     ];
     let health = kinds.map(|(name, kind)| {
-        let all: Vec<_> =
-            goal.of_kind(kind).map(|it| fabric.observed(it).configuration_state.status).collect();
+        let mut all = Vec::new();
+        wait_for(shared.scan([kind], |fabric, it| fabric.state_of(it).0, |state| all.push(state.status())));
         let count = |wanted: &[Status]| all.iter().filter(|status| wanted.contains(status)).count();
         json!({
             "resourceType": name,
@@ -47,23 +51,31 @@ pub fn statistics(fabric: &Fabric) -> Value {
             "healthUnknownCount": count(&[Status::Uninitialized, Status::InProgress]),
         })
     });
-    let addresses = goal.all::<Nic>().flat_map(|(_, nic)| &nic.ip_configurations);
+    let (mut backends, mut macs) = (Vec::new(), Vec::new());
+    let count_backends = |nic: Arc<Document>| {
+        let addresses = Nic::of(&nic.resource).into_iter().flat_map(|nic| &nic.ip_configurations);
+        backends.push(addresses.map(|ip| Usage { total: 1, taken: ip.pools().len().min(1) }).sum::<Usage>());
+    };
+    wait_for(shared.scan([Kind::NetworkInterfaces], |_, it| it.clone(), count_backends));
+    let usage_of =
+        |fabric: &Fabric, it: &Arc<Document>| Some(fabric.goal().usage_of_macs(MacPool::of(&it.resource)?));
+    wait_for(shared.scan([Kind::MacPools], usage_of, |usage| macs.extend(usage)));
+    let public = shared.blocking_lock().goal().usage_of_public_addresses();
     let usages = [
-        ("PublicIPUtilization", goal.usage_of_public_addresses()),
-        (
-            "BackendIPUtilization",
-            addresses.map(|ip| Usage { total: 1, taken: ip.pools().len().min(1) }).sum(),
-        ),
-        ("MacPoolUtilization", goal.all::<MacPool>().map(|(_, pool)| goal.usage_of_macs(pool)).sum()),
+        ("PublicIPUtilization", public),
+        ("BackendIPUtilization", backends.into_iter().sum()),
+        ("MacPoolUtilization", macs.into_iter().sum()),
     ];
     let usage = usages.map(|(name, it)| json!({"resourceType": name, "totalResourceCount": it.total, "inUseResourceCount": it.taken}));
     let properties = json!({"healthStatistics": health, "usageStatistics": usage});
-    of_store(fabric, "monitoring", "networkControllerStatistics", properties)
+    of_store(&shared.blocking_lock(), "monitoring", "networkControllerStatistics", properties)
 }
 
 /// Children's identifiers have no index, so it reads every resource, while the fabric is free.
 pub fn instances(call: &Call<'_>, wanted: Option<Id>) -> Result<Content, ApiError> {
-    let documents: Vec<_> = call.fabric().goal().documents().cloned().collect();
+    drop(call.fabric());
+    let mut documents = Vec::new();
+    wait_for(call.api.fabric.scan(Kind::all(), |_, it| it.clone(), |it| documents.push(it)));
     let mut found = Vec::new();
     for document in documents {
         Address::from(document.reference.clone()).walk(&mut document.to_value(), &mut |address, json| {

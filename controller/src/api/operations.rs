@@ -105,6 +105,11 @@ impl Call<'_> {
         saved.err().filter(|error| error.0 == StatusCode::SERVICE_UNAVAILABLE).map_or(reply, Reply::from)
     }
 
+    /// A copy, so that it is parsed while the fabric is free.
+    pub fn stored_answer(&self, key: &str) -> Option<Operation> {
+        self.fabric().operations.get(key).cloned()
+    }
+
     /// Says which status is stored with the change that follows.
     pub fn expect(&self, fabric: &mut Fabric, status: StatusCode) {
         fabric.operations.note(&self.id, answered(status, None));
@@ -125,22 +130,21 @@ impl Call<'_> {
     }
 }
 
-fn find<'a>(fabric: &'a Fabric, id: &Id) -> Result<&'a Operation, ApiError> {
-    fabric.operations.get(&id.folded()).ok_or_else(|| ApiError::missing(format_args!("operation {id}")))
+pub fn find(call: &Call<'_>, id: &Id) -> Result<Operation, ApiError> {
+    call.stored_answer(&id.folded()).ok_or_else(|| ApiError::missing(format_args!("operation {id}")))
 }
 
-pub fn status(fabric: &Fabric, id: &Id) -> Result<Value, ApiError> {
-    let operation = find(fabric, id)?;
+pub fn status(operation: &Operation) -> Value {
     if status_of(operation).is_success() {
-        return Ok(json!({"status": "Succeeded"}));
+        return json!({"status": "Succeeded"});
     }
     let lost = || ApiError::bad(Code::BadRequest, "its errors were too many to keep".into()).body();
-    Ok(json!({"status": "Failed", "error": operation.body().unwrap_or_else(lost)["error"]}))
+    json!({"status": "Failed", "error": operation.body().unwrap_or_else(lost)["error"]})
 }
 
 /// The same, within the operation's own answer if that was kept.
-pub fn result(fabric: &Fabric, id: &Id) -> Result<Value, ApiError> {
-    let mut result = find(fabric, id)?.body().unwrap_or_default();
-    southd_protocol::edit::merge(&mut result, &status(fabric, id)?);
-    Ok(result)
+pub fn result(operation: &Operation) -> Value {
+    let mut result = operation.body().unwrap_or_default();
+    southd_protocol::edit::merge(&mut result, &status(operation));
+    result
 }

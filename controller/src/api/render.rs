@@ -1,7 +1,14 @@
 //! A resource as a GET shows it: without its secrets, and with what is observed of it and of its children.
+//!
+//! `View::of` has the fabric's lock, and copies only what the answer will show. `View::finish` does the rest without the lock.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::Arc;
 
 use serde_json::{Value, json};
-use southd_protocol::counters::{VIP_COUNTERS, describe, of_frontend};
+use southd_protocol::counters::{self, VIP_COUNTERS, describe};
+use southd_protocol::edit::slot;
 use southd_protocol::goal::{PeeringState, Usage};
 use southd_protocol::links::Users;
 use southd_protocol::resources::connection::CONNECTIONS;
@@ -10,169 +17,230 @@ use southd_protocol::resources::virtual_gateway::{PEERS, ROUTERS};
 use southd_protocol::resources::{Gateway, GatewayPool, LogicalNetwork, Resource, VirtualNetwork};
 use southd_protocol::status::Observed;
 use southd_protocol::tenant_state::TenantState;
-use southd_protocol::tree::{Address, id_of, items};
-use southd_protocol::{Document, Id, ResourceRef, secrets};
+use southd_protocol::tree::{Address, items};
+use southd_protocol::{Document, secrets};
 
-use crate::fabric::Fabric;
+use crate::fabric::{Etags, Fabric, Observation, of_frontend};
 
-/// A resource at any depth. Its back references may be many, so they are added when the fabric is free again.
+const FRONTENDS: &str = "frontendIPConfigurations";
+
+/// A resource at any depth, or one list of its children.
 pub struct View {
     address: Address,
-    json: Value,
+    list: Option<&'static str>,
+    /// What the key of each resource in the answer begins with.
+    scope: String,
+    document: Arc<Document>,
+    etags: Etags,
     users: Users,
-}
-
-impl View {
-    pub fn of(fabric: &Fabric, address: &Address) -> Option<Self> {
-        let json = address.find(&mut render(fabric, fabric.goal().document(&address.top)?))?.take();
-        Some(Self { address: address.clone(), json, users: fabric.goal().shown_users(&address.top) })
-    }
-
-    pub fn finish(mut self) -> Value {
-        self.users.show(&self.address, &mut self.json);
-        self.json
-    }
+    /// Reported properties, by the resource that shows them.
+    reported: HashMap<Address, Value>,
+    observation: Option<Observation>,
+    /// The front ends in the answer, with their VIPs.
+    frontends: Vec<(Address, IpAddr)>,
+    tenant: Option<TenantState>,
+    /// Of a gateway: its virtual gateways.
+    tenants: Option<Vec<Arc<Document>>>,
 }
 
 /// Gives each child that was written without an `instanceId` its derived one.
 pub fn identify(document: &Document, address: &Address, json: &mut Value) {
     if let Some(own) = document.instance_id.as_ref().filter(|_| json["instanceId"].is_null()) {
-        json["instanceId"] = address.instance_id(own).into();
+        *slot(json, &["instanceId"]) = address.instance_id(own).into();
     }
 }
 
-fn render(fabric: &Fabric, document: &Document) -> Value {
-    let mut value = document.to_value();
-    secrets::redact(document.reference.kind, &mut value);
-    Address::from(document.reference.clone()).walk(&mut value, &mut |address, json| {
-        identify(document, address, json);
-        json["etag"] = json!(fabric.etag(address));
-        json["properties"]["provisioningState"] = json!("Succeeded");
-    });
-    let observed = fabric.observed(document);
-    value["properties"]["configurationState"] = json!(observed.configuration_state);
-    if let Resource::LogicalNetwork(network) = &document.resource {
-        render_usage(fabric, &document.reference, network, &mut value);
+impl View {
+    /// Only `finish` finds out whether a child exists.
+    pub fn of(fabric: &Fabric, address: &Address) -> Option<Self> {
+        Self::new(fabric, address, None)
     }
-    let (reference, properties) = (&document.reference, &mut value["properties"]);
-    match &document.resource {
-        Resource::LoadBalancer(_) => {
-            render_frontends(fabric, reference, &observed, &mut properties["frontendIPConfigurations"])
-        }
-        Resource::VirtualNetwork(network) => render_network(fabric, reference, network, properties),
-        Resource::Gateway(gateway) => render_gateway(fabric, reference, gateway, properties),
-        Resource::MacPool(pool) => {
-            let Usage { total, taken } = fabric.goal().usage_of_macs(pool);
-            properties["usage"] =
-                json!({"numberOfMacAddresses": total, "numberofMacAddressesAllocated": taken});
-        }
-        _ => observed.tenant.iter().for_each(|state| render_tenant(state, properties)),
-    }
-    if !observed.counters.is_empty() {
-        value["properties"]["counters"] = json!(observed.counters);
-    }
-    value
-}
 
-/// The properties of each child in a list, with its identifier.
-fn children<'a>(
-    properties: &'a mut Value,
-    list: &str,
-) -> impl Iterator<Item = (Id, &'a mut Value)> + use<'a> {
-    let children = properties.get_mut(list).and_then(Value::as_array_mut).into_iter().flatten();
-    children.filter_map(|child| Some((id_of(child)?, &mut child["properties"])))
-}
-
-fn render_network(
-    fabric: &Fabric,
-    reference: &ResourceRef,
-    network: &VirtualNetwork,
-    properties: &mut Value,
-) {
-    for (id, subnet) in children(properties, "subnets") {
-        let sent = fabric.egress_of(reference, &id);
-        (subnet["billedEgressBytes"], subnet["unbilledEgressBytes"]) =
-            (json!(sent.billed), json!(sent.unbilled));
+    pub fn of_list(fabric: &Fabric, parent: &Address, list: &'static str) -> Option<Self> {
+        Self::new(fabric, parent, Some(list))
     }
-    for (id, shown) in children(properties, PEERINGS) {
-        let Some(peering) = network.peerings.iter().find(|peering| peering.id == id) else { continue };
-        let state = fabric.goal().peering_state(reference, peering);
-        shown["peeringState"] = json!(state.to_string());
-        if let Some(remote) =
-            fabric.goal().get::<VirtualNetwork>(&peering.remote).filter(|_| state == PeeringState::Connected)
-        {
-            shown["remoteAddressSpace"] = json!({"addressPrefixes": remote.address_space});
-        }
-    }
-}
 
-/// The specification has each VIP's state and counters on its front end.
-fn render_frontends(fabric: &Fabric, balancer: &ResourceRef, observed: &Observed, frontends: &mut Value) {
-    for (id, state) in fabric.of_frontends(balancer, &observed.configuration_state) {
-        let own = |name: &str| {
-            let counter = observed.counters.iter().find(|counter| counter.name == of_frontend(name, &id))?;
-            Some((name.to_owned(), counter.current_value))
+    fn new(fabric: &Fabric, address: &Address, list: Option<&'static str>) -> Option<Self> {
+        let (goal, top) = (fabric.goal(), Address::from(address.top.clone()));
+        let document = goal.document(&top.top)?;
+        let mut view = Self {
+            address: address.clone(),
+            list,
+            scope: format!("{}/{}", address.key(), list.map(|list| format!("{list}/")).unwrap_or_default()),
+            document: document.clone(),
+            etags: fabric.etags(&top.top)?,
+            users: match list.or(address.list()) {
+                Some(list) => goal.shown_users_in(&top.top, list),
+                None => goal.shown_users(&top.top),
+            },
+            reported: HashMap::new(),
+            observation: None,
+            frontends: Vec::new(),
+            tenant: fabric.tenant_state(document),
+            tenants: None,
         };
-        let counters = describe(&VIP_COUNTERS.into_iter().filter_map(own).collect());
-        for frontend in
-            frontends.as_array_mut().into_iter().flatten().filter(|it| it["resourceId"] == id.as_str())
-        {
-            frontend["properties"]["configurationState"] = json!(state);
-            frontend["properties"]["counters"] = json!(counters);
+        match &document.resource {
+            Resource::LoadBalancer(balancer) => {
+                let vips =
+                    balancer.frontends.iter().filter_map(|it| Some((&it.id, goal.vip_of(it)?.address)));
+                let vips = vips.map(|(id, vip)| (top.child(FRONTENDS, id), vip));
+                view.frontends = vips.filter(|(frontend, _)| view.shows(frontend)).collect();
+            }
+            Resource::VirtualNetwork(network) => view.look_at_network(fabric, &top, network),
+            Resource::LogicalNetwork(network) => view.look_at_usage(fabric, &top, network),
+            Resource::Gateway(gateway) => view.look_at_gateway(fabric, &top, gateway),
+            Resource::MacPool(pool) => {
+                let Usage { total, taken } = goal.usage_of_macs(pool);
+                let usage = json!({"numberOfMacAddresses": total, "numberofMacAddressesAllocated": taken});
+                view.report(&top, "usage", usage);
+            }
+            _ => {}
+        }
+        view.observation = (view.shows(&top) || !view.frontends.is_empty()).then(|| fabric.observe(document));
+        Some(view)
+    }
+
+    fn shows(&self, address: &Address) -> bool {
+        (address.key() + "/").starts_with(&self.scope)
+    }
+
+    fn report(&mut self, address: &Address, property: &str, value: impl Into<Value>) {
+        *slot(self.reported.entry(address.clone()).or_default(), &[property]) = value.into();
+    }
+
+    fn look_at_network(&mut self, fabric: &Fabric, top: &Address, network: &VirtualNetwork) {
+        for subnet in network.subnets.iter().map(|subnet| top.child("subnets", &subnet.id)) {
+            if self.shows(&subnet) {
+                let sent = fabric.egress_of(&top.top, subnet.id());
+                self.report(&subnet, "billedEgressBytes", sent.billed);
+                self.report(&subnet, "unbilledEgressBytes", sent.unbilled);
+            }
+        }
+        for peering in &network.peerings {
+            let address = top.child(PEERINGS, &peering.id);
+            if !self.shows(&address) {
+                continue;
+            }
+            let state = fabric.goal().peering_state(&top.top, peering);
+            self.report(&address, "peeringState", state.to_string());
+            let remote = fabric.goal().get::<VirtualNetwork>(&peering.remote);
+            if let Some(remote) = remote.filter(|_| state == PeeringState::Connected) {
+                self.report(&address, "remoteAddressSpace", json!({"addressPrefixes": remote.address_space}));
+            }
         }
     }
-}
 
-/// The keys are spelled as a Network Controller writes them.
-fn render_usage(fabric: &Fabric, reference: &ResourceRef, network: &LogicalNetwork, json: &mut Value) {
-    let shown = |Usage { total, taken }| json!({"numberOfIPAddresses": total, "numberofIPAddressesAllocated": taken, "numberOfIPAddressesInTransition": 0});
-    for json in items(json, "subnets").into_iter().flatten() {
-        let Some(subnet) = id_of(json).and_then(|id| network.subnet(&id)) else { continue };
-        let of_pools = children(&mut json["properties"], "ipPools").filter_map(|(id, pool)| {
-            let usage = fabric.goal().usage_of_addresses(reference, subnet.pool(&id)?);
-            pool["usage"] = shown(usage);
-            Some(usage)
+    /// The keys are spelled as a Network Controller writes them.
+    fn look_at_usage(&mut self, fabric: &Fabric, top: &Address, network: &LogicalNetwork) {
+        let shown = |Usage { total, taken }| json!({"numberOfIPAddresses": total, "numberofIPAddressesAllocated": taken, "numberOfIPAddressesInTransition": 0});
+        for subnet in &network.subnets {
+            let (address, mut usages) = (top.child("subnets", &subnet.id), Vec::new());
+            for (pool, range) in subnet.pools.iter().map(|(id, range)| (address.child("ipPools", id), range))
+            {
+                if self.shows(&pool) {
+                    let usage = *usages.push_mut(fabric.goal().usage_of_addresses(&top.top, range));
+                    self.report(&pool, "usage", shown(usage));
+                }
+            }
+            if self.shows(&address) {
+                self.report(&address, "usage", shown(usages.into_iter().sum()));
+            }
+        }
+    }
+
+    fn look_at_gateway(&mut self, fabric: &Fabric, top: &Address, gateway: &Gateway) {
+        let (goal, is_fit) = (fabric.goal(), fabric.is_fit(&top.top));
+        let load = goal.load_of(&top.top);
+        self.report(top, "healthState", if is_fit { "Healthy" } else { "Unhealthy" });
+        let state = match (load.tenants, is_fit) {
+            (0, true) => "Redundant",
+            (0, false) => "Passive",
+            _ => "Active",
+        };
+        self.report(top, "state", state);
+        if let Some(total) = goal.get::<GatewayPool>(&gateway.pool).and_then(|pool| pool.capacity) {
+            self.report(top, "totalCapacity", total);
+            self.report(top, "availableCapacity", total.saturating_sub(load.kbps));
+        }
+        self.tenants =
+            Some(goal.tenants_of(&top.top).filter_map(|(it, _)| goal.document(it)).cloned().collect());
+    }
+
+    /// The resource, or the array of the list. `None` if there is no such child.
+    pub fn finish(mut self) -> Option<Value> {
+        let mut json = self.address.find(&mut self.document.to_value())?.take();
+        if let Some(list) = self.list {
+            let children = items(&mut json, list).map(std::mem::take).unwrap_or_default();
+            json = json!({});
+            *slot(&mut json, &["properties", list]) = children.into();
+        }
+        secrets::redact(self.address.top.kind, &mut json);
+        let top = Address::from(self.address.top.clone());
+        if let Some(observation) = self.observation.take() {
+            self.report_observed(&top, &observation.finish());
+        }
+        if let Some(tenants) = self.tenants.take() {
+            self.report(&top, "virtualGateways", Value::from_iter(tenants.iter().map(|it| links_to(it))));
+        }
+        self.address.walk(&mut json, &mut |address, json| {
+            identify(&self.document, address, json);
+            *slot(json, &["etag"]) = self.etags.of(address).into();
+            *slot(json, &["properties", "provisioningState"]) = "Succeeded".into();
+            let reported = match (&self.tenant, address.list()) {
+                (Some(tenant), Some(CONNECTIONS)) => {
+                    json!(tenant.network_connections.get(address.id().as_str()))
+                }
+                (Some(tenant), Some(PEERS)) => json!(tenant.bgp_peers.get(address.id().as_str())),
+                _ => self.reported.remove(address).unwrap_or_default(),
+            };
+            if let Value::Object(reported) = reported {
+                reported.into_iter().for_each(|(name, value)| *slot(json, &["properties", &name]) = value);
+            }
         });
-        json["properties"]["usage"] = shown(of_pools.sum());
+        self.users.show(&self.address, &mut json);
+        Some(match self.list {
+            Some(list) => slot(&mut json, &["properties", list]).take(),
+            None => json,
+        })
+    }
+
+    /// The specification has each VIP's state and counters on its front end.
+    fn report_observed(&mut self, top: &Address, observed: &Observed) {
+        if self.shows(top) {
+            self.report(top, "configurationState", json!(observed.configuration_state));
+            if !observed.counters.is_empty() {
+                self.report(top, "counters", json!(observed.counters));
+            }
+        }
+        for (frontend, vip) in std::mem::take(&mut self.frontends) {
+            let own = |name: &str| {
+                let wanted = counters::of_frontend(name, frontend.id());
+                let counter = observed.counters.iter().find(|counter| counter.name == wanted)?;
+                Some((name.to_owned(), counter.current_value))
+            };
+            let counters = describe(&VIP_COUNTERS.into_iter().filter_map(own).collect());
+            self.report(
+                &frontend,
+                "configurationState",
+                json!(of_frontend(&observed.configuration_state, vip)),
+            );
+            self.report(&frontend, "counters", json!(counters));
+        }
     }
 }
 
-fn render_gateway(fabric: &Fabric, reference: &ResourceRef, gateway: &Gateway, properties: &mut Value) {
-    let (load, is_fit) = (fabric.goal().load_of(reference), fabric.is_fit(reference));
-    properties["healthState"] = if is_fit { "Healthy" } else { "Unhealthy" }.into();
-    properties["state"] = match (load.tenants, is_fit) {
-        (0, true) => "Redundant",
-        (0, false) => "Passive",
-        _ => "Active",
-    }
-    .into();
-    let tenants = fabric.goal().tenants_of(reference).filter_map(|(tenant, _)| {
-        let mut json = fabric.goal().document(tenant)?.to_value();
-        let mut links = |list| {
-            let ids = children(&mut json["properties"], list).map(|(id, _)| id);
-            Vec::from_iter(
-                ids.map(|id| json!({"resourceRef": format!("{}/{list}/{}", tenant.path(), id.as_str())})),
-            )
-        };
-        let mut shown = json!({"virtualGateway": {"resourceRef": tenant}, CONNECTIONS: links(CONNECTIONS)});
-        links(ROUTERS).into_iter().for_each(|router| shown["bgpRouter"] = router);
-        Some(shown)
-    });
-    properties["virtualGateways"] = tenants.collect();
-    if let Some(total) = fabric.goal().get::<GatewayPool>(&gateway.pool).and_then(|pool| pool.capacity) {
-        (properties["totalCapacity"], properties["availableCapacity"]) =
-            (total.into(), total.saturating_sub(load.kbps).into());
-    }
-}
-
-fn render_tenant(state: &TenantState, properties: &mut Value) {
-    let merge = |shown: &mut Value, observed: Value| {
-        observed.as_object().into_iter().flatten().for_each(|(name, value)| shown[name] = value.clone());
-    };
-    for (id, shown) in children(properties, CONNECTIONS) {
-        merge(shown, json!(state.network_connections.get(id.as_str())));
-    }
-    for (id, shown) in children(properties, ROUTERS).flat_map(|(_, router)| children(router, PEERS)) {
-        merge(shown, json!(state.bgp_peers.get(id.as_str())));
-    }
+/// A virtual gateway in its gateway's list.
+fn links_to(tenant: &Document) -> Value {
+    let (mut connections, mut shown) =
+        (Vec::new(), json!({"virtualGateway": {"resourceRef": tenant.reference}}));
+    Address::from(tenant.reference.clone()).walk(
+        &mut tenant.to_value(),
+        &mut |child, _| match child.list() {
+            Some(CONNECTIONS) => connections.push(json!({"resourceRef": child.path()})),
+            Some(ROUTERS) => *slot(&mut shown, &["bgpRouter"]) = json!({"resourceRef": child.path()}),
+            _ => {}
+        },
+    );
+    *slot(&mut shown, &[CONNECTIONS]) = connections.into();
+    shown
 }

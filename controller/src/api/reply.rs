@@ -11,7 +11,8 @@ use super::render::View;
 pub enum Content {
     Nothing,
     Json(Value),
-    View(View),
+    /// JSON that takes long to make, and so is made when the fabric is free.
+    Later(Box<dyn FnOnce() -> Option<Value>>),
     /// JSON that is too large to be held as a `Value`.
     Text(Body),
 }
@@ -21,6 +22,12 @@ pub struct Reply(pub StatusCode, pub Content);
 impl From<Value> for Content {
     fn from(json: Value) -> Self {
         Self::Json(json)
+    }
+}
+
+impl From<View> for Content {
+    fn from(view: View) -> Self {
+        Self::Later(Box::new(|| view.finish()))
     }
 }
 
@@ -40,7 +47,7 @@ impl Reply {
     /// It may take long, so the fabric should be free.
     pub fn json(&mut self) -> Option<&Value> {
         self.1 = match std::mem::replace(&mut self.1, Content::Nothing) {
-            Content::View(view) => view.finish().into(),
+            Content::Later(make) => make().map_or(Content::Nothing, Content::Json),
             other => other,
         };
         if let Content::Json(json) = &self.1 { Some(json) } else { None }
@@ -54,7 +61,7 @@ impl Reply {
         *response.body_mut() = match self.1 {
             Content::Json(json) => json.to_string().into(),
             Content::Text(body) => body,
-            Content::Nothing | Content::View(_) => return response,
+            Content::Nothing | Content::Later(_) => return response,
         };
         response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
         response

@@ -12,7 +12,7 @@ use super::{ApiError, Call, Content, Reply, envelope, member};
 use crate::fabric::{Change, Fabric, Failure};
 
 fn view(fabric: &Fabric, address: &Address) -> Option<Content> {
-    View::of(fabric, address).map(Content::View)
+    View::of(fabric, address).map(Content::from)
 }
 
 /// A Network Controller always has these two, so clients read or patch them before they write them.
@@ -27,10 +27,10 @@ fn defaults(address: &Address) -> Option<Value> {
     Some(envelope(address.top.kind.name(), address.id().as_str(), properties))
 }
 
-pub fn get(fabric: &Fabric, address: &Address) -> Result<Content, ApiError> {
-    view(fabric, address)
-        .or_else(|| defaults(address).map(Content::from))
-        .ok_or_else(|| ApiError::missing(address))
+pub fn get(call: &Call<'_>, address: &Address) -> Result<Content, ApiError> {
+    let view = View::of(&call.fabric(), address);
+    let shown = view.and_then(View::finish).or_else(|| defaults(address));
+    shown.map(Content::from).ok_or_else(|| ApiError::missing(address))
 }
 
 pub fn write(call: &Call<'_>, address: &Address) -> Reply {
@@ -78,7 +78,7 @@ fn put(call: &Call<'_>, fabric: &mut Fabric, address: &Address, mut body: Value)
     let child = address.list().map(|_| address);
     fabric.change(&Change { put: &[document], was_read, child, ..Change::default() })?;
     tracing::info!("{} put {address}", call.operator);
-    Ok(Reply(status, get(fabric, address)?))
+    Ok(Reply(status, view(fabric, address).unwrap_or(Content::Nothing)))
 }
 
 /// A child's name is that of its path.

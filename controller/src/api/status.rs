@@ -3,12 +3,14 @@
 use std::fmt::{self, Display};
 
 use serde::{Deserialize, Serialize};
-use southd_protocol::status::Report;
+use southd_protocol::Kind;
+use southd_protocol::status::{Report, ResourceReport};
 use southd_protocol::text::{OneLine, counted};
 
 use super::{ApiError, Call, Content};
 use crate::Error;
 use crate::fabric::StoreStatus;
+use crate::store::wait_for;
 
 #[derive(Serialize, Deserialize)]
 pub struct ControllerReport {
@@ -39,8 +41,16 @@ impl Display for ControllerReport {
 }
 
 pub fn get(call: &Call<'_>) -> Result<Content, ApiError> {
-    let fabric = call.fabric();
-    let report = ControllerReport { store: Some(fabric.store_status()), report: fabric.report() };
-    drop(fabric);
+    let (store, revision) = {
+        let fabric = call.fabric();
+        (Some(fabric.store_status()), fabric.revision())
+    };
+    let mut resources = Vec::new();
+    wait_for(call.api.fabric.scan(
+        Kind::all(),
+        |fabric, document| (document.reference.clone(), fabric.observe(document)),
+        |(resource_ref, seen)| resources.push(ResourceReport { resource_ref, properties: seen.finish() }),
+    ));
+    let report = ControllerReport { store, report: Report { node: None, revision, resources } };
     Ok(Content::Text(serde_json::to_string(&report).map_err(|error| Error::Io(error.into()))?.into()))
 }

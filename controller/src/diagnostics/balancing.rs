@@ -27,7 +27,7 @@ fn of_goal(fabric: &Fabric) -> [Units; 4] {
         .chain(goal.of_kind(Kind::PublicIpAddresses))
         .map(|it| &it.reference);
     let vips = owners
-        .map(|it| (it.path(), Vec::from_iter(goal.offer(it).vips.iter().map(|vip| vip.address.to_string()))));
+        .map(|it| (it.path(), Vec::from_iter(fabric.vips_of(it).iter().map(|vip| vip.address.to_string()))));
     let routers = goal.all::<Mux>().map(|(name, mux)| {
         let peers = mux
             .peers

@@ -1,11 +1,11 @@
 //! `ConnectivityCheck`: the sender's host sends a real packet, and each node on its way traces it.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use serde_json::{Value, json};
 use southd_protocol::diagnosis::{Answer, Hop, Inquiry, Packet, Protocol, StageKind, Verdict};
-use southd_protocol::goal::Goal;
-use southd_protocol::{Kind, ResourceRef};
+use southd_protocol::{Document, Kind, ResourceRef};
 
 use super::{ask, unfitting};
 use crate::fabric::{Fabric, Shared};
@@ -22,11 +22,13 @@ pub struct Check {
     pub is_traced: bool,
 }
 
-fn is_public_vip(goal: &Goal, address: IpAddr) -> bool {
-    let mut owners = goal.of_kind(Kind::PublicIpAddresses).chain(goal.of_kind(Kind::LoadBalancers));
-    owners.any(|it| {
-        goal.offer(&it.reference).vips.iter().any(|vip| vip.address == address && vip.network.is_none())
-    })
+async fn is_public_vip(fabric: &Shared, address: IpAddr) -> bool {
+    let has_it = |fabric: &Fabric, owner: &Arc<Document>| {
+        fabric.vips_of(&owner.reference).iter().any(|vip| vip.address == address && vip.network.is_none())
+    };
+    let mut is_found = false;
+    fabric.scan([Kind::PublicIpAddresses, Kind::LoadBalancers], has_it, |has_it| is_found |= has_it).await;
+    is_found
 }
 
 /// The routers may choose another, and all have the same tables.
@@ -63,11 +65,10 @@ impl Check {
         while hops.len() < HOPS {
             let Answer::Hop(hop) = ask(fabric, &node, inquiry).await? else { return Err(unfitting(&node)) };
             let Some(onward) = hops.push_mut(*hop).onward.clone() else { break };
-            let fabric = fabric.lock().await;
             node = match &onward.node {
                 Some(next) => next.clone(),
-                None if is_public_vip(fabric.goal(), onward.destination) => {
-                    some_mux(&fabric).ok_or("there is no MUX")?
+                None if is_public_vip(fabric, onward.destination).await => {
+                    some_mux(&*fabric.lock().await).ok_or("there is no MUX")?
                 }
                 None => break,
             };

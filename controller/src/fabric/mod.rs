@@ -18,6 +18,7 @@ mod record;
 mod report;
 mod report_balancing;
 mod report_gateways;
+mod scan;
 mod site_routes;
 mod slice;
 mod storage;
@@ -46,7 +47,10 @@ use self::nodes::Node;
 pub use self::nodes::Session;
 pub use self::operations::{Operation, Operations};
 pub use self::outbox::Outgoing;
+pub use self::record::Etags;
 use self::record::{Learned, Meta};
+pub use self::report::Observation;
+pub use self::report_balancing::of_frontend;
 pub use self::unstored::StoreStatus;
 use self::unstored::Unstored;
 pub use self::write::{Change, Failure};
@@ -169,8 +173,12 @@ impl Fabric {
 
     /// It says nothing of whether a child exists.
     pub fn etag(&self, address: &Address) -> Option<String> {
-        let revision = self.meta.get(&address.top)?.revision_of(address);
-        Some(format!("W/\"{}-{revision}{}\"", self.position.store, self.unstored.etag_suffix(&address.top)))
+        Some(self.etags(&address.top)?.of(address))
+    }
+
+    pub fn etags(&self, reference: &ResourceRef) -> Option<Etags> {
+        let (store, suffix) = (self.position.store.clone(), self.unstored.etag_suffix(reference));
+        Some(Etags { store, suffix, meta: self.meta.get(reference)?.clone() })
     }
 
     fn learned(&self, reference: &ResourceRef) -> Option<&Learned> {

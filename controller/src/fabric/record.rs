@@ -28,11 +28,25 @@ struct Stamps {
     others: u64,
 }
 
+#[derive(Clone)]
 pub(super) struct Meta {
     /// The revision that last changed it.
     revision: u64,
     pub learned: Option<Learned>,
-    stamps: Option<Box<Stamps>>,
+    stamps: Option<Arc<Stamps>>,
+}
+
+/// The etags of one top-level resource and of its children.
+pub struct Etags {
+    pub(super) store: String,
+    pub(super) meta: Meta,
+    pub(super) suffix: String,
+}
+
+impl Etags {
+    pub fn of(&self, address: &Address) -> String {
+        format!("W/\"{}-{}{}\"", self.store, self.meta.revision_of(address), self.suffix)
+    }
 }
 
 impl Meta {
@@ -54,7 +68,7 @@ impl Meta {
             children
                 .extend((revision != others && address.list().is_some()).then(|| (address.key(), revision)));
         });
-        Self { stamps: Some(Box::new(Stamps { children, others })), ..self }
+        Self { stamps: Some(Arc::new(Stamps { children, others })), ..self }
     }
 
     pub(super) fn revision_of(&self, address: &Address) -> u64 {
@@ -70,7 +84,7 @@ struct Record<'a> {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     learned: Option<Learned>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    stamps: Option<Box<Stamps>>,
+    stamps: Option<Stamps>,
     #[serde(borrow)]
     resource: &'a RawValue,
 }
@@ -80,7 +94,7 @@ pub(super) type Stored = (Arc<Document>, Meta);
 pub(super) fn write(key: &Key, reference: &ResourceRef, stored: Option<(&Document, &Meta)>) -> Row {
     let name = format!("/{}/{}", reference.kind.name().to_lowercase(), reference.id.folded());
     let value = stored.map(|(document, meta)| {
-        let (learned, stamps) = (meta.learned.clone(), meta.stamps.clone());
+        let (learned, stamps) = (meta.learned.clone(), meta.stamps.as_deref().cloned());
         let resource = &RawValue::from_string(document.json.text()).expect("the reader wrote this JSON");
         let json = raw(&Record { revision: meta.revision, learned, stamps, resource });
         if secrets::may_hold(document) { raw(&key.seal(&name, json.get())) } else { json }
@@ -111,5 +125,8 @@ pub(super) fn read(key: &Key, row: &Row, held: &Goal) -> Result<(ResourceRef, Op
     if document.reference != reference {
         return Err(row.unreadable(format!("it holds {}", document.reference)));
     }
-    Ok((document.reference.clone(), Some((document, Meta { revision, learned, stamps }))))
+    Ok((
+        document.reference.clone(),
+        Some((document, Meta { revision, learned, stamps: stamps.map(Arc::new) })),
+    ))
 }

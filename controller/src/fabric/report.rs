@@ -1,36 +1,95 @@
 //! A resource's state and counters, put together from the nodes that carry it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
 
 use southd_protocol::counters::{Counts, describe};
 use southd_protocol::resources::Resource;
-use southd_protocol::status::{
-    ConfigurationState, Finding, Observed, Report, ResourceReport, StateCode, Status,
-};
+use southd_protocol::status::{ConfigurationState, Detail, Finding, Observed, StateCode, Status};
+use southd_protocol::tenant_state::TenantState;
 use southd_protocol::{Document, Kind, ResourceRef};
 
 use super::Fabric;
 use super::nodes::Presence;
+use super::report_balancing::Excerpt;
 
 pub(super) fn state(document: &Document, findings: Vec<Finding>) -> ConfigurationState {
     ConfigurationState::new(document.reference.kind, Some(document), findings)
 }
 
-impl Fabric {
-    pub fn report(&self) -> Report {
-        let report = |document: &Document| ResourceReport {
-            resource_ref: document.reference.clone(),
-            properties: self.observed(document),
-        };
-        Report {
-            node: None,
-            revision: self.revision(),
-            resources: self.goal.documents().map(|found| report(found)).collect(),
+/// A resource's state, or for a large load balancer what that can be worked out from once the fabric is free.
+pub enum State {
+    Known(ConfigurationState),
+    Due(Box<Excerpt>),
+}
+
+impl State {
+    fn finish(self) -> ConfigurationState {
+        match self {
+            Self::Known(state) => state,
+            Self::Due(excerpt) => excerpt.assess(true),
         }
     }
 
+    /// It may take long, so the fabric should be free.
+    pub fn status(self) -> Status {
+        match self {
+            Self::Known(state) => state.status,
+            Self::Due(excerpt) => excerpt.assess(false).status,
+        }
+    }
+}
+
+/// What is observed of a resource, as far as that needs the fabric.
+pub struct Observation {
+    state: State,
+    counts: Counts,
+    tenant: Option<TenantState>,
+}
+
+impl Observation {
+    /// It may take long, so the fabric should be free.
+    pub fn finish(self) -> Observed {
+        Observed {
+            configuration_state: self.state.finish(),
+            counters: describe(&self.counts),
+            tenant: self.tenant,
+        }
+    }
+}
+
+/// The worst of `findings` and of some nodes' `states`, with the reasons of all.
+pub(super) fn merged(
+    document: &Document,
+    findings: Vec<Finding>,
+    states: Vec<ConfigurationState>,
+) -> ConfigurationState {
+    let mut merged = state(document, findings);
+    let latest = states.iter().map(|state| &state.last_updated_time).max();
+    merged.last_updated_time = latest.cloned().unwrap_or(merged.last_updated_time);
+    let key = |detail: &Detail| (detail.source.clone(), detail.message.clone(), detail.code as u8);
+    let mut told: HashSet<_> = merged.detailed_info.iter().map(key).collect();
+    for state in states.into_iter().filter(|state| state.status != Status::Success) {
+        merged.status = merged.status.max(state.status);
+        merged.detailed_info.extend(state.detailed_info.iter().filter(|it| told.insert(key(it))).cloned());
+        merged.host_errors.push(state);
+    }
+    merged
+}
+
+impl Fabric {
+    #[cfg(test)]
+    pub fn report(&self) -> southd_protocol::status::Report {
+        let report = |document: &Arc<Document>| southd_protocol::status::ResourceReport {
+            resource_ref: document.reference.clone(),
+            properties: self.observe(document).finish(),
+        };
+        let resources = self.goal.documents().map(report).collect();
+        southd_protocol::status::Report { node: None, revision: self.revision(), resources }
+    }
+
     /// With the nodes whose counters are its own.
-    pub fn state_of<'a>(&'a self, document: &'a Document) -> (ConfigurationState, BTreeSet<&'a ResourceRef>) {
+    pub fn state_of<'a>(&'a self, document: &'a Arc<Document>) -> (State, BTreeSet<&'a ResourceRef>) {
         let reference = &document.reference;
         let (mut state, nodes) = match &document.resource {
             Resource::Server(_) | Resource::Mux(_) => (self.of_node(document), BTreeSet::from([reference])),
@@ -41,15 +100,15 @@ impl Fabric {
             }
             Resource::Nic(nic) => (self.of_nic(document, nic.server.as_ref()), nic.server.iter().collect()),
             Resource::Acl(_) | Resource::VirtualNetwork(_) => self.of_shared(document),
-            Resource::LoadBalancer(_) | Resource::PublicIp(_) => self.of_offer(document),
+            Resource::LoadBalancer(_) | Resource::PublicIp(_) => return self.of_offer(document),
             _ => (state(document, Finding::unenforced(document).collect()), BTreeSet::new()),
         };
         self.unstored.finding(reference).into_iter().for_each(|finding| state.add(reference.kind, finding));
-        (state, nodes)
+        (State::Known(state), nodes)
     }
 
-    pub fn observed(&self, document: &Document) -> Observed {
-        let (reference, (configuration_state, hosts)) = (&document.reference, self.state_of(document));
+    pub fn observe(&self, document: &Arc<Document>) -> Observation {
+        let (reference, (state, hosts)) = (&document.reference, self.state_of(document));
         let mut counts = Counts::new();
         for (name, value) in
             hosts.into_iter().filter_map(|host| self.nodes.get(host)?.counters.get(reference)).flatten()
@@ -65,7 +124,7 @@ impl Fabric {
                 .flat_map(|subnet| self.egress_of(reference, &subnet.id).counts(&subnet.id))
                 .collect();
         }
-        Observed { configuration_state, counters: describe(&counts), tenant: self.tenant_state(document) }
+        Observation { state, counts, tenant: self.tenant_state(document) }
     }
 
     /// What a host says of a resource as it is now.
@@ -129,35 +188,11 @@ impl Fabric {
         state
     }
 
-    /// The worst of `findings` and of some nodes' `states`, with the reasons of all.
-    pub(super) fn merged(
-        &self,
-        document: &Document,
-        findings: Vec<Finding>,
-        states: Vec<(&ResourceRef, ConfigurationState)>,
-    ) -> ConfigurationState {
-        let (goal, mut merged) = (&self.goal, state(document, findings));
-        merged.last_updated_time = states
-            .iter()
-            .map(|(_, state)| state.last_updated_time.clone())
-            .max()
-            .unwrap_or(merged.last_updated_time);
-        for (host, mut state) in states.into_iter().filter(|(_, state)| state.status != Status::Success) {
-            merged.status = merged.status.max(state.status);
-            let news: Vec<_> = state
-                .detailed_info
-                .iter()
-                .filter(|detail| !merged.detailed_info.contains(detail))
-                .cloned()
-                .collect();
-            merged.detailed_info.extend(news);
-            state.id = goal
-                .document(host)
-                .and_then(|host| host.instance_id.as_ref())
-                .map(|id| id.as_str().to_owned());
-            merged.host_errors.push(state);
-        }
-        merged
+    /// What a host says of a resource that several have, under the host's `instanceId`.
+    pub(super) fn share_of(&self, host: &ResourceRef, document: &Document) -> ConfigurationState {
+        let id =
+            self.goal.document(host).and_then(|host| Some(host.instance_id.as_ref()?.as_str().to_owned()));
+        ConfigurationState { id, ..self.on_host(host, document) }
     }
 
     /// A network or an ACL is as good as it is on the worst of the nodes that switch it.
@@ -173,8 +208,8 @@ impl Fabric {
         let gateways = goal.tenants_of(reference).filter_map(|(_, tenant)| tenant.gateway());
         let hosts: BTreeSet<_> = placed.iter().map(|(host, _)| *host).chain(gateways).collect();
 
-        let states = hosts.iter().map(|host| (*host, self.on_host(host, document))).collect();
-        let mut merged = self.merged(
+        let states = hosts.iter().map(|host| self.share_of(host, document)).collect();
+        let mut merged = merged(
             document,
             Finding::unenforced(document).chain(goal.peering_findings(reference)).collect(),
             states,

@@ -44,7 +44,7 @@ impl Fabric {
     }
 
     /// All is `Disconnected` while its gateway is away.
-    pub(super) fn tenant_state(&self, document: &Document) -> Option<TenantState> {
+    pub fn tenant_state(&self, document: &Document) -> Option<TenantState> {
         let tenant = VirtualGateway::of(&document.resource)?;
         let connection = tenant.gateway().and_then(|gateway| self.nodes.get(gateway)?.connection());
         let told = connection.and_then(|connection| connection.tenants.get(&document.reference));
