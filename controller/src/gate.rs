@@ -1,9 +1,9 @@
 //! Who gets past a listener, and for how long: the handshake, the crowd that waits for it, and revocation.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use rustls::pki_types::CertificateDer;
@@ -17,10 +17,9 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
 use crate::Error;
+use crate::turns::Turns;
 
 const READING_PERIOD: Duration = Duration::from_secs(1);
-
-type Turn = tokio::sync::Mutex<()>;
 
 pub struct Gate {
     pub tls_dir: Arc<Path>,
@@ -28,7 +27,7 @@ pub struct Gate {
     /// The connections that have yet to say who they are, by age. Each ends when its sender is dropped.
     crowd: Mutex<BTreeMap<u64, oneshot::Sender<()>>>,
     arrivals: AtomicU64,
-    turns: Mutex<HashMap<Vec<u8>, Weak<Turn>>>,
+    turns: Turns<Vec<u8>>,
 }
 
 /// A client that has proved that it holds the key of the first certificate.
@@ -48,7 +47,7 @@ impl Gate {
             revoked,
             crowd: Mutex::default(),
             arrivals: 0.into(),
-            turns: Mutex::default(),
+            turns: Turns::new(),
         })
     }
 
@@ -98,14 +97,7 @@ impl Gate {
 
     /// Clients with one certificate take turns, so that it cannot hold a long line in memory many times over.
     pub async fn turn(&self, chain: &Chain) -> OwnedMutexGuard<()> {
-        let turn = {
-            let mut turns = self.turns.lock().unwrap_or_else(PoisonError::into_inner);
-            turns.retain(|_, turn| turn.strong_count() > 0);
-            let turn = turns.get(chain.own()).and_then(Weak::upgrade).unwrap_or_default();
-            turns.insert(chain.own().into(), Arc::downgrade(&turn));
-            turn
-        };
-        turn.lock_owned().await
+        self.turns.take(chain.own().into()).await
     }
 
     pub async fn handshake(

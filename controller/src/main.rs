@@ -16,6 +16,7 @@ mod pinning;
 mod pki;
 mod serve;
 mod store;
+mod turns;
 
 use std::io;
 use std::path::{Path, PathBuf};

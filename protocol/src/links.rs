@@ -1,6 +1,6 @@
 //! References seen from their targets: the back references that a GET shows, and what may not be deleted.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 use serde_json::{Value, json};
@@ -136,30 +136,72 @@ impl Goal {
         {
             return Some(problem);
         }
-        let links = self.users(&address.top, |_| true).links().into_iter();
-        let mut users = links.filter(|(target, _)| address.contains(target)).flat_map(|(_, users)| users);
-        Some(in_use(address, &users.find(|(user, _)| !address.contains(user))?.0))
+        self.all_users(&address.top).objection_to_deleting(address)
+    }
+
+    /// The same for several top-level resources that this goal has just lost. It reads each other resource at most once.
+    pub fn objection_to_loss_of(&self, gone: &BTreeSet<&ResourceRef>) -> Option<Problem> {
+        if let Some(problem) = gone.iter().find_map(|reference| self.in_use(reference)) {
+            return Some(problem);
+        }
+        let kinds: BTreeSet<_> = gone.iter().map(|reference| reference.kind).collect();
+        let users: BTreeSet<_> = kinds.iter().flat_map(|kind| loose_users(*kind)).collect();
+        let names: Vec<_> =
+            kinds.iter().map(|kind| format!("{}/", kind.name().to_ascii_lowercase())).collect();
+        let may_name = |user: &&Arc<Document>| {
+            let text = user.json.text().to_ascii_lowercase();
+            names.iter().any(|name| text.contains(name))
+        };
+        let users = users.into_iter().flat_map(|kind| self.of_kind(*kind)).filter(may_name);
+        let (target, users) = links(users, |target| gone.contains(target)).pop_first()?;
+        Some(in_use(&target.top.into(), &users.first()?.0))
+    }
+
+    /// All that may name it, or a resource inside it.
+    pub fn all_users(&self, target: &ResourceRef) -> Users {
+        self.users(target, |_| true)
     }
 }
 
+/// For each resource in a top-level one that `matters`: who names it, and in which property.
+fn links<'a>(
+    users: impl IntoIterator<Item = &'a Arc<Document>>,
+    matters: impl Fn(&ResourceRef) -> bool,
+) -> BTreeMap<Address, BTreeSet<(Address, String)>> {
+    let mut links = BTreeMap::<_, BTreeSet<_>>::new();
+    for document in users {
+        Address::from(document.reference.clone()).walk(&mut document.to_value(), &mut |user, json| {
+            let properties = json["properties"].as_object().into_iter().flatten();
+            for (name, value) in properties.filter(|(name, _)| !user.lists().contains(&name.as_str())) {
+                references(name, value, &mut |property, path| match path.parse() {
+                    Ok(Location::Resource(target)) if matters(&target.top) => {
+                        links.entry(target).or_default().insert((user.clone(), property.to_owned()));
+                    }
+                    _ => {}
+                });
+            }
+        });
+    }
+    links
+}
+
 impl Users {
-    /// For each target: who names it, and in which property.
     fn links(&self) -> BTreeMap<Address, BTreeSet<(Address, String)>> {
-        let mut links = BTreeMap::<_, BTreeSet<_>>::new();
-        for document in &self.documents {
-            Address::from(document.reference.clone()).walk(&mut document.to_value(), &mut |user, json| {
-                let properties = json["properties"].as_object().into_iter().flatten();
-                for (name, value) in properties.filter(|(name, _)| !user.lists().contains(&name.as_str())) {
-                    references(name, value, &mut |property, path| match path.parse() {
-                        Ok(Location::Resource(target)) if target.top == self.target => {
-                            links.entry(target).or_default().insert((user.clone(), property.to_owned()));
-                        }
-                        _ => {}
-                    });
-                }
-            });
-        }
-        links
+        links(&self.documents, |target| *target == self.target)
+    }
+
+    /// Why `address` may not be deleted, if one of these names it or one inside it.
+    pub fn objection_to_deleting(&self, address: &Address) -> Option<Problem> {
+        let links = self.links().into_iter();
+        let mut users = links.filter(|(target, _)| address.contains(target)).flat_map(|(_, users)| users);
+        Some(in_use(address, &users.find(|(user, _)| !address.contains(user))?.0))
+    }
+
+    /// Those that have come or changed since an `earlier` look.
+    pub fn since(mut self, earlier: &Self) -> Self {
+        let known: HashSet<_> = earlier.documents.iter().map(Arc::as_ptr).collect();
+        self.documents.retain(|document| !known.contains(&Arc::as_ptr(document)));
+        self
     }
 
     /// Adds the back references to `json`, which is that of `address`.

@@ -29,7 +29,11 @@ pub struct Applied {
 }
 
 fn applied(fabric: &Fabric, changed: Vec<Changed>) -> Content {
-    let mut applied = Applied { revision: fabric.revision(), ..Applied::default() };
+    let applied = Applied { revision: fabric.revision(), ..Applied::default() };
+    Content::Later(Box::new(|| Some(json!(listing(applied, changed)))))
+}
+
+fn listing(mut applied: Applied, changed: Vec<Changed>) -> Applied {
     for Changed { reference, before, after } in changed {
         match (before, after) {
             (None, _) => applied.created.push(reference),
@@ -42,7 +46,7 @@ fn applied(fabric: &Fabric, changed: Vec<Changed>) -> Content {
             }
         }
     }
-    json!(applied).into()
+    applied
 }
 
 fn flag(call: &Call<'_>, name: &str) -> Result<bool, ApiError> {
@@ -59,6 +63,8 @@ fn flag(call: &Call<'_>, name: &str) -> Result<bool, ApiError> {
 
 pub fn post(call: &Call<'_>) -> Reply {
     let documents = read::bytes(&call.body, None).into_documents().map_err(ApiError::invalid);
+    let completions = call.api.fabric.complete(documents.as_deref().unwrap_or_default(), false);
+    let given: HashSet<_> = documents.iter().flatten().map(|document| &document.reference).collect();
     let act = |fabric: &mut Fabric| {
         let (put, is_trial) = (documents.as_deref().map_err(Clone::clone)?, flag(call, DRY_RUN)?);
         let mut delete = Vec::new();
@@ -69,11 +75,16 @@ pub fn post(call: &Call<'_>) -> Reply {
                     "no resource is given, so pruning would delete all".into(),
                 ));
             }
-            let given: HashSet<_> = put.iter().map(|document| &document.reference).collect();
             let all = fabric.goal().documents().map(|document| &document.reference);
             delete.extend(all.filter(|reference| !given.contains(reference)).cloned());
         }
-        let changed = fabric.change(&Change { put, delete: &delete, is_trial, ..Change::default() })?;
+        let changed = fabric.change(&Change {
+            put,
+            completions: &completions,
+            delete: &delete,
+            is_trial,
+            ..Change::default()
+        })?;
         if !is_trial {
             tracing::info!("{} applied a change to {}", call.operator, counted(changed.len(), "resource"));
         }

@@ -4,13 +4,15 @@ use std::cell::OnceCell;
 use std::path::{Path, PathBuf};
 
 use axum::http::StatusCode;
+use serde::Deserialize;
 use serde_json::{Value, json};
+use southd_protocol::edit::slot;
 use southd_protocol::text::{counted, quoted};
 use southd_protocol::{Code, Id, ResourceRef};
 
 use super::resources::check_preconditions;
 use super::{ApiError, Call, Content, Reply, envelope, member};
-use crate::fabric::{Fabric, Operation};
+use crate::fabric::{Fabric, Operation, Snapshot, inspect};
 use crate::store::{Backups, Batch};
 
 #[derive(Clone, Copy)]
@@ -47,10 +49,6 @@ impl Job {
     }
 }
 
-fn find(fabric: &Fabric, job: Job, id: &Id) -> Option<Value> {
-    fabric.operations.get(&job.key(id))?.body()
-}
-
 pub fn get(call: &Call<'_>, job: Job, id: &Id) -> Result<Content, ApiError> {
     let missing = || ApiError::missing(format_args!("/{}/{id}", job.names().0));
     call.stored_answer(&job.key(id)).and_then(|it| it.body()).map(Content::from).ok_or_else(missing)
@@ -68,58 +66,91 @@ fn folder(call: &Call<'_>, property: &str) -> Result<(String, PathBuf), ApiError
     Ok((given.into(), backups.folder(given).map_err(refuse)?))
 }
 
-/// Does the part that is in the file system. It gives the resources, and for a restore what to put back.
+/// A job whose part in the file system is done.
+struct Prepared {
+    folder: PathBuf,
+    resources: usize,
+    answer: Operation,
+    /// What a restore puts back.
+    backup: Option<Batch>,
+}
+
 fn prepare(
-    fabric: &mut Fabric,
+    call: &Call<'_>,
     job: Job,
-    folder: &Path,
-    request: &str,
-) -> Result<(Vec<ResourceRef>, Option<Batch>), ApiError> {
-    if let Job::Restore = job {
-        let (backup, _) = Backups::read(folder)
-            .map_err(|error| ApiError::bad(Code::InvalidParameterValue, error.to_string()))?;
-        return Ok((fabric.inspect(&backup)?, Some(backup)));
+    id: &Id,
+    snapshot: impl FnOnce() -> Snapshot,
+) -> Result<Prepared, ApiError> {
+    let ((kind, property), key) = (job.names(), &call.api.key);
+    let (given, folder) = folder(call, property)?;
+    let (resources, backup) = match job {
+        Job::Restore => {
+            let (backup, _) = Backups::read(&folder)
+                .map_err(|error| ApiError::bad(Code::InvalidParameterValue, error.to_string()))?;
+            (inspect(key, &backup)?, Some(backup))
+        }
+        Job::Backup => (write(call, &folder, snapshot())?, None),
+    };
+    let mut properties = job.outcome(&resources);
+    *slot(&mut properties, &[property]) = given.into();
+    let mut shown = envelope(kind, id.as_str(), properties);
+    *slot(&mut shown, &["etag"]) = format!("W/\"{}\"", call.id).into();
+    *slot(&mut shown, &["instanceId"]) = call.id.as_str().into();
+    let answer = Operation::new(StatusCode::OK.as_u16(), Some(&shown));
+    Ok(Prepared { folder, resources: resources.len(), answer, backup })
+}
+
+/// Gives the resources of the backup that is then in the folder.
+fn write(call: &Call<'_>, folder: &Path, snapshot: Snapshot) -> Result<Vec<ResourceRef>, ApiError> {
+    let resources = snapshot.references();
+    if Backups::write(folder, &snapshot.into_batch(&call.api.key), &call.id)? {
+        return Ok(resources);
     }
-    if !Backups::write(folder, &fabric.backup(), request)? {
-        return match Backups::read(folder) {
-            // Its first attempt wrote the file, and then could not reach the store.
-            Ok((backup, writer)) if writer == request => Ok((fabric.inspect(&backup)?, None)),
-            _ => Err(ApiError::bad(Code::BackupFolderNotEmpty, format!("{folder:?} is not empty"))),
-        };
+    match Backups::read(folder) {
+        // Its first attempt wrote the file, and then could not reach the store.
+        Ok((backup, writer)) if writer == call.id => Ok(inspect(&call.api.key, &backup)?),
+        _ => Err(ApiError::bad(Code::BackupFolderNotEmpty, format!("{folder:?} is not empty"))),
     }
-    Ok((fabric.goal().documents().map(|document| document.reference.clone()).collect(), None))
+}
+
+fn check_against(call: &Call<'_>, before: Option<&Operation>) -> Result<(), ApiError> {
+    #[derive(Deserialize)]
+    struct Tagged {
+        etag: String,
+    }
+    let etag = before.and_then(Operation::parse).map(|Tagged { etag }| etag);
+    check_preconditions(&call.head.headers, etag.as_deref())
+}
+
+fn shown(answer: Operation) -> Content {
+    Content::Later(Box::new(move || answer.body()))
 }
 
 pub fn put(call: &Call<'_>, job: Job, id: &Id) -> Reply {
-    let ((kind, property), prepared) = (job.names(), OnceCell::new());
-    // A backup is written before anything is stored, so being overtaken comes too late to show that it is old.
-    drop(call.fabric());
+    let (key, prepared) = (job.key(id), OnceCell::new());
+    // Sealing, parsing and the file take long, so the fabric is free for them.
+    if call.stored_answer(&call.id).is_none()
+        && check_against(call, call.stored_answer(&key).as_ref()).is_ok()
+    {
+        prepared.get_or_init(|| prepare(call, job, id, || call.fabric().snapshot()));
+    }
     let act = |fabric: &mut Fabric| {
-        let before = find(fabric, job, id);
-        check_preconditions(&call.head.headers, before.as_ref().and_then(|it| it["etag"].as_str()))?;
-        let (given, folder) = folder(call, property)?;
-        let (resources, backup) = prepared
-            .get_or_init(|| prepare(fabric, job, &folder, &call.id))
-            .as_ref()
-            .map_err(Clone::clone)?;
-        let mut shown = envelope(kind, id.as_str(), job.outcome(resources));
-        shown["properties"][property] = given.into();
-        (shown["etag"], shown["instanceId"]) = (format!("W/\"{}\"", call.id).into(), call.id.as_str().into());
+        let before = fabric.operations.get(&key).filter(|before| before.bytes() > 0);
+        check_against(call, before)?;
         let status = if before.is_some() { StatusCode::OK } else { StatusCode::CREATED };
+        let prepared = prepared.get_or_init(|| prepare(call, job, id, || fabric.snapshot()));
+        let Prepared { folder, resources, answer, backup } = prepared.as_ref().map_err(Clone::clone)?;
         call.expect(fabric, status);
-        fabric.operations.note(&job.key(id), Operation::new(status.as_u16(), Some(&shown)));
+        fabric.operations.note(&key, answer.clone());
         let stored = match backup {
             Some(backup) => fabric.restore(backup),
             None => fabric.save_operations(),
         };
-        fabric.operations.retract(&job.key(id));
+        fabric.operations.retract(&key);
         stored?;
-        tracing::info!(
-            "{} put /{kind}/{id}, with {} in {folder:?}",
-            call.operator,
-            counted(resources.len(), "resource")
-        );
-        Ok(Reply(status, shown.into()))
+        let (kind, resources) = (job.names().0, counted(*resources, "resource"));
+        tracing::info!("{} put /{kind}/{id}, with {resources} in {folder:?}", call.operator);
+        Ok(Reply(status, shown(answer.clone())))
     };
-    call.perform(act, |fabric| find(fabric, job, id).map(Content::from))
+    call.perform(act, |fabric| fabric.operations.get(&key).cloned().map(shown))
 }

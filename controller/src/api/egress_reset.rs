@@ -33,8 +33,9 @@ fn subnet_in(body: &Value) -> Result<SubnetRef, ApiError> {
 }
 
 pub fn put(call: &Call<'_>) -> Reply {
+    let subnet = call.json().and_then(|body| subnet_in(&body));
     let reset = |fabric: &mut Fabric| {
-        let subnet = subnet_in(&call.json()?)?;
+        let subnet = subnet.clone()?;
         let before = fabric.reset_egress(&subnet)?.ok_or_else(|| ApiError::missing(&subnet))?;
         let (operator, billed, unbilled) = (call.operator, before.billed, before.unbilled);
         tracing::info!("{operator} reset {subnet} at {billed} billed and {unbilled} unbilled bytes");

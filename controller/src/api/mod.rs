@@ -2,6 +2,7 @@
 
 mod apply;
 mod backup;
+mod check_request;
 mod diagnostics;
 mod egress_reset;
 mod error;
@@ -28,7 +29,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use serde_json::{Value, json};
 use southd_channel::{Identity, Metrics, TlsDir};
 use southd_protocol::tree::Location;
-use southd_protocol::{Code, edit, limits, read};
+use southd_protocol::{Code, ResourceRef, edit, limits, read};
 use tokio::net::TcpStream;
 use tokio::sync::{Mutex, MutexGuard, Semaphore};
 
@@ -44,17 +45,31 @@ use crate::Error;
 use crate::fabric::{Fabric, Shared};
 use crate::gate::Gate;
 use crate::store::{Backups, Key, wait_for};
+use crate::turns::Turns;
 
 const CLIENT_REQUEST_ID: &str = "x-ms-client-request-id";
 const REQUEST_ID: &str = "x-ms-request-id";
 /// Each read takes a thread while it waits. With all threads taken, none would be left to hear etcd's answer.
 static READERS: Semaphore = Semaphore::const_new(16);
+/// The same for writes, each of which may also hold a large body in parsed form.
+static WRITERS: Semaphore = Semaphore::const_new(8);
+
+/// What a write is about.
+#[derive(PartialEq, Eq, Hash)]
+enum Subject {
+    Resource(ResourceRef),
+    Apply,
+    Backups,
+    Request(String),
+}
 
 pub struct Api {
     fabric: Shared,
     key: Key,
     backups: Option<Backups>,
-    /// Writes wait here, so that a retry never runs beside its original, and agents do not queue behind them all.
+    /// Writes to one subject are prepared in turn. So none is prepared in vain, and a retry never runs beside its original.
+    subjects: Turns<Subject>,
+    /// Prepared writes wait here, so that agents do not queue behind them all.
     writer: Mutex<()>,
     /// How many have been answered, by whether they were reads and by their status.
     requests: std::sync::Mutex<BTreeMap<(bool, u16), u64>>,
@@ -73,7 +88,14 @@ pub struct Call<'a> {
 
 impl Api {
     pub fn new(fabric: Shared, key: Key, backups: Option<Backups>) -> Self {
-        Self { fabric, key, backups, writer: Mutex::default(), requests: Default::default() }
+        Self {
+            fabric,
+            key,
+            backups,
+            subjects: Turns::new(),
+            writer: Mutex::default(),
+            requests: Default::default(),
+        }
     }
 
     fn count(&self, method: &Method, status: StatusCode) {
@@ -184,7 +206,14 @@ async fn answer(
         let _reader = READERS.acquire().await;
         return tokio::task::block_in_place(|| Ok(Reply::from(call.read(route)?).into_response()));
     }
-    let _writer = api.writer.lock().await;
+    let subject = match &route {
+        Route::Goal(Location::Resource(address)) => Subject::Resource(address.top.clone()),
+        Route::Apply { .. } => Subject::Apply,
+        Route::Job(..) => Subject::Backups,
+        _ => Subject::Request(call.id.clone()),
+    };
+    let _turn = api.subjects.take(subject).await;
+    let _writer = WRITERS.acquire().await;
     tokio::task::block_in_place(|| Ok(call.with_operation(call.write(route)?)))
 }
 

@@ -12,7 +12,7 @@ use uuid::Uuid;
 
 use super::{ApiError, CLIENT_REQUEST_ID, Call, Content, REQUEST_ID, Reply, name};
 use crate::fabric::{Fabric, Operation};
-use crate::store::Key;
+use crate::store::{Key, wait_for};
 
 /// How long a write waits for etcd, or for its turn. The turn of a controller that has died lasts 5 s.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -46,6 +46,7 @@ impl Call<'_> {
         recall: impl Fn(&Fabric) -> Option<Content>,
     ) -> Reply {
         let mut pause = Duration::ZERO;
+        let writer = wait_for(self.api.writer.lock());
         let mut fabric = self.api.fabric.blocking_lock();
         let mut reply = loop {
             if let Some(done) = fabric.operations.get(&self.id) {
@@ -78,7 +79,7 @@ impl Call<'_> {
         };
         fabric.yield_turn();
         let lacks_body = fabric.operations.get(&self.id).is_some_and(|done| done.bytes() == 0);
-        drop(fabric);
+        drop((fabric, writer));
         // It was not known when the change was stored, and goes with the next write.
         if lacks_body && self.head.headers.contains_key(CLIENT_REQUEST_ID) {
             let whole = answered(reply.0, reply.json());

@@ -9,7 +9,7 @@ use southd_protocol::{Code, Document, Id, Kind, Problem, edit, read, secrets};
 
 use super::render::View;
 use super::{ApiError, Call, Content, Reply, envelope, member};
-use crate::fabric::{Change, Fabric, Failure};
+use crate::fabric::{Change, Completion, Fabric, Failure, is_same_version};
 
 fn view(fabric: &Fabric, address: &Address) -> Option<Content> {
     View::of(fabric, address).map(Content::from)
@@ -33,12 +33,73 @@ pub fn get(call: &Call<'_>, address: &Address) -> Result<Content, ApiError> {
     shown.map(Content::from).ok_or_else(|| ApiError::missing(address))
 }
 
+/// All of a write that needs only the stored version of its top-level resource, and so is done while the fabric is free.
+struct Draft {
+    base: Option<Arc<Document>>,
+    exists: bool,
+    was_read: bool,
+    /// The top-level resource afterwards, unless that is deleted.
+    put: Result<Option<Arc<Document>>, ApiError>,
+    completions: Vec<Completion>,
+}
+
+impl Draft {
+    /// With no `body` it is a DELETE.
+    fn new(call: &Call<'_>, address: &Address, body: Option<&Value>, base: Option<Arc<Document>>) -> Self {
+        let (is_patch, is_child) = (call.head.method == Method::PATCH, address.list().is_some());
+        let mut top = base.as_ref().filter(|_| is_patch || is_child).map(|base| base.to_value());
+        let before = top.as_mut().and_then(|top| address.find(top));
+        let exists = if is_child { before.is_some() } else { base.is_some() };
+        let was_read = is_patch || is_child || body.is_some_and(|body| member(body, "etag").is_some());
+        let new = body.map(|body| match is_patch {
+            true => patched(address, before.map(|it| it.clone()), body),
+            false => body.clone(),
+        });
+        let put = match (new, is_child) {
+            (None, false) => Ok(None),
+            (Some(new), false) => read_top(address, new).map(Some),
+            (new, true) => {
+                let child = new.map(|new| named(address, new)).transpose();
+                child.and_then(|child| spliced(top, address, child)).map(Some)
+            }
+        };
+        Self { base, exists, was_read, put, completions: Vec::new() }
+    }
+
+    fn change(&self, fabric: &mut Fabric, address: &Address) -> Result<(), ApiError> {
+        let put = self.put.as_ref().map_err(Clone::clone)?.as_slice();
+        let delete = if put.is_empty() { std::slice::from_ref(&address.top) } else { &[] };
+        let (completions, was_read, child) =
+            (&self.completions, self.was_read, address.list().map(|_| address));
+        Ok(fabric.change(&Change { put, completions, delete, was_read, child, is_trial: false }).map(drop)?)
+    }
+}
+
 pub fn write(call: &Call<'_>, address: &Address) -> Reply {
-    let is_delete = call.head.method == Method::DELETE;
-    let body = (!is_delete).then(|| object(call, address)).transpose();
-    let act = |fabric: &mut Fabric| match body.clone()? {
-        Some(body) => put(call, fabric, address, body),
-        None => delete(call, fabric, address),
+    let (shared, is_delete) = (&call.api.fabric, call.head.method == Method::DELETE);
+    let body = match (!is_delete).then(|| object(call, address)).transpose() {
+        Ok(body) => body,
+        Err(error) => return call.perform(|_| Err(error.clone()), |_| None),
+    };
+    let users = (is_delete && address.list().is_some()).then(|| call.fabric().goal().all_users(&address.top));
+    let objection = users.as_ref().and_then(|users| users.objection_to_deleting(address));
+    let base = shared.blocking_lock().goal().document(&address.top).cloned();
+    let mut draft = Draft::new(call, address, body.as_ref(), base);
+    if let Ok(put) = &draft.put {
+        draft.completions = shared.complete(put.as_slice(), draft.was_read);
+    }
+    let act = |fabric: &mut Fabric| {
+        let base = fabric.goal().document(&address.top);
+        let is_stale = !is_same_version(base, draft.base.as_ref());
+        let fresh = is_stale.then(|| Draft::new(call, address, body.as_ref(), base.cloned()));
+        let draft = fresh.as_ref().unwrap_or(&draft);
+        if !is_delete {
+            return put(call, fabric, address, draft);
+        }
+        let of_later_users =
+            || fabric.goal().all_users(&address.top).since(users.as_ref()?).objection_to_deleting(address);
+        let objection = objection.clone().or_else(|| users.is_some().then(of_later_users).flatten());
+        delete(call, fabric, address, draft, objection)
     };
     call.perform(act, |fabric| view(fabric, address).filter(|_| !is_delete))
 }
@@ -50,33 +111,22 @@ fn object(call: &Call<'_>, address: &Address) -> Result<Value, ApiError> {
     body.map_err(|problem| ApiError::invalid(vec![problem.at(None, Some(&address.top))]))
 }
 
-/// With its secrets, and without what is reported.
-fn stored(fabric: &Fabric, address: &Address) -> Option<Value> {
-    Some(address.find(&mut fabric.goal().document(&address.top)?.to_value())?.take())
+fn patched(address: &Address, before: Option<Value>, patch: &Value) -> Value {
+    let mut patched = before.or_else(|| defaults(address)).unwrap_or_default();
+    // They are put back later, but only where the patch leaves them secret.
+    secrets::redact(address.top.kind, &mut patched);
+    edit::merge(&mut patched, patch);
+    patched
 }
 
-fn put(call: &Call<'_>, fabric: &mut Fabric, address: &Address, mut body: Value) -> Result<Reply, ApiError> {
-    let (before, is_patch) = (stored(fabric, address), call.head.method == Method::PATCH);
-    let (status, etag) = match before {
-        Some(_) => (StatusCode::OK, fabric.etag(address)),
-        None => (StatusCode::CREATED, None),
-    };
-    let was_read = is_patch || address.list().is_some() || member(&body, "etag").is_some();
-    if is_patch {
-        let mut patched = before.or_else(|| defaults(address)).ok_or_else(|| ApiError::missing(address))?;
-        // They are put back later, but only where the patch leaves them secret.
-        secrets::redact(address.top.kind, &mut patched);
-        edit::merge(&mut patched, &body);
-        body = patched;
+fn put(call: &Call<'_>, fabric: &mut Fabric, address: &Address, draft: &Draft) -> Result<Reply, ApiError> {
+    if call.head.method == Method::PATCH && !draft.exists && defaults(address).is_none() {
+        return Err(ApiError::missing(address));
     }
-    check_preconditions(&call.head.headers, etag.as_deref())?;
-    let document = match address.list() {
-        None => read::resource(address.top.clone(), body, None).into_result().map_err(ApiError::invalid)?,
-        Some(_) => spliced(fabric, address, Some(named(address, body)?))?,
-    };
+    check_preconditions(&call.head.headers, fabric.etag(address).filter(|_| draft.exists).as_deref())?;
+    let status = if draft.exists { StatusCode::OK } else { StatusCode::CREATED };
     call.expect(fabric, status);
-    let child = address.list().map(|_| address);
-    fabric.change(&Change { put: &[document], was_read, child, ..Change::default() })?;
+    draft.change(fabric, address)?;
     tracing::info!("{} put {address}", call.operator);
     Ok(Reply(status, view(fabric, address).unwrap_or(Content::Nothing)))
 }
@@ -94,33 +144,32 @@ fn named(address: &Address, mut child: Value) -> Result<Value, ApiError> {
     Ok(child)
 }
 
-/// The top-level resource with this child, or without it.
-fn spliced(fabric: &Fabric, address: &Address, child: Option<Value>) -> Result<Arc<Document>, ApiError> {
-    let mut json = fabric.goal().document(&address.top).map(|top| top.to_value()).unwrap_or_default();
-    if json.is_null() || address.splice(&mut json, child).is_none() {
-        return Err(precondition_failed(format!(
-            "there is no {}",
-            address.parent().as_ref().unwrap_or(address)
-        )));
-    }
+fn read_top(address: &Address, json: Value) -> Result<Arc<Document>, ApiError> {
     read::resource(address.top.clone(), json, None).into_result().map_err(ApiError::invalid)
 }
 
-fn delete(call: &Call<'_>, fabric: &mut Fabric, address: &Address) -> Result<Reply, ApiError> {
-    if stored(fabric, address).is_none() {
+/// The top-level resource with this child, or without it.
+fn spliced(top: Option<Value>, address: &Address, child: Option<Value>) -> Result<Arc<Document>, ApiError> {
+    let spliced = top.and_then(|mut top| address.splice(&mut top, child).map(|()| top));
+    let orphan =
+        || precondition_failed(format!("there is no {}", address.parent().as_ref().unwrap_or(address)));
+    read_top(address, spliced.ok_or_else(orphan)?)
+}
+
+/// `objection` is why a child may not go. For a top-level resource, the change itself finds that out.
+fn delete(
+    call: &Call<'_>,
+    fabric: &mut Fabric,
+    address: &Address,
+    draft: &Draft,
+    objection: Option<Problem>,
+) -> Result<Reply, ApiError> {
+    if !draft.exists {
         return Ok(Reply(StatusCode::NO_CONTENT, Content::Nothing));
     }
     check_preconditions(&call.head.headers, fabric.etag(address).as_deref())?;
-    if address.list().is_none() {
-        fabric.change(&Change { delete: std::slice::from_ref(&address.top), ..Change::default() })?;
-    } else {
-        fabric
-            .goal()
-            .objection_to_deleting(address)
-            .map_or(Ok(()), |problem| Err(Failure::InUse(problem)))?;
-        let put = &[spliced(fabric, address, None)?];
-        fabric.change(&Change { put, was_read: true, child: Some(address), ..Change::default() })?;
-    }
+    objection.map_or(Ok(()), |problem| Err(Failure::InUse(problem)))?;
+    draft.change(fabric, address)?;
     tracing::info!("{} deleted {address}", call.operator);
     Ok(Content::Nothing.into())
 }

@@ -1,5 +1,6 @@
 //! Everything that the controller knows: the goal, and what each node holds and reports. It has no sockets.
 
+mod completion;
 mod egress;
 mod failover;
 mod fleet;
@@ -37,6 +38,7 @@ use southd_protocol::tenant_state::LearnedRoutes;
 use southd_protocol::tree::Address;
 use tokio::sync::{Mutex, MutexGuard};
 
+pub use self::completion::{Completion, is_same_version};
 use self::egress::EgressBook;
 use self::failover::Watch;
 use self::fleet::Fleet;
@@ -51,6 +53,7 @@ pub use self::record::Etags;
 use self::record::{Learned, Meta};
 pub use self::report::Observation;
 pub use self::report_balancing::of_frontend;
+pub use self::storage::{Snapshot, inspect};
 pub use self::unstored::StoreStatus;
 use self::unstored::Unstored;
 pub use self::write::{Change, Failure};

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, SystemTime};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -39,6 +40,10 @@ impl Operation {
 
     pub fn body(&self) -> Option<Value> {
         southd_protocol::plain_json::from_str(self.body.as_ref()?.get()).ok()
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> Option<T> {
+        serde_json::from_str(self.body.as_ref()?.get()).ok()
     }
 }
 

@@ -8,7 +8,26 @@ use southd_protocol::{Problem, ResourceRef};
 
 use super::{Fabric, Failure, record};
 use crate::Error;
-use crate::store::{Batch, Row, Table, new_identity, wait_for};
+use crate::store::{Batch, Key, Row, Table, new_identity, wait_for};
+
+/// The resources and the subnets' totals at one moment. It outlives a look at the fabric.
+pub struct Snapshot {
+    position: Position,
+    resources: Vec<record::Stored>,
+    totals: Vec<Row>,
+}
+
+impl Snapshot {
+    pub fn references(&self) -> Vec<ResourceRef> {
+        self.resources.iter().map(|(document, _)| document.reference.clone()).collect()
+    }
+
+    pub fn into_batch(self, key: &Key) -> Batch {
+        let resources =
+            self.resources.iter().map(|(it, meta)| record::write(key, &it.reference, Some((it, meta))));
+        Batch { position: self.position, is_whole: true, rows: resources.chain(self.totals).collect() }
+    }
+}
 
 impl Fabric {
     /// Stores rows, with the operations that are waiting. The caller keeps the resources among them itself.
@@ -117,19 +136,16 @@ impl Fabric {
         self.store.log().into_iter().for_each(|log| log.yield_turn());
     }
 
-    /// The resources and the subnets' totals.
-    pub fn backup(&self) -> Batch {
-        let resources = self.goal.documents().map(|document| {
-            let meta = self.meta.get(&document.reference);
-            record::write(&self.key, &document.reference, meta.map(|meta| (&**document, meta)))
-        });
-        let rows = resources.chain(self.egress.rows(&self.goal)).collect();
-        Batch { position: self.position.clone(), is_whole: true, rows }
+    pub fn snapshot(&self) -> Snapshot {
+        let resources =
+            self.goal.documents().filter_map(|it| Some((it.clone(), self.meta.get(&it.reference)?.clone())));
+        let totals = self.egress.rows(&self.goal).collect();
+        Snapshot { position: self.position.clone(), resources: resources.collect(), totals }
     }
 
     /// Writes the whole store again, in today's format. With `is_new` it gets a new identity.
     pub fn rewrite(&mut self, is_new: bool) -> Result<(), Error> {
-        let batch = self.backup();
+        let batch = self.snapshot().into_batch(&self.key);
         let position = if is_new { new_identity(self.revision()) } else { batch.position };
         self.replace(position, batch.rows)
     }
@@ -142,37 +158,32 @@ impl Fabric {
         self.absorb(batch)
     }
 
-    /// Judges a backup as it would an `apply` to an empty store, and lists its resources.
-    pub fn inspect(&self, backup: &Batch) -> Result<Vec<ResourceRef>, Failure> {
-        let invalid = |error: Error| {
-            Failure::Invalid(vec![Problem::error(
-                southd_protocol::Code::ValidationError,
-                "",
-                error.to_string(),
-            )])
-        };
-        let (mut documents, mut book) = (Vec::new(), super::EgressBook::default());
-        for row in &backup.rows {
-            match row.table {
-                Table::Resources => {
-                    documents.extend(record::read(&self.key, row, &self.goal).map_err(invalid)?.1)
-                }
-                Table::Egress => book.enter(row).map_err(invalid)?,
-                Table::Operations => return Err(invalid(row.unreadable("a backup holds no operations"))),
-            }
-        }
-        let applied =
-            Goal::default().apply(documents.into_iter().map(|(document, _)| document).collect(), &[]);
-        match applied.refused.into_iter().next() {
-            Some((_, problems)) => Err(Failure::Invalid(problems)),
-            None => Ok(applied.changed.into_iter().map(|change| change.reference).collect()),
-        }
-    }
-
     /// Puts a backup that has been inspected in the place of everything.
     pub fn restore(&mut self, backup: &Batch) -> Result<(), Error> {
         // No later change may give a resource the revision that it has in the backup.
         let position = new_identity(self.revision().max(backup.position.revision).saturating_add(1));
         self.replace(position, backup.rows.clone())
+    }
+}
+
+/// Judges a backup as it would an `apply` to an empty store, and lists its resources.
+pub fn inspect(key: &Key, backup: &Batch) -> Result<Vec<ResourceRef>, Failure> {
+    let invalid = |error: Error| {
+        Failure::Invalid(vec![Problem::error(southd_protocol::Code::ValidationError, "", error.to_string())])
+    };
+    let (mut documents, mut book) = (Vec::new(), super::EgressBook::default());
+    for row in &backup.rows {
+        match row.table {
+            Table::Resources => {
+                documents.extend(record::read(key, row, &Goal::default()).map_err(invalid)?.1)
+            }
+            Table::Egress => book.enter(row).map_err(invalid)?,
+            Table::Operations => return Err(invalid(row.unreadable("a backup holds no operations"))),
+        }
+    }
+    let applied = Goal::default().apply(documents.into_iter().map(|(document, _)| document).collect(), &[]);
+    match applied.refused.into_iter().next() {
+        Some((_, problems)) => Err(Failure::Invalid(problems)),
+        None => Ok(applied.changed.into_iter().map(|change| change.reference).collect()),
     }
 }

@@ -4,11 +4,10 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use southd_protocol::goal::{Changed, allocate};
-use southd_protocol::resources::{Nic, Typed};
 use southd_protocol::tree::Address;
-use southd_protocol::{Document, Kind, Problem, ResourceRef, secrets};
+use southd_protocol::{Document, Problem, ResourceRef};
 
-use super::{Fabric, Learned, Meta, identities, peerings, record, site_routes};
+use super::{Completion, Fabric, Learned, Meta, record};
 use crate::Error;
 
 #[derive(Debug)]
@@ -44,6 +43,8 @@ impl Failure {
 #[derive(Default)]
 pub struct Change<'a> {
     pub put: &'a [Arc<Document>],
+    /// One for each of `put`, if that work has been done beforehand.
+    pub completions: &'a [Completion],
     pub delete: &'a [ResourceRef],
     /// They came from a GET, so that a learned value in them is not the operator's word.
     pub was_read: bool,
@@ -58,45 +59,14 @@ pub(super) type Put = (Arc<Document>, Option<Learned>);
 
 impl Fabric {
     pub fn change(&mut self, change: &Change<'_>) -> Result<Vec<Changed>, Failure> {
-        let put = change.put.iter().map(|document| self.complete(document, change.was_read));
+        let put = change.put.iter().enumerate();
+        let put = put.map(|(index, new)| self.complete(new, change.was_read, change.completions.get(index)));
         let put = put.collect::<Result<Vec<_>, _>>().map_err(Failure::Invalid)?;
         let changed = self.commit_as(put, Some(change))?;
         if !change.is_trial {
             self.learn(changed.iter().map(|change| change.reference.clone()).collect());
         }
         Ok(changed)
-    }
-
-    /// Gives a resource what its writer cannot be expected to repeat: its identity, secrets and learned values.
-    fn complete(&self, new: &Document, was_read: bool) -> Result<Put, Vec<Problem>> {
-        let old = self.goal.document(&new.reference).map(AsRef::as_ref);
-        // A new NIC lacks nothing else, and one `apply` may bring a great many.
-        if old.is_none()
-            && new.reference.kind == Kind::NetworkInterfaces
-            && let Some(completed) = new.with_first_identity(identities::fresh())
-        {
-            return Ok((Arc::new(completed), None));
-        }
-        let learned = match self.learned(&new.reference) {
-            Some(learned) => Some(learned.clone()).filter(|learned| learned.leaves_room_in(new, was_read)),
-            // A NIC that is no longer pinned stays where its port is, with no gap.
-            None => old.and_then(|old| {
-                let server = Nic::of(&old.resource)?.server.as_ref()?;
-                let learned =
-                    self.ports_of(old).contains_key(server).then(|| Learned::Server(server.clone()));
-                learned.filter(|learned| learned.leaves_room_in(new, false))
-            }),
-        };
-        let completed = new.edited(|json| {
-            identities::carry_over(old, new, json);
-            if let Some(old) = old {
-                secrets::carry_over(new.reference.kind, &old.to_value(), json);
-                peerings::carry_over(old, new, json);
-            }
-            site_routes::carry_over(old, new, json);
-            learned.iter().for_each(|learned| learned.write(json));
-        });
-        Ok((completed.into_result()?, learned))
     }
 
     /// A change of the controller's own. It takes effect even while the store takes no writes.
@@ -198,12 +168,11 @@ impl Fabric {
     /// Unlike an agent's goal, the stored one has no reference that leads nowhere.
     fn check(&self, changed: &[Changed], mut problems: Vec<Problem>) -> Result<(), Failure> {
         let mut dependents = BTreeMap::new();
-        for change in changed {
-            let Some(new) = &change.after else {
-                let objection = self.goal.objection_to_deleting(&change.reference.clone().into());
-                objection.map_or(Ok(()), |problem| Err(Failure::InUse(problem)))?;
-                continue;
-            };
+        let gone = changed.iter().filter(|change| change.after.is_none()).map(|change| &change.reference);
+        self.goal
+            .objection_to_loss_of(&gone.collect())
+            .map_or(Ok(()), |problem| Err(Failure::InUse(problem)))?;
+        for new in changed.iter().filter_map(|change| change.after.as_ref()) {
             problems.extend(self.goal.dangling(new));
             dependents
                 .extend(self.goal.dependents(&new.reference).into_iter().map(|user| (&user.reference, user)));
