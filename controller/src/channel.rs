@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Instant;
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
@@ -169,7 +170,7 @@ async fn speak(
     credentials: &Credentials<'_>,
     fabric: &Shared,
 ) -> Result<Infallible, Error> {
-    let keep_alive = line(&Down::KeepAlive);
+    let (keep_alive, mut keep_alive_at) = (line(&Down::KeepAlive), Instant::now() + KEEP_ALIVE);
     loop {
         let (outgoing, held_until, objection, is_deleted) = {
             let mut fabric = lock_keeping_alive(writer, fabric, &keep_alive).await?;
@@ -185,12 +186,17 @@ async fn speak(
         if let Some(refusal) = objection.or_else(|| session.signal.ended.get().cloned().map(unspoken)) {
             return Err(refuse(writer, refusal).await);
         }
-        if let Some(deadline) = held_until {
-            let _ = tokio::time::timeout_at(deadline.into(), session.signal.wake.notified()).await;
-            continue;
-        }
-        while tokio::time::timeout(KEEP_ALIVE, session.signal.wake.notified()).await.is_err() {
-            send(writer, &keep_alive).await?;
+        let mut woken = std::pin::pin!(session.signal.wake.notified());
+        loop {
+            // Being woken for nothing must not put a keep-alive off.
+            if Instant::now() >= keep_alive_at {
+                send(writer, &keep_alive).await?;
+                keep_alive_at = Instant::now() + KEEP_ALIVE;
+            }
+            let deadline = held_until.map_or(keep_alive_at, |held| held.min(keep_alive_at));
+            if tokio::time::timeout_at(deadline.into(), &mut woken).await.is_ok() || held_until.is_some() {
+                break;
+            }
         }
     }
 }
