@@ -1,21 +1,25 @@
 //! Many resources in one change.
 
+use std::cell::OnceCell;
 use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use southd_protocol::edit::{Difference, differences};
 use southd_protocol::goal::Changed;
 use southd_protocol::text::{counted, quoted};
-use southd_protocol::{Code, ResourceRef, read};
+use southd_protocol::{Code, Document, ResourceRef, read};
 
-use super::query::{DRY_RUN, PRUNE};
+use super::query::{DRY_RUN, MAX_DELETES, PRUNE};
 use super::{ApiError, Call, Content, Reply};
 use crate::fabric::{Change, Fabric};
 
 /// The properties that are shown of one resource, and the resources of which any are.
 const DIFFERENCES: usize = 32;
 const DETAILED: usize = 1000;
+/// Of the log.
+const NAMES_IN_A_LINE: usize = 32;
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Applied {
@@ -26,11 +30,9 @@ pub struct Applied {
     pub deleted: Vec<ResourceRef>,
     #[serde(default)]
     pub differences: BTreeMap<ResourceRef, Vec<Difference>>,
-}
-
-fn applied(fabric: &Fabric, changed: Vec<Changed>) -> Content {
-    let applied = Applied { revision: fabric.revision(), ..Applied::default() };
-    Content::Later(Box::new(|| Some(json!(listing(applied, changed)))))
+    /// With `prune`: the NICs among the deleted whose VMs run. A controller of release 0.1.0 does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub running: Option<Vec<ResourceRef>>,
 }
 
 fn listing(mut applied: Applied, changed: Vec<Changed>) -> Applied {
@@ -61,34 +63,68 @@ fn flag(call: &Call<'_>, name: &str) -> Result<bool, ApiError> {
     })
 }
 
+fn max_deletes(call: &Call<'_>) -> Result<usize, ApiError> {
+    call.parameter(MAX_DELETES).map_or(Ok(usize::MAX), |text| {
+        let message = format!("{MAX_DELETES} {} is not a number", quoted(&text));
+        text.parse().map_err(|_| ApiError::bad(Code::InvalidParameterValue, message))
+    })
+}
+
+/// The resources that are not `given`.
+fn pruned<'a>(
+    call: &Call<'_>,
+    fabric: &'a Fabric,
+    given: &HashSet<&ResourceRef>,
+) -> Result<Vec<&'a Arc<Document>>, ApiError> {
+    let refuse = |message| Err(ApiError::bad(Code::BadRequest, message));
+    if given.is_empty() {
+        return refuse("no resource is given, so pruning would delete all".into());
+    }
+    let (all, most) = (fabric.goal().documents(), max_deletes(call)?);
+    match Vec::from_iter(all.filter(|document| !given.contains(&document.reference))) {
+        going if going.len() <= most => Ok(going),
+        going => refuse(format!(
+            "pruning would delete {}, and at most {most} may go",
+            counted(going.len(), "resource")
+        )),
+    }
+}
+
+fn log(call: &Call<'_>, changed: &[Changed]) {
+    tracing::info!("{} applied a change to {}", call.operator, counted(changed.len(), "resource"));
+    for (verb, versions) in
+        [("created", (false, true)), ("updated", (true, true)), ("deleted", (true, false))]
+    {
+        let own =
+            changed.iter().filter(|change| (change.before.is_some(), change.after.is_some()) == versions);
+        for names in Vec::from_iter(own.map(|change| change.reference.to_string())).chunks(NAMES_IN_A_LINE) {
+            tracing::info!("{} {verb} {}", call.operator, names.join(", "));
+        }
+    }
+}
+
 pub fn post(call: &Call<'_>) -> Reply {
     let documents = read::bytes(&call.body, None).into_documents().map_err(ApiError::invalid);
-    let completions = call.api.fabric.complete(documents.as_deref().unwrap_or_default(), false);
+    let completions = &call.api.fabric.complete(documents.as_deref().unwrap_or_default(), false);
     let given: HashSet<_> = documents.iter().flatten().map(|document| &document.reference).collect();
+    let done = OnceCell::new();
     let act = |fabric: &mut Fabric| {
         let (put, is_trial) = (documents.as_deref().map_err(Clone::clone)?, flag(call, DRY_RUN)?);
-        let mut delete = Vec::new();
-        if flag(call, PRUNE)? {
-            if put.is_empty() {
-                return Err(ApiError::bad(
-                    Code::BadRequest,
-                    "no resource is given, so pruning would delete all".into(),
-                ));
-            }
-            let all = fabric.goal().documents().map(|document| &document.reference);
-            delete.extend(all.filter(|reference| !given.contains(reference)).cloned());
-        }
-        let changed = fabric.change(&Change {
-            put,
-            completions: &completions,
-            delete: &delete,
-            is_trial,
-            ..Change::default()
-        })?;
+        let going = flag(call, PRUNE)?.then(|| pruned(call, fabric, &given)).transpose()?;
+        let delete = &Vec::from_iter(going.iter().flatten().map(|it| it.reference.clone()));
+        let running = going.map(|going| {
+            going.into_iter().filter(|it| fabric.may_be_running(it)).map(|it| it.reference.clone()).collect()
+        });
+        let changed = fabric.change(&Change { put, completions, delete, is_trial, ..Change::default() })?;
         if !is_trial {
-            tracing::info!("{} applied a change to {}", call.operator, counted(changed.len(), "resource"));
+            done.get_or_init(|| changed.clone());
         }
-        Ok(applied(fabric, changed).into())
+        let applied = Applied { revision: fabric.revision(), running, ..Applied::default() };
+        Ok(Content::Later(Box::new(|| Some(json!(listing(applied, changed))))).into())
     };
-    call.perform(act, |fabric| Some(applied(fabric, Vec::new())))
+    let recall =
+        |fabric: &Fabric| Some(json!(Applied { revision: fabric.revision(), ..Applied::default() }).into());
+    let reply = call.perform(act, recall);
+    done.get().filter(|_| reply.0.is_success()).inspect(|changed| log(call, changed));
+    reply
 }

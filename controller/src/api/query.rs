@@ -14,6 +14,7 @@ pub const TOP: &str = "$top";
 pub const SKIP_TOKEN: &str = "$skipToken";
 pub const DRY_RUN: &str = "dryRun";
 pub const PRUNE: &str = "prune";
+pub const MAX_DELETES: &str = "maxDeletes";
 
 /// What OData, Azure and southd itself use to select, page, rehearse or force, as `bare` spells it.
 const MEANINGFUL: &str = "apply continuationtoken count dryrun expand filter force format limit maxdeletes maxpagesize \
@@ -26,7 +27,7 @@ fn bare(name: &str) -> String {
 
 fn honoured(method: &Method, route: &Route) -> &'static [&'static str] {
     match route {
-        Route::Apply { .. } => &[DRY_RUN, PRUNE],
+        Route::Apply { .. } => &[DRY_RUN, PRUNE, MAX_DELETES],
         _ if route.is_list() && method == Method::GET => &[TOP, SKIP_TOKEN],
         // One resource fits into any page.
         _ if method == Method::GET => &[TOP],

@@ -1,8 +1,8 @@
 //! `southd-controller apply`.
 
 use std::collections::{HashMap, HashSet};
-use std::io::{self, Write};
-use std::path::PathBuf;
+use std::io::{self, IsTerminal, Write};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use serde_json::Value;
 use southd_channel::Output;
 use southd_protocol::status::{Report, Status};
 use southd_protocol::text::{OneLine, counted};
-use southd_protocol::{Document, read};
+use southd_protocol::{Document, Kind, read};
 
 use super::Client;
 use crate::Error;
@@ -28,9 +28,18 @@ pub struct Apply {
     /// Check everything and show what would change, but change nothing
     #[arg(long)]
     dry_run: bool,
-    /// Also delete every resource that the files lack
+    /// Also delete every resource that the files lack. It first names the running NICs among them, and asks on a terminal
     #[arg(long)]
     prune: bool,
+    /// Change nothing if --prune would delete more resources than this
+    #[arg(long, value_name = "COUNT", requires = "prune")]
+    max_deletes: Option<usize>,
+    /// Do not ask before --prune deletes running NICs
+    #[arg(long, requires = "prune")]
+    yes: bool,
+    /// Make an unknown property or resource type an error
+    #[arg(long)]
+    strict: bool,
     /// Wait until the nodes have it and none of these resources is Failure; exit with 1 if the time runs out
     #[arg(long, value_name = "SECONDS", value_parser = southd_channel::seconds, conflicts_with = "dry_run")]
     wait: Option<Duration>,
@@ -48,33 +57,99 @@ fn brief(value: &Value) -> String {
     }
 }
 
+/// A directory is not read to any depth, and `--prune` takes what is further down for absent.
+fn warn_of_subdirectories(path: &Path, given: &[PathBuf]) {
+    for entry in path.read_dir().into_iter().flatten().flatten() {
+        let (is_hidden, inner) = (entry.file_name().as_encoded_bytes().starts_with(b"."), entry.path());
+        let is_given = || given.iter().any(|path| path.starts_with(&inner));
+        if !is_hidden && inner.is_dir() && !is_given() {
+            eprintln!(
+                "warning: {inner:?} is a subdirectory, and is not read unless it is given as a PATH too"
+            );
+        }
+    }
+}
+
+fn confirm() -> Result<(), Error> {
+    eprint!("Delete them? [y/N] ");
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    if ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) { Ok(()) } else { Err(nothing()) }
+}
+
+async fn post(client: &Client, path: &str, documents: &[Arc<Document>]) -> Result<Applied, Error> {
+    let body =
+        format!("[{}]", documents.iter().map(|document| document.json.text()).collect::<Vec<_>>().join(","));
+    match client.call(Method::POST, path, body).await? {
+        Ok((_, applied)) => Ok(applied),
+        Err(reason) if reason.details.is_empty() => Err(client.refused(&reason)),
+        Err(reason) => Err(blame(&reason, documents)),
+    }
+}
+
 impl Apply {
     pub async fn run(&self, client: &Client, output: Output) -> Result<(), Error> {
-        let reading = read::paths(&self.paths);
-        let problems =
-            reading.problems.iter().chain(reading.entries.iter().flat_map(|entry| entry.problems()));
-        for problem in problems {
-            eprintln!("{}: {problem}", if problem.is_error() { "error" } else { "warning" });
-        }
-        let documents = reading.into_documents().map_err(|_| nothing())?;
-        let body = format!(
-            "[{}]",
-            documents.iter().map(|document| document.json.text()).collect::<Vec<_>>().join(",")
-        );
+        let documents = self.read()?;
         // A controller from before these flags would ignore a query, but knows no such path.
-        let path = match self.dry_run || self.prune {
-            true => format!("{}?dryRun={}&prune={}", api::RECONCILE, self.dry_run, self.prune),
+        let path = |dry_run: bool| match dry_run || self.prune {
+            true => format!("{}?dryRun={dry_run}&prune={}", api::RECONCILE, self.prune),
             false => api::APPLY.into(),
         };
-        match client.call(Method::POST, &path, body).await? {
-            Ok((_, applied)) => output.print(&applied, |out| self.show(out, &applied, documents.len()))?,
-            Err(reason) if reason.details.is_empty() => return Err(client.refused(&reason)),
-            Err(reason) => return Err(blame(&reason, &documents)),
-        }
+        let applied = if self.prune {
+            let preview = post(client, &path(true), &documents).await?;
+            // The controller holds it to that, as the goal may have grown meanwhile. An older one cannot.
+            let most = self.review(&preview)?.filter(|_| preview.running.is_some());
+            let limit = most.map(|most| format!("&maxDeletes={most}")).unwrap_or_default();
+            if self.dry_run { preview } else { post(client, &(path(false) + &limit), &documents).await? }
+        } else {
+            post(client, &path(self.dry_run), &documents).await?
+        };
+        output.print(&applied, |out| self.show(out, &applied, documents.len()))?;
         match self.wait {
             Some(wait) => await_force(client, wait, &documents, output).await,
             None => Ok(()),
         }
+    }
+
+    fn read(&self) -> Result<Vec<Arc<Document>>, Error> {
+        let (reading, mut has_errors) = (read::paths(&self.paths), false);
+        for problem in
+            reading.problems.iter().chain(reading.entries.iter().flat_map(|entry| entry.problems()))
+        {
+            let problem = if self.strict { problem.clone().strict() } else { problem.clone() };
+            has_errors |= problem.is_error();
+            eprintln!("{}: {problem}", if problem.is_error() { "error" } else { "warning" });
+        }
+        if self.prune {
+            self.paths.iter().for_each(|path| warn_of_subdirectories(path, &self.paths));
+        }
+        reading.into_documents().ok().filter(|_| !has_errors).ok_or_else(nothing)
+    }
+
+    /// Names the running NICs that a prune would delete, and asks. It gives the most resources that may then go.
+    fn review(&self, preview: &Applied) -> Result<Option<usize>, Error> {
+        let nics =
+            || preview.deleted.iter().filter(|it| it.kind == Kind::NetworkInterfaces).cloned().collect();
+        let (running, count) = (preview.running.clone().unwrap_or_else(nics), preview.deleted.len());
+        if !running.is_empty() {
+            let verb = if self.dry_run { "would" } else { "will" };
+            let (all, nics) = (counted(count, "resource"), counted(running.len(), "running NIC"));
+            eprintln!("warning: --prune {verb} delete {all}, among them {nics}:");
+            running.iter().for_each(|nic| eprintln!("  {nic}"));
+        }
+        if let Some(most) = self.max_deletes.filter(|most| count > *most) {
+            let all = counted(count, "resource");
+            return Err(Error::Refused(format!(
+                "--prune would delete {all}, and --max-deletes is {most}; {}",
+                nothing()
+            )));
+        }
+        let is_interactive =
+            io::stdin().is_terminal() && io::stderr().is_terminal() && !self.yes && !self.dry_run;
+        if is_interactive && !running.is_empty() {
+            return confirm().map(|()| Some(count));
+        }
+        Ok(self.max_deletes)
     }
 
     fn show(&self, out: &mut impl Write, applied: &Applied, given: usize) -> io::Result<()> {

@@ -123,6 +123,14 @@ impl Fabric {
         ports
     }
 
+    /// Whether it is a NIC whose VM runs, or may: its port was running when last seen, or its host has not been heard.
+    pub fn may_be_running(&self, document: &Document) -> bool {
+        Nic::of(&document.resource).is_some_and(|nic| {
+            nic.server.as_ref().is_some_and(|server| !self.nodes.contains_key(server))
+                || self.ports_of(document).into_values().any(|is_running| is_running)
+        })
+    }
+
     pub(super) fn learn_pending(&mut self) {
         let pending = std::mem::take(&mut self.sightings.pending);
         self.learn(pending.into_iter().collect());
