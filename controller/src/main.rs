@@ -2,6 +2,9 @@
 //!
 //! The rules about resources are in `southd-protocol`. This crate knows no kernel.
 
+// A panic aborts the process, and nearly all that it handles once came from outside.
+#![cfg_attr(not(test), deny(clippy::expect_used, clippy::unwrap_used, clippy::panic, clippy::string_slice))]
+
 mod api;
 mod channel;
 mod cli;

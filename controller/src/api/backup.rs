@@ -103,7 +103,7 @@ fn prepare(
 /// Gives the resources of the backup that is then in the folder.
 fn write(call: &Call<'_>, folder: &Path, snapshot: Snapshot) -> Result<Vec<ResourceRef>, ApiError> {
     let resources = snapshot.references();
-    if Backups::write(folder, &snapshot.into_batch(&call.api.key), &call.id)? {
+    if Backups::write(folder, &snapshot.into_batch(&call.api.key)?, &call.id)? {
         return Ok(resources);
     }
     match Backups::read(folder) {

@@ -59,10 +59,10 @@ impl Diagnostic {
         let mut shown = operation.body()?;
         if operation.status == StatusCode::ACCEPTED && operation.age() > LONGEST {
             edit::merge(
-                &mut shown["properties"],
+                edit::slot(&mut shown, &["properties"]),
                 &self.progress("Failure", "its controller stopped meanwhile"),
             );
-            shown["properties"]["provisioningState"] = "Failed".into();
+            *edit::slot(&mut shown, &["properties", "provisioningState"]) = "Failed".into();
         }
         Some(shown)
     }

@@ -26,7 +26,7 @@ pub fn id_of(key: &Key, operator: &Identity, head: &Parts, body: &[u8]) -> Strin
     };
     let [who, target] = [operator.uri(), format!("{} {}", head.method, head.uri)];
     let digest = key.digest(&[b"request", who.as_bytes(), given.as_bytes(), target.as_bytes(), body]);
-    Uuid::from_slice(&digest.as_ref()[..16]).expect("16 bytes").to_string()
+    Uuid::from_bytes(digest.as_ref().first_chunk().copied().unwrap_or_default()).to_string()
 }
 
 fn answered(status: StatusCode, body: Option<&Value>) -> Operation {

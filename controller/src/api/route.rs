@@ -66,7 +66,7 @@ impl Route {
             ["", "networking", "v1" | "v2" | "v3" | "v4", rest] => rest,
             _ => return Err(not_found("is not of the form /networking/v1/TYPE/ID, with v1 to v4")),
         };
-        let spelled = &decoded[decoded.len() - rest.len()..];
+        let spelled = decoded.splitn(4, '/').last().unwrap_or_default();
         let id = || spelled.rsplit('/').next().unwrap_or_default().parse();
         let route = match rest.split('/').collect::<Vec<_>>()[..] {
             ["discovery"] | ["discovery", "discovery"] => Ok(Self::Discovery),

@@ -51,8 +51,8 @@ fn nothing() -> Error {
 
 fn brief(value: &Value) -> String {
     let text = if value.is_null() { "(absent)".into() } else { OneLine(&value.to_string()).to_string() };
-    match text.char_indices().nth(VALUE_CHARACTERS) {
-        Some((end, _)) => format!("{}...", &text[..end]),
+    match text.char_indices().nth(VALUE_CHARACTERS).and_then(|(end, _)| text.get(..end)) {
+        Some(beginning) => format!("{beginning}..."),
         None => text,
     }
 }

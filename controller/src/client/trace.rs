@@ -66,7 +66,7 @@ impl Trace {
             action["properties"]["connectivityCheckResult"]["resourceRef"].as_str().unwrap_or_default();
         // The controller ends each in time.
         let result = loop {
-            match client.fetch(link).await?["properties"]["result"].take() {
+            match client.fetch(link).await?["properties"]["result"].clone() {
                 result if result["status"] == "InProgress" => tokio::time::sleep(POLL).await,
                 result => break result,
             }

@@ -8,6 +8,7 @@ use southd_protocol::{Document, Id};
 
 const KEY: &str = "instanceId";
 
+#[cfg_attr(not(test), expect(clippy::expect_used, reason = "nothing in it comes from outside"))]
 pub(super) fn fresh() -> Id {
     uuid::Uuid::new_v4().to_string().parse().expect("a GUID is an identifier")
 }
@@ -18,7 +19,7 @@ pub(super) fn carry_over(old: Option<&Document>, new: &Document, json: &mut Valu
     let mut given = HashMap::new();
     if let Some(old) = old {
         top.walk(&mut old.to_value(), &mut |address, json| {
-            drop(given.insert(address.key(), json[KEY].take()))
+            drop(given.insert(address.key(), json.get_mut(KEY).map(Value::take).unwrap_or_default()))
         });
     }
     let own = new.instance_id.as_ref().or_else(|| old?.instance_id.as_ref());

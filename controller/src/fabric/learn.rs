@@ -7,6 +7,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde_json::{Value, json};
 use southd_protocol::channel::Facts;
+use southd_protocol::edit::slot;
 use southd_protocol::resources::{Nic, Resource, Server, Typed};
 use southd_protocol::{Document, Id, ResourceRef};
 
@@ -44,36 +45,37 @@ impl Learned {
     /// Puts the value into the JSON of a valid resource, whose keys and shapes the reader has made regular.
     pub(super) fn write(&self, resource: &mut Value) {
         let is_gateway = resource["resourceRef"].as_str().is_some_and(|path| path.starts_with("/gateways/"));
-        let properties = &mut resource["properties"];
+        let properties = slot(resource, &["properties"]);
         let addresses = match self {
-            Self::Server(server) => return properties["server"] = json!({"resourceRef": server}),
+            Self::Server(server) => return *slot(properties, &["server"]) = json!({"resourceRef": server}),
             Self::Addresses(addresses) => addresses,
         };
         if let Some(peers) = properties.pointer_mut("/routerConfiguration/peerRouterConfigurations") {
             for peer in peers.as_array_mut().into_iter().flatten().filter(|peer| peer.is_object()) {
                 let is_ipv6 = peer["routerIPAddress"].as_str().is_some_and(|address| address.contains(':'));
-                peer["localIPAddress"] =
+                *slot(peer, &["localIPAddress"]) =
                     json!(addresses.iter().map(IpNet::addr).find(|own| own.is_ipv6() == is_ipv6));
             }
             return;
         }
         if is_gateway {
             let entry = |net: &IpNet| json!({"ipAddress": net.addr(), "prefixLength": net.prefix_len()});
-            return properties["externalIPAddress"] = addresses.iter().map(entry).collect();
+            return *slot(properties, &["externalIPAddress"]) = addresses.iter().map(entry).collect();
         }
         let mut interfaces = properties["networkInterfaces"].as_array().cloned().unwrap_or_default();
         let is_data = |interface: &Value| {
             let flag = interface["properties"]["isBMC"].to_string().to_lowercase();
             interface.is_object() && !flag.contains("true") && !flag.contains("enable")
         };
-        let index = interfaces.iter().position(is_data).unwrap_or_else(|| {
+        if !interfaces.iter().any(is_data) {
             interfaces.push(json!({"resourceId": "southd-uplink"}));
-            interfaces.len() - 1
-        });
+        }
         let entry =
             |net: &IpNet| json!({"ipAddress": net.addr(), "networkPrefix": net.prefix_len().to_string()});
-        interfaces[index]["properties"]["ipConfiguration"] = addresses.iter().map(entry).collect();
-        properties["networkInterfaces"] = interfaces.into();
+        if let Some(uplink) = interfaces.iter_mut().find(|interface| is_data(interface)) {
+            *slot(uplink, &["properties", "ipConfiguration"]) = addresses.iter().map(entry).collect();
+        }
+        *slot(properties, &["networkInterfaces"]) = interfaces.into();
     }
 }
 

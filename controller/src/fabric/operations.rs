@@ -31,7 +31,7 @@ impl Operation {
     }
 
     pub fn age(&self) -> Duration {
-        (SystemTime::UNIX_EPOCH + Duration::from_millis(self.time)).elapsed().unwrap_or_default()
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(Duration::from_millis(self.time))
     }
 
     pub fn bytes(&self) -> usize {
@@ -86,7 +86,7 @@ impl Operations {
             if bytes <= MOST_BYTES {
                 break;
             }
-            let old = &self.saved[id];
+            let Some(old) = self.saved.get(id) else { continue };
             bytes -= old.bytes();
             edits.insert(id, Some(Operation { body: None, ..*old }));
         }

@@ -3,9 +3,11 @@
 use std::collections::BTreeSet;
 
 use serde_json::Value;
+use southd_protocol::edit::slot;
 use southd_protocol::goal::PeeringState;
 use southd_protocol::resources::peering::{PEERINGS, Peering};
 use southd_protocol::resources::{Typed, VirtualNetwork};
+use southd_protocol::tree::items;
 use southd_protocol::{Document, ResourceRef};
 
 use super::Fabric;
@@ -15,9 +17,9 @@ fn peerings(document: &Document) -> &[Peering] {
 }
 
 fn mark(json: &mut Value, peering: &Peering) {
-    let all = json["properties"][PEERINGS].as_array_mut().into_iter().flatten();
+    let all = items(json, PEERINGS).into_iter().flatten();
     for found in all.filter(|found| found["resourceId"] == peering.id.as_str()) {
-        found["properties"]["peeringState"] = PeeringState::Connected.to_string().into();
+        *slot(found, &["properties", "peeringState"]) = PeeringState::Connected.to_string().into();
     }
 }
 

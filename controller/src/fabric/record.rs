@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
+use serde_json::value::{RawValue, to_raw_value};
 use southd_protocol::goal::Goal;
 use southd_protocol::tree::Address;
 use southd_protocol::{Document, ResourceRef, read, secrets};
@@ -91,15 +91,25 @@ struct Record<'a> {
 
 pub(super) type Stored = (Arc<Document>, Meta);
 
-pub(super) fn write(key: &Key, reference: &ResourceRef, stored: Option<(&Document, &Meta)>) -> Row {
+pub(super) fn write(
+    key: &Key,
+    reference: &ResourceRef,
+    stored: Option<(&Document, &Meta)>,
+) -> Result<Row, Error> {
     let name = format!("/{}/{}", reference.kind.name().to_lowercase(), reference.id.folded());
     let value = stored.map(|(document, meta)| {
         let (learned, stamps) = (meta.learned.clone(), meta.stamps.as_deref().cloned());
-        let resource = &RawValue::from_string(document.json.text()).expect("the reader wrote this JSON");
-        let json = raw(&Record { revision: meta.revision, learned, stamps, resource });
-        if secrets::may_hold(document) { raw(&key.seal(&name, json.get())) } else { json }
+        let unfit = |error| Error::Store(format!("{reference} cannot be stored: {error}"));
+        let resource = &RawValue::from_string(document.json.text()).map_err(unfit)?;
+        let json =
+            to_raw_value(&Record { revision: meta.revision, learned, stamps, resource }).map_err(unfit)?;
+        if secrets::may_hold(document) {
+            key.seal(&name, json.get()).map(|sealed| raw(&sealed))
+        } else {
+            Ok(json)
+        }
     });
-    Row { table: Table::Resources, key: name, value }
+    Ok(Row { table: Table::Resources, value: value.transpose()?, key: name })
 }
 
 /// A resource that `held` has already is not read again.
@@ -119,7 +129,11 @@ pub(super) fn read(key: &Key, row: &Row, held: &Goal) -> Result<(ResourceRef, Op
         None => {
             let entry = read::json(resource.get().as_bytes()).and_then(|value| read::named(value, None));
             let entry = entry.map_err(|problem| row.unreadable(problem))?;
-            entry.into_result().map_err(|problems| row.unreadable(&problems[0]))?
+            entry.into_result().map_err(|problems| {
+                row.unreadable(
+                    problems.iter().find(|it| it.is_error()).map(ToString::to_string).unwrap_or_default(),
+                )
+            })?
         }
     };
     if document.reference != reference {

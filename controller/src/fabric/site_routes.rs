@@ -1,12 +1,13 @@
 //! Keeps what gateways learn by BGP among their connections' `routes`, so that hosts get it like any other change.
 
 use serde_json::{Value, json};
+use southd_protocol::edit::slot;
 use southd_protocol::resources::connection::{CONNECTIONS, LEARNED};
 use southd_protocol::resources::{Typed, VirtualGateway};
 use southd_protocol::tenant_state::{LearnedRoute, LearnedRoutes};
-use southd_protocol::{Document, ResourceRef, limits};
+use southd_protocol::{Document, Problem, ResourceRef, limits};
 
-use super::Fabric;
+use super::{Fabric, Failure};
 
 /// Makes `routes` the only learned ones in the JSON of a virtual gateway.
 fn write(json: &mut Value, routes: &LearnedRoutes) {
@@ -16,7 +17,7 @@ fn write(json: &mut Value, routes: &LearnedRoutes) {
         let id = connection["resourceId"].as_str().unwrap_or_default();
         let learned =
             routes.iter().find(|(name, _)| name.eq_ignore_ascii_case(id)).map_or(&[][..], |(_, all)| all);
-        let learned = &learned[..learned.len().min(room)];
+        let learned = learned.get(..room).unwrap_or(learned);
         room -= learned.len();
         let given = connection["properties"]["routes"].as_array();
         if given.is_none() && learned.is_empty() {
@@ -26,11 +27,11 @@ fn write(json: &mut Value, routes: &LearnedRoutes) {
             |it: &&Value| it["protocol"].as_str().is_none_or(|word| !word.eq_ignore_ascii_case(LEARNED));
         let learned = learned.iter().map(|route| {
             let mut route = json!(route);
-            route["protocol"] = LEARNED.into();
+            *slot(&mut route, &["protocol"]) = LEARNED.into();
             route
         });
         let all = given.into_iter().flatten().filter(is_static).cloned().chain(learned).collect();
-        connection["properties"]["routes"] = all;
+        *slot(connection, &["properties", "routes"]) = all;
     }
 }
 
@@ -53,7 +54,10 @@ impl Fabric {
         self.unstored_routes.remove(&tenant);
         match document.edited(|json| write(json, &routes)).into_result() {
             Err(problems) => {
-                tracing::warn!("{gateway} has learned a route that is not valid: {}", problems[0])
+                tracing::warn!(
+                    "{gateway} has learned a route that is not valid: {}",
+                    Failure::Invalid(problems.into_iter().filter(Problem::is_error).take(1).collect())
+                )
             }
             Ok(edited) => {
                 if let Err(failure) = self.commit(vec![(edited, None)]) {

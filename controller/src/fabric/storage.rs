@@ -22,10 +22,11 @@ impl Snapshot {
         self.resources.iter().map(|(document, _)| document.reference.clone()).collect()
     }
 
-    pub fn into_batch(self, key: &Key) -> Batch {
+    pub fn into_batch(self, key: &Key) -> Result<Batch, Error> {
         let resources =
             self.resources.iter().map(|(it, meta)| record::write(key, &it.reference, Some((it, meta))));
-        Batch { position: self.position, is_whole: true, rows: resources.chain(self.totals).collect() }
+        let rows = resources.chain(self.totals.into_iter().map(Ok)).collect::<Result<_, _>>()?;
+        Ok(Batch { position: self.position, is_whole: true, rows })
     }
 }
 
@@ -145,7 +146,7 @@ impl Fabric {
 
     /// Writes the whole store again, in today's format. With `is_new` it gets a new identity.
     pub fn rewrite(&mut self, is_new: bool) -> Result<(), Error> {
-        let batch = self.snapshot().into_batch(&self.key);
+        let batch = self.snapshot().into_batch(&self.key)?;
         let position = if is_new { new_identity(self.revision()) } else { batch.position };
         self.replace(position, batch.rows)
     }

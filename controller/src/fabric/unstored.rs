@@ -145,7 +145,7 @@ impl Fabric {
             let version = (&**self.goal.document(reference)?, self.meta.get(reference)?);
             Some((
                 self.unstored.entries.get(reference)?.stamp,
-                record::write(&self.key, reference, Some(version)),
+                record::write(&self.key, reference, Some(version)).ok()?,
             ))
         });
         Announcement { store: self.position.store.clone(), rows: rows.collect() }

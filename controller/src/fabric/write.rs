@@ -145,12 +145,12 @@ impl Fabric {
                     None => meta,
                 }
             });
-            rows.push(record::write(&self.key, reference, after.as_deref().zip(meta.as_ref())));
+            rows.push(record::write(&self.key, reference, after.as_deref().zip(meta.as_ref()))?);
             metas.push((reference.clone(), meta));
         }
         for document in earlier.into_iter().filter_map(|reference| self.goal.document(reference)) {
             let meta = Meta::new(revision, self.learned(&document.reference).cloned());
-            rows.push(record::write(&self.key, &document.reference, Some((document, &meta))));
+            rows.push(record::write(&self.key, &document.reference, Some((document, &meta)))?);
             metas.push((document.reference.clone(), Some(meta)));
         }
         rows.extend(super::egress::closed_accounts(&self.goal, changed));

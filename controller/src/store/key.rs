@@ -6,6 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
+use aws_lc_rs::error::Unspecified;
 use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
@@ -74,20 +75,22 @@ impl Key {
         BASE64.encode(self.digest(&[b"fingerprint"]))
     }
 
-    fn cipher(&self) -> RandomizedNonceKey {
-        RandomizedNonceKey::new(&AES_256_GCM, self.digest(&[b"seal"]).as_ref()).expect("SHA-256 has 256 bits")
+    fn cipher(&self) -> Result<RandomizedNonceKey, Unspecified> {
+        RandomizedNonceKey::new(&AES_256_GCM, self.digest(&[b"seal"]).as_ref())
     }
 
     /// What is sealed under one `name` does not open under another.
-    pub fn seal(&self, name: &str, text: &str) -> String {
+    pub fn seal(&self, name: &str, text: &str) -> Result<String, Error> {
         let mut bytes = text.as_bytes().to_vec();
-        let nonce = self.cipher().seal_in_place_append_tag(Aad::from(name), &mut bytes);
-        BASE64.encode([nonce.expect("a resource is far below AES-GCM's limit").as_ref(), &bytes[..]].concat())
+        let nonce =
+            self.cipher().and_then(|cipher| cipher.seal_in_place_append_tag(Aad::from(name), &mut bytes));
+        let nonce = nonce.map_err(|_| Error::Store(format!("{name:?} cannot be sealed")))?;
+        Ok(BASE64.encode([nonce.as_ref(), bytes.as_slice()].concat()))
     }
 
     pub fn open(&self, name: &str, sealed: &str) -> Option<Vec<u8>> {
         let mut bytes = BASE64.decode(sealed).ok()?;
         let (nonce, rest) = bytes.split_first_chunk_mut::<NONCE_LEN>()?;
-        Some(self.cipher().open_in_place(Nonce::from(&*nonce), Aad::from(name), rest).ok()?.to_vec())
+        Some(self.cipher().ok()?.open_in_place(Nonce::from(&*nonce), Aad::from(name), rest).ok()?.to_vec())
     }
 }

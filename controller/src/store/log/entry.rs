@@ -33,7 +33,7 @@ impl Mark {
 
     pub(super) fn next(&self) -> Self {
         let (token, after) = (uuid::Uuid::new_v4().to_string(), self.token.clone());
-        Self { number: self.number + 1, token, after, written: self.written }
+        Self { number: self.number.saturating_add(1), token, after, written: self.written }
     }
 }
 
@@ -83,7 +83,7 @@ impl Entry {
             }
             Rows::Parts(name)
         };
-        let mark = Mark { written: mark.written + bytes as u64, ..mark.clone() };
+        let mark = Mark { written: mark.written.saturating_add(bytes as u64), ..mark.clone() };
         Ok(Self { mark, position: batch.position.clone(), is_whole: batch.is_whole, bytes, rows })
     }
 
