@@ -114,7 +114,7 @@ lint: style
 
 style: tools $(LINTERS)/ready
 	cargo fmt --all --check
-	shellcheck .ci/* tests/*.sh fuzz/*.sh $$(grep -rlx "#!/bin/sh" packaging)
+	shellcheck .ci/* tests/*.sh tests/releases/*.sh fuzz/*.sh $$(grep -rlx "#!/bin/sh" packaging)
 	$(LINTERS)/bin/ruff check --no-cache examples
 	$(LINTERS)/bin/ruff format --no-cache --check examples
 	$(LINTERS)/bin/mypy --strict --cache-dir $(LINTERS)/cache examples/*.py

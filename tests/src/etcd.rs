@@ -102,9 +102,17 @@ impl Etcd {
 
     /// Runs `etcdctl` with words that have no spaces.
     pub fn control(&self, words: &str) -> Outcome {
+        self.etcdctl(words.split(' '))
+    }
+
+    pub fn put(&self, key: &str, value: &str) {
+        self.etcdctl(["put", "--", key, value]).stdout();
+    }
+
+    fn etcdctl<'a>(&self, words: impl IntoIterator<Item = &'a str>) -> Outcome {
         let mut command = self.namespace.command("etcdctl");
         command.args(["--endpoints", &self.urls().join(",")]).args(self.tls_flags(["cacert", "cert", "key"]));
-        Outcome::of(command.args(words.split(' ')))
+        Outcome::of(command.args(words))
     }
 
     /// It rises with each write.

@@ -39,6 +39,7 @@ mod package;
 mod peering;
 mod qos;
 mod reader;
+mod released_stores;
 mod revocation;
 mod routes;
 mod settings;
