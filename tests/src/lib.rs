@@ -18,6 +18,7 @@ mod frames;
 mod frontier;
 mod goal_balancing;
 mod goal_gateways;
+mod goal_large;
 mod goal_ports;
 mod greeting;
 mod host;

@@ -6,6 +6,7 @@ mod controller;
 mod convergence;
 mod faults;
 mod gateway;
+mod lock;
 mod mux;
 mod overlay;
 mod ovn;
@@ -18,7 +19,7 @@ mod traffic;
 
 use std::process::ExitCode;
 
-const PARTS: [(&str, fn()); 9] = [
+const PARTS: [(&str, fn()); 10] = [
     ("overlay", overlay::run),
     ("ports", ports::run),
     ("mux", mux::run),
@@ -26,6 +27,7 @@ const PARTS: [(&str, fn()); 9] = [
     ("bgp", bgp::run),
     ("gateway", gateway::run),
     ("controller", controller::run),
+    ("lock", lock::run),
     ("faults", faults::run),
     ("scale", scale::run),
 ];

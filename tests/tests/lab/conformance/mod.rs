@@ -18,6 +18,7 @@ macro_rules! on_both_stores {
 }
 
 mod codes;
+mod large;
 mod odd_input;
 mod requests;
 mod resources;
