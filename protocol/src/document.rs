@@ -14,7 +14,7 @@ pub struct Document {
     pub reference: ResourceRef,
     pub instance_id: Option<Id>,
     pub resource: Resource,
-    /// Known keys in the specification's spelling, unknown ones as given, and nothing that is reported.
+    /// Known keys and values in the form of the [schemas](crate::schema), unknown ones as given, and nothing that is reported.
     pub json: Json,
     pub file: Option<Arc<str>>,
     pub warnings: Box<[Problem]>,

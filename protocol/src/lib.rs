@@ -15,6 +15,7 @@ pub mod links;
 pub mod plain_json;
 pub mod read;
 pub mod resources;
+pub mod schema;
 pub mod secrets;
 pub mod size;
 pub mod status;

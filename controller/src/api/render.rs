@@ -18,7 +18,7 @@ use southd_protocol::resources::{Gateway, GatewayPool, LogicalNetwork, Resource,
 use southd_protocol::status::Observed;
 use southd_protocol::tenant_state::TenantState;
 use southd_protocol::tree::{Address, items};
-use southd_protocol::{Document, secrets};
+use southd_protocol::{Document, schema, secrets};
 
 use crate::fabric::{Etags, Fabric, Observation, of_frontend};
 
@@ -184,6 +184,7 @@ impl View {
         }
         self.address.walk(&mut json, &mut |address, json| {
             identify(&self.document, address, json);
+            schema::add_empty_lists(address, json);
             *slot(json, &["etag"]) = self.etags.of(address).into();
             *slot(json, &["properties", "provisioningState"]) = "Succeeded".into();
             let reported = match (&self.tenant, address.list()) {

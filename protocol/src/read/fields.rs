@@ -477,7 +477,7 @@ impl<'a> Fields<'a> {
 }
 
 /// `null` and blank text count as absent.
-pub(super) fn is_given(value: &Value) -> bool {
+pub(crate) fn is_given(value: &Value) -> bool {
     value.as_str().map_or(!value.is_null(), |text| !text.trim().is_empty())
 }
 

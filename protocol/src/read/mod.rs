@@ -19,7 +19,8 @@ pub use self::files::{empty_directory, file, list_files, paths, watched_file};
 use crate::resources::Resource;
 use crate::text::quoted;
 use crate::{
-    Code, Document, Id, Json, Kind, Problem, ReferenceError, ResourceRef, Severity, limits, plain_json, size,
+    Code, Document, Id, Json, Kind, Problem, ReferenceError, ResourceRef, Severity, limits, plain_json,
+    schema, size,
 };
 
 /// A resource that has a name, but errors in its properties.
@@ -295,6 +296,9 @@ pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>
             None
         }
     };
+    if read.is_some() && !problems.iter().any(Problem::is_error) {
+        schema::normalize(reference.kind, &mut value);
+    }
     // Reading wraps a bare item in a list, and what is stored must pass the same limit when it is read again.
     if nesting(&value) > limits::NESTING {
         let message = format!("is nested deeper than the limit of {} levels", limits::NESTING);

@@ -4,6 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use nix::sys::signal::Signal;
+use serde_json::json;
 use southd_lab::*;
 
 #[test]
@@ -39,4 +40,28 @@ fn a_tag_with_the_json_parsers_reserved_key_is_text() {
     site.change(|goal| goal.guard("db", "odd"));
     site.vm("web").ping_in_vain("10.1.2.4");
     site.counts("db", "DropAclPacketsIn");
+}
+
+#[test]
+fn a_get_has_the_schemas_types_and_spellings_and_empty_lists() {
+    let lab = Lab::new();
+    let controller = Controller::new(&lab.router("router", &["192.0.2.1/24"]), "192.0.2.1");
+    let mut goal = Goal::default();
+    goal.acl("web", "deny", &["ssh 200 inbound allow tcp * * 22"]).put("/routeTables/empty", json!({}));
+    let file = lab.write("goal.json", goal.to_json());
+    controller.apply(&file).stdout();
+
+    let acl = controller.get("/accessControlLists/web");
+    for rule in [&acl["properties"]["aclRules"][0], &controller.get("/accessControlLists/web/aclRules/ssh")] {
+        let shown = ["priority", "type", "action", "protocol"].map(|name| &rule["properties"][name]);
+        assert_eq!(json!(shown), json!([200, "Inbound", "Allow", "TCP"]));
+    }
+    let table = controller.get("/routeTables/empty");
+    assert_eq!(table["properties"]["routes"], json!([]));
+    assert_eq!(controller.get("/routeTables")["value"][0]["properties"]["routes"], json!([]));
+
+    for shown in [acl, table] {
+        assert_eq!(controller.put(shown["resourceRef"].as_str().unwrap(), &shown).1["etag"], shown["etag"]);
+    }
+    assert!(controller.apply(&file).stdout().contains("2 unchanged"));
 }

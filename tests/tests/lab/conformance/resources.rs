@@ -77,6 +77,10 @@ fn missing(path: &str, written: &Value, shown: &Value, found: &mut BTreeSet<Stri
                 shown.as_str().is_some_and(|it| it.to_lowercase().starts_with(&text.to_lowercase()));
             found.extend((!is_same).then(|| text.clone()));
         }
+        // A number or a boolean is shown with the schema's type, whichever it was written with.
+        _ if [(written, shown), (shown, written)].iter().any(|(text, other)| {
+            text.as_str().is_some_and(|it| it.eq_ignore_ascii_case(&other.to_string()))
+        }) => {}
         _ => found.extend((written != shown).then(|| format!("{path} {written}"))),
     }
 }
