@@ -164,7 +164,8 @@ impl Journal {
         let next = self.directory.join(NEXT);
         let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&next)?;
         let header = line(&Header { format: FORMAT, node: self.node.path() });
-        let lines = [header].into_iter().chain(goal.documents().map(|document| Down::put_line(document)));
+        let lines =
+            [header].into_iter().chain(goal.documents().map(|document| Down::exact_put_line(document)));
         let length = commit(&mut file, lines, position).inspect_err(|_| drop(fs::remove_file(&next)))?;
         fs::rename(&next, self.directory.join(FILE))?;
         File::open(&self.directory)?.sync_all()?;
@@ -179,7 +180,7 @@ fn append(
     position: &Position,
 ) -> io::Result<Option<(File, u64)>> {
     let lines = changed.iter().map(|change| match &change.after {
-        Some(document) => Down::put_line(document),
+        Some(document) => Down::exact_put_line(document),
         None => line(&Down::Delete { resource_ref: change.reference.path() }),
     });
     Ok((commit(&mut file, lines, position)? < limit).then_some((file, limit)))

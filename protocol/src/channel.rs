@@ -6,12 +6,14 @@ use std::time::Duration;
 use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::counters::Counts;
 use crate::diagnosis::{Answer, Inquiry};
 use crate::egress::Meters;
 use crate::health::{HostHealth, Verdict};
+use crate::resources::load_balancer::PORTS_PER_BACKEND;
+use crate::resources::{LoadBalancer, Typed};
 use crate::status::{ConfigurationState, StateCode};
 use crate::tenant_state::{LearnedRoutes, TenantState};
 use crate::{Document, ResourceRef};
@@ -77,6 +79,23 @@ pub enum Down {
 impl Down {
     /// The `put` line for a resource, made without parsing its JSON again.
     pub fn put_line(document: &Document) -> String {
+        match LoadBalancer::of(&document.resource).filter(|it| it.block_size != it.ports_per_backend) {
+            Some(balancer) => {
+                // An older agent takes the size of SNAT port blocks from this property alone.
+                let mut resource = document.to_value();
+                crate::edit::merge(
+                    &mut resource,
+                    &json!({"properties": {PORTS_PER_BACKEND: balancer.block_size}}),
+                );
+                crate::plain_json::guard(&mut resource);
+                line(&Self::Put { resource })
+            }
+            None => Self::exact_put_line(document),
+        }
+    }
+
+    /// The same with nothing changed for older agents, for a node's saved goal.
+    pub fn exact_put_line(document: &Document) -> String {
         format!("{{\"type\":\"put\",\"resource\":{}}}\n", document.json.text())
     }
 

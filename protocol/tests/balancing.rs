@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Value, json};
 use southd_protocol::goal::Ledger;
 use southd_protocol::resources::{Mux, PublicIp};
-use southd_protocol::{ResourceRef, read, secrets};
+use southd_protocol::{ResourceRef, channel, read, secrets};
 
 const WEB: &str = "/loadBalancers/web";
 const MUX: &str = "/loadBalancerMuxes/m1";
@@ -214,7 +214,7 @@ fn with_files_alone_neighbouring_back_ends_never_move_each_others_ports() {
 }
 
 #[test]
-fn a_stored_goal_keeps_its_blocks_and_gets_new_ones_when_their_size_changes() {
+fn a_stored_goal_keeps_its_blocks_and_gets_new_ones_when_their_size_rises() {
     let (mut ledger, crowded) = (Fabric::new().ledger(), Fabric::new().with_backends([68, 69, 132]));
     let amend = |ledger: &mut Ledger, fabric: &Fabric, reference: &str| {
         ledger.amend(vec![read::named(fabric.0[reference].clone(), None).unwrap()], &[]);
@@ -230,6 +230,42 @@ fn a_stored_goal_keeps_its_blocks_and_gets_new_ones_when_their_size_changes() {
     let resized = amend(&mut ledger, &crowded.with(WEB, "", json!({"outboundPortsPerBackend": 10_000})), WEB);
     let firsts: BTreeSet<_> = resized.iter().map(|(.., first)| *first).collect();
     assert!(firsts.len() == 5 && firsts.iter().all(|first| first % 10_000 == 1024), "{resized:?}");
+}
+
+#[test]
+fn lowering_the_size_of_blocks_moves_none_and_makes_room() {
+    let (full, newcomer) = (Fabric::new().with_backends(6..68), Fabric::new().with_backends([99]));
+    let entry = |value: &Value| read::named(value.clone(), None).unwrap();
+    for (asked, size) in [(512, 504), (504, 504), (1000, 504), (500, 336), (17, 16)] {
+        let mut ledger = full.ledger();
+        let before = outlets(&ledger);
+        let lowered = full.clone().with(WEB, "", json!({"outboundPortsPerBackend": asked}));
+        let changed = ledger.amend(vec![entry(&lowered.0[WEB])], &[]);
+        assert_eq!((changed.len(), &outlets(&ledger)), (1, &before), "{asked}");
+        assert_eq!(ledger.amend(lowered.0.values().map(entry).collect(), &[]).len(), 0);
+
+        ledger.amend(vec![entry(&newcomer.0["/networkInterfaces/n99"])], &[]);
+        let offer = ledger.goal().offer(&name(WEB));
+        let ports: BTreeSet<_> = offer.outlets.iter().flat_map(|outlet| outlet.ports.clone()).collect();
+        assert!(before.is_subset(&outlets(&ledger)) && ports.len() == 65 * size, "{asked}");
+
+        // An older agent knows only this property.
+        let sent: Value =
+            channel::Down::put_line(ledger.goal().document(&name(WEB)).unwrap()).parse().unwrap();
+        assert_eq!(sent["resource"]["properties"]["outboundPortsPerBackend"], size);
+    }
+}
+
+#[test]
+fn the_size_that_a_client_read_and_sent_back_does_not_hold_up_a_change() {
+    let mut ledger = Fabric::new().with_backends(6..20).ledger();
+    for (asked, size) in [(512, 504), (300, 252), (1008, 1008), (2000, 2000), (1009, 1000), (997, 500)] {
+        let stored = ledger.goal().document(&name(WEB)).unwrap();
+        let edited = stored.edited(|json| json["properties"]["outboundPortsPerBackend"] = json!(asked));
+        ledger.amend(vec![edited], &[]);
+        let offer = ledger.goal().offer(&name(WEB));
+        assert_eq!(Vec::from_iter(offer.outlets.iter().map(|it| it.ports.len())), [size; 16], "{asked}");
+    }
 }
 
 #[test]

@@ -79,7 +79,17 @@ impl Derived {
 /// A value that cannot be found stays absent, and validation says why.
 /// A load balancer that changes may bring NICs of `held` into `documents`, with new port blocks.
 pub fn allocate(documents: &mut Vec<Arc<Document>>, held: &Goal) -> Vec<Derived> {
+    allocate_without(documents, held, &[])
+}
+
+/// `allocate`, for a change that also deletes the resources that are `going`.
+pub(super) fn allocate_without(
+    documents: &mut Vec<Arc<Document>>,
+    held: &Goal,
+    going: &[ResourceRef],
+) -> Vec<Derived> {
     let mut derived = fill(documents, held);
+    derived.extend(super::block_size::allocate(documents, held, going));
     derived.extend(super::port_blocks::allocate(documents, held));
     derived.extend(super::placement::allocate(documents, held));
     derived

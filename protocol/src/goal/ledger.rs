@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+use super::allocate::allocate_without;
 use super::{Changed, Derived, Goal, allocate};
 use crate::read::Entry;
 use crate::{Document, Kind, Problem, ResourceRef};
@@ -59,7 +60,7 @@ impl Ledger {
         let mut put = self.keep_valid(entries);
         let waiting = self.refusals.extract_if(.., |_, refusal| refusal.document.is_some());
         put.extend(waiting.filter_map(|(_, refusal)| refusal.document));
-        allocate(&mut put, &self.goal);
+        allocate_without(&mut put, &self.goal, delete);
         // The allocator brings in the back ends of a load balancer that changed, and does not know which are going.
         let going: HashSet<_> = delete.iter().collect();
         put.retain(|document| !going.contains(&document.reference));

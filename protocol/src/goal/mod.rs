@@ -1,6 +1,7 @@
 //! A consistent set of resources, changed at a cost that follows the size of the change.
 
 mod allocate;
+mod block_size;
 mod claims;
 mod gateways;
 mod ledger;

@@ -13,6 +13,8 @@ use crate::{Code, Id, Kind, ResourceRef, Severity, SubnetRef, limits};
 pub(crate) const FRONTENDS: &str = "frontendIPConfigurations";
 pub(crate) const POOLS: &str = "backendAddressPools";
 pub(crate) const NAT_RULES: &str = "inboundNatRules";
+pub(crate) const PORTS_PER_BACKEND: &str = "outboundPortsPerBackend";
+pub(crate) const BLOCK_SIZE: &str = "outboundPortBlockSize";
 const BALANCING_RULES: &str = "loadBalancingRules";
 
 /// Outbound NAT uses the ports from here up.
@@ -20,7 +22,15 @@ const FIRST_OUTBOUND_PORT: u16 = 1024;
 const OUTBOUND_PORTS: u16 = u16::MAX - FIRST_OUTBOUND_PORT + 1;
 /// It makes 64 blocks of each address.
 const USUAL_BLOCK: u16 = 1008;
-const SMALLEST_BLOCK: u16 = 16;
+pub(crate) const SMALLEST_BLOCK: u16 = 16;
+
+/// Whether a block of `size` ports can begin at `first`. A MUX finds a port's block by division, so all have one size
+/// and lie end to end.
+pub(crate) fn is_block_start(first: u16, size: u16) -> bool {
+    first
+        .checked_sub(FIRST_OUTBOUND_PORT)
+        .is_some_and(|offset| offset.is_multiple_of(size) && OUTBOUND_PORTS - offset >= size)
+}
 
 #[derive(Debug)]
 pub struct LoadBalancer {
@@ -32,6 +42,8 @@ pub struct LoadBalancer {
     pub probes: Vec<Probe>,
     /// The outbound ports that each back end owns.
     pub block_size: u16,
+    /// The size that was asked for. `block_size` differs if blocks of this size would not begin where those in use do.
+    pub ports_per_backend: u16,
 }
 
 #[derive(Debug)]
@@ -59,9 +71,7 @@ impl LoadBalancer {
     }
 
     pub(crate) fn has_block_at(&self, first: u16) -> bool {
-        first.checked_sub(FIRST_OUTBOUND_PORT).is_some_and(|offset| {
-            offset.is_multiple_of(self.block_size) && OUTBOUND_PORTS - offset >= self.block_size
-        })
+        is_block_start(first, self.block_size)
     }
 
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
@@ -83,10 +93,17 @@ impl LoadBalancer {
         let outbound = fields.children("outboundNatRules", limits::BALANCER_CHILDREN, |id, fields| {
             OutboundRule::read(id, &siblings, fields)
         });
-        let block_size = fields
-            .within("outboundPortsPerBackend", SMALLEST_BLOCK..=OUTBOUND_PORTS, Code::InvalidParameterValue)
-            .unwrap_or(USUAL_BLOCK);
-        let balancer = Self { frontends, pools, inbound, outbound, probes, block_size };
+        let [asked, in_force] = [PORTS_PER_BACKEND, BLOCK_SIZE]
+            .map(|name| fields.within(name, SMALLEST_BLOCK..=OUTBOUND_PORTS, Code::InvalidParameterValue));
+        let ports_per_backend = asked.unwrap_or(USUAL_BLOCK);
+        let block_size = in_force.unwrap_or(ports_per_backend);
+        if block_size != ports_per_backend {
+            let message = format!(
+                "is {ports_per_backend}, but each back end has the {BLOCK_SIZE} of {block_size}, with which no block moves"
+            );
+            fields.report(Severity::Warning, PORTS_PER_BACKEND, message);
+        }
+        let balancer = Self { frontends, pools, inbound, outbound, probes, block_size, ports_per_backend };
         balancer.refuse_shared_addresses(fields);
         balancer.refuse_shared_ports(fields);
         balancer.warn_of_shared_backend_ports(fields);

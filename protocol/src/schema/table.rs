@@ -51,6 +51,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
             ("inboundNatRules", List(&Child(INBOUND_NAT_RULE))),
             ("loadBalancingRules", List(&Child(BALANCING_RULE))),
             ("outboundNatRules", List(&Child(OUTBOUND_NAT_RULE))),
+            ("outboundPortBlockSize", Number),
             ("outboundPortsPerBackend", Number),
             ("probes", List(&Child(PROBE))),
         ],

@@ -1,6 +1,7 @@
 //! End-to-end tests: real packets through a real kernel, driven through the built binaries.
 
 mod acl;
+mod allocation;
 mod apply;
 mod audit;
 mod balancing;
