@@ -143,7 +143,10 @@ impl Agent {
             }
             Event::Whole { entries, position, notes } => {
                 self.source_findings = notes;
-                let changed = self.ledger.replace(entries).0;
+                let changed = match position {
+                    Some(_) => self.ledger.replace(entries).0,
+                    None => crate::source::follow_files(&mut self.ledger, entries, &mut self.source_findings),
+                };
                 release_memory();
                 (changed, position)
             }

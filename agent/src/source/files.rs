@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use southd_protocol::Problem;
-use southd_protocol::goal::Goal;
+use southd_protocol::goal::{Changed, Goal, Ledger};
 use southd_protocol::read::{self, Entry, Reading};
 use southd_protocol::status::{Finding, StateCode};
 use tokio::time::{Instant, sleep_until};
@@ -19,7 +19,8 @@ use super::watcher::Watcher;
 use crate::Error;
 
 const STILL: Duration = Duration::from_millis(50);
-const LOGGED_PROPERTIES: usize = 10;
+/// How many warnings of one sort are named. The rest are counted.
+const NAMED: usize = 10;
 
 /// Differs if the file's content may: its inode, length, and times of modification and change.
 type Stamp = Option<(u64, u64, [i64; 4])>;
@@ -49,11 +50,25 @@ fn findings(problems: &[Problem]) -> Vec<Finding> {
     problems.iter().map(finding).collect()
 }
 
+/// Makes the files' resources the goal. `notes` gets the values in use that should be written into the files.
+pub fn follow_files(ledger: &mut Ledger, entries: Vec<Entry>, notes: &mut Vec<Finding>) -> Vec<Changed> {
+    let mut update = ledger.update(entries);
+    if let more @ 1.. = update.unwritten.len().saturating_sub(NAMED) {
+        let message = format!(
+            "{more} more values in use do not follow from the files; `southd check --write` on this node writes them all"
+        );
+        notes.push(Finding::warning(StateCode::PolicyConfigurationFailure, message));
+        update.unwritten.truncate(NAMED);
+    }
+    notes.extend(findings(&update.unwritten));
+    update.changed
+}
+
 /// Status does not show unknown properties, so the first few of each version of a file are logged.
 fn read_and_log(path: &Path) -> Reading {
     let reading = read::watched_file(path);
     let mut unknown = reading.entries.iter().flat_map(Entry::problems).filter(|problem| problem.is_unknown());
-    unknown.by_ref().take(LOGGED_PROPERTIES).for_each(|problem| tracing::warn!("{problem}"));
+    unknown.by_ref().take(NAMED).for_each(|problem| tracing::warn!("{problem}"));
     if let more @ 1.. = unknown.count() {
         tracing::warn!("{path:?} has {more} more unknown properties; `southd check` lists them");
     }

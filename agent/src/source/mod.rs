@@ -18,6 +18,7 @@ use southd_protocol::status::Finding;
 
 use self::controller::Controller;
 use self::files::Files;
+pub use self::files::follow_files;
 use crate::Error;
 use crate::agent::Agent;
 use crate::config::{Config, Origin};

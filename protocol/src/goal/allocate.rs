@@ -1,7 +1,7 @@
 //! The one allocator: VNIs, MACs, addresses and ports for resources that were written without them.
 //!
-//! A search begins at a hash of the resource's name. So nodes that read the same files agree without talking,
-//! and adding a resource moves another's value only if the two collide.
+//! A search begins at a hash of the resource's name. So nodes that read the same files agree without talking.
+//! `running.rs` deals with the files in which two resources collide.
 
 mod vips;
 
@@ -10,69 +10,17 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use serde_json::Value;
-
-use super::Goal;
 use super::claims::{Claim, Claims};
+use super::{Derived, Goal};
 use crate::read::Entry;
-use crate::read::fields::child_path;
 use crate::resources::load_balancer::FrontendAddress;
 use crate::resources::logical_network::LogicalSubnet;
 use crate::resources::network_interface::{Allocation, IpConfiguration};
 use crate::resources::{LogicalNetwork, MacPool, NetworkManager, Nic, Resource, Typed, VirtualNetwork};
-use crate::{Document, Id, Kind, Mac, ResourceRef, SubnetRef, Vni};
+use crate::{Document, Kind, Mac, ResourceRef, SubnetRef, Vni};
 
 /// Locally administered, for goals that have no `macPools`.
 const DEFAULT_MACS: RangeInclusive<u128> = 0x0653_4500_0000..=0x0653_45ff_ffff;
-
-/// A value that the allocator chose.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Derived {
-    pub resource: ResourceRef,
-    /// The list and identifier of the child resource that has the property, if a child has it.
-    child: Option<(&'static str, Id)>,
-    name: &'static str,
-    value: Value,
-}
-
-impl Derived {
-    pub(super) fn in_child(
-        resource: &ResourceRef,
-        list: &'static str,
-        id: &Id,
-        name: &'static str,
-        value: Value,
-    ) -> Self {
-        Self { resource: resource.clone(), child: Some((list, id.clone())), name, value }
-    }
-
-    pub(super) fn of(resource: &ResourceRef, name: &'static str, value: Value) -> Self {
-        Self { resource: resource.clone(), child: None, name, value }
-    }
-
-    pub fn value(&self) -> String {
-        let plain = self.value.as_str().or(self.value["resourceRef"].as_str());
-        plain.map_or_else(|| self.value.to_string(), str::to_owned)
-    }
-
-    pub fn property(&self) -> String {
-        match &self.child {
-            Some((list, id)) => format!("{}.{}", child_path(list, id), self.name),
-            None => self.name.to_owned(),
-        }
-    }
-
-    pub(super) fn write(&self, resource: &mut Value) {
-        let holder = match &self.child {
-            None => Some(resource),
-            Some((list, id)) => (resource["properties"][list].as_array_mut().into_iter().flatten())
-                .find(|child| child["resourceId"] == id.as_str()),
-        };
-        if let Some(holder) = holder {
-            holder["properties"][self.name] = self.value.clone();
-        }
-    }
-}
 
 /// Fills in what `documents` lack, avoiding what they and `held` use. A resource keeps what `held` gave it.
 ///

@@ -1,18 +1,29 @@
 //! A goal that takes what is good from its source, and remembers what it refused.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use super::allocate::allocate_without;
+use super::running::{self, Allocation};
 use super::{Changed, Derived, Goal, allocate};
 use crate::read::Entry;
 use crate::{Document, Kind, Problem, ResourceRef};
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Refusal {
     problems: Vec<Problem>,
     /// Present if the resource is valid on its own, so that a change to another may let it in.
     document: Option<Arc<Document>>,
+}
+
+/// What came of a new version of the goal files.
+#[derive(Debug)]
+pub struct Update {
+    pub changed: Vec<Changed>,
+    /// All values that the files lack. With them written in, every node has the same, and none that is in use moves.
+    pub derived: Vec<Derived>,
+    /// Warnings for the values in use that no longer follow from the files.
+    pub unwritten: Vec<Problem>,
 }
 
 /// One bad resource harms only itself: it keeps its last good version here.
@@ -38,18 +49,64 @@ impl Ledger {
 
     /// Makes `entries` the whole goal. What is allocated depends on them alone, not on what came before.
     pub fn replace(&mut self, entries: Vec<Entry>) -> (Vec<Changed>, Vec<Derived>) {
+        let (mut put, delete) = self.begin_whole(entries);
+        let derived = allocate(&mut put, &self.last_good());
+        (self.apply(put, &delete), derived)
+    }
+
+    /// Makes a new version of the goal files the whole goal. Unlike `replace`, it moves no value that is in use.
+    ///
+    /// A resource is refused if the files cannot give it a value without moving one. Its error says what to write.
+    pub fn update(&mut self, entries: Vec<Entry>) -> Update {
+        let (mut written, delete) = self.begin_whole(entries);
+        // Nothing is kept that needs a resource which is going.
+        let gone = self.goal.apply(Vec::new(), &delete).changed;
+        let Allocation { mut documents, derived, kept, contested } =
+            running::allocate_beside(&written, &self.last_good(), &self.goal);
+        self.goal.undo(&gone);
+
+        let files: HashMap<_, _> = match kept.is_empty() {
+            true => HashMap::new(),
+            false => written.iter().map(|it| (it.reference.clone(), it.file.clone())).collect(),
+        };
+        let located = |problem: Problem, value: &Derived| {
+            problem.at(files.get(&value.resource).and_then(Option::as_ref), Some(&value.resource))
+        };
+        for value in &contested {
+            let refusal = self.refusals.entry(value.resource.clone()).or_default();
+            refusal.problems.push(located(running::refusal(value), value));
+        }
+        let refused: HashSet<_> = contested.iter().map(|value| &value.resource).collect();
+        documents.retain(|document| !refused.contains(&document.reference));
+        let changed = self.apply(documents, &delete);
+
+        let mut unwritten = Vec::new();
+        if !kept.is_empty() {
+            // What only a refused resource would move needs no warning of its own.
+            written.retain(|document| !self.refusals.contains_key(&document.reference));
+            let values = running::not_derivable(&kept, written, &self.last_good());
+            unwritten.extend(values.iter().map(|value| located(running::reminder(value), value)));
+        }
+        Update { changed, derived, unwritten }
+    }
+
+    /// The valid resources of a whole goal, and the resources in force that it lacks.
+    fn begin_whole(&mut self, entries: Vec<Entry>) -> (Vec<Arc<Document>>, Vec<ResourceRef>) {
         let named: HashSet<_> = entries.iter().map(Entry::reference).collect();
         let references = self.goal.documents().map(|document| &document.reference);
         let delete: Vec<_> = references.filter(|reference| !named.contains(reference)).cloned().collect();
         drop(named);
         self.refusals.clear();
-        let mut put = self.keep_valid(entries);
+        (self.keep_valid(entries), delete)
+    }
+
+    /// The versions that stay in force of the resources that are refused.
+    fn last_good(&self) -> Goal {
         let mut last_good = Goal::default();
         for document in self.refusals.keys().filter_map(|reference| self.goal.document(reference)) {
             last_good.insert(document.clone());
         }
-        let derived = allocate(&mut put, &last_good);
-        (self.apply(put, &delete), derived)
+        last_good
     }
 
     /// Changes some resources, and tries again those that did not fit before.

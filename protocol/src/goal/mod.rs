@@ -3,11 +3,13 @@
 mod allocate;
 mod block_size;
 mod claims;
+mod derived;
 mod gateways;
 mod ledger;
 mod peerings;
 mod placement;
 mod port_blocks;
+mod running;
 mod services;
 mod usage;
 mod validate;
@@ -18,9 +20,10 @@ use std::net::IpAddr;
 use std::ops::Bound;
 use std::sync::Arc;
 
-pub use self::allocate::{Derived, allocate};
+pub use self::allocate::allocate;
 use self::claims::{Claim, Claims};
-pub use self::ledger::Ledger;
+pub use self::derived::Derived;
+pub use self::ledger::{Ledger, Update};
 pub use self::peerings::{Peer, PeeringState};
 pub use self::placement::{Load, placed_on};
 pub use self::services::{Backend, Offer, Outlet, Service, Vip};
