@@ -40,7 +40,7 @@ enum Command {
     #[command(after_help = "Example: southd run --node /servers/h1 --uplink eth0 --goal /etc/southd/goal")]
     Run(Box<RunFlags>),
     /// List every problem of a goal, with no root and no agent. Exits with 1 if one is an error.
-    #[command(after_help = "Example: southd check /etc/southd/goal")]
+    #[command(after_help = "Example: southd check --strict --write /etc/southd/goal")]
     Check {
         #[command(flatten)]
         flags: CheckFlags,

@@ -5,6 +5,7 @@
 
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
+pub mod inspect;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, OpenOptions};

@@ -1,5 +1,7 @@
 //! `southd check`.
 
+mod write;
+
 use std::io::Write;
 use std::path::PathBuf;
 
@@ -11,7 +13,9 @@ use southd_protocol::read;
 use southd_protocol::resources::{Nic, Server};
 use southd_protocol::text::{OneLine, counted};
 
+use self::write::Draft;
 use crate::Error;
+use crate::config::DirectoryFlags;
 
 #[derive(clap::Args)]
 pub struct CheckFlags {
@@ -21,6 +25,11 @@ pub struct CheckFlags {
     /// Make an unknown property or resource type an error
     #[arg(long)]
     strict: bool,
+    /// Put the derived values into the files, and change nothing else in them. Values in use on this node are kept
+    #[arg(long)]
+    write: bool,
+    #[command(flatten)]
+    directories: DirectoryFlags,
 }
 
 fn as_json(problem: &Problem) -> Value {
@@ -35,10 +44,13 @@ fn as_json(problem: &Problem) -> Value {
 }
 
 pub fn check(flags: &CheckFlags, output: Output) -> Result<(), Error> {
-    let reading = read::paths(&flags.paths);
+    let state_dir = flags.write.then(|| flags.directories.resolve()).transpose()?.map(|it| it.state);
+    let draft = state_dir.as_ref().map(|state_dir| Draft::new(&flags.paths, state_dir)).transpose()?;
+    // With `--write`, the files are checked as they would be written.
+    let reading = draft.as_ref().map_or_else(|| read::paths(&flags.paths), Draft::reading);
     let resources = reading.entries.len();
     let mut ledger = Ledger::default();
-    let (_, derived) = ledger.replace(reading.entries);
+    let (_, mut derived) = ledger.replace(reading.entries);
     let mut problems = reading.problems;
     problems.extend(ledger.problems());
     if flags.strict {
@@ -56,12 +68,33 @@ pub fn check(flags: &CheckFlags, output: Output) -> Result<(), Error> {
     let note = |(count, noun, lacked)| {
         format!("{} with no {lacked}; a controller learns that, and --goal cannot", counted(count, noun))
     };
-    let notes: Vec<_> = lacking.map(note).collect();
+    let mut notes: Vec<_> = lacking.map(note).collect();
+
+    let mut written = Vec::new();
+    if let Some((draft, state_dir)) = draft.as_ref().zip(state_dir) {
+        if errors > 0 {
+            notes.push("no file was written, as the goal has errors".into());
+        } else if let Some(left) = derived.first() {
+            let (resource, property) = (&left.resource, left.property());
+            let message =
+                format!("no file was written, as {resource} would still lack {}", OneLine(&property));
+            return Err(Error::Incomplete(message));
+        } else {
+            written.extend(draft.write()?.into_iter().map(|path| path.to_string_lossy()));
+            derived.clone_from(&draft.derived);
+            notes.extend((!written.is_empty()).then(|| match draft.has_saved_goal {
+                true => format!("the values in use in the saved goal of {state_dir:?} were kept"),
+                false => {
+                    format!("{state_dir:?} has no saved goal, so the values follow from the files alone")
+                }
+            }));
+        }
+    }
 
     let report = output.json.then(|| {
         let derived = derived.iter().map(|it| json!({"resourceRef": it.resource, "property": it.property(), "value": it.value()}));
         let problems: Value = problems.iter().map(as_json).collect();
-        json!({"resources": resources, "isValid": errors == 0, "problems": problems, "derived": Value::from_iter(derived), "notes": notes})
+        json!({"resources": resources, "isValid": errors == 0, "problems": problems, "derived": Value::from_iter(derived), "notes": notes, "written": written})
     });
     output.print(&report, |out| {
         for value in &derived {
@@ -73,6 +106,7 @@ pub fn check(flags: &CheckFlags, output: Output) -> Result<(), Error> {
                 value.value()
             )?;
         }
+        written.iter().try_for_each(|path| writeln!(out, "written: {}", OneLine(path)))?;
         notes.iter().try_for_each(|note| writeln!(out, "note: {note}"))?;
         for problem in &problems {
             writeln!(out, "{}: {problem}", if problem.is_error() { "error" } else { "warning" })?;

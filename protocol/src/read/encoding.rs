@@ -2,24 +2,54 @@
 
 use std::borrow::Cow;
 
-pub(super) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
+#[derive(Clone, Copy)]
+enum Encoding {
+    Utf8,
+    Utf16Le,
+    Utf16Be,
+}
+
+/// A text's encoding, its byte-order mark, and the rest of it.
+fn detect(bytes: &[u8]) -> Result<(Encoding, &[u8], &[u8]), String> {
     // JSON begins with an ASCII character, so a zero beside it shows UTF-16 and its byte order.
-    match bytes {
+    let (encoding, mark) = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
-            Err("is UTF-32 or binary; save it as UTF-8 or UTF-16".into())
+            return Err("is UTF-32 or binary; save it as UTF-8 or UTF-16".into());
         }
-        [0xef, 0xbb, 0xbf, rest @ ..] => utf8(rest),
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [_, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0, _, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => utf8(bytes),
+        [0xef, 0xbb, 0xbf, ..] => (Encoding::Utf8, 3),
+        [0xff, 0xfe, ..] => (Encoding::Utf16Le, 2),
+        [0xfe, 0xff, ..] => (Encoding::Utf16Be, 2),
+        [_, 0, ..] => (Encoding::Utf16Le, 0),
+        [0, _, ..] => (Encoding::Utf16Be, 0),
+        _ => (Encoding::Utf8, 0),
+    };
+    let (mark, rest) = bytes.split_at(mark);
+    Ok((encoding, mark, rest))
+}
+
+pub(super) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
+    match detect(bytes)? {
+        (Encoding::Utf8, _, rest) => utf8(rest),
+        (Encoding::Utf16Le, _, rest) => utf16(rest, u16::from_le_bytes),
+        (Encoding::Utf16Be, _, rest) => utf16(rest, u16::from_be_bytes),
     }
+}
+
+/// `text` with the encoding and the byte-order mark of `original`.
+pub(super) fn encode_like(original: &[u8], text: &str) -> Result<Vec<u8>, String> {
+    let (encoding, mark, _) = detect(original)?;
+    let mut bytes = mark.to_vec();
+    match encoding {
+        Encoding::Utf8 => bytes.extend(text.as_bytes()),
+        Encoding::Utf16Le => bytes.extend(text.encode_utf16().flat_map(u16::to_le_bytes)),
+        Encoding::Utf16Be => bytes.extend(text.encode_utf16().flat_map(u16::to_be_bytes)),
+    }
+    Ok(bytes)
 }
 
 fn utf8(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
     str::from_utf8(bytes).map(Cow::Borrowed).map_err(|error| {
-        let line = 1 + bytes[..error.valid_up_to()].iter().filter(|byte| **byte == b'\n').count();
+        let line = 1 + bytes.iter().take(error.valid_up_to()).filter(|byte| **byte == b'\n').count();
         format!("is not UTF-8 in line {line}; save it as UTF-8 or UTF-16")
     })
 }

@@ -52,12 +52,16 @@ pub fn file(path: &Path) -> Reading {
 
 /// As `file`, but it refuses a pipe or a device, which could keep a daemon waiting for ever.
 pub fn watched_file(path: &Path) -> Reading {
+    file_bytes(path).map_or_else(Reading::failed, |contents| super::bytes(&contents, Some(&name(path))))
+}
+
+/// The contents of a regular file that is within the limit of size.
+pub fn file_bytes(path: &Path) -> Result<Vec<u8>, Problem> {
     match fs::metadata(path) {
-        Ok(found) if !found.is_file() => {
-            Reading::failed(unreadable(path, &io::Error::other("it is not a regular file")))
-        }
-        _ => file(path),
+        Ok(found) if !found.is_file() => Err(io::Error::other("it is not a regular file")),
+        _ => contents(path),
     }
+    .map_err(|error| unreadable(path, &error))
 }
 
 fn contents(path: &Path) -> io::Result<Vec<u8>> {

@@ -7,6 +7,7 @@ pub(crate) mod scalar;
 mod spans;
 pub mod survey;
 mod unnamed;
+mod write_back;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,7 +16,8 @@ use serde::de::IgnoredAny;
 use serde_json::Value;
 
 use self::fields::Fields;
-pub use self::files::{empty_directory, file, list_files, paths, watched_file};
+pub use self::files::{empty_directory, file, file_bytes, list_files, paths, watched_file};
+pub use self::write_back::with_derived;
 use crate::resources::Resource;
 use crate::text::quoted;
 use crate::{

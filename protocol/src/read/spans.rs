@@ -10,6 +10,8 @@ pub(super) const BLANKS: [char; 4] = [' ', '\t', '\r', '\n'];
 /// One member of an object.
 pub(super) struct Member<'a> {
     pub name: String,
+    /// The name as it is written, with its quotes.
+    pub key: &'a str,
     pub value: &'a str,
 }
 
@@ -41,7 +43,7 @@ pub(super) fn members(text: &str) -> Vec<Member<'_>> {
     let mut parts = parts(if text.starts_with('{') { text } else { "" });
     let member = || {
         let (key, value) = parts.next().zip(parts.next())?;
-        Some(Member { name: serde_json::from_str(key).unwrap_or_else(|_| key.into()), value })
+        Some(Member { name: serde_json::from_str(key).unwrap_or_else(|_| key.into()), key, value })
     };
     std::iter::from_fn(member).collect()
 }

@@ -1,0 +1,104 @@
+//! `southd check --write`: the goal files with their derived values, first in memory and then on disk.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File, Metadata, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
+use std::path::{Path, PathBuf};
+
+use southd_protocol::goal::{Derived, Ledger};
+use southd_protocol::read::{self, Reading};
+
+use crate::Error;
+use crate::journal::inspect::saved_goal;
+
+struct GoalFile {
+    path: PathBuf,
+    before: Vec<u8>,
+    after: Vec<u8>,
+}
+
+/// The files as they would be written.
+pub struct Draft {
+    files: Vec<GoalFile>,
+    pub derived: Vec<Derived>,
+    /// Whether the values in use were known.
+    pub has_saved_goal: bool,
+}
+
+impl Draft {
+    /// If an agent has saved a goal in `state_dir`, the values that it uses are the ones that are written.
+    pub fn new(paths: &[PathBuf], state_dir: &Path) -> Result<Self, Error> {
+        let unreadable = |problem: southd_protocol::Problem| Error::Incomplete(problem.to_string());
+        let (mut files, mut seen) = (Vec::new(), BTreeSet::new());
+        for path in paths {
+            for path in read::list_files(path).map_err(unreadable)? {
+                let before = read::file_bytes(&path).map_err(unreadable)?;
+                if seen.insert(path.canonicalize().map_err(Error::file("read", &path))?) {
+                    files.push(GoalFile { path, after: before.clone(), before });
+                }
+            }
+        }
+        let saved = saved_goal(state_dir).map_err(|error| {
+            Error::Incomplete(format!(
+                "cannot read the saved goal in {state_dir:?}: {error}; to write without it, give --state-dir an empty directory"
+            ))
+        })?;
+        let mut draft = Self { files, derived: Vec::new(), has_saved_goal: saved.is_some() };
+        let (mut ledger, reading) = (Ledger::default(), draft.reading());
+        if reading.is_whole() {
+            ledger.replace(saved.map(|saved| saved.entries).unwrap_or_default());
+            draft.derived = ledger.update(reading.entries).derived;
+            for file in &mut draft.files {
+                file.after = read::with_derived(&file.before, &draft.derived)
+                    .map_err(|why| Error::file("write", &file.path)(io::Error::other(why)))?;
+            }
+        }
+        Ok(draft)
+    }
+
+    pub fn reading(&self) -> Reading {
+        let read = |file: &GoalFile| read::bytes(&file.after, Some(&file.path.to_string_lossy().into()));
+        Reading::merge(self.files.iter().map(read))
+    }
+
+    /// Writes the files that differ, and gives their paths. After an error, each file is the old one or the new one.
+    pub fn write(&self) -> Result<Vec<&Path>, Error> {
+        let changed = self.files.iter().filter(|file| file.after != file.before);
+        changed
+            .map(|file| file.write().map(|()| &*file.path).map_err(Error::file("write", &file.path)))
+            .collect()
+    }
+}
+
+impl GoalFile {
+    /// A new file takes the old one's place by a rename, so no reader sees half of it. A symbolic link is followed.
+    fn write(&self) -> io::Result<()> {
+        let path = self.path.canonicalize()?;
+        let old = path.metadata()?;
+        if old.nlink() > 1 {
+            return Err(io::Error::other("it has hard links, which a new file would not have"));
+        }
+        // An agent does not read hidden files.
+        let next = path.with_file_name(format!(".southd-check-{}", std::process::id()));
+        // The goal may hold secrets, so nobody else can read it until it has the old file's mode.
+        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&next)?;
+        let replace = || {
+            fill(file, &self.after, &old)?;
+            if fs::read(&path)? != self.before {
+                return Err(io::Error::other("it changed while it was checked"));
+            }
+            fs::rename(&next, &path)
+        };
+        replace().inspect_err(|_| drop(fs::remove_file(&next)))?;
+        path.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())
+    }
+}
+
+fn fill(mut file: File, bytes: &[u8], like: &Metadata) -> io::Result<()> {
+    file.write_all(bytes)?;
+    fchown(&file, Some(like.uid()), Some(like.gid()))
+        .map_err(|error| io::Error::other(format!("its owner and group cannot be kept: {error}")))?;
+    file.set_permissions(like.permissions())?;
+    file.sync_all()
+}
