@@ -3,10 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use ipnet::IpNet;
 use southd_protocol::goal::{Goal, Peer};
 use southd_protocol::resources::route_table::NextHop;
-use southd_protocol::resources::virtual_network::Subnet;
 use southd_protocol::resources::{NetworkManager, RouteTable, VirtualGateway, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Kind, ResourceRef};
@@ -87,16 +85,12 @@ impl Routing {
             let named = subnet.routes.as_ref().map(|name| (name, goal.get::<RouteTable>(name)));
             let key = match named {
                 None => (!peers.is_empty() || gateway.is_some()).then_some(id),
-                Some((_, None)) => {
-                    let key = reference.fingerprint(&["unrouted", &subnet.id.folded()]);
-                    routing.tables.insert(key, confined_to(subnet));
-                    Some(key)
-                }
-                Some((name, Some(table))) => {
+                // A table that is missing gets no entries, so the switch drops what it might have diverted.
+                Some((name, table)) => {
                     let key = reference.fingerprint(&["routes", &name.id.folded()]);
-                    if !routing.tables.contains_key(&key) {
+                    if let Some(table) = table.filter(|_| !routing.tables.contains_key(&key)) {
                         let users = routing.user_routes(goal, (reference, network), peers, (name, table));
-                        routing.tables.insert(key, system.clone().into_iter().chain(users).collect());
+                        routing.tables.insert(key, users);
                     }
                     Some(key)
                 }
@@ -158,10 +152,4 @@ impl Routing {
         }
         routes
     }
-}
-
-/// For a subnet whose table is missing. That may have been meant to send its traffic through a firewall.
-fn confined_to(subnet: &Subnet) -> Routes {
-    let everything = [IpNet::V4(Default::default()), IpNet::V6(Default::default())];
-    everything.map(|all| (all, Route::Unreachable)).into_iter().chain([(subnet.prefix, Route::Own)]).collect()
 }

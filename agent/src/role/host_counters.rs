@@ -79,6 +79,7 @@ fn of_nic(traffic: &Traffic) -> Counts {
                         | WrongAddress
                         | BlackHole
                         | NotFromPeer
+                        | RouteMissing
                 )
             }),
             way.syn,

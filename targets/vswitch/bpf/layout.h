@@ -42,6 +42,7 @@ enum drop {
 	DROP_BLACK_HOLE,
 	DROP_NOT_FROM_PEER,
 	DROP_NOT_ENCRYPTED,
+	DROP_ROUTE_MISSING,
 	DROP_REASONS
 };
 
@@ -206,14 +207,19 @@ struct endpoint {
 	__u16 role;
 };
 
-enum way { AS_ADDRESSED, WITHIN, TO_APPLIANCE, TO_PEER, TO_INTERNET, UNREACHABLE, NOWHERE };
+enum way { AS_ADDRESSED, WITHIN, TO_APPLIANCE, TO_PEER, TO_INTERNET, UNREACHABLE, NOWHERE, MISSING };
+
+/* The rank of a MISSING route. No user's route may take its packets, as the route that it stands for might have. */
+#define HIGHEST_RANK 255
 
 struct route {
 	/* That of the next hop. */
 	__u64 network;
 	struct ip hop;
 	__u32 way;
-	__u32 refuses_forwarded;
+	__u16 refuses_forwarded;
+	/* Its prefix length plus 1. It is 0 for the entries that make a table answer for every address. */
+	__u16 rank;
 };
 
 /* Where the router sends a packet. */

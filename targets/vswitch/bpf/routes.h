@@ -1,10 +1,13 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Route tables and peerings. Each table has its network's own routes too, so one search gives the longest prefix. */
+/*
+ * Route tables and peerings. A network's system routes, to itself, its peers and its sites, are in the table that has
+ * the network's number. A user's table has only the user's routes. Both are searched, and the longer prefix wins.
+ */
 #pragma once
 #include "acl.h"
 
 /* Besides a `way`, a search may end in this: the peer takes only packets from the network's own addresses. */
-#define REFUSED_BY_PEER (NOWHERE + 1)
+#define REFUSED_BY_PEER (MISSING + 1)
 
 static __always_inline struct route *route_in(__u64 table, const struct ip *ip)
 {
@@ -12,6 +15,11 @@ static __always_inline struct route *route_in(__u64 table, const struct ip *ip)
 
 	prefix_key_of(&key, table, ip);
 	return bpf_map_lookup_elem(&routes, &key);
+}
+
+static __always_inline enum drop drop_for(__u32 way)
+{
+	return way == NOWHERE ? DROP_BLACK_HOLE : way == MISSING ? DROP_ROUTE_MISSING : DROP_NOT_FROM_PEER;
 }
 
 /* The way for the passage's packet. For TO_APPLIANCE and TO_PEER it gives the passage its next hop. */
@@ -28,20 +36,26 @@ __noinline int find_way(const struct address *source, const struct port *port)
 	*to = ip->destination;
 	see_through_link_local(source->network, to);
 
-	struct route *route = is_local_in_scope(to) ? NULL : route_in(source->routes, to);
-
-	/* An appliance may be in a subnet whose table leads to it. */
-	if (route && route->way == TO_APPLIANCE && route->network == source->network && find_address(port->nic, &route->hop))
-		route = route_in(source->network, to);
-	if (!route)
+	if (is_local_in_scope(to))
 		return AS_ADDRESSED;
+
+	struct route *route = route_in(source->network, to);
+	struct route *user = source->routes == source->network ? route : route_in(source->routes, to);
+
+	/* Every table answers for every address, so one that does not is absent, and what it would do is unknown. */
+	if (!route || !user)
+		return MISSING;
+	/* An appliance may be in a subnet whose table leads to it. */
+	if (user->rank && user->rank >= route->rank &&
+	    !(user->way == TO_APPLIANCE && user->network == source->network && find_address(port->nic, &user->hop)))
+		route = user;
 	passage->course.hop.network = route->network;
 	if (route->way == TO_APPLIANCE)
 		*to = route->hop;
 	if (route->refuses_forwarded && source->flags & FOREIGN) {
 		struct route *origin = route_in(source->network, &ip->source);
 
-		if (!origin || origin->way != AS_ADDRESSED)
+		if (!origin || !origin->rank || origin->way != AS_ADDRESSED)
 			return REFUSED_BY_PEER;
 	}
 	return route->way;

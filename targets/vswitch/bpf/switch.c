@@ -142,7 +142,7 @@ int from_port(struct __sk_buff *skb)
 
 	/* Forwarding. */
 	if (!next && way >= NOWHERE)
-		return end(skb, &j, way == NOWHERE ? DROP_BLACK_HOLE : DROP_NOT_FROM_PEER);
+		return end(skb, &j, drop_for(way));
 	if (routed && (!next || (j.config->flags & ROUTER_IS_OFF && !find_station(next->vni, &j.port->mac))))
 		return refuse(skb, &j, source, DROP_NO_ROUTE);
 

@@ -37,6 +37,7 @@ pub enum DropReason {
     BlackHole = layout::DROP_BLACK_HOLE,
     NotFromPeer = layout::DROP_NOT_FROM_PEER,
     NotEncrypted = layout::DROP_NOT_ENCRYPTED,
+    RouteMissing = layout::DROP_ROUTE_MISSING,
 }
 
 const _: () =

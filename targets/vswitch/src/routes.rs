@@ -1,7 +1,7 @@
 //! Route tables, and their rows.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 use southd_bpf::{row, to_ip};
@@ -23,6 +23,8 @@ pub enum Route {
     Internet,
     Unreachable,
     BlackHole,
+    /// It stands for routes that are not in force, and no other table overrides it.
+    Missing,
 }
 
 /// The network that a route leads into, which may be its own.
@@ -41,11 +43,11 @@ pub(crate) fn to_prefix_key(set: u64, prefix: &IpNet) -> prefix_key {
 impl<O: Clone> Rows<O> {
     pub(crate) fn add_routes(&mut self, network: u64, table: u64, routes: &Routes, owner: &O) {
         let own = Crossing { network, takes_forwarded: true };
-        // IPv4 is held inside ::/0, whose route must not take it.
-        let ipv4 = IpNet::V4(Default::default());
-        let fence = (!routes.contains_key(&ipv4) && routes.keys().any(|prefix| prefix.contains(&MAPPED)))
-            .then_some((&ipv4, &Route::Own));
-        for (prefix, to) in routes.iter().chain(fence) {
+        // A miss then means that the table is absent. IPv4 is held inside ::/0, so it needs an entry of its own.
+        for all in EVERYTHING.iter().filter(|all| !routes.contains_key(all)) {
+            self.routes.push(row(to_prefix_key(table, all), route { network, ..route::default() }, owner));
+        }
+        for (prefix, to) in routes {
             let (way, into, hop) = match *to {
                 Route::Own => (layout::AS_ADDRESSED, own, None),
                 Route::Within => (layout::WITHIN, own, None),
@@ -54,10 +56,15 @@ impl<O: Clone> Rows<O> {
                 Route::Internet => (layout::TO_INTERNET, own, None),
                 Route::Unreachable => (layout::UNREACHABLE, own, None),
                 Route::BlackHole => (layout::NOWHERE, own, None),
+                Route::Missing => (layout::MISSING, own, None),
             };
             let (hop, refuses_forwarded) =
                 (hop.map(to_ip).unwrap_or_default(), (!into.takes_forwarded).into());
-            let value = route { network: into.network, hop, way, refuses_forwarded };
+            let rank = match to {
+                Route::Missing => layout::HIGHEST_RANK as u16,
+                _ => u16::from(prefix.prefix_len()) + 1,
+            };
+            let value = route { network: into.network, hop, way, refuses_forwarded, rank };
             self.routes.push(row(to_prefix_key(table, prefix), value, owner));
         }
     }
@@ -72,4 +79,8 @@ impl<O: Clone> Rows<O> {
     }
 }
 
-const MAPPED: IpAddr = IpAddr::V6(std::net::Ipv4Addr::UNSPECIFIED.to_ipv6_mapped());
+pub(crate) const EVERYTHING: [IpNet; 2] = [
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0),
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 0),
+];
+const MAPPED: IpAddr = IpAddr::V6(Ipv4Addr::UNSPECIFIED.to_ipv6_mapped());

@@ -136,7 +136,8 @@ pub struct Network<O> {
     /// NAT leads to nothing in it.
     pub address_space: Vec<IpNet>,
     pub unbilled: Vec<IpNet>,
-    /// By numbers that no other network's have. If there are any, the one with the network's own has no user's routes.
+    /// By numbers that no other network's have. If a subnet names any, the one with the network's own number must be
+    /// there too. That holds the system routes, which every subnet uses unless its own table has as long a prefix.
     pub routes: BTreeMap<u64, Routes>,
     /// Whether its subnets are VLANs of the uplink. It then has only local members.
     pub is_bridged: bool,
@@ -170,7 +171,7 @@ pub struct Subnet {
     pub vni: u32,
     pub router: IpAddr,
     pub broadcast: Option<Ipv4Addr>,
-    /// One of the network's route tables.
+    /// One of the network's route tables. While there is none with this number, the subnet's packets are dropped.
     pub routes: Option<u64>,
     /// A number that no other subnet has.
     pub meter: Option<u64>,

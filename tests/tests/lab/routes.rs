@@ -130,14 +130,13 @@ fn each_kind_of_next_hop_does_what_it_says_and_the_longest_prefix_wins() {
     );
     assert!(cloud.status_at("web1").says("red", &["Warning", "no gateway"]));
 
-    // A table that is missing lets nothing out of the subnet.
+    // A table that is missing might have diverted anything.
     cloud.write(|goal| goal.set_subnets("red", &[0], "routeTable", link("/routeTables/missing")));
     eventually("it is reported", || {
         cloud.status_at("web1").says("red", &["Failure", "/routeTables/missing"])
     });
-    assert!(
-        reaches(&cloud, &["10.1.1.6"]) && cloud.vm("web1").ping_in_vain(CLIENT[0]).contains("Unreachable")
-    );
+    assert!(!cloud.vm("web1").reaches("10.1.1.6") && !cloud.vm("web1").reaches(CLIENT[0]));
+    cloud.counts("web1", "DropRouteMissingOut");
 }
 
 #[test]
