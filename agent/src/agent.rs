@@ -215,6 +215,15 @@ impl Agent {
         }
     }
 
+    /// Says whether a map has been emptied. If so, the next `reconcile` reads them all back.
+    pub fn looks_for_drift(&mut self) -> bool {
+        let has_drifted = self.role.has_drifted();
+        if has_drifted {
+            self.role.distrust(true);
+        }
+        has_drifted
+    }
+
     /// Makes the kernel match the goal, and records each resource's state. Returns false if work remains.
     pub async fn reconcile(&mut self, source_is_behind: bool) -> bool {
         let started = Instant::now();

@@ -94,7 +94,9 @@ pub async fn run(config: Config) -> Result<(), Error> {
                     agent.tick();
                     supervisor.feed();
                     source.tell_counters(&mut agent);
-                    continue;
+                    if !agent.looks_for_drift() {
+                        continue;
+                    }
                 }
                 _ = terminate.recv() => return stop(&config, agent, supervisor),
                 _ = interrupt.recv() => return stop(&config, agent, supervisor),

@@ -36,7 +36,9 @@ pub fn at_host(reason: DropReason) -> &'static str {
         StormLimit => "the NIC is past its stormLimit",
         ServiceLimit => "the NIC asks DHCP or DNS too often",
         BlackHole => "its route has the next hop None",
-        RouteMissing => "a route table, a peer or a gateway that may decide its way is not in force; `southd status` says why",
+        RouteMissing => {
+            "a route table, a peer or a gateway that may decide its way is not in force; `southd status` says why"
+        }
         NotFromPeer => "it is forwarded, and the peer's side of the peering has no allowForwardedTraffic",
         NotEncrypted => "the subnet is encrypted, and IPsec is not ready for it; `southd status` says why",
     }

@@ -282,6 +282,10 @@ impl Host {
         self.switch.audit.make_due(thorough);
     }
 
+    pub fn has_drifted(&mut self) -> bool {
+        self.switch.has_drifted()
+    }
+
     pub fn is_taking_over(&self) -> bool {
         self.switch.is_taking_over()
     }

@@ -125,6 +125,15 @@ impl Role {
         either!(self, role => role.distrust(thorough))
     }
 
+    /// Whether one of its maps has been emptied, which should not wait for the next audit.
+    pub fn has_drifted(&mut self) -> bool {
+        match self {
+            Self::Host(host) => host.has_drifted(),
+            Self::Gateway(gateway) => gateway.host.has_drifted(),
+            Self::Mux(mux) => mux.has_drifted(),
+        }
+    }
+
     /// Whether the programs that it found at its start are still attached.
     pub fn is_taking_over(&self) -> bool {
         match self {

@@ -188,6 +188,10 @@ impl Mux {
         self.target.audit.make_due(thorough);
     }
 
+    pub fn has_drifted(&mut self) -> bool {
+        self.target.has_drifted()
+    }
+
     pub fn is_taking_over(&self) -> bool {
         self.target.is_taking_over()
     }

@@ -59,6 +59,11 @@ impl<O: Clone + Ord> Balancer<O> {
         self.maps.rows()
     }
 
+    /// Whether someone else seems to have emptied one of the maps that the agent writes.
+    pub fn is_flushed(&mut self) -> bool {
+        self.maps.is_flushed()
+    }
+
     /// Notes the work that leads to `desired`, and counts the entries that an `audit` finds changed by others.
     pub fn note(&mut self, desired: &Groups<O>, audit: bool) -> Result<u64, Error> {
         let rows = |groups: &_, except: Option<&_>| Rows::of(groups, except, &mut self.cache);

@@ -16,6 +16,8 @@ pub struct Audit {
     pub failure: Option<String>,
     /// The audits since rows were last read.
     waited: usize,
+    /// Whether a map has been found emptied, and every audit since has had rows to repair.
+    is_recovering: bool,
 }
 
 impl Audit {
@@ -40,6 +42,19 @@ impl Audit {
             self.waited = 0;
         }
         reads
+    }
+
+    /// Says whether the maps should be read back now. Whoever emptied one may still be at it, so that goes on
+    /// until they are found in order.
+    pub fn is_urgent(&mut self, is_flushed: bool) -> bool {
+        self.is_recovering |= is_flushed;
+        self.is_recovering
+    }
+
+    /// Notes what an `apply` has found changed by others, and whether it `has_read` the maps back.
+    pub fn count(&mut self, repairs: u64, has_read: bool) {
+        self.repairs += repairs;
+        self.is_recovering &= !has_read || repairs > 0;
     }
 
     /// Ends an audit that is due with the part that is not about rows: the pins, and what the target must `tend`.

@@ -11,6 +11,7 @@ mod object;
 mod parts;
 mod predecessor;
 mod ring;
+mod sentinel;
 mod sys;
 mod table;
 mod twin;

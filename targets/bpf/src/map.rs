@@ -42,6 +42,15 @@ impl<K: Pod, V: Pod> Map<K, V> {
         }
     }
 
+    /// The key of some entry, unless the map is empty.
+    pub(crate) fn any_key(&self) -> Result<Option<K>, Error> {
+        let mut key = K::zeroed();
+        match self.raw.any_key(bytemuck::bytes_of_mut(&mut key)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            result => result.map(|()| Some(key)).map_err(|error| self.failed("read", error)),
+        }
+    }
+
     fn update(&self, key: &K, value: &V, flags: u64) -> io::Result<()> {
         self.raw.element(UPDATE, bytes_of(key), cast_slice_mut(&mut vec![*value; self.raw.copies]), flags)
     }

@@ -62,6 +62,11 @@ macro_rules! maps {
                 0 $(+ self.$name.wanted())*
             }
 
+            /// Whether someone else seems to have emptied any of them.
+            pub(crate) fn is_flushed(&mut self) -> bool {
+                false $(|| self.$name.is_flushed())*
+            }
+
             /// Notes the work that leads from `before` to `desired`, and counts what others had changed.
             ///
             /// `rows` gives those of some tables' parts that are not in the others. The maps are read if there is

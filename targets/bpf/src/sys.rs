@@ -9,6 +9,7 @@ use nix::libc;
 pub(crate) const LOOKUP: libc::c_int = 1;
 pub(crate) const UPDATE: libc::c_int = 2;
 pub(crate) const DELETE: libc::c_int = 3;
+const NEXT_KEY: libc::c_int = 4;
 const GET_INFO: libc::c_int = 15;
 const OPEN_BTF: libc::c_int = 19;
 const LOOKUP_BATCH: libc::c_int = 24;
@@ -145,6 +146,14 @@ impl RawMap {
         // SAFETY: the sizes are the kernel's own, as checked above.
         unsafe { bpf(command, &mut ElementAttr { fd: [self.fd.as_raw_fd() as u32, 0], key, value, flags }) }
             .map(drop)
+    }
+
+    /// Reads the key of some entry. The error is `NotFound` if there is none.
+    pub(crate) fn any_key(&self, key: &mut [u8]) -> io::Result<()> {
+        assert!(key.len() == self.key_size);
+        let (fd, value) = ([self.fd.as_raw_fd() as u32, 0], key.as_mut_ptr() as u64);
+        // SAFETY: with no key to start from, the kernel only writes one key, of the size checked above.
+        unsafe { bpf(NEXT_KEY, &mut ElementAttr { fd, key: 0, value, flags: 0 }) }.map(drop)
     }
 
     /// Says how many entries are known to have been written, from the first on.

@@ -6,6 +6,7 @@ use std::hash::Hash;
 use bytemuck::Pod;
 
 use crate::edition::Edition;
+use crate::sentinel::Sentinel;
 use crate::{EDITIONS, Error, Map, Object, Spec};
 
 /// An entry, and what it came from.
@@ -56,12 +57,14 @@ pub struct Table<K, V, O> {
     to_delete: HashSet<K>,
     /// How many rows there are, written or not.
     wanted: usize,
+    sentinel: Sentinel<K>,
 }
 
 impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
     pub fn open(object: &Object, spec: &Spec<K, V>, writes: Writes) -> Result<Self, Error> {
         let (map, edition) = (object.map(spec)?, Edition::new(object.map(&EDITIONS)?));
-        Ok(Self { map, writes, edition, to_write: HashMap::new(), to_delete: HashSet::new(), wanted: 0 })
+        let (to_write, to_delete) = Default::default();
+        Ok(Self { map, writes, edition, to_write, to_delete, wanted: 0, sentinel: Sentinel::new() })
     }
 
     pub fn map(&self) -> &Map<K, V> {
@@ -75,6 +78,11 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
     /// The keys that are wanted and not yet in the kernel.
     pub fn unwritten(&self) -> impl Iterator<Item = &K> {
         self.to_write.keys()
+    }
+
+    /// Whether someone else seems to have emptied the map since the last `audit`.
+    pub fn is_flushed(&mut self) -> bool {
+        self.sentinel.check(&self.map)
     }
 
     /// Notes that the rows `old` give way to `new`.
@@ -93,7 +101,7 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
     pub fn audit(&mut self, all: Vec<Row<K, V, O>>) -> Result<usize, Error> {
         let mut held = HashMap::with_capacity(all.len());
         self.map.dump(|key, values| held.extend([(*key, values.first().copied())]))?;
-        self.wanted = all.len();
+        (self.wanted, self.sentinel) = (all.len(), Sentinel::new());
         let known = self.to_write.drain().count() + self.to_delete.drain().count();
         self.differ(held, all);
         Ok((self.to_write.len() + self.to_delete.len()).saturating_sub(known))
@@ -113,6 +121,7 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
     /// Writes the rows whose key is `ready`. A row that fails is reported, and stays to be written.
     pub fn write_if(&mut self, ready: impl Fn(&K) -> bool, failed: &mut dyn FnMut(&O, Error)) {
         self.edition.is_due |= !self.to_write.is_empty();
+        self.sentinel.release_if(&self.map, |key| self.to_write.contains_key(key));
         if self.writes == Writes::Agent && self.wanted <= self.map.capacity() as usize {
             self.write_together(&ready);
         }
@@ -170,8 +179,12 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Reconcile<O> for Table<K, V, O> {
 
     fn sweep(&mut self) -> Result<usize, Error> {
         let (before, mut failure) = (self.to_delete.len(), None);
+        self.sentinel.release_if(&self.map, |key| self.to_delete.contains(key));
         self.to_delete.retain(|key| self.map.delete(key).map_err(|error| failure = Some(error)).is_err());
         self.to_delete.shrink_to_fit();
+        if self.wanted > 0 && self.to_write.is_empty() {
+            self.sentinel.post(&self.map);
+        }
         self.edition.is_due |= before > 0;
         self.edition.publish().and(failure.map_or(Ok(before), Err))
     }

@@ -141,11 +141,16 @@ impl<O: Clone + Ord> Mux<O> {
         outcomes
     }
 
+    /// Whether the maps should be read back at once, because one has been emptied. It costs a lookup in each.
+    pub fn has_drifted(&mut self) -> bool {
+        self.audit.is_urgent(self.maps.is_flushed() || self.balancer.is_flushed())
+    }
+
     fn note(&mut self, desired: &Tables<O>) -> Result<(), Error> {
         let reads = self.audit.begin(self.maps.rows() + self.balancer.rows());
-        self.audit.repairs += self.maps.note(self.applied.take().as_ref(), desired, reads, Rows::of)?;
-        self.applied = Some(desired.clone());
-        self.audit.repairs += self.balancer.note(&desired.groups, reads)?;
+        let repairs = self.maps.note(self.applied.take().as_ref(), desired, reads, Rows::of)?
+            + self.balancer.note(&self.applied.insert(desired.clone()).groups, reads)?;
+        self.audit.count(repairs, reads);
         Ok(())
     }
 

@@ -162,11 +162,17 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         outcomes
     }
 
+    /// Whether the maps should be read back at once, because one has been emptied. It costs a lookup in each.
+    pub fn has_drifted(&mut self) -> bool {
+        self.audit.is_urgent(self.maps.is_flushed() || self.balancer.is_flushed())
+    }
+
     fn note(&mut self, desired: Tables<O>) -> Result<(), Error> {
         let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, self.max_flows);
         let reads = self.audit.begin(self.maps.rows() + self.balancer.rows());
-        self.audit.repairs += self.maps.note(self.applied.take().as_ref(), &desired, reads, rows)?;
-        self.audit.repairs += self.balancer.note(&self.applied.insert(desired).groups, reads)?;
+        let repairs = self.maps.note(self.applied.take().as_ref(), &desired, reads, rows)?
+            + self.balancer.note(&self.applied.insert(desired).groups, reads)?;
+        self.audit.count(repairs, reads);
         Ok(())
     }
 
