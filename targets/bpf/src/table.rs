@@ -118,22 +118,40 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
         self.to_delete.extend(held.into_keys());
     }
 
+    /// Takes rows out of the kernel, and notes that they are still to be written.
+    pub fn withdraw(&mut self, rows: Vec<Row<K, V, O>>) {
+        for Row { key, value, owner } in rows {
+            self.sentinel.release_if(&self.map, |watched| *watched == key);
+            // If this fails, so will the write that follows, which is reported.
+            let _ = self.map.delete(&key);
+            self.to_write.insert(key, (value, owner));
+            self.edition.is_due = true;
+        }
+    }
+
     /// Writes the rows whose key is `ready`. A row that fails is reported, and stays to be written.
     pub fn write_if(&mut self, ready: impl Fn(&K) -> bool, failed: &mut dyn FnMut(&O, Error)) {
+        self.write_where(|key, _| ready(key), failed);
+    }
+
+    /// The same, by key and value. The entry that a failed row should have replaced is deleted, as it is wrong.
+    pub fn write_where(&mut self, ready: impl Fn(&K, &V) -> bool, failed: &mut dyn FnMut(&O, Error)) {
         self.edition.is_due |= !self.to_write.is_empty();
         self.sentinel.release_if(&self.map, |key| self.to_write.contains_key(key));
-        if self.writes == Writes::Agent && self.wanted <= self.map.capacity() as usize {
+        // What is to be deleted keeps its room until the sweep.
+        let fits = self.wanted + self.to_delete.len() <= self.map.capacity() as usize;
+        if self.writes == Writes::Agent && fits {
             self.write_together(&ready);
         }
         let mut fails = |key: &K, (value, owner): &(V, O)| {
             let result = match self.writes {
-                _ if !ready(key) => return true,
-                Writes::Agent => self.map.put(key, value),
+                _ if !ready(key, value) => return true,
+                Writes::Agent => self.map.put(key, value).inspect_err(|_| drop(self.map.delete(key))),
                 Writes::Programs => self.map.add(key, value),
             };
             result.map_err(|error| failed(owner, error)).is_err()
         };
-        if self.wanted <= self.map.capacity() as usize {
+        if fits {
             self.to_write.retain(|key, row| fails(key, row));
         } else {
             // In no order, each owner would lose some rows. This way only those with the most do.
@@ -153,8 +171,8 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
     }
 
     /// Writes in one call, up to the first row that fails.
-    fn write_together(&mut self, ready: impl Fn(&K) -> bool) {
-        let rows = self.to_write.iter().filter(|(key, _)| ready(key));
+    fn write_together(&mut self, ready: impl Fn(&K, &V) -> bool) {
+        let rows = self.to_write.iter().filter(|(key, (value, _))| ready(key, value));
         let (keys, values): (Vec<K>, Vec<V>) = rows.map(|(key, (value, _))| (*key, *value)).unzip();
         match self.map.put_all(&keys, &values) {
             all if all == self.to_write.len() => self.to_write.clear(),

@@ -3,12 +3,12 @@
 //! It knows no resource. Each thing in its tables has an owner of the caller's choosing, which it
 //! only hands back. It does not attach its programs; that is the kernel target's work.
 
-mod admission;
 mod census;
 mod classifier;
 mod counters;
 mod filter;
 mod flows;
+mod flush;
 mod handover;
 mod nat;
 mod network_rows;

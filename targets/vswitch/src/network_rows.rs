@@ -19,7 +19,7 @@ pub(crate) struct Audience {
 }
 
 /// The key of the set of a network's unbilled prefixes.
-fn unbilled_set(network: u64) -> u64 {
+pub(crate) fn unbilled_set(network: u64) -> u64 {
     !network
 }
 

@@ -88,7 +88,7 @@ impl<O: Clone + PartialEq> Rows<O> {
             .extend(host.nodes.iter().map(|(address, owner)| row(to_ip(*address), kind(address), owner)));
     }
 
-    fn add_filter(&mut self, id: FilterId, (owner, filter): &(O, Filter)) {
+    pub(crate) fn add_filter(&mut self, id: FilterId, (owner, filter): &(O, Filter)) {
         let to_rule = |verdict: Verdict| rule {
             counter: verdict.counter,
             denies: (!verdict.allows).into(),

@@ -9,7 +9,6 @@ use southd_bpf::{Audit, Error, Object, Outcomes, Predecessors, Program, Reconcil
 
 use southd_drops::Drops;
 
-use crate::admission::Admission;
 use crate::flows::{EXPIRE, Flows};
 use crate::handover::{self, ADOPT};
 use crate::resets::{self, INJECT};
@@ -71,7 +70,6 @@ pub struct Switch<O> {
     maps: Maps<O>,
     flows: Flows,
     balancer: Balancer<O>,
-    admission: Admission,
     takeover: Option<Takeover>,
     /// They are not added to today's, which have other serials.
     old_meters: Option<Predecessors<u64, layout::meter>>,
@@ -100,7 +98,6 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             object,
             maps,
             flows,
-            admission: Admission::default(),
             max_flows,
             applied: None,
             audit: Audit::default(),
@@ -145,10 +142,10 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
 
     /// Makes the kernel hold `desired`, and says what became of each owner's entries.
     pub fn apply(&mut self, desired: &Tables<O>) -> Outcomes<O> {
-        let (mut admitted, mut outcomes) = (desired.clone(), Outcomes::new());
-        let refused = self.admission.trim(&mut admitted, self.applied.as_ref());
-        let result =
-            self.note(admitted).and_then(|()| southd_bpf::flush(&mut outcomes, |failed| self.flush(failed)));
+        let mut outcomes = Outcomes::new();
+        let result = self.note(desired.clone()).and_then(|()| {
+            southd_bpf::flush(&mut outcomes, |failed| self.maps.flush(&mut self.balancer, desired, failed))
+        });
         if let Err(error) = result {
             outcomes.insert(desired.host.owner.clone(), error.to_string());
         }
@@ -158,7 +155,6 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             self.applied.iter().try_for_each(|tables| resets::send(&self.object, tables, &idle))?;
             self.balancer.expire().map(drop)
         });
-        outcomes.extend(refused);
         outcomes
     }
 
@@ -174,62 +170,6 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             + self.balancer.note(&self.applied.insert(desired).groups, reads)?;
         self.audit.count(repairs, reads);
         Ok(())
-    }
-
-    /// Writes what is pointed to before what points to it, and deletes in the other order. Counts the deletions.
-    fn flush(&mut self, failed: &mut dyn FnMut(&O, Error)) -> Result<usize, Error> {
-        let Maps {
-            acls,
-            addresses,
-            aliases,
-            budgets,
-            classes,
-            config,
-            counters,
-            endpoints,
-            floods,
-            hits,
-            inbound,
-            meters,
-            mirrors,
-            nodes,
-            outbound,
-            ports,
-            prefixes,
-            routes,
-            rules,
-            stations,
-        } = &mut self.maps;
-        meters.write(failed);
-        hits.write(failed);
-        classes.write(failed);
-        rules.write(failed);
-        // Half a filter would give wrong verdicts. Without its entry in `acls`, it denies.
-        let partial = classes.unwritten().map(|key| bytemuck::cast(key.acl));
-        let partial: HashSet<u64> = partial.chain(rules.unwritten().map(|key| key.acl)).collect();
-        acls.write_if(|id| !partial.contains(id), failed);
-
-        let mut forwarding: [&mut dyn Reconcile<O>; _] = [
-            config,
-            counters,
-            budgets,
-            nodes,
-            prefixes,
-            routes,
-            mirrors,
-            addresses,
-            stations,
-            aliases,
-            inbound,
-            outbound,
-            &mut self.balancer,
-            endpoints,
-            floods,
-            ports,
-        ];
-        forwarding.iter_mut().for_each(|table| table.write(failed));
-        let filters: [&mut dyn Reconcile<O>; _] = [acls, rules, classes, hits];
-        forwarding.into_iter().rev().chain(filters).map(|table| table.sweep()).sum()
     }
 
     /// The traffic of the local NIC with this `Local::id`.

@@ -163,6 +163,14 @@ impl<O> Network<O> {
             meets_seals: false,
         }
     }
+
+    /// Its NICs on this host.
+    pub fn locals(&self) -> impl Iterator<Item = &Local> {
+        self.members.iter().filter_map(|member| match &member.place {
+            Place::Local(local) => Some(&**local),
+            Place::Remote(_) => None,
+        })
+    }
 }
 
 #[derive(Debug, PartialEq)]
