@@ -3,6 +3,7 @@
 #pragma once
 #include "bpf/include/packet.h"
 #include "maps.h"
+#include "shares/bpf/share.h"
 
 #define OPENING_SECONDS 60
 /* Only the client's side is seen, so after its FIN the back end may still be sending. */
@@ -111,16 +112,20 @@ static __always_inline bool stays(struct connection *known, const struct service
 	return in_rotation && (*in_rotation || (is_tcp && !is_syn(ip)));
 }
 
-/* Moves a connection out of the reach of floods, if there is room. */
-static __always_inline enum news hold(const struct connection_key *key, struct connection *opening)
+/* Moves a connection out of the reach of floods, if its network has room. */
+static __always_inline enum news hold(const struct connection_key *key, struct connection *opening, __u64 tenant)
 {
-	if (!bpf_map_update_elem(&connections, key, opening, BPF_NOEXIST)) {
-		bpf_map_delete_elem(&openings, key);
-		return HELD;
+	if (take_entry(tenant, SHARED_CONNECTIONS)) {
+		if (!bpf_map_update_elem(&connections, key, opening, BPF_NOEXIST)) {
+			FORGET(openings, key);
+			return HELD;
+		}
+		return_entry(tenant, SHARED_CONNECTIONS);
 	}
 	if (opening->was_refused)
 		return NO_NEWS;
 	opening->was_refused = true;
+	count_refusal(tenant, SHARED_CONNECTIONS);
 	return NOT_HELD;
 }
 
@@ -135,7 +140,7 @@ static __always_inline void choose(const struct service *service, const struct c
 	}
 
 	struct connection *held = bpf_map_lookup_elem(&connections, key);
-	struct connection *known = held ?: bpf_map_lookup_elem(&openings, key);
+	struct connection *known = held ?: RECALL(openings, key);
 
 	if (known && known->expires > time && stays(known, service, ip, key->protocol == IPPROTO_TCP)) {
 		choice->backend = known->backend;
@@ -150,7 +155,7 @@ static __always_inline void choose(const struct service *service, const struct c
 			known->expires = expires;
 		/* The owner of a forged source answers the back end with a reset, which proves nothing. */
 		if (!held && !known->is_closing)
-			choice->news = hold(key, known);
+			choice->news = hold(key, known, service->tenant);
 		return;
 	}
 	choice->backend = by_hash(service, key);
@@ -166,7 +171,7 @@ static __always_inline void choose(const struct service *service, const struct c
 	if (known)
 		*known = fresh;
 	else
-		bpf_map_update_elem(&openings, key, &fresh, BPF_ANY);
+		INSERT(openings, key, &fresh, service->tenant, SHARED_OPENINGS);
 	choice->news = OPENED;
 }
 
@@ -182,8 +187,14 @@ static __always_inline void follow_fragment(__u64 network, const struct datagram
 	};
 	struct piece first = { .backend = choice->backend, .expires = now() + PIECE_SECONDS }, *found;
 
-	if (ip->part == FIRST_FRAGMENT)
-		bpf_map_update_elem(&pieces, &key, &first, BPF_ANY);
-	else if ((found = bpf_map_lookup_elem(&pieces, &key)) && found->expires > now())
+	if (ip->part == FIRST_FRAGMENT) {
+		struct backend *backend = bpf_map_lookup_elem(&backends, &first.backend);
+
+		if (backend)
+			REMEMBER(pieces, &key, &first, backend->tenant, SHARED_FRAGMENTS);
+		else
+			FORGET(pieces, &key);
+	} else if ((found = RECALL(pieces, &key)) && found->expires > now()) {
 		*choice = (struct choice){ .backend = found->backend, .has_service = found->backend != 0 };
+	}
 }

@@ -24,6 +24,8 @@ struct service {
 	 * table. So a new table is written beside the old one, and then takes its place at once.
 	 */
 	__u64 backend_or_table;
+	/* The network whose share its connections and fragments take, or 0. */
+	__u64 tenant;
 	/* The bits of each slot. */
 	__u32 width;
 	__u16 idle_seconds;
@@ -47,10 +49,12 @@ struct chunk {
 };
 
 struct backend {
+	/* As a service's. */
+	__u64 tenant;
 	struct ip host;
 	__u32 vni;
 	struct mac mac;
-	__u16 unused;
+	__u16 unused[3];
 };
 
 struct connection_key {

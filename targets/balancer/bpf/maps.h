@@ -13,7 +13,9 @@ TABLE(backends, HASH, __u64, struct backend, 131072, BPF_F_NO_PREALLOC);
 
 /* Written by the programs. A flood of first packets churns `openings`, and never reaches `connections`. */
 TABLE(openings, LRU_HASH, struct connection_key, struct connection, 65536, 0);
+TABLE(reserved_openings, LRU_HASH, struct connection_key, struct connection, 8192, 0);
 TABLE(connections, HASH, struct connection_key, struct connection, 524288, BPF_F_NO_PREALLOC);
 TABLE(pieces, LRU_HASH, struct piece_key, struct piece, 8192, 0);
+TABLE(reserved_pieces, LRU_HASH, struct piece_key, struct piece, 2048, 0);
 
 MEMO(port_service, services, struct service_key, struct service)

@@ -1,54 +1,85 @@
 //! The balancer's maps, within an object that another crate has loaded.
 
-use southd_bpf::{Error, Map, Object, Pin, Predecessors, Reconcile, from_ip};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use southd_bpf::{Error, Map, Object, Pin, Recent, Reconcile, Spec, from_ip};
+use southd_shares::{Shared, Shares};
 
 use crate::layout::{self, connection, connection_key, piece, piece_key};
-use crate::rows::{Maps, Rows};
+use crate::rows::{self, Desired, Maps, Rows};
 use crate::{Groups, maglev};
 
-type Flows = Predecessors<connection_key, connection>;
+type Flows = Spec<connection_key, connection>;
+
+pub(crate) const FLOWS: [Flows; 3] = [layout::CONNECTIONS, layout::OPENINGS, layout::RESERVED_OPENINGS];
+const PIECES: [Spec<piece_key, piece>; 2] = [layout::PIECES, layout::RESERVED_PIECES];
 
 pub struct Balancer<O> {
     maps: Maps<O>,
     connections: Map<connection_key, connection>,
-    predecessors: Option<(Flows, Flows, Predecessors<piece_key, piece>)>,
+    predecessors: Option<(Recent<connection_key, connection>, Recent<piece_key, piece>)>,
     /// What the maps hold once their due work is done. Without it, they are read.
-    applied: Option<Groups<O>>,
+    applied: Option<Desired<O>>,
+    tenants: Arc<BTreeMap<u64, u64>>,
     /// Whether the flow table is known to be empty, and to stay so.
     is_idle: bool,
     cache: maglev::Cache,
 }
 
+/// `FLOWS` for a flow table of `capacity` connections. An eighth as many again may be opening.
+fn sized(capacity: u32) -> [Flows; 3] {
+    let [connections, openings, reserved] = FLOWS;
+    let part = |divisor: u32| (capacity / divisor).max(1024);
+    [connections.with_capacity(capacity), openings.with_capacity(part(8)), reserved.with_capacity(part(64))]
+}
+
+/// The name and the size of each table that the agent fills.
+pub fn capacities() -> &'static [(&'static str, u32)] {
+    rows::CAPACITIES
+}
+
+/// The sizes of the tables that packets fill, for a flow table of `capacity` connections.
+pub fn shared(capacity: u32) -> [(Shared, u32); 3] {
+    [
+        (Shared::Connections, capacity),
+        (Shared::Openings, sized(capacity)[2].capacity),
+        (Shared::Fragments, layout::RESERVED_PIECES.capacity),
+    ]
+}
+
 impl<O: Clone + Ord> Balancer<O> {
-    /// For a flow table of `capacity` connections. An eighth as many again may be opening.
+    /// For a flow table of `capacity` connections.
     pub fn pins(capacity: u32) -> Vec<Pin> {
-        let openings = layout::OPENINGS.with_capacity((capacity / 8).max(1024));
-        let flows = [layout::CONNECTIONS.with_capacity(capacity).pin(), openings.pin(), layout::PIECES.pin()];
-        Maps::<O>::pins().into_iter().chain(flows).collect()
+        let (flows, pieces) = (sized(capacity).map(|it| it.pin()), PIECES.map(|it| it.pin()));
+        Maps::<O>::pins().into_iter().chain(flows).chain(pieces).chain([Shares::pin()]).collect()
     }
 
     pub fn open(object: &mut Object) -> Result<Self, Error> {
         Ok(Self {
             maps: Maps::open(object)?,
             connections: object.map(&layout::CONNECTIONS)?,
-            predecessors: Some((
-                object.predecessors(&layout::CONNECTIONS),
-                object.predecessors(&layout::OPENINGS),
-                object.predecessors(&layout::PIECES),
-            )),
+            predecessors: Some((Recent::of(object, FLOWS), Recent::of(object, PIECES))),
             applied: None,
+            tenants: Arc::default(),
             is_idle: false,
             cache: maglev::Cache::default(),
         })
     }
 
+    /// Says whose share each group takes: a network's number, by the group's. It counts from the next `note`.
+    pub fn set_tenants(&mut self, tenants: BTreeMap<u64, u64>) {
+        if *self.tenants != tenants {
+            self.tenants = tenants.into();
+        }
+    }
+
     /// Copies what another build's programs have noted since the last call.
     pub fn catch_up(&mut self, object: &Object) -> Result<(), Error> {
-        let Some((connections, openings, pieces)) = &mut self.predecessors else { return Ok(()) };
-        self.is_idle &= connections.is_empty();
-        connections.copy_to(&self.connections, |it| it.expires.into())?;
-        openings.copy_to(&object.map(&layout::OPENINGS)?, |it| it.expires.into())?;
-        pieces.copy_to(&object.map(&layout::PIECES)?, |it| it.expires)
+        let Some((flows, pieces)) = &mut self.predecessors else { return Ok(()) };
+        self.is_idle &= flows.is_empty();
+        flows.copy_to(object, |it| it.expires.into())?;
+        pieces.copy_to(object, |it| it.expires)
     }
 
     pub fn end_takeover(&mut self) {
@@ -66,33 +97,66 @@ impl<O: Clone + Ord> Balancer<O> {
 
     /// Notes the work that leads to `desired`, and counts the entries that an `audit` finds changed by others.
     pub fn note(&mut self, desired: &Groups<O>, audit: bool) -> Result<u64, Error> {
+        let desired = Desired { groups: desired.clone(), tenants: self.tenants.clone() };
         let rows = |groups: &_, except: Option<&_>| Rows::of(groups, except, &mut self.cache);
-        let repairs = self.maps.note(self.applied.take().as_ref(), desired, audit, rows)?;
+        let repairs = self.maps.note(self.applied.take().as_ref(), &desired, audit, rows)?;
         if audit {
             self.cache.trim();
         }
-        self.applied = Some(desired.clone());
-        self.is_idle &= desired.is_empty();
+        self.is_idle &= desired.groups.is_empty();
+        self.applied = Some(desired);
         Ok(repairs)
     }
 
     /// Removes the connections that have expired, and counts the others: IPv4, then IPv6.
     pub fn expire(&mut self) -> Result<[u64; 2], Error> {
-        let (now, mut live, mut expired) = (southd_bpf::now(), [0; 2], Vec::new());
+        self.remove_expired().map(|(live, _)| live)
+    }
+
+    /// The same, and gives the room back to the networks.
+    pub fn tend(&mut self, shares: &Shares) -> Result<[u64; 2], Error> {
+        let mut live = [0; 2];
+        shares.recount(Shared::Connections, || {
+            let (mut by_backend, mut by_network);
+            ((live, by_backend), by_network) = (self.remove_expired()?, HashMap::new());
+            for desired in self.applied.iter().filter(|_| live != [0; 2]) {
+                for (id, group) in &desired.groups {
+                    let count: u64 = group.backends.keys().filter_map(|it| by_backend.remove(it)).sum();
+                    *by_network.entry(desired.tenant(*id)).or_default() += count;
+                }
+            }
+            Ok(by_network)
+        })?;
+        Ok(live)
+    }
+
+    /// Gives the connections that remain, by family and by back end. One whose back end has gone is of no more use,
+    /// and would be charged to no network.
+    fn remove_expired(&mut self) -> Result<([u64; 2], HashMap<u64, u64>), Error> {
+        let (now, mut live, mut by_backend, mut ended) =
+            (southd_bpf::now(), [0; 2], HashMap::new(), Vec::new());
+        let groups = self.applied.iter().flat_map(|desired| desired.groups.values());
+        let backends: HashSet<_> = groups.flat_map(|group| group.backends.keys()).collect();
+        let has_ended = |it: &connection| {
+            it.expires <= now || (self.applied.is_some() && !backends.contains(&it.backend))
+        };
         if !self.is_idle {
-            self.connections.dump(|key, connection| match connection[0].expires > now {
-                true => live[usize::from(from_ip(key.vip).is_ipv6())] += 1,
-                false => expired.push(*key),
+            self.connections.dump(|key, connection| match has_ended(&connection[0]) {
+                true => ended.push(*key),
+                false => {
+                    live[usize::from(from_ip(key.vip).is_ipv6())] += 1;
+                    *by_backend.entry(connection[0].backend).or_default() += 1;
+                }
             })?;
         }
-        for key in expired {
+        for key in ended {
             // A new connection may have taken its place during the walk.
-            if self.connections.get(&key)?.first().is_some_and(|connection| connection.expires <= now) {
+            if self.connections.get(&key)?.first().is_some_and(has_ended) {
                 self.connections.delete(&key)?;
             }
         }
-        self.is_idle = live == [0; 2] && self.applied.as_ref().is_some_and(Groups::is_empty);
-        Ok(live)
+        self.is_idle = live == [0; 2] && self.applied.as_ref().is_some_and(|it| it.groups.is_empty());
+        Ok((live, by_backend))
     }
 
     /// What is pointed to comes before what points to it.

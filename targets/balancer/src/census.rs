@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use southd_bpf::{Error, Object, Twin, from_ip, now};
 
+use crate::balancer::FLOWS;
 use crate::layout;
 
 pub struct Connection {
@@ -20,7 +21,7 @@ pub struct Connection {
 /// Shows each live connection to `removes`, which says whether it goes.
 pub fn visit(object: &Object, mut removes: impl FnMut(Connection) -> bool) -> Result<(), Error> {
     let end = |ip, port| SocketAddr::new(from_ip::<layout::ip>(ip), u16::from_be(port));
-    for (spec, is_opening) in [(layout::CONNECTIONS, false), (layout::OPENINGS, true)] {
+    for (spec, is_opening) in FLOWS.into_iter().zip([false, true, true]) {
         let (map, time, mut doomed) = (object.map(&spec)?, now(), Vec::new());
         map.dump(|key, values| {
             let shown = (values[0].expires > time).then(|| Connection {
@@ -41,7 +42,7 @@ pub fn visit(object: &Object, mut removes: impl FnMut(Connection) -> bool) -> Re
 
 /// Tells a twin of the connections between a client and a VIP.
 pub fn seed(twin: &Twin, ends: [IpAddr; 2]) -> Result<(), Error> {
-    [layout::CONNECTIONS, layout::OPENINGS].iter().try_for_each(|spec| {
+    FLOWS.iter().try_for_each(|spec| {
         twin.seed(spec, |key, it| ([key.client, key.vip].map(from_ip) == ends).then_some(*it))
     })
 }

@@ -14,7 +14,7 @@ mod layout {
     include!(concat!(env!("OUT_DIR"), "/layout.rs"));
 }
 
-pub use balancer::Balancer;
+pub use balancer::{Balancer, capacities, shared};
 pub use census::{Connection, seed, visit};
 pub use rows::is_only_read;
 pub use tables::{Affinity, Backend, Group, Groups, Service, Target};

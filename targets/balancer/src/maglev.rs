@@ -33,13 +33,23 @@ fn table(backends: &[u64]) -> Vec<u16> {
     slots
 }
 
-/// The bits of a slot, and the slots in words from the lowest bit up. Fewer than two back ends need none.
+/// The bits of a slot in a table of so many back ends. Fewer than two need none.
+fn width(backends: usize) -> u32 {
+    let highest = backends.min(SLOTS as usize).checked_sub(1).and_then(usize::checked_ilog2);
+    highest.map_or(0, |highest| (highest + 1).next_power_of_two())
+}
+
+/// The length of such a table.
+pub(crate) fn words(backends: usize) -> usize {
+    (SLOTS * width(backends)).div_ceil(u64::BITS) as usize
+}
+
+/// The bits of a slot, and the slots in words from the lowest bit up.
 fn packed(backends: &[u64]) -> (u32, Vec<u64>) {
-    let Some(highest) = backends.len().min(SLOTS as usize).checked_sub(1).and_then(usize::checked_ilog2)
-    else {
+    let width = width(backends.len());
+    if width == 0 {
         return (0, Vec::new());
-    };
-    let width = (highest + 1).next_power_of_two();
+    }
     let word = |slots: &[u16]| slots.iter().rev().fold(0, |word, slot| word << width | u64::from(*slot));
     (width, table(backends).chunks((u64::BITS / width) as usize).map(word).collect())
 }

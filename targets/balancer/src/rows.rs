@@ -1,8 +1,9 @@
 //! Turns groups into rows of the maps.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use southd_bpf::{fingerprint, parts, row, to_ip};
+use southd_bpf::{alike, fingerprint, row, to_ip};
 
 use crate::layout::*;
 use crate::{Affinity, Group, Groups, Target, maglev};
@@ -15,21 +16,57 @@ southd_bpf::maps! {
     services: SERVICES<service_key, service>, Agent;
 }
 
+/// Groups, and by the same numbers the network whose share each takes.
+#[derive(Clone)]
+pub(crate) struct Desired<O> {
+    pub groups: Groups<O>,
+    pub tenants: Arc<BTreeMap<u64, u64>>,
+}
+
+impl<O> Desired<O> {
+    pub(crate) fn tenant(&self, group: u64) -> u64 {
+        self.tenants.get(&group).copied().unwrap_or(0)
+    }
+}
+
+impl<O> Group<O> {
+    /// The most entries that it needs in each table, whichever of its back ends are in rotation.
+    pub fn demand(&self) -> [(&'static str, usize); 4] {
+        let chunks = |pool: &BTreeMap<_, _>| maglev::words(pool.len()).div_ceil(CHUNK_WORDS as usize);
+        [
+            (SERVICES.name(), self.services.len()),
+            (BACKENDS.name(), self.backends.len()),
+            // It needs no more of `ranks`, which is as large.
+            (MEMBERS.name(), self.pools.values().map(BTreeMap::len).sum()),
+            (CHUNKS.name(), self.pools.values().map(chunks).sum()),
+        ]
+    }
+}
+
 impl<O: Clone + PartialEq> Rows<O> {
     /// The rows of the groups that are not also in `except`.
-    pub(crate) fn of(groups: &Groups<O>, except: Option<&Groups<O>>, cache: &mut maglev::Cache) -> Self {
+    pub(crate) fn of(desired: &Desired<O>, except: Option<&Desired<O>>, cache: &mut maglev::Cache) -> Self {
         let mut rows = Self::default();
-        parts(groups, except).for_each(|(_, group)| rows.add_group(group, cache));
+        for (id, group) in &desired.groups {
+            let is_in = |other: &Desired<O>| {
+                other.groups.get(id).is_some_and(|it| alike(it, group))
+                    && (Arc::ptr_eq(&other.tenants, &desired.tenants)
+                        || other.tenant(*id) == desired.tenant(*id))
+            };
+            if !except.is_some_and(is_in) {
+                rows.add_group(group, desired.tenant(*id), cache);
+            }
+        }
         rows
     }
 
-    fn add_group(&mut self, group: &Group<O>, cache: &mut maglev::Cache) {
+    fn add_group(&mut self, group: &Group<O>, tenant: u64, cache: &mut maglev::Cache) {
         let owner = &group.owner;
         for (id, at) in &group.backends {
             let host = at.host.map(to_ip).unwrap_or_default();
             self.backends.push(row(
                 *id,
-                backend { host, vni: at.vni, mac: bytemuck::cast(at.mac), unused: 0 },
+                backend { tenant, host, vni: at.vni, mac: bytemuck::cast(at.mac), unused: [0; _] },
                 owner,
             ));
         }
@@ -59,7 +96,7 @@ impl<O: Clone + PartialEq> Rows<O> {
             let (protocol, port) = (at.protocol.unwrap_or(0).into(), at.port.unwrap_or(0).to_be());
             self.services.push(row(
                 service_key { network: at.network, vip: to_ip(at.vip), port, protocol, unused: 0 },
-                value,
+                service { tenant, ..value },
                 owner,
             ));
         }

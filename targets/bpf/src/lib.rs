@@ -29,11 +29,11 @@ pub use edition::EDITIONS;
 pub use map::Map;
 pub use object::{Object, Pin, Program, Spec, is_named, unpin_all};
 pub use parts::{alike, parts};
-pub use predecessor::Predecessors;
+pub use predecessor::{Predecessors, Recent};
 pub use ring::Ring;
 pub use table::{Outcomes, Reconcile, Row, Table, Writes, flush, row};
 pub use twin::{Blueprint, Twin};
-pub use values::{fingerprint, from_ip, now, to_ip};
+pub use values::{fingerprint, from_ip, now, to_ip, uptime};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -36,6 +36,10 @@ impl<K, V> Spec<K, V> {
         Self { name, layout, capacity, types: PhantomData }
     }
 
+    pub const fn name(&self) -> &'static str {
+        self.name
+    }
+
     pub fn with_capacity(self, capacity: u32) -> Self {
         Self { capacity, ..self }
     }

@@ -43,6 +43,9 @@ macro_rules! maps {
             $((table == stringify!($name) && $crate::Writes::$writes == $crate::Writes::Agent))||*
         }
 
+        /// The name and the size of each.
+        pub(crate) const CAPACITIES: &[(&str, u32)] = &[$(($spec.name(), $spec.capacity),)*];
+
         impl<O: Ord> Maps<O> {
             /// A build that differs in any definition shares none that the agent writes. So until they are
             /// replaced, the old programs have tables that agree with each other.

@@ -10,7 +10,7 @@ use bytemuck::Pod;
 
 use crate::btf::{Btf, Fields};
 use crate::sys::RawMap;
-use crate::{Error, Map, Object};
+use crate::{Error, Map, Object, Spec};
 
 /// Copies the fields that two layouts share. The others are zero.
 #[derive(Debug, PartialEq)]
@@ -129,6 +129,24 @@ impl<K: Pod, V: Pod> Predecessors<K, V> {
             }
         })?;
         result
+    }
+}
+
+/// The predecessors of several maps of one type whose entries expire, such as an LRU map and its reserved twin.
+pub struct Recent<K, V>(Vec<(Predecessors<K, V>, Spec<K, V>)>);
+
+impl<K: Pod, V: Pod> Recent<K, V> {
+    pub fn of(object: &mut Object, specs: impl IntoIterator<Item = Spec<K, V>>) -> Self {
+        Self(specs.into_iter().map(|spec| (object.predecessors(&spec), spec)).collect())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().all(|(old, _)| old.is_empty())
+    }
+
+    /// Copies the news of each to the map that has taken its place.
+    pub fn copy_to(&mut self, object: &Object, expires: fn(&V) -> u64) -> Result<(), Error> {
+        self.0.iter_mut().try_for_each(|(old, spec)| old.copy_to(&object.map(spec)?, expires))
     }
 }
 

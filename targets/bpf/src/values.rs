@@ -3,6 +3,7 @@
 use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 use std::num::NonZeroU64;
+use std::time::Duration;
 
 use bytemuck::Pod;
 use sha2::{Digest, Sha256};
@@ -40,5 +41,10 @@ pub fn from_ip<T: Pod>(ip: T) -> IpAddr {
 
 /// The time as the programs keep it: seconds since boot.
 pub fn now() -> u32 {
-    nix::time::ClockId::CLOCK_MONOTONIC_COARSE.now().map_or(0, |time| time.tv_sec() as u32)
+    uptime().as_secs() as u32
+}
+
+/// The programs' clock.
+pub fn uptime() -> Duration {
+    nix::time::ClockId::CLOCK_MONOTONIC_COARSE.now().map_or(Duration::ZERO, Duration::from)
 }

@@ -9,7 +9,7 @@ struct watch {
 	__u64 skipped;
 };
 
-struct share {
+struct report_rate {
 	__u32 tenth;
 	__u32 used;
 };

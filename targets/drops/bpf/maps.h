@@ -5,5 +5,5 @@
 #include "layout.h"
 
 TABLE(watches, ARRAY, __u32, struct watch, 1, 0);
-TABLE(shares, ARRAY, __u32, struct share, 256, 0);
+TABLE(report_rates, ARRAY, __u32, struct report_rate, 256, 0);
 RING(reports, struct dropped, 131072);

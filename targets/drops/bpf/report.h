@@ -11,13 +11,13 @@ static __always_inline bool is_within_share(const struct datagram *ip, __u64 own
 {
 	__u32 tenth = bpf_ktime_get_coarse_ns() / (SECOND / 10);
 	__u32 slot = ((owner ?: ip->destination.word[3]) * 0x9e3779b97f4a7c15 >> 56 ^ reason) & 0xff;
-	struct share *share = bpf_map_lookup_elem(&shares, &slot);
+	struct report_rate *rate = bpf_map_lookup_elem(&report_rates, &slot);
 
-	if (!share)
+	if (!rate)
 		return false;
-	if (share->tenth != tenth)
-		*share = (struct share){ .tenth = tenth };
-	return share->used++ < REPORTS_PER_TENTH;
+	if (rate->tenth != tenth)
+		*rate = (struct report_rate){ .tenth = tenth };
+	return rate->used++ < REPORTS_PER_TENTH;
 }
 
 __noinline int report_drop(const struct datagram *ip, __u64 owner, __u32 reason, __u32 is_inbound)

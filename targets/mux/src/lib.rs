@@ -18,4 +18,5 @@ mod layout {
 pub use counters::{DropReason, Traffic};
 pub use mux::{Hook, Mux, Verdict, is_own_xdp};
 pub use rehearsal::{Passage, Rehearsal};
+pub use rows::capacities;
 pub use tables::{Block, Machine, Tables, Vips};

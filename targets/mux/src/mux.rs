@@ -1,11 +1,13 @@
 //! The loaded MUX, and the one step that changes it.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::Path;
 
 use southd_balancer::{Balancer, Connection};
 use southd_bpf::{Audit, Error, Map, Object, Outcomes, Predecessors, Program, Reconcile, to_ip};
 use southd_drops::Drops;
+use southd_shares::{Quotas, Shares};
 use strum::IntoEnumIterator;
 
 use crate::rows::{self, Maps, Rows};
@@ -62,6 +64,7 @@ pub struct Mux<O> {
     object: Object,
     maps: Maps<O>,
     balancer: Balancer<O>,
+    shares: Shares,
     totals: Map<u32, layout::traffic>,
     predecessors: Option<(Counts<layout::ip>, Counts<u32>)>,
     /// What the maps hold once their due work is done. Without it, they are read.
@@ -73,10 +76,11 @@ pub struct Mux<O> {
 
 fn expire<O: Clone + Ord>(
     balancer: &mut Balancer<O>,
+    shares: &Shares,
     totals: &Map<u32, layout::traffic>,
     departed: &mut [u64; 2],
 ) -> Result<(), Error> {
-    for (family, live) in (0..).zip(balancer.expire()?) {
+    for (family, live) in (0..).zip(balancer.tend(shares)?) {
         departed[family as usize] = Traffic::sum(&totals.get(&family)?).held.wrapping_sub(live);
     }
     Ok(())
@@ -93,6 +97,7 @@ impl<O: Clone + Ord> Mux<O> {
             maps: Maps::open(&object)?,
             balancer: Balancer::open(&mut object)?,
             predecessors: Some((object.predecessors(&layout::VIPS), object.predecessors(&layout::TOTALS))),
+            shares: Shares::open(&object, southd_balancer::shared(max_flows).into())?,
             totals: object.map(&layout::TOTALS)?,
             object,
             applied: None,
@@ -124,9 +129,20 @@ impl<O: Clone + Ord> Mux<O> {
         let counted = self.object.unpin_others(None).and_then(|()| {
             vips.add_to(&mut self.object, "absorb_vips", |counts| counts)?;
             totals.add_to(&mut self.object, "absorb_totals", |counts| counts)?;
-            expire(&mut self.balancer, &self.totals, &mut self.departed)
+            expire(&mut self.balancer, &self.shares, &self.totals, &mut self.departed)
         });
         self.object.losses.drain(..).chain(copied.err()).chain(counted.err()).collect()
+    }
+
+    /// Names the networks that share the tables that packets fill, and by each group's number the network that it is
+    /// charged to. It takes effect at the next `apply`. Without it, those tables serve whoever comes first.
+    pub fn set_shares(&mut self, networks: BTreeMap<u64, Quotas>, of_groups: BTreeMap<u64, u64>) {
+        self.shares.set(networks);
+        self.balancer.set_tenants(of_groups);
+    }
+
+    pub fn shares(&self) -> &Shares {
+        &self.shares
     }
 
     /// Makes the kernel hold `desired`, and says what became of each owner's entries.
@@ -137,13 +153,15 @@ impl<O: Clone + Ord> Mux<O> {
         if let Err(error) = result {
             outcomes.insert(desired.machine.owner.clone(), error.to_string());
         }
-        self.audit.finish(&self.object, || expire(&mut self.balancer, &self.totals, &mut self.departed));
+        self.audit.finish(&self.object, || {
+            expire(&mut self.balancer, &self.shares, &self.totals, &mut self.departed)
+        });
         outcomes
     }
 
     /// Whether the maps should be read back at once, because one has been emptied. It costs a lookup in each.
     pub fn has_drifted(&mut self) -> bool {
-        self.audit.is_urgent(self.maps.is_flushed() || self.balancer.is_flushed())
+        self.audit.is_urgent(self.maps.is_flushed() || self.balancer.is_flushed() || self.shares.is_flushed())
     }
 
     fn note(&mut self, desired: &Tables<O>) -> Result<(), Error> {
@@ -151,6 +169,7 @@ impl<O: Clone + Ord> Mux<O> {
         let repairs = self.maps.note(self.applied.take().as_ref(), desired, reads, Rows::of)?
             + self.balancer.note(&self.applied.insert(desired.clone()).groups, reads)?;
         self.audit.count(repairs, reads);
+        self.audit.is_due |= self.shares.write(reads)?;
         Ok(())
     }
 

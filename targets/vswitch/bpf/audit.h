@@ -13,8 +13,9 @@ __noinline int record(const struct question *question, const struct rule *rule)
 		return 0;
 
 	__u64 nic = question->nic;
-	struct record *record =
-		spend(nic, TO_RECORD, RECORDS_PER_SECOND, 1) ? bpf_ringbuf_reserve(&records, sizeof(*record), 0) : NULL;
+	bool may = spend(nic, TO_RECORD, RECORDS_PER_SECOND, 1) &&
+		   take_turn(tenant_of(nic), SHARED_RECORDS, 1, WAITING_IN(records, struct record));
+	struct record *record = may ? bpf_ringbuf_reserve(&records, sizeof(*record), 0) : NULL;
 
 	if (!record) {
 		struct budget *budget = bpf_map_lookup_elem(&budgets, &nic);

@@ -48,6 +48,7 @@ static __always_inline void give_back(__u64 nic, bool is_session)
 		__sync_fetch_and_add(&mine->sessions, -1);
 	if (all)
 		__sync_fetch_and_add(&all->entries, -1);
+	return_entry(tenant_of(nic), SHARED_FLOWS);
 }
 
 /* Removes a session's lease, unless another session has taken that over. `key` is room for the lease's. */
@@ -84,49 +85,67 @@ static long forget_session(void *map, struct flow_key *key, struct session *sess
 	return 0;
 }
 
-/* Holds up one processor for the whole walk, which is why it is the last resort. */
+/* Says whether it did. It holds up one processor for the whole walk, which is why it is the last resort. */
 __noinline int sweep_if_overdue(__u32 time)
 {
 	__u64 *last = last_sweep(), then = last ? *last : time;
 
-	if (last && then + SWEEP_OVERDUE < time && __sync_val_compare_and_swap(last, then, time) == then) {
-		bpf_for_each_map_elem(&flows, forget_flow, &time, 0);
-		bpf_for_each_map_elem(&sessions, forget_session, &time, 0);
+	if (!last || then + SWEEP_OVERDUE >= time || __sync_val_compare_and_swap(last, then, time) != then)
+		return false;
+	bpf_for_each_map_elem(&flows, forget_flow, &time, 0);
+	bpf_for_each_map_elem(&sessions, forget_session, &time, 0);
+	return true;
+}
+
+/*
+ * Takes room for one entry from the share of a NIC's network. Within that, a NIC may hold as many as the table has
+ * free, so one that floods takes at most half. A `limit` that is not 0 bounds its flows too.
+ */
+__noinline int take_room(__u64 nic, __u32 limit)
+{
+	struct config *config = get_config();
+	struct usage *mine = usage_of(nic), *all = usage_of(NODE);
+
+	if (!config || !mine || !all || (limit && mine->entries - mine->sessions >= limit))
+		return false;
+
+	__u64 network = tenant_of(nic);
+
+	if (mine->entries < config->max_flows - all->entries && take_entry(network, SHARED_FLOWS))
+		return true;
+	count_refusal(network, SHARED_FLOWS);
+	return false;
+}
+
+/* Counts an entry for which `take_room` gave room, or gives that back if it was not added after all. */
+__noinline int settle_room(__u64 nic, __u32 is_session, __u32 was_added)
+{
+	struct usage *mine = usage_of(nic), *all = usage_of(NODE);
+
+	if (!was_added) {
+		return_entry(tenant_of(nic), SHARED_FLOWS);
+	} else if (mine && all) {
+		__sync_fetch_and_add(&mine->entries, 1);
+		if (is_session)
+			__sync_fetch_and_add(&mine->sessions, 1);
+		__sync_fetch_and_add(&all->entries, 1);
 	}
 	return 0;
 }
 
-static __always_inline bool has_room(const struct usage *mine, const struct usage *all, const struct config *config, __u32 limit)
-{
-	return mine->entries < config->max_flows - all->entries && (!limit || mine->entries - mine->sessions < limit);
-}
-
 /* Adds a flow or a session if the map has room, and gives the entry that has its key. */
-static __always_inline void *insert_entry(void *map, struct flow_key *key, void *fresh, struct usage *mine, struct usage *all)
+static __always_inline void *insert_entry(void *map, struct flow_key *key, void *fresh)
 {
-	if (mine && all && !bpf_map_update_elem(map, key, fresh, BPF_NOEXIST)) {
-		__sync_fetch_and_add(&mine->entries, 1);
-		if (map == &sessions)
-			__sync_fetch_and_add(&mine->sessions, 1);
-		__sync_fetch_and_add(&all->entries, 1);
-	}
+	settle_room(key->nic, map == &sessions, !bpf_map_update_elem(map, key, fresh, BPF_NOEXIST));
 	return bpf_map_lookup_elem(map, key);
 }
 
-/*
- * The same within the NIC's share. It may hold as many as the table has free, so one that floods takes at most
- * half, and there is always room for a NIC that has few. A `limit` that is not 0 bounds its flows too.
- */
+/* The same within the shares of the NIC and its network. */
 static __always_inline void *add_entry(void *map, struct flow_key *key, void *fresh, __u32 time, __u32 limit)
 {
-	struct config *config = get_config();
-	struct usage *mine = usage_of(key->nic), *all = usage_of(NODE);
-
-	if (!config || !mine || !all)
-		return NULL;
-	if (!has_room(mine, all, config, limit))
-		sweep_if_overdue(time);
-	return has_room(mine, all, config, limit) ? insert_entry(map, key, fresh, mine, all) : bpf_map_lookup_elem(map, key);
+	if (take_room(key->nic, limit) || (sweep_if_overdue(time) && take_room(key->nic, limit)))
+		return insert_entry(map, key, fresh);
+	return bpf_map_lookup_elem(map, key);
 }
 
 static __always_inline struct flow *remember(struct flow_key *key, __u32 opened, __u32 time, __u32 limit)

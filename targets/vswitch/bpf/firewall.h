@@ -135,11 +135,11 @@ __noinline int filter_fragment(const struct address *at, const struct datagram *
 	if (ip->part == FIRST_FRAGMENT) {
 		struct fragment first = { .expires = now() + FRAGMENT_SECONDS, .verdict = verdict };
 
-		bpf_map_update_elem(&fragments, &key, &first, BPF_ANY);
+		REMEMBER(fragments, &key, &first, at->network, SHARED_FRAGMENTS);
 		return verdict;
 	}
 
-	struct fragment *first = bpf_map_lookup_elem(&fragments, &key);
+	struct fragment *first = RECALL(fragments, &key);
 
 	return first && first->expires > now() ? first->verdict : ask_acls(at, ip, direction, false);
 }

@@ -13,7 +13,7 @@ static __always_inline void *adopt_entry(void *map, struct flow_key *key, void *
 {
 	if (!(origin & HAD_ROOM))
 		return add_entry(map, key, entry, now(), 0);
-	return insert_entry(map, key, entry, usage_of(key->nic), usage_of(NODE));
+	return insert_entry(map, key, entry);
 }
 
 /* Never attached. The agent runs it on a frame that begins with an `origin`, and whose payload is a `connection_state`. */

@@ -50,8 +50,9 @@ __noinline int pass_to_agent(struct __sk_buff *skb, __u64 nic)
 	if (length < ETH_HLEN || length > MAX_REQUEST)
 		return DROP_MALFORMED;
 
-	struct request *request =
-		spend(nic, TO_REQUEST, REQUESTS_PER_SECOND, 1) ? bpf_ringbuf_reserve(&requests, sizeof(*request), 0) : NULL;
+	bool may = spend(nic, TO_REQUEST, REQUESTS_PER_SECOND, 1) &&
+		   take_turn(tenant_of(nic), SHARED_REQUESTS, 1, WAITING_IN(requests, struct request));
+	struct request *request = may ? bpf_ringbuf_reserve(&requests, sizeof(*request), 0) : NULL;
 
 	if (!request)
 		return DROP_SERVICE_LIMIT;

@@ -4,6 +4,7 @@
 #include "bpf/include/address.h"
 #include "bpf/include/memo.h"
 #include "layout.h"
+#include "shares/bpf/share.h"
 
 /* Written by the agent. */
 TABLE(config, ARRAY, __u32, struct config, 1, 0);
@@ -22,6 +23,7 @@ TABLE(prefixes, LPM_TRIE, struct prefix_key, __u32, 65536, BPF_F_NO_PREALLOC);
 TABLE(routes, LPM_TRIE, struct prefix_key, struct route, 262144, BPF_F_NO_PREALLOC);
 TABLE(mirrors, HASH, __u64, struct mirror, 4096, BPF_F_NO_PREALLOC);
 TABLE(aliases, HASH, __u32, struct alias, 32768, BPF_F_NO_PREALLOC);
+TABLE(tenants, HASH, __u64, __u64, 8192, BPF_F_NO_PREALLOC);
 
 /* The agent makes the entries, and the programs count in them. Key 0 of `counters` is the node's. */
 TABLE(counters, PERCPU_HASH, __u64, struct counters, 8192, BPF_F_NO_PREALLOC);
@@ -38,6 +40,10 @@ TABLE(fragments, LRU_HASH, struct fragment_key, struct fragment, 8192, 0);
 TABLE(translated_fragments, LRU_HASH, struct fragment_key, struct translated_fragment, 4096, 0);
 TABLE(sightings, LRU_HASH, struct station_key, struct sighting, 4096, 0);
 TABLE(probed, LRU_HASH, struct flow_key, __u32, 4096, 0);
+TABLE(reserved_fragments, LRU_HASH, struct fragment_key, struct fragment, 2048, 0);
+TABLE(reserved_translated_fragments, LRU_HASH, struct fragment_key, struct translated_fragment, 2048, 0);
+TABLE(reserved_sightings, LRU_HASH, struct station_key, struct sighting, 1024, 0);
+TABLE(reserved_probed, LRU_HASH, struct flow_key, __u32, 1024, 0);
 RING(requests, struct request, 262144);
 RING(records, struct record, 1048576);
 
@@ -63,6 +69,14 @@ static __always_inline struct config *get_config(void)
 	__u32 key = 0;
 
 	return bpf_map_lookup_elem(&config, &key);
+}
+
+/* The network whose shares a local NIC uses, or 0. */
+static __always_inline __u64 tenant_of(__u64 nic)
+{
+	__u64 *network = bpf_map_lookup_elem(&tenants, &nic);
+
+	return network ? *network : 0;
 }
 
 static __always_inline bool is_this_host(const struct config *config, const struct ip *ip)

@@ -24,7 +24,7 @@ static __always_inline struct passage *begin_passage(struct __sk_buff *skb, __u6
 /* Gives a later fragment the addresses that its first got. Returns that one's outcome, or -1 if there was none. */
 static __always_inline int follow_first(struct __sk_buff *skb, const struct passage *passage, struct datagram *ip)
 {
-	struct translated_fragment *first = bpf_map_lookup_elem(&translated_fragments, &passage->datagram);
+	struct translated_fragment *first = RECALL(translated_fragments, &passage->datagram);
 
 	if (!first || first->expires <= now())
 		return -1;
@@ -33,13 +33,24 @@ static __always_inline int follow_first(struct __sk_buff *skb, const struct pass
 	return first->outcome;
 }
 
-static __always_inline int finish(const struct passage *passage, const struct datagram *ip, int outcome)
+/* Notes what became of a first fragment, for the later ones. */
+__noinline int lead_later(const struct datagram *ip, int outcome)
 {
-	if (ip->part == FIRST_FRAGMENT) {
-		struct translated_fragment first = { ip->source, ip->destination, now() + FRAGMENT_SECONDS, outcome };
+	struct passage *passage = get_passage();
 
-		bpf_map_update_elem(&translated_fragments, &passage->datagram, &first, BPF_ANY);
-	}
+	if (!ip || !passage)
+		return 0;
+
+	struct translated_fragment first = { ip->source, ip->destination, now() + FRAGMENT_SECONDS, outcome };
+
+	REMEMBER(translated_fragments, &passage->datagram, &first, tenant_of(passage->datagram.nic), SHARED_FRAGMENTS);
+	return 0;
+}
+
+static __always_inline int finish(const struct datagram *ip, int outcome)
+{
+	if (ip->part == FIRST_FRAGMENT)
+		lead_later(ip, outcome);
 	return outcome;
 }
 
@@ -148,7 +159,7 @@ __noinline int translate_out(struct __sk_buff *skb, struct datagram *ip, const s
 	if (!session) {
 		outcome = at->nat == FLOATING ? DROP_SOURCE_ADDRESS : may_leave ? leave(skb, ip, at) : PASS;
 		if (outcome || !may_leave)
-			return finish(passage, ip, outcome);
+			return finish(ip, outcome);
 		if (!(session = live_session(&passage->key)))
 			return DROP_KERNEL_ERROR;
 	}
@@ -156,7 +167,7 @@ __noinline int translate_out(struct __sk_buff *skb, struct datagram *ip, const s
 	if (rewrite(skb, ip, SOURCE, &session->public, session->port) ||
 	    (session->flags & HAIRPIN && rewrite(skb, ip, DESTINATION, &passage->key.local, SAME_PORT)))
 		return DROP_KERNEL_ERROR;
-	return finish(passage, ip, session->flags & INTERNAL ? PASS : LEAVES);
+	return finish(ip, session->flags & INTERNAL ? PASS : LEAVES);
 }
 
 /* For a reply to a connection that outbound NAT let out. Returns -1 if it is none. */
@@ -235,7 +246,7 @@ __noinline int translate_in(struct __sk_buff *skb, struct datagram *ip, __u64 ni
 
 	int outcome = ip->part == LATER_FRAGMENT ? follow_first(skb, passage, ip) : follow_lease(skb, passage, ip);
 
-	return finish(passage, ip, outcome < 0 ? follow_rule(skb, ip) : outcome);
+	return finish(ip, outcome < 0 ? follow_rule(skb, ip) : outcome);
 }
 
 /* For a packet that the ACLs let in, to an address that takes part in NAT: says how its replies go back. */

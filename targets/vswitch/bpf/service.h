@@ -31,6 +31,13 @@ static __always_inline bool asks_dns(const struct address *source, const struct 
 	       ip->destination_port == bpf_htons(DNS_PORT) && same_ip(&ip->destination, &source->router);
 }
 
+/* Whether the NIC and its network are both within their rates. */
+static __always_inline bool may_ask_dns(const struct address *source, const struct packet *packet)
+{
+	return spend(source->nic, TO_QUERY, QUERIES_PER_TENTH, packet->segments) &&
+	       take_turn(source->network, SHARED_QUERIES, packet->segments, 0);
+}
+
 __noinline int address_to_service(struct __sk_buff *skb, struct datagram *ip, __u32 alias)
 {
 	if (!ip)
@@ -77,7 +84,7 @@ int from_service(struct __sk_buff *skb)
 		struct flow_key *key = &passage_of(packet)->key;
 
 		flow_key_of(key, station->nic, &packet->ip, true);
-		bpf_map_update_elem(&probed, key, &number, BPF_ANY);
+		REMEMBER(probed, key, &number, tenant_of(station->nic), SHARED_PROBED);
 	}
 	return deliver(skb, packet, station);
 }

@@ -86,7 +86,7 @@ int from_port(struct __sk_buff *skb)
 
 	if (next && next->role == ROUTER) {
 		if (asks_dns(source, &packet->ip))
-			drop = spend(source->nic, TO_QUERY, QUERIES_PER_TENTH, packet->segments) ? PASS : DROP_SERVICE_LIMIT;
+			drop = may_ask_dns(source, packet) ? PASS : DROP_SERVICE_LIMIT;
 		else if (answers_service(source, &packet->ip))
 			drop = filter(skb, source, &packet->ip, OUT);
 		else

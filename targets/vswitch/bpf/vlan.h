@@ -11,7 +11,7 @@ static __always_inline struct station *find_on_vlan(__u32 segment, const struct 
 {
 	struct station_key key = { .vni = segment, .mac = *mac };
 	struct station *station = bpf_map_lookup_elem(&stations, &key);
-	struct sighting *seen = station ? NULL : bpf_map_lookup_elem(&sightings, &key);
+	struct sighting *seen = station ? NULL : RECALL(sightings, &key);
 	struct port *port = seen && seen->expires > now() ? bpf_map_lookup_elem(&ports, &seen->ifindex) : NULL;
 
 	return port && port->flags & ANY_MAC ? find_station(segment, &port->mac) : station;
@@ -21,10 +21,10 @@ static __always_inline void learn(struct __sk_buff *skb, const struct journey *j
 {
 	struct station_key key = { .vni = j->port->segment, .mac = j->packet->ethernet.source };
 	struct sighting latest = { .ifindex = skb->ifindex, .expires = now() + LEARNED_SECONDS };
-	struct sighting *seen = bpf_map_lookup_elem(&sightings, &key);
+	struct sighting *seen = RECALL(sightings, &key);
 
 	if (!seen || seen->ifindex != latest.ifindex || seen->expires != latest.expires)
-		bpf_map_update_elem(&sightings, &key, &latest, BPF_ANY);
+		REMEMBER(sightings, &key, &latest, j->port->network, SHARED_SIGHTINGS);
 }
 
 /* A MAC that sends from the wire is there, whichever port has used it. */
@@ -32,8 +32,8 @@ static __always_inline void unlearn(__u32 segment, const struct mac *mac)
 {
 	struct station_key key = { .vni = segment, .mac = *mac };
 
-	if (bpf_map_lookup_elem(&sightings, &key))
-		bpf_map_delete_elem(&sightings, &key);
+	if (RECALL(sightings, &key))
+		FORGET(sightings, &key);
 }
 
 /* Whether ARP or neighbour discovery claims only what is the NIC's. */
@@ -117,7 +117,7 @@ static __always_inline bool answers_probe(const struct address *source, const st
 
 	if (passage)
 		flow_key_of(&passage->key, source->nic, ip, false);
-	return passage && bpf_map_lookup_elem(&probed, &passage->key);
+	return passage && RECALL(probed, &passage->key);
 }
 
 /* The ingress of a port on a logical network. */

@@ -1,6 +1,6 @@
 //! The agent's side of the flow table: it finds expired flows, which the kernel then checks again and removes.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use southd_bpf::{Error, Map, Object, Pin};
 
@@ -35,8 +35,17 @@ impl Flows {
             layout::LEASES.with_capacity(capacity).pin(),
             layout::USAGE.pin(),
         ]);
-        let fragments = [layout::FRAGMENTS.pin(), layout::TRANSLATED_FRAGMENTS.pin()];
-        counted.into_iter().chain(fragments).chain([layout::SIGHTINGS.pin(), layout::PROBED.pin()])
+        let recent = [
+            layout::FRAGMENTS.pin(),
+            layout::RESERVED_FRAGMENTS.pin(),
+            layout::TRANSLATED_FRAGMENTS.pin(),
+            layout::RESERVED_TRANSLATED_FRAGMENTS.pin(),
+            layout::SIGHTINGS.pin(),
+            layout::RESERVED_SIGHTINGS.pin(),
+            layout::PROBED.pin(),
+            layout::RESERVED_PROBED.pin(),
+        ];
+        counted.into_iter().chain(recent)
     }
 
     pub(crate) fn open(object: &Object) -> Result<Self, Error> {
@@ -51,6 +60,44 @@ impl Flows {
         Ok(self.usage.get(&nic)?.first().map_or(0, |usage| usage.entries.max(0).unsigned_abs()))
     }
 
+    /// The entries of each NIC, and of all under `NODE`.
+    fn counts(&self) -> Result<HashMap<u64, layout::usage>, Error> {
+        let mut counts = HashMap::new();
+        self.usage.dump(|nic, usage| counts.extend([(*nic, usage[0])]))?;
+        Ok(counts)
+    }
+
+    /// The entries of each network's NICs. `tenants` has each NIC's network.
+    pub(crate) fn by_network(&self, tenants: &Map<u64, u64>) -> Result<HashMap<u64, u64>, Error> {
+        let (counts, mut by_network) = (self.counts()?, HashMap::new());
+        tenants.dump(|nic, network| {
+            let entries = counts.get(nic).map_or(0, |usage| usage.entries.max(0).unsigned_abs());
+            *by_network.entry(network[0]).or_default() += entries;
+        })?;
+        Ok(by_network)
+    }
+
+    /// Gives back the room of entries that others have deleted. Only the agent removes any while it runs, so
+    /// a walk must have `found` at least those that were counted `before` it.
+    fn write_off(
+        &self,
+        before: &HashMap<u64, layout::usage>,
+        mut found: HashMap<u64, layout::usage>,
+    ) -> Result<(), Error> {
+        found.insert(NODE, layout::usage { entries: found.values().map(|it| it.entries).sum(), sessions: 0 });
+        for (nic, counted) in before {
+            let found = found.get(nic).copied().unwrap_or_default();
+            if found.entries < counted.entries
+                && let Some(mut usage) = self.usage.get(nic)?.pop()
+            {
+                usage.entries -= counted.entries - found.entries;
+                usage.sessions -= (counted.sessions - found.sessions).max(0);
+                self.usage.put(nic, &usage)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Removes the flows that have expired, and all that is kept for NICs that are not `is_present`.
     ///
     /// Gives the sessions whose resets are due.
@@ -60,23 +107,28 @@ impl Flows {
         is_present: impl Fn(u64) -> Result<bool, Error>,
     ) -> Result<Vec<(flow_key, session)>, Error> {
         let now = expire(object, &[], false)?;
-        let (mut tallied, mut gone) = (Vec::new(), HashSet::new());
-        self.usage.dump(|nic, _| tallied.push(*nic))?;
-        for nic in tallied {
-            gone.extend((!is_present(nic)?).then_some(nic));
+        let (before, mut gone) = (self.counts()?, HashSet::new());
+        for nic in before.keys() {
+            gone.extend((!is_present(*nic)?).then_some(*nic));
         }
         let (mut expired, mut orphans, mut idle) = (Vec::new(), Vec::new(), Vec::new());
-        let mut sort = |key: &flow_key, expires| match gone.contains(&key.nic) {
-            true => orphans.push(*key),
-            false => expired.extend((expires <= now).then_some(*key)),
+        let mut found = HashMap::<u64, layout::usage>::new();
+        let mut sort = |key: &flow_key, expires, is_session: bool| {
+            let usage = found.entry(key.nic).or_default();
+            (usage.entries, usage.sessions) = (usage.entries + 1, usage.sessions + i64::from(is_session));
+            match gone.contains(&key.nic) {
+                true => orphans.push(*key),
+                false => expired.extend((expires <= now).then_some(*key)),
+            }
         };
         if self.count(NODE)? > 0 {
-            self.flows.dump(|key, flow| sort(key, flow[0].expires))?;
+            self.flows.dump(|key, flow| sort(key, flow[0].expires, false))?;
             self.sessions.dump(|key, session| {
-                sort(key, session[0].expires);
+                sort(key, session[0].expires, true);
                 idle.extend(resets::is_due(key, &session[0], now).then_some((*key, session[0])));
             })?;
         }
+        self.write_off(&before, found)?;
         remove(object, &expired, false)?;
         remove(object, &orphans, true)?;
         gone.iter().try_for_each(|nic| self.usage.delete(nic))?;

@@ -6,6 +6,7 @@
 mod census;
 mod classifier;
 mod counters;
+mod demand;
 mod filter;
 mod flows;
 mod flush;
@@ -29,6 +30,7 @@ mod layout {
 
 pub use census::{Flow, FlowEnds, Seen};
 pub use counters::{DropReason, Metered, Traffic, Way};
+pub use demand::{capacities, route_demand};
 pub use filter::{AddressSet, Filter, FilterId, Rule, Verdict};
 pub use nat::{Idle, Inbound, Listener, Nat, Outbound};
 pub use queues::{Record, Records, Requests};

@@ -157,6 +157,7 @@ impl<O: Clone> Rows<O> {
         }
         self.counters.push(row(local.id, counters::default(), owner));
         self.budgets.push(row(local.id, budget::default(), owner));
+        self.tenants.push(row(local.id, id, owner));
         let is_managed =
             |ipv4| member.addresses.iter().any(|it| it.ip.is_ipv4() == ipv4 && !it.ip.is_unspecified());
         let first = member.addresses.first().filter(|_| network.is_bridged);

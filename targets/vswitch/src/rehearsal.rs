@@ -106,6 +106,8 @@ impl Rehearsal {
         twin.seed(&layout::HITS, |_, _| Some(0))?;
         twin.seed(&layout::USAGE, |_, usage| Some(*usage))?;
         twin.seed(&layout::SIGHTINGS, |_, sighting| Some(*sighting))?;
+        twin.seed(&layout::RESERVED_SIGHTINGS, |_, sighting| Some(*sighting))?;
+        southd_shares::seed(&twin)?;
         let is_related = |key: &flow_key| ends.contains(&from_ip(key.remote));
         twin.seed(&layout::SESSIONS, |key, session| is_related(key).then_some(*session))?;
         twin.seed(&layout::LEASES, |key, lease| is_related(key).then_some(*lease))?;

@@ -28,6 +28,7 @@ southd_bpf::maps! {
     routes: ROUTES<prefix_key, route>, Agent;
     rules: RULES<rule_key, rule>, Agent;
     stations: STATIONS<station_key, station>, Agent;
+    tenants: TENANTS<u64, u64>, Agent;
 }
 
 /// The key of the counters that belong to no NIC.

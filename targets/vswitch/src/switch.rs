@@ -1,20 +1,20 @@
 //! The loaded switch, and the one step that changes it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
 use std::path::Path;
 
 use southd_balancer::{Balancer, Connection};
 use southd_bpf::{Audit, Error, Object, Outcomes, Predecessors, Program, Reconcile};
-
 use southd_drops::Drops;
+use southd_shares::{Quotas, Shared, Shares};
 
 use crate::flows::{EXPIRE, Flows};
 use crate::handover::{self, ADOPT};
 use crate::resets::{self, INJECT};
 use crate::rows::{self, Maps, NODE, Rows};
 use crate::takeover::Takeover;
-use crate::{Entrance, Flow, Metered, Records, Rehearsal, Requests, Tables, Traffic, layout};
+use crate::{Entrance, Flow, Metered, Records, Rehearsal, Requests, Tables, Traffic, demand, layout};
 
 pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
 
@@ -70,6 +70,7 @@ pub struct Switch<O> {
     maps: Maps<O>,
     flows: Flows,
     balancer: Balancer<O>,
+    shares: Shares,
     takeover: Option<Takeover>,
     /// They are not added to today's, which have other serials.
     old_meters: Option<Predecessors<u64, layout::meter>>,
@@ -93,6 +94,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         let (maps, flows) = (Maps::open(&object)?, Flows::open(&object)?);
         Ok(Self {
             balancer: Balancer::open(&mut object)?,
+            shares: Shares::open(&object, demand::shared(max_flows))?,
             takeover: Some(Takeover::begin(&mut object)),
             old_meters: Some(object.predecessors(&layout::METERS)),
             object,
@@ -140,6 +142,16 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         self.object.losses.drain(..).chain(ended.err()).collect()
     }
 
+    /// Names the networks that share the tables and queues that packets fill. It takes effect at the next `apply`.
+    /// One that is not named is limited only by its NICs' own shares.
+    pub fn set_shares(&mut self, networks: BTreeMap<u64, Quotas>) {
+        self.shares.set(networks);
+    }
+
+    pub fn shares(&self) -> &Shares {
+        &self.shares
+    }
+
     /// Makes the kernel hold `desired`, and says what became of each owner's entries.
     pub fn apply(&mut self, desired: &Tables<O>) -> Outcomes<O> {
         let mut outcomes = Outcomes::new();
@@ -153,22 +165,28 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             let idle =
                 self.flows.tend(&self.object, |nic| Ok(!self.maps.counters.map().get(&nic)?.is_empty()))?;
             self.applied.iter().try_for_each(|tables| resets::send(&self.object, tables, &idle))?;
-            self.balancer.expire().map(drop)
+            self.shares.recount(Shared::Flows, || self.flows.by_network(self.maps.tenants.map()))?;
+            self.balancer.tend(&self.shares).map(drop)
         });
         outcomes
     }
 
     /// Whether the maps should be read back at once, because one has been emptied. It costs a lookup in each.
     pub fn has_drifted(&mut self) -> bool {
-        self.audit.is_urgent(self.maps.is_flushed() || self.balancer.is_flushed())
+        self.audit.is_urgent(self.maps.is_flushed() || self.balancer.is_flushed() || self.shares.is_flushed())
     }
 
     fn note(&mut self, desired: Tables<O>) -> Result<(), Error> {
         let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, self.max_flows);
         let reads = self.audit.begin(self.maps.rows() + self.balancer.rows());
+        // An internal VIP's connections take the share of the network that it is in.
+        let tenants =
+            desired.groups.iter().filter_map(|(id, group)| Some((*id, group.services.first()?.network)));
+        self.balancer.set_tenants(tenants.collect());
         let repairs = self.maps.note(self.applied.take().as_ref(), &desired, reads, rows)?
             + self.balancer.note(&self.applied.insert(desired).groups, reads)?;
         self.audit.count(repairs, reads);
+        self.audit.is_due |= self.shares.write(reads)?;
         Ok(())
     }
 

@@ -1,6 +1,6 @@
 //! What the switch carries over from another build's maps. `docs/upgrades.md` has the steps.
 
-use southd_bpf::{Error, Object, Predecessors};
+use southd_bpf::{Error, Object, Predecessors, Recent};
 
 use crate::handover::{self, ADOPT};
 use crate::layout::{self, *};
@@ -8,9 +8,9 @@ use crate::layout::{self, *};
 pub(crate) struct Takeover {
     flows: Predecessors<flow_key, flow>,
     sessions: Predecessors<flow_key, session>,
-    fragments: Predecessors<fragment_key, fragment>,
-    translated_fragments: Predecessors<fragment_key, translated_fragment>,
-    sightings: Predecessors<station_key, sighting>,
+    fragments: Recent<fragment_key, fragment>,
+    translated_fragments: Recent<fragment_key, translated_fragment>,
+    sightings: Recent<station_key, sighting>,
     counters: Predecessors<u64, counters>,
     budgets: Predecessors<u64, budget>,
     hits: Predecessors<u64, u64>,
@@ -21,9 +21,9 @@ impl Takeover {
         Self {
             flows: object.predecessors(&FLOWS),
             sessions: object.predecessors(&SESSIONS),
-            fragments: object.predecessors(&FRAGMENTS),
-            translated_fragments: object.predecessors(&TRANSLATED_FRAGMENTS),
-            sightings: object.predecessors(&SIGHTINGS),
+            fragments: Recent::of(object, [FRAGMENTS, RESERVED_FRAGMENTS]),
+            translated_fragments: Recent::of(object, [TRANSLATED_FRAGMENTS, RESERVED_TRANSLATED_FRAGMENTS]),
+            sightings: Recent::of(object, [SIGHTINGS, RESERVED_SIGHTINGS]),
             counters: object.predecessors(&COUNTERS),
             budgets: object.predecessors(&BUDGETS),
             hits: object.predecessors(&HITS),
@@ -49,9 +49,9 @@ impl Takeover {
             true => adopt(connection_state { key: *key, flow: *flow, ..none }, replaces),
             false => Ok(()),
         })?;
-        self.fragments.copy_to(&object.map(&FRAGMENTS)?, |it| it.expires.into())?;
-        self.translated_fragments.copy_to(&object.map(&TRANSLATED_FRAGMENTS)?, |it| it.expires.into())?;
-        self.sightings.copy_to(&object.map(&SIGHTINGS)?, |it| it.expires.into())
+        self.fragments.copy_to(object, |it| it.expires.into())?;
+        self.translated_fragments.copy_to(object, |it| it.expires.into())?;
+        self.sightings.copy_to(object, |it| it.expires.into())
     }
 
     pub(crate) fn add_counts(self, object: &mut Object) -> Result<(), Error> {

@@ -15,7 +15,7 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 /// Where `#include` finds the other targets' headers, from a target's directory.
 const TARGETS: &str = "..";
-const SHARED: [&str; 3] = ["bpf/include", "balancer/bpf", "drops/bpf"];
+const SHARED: [&str; 4] = ["bpf/include", "balancer/bpf", "drops/bpf", "shares/bpf"];
 
 /// Where the C of `directory` is read from, and the compiler's flags for its headers.
 fn sources(directory: &str) -> Result<(PathBuf, [String; 2])> {

@@ -1,0 +1,3 @@
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    southd_bpf_build::layouts("bpf")
+}
