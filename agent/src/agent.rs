@@ -1,6 +1,7 @@
 //! The agent's state, and the one step from the goal to the kernel and on to status.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -8,22 +9,23 @@ use southd_kernel::{Kernel, LinkKind, PORT_PREFIX, is_named, is_own_link};
 use southd_protocol::channel::{Handover, Position};
 use southd_protocol::counters::Counts;
 use southd_protocol::egress::Meters;
-use southd_protocol::goal::{Changed, Goal, Ledger};
+use southd_protocol::goal::{Goal, Ledger};
 use southd_protocol::health::{Health, HostHealth, Verdict};
 use southd_protocol::status::{ConfigurationState, Finding, StateCode};
 use southd_protocol::tenant_state::{LearnedRoutes, TenantState};
 use southd_protocol::{Kind, ResourceRef};
 use southd_vswitch::Port;
 
-use crate::Error;
 use crate::config::{Config, Origin};
 use crate::diagnosis::drops::Recent;
 use crate::journal::Journal;
 use crate::memory::{release_memory, tune_allocator};
-use crate::plan::{Facts, News, PORT_ALIAS, PortFacts, Uplink};
+use crate::plan::{Admission, BlackHoles, Facts, News, PORT_ALIAS, PortFacts, Uplink};
 use crate::role::{Activity, Host, Role, Step};
+use crate::shares::{Crowding, Networks, Reading};
 use crate::source::Event;
 use crate::status::{States, tenant_state};
+use crate::{Error, saved_black_holes};
 
 /// The store that a goal from files counts its revisions in.
 const FILES: &str = "";
@@ -49,10 +51,12 @@ macro_rules! step {
             revision: $agent.position.as_ref().map_or(0, |position| position.revision),
             facts: &$agent.facts,
             health: &$agent.health,
+            admission: &$agent.admission,
         }
     };
 }
 
+mod admit;
 mod requests;
 
 pub struct Agent {
@@ -65,6 +69,14 @@ pub struct Agent {
     journal: Journal,
     unreadable_journal: Option<String>,
     unsaved: Option<String>,
+    /// The position that the disk has, and the black holes.
+    saved: (Option<Position>, BlackHoles),
+    state_dir: PathBuf,
+    admission: Admission,
+    /// What is withheld is not tried again before this.
+    retry_at: Instant,
+    networks: Networks,
+    crowding: Crowding,
     /// What has happened since the plan was made.
     news: News,
     facts: Facts,
@@ -95,9 +107,19 @@ impl Agent {
             saved.position
         });
         let has_controller = matches!(config.origin, Origin::Controller { .. });
+        let mut admission = Admission::default();
+        admission.inherited = saved_black_holes::load(&config.directories.state)
+            .inspect_err(|error| tracing::warn!("{error}"))
+            .unwrap_or_default();
         Ok(Self {
             node: config.node.clone(),
             ledger,
+            saved: (position.clone(), admission.inherited.clone()),
+            state_dir: config.directories.state.clone(),
+            admission,
+            retry_at: Instant::now(),
+            networks: Networks::default(),
+            crowding: Crowding::default(),
             position,
             supply: Supply::Awaited,
             source_findings: Vec::new(),
@@ -117,7 +139,7 @@ impl Agent {
         })
     }
 
-    /// Takes news from the source. A new goal is saved before it is applied, so the disk is never behind the kernel.
+    /// Takes news from the source.
     pub fn take(&mut self, event: Event) {
         let (changed, position) = match event {
             Event::Trouble(findings) => {
@@ -160,21 +182,12 @@ impl Agent {
                 before.map_or(1, |before| before.revision.saturating_add((!changed.is_empty()).into()));
             Position { store: FILES.into(), revision }
         });
-        self.supply = Supply::Current;
-        if self.position.replace(position) != self.position || !changed.is_empty() {
-            self.save(&changed);
-        }
+        (self.supply, self.position) = (Supply::Current, Some(position));
+        self.admission.inherited.clear();
         for gone in changed.iter().filter(|change| change.after.is_none() && change.reference != self.node) {
             self.health.forget(&gone.reference);
         }
         self.news.changed.extend(changed);
-    }
-
-    fn save(&mut self, changed: &[Changed]) {
-        let saved =
-            self.position.as_ref().map(|position| self.journal.save(self.ledger.goal(), changed, position));
-        self.unsaved =
-            saved.and_then(Result::err).map(|error| format!("{error}; a restart would use an older goal"));
     }
 
     pub fn is_waiting(&self) -> bool {
@@ -186,9 +199,11 @@ impl Agent {
         self.supply = Supply::Late;
     }
 
-    /// Waits for news of a link, a probe or a peer. Nothing is lost if the wait is given up.
+    /// Waits for news of a link, a probe or a peer, or until what is withheld should be tried again.
+    /// Nothing is lost if the wait is given up.
     pub async fn changed(&mut self) {
         tokio::select! {
+            () = tokio::time::sleep_until(self.retry_at.into()), if self.admission.may_fit() => {}
             () = self.kernel.changed() => {}
             () = self.role.changed() => {}
         }
@@ -209,6 +224,7 @@ impl Agent {
             // Its rates are measured from one reading to the next.
             self.counters();
         }
+        self.crowding.note(&self.usage());
         release_memory();
         if self.unsaved.is_some() {
             self.save(&[]);
@@ -240,6 +256,7 @@ impl Agent {
             is_done = self.apply().await;
         }
         let mut draft = self.role.findings(&step!(self));
+        draft.add_shortages(&step!(self), &self.networks, &self.crowding);
         draft.add(&self.node, self.supply_findings(source_is_behind));
         draft.add(
             &self.node,
@@ -256,8 +273,12 @@ impl Agent {
 
     async fn apply(&mut self) -> bool {
         self.observe();
-        let news = std::mem::take(&mut self.news);
-        self.role.apply(&step!(self), &news, &mut self.kernel).await
+        let changed = self.admit();
+        self.role.apply(&step!(self), &changed, &mut self.kernel).await
+    }
+
+    fn usage(&self) -> Reading {
+        self.role.usage().inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default()
     }
 
     /// What `Facts::devices` should be.

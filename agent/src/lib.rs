@@ -18,6 +18,8 @@ mod lock;
 mod memory;
 mod prober;
 mod role;
+mod saved_black_holes;
+mod shares;
 mod source;
 mod status;
 mod workloads;

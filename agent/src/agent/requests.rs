@@ -14,7 +14,7 @@ use crate::commands::bgp::BgpReport;
 use crate::commands::routes::RouteReport;
 use crate::config::{Config, Origin};
 use crate::control::{Question, Reply, Request};
-use crate::diagnosis::{Scene, Subject};
+use crate::diagnosis::{Scene, Subject, tables};
 use crate::plan::effective;
 use crate::role::{Mux, Role, Step};
 
@@ -140,6 +140,7 @@ impl Agent {
         }
         let counters = self.counters();
         self.scene().add_metrics(&mut metrics, &counters);
+        tables::add_metrics(&mut metrics, &step!(self), &self.networks, &self.usage());
         metrics
     }
 

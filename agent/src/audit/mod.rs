@@ -13,11 +13,14 @@ use southd_protocol::ResourceRef;
 use southd_protocol::channel::line;
 use southd_protocol::goal::Goal;
 use southd_protocol::resources::Acl;
+use southd_protocol::resources::quotas::Table;
 use southd_protocol::text::quoted;
+use southd_shares::Counter;
 use southd_vswitch::{Record, Records, Switch};
 
 use self::files::Directory;
 use crate::plan::HostPlan;
+use crate::shares::Networks;
 
 /// More than the kernel's queue holds, so that one pass ends even while it is being filled.
 const RECORDS_PER_PASS: usize = 16_384;
@@ -65,6 +68,9 @@ pub struct Audit {
     hour: Hour,
     /// By `LocalNic::id`: the records that could not be written since the start.
     pub lost: HashMap<u64, u64>,
+    /// The bytes of each network's records of this hour, and each NIC's network.
+    pub shares: Counter,
+    tenants: HashMap<u64, u64>,
 }
 
 impl Audit {
@@ -76,18 +82,27 @@ impl Audit {
             failure: None,
             hour: Hour::default(),
             lost: HashMap::new(),
+            shares: Counter::default(),
+            tenants: HashMap::new(),
         }
+    }
+
+    /// Divides each hour's records among the networks. `tenants` has each NIC's.
+    pub fn share(&mut self, networks: &Networks, tenants: HashMap<u64, u64>) {
+        self.shares.set(self.settings.max_bytes, networks.quotas_of(Table::Logs));
+        self.tenants = tenants;
     }
 
     /// Writes the records that wait. `goal` and `plan` give them their names.
     pub fn write(&mut self, goal: &Goal, plan: &HostPlan, switch: &Switch<ResourceRef>) {
         let Some(wanted) = plan.audit_directory() else {
-            *self = Self::new(self.settings.clone());
+            *self = Self { shares: std::mem::take(&mut self.shares), ..Self::new(self.settings.clone()) };
             return;
         };
         let now = hour_of(&Timestamp::now().to_string());
         if self.hour.name != now || self.tried.as_deref() != Some(wanted) {
             self.hour = Hour { name: now, ..Hour::default() };
+            self.shares.reset();
         }
         let outcome = self.try_to_write(wanted, goal, plan, switch);
         self.tried = Some(wanted.into());
@@ -134,10 +149,18 @@ impl Audit {
                     self.hour.loss =
                         Some(format!("{name} has filled its share of audit-max-mib for this hour"));
                 }
-                if !fits {
+                // A NIC that has left has no network to charge, and its own share bounds what it left behind.
+                let is_shared = |network: &u64| self.shares.take(*network, line.len() as u64);
+                let is_kept = fits && self.tenants.get(nic).is_none_or(is_shared);
+                if fits && !is_kept {
+                    self.hour.loss.get_or_insert_with(|| {
+                        "a network has filled its share of audit-max-mib for this hour".into()
+                    });
+                }
+                if !is_kept {
                     lose(*nic);
                 }
-                fits
+                is_kept
             });
             let text: String = lines.iter().map(|(_, line)| line.as_str()).collect();
             match directory.as_mut().map(|it| it.append(&hour, text.as_bytes(), limit)) {

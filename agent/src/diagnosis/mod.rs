@@ -5,6 +5,7 @@ pub mod flows;
 pub mod metrics;
 pub mod ports;
 pub mod summary;
+pub mod tables;
 
 mod frames;
 mod host_trace;

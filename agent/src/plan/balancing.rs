@@ -9,9 +9,11 @@ use southd_protocol::ResourceRef;
 use southd_protocol::goal::{Backend, Goal, Offer, Service};
 use southd_protocol::health::{Check, Health};
 use southd_protocol::resources::balancing_rule::{self, Transport};
+use southd_protocol::resources::quotas::Table;
 use southd_protocol::resources::{BalancerManager, Probe};
 use southd_vswitch::{Idle, Inbound, Listener, Nat, Outbound};
 
+use super::demand::Entries;
 use super::nic;
 use super::offers::{self, Summary};
 
@@ -126,6 +128,18 @@ fn listeners(service: &Service<'_>) -> impl Iterator<Item = Listener> {
 }
 
 impl HostOffer {
+    /// The network that it is charged to: that of its VIPs or its back ends.
+    pub(super) fn network(&self) -> Option<&ResourceRef> {
+        self.additions.keys().next()
+    }
+
+    pub(super) fn demand(&self) -> Entries {
+        let probes =
+            (Table::Probes.into(), self.checks.values().filter(|check| check.probe.is_some()).count());
+        let balanced = self.group.iter().flat_map(|(_, group)| group.demand());
+        Entries::named(self.nat.demand().into_iter().chain(balanced).chain([probes]))
+    }
+
     fn plan(setting: &Setting<'_>, owner: &ResourceRef, mut offer: Offer<'_>) -> Option<Self> {
         let is_local = |backend: &&Backend<'_>| backend.server == Some(setting.node);
         let is_balanced_here =

@@ -9,6 +9,8 @@ use southd_kernel::Kernel;
 use southd_protocol::channel;
 use southd_vswitch::Port;
 
+use super::BlackHoles;
+
 /// An interface whose alias begins with this is a port. The rest names its NIC.
 pub const PORT_ALIAS: &str = "southd:";
 
@@ -29,6 +31,8 @@ pub struct Facts {
     pub ports: Arc<Vec<PortFacts>>,
     /// The ports of virtual gateways, by their interfaces' names.
     pub tenant_ports: BTreeMap<String, Port>,
+    /// Admission keeps these.
+    pub black_holes: BlackHoles,
 }
 
 #[derive(Clone, Debug, PartialEq)]

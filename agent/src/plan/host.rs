@@ -1,5 +1,7 @@
 //! The plan of a host: its switch's tables, its queues, and the services that it runs for its guests.
 
+mod demand;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -89,6 +91,9 @@ impl HostPlan {
             }
             // A finding may say why a server is no peer.
             self.networks.retain(|_, part| part.findings.is_empty());
+        }
+        if facts.black_holes != self.facts.black_holes {
+            self.networks.clear();
         }
         self.facts = facts.clone();
         let mut touched = self.ports.update(goal, facts, &news.changed);
@@ -204,6 +209,7 @@ impl HostPlan {
                     hosts: &self.underlay.peers,
                     additions: additions.get(reference).unwrap_or(&none),
                     seals: &self.seals,
+                    black_holes: &self.facts.black_holes,
                 };
                 self.networks
                     .extend(NetworkPlan::plan(reference, &setting).map(|part| (reference.clone(), part)));
@@ -353,6 +359,11 @@ impl HostPlan {
             .iter()
             .filter(|(_, part)| part.has_locals)
             .map(|(reference, part)| (reference, part.findings.as_slice()))
+    }
+
+    /// Each local NIC's `LocalNic::id`, with its network's number.
+    pub fn tenants(&self) -> impl Iterator<Item = (u64, u64)> {
+        self.networks.values().flat_map(|part| part.network.locals().map(|local| (local.id, part.id)))
     }
 
     /// The provider addresses that each network tunnels to.

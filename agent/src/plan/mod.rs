@@ -4,7 +4,10 @@
 //! again only those that a change touches; the result is always that of planning from nothing.
 
 mod acl;
+mod admission;
 mod balancing;
+mod black_holes;
+mod demand;
 mod dns;
 pub mod effective;
 mod encryption;
@@ -27,6 +30,9 @@ pub mod tenant;
 mod underlay;
 
 pub use self::acl::hit_counter_names;
+pub use self::admission::{Admission, Admitted, Inputs, Shortage, Withheld};
+pub use self::black_holes::BlackHoles;
+pub use self::demand::{Entries, Plan, quota};
 pub use self::encryption::{Encryption, Leg};
 pub use self::facts::{Facts, PORT_ALIAS, PortFacts, Uplink};
 pub use self::host::HostPlan;

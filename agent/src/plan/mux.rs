@@ -9,9 +9,11 @@ use southd_mux::{Block, Machine, Tables, Vips};
 use southd_protocol::goal::{Backend, Goal, Offer};
 use southd_protocol::health::{Condition, Health};
 use southd_protocol::resources::Mux;
+use southd_protocol::resources::quotas::Table;
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Mac, ResourceRef, Vni};
 
+use super::demand::{Demand, Entries, Plan};
 use super::offers::{self, News, Summary};
 use super::underlay::Underlay;
 use super::{Facts, sessions};
@@ -36,6 +38,9 @@ pub struct MuxOffer {
     /// Whether it has back ends on servers that it cannot tunnel to.
     has_stranded: bool,
     key: u64,
+    /// The network of its back ends, which it is charged to, and that one's number.
+    network: Option<(ResourceRef, u64)>,
+    entries: Entries,
     vips: Arc<Vips<ResourceRef>>,
     group: Arc<Group<ResourceRef>>,
 }
@@ -84,6 +89,11 @@ impl MuxPlan {
         }
     }
 
+    /// By the number of each group in `tables`, that of the network that it is charged to.
+    pub fn tenants(&self) -> BTreeMap<u64, u64> {
+        self.offers.values().filter_map(|part| Some((part.key, part.network.as_ref()?.1))).collect()
+    }
+
     /// The provider address that each other node is reached at.
     pub fn peers(&self) -> &BTreeMap<ResourceRef, IpAddr> {
         &self.underlay.peers
@@ -115,6 +125,27 @@ impl MuxPlan {
         // A session would be reset when the controller records its local address, which it is about to do.
         let is_settled = !self.facts.has_controller || !mux.addresses().is_empty();
         sessions::desired(&self.node, mux.asn, if is_settled { &mux.peers } else { &[] }, &own)
+    }
+}
+
+impl Plan for MuxPlan {
+    fn new(node: &ResourceRef, goal: &Goal, facts: &Facts, health: &Health) -> Self {
+        Self::new(node, goal, facts, health)
+    }
+
+    fn update(&mut self, goal: &Goal, news: &News, facts: &Facts, health: &Health) {
+        self.update(goal, news, facts, health);
+    }
+
+    fn capacities() -> Entries {
+        Entries::named(southd_mux::capacities())
+    }
+
+    fn charge(&self, goal: &Goal, demand: &mut Demand<'_>) {
+        demand.add_nodes(&self.node, goal, Table::NextHops, self.machine.hosts.len());
+        for (resource, part) in &self.offers {
+            demand.add(part.network.as_ref().map_or(&self.node, |it| &it.0), resource, &part.entries);
+        }
     }
 }
 
@@ -176,13 +207,17 @@ impl MuxOffer {
             Finding::warning(StateCode::HostUnreachable, message)
         }));
         let addresses = offer.vips.iter().map(|vip| vip.address).collect();
+        let vips = Vips { owner: owner.clone(), addresses, blocks };
+        let network = offer.backends().map(|backend| backend.network).min();
         Self {
             summary,
             awaited: awaited.map(|service| service.vip.address).collect(),
             hosts: group.backends.values().filter_map(|backend| backend.host).collect(),
             has_stranded: !unreachable.is_empty(),
             key: owner.fingerprint(&[]),
-            vips: Arc::new(Vips { owner: owner.clone(), addresses, blocks }),
+            network: network.map(|network| (network.clone(), network.fingerprint(&[]))),
+            entries: Entries::named(vips.demand().into_iter().chain(group.demand())),
+            vips: Arc::new(vips),
             group: Arc::new(group),
         }
     }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use southd_protocol::goal::Goal;
 use southd_protocol::resources::network_interface::IpConfiguration;
+use southd_protocol::resources::quotas::Table;
 use southd_protocol::resources::{LogicalNetwork, Nic, VirtualGateway, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Id, Mac, ResourceRef, Vni};
@@ -15,6 +16,8 @@ use southd_vswitch::{Address, Guards, Local, Member, Network, Place, Subnet, on_
 
 use super::acl::{Filters, Tags};
 use super::balancing::Additions;
+use super::black_holes::{BlackHole, BlackHoles};
+use super::demand::Entries;
 use super::encryption::{Seals, Whereabouts};
 use super::nic::Nics;
 use super::routes::{self, Routing};
@@ -38,6 +41,10 @@ pub struct NetworkPlan {
     /// If not, it is here only as another's peer.
     pub has_locals: bool,
     pub findings: Vec<Finding>,
+    /// The sum of its `demands`.
+    pub(super) entries: Entries,
+    /// How many routes it has from each resource.
+    route_sources: BTreeMap<ResourceRef, usize>,
 }
 
 /// What a network is planned against.
@@ -47,6 +54,7 @@ pub(super) struct Setting<'a> {
     pub hosts: &'a BTreeMap<ResourceRef, IpAddr>,
     pub additions: &'a Additions,
     pub seals: &'a Seals,
+    pub black_holes: &'a BlackHoles,
 }
 
 impl Setting<'_> {
@@ -82,6 +90,8 @@ impl NetworkPlan {
             meters: BTreeMap::new(),
             has_locals: setting.local.values().any(|nic| nic.network.as_ref() == Some(reference)),
             findings: Vec::new(),
+            entries: Entries::default(),
+            route_sources: BTreeMap::new(),
         };
         match setting.goal.get::<VirtualNetwork>(reference) {
             Some(resource) => plan.add_virtual(resource, setting, &mut network),
@@ -93,7 +103,18 @@ impl NetworkPlan {
         network.members.shrink_to_fit();
         plan.whereabouts = Whereabouts::of(&network);
         plan.network = Arc::new(network);
-        Some(plan)
+        let mut entries = Entries::default();
+        plan.demands().for_each(|(_, more)| entries.add(&more));
+        Some(Self { entries, ..plan })
+    }
+
+    /// The entries that it needs, but for its filters', each with the resource that they come from.
+    pub(super) fn demands(&self) -> impl Iterator<Item = (&ResourceRef, Entries)> {
+        let own = (&self.network.owner, Entries::named(self.network.demand()));
+        let routes =
+            self.route_sources.iter().map(|(source, count)| (source, Entries::of(Table::Routes, *count)));
+        let members = self.network.member_demands().map(|(member, it)| (&member.owner, Entries::named(it)));
+        routes.chain(members).chain([own])
     }
 
     fn add_virtual(
@@ -104,17 +125,21 @@ impl NetworkPlan {
     ) {
         let (goal, reference) = (setting.goal, &network.owner.clone());
         let (mut routing, mut spaces) = (Routing::default(), vec![resource]);
+        let mut hole = BlackHole::default();
         if self.has_locals {
             let peers = goal.peers(reference);
-            routing = Routing::plan(goal, reference, resource, &peers, setting.has_gateway_of(reference));
+            hole = BlackHole::seen_from(setting.black_holes, reference, resource);
+            routing =
+                Routing::plan(goal, reference, resource, &peers, &hole, setting.has_gateway_of(reference));
             spaces.extend(peers.iter().map(|peer| peer.network));
             self.inputs.extend(routes::inputs(goal, resource).cloned());
             self.findings = [goal.peering_findings(reference), routing.findings].concat();
             self.zone = dns::zone(goal, reference, resource, &mut self.findings).map(Arc::new);
             (network.unbilled, network.has_dns) = (resource.unbilled.clone(), self.zone.is_some());
         }
-        network.address_space = spaces.iter().flat_map(|it| &it.address_space).copied().collect();
-        network.routes = routing.tables;
+        network.address_space =
+            spaces.iter().flat_map(|it| &it.address_space).chain(&hole.addresses).copied().collect();
+        (network.routes, self.route_sources) = (routing.tables, routing.sources);
         let seal = setting.seals.of(reference);
         network.meets_seals = seal.is_some();
         network.subnets.extend(resource.subnets.iter().enumerate().map(|(index, subnet)| Subnet {

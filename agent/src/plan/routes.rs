@@ -8,13 +8,16 @@ use southd_protocol::resources::route_table::NextHop;
 use southd_protocol::resources::{NetworkManager, RouteTable, VirtualGateway, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Kind, ResourceRef};
-use southd_vswitch::{Crossing, Route, Routes};
+use southd_vswitch::{Crossing, Route, Routes, route_demand};
 
+use super::black_holes::BlackHole;
 use super::sites::{self, Space};
 
 #[derive(Default)]
 pub(super) struct Routing {
     pub tables: BTreeMap<u64, Routes>,
+    /// How many of their entries come from each resource.
+    pub sources: BTreeMap<ResourceRef, usize>,
     /// For each subnet, in order.
     pub of_subnets: Vec<Option<u64>>,
     /// The network's addresses that some route leads to, of its own or of a peer's.
@@ -65,6 +68,7 @@ impl Routing {
         reference: &ResourceRef,
         network: &VirtualNetwork,
         peers: &[Peer<'_>],
+        hole: &BlackHole,
         is_gateway: bool,
     ) -> Self {
         let (id, mut routing) = (reference.fingerprint(&[]), Self::default());
@@ -80,16 +84,22 @@ impl Routing {
         let of_sites = gateway.iter().filter(|_| !is_gateway).flat_map(|(tenant, into)| {
             sites::routes(tenant, &space).map(|(prefix, hop)| (prefix, Route::Appliance(*into, hop)))
         });
-        let system: Routes = of_sites.chain(own).chain(of_peers).collect();
+        let missing = hole.addresses.iter().chain(&hole.sites).filter(|prefix| space.leaves_out(prefix));
+        let missing: Routes = missing.map(|prefix| (*prefix, Route::Missing)).collect();
+        let leads_elsewhere = !peers.is_empty() || gateway.is_some() || !missing.is_empty();
+        let mut system: Routes = of_sites.collect();
+        let to_sites = system.len();
+        system.extend(missing.into_iter().chain(own).chain(of_peers));
         for subnet in &network.subnets {
             let named = subnet.routes.as_ref().map(|name| (name, goal.get::<RouteTable>(name)));
             let key = match named {
-                None => (!peers.is_empty() || gateway.is_some()).then_some(id),
+                None => leads_elsewhere.then_some(id),
                 // A table that is missing gets no entries, so the switch drops what it might have diverted.
                 Some((name, table)) => {
                     let key = reference.fingerprint(&["routes", &name.id.folded()]);
                     if let Some(table) = table.filter(|_| !routing.tables.contains_key(&key)) {
                         let users = routing.user_routes(goal, (reference, network), peers, (name, table));
+                        routing.sources.insert(name.clone(), route_demand(&users));
                         routing.tables.insert(key, users);
                     }
                     Some(key)
@@ -98,6 +108,10 @@ impl Routing {
             routing.of_subnets.push(key);
         }
         if routing.of_subnets.iter().any(Option::is_some) {
+            routing
+                .sources
+                .extend(goal.gateway_for(reference, peers).map(|(name, _)| (name.clone(), to_sites)));
+            routing.sources.insert(reference.clone(), route_demand(&system) - to_sites);
             routing.tables.insert(id, system);
         }
         if (!peers.is_empty() || gateway.is_some())

@@ -11,6 +11,7 @@ use southd_border::Border;
 use southd_ipsec::Tunnel;
 use southd_kernel::{Enclaves, Hooks, Kernel, Mounts};
 use southd_protocol::counters::Counts;
+use southd_protocol::goal::Changed;
 use southd_protocol::status::Finding;
 use southd_protocol::{Kind, ResourceRef};
 use tokio::time::{Instant, sleep_until};
@@ -20,8 +21,8 @@ use super::vitals::Signs;
 use super::{Host, Step, attachable};
 use crate::Error;
 use crate::config::Config;
+use crate::plan::Uplink;
 use crate::plan::tenant::{ConnectionPlan, Outside, TenantPlan};
-use crate::plan::{News, Uplink};
 use crate::status::{self, Draft};
 
 const READINGS: Duration = Duration::from_secs(1);
@@ -87,15 +88,15 @@ impl Gateway {
         })
     }
 
-    pub async fn apply(&mut self, step: &Step<'_>, news: &News, kernel: &mut Kernel) -> bool {
+    pub async fn apply(&mut self, step: &Step<'_>, changes: &[Changed], kernel: &mut Kernel) -> bool {
         if !step.has_goal || self.holds_back(step) {
-            return self.host.apply(step, news, kernel).await && !self.holds_back(step);
+            return self.host.apply(step, kernel).await && !self.holds_back(step);
         }
-        self.replan(step, news, kernel);
+        self.replan(step, changes, kernel);
         self.host.set_site_tunnels(self.tunnels());
         // It has no back ends to probe.
         self.host.is_warm = true;
-        let is_switched = self.host.apply(step, news, kernel).await;
+        let is_switched = self.host.apply(step, kernel).await;
         let addresses = self.connections().filter_map(|(_, connection)| connection.borrowed).collect();
         self.unaddressed = kernel.hold_addresses(&addresses).await.err().map(|error| error.to_string());
         let sites: Vec<_> = self.connections().filter_map(|(_, connection)| connection.destination).collect();
@@ -136,9 +137,9 @@ impl Gateway {
             .collect()
     }
 
-    fn replan(&mut self, step: &Step<'_>, news: &News, kernel: &Kernel) {
+    fn replan(&mut self, step: &Step<'_>, changes: &[Changed], kernel: &Kernel) {
         let (goal, external) = (step.ledger.goal(), Uplink::named(kernel, &self.outside.external_name, None));
-        let changed: BTreeSet<_> = news.changed.iter().map(|change| &change.reference).collect();
+        let changed: BTreeSet<_> = changes.iter().map(|change| &change.reference).collect();
         // A network may be another's peer, or keep a third from being one.
         let shared = [
             Kind::Gateways,
@@ -147,10 +148,8 @@ impl Gateway {
             Kind::PublicIpAddresses,
             Kind::VirtualNetworks,
         ];
-        let has_new_lender = news
-            .changed
-            .iter()
-            .any(|it| it.reference.kind == Kind::VirtualGateways && it.versions().count() == 1);
+        let has_new_lender =
+            changes.iter().any(|it| it.reference.kind == Kind::VirtualGateways && it.versions().count() == 1);
         let is_all_due = !self.is_planned
             || has_new_lender
             || external != self.outside.external

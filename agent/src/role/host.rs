@@ -8,10 +8,12 @@ use southd_kernel::{Annex, Kernel};
 use southd_protocol::ResourceRef;
 use southd_protocol::counters::Counts;
 use southd_protocol::health::{Check, Verdict};
+use southd_protocol::resources::quotas::Table;
 use southd_protocol::status::{Finding, StateCode, Status};
 use southd_services::Resolver;
 use southd_vswitch::{Error, Switch};
 
+use super::dns_sockets::DnsSockets;
 use super::leases::Leases;
 use super::migration::Migration;
 use super::tunnels::Tunnels;
@@ -19,8 +21,9 @@ use super::{Step, host_counters, host_kernel, warn_of};
 use crate::audit::Audit;
 use crate::config::Config;
 use crate::egress::EgressBook;
-use crate::plan::{HostPlan, News};
+use crate::plan::HostPlan;
 use crate::prober::{Prober, Target};
+use crate::shares::{Networks, Reading};
 use crate::status::{self, Draft, Observed};
 
 /// All that a host's counters can change with.
@@ -34,7 +37,7 @@ pub struct Activity {
 
 pub struct Host {
     switch: Switch<ResourceRef>,
-    plan: Option<HostPlan>,
+    pub(super) plan: Option<HostPlan>,
     /// How often it has been made or changed.
     plans: u64,
     observed: Observed,
@@ -42,6 +45,7 @@ pub struct Host {
     leases: Leases,
     /// With the annex that it listens in.
     resolver: Option<(Resolver, Arc<Annex>)>,
+    dns_sockets: DnsSockets,
     audit: Audit,
     tunnels: Tunnels,
     pub egress: EgressBook,
@@ -61,6 +65,7 @@ impl Host {
             observed: Observed::default(),
             prober: Prober::default(),
             resolver: None,
+            dns_sockets: DnsSockets::default(),
             audit: Audit::new(config.audit.clone()),
             tunnels: Tunnels::start(config),
             egress: EgressBook::load(&config.directories.state),
@@ -69,14 +74,24 @@ impl Host {
         })
     }
 
-    pub async fn apply(&mut self, step: &Step<'_>, news: &News, kernel: &mut Kernel) -> bool {
-        let goal = step.ledger.goal();
-        if let Some(plan) = &mut self.plan {
-            self.plans += u64::from(plan.update(goal, news, step.facts, step.health));
-        } else if step.has_goal {
-            self.plan = Some(HostPlan::new(step.node, goal, step.facts, step.health));
-            self.plans += 1;
-        }
+    /// Follows each new plan.
+    pub fn share(&mut self, networks: &Networks) {
+        let Some(plan) = &self.plan else { return };
+        self.plans += 1;
+        self.switch.set_shares(networks.for_programs());
+        let tenants = |is_needed: bool| plan.tenants().filter(move |_| is_needed).collect();
+        self.dns_sockets.share(networks, tenants(plan.directory().is_some()));
+        self.audit.share(networks, tenants(plan.audit_directory().is_some()));
+    }
+
+    pub fn usage(&self) -> Result<Reading, Error> {
+        let mut reading = Reading::of(self.switch.shares())?;
+        reading.add(Table::Sockets, &self.dns_sockets.lock().counter);
+        reading.add(Table::Logs, &self.audit.shares);
+        Ok(reading)
+    }
+
+    pub async fn apply(&mut self, step: &Step<'_>, kernel: &mut Kernel) -> bool {
         let (extras, unloaded) = host_kernel::prepare(self.plan.as_ref(), &mut self.switch);
         // The tables come first, so that a program finds its entries from its first packet.
         let mut tables = self.apply_tables(step);
@@ -176,7 +191,9 @@ impl Host {
         let Some((annex, directory)) = wanted else { return Ok(()) };
         let (resolver, _) = match &mut self.resolver {
             Some(running) => running,
-            None => self.resolver.insert((annex.within(Resolver::start)??, annex.clone())),
+            None => self
+                .resolver
+                .insert((annex.within(|| Resolver::start_with(self.dns_sockets.permits()))??, annex.clone())),
         };
         resolver.apply(directory);
         Ok(())

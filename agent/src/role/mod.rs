@@ -1,5 +1,6 @@
 //! What a node does with its goal. Each role joins its own plan to its own targets.
 
+mod dns_sockets;
 mod gateway;
 mod host;
 mod host_counters;
@@ -17,7 +18,7 @@ use std::collections::BTreeMap;
 
 use southd_kernel::Kernel;
 use southd_protocol::counters::Counts;
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::{Changed, Ledger};
 use southd_protocol::health::{Health, Verdict};
 use southd_protocol::{Kind, ResourceRef};
 
@@ -30,7 +31,8 @@ pub use self::tunnels::KEY_DIGESTS;
 pub use self::vitals::{Condition, Vitals};
 use crate::Error;
 use crate::config::Config;
-use crate::plan::{Facts, News};
+use crate::plan::{Admission, Admitted, Facts, Inputs, News, Plan};
+use crate::shares::{Networks, Reading};
 use crate::status::Draft;
 
 /// What a role works from.
@@ -44,6 +46,7 @@ pub struct Step<'a> {
     pub revision: u64,
     pub facts: &'a Facts,
     pub health: &'a Health,
+    pub admission: &'a Admission,
 }
 
 pub enum Role {
@@ -95,9 +98,57 @@ impl Role {
         if let Self::Gateway(gateway) = self { Some(&gateway.tenants) } else { None }.into_iter().flatten()
     }
 
-    /// Makes the targets match the goal. Returns false if work remains.
-    pub async fn apply(&mut self, step: &Step<'_>, news: &News, kernel: &mut Kernel) -> bool {
-        either!(self, role => role.apply(step, news, kernel).await)
+    /// Plans as much of the `news` as fits. With none, it tries again what is withheld.
+    pub fn admit(
+        &mut self,
+        admission: &mut Admission,
+        inputs: &mut Inputs<'_>,
+        news: Option<News>,
+    ) -> Admitted {
+        fn admit(
+            plan: &mut Option<impl Plan>,
+            admission: &mut Admission,
+            inputs: &mut Inputs<'_>,
+            news: Option<News>,
+        ) -> Admitted {
+            match news {
+                Some(news) => admission.admit(plan, inputs, news),
+                None => admission.retry(plan, inputs),
+            }
+        }
+
+        match self {
+            Self::Host(host) => admit(&mut host.plan, admission, inputs, news),
+            Self::Gateway(gateway) => admit(&mut gateway.host.plan, admission, inputs, news),
+            Self::Mux(mux) => admit(&mut mux.plan, admission, inputs, news),
+        }
+    }
+
+    /// Divides what traffic fills among the networks of a new plan.
+    pub fn share(&mut self, networks: &Networks) {
+        match self {
+            Self::Host(host) => host.share(networks),
+            Self::Gateway(gateway) => gateway.host.share(networks),
+            Self::Mux(mux) => mux.share(networks),
+        }
+    }
+
+    /// What each network uses of that.
+    pub fn usage(&self) -> Result<Reading, southd_vswitch::Error> {
+        match self {
+            Self::Host(host) => host.usage(),
+            Self::Gateway(gateway) => gateway.host.usage(),
+            Self::Mux(mux) => Reading::of(mux.target().shares()),
+        }
+    }
+
+    /// Makes the targets match the plan. Returns false if work remains.
+    pub async fn apply(&mut self, step: &Step<'_>, changed: &[Changed], kernel: &mut Kernel) -> bool {
+        match self {
+            Self::Host(host) => host.apply(step, kernel).await,
+            Self::Gateway(gateway) => gateway.apply(step, changed, kernel).await,
+            Self::Mux(mux) => mux.apply(step, kernel).await,
+        }
     }
 
     /// The state of each resource that this node reports on, as of the last `apply`.

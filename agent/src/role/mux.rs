@@ -16,7 +16,8 @@ use super::mux_ready::Ready;
 use super::{Step, attachable, warn_of};
 use crate::Error;
 use crate::config::Config;
-use crate::plan::{MuxPlan, News};
+use crate::plan::MuxPlan;
+use crate::shares::Networks;
 use crate::status::mux::Publication;
 use crate::status::{self, Draft, Observed};
 
@@ -25,7 +26,7 @@ pub const DRAINED: &str = "drained";
 
 pub struct Mux {
     target: southd_mux::Mux<ResourceRef>,
-    plan: Option<MuxPlan>,
+    pub(super) plan: Option<MuxPlan>,
     observed: Observed,
     mode: Option<XdpMode>,
     speaker: Speaker,
@@ -56,16 +57,14 @@ impl Mux {
         })
     }
 
-    pub async fn apply(&mut self, step: &Step<'_>, news: &News, kernel: &mut Kernel) -> bool {
-        let goal = step.ledger.goal();
-        let plan = match &mut self.plan {
-            Some(plan) => {
-                plan.update(goal, news, step.facts, step.health);
-                plan
-            }
-            None if step.has_goal => self.plan.insert(MuxPlan::new(step.node, goal, step.facts, step.health)),
-            None => return true,
-        };
+    /// Follows each new plan.
+    pub fn share(&mut self, networks: &Networks) {
+        let tenants = self.plan.as_ref().map(MuxPlan::tenants).unwrap_or_default();
+        self.target.set_shares(networks.for_programs(), tenants);
+    }
+
+    pub async fn apply(&mut self, step: &Step<'_>, kernel: &mut Kernel) -> bool {
+        let Some(plan) = &self.plan else { return true };
         let xdp = |kernel: &Kernel| kernel.link_named(&step.facts.uplink_name).and_then(|link| link.xdp);
         let is_native = |kernel: &Kernel| xdp(kernel).is_some_and(|xdp| xdp.mode == XdpMode::Native);
         let was_native = is_native(kernel);

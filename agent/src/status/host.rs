@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use southd_protocol::ResourceRef;
-use southd_protocol::goal::Ledger;
 use southd_protocol::resources::Nic;
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::text::counted;
@@ -17,7 +16,7 @@ fn not_programmed(cause: impl Into<String>) -> Finding {
 }
 
 pub fn findings<'a>(step: &Step<'_>, plan: &'a HostPlan, observed: &Observed, is_warm: bool) -> Draft<'a> {
-    let (node, ledger, goal) = (step.node, step.ledger, step.ledger.goal());
+    let (node, goal) = (step.node, step.ledger.goal());
     // What keeps the host from forwarding keeps each of its NICs and networks from it.
     let mut shared = plan.underlay_findings().to_vec();
     shared.extend(observed.kernel.tunnel.iter().chain(observed.tables.get(node)).map(not_programmed));
@@ -34,7 +33,7 @@ pub fn findings<'a>(step: &Step<'_>, plan: &'a HostPlan, observed: &Observed, is
     let mut unowned = observed.kernel.links.clone();
     let uplink = step.facts.uplink.as_ref().and_then(|uplink| unowned.get(&uplink.ifindex)).cloned();
     for (reference, nic) in plan.nics() {
-        let mut findings = of_nic(nic, ledger, observed);
+        let mut findings = of_nic(nic, step, observed);
         findings.extend(nic.network.iter().flat_map(|_| shared.iter().cloned()));
         let needs_uplink = nic.vlan.is_some() || plan.uses_nvgre();
         findings.extend(
@@ -85,12 +84,12 @@ pub fn findings<'a>(step: &Step<'_>, plan: &'a HostPlan, observed: &Observed, is
     let mut draft = Draft { findings: all, ..Draft::default() };
     draft.add(node, observed.upkeep_finding());
     add_offers(step, plan, observed, &shared, is_warm, &mut draft);
-    draft.add_refused(ledger);
+    draft.add_refused(step);
     draft
 }
 
-fn of_nic(nic: &LocalNic, ledger: &Ledger, observed: &Observed) -> Vec<Finding> {
-    let mut findings = nic.findings.clone();
+fn of_nic(nic: &LocalNic, step: &Step<'_>, observed: &Observed) -> Vec<Finding> {
+    let (ledger, mut findings) = (step.ledger, nic.findings.clone());
     if nic.port.is_some_and(|port| observed.preceded.contains(&port.ifindex)) {
         let message =
             "another tc filter on its port comes before southd's, and can take its packets past the switch";
@@ -102,15 +101,20 @@ fn of_nic(nic: &LocalNic, ledger: &Ledger, observed: &Observed) -> Vec<Finding> 
     for acl in &nic.acls {
         let fault =
             ledger.refusal(acl).and_then(|problems| problems.iter().find(|problem| problem.is_error()));
+        let withheld = step.admission.withheld().get(acl);
+        let is = if withheld.is_some() { "does not fit" } else { "is invalid" };
         findings.extend(match (ledger.goal().document(acl), fault) {
             (Some(_), None) => None,
             (Some(_), Some(_)) => {
-                let message = format!("its ACL {acl} is invalid, and the last good version filters it");
+                let message = format!("its ACL {acl} {is}, and the last good version filters it");
                 Some(Finding::warning(StateCode::PolicyConfigurationFailure, message))
             }
             (None, Some(fault)) => Some(Finding::failure(
                 StateCode::PortBlocked,
-                format!("its ACL {acl} is invalid: {}", fault.cause()),
+                format!(
+                    "its ACL {acl} {is}: {}",
+                    withheld.map_or(fault.cause(), |it| it.shortage.to_string())
+                ),
             )),
             (None, None) => {
                 Some(Finding::failure(StateCode::PortBlocked, format!("its ACL {acl} is not in the goal")))

@@ -4,12 +4,13 @@ pub mod encryption;
 pub mod gateway;
 pub mod host;
 pub mod mux;
+mod shares;
 mod tenant;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use southd_protocol::goal::{Goal, Ledger};
+use southd_protocol::goal::Goal;
 use southd_protocol::status::{ConfigurationState, Finding, StateCode, Status};
 use southd_protocol::text::OneLine;
 use southd_protocol::vip_state::VipEndpointState;
@@ -117,10 +118,15 @@ impl<'a> Draft<'a> {
     }
 
     /// Adds what was refused, and the settings that are not enforced.
-    fn add_refused(&mut self, ledger: &Ledger) {
-        let goal = ledger.goal();
+    fn add_refused(&mut self, step: &Step<'_>) {
+        let (ledger, goal) = (step.ledger, step.ledger.goal());
         for (reference, problems) in ledger.refused() {
-            self.add(reference, problems.iter().filter(|problem| problem.is_error()).map(invalid));
+            match shares::of_withheld(step, reference) {
+                Some(finding) => self.add(reference, [finding]),
+                None => {
+                    self.add(reference, problems.iter().filter(|problem| problem.is_error()).map(invalid))
+                }
+            }
             let kept = Finding::warning(
                 StateCode::PolicyConfigurationFailure,
                 "its last good version stays in force",

@@ -103,7 +103,7 @@ pub fn findings<'a>(
         shared.push(Finding::warning(StateCode::PolicyConfigurationFailureOnMux, message));
     }
     draft.add(node, shared.into_iter().chain(observed.upkeep_finding()));
-    draft.add_refused(step.ledger);
+    draft.add_refused(step);
     draft
 }
 

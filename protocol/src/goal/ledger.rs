@@ -1,5 +1,7 @@
 //! A goal that takes what is good from its source, and remembers what it refused.
 
+mod withhold;
+
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 

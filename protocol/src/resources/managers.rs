@@ -7,6 +7,7 @@ use std::ops::RangeInclusive;
 use ipnet::IpNet;
 
 use super::port_settings::{is_set_to, limit};
+use super::quotas::{self, Quotas};
 use crate::read::fields::Fields;
 use crate::read::scalar::{Scalar, word};
 use crate::{Code, PoolRef, Vni, limits};
@@ -36,11 +37,18 @@ pub struct NetworkManager {
     /// Whether the distributed router forwards between subnets.
     pub routes: bool,
     pub uses_nvgre: bool,
+    /// For the tables of which a virtual network has no quota of its own.
+    pub default_quotas: Quotas,
 }
 
 impl Default for NetworkManager {
     fn default() -> Self {
-        Self { vni_range: Vni::FIRST_ALLOCATED..=Vni::MAX, routes: true, uses_nvgre: false }
+        Self {
+            vni_range: Vni::FIRST_ALLOCATED..=Vni::MAX,
+            routes: true,
+            uses_nvgre: false,
+            default_quotas: Quotas::new(),
+        }
     }
 }
 
@@ -81,6 +89,7 @@ impl NetworkManager {
         Some(Self {
             vni_range: range.unwrap_or(Self::default().vni_range),
             routes,
+            default_quotas: quotas::read(fields, "defaultQuotas"),
             uses_nvgre: encapsulation == Some(Encapsulation::Nvgre),
         })
     }

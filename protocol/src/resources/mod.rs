@@ -22,6 +22,7 @@ pub mod policy_map;
 pub mod port_settings;
 pub mod probe;
 pub mod public_ip;
+pub mod quotas;
 pub mod route_table;
 pub mod server;
 pub mod virtual_gateway;

@@ -7,6 +7,7 @@ use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
 
 use super::logical_network::refuse_overlaps;
 use super::peering::Peering;
+use super::quotas::{self, Quotas};
 use crate::read::fields::{Fields, child_path};
 use crate::read::scalar::Scalar;
 use crate::text::quoted;
@@ -23,6 +24,7 @@ pub struct VirtualNetwork {
     /// The destinations whose bytes are not billed.
     pub unbilled: Vec<IpNet>,
     pub credential: Option<ResourceRef>,
+    pub quotas: Quotas,
     /// Whether it names an `edgeAccessControlList`. That is not enforced, so its NICs' ports are blocked.
     pub has_edge_acl: bool,
 }
@@ -67,7 +69,7 @@ impl VirtualNetwork {
         }
         fields.belongs_in("accessControlList", "subnets");
         let has_edge_acl = fields.restricts("edgeAccessControlList", "the ports of its NICs are blocked");
-        let peerings = Peering::read_all(fields);
+        let (peerings, quotas) = (Peering::read_all(fields), quotas::read(fields, "quotas"));
         fields.require_content("logicalNetwork", Code::InvalidLogicalNetworkReference);
         let logical_network = fields.reference("logicalNetwork", Kind::LogicalNetworks);
         fields.require("addressSpace", Code::InvalidParameterValue);
@@ -88,6 +90,7 @@ impl VirtualNetwork {
             peerings,
             dns_servers,
             credential,
+            quotas,
             has_edge_acl,
             unbilled: IpNet::aggregate(&unbilled),
         })

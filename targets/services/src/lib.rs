@@ -7,5 +7,5 @@ mod lease;
 #[cfg(test)]
 mod mutation;
 
-pub use dns::{Directory, Resolver, Zone};
+pub use dns::{Directory, Permit, Permits, Resolver, Zone};
 pub use lease::{ADVERTISEMENT_INTERVAL, Lease, Lease4, Lease6};

@@ -3,6 +3,7 @@
 //!
 //! It has no program of its own, and knows a network only by its number.
 
+mod counter;
 mod limits;
 mod shares;
 
@@ -12,5 +13,6 @@ mod layout {
     include!(concat!(env!("OUT_DIR"), "/layout.rs"));
 }
 
+pub use counter::Counter;
 pub use limits::Limits;
 pub use shares::{Quotas, Shared, Shares, Usage, seed};

@@ -25,6 +25,9 @@ const PORT: u16 = 53;
 const OPEN_PER_NIC: usize = 64;
 /// For the queries that arrive while the agent is busy.
 const BUFFER_BYTES: usize = 4 << 20;
+/// For answers that wait in a port's queue, which still counts them against the socket. Each queue has a bound of its
+/// own, so this has next to none: with one, a slow port could use it up for all the others.
+const SEND_BUFFER_BYTES: usize = 1 << 29;
 const IDLE: Duration = Duration::from_secs(10);
 /// After an error that may come again at once, such as having no descriptor left.
 const PAUSE: Duration = Duration::from_millis(100);
@@ -37,8 +40,16 @@ pub struct Directory {
     pub upstreams: Vec<IpAddr>,
 }
 
+/// Decides whether the NIC with this number may have one more socket, which is counted until the permit is dropped.
+pub type Permits = Arc<dyn Fn(u64) -> Option<Permit> + Send + Sync>;
+pub type Permit = Box<dyn Send + Sync>;
+
+/// A NIC's own place, and its network's.
+type Place = (OwnedSemaphorePermit, Option<Permit>);
+
 #[derive(Default)]
 struct State {
+    permits: Option<Permits>,
     directory: Arc<Directory>,
     places: HashMap<u64, Arc<Semaphore>>,
     first_upstream: Arc<AtomicUsize>,
@@ -53,13 +64,23 @@ pub struct Resolver {
 impl Resolver {
     /// Listens in the calling thread's network namespace. Other servers are asked from the runtime's.
     pub fn start() -> io::Result<Self> {
+        Self::listen(State::default())
+    }
+
+    /// The same, but a forwarded query or a TCP connection also needs one of the caller's `permits`.
+    pub fn start_with(permits: Permits) -> io::Result<Self> {
+        Self::listen(State { permits: Some(permits), ..State::default() })
+    }
+
+    fn listen(state: State) -> io::Result<Self> {
         let everywhere =
             [SocketAddr::from((Ipv6Addr::UNSPECIFIED, PORT)), (Ipv4Addr::UNSPECIFIED, PORT).into()];
         let (socket, listener) =
             (std::net::UdpSocket::bind(&everywhere[..])?, std::net::TcpListener::bind(&everywhere[..])?);
         setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES)?;
+        setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER_BYTES)?;
         socket.set_nonblocking(true).and(listener.set_nonblocking(true))?;
-        let (mut tasks, (state, watched)) = (JoinSet::new(), watch::channel(Arc::default()));
+        let (mut tasks, (state, watched)) = (JoinSet::new(), watch::channel(Arc::new(state)));
         tasks.spawn(serve_datagrams(Arc::new(UdpSocket::from_std(socket)?), watched.clone()));
         tasks.spawn(serve_streams(TcpListener::from_std(listener)?, watched));
         Ok(Self { state, _tasks: tasks })
@@ -72,6 +93,7 @@ impl Resolver {
                 before.places.get(nic).cloned().unwrap_or_else(|| Arc::new(Semaphore::new(OPEN_PER_NIC)))
             };
             self.state.send_replace(Arc::new(State {
+                permits: before.permits.clone(),
                 directory: directory.clone(),
                 places: directory.clients.values().map(|(nic, _)| (*nic, place(nic))).collect(),
                 first_upstream: before.first_upstream.clone(),
@@ -85,8 +107,13 @@ impl State {
         self.directory.clients.get(&from.ip().to_canonical())
     }
 
-    fn place_for(&self, from: SocketAddr) -> Option<OwnedSemaphorePermit> {
-        self.places.get(&self.client(from)?.0)?.clone().try_acquire_owned().ok()
+    fn place_for(&self, from: SocketAddr) -> Option<Place> {
+        let nic = self.client(from)?.0;
+        let own = self.places.get(&nic)?.clone().try_acquire_owned().ok()?;
+        match &self.permits {
+            Some(permits) => Some((own, Some(permits(nic)?))),
+            None => Some((own, None)),
+        }
     }
 
     async fn forward(&self, query: &Message, failure: Vec<u8>, is_datagram: bool) -> Vec<u8> {
@@ -100,6 +127,8 @@ impl State {
 
 async fn serve_datagrams(socket: Arc<UdpSocket>, state: watch::Receiver<Arc<State>>) {
     let (mut datagram, mut forwards) = (vec![0; 4096], JoinSet::new());
+    // `try_send_to` sends nothing until the runtime has seen the socket writable.
+    let _ = socket.writable().await;
     loop {
         let Ok((length, from)) = socket.recv_from(&mut datagram).await else {
             tokio::time::sleep(PAUSE).await;
@@ -115,15 +144,15 @@ async fn serve_datagrams(socket: Arc<UdpSocket>, state: watch::Receiver<Arc<Stat
                 Some(place) => {
                     let socket = socket.clone();
                     forwards.spawn(async move {
-                        let _ = socket.send_to(&state.forward(&query, failure, true).await, from).await;
+                        let _ = socket.try_send_to(&state.forward(&query, failure, true).await, from);
                         drop(place);
                     });
                     continue;
                 }
             },
         };
-        // The client asks again if this is lost.
-        let _ = socket.send_to(&answer, from).await;
+        // The client asks again if this is lost. Waiting would hold up the others.
+        let _ = socket.try_send_to(&answer, from);
     }
 }
 
@@ -146,7 +175,7 @@ async fn converse(
     mut stream: TcpStream,
     from: SocketAddr,
     state: watch::Receiver<Arc<State>>,
-    _place: OwnedSemaphorePermit,
+    _place: Place,
 ) -> Option<()> {
     loop {
         let request = timeout(IDLE, forward::read(&mut stream)).await.ok()?.ok()?;

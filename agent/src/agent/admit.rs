@@ -1,0 +1,71 @@
+//! From the source's news to a plan that fits, and a goal on disk.
+
+use std::time::Instant;
+
+use southd_protocol::goal::Changed;
+
+use super::{Agent, Supply};
+use crate::plan::{Inputs, News};
+use crate::role::Step;
+use crate::saved_black_holes;
+use crate::shares::Networks;
+
+/// A try of what is withheld is followed by a rest that is so many times as long, so it cannot keep the agent busy.
+const REST_PER_TRY: u32 = 10;
+
+impl Agent {
+    /// Plans as much of the news as fits, and gives the changes of the goal that came of it.
+    /// They are saved before they are applied, so the disk is never behind the kernel.
+    pub(super) fn admit(&mut self) -> Vec<Changed> {
+        let news = std::mem::take(&mut self.news);
+        if !step!(self).has_goal {
+            return Vec::new();
+        }
+        let is_first = self.admission.used().is_empty();
+        let is_retry_due = self.admission.may_fit() && Instant::now() >= self.retry_at;
+        let (mut changed, mut is_new) = self.plan(Some(news));
+        if is_retry_due {
+            let started = Instant::now();
+            changed.extend(self.plan(None).0);
+            is_new = true;
+            self.retry_at = Instant::now() + started.elapsed() * REST_PER_TRY;
+        }
+        if is_new {
+            self.networks = Networks::of(&self.admission, self.ledger.goal());
+            self.role.share(&self.networks);
+        }
+        if is_first {
+            self.crowding.note(&self.usage());
+        }
+        if !changed.is_empty() || self.saved.0 != self.position || self.saved.1 != self.facts.black_holes {
+            self.save(&changed);
+        }
+        changed
+    }
+
+    /// Gives the changes, and whether the plan's entries may be others now.
+    fn plan(&mut self, news: Option<News>) -> (Vec<Changed>, bool) {
+        let had_withheld = !self.admission.withheld().is_empty();
+        let Self { node, ledger, facts, health, role, admission, .. } = self;
+        let admitted = role.admit(admission, &mut Inputs { node, ledger, facts, health }, news);
+        if admitted.is_measured && (had_withheld || !admission.withheld().is_empty()) {
+            // The port of a NIC that is withheld is blocked, even where unknown ports are left alone.
+            self.observe();
+            let Self { node, ledger, facts, health, role, admission, .. } = self;
+            let more =
+                role.admit(admission, &mut Inputs { node, ledger, facts, health }, Some(News::default()));
+            return ([admitted.changed, more.changed].concat(), true);
+        }
+        (admitted.changed, admitted.is_measured)
+    }
+
+    pub(super) fn save(&mut self, changed: &[Changed]) {
+        let Some(position) = &self.position else { return };
+        let holes = &self.facts.black_holes;
+        let has_holes_saved = self.saved.1 == *holes && self.unsaved.is_none();
+        let of_holes = if has_holes_saved { Ok(()) } else { saved_black_holes::save(&self.state_dir, holes) };
+        let saved = self.journal.save(self.ledger.goal(), changed, position).and(of_holes);
+        self.unsaved = saved.err().map(|error| format!("{error}; a restart would use an older goal"));
+        self.saved = (Some(position.clone()), holes.clone());
+    }
+}

@@ -1,0 +1,109 @@
+//! The networks that share a node, their quotas, and what each uses of the tables and queues that traffic fills.
+
+use std::collections::BTreeMap;
+
+use southd_protocol::goal::Goal;
+use southd_protocol::resources::quotas::{Quotas, Table};
+use southd_protocol::resources::{NetworkManager, VirtualNetwork};
+use southd_protocol::{Kind, ResourceRef};
+use southd_shares::{Counter, Limits, Shared, Shares, Usage};
+use strum::IntoEnumIterator;
+
+use crate::plan::Admission;
+
+/// By the numbers that the targets know them by.
+#[derive(Default)]
+pub struct Networks(BTreeMap<u64, (ResourceRef, Quotas)>);
+
+impl Networks {
+    /// Those that the plan in force charges.
+    pub fn of(admission: &Admission, goal: &Goal) -> Self {
+        let defaults = goal.single::<NetworkManager>().map(|manager| &manager.default_quotas);
+        let networks = admission.used().keys();
+        let networks = networks.filter(|it| matches!(it.kind, Kind::VirtualNetworks | Kind::LogicalNetworks));
+        let with_quotas = |network: &ResourceRef| {
+            let own = goal.get::<VirtualNetwork>(network).map(|it| &it.quotas);
+            let quotas = own.into_iter().flat_map(|own| defaults.into_iter().flatten().chain(own));
+            (
+                network.fingerprint(&[]),
+                (network.clone(), quotas.map(|(table, most)| (*table, *most)).collect()),
+            )
+        };
+        Self(networks.map(with_quotas).collect())
+    }
+
+    pub fn quotas_of(&self, table: Table) -> impl Iterator<Item = (u64, Option<u64>)> {
+        self.0.iter().map(move |(id, (_, quotas))| (*id, quotas.get(&table).copied().map(u64::from)))
+    }
+
+    /// The quotas that the programs enforce.
+    pub fn for_programs(&self) -> BTreeMap<u64, southd_shares::Quotas> {
+        let tables: Vec<_> =
+            Shared::iter().filter_map(|it| Some((it, <&str>::from(it).parse::<Table>().ok()?))).collect();
+        let translate = |quotas: &Quotas| {
+            tables.iter().filter_map(|(shared, table)| Some((*shared, *quotas.get(table)?))).collect()
+        };
+        self.0.iter().map(|(id, (_, quotas))| (*id, translate(quotas))).collect()
+    }
+
+    pub fn quotas(&self) -> impl Iterator<Item = (&ResourceRef, &Quotas)> {
+        self.0.values().map(|(network, quotas)| (network, quotas))
+    }
+
+    pub fn name(&self, id: u64) -> Option<&ResourceRef> {
+        self.0.get(&id).map(|(network, _)| network)
+    }
+}
+
+/// One reading of the tables that traffic fills, by their names.
+#[derive(Default)]
+pub struct Reading {
+    pub limits: Vec<(&'static str, Limits)>,
+    /// With each network's number.
+    pub usage: Vec<(&'static str, u64, Usage)>,
+}
+
+impl Reading {
+    pub fn of(shares: &Shares) -> Result<Self, southd_vswitch::Error> {
+        Ok(Self {
+            limits: shares.limits().map(|(table, limits)| (table.into(), limits)).collect(),
+            usage: shares
+                .usage()?
+                .into_iter()
+                .map(|(network, table, it)| (table.into(), network, it))
+                .collect(),
+        })
+    }
+
+    pub fn add(&mut self, table: Table, counter: &Counter) {
+        self.limits.push((table.into(), counter.limits()));
+        self.usage.extend(counter.usage().map(|(network, usage)| (table.into(), network, usage)));
+    }
+}
+
+/// The networks that have lately been refused a flow or a balanced connection.
+#[derive(Default)]
+pub struct Crowding {
+    refused: Option<BTreeMap<(&'static str, u64), u64>>,
+    /// The table, the network, and the network that has the most of that table.
+    pub lately: Vec<(&'static str, u64, u64)>,
+}
+
+impl Crowding {
+    /// Compares a reading with the last one.
+    pub fn note(&mut self, reading: &Reading) {
+        let watched: [&str; 2] = [Shared::Flows, Shared::Connections].map(Into::into);
+        let usage = || reading.usage.iter().filter(|(table, ..)| watched.contains(table));
+        let fullest = watched.map(|table| usage().filter(|it| it.0 == table).max_by_key(|it| it.2.used));
+        let refused: BTreeMap<_, _> = usage()
+            .filter(|it| it.2.refused > 0)
+            .map(|(table, network, it)| ((*table, *network), it.refused))
+            .collect();
+        // The kernel's counts outlast the agent, so the first reading is only the one to compare with.
+        let is_news = |key, count| self.refused.as_ref().is_some_and(|before| before.get(key) != Some(count));
+        let news = refused.iter().filter(|(key, count)| is_news(*key, *count));
+        let fullest_of = |table| fullest.iter().flatten().find(|it| it.0 == table).map_or(0, |it| it.1);
+        self.lately = news.map(|((table, network), _)| (*table, *network, fullest_of(*table))).collect();
+        self.refused = Some(refused);
+    }
+}

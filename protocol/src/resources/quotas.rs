@@ -1,0 +1,81 @@
+//! `quotas`: the most that one virtual network may use of each table of a node. The specification has no such property.
+
+use std::collections::BTreeMap;
+
+use strum::{Display, EnumCount, EnumIter, EnumString, IntoEnumIterator, IntoStaticStr};
+
+use crate::Code;
+use crate::read::fields::Fields;
+
+/// Something that the networks on a node have in common. `docs/shares.md` says what each holds.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Display,
+    EnumCount,
+    EnumIter,
+    EnumString,
+    IntoStaticStr,
+)]
+#[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+pub enum Table {
+    // Tables that the goal fills.
+    Ports,
+    Counters,
+    Addresses,
+    Meters,
+    Stations,
+    Endpoints,
+    Floods,
+    Routes,
+    Prefixes,
+    Mirrors,
+    Nodes,
+    Acls,
+    Rules,
+    Hits,
+    Classes,
+    Inbound,
+    Outbound,
+    Probes,
+    Vips,
+    Blocks,
+    NextHops,
+    Services,
+    Backends,
+    Members,
+    Chunks,
+    // Tables and queues that traffic fills.
+    Flows,
+    Connections,
+    Requests,
+    Queries,
+    Records,
+    Sockets,
+    Logs,
+}
+
+impl Table {
+    /// Whether it holds the fabric's own nodes, and so nothing of any tenant's.
+    pub fn is_of_nodes(self) -> bool {
+        matches!(self, Self::Nodes | Self::NextHops)
+    }
+}
+
+/// A table that it does not name has no quota.
+pub type Quotas = BTreeMap<Table, u32>;
+
+pub(super) fn read(fields: &mut Fields<'_>, name: &'static str) -> Quotas {
+    let read = |fields: &mut Fields<'_>| {
+        let tables = Table::iter().filter(|table| !table.is_of_nodes());
+        let quota = |table: Table| Some((table, fields.optional(table.into(), Code::InvalidParameterValue)?));
+        Some(tables.filter_map(quota).collect())
+    };
+    fields.object(name, read).unwrap_or_default()
+}
