@@ -44,7 +44,7 @@ pub async fn run(config: Config) -> Result<(), Error> {
 
     let (mut audit, mut counters) = (every(AUDIT), every(COUNTERS));
     let head_start = Instant::now() + HEAD_START;
-    let (mut request, mut backoff) = (None::<control::Request>, FIRST_RETRY);
+    let (mut unanswered, mut backoff) = (Vec::new(), FIRST_RETRY);
     loop {
         let is_done = agent.reconcile(source.is_behind()).await;
         backoff = if is_done { FIRST_RETRY } else { AUDIT.min(backoff * 2) };
@@ -54,19 +54,20 @@ pub async fn run(config: Config) -> Result<(), Error> {
         if !agent.is_waiting() {
             supervisor.tell(agent.summary());
         }
-        if let Some(request) = request.take() {
+        for request in std::mem::take(&mut unanswered) {
             agent.answer(request, &config).await;
         }
         loop {
             tokio::select! {
-                event = source.next() => {
-                    if let Event::Asked(asked) = event {
-                        request = Some(asked);
-                        break;
-                    }
+                events = source.next() => {
                     // The records that wait are named after the goal that they were made under.
                     agent.tick();
-                    agent.take(event);
+                    for event in events {
+                        match event {
+                            Event::Asked(request) => unanswered.push(request),
+                            event => agent.take(event),
+                        }
+                    }
                     source.share(agent.goal());
                 }
                 () = agent.changed() => {}
@@ -75,7 +76,7 @@ pub async fn run(config: Config) -> Result<(), Error> {
                         agent.answer(asked, &config).await;
                         continue;
                     }
-                    request = agent.prepare_for(asked);
+                    unanswered.extend(agent.prepare_for(asked));
                     source.look();
                     agent.distrust_links();
                 }

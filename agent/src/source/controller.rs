@@ -1,15 +1,16 @@
 //! A goal from a controller: dialling, and dialling again with back-off.
 
 use std::path::{Path, PathBuf};
-use std::sync::PoisonError;
+use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant};
 
 use southd_channel::TlsDir;
 use southd_protocol::ResourceRef;
 use southd_protocol::status::{Finding, StateCode, now};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 
 use super::Event;
+use super::inbox::Inbox;
 use super::session::{self, Published};
 use crate::agent::Agent;
 use crate::role::Activity;
@@ -20,7 +21,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(5);
 const RECOUNT: Duration = Duration::from_secs(60);
 
 pub struct Controller {
-    events: mpsc::Receiver<Event>,
+    inbox: Arc<Inbox>,
     /// Only the latest is kept, so a slow controller cannot make a queue grow.
     published: watch::Sender<Published>,
     /// That of the counters in it, and when those were read.
@@ -30,17 +31,14 @@ pub struct Controller {
 
 impl Controller {
     pub fn open(node: &ResourceRef, addresses: &[String], tls_dir: &Path) -> Self {
-        let (sender, events) = mpsc::channel(1);
+        let inbox = Arc::<Inbox>::default();
         let (published, watched) = watch::channel(Published::default());
-        tokio::spawn(dial(node.clone(), addresses.to_vec(), tls_dir.to_owned(), sender, watched));
-        Self { events, published, activity: None, counted_at: Instant::now() }
+        tokio::spawn(dial(node.clone(), addresses.to_vec(), tls_dir.to_owned(), inbox.clone(), watched));
+        Self { inbox, published, activity: None, counted_at: Instant::now() }
     }
 
-    pub async fn next(&mut self) -> Event {
-        match self.events.recv().await {
-            Some(event) => event,
-            None => std::future::pending().await,
-        }
+    pub async fn next(&mut self) -> Vec<Event> {
+        self.inbox.next().await
     }
 
     pub fn tell(&self, agent: &mut Agent) {
@@ -81,7 +79,7 @@ async fn dial(
     node: ResourceRef,
     mut addresses: Vec<String>,
     tls_dir: PathBuf,
-    events: mpsc::Sender<Event>,
+    inbox: Arc<Inbox>,
     mut published: watch::Receiver<Published>,
 ) -> Option<()> {
     // The hello carries the facts, so it waits for the first.
@@ -94,7 +92,7 @@ async fn dial(
         let (started, mut had_goal) = (Instant::now(), false);
         let session = async {
             let stream = TlsDir::read(&tls_dir)?.connect(address).await?;
-            session::run(stream, &node, &events, &mut published, &mut had_goal).await
+            session::run(stream, &node, &inbox, &mut published, &mut had_goal).await
         };
         let Err(failure) = session.await;
         if had_goal {
@@ -113,7 +111,7 @@ async fn dial(
                 format!("no controller since {since}"),
             );
             let findings = [away].into_iter().chain(failures.iter().flatten().cloned());
-            events.send(Event::Trouble(findings.collect())).await.ok()?;
+            inbox.push(Event::Trouble(findings.collect()));
             tokio::time::sleep(wait.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
             wait = LONGEST_WAIT.min(wait * 2);
         }

@@ -4,6 +4,7 @@ mod controller;
 mod files;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
+mod inbox;
 mod session;
 mod watcher;
 
@@ -39,7 +40,7 @@ pub enum Event {
     /// What is now known of the back ends on each of these servers.
     Health(BTreeMap<ResourceRef, HostHealth>),
     Flows(Handover),
-    /// It comes in its turn, so that it is answered under the goal that was sent before it.
+    /// It follows the commits that were sent before it, so that it is answered under their goal.
     Asked(Request),
     /// Why there is no new goal. The old one stays in force.
     Trouble(Vec<Finding>),
@@ -60,10 +61,10 @@ impl Source {
         }
     }
 
-    /// Nothing is lost if the wait is given up.
-    pub async fn next(&mut self) -> Event {
+    /// The events of one step. Nothing is lost if the wait is given up.
+    pub async fn next(&mut self) -> Vec<Event> {
         match self {
-            Self::Files(files) => files.next().await,
+            Self::Files(files) => vec![files.next().await],
             Self::Controller(controller) => controller.next().await,
         }
     }

@@ -11,7 +11,7 @@ use southd_protocol::counters::Counts;
 use southd_protocol::diagnosis::Answer;
 use southd_protocol::egress::Meters;
 use southd_protocol::health::Verdict;
-use southd_protocol::read::{self, Entry};
+use southd_protocol::read;
 use southd_protocol::status::{ConfigurationState, StateCode};
 use southd_protocol::tenant_state::{LearnedRoutes, TenantState};
 use southd_protocol::text::quoted;
@@ -21,6 +21,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, sleep_until};
 
 use super::Event;
+use super::inbox::{Inbox, Transaction};
 use crate::control::{Question, Request};
 
 /// Every controller reads the counters of every node, so a busy node sends them less often.
@@ -66,7 +67,7 @@ fn broken(message: impl Into<String>) -> Failure {
 pub async fn run(
     stream: impl AsyncRead + AsyncWrite,
     node: &ResourceRef,
-    events: &mpsc::Sender<Event>,
+    inbox: &Inbox,
     published: &mut watch::Receiver<Published>,
     had_goal: &mut bool,
 ) -> Result<Infallible, Failure> {
@@ -80,39 +81,15 @@ pub async fn run(
         failed
     };
     tokio::select! {
-        failed = listen(Reader::of_channel(reader), applied, events, &answers, had_goal) => failed,
+        failed = listen(Reader::of_channel(reader), applied, inbox, &answers, had_goal) => failed,
         failed = speak => failed,
-    }
-}
-
-/// The messages since the last commit. Of two for one resource, the later stands.
-#[derive(Default)]
-struct Transaction {
-    is_snapshot: bool,
-    changes: BTreeMap<ResourceRef, Option<Entry>>,
-    bytes: usize,
-}
-
-impl Transaction {
-    fn into_event(self, position: Position) -> Event {
-        let (mut entries, mut deleted) = (Vec::new(), Vec::new());
-        for (reference, entry) in self.changes {
-            match entry {
-                Some(entry) => entries.push(entry),
-                None => deleted.push(reference),
-            }
-        }
-        match self.is_snapshot {
-            true => Event::Whole { entries, position: Some(position), notes: Vec::new() },
-            false => Event::Delta { entries, deleted, position },
-        }
     }
 }
 
 async fn listen(
     mut reader: Reader<impl AsyncRead + Unpin>,
     mut reached: Option<Position>,
-    events: &mpsc::Sender<Event>,
+    inbox: &Inbox,
     answers: &mpsc::Sender<Up>,
     had_goal: &mut bool,
 ) -> Result<Infallible, Failure> {
@@ -136,16 +113,12 @@ async fn listen(
             Down::Refusal { code, message } => {
                 return Err(Failure { code, message: format!("it refuses: {}", quoted(&message)) });
             }
-            Down::Health { servers } => {
-                events.send(Event::Health(servers)).await.map_err(|_| broken("the agent is stopping"))?
-            }
-            Down::Flows(handover) => {
-                events.send(Event::Flows(handover)).await.map_err(|_| broken("the agent is stopping"))?
-            }
+            Down::Health { servers } => inbox.hear(servers),
+            Down::Flows(handover) => inbox.push(Event::Flows(handover)),
             Down::Ask { id, inquiry } => {
                 let Ok(place) = answers.clone().try_reserve_owned() else { continue };
                 let (request, awaited) = Request::new(Question::Inquiry(inquiry));
-                events.send(Event::Asked(request)).await.map_err(|_| broken("the agent is stopping"))?;
+                inbox.push(Event::Asked(request));
                 tokio::spawn(
                     async move { place.send(Up::Answer { id, answer: fitted(awaited.answer().await) }) },
                 );
@@ -176,8 +149,7 @@ async fn listen(
                     return Err(broken("it sent changes before a snapshot of their store"));
                 }
                 (reached, *had_goal) = (Some(position.clone()), true);
-                let event = std::mem::take(&mut transaction).into_event(position);
-                events.send(event).await.map_err(|_| broken("the agent is stopping"))?;
+                inbox.commit(std::mem::take(&mut transaction), position);
             }
         }
     }
@@ -336,28 +308,28 @@ mod tests {
             let (mut lines, at) =
                 (samples.each_ref().map(|it| it.to_string().into_bytes()), random.usize(..samples.len()));
             lines[at] = mutator.text(&samples[at], &mut random);
-            let (input, (sender, mut events)) =
-                ([lines.join(&b'\n'), b"\n".into()].concat(), mpsc::channel(64));
+            let (input, inbox) = ([lines.join(&b'\n'), b"\n".into()].concat(), Inbox::default());
             let Err(failure) =
-                listen(Reader::of_channel(&input[..]), None, &sender, &mpsc::channel(1).0, &mut false).await;
+                listen(Reader::of_channel(&input[..]), None, &inbox, &mpsc::channel(1).0, &mut false).await;
             assert!(
                 !failure.message.is_empty() && !failure.message.contains(char::is_control),
                 "{:?}",
                 failure.message
             );
-            let mut reached = Vec::new();
-            while let Ok(event) = events.try_recv() {
-                match event {
-                    Event::Whole { position, .. } => reached.extend(position),
-                    Event::Delta { position, .. } => {
-                        let last: &Position = reached.last().expect("a snapshot comes first");
-                        assert!(last.store == position.store && last.revision <= position.revision);
-                        reached.push(position);
-                    }
-                    _ => {}
-                }
-            }
-            outcomes[reached.len().min(2)] += 1;
+            let commits = lines.iter().filter_map(|line| match serde_json::from_slice(line) {
+                Ok(Down::Commit(position)) => Some(position),
+                _ => None,
+            });
+            let commits: Vec<_> = commits.collect();
+            let reached = inbox.take().into_iter().find_map(|event| match event {
+                Event::Whole { position, .. } => position,
+                Event::Delta { .. } => panic!("a snapshot comes first"),
+                _ => None,
+            });
+            let number =
+                reached.map(|reached| commits.iter().position(|it| *it == reached).expect("a commit"));
+            assert!(number.is_none_or(|number| commits[0].revision <= commits[number].revision));
+            outcomes[number.map_or(0, |number| 1 + number.min(1))] += 1;
         }
         assert!(outcomes.iter().all(|count| *count > 100), "{outcomes:?}");
     }
