@@ -2,6 +2,7 @@
 //!
 //! An empty file is a valid goal, and is also what a file looks like while it is rewritten in place.
 //! So nothing is read until the files have been still for a moment, and their writers have closed them.
+//! Files that never come to rest are read all the same, between two writes.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::MetadataExt;
@@ -21,6 +22,9 @@ use crate::Error;
 const STILL: Duration = Duration::from_millis(50);
 /// How many warnings of one sort are named. The rest are counted.
 const NAMED: usize = 10;
+/// How long a change waits for the files to be still, and how often they are tried after that.
+const LONGEST_WAIT: Duration = Duration::from_millis(500);
+const BETWEEN_WRITES: Duration = Duration::from_millis(5);
 
 /// Differs if the file's content may: its inode, length, and times of modification and change.
 type Stamp = Option<(u64, u64, [i64; 4])>;
@@ -34,6 +38,10 @@ pub struct Files {
     has_writer: bool,
     /// When to read, if the listing has not been read.
     due: Option<Instant>,
+    /// When the first change came that has not been read.
+    behind_since: Instant,
+    /// When a file was last found to have become empty.
+    emptied_at: Instant,
     cache: BTreeMap<PathBuf, (Stamp, Reading)>,
 }
 
@@ -86,6 +94,8 @@ impl Files {
             listing: Ok(BTreeMap::new()),
             has_writer: false,
             due,
+            behind_since: Instant::now(),
+            emptied_at: Instant::now(),
             cache: BTreeMap::new(),
         };
         files.look();
@@ -114,10 +124,55 @@ impl Files {
         let listing = read::list_files(&self.path).map(stamped);
         let is_same = listing == self.listing;
         if !is_same {
+            let is_emptied = |(path, stamp): (&PathBuf, &Stamp)| {
+                let before = self.listing.as_ref().ok().and_then(|before| before.get(path));
+                stamp.is_some_and(|(_, length, _)| length == 0) && before != Some(stamp)
+            };
+            if listing.iter().flatten().any(is_emptied) {
+                self.emptied_at = Instant::now();
+            }
             self.listing = listing;
-            self.due = Some(Instant::now() + STILL);
+            if self.due.is_none() {
+                self.behind_since = Instant::now();
+            }
+            if self.due.is_none() || !self.is_overdue() {
+                self.due = Some(Instant::now() + STILL);
+            }
         }
         is_same
+    }
+
+    fn is_overdue(&self) -> bool {
+        self.behind_since.elapsed() > LONGEST_WAIT
+    }
+
+    /// Gives the goal, unless a file may have been read in the middle of a write.
+    fn try_to_read(&mut self) -> Option<Event> {
+        let is_overdue = self.is_overdue();
+        // A writer that holds a file open for long need not be watched so closely.
+        self.due = Some(Instant::now() + if is_overdue && !self.has_writer { BETWEEN_WRITES } else { STILL });
+        // A truncation can show before its event does, so a file that has just become empty must stay so for a moment.
+        if !(self.look() || is_overdue) || self.has_writer || self.emptied_at.elapsed() < STILL {
+            return None;
+        }
+        let (event, before) = (self.read(), self.listing.clone());
+        if self.look() && !self.has_writer {
+            self.due = None;
+            return Some(event);
+        }
+        // A file that is as it was, or that a rename has since replaced, was read whole.
+        let (before, after) = (before.ok()?, self.listing.as_ref().ok()?);
+        let has_content =
+            |path: &PathBuf| self.cache.get(path).is_some_and(|(_, reading)| !reading.entries.is_empty());
+        let was_whole = |(path, stamp): (&PathBuf, &Stamp)| match (stamp, after.get(path)) {
+            (Some(then), Some(Some(now))) => now == then || (now.0 != then.0 && has_content(path)),
+            _ => false,
+        };
+        let is_usable = is_overdue && matches!(event, Event::Whole { .. }) && before.iter().all(was_whole);
+        if is_usable {
+            self.behind_since = Instant::now();
+        }
+        is_usable.then_some(event)
     }
 
     pub async fn next(&mut self) -> Event {
@@ -129,13 +184,8 @@ impl Files {
                     }
                 }
                 () = sleep_until(self.due.unwrap_or_else(Instant::now)), if self.due.is_some() => {
-                    self.due = Some(Instant::now() + STILL);
-                    if self.look() && !self.has_writer {
-                        let event = self.read();
-                        if self.look() {
-                            self.due = None;
-                            return event;
-                        }
+                    if let Some(event) = self.try_to_read() {
+                        return event;
                     }
                 }
             }
