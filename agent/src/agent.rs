@@ -107,7 +107,7 @@ impl Agent {
             saved.position
         });
         let has_controller = matches!(config.origin, Origin::Controller { .. });
-        let mut admission = Admission::default();
+        let mut admission = Admission::new(config.table_sizes.0.clone());
         admission.inherited = saved_black_holes::load(&config.directories.state)
             .inspect_err(|error| tracing::warn!("{error}"))
             .unwrap_or_default();

@@ -1,5 +1,6 @@
 //! Settings: flags, over the configuration file, over defaults.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use southd_channel::{ConfigError, Monitor, read_config};
 use southd_protocol::ResourceRef;
 
+use crate::table_sizes::TableSizes;
 use crate::{Error, audit};
 
 const DEFAULT_FILE: &str = "/etc/southd/southd.toml";
@@ -57,6 +59,9 @@ pub struct RunFlags {
     /// The size of the flow table [default: 524288]
     #[arg(long, value_name = "COUNT")]
     max_flows: Option<u32>,
+    /// Other sizes for tables that the goal fills, such as rules=262144,routes=524288
+    #[arg(long, value_name = "TABLE=ENTRIES", value_delimiter = ',')]
+    table_size: Vec<String>,
     /// The uplink's speed, which reservations share [default: what its driver says]
     #[arg(long, value_name = "MBIT/S")]
     uplink_mbps: Option<NonZeroU32>,
@@ -89,6 +94,8 @@ struct Keys {
     tls_dir: Option<PathBuf>,
     #[serde(alias = "max_flows")]
     max_flows: Option<u32>,
+    #[serde(default, alias = "table_size")]
+    table_size: BTreeMap<String, u32>,
     #[serde(alias = "uplink_mbps")]
     uplink_mbps: Option<NonZeroU32>,
     #[serde(alias = "audit_root")]
@@ -135,6 +142,7 @@ pub struct Config {
     pub external: String,
     pub origin: Origin,
     pub max_flows: u32,
+    pub table_sizes: TableSizes,
     pub uplink_mbps: Option<NonZeroU32>,
     pub audit: audit::Settings,
     pub metrics: Option<Monitor>,
@@ -227,6 +235,8 @@ impl RunFlags {
                 FLOW_LIMITS.end()
             )));
         }
+        let sizes = keys.table_size.iter().map(|(table, size)| format!("{table}={size}"));
+        let table_sizes = TableSizes::parse(sizes.chain(self.table_size))?;
         let root = self.audit_root.or(keys.audit_root).unwrap_or_else(|| "/var/log/southd".into());
         let audit = audit::Settings {
             root: std::path::absolute(&root)
@@ -242,6 +252,7 @@ impl RunFlags {
             external,
             origin,
             max_flows,
+            table_sizes,
             uplink_mbps,
             audit,
             metrics: self.metrics.or(keys.metrics),

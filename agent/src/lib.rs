@@ -22,6 +22,7 @@ mod saved_black_holes;
 mod shares;
 mod source;
 mod status;
+mod table_sizes;
 mod workloads;
 
 use std::io;

@@ -61,6 +61,8 @@ pub struct Admission {
     /// What the plan in force needs, and the facts that it was made from.
     used: ByNetwork,
     facts: Option<Facts>,
+    /// The operator's sizes for some tables, and the sizes of all that the role has.
+    sizes: BTreeMap<Table, u32>,
     capacities: Entries,
     networks: usize,
     filters: FilterSizes,
@@ -71,6 +73,11 @@ pub struct Admission {
 }
 
 impl Admission {
+    /// For a node on which some tables have other `sizes` than usual.
+    pub fn new(sizes: BTreeMap<Table, u32>) -> Self {
+        Self { sizes, ..Self::default() }
+    }
+
     /// Makes `plan` follow as much of the `news` as fits, and takes the rest back out of the ledger.
     pub fn admit<P: Plan>(&mut self, plan: &mut Option<P>, inputs: &mut Inputs<'_>, news: News) -> Admitted {
         let count = self.withheld.len();
@@ -146,7 +153,9 @@ impl Admission {
 
     /// Withholds resources until the rest fit, and names them.
     fn fit<P: Plan>(&mut self, trial: &mut Trial<'_, '_, P>) -> Vec<ResourceRef> {
-        self.capacities = P::capacities();
+        for (table, usual) in P::capacities().iter() {
+            self.capacities[table] = self.sizes.get(&table).copied().unwrap_or(usual);
+        }
         let (mut wanted, mut refused) = (self.measure(trial, None, false).0, Vec::new());
         let earlier_facts = self.facts.take();
         if !self.room(trial.goal()).holds(&self.used, &wanted) {

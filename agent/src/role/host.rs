@@ -56,7 +56,11 @@ pub struct Host {
 
 impl Host {
     pub fn load(config: &Config) -> Result<Self, crate::Error> {
-        let switch = Switch::load(Some(&config.directories.bpf), config.max_flows)?;
+        let switch = Switch::load_sized(
+            Some(&config.directories.bpf),
+            config.max_flows,
+            &config.table_sizes.of_maps(),
+        )?;
         Ok(Self {
             leases: Leases::open(&switch)?,
             switch,

@@ -44,7 +44,11 @@ impl Mux {
         let xdp = kernel.link_named(&config.uplink).and_then(|link| link.xdp);
         let was_forwarding = xdp.is_some_and(|xdp| southd_mux::is_own_xdp(xdp.id));
         Ok(Self {
-            target: southd_mux::Mux::load(Some(&config.directories.bpf), config.max_flows)?,
+            target: southd_mux::Mux::load_sized(
+                Some(&config.directories.bpf),
+                config.max_flows,
+                &config.table_sizes.of_maps(),
+            )?,
             plan: None,
             observed: Observed::default(),
             mode: None,

@@ -27,7 +27,7 @@ pub use aya::include_bytes_aligned;
 pub use btf::fuzzing;
 pub use edition::EDITIONS;
 pub use map::Map;
-pub use object::{Object, Pin, Program, Spec, is_named, unpin_all};
+pub use object::{Object, Pin, Program, Sizes, Spec, is_named, unpin_all};
 pub use parts::{alike, parts};
 pub use predecessor::{Predecessors, Recent};
 pub use ring::Ring;

@@ -46,7 +46,7 @@ impl<K, V> Spec<K, V> {
 
     pub fn pin(&self) -> Pin {
         let layout = format!("{} {} {} {}", self.layout, size_of::<K>(), size_of::<V>(), self.capacity);
-        Pin { name: self.name, capacity: self.capacity, layout, is_in_group: false }
+        Pin { name: self.name, capacity: self.capacity, layout, is_in_group: false, is_tied: false }
     }
 }
 
@@ -55,9 +55,26 @@ pub struct Pin {
     capacity: u32,
     layout: String,
     is_in_group: bool,
+    is_tied: bool,
 }
 
+/// Sizes that differ from those in the C source, by the maps' names.
+pub type Sizes = BTreeMap<&'static str, u32>;
+
 impl Pin {
+    /// Gives it its size if `sizes` has one. Maps that are `tied_to` each other are all made anew for other sizes.
+    pub fn sized(self, sizes: &Sizes) -> Self {
+        let own = sizes.get(self.name).copied();
+        let layout = match own {
+            _ if self.is_tied && !self.is_in_group && !sizes.is_empty() => {
+                format!("{} {sizes:?}", self.layout)
+            }
+            Some(size) => format!("{} {size}", self.layout),
+            None => self.layout,
+        };
+        Self { capacity: own.unwrap_or(self.capacity), layout, ..self }
+    }
+
     /// For maps that refer to each other: when one is made anew, all are. An object has one such group.
     pub fn together<const N: usize>(pins: [Self; N]) -> [Self; N] {
         let all: String = pins.iter().map(|pin| pin.layout.as_str()).collect();
@@ -65,7 +82,7 @@ impl Pin {
     }
 
     pub fn tied_to(self, layout: &str) -> Self {
-        Self { layout: self.layout + layout, ..self }
+        Self { is_tied: !layout.is_empty(), layout: self.layout + layout, ..self }
     }
 
     fn file_name(&self) -> String {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use southd_balancer::{Balancer, Connection};
-use southd_bpf::{Audit, Error, Map, Object, Outcomes, Predecessors, Program, Reconcile, to_ip};
+use southd_bpf::{Audit, Error, Map, Object, Outcomes, Predecessors, Program, Reconcile, Sizes, to_ip};
 use southd_drops::Drops;
 use southd_shares::{Quotas, Shares};
 use strum::IntoEnumIterator;
@@ -89,10 +89,16 @@ fn expire<O: Clone + Ord>(
 impl<O: Clone + Ord> Mux<O> {
     /// Loads the programs onto the maps that are pinned in `directory`, and changes no entry.
     pub fn load(directory: Option<&Path>, max_flows: u32) -> Result<Self, Error> {
+        Self::load_sized(directory, max_flows, &Sizes::new())
+    }
+
+    /// The same with other `sizes` for some of the tables that `capacities` names.
+    pub fn load_sized(directory: Option<&Path>, max_flows: u32, sizes: &Sizes) -> Result<Self, Error> {
         let pins =
             Maps::<O>::pins().into_iter().chain(Balancer::<O>::pins(max_flows)).chain([layout::TOTALS.pin()]);
         let programs: Vec<_> = Hook::iter().map(Into::into).collect();
-        let mut object = Object::load(OBJECT, &programs, &pins.collect::<Vec<_>>(), directory)?;
+        let mut object =
+            Object::load(OBJECT, &programs, &Vec::from_iter(pins.map(|pin| pin.sized(sizes))), directory)?;
         Ok(Self {
             maps: Maps::open(&object)?,
             balancer: Balancer::open(&mut object)?,

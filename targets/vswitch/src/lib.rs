@@ -36,7 +36,7 @@ pub use nat::{Idle, Inbound, Listener, Nat, Outbound};
 pub use queues::{Record, Records, Requests};
 pub use rehearsal::{Entrance, Passage, Rehearsal, Stage, Turn};
 pub use routes::{Crossing, Route, Routes};
-pub use southd_bpf::{Error, Outcomes, Program, fingerprint, unpin_all};
+pub use southd_bpf::{Error, Outcomes, Program, Sizes, fingerprint, unpin_all};
 pub use switch::{DEFAULT_MAX_FLOWS, Fate, Hook, Switch};
 pub use tables::{
     ALIASES, Address, Collector, Guards, Host, Local, Member, Mirror, Network, Place, Port, Queue, Seal,

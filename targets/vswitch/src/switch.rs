@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use southd_balancer::{Balancer, Connection};
-use southd_bpf::{Audit, Error, Object, Outcomes, Predecessors, Program, Reconcile};
+use southd_bpf::{Audit, Error, Object, Outcomes, Predecessors, Program, Reconcile, Sizes};
 use southd_drops::Drops;
 use southd_shares::{Quotas, Shared, Shares};
 
@@ -83,11 +83,17 @@ pub struct Switch<O> {
 impl<O: Clone + Ord + PartialEq> Switch<O> {
     /// Loads the programs onto the maps that are pinned in `directory`, and changes no entry.
     pub fn load(directory: Option<&Path>, max_flows: u32) -> Result<Self, Error> {
+        Self::load_sized(directory, max_flows, &Sizes::new())
+    }
+
+    /// The same with other `sizes` for some of the tables that `capacities` names.
+    pub fn load_sized(directory: Option<&Path>, max_flows: u32, sizes: &Sizes) -> Result<Self, Error> {
         let pins: Vec<_> = Maps::<O>::pins()
             .into_iter()
             .chain(Flows::pins(max_flows))
             .chain(Balancer::<O>::pins(max_flows / 8))
             .chain([layout::REQUESTS.pin(), layout::RECORDS.pin()])
+            .map(|pin| pin.sized(sizes))
             .collect();
         let programs = [Hook::FromPort.into(), Hook::ToPort.into(), Hook::FromTunnel.into(), EXPIRE, INJECT];
         let mut object = Object::load(OBJECT, &programs, &pins, directory)?;
