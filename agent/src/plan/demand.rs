@@ -24,6 +24,14 @@ pub trait Plan {
 
     /// Adds every entry that it may need. Health has no part in that, so a back end that recovers finds its room.
     fn charge(&self, goal: &Goal, demand: &mut Demand<'_>);
+
+    /// The sum of those.
+    fn demand(&self, goal: &Goal) -> Entries
+    where
+        Self: Sized,
+    {
+        Demand::of(self, goal, false, &mut FilterSizes::new()).by_network.values().sum()
+    }
 }
 
 /// A number for each table.

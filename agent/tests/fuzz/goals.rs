@@ -1,10 +1,10 @@
 //! No goal may cause a panic, and following a change must give what starting afresh does.
 
 use southd::plan::tenant::{Outside, Routing, TenantPlan};
-use southd::plan::{HostPlan, MuxPlan, News};
+use southd::plan::{Entries, HostPlan, MuxPlan, News, Plan};
 use southd_lab::fuzz::{self, Mutator};
 use southd_mux::Mux;
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::{Goal, Ledger};
 use southd_protocol::read::{self, Entry};
 use southd_protocol::resources::VirtualGateway;
 use southd_vswitch::Switch;
@@ -39,6 +39,14 @@ fn a_mutated_resource_is_refused_with_a_reason_or_reads_the_same_again() {
         }
     }
     assert!((rounds / 10..rounds * 9 / 10).contains(&valid), "{valid}");
+}
+
+/// Admission is only as good as its count of the entries that a plan needs.
+fn assert_within_demand(plan: &impl Plan, goal: &Goal, rows: impl Iterator<Item = (&'static str, usize)>) {
+    let needed = plan.demand(goal);
+    for (table, written) in Entries::named(rows).iter() {
+        assert!(written <= needed[table], "{table}: {written} rows, and a demand of {}", needed[table]);
+    }
 }
 
 #[test]
@@ -95,6 +103,8 @@ fn plans_and_maps_follow_mutated_goals() {
             switch.retire_meters().unwrap();
             (switch.audit.is_due, mux.audit.is_due) = (is_audit, is_audit);
         }
+        assert_within_demand(&host, goal, switch.rows());
+        assert_within_demand(&balancer, goal, mux.rows());
         assert_eq!((switch.audit.repairs, mux.audit.repairs), (0, 0), "{history:#?}");
     }
 }

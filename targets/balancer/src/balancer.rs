@@ -90,6 +90,10 @@ impl<O: Clone + Ord> Balancer<O> {
         self.maps.rows()
     }
 
+    pub fn rows_by_table(&self) -> impl Iterator<Item = (&'static str, usize)> + use<O> {
+        self.maps.rows_by_table()
+    }
+
     /// Whether someone else seems to have emptied one of the maps that the agent writes.
     pub fn is_flushed(&mut self) -> bool {
         self.maps.is_flushed()

@@ -65,6 +65,10 @@ macro_rules! maps {
                 0 $(+ self.$name.wanted())*
             }
 
+            pub(crate) fn rows_by_table(&self) -> impl Iterator<Item = (&'static str, usize)> + use<O> {
+                [$((stringify!($name), self.$name.wanted()),)*].into_iter()
+            }
+
             /// Whether someone else seems to have emptied any of them.
             pub(crate) fn is_flushed(&mut self) -> bool {
                 false $(|| self.$name.is_flushed())*

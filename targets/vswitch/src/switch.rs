@@ -177,6 +177,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         outcomes
     }
 
+    /// How many entries each table that the agent fills should have, by its name.
+    pub fn rows(&self) -> impl Iterator<Item = (&'static str, usize)> {
+        self.maps.rows_by_table().chain(self.balancer.rows_by_table())
+    }
+
     /// Whether the maps should be read back at once, because one has been emptied. It costs a lookup in each.
     pub fn has_drifted(&mut self) -> bool {
         self.audit.is_urgent(self.maps.is_flushed() || self.balancer.is_flushed() || self.shares.is_flushed())
