@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use etherparse::{IpNumber, PacketBuilder, PacketBuilderStep, SlicedPacket, TransportSlice};
+use southd_shares::{Shared, Usage};
 use southd_vswitch::DropReason::*;
 use southd_vswitch::*;
 
@@ -264,6 +265,69 @@ fn the_flows_of_a_nic_that_has_left_are_removed() {
         flows.push(switch.node_traffic().unwrap().flows);
     }
     assert_eq!(flows, [2, 1]);
+}
+
+/// The same network, with a share of each table beside another's. With `logs`, the peer's filter keeps records.
+fn sharing(logs: bool) -> Switch<&'static str> {
+    let (mut switch, mut tables) = (Switch::load(None, 1024).unwrap(), tables());
+    Arc::get_mut(&mut tables.host).unwrap().audits = logs;
+    for filter in tables.filters.values_mut() {
+        Arc::get_mut(filter).unwrap().1.otherwise.logs = logs;
+    }
+    switch.set_shares([1, 2].map(|network| (network, Default::default())).into());
+    assert_eq!(switch.apply(&tables), Outcomes::new());
+    switch
+}
+
+fn usage(switch: &Switch<&str>, table: Shared) -> Usage {
+    switch.shares().usage().unwrap().into_iter().find(|it| (it.0, it.1) == (1, table)).unwrap().2
+}
+
+#[test]
+fn a_fragment_within_the_networks_share_outlasts_a_flood_of_others() {
+    const ID_FIELD: usize = 18;
+    let switch = sharing(false);
+    let fragment = |id: u16, field: [u8; 2]| {
+        patched(raw(ipv4(5), 17, &[&udp(80), &[0; 8]]), ID_FIELD, [id.to_be_bytes(), field].as_flattened())
+    };
+    (0..10_000).for_each(|id| assert!(switch.test_run(&fragment(id, [0x20, 0])).unwrap().is_some()));
+    assert!(usage(&switch, Shared::Fragments).refused > 8192);
+    // The open table has forgotten the 100th, and with no ports to go by, the filter denies the rest of it.
+    let passes = |id| switch.test_run(&fragment(id, [0, 2])).unwrap().is_some();
+    assert!(passes(0) && passes(9999) && !(50..150).all(passes));
+}
+
+#[test]
+fn a_network_that_fills_a_queue_to_the_agent_leaves_the_reserve_free() {
+    let switch = sharing(true);
+    let mut solicitation = raw(ipv6(v6(4)), 58, &[&[133, 0, 0, 0, 0, 0, 0, 0]]);
+    solicitation[..6].copy_from_slice(&[0x33, 0x33, 0, 0, 0, 2]);
+    // Nobody reads it, and each NIC may add only 50 in a second.
+    let started = std::time::Instant::now();
+    while usage(&switch, Shared::Requests).refused == 0 {
+        assert!(started.elapsed().as_secs() < 30);
+        switch.test_run(&solicitation).unwrap();
+        std::thread::yield_now();
+    }
+    let limits = switch.shares().limits().find(|it| it.0 == Shared::Requests).unwrap().1;
+    let mut requests = switch.requests().unwrap();
+    let waiting = std::iter::from_fn(|| requests.pop()).count() as u64;
+    assert!((limits.open..limits.open + 4 * limits.guaranteed).contains(&waiting), "{waiting}");
+
+    assert!(!fate(&switch, &raw(ipv4(5), 17, &[&udp(81)])).0);
+    assert!(switch.records().unwrap().pop().is_some_and(|record| !record.allows));
+}
+
+#[test]
+fn a_network_is_charged_for_its_flows_until_they_are_removed() {
+    let mut switch = sharing(false);
+    assert!(fate(&switch, &raw(ipv4(5), 17, &[&udp(80)])).0);
+    assert_eq!(usage(&switch, Shared::Flows).used, 2);
+    switch.visit_flows(|flow| flow.is_inbound).unwrap();
+    assert_eq!(usage(&switch, Shared::Flows).used, 1);
+    switch.audit.is_due = true;
+    switch.apply(&tables());
+    assert_eq!(usage(&switch, Shared::Flows).used, 1);
 }
 
 #[test]

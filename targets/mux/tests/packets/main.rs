@@ -4,5 +4,6 @@ mod flows;
 mod frames;
 mod mutation;
 mod rig;
+mod shares;
 mod steering;
 mod wire;
