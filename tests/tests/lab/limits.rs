@@ -106,7 +106,7 @@ fn a_full_table_fails_the_resource_that_does_not_fit_and_no_other() {
         // For the MUX, 256 times 129 services in two protocols.
         goal.balancer("large", &vips.iter().map(String::as_str).collect::<Vec<_>>());
         (1..=129).for_each(|port| _ = goal.forward("large", port, port, json!({})));
-        // For the host, 16 sets of unbilled prefixes. With red's address space, they are too many.
+        // For the host, 16 sets of unbilled prefixes.
         for number in 0..16 {
             let name = format!("n{number}");
             goal.network(&name, 6000 + number, &["10.1.1.0/24"]).nic(&name, "h1", &name, &["10.1.1.4"]);
@@ -123,12 +123,12 @@ fn a_full_table_fails_the_resource_that_does_not_fit_and_no_other() {
     eventually("the MUX says so", || {
         m1.status().says("loadBalancers/large", &["Failure", "the services table is full at 65536"])
     });
-    eventually("the host says so of one network", || {
+    eventually("the host says so of those past three quarters of the table", || {
         let status = h1.status();
         let is_full = |number: &usize| {
             status.says(&format!("virtualNetworks/n{number}"), &["Failure", "prefixes table is full"])
         };
-        (0..16).filter(is_full).count() == 1 && status.state("red") == "Success"
+        (0..16).filter(is_full).count() == 5 && status.state("red") == "Success"
     });
     cloud.await_paths(&VIP, 1);
     assert_eq!(cloud.client.census(&at(VIP[0], 80), 20), ["web1", "web2"]);

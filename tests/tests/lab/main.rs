@@ -46,6 +46,7 @@ mod routes;
 mod settings;
 mod store;
 mod stored_forms;
+mod tenants;
 mod tls;
 mod unenforced;
 mod unwritable;

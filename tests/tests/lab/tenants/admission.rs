@@ -1,0 +1,213 @@
+//! What becomes of a resource that does not fit, or that the kernel refuses.
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+use southd_lab::goal::link;
+use southd_lab::*;
+
+use super::{Metrics, allowing, as_strs, await_refusal, one_host_goal, unused_routes};
+
+/// Waits for a state of a resource on h1, which may have a large goal to read.
+#[track_caller]
+fn await_state(site: &Site, name: &str, words: &[&str]) {
+    let deadline = std::time::Instant::now() + 6 * PATIENCE;
+    while !site.host("h1").status().says(name, words) {
+        assert!(std::time::Instant::now() < deadline, "{}", site.host("h1").status().state(name));
+        std::thread::sleep(GLANCE);
+    }
+}
+
+#[test]
+fn a_route_to_nowhere_holds_beside_65_tables_of_4096_routes() {
+    let mut goal = one_host_goal();
+    goal.nic("firewall", "h1", "red", &["10.1.1.9"]);
+    let mut site = Site::new(&goal, Attachment::Veth);
+    let subnets: Vec<_> = (1..=67).map(|n| format!("10.1.{n}.0/24")).collect();
+    site.write(|goal| {
+        goal.network("blue", 6000, &as_strs(&subnets));
+        (2..67).for_each(|subnet| _ = goal.route("blue", &[subnet], &as_strs(&unused_routes(4096))));
+        goal
+    });
+    await_state(
+        &site,
+        "h1",
+        &["the routes table has no room for 18 resources", "/virtualNetworks/blue has the most"],
+    );
+    assert!(site.vm("red1").reaches("10.1.2.4") && site.vm("blue1").reaches("10.1.2.4"));
+
+    site.write(|goal| goal.route("red", &[0], &["10.1.2.4/32 None", "10.1.2.5/32 10.1.1.9"]));
+    eventually("red's routes are in force", || {
+        Metrics::of(site.host("h1")).of_network("used", "routes", "red") > 0
+    });
+    for address in ["10.1.2.4", "10.1.2.5"] {
+        site.vm("red1").ping_in_vain(address);
+    }
+    site.counts("red1", "DropBlackHoleOut");
+    site.counts("firewall", "TotalPacketsIn");
+    assert_eq!(site.status_at("red1").state("red"), "Success");
+}
+
+#[test]
+fn an_acl_grows_beside_131_of_1000_rules_and_an_emptied_map_is_soon_repaired() {
+    let mut goal = one_host_goal();
+    goal.acl("blue", "Deny", &allowing(50)).guard("blue2", "blue");
+    let mut site = Site::new(&goal, Attachment::Veth);
+    [8000, 8099, 8100].into_iter().for_each(|port| site.vm("blue2").serve(port));
+    site.write(|goal| {
+        for number in 0..131 {
+            let id = &format!("red-{number}");
+            goal.nic(id, "h1", "red", &[&format!("10.1.1.{}", 10 + number)])
+                .acl(id, "Deny", &allowing(1000))
+                .guard(id, id);
+        }
+        goal
+    });
+    await_state(&site, "h1", &["table has no room for 33 resources", "/virtualNetworks/red has the most"]);
+    site.write(|goal| goal.acl("blue", "Deny", &allowing(100)));
+    let (h1, blue1) = (site.host("h1"), site.vm("blue1"));
+    eventually("it is in force", || Metrics::of(h1).of_network("used", "rules", "blue") == 100);
+    blue1.connect("10.1.2.4:8099");
+    assert!(blue1.is_shut_out_of("10.1.2.4:8100"));
+
+    // With this many rows, the maps are otherwise read back only once a minute.
+    for map in ["ports", "acls"] {
+        let repairs = || Metrics::of(h1).value("southd_drift_repairs_total");
+        let before = repairs();
+        h1.empty(map);
+        eventually("it is noticed", || repairs() > before);
+        blue1.connect("10.1.2.4:8000");
+    }
+}
+
+#[test]
+fn a_resource_past_its_quota_keeps_its_last_good_version_or_blocks_until_it_fits() {
+    let mut goal = one_host_goal();
+    goal.network_manager(json!({"defaultQuotas": {"rules": 10}}))
+        .acl("red", "Deny", &allowing(5))
+        .guard("red2", "red");
+    goal.acl("blue", "Deny", &allowing(20)).guard("blue2", "blue").set(
+        "/virtualNetworks/blue",
+        "quotas/rules",
+        20,
+    );
+    let mut site = Site::following(&goal, Attachment::Veth, Source::Controller);
+    [8000, 8010].into_iter().for_each(|port| site.vm("red2").serve(port));
+    site.write(|goal| goal.acl("red", "Deny", &allowing(11)));
+    let refusal = [
+        "Failure",
+        "does not fit on /servers/h1",
+        "quota of 10 entries in the rules table",
+        "last good version",
+    ];
+    eventually("the controller says so", || {
+        site.controller().status().says("accessControlLists/red", &refusal)
+    });
+    assert!(
+        site.controller().status().says("red2", &["Warning", "its ACL /accessControlLists/red does not fit"])
+    );
+    assert_eq!(Metrics::of(site.host("h1")).of_network("quota", "rules", "red"), 10);
+    for _ in 0..2 {
+        site.vm("red1").connect("10.1.2.4:8000");
+        assert!(site.vm("red1").is_shut_out_of("10.1.2.4:8010"));
+        site.host("h1").stop(Signal::SIGKILL);
+        site.host("h1").start();
+        await_state(&site, "accessControlLists/red", &refusal);
+    }
+
+    site.write(|goal| goal.acl("new", "Permit", &allowing(6)).guard("red1", "new"));
+    await_state(&site, "red1", &["Failure PortBlocked", "its ACL /accessControlLists/new does not fit"]);
+    site.vm("red1").ping_in_vain("10.1.1.1");
+    site.counts("red1", "DropPortBlockedOut");
+
+    site.write(|goal| goal.set("/virtualNetworks/red", "quotas/rules", 17));
+    await_state(&site, "accessControlLists/red", &["Success"]);
+    site.settle();
+    site.vm("red1").connect("10.1.2.4:8010");
+}
+
+#[test]
+fn what_a_withheld_table_peer_or_gateway_would_divert_does_not_leave_by_nat() {
+    let mut goal = Cloud::goal();
+    goal.0.remove("/loadBalancerMuxes/m2");
+    goal.let_out("web").network_manager(json!({"defaultQuotas": {"routes": 60, "prefixes": 60}}));
+    let mut cloud = Cloud::new(&goal, Source::Files);
+    cloud.await_paths(&VIP, 1);
+    let mut many: Vec<_> = unused_routes(100).iter().map(|it| it.replace(" None", "")).collect();
+    many.push("198.51.100.0/24".into());
+    type Change<'a> = &'a dyn Fn(&mut Goal) -> &mut Goal;
+    let changes: [(&str, Change<'_>); 3] = [
+        ("routeTables/red-0", &|goal| goal.route("red", &[0], &as_strs(&unused_routes(100)))),
+        ("virtualNetworks/large", &|goal| {
+            goal.network("large", 7000, &["198.51.100.0/24"]).peer_both("red", "large");
+            goal.set("/virtualNetworks/large", "quotas/endpoints", 0)
+        }),
+        ("virtualGateways/red", &|goal| {
+            goal.gateway_pool().gateway("g1", 31).tenant("red", &[0]).l3(
+                "red",
+                "site",
+                (0, 1),
+                &as_strs(&many),
+            );
+            goal.set_connection("red", "site", "gateway", link("/gateways/g1"))
+        }),
+    ];
+    for (name, change) in changes {
+        assert!(cloud.vm("web1").reaches(CLIENT[0]));
+        let before = cloud.counter("web1", "DropRouteMissingOut");
+        cloud.write(change);
+        await_state(&cloud, name, &["Failure", "does not fit"]);
+        cloud.vm("web1").ping_in_vain(CLIENT[0]);
+        assert!(cloud.status_at("web1").state("virtualNetworks/red") != "Success", "{name}");
+
+        // The saved goal lacks the resource.
+        cloud.lab.write("goal.json", "{");
+        cloud.host("h1").stop(Signal::SIGKILL);
+        cloud.host("h1").start();
+        await_state(&cloud, "h1", &["stays in force"]);
+        cloud.vm("web1").ping_in_vain(CLIENT[0]);
+        assert_eq!(cloud.counter("web1", "DropRouteMissingOut"), before + 2, "{name}");
+        cloud.goal = goal.clone();
+        cloud.change(|goal| goal);
+    }
+}
+
+#[test]
+fn a_networks_own_routes_are_stored_once_however_many_tables_it_has() {
+    let (mut goal, subnets) = (one_host_goal(), Vec::from_iter((1..=20).map(|n| format!("10.1.{n}.0/24"))));
+    goal.network("red", 5000, &as_strs(&subnets));
+    (0..20).for_each(|subnet| _ = goal.route("red", &[subnet], &["10.1.0.0/16 None"]));
+    let site = Site::new(&goal, Attachment::Veth);
+    // Each table has an entry for all of each family too.
+    assert_eq!(site.host("h1").entries("routes").len(), (20 + 2) + 20 * (1 + 2));
+    assert!(site.vm("red1").reaches("10.1.2.4"));
+    site.vm("red1").ping_in_vain("10.1.99.4");
+    site.counts("red1", "DropBlackHoleOut");
+}
+
+#[test]
+fn a_network_whose_route_the_kernel_refuses_passes_nothing_and_harms_no_other() {
+    let mut goal = one_host_goal();
+    let mut site = Site::new(goal.route("red", &[0], &["100.64.0.0/10 None"]), Attachment::Veth);
+    assert!(site.vm("red1").reaches("10.1.2.4"));
+    site.host("h1").run(&format!("bpftool map freeze pinned {}", site.host("h1").pin("routes"))).stdout();
+    site.write(|goal| goal.route("red", &[0], &["100.64.0.0/10 None", "10.1.2.4/32 None"]));
+    await_state(&site, "red1", &["Failure", "cannot write the routes table"]);
+    site.vm("red1").ping_in_vain("10.1.2.4");
+    assert!(site.status_at("red1").counter("h1", "DropPortBlockedOut") > 0);
+    assert!(site.vm("blue1").reaches("10.1.2.4"));
+    site.change(|goal| goal.route("red", &[0], &["100.64.0.0/10 None"]));
+    assert!(site.vm("red1").reaches("10.1.2.4"));
+}
+
+#[test]
+fn what_is_in_force_keeps_its_room_when_the_shares_shrink() {
+    let mut goal = one_host_goal();
+    let mut site = Site::new(goal.acl("red", "Deny", &allowing(120)).guard("red2", "red"), Attachment::Veth);
+    site.vm("red2").serve(8119);
+    // Red now has more than it could be given.
+    site.host("h1").restart_with(&["--table-size=rules=128"]);
+    site.change(|goal| goal.acl("blue", "Deny", &allowing(2)).guard("blue2", "blue"));
+    site.write(|goal| goal.acl("red", "Deny", &allowing(121)));
+    await_refusal(site.host("h1"), "rules");
+    site.vm("red1").connect("10.1.2.4:8119");
+}
