@@ -65,6 +65,7 @@ test: tools
 test-build: tools
 	cargo build --locked --workspace --all-targets
 	cargo build --locked $(VARIANT)
+	tests/releases/build-agents.sh $(TARGET)
 
 test-host: test-rest test-lab
 
@@ -103,7 +104,7 @@ release: packages
 	cargo build --locked --release --workspace --bins
 	cargo build --locked --release $(VARIANT)
 
-# `make bench ONLY=overlay`, `ports`, `mux`, `convergence`, `bgp`, `gateway`, `controller`, `faults` or `scale` runs one part.
+# `make bench ONLY=overlay`, `ports`, `mux`, `convergence`, `burst`, `bgp`, `gateway`, `controller`, `faults` or `scale` runs one part.
 # `OTHER=path` names another southd to compare with.
 bench: release
 	$(call install,$(RIVALS))

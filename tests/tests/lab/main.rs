@@ -40,6 +40,7 @@ mod package;
 mod peering;
 mod qos;
 mod reader;
+mod released_agents;
 mod released_stores;
 mod revocation;
 mod routes;

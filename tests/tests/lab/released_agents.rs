@@ -1,0 +1,106 @@
+//! Taking over the saved goal and the pinned maps of each release's own agent, and handing them back.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use nix::sys::signal::Signal;
+use serde_json::json;
+use southd_lab::*;
+
+const INTERNAL: &str = "10.1.1.100";
+
+/// What `tests/releases/build-agents.sh` has built. It cannot without the repository's history.
+fn released_agents() -> Vec<PathBuf> {
+    let built = guest_kernel().with_file_name("releases");
+    let releases = source("tests/releases").read_dir().unwrap().map(|entry| entry.unwrap());
+    let versions =
+        releases.filter(|entry| entry.path().join("commit").exists()).map(|entry| entry.file_name());
+    let (agents, absent): (Vec<_>, Vec<_>) =
+        versions.map(|version| built.join(version).join("southd")).partition(|agent| agent.exists());
+    for agent in &absent {
+        assert!(built.exists(), "{agent:?} is not built; run `make test-build`");
+        // Unlike eprintln, this is not hidden for a test that passes.
+        writeln!(std::io::stderr(), "SKIPPED the takeover from {agent:?}: its commit is not in this copy")
+            .unwrap();
+    }
+    assert!(agents.len() + absent.len() > 0);
+    agents
+}
+
+fn goal() -> Goal {
+    let mut goal = Cloud::goal();
+    goal.0.remove("/loadBalancerMuxes/m2");
+    goal.acl("guard", "Deny", &["open 100 Inbound Allow All * * 8080"]).guard("web1", "guard");
+    goal.route("red", &[0], &["10.1.1.6/32 None"]).internal_balancer("inner", "red", &[INTERNAL]);
+    goal.leave("web2").join("web1", "inner").let_out("web");
+    goal.forward("web", 80, 8080, json!({})).forward("inner", 80, 8080, json!({}));
+    goal
+}
+
+fn take_over_from(release: &Path) {
+    let mut cloud = Cloud::new(&goal(), Source::Files);
+    for node in [cloud.host("h1"), cloud.mux("m1")] {
+        node.stop(Signal::SIGTERM);
+        Outcome::of(&mut node.southd("cleanup")).stdout();
+        node.install(release);
+        node.start();
+    }
+    cloud.settle();
+    cloud.introduce(&["web1", "web2"], 8080);
+    cloud.client.serve(7);
+    cloud.await_paths(&VIP, 1);
+    let ways = [
+        (&cloud.client, at(VIP[0], 80)),
+        (&cloud.client, at(VIP[1], 80)),
+        (cloud.vm("app"), at(INTERNAL, 80)),
+    ];
+    let mut held: Vec<_> = ways.iter().flat_map(|(from, to)| (0..30).map(|_| from.meet(to).1)).collect();
+    held.push(cloud.vm("web1").connect(&at(CLIENT[0], 7)));
+    // Only the flow tables now keep half of them from the new back end.
+    cloud.change(|goal| goal.join("web2", "web").join("web2", "inner"));
+    // From here on only the saved goal counts.
+    cloud.lab.write("goal.json", "{");
+
+    let (h1, m1, web1, app) = (cloud.host("h1"), cloud.mux("m1"), cloud.vm("web1"), cloud.vm("app"));
+    let numbered = Numbered::start(web1, &at(CLIENT[0], 7));
+    let steady = || {
+        let (host, mux) = (h1.status(), m1.status());
+        let revisions = [&host, &mux].map(|status| status.0["revision"].as_u64().unwrap());
+        let hits = host.counter("guard", "RuleHits/open");
+        (
+            revisions,
+            hits,
+            host.counter("web1", "TcpSynPacketsIn"),
+            mux.counter("loadBalancers/web", "SynPackets"),
+        )
+    };
+    let (before, mut billed) = (steady(), h1.status().counter("red", "BilledEgressBytes/0"));
+    assert!(before.1 >= 90 && before.3 >= 60 && billed > 0, "{before:?}");
+    for agent in [&binary("southd"), release, &binary("southd")] {
+        for (node, name) in [(h1, "h1"), (m1, "m1")] {
+            node.install(agent);
+            node.stop(Signal::SIGKILL);
+            node.start();
+            eventually("the saved goal is in force", || node.status().says(name, &["stays in force"]));
+            eventually("the other build's maps are gone", || {
+                node.pins().windows(2).all(|it| it[0].0 != it[1].0)
+            });
+        }
+        assert_eq!(steady(), before, "{agent:?}");
+        assert!(held.iter().all(|stream| stream.echoes(100)), "{agent:?}");
+        let drops = || [cloud.counter("web1", "DropAclDefaultIn"), cloud.counter("app", "DropBlackHoleOut")];
+        let dropped = drops();
+        for denied in ["10.1.1.4", "10.1.1.6"] {
+            app.ping_in_vain(denied);
+        }
+        assert_eq!(drops(), dropped.map(|count| count + 1), "{agent:?}");
+        assert!(std::mem::replace(&mut billed, h1.status().counter("red", "BilledEgressBytes/0")) < billed);
+    }
+    let (sent, lost) = numbered.finish();
+    assert!(sent > 0 && lost == 0, "{lost} of {sent} were lost");
+}
+
+#[test]
+fn a_releases_saved_goal_and_pinned_maps_are_taken_over_with_no_loss() {
+    released_agents().iter().for_each(|agent| take_over_from(agent));
+}
