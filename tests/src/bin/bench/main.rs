@@ -2,6 +2,7 @@
 
 mod balancers;
 mod bgp;
+mod burst;
 mod controller;
 mod convergence;
 mod faults;
@@ -19,11 +20,12 @@ mod traffic;
 
 use std::process::ExitCode;
 
-const PARTS: [(&str, fn()); 10] = [
+const PARTS: [(&str, fn()); 11] = [
     ("overlay", overlay::run),
     ("ports", ports::run),
     ("mux", mux::run),
     ("convergence", convergence::run),
+    ("burst", burst::run),
     ("bgp", bgp::run),
     ("gateway", gateway::run),
     ("controller", controller::run),
