@@ -58,8 +58,32 @@ groups:
         annotations:
           summary: "The flow table of {{ $labels.instance }} is {{ $value | humanizePercentage }} full"
           description: "Find the NIC with `southd counters`, or raise max-flows."
+      - alert: SouthdTableFilling
+        # Three quarters of a table are open to all. This names the network that has the most of one that is nearly there.
+        expr: |
+          topk by (instance, table) (1, southd_table_used)
+          and on (instance, table) (sum by (instance, table) (southd_table_used) / on (instance, table) southd_table_capacity > 0.65)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.table }} table of {{ $labels.instance }} is filling, and {{ $labels.network }} has the most of it"
+          description: "Networks will soon get no more than their guaranteed shares. Give that one a quota, or make the table larger."
+      - alert: SouthdResourcesWithheld
+        expr: southd_table_withheld > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} resources of {{ $labels.network }} do not fit in the {{ $labels.table }} table of {{ $labels.instance }}"
+          description: "`southd status` there names them. Each keeps its last good version, or its traffic is dropped."
+      - alert: SouthdTableRefusing
+        expr: rate(southd_table_refusals_total{table=~"flows|connections|requests|queries|sockets|records|logs"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.network }} is refused room in the {{ $labels.table }} table of {{ $labels.instance }}"
+          description: "It has used up its quota, or its share while the rest is taken. See southd_table_used for who has that."
       - alert: SouthdDroppingForLackOfRoom
-        expr: rate(southd_drops_total{reason=~"FlowLimit|NoPort|KernelError|AclMissing"}[5m]) > 0
+        expr: rate(southd_drops_total{reason=~"FlowLimit|NoPort|KernelError|AclMissing|RouteMissing"}[5m]) > 0
         for: 10m
         labels: {severity: warning}
         annotations:

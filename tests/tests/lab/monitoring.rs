@@ -34,12 +34,13 @@ fn names_in(text: &str) -> BTreeSet<&str> {
 
 #[test]
 fn prometheus_answers_each_query_of_the_dashboard_and_fires_the_alerts() {
-    let region = Region::new(&Region::goal(), Attachment::Veth);
+    let mut region = Region::new(&Region::goal(), Attachment::Veth);
     let (router, rules) = (&region.router, source("packaging/monitoring/alerts.yml"));
     let mut targets = vec!["127.0.0.1:7642".to_owned()];
     assert_eq!(fetch(region.node("h2"), "127.0.0.1:7641/readyz"), "ok\n200");
     for (name, last) in [("h1", 11), ("m1", 21), ("g1", 31)] {
-        region.node(name).restart_with(&["--metrics", targets.push_mut(format!("192.0.2.{last}:7641"))]);
+        let address = targets.push_mut(format!("192.0.2.{last}:7641"));
+        region.node(name).restart_with(&["--metrics", address, "--table-size=rules=64"]);
     }
     // Each alert fires at once.
     let alerts = std::fs::read_to_string(&rules).unwrap();
@@ -102,6 +103,21 @@ fn prometheus_answers_each_query_of_the_dashboard_and_fires_the_alerts() {
         eventually(&format!("Southd{name} fires"), || firing().contains(&format!("\"Southd{name}\"")));
     }
     region.node("g1").start();
+
+    // Red takes most of a small table, and is refused its next rule.
+    let rules =
+        |count| Vec::from_iter((0..count).map(|n| format!("r{n} {} Inbound Allow TCP * * 1", 100 + n)));
+    region.write(|goal| {
+        goal.network_manager(json!({"defaultQuotas": {"rules": 45}})).acl("guard", "Deny", &rules(45))
+    });
+    region.write(|goal| goal.acl("more", "Deny", &rules(1)).guard("app", "more"));
+    let router = &region.router;
+    for name in ["TableFilling", "ResourcesWithheld"] {
+        let alert =
+            format!(r#"ALERTS{{alertname="Southd{name}",table="rules",network="/virtualNetworks/red"}}"#);
+        eventually(&format!("Southd{name} names red"), || !query(router, &alert).is_empty());
+    }
+    served += &fetch(router, &format!("{}/metrics", targets[1]));
 
     let dashboard = std::fs::read_to_string(source("packaging/monitoring/dashboard.json")).unwrap();
     let panels = serde_json::from_str::<Value>(&dashboard).unwrap()["panels"].take();
