@@ -15,7 +15,7 @@ pub fn at_host(reason: DropReason) -> &'static str {
         AclDefault => "no rule allows it, and the ACL's default action is Deny",
         AclMissing => "an ACL is not whole in the kernel; `southd status` says why",
         FlowLimit => {
-            "the NIC has no room for another flow; raise its portFlowLimit, or the agent's max-flows"
+            "the NIC has no room for another flow; raise its portFlowLimit, its network's quota, or the agent's max-flows"
         }
         TooBig => "it is larger than the MTU; lower the guest's, or raise the uplink's",
         TtlExpired => "its TTL has run out; look for a loop in the route tables",
@@ -34,7 +34,7 @@ pub fn at_host(reason: DropReason) -> &'static str {
         ArpGuard => "it claims an address that is not the NIC's",
         DhcpGuard => "only a trusted port may serve DHCP",
         StormLimit => "the NIC is past its stormLimit",
-        ServiceLimit => "the NIC asks DHCP or DNS too often",
+        ServiceLimit => "the NIC or its network asks DHCP or DNS too often",
         BlackHole => "its route has the next hop None",
         RouteMissing => {
             "a route table, a peer or a gateway that may decide its way is not in force; `southd status` says why"
