@@ -2,6 +2,12 @@
 //!
 //! The agent and the controller share these rules. This crate knows no kernel and no socket.
 
+// All that this crate handles came from outside at some time, and none of it may abort a process.
+#![cfg_attr(
+    not(test),
+    deny(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)
+)]
+
 pub mod channel;
 pub mod counters;
 pub mod diagnosis;

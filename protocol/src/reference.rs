@@ -157,7 +157,7 @@ impl FromStr for Id {
         }
         let slot = text.bytes().fold(0u8, |slot, byte| slot.wrapping_mul(31).wrapping_add(byte));
         Ok(RECENT.with_borrow_mut(|recent| {
-            let recent = &mut recent[usize::from(slot)];
+            let Some(recent) = recent.get_mut(usize::from(slot)) else { return Self::new(text) };
             recent.take_if(|id| id.as_str() != text);
             recent.get_or_insert_with(|| Self::new(text)).clone()
         }))

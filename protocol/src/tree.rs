@@ -62,7 +62,10 @@ impl FromStr for Location {
         let (top, below) = ResourceRef::split(text)?;
         let mut address = Address::from(top);
         for step in below.chunks(2) {
-            let list = address.lists().iter().find(|list| list.eq_ignore_ascii_case(step[0]));
+            let list = address
+                .lists()
+                .iter()
+                .find(|list| step.first().is_some_and(|it| list.eq_ignore_ascii_case(it)));
             let list = list.ok_or_else(|| {
                 ReferenceError::NotOfForm(match address.lists() {
                     [] => address.to_string(),
@@ -137,7 +140,7 @@ impl Address {
     pub fn instance_id(&self, of_top: &Id) -> String {
         let hash = Sha256::new_with_prefix(of_top.folded().as_bytes()).chain_update(self.key()).finalize();
         let hex = |bytes: std::ops::Range<usize>| {
-            hash[bytes].iter().map(|byte| format!("{byte:02x}")).collect::<String>()
+            hash.get(bytes).into_iter().flatten().map(|byte| format!("{byte:02x}")).collect::<String>()
         };
         [0..4, 4..6, 6..8, 8..10, 10..16].map(hex).join("-")
     }
@@ -157,7 +160,7 @@ impl Address {
         }
         let siblings = items(parent, list)?;
         match (siblings.iter().position(|sibling| has_id(sibling, self.id())), child) {
-            (Some(index), Some(child)) => siblings[index] = child,
+            (Some(index), Some(child)) => *siblings.get_mut(index)? = child,
             (Some(index), None) => drop(siblings.remove(index)),
             (None, child) => siblings.extend(child),
         }

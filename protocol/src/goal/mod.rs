@@ -162,7 +162,10 @@ impl Goal {
             let had_version = |document: &Document| {
                 let position =
                     attempt.changed.binary_search_by(|change| change.reference.cmp(&document.reference));
-                position.is_ok_and(|position| attempt.changed[position].before.is_some())
+                position
+                    .ok()
+                    .and_then(|position| attempt.changed.get(position))
+                    .is_some_and(|it| it.before.is_some())
             };
             let Some(kind) =
                 attempt.refused.iter().find(|(new, _)| had_version(new)).map(|(new, _)| new.reference.kind)
@@ -200,7 +203,7 @@ impl Goal {
             touched.into_iter().map(|reference| (reference, self.remove(reference))).collect();
         let mut refused = Vec::new();
         for new in put {
-            match validate::against(self, new, before[&new.reference].as_deref()) {
+            match validate::against(self, new, before.get(&new.reference).and_then(Option::as_deref)) {
                 problems if problems.is_empty() => self.insert(new.clone()),
                 problems => refused.push((new.clone(), problems)),
             }

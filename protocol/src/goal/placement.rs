@@ -17,6 +17,7 @@ use crate::resources::virtual_gateway::ADDRESSES;
 use crate::resources::{
     Gateway, GatewayPool, LogicalNetwork, PublicIp, Typed, VirtualGateway, VirtualNetwork,
 };
+use crate::tree::items;
 use crate::{Document, ResourceRef};
 
 /// What is placed on a gateway.
@@ -65,10 +66,10 @@ pub(super) fn allocate(documents: &mut [Arc<Document>], held: &Goal) -> Vec<Deri
 /// A virtual gateway with all of its connections on `gateway`.
 pub fn placed_on(document: &Document, gateway: &ResourceRef) -> Entry {
     document.edited(|json| {
-        for connection in
-            json["properties"][CONNECTIONS].as_array_mut().into_iter().flatten().filter(|it| it.is_object())
-        {
-            connection["properties"]["gateway"] = json!({"resourceRef": gateway});
+        for connection in items(json, CONNECTIONS).into_iter().flatten() {
+            if let Some(properties) = connection.get_mut("properties").and_then(Value::as_object_mut) {
+                properties.insert("gateway".into(), json!({"resourceRef": gateway}));
+            }
         }
     })
 }
@@ -304,7 +305,7 @@ impl Goal {
             let candidates = fit.iter().filter_map(|name| {
                 let pools: Option<Vec<_>> =
                     group.iter().map(|(_, tenant)| placer.pool_for(tenant, name)).collect();
-                let room = placer.room(name, pools?[0]);
+                let room = placer.room(name, pools?.first()?);
                 let is_spare = room >= kbps as i64 && self.tenants_of(name).next().is_none();
                 sources.iter().all(|it| self.may_tunnel_from(name, *it)).then_some((
                     is_spare,

@@ -129,15 +129,17 @@ pub(super) fn allocate(documents: &mut Vec<Arc<Document>>, held: &Goal) -> Vec<D
     all.retain(|(_, ip, blocks)| ip.port_blocks() != blocks);
     let (mut edited, mut derived) = (BTreeMap::new(), Vec::new());
     for changes in all.chunk_by(|a, b| a.0 == b.0) {
-        let nic = changes[0].0;
+        let Some((nic, document)) = changes.first().and_then(|(nic, ..)| nics.get_key_value(nic)) else {
+            continue;
+        };
         let values = changes.iter().map(|(_, ip, blocks)| {
             Derived::in_child(nic, "ipConfigurations", &ip.id, PORT_BLOCKS, to_json(blocks))
         });
         let values: Vec<_> = values.collect();
         if let Entry::Valid(filled) =
-            nics[nic].edited(|json| values.iter().for_each(|value| value.write(json)))
+            document.edited(|json| values.iter().for_each(|value| value.write(json)))
         {
-            edited.insert(nic.clone(), filled);
+            edited.insert((*nic).clone(), filled);
             derived.extend(values);
         }
     }

@@ -247,7 +247,7 @@ impl Goal {
         for rule in &balancer.inbound {
             let (pool, probe, single) = match &rule.target {
                 Target::Pool { pool, probe, .. } => (pool.as_ref(), probe.as_ref(), Vec::new()),
-                Target::One(_) if claimed.contains_key(&rule.id) => (None, None, vec![claimed[&rule.id]]),
+                Target::One(_) if let Some(member) = claimed.get(&rule.id) => (None, None, vec![*member]),
                 Target::One(named) => {
                     let nic =
                         named.iter().filter_map(|named| Some((&named.parent, self.get(&named.parent)?)));

@@ -18,7 +18,7 @@ pub(super) fn against(goal: &Goal, new: &Document, old: Option<&Document>) -> Ve
         claims.iter().filter_map(|claim| conflict(goal, new.reference.kind, claim)).collect();
     let mut has_twins = || {
         claims.sort();
-        claims.windows(2).any(|pair| pair[0] == pair[1])
+        claims.array_windows().any(|[one, next]| one == next)
     };
     match &new.resource {
         Resource::VirtualGateway(_) if has_twins() => {

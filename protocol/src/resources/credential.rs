@@ -19,7 +19,8 @@ impl Credential {
         let thumbprint = value.and_then(|text| {
             let digits = text.chars().filter(|it| !matches!(it, ' ' | ':')).map(|it| it.to_digit(16));
             let digits: [u32; 40] = digits.collect::<Option<Vec<_>>>()?.try_into().ok()?;
-            Some(std::array::from_fn(|byte| (digits[2 * byte] << 4 | digits[2 * byte + 1]) as u8))
+            let bytes = digits.as_chunks().0.iter().map(|[high, low]| (high << 4 | low) as u8);
+            bytes.collect::<Vec<_>>().try_into().ok()
         });
         Some(Self { thumbprint })
     }

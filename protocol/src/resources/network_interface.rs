@@ -178,7 +178,7 @@ impl Nic {
                 fields.error(Code::InvalidSubnet, &ip.property("subnet"), message);
             }
             if ip.address.is_some()
-                && nic.ip_configurations[..index].iter().any(|other| other.address == ip.address)
+                && nic.ip_configurations.iter().take(index).any(|other| other.address == ip.address)
             {
                 fields.error(
                     Code::PrivateIPAddressInUse,

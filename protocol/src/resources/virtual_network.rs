@@ -44,7 +44,10 @@ pub struct Subnet {
 
 impl VirtualNetwork {
     pub fn subnet(&self, id: &Id) -> Option<&Subnet> {
-        self.subnets.binary_search_by(|subnet| subnet.id.cmp(id)).ok().map(|index| &self.subnets[index])
+        self.subnets
+            .binary_search_by(|subnet| subnet.id.cmp(id))
+            .ok()
+            .and_then(|index| self.subnets.get(index))
     }
 
     pub fn encrypts(&self) -> bool {
@@ -136,7 +139,11 @@ fn check_siblings(subnets: &[Subnet], fields: &mut Fields<'_>) {
             let message = format!("is also that of subnet {:?}", other.as_str());
             fields.error(Code::InvalidParameterValue, &property("virtualSubnetId"), message);
         }
-        if subnet.dual_stack.as_ref().is_some_and(|other| is_ipv4.get(other) != Some(&!is_ipv4[&subnet.id])) {
+        if subnet
+            .dual_stack
+            .as_ref()
+            .is_some_and(|other| is_ipv4.get(other) != Some(&subnet.prefix.addr().is_ipv6()))
+        {
             let message = "must name a subnet of this network in the other address family";
             fields.error(Code::InvalidSubnet, &property("dualStackSubnet"), message);
         }
