@@ -118,6 +118,11 @@ impl Etcd {
         self.moves.load(Relaxed)
     }
 
+    fn member(&self, moves: usize) -> Result<&(String, Client), Error> {
+        let member = moves.checked_rem(self.members.len()).and_then(|index| self.members.get(index));
+        member.ok_or_else(|| Error::Refused("--etcd names no member".into()))
+    }
+
     fn outage(&self) -> MutexGuard<'_, Option<(Instant, String)>> {
         self.outage.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -154,8 +159,10 @@ impl Etcd {
 
     /// Lets a controller that has nothing to write learn that etcd is over its quota.
     pub async fn read_alarms(&self) {
-        let status = self.call(|mut client| async move { client.status().await }).await;
-        if status.is_ok_and(|status| status.errors().iter().any(|alarm| alarm.contains("NOSPACE"))) {
+        // One attempt, whose failure means nothing: a proxy may not pass this request on.
+        let Ok((_, client)) = self.member(self.moves()) else { return };
+        let Ok(Ok(status)) = tokio::time::timeout(ATTEMPT, client.clone().status()).await else { return };
+        if status.errors().iter().any(|alarm| alarm.contains("NOSPACE")) {
             *self.refusal() = Some(OVER_QUOTA.into());
         }
     }
@@ -173,8 +180,7 @@ impl Etcd {
         let (started, mut attempts) = (Instant::now(), 0);
         loop {
             let moves = self.moves();
-            let member = moves.checked_rem(self.members.len()).and_then(|index| self.members.get(index));
-            let (url, client) = member.ok_or_else(|| Error::Refused("--etcd names no member".into()))?;
+            let (url, client) = self.member(moves)?;
             let cause = match tokio::time::timeout(ATTEMPT, request(client.clone())).await {
                 Ok(Ok(answer)) => {
                     self.outage().take().inspect(|_| tracing::info!("etcd answers again"));
