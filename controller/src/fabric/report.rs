@@ -1,6 +1,6 @@
 //! A resource's state and counters, put together from the nodes that carry it.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 use southd_protocol::counters::{Counts, describe};
@@ -203,10 +203,15 @@ impl Fabric {
             .flat_map(|network| goal.nics_of(network))
             .filter(|(_, nic)| goal.acls_of(nic).any(|acl| acl == reference));
         let switched = goal.nics_of(reference).chain(by_subnet);
-        let placed: BTreeSet<_> =
-            switched.filter_map(|(name, nic)| Some((nic.server.as_ref()?, name))).collect();
-        let gateways = goal.tenants_of(reference).filter_map(|(_, tenant)| tenant.gateway());
-        let hosts: BTreeSet<_> = placed.iter().map(|(host, _)| *host).chain(gateways).collect();
+        let (mut hosts, mut failed) = (BTreeSet::new(), BTreeMap::new());
+        for (host, name) in switched.filter_map(|(name, nic)| Some((nic.server.as_ref()?, name))) {
+            hosts.insert(host);
+            let state = self.nodes.get(host).and_then(|node| node.connection()?.states.get(name));
+            failed.extend(
+                state.filter(|state| state.status == Status::Failure).map(|state| ((host, name), state)),
+            );
+        }
+        hosts.extend(goal.tenants_of(reference).filter_map(|(_, tenant)| tenant.gateway()));
 
         let states = hosts.iter().map(|host| self.share_of(host, document)).collect();
         let mut merged = merged(
@@ -217,10 +222,7 @@ impl Fabric {
         if hosts.is_empty() {
             merged.status = merged.status.max(Status::Uninitialized);
         }
-        let of_nics =
-            placed.into_iter().filter_map(|(host, nic)| self.nodes.get(host)?.connection()?.states.get(nic));
-        merged.virtual_network_interface_errors =
-            of_nics.filter(|state| state.status == Status::Failure).cloned().collect();
+        merged.virtual_network_interface_errors = failed.into_values().cloned().collect();
         (merged, hosts)
     }
 }
