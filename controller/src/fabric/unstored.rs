@@ -207,3 +207,6 @@ impl Fabric {
         self.goal.impose(versions)
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -119,6 +119,33 @@ fn with_etcd_over_its_quota_a_fleet_says_so_starts_and_moves_nics_and_gateways()
 }
 
 #[test]
+fn a_nic_moves_between_the_hosts_of_two_controllers_while_etcd_is_out_of_reach() {
+    let Rig { controllers, api, etcd, .. } = &Rig::new(true);
+    let (etcd, mut goal) = (etcd.as_ref().unwrap(), Site::two_host_goal());
+    api.apply(goal.set_nic("web", "server", json!(null))).expect(200);
+    let connect = |number: usize, node: &str, has_port: bool| {
+        let mut host = controllers[number].puppet(node, node);
+        host.transaction();
+        host.say(&json!({"type": "facts", "ports": {"web": has_port}})).unwrap();
+        host
+    };
+    let is_on = |controller: &Controller, server: &str| {
+        controller.get("/networkInterfaces/web")["properties"]["server"]["resourceRef"] == server
+    };
+    let _old = connect(0, "/servers/h1", false);
+    eventually("it is placed", || is_on(&controllers[1], "/servers/h1"));
+    etcd.kill(0);
+    eventually("it is not ready", || page(&controllers[0], "readyz").contains("etcd does not answer"));
+    let (_old, mut new) = (connect(0, "/servers/h1", false), connect(1, "/servers/h2", true));
+    assert!(json!(new.transaction()).to_string().contains("/networkInterfaces/web"));
+    eventually("both know", || controllers.iter().all(|it| is_on(it, "/servers/h2")));
+    etcd.start(0);
+    eventually("it is stored", || controllers.iter().all(|it| it.status().0["store"]["unstored"] == 0));
+    restart(controllers);
+    assert!(is_on(&controllers[0], "/servers/h2"));
+}
+
+#[test]
 fn a_store_on_a_read_only_file_system_is_served() {
     let Rig { lab, controllers, api, .. } = &Rig::new(false);
     let remount = |option: &str| {
