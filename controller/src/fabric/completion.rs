@@ -3,8 +3,10 @@
 //! That parses the resource and its stored version, so it is done before the write takes the fabric's lock. It is done
 //! again under the lock only for a resource that has changed in between.
 
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+use southd_protocol::goal::{Goal, allocate};
 use southd_protocol::resources::{Nic, Typed};
 use southd_protocol::{Document, Kind, Problem, secrets};
 
@@ -18,6 +20,8 @@ const STRIDE: usize = 1024;
 struct Basis {
     old: Option<Arc<Document>>,
     learned: Option<Learned>,
+    /// Of a NIC: the network that its addresses come from.
+    network: Option<Arc<Document>>,
 }
 
 pub struct Completion {
@@ -66,7 +70,8 @@ impl Fabric {
                 learned.filter(|_| self.ports_of(old).contains_key(server))
             }),
         };
-        Basis { old: old.cloned(), learned }
+        let network = Nic::of(&new.resource).and_then(|nic| self.goal.document(nic.network()?));
+        Basis { old: old.cloned(), learned, network: network.cloned() }
     }
 
     pub(super) fn complete(
@@ -77,7 +82,9 @@ impl Fabric {
     ) -> Result<Put, Vec<Problem>> {
         let basis = self.basis(new, was_read);
         let holds = |it: &&Completion| {
-            is_same_version(it.basis.old.as_ref(), basis.old.as_ref()) && it.basis.learned == basis.learned
+            is_same_version(it.basis.old.as_ref(), basis.old.as_ref())
+                && is_same_version(it.basis.network.as_ref(), basis.network.as_ref())
+                && it.basis.learned == basis.learned
         };
         earlier.filter(holds).map_or_else(|| basis.complete(new), |earlier| earlier.completed.clone())
     }
@@ -95,6 +102,38 @@ impl Shared {
                 |(basis, new): (Basis, &Arc<Document>)| Completion { completed: basis.complete(new), basis };
             all.extend(bases.into_iter().zip(stride).map(complete));
         }
+        spare_unchanged(&mut all);
         all
+    }
+}
+
+/// Puts the stored version in the place of each NIC that allocation would turn into just that.
+///
+/// Files that leave MACs and addresses out are applied again and again, and the allocator would read each NIC anew under the lock.
+/// What a NIC keeps depends only on its stored version and its network, so a goal of only those gives the same answer.
+fn spare_unchanged(all: &mut [Completion]) {
+    let (mut held, mut trial) = (BTreeMap::new(), Vec::new());
+    for Completion { basis, completed } in all.iter() {
+        let Some(((new, _), old)) = completed.as_ref().ok().zip(basis.old.as_ref()) else { continue };
+        let is_network = matches!(new.reference.kind, Kind::VirtualNetworks | Kind::LogicalNetworks);
+        if (is_network || new.reference.kind == Kind::NetworkInterfaces) && !new.same_as(old) {
+            held.extend(basis.network.iter().chain([old]).map(|it| (it.reference.clone(), Some(it.clone()))));
+            trial.push(new.clone());
+        }
+    }
+    let mut goal = Goal::default();
+    goal.impose(held.into_iter().collect());
+    allocate(&mut trial, &goal);
+    let is_unchanged = |new: &&Arc<Document>| {
+        new.reference.kind == Kind::NetworkInterfaces
+            && goal.document(&new.reference).is_some_and(|old| old.same_as(new))
+    };
+    let unchanged: HashSet<_> = trial.iter().filter(is_unchanged).map(|nic| &nic.reference).collect();
+    for Completion { basis, completed } in all {
+        if let Some(((new, _), old)) = completed.as_mut().ok().zip(basis.old.as_ref())
+            && unchanged.contains(&new.reference)
+        {
+            *new = old.clone();
+        }
     }
 }

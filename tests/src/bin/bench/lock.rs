@@ -9,7 +9,7 @@ use southd_lab::{Controller, Goal, Lab, Outcome};
 const ROUNDS: usize = 3;
 const RULE: &str = "/networking/v1/loadBalancers/big/loadBalancingRules/1000";
 
-/// A load balancer with 250 rules and 1,000 back ends, 9,000 other NICs, and an ACL of 4,000 rules.
+/// A load balancer with 250 rules and 1,000 back ends, 9,000 other NICs whose MACs are allocated, and an ACL of 4,000 rules.
 fn goal() -> Goal {
     let mut goal = Goal::large_balancer(250, 1000);
     let rules: Vec<_> =
@@ -17,7 +17,8 @@ fn goal() -> Goal {
     goal.acl("big", "Deny", &rules).network("blue", 6000, &["10.2.0.0/16"]);
     for number in 0..9000 {
         let address = format!("10.2.{}.{}", 1 + number / 250, 1 + number % 250);
-        goal.nic(&format!("other-{number}"), "h1", "blue", &[&address]);
+        let nic = format!("other-{number}");
+        goal.nic(&nic, "h1", "blue", &[&address]).set_nic(&nic, "privateMacAddress", json!(null));
     }
     goal
 }

@@ -69,3 +69,19 @@ fn writes_to_the_children_of_one_resource_at_once_lose_none() {
     });
     assert_eq!(api.get("/accessControlLists/a/aclRules").expect(200)["value"].as_array().unwrap().len(), 40);
 }
+
+#[test]
+fn a_nic_that_is_applied_again_keeps_its_allocated_values_unless_its_subnet_moves() {
+    const NIC: &str = "/networkInterfaces/a";
+    let Rig { api, .. } = &Rig::new(false);
+    let mut goal = Goal::of_hosts(&[]);
+    let ip =
+        json!({"resourceId": "0", "properties": {"subnet": goal::link("/virtualNetworks/red/subnets/0")}});
+    goal.network("red", 5000, &["10.1.1.0/24"]).put(NIC, json!({"ipConfigurations": [ip]}));
+    api.apply(&goal).expect(200);
+    assert_eq!(api.apply(&goal).expect(200)["updated"], json!([]));
+    assert_eq!(api.apply(goal.set_nic("a", "isPrimary", true)).expect(200)["updated"], json!([NIC]));
+    api.apply(goal.network("red", 5000, &["10.7.7.0/24"])).expect(200);
+    let shown = api.get(&format!("{NIC}/ipConfigurations/0")).expect(200);
+    assert!(shown["properties"]["privateIPAddress"].as_str().unwrap().starts_with("10.7.7."), "{shown}");
+}
