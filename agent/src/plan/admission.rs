@@ -14,7 +14,7 @@ use southd_protocol::goal::{Changed, Goal, Ledger};
 use southd_protocol::health::Health;
 use southd_protocol::read::Entry;
 use southd_protocol::resources::quotas::Table;
-use southd_protocol::{Code, Document, Problem, ResourceRef};
+use southd_protocol::{Code, Document, Kind, Problem, ResourceRef};
 use southd_shares::Limits;
 
 use self::select::Room;
@@ -201,7 +201,10 @@ impl Admission {
         has_last_good: bool,
         shortage: &Shortage,
     ) -> Option<ResourceRef> {
-        let document = trial.goal().document(&resource).filter(|_| resource != *trial.inputs.node)?.clone();
+        // All tenants depend on these, which are the operator's and small. They may take of the reserve.
+        let is_exempt = resource == *trial.inputs.node
+            || matches!(resource.kind, Kind::LoadBalancerManager | Kind::LogicalNetworks);
+        let document = trial.goal().document(&resource).filter(|_| !is_exempt)?.clone();
         if trial.left_out.get(&resource).is_some_and(|kept| has_last_good || !kept) {
             return None;
         }
