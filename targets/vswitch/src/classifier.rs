@@ -1,7 +1,8 @@
 //! Compiles a filter into the prefixes and rule sets that `bpf/acl.h` searches.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 
@@ -34,10 +35,16 @@ struct Dimension {
     named: BTreeMap<Prefix, rule_set>,
     /// The rules that match what they do not name.
     inverted: rule_set,
+    /// Lists that many rules may share, by where they are in memory, with the rules that name each.
+    lists: HashMap<*const [IpNet], (Vec<Prefix>, rule_set)>,
 }
 
 fn insert(set: &mut rule_set, rule: usize) {
     set.word[rule / 64] |= 1 << (rule % 64);
+}
+
+fn unite(set: &mut rule_set, other: &rule_set) {
+    set.word = std::array::from_fn(|index| set.word[index] | other.word[index]);
 }
 
 impl Dimension {
@@ -52,15 +59,16 @@ impl Dimension {
     }
 
     fn add_addresses(&mut self, rule: usize, addresses: &AddressSet, ipv4: bool) {
-        let (prefixes, inverted) = match addresses {
-            AddressSet::Any => (&[][..], true),
-            AddressSet::Prefix(prefix) => (std::slice::from_ref(prefix), false),
-            AddressSet::Inside(prefixes) => (&prefixes[..], false),
-            AddressSet::Outside(prefixes) => (&prefixes[..], true),
-        };
-        let in_family = prefixes.iter().filter(|prefix| prefix.addr().is_ipv4() == ipv4);
-        self.add(rule, Some(in_family.map(|prefix| address_prefix(*prefix))));
-        if inverted {
+        let in_family = |prefix: &IpNet| (prefix.addr().is_ipv4() == ipv4).then(|| address_prefix(*prefix));
+        match addresses {
+            AddressSet::Any => {}
+            AddressSet::Prefix(prefix) => self.add(rule, Some(in_family(prefix))),
+            AddressSet::Inside(list) | AddressSet::Outside(list) => {
+                let new = || (list.iter().filter_map(in_family).collect(), rule_set::default());
+                insert(&mut self.lists.entry(Arc::as_ptr(list)).or_insert_with(new).1, rule);
+            }
+        }
+        if matches!(addresses, AddressSet::Any | AddressSet::Outside(_)) {
             insert(&mut self.inverted, rule);
         }
     }
@@ -68,11 +76,14 @@ impl Dimension {
     /// For each prefix, the rules that match a value for which it is the longest.
     fn sets(mut self) -> impl Iterator<Item = (Prefix, rule_set)> {
         self.named.entry(Prefix::ALL).or_default();
+        for (prefixes, rules) in std::mem::take(&mut self.lists).into_values() {
+            prefixes.into_iter().for_each(|prefix| unite(self.named.entry(prefix).or_default(), &rules));
+        }
         let mut around: Vec<(Prefix, rule_set)> = Vec::new();
         self.named.into_iter().map(move |(prefix, mut set)| {
             while around.pop_if(|(outer, _)| !outer.contains(prefix)).is_some() {}
             if let Some((_, outer)) = around.last() {
-                set.word = std::array::from_fn(|index| set.word[index] | outer.word[index]);
+                unite(&mut set, outer);
             }
             around.push((prefix, set));
             (

@@ -52,8 +52,12 @@ impl<O: Clone + PartialEq> Rows<O> {
         }
         parts(&tables.mirrors, except.map(|except| &except.mirrors))
             .for_each(|(id, part)| rows.add_mirror(id, part));
-        parts(&tables.filters, except.map(|except| &except.filters))
-            .for_each(|(id, part)| rows.add_filter(id, part));
+        for (id, part) in &tables.filters {
+            // The key is a hash of the content, which is then the same.
+            if !except.and_then(|except| except.filters.get(id)).is_some_and(|other| other.0 == part.0) {
+                rows.add_filter(*id, part);
+            }
+        }
         parts(&tables.hit_counters, except.map(|except| &except.hit_counters))
             .for_each(|(_, part)| rows.add_hit_counters(part));
         rows
