@@ -23,6 +23,7 @@ mod scan;
 mod site_routes;
 mod slice;
 mod storage;
+mod unprogrammed;
 mod unstored;
 mod write;
 
@@ -67,6 +68,7 @@ pub struct Fabric {
     goal: Goal,
     meta: HashMap<ResourceRef, Meta>,
     unstored: Unstored,
+    unprogrammed: unprogrammed::Unprogrammed,
     pub operations: Operations,
     /// The nodes that have connected since the start, to any controller.
     nodes: BTreeMap<ResourceRef, Node>,
@@ -128,6 +130,7 @@ impl Fabric {
             unstored: Unstored::default(),
             operations: Operations::default(),
             nodes: BTreeMap::new(),
+            unprogrammed: Default::default(),
             fleet: Fleet::default(),
             sightings: Sightings::default(),
             health: Health::default(),

@@ -268,6 +268,7 @@ impl Fabric {
                 if connection.outbox.as_ref().is_some_and(Outbox::has_changes) {
                     connection.signal.wake.notify_one();
                 }
+                self.unprogrammed.hear(from, &states);
                 for (reference, state) in states {
                     match state {
                         Some(state) => connection.states.insert(reference, state),

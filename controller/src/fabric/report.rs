@@ -103,6 +103,7 @@ impl Fabric {
             Resource::LoadBalancer(_) | Resource::PublicIp(_) => return self.of_offer(document),
             _ => (state(document, Finding::unenforced(document).collect()), BTreeSet::new()),
         };
+        self.add_unprogrammed(document, &nodes, &mut state);
         self.unstored.finding(reference).into_iter().for_each(|finding| state.add(reference.kind, finding));
         (State::Known(state), nodes)
     }

@@ -123,6 +123,19 @@ fn a_resource_past_its_quota_keeps_its_last_good_version_or_blocks_until_it_fits
     await_state(&site, "accessControlLists/red", &["Success"]);
     site.settle();
     site.vm("red1").connect("10.1.2.4:8010");
+
+    // No node speaks for a route table otherwise.
+    let says = |site: &Site, words: &[&str]| site.controller().status().says("routeTables/blue-0", words);
+    site.write(|goal| {
+        goal.set("/virtualNetworks/blue", "quotas/routes", 10).route(
+            "blue",
+            &[0],
+            &as_strs(&unused_routes(10)),
+        )
+    });
+    eventually("the controller says so", || says(&site, &["Failure", "does not fit on /servers/h1"]));
+    site.write(|goal| goal.set("/virtualNetworks/blue", "quotas/routes", 20));
+    eventually("it has entered", || says(&site, &["Success"]));
 }
 
 #[test]
