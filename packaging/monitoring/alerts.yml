@@ -112,12 +112,19 @@ groups:
           summary: "{{ $labels.node }} has not applied its latest goal"
           description: "See `southd status` and the journal there."
       - alert: SouthdStoreDown
-        expr: southd_controller_store_up == 0
+        expr: southd_controller_store_writable == 0
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "The controller {{ $labels.instance }} cannot reach etcd"
-          description: "It takes no change. Forwarding goes on."
+          summary: "The controller {{ $labels.instance }} cannot write to {{ $labels.store }}"
+          description: "{{ $labels.cause }}. Operators' writes are refused. Forwarding, migration and failover go on."
+      - alert: SouthdChangesNotStored
+        expr: southd_controller_unstored_resources > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} resources on {{ $labels.instance }} have changes that are not stored"
+          description: "Mend the store before restarting the controller, or traffic pauses while it makes those moves again."
       - alert: SouthdApiErrors
         expr: rate(southd_controller_requests_total{code=~"5.."}[5m]) > 0
         for: 10m
