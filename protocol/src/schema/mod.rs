@@ -28,6 +28,8 @@ enum Form {
     Word(&'static [&'static str]),
     Reference,
     Object(Properties),
+    /// An object whose members all have one form.
+    Map(&'static Form),
     /// A child resource, with its properties.
     Child(Properties),
     List(&'static Form),
@@ -77,6 +79,10 @@ impl Form {
                 }
             }
             (Self::Object(properties), Value::Object(members)) => apply_to_members(properties, members),
+            (Self::Map(form), Value::Object(members)) => {
+                members.retain(|_, member| !member.is_null());
+                members.values_mut().for_each(|member| form.apply(member));
+            }
             (Self::Child(properties), Value::Object(members)) => {
                 members.retain(|_, member| !member.is_null());
                 members.get_mut("properties").into_iter().for_each(|it| Self::Object(properties).apply(it));

@@ -107,6 +107,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
             ("policyMaps", List(&Child(&[("policyMapEntryList", List(&Object(POLICY_ENTRY)))]))),
         ],
         Kind::VirtualNetworkManager => &[
+            ("defaultQuotas", Map(&Number)),
             ("distributedRouterState", ENABLED),
             ("networkVirtualizationProtocol", Word(&["VXLAN|Default", "NVGRE"])),
             ("virtualSubnetIdRange", Object(&[("endId", Number), ("startId", Number)])),
@@ -116,6 +117,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
             ("dhcpOptions", Object(&[("dnsServers", TEXTS)])),
             ("encryptionCredential", Reference),
             ("logicalNetwork", Reference),
+            ("quotas", Map(&Number)),
             ("subnets", List(&Child(VIRTUAL_SUBNET))),
             ("virtualNetworkPeerings", List(&Child(PEERING))),
         ],
