@@ -1,6 +1,6 @@
-//! `docs/limits.md` against the limits in the code.
+//! `docs/shares.md` against the sizes in the code.
 
-const PAGE: &str = include_str!("../../docs/limits.md");
+const PAGE: &str = include_str!("../../docs/shares.md");
 
 fn with_commas(number: usize) -> String {
     if number < 1000 {

@@ -28,7 +28,11 @@ fn sample(region: &Region, samples: &mut Samples) {
     for name in Region::NODES {
         let node = region.node(name);
         node.with_agent(of).into_iter().for_each(|(what, value)| note(what, name, value));
-        let maps = node.pins().into_iter().map(|pin| pin.0).filter(|map| !BOUNDED.contains(&&**map));
+        let maps = node
+            .pins()
+            .into_iter()
+            .map(|pin| pin.0)
+            .filter(|map| !BOUNDED.contains(&map.trim_start_matches("reserved_")));
         let (flows, tables): (Vec<_>, Vec<_>) = maps.partition(|map| VOLATILE.contains(&&**map));
         for (what, maps) in [("entries of the agent's", tables), ("entries of the programs'", flows)] {
             note(what, name, maps.iter().map(|map| node.entries(map).len() as u64).sum());

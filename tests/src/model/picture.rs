@@ -7,7 +7,7 @@ use serde_json::Value;
 use crate::Host;
 
 /// What the programs write, and the tables' random edition. A subnet's meter stays for up to 10 s after the subnet has gone.
-pub const VOLATILE: [&str; 16] = [
+pub const VOLATILE: [&str; 23] = [
     "connections",
     "editions",
     "flows",
@@ -19,7 +19,14 @@ pub const VOLATILE: [&str; 16] = [
     "probed",
     "records",
     "requests",
+    "reserved_fragments",
+    "reserved_openings",
+    "reserved_pieces",
+    "reserved_probed",
+    "reserved_sightings",
+    "reserved_translated_fragments",
     "sessions",
+    "shares",
     "sightings",
     "totals",
     "translated_fragments",
