@@ -15,8 +15,10 @@ mod reply;
 mod resources;
 mod route;
 mod status;
+mod warnings;
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 use std::sync::{Arc, PoisonError};
 use std::time::Instant;
 
@@ -84,6 +86,8 @@ pub struct Call<'a> {
     /// A retry has the same.
     id: String,
     arrived: Instant,
+    /// What its answer warns of.
+    warnings: OnceLock<Vec<String>>,
 }
 
 impl Api {
@@ -199,7 +203,7 @@ async fn answer(
     }
     let body = axum::body::to_bytes(body, limit).await.map_err(|_| too_large())?;
     let id = operations::id_of(&api.key, operator, head, &body);
-    let call = Call { api, operator, head, body, id, arrived: Instant::now() };
+    let call = Call { api, operator, head, body, id, arrived: Instant::now(), warnings: OnceLock::new() };
     call.check_query(&route)?;
     // Reading a large goal and waiting for the disk must not hold up the agents' keep-alives.
     if head.method == Method::GET {
@@ -214,7 +218,10 @@ async fn answer(
     };
     let _turn = api.subjects.take(subject).await;
     let _writer = WRITERS.acquire().await;
-    tokio::task::block_in_place(|| Ok(call.with_operation(call.write(route)?)))
+    let mut response =
+        tokio::task::block_in_place(|| call.write(route).map(|reply| call.with_operation(reply)))?;
+    warnings::add(&mut response, call.warnings.get().map_or(&[], Vec::as_slice));
+    Ok(response)
 }
 
 fn member<'a>(value: &'a Value, name: &str) -> Option<&'a Value> {

@@ -8,7 +8,7 @@ use southd_protocol::tree::Address;
 use southd_protocol::{Code, Document, Id, Kind, Problem, edit, read, secrets};
 
 use super::render::View;
-use super::{ApiError, Call, Content, Reply, envelope, member};
+use super::{ApiError, Call, Content, Reply, envelope, member, warnings};
 use crate::fabric::{Change, Completion, Fabric, Failure, is_same_version};
 
 fn view(fabric: &Fabric, address: &Address) -> Option<Content> {
@@ -87,6 +87,10 @@ pub fn write(call: &Call<'_>, address: &Address) -> Reply {
     let mut draft = Draft::new(call, address, body.as_ref(), base);
     if let Ok(put) = &draft.put {
         draft.completions = shared.complete(put.as_slice(), draft.was_read);
+    }
+    if let (Ok(Some(document)), false) = (&draft.put, is_delete) {
+        let texts = call.warnings.get_or_init(|| warnings::of(document));
+        texts.iter().for_each(|text| tracing::warn!("{}: {text}", address.top));
     }
     let act = |fabric: &mut Fabric| {
         let base = fabric.goal().document(&address.top);

@@ -37,6 +37,21 @@ fn a_tag_with_the_json_parsers_reserved_key_stays_text(Rig { lab, controllers, a
     assert_eq!(call(last, ACL, &[]), (200, true));
 }
 
+on_both_stores!(an_unknown_property_is_named_in_a_warning_header);
+
+fn an_unknown_property_is_named_in_a_warning_header(Rig { api, .. }: &Rig) {
+    let warning = |properties| {
+        let answer = api.put("/accessControlLists/web", &with(properties));
+        assert!(answer.status < 300, "{}", answer.body);
+        answer.headers.get("warning").cloned()
+    };
+    let slip = warning(json!({"inboundDefaultActoin": "Deny"})).unwrap();
+    assert!(slip.starts_with("299 - \"") && slip.contains("inboundDefaultActoin"), "{slip}");
+    let odd = warning(json!({"a\"\r\nSet-Cookie: é": 1})).unwrap();
+    assert!(odd.contains("Set-Cookie: ?") && odd.ends_with('"'), "{odd}");
+    assert_eq!(warning(json!({"inboundDefaultAction": "Deny"})), None);
+}
+
 /// The JSON pointer of each object and array in `value`, but for those in a later item of an array.
 fn containers(pointer: &str, value: &Value, found: &mut Vec<String>) {
     match value {
