@@ -5,6 +5,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -52,11 +53,15 @@ impl Answer {
     }
 }
 
+/// A controller closes a connection that has been idle for 30 s.
+const LONGEST_IDLE: Duration = Duration::from_secs(20);
+
 pub struct Api {
     namespace: Namespace,
     address: SocketAddr,
     tls_dir: PathBuf,
-    connection: Mutex<Option<Tls>>,
+    /// With the time of its last answer.
+    connection: Mutex<Option<(Tls, Instant)>>,
 }
 
 fn line(stream: &mut Tls) -> io::Result<String> {
@@ -105,10 +110,10 @@ impl Api {
             "{method} {root}{target} HTTP/1.1\r\nHost: {host}\r\nContent-Length: {length}\r\n{headers}\r\n{body}"
         );
         let mut kept = self.connection.lock().expect("the connection");
-        let mut stream =
-            kept.take().map_or_else(|| self.namespace.enter(|| dial(host, &self.tls_dir)), Ok)?;
+        let fresh = kept.take().filter(|(_, used)| used.elapsed() < LONGEST_IDLE).map(|(stream, _)| stream);
+        let mut stream = fresh.map_or_else(|| self.namespace.enter(|| dial(host, &self.tls_dir)), Ok)?;
         stream.get_mut().write_all(request.as_bytes())?;
-        receive(&mut stream).inspect(|_| *kept = Some(stream))
+        receive(&mut stream).inspect(|_| *kept = Some((stream, Instant::now())))
     }
 
     /// `null` is no body.
