@@ -2,9 +2,10 @@
 //!
 //! An empty file is a valid goal, and is also what a file looks like while it is rewritten in place.
 //! So nothing is read until the files have been still for a moment, and their writers have closed them.
-//! Files that never come to rest are read all the same, between two writes.
+//! Files that never come to rest are read all the same, between two writes. But one that has gone or is empty may be
+//! on its way back, so its resources then stay for a while.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -25,6 +26,8 @@ const NAMED: usize = 10;
 /// How long a change waits for the files to be still, and how often they are tried after that.
 const LONGEST_WAIT: Duration = Duration::from_millis(500);
 const BETWEEN_WRITES: Duration = Duration::from_millis(5);
+/// How long the resources of a file that has gone stay while the others keep changing.
+const LONGEST_ABSENCE: Duration = Duration::from_secs(10);
 
 /// Differs if the file's content may: its inode, length, and times of modification and change.
 type Stamp = Option<(u64, u64, [i64; 4])>;
@@ -40,9 +43,15 @@ pub struct Files {
     due: Option<Instant>,
     /// When the first change came that has not been read.
     behind_since: Instant,
-    /// When a file was last found to have become empty.
-    emptied_at: Instant,
-    cache: BTreeMap<PathBuf, (Stamp, Reading)>,
+    changed_at: Instant,
+    cache: BTreeMap<PathBuf, Cached>,
+}
+
+struct Cached {
+    stamp: Stamp,
+    reading: Reading,
+    /// Since when the file has been gone or empty.
+    absent_since: Option<Instant>,
 }
 
 fn stamp(path: &Path) -> Stamp {
@@ -73,8 +82,11 @@ pub fn follow_files(ledger: &mut Ledger, entries: Vec<Entry>, notes: &mut Vec<Fi
 }
 
 /// Status does not show unknown properties, so the first few of each version of a file are logged.
-fn read_and_log(path: &Path) -> Reading {
-    let reading = read::watched_file(path);
+fn parse_and_log(path: &Path, bytes: Result<Vec<u8>, Problem>) -> Reading {
+    let reading = match bytes {
+        Ok(bytes) => read::bytes(&bytes, Some(&path.to_string_lossy().into())),
+        Err(problem) => Reading { entries: Vec::new(), problems: vec![problem] },
+    };
     let mut unknown = reading.entries.iter().flat_map(Entry::problems).filter(|problem| problem.is_unknown());
     unknown.by_ref().take(NAMED).for_each(|problem| tracing::warn!("{problem}"));
     if let more @ 1.. = unknown.count() {
@@ -95,7 +107,7 @@ impl Files {
             has_writer: false,
             due,
             behind_since: Instant::now(),
-            emptied_at: Instant::now(),
+            changed_at: Instant::now(),
             cache: BTreeMap::new(),
         };
         files.look();
@@ -124,14 +136,7 @@ impl Files {
         let listing = read::list_files(&self.path).map(stamped);
         let is_same = listing == self.listing;
         if !is_same {
-            let is_emptied = |(path, stamp): (&PathBuf, &Stamp)| {
-                let before = self.listing.as_ref().ok().and_then(|before| before.get(path));
-                stamp.is_some_and(|(_, length, _)| length == 0) && before != Some(stamp)
-            };
-            if listing.iter().flatten().any(is_emptied) {
-                self.emptied_at = Instant::now();
-            }
-            self.listing = listing;
+            (self.listing, self.changed_at) = (listing, Instant::now());
             if self.due.is_none() {
                 self.behind_since = Instant::now();
             }
@@ -151,28 +156,19 @@ impl Files {
         let is_overdue = self.is_overdue();
         // A writer that holds a file open for long need not be watched so closely.
         self.due = Some(Instant::now() + if is_overdue && !self.has_writer { BETWEEN_WRITES } else { STILL });
-        // A truncation can show before its event does, so a file that has just become empty must stay so for a moment.
-        if !(self.look() || is_overdue) || self.has_writer || self.emptied_at.elapsed() < STILL {
+        let is_still = self.look() && self.changed_at.elapsed() >= STILL;
+        if !(is_still || is_overdue) || self.has_writer {
             return None;
         }
-        let (event, before) = (self.read(), self.listing.clone());
-        if self.look() && !self.has_writer {
+        let event = self.read(is_still);
+        if self.look() && is_still && event.is_some() {
             self.due = None;
-            return Some(event);
-        }
-        // A file that is as it was, or that a rename has since replaced, was read whole.
-        let (before, after) = (before.ok()?, self.listing.as_ref().ok()?);
-        let has_content =
-            |path: &PathBuf| self.cache.get(path).is_some_and(|(_, reading)| !reading.entries.is_empty());
-        let was_whole = |(path, stamp): (&PathBuf, &Stamp)| match (stamp, after.get(path)) {
-            (Some(then), Some(Some(now))) => now == then || (now.0 != then.0 && has_content(path)),
-            _ => false,
-        };
-        let is_usable = is_overdue && matches!(event, Event::Whole { .. }) && before.iter().all(was_whole);
-        if is_usable {
+        } else if is_overdue && event.is_some() {
             self.behind_since = Instant::now();
+        } else {
+            return None;
         }
-        is_usable.then_some(event)
+        event
     }
 
     pub async fn next(&mut self) -> Event {
@@ -192,34 +188,96 @@ impl Files {
         }
     }
 
-    fn read(&mut self) -> Event {
+    /// Parses a file, unless it was written to while its bytes were read.
+    fn read_file(&mut self, path: &Path) -> Option<Cached> {
+        let (before, bytes) = (stamp(path), read::file_bytes(path));
+        self.watcher.drain();
+        let is_open = path.canonicalize().is_ok_and(|real| self.watcher.is_being_written(&real));
+        let is_whole = stamp(path) == before && !is_open;
+        is_whole.then(|| Cached { stamp: before, reading: parse_and_log(path, bytes), absent_since: None })
+    }
+
+    fn read(&mut self, is_still: bool) -> Option<Event> {
         let listing = match &self.listing {
-            Ok(listing) => listing,
-            Err(problem) => return Event::Trouble(findings(std::slice::from_ref(problem))),
+            Ok(listing) => listing.clone(),
+            Err(problem) => return Some(Event::Trouble(findings(std::slice::from_ref(problem)))),
         };
-        self.cache.retain(|path, (stamp, _)| listing.get(path) == Some(stamp));
-        for (path, stamp) in listing {
-            self.cache.entry(path.clone()).or_insert_with(|| (*stamp, read_and_log(path)));
+        let has_content = |stamp: &Stamp| stamp.is_some_and(|(_, length, _)| length > 0);
+        let is_present = |path: &PathBuf| listing.get(path).is_some_and(|it| is_still || has_content(it));
+        self.cache.retain(|path, cached| {
+            cached.absent_since =
+                (!is_present(path)).then(|| cached.absent_since.unwrap_or_else(Instant::now));
+            cached.absent_since.is_none_or(|since| !is_still && since.elapsed() < LONGEST_ABSENCE)
+        });
+        for (path, stamp) in listing.iter().filter(|(path, _)| is_present(path)) {
+            if self.cache.get(path).is_none_or(|cached| cached.stamp != *stamp) {
+                let cached =
+                    self.read_file(path).filter(|it| it.stamp == *stamp || has_content(&it.stamp))?;
+                self.cache.insert(path.clone(), cached);
+            }
         }
-        let reading = match listing.is_empty() {
-            true => read::empty_directory(&self.path),
-            false => Reading::merge(self.cache.values().map(|(_, reading)| reading.clone())),
+        let (present, absent): (Vec<_>, Vec<_>) =
+            self.cache.values().partition(|it| it.absent_since.is_none());
+        let mut reading = match present.is_empty() {
+            true if is_still => read::empty_directory(&self.path),
+            true => return None,
+            false => Reading::merge(present.into_iter().map(|cached| cached.reading.clone())),
         };
+        if !absent.is_empty() {
+            // A resource may have moved to another file.
+            let mut named: HashSet<_> = reading.entries.iter().map(|it| it.reference().clone()).collect();
+            let kept = absent.into_iter().flat_map(|cached| &cached.reading.entries);
+            reading.entries.extend(kept.filter(|it| named.insert(it.reference().clone())).cloned());
+        }
         let notes = findings(&reading.problems);
-        if reading.is_whole() {
-            Event::Whole { entries: reading.entries, position: None, notes }
-        } else {
-            Event::Trouble(notes)
-        }
+        Some(match reading.is_whole() {
+            true => Event::Whole { entries: reading.entries, position: None, notes },
+            false => Event::Trouble(notes),
+        })
     }
 
     pub fn share(&mut self, goal: &Goal) {
-        for entry in self.cache.values_mut().flat_map(|(_, reading)| &mut reading.entries) {
+        for entry in self.cache.values_mut().flat_map(|cached| &mut cached.reading.entries) {
             if let Entry::Valid(own) = entry
                 && let Some(held) = goal.document(&own.reference).filter(|held| held.same_as(own))
             {
                 *own = held.clone();
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_file_that_has_gone_or_is_empty_counts_only_once_the_others_are_still_or_much_later() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = |name: &str| directory.path().join(name).with_extension("json");
+        let write = |name, id| {
+            fs::write(path(name), format!(r#"{{"resourceRef":"/accessControlLists/{id}"}}"#)).unwrap()
+        };
+        ["a", "b", "c", "d"].into_iter().for_each(|name| write(name, name));
+        let mut files = Files::open(directory.path()).unwrap();
+        let mut goal = |is_still| {
+            files.look();
+            let Some(Event::Whole { entries, .. }) = files.read(is_still) else { panic!("it is not whole") };
+            assert!(entries.iter().all(|entry| entry.problems().is_empty()));
+            String::from_iter(BTreeSet::from_iter(entries.iter().map(|entry| entry.reference().id.as_str())))
+        };
+        assert_eq!(goal(true), "abcd");
+        fs::remove_file(path("a"))
+            .and(fs::write(path("b"), ""))
+            .and(fs::rename(path("c"), path("e")))
+            .unwrap();
+        write("d", "ff");
+        assert_eq!(goal(false), "abcff");
+        tokio::time::advance(LONGEST_ABSENCE).await;
+        assert_eq!(goal(false), "cff");
+        fs::remove_file(path("e")).unwrap();
+        assert_eq!([goal(false), goal(true)], ["cff", "ff"]);
     }
 }

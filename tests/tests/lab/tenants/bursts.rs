@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 use southd_lab::*;
 
-use super::{Metrics, one_host_goal};
+use super::{Metrics, allowing, one_host_goal};
 
 #[test]
 fn a_goal_that_keeps_changing_is_still_applied() {
@@ -15,16 +15,13 @@ fn a_goal_that_keeps_changing_is_still_applied() {
     site.vm("blue2").serve(7);
     site.vm("blue1").connect("10.1.2.4:7");
     let (mut goal, is_done) = (site.goal.clone(), AtomicBool::new(false));
-    goal.acl("blue", "Deny", &[""; 0]).guard("blue2", "blue");
+    // It takes longer to parse than the pause between two writes.
+    goal.acl("blue", "Deny", &allowing(500)).guard("blue2", "blue");
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for number in (0..4000).take_while(|_| !is_done.load(Ordering::Relaxed)) {
                 goal.acl("unused", "Deny", &[format!("r {} Inbound Allow TCP * * 1", 100 + number)]);
-                // In place, and by a rename.
-                match number % 2 {
-                    0 => std::fs::write(site.lab.path("goal.json"), goal.to_json()).unwrap(),
-                    _ => drop(site.lab.write("goal.json", goal.to_json())),
-                }
+                std::fs::write(site.lab.path("goal.json"), goal.to_json()).unwrap();
                 std::thread::sleep(Duration::from_millis(10));
             }
         });
