@@ -1,6 +1,6 @@
 //! The agent's state, and the one step from the goal to the kernel and on to status.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,19 +13,20 @@ use southd_protocol::goal::{Goal, Ledger};
 use southd_protocol::health::{Health, HostHealth, Verdict};
 use southd_protocol::status::{ConfigurationState, Finding, StateCode};
 use southd_protocol::tenant_state::{LearnedRoutes, TenantState};
-use southd_protocol::{Kind, ResourceRef};
+use southd_protocol::{Id, Kind, ResourceRef};
 use southd_vswitch::Port;
 
+use crate::Error;
 use crate::config::{Config, Origin};
 use crate::diagnosis::drops::Recent;
 use crate::journal::Journal;
+use crate::left_out::{LeftOut, refused_nics};
 use crate::memory::{release_memory, tune_allocator};
-use crate::plan::{Admission, BlackHoles, Facts, News, PORT_ALIAS, PortFacts, Uplink};
+use crate::plan::{Admission, Facts, News, PORT_ALIAS, PortFacts, Uplink};
 use crate::role::{Activity, Host, Role, Step};
 use crate::shares::{Crowding, Networks, Reading};
 use crate::source::Event;
 use crate::status::{States, tenant_state};
-use crate::{Error, saved_black_holes};
 
 /// The store that a goal from files counts its revisions in.
 const FILES: &str = "";
@@ -69,8 +70,11 @@ pub struct Agent {
     journal: Journal,
     unreadable_journal: Option<String>,
     unsaved: Option<String>,
-    /// The position that the disk has, and the black holes.
-    saved: (Option<Position>, BlackHoles),
+    /// The position that the disk has, and what it says is left out.
+    saved: (Option<Position>, LeftOut),
+    /// The names of the NICs that are refused, and those of the agent before this one.
+    refused_nics: BTreeSet<String>,
+    inherited_nics: BTreeSet<String>,
     state_dir: PathBuf,
     admission: Admission,
     /// What is withheld is not tried again before this.
@@ -80,7 +84,7 @@ pub struct Agent {
     /// What has happened since the plan was made.
     news: News,
     facts: Facts,
-    /// The kernel's `readings` that the ports among them are from, unless a refusal had a part in those.
+    /// The kernel's `readings` that the ports among them are from.
     ports_read_at: Option<u64>,
     /// It stands in for what the uplink's driver says.
     uplink_mbps: Option<u32>,
@@ -108,13 +112,16 @@ impl Agent {
         });
         let has_controller = matches!(config.origin, Origin::Controller { .. });
         let mut admission = Admission::new(config.table_sizes.0.clone());
-        admission.inherited = saved_black_holes::load(&config.directories.state)
+        let left_out = LeftOut::load(&config.directories.state)
             .inspect_err(|error| tracing::warn!("{error}"))
             .unwrap_or_default();
+        admission.inherited = left_out.networks.clone();
         Ok(Self {
             node: config.node.clone(),
             ledger,
-            saved: (position.clone(), admission.inherited.clone()),
+            refused_nics: BTreeSet::new(),
+            inherited_nics: left_out.nics.clone(),
+            saved: (position.clone(), left_out),
             state_dir: config.directories.state.clone(),
             admission,
             retry_at: Instant::now(),
@@ -184,6 +191,7 @@ impl Agent {
         });
         (self.supply, self.position) = (Supply::Current, Some(position));
         self.admission.inherited.clear();
+        self.inherited_nics.clear();
         for gone in changed.iter().filter(|change| change.after.is_none() && change.reference != self.node) {
             self.health.forget(&gone.reference);
         }
@@ -310,11 +318,12 @@ impl Agent {
         let (kernel, facts) = (&self.kernel, &mut self.facts);
         facts.uplink = Uplink::named(kernel, &facts.uplink_name, mbps);
         facts.addresses = kernel.addresses().iter().map(|(_, address)| address.addr()).collect();
-        let read_at = self.ledger.refused().next().is_none().then(|| kernel.readings());
-        if read_at.is_some() && read_at == self.ports_read_at {
+        let mut refused = refused_nics(&self.ledger, &self.admission);
+        refused.extend(self.inherited_nics.iter().cloned());
+        if self.ports_read_at == Some(kernel.readings()) && refused == self.refused_nics {
             return;
         }
-        self.ports_read_at = read_at;
+        (self.ports_read_at, self.refused_nics) = (Some(kernel.readings()), refused);
         let of_tenants = kernel.links().filter(|link| is_named(&link.name, PORT_PREFIX) && link.has_peer);
         facts.tenant_ports = of_tenants
             .map(|link| (link.name.clone(), Port { ifindex: link.index, has_peer: true }))
@@ -323,10 +332,9 @@ impl Agent {
             kernel.links().filter(|link| link.name != facts.uplink_name && !is_own_link(&link.name));
         let ports = candidates.filter_map(|link| {
             let nic = link.alias.strip_prefix(PORT_ALIAS)?;
-            let named = nic.parse().map(|id| ResourceRef { kind: Kind::NetworkInterfaces, id });
             Some(PortFacts {
                 nic: nic.to_owned(),
-                is_refused: named.is_ok_and(|named| self.ledger.refusal(&named).is_some()),
+                is_refused: nic.parse().is_ok_and(|name: Id| self.refused_nics.contains(&*name.folded())),
                 interface: link.name.clone(),
                 mtu: (link.kind == LinkKind::Veth).then_some(link.mtu),
                 // The short cut into a veth's peer would pass a port that has been set down.

@@ -5,9 +5,9 @@ use std::time::Instant;
 use southd_protocol::goal::Changed;
 
 use super::{Agent, Supply};
+use crate::left_out::LeftOut;
 use crate::plan::{Inputs, News};
 use crate::role::Step;
-use crate::saved_black_holes;
 use crate::shares::Networks;
 
 /// A try of what is withheld is followed by a rest that is so many times as long, so it cannot keep the agent busy.
@@ -37,7 +37,7 @@ impl Agent {
         if is_first {
             self.crowding.note(&self.usage());
         }
-        if !changed.is_empty() || self.saved.0 != self.position || self.saved.1 != self.facts.black_holes {
+        if !changed.is_empty() || self.saved.0 != self.position || !self.has_saved_left_out() {
             self.save(&changed);
         }
         changed
@@ -59,13 +59,20 @@ impl Agent {
         (admitted.changed, admitted.is_measured)
     }
 
+    fn has_saved_left_out(&self) -> bool {
+        (&self.saved.1.networks, &self.saved.1.nics) == (&self.facts.black_holes, &self.refused_nics)
+    }
+
     pub(super) fn save(&mut self, changed: &[Changed]) {
         let Some(position) = &self.position else { return };
-        let holes = &self.facts.black_holes;
-        let has_holes_saved = self.saved.1 == *holes && self.unsaved.is_none();
-        let of_holes = if has_holes_saved { Ok(()) } else { saved_black_holes::save(&self.state_dir, holes) };
-        let saved = self.journal.save(self.ledger.goal(), changed, position).and(of_holes);
+        let mut of_left_out = Ok(());
+        if !self.has_saved_left_out() || self.unsaved.is_some() {
+            self.saved.1 =
+                LeftOut { networks: self.facts.black_holes.clone(), nics: self.refused_nics.clone() };
+            of_left_out = self.saved.1.save(&self.state_dir);
+        }
+        let saved = self.journal.save(self.ledger.goal(), changed, position).and(of_left_out);
         self.unsaved = saved.err().map(|error| format!("{error}; a restart would use an older goal"));
-        self.saved = (Some(position.clone()), holes.clone());
+        self.saved.0 = Some(position.clone());
     }
 }

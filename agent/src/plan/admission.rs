@@ -34,7 +34,7 @@ pub struct Inputs<'a> {
 
 /// A resource whose latest version does not fit.
 pub struct Withheld {
-    document: Arc<Document>,
+    pub document: Arc<Document>,
     pub shortage: Shortage,
     /// Whether the version before it stays in force.
     pub has_last_good: bool,

@@ -7,6 +7,11 @@ use crate::goal::Changed;
 use crate::{Document, Problem, ResourceRef};
 
 impl Ledger {
+    /// The refused resources that are valid on their own, such as the NICs of a network that is withheld.
+    pub fn waiting(&self) -> impl Iterator<Item = &Arc<Document>> {
+        self.refusals.values().filter_map(|refusal| refusal.document.as_ref())
+    }
+
     /// Takes back the latest change, which must name each resource once. What was refused stays noted.
     pub fn undo(&mut self, changed: &[Changed]) {
         self.goal.undo(changed);

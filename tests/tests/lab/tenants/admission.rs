@@ -224,3 +224,30 @@ fn what_is_in_force_keeps_its_room_when_the_shares_shrink() {
     await_refusal(site.host("h1"), "rules");
     site.vm("red1").connect("10.1.2.4:8119");
 }
+
+#[test]
+fn a_withheld_nics_port_stays_blocked_where_unknown_ports_are_left_alone() {
+    let mut goal = one_host_goal();
+    goal.put("/virtualSwitchManager/configuration", json!({"portDefaultState": "AllowTraffic"}));
+    let mut site = Site::new(goal.set("/virtualNetworks/red", "quotas/ports", 2), Attachment::Veth);
+    for (port, name) in [("new", "new"), ("same", "An-Instance"), ("other", "other")] {
+        site.host("h1").ip(&format!("link add {port} type veth peer name far-{port}"));
+        site.host("h1").ip(&format!("link set {port} alias southd:{name} up"));
+    }
+    site.write(|goal| {
+        goal.nic("new", "h1", "red", &["10.1.1.9"]).0.get_mut("/networkInterfaces/new").unwrap()["instanceId"] = json!("an-instance");
+        goal
+    });
+    let h1 = site.host("h1");
+    let filtered = || {
+        ["new", "same", "other"]
+            .map(|port| h1.run(&format!("tc filter show dev {port} ingress")).out.contains("southd"))
+    };
+    await_state(&site, "networkInterfaces/new", &["Failure", "does not fit"]);
+    assert_eq!(filtered(), [true, true, false]);
+    site.lab.write("goal.json", "{");
+    h1.stop(Signal::SIGKILL);
+    h1.start();
+    await_state(&site, "h1", &["stays in force"]);
+    assert_eq!(filtered(), [true, true, false]);
+}
