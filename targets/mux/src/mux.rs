@@ -154,8 +154,11 @@ impl<O: Clone + Ord> Mux<O> {
     /// Makes the kernel hold `desired`, and says what became of each owner's entries.
     pub fn apply(&mut self, desired: &Tables<O>) -> Outcomes<O> {
         let mut outcomes = Outcomes::new();
-        let result =
-            self.note(desired).and_then(|()| southd_bpf::flush(&mut outcomes, |failed| self.flush(failed)));
+        let result = self.note(desired).and_then(|has_read| {
+            // A dead back end must leave even if the shares cannot be written.
+            let shared = self.shares.write(has_read).map(|is_new| self.audit.is_due |= is_new);
+            southd_bpf::flush(&mut outcomes, |failed| self.flush(failed)).and(shared)
+        });
         if let Err(error) = result {
             outcomes.insert(desired.machine.owner.clone(), error.to_string());
         }
@@ -175,13 +178,13 @@ impl<O: Clone + Ord> Mux<O> {
         self.audit.is_urgent(self.maps.is_flushed() || self.balancer.is_flushed() || self.shares.is_flushed())
     }
 
-    fn note(&mut self, desired: &Tables<O>) -> Result<(), Error> {
+    /// Says whether it has read the maps back.
+    fn note(&mut self, desired: &Tables<O>) -> Result<bool, Error> {
         let reads = self.audit.begin(self.maps.rows() + self.balancer.rows());
         let repairs = self.maps.note(self.applied.take().as_ref(), desired, reads, Rows::of)?
             + self.balancer.note(&self.applied.insert(desired.clone()).groups, reads)?;
         self.audit.count(repairs, reads);
-        self.audit.is_due |= self.shares.write(reads)?;
-        Ok(())
+        Ok(reads)
     }
 
     /// An address becomes a VIP last, and ceases to be one first.

@@ -99,6 +99,8 @@ impl<O: Clone + Ord> Maps<O> {
         });
         let mut closed: HashSet<_> =
             broken.flat_map(|(_, network)| network.locals()).map(|local| local.id).collect();
+        // Without its network, a NIC would be held to no share.
+        closed.extend(self.tenants.unwritten());
         self.addresses.write_if(|key| !closed.contains(&key.nic), failed);
         closed.extend(self.addresses.unwritten().map(|key| key.nic));
         let mut rows = Rows::default();

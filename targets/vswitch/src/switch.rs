@@ -145,6 +145,9 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             self.takeover.take().map_or(Ok(()), |takeover| takeover.add_counts(&mut self.object))
         });
         self.takeover = None;
+        // Flows that are taken over are charged to no network on the way.
+        let ended =
+            ended.and(self.shares.recount(Shared::Flows, || self.flows.by_network(self.maps.tenants.map())));
         self.object.losses.drain(..).chain(ended.err()).collect()
     }
 
@@ -161,8 +164,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
     /// Makes the kernel hold `desired`, and says what became of each owner's entries.
     pub fn apply(&mut self, desired: &Tables<O>) -> Outcomes<O> {
         let mut outcomes = Outcomes::new();
-        let result = self.note(desired.clone()).and_then(|()| {
+        let result = self.note(desired.clone()).and_then(|has_read| {
+            // Rules and routes must go in even if the shares cannot.
+            let shared = self.shares.write(has_read).map(|is_new| self.audit.is_due |= is_new);
             southd_bpf::flush(&mut outcomes, |failed| self.maps.flush(&mut self.balancer, desired, failed))
+                .and(shared)
         });
         if let Err(error) = result {
             outcomes.insert(desired.host.owner.clone(), error.to_string());
@@ -187,7 +193,8 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         self.audit.is_urgent(self.maps.is_flushed() || self.balancer.is_flushed() || self.shares.is_flushed())
     }
 
-    fn note(&mut self, desired: Tables<O>) -> Result<(), Error> {
+    /// Says whether it has read the maps back.
+    fn note(&mut self, desired: Tables<O>) -> Result<bool, Error> {
         let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, self.max_flows);
         let reads = self.audit.begin(self.maps.rows() + self.balancer.rows());
         // An internal VIP's connections take the share of the network that it is in.
@@ -197,8 +204,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         let repairs = self.maps.note(self.applied.take().as_ref(), &desired, reads, rows)?
             + self.balancer.note(&self.applied.insert(desired).groups, reads)?;
         self.audit.count(repairs, reads);
-        self.audit.is_due |= self.shares.write(reads)?;
-        Ok(())
+        Ok(reads)
     }
 
     /// The traffic of the local NIC with this `Local::id`.

@@ -251,3 +251,18 @@ fn a_withheld_nics_port_stays_blocked_where_unknown_ports_are_left_alone() {
     await_state(&site, "h1", &["stays in force"]);
     assert_eq!(filtered(), [true, true, false]);
 }
+
+#[test]
+fn a_deny_rule_goes_in_while_the_kernel_refuses_a_share() {
+    let mut site = Site::new(&one_host_goal(), Attachment::Veth);
+    site.host("h1").run(&format!("bpftool map freeze pinned {}", site.host("h1").pin("shares"))).stdout();
+    assert!(site.vm("blue1").reaches("10.1.2.4"));
+    site.write(|goal| {
+        goal.set("/virtualNetworks/red", "quotas/flows", 10)
+            .acl("blue", "Deny", &[""; 0])
+            .guard("blue2", "blue")
+    });
+    await_state(&site, "h1", &["Failure", "cannot write the shares table"]);
+    site.vm("blue1").ping_in_vain("10.1.2.4");
+    site.counts("blue2", "DropAclDefaultIn");
+}
