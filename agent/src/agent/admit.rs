@@ -22,7 +22,8 @@ impl Agent {
             return Vec::new();
         }
         let is_first = self.admission.used().is_empty();
-        let is_retry_due = self.admission.may_fit() && Instant::now() >= self.retry_at;
+        // It gets a step of its own, so that no news waits for it.
+        let is_retry_due = news.is_empty() && self.admission.may_fit() && Instant::now() >= self.retry_at;
         let (mut changed, mut is_new) = self.plan(Some(news));
         if is_retry_due {
             let started = Instant::now();

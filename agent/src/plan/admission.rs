@@ -7,7 +7,7 @@
 mod select;
 mod trial;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use southd_protocol::goal::{Changed, Goal, Ledger};
@@ -56,7 +56,7 @@ pub struct Admitted {
 #[derive(Default)]
 pub struct Admission {
     withheld: BTreeMap<ResourceRef, Withheld>,
-    /// Whether anything has changed since those were last tried.
+    /// Whether anything that could help has changed since those were last tried.
     may_fit: bool,
     /// What the plan in force needs, and the facts that it was made from.
     used: ByNetwork,
@@ -104,12 +104,32 @@ impl Admission {
             trial.follow(None);
             return Admitted { changed: Vec::new(), is_measured: false };
         }
+        let (before, networks) = ((!self.withheld.is_empty()).then(|| self.used.clone()), self.networks);
         for reference in self.fit(&mut trial) {
             let Shortage { network, table, .. } = &self.withheld[&reference].shortage;
             *self.refusals.entry((network.clone(), *table)).or_default() += 1;
+            self.may_fit = true;
         }
-        self.may_fit = true;
+        self.may_fit |=
+            before.is_some_and(|before| self.networks < networks || self.could_help(&before, &trial.applied));
         Admitted { changed: trial.applied, is_measured: true }
+    }
+
+    /// Whether a change may have made room for something that is withheld, or has a bearing on what that needs.
+    /// Most changes of other networks do not, and trying again takes long.
+    fn could_help(&self, before: &ByNetwork, changed: &[Changed]) -> bool {
+        let (then, now): (Entries, Entries) = (before.values().sum(), self.used.values().sum());
+        let shortages = || self.withheld.values().map(|it| &it.shortage);
+        let networks: BTreeSet<_> = shortages().map(|shortage| &shortage.network).collect();
+        let is_near = |it: &ResourceRef| networks.contains(it) || self.withheld.contains_key(it);
+        let has_bearing = |version: &Arc<Document>| {
+            version.reference.kind == Kind::VirtualNetworkManager
+                || is_near(&version.reference)
+                || version.resource.references().into_iter().any(|(_, named)| is_near(named))
+        };
+        shortages().any(|it| now[it.table] < then[it.table])
+            || networks.iter().any(|network| before.get(*network) != self.used.get(*network))
+            || changed.iter().flat_map(Changed::versions).any(has_bearing)
     }
 
     /// Whether `retry` could do any good.

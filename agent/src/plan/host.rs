@@ -92,9 +92,9 @@ impl HostPlan {
             // A finding may say why a server is no peer.
             self.networks.retain(|_, part| part.findings.is_empty());
         }
-        if facts.black_holes != self.facts.black_holes {
-            self.networks.clear();
-        }
+        let (holes, before) = (&facts.black_holes, &self.facts.black_holes);
+        let new_holes = holes.keys().chain(before.keys()).filter(|it| holes.get(*it) != before.get(*it));
+        let mut dirty: BTreeSet<_> = new_holes.cloned().collect();
         self.facts = facts.clone();
         let mut touched = self.ports.update(goal, facts, &news.changed);
         let may_carry_others = if is_narrow {
@@ -104,7 +104,6 @@ impl HostPlan {
             self.redraft_all(goal);
             true
         };
-        let mut dirty = BTreeSet::new();
         for change in &news.changed {
             let nics = change.versions().filter_map(|version| Nic::of(&version.resource));
             dirty.extend(nics.filter_map(Nic::network).chain([&change.reference]).cloned());
