@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use southd_bpf::{Error, Map, Object, Pin, Recent, Reconcile, Spec, from_ip};
-use southd_shares::{Shared, Shares};
+use southd_shares::{Shared, Shares, reserved};
 
 use crate::layout::{self, connection, connection_key, piece, piece_key};
 use crate::rows::{self, Desired, Maps, Rows};
@@ -29,9 +29,13 @@ pub struct Balancer<O> {
 
 /// `FLOWS` for a flow table of `capacity` connections. An eighth as many again may be opening.
 fn sized(capacity: u32) -> [Flows; 3] {
-    let [connections, openings, reserved] = FLOWS;
+    let [connections, openings, twin] = FLOWS;
     let part = |divisor: u32| (capacity / divisor).max(1024);
-    [connections.with_capacity(capacity), openings.with_capacity(part(8)), reserved.with_capacity(part(64))]
+    [
+        connections.with_capacity(capacity),
+        openings.with_capacity(part(8)),
+        reserved(twin.with_capacity(part(64))),
+    ]
 }
 
 /// The name and the size of each table that the agent fills.
@@ -44,14 +48,17 @@ pub fn shared(capacity: u32) -> [(Shared, u32); 3] {
     [
         (Shared::Connections, capacity),
         (Shared::Openings, sized(capacity)[2].capacity),
-        (Shared::Fragments, layout::RESERVED_PIECES.capacity),
+        (Shared::Fragments, reserved(layout::RESERVED_PIECES).capacity),
     ]
 }
 
 impl<O: Clone + Ord> Balancer<O> {
     /// For a flow table of `capacity` connections.
     pub fn pins(capacity: u32) -> Vec<Pin> {
-        let (flows, pieces) = (sized(capacity).map(|it| it.pin()), PIECES.map(|it| it.pin()));
+        let (flows, pieces) = (
+            sized(capacity).map(|it| it.pin()),
+            [layout::PIECES, reserved(layout::RESERVED_PIECES)].map(|it| it.pin()),
+        );
         Maps::<O>::pins().into_iter().chain(flows).chain(pieces).chain([Shares::pin()]).collect()
     }
 

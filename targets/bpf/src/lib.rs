@@ -33,7 +33,7 @@ pub use predecessor::{Predecessors, Recent};
 pub use ring::Ring;
 pub use table::{Outcomes, Reconcile, Row, Table, Writes, flush, row};
 pub use twin::{Blueprint, Twin};
-pub use values::{fingerprint, from_ip, now, to_ip, uptime};
+pub use values::{fingerprint, from_ip, now, processors, to_ip, uptime};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

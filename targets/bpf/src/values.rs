@@ -48,3 +48,8 @@ pub fn now() -> u32 {
 pub fn uptime() -> Duration {
     nix::time::ClockId::CLOCK_MONOTONIC_COARSE.now().map_or(Duration::ZERO, Duration::from)
 }
+
+/// How many processors the machine can have.
+pub fn processors() -> u32 {
+    aya::util::nr_cpus().map_or(1, |count| count as u32)
+}

@@ -15,4 +15,4 @@ mod layout {
 
 pub use counter::Counter;
 pub use limits::Limits;
-pub use shares::{Quotas, Shared, Shares, Usage, seed};
+pub use shares::{Quotas, Shared, Shares, Usage, reserved, seed};

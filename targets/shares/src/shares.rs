@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use southd_bpf::{Error, Map, Object, Pin, Twin};
+use southd_bpf::{Error, Map, Object, Pin, Spec, Twin};
 use strum::{EnumCount, EnumIter, IntoEnumIterator, IntoStaticStr};
 
 use crate::Limits;
@@ -175,6 +175,14 @@ impl Shares {
         })?;
         Ok(all)
     }
+}
+
+/// Gives the reserved twin of an LRU map its size on this machine. The kernel hands out 128 entries at a time to each
+/// processor, and forgets new entries early if that leaves it too few.
+pub fn reserved<K, V>(spec: Spec<K, V>) -> Spec<K, V> {
+    const LARGEST: u32 = 8192;
+    let capacity = spec.capacity.max(southd_bpf::processors().saturating_mul(256).min(LARGEST));
+    spec.with_capacity(capacity)
 }
 
 /// Tells a twin how much each network uses.

@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use southd_shares::Shared;
+use southd_shares::{Shared, reserved};
 
 use crate::classifier::{self, PAGE_RULES};
 use crate::layout::{self, *};
@@ -26,9 +26,9 @@ pub(crate) fn shared(max_flows: u32) -> BTreeMap<Shared, u32> {
     let items = |bytes: u32, item: usize| bytes / (item + RING_HEADER_BYTES) as u32;
     let own = [
         (Shared::Flows, max_flows),
-        (Shared::Fragments, RESERVED_FRAGMENTS.capacity),
-        (Shared::Sightings, RESERVED_SIGHTINGS.capacity),
-        (Shared::Probed, RESERVED_PROBED.capacity),
+        (Shared::Fragments, reserved(RESERVED_FRAGMENTS).capacity),
+        (Shared::Sightings, reserved(RESERVED_SIGHTINGS).capacity),
+        (Shared::Probed, reserved(RESERVED_PROBED).capacity),
         (Shared::Requests, items(REQUESTS.capacity, size_of::<request>())),
         (Shared::Queries, QUERIES_PER_TENTH),
         (Shared::Records, items(RECORDS.capacity, size_of::<layout::record>())),

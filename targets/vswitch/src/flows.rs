@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use southd_bpf::{Error, Map, Object, Pin};
+use southd_shares::reserved;
 
 use crate::layout::{self, flow, flow_key, session};
 use crate::resets;
@@ -37,13 +38,13 @@ impl Flows {
         ]);
         let recent = [
             layout::FRAGMENTS.pin(),
-            layout::RESERVED_FRAGMENTS.pin(),
+            reserved(layout::RESERVED_FRAGMENTS).pin(),
             layout::TRANSLATED_FRAGMENTS.pin(),
-            layout::RESERVED_TRANSLATED_FRAGMENTS.pin(),
+            reserved(layout::RESERVED_TRANSLATED_FRAGMENTS).pin(),
             layout::SIGHTINGS.pin(),
-            layout::RESERVED_SIGHTINGS.pin(),
+            reserved(layout::RESERVED_SIGHTINGS).pin(),
             layout::PROBED.pin(),
-            layout::RESERVED_PROBED.pin(),
+            reserved(layout::RESERVED_PROBED).pin(),
         ];
         counted.into_iter().chain(recent)
     }
