@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 use southd_protocol::counters::{Counts, describe};
-use southd_protocol::resources::Resource;
+use southd_protocol::resources::{Nic, Resource, Typed, VirtualNetwork};
 use southd_protocol::status::{ConfigurationState, Detail, Finding, Observed, StateCode, Status};
 use southd_protocol::tenant_state::TenantState;
 use southd_protocol::{Document, Kind, ResourceRef};
@@ -180,6 +180,20 @@ impl Fabric {
             return state(nic, Finding::unenforced(nic).chain([unplaced]).collect());
         };
         let mut state = self.on_host(server, nic);
+        let is_restricted = Nic::of(&nic.resource).is_some_and(|it| {
+            let network = it.network().and_then(|network| self.goal.get::<VirtualNetwork>(network));
+            it.has_security_tags || network.is_some_and(|network| network.has_edge_acl)
+        });
+        // Today's agents block such a NIC, and say so.
+        if is_restricted && state.status == Status::Success {
+            let message = format!(
+                "it is open, as the agent on {server} is too old to block it for its securityTags or its network's edgeAccessControlList; upgrade that agent"
+            );
+            state.add(
+                Kind::NetworkInterfaces,
+                Finding::failure(StateCode::PolicyConfigurationFailure, message),
+            );
+        }
         for other in
             self.ports_of(nic).into_keys().filter(|other| *other != server && self.is_connected(other))
         {

@@ -37,8 +37,9 @@ fn goal() -> Goal {
     goal
 }
 
-fn take_over_from(release: &Path) {
-    let mut cloud = Cloud::new(&goal(), Source::Files);
+/// With a release's agent on h1 and m1, which begins on a clean machine.
+fn cloud_of(release: &Path, source: Source) -> Cloud {
+    let cloud = Cloud::new(&goal(), source);
     for node in [cloud.host("h1"), cloud.mux("m1")] {
         node.stop(Signal::SIGTERM);
         Outcome::of(&mut node.southd("cleanup")).stdout();
@@ -47,8 +48,13 @@ fn take_over_from(release: &Path) {
     }
     cloud.settle();
     cloud.introduce(&["web1", "web2"], 8080);
-    cloud.client.serve(7);
     cloud.await_paths(&VIP, 1);
+    cloud
+}
+
+fn take_over_from(release: &Path) {
+    let mut cloud = cloud_of(release, Source::Files);
+    cloud.client.serve(7);
     let ways = [
         (&cloud.client, at(VIP[0], 80)),
         (&cloud.client, at(VIP[1], 80)),
@@ -103,4 +109,22 @@ fn take_over_from(release: &Path) {
 #[test]
 fn a_releases_saved_goal_and_pinned_maps_are_taken_over_with_no_loss() {
     released_agents().iter().for_each(|agent| take_over_from(agent));
+}
+
+#[test]
+fn a_releases_agents_follow_todays_controller_beside_todays_agents() {
+    for release in released_agents() {
+        let mut cloud = cloud_of(&release, Source::Controller);
+        cloud.change(|goal| goal.join("web2", "web").set("/virtualNetworks/red", "quotas/rules", 100));
+        eventually("both serve", || cloud.client.census(&at(VIP[0], 80), 20) == ["web1", "web2"]);
+        cloud.host("h2").ip("link set web2 down");
+        eventually("health reaches the MUX", || {
+            cloud.mux("m1").status().says("loadBalancers/web", &["Warning"])
+        });
+        assert_eq!(cloud.client.census(&at(VIP[0], 80), 20), ["web1"]);
+
+        cloud
+            .write(|goal| goal.set_nic("app", "securityTags", json!([{"resourceRef": "/securityTags/web"}])));
+        eventually("the tagged NIC is not green", || cloud.controller().status().says("app", &["Failure"]));
+    }
 }
