@@ -1,6 +1,6 @@
 //! What a controller has sent, and the agent has yet to take.
 //!
-//! The channel is read while the agent is busy. Commits that wait are merged, so the agent applies them all in one
+//! The channel is read without waiting for the agent to take each message. Commits are merged, so the agent applies them all in one
 //! step, and health never waits behind a queue of them.
 
 use std::collections::BTreeMap;

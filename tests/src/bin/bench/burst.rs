@@ -88,6 +88,18 @@ fn time_in_rotation(cloud: &Cloud, round: usize, writes: usize) -> Duration {
     time
 }
 
+/// From the moment that a map of the MUX has been emptied until it has its entries again.
+fn time_to_repair(mux: &Host) -> f64 {
+    let count = mux.entries("next_hops").len();
+    mux.empty("next_hops");
+    let emptied = Instant::now();
+    watch("it is repaired", 10 * PACE, || mux.entries("next_hops").len() == count);
+    let time = emptied.elapsed();
+    // The agent reads the maps once more, to see that they are left alone.
+    std::thread::sleep(Duration::from_millis(3000 + fastrand::u64(..1000)));
+    time.as_secs_f64() * 1e3
+}
+
 pub fn run() {
     let cloud = cloud();
     let rounds: Vec<_> = (0..ROUNDS)
@@ -102,4 +114,8 @@ pub fn run() {
     }
     let [low, ratio, high] = quartiles(rounds.iter().map(|[busy, quiet]| busy / quiet));
     println!("The first to the second: {ratio:.1} ({low:.1} to {high:.1})");
+    let repairs = Vec::from_iter((0..ROUNDS).map(|_| time_to_repair(cloud.mux("m1"))));
+    let (median, slowest) =
+        (quartiles(repairs.iter().copied())[1], repairs.iter().copied().fold(0.0, f64::max));
+    println!("{:<62} {median:>9.0} {slowest:>9.0}", "An emptied map is repaired");
 }
