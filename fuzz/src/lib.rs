@@ -7,8 +7,10 @@ pub mod btf;
 pub mod channel;
 pub mod dhcp;
 pub mod goal;
+pub mod rest;
 pub mod saved_state;
 
+mod controller;
 mod json;
 mod target;
 

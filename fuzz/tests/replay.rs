@@ -12,6 +12,8 @@ mod channel;
 mod dhcp;
 #[path = "../fuzz_targets/goal.rs"]
 mod goal;
+#[path = "../fuzz_targets/rest.rs"]
+mod rest;
 #[path = "../fuzz_targets/saved_state.rs"]
 mod saved_state;
 #[path = "../fuzz_targets/vici.rs"]

@@ -6,6 +6,8 @@ mod check_request;
 mod diagnostics;
 mod egress_reset;
 mod error;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod lists;
 mod monitoring;
 mod operations;

@@ -1,6 +1,7 @@
 //! A thin controller: REST to the north, a channel to each agent in the south.
 //!
-//! The rules about resources are in `southd-protocol`. This crate knows no kernel.
+//! The rules about resources are in `southd-protocol`. This crate knows no kernel. Its library interface is for
+//! the fuzz targets.
 
 // A panic aborts the process, and nearly all that it handles once came from outside.
 #![cfg_attr(not(test), deny(clippy::expect_used, clippy::unwrap_used, clippy::panic, clippy::string_slice))]
@@ -23,6 +24,11 @@ mod turns;
 
 use std::io;
 use std::path::{Path, PathBuf};
+
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use api::fuzzing::FuzzedController;
+pub use cli::main;
 
 #[derive(Debug, thiserror::Error)]
 enum Error {
@@ -75,8 +81,4 @@ impl Trouble {
             tracing::warn!("{what}: {error}");
         }
     }
-}
-
-fn main() -> std::process::ExitCode {
-    cli::main()
 }
