@@ -104,7 +104,7 @@ release: packages
 	cargo build --locked --release --workspace --bins
 	cargo build --locked --release $(VARIANT)
 
-# `make bench ONLY=overlay`, `ports`, `mux`, `convergence`, `burst`, `bgp`, `gateway`, `controller`, `faults` or `scale` runs one part.
+# `make bench ONLY=mux` runs one part. docs/performance.md lists them.
 # `OTHER=path` names another southd to compare with.
 bench: release
 	$(call install,$(RIVALS))

@@ -82,7 +82,8 @@ fn time_in_rotation(cloud: &Cloud, round: usize, writes: usize) -> Duration {
         let died = Instant::now();
         h1.ip("link set web1 down");
         is_dead.store(true, Relaxed);
-        last_unanswered(&cloud.client).map_or(Duration::ZERO, |sent| sent - died)
+        // Nothing shorter than the time between two flows can be measured.
+        last_unanswered(&cloud.client).map_or(PACE, |sent| PACE.max(sent - died))
     });
     h1.ip("link set web1 up");
     time
