@@ -6,9 +6,6 @@ use southd_bgp::{BfdConfig, Desired, PeerConfig};
 use southd_protocol::ResourceRef;
 use southd_protocol::resources::bgp_peer::{Asn, Peer};
 
-/// What the reader gives a peer that has no `maxAllowedPrefix`.
-const DEFAULT_MAX_PREFIXES: u32 = 10_000;
-
 /// With nothing to announce yet. `own` are its addresses, the first of each family being the next hop.
 pub(super) fn desired(owner: &ResourceRef, asn: Asn, peers: &[Peer], own: &[IpAddr]) -> Desired {
     let ipv4 =
@@ -29,10 +26,8 @@ pub(super) fn desired(owner: &ResourceRef, asn: Asn, peers: &[Peer], own: &[IpAd
 /// A router to which a MUX or a gateway announces its addresses. Neither uses that router's routes, so their
 /// number must not end the session, unless the operator has chosen a limit.
 fn upstream(router: &Peer) -> PeerConfig {
-    match router.max_prefixes {
-        DEFAULT_MAX_PREFIXES => PeerConfig { max_prefixes: PeerConfig::ANNOUNCE_ONLY, ..peer(router) },
-        _ => peer(router),
-    }
+    let max_prefixes = if router.has_max_prefixes { router.max_prefixes } else { PeerConfig::ANNOUNCE_ONLY };
+    PeerConfig { max_prefixes, ..peer(router) }
 }
 
 pub(super) fn peer(peer: &Peer) -> PeerConfig {

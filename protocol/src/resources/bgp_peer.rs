@@ -22,6 +22,8 @@ pub struct Peer {
     /// Zero if graceful restart is off.
     pub restart_time: Duration,
     pub max_prefixes: u32,
+    /// Whether `max_prefixes` is the operator's choice, and not the default.
+    pub has_max_prefixes: bool,
     pub bfd: Option<Bfd>,
 }
 
@@ -88,7 +90,7 @@ impl Peer {
         let multiplier = fields.within("bfdMultiplier", 1..=u8::MAX, invalid).unwrap_or(3);
         let bfd = Bfd { interval: Duration::from_millis(interval.into()), multiplier };
         let (bfd, is_passive) = (fields.flag("enableBfd").then_some(bfd), fields.flag("passive"));
-        let max_prefixes = fields.within("maxAllowedPrefix", 1..=u32::MAX, invalid).unwrap_or(10_000);
+        let max_prefixes = fields.within("maxAllowedPrefix", 1..=u32::MAX, invalid);
         Some(Self {
             asn: fields.required(asn, invalid)?,
             address: address?,
@@ -97,7 +99,8 @@ impl Peer {
             is_passive,
             hold_time: Duration::from_secs(hold_time.into()),
             restart_time: Duration::from_secs(restart_time.into()),
-            max_prefixes,
+            max_prefixes: max_prefixes.unwrap_or(10_000),
+            has_max_prefixes: max_prefixes.is_some(),
             bfd,
         })
     }

@@ -149,7 +149,7 @@ fn a_peer_that_announces_too_much_is_cut_off_until_the_limit_is_raised() {
 
 #[test]
 fn a_router_that_exports_20_000_routes_keeps_the_vips_and_the_mux_holds_only_a_sample() {
-    let edge = Edge::new(json!({}));
+    let mut edge = Edge::new(json!({}));
     let bird = edge.bird(neighbor());
     let table = Vec::from_iter((0..20_000).map(|route| format!("10.{}.{}.0/24", route / 256, route % 256)));
     let mut table = Vec::from_iter(table.iter().map(String::as_str));
@@ -168,6 +168,9 @@ fn a_router_that_exports_20_000_routes_keeps_the_vips_and_the_mux_holds_only_a_s
     assert_eq!(edge.report()["peers"][0]["received"], 100);
     assert_eq!((VIPS.map(|vip| edge.router.paths_to(vip)), bird.establishments(MUX[0])), ([1; 2], 1));
     assert!(edge.mux.settle().state("m1").starts_with("Success"));
+
+    edge.set_peer(json!({"maxAllowedPrefix": 10_000}));
+    edge.await_failure("more than 10000 prefixes");
 }
 
 #[test]
