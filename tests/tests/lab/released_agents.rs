@@ -20,8 +20,8 @@ fn released_agents() -> Vec<PathBuf> {
     for agent in &absent {
         assert!(built.exists(), "{agent:?} is not built; run `make test-build`");
         // Unlike eprintln, this is not hidden for a test that passes.
-        writeln!(std::io::stderr(), "SKIPPED the takeover from {agent:?}: its commit is not in this copy")
-            .unwrap();
+        let notice = format!("SKIPPED the takeover from {agent:?}: its commit is not in this copy\n");
+        std::io::stderr().write_all(notice.as_bytes()).unwrap();
     }
     assert!(agents.len() + absent.len() > 0);
     agents
