@@ -8,37 +8,6 @@ use southd_protocol::{read, size};
 use super::{Change, Fabric, Outgoing};
 use crate::store::{Embedded, Key, Store};
 
-fn samples() -> Vec<Value> {
-    let applied = json!({"store": "s", "revision": 1});
-    let detail = json!({"source": "Firewall", "message": "no", "code": "PortBlocked"});
-    let state = json!({"status": "Failure", "lastUpdatedTime": "", "detailedInfo": [detail], "id": "x"});
-    let names = [
-        "/servers/h1",
-        "/networkInterfaces/web1",
-        "/virtualNetworks/red",
-        "/loadBalancers/web",
-        "/virtualGateways/red",
-    ];
-    let each = |value: &Value| {
-        names.iter().map(|name| (name.to_string(), value.clone())).collect::<serde_json::Map<_, _>>()
-    };
-    let backend = json!({"resourceRef": names[3], "nic": names[1], "address": "10.1.1.4", "probe": "up", "failure": "no"});
-    let meter = json!({"network": names[2], "subnet": "0", "billed": 9, "unbilled": 1});
-    let connection = json!({"connectionState": "Connected", "statistics": {"inboundBytes": 1}});
-    let route = json!({"destinationPrefix": "10.8.0.0/24", "nextHop": "172.16.1.2"});
-    vec![
-        json!({"type": "facts", "addresses": ["192.0.2.11/24", "2001:db8::11/64"], "ports": {"web1": true, "web2": false}}),
-        json!({"type": "status", "applied": applied, "states": each(&state)}),
-        json!({"type": "counters", "counters": each(&json!({"TotalPacketsIn": 1, "DropPacketsIn": 2}))}),
-        json!({"type": "health", "backends": [backend]}),
-        json!({"type": "egress", "isWhole": true, "meters": {"01": meter}}),
-        json!({"type": "tenants", "virtualGateways": {names[4]: {"networkConnections": {"a": connection}, "bgpPeers": {"0": {}}}}}),
-        json!({"type": "routes", "virtualGateway": names[4], "routes": {"a": [route]}}),
-        json!({"type": "answer", "id": "1", "answer": {"kind": "failed", "message": "no"}}),
-        json!({"type": "flows", "nic": names[1], "flows": "AAAA"}),
-    ]
-}
-
 #[test]
 fn mutated_messages_cause_no_panic_and_reach_others_only_as_sound_lines() {
     let directory = tempfile::tempdir().unwrap();
@@ -54,7 +23,7 @@ fn mutated_messages_cause_no_panic_and_reach_others_only_as_sound_lines() {
     let nodes = ["/servers/h1", "/servers/h2", "/loadBalancerMuxes/m1", "/gateways/g1"];
     let sessions = nodes.map(|node| fabric.connect(&node.parse().unwrap(), Facts::default()));
 
-    let (samples, mut random, mut taken) = (samples(), fuzz::random(), 0);
+    let (samples, mut random, mut taken) = (fuzz::node_messages(), fuzz::random(), 0);
     samples.iter().for_each(|sample| {
         drop(serde_json::from_value::<southd_protocol::channel::Up>(sample.clone()).unwrap())
     });

@@ -3,12 +3,14 @@
 mod frames;
 mod goal;
 mod json;
+mod messages;
 
 pub use fastrand::Rng;
 
 pub use self::frames::{Frames, MARKER};
 pub use self::goal::goal;
 pub use self::json::Mutator;
+pub use self::messages::node_messages;
 
 fn setting(name: &str) -> u64 {
     let number = |text: String| text.parse().unwrap_or_else(|_| panic!("{name} is not a number"));
