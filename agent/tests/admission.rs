@@ -166,6 +166,20 @@ fn an_acl_that_two_networks_use_is_charged_once_and_stays_when_the_first_leaves(
 }
 
 #[test]
+fn a_table_that_is_made_too_small_displaces_only_its_own_users() {
+    let (mut host, mut goal) = (Node::<HostPlan>::new("/servers/h1", &[], true), goal());
+    nic(&mut goal, 7, "h1");
+    host.follow(goal.acl("large", "Deny", &rules(300)).guard("red", "large"));
+    host.follow(goal.set("/virtualNetworks/red", "quotas/ports", 1));
+    // A restart, with the goal as it was saved.
+    let Node { ledger, sent, .. } = host;
+    let mut host = Node { ledger, sent, ..Node::<HostPlan>::new("/servers/h1", &[Table::Rules], true) };
+    host.follow(&goal);
+    assert_eq!(host.withheld(), ["/accessControlLists/large"]);
+    assert_eq!(host.used("red", Table::Ports), 2);
+}
+
+#[test]
 fn servers_may_fill_the_whole_table_of_nodes() {
     let addresses: Vec<_> = (0..300).map(|n| [format!("198.18.{}.{}", n >> 8, n & 255)]).collect();
     let addresses: Vec<_> = addresses.iter().map(|[address]| [address.as_str()]).collect();

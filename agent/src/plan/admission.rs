@@ -183,9 +183,7 @@ impl Admission {
             let sizes = self.filters.clone();
             trial.undo();
             let mut held = self.measure(trial, earlier_facts.as_ref(), true).1;
-            if !self.room(trial.goal()).can_store(&held) {
-                held.clear();
-            }
+            self.room(trial.goal()).release_overfull(&mut held);
             self.filters.extend(sizes);
             // Each round withholds more, so they end.
             loop {

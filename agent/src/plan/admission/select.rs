@@ -69,10 +69,11 @@ impl Room<'_> {
         )
     }
 
-    /// Whether the tables are large enough for these, however they are shared.
-    pub(super) fn can_store(&self, entries: &ByResource) -> bool {
-        let total: Entries = entries.values().flat_map(ByNetwork::values).sum();
-        total.iter().all(|(table, count)| count <= self.capacities[table])
+    /// A table may have been made too small for what was in force. All its users must then be admitted anew.
+    pub(super) fn release_overfull(&self, held: &mut ByResource) {
+        let total: Entries = held.values().flat_map(ByNetwork::values).sum();
+        let is_storable = |(table, count)| count == 0 || total[table] <= self.capacities[table];
+        held.retain(|_, charges| charges.values().all(|entries| entries.iter().all(is_storable)));
     }
 
     /// The largest part of any table that these take, in millionths.
