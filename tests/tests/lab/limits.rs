@@ -121,12 +121,18 @@ fn a_full_table_fails_the_resource_that_does_not_fit_and_no_other() {
         node.start();
     }
     eventually("the MUX says so", || {
-        m1.status().says("loadBalancers/large", &["Failure", "the services table is full at 65536"])
+        m1.status().says(
+            "loadBalancers/large",
+            &["Failure", "the services table has too little room", "49152 of the 65536"],
+        )
     });
     eventually("the host says so of those past three quarters of the table", || {
         let status = h1.status();
         let is_full = |number: &usize| {
-            status.says(&format!("virtualNetworks/n{number}"), &["Failure", "prefixes table is full"])
+            status.says(
+                &format!("virtualNetworks/n{number}"),
+                &["Failure", "prefixes table has too little room"],
+            )
         };
         (0..16).filter(is_full).count() == 5 && status.state("red") == "Success"
     });

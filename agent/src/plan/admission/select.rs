@@ -26,7 +26,7 @@ pub struct Shortage {
 
 impl fmt::Display for Shortage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { table, network, more, used, limits: Limits { capacity, guaranteed, .. }, quota } = self;
+        let Self { table, network, more, used, limits: Limits { capacity, guaranteed, open }, quota } = self;
         let needs = format!("it needs {more} more, and {network} has {used}");
         match quota {
             Some(quota) => write!(
@@ -36,7 +36,7 @@ impl fmt::Display for Shortage {
             None if table.is_of_nodes() => write!(f, "the {table} table is full at {capacity} entries"),
             None => write!(
                 f,
-                "the {table} table is full at {capacity} entries, but for the {guaranteed} that each network is guaranteed: {needs}; remove something, or move it to another node"
+                "the {table} table has too little room: {needs}; a network may pass its guaranteed {guaranteed} only while all together use at most {open} of the {capacity} entries; remove something, move it to another node, or raise the agent's table-size"
             ),
         }
     }
