@@ -99,8 +99,12 @@ fn check_writes_whole_files_with_their_owners_and_modes_or_none() {
         assert!(write(flags).refusal().contains("no file was written"), "{bad}");
     }
     fs::remove_file(path("goal/bad.json")).and(fs::hard_link(path("nic"), path("twin"))).unwrap();
+    let earlier = add_dynamic(&mut goal, "early").0.remove("/networkInterfaces/early").unwrap().to_string();
+    fs::write(path("goal/early.json"), &earlier).unwrap();
     assert!(write(&[]).refusal().contains("hard links"));
-    fs::remove_file(path("twin")).unwrap();
+    assert_eq!(fs::read_to_string(path("goal/early.json")).unwrap(), earlier);
+    assert_eq!(fs::read_dir(path("goal")).unwrap().count(), 3);
+    fs::remove_file(path("twin")).and(fs::remove_file(path("goal/early.json"))).unwrap();
     assert_eq!(fs::read_to_string(path("nic")).unwrap(), nic);
 
     let (untouched, printed) =

@@ -62,36 +62,58 @@ impl Draft {
         Reading::merge(self.files.iter().map(read))
     }
 
-    /// Writes the files that differ, and gives their paths. After an error, each file is the old one or the new one.
+    /// Writes the files that differ, and gives their paths. None is replaced until all their successors are on disk.
     pub fn write(&self) -> Result<Vec<&Path>, Error> {
-        let changed = self.files.iter().filter(|file| file.after != file.before);
-        changed
-            .map(|file| file.write().map(|()| &*file.path).map_err(Error::file("write", &file.path)))
-            .collect()
+        let changed = Vec::from_iter(self.files.iter().filter(|file| file.after != file.before));
+        let mut successors = Vec::new();
+        for (number, file) in changed.iter().enumerate() {
+            successors.push(file.successor(number).map_err(Error::file("write", &file.path))?);
+        }
+        for (file, successor) in changed.iter().zip(successors) {
+            successor.install().map_err(Error::file("write", &file.path))?;
+        }
+        Ok(changed.into_iter().map(|file| &*file.path).collect())
     }
 }
 
+/// A new file beside the one that it will replace. It is removed if that does not happen.
+struct Successor {
+    temporary: PathBuf,
+    path: PathBuf,
+}
+
 impl GoalFile {
-    /// A new file takes the old one's place by a rename, so no reader sees half of it. A symbolic link is followed.
-    fn write(&self) -> io::Result<()> {
+    /// A symbolic link is followed.
+    fn successor(&self, number: usize) -> io::Result<Successor> {
         let path = self.path.canonicalize()?;
         let old = path.metadata()?;
         if old.nlink() > 1 {
             return Err(io::Error::other("it has hard links, which a new file would not have"));
         }
         // An agent does not read hidden files.
-        let next = path.with_file_name(format!(".southd-check-{}", std::process::id()));
+        let temporary = path.with_file_name(format!(".southd-check-{}-{number}", std::process::id()));
         // The goal may hold secrets, so nobody else can read it until it has the old file's mode.
-        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&next)?;
-        let replace = || {
-            fill(file, &self.after, &old)?;
-            if fs::read(&path)? != self.before {
-                return Err(io::Error::other("it changed while it was checked"));
-            }
-            fs::rename(&next, &path)
-        };
-        replace().inspect_err(|_| drop(fs::remove_file(&next)))?;
-        path.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())
+        let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&temporary)?;
+        let successor = Successor { temporary, path };
+        fill(file, &self.after, &old)?;
+        if fs::read(&successor.path)? != self.before {
+            return Err(io::Error::other("it changed while it was checked"));
+        }
+        Ok(successor)
+    }
+}
+
+impl Successor {
+    /// By a rename, so no reader sees half of a file.
+    fn install(self) -> io::Result<()> {
+        fs::rename(&self.temporary, &self.path)?;
+        self.path.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())
+    }
+}
+
+impl Drop for Successor {
+    fn drop(&mut self) {
+        _ = fs::remove_file(&self.temporary);
     }
 }
 
