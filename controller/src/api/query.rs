@@ -16,9 +16,10 @@ pub const DRY_RUN: &str = "dryRun";
 pub const PRUNE: &str = "prune";
 pub const MAX_DELETES: &str = "maxDeletes";
 
-/// What OData, Azure and southd itself use to select, page, rehearse or force, as `bare` spells it.
-const MEANINGFUL: &str = "apply continuationtoken count dryrun expand filter force format limit maxdeletes maxpagesize \
-    offset orderby prune search select skip skiptoken sort strict top validateonly whatif";
+/// What other APIs and southd itself use to select, page, rehearse or force, as `bare` spells it.
+const MEANINGFUL: &str = "apply cascade check continuationtoken count cursor dryrun expand fields filter force format \
+    limit marker maxdeletes maxpagesize name offset orderby page pagesize perpage preview prune recursive resourceid \
+    search select simulate skip skiptoken sort strict top validate validateonly whatif";
 
 /// A name without its letter case and punctuation.
 fn bare(name: &str) -> String {

@@ -138,6 +138,8 @@ fn a_parameter_that_would_change_the_answer_is_honoured_or_refused(Rig { api, ..
         ("GET", "/southd/v1/status?$skipToken=a", "$skipToken"),
         ("PUT", "/servers/b?dryRun=true", "dryRun"),
         ("DELETE", "/servers/a?what-if", "what-if"),
+        ("DELETE", "/servers/a?preview=true", "preview"),
+        ("GET", "/servers?page_size=1", "page_size"),
         ("POST", "/southd/v1/apply?dry_run=true", "dry_run"),
     ] {
         let answer = api.send(method, target, &[], &json!({"resourceRef": "/servers/b"}));
