@@ -12,7 +12,7 @@ use southd_protocol::text::{counted, quoted};
 use southd_protocol::{Code, Document, ResourceRef, read};
 
 use super::query::{DRY_RUN, MAX_DELETES, PRUNE};
-use super::{ApiError, Call, Content, Reply};
+use super::{ApiError, Call, Content, Reply, warnings};
 use crate::fabric::{Change, Fabric};
 
 /// The properties that are shown of one resource, and the resources of which any are.
@@ -104,7 +104,9 @@ fn log(call: &Call<'_>, changed: &[Changed]) {
 }
 
 pub fn post(call: &Call<'_>) -> Reply {
-    let documents = read::bytes(&call.body, None).into_documents().map_err(ApiError::invalid);
+    let reading = read::bytes(&call.body, None);
+    call.warnings.get_or_init(|| warnings::of_many(&reading));
+    let documents = reading.into_documents().map_err(ApiError::invalid);
     let completions = &call.api.fabric.complete(documents.as_deref().unwrap_or_default(), false);
     let given: HashSet<_> = documents.iter().flatten().map(|document| &document.reference).collect();
     let done = OnceCell::new();

@@ -50,6 +50,10 @@ fn an_unknown_property_is_named_in_a_warning_header(Rig { api, .. }: &Rig) {
     let odd = warning(json!({"a\"\r\nSet-Cookie: é": 1})).unwrap();
     assert!(odd.contains("Set-Cookie: ?") && odd.ends_with('"'), "{odd}");
     assert_eq!(warning(json!({"inboundDefaultAction": "Deny"})), None);
+
+    let server = json!({"resourceRef": "/servers/a", "properties": {"conections": []}});
+    let slip = api.send("POST", "/southd/v2/apply?dryRun=true", &[], &server).headers["warning"].clone();
+    assert!(slip.contains("/servers/a") && slip.contains("conections"), "{slip}");
 }
 
 /// The JSON pointer of each object and array in `value`, but for those in a later item of an array.
