@@ -7,14 +7,21 @@ use southd_lab::*;
 
 use super::{Metrics, allowing, as_strs, await_refusal, one_host_goal, unused_routes};
 
-/// Waits for a state of a resource on h1, which may have a large goal to read.
+/// Waits longer than `eventually`, as a debug build is slow to read a large goal. `got` says what there is instead.
 #[track_caller]
-fn await_state(site: &Site, name: &str, words: &[&str]) {
+fn patiently(condition: impl Fn() -> bool, got: impl Fn() -> String) {
     let deadline = std::time::Instant::now() + 6 * PATIENCE;
-    while !site.host("h1").status().says(name, words) {
-        assert!(std::time::Instant::now() < deadline, "{}", site.host("h1").status().state(name));
+    while !condition() {
+        assert!(std::time::Instant::now() < deadline, "{}", got());
         std::thread::sleep(GLANCE);
     }
+}
+
+/// Waits for a state of a resource on h1.
+#[track_caller]
+fn await_state(site: &Site, name: &str, words: &[&str]) {
+    let h1 = site.host("h1");
+    patiently(|| h1.status().says(name, words), || h1.status().state(name));
 }
 
 #[test]
@@ -65,7 +72,8 @@ fn an_acl_grows_beside_131_of_1000_rules_and_an_emptied_map_is_soon_repaired() {
     await_state(&site, "h1", &["table has no room for 33 resources", "/virtualNetworks/red has the most"]);
     site.write(|goal| goal.acl("blue", "Deny", &allowing(100)));
     let (h1, blue1) = (site.host("h1"), site.vm("blue1"));
-    eventually("it is in force", || Metrics::of(h1).of_network("used", "rules", "blue") == 100);
+    let rules = || Metrics::of(h1).of_network("used", "rules", "blue");
+    patiently(|| rules() == 100, || format!("blue has {} rules", rules()));
     blue1.connect("10.1.2.4:8099");
     assert!(blue1.is_shut_out_of("10.1.2.4:8100"));
 
