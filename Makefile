@@ -104,7 +104,7 @@ release: packages
 	cargo build --locked --release --workspace --bins
 	cargo build --locked --release $(VARIANT)
 
-# `make bench ONLY=mux` runs one part. docs/performance.md lists them.
+# `make bench ONLY=mux` runs one part. docs/reference/performance.md lists them.
 # `OTHER=path` names another southd to compare with.
 bench: release
 	$(call install,$(RIVALS))
@@ -127,8 +127,8 @@ $(LINTERS)/ready: tests/linters.txt | tools
 
 schema: tools
 	cargo run --locked --quiet -p southd-protocol --example schema >docs/channel.schema.json
-	sed -i '/^## By resource/q' docs/properties.md
-	cargo run --locked --quiet -p southd-protocol --example properties >>docs/properties.md
+	sed -i '/^## By resource/q' docs/reference/properties.md
+	cargo run --locked --quiet -p southd-protocol --example properties >>docs/reference/properties.md
 
 # Debian starts a router, etcd, strongSwan, Prometheus or OVN when it is installed, and at each boot. One that was there before is left as it is.
 install = @missing=$$(for package in $1; do \

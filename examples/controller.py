@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""A controller in one page, to show the channel of docs/channel.md.
+"""A controller in one page, to show the channel of docs/reference/channel.md.
 
     controller.py ADDRESS:PORT TLS_DIR GOAL_FILE
 

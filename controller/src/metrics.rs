@@ -1,4 +1,4 @@
-//! The controller's metrics and health. `docs/monitoring.md` lists them.
+//! The controller's metrics and health. `docs/operations/monitoring.md` lists them.
 
 use std::path::Path;
 use std::sync::Arc;

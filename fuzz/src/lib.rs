@@ -1,4 +1,4 @@
-//! Coverage-guided fuzzing of the parsers. docs/testing.md says how to run it.
+//! Coverage-guided fuzzing of the parsers. docs/internals/testing.md says how to run it.
 //!
 //! A target's body is a plain function, so tests/replay.rs runs it with no instrumented build. A body that needs
 //! a crate's private items is in that crate, behind its feature `fuzzing`. No product crate may depend on this one.

@@ -1,4 +1,4 @@
-//! Prints the tables of `docs/properties.md`.
+//! Prints the tables of `docs/reference/properties.md`.
 
 fn main() {
     print!("{}", southd_protocol::read::survey::tables());

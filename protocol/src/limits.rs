@@ -1,4 +1,4 @@
-//! The sizes past which input is refused. `docs/limits.md` lists them for users.
+//! The sizes past which input is refused. `docs/reference/limits.md` lists them for users.
 
 /// One goal file, or the body of one `apply`.
 pub const FILE_BYTES: usize = 256 << 20;

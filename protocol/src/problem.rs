@@ -202,7 +202,8 @@ mod tests {
 
     #[test]
     fn the_docs_list_every_code() {
-        let (_, listed) = include_str!("../../docs/errors.md").split_once("## Codes that arise").unwrap();
+        let (_, listed) =
+            include_str!("../../docs/reference/errors.md").split_once("## Codes that arise").unwrap();
         let listed = listed.split("\n#").next().unwrap().split('`').skip(1).step_by(2);
         assert_eq!(Vec::from_iter(listed), super::Code::VARIANTS);
     }

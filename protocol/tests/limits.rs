@@ -1,6 +1,6 @@
-//! `docs/shares.md` against the sizes in the code.
+//! `docs/concepts/shares.md` against the sizes in the code.
 
-const PAGE: &str = include_str!("../../docs/shares.md");
+const PAGE: &str = include_str!("../../docs/concepts/shares.md");
 
 fn with_commas(number: usize) -> String {
     if number < 1000 {

@@ -1,4 +1,4 @@
-//! `docs/properties.md` against the reader, and what the reader says of a port's resources.
+//! `docs/reference/properties.md` against the reader, and what the reader says of a port's resources.
 
 use serde_json::{Value, json};
 use southd_protocol::read::survey::{self, Effect};
@@ -6,7 +6,8 @@ use southd_protocol::{Kind, Severity, read};
 
 #[test]
 fn the_page_lists_what_the_reader_knows() {
-    let (_, tables) = include_str!("../../docs/properties.md").split_once("## By resource\n").unwrap();
+    let (_, tables) =
+        include_str!("../../docs/reference/properties.md").split_once("## By resource\n").unwrap();
     assert!(tables == survey::tables(), "run `make schema`");
 }
 

@@ -164,7 +164,7 @@ fn a_secret_is_hidden_and_survives_being_read_and_put_back() {
 fn the_published_schema_and_examples_are_those_of_the_messages() {
     let published: Value = serde_json::from_str(include_str!("../../docs/channel.schema.json")).unwrap();
     assert_eq!(published, channel::schema(), "run `make schema`");
-    let page = include_str!("../../docs/channel.md");
+    let page = include_str!("../../docs/reference/channel.md");
     let lines = |arrow| page.lines().filter_map(move |line| line.strip_prefix(arrow));
     assert!(lines("< ").count() > 4 && lines("> ").count() > 3);
     assert!(

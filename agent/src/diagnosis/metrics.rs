@@ -1,4 +1,4 @@
-//! States and counters as Prometheus's metrics. `docs/monitoring.md` lists them.
+//! States and counters as Prometheus's metrics. `docs/operations/monitoring.md` lists them.
 
 use std::collections::BTreeMap;
 

@@ -26,7 +26,7 @@ pub fn properties(kind: Kind) -> BTreeMap<String, Effect> {
     found
 }
 
-/// The tables of `docs/properties.md`.
+/// The tables of `docs/reference/properties.md`.
 pub fn tables() -> String {
     let (mut kinds, mut text): (Vec<_>, _) = (Kind::all().collect(), String::new());
     kinds.sort_by_key(|kind| kind.name().to_lowercase());

@@ -7,7 +7,7 @@ use strum::{Display, EnumCount, EnumIter, EnumString, IntoEnumIterator, IntoStat
 use crate::Code;
 use crate::read::fields::Fields;
 
-/// Something that the networks on a node have in common. `docs/shares.md` says what each holds.
+/// Something that the networks on a node have in common. `docs/concepts/shares.md` says what each holds.
 #[derive(
     Clone,
     Copy,

@@ -4,7 +4,7 @@ use strum::{EnumCount, EnumIter, FromRepr, IntoEnumIterator, IntoStaticStr};
 
 use crate::layout;
 
-/// Why a packet was dropped. `docs/status.md` explains each.
+/// Why a packet was dropped. `docs/reference/status.md` explains each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumIter, FromRepr, IntoStaticStr)]
 #[repr(u32)]
 pub enum DropReason {

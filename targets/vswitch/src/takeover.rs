@@ -1,4 +1,4 @@
-//! What the switch carries over from another build's maps. `docs/upgrades.md` has the steps.
+//! What the switch carries over from another build's maps. `docs/operations/upgrades.md` has the steps.
 
 use southd_bpf::{Error, Object, Predecessors, Recent};
 

@@ -1,4 +1,4 @@
-//! Each fault of `docs/faults.md`, on each role, under traffic on every path.
+//! Each fault of `docs/operations/faults.md`, on each role, under traffic on every path.
 
 use std::time::Duration;
 

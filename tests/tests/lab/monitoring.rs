@@ -128,7 +128,7 @@ fn prometheus_answers_each_query_of_the_dashboard_and_fires_the_alerts() {
     }
 
     served += &fetch(router, &format!("{}/metrics", targets[2]));
-    let documented = std::fs::read_to_string(source("docs/monitoring.md")).unwrap();
+    let documented = std::fs::read_to_string(source("docs/operations/monitoring.md")).unwrap();
     let (served, documented) = (names_in(&served), names_in(&documented));
     assert!(names_in(&alerts).is_subset(&served) && names_in(&dashboard).is_subset(&served));
     // That one needs firewall records.

@@ -1,4 +1,4 @@
-//! `make bench`: southd beside what the kernel, OVN and BIRD offer for the same job. `docs/performance.md` has the method.
+//! `make bench`: southd beside what the kernel, OVN and BIRD offer for the same job. `docs/reference/performance.md` has the method.
 
 mod balancers;
 mod bgp;

@@ -13,7 +13,7 @@ on_both_stores!(each_code_arises_and_nothing_changes);
 
 /// The names in backquotes, in the part of the docs under a heading.
 fn documented(heading: &str) -> BTreeSet<&'static str> {
-    let (_, rest) = include_str!("../../../../docs/errors.md").split_once(heading).unwrap();
+    let (_, rest) = include_str!("../../../../docs/reference/errors.md").split_once(heading).unwrap();
     rest.split("\n#").next().unwrap().split('`').skip(1).step_by(2).collect()
 }
 
