@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use southd_channel::{Manual, Output, StatusFlags, seconds};
+use southd_daemon::{Manual, Output, StatusFlags, seconds};
 use southd_protocol::{Id, Kind, ResourceRef};
 
 use crate::commands::check::CheckFlags;

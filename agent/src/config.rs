@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use serde::{Deserialize, Serialize};
-use southd_channel::{ConfigError, Monitor, read_config};
+use southd_daemon::{ConfigError, Monitor, read_config};
 use southd_protocol::ResourceRef;
 
 use crate::table_sizes::TableSizes;

@@ -7,7 +7,8 @@ use std::{fs, io};
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use southd_channel::{Page, Reader, send};
+use southd_channel::{Reader, send};
+use southd_daemon::Page;
 use southd_protocol::channel::{KEEP_ALIVE, line};
 use southd_protocol::diagnosis::{Inquiry, Packet};
 use southd_protocol::status::Report;

@@ -1,4 +1,4 @@
-//! Whom a certificate names. The name is a URI among its subject alternative names.
+//! The identity of a node or an operator, which a certificate carries as a URI among its subject alternative names.
 
 use std::fmt::{self, Display};
 
@@ -11,6 +11,7 @@ const NODE: &str = "southd:node:";
 const OPERATOR: &str = "southd:operator:";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
 
+/// Who is at the other end of a connection to the controller.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Identity {
     /// May use the channel as this node.

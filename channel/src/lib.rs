@@ -1,16 +1,10 @@
-//! What the agent and the controller share that does I/O: a TLS directory, identities in certificates,
-//! JSON Lines, logs, metrics, the configuration file and parts of the command line.
-//! The messages are in `southd-protocol`, which has no sockets.
+//! The connection between an agent and its controller: a directory of TLS files, the identities in certificates,
+//! and JSON Lines. The messages themselves are in `southd-protocol`, which has no sockets.
 
-mod config_file;
+mod compat;
 mod identity;
 mod lines;
-mod metrics;
-mod monitor;
-mod output;
 mod revocation;
-mod service;
-mod status;
 mod tls;
 mod validity;
 
@@ -20,17 +14,12 @@ use std::time::Duration;
 
 use southd_protocol::status::StateCode;
 
-pub use config_file::{ConfigError, read_config};
+pub use compat::*;
 pub use identity::Identity;
 pub use lines::{Reader, parse, send};
-pub use metrics::Metrics;
-pub use monitor::{Monitor, Page};
-pub use output::{Manual, Out, Output};
 pub use revocation::{REVOKED_FILE, Revoked, Serial};
-pub use service::{Supervisor, start_log};
-pub use status::{StatusFlags, await_settled, seconds};
 pub use tls::{TlsDir, explain};
-pub use validity::Validity;
+pub use validity::{Validity, expiries};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -46,8 +35,10 @@ pub enum Error {
     TooManyValues(usize),
     #[error("the peer sent a line that is not a message: {0}")]
     Malformed(String),
+    /// Only the deprecated `StatusFlags` returns this.
     #[error("the goal is not in force after {0:?}")]
     Unsettled(Duration),
+    /// Only the deprecated `Monitor` returns this.
     #[error("cannot serve metrics on {address}: {source}; choose another with --metrics")]
     Metrics { address: std::net::SocketAddr, source: io::Error },
     #[error("{}", explain(.0).1)]

@@ -1,4 +1,4 @@
-//! One JSON message to a line, with limits on size and silence.
+//! JSON Lines over a stream: one message on each line, with a size limit and an idle timeout.
 
 use serde::de::DeserializeOwned;
 use southd_protocol::channel::SILENCE;
@@ -10,6 +10,7 @@ use crate::Error;
 
 const BUFFER_BYTES: usize = 32 << 10;
 
+/// Reads messages from a stream.
 pub struct Reader<R> {
     stream: BufReader<R>,
     line: Vec<u8>,
@@ -28,7 +29,7 @@ impl<R: AsyncRead + Unpin> Reader<R> {
         }
     }
 
-    /// With the limits of the channel between an agent and its controller.
+    /// A reader with the limits of the channel between an agent and its controller.
     pub fn of_channel(stream: R) -> Self {
         Self { values: limits::MESSAGE_VALUES, ..Self::new(stream, limits::MESSAGE_BYTES) }
     }
@@ -62,17 +63,17 @@ impl<R: AsyncRead + Unpin> Reader<R> {
     }
 }
 
-/// Reads a line that was taken as it came.
+/// Parses a line that `Reader::next` returned as raw JSON.
 pub fn parse<T: DeserializeOwned>(line: &serde_json::value::RawValue) -> Result<T, Error> {
     serde_json::from_str(line.get()).map_err(malformed)
 }
 
-/// The parser quotes what it did not expect, which may be long.
+/// The error for a line that does not parse. It is cut short, as the parser quotes the peer's text.
 fn malformed(error: serde_json::Error) -> Error {
     Error::Malformed(southd_protocol::text::quoted(&error.to_string()))
 }
 
-/// Writes whole lines. A peer that takes nothing for as long as it may be silent is given up.
+/// Writes whole lines. It fails if the peer reads nothing for the idle timeout, `SILENCE`.
 pub async fn send(stream: &mut (impl AsyncWrite + Unpin), lines: &str) -> Result<(), Error> {
     for part in lines.as_bytes().chunks(BUFFER_BYTES) {
         timeout(SILENCE, stream.write_all(part)).await.map_err(|_| Error::Silent)??;

@@ -1,4 +1,6 @@
-//! `crl.pem` in a TLS directory. It is trusted as `ca.pem` is, so its signatures and dates are not checked.
+//! The certificate revocation list (CRL) of a TLS directory, `crl.pem`.
+//!
+//! The file is trusted as `ca.pem` is, so its signatures and dates are not checked.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -12,7 +14,7 @@ use crate::Error;
 
 pub const REVOKED_FILE: &str = "crl.pem";
 
-/// What tells a certificate from all others.
+/// A certificate's issuer and serial number, which together identify it.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Serial {
     /// The issuer's name, in DER.
@@ -33,12 +35,12 @@ impl std::fmt::Display for Serial {
     }
 }
 
-/// Each with the time of its revocation, in seconds since 1970.
+/// The revoked certificates, each with the time of its revocation in seconds since 1970.
 #[derive(Default)]
 pub struct Revoked(pub BTreeMap<Serial, i64>);
 
 impl Revoked {
-    /// With no file, none is.
+    /// Reads `crl.pem`. If there is no such file, no certificate is revoked.
     pub fn read(directory: &Path) -> Result<Self, Error> {
         let path = directory.join(REVOKED_FILE);
         let unusable = |cause: String| Error::File { path: path.clone(), cause };
@@ -67,6 +69,7 @@ impl Revoked {
         revoked
     }
 
+    /// Whether any certificate of the chain is revoked.
     pub fn has_any(&self, chain: &[CertificateDer<'_>]) -> bool {
         !self.0.is_empty()
             && chain.iter().filter_map(|der| Serial::of(der)).any(|it| self.0.contains_key(&it))

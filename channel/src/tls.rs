@@ -1,4 +1,4 @@
-//! A TLS directory, and TLS failures in words that say what to do.
+//! Mutual TLS from a directory of PEM files, and messages for TLS failures that say what to do.
 
 use std::io;
 use std::path::Path;
@@ -63,7 +63,7 @@ impl<'a> TlsDir<'a> {
         Identity::of(self.chain.first()?)
     }
 
-    /// With another certificate and key in place of the directory's.
+    /// Presents another certificate and key in place of the directory's.
     pub fn showing(self, certificate: CertificateDer<'static>, key: PrivateKeyDer<'static>) -> Self {
         Self { chain: vec![certificate], key, ..self }
     }
@@ -77,7 +77,7 @@ impl<'a> TlsDir<'a> {
         })
     }
 
-    /// Accepts the clients that `ca.pem` vouches for.
+    /// A verifier that accepts the clients whose certificates an authority in `ca.pem` has signed.
     pub fn client_verifier(&self) -> Result<Arc<dyn ClientCertVerifier>, Error> {
         WebPkiClientVerifier::builder_with_provider(self.roots.clone(), provider())
             .build()

@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
-use southd_channel::{Identity, Manual, Output, StatusFlags};
+use southd_channel::Identity;
+use southd_daemon::{Manual, Output, StatusFlags};
 use southd_protocol::ResourceRef;
 
 use crate::client::{Apply, Client, Trace};

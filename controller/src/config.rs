@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::parser::ValueSource;
 use clap::{ArgMatches, Command};
-use southd_channel::read_config;
+use southd_daemon::read_config;
 use southd_protocol::text::quoted;
 use toml::{Table, Value};
 

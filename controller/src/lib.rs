@@ -52,6 +52,8 @@ enum Error {
     #[error(transparent)]
     Channel(#[from] southd_channel::Error),
     #[error(transparent)]
+    Daemon(#[from] southd_daemon::Error),
+    #[error(transparent)]
     Io(#[from] io::Error),
 }
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use southd_channel::{Metrics, Page};
+use southd_daemon::{Metrics, Page};
 use southd_protocol::{Document, Kind};
 
 use crate::api::Api;
@@ -17,7 +17,7 @@ pub async fn page(page: Page, fabric: Shared, api: Arc<Api>, tls_dir: Arc<Path>)
         Page::Metrics => {
             let mut metrics = Metrics::of_process("southd_controller_build_info", &[]);
             add_store(&mut metrics, &store);
-            metrics.certificates(&tls_dir);
+            metrics.certificates(southd_channel::expiries(&tls_dir));
             api.add_metrics(&mut metrics);
             add_resources(&mut metrics, &fabric).await;
             Ok(metrics.encode())

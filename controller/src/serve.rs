@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use nix::sys::resource::Resource::RLIMIT_NOFILE;
 use nix::sys::resource::{getrlimit, setrlimit};
-use southd_channel::{Monitor, Output, Supervisor, TlsDir, start_log};
+use southd_channel::TlsDir;
+use southd_daemon::{Monitor, Output, Supervisor, start_log};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;

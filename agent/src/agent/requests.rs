@@ -1,6 +1,6 @@
 //! What the agent does for the commands that ask it.
 
-use southd_channel::Metrics;
+use southd_daemon::Metrics;
 use southd_protocol::counters::describe;
 use southd_protocol::diagnosis::{Answer, Inquiry};
 use southd_protocol::status::{Observed, Report, ResourceReport, Status};
@@ -136,7 +136,7 @@ impl Agent {
         metrics.seconds("southd_reconcile_seconds", "The time that those steps took.", self.effort.1);
         metrics.gauge("southd_flows_limit", "The size of the flow table.", &[], config.max_flows.into());
         if let Origin::Controller { tls_dir, .. } = &config.origin {
-            metrics.certificates(tls_dir);
+            metrics.certificates(southd_channel::expiries(tls_dir));
         }
         let counters = self.counters();
         self.scene().add_metrics(&mut metrics, &counters);

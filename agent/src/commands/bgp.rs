@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use southd_bgp::{PeerSummary, Route};
-use southd_channel::Output;
+use southd_daemon::Output;
 use southd_protocol::text::OneLine;
 
 use super::table::table;

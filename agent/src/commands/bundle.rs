@@ -11,7 +11,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use jiff::Timestamp;
 use serde_json::{Value, json};
-use southd_channel::Output;
+use southd_daemon::Output;
 
 use crate::config::DirectoryFlags;
 use crate::control::{self, Question};

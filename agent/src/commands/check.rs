@@ -6,7 +6,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
-use southd_channel::Output;
+use southd_daemon::Output;
 use southd_protocol::Problem;
 use southd_protocol::goal::Ledger;
 use southd_protocol::read;

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use southd_channel::Output;
+use southd_daemon::Output;
 use southd_kernel::{Desired, Enclaves, Hooks, Kernel, Mounts};
 
 use crate::config::Directories;

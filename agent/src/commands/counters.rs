@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
-use southd_channel::{Output, seconds};
+use southd_daemon::{Output, seconds};
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::line;
 use southd_protocol::counters::{Counts, is_level};

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use serde_json::json;
-use southd_channel::Output;
+use southd_daemon::Output;
 use southd_protocol::text::{OneLine, counted};
 
 use crate::Error;

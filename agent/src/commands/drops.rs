@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use southd_channel::{Output, seconds};
+use southd_daemon::{Output, seconds};
 use southd_protocol::Id;
 use southd_protocol::channel::line;
 

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::Path;
 
-use southd_channel::Output;
+use southd_daemon::Output;
 use southd_protocol::text::counted;
 
 use super::table::{cell, table};

@@ -1,4 +1,4 @@
-//! The commands. `status` is in `southd-channel`, as the controller has it too.
+//! The commands. `status` is in `southd-daemon`, as the controller has it too.
 
 pub mod bgp;
 pub mod bundle;

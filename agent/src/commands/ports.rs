@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use serde_json::json;
-use southd_channel::Output;
+use southd_daemon::Output;
 use southd_kernel::{Link, LinkKind, set_alias};
 use southd_protocol::Id;
 use southd_protocol::text::OneLine;

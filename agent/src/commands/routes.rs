@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
-use southd_channel::Output;
+use southd_daemon::Output;
 use southd_protocol::text::{OneLine, quoted};
 use southd_protocol::{Id, ResourceRef};
 

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::path::Path;
 
-use southd_channel::Output;
+use southd_daemon::Output;
 use southd_protocol::Id;
 use southd_protocol::diagnosis::{End, Hop, Packet, Protocol, Verdict};
 

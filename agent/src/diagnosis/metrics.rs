@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use southd_bgp::State;
-use southd_channel::Metrics;
+use southd_daemon::Metrics;
 use southd_protocol::counters::Counts;
 use southd_protocol::status::Status;
 use southd_protocol::text::OneLine;

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use southd_channel::Metrics;
+use southd_daemon::Metrics;
 use southd_protocol::ResourceRef;
 use southd_shares::{Limits, Usage};
 

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use roxmltree::{Document, Node};
 use serde_json::json;
-use southd_channel::Output;
+use southd_daemon::Output;
 use southd_kernel::{LinkKind, delete_port, find_port, make_tap, raise_port};
 use southd_protocol::text::quoted;
 use southd_protocol::{Id, Mac};

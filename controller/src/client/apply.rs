@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use axum::http::Method;
 use serde_json::Value;
-use southd_channel::Output;
+use southd_daemon::Output;
 use southd_protocol::status::{Report, Status};
 use southd_protocol::text::{OneLine, counted};
 use southd_protocol::{Document, Kind, read};
@@ -41,7 +41,7 @@ pub struct Apply {
     #[arg(long)]
     strict: bool,
     /// Wait until the nodes have it and none of these resources is Failure; exit with 1 if the time runs out
-    #[arg(long, value_name = "SECONDS", value_parser = southd_channel::seconds, conflicts_with = "dry_run")]
+    #[arg(long, value_name = "SECONDS", value_parser = southd_daemon::seconds, conflicts_with = "dry_run")]
     wait: Option<Duration>,
 }
 
@@ -210,7 +210,7 @@ async fn await_force(
         });
         report
     };
-    let report = southd_channel::await_settled(wait, async || {
+    let report = southd_daemon::await_settled(wait, async || {
         client.report().await.map(|it| it.map(|it| unsettled(it.report)))
     });
     match report.await? {
@@ -218,7 +218,7 @@ async fn await_force(
         report => {
             // Standard output has had its one JSON document.
             if output.json { write!(io::stderr(), "{report}") } else { write!(io::stdout(), "{report}") }?;
-            Err(southd_channel::Error::Unsettled(wait).into())
+            Err(southd_daemon::Error::Unsettled(wait).into())
         }
     }
 }

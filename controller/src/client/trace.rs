@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use axum::http::Method;
 use serde_json::{Value, json};
-use southd_channel::Output;
+use southd_daemon::Output;
 use southd_protocol::diagnosis::{End, Protocol};
 use southd_protocol::resources::{Nic, Typed};
 use southd_protocol::text::OneLine;

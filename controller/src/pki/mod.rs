@@ -12,7 +12,8 @@ use rcgen::{
     KeyPair, KeyUsagePurpose, SanType,
 };
 use rustls::pki_types::ServerName;
-use southd_channel::{Identity, Output, REVOKED_FILE, Serial, Validity};
+use southd_channel::{Identity, REVOKED_FILE, Serial, Validity};
+use southd_daemon::Output;
 use time::{Duration, OffsetDateTime};
 
 pub use self::revoke::{Whose, revoke};

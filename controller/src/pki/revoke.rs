@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use rcgen::{CertificateRevocationListParams, KeyIdMethod, RevokedCertParams, SerialNumber};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use southd_channel::{Identity, Output, REVOKED_FILE, Revoked, Serial};
+use southd_channel::{Identity, REVOKED_FILE, Revoked, Serial};
+use southd_daemon::Output;
 use time::{Duration, OffsetDateTime};
 
 use super::{AUTHORITY_DAYS, Authority, write};

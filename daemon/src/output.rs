@@ -5,8 +5,10 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
+/// Buffered standard output.
 pub type Out<'a> = BufWriter<StdoutLock<'a>>;
 
+// The `--json` flag. A doc comment here would replace the command's own in `--help`.
 #[derive(Clone, Copy, clap::Args)]
 pub struct Output {
     /// Print JSON
@@ -15,6 +17,7 @@ pub struct Output {
 }
 
 impl Output {
+    /// Prints `value` as JSON if `--json` is given, and otherwise calls `text`.
     pub fn print(
         self,
         value: &impl Serialize,
@@ -30,7 +33,7 @@ impl Output {
         out.flush()
     }
 
-    /// For a command that has nothing to tell people.
+    /// Prints `value` if `--json` is given, and otherwise nothing.
     pub fn print_json(self, value: &impl Serialize) -> io::Result<()> {
         self.print(value, |_| Ok(()))
     }

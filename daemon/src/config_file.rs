@@ -58,7 +58,8 @@ pub fn read_config<T: DeserializeOwned>(path: &Path, wanted: fn(&str) -> bool) -
     })
 }
 
-/// By the byte-order mark, or else by the zeros beside the first character, which in TOML is ASCII.
+/// Names the encoding of a file in UTF-16 or UTF-32. It shows in the byte-order mark, or else in the zeros beside
+/// the first character, which in TOML is ASCII.
 fn wide_encoding(bytes: &[u8]) -> Option<&'static str> {
     match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Some("UTF-32"),
@@ -71,7 +72,8 @@ fn wide_encoding(bytes: &[u8]) -> Option<&'static str> {
     }
 }
 
-/// A character in the line of byte `at` that looks like TOML's own. It comes with text from a web page or a document.
+/// Describes a character on the line of byte `at` that only looks like a space or a quote. Such characters come
+/// with text that is pasted from a web page or a document.
 fn pasted_character(text: &str, at: usize) -> Option<&'static str> {
     let start = text.get(..at)?.rfind('\n').map_or(0, |end| end + 1);
     text.get(start..)?.lines().next()?.chars().find_map(|character| match character {

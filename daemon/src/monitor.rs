@@ -18,19 +18,21 @@ use tokio::time::timeout;
 use crate::Error;
 
 const CONNECTIONS: usize = 32;
-/// For the daemon's answer. A connection has twice that.
-const PATIENCE: Duration = Duration::from_secs(8);
+/// How long the daemon has to produce a page. A whole connection may last twice as long.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(8);
 
+/// The pages that the listener serves.
 #[derive(Clone, Copy)]
 pub enum Page {
+    /// `/metrics`, for Prometheus.
     Metrics,
-    /// Whether the daemon's loop turns.
+    /// `/healthz`: whether the daemon's main loop is running.
     Health,
-    /// Whether it does its job.
+    /// `/readyz`: whether the daemon can do its job.
     Readiness,
 }
 
-/// The value of `--metrics`.
+/// The value of `--metrics`: the address to listen on, or none for `off`.
 #[derive(Clone, Copy, serde::Deserialize)]
 #[serde(try_from = "String")]
 pub struct Monitor(Option<SocketAddr>);
@@ -53,7 +55,8 @@ impl TryFrom<String> for Monitor {
 }
 
 impl Monitor {
-    /// Serves in the background. With no `setting` it takes `port` on the loopback, or warns that it cannot.
+    /// Serves in the background. With no `setting` it listens on `port` of the loopback address, and only
+    /// warns if that is taken.
     ///
     /// `read` gives a page, or says why the daemon is not well.
     pub async fn start<F>(
@@ -81,8 +84,8 @@ async fn accept<F>(listener: TcpListener, read: impl Fn(Page) -> F + Clone + Sen
 where
     F: Future<Output = Result<String, String>> + Send + 'static,
 {
-    let room = Arc::new(Semaphore::new(CONNECTIONS));
-    while let Ok(place) = room.clone().acquire_owned().await {
+    let slots = Arc::new(Semaphore::new(CONNECTIONS));
+    while let Ok(slot) = slots.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             // Out of descriptors, most likely; some will be freed.
             tokio::time::sleep(Duration::from_millis(100)).await;
@@ -94,8 +97,8 @@ where
             let served =
                 http1::Builder::new().keep_alive(false).serve_connection(TokioIo::new(stream), service);
             // What fails here is a client that hung up or spoke no HTTP.
-            let _ = timeout(2 * PATIENCE, served).await;
-            drop(place);
+            let _ = timeout(2 * ANSWER_TIMEOUT, served).await;
+            drop(slot);
         });
     }
 }
@@ -115,10 +118,10 @@ async fn answer<F: Future<Output = Result<String, String>>>(
         Some(_) if ![Method::GET, Method::HEAD].contains(request.method()) => {
             (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into())
         }
-        Some(page) => match timeout(PATIENCE, read(page)).await {
+        Some(page) => match timeout(ANSWER_TIMEOUT, read(page)).await {
             Ok(Ok(text)) => (StatusCode::OK, text),
             Ok(Err(why)) => (StatusCode::SERVICE_UNAVAILABLE, why + "\n"),
-            Err(_) => (StatusCode::SERVICE_UNAVAILABLE, format!("it has been busy for {PATIENCE:?}\n")),
+            Err(_) => (StatusCode::SERVICE_UNAVAILABLE, format!("it has been busy for {ANSWER_TIMEOUT:?}\n")),
         },
     };
     let mut response = Response::new(text);

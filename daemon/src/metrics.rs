@@ -1,8 +1,7 @@
-//! One reading of a daemon's figures, as Prometheus takes them.
+//! A daemon's metrics, collected afresh for each Prometheus scrape.
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
-use std::path::Path;
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric, prometheus_text};
@@ -13,10 +12,9 @@ use prometheus_client::registry::Registry;
 use southd_protocol::ResourceRef;
 use southd_protocol::status::Status;
 
-use crate::Validity;
-
 type Labels<'a> = &'a [(&'static str, &'a dyn Display)];
 
+/// All samples of one metric name, by their labels.
 #[derive(Debug)]
 struct Family {
     help: &'static str,
@@ -24,12 +22,12 @@ struct Family {
     samples: BTreeMap<Vec<(&'static str, String)>, f64>,
 }
 
-/// A value for labels that already have one is added to it.
+/// The samples of one scrape. Two values with the same name and labels are summed.
 #[derive(Debug, Default)]
 pub struct Metrics(BTreeMap<&'static str, Family>);
 
 impl Metrics {
-    /// With the figures of this process. `name` is that of its `_build_info`.
+    /// Begins a scrape with this process's version, memory and CPU time. `name` is its `_build_info` metric.
     pub fn of_process(name: &'static str, labels: Labels<'_>) -> Self {
         let mut metrics = Self::default();
         let version: Labels<'_> = &[("version", &env!("CARGO_PKG_VERSION"))];
@@ -69,17 +67,17 @@ impl Metrics {
         self.add(MetricType::Gauge, name, help, labels, value as f64);
     }
 
-    /// Its name gets `_total`.
+    /// Adds to a counter. The encoder appends `_total` to its name.
     pub fn counter(&mut self, name: &'static str, help: &'static str, labels: Labels<'_>, value: u64) {
         self.add(MetricType::Counter, name, help, labels, value as f64);
     }
 
-    /// A counter of time.
+    /// Adds to a counter of seconds.
     pub fn seconds(&mut self, name: &'static str, help: &'static str, time: std::time::Duration) {
         self.add(MetricType::Counter, name, help, &[], time.as_secs_f64());
     }
 
-    /// Counts a resource by its type and status. Each status of its type then has a sample, if only 0.
+    /// Counts a resource by its type and status. The type's other statuses get a sample of 0, so no series vanishes.
     pub fn resource(&mut self, name: &'static str, reference: &ResourceRef, status: Status) {
         use Status::*;
         for each in [Success, Uninitialized, Warning, InProgress, Failure] {
@@ -88,16 +86,15 @@ impl Metrics {
         }
     }
 
-    pub fn certificates(&mut self, tls_dir: &Path) {
-        for file in ["ca.pem", "cert.pem"] {
-            if let Ok(validity) = Validity::read(tls_dir, file) {
-                let (name, help) =
-                    ("southd_certificate_expiry_timestamp_seconds", "When a certificate expires.");
-                self.gauge(name, help, &[("file", &file)], validity.not_after.max(0).unsigned_abs());
-            }
+    /// Adds when certificates expire: each file's name, with a time in seconds since 1970.
+    pub fn certificates(&mut self, expiries: impl IntoIterator<Item = (&'static str, i64)>) {
+        let (name, help) = ("southd_certificate_expiry_timestamp_seconds", "When a certificate expires.");
+        for (file, not_after) in expiries {
+            self.gauge(name, help, &[("file", &file)], not_after.max(0).unsigned_abs());
         }
     }
 
+    /// The page in Prometheus's text format.
     pub fn encode(self) -> String {
         let (mut registry, mut text) = (Registry::default(), String::new());
         registry.register_collector(Box::new(self));

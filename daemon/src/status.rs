@@ -11,6 +11,7 @@ use crate::{Error, Output};
 
 const POLL: Duration = Duration::from_millis(25);
 
+// The flags of `status`. A doc comment here would replace the command's own in `--help`.
 #[derive(clap::Args)]
 pub struct StatusFlags {
     /// Wait until the goal is applied and nothing is Failure or InProgress; exit with 1 if the time runs out
@@ -24,8 +25,10 @@ pub fn seconds(text: &str) -> Result<Duration, &'static str> {
     duration.ok_or("it is not a number of seconds")
 }
 
-/// Asks until a report is settled or `wait` runs out, and gives the last. The outer error of `ask` ends the wait;
-/// its inner one, as from a daemon that has not started yet, counts only when the time has run out.
+/// Polls `ask` until its report is settled or `wait` runs out, and gives the last report.
+///
+/// An outer error from `ask` ends the wait at once. An inner one, as from a daemon that has not started yet, is
+/// returned only when the time has run out.
 pub async fn await_settled<E>(
     wait: Duration,
     ask: impl AsyncFn() -> Result<Result<Report, E>, E>,
@@ -61,7 +64,7 @@ impl StatusFlags {
         self.print(output, ask, Report::is_settled).await
     }
 
-    /// The same for a report with more around it.
+    /// Like `show`, for a type that holds a `Report` and further fields.
     pub async fn show_extended<R: AsRef<Report> + Display + Serialize, E>(
         &self,
         output: Output,
