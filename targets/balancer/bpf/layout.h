@@ -75,7 +75,7 @@ struct connection {
 	__u16 was_refused;
 };
 
-struct piece_key {
+struct lb_fragment_key {
 	__u64 network;
 	struct ip vip;
 	struct ip client;
@@ -84,7 +84,7 @@ struct piece_key {
 };
 
 /* Where a datagram's first fragment went. */
-struct piece {
+struct lb_fragment {
 	__u64 backend;
 	__u64 expires;
 };

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* The balancer's pinned maps. */
 #pragma once
-#include "bpf/include/memo.h"
+#include "bpf/include/lookup_cache.h"
 #include "layout.h"
 
 /* Written by the agent. A member's value is 1 while it is in rotation. */
@@ -15,7 +15,7 @@ TABLE(backends, HASH, __u64, struct backend, 131072, BPF_F_NO_PREALLOC);
 TABLE(openings, LRU_HASH, struct connection_key, struct connection, 65536, 0);
 TABLE(reserved_openings, LRU_HASH, struct connection_key, struct connection, 8192, 0);
 TABLE(connections, HASH, struct connection_key, struct connection, 524288, BPF_F_NO_PREALLOC);
-TABLE(pieces, LRU_HASH, struct piece_key, struct piece, 8192, 0);
-TABLE(reserved_pieces, LRU_HASH, struct piece_key, struct piece, 2048, 0);
+TABLE(pieces, LRU_HASH, struct lb_fragment_key, struct lb_fragment, 8192, 0);
+TABLE(reserved_pieces, LRU_HASH, struct lb_fragment_key, struct lb_fragment, 2048, 0);
 
-MEMO(port_service, services, struct service_key, struct service)
+LOOKUP_CACHE(port_service, services, struct service_key, struct service)

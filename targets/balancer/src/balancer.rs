@@ -6,19 +6,19 @@ use std::sync::Arc;
 use southd_bpf::{Error, Map, Object, Pin, Recent, Reconcile, Spec, from_ip};
 use southd_shares::{Shared, Shares, reserved};
 
-use crate::layout::{self, connection, connection_key, piece, piece_key};
+use crate::layout::{self, connection, connection_key, lb_fragment, lb_fragment_key};
 use crate::rows::{self, Desired, Maps, Rows};
 use crate::{Groups, maglev};
 
 type Flows = Spec<connection_key, connection>;
 
 pub(crate) const FLOWS: [Flows; 3] = [layout::CONNECTIONS, layout::OPENINGS, layout::RESERVED_OPENINGS];
-const PIECES: [Spec<piece_key, piece>; 2] = [layout::PIECES, layout::RESERVED_PIECES];
+const PIECES: [Spec<lb_fragment_key, lb_fragment>; 2] = [layout::PIECES, layout::RESERVED_PIECES];
 
 pub struct Balancer<O> {
     maps: Maps<O>,
     connections: Map<connection_key, connection>,
-    predecessors: Option<(Recent<connection_key, connection>, Recent<piece_key, piece>)>,
+    predecessors: Option<(Recent<connection_key, connection>, Recent<lb_fragment_key, lb_fragment>)>,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<Desired<O>>,
     tenants: Arc<BTreeMap<u64, u64>>,

@@ -3,7 +3,7 @@
 #pragma once
 #include "table.h"
 
-static __always_inline struct ip mapped(__be32 address)
+static __always_inline struct ip ipv4_mapped(__be32 address)
 {
 	return (struct ip){ { 0, 0, bpf_htonl(0xffff), address } };
 }
@@ -24,7 +24,7 @@ static __always_inline bool is_link_local(const struct ip *ip)
 }
 
 /* Multicast, or the limited broadcast address. */
-static __always_inline bool is_group(const struct ip *ip)
+static __always_inline bool is_multicast(const struct ip *ip)
 {
 	if (!is_ipv4(ip))
 		return (ip->word[0] & bpf_htonl(0xff000000)) == bpf_htonl(0xff000000);
@@ -32,13 +32,13 @@ static __always_inline bool is_group(const struct ip *ip)
 }
 
 /* Whether no router may forward to it: a group, or an address of one link or of one machine. */
-static __always_inline bool is_local_in_scope(const struct ip *ip)
+static __always_inline bool is_unroutable(const struct ip *ip)
 {
 	__u32 first = bpf_ntohl(ip->word[3]) >> 16;
 
 	if (is_ipv4(ip))
-		return is_group(ip) || first >> 8 == 0 || first >> 8 == 127 || first == (169 << 8 | 254);
-	return is_group(ip) || is_link_local(ip) || !ip->word[0];
+		return is_multicast(ip) || first >> 8 == 0 || first >> 8 == 127 || first == (169 << 8 | 254);
+	return is_multicast(ip) || is_link_local(ip) || !ip->word[0];
 }
 
 static __always_inline bool same_ip(const struct ip *a, const struct ip *b)
@@ -52,7 +52,7 @@ static __always_inline bool same_mac(const struct mac *a, const struct mac *b)
 	return !((a->word[0] ^ b->word[0]) | (a->word[1] ^ b->word[1]) | (a->word[2] ^ b->word[2]));
 }
 
-static __always_inline bool is_group_mac(const struct mac *mac)
+static __always_inline bool is_multicast_mac(const struct mac *mac)
 {
 	return mac->word[0] & bpf_htons(0x0100);
 }

@@ -4,12 +4,12 @@
  * takes them from there. So nothing else knows which encapsulation is in use.
  */
 #pragma once
-#include "outer.h"
+#include "outer_headers.h"
 
-enum wrapping { NOT_WRAPPED, WRAPPED, WRAPPED_UNPARSED };
+enum encap_result { ENCAP_FAILED, ENCAP_DONE, ENCAP_NEEDS_REPARSE };
 
-/* Wraps a packet as its tunnel metadata says. If it is WRAPPED_UNPARSED, the kernel still takes it for the inner one. */
-static __always_inline enum wrapping wrap_in_nvgre(struct __sk_buff *skb)
+/* Wraps a packet as its tunnel metadata says. If it is ENCAP_NEEDS_REPARSE, the kernel still takes it for the inner one. */
+static __always_inline enum encap_result nvgre_encap(struct __sk_buff *skb)
 {
 	struct bpf_tunnel_key key = {};
 	struct ethernet inner;
@@ -17,7 +17,7 @@ static __always_inline enum wrapping wrap_in_nvgre(struct __sk_buff *skb)
 
 	if ((!ipv4 && bpf_skb_get_tunnel_key(skb, &key, sizeof(key), BPF_F_TUNINFO_IPV6)) ||
 	    bpf_skb_load_bytes(skb, 0, &inner, sizeof(inner)))
-		return NOT_WRAPPED;
+		return ENCAP_FAILED;
 
 	__u32 payload = sizeof(struct nvgre) + skb->len, gre_at = ETH_HLEN + (ipv4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr));
 	__u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_ENCAP_L4_GRE | BPF_F_ADJ_ROOM_ENCAP_L2_ETH |
@@ -25,12 +25,12 @@ static __always_inline enum wrapping wrap_in_nvgre(struct __sk_buff *skb)
 	struct ethernet outer = { .type = bpf_htons(ipv4 ? ETH_P_IP : ETH_P_IPV6) };
 	struct nvgre gre = nvgre_for(key.tunnel_id);
 	/* That refuses ARP, and a packet that came in NVGRE. Such a one still has the marks that offload needs. */
-	bool is_unparsed = bpf_skb_adjust_room(skb, gre_at + sizeof(gre), BPF_ADJ_ROOM_MAC, flags);
-	long error = is_unparsed ? bpf_skb_change_head(skb, gre_at + sizeof(gre), 0) : 0;
+	bool needs_reparse = bpf_skb_adjust_room(skb, gre_at + sizeof(gre), BPF_ADJ_ROOM_MAC, flags);
+	long error = needs_reparse ? bpf_skb_change_head(skb, gre_at + sizeof(gre), 0) : 0;
 
 	/* The helper names the ends as a receiver would. */
 	if (ipv4) {
-		struct ip from = mapped(bpf_htonl(key.remote_ipv4)), to = mapped(bpf_htonl(key.local_ipv4));
+		struct ip from = ipv4_mapped(bpf_htonl(key.remote_ipv4)), to = ipv4_mapped(bpf_htonl(key.local_ipv4));
 		struct iphdr header;
 
 		write_ipv4(&header, &from, &to, IPPROTO_GRE, payload);
@@ -43,6 +43,6 @@ static __always_inline enum wrapping wrap_in_nvgre(struct __sk_buff *skb)
 	}
 	if (error || bpf_skb_store_bytes(skb, 0, &outer, sizeof(outer), 0) || bpf_skb_store_bytes(skb, gre_at, &gre, sizeof(gre), 0) ||
 	    bpf_skb_store_bytes(skb, gre_at + sizeof(gre), &inner, sizeof(inner), 0))
-		return NOT_WRAPPED;
-	return is_unparsed ? WRAPPED_UNPARSED : WRAPPED;
+		return ENCAP_FAILED;
+	return needs_reparse ? ENCAP_NEEDS_REPARSE : ENCAP_DONE;
 }

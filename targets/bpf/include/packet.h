@@ -34,14 +34,14 @@ struct ethernet {
 	__be16 type;
 };
 
-enum flaw { SOUND, MALFORMED, NOT_IP };
+enum parse_result { PARSE_OK, MALFORMED, NOT_IP };
 
 /* The kind of program that has the frame. It is a constant wherever it is used. */
 enum hook { TC, XDP };
 
-enum part { WHOLE, FIRST_FRAGMENT, LATER_FRAGMENT };
+enum fragment_position { UNFRAGMENTED, FIRST_FRAGMENT, LATER_FRAGMENT };
 
-enum kind { OTHER, HAS_PORTS, ECHO_REQUEST, ECHO_REPLY, ICMP_ERROR };
+enum l4_kind { OTHER, HAS_PORTS, ECHO_REQUEST, ECHO_REPLY, ICMP_ERROR };
 
 /* An IP packet, or the one that an ICMP error quotes. */
 struct datagram {
@@ -57,7 +57,7 @@ struct datagram {
 	__be16 destination_port;
 	__u8 protocol;
 	__u8 kind;
-	__u8 part;
+	__u8 frag;
 	__u8 ttl;
 	__u8 may_fragment;
 	__u8 tcp_flags;
@@ -78,31 +78,31 @@ struct packet {
  * A constant `length` of bytes, in place if they are in the frame's first piece, and else copied to `room`.
  * In XDP a frame has one piece. NULL if the frame is too short.
  */
-static __always_inline const void *view(void *frame, enum hook hook, __u64 at, void *room, __u32 length)
+static __always_inline const void *header_pointer(void *frame, enum hook hook, __u64 offset, void *buffer, __u32 length)
 {
 	struct xdp_md *xdp = frame;
 	struct __sk_buff *skb = frame;
 	void *start = (void *)(long)(hook == XDP ? xdp->data : skb->data);
 	void *end = (void *)(long)(hook == XDP ? xdp->data_end : skb->data_end);
 
-	if (!__builtin_constant_p(at))
-		KEEP_BOUNDS_CHECK(at);
-	if (at <= MAX_OFFSET) {
-		start += at;
+	if (!__builtin_constant_p(offset))
+		KEEP_BOUNDS_CHECK(offset);
+	if (offset <= MAX_OFFSET) {
+		start += offset;
 		KEEP_BOUNDS_CHECK(start);
 		if (start + length <= end)
 			return start;
 	}
-	return hook == XDP || bpf_skb_load_bytes(skb, at, room, length) ? NULL : room;
+	return hook == XDP || bpf_skb_load_bytes(skb, offset, buffer, length) ? NULL : buffer;
 }
 
 /* Copies them. Returns 0 if it did. */
-static __always_inline long load(void *frame, enum hook hook, __u64 at, void *to, __u32 length)
+static __always_inline long load_bytes(void *frame, enum hook hook, __u64 offset, void *to, __u32 length)
 {
 	if (hook == TC)
-		return bpf_skb_load_bytes(frame, at, to, length);
+		return bpf_skb_load_bytes(frame, offset, to, length);
 
-	const void *from = view(frame, XDP, at, NULL, length);
+	const void *from = header_pointer(frame, XDP, offset, NULL, length);
 
 	if (!from)
 		return -1;
@@ -110,19 +110,19 @@ static __always_inline long load(void *frame, enum hook hook, __u64 at, void *to
 	return 0;
 }
 
-static __always_inline __u32 length_of(void *frame, enum hook hook)
+static __always_inline __u32 frame_length(void *frame, enum hook hook)
 {
 	struct xdp_md *xdp = frame;
 
 	return hook == XDP ? (long)xdp->data_end - (long)xdp->data : ((struct __sk_buff *)frame)->len;
 }
 
-static __always_inline bool is_offloaded(void *frame, enum hook hook)
+static __always_inline bool is_gso(void *frame, enum hook hook)
 {
 	return hook == TC && ((struct __sk_buff *)frame)->gso_size;
 }
 
-static __always_inline __sum16 fold(__u32 sum)
+static __always_inline __sum16 csum_fold(__u32 sum)
 {
 	sum = (sum & 0xffff) + (sum >> 16);
 	return ~(sum + (sum >> 16));
@@ -149,34 +149,34 @@ static __always_inline bool is_icmp(const struct datagram *ip)
 	return ip->protocol == (ip->is_ipv6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP);
 }
 
-static __always_inline enum flaw parse_ipv4(void *frame, enum hook hook, __u32 at, struct datagram *ip)
+static __always_inline enum parse_result parse_ipv4(void *frame, enum hook hook, __u32 offset, struct datagram *ip)
 {
-	struct iphdr room;
-	const struct iphdr *header = view(frame, hook, at, &room, sizeof(room));
+	struct iphdr buffer;
+	const struct iphdr *header = header_pointer(frame, hook, offset, &buffer, sizeof(buffer));
 
 	if (!header || header->version != 4 || header->ihl < 5)
 		return MALFORMED;
 
 	__u16 fragment = bpf_ntohs(header->frag_off);
 
-	ip->source = mapped(header->saddr);
-	ip->destination = mapped(header->daddr);
+	ip->source = ipv4_mapped(header->saddr);
+	ip->destination = ipv4_mapped(header->daddr);
 	ip->protocol = header->protocol;
 	ip->ttl = header->ttl;
-	ip->transport = at + header->ihl * 4;
+	ip->transport = offset + header->ihl * 4;
 	/* An offloaded packet of more than 64 KiB has no length of its own. */
-	ip->end = !header->tot_len && is_offloaded(frame, hook) ? length_of(frame, hook) : at + bpf_ntohs(header->tot_len);
+	ip->end = !header->tot_len && is_gso(frame, hook) ? frame_length(frame, hook) : offset + bpf_ntohs(header->tot_len);
 	ip->fragment_id = header->id;
 	ip->may_fragment = !(fragment & 0x4000);
-	ip->part = fragment & 0x1fff ? LATER_FRAGMENT : fragment & 0x2000 ? FIRST_FRAGMENT : WHOLE;
+	ip->frag = fragment & 0x1fff ? LATER_FRAGMENT : fragment & 0x2000 ? FIRST_FRAGMENT : UNFRAGMENTED;
 	/* RFC 1858: such a fragment could overwrite the flags that were judged. */
-	return (fragment & 0x1fff) == 1 && header->protocol == IPPROTO_TCP ? MALFORMED : SOUND;
+	return (fragment & 0x1fff) == 1 && header->protocol == IPPROTO_TCP ? MALFORMED : PARSE_OK;
 }
 
-static __always_inline enum flaw parse_ipv6(void *frame, enum hook hook, __u32 at, struct datagram *ip)
+static __always_inline enum parse_result parse_ipv6(void *frame, enum hook hook, __u32 offset, struct datagram *ip)
 {
-	struct ipv6hdr room;
-	const struct ipv6hdr *header = view(frame, hook, at, &room, sizeof(room));
+	struct ipv6hdr buffer;
+	const struct ipv6hdr *header = header_pointer(frame, hook, offset, &buffer, sizeof(buffer));
 
 	if (!header || header->version != 6)
 		return MALFORMED;
@@ -185,9 +185,9 @@ static __always_inline enum flaw parse_ipv6(void *frame, enum hook hook, __u32 a
 	/* The tables would take these for IPv4 addresses. */
 	if (is_ipv4(&ip->source) || is_ipv4(&ip->destination))
 		return MALFORMED;
-	at += sizeof(room);
+	offset += sizeof(buffer);
 	ip->ttl = header->hop_limit;
-	ip->end = !header->payload_len && is_offloaded(frame, hook) ? length_of(frame, hook) : at + bpf_ntohs(header->payload_len);
+	ip->end = !header->payload_len && is_gso(frame, hook) ? frame_length(frame, hook) : offset + bpf_ntohs(header->payload_len);
 
 	__u8 next = header->nexthdr;
 
@@ -199,30 +199,30 @@ static __always_inline enum flaw parse_ipv6(void *frame, enum hook hook, __u32 a
 			__u32 id;
 		} extension;
 
-		if (ip->part == LATER_FRAGMENT || (next != IPPROTO_HOPOPTS && next != IPPROTO_ROUTING &&
+		if (ip->frag == LATER_FRAGMENT || (next != IPPROTO_HOPOPTS && next != IPPROTO_ROUTING &&
 						   next != IPPROTO_DSTOPTS && next != IPPROTO_FRAGMENT)) {
 			ip->protocol = next;
-			ip->transport = at;
-			return SOUND;
+			ip->transport = offset;
+			return PARSE_OK;
 		}
-		if (load(frame, hook, at, &extension, sizeof(extension)))
+		if (load_bytes(frame, hook, offset, &extension, sizeof(extension)))
 			return MALFORMED;
 		if (next == IPPROTO_FRAGMENT) {
 			__u16 offset = bpf_ntohs(extension.offset);
 
-			if (ip->part != WHOLE)
+			if (ip->frag != UNFRAGMENTED)
 				return MALFORMED;
 			ip->fragment_id = extension.id;
-			ip->part = offset & 0xfff8 ? LATER_FRAGMENT : offset & 1 ? FIRST_FRAGMENT : WHOLE;
+			ip->frag = offset & 0xfff8 ? LATER_FRAGMENT : offset & 1 ? FIRST_FRAGMENT : UNFRAGMENTED;
 			extension.length = 0;
 		}
-		at += 8 + extension.length * 8;
+		offset += 8 + extension.length * 8;
 		next = extension.next;
 	}
 	return MALFORMED;
 }
 
-static __always_inline enum kind icmp_kind(const struct datagram *ip)
+static __always_inline enum l4_kind icmp_kind(const struct datagram *ip)
 {
 	__u8 type = ip->icmp_type;
 
@@ -237,25 +237,25 @@ static __always_inline enum kind icmp_kind(const struct datagram *ip)
 	return OTHER;
 }
 
-static __always_inline enum flaw parse_transport(void *frame, enum hook hook, struct datagram *ip, bool quoted)
+static __always_inline enum parse_result parse_transport(void *frame, enum hook hook, struct datagram *ip, bool quoted)
 {
 	const union start {
 		__u8 byte[16];
 		__be16 word[8];
 	} *header;
-	union start room;
+	union start buffer;
 
 	ip->payload = ip->transport;
-	if (ip->part == LATER_FRAGMENT || !(has_ports(ip->protocol) || is_icmp(ip)))
-		return SOUND;
+	if (ip->frag == LATER_FRAGMENT || !(has_ports(ip->protocol) || is_icmp(ip)))
+		return PARSE_OK;
 	/* An error need quote only eight bytes of the transport header. */
 	if (ip->protocol == IPPROTO_TCP && !quoted) {
-		if (!(header = view(frame, hook, ip->transport, &room, 16)) || header->byte[12] >> 4 < 5)
+		if (!(header = header_pointer(frame, hook, ip->transport, &buffer, 16)) || header->byte[12] >> 4 < 5)
 			return MALFORMED;
 		ip->payload += (header->byte[12] >> 4) * 4;
 		ip->tcp_flags = header->byte[13];
 	} else {
-		if (!(header = view(frame, hook, ip->transport, &room, 8)))
+		if (!(header = header_pointer(frame, hook, ip->transport, &buffer, 8)))
 			return MALFORMED;
 		ip->payload += 8;
 	}
@@ -263,35 +263,35 @@ static __always_inline enum flaw parse_transport(void *frame, enum hook hook, st
 		ip->kind = HAS_PORTS;
 		ip->source_port = header->word[0];
 		ip->destination_port = header->word[1];
-		return SOUND;
+		return PARSE_OK;
 	}
 	ip->icmp_type = header->byte[0];
 	ip->kind = icmp_kind(ip);
 	if (ip->kind == ECHO_REQUEST || ip->kind == ECHO_REPLY)
 		ip->source_port = ip->destination_port = header->word[2];
-	return SOUND;
+	return PARSE_OK;
 }
 
 /* Fills `ip`, which is zero but for `is_ipv6`, from the packet at `at`. */
-static __always_inline enum flaw read_datagram(void *frame, enum hook hook, __u32 at, struct datagram *ip)
+static __always_inline enum parse_result read_datagram(void *frame, enum hook hook, __u32 offset, struct datagram *ip)
 {
-	bool quoted = at != ETH_HLEN;
+	bool quoted = offset != ETH_HLEN;
 
-	if ((ip->is_ipv6 ? parse_ipv6(frame, hook, at, ip) : parse_ipv4(frame, hook, at, ip)) ||
+	if ((ip->is_ipv6 ? parse_ipv6(frame, hook, offset, ip) : parse_ipv4(frame, hook, offset, ip)) ||
 	    parse_transport(frame, hook, ip, quoted))
 		return MALFORMED;
 	/* Headers in the frame's padding would be judged here and never seen by the receiver. */
-	return !quoted && (ip->end > length_of(frame, hook) || ip->payload > ip->end) ? MALFORMED : SOUND;
+	return !quoted && (ip->end > frame_length(frame, hook) || ip->payload > ip->end) ? MALFORMED : PARSE_OK;
 }
 
 /* This and the other functions without `static` are verified once each, whoever calls them. */
-__noinline int parse_datagram(struct __sk_buff *skb, __u32 at, struct datagram *ip)
+__noinline int parse_datagram(struct __sk_buff *skb, __u32 offset, struct datagram *ip)
 {
-	return ip ? read_datagram(skb, TC, at, ip) : MALFORMED;
+	return ip ? read_datagram(skb, TC, offset, ip) : MALFORMED;
 }
 
 /* Whether an ICMP error quotes a packet that its receiver could have sent. */
-static __always_inline bool is_about(const struct datagram *error, const struct datagram *quoted)
+static __always_inline bool quotes_receiver(const struct datagram *error, const struct datagram *quoted)
 {
 	return quoted->payload <= error->end && same_ip(&quoted->source, &error->destination);
 }
@@ -302,7 +302,7 @@ static __always_inline bool is_arp(const struct packet *packet)
 }
 
 /* Fills a zeroed `packet` from an ARP, IPv4 or IPv6 frame. */
-static __always_inline enum flaw parse(struct __sk_buff *skb, struct packet *packet)
+static __always_inline enum parse_result parse_packet(struct __sk_buff *skb, struct packet *packet)
 {
 	const struct ethernet *ethernet = (void *)(long)skb->data;
 
@@ -314,18 +314,18 @@ static __always_inline enum flaw parse(struct __sk_buff *skb, struct packet *pac
 	if (skb->vlan_present)
 		return NOT_IP;
 	if (is_arp(packet))
-		return SOUND;
+		return PARSE_OK;
 	packet->ip.is_ipv6 = packet->ethernet.type == bpf_htons(ETH_P_IPV6);
 	if (!packet->ip.is_ipv6 && packet->ethernet.type != bpf_htons(ETH_P_IP))
 		return NOT_IP;
 
-	enum flaw flaw = parse_datagram(skb, ETH_HLEN, &packet->ip);
+	enum parse_result error = parse_datagram(skb, ETH_HLEN, &packet->ip);
 	__u32 size = skb->gso_size;
 
 	/* A tap leaves skb->gso_segs at zero. */
-	if (!flaw && size && packet->ip.end > packet->ip.payload)
+	if (!error && size && packet->ip.end > packet->ip.payload)
 		packet->segments = (packet->ip.end - packet->ip.payload + size - 1) / size;
-	return flaw;
+	return error;
 }
 
 /* The length of the longest IP packet that this becomes on a wire. */

@@ -1,4 +1,4 @@
-//! The number that tells the programs whether their copies of rows still hold. `include/memo.h` is their side.
+//! The number that tells the programs whether their copies of rows still hold. `include/lookup_cache.h` is their side.
 
 use crate::{Error, Map, Spec};
 

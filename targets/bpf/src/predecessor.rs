@@ -109,7 +109,7 @@ impl<K: Pod, V: Pod> Predecessors<K, V> {
         self.maps.iter().any(|(map, _)| map.info.capacity > capacity)
     }
 
-    /// Adds their counts to the entries of today's map, by its `ABSORB` program. `counts` zeroes what is no count.
+    /// Adds their counts to the entries of today's map, by its `ADD_COUNTS` program. `counts` zeroes what is no count.
     pub fn add_to(
         &self,
         object: &mut Object,

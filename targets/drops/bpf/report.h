@@ -7,7 +7,7 @@
 #define REPORTS_PER_TENTH 20
 
 /* Each owner, or else each destination, has a share for each reason, so that a flood hides no other drop. */
-static __always_inline bool is_within_share(const struct datagram *ip, __u64 owner, __u32 reason)
+static __always_inline bool is_within_rate(const struct datagram *ip, __u64 owner, __u32 reason)
 {
 	__u32 tenth = bpf_ktime_get_coarse_ns() / (SECOND / 10);
 	__u32 slot = ((owner ?: ip->destination.word[3]) * 0x9e3779b97f4a7c15 >> 56 ^ reason) & 0xff;
@@ -27,7 +27,7 @@ __noinline int report_drop(const struct datagram *ip, __u64 owner, __u32 reason,
 
 	if (!ip || !watch || watch->until <= now())
 		return 0;
-	struct dropped *report = is_within_share(ip, owner, reason) ? bpf_ringbuf_reserve(&reports, sizeof(*report), 0) : NULL;
+	struct dropped *report = is_within_rate(ip, owner, reason) ? bpf_ringbuf_reserve(&reports, sizeof(*report), 0) : NULL;
 	if (!report) {
 		__sync_fetch_and_add(&watch->skipped, 1);
 		return 0;

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* The MUX's own pinned maps. */
 #pragma once
-#include "bpf/include/memo.h"
+#include "bpf/include/lookup_cache.h"
 #include "layout.h"
 
 /* Written by the agent. `blocks` gives the back end that owns some outbound ports. */

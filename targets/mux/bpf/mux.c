@@ -3,54 +3,54 @@
  * The MUX. XDP chooses every packet's back end, and sends most of them itself. It leaves to a tc program
  * those that need the kernel: for a route or a neighbour, to be fragmented, or to be answered.
  */
-#include "bpf/include/absorb.h"
+#include "bpf/include/add_counts.h"
 #include "bpf/include/nvgre.h"
-#include "bpf/include/reply.h"
+#include "bpf/include/icmp_reply.h"
 #include "drops/bpf/report.h"
-#include "steer.h"
-#include "wrap.h"
+#include "vip_lookup.h"
+#include "encap.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
 _Static_assert(DROP_REASONS <= DROP_SLOTS, "each reason has a counter");
 
-ABSORB(vips)
-ABSORB(totals)
-MEMO(chosen_backend, backends, __u64, struct backend)
+ADD_COUNTS(vips)
+ADD_COUNTS(totals)
+LOOKUP_CACHE(cached_backend, backends, __u64, struct backend)
 
 /* The counters of a packet's VIP, and of its family. */
-struct tally {
+struct vip_counters {
 	struct traffic *vip;
 	struct traffic *family;
 };
 
-#define COUNT(tally, field, amount) ((tally).vip->field += (amount), (tally).family->field += (amount))
+#define COUNT(counters, field, amount) ((counters).vip->field += (amount), (counters).family->field += (amount))
 
 /* Whether a frame was sent to this machine, for a VIP. It reads no more than that takes. */
 static __always_inline bool is_for_vip(void *frame, enum hook hook, const struct config *config, struct datagram *ip,
-				       struct tally *tally)
+				       struct vip_counters *counters)
 {
-	struct ethernet room;
-	const struct ethernet *ethernet = view(frame, hook, 0, &room, sizeof(room));
-	struct ip to = mapped(0);
+	struct ethernet buffer;
+	const struct ethernet *ethernet = header_pointer(frame, hook, 0, &buffer, sizeof(buffer));
+	struct ip to = ipv4_mapped(0);
 
 	if (!ethernet || !same_mac(&ethernet->destination, &config->mac))
 		return false;
 
 	__u32 family = ip->is_ipv6 = ethernet->type == bpf_htons(ETH_P_IPV6);
 
-	if (family ? load(frame, hook, ETH_HLEN + offsetof(struct ipv6hdr, daddr), &to, sizeof(to)) :
+	if (family ? load_bytes(frame, hook, ETH_HLEN + offsetof(struct ipv6hdr, daddr), &to, sizeof(to)) :
 		     ethernet->type != bpf_htons(ETH_P_IP) ||
-			     load(frame, hook, ETH_HLEN + offsetof(struct iphdr, daddr), &to.word[3], sizeof(__be32)))
+			     load_bytes(frame, hook, ETH_HLEN + offsetof(struct iphdr, daddr), &to.word[3], sizeof(__be32)))
 		return false;
-	return (tally->vip = bpf_map_lookup_elem(&vips, &to)) && (tally->family = bpf_map_lookup_elem(&totals, &family));
+	return (counters->vip = bpf_map_lookup_elem(&vips, &to)) && (counters->family = bpf_map_lookup_elem(&totals, &family));
 }
 
-static __always_inline void count_drop(struct tally *tally, const struct datagram *ip, __u64 drop)
+static __always_inline void count_drop(struct vip_counters *counters, const struct datagram *ip, __u64 drop)
 {
 	KEEP_BOUNDS_CHECK(drop);
 	if (drop < DROP_SLOTS)
-		COUNT(*tally, drops[drop], 1);
+		COUNT(*counters, drops[drop], 1);
 	report_drop(ip, 0, drop, true);
 }
 
@@ -67,44 +67,44 @@ SEC("xdp")
 int southd_mux(struct xdp_md *frame)
 {
 	struct config *config = get_config();
-	struct choice choice = {};
+	struct selection selection = {};
 	struct datagram ip = {};
-	struct tally tally;
+	struct vip_counters counters;
 
-	if (!config || !is_for_vip(frame, XDP, config, &ip, &tally))
+	if (!config || !is_for_vip(frame, XDP, config, &ip, &counters))
 		return XDP_PASS;
 
 	__u64 time = ticks();
-	__u32 length = length_of(frame, XDP), seconds = time / TICKS_PER_SECOND;
-	enum flaw flaw = ip.is_ipv6 ? parse_in_xdp(frame, ETH_HLEN, &ip) : read_datagram(frame, XDP, ETH_HLEN, &ip);
-	enum drop drop = flaw ? DROP_MALFORMED : steer(frame, XDP, &ip, seconds, &choice);
-	struct backend *backend = drop ? NULL : chosen_backend(&choice.backend);
+	__u32 length = frame_length(frame, XDP), seconds = time / TICKS_PER_SECOND;
+	enum parse_result error = ip.is_ipv6 ? parse_in_xdp(frame, ETH_HLEN, &ip) : read_datagram(frame, XDP, ETH_HLEN, &ip);
+	enum drop drop = error ? DROP_MALFORMED : lookup_vip(frame, XDP, &ip, seconds, &selection);
+	struct backend *backend = drop ? NULL : cached_backend(&selection.backend);
 
-	COUNT(tally, packets, 1);
-	COUNT(tally, bytes, length);
+	COUNT(counters, packets, 1);
+	COUNT(counters, bytes, length);
 	if (is_syn(&ip))
-		COUNT(tally, syn, 1);
-	if (choice.news) {
-		COUNT(tally, opened, choice.news == OPENED);
-		COUNT(tally, held, choice.news == HELD);
-		COUNT(tally, not_held, choice.news == NOT_HELD);
+		COUNT(counters, syn, 1);
+	if (selection.event) {
+		COUNT(counters, opened, selection.event == CT_OPENED);
+		COUNT(counters, held, selection.event == CT_CONFIRMED);
+		COUNT(counters, not_held, selection.event == CT_REFUSED);
 	}
 	if (!backend) {
-		count_drop(&tally, &ip, drop ?: DROP_NO_BACKEND);
+		count_drop(&counters, &ip, drop ?: DROP_NO_BACKEND);
 		return XDP_DROP;
 	}
 	/* A small fragment must not overtake a large one. */
-	if (ip.part != WHOLE || length - ETH_HLEN + overhead(&backend->host, config) > config->mtu || may_be_merged(&ip, config))
+	if (ip.frag != UNFRAGMENTED || length - ETH_HLEN + overhead(&backend->host, config) > config->mtu || may_be_merged(&ip, config))
 		return XDP_PASS;
 
 	struct next_hop *hop = find_next_hop(&backend->host, time);
 
-	return hop ? wrap(frame, length, &ip, backend, hop, config) : XDP_PASS;
+	return hop ? xdp_encap(frame, length, &ip, backend, hop, config) : XDP_PASS;
 }
 
-__noinline int steer_again(struct __sk_buff *skb, const struct datagram *ip, struct choice *choice)
+__noinline int lookup_vip_in_tc(struct __sk_buff *skb, const struct datagram *ip, struct selection *selection)
 {
-	return ip && choice ? steer(skb, TC, ip, now(), choice) : DROP_KERNEL_ERROR;
+	return ip && selection ? lookup_vip(skb, TC, ip, now(), selection) : DROP_KERNEL_ERROR;
 }
 
 __noinline int send_by_tunnel(struct __sk_buff *skb, const struct backend *backend, const struct config *config)
@@ -125,20 +125,20 @@ SEC("classifier")
 int by_kernel(struct __sk_buff *skb)
 {
 	struct config *config = get_config();
-	struct choice choice = {};
+	struct selection selection = {};
 	struct packet packet = {};
-	struct tally tally;
+	struct vip_counters counters;
 
-	if (!config || !is_for_vip(skb, TC, config, &packet.ip, &tally))
+	if (!config || !is_for_vip(skb, TC, config, &packet.ip, &counters))
 		return TC_ACT_UNSPEC;
 
-	enum drop drop = parse(skb, &packet) ? DROP_MALFORMED : steer_again(skb, &packet.ip, &choice);
-	__u64 id = choice.backend;
+	enum drop drop = parse_packet(skb, &packet) ? DROP_MALFORMED : lookup_vip_in_tc(skb, &packet.ip, &selection);
+	__u64 id = selection.backend;
 	struct backend *backend = drop ? NULL : bpf_map_lookup_elem(&backends, &id);
 
-	COUNT(tally, by_kernel, 1);
+	COUNT(counters, by_kernel, 1);
 	if (!backend) {
-		count_drop(&tally, &packet.ip, drop ?: DROP_NO_BACKEND);
+		count_drop(&counters, &packet.ip, drop ?: DROP_NO_BACKEND);
 		return TC_ACT_SHOT;
 	}
 
@@ -146,14 +146,14 @@ int by_kernel(struct __sk_buff *skb)
 
 	/* Where the sender allows it, the kernel fragments the outer packet. It does so only for VXLAN in IPv4. */
 	if (wire_length(skb, &packet) > mtu && !(packet.ip.may_fragment && is_ipv4(&backend->host) && !config->uses_nvgre)) {
-		count_drop(&tally, &packet.ip, DROP_TOO_BIG);
-		if (!turn_into_error(skb, &packet, &config->mac, &packet.ip.destination, too_big(&packet.ip, mtu)))
+		count_drop(&counters, &packet.ip, DROP_TOO_BIG);
+		if (!make_icmp_error(skb, &packet, &config->mac, &packet.ip.destination, too_big(&packet.ip, mtu)))
 			return TC_ACT_SHOT;
 		return bpf_redirect(skb->ifindex, 0);
 	}
 	if (!(drop = send_by_tunnel(skb, backend, config)))
 		return bpf_redirect(config->tunnel_ifindex, 0);
-	count_drop(&tally, &packet.ip, drop);
+	count_drop(&counters, &packet.ip, drop);
 	return TC_ACT_SHOT;
 }
 
@@ -163,7 +163,7 @@ int to_tunnel(struct __sk_buff *skb)
 {
 	struct config *config = get_config();
 
-	return config && wrap_in_nvgre(skb) == WRAPPED ? bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0) : TC_ACT_SHOT;
+	return config && nvgre_encap(skb) == ENCAP_DONE ? bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0) : TC_ACT_SHOT;
 }
 
 /* The tunnel's ingress: nothing that comes by it is for a MUX. */

@@ -18,9 +18,9 @@ static __always_inline __u64 ticks(void)
 	return bpf_ktime_get_coarse_ns() / (SECOND / TICKS_PER_SECOND);
 }
 
-MEMO(last_hop, next_hops, struct ip, struct next_hop)
+LOOKUP_CACHE(cached_next_hop, next_hops, struct ip, struct next_hop)
 
-static __always_inline bool holds(const struct next_hop *hop, __u64 time)
+static __always_inline bool is_fresh(const struct next_hop *hop, __u64 time)
 {
 	return time < hop->ask_at && time < hop->expires;
 }
@@ -28,9 +28,9 @@ static __always_inline bool holds(const struct next_hop *hop, __u64 time)
 /* NULL if this packet should go by the kernel. */
 static __always_inline struct next_hop *find_next_hop(const struct ip *host, __u64 time)
 {
-	struct next_hop *copy = last_hop(host);
+	struct next_hop *copy = cached_next_hop(host);
 
-	if (!copy || holds(copy, time))
+	if (!copy || is_fresh(copy, time))
 		return copy;
 
 	struct next_hop *hop = bpf_map_lookup_elem(&next_hops, host);
@@ -38,7 +38,7 @@ static __always_inline struct next_hop *find_next_hop(const struct ip *host, __u
 	if (!hop || time >= hop->expires)
 		return NULL;
 	*copy = *hop;
-	if (holds(copy, time))
+	if (is_fresh(copy, time))
 		return copy;
 	hop->ask_at = time + 1;
 	return NULL;
@@ -50,8 +50,8 @@ int learn_next_hop(struct __sk_buff *skb)
 {
 	struct packet packet = {};
 
-	if (parse(skb, &packet) || (packet.ip.protocol != IPPROTO_GRE &&
-				    (packet.ip.protocol != IPPROTO_UDP || packet.ip.destination_port != bpf_htons(VXLAN_PORT))))
+	if (parse_packet(skb, &packet) || (packet.ip.protocol != IPPROTO_GRE &&
+					   (packet.ip.protocol != IPPROTO_UDP || packet.ip.destination_port != bpf_htons(VXLAN_PORT))))
 		return TC_ACT_UNSPEC;
 
 	struct next_hop *hop = bpf_map_lookup_elem(&next_hops, &packet.ip.destination);
@@ -66,7 +66,7 @@ int learn_next_hop(struct __sk_buff *skb)
 		hop->ask_at = time + TICKS_PER_SECOND;
 		hop->expires = time + 2 * TICKS_PER_SECOND;
 		if (has_moved)
-			void_copies();
+			invalidate_caches();
 	}
 	return TC_ACT_UNSPEC;
 }

@@ -133,8 +133,8 @@ impl<O: Clone + Ord> Mux<O> {
         self.balancer.end_takeover();
         // The pins go first, so that a crash cannot lead to counting twice.
         let counted = self.object.unpin_others(None).and_then(|()| {
-            vips.add_to(&mut self.object, "absorb_vips", |counts| counts)?;
-            totals.add_to(&mut self.object, "absorb_totals", |counts| counts)?;
+            vips.add_to(&mut self.object, "add_to_vips", |counts| counts)?;
+            totals.add_to(&mut self.object, "add_to_totals", |counts| counts)?;
             expire(&mut self.balancer, &self.shares, &self.totals, &mut self.departed)
         });
         self.object.losses.drain(..).chain(copied.err()).chain(counted.err()).collect()

@@ -80,7 +80,7 @@ static __always_inline void begin_period(struct share *share, __u32 period)
  * Counts `amount` items of a queue or insertions into an LRU table, if the network may have them in this period.
  * `waiting` is how many items the queue holds from earlier periods. `Shared::period` has the same lengths.
  */
-__noinline int take_turn(__u64 network, __u64 table, __u32 amount, __u32 waiting)
+__noinline int take_rate(__u64 network, __u64 table, __u32 amount, __u32 waiting)
 {
 	__u64 length = table == SHARED_RECORDS || table == SHARED_SIGHTINGS ? SECOND : SECOND / 10;
 	__u32 period = bpf_ktime_get_coarse_ns() / length;
@@ -105,15 +105,15 @@ __noinline int take_turn(__u64 network, __u64 table, __u32 amount, __u32 waiting
  * An LRU map forgets its oldest entry, whoever's that is. So each has a twin with `reserved_` before its name, which
  * takes only as many new entries in a period as each network is guaranteed. A flood churns the other alone.
  */
-#define RECALL(map, key) (bpf_map_lookup_elem(&reserved_##map, key) ?: bpf_map_lookup_elem(&map, key))
+#define LRU_LOOKUP(map, key) (bpf_map_lookup_elem(&reserved_##map, key) ?: bpf_map_lookup_elem(&map, key))
 
-#define INSERT(map, key, value, network, table)                                                           \
-	(take_turn(network, table, 1, 0) ? bpf_map_update_elem(&reserved_##map, key, value, BPF_ANY) : \
+#define LRU_INSERT(map, key, value, network, table)                                                    \
+	(take_rate(network, table, 1, 0) ? bpf_map_update_elem(&reserved_##map, key, value, BPF_ANY) : \
 					   bpf_map_update_elem(&map, key, value, BPF_ANY))
 
 /* The same for a key that may be there already. */
-#define REMEMBER(map, key, value, network, table)                                                               \
+#define LRU_UPDATE(map, key, value, network, table)                                                              \
 	(bpf_map_lookup_elem(&reserved_##map, key) ? bpf_map_update_elem(&reserved_##map, key, value, BPF_ANY) : \
-						     INSERT(map, key, value, network, table))
+						     LRU_INSERT(map, key, value, network, table))
 
-#define FORGET(map, key) (bpf_map_delete_elem(&reserved_##map, key), bpf_map_delete_elem(&map, key))
+#define LRU_DELETE(map, key) (bpf_map_delete_elem(&reserved_##map, key), bpf_map_delete_elem(&map, key))

@@ -4,22 +4,22 @@
  * gives the set of rules that accept it; the lowest bit of the five sets' intersection is the rule.
  */
 #pragma once
-#include "audit.h"
-#include "passage.h"
+#include "flow_log.h"
+#include "pkt_meta.h"
 
 #define PAGE_RULES (PAGE_WORDS * 64)
 #define NO_MATCH (-1)
 #define INCOMPLETE (-2)
 
 /* Asks about `ip`, or about the packet that it answers. */
-static __always_inline void pose(struct question *question, const struct datagram *ip, bool is_reply)
+static __always_inline void fill_query(struct acl_query *query, const struct datagram *ip, bool is_reply)
 {
-	question->source = is_reply ? ip->destination : ip->source;
-	question->destination = is_reply ? ip->source : ip->destination;
-	question->source_port = is_reply ? ip->destination_port : ip->source_port;
-	question->destination_port = is_reply ? ip->source_port : ip->destination_port;
-	question->protocol = ip->protocol;
-	question->has_ports = ip->kind == HAS_PORTS;
+	query->source = is_reply ? ip->destination : ip->source;
+	query->destination = is_reply ? ip->source : ip->destination;
+	query->source_port = is_reply ? ip->destination_port : ip->source_port;
+	query->destination_port = is_reply ? ip->source_port : ip->destination_port;
+	query->protocol = ip->protocol;
+	query->has_ports = ip->kind == HAS_PORTS;
 }
 
 static __always_inline struct rule_set *by_address(struct class_key *key, enum dimension ipv4, const struct ip *ip)
@@ -49,7 +49,7 @@ static __always_inline __u32 lowest_bit(__u64 word)
 }
 
 /* The index within `page` of the first rule that matches. */
-__noinline int match_page(__u64 acl, __u32 page, const struct question *q)
+__noinline int match_page(__u64 acl, __u32 page, const struct acl_query *q)
 {
 	struct class_key key = { .length = (sizeof(key) - sizeof(key.length)) * 8, .page = page };
 
@@ -76,7 +76,7 @@ __noinline int match_page(__u64 acl, __u32 page, const struct question *q)
 }
 
 /* One ACL's verdict, and its rule for a caller that wants it. It fails closed while the ACL is not whole in the maps. */
-__noinline int classify(__u64 id, const struct question *question, struct rule *deciding)
+__noinline int classify(__u64 id, const struct acl_query *query, struct rule *matched)
 {
 	struct acl *acl = bpf_map_lookup_elem(&acls, &id);
 
@@ -87,7 +87,7 @@ __noinline int classify(__u64 id, const struct question *question, struct rule *
 	enum drop denial = DROP_ACL_DEFAULT;
 
 	for (__u32 page = 0; page < MAX_PAGES && page < acl->pages; page++) {
-		int index = match_page(id, page, question);
+		int index = match_page(id, page, query);
 
 		if (index == NO_MATCH)
 			continue;
@@ -107,13 +107,13 @@ __noinline int classify(__u64 id, const struct question *question, struct rule *
 
 	if (hit)
 		__sync_fetch_and_add(hit, 1);
-	if (deciding)
-		*deciding = *rule;
+	if (matched)
+		*matched = *rule;
 	return rule->denies ? denial : PASS;
 }
 
 /* Rules and routes name a NIC by its configured address; its link-local one must not be a way around them. */
-static __always_inline void see_through_link_local(__u64 network, struct ip *ip)
+static __always_inline void resolve_link_local(__u64 network, struct ip *ip)
 {
 	struct endpoint *endpoint = is_link_local(ip) ? find_endpoint(network, ip) : NULL;
 
@@ -122,39 +122,39 @@ static __always_inline void see_through_link_local(__u64 network, struct ip *ip)
 }
 
 /* The verdict of both ACLs on a connection that was opened in direction `opened`, of which `ip` is a packet. */
-__noinline int ask_acls(const struct address *at, const struct datagram *ip, __u32 opened, __u32 is_reply)
+__noinline int evaluate_acls(const struct address *address, const struct datagram *ip, __u32 opened, __u32 is_reply)
 {
-	if (!at || !ip)
+	if (!address || !ip)
 		return DROP_KERNEL_ERROR;
 
-	__u64 first = opened == IN ? at->acl[IN][0] : at->acl[OUT][0];
-	__u64 second = opened == IN ? at->acl[IN][1] : at->acl[OUT][1];
+	__u64 first = opened == IN ? address->acl[IN][0] : address->acl[OUT][0];
+	__u64 second = opened == IN ? address->acl[IN][1] : address->acl[OUT][1];
 
 	if (!first && !second)
 		return PASS;
 
-	struct passage *passage = get_passage();
+	struct pkt_meta *meta = get_pkt_meta();
 
-	if (!passage)
+	if (!meta)
 		return DROP_KERNEL_ERROR;
 
-	struct question *question = &passage->question;
-	struct rule *by = passage->deciding;
+	struct acl_query *query = &meta->query;
+	struct rule *matched = meta->matched;
 
-	by[0].logs = by[1].logs = false;
-	question->nic = at->nic;
-	question->direction = opened;
-	pose(question, ip, is_reply);
-	see_through_link_local(at->network, &question->source);
-	see_through_link_local(at->network, &question->destination);
+	matched[0].logs = matched[1].logs = false;
+	query->nic = address->nic;
+	query->direction = opened;
+	fill_query(query, ip, is_reply);
+	resolve_link_local(address->network, &query->source);
+	resolve_link_local(address->network, &query->destination);
 
-	int verdict = first ? classify(first, question, &by[0]) : PASS;
+	int verdict = first ? classify(first, query, &matched[0]) : PASS;
 
 	if (!verdict && second)
-		verdict = classify(second, question, &by[1]);
+		verdict = classify(second, query, &matched[1]);
 	/* What one ACL allows and the other denies is not on record as allowed. */
 	for (int i = 0; i < 2; i++)
-		if (by[i].logs && (by[i].denies || !verdict))
-			record(question, &by[i]);
+		if (matched[i].logs && (matched[i].denies || !verdict))
+			log_flow(query, &matched[i]);
 	return verdict;
 }

@@ -1,8 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* The stateful filter: rules judge a connection's first packet, and its flow carries the verdict. */
 #pragma once
-#include "capacity.h"
-#include "passage.h"
+#include "flow_capacity.h"
+#include "pkt_meta.h"
 
 #define FRAGMENT_SECONDS 30
 #define FIRST_EPHEMERAL_PORT 32768
@@ -11,15 +11,15 @@
  * A flow's verdict under today's rules. A denied flow stays in the table: otherwise the other side's
  * next packet would open it again in the direction that is allowed.
  */
-static __always_inline enum drop verdict_of(struct flow *flow, const struct address *at, const struct datagram *ip,
+static __always_inline enum drop verdict_of(struct flow *flow, const struct address *address, const struct datagram *ip,
 					    __u32 direction)
 {
-	__u64 epoch = at->epoch;
+	__u64 epoch = address->epoch;
 
 	if (flow->epoch == epoch)
 		return flow->verdict;
 
-	enum drop verdict = ask_acls(at, ip, flow->opened, flow->opened != direction);
+	enum drop verdict = evaluate_acls(address, ip, flow->opened, flow->opened != direction);
 
 	if (verdict != DROP_ACL_MISSING) {
 		flow->verdict = verdict;
@@ -30,7 +30,7 @@ static __always_inline enum drop verdict_of(struct flow *flow, const struct addr
 }
 
 /* Whether a packet begins a new connection on a known flow's addresses and ports. */
-static __always_inline bool starts_anew(const struct flow *flow, const struct datagram *ip, __u32 direction)
+static __always_inline bool reopens_flow(const struct flow *flow, const struct datagram *ip, __u32 direction)
 {
 	if (is_syn(ip))
 		return flow->opened != direction || flow->verdict || is_closed(flow->seen);
@@ -38,7 +38,7 @@ static __always_inline bool starts_anew(const struct flow *flow, const struct da
 }
 
 /* Whether a packet with no flow, as after a VM's migration, seems to come from the side that listened. */
-static __always_inline bool seems_a_reply(const struct datagram *ip)
+static __always_inline bool looks_like_reply(const struct datagram *ip)
 {
 	__u16 source = bpf_ntohs(ip->source_port);
 
@@ -47,67 +47,67 @@ static __always_inline bool seems_a_reply(const struct datagram *ip)
 	return ip->tcp_flags & TCP_SYN || (source < FIRST_EPHEMERAL_PORT && source < bpf_ntohs(ip->destination_port));
 }
 
-__noinline int filter_connection(const struct address *at, const struct datagram *ip, __u32 direction)
+__noinline int filter_connection(const struct address *address, const struct datagram *ip, __u32 direction)
 {
-	struct passage *passage = get_passage();
+	struct pkt_meta *meta = get_pkt_meta();
 
-	if (!at || !ip || !passage)
+	if (!address || !ip || !meta)
 		return DROP_KERNEL_ERROR;
 
-	__u64 epoch = at->epoch;
+	__u64 epoch = address->epoch;
 	__u32 opened = direction, time = now();
-	struct flow_key *key = &passage->flow;
+	struct flow_key *key = &meta->flow;
 	enum drop verdict;
 
-	flow_key_of(key, at->nic, ip, direction == IN);
+	flow_key_of(key, address->nic, ip, direction == IN);
 
 	struct flow *flow = bpf_map_lookup_elem(&flows, key);
 
-	if (flow && flow->expires > time && !starts_anew(flow, ip, direction)) {
-		verdict = verdict_of(flow, at, ip, direction);
+	if (flow && flow->expires > time && !reopens_flow(flow, ip, direction)) {
+		verdict = verdict_of(flow, address, ip, direction);
 		if (!verdict || flow->opened == direction)
-			touch(flow, ip, direction == IN, time);
+			refresh_flow(flow, ip, direction == IN, time);
 		return verdict;
 	}
-	if ((verdict = ask_acls(at, ip, direction, false)))
+	if ((verdict = evaluate_acls(address, ip, direction, false)))
 		return verdict;
 	if (ip->kind == ECHO_REPLY || ip->tcp_flags & TCP_RST)
 		return PASS;
-	if (seems_a_reply(ip)) {
+	if (looks_like_reply(ip)) {
 		opened = !direction;
-		if ((verdict = ask_acls(at, ip, opened, true)))
+		if ((verdict = evaluate_acls(address, ip, opened, true)))
 			return verdict;
 	}
-	if (!flow && !(flow = remember(key, opened, time, at->flow_limit)))
+	if (!flow && !(flow = create_flow(key, opened, time, address->flow_limit)))
 		/* With no ACL and no limit, nothing depends on the flow. */
-		return at->acl[OUT][0] | at->acl[OUT][1] | at->acl[IN][0] | at->acl[IN][1] | at->flow_limit ? DROP_FLOW_LIMIT : PASS;
+		return address->acl[OUT][0] | address->acl[OUT][1] | address->acl[IN][0] | address->acl[IN][1] | address->flow_limit ? DROP_FLOW_LIMIT : PASS;
 	flow->opened = opened;
 	flow->verdict = PASS;
 	flow->seen[OUT] = flow->seen[IN] = 0;
 	flow->epoch = epoch;
-	touch(flow, ip, direction == IN, time);
+	refresh_flow(flow, ip, direction == IN, time);
 	return PASS;
 }
 
 /* An error about an allowed flow passes. Any other is ICMP like the rest, and opens no flow. */
-__noinline int filter_error(struct __sk_buff *skb, const struct address *at, const struct datagram *ip, __u32 direction)
+__noinline int filter_error(struct __sk_buff *skb, const struct address *address, const struct datagram *ip, __u32 direction)
 {
-	if (!at || !ip)
+	if (!address || !ip)
 		return DROP_KERNEL_ERROR;
 
 	struct datagram quoted = { .is_ipv6 = ip->is_ipv6 };
 
-	if (!parse_datagram(skb, ip->payload, &quoted) && is_about(ip, &quoted)) {
+	if (!parse_datagram(skb, ip->payload, &quoted) && quotes_receiver(ip, &quoted)) {
 		struct flow_key key;
 
-		flow_key_of(&key, at->nic, &quoted, direction == OUT);
+		flow_key_of(&key, address->nic, &quoted, direction == OUT);
 
 		struct flow *flow = bpf_map_lookup_elem(&flows, &key);
 
-		if (flow && flow->expires > now() && !verdict_of(flow, at, &quoted, !direction))
+		if (flow && flow->expires > now() && !verdict_of(flow, address, &quoted, !direction))
 			return PASS;
 	}
-	return ask_acls(at, ip, direction, false);
+	return evaluate_acls(address, ip, direction, false);
 }
 
 static __always_inline void fragment_key_of(struct fragment_key *key, __u64 nic, const struct datagram *ip, __u32 direction)
@@ -124,33 +124,33 @@ static __always_inline void fragment_key_of(struct fragment_key *key, __u64 nic,
  * Later fragments have no ports, and share the `verdict` on the first.
  * One that overtakes the first is judged by the rules that name no port, and is of no use without it.
  */
-__noinline int filter_fragment(const struct address *at, const struct datagram *ip, __u32 direction, __u32 verdict)
+__noinline int filter_fragment(const struct address *address, const struct datagram *ip, __u32 direction, __u32 verdict)
 {
-	if (!at || !ip)
+	if (!address || !ip)
 		return DROP_KERNEL_ERROR;
 
 	struct fragment_key key;
 
-	fragment_key_of(&key, at->nic, ip, direction);
-	if (ip->part == FIRST_FRAGMENT) {
+	fragment_key_of(&key, address->nic, ip, direction);
+	if (ip->frag == FIRST_FRAGMENT) {
 		struct fragment first = { .expires = now() + FRAGMENT_SECONDS, .verdict = verdict };
 
-		REMEMBER(fragments, &key, &first, at->network, SHARED_FRAGMENTS);
+		LRU_UPDATE(fragments, &key, &first, address->network, SHARED_FRAGMENTS);
 		return verdict;
 	}
 
-	struct fragment *first = RECALL(fragments, &key);
+	struct fragment *first = LRU_LOOKUP(fragments, &key);
 
-	return first && first->expires > now() ? first->verdict : ask_acls(at, ip, direction, false);
+	return first && first->expires > now() ? first->verdict : evaluate_acls(address, ip, direction, false);
 }
 
 /* The verdict on a packet that leaves or enters a NIC by one of its addresses. */
-static __always_inline enum drop filter(struct __sk_buff *skb, const struct address *at, const struct datagram *ip,
+static __always_inline enum drop filter(struct __sk_buff *skb, const struct address *address, const struct datagram *ip,
 					enum direction direction)
 {
 	enum drop verdict = PASS;
 
-	if (ip->part != LATER_FRAGMENT)
-		verdict = ip->kind == ICMP_ERROR ? filter_error(skb, at, ip, direction) : filter_connection(at, ip, direction);
-	return ip->part == WHOLE ? verdict : filter_fragment(at, ip, direction, verdict);
+	if (ip->frag != LATER_FRAGMENT)
+		verdict = ip->kind == ICMP_ERROR ? filter_error(skb, address, ip, direction) : filter_connection(address, ip, direction);
+	return ip->frag == UNFRAGMENTED ? verdict : filter_fragment(address, ip, direction, verdict);
 }

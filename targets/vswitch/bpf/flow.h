@@ -50,7 +50,7 @@ static __always_inline void note_flags(__u8 seen[DIRECTIONS], const struct datag
 }
 
 /* Notes a packet of the flow, and moves its end. */
-static __always_inline void touch(struct flow *flow, const struct datagram *ip, bool inbound, __u32 time)
+static __always_inline void refresh_flow(struct flow *flow, const struct datagram *ip, bool inbound, __u32 time)
 {
 	note_flags(flow->seen, ip, inbound);
 

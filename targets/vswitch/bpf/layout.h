@@ -48,25 +48,25 @@ enum drop {
 
 #define DROP_SLOTS 32
 
-enum config_flag { FRAGMENTS_TUNNELS = 1, USES_NVGRE = 2, ROUTER_IS_OFF = 4, AUDITS = 8, CAN_SEAL = 16, IS_EXPOSED = 32 };
+enum config_flag { FRAGMENTS_TUNNELS = 1, USES_NVGRE = 2, ROUTER_IS_OFF = 4, FLOW_LOGS_ON = 8, CAN_ENCRYPT = 16, HAS_PUBLIC_ADDRESSES = 32 };
 
 enum node_kind { HOST_NODE = 1, MUX_NODE };
 
 /* A seal is the low bits of a mark that begins like this. The broken one stands for a missing credential. */
-#define SEAL_MARK 0xd7000000
-#define SEAL_MASK 0xff000000
-#define BROKEN_SEAL 1
+#define IPSEC_MARK 0xd7000000
+#define IPSEC_MARK_MASK 0xff000000
+#define IPSEC_NO_CREDENTIAL 1
 /* ESP in tunnel mode with AES-GCM: an IPv6 header, 8 bytes of header, 8 of IV, up to 5 of trailer and 16 of ICV. */
-#define SEAL_OVERHEAD 80
+#define IPSEC_OVERHEAD 80
 
 /*
  * The marks of NVGRE packets that pass the tunnel's ingress, where the kernel reads their Ethernet header afresh.
  * One that has lost its outer headers has its sender and its VNI in `cb`.
  */
-#define WRAPPED_HERE 0xd6000002
-#define UNWRAPPED_HERE 0xd6000003
+#define MARK_NVGRE_OUT 0xd6000002
+#define MARK_NVGRE_IN 0xd6000003
 /* The mark of a packet that has come back from the shaper. */
-#define SHAPED 0xd6000001
+#define MARK_SHAPED 0xd6000001
 
 struct config {
 	__u32 tunnel_ifindex;
@@ -97,8 +97,8 @@ enum port_flag {
 	ANY_ARP = 4,
 	SERVES_DHCP = 8,
 	/* On a VLAN: the agent answers its DHCP. */
-	LEASES_IPV4 = 16,
-	LEASES_IPV6 = 32,
+	MANAGED_DHCP4 = 16,
+	MANAGED_DHCP6 = 32,
 	/* Even what stays on this host is shaped. */
 	HAS_MAXIMUM = 64
 };
@@ -124,11 +124,11 @@ enum nat { NO_NAT, TRANSLATED, FLOATING };
 
 enum address_flag {
 	/* It is the entry under the unspecified address, for all of that family that are not the NIC's own. */
-	FOREIGN = 1,
+	WILDCARD = 1,
 	UNMANAGED = 2,
 	HAS_DNS = 4,
 	/* Its packets leave room for IPsec. */
-	MEETS_SEALS = 8
+	MAY_BE_ENCRYPTED = 8
 };
 
 /* One address of a local NIC. */
@@ -156,23 +156,23 @@ struct address {
 	__u16 alias;
 };
 
-struct station_key {
+struct fdb_key {
 	__u32 vni;
 	struct mac mac;
 	__u16 unused;
 };
 
-enum station_flag {
+enum fdb_flag {
 	/* Packets can be put straight into the other end of its veth. */
 	HAS_PEER = 1,
-	COLLECTS = 2,
+	IS_COLLECTOR = 2,
 	BRIDGED = 4,
 	/* A local NIC with an address in an encrypted subnet. */
-	CHECKS_SEALS = 8
+	REQUIRES_IPSEC = 8
 };
 
 /* Where a MAC of a subnet is. */
-struct station {
+struct fdb_entry {
 	/* Not 0 for a local NIC. */
 	__u64 nic;
 	/* A remote NIC's host, or the address of a local one whose ACLs judge its multicast. */
@@ -185,7 +185,7 @@ struct station {
 };
 
 /* The port that last sent from a MAC that is not its own. */
-struct sighting {
+struct learned_mac {
 	__u32 ifindex;
 	__u32 expires;
 };
@@ -207,7 +207,7 @@ struct endpoint {
 	__u16 role;
 };
 
-enum way { AS_ADDRESSED, WITHIN, TO_APPLIANCE, TO_PEER, TO_INTERNET, UNREACHABLE, NOWHERE, MISSING };
+enum route_action { AS_ADDRESSED, VNET_LOCAL, TO_APPLIANCE, TO_PEER, TO_INTERNET, UNREACHABLE, BLACKHOLE, MISSING };
 
 /* The rank of a MISSING route. No user's route may take its packets, as the route that it stands for might have. */
 #define HIGHEST_RANK 255
@@ -223,9 +223,9 @@ struct route {
 };
 
 /* Where the router sends a packet. */
-struct course {
+struct route_result {
 	struct endpoint_key hop;
-	struct station_key station;
+	struct fdb_key station;
 	__u32 way;
 };
 
@@ -288,7 +288,7 @@ struct rule {
 };
 
 /* A connection's first packet, as rules see it. */
-struct question {
+struct acl_query {
 	__u64 nic;
 	struct ip source;
 	struct ip destination;
@@ -299,10 +299,10 @@ struct question {
 	__u16 direction;
 };
 
-struct record {
+struct flow_log_record {
 	/* Nanoseconds since boot. */
 	__u64 time;
-	struct question question;
+	struct acl_query question;
 	struct rule rule;
 };
 
@@ -356,7 +356,7 @@ struct fragment {
 };
 
 /* An inbound rule's public side. A protocol or a port of 0 is any. With no NIC, it keeps a port from outbound NAT. */
-struct rule_at {
+struct dnat_key {
 	__u64 nic;
 	struct ip public;
 	__be16 port;
@@ -365,7 +365,7 @@ struct rule_at {
 };
 
 /* With protocol 0, it is for all. */
-struct outlet_key {
+struct snat_key {
 	__u64 nic;
 	struct ip private;
 	__u64 protocol;
@@ -378,7 +378,7 @@ struct outlet_key {
 /* Both ends get a reset when it falls idle. */
 #define RESETS 0x04
 /* Its port is one of a block, and has a lease. */
-#define LEASED 0x08
+#define SNAT_PORT 0x08
 /* The back end is its own client. */
 #define HAIRPIN 0x10
 
@@ -407,18 +407,18 @@ struct session {
 };
 
 /* The private side of an outbound session, under the key of its public one. It counts while that session does. */
-struct lease {
+struct snat_binding {
 	struct ip private;
 	__u32 port;
 };
 
 /* Of a connection that is adopted. With none of these, it is from another host. */
-enum origin {
+enum import_flag {
 	/* It is from another build's maps. */
-	OWN = 1,
+	FROM_UPGRADE = 1,
 	/* It replaces what is here, even if that expires later. */
-	NEWER = 2,
-	HAD_ROOM = 4
+	OVERWRITES = 2,
+	ALREADY_ADMITTED = 4
 };
 
 /* A part that is absent has 0 in `expires`. From another host, the others have their remaining seconds there. */
@@ -470,15 +470,15 @@ struct request {
 	__u8 frame[MAX_REQUEST];
 };
 
-enum allowance_kind { TO_BROADCAST, TO_REQUEST, TO_QUERY, TO_RECORD, ALLOWANCES };
+enum rate_kind { RATE_BROADCAST, RATE_DHCP, RATE_DNS, RATE_FLOW_LOG, RATE_KINDS };
 
-struct allowance {
+struct rate_window {
 	__u32 period;
 	__u32 used;
 };
 
 struct budget {
-	struct allowance of[ALLOWANCES];
+	struct rate_window of[RATE_KINDS];
 	__u64 lost_records;
 	__u64 lost_copies;
 };

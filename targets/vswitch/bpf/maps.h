@@ -2,7 +2,7 @@
 /* The switch's own pinned maps. */
 #pragma once
 #include "bpf/include/address.h"
-#include "bpf/include/memo.h"
+#include "bpf/include/lookup_cache.h"
 #include "layout.h"
 #include "shares/bpf/share.h"
 
@@ -11,14 +11,14 @@ TABLE(config, ARRAY, __u32, struct config, 1, 0);
 TABLE(nodes, HASH, struct ip, __u32, 16384, BPF_F_NO_PREALLOC);
 TABLE(ports, HASH, __u32, struct port, 4096, BPF_F_NO_PREALLOC);
 TABLE(addresses, HASH, struct address_key, struct address, 32768, BPF_F_NO_PREALLOC);
-TABLE(stations, HASH, struct station_key, struct station, 131072, BPF_F_NO_PREALLOC);
+TABLE(stations, HASH, struct fdb_key, struct fdb_entry, 131072, BPF_F_NO_PREALLOC);
 TABLE(endpoints, HASH, struct endpoint_key, struct endpoint, 262144, BPF_F_NO_PREALLOC);
 TABLE(floods, HASH, struct flood_key, struct flood, 65536, BPF_F_NO_PREALLOC);
 TABLE(acls, HASH, __u64, struct acl, 16384, BPF_F_NO_PREALLOC);
 TABLE(rules, HASH, struct rule_key, struct rule, 131072, BPF_F_NO_PREALLOC);
 TABLE(classes, LPM_TRIE, struct class_key, struct rule_set, 1048576, BPF_F_NO_PREALLOC);
-TABLE(inbound, HASH, struct rule_at, struct translation, 131072, BPF_F_NO_PREALLOC);
-TABLE(outbound, HASH, struct outlet_key, struct translation, 32768, BPF_F_NO_PREALLOC);
+TABLE(inbound, HASH, struct dnat_key, struct translation, 131072, BPF_F_NO_PREALLOC);
+TABLE(outbound, HASH, struct snat_key, struct translation, 32768, BPF_F_NO_PREALLOC);
 TABLE(prefixes, LPM_TRIE, struct prefix_key, __u32, 65536, BPF_F_NO_PREALLOC);
 TABLE(routes, LPM_TRIE, struct prefix_key, struct route, 262144, BPF_F_NO_PREALLOC);
 TABLE(mirrors, HASH, __u64, struct mirror, 4096, BPF_F_NO_PREALLOC);
@@ -34,26 +34,26 @@ TABLE(hits, HASH, __u64, __u64, 131072, BPF_F_NO_PREALLOC);
 /* Written by the programs. `usage` has the number of flows and sessions of each NIC, and under key 0 of all. */
 TABLE(flows, HASH, struct flow_key, struct flow, 524288, BPF_F_NO_PREALLOC);
 TABLE(sessions, HASH, struct flow_key, struct session, 524288, BPF_F_NO_PREALLOC);
-TABLE(leases, HASH, struct flow_key, struct lease, 524288, BPF_F_NO_PREALLOC);
+TABLE(leases, HASH, struct flow_key, struct snat_binding, 524288, BPF_F_NO_PREALLOC);
 TABLE(usage, HASH, __u64, struct usage, 16384, BPF_F_NO_PREALLOC);
 TABLE(fragments, LRU_HASH, struct fragment_key, struct fragment, 8192, 0);
 TABLE(translated_fragments, LRU_HASH, struct fragment_key, struct translated_fragment, 4096, 0);
-TABLE(sightings, LRU_HASH, struct station_key, struct sighting, 4096, 0);
+TABLE(sightings, LRU_HASH, struct fdb_key, struct learned_mac, 4096, 0);
 TABLE(probed, LRU_HASH, struct flow_key, __u32, 4096, 0);
 TABLE(reserved_fragments, LRU_HASH, struct fragment_key, struct fragment, 2048, 0);
 TABLE(reserved_translated_fragments, LRU_HASH, struct fragment_key, struct translated_fragment, 2048, 0);
-TABLE(reserved_sightings, LRU_HASH, struct station_key, struct sighting, 1024, 0);
+TABLE(reserved_sightings, LRU_HASH, struct fdb_key, struct learned_mac, 1024, 0);
 TABLE(reserved_probed, LRU_HASH, struct flow_key, __u32, 1024, 0);
 RING(requests, struct request, 262144);
-RING(records, struct record, 1048576);
+RING(records, struct flow_log_record, 1048576);
 
 /* For the rows that each packet needs. */
-MEMO(sending_port, ports, __u32, struct port)
-MEMO(sending_address, addresses, struct address_key, struct address)
-MEMO(sending_node, nodes, struct ip, __u32)
-MEMO(next_endpoint, endpoints, struct endpoint_key, struct endpoint)
-MEMO(next_station, stations, struct station_key, struct station)
-MEMO(receiving_address, addresses, struct address_key, struct address)
+LOOKUP_CACHE(cached_port, ports, __u32, struct port)
+LOOKUP_CACHE(cached_source, addresses, struct address_key, struct address)
+LOOKUP_CACHE(cached_node, nodes, struct ip, __u32)
+LOOKUP_CACHE(cached_endpoint, endpoints, struct endpoint_key, struct endpoint)
+LOOKUP_CACHE(cached_fdb_entry, stations, struct fdb_key, struct fdb_entry)
+LOOKUP_CACHE(cached_destination, addresses, struct address_key, struct address)
 
 #define NODE 0
 
@@ -61,7 +61,7 @@ MEMO(receiving_address, addresses, struct address_key, struct address)
  * The mark that lets a packet out through a port. Its low bits are 0 if the packet has been judged and counted,
  * and the VNI or the VLAN if it is a copy of a broadcast that has not.
  */
-#define FROM_SWITCH 0xd4000000
+#define MARK_FROM_SWITCH 0xd4000000
 #define SEGMENT_MASK 0x01ffffff
 
 static __always_inline struct config *get_config(void)
@@ -93,7 +93,7 @@ static __noinline struct address *find_address(__u64 nic, const struct ip *ip)
 }
 
 /* The entry of a NIC that forwards, or whose addresses are unmanaged, for the family of `like`. */
-static __noinline struct address *find_foreign(__u64 nic, const struct ip *like)
+static __noinline struct address *find_wildcard(__u64 nic, const struct ip *like)
 {
 	struct address_key key = { .nic = nic, .ip.word[2] = is_ipv4(like) ? bpf_htonl(0xffff) : 0 };
 
@@ -118,9 +118,9 @@ static __always_inline bool is_in_prefixes(__u64 set, const struct ip *ip)
 	return is_in && *is_in;
 }
 
-static __noinline struct station *find_station(__u32 vni, const struct mac *mac)
+static __noinline struct fdb_entry *fdb_lookup(__u32 vni, const struct mac *mac)
 {
-	struct station_key key = { .vni = vni, .mac = *mac };
+	struct fdb_key key = { .vni = vni, .mac = *mac };
 
 	return bpf_map_lookup_elem(&stations, &key);
 }

@@ -2,7 +2,7 @@
 /* Port mirrors. A copy has the collector's MAC and the mirror's, and is otherwise what the guest sent or gets. */
 #pragma once
 #include "acl.h"
-#include "count.h"
+#include "counters.h"
 #include "tunnel.h"
 
 static __always_inline void count_copy(__u64 collector, struct __sk_buff *skb, const struct packet *packet)
@@ -14,16 +14,16 @@ __noinline int copy_to_collector(struct __sk_buff *skb, const struct packet *pac
 {
 	struct mirror *mirror = bpf_map_lookup_elem(&mirrors, &id);
 	struct config *config = get_config();
-	struct question question = {};
+	struct acl_query query = {};
 
 	if (!packet || !mirror || !config)
 		return 0;
 	/* A rule is about a connection, so it takes the replies too. */
 	if (mirror->filter) {
-		pose(&question, &packet->ip, false);
-		if (classify(mirror->filter, &question, NULL)) {
-			pose(&question, &packet->ip, true);
-			if (classify(mirror->filter, &question, NULL))
+		fill_query(&query, &packet->ip, false);
+		if (classify(mirror->filter, &query, NULL)) {
+			fill_query(&query, &packet->ip, true);
+			if (classify(mirror->filter, &query, NULL))
 				return 0;
 		}
 	}
@@ -41,7 +41,7 @@ __noinline int copy_to_collector(struct __sk_buff *skb, const struct packet *pac
 		return 0;
 	if (mirror->ifindex) {
 		count_copy(mirror->nic, skb, packet);
-		skb->mark = FROM_SWITCH;
+		skb->mark = MARK_FROM_SWITCH;
 		bpf_clone_redirect(skb, mirror->ifindex, 0);
 		skb->mark = 0;
 	} else if (!encapsulate(skb, &mirror->host, mirror->vni, 0)) {
@@ -52,10 +52,10 @@ __noinline int copy_to_collector(struct __sk_buff *skb, const struct packet *pac
 }
 
 /* For a packet that the ACLs of `at` have allowed. */
-static __always_inline void mirror_packet(struct __sk_buff *skb, const struct packet *packet, const struct address *at)
+static __always_inline void mirror_packet(struct __sk_buff *skb, const struct packet *packet, const struct address *address)
 {
-	if (at->mirror[0])
-		copy_to_collector(skb, packet, at->mirror[0], at->nic);
-	if (at->mirror[1])
-		copy_to_collector(skb, packet, at->mirror[1], at->nic);
+	if (address->mirror[0])
+		copy_to_collector(skb, packet, address->mirror[0], address->nic);
+	if (address->mirror[1])
+		copy_to_collector(skb, packet, address->mirror[1], address->nic);
 }

@@ -3,28 +3,28 @@
 #pragma once
 #include "firewall.h"
 #include "rewrite.h"
-#include "session.h"
+#include "nat_session.h"
 
 /* Besides a reason to drop, translating may end in this: the packet goes out by the uplink. */
-#define LEAVES (DROP_SLOTS + 2)
+#define TO_UPLINK (DROP_SLOTS + 2)
 
-static __always_inline struct passage *begin_passage(struct __sk_buff *skb, __u64 nic, const struct datagram *ip,
-						     enum direction direction)
+static __always_inline struct pkt_meta *begin_nat(struct __sk_buff *skb, __u64 nic, const struct datagram *ip,
+						  enum direction direction)
 {
-	struct passage *passage = get_passage();
+	struct pkt_meta *meta = get_pkt_meta();
 
-	if (passage) {
-		find_connection(skb, ip, nic, direction == IN);
-		if (ip->part != WHOLE)
-			fragment_key_of(&passage->datagram, nic, ip, direction);
+	if (meta) {
+		set_connection_key(skb, ip, nic, direction == IN);
+		if (ip->frag != UNFRAGMENTED)
+			fragment_key_of(&meta->datagram, nic, ip, direction);
 	}
-	return passage;
+	return meta;
 }
 
 /* Gives a later fragment the addresses that its first got. Returns that one's outcome, or -1 if there was none. */
-static __always_inline int follow_first(struct __sk_buff *skb, const struct passage *passage, struct datagram *ip)
+static __always_inline int translate_later_fragment(struct __sk_buff *skb, const struct pkt_meta *meta, struct datagram *ip)
 {
-	struct translated_fragment *first = RECALL(translated_fragments, &passage->datagram);
+	struct translated_fragment *first = LRU_LOOKUP(translated_fragments, &meta->datagram);
 
 	if (!first || first->expires <= now())
 		return -1;
@@ -34,30 +34,30 @@ static __always_inline int follow_first(struct __sk_buff *skb, const struct pass
 }
 
 /* Notes what became of a first fragment, for the later ones. */
-__noinline int lead_later(const struct datagram *ip, int outcome)
+__noinline int save_first_fragment(const struct datagram *ip, int outcome)
 {
-	struct passage *passage = get_passage();
+	struct pkt_meta *meta = get_pkt_meta();
 
-	if (!ip || !passage)
+	if (!ip || !meta)
 		return 0;
 
 	struct translated_fragment first = { ip->source, ip->destination, now() + FRAGMENT_SECONDS, outcome };
 
-	REMEMBER(translated_fragments, &passage->datagram, &first, tenant_of(passage->datagram.nic), SHARED_FRAGMENTS);
+	LRU_UPDATE(translated_fragments, &meta->datagram, &first, tenant_of(meta->datagram.nic), SHARED_FRAGMENTS);
 	return 0;
 }
 
-static __always_inline int finish(const struct datagram *ip, int outcome)
+static __always_inline int finish_nat(const struct datagram *ip, int outcome)
 {
-	if (ip->part == FIRST_FRAGMENT)
-		lead_later(ip, outcome);
+	if (ip->frag == FIRST_FRAGMENT)
+		save_first_fragment(ip, outcome);
 	return outcome;
 }
 
 /* The rule for a port of a public address, else that for the protocol, else that for everything. */
 static __always_inline struct translation *find_inbound(__u64 nic, const struct ip *public, __u8 protocol, __be16 port)
 {
-	struct rule_at key = { .nic = nic, .public = *public, .port = port, .protocol = protocol };
+	struct dnat_key key = { .nic = nic, .public = *public, .port = port, .protocol = protocol };
 	struct translation *rule = has_ports(protocol) ? bpf_map_lookup_elem(&inbound, &key) : NULL;
 
 	key.port = 0;
@@ -68,7 +68,7 @@ static __always_inline struct translation *find_inbound(__u64 nic, const struct 
 
 static __always_inline struct translation *find_outbound(const struct flow_key *from)
 {
-	struct outlet_key key = { .nic = from->nic, .private = from->local };
+	struct snat_key key = { .nic = from->nic, .private = from->local };
 	struct translation *rule = bpf_map_lookup_elem(&outbound, &key);
 
 	key.protocol = from->protocol;
@@ -76,9 +76,9 @@ static __always_inline struct translation *find_outbound(const struct flow_key *
 }
 
 /* Whether today's rules still give a session its public side. They may since have given it to another tenant. */
-static __always_inline bool is_granted(const struct flow_key *key, const struct session *session)
+static __always_inline bool is_session_allowed(const struct flow_key *key, const struct session *session)
 {
-	if (!(session->flags & LEASED))
+	if (!(session->flags & SNAT_PORT))
 		return find_inbound(key->nic, &session->public, key->protocol, session->port);
 
 	struct translation *rule = find_outbound(key);
@@ -98,185 +98,185 @@ static __always_inline bool is_node(const struct ip *on_stack)
 /* Whether a destination is one that NAT leads to. A guest may answer a node of the fabric, and not call one. */
 __noinline int is_outside(__u64 network, const struct datagram *ip)
 {
-	struct passage *passage = get_passage();
+	struct pkt_meta *meta = get_pkt_meta();
 
-	if (!passage || !ip || is_local_in_scope(&ip->destination) || is_in_prefixes(network, &ip->destination))
+	if (!meta || !ip || is_unroutable(&ip->destination) || is_in_prefixes(network, &ip->destination))
 		return false;
 
-	struct flow_key *key = &passage->key;
+	struct flow_key *key = &meta->key;
 	struct ip node = ip->destination;
 
 	if (!is_node(&node))
 		return true;
 
 	/* The firewall has an echo's identifier on both sides. */
-	passage->other = *key;
+	meta->other = *key;
 	if (ip->kind == ECHO_REPLY)
-		passage->other.remote_port = key->local_port;
+		meta->other.remote_port = key->local_port;
 
-	struct flow *flow = bpf_map_lookup_elem(&flows, &passage->other);
+	struct flow *flow = bpf_map_lookup_elem(&flows, &meta->other);
 
 	return flow && flow->seen[IN] & SEEN_NODE && flow->expires > now() && same_ip(&key->remote, &node);
 }
 
 /* For a packet with no session that is routed out of the network. */
-__noinline int leave(struct __sk_buff *skb, struct datagram *ip, const struct address *at)
+__noinline int start_snat(struct __sk_buff *skb, struct datagram *ip, const struct address *address)
 {
-	struct passage *passage = get_passage();
-	struct translation *rule = passage ? find_outbound(&passage->key) : NULL;
+	struct pkt_meta *meta = get_pkt_meta();
+	struct translation *rule = meta ? find_outbound(&meta->key) : NULL;
 
-	if (!ip || !at || !rule || !is_outside(at->network, ip))
+	if (!ip || !address || !rule || !is_outside(address->network, ip))
 		return DROP_NO_ROUTE;
 	if (rule->flags & ONE_TO_ONE)
-		return rewrite(skb, ip, SOURCE, &rule->address, SAME_PORT) ? DROP_KERNEL_ERROR : LEAVES;
+		return rewrite(skb, ip, SOURCE, &rule->address, SAME_PORT) ? DROP_KERNEL_ERROR : TO_UPLINK;
 	if (is_in_prefixes(0, &ip->destination))
 		return DROP_NO_ROUTE;
 	/* A server's packet would leave from the wrong port, and the client's reset would then end the connection. */
-	if ((ip->kind != HAS_PORTS && ip->kind != ECHO_REQUEST) || ip->tcp_flags & TCP_RST || seems_a_reply(ip))
+	if ((ip->kind != HAS_PORTS && ip->kind != ECHO_REQUEST) || ip->tcp_flags & TCP_RST || looks_like_reply(ip))
 		return DROP_NO_TRANSLATION;
 	if (open_session(rule))
 		return DROP_FLOW_LIMIT;
-	return lease_port(bpf_ntohs(rule->port), rule->ports) ? DROP_NO_PORT : PASS;
+	return allocate_snat_port(bpf_ntohs(rule->port), rule->ports) ? DROP_NO_PORT : PASS;
 }
 
 /* For a packet from a NIC. It `may_leave` if it was sent to the router, for no address of the network. */
-__noinline int translate_out(struct __sk_buff *skb, struct datagram *ip, const struct address *at, __u32 may_leave)
+__noinline int translate_out(struct __sk_buff *skb, struct datagram *ip, const struct address *address, __u32 may_leave)
 {
-	struct passage *passage = ip && at ? begin_passage(skb, at->nic, ip, OUT) : NULL;
+	struct pkt_meta *meta = ip && address ? begin_nat(skb, address->nic, ip, OUT) : NULL;
 	int outcome;
 
-	if (!passage)
+	if (!meta)
 		return DROP_KERNEL_ERROR;
-	if (ip->part == LATER_FRAGMENT && (outcome = follow_first(skb, passage, ip)) >= 0)
+	if (ip->frag == LATER_FRAGMENT && (outcome = translate_later_fragment(skb, meta, ip)) >= 0)
 		return outcome;
 
-	struct session *session = ip->part == LATER_FRAGMENT ? NULL : live_session(&passage->key);
+	struct session *session = ip->frag == LATER_FRAGMENT ? NULL : live_session(&meta->key);
 
-	if (session && (!is_granted(&passage->key, session) || (is_syn(ip) && !(session->flags & LEASED)))) {
+	if (session && (!is_session_allowed(&meta->key, session) || (is_syn(ip) && !(session->flags & SNAT_PORT)))) {
 		session->expires = 0;
 		session = NULL;
 	}
 	if (!session) {
-		outcome = at->nat == FLOATING ? DROP_SOURCE_ADDRESS : may_leave ? leave(skb, ip, at) : PASS;
+		outcome = address->nat == FLOATING ? DROP_SOURCE_ADDRESS : may_leave ? start_snat(skb, ip, address) : PASS;
 		if (outcome || !may_leave)
-			return finish(ip, outcome);
-		if (!(session = live_session(&passage->key)))
+			return finish_nat(ip, outcome);
+		if (!(session = live_session(&meta->key)))
 			return DROP_KERNEL_ERROR;
 	}
-	touch_session(skb, session, ip, false);
+	refresh_session(skb, session, ip, false);
 	if (rewrite(skb, ip, SOURCE, &session->public, session->port) ||
-	    (session->flags & HAIRPIN && rewrite(skb, ip, DESTINATION, &passage->key.local, SAME_PORT)))
+	    (session->flags & HAIRPIN && rewrite(skb, ip, DESTINATION, &meta->key.local, SAME_PORT)))
 		return DROP_KERNEL_ERROR;
-	return finish(ip, session->flags & INTERNAL ? PASS : LEAVES);
+	return finish_nat(ip, session->flags & INTERNAL ? PASS : TO_UPLINK);
 }
 
 /* For a reply to a connection that outbound NAT let out. Returns -1 if it is none. */
-static __always_inline int follow_lease(struct __sk_buff *skb, struct passage *passage, struct datagram *ip)
+static __always_inline int reverse_snat(struct __sk_buff *skb, struct pkt_meta *meta, struct datagram *ip)
 {
-	struct lease *lease = ip->kind == ECHO_REQUEST ? NULL : bpf_map_lookup_elem(&leases, &passage->key);
+	struct snat_binding *binding = ip->kind == ECHO_REQUEST ? NULL : bpf_map_lookup_elem(&leases, &meta->key);
 
-	if (!lease)
+	if (!binding)
 		return -1;
 
-	struct flow_key *key = &passage->other;
+	struct flow_key *key = &meta->other;
 
-	*key = passage->key;
-	key->local = lease->private;
-	key->local_port = lease->port;
+	*key = meta->key;
+	key->local = binding->private;
+	key->local_port = binding->port;
 
 	struct session *session = live_session(key);
 
-	if (!session || !(session->flags & LEASED) || session->port != passage->key.local_port ||
-	    !same_ip(&session->public, &passage->key.local))
+	if (!session || !(session->flags & SNAT_PORT) || session->port != meta->key.local_port ||
+	    !same_ip(&session->public, &meta->key.local))
 		return -1;
-	touch_session(skb, session, ip, true);
-	passage->public.flags = LEASED;
+	refresh_session(skb, session, ip, true);
+	meta->public.flags = SNAT_PORT;
 	return rewrite(skb, ip, DESTINATION, &key->local, key->local_port) ? DROP_KERNEL_ERROR : PASS;
 }
 
 /* From outside, an address of the network would pass the rules for its neighbours and its probes. */
-__noinline int poses_as_insider(__u64 network, const struct datagram *ip)
+__noinline int spoofs_internal_source(__u64 network, const struct datagram *ip)
 {
 	if (!ip || find_endpoint(network, &ip->source))
 		return true;
 	/* The underlay's routers may have any address, and their errors are needed. */
-	if (ip->kind == ICMP_ERROR && ip->part == WHOLE)
+	if (ip->kind == ICMP_ERROR && ip->frag == UNFRAGMENTED)
 		return false;
-	return is_local_in_scope(&ip->source) || is_in_prefixes(network, &ip->source);
+	return is_unroutable(&ip->source) || is_in_prefixes(network, &ip->source);
 }
 
-__noinline int follow_rule(struct __sk_buff *skb, struct datagram *ip)
+__noinline int apply_dnat(struct __sk_buff *skb, struct datagram *ip)
 {
-	struct passage *passage = get_passage();
+	struct pkt_meta *meta = get_pkt_meta();
 
-	if (!passage || !ip)
+	if (!meta || !ip)
 		return DROP_KERNEL_ERROR;
 
-	struct flow_key *key = &passage->key;
+	struct flow_key *key = &meta->key;
 	struct translation *rule = find_inbound(key->nic, &key->local, key->protocol, key->local_port);
 
 	if (!rule)
 		return DROP_WRONG_ADDRESS;
-	if (ip->part == LATER_FRAGMENT && !(rule->flags & ONE_TO_ONE))
+	if (ip->frag == LATER_FRAGMENT && !(rule->flags & ONE_TO_ONE))
 		return DROP_NO_TRANSLATION;
 
-	struct address *at = find_address(key->nic, &rule->address);
+	struct address *address = find_address(key->nic, &rule->address);
 
-	if (!at || (!(rule->flags & INTERNAL) && !(at->vni & ON_VLAN) && poses_as_insider(at->network, ip)))
+	if (!address || (!(rule->flags & INTERNAL) && !(address->vni & ON_VLAN) && spoofs_internal_source(address->network, ip)))
 		return DROP_SOURCE_ADDRESS;
-	passage->public = *rule;
-	passage->public.address = key->local;
-	passage->public.port = key->local_port;
+	meta->public = *rule;
+	meta->public.address = key->local;
+	meta->public.port = key->local_port;
 	if (rewrite(skb, ip, DESTINATION, &rule->address, rule->port ?: SAME_PORT))
 		return DROP_KERNEL_ERROR;
 	if (!same_ip(&ip->source, &ip->destination))
 		return PASS;
 	/* A guest takes no packet from its own address, so the VIP stands in. */
-	passage->public.flags |= HAIRPIN;
-	return rewrite(skb, ip, SOURCE, &passage->public.address, SAME_PORT) ? DROP_KERNEL_ERROR : PASS;
+	meta->public.flags |= HAIRPIN;
+	return rewrite(skb, ip, SOURCE, &meta->public.address, SAME_PORT) ? DROP_KERNEL_ERROR : PASS;
 }
 
 /* For a packet that has a NIC's MAC, and none of its private addresses. */
 __noinline int translate_in(struct __sk_buff *skb, struct datagram *ip, __u64 nic)
 {
-	struct passage *passage = ip ? begin_passage(skb, nic, ip, IN) : NULL;
+	struct pkt_meta *meta = ip ? begin_nat(skb, nic, ip, IN) : NULL;
 
-	if (!passage)
+	if (!meta)
 		return DROP_KERNEL_ERROR;
 
-	int outcome = ip->part == LATER_FRAGMENT ? follow_first(skb, passage, ip) : follow_lease(skb, passage, ip);
+	int outcome = ip->frag == LATER_FRAGMENT ? translate_later_fragment(skb, meta, ip) : reverse_snat(skb, meta, ip);
 
-	return finish(ip, outcome < 0 ? follow_rule(skb, ip) : outcome);
+	return finish_nat(ip, outcome < 0 ? apply_dnat(skb, ip) : outcome);
 }
 
 /* For a packet that the ACLs let in, to an address that takes part in NAT: says how its replies go back. */
-__noinline int note_arrival(struct __sk_buff *skb, const struct datagram *ip, __u64 nic, __u32 was_translated)
+__noinline int track_inbound(struct __sk_buff *skb, const struct datagram *ip, __u64 nic, __u32 was_translated)
 {
-	struct passage *passage = get_passage();
+	struct pkt_meta *meta = get_pkt_meta();
 
-	if (!passage || !ip)
+	if (!meta || !ip)
 		return DROP_KERNEL_ERROR;
 
-	struct translation *public = &passage->public;
+	struct translation *public = &meta->public;
 
-	if (ip->part == LATER_FRAGMENT || ip->kind == ICMP_ERROR || (was_translated && public->flags & LEASED))
+	if (ip->frag == LATER_FRAGMENT || ip->kind == ICMP_ERROR || (was_translated && public->flags & SNAT_PORT))
 		return PASS;
 
 	struct ip source = ip->source;
-	bool is_from_mux = passage->packet.is_from_mux;
+	bool is_from_mux = meta->packet.is_from_mux;
 
 	/* Its answer would be let out to the node. */
 	if (was_translated && !(public->flags & INTERNAL) && (!is_from_mux || public->flags & ONE_TO_ONE) && is_node(&source)) {
-		struct flow *flow = bpf_map_lookup_elem(&flows, &passage->flow);
+		struct flow *flow = bpf_map_lookup_elem(&flows, &meta->flow);
 
 		if (!is_from_mux)
 			return DROP_SOURCE_ADDRESS;
 		if (flow && flow->opened == IN)
 			flow->seen[IN] |= SEEN_NODE;
 	}
-	find_connection(skb, ip, nic, true);
+	set_connection_key(skb, ip, nic, true);
 
-	struct session *session = live_session(&passage->key);
+	struct session *session = live_session(&meta->key);
 
 	if (!was_translated || public->flags & ONE_TO_ONE) {
 		/* The sender has come by another way than before, and its replies must too. */
@@ -284,15 +284,15 @@ __noinline int note_arrival(struct __sk_buff *skb, const struct datagram *ip, __
 			session->expires = 0;
 		return PASS;
 	}
-	if (!session || session->flags & LEASED || session->port != public->port || !same_ip(&session->public, &public->address)) {
+	if (!session || session->flags & SNAT_PORT || session->port != public->port || !same_ip(&session->public, &public->address)) {
 		if (ip->tcp_flags & TCP_RST)
 			return PASS;
-		if (open_session(public) || !(session = live_session(&passage->key)))
+		if (open_session(public) || !(session = live_session(&meta->key)))
 			return DROP_FLOW_LIMIT;
 	} else if (session->flags != public->flags || session->idle_seconds != public->idle_seconds) {
 		session->flags = public->flags;
 		session->idle_seconds = public->idle_seconds;
 	}
-	touch_session(skb, session, ip, true);
+	refresh_session(skb, session, ip, true);
 	return PASS;
 }

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* In a virtual network, ARP and neighbour discovery are answered from the goal, and never forwarded. */
 #pragma once
-#include "bpf/include/reply.h"
+#include "bpf/include/icmp_reply.h"
 #include "maps.h"
 
 #define ARP_REQUEST 1
@@ -36,7 +36,7 @@ struct arp {
 } __attribute__((packed, aligned(2)));
 
 /* Who asks: a local NIC of `network`, or else a plain VXLAN peer on `vni`. */
-struct asker {
+struct requester {
 	__u64 network;
 	__u32 vni;
 	/* Its own, whatever its frame says. */
@@ -62,27 +62,27 @@ static __always_inline bool stays_on_link(const struct packet *packet)
 		return true;
 	if (ip->icmp_type >= ROUTER_SOLICITATION && ip->icmp_type <= ND_REDIRECT)
 		return ip->ttl == ND_TTL;
-	return is_group_mac(&packet->ethernet.destination) && is_group(&ip->destination) &&
+	return is_multicast_mac(&packet->ethernet.destination) && is_multicast(&ip->destination) &&
 	       (ip->protocol == IPPROTO_UDP || ip->ttl == 1);
 }
 
 /* The holder of `target`, if this host should tell the asker of it. */
-static __always_inline struct endpoint *neighbour(const struct asker *asker, const struct ip *target)
+static __always_inline struct endpoint *find_neighbour(const struct requester *requester, const struct ip *target)
 {
-	struct endpoint *endpoint = find_endpoint(asker->network, target);
+	struct endpoint *endpoint = find_endpoint(requester->network, target);
 
 	if (!endpoint)
 		return NULL;
-	if (asker->vni) {
+	if (requester->vni) {
 		/* The peer asks every host, and only the NIC's own answers. */
-		struct station *station = find_station(asker->vni, &endpoint->mac);
+		struct fdb_entry *fdb = fdb_lookup(requester->vni, &endpoint->mac);
 
-		return endpoint->vni == asker->vni && station && station->ifindex ? endpoint : NULL;
+		return endpoint->vni == requester->vni && fdb && fdb->ifindex ? endpoint : NULL;
 	}
-	return !endpoint->vni || find_station(endpoint->vni, &asker->mac) ? endpoint : NULL;
+	return !endpoint->vni || fdb_lookup(endpoint->vni, &requester->mac) ? endpoint : NULL;
 }
 
-static __always_inline int answer_arp(struct __sk_buff *skb, const struct packet *packet, const struct asker *asker)
+static __always_inline int answer_arp(struct __sk_buff *skb, const struct packet *packet, const struct requester *requester)
 {
 	const struct mac *mac = &packet->ethernet.source;
 	struct arp arp;
@@ -93,13 +93,13 @@ static __always_inline int answer_arp(struct __sk_buff *skb, const struct packet
 	if (arp.operation != bpf_htons(ARP_REQUEST))
 		return CONSUMED;
 
-	struct ip target = mapped(arp.target);
-	struct endpoint *endpoint = neighbour(asker, &target);
+	struct ip target = ipv4_mapped(arp.target);
+	struct endpoint *endpoint = find_neighbour(requester, &target);
 
 	if (!endpoint)
 		return DROP_NO_NEIGHBOUR;
 	/* A NIC that announces or probes for its own address must hear no rival. */
-	if (same_mac(&endpoint->mac, &asker->mac))
+	if (same_mac(&endpoint->mac, &requester->mac))
 		return CONSUMED;
 
 	struct ethernet ethernet = { *mac, endpoint->mac, bpf_htons(ETH_P_ARP) };
@@ -115,20 +115,20 @@ static __always_inline int answer_arp(struct __sk_buff *skb, const struct packet
 	return ANSWERED_IN_PLACE;
 }
 
-static __always_inline int answer_solicitation(struct __sk_buff *skb, const struct packet *packet, const struct asker *asker)
+static __always_inline int answer_solicitation(struct __sk_buff *skb, const struct packet *packet, const struct requester *requester)
 {
 	bool is_probe = is_unspecified(&packet->ip.source);
 	struct ip target;
 
-	if (packet->ip.ttl != ND_TTL || packet->ip.part != WHOLE ||
+	if (packet->ip.ttl != ND_TTL || packet->ip.frag != UNFRAGMENTED ||
 	    bpf_skb_load_bytes(skb, packet->ip.payload, &target, sizeof(target)) || is_ipv4(&target))
 		return DROP_MALFORMED;
 
-	struct endpoint *endpoint = neighbour(asker, &target);
+	struct endpoint *endpoint = find_neighbour(requester, &target);
 
 	if (!endpoint)
 		return is_probe ? CONSUMED : DROP_NO_NEIGHBOUR;
-	if (same_mac(&endpoint->mac, &asker->mac))
+	if (same_mac(&endpoint->mac, &requester->mac))
 		return CONSUMED;
 
 	struct reply *reply = begin_reply(packet, &endpoint->mac, &target);
@@ -152,14 +152,14 @@ static __always_inline int answer_solicitation(struct __sk_buff *skb, const stru
 }
 
 /* Deals with a packet for which `is_link_control` holds. */
-__noinline int serve_link(struct __sk_buff *skb, const struct packet *packet, const struct asker *asker)
+__noinline int serve_link(struct __sk_buff *skb, const struct packet *packet, const struct requester *requester)
 {
-	if (!packet || !asker)
+	if (!packet || !requester)
 		return DROP_KERNEL_ERROR;
 	if (is_arp(packet))
-		return answer_arp(skb, packet, asker);
+		return answer_arp(skb, packet, requester);
 	if (packet->ip.icmp_type == NEIGHBOUR_SOLICITATION)
-		return answer_solicitation(skb, packet, asker);
+		return answer_solicitation(skb, packet, requester);
 	if (packet->ip.icmp_type == ROUTER_ADVERTISEMENT || packet->ip.icmp_type == ND_REDIRECT)
 		return DROP_FORBIDDEN_ND;
 	return CONSUMED;

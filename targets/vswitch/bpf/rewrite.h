@@ -1,8 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* Changes one end of a packet, with its checksums, and the same end of the packet that an ICMP error quotes. */
 #pragma once
-#include "bpf/include/reply.h"
-#include "passage.h"
+#include "bpf/include/icmp_reply.h"
+#include "pkt_meta.h"
 
 enum side { SOURCE, DESTINATION };
 
@@ -19,7 +19,7 @@ enum side { SOURCE, DESTINATION };
 /* The offset of the transport's checksum, or 0. */
 static __always_inline __u32 checksum_of(const struct datagram *ip)
 {
-	if (ip->part == LATER_FRAGMENT || !(ip->kind == HAS_PORTS || is_icmp(ip)))
+	if (ip->frag == LATER_FRAGMENT || !(ip->kind == HAS_PORTS || is_icmp(ip)))
 		return 0;
 	if (is_icmp(ip))
 		return ip->transport + offsetof(struct icmp_header, checksum);
@@ -63,21 +63,21 @@ __noinline int set_address(struct __sk_buff *skb, const struct datagram *ip, __u
 }
 
 /* Sets a port or an echo's identifier of `part`, which is `ip` or the packet that it quotes. */
-__noinline int set_port(struct __sk_buff *skb, const struct datagram *ip, struct datagram *part, __u32 side, __u32 port)
+__noinline int set_port(struct __sk_buff *skb, const struct datagram *ip, struct datagram *target, __u32 side, __u32 port)
 {
-	if (!ip || !part)
+	if (!ip || !target)
 		return -1;
 
-	bool is_echo = part->kind == ECHO_REQUEST || part->kind == ECHO_REPLY;
-	__be16 old = side == SOURCE ? part->source_port : part->destination_port, new = port;
+	bool is_echo = target->kind == ECHO_REQUEST || target->kind == ECHO_REPLY;
+	__be16 old = side == SOURCE ? target->source_port : target->destination_port, new = port;
 
-	if (port == SAME_PORT || old == new || !(is_echo || part->kind == HAS_PORTS))
+	if (port == SAME_PORT || old == new || !(is_echo || target->kind == HAS_PORTS))
 		return 0;
 	if (is_echo || side == SOURCE)
-		part->source_port = new;
+		target->source_port = new;
 	if (is_echo || side == DESTINATION)
-		part->destination_port = new;
-	return bpf_skb_store_bytes(skb, part->transport + (is_echo ? ECHO_IDENTIFIER : side * sizeof(new)), &new, sizeof(new), 0) ||
+		target->destination_port = new;
+	return bpf_skb_store_bytes(skb, target->transport + (is_echo ? ECHO_IDENTIFIER : side * sizeof(new)), &new, sizeof(new), 0) ||
 	       bpf_l4_csum_replace(skb, checksum_of(ip), old, new, checksum_flags(ip) | sizeof(new));
 }
 
@@ -91,10 +91,10 @@ __noinline int rewrite(struct __sk_buff *skb, struct datagram *ip, __u32 side, c
 		return -1;
 
 	struct ip *own = side == SOURCE ? &ip->source : &ip->destination;
-	struct passage *passage = ip->kind == ICMP_ERROR ? get_passage() : NULL;
+	struct pkt_meta *meta = ip->kind == ICMP_ERROR ? get_pkt_meta() : NULL;
 
-	if (passage && passage->has_quoted && (side == DESTINATION || same_ip(&passage->quoted.destination, own)) &&
-	    (set_address(skb, ip, QUOTED | !side, own, to) || set_port(skb, ip, &passage->quoted, !side, port)))
+	if (meta && meta->has_quoted && (side == DESTINATION || same_ip(&meta->quoted.destination, own)) &&
+	    (set_address(skb, ip, QUOTED | !side, own, to) || set_port(skb, ip, &meta->quoted, !side, port)))
 		return -1;
 	if (!same_ip(own, to) && set_address(skb, ip, side, own, to))
 		return -1;

@@ -23,7 +23,7 @@ __noinline int serve_router(struct __sk_buff *skb, const struct packet *packet)
 
 	const struct datagram *ip = &packet->ip;
 
-	if (ip->kind != ECHO_REQUEST || ip->part != WHOLE)
+	if (ip->kind != ECHO_REQUEST || ip->frag != UNFRAGMENTED)
 		return DROP_NO_SERVICE;
 
 	struct mac macs[2] = { packet->ethernet.source, packet->ethernet.destination };
@@ -49,15 +49,15 @@ __noinline int serve_router(struct __sk_buff *skb, const struct packet *packet)
 }
 
 /* Makes the hop to `next`: new MACs and a lower TTL. */
-static __always_inline enum drop hop(struct __sk_buff *skb, struct packet *packet, const struct mac *router, const struct mac *next)
+static __always_inline enum drop forward_hop(struct __sk_buff *skb, struct packet *packet, const struct mac *router, const struct mac *next)
 {
 	const struct datagram *ip = &packet->ip;
-	__u32 at = ETH_HLEN + (ip->is_ipv6 ? offsetof(struct ipv6hdr, hop_limit) : offsetof(struct iphdr, ttl));
+	__u32 offset = ETH_HLEN + (ip->is_ipv6 ? offsetof(struct ipv6hdr, hop_limit) : offsetof(struct iphdr, ttl));
 	__u8 ttl = ip->ttl - 1;
 
 	packet->ethernet.destination = *next;
 	packet->ethernet.source = *router;
-	if (bpf_skb_store_bytes(skb, 0, &packet->ethernet, 2 * sizeof(*next), 0) || bpf_skb_store_bytes(skb, at, &ttl, sizeof(ttl), 0))
+	if (bpf_skb_store_bytes(skb, 0, &packet->ethernet, 2 * sizeof(*next), 0) || bpf_skb_store_bytes(skb, offset, &ttl, sizeof(ttl), 0))
 		return DROP_KERNEL_ERROR;
 	if (!ip->is_ipv6 && bpf_l3_csum_replace(skb, ETH_HLEN + offsetof(struct iphdr, check), bpf_htons(ip->ttl << 8),
 						bpf_htons(ttl << 8), sizeof(__u16)))

@@ -17,26 +17,26 @@ static __always_inline struct route *route_in(__u64 table, const struct ip *ip)
 	return bpf_map_lookup_elem(&routes, &key);
 }
 
-static __always_inline enum drop drop_for(__u32 way)
+static __always_inline enum drop route_drop_reason(__u32 action)
 {
-	return way == NOWHERE ? DROP_BLACK_HOLE : way == MISSING ? DROP_ROUTE_MISSING : DROP_NOT_FROM_PEER;
+	return action == BLACKHOLE ? DROP_BLACK_HOLE : action == MISSING ? DROP_ROUTE_MISSING : DROP_NOT_FROM_PEER;
 }
 
 /* The way for the passage's packet. For TO_APPLIANCE and TO_PEER it gives the passage its next hop. */
-__noinline int find_way(const struct address *source, const struct port *port)
+__noinline int route_lookup(const struct address *source, const struct port *port)
 {
-	struct passage *passage = get_passage();
+	struct pkt_meta *meta = get_pkt_meta();
 
-	if (!passage || !source || !port)
-		return NOWHERE;
+	if (!meta || !source || !port)
+		return BLACKHOLE;
 
-	const struct datagram *ip = &passage->packet.ip;
-	struct ip *to = &passage->course.hop.ip;
+	const struct datagram *ip = &meta->packet.ip;
+	struct ip *to = &meta->route.hop.ip;
 
 	*to = ip->destination;
-	see_through_link_local(source->network, to);
+	resolve_link_local(source->network, to);
 
-	if (is_local_in_scope(to))
+	if (is_unroutable(to))
 		return AS_ADDRESSED;
 
 	struct route *route = route_in(source->network, to);
@@ -49,10 +49,10 @@ __noinline int find_way(const struct address *source, const struct port *port)
 	if (user->rank && user->rank >= route->rank &&
 	    !(user->way == TO_APPLIANCE && user->network == source->network && find_address(port->nic, &user->hop)))
 		route = user;
-	passage->course.hop.network = route->network;
+	meta->route.hop.network = route->network;
 	if (route->way == TO_APPLIANCE)
 		*to = route->hop;
-	if (route->refuses_forwarded && source->flags & FOREIGN) {
+	if (route->refuses_forwarded && source->flags & WILDCARD) {
 		struct route *origin = route_in(source->network, &ip->source);
 
 		if (!origin || !origin->rank || origin->way != AS_ADDRESSED)

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 /* The host's switch. The host's own stack gets nothing from a guest but answers to what it sent to a VIP. */
-#include "handover.h"
-#include "internal.h"
+#include "flow_import.h"
+#include "internal_lb.h"
 #include "meter.h"
 #include "routes.h"
 #include "vlan.h"
@@ -12,20 +12,20 @@ _Static_assert(DROP_REASONS <= DROP_SLOTS, "each reason has a counter");
 _Static_assert((int)DROP_MALFORMED == MALFORMED && (int)DROP_NOT_IP == NOT_IP, "a flaw is a reason to drop");
 
 /* Drops the packet, and tells its sender why. */
-static __noinline int refuse(struct __sk_buff *skb, const struct journey *j, const struct address *source, enum drop drop)
+static __noinline int reject(struct __sk_buff *skb, const struct egress_ctx *ctx, const struct address *source, enum drop drop)
 {
-	count_drop(j->port->nic, OUT, j->packet, drop);
-	if (!turn_into_error(skb, j->packet, &j->config->router, &source->router, error_for(&j->packet->ip, drop, tenant_mtu(j->config, source))))
+	count_drop(ctx->port->nic, OUT, ctx->packet, drop);
+	if (!make_icmp_error(skb, ctx->packet, &ctx->config->router, &source->router, error_for(&ctx->packet->ip, drop, tenant_mtu(ctx->config, source))))
 		return TC_ACT_SHOT;
-	return send_back(skb, j->port->nic);
+	return send_back(skb, ctx->port->nic);
 }
 
-static __always_inline bool is_too_big(struct __sk_buff *skb, const struct journey *j, const struct address *source, bool may_leave)
+static __always_inline bool is_too_big(struct __sk_buff *skb, const struct egress_ctx *ctx, const struct address *source, bool may_leave)
 {
 	/* Where the sender allows it, the kernel fragments the outer packet. It does so only for VXLAN in IPv4. */
-	if (j->packet->ip.may_fragment && !may_leave && j->config->flags & FRAGMENTS_TUNNELS)
+	if (ctx->packet->ip.may_fragment && !may_leave && ctx->config->flags & FRAGMENTS_TUNNELS)
 		return false;
-	return wire_length(skb, j->packet) > (may_leave ? j->config->uplink_mtu : tenant_mtu(j->config, source));
+	return wire_length(skb, ctx->packet) > (may_leave ? ctx->config->uplink_mtu : tenant_mtu(ctx->config, source));
 }
 
 /* A NIC in two subnets may send to a neighbour in one from its address in the other. Gives that VNI, or 0. */
@@ -36,7 +36,7 @@ __noinline int other_subnet(const struct packet *packet, const struct port *port
 
 	struct endpoint *endpoint = find_endpoint(port->network, &packet->ip.destination);
 
-	return endpoint && find_station(endpoint->vni, &port->mac) ? endpoint->vni : 0;
+	return endpoint && fdb_lookup(endpoint->vni, &port->mac) ? endpoint->vni : 0;
 }
 
 /* For a packet that `is_link_control` or `is_dhcp`. Only a trusted server's goes on. */
@@ -44,45 +44,45 @@ __noinline int serve_port(struct __sk_buff *skb, const struct packet *packet, co
 {
 	if (!packet || !port)
 		return DROP_KERNEL_ERROR;
-	if (configures_others(&packet->ip) && port->flags & SERVES_DHCP)
+	if (is_from_server(&packet->ip) && port->flags & SERVES_DHCP)
 		return PASS;
 	if (packet->ip.protocol == IPPROTO_UDP)
-		return configures_others(&packet->ip) ? DROP_DHCP_GUARD : pass_to_agent(skb, port->nic);
+		return is_from_server(&packet->ip) ? DROP_DHCP_GUARD : punt_to_agent(skb, port->nic);
 	if (packet->ip.icmp_type == ROUTER_SOLICITATION)
-		return pass_to_agent(skb, port->nic);
-	return serve_link(skb, packet, &(struct asker){ .network = port->network, .mac = port->mac });
+		return punt_to_agent(skb, port->nic);
+	return serve_link(skb, packet, &(struct requester){ .network = port->network, .mac = port->mac });
 }
 
 /* The ingress of a port in a virtual network. */
 SEC("classifier")
 int from_port(struct __sk_buff *skb)
 {
-	struct journey j;
+	struct egress_ctx ctx;
 	int drop;
 
-	if (!begin(skb, &j, false))
+	if (!begin_egress(skb, &ctx, false))
 		return TC_ACT_SHOT;
 
-	struct packet *packet = j.packet;
-	struct passage *passage = passage_of(packet);
+	struct packet *packet = ctx.packet;
+	struct pkt_meta *meta = pkt_meta_of(packet);
 	const struct mac *to = &packet->ethernet.destination;
 
 	/* The sender. */
-	if ((is_link_control(packet) || is_dhcp(&packet->ip)) && (drop = serve_port(skb, packet, j.port)))
-		return end(skb, &j, drop);
+	if ((is_link_control(packet) || is_dhcp(&packet->ip)) && (drop = serve_port(skb, packet, ctx.port)))
+		return end_egress(skb, &ctx, drop);
 
-	struct address *source = source_of(&j);
+	struct address *source = source_of(&ctx);
 
 	if (!source)
-		return end(skb, &j, DROP_SOURCE_ADDRESS);
+		return end_egress(skb, &ctx, DROP_SOURCE_ADDRESS);
 
 	/* The router's own addresses. */
-	bool routed = same_mac(to, &j.config->router);
+	bool routed = same_mac(to, &ctx.config->router);
 
-	passage->course.hop.network = j.port->network;
-	passage->course.hop.ip = packet->ip.destination;
+	meta->route.hop.network = ctx.port->network;
+	meta->route.hop.ip = packet->ip.destination;
 
-	struct endpoint *next = routed ? next_endpoint(&passage->course.hop) : NULL;
+	struct endpoint *next = routed ? cached_endpoint(&meta->route.hop) : NULL;
 
 	if (next && next->role == ROUTER) {
 		if (asks_dns(source, &packet->ip))
@@ -90,82 +90,82 @@ int from_port(struct __sk_buff *skb)
 		else if (answers_service(source, &packet->ip))
 			drop = filter(skb, source, &packet->ip, OUT);
 		else
-			return end(skb, &j, serve_router(skb, packet));
-		return drop ? end(skb, &j, drop) : send_to_service(skb, &j, source);
+			return end_egress(skb, &ctx, serve_router(skb, packet));
+		return drop ? end_egress(skb, &ctx, drop) : send_to_service(skb, &ctx, source);
 	}
 
 	/* Policy. */
-	if (needs_shaping(skb, &j, source))
-		return send_to_shaper(skb, &j);
+	if (needs_shaping(skb, &ctx, source))
+		return send_to_shaper(skb, &ctx);
 	if ((drop = filter(skb, source, &packet->ip, OUT)))
-		return end(skb, &j, drop);
+		return end_egress(skb, &ctx, drop);
 
 	/* Routes. A user's also take what the guest sent straight to a neighbour. */
-	__u32 way = source->routes && !is_group_mac(to) ? find_way(source, j.port) : AS_ADDRESSED;
+	__u32 action = source->routes && !is_multicast_mac(to) ? route_lookup(source, ctx.port) : AS_ADDRESSED;
 
-	passage->course.hop.network = way ? passage->course.hop.network : j.port->network;
-	if (way == TO_PEER && !routed)
-		way = AS_ADDRESSED;
-	passage->course.way = way;
-	if (way && way != WITHIN) {
+	meta->route.hop.network = action ? meta->route.hop.network : ctx.port->network;
+	if (action == TO_PEER && !routed)
+		action = AS_ADDRESSED;
+	meta->route.way = action;
+	if (action && action != VNET_LOCAL) {
 		routed = true;
-		next = way == TO_APPLIANCE || way == TO_PEER ? bpf_map_lookup_elem(&endpoints, &passage->course.hop) : NULL;
+		next = action == TO_APPLIANCE || action == TO_PEER ? bpf_map_lookup_elem(&endpoints, &meta->route.hop) : NULL;
 	}
-	if (is_too_big(skb, &j, source, routed && !next && source->nat))
-		return refuse(skb, &j, source, DROP_TOO_BIG);
+	if (is_too_big(skb, &ctx, source, routed && !next && source->nat))
+		return reject(skb, &ctx, source, DROP_TOO_BIG);
 	mirror_packet(skb, packet, source);
-	if (is_group_mac(to)) {
-		if (source->nat == FLOATING || is_in_storm(&j))
-			return end(skb, &j, source->nat == FLOATING ? DROP_SOURCE_ADDRESS : DROP_STORM_LIMIT);
+	if (is_multicast_mac(to)) {
+		if (source->nat == FLOATING || exceeds_storm_limit(&ctx))
+			return end_egress(skb, &ctx, source->nat == FLOATING ? DROP_SOURCE_ADDRESS : DROP_STORM_LIMIT);
 		meter(source, packet);
-		flood(skb, source->vni, j.config->tunnel_ifindex);
+		flood(skb, source->vni, ctx.config->tunnel_ifindex);
 		return TC_ACT_STOLEN;
 	}
 	if (routed && (is_link_local(&packet->ip.source) || is_link_local(&packet->ip.destination)))
-		return refuse(skb, &j, source, DROP_NO_ROUTE);
+		return reject(skb, &ctx, source, DROP_NO_ROUTE);
 	if (routed && (next || source->nat) && packet->ip.ttl <= 1)
-		return refuse(skb, &j, source, DROP_TTL_EXPIRED);
+		return reject(skb, &ctx, source, DROP_TTL_EXPIRED);
 
 	/* NAT. A reply goes back the way that its session came, whatever the routes say. */
 	if (source->nat) {
-		drop = translate_out(skb, &packet->ip, source, routed && !next && (!way || way == TO_INTERNET));
-		if (drop == LEAVES) {
+		drop = translate_out(skb, &packet->ip, source, routed && !next && (!action || action == TO_INTERNET));
+		if (drop == TO_UPLINK) {
 			meter(source, packet);
-			return send_outside(skb, &j);
+			return send_outside(skb, &ctx);
 		}
 		if (drop)
-			return drop == DROP_NO_ROUTE ? refuse(skb, &j, source, drop) : end(skb, &j, drop);
+			return drop == DROP_NO_ROUTE ? reject(skb, &ctx, source, drop) : end_egress(skb, &ctx, drop);
 		/* A back end that answers itself has now been made the destination. */
-		if (routed && same_ip(&packet->ip.destination, &passage->key.local))
-			next = find_endpoint(j.port->network, &packet->ip.destination);
+		if (routed && same_ip(&packet->ip.destination, &meta->key.local))
+			next = find_endpoint(ctx.port->network, &packet->ip.destination);
 	}
 
 	/* Forwarding. */
-	if (!next && way >= NOWHERE)
-		return end(skb, &j, drop_for(way));
-	if (routed && (!next || (j.config->flags & ROUTER_IS_OFF && !find_station(next->vni, &j.port->mac))))
-		return refuse(skb, &j, source, DROP_NO_ROUTE);
+	if (!next && action >= BLACKHOLE)
+		return end_egress(skb, &ctx, route_drop_reason(action));
+	if (routed && (!next || (ctx.config->flags & ROUTER_IS_OFF && !fdb_lookup(next->vni, &ctx.port->mac))))
+		return reject(skb, &ctx, source, DROP_NO_ROUTE);
 
-	struct station_key *at = &passage->course.station;
+	struct fdb_key *fdb_key = &meta->route.station;
 
-	*at = (struct station_key){ .vni = next ? next->vni : source->vni, .mac = next ? next->mac : *to };
-	if (next && next->role == VIP && (drop = balance(skb, &packet->ip, passage->course.hop.network, at)))
-		return end(skb, &j, drop);
+	*fdb_key = (struct fdb_key){ .vni = next ? next->vni : source->vni, .mac = next ? next->mac : *to };
+	if (next && next->role == VIP && (drop = select_internal_backend(skb, &packet->ip, meta->route.hop.network, fdb_key)))
+		return end_egress(skb, &ctx, drop);
 
-	struct station *station = next_station(at);
+	struct fdb_entry *fdb = cached_fdb_entry(fdb_key);
 
-	if (!station && (next || !(at->vni = other_subnet(packet, j.port)) || !(station = bpf_map_lookup_elem(&stations, at))))
-		return end(skb, &j, DROP_NO_NEIGHBOUR);
-	if (next && (drop = hop(skb, packet, &j.config->router, &at->mac)))
-		return end(skb, &j, drop);
+	if (!fdb && (next || !(fdb_key->vni = other_subnet(packet, ctx.port)) || !(fdb = bpf_map_lookup_elem(&stations, fdb_key))))
+		return end_egress(skb, &ctx, DROP_NO_NEIGHBOUR);
+	if (next && (drop = forward_hop(skb, packet, &ctx.config->router, &fdb_key->mac)))
+		return end_egress(skb, &ctx, drop);
 
 	/* Delivery. */
 	meter(source, packet);
-	if (station->nic)
-		return deliver(skb, packet, station);
-	if ((drop = encapsulate(skb, &station->ip, at->vni, station->seal ?: source->seal)))
-		return end(skb, &j, drop);
-	return bpf_redirect(j.config->tunnel_ifindex, 0);
+	if (fdb->nic)
+		return deliver(skb, packet, fdb);
+	if ((drop = encapsulate(skb, &fdb->ip, fdb_key->vni, fdb->seal ?: source->seal)))
+		return end_egress(skb, &ctx, drop);
+	return bpf_redirect(ctx.config->tunnel_ifindex, 0);
 }
 
 /* Answers the ARP and neighbour discovery of a peer that does not run southd. */
@@ -174,7 +174,7 @@ static __always_inline int serve_peer(struct __sk_buff *skb, const struct packet
 {
 	struct port *port = bpf_map_lookup_elem(&ports, &first->ifindex);
 
-	if (!port || serve_link(skb, packet, &(struct asker){ port->network, vni, packet->ethernet.source }) != ANSWERED_IN_PLACE ||
+	if (!port || serve_link(skb, packet, &(struct requester){ port->network, vni, packet->ethernet.source }) != ANSWERED_IN_PLACE ||
 	    encapsulate(skb, host, vni, first->seal))
 		return TC_ACT_STOLEN;
 	return bpf_redirect(skb->ifindex, 0);
@@ -194,43 +194,43 @@ int from_tunnel(struct __sk_buff *skb)
 
 	if (!packet || !config)
 		return TC_ACT_SHOT;
-	if (skb->mark == WRAPPED_HERE) {
+	if (skb->mark == MARK_NVGRE_OUT) {
 		skb->mark = 0;
 		return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
 	}
 
 	struct ip host = {};
 	__u32 vni = decapsulate(skb, config, &host, packet);
-	int drop = parse(skb, packet);
+	int drop = parse_packet(skb, packet);
 
 	if (!vni || drop)
 		return drop_from_tunnel(skb, NODE, packet, vni ? drop : DROP_UNKNOWN_NODE);
 
 	bool is_copy = same_mac(&packet->ethernet.source, &config->mirror);
-	bool asks = !is_copy && is_link_control(packet) && packet->ip.icmp_type != ROUTER_ADVERTISEMENT;
+	bool is_discovery = !is_copy && is_link_control(packet) && packet->ip.icmp_type != ROUTER_ADVERTISEMENT;
 
-	if (asks || is_group_mac(&packet->ethernet.destination)) {
+	if (is_discovery || is_multicast_mac(&packet->ethernet.destination)) {
 		struct flood *first = bpf_map_lookup_elem(&floods, &(struct flood_key){ .vni = vni });
 
 		if (!first)
 			return TC_ACT_STOLEN;
-		if (!bears_seal(skb, first->seal))
+		if (!matches_ipsec_mark(skb, first->seal))
 			return drop_from_tunnel(skb, NODE, packet, DROP_NOT_ENCRYPTED);
-		if (asks)
+		if (is_discovery)
 			return serve_peer(skb, packet, &host, vni, first);
 		flood(skb, vni, 0);
 		return TC_ACT_STOLEN;
 	}
 
-	struct station *station = next_station(&(struct station_key){ vni, packet->ethernet.destination });
+	struct fdb_entry *fdb = cached_fdb_entry(&(struct fdb_key){ vni, packet->ethernet.destination });
 
-	if (station && station->flags & CHECKS_SEALS && !may_enter(skb, &host, &packet->ip.destination, station))
-		return drop_from_tunnel(skb, station->nic, packet, DROP_NOT_ENCRYPTED);
-	if (station && station->nic && !is_copy)
-		return deliver(skb, packet, station);
-	if (station && station->flags & COLLECTS && station->ifindex) {
-		count_copy(station->nic, skb, packet);
-		return send_to_port(skb, station->ifindex);
+	if (fdb && fdb->flags & REQUIRES_IPSEC && !passes_ipsec_check(skb, &host, &packet->ip.destination, fdb))
+		return drop_from_tunnel(skb, fdb->nic, packet, DROP_NOT_ENCRYPTED);
+	if (fdb && fdb->nic && !is_copy)
+		return deliver(skb, packet, fdb);
+	if (fdb && fdb->flags & IS_COLLECTOR && fdb->ifindex) {
+		count_copy(fdb->nic, skb, packet);
+		return send_to_port(skb, fdb->ifindex);
 	}
 	return drop_from_tunnel(skb, NODE, packet, DROP_NO_NEIGHBOUR);
 }
@@ -240,7 +240,7 @@ SEC("classifier")
 int from_uplink(struct __sk_buff *skb)
 {
 	struct config *config = get_config();
-	int action = config && config->flags & USES_NVGRE ? unwrap(skb) : TC_ACT_UNSPEC;
+	int action = config && config->flags & USES_NVGRE ? nvgre_decap(skb) : TC_ACT_UNSPEC;
 	struct packet *packet = action == TC_ACT_UNSPEC ? new_packet() : NULL;
 
 	return packet ? from_vlan(skb, packet) : action;
@@ -253,7 +253,7 @@ int to_port(struct __sk_buff *skb)
 	struct packet packet = { .segments = 1 };
 	__u32 ifindex = skb->ifindex, vni = skb->mark & SEGMENT_MASK;
 
-	if ((skb->mark & ~SEGMENT_MASK) != FROM_SWITCH || !skb->ingress_ifindex) {
+	if ((skb->mark & ~SEGMENT_MASK) != MARK_FROM_SWITCH || !skb->ingress_ifindex) {
 		count(NODE, OUT, skb->len, &packet, DROP_FROM_HOST);
 		return TC_ACT_SHOT;
 	}
@@ -262,7 +262,7 @@ int to_port(struct __sk_buff *skb)
 		return TC_ACT_UNSPEC;
 
 	struct port *port = bpf_map_lookup_elem(&ports, &ifindex);
-	struct station *station = port ? find_station(vni, &port->mac) : NULL;
+	struct fdb_entry *fdb = port ? fdb_lookup(vni, &port->mac) : NULL;
 
-	return !station || parse(skb, &packet) || admit(skb, &packet, station) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
+	return !fdb || parse_packet(skb, &packet) || ingress_policy(skb, &packet, fdb) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 }

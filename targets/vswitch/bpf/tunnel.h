@@ -4,21 +4,21 @@
 #include <linux/pkt_cls.h>
 
 #include "bpf/include/nvgre.h"
-#include "count.h"
-#include "passage.h"
-#include "seal.h"
+#include "counters.h"
+#include "pkt_meta.h"
+#include "ipsec.h"
 
 /* Addresses the packet to `host`. With a seal it goes through IPsec, or not at all. */
-__noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 vni, __u32 seal)
+__noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 vni, __u32 ipsec_id)
 {
 	struct config *config = get_config();
 
 	if (!host || !config || !config->tunnel_ifindex || set_tunnel(skb, host, vni, &config->source4, &config->source6))
 		return DROP_KERNEL_ERROR;
-	if (!seal)
+	if (!ipsec_id)
 		return PASS;
-	skb->mark = SEAL_MARK | seal;
-	return seal != BROKEN_SEAL && config->flags & CAN_SEAL ? PASS : DROP_NOT_ENCRYPTED;
+	skb->mark = IPSEC_MARK | ipsec_id;
+	return ipsec_id != IPSEC_NO_CREDENTIAL && config->flags & CAN_ENCRYPT ? PASS : DROP_NOT_ENCRYPTED;
 }
 
 /* The VNI of a packet from the tunnel, and its sender. It is 0 unless that is a node of the fabric. */
@@ -28,21 +28,21 @@ static __always_inline __u32 decapsulate(struct __sk_buff *skb, const struct con
 	bool is_for_provider_address = true;
 
 	if (!bpf_skb_get_tunnel_key(skb, &key, sizeof(key), 0)) {
-		*host = mapped(bpf_htonl(key.remote_ipv4));
+		*host = ipv4_mapped(bpf_htonl(key.remote_ipv4));
 		is_for_provider_address = bpf_htonl(key.local_ipv4) == config->source4.word[3];
 	} else if (!bpf_skb_get_tunnel_key(skb, &key, sizeof(key), BPF_F_TUNINFO_IPV6)) {
 		__builtin_memcpy(host, key.remote_ipv6, sizeof(*host));
 		is_for_provider_address = same_ip((struct ip *)key.local_ipv6, &config->source6);
-	} else if (skb->mark == UNWRAPPED_HERE) {
+	} else if (skb->mark == MARK_NVGRE_IN) {
 		*host = (struct ip){ { skb->cb[0], skb->cb[1], skb->cb[2], skb->cb[3] } }, key.tunnel_id = skb->cb[4];
 	} else {
 		return 0;
 	}
 	/* Whoever can reach a public address can write a node's as the source. */
-	if (config->flags & IS_EXPOSED && !is_for_provider_address)
+	if (config->flags & HAS_PUBLIC_ADDRESSES && !is_for_provider_address)
 		return 0;
 
-	__u32 *kind = sending_node(host);
+	__u32 *kind = cached_node(host);
 
 	if (!kind)
 		return 0;
@@ -55,24 +55,24 @@ SEC("classifier")
 int to_tunnel(struct __sk_buff *skb)
 {
 	/* NVGRE is sent straight to the uplink, so what must be routed into IPsec stays VXLAN. */
-	if (has_seal_mark(skb))
+	if (has_ipsec_mark(skb))
 		return TC_ACT_UNSPEC;
 
 	struct config *config = get_config();
-	enum wrapping wrapping = wrap_in_nvgre(skb);
+	enum encap_result encap = nvgre_encap(skb);
 
-	if (!config || !wrapping) {
+	if (!config || !encap) {
 		count(NODE, OUT, skb->len, &(struct packet){ .segments = 1 }, DROP_KERNEL_ERROR);
 		return TC_ACT_SHOT;
 	}
-	if (wrapping == WRAPPED)
+	if (encap == ENCAP_DONE)
 		return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
-	skb->mark = WRAPPED_HERE;
+	skb->mark = MARK_NVGRE_OUT;
 	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
 }
 
 /* Hands NVGRE for this host to the tunnel's ingress, and leaves the rest alone. */
-__noinline int unwrap(struct __sk_buff *skb)
+__noinline int nvgre_decap(struct __sk_buff *skb)
 {
 	struct packet *packet = new_packet();
 	struct config *config = get_config();
@@ -81,7 +81,7 @@ __noinline int unwrap(struct __sk_buff *skb)
 		struct ethernet ethernet;
 	} __attribute__((packed, aligned(4))) inner;
 
-	if (!packet || !config || parse(skb, packet) || packet->ip.protocol != IPPROTO_GRE || packet->ip.part != WHOLE ||
+	if (!packet || !config || parse_packet(skb, packet) || packet->ip.protocol != IPPROTO_GRE || packet->ip.frag != UNFRAGMENTED ||
 	    !is_this_host(config, &packet->ip.destination) || bpf_skb_load_bytes(skb, packet->ip.transport, &inner, sizeof(inner)) ||
 	    inner.gre.flags != bpf_htons(GRE_HAS_KEY) || inner.gre.protocol != bpf_htons(ETH_P_TEB))
 		return TC_ACT_UNSPEC;
@@ -100,6 +100,6 @@ __noinline int unwrap(struct __sk_buff *skb)
 	skb->cb[2] = packet->ip.source.word[2];
 	skb->cb[3] = packet->ip.source.word[3];
 	skb->cb[4] = bpf_ntohl(inner.gre.key) >> 8;
-	skb->mark = UNWRAPPED_HERE;
+	skb->mark = MARK_NVGRE_IN;
 	return bpf_redirect(config->tunnel_ifindex, BPF_F_INGRESS);
 }

@@ -90,7 +90,7 @@ impl Flows {
         // A session may have a longer idle time than its flow.
         for (key, session) in &sessions {
             let opened =
-                if u32::from(session.flags) & layout::LEASED == 0 { layout::IN } else { layout::OUT };
+                if u32::from(session.flags) & layout::SNAT_PORT == 0 { layout::IN } else { layout::OUT };
             let mut flow =
                 layout::flow { expires: session.expires, seen: session.seen, ..Default::default() };
             flow.opened = opened as u8;

@@ -31,7 +31,7 @@ pub(crate) fn shared(max_flows: u32) -> BTreeMap<Shared, u32> {
         (Shared::Probed, reserved(RESERVED_PROBED).capacity),
         (Shared::Requests, items(REQUESTS.capacity, size_of::<request>())),
         (Shared::Queries, QUERIES_PER_TENTH),
-        (Shared::Records, items(RECORDS.capacity, size_of::<layout::record>())),
+        (Shared::Records, items(RECORDS.capacity, size_of::<layout::flow_log_record>())),
     ];
     southd_balancer::shared(max_flows / 8).into_iter().chain(own).collect()
 }

@@ -7,7 +7,7 @@ use southd_bpf::{Error, Object, fingerprint, now};
 use crate::flows::Flows;
 use crate::layout::{self, connection_state};
 
-pub(crate) const ADOPT: &str = "adopt";
+pub(crate) const ADOPT: &str = "import_flow";
 
 /// The most connections that move with a NIC.
 const MOST: usize = 65_536;
@@ -48,7 +48,11 @@ impl Flows {
     }
 }
 
-pub(crate) fn adopt(object: &Object, state: &connection_state, origin: layout::origin) -> Result<(), Error> {
+pub(crate) fn adopt(
+    object: &Object,
+    state: &connection_state,
+    origin: layout::import_flag,
+) -> Result<(), Error> {
     object.run(ADOPT, &[&[origin as u8; 14], bytemuck::bytes_of(state)].concat()).map(drop)
 }
 

@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 use ipnet::IpNet;
 use southd_bpf::{row, to_ip};
 
-use crate::layout::{self, outlet_key, rule_at, translation};
+use crate::layout::{self, dnat_key, snat_key, translation};
 use crate::rows::Rows;
 
 /// For all the NICs of a host. Each is named by its `Local::id`.
@@ -82,9 +82,9 @@ fn to_translation(address: IpAddr, port: u16, idle: Option<Idle>, flags: u32) ->
     }
 }
 
-fn to_key(nic: u64, at: &Listener) -> rule_at {
+fn to_key(nic: u64, at: &Listener) -> dnat_key {
     let (protocol, port) = (at.protocol.unwrap_or(0).into(), at.port.unwrap_or(0).to_be());
-    rule_at { nic, public: to_ip(at.vip), port, protocol, unused: 0 }
+    dnat_key { nic, public: to_ip(at.vip), port, protocol, unused: 0 }
 }
 
 impl<O: Clone> Rows<O> {
@@ -103,12 +103,12 @@ impl<O: Clone> Rows<O> {
             let value = match &to.block {
                 Some((ports, idle)) => translation {
                     ports: ports.len() as u16,
-                    ..to_translation(to.address, *ports.start(), Some(*idle), layout::LEASED)
+                    ..to_translation(to.address, *ports.start(), Some(*idle), layout::SNAT_PORT)
                 },
                 None => to_translation(to.address, 0, None, 0),
             };
             let key =
-                outlet_key { nic: *nic, private: to_ip(*private), protocol: protocol.unwrap_or(0).into() };
+                snat_key { nic: *nic, private: to_ip(*private), protocol: protocol.unwrap_or(0).into() };
             self.outbound.push(row(key, value, owner));
         }
         if let Some(owner) = nat.exemptions.values().next() {

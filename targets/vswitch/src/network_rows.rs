@@ -111,24 +111,24 @@ impl<O: Clone> Rows<O> {
             let audience = audiences.entry(vni).or_default();
             let seal = Seal::number(network.subnets[first.subnet].seal);
             audience.seal = seal;
-            let station = match &member.place {
+            let entry = match &member.place {
                 Place::Remote(host) => {
                     audience.hosts.insert(*host);
-                    station { ip: to_ip(*host), seal, ..station::default() }
+                    fdb_entry { ip: to_ip(*host), seal, ..fdb_entry::default() }
                 }
                 Place::Local(local) => {
                     let open = local.port.filter(|_| !local.blocked);
                     audience.ports.extend(open.map(|port| port.ifindex));
                     let flags = flags([
                         (HAS_PEER, open.is_some_and(|port| port.has_peer)),
-                        (COLLECTS, local.collects),
+                        (IS_COLLECTOR, local.collects),
                         (BRIDGED, network.is_bridged),
                         (
-                            CHECKS_SEALS,
+                            REQUIRES_IPSEC,
                             member.addresses.iter().any(|it| network.subnets[it.subnet].seal.is_some()),
                         ),
                     ]);
-                    station {
+                    fdb_entry {
                         nic: local.id,
                         ip: to_ip(first.ip),
                         ifindex: open.map_or(0, |port| port.ifindex),
@@ -137,8 +137,8 @@ impl<O: Clone> Rows<O> {
                     }
                 }
             };
-            let key = station_key { vni, mac: bytemuck::cast(member.mac), unused: 0 };
-            self.stations.push(row(key, station, &member.owner));
+            let key = fdb_key { vni, mac: bytemuck::cast(member.mac), unused: 0 };
+            self.stations.push(row(key, entry, &member.owner));
         }
     }
 
@@ -170,8 +170,8 @@ impl<O: Clone> Rows<O> {
                 (ANY_MAC, local.guards.any_mac),
                 (ANY_ARP, local.guards.any_arp),
                 (SERVES_DHCP, local.guards.serves_dhcp),
-                (LEASES_IPV4, is_managed(true)),
-                (LEASES_IPV6, is_managed(false)),
+                (MANAGED_DHCP4, is_managed(true)),
+                (MANAGED_DHCP6, is_managed(false)),
                 (HAS_MAXIMUM, local.queue.is_some_and(|queue| queue.has_maximum)),
             ]) as u16,
             segment: first.map_or(0, |first| network.subnets[first.subnet].vni),
@@ -210,10 +210,10 @@ fn to_address<O>(
         broadcast: subnet.broadcast.map(to_ip).unwrap_or_default(),
         flow_limit: local.guards.flow_limit,
         flags: flags([
-            (FOREIGN, ip.is_unspecified()),
+            (WILDCARD, ip.is_unspecified()),
             (UNMANAGED, like.ip.is_unspecified()),
             (HAS_DNS, network.has_dns && alias != 0),
-            (MEETS_SEALS, network.meets_seals),
+            (MAY_BE_ENCRYPTED, network.meets_seals),
         ]) as u16,
         seal: Seal::number(subnet.seal),
         vni: subnet.vni,

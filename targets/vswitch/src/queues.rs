@@ -25,7 +25,7 @@ impl AsRawFd for Requests {
     }
 }
 
-pub struct Records(pub(crate) Ring<layout::record>);
+pub struct Records(pub(crate) Ring<layout::flow_log_record>);
 
 /// The verdict of a rule that logs, on a connection's first packet.
 pub struct Record {
@@ -44,7 +44,7 @@ pub struct Record {
 
 impl Records {
     pub fn pop(&mut self) -> Option<Record> {
-        let layout::record { time, question, rule } = self.0.pop()?;
+        let layout::flow_log_record { time, question, rule } = self.0.pop()?;
         let ports = (u16::from_be(question.source_port), u16::from_be(question.destination_port));
         Some(Record {
             since_boot: Duration::from_nanos(time),

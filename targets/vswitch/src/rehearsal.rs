@@ -84,10 +84,10 @@ impl Entrance {
         let mut context = [0; _];
         match self {
             // It has had its turn at the shaper, if it needs one.
-            Self::Port { ifindex, .. } => (context[MARK], context[IFINDEX]) = (layout::SHAPED, ifindex),
+            Self::Port { ifindex, .. } => (context[MARK], context[IFINDEX]) = (layout::MARK_SHAPED, ifindex),
             Self::Tunnel { node, vni, .. } => {
                 let [a, b, c, d] = to_ip(node);
-                context[MARK] = layout::UNWRAPPED_HERE;
+                context[MARK] = layout::MARK_NVGRE_IN;
                 context[CB..].copy_from_slice(&[a, b, c, d, vni]);
             }
         }
@@ -117,9 +117,9 @@ impl Rehearsal {
         }
         if entrance.keeps_apart("stations") {
             // A run has one mark, which cannot say both who sent the frame and that it was decrypted.
-            let unchecked = |it: &layout::station| it.flags & !(layout::CHECKS_SEALS as u16);
+            let unchecked = |it: &layout::fdb_entry| it.flags & !(layout::REQUIRES_IPSEC as u16);
             twin.seed(&layout::STATIONS, |_, it| {
-                (it.nic != 0).then(|| layout::station { flags: unchecked(it), ..*it })
+                (it.nic != 0).then(|| layout::fdb_entry { flags: unchecked(it), ..*it })
             })?;
         }
         if let Entrance::Tunnel { node, .. } = entrance
@@ -153,10 +153,10 @@ impl Stage {
             Some((DropReason::iter().find(has)?, *nic))
         });
         let receiver = counted.iter().find(|(nic, it)| *nic != 0 && it.way[layout::IN as usize].packets > 0);
-        let courses = object.endings::<layout::course>("passages")?;
+        let courses = object.endings::<layout::route_result>("pkt_metas")?;
         let course = courses.into_iter().find(|it| *it != Default::default()).unwrap_or_default();
         let turn = match course.way {
-            layout::AS_ADDRESSED | layout::WITHIN => Turn::AsAddressed,
+            layout::AS_ADDRESSED | layout::VNET_LOCAL => Turn::AsAddressed,
             layout::TO_APPLIANCE => Turn::ToAppliance(from_ip(course.hop.ip)),
             layout::TO_PEER => Turn::ToPeer,
             layout::TO_INTERNET => Turn::ToInternet,

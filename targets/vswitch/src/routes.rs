@@ -50,12 +50,12 @@ impl<O: Clone> Rows<O> {
         for (prefix, to) in routes {
             let (way, into, hop) = match *to {
                 Route::Own => (layout::AS_ADDRESSED, own, None),
-                Route::Within => (layout::WITHIN, own, None),
+                Route::Within => (layout::VNET_LOCAL, own, None),
                 Route::Peer(into) => (layout::TO_PEER, into, None),
                 Route::Appliance(into, hop) => (layout::TO_APPLIANCE, into, Some(hop)),
                 Route::Internet => (layout::TO_INTERNET, own, None),
                 Route::Unreachable => (layout::UNREACHABLE, own, None),
-                Route::BlackHole => (layout::NOWHERE, own, None),
+                Route::BlackHole => (layout::BLACKHOLE, own, None),
                 Route::Missing => (layout::MISSING, own, None),
             };
             let (hop, refuses_forwarded) =

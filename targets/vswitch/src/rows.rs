@@ -18,16 +18,16 @@ southd_bpf::maps! {
     endpoints: ENDPOINTS<endpoint_key, endpoint>, Agent;
     floods: FLOODS<flood_key, flood>, Agent;
     hits: HITS<u64, u64>, Programs;
-    inbound: INBOUND<rule_at, translation>, Agent;
+    inbound: INBOUND<dnat_key, translation>, Agent;
     meters: METERS<u64, meter>, Programs;
     mirrors: MIRRORS<u64, mirror>, Agent;
     nodes: NODES<ip, u32>, Agent;
-    outbound: OUTBOUND<outlet_key, translation>, Agent;
+    outbound: OUTBOUND<snat_key, translation>, Agent;
     ports: PORTS<u32, port>, Agent;
     prefixes: PREFIXES<prefix_key, u32>, Agent;
     routes: ROUTES<prefix_key, route>, Agent;
     rules: RULES<rule_key, rule>, Agent;
-    stations: STATIONS<station_key, station>, Agent;
+    stations: STATIONS<fdb_key, fdb_entry>, Agent;
     tenants: TENANTS<u64, u64>, Agent;
 }
 
@@ -81,9 +81,9 @@ impl<O: Clone + PartialEq> Rows<O> {
                 (FRAGMENTS_TUNNELS, host.fragments_tunnels()),
                 (USES_NVGRE, host.uses_nvgre),
                 (ROUTER_IS_OFF, host.router_is_off),
-                (AUDITS, host.audits),
-                (CAN_SEAL, host.can_seal),
-                (IS_EXPOSED, host.is_exposed),
+                (FLOW_LOGS_ON, host.audits),
+                (CAN_ENCRYPT, host.can_seal),
+                (HAS_PUBLIC_ADDRESSES, host.is_exposed),
             ]) as u16,
         };
         self.config.push(row(0, config, &host.owner));

@@ -101,7 +101,7 @@ impl<O> Host<O> {
 
     /// For a network that `meets_seals`, or does not.
     pub fn tenant_mtu(&self, meets_seals: bool) -> u32 {
-        self.mtu.saturating_sub(if meets_seals { layout::SEAL_OVERHEAD } else { 0 })
+        self.mtu.saturating_sub(if meets_seals { layout::IPSEC_OVERHEAD } else { 0 })
     }
 }
 
@@ -111,9 +111,9 @@ pub struct Seal(pub u16);
 
 impl Seal {
     /// For subnets that have no credential, and so no traffic with other hosts.
-    pub const BROKEN: Self = Self(layout::BROKEN_SEAL as u16);
+    pub const BROKEN: Self = Self(layout::IPSEC_NO_CREDENTIAL as u16);
     pub const NUMBERS: RangeInclusive<u16> = Self::BROKEN.0 + 1..=u16::MAX;
-    pub const MARK: u32 = layout::SEAL_MARK;
+    pub const MARK: u32 = layout::IPSEC_MARK;
 
     /// What IPsec must take from the switch, and give to the packets that it decrypts.
     pub fn mark(self) -> u32 {

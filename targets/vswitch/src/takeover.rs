@@ -10,7 +10,7 @@ pub(crate) struct Takeover {
     sessions: Predecessors<flow_key, session>,
     fragments: Recent<fragment_key, fragment>,
     translated_fragments: Recent<fragment_key, translated_fragment>,
-    sightings: Recent<station_key, sighting>,
+    sightings: Recent<fdb_key, learned_mac>,
     counters: Predecessors<u64, counters>,
     budgets: Predecessors<u64, budget>,
     hits: Predecessors<u64, u64>,
@@ -36,9 +36,10 @@ impl Takeover {
             object.load_program(ADOPT)?;
         }
         // What was here has had its share checked, and may not pass again in another order. A smaller table must keep room.
-        let share = if self.flows.are_larger_than(max_flows) { 0 } else { HAD_ROOM };
-        let adopt =
-            |state, replaces| handover::adopt(object, &state, OWN | share | if replaces { NEWER } else { 0 });
+        let share = if self.flows.are_larger_than(max_flows) { 0 } else { ALREADY_ADMITTED };
+        let adopt = |state, replaces| {
+            handover::adopt(object, &state, FROM_UPGRADE | share | if replaces { OVERWRITES } else { 0 })
+        };
         let (none, time) = (connection_state::default(), southd_bpf::now());
         // A session comes first: without its flow a reply is dropped, and without its session it leaves untranslated.
         self.sessions.news(|key, session, replaces| match session.expires > time {
@@ -55,9 +56,9 @@ impl Takeover {
     }
 
     pub(crate) fn add_counts(self, object: &mut Object) -> Result<(), Error> {
-        self.counters.add_to(object, "absorb_counters", |counts| counts)?;
-        self.hits.add_to(object, "absorb_hits", |count| count)?;
+        self.counters.add_to(object, "add_to_counters", |counts| counts)?;
+        self.hits.add_to(object, "add_to_hits", |count| count)?;
         self.budgets
-            .add_to(object, "absorb_budgets", |budget| layout::budget { of: Default::default(), ..budget })
+            .add_to(object, "add_to_budgets", |budget| layout::budget { of: Default::default(), ..budget })
     }
 }

@@ -1,5 +1,6 @@
 //! For build scripts: compiles a BPF program, and gives Rust its map layouts from the same C.
 
+mod pinned_names;
 mod variant;
 
 use std::error::Error;
@@ -78,8 +79,10 @@ pub fn layouts(directory: &str) -> Result<()> {
         .parse_callbacks(Box::new(PlainData))
         .generate()?
         .to_string();
-    let specs = specs(&fs::read_to_string(directory.join("maps.h"))?, &types)?;
-    let definitions = BuildHasherDefault::<DefaultHasher>::default().hash_one((&types, &specs));
+    let pinned_types = pinned_names::substitute(&types);
+    let specs = specs(&fs::read_to_string(directory.join("maps.h"))?, &pinned_types)?;
+    let definitions = BuildHasherDefault::<DefaultHasher>::default()
+        .hash_one((pinned_types, pinned_names::substitute(&specs)));
     Ok(fs::write(
         out.join("layout.rs"),
         format!("{types}{specs}pub const DEFINITIONS: &str = \"{definitions:x}\";"),
@@ -107,7 +110,7 @@ fn definition(types: &str, name: &str) -> String {
 
 fn specs(maps: &str, types: &str) -> Result<String> {
     let types: String = types.split_whitespace().collect();
-    let definition = |name| definition(&types, name);
+    let definition = |name| definition(&types, &pinned_names::substitute(name));
     let mut specs = String::new();
     for line in maps.lines().filter_map(|line| line.strip_prefix("TABLE(")?.strip_suffix(");")) {
         let [name, kind, key, value, entries, flags] = arguments(line)[..] else {

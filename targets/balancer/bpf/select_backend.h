@@ -8,15 +8,15 @@
 #define OPENING_SECONDS 60
 /* Only the client's side is seen, so after its FIN the back end may still be sending. */
 #define CLOSING_SECONDS 60
-#define PIECE_SECONDS 30
+#define LB_FRAGMENT_SECONDS 30
 
 /* What a packet did to the flow table. */
-enum news { NO_NEWS, OPENED, HELD, NOT_HELD };
+enum ct_event { CT_UNCHANGED, CT_OPENED, CT_CONFIRMED, CT_REFUSED };
 
-struct choice {
+struct selection {
 	/* 0 if there is none. */
 	__u64 backend;
-	__u32 news;
+	__u32 event;
 	__u32 has_service;
 };
 
@@ -73,31 +73,31 @@ static __always_inline struct service *service_for_any_port(const struct connect
 	return find_service(to, to->protocol) ?: find_service(to, 0);
 }
 
-static __always_inline __u64 by_hash(const struct service *service, const struct connection_key *key)
+static __always_inline __u64 maglev_lookup(const struct service *service, const struct connection_key *key)
 {
 	__u32 bit = hash_of(key, service->affinity) % SLOTS * service->width;
-	struct item_key at = { .owner = service->backend_or_table };
+	struct item_key item = { .owner = service->backend_or_table };
 
 	if (service->width) {
-		at.item = bit / 64 / CHUNK_WORDS;
+		item.item = bit / 64 / CHUNK_WORDS;
 
-		struct chunk *chunk = bpf_map_lookup_elem(&chunks, &at);
+		struct chunk *chunk = bpf_map_lookup_elem(&chunks, &item);
 		__u64 word = bit / 64 % CHUNK_WORDS;
 
 		KEEP_BOUNDS_CHECK(word);
 		if (!chunk || word >= CHUNK_WORDS)
 			return 0;
-		at.item = chunk->word[word] >> bit % 64 & ((1u << service->width) - 1);
+		item.item = chunk->word[word] >> bit % 64 & ((1u << service->width) - 1);
 	}
 
-	__u64 *backend = bpf_map_lookup_elem(&ranks, &at);
+	__u64 *backend = bpf_map_lookup_elem(&ranks, &item);
 
 	return backend ? *backend : 0;
 }
 
 /* Whether a known connection keeps its back end. Out of rotation, that keeps only its open TCP connections. */
-static __always_inline bool stays(struct connection *known, const struct service *service, const struct datagram *ip,
-				  bool is_tcp)
+static __always_inline bool keeps_backend(struct connection *known, const struct service *service, const struct datagram *ip,
+					  bool is_tcp)
 {
 	if (is_syn(ip) && known->is_closing)
 		return false;
@@ -113,38 +113,38 @@ static __always_inline bool stays(struct connection *known, const struct service
 }
 
 /* Moves a connection out of the reach of floods, if its network has room. */
-static __always_inline enum news hold(const struct connection_key *key, struct connection *opening, __u64 tenant)
+static __always_inline enum ct_event confirm_connection(const struct connection_key *key, struct connection *opening, __u64 tenant)
 {
 	if (take_entry(tenant, SHARED_CONNECTIONS)) {
 		if (!bpf_map_update_elem(&connections, key, opening, BPF_NOEXIST)) {
-			FORGET(openings, key);
-			return HELD;
+			LRU_DELETE(openings, key);
+			return CT_CONFIRMED;
 		}
 		return_entry(tenant, SHARED_CONNECTIONS);
 	}
 	if (opening->was_refused)
-		return NO_NEWS;
+		return CT_UNCHANGED;
 	opening->was_refused = true;
 	count_refusal(tenant, SHARED_CONNECTIONS);
-	return NOT_HELD;
+	return CT_REFUSED;
 }
 
 /* Unless it `remembers`, this only looks. */
-static __always_inline void choose(const struct service *service, const struct connection_key *key,
-				   const struct datagram *ip, bool remembers, __u32 time, struct choice *choice)
+static __always_inline void select_backend(const struct service *service, const struct connection_key *key,
+					   const struct datagram *ip, bool tracks, __u32 time, struct selection *selection)
 {
-	choice->has_service = true;
+	selection->has_service = true;
 	if (!service->pool) {
-		choice->backend = service->backend_or_table;
+		selection->backend = service->backend_or_table;
 		return;
 	}
 
-	struct connection *held = bpf_map_lookup_elem(&connections, key);
-	struct connection *known = held ?: RECALL(openings, key);
+	struct connection *confirmed = bpf_map_lookup_elem(&connections, key);
+	struct connection *known = confirmed ?: LRU_LOOKUP(openings, key);
 
-	if (known && known->expires > time && stays(known, service, ip, key->protocol == IPPROTO_TCP)) {
-		choice->backend = known->backend;
-		if (!remembers || is_syn(ip))
+	if (known && known->expires > time && keeps_backend(known, service, ip, key->protocol == IPPROTO_TCP)) {
+		selection->backend = known->backend;
+		if (!tracks || is_syn(ip))
 			return;
 		if (ip->tcp_flags & (TCP_FIN | TCP_RST))
 			known->is_closing = true;
@@ -154,16 +154,16 @@ static __always_inline void choose(const struct service *service, const struct c
 		if (known->expires != expires)
 			known->expires = expires;
 		/* The owner of a forged source answers the back end with a reset, which proves nothing. */
-		if (!held && !known->is_closing)
-			choice->news = hold(key, known, service->tenant);
+		if (!confirmed && !known->is_closing)
+			selection->event = confirm_connection(key, known, service->tenant);
 		return;
 	}
-	choice->backend = by_hash(service, key);
-	if (!choice->backend || !remembers)
+	selection->backend = maglev_lookup(service, key);
+	if (!selection->backend || !tracks)
 		return;
 
 	struct connection fresh = {
-		.backend = choice->backend,
+		.backend = selection->backend,
 		.table = service->backend_or_table,
 		.expires = time + OPENING_SECONDS,
 	};
@@ -171,30 +171,30 @@ static __always_inline void choose(const struct service *service, const struct c
 	if (known)
 		*known = fresh;
 	else
-		INSERT(openings, key, &fresh, service->tenant, SHARED_OPENINGS);
-	choice->news = OPENED;
+		LRU_INSERT(openings, key, &fresh, service->tenant, SHARED_OPENINGS);
+	selection->event = CT_OPENED;
 }
 
 /* Notes where a first fragment goes, or finds that out for a later one, which has no ports. */
-static __always_inline void follow_fragment(__u64 network, const struct datagram *ip, struct choice *choice)
+static __always_inline void track_fragment(__u64 network, const struct datagram *ip, struct selection *selection)
 {
-	struct piece_key key = {
+	struct lb_fragment_key key = {
 		.network = network,
 		.vip = ip->destination,
 		.client = ip->source,
 		.id = ip->fragment_id,
 		.protocol = fragment_protocol(ip),
 	};
-	struct piece first = { .backend = choice->backend, .expires = now() + PIECE_SECONDS }, *found;
+	struct lb_fragment first = { .backend = selection->backend, .expires = now() + LB_FRAGMENT_SECONDS }, *found;
 
-	if (ip->part == FIRST_FRAGMENT) {
+	if (ip->frag == FIRST_FRAGMENT) {
 		struct backend *backend = bpf_map_lookup_elem(&backends, &first.backend);
 
 		if (backend)
-			REMEMBER(pieces, &key, &first, backend->tenant, SHARED_FRAGMENTS);
+			LRU_UPDATE(pieces, &key, &first, backend->tenant, SHARED_FRAGMENTS);
 		else
-			FORGET(pieces, &key);
-	} else if ((found = RECALL(pieces, &key)) && found->expires > now()) {
-		*choice = (struct choice){ .backend = found->backend, .has_service = found->backend != 0 };
+			LRU_DELETE(pieces, &key);
+	} else if ((found = LRU_LOOKUP(pieces, &key)) && found->expires > now()) {
+		*selection = (struct selection){ .backend = found->backend, .has_service = found->backend != 0 };
 	}
 }

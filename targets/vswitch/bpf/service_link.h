@@ -15,27 +15,27 @@ static __always_inline struct ip on_service_link(bool is_ipv6, __u32 number)
 {
 	if (is_ipv6)
 		return (struct ip){ { bpf_htonl(SERVICE_PREFIX6), 0, 0, bpf_htonl(number) } };
-	return mapped(bpf_htonl(SERVICE_PREFIX4 | number));
+	return ipv4_mapped(bpf_htonl(SERVICE_PREFIX4 | number));
 }
 
 /* Whether a packet for the router can be part of a connection that the agent opened. */
 static __always_inline bool answers_service(const struct address *source, const struct datagram *ip)
 {
-	return source->alias && ip->protocol == IPPROTO_TCP && ip->part == WHOLE && !is_syn(ip) &&
+	return source->alias && ip->protocol == IPPROTO_TCP && ip->frag == UNFRAGMENTED && !is_syn(ip) &&
 	       same_ip(&ip->destination, &source->router);
 }
 
 static __always_inline bool asks_dns(const struct address *source, const struct datagram *ip)
 {
-	return source->flags & HAS_DNS && ip->kind == HAS_PORTS && ip->part == WHOLE &&
+	return source->flags & HAS_DNS && ip->kind == HAS_PORTS && ip->frag == UNFRAGMENTED &&
 	       ip->destination_port == bpf_htons(DNS_PORT) && same_ip(&ip->destination, &source->router);
 }
 
 /* Whether the NIC and its network are both within their rates. */
 static __always_inline bool may_ask_dns(const struct address *source, const struct packet *packet)
 {
-	return spend(source->nic, TO_QUERY, QUERIES_PER_TENTH, packet->segments) &&
-	       take_turn(source->network, SHARED_QUERIES, packet->segments, 0);
+	return within_rate(source->nic, RATE_DNS, QUERIES_PER_TENTH, packet->segments) &&
+	       take_rate(source->network, SHARED_QUERIES, packet->segments, 0);
 }
 
 __noinline int address_to_service(struct __sk_buff *skb, struct datagram *ip, __u32 alias)
@@ -58,7 +58,7 @@ int from_service(struct __sk_buff *skb)
 	struct packet *packet = new_packet();
 	struct config *config = get_config();
 
-	if (!packet || !config || parse(skb, packet) || packet->ip.kind != HAS_PORTS)
+	if (!packet || !config || parse_packet(skb, packet) || packet->ip.kind != HAS_PORTS)
 		return TC_ACT_SHOT;
 
 	__u32 number = bpf_ntohl(packet->ip.destination.word[3]) & MAX_ALIAS;
@@ -67,26 +67,26 @@ int from_service(struct __sk_buff *skb)
 	if (!alias)
 		return TC_ACT_SHOT;
 
-	struct station *station = find_station(alias->vni, &alias->mac);
+	struct fdb_entry *fdb = fdb_lookup(alias->vni, &alias->mac);
 
 	packet->ethernet.destination = alias->mac;
 	packet->ethernet.source = config->router;
-	if (!station || !station->ifindex || bpf_skb_store_bytes(skb, 0, &packet->ethernet, sizeof(packet->ethernet), 0) ||
+	if (!fdb || !fdb->ifindex || bpf_skb_store_bytes(skb, 0, &packet->ethernet, sizeof(packet->ethernet), 0) ||
 	    rewrite(skb, &packet->ip, SOURCE, &alias->router, SAME_PORT) ||
 	    rewrite(skb, &packet->ip, DESTINATION, &alias->ip, SAME_PORT))
 		return TC_ACT_SHOT;
 	/* No ACL keeps a guest from DNS. */
 	if (packet->ip.source_port == bpf_htons(DNS_PORT)) {
-		count(station->nic, IN, skb->len, packet, PASS);
-		return enter_port(skb, station);
+		count(fdb->nic, IN, skb->len, packet, PASS);
+		return enter_port(skb, fdb);
 	}
-	if (station->flags & BRIDGED) {
-		struct flow_key *key = &passage_of(packet)->key;
+	if (fdb->flags & BRIDGED) {
+		struct flow_key *key = &pkt_meta_of(packet)->key;
 
-		flow_key_of(key, station->nic, &packet->ip, true);
-		REMEMBER(probed, key, &number, tenant_of(station->nic), SHARED_PROBED);
+		flow_key_of(key, fdb->nic, &packet->ip, true);
+		LRU_UPDATE(probed, key, &number, tenant_of(fdb->nic), SHARED_PROBED);
 	}
-	return deliver(skb, packet, station);
+	return deliver(skb, packet, fdb);
 }
 
 /*
@@ -102,6 +102,6 @@ int inject(struct __sk_buff *skb)
 	if (port)
 		count(port->nic, IN, skb->len, &(struct packet){ .segments = 1 }, PASS);
 	skb->priority = 0;
-	skb->mark = flags ? 0 : FROM_SWITCH;
+	skb->mark = flags ? 0 : MARK_FROM_SWITCH;
 	return bpf_clone_redirect(skb, ifindex, flags);
 }

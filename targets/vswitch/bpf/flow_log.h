@@ -1,21 +1,21 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* Records of the verdicts of rules that log. They wait in a ring, also while the agent is away. */
 #pragma once
-#include "budget.h"
+#include "rate_limit.h"
 
 #define RECORDS_PER_SECOND 1000
 
-__noinline int record(const struct question *question, const struct rule *rule)
+__noinline int log_flow(const struct acl_query *query, const struct rule *rule)
 {
 	struct config *config = get_config();
 
-	if (!question || !rule || !config || !(config->flags & AUDITS))
+	if (!query || !rule || !config || !(config->flags & FLOW_LOGS_ON))
 		return 0;
 
-	__u64 nic = question->nic;
-	bool may = spend(nic, TO_RECORD, RECORDS_PER_SECOND, 1) &&
-		   take_turn(tenant_of(nic), SHARED_RECORDS, 1, WAITING_IN(records, struct record));
-	struct record *record = may ? bpf_ringbuf_reserve(&records, sizeof(*record), 0) : NULL;
+	__u64 nic = query->nic;
+	bool may = within_rate(nic, RATE_FLOW_LOG, RECORDS_PER_SECOND, 1) &&
+		   take_rate(tenant_of(nic), SHARED_RECORDS, 1, WAITING_IN(records, struct flow_log_record));
+	struct flow_log_record *record = may ? bpf_ringbuf_reserve(&records, sizeof(*record), 0) : NULL;
 
 	if (!record) {
 		struct budget *budget = bpf_map_lookup_elem(&budgets, &nic);
@@ -25,7 +25,7 @@ __noinline int record(const struct question *question, const struct rule *rule)
 		return 0;
 	}
 	record->time = bpf_ktime_get_boot_ns();
-	record->question = *question;
+	record->question = *query;
 	record->rule = *rule;
 	/* The agent looks every second. */
 	bpf_ringbuf_submit(record, BPF_RB_NO_WAKEUP);

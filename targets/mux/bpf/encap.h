@@ -1,8 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* Writes the tunnel's headers in XDP. */
 #pragma once
-#include "balancer/bpf/choose.h"
-#include "bpf/include/outer.h"
+#include "balancer/bpf/select_backend.h"
+#include "bpf/include/outer_headers.h"
 #include "next_hop.h"
 
 #define HAS_VNI 0x08000000
@@ -18,23 +18,23 @@ struct vxlan {
 };
 
 /* What stands between the outer IP header and the inner frame. */
-static __always_inline __u32 envelope_size(const struct config *config)
+static __always_inline __u32 tunnel_header_size(const struct config *config)
 {
 	return config->uses_nvgre ? sizeof(struct nvgre) : sizeof(struct vxlan);
 }
 
 static __always_inline __u32 overhead(const struct ip *host, const struct config *config)
 {
-	return (is_ipv4(host) ? sizeof(struct iphdr) : sizeof(struct ipv6hdr)) + envelope_size(config) + ETH_HLEN;
+	return (is_ipv4(host) ? sizeof(struct iphdr) : sizeof(struct ipv6hdr)) + tunnel_header_size(config) + ETH_HLEN;
 }
 
 /* Makes a frame of `length` bytes ready to send. XDP_PASS leaves it as it was. */
-static __always_inline int wrap(struct xdp_md *frame, __u32 length, const struct datagram *ip, const struct backend *backend,
-				const struct next_hop *hop, const struct config *config)
+static __always_inline int xdp_encap(struct xdp_md *frame, __u32 length, const struct datagram *ip, const struct backend *backend,
+				     const struct next_hop *hop, const struct config *config)
 {
 	bool ipv4 = is_ipv4(&backend->host), nvgre = config->uses_nvgre;
 	__u8 protocol = nvgre ? IPPROTO_GRE : IPPROTO_UDP;
-	__u32 payload = envelope_size(config) + length;
+	__u32 payload = tunnel_header_size(config) + length;
 	/* The underlay spreads VXLAN over its paths by this. */
 	__u16 entropy = mix(mix_ip(0, &ip->source), (__u32)ip->source_port << 16 | ip->destination_port);
 
@@ -42,33 +42,33 @@ static __always_inline int wrap(struct xdp_md *frame, __u32 length, const struct
 		return XDP_PASS;
 
 	struct ethernet *outer = (void *)(long)frame->data;
-	void *header = outer + 1, *end = (void *)(long)frame->data_end, *envelope;
+	void *header = outer + 1, *end = (void *)(long)frame->data_end, *tunnel_header;
 	struct mac *inner;
 
 	if (ipv4) {
-		envelope = header + sizeof(struct iphdr);
-		if (envelope + sizeof(struct vxlan) + ETH_HLEN > end)
+		tunnel_header = header + sizeof(struct iphdr);
+		if (tunnel_header + sizeof(struct vxlan) + ETH_HLEN > end)
 			return XDP_ABORTED;
 		write_ipv4(header, &config->source4, &backend->host, protocol, payload);
 	} else {
-		envelope = header + sizeof(struct ipv6hdr);
-		if (envelope + sizeof(struct vxlan) + ETH_HLEN > end)
+		tunnel_header = header + sizeof(struct ipv6hdr);
+		if (tunnel_header + sizeof(struct vxlan) + ETH_HLEN > end)
 			return XDP_ABORTED;
 		write_ipv6(header, &config->source6, &backend->host, protocol, payload);
 	}
 	*outer = (struct ethernet){ hop->destination, hop->source, bpf_htons(ipv4 ? ETH_P_IP : ETH_P_IPV6) };
 	if (nvgre) {
-		*(struct nvgre *)envelope = nvgre_for(backend->vni);
-		inner = envelope + sizeof(struct nvgre);
+		*(struct nvgre *)tunnel_header = nvgre_for(backend->vni);
+		inner = tunnel_header + sizeof(struct nvgre);
 	} else {
-		*(struct vxlan *)envelope = (struct vxlan){
+		*(struct vxlan *)tunnel_header = (struct vxlan){
 			.source_port = bpf_htons(DYNAMIC_PORTS | entropy),
 			.destination_port = bpf_htons(VXLAN_PORT),
 			.length = bpf_htons(payload),
 			.flags = bpf_htonl(HAS_VNI),
 			.vni = bpf_htonl(backend->vni << 8),
 		};
-		inner = envelope + sizeof(struct vxlan);
+		inner = tunnel_header + sizeof(struct vxlan);
 	}
 	inner[0] = backend->mac;
 	inner[1] = config->router;

@@ -37,7 +37,7 @@ static __always_inline struct usage *usage_of(__u64 nic)
 	return bpf_map_lookup_elem(&usage, &nic);
 }
 
-static __always_inline void give_back(__u64 nic, bool is_session)
+static __always_inline void release_entry(__u64 nic, bool is_session)
 {
 	__u64 node = NODE;
 	struct usage *mine = bpf_map_lookup_elem(&usage, &nic), *all = bpf_map_lookup_elem(&usage, &node);
@@ -58,22 +58,22 @@ static __always_inline void release_port(const struct flow_key *private, const s
 	key->local = session->public;
 	key->local_port = session->port;
 
-	struct lease *lease = session->flags & LEASED ? bpf_map_lookup_elem(&leases, key) : NULL;
+	struct snat_binding *binding = session->flags & SNAT_PORT ? bpf_map_lookup_elem(&leases, key) : NULL;
 
-	if (lease && lease->port == private->local_port && same_ip(&lease->private, &private->local))
+	if (binding && binding->port == private->local_port && same_ip(&binding->private, &private->local))
 		bpf_map_delete_elem(&leases, key);
 }
 
-static long forget_flow(void *map, struct flow_key *key, struct flow *flow, __u32 *until)
+static long expire_flow(void *map, struct flow_key *key, struct flow *flow, __u32 *until)
 {
 	__u64 nic = key->nic;
 
 	if (flow->expires <= *until && !bpf_map_delete_elem(&flows, key))
-		give_back(nic, false);
+		release_entry(nic, false);
 	return 0;
 }
 
-static long forget_session(void *map, struct flow_key *key, struct session *session, __u32 *until)
+static long expire_session(void *map, struct flow_key *key, struct session *session, __u32 *until)
 {
 	__u64 nic = key->nic;
 
@@ -81,7 +81,7 @@ static long forget_session(void *map, struct flow_key *key, struct session *sess
 		return 0;
 	release_port(key, session, &(struct flow_key){});
 	if (!bpf_map_delete_elem(&sessions, key))
-		give_back(nic, true);
+		release_entry(nic, true);
 	return 0;
 }
 
@@ -92,8 +92,8 @@ __noinline int sweep_if_overdue(__u32 time)
 
 	if (!last || then + SWEEP_OVERDUE >= time || __sync_val_compare_and_swap(last, then, time) != then)
 		return false;
-	bpf_for_each_map_elem(&flows, forget_flow, &time, 0);
-	bpf_for_each_map_elem(&sessions, forget_session, &time, 0);
+	bpf_for_each_map_elem(&flows, expire_flow, &time, 0);
+	bpf_for_each_map_elem(&sessions, expire_session, &time, 0);
 	return true;
 }
 
@@ -101,7 +101,7 @@ __noinline int sweep_if_overdue(__u32 time)
  * Takes room for one entry from the share of a NIC's network. Within that, a NIC may hold as many as the table has
  * free, so one that floods takes at most half. A `limit` that is not 0 bounds its flows too.
  */
-__noinline int take_room(__u64 nic, __u32 limit)
+__noinline int reserve_entry(__u64 nic, __u32 limit)
 {
 	struct config *config = get_config();
 	struct usage *mine = usage_of(nic), *all = usage_of(NODE);
@@ -117,8 +117,8 @@ __noinline int take_room(__u64 nic, __u32 limit)
 	return false;
 }
 
-/* Counts an entry for which `take_room` gave room, or gives that back if it was not added after all. */
-__noinline int settle_room(__u64 nic, __u32 is_session, __u32 was_added)
+/* Counts an entry for which `reserve_entry` gave room, or gives that back if it was not added after all. */
+__noinline int commit_entry(__u64 nic, __u32 is_session, __u32 was_added)
 {
 	struct usage *mine = usage_of(nic), *all = usage_of(NODE);
 
@@ -136,19 +136,19 @@ __noinline int settle_room(__u64 nic, __u32 is_session, __u32 was_added)
 /* Adds a flow or a session if the map has room, and gives the entry that has its key. */
 static __always_inline void *insert_entry(void *map, struct flow_key *key, void *fresh)
 {
-	settle_room(key->nic, map == &sessions, !bpf_map_update_elem(map, key, fresh, BPF_NOEXIST));
+	commit_entry(key->nic, map == &sessions, !bpf_map_update_elem(map, key, fresh, BPF_NOEXIST));
 	return bpf_map_lookup_elem(map, key);
 }
 
 /* The same within the shares of the NIC and its network. */
 static __always_inline void *add_entry(void *map, struct flow_key *key, void *fresh, __u32 time, __u32 limit)
 {
-	if (take_room(key->nic, limit) || (sweep_if_overdue(time) && take_room(key->nic, limit)))
+	if (reserve_entry(key->nic, limit) || (sweep_if_overdue(time) && reserve_entry(key->nic, limit)))
 		return insert_entry(map, key, fresh);
 	return bpf_map_lookup_elem(map, key);
 }
 
-static __always_inline struct flow *remember(struct flow_key *key, __u32 opened, __u32 time, __u32 limit)
+static __always_inline struct flow *create_flow(struct flow_key *key, __u32 opened, __u32 time, __u32 limit)
 {
 	/* No address has epoch zero, so a packet that races with this one is judged for itself. */
 	struct flow fresh = { .expires = time + UNANSWERED, .opened = opened };
@@ -176,9 +176,9 @@ int expire(struct __sk_buff *skb)
 		struct session *session = bpf_map_lookup_elem(&sessions, &key);
 
 		if (flow)
-			forget_flow(NULL, &key, flow, &until);
+			expire_flow(NULL, &key, flow, &until);
 		if (session)
-			forget_session(NULL, &key, session, &until);
+			expire_session(NULL, &key, session, &until);
 	}
 	return time;
 }

@@ -4,7 +4,7 @@
 #include "bpf/include/packet.h"
 #include "maps.h"
 
-struct passage {
+struct pkt_meta {
 	struct packet packet;
 	/* The packet that an ICMP error quotes, if it is about the error's receiver. */
 	struct datagram quoted;
@@ -18,48 +18,48 @@ struct passage {
 	/* The public side of an inbound packet, for the session that it gets if the ACLs let it in. */
 	struct translation public;
 	/* What the ACLs were last asked, and the rule of each that decided. */
-	struct question question;
-	struct rule deciding[2];
+	struct acl_query query;
+	struct rule matched[2];
 	/* The address that is being looked up. */
-	struct address_key sought;
+	struct address_key address_key;
 	/* It comes last, where a trace reads it. */
-	struct course course;
+	struct route_result route;
 };
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__type(key, __u32);
-	__type(value, struct passage);
+	__type(value, struct pkt_meta);
 	__uint(max_entries, 1);
-} passages SEC(".maps");
+} pkt_metas SEC(".maps");
 
-static __always_inline struct passage *get_passage(void)
+static __always_inline struct pkt_meta *get_pkt_meta(void)
 {
 	__u32 key = 0;
 
-	return bpf_map_lookup_elem(&passages, &key);
+	return bpf_map_lookup_elem(&pkt_metas, &key);
 }
 
 /* For a packet from `new_packet`. */
-static __always_inline struct passage *passage_of(struct packet *packet)
+static __always_inline struct pkt_meta *pkt_meta_of(struct packet *packet)
 {
-	return (void *)packet - offsetof(struct passage, packet);
+	return (void *)packet - offsetof(struct pkt_meta, packet);
 }
 
 /* Room for a packet's headers, zeroed. A program that can run inside another must use its stack instead. */
 static __always_inline struct packet *new_packet(void)
 {
-	struct passage *passage = get_passage();
+	struct pkt_meta *meta = get_pkt_meta();
 
-	if (!passage)
+	if (!meta)
 		return NULL;
-	passage->packet = (struct packet){};
-	return &passage->packet;
+	meta->packet = (struct packet){};
+	return &meta->packet;
 }
 
-static __always_inline struct address_key *seek(struct passage *passage, __u64 nic, const struct ip *ip)
+static __always_inline struct address_key *set_address_key(struct pkt_meta *meta, __u64 nic, const struct ip *ip)
 {
-	passage->sought.nic = nic;
-	passage->sought.ip = *ip;
-	return &passage->sought;
+	meta->address_key.nic = nic;
+	meta->address_key.ip = *ip;
+	return &meta->address_key;
 }

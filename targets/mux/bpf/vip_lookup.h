@@ -1,17 +1,17 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* From a packet for a VIP to its back end. */
 #pragma once
-#include "balancer/bpf/choose.h"
+#include "balancer/bpf/select_backend.h"
 #include "maps.h"
 
 /* For IPv6 and for quoted packets, whose parsing would crowd the registers of the rest. */
-__noinline int parse_in_xdp(struct xdp_md *frame, __u32 at, struct datagram *ip)
+__noinline int parse_in_xdp(struct xdp_md *frame, __u32 offset, struct datagram *ip)
 {
-	return ip ? read_datagram(frame, XDP, at, ip) : MALFORMED;
+	return ip ? read_datagram(frame, XDP, offset, ip) : MALFORMED;
 }
 
 /* The back end that owns the port, if outbound NAT gave it out. */
-static __always_inline __u64 owner_of_port(const struct connection_key *to, enum kind kind, bool is_reply)
+static __always_inline __u64 snat_port_owner(const struct connection_key *to, enum l4_kind kind, bool is_reply)
 {
 	bool is_echo = kind == (is_reply ? ECHO_REQUEST : ECHO_REPLY);
 	__u32 port = bpf_ntohs(to->vip_port), *size;
@@ -34,19 +34,19 @@ static __always_inline __u64 owner_of_port(const struct connection_key *to, enum
  * A rule for the port comes first, then the port's block, then a rule for every port.
  * Only XDP remembers, so tc can ask again about a packet that XDP left to it.
  */
-static __always_inline enum drop steer(void *frame, enum hook hook, const struct datagram *ip, __u32 time,
-				       struct choice *choice)
+static __always_inline enum drop lookup_vip(void *frame, enum hook hook, const struct datagram *ip, __u32 time,
+					    struct selection *selection)
 {
-	bool is_error = ip->kind == ICMP_ERROR, is_later = ip->part == LATER_FRAGMENT;
-	enum kind kind = ip->kind;
+	bool is_error = ip->kind == ICMP_ERROR, is_later = ip->frag == LATER_FRAGMENT;
+	enum l4_kind kind = ip->kind;
 	struct connection_key key;
 
 	connection_key_of(&key, 0, ip, false);
 	if (is_error) {
 		struct datagram quoted = { .is_ipv6 = ip->is_ipv6 };
-		__u32 at = ip->payload;
+		__u32 offset = ip->payload;
 
-		if ((hook == XDP ? parse_in_xdp(frame, at, &quoted) : parse_datagram(frame, at, &quoted)) || !is_about(ip, &quoted))
+		if ((hook == XDP ? parse_in_xdp(frame, offset, &quoted) : parse_datagram(frame, offset, &quoted)) || !quotes_receiver(ip, &quoted))
 			return DROP_MALFORMED;
 		connection_key_of(&key, 0, &quoted, true);
 		kind = quoted.kind;
@@ -54,14 +54,14 @@ static __always_inline enum drop steer(void *frame, enum hook hook, const struct
 
 	struct service *service = service_for_port(&key);
 
-	if (!service && !(choice->backend = owner_of_port(&key, kind, is_error)))
+	if (!service && !(selection->backend = snat_port_owner(&key, kind, is_error)))
 		service = service_for_any_port(&key);
 	/* With no ports, a hash would part a fragment from its first. */
 	if (service && !(is_later && service->pool))
-		choose(service, &key, ip, hook == XDP && !is_error, time, choice);
-	if (ip->part != WHOLE)
-		follow_fragment(0, ip, choice);
-	if (choice->backend)
+		select_backend(service, &key, ip, hook == XDP && !is_error, time, selection);
+	if (ip->frag != UNFRAGMENTED)
+		track_fragment(0, ip, selection);
+	if (selection->backend)
 		return PASS;
-	return choice->has_service ? DROP_NO_BACKEND : is_later ? DROP_LONE_FRAGMENT : DROP_NO_SERVICE;
+	return selection->has_service ? DROP_NO_BACKEND : is_later ? DROP_LONE_FRAGMENT : DROP_NO_SERVICE;
 }

@@ -37,7 +37,7 @@ static __always_inline void write_ipv4(struct iphdr *header, const struct ip *fr
 #pragma unroll
 	for (int i = 0; i < sizeof(*header) / 2; i++)
 		sum += ((__u16 *)header)[i];
-	header->check = fold(sum);
+	header->check = csum_fold(sum);
 }
 
 static __always_inline void write_ipv6(struct ipv6hdr *header, const struct ip *from, const struct ip *to, __u8 protocol, __u32 payload)

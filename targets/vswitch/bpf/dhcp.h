@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* DHCP and router solicitations go to the agent, whole. Only a trusted guest may answer them itself. */
 #pragma once
-#include "budget.h"
+#include "rate_limit.h"
 #include "neighbour.h"
 
 #define REQUESTS_PER_SECOND 50
@@ -24,7 +24,7 @@ static __always_inline bool is_dhcp(const struct datagram *ip)
 }
 
 /* For a packet that `is_dhcp` or `is_link_control`: whether it is what only a server, a relay or a router sends. */
-static __always_inline bool configures_others(const struct datagram *ip)
+static __always_inline bool is_from_server(const struct datagram *ip)
 {
 	if (ip->protocol == IPPROTO_UDP)
 		return ip->destination_port == dhcp_client_port(ip) || ip->source_port == dhcp_server_port(ip);
@@ -32,17 +32,17 @@ static __always_inline bool configures_others(const struct datagram *ip)
 }
 
 /* Whether this is a server's answer to a NIC that has lately asked. Its request went to everyone, so it opened no flow. */
-static __always_inline bool answers_request(const struct address *at, const struct datagram *ip)
+static __always_inline bool answers_request(const struct address *address, const struct datagram *ip)
 {
 	if (!is_dhcp(ip) || ip->source_port != dhcp_server_port(ip) || ip->destination_port != dhcp_client_port(ip))
 		return false;
 
-	struct budget *budget = bpf_map_lookup_elem(&budgets, &at->nic);
+	struct budget *budget = bpf_map_lookup_elem(&budgets, &address->nic);
 
-	return budget && budget->of[TO_REQUEST].used && period_of(TO_REQUEST) - budget->of[TO_REQUEST].period <= ANSWER_SECONDS;
+	return budget && budget->of[RATE_DHCP].used && period_of(RATE_DHCP) - budget->of[RATE_DHCP].period <= ANSWER_SECONDS;
 }
 
-__noinline int pass_to_agent(struct __sk_buff *skb, __u64 nic)
+__noinline int punt_to_agent(struct __sk_buff *skb, __u64 nic)
 {
 	__u64 length = skb->len;
 
@@ -50,8 +50,8 @@ __noinline int pass_to_agent(struct __sk_buff *skb, __u64 nic)
 	if (length < ETH_HLEN || length > MAX_REQUEST)
 		return DROP_MALFORMED;
 
-	bool may = spend(nic, TO_REQUEST, REQUESTS_PER_SECOND, 1) &&
-		   take_turn(tenant_of(nic), SHARED_REQUESTS, 1, WAITING_IN(requests, struct request));
+	bool may = within_rate(nic, RATE_DHCP, REQUESTS_PER_SECOND, 1) &&
+		   take_rate(tenant_of(nic), SHARED_REQUESTS, 1, WAITING_IN(requests, struct request));
 	struct request *request = may ? bpf_ringbuf_reserve(&requests, sizeof(*request), 0) : NULL;
 
 	if (!request)

@@ -69,7 +69,7 @@ static __always_inline long store_ipv4_header(struct __sk_buff *skb, const struc
 		.daddr = reply->destination.word[3],
 	};
 
-	header.check = fold(bpf_csum_diff(NULL, 0, (__be32 *)&header, sizeof(header), 0));
+	header.check = csum_fold(bpf_csum_diff(NULL, 0, (__be32 *)&header, sizeof(header), 0));
 	return bpf_skb_store_bytes(skb, ETH_HLEN, &header, sizeof(header), 0);
 }
 
@@ -97,22 +97,22 @@ __noinline int finish_reply(struct __sk_buff *skb, __u64 length)
 		return -1;
 
 	bool ipv4 = is_ipv4(&reply->source);
-	__u32 at = ETH_HLEN + (ipv4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr));
+	__u32 offset = ETH_HLEN + (ipv4 ? sizeof(struct iphdr) : sizeof(struct ipv6hdr));
 	__u32 payload = sizeof(reply->icmp) + length, sum = 0;
 
 	if (!ipv4)
 		sum = bpf_csum_diff(NULL, 0, reply->source.word, 2 * sizeof(struct ip), bpf_htonl(payload + IPPROTO_ICMPV6));
 	sum = bpf_csum_diff(NULL, 0, (__be32 *)&reply->icmp, sizeof(reply->icmp), sum);
-	reply->icmp.checksum = fold(bpf_csum_diff(NULL, 0, reply->body, length, sum));
+	reply->icmp.checksum = csum_fold(bpf_csum_diff(NULL, 0, reply->body, length, sum));
 	/*
 	 * The sender may have left its checksum to offload, which would finish it in the middle of the
 	 * reply. The kernel forgets that request once the bytes where it begins are cut from the front.
 	 */
-	return bpf_skb_change_tail(skb, at + payload + PAST_CHECKSUM, 0) ||
+	return bpf_skb_change_tail(skb, offset + payload + PAST_CHECKSUM, 0) ||
 	       bpf_skb_adjust_room(skb, -PAST_CHECKSUM, BPF_ADJ_ROOM_MAC, 0) ||
 	       bpf_skb_store_bytes(skb, 0, &reply->ethernet, sizeof(reply->ethernet), 0) ||
 	       (ipv4 ? store_ipv4_header(skb, reply, payload) : store_ipv6_header(skb, reply, payload)) ||
-	       bpf_skb_store_bytes(skb, at, &reply->icmp, sizeof(reply->icmp) + length, BPF_F_INVALIDATE_HASH);
+	       bpf_skb_store_bytes(skb, offset, &reply->icmp, sizeof(reply->icmp) + length, BPF_F_INVALIDATE_HASH);
 }
 
 /* An error's type, code and last four bytes, in one number. */
@@ -127,7 +127,7 @@ static __always_inline __u64 too_big(const struct datagram *ip, __u32 mtu)
 }
 
 /* Turns a packet into an `icmp_error` about it, from `mac` and `from`. Returns 1 if there is one to send. */
-__noinline int turn_into_error(struct __sk_buff *skb, const struct packet *packet, const struct mac *mac,
+__noinline int make_icmp_error(struct __sk_buff *skb, const struct packet *packet, const struct mac *mac,
 			       const struct ip *from, __u64 error)
 {
 	if (!packet || !mac || !from)
@@ -137,8 +137,8 @@ __noinline int turn_into_error(struct __sk_buff *skb, const struct packet *packe
 	struct icmp_header icmp = { .type = error >> 40, .code = error >> 32, .rest = bpf_htonl((__u32)error) };
 
 	/* RFC 1812, 4.3.2.7 and RFC 4443, 2.4 say when to keep silent. */
-	if (ip->kind == ICMP_ERROR || (!ip->is_ipv6 && ip->part == LATER_FRAGMENT) || is_group(&ip->source) ||
-	    (is_group_mac(&packet->ethernet.destination) && !(ip->is_ipv6 && icmp.type == ICMP6_TOO_BIG)))
+	if (ip->kind == ICMP_ERROR || (!ip->is_ipv6 && ip->frag == LATER_FRAGMENT) || is_multicast(&ip->source) ||
+	    (is_multicast_mac(&packet->ethernet.destination) && !(ip->is_ipv6 && icmp.type == ICMP6_TOO_BIG)))
 		return 0;
 
 	struct reply *reply = begin_reply(packet, mac, from);

@@ -1,0 +1,81 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/*
+ * Each processor's copies of the rows that it read last. A lookup in a hash table takes several calls, and one in an
+ * array takes none. The agent gives the tables a new edition after it has changed one, which voids all copies.
+ */
+#pragma once
+#include "table.h"
+
+#define CACHE_BITS 7
+
+TABLE(editions, ARRAY, __u32, __u64, 1, 0);
+
+/* It is never 0, which an unused copy has. */
+static __always_inline __u64 cache_generation(void)
+{
+	__u32 key = 0;
+	__u64 *latest = bpf_map_lookup_elem(&editions, &key);
+
+	return latest ? *latest + 1 : 1;
+}
+
+/* For a program that has changed a row. */
+static __always_inline void invalidate_caches(void)
+{
+	__u32 key = 0;
+	__u64 *latest = bpf_map_lookup_elem(&editions, &key);
+
+	if (latest)
+		__sync_fetch_and_add(latest, 1);
+}
+
+static __always_inline __u32 cache_slot(const __u32 *key, int words)
+{
+	__u32 hash = 0;
+
+#pragma unroll
+	for (int i = 0; i < words; i++)
+		hash = (hash ^ key[i]) * 0x9e3779b1;
+	return hash >> (32 - CACHE_BITS);
+}
+
+static __always_inline bool same_words(const __u32 *a, const __u32 *b, int words)
+{
+	__u32 difference = 0;
+
+#pragma unroll
+	for (int i = 0; i < words; i++)
+		difference |= a[i] ^ b[i];
+	return !difference;
+}
+
+/*
+ * Defines `name(key)`, a lookup in `table` that gives a copy. The next call may overwrite that, so each stage has a
+ * memo of its own. The edition is read before the row, so a copy is never taken for newer than it is.
+ */
+#define LOOKUP_CACHE(name, table, key_type, value_type)                                                            \
+	struct name##_cached {                                                                                     \
+		__u64 generation;                                                                                  \
+		key_type key;                                                                                      \
+		value_type value;                                                                                  \
+	};                                                                                                         \
+	TABLE(name##_cache, PERCPU_ARRAY, __u32, struct name##_cached, 1 << CACHE_BITS, 0);                        \
+	static __always_inline value_type *name(const key_type *key)                                               \
+	{                                                                                                          \
+		__u32 slot = cache_slot((__u32 *)key, sizeof(*key) / 4);                                           \
+		struct name##_cached *copy = bpf_map_lookup_elem(&name##_cache, &slot);                            \
+		__u64 latest = cache_generation();                                                                 \
+		value_type *row;                                                                                   \
+                                                                                                                   \
+		if (!copy)                                                                                         \
+			return NULL;                                                                               \
+		if (copy->generation == latest && same_words((__u32 *)&copy->key, (__u32 *)key, sizeof(*key) / 4)) \
+			return &copy->value;                                                                       \
+		copy->generation = 0;                                                                              \
+		copy->key = *key;                                                                                  \
+		if (!(row = bpf_map_lookup_elem(&table, &copy->key)))                                              \
+			return NULL;                                                                               \
+		copy->value = *row;                                                                                \
+		copy->generation = latest;                                                                         \
+		return &copy->value;                                                                               \
+	}
