@@ -10,6 +10,7 @@
 
 pub mod channel;
 pub mod counters;
+pub mod dependencies;
 pub mod diagnosis;
 pub mod edit;
 pub mod egress;
@@ -20,6 +21,7 @@ pub mod limits;
 pub mod links;
 pub mod plain_json;
 pub mod read;
+pub mod relations;
 pub mod resources;
 pub mod schema;
 pub mod secrets;

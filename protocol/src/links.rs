@@ -1,4 +1,6 @@
 //! References seen from their targets: the back references that a GET shows, and what may not be deleted.
+//!
+//! Both follow from the table in [`crate::relations`].
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
@@ -7,79 +9,21 @@ use serde_json::{Value, json};
 
 use crate::edit::{member, slot};
 use crate::goal::Goal;
+use crate::relations::{
+    BackReference, Declaration, FRONTEND, LOGICAL_SUBNET, POOL, Place, Relation, VIRTUAL_SUBNET,
+};
 use crate::tree::{Address, Location, lists};
 use crate::{Code, Document, Kind, Problem, ResourceRef};
 
-/// A type of resource at any depth: its top-level type and the list that it stands in, which is empty at the top.
-type Place = (Kind, &'static str);
-
-const IP_CONFIGURATION: Place = (Kind::NetworkInterfaces, "ipConfigurations");
-const VIRTUAL_SUBNET: Place = (Kind::VirtualNetworks, "subnets");
-const LOGICAL_SUBNET: Place = (Kind::LogicalNetworks, "subnets");
-const FRONTEND: Place = (Kind::LoadBalancers, "frontendIPConfigurations");
-const POOL: Place = (Kind::LoadBalancers, "backendAddressPools");
-const BALANCING_RULE: Place = (Kind::LoadBalancers, "loadBalancingRules");
-const OUTBOUND_RULE: Place = (Kind::LoadBalancers, "outboundNatRules");
-const POLICY_MAP: Place = (Kind::VirtualGateways, "policyMaps");
-const BGP_PEER: Place = (Kind::VirtualGateways, "bgpPeers");
-
-#[derive(Clone, Copy)]
-enum Shape {
-    List,
-    /// Absent if there is none.
-    One,
-    /// A list of those that name the target in this property.
-    ListBy(&'static str),
+/// The types that may name one of `kind` in a property that no agent acts on. The goal has no index of those.
+fn loose_users(kind: Kind) -> BTreeSet<Kind> {
+    let loose = Relation::declarations().filter(|it| !it.is_typed && it.to.0 == kind && it.from.0 != kind);
+    loose.map(|relation| relation.from.0).collect()
 }
 
-/// The target, the property in which it shows its users, and who they are.
-const BACK_REFERENCES: &[(Place, &str, Place, Shape)] = &[
-    ((Kind::AccessControlLists, ""), "ipConfigurations", IP_CONFIGURATION, Shape::List),
-    ((Kind::AccessControlLists, ""), "subnets", VIRTUAL_SUBNET, Shape::List),
-    ((Kind::Credentials, ""), "networks", (Kind::VirtualNetworks, ""), Shape::List),
-    ((Kind::GatewayPools, ""), "gateways", (Kind::Gateways, ""), Shape::List),
-    ((Kind::GatewayPools, ""), "virtualGateways", (Kind::VirtualGateways, ""), Shape::List),
-    (FRONTEND, "inboundNatRules", (Kind::LoadBalancers, "inboundNatRules"), Shape::List),
-    (FRONTEND, "loadBalancingRules", BALANCING_RULE, Shape::List),
-    (FRONTEND, "outboundNatRules", OUTBOUND_RULE, Shape::List),
-    (POOL, "backendIPConfigurations", IP_CONFIGURATION, Shape::List),
-    (POOL, "loadBalancingRules", BALANCING_RULE, Shape::List),
-    (POOL, "outboundNatRules", OUTBOUND_RULE, Shape::List),
-    ((Kind::LoadBalancers, "probes"), "loadBalancingRules", BALANCING_RULE, Shape::List),
-    ((Kind::LogicalNetworks, ""), "virtualNetworks", (Kind::VirtualNetworks, ""), Shape::List),
-    (LOGICAL_SUBNET, "gatewayPools", (Kind::GatewayPools, ""), Shape::List),
-    (LOGICAL_SUBNET, "ipConfigurations", IP_CONFIGURATION, Shape::List),
-    (LOGICAL_SUBNET, "networkConnections", (Kind::VirtualGateways, "networkConnections"), Shape::List),
-    (LOGICAL_SUBNET, "networkInterfaces", (Kind::Servers, "networkInterfaces"), Shape::List),
-    ((Kind::LogicalNetworks, "ipPools"), "loadBalancerManager", (Kind::LoadBalancerManager, ""), Shape::One),
-    (
-        (Kind::NetworkInterfaces, ""),
-        "serviceInsertionElements",
-        (Kind::ServiceInsertions, "serviceInsertionElements"),
-        Shape::List,
-    ),
-    ((Kind::PublicIpAddresses, ""), "ipConfiguration", IP_CONFIGURATION, Shape::One),
-    ((Kind::PublicIpAddresses, ""), "ipConfiguration", FRONTEND, Shape::One),
-    ((Kind::RouteTables, ""), "subnets", VIRTUAL_SUBNET, Shape::List),
-    ((Kind::Servers, ""), "virtualNetworkInterfaces", (Kind::NetworkInterfaces, ""), Shape::List),
-    ((Kind::ServiceInsertions, ""), "ipConfigurations", IP_CONFIGURATION, Shape::List),
-    ((Kind::ServiceInsertions, ""), "subnets", VIRTUAL_SUBNET, Shape::List),
-    (POLICY_MAP, "bgpPeersWithPolicyMapIn", BGP_PEER, Shape::ListBy("policyMapIn")),
-    (POLICY_MAP, "bgpPeersWithPolicyMapOut", BGP_PEER, Shape::ListBy("policyMapOut")),
-    (VIRTUAL_SUBNET, "ipConfigurations", IP_CONFIGURATION, Shape::List),
-    (VIRTUAL_SUBNET, "ipConfigurations", FRONTEND, Shape::List),
-    ((Kind::VirtualServers, ""), "gateway", (Kind::Gateways, ""), Shape::One),
-    ((Kind::VirtualServers, ""), "loadBalancerMuxes", (Kind::LoadBalancerMuxes, ""), Shape::One),
-];
-
-/// The types that may name one of `kind` in a property that no agent acts on, and that the goal has no index of.
-fn loose_users(kind: Kind) -> &'static [Kind] {
-    use Kind::*;
-    match kind {
-        Credentials => &[Servers, VirtualServers, Gateways, LoadBalancerMuxes, IDnsServer],
-        NetworkInterfaces | VirtualServers => &[Gateways, LoadBalancerMuxes],
-        _ => &[],
-    }
+/// The relations that a GET of their target shows.
+fn shown_relations() -> impl Iterator<Item = Declaration> {
+    Relation::declarations().filter(|relation| !matches!(relation.back, BackReference::Hidden))
 }
 
 fn place_of(address: &Address) -> Place {
@@ -107,22 +51,24 @@ pub struct Users {
 impl Goal {
     fn users(&self, target: &ResourceRef, matters: impl Fn(Kind) -> bool) -> Users {
         let typed = self.referrers(target).chain([target]).filter(|user| matters(user.kind));
-        let loose = loose_users(target.kind).iter().filter(|kind| matters(**kind));
+        let loose = loose_users(target.kind).into_iter().filter(|kind| matters(*kind));
         let documents =
-            typed.filter_map(|user| self.document(user)).chain(loose.flat_map(|kind| self.of_kind(*kind)));
+            typed.filter_map(|user| self.document(user)).chain(loose.flat_map(|kind| self.of_kind(kind)));
         Users { target: target.clone(), documents: documents.cloned().collect() }
     }
 
     /// Those that its back references show.
     pub fn shown_users(&self, target: &ResourceRef) -> Users {
-        self.users(target, |kind| BACK_REFERENCES.iter().any(|row| (row.0.0, row.2.0) == (target.kind, kind)))
+        let kinds: Vec<_> =
+            shown_relations().filter(|it| it.to.0 == target.kind).map(|it| it.from.0).collect();
+        self.users(target, |kind| kinds.contains(&kind))
     }
 
     /// Those that the back references show of the resources in one `list` of `target`, at any depth, and of their children.
     pub fn shown_users_in(&self, target: &ResourceRef, list: &str) -> Users {
         let inner = lists(target.kind, Some(list));
         let is_shown = |(kind, own): Place| kind == target.kind && (own == list || inner.contains(&own));
-        let kinds: Vec<_> = BACK_REFERENCES.iter().filter(|row| is_shown(row.0)).map(|row| row.2.0).collect();
+        let kinds: Vec<_> = shown_relations().filter(|it| is_shown(it.to)).map(|it| it.from.0).collect();
         if kinds.is_empty() {
             return Users { target: target.clone(), documents: Vec::new() };
         }
@@ -152,7 +98,7 @@ impl Goal {
             let text = user.json.text().to_ascii_lowercase();
             names.iter().any(|name| text.contains(name))
         };
-        let users = users.into_iter().flat_map(|kind| self.of_kind(*kind)).filter(may_name);
+        let users = users.into_iter().flat_map(|kind| self.of_kind(kind)).filter(may_name);
         let (target, users) = links(users, |target| gone.contains(target)).pop_first()?;
         Some(in_use(&target.top.into(), &users.first()?.0))
     }
@@ -209,18 +155,21 @@ impl Users {
         let links = self.links();
         address.walk(json, &mut |target, json| {
             let mut lists = BTreeMap::<_, Vec<_>>::new();
-            for (_, property, place, shape) in BACK_REFERENCES.iter().filter(|row| row.0 == place_of(target))
-            {
-                let users = links.get(target).into_iter().flatten().filter(|(user, by)| {
-                    place_of(user) == *place && !matches!(shape, Shape::ListBy(name) if name != by)
+            for relation in shown_relations().filter(|relation| relation.to == place_of(target)) {
+                let is_by_any = !matches!(relation.back, BackReference::ListByProperty(_));
+                let users = links.get(target).into_iter().flatten().filter(|(user, property)| {
+                    place_of(user) == relation.from && (is_by_any || property == relation.property)
                 });
                 let mut users: Vec<_> = users.map(|(user, _)| json!({"resourceRef": user.path()})).collect();
                 users.dedup();
-                match shape {
-                    Shape::One => {
+                match relation.back {
+                    BackReference::Hidden => {}
+                    BackReference::One(property) => {
                         users.into_iter().for_each(|user| *slot(json, &["properties", property]) = user)
                     }
-                    _ => lists.entry(*property).or_default().extend(users),
+                    BackReference::List(property) | BackReference::ListByProperty(property) => {
+                        lists.entry(property).or_default().extend(users)
+                    }
                 }
             }
             for (property, users) in lists {

@@ -99,6 +99,16 @@ impl Goal {
         self.referrers.get(target).into_iter().flatten()
     }
 
+    /// Those of them that are of one type. It does not walk the others.
+    pub fn referrers_of_kind(
+        &self,
+        target: &ResourceRef,
+        kind: Kind,
+    ) -> impl Iterator<Item = &ResourceRef> + use<'_> {
+        let rest = self.referrers.get(target).map(|users| users.range(ResourceRef::before(kind)..));
+        rest.into_iter().flatten().take_while(move |user| user.kind == kind)
+    }
+
     /// The resources that name both.
     pub fn referrers_of_both(
         &self,

@@ -2,12 +2,12 @@
 //!
 //! Hosts, MUXes and the controller all read it from here, so they cannot differ.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 
-use super::{Changed, Goal};
+use super::Goal;
 use crate::resources::balancing_rule::{InboundRule, OutboundRule, Target};
 use crate::resources::load_balancer::{Frontend, FrontendAddress};
 use crate::resources::network_interface::IpConfiguration;
@@ -96,37 +96,6 @@ impl Goal {
     pub fn balancers_of(&self, nic: &ResourceRef) -> impl Iterator<Item = &ResourceRef> + use<'_> {
         let named = self.get::<Nic>(nic).into_iter().flat_map(Nic::balancers);
         named.chain(self.referrers(nic).filter(|referrer| referrer.kind == Kind::LoadBalancers))
-    }
-
-    /// The load balancers and public addresses whose offer a change may alter. `None` if that could be any.
-    pub fn offers_changed_by(&self, changed: &[Changed]) -> Option<BTreeSet<ResourceRef>> {
-        let mut owners = BTreeSet::new();
-        let has_offers = self.single::<LoadBalancer>().is_some() || self.single::<PublicIp>().is_some();
-        for version in changed.iter().flat_map(Changed::versions) {
-            let reference = &version.reference;
-            match &version.resource {
-                Resource::Nic(nic) => {
-                    owners.extend(nic.balancers().chain(self.balancers_of(reference)).cloned())
-                }
-                Resource::LoadBalancer(balancer) => owners.extend(
-                    balancer.frontends.iter().filter_map(Frontend::public).chain([reference]).cloned(),
-                ),
-                Resource::PublicIp(_) => {
-                    let users = self.referrers(reference).filter(|user| user.kind == Kind::LoadBalancers);
-                    owners.extend(users.chain([reference]).cloned());
-                }
-                Resource::VirtualNetwork(_) | Resource::Server(_) if has_offers => {
-                    let users = self.referrers(reference);
-                    for user in users {
-                        owners.extend(self.balancers_of(user).cloned());
-                        owners.extend((user.kind == Kind::LoadBalancers).then(|| user.clone()));
-                    }
-                }
-                Resource::LogicalNetwork(_) => return None,
-                _ => {}
-            }
-        }
-        Some(owners)
     }
 
     /// Empty for a resource that is neither a load balancer nor the public address of a NIC.
