@@ -1,17 +1,23 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The balancer's pinned maps. */
+/* The load balancer's pinned maps. Their names are public, and an upgrade finds them by name. */
 #pragma once
 #include "bpf/include/lookup_cache.h"
 #include "layout.h"
 
-/* Written by the agent. A member's value is 1 while it is in rotation. */
+/*
+ * Written by the agent. `chunks` holds the Maglev tables, and `ranks` gives the back end for a slot's value. `members`
+ * lists each pool's back ends, with the value 1 for those in rotation.
+ */
 TABLE(services, HASH, struct service_key, struct service, 65536, BPF_F_NO_PREALLOC);
 TABLE(chunks, HASH, struct item_key, struct chunk, 262144, BPF_F_NO_PREALLOC);
 TABLE(ranks, HASH, struct item_key, __u64, 262144, BPF_F_NO_PREALLOC);
 TABLE(members, HASH, struct item_key, __u32, 262144, BPF_F_NO_PREALLOC);
 TABLE(backends, HASH, __u64, struct backend, 131072, BPF_F_NO_PREALLOC);
 
-/* Written by the programs. A flood of first packets churns `openings`, and never reaches `connections`. */
+/*
+ * Written by the programs. `openings` has unconfirmed connections and `connections` confirmed ones, so a SYN flood
+ * churns only the first. `pieces` is for fragment tracking. share.h explains the `reserved_` maps.
+ */
 TABLE(openings, LRU_HASH, struct connection_key, struct connection, 65536, 0);
 TABLE(reserved_openings, LRU_HASH, struct connection_key, struct connection, 8192, 0);
 TABLE(connections, HASH, struct connection_key, struct connection, 524288, BPF_F_NO_PREALLOC);

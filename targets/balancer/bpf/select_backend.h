@@ -1,22 +1,33 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Chooses a packet's back end: the one that its connection has, or else the Maglev table's. */
+/* Back-end selection. A tracked connection keeps its back end, and a new one gets one from the Maglev table. */
 #pragma once
 #include "bpf/include/packet.h"
 #include "maps.h"
 #include "shares/bpf/share.h"
 
+/* How long a connection is tracked after its first packet, if no second one comes. */
 #define OPENING_SECONDS 60
-/* Only the client's side is seen, so after its FIN the back end may still be sending. */
+/*
+ * How long one is tracked after the client's FIN or RST. With DSR only the client's packets are seen, and the back end
+ * may still be sending.
+ */
 #define CLOSING_SECONDS 60
+/* How long a first fragment's back end is kept for the later fragments. */
 #define LB_FRAGMENT_SECONDS 30
 
-/* What a packet did to the flow table. */
+/*
+ * What a packet did to connection tracking. A connection is opened, in `openings`, by its first packet. Its next packet
+ * that is not a SYN confirms it and moves it to `connections`, unless that is refused for lack of room.
+ */
 enum ct_event { CT_UNCHANGED, CT_OPENED, CT_CONFIRMED, CT_REFUSED };
 
+/* The result of back-end selection. */
 struct selection {
-	/* 0 if there is none. */
+	/* The back end's key in `backends`, or 0 if there is none. */
 	__u64 backend;
+	/* An `enum ct_event`. */
 	__u32 event;
+	/* Whether a service matched, even if it has no back end. */
 	__u32 has_service;
 };
 
@@ -32,7 +43,10 @@ static __always_inline __u64 mix_ip(__u64 hash, const struct ip *ip)
 	return mix(hash, (__u64)ip->word[2] << 32 | ip->word[3]);
 }
 
-/* Every node and every release must agree on this, so it has no secret and must not change. */
+/*
+ * The flow hash that picks a Maglev slot. All nodes and releases must agree on it, so it has no seed and must not
+ * change.
+ */
 static __always_inline __u32 hash_of(const struct connection_key *key, enum affinity affinity)
 {
 	__u64 rest = affinity == BY_SOURCE ? 0 : key->protocol;
@@ -42,7 +56,10 @@ static __always_inline __u32 hash_of(const struct connection_key *key, enum affi
 	return mix(mix(mix_ip(mix_ip(0, &key->vip), &key->client), rest), 0);
 }
 
-/* The key of a client's packet, or with `is_reply` of the packet that an error quotes. */
+/*
+ * Builds the connection key of a client's packet. With `is_reply`, `ip` goes from the VIP to the client, as a packet
+ * that an ICMP error quotes does.
+ */
 static __always_inline void connection_key_of(struct connection_key *key, __u64 network, const struct datagram *ip,
 					      bool is_reply)
 {
@@ -61,6 +78,7 @@ static __always_inline struct service *find_service(const struct connection_key 
 	return bpf_map_lookup_elem(&services, &key);
 }
 
+/* The service for the connection's VIP, protocol and port. */
 static __always_inline struct service *service_for_port(const struct connection_key *to)
 {
 	struct service_key key = { .network = to->network, .vip = to->vip, .port = to->vip_port, .protocol = (__u8)to->protocol };
@@ -68,11 +86,13 @@ static __always_inline struct service *service_for_port(const struct connection_
 	return has_ports(to->protocol) ? port_service(&key) : NULL;
 }
 
+/* The service for all ports of the connection's protocol, or else the one for all protocols. */
 static __always_inline struct service *service_for_any_port(const struct connection_key *to)
 {
 	return find_service(to, to->protocol) ?: find_service(to, 0);
 }
 
+/* The back end that the service's Maglev table has for a connection, or 0. */
 static __always_inline __u64 maglev_lookup(const struct service *service, const struct connection_key *key)
 {
 	__u32 bit = hash_of(key, service->affinity) % SLOTS * service->width;
@@ -95,7 +115,10 @@ static __always_inline __u64 maglev_lookup(const struct service *service, const 
 	return backend ? *backend : 0;
 }
 
-/* Whether a known connection keeps its back end. Out of rotation, that keeps only its open TCP connections. */
+/*
+ * Whether a tracked connection keeps its back end. A back end that is out of rotation keeps only its established TCP
+ * connections.
+ */
 static __always_inline bool keeps_backend(struct connection *known, const struct service *service, const struct datagram *ip,
 					  bool is_tcp)
 {
@@ -112,7 +135,7 @@ static __always_inline bool keeps_backend(struct connection *known, const struct
 	return in_rotation && (*in_rotation || (is_tcp && !is_syn(ip)));
 }
 
-/* Moves a connection out of the reach of floods, if its network has room. */
+/* Moves a connection from `openings` to `connections`, where a SYN flood cannot evict it, if its network has room. */
 static __always_inline enum ct_event confirm_connection(const struct connection_key *key, struct connection *opening, __u64 tenant)
 {
 	if (take_entry(tenant, SHARED_CONNECTIONS)) {
@@ -129,7 +152,7 @@ static __always_inline enum ct_event confirm_connection(const struct connection_
 	return CT_REFUSED;
 }
 
-/* Unless it `remembers`, this only looks. */
+/* Selects the back end for a packet of `service`. It updates connection tracking only if `tracks` is set. */
 static __always_inline void select_backend(const struct service *service, const struct connection_key *key,
 					   const struct datagram *ip, bool tracks, __u32 time, struct selection *selection)
 {
@@ -153,7 +176,7 @@ static __always_inline void select_backend(const struct service *service, const 
 
 		if (known->expires != expires)
 			known->expires = expires;
-		/* The owner of a forged source answers the back end with a reset, which proves nothing. */
+		/* A FIN or RST confirms nothing: the real owner of a spoofed source answers the back end with RST. */
 		if (!confirmed && !known->is_closing)
 			selection->event = confirm_connection(key, known, service->tenant);
 		return;
@@ -175,7 +198,9 @@ static __always_inline void select_backend(const struct service *service, const 
 	selection->event = CT_OPENED;
 }
 
-/* Notes where a first fragment goes, or finds that out for a later one, which has no ports. */
+/*
+ * Fragment tracking. It saves a first fragment's back end, and looks that up for later fragments, which have no ports.
+ */
 static __always_inline void track_fragment(__u64 network, const struct datagram *ip, struct selection *selection)
 {
 	struct lb_fragment_key key = {

@@ -1,5 +1,9 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-/* The link between a tenant's router and its network, seen from the router. */
+/*
+ * The gateway's tenant filters. These tc programs run in a tenant's namespace, on the link between its router and its
+ * virtual network. They clamp the TCP MSS, pick a shaper class, and drop packets from remote sites that spoof the
+ * network's addresses.
+ */
 #include <linux/pkt_cls.h>
 
 #include "bpf/include/packet.h"
@@ -8,7 +12,7 @@ char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
 #define AF_INET 2
 #define AF_INET6 10
-/* The handle of southd's shaping qdisc. */
+/* The handle of southd's HTB qdisc. A packet's class is this plus the index of the link that it arrived on. */
 #define SHAPER 0x53440000
 #define TCP_HEADER 20
 #define TCP_CHECKSUM 16
@@ -17,7 +21,9 @@ char LICENSE[] SEC("license") = "Dual MIT/GPL";
 #define OPTION_NOP 1
 #define OPTION_MSS 2
 
-/* With a `length` that no link carries, the answer has the route's MTU. Without, it has its link. */
+/*
+ * Looks up the route to an address. The kernel returns the route's MTU if `length` exceeds it, and otherwise its link.
+ */
 static __always_inline long fib_lookup(struct __sk_buff *skb, const struct ip *to, __u16 length, struct bpf_fib_lookup *answer)
 {
 	*answer = (struct bpf_fib_lookup){ .family = is_ipv4(to) ? AF_INET : AF_INET6, .tot_len = length, .ifindex = skb->ifindex };
@@ -35,7 +41,10 @@ static __always_inline __u32 mtu_towards(struct __sk_buff *skb, const struct ip 
 	return fib_lookup(skb, to, 0xffff, &answer) == BPF_FIB_LKUP_RET_FRAG_NEEDED ? answer.mtu_result : 0xffff;
 }
 
-/* A prohibited route stands for a peer that does not use this router. */
+/*
+ * Whether an address is inside the virtual network or a peered one. The route to such an address leads out of this
+ * link. It is a `prohibit` route for a peered network that does not use this gateway.
+ */
 static __always_inline bool is_of_network(struct __sk_buff *skb, const struct ip *address)
 {
 	struct bpf_fib_lookup answer;
@@ -46,7 +55,7 @@ static __always_inline bool is_of_network(struct __sk_buff *skb, const struct ip
 	return (result == BPF_FIB_LKUP_RET_SUCCESS || result == BPF_FIB_LKUP_RET_NO_NEIGH) && answer.ifindex == skb->ifindex;
 }
 
-/* Where the MSS option of a SYN has its value, or 0. */
+/* The offset of the value of a SYN's MSS option, or 0 if it has none. */
 static __always_inline __u32 find_mss(struct __sk_buff *skb, const struct datagram *ip)
 {
 	__u32 offset = ip->transport + TCP_HEADER;
@@ -62,6 +71,7 @@ static __always_inline __u32 find_mss(struct __sk_buff *skb, const struct datagr
 	return 0;
 }
 
+/* Lowers a SYN's MSS to fit the MTUs of the routes to both ends. */
 __noinline int clamp_mss(struct __sk_buff *skb, const struct packet *packet)
 {
 	if (!packet)
@@ -75,7 +85,7 @@ __noinline int clamp_mss(struct __sk_buff *skb, const struct packet *packet)
 	if (!offset || bpf_skb_load_bytes(skb, offset, &old, sizeof(old)) || bpf_ntohs(old) <= mss ||
 	    bpf_skb_store_bytes(skb, offset, &new, sizeof(new), 0))
 		return 0;
-	/* At an odd offset, each byte is in the other half of a word of the sum. */
+	/* At an odd offset, the two bytes count in the opposite halves of the checksum's words. */
 	if (offset & 1)
 		old = __builtin_bswap16(old), new = __builtin_bswap16(new);
 	bpf_l4_csum_replace(skb, ip->transport + TCP_CHECKSUM, old, new, sizeof(new));
@@ -87,6 +97,7 @@ static __always_inline bool opens_connection(const struct datagram *ip)
 	return ip->protocol == IPPROTO_TCP && ip->frag == UNFRAGMENTED && ip->tcp_flags & TCP_SYN;
 }
 
+/* The link's ingress: packets from the virtual network. */
 SEC("classifier")
 int from_network(struct __sk_buff *skb)
 {
@@ -97,20 +108,21 @@ int from_network(struct __sk_buff *skb)
 	return TC_ACT_UNSPEC;
 }
 
+/* The link's egress: packets for the virtual network. */
 SEC("classifier")
 int to_network(struct __sk_buff *skb)
 {
 	struct packet packet = {};
 	__u32 ingress = skb->ingress_ifindex;
 
-	/* The router's own packets, and those that it turns back, are no site's. */
+	/* The router's own packets, and those that it hairpins, do not come from a remote site. */
 	if (!ingress || ingress == skb->ifindex)
 		return TC_ACT_UNSPEC;
 	skb->priority = SHAPER | ingress;
-	/* The switch drops and counts what cannot be read. */
+	/* A malformed packet is left to the switch, which drops and counts it. */
 	if (parse_packet(skb, &packet))
 		return TC_ACT_UNSPEC;
-	/* An ACL may trust the network's own addresses. */
+	/* A site must not send from the network's own addresses, because ACLs may trust them. */
 	if (is_of_network(skb, &packet.ip.source))
 		return TC_ACT_SHOT;
 	if (opens_connection(&packet.ip))

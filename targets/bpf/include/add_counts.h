@@ -1,12 +1,18 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Takes over another build's counts. From outside the kernel, an addition would race with the programs' own. */
+/*
+ * Programs that add the previous build's counters to this build's during an upgrade. It takes a program, because an
+ * addition from user space would race with the datapath's own.
+ */
 #pragma once
 
 #include <linux/if_ether.h>
 
 #include "table.h"
 
-/* Defines `absorb_MAP`, which is never attached. The agent runs it on a frame whose payload is a key and a value. */
+/*
+ * Defines the program `add_to_MAP`, which adds 64-bit counters to one entry of `map`. It is never attached. The agent
+ * test-runs it on a frame whose payload is the key, then the value to add.
+ */
 #define ADD_COUNTS(map)                                                                                               \
 	SEC("classifier")                                                                                             \
 	int add_to_##map(struct __sk_buff *skb)                                                                       \

@@ -1,14 +1,15 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Turns a packet into an ICMP or ICMPv6 message for its sender. */
+/* Rewrites a packet in place into an ICMP or ICMPv6 message for its sender. */
 #pragma once
 #include "packet.h"
 
+/* The ICMP code "fragmentation needed". */
 #define UNREACHABLE4_TOO_BIG 4
 
 #define REPLY_TTL 64
-/* The most that one call of bpf_csum_diff takes. */
+/* The longest body of a message, which is the most that one call of bpf_csum_diff takes. */
 #define MAX_BODY 512
-/* More than any offset at which a sender may have left a checksum to be finished. */
+/* A length that is beyond any offset at which an offloaded checksum can start. See `finish_reply`. */
 #define PAST_CHECKSUM 512
 
 struct icmp_header {
@@ -18,7 +19,7 @@ struct icmp_header {
 	__be32 rest;
 };
 
-/* A message being built. It is too large for the stack. */
+/* An ICMP message under construction. It lives in a per-CPU map, because it is too large for the stack. */
 struct reply {
 	struct ethernet ethernet;
 	__u16 ttl;
@@ -42,7 +43,7 @@ static __always_inline struct reply *get_reply(void)
 	return bpf_map_lookup_elem(&scratch, &key);
 }
 
-/* A reply that is addressed to the sender of `packet`. */
+/* Starts a reply to the sender of `packet`, from `mac` and `ip`. The caller fills in `icmp` and `body`. */
 static __always_inline struct reply *begin_reply(const struct packet *packet, const struct mac *mac, const struct ip *ip)
 {
 	struct reply *reply = get_reply();
@@ -87,7 +88,7 @@ static __always_inline long store_ipv6_header(struct __sk_buff *skb, const struc
 	return bpf_skb_store_bytes(skb, ETH_HLEN, &header, sizeof(header), 0);
 }
 
-/* Replaces the packet with the reply, whose body has `length` bytes, a multiple of four. Returns 0 if it did. */
+/* Replaces the packet with the reply. Its body has `length` bytes, a multiple of four. Returns 0 on success. */
 __noinline int finish_reply(struct __sk_buff *skb, __u64 length)
 {
 	struct reply *reply = get_reply();
@@ -105,8 +106,9 @@ __noinline int finish_reply(struct __sk_buff *skb, __u64 length)
 	sum = bpf_csum_diff(NULL, 0, (__be32 *)&reply->icmp, sizeof(reply->icmp), sum);
 	reply->icmp.checksum = csum_fold(bpf_csum_diff(NULL, 0, reply->body, length, sum));
 	/*
-	 * The sender may have left its checksum to offload, which would finish it in the middle of the
-	 * reply. The kernel forgets that request once the bytes where it begins are cut from the front.
+	 * The original packet may have asked for checksum offload, which would write a checksum into the middle of the
+	 * reply. The kernel cancels that request when the bytes where the checksum starts are cut from the front. So
+	 * the packet is grown by PAST_CHECKSUM, and that much is then cut.
 	 */
 	return bpf_skb_change_tail(skb, offset + payload + PAST_CHECKSUM, 0) ||
 	       bpf_skb_adjust_room(skb, -PAST_CHECKSUM, BPF_ADJ_ROOM_MAC, 0) ||
@@ -115,18 +117,22 @@ __noinline int finish_reply(struct __sk_buff *skb, __u64 length)
 	       bpf_skb_store_bytes(skb, offset, &reply->icmp, sizeof(reply->icmp) + length, BPF_F_INVALIDATE_HASH);
 }
 
-/* An error's type, code and last four bytes, in one number. */
+/* Packs an ICMP error's type, its code and the last four bytes of its header into one function argument. */
 static __always_inline __u64 icmp_error(__u8 type, __u8 code, __u32 rest)
 {
 	return (__u64)type << 40 | (__u64)code << 32 | rest;
 }
 
+/* The error for path MTU discovery: "fragmentation needed" or "packet too big". */
 static __always_inline __u64 too_big(const struct datagram *ip, __u32 mtu)
 {
 	return ip->is_ipv6 ? icmp_error(ICMP6_TOO_BIG, 0, mtu) : icmp_error(ICMP4_UNREACHABLE, UNREACHABLE4_TOO_BIG, mtu);
 }
 
-/* Turns a packet into an `icmp_error` about it, from `mac` and `from`. Returns 1 if there is one to send. */
+/*
+ * Rewrites a packet into the ICMP `error` that quotes it, from `mac` and `from`. Returns 1 if there is an error to
+ * send.
+ */
 __noinline int make_icmp_error(struct __sk_buff *skb, const struct packet *packet, const struct mac *mac,
 			       const struct ip *from, __u64 error)
 {
@@ -136,7 +142,7 @@ __noinline int make_icmp_error(struct __sk_buff *skb, const struct packet *packe
 	const struct datagram *ip = &packet->ip;
 	struct icmp_header icmp = { .type = error >> 40, .code = error >> 32, .rest = bpf_htonl((__u32)error) };
 
-	/* RFC 1812, 4.3.2.7 and RFC 4443, 2.4 say when to keep silent. */
+	/* These packets get no ICMP error (RFC 1812, 4.3.2.7 and RFC 4443, 2.4). */
 	if (ip->kind == ICMP_ERROR || (!ip->is_ipv6 && ip->frag == LATER_FRAGMENT) || is_multicast(&ip->source) ||
 	    (is_multicast_mac(&packet->ethernet.destination) && !(ip->is_ipv6 && icmp.type == ICMP6_TOO_BIG)))
 		return 0;

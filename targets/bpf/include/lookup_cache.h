@@ -1,16 +1,21 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * Each processor's copies of the rows that it read last. A lookup in a hash table takes several calls, and one in an
- * array takes none. The agent gives the tables a new edition after it has changed one, which voids all copies.
+ * The lookup cache: per-CPU copies of the map entries that were read last. A lookup in a hash map takes several calls,
+ * while one in an array takes none.
+ *
+ * A cached entry is valid only in the generation in which it was copied. The agent starts a new generation after it
+ * changes a map, which invalidates every cache.
  */
 #pragma once
 #include "table.h"
 
+/* Each cache has 2^CACHE_BITS slots, and is direct-mapped. */
 #define CACHE_BITS 7
 
+/* The cache generation, in the map's only entry. */
 TABLE(editions, ARRAY, __u32, __u64, 1, 0);
 
-/* It is never 0, which an unused copy has. */
+/* The current generation. It is never 0, which marks an empty slot. */
 static __always_inline __u64 cache_generation(void)
 {
 	__u32 key = 0;
@@ -19,7 +24,7 @@ static __always_inline __u64 cache_generation(void)
 	return latest ? *latest + 1 : 1;
 }
 
-/* For a program that has changed a row. */
+/* Starts a new generation. A program calls it after changing a map entry that may be cached. */
 static __always_inline void invalidate_caches(void)
 {
 	__u32 key = 0;
@@ -29,6 +34,7 @@ static __always_inline void invalidate_caches(void)
 		__sync_fetch_and_add(latest, 1);
 }
 
+/* The slot for a key that is `words` 32-bit words long. */
 static __always_inline __u32 cache_slot(const __u32 *key, int words)
 {
 	__u32 hash = 0;
@@ -50,8 +56,9 @@ static __always_inline bool same_words(const __u32 *a, const __u32 *b, int words
 }
 
 /*
- * Defines `name(key)`, a lookup in `table` that gives a copy. The next call may overwrite that, so each stage has a
- * memo of its own. The edition is read before the row, so a copy is never taken for newer than it is.
+ * Defines `name(key)`, a cached lookup in `table`. It returns a pointer into the cache, or NULL if there is no entry.
+ * The next call may overwrite that slot, so each stage has a cache of its own. The generation is read before the entry,
+ * so that a stale copy never gets the new generation.
  */
 #define LOOKUP_CACHE(name, table, key_type, value_type)                                                            \
 	struct name##_cached {                                                                                     \

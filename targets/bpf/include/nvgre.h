@@ -1,14 +1,18 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * Sending NVGRE with no GRE module. Packets are addressed to the VXLAN device as ever, and a program on its egress
- * takes them from there. So nothing else knows which encapsulation is in use.
+ * NVGRE encapsulation that needs no GRE module. The other programs redirect packets to the VXLAN device as usual, and a
+ * program on that device's egress writes the NVGRE headers and takes them from there. So no other code needs to know
+ * which encapsulation is in use.
  */
 #pragma once
 #include "outer_headers.h"
 
 enum encap_result { ENCAP_FAILED, ENCAP_DONE, ENCAP_NEEDS_REPARSE };
 
-/* Wraps a packet as its tunnel metadata says. If it is ENCAP_NEEDS_REPARSE, the kernel still takes it for the inner one. */
+/*
+ * Encapsulates a packet in NVGRE, for the endpoints and the VNI in its tunnel metadata. After ENCAP_NEEDS_REPARSE the
+ * bytes are right, but the kernel's header offsets and protocol still describe the inner packet.
+ */
 static __always_inline enum encap_result nvgre_encap(struct __sk_buff *skb)
 {
 	struct bpf_tunnel_key key = {};
@@ -24,11 +28,11 @@ static __always_inline enum encap_result nvgre_encap(struct __sk_buff *skb)
 		      BPF_F_ADJ_ROOM_ENCAP_L2(ETH_HLEN) | (ipv4 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV6);
 	struct ethernet outer = { .type = bpf_htons(ipv4 ? ETH_P_IP : ETH_P_IPV6) };
 	struct nvgre gre = nvgre_for(key.tunnel_id);
-	/* That refuses ARP, and a packet that came in NVGRE. Such a one still has the marks that offload needs. */
+	/* This helper refuses ARP, and a packet that arrived in NVGRE. The latter still has its offload flags. */
 	bool needs_reparse = bpf_skb_adjust_room(skb, gre_at + sizeof(gre), BPF_ADJ_ROOM_MAC, flags);
 	long error = needs_reparse ? bpf_skb_change_head(skb, gre_at + sizeof(gre), 0) : 0;
 
-	/* The helper names the ends as a receiver would. */
+	/* `bpf_skb_get_tunnel_key` names the endpoints as a receiver would, so "remote" is this host. */
 	if (ipv4) {
 		struct ip from = ipv4_mapped(bpf_htonl(key.remote_ipv4)), to = ipv4_mapped(bpf_htonl(key.local_ipv4));
 		struct iphdr header;

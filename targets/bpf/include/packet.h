@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Reads a frame's headers once, into what the later stages ask about. */
+/* The packet parser. It reads a frame's headers once, into a struct that the later stages consult. */
 #pragma once
 #include <linux/if_ether.h>
 #include <linux/in.h>
@@ -25,7 +25,7 @@
 #define ICMP6_ECHO_REPLY 129
 
 #define MAX_EXTENSION_HEADERS 6
-/* The verifier must know that an offset in a frame is bounded. */
+/* The largest offset that is read in place. The verifier needs offsets in a frame to be bounded. */
 #define MAX_OFFSET 0x7fff
 
 struct ethernet {
@@ -36,47 +36,54 @@ struct ethernet {
 
 enum parse_result { PARSE_OK, MALFORMED, NOT_IP };
 
-/* The kind of program that has the frame. It is a constant wherever it is used. */
+/* The type of program that is running. It is always a compile-time constant, so the other type's code is left out. */
 enum hook { TC, XDP };
 
+/* Whether a packet is a fragment, and if so whether it has the transport header. */
 enum fragment_position { UNFRAGMENTED, FIRST_FRAGMENT, LATER_FRAGMENT };
 
+/* What the transport header holds. HAS_PORTS is TCP or UDP. A later fragment is always OTHER. */
 enum l4_kind { OTHER, HAS_PORTS, ECHO_REQUEST, ECHO_REPLY, ICMP_ERROR };
 
-/* An IP packet, or the one that an ICMP error quotes. */
+/* The parsed IP and transport headers of a packet, or of the packet that an ICMP error quotes. */
 struct datagram {
 	struct ip source;
 	struct ip destination;
 	__u32 fragment_id;
-	/* Offsets in the frame. */
+	/* Offsets in the frame: the end of the IP packet, the transport header and the transport's payload. */
 	__u32 end;
 	__u16 transport;
 	__u16 payload;
-	/* An echo has its identifier in both. */
+	/* For an ICMP echo, both ports hold its identifier. */
 	__be16 source_port;
 	__be16 destination_port;
 	__u8 protocol;
+	/* An `enum l4_kind`. */
 	__u8 kind;
+	/* An `enum fragment_position`. */
 	__u8 frag;
 	__u8 ttl;
+	/* Set for IPv4 without Don't Fragment. */
 	__u8 may_fragment;
 	__u8 tcp_flags;
 	__u8 icmp_type;
 	__u8 is_ipv6;
 };
 
+/* A parsed frame. */
 struct packet {
 	struct datagram ip;
 	struct ethernet ethernet;
-	/* How many packets this is on a wire: segmentation offload joins them. */
+	/* The number of packets that this is on the wire. It is more than 1 for a GSO or GRO packet. */
 	__u16 segments;
-	/* Only on a host: whether it came in a tunnel from a MUX. */
+	/* Whether it arrived in a tunnel from a MUX. Only the host's switch sets this. */
 	bool is_from_mux;
 };
 
 /*
- * A constant `length` of bytes, in place if they are in the frame's first piece, and else copied to `room`.
- * In XDP a frame has one piece. NULL if the frame is too short.
+ * Returns a pointer to `length` bytes at `offset`, as the kernel's skb_header_pointer does, or NULL if the frame is too
+ * short. Bytes in the linear part are read in place, and others are copied to `buffer`. An XDP frame is all linear.
+ * `length` must be a constant.
  */
 static __always_inline const void *header_pointer(void *frame, enum hook hook, __u64 offset, void *buffer, __u32 length)
 {
@@ -96,7 +103,7 @@ static __always_inline const void *header_pointer(void *frame, enum hook hook, _
 	return hook == XDP || bpf_skb_load_bytes(skb, offset, buffer, length) ? NULL : buffer;
 }
 
-/* Copies them. Returns 0 if it did. */
+/* Copies `length` bytes at `offset` out of the frame. Returns 0 on success. */
 static __always_inline long load_bytes(void *frame, enum hook hook, __u64 offset, void *to, __u32 length)
 {
 	if (hook == TC)
@@ -122,6 +129,7 @@ static __always_inline bool is_gso(void *frame, enum hook hook)
 	return hook == TC && ((struct __sk_buff *)frame)->gso_size;
 }
 
+/* Folds a 32-bit sum into an Internet checksum. */
 static __always_inline __sum16 csum_fold(__u32 sum)
 {
 	sum = (sum & 0xffff) + (sum >> 16);
@@ -133,12 +141,13 @@ static __always_inline bool has_ports(__u8 protocol)
 	return protocol == IPPROTO_TCP || protocol == IPPROTO_UDP;
 }
 
+/* Whether this is the first packet of a TCP handshake: SYN without ACK. */
 static __always_inline bool is_syn(const struct datagram *ip)
 {
 	return (ip->tcp_flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
 }
 
-/* In IPv6 the protocol is no part of a datagram's identity. */
+/* The protocol to put in a fragment's key. It is 0 for IPv6, where fragments of one datagram may differ in it. */
 static __always_inline __u8 fragment_protocol(const struct datagram *ip)
 {
 	return ip->is_ipv6 ? 0 : ip->protocol;
@@ -164,15 +173,16 @@ static __always_inline enum parse_result parse_ipv4(void *frame, enum hook hook,
 	ip->protocol = header->protocol;
 	ip->ttl = header->ttl;
 	ip->transport = offset + header->ihl * 4;
-	/* An offloaded packet of more than 64 KiB has no length of its own. */
+	/* A GSO packet of more than 64 KiB (BIG TCP) has 0 in its length field. */
 	ip->end = !header->tot_len && is_gso(frame, hook) ? frame_length(frame, hook) : offset + bpf_ntohs(header->tot_len);
 	ip->fragment_id = header->id;
 	ip->may_fragment = !(fragment & 0x4000);
 	ip->frag = fragment & 0x1fff ? LATER_FRAGMENT : fragment & 0x2000 ? FIRST_FRAGMENT : UNFRAGMENTED;
-	/* RFC 1858: such a fragment could overwrite the flags that were judged. */
+	/* A TCP fragment at offset 8 could overwrite the flags that the ACLs saw (RFC 1858). */
 	return (fragment & 0x1fff) == 1 && header->protocol == IPPROTO_TCP ? MALFORMED : PARSE_OK;
 }
 
+/* Parses the IPv6 header, and skips up to MAX_EXTENSION_HEADERS extension headers. */
 static __always_inline enum parse_result parse_ipv6(void *frame, enum hook hook, __u32 offset, struct datagram *ip)
 {
 	struct ipv6hdr buffer;
@@ -182,7 +192,7 @@ static __always_inline enum parse_result parse_ipv6(void *frame, enum hook hook,
 		return MALFORMED;
 	__builtin_memcpy(&ip->source, &header->saddr, sizeof(ip->source));
 	__builtin_memcpy(&ip->destination, &header->daddr, sizeof(ip->destination));
-	/* The tables would take these for IPv4 addresses. */
+	/* IPv4-mapped addresses are refused, because the maps would take them for IPv4. */
 	if (is_ipv4(&ip->source) || is_ipv4(&ip->destination))
 		return MALFORMED;
 	offset += sizeof(buffer);
@@ -237,6 +247,7 @@ static __always_inline enum l4_kind icmp_kind(const struct datagram *ip)
 	return OTHER;
 }
 
+/* Parses a TCP, UDP or ICMP header. `quoted` says that the packet is inside an ICMP error. */
 static __always_inline enum parse_result parse_transport(void *frame, enum hook hook, struct datagram *ip, bool quoted)
 {
 	const union start {
@@ -248,7 +259,7 @@ static __always_inline enum parse_result parse_transport(void *frame, enum hook 
 	ip->payload = ip->transport;
 	if (ip->frag == LATER_FRAGMENT || !(has_ports(ip->protocol) || is_icmp(ip)))
 		return PARSE_OK;
-	/* An error need quote only eight bytes of the transport header. */
+	/* An ICMP error may quote as little as eight bytes of the transport header. */
 	if (ip->protocol == IPPROTO_TCP && !quoted) {
 		if (!(header = header_pointer(frame, hook, ip->transport, &buffer, 16)) || header->byte[12] >> 4 < 5)
 			return MALFORMED;
@@ -272,7 +283,7 @@ static __always_inline enum parse_result parse_transport(void *frame, enum hook 
 	return PARSE_OK;
 }
 
-/* Fills `ip`, which is zero but for `is_ipv6`, from the packet at `at`. */
+/* Parses the IP packet at `offset` into `ip`. The caller zeroes `ip` and sets `is_ipv6`. */
 static __always_inline enum parse_result read_datagram(void *frame, enum hook hook, __u32 offset, struct datagram *ip)
 {
 	bool quoted = offset != ETH_HLEN;
@@ -280,17 +291,23 @@ static __always_inline enum parse_result read_datagram(void *frame, enum hook ho
 	if ((ip->is_ipv6 ? parse_ipv6(frame, hook, offset, ip) : parse_ipv4(frame, hook, offset, ip)) ||
 	    parse_transport(frame, hook, ip, quoted))
 		return MALFORMED;
-	/* Headers in the frame's padding would be judged here and never seen by the receiver. */
+	/*
+	 * Headers must lie inside the IP packet. In the frame's padding, the ACLs would see them and the receiver would
+	 * not.
+	 */
 	return !quoted && (ip->end > frame_length(frame, hook) || ip->payload > ip->end) ? MALFORMED : PARSE_OK;
 }
 
-/* This and the other functions without `static` are verified once each, whoever calls them. */
+/*
+ * `read_datagram` for tc, as a global function. The verifier checks a global function, one without `static`, once and
+ * not at each call. It assumes that any pointer argument may be NULL, which is why such functions test them.
+ */
 __noinline int parse_datagram(struct __sk_buff *skb, __u32 offset, struct datagram *ip)
 {
 	return ip ? read_datagram(skb, TC, offset, ip) : MALFORMED;
 }
 
-/* Whether an ICMP error quotes a packet that its receiver could have sent. */
+/* Whether an ICMP error quotes complete headers of a packet whose source is the error's destination. */
 static __always_inline bool quotes_receiver(const struct datagram *error, const struct datagram *quoted)
 {
 	return quoted->payload <= error->end && same_ip(&quoted->source, &error->destination);
@@ -301,7 +318,7 @@ static __always_inline bool is_arp(const struct packet *packet)
 	return packet->ethernet.type == bpf_htons(ETH_P_ARP);
 }
 
-/* Fills a zeroed `packet` from an ARP, IPv4 or IPv6 frame. */
+/* Parses an ARP, IPv4 or IPv6 frame into a zeroed `packet`. A frame with a VLAN tag counts as NOT_IP. */
 static __always_inline enum parse_result parse_packet(struct __sk_buff *skb, struct packet *packet)
 {
 	const struct ethernet *ethernet = (void *)(long)skb->data;
@@ -322,13 +339,13 @@ static __always_inline enum parse_result parse_packet(struct __sk_buff *skb, str
 	enum parse_result error = parse_datagram(skb, ETH_HLEN, &packet->ip);
 	__u32 size = skb->gso_size;
 
-	/* A tap leaves skb->gso_segs at zero. */
+	/* The segments are computed, because a tap device leaves skb->gso_segs at zero. */
 	if (!error && size && packet->ip.end > packet->ip.payload)
 		packet->segments = (packet->ip.end - packet->ip.payload + size - 1) / size;
 	return error;
 }
 
-/* The length of the longest IP packet that this becomes on a wire. */
+/* The length of the IP packet on the wire. For a GSO packet, that of its longest segment. */
 static __always_inline __u32 wire_length(struct __sk_buff *skb, const struct packet *packet)
 {
 	return (packet->segments > 1 ? packet->ip.payload + skb->gso_size : packet->ip.end) - ETH_HLEN;

@@ -1,11 +1,11 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* VXLAN by the kernel's device, which writes the headers from the metadata that is set here. */
+/* VXLAN encapsulation by the kernel's `external` device, which builds the headers from a packet's tunnel metadata. */
 #pragma once
 #include "address.h"
 
 #define TUNNEL_TTL 64
 
-/* Addresses the packet to `host`, from the source of its family. Returns 0 if it did. */
+/* Sets the tunnel metadata for the VTEP `host`, with the source address of its family. Returns 0 on success. */
 static __always_inline long set_tunnel(struct __sk_buff *skb, const struct ip *host, __u32 vni,
 				       const struct ip *source4, const struct ip *source6)
 {
@@ -20,7 +20,7 @@ static __always_inline long set_tunnel(struct __sk_buff *skb, const struct ip *h
 		__builtin_memcpy(key.local_ipv6, source6, sizeof(*host));
 		flags = BPF_F_TUNINFO_IPV6;
 	}
-	/* A mark would steer the outer packet through the host's routing rules. */
+	/* The mark is cleared, or the host's policy routing would apply it to the outer packet. */
 	skb->mark = 0;
 	return bpf_skb_set_tunnel_key(skb, &key, sizeof(key), flags);
 }

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The maps of the reports. They are not pinned. */
+/* The drop monitor's maps. They are not pinned. */
 #pragma once
 #include "bpf/include/table.h"
 #include "layout.h"

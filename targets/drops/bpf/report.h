@@ -1,12 +1,14 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Tells the agent of a dropped packet, while someone watches. */
+/* The drop monitor. It reports dropped packets to the agent, but only while someone is watching. */
 #pragma once
 #include "bpf/include/packet.h"
 #include "maps.h"
 
 #define REPORTS_PER_TENTH 20
 
-/* Each owner, or else each destination, has a share for each reason, so that a flood hides no other drop. */
+/*
+ * Rate-limits reports by reason and owner, or by destination if there is no owner, so that a flood hides no other drop.
+ */
 static __always_inline bool is_within_rate(const struct datagram *ip, __u64 owner, __u32 reason)
 {
 	__u32 tenth = bpf_ktime_get_coarse_ns() / (SECOND / 10);

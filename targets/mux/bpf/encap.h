@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Writes the tunnel's headers in XDP. */
+/* VXLAN and NVGRE encapsulation in XDP. */
 #pragma once
 #include "balancer/bpf/select_backend.h"
 #include "bpf/include/outer_headers.h"
@@ -8,6 +8,7 @@
 #define HAS_VNI 0x08000000
 #define DYNAMIC_PORTS 0xc000
 
+/* The outer UDP header and the VXLAN header. */
 struct vxlan {
 	__be16 source_port;
 	__be16 destination_port;
@@ -17,25 +18,26 @@ struct vxlan {
 	__be32 vni;
 };
 
-/* What stands between the outer IP header and the inner frame. */
+/* The length of the headers between the outer IP header and the inner frame. */
 static __always_inline __u32 tunnel_header_size(const struct config *config)
 {
 	return config->uses_nvgre ? sizeof(struct nvgre) : sizeof(struct vxlan);
 }
 
+/* The bytes that encapsulation for `host` adds to a frame. */
 static __always_inline __u32 overhead(const struct ip *host, const struct config *config)
 {
 	return (is_ipv4(host) ? sizeof(struct iphdr) : sizeof(struct ipv6hdr)) + tunnel_header_size(config) + ETH_HLEN;
 }
 
-/* Makes a frame of `length` bytes ready to send. XDP_PASS leaves it as it was. */
+/* Encapsulates a frame of `length` bytes, and returns the XDP action. After XDP_PASS the frame is unchanged. */
 static __always_inline int xdp_encap(struct xdp_md *frame, __u32 length, const struct datagram *ip, const struct backend *backend,
 				     const struct next_hop *hop, const struct config *config)
 {
 	bool ipv4 = is_ipv4(&backend->host), nvgre = config->uses_nvgre;
 	__u8 protocol = nvgre ? IPPROTO_GRE : IPPROTO_UDP;
 	__u32 payload = tunnel_header_size(config) + length;
-	/* The underlay spreads VXLAN over its paths by this. */
+	/* The UDP source port carries a flow hash, for the underlay's ECMP. */
 	__u16 entropy = mix(mix_ip(0, &ip->source), (__u32)ip->source_port << 16 | ip->destination_port);
 
 	if (bpf_xdp_adjust_head(frame, -overhead(&backend->host, config)))

@@ -1,9 +1,12 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The keys and values of the MUX's own maps. The Rust types are generated from this file. */
+/*
+ * The keys and values of the MUX's own maps. The Rust types are generated from this file. The fields of pinned maps
+ * must keep their names, because an upgrade carries them over by name.
+ */
 #pragma once
 #include "bpf/include/types.h"
 
-/* Counters are pinned, so a new reason goes at the end. */
+/* Why a packet was dropped. A reason is an index into pinned counters, so a new one goes at the end. */
 enum drop {
 	PASS,
 	DROP_MALFORMED,
@@ -17,44 +20,55 @@ enum drop {
 
 #define DROP_SLOTS 8
 
+/* The MUX's settings. */
 struct config {
 	__u32 tunnel_ifindex;
 	__u32 uplink_ifindex;
 	__u32 uses_nvgre;
-	/* The uplink's. */
+	/* The uplink's MTU. */
 	__u32 mtu;
+	/* Whether XDP runs in the driver, and not in generic mode. */
 	__u32 is_native;
+	/* The source addresses of tunnel packets. */
 	struct ip source4;
 	struct ip source6;
+	/* The uplink's MAC. */
 	struct mac mac;
+	/* The source MAC of the inner frames. */
 	struct mac router;
 };
 
+/* The counters of a VIP or of an address family. */
 struct traffic {
 	__u64 packets;
 	__u64 bytes;
 	__u64 syn;
+	/* Connections that were opened, confirmed, and refused a place in `connections`. */
 	__u64 opened;
 	__u64 held;
 	__u64 not_held;
+	/* Packets that took the slow path through tc. */
 	__u64 by_kernel;
 	__u64 drops[DROP_SLOTS];
 };
 
+/* The first port of a VIP's first SNAT port block. */
 #define FIRST_OUTBOUND_PORT 1024
 
+/* Identifies an SNAT port block. */
 struct block_key {
 	struct ip vip;
 	__u16 first_port;
-	/* An echo's is that of ICMP for IPv4, in either family. */
+	/* For ICMP echo this is IPPROTO_ICMP, in IPv6 too. */
 	__u16 protocol;
 };
 
-/* How the kernel last sent to a host. Times are in ticks. */
+/* The next hop to a host: the MACs of the kernel's last tunnel packet to it. Times are in ticks. */
 struct next_hop {
 	struct mac destination;
 	struct mac source;
 	__u32 unused;
+	/* When XDP next passes a packet to the kernel, to refresh this entry. */
 	__u64 ask_at;
 	__u64 expires;
 };

@@ -1,19 +1,19 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The MUX's own pinned maps. */
+/* The MUX's own pinned maps. Their names are public, and an upgrade finds them by name. */
 #pragma once
 #include "bpf/include/lookup_cache.h"
 #include "layout.h"
 
-/* Written by the agent. `blocks` gives the back end that owns some outbound ports. */
+/* Written by the agent. `block_sizes` has the size of each VIP's SNAT port blocks, and `blocks` their back ends. */
 TABLE(config, ARRAY, __u32, struct config, 1, 0);
 TABLE(block_sizes, HASH, struct ip, __u32, 32768, BPF_F_NO_PREALLOC);
 TABLE(blocks, HASH, struct block_key, __u64, 393216, BPF_F_NO_PREALLOC);
 
-/* The agent makes the entries, and the programs write in them. An address is a VIP if it is in `vips`. */
+/* The agent creates the entries, and the programs update them. An address is a VIP if it is in `vips`. */
 TABLE(vips, PERCPU_HASH, struct ip, struct traffic, 32768, BPF_F_NO_PREALLOC);
 TABLE(next_hops, HASH, struct ip, struct next_hop, 16384, BPF_F_NO_PREALLOC);
 
-/* For IPv4, then IPv6. */
+/* The counters of all VIPs together: IPv4 under key 0, and IPv6 under key 1. */
 TABLE(totals, PERCPU_ARRAY, __u32, struct traffic, 2, 0);
 
 static __always_inline struct config *get_config(void)

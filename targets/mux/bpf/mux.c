@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 /*
- * The MUX. XDP chooses every packet's back end, and sends most of them itself. It leaves to a tc program
- * those that need the kernel: for a route or a neighbour, to be fragmented, or to be answered.
+ * The MUX's entry points. The XDP program selects the back end of every packet for a VIP, and encapsulates and sends
+ * most of them itself. Replies bypass the MUX (DSR). A packet takes the slow path, through tc, if it needs the kernel
+ * for a route or a neighbour, for fragmentation, or for an ICMP error.
  */
 #include "bpf/include/add_counts.h"
 #include "bpf/include/nvgre.h"
@@ -18,7 +19,7 @@ ADD_COUNTS(vips)
 ADD_COUNTS(totals)
 LOOKUP_CACHE(cached_backend, backends, __u64, struct backend)
 
-/* The counters of a packet's VIP, and of its family. */
+/* The counters of a packet's VIP, and of its address family. */
 struct vip_counters {
 	struct traffic *vip;
 	struct traffic *family;
@@ -26,7 +27,7 @@ struct vip_counters {
 
 #define COUNT(counters, field, amount) ((counters).vip->field += (amount), (counters).family->field += (amount))
 
-/* Whether a frame was sent to this machine, for a VIP. It reads no more than that takes. */
+/* Whether a frame has this machine's MAC and a VIP as its destination. If so, it finds the `counters`. */
 static __always_inline bool is_for_vip(void *frame, enum hook hook, const struct config *config, struct datagram *ip,
 				       struct vip_counters *counters)
 {
@@ -55,14 +56,15 @@ static __always_inline void count_drop(struct vip_counters *counters, const stru
 }
 
 /*
- * In generic mode, a device below the uplink may have merged several packets into this one. XDP cannot tell,
- * and the kernel cannot cut them apart again under headers that it did not write.
+ * Whether this may be a GRO packet. In generic XDP, a device below the uplink may have merged several packets into one.
+ * XDP cannot tell, and the kernel cannot segment it again under outer headers that it did not write.
  */
 static __always_inline bool may_be_merged(const struct datagram *ip, const struct config *config)
 {
 	return !config->is_native && ip->end > ip->payload;
 }
 
+/* The fast path: XDP on the uplink. */
 SEC("xdp")
 int southd_mux(struct xdp_md *frame)
 {
@@ -93,7 +95,7 @@ int southd_mux(struct xdp_md *frame)
 		count_drop(&counters, &ip, drop ?: DROP_NO_BACKEND);
 		return XDP_DROP;
 	}
-	/* A small fragment must not overtake a large one. */
+	/* All fragments take the slow path, so that a small one cannot overtake a large one. */
 	if (ip.frag != UNFRAGMENTED || length - ETH_HLEN + overhead(&backend->host, config) > config->mtu || may_be_merged(&ip, config))
 		return XDP_PASS;
 
@@ -107,6 +109,7 @@ __noinline int lookup_vip_in_tc(struct __sk_buff *skb, const struct datagram *ip
 	return ip && selection ? lookup_vip(skb, TC, ip, now(), selection) : DROP_KERNEL_ERROR;
 }
 
+/* Sets the inner MACs and the tunnel metadata for a back end. */
 __noinline int send_by_tunnel(struct __sk_buff *skb, const struct backend *backend, const struct config *config)
 {
 	if (!backend || !config || !config->tunnel_ifindex)
@@ -120,7 +123,7 @@ __noinline int send_by_tunnel(struct __sk_buff *skb, const struct backend *backe
 	return PASS;
 }
 
-/* The uplink's ingress. */
+/* The slow path: tc on the uplink's ingress. It sends through the VXLAN device what XDP has passed up. */
 SEC("classifier")
 int by_kernel(struct __sk_buff *skb)
 {
@@ -144,7 +147,7 @@ int by_kernel(struct __sk_buff *skb)
 
 	__u32 mtu = config->mtu - overhead(&backend->host, config);
 
-	/* Where the sender allows it, the kernel fragments the outer packet. It does so only for VXLAN in IPv4. */
+	/* If Don't Fragment is clear, the kernel fragments the outer packet. It can do so only for VXLAN over IPv4. */
 	if (wire_length(skb, &packet) > mtu && !(packet.ip.may_fragment && is_ipv4(&backend->host) && !config->uses_nvgre)) {
 		count_drop(&counters, &packet.ip, DROP_TOO_BIG);
 		if (!make_icmp_error(skb, &packet, &config->mac, &packet.ip.destination, too_big(&packet.ip, mtu)))
@@ -157,7 +160,7 @@ int by_kernel(struct __sk_buff *skb)
 	return TC_ACT_SHOT;
 }
 
-/* The tunnel's egress, where NVGRE is in use. */
+/* The tunnel device's egress. It is attached only when NVGRE is in use. */
 SEC("classifier")
 int to_tunnel(struct __sk_buff *skb)
 {
@@ -166,7 +169,7 @@ int to_tunnel(struct __sk_buff *skb)
 	return config && nvgre_encap(skb) == ENCAP_DONE ? bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0) : TC_ACT_SHOT;
 }
 
-/* The tunnel's ingress: nothing that comes by it is for a MUX. */
+/* The tunnel device's ingress. A MUX accepts no tunnel packets. */
 SEC("classifier")
 int discard(struct __sk_buff *skb)
 {

@@ -1,7 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * XDP has no routes and no neighbours. It sends to a host as the kernel last did, and now and then
- * leaves a packet to the kernel to see whether that still holds. So this follows the network with no agent.
+ * Next-hop learning. XDP has no route table and no neighbour table, so it reuses the MACs of the kernel's last tunnel
+ * packet to each host. About once a second it passes a packet to the kernel, to refresh them. So the MUX follows
+ * changes in the underlay even while the agent is down.
  */
 #pragma once
 #include <linux/pkt_cls.h>
@@ -25,7 +26,7 @@ static __always_inline bool is_fresh(const struct next_hop *hop, __u64 time)
 	return time < hop->ask_at && time < hop->expires;
 }
 
-/* NULL if this packet should go by the kernel. */
+/* The next hop to `host`, or NULL if this packet should take the slow path. */
 static __always_inline struct next_hop *find_next_hop(const struct ip *host, __u64 time)
 {
 	struct next_hop *copy = cached_next_hop(host);
@@ -44,7 +45,7 @@ static __always_inline struct next_hop *find_next_hop(const struct ip *host, __u
 	return NULL;
 }
 
-/* The uplink's egress. It changes no packet. */
+/* The uplink's egress. It learns next hops from the kernel's tunnel packets, and changes no packet. */
 SEC("classifier")
 int learn_next_hop(struct __sk_buff *skb)
 {

@@ -1,16 +1,16 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* From a packet for a VIP to its back end. */
+/* Finds the back end of a packet for a VIP, by load-balancing rule, NAT rule or SNAT port block. */
 #pragma once
 #include "balancer/bpf/select_backend.h"
 #include "maps.h"
 
-/* For IPv6 and for quoted packets, whose parsing would crowd the registers of the rest. */
+/* The parser for IPv6 and for quoted packets. It is not inlined, so that it takes no registers from the IPv4 path. */
 __noinline int parse_in_xdp(struct xdp_md *frame, __u32 offset, struct datagram *ip)
 {
 	return ip ? read_datagram(frame, XDP, offset, ip) : MALFORMED;
 }
 
-/* The back end that owns the port, if outbound NAT gave it out. */
+/* The back end whose SNAT port block has the packet's destination port, or 0. */
 static __always_inline __u64 snat_port_owner(const struct connection_key *to, enum l4_kind kind, bool is_reply)
 {
 	bool is_echo = kind == (is_reply ? ECHO_REQUEST : ECHO_REPLY);
@@ -31,8 +31,8 @@ static __always_inline __u64 snat_port_owner(const struct connection_key *to, en
 }
 
 /*
- * A rule for the port comes first, then the port's block, then a rule for every port.
- * Only XDP remembers, so tc can ask again about a packet that XDP left to it.
+ * Selects a packet's back end. A rule for its port wins, then the port's SNAT block, then a rule for all ports. Only
+ * XDP updates connection tracking, so tc can repeat the lookup for a packet that XDP has passed up.
  */
 static __always_inline enum drop lookup_vip(void *frame, enum hook hook, const struct datagram *ip, __u32 time,
 					    struct selection *selection)
@@ -56,7 +56,7 @@ static __always_inline enum drop lookup_vip(void *frame, enum hook hook, const s
 
 	if (!service && !(selection->backend = snat_port_owner(&key, kind, is_error)))
 		service = service_for_any_port(&key);
-	/* With no ports, a hash would part a fragment from its first. */
+	/* A later fragment has no ports, so hashing it could send it to another back end than the first. */
 	if (service && !(is_later && service->pool))
 		select_backend(service, &key, ip, hook == XDP && !is_error, time, selection);
 	if (ip->frag != UNFRAGMENTED)

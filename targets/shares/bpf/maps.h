@@ -1,8 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The pinned map of the shares. */
+/* The pinned map of each network's share of the tables. */
 #pragma once
 #include "bpf/include/table.h"
 #include "layout.h"
 
-/* By network, with the node's totals under 0. The agent sets the limits, and the programs count. */
+/* The key is a network, or 0 for the node's totals. The agent sets the limits, and the programs count. */
 TABLE(shares, HASH, __u64, struct shares, 32768, BPF_F_NO_PREALLOC);

@@ -1,11 +1,12 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * Keeps one network from taking all of a table or a queue. `Limits::admits` in src/limits.rs is the same rule.
- * A network that has no entry in `shares` is neither limited nor counted.
+ * Per-network limits, which keep one tenant from filling a table or a queue. `Limits::admits` in src/limits.rs applies
+ * the same rule in the agent. A network that has no entry in `shares` is neither limited nor counted.
  */
 #pragma once
 #include "maps.h"
 
+/* A network's share of one table, and the node's totals for that table. */
 struct account {
 	struct share *own;
 	struct share *all;
@@ -24,7 +25,7 @@ static __always_inline bool find_account(struct account *account, __u64 network,
 	return true;
 }
 
-/* `total` is what all networks use. */
+/* Whether the network may use one more. `total` is what all networks use together. */
 static __always_inline bool admits(const struct account *account, __s64 total)
 {
 	__s64 used = account->own->used;
@@ -38,7 +39,7 @@ static __always_inline void charge(const struct account *account, __s64 amount)
 	__sync_fetch_and_add(&account->all->used, amount);
 }
 
-/* Counts one more entry of a table, if the network may have it. */
+/* Charges one entry of a table to a network. Returns false, and charges nothing, if the network is at its limit. */
 __noinline int take_entry(__u64 network, __u64 table)
 {
 	struct account account;
@@ -51,6 +52,7 @@ __noinline int take_entry(__u64 network, __u64 table)
 	return true;
 }
 
+/* Undoes `take_entry`. */
 static __always_inline void return_entry(__u64 network, enum shared table)
 {
 	struct account account;
@@ -77,8 +79,9 @@ static __always_inline void begin_period(struct share *share, __u32 period)
 }
 
 /*
- * Counts `amount` items of a queue or insertions into an LRU table, if the network may have them in this period.
- * `waiting` is how many items the queue holds from earlier periods. `Shared::period` has the same lengths.
+ * Charges `amount` queue items or LRU insertions to a network's rate. Returns false if it is at its limit for this
+ * period. `waiting` is the number of items that are still queued from earlier periods. The lengths of the periods must
+ * agree with `Shared::period`.
  */
 __noinline int take_rate(__u64 network, __u64 table, __u32 amount, __u32 waiting)
 {
@@ -98,20 +101,22 @@ __noinline int take_rate(__u64 network, __u64 table, __u32 amount, __u32 waiting
 	return true;
 }
 
-/* The items in a ring, each of which has a header of 8 bytes. */
+/* The number of items in a ring buffer. Each has a header of 8 bytes. */
 #define WAITING_IN(ring, type) (bpf_ringbuf_query(&ring, BPF_RB_AVAIL_DATA) / (sizeof(type) + 8))
 
 /*
- * An LRU map forgets its oldest entry, whoever's that is. So each has a twin with `reserved_` before its name, which
- * takes only as many new entries in a period as each network is guaranteed. A flood churns the other alone.
+ * Access to an LRU map that tenants share. An LRU map evicts its oldest entry, whichever tenant has it. So each is
+ * paired with a `reserved_` map, which takes only each network's guaranteed rate of new entries. The excess goes to the
+ * plain map, and a flood churns only that one.
  */
 #define LRU_LOOKUP(map, key) (bpf_map_lookup_elem(&reserved_##map, key) ?: bpf_map_lookup_elem(&map, key))
 
+/* Inserts a key that is known to be absent. */
 #define LRU_INSERT(map, key, value, network, table)                                                    \
 	(take_rate(network, table, 1, 0) ? bpf_map_update_elem(&reserved_##map, key, value, BPF_ANY) : \
 					   bpf_map_update_elem(&map, key, value, BPF_ANY))
 
-/* The same for a key that may be there already. */
+/* Inserts or replaces a key. */
 #define LRU_UPDATE(map, key, value, network, table)                                                              \
 	(bpf_map_lookup_elem(&reserved_##map, key) ? bpf_map_update_elem(&reserved_##map, key, value, BPF_ANY) : \
 						     LRU_INSERT(map, key, value, network, table))

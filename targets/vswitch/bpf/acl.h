@@ -1,17 +1,20 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * Finds an ACL's first matching rule without walking the rules. For each field of the packet a trie
- * gives the set of rules that accept it; the lowest bit of the five sets' intersection is the rule.
+ * The ACL classifier. It finds the first matching rule without walking the rules. For each field of the 5-tuple, an LPM
+ * trie gives the bit set of the rules that accept the packet's value. The lowest bit in the intersection of the five
+ * sets is the first match.
  */
 #pragma once
 #include "flow_log.h"
 #include "pkt_meta.h"
 
+/* An ACL is split into pages of this many rules, which are searched in order. */
 #define PAGE_RULES (PAGE_WORDS * 64)
 #define NO_MATCH (-1)
+/* An entry of the ACL is missing from the maps. */
 #define INCOMPLETE (-2)
 
-/* Asks about `ip`, or about the packet that it answers. */
+/* Fills in the 5-tuple of `ip`. With `is_reply` it is reversed, to give that of the packet that `ip` answers. */
 static __always_inline void fill_query(struct acl_query *query, const struct datagram *ip, bool is_reply)
 {
 	query->source = is_reply ? ip->destination : ip->source;
@@ -23,13 +26,15 @@ static __always_inline void fill_query(struct acl_query *query, const struct dat
 }
 
 static __always_inline struct rule_set *by_address(struct class_key *key, enum dimension ipv4, const struct ip *ip)
+/* The rules that accept an address. `ipv4` is SOURCE4 or DESTINATION4, whatever the address's family. */
 {
-	/* Each IPv6 dimension follows its IPv4 one. */
+	/* In `enum dimension`, each IPv6 dimension directly follows its IPv4 one. */
 	key->dimension = ipv4 + !is_ipv4(ip);
 	__builtin_memcpy(key->value, ip, sizeof(*ip));
 	return bpf_map_lookup_elem(&classes, key);
 }
 
+/* The rules that accept a protocol or a port, which is given in the high `bits`. */
 static __always_inline struct rule_set *by_number(struct class_key *key, enum dimension dimension, __u32 bits)
 {
 	key->dimension = dimension;
@@ -39,7 +44,7 @@ static __always_inline struct rule_set *by_number(struct class_key *key, enum di
 
 static __always_inline __u32 lowest_bit(__u64 word)
 {
-	/* Counts the zeros below it. A branch per step would multiply the verifier's paths. */
+	/* This counts the trailing zeros without a branch, as branches would multiply the verifier's paths. */
 	__u64 n = (word & -word) - 1;
 
 	n -= n >> 1 & 0x5555555555555555;
@@ -48,7 +53,7 @@ static __always_inline __u32 lowest_bit(__u64 word)
 	return n * 0x0101010101010101 >> 56;
 }
 
-/* The index within `page` of the first rule that matches. */
+/* The index within `page` of the first rule that matches, or NO_MATCH or INCOMPLETE. */
 __noinline int match_page(__u64 acl, __u32 page, const struct acl_query *q)
 {
 	struct class_key key = { .length = (sizeof(key) - sizeof(key.length)) * 8, .page = page };
@@ -75,7 +80,10 @@ __noinline int match_page(__u64 acl, __u32 page, const struct acl_query *q)
 	return NO_MATCH;
 }
 
-/* One ACL's verdict, and its rule for a caller that wants it. It fails closed while the ACL is not whole in the maps. */
+/*
+ * Evaluates one ACL, and counts a hit on the rule that matched. That rule is copied to `matched` unless it is NULL.
+ * While any entry of the ACL is missing from the maps, it fails closed.
+ */
 __noinline int classify(__u64 id, const struct acl_query *query, struct rule *matched)
 {
 	struct acl *acl = bpf_map_lookup_elem(&acls, &id);
@@ -99,7 +107,9 @@ __noinline int classify(__u64 id, const struct acl_query *query, struct rule *ma
 		denial = DROP_ACL_RULE;
 		break;
 	}
-	/* Had its removal begun meanwhile, a shorter prefix may have answered for a deleted one. */
+	/*
+	 * If the agent began to delete the ACL meanwhile, a shorter prefix may have matched in place of a deleted one.
+	 */
 	if (!bpf_map_lookup_elem(&acls, &id))
 		return DROP_ACL_MISSING;
 
@@ -112,7 +122,10 @@ __noinline int classify(__u64 id, const struct acl_query *query, struct rule *ma
 	return rule->denies ? denial : PASS;
 }
 
-/* Rules and routes name a NIC by its configured address; its link-local one must not be a way around them. */
+/*
+ * Replaces a NIC's link-local address with its configured one. ACLs and routes name the configured address, and a guest
+ * must not get around them by using the other.
+ */
 static __always_inline void resolve_link_local(__u64 network, struct ip *ip)
 {
 	struct endpoint *endpoint = is_link_local(ip) ? find_endpoint(network, ip) : NULL;
@@ -121,7 +134,10 @@ static __always_inline void resolve_link_local(__u64 network, struct ip *ip)
 		*ip = endpoint->judged_as;
 }
 
-/* The verdict of both ACLs on a connection that was opened in direction `opened`, of which `ip` is a packet. */
+/*
+ * Evaluates the subnet's and the NIC's ACL for a connection, and writes its flow logs. Both must allow it. `opened` is
+ * the direction of the connection's first packet, and `is_reply` says that `ip` goes the other way.
+ */
 __noinline int evaluate_acls(const struct address *address, const struct datagram *ip, __u32 opened, __u32 is_reply)
 {
 	if (!address || !ip)
@@ -152,7 +168,7 @@ __noinline int evaluate_acls(const struct address *address, const struct datagra
 
 	if (!verdict && second)
 		verdict = classify(second, query, &matched[1]);
-	/* What one ACL allows and the other denies is not on record as allowed. */
+	/* An allowing rule is not logged if the other ACL denies the connection. */
 	for (int i = 0; i < 2; i++)
 		if (matched[i].logs && (matched[i].denies || !verdict))
 			log_flow(query, &matched[i]);

@@ -1,5 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Every packet is counted once per NIC that it meets, with the reason if it ends there. */
+/*
+ * Packet and drop counters. A packet is counted once for each NIC that it passes, with the reason if it is dropped
+ * there.
+ */
 #pragma once
 #include "bpf/include/packet.h"
 #include "drops/bpf/report.h"
@@ -12,6 +15,7 @@ static __always_inline struct traffic *traffic_of(__u64 nic, enum direction dire
 	return all ? &all->way[direction] : NULL;
 }
 
+/* Counts a packet as it is on the wire: a GSO packet counts once for each segment, headers included. */
 static __always_inline void count_packet(struct traffic *traffic, __u32 length, const struct packet *packet)
 {
 	__u8 flags = packet->ip.tcp_flags;
@@ -27,6 +31,7 @@ static __always_inline void count_packet(struct traffic *traffic, __u32 length, 
 	}
 }
 
+/* Counts a drop by its reason, and reports it to the drop monitor. */
 __noinline int count_drop(__u64 nic, __u32 direction, const struct packet *packet, __u64 drop)
 {
 	struct traffic *traffic = direction == IN ? traffic_of(nic, IN) : traffic_of(nic, OUT);
@@ -39,7 +44,7 @@ __noinline int count_drop(__u64 nic, __u32 direction, const struct packet *packe
 	return 0;
 }
 
-/* Counts a packet whose fate is known. */
+/* Counts a packet, and also its drop unless `drop` is PASS. */
 static __always_inline void count(__u64 nic, enum direction direction, __u32 length, const struct packet *packet,
 				  enum drop drop)
 {

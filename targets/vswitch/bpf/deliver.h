@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The way into local ports, for one receiver or for a whole subnet. */
+/* Delivery to local NICs: the ingress policy, unicast to one port, and flooding to a subnet. */
 #pragma once
 #include <linux/if_packet.h>
 #include <linux/pkt_cls.h>
@@ -10,7 +10,7 @@
 
 #define MAX_RECEIVERS 32768
 
-/* Translates, judges and counts a packet for a local NIC. */
+/* The ingress policy of a local NIC: DNAT, inbound ACLs, mirroring and counters. Returns PASS or a reason to drop. */
 __noinline int ingress_policy(struct __sk_buff *skb, struct packet *packet, const struct fdb_entry *fdb)
 {
 	struct pkt_meta *meta = get_pkt_meta();
@@ -36,7 +36,9 @@ __noinline int ingress_policy(struct __sk_buff *skb, struct packet *packet, cons
 		goto counted;
 	if (address && address->flags & UNMANAGED && answers_request(address, ip))
 		goto counted;
-	/* In a broadcast frame, a packet for a second address would escape that address's ACL. */
+	/*
+	 * A broadcast frame must not carry a unicast packet, which would escape the ACLs of the NIC's other addresses.
+	 */
 	if (!address || (to_all && !(address->flags & UNMANAGED) && !is_multicast(to) && !same_ip(to, &address->broadcast)))
 		drop = DROP_WRONG_ADDRESS;
 	else if (!(drop = filter(skb, address, ip, IN)) && address->nat)
@@ -48,17 +50,19 @@ counted:
 	return drop;
 }
 
+/* Sends a packet out of a port, with the mark that `to_port` lets through. */
 static __always_inline int send_to_port(struct __sk_buff *skb, __u32 ifindex)
 {
 	skb->mark = MARK_FROM_SWITCH;
 	return bpf_redirect(ifindex, 0);
 }
 
+/* Hands a packet to a local NIC, by the fastest way that its port allows. */
 static __always_inline int enter_port(struct __sk_buff *skb, const struct fdb_entry *fdb)
 {
 	if (!(fdb->flags & HAS_PEER))
 		return send_to_port(skb, fdb->ifindex);
-	/* This skips the veth's queue, and with it the step that sees whom the frame is for. */
+	/* bpf_redirect_peer skips the veth's queue, and with it the step that sets the packet type from the MAC. */
 	bpf_skb_change_type(skb, PACKET_HOST);
 	skb->mark = 0;
 	return bpf_redirect_peer(fdb->ifindex, 0);
@@ -72,10 +76,11 @@ static __always_inline int deliver(struct __sk_buff *skb, struct packet *packet,
 struct flood_ctx {
 	struct __sk_buff *skb;
 	__u32 vni;
-	/* 0 for a packet that is only for this host. */
+	/* The tunnel device, or 0 to flood only to local ports. */
 	__u32 tunnel_ifindex;
 };
 
+/* Sends a copy to one entry of the flood list. It is a bpf_loop callback, so 1 ends the loop. */
 static long copy_to_receiver(__u32 index, struct flood_ctx *flood_ctx)
 {
 	struct flood_key key = { .vni = flood_ctx->vni, .index = index };
@@ -94,7 +99,7 @@ static long copy_to_receiver(__u32 index, struct flood_ctx *flood_ctx)
 	return 0;
 }
 
-/* Copies a packet to the subnet's other ports and hosts. */
+/* Floods a packet to the subnet's other local ports, and to its other hosts by head-end replication. */
 __noinline int flood(struct __sk_buff *skb, __u32 vni, __u32 tunnel_ifindex)
 {
 	struct flood_ctx flood_ctx = { skb, vni, tunnel_ifindex };

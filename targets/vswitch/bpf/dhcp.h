@@ -1,10 +1,15 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* DHCP and router solicitations go to the agent, whole. Only a trusted guest may answer them itself. */
+/*
+ * DHCP handling. Requests and router solicitations are punted to the agent. Only a trusted guest may answer them
+ * itself.
+ */
 #pragma once
 #include "rate_limit.h"
 #include "neighbour.h"
 
+/* The limit for each NIC. */
 #define REQUESTS_PER_SECOND 50
+/* How long after a request a server's answer is let in. */
 #define ANSWER_SECONDS 10
 
 static __always_inline __be16 dhcp_server_port(const struct datagram *ip)
@@ -23,7 +28,9 @@ static __always_inline bool is_dhcp(const struct datagram *ip)
 	       (ip->destination_port == dhcp_server_port(ip) || ip->destination_port == dhcp_client_port(ip));
 }
 
-/* For a packet that `is_dhcp` or `is_link_control`: whether it is what only a server, a relay or a router sends. */
+/*
+ * Whether only a DHCP server, a relay or a router sends such a packet. It must satisfy `is_dhcp` or `is_link_control`.
+ */
 static __always_inline bool is_from_server(const struct datagram *ip)
 {
 	if (ip->protocol == IPPROTO_UDP)
@@ -31,7 +38,9 @@ static __always_inline bool is_from_server(const struct datagram *ip)
 	return ip->icmp_type == ROUTER_ADVERTISEMENT;
 }
 
-/* Whether this is a server's answer to a NIC that has lately asked. Its request went to everyone, so it opened no flow. */
+/*
+ * Whether this is a DHCP server's answer to a NIC that has just asked. The request was a broadcast, so it has no flow.
+ */
 static __always_inline bool answers_request(const struct address *address, const struct datagram *ip)
 {
 	if (!is_dhcp(ip) || ip->source_port != dhcp_server_port(ip) || ip->destination_port != dhcp_client_port(ip))
@@ -42,6 +51,7 @@ static __always_inline bool answers_request(const struct address *address, const
 	return budget && budget->of[RATE_DHCP].used && period_of(RATE_DHCP) - budget->of[RATE_DHCP].period <= ANSWER_SECONDS;
 }
 
+/* Queues the whole frame for the agent, within the rate limits of its NIC and its network. */
 __noinline int punt_to_agent(struct __sk_buff *skb, __u64 nic)
 {
 	__u64 length = skb->len;

@@ -1,19 +1,21 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The stages that every packet from a guest meets, in a virtual network or on a VLAN. */
+/* The egress stages that virtual networks and VLANs share: anti-spoofing, storm control, shaping and the ways out. */
 #pragma once
 #include "dhcp.h"
 #include "router.h"
 #include "service_link.h"
 
+/* The longest frame that may have padding after its IP packet. */
 #define PADDED_FRAME (ETH_ZLEN + ETH_FCS_LEN)
 
-/* A packet on its way out of a local NIC. */
+/* The context of a packet that a local NIC has sent. */
 struct egress_ctx {
 	struct packet *packet;
 	const struct config *config;
 	const struct port *port;
 };
 
+/* Sends a reply back out of the port that the packet came from, and counts it. */
 __noinline int send_back(struct __sk_buff *skb, __u64 nic)
 {
 	struct traffic *traffic = traffic_of(nic, IN);
@@ -25,7 +27,7 @@ __noinline int send_back(struct __sk_buff *skb, __u64 nic)
 	return send_to_port(skb, skb->ifindex);
 }
 
-/* Ends the journey with a reason to drop, or with what a service made of the packet. */
+/* Ends a packet's egress, and returns the tc action. `outcome` is a reason to drop or an `enum outcome`. */
 static __always_inline int end_egress(struct __sk_buff *skb, const struct egress_ctx *ctx, int outcome)
 {
 	if (outcome == ANSWERED_IN_PLACE)
@@ -36,13 +38,18 @@ static __always_inline int end_egress(struct __sk_buff *skb, const struct egress
 	return TC_ACT_SHOT;
 }
 
-/* Meters and limits go by the IP header, while the kernel sends and cuts up the whole frame. */
+/*
+ * Whether a frame has bytes after its IP packet, other than padding. Meters and MTU checks use the IP length, but the
+ * kernel sends and segments the whole frame, so a trailer would get past them.
+ */
 static __always_inline bool has_trailer(struct __sk_buff *skb, const struct packet *packet)
 {
 	return skb->len > packet->ip.end && (skb->len > PADDED_FRAME || skb->gso_size);
 }
 
-/* Finds the port, counts the packet, and checks its sender's MAC. Returns false if it ends here. */
+/*
+ * Starts a packet's egress: parses and counts it, finds its port and checks its source MAC. Returns false to drop it.
+ */
 static __always_inline bool begin_egress(struct __sk_buff *skb, struct egress_ctx *ctx, bool is_on_vlan)
 {
 	if (!(ctx->packet = new_packet()) || !(ctx->config = get_config()))
@@ -58,7 +65,7 @@ static __always_inline bool begin_egress(struct __sk_buff *skb, struct egress_ct
 	}
 	if (skb->mark != MARK_SHAPED)
 		count_packet(traffic_of(ctx->port->nic, OUT), skb->len, ctx->packet);
-	/* A NIC that changes its kind of network has its table before its program. */
+	/* When a NIC moves between a virtual network and a VLAN, its entry changes before its program does. */
 	if (ctx->port->flags & BLOCKED || is_on_vlan != !!ctx->port->segment)
 		drop = DROP_PORT_BLOCKED;
 	else if (!drop && has_trailer(skb, ctx->packet))
@@ -72,7 +79,10 @@ static __always_inline bool begin_egress(struct __sk_buff *skb, struct egress_ct
 	return !drop;
 }
 
-/* The entry by which a NIC may send from an address that is not its own. It never speaks for a router or a node. */
+/*
+ * Whether a NIC's wildcard entry, `any`, lets it send from `address`. No NIC may send from a router's or a node's
+ * address.
+ */
 __noinline int may_send_from(const struct address *any, const struct ip *address)
 {
 	struct config *config = get_config();
@@ -90,6 +100,7 @@ __noinline int may_send_from(const struct address *any, const struct ip *address
 	return !is_unroutable(address) && !(endpoint && endpoint->role == ROUTER);
 }
 
+/* Returns `own` if it is one of the NIC's own addresses, and otherwise its wildcard entry if that covers `address`. */
 static __always_inline struct address *own_or_wildcard(struct address *own, __u64 nic, const struct ip *address)
 {
 	if (own && !(own->flags & WILDCARD))
@@ -98,13 +109,13 @@ static __always_inline struct address *own_or_wildcard(struct address *own, __u6
 	return own && may_send_from(own, address) ? own : NULL;
 }
 
-/* What judges a packet from `address`, if the NIC may use that. */
+/* The source check: the entry whose policy applies to packets from `address`, or NULL if the NIC may not use it. */
 static __always_inline struct address *find_source(__u64 nic, const struct ip *address)
 {
 	return own_or_wildcard(find_address(nic, address), nic, address);
 }
 
-/* The same for the packet in hand. */
+/* `find_source` for the current packet, through the lookup cache. */
 static __always_inline struct address *source_of(const struct egress_ctx *ctx)
 {
 	const struct ip *from = &ctx->packet->ip.source;
@@ -117,7 +128,7 @@ static __always_inline bool exceeds_storm_limit(const struct egress_ctx *ctx)
 	return ctx->port->storm_limit && !within_rate(ctx->port->nic, RATE_BROADCAST, ctx->port->storm_limit, ctx->packet->segments);
 }
 
-/* Whether a packet is for a NIC of this host, and so needs no share of the uplink. */
+/* Whether a packet is for a NIC on this host, and so uses none of the uplink's bandwidth. */
 __noinline int is_for_local_nic(const struct packet *packet, const struct address *source)
 {
 	struct config *config = get_config();
@@ -129,18 +140,18 @@ __noinline int is_for_local_nic(const struct packet *packet, const struct addres
 					find_endpoint(source->network, &packet->ip.destination) : NULL;
 	struct fdb_entry *fdb = next ? fdb_lookup(next->vni, &next->mac) : fdb_lookup(source->vni, &packet->ethernet.destination);
 
-	/* A NAT session leads outside whatever the MAC. */
+	/* A reply of a NAT session leaves by the uplink, whatever its destination MAC. */
 	return fdb && fdb->nic && (!source->nat || find_address(fdb->nic, &packet->ip.destination));
 }
 
-/* `source` is NULL for what is about the link itself. */
+/* Whether a packet must go through the shaper first. `source` is NULL for link-local control traffic. */
 static __always_inline bool needs_shaping(struct __sk_buff *skb, const struct egress_ctx *ctx, const struct address *source)
 {
 	return ctx->port->class && skb->mark != MARK_SHAPED && ctx->config->shaper_ifindex &&
 	       (ctx->port->flags & HAS_MAXIMUM || !is_for_local_nic(ctx->packet, source));
 }
 
-/* The packet waits in its NIC's queue, and then begins its journey again. */
+/* Queues a packet in its NIC's class at the shaper. Afterwards `from_shaper` starts its egress again. */
 static __always_inline int send_to_shaper(struct __sk_buff *skb, const struct egress_ctx *ctx)
 {
 	skb->priority = ctx->port->class;
@@ -148,7 +159,7 @@ static __always_inline int send_to_shaper(struct __sk_buff *skb, const struct eg
 	return bpf_redirect(ctx->config->shaper_ifindex, 0);
 }
 
-/* The ingress of the shaper's far end. */
+/* The ingress of the shaper's far end. It returns a shaped packet to its port, whose index is in the mark. */
 SEC("classifier")
 int from_shaper(struct __sk_buff *skb)
 {
@@ -158,6 +169,7 @@ int from_shaper(struct __sk_buff *skb)
 	return bpf_map_lookup_elem(&ports, &ifindex) ? bpf_redirect(ifindex, BPF_F_INGRESS) : TC_ACT_SHOT;
 }
 
+/* Sends a packet to the service namespace. */
 static __always_inline int send_to_service(struct __sk_buff *skb, const struct egress_ctx *ctx, const struct address *source)
 {
 	enum drop drop = address_to_service(skb, &ctx->packet->ip, source->alias);
@@ -165,7 +177,7 @@ static __always_inline int send_to_service(struct __sk_buff *skb, const struct e
 	return drop ? end_egress(skb, ctx, drop) : bpf_redirect_peer(ctx->config->service_ifindex, 0);
 }
 
-/* Sends a translated packet straight to the underlay's next hop. */
+/* Sends a packet out of the uplink after NAT, without encapsulation (DSR and SNAT). */
 static __always_inline int send_outside(struct __sk_buff *skb, const struct egress_ctx *ctx)
 {
 	enum drop drop = forward_hop(skb, ctx->packet, &ctx->config->router, &ctx->config->uplink);
@@ -173,7 +185,7 @@ static __always_inline int send_outside(struct __sk_buff *skb, const struct egre
 	if (drop)
 		return end_egress(skb, ctx, drop);
 	skb->mark = 0;
-	/* When this host is the client, there is no next hop. */
+	/* A packet for this host itself has no next hop, and enters the host's stack. */
 	if (is_this_host(ctx->config, &ctx->packet->ip.destination))
 		return bpf_redirect(ctx->config->uplink_ifindex, BPF_F_INGRESS);
 	return bpf_redirect_neigh(ctx->config->uplink_ifindex, NULL, 0, 0);

@@ -1,15 +1,16 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The stateful filter: rules judge a connection's first packet, and its flow carries the verdict. */
+/* The stateful firewall. The ACLs are evaluated for a connection's first packet, and its flow caches the verdict. */
 #pragma once
 #include "flow_capacity.h"
 #include "pkt_meta.h"
 
+/* How long a first fragment's verdict is kept for the later fragments. */
 #define FRAGMENT_SECONDS 30
 #define FIRST_EPHEMERAL_PORT 32768
 
 /*
- * A flow's verdict under today's rules. A denied flow stays in the table: otherwise the other side's
- * next packet would open it again in the direction that is allowed.
+ * A flow's verdict, which is evaluated again if the ACLs have changed. A denied flow stays in the table. Otherwise the
+ * other side's next packet would reopen it in the direction that is allowed.
  */
 static __always_inline enum drop verdict_of(struct flow *flow, const struct address *address, const struct datagram *ip,
 					    __u32 direction)
@@ -23,13 +24,14 @@ static __always_inline enum drop verdict_of(struct flow *flow, const struct addr
 
 	if (verdict != DROP_ACL_MISSING) {
 		flow->verdict = verdict;
+		/* The verdict must be stored before the epoch that makes it valid. */
 		asm volatile("" ::: "memory");
 		flow->epoch = epoch;
 	}
 	return verdict;
 }
 
-/* Whether a packet begins a new connection on a known flow's addresses and ports. */
+/* Whether a packet starts a new connection that reuses an existing flow's 5-tuple. */
 static __always_inline bool reopens_flow(const struct flow *flow, const struct datagram *ip, __u32 direction)
 {
 	if (is_syn(ip))
@@ -37,7 +39,10 @@ static __always_inline bool reopens_flow(const struct flow *flow, const struct d
 	return ip->kind == ECHO_REQUEST && flow->opened != direction;
 }
 
-/* Whether a packet with no flow, as after a VM's migration, seems to come from the side that listened. */
+/*
+ * Guesses whether a TCP packet that has no flow comes from the server. It is for picking up connections mid-stream,
+ * such as after a VM's migration.
+ */
 static __always_inline bool looks_like_reply(const struct datagram *ip)
 {
 	__u16 source = bpf_ntohs(ip->source_port);
@@ -47,6 +52,9 @@ static __always_inline bool looks_like_reply(const struct datagram *ip)
 	return ip->tcp_flags & TCP_SYN || (source < FIRST_EPHEMERAL_PORT && source < bpf_ntohs(ip->destination_port));
 }
 
+/*
+ * The verdict on a packet of a connection. It uses the connection's flow, or else evaluates the ACLs and creates one.
+ */
 __noinline int filter_connection(const struct address *address, const struct datagram *ip, __u32 direction)
 {
 	struct pkt_meta *meta = get_pkt_meta();
@@ -79,7 +87,7 @@ __noinline int filter_connection(const struct address *address, const struct dat
 			return verdict;
 	}
 	if (!flow && !(flow = create_flow(key, opened, time, address->flow_limit)))
-		/* With no ACL and no limit, nothing depends on the flow. */
+		/* The table is full. A NIC with no ACL and no flow limit can do without the flow. */
 		return address->acl[OUT][0] | address->acl[OUT][1] | address->acl[IN][0] | address->acl[IN][1] | address->flow_limit ? DROP_FLOW_LIMIT : PASS;
 	flow->opened = opened;
 	flow->verdict = PASS;
@@ -89,7 +97,10 @@ __noinline int filter_connection(const struct address *address, const struct dat
 	return PASS;
 }
 
-/* An error about an allowed flow passes. Any other is ICMP like the rest, and opens no flow. */
+/*
+ * The verdict on an ICMP error. One that relates to an allowed flow passes. Any other goes through the ACLs as plain
+ * ICMP, and creates no flow.
+ */
 __noinline int filter_error(struct __sk_buff *skb, const struct address *address, const struct datagram *ip, __u32 direction)
 {
 	if (!address || !ip)
@@ -121,8 +132,9 @@ static __always_inline void fragment_key_of(struct fragment_key *key, __u64 nic,
 }
 
 /*
- * Later fragments have no ports, and share the `verdict` on the first.
- * One that overtakes the first is judged by the rules that name no port, and is of no use without it.
+ * Fragment tracking. It saves the `verdict` on a first fragment, and applies it to the later ones, which have no ports.
+ * A fragment that arrives before the first is matched against the rules that name no port. It is useless to the
+ * receiver unless the first passes too.
  */
 __noinline int filter_fragment(const struct address *address, const struct datagram *ip, __u32 direction, __u32 verdict)
 {
@@ -144,7 +156,7 @@ __noinline int filter_fragment(const struct address *address, const struct datag
 	return first && first->expires > now() ? first->verdict : evaluate_acls(address, ip, direction, false);
 }
 
-/* The verdict on a packet that leaves or enters a NIC by one of its addresses. */
+/* The firewall's entry point: the verdict on a packet that leaves or enters a NIC by `address`. */
 static __always_inline enum drop filter(struct __sk_buff *skb, const struct address *address, const struct datagram *ip,
 					enum direction direction)
 {

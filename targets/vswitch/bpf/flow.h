@@ -1,25 +1,32 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The flow table: which side opened each connection, and what the ACLs said of it. */
+/* Connection tracking: the keys, TCP state and timeouts of the flow table. */
 #pragma once
 #include "acl.h"
 
-/* Seconds of silence after which a flow is forgotten. */
+/* Idle timeouts, in seconds. The last two are for protocols other than TCP. */
 #define TCP_OPENING 60
 #define TCP_ESTABLISHED (6 * 3600)
 #define TCP_CLOSED 10
 #define UNANSWERED 30
 #define ANSWERED 240
 
-/* Besides these, `seen` holds TCP_FIN, TCP_RST and TCP_ACK. */
+/*
+ * A flag in `seen`: this direction has had a packet. The other flags there are TCP_FIN, TCP_RST, TCP_ACK and SEEN_NODE.
+ */
 #define SEEN_PACKET 0x80
-/* A node has called a public address. Inside a network, an appliance or a site can use a node's address too. */
+/*
+ * A flag in `seen`: a node opened this flow to a public address, so replies may be sent to that node. The remote
+ * address alone does not prove it, as an appliance or a remote site inside the network may use a node's address.
+ */
 #define SEEN_NODE 0x40
 
+/* Whether TCP has had a RST in either direction, or a FIN in both. */
 static __always_inline bool is_closed(const __u8 seen[DIRECTIONS])
 {
 	return (seen[OUT] | seen[IN]) & TCP_RST || seen[OUT] & seen[IN] & TCP_FIN;
 }
 
+/* The idle timeout for a connection's state. The caller gives those for `established` TCP and for `answered` UDP. */
 static __always_inline __u32 lifetime(const __u8 seen[DIRECTIONS], const struct datagram *ip, __u32 established, __u32 answered)
 {
 	__u8 both = seen[OUT] & seen[IN];
@@ -39,17 +46,18 @@ static __always_inline void flow_key_of(struct flow_key *key, __u64 nic, const s
 	key->remote_port = inbound ? ip->source_port : ip->destination_port;
 }
 
+/* Adds a packet's TCP flags to what its direction has seen. */
 static __always_inline void note_flags(__u8 seen[DIRECTIONS], const struct datagram *ip, bool inbound)
 {
 	__u8 *own = inbound ? &seen[IN] : &seen[OUT];
 	__u8 shown = SEEN_PACKET | (ip->tcp_flags & (TCP_FIN | TCP_RST | TCP_ACK));
 
-	/* Both directions' processors read this cache line, so it is written only when it changes. */
+	/* The CPUs of both directions read this cache line, so it is written only when it changes. */
 	if (shown & ~*own)
 		*own |= shown;
 }
 
-/* Notes a packet of the flow, and moves its end. */
+/* Updates a flow's state and expiry time for one packet. */
 static __always_inline void refresh_flow(struct flow *flow, const struct datagram *ip, bool inbound, __u32 time)
 {
 	note_flags(flow->seen, ip, inbound);

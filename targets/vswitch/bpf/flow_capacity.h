@@ -1,18 +1,19 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * Room in the flow table. An expired flow counts as absent at once, and gives up its room later:
- * the agent names such flows to the `expire` program, and with no agent a full table sweeps itself.
+ * Capacity and garbage collection for the flow table and the NAT sessions. An expired entry is treated as absent at
+ * once, and is deleted later: the agent passes its key to the `expire` program. While the agent is down, the datapath
+ * sweeps a full table itself.
  *
- * An LRU map would let a flood push out held connections. A timer per flow needs an allocation that
- * Linux 6.18 often refuses in a burst.
+ * The table is not an LRU map, as a flood would then evict established connections. It has no timer per flow, as that
+ * needs an allocation that Linux 6.18 often refuses in a burst.
  */
 #pragma once
 #include "flow.h"
 
-/* Seconds without a sweep, after which the agent is taken to be away. */
+/* After this many seconds without a sweep, the agent is assumed to be down. */
 #define SWEEP_OVERDUE 30
 
-/* When expired flows were last removed. */
+/* The time of the last sweep for expired flows. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__type(key, __u32);
@@ -27,6 +28,7 @@ static __always_inline __u64 *last_sweep(void)
 	return bpf_map_lookup_elem(&swept, &key);
 }
 
+/* A NIC's entry in `usage`, which is created if it is missing. */
 static __always_inline struct usage *usage_of(__u64 nic)
 {
 	struct usage *used = bpf_map_lookup_elem(&usage, &nic), none = {};
@@ -37,6 +39,7 @@ static __always_inline struct usage *usage_of(__u64 nic)
 	return bpf_map_lookup_elem(&usage, &nic);
 }
 
+/* Takes a deleted flow or session off the counts of its NIC, its network and the node. */
 static __always_inline void release_entry(__u64 nic, bool is_session)
 {
 	__u64 node = NODE;
@@ -51,7 +54,7 @@ static __always_inline void release_entry(__u64 nic, bool is_session)
 	return_entry(tenant_of(nic), SHARED_FLOWS);
 }
 
-/* Removes a session's lease, unless another session has taken that over. `key` is room for the lease's. */
+/* Deletes a session's SNAT binding, unless another session has taken the port over. `key` is scratch space. */
 static __always_inline void release_port(const struct flow_key *private, const struct session *session, struct flow_key *key)
 {
 	*key = *private;
@@ -64,6 +67,7 @@ static __always_inline void release_port(const struct flow_key *private, const s
 		bpf_map_delete_elem(&leases, key);
 }
 
+/* Deletes a flow that expires no later than `until`. It has the signature of a bpf_for_each_map_elem callback. */
 static long expire_flow(void *map, struct flow_key *key, struct flow *flow, __u32 *until)
 {
 	__u64 nic = key->nic;
@@ -73,6 +77,7 @@ static long expire_flow(void *map, struct flow_key *key, struct flow *flow, __u3
 	return 0;
 }
 
+/* The same for a NAT session, with its SNAT binding. */
 static long expire_session(void *map, struct flow_key *key, struct session *session, __u32 *until)
 {
 	__u64 nic = key->nic;
@@ -85,7 +90,10 @@ static long expire_session(void *map, struct flow_key *key, struct session *sess
 	return 0;
 }
 
-/* Says whether it did. It holds up one processor for the whole walk, which is why it is the last resort. */
+/*
+ * Deletes all expired entries if the agent has not done so for too long, and returns whether it swept. This is a last
+ * resort, because the walk holds up one CPU.
+ */
 __noinline int sweep_if_overdue(__u32 time)
 {
 	__u64 *last = last_sweep(), then = last ? *last : time;
@@ -98,8 +106,8 @@ __noinline int sweep_if_overdue(__u32 time)
 }
 
 /*
- * Takes room for one entry from the share of a NIC's network. Within that, a NIC may hold as many as the table has
- * free, so one that floods takes at most half. A `limit` that is not 0 bounds its flows too.
+ * Reserves one entry from the share of a NIC's network. Within that share, a NIC may hold as many entries as the table
+ * has free, so a NIC that floods gets at most half. `limit` is the NIC's own flow limit, or 0 for none.
  */
 __noinline int reserve_entry(__u64 nic, __u32 limit)
 {
@@ -117,7 +125,7 @@ __noinline int reserve_entry(__u64 nic, __u32 limit)
 	return false;
 }
 
-/* Counts an entry for which `reserve_entry` gave room, or gives that back if it was not added after all. */
+/* Completes `reserve_entry`: it counts the entry if it `was_added`, and otherwise cancels the reservation. */
 __noinline int commit_entry(__u64 nic, __u32 is_session, __u32 was_added)
 {
 	struct usage *mine = usage_of(nic), *all = usage_of(NODE);
@@ -133,14 +141,14 @@ __noinline int commit_entry(__u64 nic, __u32 is_session, __u32 was_added)
 	return 0;
 }
 
-/* Adds a flow or a session if the map has room, and gives the entry that has its key. */
+/* Inserts a flow or a session without checking any share. Returns the entry under `key`, or NULL if the map is full. */
 static __always_inline void *insert_entry(void *map, struct flow_key *key, void *fresh)
 {
 	commit_entry(key->nic, map == &sessions, !bpf_map_update_elem(map, key, fresh, BPF_NOEXIST));
 	return bpf_map_lookup_elem(map, key);
 }
 
-/* The same within the shares of the NIC and its network. */
+/* Like `insert_entry`, but only within the shares of the NIC and its network. */
 static __always_inline void *add_entry(void *map, struct flow_key *key, void *fresh, __u32 time, __u32 limit)
 {
 	if (reserve_entry(key->nic, limit) || (sweep_if_overdue(time) && reserve_entry(key->nic, limit)))
@@ -150,15 +158,17 @@ static __always_inline void *add_entry(void *map, struct flow_key *key, void *fr
 
 static __always_inline struct flow *create_flow(struct flow_key *key, __u32 opened, __u32 time, __u32 limit)
 {
-	/* No address has epoch zero, so a packet that races with this one is judged for itself. */
+	/*
+	 * The epoch stays 0, which no address has. So a packet that races with this one goes through the ACLs itself.
+	 */
 	struct flow fresh = { .expires = time + UNANSWERED, .opened = opened };
 
 	return add_entry(&flows, key, &fresh, time, limit);
 }
 
 /*
- * Never attached. The agent runs it on a frame whose payload is keys of flows and sessions, and gets the time.
- * If the frame begins with ones, they are removed even if they have not expired.
+ * Deletes expired flows and sessions, and returns the current time. It is never attached. The agent test-runs it on a
+ * frame whose payload is their keys. If the frame begins with all-ones bytes, live entries are deleted too.
  */
 SEC("classifier")
 int expire(struct __sk_buff *skb)

@@ -1,5 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Takes in the flows that a NIC had on its last host, and the flows and counts that another build had here. */
+/*
+ * Imports state: the flows of a NIC that has migrated here, and after an upgrade the previous build's flows and
+ * counters.
+ */
 #pragma once
 
 #include "bpf/include/add_counts.h"
@@ -16,7 +19,10 @@ static __always_inline void *import_entry(void *map, struct flow_key *key, void 
 	return insert_entry(map, key, entry);
 }
 
-/* Never attached. The agent runs it on a frame that begins with an `origin`, and whose payload is a `connection_state`. */
+/*
+ * Imports one connection's flow and NAT session. It is never attached. The agent test-runs it on a frame whose first
+ * byte has `import_flag` bits, and whose payload is a `connection_state`.
+ */
 SEC("classifier")
 int import_flow(struct __sk_buff *skb)
 {
@@ -29,7 +35,7 @@ int import_flow(struct __sk_buff *skb)
 	__u32 time = now(), since = flags & FROM_UPGRADE ? 0 : time;
 
 	if (state.flow.expires) {
-		/* This host's own ACLs judge it. */
+		/* A flow from another host gets epoch 0, so that this host's ACLs are evaluated for it. */
 		if (!(flags & FROM_UPGRADE))
 			state.flow.epoch = 0;
 		state.flow.opened = !!state.flow.opened;

@@ -1,10 +1,14 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Records of the verdicts of rules that log. They wait in a ring, also while the agent is away. */
+/*
+ * Flow logs: the verdicts of ACL rules that have logging on. They wait in a ring buffer, even while the agent is down.
+ */
 #pragma once
 #include "rate_limit.h"
 
+/* The limit for each NIC. */
 #define RECORDS_PER_SECOND 1000
 
+/* Queues one flow log record, or counts it as lost if a rate limit or a full ring buffer prevents that. */
 __noinline int log_flow(const struct acl_query *query, const struct rule *rule)
 {
 	struct config *config = get_config();
@@ -27,7 +31,7 @@ __noinline int log_flow(const struct acl_query *query, const struct rule *rule)
 	record->time = bpf_ktime_get_boot_ns();
 	record->question = *query;
 	record->rule = *rule;
-	/* The agent looks every second. */
+	/* The agent polls every second, so it needs no wake-up. */
 	bpf_ringbuf_submit(record, BPF_RB_NO_WAKEUP);
 	return 0;
 }

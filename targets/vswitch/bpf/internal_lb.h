@@ -1,10 +1,13 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Internal VIPs: the client's host does what a MUX would, and the back end's host translates. */
+/*
+ * The internal load balancer. The client's host selects the back end, as a MUX would, and the back end's host does
+ * DNAT.
+ */
 #pragma once
 #include "balancer/bpf/select_backend.h"
 #include "maps.h"
 
-/* Gives the subnet and the MAC of the packet's back end. */
+/* Selects the back end of a packet for an internal VIP, and writes its VNI and MAC to `to`. */
 __noinline int select_internal_backend(struct __sk_buff *skb, const struct datagram *ip, __u64 network, struct fdb_key *to)
 {
 	if (!ip || !to)

@@ -1,7 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * Encrypted subnets. A seal is the number of a credential. The kernel routes a tunnel packet that has its mark into
- * IPsec, and gives that mark to what it has decrypted.
+ * The IPsec checks for encrypted subnets. Each credential has a number, its IPsec ID, which is carried in a packet
+ * mark. The kernel routes a tunnel packet with that mark into IPsec, and gives the same mark to the packets that it
+ * decrypts.
  */
 #pragma once
 #include <linux/pkt_cls.h>
@@ -13,13 +14,16 @@ static __always_inline bool has_ipsec_mark(const struct __sk_buff *skb)
 	return (skb->mark & IPSEC_MARK_MASK) == IPSEC_MARK;
 }
 
-/* Whether a packet from the tunnel may enter a subnet with this seal, or with none. */
+/* Whether a packet from the tunnel may enter a subnet with this IPsec ID. Any packet may enter one with ID 0. */
 static __always_inline bool matches_ipsec_mark(const struct __sk_buff *skb, __u32 ipsec_id)
 {
 	return !ipsec_id || skb->mark == (IPSEC_MARK | ipsec_id);
 }
 
-/* The same for one NIC, which takes packets for any of its addresses through any of its subnets. */
+/*
+ * Whether a packet from the tunnel may enter a NIC. The subnet of its destination address counts too, since a NIC
+ * accepts packets for any of its addresses through any of its subnets.
+ */
 __noinline int passes_ipsec_check(struct __sk_buff *skb, const struct ip *sender, const struct ip *destination, const struct fdb_entry *fdb)
 {
 	if (!sender || !destination || !fdb)
@@ -30,18 +34,22 @@ __noinline int passes_ipsec_check(struct __sk_buff *skb, const struct ip *sender
 	if (matches_ipsec_mark(skb, fdb->seal ?: address ? address->seal : 0))
 		return true;
 
-	/* What a MUX brings is for a VIP, and was in clear on its way there. */
+	/* A MUX may send unencrypted packets for a VIP, since they reached the MUX unencrypted too. */
 	__u32 *kind = cached_node(sender);
 
 	return kind && *kind == MUX_NODE && (!address || address->nat == FLOATING);
 }
 
+/* The MTU for packets from `source`, less the room for IPsec if they may be encrypted. */
 static __always_inline __u32 tenant_mtu(const struct config *config, const struct address *source)
 {
 	return source->flags & MAY_BE_ENCRYPTED ? config->mtu - IPSEC_OVERHEAD : config->mtu;
 }
 
-/* The uplink's egress. Encryption takes the mark off, so a packet that still has it was routed past IPsec. */
+/*
+ * The uplink's egress. It drops packets that should have been encrypted. Encryption removes the IPsec mark, so a packet
+ * that still has it has bypassed IPsec.
+ */
 SEC("classifier")
 int to_uplink(struct __sk_buff *skb)
 {

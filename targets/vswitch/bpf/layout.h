@@ -1,16 +1,18 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * The keys and values of the switch's maps. The Rust types are generated from this file.
- * A struct has no implicit padding. An upgrade carries fields over by name, so a new one must make sense as zero,
- * and one whose meaning changes must be renamed.
+ * The keys and values of the switch's maps. The Rust types are generated from this file, so a struct must have no
+ * implicit padding.
+ *
+ * An upgrade carries fields over by name. So a field keeps its name, a new one must make sense as zero, and one whose
+ * meaning changes must be renamed.
  */
 #pragma once
 #include "bpf/include/types.h"
 
-/* As the NIC sees it. */
+/* A packet's direction, from the NIC's point of view. */
 enum direction { OUT, IN, DIRECTIONS };
 
-/* Counters are pinned, so a new reason goes at the end. */
+/* Why a packet was dropped. A reason is an index into pinned counters, so a new one goes at the end. */
 enum drop {
 	PASS,
 	DROP_MALFORMED,
@@ -48,69 +50,87 @@ enum drop {
 
 #define DROP_SLOTS 32
 
+/* Bits of `config.flags`. FRAGMENTS_TUNNELS says that the kernel can fragment outer packets. */
 enum config_flag { FRAGMENTS_TUNNELS = 1, USES_NVGRE = 2, ROUTER_IS_OFF = 4, FLOW_LOGS_ON = 8, CAN_ENCRYPT = 16, HAS_PUBLIC_ADDRESSES = 32 };
 
+/* The values of the `nodes` map. */
 enum node_kind { HOST_NODE = 1, MUX_NODE };
 
-/* A seal is the low bits of a mark that begins like this. The broken one stands for a missing credential. */
+/*
+ * The IPsec mark. A packet's mark is IPSEC_MARK plus an IPsec ID, the number of an encrypted subnet's credential. The
+ * fields named `seal` hold such an ID. IPSEC_NO_CREDENTIAL is the ID of a subnet whose credential is missing.
+ */
 #define IPSEC_MARK 0xd7000000
 #define IPSEC_MARK_MASK 0xff000000
 #define IPSEC_NO_CREDENTIAL 1
-/* ESP in tunnel mode with AES-GCM: an IPv6 header, 8 bytes of header, 8 of IV, up to 5 of trailer and 16 of ICV. */
+/*
+ * The overhead of ESP in tunnel mode with AES-GCM: an IPv6 header, 8 bytes of ESP header, 8 of IV, up to 5 of trailer
+ * and 16 of ICV.
+ */
 #define IPSEC_OVERHEAD 80
 
 /*
- * The marks of NVGRE packets that pass the tunnel's ingress, where the kernel reads their Ethernet header afresh.
- * One that has lost its outer headers has its sender and its VNI in `cb`.
+ * The marks of NVGRE packets that are looped through the tunnel device's ingress, so that the kernel parses their
+ * Ethernet header again. An outgoing one has just been encapsulated. An incoming one has been decapsulated, and has its
+ * sender and its VNI in `cb`.
  */
 #define MARK_NVGRE_OUT 0xd6000002
 #define MARK_NVGRE_IN 0xd6000003
 /* The mark of a packet that has come back from the shaper. */
 #define MARK_SHAPED 0xd6000001
 
+/* The switch's settings. */
 struct config {
 	__u32 tunnel_ifindex;
 	__u32 uplink_ifindex;
 	__u32 service_ifindex;
 	__u32 shaper_ifindex;
 	__u32 uplink_mtu;
-	/* The tenants'. */
+	/* The MTU of tenants' packets. */
 	__u32 mtu;
 	__u32 max_flows;
+	/* This host's tunnel addresses. */
 	struct ip source4;
 	struct ip source6;
+	/* The MAC of the distributed router. */
 	struct mac router;
 	struct mac uplink;
-	/* The source of mirrored frames. */
+	/* The source MAC of mirrored frames. */
 	struct mac mirror;
 	__u16 flags;
 };
 
-/* Added to a VLAN, it makes a number that stands in a VNI's place. */
+/* A segment is a VNI, or a VLAN ID plus ON_VLAN. The fields named `vni` hold either. */
 #define ON_VLAN 0x01000000
-/* The tunnel's VNI 0: whichever VLAN has the MAC. */
+/* The segment for tunnel packets with VNI 0. It matches a MAC on any VLAN. */
 #define ANY_VLAN 0x01001000
 
 enum port_flag {
 	BLOCKED = 1,
+	/* The guest may use any source MAC. */
 	ANY_MAC = 2,
+	/* The ARP guard is off. */
 	ANY_ARP = 4,
+	/* The guest is a trusted DHCP server or router. */
 	SERVES_DHCP = 8,
-	/* On a VLAN: the agent answers its DHCP. */
+	/* On a VLAN, the agent answers the guest's DHCP for this family. */
 	MANAGED_DHCP4 = 16,
 	MANAGED_DHCP6 = 32,
-	/* Even what stays on this host is shaped. */
+	/* The NIC has a maximum bandwidth, so even its traffic to local NICs is shaped. */
 	HAS_MAXIMUM = 64
 };
 
+/* The port of a local NIC: a tap or veth device. Its key is the device's index. */
 struct port {
 	__u64 nic;
 	__u64 network;
 	struct mac mac;
 	__u16 flags;
-	/* Each is 0 for none: its VLAN with ON_VLAN, its broadcasts per second, and its class at the shaper. */
+	/* Its VLAN plus ON_VLAN, or 0 in a virtual network. */
 	__u32 segment;
+	/* The most broadcasts per second, or 0 for no limit. */
 	__u32 storm_limit;
+	/* Its class at the shaper, or 0 for none. */
 	__u64 class;
 };
 
@@ -119,27 +139,31 @@ struct address_key {
 	struct ip ip;
 };
 
-/* An address's part in NAT. A floating one is a VIP that the guest holds, and uses only for replies. */
+/* An address's role in NAT. A floating IP is a VIP that the guest has itself, and may use only for replies. */
 enum nat { NO_NAT, TRANSLATED, FLOATING };
 
 enum address_flag {
-	/* It is the entry under the unspecified address, for all of that family that are not the NIC's own. */
+	/*
+	 * The entry is for all addresses of its family that are not the NIC's own. Its key is the unspecified address.
+	 */
 	WILDCARD = 1,
+	/* The guest chooses its own addresses. */
 	UNMANAGED = 2,
+	/* The agent answers DNS at the router's address. */
 	HAS_DNS = 4,
-	/* Its packets leave room for IPsec. */
+	/* Its packets may be encrypted, so its MTU leaves room for IPsec. */
 	MAY_BE_ENCRYPTED = 8
 };
 
-/* One address of a local NIC. */
+/* One IP address of a local NIC, with its policy. */
 struct address {
 	__u64 nic;
 	__u64 network;
-	/* Per direction, the subnet's and the IP configuration's ACL in the order they apply; 0 for none. */
+	/* For each direction, the subnet's and the IP configuration's ACL in the order of evaluation. 0 is none. */
 	__u64 acl[DIRECTIONS][2];
-	/* Changes with `acl`. A flow that was judged under another epoch is judged again. */
+	/* Changes whenever `acl` does. The ACLs are evaluated again for a flow that has another epoch. */
 	__u64 epoch;
-	/* Keys in `routes`, `meters`, `prefixes` and `mirrors`; 0 for none. */
+	/* Keys in `routes`, `meters`, `prefixes` and `mirrors`. 0 is none. */
 	__u64 routes;
 	__u64 meter;
 	__u64 unbilled;
@@ -148,14 +172,15 @@ struct address {
 	struct ip broadcast;
 	__u32 flow_limit;
 	__u16 flags;
-	/* Its subnet's, or 0. */
+	/* The subnet's IPsec ID, or 0 if it is not encrypted. */
 	__u16 seal;
 	__u32 vni;
 	__u16 nat;
-	/* Its host number on the service link, or 0. */
+	/* The host number of its alias on the service link, or 0. */
 	__u16 alias;
 };
 
+/* The key of the forwarding database (FDB): a MAC in a segment. */
 struct fdb_key {
 	__u32 vni;
 	struct mac mac;
@@ -163,28 +188,30 @@ struct fdb_key {
 };
 
 enum fdb_flag {
-	/* Packets can be put straight into the other end of its veth. */
+	/* The port is a veth whose peer is in another namespace, so bpf_redirect_peer works. */
 	HAS_PEER = 1,
+	/* The NIC receives mirrored frames from other hosts. */
 	IS_COLLECTOR = 2,
+	/* The NIC is on a VLAN. */
 	BRIDGED = 4,
-	/* A local NIC with an address in an encrypted subnet. */
+	/* The NIC is local and has an address in an encrypted subnet. */
 	REQUIRES_IPSEC = 8
 };
 
-/* Where a MAC of a subnet is. */
+/* An FDB entry: the local port or the remote host that has a MAC. */
 struct fdb_entry {
-	/* Not 0 for a local NIC. */
+	/* The local NIC, or 0 for a remote one. */
 	__u64 nic;
-	/* A remote NIC's host, or the address of a local one whose ACLs judge its multicast. */
+	/* For a remote NIC, its host's tunnel address. For a local one, the address whose ACLs apply to multicast. */
 	struct ip ip;
-	/* 0 while the port is absent or blocked. */
+	/* The local port. It is 0 while the port is absent or blocked. */
 	__u32 ifindex;
 	__u16 flags;
-	/* Its subnet's, or 0. */
+	/* The subnet's IPsec ID, or 0 if it is not encrypted. */
 	__u16 seal;
 };
 
-/* The port that last sent from a MAC that is not its own. */
+/* A learned MAC on a VLAN: the port that last sent from it, although it is not that port's own. */
 struct learned_mac {
 	__u32 ifindex;
 	__u32 expires;
@@ -197,45 +224,59 @@ struct endpoint_key {
 
 enum role { GUEST, ROUTER, VIP };
 
-/* Who has an address of a network. */
+/*
+ * The owner of an IP address in a virtual network. It serves as the route to that address and as its neighbour entry.
+ */
 struct endpoint {
-	/* For a link-local address, the one that ACLs see in its place. */
+	/* For a link-local address, the configured address that ACLs and routes see in its place. */
 	struct ip judged_as;
-	/* 0 for the router's link-local address, which is on every subnet. */
+	/* The subnet. It is 0 for the router's link-local address, which is in every subnet. */
 	__u32 vni;
 	struct mac mac;
 	__u16 role;
 };
 
+/*
+ * A route's action. AS_ADDRESSED forwards a packet as if there were no route table, and VNET_LOCAL does the same but
+ * never by NAT. UNREACHABLE drops it with an ICMP error, and BLACKHOLE without. MISSING stands in for routes that are
+ * not in force.
+ */
 enum route_action { AS_ADDRESSED, VNET_LOCAL, TO_APPLIANCE, TO_PEER, TO_INTERNET, UNREACHABLE, BLACKHOLE, MISSING };
 
-/* The rank of a MISSING route. No user's route may take its packets, as the route that it stands for might have. */
+/*
+ * The rank of a MISSING route. No user-defined route may override it, as the route that it stands in for might have
+ * won.
+ */
 #define HIGHEST_RANK 255
 
 struct route {
-	/* That of the next hop. */
+	/* The network of the next hop. */
 	__u64 network;
+	/* The next hop's address, for TO_APPLIANCE. */
 	struct ip hop;
+	/* An `enum route_action`. */
 	__u32 way;
+	/* Set for a peering that accepts only the sending network's own source addresses. */
 	__u16 refuses_forwarded;
-	/* Its prefix length plus 1. It is 0 for the entries that make a table answer for every address. */
+	/* The prefix length plus 1. It is 0 for the catch-all entries that make a table match every address. */
 	__u16 rank;
 };
 
-/* Where the router sends a packet. */
+/* The result of routing a packet: its next hop, its key in the FDB, and its `enum route_action`. */
 struct route_result {
 	struct endpoint_key hop;
 	struct fdb_key station;
 	__u32 way;
 };
 
+/* A port mirror. */
 struct mirror {
-	/* What it allows is copied. With 0, everything is. */
+	/* The ACL that selects the packets to copy, or 0 to copy all. */
 	__u64 filter;
-	/* A local collector, and its port. */
+	/* For a local collector, its NIC and its port. */
 	__u64 nic;
 	__u32 ifindex;
-	/* A remote one's. */
+	/* For a remote collector, its VNI and its host. */
 	__u32 vni;
 	struct ip host;
 	struct mac collector;
@@ -247,30 +288,33 @@ struct flood_key {
 	__u32 index;
 };
 
-/* One receiver of a subnet's broadcasts. Local ports come before hosts. */
+/* One entry of a segment's flood list: a local port, or else a remote host. Ports come before hosts. */
 struct flood {
 	struct ip host;
 	__u32 ifindex;
+	/* The subnet's IPsec ID, or 0 if it is not encrypted. */
 	__u32 seal;
 };
 
+/* The fields that ACL rules match on. */
 enum dimension { SOURCE4, SOURCE6, DESTINATION4, DESTINATION6, SOURCE_PORT, DESTINATION_PORT, PROTOCOL };
 
+/* A page of an ACL has up to 64 * PAGE_WORDS rules. */
 #define PAGE_WORDS 16
 #define MAX_PAGES 16
 
-/* A prefix in one dimension of one page of an ACL. */
+/* The key of the classifier's trie: a prefix in one dimension of one page of an ACL. */
 struct class_key {
-	/* In bits, counted from `acl`. */
+	/* The prefix length in bits, counted from the start of `acl`. */
 	__u32 length;
 	__u32 acl[2];
 	__u16 page;
 	__u16 dimension;
-	/* An address, a protocol, or a byte that is 1 if there are ports and then the port. */
+	/* An address, a protocol, or for a port a byte that is 1 if the packet has ports and then the port. */
 	__u32 value[4];
 };
 
-/* A bit for each rule of the page that matches the prefix. */
+/* A bit set of the rules in a page that match a prefix. */
 struct rule_set {
 	__u64 word[PAGE_WORDS];
 };
@@ -280,14 +324,15 @@ struct rule_key {
 	__u64 index;
 };
 
+/* The action of an ACL rule. */
 struct rule {
-	/* Its key in `hits`. */
+	/* The key of its hit counter in `hits`. */
 	__u64 counter;
 	__u32 denies;
 	__u32 logs;
 };
 
-/* A connection's first packet, as rules see it. */
+/* What ACL rules are matched against: the 5-tuple and the direction of a connection's first packet. */
 struct acl_query {
 	__u64 nic;
 	struct ip source;
@@ -299,19 +344,23 @@ struct acl_query {
 	__u16 direction;
 };
 
+/* One flow log record. */
 struct flow_log_record {
-	/* Nanoseconds since boot. */
+	/* When the rule matched, in nanoseconds since boot. */
 	__u64 time;
 	struct acl_query question;
 	struct rule rule;
 };
 
-/* Written after the ACL's classes and rules, and deleted before them. */
+/*
+ * An ACL's default action and size. The agent writes it after the ACL's classes and rules, and deletes it before them.
+ */
 struct acl {
 	struct rule otherwise;
 	__u64 pages;
 };
 
+/* A connection's 5-tuple, as a local NIC sees it. Both directions have the same key. */
 struct flow_key {
 	__u64 nic;
 	struct ip local;
@@ -321,24 +370,26 @@ struct flow_key {
 	__u32 protocol;
 };
 
+/* A conntrack entry of the firewall. */
 struct flow {
+	/* The `address.epoch` for which `verdict` holds. */
 	__u64 epoch;
-	/* In seconds since boot. */
+	/* When it expires, in seconds since boot. */
 	__u32 expires;
 	/* The direction of its first packet. */
 	__u8 opened;
 	__u8 verdict;
-	/* What each direction has shown. Only that direction writes its byte. */
+	/* The TCP_ and SEEN_ flags of each direction. Only a direction's own packets write its byte. */
 	__u8 seen[DIRECTIONS];
 };
 
-/* A NIC's entries in `flows` and `sessions`, and how many of those are sessions. */
+/* The number of a NIC's entries in `flows` and `sessions` together, and in `sessions` alone. */
 struct usage {
 	__s64 entries;
 	__s64 sessions;
 };
 
-/* The most keys in one run of the `expire` program. */
+/* The most keys that one run of the `expire` program takes. */
 #define EXPIRE_BATCH 64
 
 struct fragment_key {
@@ -350,12 +401,16 @@ struct fragment_key {
 	__u16 direction;
 };
 
+/* The firewall's verdict on a datagram's first fragment. */
 struct fragment {
 	__u32 expires;
 	__u32 verdict;
 };
 
-/* An inbound rule's public side. A protocol or a port of 0 is any. With no NIC, it keeps a port from outbound NAT. */
+/*
+ * The public side of a DNAT rule. A protocol or a port of 0 matches any. An entry with no NIC only keeps SNAT from
+ * allocating that port.
+ */
 struct dnat_key {
 	__u64 nic;
 	struct ip public;
@@ -364,41 +419,43 @@ struct dnat_key {
 	__u32 unused;
 };
 
-/* With protocol 0, it is for all. */
+/* The private side of an SNAT rule. A protocol of 0 matches any. */
 struct snat_key {
 	__u64 nic;
 	struct ip private;
 	__u64 protocol;
 };
 
-/* It needs no session. */
+/* The flags of a `translation` and a `session` follow. This one is for 1:1 NAT, which needs no session. */
 #define ONE_TO_ONE 0x01
-/* Its public side is an internal VIP, so replies stay in the network. */
+/* The public side is an internal VIP, so replies stay in the virtual network. */
 #define INTERNAL 0x02
-/* Both ends get a reset when it falls idle. */
+/* Both ends get a TCP reset at the idle timeout. */
 #define RESETS 0x04
-/* Its port is one of a block, and has a lease. */
+/* The public port is from an SNAT port block, and has an `snat_binding`. */
 #define SNAT_PORT 0x08
-/* The back end is its own client. */
+/* The client is the back end itself. */
 #define HAIRPIN 0x10
 
-/* Seconds that a session outlives its idle time, for the agent to send its resets. */
+/* How many seconds a session outlives its idle timeout, so that the agent can send its resets. */
 #define RESET_GRACE 30
 
-/* The other side of a rule: private for an inbound one, and public for an outbound one. */
+/* What a NAT rule translates to: the private side for DNAT, and the public side for SNAT. */
 struct translation {
 	struct ip address;
-	/* 0 if it stays as it is. For a block, its first. */
+	/* The port, or 0 to leave it unchanged. For an SNAT port block, its first port. */
 	__be16 port;
+	/* The size of the SNAT port block. */
 	__u16 ports;
 	__u16 idle_seconds;
 	__u16 flags;
 };
 
+/* A NAT session: the public address and port of a connection. Its key is the private side. */
 struct session {
 	struct ip public;
 	__u32 expires;
-	/* With RESETS, the last acknowledgement number that went each way. */
+	/* With RESETS, the last TCP acknowledgement number in each direction. */
 	__be32 acknowledged[DIRECTIONS];
 	__be16 port;
 	__u16 idle_seconds;
@@ -406,22 +463,29 @@ struct session {
 	__u8 seen[DIRECTIONS];
 };
 
-/* The private side of an outbound session, under the key of its public one. It counts while that session does. */
+/*
+ * The reverse entry of an SNAT session: its private side, under the key of its public side. It is valid only while that
+ * session is.
+ */
 struct snat_binding {
 	struct ip private;
 	__u32 port;
 };
 
-/* Of a connection that is adopted. With none of these, it is from another host. */
+/* How the `import_flow` program treats a connection. One from another host has none of these flags. */
 enum import_flag {
-	/* It is from another build's maps. */
+	/* It comes from the previous build's maps on this host. */
 	FROM_UPGRADE = 1,
-	/* It replaces what is here, even if that expires later. */
+	/* It replaces an existing entry, even one that expires later. */
 	OVERWRITES = 2,
+	/* It is not checked against the shares. */
 	ALREADY_ADMITTED = 4
 };
 
-/* A part that is absent has 0 in `expires`. From another host, the others have their remaining seconds there. */
+/*
+ * A connection to import. `expires` is 0 in a part that is absent. In a connection from another host, it is the number
+ * of seconds that remain.
+ */
 struct connection_state {
 	struct flow_key key;
 	struct flow flow;
@@ -430,8 +494,8 @@ struct connection_state {
 };
 
 /*
- * A prefix of a route table or of a set. The set with a network's number has what NAT does not lead to,
- * and set 0 what outbound rules leave alone.
+ * A prefix in a route table or in a prefix set. The set with a network's number is its address space, to which no
+ * packet leaves by NAT. Set 0 has the destinations that are exempt from SNAT.
  */
 struct prefix_key {
 	__u32 length;
@@ -439,6 +503,7 @@ struct prefix_key {
 	struct ip ip;
 };
 
+/* The addresses that NAT gave a datagram's first fragment, and its result. */
 struct translated_fragment {
 	struct ip source;
 	struct ip destination;
@@ -446,13 +511,13 @@ struct translated_fragment {
 	__u32 outcome;
 };
 
-/* The service link is 10.0.0.0/16 and fd00::/112. */
+/* The service link, which leads to the service namespace, has the prefixes 10.0.0.0/16 and fd00::/112. */
 #define SERVICE_PREFIX4 0x0a000000
 #define SERVICE_PREFIX6 0xfd000000
 #define SERVICE_HOST 1
 #define MAX_ALIAS 0xffff
 
-/* The guest's address that a host number of the service link stands for. */
+/* The guest address that an alias on the service link stands for. Its key is the alias's host number. */
 struct alias {
 	struct ip ip;
 	struct ip router;
@@ -463,7 +528,7 @@ struct alias {
 
 #define MAX_REQUEST 1520
 
-/* A frame for the agent to answer. */
+/* A DHCP request or a router solicitation for the agent to answer, as a whole frame. */
 struct request {
 	__u64 nic;
 	__u64 length;
@@ -472,24 +537,28 @@ struct request {
 
 enum rate_kind { RATE_BROADCAST, RATE_DHCP, RATE_DNS, RATE_FLOW_LOG, RATE_KINDS };
 
+/* A fixed-window rate limiter: the events `used` in the current `period`. */
 struct rate_window {
 	__u32 period;
 	__u32 used;
 };
 
+/* A NIC's rate limiters, and its counts of lost flow log records and lost mirror copies. */
 struct budget {
 	struct rate_window of[RATE_KINDS];
 	__u64 lost_records;
 	__u64 lost_copies;
 };
 
+/* A subnet's billed and unbilled egress bytes. */
 struct meter {
-	/* Chosen at random with the entry, so that its counts are never taken for an earlier one's. */
+	/* A random number for each new entry, so that its counts are never mistaken for those of an earlier one. */
 	__u64 serial;
 	__u64 billed;
 	__u64 unbilled;
 };
 
+/* A NIC's counters for one direction. */
 struct traffic {
 	__u64 packets;
 	__u64 bytes;

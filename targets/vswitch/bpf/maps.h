@@ -1,12 +1,15 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The switch's own pinned maps. */
+/* The switch's own pinned maps, and lookups in them. Their names are public, and an upgrade finds them by name. */
 #pragma once
 #include "bpf/include/address.h"
 #include "bpf/include/lookup_cache.h"
 #include "layout.h"
 #include "shares/bpf/share.h"
 
-/* Written by the agent. */
+/*
+ * Written by the agent. `stations` is the FDB, `floods` has the flood lists, and `classes` is the ACL classifier's
+ * trie. `inbound` has the DNAT rules and `outbound` the SNAT rules. `tenants` gives each local NIC's network.
+ */
 TABLE(config, ARRAY, __u32, struct config, 1, 0);
 TABLE(nodes, HASH, struct ip, __u32, 16384, BPF_F_NO_PREALLOC);
 TABLE(ports, HASH, __u32, struct port, 4096, BPF_F_NO_PREALLOC);
@@ -25,13 +28,20 @@ TABLE(mirrors, HASH, __u64, struct mirror, 4096, BPF_F_NO_PREALLOC);
 TABLE(aliases, HASH, __u32, struct alias, 32768, BPF_F_NO_PREALLOC);
 TABLE(tenants, HASH, __u64, __u64, 8192, BPF_F_NO_PREALLOC);
 
-/* The agent makes the entries, and the programs count in them. Key 0 of `counters` is the node's. */
+/*
+ * The agent creates the entries, and the programs count in them. Key 0 of `counters` is the node's. `budgets` has the
+ * NICs' rate limiters, and `hits` the ACL rules' hit counters.
+ */
 TABLE(counters, PERCPU_HASH, __u64, struct counters, 8192, BPF_F_NO_PREALLOC);
 TABLE(budgets, HASH, __u64, struct budget, 8192, BPF_F_NO_PREALLOC);
 TABLE(meters, PERCPU_HASH, __u64, struct meter, 32768, BPF_F_NO_PREALLOC);
 TABLE(hits, HASH, __u64, __u64, 131072, BPF_F_NO_PREALLOC);
 
-/* Written by the programs. `usage` has the number of flows and sessions of each NIC, and under key 0 of all. */
+/*
+ * Written by the programs. `flows` is the firewall's conntrack table, `sessions` has the NAT sessions, and `leases` the
+ * SNAT bindings. `usage` counts each NIC's flows and sessions, with the total under key 0. `sightings` has the learned
+ * MACs, and `probed` the health checks' connections on VLANs. share.h explains the `reserved_` maps.
+ */
 TABLE(flows, HASH, struct flow_key, struct flow, 524288, BPF_F_NO_PREALLOC);
 TABLE(sessions, HASH, struct flow_key, struct session, 524288, BPF_F_NO_PREALLOC);
 TABLE(leases, HASH, struct flow_key, struct snat_binding, 524288, BPF_F_NO_PREALLOC);
@@ -44,10 +54,11 @@ TABLE(reserved_fragments, LRU_HASH, struct fragment_key, struct fragment, 2048, 
 TABLE(reserved_translated_fragments, LRU_HASH, struct fragment_key, struct translated_fragment, 2048, 0);
 TABLE(reserved_sightings, LRU_HASH, struct fdb_key, struct learned_mac, 1024, 0);
 TABLE(reserved_probed, LRU_HASH, struct flow_key, __u32, 1024, 0);
+/* Ring buffers to the agent, for DHCP requests and for flow logs. */
 RING(requests, struct request, 262144);
 RING(records, struct flow_log_record, 1048576);
 
-/* For the rows that each packet needs. */
+/* Lookup caches for the entries that every packet needs. */
 LOOKUP_CACHE(cached_port, ports, __u32, struct port)
 LOOKUP_CACHE(cached_source, addresses, struct address_key, struct address)
 LOOKUP_CACHE(cached_node, nodes, struct ip, __u32)
@@ -55,11 +66,12 @@ LOOKUP_CACHE(cached_endpoint, endpoints, struct endpoint_key, struct endpoint)
 LOOKUP_CACHE(cached_fdb_entry, stations, struct fdb_key, struct fdb_entry)
 LOOKUP_CACHE(cached_destination, addresses, struct address_key, struct address)
 
+/* The NIC number under which the node's own counts are kept. */
 #define NODE 0
 
 /*
- * The mark that lets a packet out through a port. Its low bits are 0 if the packet has been judged and counted,
- * and the VNI or the VLAN if it is a copy of a broadcast that has not.
+ * The mark that lets a packet out of a port. Its low bits are 0 if the ingress policy has already been applied. For a
+ * flooded copy they are its segment, and `to_port` applies the policy.
  */
 #define MARK_FROM_SWITCH 0xd4000000
 #define SEGMENT_MASK 0x01ffffff
@@ -71,7 +83,7 @@ static __always_inline struct config *get_config(void)
 	return bpf_map_lookup_elem(&config, &key);
 }
 
-/* The network whose shares a local NIC uses, or 0. */
+/* The network that a local NIC's use of shared tables is charged to, or 0. */
 static __always_inline __u64 tenant_of(__u64 nic)
 {
 	__u64 *network = bpf_map_lookup_elem(&tenants, &nic);
@@ -84,7 +96,10 @@ static __always_inline bool is_this_host(const struct config *config, const stru
 	return same_ip(ip, &config->source4) || same_ip(ip, &config->source6);
 }
 
-/* These lookups are calls, so that their keys take none of the callers' stack. */
+/*
+ * A local NIC's entry for one of its addresses. This and similar lookups are not inlined, to keep their keys off the
+ * caller's stack.
+ */
 static __noinline struct address *find_address(__u64 nic, const struct ip *ip)
 {
 	struct address_key key = { .nic = nic, .ip = *ip };
@@ -92,7 +107,9 @@ static __noinline struct address *find_address(__u64 nic, const struct ip *ip)
 	return bpf_map_lookup_elem(&addresses, &key);
 }
 
-/* The entry of a NIC that forwards, or whose addresses are unmanaged, for the family of `like`. */
+/*
+ * A NIC's wildcard entry for the family of `like`. It has one if it forwards packets or if its addresses are unmanaged.
+ */
 static __noinline struct address *find_wildcard(__u64 nic, const struct ip *like)
 {
 	struct address_key key = { .nic = nic, .ip.word[2] = is_ipv4(like) ? bpf_htonl(0xffff) : 0 };

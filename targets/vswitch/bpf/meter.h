@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The bytes that each subnet sends, which people bill from. */
+/* Egress metering: the bytes that each subnet sends, for billing. */
 #pragma once
 #include "bpf/include/packet.h"
 #include "maps.h"
@@ -9,7 +9,7 @@ __noinline int is_unbilled(const struct address *source, const struct packet *pa
 	return source && packet && is_in_prefixes(source->unbilled, &packet->ip.destination);
 }
 
-/* Counts the IP packets that this is on a wire. */
+/* Meters a packet's IP bytes as they are on the wire, with the headers of each GSO segment. */
 static __always_inline void meter(const struct address *source, const struct packet *packet)
 {
 	struct meter *meter = bpf_map_lookup_elem(&meters, &source->meter);

@@ -1,5 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Port mirrors. A copy has the collector's MAC and the mirror's, and is otherwise what the guest sent or gets. */
+/*
+ * Port mirroring. A copy goes from the mirror's MAC to the collector's, and is otherwise what the guest sent or
+ * received.
+ */
 #pragma once
 #include "acl.h"
 #include "counters.h"
@@ -10,6 +13,7 @@ static __always_inline void count_copy(__u64 collector, struct __sk_buff *skb, c
 	count_packet(traffic_of(collector, IN), skb->len, packet);
 }
 
+/* Sends a copy of a packet of `nic` to the collector of mirror `id`, if the mirror's filter selects it. */
 __noinline int copy_to_collector(struct __sk_buff *skb, const struct packet *packet, __u64 id, __u64 nic)
 {
 	struct mirror *mirror = bpf_map_lookup_elem(&mirrors, &id);
@@ -18,7 +22,7 @@ __noinline int copy_to_collector(struct __sk_buff *skb, const struct packet *pac
 
 	if (!packet || !mirror || !config)
 		return 0;
-	/* A rule is about a connection, so it takes the replies too. */
+	/* A mirror's rule selects connections, so it is tried in both directions. */
 	if (mirror->filter) {
 		fill_query(&query, &packet->ip, false);
 		if (classify(mirror->filter, &query, NULL)) {
@@ -51,7 +55,7 @@ __noinline int copy_to_collector(struct __sk_buff *skb, const struct packet *pac
 	return 0;
 }
 
-/* For a packet that the ACLs of `at` have allowed. */
+/* Copies a packet to the mirrors of `address`. It is called only for packets that the ACLs have allowed. */
 static __always_inline void mirror_packet(struct __sk_buff *skb, const struct packet *packet, const struct address *address)
 {
 	if (address->mirror[0])

@@ -1,13 +1,14 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Address translation: after the outbound ACLs and before the inbound ones, so that rules see private addresses. */
+/* SNAT and DNAT. They run after the outbound ACLs and before the inbound ones, so ACLs always see private addresses. */
 #pragma once
 #include "firewall.h"
 #include "rewrite.h"
 #include "nat_session.h"
 
-/* Besides a reason to drop, translating may end in this: the packet goes out by the uplink. */
+/* A result of `translate_out`, besides PASS and the reasons to drop: the packet leaves by the uplink. */
 #define TO_UPLINK (DROP_SLOTS + 2)
 
+/* Sets the packet's connection key and fragment key in its `pkt_meta`. */
 static __always_inline struct pkt_meta *begin_nat(struct __sk_buff *skb, __u64 nic, const struct datagram *ip,
 						  enum direction direction)
 {
@@ -21,7 +22,9 @@ static __always_inline struct pkt_meta *begin_nat(struct __sk_buff *skb, __u64 n
 	return meta;
 }
 
-/* Gives a later fragment the addresses that its first got. Returns that one's outcome, or -1 if there was none. */
+/*
+ * Gives a later fragment the addresses that the first one got. Returns the first one's result, or -1 if it is unknown.
+ */
 static __always_inline int translate_later_fragment(struct __sk_buff *skb, const struct pkt_meta *meta, struct datagram *ip)
 {
 	struct translated_fragment *first = LRU_LOOKUP(translated_fragments, &meta->datagram);
@@ -33,7 +36,7 @@ static __always_inline int translate_later_fragment(struct __sk_buff *skb, const
 	return first->outcome;
 }
 
-/* Notes what became of a first fragment, for the later ones. */
+/* Saves a first fragment's translated addresses and its result, for the later fragments. */
 __noinline int save_first_fragment(const struct datagram *ip, int outcome)
 {
 	struct pkt_meta *meta = get_pkt_meta();
@@ -54,7 +57,10 @@ static __always_inline int finish_nat(const struct datagram *ip, int outcome)
 	return outcome;
 }
 
-/* The rule for a port of a public address, else that for the protocol, else that for everything. */
+/*
+ * The DNAT rule for a public address: the one for the port, else the one for the protocol, else the one for all
+ * traffic.
+ */
 static __always_inline struct translation *find_inbound(__u64 nic, const struct ip *public, __u8 protocol, __be16 port)
 {
 	struct dnat_key key = { .nic = nic, .public = *public, .port = port, .protocol = protocol };
@@ -66,6 +72,7 @@ static __always_inline struct translation *find_inbound(__u64 nic, const struct 
 	return rule ?: bpf_map_lookup_elem(&inbound, &key);
 }
 
+/* The SNAT rule for a private address: the one for all protocols, else the one for the connection's protocol. */
 static __always_inline struct translation *find_outbound(const struct flow_key *from)
 {
 	struct snat_key key = { .nic = from->nic, .private = from->local };
@@ -75,7 +82,7 @@ static __always_inline struct translation *find_outbound(const struct flow_key *
 	return rule ?: bpf_map_lookup_elem(&outbound, &key);
 }
 
-/* Whether today's rules still give a session its public side. They may since have given it to another tenant. */
+/* Whether the current rules still allow a session's public address and port. These may now belong to another tenant. */
 static __always_inline bool is_session_allowed(const struct flow_key *key, const struct session *session)
 {
 	if (!(session->flags & SNAT_PORT))
@@ -87,7 +94,9 @@ static __always_inline bool is_session_allowed(const struct flow_key *key, const
 	       (__u16)(bpf_ntohs(session->port) - bpf_ntohs(rule->port)) < rule->ports;
 }
 
-/* Linux 6.1 takes a key only from the stack or from a map. */
+/*
+ * Whether an address is a node's. It must be on the stack, as Linux 6.1 takes a map key only from there or from a map.
+ */
 static __always_inline bool is_node(const struct ip *on_stack)
 {
 	struct config *config = get_config();
@@ -95,7 +104,10 @@ static __always_inline bool is_node(const struct ip *on_stack)
 	return !config || is_this_host(config, on_stack) || bpf_map_lookup_elem(&nodes, on_stack);
 }
 
-/* Whether a destination is one that NAT leads to. A guest may answer a node of the fabric, and not call one. */
+/*
+ * Whether a packet's destination may be reached through NAT. A guest may reply to a node, but not open a connection to
+ * one.
+ */
 __noinline int is_outside(__u64 network, const struct datagram *ip)
 {
 	struct pkt_meta *meta = get_pkt_meta();
@@ -109,7 +121,7 @@ __noinline int is_outside(__u64 network, const struct datagram *ip)
 	if (!is_node(&node))
 		return true;
 
-	/* The firewall has an echo's identifier on both sides. */
+	/* The firewall's key has an echo's identifier in both ports, and NAT's key in only one. */
 	meta->other = *key;
 	if (ip->kind == ECHO_REPLY)
 		meta->other.remote_port = key->local_port;
@@ -119,7 +131,10 @@ __noinline int is_outside(__u64 network, const struct datagram *ip)
 	return flow && flow->seen[IN] & SEEN_NODE && flow->expires > now() && same_ip(&key->remote, &node);
 }
 
-/* For a packet with no session that is routed out of the network. */
+/*
+ * Starts SNAT for a packet that is routed out of the network and has no session. It returns TO_UPLINK after 1:1 NAT,
+ * and PASS once it has created a session, which the caller then applies.
+ */
 __noinline int start_snat(struct __sk_buff *skb, struct datagram *ip, const struct address *address)
 {
 	struct pkt_meta *meta = get_pkt_meta();
@@ -131,7 +146,10 @@ __noinline int start_snat(struct __sk_buff *skb, struct datagram *ip, const stru
 		return rewrite(skb, ip, SOURCE, &rule->address, SAME_PORT) ? DROP_KERNEL_ERROR : TO_UPLINK;
 	if (is_in_prefixes(0, &ip->destination))
 		return DROP_NO_ROUTE;
-	/* A server's packet would leave from the wrong port, and the client's reset would then end the connection. */
+	/*
+	 * A server's packet gets no session. It would leave from the wrong port, and the client's RST would end the
+	 * connection.
+	 */
 	if ((ip->kind != HAS_PORTS && ip->kind != ECHO_REQUEST) || ip->tcp_flags & TCP_RST || looks_like_reply(ip))
 		return DROP_NO_TRANSLATION;
 	if (open_session(rule))
@@ -139,7 +157,10 @@ __noinline int start_snat(struct __sk_buff *skb, struct datagram *ip, const stru
 	return allocate_snat_port(bpf_ntohs(rule->port), rule->ports) ? DROP_NO_PORT : PASS;
 }
 
-/* For a packet from a NIC. It `may_leave` if it was sent to the router, for no address of the network. */
+/*
+ * Translates a packet from a NIC, by its session or else by an SNAT rule. Only a packet that `may_leave` can start
+ * SNAT: one that was sent to the router, for an address outside the network.
+ */
 __noinline int translate_out(struct __sk_buff *skb, struct datagram *ip, const struct address *address, __u32 may_leave)
 {
 	struct pkt_meta *meta = ip && address ? begin_nat(skb, address->nic, ip, OUT) : NULL;
@@ -170,7 +191,7 @@ __noinline int translate_out(struct __sk_buff *skb, struct datagram *ip, const s
 	return finish_nat(ip, session->flags & INTERNAL ? PASS : TO_UPLINK);
 }
 
-/* For a reply to a connection that outbound NAT let out. Returns -1 if it is none. */
+/* Translates a reply of an SNAT session back to the private address. Returns -1 if the packet is no such reply. */
 static __always_inline int reverse_snat(struct __sk_buff *skb, struct pkt_meta *meta, struct datagram *ip)
 {
 	struct snat_binding *binding = ip->kind == ECHO_REQUEST ? NULL : bpf_map_lookup_elem(&leases, &meta->key);
@@ -194,17 +215,21 @@ static __always_inline int reverse_snat(struct __sk_buff *skb, struct pkt_meta *
 	return rewrite(skb, ip, DESTINATION, &key->local, key->local_port) ? DROP_KERNEL_ERROR : PASS;
 }
 
-/* From outside, an address of the network would pass the rules for its neighbours and its probes. */
+/*
+ * Whether a packet from outside has a source inside the network. It would match ACL rules for neighbours and health
+ * checks.
+ */
 __noinline int spoofs_internal_source(__u64 network, const struct datagram *ip)
 {
 	if (!ip || find_endpoint(network, &ip->source))
 		return true;
-	/* The underlay's routers may have any address, and their errors are needed. */
+	/* ICMP errors are exempt: they are needed, and the underlay's routers may have any address. */
 	if (ip->kind == ICMP_ERROR && ip->frag == UNFRAGMENTED)
 		return false;
 	return is_unroutable(&ip->source) || is_in_prefixes(network, &ip->source);
 }
 
+/* Translates an inbound packet by its DNAT rule, and saves its public side in `pkt_meta` for `track_inbound`. */
 __noinline int apply_dnat(struct __sk_buff *skb, struct datagram *ip)
 {
 	struct pkt_meta *meta = get_pkt_meta();
@@ -231,12 +256,12 @@ __noinline int apply_dnat(struct __sk_buff *skb, struct datagram *ip)
 		return DROP_KERNEL_ERROR;
 	if (!same_ip(&ip->source, &ip->destination))
 		return PASS;
-	/* A guest takes no packet from its own address, so the VIP stands in. */
+	/* Hairpin: a guest drops packets from its own address, so the source becomes the VIP. */
 	meta->public.flags |= HAIRPIN;
 	return rewrite(skb, ip, SOURCE, &meta->public.address, SAME_PORT) ? DROP_KERNEL_ERROR : PASS;
 }
 
-/* For a packet that has a NIC's MAC, and none of its private addresses. */
+/* Translates a packet that has a NIC's MAC but none of its private addresses: an SNAT reply, or else by DNAT. */
 __noinline int translate_in(struct __sk_buff *skb, struct datagram *ip, __u64 nic)
 {
 	struct pkt_meta *meta = ip ? begin_nat(skb, nic, ip, IN) : NULL;
@@ -249,7 +274,10 @@ __noinline int translate_in(struct __sk_buff *skb, struct datagram *ip, __u64 ni
 	return finish_nat(ip, outcome < 0 ? apply_dnat(skb, ip) : outcome);
 }
 
-/* For a packet that the ACLs let in, to an address that takes part in NAT: says how its replies go back. */
+/*
+ * Creates or updates the NAT session of an inbound packet, so that its replies are translated back. It is called once
+ * the ACLs have allowed the packet, for an address that has NAT.
+ */
 __noinline int track_inbound(struct __sk_buff *skb, const struct datagram *ip, __u64 nic, __u32 was_translated)
 {
 	struct pkt_meta *meta = get_pkt_meta();
@@ -265,7 +293,7 @@ __noinline int track_inbound(struct __sk_buff *skb, const struct datagram *ip, _
 	struct ip source = ip->source;
 	bool is_from_mux = meta->packet.is_from_mux;
 
-	/* Its answer would be let out to the node. */
+	/* Replies to a node's address would leave by the uplink, so that source is believed only through a MUX. */
 	if (was_translated && !(public->flags & INTERNAL) && (!is_from_mux || public->flags & ONE_TO_ONE) && is_node(&source)) {
 		struct flow *flow = bpf_map_lookup_elem(&flows, &meta->flow);
 
@@ -279,7 +307,7 @@ __noinline int track_inbound(struct __sk_buff *skb, const struct datagram *ip, _
 	struct session *session = live_session(&meta->key);
 
 	if (!was_translated || public->flags & ONE_TO_ONE) {
-		/* The sender has come by another way than before, and its replies must too. */
+		/* The client now connects without a session, so an old one must not translate its replies. */
 		if (session && (ip->protocol != IPPROTO_TCP || is_syn(ip)))
 			session->expires = 0;
 		return PASS;

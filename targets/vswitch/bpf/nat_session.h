@@ -1,14 +1,17 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Sessions: the public address and port that a translated connection has, under the key of its private side. */
+/*
+ * NAT sessions and SNAT port allocation. A session has a connection's public address and port, under its private key.
+ */
 #pragma once
 #include "flow_capacity.h"
 #include "pkt_meta.h"
 
-/* The most ports that one connection tries. */
+/* The most ports that are tried for one connection. */
 #define MAX_ATTEMPTS 2048
+/* The offset of the acknowledgement number in a TCP header. */
 #define TCP_ACKNOWLEDGEMENT 8
 
-/* Gives the passage the key of a packet's connection. For an ICMP error, that is the connection that it quotes. */
+/* Sets the connection key in `pkt_meta`. For an ICMP error, it is the key of the packet that the error quotes. */
 __noinline int set_connection_key(struct __sk_buff *skb, const struct datagram *ip, __u64 nic, __u32 inbound)
 {
 	struct pkt_meta *meta = get_pkt_meta();
@@ -24,7 +27,7 @@ __noinline int set_connection_key(struct __sk_buff *skb, const struct datagram *
 		flow_key_of(&meta->key, nic, &meta->quoted, !inbound);
 	else
 		flow_key_of(&meta->key, nic, ip, inbound);
-	/* An echo's identifier is translated, so it cannot also stand for the other side. */
+	/* NAT changes an echo's identifier, so the remote side of the key must not have it. */
 	if (!has_ports(meta->key.protocol))
 		meta->key.remote_port = 0;
 	return 0;
@@ -37,7 +40,7 @@ static __always_inline struct session *live_session(const struct flow_key *key)
 	return session && session->expires > now() ? session : NULL;
 }
 
-/* Notes a packet of the session, and moves its end. */
+/* Updates a session's state and expiry time for one packet. */
 static __always_inline void refresh_session(struct __sk_buff *skb, struct session *session, const struct datagram *ip,
 					    bool inbound)
 {
@@ -58,7 +61,9 @@ static __always_inline void refresh_session(struct __sk_buff *skb, struct sessio
 				   inbound ? &session->acknowledged[IN] : &session->acknowledged[OUT], sizeof(__be32));
 }
 
-/* Begins a session for the passage's connection, in place of any that it has. Returns 0 if there was room. */
+/*
+ * Creates a session for the current packet's connection, or replaces the one that it has. Returns 0 if there was room.
+ */
 __noinline int open_session(const struct translation *to)
 {
 	struct pkt_meta *meta = get_pkt_meta();
@@ -81,6 +86,7 @@ __noinline int open_session(const struct translation *to)
 	return 0;
 }
 
+/* The state of a search for a free port in an SNAT port block. */
 struct port_search {
 	struct pkt_meta *meta;
 	struct session *session;
@@ -89,18 +95,19 @@ struct port_search {
 	__u32 has_port;
 };
 
+/* Tries to bind one port, which must be free or have a stale binding. It is a bpf_loop callback, so 1 ends the loop. */
 static long try_port(__u32 attempt, struct port_search *search)
 {
 	struct session *session = search->session;
 	struct flow_key *own = &search->meta->key, *key = &search->meta->other;
 	struct snat_binding mine = { .private = own->local, .port = own->local_port };
-	/* It begins at the same port each time, so most connections keep theirs when a VM moves. */
+	/* The search starts from the private port, so most connections get the same public port after a VM migrates. */
 	__be16 port = bpf_htons(search->first + (bpf_ntohs(own->local_port) + attempt) % search->count);
 	struct dnat_key rule = { .public = session->public, .port = port, .protocol = own->protocol };
 
 	if (bpf_map_lookup_elem(&inbound, &rule))
 		return 0;
-	/* Set first, so that another processor cannot take the lease for a stale one. */
+	/* The session gets the port first, so that another CPU cannot mistake the new binding for a stale one. */
 	session->port = port;
 	key->local = session->public;
 	key->local_port = port;
@@ -125,7 +132,9 @@ static long try_port(__u32 attempt, struct port_search *search)
 	return search->has_port = true;
 }
 
-/* Gives the passage's new session a port that no other has with the same remote end. Returns 0 if it did. */
+/*
+ * Gives the new session a port of the block that no other session uses with the same remote end. Returns 0 on success.
+ */
 __noinline int allocate_snat_port(__u32 first, __u32 count)
 {
 	struct port_search search = { .meta = get_pkt_meta(), .first = first, .count = count };

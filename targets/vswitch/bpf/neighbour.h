@@ -1,5 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* In a virtual network, ARP and neighbour discovery are answered from the goal, and never forwarded. */
+/*
+ * The ARP and IPv6 neighbour discovery responder. In a virtual network, requests are answered from `endpoints` and
+ * never forwarded.
+ */
 #pragma once
 #include "bpf/include/icmp_reply.h"
 #include "maps.h"
@@ -21,7 +24,10 @@
 #define NA_OVERRIDE 0x20000000
 #define OPTION_TARGET_MAC 2
 
-/* Besides these, a stage's result may be a reason to drop. */
+/*
+ * The results of a stage besides PASS and the reasons to drop: the packet has become its own reply, or needs nothing
+ * more.
+ */
 enum outcome { ANSWERED_IN_PLACE = DROP_SLOTS, CONSUMED };
 
 struct arp {
@@ -35,15 +41,15 @@ struct arp {
 	__be32 target;
 } __attribute__((packed, aligned(2)));
 
-/* Who asks: a local NIC of `network`, or else a plain VXLAN peer on `vni`. */
+/* The sender of a request: a local NIC of `network`, or, if `vni` is set, a VXLAN peer that does not run southd. */
 struct requester {
 	__u64 network;
 	__u32 vni;
-	/* Its own, whatever its frame says. */
+	/* For a local NIC, its configured MAC, whatever source its frame has. */
 	struct mac mac;
 };
 
-/* Whether this is ARP, neighbour discovery or group membership: traffic for the link itself. */
+/* Whether this is link-local control traffic: ARP, neighbour discovery, IGMP or MLD. */
 static __always_inline bool is_link_control(const struct packet *packet)
 {
 	const struct datagram *ip = &packet->ip;
@@ -53,7 +59,10 @@ static __always_inline bool is_link_control(const struct packet *packet)
 	return is_icmp(ip) && ((ip->icmp_type >= MLD_QUERY && ip->icmp_type <= ND_REDIRECT) || ip->icmp_type == MLD2_REPORT);
 }
 
-/* For a packet that `is_link_control` or `is_dhcp`: whether no router forwards it, or has. On a VLAN no ACL judges those. */
+/*
+ * Whether a packet cannot have crossed a router, and will not. On a VLAN such packets bypass the ACLs. It must satisfy
+ * `is_link_control` or `is_dhcp`.
+ */
 static __always_inline bool stays_on_link(const struct packet *packet)
 {
 	const struct datagram *ip = &packet->ip;
@@ -66,7 +75,7 @@ static __always_inline bool stays_on_link(const struct packet *packet)
 	       (ip->protocol == IPPROTO_UDP || ip->ttl == 1);
 }
 
-/* The holder of `target`, if this host should tell the asker of it. */
+/* The owner of `target`, if this host should answer the requester for it. */
 static __always_inline struct endpoint *find_neighbour(const struct requester *requester, const struct ip *target)
 {
 	struct endpoint *endpoint = find_endpoint(requester->network, target);
@@ -74,7 +83,7 @@ static __always_inline struct endpoint *find_neighbour(const struct requester *r
 	if (!endpoint)
 		return NULL;
 	if (requester->vni) {
-		/* The peer asks every host, and only the NIC's own answers. */
+		/* A peer floods its request to every host, and only the NIC's own host answers. */
 		struct fdb_entry *fdb = fdb_lookup(requester->vni, &endpoint->mac);
 
 		return endpoint->vni == requester->vni && fdb && fdb->ifindex ? endpoint : NULL;
@@ -98,7 +107,7 @@ static __always_inline int answer_arp(struct __sk_buff *skb, const struct packet
 
 	if (!endpoint)
 		return DROP_NO_NEIGHBOUR;
-	/* A NIC that announces or probes for its own address must hear no rival. */
+	/* A NIC that announces or probes its own address gets no answer, as that would look like a conflict. */
 	if (same_mac(&endpoint->mac, &requester->mac))
 		return CONSUMED;
 
@@ -142,7 +151,7 @@ static __always_inline int answer_solicitation(struct __sk_buff *skb, const stru
 
 	if (!reply)
 		return DROP_KERNEL_ERROR;
-	/* RFC 4861, 7.2.4: a probe has no source, so all nodes are told. */
+	/* Duplicate address detection has no source address, so its answer goes to all nodes (RFC 4861, 7.2.4). */
 	if (is_probe)
 		reply->destination = (struct ip){ { bpf_htonl(0xff020000), 0, 0, bpf_htonl(1) } };
 	reply->ttl = ND_TTL;
@@ -151,7 +160,7 @@ static __always_inline int answer_solicitation(struct __sk_buff *skb, const stru
 	return finish_reply(skb, sizeof(body)) ? DROP_KERNEL_ERROR : ANSWERED_IN_PLACE;
 }
 
-/* Deals with a packet for which `is_link_control` holds. */
+/* Answers, consumes or drops a packet that satisfies `is_link_control`. */
 __noinline int serve_link(struct __sk_buff *skb, const struct packet *packet, const struct requester *requester)
 {
 	if (!packet || !requester)

@@ -1,28 +1,32 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* What the stages know of the packet in hand. It is per processor, as a chain of calls has only 512 bytes of stack. */
+/*
+ * The current packet's metadata, which the stages share. It is in a per-CPU map, because a chain of BPF calls has only
+ * 512 bytes of stack.
+ */
 #pragma once
 #include "bpf/include/packet.h"
 #include "maps.h"
 
 struct pkt_meta {
 	struct packet packet;
-	/* The packet that an ICMP error quotes, if it is about the error's receiver. */
+	/* The packet that an ICMP error quotes. `has_quoted` is set if the error's receiver was its sender. */
 	struct datagram quoted;
 	__u32 has_quoted;
-	/* Its connection, and room for a key that is made from that. */
+	/* The connection's key for NAT, and scratch space for a key that is derived from it. */
 	struct flow_key key;
 	struct flow_key other;
-	/* Its connection as the firewall sees it. */
+	/* The connection's key for the firewall. */
 	struct flow_key flow;
+	/* The datagram's key for NAT's fragment tracking. */
 	struct fragment_key datagram;
-	/* The public side of an inbound packet, for the session that it gets if the ACLs let it in. */
+	/* An inbound packet's public side before DNAT. It goes into a session if the ACLs allow the packet. */
 	struct translation public;
-	/* What the ACLs were last asked, and the rule of each that decided. */
+	/* The last query to the ACLs, and the rule of each ACL that matched. */
 	struct acl_query query;
 	struct rule matched[2];
-	/* The address that is being looked up. */
+	/* Scratch space for a key in `addresses`. */
 	struct address_key address_key;
-	/* It comes last, where a trace reads it. */
+	/* The result of routing. It must be the last field, because a trace run reads it from the end. */
 	struct route_result route;
 };
 
@@ -40,13 +44,15 @@ static __always_inline struct pkt_meta *get_pkt_meta(void)
 	return bpf_map_lookup_elem(&pkt_metas, &key);
 }
 
-/* For a packet from `new_packet`. */
+/* The metadata that holds `packet`, which must come from `new_packet`. */
 static __always_inline struct pkt_meta *pkt_meta_of(struct packet *packet)
 {
 	return (void *)packet - offsetof(struct pkt_meta, packet);
 }
 
-/* Room for a packet's headers, zeroed. A program that can run inside another must use its stack instead. */
+/*
+ * Zeroes and returns this CPU's `struct packet`. A program that can run nested in another must use its stack instead.
+ */
 static __always_inline struct packet *new_packet(void)
 {
 	struct pkt_meta *meta = get_pkt_meta();

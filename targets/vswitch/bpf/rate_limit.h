@@ -1,14 +1,15 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* How often a NIC may do what costs others: broadcast, ask the agent, or leave a record. */
+/* Per-NIC rate limits on what costs other tenants: broadcasts, DHCP requests, DNS queries and flow logs. */
 #pragma once
 #include "maps.h"
 
+/* The number of the current period. A period is a tenth of a second for DNS, and otherwise a second. */
 static __always_inline __u32 period_of(__u64 kind)
 {
 	return bpf_ktime_get_coarse_ns() / (kind == RATE_DNS ? SECOND / 10 : SECOND);
 }
 
-/* Whether the NIC can do this so many `times` more, and stay within its `limit` for the present period. */
+/* Counts `times` events of one `kind` for a NIC. Returns false if that exceeds its `limit` for the current period. */
 __noinline int within_rate(__u64 nic, __u64 kind, __u32 limit, __u32 times)
 {
 	struct budget *budget = bpf_map_lookup_elem(&budgets, &nic);

@@ -1,22 +1,25 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* Changes one end of a packet, with its checksums, and the same end of the packet that an ICMP error quotes. */
+/*
+ * Header rewriting for NAT. It changes an address and a port with their checksums, also in the packet that an ICMP
+ * error quotes.
+ */
 #pragma once
 #include "bpf/include/icmp_reply.h"
 #include "pkt_meta.h"
 
 enum side { SOURCE, DESTINATION };
 
-/* Added to a side, for that of the packet that an ICMP error quotes. */
+/* A flag on an `enum side`, for that side of the packet that an ICMP error quotes. */
 #define QUOTED 2
 
-/* In place of a port, which stays as it is. */
+/* A port argument that leaves the port unchanged. */
 #define SAME_PORT 0x10000
 
 #define TCP_CHECKSUM 16
 #define UDP_CHECKSUM 6
 #define ECHO_IDENTIFIER 4
 
-/* The offset of the transport's checksum, or 0. */
+/* The offset of the transport checksum in the frame, or 0 if the packet has none. */
 static __always_inline __u32 checksum_of(const struct datagram *ip)
 {
 	if (ip->frag == LATER_FRAGMENT || !(ip->kind == HAS_PORTS || is_icmp(ip)))
@@ -26,13 +29,13 @@ static __always_inline __u32 checksum_of(const struct datagram *ip)
 	return ip->transport + (ip->protocol == IPPROTO_UDP ? UDP_CHECKSUM : TCP_CHECKSUM);
 }
 
-/* UDP may go with no checksum, which it writes as zero. */
+/* The flags for bpf_l4_csum_replace. In UDP a checksum of zero means that there is none, and must stay zero. */
 static __always_inline __u64 checksum_flags(const struct datagram *ip)
 {
 	return ip->protocol == IPPROTO_UDP ? BPF_F_MARK_MANGLED_0 : 0;
 }
 
-/* Changes an address from `old` to `new`. */
+/* Changes an address from `old` to `new`. `which` is an `enum side`, with or without QUOTED. Returns 0 on success. */
 __noinline int set_address(struct __sk_buff *skb, const struct datagram *ip, __u32 which, const struct ip *old,
 			   const struct ip *new)
 {
@@ -44,7 +47,9 @@ __noinline int set_address(struct __sk_buff *skb, const struct datagram *ip, __u
 	struct ip from = *old, to = *new;
 
 	if (ip->is_ipv6) {
-		/* For a pseudo-header the kernel's sum of the packet follows the checksum, so it must follow this too. */
+		/*
+		 * A pseudo-header update also changes skb->csum, so the store must change it too, to cancel that out.
+		 */
 		if (bpf_skb_store_bytes(skb, header + offsetof(struct ipv6hdr, saddr) + side * sizeof(to), &to, sizeof(to),
 					BPF_F_INVALIDATE_HASH | (is_quoted ? 0 : BPF_F_RECOMPUTE_CSUM)))
 			return -1;
@@ -54,7 +59,9 @@ __noinline int set_address(struct __sk_buff *skb, const struct datagram *ip, __u
 		return checksum_of(ip) &&
 		       bpf_l4_csum_replace(skb, checksum_of(ip), 0, change, is_quoted ? 0 : checksum_flags(ip) | BPF_F_PSEUDO_HDR);
 	}
-	/* ICMP for IPv4 has no pseudo-header, and a quoted header's own checksum makes up for its address. */
+	/*
+	 * ICMPv4 has no pseudo-header. In a quoted header, the header's own checksum cancels out the change of address.
+	 */
 	return bpf_skb_store_bytes(skb, header + offsetof(struct iphdr, saddr) + side * sizeof(__be32), &to.word[3],
 				   sizeof(__be32), BPF_F_INVALIDATE_HASH) ||
 	       bpf_l3_csum_replace(skb, header + offsetof(struct iphdr, check), from.word[3], to.word[3], sizeof(__be32)) ||
@@ -62,7 +69,7 @@ __noinline int set_address(struct __sk_buff *skb, const struct datagram *ip, __u
 							     checksum_flags(ip) | BPF_F_PSEUDO_HDR | sizeof(__be32)));
 }
 
-/* Sets a port or an echo's identifier of `part`, which is `ip` or the packet that it quotes. */
+/* Sets a port or an echo's identifier in `target`, which is `ip` or the packet that it quotes. Returns 0 on success. */
 __noinline int set_port(struct __sk_buff *skb, const struct datagram *ip, struct datagram *target, __u32 side, __u32 port)
 {
 	if (!ip || !target)
@@ -82,8 +89,8 @@ __noinline int set_port(struct __sk_buff *skb, const struct datagram *ip, struct
 }
 
 /*
- * Changes both the frame and `ip`. Returns 0 if it did.
- * A quoted packet's own transport checksum stays: it is not checked (RFC 5508, 4.1), and may be cut off.
+ * Sets one side's address and port, both in the frame and in `ip`. Returns 0 on success. A quoted packet's transport
+ * checksum is left as it is: receivers do not check it (RFC 5508, 4.1), and it may be cut off.
  */
 __noinline int rewrite(struct __sk_buff *skb, struct datagram *ip, __u32 side, const struct ip *to, __u32 port)
 {

@@ -5,7 +5,7 @@
 
 #define UNREACHABLE_NETWORK 0
 
-/* The ICMP error that a reason to drop calls for. */
+/* The ICMP error to send for a reason to drop. */
 static __always_inline __u64 error_for(const struct datagram *ip, enum drop drop, __u32 mtu)
 {
 	if (drop == DROP_TOO_BIG)
@@ -15,7 +15,7 @@ static __always_inline __u64 error_for(const struct datagram *ip, enum drop drop
 	return icmp_error(ip->is_ipv6 ? ICMP6_UNREACHABLE : ICMP4_UNREACHABLE, UNREACHABLE_NETWORK, 0);
 }
 
-/* Deals with a packet for one of the router's own addresses. */
+/* Answers a ping to one of the router's own addresses, and drops anything else. */
 __noinline int serve_router(struct __sk_buff *skb, const struct packet *packet)
 {
 	if (!packet)
@@ -30,7 +30,7 @@ __noinline int serve_router(struct __sk_buff *skb, const struct packet *packet)
 	__u8 type = ip->is_ipv6 ? ICMP6_ECHO_REPLY : ICMP4_ECHO_REPLY;
 	long error;
 
-	/* Trading the addresses changes no checksum. */
+	/* Swapping the addresses changes no checksum. */
 	if (ip->is_ipv6) {
 		struct ip both[2] = { ip->destination, ip->source };
 
@@ -48,7 +48,7 @@ __noinline int serve_router(struct __sk_buff *skb, const struct packet *packet)
 	return ANSWERED_IN_PLACE;
 }
 
-/* Makes the hop to `next`: new MACs and a lower TTL. */
+/* Does a router's work on a packet: it rewrites both MACs and decrements the TTL. */
 static __always_inline enum drop forward_hop(struct __sk_buff *skb, struct packet *packet, const struct mac *router, const struct mac *next)
 {
 	const struct datagram *ip = &packet->ip;

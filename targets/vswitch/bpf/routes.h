@@ -1,12 +1,13 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * Route tables and peerings. A network's system routes, to itself, its peers and its sites, are in the table that has
- * the network's number. A user's table has only the user's routes. Both are searched, and the longer prefix wins.
+ * Route lookup, for route tables and peerings. A network's system routes, to itself, its peers and its remote sites,
+ * are in the table that has the network's number. A user's table has only the user-defined routes. Both are searched,
+ * and the longer prefix wins.
  */
 #pragma once
 #include "acl.h"
 
-/* Besides a `way`, a search may end in this: the peer takes only packets from the network's own addresses. */
+/* A result of `route_lookup` besides a `route_action`: the peering accepts only the network's own source addresses. */
 #define REFUSED_BY_PEER (MISSING + 1)
 
 static __always_inline struct route *route_in(__u64 table, const struct ip *ip)
@@ -22,7 +23,9 @@ static __always_inline enum drop route_drop_reason(__u32 action)
 	return action == BLACKHOLE ? DROP_BLACK_HOLE : action == MISSING ? DROP_ROUTE_MISSING : DROP_NOT_FROM_PEER;
 }
 
-/* The way for the passage's packet. For TO_APPLIANCE and TO_PEER it gives the passage its next hop. */
+/*
+ * Returns the `route_action` for the current packet. For TO_APPLIANCE and TO_PEER it sets the next hop in `pkt_meta`.
+ */
 __noinline int route_lookup(const struct address *source, const struct port *port)
 {
 	struct pkt_meta *meta = get_pkt_meta();
@@ -42,10 +45,12 @@ __noinline int route_lookup(const struct address *source, const struct port *por
 	struct route *route = route_in(source->network, to);
 	struct route *user = source->routes == source->network ? route : route_in(source->routes, to);
 
-	/* Every table answers for every address, so one that does not is absent, and what it would do is unknown. */
+	/*
+	 * Every table has catch-all entries. So a miss means that the table is absent, and the packet must be dropped.
+	 */
 	if (!route || !user)
 		return MISSING;
-	/* An appliance may be in a subnet whose table leads to it. */
+	/* An appliance skips the routes that lead to itself, as it may be in a subnet that has them. */
 	if (user->rank && user->rank >= route->rank &&
 	    !(user->way == TO_APPLIANCE && user->network == source->network && find_address(port->nic, &user->hop)))
 		route = user;

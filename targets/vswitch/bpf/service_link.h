@@ -1,16 +1,17 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * The agent's own sockets, in a namespace behind the service link. There each guest's address has an alias,
- * so tenants may overlap, and the guest sees the router's address.
+ * The service link, a veth pair to the service namespace, where the agent has its sockets for DNS and health checks.
+ * Each guest address is translated to an alias there, so tenants' addresses may overlap. The guest sees the agent at
+ * its router's address.
  */
 #pragma once
 #include "deliver.h"
 
 #define DNS_PORT 53
-/* Packets, in a tenth of a second. */
+/* The most DNS packets that a NIC may send in a tenth of a second. */
 #define QUERIES_PER_TENTH 100
 
-/* The address with this host number, on the service link. */
+/* The address on the service link that has this host number. */
 static __always_inline struct ip on_service_link(bool is_ipv6, __u32 number)
 {
 	if (is_ipv6)
@@ -18,7 +19,7 @@ static __always_inline struct ip on_service_link(bool is_ipv6, __u32 number)
 	return ipv4_mapped(bpf_htonl(SERVICE_PREFIX4 | number));
 }
 
-/* Whether a packet for the router can be part of a connection that the agent opened. */
+/* Whether a packet for the router may be a reply in a TCP connection that the agent opened, such as a health check. */
 static __always_inline bool answers_service(const struct address *source, const struct datagram *ip)
 {
 	return source->alias && ip->protocol == IPPROTO_TCP && ip->frag == UNFRAGMENTED && !is_syn(ip) &&
@@ -31,13 +32,14 @@ static __always_inline bool asks_dns(const struct address *source, const struct 
 	       ip->destination_port == bpf_htons(DNS_PORT) && same_ip(&ip->destination, &source->router);
 }
 
-/* Whether the NIC and its network are both within their rates. */
+/* Counts a DNS packet, and returns whether the NIC and its network are both within their rate limits. */
 static __always_inline bool may_ask_dns(const struct address *source, const struct packet *packet)
 {
 	return within_rate(source->nic, RATE_DNS, QUERIES_PER_TENTH, packet->segments) &&
 	       take_rate(source->network, SHARED_QUERIES, packet->segments, 0);
 }
 
+/* Translates a guest's packet for the service link: from its alias, to the agent's address. */
 __noinline int address_to_service(struct __sk_buff *skb, struct datagram *ip, __u32 alias)
 {
 	if (!ip)
@@ -51,7 +53,7 @@ __noinline int address_to_service(struct __sk_buff *skb, struct datagram *ip, __
 	return PASS;
 }
 
-/* The service link's ingress. */
+/* The service link's ingress. It translates the agent's packets back, and delivers them to the guest. */
 SEC("classifier")
 int from_service(struct __sk_buff *skb)
 {
@@ -75,7 +77,7 @@ int from_service(struct __sk_buff *skb)
 	    rewrite(skb, &packet->ip, SOURCE, &alias->router, SAME_PORT) ||
 	    rewrite(skb, &packet->ip, DESTINATION, &alias->ip, SAME_PORT))
 		return TC_ACT_SHOT;
-	/* No ACL keeps a guest from DNS. */
+	/* DNS replies bypass the ACLs. */
 	if (packet->ip.source_port == bpf_htons(DNS_PORT)) {
 		count(fdb->nic, IN, skb->len, packet, PASS);
 		return enter_port(skb, fdb);
@@ -90,8 +92,8 @@ int from_service(struct __sk_buff *skb)
 }
 
 /*
- * Never attached. The agent runs it on a frame of its own making, with a port's index as the priority.
- * With a mark the frame goes to the guest, and with none it comes from the guest.
+ * Injects a frame that the agent has built. It is never attached. The agent test-runs it with a port's index in
+ * `priority`. With a mark the frame is sent to the guest, and without one it enters the switch as if from the guest.
  */
 SEC("classifier")
 int inject(struct __sk_buff *skb)

@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
-/* The host's switch. The host's own stack gets nothing from a guest but answers to what it sent to a VIP. */
+/*
+ * The host switch's entry points. No packet from a guest reaches the host's own stack, except the replies to what the
+ * host has sent to a VIP.
+ */
 #include "flow_import.h"
 #include "internal_lb.h"
 #include "meter.h"
@@ -9,9 +12,10 @@
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
 _Static_assert(DROP_REASONS <= DROP_SLOTS, "each reason has a counter");
+/* `parse_packet`'s errors are used as reasons to drop. */
 _Static_assert((int)DROP_MALFORMED == MALFORMED && (int)DROP_NOT_IP == NOT_IP, "a flaw is a reason to drop");
 
-/* Drops the packet, and tells its sender why. */
+/* Drops a packet, and sends its sender the ICMP error for the reason. */
 static __noinline int reject(struct __sk_buff *skb, const struct egress_ctx *ctx, const struct address *source, enum drop drop)
 {
 	count_drop(ctx->port->nic, OUT, ctx->packet, drop);
@@ -20,15 +24,19 @@ static __noinline int reject(struct __sk_buff *skb, const struct egress_ctx *ctx
 	return send_back(skb, ctx->port->nic);
 }
 
+/* Whether a packet exceeds the tenants' MTU, or the uplink's if it `may_leave` through NAT. */
 static __always_inline bool is_too_big(struct __sk_buff *skb, const struct egress_ctx *ctx, const struct address *source, bool may_leave)
 {
-	/* Where the sender allows it, the kernel fragments the outer packet. It does so only for VXLAN in IPv4. */
+	/* If Don't Fragment is clear, the kernel fragments the outer packet. It can do so only for VXLAN over IPv4. */
 	if (ctx->packet->ip.may_fragment && !may_leave && ctx->config->flags & FRAGMENTS_TUNNELS)
 		return false;
 	return wire_length(skb, ctx->packet) > (may_leave ? ctx->config->uplink_mtu : tenant_mtu(ctx->config, source));
 }
 
-/* A NIC in two subnets may send to a neighbour in one from its address in the other. Gives that VNI, or 0. */
+/*
+ * The VNI of the packet's destination if the NIC is in that subnet too, or else 0. A NIC in two subnets may send to a
+ * neighbour in one of them from its address in the other.
+ */
 __noinline int other_subnet(const struct packet *packet, const struct port *port)
 {
 	if (!packet || !port)
@@ -39,7 +47,7 @@ __noinline int other_subnet(const struct packet *packet, const struct port *port
 	return endpoint && fdb_lookup(endpoint->vni, &port->mac) ? endpoint->vni : 0;
 }
 
-/* For a packet that `is_link_control` or `is_dhcp`. Only a trusted server's goes on. */
+/* Handles a guest's packet that satisfies `is_link_control` or `is_dhcp`. Only a trusted server's packet gets PASS. */
 __noinline int serve_port(struct __sk_buff *skb, const struct packet *packet, const struct port *port)
 {
 	if (!packet || !port)
@@ -53,7 +61,7 @@ __noinline int serve_port(struct __sk_buff *skb, const struct packet *packet, co
 	return serve_link(skb, packet, &(struct requester){ .network = port->network, .mac = port->mac });
 }
 
-/* The ingress of a port in a virtual network. */
+/* The ingress of a port in a virtual network: the pipeline for every packet that the guest sends. */
 SEC("classifier")
 int from_port(struct __sk_buff *skb)
 {
@@ -67,7 +75,7 @@ int from_port(struct __sk_buff *skb)
 	struct pkt_meta *meta = pkt_meta_of(packet);
 	const struct mac *to = &packet->ethernet.destination;
 
-	/* The sender. */
+	/* Control traffic, and the source address check. */
 	if ((is_link_control(packet) || is_dhcp(&packet->ip)) && (drop = serve_port(skb, packet, ctx.port)))
 		return end_egress(skb, &ctx, drop);
 
@@ -76,7 +84,7 @@ int from_port(struct __sk_buff *skb)
 	if (!source)
 		return end_egress(skb, &ctx, DROP_SOURCE_ADDRESS);
 
-	/* The router's own addresses. */
+	/* Packets for the router's own addresses: DNS, replies to health checks, and ping. */
 	bool routed = same_mac(to, &ctx.config->router);
 
 	meta->route.hop.network = ctx.port->network;
@@ -94,13 +102,13 @@ int from_port(struct __sk_buff *skb)
 		return drop ? end_egress(skb, &ctx, drop) : send_to_service(skb, &ctx, source);
 	}
 
-	/* Policy. */
+	/* Shaping and ACLs. */
 	if (needs_shaping(skb, &ctx, source))
 		return send_to_shaper(skb, &ctx);
 	if ((drop = filter(skb, source, &packet->ip, OUT)))
 		return end_egress(skb, &ctx, drop);
 
-	/* Routes. A user's also take what the guest sent straight to a neighbour. */
+	/* Routing. User-defined routes also apply to packets that the guest sends directly to a neighbour. */
 	__u32 action = source->routes && !is_multicast_mac(to) ? route_lookup(source, ctx.port) : AS_ADDRESSED;
 
 	meta->route.hop.network = action ? meta->route.hop.network : ctx.port->network;
@@ -126,7 +134,7 @@ int from_port(struct __sk_buff *skb)
 	if (routed && (next || source->nat) && packet->ip.ttl <= 1)
 		return reject(skb, &ctx, source, DROP_TTL_EXPIRED);
 
-	/* NAT. A reply goes back the way that its session came, whatever the routes say. */
+	/* NAT. A reply follows its session, whatever the routes say. */
 	if (source->nat) {
 		drop = translate_out(skb, &packet->ip, source, routed && !next && (!action || action == TO_INTERNET));
 		if (drop == TO_UPLINK) {
@@ -135,12 +143,12 @@ int from_port(struct __sk_buff *skb)
 		}
 		if (drop)
 			return drop == DROP_NO_ROUTE ? reject(skb, &ctx, source, drop) : end_egress(skb, &ctx, drop);
-		/* A back end that answers itself has now been made the destination. */
+		/* After hairpin NAT, the destination is the sender itself. */
 		if (routed && same_ip(&packet->ip.destination, &meta->key.local))
 			next = find_endpoint(ctx.port->network, &packet->ip.destination);
 	}
 
-	/* Forwarding. */
+	/* Forwarding: the internal load balancer, then the FDB. */
 	if (!next && action >= BLACKHOLE)
 		return end_egress(skb, &ctx, route_drop_reason(action));
 	if (routed && (!next || (ctx.config->flags & ROUTER_IS_OFF && !fdb_lookup(next->vni, &ctx.port->mac))))
@@ -159,7 +167,7 @@ int from_port(struct __sk_buff *skb)
 	if (next && (drop = forward_hop(skb, packet, &ctx.config->router, &fdb_key->mac)))
 		return end_egress(skb, &ctx, drop);
 
-	/* Delivery. */
+	/* Delivery to a local port, or through the tunnel. */
 	meter(source, packet);
 	if (fdb->nic)
 		return deliver(skb, packet, fdb);
@@ -168,7 +176,10 @@ int from_port(struct __sk_buff *skb)
 	return bpf_redirect(ctx.config->tunnel_ifindex, 0);
 }
 
-/* Answers the ARP and neighbour discovery of a peer that does not run southd. */
+/*
+ * Answers ARP and neighbour discovery from a VXLAN peer that does not run southd. `first` is the flood list's first
+ * entry.
+ */
 static __always_inline int serve_peer(struct __sk_buff *skb, const struct packet *packet, const struct ip *host, __u32 vni,
 				      const struct flood *first)
 {
@@ -186,6 +197,7 @@ static __always_inline int drop_from_tunnel(struct __sk_buff *skb, __u64 nic, co
 	return TC_ACT_SHOT;
 }
 
+/* The tunnel device's ingress: the pipeline for packets from other hosts and from MUXes. */
 SEC("classifier")
 int from_tunnel(struct __sk_buff *skb)
 {
@@ -246,7 +258,7 @@ int from_uplink(struct __sk_buff *skb)
 	return packet ? from_vlan(skb, packet) : action;
 }
 
-/* Keeps the host's own packets out of a port, and judges the copies of broadcasts. */
+/* A port's egress. It drops the host's own packets, and applies the ingress policy to flooded copies. */
 SEC("classifier")
 int to_port(struct __sk_buff *skb)
 {

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The way to other hosts, and from them and the MUXes. */
+/* The overlay tunnel: encapsulation and decapsulation, in VXLAN or NVGRE. */
 #pragma once
 #include <linux/pkt_cls.h>
 
@@ -8,7 +8,7 @@
 #include "pkt_meta.h"
 #include "ipsec.h"
 
-/* Addresses the packet to `host`. With a seal it goes through IPsec, or not at all. */
+/* Sets a packet's tunnel metadata for `host`. With an `ipsec_id`, the packet is marked for IPsec or else dropped. */
 __noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 vni, __u32 ipsec_id)
 {
 	struct config *config = get_config();
@@ -21,7 +21,10 @@ __noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 v
 	return ipsec_id != IPSEC_NO_CREDENTIAL && config->flags & CAN_ENCRYPT ? PASS : DROP_NOT_ENCRYPTED;
 }
 
-/* The VNI of a packet from the tunnel, and its sender. It is 0 unless that is a node of the fabric. */
+/*
+ * Returns the VNI of a packet from the tunnel, and writes its sender to `host`. Returns 0 unless the sender is a known
+ * node.
+ */
 static __always_inline __u32 decapsulate(struct __sk_buff *skb, const struct config *config, struct ip *host, struct packet *packet)
 {
 	struct bpf_tunnel_key key = {};
@@ -38,7 +41,10 @@ static __always_inline __u32 decapsulate(struct __sk_buff *skb, const struct con
 	} else {
 		return 0;
 	}
-	/* Whoever can reach a public address can write a node's as the source. */
+	/*
+	 * Anyone who can reach a public address can spoof a node's source, so only the provider address takes tunnel
+	 * packets.
+	 */
 	if (config->flags & HAS_PUBLIC_ADDRESSES && !is_for_provider_address)
 		return 0;
 
@@ -50,11 +56,13 @@ static __always_inline __u32 decapsulate(struct __sk_buff *skb, const struct con
 	return key.tunnel_id ?: ANY_VLAN;
 }
 
-/* The tunnel's egress, where NVGRE is in use. */
+/* The tunnel device's egress. It is attached only when NVGRE is in use. */
 SEC("classifier")
 int to_tunnel(struct __sk_buff *skb)
 {
-	/* NVGRE is sent straight to the uplink, so what must be routed into IPsec stays VXLAN. */
+	/*
+	 * NVGRE goes directly to the uplink, past the routes into IPsec. So packets that must be encrypted stay VXLAN.
+	 */
 	if (has_ipsec_mark(skb))
 		return TC_ACT_UNSPEC;
 
@@ -71,7 +79,9 @@ int to_tunnel(struct __sk_buff *skb)
 	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
 }
 
-/* Hands NVGRE for this host to the tunnel's ingress, and leaves the rest alone. */
+/*
+ * Decapsulates NVGRE for this host, and redirects it to the tunnel device's ingress. Other packets get TC_ACT_UNSPEC.
+ */
 __noinline int nvgre_decap(struct __sk_buff *skb)
 {
 	struct packet *packet = new_packet();
@@ -88,7 +98,9 @@ __noinline int nvgre_decap(struct __sk_buff *skb)
 
 	__u32 excess = packet->ip.transport + sizeof(inner.gre), least = excess + ETH_HLEN + sizeof(struct ipv6hdr);
 
-	/* The helper wants to leave room for a header like the outer one. */
+	/*
+	 * bpf_skb_adjust_room refuses to leave less than an IP header of the outer family, so a short frame is padded.
+	 */
 	if ((skb->len < least && bpf_skb_change_tail(skb, least, 0)) ||
 	    bpf_skb_adjust_room(skb, -excess, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO) ||
 	    bpf_skb_store_bytes(skb, 0, &inner.ethernet, sizeof(inner.ethernet), BPF_F_INVALIDATE_HASH)) {

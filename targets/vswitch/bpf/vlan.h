@@ -1,12 +1,16 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* NICs on logical networks. Their frames are bridged to a VLAN of the uplink, whose own routers and neighbours answer. */
+/*
+ * The pipeline for NICs on logical networks. Their frames are bridged to a VLAN of the uplink, where physical routers
+ * and neighbours answer them.
+ */
 #pragma once
 #include "egress.h"
 
 #define VLAN_ID 0x0fff
+/* The ageing time of a learned MAC. */
 #define LEARNED_SECONDS 300
 
-/* The local NIC that has a MAC, or that may spoof and has lately used it. */
+/* The FDB entry of the local NIC that has a MAC, or that is allowed MAC spoofing and has recently used it. */
 static __always_inline struct fdb_entry *find_on_vlan(__u32 segment, const struct mac *mac)
 {
 	struct fdb_key key = { .vni = segment, .mac = *mac };
@@ -17,6 +21,7 @@ static __always_inline struct fdb_entry *find_on_vlan(__u32 segment, const struc
 	return port && port->flags & ANY_MAC ? fdb_lookup(segment, &port->mac) : fdb;
 }
 
+/* Learns a packet's source MAC on its port. */
 static __always_inline void learn_mac(struct __sk_buff *skb, const struct egress_ctx *ctx)
 {
 	struct fdb_key key = { .vni = ctx->port->segment, .mac = ctx->packet->ethernet.source };
@@ -27,7 +32,7 @@ static __always_inline void learn_mac(struct __sk_buff *skb, const struct egress
 		LRU_UPDATE(sightings, &key, &latest, ctx->port->network, SHARED_SIGHTINGS);
 }
 
-/* A MAC that sends from the wire is there, whichever port has used it. */
+/* Forgets a learned MAC that has appeared on the uplink. */
 static __always_inline void unlearn_mac(__u32 segment, const struct mac *mac)
 {
 	struct fdb_key key = { .vni = segment, .mac = *mac };
@@ -36,7 +41,7 @@ static __always_inline void unlearn_mac(__u32 segment, const struct mac *mac)
 		LRU_DELETE(sightings, &key);
 }
 
-/* Whether ARP or neighbour discovery claims only what is the NIC's. */
+/* The ARP guard: whether an ARP or neighbour discovery packet claims only addresses that the NIC may use. */
 __noinline int passes_arp_guard(struct __sk_buff *skb, const struct packet *packet, __u64 nic)
 {
 	struct ip claimed;
@@ -62,7 +67,7 @@ static __always_inline bool has_no_address(const struct datagram *ip)
 	return ip->is_ipv6 ? is_unspecified(&ip->source) || is_link_local(&ip->source) : !ip->source.word[3];
 }
 
-/* For a packet that `is_link_control` or `is_dhcp`. */
+/* Applies the DHCP, router and ARP guards to a packet that satisfies `is_link_control` or `is_dhcp`. */
 __noinline int guard_link(struct __sk_buff *skb, const struct packet *packet, const struct port *port)
 {
 	if (!packet || !port)
@@ -90,6 +95,7 @@ __noinline int guard_link(struct __sk_buff *skb, const struct packet *packet, co
 	return !is_udp || within_rate(port->nic, RATE_DHCP, REQUESTS_PER_SECOND, packet->segments) ? PASS : DROP_SERVICE_LIMIT;
 }
 
+/* Bridges a frame to a local port, or tags it and sends it out of the uplink. A broadcast goes to both. */
 static __always_inline int bridge(struct __sk_buff *skb, const struct egress_ctx *ctx)
 {
 	__u32 segment = ctx->port->segment;
@@ -110,7 +116,10 @@ static __always_inline int bridge(struct __sk_buff *skb, const struct egress_ctx
 	return bpf_redirect(ctx->config->uplink_ifindex, 0);
 }
 
-/* Probes come from the gateway's address, which has connections of its own too. */
+/*
+ * Whether a packet is a reply to the agent's health check. Health checks come from the gateway's address, so `probed`
+ * tells them apart from the real gateway's connections.
+ */
 static __always_inline bool answers_probe(const struct address *source, const struct datagram *ip)
 {
 	struct pkt_meta *meta = answers_service(source, ip) ? get_pkt_meta() : NULL;
@@ -120,7 +129,7 @@ static __always_inline bool answers_probe(const struct address *source, const st
 	return meta && LRU_LOOKUP(probed, &meta->key);
 }
 
-/* The ingress of a port on a logical network. */
+/* The ingress of a port on a logical network: the pipeline for every packet that the guest sends. */
 SEC("classifier")
 int from_vlan_port(struct __sk_buff *skb)
 {
@@ -132,7 +141,7 @@ int from_vlan_port(struct __sk_buff *skb)
 
 	struct packet *packet = ctx.packet;
 
-	/* The sender. */
+	/* MAC learning, control traffic, and the source address check. */
 	if (!same_mac(&packet->ethernet.source, &ctx.port->mac))
 		learn_mac(skb, &ctx);
 	if (is_link_control(packet) || is_dhcp(&packet->ip)) {
@@ -149,14 +158,14 @@ int from_vlan_port(struct __sk_buff *skb)
 	if (needs_shaping(skb, &ctx, source))
 		return send_to_shaper(skb, &ctx);
 
-	/* Policy. */
+	/* ACLs and mirroring. */
 	if ((drop = filter(skb, source, &packet->ip, OUT)))
 		return end_egress(skb, &ctx, drop);
 	if (answers_probe(source, &packet->ip))
 		return send_to_service(skb, &ctx, source);
 	mirror_packet(skb, packet, source);
 
-	/* NAT. What it has no way for goes to the VLAN as it is. */
+	/* NAT. A packet that no rule translates is bridged unchanged. */
 	if (source->nat) {
 		drop = translate_out(skb, &packet->ip, source, !is_multicast_mac(&packet->ethernet.destination));
 		if (drop == TO_UPLINK)
@@ -167,7 +176,9 @@ int from_vlan_port(struct __sk_buff *skb)
 	return bridge(skb, &ctx);
 }
 
-/* For a frame from the uplink. The host itself gets those that are for no NIC, and broadcasts too. */
+/*
+ * Bridges a frame from the uplink to local NICs. The host's own stack gets broadcasts too, and all frames for no NIC.
+ */
 static __always_inline int from_vlan(struct __sk_buff *skb, struct packet *packet)
 {
 	__u32 tag = skb->vlan_tci, is_tagged = skb->vlan_present;
