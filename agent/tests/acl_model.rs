@@ -190,7 +190,7 @@ fn goal(acls: &[Acl; 3]) -> Goal {
         goal.properties("/virtualNetworks/n")["subnets"][subnet]["properties"]["accessControlList"] =
             link("/accessControlLists/subnet");
     }
-    goal.guard("from", "from").guard("to", "to").clone()
+    goal.attach_acl("from", "from").attach_acl("to", "to").clone()
 }
 
 #[test]

@@ -157,8 +157,8 @@ fn on_a_gateway_one_tenants_acl_leaves_room_for_anothers() {
 #[test]
 fn an_acl_that_two_networks_use_is_charged_once_and_stays_when_the_first_leaves() {
     let (mut host, mut goal) = (Node::<HostPlan>::new("/servers/h1", &[Table::Rules], true), goal());
-    host.follow(goal.acl("both", "Deny", &rules(150)).guard("red", "both"));
-    host.follow(goal.guard("blue", "both"));
+    host.follow(goal.acl("both", "Deny", &rules(150)).attach_acl("red", "both"));
+    host.follow(goal.attach_acl("blue", "both"));
     assert_eq!(["red", "blue"].map(|network| host.used(network, Table::Rules)), [0, 150]);
     goal.set("/virtualNetworks/red", "quotas/rules", 1).0.remove("/networkInterfaces/blue");
     host.follow(&goal);
@@ -169,7 +169,7 @@ fn an_acl_that_two_networks_use_is_charged_once_and_stays_when_the_first_leaves(
 fn a_table_that_is_made_too_small_displaces_only_its_own_users() {
     let (mut host, mut goal) = (Node::<HostPlan>::new("/servers/h1", &[], true), goal());
     nic(&mut goal, 7, "h1");
-    host.follow(goal.acl("large", "Deny", &rules(300)).guard("red", "large"));
+    host.follow(goal.acl("large", "Deny", &rules(300)).attach_acl("red", "large"));
     host.follow(goal.set("/virtualNetworks/red", "quotas/ports", 1));
     // A restart, with the goal as it was saved.
     let Node { ledger, sent, .. } = host;
@@ -203,7 +203,7 @@ proptest! {
             match action {
                 0 | 1 => {
                     let nic = nic(&mut goal, number, "h1");
-                    goal.acl(id, "Deny", &rules(size)).guard(&nic, id);
+                    goal.acl(id, "Deny", &rules(size)).attach_acl(&nic, id);
                 }
                 2 => {
                     let routes: Vec<_> = (0..size).map(|n| format!("100.65.{}.{}/32 None", n >> 8, n & 255)).collect();
@@ -219,7 +219,7 @@ proptest! {
                     goal.balancer(id, &[&format!("203.0.113.{}", 10 + number)]).leave("red").join("red", id);
                     (1..=size as u16 / 2).for_each(|port| _ = goal.forward(id, port, port, json!({})));
                 }
-                _ => _ = goal.acl("blue", "Deny", &rules(1 + number)).guard("blue", "blue"),
+                _ => _ = goal.acl("blue", "Deny", &rules(1 + number)).attach_acl("blue", "blue"),
             }
             host.follow(&goal);
             let (plan, in_force) = (host.plan.as_ref().unwrap(), host.ledger.goal());

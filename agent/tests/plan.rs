@@ -6,7 +6,7 @@ use serde_json::json;
 use southd::plan::{Facts, HostPlan, MuxPlan, News, PortFacts, Uplink};
 use southd_ipsec::{Auth, Tunnel};
 use southd_lab::goal::link;
-use southd_lab::{Goal, Site};
+use southd_lab::{Goal, HostLab};
 use southd_protocol::goal::{Changed, Ledger};
 use southd_protocol::health::{Check, Health, HostHealth, Verdict};
 use southd_protocol::{ResourceRef, read};
@@ -56,7 +56,7 @@ fn plan(goal: &Goal, ports: Vec<PortFacts>) -> HostPlan {
 
 #[test]
 fn a_host_carries_only_the_networks_of_its_own_nics() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     goal.network("blue", 6000, &["10.1.1.0/24"]).nic("blue", "h2", "blue", &["10.1.1.4"]);
     let tables = plan(&goal, Vec::new()).tables();
     assert_eq!(tables.networks.values().map(|network| network.members.len()).collect::<Vec<_>>(), [4]);
@@ -65,24 +65,27 @@ fn a_host_carries_only_the_networks_of_its_own_nics() {
 
 #[test]
 fn what_cannot_be_enforced_is_blocked() {
-    let unguarded = Site::two_host_goal().guard("web", "missing").clone();
-    let elsewhere = Site::two_host_goal().nic("web", "h2", "red", &["10.1.1.4"]).clone();
+    let unguarded = HostLab::two_host_goal().attach_acl("web", "missing").clone();
+    let elsewhere = HostLab::two_host_goal().nic("web", "h2", "red", &["10.1.1.4"]).clone();
     let blocked =
         |goal: &Goal| plan(goal, vec![port("web", 5)]).nics()[&name("/networkInterfaces/web")].blocked;
-    assert_eq!([Site::two_host_goal(), unguarded, elsewhere].map(|goal| blocked(&goal)), [false, true, true]);
+    assert_eq!(
+        [HostLab::two_host_goal(), unguarded, elsewhere].map(|goal| blocked(&goal)),
+        [false, true, true]
+    );
 }
 
 #[test]
 fn of_two_ports_for_one_nic_the_running_and_newer_one_wins() {
     let down = PortFacts { is_running: false, ..port("web", 9) };
-    let plan = plan(&Site::two_host_goal(), vec![port("web", 5), port("WEB", 7), down]);
+    let plan = plan(&HostLab::two_host_goal(), vec![port("web", 5), port("WEB", 7), down]);
     assert_eq!(plan.nics()[&name("/networkInterfaces/web")].port.unwrap().ifindex, 7);
     assert_eq!((plan.ports().len(), plan.port_findings().len()), (3, 2));
 }
 
 #[test]
 fn a_peer_with_no_address_in_common_is_named() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     goal.0.extend(Goal::of_hosts(&[&["192.0.2.11"], &["2001:db8::12"]]).0);
     assert!(plan(&goal, Vec::new()).networks().next().unwrap().1[0].message.contains("/servers/h2"));
 }
@@ -120,7 +123,7 @@ fn a_host_has_a_tunnel_for_each_node_and_credential_that_its_nics_meet() {
 #[test]
 fn encrypted_traffic_is_mirrored_only_on_its_own_host() {
     for (collector, is_refused) in [("app", false), ("db", true), ("peer", true)] {
-        let mut goal = Site::two_host_goal();
+        let mut goal = HostLab::two_host_goal();
         encrypt(&mut goal, "red", 1).mirror("m", 1, collector, &[]);
         goal.ip_configurations("web").for_each(|ip| ip["serviceInsertion"] = link("/serviceInsertions/m"));
         let plan = plan(&goal, vec![port("web", 5), port("app", 6)]);
@@ -153,7 +156,7 @@ proptest! {
                     goal.nic(&nic, ["h1", "h2", ""][other], &id, &[&format!("10.0.0.1{number}")]);
                     goal.properties(&format!("/networkInterfaces/{nic}"))["privateMacAddress"].take();
                     if action == 2 {
-                        goal.guard(&nic, &id);
+                        goal.attach_acl(&nic, &id);
                     }
                 }
                 3 => drop(goal.0.remove(&[format!("/networkInterfaces/{nic}"), format!("/accessControlLists/{id}")][other % 2])),
@@ -236,13 +239,13 @@ proptest! {
                 0..=3 => {
                     goal.nic(&nic, ["h1", "h2", ""][other], "red", &[&address]).properties(&reference)["privateMacAddress"].take();
                     match action {
-                        0 => _ = goal.publish(&nic, &[&format!("203.0.113.1{number}")]),
+                        0 => _ = goal.give_public_ips(&nic, &[&format!("203.0.113.1{number}")]),
                         _ => _ = goal.join(&nic, &id),
                     }
                 }
                 4 => drop(goal.0.remove(&[reference, "/publicIPAddresses/0-0".into(), format!("/publicIPAddresses/{nic}-0")][other])),
                 5 => _ = goal.forward(&id, 80, 80, json!({"enableFloatingIP": other == 0})),
-                6 => _ = goal.child(&id, "probes", "p", json!({"protocol": "Tcp", "port": 1})).forward(&id, 81, 81, json!({"probe": "p"})).let_out("0"),
+                6 => _ = goal.child(&id, "probes", "p", json!({"protocol": "Tcp", "port": 1})).forward(&id, 81, 81, json!({"probe": "p"})).snat("0"),
                 7 => _ = goal.put("/publicIPAddresses/0-0", json!({"ipAddress": format!("203.0.113.{}", 1 + other)})),
                 8 => {
                     let named = json!({"resourceRef": format!("{reference}/ipConfigurations/0")});

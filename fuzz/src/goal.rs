@@ -11,7 +11,7 @@ use southd_protocol::resources::VirtualGateway;
 
 /// The resources of a goal that uses nearly everything.
 pub(crate) fn resources() -> Vec<Value> {
-    southd_lab::fuzz::goal().with_the_rest().0.into_values().collect()
+    southd_lab::fuzz::goal().with_all_features().0.into_values().collect()
 }
 
 pub(crate) fn entries() -> Vec<Entry> {

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 use southd_lab::goal::link;
-use southd_lab::{Frontier, Goal};
+use southd_lab::{GatewayLab, Goal};
 use southd_protocol::goal::Ledger;
 use southd_protocol::resources::VirtualGateway;
 use southd_protocol::resources::connection::Carrier;
@@ -29,7 +29,7 @@ fn tunnel(kind: &str, site: u8) -> Value {
 }
 
 fn two_tenants(kind: &str) -> Goal {
-    let mut goal = Frontier::goal();
+    let mut goal = GatewayLab::goal();
     goal.gateway("g2", 32).gateway("g3", 33);
     for (tenant, site) in [("red", 1), ("blue", 2)] {
         goal.tenant(tenant, &[2]).connect(tenant, "a", &[], tunnel(kind, site));

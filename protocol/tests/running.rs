@@ -39,7 +39,7 @@ fn values(ledger: &Ledger) -> BTreeMap<String, String> {
 /// Its ranges are small, so that values often collide.
 fn crowded() -> Goal {
     let mut goal = Goal::of_hosts(&[&["192.0.2.11"]]);
-    goal.network("red", 4096, &["10.1.1.0/26"]).balancer("web", &["203.0.113.10"]).let_out("web");
+    goal.network("red", 4096, &["10.1.1.0/26"]).balancer("web", &["203.0.113.10"]).snat("web");
     goal.properties("/loadBalancers/web")["outboundPortsPerBackend"] = json!(1600);
     let pool = json!({"resourceId": "p", "properties": {"startIpAddress": "198.51.100.1", "endIpAddress": "198.51.100.40"}});
     let subnet = json!({"resourceId": "s", "properties": {"addressPrefix": "198.51.100.0/24", "isPublic": true, "ipPools": [pool]}});
@@ -153,7 +153,7 @@ fn a_nic_that_goes_to_another_subnet_gets_the_files_address() {
 #[test]
 fn lowering_the_size_of_blocks_moves_none_and_raising_it_needs_no_writing() {
     let mut goal = Goal::of_hosts(&[&["192.0.2.11"]]);
-    goal.network("red", 4096, &["10.1.1.0/24"]).balancer("web", &["203.0.113.10"]).let_out("web");
+    goal.network("red", 4096, &["10.1.1.0/24"]).balancer("web", &["203.0.113.10"]).snat("web");
     let join = |goal: &mut Goal, last: u8| {
         goal.nic(&format!("n{last}"), "h1", "red", &[&format!("10.1.1.{last}")])
             .join(&format!("n{last}"), "web");

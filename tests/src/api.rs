@@ -12,7 +12,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 use serde_json::Value;
 
-use crate::{Namespace, PATIENCE};
+use crate::{Namespace, TIMEOUT};
 
 pub(crate) type Tls = BufReader<StreamOwned<ClientConnection, TcpStream>>;
 
@@ -28,7 +28,7 @@ pub(crate) fn dial(address: SocketAddr, tls_dir: &Path) -> io::Result<Tls> {
     let config = config.with_client_auth_cert(vec![certificate("cert.pem")], key).expect("a pair");
     let connection = ClientConnection::new(Arc::new(config), address.ip().into()).expect("a name");
     let stream = TcpStream::connect(address)?;
-    stream.set_nodelay(true).and(stream.set_read_timeout(Some(4 * PATIENCE)))?;
+    stream.set_nodelay(true).and(stream.set_read_timeout(Some(4 * TIMEOUT)))?;
     Ok(BufReader::with_capacity(64 << 10, StreamOwned::new(connection, stream)))
 }
 

@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::{Api, Etcd, Namespace, Outcome, PATIENCE, Process, Puppet, Status, binary};
+use crate::{Api, Etcd, FakeAgent, Namespace, Outcome, Process, Status, TIMEOUT, binary};
 
 /// Those of one lab share an authority, an operator and a directory of backups, and differ in their ports.
 pub struct Controller {
@@ -68,10 +68,10 @@ impl Controller {
     }
 
     /// Connects as `node`, with the certificate of `owner`.
-    pub fn puppet(&self, owner: &str, node: &str) -> Puppet {
+    pub fn fake_agent(&self, owner: &str, node: &str) -> FakeAgent {
         let tls_dir = self.issue(&format!("puppet{}", owner.replace('/', "-")), "--node", owner);
         let address = self.channel().parse().expect("an address");
-        self.namespace.enter(|| Puppet::connect(address, &tls_dir, node)).expect("a channel")
+        self.namespace.enter(|| FakeAgent::connect(address, &tls_dir, node)).expect("a channel")
     }
 
     /// What it has logged.
@@ -173,7 +173,7 @@ impl Controller {
             let status = self.status();
             names.iter().all(|name| status.state(name).starts_with("Success"))
         });
-        Outcome::of(self.command("status").args(["--wait", &PATIENCE.as_secs().to_string()])).stdout();
+        Outcome::of(self.command("status").args(["--wait", &TIMEOUT.as_secs().to_string()])).stdout();
     }
 
     /// A request by curl, with the lab's TLS directory `identity`. The status is 0 if there was no answer.

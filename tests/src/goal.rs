@@ -131,7 +131,7 @@ impl Goal {
     }
 
     /// Puts an ACL on each IP configuration of a NIC.
-    pub fn guard(&mut self, nic: &str, acl: &str) -> &mut Self {
+    pub fn attach_acl(&mut self, nic: &str, acl: &str) -> &mut Self {
         for configuration in self.ip_configurations(nic) {
             configuration["accessControlList"] = link(&format!("/accessControlLists/{acl}"));
         }

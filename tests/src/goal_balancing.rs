@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::cloud::{MUX_ASN, ROUTER_ASN};
 use crate::goal::{Goal, link};
+use crate::mux_lab::{MUX_ASN, ROUTER_ASN};
 
 pub(crate) fn push(list: &mut Value, item: Value) {
     match list.as_array_mut() {
@@ -90,7 +90,7 @@ impl Goal {
         self.child(balancer, "loadBalancingRules", &from.to_string(), more)
     }
 
-    pub fn let_out(&mut self, balancer: &str) -> &mut Self {
+    pub fn snat(&mut self, balancer: &str) -> &mut Self {
         self.child(balancer, "outboundNatRules", "out", json!({"protocol": "All"}))
     }
 
@@ -115,7 +115,7 @@ impl Goal {
     }
 
     /// Gives a NIC's IP configurations, in order, the public addresses `NIC-0`, `NIC-1` and so on.
-    pub fn publish(&mut self, nic: &str, addresses: &[&str]) -> &mut Self {
+    pub fn give_public_ips(&mut self, nic: &str, addresses: &[&str]) -> &mut Self {
         for (index, address) in addresses.iter().enumerate() {
             let name = format!("/publicIPAddresses/{nic}-{index}");
             self.put(&name, json!({"ipAddress": address}));

@@ -7,7 +7,7 @@ use std::sync::Mutex;
 
 use nix::sys::signal::Signal;
 
-use crate::{Controller, Lab, Namespace, Outcome, PATIENCE, Process, Status, binary};
+use crate::{Controller, Lab, Namespace, Outcome, Process, Status, TIMEOUT, binary};
 
 pub struct Host {
     namespace: Namespace,
@@ -150,7 +150,7 @@ impl Host {
     #[track_caller]
     pub fn settle(&self) -> Status {
         // The first goal waits for the verifier, which takes most of a minute in the guest on a busy machine.
-        let seconds = (6 * PATIENCE).as_secs().to_string();
+        let seconds = (6 * TIMEOUT).as_secs().to_string();
         Status::parse(&Outcome::of(self.southd("status").args(["--json", "--wait", &seconds])).stdout())
     }
 

@@ -11,33 +11,34 @@ pub mod model;
 mod api;
 mod bgp;
 mod capture;
-mod cloud;
+mod compat;
 mod controller;
 mod etcd;
+mod fake_agent;
+mod fake_controller;
 mod frames;
-mod frontier;
+mod full_lab;
+mod gateway_lab;
 mod goal_balancing;
 mod goal_gateways;
 mod goal_large;
 mod goal_ports;
-mod greeting;
 mod host;
-mod impostor;
+mod host_lab;
 mod lab;
 mod load;
-mod machine;
 mod maps;
+mod mux_lab;
 mod namespace;
-mod puppet;
 mod rates;
-mod region;
-mod site;
+mod raw_capture;
 mod status;
 mod strongswan;
+mod systemd_container;
 mod tap;
 mod traffic;
 mod vm;
-mod wiretap;
+mod whoami;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -46,30 +47,35 @@ use std::time::{Duration, Instant};
 pub use api::{Answer, Api};
 pub use bgp::{BgpRouter, Daemon, Neighbor};
 pub use capture::Capture;
-pub use cloud::{CLIENT, Cloud, MUX_ASN, ROUTER_ASN};
+#[expect(deprecated)]
+pub use compat::{
+    Caller, Cloud, Frontier, Greeting, Impostor, Machine, Numbered, PATIENCE, Puppet, Region, Site, Tapped,
+    Wiretap,
+};
 pub use controller::Controller;
 pub use etcd::Etcd;
+pub use fake_agent::FakeAgent;
+pub use fake_controller::{AgentConnection, FakeController};
 pub use frames::{Frame, join_datagrams};
-pub use frontier::{BRANCH, Frontier};
+pub use full_lab::{CLOSED, FullLab, OPEN, VIP};
+pub use gateway_lab::{BRANCH, GatewayLab};
 pub use goal::Goal;
 pub use goal_gateways::{GATEWAY_ASN, SITE_ASN, TENANT_ASN};
-pub use greeting::Greeting;
 pub use host::Host;
-pub use impostor::{Caller, Impostor};
+pub use host_lab::{HostLab, Source};
 pub use lab::Lab;
-pub use machine::Machine;
+pub use mux_lab::{CLIENT, MUX_ASN, MuxLab, ROUTER_ASN};
 pub use namespace::{Namespace, Outcome, Process, enter};
-pub use puppet::Puppet;
-pub use region::{CLOSED, OPEN, Region, VIP};
-pub use site::{Site, Source};
+pub use raw_capture::{CapturedFrames, RawCapture};
 pub use status::Status;
 pub use strongswan::Strongswan;
-pub use traffic::{Echo, Numbered, at, receive};
+pub use systemd_container::SystemdContainer;
+pub use traffic::{Echo, NumberedDatagrams, at, receive};
 pub use vm::{Attachment, Vm};
-pub use wiretap::{Tapped, Wiretap};
+pub use whoami::Whoami;
 
 /// How long something that should happen may take on a busy machine.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 /// How long to look for something that should not happen.
 pub const GLANCE: Duration = Duration::from_millis(400);
 
@@ -78,7 +84,7 @@ pub const GLANCE: Duration = Duration::from_millis(400);
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
     while !condition() {
-        assert!(started.elapsed() < PATIENCE, "timed out waiting until {what}");
+        assert!(started.elapsed() < TIMEOUT, "timed out waiting until {what}");
         // Most conditions start a process, so a long wait asks less often.
         std::thread::sleep(
             (started.elapsed() / 8).clamp(Duration::from_millis(25), Duration::from_millis(250)),

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::{Namespace, PATIENCE, eventually, receive};
+use crate::{Namespace, TIMEOUT, eventually, receive};
 
 /// A stream works again once so many in a row have arrived.
 const RUN: usize = 10;
@@ -59,7 +59,7 @@ impl Stream {
         [0, 1].map(|is_back| {
             let to = SocketAddr::new(path.address.parse().expect("an address"), port + is_back);
             let (opener, server) = (bound(path.opener, to, 0), bound(path.server, to, to.port()));
-            server.set_read_timeout(Some(PATIENCE / 100)).expect("a timeout");
+            server.set_read_timeout(Some(TIMEOUT / 100)).expect("a timeout");
             let mut seen_as = None;
             eventually(&format!("{} opens", path.name), || {
                 seen_as = opener.send_to(&[], to).and_then(|_| receive(&server, &mut [0])).ok();
@@ -121,7 +121,7 @@ impl Load {
     /// Waits until every path works, and gives how many datagrams each stream had sent by then.
     #[track_caller]
     pub fn await_all(&self) -> usize {
-        let (first, deadline) = (self.with(|streams| streams[0].sent.len()), Instant::now() + PATIENCE);
+        let (first, deadline) = (self.with(|streams| streams[0].sent.len()), Instant::now() + TIMEOUT);
         loop {
             let ends = self.with(|streams| {
                 let allowed = streams.iter().filter(|stream| stream.is_allowed);

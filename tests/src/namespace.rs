@@ -174,7 +174,7 @@ impl Namespace {
     }
 
     /// The router's end of the veth that `plug` makes.
-    pub fn socket(&self) -> String {
+    pub fn router_port(&self) -> String {
         format!("to-{}", self.name.rsplit('-').next().unwrap_or_default())
     }
 
@@ -185,7 +185,7 @@ impl Namespace {
 
     /// Plugs `interface` into the rack of a router.
     pub fn plug(&self, interface: &str, router: &Self, addresses: &[&str]) {
-        let socket = self.socket();
+        let socket = self.router_port();
         self.wire(interface, router, &socket);
         router.ip(&format!("link set {socket} master rack"));
         self.add_addresses(interface, addresses);

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use crate::{GLANCE, Namespace, PATIENCE};
+use crate::{GLANCE, Namespace, TIMEOUT};
 
 /// A connection to an echo server.
 pub struct Echo(pub TcpStream);
@@ -66,7 +66,7 @@ impl Namespace {
     #[track_caller]
     pub fn connect(&self, address: &str) -> Echo {
         let echo = self
-            .try_connect(address, PATIENCE)
+            .try_connect(address, TIMEOUT)
             .unwrap_or_else(|error| panic!("{} to {address}: {error}", self.name));
         assert!(echo.echoes(1), "{address} accepted and did not answer");
         echo
@@ -99,7 +99,7 @@ impl Namespace {
 
     /// Whether a ping is answered in the end. `arguments` end with the address.
     pub fn reaches(&self, arguments: &str) -> bool {
-        self.run(&format!("ping -n -c 1 -i 0.2 -w {} {arguments}", PATIENCE.as_secs())).succeeded()
+        self.run(&format!("ping -n -c 1 -i 0.2 -w {} {arguments}", TIMEOUT.as_secs())).succeeded()
     }
 
     /// What `ping` prints of one packet that is not answered.
@@ -114,8 +114,8 @@ impl Echo {
     pub fn echoes(&self, length: usize) -> bool {
         let (sent, mut received) = (pattern(length), vec![0; length]);
         self.0
-            .set_read_timeout(Some(PATIENCE))
-            .and(self.0.set_write_timeout(Some(PATIENCE)))
+            .set_read_timeout(Some(TIMEOUT))
+            .and(self.0.set_write_timeout(Some(TIMEOUT)))
             .expect("timeouts");
         thread::scope(|scope| {
             scope.spawn(|| (&self.0).write_all(&sent));
@@ -131,7 +131,7 @@ impl Echo {
 
     /// Whether the echo that `is_stalled` missed arrives after all.
     pub fn resumes(&self) -> bool {
-        self.0.set_read_timeout(Some(PATIENCE)).and((&self.0).read_exact(&mut [0])).is_ok()
+        self.0.set_read_timeout(Some(TIMEOUT)).and((&self.0).read_exact(&mut [0])).is_ok()
     }
 
     /// Ends it with a FIN each way.
@@ -144,16 +144,16 @@ impl Echo {
 }
 
 /// Numbered datagrams to an echo server, one at a time, so that a busy machine cannot overflow a buffer.
-pub struct Numbered {
+pub struct NumberedDatagrams {
     stop: Arc<AtomicBool>,
     sender: JoinHandle<(u64, u64)>,
 }
 
-impl Numbered {
+impl NumberedDatagrams {
     pub fn start(from: &Namespace, address: &str) -> Self {
         let (socket, stop) = (from.udp(address), Arc::new(AtomicBool::new(false)));
-        socket.set_read_timeout(Some(PATIENCE / 6)).expect("a timeout");
-        let (stopped, deadline) = (stop.clone(), Instant::now() + 4 * PATIENCE);
+        socket.set_read_timeout(Some(TIMEOUT / 6)).expect("a timeout");
+        let (stopped, deadline) = (stop.clone(), Instant::now() + 4 * TIMEOUT);
         let sender = thread::spawn(move || {
             let (mut sent, mut lost) = (0u64, 0);
             while !stopped.load(Ordering::Relaxed) && Instant::now() < deadline {

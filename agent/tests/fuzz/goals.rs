@@ -12,7 +12,7 @@ use southd_vswitch::Switch;
 use crate::facts;
 
 fn samples() -> Vec<serde_json::Value> {
-    fuzz::goal().with_the_rest().0.into_values().collect()
+    fuzz::goal().with_all_features().0.into_values().collect()
 }
 
 #[test]

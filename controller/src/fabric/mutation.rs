@@ -16,7 +16,7 @@ fn mutated_messages_cause_no_panic_and_reach_others_only_as_sound_lines() {
     let (store, stored, _) = Embedded::open(directory.path()).unwrap();
     let mut fabric = Fabric::new(Store::Embedded(store), Key::read(&key).unwrap());
     fabric.absorb(stored).unwrap();
-    let mut goal = fuzz::goal().with_the_rest();
+    let mut goal = fuzz::goal().with_all_features();
     goal.set_nic("web2", "server", Value::Null).put("/servers/h2", json!({}));
     let documents = read::bytes(goal.to_json().as_bytes(), None).into_documents().unwrap();
     fabric.change(&Change { put: &documents, ..Change::default() }).map_err(|it| it.to_string()).unwrap();

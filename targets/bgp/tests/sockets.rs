@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use southd_bgp::{BfdConfig, BfdState, Desired, PeerConfig, PeerSummary, Speaker, State};
-use southd_lab::{BgpRouter, Daemon, GLANCE, Lab, Namespace, Neighbor, PATIENCE, eventually};
+use southd_lab::{BgpRouter, Daemon, GLANCE, Lab, Namespace, Neighbor, TIMEOUT, eventually};
 
 const VIP: &str = "192.0.2.1/32";
 const BFD: BfdConfig = BfdConfig { interval: Duration::from_millis(100), multiplier: 50 };
@@ -47,7 +47,7 @@ fn peer(speaker: &Speaker) -> PeerSummary {
 
 fn block_on<T>(future: impl Future<Output = T>) -> T {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
-    runtime.block_on(async { tokio::time::timeout(PATIENCE, future).await }).unwrap()
+    runtime.block_on(async { tokio::time::timeout(TIMEOUT, future).await }).unwrap()
 }
 
 #[test]
@@ -97,7 +97,7 @@ fn only_a_configured_peer_is_greeted_and_only_on_the_configured_address() {
     let _speaker = speaker(&near, 2, PeerConfig { local_address, passive: true, ..config("10.0.0.1", 1) });
     let greeting = |from: &Namespace, to| {
         let mut stream = from.enter(|| TcpStream::connect((to, 179))).ok()?;
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         Some(stream.read(&mut [0; 16]).unwrap())
     };
     assert_eq!(greeting(&far, "10.0.0.2"), Some(16));

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use nix::sys::signal::Signal;
 use southd_ipsec::{Auth, Charon, Desired, Reason, Selector, State, Tunnel, remove_all};
-use southd_lab::{GLANCE, Lab, Namespace, Numbered, Strongswan, eventually};
+use southd_lab::{GLANCE, Lab, Namespace, NumberedDatagrams, Strongswan, eventually};
 use tokio::runtime::Handle;
 
 /// swanctl would take it for hexadecimal, so the site has it in that form.
@@ -284,7 +284,7 @@ fn a_tunnel_survives_rekeys_and_restarts_idles_and_fails_over_on_debians_kernel(
     let charon = pair.drive(only(limited.clone()));
     let since = comes_up(&charon);
     pair.far.serve(7);
-    let numbered = Numbered::start(&pair.near, "192.168.1.1:7");
+    let numbered = NumberedDatagrams::start(&pair.near, "192.168.1.1:7");
     // This fits our selectors, and not the site's.
     pair.near.ip("route add 172.16.0.0/16 dev inside");
     pair.near.udp("172.16.0.1:7").send(b"stray").unwrap();

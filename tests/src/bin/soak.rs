@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use southd_lab::model::{Model, VOLATILE};
-use southd_lab::{Process, Region};
+use southd_lab::{FullLab, Process};
 
 const STEPS: usize = 40;
 /// Queues, and tables that fill by design and then evict their oldest.
@@ -15,7 +15,7 @@ const BOUNDED: [&str; 8] =
 /// By what was measured, and of whom.
 type Samples = BTreeMap<(&'static str, &'static str), Vec<u64>>;
 
-fn sample(region: &Region, samples: &mut Samples) {
+fn sample(region: &FullLab, samples: &mut Samples) {
     let mut note = |what, whose, value| samples.entry((what, whose)).or_default().push(value);
     let of = |process: &Process| {
         [("resident KiB", process.kibibytes("VmRSS")), ("descriptors", process.descriptors())]
@@ -25,7 +25,7 @@ fn sample(region: &Region, samples: &mut Samples) {
         .with_process(of)
         .into_iter()
         .for_each(|(what, value)| note(what, "controller", value));
-    for name in Region::NODES {
+    for name in FullLab::NODES {
         let node = region.node(name);
         node.with_agent(of).into_iter().for_each(|(what, value)| note(what, name, value));
         let maps = node

@@ -7,7 +7,7 @@ use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
 use serde_json::json;
 
 use super::{ALL, Fault};
-use crate::{Impostor, Outcome, Region, eventually};
+use crate::{FakeController, FullLab, Outcome, eventually};
 
 pub const CONTROL: &[Fault] = &[
     lossless("The controller is killed", kill),
@@ -17,29 +17,29 @@ pub const CONTROL: &[Fault] = &[
     lossless("Its authority is replaced", replace_authority),
 ];
 
-const fn lossless(name: &'static str, inject: fn(&mut Region, &str) -> Instant) -> Fault {
+const fn lossless(name: &'static str, inject: fn(&mut FullLab, &str) -> Instant) -> Fault {
     Fault { name, nodes: ALL, is_lossless: true, inject }
 }
 
 #[track_caller]
-fn all_say(region: &Region, words: &[&str]) {
-    for name in Region::NODES {
+fn all_say(region: &FullLab, words: &[&str]) {
+    for name in FullLab::NODES {
         eventually(&format!("{name} says {words:?}"), || region.node(name).status().says(name, words));
     }
 }
 
-fn kill(region: &mut Region, _: &str) -> Instant {
+fn kill(region: &mut FullLab, _: &str) -> Instant {
     region.controller().stop(SIGKILL);
     region.controller().start(&[]);
     Instant::now()
 }
 
 /// Each node gets itself and nothing else, and no commit.
-fn stall(region: &mut Region, _: &str) -> Instant {
+fn stall(region: &mut FullLab, _: &str) -> Instant {
     let controller = region.controller();
     controller.stop(SIGKILL);
-    let impostor = Impostor::listen(&region.router, &controller.channel(), &controller.pki());
-    let mut callers = Region::NODES.map(|_| {
+    let impostor = FakeController::listen(&region.router, &controller.channel(), &controller.pki());
+    let mut callers = FullLab::NODES.map(|_| {
         let mut caller = impostor.accept();
         let own = &region.goal.0[caller.hello["node"].as_str().expect("a node")];
         let put = json!({"type": "put", "resource": own});
@@ -54,7 +54,7 @@ fn stall(region: &mut Region, _: &str) -> Instant {
     Instant::now()
 }
 
-fn silence(region: &mut Region, _: &str) -> Instant {
+fn silence(region: &mut FullLab, _: &str) -> Instant {
     let chain = |hook, side| {
         format!("chain {hook} {{ type filter hook {hook} priority 0; tcp {side} 7640 drop; }}\n")
     };
@@ -63,13 +63,13 @@ fn silence(region: &mut Region, _: &str) -> Instant {
     all_say(region, &["Warning", "no controller since 20", "stays in force"]);
     eventually("the controller has noticed", || {
         let status = region.controller().status();
-        Region::NODES.iter().all(|name| status.says(name, &["has been away since"]))
+        FullLab::NODES.iter().all(|name| status.says(name, &["has been away since"]))
     });
     region.router.run("nft delete table inet silence").stdout();
     Instant::now()
 }
 
-fn restore(region: &mut Region, _: &str) -> Instant {
+fn restore(region: &mut FullLab, _: &str) -> Instant {
     let (store, copy) = (region.lab.path("store/store.redb"), region.lab.path("copy.redb"));
     region.controller().signal(nix::sys::signal::Signal::SIGSTOP);
     fs::copy(&store, &copy).expect("a copy");
@@ -90,7 +90,7 @@ fn restore(region: &mut Region, _: &str) -> Instant {
 }
 
 /// Open channels stay as they are, so the controller is restarted to end them. No agent is.
-fn replace_authority(region: &mut Region, _: &str) -> Instant {
+fn replace_authority(region: &mut FullLab, _: &str) -> Instant {
     let controller = region.controller();
     controller.stop(SIGTERM);
     fs::remove_file(controller.pki().join("ca.pem")).expect("an authority");
@@ -101,7 +101,7 @@ fn replace_authority(region: &mut Region, _: &str) -> Instant {
     controller.issue("operator", "--operator", "lab");
     controller.start(&[]);
     all_say(region, &["CertificateNotTrusted", "not signed by an authority in ca.pem"]);
-    for name in Region::NODES {
+    for name in FullLab::NODES {
         controller.issue(&format!("tls-{name}"), "--node", &region.node(name).node());
     }
     Instant::now()

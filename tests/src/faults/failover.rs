@@ -1,11 +1,11 @@
-//! The death of a machine that has a spare. They need `Trial::with_spares`.
+//! The death of a machine that has a spare. They need `FaultLab::with_spares`.
 
 use std::time::Instant;
 
 use nix::sys::signal::Signal::SIGKILL;
 
 use super::{Fault, lossy};
-use crate::{Outcome, Region, VIP, eventually};
+use crate::{FullLab, Outcome, VIP, eventually};
 
 pub const FAILOVER: &[Fault] = &[
     lossy("Its machine dies, and BFD tells the router", &["m1"], kill_mux),
@@ -13,20 +13,20 @@ pub const FAILOVER: &[Fault] = &[
     lossy("It is cut off, and returns just after the move", &["g1"], |region, _| lose_gateway(region, false)),
 ];
 
-fn kill_mux(region: &mut Region, name: &str) -> Instant {
+fn kill_mux(region: &mut FullLab, name: &str) -> Instant {
     let mux = region.node(name);
     region.await_paths(&VIP, 2);
     eventually("BFD is up", || region.bird.is_bfd_up("192.0.2.21"));
-    region.router.ip(&format!("link set {} nomaster", mux.socket()));
+    region.router.ip(&format!("link set {} nomaster", mux.router_port()));
     mux.stop(SIGKILL);
     region.await_paths(&VIP, 1);
-    region.router.ip(&format!("link set {} master rack", mux.socket()));
+    region.router.ip(&format!("link set {} master rack", mux.router_port()));
     mux.start();
     Instant::now()
 }
 
 /// One that has not rebooted comes back with its tenants' namespaces.
-fn lose_gateway(region: &mut Region, reboots: bool) -> Instant {
+fn lose_gateway(region: &mut FullLab, reboots: bool) -> Instant {
     let home = || {
         region.controller().get("/virtualGateways/red/networkConnections/a")["properties"]["gateway"].take()
     };

@@ -6,7 +6,7 @@ use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
 use serde_json::{Value, json};
 
 use super::{ALL, EACH_ROLE, Fault, lossy};
-use crate::{Attachment, Host, Region, eventually};
+use crate::{Attachment, FullLab, Host, eventually};
 
 pub const MACHINE: &[Fault] = &[
     lossy("Its uplink is made again", EACH_ROLE, |region, node| remake(region, node, "uplink", false)),
@@ -34,7 +34,7 @@ pub const MACHINE: &[Fault] = &[
     Fault { name: "VIPs and subnets come and go", nodes: ALL, is_lossless: true, inject: flap },
 ];
 
-fn remake(region: &mut Region, name: &str, link: &str, while_stopped: bool) -> Instant {
+fn remake(region: &mut FullLab, name: &str, link: &str, while_stopped: bool) -> Instant {
     let node = region.node(name);
     let listed = node.ip(&format!("-brief address show {link} scope global"));
     let addresses: Vec<_> = listed.split_whitespace().skip(2).collect();
@@ -71,7 +71,7 @@ fn repairs(node: &Host) -> u64 {
     node.status().counter(&node.node(), "DriftRepairs")
 }
 
-fn drift(region: &mut Region, name: &str, damage: &str) -> Instant {
+fn drift(region: &mut FullLab, name: &str, damage: &str) -> Instant {
     let (node, before) = (region.node(name), repairs(region.node(name)));
     node.run(damage).stdout();
     let done = Instant::now();
@@ -80,7 +80,7 @@ fn drift(region: &mut Region, name: &str, damage: &str) -> Instant {
 }
 
 /// The damage comes last, when the agent's socket has long been full.
-fn overrun(region: &mut Region, name: &str) -> Instant {
+fn overrun(region: &mut FullLab, name: &str) -> Instant {
     let node = region.node(name);
     let flaps: String = (0..3000).map(|n| format!("link set lo mtu {}\n", 65_535 + n % 2)).collect();
     node.with_agent(|agent| agent.signal(SIGSTOP));
@@ -100,7 +100,7 @@ fn overrun(region: &mut Region, name: &str) -> Instant {
 }
 
 /// Nothing tells the agents, so this waits for their next reading of the maps.
-fn empty_maps(region: &mut Region, _: &str) -> Instant {
+fn empty_maps(region: &mut FullLab, _: &str) -> Instant {
     let damaged = [("h1", "endpoints"), ("m1", "backends"), ("g1", "nodes")].map(|(name, map)| {
         let (node, before) = (region.node(name), repairs(region.node(name)));
         node.empty(map);
@@ -130,7 +130,7 @@ fn flush(node: &Host) -> Instant {
 }
 
 /// They announce it, as routers do.
-fn change_macs(region: &mut Region, _: &str) -> Instant {
+fn change_macs(region: &mut FullLab, _: &str) -> Instant {
     for (namespace, link) in
         [(&region.router, "rack"), (region.node("h1"), "uplink"), (&region.branch, "lan")]
     {
@@ -143,7 +143,7 @@ fn change_macs(region: &mut Region, _: &str) -> Instant {
     Instant::now()
 }
 
-fn migrate(region: &mut Region, _: &str) -> Instant {
+fn migrate(region: &mut FullLab, _: &str) -> Instant {
     region.change(|goal| goal.set_nic("web1", "server", Value::Null));
     let mut moved = Instant::now();
     for (from, to) in [("h1", "h2"), ("h2", "h1")] {
@@ -156,8 +156,8 @@ fn migrate(region: &mut Region, _: &str) -> Instant {
     moved
 }
 
-fn flap(region: &mut Region, _: &str) -> Instant {
-    let sessions = |region: &Region| {
+fn flap(region: &mut FullLab, _: &str) -> Instant {
+    let sessions = |region: &FullLab| {
         let [mux, gateway] = ["192.0.2.21", "192.0.2.31"].map(|peer| region.bird.establishments(peer));
         [mux, gateway, region.branch_bird.establishments("172.16.1.1")]
     };

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal::{self, SIGKILL, SIGTERM};
 
 use super::{EACH_ROLE, Fault};
-use crate::region::{OPEN, VIP};
-use crate::{Host, Outcome, Region, binary, eventually};
+use crate::full_lab::{OPEN, VIP};
+use crate::{FullLab, Host, Outcome, binary, eventually};
 
 const SMALL_TABLE: u16 = 512;
 
@@ -28,7 +28,7 @@ pub const PROCESS: &[Fault] = &[
 /// The agent with other map layouts, for `binary`.
 pub const VARIANT: &str = "examples/southd-variant";
 
-const fn lossless(name: &'static str, inject: fn(&mut Region, &str) -> Instant) -> Fault {
+const fn lossless(name: &'static str, inject: fn(&mut FullLab, &str) -> Instant) -> Fault {
     Fault { name, nodes: EACH_ROLE, is_lossless: true, inject }
 }
 
@@ -50,7 +50,7 @@ fn replace(node: &Host, build: &str) -> Instant {
 }
 
 /// Each build is killed once its maps lie beside the other's, or a little later.
-fn interrupt_upgrades(region: &mut Region, node: &str) -> Instant {
+fn interrupt_upgrades(region: &mut FullLab, node: &str) -> Instant {
     let (node, pins) = (region.node(node), region.node(node).pins().len());
     node.stop(SIGTERM);
     for (build, delay) in [(VARIANT, 0), (VARIANT, 300), ("southd", 600)] {
@@ -68,14 +68,14 @@ fn interrupt_upgrades(region: &mut Region, node: &str) -> Instant {
 }
 
 /// A change that reaches every role, and no path.
-fn churn(region: &mut Region, number: u16) {
+fn churn(region: &mut FullLab, number: u16) {
     region.write(|goal| {
         goal.forward("web", 9, number, serde_json::json!({}));
         goal.set_nic("web3", "dnsSettings/dnsServers", vec![format!("10.1.1.{}", 200 + number % 50)])
     });
 }
 
-fn kill_during_changes(region: &mut Region, name: &str) -> Instant {
+fn kill_during_changes(region: &mut FullLab, name: &str) -> Instant {
     for number in 1..=3 {
         churn(region, number);
         std::thread::sleep(Duration::from_millis(u64::from(number - 1) * 3));
@@ -87,7 +87,7 @@ fn kill_during_changes(region: &mut Region, name: &str) -> Instant {
 }
 
 /// One digit differs, so the file still parses.
-fn damage_state(region: &mut Region, name: &str) -> Instant {
+fn damage_state(region: &mut FullLab, name: &str) -> Instant {
     let (node, file) = (region.node(name), region.node(name).directory("state").join("goal.jsonl"));
     node.stop(SIGTERM);
     fs::write(&file, fs::read_to_string(&file).expect("a saved goal").replace("10.1.1.4", "10.1.1.9"))
@@ -102,7 +102,7 @@ fn damage_state(region: &mut Region, name: &str) -> Instant {
     Instant::now()
 }
 
-fn fill_disk(region: &mut Region, name: &str) -> Instant {
+fn fill_disk(region: &mut FullLab, name: &str) -> Instant {
     // Under the lab's own mount point, so that it goes with the lab.
     let (disk, state) = (region.lab.path(format!("bpf/disk-{name}")), region.node(name).directory("state"));
     if !disk.exists() {
@@ -132,7 +132,7 @@ fn fill_disk(region: &mut Region, name: &str) -> Instant {
 }
 
 /// Each sends twice, as a MUX holds a flow from its second packet.
-fn flood(region: &mut Region, name: &str) -> Instant {
+fn flood(region: &mut FullLab, name: &str) -> Instant {
     let node = region.node(name);
     node.resize_flows(Some(SMALL_TABLE.into()));
     let (sender, to) = match name {

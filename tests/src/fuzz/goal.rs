@@ -3,12 +3,12 @@
 use serde_json::json;
 
 use crate::goal::link;
-use crate::{Goal, Region};
+use crate::{FullLab, Goal};
 
-/// `Region::goal`, where `app` has public addresses and forwards for others. The network `blue` has the same
+/// `FullLab::goal`, where `app` has public addresses and forwards for others. The network `blue` has the same
 /// addresses as `red`, with `blue1` on h1 and `blue2` on h2. `green` is red's peer, and `lan` is on a VLAN of h1.
 pub fn goal() -> Goal {
-    let mut goal = Region::goal();
+    let mut goal = FullLab::goal();
     goal.network("blue", 6000, &["10.1.1.0/24", "fd00:1::/64"]).network("green", 7000, &["10.2.0.0/24"]);
     goal.nic("blue1", "h1", "blue", &["10.1.1.4", "fd00:1::4"]).nic(
         "blue2",
@@ -18,7 +18,7 @@ pub fn goal() -> Goal {
     );
     goal.nic("green", "h2", "green", &["10.2.0.4"]).peer_both("red", "green");
     goal.vlan("lan", 100, &["172.17.0.0/24"]).nic("lan", "h1", "/logicalNetworks/lan", &["172.17.0.4"]);
-    goal.publish("app", &["203.0.113.11", "2001:db8:f::11"])
+    goal.give_public_ips("app", &["203.0.113.11", "2001:db8:f::11"])
         .port_settings("app", json!({"macSpoofing": "Enabled"}));
     goal.route("red", &[0, 1], &["10.7.0.0/16 10.1.1.7", "fd07::/16 fd00:1::7", "10.6.0.0/16 None"]);
     goal.dns("example", &[]).mirror("all", 1, "web3", &[json!({"protocol": "Tcp"})]);
@@ -29,7 +29,7 @@ pub fn goal() -> Goal {
 
 impl Goal {
     /// Adds to `fuzz::goal` what a lab could not bring up without more daemons.
-    pub fn with_the_rest(mut self) -> Self {
+    pub fn with_all_features(mut self) -> Self {
         let ipsec = json!({"connectionType": "IPSec", "destinationIPAddress": "198.51.100.9", "ipSecConfiguration": {
             "authenticationMethod": "PSK", "sharedSecret": "hush",
             "mainMode": {"encryptionAlgorithm": "AES128", "integrityAlgorithm": "SHA256", "saLifeTimeSeconds": 28800},

@@ -1,6 +1,6 @@
 //! A seeded sequence of goal changes, link events, kills and drift, and the checks of what it leaves behind.
 
-mod picture;
+mod kernel_state;
 mod probes;
 mod state;
 
@@ -9,15 +9,15 @@ use std::time::Instant;
 
 use nix::sys::signal::Signal::{SIGHUP, SIGKILL, SIGTERM};
 
-pub use self::picture::VOLATILE;
+pub use self::kernel_state::VOLATILE;
 use self::probes::Probes;
 use self::state::{Acl, PORTS, SITE, State};
 use crate::faults::VARIANT;
 use crate::fuzz::{self, Rng, pick};
-use crate::{Attachment, Outcome, PATIENCE, Region, binary, eventually};
+use crate::{Attachment, FullLab, Outcome, TIMEOUT, binary, eventually};
 
 pub struct Model {
-    pub region: Region,
+    pub region: FullLab,
     state: State,
     probes: Probes,
     random: Rng,
@@ -38,7 +38,7 @@ impl Model {
     #[expect(clippy::new_without_default, reason = "it starts a lab")]
     pub fn new() -> Self {
         let state = State::default();
-        let region = Region::new(&state.first_goal(), Attachment::Veth);
+        let region = FullLab::new(&state.first_goal(), Attachment::Veth);
         region.branch.add_addresses("lo", &SITE[1..]);
         let probes = Probes::new(&region, &state);
         Self { region, state, probes, random: fuzz::random(), dead: BTreeSet::new(), history: Vec::new() }
@@ -105,7 +105,7 @@ impl Model {
 
     /// What it would damage may be gone already.
     fn drift(&mut self) -> String {
-        let name = pick(&mut self.random, &Region::NODES);
+        let name = pick(&mut self.random, &FullLab::NODES);
         let (node, port) = (self.region.node(name), pick(&mut self.random, &self.state.nics).name);
         let maps = node
             .pins()
@@ -131,7 +131,7 @@ impl Model {
     }
 
     fn kill_or_start(&mut self) -> String {
-        let name = pick(&mut self.random, &Region::NODES);
+        let name = pick(&mut self.random, &FullLab::NODES);
         if self.dead.insert(name) {
             self.region.node(name).stop(SIGKILL);
             return format!("{name} is killed");
@@ -143,16 +143,16 @@ impl Model {
         format!("{name} starts as {build}")
     }
 
-    /// A port that names no NIC makes its node a `Warning`, so this asks less than `Region::settle`.
+    /// A port that names no NIC makes its node a `Warning`, so this asks less than `FullLab::settle`.
     fn settle(&mut self) {
         std::mem::take(&mut self.dead).into_iter().for_each(|name| self.region.node(name).start());
-        for name in Region::NODES {
+        for name in FullLab::NODES {
             self.region.node(name).settle();
             eventually("it is connected", || !self.region.node(name).status().says(name, &["no controller"]));
         }
         eventually("the controller hears all", || {
             let status = self.region.controller().status();
-            Region::NODES.iter().all(|name| !status.says(name, &["has been away"]))
+            FullLab::NODES.iter().all(|name| !status.says(name, &["has been away"]))
         });
         self.region.controller().settle(&[]);
     }
@@ -166,14 +166,14 @@ impl Model {
     /// Each kernel must hold just what an agent writes that starts on a clean machine.
     pub fn check_against_fresh_agents(&mut self) {
         self.settle();
-        let nodes = Region::NODES.map(|name| self.region.node(name));
+        let nodes = FullLab::NODES.map(|name| self.region.node(name));
         // A change of health or of learned routes may still be on its way.
         let lived = nodes.map(|node| {
-            let mut picture = node.picture();
+            let mut kernel_state = node.kernel_state();
             eventually("its kernel is at rest", || {
-                std::mem::replace(&mut picture, node.picture()) == picture
+                std::mem::replace(&mut kernel_state, node.kernel_state()) == kernel_state
             });
-            picture
+            kernel_state
         });
         for node in nodes {
             node.stop(SIGTERM);
@@ -181,9 +181,11 @@ impl Model {
             node.start();
         }
         self.settle();
-        for (name, lived) in Region::NODES.into_iter().zip(lived) {
-            let deadline = Instant::now() + PATIENCE;
-            while let Some(fresh) = Some(self.region.node(name).picture()).filter(|fresh| *fresh != lived) {
+        for (name, lived) in FullLab::NODES.into_iter().zip(lived) {
+            let deadline = Instant::now() + TIMEOUT;
+            while let Some(fresh) =
+                Some(self.region.node(name).kernel_state()).filter(|fresh| *fresh != lived)
+            {
                 let (extra, missing) = (lived.difference(&fresh), fresh.difference(&lived));
                 assert!(Instant::now() < deadline, "{name} had {extra:#?}, and lacked {missing:#?}");
             }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use super::state::{PORTS, Party, SITE, State};
-use crate::{CLIENT, GLANCE, Namespace, PATIENCE, Region, VIP};
+use crate::{CLIENT, FullLab, GLANCE, Namespace, TIMEOUT, VIP};
 
 pub struct Probes {
     parties: Vec<(Party, Namespace, [UdpSocket; PORTS.len()])>,
@@ -14,7 +14,7 @@ pub struct Probes {
 }
 
 impl Probes {
-    pub fn new(region: &Region, state: &State) -> Self {
+    pub fn new(region: &FullLab, state: &State) -> Self {
         let vms =
             state.nics.iter().enumerate().map(|(index, nic)| (Party::Nic(index), &**region.vm(nic.name)));
         let listen = |(party, namespace): (_, &Namespace)| {
@@ -64,7 +64,7 @@ impl Probes {
     /// Panics if one is heard where it must not be, or if one that must be heard never is. Gives how many were heard.
     #[track_caller]
     pub fn check(&mut self, state: &State) -> usize {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         loop {
             let (probes, sent_at, mut heard) = (self.send(state), Instant::now(), BTreeSet::new());
             let verdict =

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::fuzz::{Rng, pick};
 use crate::goal::link;
-use crate::{CLIENT, Goal, OPEN, Region, VIP};
+use crate::{CLIENT, FullLab, Goal, OPEN, VIP};
 
 pub const PORTS: [u16; 2] = [OPEN + 1, OPEN + 2];
 /// The branch always has a route to the first, and the second needs a static one.
@@ -155,9 +155,9 @@ impl Nic {
 }
 
 impl State {
-    /// Without the virtual gateway, which `Region` adds.
+    /// Without the virtual gateway, which `FullLab` adds.
     pub fn first_goal(&self) -> Goal {
-        let mut goal = Region::goal();
+        let mut goal = FullLab::goal();
         goal.0.retain(|name, _| {
             !["/networkInterfaces/", "/loadBalancers/", "/accessControlLists/"]
                 .iter()
@@ -176,14 +176,14 @@ impl State {
         for (number, nic) in self.nics.iter().enumerate().filter(|(_, nic)| nic.exists) {
             goal.nic(nic.name, nic.host, nic.network, nic.addresses);
             goal.set_nic(nic.name, "privateMacAddress", format!("0200000001{number:02}"));
-            nic.acl.into_iter().for_each(|acl| _ = goal.guard(nic.name, &format!("acl{acl}")));
+            nic.acl.into_iter().for_each(|acl| _ = goal.attach_acl(nic.name, &format!("acl{acl}")));
             nic.is_back_end.then(|| goal.join(nic.name, "web"));
         }
         for acl in self.subnet_acl.map(|acl| link(&format!("/accessControlLists/acl{acl}"))).into_iter() {
             goal.set_subnets("red", &[0, 1], "accessControlList", acl);
         }
         self.is_peered.then(|| goal.peer_both("red", "green"));
-        self.has_outbound_nat.then(|| goal.let_out("web"));
+        self.has_outbound_nat.then(|| goal.snat("web"));
         goal
     }
 

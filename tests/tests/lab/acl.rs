@@ -11,21 +11,26 @@ use southd_lab::*;
 
 const NO_RULES: &[&str] = &[];
 
-fn guarded(nic: &str, inbound: &str, rules: &[&str]) -> Site {
-    Site::new(Site::two_host_goal().acl("guard", inbound, rules).guard(nic, "guard"), Attachment::Veth)
+fn guarded(nic: &str, inbound: &str, rules: &[&str]) -> HostLab {
+    HostLab::new(
+        HostLab::two_host_goal().acl("guard", inbound, rules).attach_acl(nic, "guard"),
+        Attachment::Veth,
+    )
 }
 
 #[test]
 fn a_deny_rule_cuts_an_established_connection() {
-    let mut site = Site::two_hosts();
+    let mut site = HostLab::two_hosts();
     site.vm("db").serve(5432);
     site.vm("db").serve(22);
     let [cut, cut6, spared] =
         ["10.1.2.4:5432", "[fd00:2::4]:5432", "10.1.2.4:22"].map(|to| site.vm("web").connect(to));
 
-    site.change(|goal| goal.acl("db", "Permit", &["no 200 Inbound Deny TCP * * 5432"]).guard("db", "db"));
+    site.change(|goal| {
+        goal.acl("db", "Permit", &["no 200 Inbound Deny TCP * * 5432"]).attach_acl("db", "db")
+    });
     assert!(cut.is_stalled() && cut6.is_stalled() && spared.echoes(100));
-    site.counts("db", "DropAclPacketsIn");
+    site.await_counter("db", "DropAclPacketsIn");
     assert_eq!(site.status_at("db").counter("/accessControlLists/db", "RuleHits/no"), 2);
 
     site.change(|goal| goal.acl("db", "Permit", NO_RULES));
@@ -34,17 +39,17 @@ fn a_deny_rule_cuts_an_established_connection() {
 
 #[test]
 fn the_listening_side_cannot_reopen_a_flow_that_was_cut() {
-    let mut site = Site::two_hosts();
+    let mut site = HostLab::two_hosts();
     let server = site.vm("db").enter(|| UdpSocket::bind("0.0.0.0:53")).unwrap();
     let client = site.vm("web").udp("10.1.2.4:53");
-    server.set_read_timeout(Some(PATIENCE)).and(client.send(b"1")).unwrap();
+    server.set_read_timeout(Some(TIMEOUT)).and(client.send(b"1")).unwrap();
     let (_, sender) = receive(&server, &mut [0]).unwrap();
 
-    site.change(|goal| goal.acl("db", "Deny", NO_RULES).guard("db", "db"));
+    site.change(|goal| goal.acl("db", "Deny", NO_RULES).attach_acl("db", "db"));
     server.send_to(b"2", sender).and(client.send(b"3")).and(server.set_read_timeout(Some(GLANCE))).unwrap();
     assert!(receive(&server, &mut [0]).is_err());
-    site.counts("db", "DropAclPacketsOut");
-    site.counts("db", "DropAclPacketsIn");
+    site.await_counter("db", "DropAclPacketsOut");
+    site.await_counter("db", "DropAclPacketsIn");
 }
 
 #[test]
@@ -55,27 +60,27 @@ fn replies_and_related_errors_pass_a_closed_direction() {
     db.serve(80);
     for address in ["10.1.2.4", "[fd00:2::4]"] {
         web.connect(&format!("{address}:80"));
-        web.udp_echo(&format!("{address}:80"), 10, PATIENCE).unwrap();
+        web.udp_echo(&format!("{address}:80"), 10, TIMEOUT).unwrap();
         assert!(web.reaches(address.trim_matches(['[', ']'])));
         assert_eq!(
-            web.udp_echo(&format!("{address}:81"), 10, PATIENCE).unwrap_err().kind(),
+            web.udp_echo(&format!("{address}:81"), 10, TIMEOUT).unwrap_err().kind(),
             ErrorKind::ConnectionRefused
         );
     }
     assert_eq!(site.counter("web", "DropPacketsIn"), 0);
     assert!(db.is_shut_out_of("10.1.1.4:80") && db.is_shut_out_of("[fd00:1::4]:80"));
     db.ping_in_vain("10.1.1.4");
-    site.counts("web", "DropAclDefaultIn");
+    site.await_counter("web", "DropAclDefaultIn");
 }
 
 #[test]
 fn the_subnets_and_the_nics_acl_must_both_allow() {
-    let mut goal = Site::two_host_goal();
-    goal.acl("nic", "Deny", &["a 100 Inbound Allow TCP VIRTUALNETWORK * 80-81"]).guard("db", "nic");
+    let mut goal = HostLab::two_host_goal();
+    goal.acl("nic", "Deny", &["a 100 Inbound Allow TCP VIRTUALNETWORK * 80-81"]).attach_acl("db", "nic");
     goal.acl("subnet", "Deny", &["b 100 Inbound Allow TCP 10.1.1.4 * 81-82"]);
     goal.properties("/virtualNetworks/red")["subnets"][1]["properties"]["accessControlList"] =
         link("/accessControlLists/subnet");
-    let site = Site::new(&goal, Attachment::Veth);
+    let site = HostLab::new(&goal, Attachment::Veth);
     (80..=82).for_each(|port| site.vm("db").serve(port));
     let web = site.vm("web");
     web.connect("10.1.2.4:81");
@@ -94,7 +99,7 @@ fn fragments_share_the_verdict_on_their_ports() {
     site.vm("db").serve(7000);
     site.vm("db").serve(7001);
     for address in ["10.1.2.4", "[fd00:2::4]"] {
-        site.vm("web").udp_echo(&format!("{address}:7000"), 8000, PATIENCE).unwrap();
+        site.vm("web").udp_echo(&format!("{address}:7000"), 8000, TIMEOUT).unwrap();
         assert!(site.vm("web").udp_echo(&format!("{address}:7001"), 8000, GLANCE).is_err());
     }
     eventually("each of twice six fragments is dropped", || site.counter("db", "DropAclPacketsIn") == 12);
@@ -107,7 +112,7 @@ fn a_link_local_address_is_no_way_around_a_rule() {
     let address = addresses.split([' ', '/']).find(|word| word.starts_with("fe80")).unwrap();
     assert!(site.vm("app").reaches(&format!("{address}%eth0")));
     site.vm("web").ping_in_vain(&format!("{address}%eth0"));
-    site.counts("peer", "DropAclRuleIn");
+    site.await_counter("peer", "DropAclRuleIn");
 }
 
 #[test]
@@ -118,12 +123,12 @@ fn tenants_with_the_same_tuples_and_opposite_acls_do_not_affect_each_other() {
         goal.network(tenant, vni, &["10.1.1.0/24"]).acl(tenant, inbound, NO_RULES);
         goal.nic(&client, "h1", tenant, &["10.1.1.4"])
             .nic(&server, "h2", tenant, &["10.1.1.5"])
-            .guard(&server, tenant);
+            .attach_acl(&server, tenant);
         goal.properties(&format!("/networkInterfaces/{client}"))["privateMacAddress"] = json!("020000000001");
         goal.properties(&format!("/networkInterfaces/{server}"))["privateMacAddress"] = json!("020000000002");
     }
-    let site = Site::new(&goal, Attachment::Veth);
-    let clients = [("red", PATIENCE), ("blue", GLANCE)].map(|(tenant, patience)| {
+    let site = HostLab::new(&goal, Attachment::Veth);
+    let clients = [("red", TIMEOUT), ("blue", GLANCE)].map(|(tenant, patience)| {
         site.vm(&format!("{tenant}2")).serve(53);
         let socket = site.vm(&format!("{tenant}1")).enter(|| UdpSocket::bind("0.0.0.0:4000")).unwrap();
         socket.connect("10.1.1.5:53").and(socket.set_read_timeout(Some(patience))).unwrap();
@@ -142,7 +147,7 @@ fn tenants_with_the_same_tuples_and_opposite_acls_do_not_affect_each_other() {
 fn a_reused_tuple_works_at_once_and_is_judged_by_todays_rules() {
     let mut site = guarded("db", "Deny", &["open 100 Inbound Allow TCP * * 80"]);
     site.vm("db").serve(80);
-    let connect_and_reset = |site: &Site, patience| {
+    let connect_and_reset = |site: &HostLab, patience| {
         let socket = site.vm("web").enter(|| Socket::new(Domain::IPV4, Type::STREAM, None)).unwrap();
         let [from, to] =
             ["10.1.1.4:4000", "10.1.2.4:80"].map(|text| text.parse::<SocketAddr>().unwrap().into());
@@ -151,7 +156,7 @@ fn a_reused_tuple_works_at_once_and_is_judged_by_todays_rules() {
         eventually("the last socket is closed", || socket.bind(&from).is_ok());
         socket.connect_timeout(&to, patience).is_ok() && Echo(socket.into()).echoes(10)
     };
-    assert!((0..5).all(|_| connect_and_reset(&site, PATIENCE)));
+    assert!((0..5).all(|_| connect_and_reset(&site, TIMEOUT)));
     assert_eq!(site.counter("db", "DropPacketsIn"), 0);
     assert_eq!(site.status_at("db").counter("guard", "RuleHits/open"), 5);
 
@@ -162,9 +167,9 @@ fn a_reused_tuple_works_at_once_and_is_judged_by_todays_rules() {
 
 #[test]
 fn a_flood_of_flows_spares_held_connections_and_other_ports() {
-    let mut goal = Site::two_host_goal();
-    goal.acl("guard", "Deny", NO_RULES).guard("web", "guard").guard("app", "guard");
-    let site = Site::new(&goal, Attachment::Veth);
+    let mut goal = HostLab::two_host_goal();
+    goal.acl("guard", "Deny", NO_RULES).attach_acl("web", "guard").attach_acl("app", "guard");
+    let site = HostLab::new(&goal, Attachment::Veth);
     let (h1, web) = (site.host("h1"), site.vm("web"));
     site.vm("db").serve(80);
     let held = web.connect("10.1.2.4:80");
@@ -187,7 +192,7 @@ fn a_flood_of_flows_spares_held_connections_and_other_ports() {
 
     // With no agent to remove them, the flood's flows still make room once they have expired.
     h1.stop(Signal::SIGKILL);
-    let deadline = std::time::Instant::now() + 3 * PATIENCE;
+    let deadline = std::time::Instant::now() + 3 * TIMEOUT;
     while web.try_connect("10.1.2.4:80", GLANCE).is_err() {
         assert!(std::time::Instant::now() < deadline, "the table stays full");
     }

@@ -24,9 +24,9 @@ fn add_dynamic<'a>(goal: &'a mut Goal, nic: &str) -> &'a mut Goal {
 
 #[test]
 fn a_newcomer_in_the_files_fails_before_it_renumbers_a_running_nic() {
-    let mut site = Site::two_hosts();
+    let mut site = HostLab::two_hosts();
     let (file, nowhere) = (site.lab.path("goal.json"), site.lab.path("nowhere"));
-    let derived = |site: &Site, goal: &Goal, name: &str| {
+    let derived = |site: &HostLab, goal: &Goal, name: &str| {
         let report = check(&site.lab.write("trial.json", goal.to_json()), &nowhere, &[]).stdout();
         let report: Value = serde_json::from_str(&report).unwrap();
         let is_wanted = |it: &&Value| {
@@ -39,7 +39,7 @@ fn a_newcomer_in_the_files_fails_before_it_renumbers_a_running_nic() {
     };
     site.change(|goal| add_dynamic(goal, "z"));
     let [mac, address] = ["MacAddress", "IPAddress"].map(|name| derived(&site, &site.goal, name));
-    let plug = |site: &Site, nic: &str, mac: &str, address: &str| {
+    let plug = |site: &HostLab, nic: &str, mac: &str, address: &str| {
         let vm = Vm::new(&site.lab, nic, mac, &[format!("{address}/24").parse().unwrap()]);
         vm.plug_into(site.host("h2"), Attachment::Veth, |port| site.host("h2").attach(nic, port));
         vm
@@ -80,7 +80,7 @@ fn a_newcomer_in_the_files_fails_before_it_renumbers_a_running_nic() {
 fn check_writes_whole_files_with_their_owners_and_modes_or_none() {
     let directory = tempfile::tempdir().unwrap();
     let path = |name: &str| directory.path().join(name);
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     let nic = add_dynamic(&mut goal, "auto").0.remove("/networkInterfaces/auto").unwrap().to_string();
     fs::create_dir(path("goal")).and(fs::write(path("goal/rest.json"), goal.to_json())).unwrap();
     fs::write(path("nic"), &nic).and(symlink("../nic", path("goal/nic.json"))).unwrap();
@@ -133,10 +133,10 @@ fn check_writes_whole_files_with_their_owners_and_modes_or_none() {
 
 #[test]
 fn lowering_the_ports_per_back_end_keeps_blocks_and_their_connections() {
-    let mut goal = Cloud::goal();
-    goal.let_out("web").leave("web2");
-    let mut cloud = Cloud::new(&goal, Source::Controller);
-    cloud.client.introduce("client", 80);
+    let mut goal = MuxLab::goal();
+    goal.snat("web").leave("web2");
+    let mut cloud = MuxLab::new(&goal, Source::Controller);
+    cloud.client.serve_whoami("client", 80);
     cloud.await_paths(&["203.0.113.10"], 2);
     cloud.change(|goal| {
         for last in 8..71 {
@@ -145,7 +145,7 @@ fn lowering_the_ports_per_back_end_keeps_blocks_and_their_connections() {
         }
         goal
     });
-    let blocks = |cloud: &Cloud| -> Vec<Value> {
+    let blocks = |cloud: &MuxLab| -> Vec<Value> {
         let pool = cloud.controller().get("/networkInterfaces")["value"].take();
         let of = |nic: &Value| {
             nic["properties"]["ipConfigurations"][0]["properties"]["outboundPortBlocks"][0]["firstPort"]
@@ -154,7 +154,7 @@ fn lowering_the_ports_per_back_end_keeps_blocks_and_their_connections() {
         pool.as_array().unwrap().iter().map(of).filter(|first| !first.is_null()).collect()
     };
     let (before, server) = (blocks(&cloud), at(CLIENT[0], 80));
-    let connections = std::iter::repeat_with(|| cloud.vm("web1").meet(&server));
+    let connections = std::iter::repeat_with(|| cloud.vm("web1").whoami_tcp(&server));
     let in_lower_half = connections.filter(|(seen, _)| (seen.client.port() - 1024) % 1008 < 504);
     let held: Vec<_> = in_lower_half.take(5).map(|(_, stream)| stream).collect();
 
@@ -168,5 +168,7 @@ fn lowering_the_ports_per_back_end_keeps_blocks_and_their_connections() {
     assert_eq!(cloud.controller().get("/loadBalancers/web")["properties"]["outboundPortBlockSize"], 504);
 
     cloud.change(|goal| goal.join("web2", "web"));
-    assert!(cloud.vm("web2").meet(&server).1.echoes(1000) && held.iter().all(|stream| stream.echoes(1000)));
+    assert!(
+        cloud.vm("web2").whoami_tcp(&server).1.echoes(1000) && held.iter().all(|stream| stream.echoes(1000))
+    );
 }

@@ -12,13 +12,13 @@ const WARNING: &str = "will delete 2 resources, among them 1 running NIC:\n  /ne
 
 /// Applies the directory `goal`, whose `nics.json` has `web`, which runs, and `app`, which does not.
 fn with_running_nic(Rig { lab, controllers, api, .. }: &Rig) {
-    let mut rest = Site::two_host_goal();
+    let mut rest = HostLab::two_host_goal();
     let nics = ["web", "app"].map(|nic| rest.0.remove(&format!("/networkInterfaces/{nic}")));
     fs::create_dir_all(lab.path("goal/vms")).unwrap();
     lab.write("goal/rest.json", rest.to_json());
     lab.write("goal/nics.json", json!(nics).to_string());
     controllers[0].apply(&lab.path("goal")).stdout();
-    let mut host = controllers[0].puppet("/servers/h1", "/servers/h1");
+    let mut host = controllers[0].fake_agent("/servers/h1", "/servers/h1");
     host.transaction();
     host.say(&json!({"type": "facts", "ports": {"web": true, "app": false}})).unwrap();
     eventually("the port is seen", || {
@@ -80,7 +80,7 @@ fn on_a_terminal_a_prune_asks_before_it_deletes_the_nics_of_a_subdirectory() {
 #[test]
 fn strict_refuses_an_unknown_property_of_which_apply_otherwise_warns() {
     let Rig { lab, api, controllers, .. } = &Rig::new(false);
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     let apply = |goal: &Goal, flags: &[&str]| {
         Outcome::of(controllers[0].command("apply").args(flags).arg(lab.write("goal.json", goal.to_json())))
     };

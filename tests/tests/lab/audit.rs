@@ -10,19 +10,19 @@ fn audit_in<'a>(goal: &'a mut Goal, directory: &str) -> &'a mut Goal {
     goal.put("/auditingSettings/configuration", json!({"outputDirectory": directory}))
 }
 
-fn site(source: Source) -> Site {
+fn site(source: Source) -> HostLab {
     let rules = [
         "web 100 Inbound Allow TCP * * 80",
         "no 101 Inbound Deny All * * 22",
         "quiet 102 Inbound Allow TCP * * 81",
     ];
-    let mut goal = Site::two_host_goal();
-    goal.acl("db", "Permit", &rules).guard("db", "db").set(
+    let mut goal = HostLab::two_host_goal();
+    goal.acl("db", "Permit", &rules).attach_acl("db", "db").set(
         "/accessControlLists/db",
         "aclRules/2/properties/logging",
         "Disabled",
     );
-    let mut site = Site::following(&goal, Attachment::Veth, source);
+    let mut site = HostLab::following(&goal, Attachment::Veth, source);
     for host in ["h1", "h2"].map(|name| site.host(name)) {
         host.restart_with(&["--audit-root", &host.directory("audit").to_string_lossy()]);
     }
@@ -79,7 +79,7 @@ fn rules_that_log_leave_records_where_the_host_allows() {
         );
     }
     site.vm("web").connect("10.1.2.4:80");
-    site.counts("db", "LostAuditRecords");
+    site.await_counter("db", "LostAuditRecords");
     assert!(!site.lab.path("outside").exists());
 
     let disable = |goal: &mut Goal, kinds: &[&str]| _ = goal.set("/servers/h2", "auditingEnabled", kinds);
@@ -131,7 +131,7 @@ fn rate_and_disk_are_bounded_and_every_record_is_written_or_counted() {
         site.status_at("db").says("h2", &["Warning", "/networkInterfaces/db has filled its share"])
     });
     // Another NIC's records are still written, until the files have no room.
-    site.change(|goal| goal.guard("peer", "db"));
+    site.change(|goal| goal.attach_acl("peer", "db"));
     let other = site.vm("web").udp("10.1.1.6:22");
     other.send(b"x").unwrap();
     eventually("it is written", || {

@@ -14,23 +14,23 @@ use crate::health::tcp_probe;
 pub const VIPS: [&str; 2] = VIP;
 
 fn a_vip_carries_everything(attachment: Attachment, source: Source) {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.forward("web", 80, 8080, json!({})).forward("web", 7, 7007, json!({}));
-    let cloud = Cloud::with(&goal, source, attachment, |neighbor| neighbor);
-    cloud.introduce(&["web1", "web2"], 8080);
+    let cloud = MuxLab::with(&goal, source, attachment, |neighbor| neighbor);
+    cloud.serve_whoami(&["web1", "web2"], 8080);
     ["web1", "web2"].into_iter().for_each(|nic| cloud.vm(nic).serve(7007));
     // With no offload on the way, the client's kernel checks every checksum too.
     cloud.router.run("ethtool -K outside tx off").stdout();
     cloud.await_paths(&VIPS, 2);
     for (vip, client) in VIPS.into_iter().zip(CLIENT) {
-        let (greeting, stream) = cloud.client.meet(&at(vip, 80));
+        let (greeting, stream) = cloud.client.whoami_tcp(&at(vip, 80));
         assert_eq!(greeting.client, stream.0.local_addr().unwrap());
-        assert_eq!(cloud.client.ask(&at(vip, 80)).client.ip().to_string(), client);
+        assert_eq!(cloud.client.whoami_udp(&at(vip, 80)).client.ip().to_string(), client);
         assert!(stream.echoes(2 << 20));
-        assert_eq!(cloud.client.census(&at(vip, 80), 40), ["web1", "web2"]);
+        assert_eq!(cloud.client.responders(&at(vip, 80), 40), ["web1", "web2"]);
         // The first large IPv6 datagram only teaches the client the path's MTU.
         let _ = cloud.client.udp_echo(&at(vip, 7), 9000, GLANCE);
-        (0..8).for_each(|_| cloud.client.udp_echo(&at(vip, 7), 9000, PATIENCE).unwrap());
+        (0..8).for_each(|_| cloud.client.udp_echo(&at(vip, 7), 9000, TIMEOUT).unwrap());
         assert!(cloud.client.is_shut_out_of(&at(vip, 8080)));
     }
     for mux in ["m1", "m2"] {
@@ -53,23 +53,23 @@ fn a_vip_carries_everything_to_guests_that_check_checksums() {
 
 #[test]
 fn source_affinity_keeps_a_client_on_one_back_end_over_rules_and_muxes() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     for (port, distribution) in [(80, "SourceIP"), (81, "SourceIP"), (82, "SourceIPProtocol")] {
         goal.forward("web", port, 8080, json!({"loadDistribution": distribution}));
     }
-    let cloud = Cloud::new(&goal, Source::Files);
-    cloud.introduce(&["web1", "web2"], 8080);
+    let cloud = MuxLab::new(&goal, Source::Files);
+    cloud.serve_whoami(&["web1", "web2"], 8080);
     cloud.await_paths(&VIPS, 2);
     for vip in VIPS {
-        let chosen = cloud.client.census(&at(vip, 80), 20);
-        assert_eq!(chosen, [cloud.client.ask(&at(vip, 81)).name]);
-        assert_eq!(cloud.client.census(&at(vip, 82), 20).len(), 1);
+        let chosen = cloud.client.responders(&at(vip, 80), 20);
+        assert_eq!(chosen, [cloud.client.whoami_udp(&at(vip, 81)).name]);
+        assert_eq!(cloud.client.responders(&at(vip, 82), 20).len(), 1);
     }
 }
 
 #[test]
 fn a_nat_rule_leads_to_one_vm_and_its_acl_sees_private_addresses() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     let ssh = json!({"protocol": "Tcp", "frontendPort": 2201, "backendPort": 22});
     goal.child("web", "inboundNatRules", "by-nic", ssh);
     goal.ip_configurations("web3").next().unwrap()["loadBalancerInboundNatRules"] =
@@ -78,12 +78,12 @@ fn a_nat_rule_leads_to_one_vm_and_its_acl_sees_private_addresses() {
     let ssh =
         json!({"protocol": "Tcp", "frontendPort": 2202, "backendPort": 22, "backendIPConfiguration": named});
     goal.child("web", "inboundNatRules", "by-rule", ssh);
-    goal.acl("ssh", "Deny", &["ssh 100 Inbound Allow TCP INTERNET 10.1.1.6 22"]).guard("web3", "ssh");
-    let mut cloud = Cloud::new(&goal, Source::Controller);
-    cloud.introduce(&["web3", "app"], 22);
+    goal.acl("ssh", "Deny", &["ssh 100 Inbound Allow TCP INTERNET 10.1.1.6 22"]).attach_acl("web3", "ssh");
+    let mut cloud = MuxLab::new(&goal, Source::Controller);
+    cloud.serve_whoami(&["web3", "app"], 22);
     cloud.await_paths(&VIPS, 2);
-    assert_eq!(cloud.client.census(&at(VIPS[0], 2201), 5), ["web3"]);
-    assert_eq!(cloud.client.census(&at(VIPS[1], 2202), 5), ["app"]);
+    assert_eq!(cloud.client.responders(&at(VIPS[0], 2201), 5), ["web3"]);
+    assert_eq!(cloud.client.responders(&at(VIPS[1], 2202), 5), ["app"]);
     assert!(cloud.client.udp_echo(&at(VIPS[0], 2201), 1, GLANCE).is_err());
 
     cloud.change(|goal| goal.acl("ssh", "Deny", &["ssh 100 Inbound Allow TCP INTERNET 203.0.113.10 2201"]));
@@ -92,23 +92,23 @@ fn a_nat_rule_leads_to_one_vm_and_its_acl_sees_private_addresses() {
 
 #[test]
 fn a_floating_vip_reaches_the_guest_unchanged_and_serves_only_for_replies() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.forward("web", 80, 80, json!({"enableFloatingIP": true}));
-    let cloud = Cloud::new(&goal, Source::Files);
+    let cloud = MuxLab::new(&goal, Source::Files);
     for nic in ["web1", "web2"] {
         cloud.vm(nic).add_addresses("lo", &VIPS);
     }
-    cloud.introduce(&["web1", "web2"], 80);
+    cloud.serve_whoami(&["web1", "web2"], 80);
     cloud.client.serve(7);
     cloud.await_paths(&VIPS, 2);
     for vip in VIPS {
-        let (greeting, stream) = cloud.client.meet(&at(vip, 80));
+        let (greeting, stream) = cloud.client.whoami_tcp(&at(vip, 80));
         assert_eq!(greeting.server.to_string(), vip);
         assert!(stream.echoes(1 << 20));
     }
     let forger = cloud.vm("web1").enter(|| UdpSocket::bind((VIPS[0], 0))).unwrap();
     forger.send_to(b"x", (CLIENT[0], 7)).unwrap();
-    cloud.counts("web1", "DropSourceAddressOut");
+    cloud.await_counter("web1", "DropSourceAddressOut");
 }
 
 /// A packet of a protocol that has no ports goes to `vip`, and the answer comes back from it.
@@ -118,7 +118,7 @@ pub fn exchange_raw(client: &Namespace, server: &Namespace, vip: &str, protocol:
     let [near, far] = [client, server].map(|end| UdpSocket::from(end.enter(open).unwrap()));
     let hear = |socket: &UdpSocket, word: &[u8]| {
         let mut packet = [0; 128];
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         let (length, from) = receive(socket, &mut packet).unwrap();
         assert!(packet[..length].ends_with(word));
         from
@@ -130,14 +130,14 @@ pub fn exchange_raw(client: &Namespace, server: &Namespace, vip: &str, protocol:
 
 #[test]
 fn gre_esp_and_rules_for_all_ports_are_carried() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.leave("web2").balancer("all", &["203.0.113.11", "2001:db8:f::11"]).join("web2", "all");
     for protocol in ["Gre", "Esp"] {
         goal.child("web", "loadBalancingRules", protocol, json!({"protocol": protocol}));
     }
     goal.forward("all", 0, 0, json!({}));
-    let cloud = Cloud::new(&goal, Source::Files);
-    cloud.introduce(&["web1", "web2"], 4321);
+    let cloud = MuxLab::new(&goal, Source::Files);
+    cloud.serve_whoami(&["web1", "web2"], 4321);
     cloud.await_paths(&VIPS, 2);
     for (vip, all) in VIPS.into_iter().zip(["203.0.113.11", "2001:db8:f::11"]) {
         for protocol in [47, 50] {
@@ -145,7 +145,7 @@ fn gre_esp_and_rules_for_all_ports_are_carried() {
             exchange_raw(&cloud.client, cloud.vm("web2"), all, protocol);
         }
         assert_eq!(
-            [cloud.client.meet(&at(all, 4321)).0.name, cloud.client.ask(&at(all, 4321)).name],
+            [cloud.client.whoami_tcp(&at(all, 4321)).0.name, cloud.client.whoami_udp(&at(all, 4321)).name],
             ["web2"; 2]
         );
         assert!(cloud.client.reaches(all));
@@ -155,16 +155,16 @@ fn gre_esp_and_rules_for_all_ports_are_carried() {
 
 #[test]
 fn icmp_errors_cross_a_vip_in_both_directions() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.forward("web", 80, 8080, json!({})).forward("web", 9, 9009, json!({}));
-    let cloud = Cloud::with(&goal, Source::Files, Attachment::PlainTap, |neighbor| neighbor);
-    cloud.introduce(&["web1", "web2"], 8080);
+    let cloud = MuxLab::with(&goal, Source::Files, Attachment::PlainTap, |neighbor| neighbor);
+    cloud.serve_whoami(&["web1", "web2"], 8080);
     cloud.await_paths(&VIPS, 2);
     // The router's errors take whichever MUX its own hash gives, which is often not the connection's.
     for (vip, client) in VIPS.into_iter().zip(CLIENT) {
         cloud.router.ip(&format!("route add {client} dev outside mtu lock 1300"));
         for _ in 0..8 {
-            assert!(cloud.client.meet(&at(vip, 80)).1.echoes(200_000));
+            assert!(cloud.client.whoami_tcp(&at(vip, 80)).1.echoes(200_000));
             for nic in ["web1", "web2"] {
                 cloud.vm(nic).ip(if vip.contains(':') {
                     "-6 route flush cache"
@@ -173,14 +173,14 @@ fn icmp_errors_cross_a_vip_in_both_directions() {
                 });
             }
         }
-        let refused = cloud.client.udp_echo(&at(vip, 9), 10, PATIENCE).unwrap_err();
+        let refused = cloud.client.udp_echo(&at(vip, 9), 10, TIMEOUT).unwrap_err();
         assert_eq!(refused.kind(), ErrorKind::ConnectionRefused);
     }
 }
 
 #[test]
 fn an_idle_connection_is_forgotten_or_reset_at_both_ends() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.leave("web2").internal_balancer("inner", "red", &["10.1.1.100"]).join("web1", "inner");
     let resets = json!({"idleTimeoutInSeconds": 1, "enableTcpReset": true});
     goal.forward("web", 80, 8080, resets.clone()).forward("inner", 80, 8080, resets);
@@ -196,14 +196,14 @@ fn an_idle_connection_is_forgotten_or_reset_at_both_ends() {
         "out",
         json!({"protocol": "Tcp", "idleTimeoutInSeconds": 1, "enableTcpReset": true}),
     );
-    let cloud = Cloud::new(&goal, Source::Files);
+    let cloud = MuxLab::new(&goal, Source::Files);
     cloud.await_paths(&VIPS, 2);
     let (client, web1): (&Namespace, &Namespace) = (&cloud.client, cloud.vm("web1"));
     let [inside, outside] = [web1, client].map(|end| end.enter(|| TcpListener::bind("[::]:8080")).unwrap());
     let open = |from: &Namespace, to: String, listener: &TcpListener| {
-        let mut ends = [from.try_connect(&to, PATIENCE).unwrap().0, listener.accept().unwrap().0];
+        let mut ends = [from.try_connect(&to, TIMEOUT).unwrap().0, listener.accept().unwrap().0];
         ends.iter_mut()
-            .for_each(|end| end.write_all(b"hello").and(end.set_read_timeout(Some(PATIENCE))).unwrap());
+            .for_each(|end| end.write_all(b"hello").and(end.set_read_timeout(Some(TIMEOUT))).unwrap());
         ends.iter_mut().for_each(|end| end.read_exact(&mut [0; 5]).unwrap());
         ends
     };
@@ -220,25 +220,25 @@ fn an_idle_connection_is_forgotten_or_reset_at_both_ends() {
     lasting[1].write_all(b"x").and(lasting[0].read_exact(&mut [0])).unwrap();
     // The server can no longer speak first, and the client's next packet takes the connection up again.
     forgotten[1].write_all(b"x").unwrap();
-    cloud.counts("web1", "DropNoTranslationOut");
+    cloud.await_counter("web1", "DropNoTranslationOut");
     forgotten[0].write_all(b"y").and(forgotten[0].read_exact(&mut [0])).unwrap();
 }
 
 #[test]
 fn a_reused_tuple_and_a_steady_sender_follow_todays_pool() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.leave("web2").forward("web", 80, 8080, json!({}));
-    let mut cloud = Cloud::new(&goal, Source::Files);
-    cloud.introduce(&["web1", "web2"], 8080);
+    let mut cloud = MuxLab::new(&goal, Source::Files);
+    cloud.serve_whoami(&["web1", "web2"], 8080);
     cloud.await_paths(&VIPS, 2);
     let (vip, steady) = (at(VIPS[0], 80), cloud.client.udp(&at(VIPS[0], 80)));
-    let from_one_port = |cloud: &Cloud| {
+    let from_one_port = |cloud: &MuxLab| {
         let socket = cloud.client.enter(|| Socket::new(Domain::IPV4, Type::STREAM, None)).unwrap();
         socket.set_reuse_address(true).and(socket.set_linger(Some(Duration::ZERO))).unwrap();
         socket.bind(&SocketAddr::from(([0; 4], 20_000)).into()).unwrap();
         // Another test's child process may still hold the socket before this one.
         eventually("it connects", || {
-            socket.connect_timeout(&vip.parse::<SocketAddr>().unwrap().into(), PATIENCE).is_ok()
+            socket.connect_timeout(&vip.parse::<SocketAddr>().unwrap().into(), TIMEOUT).is_ok()
         });
         let mut name = [0; 4];
         (&socket).read_exact(&mut name).unwrap();
@@ -246,41 +246,41 @@ fn a_reused_tuple_and_a_steady_sender_follow_todays_pool() {
     };
     for _ in 0..3 {
         assert_eq!(
-            (&from_one_port(&cloud), Greeting::over(&steady, PATIENCE).unwrap().name.as_str()),
+            (&from_one_port(&cloud), Whoami::over(&steady, TIMEOUT).unwrap().name.as_str()),
             (b"web1", "web1")
         );
     }
     cloud.change(|goal| goal.leave("web1").join("web2", "web"));
     assert_eq!(
-        (&from_one_port(&cloud), Greeting::over(&steady, PATIENCE).unwrap().name.as_str()),
+        (&from_one_port(&cloud), Whoami::over(&steady, TIMEOUT).unwrap().name.as_str()),
         (b"web2", "web2")
     );
 }
 
 #[test]
 fn two_tenants_with_the_same_addresses_keep_their_own_vips_and_probes() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.network("blue", 6000, &["10.1.1.0/24"]).nic("blue", "h1", "blue", &["10.1.1.4"]);
     goal.leave("web2").balancer("blue", &["203.0.113.20"]).join("blue", "blue");
     for balancer in ["web", "blue"] {
         goal.child(balancer, "probes", "tcp", tcp_probe(8080))
             .forward(balancer, 80, 8080, json!({"probe": "tcp"}))
-            .let_out(balancer);
+            .snat(balancer);
     }
-    let cloud = Cloud::new(&goal, Source::Controller);
-    cloud.introduce(&["blue"], 8080);
-    cloud.client.introduce("client", 7);
+    let cloud = MuxLab::new(&goal, Source::Controller);
+    cloud.serve_whoami(&["blue"], 8080);
+    cloud.client.serve_whoami("client", 7);
     eventually("only blue is healthy", || {
         let status = cloud.controller().status();
         status.state("loadBalancers/blue") == "Success" && status.says("loadBalancers/web", &["refused"])
     });
-    cloud.introduce(&["web1"], 8080);
+    cloud.serve_whoami(&["web1"], 8080);
     cloud.controller().settle(&["loadBalancers/web"]);
     cloud.await_paths(&[VIPS[0], "203.0.113.20"], 2);
     let socket = cloud.client.udp(&at(VIPS[0], 80));
     for (nic, vip) in [("web1", VIPS[0]), ("blue", "203.0.113.20")].repeat(2) {
         socket.connect(at(vip, 80)).unwrap();
-        assert_eq!(Greeting::over(&socket, PATIENCE).unwrap().name, nic);
-        assert_eq!(cloud.vm(nic).ask(&at(CLIENT[0], 7)).client.ip().to_string(), vip);
+        assert_eq!(Whoami::over(&socket, TIMEOUT).unwrap().name, nic);
+        assert_eq!(cloud.vm(nic).whoami_udp(&at(CLIENT[0], 7)).client.ip().to_string(), vip);
     }
 }

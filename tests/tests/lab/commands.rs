@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use southd_lab::*;
 
 use crate::conformance::{Rig, everything};
-use crate::controller::Cloud;
+use crate::controller::ControllerLab;
 
 #[test]
 fn apply_shows_what_it_changes_and_prunes_only_when_asked() {
@@ -64,7 +64,7 @@ fn apply_shows_what_it_changes_and_prunes_only_when_asked() {
 
 #[test]
 fn apply_waits_for_the_hosts_and_prunes_no_server_that_has_a_learned_nic() {
-    let mut cloud = Cloud::new();
+    let mut cloud = ControllerLab::new();
     let apply = |goal: &Goal, flags: &[&str]| {
         Outcome::of(
             cloud.controller.command("apply").args(flags).arg(cloud.lab.write("goal.json", goal.to_json())),
@@ -84,7 +84,7 @@ fn apply_waits_for_the_hosts_and_prunes_no_server_that_has_a_learned_nic() {
 
 #[test]
 fn the_python_example_drives_real_agents() {
-    let mut site = Site::two_hosts();
+    let mut site = HostLab::two_hosts();
     let (goal, pki) = (site.lab.path("goal.json"), Controller::stopped(&site.router, "192.0.2.1", 0, None));
     let mut python = site.router.command("/usr/bin/python3");
     python.arg(example("controller.py")).arg(pki.channel()).arg(pki.pki()).arg(goal);
@@ -94,22 +94,22 @@ fn the_python_example_drives_real_agents() {
         Outcome::of(&mut host.southd("cleanup")).stdout();
         host.follow(&pki);
     }
-    let has_heard = |site: &Site, words: Value| {
+    let has_heard = |site: &HostLab, words: Value| {
         let log = std::fs::read_to_string(site.lab.path("python.log")).unwrap();
         log.lines().any(|line| serde_json::from_str::<Value>(line).is_ok_and(|line| line == words))
     };
     site.settle();
     site.vm("db").serve(80);
     let stream = site.vm("web").connect("10.1.2.4:80");
-    site.write(|goal| goal.acl("shut", "Deny", &[""; 0]).guard("db", "shut"));
+    site.write(|goal| goal.acl("shut", "Deny", &[""; 0]).attach_acl("db", "shut"));
     eventually("it is reported", || {
         has_heard(&site, json!(["/servers/h2", "/accessControlLists/shut", "Success"]))
     });
     assert!(stream.is_stalled());
 
-    site.goal = Site::two_host_goal();
+    site.goal = HostLab::two_host_goal();
     site.write(|goal| goal);
     eventually("the ACL is gone", || site.host("h2").status().state("shut").is_empty());
     site.vm("web").connect("10.1.2.4:80");
-    assert_eq!(pki.puppet("/servers/h1", "/servers/h2").transaction()[0]["type"], "refusal");
+    assert_eq!(pki.fake_agent("/servers/h1", "/servers/h2").transaction()[0]["type"], "refusal");
 }

@@ -9,15 +9,15 @@ use crate::health::tcp_probe;
 
 const CONNECTIONS: usize = 1000;
 
-fn cloud(adjust: impl Fn(Neighbor) -> Neighbor) -> Cloud {
-    let mut goal = Cloud::goal();
+fn cloud(adjust: impl Fn(Neighbor) -> Neighbor) -> MuxLab {
+    let mut goal = MuxLab::goal();
     goal.child("web", "probes", "alive", tcp_probe(8080)).forward("web", 80, 8080, json!({"probe": "alive"}));
-    goal.forward("web", 7, 7007, json!({})).let_out("web");
+    goal.forward("web", 7, 7007, json!({})).snat("web");
     if adjust(Neighbor::new("192.0.2.21", MUX_ASN)).bfd {
         ["m1", "m2"].into_iter().for_each(|mux| goal.peer(mux)["enableBfd"] = json!(true));
     }
-    let cloud = Cloud::with(&goal, Source::Controller, Attachment::Veth, adjust);
-    cloud.introduce(&["web1", "web2", "web3"], 8080);
+    let cloud = MuxLab::with(&goal, Source::Controller, Attachment::Veth, adjust);
+    cloud.serve_whoami(&["web1", "web2", "web3"], 8080);
     ["web1", "web2", "web3"].into_iter().for_each(|nic| cloud.vm(nic).serve(7007));
     cloud.controller().settle(&["loadBalancers/web"]);
     cloud.settle();
@@ -25,8 +25,8 @@ fn cloud(adjust: impl Fn(Neighbor) -> Neighbor) -> Cloud {
     cloud
 }
 
-fn open(cloud: &Cloud) -> Vec<Echo> {
-    VIPS.iter().cycle().take(CONNECTIONS).map(|vip| cloud.client.meet(&at(vip, 80)).1).collect()
+fn open(cloud: &MuxLab) -> Vec<Echo> {
+    VIPS.iter().cycle().take(CONNECTIONS).map(|vip| cloud.client.whoami_tcp(&at(vip, 80)).1).collect()
 }
 
 #[track_caller]
@@ -65,8 +65,8 @@ fn a_thousand_connections_outlast_restarts_and_a_new_back_end() {
     let mut held = open(&cloud);
     held.extend(CLIENT.map(|client| cloud.vm("web1").connect(&at(client, 7))));
     let datagrams = [
-        Numbered::start(&cloud.client, &at(VIPS[0], 7)),
-        Numbered::start(cloud.vm("web2"), &at(CLIENT[1], 7)),
+        NumberedDatagrams::start(&cloud.client, &at(VIPS[0], 7)),
+        NumberedDatagrams::start(cloud.vm("web2"), &at(CLIENT[1], 7)),
     ];
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
         let nodes = [cloud.mux("m1"), cloud.mux("m2"), cloud.host("h1"), cloud.host("h2")];
@@ -76,12 +76,12 @@ fn a_thousand_connections_outlast_restarts_and_a_new_back_end() {
         cloud.settle();
         none_breaks(&held);
     }
-    for (sent, lost) in datagrams.map(Numbered::finish) {
+    for (sent, lost) in datagrams.map(NumberedDatagrams::finish) {
         assert!(sent > 0 && lost == 0, "{lost} of {sent} were lost");
     }
 
     cloud.change(|goal| goal.join("web3", "web"));
-    eventually("web3 takes connections", || cloud.client.census(&at(VIPS[0], 80), 30).len() == 3);
+    eventually("web3 takes connections", || cloud.client.responders(&at(VIPS[0], 80), 30).len() == 3);
     none_breaks(&held);
     // The flow tables alone now hold a third of them in place.
     cloud.mux("m1").stop(Signal::SIGKILL);
@@ -94,7 +94,7 @@ fn a_thousand_connections_outlast_restarts_and_a_new_back_end() {
 fn connections_follow_a_back_end_to_another_host() {
     let mut cloud = cloud(|neighbor| neighbor);
     cloud.client.serve(7);
-    let inbound = std::iter::repeat_with(|| cloud.client.meet(&at(VIPS[0], 80)))
+    let inbound = std::iter::repeat_with(|| cloud.client.whoami_tcp(&at(VIPS[0], 80)))
         .find(|(seen, _)| seen.name == "web1")
         .unwrap()
         .1;

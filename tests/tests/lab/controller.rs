@@ -7,7 +7,7 @@ use serde_json::json;
 use southd_lab::*;
 
 /// Two hosts that follow a controller, which must learn their addresses and where `web` and `db` are.
-pub struct Cloud {
+pub struct ControllerLab {
     pub lab: Lab,
     pub router: Namespace,
     pub controller: Controller,
@@ -17,7 +17,7 @@ pub struct Cloud {
     pub db: Vm,
 }
 
-impl Cloud {
+impl ControllerLab {
     pub fn new() -> Self {
         let lab = Lab::new();
         let router = lab.router("router", &["192.0.2.1/24"]);
@@ -29,8 +29,8 @@ impl Cloud {
             "red",
             &["10.1.1.5"],
         );
-        goal.acl("db", "Deny", &["open 100 Inbound Allow All * * 80"]).guard("db", "db");
-        goal.acl("web", "Deny", &[""; 0]).guard("web", "web");
+        goal.acl("db", "Deny", &["open 100 Inbound Allow All * * 80"]).attach_acl("db", "db");
+        goal.acl("web", "Deny", &[""; 0]).attach_acl("web", "web");
         controller.apply(&lab.write("goal.json", goal.to_json())).stdout();
         let hosts = [1, 2].map(|number| join(&router, &controller, number));
         let [web, db] = [("web", &hosts[0]), ("db", &hosts[1])].map(|(nic, host)| {
@@ -61,7 +61,7 @@ fn join(router: &Namespace, controller: &Controller, number: u8) -> Host {
 
 #[test]
 fn a_change_through_the_api_reaches_the_kernel_and_its_state_comes_back() {
-    let mut cloud = Cloud::new();
+    let mut cloud = ControllerLab::new();
     let stream = cloud.web.connect("10.1.1.5:80");
     let h1 = cloud.controller.get("/servers/h1");
     assert_eq!(
@@ -75,7 +75,7 @@ fn a_change_through_the_api_reaches_the_kernel_and_its_state_comes_back() {
     cloud.apply();
     cloud.controller.settle(&["/accessControlLists/db"]);
     assert!(stream.is_stalled());
-    cloud.web.udp_echo("10.1.1.5:80", 10, PATIENCE).unwrap();
+    cloud.web.udp_echo("10.1.1.5:80", 10, TIMEOUT).unwrap();
     eventually("the hit is shown", || {
         Status::of_resource(cloud.controller.get("/accessControlLists/db")).counter("db", "RuleHits/no") == 1
     });
@@ -93,9 +93,9 @@ fn a_change_through_the_api_reaches_the_kernel_and_its_state_comes_back() {
 
 #[test]
 fn forwarding_outlives_the_controller_and_each_side_says_who_is_away() {
-    let cloud = Cloud::new();
+    let cloud = ControllerLab::new();
     let ([h1, h2], controller) = (&cloud.hosts, &cloud.controller);
-    let numbered = Numbered::start(&cloud.web, "10.1.1.5:80");
+    let numbered = NumberedDatagrams::start(&cloud.web, "10.1.1.5:80");
     h2.stop(Signal::SIGKILL);
     for name in ["h2", "h3", DB, "red"] {
         eventually(name, || controller.status().says(name, &["HostNotConnectedToController"]));
@@ -122,7 +122,7 @@ fn forwarding_outlives_the_controller_and_each_side_says_who_is_away() {
 
 #[test]
 fn an_old_copy_of_the_store_is_followed_only_under_a_new_identity() {
-    let mut cloud = Cloud::new();
+    let mut cloud = ControllerLab::new();
     let (store, copy) = (cloud.lab.path("store/store.redb"), cloud.lab.path("copy"));
     cloud.controller.stop(Signal::SIGTERM);
     fs::copy(&store, &copy).unwrap();
@@ -152,7 +152,7 @@ fn an_old_copy_of_the_store_is_followed_only_under_a_new_identity() {
 
 #[test]
 fn a_nic_follows_its_port_to_a_new_host_and_its_connections_go_on() {
-    let cloud = Cloud::new();
+    let cloud = ControllerLab::new();
     let h3 = join(&cloud.router, &cloud.controller, 3);
     let stream = cloud.web.connect("10.1.1.5:80");
     cloud.hosts[1].ip(&format!("link set db netns {}", h3.name));
@@ -175,7 +175,7 @@ fn a_nic_follows_its_port_to_a_new_host_and_its_connections_go_on() {
 fn the_api_puts_gets_and_deletes_and_refuses_with_the_specifications_codes() {
     let lab = Lab::new();
     let controller = Controller::new(&lab.namespace("controller"), "127.0.0.1");
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     controller.apply(&lab.write("goal.json", goal.to_json())).stdout();
     let code = |(status, body): (u16, serde_json::Value)| {
         format!("{status} {}", body["error"]["code"].as_str().unwrap_or_default())
@@ -231,7 +231,7 @@ fn the_api_puts_gets_and_deletes_and_refuses_with_the_specifications_codes() {
     assert!(!controller.put("/credentials/c", &secret).1.to_string().contains("hunter2"));
 
     // An apply is whole or nothing, and lists every error with its file.
-    goal.acl("fine", "Deny", &[""; 0]).guard("app", "missing").guard("db", "absent");
+    goal.acl("fine", "Deny", &[""; 0]).attach_acl("app", "missing").attach_acl("db", "absent");
     let said = controller.apply(&lab.write("goal.json", goal.to_json())).refusal();
     assert_eq!(
         said.lines()
@@ -249,7 +249,7 @@ fn the_api_puts_gets_and_deletes_and_refuses_with_the_specifications_codes() {
 
 #[test]
 fn a_written_server_pins_a_nic_and_one_that_was_only_read_back_does_not() {
-    let cloud = Cloud::new();
+    let cloud = ControllerLab::new();
     let ([h1, h2], controller) = (&cloud.hosts, &cloud.controller);
     let server = || controller.get(DB)["properties"]["server"]["resourceRef"].take();
     let move_port = |from: &Host, to: &Host| {
@@ -277,13 +277,13 @@ fn a_written_server_pins_a_nic_and_one_that_was_only_read_back_does_not() {
 
 #[test]
 fn only_a_mux_is_sent_its_password_and_a_round_trip_keeps_it() {
-    let mut goal = southd_lab::Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.peer("m1")["password"] = json!("hunter2");
     let secure = |neighbor: Neighbor| Neighbor {
         password: (neighbor.address.to_string() == "192.0.2.21").then(|| "hunter2".into()),
         ..neighbor
     };
-    let cloud = southd_lab::Cloud::with(&goal, Source::Controller, Attachment::Veth, secure);
+    let cloud = MuxLab::with(&goal, Source::Controller, Attachment::Veth, secure);
     let mut shown = cloud.controller().get("/loadBalancerMuxes/m1");
     shown["properties"]["routerConfiguration"]["peerRouterConfigurations"][0]["routerName"] =
         json!("renamed");
@@ -297,7 +297,7 @@ fn only_a_mux_is_sent_its_password_and_a_round_trip_keeps_it() {
 
 #[test]
 fn a_server_with_learned_nics_is_not_deleted_and_one_that_comes_back_gets_its_vms_again() {
-    let cloud = Cloud::new();
+    let cloud = ControllerLab::new();
     let (api, mut without) = (cloud.controller.api(), cloud.goal.clone());
     assert_eq!(api.delete("/servers/h2").code(), "409 InUseServerCannotBeDeleted");
     without.0.remove("/servers/h2");

@@ -63,17 +63,17 @@ pub fn has(lease: &BTreeMap<String, String>, expected: &[(&str, &str)]) {
 
 #[test]
 fn stock_clients_get_the_goals_address_router_mtu_and_dns() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     // No ACL keeps a guest from its address.
-    goal.acl("none", "Deny", &["no 100 Outbound Deny All * * *"]).guard("web", "none");
-    let mut site = Site::new(&goal, Attachment::PlainTap);
+    goal.acl("none", "Deny", &["no 100 Outbound Deny All * * *"]).attach_acl("web", "none");
+    let mut site = HostLab::new(&goal, Attachment::PlainTap);
     site.vm("web").ip("-4 address flush dev eth0");
-    let lease = |site: &Site, program| Client::start(site.vm("web"), program).lease();
+    let lease = |site: &HostLab, program| Client::start(site.vm("web"), program).lease();
     let plain =
         [("ip", "10.1.1.4"), ("mask", "24"), ("router", "10.1.1.1"), ("mtu", "1450"), ("lease", MONTH)];
     has(&lease(&site, "udhcpc"), &[&plain[..], &[("dns", ""), ("search", "")]].concat());
 
-    site.change(|goal| goal.dns("Cloud.Example.", &[]));
+    site.change(|goal| goal.dns("MuxLab.Example.", &[]));
     let given = [("ip_address", "10.1.1.4"), ("routers", "10.1.1.1"), ("domain_name", "red.cloud.example")];
     has(&lease(&site, "dhclient -4"), &[&given[..], &[("domain_name_servers", "10.1.1.1")]].concat());
     let given = [("ip6_address", "fd00:1::4"), ("max_life", MONTH), ("dhcp6_name_servers", "fd00:1::1")];
@@ -103,7 +103,7 @@ fn stock_clients_get_the_goals_address_router_mtu_and_dns() {
     has(&lease(&site, "udhcpc"), &[("ip", "10.1.2.41"), ("router", "10.1.2.1")]);
 
     // A blocked port gets nothing.
-    site.write(|goal| goal.guard("web", "missing"));
+    site.write(|goal| goal.attach_acl("web", "missing"));
     eventually("it is blocked", || site.status_at("web").says("web", &["PortBlocked"]));
     let client = Client::start(site.vm("web"), "udhcpc");
     eventually("it asks twice", || client.said().matches("broadcasting discover").count() > 1);
@@ -112,9 +112,9 @@ fn stock_clients_get_the_goals_address_router_mtu_and_dns() {
 
 #[test]
 fn advertisements_give_routes_that_outlast_a_day_without_the_agent() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     goal.nic("old", "h1", "red", &["10.1.1.9"]).dns("example", &[]);
-    let mut site = Site::new(&goal, Attachment::Veth);
+    let mut site = HostLab::new(&goal, Attachment::Veth);
     let web = site.vm("web");
     let shown = web.run("rdisc6 -1 -r 30 eth0").stdout().split_whitespace().collect::<Vec<_>>().join(" ");
     for expected in
@@ -169,7 +169,7 @@ pub fn mutants(seed: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 
 #[test]
 fn mutated_requests_and_a_flood_of_them_cost_no_other_guest_its_lease() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let mac = u64::from_str_radix(site.goal.guest("web").0, 16).unwrap().to_be_bytes();
     let mut discover = [&[1, 1, 6][..], &[0; 25], &mac[2..], &[0; 202], &[99, 130, 83, 99]].concat();
     discover.extend([53, 1, 1, 50, 4, 10, 1, 1, 4, 81, 3, 0, 0, 0, 121, 5, 8, 10, 10, 1, 1, 255]);
@@ -189,7 +189,7 @@ fn mutated_requests_and_a_flood_of_them_cost_no_other_guest_its_lease() {
         }
         answers.count(&["BOOTP/DHCP, Reply"]).min(answers.count(&["dhcp6 advertise"])) > 20
     });
-    site.counts("web", "DropServiceLimitOut");
+    site.await_counter("web", "DropServiceLimitOut");
     has(&Client::start(site.vm("app"), "udhcpc").lease(), &[("ip", "10.1.1.5")]);
     assert_eq!(site.counter("app", "DropServiceLimitOut"), 0);
 }

@@ -9,16 +9,16 @@ use southd_lab::*;
 use crate::dhcp::mutants;
 
 /// `red` and `blue` have the same addresses. The router runs the operator's server.
-fn site(source: Source) -> Site {
-    let mut goal = Site::two_host_goal();
+fn site(source: Source) -> HostLab {
+    let mut goal = HostLab::two_host_goal();
     goal.network("blue", 6000, &["10.1.1.0/24"])
         .nic("blue", "h1", "blue", &["10.1.1.6"])
         .dns("example", &["192.0.2.1"]);
     for (nic, label) in [("peer", "Peer-1"), ("db", "db"), ("blue", "sky")] {
         goal.set_nic(nic, "internalDnsNameLabel", label);
     }
-    goal.acl("none", "Deny", &["no 100 Outbound Deny All * * *"]).guard("web", "none");
-    let site = Site::following(&goal, Attachment::Veth, source);
+    goal.acl("none", "Deny", &["no 100 Outbound Deny All * * *"]).attach_acl("web", "none");
+    let site = HostLab::following(&goal, Attachment::Veth, source);
     let mut dnsmasq = site.router.command("dnsmasq");
     dnsmasq.args(
         "-d -C /dev/null -R -h -z -a 192.0.2.1 --local=/#/ --host-record=www.test,198.51.100.9".split(' '),
@@ -82,7 +82,7 @@ fn names_are_known_only_in_their_network_and_the_rest_are_forwarded() {
     assert_eq!(site.controller().delete("/iDnsServer/configuration").0, 200);
     site.settle();
     assert!(!site.vm("web").run("dig -r +time=1 +tries=1 @10.1.1.1 peer-1.red.example").succeeded());
-    site.counts("web", "DropNoServiceOut");
+    site.await_counter("web", "DropNoServiceOut");
     assert!(!site.host("h1").ip("link").contains("southd-service"));
 }
 
@@ -91,10 +91,9 @@ fn a_flood_of_mutated_queries_starves_no_other_guest() {
     let site = site(Source::Files);
     let query = b"\0\x01\x01\0\0\x01\0\0\0\0\0\0\x02db\x03red\x07example\0\0\x01\0\x01";
     let (socket, stop, deadline) =
-        (site.vm("web").udp("10.1.1.1:53"), AtomicBool::new(false), Instant::now() + PATIENCE);
+        (site.vm("web").udp("10.1.1.1:53"), AtomicBool::new(false), Instant::now() + TIMEOUT);
     // It holds all of its places too.
-    let held: Vec<_> =
-        (0..80).map(|_| site.vm("web").try_connect("10.1.1.1:53", PATIENCE).unwrap()).collect();
+    let held: Vec<_> = (0..80).map(|_| site.vm("web").try_connect("10.1.1.1:53", TIMEOUT).unwrap()).collect();
     for (stream, mutant) in held.iter().zip(mutants(query)) {
         let _ = (&stream.0).write_all(&[&(mutant.len() as u16).to_be_bytes()[..], &mutant].concat());
     }
@@ -103,7 +102,7 @@ fn a_flood_of_mutated_queries_starves_no_other_guest() {
             let going = |_: &_| !stop.load(Ordering::Relaxed) && Instant::now() < deadline;
             mutants(query).take_while(going).for_each(|mutant| drop(socket.send(&mutant)));
         });
-        site.counts("web", "DropServiceLimitOut");
+        site.await_counter("web", "DropServiceLimitOut");
         for way in ["+notcp", "+tcp"].repeat(5) {
             assert_eq!(
                 dig(site.vm("app"), &format!("{way} +tries=1 +time=20 @10.1.1.1 db.red.example")),

@@ -68,10 +68,10 @@ fn a_real_controllers_dump_applied_unchanged_carries_its_tenants_traffic() {
     let (public, outbound) = ("40.40.40.5", "40.40.40.4");
     eventually("both have two paths", || [public, outbound].iter().all(|vip| router.paths_to(vip) == 2));
     for (name, end) in [("tenantvm1", &*vm1), ("tenantvm2", &*vm2), ("client", &client)] {
-        end.introduce(name, 80);
+        end.serve_whoami(name, 80);
     }
     let seen = |from: &Namespace, address: &str| {
-        let (greeting, stream) = from.meet(address);
+        let (greeting, stream) = from.whoami_tcp(address);
         assert!(stream.echoes(100_000));
         format!("{} {}", greeting.name, greeting.client.ip())
     };

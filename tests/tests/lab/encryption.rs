@@ -72,12 +72,12 @@ fn forge(from: &Namespace, host: &str, vni: u32, to: [u8; 6], destination: &str)
 
 #[test]
 fn what_cannot_be_encrypted_is_dropped_and_status_says_why() {
-    let mut site = Site::following(&Site::two_host_goal(), Attachment::Veth, Source::Controller);
+    let mut site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
     for nic in ["app", "peer", "db"] {
         site.vm(nic).serve(7);
     }
-    let wire = site.router.wiretap("to-h1");
-    assert!(tells(site.vm("web"), "10.1.1.6:7", PATIENCE) && wire.take().shows(MARKER));
+    let wire = site.router.capture_raw("to-h1");
+    assert!(tells(site.vm("web"), "10.1.1.6:7", TIMEOUT) && wire.take().shows(MARKER));
 
     let certificate = Certificate::new();
     site.write(|goal| encrypt(goal, "red", &certificate));
@@ -87,18 +87,18 @@ fn what_cannot_be_encrypted_is_dropped_and_status_says_why() {
     }
     says(site.host("h2"), "db", &["Failure", "cannot be encrypted"]);
     wire.take();
-    assert!(tells(web, "10.1.1.5:7", PATIENCE));
+    assert!(tells(web, "10.1.1.5:7", TIMEOUT));
     assert!(!tells(web, "10.1.1.6:7", GLANCE) && !tells(web, "10.1.2.4:7", GLANCE));
     assert!(!tells(site.vm("db"), "10.1.1.5:7", GLANCE));
     let broadcaster = web.enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
-    broadcaster.set_broadcast(true).and(broadcaster.set_read_timeout(Some(PATIENCE))).unwrap();
+    broadcaster.set_broadcast(true).and(broadcaster.set_read_timeout(Some(TIMEOUT))).unwrap();
     broadcaster.send_to(MARKER, "10.1.1.255:7").unwrap();
     assert_eq!(receive(&broadcaster, &mut [0; 64]).unwrap().1.to_string(), "10.1.1.5:7");
     assert!(!wire.take().shows(MARKER));
-    assert!(tells(web, "[fd00:1::6]:7", PATIENCE) && wire.take().shows(MARKER), "that subnet is plain");
+    assert!(tells(web, "[fd00:1::6]:7", TIMEOUT) && wire.take().shows(MARKER), "that subnet is plain");
     if !site.router.run("ip link add probe type xfrm dev lo if_id 1").succeeded() {
         says(h1, "web", &["Failure", "xfrm_interface"]);
-        site.counts("web", "DropNotEncryptedOut");
+        site.await_counter("web", "DropNotEncryptedOut");
         assert_tells(ask(h1, "trace --nic web --to 10.1.1.6"), 3, &["cannot be encrypted", "NotEncrypted"]);
     }
     // It is traced as IPsec would bring it.
@@ -108,12 +108,12 @@ fn what_cannot_be_encrypted_is_dropped_and_status_says_why() {
     says(h1, "web", &["Failure", "no certificate", &certificate.thumbprint]);
 
     site.change(|goal| goal.set_subnets("red", &[0], "encryptionEnabled", json!(false)));
-    assert!(tells(site.vm("web"), "10.1.1.6:7", PATIENCE));
+    assert!(tells(site.vm("web"), "10.1.1.6:7", TIMEOUT));
 }
 
 #[test]
 fn a_missing_or_wrong_certificate_is_named() {
-    let mut site = Site::two_hosts();
+    let mut site = HostLab::two_hosts();
     let (right, wrong) = (Certificate::new(), Certificate::new());
     site.write(|goal| {
         encrypt(goal, "red", &right).0.remove("/credentials/red");
@@ -121,7 +121,7 @@ fn a_missing_or_wrong_certificate_is_named() {
     });
     says(site.host("h1"), "web", &["Failure", "encryptionCredential"]);
     site.vm("web").ping_in_vain("10.1.1.6");
-    site.counts("web", "DropNotEncryptedOut");
+    site.await_counter("web", "DropNotEncryptedOut");
 
     site.write(|goal| encrypt(goal, "red", &right));
     let (h1, h2) = (site.host("h1"), site.host("h2"));
@@ -140,8 +140,8 @@ fn a_missing_or_wrong_certificate_is_named() {
 
 #[test]
 fn an_encrypted_subnet_takes_no_clear_tunnel_packets() {
-    let mut site = Site::two_hosts();
-    let (inside, mac) = (site.vm("web").wiretap("eth0"), site.vm("web").mac("eth0"));
+    let mut site = HostLab::two_hosts();
+    let (inside, mac) = (site.vm("web").capture_raw("eth0"), site.vm("web").mac("eth0"));
     // The last is for the encrypted address, by way of the NIC's plain subnet.
     let forgeries = [(5000, mac, "10.1.1.4"), (5000, [0xff; 6], "10.1.1.255"), (5002, mac, "10.1.1.4")];
     for (vni, to, destination) in forgeries {
@@ -162,27 +162,27 @@ fn an_encrypted_subnet_takes_no_clear_tunnel_packets() {
 
 #[test]
 fn a_mux_reaches_an_encrypted_subnet_only_for_its_vips() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.forward("web", 80, 8080, json!({})).leave("web2");
     goal.0.retain(|name, _| !name.starts_with("/networkInterfaces/") || name.ends_with("web1"));
-    let cloud = Cloud::new(encrypt(&mut goal, "red", &Certificate::new()), Source::Files);
-    cloud.introduce(&["web1"], 8080);
+    let cloud = MuxLab::new(encrypt(&mut goal, "red", &Certificate::new()), Source::Files);
+    cloud.serve_whoami(&["web1"], 8080);
     cloud.await_paths(&VIPS, 2);
-    cloud.client.meet(&at(VIPS[0], 80));
+    cloud.client.whoami_tcp(&at(VIPS[0], 80));
 
     let address = cloud.goal.guest("web1").1[0].addr().to_string();
     forge(cloud.mux("m1"), "192.0.2.11", 5000, cloud.vm("web1").mac("eth0"), &address);
-    cloud.counts("web1", "DropNotEncryptedIn");
+    cloud.await_counter("web1", "DropNotEncryptedIn");
 }
 
 #[test]
 fn a_gateway_keeps_a_sites_traffic_for_an_encrypted_subnet_in_too() {
-    let mut frontier = Frontier::new(&Frontier::goal(), Source::Controller);
+    let mut frontier = GatewayLab::new(&GatewayLab::goal(), Source::Controller);
     let branch = frontier.router.add_branch("north");
-    branch.end_l3("lan", 1, &["10.1.0.0/16"]);
+    branch.configure_l3_peer("lan", 1, &["10.1.0.0/16"]);
     frontier.change(|goal| goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &["10.9.0.0/24"]));
     frontier.vm("red").serve(7);
-    let wire = frontier.router.wiretap("to-h1");
+    let wire = frontier.router.capture_raw("to-h1");
     eventually("the site reaches the VM", || tells(&branch, "10.1.1.4:7", GLANCE));
     assert!(wire.take().shows(MARKER));
 
@@ -205,7 +205,7 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     goal.network("blue", 6000, &["10.2.1.0/24"])
         .nic("blue", "h2", "blue", &["10.2.1.4"])
         .peer_both("red", "blue");
-    let mut site = Site::new(&goal, Attachment::Veth);
+    let mut site = HostLab::new(&goal, Attachment::Veth);
     let (red, blue) = (&Certificate::new(), &Certificate::new());
     let [ours, theirs] = std::thread::scope(|scope| {
         let start = |host| scope.spawn(move || charon(host, &[red, blue]));
@@ -213,8 +213,8 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     });
     site.host("h1").sysctl("net/ipv4/conf/all/rp_filter", "1");
     site.vm("peer").serve(7);
-    let (wire, echo) = (site.router.wiretap("to-h1"), "10.1.1.6:7");
-    assert!(tells(site.vm("web"), echo, PATIENCE) && wire.take().shows(MARKER));
+    let (wire, echo) = (site.router.capture_raw("to-h1"), "10.1.1.6:7");
+    assert!(tells(site.vm("web"), echo, TIMEOUT) && wire.take().shows(MARKER));
     let assert_sealed = |when: &str| {
         let seen = wire.take();
         assert!(!seen.shows(MARKER) && seen.clear_tunnels() == 0, "there was clear text {when}");
@@ -229,7 +229,7 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     site.change(|goal| encrypt(encrypt(goal, "red", red), "blue", blue));
     let (h1, web) = (site.host("h1"), site.vm("web"));
     wire.take();
-    assert!(tells(web, echo, PATIENCE));
+    assert!(tells(web, echo, TIMEOUT));
     // The guest's own MTU is still higher, so the kernel cuts up these tunnel packets.
     assert!(web.reaches("-M dont -s 3000 10.1.1.6"));
     assert_mtu(web, 1370);
@@ -238,10 +238,10 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     assert!(web.reaches("-b 10.1.1.255"));
     // The question goes under one certificate, and the answer under the other.
     site.vm("blue").serve(7);
-    assert!(tells(web, "10.2.1.4:7", PATIENCE));
+    assert!(tells(web, "10.2.1.4:7", TIMEOUT));
     assert!(assert_sealed("at first") > 0);
 
-    let numbered = Numbered::start(web, echo);
+    let numbered = NumberedDatagrams::start(web, echo);
     let log = ours.log();
     let names: BTreeSet<_> =
         log.lines().filter_map(|line| line.split("added vici connection: ").nth(1)).collect();
@@ -273,7 +273,7 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     h1.with_agent(|agent| agent.signal(Signal::SIGCONT));
     let status = h1.settle();
     assert!(status.counter("h1", "DropNotEncryptedOut") > 0 && status.counter("h1", "DriftRepairs") > 0);
-    assert!(tells(web, echo, PATIENCE));
+    assert!(tells(web, echo, TIMEOUT));
     h1.ip("link delete southd-ipsec");
     eventually("the interface is made again", || tells(web, echo, GLANCE));
     assert_sealed("during drift");
@@ -285,7 +285,7 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     let (h1, web) = (site.host("h1"), site.vm("web"));
     web.ip("route flush cache");
     assert_mtu(web, 1350);
-    assert!(tells(web, echo, PATIENCE) && assert_sealed("in IPv6 with NVGRE") > 0);
+    assert!(tells(web, echo, TIMEOUT) && assert_sealed("in IPv6 with NVGRE") > 0);
 
     h1.stop(Signal::SIGTERM);
     Outcome::of(&mut h1.southd("cleanup")).stdout();

@@ -6,11 +6,11 @@ use southd_lab::faults::*;
 use southd_lab::*;
 
 fn survives(faults: &[Fault], nodes: &[&str]) {
-    let mut trial = Trial::new(Duration::from_millis(5));
+    let mut trial = FaultLab::new(Duration::from_millis(5));
     for fault in faults {
         for node in fault.nodes.iter().filter(|node| nodes.contains(node)) {
             println!("{node}: {}", fault.name);
-            let losses = trial.suffer(fault, node).losses;
+            let losses = trial.inject(fault, node).losses;
             assert!(losses.is_empty() || !fault.is_lossless, "{node}: {}: {losses:?}", fault.name);
         }
     }
@@ -43,10 +43,10 @@ fn no_role_loses_anything_to_what_befalls_the_controller() {
 
 #[test]
 fn fragments_and_checksums_are_right_on_every_path() {
-    let region = Region::new(&Region::goal(), Attachment::PlainTap);
+    let region = FullLab::new(&FullLab::goal(), Attachment::PlainTap);
     // With no offload on the last link, the receiver's kernel checks every checksum.
     region.router.run("ethtool -K outside tx off").stdout();
-    region.router.run(&format!("ethtool -K e{} tx off", region.branch.socket())).stdout();
+    region.router.run(&format!("ethtool -K e{} tx off", region.branch.router_port())).stdout();
     assert!(region.connections().iter().all(|connection| connection.echoes(200_000)));
     for path in region.paths() {
         // The first ones only teach each end the path's MTU.
@@ -56,5 +56,5 @@ fn fragments_and_checksums_are_right_on_every_path() {
     for (opener, address) in [(&region.branch, "10.1.1.5"), (&region.client, VIP[0])] {
         opener.udp_echo(&at(address, CLOSED), 9000, GLANCE).unwrap_err();
     }
-    ["web1", "web2"].into_iter().for_each(|nic| region.counts(nic, "DropAclPacketsIn"));
+    ["web1", "web2"].into_iter().for_each(|nic| region.await_counter(nic, "DropAclPacketsIn"));
 }

@@ -10,7 +10,7 @@ use southd_lab::*;
 
 #[test]
 fn a_file_that_does_not_parse_leaves_the_goal_in_force_even_across_a_reboot() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let (h1, web) = (site.host("h1"), site.vm("web"));
     site.lab.write("goal.json", &site.goal.to_json()[..500]);
     eventually("it is reported", || {
@@ -33,7 +33,7 @@ fn a_file_that_does_not_parse_leaves_the_goal_in_force_even_across_a_reboot() {
 
 #[test]
 fn nothing_is_swept_while_there_is_no_goal_at_all() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let h1 = site.host("h1");
     h1.stop(Signal::SIGKILL);
     fs::write(h1.directory("state").join("goal.jsonl"), "garbage\n").unwrap();
@@ -46,7 +46,7 @@ fn nothing_is_swept_while_there_is_no_goal_at_all() {
 
 #[test]
 fn a_file_that_is_rewritten_in_place_is_not_read_until_it_is_closed() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let h1 = site.host("h1");
     let mut file = File::create(site.lab.path("goal.json")).unwrap();
     assert!(Outcome::of(h1.southd("status").args(["--wait", "0.5"])).refusal().contains("open for writing"));
@@ -58,7 +58,7 @@ fn a_file_that_is_rewritten_in_place_is_not_read_until_it_is_closed() {
 
 #[test]
 fn a_directory_is_watched_for_files_that_come_and_go() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let (h1, directory) = (site.host("h1"), site.lab.path("goal.d"));
     let mut rest = site.goal.clone();
     let app = rest.0.remove("/networkInterfaces/app").unwrap();
@@ -78,7 +78,7 @@ fn a_directory_is_watched_for_files_that_come_and_go() {
 
 #[test]
 fn an_emptied_file_and_an_unknown_property_are_warned_of() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let (h1, directory) = (site.host("h1"), site.lab.path("goal.d"));
     let mut rest = site.goal.clone();
     let app = rest.0.remove("/networkInterfaces/app").unwrap();
@@ -105,16 +105,16 @@ fn an_emptied_file_and_an_unknown_property_are_warned_of() {
 
 #[test]
 fn one_bad_resource_harms_only_itself() {
-    let mut goal = Site::two_host_goal();
-    goal.acl("old", "Deny", &["ssh 100 Inbound Allow TCP * * 22"]).guard("db", "old");
-    let mut site = Site::new(&goal, Attachment::Veth);
+    let mut goal = HostLab::two_host_goal();
+    goal.acl("old", "Deny", &["ssh 100 Inbound Allow TCP * * 22"]).attach_acl("db", "old");
+    let mut site = HostLab::new(&goal, Attachment::Veth);
     site.vm("db").serve(22);
     site.vm("db").serve(80);
     site.write(|goal| {
         goal.properties("/networkInterfaces/app")["ipConfigurations"][0]["properties"]["privateIPAddress"] =
             json!("10.1.1.4");
         let bad = ["ssh 100 Inbound Allow TCP * * 22-"];
-        goal.acl("old", "Permit", &bad).acl("new", "Permit", &bad).guard("peer", "new")
+        goal.acl("old", "Permit", &bad).acl("new", "Permit", &bad).attach_acl("peer", "new")
     });
     let cause = r#"aclRules["ssh"].destinationPortRange "22-" is not a port or a range (AclRuleInvalidDestinationPortRange)"#;
     eventually("h2 reports it", || {
@@ -133,13 +133,13 @@ fn one_bad_resource_harms_only_itself() {
     assert!(web.is_shut_out_of("10.1.2.4:80") && web.reaches("10.1.1.5"));
     web.ping_in_vain("10.1.1.6");
     site.vm("peer").ping_in_vain("10.1.1.4");
-    site.counts("peer", "DropPortBlockedIn");
-    site.counts("peer", "DropPortBlockedOut");
+    site.await_counter("peer", "DropPortBlockedIn");
+    site.await_counter("peer", "DropPortBlockedOut");
 }
 
 #[test]
 fn a_full_disk_is_reported_and_leaves_the_old_saved_goal_whole() {
-    let mut site = Site::two_hosts();
+    let mut site = HostLab::two_hosts();
     // Under the lab's own mount point, so that it goes with the lab.
     let disk = site.lab.path("bpf/disk");
     fs::create_dir(&disk).unwrap();
@@ -154,7 +154,7 @@ fn a_full_disk_is_reported_and_leaves_the_old_saved_goal_whole() {
     site.settle();
 
     let rules: Vec<_> = (100..1100).map(|n| format!("r{n} {n} Inbound Allow TCP * * {n}")).collect();
-    site.change(|goal| goal.acl("large", "Deny", &rules).guard("web", "large"));
+    site.change(|goal| goal.acl("large", "Deny", &rules).attach_acl("web", "large"));
     let h1 = site.host("h1");
     assert!(h1.status().says("h1", &["Warning", "No space left", "older goal"]));
     site.vm("db").ping_in_vain("10.1.1.4");
@@ -168,7 +168,7 @@ fn a_full_disk_is_reported_and_leaves_the_old_saved_goal_whole() {
 
 #[test]
 fn hosts_derive_the_same_values_that_check_prints() {
-    let mut site = Site::two_hosts();
+    let mut site = HostLab::two_hosts();
     site.change(|goal| {
         goal.properties("/virtualNetworks/red")["subnets"][1]["properties"]["virtualSubnetId"].take();
         goal.nic("auto", "h2", "red", &["10.1.2.9"]);

@@ -11,10 +11,10 @@ use southd_lab::*;
 use crate::conformance::{Rig, with};
 
 /// Adds ACLs, and rules to one that a host enforces, until it is stopped. Gives what was acknowledged.
-fn write_on(site: &Site, writer: usize, count: &AtomicUsize, stop: &AtomicBool) -> Vec<String> {
+fn write_on(site: &HostLab, writer: usize, count: &AtomicUsize, stop: &AtomicBool) -> Vec<String> {
     let apis: Vec<_> = site.controllers.iter().map(Controller::api).collect();
     let (mut acknowledged, mut turn, started) = (Vec::new(), writer, Instant::now());
-    while !stop.load(Relaxed) && started.elapsed() < 4 * PATIENCE {
+    while !stop.load(Relaxed) && started.elapsed() < 4 * TIMEOUT {
         let number = acknowledged.len();
         let rule = goal::rule(&format!("x {} Inbound Allow TCP * * 9", 200 + 3 * number + writer));
         let (reference, body) = match number % 8 {
@@ -40,14 +40,14 @@ fn write_on(site: &Site, writer: usize, count: &AtomicUsize, stop: &AtomicBool) 
 }
 
 /// Runs `harm` under writes and traffic. Its argument waits until each writer has got some more writes through.
-fn loses_nothing(source: Source, harm: impl FnOnce(&Site, &dyn Fn())) {
-    let mut goal = Site::two_host_goal();
-    goal.acl("db", "Deny", &["open 100 Inbound Allow All * * 80"]).guard("db", "db");
-    let mut site = Site::following(&goal, Attachment::Veth, source);
-    site.let_move("db");
+fn loses_nothing(source: Source, harm: impl FnOnce(&HostLab, &dyn Fn())) {
+    let mut goal = HostLab::two_host_goal();
+    goal.acl("db", "Deny", &["open 100 Inbound Allow All * * 80"]).attach_acl("db", "db");
+    let mut site = HostLab::following(&goal, Attachment::Veth, source);
+    site.allow_migration("db");
     site.vm("db").serve(80);
     let (numbered, stream) =
-        (Numbered::start(site.vm("web"), "10.1.2.4:80"), site.vm("web").connect("10.1.2.4:80"));
+        (NumberedDatagrams::start(site.vm("web"), "10.1.2.4:80"), site.vm("web").connect("10.1.2.4:80"));
     let (counts, stop) = (<[AtomicUsize; 3]>::default(), AtomicBool::new(false));
     let acknowledged: Vec<_> = std::thread::scope(|scope| {
         let (site, counts, stop) = (&site, &counts, &stop);
@@ -114,7 +114,7 @@ fn killing_the_embedded_store_loses_no_write_and_no_packet() {
 
 #[test]
 fn any_controller_shows_any_nodes_counters_and_they_do_not_churn_the_store() {
-    let site = Site::following(&Site::two_host_goal(), Attachment::Veth, Source::Scattered);
+    let site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Scattered);
     let (etcd, web) = (site.etcd.as_ref().unwrap(), site.vm("web"));
     let before = etcd.revision();
     for _ in 0..4 {
@@ -142,7 +142,7 @@ fn any_controller_shows_any_nodes_counters_and_they_do_not_churn_the_store() {
 #[test]
 fn a_controller_whose_history_is_compacted_reads_the_store_anew() {
     let Rig { controllers, api, other, etcd, .. } = &Rig::new(true);
-    let (etcd, mut goal) = (etcd.as_ref().unwrap(), Site::two_host_goal());
+    let (etcd, mut goal) = (etcd.as_ref().unwrap(), HostLab::two_host_goal());
     api.apply(&goal).expect(200);
     other.get("/networkInterfaces/app").expect(200);
     controllers[1].signal(Signal::SIGSTOP);
@@ -166,7 +166,7 @@ fn a_controller_whose_history_is_compacted_reads_the_store_anew() {
     };
     assert!(names(other) == names(api) && names(other).len() == 208);
 
-    let mut node = controllers[1].puppet("/servers/h1", "/servers/h1");
+    let mut node = controllers[1].fake_agent("/servers/h1", "/servers/h1");
     node.transaction();
     api.delete("/networkInterfaces/web").expect(200);
     assert!(node.transaction().contains(&json!({"type": "delete", "resourceRef": "/networkInterfaces/web"})));
@@ -180,14 +180,14 @@ fn a_controller_that_alone_has_lost_etcd_sends_its_agents_away() {
     let [healthy] = Controller::fleet(&namespace, "127.0.0.1", &etcd);
     let stranded = Controller::stopped(&namespace, "127.0.0.1", 1, None).on(&etcd.urls()[2]);
     stranded.start(&[]);
-    healthy.api().apply(&Site::two_host_goal()).expect(200);
-    let mut node = stranded.puppet("/servers/h1", "/servers/h1");
+    healthy.api().apply(&HostLab::two_host_goal()).expect(200);
+    let mut node = stranded.fake_agent("/servers/h1", "/servers/h1");
     assert_eq!(node.transaction().pop().unwrap()["type"], "commit");
     etcd.kill(2);
     assert!(node.transaction().pop().unwrap()["message"].as_str().unwrap().contains("cannot reach etcd"));
     etcd.start(2);
     eventually("it takes agents again", || {
-        stranded.puppet("/servers/h1", "/servers/h1").transaction().pop().unwrap()["type"] == "commit"
+        stranded.fake_agent("/servers/h1", "/servers/h1").transaction().pop().unwrap()["type"] == "commit"
     });
 }
 
@@ -216,9 +216,9 @@ fn a_turn_that_its_owner_does_not_know_of_is_given_up() {
 #[test]
 fn a_slow_agent_gets_a_fresh_snapshot_and_holds_up_no_other() {
     let Rig { controllers, api, .. } = &Rig::new(false);
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     api.apply(&goal).expect(200);
-    let connect = |node| controllers[0].puppet(node, node);
+    let connect = |node| controllers[0].fake_agent(node, node);
     let [mut slow, mut quick] = ["/servers/h1", "/servers/h2"].map(connect);
     slow.transaction();
     quick.transaction();
@@ -238,14 +238,14 @@ fn a_slow_agent_gets_a_fresh_snapshot_and_holds_up_no_other() {
 #[test]
 fn a_node_cannot_read_anothers_slice_report_for_it_or_call_the_api() {
     let Rig { controllers, api, .. } = &Rig::new(true);
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     goal.network("blue", 5010, &["10.2.1.0/24"]).nic("secret", "h2", "blue", &["10.2.1.4"]);
     api.apply(&goal).expect(200);
-    let said = controllers[0].puppet("/servers/h1", "/servers/h2").transaction();
+    let said = controllers[0].fake_agent("/servers/h1", "/servers/h2").transaction();
     assert!(said.len() == 1 && said[0]["code"] == "CertificateNotAuthorized", "{said:?}");
 
     let [mut h1, mut h2] =
-        [(0, "/servers/h1"), (1, "/servers/h2")].map(|(at, node)| controllers[at].puppet(node, node));
+        [(0, "/servers/h1"), (1, "/servers/h2")].map(|(at, node)| controllers[at].fake_agent(node, node));
     let (own, others) = (h1.transaction(), h2.transaction());
     assert!(!json!(own).to_string().contains("secret") && json!(others).to_string().contains("secret"));
     // h1 is sent `db`, which is its neighbour on h2, and is not sent `secret`.
@@ -256,7 +256,7 @@ fn a_node_cannot_read_anothers_slice_report_for_it_or_call_the_api() {
         "/networkInterfaces/db",
         "/networkInterfaces/secret",
     ];
-    let report = |node: &mut Puppet, status: &str, count: u8| {
+    let report = |node: &mut FakeAgent, status: &str, count: u8| {
         let each = |value: Value| Value::from_iter(names.map(|name| (name, value.clone())));
         node.say(&json!({"type": "counters", "counters": each(json!({"TotalPacketsIn": count}))})).unwrap();
         let states = each(json!({"status": status, "lastUpdatedTime": ""}));
@@ -298,10 +298,10 @@ fn a_node_cannot_read_anothers_slice_report_for_it_or_call_the_api() {
 #[test]
 fn health_overtakes_a_large_change_that_a_node_is_still_reading() {
     let Rig { controllers, api, .. } = &Rig::new(false);
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     api.apply(goal.forward("web", 80, 8080, json!({}))).expect(200);
     let [mut mux, mut host] =
-        ["/loadBalancerMuxes/m1", "/servers/h1"].map(|node| controllers[0].puppet(node, node));
+        ["/loadBalancerMuxes/m1", "/servers/h1"].map(|node| controllers[0].fake_agent(node, node));
     mux.transaction();
     host.transaction();
     // Only the MUX is sent these.

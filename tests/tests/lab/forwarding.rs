@@ -4,14 +4,14 @@ use std::net::UdpSocket;
 
 use southd_lab::*;
 
-pub fn carries_everything(site: &Site) {
+pub fn carries_everything(site: &HostLab) {
     for nic in ["app", "peer", "db"] {
         site.vm(nic).serve(80);
     }
     let web = site.vm("web");
     for address in ["10.1.1.5", "10.1.1.6", "10.1.2.4", "[fd00:1::5]", "[fd00:1::6]", "[fd00:2::4]"] {
         assert!(web.connect(&format!("{address}:80")).echoes(2 << 20), "{address}");
-        web.udp_echo(&format!("{address}:80"), 9000, PATIENCE).expect(address);
+        web.udp_echo(&format!("{address}:80"), 9000, TIMEOUT).expect(address);
     }
     for router in ["10.1.1.1", "10.1.2.1", "fd00:1::1", "fd00:2::1", "fe80::453:44ff:fe00:1%eth0"] {
         assert!(web.reaches(router), "{router}");
@@ -20,17 +20,17 @@ pub fn carries_everything(site: &Site) {
 
 #[test]
 fn veths_carry_both_families_within_and_between_hosts_and_subnets() {
-    carries_everything(&Site::two_hosts());
+    carries_everything(&HostLab::two_hosts());
 }
 
 #[test]
 fn taps_with_offloads_carry_the_same() {
-    carries_everything(&Site::new(&Site::two_host_goal(), Attachment::Tap));
+    carries_everything(&HostLab::new(&HostLab::two_host_goal(), Attachment::Tap));
 }
 
 #[test]
 fn checksums_are_right_with_every_offload_off() {
-    let site = Site::new(&Site::two_host_goal(), Attachment::PlainTap);
+    let site = HostLab::new(&HostLab::two_host_goal(), Attachment::PlainTap);
     for host in ["h1", "h2"] {
         site.host(host).run("ethtool -K uplink tx off rx off").stdout();
     }
@@ -38,19 +38,19 @@ fn checksums_are_right_with_every_offload_off() {
 }
 
 pub fn over_ipv6() -> Goal {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     goal.0.extend(Goal::of_hosts(&[&["2001:db8::11"], &["192.0.2.12", "2001:db8::12"]]).0);
     goal
 }
 
 #[test]
 fn the_underlay_may_be_ipv6() {
-    carries_everything(&Site::new(&over_ipv6(), Attachment::Veth));
+    carries_everything(&HostLab::new(&over_ipv6(), Attachment::Veth));
 }
 
 #[test]
 fn the_example_fabric_keeps_red_and_blue_apart_and_guards_the_database() {
-    let site = Site::new(&Goal::read(&example("fabric.json")), Attachment::Veth);
+    let site = HostLab::new(&Goal::read(&example("fabric.json")), Attachment::Veth);
     let [red, blue, db] = ["red-web1", "blue-web1", "red-db"].map(|nic| site.vm(nic));
     site.vm("red-web2").serve(1000);
     site.vm("blue-web2").serve(2000);
@@ -62,15 +62,15 @@ fn the_example_fabric_keeps_red_and_blue_apart_and_guards_the_database() {
     blue.connect("10.1.1.5:2000");
     for (vm, others) in [(red, "10.1.1.5:2000"), (blue, "10.1.1.5:1000")] {
         assert_eq!(
-            vm.try_connect(others, PATIENCE).err().unwrap().kind(),
+            vm.try_connect(others, TIMEOUT).err().unwrap().kind(),
             std::io::ErrorKind::ConnectionRefused
         );
     }
-    assert!(blue.try_connect("10.1.2.4:5432", PATIENCE).is_err());
+    assert!(blue.try_connect("10.1.2.4:5432", TIMEOUT).is_err());
     assert_eq!(site.counter("red-db", "TotalPacketsIn"), 0);
 
     red.connect("10.1.2.4:5432");
-    red.udp_echo("10.1.2.4:7000", 100, PATIENCE).unwrap();
+    red.udp_echo("10.1.2.4:7000", 100, TIMEOUT).unwrap();
     assert_eq!(site.counter("red-db", "DropPacketsIn"), 0);
     assert!(red.is_shut_out_of("10.1.2.4:22") && red.is_shut_out_of("10.1.2.4:7000"));
     assert!(red.udp_echo("10.1.2.4:5432", 100, GLANCE).is_err());
@@ -82,7 +82,7 @@ fn the_example_fabric_keeps_red_and_blue_apart_and_guards_the_database() {
 
 #[test]
 fn the_router_lowers_the_ttl_and_explains_what_it_drops() {
-    let site = Site::new(&Site::two_host_goal(), Attachment::PlainTap);
+    let site = HostLab::new(&HostLab::two_host_goal(), Attachment::PlainTap);
     let ping = |arguments: &str| site.vm("web").run(&format!("ping -n -c 1 -W 20 {arguments}")).out;
     for (arguments, expected) in [
         ("10.1.1.6", "ttl=64"),
@@ -104,7 +104,7 @@ fn the_router_lowers_the_ttl_and_explains_what_it_drops() {
 }
 
 fn delivers_or_tells_the_mtu(goal: &Goal, attachment: Attachment, mtu: u32) {
-    let site = Site::new(goal, attachment);
+    let site = HostLab::new(goal, attachment);
     let (web, db) = (site.vm("web"), site.vm("db"));
     for vm in [web, db] {
         vm.ip("link set eth0 mtu 1500");
@@ -123,28 +123,28 @@ fn delivers_or_tells_the_mtu(goal: &Goal, attachment: Attachment, mtu: u32) {
         let route = web.ip(&format!("route get {address}"));
         assert!(route.contains(&format!("mtu {mtu}")), "{attachment:?}: {route}");
     }
-    site.counts("web", "DropTooBigOut");
+    site.await_counter("web", "DropTooBigOut");
 }
 
 #[test]
 fn a_packet_that_is_too_big_is_delivered_or_answered_with_the_mtu() {
-    delivers_or_tells_the_mtu(&Site::two_host_goal(), Attachment::Veth, 1450);
+    delivers_or_tells_the_mtu(&HostLab::two_host_goal(), Attachment::Veth, 1450);
 }
 
 #[test]
 fn a_tap_and_an_ipv6_underlay_tell_their_mtu_too() {
-    delivers_or_tells_the_mtu(&Site::two_host_goal(), Attachment::Tap, 1450);
+    delivers_or_tells_the_mtu(&HostLab::two_host_goal(), Attachment::Tap, 1450);
     delivers_or_tells_the_mtu(&over_ipv6(), Attachment::Veth, 1430);
 }
 
 #[test]
 fn broadcast_and_multicast_reach_the_subnet_once_and_nobody_else() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     goal.network("blue", 6000, &["10.1.1.0/24"]).nic("blue", "h2", "blue", &["10.1.1.6"]);
     goal.nic("shy", "h1", "red", &["10.1.1.7", "fd00:1::7"])
         .acl("none", "Deny", &[""; 0])
-        .guard("shy", "none");
-    let site = Site::new(&goal, Attachment::Veth);
+        .attach_acl("shy", "none");
+    let site = HostLab::new(&goal, Attachment::Veth);
     let listeners = ["app", "peer", "db", "blue", "shy"]
         .map(|nic| (nic, site.vm(nic).enter(|| UdpSocket::bind("[::]:99").unwrap())));
     for (_, listener) in &listeners {
@@ -161,7 +161,7 @@ fn broadcast_and_multicast_reach_the_subnet_once_and_nobody_else() {
         let expected = if ["app", "peer"].contains(&nic) { groups.len() } else { 0 };
         let mut heard = Vec::new();
         loop {
-            listener.set_read_timeout(Some(if heard.len() < expected { PATIENCE } else { GLANCE })).unwrap();
+            listener.set_read_timeout(Some(if heard.len() < expected { TIMEOUT } else { GLANCE })).unwrap();
             let mut datagram = [0; 64];
             let Ok((length, _)) = receive(&listener, &mut datagram) else { break };
             heard.push(String::from_utf8_lossy(&datagram[..length]).into_owned());
@@ -174,9 +174,9 @@ fn broadcast_and_multicast_reach_the_subnet_once_and_nobody_else() {
 
 #[test]
 fn a_nic_may_use_each_of_its_addresses_and_no_other() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     goal.nic("many", "h1", "red", &["10.1.1.20", "10.1.1.21", "10.1.2.22", "fd00:1::20", "fd00:1::21"]);
-    let site = Site::new(&goal, Attachment::Veth);
+    let site = HostLab::new(&goal, Attachment::Veth);
     let many = site.vm("many");
     for (own, other) in [
         ("10.1.1.20", "10.1.1.6"),
@@ -196,12 +196,12 @@ fn a_nic_may_use_each_of_its_addresses_and_no_other() {
 
     many.ip("link set eth0 address 02:00:00:00:99:99");
     many.ping_in_vain("-I 10.1.1.20 10.1.1.6");
-    site.counts("many", "DropSourceMacOut");
+    site.await_counter("many", "DropSourceMacOut");
 }
 
 #[test]
 fn guest_and_host_cannot_reach_each_other() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let (web, h1) = (site.vm("web"), site.host("h1"));
     h1.serve(80);
     site.router.connect("192.0.2.11:80");
@@ -209,7 +209,7 @@ fn guest_and_host_cannot_reach_each_other() {
     web.ip(&format!("neighbour add 192.0.2.11 lladdr {port_mac} dev eth0"));
     web.ip("route add 192.0.2.11 dev eth0");
     assert!(web.is_shut_out_of("192.0.2.11:80"));
-    site.counts("web", "DropNoNeighbourOut");
+    site.await_counter("web", "DropNoNeighbourOut");
 
     h1.ip("route add 10.1.1.4 dev web");
     let before = h1.status().counter("h1", "DropFromHostOut");
@@ -220,7 +220,7 @@ fn guest_and_host_cannot_reach_each_other() {
 
 #[test]
 fn a_plain_vxlan_device_is_a_peer_once_it_is_listed_as_a_server() {
-    let mut site = Site::two_hosts();
+    let mut site = HostLab::two_hosts();
     let plain = site.lab.namespace("plain");
     plain.plug("uplink", &site.router, &["192.0.2.13/24"]);
     // One device for each of the dual-stack NIC's subnets.
@@ -264,15 +264,15 @@ fn all_sixteen_counters_follow_the_packets() {
         &["10.1.1.5"],
     );
     goal.acl("b", "Deny", &["tcp 100 Inbound Allow TCP * * *", "no 101 Inbound Deny UDP * * 1"])
-        .guard("b", "b");
-    goal.acl("a", "Permit", &["no 100 Outbound Deny UDP * * 3"]).guard("a", "a");
-    let site = Site::new(&goal, Attachment::PlainTap);
+        .attach_acl("b", "b");
+    goal.acl("a", "Permit", &["no 100 Outbound Deny UDP * * 3"]).attach_acl("a", "a");
+    let site = HostLab::new(&goal, Attachment::PlainTap);
     let (a, b) = (site.vm("a"), site.vm("b"));
     b.serve(80);
     let stream = a.connect("10.1.1.5:80");
     assert!(stream.echoes(100_000));
     stream.close();
-    assert!(a.try_connect("10.1.1.5:81", PATIENCE).is_err());
+    assert!(a.try_connect("10.1.1.5:81", TIMEOUT).is_err());
     for (address, count) in [("10.1.1.5:1", 2), ("10.1.1.5:2", 3), ("10.1.1.5:3", 5), ("10.9.9.9:1", 7)] {
         (0..count).for_each(|_| assert_eq!(a.udp(address).send(b"x").unwrap(), 1));
     }

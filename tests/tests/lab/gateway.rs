@@ -12,16 +12,16 @@ const SITE_PREFIXES: [&str; 2] = ["10.9.0.0/24", "fd09::/64"];
 const OWN_PREFIXES: [&str; 2] = ["10.0.0.0/8", "fd00::/16"];
 
 /// A branch at the far end of the L3 link with this number, which answers on port 80 with its name.
-fn branch(site: &Site, name: &str, number: u8, routes: &[&str]) -> Namespace {
+fn branch(site: &HostLab, name: &str, number: u8, routes: &[&str]) -> Namespace {
     let branch = site.router.add_branch(name);
-    branch.end_l3("lan", number, routes);
-    branch.introduce(name, 80);
+    branch.configure_l3_peer("lan", number, routes);
+    branch.serve_whoami(name, 80);
     branch
 }
 
 /// `red` has the connection `a` to `north`, with static routes.
-fn red_with_branch(goal: &Goal, source: Source) -> (Frontier, Namespace) {
-    let mut frontier = Frontier::new(goal, source);
+fn red_with_branch(goal: &Goal, source: Source) -> (GatewayLab, Namespace) {
+    let mut frontier = GatewayLab::new(goal, source);
     let north = branch(&frontier, "north", 1, &OWN_PREFIXES);
     frontier.change(|goal| goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &SITE_PREFIXES));
     (frontier, north)
@@ -32,7 +32,7 @@ fn red_with_branch(goal: &Goal, source: Source) -> (Frontier, Namespace) {
 fn meets(from: &Namespace, addresses: &[&str], name: &str) {
     for address in addresses {
         eventually(&format!("{name} answers at {address}"), || {
-            from.try_meet(&at(address, 80), 3 * GLANCE).is_ok_and(|(greeting, _)| greeting.name == name)
+            from.try_whoami_tcp(&at(address, 80), 3 * GLANCE).is_ok_and(|(greeting, _)| greeting.name == name)
         });
     }
 }

@@ -9,14 +9,14 @@ use crate::logical::lan;
 
 #[test]
 fn another_source_mac_passes_only_with_mac_spoofing() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     crate::logical::on_lan(&mut goal, 100);
-    let mut site = Site::new(&goal, Attachment::Veth);
+    let mut site = HostLab::new(&goal, Attachment::Veth);
     for (nic, address) in [("web", "10.1.1.6"), ("a", "172.16.0.6")] {
         let heard = site.vm(if nic == "a" { "c" } else { "peer" }).capture("eth0", "icmp");
         site.vm(nic).ip("link set eth0 address 02:00:00:00:99:99");
         site.vm(nic).ping_in_vain(address);
-        site.counts(nic, "DropSourceMacOut");
+        site.await_counter(nic, "DropSourceMacOut");
         site.change(|goal| goal.port_settings(nic, json!({"macSpoofingEnabled": "Enabled"})));
         site.vm(nic).ip("neighbour flush all");
         site.vm(nic).run(&format!("ping -c 2 -i 0.2 -W 0.2 {address}"));
@@ -26,7 +26,7 @@ fn another_source_mac_passes_only_with_mac_spoofing() {
     assert!(site.vm("c").reaches("172.16.0.4") && site.vm("b").reaches("172.16.0.4"));
     site.vm("a").add_addresses("eth0", &["172.16.0.9/24"]);
     site.vm("a").ping_in_vain("-I 172.16.0.9 172.16.0.6");
-    site.counts("a", "DropSourceAddressOut");
+    site.await_counter("a", "DropSourceAddressOut");
     // The MAC of another host's NIC is the guest's only until its owner sends again.
     let (from, source, destination) = (site.vm("c").mac("eth0"), "172.16.0.4", "172.16.0.255");
     site.vm("a").send_frame(
@@ -39,8 +39,8 @@ fn another_source_mac_passes_only_with_mac_spoofing() {
 #[test]
 fn only_what_cannot_cross_a_router_passes_the_acls_of_a_vlan() {
     let mut goal = lan(100);
-    goal.acl("deaf", "Deny", &[""; 0]).unmanage("b").guard("b", "deaf");
-    let mut site = Site::new(&goal, Attachment::Veth);
+    goal.acl("deaf", "Deny", &[""; 0]).unmanage("b").attach_acl("b", "deaf");
+    let mut site = HostLab::new(&goal, Attachment::Veth);
     let (a, heard) = (site.vm("a"), site.vm("b").capture("eth0", "-Q in ip"));
     let (to, from, source) = (site.vm("b").mac("eth0"), a.mac("eth0"), "172.16.0.4");
     let report = Frame {
@@ -68,10 +68,10 @@ fn only_what_cannot_cross_a_router_passes_the_acls_of_a_vlan() {
 
 #[test]
 fn the_arp_guard_keeps_a_guest_from_claiming_anothers_address() {
-    let mut site = Site::new(&lan(100), Attachment::Veth);
+    let mut site = HostLab::new(&lan(100), Attachment::Veth);
     let claimed = ["172.16.0.9", "fd00:16::9"];
     site.vm("a").add_addresses("eth0", &["172.16.0.9/24", "fd00:16::9/64"]);
-    let is_believed = |site: &Site, address: &str| {
+    let is_believed = |site: &HostLab, address: &str| {
         site.vm("c").ping_in_vain(address);
         site.vm("c").ip(&format!("neighbour show {address}")).contains("lladdr")
     };
@@ -83,9 +83,9 @@ fn the_arp_guard_keeps_a_guest_from_claiming_anothers_address() {
 
 #[test]
 fn the_dhcp_guard_stops_a_rogue_server_and_router() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     crate::logical::on_lan(&mut goal, 100);
-    let mut site = Site::new(&goal, Attachment::Veth);
+    let mut site = HostLab::new(&goal, Attachment::Veth);
     for (rogue, victim, prefix) in [("web", "peer", "fd00:1::"), ("a", "c", "fd00:16::")] {
         let (vm, heard) = (site.vm(rogue), site.vm(victim).capture("eth0", "udp or icmp6"));
         let sockets = vm.enter(|| ["0.0.0.0:67", "[::]:547"].map(|own| UdpSocket::bind(own).unwrap()));
@@ -118,7 +118,7 @@ fn the_dhcp_guard_stops_a_rogue_server_and_router() {
 
 #[test]
 fn the_storm_limit_bounds_broadcasts_and_spares_unicast() {
-    let mut site = Site::two_hosts();
+    let mut site = HostLab::two_hosts();
     let socket = site.vm("web").enter(|| UdpSocket::bind("0.0.0.0:0").unwrap());
     socket.set_broadcast(true).unwrap();
     let storm = |to| (0..200).for_each(|_| assert_eq!(socket.send_to(b"x", (to, 9)).unwrap(), 1));
@@ -140,12 +140,12 @@ fn the_storm_limit_bounds_broadcasts_and_spares_unicast() {
 
 #[test]
 fn the_flow_limit_refuses_new_connections_and_spares_those_held() {
-    let mut goal = Site::two_host_goal();
-    let mut site = Site::new(goal.port_settings("db", json!({"portFlowLimit": 5})), Attachment::Veth);
+    let mut goal = HostLab::two_host_goal();
+    let mut site = HostLab::new(goal.port_settings("db", json!({"portFlowLimit": 5})), Attachment::Veth);
     site.vm("db").serve(80);
     let held: Vec<_> = (0..5).map(|_| site.vm("web").connect("10.1.2.4:80")).collect();
     assert!(site.vm("web").is_shut_out_of("[fd00:2::4]:80") && held.iter().all(|stream| stream.echoes(100)));
-    site.counts("db", "DropFlowLimitIn");
+    site.await_counter("db", "DropFlowLimitIn");
     let traced =
         crate::diagnosis::ask(site.host("h2"), "trace --nic db --inbound --from 10.1.1.4 --to 10.1.2.4:80");
     crate::diagnosis::assert_tells(traced, 3, &["FlowLimit", "portFlowLimit"]);

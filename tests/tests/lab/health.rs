@@ -17,8 +17,8 @@ pub fn tcp_probe(port: u16) -> Value {
 }
 
 /// web1 and web2 behind a public and an internal VIP, both with this probe.
-fn cloud(probe: Value, source: Source) -> Cloud {
-    let mut goal = Cloud::goal();
+fn cloud(probe: Value, source: Source) -> MuxLab {
+    let mut goal = MuxLab::goal();
     goal.internal_balancer("inner", "red", &["10.1.1.100"]).join("web1", "inner").join("web2", "inner");
     for balancer in ["web", "inner"] {
         goal.child(balancer, "probes", "alive", probe.clone()).forward(
@@ -28,14 +28,14 @@ fn cloud(probe: Value, source: Source) -> Cloud {
             json!({"probe": "alive"}),
         );
     }
-    let cloud = Cloud::new(&goal, source);
-    cloud.introduce(&["web1", "web2"], 8080);
+    let cloud = MuxLab::new(&goal, source);
+    cloud.serve_whoami(&["web1", "web2"], 8080);
     cloud
 }
 
 /// Waits until new connections to every VIP reach just these back ends.
 #[track_caller]
-fn await_rotation(cloud: &Cloud, expected: &[&str]) {
+fn await_rotation(cloud: &MuxLab, expected: &[&str]) {
     let ways: [(&Namespace, _); 3] = [
         (&cloud.client, at(VIPS[0], 80)),
         (&cloud.client, at(VIPS[1], 80)),
@@ -43,7 +43,7 @@ fn await_rotation(cloud: &Cloud, expected: &[&str]) {
     ];
     for (client, vip) in ways {
         eventually(&format!("{vip} leads to {expected:?}"), || {
-            let names = (0..30).map(|_| Some(client.try_meet(&vip, GLANCE).ok()?.0.name));
+            let names = (0..30).map(|_| Some(client.try_whoami_tcp(&vip, GLANCE).ok()?.0.name));
             names
                 .collect::<Option<std::collections::BTreeSet<_>>>()
                 .is_some_and(|names| names.iter().eq(expected))
@@ -101,10 +101,12 @@ fn a_failing_http_probe_stops_new_flows_after_its_count_and_status_names_it() {
         "{senders:?}"
     );
     let vip = at(VIPS[0], 80);
-    let held =
-        std::iter::repeat_with(|| cloud.client.meet(&vip)).find(|(seen, _)| seen.name == "web2").unwrap().1;
+    let held = std::iter::repeat_with(|| cloud.client.whoami_tcp(&vip))
+        .find(|(seen, _)| seen.name == "web2")
+        .unwrap()
+        .1;
     let mut sockets = std::iter::repeat_with(|| cloud.client.udp(&vip));
-    let steady = sockets.find(|socket| Greeting::over(socket, PATIENCE).unwrap().name == "web2").unwrap();
+    let steady = sockets.find(|socket| Whoami::over(socket, TIMEOUT).unwrap().name == "web2").unwrap();
 
     *second.0.lock().unwrap() = (503, Vec::new());
     eventually("h2 gives it up", || {
@@ -112,7 +114,7 @@ fn a_failing_http_probe_stops_new_flows_after_its_count_and_status_names_it() {
     });
     assert!(second.0.lock().unwrap().1.iter().filter(|line| line.starts_with("fd00")).count() >= 3);
     await_rotation(&cloud, &["web1"]);
-    assert_eq!(Greeting::over(&steady, PATIENCE).unwrap().name, "web1");
+    assert_eq!(Whoami::over(&steady, TIMEOUT).unwrap().name, "web1");
     assert!(held.echoes(1000));
     let words = ["Warning", "/networkInterfaces/web2", "the probe \"alive\"", "503"];
     for status in [cloud.controller().status(), cloud.mux("m1").status()] {
@@ -147,8 +149,8 @@ fn a_failing_http_probe_stops_new_flows_after_its_count_and_status_names_it() {
         node.stop(Signal::SIGKILL);
         node.start();
         while !node.status().says("loadBalancers/web", &["s"]) {
-            assert_eq!(cloud.client.census(&vip, 10), ["web1"]);
-            assert_eq!(cloud.vm("app").census(INTERNAL, 10), ["web1"]);
+            assert_eq!(cloud.client.responders(&vip, 10), ["web1"]);
+            assert_eq!(cloud.vm("app").responders(INTERNAL, 10), ["web1"]);
         }
     }
     second.answer(200);
@@ -164,17 +166,17 @@ fn probes_meet_the_acls_and_a_silent_or_stopped_guest_leaves() {
     cloud.change(|goal| {
         goal.acl("open", "Deny", &[clients[0], clients[1], probes])
             .acl("deaf", "Deny", &clients)
-            .guard("web1", "open")
+            .attach_acl("web1", "open")
     });
     await_rotation(&cloud, &["web1", "web2"]);
-    cloud.change(|goal| goal.guard("web2", "deaf"));
+    cloud.change(|goal| goal.attach_acl("web2", "deaf"));
     await_rotation(&cloud, &["web1"]);
     assert!(cloud.controller().status().says("inner", &["no answer in time"]));
 
     // A guest cannot open a connection to the prober.
     assert!(cloud.vm("web1").is_shut_out_of("10.1.1.1:80"));
     cloud.host("h1").ip("link delete southd-service");
-    cloud.change(|goal| goal.guard("web2", "open"));
+    cloud.change(|goal| goal.attach_acl("web2", "open"));
     await_rotation(&cloud, &["web1", "web2"]);
 
     cloud.change(|goal| {
@@ -189,7 +191,7 @@ fn probes_meet_the_acls_and_a_silent_or_stopped_guest_leaves() {
 fn a_dead_host_leaves_rotation_and_silence_empties_no_pool() {
     let cloud = cloud(tcp_probe(8080), Source::Controller);
     await_rotation(&cloud, &["web1", "web2"]);
-    let cable = |state| cloud.router.ip(&format!("link set {} {state}", cloud.host("h2").socket()));
+    let cable = |state| cloud.router.ip(&format!("link set {} {state}", cloud.host("h2").router_port()));
     cable("down");
     await_rotation(&cloud, &["web1"]);
     assert!(cloud.controller().status().says("loadBalancers/web", &["web2", "its host is away"]));
@@ -199,7 +201,7 @@ fn a_dead_host_leaves_rotation_and_silence_empties_no_pool() {
     // The hosts go on forwarding with no agents, and the controller loses them all.
     ["h1", "h2"].into_iter().for_each(|host| cloud.host(host).stop(Signal::SIGKILL));
     eventually("both are lost", || {
-        cloud.client.meet(&at(VIPS[0], 80));
+        cloud.client.whoami_tcp(&at(VIPS[0], 80));
         ["m1", "m2"].iter().all(|mux| {
             cloud
                 .mux(mux)
@@ -224,7 +226,7 @@ fn health_crosses_from_one_controller_to_another() {
     let cloud = cloud(tcp_probe(8080), Source::Scattered);
     await_rotation(&cloud, &["web1", "web2"]);
     let cut_guest = |state| cloud.host("h1").ip(&format!("link set web1 {state}"));
-    let cut_host = |state| cloud.router.ip(&format!("link set {} {state}", cloud.host("h2").socket()));
+    let cut_host = |state| cloud.router.ip(&format!("link set {} {state}", cloud.host("h2").router_port()));
     cut_guest("down");
     await_rotation(&cloud, &["web2"]);
     cut_guest("up");
@@ -293,7 +295,7 @@ fn with_files_a_hosts_own_probes_count_and_status_says_that_others_do_not() {
     eventually("web1 is out", || {
         cloud.host("h1").status().says("inner", &["web1", "refused", "with --goal"])
     });
-    assert_eq!(cloud.vm("app").census(INTERNAL, 30), ["web2"]);
+    assert_eq!(cloud.vm("app").responders(INTERNAL, 30), ["web2"]);
     let status = cloud.mux("m1").status();
     assert!(
         status.says("loadBalancers/web", &["Warning", "with --goal"])

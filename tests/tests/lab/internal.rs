@@ -8,8 +8,8 @@ use southd_lab::*;
 const VIPS: [&str; 2] = ["10.1.1.100", "fd00:1::100"];
 
 /// `web` on h1 and `db` on h2, in another subnet, are the back ends.
-fn site(attachment: Attachment) -> Site {
-    let mut goal = Site::two_host_goal();
+fn site(attachment: Attachment) -> HostLab {
+    let mut goal = HostLab::two_host_goal();
     goal.internal_balancer("inner", "red", &VIPS).join("web", "inner").join("db", "inner");
     goal.forward("inner", 80, 8080, json!({})).forward("inner", 7, 7007, json!({})).forward(
         "inner",
@@ -17,9 +17,9 @@ fn site(attachment: Attachment) -> Site {
         9009,
         json!({}),
     );
-    let site = Site::new(&goal, attachment);
+    let site = HostLab::new(&goal, attachment);
     for nic in ["web", "db"] {
-        site.vm(nic).introduce(nic, 8080);
+        site.vm(nic).serve_whoami(nic, 8080);
         site.vm(nic).serve(7007);
     }
     site
@@ -29,12 +29,12 @@ fn site(attachment: Attachment) -> Site {
 fn an_internal_vip_is_balanced_for_clients_on_any_host() {
     let mut site = site(Attachment::PlainTap);
     for (client, vip) in ["app", "peer"].into_iter().flat_map(|nic| VIPS.map(|vip| (site.vm(nic), vip))) {
-        assert_eq!(client.census(&at(vip, 80), 40), ["db", "web"]);
-        let (greeting, stream) = client.meet(&at(vip, 80));
+        assert_eq!(client.responders(&at(vip, 80), 40), ["db", "web"]);
+        let (greeting, stream) = client.whoami_tcp(&at(vip, 80));
         assert!(greeting.client == stream.0.local_addr().unwrap() && stream.echoes(1 << 20));
-        (0..6).for_each(|_| client.udp_echo(&at(vip, 7), 9000, PATIENCE).unwrap());
+        (0..6).for_each(|_| client.udp_echo(&at(vip, 7), 9000, TIMEOUT).unwrap());
         assert_eq!(
-            client.udp_echo(&at(vip, 9), 10, PATIENCE).unwrap_err().kind(),
+            client.udp_echo(&at(vip, 9), 10, TIMEOUT).unwrap_err().kind(),
             ErrorKind::ConnectionRefused
         );
         assert!(client.is_shut_out_of(&at(vip, 8080)));
@@ -43,14 +43,14 @@ fn an_internal_vip_is_balanced_for_clients_on_any_host() {
 
     // The same client port goes to the VIP and then straight to the back end.
     let socket = site.vm("app").udp(&at(VIPS[0], 80));
-    let chosen = Greeting::over(&socket, PATIENCE).unwrap().name;
+    let chosen = Whoami::over(&socket, TIMEOUT).unwrap().name;
     socket.connect(if chosen == "web" { "10.1.1.4:8080" } else { "10.1.2.4:8080" }).unwrap();
-    assert_eq!(Greeting::over(&socket, PATIENCE).unwrap().name, chosen);
+    assert_eq!(Whoami::over(&socket, TIMEOUT).unwrap().name, chosen);
 
-    let held: Vec<_> = (0..40).map(|_| site.vm("app").meet(&at(VIPS[0], 80)).1).collect();
-    site.vm("peer").introduce("peer", 8080);
+    let held: Vec<_> = (0..40).map(|_| site.vm("app").whoami_tcp(&at(VIPS[0], 80)).1).collect();
+    site.vm("peer").serve_whoami("peer", 8080);
     site.change(|goal| goal.join("peer", "inner"));
-    assert_eq!(site.vm("app").census(&at(VIPS[0], 80), 60), ["db", "peer", "web"]);
+    assert_eq!(site.vm("app").responders(&at(VIPS[0], 80), 60), ["db", "peer", "web"]);
     assert!(held.iter().all(|stream| stream.echoes(10)));
 }
 
@@ -61,12 +61,12 @@ fn a_back_end_reaches_a_vip_whose_only_back_end_is_itself() {
         site.change(|goal| goal.leave("db"));
         for vip in VIPS {
             let vm = site.vm("web");
-            let (greeting, stream) = vm.meet(&at(vip, 80));
+            let (greeting, stream) = vm.whoami_tcp(&at(vip, 80));
             assert_eq!((greeting.name.as_str(), greeting.client.ip().to_string()), ("web", vip.into()));
             assert!(stream.echoes(1 << 20));
-            vm.udp_echo(&at(vip, 7), 9000, PATIENCE).unwrap();
+            vm.udp_echo(&at(vip, 7), 9000, TIMEOUT).unwrap();
             assert_eq!(
-                vm.udp_echo(&at(vip, 9), 10, PATIENCE).unwrap_err().kind(),
+                vm.udp_echo(&at(vip, 9), 10, TIMEOUT).unwrap_err().kind(),
                 ErrorKind::ConnectionRefused
             );
         }
@@ -79,7 +79,7 @@ fn a_floating_internal_vip_is_held_by_its_back_ends() {
     site.change(|goal| goal.forward("inner", 8080, 8080, json!({"enableFloatingIP": true})));
     ["web", "db"].into_iter().for_each(|nic| site.vm(nic).add_addresses("lo", &VIPS));
     for vip in VIPS {
-        assert_eq!(site.vm("peer").census(&at(vip, 8080), 40), ["db", "web"]);
-        assert_eq!(site.vm("app").meet(&at(vip, 8080)).0.server.to_string(), vip);
+        assert_eq!(site.vm("peer").responders(&at(vip, 8080), 40), ["db", "web"]);
+        assert_eq!(site.vm("app").whoami_tcp(&at(vip, 8080)).0.server.to_string(), vip);
     }
 }

@@ -34,14 +34,14 @@ fn is_untouched(node: &Host) -> bool {
 #[test]
 fn no_mutated_frame_reaches_another_tenant_passes_for_a_tunnel_packet_or_reaches_a_node() {
     let mut goal = fuzz::goal();
-    let region = Region::new(
+    let region = FullLab::new(
         goal.set("/accessControlLists/guard", "inboundDefaultAction", "Permit"),
         Attachment::Veth,
     );
-    let nodes = Region::NODES.map(|name| region.node(name));
+    let nodes = FullLab::NODES.map(|name| region.node(name));
     nodes.into_iter().for_each(watch);
-    let taps = ["blue1", "blue2", "web2"].map(|nic| region.vm(nic).wiretap("eth0"));
-    let outside = region.client.wiretap("eth0");
+    let taps = ["blue1", "blue2", "web2"].map(|nic| region.vm(nic).capture_raw("eth0"));
+    let outside = region.client.capture_raw("eth0");
 
     let macs = ["web1", "web2", "app", "blue1", "blue2"].map(|nic| region.vm(nic).mac("eth0"));
     let macs = [&macs[..], &nodes.map(|node| node.mac("uplink")), &[region.node("h1").mac("web1")]].concat();

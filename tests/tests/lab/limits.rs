@@ -50,7 +50,7 @@ fn check_refuses_each_kind_of_excess_within_a_cap_on_memory() {
 
 #[test]
 fn an_operator_a_node_or_a_controller_that_sends_too_much_is_refused_and_harms_no_other() {
-    let site = Site::following(&Site::two_host_goal(), Attachment::Veth, Source::Controller);
+    let site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
     let (controller, h1) = (site.controller(), site.host("h1"));
     let refusal =
         controller.api().try_send("PUT", "/servers/a", &[], &costly_resource()).unwrap().expect(400);
@@ -71,7 +71,7 @@ fn an_operator_a_node_or_a_controller_that_sends_too_much_is_refused_and_harms_n
         ),
         (names.collect(), "reports have more than the limit"),
     ] {
-        let mut node = controller.puppet("/servers/h2", "/servers/h2");
+        let mut node = controller.fake_agent("/servers/h2", "/servers/h2");
         node.transaction();
         // It may be hung up on before it is done.
         lines.iter().for_each(|line| drop(node.say(line)));
@@ -82,7 +82,7 @@ fn an_operator_a_node_or_a_controller_that_sends_too_much_is_refused_and_harms_n
     assert!(controller.with_process(|process| process.kibibytes("VmHWM")) < (2 * CAP_MIB) << 10);
 
     controller.stop(Signal::SIGTERM);
-    let impostor = Impostor::listen(&site.router, &controller.channel(), &controller.pki());
+    let impostor = FakeController::listen(&site.router, &controller.channel(), &controller.pki());
     let mut caller = impostor.accept();
     caller.say(&[format!(r#"{{"type":"put","resource":{}}}"#, costly_resource())]).unwrap();
     eventually("h1 refuses it", || h1.status().says("h1", &["limit of 1048592 values", "stays in force"]));
@@ -92,10 +92,10 @@ fn an_operator_a_node_or_a_controller_that_sends_too_much_is_refused_and_harms_n
 
 #[test]
 fn a_full_table_fails_the_resource_that_does_not_fit_and_no_other() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.0.remove("/loadBalancerMuxes/m2");
-    let mut cloud = Cloud::new(goal.forward("web", 80, 8080, json!({})), Source::Files);
-    cloud.introduce(&["web1", "web2"], 8080);
+    let mut cloud = MuxLab::new(goal.forward("web", 80, 8080, json!({})), Source::Files);
+    cloud.serve_whoami(&["web1", "web2"], 8080);
     let usual = cloud.goal.clone();
     // After a reboot no resource has its room already.
     ["h1", "h2"].into_iter().for_each(|name| cloud.host(name).stop(Signal::SIGTERM));
@@ -137,7 +137,7 @@ fn a_full_table_fails_the_resource_that_does_not_fit_and_no_other() {
         (0..16).filter(is_full).count() == 5 && status.state("red") == "Success"
     });
     cloud.await_paths(&VIP, 1);
-    assert_eq!(cloud.client.census(&at(VIP[0], 80), 20), ["web1", "web2"]);
+    assert_eq!(cloud.client.responders(&at(VIP[0], 80), 20), ["web1", "web2"]);
     cloud.goal = usual;
     cloud.write(|goal| goal);
     cloud.host("h2").start();

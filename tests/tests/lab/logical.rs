@@ -28,10 +28,10 @@ fn frames_are_tagged_with_their_vlan_and_judged_by_their_acls() {
     let mut goal = lan(100);
     goal.vlan("other", 200, &["172.16.0.0/24"]).nic("other", "h2", "/logicalNetworks/other", &["172.16.0.7"]);
     goal.acl("web", "Deny", &["web 100 Inbound Allow All VIRTUALNETWORK * 80"])
-        .guard("b", "web")
-        .guard("c", "web");
+        .attach_acl("b", "web")
+        .attach_acl("c", "web");
     goal.set(LAN, "subnets/0/properties/dnsServers", ["172.16.0.53"]);
-    let site = Site::following(&goal, Attachment::Tap, Source::Controller);
+    let site = HostLab::following(&goal, Attachment::Tap, Source::Controller);
     let (a, wire) = (site.vm("a"), site.router.capture("to-h1", "vlan"));
     for (nic, port) in [("b", 80), ("c", 80), ("b", 22), ("c", 22)] {
         site.vm(nic).serve(port);
@@ -47,7 +47,7 @@ fn frames_are_tagged_with_their_vlan_and_judged_by_their_acls() {
     assert_eq!(site.counter("other", "TotalPacketsIn"), 0);
     a.add_addresses("eth0", &["172.16.0.9/24"]);
     a.ping_in_vain("-I 172.16.0.9 172.16.0.6");
-    site.counts("a", "DropSourceAddressOut");
+    site.await_counter("a", "DropSourceAddressOut");
     let given = [("ip", "172.16.0.4"), ("router", "172.16.0.1"), ("mtu", "1500"), ("dns", "172.16.0.53")];
     has(&Client::start(a, "udhcpc").lease(), &given);
     site.controller().settle(&["/networkInterfaces/a", "/accessControlLists/web"]);
@@ -73,8 +73,8 @@ fn frames_are_tagged_with_their_vlan_and_judged_by_their_acls() {
 #[test]
 fn an_unmanaged_nic_takes_any_address_from_the_lans_own_server_and_keeps_its_acl() {
     let mut goal = lan(0);
-    goal.unmanage("a").acl("web", "Deny", &["web 100 Inbound Allow TCP * * 80"]).guard("a", "web");
-    let site = Site::following(&goal, Attachment::Veth, Source::Controller);
+    goal.unmanage("a").acl("web", "Deny", &["web 100 Inbound Allow TCP * * 80"]).attach_acl("a", "web");
+    let site = HostLab::following(&goal, Attachment::Veth, Source::Controller);
     let (a, router) = (site.vm("a"), &site.router);
     router.add_addresses("rack", &["172.16.0.1/24", "fd00:16::1/64"]);
     router.run("ethtool -K rack tx off").stdout();
@@ -96,21 +96,21 @@ fn an_unmanaged_nic_takes_any_address_from_the_lans_own_server_and_keeps_its_acl
     // With a node's address it could pass for the tunnel. That node shares no virtual network with this one.
     assert!(a.reaches("172.16.0.1"));
     a.ping_in_vain("-I 192.0.2.12 172.16.0.1");
-    site.counts("a", "DropSourceAddressOut");
+    site.await_counter("a", "DropSourceAddressOut");
     // The hosts share the untagged link, and lose nothing of their own.
     assert!(site.host("h2").reaches("192.0.2.11"));
 }
 
 #[test]
 fn nics_on_a_vlan_are_back_ends_with_probes_and_a_way_out() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     on_lan(&mut goal, 100)
         .leave("web1")
         .leave("web2")
         .join("a", "web")
         .join("c", "web")
         .unmanage("b")
-        .let_out("web");
+        .snat("web");
     goal.child(
         "web",
         "probes",
@@ -118,28 +118,30 @@ fn nics_on_a_vlan_are_back_ends_with_probes_and_a_way_out() {
         json!({"protocol": "Tcp", "port": 8080, "intervalInSeconds": 1, "numberOfProbes": 1}),
     );
     goal.forward("web", 80, 8080, json!({"probe": "p"}));
-    let cloud = Cloud::new(&goal, Source::Controller);
+    let cloud = MuxLab::new(&goal, Source::Controller);
     // It stands in for the VLAN's router, and forwards nothing.
     cloud.vm("b").add_addresses("eth0", &["172.16.0.1/24", "fd00:16::1/64"]);
-    cloud.vm("b").introduce("gateway", 80);
-    cloud.client.introduce("client", 80);
-    cloud.introduce(&["c"], 8080);
+    cloud.vm("b").serve_whoami("gateway", 80);
+    cloud.client.serve_whoami("client", 80);
+    cloud.serve_whoami(&["c"], 8080);
     cloud.await_paths(&VIPS, 2);
     for ((vip, client), gateway) in VIPS.into_iter().zip(CLIENT).zip(["172.16.0.1", "fd00:16::1"]) {
         let is_only_c = || {
-            (0..10).all(|_| cloud.client.try_meet(&at(vip, 80), GLANCE).is_ok_and(|(it, _)| it.name == "c"))
+            (0..10).all(|_| {
+                cloud.client.try_whoami_tcp(&at(vip, 80), GLANCE).is_ok_and(|(it, _)| it.name == "c")
+            })
         };
         eventually("the probes leave only c in rotation", is_only_c);
-        assert!(cloud.client.meet(&at(vip, 80)).1.echoes(1 << 20));
-        assert_eq!(cloud.vm("c").meet(&at(client, 80)).0.client.ip().to_string(), vip);
-        assert_eq!(cloud.vm("c").meet(&at(gateway, 80)).0.name, "gateway");
+        assert!(cloud.client.whoami_tcp(&at(vip, 80)).1.echoes(1 << 20));
+        assert_eq!(cloud.vm("c").whoami_tcp(&at(client, 80)).0.client.ip().to_string(), vip);
+        assert_eq!(cloud.vm("c").whoami_tcp(&at(gateway, 80)).0.name, "gateway");
     }
     assert!(cloud.controller().status().says("/loadBalancers/web", &["Warning"]));
 }
 
 #[test]
 fn provider_routes_are_installed_repaired_and_removed() {
-    let mut site = Site::new(&Goal::of_hosts(&[&["192.0.2.11", "2001:db8::11"]]), Attachment::Veth);
+    let mut site = HostLab::new(&Goal::of_hosts(&[&["192.0.2.11", "2001:db8::11"]]), Attachment::Veth);
     site.router.add_client();
     site.host("h1").ip("route add 198.18.0.0/24 via 192.0.2.1");
     assert!(!site.host("h1").run(&format!("ping -c 1 {}", CLIENT[0])).succeeded());
@@ -178,7 +180,7 @@ fn a_vlan_device_is_a_neighbour_on_debians_kernel() {
         LAN,
         &["172.16.0.4", "fd00:16::4"],
     );
-    let site = Site::new(&goal, Attachment::Veth);
+    let site = HostLab::new(&goal, Attachment::Veth);
     site.router.ip("link add link rack name lan up type vlan id 100");
     site.router.add_addresses("lan", &["172.16.0.1/24", "fd00:16::1/64"]);
     site.router.serve(80);

@@ -5,15 +5,15 @@ use southd_lab::*;
 
 #[test]
 fn killing_and_restarting_the_agent_loses_no_packet() {
-    let mut goal = Site::two_host_goal();
-    goal.acl("db", "Deny", &["open 100 Inbound Allow All * * 80"]).guard("db", "db");
-    goal.acl("web", "Deny", &[""; 0]).guard("web", "web");
-    let site = Site::new(&goal, Attachment::Veth);
+    let mut goal = HostLab::two_host_goal();
+    goal.acl("db", "Deny", &["open 100 Inbound Allow All * * 80"]).attach_acl("db", "db");
+    goal.acl("web", "Deny", &[""; 0]).attach_acl("web", "web");
+    let site = HostLab::new(&goal, Attachment::Veth);
     let web = site.vm("web");
     site.vm("db").serve(80);
     site.vm("db").serve(22);
     let stream = web.connect("[fd00:2::4]:80");
-    let numbered = Numbered::start(web, "10.1.2.4:80");
+    let numbered = NumberedDatagrams::start(web, "10.1.2.4:80");
     for (host, signal) in
         [("h1", Signal::SIGKILL), ("h2", Signal::SIGKILL), ("h1", Signal::SIGTERM), ("h2", Signal::SIGTERM)]
     {
@@ -31,7 +31,7 @@ fn killing_and_restarting_the_agent_loses_no_packet() {
 
 #[test]
 fn a_port_or_uplink_that_is_made_again_works() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let (h1, web) = (site.host("h1"), site.vm("web"));
     for while_stopped in [false, true] {
         if while_stopped {
@@ -62,7 +62,7 @@ fn a_port_or_uplink_that_is_made_again_works() {
 
 #[test]
 fn forwarding_recovers_when_the_next_hop_changes_its_mac() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     assert!(site.vm("web").reaches("10.1.2.4"));
     site.host("h2").ip("link set uplink address 02:00:00:00:77:77");
     site.host("h1").ip("neighbour flush all");
@@ -71,7 +71,7 @@ fn forwarding_recovers_when_the_next_hop_changes_its_mac() {
 
 #[test]
 fn drift_is_repaired_and_counted_and_foreign_filters_are_left_alone() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let h1 = site.host("h1");
     h1.run("tc filter add dev app egress pref 200 protocol 802.1Q u32 match u32 0 0").stdout();
     let ipv4 = |last| format!("key 0 0 0 0 0 0 0 0 0 0 255 255 192 0 2 {last}");
@@ -105,7 +105,7 @@ fn drift_is_repaired_and_counted_and_foreign_filters_are_left_alone() {
 
 #[test]
 fn a_flood_of_link_events_while_the_agent_is_paused_ends_in_convergence() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let h1 = site.host("h1");
     h1.with_agent(|agent| agent.signal(Signal::SIGSTOP));
     let flaps: String = (0..3000).map(|n| format!("link set app mtu {}\n", 1500 + n % 2)).collect();
@@ -119,7 +119,7 @@ fn a_flood_of_link_events_while_the_agent_is_paused_ends_in_convergence() {
 
 #[test]
 fn a_port_that_cannot_be_filtered_is_a_failure_until_it_can() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let h1 = site.host("h1");
     h1.ip("link delete web");
     site.vm("web").plug_into(h1, Attachment::Veth, |port| {
@@ -147,7 +147,7 @@ fn a_port_that_cannot_be_filtered_is_a_failure_until_it_can() {
 
 #[test]
 fn a_port_with_no_goal_is_blocked_unless_the_default_state_says_otherwise() {
-    let mut site = Site::two_hosts();
+    let mut site = HostLab::two_hosts();
     let stray = site.lab.namespace("stray");
     site.host("h1").wire("stray", &stray, "eth0");
     site.host("h1").add_addresses("stray", &["198.51.100.1/24"]);
@@ -174,7 +174,7 @@ fn cleanup_leaves_the_machine_as_it_was_found() {
     let lab = Lab::new();
     let (router, h1) = (lab.router("router", &[]), Host::new(&lab, "h1", "h1"));
     h1.plug("uplink", &router, &["192.0.2.11/24"]);
-    let goal = Site::two_host_goal();
+    let goal = HostLab::two_host_goal();
     let (mac, addresses) = goal.guest("web");
     let web = Vm::new(&lab, "web", mac, &addresses);
     web.plug_into(&h1, Attachment::Veth, |port| h1.attach("web", port));
@@ -235,7 +235,7 @@ fn run_names_what_is_wrong_with_its_settings() {
 
 #[test]
 fn status_is_not_green_while_something_on_the_host_stops_the_traffic() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let (h1, web) = (site.host("h1"), site.vm("web"));
     assert_eq!(h1.status().counter("h1", "TenantMtu"), 1450);
     for (damage, words, remedy) in [

@@ -7,24 +7,24 @@ use southd_lab::*;
 const RED: &str = "/virtualNetworks/red";
 
 /// Sends datagrams that nobody answers, and gives their IP bytes.
-fn send(site: &Site, nic: &str, to: &str, count: u64) -> u64 {
+fn send(site: &HostLab, nic: &str, to: &str, count: u64) -> u64 {
     let socket = site.vm(nic).udp(to);
     (0..count).for_each(|_| assert_eq!(socket.send(&[0; 1000]).unwrap(), 1000));
     count * (1000 + if to.starts_with('[') { 48 } else { 28 })
 }
 
-fn site(source: Source) -> Site {
-    let mut goal = Site::two_host_goal();
+fn site(source: Source) -> HostLab {
+    let mut goal = HostLab::two_host_goal();
     goal.set(RED, "UnbilledAddressRanges", "10.1.2.5-10.1.2.9, ::/0").nic("free", "h2", "red", &["10.1.2.5"]);
-    goal.acl("deaf", "Deny", &[""; 0]).guard("db", "deaf").guard("free", "deaf");
-    goal.acl("web", "Permit", &["no 100 Outbound Deny UDP * * 13"]).guard("web", "web");
-    Site::following(&goal, Attachment::Veth, source)
+    goal.acl("deaf", "Deny", &[""; 0]).attach_acl("db", "deaf").attach_acl("free", "deaf");
+    goal.acl("web", "Permit", &["no 100 Outbound Deny UDP * * 13"]).attach_acl("web", "web");
+    HostLab::following(&goal, Attachment::Veth, source)
 }
 
 #[test]
 fn totals_equal_the_bytes_sent_through_restarts_moves_and_resets() {
     let mut site = site(Source::Controller);
-    let totals = |site: &Site, subnet: usize| {
+    let totals = |site: &HostLab, subnet: usize| {
         let shown = site.controller().get(RED)["properties"]["subnets"][subnet]["properties"].take();
         ["billedEgressBytes", "unbilledEgressBytes"].map(|name| shown[name].as_u64().unwrap())
     };
@@ -92,12 +92,12 @@ fn a_host_counts_joined_segments_as_the_wire_carries_them() {
 
 #[test]
 fn what_leaves_by_nat_is_billed_and_what_asks_the_router_is_not() {
-    let mut goal = Cloud::goal();
-    goal.let_out("web")
+    let mut goal = MuxLab::goal();
+    goal.snat("web")
         .set(RED, "unbilledAddressRanges", "10.1.1.0/24")
         .acl("deaf", "Deny", &[""; 0])
-        .guard("web2", "deaf");
-    let cloud = Cloud::new(&goal, Source::Files);
+        .attach_acl("web2", "deaf");
+    let cloud = MuxLab::new(&goal, Source::Files);
     cloud.client.enter(|| std::net::UdpSocket::bind("[::]:9").map(std::mem::forget)).unwrap();
     let sent = [at(CLIENT[0], 9), at(CLIENT[1], 9), at("10.1.1.5", 9)].map(|to| send(&cloud, "web1", &to, 5));
     assert!(cloud.vm("web1").reaches("10.1.1.1"));
@@ -108,7 +108,7 @@ fn what_leaves_by_nat_is_billed_and_what_asks_the_router_is_not() {
 #[test]
 fn a_host_that_gets_another_name_is_not_counted_again() {
     let mut site = site(Source::Controller);
-    let total = |site: &Site| site.controller().status().counter(RED, "BilledEgressBytes/0");
+    let total = |site: &HostLab| site.controller().status().counter(RED, "BilledEgressBytes/0");
     let billed = send(&site, "web", "10.1.2.4:9", 10);
     eventually("they are counted", || total(&site) == billed);
     site.host("h1").stop(Signal::SIGTERM);

@@ -19,7 +19,7 @@ fn a_nic_moves_between_the_hosts_of_different_controllers() {
 }
 
 fn migrate(source: Source) {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.0.extend(
         Goal::of_hosts(&[
             &["192.0.2.11", "2001:db8::11"],
@@ -28,10 +28,10 @@ fn migrate(source: Source) {
         ])
         .0,
     );
-    goal.forward("web", 80, 8080, json!({})).let_out("web").leave("web2").guard("web1", "web");
+    goal.forward("web", 80, 8080, json!({})).snat("web").leave("web2").attach_acl("web1", "web");
     goal.acl("web", "Deny", &["web 100 Inbound Allow TCP * * 8080", "ping 101 Inbound Allow ICMPv4 * * *"]);
-    let mut cloud = Cloud::new(&goal, source);
-    cloud.let_move("web1");
+    let mut cloud = MuxLab::new(&goal, source);
+    cloud.allow_migration("web1");
     cloud.settle();
     cloud.await_paths(&VIPS, 2);
     let vm = cloud.vm("web1");
@@ -43,10 +43,10 @@ fn migrate(source: Source) {
         [(&**cloud.vm("web2"), "10.1.1.5"), (cloud.vm("app"), "fd00:1::7"), (&cloud.client, CLIENT[0])]
     {
         let listener = server.enter(|| TcpListener::bind("[::]:50000").unwrap());
-        let own = vm.try_connect(&at(address, 50000), PATIENCE).unwrap().0;
+        let own = vm.try_connect(&at(address, 50000), TIMEOUT).unwrap().0;
         pairs.push((listener.accept().unwrap().0, own));
     }
-    let client = cloud.client.try_connect(&at(VIPS[1], 80), PATIENCE).unwrap().0;
+    let client = cloud.client.try_connect(&at(VIPS[1], 80), TIMEOUT).unwrap().0;
     pairs.push((inbound.accept().unwrap().0, client));
 
     let mut pauses = Vec::new();
@@ -59,7 +59,7 @@ fn migrate(source: Source) {
             cloud.host(to).node()
         );
         for (speaker, listener) in &mut pairs {
-            listener.set_read_timeout(Some(PATIENCE)).and(speaker.write_all(b"x")).unwrap();
+            listener.set_read_timeout(Some(TIMEOUT)).and(speaker.write_all(b"x")).unwrap();
             listener.read_exact(&mut [0]).unwrap_or_else(|error| panic!("{to}: {speaker:?}: {error}"));
         }
         assert!(cloud.vm("web3").is_shut_out_of("10.1.1.4:22"));

@@ -6,12 +6,12 @@ use southd_lab::*;
 
 #[test]
 fn a_mirror_copies_what_its_rules_take_to_a_collector_here_or_elsewhere() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     goal.0.extend(Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"], &["192.0.2.13"]]).0);
     // The far collector is another tenant's, on a host that has no other part in this one.
     goal.network("tools", 6000, &["10.9.0.0/24"]).nic("far", "h3", "tools", &["10.9.0.4"]);
-    goal.acl("none", "Deny", &[""; 0]).guard("far", "none").guard("app", "none");
-    let mut site = Site::following(&goal, Attachment::Veth, Source::Controller);
+    goal.acl("none", "Deny", &[""; 0]).attach_acl("far", "none").attach_acl("app", "none");
+    let mut site = HostLab::following(&goal, Attachment::Veth, Source::Controller);
     let [near, far] = ["app", "far"].map(|nic| site.vm(nic).capture("eth0", "tcp or udp"));
     for port in [80, 81, 82] {
         site.vm("db").serve(port);
@@ -27,7 +27,7 @@ fn a_mirror_copies_what_its_rules_take_to_a_collector_here_or_elsewhere() {
     });
     let web = site.vm("web");
     web.connect("10.1.2.4:81");
-    web.udp_echo("10.1.2.4:80", 7, PATIENCE).unwrap();
+    web.udp_echo("10.1.2.4:80", 7, TIMEOUT).unwrap();
     assert!(web.connect("10.1.2.4:80").echoes(100_000) && web.connect("[fd00:2::4]:80").echoes(100_000));
     for words in [
         ["> 10.1.2.4.80:", "[S]"],
@@ -72,7 +72,7 @@ fn copies_that_no_tunnel_can_carry_are_counted_and_reported() {
     let mut goal = crate::logical::lan(100);
     goal.mirror("far", 1, "c", &[]).network_manager(json!({"networkVirtualizationProtocol": "NVGRE"}));
     goal.ip_configurations("a").for_each(|ip| ip["serviceInsertion"] = link("/serviceInsertions/far"));
-    let site = Site::new(&goal, Attachment::Veth);
+    let site = HostLab::new(&goal, Attachment::Veth);
     let heard = site.vm("c").capture("eth0", "udp");
     site.vm("a").ip("link set eth0 mtu 1500");
     for length in [1423, 100] {

@@ -34,7 +34,7 @@ fn names_in(text: &str) -> BTreeSet<&str> {
 
 #[test]
 fn prometheus_answers_each_query_of_the_dashboard_and_fires_the_alerts() {
-    let mut region = Region::new(&Region::goal(), Attachment::Veth);
+    let mut region = FullLab::new(&FullLab::goal(), Attachment::Veth);
     let (router, rules) = (&region.router, source("packaging/monitoring/alerts.yml"));
     let mut targets = vec!["127.0.0.1:7642".to_owned()];
     assert_eq!(fetch(region.node("h2"), "127.0.0.1:7641/readyz"), "ok\n200");
@@ -110,7 +110,7 @@ fn prometheus_answers_each_query_of_the_dashboard_and_fires_the_alerts() {
     region.write(|goal| {
         goal.network_manager(json!({"defaultQuotas": {"rules": 45}})).acl("guard", "Deny", &rules(45))
     });
-    region.write(|goal| goal.acl("more", "Deny", &rules(1)).guard("app", "more"));
+    region.write(|goal| goal.acl("more", "Deny", &rules(1)).attach_acl("app", "more"));
     let router = &region.router;
     for name in ["TableFilling", "ResourcesWithheld"] {
         let alert =

@@ -7,8 +7,8 @@ use nix::sys::socket::setsockopt;
 use nix::sys::socket::sockopt::UdpGsoSegment;
 use serde_json::json;
 use southd_lab::{
-    Attachment, BgpRouter, Cloud, Daemon, Goal, Host, MUX_ASN, Neighbor, Outcome, PATIENCE, ROUTER_ASN, Site,
-    Source, eventually, receive,
+    Attachment, BgpRouter, Daemon, Goal, Host, HostLab, MUX_ASN, MuxLab, Neighbor, Outcome, ROUTER_ASN,
+    Source, TIMEOUT, eventually, receive,
 };
 
 use crate::balancing::VIPS;
@@ -26,14 +26,14 @@ pub fn small_goal(address: &str) -> Goal {
 }
 
 /// With an echo server behind the VIPs.
-fn serving(goal: &Goal, source: Source) -> Cloud {
-    let cloud = Cloud::with(goal, source, Attachment::PlainTap, |neighbor| neighbor);
+fn serving(goal: &Goal, source: Source) -> MuxLab {
+    let cloud = MuxLab::with(goal, source, Attachment::PlainTap, |neighbor| neighbor);
     cloud.vm("web1").serve(8080);
     cloud.await_paths(&VIPS, 1);
     cloud
 }
 
-fn small_cloud() -> Cloud {
+fn small_cloud() -> MuxLab {
     serving(&small_goal("192.0.2.21"), Source::Files)
 }
 
@@ -58,7 +58,7 @@ pub fn attach_foreign_xdp(mux: &Host) {
 
 /// Both VIPs carry a stream, and XDP itself sends some of it.
 #[track_caller]
-fn assert_forwards(cloud: &Cloud) {
+fn assert_forwards(cloud: &MuxLab) {
     let by_xdp = || {
         let status = cloud.mux("m1").status();
         ["TotalPacketsIPv4", "TotalPacketsIPv6"].map(|name| status.counter("m1", name)).iter().sum::<u64>()
@@ -90,7 +90,7 @@ fn an_uplink_with_no_native_xdp_forwards_in_generic_mode() {
     for vip in VIPS {
         assert!(cloud.client.connect(&at(vip, 80)).echoes(200_000));
         let socket = cloud.client.udp(&at(vip, 80));
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         setsockopt(&socket, UdpGsoSegment, &100).unwrap();
         for _ in 0..5 {
             socket.send(&[0; 300]).unwrap();
@@ -107,7 +107,7 @@ fn traffic_that_is_not_for_a_vip_reaches_the_machine() {
     mux.serve(80);
     for own in ["192.0.2.21", "2001:db8::21"] {
         assert!(cloud.client.reaches(own) && cloud.client.connect(&at(own, 80)).echoes(200_000));
-        cloud.client.udp_echo(&at(own, 80), 9000, PATIENCE).unwrap();
+        cloud.client.udp_echo(&at(own, 80), 9000, TIMEOUT).unwrap();
     }
     let status = mux.status();
     assert_eq!(["TotalPacketsIPv4", "TotalPacketsIPv6"].map(|name| status.counter("m1", name)), [0; 2]);
@@ -117,13 +117,13 @@ fn traffic_that_is_not_for_a_vip_reaches_the_machine() {
 /// A packet of `mtu` bytes arrives, and a longer one is answered with that number.
 fn forwards_up_to(mtu: usize, address: &str) {
     let (mut goal, public) = (small_goal(address), ["203.0.113.30", "2001:db8:f::30"]);
-    goal.nic("app", "h1", "red", &["10.1.1.5", "fd00:1::5"]).publish("app", &public);
+    goal.nic("app", "h1", "red", &["10.1.1.5", "fd00:1::5"]).give_public_ips("app", &public);
     let cloud = serving(&goal, Source::Files);
     cloud.await_paths(&public, 1);
     cloud.vm("app").ip(&format!("link set eth0 mtu {mtu}"));
     for (address, headers) in public.into_iter().zip([28, 48]) {
         assert!(cloud.client.reaches(&format!("-M do -s {} {address}", mtu - headers)));
-        let ping = format!("ping -n -c 1 -W {} -M do -s {} {address}", PATIENCE.as_secs(), mtu - headers + 1);
+        let ping = format!("ping -n -c 1 -W {} -M do -s {} {address}", TIMEOUT.as_secs(), mtu - headers + 1);
         let said = cloud.client.run(&ping).refusal().replace(" = ", "=");
         assert!(said.contains(&format!("From {address}")) && said.contains(&format!("mtu={mtu}")), "{said}");
     }
@@ -145,7 +145,7 @@ fn an_ipv6_underlay_forwards_both_families_and_tells_its_mtu() {
 fn the_controller_learns_the_address_of_a_mux_that_has_none() {
     let mut goal = small_goal("192.0.2.21");
     goal.peer("m1")["localIPAddress"].take();
-    let site = Site::following(&goal, Attachment::Veth, Source::Controller);
+    let site = HostLab::following(&goal, Attachment::Veth, Source::Controller);
     let (client, mux) = (site.router.add_client(), Host::mux(&site.lab, "m1", "m1"));
     site.vm("web1").serve(8080);
     mux.plug_for_xdp(&site.router, &ADDRESSES);

@@ -30,7 +30,7 @@ fn assert_stays_text(text: &str) {
 fn add_tenant<'a>(goal: &'a mut Goal, name: &str, number: u8) -> &'a mut Goal {
     goal.network(name, 6000 + 10 * usize::from(number), &[&format!("10.{number}.1.0/24"), "10.1.9.0/24"])
         .nic(name, "h1", name, &[&format!("10.{number}.1.4")]);
-    goal.acl(name, "Permit", &["rule 100 Inbound Allow TCP * * 80"]).guard(name, name);
+    goal.acl(name, "Permit", &["rule 100 Inbound Allow TCP * * 80"]).attach_acl(name, name);
     goal.set(&format!("/accessControlLists/{name}"), "aclRules/0/resourceId", name);
     let probe = json!({"protocol": "Http", "port": 81, "requestPath": name, "intervalInSeconds": 1, "numberOfProbes": 100});
     goal.balancer(name, &[&format!("203.0.113.2{number}")])
@@ -49,7 +49,7 @@ fn add_tenant<'a>(goal: &'a mut Goal, name: &str, number: u8) -> &'a mut Goal {
 
 #[test]
 fn hostile_identifiers_stay_text_everywhere() {
-    let mut region = Region::new(&Region::goal(), Attachment::Veth);
+    let mut region = FullLab::new(&FullLab::goal(), Attachment::Veth);
     let charon = Strongswan::new(region.node("g1"));
     region
         .node("h1")
@@ -64,7 +64,7 @@ fn hostile_identifiers_stay_text_everywhere() {
         let (mac, addresses) = region.goal.guest(name);
         let vm = Vm::new(&region.lab, &format!("vm{number}"), mac, &addresses);
         let page = vm.enter(|| TcpListener::bind("0.0.0.0:81")).unwrap();
-        socket2::SockRef::from(&page).set_read_timeout(Some(PATIENCE)).unwrap();
+        socket2::SockRef::from(&page).set_read_timeout(Some(TIMEOUT)).unwrap();
         vm.serve(80);
         vm.plug_into(h1, Attachment::Veth, |port| {
             drop(Outcome::of(h1.southd("attach").args(["--", name, port])).stdout())
@@ -80,7 +80,7 @@ fn hostile_identifiers_stay_text_everywhere() {
         eventually("its VIP answers", || {
             region.client.try_connect(&vip, GLANCE).is_ok_and(|it| it.echoes(1))
         });
-        region.branch.end_l3("lan", number, &[&format!("10.{number}.1.0/24")]);
+        region.branch.configure_l3_peer("lan", number, &[&format!("10.{number}.1.0/24")]);
         eventually("its site answers", || vm.reaches(&format!("172.16.{number}.2")));
 
         let hits: Vec<_> = h1
@@ -151,7 +151,7 @@ fn a_node_may_have_a_hostile_name_too() {
     let tls_dir = controller.issue("node", "--node", &node);
     let mut puppet = controller
         .namespace
-        .enter(|| Puppet::connect(controller.channel().parse().unwrap(), &tls_dir, &node))
+        .enter(|| FakeAgent::connect(controller.channel().parse().unwrap(), &tls_dir, &node))
         .unwrap();
     assert!(puppet.transaction().iter().any(|line| line["resource"]["resourceRef"] == node));
     puppet.say(&json!({"type": "status", "applied": NAMES[2]})).unwrap();

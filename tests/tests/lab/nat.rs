@@ -13,10 +13,10 @@ use crate::balancing::{VIPS, exchange_raw};
 const PUBLIC: [&str; 2] = ["203.0.113.7", "2001:db8:f::7"];
 
 /// With guests and a client that check every checksum.
-fn cloud(goal: &Goal, source: Source) -> Cloud {
-    let cloud = Cloud::with(goal, source, Attachment::PlainTap, |neighbor| neighbor);
+fn cloud(goal: &Goal, source: Source) -> MuxLab {
+    let cloud = MuxLab::with(goal, source, Attachment::PlainTap, |neighbor| neighbor);
     cloud.router.run("ethtool -K outside tx off").stdout();
-    cloud.client.introduce("client", 80);
+    cloud.client.serve_whoami("client", 80);
     cloud.client.serve(7);
     cloud.await_paths(&VIPS, 2);
     cloud
@@ -26,11 +26,11 @@ fn cloud(goal: &Goal, source: Source) -> Cloud {
 fn everything_goes_out(vm: &Namespace, client: &str) {
     // The first large IPv6 answer only teaches the client the path's MTU.
     let _ = vm.udp_echo(&at(client, 7), 9000, GLANCE);
-    vm.udp_echo(&at(client, 7), 9000, PATIENCE).unwrap();
+    vm.udp_echo(&at(client, 7), 9000, TIMEOUT).unwrap();
     assert!(vm.connect(&at(client, 7)).echoes(1 << 20));
     assert!(vm.reaches(client) && vm.reaches(&format!("-s 4000 {client}")));
-    assert_eq!(vm.udp_echo(&at(client, 9), 10, PATIENCE).unwrap_err().kind(), ErrorKind::ConnectionRefused);
-    let expired = vm.run(&format!("ping -n -c 1 -t 2 -W {} {client}", PATIENCE.as_secs())).refusal();
+    assert_eq!(vm.udp_echo(&at(client, 9), 10, TIMEOUT).unwrap_err().kind(), ErrorKind::ConnectionRefused);
+    let expired = vm.run(&format!("ping -n -c 1 -t 2 -W {} {client}", TIMEOUT.as_secs())).refusal();
     assert!(
         expired.contains("exceeded") && (expired.contains("192.0.2.1 ") || expired.contains("2001:db8::1 ")),
         "{expired}"
@@ -39,14 +39,14 @@ fn everything_goes_out(vm: &Namespace, client: &str) {
 
 #[test]
 fn a_public_address_is_its_nics_in_both_directions() {
-    let mut goal = Cloud::goal();
-    goal.publish("web1", &PUBLIC).forward("web", 80, 8080, json!({})).let_out("web").leave("web2");
+    let mut goal = MuxLab::goal();
+    goal.give_public_ips("web1", &PUBLIC).forward("web", 80, 8080, json!({})).snat("web").leave("web2");
     let mut cloud = cloud(&goal, Source::Files);
-    cloud.introduce(&["web1"], 8080);
+    cloud.serve_whoami(&["web1"], 8080);
     cloud.await_paths(&PUBLIC, 2);
     let vm = cloud.vm("web1");
     for ((public, vip), client) in PUBLIC.into_iter().zip(VIPS).zip(CLIENT) {
-        let (greeting, stream) = vm.meet(&at(client, 80));
+        let (greeting, stream) = vm.whoami_tcp(&at(client, 80));
         assert_eq!(greeting.client.to_string(), at(public, stream.0.local_addr().unwrap().port()));
         everything_goes_out(vm, client);
         assert!(cloud.client.reaches(public));
@@ -55,29 +55,29 @@ fn a_public_address_is_its_nics_in_both_directions() {
         let socket = cloud.client.udp(&at(vip, 80));
         for address in [at(vip, 80), at(public, 8080)].iter().cycle().take(4) {
             socket.connect(address).unwrap();
-            assert_eq!(Greeting::over(&socket, PATIENCE).unwrap().client.ip().to_string(), client);
+            assert_eq!(Whoami::over(&socket, TIMEOUT).unwrap().client.ip().to_string(), client);
         }
-        assert_eq!(vm.meet(&at(public, 8080)).0.client.ip().to_string(), public);
+        assert_eq!(vm.whoami_tcp(&at(public, 8080)).0.client.ip().to_string(), public);
     }
     cloud.change(|goal| {
         goal.ip_configurations("web1").for_each(|ip| drop(ip["publicIPAddress"].take()));
         goal
     });
     cloud.await_paths(&PUBLIC, 0);
-    assert_eq!(cloud.vm("web1").ask(&at(CLIENT[0], 80)).client.ip().to_string(), VIPS[0]);
+    assert_eq!(cloud.vm("web1").whoami_udp(&at(CLIENT[0], 80)).client.ip().to_string(), VIPS[0]);
 }
 
 #[test]
 fn outbound_nat_shares_a_vip_and_leads_only_outside() {
-    let mut goal = Cloud::goal();
-    goal.let_out("web").forward("web", 80, 8080, json!({})).leave("web2").publish("web3", &PUBLIC);
+    let mut goal = MuxLab::goal();
+    goal.snat("web").forward("web", 80, 8080, json!({})).leave("web2").give_public_ips("web3", &PUBLIC);
     let mut cloud = cloud(&goal, Source::Files);
-    cloud.introduce(&["web1"], 8080);
+    cloud.serve_whoami(&["web1"], 8080);
     let vm = cloud.vm("web1");
     for (vip, client) in VIPS.into_iter().zip(CLIENT) {
-        assert_eq!(vm.meet(&at(client, 80)).0.client.ip().to_string(), vip);
+        assert_eq!(vm.whoami_tcp(&at(client, 80)).0.client.ip().to_string(), vip);
         everything_goes_out(vm, client);
-        let (greeting, _) = vm.meet(&at(vip, 80));
+        let (greeting, _) = vm.whoami_tcp(&at(vip, 80));
         assert_eq!((greeting.name.as_str(), greeting.client.ip().to_string()), ("web1", vip.into()));
         assert!(cloud.vm("app").ping_in_vain(client).contains("nreachable"));
     }
@@ -91,7 +91,7 @@ fn outbound_nat_shares_a_vip_and_leads_only_outside() {
             .into_iter()
             .for_each(|nic| assert!(cloud.vm(nic).ping_in_vain(address).contains("nreachable")));
         assert!(cloud.host(host).reaches(PUBLIC[family]));
-        assert_eq!(cloud.host(host).meet(&at(VIPS[family], 80)).0.client.ip().to_string(), address);
+        assert_eq!(cloud.host(host).whoami_tcp(&at(VIPS[family], 80)).0.client.ip().to_string(), address);
     }
     cloud.change(|goal| {
         goal.put(
@@ -108,18 +108,18 @@ fn outbound_nat_shares_a_vip_and_leads_only_outside() {
 #[test]
 fn back_ends_come_and_go_and_no_others_ports_move() {
     // These want the same block as web1 does, and are before it in every order.
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.nic("aaa", "h2", "red", &["10.1.1.68"]).nic("aab", "h1", "red", &["10.1.1.132"]);
-    let mut cloud = cloud(goal.let_out("web"), Source::Controller);
-    let (first, held) = cloud.vm("web1").meet(&at(CLIENT[0], 80));
-    let block = |greeting: Greeting| (greeting.client.port() - 1024) / 1008;
+    let mut cloud = cloud(goal.snat("web"), Source::Controller);
+    let (first, held) = cloud.vm("web1").whoami_tcp(&at(CLIENT[0], 80));
+    let block = |greeting: Whoami| (greeting.client.port() - 1024) / 1008;
     cloud.change(|goal| goal.join("aaa", "web").join("aab", "web").leave("web2"));
-    let blocks = ["web1", "aaa", "aab"].map(|nic| block(cloud.vm(nic).meet(&at(CLIENT[0], 80)).0));
+    let blocks = ["web1", "aaa", "aab"].map(|nic| block(cloud.vm(nic).whoami_tcp(&at(CLIENT[0], 80)).0));
     assert!(
         blocks[0] == block(first) && blocks[1] != blocks[0] && !blocks[..2].contains(&blocks[2]),
         "{blocks:?}"
     );
-    let (_, other) = cloud.vm("aab").meet(&at(CLIENT[0], 80));
+    let (_, other) = cloud.vm("aab").whoami_tcp(&at(CLIENT[0], 80));
     cloud.change(|goal| goal.leave("aaa"));
     assert!(held.echoes(1000) && other.echoes(1000));
     cloud.change(|goal| goal.leave("aab"));
@@ -133,44 +133,44 @@ fn back_ends_come_and_go_and_no_others_ports_move() {
 
 #[test]
 fn a_small_block_runs_out_for_one_destination_and_skips_inbound_ports() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.properties("/loadBalancers/web")["outboundPortsPerBackend"] = json!(16);
     let block = json!([{"frontendIPConfiguration": link("/loadBalancers/web/frontendIPConfigurations/0"), "firstPort": 1024}]);
     goal.ip_configurations("web1").next().unwrap()["outboundPortBlocks"] = block;
-    let cloud = cloud(goal.let_out("web").forward("web", 1030, 8080, json!({})), Source::Files);
+    let cloud = cloud(goal.snat("web").forward("web", 1030, 8080, json!({})), Source::Files);
     let (vm, server) = (cloud.vm("web1"), at(CLIENT[0], 80));
     let (mut ports, mut held): (Vec<_>, Vec<_>) =
-        (0..15).map(|_| vm.meet(&server)).map(|(seen, stream)| (seen.client.port(), stream)).unzip();
+        (0..15).map(|_| vm.whoami_tcp(&server)).map(|(seen, stream)| (seen.client.port(), stream)).unzip();
     ports.sort();
     assert_eq!(ports, (1024..1040).filter(|port| *port != 1030).collect::<Vec<_>>());
     assert!(vm.is_shut_out_of(&server) && cloud.counter("web1", "DropNoPortOut") > 0);
     vm.connect(&at(CLIENT[0], 7));
     held.pop().unwrap().close();
-    eventually("the port is free again", || vm.try_meet(&server, GLANCE).is_ok());
+    eventually("the port is free again", || vm.try_whoami_tcp(&server, GLANCE).is_ok());
     assert!(held.iter().all(|stream| stream.echoes(10)));
 }
 
 #[test]
 fn a_flood_of_ten_times_the_table_spares_translated_connections() {
-    let mut goal = Cloud::goal();
-    goal.let_out("web").forward("web", 80, 8080, json!({})).leave("web2").join("app", "web");
+    let mut goal = MuxLab::goal();
+    goal.snat("web").forward("web", 80, 8080, json!({})).leave("web2").join("app", "web");
     let cloud = cloud(&goal, Source::Files);
     let h1 = cloud.host("h1");
     h1.stop(Signal::SIGTERM);
     h1.start_with(&["--goal", cloud.lab.path("goal.json").to_str().unwrap(), "--max-flows", "256"]);
     h1.settle();
-    cloud.introduce(&["web1", "app"], 8080);
-    let inbound = std::iter::repeat_with(|| cloud.client.meet(&at(VIPS[0], 80)))
+    cloud.serve_whoami(&["web1", "app"], 8080);
+    let inbound = std::iter::repeat_with(|| cloud.client.whoami_tcp(&at(VIPS[0], 80)))
         .find(|(seen, _)| seen.name == "web1")
         .unwrap()
         .1;
     let outbound = cloud.vm("web1").connect(&at(CLIENT[0], 7));
     let socket = cloud.vm("web1").enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
     (10_000..12_560).for_each(|port| assert_eq!(socket.send_to(b"x", (CLIENT[0], port)).unwrap(), 1));
-    cloud.counts("web1", "DropFlowLimitOut");
+    cloud.await_counter("web1", "DropFlowLimitOut");
     assert!(inbound.echoes(1000) && outbound.echoes(1000));
     cloud.vm("app").connect(&at(CLIENT[0], 7));
-    let deadline = std::time::Instant::now() + 3 * PATIENCE;
+    let deadline = std::time::Instant::now() + 3 * TIMEOUT;
     while cloud.counter("web1", "ActiveFlows") > 4 {
         assert!(std::time::Instant::now() < deadline, "the table stays full");
         std::thread::sleep(GLANCE);
@@ -180,12 +180,12 @@ fn a_flood_of_ten_times_the_table_spares_translated_connections() {
 
 #[test]
 fn an_outsider_cannot_pass_for_a_neighbour() {
-    let mut goal = Cloud::goal();
-    goal.publish("web1", &PUBLIC);
+    let mut goal = MuxLab::goal();
+    goal.give_public_ips("web1", &PUBLIC);
     let cloud = cloud(&goal, Source::Files);
-    cloud.introduce(&["web1"], 8080);
+    cloud.serve_whoami(&["web1"], 8080);
     cloud.await_paths(&PUBLIC, 2);
-    cloud.client.ask(&at(PUBLIC[0], 8080));
+    cloud.client.whoami_udp(&at(PUBLIC[0], 8080));
     for (dropped, address) in (1..).zip(["10.1.1.1", "10.1.1.99"]) {
         cloud.client.add_addresses("eth0", &[address]);
         cloud.router.ip(&format!("route add {address} via {}", CLIENT[0]));

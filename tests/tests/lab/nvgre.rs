@@ -14,9 +14,9 @@ fn in_nvgre(goal: &mut Goal) -> &mut Goal {
 #[test]
 fn hosts_carry_everything_in_nvgre_and_go_back_to_vxlan() {
     for (mut goal, attachment) in
-        [(Site::two_host_goal(), Attachment::Tap), (over_ipv6(), Attachment::PlainTap)]
+        [(HostLab::two_host_goal(), Attachment::Tap), (over_ipv6(), Attachment::PlainTap)]
     {
-        let mut site = Site::new(in_nvgre(&mut goal), attachment);
+        let mut site = HostLab::new(in_nvgre(&mut goal), attachment);
         if attachment == Attachment::PlainTap {
             site.host("h1").run("ethtool -K uplink tx off rx off").stdout();
         }
@@ -42,9 +42,9 @@ fn hosts_carry_everything_in_nvgre_and_go_back_to_vxlan() {
 
 #[test]
 fn an_appliance_sends_on_in_nvgre_what_came_in_it() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     goal.nic("db", "h1", "red", &["10.1.2.4", "fd00:2::4"]);
-    let site = Site::new(in_nvgre(through_peer(&mut goal)), Attachment::Veth);
+    let site = HostLab::new(in_nvgre(through_peer(&mut goal)), Attachment::Veth);
     forwards(site.vm("peer"));
     site.vm("db").serve(80);
     assert!(["10.1.2.4", "fd00:2::4"].iter().all(|db| site.vm("web").connect(&at(db, 80)).echoes(4 << 20)));
@@ -53,13 +53,13 @@ fn an_appliance_sends_on_in_nvgre_what_came_in_it() {
 
 #[test]
 fn a_mux_sends_nvgre() {
-    let mut goal = Cloud::goal();
-    let cloud = Cloud::new(in_nvgre(&mut goal).forward("web", 80, 8080, json!({})), Source::Controller);
-    cloud.introduce(&["web1", "web2"], 8080);
+    let mut goal = MuxLab::goal();
+    let cloud = MuxLab::new(in_nvgre(&mut goal).forward("web", 80, 8080, json!({})), Source::Controller);
+    cloud.serve_whoami(&["web1", "web2"], 8080);
     cloud.await_paths(&VIPS, 2);
     let wire = cloud.router.capture("any", "proto gre or udp port 4789");
     for vip in VIPS.repeat(4) {
-        assert!(cloud.client.meet(&at(vip, 80)).1.echoes(1 << 20));
+        assert!(cloud.client.whoami_tcp(&at(vip, 80)).1.echoes(1 << 20));
     }
     wire.sees(&["GREv0", "> 203.0.113.10.80"]);
     let socket = cloud.client.udp(&at(VIPS[0], 80));
@@ -80,7 +80,7 @@ fn a_mux_sends_nvgre() {
 fn a_gretap_device_is_a_peer_on_debians_kernel() {
     let mut goal = Goal::of_hosts(&[&["192.0.2.11"]]);
     goal.network("red", 5000, &["10.1.1.0/24"]).nic("web", "h1", "red", &["10.1.1.4"]);
-    let mut site = Site::new(in_nvgre(&mut goal), Attachment::Veth);
+    let mut site = HostLab::new(in_nvgre(&mut goal), Attachment::Veth);
     let plain = site.lab.namespace("plain");
     plain.plug("uplink", &site.router, &["192.0.2.12/24"]);
     plain.ip(

@@ -15,12 +15,12 @@ fn build(lab: &Lab, binary: &Path, name: &str, version: &str) -> PathBuf {
     Outcome::of(&mut build).stdout().trim().into()
 }
 
-fn install(machine: &Machine, package: &Path) {
+fn install(machine: &SystemdContainer, package: &Path) {
     machine.sh(&format!("dpkg --no-triggers --install {}", machine.receive(package)));
 }
 
 /// All that a package or its daemon could leave behind.
-fn traces(machine: &Machine) -> String {
+fn traces(machine: &SystemdContainer) -> String {
     machine.sh(
         "ip -brief link | cut -d ' ' -f 1; ip link | grep -c xdp || true; tc qdisc; ip route; grep nsfs /proc/mounts || true
         find /sys/fs/bpf /run /etc/systemd /etc/libvirt /lib/systemd /usr/lib/cni /usr/bin -name '*southd*' | grep -v '^/run/systemd' || true
@@ -28,7 +28,7 @@ fn traces(machine: &Machine) -> String {
     )
 }
 
-fn assert_is_confined(machine: &Machine, service: &str) {
+fn assert_is_confined(machine: &SystemdContainer, service: &str) {
     // It fails at a higher exposure, in tenths.
     machine.sh(&format!(
         "systemd-analyze security --offline=true --threshold=39 /lib/systemd/system/{service}.service"
@@ -49,7 +49,7 @@ fn lintian_accepts_the_packages_and_the_controllers_runs_upgrades_and_purges() {
     )
     .stdout();
 
-    let machine = Machine::boot(&lab.namespace("controller"));
+    let machine = SystemdContainer::boot(&lab.namespace("controller"));
     let before = traces(&machine);
     install(&machine, &package);
     assert_is_confined(&machine, "southd-controller");
@@ -58,7 +58,7 @@ fn lintian_accepts_the_packages_and_the_controllers_runs_upgrades_and_purges() {
         systemctl enable --now southd-controller");
     let applied = machine.sh(&format!(
         "southd-controller apply --json {}",
-        machine.receive(&lab.write("goal.json", Site::two_host_goal().to_json()))
+        machine.receive(&lab.write("goal.json", HostLab::two_host_goal().to_json()))
     ));
     assert!(
         serde_json::from_str::<Value>(&applied).unwrap()["created"]
@@ -86,16 +86,16 @@ fn lintian_accepts_the_packages_and_the_controllers_runs_upgrades_and_purges() {
 
 #[test]
 fn the_packaged_agent_carries_traffic_through_kills_and_an_upgrade_and_purges_cleanly() {
-    let mut goal = Region::goal();
+    let mut goal = FullLab::goal();
     goal.dns("example", &[]);
-    let region = Region::new(&goal, Attachment::Veth);
+    let region = FullLab::new(&goal, Attachment::Veth);
     let old = build(&region.lab, &binary("southd"), "southd", "0.1.0");
     let new = build(&region.lab, &binary("examples/southd-variant"), "southd", "0.1.1");
     let machines = ["h1", "m1", "g1"].map(|name| {
         let node = region.node(name);
         node.stop(Signal::SIGTERM);
         Outcome::of(&mut node.southd("cleanup")).stdout();
-        let machine = Machine::boot(node);
+        let machine = SystemdContainer::boot(node);
         let before = traces(&machine);
         install(&machine, &old);
         // As it is shipped, it says what it lacks and stays stopped.
@@ -133,7 +133,7 @@ fn the_packaged_agent_carries_traffic_through_kills_and_an_upgrade_and_purges_cl
             .contains("runs as")
     );
 
-    let has_restarted = |machine: &Machine, times: u32| {
+    let has_restarted = |machine: &SystemdContainer, times: u32| {
         let state = "systemctl show --property NRestarts,ActiveState southd";
         eventually("it is restarted", || {
             machine.sh(state) == format!("NRestarts={times}\nActiveState=active\n")

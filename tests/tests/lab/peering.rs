@@ -30,19 +30,19 @@ fn goal() -> Goal {
 #[test]
 fn a_peering_needs_both_sides_and_shows_its_state() {
     let mut goal = goal();
-    goal.acl("inside", "Deny", &["in 100 Inbound Allow All VIRTUALNETWORK * *"]).guard("hub", "inside");
+    goal.acl("inside", "Deny", &["in 100 Inbound Allow All VIRTUALNETWORK * *"]).attach_acl("hub", "inside");
     goal.internal_balancer("ilb", "hub", &["10.2.0.100"]).join("hub", "ilb").forward(
         "ilb",
         80,
         8080,
         json!({}),
     );
-    let mut site = Site::following(&goal, Attachment::Veth, Source::Controller);
-    site.vm("hub").introduce("hub", 8080);
-    let shown = |site: &Site| -> Value {
+    let mut site = HostLab::following(&goal, Attachment::Veth, Source::Controller);
+    site.vm("hub").serve_whoami("hub", 8080);
+    let shown = |site: &HostLab| -> Value {
         site.controller().get("/virtualNetworks/west")["properties"]["virtualNetworkPeerings"][0]["properties"].take()
     };
-    let is_apart = |site: &Site| HUB.iter().all(|hub| site.vm("west").ping_in_vain(hub).contains("From"));
+    let is_apart = |site: &HostLab| HUB.iter().all(|hub| site.vm("west").ping_in_vain(hub).contains("From"));
     site.change(|goal| goal.peer_with("west", "hub", json!({})));
     assert!(shown(&site)["peeringState"] == "Initiated" && is_apart(&site));
     assert!(site.controller().status().says("/virtualNetworks/west", &["Warning", "Initiated"]));
@@ -51,7 +51,7 @@ fn a_peering_needs_both_sides_and_shows_its_state() {
     assert_eq!(shown(&site)["peeringState"], "Connected");
     assert_eq!(shown(&site)["remoteAddressSpace"]["addressPrefixes"], json!(["10.2.0.0/24", "fd00:b::/64"]));
     for address in [at(HUB[0], 8080), at(HUB[1], 8080), at("10.2.0.100", 80)] {
-        assert!(site.vm("west").meet(&address).1.echoes(1 << 20), "{address}");
+        assert!(site.vm("west").whoami_tcp(&address).1.echoes(1 << 20), "{address}");
     }
     // It is not transitive, and a host learns nothing of its peer's peers.
     assert!(site.vm("east").reaches(HUB[0]) && site.vm("west").ping_in_vain(EAST[0]).contains("Unreachable"));
@@ -76,11 +76,11 @@ fn spokes_meet_through_the_hubs_appliance_if_they_take_forwarded_traffic() {
     for spoke in ["west", "east"] {
         goal.route(spoke, &[0, 1], &["10.0.0.0/8 10.2.0.4", "fd00::/16 fd00:b::4"]);
     }
-    let mut site = Site::following(&goal, Attachment::Veth, Source::Controller);
+    let mut site = HostLab::following(&goal, Attachment::Veth, Source::Controller);
     forwards(site.vm("hub"));
     site.vm("east").serve(80);
     assert!(EAST.iter().all(|east| site.vm("west").is_shut_out_of(&at(east, 80))));
-    site.counts("hub", "DropNotFromPeerOut");
+    site.await_counter("hub", "DropNotFromPeerOut");
     let traced =
         Outcome::of(site.controller().command("trace").args(["--nic", "west", "--to", "10.2.0.4:81"]));
     crate::diagnosis::assert_tells(

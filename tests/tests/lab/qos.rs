@@ -13,7 +13,7 @@ fn qos<'a>(goal: &'a mut Goal, nic: &str, settings: Value) -> &'a mut Goal {
 
 /// Each stream is from a NIC to another's address, and all run at once.
 #[track_caller]
-fn measure(site: &Site, streams: &[(&str, &str, &str, f64)]) {
+fn measure(site: &HostLab, streams: &[(&str, &str, &str, f64)]) {
     eventually(&format!("{streams:?} are within a tenth"), || {
         let rates = std::thread::scope(|scope| {
             let run = |(port, (from, to, address, _)): (u16, &(&str, &str, &str, f64))| {
@@ -31,9 +31,9 @@ fn measure(site: &Site, streams: &[(&str, &str, &str, f64)]) {
 #[test]
 fn maximums_shape_each_way_and_go_without_a_trace() {
     for attachment in [Attachment::Veth, Attachment::Tap] {
-        let mut goal = Site::two_host_goal();
+        let mut goal = HostLab::two_host_goal();
         qos(&mut goal, "web", json!({"outboundMaximumMbps": 20}));
-        let mut site = Site::new(qos(&mut goal, "peer", json!({"inboundMaximumMbps": 30})), attachment);
+        let mut site = HostLab::new(qos(&mut goal, "peer", json!({"inboundMaximumMbps": 30})), attachment);
         measure(&site, &[("web", "db", "fd00:2::4", 20.0), ("app", "peer", "10.1.1.6", 30.0)]);
         site.change(|goal| qos(goal, "web", json!({"outboundMaximumMbps": 40})));
         let h1 = site.host("h1");
@@ -60,9 +60,10 @@ fn reservations_share_the_uplink_by_rate_or_by_weight() {
     let manager = |goal: &mut Goal, settings: Value| {
         _ = goal.put("/virtualSwitchManager/configuration", json!({"qosSettings": settings}))
     };
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     manager(&mut goal, json!({"reservationMode": "Absolute", "defaultReservation": 10}));
-    let mut site = Site::new(qos(&mut goal, "web", json!({"outboundReservedValue": 37})), Attachment::Veth);
+    let mut site =
+        HostLab::new(qos(&mut goal, "web", json!({"outboundReservedValue": 37})), Attachment::Veth);
     // A veth tells of 10 Gbit/s.
     assert!(
         site.host("h1").run("tc class show dev southd-shaper").stdout().contains("rate 37Mbit ceil 9518Mbit")
@@ -102,7 +103,7 @@ fn reservations_share_the_uplink_by_rate_or_by_weight() {
 
 #[test]
 fn anothers_root_qdisc_is_left_alone_and_reported() {
-    let mut site = Site::two_hosts();
+    let mut site = HostLab::two_hosts();
     site.host("h1").run("tc qdisc add dev web root handle 1: pfifo").stdout();
     site.write(|goal| qos(goal, "web", json!({"inboundMaximumMbps": 30})));
     eventually("it is reported", || site.status_at("web").says("web", &["Failure", "another root qdisc"]));

@@ -51,9 +51,9 @@ fn the_examples_are_valid() {
 
 #[test]
 fn check_lists_every_problem_with_its_file_resource_property_and_code() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     goal.acl("bad", "Deny", &["a 5 Inbound Allow TCP * * 70000", "b 200 Sideways Allow TCP 10.0.0.0/33 * *"]);
-    goal.acl("inert", "", &["a 100 Inbound Allow TCP * * 22"]).guard("web", "missing");
+    goal.acl("inert", "", &["a 100 Inbound Allow TCP * * 22"]).attach_acl("web", "missing");
     goal.nic("twin", "h1", "red", &["10.1.1.5"]).nic("router", "h1", "red", &["10.1.1.1"]);
     goal.properties("/networkInterfaces/db")["privateMacAdress"] = json!("020000000099");
     let said = check_bytes(goal.to_json()).refusal();
@@ -93,7 +93,7 @@ fn check_lists_every_problem_with_its_file_resource_property_and_code() {
 
 #[test]
 fn an_unknown_property_is_a_warning_and_with_strict_an_error() {
-    let (directory, mut goal) = (tempfile::tempdir().unwrap(), Site::two_host_goal());
+    let (directory, mut goal) = (tempfile::tempdir().unwrap(), HostLab::two_host_goal());
     let file = directory.path().join("goal.json");
     let strictly = || Outcome::of(Command::new(binary("southd")).args(["check", "--strict"]).arg(&file));
     fs::write(&file, goal.acl("inert", "", &["a 100 Inbound Allow TCP * * 22"]).to_json()).unwrap();
@@ -132,7 +132,7 @@ fn input_past_a_limit_or_cut_short_is_refused_by_name() {
 
 #[test]
 fn macs_and_vnis_come_from_the_configured_ranges_until_those_are_used_up() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     goal.put(
         "/macPools/p",
         json!({"startMacAddress": "02-AA-00-00-00-07", "endMacAddress": "02-AA-00-00-00-07"}),

@@ -28,18 +28,18 @@ fn released_agents() -> Vec<PathBuf> {
 }
 
 fn goal() -> Goal {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.0.remove("/loadBalancerMuxes/m2");
-    goal.acl("guard", "Deny", &["open 100 Inbound Allow All * * 8080"]).guard("web1", "guard");
+    goal.acl("guard", "Deny", &["open 100 Inbound Allow All * * 8080"]).attach_acl("web1", "guard");
     goal.route("red", &[0], &["10.1.1.6/32 None"]).internal_balancer("inner", "red", &[INTERNAL]);
-    goal.leave("web2").join("web1", "inner").let_out("web");
+    goal.leave("web2").join("web1", "inner").snat("web");
     goal.forward("web", 80, 8080, json!({})).forward("inner", 80, 8080, json!({}));
     goal
 }
 
 /// With a release's agent on h1 and m1, which begins on a clean machine.
-fn cloud_of(release: &Path, source: Source) -> Cloud {
-    let cloud = Cloud::new(&goal(), source);
+fn cloud_of(release: &Path, source: Source) -> MuxLab {
+    let cloud = MuxLab::new(&goal(), source);
     for node in [cloud.host("h1"), cloud.mux("m1")] {
         node.stop(Signal::SIGTERM);
         Outcome::of(&mut node.southd("cleanup")).stdout();
@@ -47,7 +47,7 @@ fn cloud_of(release: &Path, source: Source) -> Cloud {
         node.start();
     }
     cloud.settle();
-    cloud.introduce(&["web1", "web2"], 8080);
+    cloud.serve_whoami(&["web1", "web2"], 8080);
     cloud.await_paths(&VIP, 1);
     cloud
 }
@@ -60,7 +60,8 @@ fn take_over_from(release: &Path) {
         (&cloud.client, at(VIP[1], 80)),
         (cloud.vm("app"), at(INTERNAL, 80)),
     ];
-    let mut held: Vec<_> = ways.iter().flat_map(|(from, to)| (0..30).map(|_| from.meet(to).1)).collect();
+    let mut held: Vec<_> =
+        ways.iter().flat_map(|(from, to)| (0..30).map(|_| from.whoami_tcp(to).1)).collect();
     held.push(cloud.vm("web1").connect(&at(CLIENT[0], 7)));
     // Only the flow tables now keep half of them from the new back end.
     cloud.change(|goal| goal.join("web2", "web").join("web2", "inner"));
@@ -68,7 +69,7 @@ fn take_over_from(release: &Path) {
     cloud.lab.write("goal.json", "{");
 
     let (h1, m1, web1, app) = (cloud.host("h1"), cloud.mux("m1"), cloud.vm("web1"), cloud.vm("app"));
-    let numbered = Numbered::start(web1, &at(CLIENT[0], 7));
+    let numbered = NumberedDatagrams::start(web1, &at(CLIENT[0], 7));
     let steady = || {
         let (host, mux) = (h1.status(), m1.status());
         let revisions = [&host, &mux].map(|status| status.0["revision"].as_u64().unwrap());
@@ -116,12 +117,12 @@ fn a_releases_agents_follow_todays_controller_beside_todays_agents() {
     for release in released_agents() {
         let mut cloud = cloud_of(&release, Source::Controller);
         cloud.change(|goal| goal.join("web2", "web").set("/virtualNetworks/red", "quotas/rules", 100));
-        eventually("both serve", || cloud.client.census(&at(VIP[0], 80), 20) == ["web1", "web2"]);
+        eventually("both serve", || cloud.client.responders(&at(VIP[0], 80), 20) == ["web1", "web2"]);
         cloud.host("h2").ip("link set web2 down");
         eventually("health reaches the MUX", || {
             cloud.mux("m1").status().says("loadBalancers/web", &["Warning"])
         });
-        assert_eq!(cloud.client.census(&at(VIP[0], 80), 20), ["web1"]);
+        assert_eq!(cloud.client.responders(&at(VIP[0], 80), 20), ["web1"]);
 
         cloud
             .write(|goal| goal.set_nic("app", "securityTags", json!([{"resourceRef": "/securityTags/web"}])));

@@ -76,10 +76,10 @@ fn shows_all(controller: &Controller, answers: &Path, skipped: &[&str]) {
 /// What no GET shows: a secret, that a value was learned, and how much of a meter has been counted.
 fn keeps_what_is_hidden(controller: &Controller) {
     let (api, mux) = (controller.api(), "/loadBalancerMuxes/m1");
-    assert!(json!(controller.puppet(mux, mux).transaction()).to_string().contains("hunter2"));
+    assert!(json!(controller.fake_agent(mux, mux).transaction()).to_string().contains("hunter2"));
     let nic = api.patch("/networkInterfaces/learned", &with(json!({"server": null}))).expect(200);
     assert_eq!(nic["properties"]["server"]["resourceRef"], "/servers/h3");
-    let mut host = controller.puppet("/servers/h3", "/servers/h3");
+    let mut host = controller.fake_agent("/servers/h3", "/servers/h3");
     host.transaction();
     let meter = json!({"network": "/virtualNetworks/red", "subnet": "web", "billed": 901, "unbilled": 70});
     host.say(&json!({"type": "egress", "meters": {"m": meter}})).unwrap();

@@ -11,7 +11,7 @@ fn revoke(controller: &Controller, flag: &str, whom: impl AsRef<std::ffi::OsStr>
 
 #[test]
 fn revoking_a_node_ends_its_channel_and_a_new_certificate_brings_it_back() {
-    let site = Site::following(&Site::two_host_goal(), Attachment::Veth, Source::Controller);
+    let site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
     let (controller, h1) = (site.controller(), site.host("h1"));
     // A pin does not save a certificate that is revoked.
     let mut server = site.goal.0["/servers/h1"].clone();
@@ -34,7 +34,7 @@ fn revoking_a_node_ends_its_channel_and_a_new_certificate_brings_it_back() {
     let is_refused = || {
         let thief = site
             .router
-            .enter(|| Puppet::connect(controller.channel().parse().unwrap(), &spare, "/servers/h1"));
+            .enter(|| FakeAgent::connect(controller.channel().parse().unwrap(), &spare, "/servers/h1"));
         thief.unwrap().transaction()[0]["message"].to_string().contains("revoked")
     };
     fs::write(&path, &list[..100]).unwrap();

@@ -32,22 +32,22 @@ pub fn through_peer(goal: &mut Goal) -> &mut Goal {
 
 #[test]
 fn an_appliance_forwards_for_others_and_an_ordinary_vm_cannot() {
-    let mut site = Site::following(&Site::two_host_goal(), Attachment::Veth, Source::Controller);
+    let mut site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
     site.vm("db").serve(80);
     site.vm("db").serve(22);
     forwards(site.vm("peer"));
     // A guest's own route makes no appliance.
     site.vm("web").ip("route add 10.1.2.4 via 10.1.1.6");
     site.vm("web").ping_in_vain("10.1.2.4");
-    site.counts("peer", "DropWrongAddressIn");
+    site.await_counter("peer", "DropWrongAddressIn");
     site.vm("web").ip("route delete 10.1.2.4");
     site.vm("peer").add_addresses("lo", &["10.1.1.77/32", "10.1.1.1/32"]);
     site.vm("peer").ping_in_vain("-I 10.1.1.77 10.1.1.4");
-    site.counts("peer", "DropSourceAddressOut");
+    site.await_counter("peer", "DropSourceAddressOut");
     assert_eq!(DB.map(|db| ttl(site.vm("web"), db)), [63, 63]);
 
     site.change(|goal| {
-        through_peer(goal).acl("fw", "Permit", &["no 100 Inbound Deny TCP * * 22"]).guard("peer", "fw")
+        through_peer(goal).acl("fw", "Permit", &["no 100 Inbound Deny TCP * * 22"]).attach_acl("peer", "fw")
     });
     let words = ["/routeTables/red-0 routes 10.1.2.0/24 by 10.1.1.6", "for /networkInterfaces/peer"];
     assert_tells(ask(site.host("h1"), "trace --nic web --to 10.1.2.4"), 0, &words);
@@ -86,12 +86,13 @@ fn an_appliance_forwards_for_others_and_an_ordinary_vm_cannot() {
 
 #[test]
 fn each_kind_of_next_hop_does_what_it_says_and_the_longest_prefix_wins() {
-    let mut goal = Cloud::goal();
-    goal.forward("web", 80, 8080, json!({})).let_out("web").leave("web2");
-    let mut cloud = Cloud::new(&goal, Source::Files);
-    cloud.introduce(&["web1"], 8080);
+    let mut goal = MuxLab::goal();
+    goal.forward("web", 80, 8080, json!({})).snat("web").leave("web2");
+    let mut cloud = MuxLab::new(&goal, Source::Files);
+    cloud.serve_whoami(&["web1"], 8080);
     cloud.await_paths(&VIPS, 2);
-    let reaches = |cloud: &Cloud, addresses: &[&str]| addresses.iter().all(|it| cloud.vm("web1").reaches(it));
+    let reaches =
+        |cloud: &MuxLab, addresses: &[&str]| addresses.iter().all(|it| cloud.vm("web1").reaches(it));
     assert!(reaches(&cloud, &CLIENT));
 
     // A route for all of IPv6 is none for IPv4.
@@ -110,7 +111,7 @@ fn each_kind_of_next_hop_does_what_it_says_and_the_longest_prefix_wins() {
     // The router and the replies of a back end need no route.
     assert!(
         reaches(&cloud, &["10.1.1.1"])
-            && VIPS.iter().all(|vip| cloud.client.meet(&at(vip, 80)).0.name == "web1")
+            && VIPS.iter().all(|vip| cloud.client.whoami_tcp(&at(vip, 80)).0.name == "web1")
     );
 
     let holes = [
@@ -136,16 +137,16 @@ fn each_kind_of_next_hop_does_what_it_says_and_the_longest_prefix_wins() {
         cloud.status_at("web1").says("red", &["Failure", "/routeTables/missing"])
     });
     assert!(!cloud.vm("web1").reaches("10.1.1.6") && !cloud.vm("web1").reaches(CLIENT[0]));
-    cloud.counts("web1", "DropRouteMissingOut");
+    cloud.await_counter("web1", "DropRouteMissingOut");
 }
 
 #[test]
 fn with_the_router_off_only_an_appliance_joins_subnets() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     goal.nic("both", "h2", "red", &["10.1.1.9", "10.1.2.9"])
         .network_manager(json!({"distributedRouterState": "Disable"}));
     goal.network("green", 7000, &["10.7.0.0/24"]).peer_both("red", "green");
-    let mut site = Site::new(&goal, Attachment::Veth);
+    let mut site = HostLab::new(&goal, Attachment::Veth);
     assert!(site.status_at("web").says("red", &["Warning", "peerings carry nothing"]));
     assert!(site.vm("web").reaches("10.1.1.6") && site.vm("web").reaches("10.1.1.1"));
     assert!(DB.iter().all(|db| site.vm("web").ping_in_vain(db).contains("From")));

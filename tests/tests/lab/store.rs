@@ -20,7 +20,7 @@ fn with_password() -> Goal {
 
 /// Only the node that needs it is ever shown a secret.
 fn has_password(controller: &Controller) -> bool {
-    json!(controller.puppet(MUX, MUX).transaction()).to_string().contains("hunter2")
+    json!(controller.fake_agent(MUX, MUX).transaction()).to_string().contains("hunter2")
 }
 
 fn holds(directory: &Path, text: &str) -> bool {
@@ -61,7 +61,8 @@ fn a_backup_moves_between_the_stores_and_neither_holds_a_secret_in_clear() {
 
     api.put("/servers/h1", &json!({})).expect(201);
     api.put("/servers/old", &json!({})).expect(201);
-    let [mut stays, mut goes] = ["/servers/h1", "/servers/old"].map(|node| controllers[1].puppet(node, node));
+    let [mut stays, mut goes] =
+        ["/servers/h1", "/servers/old"].map(|node| controllers[1].fake_agent(node, node));
     let before = stays.transaction().pop().unwrap();
     goes.transaction();
     job(api, "Restore", "share/backups/one").expect(201);
@@ -70,7 +71,7 @@ fn a_backup_moves_between_the_stores_and_neither_holds_a_secret_in_clear() {
         ["refusal"; 2]
     );
     assert!(
-        controllers[1].puppet("/servers/h1", "/servers/h1").transaction().pop().unwrap()["store"]
+        controllers[1].fake_agent("/servers/h1", "/servers/h1").transaction().pop().unwrap()["store"]
             != before["store"]
     );
     assert_eq!(contents(other), contents(&own));
@@ -179,7 +180,7 @@ fn a_store_of_format_1_opens_whole_and_loses_its_clear_secrets() {
     let lab = Lab::new();
     let controller = Controller::stopped(&lab.namespace("controller"), "127.0.0.1", 0, None);
     let total = |subnet| json!({"total": {"network": "/virtualNetworks/red", "subnet": subnet, "billed": 9, "unbilled": 1}});
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.peer("m1")["password"] = json!("hunter2");
     let write = |format: u8| {
         let records = goal.0.iter().map(|(reference, resource)| {

@@ -10,7 +10,7 @@ use southd_lab::*;
 #[test]
 fn a_tag_with_the_json_parsers_reserved_key_is_text() {
     const TAG: &str = r#""$serde_json::private::RawValue":"text""#;
-    let mut site = Site::following(&Site::two_host_goal(), Attachment::Veth, Source::Controller);
+    let mut site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
     let acl = format!(
         r#"{{"resourceRef":"/accessControlLists/odd","tags":{{"owner":"db",{TAG}}},"properties":{{"inboundDefaultAction":"Deny"}}}}"#
     );
@@ -37,9 +37,9 @@ fn a_tag_with_the_json_parsers_reserved_key_is_text() {
     assert!(Outcome::of(Command::new(binary("southd")).arg("check").arg(&nic)).stdout().contains("derived"));
 
     assert!(site.vm("web").reaches("10.1.2.4"));
-    site.change(|goal| goal.guard("db", "odd"));
+    site.change(|goal| goal.attach_acl("db", "odd"));
     site.vm("web").ping_in_vain("10.1.2.4");
-    site.counts("db", "DropAclPacketsIn");
+    site.await_counter("db", "DropAclPacketsIn");
 }
 
 #[test]

@@ -8,7 +8,7 @@ use rcgen::{CertificateParams, ExtendedKeyUsagePurpose, Issuer, KeyPair, SanType
 use serde_json::{Value, json};
 use southd_lab::*;
 
-use crate::controller::Cloud;
+use crate::controller::ControllerLab;
 
 fn copy_identity(from: &Path, to: &Path) {
     for name in ["cert.pem", "key.pem"] {
@@ -36,7 +36,7 @@ pub fn forge(authority: Option<&Path>, out: &Path, edit: impl FnOnce(&mut Certif
 
 #[test]
 fn each_kind_of_bad_certificate_has_its_own_message_and_new_files_need_no_restart() {
-    let cloud = Cloud::new();
+    let cloud = ControllerLab::new();
     let (controller, h1) = (&cloud.controller, &cloud.hosts[0]);
     let (own, pki) = (cloud.lab.path("tls-h1"), controller.pki());
     let expect = |words: &[&str]| {
@@ -97,10 +97,10 @@ fn only_an_operators_certificate_opens_the_api() {
 
 #[test]
 fn a_controller_that_stalls_in_a_snapshot_changes_nothing() {
-    let cloud = Cloud::new();
+    let cloud = ControllerLab::new();
     let (h2, pki) = (&cloud.hosts[1], cloud.controller.pki());
     cloud.controller.stop(Signal::SIGKILL);
-    let impostor = Impostor::listen(&cloud.router, "192.0.2.1:7641", &pki);
+    let impostor = FakeController::listen(&cloud.router, "192.0.2.1:7641", &pki);
     h2.stop(Signal::SIGKILL);
     // The first address refuses the connection.
     h2.start_with(&[

@@ -7,7 +7,7 @@ use southd_lab::*;
 #[test]
 fn a_nic_with_security_tags_or_behind_an_edge_acl_is_blocked_and_says_why() {
     for source in [Source::Files, Source::Controller] {
-        let mut site = Site::following(&Site::two_host_goal(), Attachment::Veth, source);
+        let mut site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, source);
         assert!(site.vm("web").reaches("10.1.2.4"));
         site.write(|goal| {
             goal.acl("closed", "Deny", &[""; 0]);
@@ -24,8 +24,8 @@ fn a_nic_with_security_tags_or_behind_an_edge_acl_is_blocked_and_says_why() {
         });
         site.vm("web").ping_in_vain("10.1.2.4");
         site.vm("db").ping_in_vain("10.1.1.4");
-        site.counts("db", "DropPortBlockedIn");
-        site.counts("db", "DropPortBlockedOut");
+        site.await_counter("db", "DropPortBlockedIn");
+        site.await_counter("db", "DropPortBlockedOut");
         assert!(site.vm("web").reaches("10.1.1.6"));
 
         site.write(|goal| goal.set_nic("db", "securityTags", json!([])));
@@ -39,7 +39,7 @@ fn a_nic_with_security_tags_or_behind_an_edge_acl_is_blocked_and_says_why() {
         let why = ["Failure", "PortBlocked", "edgeAccessControlList"];
         eventually("its host says why", || site.status_at("web").says("web", &why));
         site.vm("web").ping_in_vain("10.1.1.5");
-        site.counts("web", "DropPortBlockedOut");
+        site.await_counter("web", "DropPortBlockedOut");
     }
 }
 
@@ -54,8 +54,10 @@ fn a_rule_with_a_condition_that_is_not_enforced_lets_nothing_more_through() {
         "ssh 200 Inbound Allow TCP * * 22",
         "web 300 Inbound Allow TCP * * 80",
     ];
-    let mut site =
-        Site::new(Site::two_host_goal().acl("db", "Deny", &rules).guard("db", "db"), Attachment::Veth);
+    let mut site = HostLab::new(
+        HostLab::two_host_goal().acl("db", "Deny", &rules).attach_acl("db", "db"),
+        Attachment::Veth,
+    );
     for port in [22, 80] {
         site.vm("db").serve(port);
         site.vm("web").connect(&format!("10.1.2.4:{port}"));
@@ -73,12 +75,12 @@ fn a_rule_with_a_condition_that_is_not_enforced_lets_nothing_more_through() {
     }
 
     site.write(|goal| {
-        goal.acl("tagged", "Deny", &["all 100 Inbound Allow All * * *"]).guard("peer", "tagged");
+        goal.acl("tagged", "Deny", &["all 100 Inbound Allow All * * *"]).attach_acl("peer", "tagged");
         goal.properties("/accessControlLists/tagged")["aclRules"][0]["properties"]["sourceSecurityTags"] =
             json!([link("/securityTags/admins")]);
         goal
     });
     eventually("it says why", || site.status_at("peer").says("peer", &["PortBlocked", "sourceSecurityTags"]));
     site.vm("web").ping_in_vain("10.1.1.6");
-    site.counts("peer", "DropPortBlockedIn");
+    site.await_counter("peer", "DropPortBlockedIn");
 }

@@ -47,15 +47,15 @@ fn restart(controllers: &[Controller]) {
 }
 
 /// The VM `red` talks to a branch while it changes hosts and its gateway dies.
-fn keeps_moving(source: Source, words: [&str; 2], harm: impl Fn(&Site), mend: impl Fn(&Site)) {
-    let mut goal = Frontier::goal();
+fn keeps_moving(source: Source, words: [&str; 2], harm: impl Fn(&HostLab), mend: impl Fn(&HostLab)) {
+    let mut goal = GatewayLab::goal();
     goal.0.extend(Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]).0);
     goal.gateway("g2", 32).set("/gatewayPools/pool", "redundantGatewayCount", 1);
-    let mut frontier = Frontier::new(&goal, source);
+    let mut frontier = GatewayLab::new(&goal, source);
     let branch = frontier.router.add_branch("north");
-    branch.end_l3("lan", 1, &["10.0.0.0/8"]);
+    branch.configure_l3_peer("lan", 1, &["10.0.0.0/8"]);
     frontier.change(|goal| goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &["10.9.0.0/24"]));
-    frontier.let_move("red");
+    frontier.allow_migration("red");
     let (controllers, first) = (&frontier.controllers, frontier.controller());
     let pings = || frontier.vm("red").run(&format!("ping -c 1 -W 1 {}", BRANCH[0])).succeeded();
     let all_show = |server: &str, gateway: &str| {
@@ -101,7 +101,7 @@ fn keeps_moving(source: Source, words: [&str; 2], harm: impl Fn(&Site), mend: im
 
 #[test]
 fn with_a_full_disk_a_controller_says_so_starts_and_moves_nics_and_gateways() {
-    let fill = |site: &Site| {
+    let fill = |site: &HostLab| {
         site.controller().stop(Signal::SIGTERM);
         site.controller().use_small_disk();
         site.controller().start(&[]);
@@ -113,18 +113,18 @@ fn with_a_full_disk_a_controller_says_so_starts_and_moves_nics_and_gateways() {
 
 #[test]
 fn with_etcd_over_its_quota_a_fleet_says_so_starts_and_moves_nics_and_gateways() {
-    let exceed = |site: &Site| site.etcd.as_ref().unwrap().exceed_quota();
-    let lift = |site: &Site| site.etcd.as_ref().unwrap().lift_quota();
+    let exceed = |site: &HostLab| site.etcd.as_ref().unwrap().exceed_quota();
+    let lift = |site: &HostLab| site.etcd.as_ref().unwrap().lift_quota();
     keeps_moving(Source::Scattered, ["etcd at http://127.0.0.1:2370", "over its quota"], exceed, lift);
 }
 
 #[test]
 fn a_nic_moves_between_the_hosts_of_two_controllers_while_etcd_is_out_of_reach() {
     let Rig { controllers, api, etcd, .. } = &Rig::new(true);
-    let (etcd, mut goal) = (etcd.as_ref().unwrap(), Site::two_host_goal());
+    let (etcd, mut goal) = (etcd.as_ref().unwrap(), HostLab::two_host_goal());
     api.apply(goal.set_nic("web", "server", json!(null))).expect(200);
     let connect = |number: usize, node: &str, has_port: bool| {
-        let mut host = controllers[number].puppet(node, node);
+        let mut host = controllers[number].fake_agent(node, node);
         host.transaction();
         host.say(&json!({"type": "facts", "ports": {"web": has_port}})).unwrap();
         host

@@ -17,14 +17,14 @@ fn install(nodes: &[&Host], build: &str) {
 
 #[test]
 fn flows_and_counters_carry_over_to_other_layouts_and_back() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.0.remove("/loadBalancerMuxes/m2");
-    goal.acl("guard", "Deny", &["open 100 Inbound Allow All * * 8080"]).guard("web1", "guard");
-    goal.leave("web2").forward("web", 80, 8080, json!({})).let_out("web");
-    let mut cloud = Cloud::new(&goal, Source::Files);
-    cloud.introduce(&["web1", "web2"], 8080);
+    goal.acl("guard", "Deny", &["open 100 Inbound Allow All * * 8080"]).attach_acl("web1", "guard");
+    goal.leave("web2").forward("web", 80, 8080, json!({})).snat("web");
+    let mut cloud = MuxLab::new(&goal, Source::Files);
+    cloud.serve_whoami(&["web1", "web2"], 8080);
     cloud.await_paths(&VIP, 1);
-    let held: Vec<_> = (0..100).map(|_| cloud.client.meet(&at(VIP[1], 80)).1).collect();
+    let held: Vec<_> = (0..100).map(|_| cloud.client.whoami_tcp(&at(VIP[1], 80)).1).collect();
     // Only the MUX's flow table now keeps half of them from the new back end.
     cloud.change(|goal| goal.join("web2", "web"));
 
@@ -36,7 +36,7 @@ fn flows_and_counters_carry_over_to_other_layouts_and_back() {
         (host.counter("web1", "TcpSynPacketsIn"), host.counters("guard").map(|it| it.1).sum::<u64>(), flows)
     };
     let billed = || h1.status().counter("red", "BilledEgressBytes/0");
-    let (billed_before, numbered) = (billed(), Numbered::start(web1, &at(CLIENT[0], 7)));
+    let (billed_before, numbered) = (billed(), NumberedDatagrams::start(web1, &at(CLIENT[0], 7)));
     eventually("it has its flow and its session", || h1.status().counter("web1", "ActiveFlows") >= 202);
     let (before, flows) = (steady(), h1.status().counter("web1", "ActiveFlows"));
     assert!(before.0 >= 100 && before.1 >= 100 && before.2[0] == 100, "{before:?}");
@@ -73,7 +73,7 @@ fn flows_and_counters_carry_over_to_other_layouts_and_back() {
 
 #[test]
 fn what_a_newer_release_saved_is_understood_or_set_aside() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let (h1, state) = (site.host("h1"), site.host("h1").directory("state"));
     // From here on only the saved goal counts.
     site.lab.write("goal.json", "{");
@@ -105,10 +105,10 @@ fn what_a_newer_release_saved_is_understood_or_set_aside() {
 
 #[test]
 fn what_a_newer_release_says_is_understood_or_refused() {
-    let site = Site::following(&Site::two_host_goal(), Attachment::Veth, Source::Controller);
+    let site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
     let (controller, h1) = (site.controller(), site.host("h1"));
     site.host("h2").stop(Signal::SIGTERM);
-    let mut agent = controller.puppet("/servers/h2", "/servers/h2");
+    let mut agent = controller.fake_agent("/servers/h2", "/servers/h2");
     let applied = agent.transaction().pop().unwrap();
     let state = |status| {
         let detail = json!({"source": "Future", "code": "NewCode", "message": "news", "advice": 1});
@@ -123,12 +123,12 @@ fn what_a_newer_release_says_is_understood_or_refused() {
     let tls_dir = site.lab.path("tls-h2");
     let hello = json!({"type": "hello", "node": "/servers/h2", "versions": [2], "facts": "in another form"});
     let mut agent =
-        site.router.enter(|| Puppet::dial(controller.channel().parse().unwrap(), &tls_dir)).unwrap();
+        site.router.enter(|| FakeAgent::dial(controller.channel().parse().unwrap(), &tls_dir)).unwrap();
     agent.say(&hello).unwrap();
     assert_eq!(agent.transaction()[0]["message"], "this controller speaks only version 1");
 
     controller.stop(Signal::SIGTERM);
-    let impostor = Impostor::listen(&site.router, &controller.channel(), &controller.pki());
+    let impostor = FakeController::listen(&site.router, &controller.channel(), &controller.pki());
     let mut caller = impostor.accept();
     let empty = [json!({"type": "snapshot"}), json!({"type": "commit", "store": "new", "revision": 1})];
     caller.say(&[&json!({"type": "welcome", "version": 2}), &empty[0], &empty[1]]).unwrap();

@@ -9,9 +9,9 @@ use southd_lab::*;
 
 use crate::diagnosis::ask;
 
-/// `Site::two_hosts`, and the NIC `new` at 10.1.1.9 and fd00:1::9, which has no port. `db` says its name at port 80.
-fn site(source: Source, server: &str) -> Site {
-    let mut site = Site::following(&Site::two_host_goal(), Attachment::Veth, source);
+/// `HostLab::two_hosts`, and the NIC `new` at 10.1.1.9 and fd00:1::9, which has no port. `db` says its name at port 80.
+fn site(source: Source, server: &str) -> HostLab {
+    let mut site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, source);
     site.change(|goal| {
         goal.nic("new", server, "red", &["10.1.1.9", "fd00:1::9"]).set_nic(
             "new",
@@ -19,12 +19,12 @@ fn site(source: Source, server: &str) -> Site {
             "02000000AA09",
         )
     });
-    site.vm("db").introduce("db", 80);
+    site.vm("db").serve_whoami("db", 80);
     site
 }
 
 /// Runs a script on h1 with empty directories in the place of these, so that it leaves nothing on the machine.
-fn apart(site: &Site, hidden: &str, script: &str) -> Command {
+fn apart(site: &HostLab, hidden: &str, script: &str) -> Command {
     let script = format!(
         "for path in {hidden}; do mount -t tmpfs lab $path; done; cd {:?}; {script}",
         site.lab.path("")

@@ -24,10 +24,10 @@ impl Rig {
         let mut fabric = Fabric::new(Store::Embedded(store), Key::read(&key).unwrap());
         fabric.absorb(stored).unwrap();
         let session = fabric.connect(&"/servers/h1".parse().unwrap(), Facts::default());
-        let mut rig = Self { fabric, goal: southd_lab::Frontier::goal(), session, _directory: directory };
+        let mut rig = Self { fabric, goal: southd_lab::GatewayLab::goal(), session, _directory: directory };
         rig.change(|goal| {
             goal.put("/servers/h2", json!({})).gateway("g2", 32);
-            goal.acl("db", "Deny", &[""; 0]).nic("db", "h2", "red", &["10.1.1.5"]).guard("db", "db");
+            goal.acl("db", "Deny", &[""; 0]).nic("db", "h2", "red", &["10.1.1.5"]).attach_acl("db", "db");
             goal.tenant("blue", &[2]).l3("blue", "a", (0, 1), &[]);
             goal.set_connection("blue", "a", "gateway", link("/gateways/g1"))
         });

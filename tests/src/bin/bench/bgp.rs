@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use southd_lab::{
-    BgpRouter, Daemon, Frontier, Host, Lab, MUX_ASN, Namespace, Neighbor, PATIENCE, ROUTER_ASN, SITE_ASN,
-    Source, TENANT_ASN, enter, eventually,
+    BgpRouter, Daemon, GatewayLab, Host, Lab, MUX_ASN, Namespace, Neighbor, ROUTER_ASN, SITE_ASN, Source,
+    TENANT_ASN, TIMEOUT, enter, eventually,
 };
 
 use crate::report::{self, race, watch};
@@ -34,7 +34,7 @@ struct Session(BufReader<TcpStream>);
 impl Session {
     fn try_open(from: &Namespace, to: &str, asn: u32) -> io::Result<Self> {
         let stream = from.enter(|| TcpStream::connect((to, 179)))?;
-        stream.set_nodelay(true).and(stream.set_read_timeout(Some(PATIENCE)))?;
+        stream.set_nodelay(true).and(stream.set_read_timeout(Some(TIMEOUT)))?;
         let mut session = Self(BufReader::with_capacity(1 << 16, stream));
         // A hold time of 90 s, an identifier, and the capabilities of IPv4 unicast and of four-byte ASNs.
         let rest = [0, 90, 198, 18, 255, 1, 14, 2, 12, 1, 4, 0, 1, 0, 1, 65, 4];
@@ -79,7 +79,7 @@ impl Session {
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 while !is_over.load(Relaxed)
-                    && started.elapsed() < PATIENCE
+                    && started.elapsed() < TIMEOUT
                     && stream.write_all(&message(KEEPALIVE, &[])).is_ok()
                 {
                     std::thread::sleep(Duration::from_micros(200));
@@ -174,9 +174,9 @@ fn announcing() {
 }
 
 fn learning() {
-    let mut frontier = Frontier::new(&Frontier::goal(), Source::Files);
+    let mut frontier = GatewayLab::new(&GatewayLab::goal(), Source::Files);
     let site = frontier.router.add_branch("site");
-    site.end_l3("lan", 1, &[]);
+    site.configure_l3_peer("lan", 1, &[]);
     frontier.write(|goal| {
         goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).tenant_router("red", &["172.16.1.2"]);
         goal.set(

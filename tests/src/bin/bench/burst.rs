@@ -19,15 +19,15 @@ const PACE: Duration = Duration::from_millis(5);
 /// A back end has left rotation once so many new flows in a row have been answered. Before, half are not.
 const ANSWERED_IN_A_ROW: usize = 40;
 
-fn cloud() -> Cloud {
+fn cloud() -> MuxLab {
     let mut goal = Goal::of_hosts(&[&["192.0.2.11"]]);
     goal.mux("m1", "192.0.2.21").network("blue", 4500, &["10.1.1.0/24"]);
     goal.balancer("web", &["203.0.113.10"]).forward("web", 80, 8080, json!({}));
     for (nic, address, mac) in [("web1", "10.1.1.4", "06AA00000001"), ("web2", "10.1.1.5", "06AA00000002")] {
         goal.nic(nic, "h1", "blue", &[address]).set_nic(nic, "privateMacAddress", mac).join(nic, "web");
     }
-    let mut cloud = Cloud::new(&goal, Source::Controller);
-    cloud.introduce(&["web1", "web2"], 8080);
+    let mut cloud = MuxLab::new(&goal, Source::Controller);
+    cloud.serve_whoami(&["web1", "web2"], 8080);
     if let Some(other) = std::env::var_os("SOUTHD_OTHER").filter(|path| !path.is_empty()) {
         println!("The MUX runs {other:?}");
         cloud.mux("m1").install(other.as_ref());
@@ -62,13 +62,13 @@ fn last_unanswered(client: &Namespace) -> Option<Instant> {
 }
 
 /// From the moment that a back end's port goes down. With `writes`, that is when half of them are done.
-fn time_in_rotation(cloud: &Cloud, round: usize, writes: usize) -> Duration {
+fn time_in_rotation(cloud: &MuxLab, round: usize, writes: usize) -> Duration {
     let (done, is_dead, h1) = (AtomicUsize::new(0), AtomicBool::new(false), cloud.host("h1"));
     // Each write takes a back end of another load balancer out of its pool or puts it back.
     let mut goal = cloud.goal.clone();
     let nics = Vec::from_iter((0..writes).map(|number| format!("v{}", 2 * number)));
     nics.iter().filter(|_| round.is_multiple_of(2)).for_each(|nic| _ = goal.leave(nic));
-    watch("both back ends answer", PACE, || cloud.client.census(SERVICE, 20).len() == 2);
+    watch("both back ends answer", PACE, || cloud.client.responders(SERVICE, 20).len() == 2);
     let time = std::thread::scope(|scope| {
         scope.spawn(|| {
             let api = cloud.controller().api();

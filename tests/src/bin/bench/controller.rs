@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use southd_lab::goal::link;
-use southd_lab::{Api, Controller, Etcd, Goal, Lab, PATIENCE, Puppet};
+use southd_lab::{Api, Controller, Etcd, FakeAgent, Goal, Lab, TIMEOUT};
 
 const HOSTS: usize = 1000;
 /// On each host, and in each network.
@@ -66,13 +66,13 @@ impl Agent {
     /// Dials as the real one does, and tells `commits` when each commit comes and whether it ends a snapshot.
     fn run(&self, controllers: &[SocketAddr], commits: &Sender<(Instant, bool)>, stop: &AtomicBool) {
         for address in controllers.iter().cycle().skip(self.number).take_while(|_| !stop.load(Relaxed)) {
-            let _ =
-                Puppet::connect(*address, &self.tls_dir, &self.node).and_then(|it| self.follow(it, commits));
+            let _ = FakeAgent::connect(*address, &self.tls_dir, &self.node)
+                .and_then(|it| self.follow(it, commits));
             std::thread::sleep(Duration::from_millis(250 + self.number as u64 % 250));
         }
     }
 
-    fn follow(&self, mut puppet: Puppet, commits: &Sender<(Instant, bool)>) -> std::io::Result<()> {
+    fn follow(&self, mut puppet: FakeAgent, commits: &Sender<(Instant, bool)>) -> std::io::Result<()> {
         let each = |json: &str| {
             self.nics.iter().map(|nic| format!("\"{nic}\":{json}")).collect::<Vec<_>>().join(",")
         };
@@ -102,7 +102,7 @@ impl Agent {
 /// When the last of `count` commits came.
 fn last_of(count: usize, are_snapshots: bool, commits: &Receiver<(Instant, bool)>) -> Instant {
     let times = (0..count).map(|_| {
-        let (time, is_snapshot) = commits.recv_timeout(10 * PATIENCE).expect("a commit");
+        let (time, is_snapshot) = commits.recv_timeout(10 * TIMEOUT).expect("a commit");
         assert_eq!(is_snapshot, are_snapshots, "an agent has lost its connection");
         time
     });

@@ -9,12 +9,12 @@ use crate::report::quartiles;
 const RUNS: usize = 3;
 const PERIOD: Duration = Duration::from_millis(1);
 
-fn measure(trial: &mut Trial, faults: &[Fault]) {
+fn measure(trial: &mut FaultLab, faults: &[Fault]) {
     let mut rows = std::collections::BTreeMap::<_, Vec<_>>::new();
     // In the order of the list each time, as a rollback follows its upgrade.
     for (index, fault) in (0..RUNS).flat_map(|_| faults.iter().enumerate()) {
         for (place, node) in fault.nodes.iter().enumerate() {
-            rows.entry((index, place)).or_default().push(trial.suffer(fault, node));
+            rows.entry((index, place)).or_default().push(trial.inject(fault, node));
         }
     }
     for ((index, place), runs) in rows {
@@ -32,7 +32,7 @@ fn measure(trial: &mut Trial, faults: &[Fault]) {
 pub fn run() {
     println!("{:<56} {:<4} {:>6} {:>10} {:>11}", "Fault", "Node", "Lost", "Outage, ms", "Recovery, s");
     for faults in [PROCESS, MACHINE, CONTROL] {
-        measure(&mut Trial::new(PERIOD), faults);
+        measure(&mut FaultLab::new(PERIOD), faults);
     }
-    measure(&mut Trial::with_spares(PERIOD), FAILOVER);
+    measure(&mut FaultLab::with_spares(PERIOD), FAILOVER);
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use southd_lab::{
-    BRANCH, BgpRouter, Daemon, Frontier, Host, Lab, Namespace, Neighbor, SITE_ASN, Source, TENANT_ASN,
+    BRANCH, BgpRouter, Daemon, GatewayLab, Host, Lab, Namespace, Neighbor, SITE_ASN, Source, TENANT_ASN,
     eventually,
 };
 
@@ -31,7 +31,7 @@ fn memory(gateway: &Host) -> [f64; 2] {
 }
 
 /// Each has its connection up and its session established, and has learned the site's route.
-fn await_all(frontier: &Frontier, gateway: &str) {
+fn await_all(frontier: &GatewayLab, gateway: &str) {
     eventually("all tenants are up", || {
         std::thread::sleep(Duration::from_millis(100));
         let all = frontier.controller().curl("operator", "/networking/v1/virtualGateways", &[]).1;
@@ -59,7 +59,7 @@ fn baseline() -> Pair {
     gateway.plug("uplink", &router, &["192.0.2.31/24"]);
     gateway.plug_outside("external", &router);
     gateway.add_addresses("external", &["172.16.1.1/24"]);
-    site.end_l3("lan", 1, &["10.1.0.0/16"]);
+    site.configure_l3_peer("lan", 1, &["10.1.0.0/16"]);
     gateway.ip("route add 10.1.0.0/16 via 192.0.2.11");
     for (machine, next) in [(&vm, "10.1.1.1"), (&host, "192.0.2.31"), (&gateway, "172.16.1.2")] {
         machine.route_by(&[next]);
@@ -69,7 +69,7 @@ fn baseline() -> Pair {
 }
 
 pub fn run() {
-    let mut goal = Frontier::goal();
+    let mut goal = GatewayLab::goal();
     goal.gateway("g2", 32).set("/gatewayPools/pool", "redundantGatewayCount", 1);
     for number in 1..TENANTS {
         goal.network(
@@ -78,9 +78,9 @@ pub fn run() {
             &["10.2.1.0/24", "fd00:1::/64", "10.2.9.0/24", "fd00:9::/64"],
         );
     }
-    let mut frontier = Frontier::new(&goal, Source::Controller);
+    let mut frontier = GatewayLab::new(&goal, Source::Controller);
     let site = frontier.router.add_branch("site");
-    (1..=TENANTS).for_each(|number| site.end_l3("lan", number, &[]));
+    (1..=TENANTS).for_each(|number| site.configure_l3_peer("lan", number, &[]));
     let neighbors: Vec<_> =
         (1..=TENANTS).map(|number| Neighbor::new(&format!("172.16.{number}.1"), TENANT_ASN)).collect();
     BgpRouter::start(Daemon::Bird, &site, SITE_ASN, &neighbors).originate(&["10.9.0.0/24"]);

@@ -36,7 +36,7 @@ fn goal_with(rules: u32) -> Goal {
             .map(|(source, port)| format!("r{port} {port} {direction} Deny TCP {source} * {port}"))
             .chain([format!("last 60000 {direction} Allow All 10.1.1.0/24 * {PORT}")])
             .collect();
-        goal.nic(nic, host, "red", &[address]).acl(nic, "Deny", &rules).guard(nic, nic);
+        goal.nic(nic, host, "red", &[address]).acl(nic, "Deny", &rules).attach_acl(nic, nic);
     }
     goal
 }

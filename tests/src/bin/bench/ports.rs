@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::json;
 use southd_lab::goal::link;
-use southd_lab::{Attachment, Goal, Site, binary};
+use southd_lab::{Attachment, Goal, HostLab, binary};
 
 use crate::overlay::{self, guest};
 use crate::report;
@@ -44,7 +44,7 @@ fn among_features() -> Pair {
 }
 
 fn shaping() {
-    let mut site = Site::two_hosts();
+    let mut site = HostLab::two_hosts();
     for (nic, setting) in [("web", "outboundMaximumMbps"), ("peer", "inboundMaximumMbps")] {
         for mbps in [10, 100, 1000] {
             site.change(|goal| {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use southd_lab::{Host, PATIENCE, Process};
+use southd_lab::{Host, Process, TIMEOUT};
 
 pub const ROUNDS: usize = 41;
 
@@ -61,7 +61,7 @@ fn row(
 pub fn watch(what: &str, pause: Duration, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
     while !condition() {
-        assert!(started.elapsed() < 2 * PATIENCE, "timed out waiting until {what}");
+        assert!(started.elapsed() < 2 * TIMEOUT, "timed out waiting until {what}");
         std::thread::sleep(pause);
     }
 }

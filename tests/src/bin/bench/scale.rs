@@ -48,7 +48,7 @@ fn converge(node: &Host, goal: &Goal, is_done: impl Fn(&Status) -> bool) -> Cost
     node.follow_files(&file);
     // Asking too often would be most of its work.
     while !is_done(&node.status()) {
-        assert!(started.elapsed() < 10 * PATIENCE, "{:?}", node.status().state(&node.node()));
+        assert!(started.elapsed() < 10 * TIMEOUT, "{:?}", node.status().state(&node.node()));
         std::thread::sleep(started.elapsed() / 20);
     }
     [started.elapsed().as_secs_f64(), node.with_agent(peak)]
@@ -78,7 +78,7 @@ fn on_host(goal: &Goal, ports: usize) -> Cost {
 
 fn rules(count: usize) -> Cost {
     let rule = |n| format!("r{n} {} Inbound Allow TCP {} * {}", 100 + n, address(0xac10_0000, n), 10_000 + n);
-    on_host(with_nics(1, 1).acl("a", "Deny", &Vec::from_iter((0..count).map(rule))).guard("v0", "a"), 0)
+    on_host(with_nics(1, 1).acl("a", "Deny", &Vec::from_iter((0..count).map(rule))).attach_acl("v0", "a"), 0)
 }
 
 /// In tables of 1,000.
@@ -141,8 +141,8 @@ fn stored(count: usize) -> Cost {
 
 /// Also prints how many exchanges that were begun meanwhile, each on a new flow, had no answer.
 fn upgrade(flows: usize) -> Cost {
-    let mut goal = Site::two_host_goal();
-    let site = Site::new(goal.acl("web", "Deny", &[""; 0]).guard("web", "web"), Attachment::Veth);
+    let mut goal = HostLab::two_host_goal();
+    let site = HostLab::new(goal.acl("web", "Deny", &[""; 0]).attach_acl("web", "web"), Attachment::Veth);
     let (h1, web, is_over) = (site.host("h1"), site.vm("web"), AtomicBool::new(false));
     site.vm("db").serve(7);
     for ports in Vec::from_iter(0..flows).chunks(50_000) {

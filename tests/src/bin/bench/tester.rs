@@ -8,7 +8,7 @@ use aya::programs::{TestRun, TestRunOptions, Xdp, XdpMode, loaded_programs};
 use aya::{Ebpf, EbpfLoader, Pod};
 use nix::libc;
 use serde_json::Value;
-use southd_lab::{Namespace, PATIENCE, receive};
+use southd_lab::{Namespace, TIMEOUT, receive};
 
 use crate::processors::{Receiver, pin, processors};
 
@@ -142,7 +142,7 @@ impl Tester {
         let object = loader.load(aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/tester.o")));
         let seeder = balancer.udp(&format!("{ROUTER}:{SEED_PORT}"));
         let bell = namespace.enter(|| UdpSocket::bind((ROUTER, BELL_PORT))).expect("a socket");
-        bell.set_read_timeout(Some(PATIENCE)).expect("a timeout");
+        bell.set_read_timeout(Some(TIMEOUT)).expect("a timeout");
         let object = object.expect("the tester's object");
         let mut tester = Self {
             namespace: namespace.clone(),

@@ -5,7 +5,7 @@ use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
-use southd_lab::{Namespace, PATIENCE};
+use southd_lab::{Namespace, TIMEOUT};
 
 use crate::processors::{pin, processors};
 use crate::report::compare;
@@ -31,7 +31,7 @@ impl Pair {
 /// Runs both ends of a new connection on the given processors, and gives the server's count per second.
 fn measure(pair: &Pair, cpus: [usize; 2], client: fn(TcpStream), server: fn(TcpStream) -> u64) -> f64 {
     let listener = pair.server.enter(|| TcpListener::bind(("0.0.0.0", PORT))).expect("a listener");
-    let near = pair.client.try_connect(&pair.target().to_string(), PATIENCE).expect("a connection").0;
+    let near = pair.client.try_connect(&pair.target().to_string(), TIMEOUT).expect("a connection").0;
     let far = listener.accept().expect("a connection").0;
     far.set_nodelay(true).expect("no delay");
     // Linux's default. With a machine's own choice, such as BBR, its pacing would be measured too.
@@ -104,7 +104,7 @@ fn repeat(pair: &Pair, mut work: impl FnMut() -> std::io::Result<()> + Send) -> 
 /// Thousands of 64-byte frames per second. None may be lost.
 fn small_packets(pair: &Pair) -> f64 {
     let receiver = pair.server.enter(|| UdpSocket::bind(pair.target())).expect("a socket");
-    receiver.set_read_timeout(Some(PATIENCE)).expect("a timeout");
+    receiver.set_read_timeout(Some(TIMEOUT)).expect("a timeout");
     let sender = pair.client.udp(&pair.target().to_string());
     let burst = || {
         (0..BURST).try_for_each(|_| sender.send(&[0; 18]).map(drop))?;

@@ -115,8 +115,8 @@ impl Edge {
 
     pub fn show_outbound_nat(&self, vm: &Vm) {
         step("Connecting from a VM to the outside");
-        self.client.introduce("client", 443);
-        let (greeting, stream) = vm.meet(&format!("{}:443", CLIENT[0]));
+        self.client.serve_whoami("client", 443);
+        let (greeting, stream) = vm.whoami_tcp(&format!("{}:443", CLIENT[0]));
         observed(
             greeting.client.ip().to_string() == VIP && stream.echoes(1 << 20),
             &format!("{} to the client, by outbound NAT", vm.port),

@@ -11,8 +11,8 @@ pub fn show(router: &Namespace, controller: &Controller, host: &Host, red: &Vm, 
     step("Starting a gateway and an office with BIRD, and applying examples/gateway.json");
     print!("   {}", controller.apply(&example("gateway.json")).stdout());
     let office = router.add_branch("office");
-    office.end_l3("lan", 1, &[]);
-    office.introduce("office", 80);
+    office.configure_l3_peer("lan", 1, &[]);
+    office.serve_whoami("office", 80);
     let bird = BgpRouter::start(Daemon::Bird, &office, SITE_ASN, &[Neighbor::new("172.16.1.1", TENANT_ASN)]);
     bird.originate(&["10.9.0.0/24"]);
     let gateway = Host::gateway(&router.lab, "g1");
@@ -24,7 +24,7 @@ pub fn show(router: &Namespace, controller: &Controller, host: &Host, red: &Vm, 
         host.has_route("red", "10.9.0.0/24 BGP") && office.paths_to("10.1.0.0/16") == 1
     });
     shown(&mut gateway.southd("routes"));
-    let (greeting, _) = red.meet(&format!("{}:80", BRANCH[0]));
+    let (greeting, _) = red.whoami_tcp(&format!("{}:80", BRANCH[0]));
     observed(
         greeting.name == "office",
         "red-web to the office at 10.9.0.1",

@@ -5,7 +5,7 @@
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 
-use southd_lab::{Namespace, PATIENCE, Process, Vm};
+use southd_lab::{Namespace, Process, TIMEOUT, Vm};
 
 /// With this and a name, the demo's binary is the server.
 pub const FLAG: &str = "--serve";
@@ -46,8 +46,8 @@ pub struct Page {
 
 impl Visit {
     pub fn open(client: &Namespace, vip: &str) -> io::Result<Self> {
-        let stream = client.try_connect(&format!("{vip}:80"), PATIENCE)?.0;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        let stream = client.try_connect(&format!("{vip}:80"), TIMEOUT)?.0;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         Ok(Self(stream))
     }
 

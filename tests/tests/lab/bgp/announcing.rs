@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use nix::sys::signal::Signal;
-use southd_lab::{Cloud, Greeting, PATIENCE, Source, at};
+use southd_lab::{MuxLab, Source, TIMEOUT, Whoami, at};
 
 use super::*;
 use crate::mux::{attach_foreign_xdp, small_goal};
@@ -43,24 +43,24 @@ impl RouteLog {
 }
 
 /// Sends one datagram, as soon as there is a route for it.
-fn ask_at_once(router: &Namespace, vip: &str) -> Greeting {
+fn ask_at_once(router: &Namespace, vip: &str) -> Whoami {
     let socket =
         router.enter(|| UdpSocket::bind(if vip.contains(':') { "[::]:0" } else { "0.0.0.0:0" })).unwrap();
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while socket.connect(at(vip, 80)).is_err() {
         assert!(Instant::now() < deadline, "{vip} has no route");
         thread::sleep(Duration::from_micros(100));
     }
-    Greeting::over(&socket, PATIENCE).expect("an answer to the first packet")
+    Whoami::over(&socket, TIMEOUT).expect("an answer to the first packet")
 }
 
 #[test]
 fn a_vip_waits_for_its_host_and_then_answers_its_very_first_packet() {
-    let mut cloud = Cloud::new(&small_goal(MUX[0]), Source::Controller);
-    cloud.introduce(&["web1"], 8080);
+    let mut cloud = MuxLab::new(&small_goal(MUX[0]), Source::Controller);
+    cloud.serve_whoami(&["web1"], 8080);
     cloud.host("h1").with_agent(|agent| agent.signal(Signal::SIGSTOP));
     cloud.write(|goal| goal.balancer("new", &OTHERS).forward("new", 80, 8081, json!({})).join("web1", "new"));
-    cloud.introduce(&["web1"], 8081);
+    cloud.serve_whoami(&["web1"], 8081);
     eventually("the MUX waits", || cloud.mux("m1").status().says("new", &["once a back end is ready"]));
     assert_eq!(OTHERS.map(|vip| cloud.router.paths_to(vip)), [0; 2]);
     thread::scope(|scope| {
@@ -149,10 +149,10 @@ fn routes_stay_through_a_restart_with_bfd_if_the_router_takes_that_gracefully() 
 
 #[test]
 fn routes_stay_through_a_restart_whatever_is_known_of_the_back_ends() {
-    let mut cloud = Cloud::new(&small_goal(MUX[0]), Source::Controller);
+    let mut cloud = MuxLab::new(&small_goal(MUX[0]), Source::Controller);
     cloud.await_paths(&VIPS, 1);
     let log = RouteLog::start(&cloud.router);
-    let restart = |cloud: &Cloud, signal| {
+    let restart = |cloud: &MuxLab, signal| {
         let ends = || cloud.bird.log().matches("Neighbor graceful restart done").count();
         let before = ends();
         cloud.mux("m1").stop(signal);

@@ -183,9 +183,9 @@ fn bfd_takes_out_a_mux_whose_link_goes_silent_long_before_the_hold_time() {
     // Both ends keep their carrier.
     edge.router.ip("link add spare up type veth peer name spare-end");
     edge.router.ip("link set spare-end master rack up");
-    edge.router.ip(&format!("link set {} nomaster", edge.mux.socket()));
+    edge.router.ip(&format!("link set {} nomaster", edge.mux.router_port()));
     edge.await_paths(&VIPS, 0);
     edge.await_failure("BFD");
-    edge.router.ip(&format!("link set {} master rack", edge.mux.socket()));
+    edge.router.ip(&format!("link set {} master rack", edge.mux.router_port()));
     edge.await_paths(&VIPS, 1);
 }

@@ -31,7 +31,7 @@ fn a_large_balancer_has_the_state_that_a_small_one_would() {
     let [small, large] = [1, 30].map(|rules| {
         let Rig { api, controllers, .. } = &Rig::new(false);
         api.apply(&Goal::large_balancer(rules, 20)).expect(200);
-        let mut host = controllers[0].puppet("/servers/h1", "/servers/h1");
+        let mut host = controllers[0].fake_agent("/servers/h1", "/servers/h1");
         let verdict = json!({
             "resourceRef": BALANCER, "nic": "/networkInterfaces/nic-0", "address": "10.1.1.1", "probe": "up", "failure": "dead",
         });

@@ -64,7 +64,7 @@ fn child(id: &str, properties: Value) -> Value {
 
 /// A resource of every type, and a child in every list. The last of each list is one that nothing uses.
 pub fn everything() -> Goal {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     let pool = |id, start, end| child(id, json!({"startIpAddress": start, "endIpAddress": end}));
     let subnet = json!({
         "addressPrefix": "203.0.113.0/26", "isPublic": true,
@@ -97,7 +97,7 @@ pub fn everything() -> Goal {
         .route("red", &[0], &["10.7.0.0/16 None", "10.8.0.0/16 10.1.1.7"])
         .nic("lone", "h1", "twin", &["10.2.1.4", "10.2.1.5"])
         .acl("web", "Deny", &["a 100 Inbound Allow TCP * * 80", "b 101 Inbound Deny TCP * * 22"])
-        .guard("web1", "web")
+        .attach_acl("web1", "web")
         .mirror("tap", 1, "app", &[json!({"protocol": "Tcp"})])
         .set("/serviceInsertions/tap", "rules", json!([child("other", json!({"protocol": "Udp"}))]))
         .set_subnets("red", &[1], "serviceInsertion", link("/serviceInsertions/tap"));
@@ -117,7 +117,7 @@ pub fn everything() -> Goal {
             "spare",
             json!({"protocol": "Tcp", "frontendPort": 23, "backendPort": 23}),
         )
-        .let_out("web")
+        .snat("web")
         .internal_balancer("inner", "red", &["10.1.1.100", "10.1.1.101"])
         .set_nic(
             "web1",

@@ -75,7 +75,7 @@ fn text_in_the_place_of_any_object_or_list_is_taken_or_refused() {
     let rig @ Rig { api, controllers, .. } = &Rig::new(false);
     rig.fill();
     // What it tells of its uplink is written into each version of its server.
-    let mut host = controllers[0].puppet("/servers/h1", "/servers/h1");
+    let mut host = controllers[0].fake_agent("/servers/h1", "/servers/h1");
     host.say(&json!({"type": "facts", "addresses": ["192.0.2.11/24"]})).unwrap();
     let (mut statuses, mut kinds) = (BTreeSet::new(), BTreeSet::new());
     let goal = everything().0;

@@ -8,12 +8,12 @@ use super::{ask, assert_tells};
 
 #[test]
 fn a_trace_names_what_is_wrong_with_the_goal() {
-    let mut goal = Site::two_host_goal();
+    let mut goal = HostLab::two_host_goal();
     goal.network("blue", 6000, &["10.2.1.0/24"]).nic("other", "h1", "blue", &["10.2.1.4"]);
-    let mut site = Site::new(&goal, Attachment::Veth);
+    let mut site = HostLab::new(&goal, Attachment::Veth);
     ["app", "db", "other"].into_iter().for_each(|nic| site.vm(nic).serve(80));
     ["10.1.1.5:80", "10.1.2.4:80"].into_iter().for_each(|address| drop(site.vm("web").connect(address)));
-    let fails = |site: &Site, address: &str, words: &[&str]| {
+    let fails = |site: &HostLab, address: &str, words: &[&str]| {
         assert!(site.vm("web").try_connect(address, GLANCE).is_err());
         assert_tells(ask(site.host("h1"), &format!("trace --nic web --to {address}")), 3, words);
     };
@@ -32,7 +32,7 @@ fn a_trace_names_what_is_wrong_with_the_goal() {
 
     // A denying rule, and a route that leads nowhere.
     site.change(|goal| {
-        goal.acl("app", "Permit", &["no-web 200 Inbound Deny TCP * * 80"]).guard("app", "app");
+        goal.acl("app", "Permit", &["no-web 200 Inbound Deny TCP * * 80"]).attach_acl("app", "app");
         goal.route("red", &[0], &["10.1.2.0/24 None"])
     });
     fails(
@@ -49,7 +49,7 @@ fn a_trace_names_what_is_wrong_with_the_goal() {
     fails(&site, "10.1.1.5:80", &["PortDown", "/networkInterfaces/app"]);
 
     // An ACL that is missing.
-    site.write(|goal| goal.guard("web", "absent"));
+    site.write(|goal| goal.attach_acl("web", "absent"));
     eventually("the port is blocked", || site.status_at("web").says("web", &["Failure"]));
     fails(&site, "10.1.1.6:80", &["its ACL /accessControlLists/absent is not in the goal", "PortBlocked"]);
     assert_tells(
@@ -61,7 +61,7 @@ fn a_trace_names_what_is_wrong_with_the_goal() {
 
 #[test]
 fn the_doctor_names_what_is_wrong_with_the_underlay() {
-    let site = Site::two_hosts();
+    let site = HostLab::two_hosts();
     let (h1, h2, web) = (site.host("h1"), site.host("h2"), site.vm("web"));
     let recovers = || assert!(web.reaches("-s 1400 10.1.2.4"));
     recovers();
@@ -116,10 +116,10 @@ fn the_doctor_names_what_is_wrong_with_the_underlay() {
 
 #[test]
 fn status_and_the_doctor_name_what_is_wrong_with_peers_and_certificates() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.0.remove("/loadBalancerMuxes/m2");
     goal.forward("web", 80, 80, json!({}));
-    let mut cloud = Cloud::new(&goal, Source::Controller);
+    let mut cloud = MuxLab::new(&goal, Source::Controller);
     cloud.await_paths(&VIP[..1], 1);
 
     // Back ends that fail their probe.

@@ -19,11 +19,11 @@ fn result(api: &Api, reference: &Value) -> Value {
 
 #[test]
 fn the_agents_answer_the_controllers_diagnostics() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.0.remove("/loadBalancerMuxes/m2");
-    goal.leave("web1").forward("web", 80, 80, json!({})).publish("app", &["203.0.113.20"]);
-    goal.acl("db", "Permit", &["no 200 Inbound Deny TCP * * 22"]).guard("web2", "db");
-    let cloud = Cloud::new(&goal, Source::Scattered);
+    goal.leave("web1").forward("web", 80, 80, json!({})).give_public_ips("app", &["203.0.113.20"]);
+    goal.acl("db", "Permit", &["no 200 Inbound Deny TCP * * 22"]).attach_acl("web2", "db");
+    let cloud = MuxLab::new(&goal, Source::Scattered);
     cloud.await_paths(&[VIP[0], "203.0.113.20"], 1);
     cloud.vm("web2").serve(80);
     let (api, other) = (cloud.controllers[0].api(), cloud.controllers[1].api());

@@ -26,13 +26,13 @@ fn first_drop(node: &Host, flags: &[&str], cause: impl FnOnce()) -> Value {
 
 #[test]
 fn drops_flows_and_counters_show_real_traffic_and_a_bundle_has_no_secret() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.0.remove("/loadBalancerMuxes/m2");
-    goal.leave("web2").forward("web", 80, 8080, json!({})).let_out("web");
-    goal.acl("web", "Permit", &["no 200 Inbound Deny UDP * * 22"]).guard("web1", "web");
+    goal.leave("web2").forward("web", 80, 8080, json!({})).snat("web");
+    goal.acl("web", "Permit", &["no 200 Inbound Deny UDP * * 22"]).attach_acl("web1", "web");
     goal.put("/credentials/login", json!({"type": "UsernamePassword", "userName": "u", "value": "hunter2"}));
     goal.set("/servers/h1", "pasword", "hunter3").set("/servers/h1", "apiToken", "hunter4");
-    let cloud = Cloud::new(&goal, Source::Files);
+    let cloud = MuxLab::new(&goal, Source::Files);
     let (h1, m1) = (cloud.host("h1"), cloud.mux("m1"));
     cloud.await_paths(&VIP, 1);
 

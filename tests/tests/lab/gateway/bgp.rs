@@ -7,7 +7,7 @@ use southd_lab::*;
 use super::*;
 
 /// A branch whose BIRD announces `SITE_PREFIXES`.
-pub fn speaking_branch(site: &Site, name: &str, number: u8) -> (Namespace, BgpRouter) {
+pub fn speaking_branch(site: &HostLab, name: &str, number: u8) -> (Namespace, BgpRouter) {
     let branch = branch(site, name, number, &[]);
     let bird = BgpRouter::start(
         Daemon::Bird,
@@ -30,7 +30,7 @@ fn entry(action: &str, criteria: &[&str], actions: &[&str]) -> Value {
 
 #[test]
 fn a_sites_route_reaches_only_its_tenants_hosts_stays_through_restarts_and_goes_when_withdrawn() {
-    let mut frontier = Frontier::new(&Frontier::goal(), Source::Controller);
+    let mut frontier = GatewayLab::new(&GatewayLab::goal(), Source::Controller);
     let (north, bird) = speaking_branch(&frontier, "north", 1);
     frontier.change(|goal| {
         goal.tenant("blue", &[2, 3]).l3("blue", "a", (0, 2), &[]);
@@ -52,7 +52,8 @@ fn a_sites_route_reaches_only_its_tenants_hosts_stays_through_restarts_and_goes_
             .any(|it: &&Namespace| it.ip("route show table all").contains("10.9.0"))
     );
     eventually("the peer's statistics are shown", || {
-        let peer = &frontier.shown("red")["bgpRouters"][0]["properties"]["bgpPeers"][0]["properties"];
+        let peer =
+            &frontier.virtual_gateway("red")["bgpRouters"][0]["properties"]["bgpPeers"][0]["properties"];
         let counts = [
             "/openMessageStats/sentCount",
             "/updateMessageStats/receivedCount",
@@ -64,7 +65,7 @@ fn a_sites_route_reaches_only_its_tenants_hosts_stays_through_restarts_and_goes_
     });
 
     north.serve(7);
-    let numbered = Numbered::start(red, "172.16.1.2:7");
+    let numbered = NumberedDatagrams::start(red, "172.16.1.2:7");
     let stream = red.connect("10.9.0.1:7");
     bird.signal(Signal::SIGSTOP);
     g1.stop(Signal::SIGKILL);
@@ -94,7 +95,7 @@ fn a_sites_route_reaches_only_its_tenants_hosts_stays_through_restarts_and_goes_
 
 #[test]
 fn of_too_many_routes_the_gateway_holds_all_and_hosts_get_the_widest() {
-    let mut frontier = Frontier::new(&Frontier::goal(), Source::Controller);
+    let mut frontier = GatewayLab::new(&GatewayLab::goal(), Source::Controller);
     let (_north, bird) = speaking_branch(&frontier, "north", 1);
     let many = (0..10_000).map(|number| format!("10.8.{}.{}/32", number / 250, number % 250));
     let all: Vec<_> = many.chain(["10.9.0.0/24".into()]).collect();
@@ -115,7 +116,7 @@ fn of_too_many_routes_the_gateway_holds_all_and_hosts_get_the_widest() {
 
 #[test]
 fn policy_maps_filter_and_change_routes_both_ways() {
-    let mut frontier = Frontier::new(&Frontier::goal(), Source::Controller);
+    let mut frontier = GatewayLab::new(&GatewayLab::goal(), Source::Controller);
     let [(_, north), (_, south)] =
         [("north", 1), ("south", 2)].map(|(name, number)| speaking_branch(&frontier, name, number));
     frontier.change(|goal| {
@@ -172,7 +173,7 @@ fn policy_maps_filter_and_change_routes_both_ways() {
 
 #[test]
 fn a_peer_beyond_the_link_speaks_with_the_routers_own_address_and_with_files_hosts_hear_nothing() {
-    let mut frontier = Frontier::new(&Frontier::goal(), Source::Files);
+    let mut frontier = GatewayLab::new(&GatewayLab::goal(), Source::Files);
     let north = branch(&frontier, "north", 1, &["172.16.5.1/32"]);
     north.add_addresses("lan", &["172.16.5.2/24"]);
     let bird = BgpRouter::start(Daemon::Bird, &north, SITE_ASN, &[Neighbor::new("172.16.5.1", TENANT_ASN)]);

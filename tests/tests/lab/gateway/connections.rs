@@ -8,7 +8,7 @@ use super::*;
 
 #[test]
 fn tenants_with_the_same_addresses_reach_only_their_own_sites_through_restarts_and_drift() {
-    let mut frontier = Frontier::new(&Frontier::goal(), Source::Files);
+    let mut frontier = GatewayLab::new(&GatewayLab::goal(), Source::Files);
     let links = frontier.gateway("g1").ip("-brief link");
     let branches =
         [("north", 1), ("south", 2)].map(|(name, number)| branch(&frontier, name, number, &OWN_PREFIXES));
@@ -23,15 +23,17 @@ fn tenants_with_the_same_addresses_reach_only_their_own_sites_through_restarts_a
             meets(branch, &VM, tenant);
         }
     };
-    ["red", "blue"].iter().for_each(|tenant| frontier.vm(tenant).introduce(tenant, 80));
+    ["red", "blue"].iter().for_each(|tenant| frontier.vm(tenant).serve_whoami(tenant, 80));
     all_meet();
     has_no_way(frontier.vm("red"), "172.16.2.2");
     assert!(frontier.vm("blue").reaches("172.16.2.2"));
 
     let g1 = frontier.gateway("g1");
     branches[0].serve(7);
-    let (stream, numbered) =
-        (frontier.vm("red").connect("10.9.0.1:7"), Numbered::start(frontier.vm("red"), "172.16.1.2:7"));
+    let (stream, numbered) = (
+        frontier.vm("red").connect("10.9.0.1:7"),
+        NumberedDatagrams::start(frontier.vm("red"), "172.16.1.2:7"),
+    );
     for signal in [Signal::SIGKILL, Signal::SIGTERM] {
         g1.stop(signal);
         assert!(stream.echoes(1 << 20));
@@ -71,7 +73,7 @@ fn way_in(links: &str) -> &str {
 
 #[test]
 fn the_lowest_metric_that_answers_wins_and_a_disabled_connection_carries_nothing() {
-    let (mut frontier, north) = red_with_branch(&Frontier::goal(), Source::Controller);
+    let (mut frontier, north) = red_with_branch(&GatewayLab::goal(), Source::Controller);
     branch(&frontier, "south", 2, &OWN_PREFIXES);
     frontier.change(|goal| {
         goal.l3("red", "b", (0, 2), &SITE_PREFIXES[..1]).set_connection("red", "b", "routes/0/metric", 20)
@@ -120,7 +122,7 @@ fn the_lowest_metric_that_answers_wins_and_a_disabled_connection_carries_nothing
 
 #[test]
 fn both_bandwidth_limits_shape_and_are_counted() {
-    let (mut frontier, north) = red_with_branch(&Frontier::goal(), Source::Controller);
+    let (mut frontier, north) = red_with_branch(&GatewayLab::goal(), Source::Controller);
     frontier.change(|goal| {
         goal.set_connection("red", "a", "outboundKiloBitsPerSecond", 10_000).set_connection(
             "red",
@@ -181,7 +183,7 @@ fn both_bandwidth_limits_shape_and_are_counted() {
 
 #[test]
 fn the_mss_is_clamped_to_the_narrower_side_and_larger_packets_are_answered() {
-    let (frontier, north) = red_with_branch(&Frontier::goal(), Source::Files);
+    let (frontier, north) = red_with_branch(&GatewayLab::goal(), Source::Files);
     let (g1, red) = (frontier.gateway("g1"), frontier.vm("red"));
     // So the checksums are whole, and tcpdump can check them.
     north.run("ethtool -K lan tx off").stdout();
@@ -199,12 +201,12 @@ fn the_mss_is_clamped_to_the_narrower_side_and_larger_packets_are_answered() {
     at_branch.sees(&["> 10.9.0.1.80", "mss 1260"]);
     at_branch.sees(&["> fd09::1.80", "mss 1240"]);
     assert!(red.ping_in_vain("-M do -s 1350 fd09::1").contains("mtu=1300"));
-    assert!(red.meet("10.9.0.1:80").1.echoes(1 << 20));
+    assert!(red.whoami_tcp("10.9.0.1:80").1.echoes(1 << 20));
 }
 
 #[test]
 fn a_site_passes_the_acls_reaches_internal_vips_and_cannot_pose_as_the_network() {
-    let mut goal = Frontier::goal();
+    let mut goal = GatewayLab::goal();
     goal.internal_balancer("ilb", "red", &["10.1.1.100"]).join("red", "ilb").forward(
         "ilb",
         80,
@@ -213,7 +215,7 @@ fn a_site_passes_the_acls_reaches_internal_vips_and_cannot_pose_as_the_network()
     );
     goal.network("peer", 5020, &["10.2.0.0/24", "fd00:2::/64"]).peer_both("red", "peer");
     let (mut frontier, north) = red_with_branch(&goal, Source::Controller);
-    frontier.vm("red").introduce("red", 80);
+    frontier.vm("red").serve_whoami("red", 80);
     frontier.vm("red").serve(22);
     meets(&north, &["10.1.1.100"], "red");
     north.connect("10.1.1.4:22");
@@ -245,12 +247,12 @@ fn a_site_passes_the_acls_reaches_internal_vips_and_cannot_pose_as_the_network()
 
 #[test]
 fn a_peer_uses_the_gateway_only_when_both_flags_say_so_and_a_user_route_can_lead_to_it() {
-    let mut goal = Frontier::goal();
+    let mut goal = GatewayLab::goal();
     goal.network("spoke", 5020, &["10.2.0.0/24"])
         .nic("spoke", "h1", "spoke", &["10.2.0.4"])
         .peer_both("red", "spoke");
     let (mut frontier, north) = red_with_branch(&goal, Source::Controller);
-    frontier.vm("spoke").introduce("spoke", 80);
+    frontier.vm("spoke").serve_whoami("spoke", 80);
     assert!(frontier.vm("spoke").reaches(VM[0]));
     frontier.change(|goal| goal.peer_with("spoke", "red", json!({"useRemoteGateways": true})));
     frontier.says("/virtualNetworks/spoke", &["Warning", "allowGatewayTransit"]);

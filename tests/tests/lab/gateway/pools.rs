@@ -13,9 +13,9 @@ const POOL: &str = "/gatewayPools/pool";
 
 #[test]
 fn the_spare_takes_over_from_a_dead_gateway_which_gives_up_its_tenants_when_it_returns() {
-    let mut goal = Frontier::goal();
+    let mut goal = GatewayLab::goal();
     let mut frontier =
-        Frontier::new(goal.gateway("g2", 32).set(POOL, "redundantGatewayCount", 1), Source::Controller);
+        GatewayLab::new(goal.gateway("g2", 32).set(POOL, "redundantGatewayCount", 1), Source::Controller);
     let (north, bird) = speaking_branch(&frontier, "north", 1);
     branch(&frontier, "south", 2, &OWN_PREFIXES);
     frontier.change(|goal| {
@@ -39,7 +39,7 @@ fn the_spare_takes_over_from_a_dead_gateway_which_gives_up_its_tenants_when_it_r
     eventually("the tunnel's address is announced", || is_sent_to(31));
     assert!(
         source.starts_with("203.0.113.")
-            && [frontier.home_of("red"), frontier.home_of("blue")] == ["g1", "g1"]
+            && [frontier.gateway_of("red"), frontier.gateway_of("blue")] == ["g1", "g1"]
     );
     let state = |id| frontier.controller().get(&format!("/gateways/{id}"))["properties"].take();
     assert!(
@@ -50,7 +50,7 @@ fn the_spare_takes_over_from_a_dead_gateway_which_gives_up_its_tenants_when_it_r
     frontier.says(POOL, &["Success"]);
 
     let (g1, red) = (frontier.gateway("g1"), frontier.vm("red"));
-    let (_, stream) = red.meet("10.9.0.1:80");
+    let (_, stream) = red.whoami_tcp("10.9.0.1:80");
     let pause = red.pause_in_pings(BRANCH[0], || g1.die(&frontier.router));
     println!("traffic paused for {pause:?}");
     assert!(pause < Duration::from_secs(10) && stream.echoes(1 << 16));
@@ -58,7 +58,7 @@ fn the_spare_takes_over_from_a_dead_gateway_which_gives_up_its_tenants_when_it_r
     meets(frontier.vm("blue"), &BRANCH, "south");
     eventually("the tunnel's address has moved", || is_sent_to(32));
     frontier.says(POOL, &["Warning", "0 of its working gateways are spare"]);
-    assert!(frontier.home_of("red") == "g2" && state("g1")["healthState"] == "Unhealthy");
+    assert!(frontier.gateway_of("red") == "g2" && state("g1")["healthState"] == "Unhealthy");
 
     assert!(g1.ip("address").contains(&source));
     g1.revive(&frontier.router);
@@ -69,21 +69,21 @@ fn the_spare_takes_over_from_a_dead_gateway_which_gives_up_its_tenants_when_it_r
             && frontier.bird.next_hops(&format!("{source}/32")) == ["192.0.2.32"]
     });
     frontier.says(POOL, &["Success"]);
-    assert!(north.reaches(VM[0]) && frontier.home_of("red") == "g2");
+    assert!(north.reaches(VM[0]) && frontier.gateway_of("red") == "g2");
     assert_eq!(bird.establishments("172.16.1.1"), 2);
 
     // A gateway that says that it cannot work is left too.
     frontier.gateway("g2").ip("link set external down");
-    eventually("the tenant is back", || frontier.home_of("red") == "g1");
+    eventually("the tenant is back", || frontier.gateway_of("red") == "g1");
     meets(red, &BRANCH, "north");
 }
 
 #[test]
 fn a_tenant_fails_over_to_another_controllers_gateway_but_not_because_a_controller_is_silent() {
-    let mut goal = Frontier::goal();
+    let mut goal = GatewayLab::goal();
     // h1 has the first controller, g1 the second, and g2 the third.
     let mut frontier =
-        Frontier::new(goal.gateway("g2", 32).set(POOL, "redundantGatewayCount", 1), Source::Scattered);
+        GatewayLab::new(goal.gateway("g2", 32).set(POOL, "redundantGatewayCount", 1), Source::Scattered);
     let _north = speaking_branch(&frontier, "north", 1);
     frontier.change(|goal| {
         goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).tenant_router("red", &["172.16.1.2"])
@@ -98,22 +98,22 @@ fn a_tenant_fails_over_to_another_controllers_gateway_but_not_because_a_controll
     frontier.says("/gateways/g1", &["its controller", "is not heard"]);
     frontier.controllers[1].signal(Signal::SIGCONT);
     frontier.says("/gateways/g1", &["Success"]);
-    assert_eq!(frontier.home_of("red"), "g1");
+    assert_eq!(frontier.gateway_of("red"), "g1");
 
     frontier.gateway("g1").die(&frontier.router);
-    eventually("the tenant has moved", || frontier.home_of("red") == "g2");
+    eventually("the tenant has moved", || frontier.gateway_of("red") == "g2");
     meets(frontier.vm("red"), &BRANCH, "north");
 }
 
 #[test]
 fn tenants_are_placed_by_type_and_capacity_and_wait_for_room() {
-    let mut goal = Frontier::goal();
+    let mut goal = GatewayLab::goal();
     goal.gateway("g2", 32).set(POOL, "gatewayCapacityKiloBitsPerSecond", 1000).set(
         POOL,
         "redundantGatewayCount",
         1,
     );
-    let mut frontier = Frontier::new(goal.set(POOL, "type", "s2sGre"), Source::Controller);
+    let mut frontier = GatewayLab::new(goal.set(POOL, "type", "s2sGre"), Source::Controller);
     frontier.write(|goal| {
         for (number, tenant) in [(1, "red"), (2, "blue")] {
             goal.tenant(tenant, &[2]).l3(tenant, "a", (0, number), &[]).set_connection(
@@ -126,8 +126,8 @@ fn tenants_are_placed_by_type_and_capacity_and_wait_for_room() {
         goal
     });
     frontier.says("/virtualGateways/red", &["Failure", "no gateway of its pools can take it"]);
-    let homes = |frontier: &Frontier| [frontier.home_of("blue"), frontier.home_of("red")];
-    let put_pool = |frontier: &mut Frontier, name, value: serde_json::Value| {
+    let homes = |frontier: &GatewayLab| [frontier.gateway_of("blue"), frontier.gateway_of("red")];
+    let put_pool = |frontier: &mut GatewayLab, name, value: serde_json::Value| {
         let pool = frontier.goal.set(POOL, name, value).0[POOL].clone();
         assert_eq!(frontier.controller().put(POOL, &pool).0, 200);
     };
@@ -162,18 +162,18 @@ fn tenants_are_placed_by_type_and_capacity_and_wait_for_room() {
 
 #[test]
 fn a_gateways_address_is_learned_and_its_uplink_can_lead_to_a_site() {
-    let mut site = Site::following(
-        Frontier::goal().put("/gateways/g1", json!({"pool": goal::link(POOL)})),
+    let mut site = HostLab::following(
+        GatewayLab::goal().put("/gateways/g1", json!({"pool": goal::link(POOL)})),
         Attachment::Veth,
         Source::Controller,
     );
     let (g1, north) = (Host::gateway(&site.lab, "g1"), site.lab.namespace("north"));
     g1.plug("uplink", &site.router, &["192.0.2.31/24"]);
     north.plug("lan", &site.router, &[]);
-    north.end_l3("lan", 1, &OWN_PREFIXES);
+    north.configure_l3_peer("lan", 1, &OWN_PREFIXES);
     site.start(&g1);
     site.change(|goal| goal.tenant("red", &[2]).l3("red", "a", (0, 1), &[]));
-    north.introduce("north", 80);
+    north.serve_whoami("north", 80);
     meets(site.vm("red"), &["172.16.1.2"], "north");
     assert_eq!(
         site.controller().get("/gateways/g1")["properties"]["externalIPAddress"][0]["ipAddress"],

@@ -76,7 +76,7 @@ END
         .iter()
         .for_each(|link| drop(router.ip(&format!("link set dev {link} netns {}", branch.name))));
     Outcome::of(branch.command("sh").args(["-c", &script])).stdout();
-    branch.introduce(name, 80);
+    branch.serve_whoami(name, 80);
     let charon = Strongswan::new(&branch);
     charon.load(&format!(
         "connections {{
@@ -110,7 +110,7 @@ END
     (branch, charon)
 }
 
-fn each_reaches_its_own(frontier: &Frontier) {
+fn each_reaches_its_own(frontier: &GatewayLab) {
     for (tenant, name, _) in TENANTS {
         meets(frontier.vm(tenant), &[BY_VLAN, BY_GRE, BY_IPSEC].concat(), name);
     }
@@ -118,8 +118,8 @@ fn each_reaches_its_own(frontier: &Frontier) {
 }
 
 /// Outside the controller's store and its gateways' saved goals.
-fn assert_secrets_are_kept(frontier: &Frontier, gateway: &Host) {
-    let mut said = frontier.shown("red").to_string()
+fn assert_secrets_are_kept(frontier: &GatewayLab, gateway: &Host) {
+    let mut said = frontier.virtual_gateway("red").to_string()
         + &frontier.controller().status().0.to_string()
         + &gateway.status().0.to_string();
     let files =
@@ -137,7 +137,7 @@ fn assert_secrets_are_kept(frontier: &Frontier, gateway: &Host) {
 
 #[test]
 fn a_missing_module_or_strongswan_fails_only_the_connections_that_need_it() {
-    let (mut frontier, north) = red_with_branch(&Frontier::goal(), Source::Controller);
+    let (mut frontier, north) = red_with_branch(&GatewayLab::goal(), Source::Controller);
     frontier.write(|goal| {
         goal.connect(
             "red",
@@ -184,8 +184,8 @@ fn a_missing_module_or_strongswan_fails_only_the_connections_that_need_it() {
 #[test]
 #[ignore = "it needs VLAN, GRE and xfrm devices, and ESP"]
 fn each_kind_of_connection_keeps_tenants_apart_and_fails_over_on_debians_kernel() {
-    let mut goal = Frontier::goal();
-    let mut frontier = Frontier::new(
+    let mut goal = GatewayLab::goal();
+    let mut frontier = GatewayLab::new(
         goal.gateway("g2", 32).set("/gatewayPools/pool", "redundantGatewayCount", 1),
         Source::Controller,
     );
@@ -226,10 +226,10 @@ fn each_kind_of_connection_keeps_tenants_apart_and_fails_over_on_debians_kernel(
     assert!(loaded.contains("rekeying every 25920s") && loaded.contains("rekeying every 3240s"), "{loaded}");
 
     let red = frontier.vm("red");
-    let (_, stream) = red.meet("10.9.3.1:80");
+    let (_, stream) = red.whoami_tcp("10.9.3.1:80");
     red.serve(7);
     north.ip("route add 10.1.0.0/16 dev ipsec src 10.9.3.1");
-    let numbered = Numbered::start(north, "10.1.1.4:7");
+    let numbered = NumberedDatagrams::start(north, "10.1.1.4:7");
     for rekeyed in ["--child", "--ike"] {
         site.swanctl(&format!("--rekey {rekeyed} cloud")).stdout();
         assert!(stream.echoes(1 << 14));
@@ -255,12 +255,12 @@ fn each_kind_of_connection_keeps_tenants_apart_and_fails_over_on_debians_kernel(
     let pause = red.pause_in_pings(BY_IPSEC[0], || frontier.gateway("g1").die(&frontier.router));
     println!("IPsec traffic paused for {pause:?}");
     each_reaches_its_own(&frontier);
-    assert_eq!(frontier.home_of("red"), "g2");
+    assert_eq!(frontier.gateway_of("red"), "g2");
 
-    let set = |frontier: &mut Frontier, path: &str, value: Value| {
+    let set = |frontier: &mut GatewayLab, path: &str, value: Value| {
         frontier.write(|goal| goal.set_connection("red", "ipsec", path, value))
     };
-    let is_down = |frontier: &Frontier, why: &str| {
+    let is_down = |frontier: &GatewayLab, why: &str| {
         eventually(why, || {
             frontier.connection("red", "ipsec")["connectionErrorReason"].to_string().contains(why)
         });

@@ -9,7 +9,7 @@ const COUNTS: [&str; 5] =
 const RATES: [&str; 2] = ["AverageBandwidth", "PacketsPerSecond"];
 
 /// The values of these counters, in each place that has them for one of `VIPS`. None if one is not shown.
-fn readings<const N: usize>(cloud: &Cloud, index: usize, names: [&str; N]) -> Vec<[Option<u64>; N]> {
+fn readings<const N: usize>(cloud: &MuxLab, index: usize, names: [&str; N]) -> Vec<[Option<u64>; N]> {
     let (family, public) = (["IPv4", "IPv6"][index], format!("/publicIPAddresses/web-{index}"));
     let frontend = format!("/loadBalancers/web/frontendIPConfigurations/{index}");
     let read = |status: &Status, resource: &str, suffix: &str| {
@@ -36,7 +36,7 @@ fn the_agent_and_the_controller_count_each_packet_for_its_vip_and_its_family() {
     for (index, vip) in VIPS.into_iter().enumerate() {
         let (socket, stray) = (cloud.client.udp(&at(vip, 80)), cloud.client.udp(&at(vip, 81)));
         (0..3 + index).for_each(|_| assert!(stray.send(b"?").is_ok()));
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         for _ in 0..10 {
             socket.send(b"?").and_then(|_| receive(&socket, &mut [0])).unwrap();
         }

@@ -10,7 +10,7 @@ use super::{Metrics, allowing, as_strs, await_refusal, one_host_goal, unused_rou
 /// Waits longer than `eventually`, as a debug build is slow to read a large goal. `got` says what there is instead.
 #[track_caller]
 fn patiently(condition: impl Fn() -> bool, got: impl Fn() -> String) {
-    let deadline = std::time::Instant::now() + 6 * PATIENCE;
+    let deadline = std::time::Instant::now() + 6 * TIMEOUT;
     while !condition() {
         assert!(std::time::Instant::now() < deadline, "{}", got());
         std::thread::sleep(GLANCE);
@@ -19,7 +19,7 @@ fn patiently(condition: impl Fn() -> bool, got: impl Fn() -> String) {
 
 /// Waits for a state of a resource on h1.
 #[track_caller]
-fn await_state(site: &Site, name: &str, words: &[&str]) {
+fn await_state(site: &HostLab, name: &str, words: &[&str]) {
     let h1 = site.host("h1");
     patiently(|| h1.status().says(name, words), || h1.status().state(name));
 }
@@ -28,7 +28,7 @@ fn await_state(site: &Site, name: &str, words: &[&str]) {
 fn a_route_to_nowhere_holds_beside_65_tables_of_4096_routes() {
     let mut goal = one_host_goal();
     goal.nic("firewall", "h1", "red", &["10.1.1.9"]);
-    let mut site = Site::new(&goal, Attachment::Veth);
+    let mut site = HostLab::new(&goal, Attachment::Veth);
     let subnets: Vec<_> = (1..=67).map(|n| format!("10.1.{n}.0/24")).collect();
     site.write(|goal| {
         goal.network("blue", 6000, &as_strs(&subnets));
@@ -49,23 +49,23 @@ fn a_route_to_nowhere_holds_beside_65_tables_of_4096_routes() {
     for address in ["10.1.2.4", "10.1.2.5"] {
         site.vm("red1").ping_in_vain(address);
     }
-    site.counts("red1", "DropBlackHoleOut");
-    site.counts("firewall", "TotalPacketsIn");
+    site.await_counter("red1", "DropBlackHoleOut");
+    site.await_counter("firewall", "TotalPacketsIn");
     assert_eq!(site.status_at("red1").state("red"), "Success");
 }
 
 #[test]
 fn an_acl_grows_beside_131_of_1000_rules_and_an_emptied_map_is_soon_repaired() {
     let mut goal = one_host_goal();
-    goal.acl("blue", "Deny", &allowing(50)).guard("blue2", "blue");
-    let mut site = Site::new(&goal, Attachment::Veth);
+    goal.acl("blue", "Deny", &allowing(50)).attach_acl("blue2", "blue");
+    let mut site = HostLab::new(&goal, Attachment::Veth);
     [8000, 8099, 8100].into_iter().for_each(|port| site.vm("blue2").serve(port));
     site.write(|goal| {
         for number in 0..131 {
             let id = &format!("red-{number}");
             goal.nic(id, "h1", "red", &[&format!("10.1.1.{}", 10 + number)])
                 .acl(id, "Deny", &allowing(1000))
-                .guard(id, id);
+                .attach_acl(id, id);
         }
         goal
     });
@@ -92,13 +92,13 @@ fn a_resource_past_its_quota_keeps_its_last_good_version_or_blocks_until_it_fits
     let mut goal = one_host_goal();
     goal.network_manager(json!({"defaultQuotas": {"rules": 10}}))
         .acl("red", "Deny", &allowing(5))
-        .guard("red2", "red");
-    goal.acl("blue", "Deny", &allowing(20)).guard("blue2", "blue").set(
+        .attach_acl("red2", "red");
+    goal.acl("blue", "Deny", &allowing(20)).attach_acl("blue2", "blue").set(
         "/virtualNetworks/blue",
         "quotas/rules",
         20,
     );
-    let mut site = Site::following(&goal, Attachment::Veth, Source::Controller);
+    let mut site = HostLab::following(&goal, Attachment::Veth, Source::Controller);
     [8000, 8010].into_iter().for_each(|port| site.vm("red2").serve(port));
     site.write(|goal| goal.acl("red", "Deny", &allowing(11)));
     let refusal = [
@@ -122,10 +122,10 @@ fn a_resource_past_its_quota_keeps_its_last_good_version_or_blocks_until_it_fits
         await_state(&site, "accessControlLists/red", &refusal);
     }
 
-    site.write(|goal| goal.acl("new", "Permit", &allowing(6)).guard("red1", "new"));
+    site.write(|goal| goal.acl("new", "Permit", &allowing(6)).attach_acl("red1", "new"));
     await_state(&site, "red1", &["Failure PortBlocked", "its ACL /accessControlLists/new does not fit"]);
     site.vm("red1").ping_in_vain("10.1.1.1");
-    site.counts("red1", "DropPortBlockedOut");
+    site.await_counter("red1", "DropPortBlockedOut");
 
     site.write(|goal| goal.set("/virtualNetworks/red", "quotas/rules", 17));
     await_state(&site, "accessControlLists/red", &["Success"]);
@@ -133,7 +133,7 @@ fn a_resource_past_its_quota_keeps_its_last_good_version_or_blocks_until_it_fits
     site.vm("red1").connect("10.1.2.4:8010");
 
     // No node speaks for a route table otherwise.
-    let says = |site: &Site, words: &[&str]| site.controller().status().says("routeTables/blue-0", words);
+    let says = |site: &HostLab, words: &[&str]| site.controller().status().says("routeTables/blue-0", words);
     site.write(|goal| {
         goal.set("/virtualNetworks/blue", "quotas/routes", 10).route(
             "blue",
@@ -148,10 +148,10 @@ fn a_resource_past_its_quota_keeps_its_last_good_version_or_blocks_until_it_fits
 
 #[test]
 fn what_a_withheld_table_peer_or_gateway_would_divert_does_not_leave_by_nat() {
-    let mut goal = Cloud::goal();
+    let mut goal = MuxLab::goal();
     goal.0.remove("/loadBalancerMuxes/m2");
-    goal.let_out("web").network_manager(json!({"defaultQuotas": {"routes": 60, "prefixes": 60}}));
-    let mut cloud = Cloud::new(&goal, Source::Files);
+    goal.snat("web").network_manager(json!({"defaultQuotas": {"routes": 60, "prefixes": 60}}));
+    let mut cloud = MuxLab::new(&goal, Source::Files);
     cloud.await_paths(&VIP, 1);
     let mut many: Vec<_> = unused_routes(100).iter().map(|it| it.replace(" None", "")).collect();
     many.push("198.51.100.0/24".into());
@@ -197,18 +197,18 @@ fn a_networks_own_routes_are_stored_once_however_many_tables_it_has() {
     let (mut goal, subnets) = (one_host_goal(), Vec::from_iter((1..=20).map(|n| format!("10.1.{n}.0/24"))));
     goal.network("red", 5000, &as_strs(&subnets));
     (0..20).for_each(|subnet| _ = goal.route("red", &[subnet], &["10.1.0.0/16 None"]));
-    let site = Site::new(&goal, Attachment::Veth);
+    let site = HostLab::new(&goal, Attachment::Veth);
     // Each table has an entry for all of each family too.
     assert_eq!(site.host("h1").entries("routes").len(), (20 + 2) + 20 * (1 + 2));
     assert!(site.vm("red1").reaches("10.1.2.4"));
     site.vm("red1").ping_in_vain("10.1.99.4");
-    site.counts("red1", "DropBlackHoleOut");
+    site.await_counter("red1", "DropBlackHoleOut");
 }
 
 #[test]
 fn a_network_whose_route_the_kernel_refuses_passes_nothing_and_harms_no_other() {
     let mut goal = one_host_goal();
-    let mut site = Site::new(goal.route("red", &[0], &["100.64.0.0/10 None"]), Attachment::Veth);
+    let mut site = HostLab::new(goal.route("red", &[0], &["100.64.0.0/10 None"]), Attachment::Veth);
     assert!(site.vm("red1").reaches("10.1.2.4"));
     site.host("h1").run(&format!("bpftool map freeze pinned {}", site.host("h1").pin("routes"))).stdout();
     site.write(|goal| goal.route("red", &[0], &["100.64.0.0/10 None", "10.1.2.4/32 None"]));
@@ -223,11 +223,12 @@ fn a_network_whose_route_the_kernel_refuses_passes_nothing_and_harms_no_other() 
 #[test]
 fn what_is_in_force_keeps_its_room_when_the_shares_shrink() {
     let mut goal = one_host_goal();
-    let mut site = Site::new(goal.acl("red", "Deny", &allowing(120)).guard("red2", "red"), Attachment::Veth);
+    let mut site =
+        HostLab::new(goal.acl("red", "Deny", &allowing(120)).attach_acl("red2", "red"), Attachment::Veth);
     site.vm("red2").serve(8119);
     // Red now has more than it could be given.
     site.host("h1").restart_with(&["--table-size=rules=128"]);
-    site.change(|goal| goal.acl("blue", "Deny", &allowing(2)).guard("blue2", "blue"));
+    site.change(|goal| goal.acl("blue", "Deny", &allowing(2)).attach_acl("blue2", "blue"));
     site.write(|goal| goal.acl("red", "Deny", &allowing(121)));
     await_refusal(site.host("h1"), "rules");
     site.vm("red1").connect("10.1.2.4:8119");
@@ -237,7 +238,7 @@ fn what_is_in_force_keeps_its_room_when_the_shares_shrink() {
 fn a_withheld_nics_port_stays_blocked_where_unknown_ports_are_left_alone() {
     let mut goal = one_host_goal();
     goal.put("/virtualSwitchManager/configuration", json!({"portDefaultState": "AllowTraffic"}));
-    let mut site = Site::new(goal.set("/virtualNetworks/red", "quotas/ports", 2), Attachment::Veth);
+    let mut site = HostLab::new(goal.set("/virtualNetworks/red", "quotas/ports", 2), Attachment::Veth);
     for (port, name) in [("new", "new"), ("same", "An-Instance"), ("other", "other")] {
         site.host("h1").ip(&format!("link add {port} type veth peer name far-{port}"));
         site.host("h1").ip(&format!("link set {port} alias southd:{name} up"));
@@ -262,15 +263,15 @@ fn a_withheld_nics_port_stays_blocked_where_unknown_ports_are_left_alone() {
 
 #[test]
 fn a_deny_rule_goes_in_while_the_kernel_refuses_a_share() {
-    let mut site = Site::new(&one_host_goal(), Attachment::Veth);
+    let mut site = HostLab::new(&one_host_goal(), Attachment::Veth);
     site.host("h1").run(&format!("bpftool map freeze pinned {}", site.host("h1").pin("shares"))).stdout();
     assert!(site.vm("blue1").reaches("10.1.2.4"));
     site.write(|goal| {
         goal.set("/virtualNetworks/red", "quotas/flows", 10)
             .acl("blue", "Deny", &[""; 0])
-            .guard("blue2", "blue")
+            .attach_acl("blue2", "blue")
     });
     await_state(&site, "h1", &["Failure", "cannot write the shares table"]);
     site.vm("blue1").ping_in_vain("10.1.2.4");
-    site.counts("blue2", "DropAclDefaultIn");
+    site.await_counter("blue2", "DropAclDefaultIn");
 }

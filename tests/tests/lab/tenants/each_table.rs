@@ -37,7 +37,7 @@ fn goal() -> Goal {
     }
     goal.network("blue", 9000, &["10.1.1.0/24", "10.1.2.0/24"]);
     goal.nic("blue1", "h1", "blue", &["10.1.1.4"]).nic("blue2", "h2", "blue", &["10.1.1.5"]);
-    goal.acl("blue", "Deny", &[format!("open 100 Inbound Allow TCP * * {OPEN}")]).guard("blue1", "blue");
+    goal.acl("blue", "Deny", &[format!("open 100 Inbound Allow TCP * * {OPEN}")]).attach_acl("blue1", "blue");
     goal.balancer("blue", &[BLUE_VIP]).internal_balancer("blue-internal", "blue", &[BLUE_INTERNAL_VIP]);
     for id in ["blue", "blue-internal"] {
         goal.forward(id, OPEN, OPEN, json!({"protocol": "Tcp"})).join("blue1", id);
@@ -51,7 +51,7 @@ fn grow_blue(goal: &mut Goal) -> &mut Goal {
     goal.acl("blue", "Deny", &rules).acl("blue-new", "Deny", &[""; 0]);
     goal.nic("blue3", "h1", "blue", &["10.1.2.4"])
         .nic("blue4", "h2", "blue", &["10.1.2.5"])
-        .guard("blue3", "blue-new");
+        .attach_acl("blue3", "blue-new");
     for (nic, mac) in [("blue3", "06AA00000003"), ("blue4", "06AA00000004")] {
         goal.set_nic(nic, "privateMacAddress", mac);
     }
@@ -68,7 +68,7 @@ fn grow_blue(goal: &mut Goal) -> &mut Goal {
         "blue",
         &["10.1.1.201"],
     );
-    goal.child("blue-new", "probes", "p", json!({"protocol": "Tcp", "port": OPEN})).let_out("blue-new");
+    goal.child("blue-new", "probes", "p", json!({"protocol": "Tcp", "port": OPEN})).snat("blue-new");
     for (id, probe) in [("blue-new", json!("p")), ("blue-new-internal", Value::Null)] {
         goal.forward(id, LATER, LATER, json!({"protocol": "Tcp", "probe": probe}))
             .join("blue1", id)
@@ -78,7 +78,7 @@ fn grow_blue(goal: &mut Goal) -> &mut Goal {
 }
 
 struct Run {
-    cloud: Cloud,
+    cloud: MuxLab,
     usual: Goal,
 }
 
@@ -102,7 +102,7 @@ impl Run {
     fn assert_blue_is_served(&self, when: &str) {
         let (blue2, client) = (self.cloud.vm("blue2"), &self.cloud.client);
         for (from, to) in [(&**blue2, "10.1.1.4"), (blue2, BLUE_INTERNAL_VIP), (client, BLUE_VIP)] {
-            assert_eq!(from.meet(&at(to, OPEN)).0.name, "blue1", "{when}");
+            assert_eq!(from.whoami_tcp(&at(to, OPEN)).0.name, "blue1", "{when}");
         }
         let denied = || {
             Metrics::of(self.node("h1"))
@@ -160,7 +160,7 @@ impl Run {
 #[test]
 fn whichever_table_one_tenant_fills_the_other_is_served_and_can_grow() {
     let (mut random, mut usual) = (fuzz::random(), goal());
-    let cloud = Cloud::new(&usual, Source::Files);
+    let cloud = MuxLab::new(&usual, Source::Files);
     usual.put("/servers/far", json!({"networkInterfaces": [{"resourceId": "uplink", "properties": {"ipConfiguration": [{"ipAddress": "192.0.2.99"}]}}]}));
     let mut run = Run { cloud, usual };
     let sizes = SIZES.map(|(table, size)| format!("{table}={size}")).join(",");
@@ -170,7 +170,7 @@ fn whichever_table_one_tenant_fills_the_other_is_served_and_can_grow() {
             &format!("--max-flows={MAX_FLOWS}"),
         ]);
     }
-    [OPEN, DENIED].into_iter().for_each(|port| run.cloud.introduce(&["blue1"], port));
+    [OPEN, DENIED].into_iter().for_each(|port| run.cloud.serve_whoami(&["blue1"], port));
     run.cloud.vm("blue1").serve(LATER);
     run.cloud.await_paths(&[BLUE_VIP, "203.0.113.10"], 1);
 

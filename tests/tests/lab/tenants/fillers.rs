@@ -101,7 +101,7 @@ fn balancers(goal: &mut Goal, count: usize, is_internal: bool, shape: Shape) {
         if shape.lets_out {
             // An address has only one way out.
             nics = backends(goal, number * shape.backends);
-            goal.let_out(id);
+            goal.snat(id);
         }
         nics.iter().for_each(|nic| _ = goal.join(nic, id));
         for port in 1..=shape.rules {

@@ -13,7 +13,8 @@ use super::{Metrics, allowing, await_refusal, one_host_goal};
 #[test]
 fn broadcasts_to_100_idle_vms_leave_another_tenant_its_flows() {
     let mut goal = one_host_goal();
-    let mut site = Site::new(goal.acl("blue", "Deny", &allowing(1)).guard("blue2", "blue"), Attachment::Veth);
+    let mut site =
+        HostLab::new(goal.acl("blue", "Deny", &allowing(1)).attach_acl("blue2", "blue"), Attachment::Veth);
     site.host("h1").resize_flows(Some(65_536));
     let ports = (0..100).map(|n| {
         format!("link add idle{n} up type veth peer name far{n}\nlink set far{n} up\nlink set idle{n} alias southd:idle{n}\n")
@@ -55,11 +56,11 @@ fn connections_stay_when_a_pool_grows_after_another_tenant_has_filled_the_table(
     goal.nic("blue3", "h1", "blue", &["10.1.2.5"]).nic("blue4", "h1", "blue", &["10.1.2.6"]);
     goal.join("red2", "red").join("red2", "red-internal");
     ["blue2", "blue3"].into_iter().for_each(|nic| join(&mut goal, nic));
-    let mut cloud = Cloud::new(&goal, Source::Files);
+    let mut cloud = MuxLab::new(&goal, Source::Files);
     // Either then remembers 16,384 connections, of which each network is guaranteed 256.
     cloud.host("h1").resize_flows(Some(131_072));
     cloud.mux("m1").resize_flows(Some(16_384));
-    cloud.introduce(&["blue2", "blue3", "blue4"], 80);
+    cloud.serve_whoami(&["blue2", "blue3", "blue4"], 80);
     cloud.await_paths(&["203.0.113.10", "203.0.113.20"], 1);
 
     let mut held = Vec::new();
@@ -76,7 +77,7 @@ fn connections_stay_when_a_pool_grows_after_another_tenant_has_filled_the_table(
                 .for_each(|port| drop(socket.send_to(&[], (vips[0], port))));
             Metrics::of(node).of_network("refusals_total", "connections", "red") > 4096
         });
-        held.extend((0..200).map(|_| blue.meet(&at(vips[1], 80)).1));
+        held.extend((0..200).map(|_| blue.whoami_tcp(&at(vips[1], 80)).1));
         assert_eq!(Metrics::of(node).of_network("used", "connections", "blue"), 200);
     }
     cloud.change(|goal| {
@@ -84,7 +85,7 @@ fn connections_stay_when_a_pool_grows_after_another_tenant_has_filled_the_table(
         goal
     });
     assert!(held.iter().all(|stream| stream.echoes(10)));
-    assert!(cloud.vm("blue1").census("10.1.1.200:80", 40).contains(&"blue4".into()));
+    assert!(cloud.vm("blue1").responders("10.1.1.200:80", 40).contains(&"blue4".into()));
 }
 
 /// A query for a long name under `NETWORK.example`, which the host answers itself.
@@ -99,7 +100,7 @@ fn answers_that_wait_for_a_slow_port_hold_up_no_other_tenants_dns() {
     let mut goal = one_host_goal();
     goal.dns("example", &["192.0.2.1"])
         .port_settings("red1", json!({"qosSettings": {"inboundMaximumMbps": 1}}));
-    let site = Site::new(&goal, Attachment::Veth);
+    let site = HostLab::new(&goal, Attachment::Veth);
     let ([red, blue], is_done) =
         (["red1", "blue1"].map(|vm| site.vm(vm).udp("10.1.1.1:53")), AtomicBool::new(false));
     let waiting = || {
@@ -115,7 +116,7 @@ fn answers_that_wait_for_a_slow_port_hold_up_no_other_tenants_dns() {
         });
         // They count against the resolver's socket, whose usual buffer has room for under 200.
         eventually("many of red's answers wait", || waiting() > 400);
-        blue.set_read_timeout(Some(PATIENCE)).unwrap();
+        blue.set_read_timeout(Some(TIMEOUT)).unwrap();
         let answered =
             (0..50).take_while(|_| blue.send(&query("blue")).and(receive(&blue, &mut [0; 512])).is_ok());
         assert_eq!(answered.count(), 50);
@@ -131,9 +132,9 @@ fn quotas_bound_one_tenants_dns_sockets_and_queries() {
         "quotas",
         json!({"sockets": 3, "queries": 20}),
     );
-    let site = Site::new(&goal, Attachment::Veth);
+    let site = HostLab::new(&goal, Attachment::Veth);
     let (h1, red) = (site.host("h1"), site.vm("red1"));
-    let open: Vec<_> = (0..4).map(|_| red.try_connect("10.1.1.1:53", PATIENCE).unwrap()).collect();
+    let open: Vec<_> = (0..4).map(|_| red.try_connect("10.1.1.1:53", TIMEOUT).unwrap()).collect();
     await_refusal(h1, "sockets");
     assert_eq!(Metrics::of(h1).of_network("used", "sockets", "red"), 3);
     let socket = red.udp("10.1.1.1:53");

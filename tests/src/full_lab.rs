@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::load::{Load, Path};
 use crate::{
-    Attachment, BRANCH, BgpRouter, CLIENT, Cloud, Daemon, Echo, Goal, Host, Namespace, Neighbor, SITE_ASN,
+    Attachment, BRANCH, BgpRouter, CLIENT, Daemon, Echo, Goal, Host, MuxLab, Namespace, Neighbor, SITE_ASN,
     Source, TENANT_ASN,
 };
 
@@ -18,39 +18,39 @@ const INTERNAL_VIP: &str = "10.1.1.100";
 pub const OPEN: u16 = 7000;
 pub const CLOSED: u16 = 22;
 
-pub struct Region {
-    cloud: Cloud,
+pub struct FullLab {
+    cloud: MuxLab,
     gateways: BTreeMap<String, Host>,
     pub branch: Namespace,
     pub branch_bird: BgpRouter,
 }
 
-impl Deref for Region {
-    type Target = Cloud;
+impl Deref for FullLab {
+    type Target = MuxLab;
 
-    fn deref(&self) -> &Cloud {
+    fn deref(&self) -> &MuxLab {
         &self.cloud
     }
 }
 
-impl DerefMut for Region {
-    fn deref_mut(&mut self) -> &mut Cloud {
+impl DerefMut for FullLab {
+    fn deref_mut(&mut self) -> &mut MuxLab {
         &mut self.cloud
     }
 }
 
-impl Region {
+impl FullLab {
     pub const NODES: [&str; 4] = ["h1", "h2", "m1", "g1"];
 
-    /// `Cloud::goal` with one MUX and the gateway `g1`. Only `web1` is a back end, and only `OPEN` is let in.
+    /// `MuxLab::goal` with one MUX and the gateway `g1`. Only `web1` is a back end, and only `OPEN` is let in.
     pub fn goal() -> Goal {
-        let mut goal = Cloud::goal();
+        let mut goal = MuxLab::goal();
         goal.0.remove("/loadBalancerMuxes/m2");
         goal.network("red", 5000, &["10.1.1.0/24", "fd00:1::/64", "10.1.9.0/24", "fd00:9::/64"]);
         goal.acl("guard", "Deny", &[format!("open 100 Inbound Allow All * * {OPEN}-{}", OPEN + 31)]);
-        ["web1", "web2", "web3", "app"].into_iter().for_each(|nic| _ = goal.guard(nic, "guard"));
+        ["web1", "web2", "web3", "app"].into_iter().for_each(|nic| _ = goal.attach_acl(nic, "guard"));
         goal.leave("web2")
-            .let_out("web")
+            .snat("web")
             .internal_balancer("inner", "red", &[INTERNAL_VIP])
             .join("web1", "inner");
         for port in (OPEN..OPEN + 16).chain([CLOSED]) {
@@ -64,12 +64,12 @@ impl Region {
     pub fn new(goal: &Goal, attachment: Attachment) -> Self {
         let bfd = goal.clone().peer("m1")["enableBfd"] == true;
         let cloud =
-            Cloud::with(goal, Source::Controller, attachment, |neighbor| Neighbor { bfd, ..neighbor });
+            MuxLab::with(goal, Source::Controller, attachment, |neighbor| Neighbor { bfd, ..neighbor });
         let gateways: BTreeMap<_, _> =
             goal.all("gateways").map(|(id, _)| (id.into(), cloud.plug_gateway(id))).collect();
         gateways.values().for_each(|gateway| cloud.start(gateway));
         let branch = cloud.router.add_branch("north");
-        branch.end_l3("lan", 1, &[]);
+        branch.configure_l3_peer("lan", 1, &[]);
         let branch_bird =
             BgpRouter::start(Daemon::Bird, &branch, SITE_ASN, &[Neighbor::new("172.16.1.1", TENANT_ASN)]);
         branch_bird.originate(&["10.9.0.0/24", "fd09::/64"]);

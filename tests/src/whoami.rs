@@ -5,12 +5,12 @@ use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::thread;
 use std::time::Duration;
 
-use crate::{Echo, Namespace, PATIENCE, receive};
+use crate::{Echo, Namespace, TIMEOUT, receive};
 
 const LENGTH: usize = 160;
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Greeting {
+pub struct Whoami {
     pub name: String,
     /// The client, as the server sees it.
     pub client: SocketAddr,
@@ -23,7 +23,7 @@ fn greeting(name: &str, client: SocketAddr, server: IpAddr) -> Vec<u8> {
     format!("{:LENGTH$}", format!("{name} {client} {}", server.to_canonical())).into()
 }
 
-impl Greeting {
+impl Whoami {
     fn parse(bytes: &[u8]) -> Self {
         let text = String::from_utf8_lossy(bytes);
         let [name, client, server] = text.split_whitespace().collect::<Vec<_>>()[..] else {
@@ -47,7 +47,7 @@ impl Greeting {
 
 impl Namespace {
     /// Answers each datagram with a greeting. A TCP connection gets one, and is then echoed.
-    pub fn introduce(&self, name: &str, port: u16) {
+    pub fn serve_whoami(&self, name: &str, port: u16) {
         let (listener, socket) =
             self.enter(|| (TcpListener::bind(("::", port)), UdpSocket::bind(("::", port))));
         let (listener, socket) = (listener.expect("a free port"), socket.expect("a free port"));
@@ -76,31 +76,32 @@ impl Namespace {
         });
     }
 
-    pub fn try_meet(&self, address: &str, patience: Duration) -> io::Result<(Greeting, Echo)> {
+    pub fn try_whoami_tcp(&self, address: &str, patience: Duration) -> io::Result<(Whoami, Echo)> {
         let (echo, mut greeting) = (self.try_connect(address, patience)?, [0; LENGTH]);
-        echo.0.set_read_timeout(Some(PATIENCE))?;
+        echo.0.set_read_timeout(Some(TIMEOUT))?;
         (&echo.0).read_exact(&mut greeting)?;
-        Ok((Greeting::parse(&greeting), echo))
+        Ok((Whoami::parse(&greeting), echo))
     }
 
     /// Connects by TCP to a server that introduces itself.
     #[track_caller]
-    pub fn meet(&self, address: &str) -> (Greeting, Echo) {
-        self.try_meet(address, PATIENCE).unwrap_or_else(|error| panic!("{} to {address}: {error}", self.name))
+    pub fn whoami_tcp(&self, address: &str) -> (Whoami, Echo) {
+        self.try_whoami_tcp(address, TIMEOUT)
+            .unwrap_or_else(|error| panic!("{} to {address}: {error}", self.name))
     }
 
     /// The same by one datagram.
     #[track_caller]
-    pub fn ask(&self, address: &str) -> Greeting {
-        Greeting::over(&self.udp(address), PATIENCE)
+    pub fn whoami_udp(&self, address: &str) -> Whoami {
+        Whoami::over(&self.udp(address), TIMEOUT)
             .unwrap_or_else(|error| panic!("{} to {address}: {error}", self.name))
     }
 
     /// The names of those who answer this many connections, in order and without repeats.
     #[track_caller]
-    pub fn census(&self, address: &str, connections: usize) -> Vec<String> {
+    pub fn responders(&self, address: &str, connections: usize) -> Vec<String> {
         let names: std::collections::BTreeSet<_> =
-            (0..connections).map(|_| self.meet(address).0.name).collect();
+            (0..connections).map(|_| self.whoami_tcp(address).0.name).collect();
         names.into_iter().collect()
     }
 }

@@ -10,20 +10,20 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ServerConfig, ServerConnection, StreamOwned};
 use serde_json::Value;
 
-use crate::{Namespace, PATIENCE};
+use crate::{Namespace, TIMEOUT};
 
-pub struct Impostor {
+pub struct FakeController {
     listener: TcpListener,
     config: Arc<ServerConfig>,
 }
 
 /// One agent's connection.
-pub struct Caller {
+pub struct AgentConnection {
     stream: BufReader<StreamOwned<ServerConnection, TcpStream>>,
     pub hello: Value,
 }
 
-impl Impostor {
+impl FakeController {
     /// It shows the certificate of the controller whose directory is `pki`.
     pub fn listen(namespace: &Namespace, address: &str, pki: &Path) -> Self {
         let chain = vec![CertificateDer::from_pem_file(pki.join("cert.pem")).expect("a certificate")];
@@ -33,21 +33,23 @@ impl Impostor {
         let config = config.with_safe_default_protocol_versions().expect("a version").with_no_client_auth();
         let listener = namespace.enter(|| TcpListener::bind(address)).expect("a free port");
         // Its connections inherit this.
-        socket2::SockRef::from(&listener).set_read_timeout(Some(PATIENCE)).expect("a timeout");
+        socket2::SockRef::from(&listener).set_read_timeout(Some(TIMEOUT)).expect("a timeout");
         Self { listener, config: Arc::new(config.with_single_cert(chain, key).expect("a pair")) }
     }
 
-    pub fn accept(&self) -> Caller {
+    pub fn accept(&self) -> AgentConnection {
         let connection = ServerConnection::new(self.config.clone()).expect("TLS");
         let socket = self.listener.accept().expect("an agent dials").0;
-        let mut caller =
-            Caller { stream: BufReader::new(StreamOwned::new(connection, socket)), hello: Value::Null };
+        let mut caller = AgentConnection {
+            stream: BufReader::new(StreamOwned::new(connection, socket)),
+            hello: Value::Null,
+        };
         caller.hello = caller.hear("hello").expect("a hello");
         caller
     }
 }
 
-impl Caller {
+impl AgentConnection {
     pub fn say(&mut self, lines: &[impl std::fmt::Display]) -> io::Result<()> {
         self.send(lines.iter().map(|line| format!("{line}\n")).collect::<String>().as_bytes())
     }

@@ -7,18 +7,18 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use crate::PATIENCE;
+use crate::TIMEOUT;
 use crate::api::{Tls, dial};
 
 const KEEP_ALIVE: Duration = Duration::from_secs(2);
 
-pub struct Puppet {
+pub struct FakeAgent {
     stream: Tls,
     spoke_at: Instant,
     line: Vec<u8>,
 }
 
-impl Puppet {
+impl FakeAgent {
     /// From the calling thread's namespace.
     pub fn dial(address: SocketAddr, tls_dir: &Path) -> io::Result<Self> {
         Ok(Self { stream: dial(address, tls_dir)?, spoke_at: Instant::now(), line: Vec::new() })
@@ -40,7 +40,7 @@ impl Puppet {
 
     /// The next line, unparsed. It sends keep-alives meanwhile.
     pub fn line(&mut self) -> io::Result<&[u8]> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         self.line.clear();
         while !self.line.ends_with(b"\n") {
             if self.spoke_at.elapsed() >= KEEP_ALIVE {
@@ -60,7 +60,7 @@ impl Puppet {
     /// The messages up to and with the next `commit` or `refusal`.
     #[track_caller]
     pub fn transaction(&mut self) -> Vec<Value> {
-        let (mut all, deadline) = (Vec::<Value>::new(), Instant::now() + PATIENCE);
+        let (mut all, deadline) = (Vec::<Value>::new(), Instant::now() + TIMEOUT);
         while all.last().is_none_or(|last| last["type"] != "commit" && last["type"] != "refusal") {
             assert!(Instant::now() < deadline, "no commit follows {all:?}");
             all.push(serde_json::from_slice(self.line().expect("a line")).expect("a message"));

@@ -8,32 +8,32 @@ use socket2::Socket;
 use crate::Namespace;
 
 /// Frames wait in its socket, so none that has passed is missed when it is asked.
-pub struct Wiretap(Socket);
+pub struct RawCapture(Socket);
 
 /// Frames, without their Ethernet addresses.
-pub struct Tapped(Vec<Vec<u8>>);
+pub struct CapturedFrames(Vec<Vec<u8>>);
 
 impl Namespace {
-    pub fn wiretap(&self, interface: &str) -> Wiretap {
+    pub fn capture_raw(&self, interface: &str) -> RawCapture {
         let socket = self.packet_socket(interface, nix::libc::ETH_P_ALL as u16);
         setsockopt(&socket, sockopt::RcvBufForce, &(256 << 20)).expect("a large buffer");
         socket.set_nonblocking(true).expect("a packet socket");
-        Wiretap(socket)
+        RawCapture(socket)
     }
 }
 
-impl Wiretap {
+impl RawCapture {
     /// What has passed since the last call.
-    pub fn take(&self) -> Tapped {
+    pub fn take(&self) -> CapturedFrames {
         let mut frame = vec![0; 1 << 17];
-        Tapped(
+        CapturedFrames(
             std::iter::from_fn(|| (&self.0).read(&mut frame).ok().map(|end| frame[12..end].to_vec()))
                 .collect(),
         )
     }
 }
 
-impl Tapped {
+impl CapturedFrames {
     pub fn shows(&self, text: &[u8]) -> bool {
         self.0.iter().any(|frame| frame.windows(text.len()).any(|window| window == text))
     }

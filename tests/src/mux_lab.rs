@@ -3,29 +3,29 @@
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
-use crate::{Attachment, BgpRouter, Daemon, Goal, Host, Namespace, Neighbor, Site, Source, eventually};
+use crate::{Attachment, BgpRouter, Daemon, Goal, Host, HostLab, Namespace, Neighbor, Source, eventually};
 
 pub const ROUTER_ASN: u32 = 65000;
 pub const MUX_ASN: u32 = 65001;
 pub const CLIENT: [&str; 2] = ["198.51.100.2", "2001:db8:c::2"];
 
-pub struct Cloud {
-    site: Site,
+pub struct MuxLab {
+    site: HostLab,
     pub client: Namespace,
     pub bird: BgpRouter,
     muxes: BTreeMap<String, Host>,
 }
 
-impl Deref for Cloud {
-    type Target = Site;
+impl Deref for MuxLab {
+    type Target = HostLab;
 
-    fn deref(&self) -> &Site {
+    fn deref(&self) -> &HostLab {
         &self.site
     }
 }
 
-impl DerefMut for Cloud {
-    fn deref_mut(&mut self) -> &mut Site {
+impl DerefMut for MuxLab {
+    fn deref_mut(&mut self) -> &mut HostLab {
         &mut self.site
     }
 }
@@ -53,7 +53,7 @@ impl Namespace {
     /// Like `plug`, for an uplink with XDP. A veth's peer takes its frames only with GRO, and must finish checksums.
     pub fn plug_for_xdp(&self, router: &Self, addresses: &[&str]) {
         self.plug("uplink", router, addresses);
-        router.run(&format!("ethtool -K {} gro on tx off", self.socket())).stdout();
+        router.run(&format!("ethtool -K {} gro on tx off", self.router_port())).stdout();
     }
 
     /// The next hops of the kernel's route for just this address.
@@ -63,7 +63,7 @@ impl Namespace {
     }
 }
 
-impl Cloud {
+impl MuxLab {
     /// `web1` and `app` on h1, `web2` and `web3` on h2, and the MUXes `m1` and `m2`. Everything is dual-stack.
     ///
     /// The NICs are in the network `red`, at 10.1.1.4 to .7 and fd00:1::4 to ::7 in the order web1, web2, web3, app.
@@ -93,7 +93,7 @@ impl Cloud {
         attachment: Attachment,
         adjust: impl Fn(Neighbor) -> Neighbor,
     ) -> Self {
-        let site = Site::following(goal, attachment, source);
+        let site = HostLab::following(goal, attachment, source);
         let client = site.router.add_client();
         let (mut muxes, mut neighbors) = (BTreeMap::new(), goal.gateway_neighbors());
         for (id, mux) in goal.all("loadBalancerMuxes") {
@@ -139,7 +139,7 @@ impl Cloud {
     }
 
     /// Has each of these VMs answer on a port with its name.
-    pub fn introduce(&self, nics: &[&str], port: u16) {
-        nics.iter().for_each(|nic| self.vm(nic).introduce(nic, port));
+    pub fn serve_whoami(&self, nics: &[&str], port: u16) {
+        nics.iter().for_each(|nic| self.vm(nic).serve_whoami(nic, port));
     }
 }

@@ -7,29 +7,29 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::{
-    Attachment, BgpRouter, Daemon, GATEWAY_ASN, Goal, Host, Namespace, Neighbor, Outcome, ROUTER_ASN, Site,
-    Source, Status, eventually,
+    Attachment, BgpRouter, Daemon, GATEWAY_ASN, Goal, Host, HostLab, Namespace, Neighbor, Outcome,
+    ROUTER_ASN, Source, Status, eventually,
 };
 
 /// What every branch has on its loopback.
 pub const BRANCH: [&str; 2] = ["10.9.0.1", "fd09::1"];
 
-pub struct Frontier {
-    site: Site,
+pub struct GatewayLab {
+    site: HostLab,
     pub bird: BgpRouter,
     gateways: BTreeMap<String, Host>,
 }
 
-impl Deref for Frontier {
-    type Target = Site;
+impl Deref for GatewayLab {
+    type Target = HostLab;
 
-    fn deref(&self) -> &Site {
+    fn deref(&self) -> &HostLab {
         &self.site
     }
 }
 
-impl DerefMut for Frontier {
-    fn deref_mut(&mut self) -> &mut Site {
+impl DerefMut for GatewayLab {
+    fn deref_mut(&mut self) -> &mut HostLab {
         &mut self.site
     }
 }
@@ -39,7 +39,7 @@ impl Namespace {
     pub fn plug_outside(&self, interface: &str, router: &Self) {
         // It may be there already.
         router.run("ip link add edge up type bridge mcast_snooping 0");
-        let socket = format!("e{}", self.socket());
+        let socket = format!("e{}", self.router_port());
         self.wire(interface, router, &socket);
         router.ip(&format!("link set {socket} master edge"));
     }
@@ -53,7 +53,7 @@ impl Namespace {
     }
 
     /// Makes `interface` the site's end of `Goal::l3`, with routes to these prefixes.
-    pub fn end_l3(&self, interface: &str, number: u8, prefixes: &[&str]) {
+    pub fn configure_l3_peer(&self, interface: &str, number: u8, prefixes: &[&str]) {
         self.add_addresses(interface, &[format!("172.16.{number}.2/24"), format!("fd16:{number}::2/64")]);
         for prefix in prefixes {
             let gateway =
@@ -76,7 +76,7 @@ impl Goal {
     }
 }
 
-impl Site {
+impl HostLab {
     /// The machine of a gateway of the goal.
     pub(crate) fn plug_gateway(&self, id: &str) -> Host {
         let gateway = Host::gateway(&self.lab, id);
@@ -88,7 +88,7 @@ impl Site {
     }
 }
 
-impl Frontier {
+impl GatewayLab {
     /// The gateway `g1`, and the networks `red` and `blue`, each with a NIC of its name on h1 at 10.1.1.4 and fd00:1::4.
     ///
     /// Their subnets 2 and 3, 10.1.9.0/24 and fd00:9::/64, are for virtual gateways.
@@ -104,7 +104,7 @@ impl Frontier {
 
     /// Returns once the gateways have their sessions. Virtual gateways are best added after that.
     pub fn new(goal: &Goal, source: Source) -> Self {
-        let site = Site::following(goal, Attachment::Veth, source);
+        let site = HostLab::following(goal, Attachment::Veth, source);
         let gateways: BTreeMap<_, _> =
             goal.all("gateways").map(|(id, _)| (id.to_owned(), site.plug_gateway(id))).collect();
         let bird = BgpRouter::start(Daemon::Bird, &site.router, ROUTER_ASN, &goal.gateway_neighbors());
@@ -129,20 +129,20 @@ impl Frontier {
     }
 
     /// The properties of a virtual gateway, from the controller.
-    pub fn shown(&self, tenant: &str) -> Value {
+    pub fn virtual_gateway(&self, tenant: &str) -> Value {
         self.controller().get(&format!("/virtualGateways/{tenant}"))["properties"].take()
     }
 
     /// The same of one of its connections.
     pub fn connection(&self, tenant: &str, id: &str) -> Value {
-        let shown = self.shown(tenant);
+        let shown = self.virtual_gateway(tenant);
         let mut all = shown["networkConnections"].as_array().into_iter().flatten();
         all.find(|it| it["resourceId"] == id).map_or(Value::Null, |it| it["properties"].clone())
     }
 
     /// The name of the gateway that it is placed on, or nothing.
-    pub fn home_of(&self, tenant: &str) -> String {
-        let shown = self.shown(tenant);
+    pub fn gateway_of(&self, tenant: &str) -> String {
+        let shown = self.virtual_gateway(tenant);
         let gateway = shown["networkConnections"][0]["properties"]["gateway"]["resourceRef"].as_str();
         gateway.unwrap_or_default().trim_start_matches("/gateways/").into()
     }
@@ -169,7 +169,7 @@ impl Host {
     }
 
     fn cable(&self, router: &Namespace, state: &str) {
-        for socket in [self.socket(), format!("e{}", self.socket())] {
+        for socket in [self.router_port(), format!("e{}", self.router_port())] {
             router.ip(&format!("link set {socket} {state}"));
         }
     }

@@ -45,7 +45,7 @@ fn name_interfaces(value: &mut Value, names: &BTreeMap<u64, &str>) {
 }
 
 impl Host {
-    pub fn picture(&self) -> BTreeSet<String> {
+    pub fn kernel_state(&self) -> BTreeSet<String> {
         let links: Vec<Value> = serde_json::from_str(&self.ip("-json link")).expect("JSON");
         let names: BTreeMap<_, _> =
             links.iter().filter_map(|it| it["ifindex"].as_u64().zip(it["ifname"].as_str())).collect();

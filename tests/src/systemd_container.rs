@@ -6,14 +6,14 @@ use std::process::Command;
 
 use crate::{Namespace, Outcome, eventually, source};
 
-pub struct Machine {
+pub struct SystemdContainer {
     /// Its `/mnt`.
     pub shared: PathBuf,
     /// Its systemd, as this machine numbers it.
     init: String,
 }
 
-impl Machine {
+impl SystemdContainer {
     pub fn boot(namespace: &Namespace) -> Self {
         let (lab, name) = (&namespace.lab, namespace.short_name());
         let shared = lab.path(format!("machine-{name}"));

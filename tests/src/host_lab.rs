@@ -17,7 +17,7 @@ pub enum Source {
     Fleet,
 }
 
-pub struct Site {
+pub struct HostLab {
     pub lab: Lab,
     pub router: Namespace,
     pub goal: Goal,
@@ -31,7 +31,7 @@ pub struct Site {
     vms: BTreeMap<String, (Vm, String)>,
 }
 
-impl Site {
+impl HostLab {
     /// `web` and `app` on h1 and `db` and `peer` on h2, all dual-stack in the network `red`.
     ///
     /// `db` is in the subnets 10.1.2.0/24 and fd00:2::/64, and the others in 10.1.1.0/24 and fd00:1::/64.
@@ -160,7 +160,7 @@ impl Site {
     }
 
     /// Leaves a NIC's `server` for the controller to learn.
-    pub fn let_move(&mut self, nic: &str) {
+    pub fn allow_migration(&mut self, nic: &str) {
         self.change(|goal| goal.set_nic(nic, "server", serde_json::Value::Null));
         self.controller().settle(&[&format!("/networkInterfaces/{nic}")]);
     }
@@ -176,7 +176,7 @@ impl Site {
 
     /// Waits until a NIC's counter is not zero.
     #[track_caller]
-    pub fn counts(&self, nic: &str, name: &str) {
+    pub fn await_counter(&self, nic: &str, name: &str) {
         crate::eventually(&format!("{nic} counts {name}"), || self.counter(nic, name) > 0);
     }
 }
