@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use southd_kernel::{Kernel, LinkKind, PORT_PREFIX, is_named, is_own_link};
+use southd_plan::{Admission, Facts, News, PORT_ALIAS, PortFacts};
 use southd_protocol::channel::{Handover, Position};
 use southd_protocol::counters::Counts;
 use southd_protocol::egress::Meters;
@@ -22,7 +23,6 @@ use crate::diagnosis::drops::Recent;
 use crate::journal::Journal;
 use crate::left_out::{LeftOut, refused_nics};
 use crate::memory::{release_memory, tune_allocator};
-use crate::plan::{Admission, Facts, News, PORT_ALIAS, PortFacts, Uplink};
 use crate::role::{Activity, Host, Role, Step};
 use crate::shares::{Crowding, Networks, Reading};
 use crate::source::Event;
@@ -111,7 +111,7 @@ impl Agent {
             saved.position
         });
         let has_controller = matches!(config.origin, Origin::Controller { .. });
-        let mut admission = Admission::new(config.table_sizes.0.clone());
+        let mut admission = Admission::new(config.table_sizes.capacities(config.node.kind));
         let left_out = LeftOut::load(&config.directories.state)
             .inspect_err(|error| tracing::warn!("{error}"))
             .unwrap_or_default();
@@ -316,7 +316,7 @@ impl Agent {
         ] = self.devices();
         let mbps = self.uplink_mbps.or_else(|| self.kernel.speed_of(&self.facts.uplink_name));
         let (kernel, facts) = (&self.kernel, &mut self.facts);
-        facts.uplink = Uplink::named(kernel, &facts.uplink_name, mbps);
+        facts.uplink = crate::uplink::named(kernel, &facts.uplink_name, mbps);
         facts.addresses = kernel.addresses().iter().map(|(_, address)| address.addr()).collect();
         let mut refused = refused_nics(&self.ledger, &self.admission);
         refused.extend(self.inherited_nics.iter().cloned());

@@ -8,11 +8,11 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
+use southd_plan::{Admission, BlackHoles};
 use southd_protocol::goal::Ledger;
 use southd_protocol::{Id, Kind};
 
 use crate::Error;
-use crate::plan::{Admission, BlackHoles};
 
 /// In the state directory, while it has anything to say.
 pub const FILE: &str = "left-out.json";

@@ -2,12 +2,11 @@
 //!
 //! It is the only crate that knows both resources and targets. Its library interface is for its own tests.
 
-pub mod plan;
-
 mod agent;
 mod audit;
 mod cli;
 mod commands;
+mod compat;
 mod config;
 mod control;
 mod diagnosis;
@@ -23,12 +22,14 @@ mod shares;
 mod source;
 mod status;
 mod table_sizes;
+mod uplink;
 mod workloads;
 
 use std::io;
 use std::path::{Path, PathBuf};
 
 pub use cli::main;
+pub use compat::*;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub use {journal::fuzzing::*, source::fuzzing::*};

@@ -2,14 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use southd_plan::Admission;
 use southd_protocol::goal::Goal;
 use southd_protocol::resources::quotas::{Quotas, Table};
 use southd_protocol::resources::{NetworkManager, VirtualNetwork};
 use southd_protocol::{Kind, ResourceRef};
 use southd_shares::{Counter, Limits, Shared, Shares, Usage};
 use strum::IntoEnumIterator;
-
-use crate::plan::Admission;
 
 /// By the numbers that the targets know them by.
 #[derive(Default)]

@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
+use southd_plan::Entries;
+use southd_protocol::Kind;
 use southd_protocol::resources::quotas::Table;
 use southd_protocol::text::quoted;
 use southd_vswitch::Sizes;
 
 use crate::Error;
-use crate::plan::{HostPlan, MuxPlan, Plan};
 
 /// Maps that never need more entries than a table, and so are given its size.
 const FOLLOWERS: [(Table, &str); 5] = [
@@ -18,6 +19,17 @@ const FOLLOWERS: [(Table, &str); 5] = [
     (Table::Members, "ranks"),
     (Table::Vips, "block_sizes"),
 ];
+
+/// The health probes that a host runs. Each may hold a socket.
+const PROBES: usize = 32_768;
+
+/// The tables of a node of this kind, with the sizes that they have unless the operator gives others.
+fn usual(node: Kind) -> Entries {
+    match node {
+        Kind::LoadBalancerMuxes => Entries::named(southd_mux::capacities()),
+        _ => Entries::named(southd_vswitch::capacities()).with(&Entries::of(Table::Probes, PROBES), u32::max),
+    }
+}
 
 fn allowed(table: Table) -> RangeInclusive<u32> {
     64..=match table {
@@ -35,7 +47,7 @@ pub struct TableSizes(pub BTreeMap<Table, u32>);
 impl TableSizes {
     /// From words such as `rules=262144`. Of two for one table, the later stands.
     pub fn parse(settings: impl IntoIterator<Item = String>) -> Result<Self, Error> {
-        let known = HostPlan::capacities().with(&MuxPlan::capacities(), u32::max);
+        let known = usual(Kind::Servers).with(&usual(Kind::LoadBalancerMuxes), u32::max);
         let parse = |setting: String| {
             let refuse = |why: String| Error::Usage(format!("--table-size {}: {why}", quoted(&setting)));
             let (name, size) = setting.split_once('=').ok_or_else(|| refuse("write TABLE=ENTRIES".into()))?;
@@ -53,6 +65,13 @@ impl TableSizes {
             ))
         };
         settings.into_iter().map(parse).collect::<Result<_, Error>>().map(Self)
+    }
+
+    /// The size of each table that a node of this kind has.
+    pub fn capacities(&self, node: Kind) -> Entries {
+        let size =
+            |(table, usual): (Table, u32)| (table.into(), self.0.get(&table).copied().unwrap_or(usual));
+        Entries::named(usual(node).iter().map(size))
     }
 
     /// By the names of the maps.

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::json;
-use southd::plan::{Admission, Facts, HostPlan, Inputs, MuxPlan, News, Plan, Uplink};
 use southd_lab::Goal;
 use southd_lab::goal::link;
+use southd_plan::{Admission, Entries, Facts, HostPlan, Inputs, MuxPlan, News, Plan, Uplink};
 use southd_protocol::goal::Ledger;
 use southd_protocol::resources::quotas::Table;
 use southd_protocol::{ResourceRef, read};
@@ -27,13 +27,18 @@ struct Node<P> {
 
 impl<P: Plan> Node<P> {
     fn new(name: &str, small: &[Table], has_controller: bool) -> Self {
+        let mut capacities = match name.starts_with("/loadBalancerMuxes") {
+            true => Entries::named(southd_mux::capacities()),
+            false => Entries::named(southd_vswitch::capacities().chain([("probes", 32_768)])),
+        };
+        small.iter().for_each(|table| capacities[*table] = SIZE);
         let addresses = vec!["192.0.2.11/24".parse().unwrap()];
         let uplink = Uplink { ifindex: 9, mac: [2; 6], mtu: 1500, mbps: None, is_running: true, addresses };
         Self {
             name: name.parse().unwrap(),
             ledger: Ledger::default(),
             facts: Facts { uplink: Some(uplink), ..Facts::default() },
-            admission: Admission::new(small.iter().map(|table| (*table, SIZE)).collect()),
+            admission: Admission::new(capacities),
             plan: None,
             sent: has_controller.then(Goal::default),
         }

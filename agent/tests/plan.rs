@@ -3,10 +3,10 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::json;
-use southd::plan::{Facts, HostPlan, MuxPlan, News, PortFacts, Uplink};
 use southd_ipsec::{Auth, Tunnel};
 use southd_lab::goal::link;
 use southd_lab::{Goal, HostLab};
+use southd_plan::{Facts, HostPlan, MuxPlan, News, PortFacts, Uplink};
 use southd_protocol::goal::{Changed, Ledger};
 use southd_protocol::health::{Check, Health, HostHealth, Verdict};
 use southd_protocol::{ResourceRef, read};

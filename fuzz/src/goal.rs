@@ -3,8 +3,8 @@
 use std::sync::LazyLock;
 
 use serde_json::Value;
-use southd::plan::tenant::{Outside, TenantPlan};
-use southd::plan::{Facts, HostPlan, MuxPlan, Uplink};
+use southd_plan::tenant::{Outside, TenantPlan};
+use southd_plan::{Facts, HostPlan, MuxPlan, Uplink};
 use southd_protocol::goal::{Goal, Ledger};
 use southd_protocol::read::{self, Entry};
 use southd_protocol::resources::VirtualGateway;

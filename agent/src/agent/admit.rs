@@ -2,11 +2,11 @@
 
 use std::time::Instant;
 
+use southd_plan::{Inputs, News};
 use southd_protocol::goal::Changed;
 
 use super::{Agent, Supply};
 use crate::left_out::LeftOut;
-use crate::plan::{Inputs, News};
 use crate::role::Step;
 use crate::shares::Networks;
 

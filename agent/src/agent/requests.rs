@@ -1,11 +1,11 @@
 //! What the agent does for the commands that ask it.
 
 use southd_daemon::Metrics;
+use southd_plan::effective;
 use southd_protocol::counters::describe;
 use southd_protocol::diagnosis::{Answer, Inquiry};
 use southd_protocol::status::{Observed, Report, ResourceReport, Status};
 use southd_protocol::text::{OneLine, counted};
-
 use southd_protocol::{Kind, ResourceRef};
 
 use super::{Agent, Supply};
@@ -15,7 +15,6 @@ use crate::commands::routes::RouteReport;
 use crate::config::{Config, Origin};
 use crate::control::{Question, Reply, Request};
 use crate::diagnosis::{Scene, Subject, tables};
-use crate::plan::effective;
 use crate::role::{Mux, Role, Step};
 
 impl Agent {

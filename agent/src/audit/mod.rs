@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use jiff::Timestamp;
 use nix::time::ClockId;
 use serde::Serialize;
+use southd_plan::HostPlan;
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::line;
 use southd_protocol::goal::Goal;
@@ -19,7 +20,6 @@ use southd_shares::Counter;
 use southd_vswitch::{Record, Records, Switch};
 
 use self::files::Directory;
-use crate::plan::HostPlan;
 use crate::shares::Networks;
 
 /// More than the kernel's queue holds, so that one pass ends even while it is being filled.

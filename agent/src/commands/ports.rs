@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use serde_json::json;
 use southd_daemon::Output;
 use southd_kernel::{Link, LinkKind, set_alias};
+use southd_plan::PORT_ALIAS;
 use southd_protocol::Id;
 use southd_protocol::text::OneLine;
 
@@ -15,7 +16,6 @@ use super::table::{cell, table};
 use crate::Error;
 use crate::control::{self, Question};
 use crate::diagnosis::ports::{PortReport, PortState};
-use crate::plan::PORT_ALIAS;
 use crate::workloads::{alias_for, await_port};
 
 pub async fn show(run_dir: &Path, output: Output) -> Result<(), Error> {

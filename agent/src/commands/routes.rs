@@ -5,13 +5,13 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use southd_daemon::Output;
+use southd_plan::effective::EffectiveRoute;
 use southd_protocol::text::{OneLine, quoted};
 use southd_protocol::{Id, ResourceRef};
 
 use super::table::table;
 use crate::Error;
 use crate::control::{self, Question};
-use crate::plan::effective::EffectiveRoute;
 
 /// `routes --json` prints a list of these.
 #[derive(Serialize, Deserialize)]

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 use southd_balancer::Connection;
+use southd_plan::backend_id;
 use southd_protocol::diagnosis::{End, Protocol, protocol_name};
 use southd_protocol::{Id, ResourceRef};
 use southd_vswitch::Seen;
@@ -12,7 +13,6 @@ use southd_vswitch::Seen;
 use super::Scene;
 use super::frames::shown;
 use crate::Error;
-use crate::plan::backend_id;
 use crate::role::Role;
 
 #[derive(Clone, Default, Serialize, Deserialize, clap::Args)]

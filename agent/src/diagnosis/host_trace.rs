@@ -5,6 +5,7 @@ mod narrator;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
+use southd_plan::{HostPlan, addresses_of};
 use southd_protocol::diagnosis::{Hop, Packet, StageKind, Verdict};
 use southd_protocol::resources::Nic;
 use southd_protocol::{Mac, ResourceRef};
@@ -15,7 +16,6 @@ use super::frames::{self, EVERYONE, Tuple};
 use super::story::Story;
 use super::{Scene, Subject, Tracer, no_goal, reasons};
 use crate::Error;
-use crate::plan::{HostPlan, addresses_of};
 use crate::role::Host;
 
 /// A real packet is sent this often, and each has this long for its reply.

@@ -13,6 +13,7 @@ mod mux_trace;
 mod reasons;
 mod story;
 
+use southd_plan::{HostPlan, LocalNic, Summary};
 use southd_protocol::diagnosis::{Hop, Onward, Packet};
 use southd_protocol::goal::Goal;
 use southd_protocol::status::Status;
@@ -21,7 +22,6 @@ use southd_protocol::{Id, Kind, ResourceRef};
 
 pub use self::frames::arp_request;
 use crate::Error;
-use crate::plan::{HostPlan, LocalNic, Summary};
 use crate::role::{Host, Role, Step};
 use crate::status::States;
 

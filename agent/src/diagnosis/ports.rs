@@ -4,13 +4,13 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+use southd_plan::{HostPlan, LocalNic, addresses_of};
 use southd_protocol::resources::Nic;
 use southd_protocol::status::Status;
 use southd_protocol::{Mac, ResourceRef};
 
 use super::{Scene, no_goal};
 use crate::Error;
-use crate::plan::{HostPlan, LocalNic, addresses_of};
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize, strum::Display)]
 pub enum PortState {

@@ -10,6 +10,7 @@ use southd_bgp::Speaker;
 use southd_border::Border;
 use southd_ipsec::Tunnel;
 use southd_kernel::{Enclaves, Hooks, Kernel, Mounts};
+use southd_plan::tenant::{ConnectionPlan, Outside, TenantPlan};
 use southd_protocol::counters::Counts;
 use southd_protocol::goal::Changed;
 use southd_protocol::status::Finding;
@@ -21,8 +22,6 @@ use super::vitals::Signs;
 use super::{Host, Step, attachable};
 use crate::Error;
 use crate::config::Config;
-use crate::plan::Uplink;
-use crate::plan::tenant::{ConnectionPlan, Outside, TenantPlan};
 use crate::status::{self, Draft};
 
 const READINGS: Duration = Duration::from_secs(1);
@@ -138,7 +137,8 @@ impl Gateway {
     }
 
     fn replan(&mut self, step: &Step<'_>, changes: &[Changed], kernel: &Kernel) {
-        let (goal, external) = (step.ledger.goal(), Uplink::named(kernel, &self.outside.external_name, None));
+        let (goal, external) =
+            (step.ledger.goal(), crate::uplink::named(kernel, &self.outside.external_name, None));
         let changed: BTreeSet<_> = changes.iter().map(|change| &change.reference).collect();
         // A network may be another's peer, or keep a third from being one.
         let shared = [

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use southd_ipsec::{Summary, Tunnel};
 use southd_kernel::{Annex, Kernel};
+use southd_plan::HostPlan;
 use southd_protocol::ResourceRef;
 use southd_protocol::counters::Counts;
 use southd_protocol::health::{Check, Verdict};
@@ -21,7 +22,6 @@ use super::{Step, host_counters, host_kernel, warn_of};
 use crate::audit::Audit;
 use crate::config::Config;
 use crate::egress::EgressBook;
-use crate::plan::HostPlan;
 use crate::prober::{Prober, Target};
 use crate::shares::{Networks, Reading};
 use crate::status::{self, Draft, Observed};

@@ -2,12 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use southd_plan::{HostPlan, hit_counter_names};
 use southd_protocol::ResourceRef;
 use southd_protocol::counters::{Counts, NIC_COUNTERS};
 use southd_protocol::goal::Goal;
 use southd_vswitch::{DropReason, Error, Switch, Traffic, Way};
-
-use crate::plan::{HostPlan, hit_counter_names};
 
 /// The counters of the node, and of the NICs and ACLs that are in force on it.
 pub fn read(

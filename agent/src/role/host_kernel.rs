@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use ipnet::IpNet;
 use southd_kernel::{Desired, Hooks, Seal};
+use southd_plan::{HostPlan, Ports};
 use southd_protocol::ResourceRef;
 use southd_vswitch::{Error, Hook, Switch};
 
 use super::{Step, attachable};
-use crate::plan::{HostPlan, Ports};
 
 /// The programs that only some hosts need, and that this one does.
 fn extras(plan: &HostPlan) -> Vec<Hook> {

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use southd_plan::HostPlan;
 use southd_protocol::ResourceRef;
 use southd_services::{ADVERTISEMENT_INTERVAL, Lease};
 use southd_vswitch::{Requests, Switch};
@@ -10,7 +11,6 @@ use tokio::io::unix::AsyncFd;
 use tokio::time::{Instant, sleep_until};
 
 use crate::Error;
-use crate::plan::HostPlan;
 
 /// Requests that are answered before anything else has its turn.
 const BATCH: usize = 64;

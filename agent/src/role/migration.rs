@@ -5,11 +5,10 @@ use std::collections::BTreeMap;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use itertools::{EitherOrBoth, Itertools};
+use southd_plan::HostPlan;
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::Handover;
 use southd_vswitch::{Error, Switch};
-
-use crate::plan::HostPlan;
 
 #[derive(Default)]
 pub struct Migration {

@@ -17,6 +17,7 @@ mod vitals;
 use std::collections::BTreeMap;
 
 use southd_kernel::Kernel;
+use southd_plan::{Admission, Admitted, Facts, Inputs, News, Plan};
 use southd_protocol::counters::Counts;
 use southd_protocol::goal::{Changed, Ledger};
 use southd_protocol::health::{Health, Verdict};
@@ -31,7 +32,6 @@ pub use self::tunnels::KEY_DIGESTS;
 pub use self::vitals::{Condition, Vitals};
 use crate::Error;
 use crate::config::Config;
-use crate::plan::{Admission, Admitted, Facts, Inputs, News, Plan};
 use crate::shares::{Networks, Reading};
 use crate::status::Draft;
 

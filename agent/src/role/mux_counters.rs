@@ -5,11 +5,10 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use southd_mux::{Mux, Traffic};
+use southd_plan::MuxPlan;
 use southd_protocol::ResourceRef;
 use southd_protocol::counters::{Counts, VIP_COUNTERS, of_frontend};
 use southd_vswitch::Error;
-
-use crate::plan::MuxPlan;
 
 /// A rate is measured over this long at least. It is a little under the time between two reports to a controller.
 const SHORTEST_WINDOW: Duration = Duration::from_millis(900);

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use southd_bgp::Speaker;
 use southd_kernel::{Enclave, Faults, Namespace};
+use southd_plan::effective::EffectiveRoute;
+use southd_plan::tenant::{Down, Routing, TenantPlan};
 use southd_protocol::tenant_state::LearnedRoutes;
 
 use super::vitals::Vitals;
-use crate::plan::effective::EffectiveRoute;
-use crate::plan::tenant::{Down, Routing, TenantPlan};
 
 /// After a start or a move, the routes that were learned before stand for this long if a peer has not spoken.
 const WARM_UP: Duration = Duration::from_secs(30);

@@ -5,8 +5,7 @@ use std::time::SystemTime;
 
 use southd_ipsec::{Reason, State};
 use southd_kernel::Reading;
-
-use crate::plan::tenant::ConnectionPlan;
+use southd_plan::tenant::ConnectionPlan;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Condition {

@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use southd_ipsec::{Reason, State, Summary};
+use southd_plan::{Encryption, Leg};
 use southd_protocol::ResourceRef;
 use southd_protocol::status::{Finding, StateCode, Status};
 use southd_protocol::text::counted;
 use southd_vswitch::Seal;
 
 use super::{Draft, Observed};
-use crate::plan::{Encryption, Leg};
 
 /// What keeps a leg from carrying traffic, each with only the cause as its message.
 fn obstacles(leg: Leg, observed: &Observed, summary: &Summary) -> Vec<Finding> {

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use southd_bgp::{PeerSummary, Summary};
+use southd_plan::tenant::ConnectionPlan;
 use southd_protocol::limits;
 use southd_protocol::resources::bgp_peer::Peer;
 use southd_protocol::resources::{self, VirtualGateway};
@@ -10,7 +11,6 @@ use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::text::counted;
 
 use super::{Draft, invalid, lost_sessions};
-use crate::plan::tenant::ConnectionPlan;
 use crate::role::{Condition, Gateway, Step, Tenant, Vitals};
 
 const CODE: StateCode = StateCode::PolicyConfigurationFailure;

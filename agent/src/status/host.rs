@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use southd_plan::{HostPlan, LocalNic};
 use southd_protocol::ResourceRef;
 use southd_protocol::resources::Nic;
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::text::counted;
 
 use super::{Draft, Findings, Observed, invalid, misconfigured};
-use crate::plan::{HostPlan, LocalNic};
 use crate::role::Step;
 
 fn not_programmed(cause: impl Into<String>) -> Finding {

@@ -10,6 +10,7 @@ mod tenant;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
+use southd_plan::Summary;
 use southd_protocol::goal::Goal;
 use southd_protocol::status::{ConfigurationState, Finding, StateCode, Status};
 use southd_protocol::text::OneLine;
@@ -18,7 +19,6 @@ use southd_protocol::{Kind, Problem, ResourceRef, limits};
 use tracing::field::display;
 
 pub use self::tenant::tenant_state;
-use crate::plan::Summary;
 use crate::role::Step;
 
 type Findings = BTreeMap<ResourceRef, Vec<Finding>>;

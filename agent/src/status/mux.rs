@@ -5,12 +5,12 @@ use std::net::IpAddr;
 
 use southd_bgp::{PeerSummary, State, Summary};
 use southd_kernel::XdpMode;
+use southd_plan::MuxPlan;
 use southd_protocol::resources::Mux;
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::text::counted;
 
 use super::{Draft, Observed, lost_sessions};
-use crate::plan::MuxPlan;
 use crate::role::Step;
 
 /// How the VIPs reach the routers.

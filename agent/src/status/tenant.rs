@@ -3,12 +3,12 @@
 use std::time::SystemTime;
 
 use southd_bgp::{Messages, PeerSummary, Prefixes, State};
+use southd_plan::tenant::ConnectionPlan;
 use southd_protocol::Kind;
 use southd_protocol::resources::VirtualGateway;
 use southd_protocol::status::{self, ConfigurationState};
 use southd_protocol::tenant_state::*;
 
-use crate::plan::tenant::ConnectionPlan;
 use crate::role::{Condition, Tenant, Vitals};
 
 fn time(moment: SystemTime) -> String {

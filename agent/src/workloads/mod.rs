@@ -6,13 +6,13 @@ pub mod libvirt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use southd_plan::PORT_ALIAS;
 use southd_protocol::Id;
 use southd_protocol::text::OneLine;
 
 use crate::Error;
 use crate::control::{self, Question};
 use crate::diagnosis::ports::{PortReport, PortState};
-use crate::plan::PORT_ALIAS;
 
 /// How long a workload waits for its port.
 const PATIENCE: Duration = Duration::from_secs(30);

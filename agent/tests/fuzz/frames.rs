@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
-use southd::plan::HostPlan;
 use southd_border::Border;
 use southd_lab::fuzz::{self, Frames};
 use southd_lab::{Frame, Lab, OPEN};
+use southd_plan::HostPlan;
 use southd_protocol::goal::Ledger;
 use southd_protocol::{Mac, ResourceRef, read};
 use southd_vswitch::{Fate, Hook, Switch};

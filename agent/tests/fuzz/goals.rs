@@ -1,9 +1,9 @@
 //! No goal may cause a panic, and following a change must give what starting afresh does.
 
-use southd::plan::tenant::{Outside, Routing, TenantPlan};
-use southd::plan::{Entries, HostPlan, MuxPlan, News, Plan};
 use southd_lab::fuzz::{self, Mutator};
 use southd_mux::Mux;
+use southd_plan::tenant::{Outside, Routing, TenantPlan};
+use southd_plan::{Entries, HostPlan, MuxPlan, News, Plan};
 use southd_protocol::goal::{Goal, Ledger};
 use southd_protocol::read::{self, Entry};
 use southd_protocol::resources::VirtualGateway;

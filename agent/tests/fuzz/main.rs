@@ -3,7 +3,7 @@
 mod frames;
 mod goals;
 
-use southd::plan::{Facts, PortFacts, Uplink};
+use southd_plan::{Facts, PortFacts, Uplink};
 use southd_vswitch::Port;
 
 const UPLINK_MAC: [u8; 6] = [2; 6];

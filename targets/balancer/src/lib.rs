@@ -6,7 +6,6 @@ mod balancer;
 mod census;
 mod maglev;
 mod rows;
-mod tables;
 
 /// Generated from `bpf/layout.h` and `bpf/maps.h`.
 #[allow(non_camel_case_types, dead_code)]
@@ -17,4 +16,4 @@ mod layout {
 pub use balancer::{Balancer, capacities, shared};
 pub use census::{Connection, seed, visit};
 pub use rows::is_only_read;
-pub use tables::{Affinity, Backend, Group, Groups, Service, Target};
+pub use southd_tables::balancer::{Affinity, Backend, Group, Groups, Service, Target};

@@ -5,7 +5,11 @@
 
 use std::collections::HashMap;
 
-use crate::layout::SLOTS;
+use southd_tables::balancer::{self, SLOTS, maglev_width as width};
+
+use crate::layout;
+
+const _: () = assert!(SLOTS == layout::SLOTS && balancer::CHUNK_WORDS == layout::CHUNK_WORDS);
 
 const EMPTY: u16 = u16::MAX;
 
@@ -31,17 +35,6 @@ fn table(backends: &[u64]) -> Vec<u16> {
         slots[*next as usize] = index as u16;
     }
     slots
-}
-
-/// The bits of a slot in a table of so many back ends. Fewer than two need none.
-fn width(backends: usize) -> u32 {
-    let highest = backends.min(SLOTS as usize).checked_sub(1).and_then(usize::checked_ilog2);
-    highest.map_or(0, |highest| (highest + 1).next_power_of_two())
-}
-
-/// The length of such a table.
-pub(crate) fn words(backends: usize) -> usize {
-    (SLOTS * width(backends)).div_ceil(u64::BITS) as usize
 }
 
 /// The bits of a slot, and the slots in words from the lowest bit up.

@@ -29,20 +29,6 @@ impl<O> Desired<O> {
     }
 }
 
-impl<O> Group<O> {
-    /// The most entries that it needs in each table, whichever of its back ends are in rotation.
-    pub fn demand(&self) -> [(&'static str, usize); 4] {
-        let chunks = |pool: &BTreeMap<_, _>| maglev::words(pool.len()).div_ceil(CHUNK_WORDS as usize);
-        [
-            (SERVICES.name(), self.services.len()),
-            (BACKENDS.name(), self.backends.len()),
-            // It needs no more of `ranks`, which is as large.
-            (MEMBERS.name(), self.pools.values().map(BTreeMap::len).sum()),
-            (CHUNKS.name(), self.pools.values().map(chunks).sum()),
-        ]
-    }
-}
-
 impl<O: Clone + PartialEq> Rows<O> {
     /// The rows of the groups that are not also in `except`.
     pub(crate) fn of(desired: &Desired<O>, except: Option<&Desired<O>>, cache: &mut maglev::Cache) -> Self {

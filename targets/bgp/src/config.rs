@@ -1,144 +1,42 @@
-//! What the speaker is asked to do.
+//! Checks of a peer's settings.
 
-use std::collections::BTreeSet;
-use std::fmt;
-use std::net::IpAddr;
-use std::time::Duration;
-
-use ipnet::IpNet;
-
-use crate::Policy;
 use crate::error::Error;
+use crate::{Desired, Password, PeerConfig};
 
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Desired {
-    pub asn: u32,
-    pub router_id: u32,
-    /// Their addresses are distinct.
-    pub peers: Vec<PeerConfig>,
-    /// After a restart the first of these must be whole: peers drop the routes that it lacks.
-    pub announce: BTreeSet<IpNet>,
-    /// For the family that is not a session's own, which is not announced without one.
-    pub next_hops: Vec<IpAddr>,
-    /// The data path survived a restart, so peers may go on using the routes that they kept.
-    pub forwarding_preserved: bool,
-    /// For all our own routes, before export policy.
-    pub med: Option<u32>,
-    /// Where a learned route's next hop must lie for it to be chosen. With None, `Summary::best` stays empty.
-    pub resolvable: Option<Vec<IpNet>>,
+/// Fails with the first rule that the settings break.
+pub(crate) fn check(peer: &PeerConfig, own: &Desired) -> Result<(), Error> {
+    let rules = [
+        (own.asn != 0 && peer.asn != 0, "an ASN must not be 0"),
+        (own.router_id != 0, "the router ID must not be 0"),
+        (
+            !peer.address.is_unspecified() && !peer.address.is_multicast(),
+            "the peer's address must be a unicast address",
+        ),
+        (
+            peer.local_address.is_none_or(|local| local.is_ipv4() == peer.address.is_ipv4()),
+            "the local address must be of the same family as the peer's",
+        ),
+        (
+            peer.password.as_ref().is_none_or(|key| (1..=Password::MAX_BYTES).contains(&key.bytes().len())),
+            "the password must have 1 to 80 bytes",
+        ),
+        (
+            peer.hold_time.is_zero() || (3..=65535).contains(&peer.hold_time.as_secs()),
+            "the hold time must be 0, or 3 to 65535 s",
+        ),
+        (peer.restart_time.as_secs() <= 4095, "the restart time must be at most 4095 s"),
+        (
+            peer.bfd.is_none_or(|bfd| (1..=3_600_000).contains(&bfd.interval.as_millis())),
+            "the BFD interval must be 1 ms to 1 h",
+        ),
+        (peer.bfd.is_none_or(|bfd| bfd.multiplier != 0), "the BFD multiplier must not be 0"),
+    ];
+    rules.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, rule)| Err(Error::Invalid(rule)))
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct PeerConfig {
-    pub address: IpAddr,
-    pub asn: u32,
-    pub local_address: Option<IpAddr>,
-    pub password: Option<Password>,
-    /// Wait for the peer to connect.
-    pub passive: bool,
-    /// Zero, or 3 s and more.
-    pub hold_time: Duration,
-    /// At most 4095 s. Zero turns graceful restart off.
-    pub restart_time: Duration,
-    /// How many prefixes the peer may announce, in both families together and before import policy.
-    /// With `ANNOUNCE_ONLY` it may announce any number.
-    pub max_prefixes: u32,
-    pub bfd: Option<BfdConfig>,
-    pub import: Policy,
-    pub export: Policy,
-    /// For the family that is not the session's. It wins over `Desired::next_hops`.
-    pub other_next_hop: Option<IpAddr>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct BfdConfig {
-    pub interval: Duration,
-    pub multiplier: u8,
-}
-
-/// A TCP MD5 key.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Password(String);
-
-impl Password {
-    pub const MAX_BYTES: usize = 80;
-
-    pub(crate) fn bytes(&self) -> &[u8] {
-        self.0.as_bytes()
-    }
-}
-
-impl From<String> for Password {
-    fn from(text: String) -> Self {
-        Self(text)
-    }
-}
-
-impl fmt::Debug for Password {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str("Password(..)")
-    }
-}
-
-impl PeerConfig {
-    /// The `max_prefixes` of a peer whose routes are not used. The session has no limit, and all routes but a
-    /// sample are discarded as they arrive.
-    pub const ANNOUNCE_ONLY: u32 = 0;
-    /// The size of that sample in each family. It lets an operator see what kind of routes the peer sends.
-    pub const SAMPLE: usize = 100;
-
-    /// A peer that is dialled, with the timers that RFC 4271 suggests and graceful restart.
-    pub fn new(address: IpAddr, asn: u32) -> Self {
-        Self {
-            address,
-            asn,
-            local_address: None,
-            password: None,
-            passive: false,
-            hold_time: Duration::from_secs(90),
-            restart_time: Duration::from_secs(120),
-            max_prefixes: 10_000,
-            bfd: None,
-            import: Policy::default(),
-            export: Policy::default(),
-            other_next_hop: None,
-        }
-    }
-
-    pub(crate) fn check(&self, own: &Desired) -> Result<(), Error> {
-        let rules = [
-            (own.asn != 0 && self.asn != 0, "an ASN must not be 0"),
-            (own.router_id != 0, "the router ID must not be 0"),
-            (
-                !self.address.is_unspecified() && !self.address.is_multicast(),
-                "the peer's address must be a unicast address",
-            ),
-            (
-                self.local_address.is_none_or(|local| local.is_ipv4() == self.address.is_ipv4()),
-                "the local address must be of the same family as the peer's",
-            ),
-            (
-                self.password.as_ref().is_none_or(|key| (1..=Password::MAX_BYTES).contains(&key.0.len())),
-                "the password must have 1 to 80 bytes",
-            ),
-            (
-                self.hold_time.is_zero() || (3..=65535).contains(&self.hold_time.as_secs()),
-                "the hold time must be 0, or 3 to 65535 s",
-            ),
-            (self.restart_time.as_secs() <= 4095, "the restart time must be at most 4095 s"),
-            (
-                self.bfd.is_none_or(|bfd| (1..=3_600_000).contains(&bfd.interval.as_millis())),
-                "the BFD interval must be 1 ms to 1 h",
-            ),
-            (self.bfd.is_none_or(|bfd| bfd.multiplier != 0), "the BFD multiplier must not be 0"),
-        ];
-        rules.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, rule)| Err(Error::Invalid(rule)))
-    }
-
-    /// Whether a session that was opened with `self` can go on under `other`.
-    pub(crate) fn has_same_session(&self, other: &Self) -> bool {
-        (self.address, self.asn, self.local_address) == (other.address, other.asn, other.local_address)
-            && (self.hold_time, self.restart_time) == (other.hold_time, other.restart_time)
-            && self.password == other.password
-    }
+/// Whether a session that was opened with `peer` can go on under `other`.
+pub(crate) fn has_same_session(peer: &PeerConfig, other: &PeerConfig) -> bool {
+    (peer.address, peer.asn, peer.local_address) == (other.address, other.asn, other.local_address)
+        && (peer.hold_time, peer.restart_time) == (other.hold_time, other.restart_time)
+        && peer.password == other.password
 }

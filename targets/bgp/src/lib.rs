@@ -23,11 +23,12 @@ mod statistics;
 mod summary;
 mod wire;
 
-pub use config::{BfdConfig, Desired, Password, PeerConfig};
-pub use policy::{Change, Criterion, Policy, Rule};
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub use replay::fuzzing;
+pub use southd_tables::bgp::{
+    BfdConfig, Change, Criterion, Desired, Password, PeerConfig, Policy, Route, Rule,
+};
 pub use speaker::Speaker;
 pub use statistics::{Messages, Prefixes, Statistics};
-pub use summary::{BfdState, PeerSummary, Route, State, Summary};
+pub use summary::{BfdState, PeerSummary, State, Summary};

@@ -4,11 +4,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use strum::Display;
 
-use crate::Statistics;
+use crate::{Route, Statistics};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Summary {
@@ -63,22 +62,4 @@ pub enum BfdState {
     Down = 1,
     Init = 2,
     Up = 3,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Route {
-    pub prefix: IpNet,
-    /// None for our own.
-    pub peer: Option<IpAddr>,
-    pub next_hop: Option<IpAddr>,
-    pub as_path: Vec<u32>,
-    pub local_preference: Option<u32>,
-    #[serde(default)]
-    pub weight: u32,
-    pub med: Option<u32>,
-    pub communities: Vec<u32>,
-    pub is_best: bool,
-    /// Kept while its peer restarts.
-    pub is_stale: bool,
 }

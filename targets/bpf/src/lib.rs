@@ -31,9 +31,10 @@ pub use object::{Object, Pin, Program, Sizes, Spec, is_named, unpin_all};
 pub use parts::{alike, parts};
 pub use predecessor::{Predecessors, Recent};
 pub use ring::Ring;
+pub use southd_tables::fingerprint;
 pub use table::{Outcomes, Reconcile, Row, Table, Writes, flush, row};
 pub use twin::{Blueprint, Twin};
-pub use values::{fingerprint, from_ip, now, processors, to_ip, uptime};
+pub use values::{from_ip, now, processors, to_ip, uptime};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

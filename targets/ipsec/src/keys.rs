@@ -30,7 +30,7 @@ impl Keys {
     }
 
     fn digest(name: &str, secret: &Secret) -> String {
-        hex(&Sha256::new().chain_update(name).chain_update(&secret.0).finalize())
+        hex(&Sha256::new().chain_update(name).chain_update(secret.expose()).finalize())
     }
 
     /// Whether the connection is known to have had another key.

@@ -10,7 +10,6 @@ mod algorithms;
 mod charon;
 mod clue;
 mod connection;
-mod desired;
 mod driver;
 mod error;
 mod keys;
@@ -21,8 +20,8 @@ mod summary;
 mod vici;
 
 pub use charon::{Charon, remove_all};
-pub use desired::{Auth, Desired, Secret, Selector, Tunnel};
 pub use error::Error;
+pub use southd_tables::ipsec::{Auth, Desired, Secret, Selector, Tunnel};
 pub use summary::{Reason, State, Summary};
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]

@@ -103,7 +103,7 @@ impl Loader {
 
 /// charon accepts a key if either end owns it. With our address as an owner, one site's key would do for another.
 fn shared(name: &str, secret: &Secret, remote: IpAddr) -> Message {
-    let key = Message::default().with("id", name).with("type", "ike").with("data", &secret.0);
+    let key = Message::default().with("id", name).with("type", "ike").with("data", secret.expose());
     key.with_list("owners", [remote.to_string()])
 }
 

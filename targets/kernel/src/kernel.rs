@@ -317,7 +317,7 @@ impl Kernel {
             Some(held) => held,
             None => shape::read(&self.netlink, index).await?,
         };
-        let wanted = wanted.map(Shape::held).unwrap_or_default();
+        let wanted = wanted.map(crate::shape::held).unwrap_or_default();
         if held != wanted {
             shape::write(&self.netlink, index, &held, &wanted).await?;
         }

@@ -10,6 +10,7 @@ use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteType,
 };
 use rtnetlink::packet_core::{NLM_F_APPEND, NLM_F_CREATE};
+pub use southd_tables::kernel::Route;
 
 use crate::Error;
 use crate::netlink::Netlink;
@@ -41,12 +42,6 @@ pub(crate) const PROTOCOL: u8 = 83;
 /// It is high, so that the operator's own route to the same prefix wins.
 const METRIC: u32 = 8300;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Route {
-    pub destination: IpNet,
-    pub next_hop: IpAddr,
-}
-
 pub(crate) fn plain(address: &RouteAddress) -> Option<IpAddr> {
     match address {
         RouteAddress::Inet(address) => Some(IpAddr::from(*address)),
@@ -64,34 +59,31 @@ pub(crate) fn own(is_ipv4: bool) -> RouteMessage {
     message
 }
 
-impl Route {
-    fn message(self) -> RouteMessage {
-        let mut message = own(self.next_hop.is_ipv4());
-        message.header.destination_prefix_length = self.destination.prefix_len();
-        message.attributes = vec![
-            RouteAttribute::Destination(self.destination.network().into()),
-            RouteAttribute::Gateway(self.next_hop.into()),
-            RouteAttribute::Priority(METRIC),
-        ];
-        message
-    }
+fn message(route: Route) -> RouteMessage {
+    let mut message = own(route.next_hop.is_ipv4());
+    message.header.destination_prefix_length = route.destination.prefix_len();
+    message.attributes = vec![
+        RouteAttribute::Destination(route.destination.network().into()),
+        RouteAttribute::Gateway(route.next_hop.into()),
+        RouteAttribute::Priority(METRIC),
+    ];
+    message
+}
 
-    fn parse(message: &RouteMessage) -> Option<Self> {
-        let (mut destination, mut next_hop) = (None, None);
-        for attribute in &message.attributes {
-            match attribute {
-                RouteAttribute::Destination(address) => destination = plain(address),
-                RouteAttribute::Gateway(address) => next_hop = plain(address),
-                RouteAttribute::Priority(metric) if *metric != METRIC => return None,
-                _ => {}
-            }
+fn parse(message: &RouteMessage) -> Option<Route> {
+    let (mut destination, mut next_hop) = (None, None);
+    for attribute in &message.attributes {
+        match attribute {
+            RouteAttribute::Destination(address) => destination = plain(address),
+            RouteAttribute::Gateway(address) => next_hop = plain(address),
+            RouteAttribute::Priority(metric) if *metric != METRIC => return None,
+            _ => {}
         }
-        // A default route has no destination, and any address of its family will do.
-        let destination =
-            IpNet::new(destination.or(next_hop)?, message.header.destination_prefix_length).ok()?;
-        let route = Self { destination: destination.trunc(), next_hop: next_hop? };
-        (u8::from(message.header.protocol) == PROTOCOL).then_some(route)
     }
+    // A default route has no destination, and any address of its family will do.
+    let destination = IpNet::new(destination.or(next_hop)?, message.header.destination_prefix_length).ok()?;
+    let route = Route { destination: destination.trunc(), next_hop: next_hop? };
+    (u8::from(message.header.protocol) == PROTOCOL).then_some(route)
 }
 
 /// Makes southd's routes those `wanted`. Gives those that the kernel refused, and how many it changed.
@@ -104,16 +96,16 @@ pub(crate) async fn apply(wanted: &BTreeSet<Route>) -> Result<(BTreeMap<Route, S
             answers => answers?,
         };
         held.extend(
-            answers.iter().filter_map(|it| if let NewRoute(route) = it { Route::parse(route) } else { None }),
+            answers.iter().filter_map(|it| if let NewRoute(route) = it { parse(route) } else { None }),
         );
     }
     for route in held.difference(wanted) {
-        netlink.change("remove a route", DelRoute(route.message()), 0).await?;
+        netlink.change("remove a route", DelRoute(message(*route)), 0).await?;
     }
     let mut refused = BTreeMap::new();
     for route in wanted.difference(&held) {
         let added =
-            netlink.change("add the route", NewRoute(route.message()), NLM_F_CREATE | NLM_F_APPEND).await;
+            netlink.change("add the route", NewRoute(message(*route)), NLM_F_CREATE | NLM_F_APPEND).await;
         refused.extend(added.err().map(|error| (*route, error.to_string())));
     }
     let changed = held.symmetric_difference(wanted).count() - refused.len();

@@ -11,17 +11,14 @@ use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
 use nix::libc;
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkXfrm};
+pub use southd_tables::kernel::{SEAL_ID, SEAL_MARK};
 
 use crate::netlink::Netlink;
 use crate::{Error, address, link, route};
 
 pub const SEAL_NAME: &str = "southd-ipsec";
-/// The interface's xfrm identifier.
-pub const SEAL_ID: u32 = 8300;
 pub(crate) const TABLE: u32 = 8300;
 pub(crate) const PRIORITY: u32 = 83;
-/// A packet whose mark begins with this byte is routed to the interface.
-pub const SEAL_MARK: u32 = 0xd700_0000;
 const MASK: u32 = 0xff00_0000;
 /// The switch enforces the real limit.
 const MTU: u32 = 65_000;

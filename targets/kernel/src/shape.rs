@@ -1,22 +1,19 @@
 //! Shaping what a link sends, with HTB.
 
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
 
 use netlink_packet_route::RouteNetlinkMessage::*;
 use netlink_packet_route::tc::{TcAttribute, TcHandle, TcMessage, TcOption};
 use nix::libc;
 use rtnetlink::packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, Nla, NlasIterator};
+use southd_tables::kernel::MAJOR;
+pub use southd_tables::kernel::{CLASSES, Class, Shape, class_id};
 
 use crate::Error;
 use crate::netlink::Netlink;
 
-/// A root qdisc with this handle is southd's.
-const MAJOR: u16 = 0x5344;
 /// The class that all others borrow from.
 const WHOLE: u16 = 1;
-/// The numbers that classes may have. The first also takes the packets that name none.
-pub const CLASSES: RangeInclusive<u16> = 2..=MAJOR - 1;
 
 const TCA_OPTIONS: u16 = 2;
 const TCA_HTB_PARMS: u16 = 1;
@@ -30,43 +27,9 @@ const BURST: u32 = 10_000_000 / 64;
 /// What offload may join into one packet.
 const LARGEST_PACKET: u32 = 64 << 10;
 
-/// Rates are in bytes per second, of whole frames.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Class {
-    pub guaranteed: u64,
-    pub most: u64,
-    /// Its share of what the guarantees leave.
-    pub weight: u32,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Shape {
-    /// What all classes together may borrow up to.
-    pub total: u64,
-    pub classes: BTreeMap<u16, Class>,
-}
-
-impl Class {
-    pub fn at(rate: u64) -> Self {
-        Self { guaranteed: rate, most: rate, weight: 1 }
-    }
-}
-
-impl Shape {
-    /// One queue for everything.
-    pub fn at(rate: u64) -> Self {
-        Self { total: rate, classes: [(*CLASSES.start(), Class::at(rate))].into() }
-    }
-
-    /// What the kernel should have.
-    pub(crate) fn held(&self) -> Held {
-        self.classes.clone().into_iter().chain([(WHOLE, Class::at(self.total))]).collect()
-    }
-}
-
-/// The `priority` that puts a packet in a class.
-pub fn class_id(class: u16) -> u32 {
-    u32::from(MAJOR) << 16 | u32::from(class)
+/// The classes that the kernel should have for a shape.
+pub(crate) fn held(shape: &Shape) -> Held {
+    shape.classes.clone().into_iter().chain([(WHOLE, Class::at(shape.total))]).collect()
 }
 
 /// southd's classes on a link.
@@ -96,45 +59,40 @@ fn words(words: &[u32]) -> Vec<u8> {
     words.iter().flat_map(|word| word.to_ne_bytes()).collect()
 }
 
-impl Class {
-    /// `struct tc_htb_opt`, and the rates that do not fit in it.
-    fn options(self) -> Vec<(u16, Vec<u8>)> {
-        let spec = |rate: u64| {
-            [u32::from_ne_bytes([0, LINKLAYER_ETHERNET, 0, 0]), 0, rate.try_into().unwrap_or(u32::MAX)]
-        };
-        let rest = [BURST, BURST, self.weight.saturating_mul(LARGEST_PACKET), 0, 0];
-        vec![
-            (TCA_HTB_PARMS, words(&[&spec(self.guaranteed)[..], &spec(self.most), &rest].concat())),
-            (TCA_HTB_RATE64, self.guaranteed.to_ne_bytes().into()),
-            (TCA_HTB_CEIL64, self.most.to_ne_bytes().into()),
-        ]
-    }
+/// `struct tc_htb_opt`, and the rates that do not fit in it.
+fn options(class: Class) -> Vec<(u16, Vec<u8>)> {
+    let spec = |rate: u64| {
+        [u32::from_ne_bytes([0, LINKLAYER_ETHERNET, 0, 0]), 0, rate.try_into().unwrap_or(u32::MAX)]
+    };
+    let rest = [BURST, BURST, class.weight.saturating_mul(LARGEST_PACKET), 0, 0];
+    vec![
+        (TCA_HTB_PARMS, words(&[&spec(class.guaranteed)[..], &spec(class.most), &rest].concat())),
+        (TCA_HTB_RATE64, class.guaranteed.to_ne_bytes().into()),
+        (TCA_HTB_CEIL64, class.most.to_ne_bytes().into()),
+    ]
+}
 
-    fn parse(attributes: &[TcAttribute]) -> Option<Self> {
-        let raw = attributes
-            .iter()
-            .find_map(|it| if let TcAttribute::Options(all) = it { all.first() } else { None })?;
-        let mut bytes = vec![0; raw.value_len()];
-        raw.emit_value(&mut bytes);
-        let find = |kind| {
-            NlasIterator::new(&bytes[..])
-                .flatten()
-                .find(|nla| nla.kind() == kind)
-                .map(|nla| nla.value().to_vec())
-        };
-        let parameters = find(TCA_HTB_PARMS)?;
-        let word = |index: usize| Some(u32::from_ne_bytes(*parameters.get(4 * index..)?.first_chunk()?));
-        let rate = |wide, narrow| {
-            find(wide)
-                .and_then(|bytes| Some(u64::from_ne_bytes(*bytes.first_chunk()?)))
-                .or(word(narrow).map(u64::from))
-        };
-        Some(Self {
-            guaranteed: rate(TCA_HTB_RATE64, 2)?,
-            most: rate(TCA_HTB_CEIL64, 5)?,
-            weight: word(8)? / LARGEST_PACKET,
-        })
-    }
+fn parse_class(attributes: &[TcAttribute]) -> Option<Class> {
+    let raw = attributes
+        .iter()
+        .find_map(|it| if let TcAttribute::Options(all) = it { all.first() } else { None })?;
+    let mut bytes = vec![0; raw.value_len()];
+    raw.emit_value(&mut bytes);
+    let find = |kind| {
+        NlasIterator::new(&bytes[..]).flatten().find(|nla| nla.kind() == kind).map(|nla| nla.value().to_vec())
+    };
+    let parameters = find(TCA_HTB_PARMS)?;
+    let word = |index: usize| Some(u32::from_ne_bytes(*parameters.get(4 * index..)?.first_chunk()?));
+    let rate = |wide, narrow| {
+        find(wide)
+            .and_then(|bytes| Some(u64::from_ne_bytes(*bytes.first_chunk()?)))
+            .or(word(narrow).map(u64::from))
+    };
+    Some(Class {
+        guaranteed: rate(TCA_HTB_RATE64, 2)?,
+        most: rate(TCA_HTB_CEIL64, 5)?,
+        weight: word(8)? / LARGEST_PACKET,
+    })
 }
 
 async fn classes(netlink: &Netlink, index: u32) -> Result<impl Iterator<Item = (u16, TcMessage)>, Error> {
@@ -150,7 +108,7 @@ async fn classes(netlink: &Netlink, index: u32) -> Result<impl Iterator<Item = (
 
 pub(crate) async fn read(netlink: &Netlink, index: u32) -> Result<Held, Error> {
     let parse = |(minor, class): (u16, TcMessage)| {
-        let found = Class::parse(&class.attributes)?;
+        let found = parse_class(&class.attributes)?;
         // One that lacks its own queue differs from every class that is wanted.
         Some((
             minor,
@@ -189,7 +147,7 @@ pub(crate) async fn write(netlink: &Netlink, index: u32, held: &Held, wanted: &H
     }
     let parent = |minor| own(if minor == WHOLE { 0 } else { WHOLE });
     for (&minor, class) in wanted.iter().filter(|(minor, class)| held.get(minor) != Some(class)) {
-        let request = NewTrafficClass(message(index, parent(minor), own(minor), "htb", class.options()));
+        let request = NewTrafficClass(message(index, parent(minor), own(minor), "htb", options(*class)));
         let taken = |error: Error| if error.errno() == Some(libc::ENOENT) { Error::RootQdisc } else { error };
         netlink.change("add an HTB class", request, NLM_F_CREATE).await.map_err(taken)?;
         if minor != WHOLE {

@@ -7,7 +7,6 @@ mod counters;
 mod mux;
 mod rehearsal;
 mod rows;
-mod tables;
 
 /// Generated from `bpf/layout.h` and `bpf/maps.h`.
 #[allow(non_camel_case_types, dead_code)]
@@ -19,4 +18,4 @@ pub use counters::{DropReason, Traffic};
 pub use mux::{Hook, Mux, Verdict, is_own_xdp};
 pub use rehearsal::{Passage, Rehearsal};
 pub use rows::capacities;
-pub use tables::{Block, Machine, Tables, Vips};
+pub use southd_tables::mux::{Block, Machine, Tables, Vips};

@@ -3,12 +3,10 @@
 use std::collections::BTreeMap;
 
 use southd_bpf::{alike, parts, row, to_ip};
+use southd_tables::mux::WITH_PORTS;
 
 use crate::layout::*;
-use crate::{Block, Machine, Tables, Vips};
-
-/// ICMP, TCP and UDP.
-const WITH_PORTS: [u8; 3] = [1, 6, 17];
+use crate::{Machine, Tables, Vips};
 
 southd_bpf::maps! {
     block_sizes: BLOCK_SIZES<ip, u32>, Agent;
@@ -21,14 +19,6 @@ southd_bpf::maps! {
 /// The name and the size of each table that the agent fills.
 pub fn capacities() -> impl Iterator<Item = (&'static str, u32)> {
     CAPACITIES.iter().chain(southd_balancer::capacities()).copied()
-}
-
-impl<O> Vips<O> {
-    /// The most entries that it needs in each table. It needs no more of `block_sizes` than of `vips`.
-    pub fn demand(&self) -> [(&'static str, usize); 2] {
-        let protocols = |block: &Block| block.protocol.map_or(WITH_PORTS.len(), |_| 1);
-        [(VIPS.name(), self.addresses.len()), (BLOCKS.name(), self.blocks.iter().map(protocols).sum())]
-    }
 }
 
 impl<O: Clone + PartialEq> Rows<O> {

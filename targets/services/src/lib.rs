@@ -1,11 +1,11 @@
-//! What guests ask of their router: addresses, by DHCP and router advertisements, and names, by DNS.
+//! The DNS server for guests. It also re-exports the leases of `southd-dhcp`, the other service that they ask for.
 //!
-//! This crate knows no resource and no switch. It is handed frames and sockets, and takes every byte for hostile.
+//! This crate knows no resource and no switch, and takes every byte for hostile.
 
 mod dns;
-mod lease;
 #[cfg(test)]
 mod mutation;
 
-pub use dns::{Directory, Permit, Permits, Resolver, Zone};
-pub use lease::{ADVERTISEMENT_INTERVAL, Lease, Lease4, Lease6};
+pub use dns::{Permit, Permits, Resolver};
+pub use southd_dhcp::{ADVERTISEMENT_INTERVAL, Lease, Lease4, Lease6};
+pub use southd_tables::dns::{Directory, Zone};

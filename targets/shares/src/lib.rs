@@ -4,7 +4,6 @@
 //! It has no program of its own, and knows a network only by its number.
 
 mod counter;
-mod limits;
 mod shares;
 
 /// Generated from `bpf/layout.h` and `bpf/maps.h`.
@@ -14,5 +13,5 @@ mod layout {
 }
 
 pub use counter::Counter;
-pub use limits::Limits;
 pub use shares::{Quotas, Shared, Shares, Usage, reserved, seed};
+pub use southd_tables::shares::Limits;

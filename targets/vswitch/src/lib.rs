@@ -3,11 +3,10 @@
 //! It knows no resource. Each thing in its tables has an owner of the caller's choosing, which it
 //! only hands back. It does not attach its programs; that is the kernel target's work.
 
+mod agreement;
+mod capacity;
 mod census;
-mod classifier;
 mod counters;
-mod demand;
-mod filter;
 mod flows;
 mod flush;
 mod handover;
@@ -19,7 +18,6 @@ mod resets;
 mod routes;
 mod rows;
 mod switch;
-mod tables;
 mod takeover;
 
 /// Generated from `bpf/layout.h` and `bpf/maps.h`.
@@ -28,17 +26,15 @@ mod layout {
     include!(concat!(env!("OUT_DIR"), "/layout.rs"));
 }
 
+pub use capacity::capacities;
 pub use census::{Flow, FlowEnds, Seen};
 pub use counters::{DropReason, Metered, Traffic, Way};
-pub use demand::{capacities, route_demand};
-pub use filter::{AddressSet, Filter, FilterId, Rule, Verdict};
-pub use nat::{Idle, Inbound, Listener, Nat, Outbound};
 pub use queues::{Record, Records, Requests};
 pub use rehearsal::{Entrance, Passage, Rehearsal, Stage, Turn};
-pub use routes::{Crossing, Route, Routes};
 pub use southd_bpf::{Error, Outcomes, Program, Sizes, fingerprint, unpin_all};
-pub use switch::{DEFAULT_MAX_FLOWS, Fate, Hook, Switch};
-pub use tables::{
-    ALIASES, Address, Collector, Guards, Host, Local, Member, Mirror, Network, Place, Port, Queue, Seal,
-    Subnet, Tables, link_local, on_service_link, on_vlan, service_addresses,
+pub use southd_tables::switch::{
+    ALIASES, Address, AddressSet, Collector, Crossing, Filter, FilterId, Guards, Host, Idle, Inbound,
+    Listener, Local, Member, Mirror, Nat, Network, Outbound, Place, Port, Queue, Route, Routes, Rule, Seal,
+    Subnet, Tables, Verdict, link_local, on_service_link, on_vlan, service_addresses,
 };
+pub use switch::{DEFAULT_MAX_FLOWS, Fate, Hook, Switch};

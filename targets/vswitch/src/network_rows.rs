@@ -7,8 +7,7 @@ use southd_bpf::{fingerprint, row, to_ip};
 
 use crate::layout::{self, *};
 use crate::rows::{Rows, flags};
-use crate::tables::link_local;
-use crate::{Address, FilterId, Local, Member, Network, Place, Seal};
+use crate::{Address, FilterId, Local, Member, Network, Place, Seal, link_local};
 
 /// Who hears a subnet's broadcasts.
 #[derive(Default)]
@@ -26,15 +25,6 @@ pub(crate) fn unbilled_set(network: u64) -> u64 {
 /// The key of a NIC's entry for the addresses of a family that are not its own.
 fn any_like(address: IpAddr) -> IpAddr {
     if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() }
-}
-
-impl<O> Member<O> {
-    /// Its link-local address shares the subnet and the filters of its first IPv6 address.
-    fn own_addresses(&self) -> impl Iterator<Item = (IpAddr, &Address)> {
-        let first_ipv6 = self.addresses.iter().find(|address| address.ip.is_ipv6());
-        let on_link = first_ipv6.map(|address| (link_local(self.mac).into(), address));
-        self.addresses.iter().map(|address| (address.ip, address)).chain(on_link)
-    }
 }
 
 impl<O: Clone> Rows<O> {

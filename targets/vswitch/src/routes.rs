@@ -1,39 +1,14 @@
-//! Route tables, and their rows.
+//! The rows of route tables and of sets of prefixes.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 use southd_bpf::{row, to_ip};
+use southd_tables::switch::{Crossing, EVERYTHING, Route, Routes};
 
 use crate::layout::{self, prefix_key, route};
 use crate::rows::Rows;
-
-/// The longest prefix wins. With none, a packet goes where its guest addressed it.
-pub type Routes = BTreeMap<IpNet, Route>;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Route {
-    /// The network's own addresses.
-    Own,
-    /// The same, but never by NAT.
-    Within,
-    Peer(Crossing),
-    Appliance(Crossing, IpAddr),
-    Internet,
-    Unreachable,
-    BlackHole,
-    /// It stands for routes that are not in force, and no other table overrides it.
-    Missing,
-}
-
-/// The network that a route leads into, which may be its own.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Crossing {
-    pub network: u64,
-    /// Whether it takes packets from addresses outside the sender's network.
-    pub takes_forwarded: bool,
-}
 
 pub(crate) fn to_prefix_key(set: u64, prefix: &IpNet) -> prefix_key {
     let length = u64::BITS + u128::BITS - u32::from(prefix.max_prefix_len() - prefix.prefix_len());
@@ -79,8 +54,4 @@ impl<O: Clone> Rows<O> {
     }
 }
 
-pub(crate) const EVERYTHING: [IpNet; 2] = [
-    IpNet::new_assert(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0),
-    IpNet::new_assert(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 0),
-];
 const MAPPED: IpAddr = IpAddr::V6(Ipv4Addr::UNSPECIFIED.to_ipv6_mapped());

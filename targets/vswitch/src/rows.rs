@@ -1,8 +1,8 @@
 //! Turns the parts of the tables into rows of the maps.
 
 use southd_bpf::{alike, parts, row, to_ip};
+use southd_tables::switch::classifier::{self, PAGE_RULES};
 
-use crate::classifier::{self, PAGE_RULES};
 use crate::layout::{self, *};
 use crate::network_rows::Audience;
 use crate::{Collector, Filter, FilterId, Host, Mirror, Tables, Verdict, on_vlan};
@@ -30,6 +30,9 @@ southd_bpf::maps! {
     stations: STATIONS<fdb_key, fdb_entry>, Agent;
     tenants: TENANTS<u64, u64>, Agent;
 }
+
+/// The bits of a key of `classes` before its value: the filter, the page and the field.
+const CLASS_KEY_BITS: u32 = 96;
 
 /// The key of the counters that belong to no NIC.
 pub(crate) const NODE: u64 = 0;
@@ -100,7 +103,16 @@ impl<O: Clone + PartialEq> Rows<O> {
             logs: verdict.logs.into(),
         };
         for (page, rules) in filter.rules.chunks(PAGE_RULES).enumerate() {
-            self.classes.extend(classifier::classes(id, page, rules).map(|(key, set)| row(key, set, owner)));
+            for (dimension, prefix, word) in classifier::classes(rules) {
+                let key = class_key {
+                    length: CLASS_KEY_BITS + prefix.length,
+                    acl: bytemuck::cast(id.get()),
+                    page: page as u16,
+                    dimension,
+                    value: bytemuck::cast(prefix.bits.to_be_bytes()),
+                };
+                self.classes.push(row(key, rule_set { word }, owner));
+            }
         }
         for (index, rule) in (0..).zip(&filter.rules) {
             self.rules.push(row(rule_key { acl: id.get(), index }, to_rule(rule.verdict), owner));

@@ -14,7 +14,7 @@ use crate::handover::{self, ADOPT};
 use crate::resets::{self, INJECT};
 use crate::rows::{self, Maps, NODE, Rows};
 use crate::takeover::Takeover;
-use crate::{Entrance, Flow, Metered, Records, Rehearsal, Requests, Tables, Traffic, demand, layout};
+use crate::{Entrance, Flow, Metered, Records, Rehearsal, Requests, Tables, Traffic, capacity, layout};
 
 pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
 
@@ -100,7 +100,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         let (maps, flows) = (Maps::open(&object)?, Flows::open(&object)?);
         Ok(Self {
             balancer: Balancer::open(&mut object)?,
-            shares: Shares::open(&object, demand::shared(max_flows))?,
+            shares: Shares::open(&object, capacity::shared(max_flows))?,
             takeover: Some(Takeover::begin(&mut object)),
             old_meters: Some(object.predecessors(&layout::METERS)),
             object,

@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use southd_plan::HostPlan;
+use southd_plan::effective::{self, EffectiveRoute, Origin};
 use southd_protocol::diagnosis::{Hop, Onward, Packet, StageKind, Verdict};
 use southd_protocol::goal::Goal;
 use southd_protocol::resources::acl::{Action, Direction};
@@ -15,8 +17,6 @@ use southd_vswitch::{DropReason, Member, Network, Passage, Place, Tables, Turn};
 use super::super::frames::{self, EVERYONE, Tuple};
 use super::super::story::Story;
 use super::super::{Scene, reasons};
-use crate::plan::HostPlan;
-use crate::plan::effective::{self, EffectiveRoute, Origin};
 use crate::role::Host;
 
 struct Local {

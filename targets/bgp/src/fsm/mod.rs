@@ -15,6 +15,7 @@ use netgauze_bgp_pkt::notification::{BgpNotificationMessage, FiniteStateMachineE
 use self::dialler::Dialler;
 use self::handshake::Handshake;
 use self::session::Session;
+use crate::config;
 use crate::error::Error;
 use crate::family::Family;
 use crate::rib::AdjRibIn;
@@ -73,7 +74,7 @@ pub struct Peer {
 
 impl Peer {
     pub fn new(config: PeerConfig, own: Arc<Desired>, seed: u64, now: Instant) -> Self {
-        let last_error = config.check(&own).err();
+        let last_error = config::check(&config, &own).err();
         Self {
             config,
             own,
@@ -96,8 +97,8 @@ impl Peer {
     }
 
     pub fn configure(&mut self, config: PeerConfig, own: Arc<Desired>, now: Instant) {
-        let verdict = config.check(&own);
-        let goes_on = self.config.has_same_session(&config)
+        let verdict = config::check(&config, &own);
+        let goes_on = config::has_same_session(&self.config, &config)
             && (self.own.asn, self.own.router_id) == (own.asn, own.router_id)
             && self.is_valid == verdict.is_ok()
             // Only a new session brings back the routes that were discarded.

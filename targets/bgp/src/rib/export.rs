@@ -52,7 +52,7 @@ impl Export {
         let mut finished = BTreeMap::<Cow<Path>, (Arc<Path>, usize)>::new();
         let (mut routes, mut unsent) = (BTreeMap::new(), BTreeMap::<_, Vec<_>>::new());
         for prefix in own.announce.iter().copied().filter(|prefix| Family::of(prefix.addr()) == family) {
-            let Some(judged) = policy.judge(prefix, &plain) else { continue };
+            let Some(judged) = crate::policy::judge(policy, prefix, &plain) else { continue };
             if hop.is_none() && judged.next_hop.is_unspecified() {
                 continue;
             }

@@ -40,7 +40,7 @@ fn judge(
     path: &Arc<Path>,
     last: &mut Option<Arc<Path>>,
 ) -> Option<Arc<Path>> {
-    let Cow::Owned(changed) = policy.judge(prefix, path)? else { return Some(path.clone()) };
+    let Cow::Owned(changed) = crate::policy::judge(policy, prefix, path)? else { return Some(path.clone()) };
     if last.as_deref() != Some(&changed) {
         *last = Some(Arc::new(changed));
     }

@@ -11,6 +11,7 @@ use nix::libc;
 use rtnetlink::LinkUnspec;
 use rtnetlink::packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL};
 
+use super::Device;
 use crate::netlink::Netlink;
 use crate::{Error, Namespace, link};
 
@@ -27,24 +28,6 @@ const GRE_KEY: u16 = 0x2000;
 const IP6_TNL_F_IGN_ENCAP_LIMIT: u32 = 1;
 const TTL: u8 = 64;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Device {
-    /// On the link with the index `parent`. The tag 0 is none.
-    Vlan {
-        parent: u32,
-        tag: u16,
-        mac: [u8; 6],
-    },
-    Gre {
-        local: IpAddr,
-        remote: IpAddr,
-        key: Option<u32>,
-    },
-    Xfrm {
-        id: u32,
-    },
-}
-
 fn gre_settings(local: IpAddr, remote: IpAddr, key: Option<u32>) -> impl Iterator<Item = DefaultNla> {
     let bytes = |address| match address {
         IpAddr::V4(address) => address.octets().to_vec(),
@@ -60,83 +43,77 @@ fn gre_settings(local: IpAddr, remote: IpAddr, key: Option<u32>) -> impl Iterato
     all.into_iter().map(|(kind, value)| DefaultNla::new(kind, value))
 }
 
-impl Device {
-    /// With the module that provides it.
-    fn settings(self) -> (InfoKind, InfoData, &'static str) {
-        match self {
-            // Two on one parent must not hear each other.
-            Self::Vlan { tag: 0, .. } => (
-                InfoKind::MacVlan,
-                InfoData::MacVlan(vec![InfoMacVlan::Mode(MacVlanMode::Private)]),
-                "macvlan",
-            ),
-            Self::Vlan { tag, .. } => (InfoKind::Vlan, InfoData::Vlan(vec![InfoVlan::Id(tag)]), "8021q"),
-            Self::Gre { local, remote, key } => {
-                let settings = gre_settings(local, remote, key);
-                match local.is_ipv4() {
-                    true => {
-                        (InfoKind::GreTun, InfoData::GreTun(settings.map(InfoGre::Other).collect()), "ip_gre")
-                    }
-                    false => (
-                        InfoKind::GreTun6,
-                        InfoData::GreTun6(settings.map(InfoGre6::Other).collect()),
-                        "ip6_gre",
-                    ),
+/// With the module that provides it.
+fn settings(device: Device) -> (InfoKind, InfoData, &'static str) {
+    match device {
+        // Two on one parent must not hear each other.
+        Device::Vlan { tag: 0, .. } => {
+            (InfoKind::MacVlan, InfoData::MacVlan(vec![InfoMacVlan::Mode(MacVlanMode::Private)]), "macvlan")
+        }
+        Device::Vlan { tag, .. } => (InfoKind::Vlan, InfoData::Vlan(vec![InfoVlan::Id(tag)]), "8021q"),
+        Device::Gre { local, remote, key } => {
+            let settings = gre_settings(local, remote, key);
+            match local.is_ipv4() {
+                true => {
+                    (InfoKind::GreTun, InfoData::GreTun(settings.map(InfoGre::Other).collect()), "ip_gre")
+                }
+                false => {
+                    (InfoKind::GreTun6, InfoData::GreTun6(settings.map(InfoGre6::Other).collect()), "ip6_gre")
                 }
             }
-            Self::Xfrm { id } => (InfoKind::Xfrm, InfoData::Xfrm(vec![InfoXfrm::IfId(id)]), "xfrm_interface"),
         }
+        Device::Xfrm { id } => (InfoKind::Xfrm, InfoData::Xfrm(vec![InfoXfrm::IfId(id)]), "xfrm_interface"),
     }
+}
 
-    fn identity(self) -> String {
-        match self {
-            Self::Vlan { tag: 0, .. } => "the external interface".into(),
-            Self::Vlan { tag, .. } => format!("VLAN {tag}"),
-            Self::Gre { local, remote, .. } => {
-                format!("the GRE tunnel from {local} to {remote} with that key")
-            }
-            Self::Xfrm { id } => format!("the xfrm identifier {id}"),
+fn identity(device: Device) -> String {
+    match device {
+        Device::Vlan { tag: 0, .. } => "the external interface".into(),
+        Device::Vlan { tag, .. } => format!("VLAN {tag}"),
+        Device::Gre { local, remote, .. } => {
+            format!("the GRE tunnel from {local} to {remote} with that key")
         }
+        Device::Xfrm { id } => format!("the xfrm identifier {id}"),
     }
+}
 
-    /// Makes it down, with this index in `home`.
-    pub(super) async fn create(
-        self,
-        machine: &Netlink,
-        home: &Namespace,
-        name: &str,
-        index: u32,
-    ) -> Result<(), Error> {
-        let (kind, data, module) = self.settings();
-        let mut message = LinkUnspec::new_with_name(name).build();
-        message.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(kind), LinkInfo::Data(data)]));
-        let into_home = LinkAttribute::NetNsFd(home.descriptor());
-        if let Self::Vlan { parent, mac, .. } = self {
-            message.header.index = index;
-            message.attributes.extend([
-                LinkAttribute::Link(parent),
-                LinkAttribute::Address(mac.into()),
-                into_home.clone(),
-            ]);
-        } else {
-            // One may be left from a process that ended between the two steps.
-            link::delete_named(machine, name).await?;
-        }
-        let explain = |error: Error| match error.errno() {
-            Some(libc::EOPNOTSUPP) => Error::NoModule(module),
-            Some(libc::EEXIST | libc::EBUSY) => Error::Taken(self.identity()),
-            _ => error,
-        };
-        machine
-            .change("create its device", NewLink(message), NLM_F_CREATE | NLM_F_EXCL)
-            .await
-            .map_err(explain)?;
-        if matches!(self, Self::Vlan { .. }) {
-            return Ok(());
-        }
-        // A tunnel's outer side is in the namespace where it was made.
-        let mut message = LinkUnspec::new_with_name(name).build();
-        message.attributes.extend([into_home, LinkAttribute::NewIfIndex(index.cast_signed())]);
-        machine.change("move its device", SetLink(message), 0).await
+/// Makes it down, with this index in `home`.
+pub(super) async fn create(
+    device: Device,
+    machine: &Netlink,
+    home: &Namespace,
+    name: &str,
+    index: u32,
+) -> Result<(), Error> {
+    let (kind, data, module) = settings(device);
+    let mut message = LinkUnspec::new_with_name(name).build();
+    message.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(kind), LinkInfo::Data(data)]));
+    let into_home = LinkAttribute::NetNsFd(home.descriptor());
+    if let Device::Vlan { parent, mac, .. } = device {
+        message.header.index = index;
+        message.attributes.extend([
+            LinkAttribute::Link(parent),
+            LinkAttribute::Address(mac.into()),
+            into_home.clone(),
+        ]);
+    } else {
+        // One may be left from a process that ended between the two steps.
+        link::delete_named(machine, name).await?;
     }
+    let explain = |error: Error| match error.errno() {
+        Some(libc::EOPNOTSUPP) => Error::NoModule(module),
+        Some(libc::EEXIST | libc::EBUSY) => Error::Taken(identity(device)),
+        _ => error,
+    };
+    machine
+        .change("create its device", NewLink(message), NLM_F_CREATE | NLM_F_EXCL)
+        .await
+        .map_err(explain)?;
+    if matches!(device, Device::Vlan { .. }) {
+        return Ok(());
+    }
+    // A tunnel's outer side is in the namespace where it was made.
+    let mut message = LinkUnspec::new_with_name(name).build();
+    message.attributes.extend([into_home, LinkAttribute::NewIfIndex(index.cast_signed())]);
+    machine.change("move its device", SetLink(message), 0).await
 }

@@ -166,7 +166,7 @@ impl Held {
         for ((name, way), index) in
             enclave.ways.iter().filter(|(name, _)| !links.contains_key(*name)).zip(free)
         {
-            let created = way.device.create(machine, &self.namespace, name, index).await;
+            let created = super::device::create(way.device, machine, &self.namespace, name, index).await;
             faults.ways.extend(created.err().map(|error| (name.clone(), error.to_string())));
         }
         faults
@@ -186,7 +186,7 @@ impl Held {
         if shape.is_some() || link.has_htb {
             let (held, wanted) = (
                 shape::read(&self.netlink, link.index).await?,
-                shape.as_ref().map(Shape::held).unwrap_or_default(),
+                shape.as_ref().map(crate::shape::held).unwrap_or_default(),
             );
             if held != wanted {
                 shape::write(&self.netlink, link.index, &held, &wanted).await?;

@@ -8,54 +8,15 @@ mod paths;
 mod reading;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ipnet::IpNet;
+pub use southd_tables::kernel::{Device, Enclave, INSIDE, PORT_PREFIX, Path, WAY_PREFIX, Way};
 
-pub use self::device::Device;
 use self::held::Held;
-pub use self::paths::Path;
 pub use self::reading::Reading;
 use crate::netlink::Netlink;
 use crate::{Error, Hooks, Kernel, Mounts, Namespace, link};
-
-/// The name of an enclave begins with this, and is that of its veth's end on the machine.
-pub const PORT_PREFIX: &str = "sdgw";
-/// The name of a way begins with this, and is unique on the machine, where some are made.
-pub const WAY_PREFIX: &str = "sdgx";
-/// The veth's end in an enclave.
-pub const INSIDE: &str = "network";
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Enclave {
-    /// Until its programs are on the machine's end of the veth, that is not brought up.
-    pub is_open: bool,
-    /// These three are those of `INSIDE`.
-    pub mac: [u8; 6],
-    pub mtu: u32,
-    pub addresses: BTreeSet<IpNet>,
-    pub on_loopback: BTreeSet<IpNet>,
-    /// By their links' names. A device is made once, so another `device` needs another name.
-    pub ways: BTreeMap<String, Way>,
-    /// By prefix and metric, which is not 0.
-    pub routes: BTreeMap<(IpNet, u32), Path>,
-    /// Leaves the learned routes that it has, beside those of `routes`.
-    pub keeps_learned: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Way {
-    pub device: Device,
-    pub mtu: u32,
-    pub addresses: BTreeSet<IpNet>,
-    /// They are probed at each reading.
-    pub neighbours: BTreeSet<IpAddr>,
-    /// In bytes per second. What comes in is shaped on `INSIDE`, in the class that has the way's index for its number.
-    pub outbound: Option<u64>,
-    pub inbound: Option<u64>,
-}
 
 /// What is not as desired in an enclave, and why.
 #[derive(Clone, Debug, Default, PartialEq)]

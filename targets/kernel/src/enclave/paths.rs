@@ -11,18 +11,10 @@ use netlink_packet_route::route::{
 };
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 
-use super::{Enclave, Held, INSIDE};
+use super::{Enclave, Held, INSIDE, Path};
 use crate::batch::{BATCH, Batcher};
 use crate::route::{PROTOCOL, own, plain};
 use crate::{Error, Link};
-
-/// `L` names a link: `INSIDE` or a way. The next hop is taken to be on it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Path<L = String> {
-    By { link: L, next_hop: Option<IpAddr>, is_learned: bool },
-    Unreachable,
-    Prohibited,
-}
 
 fn message((prefix, metric): (IpNet, u32), path: Path<u32>) -> RouteMessage {
     let mut message = own(prefix.addr().is_ipv4());

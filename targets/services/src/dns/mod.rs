@@ -1,24 +1,24 @@
 //! The DNS server. It knows each client by its address, and gives it only its own network's names.
 
+pub(crate) mod answer;
 mod forward;
-pub(crate) mod zone;
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use hickory_proto::op::Message;
 use nix::sys::socket::{setsockopt, sockopt};
+use southd_tables::dns::{Directory, Zone};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use self::zone::Outcome;
-pub use self::zone::Zone;
+use self::answer::{Outcome, consider};
 
 const PORT: u16 = 53;
 /// Forwarded queries and TCP connections that one NIC may have open.
@@ -31,14 +31,6 @@ const SEND_BUFFER_BYTES: usize = 1 << 29;
 const IDLE: Duration = Duration::from_secs(10);
 /// After an error that may come again at once, such as having no descriptor left.
 const PAUSE: Duration = Duration::from_millis(100);
-
-#[derive(Debug, Default, PartialEq)]
-pub struct Directory {
-    /// By the address that its queries come from: a number for its NIC, and its network's names.
-    pub clients: HashMap<IpAddr, (u64, Arc<Zone>)>,
-    /// The servers that are asked for all other names.
-    pub upstreams: Vec<IpAddr>,
-}
 
 /// Decides whether the NIC with this number may have one more socket, which is counted until the permit is dropped.
 pub type Permits = Arc<dyn Fn(u64) -> Option<Permit> + Send + Sync>;
@@ -136,7 +128,8 @@ async fn serve_datagrams(socket: Arc<UdpSocket>, state: watch::Receiver<Arc<Stat
         };
         while forwards.try_join_next().is_some() {}
         let state = state.borrow().clone();
-        let answer = match state.client(from).and_then(|(_, zone)| zone.consider(&datagram[..length], true)) {
+        let answer = match state.client(from).and_then(|(_, zone)| consider(zone, &datagram[..length], true))
+        {
             None => continue,
             Some(Outcome::Answer(answer)) => answer,
             Some(Outcome::Forward { query, failure }) => match state.place_for(from) {
@@ -180,7 +173,7 @@ async fn converse(
     loop {
         let request = timeout(IDLE, forward::read(&mut stream)).await.ok()?.ok()?;
         let state = state.borrow().clone();
-        let answer = match state.client(from)?.1.consider(&request, false)? {
+        let answer = match consider(&state.client(from)?.1, &request, false)? {
             Outcome::Answer(answer) => answer,
             Outcome::Forward { query, failure } => state.forward(&query, failure, false).await,
         };

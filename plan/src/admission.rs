@@ -1,0 +1,251 @@
+//! Admission: only what fits in a node's tables enters its goal. It is the same for every table of every role.
+//!
+//! A change is planned on trial, before any target sees it. If a network would pass its share, the resources that
+//! make it grow are withheld: the ledger refuses them as it does invalid ones, and the change is planned again. So a
+//! resource is in whole or not at all, it keeps its last good version, and the plan fails closed where there is none.
+
+mod select;
+mod trial;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use southd_protocol::goal::{Changed, Goal, Ledger};
+use southd_protocol::health::Health;
+use southd_protocol::read::Entry;
+use southd_protocol::resources::quotas::Table;
+use southd_protocol::{Code, Document, Kind, Problem, ResourceRef};
+use southd_tables::shares::Limits;
+
+use self::select::Room;
+pub use self::select::Shortage;
+use self::trial::Trial;
+use crate::black_holes::{BlackHole, BlackHoles};
+use crate::demand::{ByNetwork, ByResource, Demand, Entries, FilterSizes, Plan};
+use crate::{Facts, News};
+
+/// What a plan is made from. Admission changes the ledger, and the facts' black holes.
+pub struct Inputs<'a> {
+    pub node: &'a ResourceRef,
+    pub ledger: &'a mut Ledger,
+    pub facts: &'a mut Facts,
+    pub health: &'a Health,
+}
+
+/// A resource whose latest version does not fit.
+pub struct Withheld {
+    pub document: Arc<Document>,
+    pub shortage: Shortage,
+    /// Whether the version before it stays in force.
+    pub has_last_good: bool,
+}
+
+impl Withheld {
+    fn problem(&self) -> Problem {
+        Problem::error(Code::OperationNotSupported, "", self.shortage.to_string())
+    }
+}
+
+pub struct Admitted {
+    /// What has become of the change. It names each resource once.
+    pub changed: Vec<Changed>,
+    /// False if neither the goal nor the facts were new, so that no entry was counted.
+    pub is_measured: bool,
+}
+
+#[derive(Default)]
+pub struct Admission {
+    withheld: BTreeMap<ResourceRef, Withheld>,
+    /// Whether anything that could help has changed since those were last tried.
+    may_fit: bool,
+    /// What the plan in force needs, and the facts that it was made from.
+    used: ByNetwork,
+    facts: Option<Facts>,
+    /// The size of each table that the role has.
+    capacities: Entries,
+    networks: usize,
+    filters: FilterSizes,
+    /// How many resources have been withheld since the start.
+    refusals: BTreeMap<(ResourceRef, Table), u64>,
+    /// Those of the agent before this one. The saved goal lacks what they stand for.
+    pub inherited: BlackHoles,
+}
+
+impl Admission {
+    /// For a node whose tables have these sizes.
+    pub fn new(capacities: Entries) -> Self {
+        Self { capacities, ..Self::default() }
+    }
+
+    /// Makes `plan` follow as much of the `news` as fits, and takes the rest back out of the ledger.
+    pub fn admit<P: Plan>(&mut self, plan: &mut Option<P>, inputs: &mut Inputs<'_>, news: News) -> Admitted {
+        let count = self.withheld.len();
+        let mut trial = Trial::new(plan, inputs, news);
+        // Files give the whole goal each time. What did not fit before waits for `retry`.
+        for change in &trial.asked {
+            let repeats = |it: &&Withheld| change.after.as_ref().is_some_and(|new| new.same_as(&it.document));
+            if let Some(withheld) = self.withheld.get(&change.reference).filter(repeats) {
+                trial.left_out.insert(change.reference.clone(), withheld.has_last_good);
+            }
+        }
+        self.withheld.retain(|reference, it| {
+            trial.left_out.contains_key(reference)
+                || trial.inputs.ledger.refusal(reference) == Some(&[it.problem()])
+        });
+        if !trial.left_out.is_empty() {
+            trial.redo(&self.withheld);
+        }
+        self.mark_black_holes(&mut trial);
+        if trial.applied.is_empty()
+            && self.withheld.len() == count
+            && self.facts.as_ref() == Some(trial.inputs.facts)
+        {
+            trial.follow(None);
+            return Admitted { changed: Vec::new(), is_measured: false };
+        }
+        let (before, networks) = ((!self.withheld.is_empty()).then(|| self.used.clone()), self.networks);
+        for reference in self.fit(&mut trial) {
+            let Shortage { network, table, .. } = &self.withheld[&reference].shortage;
+            *self.refusals.entry((network.clone(), *table)).or_default() += 1;
+            self.may_fit = true;
+        }
+        self.may_fit |=
+            before.is_some_and(|before| self.networks < networks || self.could_help(&before, &trial.applied));
+        Admitted { changed: trial.applied, is_measured: true }
+    }
+
+    /// Whether a change may have made room for something that is withheld, or has a bearing on what that needs.
+    /// Most changes of other networks do not, and trying again takes long.
+    fn could_help(&self, before: &ByNetwork, changed: &[Changed]) -> bool {
+        let (then, now): (Entries, Entries) = (before.values().sum(), self.used.values().sum());
+        let shortages = || self.withheld.values().map(|it| &it.shortage);
+        let networks: BTreeSet<_> = shortages().map(|shortage| &shortage.network).collect();
+        let is_near = |it: &ResourceRef| networks.contains(it) || self.withheld.contains_key(it);
+        let has_bearing = |version: &Arc<Document>| {
+            version.reference.kind == Kind::VirtualNetworkManager
+                || is_near(&version.reference)
+                || version.resource.references().into_iter().any(|(_, named)| is_near(named))
+        };
+        shortages().any(|it| now[it.table] < then[it.table])
+            || networks.iter().any(|network| before.get(*network) != self.used.get(*network))
+            || changed.iter().flat_map(Changed::versions).any(has_bearing)
+    }
+
+    /// Whether `retry` could do any good.
+    pub fn may_fit(&self) -> bool {
+        self.may_fit && !self.withheld.is_empty()
+    }
+
+    /// Tries again all that is withheld. It costs as much as planning those resources a few times.
+    pub fn retry<P: Plan>(&mut self, plan: &mut Option<P>, inputs: &mut Inputs<'_>) -> Admitted {
+        let entries = std::mem::take(&mut self.withheld).into_values().map(|it| Entry::Valid(it.document));
+        let changed = inputs.ledger.amend(entries.collect(), &[]);
+        let mut trial = Trial::new(plan, inputs, News { changed, ..News::default() });
+        self.mark_black_holes(&mut trial);
+        self.fit(&mut trial);
+        self.may_fit = !trial.applied.is_empty();
+        Admitted { changed: trial.applied, is_measured: true }
+    }
+
+    fn mark_black_holes<P: Plan>(&self, trial: &mut Trial<'_, '_, P>) {
+        let absent = self.withheld.values().filter(|it| !it.has_last_good).map(|it| &*it.document);
+        let holes = self.inherited.clone().into_iter().chain(BlackHole::of(trial.goal(), absent)).collect();
+        trial.inputs.facts.black_holes = holes;
+    }
+
+    fn measure<P: Plan>(
+        &mut self,
+        trial: &mut Trial<'_, '_, P>,
+        facts: Option<&Facts>,
+        is_itemized: bool,
+    ) -> (ByNetwork, ByResource) {
+        let node = trial.inputs.node;
+        let (plan, goal) = trial.follow(facts);
+        let demand = Demand::of(plan, goal, is_itemized, &mut self.filters);
+        self.networks = demand.by_network.len() - usize::from(demand.by_network.contains_key(node));
+        (demand.by_network, demand.by_resource.unwrap_or_default())
+    }
+
+    fn room<'a>(&self, goal: &'a Goal) -> Room<'a> {
+        Room { goal, capacities: self.capacities, networks: self.networks }
+    }
+
+    /// Withholds resources until the rest fit, and names them.
+    fn fit<P: Plan>(&mut self, trial: &mut Trial<'_, '_, P>) -> Vec<ResourceRef> {
+        let (mut wanted, mut refused) = (self.measure(trial, None, false).0, Vec::new());
+        let earlier_facts = self.facts.take();
+        if !self.room(trial.goal()).holds(&self.used, &wanted) {
+            // What is in force is the plan before the change. After a start, that is the saved goal's.
+            let sizes = self.filters.clone();
+            trial.undo();
+            let mut held = self.measure(trial, earlier_facts.as_ref(), true).1;
+            self.room(trial.goal()).release_overfull(&mut held);
+            self.filters.extend(sizes);
+            // Each round withholds more, so they end.
+            loop {
+                trial.redo(&self.withheld);
+                self.mark_black_holes(trial);
+                let (by_network, by_resource) = self.measure(trial, None, true);
+                wanted = by_network;
+                let before = refused.len();
+                for (resource, shortage) in self.room(trial.goal()).select(&held, &by_resource) {
+                    for (cause, keeps) in
+                        trial.causes(&resource, held.contains_key(&resource), &shortage.network)
+                    {
+                        refused.extend(self.withhold(trial, cause, keeps, &shortage));
+                    }
+                }
+                if refused.len() == before {
+                    break;
+                }
+            }
+        }
+        self.refusals.retain(|(network, _), _| {
+            wanted.contains_key(network) || trial.goal().document(network).is_some()
+        });
+        (self.used, self.facts) = (wanted, Some(trial.inputs.facts.clone()));
+        refused
+    }
+
+    /// Gives the resource back if this leaves out more of it than before.
+    fn withhold<P: Plan>(
+        &mut self,
+        trial: &mut Trial<'_, '_, P>,
+        resource: ResourceRef,
+        has_last_good: bool,
+        shortage: &Shortage,
+    ) -> Option<ResourceRef> {
+        // All tenants depend on these, which are the operator's and small. They may take of the reserve.
+        let is_exempt = resource == *trial.inputs.node
+            || matches!(resource.kind, Kind::LoadBalancerManager | Kind::LogicalNetworks);
+        let document = trial.goal().document(&resource).filter(|_| !is_exempt)?.clone();
+        if trial.left_out.get(&resource).is_some_and(|kept| has_last_good || !kept) {
+            return None;
+        }
+        trial.left_out.insert(resource.clone(), has_last_good);
+        // The ledger has only the last good version of one that is withheld already.
+        let document = self.withheld.remove(&resource).map_or(document, |earlier| earlier.document);
+        self.withheld
+            .insert(resource.clone(), Withheld { document, shortage: shortage.clone(), has_last_good });
+        Some(resource)
+    }
+
+    pub fn withheld(&self) -> &BTreeMap<ResourceRef, Withheld> {
+        &self.withheld
+    }
+
+    /// The entries that each network is charged. The node itself stands for those of no network.
+    pub fn used(&self) -> &ByNetwork {
+        &self.used
+    }
+
+    /// How each table that the role fills is divided.
+    pub fn limits(&self, goal: &Goal) -> impl Iterator<Item = (Table, Limits)> {
+        let room = self.room(goal);
+        self.capacities.iter().map(move |(table, _)| (table, room.limits(table)))
+    }
+
+    pub fn refusals(&self) -> &BTreeMap<(ResourceRef, Table), u64> {
+        &self.refusals
+    }
+}

@@ -1,0 +1,105 @@
+//! A change that is made in the ledger and the plan, taken back, and made again with less.
+
+use std::collections::BTreeMap;
+
+use southd_protocol::ResourceRef;
+use southd_protocol::goal::{Changed, Goal};
+
+use super::{Inputs, Withheld};
+use crate::{Facts, News, Plan};
+
+/// Several changes as one.
+fn combine(changes: impl IntoIterator<Item = Changed>) -> Vec<Changed> {
+    let mut all = BTreeMap::<_, Changed>::new();
+    for change in changes {
+        all.entry(change.reference.clone())
+            .and_modify(|first| first.after.clone_from(&change.after))
+            .or_insert(change);
+    }
+    let is_news = |change: &Changed| match (&change.before, &change.after) {
+        (Some(before), Some(after)) => !before.same_as(after),
+        (before, after) => before.is_some() || after.is_some(),
+    };
+    all.into_values().filter(is_news).collect()
+}
+
+/// One change while it is tried.
+pub(super) struct Trial<'a, 'b, P> {
+    pub inputs: &'a mut Inputs<'b>,
+    plan: &'a mut Option<P>,
+    /// What the source asked for, in order of reference, and what of it the ledger has now.
+    pub asked: Vec<Changed>,
+    pub applied: Vec<Changed>,
+    /// What the plan has yet to follow.
+    news: News,
+    /// The resources that are left out, and whether each keeps the version that it had.
+    pub left_out: BTreeMap<ResourceRef, bool>,
+}
+
+impl<'a, 'b, P: Plan> Trial<'a, 'b, P> {
+    pub(super) fn new(plan: &'a mut Option<P>, inputs: &'a mut Inputs<'b>, news: News) -> Self {
+        let asked = combine(news.changed.iter().cloned());
+        Self { inputs, plan, applied: asked.clone(), asked, news, left_out: BTreeMap::new() }
+    }
+
+    pub(super) fn goal(&self) -> &Goal {
+        self.inputs.ledger.goal()
+    }
+
+    /// Brings the plan up to date, with these facts or else with today's.
+    pub(super) fn follow(&mut self, facts: Option<&Facts>) -> (&P, &Goal) {
+        let Inputs { node, ledger, facts: latest, health } = &*self.inputs;
+        let (goal, facts, news) = (ledger.goal(), facts.unwrap_or(latest), std::mem::take(&mut self.news));
+        self.plan.iter_mut().for_each(|plan| plan.update(goal, &news, facts, health));
+        (self.plan.get_or_insert_with(|| P::new(node, goal, facts, health)), goal)
+    }
+
+    pub(super) fn undo(&mut self) {
+        self.inputs.ledger.undo(&self.applied);
+        self.news.changed.append(&mut self.applied);
+    }
+
+    pub(super) fn redo(&mut self, withheld: &BTreeMap<ResourceRef, Withheld>) {
+        self.undo();
+        let asked = || self.asked.iter().filter(|change| !self.left_out.contains_key(&change.reference));
+        let put = asked().filter_map(|change| change.after.clone()).collect();
+        let deleted = asked().filter(|change| change.after.is_none()).map(|change| &change.reference);
+        let absent = self.left_out.iter().filter(|(_, has_last_good)| !**has_last_good).map(|it| it.0);
+        let delete: Vec<_> = deleted.chain(absent).cloned().collect();
+        let problems = withheld.iter().map(|(reference, it)| (reference.clone(), it.problem()));
+        self.applied = combine(self.inputs.ledger.redo(put, &delete, problems));
+        self.news.changed.extend(self.applied.iter().cloned());
+    }
+
+    /// The change of a resource that has a new version in the ledger.
+    fn new_version(&self, reference: &ResourceRef) -> Option<&Changed> {
+        let position = self.applied.binary_search_by(|change| change.reference.cmp(reference)).ok()?;
+        Some(&self.applied[position]).filter(|change| change.after.is_some())
+    }
+
+    /// What to withhold so that `resource` does not grow, each with whether it keeps the version that it had.
+    pub(super) fn causes(
+        &self,
+        resource: &ResourceRef,
+        is_in_force: bool,
+        network: &ResourceRef,
+    ) -> Vec<(ResourceRef, bool)> {
+        if !is_in_force || self.new_version(resource).is_some() {
+            return vec![(resource.clone(), is_in_force)];
+        }
+        // It grows by others, as a load balancer does by the NICs that join its pool.
+        let goal = self.goal();
+        let linked_to = |target: &ResourceRef| -> Vec<_> {
+            let named = goal.document(target).into_iter().flat_map(|it| it.resource.references());
+            let linked = named.map(|(_, named)| named).chain(goal.referrers(target)).chain([target]);
+            linked.filter_map(|it| self.new_version(it)).collect()
+        };
+        let mut suspects =
+            Some(linked_to(resource)).filter(|it| !it.is_empty()).unwrap_or_else(|| linked_to(network));
+        suspects.retain(|change| !change.reference.kind.is_node());
+        // New resources go before changed ones. Half may be enough, and the next round tells.
+        suspects.sort_by_key(|change| change.before.is_some());
+        suspects.truncate(suspects.len().div_ceil(2));
+        suspects.into_iter().map(|change| (change.reference.clone(), change.before.is_some())).collect()
+    }
+}

@@ -1,0 +1,232 @@
+//! A host's part in load balancing: NAT and probes for its own back ends, and its networks' internal VIPs.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use southd_protocol::ResourceRef;
+use southd_protocol::goal::{Backend, Goal, Offer, Service};
+use southd_protocol::health::{Check, Health};
+use southd_protocol::resources::balancing_rule::{self, Transport};
+use southd_protocol::resources::quotas::Table;
+use southd_protocol::resources::{BalancerManager, Probe};
+use southd_tables::balancer::{Group, Groups};
+use southd_tables::switch::{Idle, Inbound, Listener, Nat, Outbound};
+
+use crate::demand::Entries;
+use crate::nic;
+use crate::offers::{self, Summary};
+
+const ICMP: [u8; 2] = [1, 58];
+
+/// A NIC's `LocalNic::id`, and one of its addresses.
+pub type LocalAddress = (u64, IpAddr);
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Balancing {
+    pub offers: BTreeMap<ResourceRef, HostOffer>,
+    pub nat: Arc<Nat<ResourceRef>>,
+    /// What each network's part must have for its offers.
+    pub additions: BTreeMap<ResourceRef, Additions>,
+    pub probed: BTreeSet<LocalAddress>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Additions {
+    pub vips: BTreeSet<IpAddr>,
+    pub translated: BTreeSet<LocalAddress>,
+    /// By the VIP that the guest holds, the address that it belongs with.
+    pub floating: BTreeMap<LocalAddress, IpAddr>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct HostOffer {
+    pub summary: Summary,
+    /// The back ends that this host speaks for.
+    pub checks: BTreeMap<Check, LocalCheck>,
+    nat: Nat<()>,
+    additions: BTreeMap<ResourceRef, Additions>,
+    group: Option<(u64, Arc<Group<ResourceRef>>)>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct LocalCheck {
+    pub at: LocalAddress,
+    pub probe: Option<Probe>,
+}
+
+/// What an offer is planned against.
+pub(crate) struct Setting<'a> {
+    pub node: &'a ResourceRef,
+    pub goal: &'a Goal,
+    pub health: &'a Health,
+    /// Those of this host's NICs, and their peers.
+    pub networks: &'a BTreeSet<ResourceRef>,
+    pub has_controller: bool,
+}
+
+impl Balancing {
+    /// Makes again the offers of `dirty`, or all, and what follows from them.
+    pub(crate) fn replan(&mut self, setting: &Setting<'_>, dirty: Option<BTreeSet<ResourceRef>>) {
+        let is_all = dirty.is_none();
+        if offers::replan(&mut self.offers, setting.goal, dirty, |owner, offer| {
+            HostOffer::plan(setting, owner, offer)
+        }) || is_all
+        {
+            self.join(setting.goal);
+        }
+    }
+
+    /// Where two offers would give one address a way out, the first has it.
+    fn join(&mut self, goal: &Goal) {
+        fn adopt<K: Ord + Copy, V: Clone>(
+            all: &mut BTreeMap<K, (ResourceRef, V)>,
+            own: &BTreeMap<K, ((), V)>,
+            owner: &ResourceRef,
+        ) {
+            for (key, ((), value)) in own {
+                all.entry(*key).or_insert_with(|| (owner.clone(), value.clone()));
+            }
+        }
+
+        let (mut nat, mut probed) = (Nat::default(), BTreeSet::new());
+        self.additions.clear();
+        for (owner, part) in &self.offers {
+            adopt(&mut nat.inbound, &part.nat.inbound, owner);
+            adopt(&mut nat.outbound, &part.nat.outbound, owner);
+            nat.reserved.extend(part.nat.reserved.keys().map(|listener| (*listener, owner.clone())));
+            for (network, own) in &part.additions {
+                let all = self.additions.entry(network.clone()).or_default();
+                all.vips.extend(&own.vips);
+                all.translated.extend(&own.translated);
+                all.floating.extend(&own.floating);
+            }
+            probed.extend(part.checks.values().filter(|check| check.probe.is_some()).map(|check| check.at));
+        }
+        for (reference, manager) in goal.all::<BalancerManager>().filter(|_| !nat.outbound.is_empty()) {
+            nat.exemptions.extend(manager.exemptions.iter().map(|prefix| (*prefix, reference.clone())));
+        }
+        self.nat = Arc::new(nat);
+        self.probed = probed;
+    }
+
+    pub(crate) fn groups(&self) -> Groups<ResourceRef> {
+        self.offers.values().filter_map(|part| part.group.clone()).collect()
+    }
+}
+
+fn idle(idle: balancing_rule::Idle) -> Idle {
+    Idle { seconds: idle.seconds, resets: idle.resets }
+}
+
+fn local_address(backend: &Backend<'_>) -> LocalAddress {
+    (nic::id(backend.nic, Some(backend.network)), backend.address)
+}
+
+fn listeners(service: &Service<'_>) -> impl Iterator<Item = Listener> {
+    service.listeners().map(|(protocol, port)| Listener { vip: service.vip.address, protocol, port })
+}
+
+impl HostOffer {
+    /// The network that it is charged to: that of its VIPs or its back ends.
+    pub(crate) fn network(&self) -> Option<&ResourceRef> {
+        self.additions.keys().next()
+    }
+
+    pub(crate) fn demand(&self) -> Entries {
+        let probes =
+            (Table::Probes.into(), self.checks.values().filter(|check| check.probe.is_some()).count());
+        let balanced = self.group.iter().flat_map(|(_, group)| group.demand());
+        Entries::named(self.nat.demand().into_iter().chain(balanced).chain([probes]))
+    }
+
+    fn plan(setting: &Setting<'_>, owner: &ResourceRef, mut offer: Offer<'_>) -> Option<Self> {
+        let is_local = |backend: &&Backend<'_>| backend.server == Some(setting.node);
+        let is_balanced_here =
+            |network: Option<&ResourceRef>| network.is_some_and(|it| setting.networks.contains(it));
+        offer.outlets.retain(|outlet| is_local(&&outlet.backend));
+        let with_outlet: BTreeSet<_> = offer.outlets.iter().map(|outlet| outlet.vip.address).collect();
+        let mut nat = Nat::default();
+        let in_the_way = offer.services.iter().filter(|service| with_outlet.contains(&service.vip.address));
+        nat.reserved.extend(in_the_way.flat_map(listeners).filter(|at| at.port.is_some()).map(|at| (at, ())));
+        offer.narrow(|service, backend| is_balanced_here(service.vip.network) || is_local(&backend));
+        offer
+            .services
+            .retain(|service| is_balanced_here(service.vip.network) || !service.backends.is_empty());
+        let in_use: BTreeSet<_> =
+            offer.services.iter().map(|service| service.vip.address).chain(with_outlet).collect();
+        offer.vips.retain(|vip| is_balanced_here(vip.network) || in_use.contains(&vip.address));
+        if offer.vips.is_empty() {
+            return None;
+        }
+
+        let internal = || offer.services.iter().filter(|service| service.vip.network.is_some());
+        let group = offers::group(owner, internal(), setting.health, |backend| backend.server.map(|_| None));
+        let mut part = Self {
+            summary: Summary::of(setting.goal, owner, &offer, setting.health),
+            checks: BTreeMap::new(),
+            nat,
+            additions: BTreeMap::new(),
+            group: (!group.services.is_empty()).then(|| (owner.fingerprint(&[]), Arc::new(group))),
+        };
+        let deaf = offers::deaf_to_probes(setting.node, internal()).filter(|_| !setting.has_controller);
+        part.summary.assessment.findings.extend(deaf);
+        for (vip, network) in offer.vips.iter().filter_map(|vip| Some((vip.address, vip.network?))) {
+            part.additions.entry(network.clone()).or_default().vips.insert(vip);
+        }
+        for service in &offer.services {
+            service
+                .backends
+                .iter()
+                .filter(is_local)
+                .for_each(|backend| part.add_inbound(owner, service, backend));
+        }
+        for outlet in &offer.outlets {
+            let (nic, private) = part.add_backend(owner, None, &outlet.backend);
+            let to = Outbound {
+                address: outlet.vip.address,
+                block: Some((outlet.ports.clone(), idle(outlet.rule.idle))),
+            };
+            let is_all = outlet.rule.protocol == Transport::All;
+            let with_ports = [Transport::Tcp, Transport::Udp]
+                .into_iter()
+                .filter(|it| is_all || *it == outlet.rule.protocol);
+            let ping = is_all.then_some(ICMP[usize::from(private.is_ipv6())]);
+            for protocol in with_ports.filter_map(Transport::number).chain(ping) {
+                part.nat.outbound.entry((nic, private, Some(protocol))).or_insert_with(|| ((), to.clone()));
+            }
+        }
+        Some(part)
+    }
+
+    fn add_backend(
+        &mut self,
+        owner: &ResourceRef,
+        probe: Option<&Probe>,
+        backend: &Backend<'_>,
+    ) -> LocalAddress {
+        let at = local_address(backend);
+        self.additions.entry(backend.network.clone()).or_default().translated.insert(at);
+        let check = LocalCheck { at, probe: probe.cloned() };
+        self.checks.insert(Check::of(owner, probe, backend), check);
+        at
+    }
+
+    fn add_inbound(&mut self, owner: &ResourceRef, service: &Service<'_>, backend: &Backend<'_>) {
+        let ((nic, private), vip) = (self.add_backend(owner, service.probe, backend), service.vip.address);
+        let is_floating = service.rule.is_some_and(|rule| rule.is_floating);
+        let to = Inbound {
+            address: if is_floating { vip } else { private },
+            port: service.rule.and_then(|rule| rule.backend_port),
+            is_internal: service.vip.network.is_some(),
+            idle: service.rule.map(|rule| idle(rule.idle)),
+        };
+        self.nat.inbound.extend(listeners(service).map(|listener| ((nic, listener), ((), to))));
+        if service.rule.is_none() {
+            self.nat.outbound.insert((nic, private, None), ((), Outbound { address: vip, block: None }));
+        }
+        if is_floating {
+            self.additions.entry(backend.network.clone()).or_default().floating.insert((nic, vip), private);
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! How many entries a plan needs in each table, and which network each is charged to.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::{Index, IndexMut};
+
+use southd_protocol::ResourceRef;
+use southd_protocol::goal::Goal;
+use southd_protocol::health::Health;
+use southd_protocol::resources::quotas::Table;
+use southd_protocol::resources::{Gateway, Mux, NetworkManager, Server, VirtualNetwork};
+use southd_tables::switch::{Filter, FilterId};
+use strum::{EnumCount, IntoEnumIterator};
+
+use crate::{Facts, News};
+
+/// A role's plan, as admission sees it.
+pub trait Plan {
+    fn new(node: &ResourceRef, goal: &Goal, facts: &Facts, health: &Health) -> Self;
+
+    fn update(&mut self, goal: &Goal, news: &News, facts: &Facts, health: &Health);
+
+    /// Adds every entry that it may need. Health has no part in that, so a back end that recovers finds its room.
+    fn charge(&self, goal: &Goal, demand: &mut Demand<'_>);
+
+    /// The sum of those.
+    fn demand(&self, goal: &Goal) -> Entries
+    where
+        Self: Sized,
+    {
+        Demand::of(self, goal, false, &mut FilterSizes::new()).by_network.values().sum()
+    }
+}
+
+/// A number for each table.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Entries([u32; Table::COUNT]);
+
+impl Index<Table> for Entries {
+    type Output = u32;
+
+    fn index(&self, table: Table) -> &u32 {
+        &self.0[table as usize]
+    }
+}
+
+impl IndexMut<Table> for Entries {
+    fn index_mut(&mut self, table: Table) -> &mut u32 {
+        &mut self.0[table as usize]
+    }
+}
+
+impl Entries {
+    /// From the targets' names for their tables. One that has no `Table` never fills before another that has.
+    pub fn named<N: TryInto<u32>>(counts: impl IntoIterator<Item = (&'static str, N)>) -> Self {
+        let mut entries = Self::default();
+        for (name, count) in counts {
+            let count = count.try_into().unwrap_or(u32::MAX);
+            if let Some(table) = (count > 0).then(|| name.parse().ok()).flatten() {
+                entries[table] = entries[table].saturating_add(count);
+            }
+        }
+        entries
+    }
+
+    pub fn of(table: Table, count: usize) -> Self {
+        Self::named([(table.into(), count)])
+    }
+
+    /// The tables in which it has any.
+    pub fn iter(&self) -> impl Iterator<Item = (Table, u32)> + use<> {
+        Table::iter().zip(self.0).filter(|(_, count)| *count > 0)
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        *self = self.with(other, u32::saturating_add);
+    }
+
+    /// Combines the two numbers of each table.
+    pub fn with(&self, other: &Self, combine: fn(u32, u32) -> u32) -> Self {
+        Self(std::array::from_fn(|table| combine(self.0[table], other.0[table])))
+    }
+}
+
+impl<'a> std::iter::Sum<&'a Self> for Entries {
+    fn sum<I: Iterator<Item = &'a Self>>(all: I) -> Self {
+        all.fold(Self::default(), |sum, entries| sum.with(entries, u32::saturating_add))
+    }
+}
+
+/// Entries by the network that they are charged to. The node itself stands for what belongs to no network.
+pub type ByNetwork = BTreeMap<ResourceRef, Entries>;
+/// The same for each resource that they come from.
+pub type ByResource = BTreeMap<ResourceRef, ByNetwork>;
+
+/// The entries of the filters that the last demand had. Counting them means compiling them.
+pub type FilterSizes = HashMap<FilterId, Entries>;
+
+/// A plan's entries, while they are added up.
+pub struct Demand<'a> {
+    pub by_network: ByNetwork,
+    /// It takes time in proportion to the goal, so it is worked out only when something does not fit.
+    pub by_resource: Option<ByResource>,
+    known: FilterSizes,
+    filters: &'a mut FilterSizes,
+}
+
+impl<'a> Demand<'a> {
+    pub fn of(plan: &impl Plan, goal: &Goal, is_itemized: bool, filters: &'a mut FilterSizes) -> Self {
+        let (by_resource, known) = (is_itemized.then(ByResource::new), std::mem::take(filters));
+        let mut demand = Self { by_network: ByNetwork::new(), by_resource, known, filters };
+        plan.charge(goal, &mut demand);
+        demand
+    }
+
+    pub(crate) fn add(&mut self, network: &ResourceRef, resource: &ResourceRef, entries: &Entries) {
+        self.by_network.entry(network.clone()).or_default().add(entries);
+        if let Some(all) = self.by_resource.as_mut().filter(|_| *entries != Entries::default()) {
+            all.entry(resource.clone()).or_default().entry(network.clone()).or_default().add(entries);
+        }
+    }
+
+    /// A filter that several networks use is stored once, and charged to the first.
+    pub(crate) fn add_filter(&mut self, network: &ResourceRef, id: FilterId, filter: &(ResourceRef, Filter)) {
+        if !self.filters.contains_key(&id) {
+            let entries = self.known.get(&id).copied().unwrap_or_else(|| Entries::named(filter.1.demand()));
+            self.filters.insert(id, entries);
+            self.add(network, &filter.0, &entries);
+        }
+    }
+
+    /// The `total` entries of a table of other nodes' addresses.
+    pub(crate) fn add_nodes(&mut self, node: &ResourceRef, goal: &Goal, table: Table, total: usize) {
+        if self.by_resource.is_none() {
+            return self.add(node, node, &Entries::of(table, total));
+        }
+        let servers = goal.all::<Server>().map(|(name, it)| (name, goal.provider_addresses(&it.addresses)));
+        let gateways = goal.all::<Gateway>().map(|(name, it)| (name, goal.provider_addresses(&it.addresses)));
+        let muxes = goal.all::<Mux>().map(|(name, it)| (name, it.addresses()));
+        for (other, addresses) in servers.chain(gateways).chain(muxes).filter(|(other, _)| *other != node) {
+            // A MUX has one next hop for each host.
+            let most = if table == Table::NextHops { 1 } else { usize::MAX };
+            self.add(node, other, &Entries::of(table, addresses.len().min(most)));
+        }
+    }
+}
+
+/// The operator's quota for a virtual network: its own, or else the default.
+pub fn quota(goal: &Goal, network: &ResourceRef, table: Table) -> Option<u32> {
+    let own = goal.get::<VirtualNetwork>(network)?.quotas.get(&table);
+    own.or_else(|| goal.single::<NetworkManager>()?.default_quotas.get(&table)).copied()
+}

@@ -1,0 +1,154 @@
+//! Encrypted subnets: each credential's seal in the switch, and the IPsec tunnels to other nodes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use southd_protocol::ResourceRef;
+use southd_protocol::goal::Goal;
+use southd_protocol::resources::{Credential, VirtualNetwork};
+use southd_tables::ipsec::{Auth, Selector, Tunnel};
+use southd_tables::kernel::SEAL_ID;
+use southd_tables::switch::{Host, Network, Place, Seal};
+
+use crate::network::NetworkPlan;
+use crate::numbers;
+
+const IKE: [&str; 3] = ["aes256gcm16", "prfsha256", "ecp256"];
+/// A busy host would use up 32-bit sequence numbers before the hourly rekey.
+const ESP: [&str; 3] = ["aes256gcm16", "ecp256", "esn"];
+const UDP: u8 = 17;
+
+type Thumbprint = [u8; 20];
+
+/// The seals of the networks that this host carries.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Seals {
+    /// For each that encrypts, or has a peer that does: the seal of its own encrypted subnets, if it has any.
+    networks: BTreeMap<ResourceRef, Option<Seal>>,
+    thumbprints: BTreeMap<Seal, Thumbprint>,
+}
+
+impl Seals {
+    pub fn plan(goal: &Goal, networks: &BTreeSet<ResourceRef>) -> Self {
+        let thumbprint =
+            |network: &VirtualNetwork| goal.get::<Credential>(network.credential.as_ref()?)?.thumbprint;
+        let encrypting = |reference| goal.get::<VirtualNetwork>(reference).filter(|it| it.encrypts());
+        let used = networks.iter().filter_map(encrypting).filter_map(thumbprint).collect();
+        let numbered = numbers::spread(used, Seal::NUMBERS);
+        let seal =
+            |it| thumbprint(it).and_then(|it| numbered.get(&it)).map_or(Seal::BROKEN, |number| Seal(*number));
+        let concerned = networks.iter().filter(|reference| goal.meets_encryption(reference));
+        Self {
+            networks: concerned
+                .map(|reference| (reference.clone(), encrypting(reference).map(seal)))
+                .collect(),
+            thumbprints: numbered.iter().map(|(thumbprint, number)| (Seal(*number), *thumbprint)).collect(),
+        }
+    }
+
+    /// `None` if the network meets no encryption.
+    pub fn of(&self, network: &ResourceRef) -> Option<Option<Seal>> {
+        self.networks.get(network).copied()
+    }
+}
+
+/// Where the members of a network that meets encryption are, each with the seal of its subnet.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Whereabouts {
+    local: BTreeMap<ResourceRef, Option<Seal>>,
+    remote: BTreeSet<(IpAddr, Option<Seal>)>,
+}
+
+impl Whereabouts {
+    pub fn of(network: &Network<ResourceRef>) -> Self {
+        let mut found = Self::default();
+        for member in network.members.iter().filter(|_| network.meets_seals) {
+            let seals = member.addresses.iter().map(|address| network.subnets[address.subnet].seal);
+            match member.place {
+                Place::Local(_) => found.local.extend(seals.max().map(|seal| (member.owner.clone(), seal))),
+                Place::Remote(host) => found.remote.extend(seals.map(|seal| (host, seal))),
+            }
+        }
+        found
+    }
+}
+
+/// Traffic with another node under one seal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Leg {
+    pub node: IpAddr,
+    pub seal: Seal,
+}
+
+impl Leg {
+    /// That of its tunnel. One whose seal is broken has none.
+    pub fn name(self) -> String {
+        format!("the tunnel to {} with the mark {:#x}", self.node, self.seal.mark())
+    }
+}
+
+/// Local members of one network, and the legs that their traffic needs.
+#[derive(Debug, PartialEq)]
+pub struct Dependants {
+    pub network: ResourceRef,
+    pub members: Vec<ResourceRef>,
+    pub legs: BTreeSet<Leg>,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Encryption {
+    pub tunnels: BTreeMap<String, Tunnel>,
+    pub dependants: Vec<Dependants>,
+}
+
+impl Encryption {
+    pub(crate) fn plan(
+        goal: &Goal,
+        host: &Host<ResourceRef>,
+        seals: &Seals,
+        parts: &BTreeMap<ResourceRef, NetworkPlan>,
+    ) -> Self {
+        let mut dependants = Vec::new();
+        for (network, part) in parts.iter().filter(|(_, part)| !part.whereabouts.local.is_empty()) {
+            let peers = goal.peers(network);
+            let reached = || peers.iter().filter_map(|peer| parts.get(peer.reference)).chain([part]);
+            let local = &part.whereabouts.local;
+            for own in local.values().collect::<BTreeSet<_>>() {
+                // A packet has its destination's seal, or else its source's, and replies go the other way.
+                let legs = reached().flat_map(|part| &part.whereabouts.remote).flat_map(|(node, other)| {
+                    own.iter().chain(other).map(|seal| Leg { node: *node, seal: *seal })
+                });
+                let members = local.iter().filter(|(_, seal)| *seal == own).map(|(member, _)| member.clone());
+                dependants.push(Dependants {
+                    network: network.clone(),
+                    members: members.collect(),
+                    legs: legs.collect(),
+                });
+            }
+        }
+        let legs: BTreeSet<_> = dependants.iter().flat_map(|it| &it.legs).collect();
+        let tunnels =
+            legs.into_iter().filter_map(|leg| Some((leg.name(), tunnel(host, *leg, seals)?))).collect();
+        Self { tunnels, dependants }
+    }
+
+    /// One of the other nodes in IPv4 and one in IPv6, if there is any tunnel.
+    pub fn peers(&self) -> Option<[Option<IpAddr>; 2]> {
+        let of_family = |ipv4| self.tunnels.values().map(|it| it.remote).find(|it| it.is_ipv4() == ipv4);
+        (!self.tunnels.is_empty()).then(|| [true, false].map(of_family))
+    }
+}
+
+fn tunnel(host: &Host<ResourceRef>, Leg { node, seal }: Leg, seals: &Seals) -> Option<Tunnel> {
+    let local = if node.is_ipv4() { host.source4?.into() } else { host.source6?.into() };
+    // VXLAN's port is not named, as a later fragment has none.
+    let udp = |address| vec![Selector { addresses: address..=address, protocol: UDP, ports: 0..=u16::MAX }];
+    Some(Tunnel {
+        mark: Some(seal.mark()),
+        ike: IKE.into(),
+        esp: ESP.into(),
+        local_selectors: udp(local),
+        remote_selectors: udp(node),
+        ..Tunnel::new(local, node, SEAL_ID, Auth::Certificate(*seals.thumbprints.get(&seal)?))
+    })
+}

@@ -1,0 +1,80 @@
+//! What the plan needs to know of this machine.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use southd_protocol::channel;
+use southd_tables::switch::Port;
+
+use crate::BlackHoles;
+
+/// An interface whose alias begins with this is a port. The rest names its NIC.
+pub const PORT_ALIAS: &str = "southd:";
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Facts {
+    /// Whether a controller places NICs and records addresses.
+    pub has_controller: bool,
+    pub uplink_name: String,
+    pub uplink: Option<Uplink>,
+    /// The addresses of all interfaces. A routed fabric keeps the provider address on the loopback.
+    pub addresses: Vec<IpAddr>,
+    pub tunnel_ifindex: Option<u32>,
+    pub service_ifindex: Option<u32>,
+    pub shaper_ifindex: Option<u32>,
+    /// Of the way into IPsec, while that is safe to use.
+    pub seal_ifindex: Option<u32>,
+    /// They are shared, so that two `Facts` with the same ones are soon compared.
+    pub ports: Arc<Vec<PortFacts>>,
+    /// The ports of virtual gateways, by their interfaces' names.
+    pub tenant_ports: BTreeMap<String, Port>,
+    /// Admission keeps these.
+    pub black_holes: BlackHoles,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Uplink {
+    pub ifindex: u32,
+    pub mac: [u8; 6],
+    pub mtu: u32,
+    /// Its speed, if that is known.
+    pub mbps: Option<u32>,
+    pub is_running: bool,
+    pub addresses: Vec<IpNet>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PortFacts {
+    pub interface: String,
+    /// What its alias names.
+    pub nic: String,
+    /// Whether that is a NIC whose latest version was refused.
+    pub is_refused: bool,
+    pub port: Port,
+    /// The largest packet that it lets through, if it limits them. A tap does not.
+    pub mtu: Option<u32>,
+    /// Up, with a carrier.
+    pub is_running: bool,
+}
+
+impl Facts {
+    pub(crate) fn has_underlay_of(&self, other: &Self) -> bool {
+        (&self.uplink, &self.addresses, self.devices()) == (&other.uplink, &other.addresses, other.devices())
+    }
+
+    /// The indexes of southd's own devices.
+    pub fn devices(&self) -> [Option<u32>; 4] {
+        [self.tunnel_ifindex, self.service_ifindex, self.shaper_ifindex, self.seal_ifindex]
+    }
+
+    pub fn for_controller(&self) -> channel::Facts {
+        let mut facts = channel::Facts::default();
+        facts.addresses.extend(self.uplink.iter().flat_map(|uplink| &uplink.addresses));
+        for port in self.ports.iter() {
+            *facts.ports.entry(port.nic.clone()).or_default() |= port.is_running;
+        }
+        facts
+    }
+}

@@ -1,0 +1,45 @@
+//! The plans: pure functions from the goal, this machine's facts and the back ends' health to the targets' tables.
+//!
+//! This is where resources are understood. The crate depends on no target, so it cannot reach the kernel.
+//!
+//! A plan keeps a part for each network and each load balancer, and makes
+//! again only those that a change touches; the result is always that of planning from nothing.
+
+mod acl;
+mod admission;
+mod balancing;
+mod black_holes;
+mod demand;
+mod dns;
+pub mod effective;
+mod encryption;
+mod facts;
+mod host;
+mod lease;
+mod mirror;
+mod mux;
+mod network;
+mod nic;
+mod numbers;
+mod offers;
+mod ports;
+mod provider;
+mod qos;
+mod routes;
+mod sessions;
+mod sites;
+pub mod tenant;
+mod underlay;
+
+pub use self::acl::hit_counter_names;
+pub use self::admission::{Admission, Admitted, Inputs, Shortage, Withheld};
+pub use self::black_holes::BlackHoles;
+pub use self::demand::{Entries, Plan, quota};
+pub use self::encryption::{Encryption, Leg};
+pub use self::facts::{Facts, PORT_ALIAS, PortFacts, Uplink};
+pub use self::host::HostPlan;
+pub use self::lease::addresses_of;
+pub use self::mux::MuxPlan;
+pub use self::nic::LocalNic;
+pub use self::offers::{News, Summary, backend_id};
+pub use self::ports::Ports;

@@ -1,0 +1,224 @@
+//! The plan of a MUX: its tables, and what it should announce to whom.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use southd_protocol::goal::{Backend, Goal, Offer};
+use southd_protocol::health::{Condition, Health};
+use southd_protocol::resources::Mux;
+use southd_protocol::resources::quotas::Table;
+use southd_protocol::status::{Finding, StateCode};
+use southd_protocol::{Mac, ResourceRef, Vni};
+use southd_tables::balancer::Group;
+use southd_tables::mux::{Block, Machine, Tables, Vips};
+
+use crate::demand::{Demand, Entries, Plan};
+use crate::offers::{self, News, Summary};
+use crate::underlay::Underlay;
+use crate::{Facts, sessions};
+
+#[derive(Debug, PartialEq)]
+pub struct MuxPlan {
+    node: ResourceRef,
+    facts: Facts,
+    underlay: Underlay,
+    machine: Arc<Machine<ResourceRef>>,
+    /// The offers that have a VIP outside the virtual networks.
+    offers: BTreeMap<ResourceRef, MuxOffer>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct MuxOffer {
+    pub summary: Summary,
+    /// The VIPs whose back ends' hosts have yet to say that they are ready.
+    pub awaited: BTreeSet<IpAddr>,
+    /// The provider addresses that it tunnels to.
+    pub hosts: BTreeSet<IpAddr>,
+    /// Whether it has back ends on servers that it cannot tunnel to.
+    has_stranded: bool,
+    key: u64,
+    /// The network of its back ends, which it is charged to, and that one's number.
+    network: Option<(ResourceRef, u64)>,
+    entries: Entries,
+    vips: Arc<Vips<ResourceRef>>,
+    group: Arc<Group<ResourceRef>>,
+}
+
+impl MuxPlan {
+    pub fn new(node: &ResourceRef, goal: &Goal, facts: &Facts, health: &Health) -> Self {
+        let underlay = Underlay::plan(node, goal, facts);
+        let machine = machine(node, &underlay);
+        let mut plan =
+            Self { node: node.clone(), facts: facts.clone(), underlay, machine, offers: BTreeMap::new() };
+        plan.replan(goal, None, health);
+        plan
+    }
+
+    /// Follows the news, a change of the facts, or both.
+    pub fn update(&mut self, goal: &Goal, news: &News, facts: &Facts, health: &Health) {
+        let mut dirty = news.offers(goal);
+        if news.is_about_nodes() || *facts != self.facts {
+            let before = std::mem::replace(&mut self.underlay, Underlay::plan(&self.node, goal, facts));
+            let has_new_family = before.families() != self.underlay.families();
+            dirty = dirty.filter(|_| !has_new_family);
+            (self.machine, self.facts) = (machine(&self.node, &self.underlay), facts.clone());
+        }
+        self.replan(goal, dirty, health);
+    }
+
+    fn replan(&mut self, goal: &Goal, dirty: Option<BTreeSet<ResourceRef>>, health: &Health) {
+        let Self { node, facts, underlay, .. } = self;
+        offers::replan(&mut self.offers, goal, dirty, |owner, mut offer| {
+            offer.vips.retain(|vip| vip.network.is_none());
+            offer.services.retain(|service| service.vip.network.is_none());
+            let mut part = (!offer.vips.is_empty())
+                .then(|| MuxOffer::plan(goal, owner, &offer, &underlay.peers, health))?;
+            let deaf = offers::deaf_to_probes(node, offer.services.iter()).filter(|_| !facts.has_controller);
+            part.summary.assessment.findings.extend(deaf);
+            Some(part)
+        });
+    }
+
+    pub fn tables(&self, is_native: bool) -> Tables<ResourceRef> {
+        Tables {
+            machine: self.machine.clone(),
+            is_native,
+            vips: self.offers.values().map(|part| (part.key, part.vips.clone())).collect(),
+            groups: self.offers.values().map(|part| (part.key, part.group.clone())).collect(),
+        }
+    }
+
+    /// By the number of each group in `tables`, that of the network that it is charged to.
+    pub fn tenants(&self) -> BTreeMap<u64, u64> {
+        self.offers.values().filter_map(|part| Some((part.key, part.network.as_ref()?.1))).collect()
+    }
+
+    /// The provider address that each other node is reached at.
+    pub fn peers(&self) -> &BTreeMap<ResourceRef, IpAddr> {
+        &self.underlay.peers
+    }
+
+    pub fn sources(&self) -> Vec<IpAddr> {
+        self.underlay.sources()
+    }
+
+    pub fn uses_nvgre(&self) -> bool {
+        self.machine.uses_nvgre
+    }
+
+    pub fn offers(&self) -> &BTreeMap<ResourceRef, MuxOffer> {
+        &self.offers
+    }
+
+    /// What keeps this MUX from reaching the hosts.
+    pub fn underlay_findings(&self) -> &[Finding] {
+        &self.underlay.findings
+    }
+
+    /// The speaker's sessions, with nothing to announce yet.
+    pub fn sessions(&self, goal: &Goal) -> southd_tables::bgp::Desired {
+        let Some(mux) = goal.get::<Mux>(&self.node) else { return Default::default() };
+        let on_uplink =
+            self.facts.uplink.iter().flat_map(|uplink| &uplink.addresses).map(|address| address.addr());
+        let own: Vec<_> = mux.addresses().into_iter().chain(on_uplink).collect();
+        // A session would be reset when the controller records its local address, which it is about to do.
+        let is_settled = !self.facts.has_controller || !mux.addresses().is_empty();
+        sessions::desired(&self.node, mux.asn, if is_settled { &mux.peers } else { &[] }, &own)
+    }
+}
+
+impl Plan for MuxPlan {
+    fn new(node: &ResourceRef, goal: &Goal, facts: &Facts, health: &Health) -> Self {
+        Self::new(node, goal, facts, health)
+    }
+
+    fn update(&mut self, goal: &Goal, news: &News, facts: &Facts, health: &Health) {
+        self.update(goal, news, facts, health);
+    }
+
+    fn charge(&self, goal: &Goal, demand: &mut Demand<'_>) {
+        demand.add_nodes(&self.node, goal, Table::NextHops, self.machine.hosts.len());
+        for (resource, part) in &self.offers {
+            demand.add(part.network.as_ref().map_or(&self.node, |it| &it.0), resource, &part.entries);
+        }
+    }
+}
+
+fn machine(node: &ResourceRef, underlay: &Underlay) -> Arc<Machine<ResourceRef>> {
+    Arc::new(Machine {
+        owner: node.clone(),
+        tunnel_ifindex: underlay.host.tunnel_ifindex,
+        uplink_ifindex: underlay.host.uplink_ifindex,
+        uses_nvgre: underlay.host.uses_nvgre,
+        mtu: underlay.host.uplink_mtu,
+        mac: underlay.host.uplink_mac,
+        router_mac: Mac::ROUTER.0,
+        source4: underlay.host.source4,
+        source6: underlay.host.source6,
+        hosts: underlay.peers.values().copied().collect(),
+    })
+}
+
+impl MuxOffer {
+    /// Whether it has back ends on some hosts, and this MUX can reach none of them.
+    pub fn is_cut_off(&self, unroutable: &BTreeSet<IpAddr>) -> bool {
+        (self.has_stranded || !self.hosts.is_empty()) && self.hosts.is_subset(unroutable)
+    }
+
+    fn plan(
+        goal: &Goal,
+        owner: &ResourceRef,
+        offer: &Offer<'_>,
+        peers: &BTreeMap<ResourceRef, IpAddr>,
+        health: &Health,
+    ) -> Self {
+        let host_of = |backend: &Backend<'_>| peers.get(backend.server?).copied();
+        let mut group =
+            offers::group(owner, offer.services.iter(), health, |backend| host_of(backend).map(Some));
+        let mut blocks = Vec::new();
+        for outlet in &offer.outlets {
+            let (at, backend) = (&outlet.backend, offers::backend_id(owner, &outlet.backend));
+            let Some(host) = host_of(at) else { continue };
+            group.backends.insert(
+                backend,
+                southd_tables::balancer::Backend {
+                    host: Some(host),
+                    vni: at.vni.map_or(0, Vni::get),
+                    mac: at.mac.0,
+                },
+            );
+            let (vip, protocol) = (outlet.vip.address, outlet.rule.protocol.number());
+            blocks.push(Block { vip, protocol, ports: outlet.ports.clone(), backend });
+        }
+        let awaited = offer.services.iter().filter(|service| {
+            let rotation = health.rotation(owner, service);
+            let has = |wanted| rotation.iter().any(|(condition, _)| *condition == wanted);
+            has(Condition::Pending) && !has(Condition::Healthy)
+        });
+        let mut summary = Summary::of(goal, owner, offer, health);
+        let unreachable: BTreeSet<_> = offer
+            .backends()
+            .filter(|backend| host_of(backend).is_none())
+            .filter_map(|backend| backend.server)
+            .collect();
+        summary.assessment.findings.extend(unreachable.iter().map(|server| {
+            let message = format!("its back ends on {server} are left out: that server has no provider address in this MUX's family");
+            Finding::warning(StateCode::HostUnreachable, message)
+        }));
+        let addresses = offer.vips.iter().map(|vip| vip.address).collect();
+        let vips = Vips { owner: owner.clone(), addresses, blocks };
+        let network = offer.backends().map(|backend| backend.network).min();
+        Self {
+            summary,
+            awaited: awaited.map(|service| service.vip.address).collect(),
+            hosts: group.backends.values().filter_map(|backend| backend.host).collect(),
+            has_stranded: !unreachable.is_empty(),
+            key: owner.fingerprint(&[]),
+            network: network.map(|network| (network.clone(), network.fingerprint(&[]))),
+            entries: Entries::named(vips.demand().into_iter().chain(group.demand())),
+            vips: Arc::new(vips),
+            group: Arc::new(group),
+        }
+    }
+}

@@ -1,0 +1,336 @@
+//! One network, as this host's switch sees it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use southd_protocol::goal::Goal;
+use southd_protocol::resources::network_interface::IpConfiguration;
+use southd_protocol::resources::quotas::Table;
+use southd_protocol::resources::{LogicalNetwork, Nic, VirtualGateway, VirtualNetwork};
+use southd_protocol::status::{Finding, StateCode};
+use southd_protocol::{Id, Mac, ResourceRef, Vni};
+use southd_tables::dns::Zone;
+use southd_tables::switch::{Address, Guards, Local, Member, Network, Place, Subnet, on_vlan};
+
+use crate::acl::{Filters, Tags};
+use crate::balancing::Additions;
+use crate::black_holes::{BlackHole, BlackHoles};
+use crate::demand::Entries;
+use crate::encryption::{Seals, Whereabouts};
+use crate::nic::Nics;
+use crate::routes::{self, Routing};
+use crate::{LocalNic, dns};
+
+const UNSPECIFIED: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::UNSPECIFIED), IpAddr::V6(Ipv6Addr::UNSPECIFIED)];
+
+#[derive(Debug, PartialEq)]
+pub struct NetworkPlan {
+    pub id: u64,
+    pub network: Arc<Network<ResourceRef>>,
+    pub filters: Filters,
+    /// The route tables and the other networks that it follows from.
+    pub inputs: BTreeSet<ResourceRef>,
+    /// The provider addresses that it tunnels to.
+    pub hosts: BTreeSet<IpAddr>,
+    pub(crate) whereabouts: Whereabouts,
+    pub zone: Option<Arc<Zone>>,
+    /// The subnets that have a local NIC, by their meters.
+    pub meters: BTreeMap<u64, Id>,
+    /// If not, it is here only as another's peer.
+    pub has_locals: bool,
+    pub findings: Vec<Finding>,
+    /// The sum of its `demands`.
+    pub(crate) entries: Entries,
+    /// How many routes it has from each resource.
+    route_sources: BTreeMap<ResourceRef, usize>,
+}
+
+/// What a network is planned against.
+pub(crate) struct Setting<'a> {
+    pub goal: &'a Goal,
+    pub local: &'a Nics,
+    pub hosts: &'a BTreeMap<ResourceRef, IpAddr>,
+    pub additions: &'a Additions,
+    pub seals: &'a Seals,
+    pub black_holes: &'a BlackHoles,
+}
+
+impl Setting<'_> {
+    fn has_gateway_of(&self, network: &ResourceRef) -> bool {
+        self.goal.tenants_of(network).any(|(tenant, _)| self.local(tenant).is_some())
+    }
+
+    fn local(&self, nic: &ResourceRef) -> Option<&LocalNic> {
+        self.local.get(nic).map(AsRef::as_ref).filter(|local| local.network.is_some())
+    }
+}
+
+fn broadcast(prefix: IpNet) -> Option<Ipv4Addr> {
+    if let IpNet::V4(prefix) = prefix { Some(prefix.broadcast()) } else { None }
+}
+
+/// An unmanaged configuration stands for every address.
+fn addresses_of(ip: &IpConfiguration) -> impl Iterator<Item = IpAddr> {
+    ip.address.into_iter().chain(UNSPECIFIED.into_iter().filter(|_| ip.address.is_none()))
+}
+
+impl NetworkPlan {
+    pub(crate) fn plan(reference: &ResourceRef, setting: &Setting<'_>) -> Option<Self> {
+        let mut network = Network::new(reference.clone(), Mac::ROUTER.0);
+        let mut plan = Self {
+            id: reference.fingerprint(&[]),
+            network: Arc::new(Network::new(reference.clone(), Mac::ROUTER.0)),
+            filters: Filters::default(),
+            inputs: BTreeSet::new(),
+            hosts: BTreeSet::new(),
+            whereabouts: Whereabouts::default(),
+            zone: None,
+            meters: BTreeMap::new(),
+            has_locals: setting.local.values().any(|nic| nic.network.as_ref() == Some(reference)),
+            findings: Vec::new(),
+            entries: Entries::default(),
+            route_sources: BTreeMap::new(),
+        };
+        match setting.goal.get::<VirtualNetwork>(reference) {
+            Some(resource) => plan.add_virtual(resource, setting, &mut network),
+            None => plan.add_logical(setting.goal.get(reference)?, setting, &mut network),
+        }
+        if setting.additions.translated.is_empty() {
+            network.address_space = Vec::new();
+        }
+        network.members.shrink_to_fit();
+        plan.whereabouts = Whereabouts::of(&network);
+        plan.network = Arc::new(network);
+        let mut entries = Entries::default();
+        plan.demands().for_each(|(_, more)| entries.add(&more));
+        Some(Self { entries, ..plan })
+    }
+
+    /// The entries that it needs, but for its filters', each with the resource that they come from.
+    pub(crate) fn demands(&self) -> impl Iterator<Item = (&ResourceRef, Entries)> {
+        let own = (&self.network.owner, Entries::named(self.network.demand()));
+        let routes =
+            self.route_sources.iter().map(|(source, count)| (source, Entries::of(Table::Routes, *count)));
+        let members = self.network.member_demands().map(|(member, it)| (&member.owner, Entries::named(it)));
+        routes.chain(members).chain([own])
+    }
+
+    fn add_virtual(
+        &mut self,
+        resource: &VirtualNetwork,
+        setting: &Setting<'_>,
+        network: &mut Network<ResourceRef>,
+    ) {
+        let (goal, reference) = (setting.goal, &network.owner.clone());
+        let (mut routing, mut spaces) = (Routing::default(), vec![resource]);
+        let mut hole = BlackHole::default();
+        if self.has_locals {
+            let peers = goal.peers(reference);
+            hole = BlackHole::seen_from(setting.black_holes, reference, resource);
+            routing =
+                Routing::plan(goal, reference, resource, &peers, &hole, setting.has_gateway_of(reference));
+            spaces.extend(peers.iter().map(|peer| peer.network));
+            self.inputs.extend(routes::inputs(goal, resource).cloned());
+            self.findings = [goal.peering_findings(reference), routing.findings].concat();
+            self.zone = dns::zone(goal, reference, resource, &mut self.findings).map(Arc::new);
+            (network.unbilled, network.has_dns) = (resource.unbilled.clone(), self.zone.is_some());
+        }
+        network.address_space =
+            spaces.iter().flat_map(|it| &it.address_space).chain(&hole.addresses).copied().collect();
+        (network.routes, self.route_sources) = (routing.tables, routing.sources);
+        let seal = setting.seals.of(reference);
+        network.meets_seals = seal.is_some();
+        network.subnets.extend(resource.subnets.iter().enumerate().map(|(index, subnet)| Subnet {
+            vni: subnet.vni.map_or(0, Vni::get),
+            router: subnet.router(),
+            broadcast: broadcast(subnet.prefix),
+            routes: routing.of_subnets.get(index).copied().flatten(),
+            meter: None,
+            seal: seal.flatten().filter(|_| subnet.encrypted),
+        }));
+        let place_of =
+            |vip: &IpAddr| Some((*vip, resource.subnets.iter().position(|it| it.prefix.contains(vip))?));
+        network.vips = setting.additions.vips.iter().filter_map(place_of).collect();
+
+        let (tags, mut unreachable) = (Tags::of(network), BTreeSet::new());
+        for (owner, nic) in goal.nics_of(reference) {
+            let place = match (
+                setting.local(owner),
+                nic.server.as_ref().and_then(|server| setting.hosts.get(server)),
+            ) {
+                (Some(local), _) => to_local(local, nic, setting.additions, &routing.appliances),
+                (None, Some(host)) => Place::Remote(*host),
+                (None, None) => {
+                    unreachable.extend(&nic.server);
+                    continue;
+                }
+            };
+            let mut addresses = Vec::with_capacity(nic.ip_configurations.len());
+            for ip in &nic.ip_configurations {
+                let found = resource.subnets.binary_search_by(|subnet| subnet.id.cmp(&ip.subnet.id));
+                let Some((index, address)) = found.ok().zip(ip.address) else { continue };
+                let subnet = &resource.subnets[index];
+                match place {
+                    Place::Remote(host) => {
+                        self.hosts.insert(host);
+                        addresses.push(Address {
+                            ip: address,
+                            subnet: index,
+                            outbound: [None; 2],
+                            inbound: [None; 2],
+                        });
+                    }
+                    Place::Local(_) => {
+                        let meter = network.subnets[index]
+                            .meter
+                            .insert(reference.fingerprint(&["meter", &subnet.id.folded()]));
+                        self.meters.insert(*meter, subnet.id.clone());
+                        addresses.push(self.filters.guard(
+                            goal,
+                            &tags,
+                            address,
+                            index,
+                            [&ip.acl, &subnet.acl],
+                        ));
+                    }
+                }
+            }
+            network.members.extend(nic.mac.map(|mac| Member {
+                owner: owner.clone(),
+                mac: mac.0,
+                addresses,
+                place,
+            }));
+        }
+        for (owner, tenant) in goal.tenants_of(reference) {
+            network.members.extend(self.add_gateway(owner, tenant, resource, setting, &tags));
+        }
+        self.findings.extend(unreachable.into_iter().map(|server| {
+            let why = match goal.document(server) {
+                Some(_) => "has no provider address in this host's family",
+                None => "is not in the goal",
+            };
+            Finding::warning(
+                StateCode::HostUnreachable,
+                format!("its NICs on {server} cannot be reached: that server {why}"),
+            )
+        }));
+    }
+
+    /// A virtual gateway forwards for its sites. Its subnets' ACLs judge that, and no meter counts it.
+    fn add_gateway(
+        &mut self,
+        owner: &ResourceRef,
+        tenant: &VirtualGateway,
+        resource: &VirtualNetwork,
+        setting: &Setting<'_>,
+        tags: &Tags,
+    ) -> Option<Member<ResourceRef>> {
+        let place = match (setting.local(owner), setting.hosts.get(tenant.gateway()?)) {
+            (Some(&LocalNic { id, port, blocked, .. }), _) => Place::Local(Box::new(Local {
+                id,
+                port,
+                blocked,
+                forwards_by: tenant.addresses.clone(),
+                ..Local::default()
+            })),
+            (None, Some(host)) => {
+                self.hosts.insert(*host);
+                Place::Remote(*host)
+            }
+            (None, None) => {
+                let message = format!(
+                    "{owner} cannot be reached: {} has no provider address in this host's family",
+                    tenant.gateway()?
+                );
+                self.findings.push(Finding::warning(StateCode::HostUnreachable, message));
+                return None;
+            }
+        };
+        let addresses = tenant.addresses.iter().filter_map(|ip| {
+            let subnet = resource
+                .subnets
+                .iter()
+                .position(|it| tenant.subnets.contains(&it.id) && it.prefix.contains(ip))?;
+            let acl = if matches!(place, Place::Local(_)) { &resource.subnets[subnet].acl } else { &None };
+            Some(self.filters.guard(setting.goal, tags, *ip, subnet, [&None, acl]))
+        });
+        Some(Member { owner: owner.clone(), mac: Mac::GATEWAY.0, addresses: addresses.collect(), place })
+    }
+
+    /// The VLAN leads to the NICs of other hosts, so only local ones are members.
+    fn add_logical(
+        &mut self,
+        resource: &LogicalNetwork,
+        setting: &Setting<'_>,
+        network: &mut Network<ResourceRef>,
+    ) {
+        network.is_bridged = true;
+        network.address_space = resource.subnets.iter().filter_map(|subnet| subnet.prefix).collect();
+        network.subnets.extend(resource.subnets.iter().map(|subnet| Subnet {
+            vni: on_vlan(subnet.vlan),
+            router:
+                subnet.prefix.and_then(|prefix| subnet.gateway_for(prefix.addr())).unwrap_or(UNSPECIFIED[1]),
+            broadcast: subnet.prefix.and_then(broadcast),
+            routes: None,
+            meter: None,
+            seal: None,
+        }));
+        let tags = Tags::of(network);
+        for (owner, local) in
+            setting.local.iter().filter(|(_, nic)| nic.network.as_ref() == Some(&network.owner))
+        {
+            let Some(nic) = setting.goal.get::<Nic>(owner) else { continue };
+            let mut addresses = Vec::new();
+            for ip in &nic.ip_configurations {
+                let Some(index) = resource.subnets.iter().position(|subnet| subnet.id == ip.subnet.id) else {
+                    continue;
+                };
+                let guard =
+                    |address| self.filters.guard(setting.goal, &tags, address, index, [&ip.acl, &None]);
+                addresses.extend(addresses_of(ip).map(guard));
+            }
+            let place = to_local(local, nic, setting.additions, &BTreeSet::new());
+            network.members.extend(nic.mac.map(|mac| Member {
+                owner: owner.clone(),
+                mac: mac.0,
+                addresses,
+                place,
+            }));
+        }
+    }
+}
+
+fn to_local(local: &LocalNic, nic: &Nic, additions: &Additions, appliances: &BTreeSet<IpAddr>) -> Place {
+    let own = || (local.id, IpAddr::from([0; 4]))..=(local.id, IpAddr::from([0xff; 16]));
+    let mirrored = local.mirror_keys.iter().map(|(index, keys)| (&nic.ip_configurations[*index], *keys));
+    let (settings, or_none) = (local.settings, |limit: Option<_>| limit.map_or(0, u32::from));
+    Place::Local(Box::new(Local {
+        id: local.id,
+        port: local.port,
+        blocked: local.blocked,
+        translated: additions.translated.range(own()).map(|(_, address)| *address).collect(),
+        floating: additions.floating.range(own()).map(|((_, vip), address)| (*vip, *address)).collect(),
+        aliases: local.aliases.clone(),
+        forwards_by: nic
+            .ip_configurations
+            .iter()
+            .filter_map(|ip| ip.address)
+            .filter(|it| appliances.contains(it))
+            .collect(),
+        mirrors: mirrored
+            .flat_map(|(ip, keys)| addresses_of(ip).map(move |address| (address, keys)))
+            .collect(),
+        collects: local.collects,
+        guards: Guards {
+            any_mac: settings.may_spoof_mac,
+            any_arp: settings.may_spoof_arp,
+            serves_dhcp: settings.may_serve_dhcp,
+            storm_limit: or_none(settings.storm_limit),
+            flow_limit: or_none(settings.flow_limit),
+        },
+        queue: local.queue,
+    }))
+}

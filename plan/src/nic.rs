@@ -1,0 +1,169 @@
+//! The NICs that are on this host, and whether each may pass traffic.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use southd_dhcp::Lease;
+use southd_protocol::goal::Goal;
+use southd_protocol::resources::port_settings::PortSettings;
+use southd_protocol::resources::{LogicalNetwork, Nic, Typed, VirtualNetwork};
+use southd_protocol::status::{Finding, StateCode};
+use southd_protocol::{Kind, ResourceRef};
+use southd_tables::switch::{Host, Port, Queue};
+
+use crate::ports::Ports;
+use crate::{Facts, PORT_ALIAS, PortFacts, lease};
+
+/// A NIC that is as it was is shared between one plan and the next.
+pub type Nics = BTreeMap<ResourceRef, Arc<LocalNic>>;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct LocalNic {
+    /// The network in which this host switches it, if it does.
+    pub network: Option<ResourceRef>,
+    /// Names its flows and counters. A NIC that moves to another network starts afresh.
+    pub id: u64,
+    pub port: Option<Port>,
+    pub is_running: bool,
+    pub blocked: bool,
+    /// Its own ACLs and its subnets'. One that the goal lacks blocks it.
+    pub acls: BTreeSet<ResourceRef>,
+    /// Present on a logical network, and 0 if that is not tagged.
+    pub vlan: Option<u16>,
+    /// Whether its network, or a peer of that, has an encrypted subnet.
+    pub(crate) meets_encryption: bool,
+    pub settings: PortSettings,
+    pub lease: Option<Lease>,
+    /// Its addresses' host numbers on the service link.
+    pub aliases: BTreeMap<IpAddr, u16>,
+    pub mirrors: BTreeSet<ResourceRef>,
+    /// By the place of an IP configuration in the NIC's list.
+    pub(crate) mirror_keys: BTreeMap<usize, [u64; 2]>,
+    pub(crate) collects: bool,
+    pub queue: Option<Queue>,
+    pub findings: Vec<Finding>,
+}
+
+pub(crate) fn id(nic: &ResourceRef, network: Option<&ResourceRef>) -> u64 {
+    nic.fingerprint(&[&network.map_or(0, |network| network.fingerprint(&[])).to_string()])
+}
+
+/// `None` unless it is a NIC that is on this host, or has a port here.
+pub fn plan(
+    reference: &ResourceRef,
+    node: &ResourceRef,
+    goal: &Goal,
+    facts: &Facts,
+    host: &Host<ResourceRef>,
+    ports: &Ports,
+) -> Option<(ResourceRef, Arc<LocalNic>)> {
+    let (document, port) = (goal.document(reference)?, ports.of(reference));
+    let nic =
+        Nic::of(&document.resource).filter(|nic| port.is_some() || nic.server.as_ref() == Some(node))?;
+    let reference = &document.reference;
+    let mut local = LocalNic {
+        id: id(reference, nic.network()),
+        is_running: port.is_some_and(|port| port.is_running),
+        port: port.map(|port| port.port),
+        blocked: true,
+        settings: nic.options().port,
+        ..LocalNic::default()
+    };
+    match &nic.server {
+        Some(server) if server != node && goal.document(server).is_none() => {
+            let message = format!("its port is blocked, because its server {server} is not in the goal");
+            local.findings.push(Finding::failure(StateCode::PortBlocked, message));
+        }
+        Some(server) if server != node => {
+            let message = format!("it has a port here, which is blocked because its server is {server}");
+            local.findings.push(Finding::warning(StateCode::PortBlocked, message));
+        }
+        None if facts.has_controller => {
+            local.findings.push(Finding::in_progress("the controller has not placed it on this host yet"));
+        }
+        _ => local.admit(reference, nic, goal, port),
+    }
+    local.meets_encryption = local.network.as_ref().is_some_and(|network| goal.meets_encryption(network));
+    let tenant_mtu =
+        if local.vlan.is_some() { host.uplink_mtu } else { host.tenant_mtu(local.meets_encryption) };
+    local.lease =
+        local.open_port().and_then(|_| lease::plan(goal, nic, local.vlan.is_some(), host, tenant_mtu));
+    if let Some(PortFacts { interface, mtu: Some(mtu), .. }) = port
+        && *mtu < tenant_mtu
+    {
+        let message = format!(
+            "its port {interface:?} has the MTU {mtu}, and loses larger packets; set it to {tenant_mtu}"
+        );
+        local.findings.push(Finding::warning(StateCode::PolicyConfigurationFailureOnVfp, message));
+    }
+    Some((reference.clone(), Arc::new(local)))
+}
+
+impl LocalNic {
+    /// The index of its port, if that passes traffic.
+    pub fn open_port(&self) -> Option<u32> {
+        self.port.filter(|_| !self.blocked).map(|port| port.ifindex)
+    }
+
+    fn admit(&mut self, reference: &ResourceRef, nic: &Nic, goal: &Goal, port: Option<&PortFacts>) {
+        let warning = |message| Finding::warning(StateCode::PortBlocked, message);
+        match port {
+            None => {
+                let alias = format!("{PORT_ALIAS}{}", reference.id.as_str());
+                self.findings.push(warning(format!("no interface has the alias {alias:?}; is its VM off?")));
+            }
+            Some(port) if !port.is_running => {
+                self.findings
+                    .push(warning(format!("its port {:?} is down or has no carrier", port.interface)));
+            }
+            Some(_) => {}
+        }
+        if nic.server.is_none() && nic.network().is_some_and(|network| network.kind == Kind::VirtualNetworks)
+        {
+            let message = "it has no server, and only a controller can tell other hosts that it is here";
+            self.findings.push(Finding::warning(StateCode::HostUnreachable, message));
+        }
+        let obstacle = self.join(nic, goal).err().map(str::to_owned);
+        self.blocked = obstacle.is_some() || self.acls.iter().any(|acl| goal.document(acl).is_none());
+        self.findings.extend(obstacle.map(|message| match port {
+            Some(_) => Finding::failure(StateCode::PortBlocked, message),
+            None => warning(message),
+        }));
+    }
+
+    /// Takes its place in its network. The error says why its port must be blocked all the same.
+    fn join(&mut self, nic: &Nic, goal: &Goal) -> Result<(), &'static str> {
+        let reference = nic.network().ok_or("it has no IP configuration")?;
+        goal.document(reference).ok_or("its network is not in the goal")?;
+        self.network = Some(reference.clone());
+        self.acls.extend(goal.acls_of(nic).cloned());
+        let restriction = unenforced_restriction(nic, goal.get(reference));
+        let mut subnets = nic.ip_configurations.iter().map(|ip| &ip.subnet.id);
+        if let Some(network) = goal.get::<LogicalNetwork>(reference) {
+            let vlans: BTreeSet<_> = subnets.filter_map(|id| Some(network.subnet(id)?.vlan)).collect();
+            self.vlan = vlans.first().copied();
+            return if vlans.len() == 1 { restriction } else { Err("its subnets are on different VLANs") };
+        }
+        let network = goal.get::<VirtualNetwork>(reference);
+        match subnets.all(|id| network.is_some_and(|network| network.subnet(id).is_some())) {
+            true => restriction,
+            false => Err("its subnet is not in its network"),
+        }
+    }
+}
+
+/// Fails for a setting that would restrict a NIC's traffic, and that the switch cannot enforce.
+fn unenforced_restriction(nic: &Nic, network: Option<&VirtualNetwork>) -> Result<(), &'static str> {
+    if nic.has_security_tags {
+        Err(
+            "its securityTags are not enforced; remove them, and give its IP configurations an accessControlList",
+        )
+    } else if network.is_some_and(|network| network.has_edge_acl) {
+        Err(
+            "its network's edgeAccessControlList is not enforced; remove it, and give the subnets an accessControlList",
+        )
+    } else {
+        Ok(())
+    }
+}

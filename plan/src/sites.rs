@@ -1,0 +1,77 @@
+//! What a virtual gateway is to the switch: a port that forwards, and the next hop for its sites' prefixes.
+
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use southd_protocol::ResourceRef;
+use southd_protocol::goal::{Goal, Peer};
+use southd_protocol::resources::{VirtualGateway, VirtualNetwork};
+use southd_protocol::status::{Finding, StateCode};
+use southd_tables::kernel::PORT_PREFIX;
+
+use crate::{Facts, LocalNic, nic};
+
+/// The name of an interface that a prefix of four letters and a hash make.
+pub(crate) fn link_name(prefix: &str, hash: u64) -> String {
+    format!("{prefix}{:011x}", hash >> 20)
+}
+
+pub fn port_name(tenant: &ResourceRef) -> String {
+    link_name(PORT_PREFIX, tenant.fingerprint(&[]))
+}
+
+/// The addresses of a network and of its peers.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Space(pub(crate) Vec<IpNet>);
+
+impl Space {
+    pub fn of(network: &VirtualNetwork, peers: &[Peer<'_>]) -> Self {
+        let all = peers.iter().map(|peer| peer.network).chain([network]);
+        Self(all.flat_map(|network| &network.address_space).copied().collect())
+    }
+
+    /// Whether a site may have this prefix. Tables hold IPv4 among the mapped addresses, so none of those is a site's.
+    pub fn leaves_out(&self, prefix: &IpNet) -> bool {
+        let mapped = IpNet::new_assert(IpAddr::V6(Ipv6Addr::from_bits(0xffff << 32)), 96);
+        !self.0.iter().chain([&mapped]).any(|own| own.contains(prefix))
+    }
+}
+
+/// The prefixes that a network reaches by a virtual gateway, each with that gateway's address.
+pub(crate) fn routes<'a>(
+    tenant: &'a VirtualGateway,
+    space: &'a Space,
+) -> impl Iterator<Item = (IpNet, IpAddr)> {
+    let prefixes =
+        tenant.enabled().flat_map(|connection| connection.reach()).filter(|it| space.leaves_out(it));
+    prefixes.filter_map(|prefix| Some((prefix, tenant.address_like(prefix.addr())?)))
+}
+
+/// The virtual gateways that are placed on this node, as its switch sees them.
+pub(crate) fn ports<'a>(
+    node: &ResourceRef,
+    goal: &'a Goal,
+    facts: &'a Facts,
+) -> impl Iterator<Item = (ResourceRef, Arc<LocalNic>)> + use<'a> {
+    goal.tenants_of(node).map(|(reference, tenant)| {
+        let network = goal.get::<VirtualNetwork>(&tenant.network);
+        let subnets = tenant.subnets.iter().filter_map(|id| network?.subnet(id));
+        let port = facts.tenant_ports.get(&port_name(reference)).copied();
+        let mut local = LocalNic {
+            id: nic::id(reference, Some(&tenant.network)),
+            network: network.map(|_| tenant.network.clone()),
+            is_running: port.is_some(),
+            port,
+            acls: subnets.filter_map(|subnet| subnet.acl.clone()).collect(),
+            ..LocalNic::default()
+        };
+        local.blocked = network.is_none() || local.acls.iter().any(|acl| goal.document(acl).is_none());
+        local.findings.extend(
+            network
+                .is_none()
+                .then(|| Finding::failure(StateCode::PortBlocked, "its network is not in the goal")),
+        );
+        (reference.clone(), Arc::new(local))
+    })
+}

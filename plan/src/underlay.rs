@@ -1,0 +1,149 @@
+//! How this node reaches the hosts.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use southd_protocol::goal::Goal;
+use southd_protocol::resources::{Auditing, Gateway, Mux, NetworkManager, Server};
+use southd_protocol::status::{Finding, StateCode};
+use southd_protocol::{Kind, Mac, ResourceRef};
+use southd_tables::kernel::Route;
+use southd_tables::switch::Host;
+
+use crate::{Facts, provider};
+
+/// Outer IP, UDP and VXLAN headers, and the inner Ethernet header. NVGRE needs less, and is given the same.
+const OVERHEAD_IPV4: u32 = 50;
+const OVERHEAD_IPV6: u32 = 70;
+const USUAL_MTU: u32 = 1500;
+
+#[derive(Debug, PartialEq)]
+pub struct Underlay {
+    pub host: Arc<Host<ResourceRef>>,
+    /// The address to tunnel to, for each other server or gateway that has one in a family of this host's.
+    pub peers: BTreeMap<ResourceRef, IpAddr>,
+    pub routes: BTreeSet<Route>,
+    /// Where records of verdicts should go, if this host keeps any.
+    pub audit_directory: Option<String>,
+    pub findings: Vec<Finding>,
+}
+
+impl Underlay {
+    pub fn plan(node: &ResourceRef, goal: &Goal, facts: &Facts) -> Self {
+        let mut own = goal
+            .get::<Server>(node)
+            .map(|server| goal.provider_addresses(&server.addresses))
+            .or_else(|| goal.get::<Gateway>(node).map(|gateway| goal.provider_addresses(&gateway.addresses)))
+            .or_else(|| goal.get::<Mux>(node).map(Mux::addresses))
+            .unwrap_or_default();
+        // A MUX has an address for each session, and one that is missing fails only that session.
+        if node.kind == Kind::LoadBalancerMuxes && own.iter().any(|address| facts.addresses.contains(address))
+        {
+            own.retain(|address| facts.addresses.contains(address));
+        }
+        let servers = goal.all::<Server>().map(|(reference, server)| (reference, &server.addresses));
+        let gateways = goal.all::<Gateway>().map(|(reference, gateway)| (reference, &gateway.addresses));
+        let gateways = gateways.filter(|_| node.kind != Kind::LoadBalancerMuxes);
+        let others: Vec<_> = servers.chain(gateways).filter(|(reference, _)| *reference != node).collect();
+        let findings = check(node, goal, facts, &own, !others.is_empty());
+        if own.is_empty() {
+            own.extend(
+                facts.uplink.iter().flat_map(|uplink| &uplink.addresses).map(|address| address.addr()),
+            );
+        }
+        own.sort_by_key(|address| !facts.addresses.contains(address));
+        let source4 =
+            own.iter().find_map(|address| if let IpAddr::V4(v4) = address { Some(*v4) } else { None });
+        let source6 =
+            own.iter().find_map(|address| if let IpAddr::V6(v6) = address { Some(*v6) } else { None });
+
+        let (mut nodes, mut peers) = (BTreeMap::new(), BTreeMap::new());
+        for (reference, addresses) in others {
+            let addresses = goal.provider_addresses(addresses);
+            // Both ends choose IPv4 if both have it.
+            let usable = addresses
+                .iter()
+                .filter(|address| if address.is_ipv4() { source4.is_some() } else { source6.is_some() });
+            peers.extend(
+                usable.min_by_key(|address| address.is_ipv6()).map(|address| (reference.clone(), *address)),
+            );
+            nodes.extend(addresses.into_iter().map(|address| (address, node.clone())));
+        }
+        let muxes: BTreeSet<_> = goal.all::<Mux>().flat_map(|(_, mux)| mux.addresses()).collect();
+        nodes.extend(muxes.iter().map(|address| (*address, node.clone())));
+        let tunnels_in_ipv6 = source6.is_some() && (source4.is_none() || peers.values().any(IpAddr::is_ipv6));
+        let overhead = if tunnels_in_ipv6 { OVERHEAD_IPV6 } else { OVERHEAD_IPV4 };
+        let uplink_mtu = facts.uplink.as_ref().map_or(USUAL_MTU, |uplink| uplink.mtu);
+        let manager = goal.single::<NetworkManager>();
+        let audit_directory = goal.single::<Auditing>().and_then(|auditing| auditing.directory.clone());
+        let audit_directory =
+            audit_directory.filter(|_| goal.get::<Server>(node).is_some_and(|server| server.audits));
+        let host = Host {
+            owner: node.clone(),
+            tunnel_ifindex: facts.tunnel_ifindex,
+            service_ifindex: facts.service_ifindex,
+            uplink_ifindex: facts.uplink.as_ref().map(|uplink| uplink.ifindex),
+            shaper_ifindex: facts.shaper_ifindex,
+            uses_nvgre: manager.is_some_and(|manager| manager.uses_nvgre),
+            router_is_off: manager.is_some_and(|manager| !manager.routes),
+            audits: audit_directory.is_some(),
+            is_exposed: node.kind == Kind::Gateways,
+            mirror_mac: Mac::MIRROR.0,
+            uplink_mtu,
+            uplink_mac: facts.uplink.as_ref().map(|uplink| uplink.mac).unwrap_or_default(),
+            tunnels_in_ipv6,
+            mtu: uplink_mtu.saturating_sub(overhead),
+            router_mac: Mac::ROUTER.0,
+            source4,
+            source6,
+            nodes,
+            muxes,
+            can_seal: facts.seal_ifindex.is_some(),
+        };
+        Self { host: Arc::new(host), peers, routes: provider::routes(goal, &own), audit_directory, findings }
+    }
+
+    /// The addresses that its tunnels leave from.
+    pub fn sources(&self) -> Vec<IpAddr> {
+        self.host.source4.map(IpAddr::V4).into_iter().chain(self.host.source6.map(IpAddr::V6)).collect()
+    }
+
+    /// Whether it can tunnel in IPv4, and in IPv6.
+    pub fn families(&self) -> [bool; 2] {
+        [self.host.source4.is_some(), self.host.source6.is_some()]
+    }
+}
+
+fn check(node: &ResourceRef, goal: &Goal, facts: &Facts, own: &[IpAddr], has_peers: bool) -> Vec<Finding> {
+    let failure = |message| vec![Finding::failure(StateCode::PAAddressConfigurationFailure, message)];
+    let name = &facts.uplink_name;
+    let Some(uplink) = &facts.uplink else { return failure(format!("the uplink {name:?} does not exist")) };
+    let is_absent = |ipv4| {
+        let mut family = own.iter().filter(|address| address.is_ipv4() == ipv4);
+        family.clone().next().filter(|_| !family.any(|address| facts.addresses.contains(address)))
+    };
+    if !uplink.is_running {
+        failure(format!("the uplink {name:?} is down or has no carrier"))
+    } else if goal.document(node).is_none() {
+        let message = format!("the goal has no valid {node}; add it, or correct --node");
+        vec![Finding::failure(StateCode::PolicyConfigurationFailure, message)]
+    } else if let Some(address) = is_absent(true).or(is_absent(false)) {
+        failure(format!(
+            "the provider address {address} is not on this machine; add it to {name:?}, or correct {node}"
+        ))
+    } else if !own.is_empty() || !has_peers {
+        Vec::new()
+    } else if uplink.addresses.is_empty() {
+        failure(format!("the uplink {name:?} has no address"))
+    } else if facts.has_controller {
+        vec![Finding::in_progress("the controller has not recorded this node's provider address yet")]
+    } else {
+        let property = match node.kind {
+            Kind::Servers => "networkInterfaces.ipConfiguration.ipAddress",
+            Kind::Gateways => "externalIPAddress",
+            _ => "localIPAddress",
+        };
+        failure(format!("{node} has no {property}; only a controller can learn it"))
+    }
+}

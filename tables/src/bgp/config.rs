@@ -1,0 +1,107 @@
+//! What the BGP speaker is asked to do: its sessions, and the prefixes to announce.
+
+use std::collections::BTreeSet;
+use std::fmt;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::Policy;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Desired {
+    pub asn: u32,
+    pub router_id: u32,
+    /// Their addresses are distinct.
+    pub peers: Vec<PeerConfig>,
+    /// After a restart the first of these must be whole: peers drop the routes that it lacks.
+    pub announce: BTreeSet<IpNet>,
+    /// For the family that is not a session's own, which is not announced without one.
+    pub next_hops: Vec<IpAddr>,
+    /// The data path survived a restart, so peers may go on using the routes that they kept.
+    pub forwarding_preserved: bool,
+    /// For all our own routes, before export policy.
+    pub med: Option<u32>,
+    /// Where a learned route's next hop must lie for it to be chosen. With None, `Summary::best` stays empty.
+    pub resolvable: Option<Vec<IpNet>>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct PeerConfig {
+    pub address: IpAddr,
+    pub asn: u32,
+    pub local_address: Option<IpAddr>,
+    pub password: Option<Password>,
+    /// Wait for the peer to connect.
+    pub passive: bool,
+    /// Zero, or 3 s and more.
+    pub hold_time: Duration,
+    /// At most 4095 s. Zero turns graceful restart off.
+    pub restart_time: Duration,
+    /// How many prefixes the peer may announce, in both families together and before import policy.
+    /// With `ANNOUNCE_ONLY` it may announce any number.
+    pub max_prefixes: u32,
+    pub bfd: Option<BfdConfig>,
+    pub import: Policy,
+    pub export: Policy,
+    /// For the family that is not the session's. It wins over `Desired::next_hops`.
+    pub other_next_hop: Option<IpAddr>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct BfdConfig {
+    pub interval: Duration,
+    pub multiplier: u8,
+}
+
+/// A TCP MD5 key.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Password(String);
+
+impl Password {
+    pub const MAX_BYTES: usize = 80;
+
+    /// The key itself. It must never reach a log.
+    pub fn bytes(&self) -> &[u8] {
+        self.0.as_bytes()
+    }
+}
+
+impl From<String> for Password {
+    fn from(text: String) -> Self {
+        Self(text)
+    }
+}
+
+impl fmt::Debug for Password {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str("Password(..)")
+    }
+}
+
+impl PeerConfig {
+    /// The `max_prefixes` of a peer whose routes are not used. The session has no limit, and all routes but a
+    /// sample are discarded as they arrive.
+    pub const ANNOUNCE_ONLY: u32 = 0;
+    /// The size of that sample in each family. It lets an operator see what kind of routes the peer sends.
+    pub const SAMPLE: usize = 100;
+
+    /// A peer that is dialled, with the timers that RFC 4271 suggests and graceful restart.
+    pub fn new(address: IpAddr, asn: u32) -> Self {
+        Self {
+            address,
+            asn,
+            local_address: None,
+            password: None,
+            passive: false,
+            hold_time: Duration::from_secs(90),
+            restart_time: Duration::from_secs(120),
+            max_prefixes: 10_000,
+            bfd: None,
+            import: Policy::default(),
+            export: Policy::default(),
+            other_next_hop: None,
+        }
+    }
+}

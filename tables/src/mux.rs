@@ -1,0 +1,65 @@
+//! What the MUX should hold.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use crate::balancer::Groups;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Tables<O> {
+    pub machine: Arc<Machine<O>>,
+    /// Whether the XDP program is known to run in the driver. If not, it sends only packets with no payload.
+    pub is_native: bool,
+    /// By a number of the caller's.
+    pub vips: BTreeMap<u64, Arc<Vips<O>>>,
+    pub groups: Groups<O>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Machine<O> {
+    pub owner: O,
+    pub tunnel_ifindex: Option<u32>,
+    pub uplink_ifindex: Option<u32>,
+    pub uses_nvgre: bool,
+    /// The uplink's.
+    pub mtu: u32,
+    pub mac: [u8; 6],
+    /// The source of the frames inside the tunnel.
+    pub router_mac: [u8; 6],
+    /// The sources of tunnel packets.
+    pub source4: Option<Ipv4Addr>,
+    pub source6: Option<Ipv6Addr>,
+    /// The hosts that XDP may send to. Packets for any other go by the kernel.
+    pub hosts: BTreeSet<IpAddr>,
+}
+
+/// Addresses whose packets never reach this machine's own stack.
+#[derive(Debug, PartialEq)]
+pub struct Vips<O> {
+    pub owner: O,
+    pub addresses: Vec<IpAddr>,
+    pub blocks: Vec<Block>,
+}
+
+/// Outbound ports whose replies go to one back end. A VIP's blocks have one size, and tile the ports from 1024.
+#[derive(Debug, PartialEq)]
+pub struct Block {
+    pub vip: IpAddr,
+    /// TCP or UDP. `None` is both, and ping.
+    pub protocol: Option<u8>,
+    pub ports: RangeInclusive<u16>,
+    pub backend: u64,
+}
+
+/// The protocols that have ports, or an identifier in their place: ICMP, TCP and UDP.
+pub const WITH_PORTS: [u8; 3] = [1, 6, 17];
+
+impl<O> Vips<O> {
+    /// The most entries that it needs in each table. It needs no more of `block_sizes` than of `vips`.
+    pub fn demand(&self) -> [(&'static str, usize); 2] {
+        let protocols = |block: &Block| block.protocol.map_or(WITH_PORTS.len(), |_| 1);
+        [("vips", self.addresses.len()), ("blocks", self.blocks.iter().map(protocols).sum())]
+    }
+}

@@ -1,0 +1,72 @@
+//! How many entries each part of the switch's tables needs, by the names of the maps.
+//!
+//! A demand is an upper bound that holds whichever ports are present, so a VM that starts finds its room.
+
+use std::collections::HashSet;
+
+use super::classifier::{self, PAGE_RULES};
+use super::{Address, EVERYTHING, Filter, Member, Nat, Network, Place, Routes};
+
+/// The entries of one route table.
+pub fn route_demand(routes: &Routes) -> usize {
+    routes.len() + EVERYTHING.iter().filter(|all| !routes.contains_key(all)).count()
+}
+
+impl Filter {
+    /// This compiles it, which takes long enough for the answer to be worth keeping.
+    pub fn demand(&self) -> [(&'static str, usize); 3] {
+        let classes = self.rules.chunks(PAGE_RULES).map(|page| classifier::classes(page).count());
+        [("acls", 1), ("rules", self.rules.len()), ("classes", classes.sum())]
+    }
+}
+
+impl<O> Nat<O> {
+    pub fn demand(&self) -> [(&'static str, usize); 2] {
+        [("inbound", self.inbound.len() + self.reserved.len()), ("outbound", self.outbound.len())]
+    }
+}
+
+impl<O> Network<O> {
+    /// Its own entries, without those of its route tables and its members.
+    pub fn demand(&self) -> [(&'static str, usize); 3] {
+        // A set that has ::/0 needs one more entry, to keep IPv4 out of it.
+        let prefixes =
+            [&self.address_space, &self.unbilled].map(|set| set.len() + usize::from(!set.is_empty()));
+        let endpoints = if self.is_bridged { 0 } else { self.subnets.len() + self.vips.len() + 1 };
+        let meters = self.subnets.iter().filter(|subnet| subnet.meter.is_some()).count();
+        [("prefixes", prefixes.iter().sum()), ("endpoints", endpoints), ("meters", meters)]
+    }
+
+    /// Each member's entries. A local one needs no more of `budgets` and `tenants` than of `counters`, and no more of
+    /// `aliases` than of `addresses`.
+    pub fn member_demands(&self) -> impl Iterator<Item = (&Member<O>, [(&'static str, usize); 6])> {
+        let vni = |address: &Address| self.subnets[address.subnet].vni;
+        let with_locals = self.members.iter().filter(|member| matches!(member.place, Place::Local(_)));
+        let flooded: HashSet<_> = with_locals.flat_map(|member| &member.addresses).map(vni).collect();
+        let (mut receivers, mut vnis) = (HashSet::new(), Vec::new());
+        self.members.iter().map(move |member| {
+            vnis.clear();
+            vnis.extend(member.addresses.iter().map(vni));
+            vnis.sort_unstable();
+            vnis.dedup();
+            let own = member.addresses.len() + usize::from(member.addresses.iter().any(|it| it.ip.is_ipv6()));
+            let (locals, addresses, floods) = match &member.place {
+                Place::Local(local) => (1, own + local.floating.len() + local.forwards_by.len(), vnis.len()),
+                // A host gets one copy of a broadcast, however many NICs it has.
+                Place::Remote(host) => {
+                    let is_first = |vni: &&u32| flooded.contains(vni) && receivers.insert((**vni, *host));
+                    (0, 0, vnis.iter().filter(is_first).count())
+                }
+            };
+            let demand = [
+                ("stations", vnis.len() + usize::from(self.is_bridged)),
+                ("endpoints", if self.is_bridged { 0 } else { own }),
+                ("floods", floods),
+                ("addresses", addresses),
+                ("counters", locals),
+                ("ports", locals),
+            ];
+            (member, demand)
+        })
+    }
+}

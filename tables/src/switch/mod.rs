@@ -1,0 +1,27 @@
+//! What a host's switch should hold.
+
+pub mod classifier;
+mod demand;
+mod filter;
+mod host;
+mod ipsec_mark;
+mod mirror;
+mod nat;
+mod network;
+pub mod numbers;
+mod routes;
+mod service_link;
+mod tables;
+
+pub use self::demand::route_demand;
+pub use self::filter::{AddressSet, Filter, FilterId, Rule, Verdict};
+pub use self::host::Host;
+pub use self::ipsec_mark::Seal;
+pub use self::mirror::{Collector, Mirror};
+pub use self::nat::{Idle, Inbound, Listener, Nat, Outbound};
+pub use self::network::{
+    Address, Guards, Local, Member, Network, Place, Port, Queue, Subnet, link_local, on_vlan,
+};
+pub use self::routes::{Crossing, EVERYTHING, Route, Routes};
+pub use self::service_link::{ALIASES, on_service_link, service_addresses};
+pub use self::tables::Tables;

@@ -1,0 +1,165 @@
+//! One network as the switch sees it: its subnets, and its NICs with their addresses.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+
+use super::numbers::ON_VLAN;
+use super::{FilterId, Routes, Seal};
+
+#[derive(Debug, PartialEq)]
+pub struct Network<O> {
+    pub owner: O,
+    pub router_mac: [u8; 6],
+    pub subnets: Vec<Subnet>,
+    pub members: Vec<Member<O>>,
+    /// Addresses that are balanced on this host, each with the index of its subnet.
+    pub vips: Vec<(IpAddr, usize)>,
+    /// NAT leads to nothing in it.
+    pub address_space: Vec<IpNet>,
+    pub unbilled: Vec<IpNet>,
+    /// By numbers that no other network's have. If a subnet names any, the one with the network's own number must be
+    /// there too. That holds the system routes, which every subnet uses unless its own table has as long a prefix.
+    pub routes: BTreeMap<u64, Routes>,
+    /// Whether its subnets are VLANs of the uplink. It then has only local members.
+    pub is_bridged: bool,
+    /// Whether its routers' addresses lead to the service link's DNS.
+    pub has_dns: bool,
+    /// Whether its packets may be encrypted, and must leave room for that.
+    pub meets_seals: bool,
+}
+
+impl<O> Network<O> {
+    pub fn new(owner: O, router_mac: [u8; 6]) -> Self {
+        Self {
+            owner,
+            router_mac,
+            subnets: Vec::new(),
+            members: Vec::new(),
+            vips: Vec::new(),
+            address_space: Vec::new(),
+            unbilled: Vec::new(),
+            routes: BTreeMap::new(),
+            is_bridged: false,
+            has_dns: false,
+            meets_seals: false,
+        }
+    }
+
+    /// Its NICs on this host.
+    pub fn locals(&self) -> impl Iterator<Item = &Local> {
+        self.members.iter().filter_map(|member| match &member.place {
+            Place::Local(local) => Some(&**local),
+            Place::Remote(_) => None,
+        })
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Subnet {
+    /// In a bridged network, what `on_vlan` gives.
+    pub vni: u32,
+    pub router: IpAddr,
+    pub broadcast: Option<Ipv4Addr>,
+    /// One of the network's route tables. While there is none with this number, the subnet's packets are dropped.
+    pub routes: Option<u64>,
+    /// A number that no other subnet has.
+    pub meter: Option<u64>,
+    pub seal: Option<Seal>,
+}
+
+/// A NIC of a network.
+#[derive(Debug, PartialEq)]
+pub struct Member<O> {
+    pub owner: O,
+    pub mac: [u8; 6],
+    pub addresses: Vec<Address>,
+    pub place: Place,
+}
+
+impl<O> Member<O> {
+    /// Every address that it may use, each with the `Address` that judges it.
+    ///
+    /// Its link-local address shares the subnet and the filters of its first IPv6 address.
+    pub fn own_addresses(&self) -> impl Iterator<Item = (IpAddr, &Address)> {
+        let first_ipv6 = self.addresses.iter().find(|address| address.ip.is_ipv6());
+        let on_link = first_ipv6.map(|address| (link_local(self.mac).into(), address));
+        self.addresses.iter().map(|address| (address.ip, address)).chain(on_link)
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Address {
+    /// Unspecified if the guest may use any of that family.
+    pub ip: IpAddr,
+    /// An index into the network's subnets.
+    pub subnet: usize,
+    /// Only for a local NIC: the filters that must all allow, in the order that they are asked.
+    pub outbound: [Option<FilterId>; 2],
+    pub inbound: [Option<FilterId>; 2],
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Place {
+    Local(Box<Local>),
+    /// On the host with this address.
+    Remote(IpAddr),
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Local {
+    /// Names the NIC's flows and counters. It is not zero, and is the same after a restart.
+    pub id: u64,
+    pub port: Option<Port>,
+    pub blocked: bool,
+    /// Those of its addresses that take part in NAT.
+    pub translated: Vec<IpAddr>,
+    /// The VIPs that its guest holds, each with the address whose filters judge it.
+    pub floating: BTreeMap<IpAddr, IpAddr>,
+    /// For the addresses that the agent itself connects to, one of `ALIASES` that no other has.
+    pub aliases: BTreeMap<IpAddr, u16>,
+    /// For each family in which it forwards for others, the address whose filters and routes apply to that.
+    pub forwards_by: Vec<IpAddr>,
+    /// For its mirrored addresses: keys of `Tables::mirrors`, or 0.
+    pub mirrors: BTreeMap<IpAddr, [u64; 2]>,
+    /// Whether it takes other hosts' mirrored frames.
+    pub collects: bool,
+    pub guards: Guards,
+    pub queue: Option<Queue>,
+}
+
+/// A limit of 0 is none.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Guards {
+    pub any_mac: bool,
+    pub any_arp: bool,
+    pub serves_dhcp: bool,
+    pub storm_limit: u32,
+    pub flow_limit: u32,
+}
+
+/// Where a NIC's packets wait at the shaper.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Queue {
+    pub class: u32,
+    /// Without one, packets for NICs of this host do not wait.
+    pub has_maximum: bool,
+}
+
+/// The number that stands for a VLAN in place of a VNI.
+pub fn on_vlan(vlan: u16) -> u32 {
+    ON_VLAN | u32::from(vlan)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Port {
+    pub ifindex: u32,
+    /// A veth whose other end is in another namespace, into which packets can be put directly.
+    pub has_peer: bool,
+}
+
+/// The link-local address that a MAC gives (RFC 4291, appendix A).
+pub fn link_local([a, b, c, d, e, f]: [u8; 6]) -> Ipv6Addr {
+    Ipv6Addr::from([0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f])
+}

@@ -1,0 +1,67 @@
+//! Router advertisements (RFC 4861, with the options of RFC 4191 and RFC 8106).
+
+use std::collections::BTreeSet;
+use std::net::Ipv6Addr;
+
+use etherparse::PacketBuilder;
+
+use crate::lease::{LIFETIME, Lease, Lease6, TTL};
+
+const ROUTER_ADVERTISEMENT: u8 = 134;
+const MANAGED_AND_OTHER: u8 = 0xc0;
+const ON_LINK: u8 = 0x80;
+const ND_TTL: u8 = 255;
+const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
+/// So many leave an advertisement within the smallest MTU.
+const MOST_PREFIXES: usize = 16;
+
+const SOURCE_MAC: u8 = 1;
+const PREFIX: u8 = 3;
+const MTU: u8 = 5;
+const ROUTE: u8 = 24;
+const DNS_SERVERS: u8 = 25;
+const SEARCH_LIST: u8 = 31;
+
+pub(crate) fn frame(lease: &Lease, own: &Lease6) -> Option<Vec<u8>> {
+    let (is_default, lifetime) = (own.advertises?, LIFETIME.to_be_bytes());
+    // The reachable time and the retransmission timer, both left to the guest.
+    let mut body = vec![0; 8];
+    let mut add = |kind: u8, parts: &[&[u8]]| {
+        let (data, start) = (parts.concat(), body.len());
+        let words = (2 + data.len()).div_ceil(8);
+        body.extend([kind, words as u8].into_iter().chain(data));
+        body.resize(start + 8 * words, 0);
+    };
+    add(SOURCE_MAC, &[&lease.server_mac]);
+    add(MTU, &[&[0; 4], &lease.mtu.to_be_bytes()]);
+    let prefixes: BTreeSet<_> = own.addresses.iter().map(|address| address.trunc()).collect();
+    for prefix in prefixes.into_iter().take(MOST_PREFIXES) {
+        add(
+            PREFIX,
+            &[&[prefix.prefix_len(), ON_LINK], &lifetime, &lifetime, &[0; 4], &prefix.addr().octets()],
+        );
+    }
+    // The header's own lifetime ends within a day, and that of a route to everything replaces it.
+    if is_default {
+        add(ROUTE, &[&[0, 0], &lifetime]);
+    }
+    let servers: Vec<u8> = lease.dns_servers6().iter().flat_map(Ipv6Addr::octets).collect();
+    if !servers.is_empty() {
+        add(DNS_SERVERS, &[&[0, 0], &lifetime, &servers]);
+    }
+    if let Some(domain) = &lease.domain {
+        let labels = domain.split('.').flat_map(|label| [label.len() as u8].into_iter().chain(label.bytes()));
+        add(SEARCH_LIST, &[&[0, 0], &lifetime, &labels.collect::<Vec<_>>(), &[0]]);
+    }
+    let seconds = if is_default { 0xff } else { 0 };
+    let ip = PacketBuilder::ethernet2(lease.server_mac, lease.mac).ipv6(
+        own.server.octets(),
+        ALL_NODES.octets(),
+        ND_TTL,
+    );
+    let mut frame = Vec::new();
+    ip.icmpv6_raw(ROUTER_ADVERTISEMENT, 0, [TTL, MANAGED_AND_OTHER, seconds, seconds])
+        .write(&mut frame, &body)
+        .ok()?;
+    Some(frame)
+}

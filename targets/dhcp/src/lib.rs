@@ -1,0 +1,11 @@
+//! DHCP, DHCPv6 and router advertisements for guests: a frame goes in, and its answer comes out.
+//!
+//! This crate knows no resource, has no socket and keeps no state. It takes every byte for hostile.
+
+mod advertisement;
+mod answer;
+mod dhcp4;
+mod dhcp6;
+mod lease;
+
+pub use lease::{ADVERTISEMENT_INTERVAL, Lease, Lease4, Lease6};
