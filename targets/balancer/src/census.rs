@@ -1,4 +1,4 @@
-//! The connections whose back ends are remembered, as people see them.
+//! Lists and deletes the load balancer's tracked connections.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -7,18 +7,19 @@ use southd_bpf::{Error, Object, Twin, from_ip, now};
 use crate::balancer::FLOWS;
 use crate::layout;
 
+/// A tracked connection.
 pub struct Connection {
     pub protocol: u8,
     pub client: SocketAddr,
     pub vip: SocketAddr,
     pub backend: u64,
-    /// Only its first packet has come.
+    /// Whether it is unconfirmed: only its first packet has been seen.
     pub is_opening: bool,
     pub is_closing: bool,
     pub seconds_left: u32,
 }
 
-/// Shows each live connection to `removes`, which says whether it goes.
+/// Calls `removes` for each live connection, and deletes those for which it returns true.
 pub fn visit(object: &Object, mut removes: impl FnMut(Connection) -> bool) -> Result<(), Error> {
     let end = |ip, port| SocketAddr::new(from_ip::<layout::ip>(ip), u16::from_be(port));
     for (spec, is_opening) in FLOWS.into_iter().zip([false, true, true]) {
@@ -40,7 +41,7 @@ pub fn visit(object: &Object, mut removes: impl FnMut(Connection) -> bool) -> Re
     Ok(())
 }
 
-/// Tells a twin of the connections between a client and a VIP.
+/// Copies the connections between a client and a VIP into the private maps of a trace run.
 pub fn seed(twin: &Twin, ends: [IpAddr; 2]) -> Result<(), Error> {
     FLOWS.iter().try_for_each(|spec| {
         twin.seed(spec, |key, it| ([key.client, key.vip].map(from_ip) == ends).then_some(*it))

@@ -1,4 +1,4 @@
-//! Choosing a back end: Maglev tables and a flow table. The MUX and the host's switch both build it in.
+//! Back-end selection: Maglev tables and connection tracking. The MUX and the host's switch both include it.
 //!
 //! It has no program of its own, and knows no resource, no role and no way to reach a back end.
 

@@ -1,7 +1,7 @@
 //! Maglev hashing (Eisenbud et al., NSDI 2016). Every node and every release must compute the same table.
 //!
-//! All tables have one size, as a change of size would move nearly every flow. A slot takes only the bits that
-//! it needs to number the back ends, so a small pool has a small table.
+//! All tables have the same number of slots, because changing it would move nearly every flow. A slot has
+//! only enough bits to number the back ends, so a small pool still has a small table.
 
 use std::collections::HashMap;
 
@@ -20,9 +20,10 @@ fn scramble(mut number: u64) -> u64 {
     number ^ number >> 31
 }
 
-/// Each slot's index into `backends`, which take turns at their next free choice. There must be one at least.
+/// Builds a table, in which each slot has an index into `backends`. The back ends take turns to claim their
+/// next free slot. `backends` must not be empty.
 fn table(backends: &[u64]) -> Vec<u16> {
-    // The size is prime, so every step visits every slot.
+    // The size is prime, so a walk with any step visits every slot.
     let walk = |hash: u64| (hash as u32 % SLOTS, 1 + (hash >> 32) as u32 % (SLOTS - 1));
     let mut walks: Vec<_> = backends.iter().map(|id| walk(scramble(*id))).collect();
     let mut slots = vec![EMPTY; SLOTS as usize];
@@ -37,7 +38,7 @@ fn table(backends: &[u64]) -> Vec<u16> {
     slots
 }
 
-/// The bits of a slot, and the slots in words from the lowest bit up.
+/// Builds a table, and returns the bits per slot and the slots, packed into words from the lowest bit up.
 fn packed(backends: &[u64]) -> (u32, Vec<u64>) {
     let width = width(backends.len());
     if width == 0 {
@@ -47,12 +48,12 @@ fn packed(backends: &[u64]) -> (u32, Vec<u64>) {
     (width, table(backends).chunks((u64::BITS / width) as usize).map(word).collect())
 }
 
-/// Tables that were computed lately. Each takes about a millisecond, and every audit needs them all.
+/// A cache of recent tables. Each takes about a millisecond to build, and every resync needs them all.
 #[derive(Default)]
 pub(crate) struct Cache(HashMap<u64, (Vec<u64>, u32, bool)>);
 
 impl Cache {
-    /// Like `packed`. `key` stands for `backends`.
+    /// Like `packed`, but cached. `key` must identify `backends`.
     pub(crate) fn packed(&mut self, key: u64, backends: &[u64]) -> (u32, Vec<u64>) {
         let (words, width, is_used) = self.0.entry(key).or_insert_with(|| {
             let (width, words) = packed(backends);
@@ -62,7 +63,7 @@ impl Cache {
         (*width, words.clone())
     }
 
-    /// Forgets the tables that nobody has asked for since the last time.
+    /// Evicts the tables that have not been used since the last call.
     pub(crate) fn trim(&mut self) {
         self.0.retain(|_, (.., is_used)| std::mem::take(is_used));
     }

@@ -1,28 +1,30 @@
-//! Decides when the best routes are chosen again.
+//! Schedules best-path selection.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::Route;
 
-/// Choosing reads the whole table, so a stream of UPDATEs is taken in portions.
+/// The least time between two selections. Each reads the whole table, so a stream of UPDATEs is batched.
 const PACE: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub struct Chooser {
-    /// It is replaced only by routes that differ, so readers can compare pointers.
+    /// The best routes. The `Arc` is replaced only when they change, so readers can compare pointers.
     pub best: Arc<[Route]>,
+    /// Whether `best` reflects every peer's complete table.
     pub is_warm: bool,
     is_outdated: bool,
     quiet_until: Option<Instant>,
 }
 
 impl Chooser {
+    /// Notes that the learned routes have changed.
     pub fn outdate(&mut self) {
         self.is_outdated = true;
     }
 
-    /// Calls `choose` if that is due, or says when it will be.
+    /// Calls `choose` if a selection is due. Otherwise it returns when the next one will be.
     pub fn turn(
         &mut self,
         peers_are_warm: bool,
@@ -36,7 +38,8 @@ impl Chooser {
             }
             (self.is_outdated, self.quiet_until) = (false, Some(now + PACE));
         }
-        // A reader sweeps routes when it turns warm, so it must not before `best` has all that was learned.
+        // A reader removes stale routes once this is true, so it must wait until `best` has everything that
+        // was learned.
         self.is_warm = peers_are_warm && (self.is_warm || !self.is_outdated);
         self.quiet_until.filter(|_| self.is_outdated)
     }

@@ -1,4 +1,4 @@
-//! Checks of a peer's settings.
+//! Validates a peer's configuration, and decides whether a change needs a new session.
 
 use crate::error::Error;
 use crate::{Desired, Password, PeerConfig};
@@ -34,7 +34,7 @@ pub(crate) fn check(peer: &PeerConfig, own: &Desired) -> Result<(), Error> {
     rules.into_iter().find(|(holds, _)| !holds).map_or(Ok(()), |(_, rule)| Err(Error::Invalid(rule)))
 }
 
-/// Whether a session that was opened with `peer` can go on under `other`.
+/// Whether a session that was opened with `peer` can continue with `other`, without a reset.
 pub(crate) fn has_same_session(peer: &PeerConfig, other: &PeerConfig) -> bool {
     (peer.address, peer.asn, peer.local_address) == (other.address, other.asn, other.local_address)
         && (peer.hold_time, peer.restart_time) == (other.hold_time, other.restart_time)

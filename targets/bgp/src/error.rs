@@ -1,4 +1,4 @@
-//! Why a connection ended, or a socket could not be had, in words for the operator.
+//! The reasons why a session ends or a socket cannot be opened, worded for the operator.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
@@ -60,7 +60,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether it is a common sequel to some other fault, and so must not hide that one.
+    /// Whether this error often follows from another, and so should not replace that one in the status.
     pub fn is_vague(&self) -> bool {
         match self {
             Self::Notified(notice) => notice.is_rejection(),
@@ -74,7 +74,7 @@ impl Error {
         matches!(self, Self::Collision) || matches!(self, Self::Notified(notice) if notice.is_collision())
     }
 
-    /// Whether TCP ended with no notification, which is how a graceful restart begins.
+    /// Whether TCP ended without a NOTIFICATION, which is how a graceful restart begins.
     pub fn is_loss(&self) -> bool {
         matches!(self, Self::Transport(_) | Self::Closed | Self::Lost | Self::NoAnswer)
     }
@@ -84,7 +84,7 @@ impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         match error.kind() {
             ErrorKind::ConnectionRefused => Self::Refused,
-            // Chance decides which of these a retry meets.
+            // These are reported alike, because which of them a retry gets is a matter of timing.
             ErrorKind::ConnectionReset | ErrorKind::BrokenPipe | ErrorKind::NotConnected => Self::Closed,
             ErrorKind::TimedOut | ErrorKind::HostUnreachable => Self::NoAnswer,
             _ => Self::Transport(error),

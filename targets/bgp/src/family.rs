@@ -1,17 +1,18 @@
-//! The two address families.
+//! The two supported address families: IPv4 unicast and IPv6 unicast.
 
 use std::net::IpAddr;
 use std::ops::{Index, IndexMut};
 
 use netgauze_iana::address_family::AddressType;
 
-/// The values are IANA's address family identifiers.
+/// An address family. Each value is its IANA AFI.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Family {
     Ipv4 = 1,
     Ipv6 = 2,
 }
 
+/// The SAFI for unicast.
 pub const UNICAST: u8 = 1;
 
 impl Family {
@@ -44,6 +45,7 @@ impl Family {
     }
 }
 
+/// One value for each address family.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct PerFamily<T>(pub [T; 2]);
 

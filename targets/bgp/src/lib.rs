@@ -1,8 +1,11 @@
-//! A BGP speaker with BFD. It announces the prefixes that it is given, and keeps what its peers announce.
+//! A BGP speaker with BFD. It announces the prefixes that it is given, and keeps the routes that its peers
+//! announce.
 //!
-//! This crate knows no resource and no role. It passes no learned route on, and changes no route of the kernel.
+//! This crate knows no resource and no role. It does not re-advertise learned routes, and does not change the
+//! kernel's.
 //!
-//! `wire`, `policy`, `rib`, `fsm` and `bfd` do no I/O and read no clock. `net` has the sockets, and `engine` joins the two.
+//! `wire`, `policy`, `rib`, `fsm` and `bfd` do no I/O and read no clock. `net` has the sockets, and `engine`
+//! connects them to the state machines.
 
 mod bfd;
 mod chooser;

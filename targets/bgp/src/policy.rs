@@ -1,4 +1,4 @@
-//! Applies a route policy to one route.
+//! Import and export policy: which routes are accepted, and how their attributes are changed.
 
 use std::borrow::Cow;
 
@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use crate::rib::Path;
 use crate::{Change, Criterion, Policy};
 
-/// None for a route that is refused.
+/// Applies the policy to a route. Returns its new attributes, or `None` if it is rejected.
 pub(crate) fn judge<'a>(policy: &Policy, prefix: IpNet, path: &'a Path) -> Option<Cow<'a, Path>> {
     let mut path = Cow::Borrowed(path);
     for rule in &policy.0 {
@@ -36,7 +36,7 @@ fn holds(criterion: &Criterion, prefix: IpNet, path: &Path) -> bool {
 
 fn apply(change: &Change, prefix: IpNet, path: &mut Path) {
     match change {
-        // A peer would take a path through AS 0 for malformed.
+        // A peer would treat a path with AS 0 as malformed.
         Change::Prepend(asns) => path.as_path.prepend(asns.iter().copied().filter(|asn| *asn != 0)),
         Change::AddCommunities(listed) => {
             for community in listed {

@@ -1,4 +1,4 @@
-//! Decides when a summary is news.
+//! Publishes the speaker's summary, and decides which changes wake its reader.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,7 +7,7 @@ use tokio::sync::watch;
 
 use crate::{PeerSummary, Summary};
 
-/// How often a peer's UPDATEs alone may wake the reader.
+/// The least time between two wake-ups for which only the counts of received routes have changed.
 const PACE: Duration = Duration::from_secs(1);
 
 pub struct Publisher {
@@ -20,7 +20,7 @@ impl Publisher {
         Self { sender, quiet_until: None }
     }
 
-    /// Publishes `summary` if it is news, or says when to offer it again.
+    /// Publishes `summary` if it has changed. If that must wait, it returns when to call again.
     pub fn offer(&mut self, summary: Summary, now: Instant) -> Option<Instant> {
         self.sender.send_if_modified(|last| {
             for (old, new) in last.peers.iter_mut().zip(&summary.peers) {

@@ -1,4 +1,4 @@
-//! What has crossed all of one peer's connections.
+//! Message and prefix counters for one peer, across all its sessions.
 
 use std::time::{Instant, SystemTime};
 
@@ -28,7 +28,8 @@ pub struct Messages {
     pub last_received: Option<SystemTime>,
 }
 
-/// A prefix counts each time that an UPDATE holds it, whatever the import policy makes of it.
+/// Prefix counters. A prefix counts each time that it appears in an UPDATE, whether or not import policy
+/// accepts it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Prefixes {
     pub announced: u64,
@@ -37,10 +38,11 @@ pub struct Prefixes {
     pub withdrawals_received: u64,
 }
 
-/// Keeps statistics for a state machine, which knows only the monotonic clock.
+/// Collects a peer's statistics. It converts to wall-clock time, as the state machine has only the monotonic
+/// clock.
 pub struct Tally {
     pub statistics: Statistics,
-    /// One moment by both clocks.
+    /// The same moment on both clocks.
     pub calendar: (Instant, SystemTime),
 }
 
@@ -53,7 +55,7 @@ impl Tally {
         self.calendar.1.checked_add(now.saturating_duration_since(self.calendar.0))
     }
 
-    /// `stream` holds whole messages.
+    /// Counts sent messages. `stream` must hold only complete ones.
     pub fn sent(&mut self, mut stream: &[u8], now: Instant) {
         while let Ok(Some(message)) = wire::next_message(&mut stream) {
             let date = self.date(now);

@@ -1,4 +1,4 @@
-//! What the speaker reports.
+//! The status that the speaker reports.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -11,13 +11,15 @@ use crate::{Route, Statistics};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Summary {
-    /// In the order of their addresses.
+    /// The peers, sorted by address.
     pub peers: Vec<PeerSummary>,
-    /// Faults that end no session, such as a port that cannot be bound or a route that cannot be sent.
+    /// Errors that end no session, such as a port that cannot be bound or a route that cannot be sent.
     pub problems: Vec<String>,
-    /// By prefix, the best accepted learned route whose next hop is resolvable, even if we announce the prefix too.
+    /// The best accepted learned route of each prefix whose next hop is resolvable, sorted by prefix. It
+    /// includes prefixes that we announce too.
     pub best: Arc<[Route]>,
-    /// Every peer is established and has sent its whole table, and `best` has taken that in.
+    /// Whether the speaker has converged: every peer is established and has sent its whole table, and `best`
+    /// reflects that.
     pub is_warm: bool,
 }
 
@@ -27,24 +29,25 @@ pub struct PeerSummary {
     pub address: IpAddr,
     pub asn: u32,
     pub state: State,
-    /// When it last became, or ceased to be, established.
+    /// When the session last entered or left Established.
     pub since: SystemTime,
-    /// Why there is no session. During one, the first malformed UPDATE that it survived.
+    /// Why there is no session. While there is one, the first malformed UPDATE that it survived.
     pub last_error: Option<String>,
-    /// Our IPv4 prefixes reach the peer: the family is negotiated, and has a next hop.
+    /// Whether our IPv4 prefixes can be sent: the family is negotiated, and has a next hop.
     pub ipv4: bool,
     pub ipv6: bool,
     pub announced: usize,
-    /// It includes stale and refused routes, and may be a second old.
+    /// The number of received prefixes, including stale and rejected ones. It may be a second old.
     pub received: usize,
-    /// Both sides of the session offered it.
+    /// Whether both sides offered graceful restart.
     pub graceful_restart: bool,
     pub bfd: Option<BfdState>,
-    /// Always current, and never a reason to wake the reader.
+    /// The counters. They are always current, but a change in them does not wake the reader.
     #[serde(skip)]
     pub statistics: Statistics,
 }
 
+/// A state of the BGP state machine (RFC 4271, 8.2.2).
 #[derive(Clone, Copy, Debug, Display, PartialEq, Eq, Serialize, Deserialize)]
 pub enum State {
     Idle,
@@ -55,7 +58,7 @@ pub enum State {
     Established,
 }
 
-/// The values are those on the wire.
+/// A BFD session's state. The values are those on the wire.
 #[derive(Clone, Copy, Debug, Display, PartialEq, Eq, Serialize, Deserialize)]
 pub enum BfdState {
     AdminDown = 0,

@@ -1,4 +1,4 @@
-//! What only real sockets and real routers show. It needs root.
+//! Tests of the speaker with real sockets and real routers. They need root.
 
 use std::io::Read;
 use std::net::{TcpListener, TcpStream, UdpSocket};
@@ -12,7 +12,7 @@ const VIP: &str = "192.0.2.1/32";
 const BFD: BfdConfig = BfdConfig { interval: Duration::from_millis(100), multiplier: 50 };
 const FAMILIES: [[&str; 2]; 2] = [["10.0.0.1", "10.0.0.2"], ["fd00::1", "fd00::2"]];
 
-/// The far one has the addresses that end in 1, and the near one those that end in 2.
+/// Two linked namespaces. The far one has the addresses that end in 1, and the near one those that end in 2.
 fn link() -> (Namespace, Namespace) {
     let lab = Lab::new();
     let (far, near) = (lab.router("far", &["10.0.0.1/24", "fd00::1/64"]), lab.namespace("near"));

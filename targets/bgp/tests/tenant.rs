@@ -1,4 +1,4 @@
-//! What a tenant's router needs of the speaker, over real sockets. It needs root.
+//! Tests of the speaker as a tenant's router uses it, over real sockets. They need root.
 
 use std::time::Duration;
 
@@ -23,7 +23,7 @@ fn best(speaker: &Speaker) -> Vec<String> {
     speaker.summary().best.iter().map(|route| route.prefix.to_string()).collect()
 }
 
-/// Whether the summary has changed since this was last asked.
+/// Whether the summary has changed since the last call.
 fn has_woken(speaker: &mut Speaker) -> bool {
     let mut context = std::task::Context::from_waker(std::task::Waker::noop());
     std::pin::pin!(speaker.changed()).poll(&mut context).is_ready()
@@ -50,7 +50,7 @@ fn policies_filter_and_change_routes_to_and_from_bird_in_one_session() {
     );
     bird.originate(&["172.16.0.0/16", "172.17.1.0/24", "2001:db8::/32"]);
     let outbound = vec![
-        // Too many for one segment, or for a length of one byte.
+        // Too many ASNs for one segment, or for a one-byte attribute length.
         Change::Prepend(vec![70_000; 300]),
         Change::Prepend(vec![7]),
         Change::AddCommunities((0x1_0001..0x1_0081).collect()),

@@ -1,13 +1,16 @@
-//! The programs on the link between a tenant's router and its network. They clamp TCP's MSS to the routes' MTUs, name
-//! each packet's class after the link that it came by, and keep sites from using the network's own addresses.
+//! The gateway's tenant filters: the tc programs on the link between a tenant's router and its virtual
+//! network. They clamp the TCP MSS to the routes' MTUs, pick each packet's shaper class by its ingress link,
+//! and drop packets from remote sites that spoof the network's addresses.
 //!
-//! This crate knows no resource and no role, and has no tables: the programs ask the routes of their namespace.
+//! This crate knows no resource and no role. It has no tables, as the programs look up the routes of their
+//! namespace.
 
 use southd_bpf::{Error, Object, Program};
 
 static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/border.o"));
 const PROGRAMS: [&str; 2] = ["from_network", "to_network"];
 
+/// The loaded tenant filters.
 pub struct Border(Object);
 
 impl Border {
@@ -15,12 +18,12 @@ impl Border {
         Object::load(OBJECT, &PROGRAMS, &[], None).map(Self)
     }
 
-    /// For the link's ingress, and its egress.
+    /// The programs for the link's ingress and egress, in that order.
     pub fn programs(&self) -> [Program<'_>; 2] {
         PROGRAMS.map(|name| self.0.program(name))
     }
 
-    /// Runs a frame through the ingress program, and gives it as that left it.
+    /// Test-runs the ingress program on a frame, and returns the frame afterwards.
     pub fn test_run(&self, frame: &[u8]) -> Result<Vec<u8>, Error> {
         Ok(self.0.run(PROGRAMS[0], frame)?.1)
     }

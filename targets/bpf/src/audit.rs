@@ -1,32 +1,36 @@
-//! When a target next reads its maps back, and what that has found.
+//! Schedules the periodic resync, in which a target reads its maps back from the kernel and repairs them.
 
 use crate::{Error, Object};
 
-/// Rows are read back at each audit if there are no more than this, at every second if twice as many, and so on.
+/// The maps are read at every resync if they have up to this many rows, at every other one with twice as
+/// many, and so on.
 const ROWS_PER_AUDIT: usize = 5000;
+/// The most resyncs from one reading of the maps to the next.
 const LONGEST_WAIT: usize = 6;
 
+/// The state of a target's periodic resync.
 #[derive(Default)]
 pub struct Audit {
-    /// Makes the next `apply` look for what others have changed and the flows that have expired.
+    /// Whether the next `apply` is a resync, which looks for outside changes and for expired flows.
     pub is_due: bool,
-    /// How many entries and pins had been changed by others, and were put right.
+    /// How many entries and pins have been repaired after something else changed them.
     pub repairs: u64,
-    /// Why the last audit could not renew the pins or remove old flows. It keeps no entry from the kernel.
+    /// The last resync's error in restoring pins or removing expired flows. Such an error keeps no entry out
+    /// of the kernel.
     pub failure: Option<String>,
-    /// The audits since rows were last read.
+    /// The number of resyncs since the maps were last read.
     waited: usize,
-    /// Whether a map has been found emptied, and every audit since has had rows to repair.
+    /// Whether a map was found emptied, and every reading since has found rows to repair.
     is_recovering: bool,
 }
 
 impl Audit {
-    /// One whose first `apply` is an audit.
+    /// A schedule whose first `apply` is a resync.
     pub fn due() -> Self {
         Self { is_due: true, ..Self::default() }
     }
 
-    /// A `thorough` one reads the rows back however many they are.
+    /// Makes the next `apply` a resync. A `thorough` one reads the maps however large they are.
     pub fn make_due(&mut self, thorough: bool) {
         self.is_due = true;
         if thorough {
@@ -34,7 +38,7 @@ impl Audit {
         }
     }
 
-    /// Says whether this `apply` reads back the maps, which have so many `rows`.
+    /// Starts an `apply`. Returns whether it should read back the maps, which have this many `rows`.
     pub fn begin(&mut self, rows: usize) -> bool {
         self.waited += usize::from(self.is_due);
         let reads = self.is_due && self.waited >= rows.div_ceil(ROWS_PER_AUDIT).min(LONGEST_WAIT);
@@ -44,20 +48,21 @@ impl Audit {
         reads
     }
 
-    /// Says whether the maps should be read back now. Whoever emptied one may still be at it, so that goes on
-    /// until they are found in order.
+    /// Returns whether the maps should be read back at once. After one has been emptied this stays true until
+    /// a reading finds nothing to repair, because whatever emptied it may not have finished.
     pub fn is_urgent(&mut self, is_flushed: bool) -> bool {
         self.is_recovering |= is_flushed;
         self.is_recovering
     }
 
-    /// Notes what an `apply` has found changed by others, and whether it `has_read` the maps back.
+    /// Records the repairs of an `apply`, and whether it `has_read` the maps back.
     pub fn count(&mut self, repairs: u64, has_read: bool) {
         self.repairs += repairs;
         self.is_recovering &= !has_read || repairs > 0;
     }
 
-    /// Ends an audit that is due with the part that is not about rows: the pins, and what the target must `tend`.
+    /// Ends an `apply`. If it was a resync, this restores lost pins and runs the target's own housekeeping,
+    /// `tend`.
     pub fn finish(&mut self, object: &Object, tend: impl FnOnce() -> Result<(), Error>) {
         if std::mem::take(&mut self.is_due) {
             let repinned = object.repin().map(|pins| self.repairs += pins);

@@ -1,6 +1,7 @@
-//! The fields of a map's key or value, from the BTF that the kernel keeps with the map.
+//! Parses the BTF that the kernel keeps with a map, to find the fields of its key and value.
 //!
-//! aya does not show a type's members, and btf-rs is LGPL. The format is in the kernel's `Documentation/bpf/btf.rst`.
+//! aya does not expose a type's members, and btf-rs is LGPL. The format is in the kernel's
+//! `Documentation/bpf/btf.rst`.
 
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
@@ -21,22 +22,24 @@ const SECTION: u32 = 15;
 const TAG: u32 = 17;
 const WIDE_ENUM: u32 = 19;
 
-/// Limits on one key or value, far above what any map has. Types can refer to each other in a circle, and an
-/// array can claim four billion items.
+/// Limits on the walk of one type, far above what any map needs. BTF types can form a cycle, and an array can
+/// claim four billion items.
 const MAX_DEPTH: usize = 32;
 const MAX_PARTS: usize = 1 << 16;
 const MAX_PATH: usize = 256;
 
-/// The bytes of each integer, by its path, type and size, such as `.way[1].packets __u64 8`.
+/// The byte range of each integer field. The key is its path, type and size, such as `.way[1].packets __u64
+/// 8`.
 pub(crate) type Fields = BTreeMap<String, Range<usize>>;
 
 pub(crate) struct Btf<'a> {
-    /// By identifier, from 1. Each is a name, a kind with a count, a size or a type, and what its kind adds.
+    /// The types, in the order of their identifiers, which start at 1. Each is its raw words: a name, a kind
+    /// with a count, a size or a type, and whatever its kind adds.
     types: Vec<Vec<u32>>,
     names: &'a [u8],
 }
 
-/// Where a type lies within a key or value.
+/// The position of a type within a key or value.
 struct Place<'a> {
     path: &'a str,
     at: usize,
@@ -75,12 +78,13 @@ impl<'a> Btf<'a> {
             .filter(|it| it.len() <= MAX_PATH)
     }
 
-    /// `None` for a type that is not made of structs, arrays and integers. Padding is left out.
+    /// The fields of a type, without explicit padding. Returns `None` unless it is made of structs, arrays
+    /// and integers.
     pub(crate) fn fields(&self, id: u32) -> Option<Fields> {
         self.layout(id).map(|(fields, _)| fields)
     }
 
-    /// The fields, and the size within which they all lie.
+    /// The fields of a type, and its size, within which they all lie.
     fn layout(&self, id: u32) -> Option<(Fields, usize)> {
         let (mut fields, mut parts) = (Fields::new(), MAX_PARTS);
         let size = self.walk(id, Place { path: "", at: 0, depth: 0 }, &mut parts, &mut fields)?;
@@ -88,7 +92,8 @@ impl<'a> Btf<'a> {
         fields.values().all(|bytes| bytes.end <= size).then_some((fields, size))
     }
 
-    /// Gives the type's size. `parts` is how many more types may be visited.
+    /// Adds a type's fields to `fields`, and returns its size. `parts` is the number of types that may still
+    /// be visited.
     fn walk(&self, id: u32, place: Place<'_>, parts: &mut usize, fields: &mut Fields) -> Option<usize> {
         let Place { path, at, depth } = place;
         *parts = parts.checked_sub(1).filter(|_| depth < MAX_DEPTH && path.len() <= MAX_PATH)?;
@@ -100,7 +105,7 @@ impl<'a> Btf<'a> {
             self.walk(id, Place { path, at: at.checked_add(offset)?, depth: depth + 1 }, parts, fields)
         };
         match (kind_and_count(info).0, more) {
-            // The outermost name tells `__be16` from `__u16`.
+            // A field is recorded under its outermost type name, which tells `__be16` from `__u16`.
             (kind @ (INTEGER | TYPEDEF), _) => {
                 let size = match kind {
                     INTEGER => size_or_type as usize,
@@ -112,7 +117,7 @@ impl<'a> Btf<'a> {
             (ARRAY, &[item, _, count]) => (0..count).try_fold(0, |size: usize, index| {
                 size.checked_add(enter(item, &format!("{path}[{index}]"), size, fields)?)
             }),
-            // The top bit is that of a struct with bit fields.
+            // The top bit is set for a struct with bit fields, which is not supported.
             (STRUCT, _) if info >> 31 == 0 => {
                 for &[name, member, bits] in more.as_chunks().0 {
                     enter(member, &format!("{path}.{}", self.name(name)?), bits as usize / 8, fields)?;
@@ -130,7 +135,7 @@ mod tests {
 
     const BYTE: [u32; 4] = [1, INTEGER << 24, 1, 8];
 
-    /// The fields of type 1. The name at 1 is `x`.
+    /// Parses these types and returns the fields of the first. The name at offset 1 is `x`.
     fn fields(types: &[&[u32]]) -> Option<Vec<(String, Range<usize>)>> {
         let length = 4 * types.concat().len() as u32;
         let words = [&[0x1eb9f, 24, 0, length, length, 3][..], &types.concat()].concat();

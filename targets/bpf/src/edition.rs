@@ -1,12 +1,14 @@
-//! The number that tells the programs whether their copies of rows still hold. `include/lookup_cache.h` is their side.
+//! The generation of the programs' lookup caches. Changing it invalidates them. See `include/lookup_cache.h`.
 
 use crate::{Error, Map, Spec};
 
+/// The map that holds the cache generation.
 pub const EDITIONS: Spec<u32, u64> = Spec::new("editions", "ARRAY", 1);
 
 pub(crate) struct Edition {
     map: Map<u32, u64>,
-    /// Whether a row has changed since the last edition. An agent that was killed may have left it so.
+    /// Whether a row has changed in the current generation. It starts true, as a previous agent may have died
+    /// after a write.
     pub is_due: bool,
 }
 
@@ -15,7 +17,8 @@ impl Edition {
         Self { map, is_due: true }
     }
 
-    /// Each table has one of these and the programs count on from it, so it is chosen at random.
+    /// Starts a new generation if one is due. The number is random, because every table has its own instance
+    /// of this type, and the programs increment the number too.
     pub(crate) fn publish(&mut self) -> Result<(), Error> {
         if self.is_due {
             self.map.put(&0, &fastrand::u64(..1 << 63))?;

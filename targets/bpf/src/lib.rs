@@ -1,7 +1,7 @@
-//! Loads BPF programs, pins their maps, and keeps those maps equal to the rows that they should hold.
+//! Loads BPF programs, pins their maps, and keeps those maps equal to their desired rows.
 //!
-//! This crate knows no particular program, no resource and no network interface. The C headers that
-//! all programs share are in `include/`.
+//! This crate knows no particular program, no resource and no network interface. The C headers that all
+//! programs share are in `include/`.
 
 mod audit;
 mod btf;

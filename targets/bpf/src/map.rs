@@ -1,4 +1,4 @@
-//! One BPF map, typed.
+//! Typed access to one BPF map.
 
 use std::io;
 use std::marker::PhantomData;
@@ -9,6 +9,7 @@ use nix::libc;
 use crate::Error;
 use crate::sys::{DELETE, LOOKUP, RawMap, UPDATE};
 
+/// An open BPF map with keys `K` and values `V`.
 pub struct Map<K, V> {
     pub(crate) name: &'static str,
     pub(crate) raw: RawMap,
@@ -16,7 +17,7 @@ pub struct Map<K, V> {
 }
 
 impl<K: Pod, V: Pod> Map<K, V> {
-    /// `None` if the map's keys or values have another size.
+    /// Gives a map its types. Returns `None` if its keys or values have another size.
     pub(crate) fn new(name: &'static str, raw: RawMap) -> Option<Self> {
         let fits = (raw.key_size, raw.value_size) == (size_of::<K>(), size_of::<V>());
         fits.then_some(Self { name, raw, types: PhantomData })
@@ -33,7 +34,7 @@ impl<K: Pod, V: Pod> Map<K, V> {
         }
     }
 
-    /// The value, once per processor in a per-CPU map. Empty if the key is absent.
+    /// Looks up a key. Returns one value, or one for each CPU in a per-CPU map, or none if the key is absent.
     pub fn get(&self, key: &K) -> Result<Vec<V>, Error> {
         let mut values = vec![V::zeroed(); self.raw.copies];
         match self.raw.element(LOOKUP, bytes_of(key), cast_slice_mut(&mut values), 0) {
@@ -42,7 +43,7 @@ impl<K: Pod, V: Pod> Map<K, V> {
         }
     }
 
-    /// The key of some entry, unless the map is empty.
+    /// The key of an arbitrary entry, or `None` if the map is empty.
     pub(crate) fn any_key(&self) -> Result<Option<K>, Error> {
         let mut key = K::zeroed();
         match self.raw.any_key(bytemuck::bytes_of_mut(&mut key)) {
@@ -59,12 +60,12 @@ impl<K: Pod, V: Pod> Map<K, V> {
         self.update(key, value, 0).map_err(|error| self.failed("write", error))
     }
 
-    /// Says how many were written before the first that failed.
+    /// Writes entries in one system call. Returns how many were written before the first failure.
     pub(crate) fn put_all(&self, keys: &[K], values: &[V]) -> usize {
         self.raw.update_all(cast_slice(keys), cast_slice(values))
     }
 
-    /// Adds an entry, and leaves alone one that is there.
+    /// Adds an entry unless its key already exists.
     pub fn add(&self, key: &K, value: &V) -> Result<(), Error> {
         const ONLY_NEW: u64 = 1;
         match self.update(key, value, ONLY_NEW) {

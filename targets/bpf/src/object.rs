@@ -1,7 +1,8 @@
 //! A loaded BPF object, whose maps are pinned so that they outlive the process.
 //!
-//! A pin's name ends in a fingerprint of the map's layout. So a build takes over exactly the maps that it
-//! understands, and makes the others anew beside those that the running programs still use.
+//! A pin's name ends in a fingerprint of the map's layout. So after an upgrade, a build reuses exactly the
+//! maps whose layout it shares. It creates the others beside the old ones, which the running programs still
+//! use.
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder};
@@ -23,7 +24,7 @@ use crate::{Blueprint, EDITIONS, Error, Map, Predecessors, Ring};
 
 const PIN_PREFIX: &str = "southd-";
 
-/// A map as its C source declares it.
+/// A map's name, types and size, as its C source declares them.
 pub struct Spec<K, V> {
     pub(crate) name: &'static str,
     pub layout: &'static str,
@@ -50,6 +51,7 @@ impl<K, V> Spec<K, V> {
     }
 }
 
+/// What decides the name of a map's pin: the map's name, and everything that goes into its fingerprint.
 pub struct Pin {
     name: &'static str,
     capacity: u32,
@@ -58,11 +60,12 @@ pub struct Pin {
     is_tied: bool,
 }
 
-/// Sizes that differ from those in the C source, by the maps' names.
+/// Overrides of the maps' sizes in the C source, by map name.
 pub type Sizes = BTreeMap<&'static str, u32>;
 
 impl Pin {
-    /// Gives it its size if `sizes` has one. Maps that are `tied_to` each other are all made anew for other sizes.
+    /// Applies the map's size from `sizes`, if it has one. Any override changes the pins of all maps that are
+    /// `tied_to` something.
     pub fn sized(self, sizes: &Sizes) -> Self {
         let own = sizes.get(self.name).copied();
         let layout = match own {
@@ -75,12 +78,14 @@ impl Pin {
         Self { capacity: own.unwrap_or(self.capacity), layout, ..self }
     }
 
-    /// For maps that refer to each other: when one is made anew, all are. An object has one such group.
+    /// Groups maps that refer to each other, so that all are recreated when one is. An object may have one
+    /// such group.
     pub fn together<const N: usize>(pins: [Self; N]) -> [Self; N] {
         let all: String = pins.iter().map(|pin| pin.layout.as_str()).collect();
         pins.map(|pin| Self { is_in_group: true, ..pin.tied_to(&all) })
     }
 
+    /// Adds `layout` to the fingerprint, so that the map is recreated whenever that changes.
     pub fn tied_to(self, layout: &str) -> Self {
         Self { is_tied: !layout.is_empty(), layout: self.layout + layout, ..self }
     }
@@ -99,19 +104,20 @@ pub struct Program<'a> {
     pub fd: BorrowedFd<'a>,
 }
 
+/// The maps and programs of one BPF object file, loaded into the kernel.
 pub struct Object {
     ebpf: Ebpf,
     program_ids: BTreeMap<&'static str, u32>,
     directory: Option<PathBuf>,
     pins: BTreeMap<&'static str, PathBuf>,
-    /// Why what another build had in a map is not carried over.
+    /// The errors for the previous build's maps that could not be carried over.
     pub losses: Vec<Error>,
 }
 
 fn failed(action: impl Into<String>, error: &dyn std::error::Error) -> Error {
     let causes: Vec<_> =
         std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect();
-    // A verifier's log is long, and its verdict is at the end.
+    // Keep only the end of the verifier's long log, which has the verdict.
     let text = causes.join(": ");
     let lines: Vec<_> = text.lines().collect();
     Error::Load { action: action.into(), cause: lines[lines.len().saturating_sub(8)..].join("\n") }
@@ -126,7 +132,8 @@ fn load(program: &mut AyaProgram) -> Result<(), ProgramError> {
 }
 
 impl Object {
-    /// Loads tc and XDP programs. With no `directory` nothing is pinned, and the maps end with the object.
+    /// Loads tc and XDP programs. With no `directory` nothing is pinned, and the maps go away with the
+    /// object.
     pub fn load(
         bytes: &[u8],
         programs: &[&'static str],
@@ -149,14 +156,15 @@ impl Object {
         Ok(object)
     }
 
-    /// Makes the maps, or opens those whose `pins` exist.
+    /// Creates the maps, or opens those whose `pins` exist.
     pub(crate) fn create(
         bytes: &[u8],
         capacities: impl Iterator<Item = (&'static str, u32)>,
         pins: BTreeMap<&'static str, PathBuf>,
     ) -> Result<Self, Error> {
         let mut loader = EbpfLoader::new();
-        // No program here reads kernel structures. aya has parsed the kernel's BTF by now; this frees it.
+        // No program here reads kernel structures, so the kernel's BTF, which aya has already parsed, can be
+        // freed.
         loader.btf(None);
         for (name, capacity) in capacities {
             loader.map_max_entries(name, capacity);
@@ -168,9 +176,10 @@ impl Object {
         Ok(Self { ebpf, program_ids: BTreeMap::new(), directory: None, pins, losses: Vec::new() })
     }
 
-    /// For a twin that has those of the pinned maps that it `shares`. `bytes` are those that this was loaded from.
+    /// Prepares a copy of the programs for a trace run. The copy uses the real maps for which `shares` is
+    /// true, and private ones for the rest. `bytes` must be the object file that this was loaded from.
     pub fn blueprint(&self, bytes: &'static [u8], shares: impl Fn(&str) -> bool) -> Result<Blueprint, Error> {
-        // The twin would otherwise pin an empty map in the place of one that has lost its pin.
+        // Restore any lost pins first, or the copy would pin an empty map in their place.
         self.repin()?;
         let (shared, own): (BTreeMap<_, _>, _) =
             self.pins.clone().into_iter().partition(|(name, _)| *name == EDITIONS.name || shares(name));
@@ -179,7 +188,7 @@ impl Object {
         Ok(Blueprint { bytes, shared, originals })
     }
 
-    /// Loads one more of the object's programs, unless it is loaded.
+    /// Loads another of the object's programs, unless it is already loaded.
     pub fn load_program(&mut self, name: &'static str) -> Result<(), Error> {
         if self.program_ids.contains_key(name) {
             return Ok(());
@@ -191,7 +200,7 @@ impl Object {
         Ok(())
     }
 
-    /// Shows the verifier the programs that are not loaded too.
+    /// Loads all remaining programs, to check that the verifier accepts them.
     pub fn verify_all(&mut self) -> Result<(), Error> {
         for (name, program) in
             self.ebpf.programs_mut().filter(|(name, _)| !self.program_ids.contains_key(name))
@@ -201,7 +210,7 @@ impl Object {
         Ok(())
     }
 
-    /// One of the programs that have been loaded.
+    /// A program that has been loaded.
     fn loaded(&self, name: &str) -> &AyaProgram {
         self.ebpf.program(name).expect("`load` loaded it")
     }
@@ -211,19 +220,20 @@ impl Object {
         Program { name, id: self.program_ids[name], fd }
     }
 
-    /// Runs a program on a frame that goes nowhere, and gives its result and the frame as it left it.
+    /// Test-runs a program on a frame, which is not sent. Returns the program's result and the frame
+    /// afterwards.
     pub fn run(&self, name: &str, frame: &[u8]) -> Result<(u32, Vec<u8>), Error> {
         self.run_in(name, frame, None)
     }
 
-    /// Runs a tc program on a frame that has a mark and a priority, and that came in by some interface.
+    /// Test-runs a tc program on a frame that has a mark, a priority and an ingress interface.
     pub fn run_marked(&self, name: &str, frame: &[u8], mark: u32, priority: u32) -> Result<(), Error> {
         // The first fields of `struct __sk_buff`, up to `ingress_ifindex`.
         let context = [0, 0, mark, 0, 0, 0, 0, 0, priority, 1];
         self.run_in(name, frame, Some(bytemuck::bytes_of(&context))).map(drop)
     }
 
-    /// The same as `run`, with the beginning of the program's context.
+    /// Like `run`, with the first bytes of the program's context.
     pub fn run_in(&self, name: &str, frame: &[u8], ctx_in: Option<&[u8]>) -> Result<(u32, Vec<u8>), Error> {
         const ROOM_TO_GROW: usize = 1024;
         let mut out = vec![0; frame.len() + ROOM_TO_GROW];
@@ -262,7 +272,7 @@ impl Object {
         RawMap::open(self.data(name)).map_err(|error| failed(format!("open the {name} table"), &error))
     }
 
-    /// How each processor's value ends, in an array of one entry.
+    /// Reads the last field of each CPU's value, in a per-CPU array with one entry.
     pub fn endings<V: Pod>(&self, table: &'static str) -> Result<Vec<V>, Error> {
         let raw = self.raw(table)?;
         let mut values = vec![0; raw.copies * raw.value_size];
@@ -283,7 +293,8 @@ impl Object {
         Map::new(spec.name, raw).ok_or_else(|| Error::Load { action: action(), cause: cause.into() })
     }
 
-    /// What other builds have pinned in place of a map. One that cannot be read is left out, and noted in `losses`.
+    /// Opens the maps that other builds have pinned under this map's name. One that cannot be read is
+    /// skipped, and its error is added to `losses`.
     pub fn predecessors<K: Pod, V: Pod>(&mut self, spec: &Spec<K, V>) -> Predecessors<K, V> {
         let mut found = Predecessors::none(spec.name);
         let entries = self.directory.iter().flat_map(fs::read_dir).flatten().flatten();
@@ -310,7 +321,7 @@ impl Object {
         Ok(Ring(ring, PhantomData))
     }
 
-    /// Pins again the maps whose pins are gone, and says how many there were.
+    /// Restores any pins that have been removed, and returns their number.
     pub(crate) fn repin(&self) -> Result<u64, Error> {
         let mut repaired = 0;
         for (name, path) in self.pins.iter().filter(|(_, path)| !path.exists()) {
@@ -321,7 +332,8 @@ impl Object {
         Ok(repaired)
     }
 
-    /// Removes the pins of other builds, but for the map that is `spared`. A map ends when no program uses it.
+    /// Removes other builds' pins, except those of the map that is `spared`. The kernel frees a map once no
+    /// program uses it.
     pub fn unpin_others(&self, spared: Option<&str>) -> Result<(), Error> {
         let Some(directory) = &self.directory else { return Ok(()) };
         let is_spared = |path: &Path| spared.is_some_and(|name| is_pin_of(name, path));
@@ -344,7 +356,8 @@ pub fn is_named(id: u32, name: &str) -> bool {
 pub fn unpin_all(directory: &Path) -> Result<(), Error> {
     if directory.exists() {
         unpin(directory, |_| true)?;
-        // This fails for a mount point and for a directory that others use, and both should stay.
+        // An error is ignored. This fails for a mount point and for a directory that others use, and both
+        // should stay.
         let _ = fs::remove_dir(directory);
     }
     Ok(())
@@ -366,6 +379,7 @@ fn unpin(directory: &Path, is_stale: impl Fn(&Path) -> bool) -> Result<(), Error
     remove().map_err(|source| Error::Directory { path: directory.to_owned(), source })
 }
 
+/// Creates the directory for pins, which must be on a BPF file system.
 fn prepare(directory: &Path) -> Result<(), Error> {
     let failed = |source| Error::Directory { path: directory.to_owned(), source };
     let absolute = std::path::absolute(directory).map_err(failed)?;

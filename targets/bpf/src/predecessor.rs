@@ -1,4 +1,5 @@
-//! A map that another build has pinned under the same name, read in this build's layout.
+//! Carries entries over in an upgrade: reads the map that a previous build pinned, and converts it to this
+//! build's layout.
 
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
@@ -12,12 +13,14 @@ use crate::btf::{Btf, Fields};
 use crate::sys::RawMap;
 use crate::{Error, Map, Object, Spec};
 
-/// Copies the fields that two layouts share. The others are zero.
+/// A conversion between two layouts: the byte range of each shared field, and its new offset. Other fields
+/// become zero.
 #[derive(Debug, PartialEq)]
 struct Recast(Vec<(Range<usize>, usize)>);
 
 impl Recast {
-    /// `None` if each has a field that the other lacks. That is what a field with a new meaning looks like.
+    /// Matches fields by name and type. Returns `None` if each layout has a field that the other lacks, since
+    /// that is how a field whose meaning has changed appears.
     fn between(old: &Fields, new: &Fields) -> Option<Self> {
         let shared = old.iter().filter_map(|(name, from)| Some((from.clone(), new.get(name)?.start)));
         let shared: Vec<_> = shared.collect();
@@ -40,11 +43,12 @@ fn layout_of(map: &RawMap) -> io::Result<[Fields; 2]> {
     layout.map(Into::into).ok_or_else(|| io::Error::other("the kernel does not describe its fields"))
 }
 
-/// Usually there is none, and after an upgrade one. An upgrade that was cut short can leave more.
+/// The versions of one map that previous builds have pinned. There is usually none, and one after an upgrade.
+/// An interrupted upgrade can leave more.
 pub struct Predecessors<K, V> {
     name: &'static str,
     maps: Vec<(RawMap, [Recast; 2])>,
-    /// Hashes of the entries at the last call of `news`.
+    /// The hashes of the entries that the last call of `news` saw.
     seen: Option<(RandomState, HashSet<u64>)>,
     types: PhantomData<(K, V)>,
 }
@@ -66,6 +70,7 @@ impl<K: Pod, V: Pod> Predecessors<K, V> {
         self.maps.is_empty()
     }
 
+    /// Calls `each` for every entry, converted to this build's layout.
     pub fn dump(&self, mut each: impl FnMut(&K, &[V])) -> Result<(), Error> {
         self.maps.iter().try_for_each(|(map, [of_key, of_value])| {
             let dumped = map.dump(|key, values| {
@@ -77,9 +82,11 @@ impl<K: Pod, V: Pod> Predecessors<K, V> {
         })
     }
 
-    /// Gives `take` the entries that have changed since the last call, and whether they should replace one that is there.
+    /// Calls `take` for each entry that has changed since the last call. Its third argument says whether the
+    /// entry should replace an existing one.
     ///
-    /// At first, one that is there is from an upgrade that was cut short. Of the two, that which expires later should stay.
+    /// That is false on the first call. An existing entry then comes from an interrupted upgrade, and the one
+    /// that expires later should stay.
     pub fn news(&mut self, mut take: impl FnMut(&K, &V, bool) -> Result<(), Error>) -> Result<(), Error> {
         let replaces = self.seen.is_some();
         let ((hasher, before), mut now) = (self.seen.take().unwrap_or_default(), HashSet::new());
@@ -94,7 +101,7 @@ impl<K: Pod, V: Pod> Predecessors<K, V> {
         result
     }
 
-    /// Copies the `news`, as far as there is room.
+    /// Copies the changed entries to `map`. Those for which it has no room are skipped.
     pub fn copy_to(&mut self, map: &Map<K, V>, expires: fn(&V) -> u64) -> Result<(), Error> {
         self.news(|key, value, replaces| {
             let is_due = replaces || map.get(key)?.first().is_none_or(|held| expires(held) < expires(value));
@@ -109,7 +116,8 @@ impl<K: Pod, V: Pod> Predecessors<K, V> {
         self.maps.iter().any(|(map, _)| map.info.capacity > capacity)
     }
 
-    /// Adds their counts to the entries of today's map, by its `ADD_COUNTS` program. `counts` zeroes what is no count.
+    /// Adds the old counters to this build's map, through its `ADD_COUNTS` program. `counts` must zero the
+    /// fields that are not counters.
     pub fn add_to(
         &self,
         object: &mut Object,
@@ -132,7 +140,8 @@ impl<K: Pod, V: Pod> Predecessors<K, V> {
     }
 }
 
-/// The predecessors of several maps of one type whose entries expire, such as an LRU map and its reserved twin.
+/// The previous builds' versions of several maps of one type whose entries expire, such as an LRU map and its
+/// `reserved_` map.
 pub struct Recent<K, V>(Vec<(Predecessors<K, V>, Spec<K, V>)>);
 
 impl<K: Pod, V: Pod> Recent<K, V> {
@@ -144,7 +153,7 @@ impl<K: Pod, V: Pod> Recent<K, V> {
         self.0.iter().all(|(old, _)| old.is_empty())
     }
 
-    /// Copies the news of each to the map that has taken its place.
+    /// Copies the changed entries of each old map to the map that replaces it.
     pub fn copy_to(&mut self, object: &Object, expires: fn(&V) -> u64) -> Result<(), Error> {
         self.0.iter_mut().try_for_each(|(old, spec)| old.copy_to(&object.map(spec)?, expires))
     }

@@ -1,4 +1,4 @@
-//! A queue from the programs to the agent.
+//! Reads a BPF ring buffer, the queue from the programs to the agent.
 
 use std::marker::PhantomData;
 use std::os::fd::{AsRawFd, RawFd};
@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use aya::maps::{MapData, RingBuf};
 use bytemuck::Pod;
 
-/// Its descriptor is readable while it has items.
+/// A ring buffer of `T`. Its file descriptor is readable while it has items.
 pub struct Ring<T>(pub(crate) RingBuf<MapData>, pub(crate) PhantomData<T>);
 
 impl<T: Pod> Ring<T> {

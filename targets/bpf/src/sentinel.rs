@@ -1,10 +1,10 @@
-//! Notices a map that someone else has emptied, for the price of one lookup.
+//! Detects, with a single lookup, that something else has emptied a map.
 
 use bytemuck::Pod;
 
 use crate::Map;
 
-/// Watches one entry that is known to have been in the map.
+/// Watches one entry that is known to have been in a map.
 pub(crate) struct Sentinel<K> {
     key: Option<K>,
     is_gone: bool,
@@ -15,13 +15,14 @@ impl<K: Pod> Sentinel<K> {
         Self { key: None, is_gone: false }
     }
 
-    /// Whether the entry has been found missing since the sentinel was made.
+    /// Looks the entry up. Returns whether it has ever been found missing.
     pub(crate) fn check<V: Pod>(&mut self, map: &Map<K, V>) -> bool {
         self.is_gone |= self.key.is_some_and(|key| map.get(&key).is_ok_and(|values| values.is_empty()));
         self.is_gone
     }
 
-    /// Takes a last look at an entry that is about to be written or deleted, which would hide its loss.
+    /// Stops watching the entry if it is about to be written or deleted. It checks once more first, as the
+    /// write would hide a loss.
     pub(crate) fn release_if<V: Pod>(&mut self, map: &Map<K, V>, is_changing: impl Fn(&K) -> bool) {
         if self.key.as_ref().is_some_and(is_changing) {
             self.check(map);
@@ -29,7 +30,7 @@ impl<K: Pod> Sentinel<K> {
         }
     }
 
-    /// Chooses an entry if it has none. The map must be one that should not be empty.
+    /// Picks an entry to watch, if there is none yet. Call it only for a map that should not be empty.
     pub(crate) fn post<V: Pod>(&mut self, map: &Map<K, V>) {
         if self.key.is_none()
             && let Ok(key) = map.any_key()

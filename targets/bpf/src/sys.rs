@@ -1,4 +1,5 @@
-//! The `bpf` system call, for what aya lacks: batch calls, maps whose sizes only the kernel knows, and their BTF.
+//! Direct `bpf` system calls for what aya lacks: batch operations, maps of unknown key and value sizes, and
+//! their BTF.
 
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
@@ -18,7 +19,7 @@ const BATCH_BYTES: usize = 256 << 10;
 
 #[repr(C)]
 struct ElementAttr {
-    /// 32 bits and their padding.
+    /// The map's descriptor, and 32 bits of padding.
     fd: [u32; 2],
     key: u64,
     value: u64,
@@ -92,10 +93,10 @@ unsafe fn describe<T>(fd: &OwnedFd, info: &mut T) -> io::Result<()> {
 pub(crate) struct RawMap {
     fd: OwnedFd,
     pub info: MapInfo,
-    /// Values per key: the number of processors in a per-CPU map, and otherwise 1.
+    /// The number of values for each key: one for each CPU in a per-CPU map, and otherwise 1.
     pub copies: usize,
     pub key_size: usize,
-    /// Of each copy, with the padding that the kernel gives to those of a per-CPU map.
+    /// The size of one value, including the padding that the kernel adds in a per-CPU map.
     pub value_size: usize,
 }
 
@@ -117,7 +118,7 @@ impl RawMap {
         Ok(Self { fd: self.fd.try_clone()?, info: self.info.clone(), ..*self })
     }
 
-    /// The types of the object that made it.
+    /// Reads the BTF of the object that created the map.
     pub(crate) fn btf(&self) -> io::Result<Vec<u8>> {
         // SAFETY: the attribute is an identifier, and the result a new descriptor that nothing else owns.
         let fd = unsafe { OwnedFd::from_raw_fd(bpf(OPEN_BTF, &mut { self.info.btf })?) };
@@ -131,7 +132,7 @@ impl RawMap {
         Ok(bytes)
     }
 
-    /// `values` is empty for `DELETE`.
+    /// Looks up, updates or deletes one entry. `values` must be empty for `DELETE`.
     pub(crate) fn element(
         &self,
         command: libc::c_int,
@@ -148,7 +149,7 @@ impl RawMap {
             .map(drop)
     }
 
-    /// Reads the key of some entry. The error is `NotFound` if there is none.
+    /// Reads the key of an arbitrary entry. The error is `NotFound` if the map is empty.
     pub(crate) fn any_key(&self, key: &mut [u8]) -> io::Result<()> {
         assert!(key.len() == self.key_size);
         let (fd, value) = ([self.fd.as_raw_fd() as u32, 0], key.as_mut_ptr() as u64);
@@ -156,7 +157,7 @@ impl RawMap {
         unsafe { bpf(NEXT_KEY, &mut ElementAttr { fd, key: 0, value, flags: 0 }) }.map(drop)
     }
 
-    /// Says how many entries are known to have been written, from the first on.
+    /// Writes entries in one batch. Returns how many, counted from the first, are known to have been written.
     pub(crate) fn update_all(&self, keys: &[u8], values: &[u8]) -> usize {
         let count = keys.len() / self.key_size;
         assert!(values.len() == count * self.copies * self.value_size);
@@ -169,7 +170,7 @@ impl RawMap {
         };
         // SAFETY: the buffers hold `count` entries of the kernel's own sizes, and it only reads them.
         match (count > 0).then(|| unsafe { bpf(UPDATE_BATCH, &mut attr) }) {
-            // The kernel leaves the count as it was if it refuses the whole call.
+            // The kernel leaves the count unchanged if it refuses the whole call.
             Some(Err(_)) => attr.count as usize % count,
             _ => count,
         }
@@ -182,7 +183,7 @@ impl RawMap {
         let count = (BATCH_BYTES / (self.key_size + values_size)).max(32);
         let [mut keys, mut values] =
             [self.key_size, values_size].map(|size| vec![0u64; (count * size).div_ceil(8)]);
-        // The kernel's place in the map: a bucket's number or a key.
+        // The kernel's cursor in the map: a bucket number or a key.
         let mut place = vec![0u8; self.key_size.max(size_of::<u32>())];
         let mut resume = false;
         loop {

@@ -1,4 +1,4 @@
-//! The difference between a map and the rows that it should hold.
+//! Reconciles one map with its desired rows: computes the difference, and writes it.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::hash::Hash;
@@ -9,7 +9,7 @@ use crate::edition::Edition;
 use crate::sentinel::Sentinel;
 use crate::{EDITIONS, Error, Map, Object, Spec};
 
-/// An entry, and what it came from.
+/// A desired map entry, and the owner to blame if it cannot be written.
 pub struct Row<K, V, O> {
     pub key: K,
     pub value: V,
@@ -20,10 +20,12 @@ pub fn row<K, V, O: Clone>(key: K, value: V, owner: &O) -> Row<K, V, O> {
     Row { key, value, owner: owner.clone() }
 }
 
-/// The owners whose entries the kernel does not hold, and why. It holds all the others'.
+/// The error for each owner that has entries which could not be written. All other owners' entries are in the
+/// kernel.
 pub type Outcomes<O> = BTreeMap<O, String>;
 
-/// Runs a `pass` that writes rows and counts its deletions, and runs it again if those may have made room.
+/// Runs a `pass` that writes rows and returns how many it deleted. If rows failed and deletions may have made
+/// room, it runs the pass once more.
 pub fn flush<O: Clone + Ord>(
     outcomes: &mut Outcomes<O>,
     mut pass: impl FnMut(&mut dyn FnMut(&O, Error)) -> Result<usize, Error>,
@@ -44,18 +46,19 @@ pub fn flush<O: Clone + Ord>(
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Writes {
     Agent,
-    /// As for counters: a row only says that its key exists, and gives the first value.
+    /// The programs, as for counters. A row only makes its key exist, and gives the initial value.
     Programs,
 }
 
-/// It remembers only the work that is still to do, so a large goal is not held twice.
+/// A map with its pending writes and deletions. It does not keep the rows that are written, to save memory on
+/// a large goal.
 pub struct Table<K, V, O> {
     map: Map<K, V>,
     writes: Writes,
     edition: Edition,
     to_write: HashMap<K, (V, O)>,
     to_delete: HashSet<K>,
-    /// How many rows there are, written or not.
+    /// The number of desired rows, written or not.
     wanted: usize,
     sentinel: Sentinel<K>,
 }
@@ -75,29 +78,31 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
         self.wanted
     }
 
-    /// The keys that are wanted and not yet in the kernel.
+    /// The keys that are desired and not yet in the kernel.
     pub fn unwritten(&self) -> impl Iterator<Item = &K> {
         self.to_write.keys()
     }
 
-    /// Whether someone else seems to have emptied the map since the last `audit`.
+    /// Whether something else seems to have emptied the map since it was last read back.
     pub fn is_flushed(&mut self) -> bool {
         self.sentinel.check(&self.map)
     }
 
-    /// Notes that the rows `old` give way to `new`.
+    /// Queues the writes and deletions that replace the rows `old` with `new`.
     pub fn change(&mut self, old: Vec<Row<K, V, O>>, new: Vec<Row<K, V, O>>) {
         self.wanted = (self.wanted + new.len()).saturating_sub(old.len());
         let mut held = HashMap::with_capacity(old.len());
         for row in old {
-            // A row that was never written may have left an older value behind.
+            // If the old row was never written, the map may hold an even older value, so its value counts as
+            // unknown.
             let value = self.to_write.remove(&row.key).is_none().then_some(row.value);
             held.insert(row.key, value);
         }
         self.differ(held, new);
     }
 
-    /// Reads the whole map, and notes how it differs from `all`. Returns the number of differences that are news.
+    /// Reads the whole map, and queues whatever makes it equal to `all`. Returns the number of differences
+    /// beyond those that were already queued.
     pub fn audit(&mut self, all: Vec<Row<K, V, O>>) -> Result<usize, Error> {
         let mut held = HashMap::with_capacity(all.len());
         self.map.dump(|key, values| held.extend([(*key, values.first().copied())]))?;
@@ -118,27 +123,28 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
         self.to_delete.extend(held.into_keys());
     }
 
-    /// Takes rows out of the kernel, and notes that they are still to be written.
+    /// Deletes rows from the kernel, and queues them to be written again.
     pub fn withdraw(&mut self, rows: Vec<Row<K, V, O>>) {
         for Row { key, value, owner } in rows {
             self.sentinel.release_if(&self.map, |watched| *watched == key);
-            // If this fails, so will the write that follows, which is reported.
+            // An error is ignored: the write that follows will then fail too, and that is reported.
             let _ = self.map.delete(&key);
             self.to_write.insert(key, (value, owner));
             self.edition.is_due = true;
         }
     }
 
-    /// Writes the rows whose key is `ready`. A row that fails is reported, and stays to be written.
+    /// Writes the queued rows whose key is `ready`. A row that fails is reported and stays queued.
     pub fn write_if(&mut self, ready: impl Fn(&K) -> bool, failed: &mut dyn FnMut(&O, Error)) {
         self.write_where(|key, _| ready(key), failed);
     }
 
-    /// The same, by key and value. The entry that a failed row should have replaced is deleted, as it is wrong.
+    /// Like `write_if`, but selects by key and value. If a row fails, the stale entry that it should have
+    /// replaced is deleted.
     pub fn write_where(&mut self, ready: impl Fn(&K, &V) -> bool, failed: &mut dyn FnMut(&O, Error)) {
         self.edition.is_due |= !self.to_write.is_empty();
         self.sentinel.release_if(&self.map, |key| self.to_write.contains_key(key));
-        // What is to be deleted keeps its room until the sweep.
+        // Entries that are queued for deletion still take room until the sweep.
         let fits = self.wanted + self.to_delete.len() <= self.map.capacity() as usize;
         if self.writes == Writes::Agent && fits {
             self.write_together(&ready);
@@ -154,7 +160,8 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
         if fits {
             self.to_write.retain(|key, row| fails(key, row));
         } else {
-            // In no order, each owner would lose some rows. This way only those with the most do.
+            // The rows do not all fit. Owners with the fewest go first, so that only the largest fail, and
+            // not all of them.
             let mut by_owner = BTreeMap::<_, Vec<K>>::new();
             self.to_write.iter().for_each(|(key, (_, owner))| by_owner.entry(owner).or_default().push(*key));
             let mut queue: Vec<_> = by_owner.into_values().collect();
@@ -166,11 +173,11 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
             }
         }
         self.to_write.shrink_to_fit();
-        // The sweep tries again, and reports a failure.
+        // An error is ignored here. The sweep tries again and reports it.
         let _ = self.edition.publish();
     }
 
-    /// Writes in one call, up to the first row that fails.
+    /// Writes rows in one batch, up to the first that fails.
     fn write_together(&mut self, ready: impl Fn(&K, &V) -> bool) {
         let rows = self.to_write.iter().filter(|(key, (value, _))| ready(key, value));
         let (keys, values): (Vec<K>, Vec<V>) = rows.map(|(key, (value, _))| (*key, *value)).unzip();
@@ -181,12 +188,12 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
     }
 }
 
-/// A table, whatever its keys and values.
+/// The two steps of reconciling a table, independent of its key and value types.
 pub trait Reconcile<O> {
-    /// Writes the rows that are due. A row that fails is reported, and stays due.
+    /// Writes the queued rows. A row that fails is reported and stays queued.
     fn write(&mut self, failed: &mut dyn FnMut(&O, Error));
 
-    /// Deletes the entries that no row stands for, and says how many went.
+    /// Deletes the entries that are no longer desired, and returns their number.
     fn sweep(&mut self) -> Result<usize, Error>;
 }
 

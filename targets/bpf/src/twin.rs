@@ -1,6 +1,7 @@
-//! A second copy of a loaded object, for runs that must change nothing.
+//! A private copy of a loaded object, for trace runs, which must not change real state.
 //!
-//! It has the same programs and reads the same tables. Each map that the programs write is its own, and begins empty.
+//! The copy has the same programs, and reads the real configuration maps. For each map that the programs
+//! write, it has a private one that starts empty.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -10,16 +11,17 @@ use bytemuck::Pod;
 use crate::sys::RawMap;
 use crate::{Error, Map, Object, Spec};
 
-/// The most entries in a map of its own.
+/// The most entries in a private map.
 pub(crate) const CAPACITY: u32 = 131_072;
 
-/// What a twin is made from. The verifier takes long, so it can go to another thread.
+/// Everything needed to load a copy. It can be sent to another thread, as the verifier is slow.
 pub struct Blueprint {
     pub(crate) bytes: &'static [u8],
     pub(crate) shared: BTreeMap<&'static str, PathBuf>,
     pub(crate) originals: BTreeMap<&'static str, RawMap>,
 }
 
+/// A loaded copy of an object, with handles on the real maps that its private ones replace.
 pub struct Twin {
     pub object: Object,
     originals: BTreeMap<&'static str, RawMap>,
@@ -33,14 +35,15 @@ impl Blueprint {
 }
 
 impl Twin {
-    /// The map that one of its own stands for.
+    /// Opens the real map that a private one replaces.
     pub fn original<K: Pod, V: Pod>(&self, spec: &Spec<K, V>) -> Result<Map<K, V>, Error> {
         let failed = |source| Error::Access { action: "open", table: spec.name, source };
         let raw = self.originals[spec.name].try_clone().map_err(failed)?;
         Ok(Map::new(spec.name, raw).expect("the original was opened with these sizes"))
     }
 
-    /// Gives one of its own maps what `choose` makes of the original's entries, while there is room.
+    /// Fills a private map from the real one, as far as it has room. `choose` returns the value to copy, or
+    /// `None` to skip.
     pub fn seed<K: Pod, V: Pod>(
         &self,
         spec: &Spec<K, V>,

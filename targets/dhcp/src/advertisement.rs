@@ -12,7 +12,7 @@ const MANAGED_AND_OTHER: u8 = 0xc0;
 const ON_LINK: u8 = 0x80;
 const ND_TTL: u8 = 255;
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
-/// So many leave an advertisement within the smallest MTU.
+/// The most prefixes in an advertisement, so that it fits the minimum MTU.
 const MOST_PREFIXES: usize = 16;
 
 const SOURCE_MAC: u8 = 1;
@@ -22,9 +22,10 @@ const ROUTE: u8 = 24;
 const DNS_SERVERS: u8 = 25;
 const SEARCH_LIST: u8 = 31;
 
+/// Builds a NIC's router advertisement, or `None` if the server is not the link's router.
 pub(crate) fn frame(lease: &Lease, own: &Lease6) -> Option<Vec<u8>> {
     let (is_default, lifetime) = (own.advertises?, LIFETIME.to_be_bytes());
-    // The reachable time and the retransmission timer, both left to the guest.
+    // The reachable time and the retransmission timer are both unspecified.
     let mut body = vec![0; 8];
     let mut add = |kind: u8, parts: &[&[u8]]| {
         let (data, start) = (parts.concat(), body.len());
@@ -41,7 +42,7 @@ pub(crate) fn frame(lease: &Lease, own: &Lease6) -> Option<Vec<u8>> {
             &[&[prefix.prefix_len(), ON_LINK], &lifetime, &lifetime, &[0; 4], &prefix.addr().octets()],
         );
     }
-    // The header's own lifetime ends within a day, and that of a route to everything replaces it.
+    // The header's router lifetime is under a day. A route option for ::/0 overrides it with a longer one.
     if is_default {
         add(ROUTE, &[&[0, 0], &lifetime]);
     }

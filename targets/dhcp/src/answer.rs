@@ -1,4 +1,4 @@
-//! Picks the answer to a guest's frame, and puts the Ethernet, IP and UDP headers around it.
+//! Picks the server that answers a guest's frame, and wraps its reply in the right headers.
 
 use etherparse::{Icmpv6Type, LinkSlice, NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
 
@@ -6,10 +6,10 @@ use crate::lease::{Lease, TTL};
 use crate::{advertisement, dhcp4, dhcp6};
 
 impl Lease {
-    /// The answer to a frame from the guest, if it calls for one.
+    /// The reply to a frame from the guest, if it needs one.
     pub fn answer(&self, frame: &[u8]) -> Option<Vec<u8>> {
         let packet = SlicedPacket::from_ethernet(frame).ok()?;
-        // A guest that may spoof has other MACs behind it, to which this lease does not belong.
+        // A guest that is allowed MAC spoofing may have other MACs behind it, and this lease is not for them.
         let LinkSlice::Ethernet2(ethernet) = packet.link? else { return None };
         (ethernet.source() == self.mac).then_some(())?;
         let mut answer = Vec::new();

@@ -1,4 +1,5 @@
-//! DHCP (RFC 2131). Requests are read in place: the library's full decoder panics on some options.
+//! The DHCP server (RFC 2131). Requests are parsed in place, because the library's full decoder panics on
+//! some options.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -7,10 +8,10 @@ use dhcproto::v4::{DhcpOption, Message, MessageType, Opcode, OptionCode, borrowe
 
 use crate::lease::{LIFETIME, Lease, Lease4, REBINDING, RENEWAL};
 
-/// Some clients drop a message that is shorter than BOOTP's.
+/// The length to which replies are padded. Some clients drop a message that is shorter than BOOTP's.
 const SHORTEST: usize = 300;
 
-/// The answer, and the address to send it to.
+/// The reply to a request, and the address to send it to.
 pub(crate) fn answer(lease: &Lease, own: &Lease4, bytes: &[u8]) -> Option<(Vec<u8>, Ipv4Addr)> {
     let request = borrowed::Message::new(bytes).ok()?;
     let option =

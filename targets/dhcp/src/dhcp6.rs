@@ -1,4 +1,5 @@
-//! DHCPv6 (RFC 8415). Requests are read in place: the library's decoder panics on some short options.
+//! The DHCPv6 server (RFC 8415). Requests are parsed in place, because the library's decoder panics on some
+//! short options.
 
 use std::net::Ipv6Addr;
 
@@ -9,10 +10,10 @@ use dhcproto::v6::{
 
 use crate::lease::{LIFETIME, Lease, Lease6, REBINDING, RENEWAL};
 
-/// A DUID that is an Ethernet address begins with this.
+/// The start of a DUID-LL for an Ethernet address.
 const DUID_OF_MAC: [u8; 4] = [0, 3, 0, 1];
 const LONGEST_DUID: usize = 130;
-/// Addresses that are given, and that are taken back. So many leave an answer within the smallest MTU.
+/// The most addresses that a reply assigns, and withdraws, so that it fits the minimum MTU.
 const MOST_GIVEN: usize = 16;
 const MOST_WITHDRAWN: usize = 2;
 
@@ -37,7 +38,7 @@ pub(crate) fn answer(lease: &Lease, own: &Lease6, bytes: &[u8]) -> Option<Vec<u8
     {
         return None;
     }
-    // Its identifier and its two times, then its options.
+    // An IA_NA has its IAID, T1 and T2, and then its options.
     let association = option(OptionCode::IANA).and_then(<[u8]>::split_first_chunk::<12>);
     let held = association.iter().flat_map(|(_, inner)| options(inner, OptionCode::IAAddr));
     let held = held.filter_map(|address| Some(Ipv6Addr::from(*address.first_chunk::<16>()?)));

@@ -6,14 +6,15 @@ use std::time::Duration;
 use dhcproto::Name;
 use ipnet::{Ipv4Net, Ipv6Net};
 
-/// Seconds for which a guest may keep what it is given. It is long, as the agent may be away.
+/// The lease time, in seconds. It is long, so that guests keep their addresses while the agent is down.
 pub(crate) const LIFETIME: u32 = 30 * 24 * 3600;
-/// Seconds after which a guest should ask again, and so hear of a change.
+/// The renewal time (T1), in seconds, after which a guest asks again and learns of any change.
 pub(crate) const RENEWAL: u32 = 3600;
 pub(crate) const REBINDING: u32 = 2 * RENEWAL;
 pub const ADVERTISEMENT_INTERVAL: Duration = Duration::from_secs(600);
 pub(crate) const TTL: u8 = 64;
 
+/// What a NIC's guest is told by DHCP and router advertisements.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Lease {
     pub mac: [u8; 6],
@@ -35,9 +36,9 @@ pub struct Lease4 {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Lease6 {
     pub addresses: Vec<Ipv6Net>,
-    /// Link-local.
+    /// The server's link-local address.
     pub server: Ipv6Addr,
-    /// Whether the server is the link's router too, and if so whether it is a default router.
+    /// `None` if the server is not the link's router. Otherwise, whether it is a default router.
     pub advertises: Option<bool>,
 }
 

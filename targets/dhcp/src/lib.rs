@@ -1,6 +1,6 @@
 //! DHCP, DHCPv6 and router advertisements for guests: a frame goes in, and its answer comes out.
 //!
-//! This crate knows no resource, has no socket and keeps no state. It takes every byte for hostile.
+//! This crate knows no resource, has no socket and keeps no state. It treats all input as untrusted.
 
 mod advertisement;
 mod answer;

@@ -1,6 +1,7 @@
-//! Reports of dropped packets, while someone watches. The MUX and the host's switch both build it in.
+//! The drop monitor, which reports dropped packets while someone is watching. The MUX and the host's switch
+//! both include it.
 //!
-//! It has no program of its own, and does not know what an owner or a reason stands for.
+//! It has no program of its own, and does not know what an owner or a reason means.
 
 /// Generated from `bpf/layout.h` and `bpf/maps.h`.
 #[allow(non_camel_case_types, dead_code)]
@@ -13,11 +14,13 @@ use std::time::Duration;
 
 use southd_bpf::{Error, Map, Object, Ring, from_ip, now};
 
-/// How long the programs go on reporting after the last `take`.
+/// How many seconds the programs keep reporting after the last `take`.
 const SECONDS: u64 = 5;
-/// More than the queue holds, so that one pass ends even while it is being filled.
+/// The most reports that one `take` reads. It is more than the ring buffer holds, and ends the call during a
+/// flood.
 const PER_PASS: usize = 4096;
 
+/// The report of one dropped packet.
 pub struct Dropped {
     pub since_boot: Duration,
     pub owner: u64,
@@ -29,6 +32,7 @@ pub struct Dropped {
     pub ports: Option<(u16, u16)>,
 }
 
+/// The agent's end of the drop monitor.
 pub struct Drops {
     watch: Map<u32, layout::watch>,
     reports: Ring<layout::dropped>,
@@ -39,7 +43,8 @@ impl Drops {
         Ok(Self { watch: object.map(&layout::WATCHES)?, reports: object.ring(&layout::REPORTS)? })
     }
 
-    /// The drops since the last call, and how many more there were. It keeps the programs reporting.
+    /// Returns the drops since the last call, and the number that were not reported. Each call keeps
+    /// reporting switched on.
     pub fn take(&mut self) -> Result<(Vec<Dropped>, u64), Error> {
         let skipped = self.watch.get(&0)?.first().map_or(0, |watch| watch.skipped);
         self.watch.put(&0, &layout::watch { until: u64::from(now()) + SECONDS, skipped: 0 })?;

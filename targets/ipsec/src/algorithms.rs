@@ -1,9 +1,9 @@
-//! Which of a tunnel's algorithms charon lacks.
+//! Checks that charon supports a tunnel's algorithms.
 
 use crate::Tunnel;
 use crate::vici::Message;
 
-/// The section and the name of a keyword in the answer to `get-algorithms`.
+/// Maps a proposal keyword to its section and its name in the answer to `get-algorithms`.
 fn listed_as(keyword: &str) -> Option<(&'static str, &'static str)> {
     Some(match keyword {
         "null" => ("encryption", "NULL"),
@@ -26,7 +26,8 @@ fn listed_as(keyword: &str) -> Option<(&'static str, &'static str)> {
     })
 }
 
-/// ESP's ciphers are the kernel's, so only its group is charon's matter. Other keywords are left for charon to judge.
+/// The first of a tunnel's algorithms that charon lacks. Of the ESP proposal only the DH group is checked, as
+/// the kernel provides the ciphers. Unknown keywords are left for charon to check.
 pub fn lacking(tunnel: &Tunnel, offered: &Message) -> Option<&'static str> {
     let groups = tunnel.esp.iter().filter(|keyword| matches!(listed_as(keyword), Some(("dh", _))));
     tunnel.ike.iter().chain(groups).copied().find(|keyword| {

@@ -1,4 +1,4 @@
-//! The caller's handle.
+//! The crate's public handle on charon.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -11,9 +11,10 @@ use crate::driver::{self, Report};
 use crate::keys::Keys;
 use crate::{Desired, Error, Summary};
 
-/// One charon must have only one of these, as each sweeps what it does not want.
+/// A handle on the task that configures charon. There must be only one for each charon, as each removes the
+/// connections that it does not want.
 ///
-/// Dropping it leaves the connections and their SAs in place, for the next one to adopt.
+/// Dropping it leaves the connections and their SAs in place, for the next one to take over.
 pub struct Charon {
     desired: watch::Sender<Arc<Desired>>,
     has_applied: AtomicBool,
@@ -22,12 +23,13 @@ pub struct Charon {
 }
 
 impl Charon {
-    /// Needs a tokio runtime. It touches nothing before `apply`.
+    /// Starts the task, which needs a tokio runtime. It changes nothing before the first `apply`.
     pub fn start(socket: PathBuf) -> Self {
         Self::spawn(socket, None)
     }
 
-    /// The same, with a private file for digests of the keys, so that it notices one that changed while none ran.
+    /// Like `start`, but saves digests of the pre-shared keys in the private file `memory`. So it notices a
+    /// key that changed while the agent was down.
     pub fn start_remembering(socket: PathBuf, memory: PathBuf) -> Self {
         Self::spawn(socket, Some(memory))
     }
@@ -39,21 +41,23 @@ impl Charon {
         Self { desired, has_applied: AtomicBool::new(false), reports, task }
     }
 
-    /// Does not block, and the latest wins. Only a tunnel whose own settings change is disturbed.
+    /// Sets the desired tunnels, without blocking. The latest call wins. Only a tunnel whose own settings
+    /// change is disrupted.
     pub fn apply(&self, desired: Desired) {
         if !self.has_applied.swap(true, Ordering::Relaxed) || **self.desired.borrow() != desired {
             self.desired.send_replace(Arc::new(desired));
         }
     }
 
-    /// Waits until the summary may have changed since this last returned. It is safe to cancel.
+    /// Waits until the summary may have changed since this last returned. It is cancel-safe.
     pub async fn changed(&mut self) {
         if self.reports.changed().await.is_err() {
             std::future::pending().await
         }
     }
 
-    /// A tunnel whose settings have changed is absent until the new ones are judged.
+    /// The state of each tunnel. One whose settings have changed is left out until the new settings have been
+    /// tried.
     pub fn summary(&self) -> Summary {
         let (desired, report) = (self.desired.borrow().clone(), self.reports.borrow());
         let mut summary = report.summary.clone();
@@ -70,7 +74,7 @@ impl Drop for Charon {
     }
 }
 
-/// Removes our connections, keys and SAs. With no charon there is nothing to do.
+/// Removes southd's connections, keys and SAs. It succeeds if charon is not running.
 pub async fn remove_all(socket: &Path) -> Result<(), Error> {
     match driver::sweep(socket, &mut Keys::recall(None)).await {
         Err(error) if error.is_absence() => Ok(()),

@@ -1,17 +1,22 @@
-//! Why an SA failed or closed. VICI tells that only in the lines of charon's log.
+//! Works out why an IKE SA failed or closed. VICI reports that only as lines of charon's log, so this parses
+//! them.
 
 use crate::Reason;
 
-/// With charon's default timers this is 24 s after a request. charon itself would wait for 165 s.
+/// The retransmission at which the peer is taken for dead. With charon's default timers that is 24 s after a
+/// request, where charon itself would wait for 165 s.
 const LAST_RETRANSMISSION: u32 = 3;
 
+/// What a log line says about an SA.
 #[derive(Debug, PartialEq)]
 pub enum Clue {
     /// The peer has stopped answering on this SA.
     Dead,
+    /// The SA failed or closed for this reason.
     Down(Reason),
 }
 
+/// Parses one log line. `uses_key` says that the tunnel authenticates with a pre-shared key.
 pub fn read(line: &str, uses_key: bool) -> Option<Clue> {
     let line = line.trim();
     let has = |words: &[&str]| words.iter().any(|word| line.contains(word));
@@ -44,7 +49,7 @@ pub fn read(line: &str, uses_key: bool) -> Option<Clue> {
         "no shared key found",
         "not supported!",
     ]) {
-        // Some of these quote an identity that the peer chose.
+        // Some of these lines quote an identity that the peer chose, so the text is sanitized.
         Reason::Refused(line.chars().filter(|letter| !letter.is_control()).take(200).collect())
     } else {
         return None;

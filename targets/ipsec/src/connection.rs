@@ -1,4 +1,4 @@
-//! A tunnel as a connection of charon's. The settings are those of swanctl.conf(5).
+//! Translates a tunnel into a charon connection. The settings are those of swanctl.conf(5).
 
 use sha2::{Digest, Sha256};
 
@@ -7,9 +7,9 @@ use crate::{Error, Selector, Tunnel};
 
 const PREFIX: &str = "southd-";
 const DPD_SECONDS: &str = "10";
-/// The default of 32 drops packets that several processors have reordered.
+/// The anti-replay window. The default of 32 drops packets that have been reordered across CPUs.
 const REPLAY_WINDOW: &str = "1024";
-/// Far above those that charon counts out to others.
+/// The lowest reqid that southd uses. It is far above those that charon assigns itself.
 const FIRST_REQID: u32 = 1 << 30;
 
 pub fn is_ours(name: &str) -> bool {
@@ -20,15 +20,18 @@ pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
+/// A connection that is ready to be loaded into charon.
 pub struct Connection {
-    /// Made from all of its settings, so one of that name that charon already holds is right. The key is no setting.
+    /// Its name, which is a hash of all its settings except the pre-shared key. So if charon already has a
+    /// connection of this name, that one is correct.
     pub name: String,
-    /// For `load-conn`.
+    /// The request for `load-conn`.
     pub request: Message,
 }
 
 impl Connection {
-    /// Without a `certificate`, it uses a pre-shared key.
+    /// Builds the connection. It authenticates with the `certificate`, or with a pre-shared key if there is
+    /// none.
     pub fn new(tunnel: &Tunnel, certificate: Option<&[u8]>) -> Result<Self, Error> {
         let (ike, child) = (ike(tunnel, certificate), child(tunnel));
         let mut settings = Vec::new();
@@ -36,8 +39,9 @@ impl Connection {
         child.encode(&mut settings)?;
         let digest = Sha256::digest(settings);
         let name = format!("{PREFIX}{}", hex(&digest[..12]));
-        // Left to charon, a child that the peer narrows gets another reqid than its trap. A packet for the rest of
-        // the trap then makes a second child, and packets are lost as the two take the policies from each other.
+        // The reqid is fixed. Otherwise a child SA whose selectors the peer narrows gets another reqid than
+        // its trap policy. A packet for the rest of the trap then creates a second child SA, and packets are
+        // lost while the two take the policies from each other.
         let reqid =
             FIRST_REQID + u32::from_be_bytes([digest[0], digest[1], digest[2], digest[3]]) % FIRST_REQID;
         let child = child.with("reqid", reqid.to_string());
@@ -64,13 +68,14 @@ fn ike(tunnel: &Tunnel, certificate: Option<&[u8]>) -> Message {
     match certificate {
         Some(certificate) => {
             let end = Message::default().with("auth", "pubkey").with_list("certs", [certificate]);
-            // All peers have one identity, so one's INITIAL_CONTACT would end the SAs of the others.
+            // All peers share one identity, so one peer's INITIAL_CONTACT would delete the SAs of the others.
             ike = ike.with("unique", "never").with("send_cert", "never");
             ike.with_section("local", end.clone()).with_section("remote", end)
         }
         None => {
             let end = |address| Message::default().with("auth", "psk").with("id", address);
-            // This sends INITIAL_CONTACT, so the peer forgets a machine that had our address before.
+            // This sends INITIAL_CONTACT, so the peer drops its SAs with any machine that had our address
+            // before.
             ike.with("unique", "replace")
                 .with_section("local", end(&local))
                 .with_section("remote", end(&remote))
@@ -91,7 +96,7 @@ fn child(tunnel: &Tunnel) -> Message {
         child = rekeyed(child, seconds).with("life_time", seconds.to_string());
     }
     if let Some(bytes) = tunnel.child_bytes {
-        // A fast sender must not use up the rest while the new keys are made.
+        // Rekey at half the limit, so that a fast sender cannot use up the rest during the exchange.
         child = child
             .with("life_bytes", bytes.to_string())
             .with("rekey_bytes", (bytes / 2).to_string())
@@ -104,13 +109,13 @@ fn child(tunnel: &Tunnel) -> Message {
         for name in ["mark_in", "mark_out", "set_mark_in"] {
             child = child.with(name, mark.to_string());
         }
-        // What has been encrypted must not be routed into the interface again.
+        // Clear the mark on encrypted packets, or they would be routed into the xfrm interface again.
         child = child.with("set_mark_out", "0/0xffffffff");
     }
     child
 }
 
-/// How long before its end an SA is rekeyed: a tenth of its life, and time enough for an exchange.
+/// How long before its expiry an SA is rekeyed: a tenth of its lifetime, but long enough for an exchange.
 fn margin(seconds: u32) -> u32 {
     (seconds / 10).max(3).min(seconds / 2)
 }

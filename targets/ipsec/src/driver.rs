@@ -1,4 +1,4 @@
-//! The task that keeps charon in step with what is desired, and reports what it sees.
+//! The task that keeps charon's configuration equal to the desired one, and reports the tunnels' states.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -18,13 +18,15 @@ use crate::{Auth, Desired, Error, Reason, State, Summary, sa};
 
 const EVENTS: [&str; 5] = ["log", "ike-updown", "child-updown", sa::EVENT, loader::EVENT];
 const RECONNECT: Duration = Duration::from_millis(250);
-/// No event tells of a new certificate, or of all that `swanctl --load-all` unloads.
+/// The interval between resyncs. They are needed because no event reports a new certificate, or everything
+/// that `swanctl --load-all` unloads.
 const AUDIT: Duration = Duration::from_secs(5);
+/// The interval while some tunnel cannot be loaded.
 const AUDIT_WHILE_LACKING: Duration = Duration::from_secs(1);
-/// The least time between two listings.
+/// The least time between two listings of the SAs.
 const PAUSE: Duration = Duration::from_millis(25);
 
-/// A summary, and the wishes that it is about.
+/// A summary, and the desired state that it is about.
 #[derive(Default, PartialEq)]
 pub struct Report {
     pub about: Arc<Desired>,
@@ -38,14 +40,15 @@ struct Driver {
     keys: Keys,
 }
 
-/// What is known through one connection to charon.
+/// The state that lasts for one VICI connection.
 #[derive(Default)]
 struct Session {
     loader: Loader,
+    /// For each of the caller's names, charon's name for the connection, or why it could not be loaded.
     names: BTreeMap<String, Result<String, Reason>>,
-    /// By charon's name.
+    /// The loaded tunnels, by charon's name.
     tunnels: BTreeMap<String, Watched>,
-    /// SAs that no longer count, though they may still be listed.
+    /// The SAs that are being terminated. They are ignored, though charon may still list them.
     ending: BTreeSet<u32>,
 }
 
@@ -59,7 +62,7 @@ pub async fn sweep(socket: &Path, keys: &mut Keys) -> Result<(), Error> {
     loader::sweep(&mut Client::connect(socket, &[sa::EVENT]).await?, keys).await
 }
 
-/// It runs until it is aborted.
+/// The task's main loop, which runs until it is aborted.
 pub async fn run(
     socket: PathBuf,
     memory: Option<PathBuf>,
@@ -91,7 +94,7 @@ pub async fn run(
 }
 
 impl Driver {
-    /// Returns when nothing is desired.
+    /// Drives charon over one VICI connection, until no tunnel is desired.
     async fn serve(&mut self) -> Result<(), Error> {
         let mut client = Client::connect(&self.socket, &EVENTS).await?;
         let (mut session, mut desired, mut audit) = (Session::default(), Arc::default(), Instant::now());
@@ -110,7 +113,8 @@ impl Driver {
             let due = session.pursue(&mut client).await?;
             self.publish(&desired, |label| session.state(label));
 
-            // Many tunnels make a listing slow, and charon has other work.
+            // Wait longer after a slow listing, so that with many tunnels charon still has time for its other
+            // work.
             let earliest = Instant::now() + (2 * began.elapsed()).clamp(PAUSE, RECONNECT);
             let mut due = due.map_or(audit, |due| due.min(audit)).max(earliest);
             loop {
@@ -150,7 +154,7 @@ impl Session {
         Ok(())
     }
 
-    /// Whether the event calls for a new listing.
+    /// Handles an event, and returns whether the SAs should be listed again.
     fn hear(&mut self, Event { name, message }: &Event) -> bool {
         if name != "log" {
             return message.sections().any(|(name, _)| is_ours(name));
@@ -170,7 +174,7 @@ impl Session {
         true
     }
 
-    /// Takes each tunnel one step on, and says when the next is due.
+    /// Lists the SAs, and takes each tunnel's next step. Returns when the step after that is due.
     async fn pursue(&mut self, client: &mut Client) -> Result<Option<Instant>, Error> {
         while let Some(event) = client.waiting_event() {
             self.hear(&event);
@@ -196,7 +200,8 @@ impl Session {
         self.ending = ending;
         for name in initiating {
             match sa::initiate(client, name).await {
-                // Somebody has unloaded it, which the audit repairs.
+                // A refusal means that something else unloaded the connection. The next resync loads it
+                // again.
                 Ok(()) | Err(Error::Refused(_)) => {}
                 Err(error) => return Err(error),
             }

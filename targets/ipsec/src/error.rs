@@ -1,4 +1,4 @@
-//! What can go wrong between this crate and charon.
+//! The errors in talking to charon.
 
 use std::io;
 
@@ -21,7 +21,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether no charon listens at all.
+    /// Whether the error means that charon is not running.
     pub(crate) fn is_absence(&self) -> bool {
         use io::ErrorKind::{ConnectionRefused, NotFound};
         matches!(self, Self::Connect(error) if matches!(error.kind(), NotFound | ConnectionRefused))

@@ -1,4 +1,5 @@
-//! Which key each connection's SAs were made with. charon does not tell, and no name may depend on a secret.
+//! Remembers which pre-shared key each connection's SAs were made with, to notice when it changes. charon
+//! does not report that, and a connection's name must not depend on a secret.
 
 use std::collections::BTreeMap;
 use std::fs::{self, OpenOptions};
@@ -11,7 +12,7 @@ use sha2::{Digest, Sha256};
 use crate::Secret;
 use crate::connection::hex;
 
-/// Digests, by the connection's name.
+/// A digest of each connection's key, by connection name.
 pub struct Keys {
     digests: BTreeMap<String, String>,
     file: Option<PathBuf>,
@@ -19,6 +20,7 @@ pub struct Keys {
 }
 
 impl Keys {
+    /// Reads the digests from `file`, if there is one.
     pub fn recall(file: Option<PathBuf>) -> Self {
         let text = file.as_ref().and_then(|file| fs::read_to_string(file).ok()).unwrap_or_default();
         let pairs = text.lines().filter_map(|line| line.split_once(' '));
@@ -43,7 +45,7 @@ impl Keys {
         self.is_saved &= self.digests.insert(name.into(), digest.clone()) == Some(digest);
     }
 
-    /// Forgets the other connections, and saves.
+    /// Forgets the connections that are not wanted, and saves the rest.
     pub fn keep(&mut self, is_wanted: impl Fn(&str) -> bool) {
         let before = self.digests.len();
         self.digests.retain(|name, _| is_wanted(name));

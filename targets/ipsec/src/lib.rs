@@ -1,10 +1,10 @@
-//! IPsec tunnels through the machine's strongSwan, whose daemon, charon, is driven over VICI.
+//! IPsec tunnels through the machine's strongSwan, whose IKE daemon, charon, is controlled over VICI.
 //!
-//! This crate knows no resource and no role, and makes no interface and no route. It touches nothing in charon whose
-//! name does not begin with `southd-`.
+//! This crate knows no resource and no role, and creates no interface and no route. It touches nothing in
+//! charon whose name does not begin with `southd-`.
 //!
-//! `vici` is the protocol. `loader` makes charon hold the connections, `progress` decides without I/O what each
-//! tunnel needs next, and `driver` joins the two.
+//! `vici` is the protocol. `loader` loads the connections into charon, `progress` decides without I/O what
+//! each tunnel needs next, and `driver` runs both.
 
 mod algorithms;
 mod charon;

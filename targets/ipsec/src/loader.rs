@@ -1,4 +1,4 @@
-//! Makes charon hold the desired connections and keys, and no others of ours.
+//! Loads the desired connections and keys into charon, and unloads southd's others.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -12,21 +12,22 @@ use crate::{Auth, Desired, Error, Reason, Secret, Tunnel, algorithms, sa};
 
 pub const EVENT: &str = "list-cert";
 
-/// By thumbprint: the certificate, and whether charon has its private key.
+/// charon's certificates by thumbprint, each with whether charon has its private key.
 type Certificates = BTreeMap<[u8; 20], (Vec<u8>, bool)>;
 
+/// The result of loading the desired tunnels.
 #[derive(Default)]
 pub struct Loaded {
-    /// For each of the caller's names, charon's, or why it has none.
+    /// For each of the caller's names, charon's name for the connection, or why it could not be loaded.
     pub names: BTreeMap<String, Result<String, Reason>>,
-    /// The connections whose key has changed, and their SAs, which have been told to end.
+    /// The connections whose key has changed, each with the SAs that were terminated for that.
     pub renewed: BTreeMap<String, Vec<u32>>,
 }
 
-/// It lasts as long as one connection to charon.
+/// Loads connections over one VICI connection.
 #[derive(Default)]
 pub struct Loader {
-    /// Keys cannot be read back, so each is given at least once.
+    /// The keys that have been loaded. charon does not show a key's value, so each is loaded at least once.
     given: BTreeSet<String>,
 }
 
@@ -84,7 +85,8 @@ impl Loader {
                 client.call("load-shared", &shared(name, secret, tunnel.remote)).await?;
                 self.given.insert(name.clone());
             }
-            // A rekey proves no key, so the old one would stay in force for ever.
+            // A rekey does not authenticate again, so the SAs must go, or the old key would stay in force for
+            // ever.
             if has_changed {
                 let ended = loaded.renewed.entry(name.clone()).or_default();
                 for old in sa::list(client).await?.remove(name).unwrap_or_default() {
@@ -101,12 +103,14 @@ impl Loader {
     }
 }
 
-/// charon accepts a key if either end owns it. With our address as an owner, one site's key would do for another.
+/// The request that loads a pre-shared key. Its only owner is the peer: charon uses a key if either end owns
+/// it, so with our address as an owner, one site's key would be accepted from another.
 fn shared(name: &str, secret: &Secret, remote: IpAddr) -> Message {
     let key = Message::default().with("id", name).with("type", "ike").with("data", secret.expose());
     key.with_list("owners", [remote.to_string()])
 }
 
+/// The names in one of charon's lists that are southd's.
 async fn ours(client: &mut Client, command: &'static str, list: &str) -> Result<BTreeSet<String>, Error> {
     let answer = client.call(command, &Message::default()).await?;
     Ok(answer.list(list).filter(|name| is_ours(name)).map(String::from).collect())
@@ -114,7 +118,7 @@ async fn ours(client: &mut Client, command: &'static str, list: &str) -> Result<
 
 async fn unload(client: &mut Client, command: &'static str, request: Message) -> Result<(), Error> {
     match client.call(command, &request).await {
-        // Somebody else was quicker.
+        // A refusal means that it is already gone.
         Ok(_) | Err(Error::Refused(_)) => Ok(()),
         Err(error) => Err(error),
     }
@@ -156,7 +160,8 @@ fn connection(tunnel: &Tunnel, offered: &Message, certificates: &Certificates) -
     Connection::new(tunnel, certificate).map_err(|error| Reason::Refused(error.to_string()))
 }
 
-/// charon picks a key by the peer's address, and a connection by both addresses. The one that it holds already wins.
+/// Fails the tunnels that IKE could not tell from another. charon picks a key by the peer's address, and a
+/// connection by both addresses. In a conflict, the connection that is already loaded wins.
 fn refuse_conflicts(
     desired: &Desired,
     connections: &mut BTreeMap<&str, Result<Connection, Reason>>,
@@ -178,7 +183,7 @@ fn refuse_conflicts(
     }
 }
 
-/// Removes all that is ours, and waits until its SAs have left the kernel.
+/// Removes all of southd's connections and keys, and waits until their SAs have left the kernel.
 pub async fn sweep(client: &mut Client, keys: &mut Keys) -> Result<(), Error> {
     Loader::default().load(client, &Desired::default(), keys).await?;
     for _ in 0..100 {

@@ -1,4 +1,5 @@
-//! One loaded tunnel's way up: its state, and when to try again. It does no I/O, and is told the time.
+//! The state machine of one loaded tunnel: whether it is up, and when to initiate it again. It does no I/O
+//! and reads no clock.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant, SystemTime};
@@ -6,16 +7,20 @@ use std::time::{Duration, Instant, SystemTime};
 use crate::sa::{Phase, Sa};
 use crate::{Reason, State};
 
-/// Milliseconds from one attempt to the next.
+/// The milliseconds between successive attempts.
 const BACK_OFF: [u64; 5] = [250, 500, 1000, 2000, 3000];
-/// Milliseconds to wait for a first answer. charon repeats a request only after 4 s, which is too slow for a failover.
+/// The milliseconds that successive attempts wait for a first answer. charon retransmits only after 4 s,
+/// which is too slow for a failover.
 const FIRST_ANSWER: [u64; 7] = [1000, 1000, 2000, 2000, 2000, 3000, 5000];
+/// After this many unanswered attempts, the peer is reported as silent.
 const UNANSWERED_IS_SILENT: usize = 3;
-/// For the rest of the handshake.
+/// The timeout for the rest of the handshake.
 const HANDSHAKE: Duration = Duration::from_secs(15);
-/// A listing is not atomic, and can miss a child that moves to a rekeyed IKE SA. So a loss must be seen twice.
+/// How long to wait before confirming that a tunnel is down. A listing is not atomic, and can miss a child SA
+/// that is moving to a rekeyed IKE SA, so a loss must be seen twice.
 const DOUBT: Duration = Duration::from_millis(100);
-/// charon ends an SA in the background, and would put a new attempt on it until then.
+/// How long to wait after terminating an SA. charon deletes it in the background, and until then would queue
+/// a new attempt on it.
 pub const ENDING: Duration = Duration::from_millis(50);
 
 fn nth(milliseconds: &[u64], index: usize) -> Duration {
@@ -25,22 +30,25 @@ fn nth(milliseconds: &[u64], index: usize) -> Duration {
 #[derive(Default)]
 pub struct Progress {
     state: Option<State>,
-    /// Since it was last seen up.
+    /// The last reason for failure since it was up.
     reason: Option<Reason>,
+    /// When a listing first showed an established tunnel as down.
     missed: Option<Instant>,
     attempts: usize,
     unanswered: usize,
     not_before: Option<Instant>,
-    /// When each SA that is opening began, and when one that has not been listed yet did.
+    /// When each half-open SA was initiated.
     openings: BTreeMap<u32, Instant>,
+    /// When the last attempt was initiated, until a listing shows its SA.
     initiated: Option<Instant>,
 }
 
+/// What the driver should do for a tunnel.
 #[derive(Debug, Default, PartialEq)]
 pub struct Step {
     pub terminate: Vec<u32>,
     pub initiate: bool,
-    /// When to look again.
+    /// When the next step is due.
     pub due: Option<Instant>,
 }
 
@@ -49,6 +57,7 @@ impl Progress {
         self.state.as_ref()
     }
 
+    /// Records a reason for failure from charon's log.
     pub fn hear(&mut self, reason: Reason) {
         if reason != Reason::Silent {
             self.unanswered = 0;
@@ -56,7 +65,8 @@ impl Progress {
         self.reason = Some(reason);
     }
 
-    /// `sas` must have been listed after all that it has heard.
+    /// Decides the next step from the tunnel's SAs. They must have been listed after the last failure was
+    /// recorded.
     pub fn step(&mut self, sas: &[Sa], now: Instant, clock: SystemTime) -> Step {
         let ages = sas.iter().filter_map(|sa| match sa.phase {
             Phase::Carrying { age, child_age } if self.state.is_none() => Some(age.max(child_age)),
@@ -134,7 +144,8 @@ mod tests {
     const MINUTE: Duration = Duration::from_secs(60);
     const UP: [Sa; 1] = [Sa { id: 1, phase: Phase::Carrying { age: MINUTE, child_age: Duration::ZERO } }];
 
-    /// Follows its steps for a minute against a peer that is silent, or refuses at once. Gives the attempts' times.
+    /// Simulates a minute against a peer that is silent, or that refuses at once. Returns the times of the
+    /// attempts.
     fn attempts(progress: &mut Progress, is_silent: bool) -> Vec<Duration> {
         let start = Instant::now();
         let (mut now, mut sas, mut times) = (start, Vec::new(), Vec::new());

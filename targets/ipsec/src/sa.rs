@@ -1,4 +1,4 @@
-//! Our IKE SAs, as charon lists them.
+//! Lists, initiates and terminates southd's IKE SAs.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -17,19 +17,13 @@ pub struct Sa {
 
 #[derive(Clone, Copy)]
 pub enum Phase {
-    /// This end began it.
-    Opening {
-        is_answered: bool,
-    },
-    /// It is established, and has no child that carries traffic.
-    Childless {
-        is_busy: bool,
-    },
-    Carrying {
-        age: Duration,
-        child_age: Duration,
-    },
-    /// The peer is opening it, or it is ending.
+    /// This end initiated it, and the handshake is not complete.
+    Opening { is_answered: bool },
+    /// It is established, but has no installed child SA.
+    Childless { is_busy: bool },
+    /// It is established, and has an installed child SA.
+    Carrying { age: Duration, child_age: Duration },
+    /// The peer is initiating it, or it is being deleted.
     Other,
 }
 
@@ -52,12 +46,12 @@ fn phase(sa: &Message) -> Phase {
     }
 }
 
-/// One section of a listing.
+/// Parses one SA's section of a listing.
 pub fn read(sa: &Message) -> Option<Sa> {
     sa.number("uniqueid").map(|id| Sa { id, phase: phase(sa) })
 }
 
-/// By the name of their connection.
+/// Lists southd's SAs, by connection name.
 pub async fn list(client: &mut Client) -> Result<BTreeMap<String, Vec<Sa>>, Error> {
     let mut all = BTreeMap::<String, Vec<Sa>>::new();
     let each = |message: &Message| {
@@ -69,18 +63,19 @@ pub async fn list(client: &mut Client) -> Result<BTreeMap<String, Vec<Sa>>, Erro
     Ok(all)
 }
 
-/// Does not wait for the peer.
+/// Initiates a connection, without waiting for the peer.
 pub async fn initiate(client: &mut Client, name: &str) -> Result<(), Error> {
     let request = Message::default().with("ike", name).with("child", name).with("timeout", "-1");
     client.call("initiate", &request).await.map(drop)
 }
 
-/// Tells the peer once, and does not wait for it. The SA may be listed for a moment longer.
+/// Deletes an SA. The peer is notified once, without waiting for its answer. The SA may be listed for a
+/// moment longer.
 pub async fn terminate(client: &mut Client, id: u32) -> Result<(), Error> {
     let request =
         Message::default().with("ike-id", id.to_string()).with("force", "yes").with("timeout", "-1");
     match client.call("terminate", &request).await {
-        // It has ended by itself.
+        // A refusal means that it is already gone.
         Ok(_) | Err(Error::Refused(_)) => Ok(()),
         Err(error) => Err(error),
     }

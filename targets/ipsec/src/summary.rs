@@ -1,30 +1,32 @@
-//! What became of each tunnel.
+//! The reported state of each tunnel.
 
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
-    /// By the caller's name. One that is absent has not been judged yet.
+    /// The states, by the caller's names for the tunnels. A tunnel that is missing has not been tried yet.
     pub tunnels: BTreeMap<String, State>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum State {
-    /// For a tunnel that was found up, `since` is when its IKE SA was made or last rekeyed.
+    /// If the tunnel was already up when the agent started, `since` is when its IKE SA was created or last
+    /// rekeyed.
     Up {
         since: SystemTime,
     },
     Down(Reason),
 }
 
+/// Why a tunnel is down.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Reason {
     #[error("the tunnel is being negotiated")]
     Connecting,
     #[error("the tunnel was closed as idle, and traffic will open it again")]
     Idle,
-    /// The socket, and what went wrong with it.
+    /// charon cannot be reached. The text has the socket and the error.
     #[error(
         "strongSwan cannot be reached at {0}; install and start its charon daemon with the vici plugin, \
          or name its socket with --vici"
@@ -34,7 +36,7 @@ pub enum Reason {
         "this machine's strongSwan lacks the algorithm {0}; choose another, or install the plugin that has it"
     )]
     Lacks(String),
-    /// The thumbprint.
+    /// No certificate has this thumbprint.
     #[error(
         "strongSwan holds no certificate with the thumbprint {0}; put it in /etc/swanctl/x509 and its key in \
          /etc/swanctl/private, and run `swanctl --load-creds`"
@@ -45,7 +47,7 @@ pub enum Reason {
          `swanctl --load-creds`"
     )]
     NoPrivateKey(String),
-    /// The caller's name for the other tunnel.
+    /// It conflicts with the tunnel of this name.
     #[error(
         "{0} has the same peer, and IKE cannot tell the two apart; they need different local addresses and the \
          same shared secret, or different peers"
@@ -83,7 +85,7 @@ pub enum Reason {
          ESP algorithms"
     )]
     Kernel,
-    /// In charon's words.
+    /// Any other failure, in charon's words.
     #[error("strongSwan says: {0}")]
     Refused(String),
 }

@@ -1,4 +1,4 @@
-//! The crate against real charons. It needs root, and a tunnel comes up only on a kernel with ESP.
+//! Tests against real charon daemons. They need root, and a tunnel comes up only on a kernel with ESP.
 
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
@@ -8,11 +8,12 @@ use southd_ipsec::{Auth, Charon, Desired, Reason, Selector, State, Tunnel, remov
 use southd_lab::{GLANCE, Lab, Namespace, NumberedDatagrams, Strongswan, eventually};
 use tokio::runtime::Handle;
 
-/// swanctl would take it for hexadecimal, so the site has it in that form.
+/// A pre-shared key that looks like hexadecimal. swanctl would decode it, so the site's configuration has it
+/// encoded.
 const KEY: &str = "0x5e5a";
 const KEY_IN_HEX: &str = "0x307835653561";
 
-/// Ours is at 10.0.0.2, and the site at 10.0.0.1.
+/// Two charons: ours at 10.0.0.2, and the remote site's at 10.0.0.1.
 struct Pair {
     near: Namespace,
     far: Namespace,
@@ -83,7 +84,7 @@ fn comes_up(charon: &Charon) -> SystemTime {
     found.unwrap()
 }
 
-/// An xfrm interface with `own`, behind which `other` lies.
+/// Creates an xfrm interface with the address `own`, and a route to `other` through it.
 fn interface(namespace: &Namespace, own: &str, other: &str) {
     namespace.ip("link add inside up type xfrm dev lo if_id 1");
     namespace.ip(&format!("address add {own} peer {other} dev inside"));
@@ -285,7 +286,7 @@ fn a_tunnel_survives_rekeys_and_restarts_idles_and_fails_over_on_debians_kernel(
     let since = comes_up(&charon);
     pair.far.serve(7);
     let numbered = NumberedDatagrams::start(&pair.near, "192.168.1.1:7");
-    // This fits our selectors, and not the site's.
+    // This prefix matches our traffic selectors, but not the site's.
     pair.near.ip("route add 172.16.0.0/16 dev inside");
     pair.near.udp("172.16.0.1:7").send(b"stray").unwrap();
     eventually("the bytes cause a rekey", || pair.site.log().contains("outbound CHILD_SA"));

@@ -1,4 +1,4 @@
-//! The addresses of southd's own links.
+//! Adds and removes the IP addresses of southd's own links.
 
 use std::collections::BTreeSet;
 
@@ -24,6 +24,7 @@ fn message(index: u32, address: IpNet) -> AddressMessage {
     message
 }
 
+/// Adds an address to a link, without duplicate address detection.
 pub(crate) async fn add(
     netlink: &Netlink,
     index: u32,
@@ -36,7 +37,8 @@ pub(crate) async fn add(
     added.await.map_err(|error| Error::About(address, Box::new(error)))
 }
 
-/// Makes `wanted` the only addresses of a link, with no routes to their subnets. `held` has those of all links.
+/// Makes `wanted` the only addresses of a link, without prefix routes. `held` is the current addresses of all
+/// links.
 pub(crate) async fn apply(
     netlink: &Netlink,
     index: u32,
@@ -44,7 +46,7 @@ pub(crate) async fn apply(
     wanted: &BTreeSet<IpNet>,
 ) -> Result<(), Error> {
     let held: Vec<_> = held.iter().filter(|(link, _)| *link == index).map(|(_, address)| *address).collect();
-    // The last first, as an IPv4 address may take those of its subnet that came after it along.
+    // Remove in reverse order, because removing a primary IPv4 address may also remove its secondaries.
     for address in held.iter().rev().filter(|address| !wanted.contains(address)) {
         match netlink.change("remove an address", DelAddress(message(index, *address)), 0).await {
             Err(error) if error.errno() != Some(nix::libc::EADDRNOTAVAIL) => return Err(error),

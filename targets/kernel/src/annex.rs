@@ -1,4 +1,5 @@
-//! A network namespace of the agent's own, joined to the machine by one veth pair. It ends with the process.
+//! The service namespace: a network namespace for the agent's DNS and health-check sockets. One veth pair,
+//! the service link, joins it to the host. It ends with the process.
 
 use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage::{NewLink, SetLink};
@@ -10,17 +11,19 @@ use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVeth};
 use crate::netlink::Netlink;
 use crate::{Error, Namespace, address, link};
 
-/// The machine's end of the pair.
+/// The name of the service link's end on the host.
 pub const SERVICE_NAME: &str = "southd-service";
 const INSIDE_NAME: &str = "service";
 
+/// The service namespace.
 pub type Annex = Namespace;
 
-/// The machine's end is left down, so that no packet arrives before its program is there.
+/// Creates the namespace and its link. The host's end is left down, so that no packet arrives before its
+/// program is attached.
 pub(crate) async fn create(netlink: &Netlink, addresses: &[IpNet]) -> Result<Annex, Error> {
     let annex = Namespace::create().map_err(Error::Namespace)?;
 
-    // With no neighbours to ask for, every alias is on the link at once.
+    // ARP is off, so every guest's alias is reachable without neighbour resolution.
     let peer = LinkUnspec::new_with_name(INSIDE_NAME).setns_by_fd(annex.descriptor()).arp(false).build();
     let pair = LinkMessageBuilder::<LinkVeth>::new(SERVICE_NAME, INSIDE_NAME);
     let pair = pair.set_info_data(InfoData::Veth(InfoVeth::Peer(peer))).arp(false).down().build();
@@ -34,7 +37,8 @@ pub(crate) async fn create(netlink: &Netlink, addresses: &[IpNet]) -> Result<Ann
         .await?;
     for own in addresses {
         let added = address::add(&netlink, index, *own, AddressFlags::empty()).await;
-        // A kernel without IPv6 fails only the probes that need it, each with its own cause.
+        // An IPv6 error is ignored. On a kernel without IPv6, only the IPv6 health checks fail, each with its
+        // own cause.
         if own.addr().is_ipv4() {
             added?;
         }

@@ -1,4 +1,4 @@
-//! Many changes in few system calls.
+//! Sends many netlink requests in one system call.
 
 use std::io;
 
@@ -7,9 +7,10 @@ use rtnetlink::packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use rtnetlink::sys::{Socket, SocketAddr};
 
-/// Requests in one call. The socket's buffer must hold a refusal for each.
+/// The most requests in one call. The socket's receive buffer must have room for an error for each.
 pub(crate) const BATCH: usize = 64;
 
+/// A netlink socket for batches of requests.
 pub(crate) struct Batcher(Socket);
 
 impl Batcher {
@@ -20,7 +21,8 @@ impl Batcher {
         Ok(Self(socket))
     }
 
-    /// Gives the places of the requests that were refused. The kernel has dealt with all when `send` returns.
+    /// Sends the requests, and returns the position and the error of each that the kernel refused. It need
+    /// not wait, because the kernel has handled them all when `send` returns.
     pub(crate) fn change(
         &self,
         requests: impl Iterator<Item = RouteNetlinkMessage>,

@@ -1,4 +1,5 @@
-//! BPF filters on a link's clsact qdisc. Unlike tcx links, they work on Linux 6.1 and outlive the process.
+//! Attaches tc BPF filters to a link's clsact qdisc. Unlike tcx links, these work on Linux 6.1 and outlive
+//! the process.
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 
@@ -10,10 +11,11 @@ use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use crate::Error;
 use crate::netlink::Netlink;
 
-/// A filter with this priority and handle is southd's.
+/// The priority and the handle that identify a filter as southd's.
 const PRIORITY: u32 = 83;
 const HANDLE: u32 = 0x5344;
 
+/// A loaded BPF program.
 #[derive(Clone, Copy)]
 pub struct Program<'a> {
     pub name: &'a str,
@@ -21,7 +23,7 @@ pub struct Program<'a> {
     pub fd: BorrowedFd<'a>,
 }
 
-/// The programs for one link.
+/// The tc programs for one link.
 #[derive(Clone, Copy, Default)]
 pub struct Hooks<'a> {
     pub ingress: Option<Program<'a>>,
@@ -72,11 +74,11 @@ async fn filters(netlink: &Netlink, index: u32, side: u16) -> Result<impl Iterat
         .filter_map(|answer| if let NewTrafficFilter(filter) = answer { Some(filter) } else { None }))
 }
 
-/// What is on a link.
+/// The tc filters that were found on a link.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Found {
     pub own: Attached,
-    /// Whether another's filter sees the link's incoming packets first, and can take them.
+    /// Whether a filter that is not southd's comes first on ingress, and so can take packets away.
     pub is_preceded: bool,
 }
 
@@ -101,7 +103,8 @@ pub(crate) async fn read(netlink: &Netlink, index: u32) -> Result<Found, Error> 
     Ok(found)
 }
 
-/// It causes no event unless it changes something, as an event would wake the loop to try again at once.
+/// Adds a clsact qdisc unless the link has one. It must cause no netlink event when it changes nothing, or a
+/// failed attempt would wake the agent's loop to retry at once.
 async fn ensure_qdisc(netlink: &Netlink, index: u32) -> Result<(), Error> {
     let action = "add a clsact qdisc";
     match netlink.change(action, NewQueueDiscipline(clsact(index)), NLM_F_CREATE | NLM_F_EXCL).await {
@@ -119,7 +122,7 @@ async fn ensure_qdisc(netlink: &Netlink, index: u32) -> Result<(), Error> {
     }
 }
 
-/// Goes from `attached` to `hooks`. A program replaces another with no packet in between.
+/// Changes a link's filters from `attached` to `hooks`. Each program is replaced atomically.
 pub(crate) async fn write(
     netlink: &Netlink,
     index: u32,

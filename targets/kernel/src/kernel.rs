@@ -1,4 +1,4 @@
-//! What the kernel has, and the one step that changes it.
+//! A cache of the host's network state, and the apply step that changes that state.
 
 mod devices;
 mod sealing;
@@ -21,31 +21,34 @@ use crate::{
 
 /// Past this many changed links, one dump is cheaper than a request for each.
 const MANY_LINKS: usize = 64;
+/// Every so many resyncs, all links are read.
 const AUDITS_PER_DUMP: u64 = 6;
 
+/// The desired state of the host's links, programs and routes.
 #[derive(Default)]
 pub struct Desired<'a> {
-    /// Whether there should be a VXLAN device, and its programs.
+    /// The programs of the VXLAN device, or `None` for no such device.
     pub tunnel: Option<Hooks<'a>>,
-    /// Whether there should be an annex, with its addresses and the programs of the link to it.
+    /// The service namespace's addresses and the programs of its link, or `None` for no such namespace.
     pub annex: Option<(&'a [IpNet], Hooks<'a>)>,
-    /// The one link that has an XDP program, by its index.
+    /// The index of the one link that has an XDP program, and that program.
     pub xdp: Option<(u32, Program<'a>)>,
-    /// By interface index.
+    /// The tc programs of other links, by interface index.
     pub links: BTreeMap<u32, Hooks<'a>>,
-    /// Whether there should be a shaper, with its queues and the programs of its far end.
+    /// The shaper's classes and the programs of its far end, or `None` for no shaper.
     pub shaper: Option<(&'a Shape, Hooks<'a>)>,
-    /// What other links may send, by their indexes.
+    /// The egress shaping of other links, by interface index.
     pub shapes: BTreeMap<u32, Shape>,
+    /// The index of the link to put in promiscuous mode.
     pub promiscuous: Option<u32>,
     pub routes: BTreeSet<Route>,
-    /// Whether there should be a way into IPsec.
+    /// The routing of marked packets into IPsec, if that is needed.
     pub seal: Option<Seal>,
-    /// Only gives programs to links that have none: nothing is replaced or removed.
+    /// If set, programs are only attached to links that have none. Nothing is replaced or removed.
     pub is_partial: bool,
 }
 
-/// What is not as desired, and why.
+/// The errors of an `apply`, for each part of `Desired`.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Outcomes {
     pub tunnel: Option<String>,
@@ -57,6 +60,7 @@ pub struct Outcomes {
     pub routes: Vec<String>,
 }
 
+/// The host's network state, kept current by netlink events.
 pub struct Kernel {
     netlink: Netlink,
     watch: Watch,
@@ -65,23 +69,23 @@ pub struct Kernel {
     readings: u64,
     audits: u64,
     addresses: Vec<(u32, IpNet)>,
-    /// For the links whose filters have been read since their last event.
+    /// The filters of the links that have been read since their last event.
     attached: BTreeMap<u32, Found>,
-    /// The addresses that have been looked up since the last `distrust`, and whether each has a route.
+    /// A cache of route lookups: whether each address has a route. A change of links or addresses clears it.
     routes: BTreeMap<IpAddr, bool>,
-    /// What this process last wrote, to tell a repair from a change.
+    /// The filters that this process last attached, to tell a repair from a change.
     written: BTreeMap<u32, Attached>,
-    /// For the links that have been shaped: their classes, if those have been read since their last event.
+    /// The links that have been shaped, with their classes if those have been read since their last event.
     shapes: BTreeMap<u32, Option<shape::Held>>,
-    /// The routes that were last made whole, and whether they may have changed since.
+    /// The last routes that were applied without an error, and whether they may have changed since.
     own_routes: Option<(BTreeSet<Route>, bool)>,
     speed: Option<(u32, Option<u32>)>,
     sealed: sealing::Made,
     had_tunnel: bool,
-    /// With the index of the link to it.
+    /// The service namespace, and the index of the link to it.
     annex: Option<(Arc<Annex>, u32)>,
     is_own_xdp: fn(u32) -> bool,
-    /// The XDP programs that `is_own_xdp` has been asked about.
+    /// A cache of the answers of `is_own_xdp`, by program identifier.
     xdp_owners: BTreeMap<u32, bool>,
     written_xdp: Option<(u32, u32)>,
     has_stale_programs: bool,
@@ -89,9 +93,9 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    /// Subscribes to events first and then reads, so that nothing falls between.
+    /// Reads the host's state. It subscribes to events first, so that no change is missed.
     ///
-    /// `is_own_xdp` tells southd's XDP programs from others' by their identifiers.
+    /// `is_own_xdp` says whether the XDP program with an identifier is southd's.
     pub async fn open(is_own_xdp: fn(u32) -> bool) -> Result<Self, Error> {
         let mut kernel = Self {
             watch: Watch::open()?,
@@ -124,7 +128,8 @@ impl Kernel {
         self.links.values()
     }
 
-    /// It stays the same for as long as the links do that are not southd's own.
+    /// A number that changes whenever links are read again. While it stays the same, so do the links that are
+    /// not southd's.
     pub fn readings(&self) -> u64 {
         self.readings
     }
@@ -137,34 +142,35 @@ impl Kernel {
         self.link_named(TUNNEL_NAME).filter(|link| link.is_tunnel)
     }
 
-    /// The annex, and the index of the link to it.
+    /// The service namespace, and the index of the link to it.
     pub fn annex(&self) -> Option<&(Arc<Annex>, u32)> {
         self.annex.as_ref()
     }
 
-    /// The end of the shaper that takes packets.
+    /// The end of the shaper's veth pair that queues packets.
     pub fn shaper(&self) -> Option<&Link> {
         self.link_named(SHAPER_NAMES[0])
     }
 
-    /// In Mbit/s, if the link's driver knows it.
+    /// A link's speed in Mbit/s, if its driver knows it.
     pub fn speed_of(&mut self, name: &str) -> Option<u32> {
         let index = self.link_named(name)?.index;
         self.speed.take_if(|(known, _)| *known != index);
         self.speed.get_or_insert_with(|| (index, speed::read(name))).1
     }
 
-    /// The addresses that packets can be sent from, each with its link's index.
+    /// The host's usable source addresses, each with its link's index.
     pub fn addresses(&self) -> &[(u32, IpNet)] {
         &self.addresses
     }
 
-    /// Whether another's filter gets a link's incoming packets before southd's.
+    /// Whether a filter that is not southd's comes first on a link's ingress.
     pub fn is_preceded(&self, index: u32) -> bool {
         self.attached.get(&index).is_some_and(|found| found.is_preceded)
     }
 
-    /// Those of `addresses` that have no route. A host may have a great many routes, so their events are not followed.
+    /// Returns those of `addresses` that have no route. It looks each up, because a host may have too many
+    /// routes for their events to be followed.
     pub async fn unroutable(&mut self, addresses: impl Iterator<Item = IpAddr>) -> BTreeSet<IpAddr> {
         let mut unroutable = BTreeSet::new();
         for address in addresses {
@@ -183,28 +189,29 @@ impl Kernel {
         self.links.get(&route::link_to(&self.netlink, address).await?)
     }
 
-    /// Whether the last `apply` has left a program of southd's that it should have replaced.
+    /// Whether the last `apply` failed to replace one of southd's old programs.
     pub fn has_stale_programs(&self) -> bool {
         self.has_stale_programs
     }
 
-    /// How many filters and devices had been changed by others, and were put right.
+    /// How many filters, routes and devices have been repaired after something else changed them.
     pub fn repairs(&self) -> u64 {
         self.repairs
     }
 
-    /// Waits until `refresh` has something to read. Nothing is lost if the wait is given up.
+    /// Waits until `refresh` has something to read. It is cancel-safe.
     pub async fn changed(&mut self) {
         self.watch.wait(&mut self.stale).await;
     }
 
-    /// Makes the next `refresh` read every link. The kernel sends no event for a change to one that is down.
+    /// Makes the next `refresh` read every link and address.
     pub fn distrust(&mut self) {
         self.stale.all_links = true;
         self.stale.addresses = true;
     }
 
-    /// The same for the links that are down, and every so often for all.
+    /// Starts a periodic resync. The next `refresh` reads the addresses and the links that are down, as the
+    /// kernel sends no event when such a link changes. Every so often it reads all links.
     pub fn audit(&mut self) {
         self.audits += 1;
         self.stale.all_links |= self.audits.is_multiple_of(AUDITS_PER_DUMP);
@@ -212,7 +219,7 @@ impl Kernel {
         self.stale.addresses = true;
     }
 
-    /// Reads again what events have named.
+    /// Reads again whatever events have reported as changed.
     pub async fn refresh(&mut self) -> Result<(), Error> {
         let stale = std::mem::take(&mut self.stale);
         self.read(stale).await.inspect_err(|_| self.stale = Stale::everything())
@@ -240,7 +247,8 @@ impl Kernel {
         if stale.addresses {
             self.addresses = link::addresses(&self.netlink).await?;
         }
-        // A link can leave the namespace and come back under its index, without its qdisc.
+        // A link's own event invalidates its filters too: it may have left the namespace and come back
+        // without its qdisc.
         let is_fresh = |index: &u32| {
             !stale.all_filters && !stale.filters.contains(index) && !stale.links.contains(index)
         };
@@ -251,7 +259,7 @@ impl Kernel {
         Ok(())
     }
 
-    /// Makes the kernel hold `desired`, and says where it could not.
+    /// Brings the kernel to the `desired` state, and returns the errors.
     pub async fn apply(&mut self, desired: &Desired<'_>) -> Outcomes {
         let mut outcomes = Outcomes::default();
         self.has_stale_programs = false;
@@ -365,7 +373,7 @@ impl Kernel {
     }
 }
 
-/// Lets `choose` give the link `name` a new alias, knowing it and its addresses.
+/// Sets the alias of the link `name` to what `choose` returns for that link and its addresses.
 pub async fn set_alias<E: From<Error>>(
     name: &str,
     choose: impl FnOnce(&Link, &[IpNet]) -> Result<String, E>,

@@ -1,7 +1,7 @@
-//! Links, namespaces, routes, qdiscs, tc filters and XDP programs, over rtnetlink.
+//! Manages links, namespaces, routes, qdiscs, tc filters and XDP programs, over rtnetlink.
 //!
-//! This crate knows no resource and no role. It changes only its own devices, routes, qdiscs and programs,
-//! and when asked to, a link's alias or promiscuous mode, or a workload's port.
+//! This crate knows no resource and no role. It changes only its own devices, routes, qdiscs and programs. On
+//! request it also sets a link's alias or promiscuous mode, or creates a workload's port.
 
 mod address;
 mod annex;
@@ -41,7 +41,7 @@ pub use tunnel::{TUNNEL_NAME, VXLAN_PORT};
 pub use workload::{CONTAINER_PREFIX, Container, Guest, delete_port, find_port, make_tap, raise_port};
 pub use xdp::{Xdp, XdpMode};
 
-/// Whether this is the name of a device that southd makes.
+/// Whether this is the name of one of southd's fixed devices, such as the VXLAN device.
 pub fn is_own_link(name: &str) -> bool {
     [TUNNEL_NAME, SERVICE_NAME, SEAL_NAME].contains(&name) || SHAPER_NAMES.contains(&name)
 }
@@ -90,7 +90,7 @@ impl Error {
         }
     }
 
-    /// Whether the link went away meanwhile. Its event is on the way.
+    /// Whether the link has been deleted meanwhile. An event will report that.
     fn is_gone(&self) -> bool {
         self.errno() == Some(nix::libc::ENODEV)
     }

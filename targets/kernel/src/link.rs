@@ -1,4 +1,4 @@
-//! Links and their addresses.
+//! Reads links and their addresses from the kernel, and brings links up or deletes them.
 
 use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage::{
@@ -22,6 +22,7 @@ pub enum LinkKind {
     Other,
 }
 
+/// A network interface, as the kernel reports it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Link {
     pub kind: LinkKind,
@@ -33,17 +34,18 @@ pub struct Link {
     pub xdp: Option<Xdp>,
     pub is_up: bool,
     pub has_carrier: bool,
-    /// A veth whose other end is in another namespace.
+    /// Whether it is a veth whose other end is in another namespace.
     pub has_peer: bool,
     pub(crate) traffic: Traffic,
+    /// Whether it is a VXLAN device with the settings that southd needs.
     pub(crate) is_tunnel: bool,
     pub(crate) has_htb: bool,
     pub(crate) is_promiscuous: bool,
-    /// Whether southd made it so.
+    /// Whether it was southd that turned promiscuous mode on.
     pub(crate) is_marked: bool,
 }
 
-/// A link's counts. Errors are among the drops.
+/// A link's counters. The drops include errors.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
     pub bytes_in: u64,
@@ -112,7 +114,7 @@ pub(crate) async fn all(netlink: &Netlink) -> Result<Vec<Link>, Error> {
     list(netlink, query(0)).await
 }
 
-/// The same with their `traffic`.
+/// Like `all`, but with each link's `traffic`.
 pub(crate) async fn all_counted(netlink: &Netlink) -> Result<Vec<Link>, Error> {
     list(netlink, LinkMessage::default()).await
 }
@@ -138,7 +140,7 @@ async fn one(netlink: &Netlink, query: LinkMessage) -> Result<Option<Link>, Erro
     }
 }
 
-/// The addresses that packets can be sent from, with their links, in the kernel's order.
+/// The usable source addresses, with their links' indexes, in the kernel's order.
 pub(crate) async fn addresses(netlink: &Netlink) -> Result<Vec<(u32, IpNet)>, Error> {
     let parse = |message| {
         let NewAddress(AddressMessage { header, attributes, .. }) = message else { return None };
@@ -150,7 +152,7 @@ pub(crate) async fn addresses(netlink: &Netlink) -> Result<Vec<(u32, IpNet)>, Er
                 _ => None,
             })
         };
-        // On a point-to-point link, `Address` is the peer's.
+        // `Local` is preferred, because on a point-to-point link `Address` is the peer's.
         let address = IpNet::new(find(true).or_else(|| find(false))?, header.prefix_len).ok()?;
         (header.scope == AddressScope::Universe && !header.flags.intersects(unusable))
             .then_some((header.index, address))
@@ -159,18 +161,19 @@ pub(crate) async fn addresses(netlink: &Netlink) -> Result<Vec<(u32, IpNet)>, Er
     Ok(answers.into_iter().filter_map(parse).collect())
 }
 
-/// Brings one of southd's own devices up, with no address.
+/// Brings one of southd's own devices up, without an IPv6 link-local address.
 pub(crate) async fn raise(netlink: &Netlink, index: u32) -> Result<(), Error> {
     let no_address = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
     let quiet = LinkUnspec::new_with_index(index)
         .append_extra_attribute(LinkAttribute::AfSpecUnspec(vec![no_address]));
-    // A kernel without IPv6 refuses this, and gives the device no link-local address either.
+    // An error is ignored: a kernel without IPv6 refuses this, and adds no link-local address anyway.
     let _ = netlink.change("", SetLink(quiet.build()), 0).await;
     let up = LinkUnspec::new_with_index(index).up().build();
     netlink.change("bring a device up", SetLink(up), 0).await
 }
 
-/// Those of these kinds of device that the kernel does not have. It makes the others, so it is for a spare namespace.
+/// Returns those kinds of device that the kernel does not support. It tests by creating one of each, so call
+/// it only in a throwaway namespace.
 pub async fn unknown_kinds(kinds: &[&'static str]) -> Result<Vec<&'static str>, Error> {
     let (netlink, mut unknown) = (Netlink::open()?, Vec::new());
     for kind in kinds {
@@ -178,7 +181,7 @@ pub async fn unknown_kinds(kinds: &[&'static str]) -> Result<Vec<&'static str>, 
         message
             .attributes
             .push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Other(kind.to_string()))]));
-        // A kind that is known may still lack a setting, which is another error.
+        // A supported kind may fail too, for lack of a setting, but with another error.
         let made = netlink.change("", NewLink(message), rtnetlink::packet_core::NLM_F_CREATE).await;
         unknown
             .extend(made.is_err_and(|error| error.errno() == Some(nix::libc::EOPNOTSUPP)).then_some(*kind));

@@ -1,4 +1,4 @@
-//! A network namespace, held by a descriptor, and by a mount if it is to outlive the process.
+//! Network namespaces: creating them, entering them, and bind-mounting them so that they outlive the process.
 
 use std::fs::{self, File};
 use std::io;
@@ -15,17 +15,20 @@ use crate::netlink::Netlink;
 
 const OWN: &str = "/proc/thread-self/ns/net";
 
+/// An open network namespace.
 pub struct Namespace {
     inside: File,
+    /// The namespace to return to after `within`.
     outside: File,
 }
 
-/// The mount namespace in which network namespaces are pinned. In a sandbox, a process's own ends with it.
+/// The mount namespace in which network namespaces are pinned. The default is the process's own. A sandboxed
+/// process needs another, because its own ends when it does.
 #[derive(Default)]
 pub struct Mounts(Option<File>);
 
 impl Mounts {
-    /// Its mounts must propagate to this process's.
+    /// Opens the mount namespace at `path`. Its mounts must propagate to this process's.
     pub fn of(path: &Path) -> io::Result<Self> {
         let mounts = Self(Some(File::open(path)?));
         mounts.within(|| Ok(())).map(|()| mounts)
@@ -33,7 +36,7 @@ impl Mounts {
 
     fn within(&self, work: impl FnOnce() -> io::Result<()> + Send) -> io::Result<()> {
         let Some(other) = &self.0 else { return work() };
-        // Only a thread that shares its root with no other can move.
+        // A thread can change its mount namespace only if it shares its root directory with no other.
         let moved = || {
             unshare(CloneFlags::CLONE_FS).and_then(|()| setns(other, CloneFlags::CLONE_NEWNS))?;
             work()
@@ -69,7 +72,7 @@ impl Namespace {
         Ok(Self { inside, outside: File::open(OWN)? })
     }
 
-    /// The one that is mounted at `path`, if any is.
+    /// Opens the namespace that is mounted at `path`, if there is one.
     pub(crate) fn pinned_at(path: &Path) -> io::Result<Option<Self>> {
         let inside = match File::open(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
@@ -87,7 +90,7 @@ impl Namespace {
         self.within(Netlink::open).map_err(Error::Namespace)?
     }
 
-    /// Runs `open` inside. The sockets that it opens, and the threads that it starts, stay there.
+    /// Runs `open` inside the namespace. The sockets that it opens and the threads that it starts stay there.
     pub fn within<T>(&self, open: impl FnOnce() -> T) -> io::Result<T> {
         setns(&self.inside, CloneFlags::CLONE_NEWNET)?;
         let opened = open();
@@ -96,7 +99,8 @@ impl Namespace {
         Ok(opened)
     }
 
-    /// Gives values to files under `/proc/sys/net`. Those that the kernel lacks, as it may IPv6's, are passed over.
+    /// Sets sysctls under `/proc/sys/net`. Those that the kernel lacks, such as IPv6's when that is off, are
+    /// skipped.
     pub(crate) fn set(
         &self,
         settings: impl IntoIterator<Item = (String, &'static str)>,

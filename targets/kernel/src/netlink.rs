@@ -1,4 +1,4 @@
-//! One request and its answers.
+//! An rtnetlink socket for requests and dumps.
 
 use std::cell::Cell;
 use std::io;
@@ -12,7 +12,7 @@ use rtnetlink::sys::AsyncSocket;
 
 use crate::Error;
 
-/// With the number of changes that it has made.
+/// An rtnetlink socket, and the number of changes that have been made through it.
 pub(crate) struct Netlink(rtnetlink::Handle, Cell<u64>);
 
 impl Netlink {
@@ -20,7 +20,7 @@ impl Netlink {
         Self::open_with(false)
     }
 
-    /// On a strict socket, a dump gives only what matches the request's header.
+    /// Opens a socket. If it `is_strict`, the kernel filters dumps by the request's header.
     pub(crate) fn open_with(is_strict: bool) -> Result<Self, Error> {
         let failed = |source| Error::Netlink { action: "open a netlink socket", source };
         let (mut connection, handle, _) = rtnetlink::new_connection().map_err(failed)?;
@@ -33,12 +33,12 @@ impl Netlink {
         self.1.get()
     }
 
-    /// For those that were made by another socket.
+    /// Adds to the number of changes. Callers use it for those that they made through another socket.
     pub(crate) fn count(&self, changes: usize) {
         self.1.update(|count| count + changes as u64);
     }
 
-    /// The answers, and whether they are of one moment.
+    /// Sends a request. Returns the answers, and false if a change interrupted the dump.
     async fn exchange(
         &self,
         message: RouteNetlinkMessage,
@@ -74,7 +74,7 @@ impl Netlink {
         message: RouteNetlinkMessage,
         flags: u16,
     ) -> Result<Vec<RouteNetlinkMessage>, Error> {
-        // With an acknowledgement, the request ends even if its answer cannot be decoded.
+        // Ask for an acknowledgement, so that the request ends even if its answer cannot be decoded.
         let (answers, _) = self
             .exchange(message, NLM_F_ACK | flags)
             .await
@@ -82,7 +82,7 @@ impl Netlink {
         Ok(answers)
     }
 
-    /// A dump that a change interrupted may lack entries, so it is asked for again.
+    /// Requests a dump. One that a change interrupted may lack entries, so it is repeated.
     pub(crate) async fn dump(
         &self,
         action: &'static str,

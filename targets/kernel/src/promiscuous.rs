@@ -1,4 +1,5 @@
-//! Promiscuous mode. A link that southd put in it has an alternative name, so that only such a one is taken out.
+//! Turns promiscuous mode on and off. southd tags a link with an alternative name when it turns the mode on,
+//! and turns it off only on a link with that tag.
 
 use netlink_packet_route::RouteNetlinkMessage::{DelLinkProp, NewLinkProp, SetLink};
 use netlink_packet_route::link::{LinkAttribute, Prop};

@@ -1,4 +1,4 @@
-//! southd's own routes, and asking the kernel where it would send a packet.
+//! southd's own routes in the main table, and route lookups.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -15,7 +15,7 @@ pub use southd_tables::kernel::Route;
 use crate::Error;
 use crate::netlink::Netlink;
 
-/// The kernel answers with an error if it has no route, or one that discards.
+/// Whether the host has a route to an address. A blackhole or unreachable route does not count.
 pub(crate) async fn exists(netlink: &Netlink, to: IpAddr) -> bool {
     look_up(netlink, to).await.is_ok()
 }
@@ -37,9 +37,9 @@ async fn look_up(netlink: &Netlink, to: IpAddr) -> Result<Vec<RouteNetlinkMessag
     netlink.request("look up a route", GetRoute(message), 0).await
 }
 
-/// A route of the main table with this protocol is southd's.
+/// The routing protocol number that identifies a route as southd's.
 pub(crate) const PROTOCOL: u8 = 83;
-/// It is high, so that the operator's own route to the same prefix wins.
+/// The metric of southd's routes. It is high, so that an operator's route to the same prefix wins.
 const METRIC: u32 = 8300;
 
 pub(crate) fn plain(address: &RouteAddress) -> Option<IpAddr> {
@@ -50,6 +50,7 @@ pub(crate) fn plain(address: &RouteAddress) -> Option<IpAddr> {
     }
 }
 
+/// The start of a message about one of southd's routes.
 pub(crate) fn own(is_ipv4: bool) -> RouteMessage {
     let mut message = RouteMessage::default();
     message.header.address_family = crate::address::family(is_ipv4);
@@ -80,18 +81,19 @@ fn parse(message: &RouteMessage) -> Option<Route> {
             _ => {}
         }
     }
-    // A default route has no destination, and any address of its family will do.
+    // A default route has no destination attribute, so the next hop supplies the family.
     let destination = IpNet::new(destination.or(next_hop)?, message.header.destination_prefix_length).ok()?;
     let route = Route { destination: destination.trunc(), next_hop: next_hop? };
     (u8::from(message.header.protocol) == PROTOCOL).then_some(route)
 }
 
-/// Makes southd's routes those `wanted`. Gives those that the kernel refused, and how many it changed.
+/// Makes `wanted` southd's only routes. Returns the routes that the kernel refused, and the number of
+/// changes.
 pub(crate) async fn apply(wanted: &BTreeSet<Route>) -> Result<(BTreeMap<Route, String>, u64), Error> {
     let (netlink, mut held) = (Netlink::open_with(true)?, BTreeSet::new());
     for is_ipv4 in [true, false] {
         let answers = match netlink.dump("list the routes", GetRoute(own(is_ipv4))).await {
-            // The table is made with its first route.
+            // The table does not exist until it has a route.
             Err(error) if error.errno() == Some(nix::libc::ENOENT) => Vec::new(),
             answers => answers?,
         };

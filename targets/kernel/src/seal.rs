@@ -1,4 +1,5 @@
-//! The way into IPsec: an xfrm interface, and the rule and the routes that lead marked packets to it.
+//! Routing into IPsec: an xfrm interface, and the policy rule and routes that send it the packets with the
+//! IPsec mark.
 
 use std::net::IpAddr;
 
@@ -16,22 +17,25 @@ pub use southd_tables::kernel::{SEAL_ID, SEAL_MARK};
 use crate::netlink::Netlink;
 use crate::{Error, address, link, route};
 
+/// The name of the xfrm interface.
 pub const SEAL_NAME: &str = "southd-ipsec";
 pub(crate) const TABLE: u32 = 8300;
 pub(crate) const PRIORITY: u32 = 83;
 const MASK: u32 = 0xff00_0000;
-/// The switch enforces the real limit.
+/// The interface's MTU. It is high, because the switch enforces the real limit.
 const MTU: u32 = 65_000;
 
+/// The desired routing into IPsec.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Seal {
-    /// A peer in IPv4 and one in IPv6, for the families that are in use.
+    /// One IPv4 and one IPv6 peer, for each family in use. Routes to them are looked up to check the routing.
     pub peers: [Option<IpAddr>; 2],
-    /// The link whose egress program keeps marked packets in. There is no interface while that is not attached.
+    /// The link whose egress program drops marked packets. The xfrm interface exists only while that is
+    /// attached.
     pub guarded: Option<u32>,
 }
 
-/// Creates it down.
+/// Creates the xfrm interface, down.
 pub(crate) async fn create(netlink: &Netlink) -> Result<(), Error> {
     let message = LinkMessageBuilder::<LinkXfrm>::new(SEAL_NAME).if_id(SEAL_ID).mtu(MTU).down().build();
     let created =
@@ -44,7 +48,7 @@ pub(crate) async fn create(netlink: &Netlink) -> Result<(), Error> {
 }
 
 pub(crate) async fn raise(netlink: &Netlink, index: u32) -> Result<(), Error> {
-    // The reverse path of a decrypted packet leads back here only if `rp_filter` heeds its mark.
+    // A decrypted packet passes `rp_filter` only if the reverse lookup uses its mark.
     let mut settings = InetDevConf::default();
     settings.src_vmark = 1;
     let inet = AfSpecUnspec::Inet(vec![AfSpecInet::DevConfRequest(settings)]);
@@ -67,7 +71,8 @@ fn rule(is_ipv4: bool) -> RuleMessage {
     message
 }
 
-/// The default route to an interface, or the one behind it that keeps a lookup from going on to the main table.
+/// The default route to the xfrm interface. With no `interface`, the unreachable route behind it, which keeps
+/// a lookup from falling through to the main table.
 fn default_route(is_ipv4: bool, interface: Option<u32>) -> RouteMessage {
     let mut message = route::own(is_ipv4);
     message.header.table = RouteHeader::RT_TABLE_UNSPEC;
@@ -82,7 +87,7 @@ fn default_route(is_ipv4: bool, interface: Option<u32>) -> RouteMessage {
     message
 }
 
-/// Says whether it was missing.
+/// Adds a route or a rule, and returns whether it was missing.
 async fn add(netlink: &Netlink, action: &'static str, message: RouteNetlinkMessage) -> Result<bool, Error> {
     match netlink.change(action, message, NLM_F_CREATE | NLM_F_EXCL).await {
         Err(error) if error.errno() == Some(libc::EEXIST) => Ok(false),
@@ -90,13 +95,14 @@ async fn add(netlink: &Netlink, action: &'static str, message: RouteNetlinkMessa
     }
 }
 
-/// From here on marked packets go to the interface or nowhere. Counts what was missing.
+/// Adds the rule and the unreachable route, after which marked packets go to the xfrm interface or nowhere.
+/// Returns the number of changes.
 pub(crate) async fn divert(netlink: &Netlink, is_ipv4: bool) -> Result<u64, Error> {
     let stop = add(netlink, "add an unreachable route", NewRoute(default_route(is_ipv4, None))).await?;
     Ok(u64::from(stop) + u64::from(add(netlink, "add a routing rule", NewRule(rule(is_ipv4))).await?))
 }
 
-/// Makes marked packets for `peer` reach the interface, which must be up. Counts what was missing.
+/// Routes marked packets for `peer` to the xfrm interface, which must be up. Returns the number of changes.
 pub(crate) async fn lead(netlink: &Netlink, peer: IpAddr, index: u32) -> Result<u64, Error> {
     if is_led(netlink, peer, index).await {
         return Ok(0);
@@ -117,12 +123,12 @@ async fn is_led(netlink: &Netlink, peer: IpAddr, index: u32) -> bool {
         .any(|it| matches!(it, NewRoute(found) if found.attributes.contains(&RouteAttribute::Oif(index))))
 }
 
-/// Removes a family's rule and routes. `index` is the interface's, if it stays.
+/// Removes one family's rule and routes. `index` is the xfrm interface's, if that stays.
 pub(crate) async fn withdraw(netlink: &Netlink, is_ipv4: bool, index: Option<u32>) -> Result<(), Error> {
     let routes = index.map(Some).into_iter().chain([None]).map(|to| DelRoute(default_route(is_ipv4, to)));
     for message in [DelRule(rule(is_ipv4))].into_iter().chain(routes) {
         match netlink.change("remove the way into IPsec", message, 0).await {
-            // It is not there, or the kernel has no such thing.
+            // It is already gone, or the kernel does not support it.
             Err(error)
                 if matches!(
                     error.errno(),

@@ -1,4 +1,4 @@
-//! Shaping what a link sends, with HTB.
+//! Egress shaping with an HTB qdisc.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +12,7 @@ pub use southd_tables::kernel::{CLASSES, Class, Shape, class_id};
 use crate::Error;
 use crate::netlink::Netlink;
 
-/// The class that all others borrow from.
+/// The root class, from which all others borrow.
 const WHOLE: u16 = 1;
 
 const TCA_OPTIONS: u16 = 2;
@@ -22,9 +22,9 @@ const TCA_HTB_RATE64: u16 = 6;
 const TCA_HTB_CEIL64: u16 = 7;
 const HTB_VERSION: u32 = 3;
 const LINKLAYER_ETHERNET: u8 = 1;
-/// 10 ms in the scheduler's ticks of 64 ns. It makes up for a late timer.
+/// The burst: 10 ms, in the scheduler's ticks of 64 ns. It makes up for a late timer.
 const BURST: u32 = 10_000_000 / 64;
-/// What offload may join into one packet.
+/// The size of the largest GSO packet.
 const LARGEST_PACKET: u32 = 64 << 10;
 
 /// The classes that the kernel should have for a shape.
@@ -32,7 +32,7 @@ pub(crate) fn held(shape: &Shape) -> Held {
     shape.classes.clone().into_iter().chain([(WHOLE, Class::at(shape.total))]).collect()
 }
 
-/// southd's classes on a link.
+/// southd's classes on a link, by number, including the root.
 pub(crate) type Held = BTreeMap<u16, Class>;
 
 fn message(
@@ -59,7 +59,7 @@ fn words(words: &[u32]) -> Vec<u8> {
     words.iter().flat_map(|word| word.to_ne_bytes()).collect()
 }
 
-/// `struct tc_htb_opt`, and the rates that do not fit in it.
+/// The netlink options of the class: `struct tc_htb_opt`, and the 64-bit rates.
 fn options(class: Class) -> Vec<(u16, Vec<u8>)> {
     let spec = |rate: u64| {
         [u32::from_ne_bytes([0, LINKLAYER_ETHERNET, 0, 0]), 0, rate.try_into().unwrap_or(u32::MAX)]
@@ -109,7 +109,8 @@ async fn classes(netlink: &Netlink, index: u32) -> Result<impl Iterator<Item = (
 pub(crate) async fn read(netlink: &Netlink, index: u32) -> Result<Held, Error> {
     let parse = |(minor, class): (u16, TcMessage)| {
         let found = parse_class(&class.attributes)?;
-        // One that lacks its own queue differs from every class that is wanted.
+        // A class without its leaf qdisc gets weight 0, so that it differs from any desired class and is
+        // rewritten.
         Some((
             minor,
             if minor == WHOLE || class.header.info != 0 { found } else { Class { weight: 0, ..found } },
@@ -118,7 +119,7 @@ pub(crate) async fn read(netlink: &Netlink, index: u32) -> Result<Held, Error> {
     Ok(classes(netlink, index).await?.filter_map(parse).collect())
 }
 
-/// The packets that each class had no room for.
+/// The number of packets that each class has dropped.
 pub(crate) async fn drops(netlink: &Netlink, index: u32) -> Result<BTreeMap<u16, u64>, Error> {
     let count = |attribute: &TcAttribute| {
         if let TcAttribute::Stats(all) = attribute { Some(all.drops.into()) } else { None }
@@ -129,7 +130,7 @@ pub(crate) async fn drops(netlink: &Netlink, index: u32) -> Result<BTreeMap<u16,
         .collect())
 }
 
-/// Goes from `held` to `wanted`. The classes that stay as they are lose no packet.
+/// Changes a link's classes from `held` to `wanted`. Unchanged classes are not touched, and lose no packet.
 pub(crate) async fn write(netlink: &Netlink, index: u32, held: &Held, wanted: &Held) -> Result<(), Error> {
     let root = |options| message(index, TcHandle::ROOT, own(0), "htb", options);
     if wanted.is_empty() {
@@ -151,7 +152,7 @@ pub(crate) async fn write(netlink: &Netlink, index: u32, held: &Held, wanted: &H
         let taken = |error: Error| if error.errno() == Some(libc::ENOENT) { Error::RootQdisc } else { error };
         netlink.change("add an HTB class", request, NLM_F_CREATE).await.map_err(taken)?;
         if minor != WHOLE {
-            // 20 ms at its highest rate, or a few of the largest packets.
+            // The queue holds 20 ms at the ceiling rate, and at least a few GSO packets.
             let bytes = (class.most / 50).clamp(3 * u64::from(LARGEST_PACKET), 16 << 20) as u32;
             let mut queue =
                 message(index, own(minor), TcHandle { major: minor, minor: 0 }, "bfifo", Vec::new());

@@ -1,4 +1,5 @@
-//! A veth pair whose one end queues what ports send. An IFB would hand the packets back past their filters.
+//! The shaper: a veth pair on one end of which guests' packets are queued. An IFB device would not do, as it
+//! hands packets back past the port's filters.
 
 use netlink_packet_route::RouteNetlinkMessage::NewLink;
 use netlink_packet_route::link::{InfoData, InfoVeth};
@@ -8,7 +9,7 @@ use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVeth};
 use crate::Error;
 use crate::netlink::Netlink;
 
-/// The end with the queues, and the end where packets come out.
+/// The names of the end with the queues, and of the far end, where packets come out.
 pub const SHAPER_NAMES: [&str; 2] = ["southd-shaper", "southd-shaped"];
 const MTU: u32 = 65_535;
 

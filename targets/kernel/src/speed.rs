@@ -1,4 +1,4 @@
-//! A link's speed, which rtnetlink does not tell.
+//! Reads a link's speed by ethtool, as rtnetlink does not report it.
 
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
@@ -7,9 +7,9 @@ use nix::libc;
 
 const ETHTOOL_GSET: u16 = 1;
 
-/// In Mbit/s. Absent if the driver does not know it.
+/// The speed in Mbit/s, or `None` if the driver does not know it.
 pub(crate) fn read(name: &str) -> Option<u32> {
-    // `struct ethtool_cmd`, in halves of words.
+    // `struct ethtool_cmd`, as 16-bit words.
     let mut settings = [0u16; 22];
     settings[usize::from(cfg!(target_endian = "big"))] = ETHTOOL_GSET;
     let mut request = libc::ifreq {

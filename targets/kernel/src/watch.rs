@@ -1,4 +1,5 @@
-//! The kernel's events. They only say what to read again, so their order and loss cannot mislead.
+//! Listens to netlink events. An event only marks something to be read again, so reordered or lost events
+//! cannot leave wrong state.
 
 use std::collections::BTreeSet;
 
@@ -48,7 +49,8 @@ impl Stale {
     }
 }
 
-/// It has a socket of its own, so that a flood of events cannot cost a request its answer.
+/// A subscription to link, address and tc events. It has its own socket, so that a flood of events cannot
+/// crowd out the answer to a request.
 pub(crate) struct Watch(LocalBoxStream<'static, NetlinkPayload<RouteNetlinkMessage>>);
 
 impl Watch {
@@ -61,7 +63,7 @@ impl Watch {
         Ok(Self(events.map(|(event, _)| event.payload).boxed_local()))
     }
 
-    /// Waits for an event, and notes it with those behind it.
+    /// Waits for an event, and adds it and any others that are queued to `stale`.
     pub(crate) async fn wait(&mut self, stale: &mut Stale) {
         match self.0.next().await {
             Some(event) => stale.note(event),

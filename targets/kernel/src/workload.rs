@@ -1,4 +1,5 @@
-//! Ports that southd makes for a container or a VM. Each has its alias from the start, and begins down.
+//! Creates ports for workloads: a veth pair for a container, or a tap for a VM. A new port is down, and
+//! already has its alias.
 
 use std::fs::OpenOptions;
 use std::io;
@@ -18,15 +19,15 @@ use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVeth};
 use crate::netlink::Netlink;
 use crate::{Error, Link, Namespace, address, link, route};
 
-/// A container's port has this and a hash for its name.
+/// The prefix of a container's port. A hash makes up the rest of the name.
 pub const CONTAINER_PREFIX: &str = "sdct";
 
-/// What a container's interface is given.
+/// The settings of a container's interface.
 pub struct Guest<'a> {
     pub mac: [u8; 6],
     pub mtu: u32,
     pub addresses: &'a [IpNet],
-    /// Those of its default routes.
+    /// The next hops of its default routes.
     pub routers: &'a [IpAddr],
 }
 
@@ -52,7 +53,7 @@ impl Container {
         Ok(Self { namespace, interface: interface.into() })
     }
 
-    /// Joins it to the machine by a veth pair.
+    /// Connects the container to the host with a veth pair.
     pub async fn plug(&self, port: &str, alias: &str) -> Result<(), Error> {
         let peer =
             LinkUnspec::new_with_name(&self.interface).setns_by_fd(self.namespace.descriptor()).build();
@@ -64,7 +65,8 @@ impl Container {
     }
 
     pub async fn configure(&self, guest: &Guest<'_>) -> Result<(), Error> {
-        // It is given all that an advertisement would tell it. Where /proc/sys is read-only, it hears that twice.
+        // Router advertisements are turned off, as everything is configured here. If /proc/sys is read-only
+        // they stay on, which is harmless.
         let _ = self.namespace.set([(format!("ipv6/conf/{}/accept_ra", self.interface), "0")]);
         let netlink = self.namespace.netlink()?;
         let index = find(&netlink, &self.interface).await?.index;
@@ -82,7 +84,7 @@ impl Container {
         Ok(())
     }
 
-    /// Its interface, and the addresses of that.
+    /// Reads the container's interface and its addresses.
     pub async fn read(&self) -> Result<(Link, Vec<IpNet>), Error> {
         let netlink = self.namespace.netlink()?;
         let link = find(&netlink, &self.interface).await?;
@@ -92,7 +94,7 @@ impl Container {
     }
 }
 
-/// Makes a tap that lasts until it is deleted.
+/// Creates a persistent tap device.
 pub async fn make_tap(port: &str, alias: &str, is_multi_queue: bool) -> Result<(), Error> {
     let make = || {
         let file = OpenOptions::new().read(true).write(true).open("/dev/net/tun")?;
@@ -119,7 +121,7 @@ pub async fn find_port(port: &str) -> Result<Option<Link>, Error> {
     link::named(&Netlink::open()?, port).await
 }
 
-/// Brings it up with no address.
+/// Brings a port up, without an IPv6 link-local address.
 pub async fn raise_port(port: &str, mtu: Option<u32>) -> Result<(), Error> {
     let netlink = Netlink::open()?;
     let index = find(&netlink, port).await?.index;
@@ -131,7 +133,7 @@ pub async fn raise_port(port: &str, mtu: Option<u32>) -> Result<(), Error> {
     link::raise(&netlink, index).await
 }
 
-/// It need not be there.
+/// Deletes a port. It is no error if there is none.
 pub async fn delete_port(port: &str) -> Result<(), Error> {
     link::delete_named(&Netlink::open()?, port).await
 }

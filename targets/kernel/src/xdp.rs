@@ -1,4 +1,4 @@
-//! XDP programs, attached by netlink so that they outlive the process.
+//! Attaches XDP programs. It uses netlink, so that they outlive the process.
 
 use std::os::fd::AsRawFd;
 
@@ -9,14 +9,14 @@ use rtnetlink::LinkUnspec;
 use crate::netlink::Netlink;
 use crate::{Error, Program};
 
-/// Each has the value of its flag.
+/// Where an XDP program runs. Each value is that of the mode's `XDP_FLAGS_` bit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum XdpMode {
     Generic = 2,
     Native = 4,
 }
 
-/// The program on a link.
+/// The XDP program that is attached to a link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Xdp {
     pub id: u32,
@@ -42,7 +42,8 @@ async fn set(
         .await
 }
 
-/// A program that is `held` keeps its mode, in which another replaces it with no packet in between.
+/// Attaches a program in native mode, or else in generic mode. If one is already `held`, it is replaced
+/// atomically in its own mode.
 pub(crate) async fn attach(
     netlink: &Netlink,
     index: u32,

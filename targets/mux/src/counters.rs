@@ -1,4 +1,4 @@
-//! What the programs count.
+//! The MUX's packet counters and drop reasons.
 
 use strum::{EnumCount, EnumIter, FromRepr, IntoEnumIterator, IntoStaticStr};
 
@@ -19,17 +19,19 @@ pub enum DropReason {
 const _: () =
     assert!(DropReason::COUNT + 1 == layout::DROP_REASONS as usize, "each reason in C has a name here");
 
-/// The packets for one VIP, or for all of one family. The totals include those that were dropped.
+/// The counters of one VIP, or of all VIPs of one family. The totals include dropped packets.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
     pub packets: u64,
     pub bytes: u64,
     pub syn: u64,
-    /// Flows whose back end was chosen; those that then entered the flow table; and those that found it full.
+    /// The connections for which a back end was selected.
     pub opened: u64,
+    /// Those that were then confirmed, and entered the connection table.
     pub held: u64,
+    /// Those that found no room there.
     pub not_held: u64,
-    /// Packets that XDP left to the kernel.
+    /// The packets that XDP passed to the slow path.
     pub by_kernel: u64,
     /// The reasons that have occurred, with their counts.
     pub drops: Vec<(DropReason, u64)>,

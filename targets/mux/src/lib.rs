@@ -1,7 +1,7 @@
-//! The load balancer's MUX: the XDP program in `bpf/`, its tc companions, and the tables that steer them.
+//! The load balancer's MUX: the XDP and tc programs in `bpf/`, and the tables that configure them.
 //!
-//! It knows no resource and no BGP. Each thing in its tables has an owner of the caller's choosing, which it
-//! only hands back. It does not attach its programs; that is the kernel target's work.
+//! It knows no resource and no BGP. Each item in its tables has an owner of the caller's choosing, which it
+//! uses only to report errors. It does not attach its programs; `southd-kernel` does that.
 
 mod counters;
 mod mux;

@@ -1,4 +1,4 @@
-//! Runs a made-up frame through a twin of the MUX.
+//! Trace runs: passes a synthetic frame through a private copy of the MUX's programs.
 
 use std::net::IpAddr;
 
@@ -6,18 +6,20 @@ use southd_bpf::{Blueprint, Error};
 
 use crate::{DropReason, Hook, Traffic, Verdict, layout};
 
+/// What the MUX did with a traced frame.
 pub enum Passage {
     NoVip,
     Dropped(DropReason),
-    /// The frame inside the tunnel, which has its back end's MAC.
+    /// It was sent. This is the inner frame, which has the back end's MAC.
     Sent(Vec<u8>),
 }
 
-/// It holds no borrow of the MUX.
+/// What one trace needs of the MUX. It borrows nothing, so the trace can run on its own thread.
 pub struct Rehearsal(pub(crate) Blueprint);
 
 impl Rehearsal {
-    /// `ends` are the frame's source and destination. The twin knows no next hop, so XDP leaves the sending to tc.
+    /// Traces a frame, whose source and destination are `ends`. The copy knows no next hop, so the frame
+    /// always takes the slow path.
     pub fn run(self, ends: [IpAddr; 2], frame: &[u8]) -> Result<Passage, Error> {
         let mut twin = self.0.load()?;
         twin.seed(&layout::VIPS, |_, _| Some(Default::default()))?;

@@ -1,4 +1,4 @@
-//! Mutated requests. None may panic, and whatever is answered must be well formed.
+//! Tests with mutated requests. None may cause a panic, and every answer must be well formed.
 
 use dhcproto::{Decodable, Encodable, v4, v6};
 use etherparse::{PacketBuilder, SlicedPacket, TransportSlice};
@@ -11,12 +11,12 @@ use crate::{Lease, Lease4, Lease6, Zone};
 
 const MAC: [u8; 6] = [2, 0, 0, 0, 0, 4];
 
-/// Some of the mutants must be `answered`, and some not.
+/// Mutates the seeds. Some of the mutants must be `answered`, and some not.
 fn try_mutants(seeds: &[Vec<u8>], mut answered: impl FnMut(&[u8]) -> bool) {
     assert!(seeds.iter().all(|seed| answered(seed)));
     let (mut random, rounds) = (fuzz::random(), fuzz::rounds(100_000));
     let mut mutant = |seed: &Vec<u8>| {
-        // Options and names are at the end.
+        // Mutate the end, where the options and names are.
         let (head, tail) = seed.split_at(seed.len().saturating_sub(fuzz::pick(&mut random, &[60, 400])));
         let mut tail = tail.to_vec();
         fuzz::mutate(&mut tail, &mut random);

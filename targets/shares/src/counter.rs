@@ -1,4 +1,4 @@
-//! The same rule for what the agent itself hands out, such as sockets.
+//! Applies the rule for shares to resources that the agent itself allocates, such as sockets.
 
 use std::collections::HashMap;
 
@@ -10,7 +10,7 @@ struct Account {
     quota: Option<u64>,
 }
 
-/// What each network uses of one thing.
+/// Each network's use of one resource.
 #[derive(Default)]
 pub struct Counter {
     limits: Limits,
@@ -19,7 +19,8 @@ pub struct Counter {
 }
 
 impl Counter {
-    /// Divides `capacity` among the `networks`, each with its quota. Those that stay keep their counts.
+    /// Divides `capacity` among the `networks`, each with its quota. Networks that were already there keep
+    /// their counts.
     pub fn set(&mut self, capacity: u64, networks: impl Iterator<Item = (u64, Option<u64>)>) {
         let usage = |network| self.accounts.get(&network).map(|it| it.usage).unwrap_or_default();
         self.accounts =
@@ -28,7 +29,7 @@ impl Counter {
         self.total = self.accounts.values().map(|account| account.usage.used).sum();
     }
 
-    /// Counts an `amount` if the network may have it, and a refusal if not.
+    /// Charges `amount` to a network and returns true, or counts a refusal and returns false.
     pub fn take(&mut self, network: u64, amount: u64) -> bool {
         let Some(Account { usage, quota }) = self.accounts.get_mut(&network) else { return false };
         let is_admitted = self.limits.admits(usage.used + amount, self.total + amount, *quota);
@@ -46,7 +47,7 @@ impl Counter {
         }
     }
 
-    /// Begins a new period, for something that is counted as a rate.
+    /// Starts a new period, for a resource that is limited as a rate.
     pub fn reset(&mut self) {
         self.accounts.values_mut().for_each(|account| account.usage.used = 0);
         self.total = 0;

@@ -1,5 +1,5 @@
-//! Each network's share of what tenants have in common: the rule, and the map in which the programs apply it to the
-//! tables and queues that packets fill. The MUX and the host's switch both build it in.
+//! Divides shared tables and queues among networks, so that no tenant can exhaust them. It has the rule, and
+//! the map through which the programs apply it. The MUX and the host's switch both include it.
 //!
 //! It has no program of its own, and knows a network only by its number.
 

@@ -12,26 +12,32 @@ use crate::layout::{self, share, shares};
 /// The key of the node's totals.
 const NODE: u64 = 0;
 
-/// A table or a queue that packets fill.
+/// A table or a queue that packets fill, and that networks share.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, EnumCount, EnumIter, IntoStaticStr)]
 #[strum(serialize_all = "lowercase")]
 #[repr(u32)]
 pub enum Shared {
     Flows = layout::SHARED_FLOWS,
     Connections = layout::SHARED_CONNECTIONS,
+    /// The load balancer's unconfirmed connections.
     Openings = layout::SHARED_OPENINGS,
     Fragments = layout::SHARED_FRAGMENTS,
+    /// Learned MACs.
     Sightings = layout::SHARED_SIGHTINGS,
+    /// Health checks' connections on VLANs.
     Probed = layout::SHARED_PROBED,
+    /// DHCP requests and router solicitations.
     Requests = layout::SHARED_REQUESTS,
+    /// DNS packets.
     Queries = layout::SHARED_QUERIES,
+    /// Flow log records.
     Records = layout::SHARED_RECORDS,
 }
 
 const _: () = assert!(Shared::COUNT == layout::SHARED_TABLES as usize, "each table in C has a name here");
 
 impl Shared {
-    /// The time over which use is counted, if it is a rate.
+    /// The period over which use is counted, if it is limited as a rate.
     fn period(self) -> Option<Duration> {
         match self {
             Self::Flows | Self::Connections => None,
@@ -40,27 +46,30 @@ impl Shared {
         }
     }
 
-    /// Whether it is the reserved twin of an LRU table. No part of that is open, as the table itself is.
+    /// Whether the limit is on the `reserved_` map of an LRU map. None of that is open to all, as the excess
+    /// goes to the LRU map itself.
     fn is_reserved(self) -> bool {
         matches!(self, Self::Openings | Self::Fragments | Self::Sightings | Self::Probed)
     }
 }
 
-/// The most that one network may use, for the tables of which the operator has said.
+/// The most that one network may use of each table for which the operator has set a quota.
 pub type Quotas = BTreeMap<Shared, u32>;
 
+/// One network's use of one table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
-    /// Entries, or for a rate the items of the present period.
+    /// The number of entries, or for a rate the number of items in the current period.
     pub used: u64,
     pub refused: u64,
 }
 
+/// The agent's side of the `shares` map.
 pub struct Shares {
     map: Map<u64, shares>,
     capacities: BTreeMap<Shared, u32>,
     networks: BTreeMap<u64, Quotas>,
-    /// The networks whose limits the kernel has. Without it, the map is read.
+    /// The networks whose limits are in the kernel. If it is `None`, the next `write` reads the map.
     written: Option<BTreeMap<u64, Quotas>>,
 }
 
@@ -69,12 +78,13 @@ impl Shares {
         layout::SHARES.pin()
     }
 
-    /// `capacities` has the tables that the object's programs use. That of a rate is for one period.
+    /// Opens the map. `capacities` has the size of each table that the object's programs use, or for a rate
+    /// its limit per period.
     pub fn open(object: &Object, capacities: BTreeMap<Shared, u32>) -> Result<Self, Error> {
         Ok(Self { map: object.map(&layout::SHARES)?, capacities, networks: BTreeMap::new(), written: None })
     }
 
-    /// Names the networks that have a share. It takes effect at the next `write`.
+    /// Sets the networks that have a share. It takes effect at the next `write`.
     pub fn set(&mut self, networks: BTreeMap<u64, Quotas>) {
         self.networks = networks;
     }
@@ -88,13 +98,13 @@ impl Shares {
         if table.is_reserved() { Limits { open: 0, ..limits } } else { limits }
     }
 
-    /// Whether someone else has emptied the map.
+    /// Whether something else has emptied the map.
     pub fn is_flushed(&self) -> bool {
         self.written.is_some() && self.map.get(&NODE).is_ok_and(|values| values.is_empty())
     }
 
-    /// Gives the kernel the limits that it lacks, and keeps the counts. Says whether it read the whole map, as it does
-    /// for an `audit`; entries should then be counted again.
+    /// Writes the limits that have changed, and keeps the counts. Returns whether it read the whole map, as
+    /// it does in a resync. The caller should then `recount`.
     pub fn write(&mut self, audit: bool) -> Result<bool, Error> {
         let before = self.written.take().filter(|_| !audit);
         let has_same_limits = |before: &&BTreeMap<_, _>| {
@@ -130,7 +140,8 @@ impl Shares {
         })
     }
 
-    /// What a program counts between the read and the write is lost, until the next `recount`.
+    /// Changes one network's entry. What the programs count between the read and the write is lost until the
+    /// next `recount`.
     fn edit(&self, network: u64, edit: impl FnOnce(&mut shares)) -> Result<(), Error> {
         let held = self.map.get(&network)?.first().copied();
         let mut shares = held.unwrap_or_default();
@@ -138,8 +149,8 @@ impl Shares {
         if held == Some(shares) { Ok(()) } else { self.map.put(&network, &shares) }
     }
 
-    /// Corrects a table's counts, by a function that `counts` each network's entries. What the programs add
-    /// meanwhile is kept.
+    /// Corrects a table's counts. `counts` walks the table and returns each network's entries. What the
+    /// programs add during the walk is kept.
     pub fn recount(
         &self,
         table: Shared,
@@ -177,15 +188,15 @@ impl Shares {
     }
 }
 
-/// Gives the reserved twin of an LRU map its size on this machine. The kernel hands out 128 entries at a time to each
-/// processor, and forgets new entries early if that leaves it too few.
+/// Sizes the `reserved_` map of an LRU map for this machine. The kernel hands out free entries to each CPU
+/// 128 at a time, so a map that is too small for its CPUs evicts entries early.
 pub fn reserved<K, V>(spec: Spec<K, V>) -> Spec<K, V> {
     const LARGEST: u32 = 8192;
     let capacity = spec.capacity.max(southd_bpf::processors().saturating_mul(256).min(LARGEST));
     spec.with_capacity(capacity)
 }
 
-/// Tells a twin how much each network uses.
+/// Copies each network's usage into the private map of a trace run.
 pub fn seed(twin: &Twin) -> Result<(), Error> {
     twin.seed(&layout::SHARES, |_, shares| Some(*shares))
 }

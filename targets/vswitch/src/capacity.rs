@@ -1,4 +1,4 @@
-//! How large the switch's tables and queues are.
+//! The sizes of the switch's tables and queues.
 
 use std::collections::BTreeMap;
 
@@ -7,9 +7,9 @@ use southd_shares::{Shared, reserved};
 use crate::layout::{self, *};
 use crate::rows;
 
-/// The packets for DNS that all guests together may send in a tenth of a second.
+/// The most DNS packets that all guests together may send in a tenth of a second.
 const QUERIES_PER_TENTH: u32 = 2000;
-/// The kernel puts this before each item of a ring.
+/// The size of the kernel's header on each item of a ring buffer.
 const RING_HEADER_BYTES: usize = 8;
 
 /// The name and the size of each table that the agent fills.

@@ -1,4 +1,4 @@
-//! The flow table as people see it: each flow with its NAT session.
+//! Lists and deletes the firewall's flows, each with its NAT session.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -15,17 +15,17 @@ pub(crate) const TCP_FIN: u8 = 0x01;
 pub(crate) const TCP_RST: u8 = 0x04;
 pub(crate) const TCP_ACK: u8 = 0x10;
 
-/// An echo has its identifier for both ports.
+/// A flow's NIC and 5-tuple. For an ICMP echo, both ports hold its identifier.
 #[derive(Clone, Copy, Debug)]
 pub struct FlowEnds {
-    /// Its `Local::id`.
+    /// The NIC's `Local::id`.
     pub nic: u64,
     pub protocol: u8,
     pub local: SocketAddr,
     pub remote: SocketAddr,
 }
 
-/// What one direction of a flow has shown.
+/// The state of one direction of a flow. `End` means that it has sent a FIN.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Seen {
     Nothing,
@@ -34,14 +34,16 @@ pub enum Seen {
     Reset,
 }
 
+/// A tracked connection of a local NIC.
 pub struct Flow {
     pub ends: FlowEnds,
     /// Whether the remote end opened it.
     pub is_inbound: bool,
-    /// Outbound, then inbound.
+    /// The state of the outbound and of the inbound direction.
     pub seen: [Seen; 2],
+    /// Why its packets are dropped, if the ACLs now deny it.
     pub denial: Option<DropReason>,
-    /// What the local end is translated to.
+    /// The public address and port that NAT gives the local end.
     pub public: Option<SocketAddr>,
     pub seconds_left: u32,
 }
@@ -71,7 +73,7 @@ fn flow_of(key: &flow_key, flow: &layout::flow, session: Option<&session>, time:
 }
 
 impl Flows {
-    /// Shows each live flow to `removes`, which says whether it goes.
+    /// Calls `removes` for each live flow, and deletes those for which it returns true.
     pub(crate) fn visit(&self, object: &Object, mut removes: impl FnMut(Flow) -> bool) -> Result<(), Error> {
         let (time, mut sessions, mut doomed) = (now(), HashMap::new(), Vec::new());
         self.sessions.dump(|key, session| {
@@ -87,7 +89,8 @@ impl Flows {
                 doomed.extend((!has_ports).then_some(of_session));
             }
         })?;
-        // A session may have a longer idle time than its flow.
+        // List the sessions that have no flow too, since a session's idle timeout may be longer than its
+        // flow's.
         for (key, session) in &sessions {
             let opened =
                 if u32::from(session.flags) & layout::SNAT_PORT == 0 { layout::IN } else { layout::OUT };

@@ -1,4 +1,4 @@
-//! What the programs count.
+//! The switch's packet counters, drop reasons and meters.
 
 use strum::{EnumCount, EnumIter, FromRepr, IntoEnumIterator, IntoStaticStr};
 
@@ -43,7 +43,7 @@ pub enum DropReason {
 const _: () =
     assert!(DropReason::COUNT + 1 == layout::DROP_REASONS as usize, "each reason in C has a name here");
 
-/// The packets in one direction. The totals include those that were dropped.
+/// The counters of one direction. The totals include dropped packets.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Way {
     pub packets: u64,
@@ -55,21 +55,22 @@ pub struct Way {
     pub drops: Vec<(DropReason, u64)>,
 }
 
-/// The traffic of a NIC, as the NIC sees it, or the drops of a node that belong to no NIC.
+/// The counters of a NIC, with directions as the NIC sees them. For the node, it has the drops that belong to
+/// no NIC.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
     pub outbound: Way,
     pub inbound: Way,
-    /// The entries that it has in the flow table now.
+    /// The number of its entries in the flow table.
     pub flows: u64,
 }
 
-/// The IP bytes that a subnet's local NICs have sent.
+/// A meter's reading: the IP bytes that a subnet's local NICs have sent.
 #[derive(Clone, Copy, Debug)]
 pub struct Metered {
-    /// Its `Subnet::meter`.
+    /// The subnet's `Subnet::meter`.
     pub key: u64,
-    /// A meter that is made again begins at zero, with another of these.
+    /// Identifies this instance of the meter. A meter that is recreated starts at zero, with another serial.
     pub serial: u64,
     pub billed: u64,
     pub unbilled: u64,

@@ -1,4 +1,5 @@
-//! The agent's side of the flow table: it finds expired flows, which the kernel then checks again and removes.
+//! Garbage collection for the flow table. The agent finds expired flows, and the `expire` program checks them
+//! again and deletes them.
 
 use std::collections::{HashMap, HashSet};
 
@@ -11,19 +12,20 @@ use crate::rows::NODE;
 
 pub(crate) const EXPIRE: &str = "expire";
 
+/// The maps of the firewall's flows and of the NAT sessions, with each NIC's count of both.
 pub(crate) struct Flows {
     pub(crate) flows: Map<flow_key, flow>,
     pub(crate) sessions: Map<flow_key, session>,
     usage: Map<u64, layout::usage>,
 }
 
-/// Gives the programs' time.
+/// Runs the `expire` program on one batch of keys. Returns the programs' current time.
 fn expire(object: &Object, keys: &[flow_key], even_live: bool) -> Result<u32, Error> {
     let header = [if even_live { 0xff } else { 0 }; 14];
     Ok(object.run(EXPIRE, &[&header, bytemuck::cast_slice(keys)].concat())?.0)
 }
 
-/// Removes flows and sessions, those that have expired or `even_live` ones.
+/// Deletes flows and sessions if they have expired, or in any case with `even_live`.
 pub(crate) fn remove(object: &Object, keys: &[flow_key], even_live: bool) -> Result<(), Error> {
     keys.chunks(layout::EXPIRE_BATCH as usize).try_for_each(|keys| expire(object, keys, even_live).map(drop))
 }
@@ -61,14 +63,14 @@ impl Flows {
         Ok(self.usage.get(&nic)?.first().map_or(0, |usage| usage.entries.max(0).unsigned_abs()))
     }
 
-    /// The entries of each NIC, and of all under `NODE`.
+    /// The number of entries of each NIC, and the total under `NODE`.
     fn counts(&self) -> Result<HashMap<u64, layout::usage>, Error> {
         let mut counts = HashMap::new();
         self.usage.dump(|nic, usage| counts.extend([(*nic, usage[0])]))?;
         Ok(counts)
     }
 
-    /// The entries of each network's NICs. `tenants` has each NIC's network.
+    /// The number of entries of each network. `tenants` maps each NIC to its network.
     pub(crate) fn by_network(&self, tenants: &Map<u64, u64>) -> Result<HashMap<u64, u64>, Error> {
         let (counts, mut by_network) = (self.counts()?, HashMap::new());
         tenants.dump(|nic, network| {
@@ -78,8 +80,8 @@ impl Flows {
         Ok(by_network)
     }
 
-    /// Gives back the room of entries that others have deleted. Only the agent removes any while it runs, so
-    /// a walk must have `found` at least those that were counted `before` it.
+    /// Lowers the counts for entries that something else has deleted. While the agent runs, no one else
+    /// should delete any, so a walk should have `found` at least as many as were counted `before` it.
     fn write_off(
         &self,
         before: &HashMap<u64, layout::usage>,
@@ -99,9 +101,8 @@ impl Flows {
         Ok(())
     }
 
-    /// Removes the flows that have expired, and all that is kept for NICs that are not `is_present`.
-    ///
-    /// Gives the sessions whose resets are due.
+    /// Deletes the expired flows, and all entries of NICs for which `is_present` is false. Returns the idle
+    /// sessions that are due their TCP resets.
     pub(crate) fn tend(
         &self,
         object: &Object,

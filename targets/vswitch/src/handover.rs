@@ -1,4 +1,4 @@
-//! A NIC's flows and sessions, as bytes that its next host can take in.
+//! Exports and imports a NIC's flows and NAT sessions, so that its connections survive a live migration.
 
 use std::collections::{HashMap, HashSet};
 
@@ -12,13 +12,14 @@ pub(crate) const ADOPT: &str = "import_flow";
 /// The most connections that move with a NIC.
 const MOST: usize = 65_536;
 
-/// The bytes begin with it. It differs between builds, and machines, that would misread each other.
+/// The tag that an export starts with. It differs between builds or machines that would misread each other's
+/// exports.
 fn format() -> [u8; 8] {
     fingerprint(&(layout::FLOWS.layout, layout::SESSIONS.layout)).get().to_ne_bytes()
 }
 
 impl Flows {
-    /// For each of `nics` that has any.
+    /// Serializes the live connections of each of `nics` that has any.
     pub(crate) fn export(&self, nics: &HashSet<u64>) -> Result<HashMap<u64, Vec<u8>>, Error> {
         let (time, mut states) = (now(), HashMap::<_, connection_state>::new());
         self.flows.dump(|key, flow| {
@@ -33,7 +34,7 @@ impl Flows {
                 states.entry(*key).or_default().session = layout::session { expires, ..session[0] };
             }
         })?;
-        // Established TCP has the most time left, and the most to lose.
+        // Those with the most time left come first. They are established TCP connections, which matter most.
         let mut states: Vec<_> =
             states.into_iter().map(|(key, state)| connection_state { key, ..state }).collect();
         states.sort_by_key(|state| std::cmp::Reverse(state.flow.expires));
@@ -48,6 +49,7 @@ impl Flows {
     }
 }
 
+/// Runs the `import_flow` program for one connection.
 pub(crate) fn adopt(
     object: &Object,
     state: &connection_state,
@@ -56,7 +58,7 @@ pub(crate) fn adopt(
     object.run(ADOPT, &[&[origin as u8; 14], bytemuck::bytes_of(state)].concat()).map(drop)
 }
 
-/// Gives `nic` what `export` gave. Returns false if that was of another format.
+/// Imports for `nic` what `export` returned. Returns false if that has another format.
 pub(crate) fn import(object: &Object, nic: u64, bytes: &[u8]) -> Result<bool, Error> {
     let Some(states) = bytes.strip_prefix(&format()) else { return Ok(false) };
     for state in states.chunks_exact(size_of::<connection_state>()).take(MOST) {

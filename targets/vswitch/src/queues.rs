@@ -1,4 +1,4 @@
-//! What the programs queue for the agent: guests' requests, and records of verdicts.
+//! Reads the ring buffers from the programs: guests' DHCP requests, and flow logs.
 
 use std::net::IpAddr;
 use std::os::fd::{AsRawFd, RawFd};
@@ -8,11 +8,12 @@ use southd_bpf::{Ring, from_ip};
 
 use crate::layout;
 
-/// DHCP and router solicitations. Its descriptor is readable while it has some.
+/// The queue of guests' DHCP requests and router solicitations. Its file descriptor is readable while it has
+/// items.
 pub struct Requests(pub(crate) Ring<layout::request>);
 
 impl Requests {
-    /// A NIC's `Local::id`, and the frame that it sent.
+    /// Takes the next request: the NIC's `Local::id`, and the frame that it sent.
     pub fn pop(&mut self) -> Option<(u64, Vec<u8>)> {
         let request = self.0.pop()?;
         Some((request.nic, request.frame.get(..request.length as usize).unwrap_or_default().to_vec()))
@@ -25,20 +26,21 @@ impl AsRawFd for Requests {
     }
 }
 
+/// The queue of flow log records.
 pub struct Records(pub(crate) Ring<layout::flow_log_record>);
 
-/// The verdict of a rule that logs, on a connection's first packet.
+/// A flow log record: the verdict of a rule with logging on, for a connection's first packet.
 pub struct Record {
     pub since_boot: Duration,
     pub nic: u64,
-    /// The rule's hit counter.
+    /// The rule's hit counter, which identifies it.
     pub counter: u64,
     pub allows: bool,
     pub is_inbound: bool,
     pub protocol: u8,
     pub source: IpAddr,
     pub destination: IpAddr,
-    /// The source's and the destination's.
+    /// The source and the destination port.
     pub ports: Option<(u16, u16)>,
 }
 

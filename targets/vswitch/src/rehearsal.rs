@@ -1,4 +1,5 @@
-//! Runs made-up frames through a twin of the switch, and reads what became of them from its own counters.
+//! Trace runs: passes synthetic frames through a private copy of the switch's programs, and reads the result
+//! from that copy's counters.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -16,7 +17,7 @@ pub enum Entrance {
         ifindex: u32,
         is_on_vlan: bool,
     },
-    /// An unspecified `node` is one that the switch need not know.
+    /// From the tunnel. If `node` is the unspecified address, the sender counts as a known host.
     Tunnel {
         node: IpAddr,
         vni: u32,
@@ -24,7 +25,7 @@ pub enum Entrance {
     },
 }
 
-/// What a route table said.
+/// The result of the route lookup.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Turn {
     AsAddressed,
@@ -34,34 +35,38 @@ pub enum Turn {
     Nowhere,
 }
 
+/// What the switch did with a traced frame.
 pub struct Passage {
-    /// Whether it was sent on, and the frame as the program left it.
+    /// Whether the frame was forwarded.
     pub is_sent: bool,
+    /// The frame as the program left it.
     pub frame: Vec<u8>,
-    /// With the `Local::id` that counted it, or 0.
+    /// Why it was dropped, and the `Local::id` that counted the drop, or 0 for the node.
     pub drop: Option<(DropReason, u64)>,
-    /// The local NIC that it was offered to, or that got an answer.
+    /// The local NIC whose ingress policy saw the frame, or that got a reply.
     pub receiver: Option<u64>,
-    /// The hit counters of the rules that decided.
+    /// The hit counters of the rules that matched.
     pub hits: Vec<u64>,
     pub turn: Turn,
-    /// The VNI and the MAC that the switch sought.
+    /// The VNI and the MAC that the switch looked up in the FDB.
     pub station: Option<(u32, [u8; 6])>,
 }
 
-/// It holds no borrow of the switch.
+/// What one trace needs of the switch. It borrows nothing, so the trace can run on its own thread.
 pub struct Rehearsal {
     pub(crate) blueprint: Blueprint,
     pub(crate) entrance: Entrance,
 }
 
+/// A loaded copy of the switch's programs, ready to trace frames.
 pub struct Stage {
     twin: Twin,
     entrance: Entrance,
 }
 
 impl Entrance {
-    /// The tables that the twin must not share: with the first two it would send copies.
+    /// Whether a trace needs a private version of a configuration table. With the real `mirrors` and `floods`
+    /// it would send real copies of the frame.
     pub(crate) fn keeps_apart(self, table: &str) -> bool {
         ["mirrors", "floods"].contains(&table)
             || (table == "stations" && matches!(self, Self::Tunnel { is_sealed: true, .. }))
@@ -76,14 +81,14 @@ impl Entrance {
         }
     }
 
-    /// `struct __sk_buff`, up to `cb`.
+    /// The context for a test run: the start of `struct __sk_buff`, up to `cb`.
     pub(crate) fn context(self) -> [u32; 17] {
         const MARK: usize = 2;
         const IFINDEX: usize = 10;
         const CB: usize = 12;
         let mut context = [0; _];
         match self {
-            // It has had its turn at the shaper, if it needs one.
+            // Mark the frame as already shaped, so that it is not redirected to the shaper.
             Self::Port { ifindex, .. } => (context[MARK], context[IFINDEX]) = (layout::MARK_SHAPED, ifindex),
             Self::Tunnel { node, vni, .. } => {
                 let [a, b, c, d] = to_ip(node);
@@ -96,8 +101,8 @@ impl Entrance {
 }
 
 impl Rehearsal {
-    /// Loads the twin, which then knows how full the flow table is, and the NAT sessions with `ends`.
-    /// It knows their flows too if the frame `may_be_known`.
+    /// Loads the copy, and gives it the flow table's usage and the NAT sessions whose remote end is one of
+    /// `ends`. If the frame `may_be_known`, it gets their flows too.
     pub fn begin(self, ends: [IpAddr; 2], may_be_known: bool) -> Result<Stage, Error> {
         let (mut twin, entrance) = (self.blueprint.load()?, self.entrance);
         twin.object.load_program(entrance.hook().into())?;
@@ -116,7 +121,8 @@ impl Rehearsal {
             southd_balancer::seed(&twin, ends)?;
         }
         if entrance.keeps_apart("stations") {
-            // A run has one mark, which cannot say both who sent the frame and that it was decrypted.
+            // A test run has one mark, which cannot say both that the frame is from the tunnel and that it
+            // was decrypted. So the IPsec check is turned off.
             let unchecked = |it: &layout::fdb_entry| it.flags & !(layout::REQUIRES_IPSEC as u16);
             twin.seed(&layout::STATIONS, |_, it| {
                 (it.nic != 0).then(|| layout::fdb_entry { flags: unchecked(it), ..*it })
@@ -132,6 +138,7 @@ impl Rehearsal {
 }
 
 impl Stage {
+    /// Traces one frame.
     pub fn run(&self, frame: &[u8]) -> Result<Passage, Error> {
         let object = &self.twin.object;
         let context = self.entrance.context();
@@ -175,14 +182,14 @@ impl Stage {
         })
     }
 
-    /// Gives a frame to the real switch, as if the port's guest had sent it.
+    /// Injects a frame into the real switch, as if the port's guest had sent it.
     pub fn send(&mut self, frame: &[u8]) -> Result<(), Error> {
         let Entrance::Port { ifindex, .. } = self.entrance else { return Ok(()) };
         self.twin.object.load_program(INJECT)?;
         self.twin.object.run_marked(INJECT, frame, 0, ifindex)
     }
 
-    /// What the real switch has seen of a flow: outbound, then inbound.
+    /// The state of a flow in the real switch: outbound, then inbound.
     pub fn seen(&self, FlowEnds { nic, protocol, local, remote }: FlowEnds) -> Result<[Seen; 2], Error> {
         let port = |end: SocketAddr| end.port().to_be();
         let key = flow_key {

@@ -1,4 +1,4 @@
-//! Tells both ends of an idle TCP connection that its session is over.
+//! Sends a TCP reset to both ends of a connection whose NAT session has reached its idle timeout.
 
 use std::net::IpAddr;
 
@@ -13,7 +13,7 @@ pub(crate) const INJECT: &str = "inject";
 
 const TTL: u8 = 64;
 
-/// Whether an established session has outlived its idle time, and is in the grace that is left for its resets.
+/// Whether an established session is past its idle timeout, and within the grace period for its resets.
 pub(crate) fn is_due(key: &flow_key, session: &session, now: u32) -> bool {
     let [out, back] = session.seen;
     let is_open = out & back & TCP_ACK != 0 && (out | back) & TCP_RST == 0 && out & back & TCP_FIN == 0;
@@ -39,7 +39,8 @@ fn reset(from: &End, to: &End, sequence: u32) -> Option<Vec<u8>> {
     Some(frame)
 }
 
-/// The remote end's reset enters the switch as the guest's own would, and so closes the session too.
+/// Sends both resets for each session. The one for the remote end enters the switch as if from the guest, so
+/// it closes the session too.
 pub(crate) fn send<O>(object: &Object, tables: &Tables<O>, due: &[(flow_key, session)]) -> Result<(), Error> {
     if due.is_empty() {
         return Ok(());
@@ -58,7 +59,7 @@ pub(crate) fn send<O>(object: &Object, tables: &Tables<O>, due: &[(flow_key, ses
             address: from_ip(key.remote),
             port: u16::from_be(key.remote_port),
         };
-        // An end takes only the sequence number that it last acknowledged (RFC 5961, 3.2).
+        // An end accepts a reset only with the sequence number that it last acknowledged (RFC 5961, 3.2).
         let [by_guest, by_remote] = session.acknowledged.map(u32::from_be);
         for (frame, to_guest) in
             [(reset(&remote, &guest, by_guest), true), (reset(&guest, &remote, by_remote), false)]

@@ -18,7 +18,8 @@ pub(crate) fn to_prefix_key(set: u64, prefix: &IpNet) -> prefix_key {
 impl<O: Clone> Rows<O> {
     pub(crate) fn add_routes(&mut self, network: u64, table: u64, routes: &Routes, owner: &O) {
         let own = Crossing { network, takes_forwarded: true };
-        // A miss then means that the table is absent. IPv4 is held inside ::/0, so it needs an entry of its own.
+        // With catch-all entries, a miss means that the table is absent. IPv4 is mapped into ::/0, so it
+        // needs one of its own.
         for all in EVERYTHING.iter().filter(|all| !routes.contains_key(all)) {
             self.routes.push(row(to_prefix_key(table, all), route { network, ..route::default() }, owner));
         }

@@ -1,10 +1,12 @@
-//! What the switch carries over from another build's maps. `docs/operations/upgrades.md` has the steps.
+//! Carries the switch's state over from the previous build's maps in an upgrade.
+//! `docs/operations/upgrades.md` has the steps.
 
 use southd_bpf::{Error, Object, Predecessors, Recent};
 
 use crate::handover::{self, ADOPT};
 use crate::layout::{self, *};
 
+/// The previous build's maps of everything that the programs write.
 pub(crate) struct Takeover {
     flows: Predecessors<flow_key, flow>,
     sessions: Predecessors<flow_key, session>,
@@ -30,18 +32,20 @@ impl Takeover {
         }
     }
 
-    /// Copies what the other build's programs have noted since the last call.
+    /// Copies the entries that the old programs have changed since the last call.
     pub(crate) fn catch_up(&mut self, object: &mut Object, max_flows: u32) -> Result<(), Error> {
         if !self.flows.is_empty() || !self.sessions.is_empty() {
             object.load_program(ADOPT)?;
         }
-        // What was here has had its share checked, and may not pass again in another order. A smaller table must keep room.
+        // These entries were within their shares, and might not be if checked again in another order. So they
+        // are checked only if the new table is smaller, to leave room in it.
         let share = if self.flows.are_larger_than(max_flows) { 0 } else { ALREADY_ADMITTED };
         let adopt = |state, replaces| {
             handover::adopt(object, &state, FROM_UPGRADE | share | if replaces { OVERWRITES } else { 0 })
         };
         let (none, time) = (connection_state::default(), southd_bpf::now());
-        // A session comes first: without its flow a reply is dropped, and without its session it leaves untranslated.
+        // Sessions come first. Without its flow a reply is only dropped, but without its session it would
+        // leave untranslated.
         self.sessions.news(|key, session, replaces| match session.expires > time {
             true => adopt(connection_state { key: *key, session: *session, ..none }, replaces),
             false => Ok(()),
@@ -55,6 +59,7 @@ impl Takeover {
         self.sightings.copy_to(object, |it| it.expires.into())
     }
 
+    /// Adds the previous build's counters to this build's.
     pub(crate) fn add_counts(self, object: &mut Object) -> Result<(), Error> {
         self.counters.add_to(object, "add_to_counters", |counts| counts)?;
         self.hits.add_to(object, "add_to_hits", |count| count)?;

@@ -1,4 +1,5 @@
-//! Frames that no ordinary guest sends, run through the real program. It needs root, and sends nothing.
+//! Tests that run unusual and malformed frames through the switch's real programs. They need root, and send
+//! nothing.
 
 use std::sync::Arc;
 
@@ -17,7 +18,7 @@ fn v6(last: u8) -> [u8; 16] {
     [0xfd, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, last]
 }
 
-/// Two local NICs. The peer accepts only port 80, and the sender nothing.
+/// Two local NICs. The peer's ACL allows only port 80 inbound, and the sender's nothing.
 fn tables() -> Tables<&'static str> {
     let verdict = |allows| Verdict { allows, counter: 0, logs: false };
     let (source, destination) = (AddressSet::Any, AddressSet::Any);
@@ -103,7 +104,7 @@ fn tcp(from: u8, to: u8, flags: u8) -> [u8; 20] {
     [0, from, 0, to, 0, 0, 0, 0, 0, 0, 0, 0, 0x50, flags, 0, 0, 0, 0, 0, 0]
 }
 
-/// Whether the frame was passed on, and the reasons for a drop that it added.
+/// Runs a frame. Returns whether it was forwarded, and the drop reasons that it added.
 fn fate(switch: &Switch<&str>, frame: &[u8]) -> (bool, Vec<DropReason>) {
     let drops = || {
         [switch.traffic(OWN_ID).unwrap().outbound.drops, switch.traffic(PEER_ID).unwrap().inbound.drops]
@@ -267,7 +268,7 @@ fn the_flows_of_a_nic_that_has_left_are_removed() {
     assert_eq!(flows, [2, 1]);
 }
 
-/// The same network, with a share of each table beside another's. With `logs`, the peer's filter keeps records.
+/// The same network, sharing each table with a second one. With `logs`, the peer's ACL writes flow logs.
 fn sharing(logs: bool) -> Switch<&'static str> {
     let (mut switch, mut tables) = (Switch::load(None, 1024).unwrap(), tables());
     Arc::get_mut(&mut tables.host).unwrap().audits = logs;
@@ -292,7 +293,8 @@ fn a_fragment_within_the_networks_share_outlasts_a_flood_of_others() {
     };
     (0..10_000).for_each(|id| assert!(switch.test_run(&fragment(id, [0x20, 0])).unwrap().is_some()));
     assert!(usage(&switch, Shared::Fragments).refused > 8192);
-    // The open table has forgotten the 100th, and with no ports to go by, the filter denies the rest of it.
+    // The unreserved map has evicted the 100th datagram. Its later fragment has no ports, so the ACL denies
+    // it.
     let passes = |id| switch.test_run(&fragment(id, [0, 2])).unwrap().is_some();
     assert!(passes(0) && passes(9999) && !(50..150).all(passes));
 }
@@ -302,7 +304,7 @@ fn a_network_that_fills_a_queue_to_the_agent_leaves_the_reserve_free() {
     let switch = sharing(true);
     let mut solicitation = raw(ipv6(v6(4)), 58, &[&[133, 0, 0, 0, 0, 0, 0, 0]]);
     solicitation[..6].copy_from_slice(&[0x33, 0x33, 0, 0, 0, 2]);
-    // Nobody reads it, and each NIC may add only 50 in a second.
+    // Nothing reads the queue, and each NIC may add only 50 items a second.
     let started = std::time::Instant::now();
     while usage(&switch, Shared::Requests).refused == 0 {
         assert!(started.elapsed().as_secs() < 30);

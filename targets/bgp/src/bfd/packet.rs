@@ -1,4 +1,4 @@
-//! The control packet (RFC 5880, 4.1).
+//! The BFD control packet (RFC 5880, 4.1).
 
 use std::time::Duration;
 
@@ -20,16 +20,18 @@ pub struct Packet {
     pub state: BfdState,
     pub is_poll: bool,
     pub is_final: bool,
-    /// The sender's BFD does not share the fate of its control plane.
+    /// The C bit: the sender's BFD is independent of its control plane.
     pub is_independent: bool,
+    /// The D bit: the sender wants demand mode.
     pub demands: bool,
     pub multiplier: u8,
+    /// The "My Discriminator" field. `receiver` is "Your Discriminator".
     pub sender: u32,
     pub receiver: u32,
     pub intervals: Intervals,
 }
 
-/// The shortest intervals at which one side would send and receive.
+/// One side's desired minimum TX interval and required minimum RX interval.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Intervals {
     pub send: Duration,
@@ -37,7 +39,7 @@ pub struct Intervals {
 }
 
 impl Packet {
-    /// None for one that section 6.8.6 discards whatever the session.
+    /// Parses a packet. Returns `None` for one that section 6.8.6 discards in any session.
     pub fn read(bytes: &[u8]) -> Option<Self> {
         let &[[first, flags, multiplier, length], sender, receiver, send, receive, _echo, ..] =
             bytes.as_chunks().0

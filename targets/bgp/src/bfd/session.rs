@@ -1,4 +1,4 @@
-//! The state machine of one session (RFC 5880, 6.8).
+//! The state machine of one BFD session (RFC 5880, 6.8).
 
 use std::time::{Duration, Instant};
 
@@ -6,7 +6,7 @@ use super::packet::{Intervals, Packet};
 use crate::BfdConfig;
 use crate::BfdState::{self, AdminDown, Down, Init, Up};
 
-/// The least interval of a session that is not up.
+/// The minimum TX interval while a session is not up.
 const SLOW: Duration = Duration::from_secs(1);
 
 const NO_DIAGNOSTIC: u8 = 0;
@@ -14,10 +14,11 @@ const DETECTION_TIME_EXPIRED: u8 = 1;
 const NEIGHBOR_SIGNALED_DOWN: u8 = 3;
 const ADMINISTRATIVELY_DOWN: u8 = 7;
 
-/// A session that was up went down, and not because someone turned it off.
+/// A session went from up to down, and not administratively.
 #[derive(Debug, PartialEq)]
 pub struct Failure {
-    /// The peer's BFD would have outlived a restart of its control plane.
+    /// Whether the peer's BFD is independent of its control plane, and so would have survived a restart of
+    /// that.
     pub is_independent: bool,
 }
 
@@ -26,13 +27,13 @@ pub struct Session {
     state: BfdState,
     diagnostic: u8,
     discriminator: u32,
-    /// A poll sequence runs while these two differ.
+    /// The intervals that we advertise. A poll sequence runs until `confirmed` equals them.
     offered: Intervals,
     confirmed: Intervals,
-    /// The peer's last packet and its time, until the detection time has passed.
+    /// The peer's last packet and when it came. It is cleared when the detection time expires.
     heard: Option<(Packet, Instant)>,
     sent_at: Instant,
-    /// The part of the interval, in percent, that passes before the next packet.
+    /// The percentage of the interval that passes before the next packet.
     jitter: u32,
     has_news: bool,
     owes_final: bool,
@@ -68,7 +69,7 @@ impl Session {
         self.offer();
     }
 
-    /// Gives the packet that tells the peer that this is no failure.
+    /// Ends the session. Returns the AdminDown packet, which tells the peer that this is not a failure.
     pub fn shut_down(mut self) -> Vec<u8> {
         self.enter(AdminDown, ADMINISTRATIVELY_DOWN);
         self.packet(false)
@@ -103,7 +104,7 @@ impl Session {
         (was == Up).then_some(Failure { is_independent: last.is_independent })
     }
 
-    /// The next packet that is due.
+    /// Returns a packet to send, if one is due.
     pub fn transmit(&mut self, now: Instant) -> Option<Vec<u8>> {
         if std::mem::take(&mut self.owes_final) {
             return Some(self.packet(true));
@@ -125,7 +126,8 @@ impl Session {
         self.offer();
     }
 
-    /// While the session is up, one change of intervals must be confirmed before the next is offered.
+    /// Updates the advertised intervals. While the session is up, one change must be confirmed before the
+    /// next starts.
     fn offer(&mut self) {
         let interval = self.config.interval;
         if self.state != Up {
@@ -140,7 +142,8 @@ impl Session {
         self.offered != self.confirmed
     }
 
-    /// Until the peer confirms a change, we send at the faster rate and expect the slower.
+    /// When the next packet is due. Until the peer confirms a change, we send at the faster rate and expect
+    /// the slower.
     fn send_deadline(&self) -> Option<Instant> {
         let mut interval = self.offered.send.min(self.confirmed.send);
         if let Some((peer, _)) = self.heard {

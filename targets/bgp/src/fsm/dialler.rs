@@ -1,4 +1,4 @@
-//! When to dial.
+//! The connect-retry timer: when to open the next TCP connection to a peer.
 
 use std::time::{Duration, Instant};
 
@@ -6,14 +6,16 @@ use super::LinkId;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
-/// A new attempt is quicker than the kernel's ever rarer SYNs.
+/// The timeout of one attempt. A new attempt gets through sooner than the kernel's SYN retries, which back
+/// off.
 const TIMEOUT: Duration = Duration::from_secs(4);
-/// A shorter session counts as a failure, so that one that always breaks is not opened five times a second.
+/// A session shorter than this counts as a failure, so that one that always breaks is not reopened five times
+/// a second.
 const LASTING: Duration = Duration::from_secs(10);
 
 pub struct Dialler {
     pub next_at: Instant,
-    /// The dial that is under way, and when it is given up.
+    /// The attempt in progress, and its deadline.
     pub attempt: Option<(LinkId, Instant)>,
     failures: u32,
     short_sessions: u32,
@@ -43,7 +45,8 @@ impl Dialler {
         self.attempt.filter(|(_, deadline)| *deadline <= now).map(|(link, _)| link)
     }
 
-    /// The jitter keeps two speakers from colliding again and again.
+    /// Schedules the next attempt, with exponential back-off. The jitter keeps two speakers from colliding
+    /// repeatedly.
     pub fn back_off(&mut self, now: Instant) {
         let pause = FIRST_PAUSE.saturating_mul(2u32.saturating_pow(self.failures)).min(LONGEST_PAUSE);
         self.next_at = now + pause * self.random.u32(75..=100) / 100;
@@ -56,7 +59,8 @@ impl Dialler {
         self.back_off(now);
     }
 
-    /// Forgets past failures. The pause lets the peer finish with a connection that was just closed.
+    /// Resets the back-off. A short pause remains, for the peer to finish with a connection that was just
+    /// closed.
     pub fn hurry(&mut self, now: Instant) {
         (self.failures, self.short_sessions) = (0, 0);
         self.back_off(now);

@@ -1,4 +1,4 @@
-//! A connection in OpenSent or OpenConfirm, and collisions between two.
+//! The OpenSent and OpenConfirm states of a connection, and the resolution of connection collisions.
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
@@ -9,7 +9,7 @@ use crate::error::Error;
 use crate::family::PerFamily;
 use crate::wire::{self, Message, Open, Restart};
 
-/// For both steps together. Some routers wait several seconds before they send their OPEN.
+/// The timeout for both states together. Some routers wait several seconds before they send their OPEN.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Handshake {
@@ -21,6 +21,7 @@ pub struct Handshake {
 }
 
 impl Peer {
+    /// Starts the handshake on a new connection, by sending our OPEN.
     pub(super) fn greet(&mut self, link: LinkId, local: IpAddr, is_dialled: bool, now: Instant) {
         let seconds = |time: Duration| u16::try_from(time.as_secs()).unwrap_or(u16::MAX);
         let is_first = self.router_id.is_none();
@@ -42,13 +43,15 @@ impl Peer {
             .insert(link, Handshake { is_dialled, deadline: now + TIMEOUT, local, ours, theirs: None });
     }
 
+    /// Handles a message on a connection that is in OpenSent or OpenConfirm.
     pub(super) fn shake(&mut self, link: LinkId, message: Message, now: Instant) -> Result<(), Error> {
         let handshake = self.handshakes.get_mut(&link).ok_or(Error::Closed)?;
         match (message, &handshake.theirs) {
             (Message::Open(body), None) => {
                 let theirs = Open::read(body)?;
                 theirs.check(&handshake.ours, self.config.asn)?;
-                // The connection that the greater of the two speakers dialled is kept (RFC 4271, 6.8; RFC 6286).
+                // The connection that the speaker with the higher identifier opened is kept (RFC 4271, 6.8;
+                // RFC 6286).
                 let are_greater = (self.own.router_id, self.own.asn) > (theirs.router_id, theirs.asn);
                 let would_win = handshake.is_dialled == are_greater;
                 handshake.theirs = Some(theirs);

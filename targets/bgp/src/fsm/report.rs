@@ -1,4 +1,4 @@
-//! What a peer's state machine says of itself.
+//! A peer's status: its state, its last error and its learned routes.
 
 use std::time::{Instant, SystemTime};
 
@@ -9,7 +9,7 @@ use crate::rib::Learned;
 use crate::{PeerSummary, State};
 
 impl Peer {
-    /// Keeps and logs `error`, unless it repeats the last one or would hide a more telling one.
+    /// Records and logs `error`, unless it repeats the last one or would replace a more specific one.
     pub(super) fn report(&mut self, error: Error) {
         let is_news = self.last_error.as_ref().is_none_or(|last| {
             (last.is_vague() || !error.is_vague()) && last.to_string() != error.to_string()
@@ -29,7 +29,7 @@ impl Peer {
         }
     }
 
-    /// Whether its routes may have changed since this was last asked.
+    /// Whether its routes may have changed since the last call.
     pub fn take_news(&mut self) -> bool {
         self.rib.take_news()
     }
@@ -43,7 +43,7 @@ impl Peer {
         unsent.map(|routes| format!("the peer {} is not told of {routes}", self.config.address))
     }
 
-    /// Gives the statistics the date at `now`.
+    /// Tells the statistics the wall-clock time that corresponds to `now`.
     pub fn set_calendar(&mut self, now: Instant, date: SystemTime) {
         self.tally.calendar = (now, date);
     }

@@ -29,7 +29,8 @@ impl BfdReceiver {
         UdpSocket::from_std(socket.into()).map(Self)
     }
 
-    /// A packet's sender and length, or None for one that has crossed a router.
+    /// Receives a packet, and returns its sender and length. Returns `None` for one whose TTL shows that it
+    /// crossed a router.
     pub fn poll(&self, context: &mut Context, buffer: &mut [u8]) -> Poll<Option<(IpAddr, usize)>> {
         let outcome = ready!(self.0.poll_recv_ready(context));
         Poll::Ready(
@@ -59,14 +60,14 @@ impl BfdReceiver {
     }
 }
 
-/// Sends one session's packets, from a port of its own.
+/// Sends one session's packets, from a source port of its own.
 pub struct BfdSender {
     peer: IpAddr,
     source: SocketAddr,
     socket: Option<Socket>,
 }
 
-/// A session's last packet, which is sent when this is dropped.
+/// A session's final AdminDown packet, which is sent when this is dropped.
 pub struct Farewell {
     pub sender: BfdSender,
     pub packet: Vec<u8>,
@@ -74,7 +75,7 @@ pub struct Farewell {
 
 impl Drop for Farewell {
     fn drop(&mut self) {
-        // There is no later packet to make up for a lost one.
+        // Send it several times, as no later packet makes up for a lost one.
         for _ in 0..3 {
             let _ = self.sender.send(&self.packet);
         }
@@ -87,7 +88,7 @@ impl BfdSender {
         Self { peer, source, socket: None }
     }
 
-    /// The peer knows the session by the address that BGP uses.
+    /// Sets the source address. It must be the one that BGP uses, by which the peer identifies the session.
     pub fn send_from(&mut self, address: IpAddr) {
         if self.source.ip() != address {
             self.source.set_ip(address);

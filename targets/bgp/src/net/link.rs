@@ -1,4 +1,4 @@
-//! One TCP connection.
+//! One non-blocking TCP connection to a peer.
 
 use std::io;
 use std::net::SocketAddr;
@@ -16,7 +16,7 @@ use crate::PeerConfig;
 use crate::error::Error;
 use crate::fsm::Event;
 
-/// How long the peer has to take our last words and close its side.
+/// How long the peer has to read our last messages and close its side.
 const LINGER: Duration = Duration::from_secs(2);
 
 pub enum Link {
@@ -29,12 +29,13 @@ pub struct Stream {
     queue: Vec<u8>,
 }
 
-/// Closing a socket that has unread data resets it, and the reset may cost the peer our notification.
-/// So the rest is sent, and then all is read until the peer closes too.
+/// A connection that is being closed gracefully. It sends what is queued, and then reads until the peer
+/// closes too. Closing a socket with unread data would reset it, and the peer might lose our NOTIFICATION.
 pub struct Closing {
     stream: Stream,
     pub deadline: Instant,
-    /// Held back until the peer has our notification. One that sees BFD go down first may take it for a restart.
+    /// BFD's AdminDown, held back until the peer has our NOTIFICATION. A peer that sees BFD go down first may
+    /// assume a graceful restart.
     _farewell: Option<Rc<Farewell>>,
 }
 
@@ -64,13 +65,13 @@ impl Link {
         }
     }
 
-    /// Writes what it can, and says whether that emptied the queue.
+    /// Writes as much as possible, and returns whether that emptied the queue.
     pub fn flush(&mut self, context: &mut Context) -> bool {
         let Self::Open(stream) = self else { return false };
         !stream.queue.is_empty() && stream.flush(context).is_ready()
     }
 
-    /// After `Event::Failed` it must not be polled again.
+    /// Polls for the next event. After `Event::Failed` it must not be called again.
     pub fn poll<'a>(&mut self, context: &mut Context, buffer: &'a mut [u8]) -> Poll<Event<'a>> {
         let event = match self {
             Self::Dialling(dial) => ready!(dial.as_mut().poll(context)).and_then(|socket| {
@@ -101,7 +102,7 @@ impl Stream {
 
     fn flush(&mut self, context: &mut Context) -> Poll<()> {
         while !self.queue.is_empty() {
-            // A failure is left for reading to find, after any notification that explains it.
+            // A write error is ignored. The next read reports it, after any NOTIFICATION that explains it.
             let taken = ready!(Pin::new(&mut self.socket).poll_write(context, &self.queue));
             self.queue.drain(..taken.unwrap_or(self.queue.len()));
         }
@@ -110,7 +111,7 @@ impl Stream {
 }
 
 impl Closing {
-    /// Says whether it is worth keeping.
+    /// Continues the close, and returns whether it is still in progress.
     pub fn linger(&mut self, context: &mut Context, buffer: &mut [u8], now: Instant) -> bool {
         if self.stream.flush(context).is_ready() {
             let _ = Pin::new(&mut self.stream.socket).poll_shutdown(context);

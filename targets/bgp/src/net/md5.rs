@@ -20,7 +20,7 @@ struct Signature {
     key: [u8; Password::MAX_BYTES],
 }
 
-/// Makes the kernel sign what `socket` sends to `peer`, and drop what comes from there unsigned.
+/// Makes the kernel sign the segments that `socket` sends to `peer`, and drop unsigned ones from there.
 pub fn require(socket: &Socket, peer: IpAddr, password: &Password) -> io::Result<()> {
     let (bytes, mut key) = (password.bytes(), [0; Password::MAX_BYTES]);
     key.get_mut(..bytes.len()).ok_or(io::ErrorKind::InvalidInput)?.copy_from_slice(bytes);

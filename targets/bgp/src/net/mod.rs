@@ -1,4 +1,4 @@
-//! The sockets. None blocks, and each is polled by the engine.
+//! The speaker's sockets. All are non-blocking, and the engine polls them.
 
 mod bfd;
 mod link;
@@ -16,12 +16,13 @@ pub use ports::Ports;
 
 const BGP_PORT: u16 = 179;
 const BFD_PORT: u16 = 3784;
-/// BFD requires it (RFC 5881), and so does a BGP peer that uses TTL security (RFC 5082).
+/// The TTL of all packets. BFD requires 255 (RFC 5881), and so does a BGP peer that uses TTL security (RFC
+/// 5082).
 const TTL: u8 = 255;
-/// Class selector 6, for network control.
+/// DSCP CS6, for network control.
 const TRAFFIC_CLASS: u32 = 0xc0;
 
-/// A socket of the family of `address`.
+/// Opens a non-blocking socket of the family of `address`.
 fn socket(address: IpAddr, kind: Type) -> io::Result<Socket> {
     let socket =
         Socket::new(if address.is_ipv4() { Domain::IPV4 } else { Domain::IPV6 }, kind.nonblocking(), None)?;

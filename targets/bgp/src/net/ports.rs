@@ -1,4 +1,4 @@
-//! The sockets on which peers reach us: TCP port 179 and UDP port 3784.
+//! The listening sockets: TCP port 179 for BGP, and UDP port 3784 for BFD.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -16,12 +16,12 @@ use crate::family::Family;
 use crate::{Password, PeerConfig};
 
 const RETRY: Duration = Duration::from_secs(1);
-/// How much one socket may yield in a turn, so that a flood does not starve the others.
+/// The most packets that are read from one socket in a turn, so that a flood does not starve the others.
 const BURST: usize = 256;
 
 type Keys = BTreeMap<IpAddr, Password>;
 
-/// None until it is first tried.
+/// The result of binding a socket, or `None` before the first attempt.
 type Bound<S> = Option<Result<S, Error>>;
 
 #[derive(Default)]
@@ -31,7 +31,8 @@ pub struct Ports {
     retry_at: Option<Instant>,
 }
 
-/// The peers by the address on which we listen for them. A wildcard cannot share its port, so it serves its family.
+/// Groups peers by the address to listen on. If one peer needs the wildcard address, that serves its whole
+/// family, as no other address can share the port with it.
 fn by_address<'a>(peers: &[&'a PeerConfig]) -> BTreeMap<IpAddr, Vec<&'a PeerConfig>> {
     let mut groups = BTreeMap::<_, Vec<_>>::new();
     for peer in peers {
@@ -57,7 +58,7 @@ fn listen(address: SocketAddr, keys: &Keys) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
-/// Binds `slot` unless it is bound, and says whether it now is.
+/// Binds `slot` unless it is already bound, and returns whether it is bound now.
 fn ensure<S>(
     slot: &mut Bound<S>,
     protocol: &'static str,
@@ -76,7 +77,8 @@ impl Ports {
         for (address, peers) in by_address(peers) {
             let keys: Keys =
                 peers.iter().filter_map(|peer| Some((peer.address, peer.password.clone()?))).collect();
-            // New keys get a new listener: the old one's backlog may hold a connection that was never signed.
+            // Changed keys need a new listener, because the old one's backlog may hold a connection that was
+            // never signed.
             let kept = old.remove(&address).filter(|(old_keys, _)| *old_keys == keys);
             self.bgp.insert(address, kept.unwrap_or((keys, None)));
         }
@@ -86,7 +88,7 @@ impl Ports {
         self.retry_at = Some(now);
     }
 
-    /// Binds what is due to be bound.
+    /// Binds the sockets that are not bound yet, if a retry is due.
     pub fn bind(&mut self, now: Instant) {
         if self.retry_at.is_none_or(|at| now < at) {
             return;
@@ -102,7 +104,7 @@ impl Ports {
         self.retry_at = (!is_whole).then(|| now + RETRY);
     }
 
-    /// Hands over at most one connection of each listener, with the address that it came from.
+    /// Accepts at most one connection on each listener, and passes it to `take` with its source address.
     pub fn accept(&mut self, context: &mut Context, now: Instant, mut take: impl FnMut(TcpStream, IpAddr)) {
         for (address, (_, slot)) in &mut self.bgp {
             let Some(Ok(listener)) = slot else { continue };
@@ -111,7 +113,8 @@ impl Ports {
             match outcome {
                 Ok((stream, from)) => take(stream, from.ip()),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-                // Such as a lack of descriptors, on which an open listener would spin.
+                // Close the listener for a while. After an error such as running out of file descriptors,
+                // polling it would spin.
                 Err(source) => {
                     let address = SocketAddr::new(*address, BGP_PORT);
                     *slot = Some(Err(Error::Listen { protocol: "BGP", address, source }));
@@ -121,7 +124,7 @@ impl Ports {
         }
     }
 
-    /// Hands over BFD packets, each with its sender.
+    /// Passes each received BFD packet to `take`, with its sender.
     pub fn receive(&self, context: &mut Context, buffer: &mut [u8], mut take: impl FnMut(&[u8], IpAddr)) {
         'receivers: for receiver in self.bfd.values().flatten().flatten() {
             for _ in 0..BURST {

@@ -1,4 +1,4 @@
-//! What a peer is told.
+//! Tests of the routes that are announced to a peer.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};

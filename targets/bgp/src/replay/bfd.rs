@@ -1,4 +1,4 @@
-//! BFD, against packets spelt out here and against itself.
+//! Tests of BFD, against packets that are written out here and against a second session.
 
 use std::time::{Duration, Instant};
 
@@ -16,7 +16,8 @@ pub const FINAL: u8 = 0x10;
 const INDEPENDENT: u8 = 0x08;
 const DEMAND: u8 = 0x02;
 
-/// From discriminator 9, which sends every 200 ms, receives every 50 ms and has a multiplier of 5.
+/// A packet from discriminator 9, with a TX interval of 200 ms, an RX interval of 50 ms and a multiplier of
+/// 5.
 pub fn packet(flags: u8, receiver: &[u8]) -> Vec<u8> {
     [
         &[0x20, flags, 5, 24, 0, 0, 0, 9],
@@ -28,7 +29,7 @@ pub fn packet(flags: u8, receiver: &[u8]) -> Vec<u8> {
     .concat()
 }
 
-/// A session that is up and has nothing to say, and its discriminator.
+/// A session that is up and has no packet due, and its discriminator.
 pub fn up(now: Instant) -> (Session, Vec<u8>) {
     let mut session = Session::new(CONFIG, 1, now);
     let own = session.transmit(now).unwrap()[4..8].to_vec();

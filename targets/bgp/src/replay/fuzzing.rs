@@ -1,4 +1,5 @@
-//! The bodies and seeds of the fuzz targets `bgp` and `bfd`. A body says whether its input got past the parser.
+//! The bodies and seeds of the fuzz targets `bgp` and `bfd`. A body returns whether its input got past the
+//! parser.
 
 use std::time::{Duration, Instant};
 
@@ -19,13 +20,13 @@ const LOW_LIMIT: u8 = 2;
 const ANNOUNCE_ONLY: u8 = 4;
 const IMPORT_POLICY: u8 = 8;
 
-/// The kinds of step in a BGP input. Any other is the type of a message, and gets a sound header.
+/// The kinds of step in a BGP input. Any other value is a message type, and gets a valid header.
 const RAW_BYTES: u8 = 0;
 const WAIT: u8 = 6;
 const CONNECTION_LOST: u8 = 7;
 const PEER_CONNECTS: u8 = 8;
 
-/// An input is a series of steps: a kind, a length and that many bytes.
+/// Splits an input into steps, each a kind, a length and that many bytes.
 fn steps(mut input: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
     std::iter::from_fn(move || {
         let &[kind, high, low] = input.split_off(..3)?.first_chunk()?;
@@ -59,7 +60,7 @@ fn script(flags: u8) -> Script {
     })
 }
 
-/// Plays a peer to the state machine.
+/// Acts as the peer of the state machine, following the input's steps.
 pub fn bgp(input: &[u8]) -> bool {
     let Some((flags, input)) = input.split_first() else { return false };
     let (mut script, mut was_established) = (script(*flags), false);
@@ -120,7 +121,7 @@ pub fn bgp_seeds() -> Vec<Vec<u8>> {
 
 const BFD: BfdConfig = BfdConfig { interval: Duration::from_millis(100), multiplier: 3 };
 
-/// Gives a session each step as a packet. The step's kind is the time before it, in tens of milliseconds.
+/// Feeds each step to a session as a packet. The step's kind is the delay before it, in tens of milliseconds.
 pub fn bfd(input: &[u8]) -> bool {
     let (mut now, mut was_up) = (Instant::now(), false);
     let mut session = Session::new(BFD, 1, now);
@@ -146,7 +147,7 @@ pub fn bfd(input: &[u8]) -> bool {
     was_up
 }
 
-/// What a second session says to the first, until both are up and it is turned off.
+/// The packets that a second session sends to the first, from their start until it is shut down.
 pub fn bfd_seeds() -> Vec<Vec<u8>> {
     let (now, mut seed) = (Instant::now(), Vec::new());
     let [mut own, mut peer] = [1, 2].map(|seed| Session::new(BFD, seed, now));

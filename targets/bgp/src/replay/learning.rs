@@ -1,4 +1,4 @@
-//! What is made of a peer's UPDATEs, sound or not, and which route wins.
+//! Tests of how a peer's UPDATEs are handled, valid or not, and of best-path selection.
 
 use std::sync::Arc;
 

@@ -1,4 +1,5 @@
-//! A peer's messages, spelt out byte by byte so that they share no mistake with the speaker's.
+//! A peer's messages for the tests. They are written byte by byte, so that they share no bug with the
+//! speaker's encoder.
 
 use ipnet::IpNet;
 
@@ -31,7 +32,7 @@ pub fn wide(asn: u32) -> Vec<u8> {
     [&[65, 4][..], &asn.to_be_bytes()].concat()
 }
 
-/// Graceful restart within 60 s, with the flags of IPv4 and of IPv6.
+/// The graceful restart capability, with a restart time of 60 s and these flags for IPv4 and IPv6.
 pub fn restart(ipv4: u8, ipv6: u8) -> Vec<u8> {
     vec![64, 10, 0, 60, 0, 1, 1, ipv4, 0, 2, 1, ipv6]
 }
@@ -78,7 +79,7 @@ pub fn announce(prefixes: &[&str]) -> Vec<u8> {
     }
 }
 
-/// Messages of an established session, which between them have every attribute that the speaker knows.
+/// Sample messages of an established session. Together they have every attribute that the speaker knows.
 pub fn samples() -> [Vec<u8>; 7] {
     let extras =
         [(0x80, 4, 4), (0x40, 5, 4), (0x40, 6, 0), (0xc0, 7, 6), (0xc0, 8, 8), (0x80, 9, 4), (0x80, 10, 8)]

@@ -1,4 +1,4 @@
-//! The state machines, driven by scripts with no sockets and a clock of their own.
+//! Tests that drive the state machines from scripts, with no sockets and a simulated clock.
 
 #[cfg(test)]
 mod announcing;

@@ -1,4 +1,5 @@
-//! Mutated messages. A release build aborts on a panic, so one would let a peer end the daemon.
+//! Tests with mutated messages. A release build aborts on a panic, so any panic would let a peer stop the
+//! daemon.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -10,7 +11,7 @@ use super::messages::*;
 use super::script::{Script, usual_open};
 use crate::{BfdState, State};
 
-/// Mostly the header is left sound, or little would get past it.
+/// Mutates a sample. The header is usually left valid, or few mutants would get past it.
 fn mutant(samples: &[Vec<u8>], random: &mut Rng) -> Vec<u8> {
     let mut sample = random.choice(samples).unwrap().clone();
     if random.u8(..20) == 0 {

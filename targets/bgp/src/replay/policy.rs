@@ -1,4 +1,4 @@
-//! Import and export policy.
+//! Tests of import and export policy.
 
 use std::net::IpAddr;
 
@@ -38,7 +38,7 @@ fn communities(values: &[u32]) -> Vec<u8> {
     attribute(0xc0, 8, &values.iter().flat_map(|value| value.to_be_bytes()).collect::<Vec<_>>())
 }
 
-/// It has heard `ALL`. Only the third has a second AS, a MED and communities.
+/// A session that has received `ALL`. Only the third prefix has a second AS, a MED and communities.
 fn importing(import: Policy) -> Script {
     let mut script = Script::new(|_, config| config.import = import).opened(&usual_open());
     let med = attribute(0x80, 4, &[0, 0, 0, 7]);

@@ -1,4 +1,4 @@
-//! What the owner is told of a peer: news, warmth and statistics.
+//! Tests of what is reported about a peer: route changes, convergence and statistics.
 
 use std::time::{Duration, SystemTime};
 

@@ -1,4 +1,4 @@
-//! Graceful restart, from both sides.
+//! Tests of graceful restart, as the restarting side and as the helper.
 
 use std::time::Duration;
 

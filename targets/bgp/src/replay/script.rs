@@ -1,4 +1,4 @@
-//! Plays the network and the clock to one peer's state machine.
+//! Simulates the network and the clock for one peer's state machine.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
@@ -13,13 +13,13 @@ use crate::{Desired, PeerConfig, PeerSummary, Route, State};
 pub const LOCAL: IpAddr = IpAddr::V4(Ipv4Addr::new(10, 0, 0, 2));
 pub const OWN_ID: u32 = 50;
 
-/// We are AS 65001, and the peer is AS 65000.
+/// One peer's state machine under test. We are AS 65001, and the peer is AS 65000.
 pub struct Script {
     pub peer: Peer,
     pub own: Desired,
     pub config: PeerConfig,
     pub now: Instant,
-    /// The last that was dialled or accepted.
+    /// The connection that was last opened or accepted.
     pub link: LinkId,
     pub is_reading: bool,
     pub dials: Vec<Instant>,
@@ -32,7 +32,7 @@ pub fn usual_open() -> Vec<u8> {
 }
 
 impl Script {
-    /// It has begun to dial.
+    /// A state machine that has started to connect.
     pub fn new(adjust: impl FnOnce(&mut Desired, &mut PeerConfig)) -> Self {
         let next_hops = vec!["fd00::2".parse().unwrap()];
         let mut own = Desired { asn: 65001, router_id: OWN_ID, next_hops, ..Desired::default() };
@@ -51,7 +51,7 @@ impl Script {
         Self::new(|_, _| {}).opened(&usual_open())
     }
 
-    /// Takes the dialled connection to Established, and forgets the handshake.
+    /// Takes the outgoing connection to Established, and discards the handshake's messages.
     pub fn opened(mut self, open: &[u8]) -> Self {
         self.connect();
         self.receive(open);
@@ -119,7 +119,7 @@ impl Script {
         self.settle();
     }
 
-    /// Time passes only from deadline to deadline, as it does for the engine.
+    /// Advances the clock from one deadline to the next, as the engine does.
     pub fn wait(&mut self, seconds: u64) {
         let end = self.now + Duration::from_secs(seconds);
         while let Some(deadline) = self.peer.deadline().filter(|deadline| *deadline <= end) {

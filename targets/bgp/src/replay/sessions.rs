@@ -1,4 +1,4 @@
-//! Opening, keeping and ending sessions.
+//! Tests of opening, keeping and ending sessions.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! The choice of each prefix's best route (RFC 4271, 9.1.2, with RFC 4456, 9).
+//! Best-path selection (RFC 4271, 9.1.2, with RFC 4456, 9).
 
 use std::cmp::Reverse;
 use std::net::IpAddr;
@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::{AdjRibIn, DEFAULT_PREFERENCE, Path};
 use crate::{Desired, Route};
 
-/// One peer's routes.
+/// The routes learned from one peer.
 pub struct Learned {
     pub peer: IpAddr,
     pub router_id: u32,
@@ -17,7 +17,7 @@ pub struct Learned {
     pub rib: AdjRibIn,
 }
 
-/// All routes at one moment. It is cheap to take, so that another thread can do the choosing.
+/// A snapshot of all routes. It is cheap to take, so that another thread can do the selection.
 #[derive(Default)]
 pub struct Snapshot {
     pub own: Arc<Desired>,
@@ -33,7 +33,7 @@ struct Candidate<'a> {
 }
 
 impl Snapshot {
-    /// By prefix, and the best of each prefix first.
+    /// All routes, sorted by prefix, with each prefix's best route first.
     pub fn routes(&self) -> Vec<Route> {
         let mut routes: Vec<_> =
             self.own.announce.iter().map(|prefix| own_route(*prefix, self.own.med)).collect();
@@ -47,7 +47,7 @@ impl Snapshot {
         routes
     }
 
-    /// The best learned route of each prefix, in their order.
+    /// The best learned route of each prefix, sorted by prefix.
     pub fn best(&self) -> Vec<Route> {
         let candidates = self.candidates();
         let winners = candidates.chunk_by(|one, other| one.prefix == other.prefix).filter_map(best);
@@ -100,7 +100,8 @@ fn own_route(prefix: IpNet, med: Option<u32>) -> Route {
     }
 }
 
-/// MEDs compare only within a neighboring AS, which gives no total order: routes are struck out, not sorted.
+/// Selects the best route for one prefix. It eliminates routes rather than sorting them, because MEDs are
+/// compared only within a neighboring AS, which gives no total order.
 fn best<'a>(rivals: &'a [Candidate<'a>]) -> Option<&'a Candidate<'a>> {
     let rank = |path: &Path| {
         let preference = path.local_preference.unwrap_or(DEFAULT_PREFERENCE);

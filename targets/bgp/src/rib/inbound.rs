@@ -1,4 +1,4 @@
-//! The routes that one peer announced, as they came and as the import policy leaves them.
+//! The Adj-RIB-In: the routes that one peer announced, before and after import policy.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -10,7 +10,7 @@ use super::Path;
 use crate::Policy;
 use crate::family::{Family, PerFamily};
 
-/// Shared until it is written to, so that a reader takes a copy for nothing.
+/// One family's routes. It is copy-on-write, so a snapshot is cheap.
 type Table = Arc<BTreeMap<IpNet, Entry>>;
 
 #[derive(Clone)]
@@ -19,17 +19,18 @@ struct Entry {
     accepted: Option<Arc<Path>>,
 }
 
-/// A prefix is either fresh or stale. Refused routes are kept and counted, as a new policy may accept them.
+/// One peer's routes, each either fresh or stale. Rejected routes are kept and counted too, as a new policy
+/// may accept them.
 #[derive(Clone, Default)]
 pub struct AdjRibIn {
     fresh: PerFamily<Table>,
     stale: PerFamily<Table>,
-    /// The policy's last result, which the next prefix is likely to share.
+    /// The policy's last modified attributes, kept so that the next prefix can share them.
     last_changed: Option<Arc<Path>>,
     has_news: bool,
 }
 
-/// Says whether it was there.
+/// Removes a prefix, and returns whether it was there.
 fn remove(table: &mut Table, prefix: IpNet) -> bool {
     table.contains_key(&prefix) && Arc::make_mut(table).remove(&prefix).is_some()
 }
@@ -62,6 +63,7 @@ impl AdjRibIn {
         self.has_news |= remove(&mut self.stale[family], prefix) | remove(&mut self.fresh[family], prefix);
     }
 
+    /// Applies a new import policy to all routes.
     pub fn judge_again(&mut self, policy: &Policy) {
         for table in self.fresh.0.iter_mut().chain(&mut self.stale.0) {
             for (prefix, entry) in Arc::make_mut(table) {
@@ -71,7 +73,7 @@ impl AdjRibIn {
         self.has_news = true;
     }
 
-    /// Keeps the lowest `most` fresh prefixes of each family. Says whether there were more.
+    /// Keeps only the lowest `most` fresh prefixes of each family. Returns whether there were more.
     pub fn truncate(&mut self, most: usize) -> bool {
         let mut had_more = false;
         for table in &mut self.fresh.0 {
@@ -83,7 +85,8 @@ impl AdjRibIn {
         had_more
     }
 
-    /// Routes that are still stale from the restart before this one go.
+    /// Marks a family's routes as stale, for a graceful restart. Those still stale from an earlier restart
+    /// are deleted.
     pub fn make_stale(&mut self, family: Family) {
         self.stale[family] = std::mem::take(&mut self.fresh[family]);
         self.has_news = true;
@@ -97,7 +100,7 @@ impl AdjRibIn {
         self.has_news = true;
     }
 
-    /// Whether the routes may have changed since this was last asked.
+    /// Whether the routes may have changed since the last call.
     pub fn take_news(&mut self) -> bool {
         std::mem::take(&mut self.has_news)
     }
@@ -114,7 +117,7 @@ impl AdjRibIn {
         self.stale.0.iter().map(|table| table.len()).sum()
     }
 
-    /// Each accepted route, and whether it is stale.
+    /// Each accepted route, with whether it is stale.
     pub fn routes(&self) -> impl Iterator<Item = (IpNet, &Path, bool)> {
         [(&self.fresh, false), (&self.stale, true)].into_iter().flat_map(|(tables, is_stale)| {
             let entries = tables.0.iter().flat_map(|table| table.iter());

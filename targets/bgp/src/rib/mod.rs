@@ -1,4 +1,4 @@
-//! The routing information bases: what each peer announced, the best of that, and what each peer was told.
+//! The routing information bases: each peer's Adj-RIB-In and Adj-RIB-Out, and best-path selection.
 
 mod best;
 mod export;

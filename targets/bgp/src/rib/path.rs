@@ -1,4 +1,4 @@
-//! The attributes of a route.
+//! The path attributes of a route.
 
 use std::net::IpAddr;
 
@@ -6,13 +6,13 @@ pub const DEFAULT_PREFERENCE: u32 = 100;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Path {
-    /// As on the wire, where lower is better.
+    /// The ORIGIN value as on the wire. Lower is better.
     pub origin: u8,
     pub as_path: AsPath,
     pub next_hop: IpAddr,
     pub med: Option<u32>,
     pub local_preference: Option<u32>,
-    /// Only a policy sets it.
+    /// The local weight, which only a policy sets.
     pub weight: u32,
     pub communities: Vec<u32>,
     pub originator: Option<u32>,
@@ -56,12 +56,12 @@ impl AsPath {
         }
     }
 
-    /// The AS from which the route entered ours. None if it began in ours.
+    /// The neighboring AS from which the route came, or `None` if it originated in ours.
     pub fn neighbor(&self) -> Option<u32> {
         self.0.first().filter(|segment| !segment.is_set)?.asns.first().copied()
     }
 
-    /// Replaces the end of a path of 2-byte ASNs with the AS4_PATH that came with it.
+    /// Merges a path of 2-byte ASNs with the AS4_PATH that came with it, which replaces its end (RFC 6793).
     pub fn widened_by(&self, wide: &Self) -> Self {
         let Some(mut missing) = self.length().checked_sub(wide.length()) else { return self.clone() };
         let mut segments = Vec::new();

@@ -1,4 +1,4 @@
-//! Path attributes, each judged alone as RFC 7606 asks.
+//! Parses path attributes. Each is validated separately, as RFC 7606 requires.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -35,7 +35,7 @@ const AS4_AGGREGATOR: u8 = 18;
 const IPV6_COMMUNITIES: u8 = 25;
 const LARGE_COMMUNITIES: u8 = 32;
 
-/// One attribute, not yet understood.
+/// One attribute, not yet parsed.
 pub struct Raw<'a> {
     pub flags: u8,
     pub code: u8,
@@ -44,7 +44,7 @@ pub struct Raw<'a> {
 }
 
 impl<'a> Raw<'a> {
-    /// Takes the first attribute off `list`, unless it runs past the end.
+    /// Takes the first attribute off `list`. Returns `None` if it runs past the end.
     pub fn take(list: &mut &'a [u8]) -> Option<Self> {
         let (flags, code, header, length) = match **list {
             [flags, code, length, ..] if flags & EXTENDED_LENGTH == 0 => (flags, code, 3, length.into()),
@@ -72,7 +72,8 @@ impl<'a> Raw<'a> {
     }
 
     fn parse(&self, dialect: Dialect) -> Option<PathAttribute> {
-        // Only the optional and transitive bits can make an attribute malformed; netgauze also judges this one.
+        // Clear the Partial bit, which netgauze checks. Only the Optional and Transitive bits can make an
+        // attribute malformed.
         let mut bytes = self.whole.to_vec();
         *bytes.first_mut()? &= !PARTIAL;
         let mut context = BgpParsingContext::default();
@@ -81,7 +82,7 @@ impl<'a> Raw<'a> {
     }
 }
 
-/// The attributes of one UPDATE, as they are gathered.
+/// The attributes of one UPDATE that have been parsed so far.
 #[derive(Default)]
 pub struct Attributes {
     origin: Option<u8>,
@@ -98,7 +99,7 @@ pub struct Attributes {
 }
 
 impl Attributes {
-    /// Notes an attribute, or says why the routes that carry it count as withdrawn.
+    /// Adds an attribute. An error says why the UPDATE must be treated as a withdrawal.
     pub fn add(&mut self, raw: &Raw, dialect: Dialect) -> Result<(), String> {
         let is_opaque_list = |size| raw.is_list_of(size) && raw.is_flagged(OPTIONAL | TRANSITIVE);
         let (name, is_sound) = match raw.code {
@@ -114,7 +115,7 @@ impl Attributes {
             EXTENDED_COMMUNITIES => ("EXTENDED_COMMUNITIES", is_opaque_list(8)),
             IPV6_COMMUNITIES => ("IPv6 EXTENDED_COMMUNITIES", is_opaque_list(20)),
             LARGE_COMMUNITIES => ("LARGE_COMMUNITY", is_opaque_list(12)),
-            // A fault in one of the rest costs only the attribute.
+            // If one of the remaining attributes is malformed, only that attribute is discarded.
             AGGREGATOR | AS4_PATH if !dialect.has_wide_asns => {
                 self.note(raw, dialect);
                 return Ok(());
@@ -128,7 +129,7 @@ impl Attributes {
         if is_sound { Ok(()) } else { Err(format!("a malformed {name}")) }
     }
 
-    /// Says whether the attribute is well formed.
+    /// Parses and stores an attribute, and returns whether it is well formed.
     fn note(&mut self, raw: &Raw, dialect: Dialect) -> bool {
         let Some(attribute) = raw.parse(dialect) else { return false };
         match attribute.value() {
@@ -159,10 +160,11 @@ impl Attributes {
         true
     }
 
-    /// The path through `next_hop`, or what it lacks.
+    /// The complete attributes for routes through `next_hop`. An error names the mandatory one that is
+    /// missing.
     pub fn path(&self, next_hop: Option<IpAddr>) -> Result<Path, String> {
         let as_path = self.as_path.as_ref().ok_or("no AS_PATH")?;
-        // A router with 2-byte ASNs that aggregates leaves AS4_PATH out of date (RFC 6793, 4.2.3).
+        // AS4_PATH is out of date if a router with 2-byte ASNs has aggregated the route (RFC 6793, 4.2.3).
         let as4_path =
             self.as4_path.as_ref().filter(|_| !(self.has_narrow_aggregator && self.has_as4_aggregator));
         Ok(Path {
@@ -187,7 +189,7 @@ fn wide_path(segments: &[As4PathSegment]) -> Option<AsPath> {
     as_path(segments.iter().map(|part| segment(part.segment_type(), part.as_numbers())))
 }
 
-/// None for a path through AS 0, which RFC 7607 calls malformed.
+/// Builds an AS path. Returns `None` if it has AS 0, which is malformed (RFC 7607).
 fn as_path(segments: impl Iterator<Item = Segment>) -> Option<AsPath> {
     Some(AsPath(segments.collect())).filter(|path| !path.contains(0))
 }

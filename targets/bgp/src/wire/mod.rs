@@ -1,7 +1,7 @@
-//! BGP messages, read and written with netgauze.
+//! Encodes and decodes BGP messages, with netgauze.
 //!
-//! Its reader of whole messages gives up at the first part that it dislikes. So messages are split here, and each
-//! capability, attribute and prefix is handed to it alone.
+//! netgauze's parser for whole messages fails at the first part that it rejects. So messages are split here,
+//! and each capability, attribute and prefix is given to it separately.
 
 mod attributes;
 mod notification;
@@ -27,7 +27,7 @@ use crate::family::Family;
 const MARKER: [u8; 16] = [0xff; 16];
 const HEADER: usize = 19;
 pub const MAX_MESSAGE: usize = 4096;
-/// Stands for a 4-byte ASN where there is room for two bytes.
+/// The placeholder for a 4-byte ASN in a 2-byte field.
 const AS_TRANS: u16 = 23456;
 
 const OPEN: u8 = 1;
@@ -36,7 +36,7 @@ const NOTIFICATION: u8 = 3;
 const KEEPALIVE: u8 = 4;
 const ROUTE_REFRESH: u8 = 5;
 
-/// What decides the form of a session's UPDATEs.
+/// The properties of a session that decide how its UPDATEs are encoded.
 #[derive(Clone, Copy, Debug)]
 pub struct Dialect {
     pub has_wide_asns: bool,
@@ -48,7 +48,7 @@ pub enum Message<'a> {
     Update(&'a [u8]),
     Notification(Notice),
     Keepalive,
-    /// None for a request that is to be ignored.
+    /// A ROUTE-REFRESH for a family, or `None` for one that must be ignored.
     Refresh(Option<Family>),
 }
 
@@ -64,7 +64,7 @@ impl Message<'_> {
     }
 }
 
-/// Takes the first message off `stream`, if it is all there.
+/// Takes the first message off `stream`, if it is complete.
 pub fn next_message<'a>(stream: &mut &'a [u8]) -> Result<Option<Message<'a>>, Error> {
     let Some(&[ref marker @ .., high, low, kind]) = stream.first_chunk::<HEADER>() else { return Ok(None) };
     let fault =
@@ -107,7 +107,8 @@ pub fn keepalive() -> Vec<u8> {
     encode(&BgpMessage::KeepAlive)
 }
 
-/// A message that netgauze refuses to write is logged and left out. Some hold a peer's bytes or a user's settings.
+/// Encodes a message. If netgauze refuses, this logs that and returns no bytes. It must not panic, as some
+/// messages hold a peer's bytes or a user's settings.
 fn encode(message: &BgpMessage) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(message.len());
     if let Err(error) = message.write(&mut bytes) {

@@ -9,7 +9,7 @@ use netgauze_bgp_pkt::notification::{CeaseError, HoldTimerExpiredError, OpenMess
 use crate::error::Error;
 use crate::family::UNICAST;
 
-/// A notification from a peer. It is kept as numbers, as routers send codes that netgauze has no name for.
+/// A NOTIFICATION from a peer. It is kept as numbers, because routers send codes that netgauze does not know.
 #[derive(Debug)]
 pub struct Notice {
     code: u8,
@@ -71,12 +71,12 @@ impl Notice {
 impl fmt::Display for Notice {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "{} ({}/{})", self.meaning(), self.code, self.subcode)?;
-        // Debug escapes line breaks and terminal controls.
+        // Debug formatting escapes line breaks and terminal control characters.
         self.text.as_ref().map_or(Ok(()), |text| write!(formatter, ": {text:?}"))
     }
 }
 
-/// What the peer is told when `error` ends a connection.
+/// The NOTIFICATION to send when `error` ends a connection, if any.
 pub fn notification_for(error: &Error) -> Option<Vec<u8>> {
     let value = Box::default();
     let notification = match error {

@@ -29,12 +29,12 @@ pub struct Open {
     pub restart: Option<Restart>,
 }
 
-/// The capability of RFC 4724.
+/// The graceful restart capability (RFC 4724).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Restart {
     pub has_restarted: bool,
     pub seconds: u16,
-    /// For each family whose routes are to be kept, whether its forwarding went on.
+    /// For each family whose routes should be kept, whether its forwarding state was preserved.
     pub forwarding: PerFamily<Option<bool>>,
 }
 
@@ -75,7 +75,7 @@ impl Open {
                     match BgpCapability::parse(&mut capability) {
                         Ok(capability) => open.note(&capability),
                         Err(error) if code == WIDE_ASNS => return Err(malformed(error)),
-                        // It may name a family that is newer than netgauze.
+                        // Ignore it, as it may name a family that netgauze does not know.
                         Err(_) => {}
                     }
                 }
@@ -112,7 +112,7 @@ impl Open {
         }
     }
 
-    /// Whether a speaker that sent `ours`, and expects a peer in `asn`, can go on.
+    /// Validates a peer's OPEN against `ours` and the `asn` that is configured for the peer.
     pub fn check(&self, ours: &Self, asn: u32) -> Result<(), Error> {
         let value = Box::default();
         if self.asn != asn {
@@ -162,7 +162,7 @@ impl Open {
     }
 }
 
-/// Each optional parameter's type and value, in the classic form or in the long one of RFC 9072.
+/// Parses each optional parameter's type and value, in the classic form or the extended one of RFC 9072.
 fn parameters<'a>(reader: &mut SliceReader<'a>) -> Result<Vec<(u8, SliceReader<'a>)>, ParseError> {
     let mut length = usize::from(reader.read_u8()?);
     let is_long = length != 0 && reader.peek_u8()? == u8::MAX;

@@ -1,4 +1,4 @@
-//! Writing UPDATEs, each with as many prefixes as fit.
+//! Encodes UPDATEs, each with as many prefixes as fit.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -21,10 +21,11 @@ use crate::rib::Path;
 
 /// The most ASNs in one segment of a path.
 const SEGMENT: usize = 255;
-/// The longest attribute whose length takes one byte, with its header.
+/// The longest attribute with a one-byte length, including its header.
 const SHORT_ATTRIBUTE: usize = 3 + 255;
 
-/// Takes prefixes off `queue`, and gives them with the UPDATE that announces them. Each must fit in `room`.
+/// Takes prefixes off `queue`, and returns them with the UPDATE that announces them. Each prefix must fit in
+/// `room`.
 pub fn announcement(queue: &mut BTreeSet<IpNet>, path: &Path, dialect: Dialect) -> (Vec<IpNet>, Vec<u8>) {
     pack(queue, |prefixes| announce(prefixes, path, dialect))
 }
@@ -34,15 +35,15 @@ pub fn room(path: &Path, dialect: Dialect) -> usize {
     room_in(announce(&[], path, dialect))
 }
 
-/// The bytes that a prefix takes.
+/// The encoded size of a prefix.
 pub fn size(prefix: &IpNet) -> usize {
     1 + usize::from(prefix.prefix_len().div_ceil(8))
 }
 
-/// `path` is one of our own, so it has no sets.
+/// Builds an UPDATE. `path` is one of our own, so it has no AS sets.
 fn announce(prefixes: &[IpNet], path: &Path, dialect: Dialect) -> BgpUpdateMessage {
     let mut values = Vec::new();
-    // RFC 7606 puts this first, so that a fault in another attribute cannot hide the prefixes.
+    // MP_REACH_NLRI comes first, so that an error in another attribute cannot hide the prefixes (RFC 7606).
     if let IpAddr::V6(next_hop_global) = path.next_hop {
         let nlri = prefixes.iter().filter_map(ipv6).collect();
         values.push(Value::MpReach(MpReach::Ipv6Unicast { next_hop_global, next_hop_local: None, nlri }));
@@ -73,7 +74,8 @@ fn announce(prefixes: &[IpNet], path: &Path, dialect: Dialect) -> BgpUpdateMessa
     BgpUpdateMessage::new([], attributes, prefixes.iter().filter_map(ipv4).collect::<Vec<_>>())
 }
 
-/// Takes prefixes off `queue`, and gives them with the UPDATE that withdraws them. With none it is End-of-RIB.
+/// Takes prefixes off `queue`, and returns them with the UPDATE that withdraws them. With none, that is an
+/// End-of-RIB marker.
 pub fn withdrawal(queue: &mut BTreeSet<IpNet>, family: Family) -> (Vec<IpNet>, Vec<u8>) {
     pack(queue, |prefixes| match family {
         Family::Ipv4 => BgpUpdateMessage::new(prefixes.iter().filter_map(ipv4).collect::<Vec<_>>(), [], []),
@@ -112,7 +114,8 @@ fn flagged(value: Value) -> PathAttribute {
         PathAttribute::from(optional, transitive, false, is_long, value)
             .expect("the flags that the value asks for")
     };
-    // Those that hold prefixes are always long, so that their room does not depend on what is put in.
+    // Attributes with prefixes always use the extended length, so that their overhead does not depend on
+    // their content.
     let is_long = matches!(value, Value::MpReach(_) | Value::MpUnreach(_))
         || with(false, value.clone()).len() > SHORT_ATTRIBUTE;
     with(is_long, value)

@@ -1,4 +1,4 @@
-//! Reading an UPDATE. A fault ends the session only where the UPDATE's prefixes cannot be known (RFC 7606).
+//! Parses UPDATEs. An error ends the session only if the UPDATE's prefixes cannot be determined (RFC 7606).
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -18,7 +18,7 @@ pub struct Update {
     pub withdrawn: Vec<IpNet>,
     pub announced: Vec<(Path, Vec<IpNet>)>,
     pub end_of_rib: Option<Family>,
-    /// Why the prefixes that it announces are among the withdrawn.
+    /// The error for which its announced prefixes are treated as withdrawn.
     pub fault: Option<String>,
 }
 
@@ -98,7 +98,7 @@ impl Update {
             };
             update.fault = update.fault.or(verdict.err());
         }
-        // The fault may have hidden the attribute that holds the prefixes (section 5.2).
+        // The error may have hidden the attribute that holds the prefixes (section 5.2).
         if update.fault.is_some() && classic.is_empty() && !seen[usize::from(MP_REACH)] {
             return Err(bad_list());
         }
@@ -107,7 +107,7 @@ impl Update {
         Ok(update)
     }
 
-    /// Files each group of prefixes as announced, or all of them as withdrawn.
+    /// Records each group of prefixes as announced, or after any error all of them as withdrawn.
     fn settle(&mut self, attributes: &Attributes, reached: Vec<(Option<IpAddr>, Vec<IpNet>)>) {
         for (next_hop, prefixes) in reached.into_iter().filter(|(_, prefixes)| !prefixes.is_empty()) {
             match attributes.path(next_hop) {
@@ -126,24 +126,26 @@ impl Update {
     }
 }
 
+/// Whether an address is a valid next hop for a prefix.
 pub fn can_forward(next_hop: IpAddr, prefix: IpNet) -> bool {
     next_hop.is_ipv4() == prefix.addr().is_ipv4()
         && !(next_hop.is_unspecified() || next_hop.is_multicast() || next_hop == Ipv4Addr::BROADCAST)
 }
 
-/// Takes a field that begins with its length in two bytes.
+/// Takes a field that starts with a two-byte length.
 fn take_counted<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
     let length = u16::from_be_bytes(*bytes.split_off(..2)?.first_chunk()?);
     bytes.split_off(..usize::from(length))
 }
 
-/// The next hop and the prefixes of MP_REACH_NLRI. netgauze would not notice a next hop of the wrong length.
+/// Parses the next hop and the prefixes of MP_REACH_NLRI. netgauze would not notice a next hop of the wrong
+/// length.
 fn reach(family: Family, mut bytes: &[u8]) -> Option<(Option<IpAddr>, Vec<IpNet>)> {
     let length = *bytes.split_off_first()?;
     let hops = bytes.split_off(..usize::from(length))?;
     let next_hop = match (family, length) {
         (Family::Ipv4, 4) => IpAddr::from(*hops.first_chunk::<4>()?),
-        // A router with no global address on the link gives zeros, then its link-local one.
+        // A router with no global address on the link sends zeros, and then its link-local address.
         (_, 16 | 32) => {
             let mut addresses = hops.as_chunks::<16>().0.iter().copied().map(Ipv6Addr::from);
             addresses.find(|address| !address.is_unspecified()).unwrap_or(Ipv6Addr::UNSPECIFIED).into()
@@ -161,7 +163,7 @@ fn prefixes(family: Family, bytes: &[u8]) -> Option<Vec<IpNet>> {
             Family::Ipv4 => Ipv4Net::parse(&mut reader).ok()?.into(),
             Family::Ipv6 => Ipv6Net::parse(&mut reader).ok()?.into(),
         };
-        // The bits that pad a prefix to whole bytes may be anything.
+        // The bits that pad a prefix to whole bytes may have any value.
         prefixes.push(prefix.trunc());
     }
     Some(prefixes)

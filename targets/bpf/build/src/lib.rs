@@ -1,4 +1,4 @@
-//! For build scripts: compiles a BPF program, and gives Rust its map layouts from the same C.
+//! For build scripts: compiles a BPF program, and generates the Rust types of its maps from the same C.
 
 mod pinned_names;
 mod variant;
@@ -14,11 +14,11 @@ use bindgen::callbacks::{DeriveInfo, ParseCallbacks};
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
-/// Where `#include` finds the other targets' headers, from a target's directory.
+/// The directory of all targets, relative to one of them. `#include` finds the shared headers from there.
 const TARGETS: &str = "..";
 const SHARED: [&str; 4] = ["bpf/include", "balancer/bpf", "drops/bpf", "shares/bpf"];
 
-/// Where the C of `directory` is read from, and the compiler's flags for its headers.
+/// Returns the directory to read the C of `directory` from, and the compiler's include flags.
 fn sources(directory: &str) -> Result<(PathBuf, [String; 2])> {
     println!("cargo::rerun-if-changed={directory}");
     SHARED.iter().for_each(|shared| println!("cargo::rerun-if-changed={TARGETS}/{shared}"));
@@ -37,7 +37,7 @@ pub fn build(directory: &str, name: &str) -> Result<()> {
     compile(directory, name)
 }
 
-/// The same for a program that has no maps.
+/// Compiles `directory/name.c` to `name.o` in `OUT_DIR`. A program that has no maps needs only this.
 pub fn compile(directory: &str, name: &str) -> Result<()> {
     println!("cargo::rerun-if-env-changed=CLANG");
     let ((directory, includes), out) = (sources(directory)?, PathBuf::from(env::var("OUT_DIR")?));
@@ -58,8 +58,8 @@ pub fn compile(directory: &str, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// Writes `layout.rs` in `OUT_DIR`: the types of `layout.h`, and a `southd_bpf::Spec` for each `TABLE` and `RING` line of `maps.h`.
-/// `DEFINITIONS` is a hash of all that, constants too.
+/// Writes `layout.rs` in `OUT_DIR`. It has the types and constants of `layout.h`, a `southd_bpf::Spec` for
+/// each `TABLE` and `RING` line of `maps.h`, and `DEFINITIONS`, a hash of all those.
 pub fn layouts(directory: &str) -> Result<()> {
     let ((directory, includes), out) = (sources(directory)?, PathBuf::from(env::var("OUT_DIR")?));
     let header = directory.join("layout.h");
@@ -71,7 +71,7 @@ pub fn layouts(directory: &str) -> Result<()> {
         .layout_tests(false)
         .prepend_enum_name(false)
         .derive_default(true)
-        // Their arrays are too long to derive that.
+        // These have arrays that are too long for a derived `Default`.
         .no_default("chunk|request")
         .derive_eq(true)
         .derive_hash(true)
@@ -89,7 +89,7 @@ pub fn layouts(directory: &str) -> Result<()> {
     )?)
 }
 
-/// Deriving `Pod` also proves that a struct has no padding.
+/// Derives `Pod` for every generated struct, which also proves that it has no padding.
 #[derive(Debug)]
 struct PlainData;
 
@@ -99,7 +99,7 @@ impl ParseCallbacks for PlainData {
     }
 }
 
-/// A struct's fields, with those of the structs in it. `types` has no spaces.
+/// The text of a struct's fields, and of those of the structs inside it. `types` must have no spaces.
 fn definition(types: &str, name: &str) -> String {
     let body = types.split_once(&format!("pubstruct{name}{{")).and_then(|(_, rest)| rest.split_once('}'));
     let Some((body, _)) = body else { return name.into() };
@@ -108,6 +108,7 @@ fn definition(types: &str, name: &str) -> String {
     inner.fold(body.into(), |all, inner| all + &definition(types, inner))
 }
 
+/// Generates a `Spec` constant for each map and ring buffer in the text of a `maps.h`.
 fn specs(maps: &str, types: &str) -> Result<String> {
     let types: String = types.split_whitespace().collect();
     let definition = |name| definition(&types, &pinned_names::substitute(name));

@@ -1,14 +1,16 @@
-//! For tests of upgrades: the same programs on other layouts, as a later release may have them.
+//! Builds the same programs with different map layouts, as a later release might have them. The upgrade tests
+//! use it.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::{Result, SHARED, TARGETS};
 
-/// These get a new first field, which moves all others.
+/// The structs that get a new first field, which moves all their other fields.
 const GROWN: [&str; 4] = ["flow", "session", "connection", "traffic"];
 
-/// Copies the C that `directory` needs into `out`, changed. Gives what stands for `TARGETS` and for `directory`.
+/// Copies the C that `directory` needs into `out`, with changed layouts. Returns the paths that replace
+/// `TARGETS` and `directory`.
 pub fn sources(directory: &str, out: &Path) -> Result<(PathBuf, PathBuf)> {
     let (targets, own) = (out.join("variant"), out.join("variant/own"));
     let shared = SHARED.map(|shared| (Path::new(TARGETS).join(shared), targets.join(shared)));
@@ -28,7 +30,8 @@ pub fn sources(directory: &str, out: &Path) -> Result<(PathBuf, PathBuf)> {
     Ok((targets, own))
 }
 
-/// For text that ends in a struct. A first field of 64 bits goes last, which cannot call for padding.
+/// Changes the layout of the struct at the end of `text`. A 64-bit first field moves to the end, which never
+/// adds padding.
 fn rearranged(text: &str) -> String {
     let parts = text.strip_suffix("};\n").and_then(|text| text.rsplit_once(" {\n"));
     let Some((head, body)) = parts.filter(|(_, body)| body.contains(';')) else { return text.into() };

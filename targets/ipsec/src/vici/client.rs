@@ -1,4 +1,4 @@
-//! One connection to charon, for commands and events alike.
+//! The VICI client: one connection to charon, for both commands and events.
 
 use std::collections::VecDeque;
 use std::path::Path;
@@ -12,9 +12,10 @@ use super::Message;
 use super::packet::{self, Packet};
 use crate::Error;
 
-/// For each packet of an answer.
+/// The timeout for each packet of an answer.
 const PATIENCE: Duration = Duration::from_secs(15);
-/// Events only hasten or explain what a listing shows, so the oldest can be spared.
+/// The most events that are queued. Dropping the oldest is safe, as events only speed up or explain what a
+/// listing shows.
 const MAX_WAITING: usize = 8192;
 
 pub struct Event {
@@ -22,11 +23,11 @@ pub struct Event {
     pub message: Message,
 }
 
-/// After any error but `Refused` it is of no more use. Only `event` may be cancelled.
+/// A connection to charon. It is unusable after any error but `Refused`. Only `event` is cancel-safe.
 pub struct Client {
     stream: UnixStream,
     received: Vec<u8>,
-    /// Those that came during a command.
+    /// The events that arrived during a command.
     waiting: VecDeque<Event>,
 }
 
@@ -52,7 +53,8 @@ impl Client {
         Ok(answer)
     }
 
-    /// For a command that answers with a series of `event`, which must have been registered.
+    /// Runs a command that answers with a series of `event`, and calls `each` for them. The event must have
+    /// been registered.
     pub async fn list(
         &mut self,
         command: &'static str,
@@ -83,7 +85,8 @@ impl Client {
         }
     }
 
-    /// `sift` hands back the events that are to wait.
+    /// Sends a request and waits for its answer. Events that arrive meanwhile go to `sift`, which returns
+    /// those to queue.
     async fn exchange(
         &mut self,
         kind: u8,

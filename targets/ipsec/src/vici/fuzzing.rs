@@ -7,7 +7,7 @@ use super::packet::{self, Packet};
 use crate::progress::Progress;
 use crate::{Reason, clue, sa};
 
-/// Reads a stream from charon as the driver does. Says whether it held a packet.
+/// Parses a stream from charon as the driver does. Returns whether it had a packet.
 pub fn vici(input: &[u8]) -> bool {
     let (mut received, mut progress, mut now) = (input.to_vec(), Progress::default(), Instant::now());
     loop {
@@ -19,7 +19,7 @@ pub fn vici(input: &[u8]) -> bool {
             Packet::Event(event) => event.message,
             Packet::Unknown => continue,
         };
-        // A name that was not UTF-8 may have grown too long to be written.
+        // A name that was not UTF-8 may have grown too long to encode.
         let mut bytes = Vec::new();
         if message.encode(&mut bytes).is_ok() {
             assert!(Message::decode(&bytes).is_ok_and(|again| again == message), "{bytes:x?}");

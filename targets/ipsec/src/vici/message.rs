@@ -1,4 +1,4 @@
-//! A message: a tree of sections, values and lists.
+//! A VICI message, which is a tree of sections, values and lists, and its encoding.
 
 use crate::Error;
 
@@ -8,10 +8,10 @@ const KEY_VALUE: u8 = 3;
 const LIST_START: u8 = 4;
 const LIST_ITEM: u8 = 5;
 const LIST_END: u8 = 6;
-/// charon's deepest has five levels.
+/// The deepest nesting that is accepted. charon's own messages have at most five levels.
 const MAX_DEPTH: usize = 16;
 
-/// It may hold a secret, so only tests can print it.
+/// A VICI message. It may hold a secret, so it implements `Debug` only in tests.
 #[derive(Clone, Default, PartialEq)]
 #[cfg_attr(test, derive(Debug))]
 pub struct Message(Vec<(String, Element)>);
@@ -139,7 +139,8 @@ fn put_value(out: &mut Vec<u8>, value: &[u8]) -> Result<(), Error> {
     Ok(())
 }
 
-/// Other people's connections may have any bytes in their names.
+/// Takes a name off the input. Invalid UTF-8 is replaced, as other programs' connections may have any bytes
+/// in their names.
 pub fn take_name(bytes: &mut &[u8]) -> Option<String> {
     let length = usize::from(*bytes.split_off_first()?);
     Some(String::from_utf8_lossy(bytes.split_off(..length)?).into_owned())

@@ -1,4 +1,4 @@
-//! Packets, and their framing in the stream.
+//! VICI packets, and their framing in the stream.
 
 use super::message::{put_named, take_name, too_long};
 use super::{Event, Message};
@@ -11,12 +11,12 @@ pub const REGISTER: u8 = 3;
 const CONFIRM: u8 = 5;
 const UNKNOWN_EVENT: u8 = 6;
 pub const EVENT: u8 = 7;
-/// charon's own limit.
+/// The longest packet, which is charon's own limit.
 const MAX_LENGTH: usize = 512 * 1024;
 
-/// What charon sends.
+/// A packet from charon.
 pub enum Packet {
-    /// Empty for a registration.
+    /// The answer to a command, or an empty one that confirms a registration.
     Answer(Message),
     Unknown,
     Event(Event),
@@ -30,7 +30,7 @@ pub fn frame(kind: u8, name: &str, message: &Message) -> Result<Vec<u8>, Error> 
     Ok([&length.to_be_bytes()[..], &body].concat())
 }
 
-/// Removes the first packet from what has been received, if it is whole.
+/// Removes and returns the first packet in `received`, if it is complete.
 pub fn take(received: &mut Vec<u8>) -> Result<Option<Packet>, Error> {
     let Some((length, rest)) = received.split_first_chunk() else { return Ok(None) };
     let length = u32::from_be_bytes(*length) as usize;

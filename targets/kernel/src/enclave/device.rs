@@ -1,4 +1,5 @@
-//! The devices that lead out of an enclave. Their outer side stays in the machine's namespace.
+//! The devices that connect a tenant namespace to remote sites: VLAN, GRE and xfrm interfaces. Their underlay
+//! side stays in the host's namespace.
 
 use std::net::IpAddr;
 
@@ -24,7 +25,7 @@ const IFLA_GRE_REMOTE: u16 = 7;
 const IFLA_GRE_TTL: u16 = 8;
 const IFLA_GRE_FLAGS: u16 = 13;
 const GRE_KEY: u16 = 0x2000;
-/// Many routers drop an IPv6 tunnel's packets if they have the option that limits nesting.
+/// Leaves out IPv6's tunnel encapsulation limit option. Many routers drop packets that have it.
 const IP6_TNL_F_IGN_ENCAP_LIMIT: u32 = 1;
 const TTL: u8 = 64;
 
@@ -43,10 +44,10 @@ fn gre_settings(local: IpAddr, remote: IpAddr, key: Option<u32>) -> impl Iterato
     all.into_iter().map(|(kind, value)| DefaultNla::new(kind, value))
 }
 
-/// With the module that provides it.
+/// The device's netlink kind and settings, and the kernel module that provides it.
 fn settings(device: Device) -> (InfoKind, InfoData, &'static str) {
     match device {
-        // Two on one parent must not hear each other.
+        // Private mode keeps two tenants on one parent link from reaching each other.
         Device::Vlan { tag: 0, .. } => {
             (InfoKind::MacVlan, InfoData::MacVlan(vec![InfoMacVlan::Mode(MacVlanMode::Private)]), "macvlan")
         }
@@ -77,7 +78,7 @@ fn identity(device: Device) -> String {
     }
 }
 
-/// Makes it down, with this index in `home`.
+/// Creates the device, down, with this `index` in the namespace `home`.
 pub(super) async fn create(
     device: Device,
     machine: &Netlink,
@@ -97,7 +98,7 @@ pub(super) async fn create(
             into_home.clone(),
         ]);
     } else {
-        // One may be left from a process that ended between the two steps.
+        // A tunnel is created on the host and then moved. An agent that died in between has left one behind.
         link::delete_named(machine, name).await?;
     }
     let explain = |error: Error| match error.errno() {
@@ -112,7 +113,7 @@ pub(super) async fn create(
     if matches!(device, Device::Vlan { .. }) {
         return Ok(());
     }
-    // A tunnel's outer side is in the namespace where it was made.
+    // A tunnel's underlay side stays in the namespace where it was created.
     let mut message = LinkUnspec::new_with_name(name).build();
     message.attributes.extend([into_home, LinkAttribute::NewIfIndex(index.cast_signed())]);
     machine.change("move its device", SetLink(message), 0).await

@@ -1,4 +1,4 @@
-//! One enclave that exists, and making it as desired.
+//! One existing tenant namespace, and the steps that bring it to its desired state.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -13,38 +13,42 @@ use super::{Enclave, Faults, INSIDE, WAY_PREFIX, Way, paths};
 use crate::netlink::Netlink;
 use crate::{CLASSES, Class, Error, Hooks, Link, Namespace, Shape, address, filter, link, shape};
 
-/// The indexes of ways begin here, above those of the devices that modules put in every namespace.
+/// The first interface index for devices to remote sites. It is above those of the fallback devices that
+/// tunnel modules create in every namespace.
 const FIRST_INDEX: u32 = 100;
-/// In bytes per second, more than any link carries.
+/// A rate, in bytes per second, that is more than any link carries.
 const UNLIMITED: u64 = 1 << 37;
 
+/// The sysctls of a tenant namespace, under `/proc/sys/net`.
 const SETTINGS: [(&str, &str); 14] = [
     ("ipv4/ip_forward", "1"),
     ("ipv6/conf/all/forwarding", "1"),
-    // A reply may come by another connection than its request left by.
+    // Routing may be asymmetric: a reply may arrive by another connection than the request left by.
     ("ipv4/conf/all/rp_filter", "0"),
     ("ipv4/conf/default/rp_filter", "0"),
     ("ipv4/conf/all/send_redirects", "0"),
     ("ipv4/conf/default/send_redirects", "0"),
     ("ipv4/conf/default/promote_secondaries", "1"),
-    // On a link that it shares, it must not answer for the addresses of its other links.
+    // On a shared link, the namespace must not answer ARP for the addresses of its other links.
     ("ipv4/conf/all/arp_ignore", "1"),
     ("ipv4/conf/all/arp_announce", "2"),
-    // Neighbours must hear at once that an address has come to this machine.
+    // Announce addresses at once, so that neighbours learn when one has moved to this gateway.
     ("ipv4/conf/default/arp_notify", "1"),
     ("ipv6/conf/default/ndisc_notify", "1"),
     ("ipv6/conf/all/accept_dad", "0"),
     ("ipv6/conf/default/accept_dad", "0"),
     ("ipv6/conf/default/disable_ipv6", "0"),
 ];
-/// With these, a neighbour that has gone is noticed within ten seconds.
+/// Neighbour sysctls with which a dead neighbour is noticed within ten seconds.
 const PROBING: [(&str, &str); 2] = [("base_reachable_time_ms", "3000"), ("delay_first_probe_time", "1")];
 
+/// An open tenant namespace.
 pub(super) struct Held {
     pub namespace: Arc<Namespace>,
     pub netlink: Netlink,
-    /// What was last written with no fault, and whether it is still taken to be there.
+    /// The last state that was applied without an error.
     pub applied: Option<Arc<Enclave>>,
+    /// Whether the kernel is assumed to still have that state.
     pub is_trusted: bool,
 }
 
@@ -64,6 +68,7 @@ impl Held {
         })
     }
 
+    /// Opens the namespace that is mounted at `path`, if there is one.
     pub fn adopt(path: &std::path::Path) -> Result<Option<Self>, Error> {
         Namespace::pinned_at(path).map_err(Error::Namespace)?.map(Self::of).transpose()
     }
@@ -78,6 +83,7 @@ impl Held {
         Ok(link::all(&self.netlink).await?.into_iter().map(|link| (link.name.clone(), link)).collect())
     }
 
+    /// Deletes all its devices to remote sites.
     pub async fn empty(&self) -> Result<(), Error> {
         self.remove_ways(&self.links().await?, &BTreeMap::new()).await
     }
@@ -89,6 +95,7 @@ impl Held {
         Ok(())
     }
 
+    /// Brings the namespace to the desired state. `machine` is a netlink socket in the host's namespace.
     pub async fn apply(
         &self,
         machine: &Netlink,
@@ -135,7 +142,8 @@ impl Held {
         Ok(faults)
     }
 
-    /// Gives the machine's end of the veth, which is made anew unless both ends are there.
+    /// Returns the host's end of the veth pair. It creates the pair again unless both ends exist with the
+    /// right MAC.
     async fn join(
         &self,
         machine: &Netlink,
@@ -172,7 +180,8 @@ impl Held {
         faults
     }
 
-    /// Its addresses come before it is up, so that it announces them.
+    /// Sets a link's MTU, addresses and shaping, and brings it up. The addresses come first, so that it
+    /// announces them.
     async fn set_up(
         &self,
         link: &Link,
@@ -193,7 +202,8 @@ impl Held {
             }
         }
         if !link.is_up && link.mac == [0; 6] {
-            // A tunnel needs no link-local address, and announcing one would open it.
+            // A tunnel gets no link-local address. It needs none, and announcing one would trigger the
+            // tunnel's setup.
             link::raise(&self.netlink, link.index).await?;
         } else if !link.is_up {
             self.netlink
@@ -211,7 +221,7 @@ async fn set_mtu(netlink: &Netlink, link: &Link, mtu: u32) -> Result<(), Error> 
     netlink.change("set an MTU", SetLink(LinkUnspec::new_with_index(link.index).mtu(mtu).build()), 0).await
 }
 
-/// A class for each way that has a limit, beside the one for all other packets.
+/// The shaping of inbound traffic: one class for each device that has a limit, and one for all other packets.
 fn inbound(enclave: &Enclave, links: &Links) -> Option<Shape> {
     let class = |(name, way): (&String, &Way)| {
         Some((u16::try_from(links.get(name)?.index).ok()?, Class::at(way.inbound?)))

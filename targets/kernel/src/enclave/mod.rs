@@ -1,6 +1,7 @@
-//! Enclaves: network namespaces that route between one veth to the machine and their own ways out.
+//! Tenant namespaces: a gateway's network namespaces, each of which routes between one virtual network and
+//! its remote sites. A veth pair joins each to the host's switch.
 //!
-//! Each is mounted under a directory, and so goes on forwarding when the process ends.
+//! Each is bind-mounted under a directory, so it keeps forwarding when the agent stops.
 
 mod device;
 mod held;
@@ -18,20 +19,22 @@ pub use self::reading::Reading;
 use crate::netlink::Netlink;
 use crate::{Error, Hooks, Kernel, Mounts, Namespace, link};
 
-/// What is not as desired in an enclave, and why.
+/// The errors in applying a tenant namespace: one for the namespace as a whole, and one for each device.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Faults {
     pub whole: Option<String>,
     pub ways: BTreeMap<String, String>,
 }
 
+/// All of a gateway's tenant namespaces.
 pub struct Enclaves {
     directory: PathBuf,
     mounts: Mounts,
     machine: Netlink,
     held: BTreeMap<String, Held>,
+    /// Whether leftover namespaces and devices have been looked for and removed.
     is_swept: bool,
-    /// How many were found changed by others, and were put right.
+    /// How many times a namespace was repaired after something else had changed it.
     pub repairs: u64,
 }
 
@@ -51,13 +54,14 @@ impl Enclaves {
         Some(&self.held.get(name)?.namespace)
     }
 
-    /// Makes the next `apply` read them all.
+    /// Makes the next `apply` read every namespace back from the kernel.
     pub fn distrust(&mut self) {
         self.is_swept = false;
         self.held.values_mut().for_each(|held| held.is_trusted = false);
     }
 
-    /// Makes `desired` the only enclaves, each with `hooks` on `INSIDE`. Gives the faults of those that have any.
+    /// Makes `desired` the only tenant namespaces, each with `hooks` on `INSIDE`. Returns the errors of those
+    /// that have any.
     pub async fn apply(
         &mut self,
         kernel: &Kernel,
@@ -66,7 +70,7 @@ impl Enclaves {
     ) -> BTreeMap<String, Faults> {
         let mut all = BTreeMap::new();
         let whole = |error: Error| Faults { whole: Some(error.to_string()), ..Faults::default() };
-        // Those that go come first, as others may be about to take their VLANs and tunnels.
+        // Remove first, because a new namespace may reuse the VLAN or the tunnel of an old one.
         for name in self.unwanted(kernel, desired) {
             all.extend(self.remove(&name).await.err().map(|error| (name, whole(error))));
         }
@@ -93,7 +97,8 @@ impl Enclaves {
         names
     }
 
-    /// The kernel ends a namespace in its own time, so its links are deleted first.
+    /// Removes a namespace. Its links are deleted explicitly, because the kernel destroys a namespace
+    /// asynchronously.
     async fn remove(&mut self, name: &str) -> Result<(), Error> {
         let path = self.directory.join(name);
         if let Some(held) =
@@ -131,7 +136,8 @@ impl Enclaves {
         Ok(faults)
     }
 
-    /// Probes an enclave's neighbours, and reads each of its ways. One that is missing is made again by `apply`.
+    /// Reads the state of a namespace's devices, and probes their neighbours. The next `apply` recreates a
+    /// missing device.
     pub async fn read(&mut self, name: &str, enclave: &Enclave) -> BTreeMap<String, Reading> {
         let Some(held) = self.held.get_mut(name) else { return BTreeMap::new() };
         let readings = reading::read(&held.netlink, enclave).await.unwrap_or_default();
@@ -140,7 +146,8 @@ impl Enclaves {
     }
 }
 
-/// Whether this is a prefix and the eleven hexadecimal digits that fill an interface's name.
+/// Whether `name` is `prefix` and eleven hexadecimal digits, as the names of southd's generated interfaces
+/// are.
 pub fn is_named(name: &str, prefix: &str) -> bool {
     name.strip_prefix(prefix)
         .is_some_and(|rest| rest.len() == 11 && rest.bytes().all(|it| it.is_ascii_hexdigit()))

@@ -1,4 +1,4 @@
-//! The routes of an enclave.
+//! The routes of a tenant namespace.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -69,7 +69,7 @@ fn parse(message: RouteNetlinkMessage) -> Option<Route> {
 
 type Route = ((IpNet, u32), Path<u32>);
 
-/// Gives the places of the routes that were refused.
+/// Sends one request for each route, in batches. Returns the position and the error of each that was refused.
 async fn write(
     home: &Held,
     action: &'static str,
@@ -92,7 +92,8 @@ async fn write(
     Ok(refused)
 }
 
-/// Adds before it removes, so that a prefix whose metric changes is never without a route. Gives each link's first fault.
+/// Writes a namespace's routes, and returns the first error for each link. It adds before it removes, so that
+/// a prefix whose metric changes always has a route.
 pub(super) async fn apply(
     home: &Held,
     enclave: &Enclave,
@@ -118,7 +119,7 @@ pub(super) async fn apply(
     for (place, error) in
         write(home, "add the route", &missing, NewRoute, NLM_F_CREATE | NLM_F_REPLACE).await?
     {
-        // The place is a sequence number from the kernel's answer.
+        // The position comes from the kernel's answer, so it is checked.
         let Some((name, (key, _))) = names.get(place).zip(missing.get(place)) else { return Err(error) };
         faults.entry((*name).into()).or_insert(Error::About(key.0, Box::new(error)));
     }

@@ -1,4 +1,4 @@
-//! What can be seen of an enclave's ways: their counts, and whether their neighbours answer.
+//! Reads the state of a tenant namespace's devices: carrier, counters and neighbour reachability.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -13,14 +13,15 @@ use super::{Enclave, INSIDE, Way};
 use crate::netlink::Netlink;
 use crate::{CLASSES, Error, Traffic, address, link, shape};
 
+/// The observed state of a device to a remote site.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Reading {
-    /// Up, with a carrier.
+    /// Whether it is up and has a carrier.
     pub is_running: bool,
-    /// Whether each neighbour has a MAC. One that is stale, or has not been asked, is left out.
+    /// Whether each neighbour is reachable. One whose entry is stale or missing is left out.
     pub answers: BTreeMap<IpAddr, bool>,
     pub traffic: Traffic,
-    /// The packets that its limits have dropped.
+    /// The packets that its rate limits have dropped.
     pub limited_in: u64,
     pub limited_out: u64,
 }
@@ -50,6 +51,7 @@ pub(super) async fn read(netlink: &Netlink, enclave: &Enclave) -> Result<BTreeMa
     Ok(readings)
 }
 
+/// Reads each neighbour's state, and makes the kernel probe it again.
 async fn probe(netlink: &Netlink, index: u32, way: &Way) -> BTreeMap<IpAddr, bool> {
     let mut verdicts = BTreeMap::new();
     for neighbour in &way.neighbours {
@@ -64,13 +66,14 @@ async fn probe(netlink: &Netlink, index: u32, way: &Way) -> BTreeMap<IpAddr, boo
         verdicts.extend(match answer.ok().and_then(|mut answers| answers.pop()) {
             Some(NewNeighbour(found)) => match found.header.state {
                 NeighbourState::Reachable | NeighbourState::Permanent => Some((*neighbour, true)),
-                // Traffic makes one that has failed incomplete again at once.
+                // Incomplete counts as failed, because traffic turns a failed entry into an incomplete one at
+                // once.
                 NeighbourState::Failed | NeighbourState::Incomplete => Some((*neighbour, false)),
                 _ => None,
             },
             _ => None,
         });
-        // The kernel then does what it would for a packet to that address.
+        // This flag makes the kernel resolve the neighbour as if it had a packet to send.
         message.header.flags = NeighbourFlags::Use;
         let _ = netlink.request("probe a neighbour", NewNeighbour(message), NLM_F_CREATE).await;
     }

@@ -1,4 +1,4 @@
-//! Making and removing southd's own devices.
+//! Creates and removes southd's own devices: the VXLAN device, the service link and the shaper.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -12,7 +12,7 @@ use crate::{
 };
 
 impl Kernel {
-    /// Makes these the only addresses of the VXLAN device. They are the machine's, and go with that device.
+    /// Gives the host these addresses, as the only ones of the VXLAN device. They go away with that device.
     pub async fn hold_addresses(&mut self, wanted: &BTreeSet<IpAddr>) -> Result<(), Error> {
         let index = self.tunnel().ok_or_else(|| Error::NoLink(TUNNEL_NAME.into()))?.index;
         let wanted: BTreeSet<_> = wanted.iter().copied().map(IpNet::from).collect();
@@ -55,7 +55,7 @@ impl Kernel {
         if self.annex.take_if(|(_, index)| wanted.is_none() || Some(*index) != found).is_some() {
             self.repairs += u64::from(wanted.is_some());
         }
-        // That of an agent before this one may be going away by itself.
+        // A link without our namespace is a previous agent's. The kernel may be deleting it already.
         if let Some(index) = found.filter(|_| self.annex.is_none()) {
             link::delete(&self.netlink, index)
                 .await

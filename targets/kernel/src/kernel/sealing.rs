@@ -1,18 +1,19 @@
-//! Keeping the way into IPsec whole.
+//! Keeps the xfrm interface, the rule and the routes into IPsec in their desired state.
 
 use super::Kernel;
 use crate::{Error, Link, SEAL_NAME, Seal, link, seal};
 
-/// What was last made whole, and whether it may have changed since.
+/// The last state that was applied without an error, and whether it may have changed since.
 pub(super) type Made = Option<(Option<Seal>, bool)>;
 
 impl Kernel {
-    /// The xfrm interface. It comes up only once no marked packet can leave in clear.
+    /// The xfrm interface, if it is up. It comes up only once no marked packet can leave unencrypted.
     pub fn seal(&self) -> Option<&Link> {
         self.link_named(SEAL_NAME).filter(|link| link.is_up)
     }
 
-    /// It comes after the links' programs.
+    /// Applies the routing into IPsec. Call it after attaching the links' programs, as it needs the uplink's
+    /// egress filter.
     pub(super) async fn apply_seal(&mut self, wanted: Option<Seal>) -> Result<(), Error> {
         let has_guard = |index| self.attached.get(&index).is_some_and(|found| found.own[1].is_some());
         let is_guarded = wanted.and_then(|seal| seal.guarded).is_some_and(has_guard);

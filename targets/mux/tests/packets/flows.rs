@@ -1,4 +1,4 @@
-//! What the flow table remembers, and what it withstands.
+//! Tests of connection tracking, also under a SYN flood.
 
 use crate::frames::*;
 use crate::rig::*;
@@ -51,10 +51,10 @@ fn a_tuple_that_is_used_again_is_chosen_afresh() {
 fn a_syn_flood_of_ten_times_the_capacity_evicts_no_established_flow() {
     let (mut rig, known) = (Rig::new(1..=2), flows(0..CAPACITY / 2));
     let backends = rig.establish(&known);
-    // From here on a forgotten flow would most likely move.
+    // With the larger pool, a connection that was no longer tracked would probably move.
     rig.set_pool(1..=16, []);
     for flow in flows(CAPACITY..11 * CAPACITY) {
-        // A SYN is sent again, and the owner of its forged source resets the back end's answer.
+        // Each SYN is retransmitted, and then the real owner of its spoofed source sends a RST.
         assert!([flow.syn(), flow.syn(), flow.rst()].iter().all(|frame| rig.deliver(frame).is_some()));
     }
     assert_eq!(rig.deliver_all(&known, Flow::ack), backends);

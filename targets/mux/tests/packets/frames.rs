@@ -1,4 +1,4 @@
-//! The frames that a router hands to the MUX.
+//! Builds the frames that a router sends to the MUX.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
@@ -33,7 +33,7 @@ fn written(
 }
 
 impl Flow {
-    /// From the client with this number, to a VIP's port.
+    /// A flow from the client with this number to a VIP's port.
     pub fn new(client: u16, vip: IpAddr, port: u16) -> Self {
         let from: IpAddr = match vip {
             IpAddr::V4(_) => [198, 18, (client >> 8) as u8, client as u8].into(),
@@ -50,7 +50,7 @@ impl Flow {
         Self { from: self.to, to: self.from }
     }
 
-    /// In IPv4 it forbids fragmentation.
+    /// The flow's IP header. In IPv4 it has Don't Fragment set.
     fn ip(self) -> PacketBuilderStep<IpHeaders> {
         let ethernet = PacketBuilder::ethernet2(TOR_MAC, MUX_MAC);
         match (self.from.ip(), self.to.ip()) {
@@ -124,7 +124,7 @@ impl Flow {
     }
 }
 
-/// A distant router's too-big to a VIP, which quotes as little of `frame` as it may.
+/// An ICMP "too big" from a distant router to a VIP. It quotes as little of `frame` as is allowed.
 pub fn error_about(frame: &[u8], vip: IpAddr) -> Vec<u8> {
     let (ip, quote) = (Flow::new(0xffff, vip, 0).ip(), &frame[ETHERNET..][..ip_header(vip) + 8]);
     let too_big = icmpv4::DestUnreachableHeader::FragmentationNeeded { next_hop_mtu: 1300 };

@@ -1,4 +1,4 @@
-//! Frames run through the MUX's real programs. It needs root, and sends nothing.
+//! Tests that run frames through the MUX's real programs. They need root, and send nothing.
 
 mod flows;
 mod frames;

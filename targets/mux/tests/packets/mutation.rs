@@ -1,4 +1,5 @@
-//! Mutated frames. One for a VIP reaches a back end unchanged or nothing at all, and any other is left alone.
+//! Tests with mutated frames. One for a VIP reaches a back end unchanged or is dropped, and any other is left
+//! alone.
 
 use southd_lab::fuzz::{self, Frames};
 use southd_mux::{Hook, Verdict};

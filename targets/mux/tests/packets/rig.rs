@@ -1,4 +1,4 @@
-//! A loaded MUX with one pool, whose back ends are known by small numbers.
+//! The test fixture: a loaded MUX with one pool, whose back ends have small numbers.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -14,14 +14,14 @@ pub const ROUTER_MAC: [u8; 6] = [2, 0, 0, 0, 1, 3];
 pub const SOURCE4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 21);
 pub const SOURCE6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 0x21);
 
-/// The ports of the pool, by affinity.
+/// The pool's ports, one for each kind of session affinity.
 pub const WEB: u16 = 80;
 pub const BY_SOURCE: u16 = 81;
 pub const BY_SOURCE_AND_PROTOCOL: u16 = 82;
-/// The back ends 1 and 2 each own this many outbound ports, from 1024 on.
+/// The size of the SNAT port blocks. Back ends 1 and 2 each have one, starting at port 1024.
 pub const BLOCK: u16 = 64;
 
-/// Odd back ends are on a host with IPv4, and even ones on a host with IPv6.
+/// A back end's host. Odd back ends are on an IPv4 host, and even ones on an IPv6 host.
 pub fn host_of(backend: u8) -> IpAddr {
     if backend % 2 == 1 { [192, 0, 2, 11].into() } else { [0x2001, 0xdb8, 0, 0, 0, 0, 0, 0x12].into() }
 }
@@ -89,7 +89,7 @@ impl Rig {
         rig
     }
 
-    /// Those that are `resting` are members, and out of rotation.
+    /// Sets the pool's members. Those that are `resting` are out of rotation.
     pub fn set_pool(&mut self, used: impl IntoIterator<Item = u8>, resting: impl IntoIterator<Item = u8>) {
         let members = used.into_iter().map(|id| (id.into(), true));
         let members = members.chain(resting.into_iter().map(|id| (id.into(), false)));
@@ -100,7 +100,7 @@ impl Rig {
         self.0.test_run(hook, frame).unwrap()
     }
 
-    /// Shows it the kernel sending to both hosts, which opens the fast path for a second.
+    /// Lets the MUX learn the next hops to both hosts, which enables the fast path for a second.
     pub fn teach_next_hops(&self) {
         for (from, to) in [(IpAddr::from(SOURCE4), host_of(1)), (SOURCE6.into(), host_of(2))] {
             let mut frame = Flow { from: (from, 50_000).into(), to: (to, 4789).into() }.udp();
@@ -109,7 +109,7 @@ impl Rig {
         }
     }
 
-    /// The back end that gets a frame for a VIP, from XDP or else from the kernel.
+    /// The back end that gets a frame for a VIP, by the fast path or else the slow one.
     #[track_caller]
     pub fn deliver(&self, frame: &[u8]) -> Option<u8> {
         let inner = match self.run(Hook::Xdp, frame) {
@@ -162,7 +162,7 @@ pub fn overhead(backend: u8) -> usize {
     ip_header(host_of(backend)) + 8 + 8 + ETHERNET
 }
 
-/// One flow to the pool from each of these clients, in each family by turns.
+/// One flow to the pool from each of these clients, alternating between IPv4 and IPv6.
 pub fn flows(clients: std::ops::Range<u16>) -> Vec<Flow> {
     clients.map(|client| Flow::new(client, VIPS[usize::from(client % 2)], WEB)).collect()
 }

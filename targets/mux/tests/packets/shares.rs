@@ -1,4 +1,4 @@
-//! A flood at one network's VIP, and what the MUX still remembers for another's.
+//! Tests that a flood at one network's VIP does not evict another network's connections.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use crate::rig::*;
 const RED: u64 = 10;
 const BLUE: u64 = 20;
 
-/// Blue has the IPv4 VIP, and the back ends up to `last`. Red has the IPv6 VIP, and the back end 64.
+/// Two networks. Blue has the IPv4 VIP and the back ends up to `last`. Red has the IPv6 VIP and back end 64.
 fn two_tenants(last: u64) -> Tables<()> {
     let mut both = tables((1..=last).map(|id| (id, true)).collect());
     let mut blue = Arc::into_inner(both.groups.remove(&1).unwrap()).unwrap();
@@ -53,7 +53,7 @@ fn refused(rig: &Rig, network: u64, table: Shared) -> u64 {
 fn a_syn_flood_at_another_network_evicts_no_opening_connection() {
     let (mut rig, blue) = (rig(), Vec::from_iter((0..16).map(|client| Flow::new(client, VIPS[0], WEB))));
     let backends = rig.deliver_all(&blue, Flow::syn);
-    // From here on a forgotten flow would most likely move.
+    // With the larger pool, a connection that was no longer tracked would probably move.
     assert!(rig.0.apply(&two_tenants(16)).is_empty());
     for client in 0..4 * CAPACITY {
         rig.run(southd_mux::Hook::Xdp, &Flow::new(client, VIPS[1], WEB).syn());
@@ -71,7 +71,7 @@ fn a_flood_of_first_fragments_at_another_network_loses_no_datagram() {
     }
     assert!(refused(&rig, RED, Shared::Fragments) > 8192);
     assert_eq!(rig.deliver(&last), Some(backend));
-    // Its own are still followed, as far as the open table remembers them.
+    // The flooding network's own fragments are still tracked, as long as the unreserved map keeps them.
     assert_eq!(rig.deliver(&Flow::new(1, VIPS[1], WEB).fragments(19_999)[1]), Some(64));
 }
 

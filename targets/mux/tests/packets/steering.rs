@@ -1,4 +1,4 @@
-//! Which back end a packet with no history gets.
+//! Tests of back-end selection for packets of no tracked connection.
 
 use std::collections::BTreeSet;
 
@@ -33,7 +33,7 @@ fn two_muxes_agree_whatever_pools_they_had_before() {
     assert_eq!(one.deliver_all(&flows, Flow::syn), other.deliver_all(&flows, Flow::ack));
 }
 
-/// During an upgrade, MUXes of two releases share the flows.
+/// The hash must never change, because during an upgrade MUXes of two releases share the flows.
 #[test]
 fn every_release_makes_these_choices() {
     assert_eq!(Rig::new(1..=9).deliver_all(&flows(0..12), Flow::syn), [7, 1, 3, 5, 7, 1, 3, 1, 8, 5, 8, 7]);

@@ -1,4 +1,4 @@
-//! What leaves the MUX, byte for byte.
+//! Tests of the frames that leave the MUX, byte for byte.
 
 use std::net::IpAddr;
 

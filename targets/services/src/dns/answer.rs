@@ -6,20 +6,22 @@ use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 use ipnet::IpNet;
 use southd_tables::dns::Zone;
 
+/// The TTL of the zone's records.
 const SECONDS: u32 = 10;
-/// It fits the smallest IPv6 MTU.
+/// The largest UDP answer. It fits the minimum IPv6 MTU.
 const LARGEST_DATAGRAM: u16 = 1232;
 
 pub(crate) enum Outcome {
     Answer(Vec<u8>),
-    /// The question alone, for another server, and the answer to give if none replies.
+    /// Forward `query`, which has only the question. Answer with `failure` if no server replies.
     Forward {
         query: Message,
         failure: Vec<u8>,
     },
 }
 
-/// `None` for what is no query. A datagram's answer is cut to the size that its sender takes.
+/// Decides what to do with a query, or returns `None` if it is not one. A UDP answer is truncated to the size
+/// that the client accepts.
 pub(crate) fn consider(zone: &Zone, bytes: &[u8], is_datagram: bool) -> Option<Outcome> {
     let request =
         Message::from_vec(bytes).ok().filter(|it| it.metadata.message_type == MessageType::Query)?;
@@ -34,7 +36,8 @@ pub(crate) fn consider(zone: &Zone, bytes: &[u8], is_datagram: bool) -> Option<O
         edns
     });
     response.metadata.response_code = match &request.queries[..] {
-        // The other server takes this host for the asker, and might let it update or copy a zone.
+        // Updates and zone transfers are never forwarded: the upstream server would see this host as the
+        // client, and might allow them.
         _ if request.metadata.op_code != OpCode::Query => ResponseCode::NotImp,
         [query] if query.query_class() != DNSClass::IN => ResponseCode::Refused,
         [query] if matches!(query.query_type(), RecordType::AXFR | RecordType::IXFR) => ResponseCode::Refused,
@@ -65,7 +68,7 @@ pub(crate) fn consider(zone: &Zone, bytes: &[u8], is_datagram: bool) -> Option<O
     }))
 }
 
-/// `None` if the name is not this zone's.
+/// Looks up a name. Returns `None` if it is outside this zone.
 fn look_up(zone: &Zone, query: &Query) -> Option<(ResponseCode, Vec<RData>)> {
     let name = query.name().to_lowercase();
     let found = match name.parse_arpa_name() {
@@ -98,7 +101,7 @@ fn of_label(zone: &Zone, label: &[u8]) -> Option<Vec<RData>> {
 }
 
 fn of_address(zone: &Zone, prefix: IpNet) -> Option<Vec<RData>> {
-    // A shorter name has others below it, so it exists.
+    // A partial reverse name has names below it, so it exists, with no records.
     if prefix.prefix_len() < prefix.max_prefix_len() {
         return Some(Vec::new());
     }

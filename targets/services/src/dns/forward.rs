@@ -1,4 +1,4 @@
-//! Asking the operator's DNS servers.
+//! Forwards queries to the operator's upstream DNS servers.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -17,7 +17,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const ATTEMPTS: usize = 2;
 const HEADER_BYTES: usize = 12;
 
-/// A message on TCP, after its length.
+/// Reads one length-prefixed DNS message from a TCP stream.
 pub(super) async fn read(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
     let mut message = vec![0; stream.read_u16().await?.into()];
     stream.read_exact(&mut message).await.map(|_| message)
@@ -27,7 +27,8 @@ pub(super) async fn write(stream: &mut TcpStream, message: &[u8]) -> io::Result<
     stream.write_all(&[&(message.len() as u16).to_be_bytes(), message].concat()).await
 }
 
-/// The answer as the server wrote it. `first` is the server to begin with, and moves past one that fails.
+/// Forwards a query, and returns the server's answer unchanged. `first` is the index of the server to try
+/// first, and is advanced past one that fails.
 pub(super) async fn ask(
     servers: &[IpAddr],
     first: &AtomicUsize,
@@ -35,7 +36,8 @@ pub(super) async fn ask(
     is_datagram: bool,
 ) -> Option<Vec<u8>> {
     let bytes = query.to_vec().ok()?;
-    // Its labels, the root, its type and its class. Being the first name, it cannot be compressed.
+    // The question is its labels, the root, its type and its class. As the first name, it cannot be
+    // compressed.
     let labels: usize = query.queries.first()?.name().iter().map(|label| 1 + label.len()).sum();
     let question = HEADER_BYTES..HEADER_BYTES + labels + 5;
     let is_answer = |answer: &[u8]| {
@@ -61,7 +63,7 @@ pub(super) async fn ask(
     None
 }
 
-/// Each query has a port of its own, which makes an answer hard to forge.
+/// Sends a query over UDP. Each uses a new source port, which makes answers hard to spoof.
 async fn by_udp(
     server: SocketAddr,
     query: &[u8],

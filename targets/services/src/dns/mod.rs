@@ -1,4 +1,5 @@
-//! The DNS server. It knows each client by its address, and gives it only its own network's names.
+//! The DNS server. It identifies each client by its source address, and answers with only that client's
+//! network's names.
 
 pub(crate) mod answer;
 mod forward;
@@ -21,22 +22,23 @@ use tokio::time::timeout;
 use self::answer::{Outcome, consider};
 
 const PORT: u16 = 53;
-/// Forwarded queries and TCP connections that one NIC may have open.
+/// The most forwarded queries and TCP connections that one NIC may have open.
 const OPEN_PER_NIC: usize = 64;
-/// For the queries that arrive while the agent is busy.
+/// The receive buffer, for the queries that arrive while the agent is busy.
 const BUFFER_BYTES: usize = 4 << 20;
-/// For answers that wait in a port's queue, which still counts them against the socket. Each queue has a bound of its
-/// own, so this has next to none: with one, a slow port could use it up for all the others.
+/// The send buffer, which is almost unlimited. Answers that wait in a port's queue still count against it, so
+/// with a real limit one slow port could block all others. Each port's queue has its own limit.
 const SEND_BUFFER_BYTES: usize = 1 << 29;
 const IDLE: Duration = Duration::from_secs(10);
-/// After an error that may come again at once, such as having no descriptor left.
+/// The pause after an error that may repeat at once, such as running out of file descriptors.
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// Decides whether the NIC with this number may have one more socket, which is counted until the permit is dropped.
+/// Grants the NIC with this number one more socket, or refuses. The socket counts until the permit is
+/// dropped.
 pub type Permits = Arc<dyn Fn(u64) -> Option<Permit> + Send + Sync>;
 pub type Permit = Box<dyn Send + Sync>;
 
-/// A NIC's own place, and its network's.
+/// The permits for one open socket: one from the NIC's limit, and one from its network's.
 type Place = (OwnedSemaphorePermit, Option<Permit>);
 
 #[derive(Default)]
@@ -47,19 +49,20 @@ struct State {
     first_upstream: Arc<AtomicUsize>,
 }
 
-/// It serves until it is dropped.
+/// The running DNS server. It stops when it is dropped.
 pub struct Resolver {
     state: watch::Sender<Arc<State>>,
     _tasks: JoinSet<()>,
 }
 
 impl Resolver {
-    /// Listens in the calling thread's network namespace. Other servers are asked from the runtime's.
+    /// Starts listening in the calling thread's network namespace. Queries are forwarded from the runtime's
+    /// namespace.
     pub fn start() -> io::Result<Self> {
         Self::listen(State::default())
     }
 
-    /// The same, but a forwarded query or a TCP connection also needs one of the caller's `permits`.
+    /// Like `start`, but each forwarded query and TCP connection also needs one of the caller's `permits`.
     pub fn start_with(permits: Permits) -> io::Result<Self> {
         Self::listen(State { permits: Some(permits), ..State::default() })
     }
@@ -110,7 +113,7 @@ impl State {
 
     async fn forward(&self, query: &Message, failure: Vec<u8>, is_datagram: bool) -> Vec<u8> {
         match forward::ask(&self.directory.upstreams, &self.first_upstream, query, is_datagram).await {
-            // It gets the client's own identifier.
+            // Restore the client's own query ID, which `failure` starts with.
             Some(answer) => [&failure[..2], &answer[2..]].concat(),
             None => failure,
         }
@@ -144,7 +147,8 @@ async fn serve_datagrams(socket: Arc<UdpSocket>, state: watch::Receiver<Arc<Stat
                 }
             },
         };
-        // The client asks again if this is lost. Waiting would hold up the others.
+        // Drop the answer if the socket is full. The client will ask again, and waiting would delay the
+        // others.
         let _ = socket.try_send_to(&answer, from);
     }
 }
