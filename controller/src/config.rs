@@ -1,4 +1,4 @@
-//! The file of `run --config`, whose keys stand for the flags that the command line lacks.
+//! The configuration file of `run --config`. Each key stands for a flag, and a flag on the command line wins.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -9,7 +9,7 @@ use southd_daemon::read_config;
 use southd_protocol::text::quoted;
 use toml::{Table, Value};
 
-/// The first would give the store another identity at each start.
+/// The flags that cannot be keys. `restored` would give the store a new identity at every start.
 const ONLY_FLAGS: [&str; 3] = ["restored", "config", "help"];
 
 /// The process's arguments, and after them those from the file.

@@ -1,4 +1,4 @@
-//! A thin controller: REST to the north, a channel to each agent in the south.
+//! The controller. It serves the northbound REST API, stores the resources, and sends each agent its part of them.
 //!
 //! The rules about resources are in `southd-protocol`. This crate knows no kernel. Its library interface is for
 //! the fuzz targets.
@@ -7,20 +7,23 @@
 #![cfg_attr(not(test), deny(clippy::expect_used, clippy::unwrap_used, clippy::panic, clippy::string_slice))]
 
 mod api;
+mod authenticator;
 mod channel;
 mod cli;
 mod client;
 mod config;
 mod diagnostics;
-mod fabric;
+mod failure_log;
 mod fleet;
-mod gate;
+mod keyed_mutex;
 mod metrics;
+mod peer_certificate;
 mod pinning;
 mod pki;
 mod serve;
+mod shared;
+mod state;
 mod store;
-mod turns;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -34,7 +37,7 @@ pub use cli::main;
 enum Error {
     #[error("{0}")]
     Refused(String),
-    /// The command has worked, and has printed its bad news.
+    /// A diagnostic command has found a fault, and has already printed it.
     #[error("there is a fault")]
     Diagnosed,
     #[error("cannot {action} {path:?}: {source}")]
@@ -68,19 +71,15 @@ impl Error {
         matches!(self, Self::Unwritable { .. } | Self::Unreachable(_))
     }
 
+    /// Logs the failure of work that will be tried again. It skips the errors that are routine, and faults of the
+    /// store, which are logged once when they begin.
+    fn log(&self, what: impl std::fmt::Display) {
+        if !self.is_transient() && !self.is_store_fault() {
+            tracing::error!("{what}: {self}");
+        }
+    }
+
     fn file(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::File { action, path: path.to_owned(), source }
-    }
-}
-
-/// Logs a failure of something that is tried all the time, once.
-#[derive(Default)]
-struct Trouble(bool);
-
-impl Trouble {
-    fn tell(&mut self, what: &str, result: Result<(), Error>) {
-        if let (false, Err(error)) = (std::mem::replace(&mut self.0, result.is_err()), result) {
-            tracing::warn!("{what}: {error}");
-        }
     }
 }

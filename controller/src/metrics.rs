@@ -7,10 +7,16 @@ use southd_daemon::{Metrics, Page};
 use southd_protocol::{Document, Kind};
 
 use crate::api::Api;
-use crate::fabric::{Fabric, Shared, StoreStatus};
+use crate::shared::SharedState;
+use crate::state::{ControllerState, StoreStatus, state_of};
 
-pub async fn page(page: Page, fabric: Shared, api: Arc<Api>, tls_dir: Arc<Path>) -> Result<String, String> {
-    let store = fabric.lock().await.store_status();
+pub async fn page(
+    page: Page,
+    shared: SharedState,
+    api: Arc<Api>,
+    tls_dir: Arc<Path>,
+) -> Result<String, String> {
+    let store = shared.lock().await.goal.store_status();
     match page {
         Page::Readiness if let Some(fault) = store.error() => Err(fault.to_string()),
         Page::Health | Page::Readiness => Ok("ok\n".into()),
@@ -19,7 +25,7 @@ pub async fn page(page: Page, fabric: Shared, api: Arc<Api>, tls_dir: Arc<Path>)
             add_store(&mut metrics, &store);
             metrics.certificates(southd_channel::expiries(&tls_dir));
             api.add_metrics(&mut metrics);
-            add_resources(&mut metrics, &fabric).await;
+            add_resources(&mut metrics, &shared).await;
             Ok(metrics.encode())
         }
     }
@@ -42,17 +48,19 @@ fn add_store(metrics: &mut Metrics, store: &StoreStatus) {
     );
 }
 
-async fn add_resources(metrics: &mut Metrics, fabric: &Shared) {
-    let revision = fabric.lock().await.revision();
+async fn add_resources(metrics: &mut Metrics, shared: &SharedState) {
+    let revision = shared.lock().await.goal.revision();
     metrics.gauge("southd_controller_revision", "The store's revision.", &[], revision);
-    let look = |fabric: &Fabric, document: &Arc<Document>| {
+    let look = |state: &ControllerState, document: &Arc<Document>| {
         let reference = &document.reference;
-        let node =
-            reference.kind.is_node().then(|| (fabric.is_connected(reference), fabric.is_behind(reference)));
-        (reference.clone(), fabric.state_of(document).0, node)
+        let node = reference
+            .kind
+            .is_node()
+            .then(|| (state.sessions.is_connected(reference), state.sessions.is_behind(reference)));
+        (reference.clone(), state_of(state.status(), document), node)
     };
-    let scan = fabric.scan(Kind::all(), look, |(reference, state, node)| {
-        metrics.resource("southd_controller_resources", &reference, state.status());
+    let scan = shared.scan(Kind::all(), look, |(reference, observed, node)| {
+        metrics.resource("southd_controller_resources", &reference, observed.status());
         let Some((is_up, is_behind)) = node else { return };
         let labels = [("node", &reference as &dyn std::fmt::Display)];
         let help = "1 while a node is connected to any controller.";

@@ -1,4 +1,6 @@
-//! Lets in a client whose certificate the authority signed, or that a server resource or another controller pins.
+//! The check of client certificates on the agents' port.
+//!
+//! A certificate passes if the authority has signed it, if a server resource pins it, or if it is a peer controller's.
 
 use std::fmt;
 use std::sync::Arc;
@@ -11,24 +13,25 @@ use rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
 use southd_protocol::resources::Server;
 use tokio::sync::Semaphore;
 
-use crate::fabric::Shared;
+use crate::shared::SharedState;
 
-/// Each takes a thread while it waits for the fabric, whose holder may need one too. Those beyond this dial again.
+/// Limits the handshakes that wait for the lock. Each takes a thread, and the lock's holder may need one too. A client
+/// beyond the limit is refused, and dials again.
 static WAITERS: Semaphore = Semaphore::const_new(256);
 
-/// For one handshake.
+/// The verifier for one handshake.
 pub struct PinnedOrSigned {
     authority: Arc<dyn ClientCertVerifier>,
-    fabric: Shared,
+    shared: SharedState,
     was_signed: AtomicBool,
 }
 
 impl PinnedOrSigned {
-    pub fn new(authority: Arc<dyn ClientCertVerifier>, fabric: Shared) -> Self {
-        Self { authority, fabric, was_signed: AtomicBool::new(false) }
+    pub fn new(authority: Arc<dyn ClientCertVerifier>, shared: SharedState) -> Self {
+        Self { authority, shared, was_signed: AtomicBool::new(false) }
     }
 
-    /// The names in a certificate that is only pinned mean nothing.
+    /// Whether the authority has signed the certificate. If it is only pinned, the names in it cannot be trusted.
     pub fn was_signed(&self) -> bool {
         self.was_signed.load(Ordering::Relaxed)
     }
@@ -59,8 +62,8 @@ impl ClientCertVerifier for PinnedOrSigned {
                 |(_, server): (_, &Server)| server.certificate.as_deref() == Some(certificate.as_ref());
             let _waiter =
                 WAITERS.try_acquire().map_err(|_| Error::General("too many wait for their pins".into()))?;
-            let fabric = self.fabric.blocking_lock();
-            if fabric.visit_by(certificate).is_some() || fabric.goal().all().any(pins) {
+            let state = self.shared.blocking_lock();
+            if state.fleet.authenticate(&state.goal, certificate).is_some() || state.goal.all().any(pins) {
                 Ok(ClientCertVerified::assertion())
             } else {
                 Err(error)

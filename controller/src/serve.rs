@@ -1,4 +1,4 @@
-//! `southd-controller run`: the two listeners.
+//! `southd-controller run`: opens the store, and serves agents and the REST API until it is stopped.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -14,15 +14,16 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 
 use crate::api::Api;
-use crate::fabric::{Fabric, Shared};
+use crate::authenticator::Authenticator;
 use crate::fleet::Member;
-use crate::gate::Gate;
+use crate::shared::SharedState;
+use crate::state::ControllerState;
 use crate::store::{Backups, Embedded, Etcd, EtcdFlags, KEY_FILE, Key, Log, Store};
 use crate::{Error, api, channel, metrics};
 
-/// All agents may dial at once.
+/// The length of each listener's queue. All agents may dial at once.
 const BACKLOG: u32 = 4096;
-/// Other controllers may write, or fold the log, while this one reads it.
+/// How often the first read of the log is tried. Other controllers may write or compact it meanwhile.
 const OPENING_ATTEMPTS: usize = 20;
 const METRICS_PORT: u16 = 7642;
 
@@ -75,18 +76,18 @@ pub async fn run(settings: Settings, output: Output) -> Result<(), Error> {
     // Each agent takes a descriptor, and the usual soft limit is 1,024.
     let _ = getrlimit(RLIMIT_NOFILE).and_then(|(_, most)| setrlimit(RLIMIT_NOFILE, most, most));
     let (agents, operators) = (bind(settings.listen)?, bind(settings.api)?);
-    let (key, gate) = (settings.key()?, Arc::new(Gate::new(&settings.tls_dir)?));
-    let (fabric, member) = settings.open(&key, agents.local_addr()?).await?;
-    let fabric = Shared::new(fabric);
+    let (key, authenticator) = (settings.key()?, Arc::new(Authenticator::new(&settings.tls_dir)?));
+    let (state, member) = settings.open(&key, agents.local_addr()?).await?;
+    let shared = SharedState::new(state);
     let backups = settings.backup_dir.as_deref().map(Backups::new).transpose()?;
-    let api = Arc::new(Api::new(fabric.clone(), key, backups));
+    let api = Arc::new(Api::new(shared.clone(), key, backups));
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let sources = (fabric.clone(), api.clone(), gate.tls_dir.clone());
+    let sources = (shared.clone(), api.clone(), authenticator.tls_dir.clone());
     let read = move |page| metrics::page(page, sources.0.clone(), sources.1.clone(), sources.2.clone());
     Monitor::start(settings.metrics, METRICS_PORT, read).await?;
     let mut tasks = JoinSet::new();
     if let Some(member) = &member {
-        member.join(&fabric, &gate.tls_dir, &mut tasks).await?;
+        member.join(&shared, &authenticator.tls_dir, &mut tasks).await?;
     }
     tracing::info!(
         "agents connect to {}, and the API is at https://{}",
@@ -94,19 +95,19 @@ pub async fn run(settings: Settings, output: Output) -> Result<(), Error> {
         operators.local_addr()?
     );
 
-    tasks.spawn(tick(fabric.clone()));
-    tasks.spawn(gate.clone().follow_revocations());
+    tasks.spawn(tick(shared.clone()));
+    tasks.spawn(authenticator.clone().follow_revocations());
     tokio::select! {
-        () = accept(agents, |stream| channel::serve(stream, gate.clone(), fabric.clone())) => {}
-        () = accept(operators, |stream| api::serve(stream, gate.clone(), api.clone())) => {}
+        () = accept(agents, |stream| channel::serve(stream, authenticator.clone(), shared.clone())) => {}
+        () = accept(operators, |stream| api::serve(stream, authenticator.clone(), api.clone())) => {}
         _ = tasks.join_next() => return Err(Error::Refused("one of its tasks has failed".into())),
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
     }
     tasks.shutdown().await;
-    let mut last = fabric.lock().await;
-    last.tend_store();
-    last.settle_accounts(true);
+    let mut last = shared.lock().await;
+    last.retry_store();
+    last.flush(true);
     if let Some(member) = member {
         member.leave().await;
     }
@@ -121,7 +122,7 @@ impl Settings {
             return Key::read(path);
         }
         let usual = self.tls_dir.join(KEY_FILE);
-        // A TLS directory from before there were keys may be read-only.
+        // An older TLS directory has no key and may be read-only. The key then goes into the state directory.
         let beside_store = self.state_dir.as_ref().map(|directory| directory.join(KEY_FILE));
         if !beside_store.as_ref().is_some_and(|path| path.exists()) {
             match Key::create(&usual) {
@@ -137,19 +138,23 @@ impl Settings {
         Key::read(&path)
     }
 
-    async fn open(&self, key: &Key, listening: SocketAddr) -> Result<(Fabric, Option<Member>), Error> {
+    async fn open(
+        &self,
+        key: &Key,
+        listening: SocketAddr,
+    ) -> Result<(ControllerState, Option<Member>), Error> {
         if let Some(directory) = &self.state_dir {
             let (store, stored, is_old) = Embedded::open(directory)?;
-            let mut fabric = Fabric::new(Store::Embedded(store), key.clone());
-            fabric.absorb(stored)?;
+            let mut state = ControllerState::new(Store::Embedded(store), key.clone());
+            state.absorb(stored)?;
             if is_old || self.restored {
-                match fabric.rewrite(self.restored) {
-                    // It serves what it has read, and writes that once it can.
+                match state.rewrite(self.restored) {
+                    // The controller serves what it has read, and rewrites the store once that takes writes.
                     Err(error) if error.is_store_fault() && !self.restored => {}
                     rewritten => rewritten?,
                 }
             }
-            return Ok((fabric, None));
+            return Ok((state, None));
         }
         if self.advertise.is_none() && listening.ip().is_unspecified() {
             return Err(Error::Refused(format!(
@@ -158,26 +163,27 @@ impl Settings {
         }
         let address = self.advertise.clone().unwrap_or_else(|| listening.to_string());
         let etcd = Arc::new(Etcd::new(&self.etcd).await?);
-        let mut fabric = Fabric::new(Store::Etcd(Log::open(etcd.clone(), key, &address).await?), key.clone());
+        let mut state =
+            ControllerState::new(Store::Etcd(Log::open(etcd.clone(), key, &address).await?), key.clone());
         let mut attempts = 0;
         loop {
             attempts += 1;
-            match fabric.catch_up().and_then(|()| if self.restored { fabric.rewrite(true) } else { Ok(()) }) {
+            match state.catch_up().and_then(|()| if self.restored { state.rewrite(true) } else { Ok(()) }) {
                 Err(error) if error.is_transient() && attempts < OPENING_ATTEMPTS => {}
-                opened => return opened.and_then(|()| Ok((fabric, Some(Member::new(etcd, address, key)?)))),
+                opened => return opened.and_then(|()| Ok((state, Some(Member::new(etcd, address, key)?)))),
             }
         }
     }
 }
 
-async fn tick(fabric: Shared) {
+async fn tick(shared: SharedState) {
     let mut supervisor = Supervisor::find();
     loop {
-        let fault = fabric.lock().await.store_status().error();
+        let fault = shared.lock().await.goal.store_status().error();
         supervisor.tell(fault.map_or("serving".into(), |fault| format!("serving, but {fault}")));
         supervisor.feed();
         tokio::time::sleep(Duration::from_secs(1)).await;
-        fabric.lock().await.tick();
+        shared.lock().await.tick();
     }
 }
 

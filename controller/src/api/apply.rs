@@ -1,4 +1,4 @@
-//! Many resources in one change.
+//! `POST /southd/v1/apply`, which writes many resources as one change.
 
 use std::cell::OnceCell;
 use std::collections::{BTreeMap, HashSet};
@@ -11,16 +11,21 @@ use southd_protocol::goal::Changed;
 use southd_protocol::text::{counted, quoted};
 use southd_protocol::{Code, Document, ResourceRef, read};
 
+use super::call::Call;
+use super::error::ApiError;
 use super::query::{DRY_RUN, MAX_DELETES, PRUNE};
-use super::{ApiError, Call, Content, Reply, warnings};
-use crate::fabric::{Change, Fabric};
+use super::reply::{Content, Reply};
+use super::{operations, warnings};
+use crate::state::{Change, ControllerState};
 
-/// The properties that are shown of one resource, and the resources of which any are.
+/// The most changed properties that the answer shows for one resource.
 const DIFFERENCES: usize = 32;
+/// The most resources for which it shows any.
 const DETAILED: usize = 1000;
-/// Of the log.
+/// The most resources that one line of the log names.
 const NAMES_IN_A_LINE: usize = 32;
 
+/// The answer to an `apply`.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Applied {
     pub revision: u64,
@@ -70,17 +75,17 @@ fn max_deletes(call: &Call<'_>) -> Result<usize, ApiError> {
     })
 }
 
-/// The resources that are not `given`.
+/// The resources that `prune` deletes, which are all that are not `given`.
 fn pruned<'a>(
     call: &Call<'_>,
-    fabric: &'a Fabric,
+    state: &'a ControllerState,
     given: &HashSet<&ResourceRef>,
 ) -> Result<Vec<&'a Arc<Document>>, ApiError> {
     let refuse = |message| Err(ApiError::bad(Code::BadRequest, message));
     if given.is_empty() {
         return refuse("no resource is given, so pruning would delete all".into());
     }
-    let (all, most) = (fabric.goal().documents(), max_deletes(call)?);
+    let (all, most) = (state.goal.documents(), max_deletes(call)?);
     match Vec::from_iter(all.filter(|document| !given.contains(&document.reference))) {
         going if going.len() <= most => Ok(going),
         going => refuse(format!(
@@ -107,26 +112,31 @@ pub fn post(call: &Call<'_>) -> Reply {
     let reading = read::bytes(&call.body, None);
     call.warnings.get_or_init(|| warnings::of_many(&reading));
     let documents = reading.into_documents().map_err(ApiError::invalid);
-    let completions = &call.api.fabric.complete(documents.as_deref().unwrap_or_default(), false);
+    let completions = &call.api.shared.complete(documents.as_deref().unwrap_or_default(), false);
     let given: HashSet<_> = documents.iter().flatten().map(|document| &document.reference).collect();
     let done = OnceCell::new();
-    let act = |fabric: &mut Fabric| {
-        let (put, is_trial) = (documents.as_deref().map_err(Clone::clone)?, flag(call, DRY_RUN)?);
-        let going = flag(call, PRUNE)?.then(|| pruned(call, fabric, &given)).transpose()?;
+    let act = |state: &mut ControllerState| {
+        let (put, is_dry_run) = (documents.as_deref().map_err(Clone::clone)?, flag(call, DRY_RUN)?);
+        let going = flag(call, PRUNE)?.then(|| pruned(call, state, &given)).transpose()?;
         let delete = &Vec::from_iter(going.iter().flatten().map(|it| it.reference.clone()));
         let running = going.map(|going| {
-            going.into_iter().filter(|it| fabric.may_be_running(it)).map(|it| it.reference.clone()).collect()
+            going
+                .into_iter()
+                .filter(|it| state.nics.may_be_running(&state.goal, &state.sessions, it))
+                .map(|it| it.reference.clone())
+                .collect()
         });
-        let changed = fabric.change(&Change { put, completions, delete, is_trial, ..Change::default() })?;
-        if !is_trial {
+        let changed = state.change(&Change { put, completions, delete, is_dry_run, ..Change::default() })?;
+        if !is_dry_run {
             done.get_or_init(|| changed.clone());
         }
-        let applied = Applied { revision: fabric.revision(), running, ..Applied::default() };
+        let applied = Applied { revision: state.goal.revision(), running, ..Applied::default() };
         Ok(Content::Later(Box::new(|| Some(json!(listing(applied, changed))))).into())
     };
-    let recall =
-        |fabric: &Fabric| Some(json!(Applied { revision: fabric.revision(), ..Applied::default() }).into());
-    let reply = call.perform(act, recall);
+    let recall = |state: &ControllerState| {
+        Some(json!(Applied { revision: state.goal.revision(), ..Applied::default() }).into())
+    };
+    let reply = operations::perform(call, act, recall);
     done.get().filter(|_| reply.0.is_success()).inspect(|changed| log(call, changed));
     reply
 }

@@ -10,9 +10,13 @@ use southd_protocol::edit::slot;
 use southd_protocol::text::{counted, quoted};
 use southd_protocol::{Code, Id, ResourceRef};
 
+use super::call::Call;
+use super::error::ApiError;
+use super::json::{envelope, member};
+use super::operations;
+use super::reply::{Content, Reply};
 use super::resources::check_preconditions;
-use super::{ApiError, Call, Content, Reply, envelope, member};
-use crate::fabric::{Fabric, Operation, Snapshot, inspect};
+use crate::state::{ControllerState, Operation, Snapshot, check_backup};
 use crate::store::{Backups, Batch};
 
 #[derive(Clone, Copy)]
@@ -22,7 +26,7 @@ pub enum Job {
 }
 
 impl Job {
-    /// Its type, and the property that has its path.
+    /// The name of its resource type, and of the property that has its path.
     fn names(self) -> (&'static str, &'static str) {
         match self {
             Self::Backup => ("networkControllerBackup", "backupPath"),
@@ -30,7 +34,7 @@ impl Job {
         }
     }
 
-    /// It is kept among the operations, whose own names have no slash.
+    /// The key under which a job is stored among the operations. Their own identifiers have no slash.
     fn key(self, id: &Id) -> String {
         format!("{}/{}", self.names().0, id.folded())
     }
@@ -66,7 +70,7 @@ fn folder(call: &Call<'_>, property: &str) -> Result<(String, PathBuf), ApiError
     Ok((given.into(), backups.folder(given).map_err(refuse)?))
 }
 
-/// A job whose part in the file system is done.
+/// A job whose file has been written or read. Only its write to the store remains.
 struct Prepared {
     folder: PathBuf,
     resources: usize,
@@ -87,7 +91,7 @@ fn prepare(
         Job::Restore => {
             let (backup, _) = Backups::read(&folder)
                 .map_err(|error| ApiError::bad(Code::InvalidParameterValue, error.to_string()))?;
-            (inspect(key, &backup)?, Some(backup))
+            (check_backup(key, &backup)?, Some(backup))
         }
         Job::Backup => (write(call, &folder, snapshot())?, None),
     };
@@ -100,15 +104,15 @@ fn prepare(
     Ok(Prepared { folder, resources: resources.len(), answer, backup })
 }
 
-/// Gives the resources of the backup that is then in the folder.
+/// Writes a backup, and lists the resources in it.
 fn write(call: &Call<'_>, folder: &Path, snapshot: Snapshot) -> Result<Vec<ResourceRef>, ApiError> {
     let resources = snapshot.references();
     if Backups::write(folder, &snapshot.into_batch(&call.api.key)?, &call.id)? {
         return Ok(resources);
     }
     match Backups::read(folder) {
-        // Its first attempt wrote the file, and then could not reach the store.
-        Ok((backup, writer)) if writer == call.id => Ok(inspect(&call.api.key, &backup)?),
+        // This request's first attempt wrote the file, and then could not reach the store.
+        Ok((backup, writer)) if writer == call.id => Ok(check_backup(&call.api.key, &backup)?),
         _ => Err(ApiError::bad(Code::BackupFolderNotEmpty, format!("{folder:?} is not empty"))),
     }
 }
@@ -128,29 +132,29 @@ fn shown(answer: Operation) -> Content {
 
 pub fn put(call: &Call<'_>, job: Job, id: &Id) -> Reply {
     let (key, prepared) = (job.key(id), OnceCell::new());
-    // Sealing, parsing and the file take long, so the fabric is free for them.
+    // Encryption, parsing and the file take long, so they are done before the lock is taken.
     if call.stored_answer(&call.id).is_none()
         && check_against(call, call.stored_answer(&key).as_ref()).is_ok()
     {
-        prepared.get_or_init(|| prepare(call, job, id, || call.fabric().snapshot()));
+        prepared.get_or_init(|| prepare(call, job, id, || call.state().snapshot()));
     }
-    let act = |fabric: &mut Fabric| {
-        let before = fabric.operations.get(&key).filter(|before| before.bytes() > 0);
+    let act = |state: &mut ControllerState| {
+        let before = state.operations.get(&key).filter(|before| before.bytes() > 0);
         check_against(call, before)?;
         let status = if before.is_some() { StatusCode::OK } else { StatusCode::CREATED };
-        let prepared = prepared.get_or_init(|| prepare(call, job, id, || fabric.snapshot()));
+        let prepared = prepared.get_or_init(|| prepare(call, job, id, || state.snapshot()));
         let Prepared { folder, resources, answer, backup } = prepared.as_ref().map_err(Clone::clone)?;
-        call.expect(fabric, status);
-        fabric.operations.note(&key, answer.clone());
+        operations::expect_status(call, state, status);
+        state.operations.note(&key, answer.clone());
         let stored = match backup {
-            Some(backup) => fabric.restore(backup),
-            None => fabric.save_operations(),
+            Some(backup) => state.restore(backup),
+            None => state.save_operations(),
         };
-        fabric.operations.retract(&key);
+        state.operations.retract(&key);
         stored?;
         let (kind, resources) = (job.names().0, counted(*resources, "resource"));
         tracing::info!("{} put /{kind}/{id}, with {resources} in {folder:?}", call.operator);
         Ok(Reply(status, shown(answer.clone())))
     };
-    call.perform(act, |fabric| fabric.operations.get(&key).cloned().map(shown))
+    operations::perform(call, act, |state| state.operations.get(&key).cloned().map(shown))
 }

@@ -1,4 +1,4 @@
-//! The body of a `ConnectivityCheck`. It is read while the fabric is free, and then held against the goal.
+//! The body of a `ConnectivityCheck`. It is parsed without the lock, and then resolved against the goal.
 
 use std::net::IpAddr;
 use std::num::NonZeroU16;
@@ -10,10 +10,11 @@ use southd_protocol::resources::{Nic, VirtualGateway};
 use southd_protocol::text::quoted;
 use southd_protocol::{Code, Kind, ResourceRef};
 
-use super::{ApiError, member};
+use super::error::ApiError;
+use super::json::member;
 use crate::diagnostics::connectivity::Check;
 
-/// For a check that names no port. That for UDP is traceroute's first.
+/// The ports for a check that names none. The one for UDP is traceroute's first.
 const TCP_PORT: u16 = 80;
 const UDP_PORT: u16 = 33434;
 

@@ -12,15 +12,19 @@ use southd_protocol::text::quoted;
 use southd_protocol::{Code, Id, edit, size, status};
 use tokio::sync::Semaphore;
 
+use super::call::Call;
 use super::check_request::CheckRequest;
-use super::{ApiError, Call, Content, Reply, lists};
-use crate::diagnostics::{balancing, state};
-use crate::fabric::{Fabric, Operation, Shared};
+use super::error::ApiError;
+use super::reply::{Content, Reply};
+use super::{lists, operations};
+use crate::diagnostics::{balancing, summary};
+use crate::shared::SharedState;
+use crate::state::{ControllerState, Operation};
 
 const AT_ONCE: usize = 16;
 static RUNNING: Semaphore = Semaphore::const_new(AT_ONCE);
 const RESULT_BYTES: usize = 8 << 20;
-/// Any work has ended by then, unless its controller has.
+/// A diagnostic that is still in progress after this long has lost its controller.
 const LONGEST: Duration = Duration::from_secs(120);
 const STATE: &str = "NetworkControllerState";
 
@@ -71,10 +75,10 @@ impl Diagnostic {
 pub fn get(call: &Call<'_>, diagnostic: Diagnostic, id: Option<Id>) -> Result<Content, ApiError> {
     let id = id.map(|id| id.as_str().to_owned());
     let Some(id) = id.or((diagnostic == Diagnostic::State).then(|| STATE.into())) else {
-        let (fabric, prefix) = (call.fabric(), diagnostic.key(""));
-        let all = fabric.operations.under(&prefix).filter(|(_, it)| it.bytes() > 0);
+        let (state, prefix) = (call.state(), diagnostic.key(""));
+        let all = state.operations.under(&prefix).filter(|(_, it)| it.bytes() > 0);
         let all: Vec<_> = all.filter_map(|(id, it)| Some((id.parse().ok()?, it.clone()))).collect();
-        drop(fabric);
+        drop(state);
         return lists::paged(call, all, |_, it| diagnostic.shown(&it).unwrap_or_default());
     };
     let found = call.stored_answer(&diagnostic.key(&id)).and_then(|it| diagnostic.shown(&it));
@@ -86,7 +90,7 @@ fn resource(call: &Call<'_>, kind: &str, id: &str, properties: Value) -> Value {
     json!({"resourceRef": format!("/{kind}/{id}"), "resourceId": id, "etag": etag, "instanceId": call.id, "properties": properties})
 }
 
-/// Its answer, and its result so far.
+/// The answer to the PUT, and the first version of the result.
 fn begin(call: &Call<'_>, diagnostic: Diagnostic, mut properties: Value) -> (Value, Value) {
     let (time, results) = (Timestamp::now(), diagnostic.results());
     let (action, link) = match diagnostic {
@@ -113,45 +117,45 @@ fn begin(call: &Call<'_>, diagnostic: Diagnostic, mut properties: Value) -> (Val
 }
 
 pub fn put(call: &Call<'_>, diagnostic: Diagnostic) -> Reply {
-    let Ok(place) = RUNNING.try_acquire() else {
+    let Ok(slot) = RUNNING.try_acquire() else {
         let message = format!("{AT_ONCE} diagnostics are under way; try again when one has ended");
         return ApiError::new(StatusCode::SERVICE_UNAVAILABLE, Code::ServiceUnavailable, message).into();
     };
     let key = diagnostic.key(if diagnostic == Diagnostic::State { STATE } else { &call.id });
-    let (shared, begun) = (&call.api.fabric, Cell::new(None));
+    let (shared, begun) = (&call.api.shared, Cell::new(None));
     let request = (diagnostic == Diagnostic::Connectivity).then(|| CheckRequest::read(&call.json()?));
-    let act = |fabric: &mut Fabric| {
+    let act = |state: &mut ControllerState| {
         let (properties, work): (_, BoxFuture<'static, Value>) = match &request {
             Some(request) => {
                 let request = request.as_ref().map_err(Clone::clone)?;
-                let run = request.check(fabric.goal())?.run(shared.clone());
+                let run = request.check(&state.goal)?.run(shared.clone());
                 (request.repeated.clone(), run.map(|result| json!({"result": result})).boxed())
             }
             None if diagnostic == Diagnostic::Balancing => {
                 (json!({}), balancing::run(shared.clone()).boxed())
             }
-            None => (json!({}), state::run(shared.clone()).boxed()),
+            None => (json!({}), summary::run(shared.clone()).boxed()),
         };
         let (answer, result) = begin(call, diagnostic, properties);
-        fabric.operations.note(&call.id, Operation::new(StatusCode::OK.as_u16(), Some(&answer)));
-        fabric.operations.note(&key, Operation::new(StatusCode::ACCEPTED.as_u16(), Some(&result)));
-        let stored = fabric.save_operations();
-        fabric.operations.retract(&key);
+        state.operations.note(&call.id, Operation::new(StatusCode::OK.as_u16(), Some(&answer)));
+        state.operations.note(&key, Operation::new(StatusCode::ACCEPTED.as_u16(), Some(&result)));
+        let stored = state.save_operations();
+        state.operations.retract(&key);
         stored?;
         begun.set(Some((result, work)));
         Ok(Reply(StatusCode::OK, answer.into()))
     };
-    let reply = call.perform(act, |_| None);
+    let reply = operations::perform(call, act, |_| None);
     if let Some((result, work)) = begun.take() {
         let finished = finish(shared.clone(), diagnostic, key, result, work);
-        tokio::spawn(finished.map(move |()| drop(place)));
+        tokio::spawn(finished.map(move |()| drop(slot)));
     }
     reply
 }
 
-/// The result is served here at once, and is stored within a second.
+/// Waits for the work, and records its result. This controller serves that at once, and stores it within a second.
 async fn finish(
-    fabric: Shared,
+    shared: SharedState,
     diagnostic: Diagnostic,
     key: String,
     mut result: Value,
@@ -165,5 +169,5 @@ async fn finish(
     found["provisioningState"] = "Succeeded".into();
     edit::merge(&mut result["properties"], &found);
     let operation = Operation::new(StatusCode::OK.as_u16(), Some(&result));
-    fabric.lock().await.operations.note(&key, operation);
+    shared.lock().await.operations.note(&key, operation);
 }

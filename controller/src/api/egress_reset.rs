@@ -1,16 +1,19 @@
-//! `SubnetEgressReset` (section 3.1.5.29).
+//! `SubnetEgressReset` (section 3.1.5.29), which sets a subnet's egress totals to zero.
 
 use serde_json::{Value, json};
 use southd_protocol::text::quoted;
 use southd_protocol::{Code, SubnetRef};
 
+use super::call::Call;
+use super::error::ApiError;
+use super::json::{envelope, member};
+use super::operations;
 use super::reply::{Content, Reply};
-use super::{ApiError, Call, envelope, member};
-use crate::fabric::Fabric;
+use crate::state::ControllerState;
 
 const PROPERTY: &str = "virtualSubnetResourceReference";
 
-/// The specification's example has the types in the singular.
+/// Parses a subnet's reference. It also accepts types in the singular, as in the specification's example.
 fn subnet_named(text: &str) -> Option<SubnetRef> {
     let is = |word: &str, kind| word.trim_end_matches(['s', 'S']).eq_ignore_ascii_case(kind);
     match text.trim().trim_matches('/').split('/').collect::<Vec<_>>()[..] {
@@ -34,20 +37,20 @@ fn subnet_in(body: &Value) -> Result<SubnetRef, ApiError> {
 
 pub fn put(call: &Call<'_>) -> Reply {
     let subnet = call.json().and_then(|body| subnet_in(&body));
-    let reset = |fabric: &mut Fabric| {
+    let reset = |state: &mut ControllerState| {
         let subnet = subnet.clone()?;
-        let before = fabric.reset_egress(&subnet)?.ok_or_else(|| ApiError::missing(&subnet))?;
+        let before = state.reset_egress(&subnet)?.ok_or_else(|| ApiError::missing(&subnet))?;
         let (operator, billed, unbilled) = (call.operator, before.billed, before.unbilled);
         tracing::info!("{operator} reset {subnet} at {billed} billed and {unbilled} unbilled bytes");
-        get(fabric).map(Reply::from)
+        get(state).map(Reply::from)
     };
-    call.perform(reset, |fabric| get(fabric).ok())
+    operations::perform(call, reset, |state| get(state).ok())
 }
 
-/// It shows the totals that were reset too, so that no byte falls between reading them and resetting them.
-pub fn get(fabric: &Fabric) -> Result<Content, ApiError> {
+/// Shows the last reset, with the totals that it cleared. So billing loses no byte between a read and a reset.
+pub fn get(state: &ControllerState) -> Result<Content, ApiError> {
     let none = || ApiError::missing("subnet that has been reset");
-    let (network, subnet, sent) = fabric.last_reset().ok_or_else(none)?;
+    let (network, subnet, sent) = state.metering.last_reset().ok_or_else(none)?;
     let properties = json!({
         "status": "Success",
         PROPERTY: format!("{}/subnets/{}", network.path(), subnet.as_str()),

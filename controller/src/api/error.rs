@@ -1,4 +1,4 @@
-//! The error body of section 3.1.5.31.
+//! The API's errors, with the body that section 3.1.5.31 gives them.
 
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use southd_protocol::{Code, Problem};
 
 use crate::Error;
-use crate::fabric::Failure;
+use crate::state::ChangeError;
 
 #[derive(Serialize, Deserialize)]
 pub struct ErrorBody {
@@ -20,7 +20,7 @@ pub struct Reason {
     /// The `resourceRef` that it is about.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub target: Option<String>,
-    /// The errors, of which the outer one repeats the first.
+    /// All errors that were found. The outer `Reason` repeats the first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub details: Vec<Reason>,
 }
@@ -68,12 +68,12 @@ impl ApiError {
     }
 }
 
-impl From<Failure> for ApiError {
-    fn from(failure: Failure) -> Self {
-        match failure {
-            Failure::Invalid(problems) => Self::invalid(problems),
-            Failure::InUse(problem) => Self(StatusCode::CONFLICT, Box::new(reason(&problem))),
-            Failure::Store(error) => error.into(),
+impl From<ChangeError> for ApiError {
+    fn from(error: ChangeError) -> Self {
+        match error {
+            ChangeError::Invalid(problems) => Self::invalid(problems),
+            ChangeError::InUse(problem) => Self(StatusCode::CONFLICT, Box::new(reason(&problem))),
+            ChangeError::Store(error) => error.into(),
         }
     }
 }

@@ -13,8 +13,13 @@ use southd_protocol::channel::{Down, Facts, Up};
 use southd_protocol::{Document, read};
 use tokio::runtime::{Builder, Runtime};
 
-use super::{Api, ErrorBody, Reply, STATUS, answer};
-use crate::fabric::{Change, Fabric, Outgoing, Session, Shared, inspect};
+use super::call::Api;
+use super::error::ErrorBody;
+use super::paths::STATUS;
+use super::reply::Reply;
+use super::server::answer;
+use crate::shared::SharedState;
+use crate::state::{Change, ControllerState, Outgoing, Session, check_backup};
 use crate::store::{Embedded, Key, Store};
 
 const NODES: [&str; 4] = ["/servers/h1", "/servers/h2", "/loadBalancerMuxes/m1", "/gateways/g1"];
@@ -34,13 +39,13 @@ impl FuzzedController {
         Key::create(key_file).expect("a key");
         let key = Key::read(key_file).expect("a key");
         let (store, stored, _) = Embedded::open(directory).expect("a store");
-        let mut fabric = Fabric::new(Store::Embedded(store), key.clone());
-        fabric.absorb(stored).expect("an empty store");
-        assert!(fabric.change(&Change { put: goal, ..Change::default() }).is_ok(), "the goal is refused");
-        let sessions = NODES.map(|node| fabric.connect(&node.parse().expect("a node"), Facts::default()));
-        sessions.iter().for_each(|session| drop(fabric.outgoing(session)));
+        let mut state = ControllerState::new(Store::Embedded(store), key.clone());
+        state.absorb(stored).expect("an empty store");
+        assert!(state.change(&Change { put: goal, ..Change::default() }).is_ok(), "the goal is refused");
+        let sessions = NODES.map(|node| state.connect(&node.parse().expect("a node"), Facts::default()));
+        sessions.iter().for_each(|session| drop(state.outgoing(session)));
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_time().build().expect("a runtime");
-        Self { runtime, api: Api::new(Shared::new(fabric), key, None), sessions, has_changed: false }
+        Self { runtime, api: Api::new(SharedState::new(state), key, None), sessions, has_changed: false }
     }
 
     /// The input is a line `METHOD PATH`, and then the body. Says whether the request was granted.
@@ -63,8 +68,8 @@ impl FuzzedController {
         while let Ok((message, _)) = self.runtime.block_on(reader.next::<Up>()) {
             // An unknown type is skipped by both sides.
             if message != Up::Unknown {
-                let mut fabric = self.api.fabric.blocking_lock();
-                self.sessions.iter().for_each(|session| fabric.incoming(session, message.clone()));
+                let mut state = self.api.shared.blocking_lock();
+                self.sessions.iter().for_each(|session| state.incoming(session, message.clone()));
                 has_message = true;
             }
         }
@@ -80,7 +85,7 @@ impl FuzzedController {
     fn call(&self, method: &str, path: &str, body: &[u8]) -> bool {
         let Ok(request) = Request::builder().method(method).uri(path).body(()) else { return false };
         let (head, operator) = (request.into_parts().0, Some(Identity::Operator("fuzzer".into())));
-        let revision = || self.api.fabric.blocking_lock().revision();
+        let revision = || self.api.shared.blocking_lock().goal.revision();
         let before = revision();
         let (status, text) = self.runtime.block_on(async {
             let answered = answer(&self.api, operator, &head, Body::from(body.to_vec())).await;
@@ -100,9 +105,9 @@ impl FuzzedController {
 
     /// Each node must be able to read what it is sent, and a backup of the store must be fit to restore.
     fn check(&self) {
-        let mut fabric = self.api.fabric.blocking_lock();
-        fabric.tick();
-        for outgoing in Vec::from_iter(self.sessions.iter().flat_map(|it| fabric.outgoing(it)).flatten()) {
+        let mut state = self.api.shared.blocking_lock();
+        state.tick();
+        for outgoing in Vec::from_iter(self.sessions.iter().flat_map(|it| state.outgoing(it)).flatten()) {
             let lines = match outgoing {
                 Outgoing::Lines(lines) => lines,
                 Outgoing::Put(document) => Down::put_line(&document),
@@ -113,8 +118,8 @@ impl FuzzedController {
                 }
             }
         }
-        let backup = fabric.snapshot().into_batch(&self.api.key).expect("a backup");
-        if let Err(failure) = inspect(&self.api.key, &backup) {
+        let backup = state.snapshot().into_batch(&self.api.key).expect("a backup");
+        if let Err(failure) = check_backup(&self.api.key, &backup) {
             panic!("its backup cannot be restored: {failure}");
         }
     }

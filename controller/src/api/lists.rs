@@ -1,4 +1,6 @@
-//! Lists: whole, or in pages of `$top`. A `nextLink` names the last identifier, so writes between pages shift nothing.
+//! GET of a list, whole or in pages of `$top`.
+//!
+//! A `nextLink` names the last identifier, so writes between pages shift nothing.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -11,11 +13,14 @@ use southd_protocol::tree::{Address, id_of};
 use southd_protocol::{Code, Document, Id, Kind};
 use tokio::sync::MutexGuard;
 
+use super::call::Call;
+use super::error::ApiError;
+use super::paths::escaped;
 use super::query::{SKIP_TOKEN, TOP};
 use super::render::View;
-use super::route::escaped;
-use super::{ApiError, Call, Content};
-use crate::fabric::Fabric;
+use super::reply::Content;
+use crate::shared::scan_chunk;
+use crate::state::ControllerState;
 
 const OPENING: &str = "{\"value\":[";
 
@@ -66,14 +71,14 @@ pub fn paged<T>(
 }
 
 pub fn of_children(call: &Call<'_>, parent: &Address, list: &'static str) -> Result<Content, ApiError> {
-    let view = View::of_list(&call.fabric(), parent, list);
+    let view = View::of_list(&call.state(), parent, list);
     let Some(Value::Array(children)) = view.and_then(View::finish) else {
         return Err(ApiError::missing(parent));
     };
     paged(call, children.into_iter().filter_map(|json| Some((id_of(&json)?, json))).collect(), |_, json| json)
 }
 
-/// The text of a list of one type, in pieces. The fabric is free between them.
+/// The text of a list of one type, in pieces. The lock is released between them.
 struct Pieces {
     kind: Kind,
     page: Page,
@@ -83,12 +88,13 @@ struct Pieces {
 }
 
 impl Pieces {
-    fn next(&mut self, fabric: MutexGuard<'_, Fabric>) -> String {
+    fn next(&mut self, state: MutexGuard<'_, ControllerState>) -> String {
         let page = &mut self.page;
-        let look =
-            |fabric: &Fabric, document: &Arc<Document>| View::of(fabric, &document.reference.clone().into());
-        let (views, has_more) = fabric.stride(self.kind, &mut page.after, page.top, look);
-        drop(fabric);
+        let look = |state: &ControllerState, document: &Arc<Document>| {
+            View::of(state, &document.reference.clone().into())
+        };
+        let (views, has_more) = scan_chunk(&state, self.kind, &mut page.after, page.top, look);
+        drop(state);
         page.top -= views.len();
         let mut text = String::new();
         for shown in views.into_iter().filter_map(|view| view?.finish()) {
@@ -103,16 +109,16 @@ impl Pieces {
 
 pub fn of_type(call: &Call<'_>, kind: Kind) -> Result<Content, ApiError> {
     let mut pieces = Pieces { kind, page: Page::of(call)?, separator: "", is_done: false };
-    let first = format!("{OPENING}{}", pieces.next(call.fabric()));
+    let first = format!("{OPENING}{}", pieces.next(call.state()));
     if pieces.is_done {
         return Ok(Content::Text(first.into()));
     }
-    let rest = stream::unfold((pieces, call.api.fabric.clone()), |(mut pieces, shared)| async move {
+    let rest = stream::unfold((pieces, call.api.shared.clone()), |(mut pieces, shared)| async move {
         if pieces.is_done {
             return None;
         }
-        let fabric = shared.lock().await;
-        Some((tokio::task::block_in_place(|| pieces.next(fabric)), (pieces, shared)))
+        let state = shared.lock().await;
+        Some((tokio::task::block_in_place(|| pieces.next(state)), (pieces, shared)))
     });
     Ok(Content::Text(Body::from_stream(stream::iter([first]).chain(rest).map(Ok::<_, Infallible>))))
 }

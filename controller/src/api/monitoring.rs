@@ -9,30 +9,34 @@ use southd_protocol::status::Status;
 use southd_protocol::tree::Address;
 use southd_protocol::{Document, Id, Kind};
 
+use super::call::Call;
+use super::error::ApiError;
+use super::json::envelope;
+use super::lists;
 use super::render::identify;
-use super::{ApiError, Call, Content, envelope, lists};
-use crate::fabric::Fabric;
+use super::reply::Content;
+use crate::state::{ControllerState, state_of};
 use crate::store::wait_for;
 
-/// The store's identity is their `instanceId`.
-fn of_store(fabric: &Fabric, kind: &str, id: &str, properties: Value) -> Value {
+/// A resource that describes the controller. Its `instanceId` is the store's identity.
+fn of_store(state: &ControllerState, kind: &str, id: &str, properties: Value) -> Value {
     let mut resource = envelope(kind, id, properties);
-    resource["instanceId"] = fabric.position().store.as_str().into();
+    resource["instanceId"] = state.goal.position().store.as_str().into();
     resource
 }
 
-pub fn discovery(fabric: &Fabric) -> Value {
+pub fn discovery(state: &ControllerState) -> Value {
     let properties = json!({
         "networkControllerVersion": env!("CARGO_PKG_VERSION"),
         "supportedRestVersions": ["V1", "V2", "V3", "V4"],
         "currentRestVersion": "V4",
     });
-    of_store(fabric, "discovery", "discovery", properties)
+    of_store(state, "discovery", "discovery", properties)
 }
 
 pub fn statistics(call: &Call<'_>) -> Value {
-    let shared = &call.api.fabric;
-    drop(call.fabric());
+    let shared = &call.api.shared;
+    drop(call.state());
     let kinds = [
         ("VirtualNetwork", Kind::VirtualNetworks),
         ("Gateway", Kind::Gateways),
@@ -40,7 +44,7 @@ pub fn statistics(call: &Call<'_>) -> Value {
     ];
     let health = kinds.map(|(name, kind)| {
         let mut all = Vec::new();
-        wait_for(shared.scan([kind], |fabric, it| fabric.state_of(it).0, |state| all.push(state.status())));
+        wait_for(shared.scan([kind], |state, it| state_of(state.status(), it), |it| all.push(it.status())));
         let count = |wanted: &[Status]| all.iter().filter(|status| wanted.contains(status)).count();
         json!({
             "resourceType": name,
@@ -57,10 +61,11 @@ pub fn statistics(call: &Call<'_>) -> Value {
         backends.push(addresses.map(|ip| Usage { total: 1, taken: ip.pools().len().min(1) }).sum::<Usage>());
     };
     wait_for(shared.scan([Kind::NetworkInterfaces], |_, it| it.clone(), count_backends));
-    let usage_of =
-        |fabric: &Fabric, it: &Arc<Document>| Some(fabric.goal().usage_of_macs(MacPool::of(&it.resource)?));
+    let usage_of = |state: &ControllerState, it: &Arc<Document>| {
+        Some(state.goal.usage_of_macs(MacPool::of(&it.resource)?))
+    };
     wait_for(shared.scan([Kind::MacPools], usage_of, |usage| macs.extend(usage)));
-    let public = shared.blocking_lock().goal().usage_of_public_addresses();
+    let public = shared.blocking_lock().goal.usage_of_public_addresses();
     let usages = [
         ("PublicIPUtilization", public),
         ("BackendIPUtilization", backends.into_iter().sum()),
@@ -71,11 +76,11 @@ pub fn statistics(call: &Call<'_>) -> Value {
     of_store(&shared.blocking_lock(), "monitoring", "networkControllerStatistics", properties)
 }
 
-/// Children's identifiers have no index, so it reads every resource, while the fabric is free.
+/// Maps `instanceId`s to resources. Children's identifiers have no index, so it parses every resource, without the lock.
 pub fn instances(call: &Call<'_>, wanted: Option<Id>) -> Result<Content, ApiError> {
-    drop(call.fabric());
+    drop(call.state());
     let mut documents = Vec::new();
-    wait_for(call.api.fabric.scan(Kind::all(), |_, it| it.clone(), |it| documents.push(it)));
+    wait_for(call.api.shared.scan(Kind::all(), |_, it| it.clone(), |it| documents.push(it)));
     let mut found = Vec::new();
     for document in documents {
         Address::from(document.reference.clone()).walk(&mut document.to_value(), &mut |address, json| {

@@ -1,6 +1,6 @@
 //! A resource as a GET shows it: without its secrets, and with what is observed of it and of its children.
 //!
-//! `View::of` has the fabric's lock, and copies only what the answer will show. `View::finish` does the rest without the lock.
+//! `View::of` runs under the lock, and copies only what the answer will show. `View::finish` does the rest without the lock.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -20,7 +20,7 @@ use southd_protocol::tenant_state::TenantState;
 use southd_protocol::tree::{Address, items};
 use southd_protocol::{Document, schema, secrets};
 
-use crate::fabric::{Etags, Fabric, Observation, of_frontend};
+use crate::state::{ControllerState, Etags, Observation, of_frontend, tenant_state};
 
 const FRONTENDS: &str = "frontendIPConfigurations";
 
@@ -51,24 +51,24 @@ pub fn identify(document: &Document, address: &Address, json: &mut Value) {
 }
 
 impl View {
-    /// Only `finish` finds out whether a child exists.
-    pub fn of(fabric: &Fabric, address: &Address) -> Option<Self> {
-        Self::new(fabric, address, None)
+    /// It is `None` if the top-level resource is missing. Only `finish` finds out whether a child exists.
+    pub fn of(state: &ControllerState, address: &Address) -> Option<Self> {
+        Self::new(state, address, None)
     }
 
-    pub fn of_list(fabric: &Fabric, parent: &Address, list: &'static str) -> Option<Self> {
-        Self::new(fabric, parent, Some(list))
+    pub fn of_list(state: &ControllerState, parent: &Address, list: &'static str) -> Option<Self> {
+        Self::new(state, parent, Some(list))
     }
 
-    fn new(fabric: &Fabric, address: &Address, list: Option<&'static str>) -> Option<Self> {
-        let (goal, top) = (fabric.goal(), Address::from(address.top.clone()));
+    fn new(state: &ControllerState, address: &Address, list: Option<&'static str>) -> Option<Self> {
+        let (goal, top) = (&state.goal, Address::from(address.top.clone()));
         let document = goal.document(&top.top)?;
         let mut view = Self {
             address: address.clone(),
             list,
             scope: format!("{}/{}", address.key(), list.map(|list| format!("{list}/")).unwrap_or_default()),
             document: document.clone(),
-            etags: fabric.etags(&top.top)?,
+            etags: state.goal.etags(&top.top)?,
             users: match list.or(address.list()) {
                 Some(list) => goal.shown_users_in(&top.top, list),
                 None => goal.shown_users(&top.top),
@@ -76,7 +76,7 @@ impl View {
             reported: HashMap::new(),
             observation: None,
             frontends: Vec::new(),
-            tenant: fabric.tenant_state(document),
+            tenant: tenant_state(state.status(), document),
             tenants: None,
         };
         match &document.resource {
@@ -86,9 +86,9 @@ impl View {
                 let vips = vips.map(|(id, vip)| (top.child(FRONTENDS, id), vip));
                 view.frontends = vips.filter(|(frontend, _)| view.shows(frontend)).collect();
             }
-            Resource::VirtualNetwork(network) => view.look_at_network(fabric, &top, network),
-            Resource::LogicalNetwork(network) => view.look_at_usage(fabric, &top, network),
-            Resource::Gateway(gateway) => view.look_at_gateway(fabric, &top, gateway),
+            Resource::VirtualNetwork(network) => view.look_at_network(state, &top, network),
+            Resource::LogicalNetwork(network) => view.look_at_usage(state, &top, network),
+            Resource::Gateway(gateway) => view.look_at_gateway(state, &top, gateway),
             Resource::MacPool(pool) => {
                 let Usage { total, taken } = goal.usage_of_macs(pool);
                 let usage = json!({"numberOfMacAddresses": total, "numberofMacAddressesAllocated": taken});
@@ -96,7 +96,8 @@ impl View {
             }
             _ => {}
         }
-        view.observation = (view.shows(&top) || !view.frontends.is_empty()).then(|| fabric.observe(document));
+        view.observation = (view.shows(&top) || !view.frontends.is_empty())
+            .then(|| Observation::of(state.status(), document));
         Some(view)
     }
 
@@ -108,10 +109,10 @@ impl View {
         *slot(self.reported.entry(address.clone()).or_default(), &[property]) = value.into();
     }
 
-    fn look_at_network(&mut self, fabric: &Fabric, top: &Address, network: &VirtualNetwork) {
+    fn look_at_network(&mut self, state: &ControllerState, top: &Address, network: &VirtualNetwork) {
         for subnet in network.subnets.iter().map(|subnet| top.child("subnets", &subnet.id)) {
             if self.shows(&subnet) {
-                let sent = fabric.egress_of(&top.top, subnet.id());
+                let sent = state.metering.total_of(&top.top, subnet.id());
                 self.report(&subnet, "billedEgressBytes", sent.billed);
                 self.report(&subnet, "unbilledEgressBytes", sent.unbilled);
             }
@@ -121,24 +122,24 @@ impl View {
             if !self.shows(&address) {
                 continue;
             }
-            let state = fabric.goal().peering_state(&top.top, peering);
-            self.report(&address, "peeringState", state.to_string());
-            let remote = fabric.goal().get::<VirtualNetwork>(&peering.remote);
-            if let Some(remote) = remote.filter(|_| state == PeeringState::Connected) {
+            let peering_state = state.goal.peering_state(&top.top, peering);
+            self.report(&address, "peeringState", peering_state.to_string());
+            let remote = state.goal.get::<VirtualNetwork>(&peering.remote);
+            if let Some(remote) = remote.filter(|_| peering_state == PeeringState::Connected) {
                 self.report(&address, "remoteAddressSpace", json!({"addressPrefixes": remote.address_space}));
             }
         }
     }
 
-    /// The keys are spelled as a Network Controller writes them.
-    fn look_at_usage(&mut self, fabric: &Fabric, top: &Address, network: &LogicalNetwork) {
+    /// Reports the usage of subnets and IP pools. The keys are spelled as a Network Controller writes them.
+    fn look_at_usage(&mut self, state: &ControllerState, top: &Address, network: &LogicalNetwork) {
         let shown = |Usage { total, taken }| json!({"numberOfIPAddresses": total, "numberofIPAddressesAllocated": taken, "numberOfIPAddressesInTransition": 0});
         for subnet in &network.subnets {
             let (address, mut usages) = (top.child("subnets", &subnet.id), Vec::new());
             for (pool, range) in subnet.pools.iter().map(|(id, range)| (address.child("ipPools", id), range))
             {
                 if self.shows(&pool) {
-                    let usage = *usages.push_mut(fabric.goal().usage_of_addresses(&top.top, range));
+                    let usage = *usages.push_mut(state.goal.usage_of_addresses(&top.top, range));
                     self.report(&pool, "usage", shown(usage));
                 }
             }
@@ -148,11 +149,11 @@ impl View {
         }
     }
 
-    fn look_at_gateway(&mut self, fabric: &Fabric, top: &Address, gateway: &Gateway) {
-        let (goal, is_fit) = (fabric.goal(), fabric.is_fit(&top.top));
+    fn look_at_gateway(&mut self, state: &ControllerState, top: &Address, gateway: &Gateway) {
+        let (goal, is_healthy) = (&state.goal, state.status().is_healthy_gateway(&top.top));
         let load = goal.load_of(&top.top);
-        self.report(top, "healthState", if is_fit { "Healthy" } else { "Unhealthy" });
-        let state = match (load.tenants, is_fit) {
+        self.report(top, "healthState", if is_healthy { "Healthy" } else { "Unhealthy" });
+        let state = match (load.tenants, is_healthy) {
             (0, true) => "Redundant",
             (0, false) => "Passive",
             _ => "Active",
@@ -205,7 +206,7 @@ impl View {
         })
     }
 
-    /// The specification has each VIP's state and counters on its front end.
+    /// Reports the state and the counters. The specification has those of each VIP on its front end.
     fn report_observed(&mut self, top: &Address, observed: &Observed) {
         if self.shows(top) {
             self.report(top, "configurationState", json!(observed.configuration_state));
@@ -230,7 +231,7 @@ impl View {
     }
 }
 
-/// A virtual gateway in its gateway's list.
+/// A virtual gateway's entry in its gateway's `virtualGateways`.
 fn links_to(tenant: &Document) -> Value {
     let (mut connections, mut shown) =
         (Vec::new(), json!({"virtualGateway": {"resourceRef": tenant.reference}}));

@@ -1,17 +1,17 @@
-//! An answer on its way to becoming HTTP.
+//! A handler's answer, and its conversion to an HTTP response.
 
 use axum::body::Body;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::Response;
 use serde_json::Value;
 
-use super::ApiError;
+use super::error::ApiError;
 use super::render::View;
 
 pub enum Content {
     Nothing,
     Json(Value),
-    /// JSON that takes long to make, and so is made when the fabric is free.
+    /// JSON that takes long to make, and so is made after the lock is released.
     Later(Box<dyn FnOnce() -> Option<Value>>),
     /// JSON that is too large to be held as a `Value`.
     Text(Body),
@@ -44,7 +44,7 @@ impl From<ApiError> for Reply {
 }
 
 impl Reply {
-    /// It may take long, so the fabric should be free.
+    /// The body as JSON. It may take long, so call it without the lock.
     pub fn json(&mut self) -> Option<&Value> {
         self.1 = match std::mem::replace(&mut self.1, Content::Nothing) {
             Content::Later(make) => make().map_or(Content::Nothing, Content::Json),

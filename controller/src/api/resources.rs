@@ -1,4 +1,4 @@
-//! GET, PUT, PATCH and DELETE, the same for every type and every depth.
+//! GET, PUT, PATCH and DELETE of one resource. They are the same for every type, and for children at any depth.
 
 use std::sync::Arc;
 
@@ -7,15 +7,20 @@ use serde_json::{Value, json};
 use southd_protocol::tree::Address;
 use southd_protocol::{Code, Document, Id, Kind, Problem, edit, read, secrets};
 
+use super::call::Call;
+use super::error::ApiError;
+use super::json::{envelope, member};
 use super::render::View;
-use super::{ApiError, Call, Content, Reply, envelope, member, warnings};
-use crate::fabric::{Change, Completion, Fabric, Failure, is_same_version};
+use super::reply::{Content, Reply};
+use super::{operations, warnings};
+use crate::state::{Change, ChangeError, Completion, ControllerState, is_same_version};
 
-fn view(fabric: &Fabric, address: &Address) -> Option<Content> {
-    View::of(fabric, address).map(Content::from)
+fn view(state: &ControllerState, address: &Address) -> Option<Content> {
+    View::of(state, address).map(Content::from)
 }
 
-/// A Network Controller always has these two, so clients read or patch them before they write them.
+/// The default body of the two settings resources that a Network Controller always has. Clients read or patch them
+/// before they have written them.
 fn defaults(address: &Address) -> Option<Value> {
     let properties = match address.top.kind {
         Kind::VirtualNetworkManager => {
@@ -28,12 +33,12 @@ fn defaults(address: &Address) -> Option<Value> {
 }
 
 pub fn get(call: &Call<'_>, address: &Address) -> Result<Content, ApiError> {
-    let view = View::of(&call.fabric(), address);
+    let view = View::of(&call.state(), address);
     let shown = view.and_then(View::finish).or_else(|| defaults(address));
     shown.map(Content::from).ok_or_else(|| ApiError::missing(address))
 }
 
-/// All of a write that needs only the stored version of its top-level resource, and so is done while the fabric is free.
+/// A write that has been prepared without the lock, from the stored version of its top-level resource.
 struct Draft {
     base: Option<Arc<Document>>,
     exists: bool,
@@ -44,7 +49,7 @@ struct Draft {
 }
 
 impl Draft {
-    /// With no `body` it is a DELETE.
+    /// Prepares a write. With no `body` it is a DELETE.
     fn new(call: &Call<'_>, address: &Address, body: Option<&Value>, base: Option<Arc<Document>>) -> Self {
         let (is_patch, is_child) = (call.head.method == Method::PATCH, address.list().is_some());
         let mut top = base.as_ref().filter(|_| is_patch || is_child).map(|base| base.to_value());
@@ -66,24 +71,26 @@ impl Draft {
         Self { base, exists, was_read, put, completions: Vec::new() }
     }
 
-    fn change(&self, fabric: &mut Fabric, address: &Address) -> Result<(), ApiError> {
+    fn change(&self, state: &mut ControllerState, address: &Address) -> Result<(), ApiError> {
         let put = self.put.as_ref().map_err(Clone::clone)?.as_slice();
         let delete = if put.is_empty() { std::slice::from_ref(&address.top) } else { &[] };
         let (completions, was_read, child) =
             (&self.completions, self.was_read, address.list().map(|_| address));
-        Ok(fabric.change(&Change { put, completions, delete, was_read, child, is_trial: false }).map(drop)?)
+        Ok(state
+            .change(&Change { put, completions, delete, was_read, child, is_dry_run: false })
+            .map(drop)?)
     }
 }
 
 pub fn write(call: &Call<'_>, address: &Address) -> Reply {
-    let (shared, is_delete) = (&call.api.fabric, call.head.method == Method::DELETE);
+    let (shared, is_delete) = (&call.api.shared, call.head.method == Method::DELETE);
     let body = match (!is_delete).then(|| object(call, address)).transpose() {
         Ok(body) => body,
-        Err(error) => return call.perform(|_| Err(error.clone()), |_| None),
+        Err(error) => return operations::perform(call, |_| Err(error.clone()), |_| None),
     };
-    let users = (is_delete && address.list().is_some()).then(|| call.fabric().goal().all_users(&address.top));
+    let users = (is_delete && address.list().is_some()).then(|| call.state().goal.all_users(&address.top));
     let objection = users.as_ref().and_then(|users| users.objection_to_deleting(address));
-    let base = shared.blocking_lock().goal().document(&address.top).cloned();
+    let base = shared.blocking_lock().goal.document(&address.top).cloned();
     let mut draft = Draft::new(call, address, body.as_ref(), base);
     if let Ok(put) = &draft.put {
         draft.completions = shared.complete(put.as_slice(), draft.was_read);
@@ -92,20 +99,20 @@ pub fn write(call: &Call<'_>, address: &Address) -> Reply {
         let texts = call.warnings.get_or_init(|| warnings::of(document));
         texts.iter().for_each(|text| tracing::warn!("{}: {text}", address.top));
     }
-    let act = |fabric: &mut Fabric| {
-        let base = fabric.goal().document(&address.top);
+    let act = |state: &mut ControllerState| {
+        let base = state.goal.document(&address.top);
         let is_stale = !is_same_version(base, draft.base.as_ref());
         let fresh = is_stale.then(|| Draft::new(call, address, body.as_ref(), base.cloned()));
         let draft = fresh.as_ref().unwrap_or(&draft);
         if !is_delete {
-            return put(call, fabric, address, draft);
+            return put(call, state, address, draft);
         }
         let of_later_users =
-            || fabric.goal().all_users(&address.top).since(users.as_ref()?).objection_to_deleting(address);
+            || state.goal.all_users(&address.top).since(users.as_ref()?).objection_to_deleting(address);
         let objection = objection.clone().or_else(|| users.is_some().then(of_later_users).flatten());
-        delete(call, fabric, address, draft, objection)
+        delete(call, state, address, draft, objection)
     };
-    call.perform(act, |fabric| view(fabric, address).filter(|_| !is_delete))
+    operations::perform(call, act, |state| view(state, address).filter(|_| !is_delete))
 }
 
 fn object(call: &Call<'_>, address: &Address) -> Result<Value, ApiError> {
@@ -117,25 +124,30 @@ fn object(call: &Call<'_>, address: &Address) -> Result<Value, ApiError> {
 
 fn patched(address: &Address, before: Option<Value>, patch: &Value) -> Value {
     let mut patched = before.or_else(|| defaults(address)).unwrap_or_default();
-    // They are put back later, but only where the patch leaves them secret.
+    // Completion puts the secrets back, but only where the patch leaves them in secret properties.
     secrets::redact(address.top.kind, &mut patched);
     edit::merge(&mut patched, patch);
     patched
 }
 
-fn put(call: &Call<'_>, fabric: &mut Fabric, address: &Address, draft: &Draft) -> Result<Reply, ApiError> {
+fn put(
+    call: &Call<'_>,
+    state: &mut ControllerState,
+    address: &Address,
+    draft: &Draft,
+) -> Result<Reply, ApiError> {
     if call.head.method == Method::PATCH && !draft.exists && defaults(address).is_none() {
         return Err(ApiError::missing(address));
     }
-    check_preconditions(&call.head.headers, fabric.etag(address).filter(|_| draft.exists).as_deref())?;
+    check_preconditions(&call.head.headers, state.goal.etag(address).filter(|_| draft.exists).as_deref())?;
     let status = if draft.exists { StatusCode::OK } else { StatusCode::CREATED };
-    call.expect(fabric, status);
-    draft.change(fabric, address)?;
+    operations::expect_status(call, state, status);
+    draft.change(state, address)?;
     tracing::info!("{} put {address}", call.operator);
-    Ok(Reply(status, view(fabric, address).unwrap_or(Content::Nothing)))
+    Ok(Reply(status, view(state, address).unwrap_or(Content::Nothing)))
 }
 
-/// A child's name is that of its path.
+/// Gives a child the `resourceId` in its path. It fails if the body has another.
 fn named(address: &Address, mut child: Value) -> Result<Value, ApiError> {
     let given = member(&child, "resourceId").and_then(|id| id.as_str()?.parse::<Id>().ok());
     if given.is_some_and(|given| given != *address.id()) {
@@ -163,7 +175,7 @@ fn spliced(top: Option<Value>, address: &Address, child: Option<Value>) -> Resul
 /// `objection` is why a child may not go. For a top-level resource, the change itself finds that out.
 fn delete(
     call: &Call<'_>,
-    fabric: &mut Fabric,
+    state: &mut ControllerState,
     address: &Address,
     draft: &Draft,
     objection: Option<Problem>,
@@ -171,9 +183,9 @@ fn delete(
     if !draft.exists {
         return Ok(Reply(StatusCode::NO_CONTENT, Content::Nothing));
     }
-    check_preconditions(&call.head.headers, fabric.etag(address).as_deref())?;
-    objection.map_or(Ok(()), |problem| Err(Failure::InUse(problem)))?;
-    draft.change(fabric, address)?;
+    check_preconditions(&call.head.headers, state.goal.etag(address).as_deref())?;
+    objection.map_or(Ok(()), |problem| Err(ChangeError::InUse(problem)))?;
+    draft.change(state, address)?;
     tracing::info!("{} deleted {address}", call.operator);
     Ok(Content::Nothing.into())
 }

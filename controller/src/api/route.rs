@@ -1,20 +1,16 @@
-//! What a path names. Paths match in any letter case, so they are taken apart here and not by a router.
+//! Routes a request by its path. Paths match in any letter case, so they are taken apart here and not by axum's router.
 
-use axum::http::StatusCode;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use axum::http::{Method, StatusCode};
+use percent_encoding::percent_decode_str;
 use southd_protocol::text::quoted;
 use southd_protocol::tree::Location;
 use southd_protocol::{Code, Id, ReferenceError};
 
-use super::ApiError;
 use super::backup::Job;
 use super::diagnostics::Diagnostic;
-
-pub const APPLY: &str = "/southd/v1/apply";
-/// The same, for a client that must know that its query is understood.
-pub const RECONCILE: &str = "/southd/v2/apply";
-pub const STATUS: &str = "/southd/v1/status";
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
+use super::error::ApiError;
+use super::paths::{APPLY, RECONCILE, STATUS};
+use super::query::{DRY_RUN, MAX_DELETES, PRUNE, SKIP_TOKEN, TOP};
 
 pub enum Route {
     Apply { has_query: bool },
@@ -31,17 +27,19 @@ pub enum Route {
     Goal(Location),
 }
 
-pub fn escaped(text: &str) -> impl std::fmt::Display {
-    utf8_percent_encode(text, ESCAPED)
-}
-
-/// The path at which a `resourceRef` is served.
-pub fn path_of(reference: &str) -> String {
-    format!("/networking/v1/{}", escaped(reference.trim_start_matches('/')))
-}
-
 impl Route {
-    pub fn is_list(&self) -> bool {
+    /// The query parameters that this route honours.
+    pub fn parameters(&self, method: &Method) -> &'static [&'static str] {
+        match self {
+            Self::Apply { .. } => &[DRY_RUN, PRUNE, MAX_DELETES],
+            _ if self.is_list() && method == Method::GET => &[TOP, SKIP_TOKEN],
+            // One resource fits into any page.
+            _ if method == Method::GET => &[TOP],
+            _ => &[],
+        }
+    }
+
+    fn is_list(&self) -> bool {
         matches!(
             self,
             Self::Goal(Location::Type(_) | Location::Children(..))
@@ -84,7 +82,7 @@ impl Route {
             ["diagnostics", "slbstate"] | ["diagnostics", "slbstate", "action"] => {
                 Ok(Self::Diagnose(Diagnostic::Balancing))
             }
-            // The specification has each of these.
+            // The specification uses each of these spellings.
             ["diagnostics" | "networkcontrollerstate", "networkcontrollerstate"]
             | ["diagnostics", "diagnostics" | "networkcontrollerstate", "networkcontrollerstate"] => {
                 Ok(Self::Diagnose(Diagnostic::State))

@@ -7,9 +7,11 @@ use southd_protocol::Kind;
 use southd_protocol::status::{Report, ResourceReport};
 use southd_protocol::text::{OneLine, counted};
 
-use super::{ApiError, Call, Content};
+use super::call::Call;
+use super::error::ApiError;
+use super::reply::Content;
 use crate::Error;
-use crate::fabric::StoreStatus;
+use crate::state::{Observation, StoreStatus};
 use crate::store::wait_for;
 
 #[derive(Serialize, Deserialize)]
@@ -42,13 +44,13 @@ impl Display for ControllerReport {
 
 pub fn get(call: &Call<'_>) -> Result<Content, ApiError> {
     let (store, revision) = {
-        let fabric = call.fabric();
-        (Some(fabric.store_status()), fabric.revision())
+        let state = call.state();
+        (Some(state.goal.store_status()), state.goal.revision())
     };
     let mut resources = Vec::new();
-    wait_for(call.api.fabric.scan(
+    wait_for(call.api.shared.scan(
         Kind::all(),
-        |fabric, document| (document.reference.clone(), fabric.observe(document)),
+        |state, document| (document.reference.clone(), Observation::of(state.status(), document)),
         |(resource_ref, seen)| resources.push(ResourceReport { resource_ref, properties: seen.finish() }),
     ));
     let report = ControllerReport { store, report: Report { node: None, revision, resources } };

@@ -1,4 +1,4 @@
-//! `southd-controller apply`.
+//! `southd-controller apply`, which sends goal files to the controller as one change.
 
 use std::collections::{HashMap, HashSet};
 use std::io::{self, IsTerminal, Write};
@@ -13,7 +13,7 @@ use southd_protocol::status::{Report, Status};
 use southd_protocol::text::{OneLine, counted};
 use southd_protocol::{Document, Kind, read};
 
-use super::Client;
+use super::rest::Client;
 use crate::Error;
 use crate::api::{self, Applied, Reason};
 
@@ -57,7 +57,7 @@ fn brief(value: &Value) -> String {
     }
 }
 
-/// A directory is not read to any depth, and `--prune` takes what is further down for absent.
+/// Warns of subdirectories. They are not read, so `--prune` would delete the resources in them.
 fn warn_of_subdirectories(path: &Path, given: &[PathBuf]) {
     for entry in path.read_dir().into_iter().flatten().flatten() {
         let (is_hidden, inner) = (entry.file_name().as_encoded_bytes().starts_with(b"."), entry.path());
@@ -83,21 +83,21 @@ async fn post(client: &Client, path: &str, documents: &[Arc<Document>]) -> Resul
     match client.call(Method::POST, path, body).await? {
         Ok((_, applied)) => Ok(applied),
         Err(reason) if reason.details.is_empty() => Err(client.refused(&reason)),
-        Err(reason) => Err(blame(&reason, documents)),
+        Err(reason) => Err(print_errors(&reason, documents)),
     }
 }
 
 impl Apply {
     pub async fn run(&self, client: &Client, output: Output) -> Result<(), Error> {
         let documents = self.read()?;
-        // A controller from before these flags would ignore a query, but knows no such path.
+        // An older controller would ignore these parameters. So they go to a path that it does not know, and refuses.
         let path = |dry_run: bool| match dry_run || self.prune {
             true => format!("{}?dryRun={dry_run}&prune={}", api::RECONCILE, self.prune),
             false => api::APPLY.into(),
         };
         let applied = if self.prune {
             let preview = post(client, &path(true), &documents).await?;
-            // The controller holds it to that, as the goal may have grown meanwhile. An older one cannot.
+            // The controller enforces the limit, as the goal may have grown since the preview. An older one cannot.
             let most = self.review(&preview)?.filter(|_| preview.running.is_some());
             let limit = most.map(|most| format!("&maxDeletes={most}")).unwrap_or_default();
             if self.dry_run { preview } else { post(client, &(path(false) + &limit), &documents).await? }
@@ -106,7 +106,7 @@ impl Apply {
         };
         output.print(&applied, |out| self.show(out, &applied, documents.len()))?;
         match self.wait {
-            Some(wait) => await_force(client, wait, &documents, output).await,
+            Some(wait) => await_applied(client, wait, &documents, output).await,
             None => Ok(()),
         }
     }
@@ -185,7 +185,7 @@ impl Apply {
 }
 
 /// Prints each error with the file that it is in.
-fn blame(reason: &Reason, documents: &[Arc<Document>]) -> Error {
+fn print_errors(reason: &Reason, documents: &[Arc<Document>]) -> Error {
     let files: HashMap<_, _> = documents.iter().map(|found| (found.reference.path(), &found.file)).collect();
     for detail in &reason.details {
         let file = detail.target.as_ref().and_then(|target| files.get(target)?.as_deref());
@@ -195,8 +195,9 @@ fn blame(reason: &Reason, documents: &[Arc<Document>]) -> Error {
     nothing()
 }
 
-/// Another resource's failure is not this change's, but any node that is behind may be behind on it.
-async fn await_force(
+/// Waits until none of `documents` is `Failure`, and no resource at all is `InProgress`. A node that is behind on
+/// anything may be behind on this change.
+async fn await_applied(
     client: &Client,
     wait: Duration,
     documents: &[Arc<Document>],

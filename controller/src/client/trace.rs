@@ -1,4 +1,4 @@
-//! `southd-controller trace`: a `ConnectivityCheck`, from its start to its result.
+//! `southd-controller trace`, which starts a `ConnectivityCheck` and prints its result.
 
 use std::io::Write;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use southd_protocol::resources::{Nic, Typed};
 use southd_protocol::text::OneLine;
 use southd_protocol::{Id, ResourceRef, read};
 
-use super::Client;
+use super::rest::Client;
 use crate::{Error, api};
 
 const POLL: Duration = Duration::from_millis(100);
@@ -64,7 +64,7 @@ impl Trace {
             client.call::<Value>(Method::PUT, &path, body).await?.map_err(|it| client.refused(&it))?;
         let link =
             action["properties"]["connectivityCheckResult"]["resourceRef"].as_str().unwrap_or_default();
-        // The controller ends each in time.
+        // This needs no timeout, as the controller has one for each check.
         let result = loop {
             match client.fetch(link).await?["properties"]["result"].clone() {
                 result if result["status"] == "InProgress" => tokio::time::sleep(POLL).await,

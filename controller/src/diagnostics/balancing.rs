@@ -1,4 +1,4 @@
-//! `SlbState`: what the goal says of load balancing, beside what each MUX does.
+//! The diagnostic `SlbState`: the load balancing in the goal, and what each MUX reports of it.
 
 use std::collections::BTreeMap;
 
@@ -8,10 +8,11 @@ use southd_protocol::Kind;
 use southd_protocol::diagnosis::{Answer, Inquiry};
 use southd_protocol::resources::{BalancerManager, LogicalNetwork, Mux, Server};
 
-use super::{ask, unfitting};
-use crate::fabric::{Fabric, Shared};
+use super::ask::{ask, wrong_answer};
+use crate::shared::SharedState;
+use crate::state::{ControllerState, vips_of};
 
-/// Lines under names.
+/// The `dataUnits` of a section: lines of text, by name.
 type Units = BTreeMap<String, Vec<String>>;
 
 fn section(name: &str, description: &str, units: Units, has_failed: bool) -> Value {
@@ -19,15 +20,15 @@ fn section(name: &str, description: &str, units: Units, has_failed: bool) -> Val
     json!({"name": name, "description": description, "dataRetrievalFailed": has_failed, "dataUnits": units})
 }
 
-/// The VIPs, the routers, the hosts and the ranges.
-fn of_goal(fabric: &Fabric) -> [Units; 4] {
-    let goal = fabric.goal();
+/// The sections that come from the goal: the VIPs, the routers, the hosts and the VIP ranges.
+fn of_goal(state: &ControllerState) -> [Units; 4] {
+    let goal = &state.goal;
     let owners = goal
         .of_kind(Kind::LoadBalancers)
         .chain(goal.of_kind(Kind::PublicIpAddresses))
         .map(|it| &it.reference);
     let vips = owners
-        .map(|it| (it.path(), Vec::from_iter(fabric.vips_of(it).iter().map(|vip| vip.address.to_string()))));
+        .map(|it| (it.path(), Vec::from_iter(vips_of(goal, it).iter().map(|vip| vip.address.to_string()))));
     let routers = goal.all::<Mux>().map(|(name, mux)| {
         let peers = mux
             .peers
@@ -36,7 +37,7 @@ fn of_goal(fabric: &Fabric) -> [Units; 4] {
         (name.path(), peers.collect())
     });
     let hosts = goal.all::<Server>().map(|(name, server)| {
-        let presence = if fabric.is_connected(name) { "Connected" } else { "Away" }.to_owned();
+        let presence = if state.sessions.is_connected(name) { "Connected" } else { "Away" }.to_owned();
         (
             name.path(),
             [presence].into_iter().chain(server.addresses.iter().map(ToString::to_string)).collect(),
@@ -52,14 +53,14 @@ fn of_goal(fabric: &Fabric) -> [Units; 4] {
     [vips.filter(|(_, all)| !all.is_empty()).collect(), routers.collect(), hosts.collect(), ranges.collect()]
 }
 
-/// Its `status` and its `output`.
-pub async fn run(fabric: Shared) -> Value {
+/// Runs the diagnostic, and gives the properties `status` and `output` of its result.
+pub async fn run(shared: SharedState) -> Value {
     let (muxes, [vips, routers, hosts, ranges]) = {
-        let fabric = fabric.lock().await;
-        let muxes: Vec<_> = fabric.goal().all::<Mux>().map(|(name, _)| name.clone()).collect();
-        (muxes, tokio::task::block_in_place(|| of_goal(&fabric)))
+        let state = shared.lock().await;
+        let muxes: Vec<_> = state.goal.all::<Mux>().map(|(name, _)| name.clone()).collect();
+        (muxes, tokio::task::block_in_place(|| of_goal(&state)))
     };
-    let answers = join_all(muxes.iter().map(|mux| ask(&fabric, mux, Inquiry::Balancing))).await;
+    let answers = join_all(muxes.iter().map(|mux| ask(&shared, mux, Inquiry::Balancing))).await;
     let (mut states, mut announced, mut on_muxes, mut has_failed) =
         (Units::new(), Units::new(), Units::new(), false);
     for (mux, answer) in muxes.iter().zip(answers) {
@@ -76,7 +77,7 @@ pub async fn run(fabric: Shared) -> Value {
             }
             other => {
                 has_failed = true;
-                vec![other.err().unwrap_or_else(|| unfitting(mux))]
+                vec![other.err().unwrap_or_else(|| wrong_answer(mux))]
             }
         };
         states.insert(mux.path(), state);

@@ -1,4 +1,4 @@
-//! `ConnectivityCheck`: the sender's host sends a real packet, and each node on its way traces it.
+//! The diagnostic `ConnectivityCheck`. The sender's host sends a real packet, and each node on its way traces it.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -7,41 +7,44 @@ use serde_json::{Value, json};
 use southd_protocol::diagnosis::{Answer, Hop, Inquiry, Packet, Protocol, StageKind, Verdict};
 use southd_protocol::{Document, Kind, ResourceRef};
 
-use super::{ask, unfitting};
-use crate::fabric::{Fabric, Shared};
+use super::ask::{ask, wrong_answer};
+use crate::shared::SharedState;
+use crate::state::{ControllerState, vips_of};
 
-/// A host, a MUX and the back end's host, with room to spare.
+/// The most nodes that a packet is followed through. It needs three: a host, a MUX and the back end's host.
 const HOPS: usize = 4;
 
 pub struct Check {
     /// The sender's host or gateway, if it has one.
     pub node: Option<ResourceRef>,
     pub packet: Packet,
-    /// Whether the port was asked for. If not, a reset is as good as any reply.
+    /// Whether the request named a port. If it did not, a TCP reset counts as a reply.
     pub needs_listener: bool,
     pub is_traced: bool,
 }
 
-async fn is_public_vip(fabric: &Shared, address: IpAddr) -> bool {
-    let has_it = |fabric: &Fabric, owner: &Arc<Document>| {
-        fabric.vips_of(&owner.reference).iter().any(|vip| vip.address == address && vip.network.is_none())
+async fn is_public_vip(shared: &SharedState, address: IpAddr) -> bool {
+    let has_it = |state: &ControllerState, owner: &Arc<Document>| {
+        vips_of(&state.goal, &owner.reference)
+            .iter()
+            .any(|vip| vip.address == address && vip.network.is_none())
     };
     let mut is_found = false;
-    fabric.scan([Kind::PublicIpAddresses, Kind::LoadBalancers], has_it, |has_it| is_found |= has_it).await;
+    shared.scan([Kind::PublicIpAddresses, Kind::LoadBalancers], has_it, |has_it| is_found |= has_it).await;
     is_found
 }
 
-/// The routers may choose another, and all have the same tables.
-fn some_mux(fabric: &Fabric) -> Option<ResourceRef> {
-    let muxes = fabric.goal().of_kind(Kind::LoadBalancerMuxes).map(|it| &it.reference);
-    muxes.min_by_key(|mux| !fabric.is_connected(mux)).cloned()
+/// Any MUX, and a connected one if there is one. The routers may choose another, but all have the same tables.
+fn some_mux(state: &ControllerState) -> Option<ResourceRef> {
+    let muxes = state.goal.of_kind(Kind::LoadBalancerMuxes).map(|it| &it.reference);
+    muxes.min_by_key(|mux| !state.sessions.is_connected(mux)).cloned()
 }
 
 impl Check {
-    /// Its `result`.
-    pub async fn run(self, fabric: Shared) -> Value {
+    /// Runs the check, and gives the property `result`.
+    pub async fn run(self, shared: SharedState) -> Value {
         let mut hops = Vec::new();
-        let followed = self.follow(&fabric, &mut hops).await;
+        let followed = self.follow(&shared, &mut hops).await;
         let failure = self.judge(&hops, followed).err();
         let nodes = hops.iter().enumerate().filter(|_| self.is_traced).map(|(number, hop)| {
             let kind = match (number, hop.onward.is_some()) {
@@ -59,16 +62,18 @@ impl Check {
         })
     }
 
-    async fn follow(&self, fabric: &Shared, hops: &mut Vec<Hop>) -> Result<(), String> {
+    async fn follow(&self, shared: &SharedState, hops: &mut Vec<Hop>) -> Result<(), String> {
         let mut node = self.node.clone().ok_or("no host has a port for the sender; is its VM off?")?;
         let mut inquiry = Inquiry::Send(self.packet.clone());
         while hops.len() < HOPS {
-            let Answer::Hop(hop) = ask(fabric, &node, inquiry).await? else { return Err(unfitting(&node)) };
+            let Answer::Hop(hop) = ask(shared, &node, inquiry).await? else {
+                return Err(wrong_answer(&node));
+            };
             let Some(onward) = hops.push_mut(*hop).onward.clone() else { break };
             node = match &onward.node {
                 Some(next) => next.clone(),
-                None if is_public_vip(fabric, onward.destination).await => {
-                    some_mux(&*fabric.lock().await).ok_or("there is no MUX")?
+                None if is_public_vip(shared, onward.destination).await => {
+                    some_mux(&*shared.lock().await).ok_or("there is no MUX")?
                 }
                 None => break,
             };
@@ -77,7 +82,7 @@ impl Check {
         Ok(())
     }
 
-    /// A real reply outweighs any trace.
+    /// Says why the check has failed, if it has. A real reply counts as success, whatever the traces say.
     fn judge(&self, hops: &[Hop], followed: Result<(), String>) -> Result<(), String> {
         let (Some(first), Some(last)) = (hops.first(), hops.last()) else { return followed };
         if first.is_reset && self.needs_listener {

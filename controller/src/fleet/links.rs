@@ -1,10 +1,12 @@
-//! Connections between controllers. Each dials each other one where agents do, and tells it of its own nodes.
+//! Connections between controllers. Each dials every peer on the agents' port, and sends it its own nodes' reports.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use rcgen::{CertifiedKey, KeyPair};
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use southd_channel::{Reader, TlsDir, send};
 use southd_protocol::limits;
@@ -13,38 +15,52 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 
-use super::{BEAT, Member, Trouble};
 use crate::Error;
-use crate::channel::lock_keeping_alive;
-use crate::fabric::{Bulletin, Shared, Visit};
+use crate::failure_log::FailureLog;
+use crate::shared::SharedState;
+use crate::state::{PeerMessage, PeerSession};
 
-/// One connection speaks for many nodes, so it takes in this many lines for each turn at the lock.
+/// How many of a peer's lines are handled each time that the lock is taken. One connection carries many nodes' reports.
 const BATCH: usize = 64;
 
+/// The wait before each attempt to dial. It also gives a peer time to read this controller's registration.
+const DIAL_DELAY: Duration = Duration::from_millis(250);
+/// A connection that has lasted this long counts as a success, so its end is logged.
+const STABLE_AFTER: Duration = Duration::from_secs(10);
+
+type Certificate = Arc<CertifiedKey<KeyPair>>;
+
+/// The outgoing connections, with a task for each.
 pub(super) struct Links {
-    own: Member,
-    fabric: Shared,
+    own_address: String,
+    client: Certificate,
+    shared: SharedState,
     tls_dir: Arc<Path>,
     tasks: JoinSet<()>,
     by_address: BTreeMap<String, AbortHandle>,
 }
 
 impl Links {
-    pub(super) fn new(own: Member, fabric: Shared, tls_dir: Arc<Path>) -> Self {
-        Self { own, fabric, tls_dir, tasks: JoinSet::new(), by_address: BTreeMap::new() }
+    pub(super) fn new(
+        own_address: String,
+        client: Certificate,
+        shared: SharedState,
+        tls_dir: Arc<Path>,
+    ) -> Self {
+        Self { own_address, client, shared, tls_dir, tasks: JoinSet::new(), by_address: BTreeMap::new() }
     }
 
-    /// Dials these, and no others.
+    /// Keeps connections to these peers, and closes all others.
     pub(super) fn keep(&mut self, members: &BTreeSet<String>) {
         let gone = self.by_address.extract_if(.., |address, _| !members.contains(address));
         gone.for_each(|(_, task)| task.abort());
         while self.tasks.try_join_next().is_some() {}
-        for address in members.iter().filter(|address| **address != self.own.0.address) {
+        for address in members.iter().filter(|address| **address != self.own_address) {
             self.by_address.entry(address.clone()).or_insert_with(|| {
                 self.tasks.spawn(dial(
                     address.clone(),
-                    self.own.clone(),
-                    self.fabric.clone(),
+                    self.client.clone(),
+                    self.shared.clone(),
                     self.tls_dir.clone(),
                 ))
             });
@@ -52,49 +68,60 @@ impl Links {
     }
 }
 
-async fn dial(address: String, own: Member, fabric: Shared, tls_dir: Arc<Path>) {
-    let (client, mut trouble) = (&own.0.client, Trouble::default());
+async fn dial(address: String, client: Certificate, shared: SharedState, tls_dir: Arc<Path>) {
+    let mut failures = FailureLog::default();
     let what =
         format!("cannot reach the controller {}, which holds up failover meanwhile", OneLine(&address));
     loop {
-        // It must first have heard of this one from etcd.
-        tokio::time::sleep(BEAT / 4).await;
-        let started = std::time::Instant::now();
+        tokio::time::sleep(DIAL_DELAY).await;
+        let started = Instant::now();
         let link = async {
             let key = PrivatePkcs8KeyDer::from(client.signing_key.serialize_der()).into();
             let stream =
                 TlsDir::read(&tls_dir)?.showing(client.cert.der().clone(), key).connect(&address).await?;
             let (mut reader, mut writer) = tokio::io::split(stream);
             tokio::select! {
-                ended = tell(&mut writer, &fabric) => ended,
-                // It says nothing, so this is its end.
+                ended = send_queued(&mut writer, &shared) => ended,
+                // A peer never sends on this connection, so any result means that it has ended.
                 ended = reader.read_u8() => {
                     Err(ended.map_or_else(southd_channel::Error::Io, |_| southd_channel::Error::Closed).into())
                 }
             }
         };
         let Err(error): Result<Infallible, Error> = link.await;
-        trouble.0 &= started.elapsed() < 10 * BEAT;
-        trouble.tell(&what, Err(error));
+        if started.elapsed() >= STABLE_AFTER {
+            failures.reset();
+        }
+        failures.record(&what, Err(error));
     }
 }
 
-async fn tell(writer: &mut (impl AsyncWrite + Unpin), fabric: &Shared) -> Result<Infallible, Error> {
-    let (mut lines, signal) = lock_keeping_alive(writer, fabric, "\n").await?.open_feed();
+async fn send_queued(
+    writer: &mut (impl AsyncWrite + Unpin),
+    shared: &SharedState,
+) -> Result<Infallible, Error> {
+    let (mut lines, signal) = {
+        let mut state = shared.lock_keeping_alive(writer, "\n").await?;
+        (state.lines_for_new_peer(), state.fleet.open_queue())
+    };
     loop {
         send(writer, &lines).await?;
         signal.wake.notified().await;
         if let Some(cause) = signal.ended.get() {
             return Err(Error::Refused(cause.clone()));
         }
-        lines = lock_keeping_alive(writer, fabric, "\n").await?.fed(&signal);
+        lines = shared.lock_keeping_alive(writer, "\n").await?.fleet.take_queued(&signal);
     }
 }
 
 /// Serves a connection that another controller has made.
-pub async fn hear(stream: impl AsyncRead + Unpin, mut visit: Visit, fabric: Shared) -> Result<(), Error> {
-    tracing::info!("the controller {} connected", OneLine(&visit.address));
-    let (sender, mut receiver) = mpsc::channel::<Bulletin>(BATCH);
+pub async fn serve_peer(
+    stream: impl AsyncRead + Unpin,
+    mut peer: PeerSession,
+    shared: SharedState,
+) -> Result<(), Error> {
+    tracing::info!("the controller {} connected", OneLine(peer.address()));
+    let (sender, mut receiver) = mpsc::channel::<PeerMessage>(BATCH);
     let read = async {
         let mut reader = Reader::new(stream, limits::TRANSACTION_BYTES);
         loop {
@@ -106,10 +133,10 @@ pub async fn hear(stream: impl AsyncRead + Unpin, mut visit: Visit, fabric: Shar
         let mut batch = Vec::new();
         loop {
             receiver.recv_many(&mut batch, BATCH).await;
-            let mut fabric = fabric.lock().await;
+            let mut state = shared.lock().await;
             batch
                 .drain(..)
-                .try_for_each(|bulletin| fabric.hear(&mut visit, bulletin))
+                .try_for_each(|message| state.incoming_from_peer(&mut peer, message))
                 .map_err(Error::Refused)?;
         }
     };
@@ -117,7 +144,7 @@ pub async fn hear(stream: impl AsyncRead + Unpin, mut visit: Visit, fabric: Shar
         ended = read => ended,
         ended = take => ended,
     };
-    let message = format!("the controller {} is not heard: {error}", OneLine(&visit.address));
-    fabric.lock().await.end_visit(visit);
+    let message = format!("the controller {} is not heard: {error}", OneLine(peer.address()));
+    shared.lock().await.disconnect_peer(peer);
     Err(Error::Refused(message))
 }

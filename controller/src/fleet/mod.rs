@@ -1,6 +1,7 @@
-//! A controller's place among the others on one etcd: its lease, its watch, and its connections to them.
+//! The tasks of a controller in a fleet, which is several controllers on one etcd.
+//!
+//! They keep its registration in etcd alive, follow the log, and keep a connection to each peer.
 
-mod certificate;
 mod links;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,75 +19,79 @@ use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-pub use self::certificate::address_in;
 use self::links::Links;
-pub use self::links::hear;
-use crate::fabric::Shared;
-use crate::store::{Etcd, Key, fold_now_and_then};
-use crate::{Error, Trouble};
+pub use self::links::serve_peer;
+use crate::failure_log::FailureLog;
+use crate::shared::SharedState;
+use crate::store::{Etcd, Key, compact_periodically};
+use crate::{Error, peer_certificate};
 
+/// How long a controller's keys in etcd outlive it.
 const LEASE_SECONDS: i64 = 5;
-const BEAT: Duration = Duration::from_secs(1);
-/// Each key is this and an address, and holds the certificate that its controller shows to the others.
+/// How often the lease is renewed, and the members are listed.
+const PERIOD: Duration = Duration::from_secs(1);
+/// The prefix of the members' keys. Each key ends in an address, and holds that controller's client certificate.
 const MEMBERS: &str = "fleet/";
-/// Each key is this and the address of a controller that has been a member. It outlasts the lease, so that controllers
+/// The prefix of a key for each controller that has ever been a member. These keys do not expire, so that controllers
 /// that start while etcd takes no writes still find each other.
 const KNOWN: &str = "known/";
 const MOST_KNOWN: usize = 32;
 
+/// This controller, as a member of its fleet.
 #[derive(Clone)]
 pub struct Member(Arc<Inner>);
 
 struct Inner {
     etcd: Arc<Etcd>,
     address: String,
-    /// Its usual certificate is only a server's. This one lasts as long as the process.
-    client: CertifiedKey<KeyPair>,
+    /// The certificate with which it dials its peers. The one in its TLS directory is only a server's.
+    client: Arc<CertifiedKey<KeyPair>>,
     members_changed: Notify,
-    /// The controllers that are heard, and are no members.
-    guests: Mutex<BTreeSet<String>>,
-    /// Whether its address sorts first, which makes it the one that folds the log.
+    /// The peers that are connected, but are not registered in etcd.
+    unregistered: Mutex<BTreeSet<String>>,
+    /// Whether its address sorts first, which makes it the one that compacts the log.
     is_first: AtomicBool,
 }
 
 impl Member {
     pub fn new(etcd: Arc<Etcd>, address: String, key: &Key) -> Result<Self, Error> {
-        let client = certificate::make(key, &address)?;
+        let client = Arc::new(peer_certificate::make(key, &address)?);
         Ok(Self(Arc::new(Inner {
             etcd,
             address,
             client,
             members_changed: Notify::new(),
-            guests: Mutex::default(),
+            unregistered: Mutex::default(),
             is_first: false.into(),
         })))
     }
 
     pub async fn join(
         &self,
-        fabric: &Shared,
+        shared: &SharedState,
         tls_dir: &Arc<Path>,
         tasks: &mut JoinSet<()>,
     ) -> Result<(), Error> {
-        self.enrol().await?;
-        fabric.lock().await.set_members(self.others().await?);
-        let links = Links::new(self.clone(), fabric.clone(), tls_dir.clone());
-        tasks.spawn(self.clone().stay(fabric.clone(), links));
-        tasks.spawn(self.clone().follow(fabric.clone()));
+        self.register().await?;
+        shared.lock().await.fleet.set_members(self.others().await?);
+        let links =
+            Links::new(self.0.address.clone(), self.0.client.clone(), shared.clone(), tls_dir.clone());
+        tasks.spawn(self.clone().keep_membership(shared.clone(), links));
+        tasks.spawn(self.clone().follow(shared.clone()));
         let own = self.0.clone();
-        tasks.spawn(async move { fold_now_and_then(&own.etcd, || own.is_first.load(Relaxed)).await });
+        tasks.spawn(async move { compact_periodically(&own.etcd, || own.is_first.load(Relaxed)).await });
         Ok(())
     }
 
-    /// Spares the others the wait for its lease to run out.
+    /// Revokes the lease, so that the peers need not wait for it to expire.
     pub async fn leave(&self) {
         let lease = self.0.etcd.lease.load(Relaxed);
         let revoke = self.0.etcd.call(|mut client| async move { client.lease_revoke(lease).await });
-        let _ = timeout(BEAT, revoke).await;
+        let _ = timeout(PERIOD, revoke).await;
     }
 
-    /// While etcd refuses writes it goes on as a guest of the others, and tries again at each beat.
-    async fn enrol(&self) -> Result<(), Error> {
+    /// Registers in etcd. If etcd refuses writes, the controller goes on unregistered, and tries again each second.
+    async fn register(&self) -> Result<(), Error> {
         match self.write_membership().await {
             refused @ Err(Error::Store(_)) => self.0.etcd.note_write(refused).or(Ok(())),
             other => other,
@@ -108,7 +113,7 @@ impl Member {
         Ok(())
     }
 
-    /// The latest to enrol comes first.
+    /// The addresses of all controllers that have been members, the latest first.
     async fn known(&self) -> Result<Vec<String>, Error> {
         let prefix = self.0.etcd.key(KNOWN);
         let mut stored = self.0.etcd.get(prefix.clone(), Some(GetOptions::new().with_prefix())).await?;
@@ -121,10 +126,10 @@ impl Member {
 
     /// The controllers to dial besides the members.
     async fn non_members(&self) -> BTreeSet<String> {
-        let Inner { etcd, guests, .. } = &*self.0;
+        let Inner { etcd, unregistered, .. } = &*self.0;
         etcd.read_alarms().await;
         let known = if etcd.is_refusing() { self.known().await.unwrap_or_default() } else { Vec::new() };
-        guests.lock().unwrap_or_else(PoisonError::into_inner).iter().cloned().chain(known).collect()
+        unregistered.lock().unwrap_or_else(PoisonError::into_inner).iter().cloned().chain(known).collect()
     }
 
     /// Renews its own lease, and lists the other members.
@@ -145,50 +150,54 @@ impl Member {
         let mut members: BTreeMap<_, _> = members.collect();
         is_first.store(members.keys().next() == Some(address), Relaxed);
         if !is_renewed || !members.contains_key(address) {
-            self.enrol().await?;
+            self.register().await?;
         }
-        // Another that has the same address stays in the list, as one that is never heard.
+        // Another that has the same address stays in the list, as a peer that is never heard.
         members.retain(|_, certificate| certificate[..] != client.cert.der()[..]);
         Ok(members)
     }
 
-    async fn stay(self, fabric: Shared, mut links: Links) {
-        let mut trouble = Trouble::default();
+    async fn keep_membership(self, shared: SharedState, mut links: Links) {
+        let mut failures = FailureLog::default();
         loop {
             let (etcd, members) = (&self.0.etcd, self.others().await);
-            let has_turn = members.is_ok()
-                && etcd.get(etcd.turn_of(&self.0.address), None).await.is_ok_and(|found| !found.is_empty());
+            let has_write_lock = members.is_ok()
+                && etcd
+                    .get(etcd.write_lock_key(&self.0.address), None)
+                    .await
+                    .is_ok_and(|found| !found.is_empty());
             let mut dialled = if members.is_ok() { self.non_members().await } else { BTreeSet::new() };
             let members = members.and_then(|members| {
                 dialled.extend(members.keys().cloned());
                 links.keep(&dialled);
-                // One that could not enrol sees the key of its own last run, until that lease ends.
-                let is_twin = members.contains_key(&self.0.address) && etcd.lease.load(Relaxed) != 0;
-                let (own, fabric) = (self.0.clone(), fabric.clone());
-                // The lease must not wait for the lock.
+                // A controller that could not register sees the key of its own last run, until that lease ends.
+                let is_duplicate = members.contains_key(&self.0.address) && etcd.lease.load(Relaxed) != 0;
+                let (own, shared) = (self.0.clone(), shared.clone());
+                // This runs in a task of its own, because renewing the lease must not wait for the lock.
                 tokio::spawn(async move {
-                    let mut fabric = fabric.lock().await;
-                    fabric.set_members(members);
-                    *own.guests.lock().unwrap_or_else(PoisonError::into_inner) = fabric.guests();
-                    if has_turn {
-                        fabric.suspect_turn();
+                    let mut state = shared.lock().await;
+                    state.fleet.set_members(members);
+                    *own.unregistered.lock().unwrap_or_else(PoisonError::into_inner) =
+                        state.fleet.unregistered();
+                    if has_write_lock {
+                        state.goal.note_write_lock();
                     }
                 });
-                let twin = || {
+                let duplicate = || {
                     Error::Refused(
                         "another controller has this one's address; give each an --advertise".into(),
                     )
                 };
-                if is_twin { Err(twin()) } else { Ok(()) }
+                if is_duplicate { Err(duplicate()) } else { Ok(()) }
             });
-            trouble.tell("this controller's place in the fleet is in doubt", members);
-            let _ = timeout(BEAT, self.0.members_changed.notified()).await;
+            failures.record("this controller's place in the fleet is in doubt", members);
+            let _ = timeout(PERIOD, self.0.members_changed.notified()).await;
         }
     }
 
-    /// The watch only says when to look. So one that is compacted, cancelled or silent costs a second at most.
-    async fn follow(self, fabric: Shared) {
-        let (etcd, mut trouble) = (&self.0.etcd, Trouble::default());
+    /// Follows the log. The watch only says when to read it, so a watch that is cancelled or silent costs a second at most.
+    async fn follow(self, shared: SharedState) {
+        let (etcd, mut failures) = (&self.0.etcd, FailureLog::default());
         let (first, head_key) = (etcd.key(MEMBERS), etcd.key("head"));
         loop {
             let watch = etcd.call(|mut client| {
@@ -196,25 +205,25 @@ impl Member {
                     (first.clone(), WatchOptions::new().with_range(format!("{head_key}\0")));
                 async move { client.watch(first, Some(options)).await }
             });
-            let (Ok(mut watch), moves) = (watch.await, etcd.moves()) else {
-                tokio::time::sleep(BEAT).await;
+            let (Ok(mut watch), switches) = (watch.await, etcd.switches()) else {
+                tokio::time::sleep(PERIOD).await;
                 continue;
             };
-            let mut told = None;
-            while etcd.moves() == moves {
-                let head = match told.take() {
+            let mut announced = None;
+            while etcd.switches() == switches {
+                let head = match announced.take() {
                     Some(head) => Ok(head),
                     None => etcd.head().await,
                 };
                 if let Ok(head) = head {
-                    let followed = fabric.lock().await.follow(&head);
-                    trouble.tell("cannot follow the store", followed);
+                    let followed = shared.lock().await.follow_log(&head);
+                    failures.record("cannot follow the store", followed);
                 }
-                match timeout(BEAT, watch.message()).await {
+                match timeout(PERIOD, watch.message()).await {
                     Ok(Ok(Some(message))) if !message.canceled() => {
                         for changed in message.events().iter().filter_map(|event| event.kv()) {
                             match changed.key() == head_key.as_bytes() {
-                                true => told = Some(changed.value().to_vec()),
+                                true => announced = Some(changed.value().to_vec()),
                                 false => self.0.members_changed.notify_one(),
                             }
                         }
@@ -223,7 +232,7 @@ impl Member {
                     Err(_) => {}
                 }
             }
-            tokio::time::sleep(BEAT / 10).await;
+            tokio::time::sleep(PERIOD / 10).await;
         }
     }
 }

@@ -1,29 +1,28 @@
-//! A small certificate authority.
+//! `southd-controller pki`: a small certificate authority for the controller, its nodes and its operators.
 
+mod authority;
 mod revoke;
 
-use std::fs::{self, DirBuilder, OpenOptions};
-use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::fs;
 use std::path::Path;
 
 use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
-    KeyPair, KeyUsagePurpose, SanType,
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair,
+    KeyUsagePurpose, SanType,
 };
 use rustls::pki_types::ServerName;
 use southd_channel::{Identity, REVOKED_FILE, Serial, Validity};
 use southd_daemon::Output;
 use time::{Duration, OffsetDateTime};
 
+use self::authority::{AUTHORITY_DAYS, AUTHORITY_KEY, Authority, ISSUED, write};
 pub use self::revoke::{Whose, revoke};
 use crate::Error;
-use crate::store::{KEY_FILE, Key, give_to_owner};
+use crate::store::{KEY_FILE, Key};
 
-const AUTHORITY_KEY: &str = "ca-key.pem";
-const AUTHORITY_DAYS: u16 = 20 * 365;
 const LOOPBACK: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
 
+/// Makes the authority, unless it exists, and a new certificate for the controller.
 pub fn init(directory: &Path, names: &[String], days: u16) -> Result<(), Error> {
     if let Some(name) = names.iter().find(|name| ServerName::try_from(name.as_str()).is_err()) {
         return Err(Error::Refused(format!(
@@ -32,7 +31,7 @@ pub fn init(directory: &Path, names: &[String], days: u16) -> Result<(), Error> 
     }
     if !directory.join("ca.pem").exists() {
         let key = KeyPair::generate()?;
-        // A name of its own lets a peer say "unknown authority" of another fabric's certificates.
+        // With a unique name, another installation's certificates fail as "unknown authority" and not as forged.
         let mut params = params(&format!("southd authority {}", uuid::Uuid::new_v4()), AUTHORITY_DAYS);
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
@@ -49,6 +48,7 @@ pub fn init(directory: &Path, names: &[String], days: u16) -> Result<(), Error> 
     sign(directory, directory, &params)
 }
 
+/// Makes the TLS directory of a node or an operator.
 pub fn issue(directory: &Path, out: &Path, identity: &Identity, days: u16) -> Result<(), Error> {
     if out.join(AUTHORITY_KEY).exists() {
         return Err(Error::Refused(format!(
@@ -60,7 +60,7 @@ pub fn issue(directory: &Path, out: &Path, identity: &Identity, days: u16) -> Re
     params.subject_alt_names = vec![SanType::URI(identity.uri().try_into()?)];
     params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
     sign(directory, out, &params)?;
-    // It names any controller that the new client must not trust.
+    // The new client gets the revocation list too, so that it does not trust a revoked controller.
     let list = directory.join(REVOKED_FILE);
     match fs::read_to_string(&list) {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
@@ -68,7 +68,7 @@ pub fn issue(directory: &Path, out: &Path, identity: &Identity, days: u16) -> Re
     }
 }
 
-/// What has been written to a TLS directory.
+/// With `--json`, prints a TLS directory's path and when its certificate expires.
 pub fn show(directory: &Path, output: Output) -> Result<(), Error> {
     let end = jiff::Timestamp::from_second(Validity::read(directory, "cert.pem")?.not_after).ok();
     let shown = serde_json::json!({"directory": directory.to_string_lossy(), "notAfter": end.map(|it| it.to_string())});
@@ -87,51 +87,15 @@ fn params(name: &str, days: u16) -> CertificateParams {
     params
 }
 
-struct Authority {
-    roots: String,
-    issuer: Issuer<'static, KeyPair>,
-}
-
-impl Authority {
-    fn read(directory: &Path) -> Result<Self, Error> {
-        let read = |name| {
-            fs::read_to_string(directory.join(name)).map_err(Error::file("read", &directory.join(name)))
-        };
-        let roots = read("ca.pem")?;
-        let key = KeyPair::from_pem(&read(AUTHORITY_KEY)?).map_err(|_| {
-            Error::Refused(format!("{:?} holds no private key", directory.join(AUTHORITY_KEY)))
-        })?;
-        Ok(Self { issuer: Issuer::from_ca_cert_pem(&roots, key)?, roots })
-    }
-}
-
 fn sign(directory: &Path, out: &Path, params: &CertificateParams) -> Result<(), Error> {
     let (authority, key) = (Authority::read(directory)?, KeyPair::generate()?);
     let certificate = params.signed_by(&key, &authority.issuer)?;
     let name = Serial::of(certificate.der()).map(|serial| format!("{serial}.pem")).unwrap_or_default();
     // The authority may lie on a medium that is read-only.
-    if let Err(error) = write(&directory.join(revoke::ISSUED), &name, &certificate.pem(), 0o644) {
+    if let Err(error) = write(&directory.join(ISSUED), &name, &certificate.pem(), 0o644) {
         eprintln!("southd-controller: {error}; keep a copy of cert.pem, to revoke it by");
     }
     write(out, "ca.pem", &authority.roots, 0o644)?;
     write(out, "key.pem", &key.serialize_pem(), 0o600)?;
     write(out, "cert.pem", &certificate.pem(), 0o644)
-}
-
-/// By a rename, so that a running peer never reads half a file.
-fn write(directory: &Path, name: &str, text: &str, mode: u32) -> Result<(), Error> {
-    let (path, next) = (directory.join(name), directory.join(format!(".{name}.new")));
-    let write = || {
-        DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
-        // One that was left over may have a wider mode.
-        let _ = fs::remove_file(&next);
-        let mut file = OpenOptions::new().write(true).create_new(true).mode(mode).open(&next)?;
-        file.write_all(text.as_bytes())?;
-        if name != AUTHORITY_KEY {
-            give_to_owner(&file, directory)?;
-        }
-        file.sync_all()?;
-        fs::rename(&next, &path)
-    };
-    write().map_err(Error::file("write", &path))
 }

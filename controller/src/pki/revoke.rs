@@ -1,4 +1,4 @@
-//! `pki revoke`, and the record of certificates that it goes by.
+//! `southd-controller pki revoke`, which adds certificates to the revocation list.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -11,14 +11,14 @@ use southd_channel::{Identity, REVOKED_FILE, Revoked, Serial};
 use southd_daemon::Output;
 use time::{Duration, OffsetDateTime};
 
-use super::{AUTHORITY_DAYS, Authority, write};
+use super::authority::{AUTHORITY_DAYS, Authority, ISSUED, write};
 use crate::Error;
 
-/// Holds a copy of each certificate that the authority has signed.
-pub const ISSUED: &str = "issued";
-
+/// The certificates to revoke.
 pub enum Whose {
+    /// All that have been issued to this node or operator.
     All(Identity),
+    /// The one in this file.
     One(PathBuf),
 }
 
@@ -45,7 +45,7 @@ fn issued_to(directory: &Path, identity: &Identity) -> Result<Vec<Serial>, Error
 
 pub fn revoke(directory: &Path, whose: &Whose, output: Output) -> Result<(), Error> {
     let authority = Authority::read(directory)?;
-    // Two at once would each write a list without the other's.
+    // Without the lock, two commands at once would each write a list that lacks the other's entries.
     let _lock = File::open(directory)
         .and_then(|it| it.lock().map(|()| it))
         .map_err(Error::file("lock", directory))?;

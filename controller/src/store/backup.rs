@@ -1,4 +1,4 @@
-//! Backups: a whole batch as JSON Lines, in a folder inside the one directory that the operator named.
+//! Backup files. A backup is one whole batch as JSON Lines, in a folder inside `--backup-dir`.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, BufReader, BufWriter, Write};
@@ -8,7 +8,7 @@ use std::path::{Component, Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use southd_protocol::channel::{Position, line};
 
-use super::{Batch, Row};
+use super::batch::{Batch, Row};
 use crate::Error;
 
 const FORMAT: u32 = 1;
@@ -26,6 +26,7 @@ struct Head {
     request: String,
 }
 
+/// The directory of `--backup-dir`.
 pub struct Backups(PathBuf);
 
 impl Backups {
@@ -33,7 +34,7 @@ impl Backups {
         Ok(Self(std::path::absolute(directory)?))
     }
 
-    /// The folder that a client's path stands for. A Windows share is a folder like any other.
+    /// The folder that a client's path stands for. A UNC path is taken as a relative one.
     pub fn folder(&self, given: &str) -> Result<PathBuf, &'static str> {
         let given = given.trim_start_matches('\\').replace('\\', "/");
         let (given, mut folder) = (Path::new(&given), self.0.clone());
@@ -59,12 +60,12 @@ impl Backups {
         }
     }
 
-    /// Says whether the folder was empty. If not, nothing is written.
+    /// Writes a backup, and says whether it has. It writes nothing into a folder that is not empty.
     pub fn write(folder: &Path, batch: &Batch, request: &str) -> Result<bool, Error> {
         let (path, next) = (folder.join(FILE), folder.join(format!(".{FILE}.new")));
         let write = || -> io::Result<bool> {
             DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-            // An attempt that failed may have left it.
+            // An attempt that failed may have left this file behind.
             let _ = fs::remove_file(&next);
             if fs::read_dir(folder)?.next().is_some() {
                 return Ok(false);
@@ -86,7 +87,7 @@ impl Backups {
         write().map_err(Error::file("write", &path))
     }
 
-    /// Also gives the request that wrote it.
+    /// Reads a backup, and the identifier of the request that wrote it.
     pub fn read(folder: &Path) -> Result<(Batch, String), Error> {
         let path = folder.join(FILE);
         let read = || -> io::Result<(Batch, String)> {

@@ -14,19 +14,19 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use southd_protocol::channel::Position;
 
-use super::{Batch, Row, Table, new_identity};
+use super::batch::{Batch, Row, Table, new_identity};
 use crate::Error;
 
-/// Format 1 differs only in what it lacks: sealed records, children's etags, and operations.
+/// The file's format. Format 1 differs only in what it lacks: sealed records, children's etags, and operations.
 const FORMAT: u32 = 2;
-/// Under the key `head`, a `Head` as JSON.
+/// A table with one row: a `Head` as JSON, under the key `head`.
 const META: TableDefinition<&str, &str> = TableDefinition::new("meta");
 const TABLES: [(Table, &str); 3] =
     [(Table::Resources, "resources"), (Table::Egress, "egress"), (Table::Operations, "operations")];
 const CACHE_BYTES: usize = 16 << 20;
 /// With less than this free, the disk counts as full.
 const LEAST_FREE_BYTES: u128 = 64 << 10;
-/// Between a write that failed and the next attempt.
+/// The longest wait between a write that has failed and the next attempt.
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
@@ -38,7 +38,7 @@ struct Head {
 
 pub struct Embedded {
     path: PathBuf,
-    /// redb takes no more writes after one has failed, so it is then opened again.
+    /// Absent after a write has failed. redb then takes no more, and must be opened again.
     database: Option<Database>,
     /// Why the last write failed, and when the next may be tried.
     failure: Option<(String, Instant)>,
@@ -49,7 +49,7 @@ pub struct Embedded {
 type Fallible<T> = Result<T, Box<dyn std::error::Error>>;
 
 impl Embedded {
-    /// Also gives all that it holds, and whether that has yet to be written in today's format.
+    /// Opens the store. It also gives all its rows, and whether they have yet to be written in the current format.
     pub fn open(directory: &Path) -> Result<(Self, Batch, bool), Error> {
         let created = DirBuilder::new().recursive(true).mode(0o700).create(directory);
         created.map_err(Error::file("create", directory))?;
@@ -90,7 +90,7 @@ impl Embedded {
         self.is_old
     }
 
-    /// redb may still have a free page or two, but which write fits would then be chance.
+    /// The fault of a disk that is nearly full. redb may still have a free page or two, but which write fits would be chance.
     fn lack_of_space(&self) -> Option<String> {
         let disk = statvfs(self.path.parent()?).ok().filter(|disk| disk.blocks() > 0)?;
         let blocks = if geteuid().is_root() { disk.blocks_free() } else { disk.blocks_available() };
@@ -105,7 +105,7 @@ impl Embedded {
     }
 
     pub(super) fn commit(&mut self, batch: &Batch) -> Result<(), Error> {
-        // A part in today's format would leave the secrets of the rest unsealed for good.
+        // A partial write would mark an old file as current, and leave the secrets in its other rows unencrypted for good.
         let unconverted = (self.is_old && !batch.is_whole).then(|| self.fault()).flatten();
         let cause = self.obstacle().or(unconverted).or_else(|| {
             let started = Instant::now();
@@ -127,7 +127,7 @@ impl Embedded {
             self.database = Some(database);
             return Ok(());
         }
-        // The old file's free pages may hold secrets from before they were sealed.
+        // A whole batch goes into a new file. The old one's free pages may hold secrets from before they were encrypted.
         let next = self.path.with_extension("new");
         let _ = fs::remove_file(&next);
         let fresh = open(&next).and_then(|fresh| write(&fresh, batch).map(|()| fresh));
@@ -139,12 +139,12 @@ impl Embedded {
 }
 
 fn open(path: &Path) -> Fallible<Database> {
-    // Made here first, as redb would let everyone read it.
+    // The file is created here, because redb would let everyone read it.
     OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
     Ok(Database::builder().set_cache_size(CACHE_BYTES).create(path)?)
 }
 
-/// Whether the file may be sound, on a file system that takes no writes.
+/// Whether an error means that the file system takes no writes. The file itself may then be sound.
 fn is_write_error(error: &(dyn std::error::Error + 'static)) -> bool {
     use io::ErrorKind::{FileTooLarge, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
     let error = match error.downcast_ref() {
@@ -156,7 +156,7 @@ fn is_write_error(error: &(dyn std::error::Error + 'static)) -> bool {
     })
 }
 
-/// Opening the file writes to it, all the more after a crash. Here that happens to a copy in memory.
+/// Reads a file that cannot be written. redb writes to any file that it opens, so this opens a copy in memory.
 fn read_copy(path: &Path) -> Fallible<(Batch, Option<u32>)> {
     let bytes = match fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
@@ -174,7 +174,7 @@ fn definition(name: &str) -> TableDefinition<'_, &'static str, &'static str> {
 }
 
 fn read(database: &Database) -> Fallible<(Batch, Option<u32>)> {
-    // Only a write transaction opens a table that is absent. It is not committed.
+    // Only a write transaction can open a table that does not exist yet. This one is never committed.
     let transaction = database.begin_write()?;
     let head: Option<Head> = transaction
         .open_table(META)?

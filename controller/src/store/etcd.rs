@@ -1,4 +1,4 @@
-//! The way to an etcd cluster: each request goes to one member, and to the next if that fails.
+//! A client of an etcd cluster. Each request goes to one member, and to the next if that fails.
 
 use std::error::Error as _;
 use std::path::PathBuf;
@@ -12,9 +12,10 @@ use southd_protocol::text::OneLine;
 
 use crate::Error;
 
+/// How long one member has to answer.
 const ATTEMPT: Duration = Duration::from_millis(1500);
-/// Longer than an election, and shorter than agents bear silence.
-const PATIENCE: Duration = Duration::from_secs(4);
+/// How long a request is tried in all. It is longer than an election, and shorter than the agents' idle timeout.
+const CALL_TIMEOUT: Duration = Duration::from_secs(4);
 const ANSWER_BYTES: usize = 64 << 20;
 const OVER_QUOTA: &str = "etcd is over its quota (database space exceeded); compact and defragment it, and disarm its NOSPACE alarm";
 
@@ -34,17 +35,17 @@ pub struct EtcdFlags {
 pub struct Etcd {
     members: Vec<(String, Client)>,
     prefix: String,
-    /// Counts the changes of member.
-    moves: AtomicUsize,
+    /// How often the client has switched to the next member.
+    switches: AtomicUsize,
     /// Since when no member has answered, and why.
     outage: Mutex<Option<(Instant, String)>>,
-    /// Why it answers reads, and refuses writes.
+    /// Why etcd refuses writes, while it still answers reads.
     refusal: Mutex<Option<String>>,
-    /// What this controller's own keys live by, or 0.
+    /// The etcd lease that this controller's own keys expire with, or 0.
     pub lease: AtomicI64,
 }
 
-/// For code that cannot await. Other tasks move to another thread meanwhile.
+/// Runs a future from code that cannot await. Other tasks move to another thread meanwhile.
 pub fn wait_for<T>(future: impl Future<Output = T>) -> T {
     tokio::task::block_in_place(|| tokio::runtime::Handle::current().block_on(future))
 }
@@ -52,7 +53,8 @@ pub fn wait_for<T>(future: impl Future<Output = T>) -> T {
 impl EtcdFlags {
     fn options(&self) -> Result<ConnectOptions, Error> {
         // A member that is cut off from the rest then says so at once, and ends its watches.
-        let options = ConnectOptions::new().with_require_leader(true).with_keep_alive(2 * PATIENCE, PATIENCE);
+        let options =
+            ConnectOptions::new().with_require_leader(true).with_keep_alive(2 * CALL_TIMEOUT, CALL_TIMEOUT);
         let Some(directory) = &self.etcd_tls_dir else {
             return match self.etcd.iter().find(|url| !url.starts_with("http://")) {
                 Some(url) => {
@@ -82,7 +84,7 @@ fn explain(error: &etcd_client::Error) -> String {
     OneLine(&message).to_string()
 }
 
-/// gRPC's codes for what no other member would grant either: a bad request, no permission, no space, no login.
+/// Whether another member would refuse the request too. These are gRPC's codes for a bad request, no permission, no space, no login.
 fn is_final(error: &etcd_client::Error) -> bool {
     matches!(error, etcd_client::Error::GRpcStatus(status) if matches!(status.code() as i32, 3 | 7 | 8 | 16))
 }
@@ -97,7 +99,7 @@ impl Etcd {
         }
         let prefix = flags.etcd_prefix.clone();
         let (outage, refusal) = Default::default();
-        Ok(Self { members, prefix, moves: 0.into(), outage, refusal, lease: 0.into() })
+        Ok(Self { members, prefix, switches: 0.into(), outage, refusal, lease: 0.into() })
     }
 
     pub fn name(&self) -> String {
@@ -109,17 +111,18 @@ impl Etcd {
         format!("{}{name}", self.prefix)
     }
 
-    pub fn turn_of(&self, controller: &str) -> String {
+    /// The key by which a controller holds the write lock.
+    pub fn write_lock_key(&self, controller: &str) -> String {
         self.key(&format!("turns/{controller}"))
     }
 
-    /// It changes when requests begin to go to another member.
-    pub fn moves(&self) -> usize {
-        self.moves.load(Relaxed)
+    /// A number that changes whenever requests begin to go to another member.
+    pub fn switches(&self) -> usize {
+        self.switches.load(Relaxed)
     }
 
-    fn member(&self, moves: usize) -> Result<&(String, Client), Error> {
-        let member = moves.checked_rem(self.members.len()).and_then(|index| self.members.get(index));
+    fn member(&self, switches: usize) -> Result<&(String, Client), Error> {
+        let member = switches.checked_rem(self.members.len()).and_then(|index| self.members.get(index));
         member.ok_or_else(|| Error::Refused("--etcd names no member".into()))
     }
 
@@ -127,6 +130,7 @@ impl Etcd {
         self.outage.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// How long no member has answered. It is `None` while one does.
     pub fn out_for(&self) -> Option<Duration> {
         self.outage().as_ref().map(|(since, _)| since.elapsed())
     }
@@ -160,27 +164,27 @@ impl Etcd {
     /// Lets a controller that has nothing to write learn that etcd is over its quota.
     pub async fn read_alarms(&self) {
         // One attempt, whose failure means nothing: a proxy may not pass this request on.
-        let Ok((_, client)) = self.member(self.moves()) else { return };
+        let Ok((_, client)) = self.member(self.switches()) else { return };
         let Ok(Ok(status)) = tokio::time::timeout(ATTEMPT, client.clone().status()).await else { return };
         if status.errors().iter().any(|alarm| alarm.contains("NOSPACE")) {
             *self.refusal() = Some(OVER_QUOTA.into());
         }
     }
 
-    /// Fails at once during an outage, for callers that others wait for.
+    /// Fails at once during an outage. Callers that hold the lock use it, so as not to wait for a timeout.
     pub fn check(&self) -> Result<(), Error> {
         self.outage().as_ref().map_or(Ok(()), |(_, cause)| Err(Error::Unreachable(cause.clone())))
     }
 
-    /// `request` may be carried out more than once.
+    /// Sends a request to one member after another, until one answers. It may be carried out more than once.
     pub async fn call<T, F>(&self, request: impl Fn(Client) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<T, etcd_client::Error>>,
     {
         let (started, mut attempts) = (Instant::now(), 0);
         loop {
-            let moves = self.moves();
-            let (url, client) = self.member(moves)?;
+            let switches = self.switches();
+            let (url, client) = self.member(switches)?;
             let cause = match tokio::time::timeout(ATTEMPT, request(client.clone())).await {
                 Ok(Ok(answer)) => {
                     self.outage().take().inspect(|_| tracing::info!("etcd answers again"));
@@ -195,10 +199,10 @@ impl Etcd {
                 Ok(Err(error)) => format!("{url}: {}", explain(&error)),
                 Err(_) => format!("{url} has not answered in {ATTEMPT:?}"),
             };
-            let _ = self.moves.compare_exchange(moves, moves + 1, Relaxed, Relaxed);
+            let _ = self.switches.compare_exchange(switches, switches + 1, Relaxed, Relaxed);
             attempts += 1;
-            // One attempt may have been slow only because this process stood still.
-            if started.elapsed() > PATIENCE && attempts > 1 {
+            // One attempt may have been slow only because this process was paused.
+            if started.elapsed() > CALL_TIMEOUT && attempts > 1 {
                 self.outage().get_or_insert((started, cause.clone()));
                 return Err(Error::Unreachable(cause));
             }
@@ -241,7 +245,7 @@ impl Etcd {
         .await
     }
 
-    /// Unlike a transaction, it works while etcd is over its quota.
+    /// Deletes keys. Unlike a transaction, it works while etcd is over its quota.
     pub async fn delete(&self, key: &str, options: Option<DeleteOptions>) -> Result<(), Error> {
         let delete = |mut client: Client| {
             let options = options.clone();
@@ -250,7 +254,7 @@ impl Etcd {
         self.call(delete).await.map(drop)
     }
 
-    /// Names the latest batch.
+    /// The value of the key `head`, which names the latest batch in the log.
     pub async fn head(&self) -> Result<Vec<u8>, Error> {
         self.check()?;
         Ok(self.get(self.key("head"), None).await?.first().map(|it| it.value().to_vec()).unwrap_or_default())

@@ -1,4 +1,4 @@
-//! The key that seals stored secrets. It is kept apart from the store.
+//! The key that encrypts (seals) the secrets in the store. It is kept apart from the store.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
@@ -22,7 +22,7 @@ pub struct Key {
     root: hmac::Key,
 }
 
-/// What root writes to the directory of a controller that has a user of its own must be readable for that user.
+/// When run as root, gives a new file to the owner of its directory, so that a controller with its own user can read it.
 pub fn give_to_owner(file: &File, directory: &Path) -> io::Result<()> {
     let owner = directory.metadata()?;
     let is_anothers = nix::unistd::geteuid().is_root() && owner.uid() != 0;
@@ -61,7 +61,7 @@ impl Key {
         Ok(Self { path: path.into(), root: hmac::Key::new(hmac::HMAC_SHA256, bytes.trim_ascii()) })
     }
 
-    /// A digest that tells nothing of `parts` to one who lacks the key.
+    /// An HMAC of `parts`. It reveals nothing of them to one who lacks the key.
     pub fn digest(&self, parts: &[&[u8]]) -> hmac::Tag {
         let mut context = hmac::Context::with_key(&self.root);
         for part in parts {
@@ -79,7 +79,7 @@ impl Key {
         RandomizedNonceKey::new(&AES_256_GCM, self.digest(&[b"seal"]).as_ref())
     }
 
-    /// What is sealed under one `name` does not open under another.
+    /// Encrypts a text with AES-GCM. `name` is the associated data, so the result opens only under the same name.
     pub fn seal(&self, name: &str, text: &str) -> Result<String, Error> {
         let mut bytes = text.as_bytes().to_vec();
         let nonce =

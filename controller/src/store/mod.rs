@@ -1,89 +1,21 @@
-//! Where the goal is kept: rows in a few tables, written in batches that are whole or absent. It knows no resource.
+//! The store: a few tables of rows, in one file or in etcd. Each batch of rows is written atomically.
+//!
+//! It does not know what the rows mean.
 
 mod backup;
+mod batch;
 mod embedded;
 mod etcd;
 mod key;
 mod log;
 
-use std::collections::BTreeMap;
-
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
-use southd_protocol::channel::Position;
-
 pub use self::backup::Backups;
+pub use self::batch::{Batch, Row, Table, new_identity, raw};
 pub use self::embedded::Embedded;
 pub use self::etcd::{Etcd, EtcdFlags, wait_for};
 pub use self::key::{KEY_FILE, Key, give_to_owner};
-pub use self::log::{Log, fold_now_and_then};
+pub use self::log::{Log, compact_periodically};
 use crate::Error;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Table {
-    Resources,
-    Egress,
-    Operations,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Row {
-    pub table: Table,
-    pub key: String,
-    /// `None` deletes.
-    pub value: Option<Box<RawValue>>,
-}
-
-pub fn raw(value: &impl Serialize) -> Box<RawValue> {
-    southd_protocol::plain_json::to_raw(value)
-}
-
-impl Row {
-    pub fn new(table: Table, key: String, value: Option<&impl Serialize>) -> Self {
-        Self { table, key, value: value.map(raw) }
-    }
-
-    pub fn parse<T: DeserializeOwned>(&self) -> Result<Option<T>, Error> {
-        let parsed = self.value.as_ref().map(|value| serde_json::from_str(value.get()));
-        parsed.transpose().map_err(|error| self.unreadable(error))
-    }
-
-    pub fn unreadable(&self, cause: impl std::fmt::Display) -> Error {
-        Error::Store(format!("its entry {:?} cannot be read: {cause}", self.key))
-    }
-}
-
-pub struct Batch {
-    /// Where the store stands after it. The revision moves only when a resource changes.
-    pub position: Position,
-    /// Whether its rows replace all others.
-    pub is_whole: bool,
-    pub rows: Vec<Row>,
-}
-
-impl Batch {
-    /// The one batch that does what these do in turn.
-    fn fold(batches: Vec<Self>) -> Option<Self> {
-        let (mut rows, mut position) = (BTreeMap::new(), None);
-        for batch in batches {
-            if batch.is_whole {
-                rows.clear();
-            }
-            rows.extend(batch.rows.into_iter().map(|row| ((row.table, row.key), row.value)));
-            position = Some(batch.position);
-        }
-        let rows = rows.into_iter().filter(|(_, value)| value.is_some());
-        let rows = rows.map(|((table, key), value)| Row { table, key, value }).collect();
-        Some(Self { position: position?, is_whole: true, rows })
-    }
-}
-
-/// An identity that no store has had. Agents follow it whatever its revision.
-pub fn new_identity(revision: u64) -> Position {
-    Position { store: uuid::Uuid::new_v4().to_string(), revision }
-}
 
 pub enum Store {
     Embedded(Embedded),
@@ -102,7 +34,7 @@ impl Store {
         }
     }
 
-    /// The file, or etcd's members.
+    /// The store's name for messages: its file, or etcd's members.
     pub fn name(&self) -> String {
         match self {
             Self::Embedded(file) => file.name(),
@@ -118,7 +50,7 @@ impl Store {
         }
     }
 
-    /// Whether only a write can tell if its fault is over.
+    /// Whether it has failed, and only a trial write can tell if it works again.
     pub fn needs_probe(&self) -> bool {
         match self {
             Self::Embedded(file) => file.needs_probe(),
@@ -131,8 +63,12 @@ impl Store {
         matches!(self, Self::Embedded(file) if file.awaits_rewrite())
     }
 
-    /// Present if other controllers write too.
-    pub fn log(&mut self) -> Option<&mut Log> {
+    /// The log in etcd, which other controllers write too. It is `None` for the embedded store.
+    pub fn log(&self) -> Option<&Log> {
+        if let Self::Etcd(log) = self { Some(log) } else { None }
+    }
+
+    pub fn log_mut(&mut self) -> Option<&mut Log> {
         if let Self::Etcd(log) = self { Some(log) } else { None }
     }
 }

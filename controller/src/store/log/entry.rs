@@ -1,4 +1,4 @@
-//! One batch in etcd: under `log/NUMBER`, with its rows in `parts/` if they are many.
+//! One batch in etcd. It is stored under `log/NUMBER`, and if it is large its rows are under `parts/`.
 
 use etcd_client::{Compare, CompareOp, DeleteOptions, GetOptions, KeyValue, TxnOp};
 use serde::de::DeserializeOwned;
@@ -7,7 +7,8 @@ use serde_json::value::RawValue;
 use southd_protocol::channel::Position;
 
 use crate::Error;
-use crate::store::{Batch, Etcd, raw};
+use crate::store::batch::{Batch, raw};
+use crate::store::etcd::Etcd;
 
 const INLINE_BYTES: usize = 64 << 10;
 /// etcd takes 1.5 MiB in one request unless it is told otherwise.
@@ -16,9 +17,9 @@ const PAGE: usize = 256;
 
 /// A place in the log.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Mark {
+pub(super) struct LogPosition {
     pub number: u64,
-    /// It tells batches of one number apart, and so do those of two histories.
+    /// A random token. It tells apart two batches with the same number, as from two writers or after a restore of etcd.
     token: String,
     /// The token of the batch before.
     after: String,
@@ -26,7 +27,7 @@ pub(super) struct Mark {
     pub written: u64,
 }
 
-impl Mark {
+impl LogPosition {
     pub(super) fn head(&self) -> String {
         format!("{} {}", self.number, self.token)
     }
@@ -40,7 +41,7 @@ impl Mark {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Entry {
-    pub mark: Mark,
+    pub mark: LogPosition,
     position: Position,
     pub is_whole: bool,
     pub bytes: usize,
@@ -55,7 +56,7 @@ enum Rows {
     Parts(String),
 }
 
-/// Keys sort as their numbers do.
+/// A key with a padded number, so that keys sort as their numbers do.
 fn numbered(list: &str, number: u64) -> String {
     format!("{list}/{number:020}")
 }
@@ -70,8 +71,8 @@ fn unreadable(key: &str, error: serde_json::Error) -> Error {
 }
 
 impl Entry {
-    /// Writes its parts, which mean nothing until the entry itself is written.
-    pub(super) async fn stage(etcd: &Etcd, mark: &Mark, batch: &Batch) -> Result<Self, Error> {
+    /// Makes the entry for a batch, and writes its parts. They mean nothing until the entry itself is written.
+    pub(super) async fn stage(etcd: &Etcd, mark: &LogPosition, batch: &Batch) -> Result<Self, Error> {
         let json = raw(&batch.rows);
         let bytes = json.get().len();
         let rows = if bytes <= INLINE_BYTES {
@@ -83,24 +84,24 @@ impl Entry {
             }
             Rows::Parts(name)
         };
-        let mark = Mark { written: mark.written.saturating_add(bytes as u64), ..mark.clone() };
+        let mark = LogPosition { written: mark.written.saturating_add(bytes as u64), ..mark.clone() };
         Ok(Self { mark, position: batch.position.clone(), is_whole: batch.is_whole, bytes, rows })
     }
 
-    /// What this leaves behind goes with the next whole batch.
+    /// Deletes its parts. If that fails, the next whole batch deletes them.
     pub(super) async fn unstage(&self, etcd: &Etcd) {
         if let Rows::Parts(name) = &self.rows {
             let _ = etcd.delete(&etcd.key(name), Some(DeleteOptions::new().with_prefix())).await;
         }
     }
 
-    /// An attempt that was given up may still arrive, after `unstage`.
+    /// The condition that its parts still exist. A request that timed out may reach etcd after `unstage`.
     pub(super) fn is_staged(&self, etcd: &Etcd) -> Option<Compare> {
         let Rows::Parts(name) = &self.rows else { return None };
         Some(Compare::version(etcd.key(&format!("{name}0")), CompareOp::Greater, 0))
     }
 
-    pub(super) fn follows(&self, mark: &Mark) -> bool {
+    pub(super) fn follows(&self, mark: &LogPosition) -> bool {
         self.mark.after == mark.token
     }
 
@@ -108,7 +109,7 @@ impl Entry {
         etcd.key(&numbered("log", self.mark.number))
     }
 
-    /// Writes it in its place. A whole one takes away those before it.
+    /// The operations that write the entry. For a whole batch they also delete all earlier entries.
     pub(super) fn put(&self, etcd: &Etcd) -> Vec<TxnOp> {
         let sweep = |list| {
             let before = DeleteOptions::new().with_range(etcd.key(&numbered(list, self.mark.number)));
@@ -163,11 +164,11 @@ pub(super) async fn list(etcd: &Etcd, mut after: u64, last: u64) -> Result<(Vec<
     }
 }
 
-/// Their batches. If one is whole they are folded into one, so that nobody passes through an old state.
+/// Loads the entries' batches. If one is whole they are merged into one, so that the reader skips the old states.
 pub(super) async fn load(etcd: &Etcd, entries: Vec<Entry>) -> Result<Vec<Batch>, Error> {
     let (whole, mut batches) = (entries.iter().rposition(|entry| entry.is_whole), Vec::new());
     for entry in entries.into_iter().skip(whole.unwrap_or(0)) {
         batches.push(entry.load(etcd).await?);
     }
-    Ok(if whole.is_some() { Batch::fold(batches).into_iter().collect() } else { batches })
+    Ok(if whole.is_some() { Batch::merge(batches).into_iter().collect() } else { batches })
 }

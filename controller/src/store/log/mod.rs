@@ -1,9 +1,12 @@
 //! The store in etcd: a log of batches, because one `apply` may be far larger than one of etcd's transactions.
 //!
 //! A batch is added by a transaction that also moves `head`, and that fails if its writer has not read the one before.
+//!
+//! A controller that loses such a race takes the write lock, a key under `turns/`. While that key exists only its owner
+//! can write, so a busy controller cannot starve another. The key expires with its owner's lease.
 
+mod compaction;
 mod entry;
-mod fold;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,43 +14,44 @@ use std::sync::atomic::Ordering::Relaxed;
 use etcd_client::{Compare, CompareOp, PutOptions, Txn, TxnOp};
 use serde::{Deserialize, Serialize};
 
-use self::entry::{Entry, Mark};
-pub use self::fold::fold_now_and_then;
-use super::etcd::found;
-use super::{Batch, Etcd, Key, new_identity, raw};
+pub use self::compaction::compact_periodically;
+use self::entry::{Entry, LogPosition};
+use super::batch::{Batch, new_identity, raw};
+use super::etcd::{Etcd, found, wait_for};
+use super::key::Key;
 use crate::Error;
 
 const FORMAT: u32 = 1;
 
-/// Under the key `meta`.
+/// The value of the key `meta`.
 #[derive(Serialize, Deserialize)]
 struct Meta {
     format: u32,
-    /// A fingerprint, so that no controller seals what the others cannot open.
+    /// A fingerprint of the secret key, so that no controller encrypts what the others cannot decrypt.
     key: String,
 }
 
 pub struct Log {
     pub etcd: Arc<Etcd>,
     /// The last batch that was read or written.
-    mark: Mark,
-    /// While one of these keys exists, only its owner writes. So a busy controller cannot starve another.
-    turn: String,
-    may_have_turn: bool,
-    has_turn: bool,
+    mark: LogPosition,
+    /// The key by which this controller holds the write lock.
+    lock_key: String,
+    may_have_write_lock: bool,
+    has_write_lock: bool,
 }
 
 impl Log {
-    /// Begins an empty log if there is none. `name` is this controller's.
+    /// Opens the log, or creates an empty one. `name` is this controller's address.
     pub async fn open(etcd: Arc<Etcd>, key: &Key, name: &str) -> Result<Self, Error> {
         let empty = Batch { position: new_identity(0), is_whole: true, rows: Vec::new() };
-        let first = Entry::stage(&etcd, &Mark::default().next(), &empty).await?;
+        let first = Entry::stage(&etcd, &LogPosition::default().next(), &empty).await?;
         let meta = raw(&Meta { format: FORMAT, key: key.fingerprint() });
         let begin = Txn::new()
             .when([Compare::version(etcd.key("meta"), CompareOp::Equal, 0)])
             .and_then([first.append(&etcd), vec![TxnOp::put(etcd.key("meta"), meta.get(), None)]].concat())
             .or_else([TxnOp::get(etcd.key("meta"), None)]);
-        // One that is there must open without a write.
+        // An existing log must open without a write, as etcd may be over its quota.
         let mut stored = etcd.get(etcd.key("meta"), None).await?;
         if stored.is_empty() {
             stored = found(&etcd.transact(begin).await?);
@@ -64,21 +68,27 @@ impl Log {
                 )));
             }
         }
-        let turn = etcd.turn_of(name);
-        Ok(Self { etcd, mark: Mark::default(), turn, may_have_turn: false, has_turn: false })
+        let lock_key = etcd.write_lock_key(name);
+        Ok(Self {
+            etcd,
+            mark: LogPosition::default(),
+            lock_key,
+            may_have_write_lock: false,
+            has_write_lock: false,
+        })
     }
 
     pub fn is_at(&self, head: &[u8]) -> bool {
         self.mark.head().as_bytes() == head
     }
 
-    /// Makes the next read a fresh one, and every commit until then fail.
+    /// Makes the next read begin at the start of the log. Every commit fails until then.
     pub fn rewind(&mut self) {
-        self.mark = Mark::default();
+        self.mark = LogPosition::default();
     }
 
     /// The batches since the last that was read or written, or one whole batch if those are gone.
-    pub async fn news(&mut self) -> Result<Vec<Batch>, Error> {
+    pub async fn read_new(&mut self) -> Result<Vec<Batch>, Error> {
         self.etcd.check()?;
         let (head, mut entries) = entry::list(&self.etcd, self.mark.number, u64::MAX).await?;
         if !entries.first().map_or(self.is_at(&head), |first| first.is_whole || first.follows(&self.mark)) {
@@ -94,7 +104,7 @@ impl Log {
     }
 
     pub(super) async fn commit(&mut self, batch: &Batch) -> Result<(), Error> {
-        let (etcd, turn) = (&*self.etcd, self.turn.as_str());
+        let (etcd, lock_key) = (&*self.etcd, self.lock_key.as_str());
         etcd.check()?;
         let entry = Entry::stage(etcd, &self.mark.next(), batch).await?;
         let (first, end) = (etcd.key("turns/"), etcd.key("turns0"));
@@ -103,25 +113,25 @@ impl Log {
         let mut otherwise = vec![TxnOp::get(entry.key(etcd), None)];
         let lease = etcd.lease.load(Relaxed);
         if lease != 0 {
-            let take = TxnOp::put(turn, "", Some(PutOptions::new().with_lease(lease)));
+            let take = TxnOp::put(lock_key, "", Some(PutOptions::new().with_lease(lease)));
             otherwise.push(TxnOp::txn(Txn::new().when([is_vacant(&first, &end)]).and_then([take])));
         }
-        otherwise.push(TxnOp::get(turn, None));
+        otherwise.push(TxnOp::get(lock_key, None));
         let mut conditions = vec![
             Compare::value(etcd.key("head"), CompareOp::Equal, self.mark.head()),
-            is_vacant(&first, turn),
-            is_vacant(&format!("{turn}\0"), &end),
+            is_vacant(&first, lock_key),
+            is_vacant(&format!("{lock_key}\0"), &end),
         ];
         conditions.extend(entry.is_staged(etcd));
         let transaction = Txn::new()
             .when(conditions)
-            .and_then([entry.append(etcd), vec![TxnOp::delete(turn, None)]].concat())
+            .and_then([entry.append(etcd), vec![TxnOp::delete(lock_key, None)]].concat())
             .or_else(otherwise);
-        (self.may_have_turn, self.has_turn) = (true, false);
+        (self.may_have_write_lock, self.has_write_lock) = (true, false);
         let response = etcd.transact(transaction).await?;
         let found = found(&response);
-        self.has_turn = found.last().is_some_and(|last| last.key() == turn.as_bytes());
-        self.may_have_turn = self.has_turn;
+        self.has_write_lock = found.last().is_some_and(|last| last.key() == lock_key.as_bytes());
+        self.may_have_write_lock = self.has_write_lock;
         // An attempt whose answer was lost may have written it.
         let is_own = |stored| entry::parse(stored).is_ok_and(|stored: Entry| stored.mark == entry.mark);
         if response.succeeded() || found.first().is_some_and(is_own) {
@@ -133,20 +143,20 @@ impl Log {
     }
 
     /// Whether the other controllers now wait for this one's next commit.
-    pub fn has_turn(&self) -> bool {
-        self.has_turn
+    pub fn has_write_lock(&self) -> bool {
+        self.has_write_lock
     }
 
-    /// For a turn that was seen in etcd. An attempt that was given up may have arrived late, and taken it.
-    pub fn suspect_turn(&mut self) {
-        self.may_have_turn = true;
+    /// Notes that etcd shows this controller as holding the write lock. A request that timed out may have taken it later.
+    pub fn note_write_lock(&mut self) {
+        self.may_have_write_lock = true;
     }
 
-    /// For when no commit follows one that was overtaken.
-    pub fn yield_turn(&mut self) {
-        if self.may_have_turn && self.etcd.check().is_ok() {
-            let deleted = super::wait_for(self.etcd.delete(&self.turn, None));
-            (self.may_have_turn, self.has_turn) = (deleted.is_err(), false);
+    /// Releases the write lock. A successful commit does so too, so this is for when none follows.
+    pub fn release_write_lock(&mut self) {
+        if self.may_have_write_lock && self.etcd.check().is_ok() {
+            let deleted = wait_for(self.etcd.delete(&self.lock_key, None));
+            (self.may_have_write_lock, self.has_write_lock) = (deleted.is_err(), false);
         }
     }
 }

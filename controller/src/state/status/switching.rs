@@ -1,0 +1,75 @@
+//! The state of NICs, virtual networks and ACLs.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use southd_protocol::resources::{Nic, Typed, VirtualNetwork};
+use southd_protocol::status::{ConfigurationState, Finding, StateCode, Status};
+use southd_protocol::{Document, Kind, ResourceRef};
+
+use super::reader::{StatusReader, merged, state};
+
+pub(super) fn of_nic(
+    reader: StatusReader<'_>,
+    nic: &Document,
+    server: Option<&ResourceRef>,
+) -> ConfigurationState {
+    let Some(server) = server else {
+        let unplaced = Finding::warning(StateCode::PortBlocked, "no host has a port for it; is its VM off?");
+        return state(nic, Finding::unenforced(nic).chain([unplaced]).collect());
+    };
+    let mut state = reader.on_node(server, nic);
+    let is_restricted = Nic::of(&nic.resource).is_some_and(|it| {
+        let network = it.network().and_then(|network| reader.goal.get::<VirtualNetwork>(network));
+        it.has_security_tags || network.is_some_and(|network| network.has_edge_acl)
+    });
+    // An agent that knows these properties blocks such a NIC, and so never reports `Success` for it.
+    if is_restricted && state.status == Status::Success {
+        let message = format!(
+            "it is open, as the agent on {server} is too old to block it for its securityTags or its network's edgeAccessControlList; upgrade that agent"
+        );
+        state.add(Kind::NetworkInterfaces, Finding::failure(StateCode::PolicyConfigurationFailure, message));
+    }
+    for other in reader
+        .nics
+        .ports_of(reader.goal, nic)
+        .into_keys()
+        .filter(|other| *other != server && reader.sessions.is_connected(other))
+    {
+        let message = format!("its port on {other} is not used, because its server is {server}");
+        state.add(Kind::NetworkInterfaces, Finding::warning(StateCode::PortBlocked, message));
+    }
+    state
+}
+
+/// The state of a network or an ACL, which is the worst of its states on the nodes that use it. It also gives those nodes.
+pub(super) fn of_network_or_acl<'a>(
+    reader: StatusReader<'a>,
+    document: &Document,
+) -> (ConfigurationState, BTreeSet<&'a ResourceRef>) {
+    let (goal, reference) = (reader.goal, &document.reference);
+    let networks = goal.referrers(reference).filter(|user| user.kind == Kind::VirtualNetworks);
+    let by_subnet = networks
+        .flat_map(|network| goal.nics_of(network))
+        .filter(|(_, nic)| goal.acls_of(nic).any(|acl| acl == reference));
+    let switched = goal.nics_of(reference).chain(by_subnet);
+    let (mut hosts, mut failed) = (BTreeSet::new(), BTreeMap::new());
+    for (host, name) in switched.filter_map(|(name, nic)| Some((nic.server.as_ref()?, name))) {
+        hosts.insert(host);
+        let state = reader.sessions.last_state(host, name);
+        failed
+            .extend(state.filter(|state| state.status == Status::Failure).map(|state| ((host, name), state)));
+    }
+    hosts.extend(goal.tenants_of(reference).filter_map(|(_, tenant)| tenant.gateway()));
+
+    let states = hosts.iter().map(|host| reader.host_entry(host, document)).collect();
+    let mut merged = merged(
+        document,
+        Finding::unenforced(document).chain(goal.peering_findings(reference)).collect(),
+        states,
+    );
+    if hosts.is_empty() {
+        merged.status = merged.status.max(Status::Uninitialized);
+    }
+    merged.virtual_network_interface_errors = failed.into_values().cloned().collect();
+    (merged, hosts)
+}
