@@ -8,25 +8,27 @@ use std::time::{Duration, Instant};
 use southd_kernel::{Kernel, LinkKind, PORT_PREFIX, is_named, is_own_link};
 use southd_plan::{Admission, Facts, News, PORT_ALIAS, PortFacts};
 use southd_protocol::channel::{Handover, Position};
-use southd_protocol::counters::Counts;
 use southd_protocol::egress::Meters;
 use southd_protocol::goal::{Goal, Ledger};
 use southd_protocol::health::{Health, HostHealth, Verdict};
-use southd_protocol::status::{ConfigurationState, Finding, StateCode};
+use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::tenant_state::{LearnedRoutes, TenantState};
 use southd_protocol::{Id, Kind, ResourceRef};
 use southd_vswitch::Port;
 
 use crate::Error;
 use crate::config::{Config, Origin};
+use crate::counters::Counters;
 use crate::diagnosis::drops::Recent;
 use crate::journal::Journal;
 use crate::left_out::{LeftOut, refused_nics};
 use crate::memory::{release_memory, tune_allocator};
-use crate::role::{Activity, Host, Role, Step};
+use crate::role::tenant_state;
+use crate::role::{Activity, Host, Role};
 use crate::shares::{Crowding, Networks, Reading};
 use crate::source::Event;
-use crate::status::{States, tenant_state};
+use crate::status::{BriefStates, Invalidation, StateTable};
+use crate::step::Step;
 
 /// The store that a goal from files counts its revisions in.
 const FILES: &str = "";
@@ -91,7 +93,8 @@ pub struct Agent {
     health: Health,
     kernel: Kernel,
     role: Role,
-    states: States,
+    states: StateTable,
+    invalidation: Invalidation,
     drops: Recent,
     /// How often `reconcile` has run, and for how long in all.
     effort: (u64, Duration),
@@ -140,7 +143,8 @@ impl Agent {
             health: Health::default(),
             kernel,
             role,
-            states: States::new(),
+            states: StateTable::new(has_controller),
+            invalidation: Invalidation::default(),
             drops: Recent::default(),
             effort: Default::default(),
         })
@@ -232,7 +236,11 @@ impl Agent {
             // Its rates are measured from one reading to the next.
             self.counters();
         }
+        let before = self.crowding.lately.clone();
         self.crowding.note(&self.usage());
+        if thorough || before != self.crowding.lately {
+            self.invalidation.invalidate_all();
+        }
         release_memory();
         if self.unsaved.is_some() {
             self.save(&[]);
@@ -263,14 +271,15 @@ impl Agent {
         {
             is_done = self.apply().await;
         }
-        let mut draft = self.role.findings(&step!(self));
+        let due = self.invalidation.take(&step!(self), self.role.circumstances(&step!(self)));
+        let mut draft = self.role.findings(&step!(self), due);
         draft.add_shortages(&step!(self), &self.networks, &self.crowding);
         draft.add(&self.node, self.supply_findings(source_is_behind));
         draft.add(
             &self.node,
             refreshed.as_ref().err().map(|error| Finding::failure(StateCode::Unknown, error.to_string())),
         );
-        draft.record(&mut self.states, self.ledger.goal());
+        self.states.record(draft, self.ledger.goal());
 
         if was_taking_over && step!(self).has_goal {
             release_memory();
@@ -282,7 +291,9 @@ impl Agent {
     async fn apply(&mut self) -> bool {
         self.observe();
         let changed = self.admit();
-        self.role.apply(&step!(self), &changed, &mut self.kernel).await
+        let is_done = self.role.apply(&step!(self), &changed, &mut self.kernel).await;
+        self.invalidation.note(&step!(self), &changed, self.role.take_replanned());
+        is_done
     }
 
     fn usage(&self) -> Reading {
@@ -302,9 +313,7 @@ impl Agent {
 
     /// Says whether that was news.
     fn hear(&mut self, server: ResourceRef, health: HostHealth) -> bool {
-        let is_news = self.health.set(&server, health);
-        self.news.health.extend(is_news.then_some(server));
-        is_news
+        self.news.hear(&mut self.health, server, health)
     }
 
     fn observe(&mut self) {
@@ -391,13 +400,9 @@ impl Agent {
         self.supply == Supply::Current
     }
 
-    /// A controller works out the VIPs' endpoints for itself.
-    pub fn states_without_endpoints(&self) -> States {
-        let brief = |state: &ConfigurationState| ConfigurationState {
-            vip_endpoint_states: Vec::new(),
-            ..state.clone()
-        };
-        self.states.iter().map(|(reference, state)| (reference.clone(), brief(state))).collect()
+    /// The states that a controller is sent.
+    pub fn brief_states(&self) -> Option<&BriefStates> {
+        self.states.brief()
     }
 
     pub fn verdicts(&self) -> Option<&[Verdict]> {
@@ -442,7 +447,7 @@ impl Agent {
         self.role.activity(self.kernel.repairs())
     }
 
-    pub fn counters(&mut self) -> BTreeMap<ResourceRef, Counts> {
+    pub fn counters(&mut self) -> Counters {
         let counters = self.role.counters(&step!(self), self.kernel.repairs());
         counters.inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default()
     }

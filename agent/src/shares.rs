@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use southd_plan::Admission;
-use southd_protocol::goal::Goal;
+use southd_protocol::goal::{Changed, Goal};
 use southd_protocol::resources::quotas::{Quotas, Table};
 use southd_protocol::resources::{NetworkManager, VirtualNetwork};
 use southd_protocol::{Kind, ResourceRef};
@@ -12,11 +12,20 @@ use strum::IntoEnumIterator;
 
 /// By the numbers that the targets know them by.
 #[derive(Default)]
-pub struct Networks(BTreeMap<u64, (ResourceRef, Quotas)>);
+pub struct Networks {
+    by_number: BTreeMap<u64, (ResourceRef, Quotas)>,
+    /// Everything that admission charged when they were listed.
+    charged: Vec<ResourceRef>,
+}
 
 impl Networks {
-    /// Those that the plan in force charges.
-    pub fn of(admission: &Admission, goal: &Goal) -> Self {
+    /// Lists those that the plan in force charges, unless neither they nor their quotas can have `changed`.
+    pub fn update(&mut self, admission: &Admission, goal: &Goal, changed: &[Changed]) {
+        let has_quotas =
+            |it: &Changed| matches!(it.reference.kind, Kind::VirtualNetworks | Kind::VirtualNetworkManager);
+        if admission.used().keys().eq(&self.charged) && !changed.iter().any(has_quotas) {
+            return;
+        }
         let defaults = goal.single::<NetworkManager>().map(|manager| &manager.default_quotas);
         let networks = admission.used().keys();
         let networks = networks.filter(|it| matches!(it.kind, Kind::VirtualNetworks | Kind::LogicalNetworks));
@@ -28,11 +37,12 @@ impl Networks {
                 (network.clone(), quotas.map(|(table, most)| (*table, *most)).collect()),
             )
         };
-        Self(networks.map(with_quotas).collect())
+        self.by_number = networks.map(with_quotas).collect();
+        self.charged = admission.used().keys().cloned().collect();
     }
 
     pub fn quotas_of(&self, table: Table) -> impl Iterator<Item = (u64, Option<u64>)> {
-        self.0.iter().map(move |(id, (_, quotas))| (*id, quotas.get(&table).copied().map(u64::from)))
+        self.by_number.iter().map(move |(id, (_, quotas))| (*id, quotas.get(&table).copied().map(u64::from)))
     }
 
     /// The quotas that the programs enforce.
@@ -42,15 +52,15 @@ impl Networks {
         let translate = |quotas: &Quotas| {
             tables.iter().filter_map(|(shared, table)| Some((*shared, *quotas.get(table)?))).collect()
         };
-        self.0.iter().map(|(id, (_, quotas))| (*id, translate(quotas))).collect()
+        self.by_number.iter().map(|(id, (_, quotas))| (*id, translate(quotas))).collect()
     }
 
     pub fn quotas(&self) -> impl Iterator<Item = (&ResourceRef, &Quotas)> {
-        self.0.values().map(|(network, quotas)| (network, quotas))
+        self.by_number.values().map(|(network, quotas)| (network, quotas))
     }
 
     pub fn name(&self, id: u64) -> Option<&ResourceRef> {
-        self.0.get(&id).map(|(network, _)| network)
+        self.by_number.get(&id).map(|(network, _)| network)
     }
 }
 

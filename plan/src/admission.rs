@@ -21,7 +21,8 @@ use self::select::Room;
 pub use self::select::Shortage;
 use self::trial::Trial;
 use crate::black_holes::{BlackHole, BlackHoles};
-use crate::demand::{ByNetwork, ByResource, Demand, Entries, FilterSizes, Plan};
+use crate::demand::{ByNetwork, ByResource, Demand, FilterSizes, Plan};
+use crate::entries::Entries;
 use crate::{Facts, News};
 
 /// What a plan is made from. Admission changes the ledger, and the facts' black holes.

@@ -13,9 +13,10 @@ use southd_protocol::resources::{BalancerManager, Probe};
 use southd_tables::balancer::{Group, Groups};
 use southd_tables::switch::{Idle, Inbound, Listener, Nat, Outbound};
 
-use crate::demand::Entries;
+use crate::entries::Entries;
 use crate::nic;
 use crate::offers::{self, Summary};
+use crate::replanned::Replanned;
 
 const ICMP: [u8; 2] = [1, 58];
 
@@ -66,13 +67,22 @@ pub(crate) struct Setting<'a> {
 }
 
 impl Balancing {
-    /// Makes again the offers of `dirty`, or all, and what follows from them.
-    pub(crate) fn replan(&mut self, setting: &Setting<'_>, dirty: Option<BTreeSet<ResourceRef>>) {
+    /// Makes again the services of `dirty`, or all, and what follows from them. Notes their resources in `replanned`.
+    pub(crate) fn replan(
+        &mut self,
+        setting: &Setting<'_>,
+        dirty: Option<BTreeSet<ResourceRef>>,
+        replanned: &mut Replanned,
+    ) {
         let is_all = dirty.is_none();
-        if offers::replan(&mut self.offers, setting.goal, dirty, |owner, offer| {
-            HostOffer::plan(setting, owner, offer)
-        }) || is_all
-        {
+        let plan = |owner: &_, offer: Offer<'_>| HostOffer::plan(setting, owner, offer);
+        let replaced = offers::replan(&mut self.offers, setting.goal, dirty, plan);
+        for (owner, old) in &replaced {
+            let public_ips =
+                old.iter().chain(self.offers.get(owner)).flat_map(|part| part.summary.public_ips());
+            replanned.0.extend(public_ips.chain([owner]).cloned());
+        }
+        if is_all || !replaced.is_empty() {
             self.join(setting.goal);
         }
     }

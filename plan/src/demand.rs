@@ -1,7 +1,6 @@
 //! How many entries a plan needs in each table, and which network each is charged to.
 
 use std::collections::{BTreeMap, HashMap};
-use std::ops::{Index, IndexMut};
 
 use southd_protocol::ResourceRef;
 use southd_protocol::goal::Goal;
@@ -9,8 +8,8 @@ use southd_protocol::health::Health;
 use southd_protocol::resources::quotas::Table;
 use southd_protocol::resources::{Gateway, Mux, NetworkManager, Server, VirtualNetwork};
 use southd_tables::switch::{Filter, FilterId};
-use strum::{EnumCount, IntoEnumIterator};
 
+use crate::entries::Entries;
 use crate::{Facts, News};
 
 /// A role's plan, as admission sees it.
@@ -28,62 +27,6 @@ pub trait Plan {
         Self: Sized,
     {
         Demand::of(self, goal, false, &mut FilterSizes::new()).by_network.values().sum()
-    }
-}
-
-/// A number for each table.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Entries([u32; Table::COUNT]);
-
-impl Index<Table> for Entries {
-    type Output = u32;
-
-    fn index(&self, table: Table) -> &u32 {
-        &self.0[table as usize]
-    }
-}
-
-impl IndexMut<Table> for Entries {
-    fn index_mut(&mut self, table: Table) -> &mut u32 {
-        &mut self.0[table as usize]
-    }
-}
-
-impl Entries {
-    /// From the targets' names for their tables. One that has no `Table` never fills before another that has.
-    pub fn named<N: TryInto<u32>>(counts: impl IntoIterator<Item = (&'static str, N)>) -> Self {
-        let mut entries = Self::default();
-        for (name, count) in counts {
-            let count = count.try_into().unwrap_or(u32::MAX);
-            if let Some(table) = (count > 0).then(|| name.parse().ok()).flatten() {
-                entries[table] = entries[table].saturating_add(count);
-            }
-        }
-        entries
-    }
-
-    pub fn of(table: Table, count: usize) -> Self {
-        Self::named([(table.into(), count)])
-    }
-
-    /// The tables in which it has any.
-    pub fn iter(&self) -> impl Iterator<Item = (Table, u32)> + use<> {
-        Table::iter().zip(self.0).filter(|(_, count)| *count > 0)
-    }
-
-    pub fn add(&mut self, other: &Self) {
-        *self = self.with(other, u32::saturating_add);
-    }
-
-    /// Combines the two numbers of each table.
-    pub fn with(&self, other: &Self, combine: fn(u32, u32) -> u32) -> Self {
-        Self(std::array::from_fn(|table| combine(self.0[table], other.0[table])))
-    }
-}
-
-impl<'a> std::iter::Sum<&'a Self> for Entries {
-    fn sum<I: Iterator<Item = &'a Self>>(all: I) -> Self {
-        all.fold(Self::default(), |sum, entries| sum.with(entries, u32::saturating_add))
     }
 }
 

@@ -10,7 +10,6 @@ use southd_tables::ipsec::{Auth, Selector, Tunnel};
 use southd_tables::kernel::SEAL_ID;
 use southd_tables::switch::{Host, Network, Place, Seal};
 
-use crate::network::NetworkPlan;
 use crate::numbers;
 
 const IKE: [&str; 3] = ["aes256gcm16", "prfsha256", "ecp256"];
@@ -60,8 +59,10 @@ pub(crate) struct Whereabouts {
 }
 
 impl Whereabouts {
-    pub fn of(network: &Network<ResourceRef>) -> Self {
+    pub fn of(network: &Network<ResourceRef>, flood_list: &BTreeSet<(usize, IpAddr)>) -> Self {
         let mut found = Self::default();
+        let hosts = flood_list.iter().take_while(|_| network.meets_seals);
+        found.remote.extend(hosts.map(|(subnet, host)| (*host, network.subnets[*subnet].seal)));
         for member in network.members.iter().filter(|_| network.meets_seals) {
             let seals = member.addresses.iter().map(|address| network.subnets[address.subnet].seal);
             match member.place {
@@ -106,21 +107,21 @@ impl Encryption {
         goal: &Goal,
         host: &Host<ResourceRef>,
         seals: &Seals,
-        parts: &BTreeMap<ResourceRef, NetworkPlan>,
+        parts: &BTreeMap<&ResourceRef, &Whereabouts>,
     ) -> Self {
         let mut dependants = Vec::new();
-        for (network, part) in parts.iter().filter(|(_, part)| !part.whereabouts.local.is_empty()) {
+        for (network, part) in parts.iter().filter(|(_, part)| !part.local.is_empty()) {
             let peers = goal.peers(network);
             let reached = || peers.iter().filter_map(|peer| parts.get(peer.reference)).chain([part]);
-            let local = &part.whereabouts.local;
+            let local = &part.local;
             for own in local.values().collect::<BTreeSet<_>>() {
                 // A packet has its destination's seal, or else its source's, and replies go the other way.
-                let legs = reached().flat_map(|part| &part.whereabouts.remote).flat_map(|(node, other)| {
+                let legs = reached().flat_map(|part| &part.remote).flat_map(|(node, other)| {
                     own.iter().chain(other).map(|seal| Leg { node: *node, seal: *seal })
                 });
                 let members = local.iter().filter(|(_, seal)| *seal == own).map(|(member, _)| member.clone());
                 dependants.push(Dependants {
-                    network: network.clone(),
+                    network: (*network).clone(),
                     members: members.collect(),
                     legs: legs.collect(),
                 });

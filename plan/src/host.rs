@@ -8,21 +8,24 @@ use std::sync::Arc;
 
 use itertools::EitherOrBoth::Both;
 use itertools::Itertools;
-use southd_protocol::goal::Goal;
+use southd_protocol::dependencies::{Dirty, Scope};
+use southd_protocol::goal::{Changed, Goal};
 use southd_protocol::health::{Check, Health};
-use southd_protocol::resources::{DnsServer, Nic, Probe, Typed, VirtualGateway};
+use southd_protocol::resources::{DnsServer, Nic, Probe, Typed};
 use southd_protocol::status::Finding;
 use southd_protocol::{Id, Kind, ResourceRef};
 use southd_tables::dns::Directory;
 use southd_tables::kernel::Route;
-use southd_tables::switch::{ALIASES, Tables, on_service_link};
+use southd_tables::switch::{ALIASES, SplitTables, Tables, on_service_link};
 
 use crate::balancing::{Additions, Balancing, Setting};
+use crate::carried::{Carried, NicChanges};
 use crate::encryption::{Encryption, Seals};
 use crate::mirror::Mirrors;
-use crate::network::{self, NetworkPlan};
+use crate::network;
 use crate::nic::Nics;
 use crate::qos::Qos;
+use crate::replanned::Replanned;
 use crate::underlay::Underlay;
 use crate::{Facts, LocalNic, News, Ports, Summary, nic, numbers, sites};
 
@@ -41,9 +44,30 @@ pub struct HostPlan {
     balancing: Balancing,
     /// The networks that have a NIC on this host and their peers, and the part of each.
     carried: BTreeSet<ResourceRef>,
-    networks: BTreeMap<ResourceRef, NetworkPlan>,
+    networks: BTreeMap<ResourceRef, Carried>,
     seals: Seals,
     encryption: Encryption,
+    replanned: Replanned,
+}
+
+/// The parts of a host's plan that must be made again.
+#[derive(Default)]
+struct Stale<'a> {
+    /// Networks, with their routes and their local NICs.
+    networks: BTreeSet<ResourceRef>,
+    /// Single NICs, by their networks.
+    nics: BTreeMap<ResourceRef, NicChanges<'a>>,
+    /// Load balancers and public addresses. `None` stands for all.
+    lb_services: Option<BTreeSet<ResourceRef>>,
+    /// Whether the set of carried networks, or their IPsec marks, may be another.
+    may_carry_others: bool,
+}
+
+impl Stale<'_> {
+    /// Marks a NIC that has become local or remote, or whose host has another address.
+    fn add_nic(&mut self, network: &ResourceRef, nic: &ResourceRef) {
+        self.nics.entry(network.clone()).or_default().nics.insert(nic.clone());
+    }
 }
 
 /// The NICs that only one has, or of which each has a version of its own.
@@ -70,9 +94,11 @@ impl HostPlan {
             networks: BTreeMap::new(),
             seals: Seals::default(),
             encryption: Encryption::default(),
+            replanned: Replanned::default(),
         };
-        plan.redraft_all(goal);
-        plan.replan(goal, health, BTreeSet::new(), None, true);
+        let mut stale = Stale { may_carry_others: true, ..Stale::default() };
+        plan.redraft(goal, goal.referrers(node).chain(plan.ports.nics()).cloned().collect(), &mut stale);
+        plan.replan(goal, health, stale);
         plan
     }
 
@@ -81,78 +107,93 @@ impl HostPlan {
         if news.is_empty() && *facts == self.facts {
             return false;
         }
-        let has_new_underlay = news.is_about_nodes() || !facts.has_underlay_of(&self.facts);
-        let is_narrow =
-            news.is_narrow() && !has_new_underlay && facts.tenant_ports == self.facts.tenant_ports;
-        if has_new_underlay {
-            let before = std::mem::replace(&mut self.underlay, Underlay::plan(&self.node, goal, facts));
-            if before.peers != self.underlay.peers {
-                self.networks.clear();
-            }
-            // A finding may say why a server is no peer.
-            self.networks.retain(|_, part| part.findings.is_empty());
+        let drafted: Vec<_> = self.drafts.keys().cloned().collect();
+        let dirty = Dirty::of(goal, &news.changed, drafted.iter());
+        let mut stale = Stale { lb_services: news.lb_services(goal, &dirty), ..Stale::default() };
+        let mut nics = self.ports.update(goal, facts, &news.changed);
+        nics.extend(dirty.of_kind(Scope::LocalNic, Kind::NetworkInterfaces).cloned());
+
+        let has_new_underlay = dirty.has(Scope::Host, &self.node) || !facts.has_underlay_of(&self.facts);
+        let has_new_mtu = has_new_underlay && self.replan_underlay(goal, facts, &mut stale);
+        if has_new_mtu || dirty.is_all(Scope::LocalNic) {
+            nics.extend(drafted.iter().cloned());
         }
-        let (holes, before) = (&facts.black_holes, &self.facts.black_holes);
-        let new_holes = holes.keys().chain(before.keys()).filter(|it| holes.get(*it) != before.get(*it));
-        let mut dirty: BTreeSet<_> = new_holes.cloned().collect();
+        let has_new_holes = facts.black_holes != self.facts.black_holes;
+        let networks =
+            self.carried.iter().filter(|network| has_new_holes || dirty.has(Scope::Network, network));
+        stale.networks.extend(networks.cloned());
+        stale.may_carry_others = dirty.is_all(Scope::Network)
+            || dirty.of_kind(Scope::Network, Kind::VirtualNetworks).next().is_some();
         self.facts = facts.clone();
-        let mut touched = self.ports.update(goal, facts, &news.changed);
-        let may_carry_others = if is_narrow {
-            touched.extend(news.changed.iter().map(|change| change.reference.clone()));
-            self.redraft(goal, touched)
-        } else {
-            self.redraft_all(goal);
-            true
-        };
-        for change in &news.changed {
-            let nics = change.versions().filter_map(|version| Nic::of(&version.resource));
-            dirty.extend(nics.filter_map(Nic::network).chain([&change.reference]).cloned());
-            let tenants = change.versions().filter_map(|version| VirtualGateway::of(&version.resource));
-            dirty.extend(tenants.map(|tenant| tenant.network.clone()));
-        }
-        if dirty
-            .iter()
-            .any(|reference| matches!(reference.kind, Kind::IDnsServer | Kind::VirtualNetworkManager))
-        {
-            self.networks.clear();
-        }
-        let has_new_manager = dirty.iter().any(|reference| reference.kind == Kind::LoadBalancerManager);
-        self.replan(goal, health, dirty, news.offers(goal).filter(|_| !has_new_manager), may_carry_others);
+
+        self.mark_changed_nics(&news.changed, &mut stale);
+        self.redraft(goal, nics, &mut stale);
+        self.replan(goal, health, stale);
         true
     }
 
-    fn redraft_all(&mut self, goal: &Goal) {
-        self.drafts.clear();
-        self.redraft(goal, goal.referrers(&self.node).chain(self.ports.nics()).cloned().collect());
+    /// Marks what is on the nodes whose address has changed. Says whether the MTU has changed.
+    fn replan_underlay(&mut self, goal: &Goal, facts: &Facts, stale: &mut Stale<'_>) -> bool {
+        let before = std::mem::replace(&mut self.underlay, Underlay::plan(&self.node, goal, facts));
+        let pairs = before.peers.iter().merge_join_by(&self.underlay.peers, Ord::cmp);
+        for (node, _) in pairs.filter(|pair| !matches!(pair, Both(..))).map(|pair| pair.into_left()) {
+            for (reference, nic) in goal.nics_of(node) {
+                nic.network().into_iter().for_each(|network| stale.add_nic(network, reference));
+            }
+            stale.networks.extend(goal.tenants_of(node).map(|(_, tenant)| tenant.network.clone()));
+        }
+        // A finding may say why a server is no peer.
+        for (reference, part) in self.networks.iter_mut().filter(|(_, part)| !part.findings.is_empty()) {
+            part.summarize(goal);
+            self.replanned.0.insert(reference.clone());
+        }
+        let mtus = |underlay: &Underlay| (underlay.host.mtu, underlay.host.uplink_mtu);
+        mtus(&before) != mtus(&self.underlay)
     }
 
-    /// Says whether a network may have gained its first NIC, or lost its last.
-    fn redraft(&mut self, goal: &Goal, nics: BTreeSet<ResourceRef>) -> bool {
-        let mut has_moved = false;
+    /// Marks each changed NIC in the networks that it was or is in, and the networks whose routes lead to it.
+    fn mark_changed_nics<'a>(&self, changed: &'a [Changed], stale: &mut Stale<'a>) {
+        let routed: Vec<_> =
+            self.networks.iter().filter(|(_, part)| !part.plan.next_hops.is_empty()).collect();
+        for version in changed.iter().flat_map(Changed::versions) {
+            let Some(nic) = Nic::of(&version.resource) else { continue };
+            let Some(network) = nic.network().filter(|network| self.networks.contains_key(network)) else {
+                continue;
+            };
+            let changes = stale.nics.entry(network.clone()).or_default();
+            changes.nics.insert(version.reference.clone());
+            changes.versions.push(version);
+            for hop in nic.ip_configurations.iter().filter_map(|ip| Some((network.clone(), ip.address?))) {
+                let users = routed.iter().filter(|(_, part)| part.plan.next_hops.contains(&hop));
+                stale.networks.extend(users.map(|(reference, _)| (*reference).clone()));
+            }
+        }
+    }
+
+    /// Plans these NICs again, each as it would be alone. Those that are not on this host get no draft.
+    fn redraft(&mut self, goal: &Goal, nics: BTreeSet<ResourceRef>, stale: &mut Stale<'_>) {
         for reference in nics {
-            let old = self.drafts.remove(&reference);
+            let was_drafted = self.drafts.contains_key(&reference);
+            let old = self.drafts.remove(&reference).and_then(|old| old.network.clone());
             let new = nic::plan(&reference, &self.node, goal, &self.facts, &self.underlay.host, &self.ports);
-            has_moved |= match (
-                old.and_then(|it| it.network.clone()),
-                new.as_ref().and_then(|it| it.1.network.as_ref()),
-            ) {
-                (None, Some(network)) => !self.networks.get(network).is_some_and(|part| part.has_locals),
+            let network = new.as_ref().and_then(|(_, new)| new.network.as_ref());
+            // A network may have gained its first NIC, or lost its last.
+            stale.may_carry_others |= match (&old, network) {
+                (None, Some(network)) => !self.networks.get(network).is_some_and(|part| part.plan.has_locals),
                 (before, after) => before.as_ref() != after,
             };
+            for network in old.iter().chain(network) {
+                stale.networks.insert(network.clone());
+                stale.add_nic(network, &reference);
+            }
+            self.replanned.0.extend((was_drafted || new.is_some()).then_some(reference));
             self.drafts.extend(new);
         }
-        has_moved
     }
 
-    /// `dirty` names the resources whose users' parts cannot be kept, and `offers` the load balancers', if not all.
-    fn replan(
-        &mut self,
-        goal: &Goal,
-        health: &Health,
-        mut dirty: BTreeSet<ResourceRef>,
-        mut offers: Option<BTreeSet<ResourceRef>>,
-        may_carry_others: bool,
-    ) {
+    /// Makes again everything that follows from the drafts.
+    fn replan(&mut self, goal: &Goal, health: &Health, mut stale: Stale<'_>) {
+        // `replaced` has what each NIC was at the last step, for all that may be something else now.
         let (mut nics, mut replaced) = (std::mem::take(&mut self.nics), BTreeMap::new());
         for reference in unshared(&self.drafts, &nics) {
             let old = nics.remove(&reference);
@@ -162,18 +203,8 @@ impl HostPlan {
         self.mirrors = Mirrors::plan(goal, &self.underlay, &mut nics);
         self.qos = Qos::plan(goal, &self.facts, &self.underlay.host, &mut nics);
         nics.extend(sites::ports(&self.node, goal, &self.facts));
-        if may_carry_others {
-            let own: BTreeSet<_> = nics.values().filter_map(|nic| nic.network.as_ref()).collect();
-            let peers = own.iter().flat_map(|network| goal.peers(network)).map(|peer| peer.reference);
-            let networks: BTreeSet<_> = peers.chain(own.iter().copied()).cloned().collect();
-            let users =
-                self.carried.symmetric_difference(&networks).flat_map(|network| goal.referrers(network));
-            if let Some(offers) = &mut offers {
-                offers.extend(users.filter(|user| user.kind == Kind::LoadBalancers).cloned());
-            }
-            let before = std::mem::replace(&mut self.seals, Seals::plan(goal, &networks));
-            self.networks.retain(|it, _| networks.contains(it) && before.of(it) == self.seals.of(it));
-            self.carried = networks;
+        if stale.may_carry_others {
+            self.find_carried(goal, &nics, &mut stale);
         }
         let setting = Setting {
             node: &self.node,
@@ -182,40 +213,81 @@ impl HostPlan {
             networks: &self.carried,
             has_controller: self.facts.has_controller,
         };
-        let before = self.balancing.additions.clone();
-        self.balancing.replan(&setting, offers);
+        if stale.lb_services.as_ref().is_none_or(|owners| !owners.is_empty()) {
+            let before = self.balancing.additions.clone();
+            self.balancing.replan(&setting, stale.lb_services.take(), &mut self.replanned);
+            let differs =
+                |network: &&ResourceRef| before.get(*network) != self.balancing.additions.get(*network);
+            stale.networks.extend(self.carried.iter().filter(differs).cloned());
+        }
         self.give_aliases(goal, &mut nics);
         for reference in unshared(&self.drafts, &nics) {
             replaced.entry(reference).or_insert_with_key(|reference| self.drafts.get(reference).cloned());
         }
-        for (old, new) in replaced.iter().map(|(reference, old)| (old.as_ref(), nics.get(reference))) {
-            dirty.extend(
-                old.into_iter().chain(new).filter(|_| old != new).filter_map(|nic| nic.network.clone()),
-            );
+        for (reference, old) in
+            replaced.into_iter().filter(|(reference, old)| old.as_ref() != nics.get(reference))
+        {
+            stale
+                .networks
+                .extend(old.iter().chain(nics.get(&reference)).filter_map(|nic| nic.network.clone()));
+            self.replanned.0.insert(reference);
         }
         self.nics = nics;
 
-        let (additions, none) = (&self.balancing.additions, Additions::default());
-        self.networks.retain(|reference, part| {
-            let mut inputs = part.inputs.iter().chain(part.filters.acls.keys()).chain([reference]);
-            !inputs.any(|input| dirty.contains(input)) && before.get(reference) == additions.get(reference)
-        });
-        for reference in &self.carried {
-            if !self.networks.contains_key(reference) {
-                let setting = network::Setting {
-                    goal,
-                    local: &self.nics,
-                    hosts: &self.underlay.peers,
-                    additions: additions.get(reference).unwrap_or(&none),
-                    seals: &self.seals,
-                    black_holes: &self.facts.black_holes,
-                };
-                self.networks
-                    .extend(NetworkPlan::plan(reference, &setting).map(|part| (reference.clone(), part)));
+        self.replan_networks(goal, &stale);
+        let whereabouts =
+            self.networks.iter().map(|(reference, part)| (reference, &part.whereabouts)).collect();
+        self.encryption = Encryption::plan(goal, &self.underlay.host, &self.seals, &whereabouts);
+        self.directory = goal.single().map(|server| Arc::new(self.directory_for(server)));
+    }
+
+    /// Finds the networks of the local NICs and their peers, and the IPsec marks of those.
+    fn find_carried(&mut self, goal: &Goal, nics: &Nics, stale: &mut Stale<'_>) {
+        let own: BTreeSet<_> = nics.values().filter_map(|nic| nic.network.as_ref()).collect();
+        let peers = own.iter().flat_map(|network| goal.peers(network)).map(|peer| peer.reference);
+        let networks: BTreeSet<_> = peers.chain(own.iter().copied()).cloned().collect();
+        for network in self.carried.symmetric_difference(&networks) {
+            stale.networks.insert(network.clone());
+            if let Some(owners) = &mut stale.lb_services {
+                owners.extend(goal.referrers_of_kind(network, Kind::LoadBalancers).cloned());
             }
         }
-        self.encryption = Encryption::plan(goal, &self.underlay.host, &self.seals, &self.networks);
-        self.directory = goal.single().map(|server| Arc::new(self.directory_for(server)));
+        let before = std::mem::replace(&mut self.seals, Seals::plan(goal, &networks));
+        stale.networks.extend(networks.iter().filter(|it| before.of(it) != self.seals.of(it)).cloned());
+        self.carried = networks;
+    }
+
+    fn replan_networks(&mut self, goal: &Goal, stale: &Stale<'_>) {
+        let none = Additions::default();
+        let setting = |reference| network::Setting {
+            goal,
+            local: &self.nics,
+            hosts: &self.underlay.peers,
+            additions: self.balancing.additions.get(reference).unwrap_or(&none),
+            seals: &self.seals,
+            black_holes: &self.facts.black_holes,
+        };
+        for (reference, changes) in &stale.nics {
+            if self.networks.get_mut(reference).is_some_and(|part| part.update(changes, &setting(reference)))
+            {
+                self.replanned.0.insert(reference.clone());
+            }
+        }
+        let acls = |part: &Option<Carried>| -> BTreeSet<_> {
+            part.iter().flat_map(|part| part.plan.filters.acls.keys().cloned()).collect()
+        };
+        for reference in &stale.networks {
+            let old = self.networks.remove(reference);
+            let old_acls = acls(&old);
+            let new = self.carried.get(reference).and_then(|it| Carried::new(it, &setting(it), old));
+            self.replanned.0.extend(old_acls.symmetric_difference(&acls(&new)).chain([reference]).cloned());
+            self.networks.extend(self.carried.get(reference).cloned().zip(new));
+        }
+    }
+
+    /// The resources whose part of the plan has been made again, or has gone, since the last call.
+    pub fn take_replanned(&mut self) -> BTreeSet<ResourceRef> {
+        std::mem::take(&mut self.replanned.0)
     }
 
     /// The addresses that are probed, or that may ask DNS, each get a host number on the service link.
@@ -242,7 +314,7 @@ impl HostPlan {
     fn directory_for(&self, server: &DnsServer) -> Directory {
         let mut directory = Directory { upstreams: server.upstreams.clone(), ..Directory::default() };
         for nic in self.nics.values() {
-            let Some(zone) = nic.network.as_ref().and_then(|it| self.networks.get(it)?.zone.as_ref()) else {
+            let Some(zone) = nic.network.as_ref().and_then(|it| self.networks.get(it)?.zone()) else {
                 continue;
             };
             let sources =
@@ -252,23 +324,28 @@ impl HostPlan {
         directory
     }
 
-    /// What the switch should hold.
+    /// What the switch should hold, in one piece. It takes time in proportion to the networks' sizes.
     pub fn tables(&self) -> Tables<ResourceRef> {
+        self.split_tables().merged()
+    }
+
+    /// The same with the remote NICs apart, which is far cheaper to make and to apply.
+    pub fn split_tables(&self) -> SplitTables<ResourceRef> {
         let mut tables = Tables::new(Arc::clone(&self.underlay.host));
         (tables.nat, tables.groups) = (self.balancing.nat.clone(), self.balancing.groups());
         tables.mirrors = self.mirrors.tables.clone();
         let parts = || self.networks.values();
-        tables.networks = parts().map(|part| (part.id, part.network.clone())).collect();
-        let filters = parts().flat_map(|part| &part.filters.tables);
+        tables.networks = parts().map(|part| (part.plan.id, part.plan.network.clone())).collect();
+        let filters = parts().flat_map(|part| &part.plan.filters.tables);
         tables.filters =
             self.mirrors.filters.iter().chain(filters).map(|(id, it)| (*id, it.clone())).collect();
         // The last counter is a default's, which every ACL has, and no other shares.
-        let acls = parts().flat_map(|part| part.filters.acls.values());
+        let acls = parts().flat_map(|part| part.plan.filters.acls.values());
         tables.hit_counters = acls.filter_map(|it| Some((*it.1.last()?, it.clone()))).collect();
         for (vlan, port) in self.bridged() {
             Arc::make_mut(tables.vlans.entry(vlan).or_default()).insert(port);
         }
-        tables
+        SplitTables { tables, remote: parts().map(|part| (part.plan.id, part.remote().clone())).collect() }
     }
 
     /// The open ports on logical networks, each after its VLAN.
@@ -312,9 +389,9 @@ impl HostPlan {
 
     /// The subnets that have a local NIC, each after its meter's key.
     pub fn meters(&self) -> impl Iterator<Item = (u64, &ResourceRef, &Id)> {
-        self.networks
-            .iter()
-            .flat_map(|(network, part)| part.meters.iter().map(move |(key, subnet)| (*key, network, subnet)))
+        self.networks.iter().flat_map(|(network, part)| {
+            part.plan.meters.iter().map(move |(key, subnet)| (*key, network, subnet))
+        })
     }
 
     /// The load balancers and public addresses in force on this host.
@@ -356,13 +433,15 @@ impl HostPlan {
     pub fn networks(&self) -> impl Iterator<Item = (&ResourceRef, &[Finding])> {
         self.networks
             .iter()
-            .filter(|(_, part)| part.has_locals)
+            .filter(|(_, part)| part.plan.has_locals)
             .map(|(reference, part)| (reference, part.findings.as_slice()))
     }
 
     /// Each local NIC's `LocalNic::id`, with its network's number.
     pub fn tenants(&self) -> impl Iterator<Item = (u64, u64)> {
-        self.networks.values().flat_map(|part| part.network.locals().map(|local| (local.id, part.id)))
+        self.networks
+            .values()
+            .flat_map(|part| part.plan.network.locals().map(|local| (local.id, part.plan.id)))
     }
 
     /// The provider addresses that each network tunnels to.
@@ -387,7 +466,7 @@ impl HostPlan {
     pub fn acls(&self) -> BTreeMap<&ResourceRef, &[u64]> {
         self.networks
             .values()
-            .flat_map(|part| &part.filters.acls)
+            .flat_map(|part| &part.plan.filters.acls)
             .map(|(acl, counters)| (acl, counters.1.as_slice()))
             .collect()
     }

@@ -4,17 +4,23 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use southd_protocol::dependencies::{Dirty, Scope};
 use southd_protocol::goal::{Backend, Goal, Offer};
 use southd_protocol::health::{Condition, Health};
 use southd_protocol::resources::Mux;
 use southd_protocol::resources::quotas::Table;
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Mac, ResourceRef, Vni};
-use southd_tables::balancer::Group;
-use southd_tables::mux::{Block, Machine, Tables, Vips};
+use southd_tables::ShardedMap;
+use southd_tables::balancer::{ChargedGroups, Group};
+use southd_tables::mux::{Block, Machine, ShardedTables, Tables, Vips};
 
-use crate::demand::{Demand, Entries, Plan};
-use crate::offers::{self, News, Summary};
+use crate::counted_set::CountedSet;
+use crate::demand::{ByNetwork, Demand, Plan};
+use crate::entries::Entries;
+use crate::news::News;
+use crate::offers::{self, Summary};
+use crate::replanned::Replanned;
 use crate::underlay::Underlay;
 use crate::{Facts, sessions};
 
@@ -26,6 +32,37 @@ pub struct MuxPlan {
     machine: Arc<Machine<ResourceRef>>,
     /// The offers that have a VIP outside the virtual networks.
     offers: BTreeMap<ResourceRef, MuxOffer>,
+    totals: Totals,
+    replanned: Replanned,
+}
+
+/// What all services come to together. It is kept up to date as each comes and goes.
+#[derive(Debug, Default, PartialEq)]
+struct Totals {
+    vips: ShardedMap<u64, Arc<Vips<ResourceRef>>>,
+    groups: ChargedGroups<ResourceRef>,
+    /// The provider addresses that they tunnel to.
+    hosts: CountedSet<IpAddr>,
+    entries: ByNetwork,
+}
+
+impl Totals {
+    fn add(&mut self, node: &ResourceRef, part: &MuxOffer) {
+        self.vips.insert(part.key, part.vips.clone());
+        self.groups.insert(part.key, (part.group.clone(), part.network.as_ref().map_or(0, |it| it.1)));
+        part.hosts.iter().for_each(|host| _ = self.hosts.add(*host));
+        self.entries.entry(part.payer(node).clone()).or_default().add(&part.entries);
+    }
+
+    fn remove(&mut self, node: &ResourceRef, part: &MuxOffer) {
+        self.vips.remove(&part.key);
+        self.groups.remove(&part.key);
+        part.hosts.iter().for_each(|host| _ = self.hosts.remove(host));
+        // Every service needs some entry, so a network with none left has no service left.
+        let (network, before) = self.entries.remove_entry(part.payer(node)).unzip();
+        let left = before.map(|before| before.with(&part.entries, u32::saturating_sub));
+        self.entries.extend(network.zip(left.filter(|left| *left != Entries::default())));
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -49,16 +86,18 @@ impl MuxPlan {
     pub fn new(node: &ResourceRef, goal: &Goal, facts: &Facts, health: &Health) -> Self {
         let underlay = Underlay::plan(node, goal, facts);
         let machine = machine(node, &underlay);
+        let (offers, totals, replanned) = Default::default();
         let mut plan =
-            Self { node: node.clone(), facts: facts.clone(), underlay, machine, offers: BTreeMap::new() };
+            Self { node: node.clone(), facts: facts.clone(), underlay, machine, offers, totals, replanned };
         plan.replan(goal, None, health);
         plan
     }
 
     /// Follows the news, a change of the facts, or both.
     pub fn update(&mut self, goal: &Goal, news: &News, facts: &Facts, health: &Health) {
-        let mut dirty = news.offers(goal);
-        if news.is_about_nodes() || *facts != self.facts {
+        let marks = Dirty::of(goal, &news.changed, std::iter::empty());
+        let mut dirty = news.lb_services(goal, &marks);
+        if marks.has(Scope::Mux, &self.node) || *facts != self.facts {
             let before = std::mem::replace(&mut self.underlay, Underlay::plan(&self.node, goal, facts));
             let has_new_family = before.families() != self.underlay.families();
             dirty = dirty.filter(|_| !has_new_family);
@@ -69,7 +108,7 @@ impl MuxPlan {
 
     fn replan(&mut self, goal: &Goal, dirty: Option<BTreeSet<ResourceRef>>, health: &Health) {
         let Self { node, facts, underlay, .. } = self;
-        offers::replan(&mut self.offers, goal, dirty, |owner, mut offer| {
+        let replaced = offers::replan(&mut self.offers, goal, dirty, |owner, mut offer| {
             offer.vips.retain(|vip| vip.network.is_none());
             offer.services.retain(|service| service.vip.network.is_none());
             let mut part = (!offer.vips.is_empty())
@@ -78,6 +117,13 @@ impl MuxPlan {
             part.summary.assessment.findings.extend(deaf);
             Some(part)
         });
+        for (owner, old) in &replaced {
+            let new = self.offers.get(owner);
+            old.iter().for_each(|old| self.totals.remove(&self.node, old));
+            new.iter().for_each(|new| self.totals.add(&self.node, new));
+            let public_ips = old.iter().chain(new).flat_map(|part| part.summary.public_ips());
+            self.replanned.0.extend(public_ips.chain([owner]).cloned());
+        }
     }
 
     pub fn tables(&self, is_native: bool) -> Tables<ResourceRef> {
@@ -89,9 +135,20 @@ impl MuxPlan {
         }
     }
 
-    /// By the number of each group in `tables`, that of the network that it is charged to.
-    pub fn tenants(&self) -> BTreeMap<u64, u64> {
-        self.offers.values().filter_map(|part| Some((part.key, part.network.as_ref()?.1))).collect()
+    /// The same as `tables`, with each group charged to its network. It costs next to nothing to make.
+    pub fn sharded_tables(&self, is_native: bool) -> ShardedTables<ResourceRef> {
+        let Totals { vips, groups, .. } = &self.totals;
+        ShardedTables { machine: self.machine.clone(), is_native, vips: vips.clone(), groups: groups.clone() }
+    }
+
+    /// The load balancers and public addresses that have been planned again, or have gone, since the last call.
+    pub fn take_replanned(&mut self) -> BTreeSet<ResourceRef> {
+        std::mem::take(&mut self.replanned.0)
+    }
+
+    /// The provider addresses that it tunnels to.
+    pub fn hosts(&self) -> impl Iterator<Item = IpAddr> {
+        self.totals.hosts.iter().copied()
     }
 
     /// The provider address that each other node is reached at.
@@ -139,8 +196,16 @@ impl Plan for MuxPlan {
 
     fn charge(&self, goal: &Goal, demand: &mut Demand<'_>) {
         demand.add_nodes(&self.node, goal, Table::NextHops, self.machine.hosts.len());
-        for (resource, part) in &self.offers {
-            demand.add(part.network.as_ref().map_or(&self.node, |it| &it.0), resource, &part.entries);
+        match demand.by_resource {
+            Some(_) => self
+                .offers
+                .iter()
+                .for_each(|(owner, part)| demand.add(part.payer(&self.node), owner, &part.entries)),
+            None => self
+                .totals
+                .entries
+                .iter()
+                .for_each(|(network, entries)| demand.add(network, network, entries)),
         }
     }
 }
@@ -161,6 +226,11 @@ fn machine(node: &ResourceRef, underlay: &Underlay) -> Arc<Machine<ResourceRef>>
 }
 
 impl MuxOffer {
+    /// Who its entries are charged to: the network of its back ends, or else the node.
+    fn payer<'a>(&'a self, node: &'a ResourceRef) -> &'a ResourceRef {
+        self.network.as_ref().map_or(node, |(network, _)| network)
+    }
+
     /// Whether it has back ends on some hosts, and this MUX can reach none of them.
     pub fn is_cut_off(&self, unroutable: &BTreeSet<IpAddr>) -> bool {
         (self.has_stranded || !self.hosts.is_empty()) && self.hosts.is_subset(unroutable)

@@ -1,4 +1,6 @@
-//! One network, as this host's switch sees it.
+//! One network as this host's switch sees it: its subnets, its routes, its gateway and its local NICs.
+//!
+//! Its NICs on other hosts are in `remote_nics.rs`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -8,20 +10,19 @@ use ipnet::IpNet;
 use southd_protocol::goal::Goal;
 use southd_protocol::resources::network_interface::IpConfiguration;
 use southd_protocol::resources::quotas::Table;
-use southd_protocol::resources::{LogicalNetwork, Nic, VirtualGateway, VirtualNetwork};
+use southd_protocol::resources::{DnsServer, LogicalNetwork, Nic, VirtualGateway, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Id, Mac, ResourceRef, Vni};
-use southd_tables::dns::Zone;
-use southd_tables::switch::{Address, Guards, Local, Member, Network, Place, Subnet, on_vlan};
+use southd_tables::switch::{Guards, Local, Member, Network, Place, Subnet, on_vlan};
 
+use crate::LocalNic;
 use crate::acl::{Filters, Tags};
 use crate::balancing::Additions;
 use crate::black_holes::{BlackHole, BlackHoles};
-use crate::demand::Entries;
-use crate::encryption::{Seals, Whereabouts};
+use crate::encryption::Seals;
+use crate::entries::Entries;
 use crate::nic::Nics;
-use crate::routes::{self, Routing};
-use crate::{LocalNic, dns};
+use crate::routes::Routing;
 
 const UNSPECIFIED: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::UNSPECIFIED), IpAddr::V6(Ipv6Addr::UNSPECIFIED)];
 
@@ -30,18 +31,16 @@ pub struct NetworkPlan {
     pub id: u64,
     pub network: Arc<Network<ResourceRef>>,
     pub filters: Filters,
-    /// The route tables and the other networks that it follows from.
-    pub inputs: BTreeSet<ResourceRef>,
-    /// The provider addresses that it tunnels to.
-    pub hosts: BTreeSet<IpAddr>,
-    pub(crate) whereabouts: Whereabouts,
-    pub zone: Option<Arc<Zone>>,
+    /// The addresses that its routes lead to, each with its network. It is stale once a NIC gains or loses one.
+    pub next_hops: BTreeSet<(ResourceRef, IpAddr)>,
+    /// The provider address of its virtual gateway, if that is on another node.
+    pub gateways: BTreeSet<IpAddr>,
     /// The subnets that have a local NIC, by their meters.
     pub meters: BTreeMap<u64, Id>,
     /// If not, it is here only as another's peer.
     pub has_locals: bool,
     pub findings: Vec<Finding>,
-    /// The sum of its `demands`.
+    /// The entries that it needs, but for its filters'.
     pub(crate) entries: Entries,
     /// How many routes it has from each resource.
     route_sources: BTreeMap<ResourceRef, usize>,
@@ -62,7 +61,8 @@ impl Setting<'_> {
         self.goal.tenants_of(network).any(|(tenant, _)| self.local(tenant).is_some())
     }
 
-    fn local(&self, nic: &ResourceRef) -> Option<&LocalNic> {
+    /// The NIC or virtual gateway of that name, if this host switches it.
+    pub fn local(&self, nic: &ResourceRef) -> Option<&LocalNic> {
         self.local.get(nic).map(AsRef::as_ref).filter(|local| local.network.is_some())
     }
 }
@@ -83,10 +83,8 @@ impl NetworkPlan {
             id: reference.fingerprint(&[]),
             network: Arc::new(Network::new(reference.clone(), Mac::ROUTER.0)),
             filters: Filters::default(),
-            inputs: BTreeSet::new(),
-            hosts: BTreeSet::new(),
-            whereabouts: Whereabouts::default(),
-            zone: None,
+            next_hops: BTreeSet::new(),
+            gateways: BTreeSet::new(),
             meters: BTreeMap::new(),
             has_locals: setting.local.values().any(|nic| nic.network.as_ref() == Some(reference)),
             findings: Vec::new(),
@@ -101,20 +99,17 @@ impl NetworkPlan {
             network.address_space = Vec::new();
         }
         network.members.shrink_to_fit();
-        plan.whereabouts = Whereabouts::of(&network);
         plan.network = Arc::new(network);
         let mut entries = Entries::default();
-        plan.demands().for_each(|(_, more)| entries.add(&more));
+        plan.itemize(&plan.network, |_, more| entries.add(&more));
         Some(Self { entries, ..plan })
     }
 
-    /// The entries that it needs, but for its filters', each with the resource that they come from.
-    pub(crate) fn demands(&self) -> impl Iterator<Item = (&ResourceRef, Entries)> {
-        let own = (&self.network.owner, Entries::named(self.network.demand()));
-        let routes =
-            self.route_sources.iter().map(|(source, count)| (source, Entries::of(Table::Routes, *count)));
-        let members = self.network.member_demands().map(|(member, it)| (&member.owner, Entries::named(it)));
-        routes.chain(members).chain([own])
+    /// Gives `add` its routes' entries and those of `network`, each with the resource that they come from.
+    pub(crate) fn itemize(&self, network: &Network<ResourceRef>, mut add: impl FnMut(&ResourceRef, Entries)) {
+        self.route_sources.iter().for_each(|(source, count)| add(source, Entries::of(Table::Routes, *count)));
+        network.member_demands().for_each(|(member, demand)| add(&member.owner, Entries::named(demand)));
+        add(&network.owner, Entries::named(network.demand()));
     }
 
     fn add_virtual(
@@ -132,10 +127,10 @@ impl NetworkPlan {
             routing =
                 Routing::plan(goal, reference, resource, &peers, &hole, setting.has_gateway_of(reference));
             spaces.extend(peers.iter().map(|peer| peer.network));
-            self.inputs.extend(routes::inputs(goal, resource).cloned());
+            self.next_hops = routing.next_hops;
             self.findings = [goal.peering_findings(reference), routing.findings].concat();
-            self.zone = dns::zone(goal, reference, resource, &mut self.findings).map(Arc::new);
-            (network.unbilled, network.has_dns) = (resource.unbilled.clone(), self.zone.is_some());
+            (network.unbilled, network.has_dns) =
+                (resource.unbilled.clone(), goal.single::<DnsServer>().is_some());
         }
         network.address_space =
             spaces.iter().flat_map(|it| &it.address_space).chain(&hole.addresses).copied().collect();
@@ -154,48 +149,21 @@ impl NetworkPlan {
             |vip: &IpAddr| Some((*vip, resource.subnets.iter().position(|it| it.prefix.contains(vip))?));
         network.vips = setting.additions.vips.iter().filter_map(place_of).collect();
 
-        let (tags, mut unreachable) = (Tags::of(network), BTreeSet::new());
-        for (owner, nic) in goal.nics_of(reference) {
-            let place = match (
-                setting.local(owner),
-                nic.server.as_ref().and_then(|server| setting.hosts.get(server)),
-            ) {
-                (Some(local), _) => to_local(local, nic, setting.additions, &routing.appliances),
-                (None, Some(host)) => Place::Remote(*host),
-                (None, None) => {
-                    unreachable.extend(&nic.server);
-                    continue;
-                }
-            };
+        let tags = Tags::of(network);
+        for (owner, local) in setting.local.iter().filter(|(_, nic)| nic.network.as_ref() == Some(reference))
+        {
+            let Some(nic) = goal.get::<Nic>(owner) else { continue };
+            let place = to_local(local, nic, setting.additions, &routing.appliances);
             let mut addresses = Vec::with_capacity(nic.ip_configurations.len());
             for ip in &nic.ip_configurations {
                 let found = resource.subnets.binary_search_by(|subnet| subnet.id.cmp(&ip.subnet.id));
                 let Some((index, address)) = found.ok().zip(ip.address) else { continue };
                 let subnet = &resource.subnets[index];
-                match place {
-                    Place::Remote(host) => {
-                        self.hosts.insert(host);
-                        addresses.push(Address {
-                            ip: address,
-                            subnet: index,
-                            outbound: [None; 2],
-                            inbound: [None; 2],
-                        });
-                    }
-                    Place::Local(_) => {
-                        let meter = network.subnets[index]
-                            .meter
-                            .insert(reference.fingerprint(&["meter", &subnet.id.folded()]));
-                        self.meters.insert(*meter, subnet.id.clone());
-                        addresses.push(self.filters.guard(
-                            goal,
-                            &tags,
-                            address,
-                            index,
-                            [&ip.acl, &subnet.acl],
-                        ));
-                    }
-                }
+                let meter = network.subnets[index]
+                    .meter
+                    .get_or_insert_with(|| reference.fingerprint(&["meter", &subnet.id.folded()]));
+                self.meters.insert(*meter, subnet.id.clone());
+                addresses.push(self.filters.guard(goal, &tags, address, index, [&ip.acl, &subnet.acl]));
             }
             network.members.extend(nic.mac.map(|mac| Member {
                 owner: owner.clone(),
@@ -207,16 +175,6 @@ impl NetworkPlan {
         for (owner, tenant) in goal.tenants_of(reference) {
             network.members.extend(self.add_gateway(owner, tenant, resource, setting, &tags));
         }
-        self.findings.extend(unreachable.into_iter().map(|server| {
-            let why = match goal.document(server) {
-                Some(_) => "has no provider address in this host's family",
-                None => "is not in the goal",
-            };
-            Finding::warning(
-                StateCode::HostUnreachable,
-                format!("its NICs on {server} cannot be reached: that server {why}"),
-            )
-        }));
     }
 
     /// A virtual gateway forwards for its sites. Its subnets' ACLs judge that, and no meter counts it.
@@ -237,7 +195,7 @@ impl NetworkPlan {
                 ..Local::default()
             })),
             (None, Some(host)) => {
-                self.hosts.insert(*host);
+                self.gateways.insert(*host);
                 Place::Remote(*host)
             }
             (None, None) => {

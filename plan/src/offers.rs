@@ -3,50 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use southd_protocol::goal::{Backend, Changed, Goal, Offer, Service};
+use southd_protocol::goal::{Backend, Goal, Offer, Service};
 use southd_protocol::health::Health;
 use southd_protocol::resources::balancing_rule::{self, Distribution};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::vip_state::Assessment;
 use southd_protocol::{Id, Kind, ResourceRef, Vni};
 use southd_tables::balancer::{Affinity, Group, Target};
-
-/// What has happened since a plan was made.
-#[derive(Default)]
-pub struct News {
-    pub changed: Vec<Changed>,
-    /// The servers of whose back ends something else is now known.
-    pub health: BTreeSet<ResourceRef>,
-}
-
-impl News {
-    pub fn is_empty(&self) -> bool {
-        self.changed.is_empty() && self.health.is_empty()
-    }
-
-    pub(crate) fn is_about_nodes(&self) -> bool {
-        let settings = [Kind::LogicalNetworks, Kind::VirtualNetworkManager, Kind::AuditingSettings];
-        self.changed
-            .iter()
-            .any(|change| change.reference.kind.is_node() || settings.contains(&change.reference.kind))
-    }
-
-    /// Whether it adds, changes or removes only NICs, and otherwise only changes ACLs: by far the most common news.
-    pub(crate) fn is_narrow(&self) -> bool {
-        self.changed.iter().all(|change| match change.reference.kind {
-            Kind::AccessControlLists => change.versions().count() == 2,
-            kind => kind == Kind::NetworkInterfaces,
-        })
-    }
-
-    /// The load balancers and public addresses that must be planned again, or `None` for all.
-    pub(crate) fn offers(&self, goal: &Goal) -> Option<BTreeSet<ResourceRef>> {
-        let nics = self.health.iter().flat_map(|server| goal.referrers(server));
-        let mut owners = goal.offers_changed_by(&self.changed)?;
-        owners.extend(nics.flat_map(|nic| goal.balancers_of(nic)).cloned());
-        Some(owners)
-    }
-}
 
 /// What status needs to know of an offer.
 #[derive(Debug, PartialEq)]
@@ -88,27 +51,34 @@ pub(crate) fn deaf_to_probes<'a>(
     })
 }
 
-/// Makes again the parts of `dirty`, or of all. `plan` gives none for an offer that does not concern this node.
+impl Summary {
+    /// The public addresses that its front ends use, whose state follows from its own.
+    pub(crate) fn public_ips(&self) -> impl Iterator<Item = &ResourceRef> {
+        self.vips.iter().filter_map(|vip| vip.public.as_ref())
+    }
+}
+
+/// Makes again the parts of `dirty`, or of all. `plan` gives none for a service that does not concern this node.
+///
+/// It gives the owner of each part that came, went or was made again, with the part that it had.
 pub(crate) fn replan<T>(
     parts: &mut BTreeMap<ResourceRef, T>,
     goal: &Goal,
     dirty: Option<BTreeSet<ResourceRef>>,
     mut plan: impl FnMut(&ResourceRef, Offer<'_>) -> Option<T>,
-) -> bool {
+) -> Vec<(ResourceRef, Option<T>)> {
     let dirty = dirty.unwrap_or_else(|| {
         let all = goal.of_kind(Kind::LoadBalancers).chain(goal.of_kind(Kind::PublicIpAddresses));
         all.map(|document| &document.reference).chain(parts.keys()).cloned().collect()
     });
-    let mut has_changed = false;
-    for owner in dirty {
-        has_changed |= parts.remove(&owner).is_some();
-        let Some(document) = goal.document(&owner) else { continue };
-        if let Some(part) = plan(&document.reference, goal.offer(&owner)) {
-            parts.insert(document.reference.clone(), part);
-            has_changed = true;
-        }
-    }
-    has_changed
+    let replace = |owner: ResourceRef| {
+        let old = parts.remove(&owner);
+        // The goal's own reference has the letter case that its resource was written with.
+        let reference = goal.document(&owner).map(|document| &document.reference);
+        parts.extend(reference.and_then(|it| Some((it.clone(), plan(it, goal.offer(it))?))));
+        (old.is_some() || parts.contains_key(&owner)).then_some((owner, old))
+    };
+    dirty.into_iter().filter_map(replace).collect()
 }
 
 /// It stays when the NIC moves, and so do the back end's flows.

@@ -22,25 +22,13 @@ pub(crate) struct Routing {
     pub of_subnets: Vec<Option<u64>>,
     /// The network's addresses that some route leads to, of its own or of a peer's.
     pub appliances: BTreeSet<IpAddr>,
+    /// The next hops of its own routes, each with the network in which a NIC must have that address.
+    pub next_hops: BTreeSet<(ResourceRef, IpAddr)>,
     pub findings: Vec<Finding>,
 }
 
 fn tables_of(network: &VirtualNetwork) -> BTreeSet<&ResourceRef> {
     network.subnets.iter().filter_map(|subnet| subnet.routes.as_ref()).collect()
-}
-
-/// The other resources that the routing of `network` follows from.
-pub(crate) fn inputs<'a>(
-    goal: &'a Goal,
-    network: &'a VirtualNetwork,
-) -> impl Iterator<Item = &'a ResourceRef> {
-    // A peer's other peers can keep it from connecting.
-    let near = network
-        .peerings
-        .iter()
-        .filter_map(|peering| goal.get::<VirtualNetwork>(&peering.remote))
-        .chain([network]);
-    near.flat_map(|network| network.peerings.iter().map(|peering| &peering.remote).chain(tables_of(network)))
 }
 
 fn holds(network: &VirtualNetwork, address: IpAddr) -> bool {
@@ -135,9 +123,10 @@ impl Routing {
         (name, table): (&ResourceRef, &RouteTable),
     ) -> Routes {
         let own = Crossing { network: reference.fingerprint(&[]), takes_forwarded: true };
-        let appliance = |address| {
+        let mut appliance = |address| {
             let peer = peers.iter().find(|peer| holds(peer.network, address));
             let (home, into) = peer.map_or((reference, own), |peer| (peer.reference, crossing(peer)));
+            self.next_hops.insert((home.clone(), address));
             let is_nic =
                 goal.holder_of(home, address).is_some_and(|holder| holder.kind == Kind::NetworkInterfaces);
             (is_nic && (peer.is_some() || holds(network, address))).then_some(Route::Appliance(into, address))

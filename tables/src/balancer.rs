@@ -7,8 +7,12 @@ use std::sync::Arc;
 /// By a number of the caller's. No two have a service, a pool or a back end in common.
 pub type Groups<O> = BTreeMap<u64, Arc<Group<O>>>;
 
+/// Groups by a number of the caller's, each with the number of the network whose share of the flow table it takes.
+/// That is 0 if it takes no network's.
+pub type ChargedGroups<O> = crate::ShardedMap<u64, (Arc<Group<O>>, u64)>;
+
 /// Pools and back ends are named by numbers that are not zero, and that every node must agree on.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Group<O> {
     pub owner: O,
     pub services: Vec<Service>,
@@ -17,7 +21,7 @@ pub struct Group<O> {
     pub backends: BTreeMap<u64, Backend>,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Service {
     /// 0 outside every virtual network.
     pub network: u64,
@@ -28,7 +32,7 @@ pub struct Service {
     pub target: Target,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Target {
     /// It keeps no flows.
     One(Option<u64>),
@@ -40,14 +44,14 @@ pub enum Target {
 }
 
 /// What is hashed, besides the VIP.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Affinity {
     Connection,
     Source,
     SourceAndProtocol,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Backend {
     /// Only a MUX needs it.
     pub host: Option<IpAddr>,

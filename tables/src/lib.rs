@@ -12,7 +12,9 @@ mod fingerprint;
 pub mod ipsec;
 pub mod kernel;
 pub mod mux;
+mod sharded;
 pub mod shares;
 pub mod switch;
 
 pub use fingerprint::fingerprint;
+pub use sharded::ShardedMap;

@@ -5,7 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use crate::balancer::Groups;
+use crate::ShardedMap;
+use crate::balancer::{ChargedGroups, Groups};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Tables<O> {
@@ -15,6 +16,27 @@ pub struct Tables<O> {
     /// By a number of the caller's.
     pub vips: BTreeMap<u64, Arc<Vips<O>>>,
     pub groups: Groups<O>,
+}
+
+/// The same as `Tables`, in maps that are cheap to copy and to compare. Applying it costs only as much as has changed.
+#[derive(Clone, Debug)]
+pub struct ShardedTables<O> {
+    pub machine: Arc<Machine<O>>,
+    pub is_native: bool,
+    pub vips: ShardedMap<u64, Arc<Vips<O>>>,
+    pub groups: ChargedGroups<O>,
+}
+
+impl<O> From<&Tables<O>> for ShardedTables<O> {
+    /// No group is charged to a network.
+    fn from(tables: &Tables<O>) -> Self {
+        Self {
+            machine: tables.machine.clone(),
+            is_native: tables.is_native,
+            vips: tables.vips.iter().map(|(id, vips)| (*id, vips.clone())).collect(),
+            groups: tables.groups.iter().map(|(id, group)| (*id, (group.clone(), 0))).collect(),
+        }
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -36,7 +58,7 @@ pub struct Machine<O> {
 }
 
 /// Addresses whose packets never reach this machine's own stack.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Vips<O> {
     pub owner: O,
     pub addresses: Vec<IpAddr>,
@@ -44,7 +66,7 @@ pub struct Vips<O> {
 }
 
 /// Outbound ports whose replies go to one back end. A VIP's blocks have one size, and tile the ports from 1024.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Block {
     pub vip: IpAddr,
     /// TCP or UDP. `None` is both, and ping.

@@ -7,8 +7,7 @@ use southd_protocol::goal::Changed;
 
 use super::{Agent, Supply};
 use crate::left_out::LeftOut;
-use crate::role::Step;
-use crate::shares::Networks;
+use crate::step::Step;
 
 /// A try of what is withheld is followed by a rest that is so many times as long, so it cannot keep the agent busy.
 const REST_PER_TRY: u32 = 10;
@@ -32,7 +31,7 @@ impl Agent {
             self.retry_at = Instant::now() + started.elapsed() * REST_PER_TRY;
         }
         if is_new {
-            self.networks = Networks::of(&self.admission, self.ledger.goal());
+            self.networks.update(&self.admission, self.ledger.goal(), &changed);
             self.role.share(&self.networks);
         }
         if is_first {

@@ -9,13 +9,14 @@ use southd_protocol::text::{OneLine, counted};
 use southd_protocol::{Kind, ResourceRef};
 
 use super::{Agent, Supply};
-use crate::Error;
 use crate::commands::bgp::BgpReport;
 use crate::commands::routes::RouteReport;
 use crate::config::{Config, Origin};
 use crate::control::{Question, Reply, Request};
 use crate::diagnosis::{Scene, Subject, tables};
-use crate::role::{Mux, Role, Step};
+use crate::role::{Mux, Role};
+use crate::step::Step;
+use crate::{Error, counters};
 
 impl Agent {
     fn mux(&mut self) -> Result<&mut Mux, Error> {
@@ -49,6 +50,7 @@ impl Agent {
         let report = |(name, routes): (&ResourceRef, _)| RouteReport { resource_ref: name.clone(), routes };
         let networks = self
             .states
+            .all()
             .keys()
             .filter(|it| it.kind == Kind::VirtualNetworks && self.node.kind == Kind::Servers);
         let networks = networks.map(|network| (network, effective::of_network(self.goal(), network)));
@@ -72,7 +74,7 @@ impl Agent {
     }
 
     fn scene(&self) -> Scene<'_> {
-        Scene { step: step!(self), role: &self.role, states: &self.states }
+        Scene { step: step!(self), role: &self.role, states: self.states.all() }
     }
 
     pub async fn answer(&mut self, Request { question, reply }: Request, config: &Config) {
@@ -82,9 +84,9 @@ impl Agent {
             Question::Routes => reply.send(Ok(self.routes())),
             Question::Drain { .. } => reply.send(self.mux().map(|mux| mux.speaker().summary().peers)),
             Question::Ports => reply.send(self.scene().ports()),
-            Question::Counters => reply.send(Ok(self.counters())),
+            Question::Counters => reply.send(Ok(counters::sorted(&self.counters()))),
             Question::Drops { cursor, nic } => {
-                let scene = Scene { step: step!(self), role: &self.role, states: &self.states };
+                let scene = Scene { step: step!(self), role: &self.role, states: self.states.all() };
                 reply.send(self.drops.since(&scene, cursor, nic.as_ref()))
             }
             Question::Flows(query) => reply.send(self.scene().flows(&query)),
@@ -114,7 +116,7 @@ impl Agent {
 
     /// It is ready while it forwards by a goal, even a stale one.
     fn readiness(&self) -> Result<&'static str, Error> {
-        let state = self.states.get(&self.node).filter(|state| state.status == Status::Failure);
+        let state = self.states.all().get(&self.node).filter(|state| state.status == Status::Failure);
         match state.and_then(|state| state.detailed_info.first()) {
             Some(detail) => Err(Error::Incomplete(OneLine(&detail.message).to_string())),
             None if !step!(self).has_goal => Err(Error::Incomplete("it is waiting for its goal".into())),
@@ -124,9 +126,9 @@ impl Agent {
 
     /// One line for `systemctl status`.
     pub fn summary(&self) -> String {
-        let failed = self.states.values().filter(|state| state.status == Status::Failure).count();
+        let failed = self.states.failures();
         let source = if self.is_current() { "" } else { "; its goal's source is away or unreadable" };
-        format!("{}: {}, {failed} failed{source}", self.node, counted(self.states.len(), "resource"))
+        format!("{}: {}, {failed} failed{source}", self.node, counted(self.states.all().len(), "resource"))
     }
 
     fn metrics(&mut self, config: &Config) -> Metrics {
@@ -137,7 +139,7 @@ impl Agent {
         if let Origin::Controller { tls_dir, .. } = &config.origin {
             metrics.certificates(southd_channel::expiries(tls_dir));
         }
-        let counters = self.counters();
+        let counters = counters::sorted(&self.counters());
         self.scene().add_metrics(&mut metrics, &counters);
         tables::add_metrics(&mut metrics, &step!(self), &self.networks, &self.usage());
         metrics
@@ -145,8 +147,8 @@ impl Agent {
 
     fn report(&mut self) -> Report {
         let (counters, mut tenants) = (self.counters(), self.tenant_states());
-        let resources = self.states.iter().map(|(reference, state)| {
-            let counters = counters.get(reference).map(describe).unwrap_or_default();
+        let resources = self.states.all().iter().map(|(reference, state)| {
+            let counters = counters.get(reference).map(|counts| describe(counts)).unwrap_or_default();
             ResourceReport {
                 resource_ref: reference.clone(),
                 properties: Observed {

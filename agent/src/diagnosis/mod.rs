@@ -22,8 +22,9 @@ use southd_protocol::{Id, Kind, ResourceRef};
 
 pub use self::frames::arp_request;
 use crate::Error;
-use crate::role::{Host, Role, Step};
+use crate::role::{Host, Role};
 use crate::status::States;
+use crate::step::Step;
 
 /// The agent, as of its last `reconcile`.
 pub struct Scene<'a> {

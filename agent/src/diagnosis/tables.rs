@@ -6,8 +6,8 @@ use southd_daemon::Metrics;
 use southd_protocol::ResourceRef;
 use southd_shares::{Limits, Usage};
 
-use crate::role::Step;
 use crate::shares::{Networks, Reading};
+use crate::step::Step;
 
 fn add_limits(metrics: &mut Metrics, table: &str, limits: Limits) {
     let labels: &[(_, &dyn Display)] = &[("table", &table)];

@@ -11,18 +11,18 @@ use southd_border::Border;
 use southd_ipsec::Tunnel;
 use southd_kernel::{Enclaves, Hooks, Kernel, Mounts};
 use southd_plan::tenant::{ConnectionPlan, Outside, TenantPlan};
+use southd_protocol::ResourceRef;
 use southd_protocol::counters::Counts;
+use southd_protocol::dependencies::{Dirty, Scope};
 use southd_protocol::goal::Changed;
-use southd_protocol::status::Finding;
-use southd_protocol::{Kind, ResourceRef};
 use tokio::time::{Instant, sleep_until};
 
 use super::tenant::Tenant;
 use super::vitals::Signs;
-use super::{Host, Step, attachable};
+use super::{Host, attachable};
 use crate::Error;
 use crate::config::Config;
-use crate::status::{self, Draft};
+use crate::step::Step;
 
 const READINGS: Duration = Duration::from_secs(1);
 /// How long after its start a gateway waits for the controller to say which tenants are still its own.
@@ -44,7 +44,7 @@ pub struct Gateway {
     border: Border,
     pub(super) enclaves: Enclaves,
     started: Instant,
-    is_planned: bool,
+    pub(super) is_planned: bool,
     /// The tunnel addresses, and the revision at which the last of them came.
     addresses: (BTreeSet<IpAddr>, u64),
     unroutable: BTreeSet<IpAddr>,
@@ -106,7 +106,7 @@ impl Gateway {
     }
 
     /// Its tenants may have moved while it was away, and acting on the saved goal would take their sessions back.
-    fn holds_back(&self, step: &Step<'_>) -> bool {
+    pub(super) fn holds_back(&self, step: &Step<'_>) -> bool {
         !self.is_planned
             && !step.is_current
             && step.facts.has_controller
@@ -139,28 +139,16 @@ impl Gateway {
     fn replan(&mut self, step: &Step<'_>, changes: &[Changed], kernel: &Kernel) {
         let (goal, external) =
             (step.ledger.goal(), crate::uplink::named(kernel, &self.outside.external_name, None));
-        let changed: BTreeSet<_> = changes.iter().map(|change| &change.reference).collect();
-        // A network may be another's peer, or keep a third from being one.
-        let shared = [
-            Kind::Gateways,
-            Kind::GatewayPools,
-            Kind::LogicalNetworks,
-            Kind::PublicIpAddresses,
-            Kind::VirtualNetworks,
-        ];
-        let has_new_lender =
-            changes.iter().any(|it| it.reference.kind == Kind::VirtualGateways && it.versions().count() == 1);
-        let is_all_due = !self.is_planned
-            || has_new_lender
-            || external != self.outside.external
-            || changed.iter().any(|it| shared.contains(&it.kind));
+        let dirty = Dirty::of(goal, changes, std::iter::empty());
+        let is_all_due = !self.is_planned || external != self.outside.external;
         (self.outside.external, self.is_planned) = (external, true);
         let placed: BTreeMap<_, _> = goal.tenants_of(step.node).collect();
         self.tenants
             .extract_if(.., |reference, _| !placed.contains_key(reference))
             .for_each(|(_, mut gone)| gone.take_leave());
-        for (reference, tenant) in
-            placed.into_iter().filter(|(reference, _)| is_all_due || changed.contains(reference))
+        for (reference, tenant) in placed
+            .into_iter()
+            .filter(|(reference, _)| is_all_due || dirty.has(Scope::LocalVirtualGateway, reference))
         {
             let plan = TenantPlan::new(reference, tenant, goal, &self.outside);
             self.tenants.entry(reference.clone()).or_insert_with(Tenant::new).follow(plan);
@@ -223,21 +211,6 @@ impl Gateway {
             ..self.outside.sessions(step.ledger.goal())
         });
         self.addresses = (addresses, revision);
-    }
-
-    pub fn findings(&self, step: &Step<'_>) -> Draft<'_> {
-        let mut draft = self.host.findings(step);
-        if self.is_planned {
-            status::gateway::add_findings(step, self, &mut draft);
-        } else if self.holds_back(step) {
-            draft.add(
-                step.node,
-                [Finding::in_progress(
-                    "it leaves its tenants as they are until the controller says which are its own",
-                )],
-            );
-        }
-        draft
     }
 
     pub async fn changed(&mut self) {

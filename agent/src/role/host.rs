@@ -1,6 +1,6 @@
 //! A host: the switch on its ports, and what it runs for their guests.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use southd_ipsec::{Summary, Tunnel};
@@ -18,13 +18,15 @@ use super::dns_sockets::DnsSockets;
 use super::leases::Leases;
 use super::migration::Migration;
 use super::tunnels::Tunnels;
-use super::{Step, host_counters, host_kernel, warn_of};
+use super::{host_counters, host_kernel, warn_of};
 use crate::audit::Audit;
 use crate::config::Config;
+use crate::due::Due;
 use crate::egress::EgressBook;
 use crate::prober::{Prober, Target};
 use crate::shares::{Networks, Reading};
-use crate::status::{self, Draft, Observed};
+use crate::status::{self, Circumstances, Draft, Observed};
+use crate::step::Step;
 
 /// All that a host's counters can change with.
 #[derive(PartialEq)]
@@ -181,7 +183,7 @@ impl Host {
         if step.facts.has_controller {
             warn_of(self.migration.see_off(plan, &self.switch));
         }
-        let (is_audit, outcomes) = (self.switch.audit.is_due, self.switch.apply(&plan.tables()));
+        let (is_audit, outcomes) = (self.switch.audit.is_due, self.switch.apply_split(&plan.split_tables()));
         warn_of(self.migration.take_in(plan, &mut self.switch));
         if self.egress.name(plan.meters()) || is_audit {
             self.save_meters();
@@ -270,9 +272,19 @@ impl Host {
         self.is_warm.then_some(verdicts)
     }
 
-    pub fn findings(&self, step: &Step<'_>) -> Draft<'_> {
-        let findings = |plan| status::host::findings(step, plan, &self.observed, self.is_warm);
-        let mut draft = self.plan.as_ref().map(findings).unwrap_or_default();
+    pub fn take_replanned(&mut self) -> BTreeSet<ResourceRef> {
+        self.plan.as_mut().map(HostPlan::take_replanned).unwrap_or_default()
+    }
+
+    pub fn circumstances(&self, step: &Step<'_>) -> Option<Circumstances> {
+        status::host::circumstances(step.node, self.plan.as_ref()?, &self.observed, self.is_warm)
+    }
+
+    pub fn findings(&self, step: &Step<'_>, due: Due) -> Draft<'_> {
+        let mut draft = match &self.plan {
+            Some(plan) => status::host::findings(step, plan, &self.observed, self.is_warm, due),
+            None => Draft::new(due),
+        };
         if let Some(plan) = &self.plan {
             status::encryption::add(
                 &mut draft,

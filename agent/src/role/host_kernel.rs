@@ -8,7 +8,8 @@ use southd_plan::{HostPlan, Ports};
 use southd_protocol::ResourceRef;
 use southd_vswitch::{Error, Hook, Switch};
 
-use super::{Step, attachable};
+use super::attachable;
+use crate::step::Step;
 
 /// The programs that only some hosts need, and that this one does.
 fn extras(plan: &HostPlan) -> Vec<Hook> {

@@ -2,6 +2,7 @@
 
 mod dns_sockets;
 mod gateway;
+mod gateway_findings;
 mod host;
 mod host_counters;
 mod host_kernel;
@@ -11,16 +12,16 @@ mod mux;
 mod mux_counters;
 mod mux_ready;
 mod tenant;
+mod tenant_state;
 mod tunnels;
 mod vitals;
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 use southd_kernel::Kernel;
-use southd_plan::{Admission, Admitted, Facts, Inputs, News, Plan};
-use southd_protocol::counters::Counts;
-use southd_protocol::goal::{Changed, Ledger};
-use southd_protocol::health::{Health, Verdict};
+use southd_plan::{Admission, Admitted, Inputs, News, Plan};
+use southd_protocol::goal::Changed;
+use southd_protocol::health::Verdict;
 use southd_protocol::{Kind, ResourceRef};
 
 pub use self::gateway::{Gateway, namespaces};
@@ -28,26 +29,16 @@ pub use self::host::{Activity, Host};
 pub use self::mux::{DRAINED, Mux};
 pub use self::mux_ready::READY;
 pub use self::tenant::Tenant;
+pub use self::tenant_state::tenant_state;
 pub use self::tunnels::KEY_DIGESTS;
 pub use self::vitals::{Condition, Vitals};
 use crate::Error;
 use crate::config::Config;
+use crate::counters::{self, Counters};
+use crate::due::Due;
 use crate::shares::{Networks, Reading};
-use crate::status::Draft;
-
-/// What a role works from.
-pub struct Step<'a> {
-    pub node: &'a ResourceRef,
-    pub ledger: &'a Ledger,
-    /// False until the goal is whole. Until then nothing is swept.
-    pub has_goal: bool,
-    /// Whether the goal is its source's latest, as far as is known.
-    pub is_current: bool,
-    pub revision: u64,
-    pub facts: &'a Facts,
-    pub health: &'a Health,
-    pub admission: &'a Admission,
-}
+use crate::status::{Circumstances, Draft};
+use crate::step::Step;
 
 pub enum Role {
     Host(Box<Host>),
@@ -124,7 +115,7 @@ impl Role {
         }
     }
 
-    /// Divides what traffic fills among the networks of a new plan.
+    /// Divides the tables that traffic fills among the networks of a new plan.
     pub fn share(&mut self, networks: &Networks) {
         match self {
             Self::Host(host) => host.share(networks),
@@ -151,9 +142,35 @@ impl Role {
         }
     }
 
-    /// The state of each resource that this node reports on, as of the last `apply`.
-    pub fn findings(&self, step: &Step<'_>) -> Draft<'_> {
-        either!(self, role => role.findings(step))
+    /// The resources whose part of the plan has been made again since the last call.
+    pub fn take_replanned(&mut self) -> BTreeSet<ResourceRef> {
+        match self {
+            Self::Host(host) => host.take_replanned(),
+            Self::Gateway(gateway) => gateway.host.take_replanned(),
+            Self::Mux(mux) => mux.take_replanned(),
+        }
+    }
+
+    /// What any resource's state may depend on. `None` if all states must be worked out at each step, as a gateway's are.
+    pub fn circumstances(&self, step: &Step<'_>) -> Option<Circumstances> {
+        match self {
+            Self::Host(host) => host.circumstances(step),
+            Self::Gateway(_) => None,
+            Self::Mux(mux) => mux.circumstances(step),
+        }
+    }
+
+    /// The findings of the resources that this node reports on and that are `due`, as of the last `apply`.
+    pub fn findings(&self, step: &Step<'_>, due: Due) -> Draft<'_> {
+        match self {
+            Self::Host(host) => host.findings(step, due),
+            Self::Mux(mux) => mux.findings(step, due),
+            Self::Gateway(gateway) => {
+                let mut draft = gateway.host.findings(step, due);
+                gateway_findings::add_findings(step, gateway, &mut draft);
+                draft
+            }
+        }
     }
 
     /// A host's word on its back ends, once it has one for them all.
@@ -203,11 +220,11 @@ impl Role {
         }
     }
 
-    pub fn counters(
-        &mut self,
-        step: &Step<'_>,
-        repairs: u64,
-    ) -> Result<BTreeMap<ResourceRef, Counts>, southd_vswitch::Error> {
-        either!(self, role => role.counters(step, repairs))
+    pub fn counters(&mut self, step: &Step<'_>, repairs: u64) -> Result<Counters, southd_vswitch::Error> {
+        match self {
+            Self::Host(host) => host.counters(step, repairs).map(counters::sharded),
+            Self::Gateway(gateway) => gateway.counters(step, repairs).map(counters::sharded),
+            Self::Mux(mux) => mux.counters(step, repairs),
+        }
     }
 }

@@ -1,7 +1,8 @@
 //! A MUX: the XDP program on its uplink, and the BGP speaker that announces what that forwards.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fs::File;
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use southd_bgp::Speaker;
@@ -9,17 +10,19 @@ use southd_kernel::{Desired, Hooks, Kernel, XdpMode};
 use southd_mux::Hook;
 use southd_plan::MuxPlan;
 use southd_protocol::ResourceRef;
-use southd_protocol::counters::Counts;
 use southd_protocol::status::Status;
 
-use super::mux_counters::Meter;
+use super::mux_counters::MuxCounters;
 use super::mux_ready::Ready;
-use super::{Step, attachable, warn_of};
+use super::{attachable, warn_of};
 use crate::Error;
 use crate::config::Config;
+use crate::counters::Counters;
+use crate::due::Due;
 use crate::shares::Networks;
 use crate::status::mux::Publication;
-use crate::status::{self, Draft, Observed};
+use crate::status::{self, Circumstances, Draft, Observed};
+use crate::step::Step;
 
 /// While this file is in the state directory, nothing is announced.
 pub const DRAINED: &str = "drained";
@@ -36,7 +39,13 @@ pub struct Mux {
     ready: Ready,
     state_dir: PathBuf,
     is_drained: bool,
-    meter: Meter,
+    counters: MuxCounters,
+    /// The services whose VIPs may have become ready, or ceased to be.
+    unannounced: Due,
+    /// Whether the MUX forwarded, and what it observed, when that was last judged.
+    judged_by: (bool, Observed),
+    /// The resources that status has yet to hear were planned again.
+    replanned: BTreeSet<ResourceRef>,
 }
 
 impl Mux {
@@ -57,22 +66,28 @@ impl Mux {
             ready: Ready::load(&config.directories.state, was_forwarding),
             state_dir: config.directories.state.clone(),
             is_drained: config.directories.state.join(DRAINED).exists(),
-            meter: Meter::default(),
+            counters: MuxCounters::new(),
+            unannounced: Due::All,
+            judged_by: Default::default(),
+            replanned: BTreeSet::new(),
         })
     }
 
     /// Follows each new plan.
     pub fn share(&mut self, networks: &Networks) {
-        let tenants = self.plan.as_ref().map(MuxPlan::tenants).unwrap_or_default();
-        self.target.set_shares(networks.for_programs(), tenants);
+        self.target.set_shares(networks.for_programs());
     }
 
     pub async fn apply(&mut self, step: &Step<'_>, kernel: &mut Kernel) -> bool {
-        let Some(plan) = &self.plan else { return true };
+        let Some(plan) = &mut self.plan else { return true };
+        let replanned = plan.take_replanned();
+        self.unannounced.add(replanned.iter().cloned());
+        self.counters.replanned.extend(replanned.iter().cloned());
+        self.replanned.extend(replanned);
         let xdp = |kernel: &Kernel| kernel.link_named(&step.facts.uplink_name).and_then(|link| link.xdp);
         let is_native = |kernel: &Kernel| xdp(kernel).is_some_and(|xdp| xdp.mode == XdpMode::Native);
         let was_native = is_native(kernel);
-        let mut tables = self.target.apply(&plan.tables(was_native));
+        let mut tables = self.target.apply_sharded(&plan.sharded_tables(was_native));
         warn_of(self.target.begin_takeover());
         let program = |hook| attachable(self.target.program(hook));
         let uplink = step.facts.uplink.as_ref().map(|uplink| uplink.ifindex);
@@ -93,10 +108,9 @@ impl Mux {
         }
         // Only attaching shows which mode the driver allows.
         if is_native(kernel) != was_native {
-            tables = self.target.apply(&plan.tables(!was_native));
+            tables = self.target.apply_sharded(&plan.sharded_tables(!was_native));
         }
-        let unroutable =
-            kernel.unroutable(plan.offers().values().flat_map(|offer| &offer.hosts).copied()).await;
+        let unroutable = kernel.unroutable(plan.hosts()).await;
         let preceded = uplink.filter(|index| kernel.is_preceded(*index)).into_iter().collect();
         self.observed = Observed {
             tables,
@@ -118,24 +132,33 @@ impl Mux {
         let Some(plan) = &self.plan else { return };
         let faults = status::mux::faults(step, plan, &self.observed);
         let forwards = self.mode.is_some() && faults.iter().all(|fault| fault.status < Status::InProgress);
-        let mut ready = BTreeSet::new();
-        let reachable = plan
-            .offers()
-            .iter()
-            .filter(|(_, offer)| forwards && !offer.is_cut_off(&self.observed.unroutable));
-        for (owner, offer) in reachable {
-            let is_written = !self.observed.tables.contains_key(owner);
-            let vips = offer.summary.vips.iter().map(|vip| vip.address);
-            ready.extend(vips.filter(|vip| {
-                (is_written && !offer.awaited.contains(vip)) || self.ready.vips().contains(vip)
-            }));
+        if (forwards, &self.observed) != (self.judged_by.0, &self.judged_by.1) {
+            (self.unannounced, self.judged_by) = (Due::All, (forwards, self.observed.clone()));
         }
-        self.ready.set(ready);
-        self.speaker.apply(southd_bgp::Desired {
-            announce: self.announced().map(Into::into).collect(),
+        let owners = match self.unannounced.take() {
+            Due::All => plan.offers().keys().chain(self.ready.owners()).cloned().collect(),
+            Due::Only(owners) => owners,
+        };
+        let ready = &self.ready;
+        let ready_vips = |owner: ResourceRef| {
+            let offer =
+                plan.offers().get(&owner).filter(|it| forwards && !it.is_cut_off(&self.observed.unroutable));
+            let is_written = !self.observed.tables.contains_key(&owner);
+            let vips = offer.into_iter().flat_map(|offer| {
+                let is_ready =
+                    move |vip: &IpAddr| (is_written && !offer.awaited.contains(vip)) || ready.contains(*vip);
+                offer.summary.vips.iter().map(|vip| vip.address).filter(is_ready)
+            });
+            (owner, vips.collect())
+        };
+        let lists = owners.into_iter().map(ready_vips).collect();
+        self.ready.update(lists);
+        let sessions = southd_bgp::Desired {
             forwarding_preserved: self.was_forwarding,
             ..plan.sessions(step.ledger.goal())
-        });
+        };
+        let prefixes = if self.is_drained { Default::default() } else { self.ready.prefixes().clone() };
+        self.speaker.apply_sharded(sessions, prefixes);
     }
 
     /// It takes effect at the next `apply`, and lasts through restarts.
@@ -168,19 +191,31 @@ impl Mux {
         &self.observed
     }
 
-    pub fn announced(&self) -> impl Iterator<Item = std::net::IpAddr> {
-        self.ready.vips().iter().copied().filter(|_| !self.is_drained)
+    pub fn announced(&self) -> impl Iterator<Item = IpAddr> {
+        self.ready.vips().filter(|_| !self.is_drained)
     }
 
     pub fn speaker(&self) -> &Speaker {
         &self.speaker
     }
 
-    pub fn findings(&self, step: &Step<'_>) -> Draft<'_> {
-        let (sessions, ready) = (&self.speaker.summary(), self.ready.vips());
-        let publication = Publication { mode: self.mode, sessions, ready, is_drained: self.is_drained };
-        let findings = |plan| status::mux::findings(step, plan, &self.observed, &publication);
-        self.plan.as_ref().map(findings).unwrap_or_default()
+    pub fn take_replanned(&mut self) -> BTreeSet<ResourceRef> {
+        std::mem::take(&mut self.replanned)
+    }
+
+    fn with_publication<T>(&self, read: impl FnOnce(&Publication<'_>) -> T) -> T {
+        let (sessions, is_ready) = (&self.speaker.summary(), &|vip| self.ready.contains(vip));
+        read(&Publication { mode: self.mode, sessions, is_ready, is_drained: self.is_drained })
+    }
+
+    pub fn circumstances(&self, step: &Step<'_>) -> Option<Circumstances> {
+        let plan = self.plan.as_ref()?;
+        Some(self.with_publication(|it| status::mux::circumstances(step, plan, &self.observed, it)))
+    }
+
+    pub fn findings(&self, step: &Step<'_>, due: Due) -> Draft<'_> {
+        let Some(plan) = &self.plan else { return Draft::new(due) };
+        self.with_publication(|it| status::mux::findings(step, plan, &self.observed, it, due))
     }
 
     pub async fn changed(&mut self) {
@@ -199,12 +234,8 @@ impl Mux {
         self.target.is_taking_over()
     }
 
-    pub fn counters(
-        &mut self,
-        step: &Step<'_>,
-        repairs: u64,
-    ) -> Result<BTreeMap<ResourceRef, Counts>, southd_vswitch::Error> {
-        let Some(plan) = &self.plan else { return Ok(BTreeMap::new()) };
-        self.meter.read(step.node, plan, &self.target, repairs + self.target.audit.repairs)
+    pub fn counters(&mut self, step: &Step<'_>, repairs: u64) -> Result<Counters, southd_vswitch::Error> {
+        let Some(plan) = &self.plan else { return Ok(Counters::default()) };
+        self.counters.read(step.node, plan, &self.target, repairs + self.target.audit.repairs)
     }
 }

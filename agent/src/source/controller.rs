@@ -45,7 +45,7 @@ impl Controller {
         self.published.send_modify(|published| {
             published.facts = agent.facts().for_controller();
             published.applied = agent.position().cloned();
-            published.states = agent.is_current().then(|| agent.states_without_endpoints());
+            published.states = agent.brief_states().filter(|_| agent.is_current()).cloned();
             (published.tenants, published.routes) = (agent.tenant_states(), agent.route_news());
             published.verdicts = agent.verdicts().map(<[_]>::to_vec);
             published.meters = agent.meters().cloned();

@@ -23,6 +23,8 @@ use tokio::time::{Instant, sleep_until};
 use super::Event;
 use super::inbox::{Inbox, Transaction};
 use crate::control::{Question, Request};
+use crate::counters::Counters;
+use crate::status::BriefStates;
 
 /// Every controller reads the counters of every node, so a busy node sends them less often.
 const PAUSE_PER_RESOURCE: Duration = Duration::from_millis(100);
@@ -37,8 +39,8 @@ pub struct Published {
     pub facts: Facts,
     pub applied: Option<Position>,
     /// Absent until this connection's goal is in force.
-    pub states: Option<BTreeMap<ResourceRef, ConfigurationState>>,
-    pub counters: BTreeMap<ResourceRef, Counts>,
+    pub states: Option<BriefStates>,
+    pub counters: Counters,
     pub verdicts: Option<Vec<Verdict>>,
     pub meters: Option<Meters>,
     pub tenants: BTreeMap<ResourceRef, TenantState>,
@@ -234,11 +236,13 @@ impl Published {
         for (virtual_gateway, routes) in adopt(&mut self.routes, &latest.routes) {
             news.push(Up::Routes { virtual_gateway, routes: Arc::unwrap_or_clone(routes) });
         }
-        let sent = self.states.get_or_insert_default();
-        let withdrawn = sent.extract_if(.., |reference, _| !latest_states.contains_key(reference));
-        let mut states: BTreeMap<_, _> = withdrawn.map(|(reference, _)| (reference, None)).collect();
+        let sent = self.states.replace(latest_states.clone()).unwrap_or_default();
+        // A state that has changed is in both differences, and the later entry stands.
+        let withdrawn = sent.difference(Some(latest_states)).map(|(reference, _)| (reference.clone(), None));
+        let new = latest_states.difference(Some(&sent));
+        let mut states: BTreeMap<_, _> = withdrawn.collect();
         states.extend(
-            adopt(sent, latest_states).into_iter().map(|(reference, state)| (reference, Some(state))),
+            new.map(|(reference, state)| (reference.clone(), Some(ConfigurationState::clone(state)))),
         );
         if self.applied != latest.applied || !states.is_empty() {
             // The new revision is claimed only with the last of its states.
@@ -258,11 +262,17 @@ impl Published {
 
     fn catch_up_on_counters(&mut self, latest: &Self, due: &mut Instant, now: Instant) -> Vec<Up> {
         // The controller forgets those of a resource that has left, and it may be back before they are due.
-        self.counters.retain(|reference, _| latest.counters.contains_key(reference));
+        let outdated = self.counters.difference(Some(&latest.counters)).map(|(reference, _)| reference);
+        let gone: Vec<_> =
+            outdated.filter(|reference| latest.counters.get(*reference).is_none()).cloned().collect();
+        gone.iter().for_each(|reference| _ = self.counters.remove(reference));
         if now < *due {
             return Vec::new();
         }
-        let counters = adopt(&mut self.counters, &latest.counters);
+        let sent = std::mem::replace(&mut self.counters, latest.counters.clone());
+        let new = latest.counters.difference(Some(&sent));
+        let counters: BTreeMap<_, _> =
+            new.map(|(reference, counts)| (reference.clone(), Counts::clone(counts))).collect();
         *due = now + LONGEST_PAUSE.min(PAUSE_PER_RESOURCE * counters.len() as u32);
         size::batches(counters).into_iter().map(|counters| Up::Counters { counters }).collect()
     }
@@ -343,8 +353,8 @@ mod tests {
         let state = ConfigurationState::new(southd_protocol::Kind::Servers, None, vec![finding]);
         let latest = Published {
             applied: Some(Position { store: "s".into(), revision: 7 }),
-            states: Some(names().map(|name| (name, state.clone())).collect()),
-            counters: names().map(|name| (name, Counts::from([(long.clone(), 1)]))).collect(),
+            states: Some(names().map(|name| (name, Arc::new(state.clone()))).collect()),
+            counters: names().map(|name| (name, Arc::new(Counts::from([(long.clone(), 1)])))).collect(),
             ..Published::default()
         };
         let (mut sent, now) = (Published::default(), Instant::now());
@@ -372,7 +382,7 @@ mod tests {
             let times = (0..20).filter(|second| {
                 let counts = Counts::from([("TotalPacketsIn".into(), *second)]);
                 let name = |nic| format!("/networkInterfaces/{nic}").parse().unwrap();
-                let counters = (0..nics).map(|nic| (name(nic), counts.clone())).collect();
+                let counters = (0..nics).map(|nic| (name(nic), Arc::new(counts.clone()))).collect();
                 let latest = Published { counters, ..Published::default() };
                 !sent.catch_up_on_counters(&latest, &mut due, start + Duration::from_secs(*second)).is_empty()
             });

@@ -8,31 +8,59 @@ use southd_protocol::resources::Nic;
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::text::counted;
 
-use super::{Draft, Findings, Observed, invalid, misconfigured};
-use crate::role::Step;
+use super::draft::Findings;
+use super::findings::{invalid, misconfigured};
+use super::{Circumstances, Draft, Observed};
+use crate::due::Due;
+use crate::step::Step;
 
 fn not_programmed(cause: impl Into<String>) -> Finding {
     Finding::failure(StateCode::PolicyConfigurationFailureOnVfp, cause)
 }
 
-pub fn findings<'a>(step: &Step<'_>, plan: &'a HostPlan, observed: &Observed, is_warm: bool) -> Draft<'a> {
+/// What keeps the host from forwarding, and so keeps each of its NICs and networks from it.
+fn shared_findings(node: &ResourceRef, plan: &HostPlan, observed: &Observed) -> Vec<Finding> {
+    let unprogrammed = observed.kernel.tunnel.iter().chain(observed.tables.get(node)).map(not_programmed);
+    plan.underlay_findings().iter().cloned().chain(unprogrammed).collect()
+}
+
+/// `None` while a change of one NIC can alter another's state: when some entry, route or IPsec tunnel may be missing.
+pub fn circumstances(
+    node: &ResourceRef,
+    plan: &HostPlan,
+    observed: &Observed,
+    is_warm: bool,
+) -> Option<Circumstances> {
+    let is_lost = |(_, host)| observed.unroutable.contains(&host);
+    let is_plain = observed.is_as_planned()
+        && plan.encryption().dependants.is_empty()
+        && (observed.unroutable.is_empty() || !plan.tunnels().any(is_lost));
+    let (observed, shared) = (observed.clone(), shared_findings(node, plan, observed));
+    is_plain.then(|| Circumstances { observed, shared, flags: vec![is_warm, plan.uses_nvgre()] })
+}
+
+pub fn findings<'a>(
+    step: &Step<'_>,
+    plan: &'a HostPlan,
+    observed: &Observed,
+    is_warm: bool,
+    due: Due,
+) -> Draft<'a> {
     let (node, goal) = (step.node, step.ledger.goal());
-    // What keeps the host from forwarding keeps each of its NICs and networks from it.
-    let mut shared = plan.underlay_findings().to_vec();
-    shared.extend(observed.kernel.tunnel.iter().chain(observed.tables.get(node)).map(not_programmed));
+    let shared = shared_findings(node, plan, observed);
 
     let mut all = Findings::from([(node.clone(), [shared.clone(), plan.port_findings()].concat())]);
-    for (reference, findings) in plan.networks() {
+    for (reference, findings) in plan.networks().filter(|(reference, _)| due.includes(reference)) {
         let dangling = goal.document(reference).map(|network| goal.dangling(network)).unwrap_or_default();
         all.insert(
             reference.clone(),
             dangling.iter().map(invalid).chain([findings, &shared].concat()).collect(),
         );
     }
-    all.extend(plan.acls().into_keys().map(|acl| (acl.clone(), Vec::new())));
+    all.extend(plan.acls().into_keys().filter(|acl| due.includes(acl)).map(|acl| (acl.clone(), Vec::new())));
     let mut unowned = observed.kernel.links.clone();
     let uplink = step.facts.uplink.as_ref().and_then(|uplink| unowned.get(&uplink.ifindex)).cloned();
-    for (reference, nic) in plan.nics() {
+    for (reference, nic) in due.select(plan.nics()) {
         let mut findings = of_nic(nic, step, observed);
         findings.extend(nic.network.iter().flat_map(|_| shared.iter().cloned()));
         let needs_uplink = nic.vlan.is_some() || plan.uses_nvgre();
@@ -81,7 +109,7 @@ pub fn findings<'a>(step: &Step<'_>, plan: &'a HostPlan, observed: &Observed, is
         }
     }
     add_unroutable(node, plan, observed, &mut all);
-    let mut draft = Draft { findings: all, ..Draft::default() };
+    let mut draft = Draft { findings: all, ..Draft::new(due) };
     draft.add(node, observed.upkeep_finding());
     add_offers(step, plan, observed, &shared, is_warm, &mut draft);
     draft.add_refused(step);
@@ -134,6 +162,9 @@ fn of_nic(nic: &LocalNic, step: &Step<'_>, observed: &Observed) -> Vec<Finding> 
 }
 
 fn add_unroutable(node: &ResourceRef, plan: &HostPlan, observed: &Observed, all: &mut Findings) {
+    if observed.unroutable.is_empty() {
+        return;
+    }
     let mut lost = BTreeMap::<_, BTreeSet<_>>::new();
     for (network, host) in plan.tunnels().filter(|(_, host)| observed.unroutable.contains(host)) {
         lost.entry(network).or_default().insert(host);
@@ -164,7 +195,7 @@ fn add_offers<'a>(
 ) {
     let probed: BTreeSet<_> =
         plan.checks().filter(|(_, probe)| probe.is_some()).map(|(check, _)| &check.resource_ref).collect();
-    for (owner, summary) in plan.offers() {
+    for (owner, summary) in Vec::from_iter(plan.offers().filter(|(owner, _)| draft.due.includes(owner))) {
         let mut findings = shared.to_vec();
         if probed.contains(owner) {
             findings.extend(

@@ -1,6 +1,5 @@
 //! The findings of a MUX.
 
-use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use southd_bgp::{PeerSummary, State, Summary};
@@ -10,14 +9,15 @@ use southd_protocol::resources::Mux;
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::text::counted;
 
-use super::{Draft, Observed, lost_sessions};
-use crate::role::Step;
+use super::{Circumstances, Draft, Observed, lost_sessions};
+use crate::due::Due;
+use crate::step::Step;
 
 /// How the VIPs reach the routers.
 pub struct Publication<'a> {
     pub mode: Option<XdpMode>,
     pub sessions: &'a Summary,
-    pub ready: &'a BTreeSet<IpAddr>,
+    pub is_ready: &'a dyn Fn(IpAddr) -> bool,
     pub is_drained: bool,
 }
 
@@ -36,11 +36,29 @@ pub fn faults(step: &Step<'_>, plan: &MuxPlan, observed: &Observed) -> Vec<Findi
     faults
 }
 
+pub fn circumstances(
+    step: &Step<'_>,
+    plan: &MuxPlan,
+    observed: &Observed,
+    publication: &Publication<'_>,
+) -> Circumstances {
+    let any_peer = |holds: fn(&PeerSummary) -> bool| publication.sessions.peers.iter().any(holds);
+    let flags = vec![
+        any_peer(|peer| peer.state == State::Established),
+        any_peer(|peer| peer.ipv4),
+        any_peer(|peer| peer.ipv6),
+        publication.mode.is_some(),
+        publication.is_drained,
+    ];
+    Circumstances { observed: observed.clone(), shared: faults(step, plan, observed), flags }
+}
+
 pub fn findings<'a>(
     step: &Step<'_>,
     plan: &'a MuxPlan,
     observed: &Observed,
     publication: &Publication<'_>,
+    due: Due,
 ) -> Draft<'a> {
     let (node, peers) = (step.node, &publication.sessions.peers);
     let mut shared = faults(step, plan, observed);
@@ -49,8 +67,8 @@ pub fn findings<'a>(
         let message = format!("{node} is drained, and announces nothing; `southd drain --undo` ends that");
         shared.push(Finding::warning(StateCode::RoutePublicationFailure, message));
     }
-    let mut draft = Draft::default();
-    for (owner, offer) in plan.offers() {
+    let mut draft = Draft::new(due.clone());
+    for (owner, offer) in due.select(plan.offers()) {
         let mut findings = shared.clone();
         findings.extend(observed.tables.get(owner).map(not_programmed));
         if let Some(host) = offer.hosts.intersection(&observed.unroutable).next() {
@@ -67,7 +85,7 @@ pub fn findings<'a>(
                     "no session carries that family, or the uplink has no address in it for a next hop"
                 }
                 _ if offer.is_cut_off(&observed.unroutable) => "it reaches none of its back ends' hosts",
-                (true, true) if publication.ready.contains(&vip) || !offer.awaited.contains(&vip) => continue,
+                (true, true) if (publication.is_ready)(vip) || !offer.awaited.contains(&vip) => continue,
                 (true, true) => {
                     findings
                         .push(Finding::in_progress(format!("{vip} is announced once a back end is ready")));

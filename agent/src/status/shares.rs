@@ -2,26 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use southd_protocol::status::{Finding, StateCode};
+use southd_protocol::status::Finding;
 use southd_protocol::text::counted;
-use southd_protocol::{Kind, ResourceRef};
 
 use super::Draft;
-use crate::role::Step;
+use super::findings::code;
 use crate::shares::{Crowding, Networks};
-
-fn code(node: &ResourceRef) -> StateCode {
-    match node.kind {
-        Kind::LoadBalancerMuxes => StateCode::PolicyConfigurationFailureOnMux,
-        _ => StateCode::PolicyConfigurationFailureOnVfp,
-    }
-}
-
-/// What a resource that admission withholds says of itself.
-pub(super) fn of_withheld(step: &Step<'_>, reference: &ResourceRef) -> Option<Finding> {
-    let shortage = &step.admission.withheld().get(reference)?.shortage;
-    Some(Finding::failure(code(step.node), format!("it does not fit on {}: {shortage}", step.node)))
-}
+use crate::step::Step;
 
 impl Draft<'_> {
     /// Tells the networks that lack room, and the node. Only the node's state names the network that has the most.

@@ -8,7 +8,8 @@ use southd_protocol::resources::quotas::Table;
 use southd_protocol::{Kind, ResourceRef};
 use southd_tables::shares::Limits;
 
-use crate::demand::{ByNetwork, ByResource, Entries, quota};
+use crate::demand::{ByNetwork, ByResource, quota};
+use crate::entries::Entries;
 
 /// Why a resource does not fit. It names no other network, as its own tenant may read it.
 #[derive(Clone, Debug, PartialEq)]

@@ -8,7 +8,8 @@ use southd_protocol::health::Health;
 use southd_protocol::resources::quotas::Table;
 
 use super::HostPlan;
-use crate::demand::{Demand, Entries, Plan};
+use crate::demand::{Demand, Plan};
+use crate::entries::Entries;
 use crate::{Facts, News};
 
 impl Plan for HostPlan {
@@ -27,13 +28,11 @@ impl Plan for HostPlan {
         demand.add_nodes(node, goal, Table::Nodes, self.underlay.host.nodes.len());
         for (network, part) in &self.networks {
             match demand.by_resource {
-                Some(_) => {
-                    part.demands().for_each(|(resource, entries)| demand.add(network, resource, &entries))
-                }
-                None => demand.add(network, network, &part.entries),
+                Some(_) => part.itemize(|resource, entries| demand.add(network, resource, &entries)),
+                None => demand.add(network, network, &part.entries()),
             }
-            part.filters.tables.iter().for_each(|(id, filter)| demand.add_filter(network, *id, filter));
-            for (acl, counters) in part.filters.acls.iter().filter(|(acl, _)| acls.insert(*acl)) {
+            part.plan.filters.tables.iter().for_each(|(id, filter)| demand.add_filter(network, *id, filter));
+            for (acl, counters) in part.plan.filters.acls.iter().filter(|(acl, _)| acls.insert(*acl)) {
                 demand.add(network, acl, &Entries::of(Table::Hits, counters.1.len()));
             }
         }

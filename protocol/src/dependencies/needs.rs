@@ -160,6 +160,11 @@ pub(super) const RULES: &[Rule] = {
         needs(LocalVirtualGateway, Names(VirtualGatewayNetwork), Network),
         needs(LocalVirtualGateway, Names(VirtualGatewayPool), GatewayPool),
         needs(LocalVirtualGateway, Names(ConnectionVlan), Leaf),
+        // Which addresses a tunnel may leave from, and whether there is a gateway to fail over to.
+        reads(LocalVirtualGateway, Every(Kind::Gateways), Leaf),
+        reads(LocalVirtualGateway, Every(Kind::GatewayPools), Leaf),
+        reads(LocalVirtualGateway, Every(Kind::PublicIpAddresses), Leaf),
+        reads(LocalVirtualGateway, Every(Kind::LogicalNetworks), Leaf),
         needs(GatewayPool, Names(GatewayPoolGreSubnet), Leaf),
         needs(GatewayPool, Names(GatewayPoolPublicIp), Leaf),
         // Their networks.
@@ -211,6 +216,7 @@ pub(super) const RULES: &[Rule] = {
         reads(LbService, NamedBy(NicNatRule), Backend),
         reads(LbService, NamedBy(NicPublicIp), Backend),
         reads(LbService, Every(Kind::LogicalNetworks), Leaf),
+        reads(LbService, Every(Kind::LoadBalancerManager), Leaf),
         needs(Backend, Names(NicServer), Leaf),
         needs(Backend, Names(NicVirtualNetwork), Leaf),
     ]

@@ -37,12 +37,17 @@ impl<O> Network<O> {
         [("prefixes", prefixes.iter().sum()), ("endpoints", endpoints), ("meters", meters)]
     }
 
+    /// The VNIs of the subnets that have a local member. Only those have a flood list.
+    pub fn flooded_vnis(&self) -> HashSet<u32> {
+        let locals = self.members.iter().filter(|member| matches!(member.place, Place::Local(_)));
+        locals.flat_map(|member| &member.addresses).map(|address| self.subnets[address.subnet].vni).collect()
+    }
+
     /// Each member's entries. A local one needs no more of `budgets` and `tenants` than of `counters`, and no more of
     /// `aliases` than of `addresses`.
     pub fn member_demands(&self) -> impl Iterator<Item = (&Member<O>, [(&'static str, usize); 6])> {
         let vni = |address: &Address| self.subnets[address.subnet].vni;
-        let with_locals = self.members.iter().filter(|member| matches!(member.place, Place::Local(_)));
-        let flooded: HashSet<_> = with_locals.flat_map(|member| &member.addresses).map(vni).collect();
+        let flooded = self.flooded_vnis();
         let (mut receivers, mut vnis) = (HashSet::new(), Vec::new());
         self.members.iter().map(move |member| {
             vnis.clear();

@@ -9,6 +9,7 @@ mod mirror;
 mod nat;
 mod network;
 pub mod numbers;
+mod remote;
 mod routes;
 mod service_link;
 mod tables;
@@ -22,6 +23,7 @@ pub use self::nat::{Idle, Inbound, Listener, Nat, Outbound};
 pub use self::network::{
     Address, Guards, Local, Member, Network, Place, Port, Queue, Subnet, link_local, on_vlan,
 };
+pub use self::remote::{RemoteMembers, SplitTables};
 pub use self::routes::{Crossing, EVERYTHING, Route, Routes};
 pub use self::service_link::{ALIASES, on_service_link, service_addresses};
 pub use self::tables::Tables;

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use super::numbers::ON_VLAN;
 use super::{FilterId, Routes, Seal};
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Network<O> {
     pub owner: O,
     pub router_mac: [u8; 6],
@@ -56,7 +56,7 @@ impl<O> Network<O> {
     }
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Subnet {
     /// In a bridged network, what `on_vlan` gives.
     pub vni: u32,
@@ -70,7 +70,7 @@ pub struct Subnet {
 }
 
 /// A NIC of a network.
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Member<O> {
     pub owner: O,
     pub mac: [u8; 6],
@@ -89,7 +89,7 @@ impl<O> Member<O> {
     }
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
     /// Unspecified if the guest may use any of that family.
     pub ip: IpAddr,
@@ -100,14 +100,14 @@ pub struct Address {
     pub inbound: [Option<FilterId>; 2],
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Place {
     Local(Box<Local>),
     /// On the host with this address.
     Remote(IpAddr),
 }
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Local {
     /// Names the NIC's flows and counters. It is not zero, and is the same after a restart.
     pub id: u64,
@@ -130,7 +130,7 @@ pub struct Local {
 }
 
 /// A limit of 0 is none.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Guards {
     pub any_mac: bool,
     pub any_arp: bool,
@@ -140,7 +140,7 @@ pub struct Guards {
 }
 
 /// Where a NIC's packets wait at the shaper.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Queue {
     pub class: u32,
     /// Without one, packets for NICs of this host do not wait.

@@ -1,13 +1,14 @@
 //! The balancer's maps, within an object that another crate has loaded.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
-use std::sync::Arc;
+use std::cell::LazyCell;
+use std::collections::{HashMap, HashSet};
 
 use southd_bpf::{Error, Map, Object, Pin, Recent, Reconcile, Spec, from_ip};
 use southd_shares::{Shared, Shares, reserved};
+use southd_tables::balancer::ChargedGroups;
 
 use crate::layout::{self, connection, connection_key, lb_fragment, lb_fragment_key};
-use crate::rows::{self, Desired, Maps, Rows};
+use crate::rows::{self, Maps, Rows};
 use crate::{Groups, maglev};
 
 type Flows = Spec<connection_key, connection>;
@@ -20,8 +21,7 @@ pub struct Balancer<O> {
     connections: Map<connection_key, connection>,
     predecessors: Option<(Recent<connection_key, connection>, Recent<lb_fragment_key, lb_fragment>)>,
     /// What the maps hold once their due work is done. Without it, they are read.
-    applied: Option<Desired<O>>,
-    tenants: Arc<BTreeMap<u64, u64>>,
+    applied: Option<ChargedGroups<O>>,
     /// Whether the flow table is known to be empty, and to stay so.
     is_idle: bool,
     cache: maglev::Cache,
@@ -68,17 +68,9 @@ impl<O: Clone + Ord> Balancer<O> {
             connections: object.map(&layout::CONNECTIONS)?,
             predecessors: Some((Recent::of(object, FLOWS), Recent::of(object, PIECES))),
             applied: None,
-            tenants: Arc::default(),
             is_idle: false,
             cache: maglev::Cache::default(),
         })
-    }
-
-    /// Says whose share each group takes: a network's number, by the group's. It counts from the next `note`.
-    pub fn set_tenants(&mut self, tenants: BTreeMap<u64, u64>) {
-        if *self.tenants != tenants {
-            self.tenants = tenants.into();
-        }
     }
 
     /// Copies what another build's programs have noted since the last call.
@@ -107,15 +99,32 @@ impl<O: Clone + Ord> Balancer<O> {
     }
 
     /// Notes the work that leads to `desired`, and counts the entries that an `audit` finds changed by others.
+    ///
+    /// An internal VIP's connections take the share of the network that it is in.
     pub fn note(&mut self, desired: &Groups<O>, audit: bool) -> Result<u64, Error> {
-        let desired = Desired { groups: desired.clone(), tenants: self.tenants.clone() };
+        let mut charged = self.applied.clone().unwrap_or_default();
+        let gone: Vec<_> = charged.keys().filter(|id| !desired.contains_key(id)).copied().collect();
+        gone.iter().for_each(|id| _ = charged.remove(id));
+        for (id, group) in desired {
+            if charged.get(id).is_none_or(|(held, _)| !std::sync::Arc::ptr_eq(held, group)) {
+                charged.insert(
+                    *id,
+                    (group.clone(), group.services.first().map_or(0, |service| service.network)),
+                );
+            }
+        }
+        self.note_charged(&charged, audit)
+    }
+
+    /// The same, at a cost that follows the groups that have changed.
+    pub fn note_charged(&mut self, desired: &ChargedGroups<O>, audit: bool) -> Result<u64, Error> {
         let rows = |groups: &_, except: Option<&_>| Rows::of(groups, except, &mut self.cache);
-        let repairs = self.maps.note(self.applied.take().as_ref(), &desired, audit, rows)?;
+        let repairs = self.maps.note(self.applied.take().as_ref(), desired, audit, rows)?;
         if audit {
             self.cache.trim();
         }
-        self.is_idle &= desired.groups.is_empty();
-        self.applied = Some(desired);
+        self.is_idle &= desired.is_empty();
+        self.applied = Some(desired.clone());
         Ok(repairs)
     }
 
@@ -131,9 +140,9 @@ impl<O: Clone + Ord> Balancer<O> {
             let (mut by_backend, mut by_network);
             ((live, by_backend), by_network) = (self.remove_expired()?, HashMap::new());
             for desired in self.applied.iter().filter(|_| live != [0; 2]) {
-                for (id, group) in &desired.groups {
+                for (group, tenant) in desired.values() {
                     let count: u64 = group.backends.keys().filter_map(|it| by_backend.remove(it)).sum();
-                    *by_network.entry(desired.tenant(*id)).or_default() += count;
+                    *by_network.entry(*tenant).or_default() += count;
                 }
             }
             Ok(by_network)
@@ -146,8 +155,9 @@ impl<O: Clone + Ord> Balancer<O> {
     fn remove_expired(&mut self) -> Result<([u64; 2], HashMap<u64, u64>), Error> {
         let (now, mut live, mut by_backend, mut ended) =
             (southd_bpf::now(), [0; 2], HashMap::new(), Vec::new());
-        let groups = self.applied.iter().flat_map(|desired| desired.groups.values());
-        let backends: HashSet<_> = groups.flat_map(|group| group.backends.keys()).collect();
+        let groups = self.applied.iter().flat_map(|desired| desired.values());
+        let backends =
+            LazyCell::new(|| HashSet::<_>::from_iter(groups.flat_map(|(group, _)| group.backends.keys())));
         let has_ended = |it: &connection| {
             it.expires <= now || (self.applied.is_some() && !backends.contains(&it.backend))
         };
@@ -166,7 +176,7 @@ impl<O: Clone + Ord> Balancer<O> {
                 self.connections.delete(&key)?;
             }
         }
-        self.is_idle = live == [0; 2] && self.applied.as_ref().is_some_and(|it| it.groups.is_empty());
+        self.is_idle = live == [0; 2] && self.applied.as_ref().is_some_and(|it| it.is_empty());
         Ok((live, by_backend))
     }
 

@@ -1,12 +1,12 @@
 //! Turns groups into rows of the maps.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use southd_bpf::{alike, fingerprint, row, to_ip};
+use southd_bpf::{fingerprint, row, to_ip};
+use southd_tables::balancer::ChargedGroups;
 
 use crate::layout::*;
-use crate::{Affinity, Group, Groups, Target, maglev};
+use crate::{Affinity, Group, Target, maglev};
 
 southd_bpf::maps! {
     backends: BACKENDS<u64, backend>, Agent;
@@ -16,33 +16,15 @@ southd_bpf::maps! {
     services: SERVICES<service_key, service>, Agent;
 }
 
-/// Groups, and by the same numbers the network whose share each takes.
-#[derive(Clone)]
-pub(crate) struct Desired<O> {
-    pub groups: Groups<O>,
-    pub tenants: Arc<BTreeMap<u64, u64>>,
-}
-
-impl<O> Desired<O> {
-    pub(crate) fn tenant(&self, group: u64) -> u64 {
-        self.tenants.get(&group).copied().unwrap_or(0)
-    }
-}
-
 impl<O: Clone + PartialEq> Rows<O> {
     /// The rows of the groups that are not also in `except`.
-    pub(crate) fn of(desired: &Desired<O>, except: Option<&Desired<O>>, cache: &mut maglev::Cache) -> Self {
+    pub(crate) fn of(
+        groups: &ChargedGroups<O>,
+        except: Option<&ChargedGroups<O>>,
+        cache: &mut maglev::Cache,
+    ) -> Self {
         let mut rows = Self::default();
-        for (id, group) in &desired.groups {
-            let is_in = |other: &Desired<O>| {
-                other.groups.get(id).is_some_and(|it| alike(it, group))
-                    && (Arc::ptr_eq(&other.tenants, &desired.tenants)
-                        || other.tenant(*id) == desired.tenant(*id))
-            };
-            if !except.is_some_and(is_in) {
-                rows.add_group(group, desired.tenant(*id), cache);
-            }
-        }
+        groups.difference(except).for_each(|(_, (group, tenant))| rows.add_group(group, *tenant, cache));
         rows
     }
 

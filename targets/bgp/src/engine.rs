@@ -1,6 +1,6 @@
 //! The speaker's thread. One task polls every socket in turn, so nothing is queued between tasks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::future::poll_fn;
 use std::net::IpAddr;
 use std::pin::pin;
@@ -12,11 +12,12 @@ use ipnet::IpNet;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::chooser::Chooser;
+use crate::local::Local;
 use crate::neighbor::Neighbor;
 use crate::net::{Closing, Ports};
 use crate::publisher::Publisher;
 use crate::rib::Snapshot;
-use crate::{Desired, Summary, wire};
+use crate::{Summary, wire};
 
 /// The most that is read from one connection in a turn.
 const READ: usize = 16 * 1024;
@@ -27,7 +28,7 @@ const PARTING: Duration = Duration::from_millis(500);
 pub type Query = oneshot::Sender<Snapshot>;
 
 struct Engine {
-    own: Arc<Desired>,
+    own: Arc<Local>,
     /// What is wrong with `own`.
     problems: Vec<String>,
     neighbors: BTreeMap<IpAddr, Neighbor>,
@@ -41,7 +42,7 @@ struct Engine {
 
 /// Runs until the sender of `desired` is dropped.
 pub async fn run(
-    mut desired: watch::Receiver<Arc<Desired>>,
+    mut desired: watch::Receiver<Arc<Local>>,
     mut queries: mpsc::Receiver<Query>,
     summary: watch::Sender<Summary>,
 ) {
@@ -79,7 +80,7 @@ pub async fn run(
     }
 }
 
-fn snapshot(own: &Arc<Desired>, neighbors: &BTreeMap<IpAddr, Neighbor>) -> Snapshot {
+fn snapshot(own: &Arc<Local>, neighbors: &BTreeMap<IpAddr, Neighbor>) -> Snapshot {
     Snapshot {
         own: own.clone(),
         learned: neighbors.values().map(|neighbor| neighbor.peer.learned()).collect(),
@@ -87,14 +88,20 @@ fn snapshot(own: &Arc<Desired>, neighbors: &BTreeMap<IpAddr, Neighbor>) -> Snaps
 }
 
 impl Engine {
-    fn apply(&mut self, mut desired: Arc<Desired>, now: Instant) {
-        let odd = desired.announce.iter().filter(|prefix| !wire::is_unicast(&prefix.trunc()));
-        self.problems =
-            odd.map(|prefix| format!("{prefix} is not announced: it is not a unicast prefix")).collect();
-        if !self.problems.is_empty() || desired.announce.iter().any(|prefix| *prefix != prefix.trunc()) {
-            let usable = desired.announce.iter().map(IpNet::trunc).filter(wire::is_unicast).collect();
-            Arc::make_mut(&mut desired).announce = usable;
-        }
+    /// Takes the prefixes that cannot be announced out of `asked`, and names them.
+    fn usable(&mut self, asked: Arc<Local>) -> Arc<Local> {
+        let is_unusable = |prefix: &IpNet| *prefix != prefix.trunc() || !wire::is_unicast(prefix);
+        let new = asked.prefixes.difference(Some(&self.own.prefixes)).map(|(prefix, ())| *prefix);
+        let unusable: BTreeSet<_> = new.filter(is_unusable).collect();
+        let problem = |prefix| format!("{prefix} is not announced: it is not a unicast prefix");
+        self.problems = unusable.iter().map(problem).collect();
+        let mut usable = asked;
+        unusable.iter().for_each(|prefix| _ = Arc::make_mut(&mut usable).prefixes.remove(prefix));
+        usable
+    }
+
+    fn apply(&mut self, asked: Arc<Local>, now: Instant) {
+        let desired = self.usable(asked);
         let mut old = std::mem::take(&mut self.neighbors);
         for config in &desired.peers {
             if self.neighbors.contains_key(&config.address) {

@@ -14,6 +14,7 @@ mod engine;
 mod error;
 mod family;
 mod fsm;
+mod local;
 mod neighbor;
 mod net;
 mod policy;

@@ -12,8 +12,9 @@ use tokio::net::TcpStream;
 
 use crate::error::Error;
 use crate::fsm::{Action, Event, LinkId, Peer};
+use crate::local::Local;
 use crate::net::{BfdSender, Closing, Farewell, Link};
-use crate::{Desired, PeerConfig, PeerSummary, bfd};
+use crate::{PeerConfig, PeerSummary, bfd};
 
 pub struct Neighbor {
     address: IpAddr,
@@ -33,7 +34,7 @@ struct Bfd {
 }
 
 impl Neighbor {
-    pub fn new(config: &PeerConfig, own: &Arc<Desired>, now: Instant) -> Self {
+    pub fn new(config: &PeerConfig, own: &Arc<Local>, now: Instant) -> Self {
         let mut peer = Peer::new(config.clone(), own.clone(), fastrand::u64(..), now);
         peer.set_calendar(now, SystemTime::now());
         Self {
@@ -46,7 +47,7 @@ impl Neighbor {
         }
     }
 
-    pub fn configure(&mut self, config: &PeerConfig, own: &Arc<Desired>, now: Instant) {
+    pub fn configure(&mut self, config: &PeerConfig, own: &Arc<Local>, now: Instant) {
         let had = self.peer.config().map(|config| config.local_address);
         self.peer.configure(config.clone(), own.clone(), now);
         let wanted = self.peer.config().and_then(|config| config.bfd);

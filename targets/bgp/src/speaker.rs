@@ -4,9 +4,12 @@ use std::io;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
+use ipnet::IpNet;
+use southd_tables::ShardedMap;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::engine::{self, Query};
+use crate::local::Local;
 use crate::{Desired, Route, Summary};
 
 /// Nothing on the thread recurses, and a gateway has a speaker for each tenant.
@@ -19,7 +22,7 @@ const EVENTS: usize = 32;
 /// Dropping it turns BFD off and closes the sessions with no notification, so peers that do graceful restart keep
 /// our routes. To have them removed, first apply a `Desired` with no peers.
 pub struct Speaker {
-    desired: watch::Sender<Arc<Desired>>,
+    desired: watch::Sender<Arc<Local>>,
     queries: mpsc::Sender<Query>,
     summary: watch::Receiver<Summary>,
     /// Last, as fields are dropped in order and it is dropping `desired` that ends the thread.
@@ -58,8 +61,14 @@ impl Speaker {
 
     /// Does not block, and the latest wins. Only a session whose own parameters change is reset.
     pub fn apply(&self, desired: Desired) {
-        if **self.desired.borrow() != desired {
-            self.desired.send_replace(Arc::new(desired));
+        self.apply_sharded(desired, ShardedMap::default());
+    }
+
+    /// The same, and it announces `prefixes` too. Of those, only the ones that came or went cost any time.
+    pub fn apply_sharded(&self, desired: Desired, prefixes: ShardedMap<IpNet, ()>) {
+        let local = Local::new(desired, prefixes);
+        if **self.desired.borrow() != local {
+            self.desired.send_replace(Arc::new(local));
         }
     }
 

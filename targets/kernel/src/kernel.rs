@@ -49,7 +49,7 @@ pub struct Desired<'a> {
 }
 
 /// The errors of an `apply`, for each part of `Desired`.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Outcomes {
     pub tunnel: Option<String>,
     pub annex: Option<String>,

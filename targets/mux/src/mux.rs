@@ -5,9 +5,12 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use southd_balancer::{Balancer, Connection};
-use southd_bpf::{Audit, Error, Map, Object, Outcomes, Predecessors, Program, Reconcile, Sizes, to_ip};
+use southd_bpf::{
+    Audit, Error, Map, Object, Outcomes, Predecessors, Program, Reconcile, Sizes, from_ip, to_ip,
+};
 use southd_drops::Drops;
 use southd_shares::{Quotas, Shares};
+use southd_tables::mux::ShardedTables;
 use strum::IntoEnumIterator;
 
 use crate::rows::{self, Maps, Rows};
@@ -68,7 +71,7 @@ pub struct Mux<O> {
     totals: Map<u32, layout::traffic>,
     predecessors: Option<(Counts<layout::ip>, Counts<u32>)>,
     /// What the maps hold once their due work is done. Without it, they are read.
-    applied: Option<Tables<O>>,
+    applied: Option<ShardedTables<O>>,
     pub audit: Audit,
     /// For each family, the flows that were held and have since left the table.
     departed: [u64; 2],
@@ -140,11 +143,10 @@ impl<O: Clone + Ord> Mux<O> {
         self.object.losses.drain(..).chain(copied.err()).chain(counted.err()).collect()
     }
 
-    /// Names the networks that share the tables that packets fill, and by each group's number the network that it is
-    /// charged to. It takes effect at the next `apply`. Without it, those tables serve whoever comes first.
-    pub fn set_shares(&mut self, networks: BTreeMap<u64, Quotas>, of_groups: BTreeMap<u64, u64>) {
+    /// Names the networks that share the tables that packets fill. It takes effect at the next `apply_sharded`, whose
+    /// groups say which network each is charged to. Without it, those tables serve whoever comes first.
+    pub fn set_shares(&mut self, networks: BTreeMap<u64, Quotas>) {
         self.shares.set(networks);
-        self.balancer.set_tenants(of_groups);
     }
 
     pub fn shares(&self) -> &Shares {
@@ -153,6 +155,11 @@ impl<O: Clone + Ord> Mux<O> {
 
     /// Makes the kernel hold `desired`, and says what became of each owner's entries.
     pub fn apply(&mut self, desired: &Tables<O>) -> Outcomes<O> {
+        self.apply_sharded(&desired.into())
+    }
+
+    /// The same, at a cost that follows what has changed since the last call.
+    pub fn apply_sharded(&mut self, desired: &ShardedTables<O>) -> Outcomes<O> {
         let mut outcomes = Outcomes::new();
         let result = self.note(desired).and_then(|has_read| {
             // A dead back end must leave even if the shares cannot be written.
@@ -179,10 +186,10 @@ impl<O: Clone + Ord> Mux<O> {
     }
 
     /// Says whether it has read the maps back.
-    fn note(&mut self, desired: &Tables<O>) -> Result<bool, Error> {
+    fn note(&mut self, desired: &ShardedTables<O>) -> Result<bool, Error> {
         let reads = self.audit.begin(self.maps.rows() + self.balancer.rows());
         let repairs = self.maps.note(self.applied.take().as_ref(), desired, reads, Rows::of)?
-            + self.balancer.note(&self.applied.insert(desired.clone()).groups, reads)?;
+            + self.balancer.note_charged(&self.applied.insert(desired.clone()).groups, reads)?;
         self.audit.count(repairs, reads);
         Ok(reads)
     }
@@ -198,6 +205,11 @@ impl<O: Clone + Ord> Mux<O> {
 
     pub fn traffic(&self, vip: IpAddr) -> Result<Traffic, Error> {
         Ok(Traffic::sum(&self.maps.vips.map().get(&to_ip(vip))?))
+    }
+
+    /// Shows the traffic of every VIP. It is far quicker than asking for each.
+    pub fn visit_traffic(&self, mut visit: impl FnMut(IpAddr, Traffic)) -> Result<(), Error> {
+        self.maps.vips.map().dump(|vip, per_cpu| visit(from_ip(*vip), Traffic::sum(per_cpu)))
     }
 
     /// The traffic of IPv4 and of IPv6, each with the flows that the table holds now.

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use southd_bpf::{alike, parts, row, to_ip};
-use southd_tables::mux::WITH_PORTS;
+use southd_bpf::{alike, row, to_ip};
+use southd_tables::mux::{ShardedTables, WITH_PORTS};
 
 use crate::layout::*;
-use crate::{Machine, Tables, Vips};
+use crate::{Machine, Vips};
 
 southd_bpf::maps! {
     block_sizes: BLOCK_SIZES<ip, u32>, Agent;
@@ -23,12 +23,12 @@ pub fn capacities() -> impl Iterator<Item = (&'static str, u32)> {
 
 impl<O: Clone + PartialEq> Rows<O> {
     /// The rows of the parts of `tables` that are not also in `except`.
-    pub(crate) fn of(tables: &Tables<O>, except: Option<&Tables<O>>) -> Self {
+    pub(crate) fn of(tables: &ShardedTables<O>, except: Option<&ShardedTables<O>>) -> Self {
         let mut rows = Self::default();
         if !except.is_some_and(|it| alike(&it.machine, &tables.machine) && it.is_native == tables.is_native) {
             rows.add_machine(&tables.machine, tables.is_native);
         }
-        parts(&tables.vips, except.map(|except| &except.vips)).for_each(|(_, part)| rows.add_vips(part));
+        tables.vips.difference(except.map(|except| &except.vips)).for_each(|(_, part)| rows.add_vips(part));
         rows
     }
 

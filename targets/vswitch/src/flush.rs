@@ -106,7 +106,7 @@ impl<O: Clone + Ord> Maps<O> {
         let mut rows = Rows::default();
         for (id, network) in tables.networks.iter().filter(|_| !closed.is_empty()) {
             if network.locals().any(|local| closed.contains(&local.id)) {
-                rows.add_network(*id, network);
+                rows.add_network(*id, network, &Default::default());
             }
         }
         rows.ports.retain(|row| closed.contains(&row.value.nic));

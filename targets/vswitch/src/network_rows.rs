@@ -28,22 +28,31 @@ fn any_like(address: IpAddr) -> IpAddr {
 }
 
 impl<O: Clone> Rows<O> {
-    pub(crate) fn add_network(&mut self, id: u64, network: &Network<O>) {
+    /// `flood_list` has the hosts of the members that `network` does not list, each after the index of a subnet.
+    pub(crate) fn add_network(
+        &mut self,
+        id: u64,
+        network: &Network<O>,
+        flood_list: &BTreeSet<(usize, IpAddr)>,
+    ) {
         let owner = &network.owner;
         self.add_prefixes(id, &network.address_space, owner);
         self.add_prefixes(unbilled_set(id), &network.unbilled, owner);
         for (table, routes) in &network.routes {
             self.add_routes(id, *table, routes, owner);
         }
-        let mut audiences = BTreeMap::new();
+        let mut audiences = BTreeMap::<_, Audience>::new();
+        for (subnet, host) in flood_list {
+            audiences.entry(network.subnets[*subnet].vni).or_default().hosts.insert(*host);
+        }
         for member in &network.members {
-            self.add_stations(network, member, &mut audiences);
+            self.add_member(id, network, member, &mut audiences);
             if let Place::Local(local) = &member.place {
                 self.add_local(id, network, member, local);
             }
         }
         if !network.is_bridged {
-            self.add_endpoints(id, network);
+            self.add_router_endpoints(id, network);
             audiences.into_iter().for_each(|(vni, audience)| self.add_audience(vni, audience, owner));
         }
         let meters = network.subnets.iter().filter_map(|subnet| subnet.meter);
@@ -63,22 +72,29 @@ impl<O: Clone> Rows<O> {
         }
     }
 
-    fn add_endpoints(&mut self, id: u64, network: &Network<O>) {
-        let mut add = |ip, judged_as, vni, mac: [u8; 6], role: role, owner| {
-            let value =
-                endpoint { judged_as: to_ip(judged_as), vni, mac: bytemuck::cast(mac), role: role as u16 };
-            self.endpoints.push(row(endpoint_key { network: id, ip: to_ip::<ip>(ip) }, value, owner));
-        };
+    /// The FDB entries and the endpoints of one NIC. It joins the `audiences` of its subnets.
+    pub(crate) fn add_member(
+        &mut self,
+        id: u64,
+        network: &Network<O>,
+        member: &Member<O>,
+        audiences: &mut BTreeMap<u32, Audience>,
+    ) {
+        self.add_stations(network, member, audiences);
+        for (ip, like) in member.own_addresses().filter(|_| !network.is_bridged) {
+            let value = to_endpoint(like.ip, network.subnets[like.subnet].vni, member.mac, GUEST);
+            self.endpoints.push(row(endpoint_key { network: id, ip: to_ip(ip) }, value, &member.owner));
+        }
+    }
+
+    /// The addresses that the router answers for: its own, and the internal VIPs.
+    fn add_router_endpoints(&mut self, id: u64, network: &Network<O>) {
         let routers = network.subnets.iter().map(|subnet| (subnet.router, subnet.vni, ROUTER));
         let vips = network.vips.iter().map(|(vip, subnet)| (*vip, network.subnets[*subnet].vni, VIP));
         for (ip, vni, role) in routers.chain([(link_local(network.router_mac).into(), 0, ROUTER)]).chain(vips)
         {
-            add(ip, ip, vni, network.router_mac, role, &network.owner);
-        }
-        for member in &network.members {
-            for (ip, like) in member.own_addresses() {
-                add(ip, like.ip, network.subnets[like.subnet].vni, member.mac, GUEST, &member.owner);
-            }
+            let value = to_endpoint(ip, vni, network.router_mac, role);
+            self.endpoints.push(row(endpoint_key { network: id, ip: to_ip(ip) }, value, &network.owner));
         }
     }
 
@@ -170,6 +186,10 @@ impl<O: Clone> Rows<O> {
         };
         self.ports.extend(local.port.map(|port| row(port.ifindex, value, owner)));
     }
+}
+
+fn to_endpoint(judged_as: IpAddr, vni: u32, mac: [u8; 6], role: role) -> endpoint {
+    endpoint { judged_as: to_ip(judged_as), vni, mac: bytemuck::cast(mac), role: role as u16 }
 }
 
 fn to_address<O>(

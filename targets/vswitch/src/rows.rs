@@ -1,11 +1,15 @@
 //! Turns the parts of the tables into rows of the maps.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
 use southd_bpf::{alike, parts, row, to_ip};
 use southd_tables::switch::classifier::{self, PAGE_RULES};
+use southd_tables::switch::{RemoteMembers, SplitTables};
 
 use crate::layout::{self, *};
 use crate::network_rows::Audience;
-use crate::{Collector, Filter, FilterId, Host, Mirror, Tables, Verdict, on_vlan};
+use crate::{Collector, Filter, FilterId, Host, Mirror, Network, Subnet, Verdict, on_vlan};
 
 southd_bpf::maps! {
     acls: ACLS<u64, acl>, Agent;
@@ -37,18 +41,24 @@ const CLASS_KEY_BITS: u32 = 96;
 /// The key of the counters that belong to no NIC.
 pub(crate) const NODE: u64 = 0;
 
-impl<O: Clone + PartialEq> Rows<O> {
-    /// The rows of the parts of `tables` that are not also in `except`.
-    pub(crate) fn of(tables: &Tables<O>, except: Option<&Tables<O>>, max_flows: u32) -> Self {
-        let mut rows = Self::default();
+type NetworkParts<'a, O> = (&'a Arc<Network<O>>, &'a RemoteMembers<O>);
+
+impl<O: Clone + Ord> Rows<O> {
+    /// The rows of the parts of `all` that are not also in `except`.
+    pub(crate) fn of(all: &SplitTables<O>, except: Option<&SplitTables<O>>, max_flows: u32) -> Self {
+        let (mut rows, none) = (Self::default(), RemoteMembers::default());
+        for (id, network) in &all.tables.networks {
+            let other =
+                except.and_then(|it| Some((it.tables.networks.get(id)?, it.remote.get(id).unwrap_or(&none))));
+            rows.add_network_parts(*id, (network, all.remote.get(id).unwrap_or(&none)), other);
+        }
+        let (tables, except) = (&all.tables, except.map(|except| &except.tables));
         if !except.is_some_and(|except| alike(&except.host, &tables.host)) {
             rows.add_host(&tables.host, max_flows);
         }
         if !except.is_some_and(|except| alike(&except.nat, &tables.nat)) {
             rows.add_nat(&tables.nat);
         }
-        parts(&tables.networks, except.map(|except| &except.networks))
-            .for_each(|(id, part)| rows.add_network(id, part));
         for (vlan, ports) in parts(&tables.vlans, except.map(|except| &except.vlans)) {
             let audience = Audience { ports: ports.clone(), ..Audience::default() };
             rows.add_audience(on_vlan(vlan), audience, &tables.host.owner);
@@ -57,13 +67,36 @@ impl<O: Clone + PartialEq> Rows<O> {
             .for_each(|(id, part)| rows.add_mirror(id, part));
         for (id, part) in &tables.filters {
             // The key is a hash of the content, which is then the same.
-            if !except.and_then(|except| except.filters.get(id)).is_some_and(|other| other.0 == part.0) {
+            if except.and_then(|except| except.filters.get(id)).is_none_or(|other| other.0 != part.0) {
                 rows.add_filter(*id, part);
             }
         }
         parts(&tables.hit_counters, except.map(|except| &except.hit_counters))
             .for_each(|(_, part)| rows.add_hit_counters(part));
         rows
+    }
+
+    /// The rows of one network that `except`, another version of it, does not have too.
+    fn add_network_parts(
+        &mut self,
+        id: u64,
+        (network, remote): NetworkParts<'_, O>,
+        except: Option<NetworkParts<'_, O>>,
+    ) {
+        if !except
+            .is_some_and(|other| alike(other.0, network) && alike(&other.1.flood_list, &remote.flood_list))
+        {
+            self.add_network(id, network, &remote.flood_list);
+        }
+        // A remote member's rows also have the VNI and the IPsec mark of its subnets.
+        let tunnel = |subnet: &Subnet| (subnet.vni, subnet.seal);
+        let has_same_subnets =
+            |other: &Network<O>| other.subnets.iter().map(tunnel).eq(network.subnets.iter().map(tunnel));
+        let except = except.filter(|other| Arc::ptr_eq(other.0, network) || has_same_subnets(other.0));
+        let mut audiences = BTreeMap::new();
+        for (_, member) in remote.members.difference(except.map(|other| &other.1.members)) {
+            self.add_member(id, network, member, &mut audiences);
+        }
     }
 
     fn add_host(&mut self, host: &Host<O>, max_flows: u32) {

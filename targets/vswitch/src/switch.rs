@@ -8,6 +8,7 @@ use southd_balancer::{Balancer, Connection};
 use southd_bpf::{Audit, Error, Object, Outcomes, Predecessors, Program, Reconcile, Sizes};
 use southd_drops::Drops;
 use southd_shares::{Quotas, Shared, Shares};
+use southd_tables::switch::SplitTables;
 
 use crate::flows::{EXPIRE, Flows};
 use crate::handover::{self, ADOPT};
@@ -76,7 +77,7 @@ pub struct Switch<O> {
     old_meters: Option<Predecessors<u64, layout::meter>>,
     max_flows: u32,
     /// What the maps hold once their due work is done. Without it, they are read.
-    applied: Option<Tables<O>>,
+    applied: Option<SplitTables<O>>,
     pub audit: Audit,
 }
 
@@ -163,8 +164,13 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
 
     /// Makes the kernel hold `desired`, and says what became of each owner's entries.
     pub fn apply(&mut self, desired: &Tables<O>) -> Outcomes<O> {
-        let mut outcomes = Outcomes::new();
-        let result = self.note(desired.clone()).and_then(|has_read| {
+        self.apply_split(&SplitTables { tables: desired.clone(), remote: BTreeMap::new() })
+    }
+
+    /// The same for tables whose remote members are apart. One that has not changed then costs nothing.
+    pub fn apply_split(&mut self, split: &SplitTables<O>) -> Outcomes<O> {
+        let (mut outcomes, desired) = (Outcomes::new(), &split.tables);
+        let result = self.note(split.clone()).and_then(|has_read| {
             // Rules and routes must go in even if the shares cannot.
             let shared = self.shares.write(has_read).map(|is_new| self.audit.is_due |= is_new);
             southd_bpf::flush(&mut outcomes, |failed| self.maps.flush(&mut self.balancer, desired, failed))
@@ -176,7 +182,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         self.audit.finish(&self.object, || {
             let idle =
                 self.flows.tend(&self.object, |nic| Ok(!self.maps.counters.map().get(&nic)?.is_empty()))?;
-            self.applied.iter().try_for_each(|tables| resets::send(&self.object, tables, &idle))?;
+            self.applied.iter().try_for_each(|split| resets::send(&self.object, &split.tables, &idle))?;
             self.shares.recount(Shared::Flows, || self.flows.by_network(self.maps.tenants.map()))?;
             self.balancer.tend(&self.shares).map(drop)
         });
@@ -194,15 +200,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
     }
 
     /// Says whether it has read the maps back.
-    fn note(&mut self, desired: Tables<O>) -> Result<bool, Error> {
+    fn note(&mut self, desired: SplitTables<O>) -> Result<bool, Error> {
         let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, self.max_flows);
         let reads = self.audit.begin(self.maps.rows() + self.balancer.rows());
-        // An internal VIP's connections take the share of the network that it is in.
-        let tenants =
-            desired.groups.iter().filter_map(|(id, group)| Some((*id, group.services.first()?.network)));
-        self.balancer.set_tenants(tenants.collect());
         let repairs = self.maps.note(self.applied.take().as_ref(), &desired, reads, rows)?
-            + self.balancer.note(&self.applied.insert(desired).groups, reads)?;
+            + self.balancer.note(&self.applied.insert(desired).tables.groups, reads)?;
         self.audit.count(repairs, reads);
         Ok(reads)
     }

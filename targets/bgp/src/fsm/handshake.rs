@@ -66,7 +66,7 @@ impl Peer {
             }
             (Message::Keepalive, Some(theirs)) => {
                 let mut session = Session::new(link, handshake.local, &handshake.ours, theirs, now);
-                session.want(&self.own, &self.config);
+                session.want(&self.own, None, &self.config);
                 self.handshakes.remove(&link);
                 self.establish(session, now);
                 Ok(())

@@ -18,10 +18,11 @@ use self::session::Session;
 use crate::config;
 use crate::error::Error;
 use crate::family::Family;
+use crate::local::Local;
 use crate::rib::AdjRibIn;
 use crate::statistics::Tally;
 use crate::wire::{self, Message};
-use crate::{Desired, PeerConfig, State};
+use crate::{PeerConfig, State};
 
 /// How long a peer that broke the prefix limit is refused.
 const BAN: Duration = Duration::from_secs(30);
@@ -50,7 +51,7 @@ pub enum Action {
 
 pub struct Peer {
     config: PeerConfig,
-    own: Arc<Desired>,
+    own: Arc<Local>,
     is_valid: bool,
     banned_until: Option<Instant>,
     dialler: Dialler,
@@ -73,7 +74,7 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub fn new(config: PeerConfig, own: Arc<Desired>, seed: u64, now: Instant) -> Self {
+    pub fn new(config: PeerConfig, own: Arc<Local>, seed: u64, now: Instant) -> Self {
         let last_error = config::check(&config, &own).err();
         Self {
             config,
@@ -96,7 +97,7 @@ impl Peer {
         }
     }
 
-    pub fn configure(&mut self, config: PeerConfig, own: Arc<Desired>, now: Instant) {
+    pub fn configure(&mut self, config: PeerConfig, own: Arc<Local>, now: Instant) {
         let verdict = config::check(&config, &own);
         let goes_on = config::has_same_session(&self.config, &config)
             && (self.own.asn, self.own.router_id) == (own.asn, own.router_id)
@@ -115,10 +116,12 @@ impl Peer {
         if config.import != self.config.import {
             self.rib.judge_again(&config.import);
         }
+        // If nothing else has changed, only the prefixes that came or went need a look.
+        let before = (config == self.config && own.settings == self.own.settings).then(|| self.own.clone());
         (self.config, self.own, self.is_valid) = (config, own, verdict.is_ok());
         self.last_error = verdict.err().or(self.last_error.take());
         if let Some(session) = &mut self.session {
-            session.want(&self.own, &self.config);
+            session.want(&self.own, before.as_deref(), &self.config);
             let link = session.link;
             if let Err(error) = self.check_limit() {
                 self.close(link, error, now);

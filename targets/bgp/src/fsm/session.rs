@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 use super::{LinkId, unexpected};
 use crate::error::Error;
 use crate::family::{Family, PerFamily};
+use crate::local::Local;
 use crate::rib::{AdjRibIn, AdjRibOut, Export};
 use crate::statistics::Tally;
 use crate::wire::{self, Dialect, Message, Open, Restart, Update};
-use crate::{Desired, PeerConfig, Policy, State};
+use crate::{PeerConfig, Policy, State};
 
 /// Nothing more is written until this much has been taken, which bounds the queue to a slow peer.
 pub const BATCH: usize = 4 * wire::MAX_MESSAGE;
@@ -63,12 +64,20 @@ impl Session {
         }
     }
 
-    pub fn want(&mut self, own: &Desired, config: &PeerConfig) {
+    /// Sets what the peer should be told. `before` is the last `own`, if that differed only in its prefixes.
+    pub fn want(&mut self, own: &Local, before: Option<&Local>, config: &PeerConfig) {
         for family in Family::BOTH {
             let mut hops = [&self.local].into_iter().chain(&config.other_next_hop).chain(&own.next_hops);
             let next_hop = hops.find(|hop| Family::of(**hop) == family).copied();
             if let Some(rib) = &mut self.ribs[family] {
-                rib.want(Export::new(own, &config.export, family, next_hop, self.dialect));
+                let came = own.prefixes.difference(before.map(|it| &it.prefixes)).map(|(prefix, ())| *prefix);
+                let export = Export::new(own, came, &config.export, family, next_hop, self.dialect);
+                match before {
+                    Some(before) => {
+                        rib.amend(export, before.prefixes.difference(Some(&own.prefixes)).map(|it| it.0))
+                    }
+                    None => rib.want(export),
+                }
             }
         }
     }
@@ -198,7 +207,9 @@ impl Session {
     }
 
     pub fn reach(&self) -> PerFamily<bool> {
-        PerFamily(self.ribs.0.each_ref().map(|rib| rib.as_ref().is_some_and(|rib| rib.wanted().has_next_hop)))
+        PerFamily(
+            self.ribs.0.each_ref().map(|rib| rib.as_ref().is_some_and(|rib| rib.wanted().has_next_hop())),
+        )
     }
 
     pub fn announced(&self) -> usize {

@@ -176,7 +176,8 @@ fn each_step_of_the_decision_outweighs_the_later_ones() {
         };
         let (winner, loser) = (Some([10, 0, 0, 9].into()), Some([10, 0, 0, 1].into()));
         assert_eq!(outcome(&snapshot), [(winner, true), (loser, false)], "{step}");
-        snapshot.own = Arc::new(Desired { announce: [PREFIX.parse().unwrap()].into(), ..Desired::default() });
+        snapshot.own =
+            Arc::new(Desired { announce: [PREFIX.parse().unwrap()].into(), ..Desired::default() }.into());
         assert_eq!(outcome(&snapshot), [(None, true), (loser, false), (winner, false)]);
     }
 }

@@ -303,7 +303,9 @@ fn weight_beats_preference_and_only_a_resolvable_next_hop_wins() {
     for (resolvable, winner) in
         [("10.0.0.0/16", Some("10.0.1.1")), ("10.0.3.0/24", Some("10.0.3.1")), ("10.0.0.0/24", None)]
     {
-        snapshot.own = Desired { resolvable: Some(nets(&[resolvable])), ..Default::default() }.into();
+        snapshot.own = std::sync::Arc::new(
+            Desired { resolvable: Some(nets(&[resolvable])), ..Default::default() }.into(),
+        );
         let expected = winner
             .into_iter()
             .flat_map(|peer| [ALL[0], ALL[2]].map(|it| (it.to_owned(), Some(address(peer)))));

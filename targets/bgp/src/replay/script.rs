@@ -39,7 +39,7 @@ impl Script {
         let mut config = PeerConfig::new([10, 0, 0, 1].into(), 65000);
         adjust(&mut own, &mut config);
         let now = Instant::now();
-        let peer = Peer::new(config.clone(), Arc::new(own.clone()), 1, now);
+        let peer = Peer::new(config.clone(), Arc::new(own.clone().into()), 1, now);
         let (dials, closed, sent) = Default::default();
         let mut script =
             Self { peer, own, config, now, link: LinkId::default(), is_reading: true, dials, closed, sent };
@@ -115,7 +115,7 @@ impl Script {
 
     pub fn change(&mut self, adjust: impl FnOnce(&mut Desired, &mut PeerConfig)) {
         adjust(&mut self.own, &mut self.config);
-        self.peer.configure(self.config.clone(), Arc::new(self.own.clone()), self.now);
+        self.peer.configure(self.config.clone(), Arc::new(self.own.clone().into()), self.now);
         self.settle();
     }
 

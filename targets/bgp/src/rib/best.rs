@@ -7,7 +7,8 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::{AdjRibIn, DEFAULT_PREFERENCE, Path};
-use crate::{Desired, Route};
+use crate::Route;
+use crate::local::Local;
 
 /// The routes learned from one peer.
 pub struct Learned {
@@ -20,7 +21,7 @@ pub struct Learned {
 /// A snapshot of all routes. It is cheap to take, so that another thread can do the selection.
 #[derive(Default)]
 pub struct Snapshot {
-    pub own: Arc<Desired>,
+    pub own: Arc<Local>,
     pub learned: Vec<Learned>,
 }
 
@@ -36,9 +37,9 @@ impl Snapshot {
     /// All routes, sorted by prefix, with each prefix's best route first.
     pub fn routes(&self) -> Vec<Route> {
         let mut routes: Vec<_> =
-            self.own.announce.iter().map(|prefix| own_route(*prefix, self.own.med)).collect();
+            self.own.prefixes.keys().map(|prefix| own_route(*prefix, self.own.med)).collect();
         for rivals in self.candidates().chunk_by(|one, other| one.prefix == other.prefix) {
-            let winner = best(rivals).filter(|winner| !self.own.announce.contains(&winner.prefix));
+            let winner = best(rivals).filter(|winner| self.own.prefixes.get(&winner.prefix).is_none());
             let is_winner =
                 |rival: &Candidate| winner.is_some_and(|winner| winner.from.peer == rival.from.peer);
             routes.extend(rivals.iter().map(|rival| rival.route(is_winner(rival))));

@@ -1,16 +1,17 @@
 //! Our own routes, as one peer is to see them.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
 
 use super::{AsPath, DEFAULT_PREFERENCE, Path};
+use crate::Policy;
 use crate::family::Family;
+use crate::local::Local;
 use crate::wire::{self, Dialect};
-use crate::{Desired, Policy};
 
 /// How many prefixes one problem names.
 const NAMED: usize = 32;
@@ -21,15 +22,18 @@ const BAD_HOP: &str = "the next hop is not a unicast address";
 #[derive(Default)]
 pub struct Export {
     pub routes: BTreeMap<IpNet, Arc<Path>>,
-    /// Whether the family has a next hop, be it only from the policy.
-    pub has_next_hop: bool,
-    /// The routes that the policy accepts and that cannot be sent, each group with its reason.
+    /// Whether the family has a next hop before the policy gives any.
+    has_own_hop: bool,
+    /// The prefixes that the policy accepts and that cannot be sent, by the reason.
+    unsent: BTreeMap<&'static str, BTreeSet<IpNet>>,
+    /// The same in words.
     pub problems: Vec<String>,
 }
 
 impl Export {
     pub fn new(
-        own: &Desired,
+        own: &Local,
+        prefixes: impl Iterator<Item = IpNet>,
         policy: &Policy,
         family: Family,
         hop: Option<IpAddr>,
@@ -50,8 +54,8 @@ impl Export {
 
         // Few paths serve many prefixes, so each is finished and measured once.
         let mut finished = BTreeMap::<Cow<Path>, (Arc<Path>, usize)>::new();
-        let (mut routes, mut unsent) = (BTreeMap::new(), BTreeMap::<_, Vec<_>>::new());
-        for prefix in own.announce.iter().copied().filter(|prefix| Family::of(prefix.addr()) == family) {
+        let (mut routes, mut unsent) = (BTreeMap::new(), BTreeMap::<_, BTreeSet<_>>::new());
+        for prefix in prefixes.filter(|prefix| Family::of(prefix.addr()) == family) {
             let Some(judged) = crate::policy::judge(policy, prefix, &plain) else { continue };
             if hop.is_none() && judged.next_hop.is_unspecified() {
                 continue;
@@ -62,16 +66,37 @@ impl Export {
                 (Arc::new(path), room)
             });
             if !wire::can_forward(path.next_hop, prefix) {
-                unsent.entry(BAD_HOP).or_default().push(prefix);
+                unsent.entry(BAD_HOP).or_default().insert(prefix);
             } else if *room < wire::size(&prefix) {
-                unsent.entry(TOO_LONG).or_default().push(prefix);
+                unsent.entry(TOO_LONG).or_default().insert(prefix);
             } else {
                 routes.insert(prefix, path.clone());
             }
         }
-        let problems = unsent.iter().map(|(why, prefixes)| format!("{}: {why}", name(prefixes))).collect();
-        Self { has_next_hop: hop.is_some() || !routes.is_empty(), routes, problems }
+        Self { has_own_hop: hop.is_some(), routes, problems: describe(&unsent), unsent }
     }
+
+    /// Whether the family has a next hop, be it only from the policy.
+    pub fn has_next_hop(&self) -> bool {
+        self.has_own_hop || !self.routes.is_empty()
+    }
+
+    /// Takes in the routes of `more`, and drops those to the prefixes that have `gone`.
+    pub fn amend(&mut self, more: Self, gone: &[IpNet]) {
+        self.routes.extend(more.routes);
+        more.unsent
+            .into_iter()
+            .for_each(|(why, prefixes)| self.unsent.entry(why).or_default().extend(prefixes));
+        for prefix in gone {
+            self.routes.remove(prefix);
+            self.unsent.retain(|_, prefixes| !prefixes.remove(prefix) || !prefixes.is_empty());
+        }
+        self.problems = describe(&self.unsent);
+    }
+}
+
+fn describe(unsent: &BTreeMap<&str, BTreeSet<IpNet>>) -> Vec<String> {
+    unsent.iter().map(|(why, prefixes)| format!("{}: {why}", name(prefixes))).collect()
 }
 
 /// Leaves only what is sent, so that a change to the rest sends nothing.
@@ -85,7 +110,7 @@ fn finish(judged: &Path, dialect: Dialect) -> Path {
     path
 }
 
-fn name(prefixes: &[IpNet]) -> String {
+fn name(prefixes: &BTreeSet<IpNet>) -> String {
     let names = prefixes.iter().take(NAMED).map(IpNet::to_string).collect::<Vec<_>>().join(", ");
     match prefixes.len().saturating_sub(NAMED) {
         0 => names,

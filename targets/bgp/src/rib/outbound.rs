@@ -33,6 +33,29 @@ impl AdjRibOut {
         self.reckon();
     }
 
+    /// Adds the routes of `more` to those that are wanted, and takes away the prefixes that have `gone`.
+    pub fn amend<'a>(&mut self, more: Export, gone: impl Iterator<Item = &'a IpNet>) {
+        let gone: Vec<_> = gone.filter(|prefix| Family::of(prefix.addr()) == self.family).copied().collect();
+        for prefix in &gone {
+            if let Some(path) = self.wanted.routes.get(prefix)
+                && self
+                    .to_announce
+                    .get_mut(path)
+                    .is_some_and(|queue| queue.remove(prefix) && queue.is_empty())
+            {
+                self.to_announce.remove(path);
+            }
+            self.to_withdraw.extend(self.told.contains_key(prefix).then_some(prefix));
+        }
+        for (prefix, path) in &more.routes {
+            self.to_withdraw.remove(prefix);
+            if self.told.get(prefix).and_then(Option::as_ref) != Some(path) {
+                self.to_announce.entry(path.clone()).or_default().insert(*prefix);
+            }
+        }
+        self.wanted.amend(more, &gone);
+    }
+
     pub fn refresh(&mut self) {
         self.told.values_mut().for_each(|path| *path = None);
         self.reckon();

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use southd_balancer::{Group, Service};
 use southd_mux::Tables;
 use southd_shares::Shared;
+use southd_tables::mux::ShardedTables;
 
 use crate::frames::*;
 use crate::rig::*;
@@ -35,13 +36,16 @@ fn with_pool_2(service: Service) -> Service {
     Service { target, ..service }
 }
 
+/// The first group takes blue's share, and the second red's.
+fn charged(tables: Tables<()>) -> ShardedTables<()> {
+    let groups = tables.groups.values().cloned().zip([BLUE, RED]);
+    ShardedTables { groups: tables.groups.keys().copied().zip(groups).collect(), ..(&tables).into() }
+}
+
 fn rig() -> Rig {
     let mut rig = Rig::new([]);
-    rig.0.set_shares(
-        [(RED, Default::default()), (BLUE, Default::default())].into(),
-        [(1, BLUE), (2, RED)].into(),
-    );
-    assert!(rig.0.apply(&two_tenants(2)).is_empty());
+    rig.0.set_shares([(RED, Default::default()), (BLUE, Default::default())].into());
+    assert!(rig.0.apply_sharded(&charged(two_tenants(2))).is_empty());
     rig
 }
 
@@ -54,7 +58,7 @@ fn a_syn_flood_at_another_network_evicts_no_opening_connection() {
     let (mut rig, blue) = (rig(), Vec::from_iter((0..16).map(|client| Flow::new(client, VIPS[0], WEB))));
     let backends = rig.deliver_all(&blue, Flow::syn);
     // With the larger pool, a connection that was no longer tracked would probably move.
-    assert!(rig.0.apply(&two_tenants(16)).is_empty());
+    assert!(rig.0.apply_sharded(&charged(two_tenants(16))).is_empty());
     for client in 0..4 * CAPACITY {
         rig.run(southd_mux::Hook::Xdp, &Flow::new(client, VIPS[1], WEB).syn());
     }
@@ -82,7 +86,7 @@ fn a_network_gets_its_connections_back_when_they_end() {
     assert_eq!(refused(&rig, RED, Shared::Connections), u64::from(CAPACITY / 4));
     rig.0.visit_connections(|_| true).unwrap();
     rig.0.audit.is_due = true;
-    rig.0.apply(&two_tenants(2));
+    rig.0.apply_sharded(&charged(two_tenants(2)));
     rig.establish(&red[..usize::from(CAPACITY / 2)]);
     assert_eq!(refused(&rig, RED, Shared::Connections), u64::from(CAPACITY / 4));
 }

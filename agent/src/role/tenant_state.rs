@@ -31,7 +31,7 @@ pub fn tenant_state(resource: &VirtualGateway, tenant: &Tenant) -> TenantState {
 }
 
 fn of_connection(plan: &ConnectionPlan, vitals: &Vitals) -> ConnectionState {
-    let findings = super::gateway::of_connection(plan, vitals);
+    let findings = super::gateway_findings::of_connection(plan, vitals);
     let (since, reason) = match &vitals.condition {
         Condition::Up { since } => (Some(since), ""),
         Condition::Connecting => (None, "it is coming up"),

@@ -10,12 +10,20 @@ use southd_protocol::resources::{self, VirtualGateway};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::text::counted;
 
-use super::{Draft, invalid, lost_sessions};
-use crate::role::{Condition, Gateway, Step, Tenant, Vitals};
+use crate::role::{Condition, Gateway, Tenant, Vitals};
+use crate::status::{Draft, invalid, lost_sessions};
+use crate::step::Step;
 
 const CODE: StateCode = StateCode::PolicyConfigurationFailure;
 
 pub fn add_findings(step: &Step<'_>, gateway: &Gateway, draft: &mut Draft<'_>) {
+    if !gateway.is_planned {
+        let message = "it leaves its tenants as they are until the controller says which are its own";
+        if gateway.holds_back(step) {
+            draft.add(step.node, [Finding::in_progress(message)]);
+        }
+        return;
+    }
     let (goal, sessions) = (step.ledger.goal(), gateway.speaker.summary());
     let name = &gateway.outside.external_name;
     if *name != step.facts.uplink_name

@@ -1,0 +1,105 @@
+//! The findings of one step, by resource, before they become states.
+
+use std::collections::BTreeMap;
+
+use southd_plan::Summary;
+use southd_protocol::status::{Finding, StateCode};
+use southd_protocol::vip_state::VipEndpointState;
+use southd_protocol::{Kind, ResourceRef, limits};
+
+use super::findings::{invalid, misconfigured, of_withheld};
+use crate::due::Due;
+use crate::step::Step;
+
+pub(super) type Findings = BTreeMap<ResourceRef, Vec<Finding>>;
+
+/// The states of the resources that a node reports on, while they are put together.
+pub struct Draft<'a> {
+    /// The resources whose states are wanted. Findings about others may be left out, and are not recorded.
+    pub(super) due: Due,
+    pub(super) findings: Findings,
+    pub(super) endpoints: BTreeMap<&'a ResourceRef, Vec<&'a VipEndpointState>>,
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(due: Due) -> Self {
+        Self { due, findings: Findings::new(), endpoints: BTreeMap::new() }
+    }
+
+    pub fn add(&mut self, reference: &ResourceRef, findings: impl IntoIterator<Item = Finding>) {
+        self.findings.entry(reference.clone()).or_default().extend(findings);
+    }
+
+    /// A front end's public address is as good as its load balancer.
+    pub(super) fn add_offer(
+        &mut self,
+        step: &Step<'_>,
+        owner: &'a ResourceRef,
+        summary: &'a Summary,
+        mut findings: Vec<Finding>,
+    ) {
+        let (goal, assessment) = (step.ledger.goal(), &summary.assessment);
+        findings.extend(assessment.findings.iter().cloned());
+        // A controller has checked this, and does not send all that the checks read.
+        let document = goal.document(owner).filter(|_| !step.facts.has_controller);
+        findings.extend(
+            document
+                .iter()
+                .flat_map(|document| goal.dangling(document))
+                .map(|problem| misconfigured(&problem)),
+        );
+        self.add(owner, findings);
+        self.endpoints.insert(owner, assessment.endpoints.iter().collect());
+        let findings = Finding::shortlist(self.findings[owner].clone(), limits::FINDINGS - 1);
+        let endpoints = VipEndpointState::by_vip(&assessment.endpoints);
+        for (vip, public) in summary.vips.iter().filter_map(|vip| Some((vip.address, vip.public.as_ref()?))) {
+            if public != owner {
+                self.add(public, findings.clone());
+                self.endpoints.insert(public, endpoints.get(&vip).cloned().unwrap_or_default());
+            }
+        }
+    }
+
+    /// Adds what was refused, and the settings that are not enforced.
+    pub(super) fn add_refused(&mut self, step: &Step<'_>) {
+        let (ledger, goal) = (step.ledger, step.ledger.goal());
+        for (reference, problems) in ledger.refused() {
+            match of_withheld(step, reference) {
+                Some(finding) => self.add(reference, [finding]),
+                None => {
+                    self.add(reference, problems.iter().filter(|problem| problem.is_error()).map(invalid))
+                }
+            }
+            let kept = Finding::warning(
+                StateCode::PolicyConfigurationFailure,
+                "its last good version stays in force",
+            );
+            self.add(reference, goal.document(reference).map(|_| kept));
+        }
+        // Those of whatever is in force here, and of what is no one node's.
+        use Kind::*;
+        let per_node =
+            [Servers, AccessControlLists, VirtualNetworks, NetworkInterfaces, LoadBalancers, VirtualGateways];
+        for (reference, findings) in
+            self.findings.iter_mut().filter(|(reference, _)| per_node.contains(&reference.kind))
+        {
+            findings.extend(
+                goal.document(reference).into_iter().flat_map(|document| Finding::unenforced(document)),
+            );
+        }
+        let documents: Vec<_> = match &self.due {
+            Due::All => Kind::all()
+                .filter(|kind| !per_node.contains(kind))
+                .flat_map(|kind| goal.of_kind(kind))
+                .collect(),
+            Due::Only(due) => due
+                .iter()
+                .filter(|it| !per_node.contains(&it.kind))
+                .filter_map(|it| goal.document(it))
+                .collect(),
+        };
+        for document in documents {
+            Finding::unenforced(document).for_each(|finding| self.add(&document.reference, [finding]));
+        }
+    }
+}

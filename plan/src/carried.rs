@@ -1,0 +1,115 @@
+//! A network that this host carries, because it has a local NIC or is peered with one that has.
+//!
+//! It has three parts, which change apart: the network with its local NICs, its remote NICs, and its DNS zone.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use southd_protocol::goal::Goal;
+use southd_protocol::resources::{Nic, VirtualNetwork};
+use southd_protocol::status::Finding;
+use southd_protocol::{Document, ResourceRef};
+use southd_tables::dns::Zone;
+use southd_tables::switch::RemoteMembers;
+
+use crate::dns::Names;
+use crate::encryption::Whereabouts;
+use crate::entries::Entries;
+use crate::network::{NetworkPlan, Setting};
+use crate::remote_nics::RemoteNics;
+
+/// The NICs of one network that must be planned again.
+#[derive(Default)]
+pub(crate) struct NicChanges<'a> {
+    pub nics: BTreeSet<ResourceRef>,
+    /// Every version that was or is in the network, of those of them that changed in the goal.
+    pub versions: Vec<&'a Document>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Carried {
+    pub plan: NetworkPlan,
+    remote: RemoteNics,
+    names: Option<Names>,
+    /// These follow from the three parts. `hosts` are the provider addresses that it tunnels to.
+    pub hosts: BTreeSet<IpAddr>,
+    pub whereabouts: Whereabouts,
+    pub findings: Vec<Finding>,
+    flood_entries: Entries,
+}
+
+impl Carried {
+    /// Plans the network and its local NICs anew. It keeps the other parts of `old` where they still fit.
+    pub fn new(reference: &ResourceRef, setting: &Setting<'_>, old: Option<Self>) -> Option<Self> {
+        let (goal, plan) = (setting.goal, NetworkPlan::plan(reference, setting)?);
+        let (mut remote, mut names) = (RemoteNics::default(), None);
+        if let Some(network) = goal.get::<VirtualNetwork>(reference) {
+            let (old_remote, old_names) = old.map(|old| (old.remote, old.names)).unzip();
+            remote = old_remote.filter(|old| old.fits(network)).unwrap_or_else(|| {
+                let mut remote = RemoteNics::new(network);
+                for (owner, nic) in
+                    goal.nics_of(reference).filter(|(owner, _)| setting.local(owner).is_none())
+                {
+                    remote.replan(owner, Some(nic), setting.hosts);
+                }
+                remote
+            });
+            names =
+                plan.has_locals.then(|| Names::plan(goal, reference, network, old_names.flatten())).flatten();
+        }
+        let (hosts, whereabouts, findings, flood_entries) = Default::default();
+        let mut carried = Self { plan, remote, names, hosts, whereabouts, findings, flood_entries };
+        carried.summarize(goal);
+        Some(carried)
+    }
+
+    /// Follows changes of single NICs. Says whether its `hosts` or its `findings` may be others now.
+    pub fn update(&mut self, changes: &NicChanges<'_>, setting: &Setting<'_>) -> bool {
+        let (goal, reference) = (setting.goal, &self.plan.network.owner);
+        let mut is_news = false;
+        for owner in changes.nics.iter().filter(|_| !self.plan.network.is_bridged) {
+            let is_remote = |nic: &&Nic| nic.network() == Some(reference) && setting.local(owner).is_none();
+            is_news |= self.remote.replan(owner, goal.get(owner).filter(is_remote), setting.hosts);
+        }
+        if let Some(names) = &mut self.names {
+            let before = names.finding().is_some();
+            names.update(goal, reference, &changes.versions);
+            is_news |= before != names.finding().is_some();
+        }
+        if is_news {
+            self.summarize(goal);
+        }
+        is_news
+    }
+
+    /// Works out again what follows from the parts. It takes time in proportion to the hosts, not to the NICs.
+    pub fn summarize(&mut self, goal: &Goal) {
+        let flood_list = &self.remote.table.flood_list;
+        self.hosts =
+            flood_list.iter().map(|(_, host)| *host).chain(self.plan.gateways.iter().copied()).collect();
+        self.whereabouts = Whereabouts::of(&self.plan.network, flood_list);
+        self.flood_entries = self.remote.flood_entries(&self.plan.network);
+        let of_names = self.names.as_ref().and_then(Names::finding);
+        self.findings =
+            self.plan.findings.iter().cloned().chain(of_names).chain(self.remote.findings(goal)).collect();
+    }
+
+    pub fn remote(&self) -> &RemoteMembers<ResourceRef> {
+        &self.remote.table
+    }
+
+    pub fn zone(&self) -> Option<&Arc<Zone>> {
+        self.names.as_ref().map(|names| &names.zone)
+    }
+
+    /// The entries that it needs, but for its filters'.
+    pub fn entries(&self) -> Entries {
+        [self.plan.entries, self.remote.entries(), self.flood_entries].iter().sum()
+    }
+
+    /// The same entries, each with the resource that they come from. It takes time in proportion to the NICs.
+    pub fn itemize(&self, add: impl FnMut(&ResourceRef, Entries)) {
+        self.plan.itemize(&self.remote.table.merged_into(&self.plan.network), add);
+    }
+}
