@@ -163,3 +163,11 @@ fn modes_become_proposals_and_weak_parts_are_found() {
         );
     }
 }
+
+#[test]
+fn gateway_subnets_that_are_all_null_are_named_as_the_fault() {
+    for subnets in [json!([null]), json!([{"resourceRef": null}])] {
+        let (_, errors) = load(two_tenants("GRE").set("/virtualGateways/red", "gatewaySubnets", subnets));
+        assert!(errors.contains("gatewaySubnets") && errors.contains("names no subnet"), "{errors}");
+    }
+}

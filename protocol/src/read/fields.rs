@@ -1,6 +1,5 @@
 //! One JSON object, read key by key. It collects every problem, and respells the keys that it knows.
 
-use crate::limits;
 use std::collections::HashSet;
 use std::mem::discriminant;
 use std::ops::RangeInclusive;
@@ -10,6 +9,7 @@ use serde_json::{Map, Value};
 use super::REPORTED;
 use super::scalar::Scalar;
 use super::survey::{Effect, Survey};
+use crate::limits;
 use crate::text::{near_miss, quoted};
 use crate::{ChildRef, Code, Id, Kind, Problem, ResourceRef, Severity, SubnetRef};
 
@@ -208,6 +208,11 @@ impl<'a> Fields<'a> {
         if !self.has(name) {
             self.error(code, name, "is missing");
         }
+    }
+
+    /// Whether any error has been found in this object so far.
+    pub(crate) fn has_error(&self) -> bool {
+        self.problems.iter().any(Problem::is_error)
     }
 
     /// Like `require`, for a list or an object, which must not be empty either.

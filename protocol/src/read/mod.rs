@@ -298,8 +298,13 @@ pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>
             None
         }
     };
-    if read.is_some() && !problems.iter().any(Problem::is_error) {
-        schema::normalize(reference.kind, &mut value);
+    match (&read, problems.iter().any(Problem::is_error)) {
+        (Some(_), false) => schema::normalize(reference.kind, &mut value),
+        // Whatever the reader of a type has overlooked, a resource is never refused without an error.
+        (None, false) => {
+            problems.push(Problem::error(Code::InvalidJson, "", "lacks a value that it must have"))
+        }
+        (_, true) => {}
     }
     // Reading wraps a bare item in a list, and what is stored must pass the same limit when it is read again.
     if nesting(&value) > limits::NESTING {

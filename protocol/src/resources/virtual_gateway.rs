@@ -101,6 +101,13 @@ impl VirtualGateway {
         for name in ["gatewayPools", "gatewaySubnets"] {
             fields.require_content(name, invalid);
         }
+        if subnets.is_empty() && !fields.has_error() {
+            fields.error(
+                invalid,
+                "gatewaySubnets",
+                "names no subnet: each of its entries is null or has no resourceRef",
+            );
+        }
         let network = subnets.first()?.network.clone();
         if subnets.iter().any(|subnet| subnet.network != network) {
             fields.error(invalid, "gatewaySubnets", "must be of one network");
