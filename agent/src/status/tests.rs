@@ -38,9 +38,9 @@ fn disturb(
             );
             goal.properties(&reference)["privateMacAddress"].take();
             match action {
-                0 => _ = goal.publish(&nic, &[&format!("203.0.113.1{number}")]),
+                0 => _ = goal.give_public_ips(&nic, &[&format!("203.0.113.1{number}")]),
                 1 | 2 => _ = goal.join(&nic, &id),
-                3 => _ = goal.guard(&nic, &id),
+                3 => _ = goal.attach_acl(&nic, &id),
                 _ => {}
             }
         }
