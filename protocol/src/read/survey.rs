@@ -1,13 +1,17 @@
-//! Every property that the reader knows, and what comes of it. The readers list them by running over empty objects.
+//! Lists every property that the reader knows, and whether it is enforced.
+//!
+//! The list is not kept by hand. Each resource's reader is run over an empty object, and the keys that it asks for
+//! are noted.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::fmt::Write;
 
 use super::fields::Fields;
 use crate::Kind;
 use crate::resources::Resource;
+use crate::schema::reference;
 
+/// What southd does with a property.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
 pub enum Effect {
     Enforced,
@@ -15,9 +19,10 @@ pub enum Effect {
     Unsupported,
 }
 
-/// By the path from a resource's properties, such as `subnets.addressPrefix`.
+/// The properties noted so far, each by its path in the resource, such as `subnets.addressPrefix`.
 pub(crate) type Survey = RefCell<BTreeMap<String, Effect>>;
 
+/// The properties of one type of resource, by path.
 pub fn properties(kind: Kind) -> BTreeMap<String, Effect> {
     let survey = Survey::default();
     Fields::survey(&survey, |fields| Resource::read(kind, fields));
@@ -28,17 +33,7 @@ pub fn properties(kind: Kind) -> BTreeMap<String, Effect> {
 
 /// The tables of `docs/reference/properties.md`.
 pub fn tables() -> String {
-    let (mut kinds, mut text): (Vec<_>, _) = (Kind::all().collect(), String::new());
+    let mut kinds = Vec::from_iter(Kind::all());
     kinds.sort_by_key(|kind| kind.name().to_lowercase());
-    for kind in kinds {
-        let _ = write!(text, "\n### {}\n\n| Effect | Properties |\n|---|---|\n", kind.name());
-        let mut by_effect = BTreeMap::<_, Vec<_>>::new();
-        for (path, effect) in properties(kind) {
-            by_effect.entry(effect).or_default().push(format!("`{path}`"));
-        }
-        for (effect, paths) in by_effect {
-            let _ = writeln!(text, "| {effect} | {} |", paths.join(", "));
-        }
-    }
-    text
+    kinds.into_iter().map(|kind| reference::section(kind, &properties(kind))).collect()
 }

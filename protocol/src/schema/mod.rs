@@ -3,6 +3,7 @@
 //! The reader takes a value in many forms, and stores it in this one. So a GET shows the same however a resource was
 //! written, and putting that back changes nothing. Empty lists are not stored, and are added for a GET.
 
+pub(crate) mod reference;
 mod table;
 
 use serde_json::{Map, Value};
