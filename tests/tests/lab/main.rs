@@ -21,6 +21,7 @@ mod fleet;
 mod forwarding;
 mod gateway;
 mod guards;
+mod guide;
 mod health;
 mod internal;
 mod isolation;
