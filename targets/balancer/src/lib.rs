@@ -3,7 +3,7 @@
 //! It has no program of its own, and knows no resource, no role and no way to reach a back end.
 
 mod balancer;
-mod census;
+mod connection_listing;
 mod maglev;
 mod rows;
 
@@ -14,6 +14,6 @@ mod layout {
 }
 
 pub use balancer::{Balancer, capacities, shared};
-pub use census::{Connection, seed, visit};
+pub use connection_listing::{Connection, seed, visit};
 pub use rows::is_only_read;
 pub use southd_tables::balancer::{Affinity, Backend, Group, Groups, Service, Target};

@@ -3,38 +3,38 @@
 //! This crate knows no particular program, no resource and no network interface. The C headers that all
 //! programs share are in `include/`.
 
-mod audit;
 mod btf;
-mod edition;
+mod cache_generation;
+mod conversions;
 mod map;
 mod object;
 mod parts;
-mod predecessor;
+mod previous_maps;
+mod resync;
 mod ring;
 mod sentinel;
 mod sys;
 mod table;
-mod twin;
-mod values;
+mod trace_programs;
 
 use std::io;
 use std::path::PathBuf;
 
-pub use audit::Audit;
 pub use aya::include_bytes_aligned;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub use btf::fuzzing;
-pub use edition::EDITIONS;
+pub use cache_generation::EDITIONS;
+pub use conversions::{from_ip, now, processors, to_ip, uptime};
 pub use map::Map;
 pub use object::{Object, Pin, Program, Sizes, Spec, is_named, unpin_all};
 pub use parts::{alike, parts};
-pub use predecessor::{Predecessors, Recent};
+pub use previous_maps::{Predecessors, Recent};
+pub use resync::Audit;
 pub use ring::Ring;
 pub use southd_tables::fingerprint;
 pub use table::{Outcomes, Reconcile, Row, Table, Writes, flush, row};
-pub use twin::{Blueprint, Twin};
-pub use values::{from_ip, now, processors, to_ip, uptime};
+pub use trace_programs::{Blueprint, Twin};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -31,7 +31,7 @@ impl<K: Pod> Sentinel<K> {
     }
 
     /// Picks an entry to watch, if there is none yet. Call it only for a map that should not be empty.
-    pub(crate) fn post<V: Pod>(&mut self, map: &Map<K, V>) {
+    pub(crate) fn pick_entry<V: Pod>(&mut self, map: &Map<K, V>) {
         if self.key.is_none()
             && let Ok(key) = map.any_key()
         {

@@ -5,7 +5,7 @@ use std::hash::Hash;
 
 use bytemuck::Pod;
 
-use crate::edition::Edition;
+use crate::cache_generation::CacheGeneration;
 use crate::sentinel::Sentinel;
 use crate::{EDITIONS, Error, Map, Object, Spec};
 
@@ -55,7 +55,7 @@ pub enum Writes {
 pub struct Table<K, V, O> {
     map: Map<K, V>,
     writes: Writes,
-    edition: Edition,
+    generation: CacheGeneration,
     to_write: HashMap<K, (V, O)>,
     to_delete: HashSet<K>,
     /// The number of desired rows, written or not.
@@ -65,9 +65,9 @@ pub struct Table<K, V, O> {
 
 impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
     pub fn open(object: &Object, spec: &Spec<K, V>, writes: Writes) -> Result<Self, Error> {
-        let (map, edition) = (object.map(spec)?, Edition::new(object.map(&EDITIONS)?));
+        let (map, generation) = (object.map(spec)?, CacheGeneration::new(object.map(&EDITIONS)?));
         let (to_write, to_delete) = Default::default();
-        Ok(Self { map, writes, edition, to_write, to_delete, wanted: 0, sentinel: Sentinel::new() })
+        Ok(Self { map, writes, generation, to_write, to_delete, wanted: 0, sentinel: Sentinel::new() })
     }
 
     pub fn map(&self) -> &Map<K, V> {
@@ -98,7 +98,7 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
             let value = self.to_write.remove(&row.key).is_none().then_some(row.value);
             held.insert(row.key, value);
         }
-        self.differ(held, new);
+        self.queue_differences(held, new);
     }
 
     /// Reads the whole map, and queues whatever makes it equal to `all`. Returns the number of differences
@@ -108,11 +108,11 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
         self.map.dump(|key, values| held.extend([(*key, values.first().copied())]))?;
         (self.wanted, self.sentinel) = (all.len(), Sentinel::new());
         let known = self.to_write.drain().count() + self.to_delete.drain().count();
-        self.differ(held, all);
+        self.queue_differences(held, all);
         Ok((self.to_write.len() + self.to_delete.len()).saturating_sub(known))
     }
 
-    fn differ(&mut self, mut held: HashMap<K, Option<V>>, wanted: Vec<Row<K, V, O>>) {
+    fn queue_differences(&mut self, mut held: HashMap<K, Option<V>>, wanted: Vec<Row<K, V, O>>) {
         for Row { key, value, owner } in wanted {
             self.to_delete.remove(&key);
             let right = |held: V| held == value || self.writes == Writes::Programs;
@@ -130,7 +130,7 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
             // An error is ignored: the write that follows will then fail too, and that is reported.
             let _ = self.map.delete(&key);
             self.to_write.insert(key, (value, owner));
-            self.edition.is_due = true;
+            self.generation.is_due = true;
         }
     }
 
@@ -142,7 +142,7 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
     /// Like `write_if`, but selects by key and value. If a row fails, the stale entry that it should have
     /// replaced is deleted.
     pub fn write_where(&mut self, ready: impl Fn(&K, &V) -> bool, failed: &mut dyn FnMut(&O, Error)) {
-        self.edition.is_due |= !self.to_write.is_empty();
+        self.generation.is_due |= !self.to_write.is_empty();
         self.sentinel.release_if(&self.map, |key| self.to_write.contains_key(key));
         // Entries that are queued for deletion still take room until the sweep.
         let fits = self.wanted + self.to_delete.len() <= self.map.capacity() as usize;
@@ -174,7 +174,7 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
         }
         self.to_write.shrink_to_fit();
         // An error is ignored here. The sweep tries again and reports it.
-        let _ = self.edition.publish();
+        let _ = self.generation.publish();
     }
 
     /// Writes rows in one batch, up to the first that fails.
@@ -208,9 +208,9 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Reconcile<O> for Table<K, V, O> {
         self.to_delete.retain(|key| self.map.delete(key).map_err(|error| failure = Some(error)).is_err());
         self.to_delete.shrink_to_fit();
         if self.wanted > 0 && self.to_write.is_empty() {
-            self.sentinel.post(&self.map);
+            self.sentinel.pick_entry(&self.map);
         }
-        self.edition.is_due |= before > 0;
-        self.edition.publish().and(failure.map_or(Ok(before), Err))
+        self.generation.is_due |= before > 0;
+        self.generation.publish().and(failure.map_or(Ok(before), Err))
     }
 }

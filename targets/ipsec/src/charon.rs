@@ -35,9 +35,9 @@ impl Charon {
     }
 
     fn spawn(socket: PathBuf, memory: Option<PathBuf>) -> Self {
-        let (desired, wishes) = watch::channel(Arc::default());
+        let (desired, desired_updates) = watch::channel(Arc::default());
         let (publisher, reports) = watch::channel(Report::default());
-        let task = tokio::spawn(driver::run(socket, memory, wishes, publisher));
+        let task = tokio::spawn(driver::run(socket, memory, desired_updates, publisher));
         Self { desired, has_applied: AtomicBool::new(false), reports, task }
     }
 
@@ -76,7 +76,7 @@ impl Drop for Charon {
 
 /// Removes southd's connections, keys and SAs. It succeeds if charon is not running.
 pub async fn remove_all(socket: &Path) -> Result<(), Error> {
-    match driver::sweep(socket, &mut Keys::recall(None)).await {
+    match driver::sweep(socket, &mut Keys::load_from(None)).await {
         Err(error) if error.is_absence() => Ok(()),
         outcome => outcome,
     }

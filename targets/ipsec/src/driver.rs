@@ -8,8 +8,8 @@ use std::time::{Duration, Instant, SystemTime};
 use tokio::sync::watch;
 use tokio::time::{sleep, sleep_until};
 
-use crate::clue::{self, Clue};
 use crate::connection::is_ours;
+use crate::failure_reason::{self, SaFailure};
 use crate::keys::Keys;
 use crate::loader::{self, Loader};
 use crate::progress::{ENDING, Progress};
@@ -20,9 +20,9 @@ const EVENTS: [&str; 5] = ["log", "ike-updown", "child-updown", sa::EVENT, loade
 const RECONNECT: Duration = Duration::from_millis(250);
 /// The interval between resyncs. They are needed because no event reports a new certificate, or everything
 /// that `swanctl --load-all` unloads.
-const AUDIT: Duration = Duration::from_secs(5);
+const RESYNC: Duration = Duration::from_secs(5);
 /// The interval while some tunnel cannot be loaded.
-const AUDIT_WHILE_LACKING: Duration = Duration::from_secs(1);
+const RESYNC_WHILE_FAILING: Duration = Duration::from_secs(1);
 /// The least time between two listings of the SAs.
 const PAUSE: Duration = Duration::from_millis(25);
 
@@ -35,7 +35,7 @@ pub struct Report {
 
 struct Driver {
     socket: PathBuf,
-    wishes: watch::Receiver<Arc<Desired>>,
+    desired_updates: watch::Receiver<Arc<Desired>>,
     reports: watch::Sender<Report>,
     keys: Keys,
 }
@@ -66,27 +66,27 @@ pub async fn sweep(socket: &Path, keys: &mut Keys) -> Result<(), Error> {
 pub async fn run(
     socket: PathBuf,
     memory: Option<PathBuf>,
-    mut wishes: watch::Receiver<Arc<Desired>>,
+    mut desired_updates: watch::Receiver<Arc<Desired>>,
     reports: watch::Sender<Report>,
 ) {
-    if wishes.changed().await.is_err() {
+    if desired_updates.changed().await.is_err() {
         return;
     }
-    let mut driver = Driver { socket, wishes, reports, keys: Keys::recall(memory) };
+    let mut driver = Driver { socket, desired_updates, reports, keys: Keys::load_from(memory) };
     loop {
-        let desired = driver.wishes.borrow_and_update().clone();
+        let desired = driver.desired_updates.borrow_and_update().clone();
         if desired.tunnels.is_empty() {
             driver.publish(&desired, |_| None);
             let is_done =
                 matches!(sweep(&driver.socket, &mut driver.keys).await, Ok(()) | Err(Error::Connect(_)));
             tokio::select! {
-                Ok(()) = driver.wishes.changed() => {}
-                () = sleep(AUDIT), if !is_done => {}
+                Ok(()) = driver.desired_updates.changed() => {}
+                () = sleep(RESYNC), if !is_done => {}
                 else => return,
             }
         } else if let Err(error) = driver.serve().await {
             let reason = Reason::NoDaemon(format!("{} ({error})", driver.socket.display()));
-            let desired = driver.wishes.borrow().clone();
+            let desired = driver.desired_updates.borrow().clone();
             driver.publish(&desired, |_| Some(State::Down(reason.clone())));
             sleep(RECONNECT).await;
         }
@@ -97,32 +97,32 @@ impl Driver {
     /// Drives charon over one VICI connection, until no tunnel is desired.
     async fn serve(&mut self) -> Result<(), Error> {
         let mut client = Client::connect(&self.socket, &EVENTS).await?;
-        let (mut session, mut desired, mut audit) = (Session::default(), Arc::default(), Instant::now());
+        let (mut session, mut desired, mut resync_at) = (Session::default(), Arc::default(), Instant::now());
         loop {
-            let latest = self.wishes.borrow_and_update().clone();
+            let latest = self.desired_updates.borrow_and_update().clone();
             if latest.tunnels.is_empty() {
                 return Ok(());
             }
-            if !Arc::ptr_eq(&latest, &desired) || audit <= Instant::now() {
+            if !Arc::ptr_eq(&latest, &desired) || resync_at <= Instant::now() {
                 desired = latest;
                 session.load(&mut client, &desired, &mut self.keys).await?;
-                audit = Instant::now()
-                    + if session.names.values().all(Result::is_ok) { AUDIT } else { AUDIT_WHILE_LACKING };
+                resync_at = Instant::now()
+                    + if session.names.values().all(Result::is_ok) { RESYNC } else { RESYNC_WHILE_FAILING };
             }
             let began = Instant::now();
-            let due = session.pursue(&mut client).await?;
+            let due = session.advance(&mut client).await?;
             self.publish(&desired, |label| session.state(label));
 
             // Wait longer after a slow listing, so that with many tunnels charon still has time for its other
             // work.
             let earliest = Instant::now() + (2 * began.elapsed()).clamp(PAUSE, RECONNECT);
-            let mut due = due.map_or(audit, |due| due.min(audit)).max(earliest);
+            let mut due = due.map_or(resync_at, |due| due.min(resync_at)).max(earliest);
             loop {
                 tokio::select! {
                     biased;
-                    Ok(()) = self.wishes.changed() => break,
+                    Ok(()) = self.desired_updates.changed() => break,
                     () = sleep_until(due.into()) => break,
-                    event = client.event() => if session.hear(&event?) { due = earliest },
+                    event = client.event() => if session.handle_event(&event?) { due = earliest },
                 }
             }
         }
@@ -155,7 +155,7 @@ impl Session {
     }
 
     /// Handles an event, and returns whether the SAs should be listed again.
-    fn hear(&mut self, Event { name, message }: &Event) -> bool {
+    fn handle_event(&mut self, Event { name, message }: &Event) -> bool {
         if name != "log" {
             return message.sections().any(|(name, _)| is_ours(name));
         }
@@ -163,21 +163,21 @@ impl Session {
             return false;
         };
         let id = message.number("ikesa-uniqueid");
-        match message.text("msg").and_then(|line| clue::read(line, tunnel.uses_key)) {
-            Some(Clue::Dead) => {
+        match message.text("msg").and_then(|line| failure_reason::read(line, tunnel.uses_key)) {
+            Some(SaFailure::Dead) => {
                 self.ending.extend(id);
-                tunnel.progress.hear(Reason::Silent);
+                tunnel.progress.record_failure(Reason::Silent);
             }
-            Some(Clue::Down(reason)) => tunnel.progress.hear(reason),
+            Some(SaFailure::Down(reason)) => tunnel.progress.record_failure(reason),
             None => return false,
         }
         true
     }
 
     /// Lists the SAs, and takes each tunnel's next step. Returns when the step after that is due.
-    async fn pursue(&mut self, client: &mut Client) -> Result<Option<Instant>, Error> {
+    async fn advance(&mut self, client: &mut Client) -> Result<Option<Instant>, Error> {
         while let Some(event) = client.waiting_event() {
-            self.hear(&event);
+            self.handle_event(&event);
         }
         let mut listed = sa::list(client).await?;
         let (now, clock) = (Instant::now(), SystemTime::now());

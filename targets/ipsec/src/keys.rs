@@ -21,7 +21,7 @@ pub struct Keys {
 
 impl Keys {
     /// Reads the digests from `file`, if there is one.
-    pub fn recall(file: Option<PathBuf>) -> Self {
+    pub fn load_from(file: Option<PathBuf>) -> Self {
         let text = file.as_ref().and_then(|file| fs::read_to_string(file).ok()).unwrap_or_default();
         let pairs = text.lines().filter_map(|line| line.split_once(' '));
         Self {

@@ -8,10 +8,10 @@
 
 mod algorithms;
 mod charon;
-mod clue;
 mod connection;
 mod driver;
 mod error;
+mod failure_reason;
 mod keys;
 mod loader;
 mod progress;

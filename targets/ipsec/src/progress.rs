@@ -18,7 +18,7 @@ const UNANSWERED_IS_SILENT: usize = 3;
 const HANDSHAKE: Duration = Duration::from_secs(15);
 /// How long to wait before confirming that a tunnel is down. A listing is not atomic, and can miss a child SA
 /// that is moving to a rekeyed IKE SA, so a loss must be seen twice.
-const DOUBT: Duration = Duration::from_millis(100);
+const CONFIRM_DOWN: Duration = Duration::from_millis(100);
 /// How long to wait after terminating an SA. charon deletes it in the background, and until then would queue
 /// a new attempt on it.
 pub const ENDING: Duration = Duration::from_millis(50);
@@ -58,7 +58,7 @@ impl Progress {
     }
 
     /// Records a reason for failure from charon's log.
-    pub fn hear(&mut self, reason: Reason) {
+    pub fn record_failure(&mut self, reason: Reason) {
         if reason != Reason::Silent {
             self.unanswered = 0;
         }
@@ -69,8 +69,8 @@ impl Progress {
     /// recorded.
     pub fn step(&mut self, sas: &[Sa], now: Instant, clock: SystemTime) -> Step {
         let ages = sas.iter().filter_map(|sa| match sa.phase {
-            Phase::Carrying { age, child_age } if self.state.is_none() => Some(age.max(child_age)),
-            Phase::Carrying { child_age, .. } => Some(child_age),
+            Phase::Installed { age, child_age } if self.state.is_none() => Some(age.max(child_age)),
+            Phase::Installed { child_age, .. } => Some(child_age),
             _ => None,
         });
         if let Some(age) = ages.max() {
@@ -82,25 +82,25 @@ impl Progress {
             return Step::default();
         }
         if matches!(self.state, Some(State::Up { .. })) {
-            let certain = *self.missed.get_or_insert(now) + DOUBT;
+            let certain = *self.missed.get_or_insert(now) + CONFIRM_DOWN;
             if now < certain {
                 return Step { due: Some(certain), ..Step::default() };
             }
         }
-        let step = self.pursue(sas, now);
+        let step = self.advance(sas, now);
         self.state = Some(State::Down(self.reason.clone().unwrap_or(Reason::Connecting)));
         step
     }
 
-    fn pursue(&mut self, sas: &[Sa], now: Instant) -> Step {
+    fn advance(&mut self, sas: &[Sa], now: Instant) -> Step {
         let mut step = Step::default();
         let initiated = self.initiated.take().unwrap_or(now);
         self.openings.retain(|id, _| sas.iter().any(|sa| sa.id == *id));
         for sa in sas {
             let due = match sa.phase {
                 Phase::Opening { is_answered } => {
-                    let patience = if is_answered { HANDSHAKE } else { nth(&FIRST_ANSWER, self.unanswered) };
-                    let end = *self.openings.entry(sa.id).or_insert(initiated) + patience;
+                    let timeout = if is_answered { HANDSHAKE } else { nth(&FIRST_ANSWER, self.unanswered) };
+                    let end = *self.openings.entry(sa.id).or_insert(initiated) + timeout;
                     if now < end {
                         end
                     } else {
@@ -109,7 +109,7 @@ impl Progress {
                         now + ENDING
                     }
                 }
-                Phase::Childless { is_busy: true } => now + nth(&BACK_OFF, self.attempts),
+                Phase::NoChild { is_busy: true } => now + nth(&BACK_OFF, self.attempts),
                 _ => continue,
             };
             step.due = Some(step.due.map_or(due, |other| other.min(due)));
@@ -142,7 +142,7 @@ mod tests {
     use super::*;
 
     const MINUTE: Duration = Duration::from_secs(60);
-    const UP: [Sa; 1] = [Sa { id: 1, phase: Phase::Carrying { age: MINUTE, child_age: Duration::ZERO } }];
+    const UP: [Sa; 1] = [Sa { id: 1, phase: Phase::Installed { age: MINUTE, child_age: Duration::ZERO } }];
 
     /// Simulates a minute against a peer that is silent, or that refuses at once. Returns the times of the
     /// attempts.
@@ -191,9 +191,9 @@ mod tests {
     #[test]
     fn an_idle_tunnel_is_left_closed_until_an_attempt_fails() {
         let (mut progress, now, clock) = (Progress::default(), Instant::now(), SystemTime::now());
-        progress.hear(Reason::Idle);
+        progress.record_failure(Reason::Idle);
         assert_eq!(progress.step(&[], now, clock), Step::default());
-        progress.hear(Reason::WrongKey);
+        progress.record_failure(Reason::WrongKey);
         assert!(progress.step(&[], now, clock).initiate);
     }
 }

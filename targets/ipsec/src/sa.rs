@@ -20,9 +20,9 @@ pub enum Phase {
     /// This end initiated it, and the handshake is not complete.
     Opening { is_answered: bool },
     /// It is established, but has no installed child SA.
-    Childless { is_busy: bool },
+    NoChild { is_busy: bool },
     /// It is established, and has an installed child SA.
-    Carrying { age: Duration, child_age: Duration },
+    Installed { age: Duration, child_age: Duration },
     /// The peer is initiating it, or it is being deleted.
     Other,
 }
@@ -37,9 +37,9 @@ fn phase(sa: &Message) -> Phase {
             is_answered: sa.text("responder-spi").is_some_and(|spi| spi.bytes().any(|digit| digit != b'0')),
         },
         (Some("ESTABLISHED" | "REKEYING" | "REKEYED"), Some(child)) => {
-            Phase::Carrying { age: seconds(sa, "established"), child_age: seconds(child, "install-time") }
+            Phase::Installed { age: seconds(sa, "established"), child_age: seconds(child, "install-time") }
         }
-        (Some("ESTABLISHED" | "REKEYING"), None) => Phase::Childless {
+        (Some("ESTABLISHED" | "REKEYING"), None) => Phase::NoChild {
             is_busy: sa.list("tasks-active").chain(sa.list("tasks-queued")).next().is_some(),
         },
         _ => Phase::Other,

@@ -1,7 +1,7 @@
 //! A cache of the host's network state, and the apply step that changes that state.
 
 mod devices;
-mod sealing;
+mod ipsec;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -22,7 +22,7 @@ use crate::{
 /// Past this many changed links, one dump is cheaper than a request for each.
 const MANY_LINKS: usize = 64;
 /// Every so many resyncs, all links are read.
-const AUDITS_PER_DUMP: u64 = 6;
+const RESYNCS_PER_DUMP: u64 = 6;
 
 /// The desired state of the host's links, programs and routes.
 #[derive(Default)]
@@ -67,7 +67,7 @@ pub struct Kernel {
     stale: Stale,
     links: BTreeMap<u32, Link>,
     readings: u64,
-    audits: u64,
+    resyncs: u64,
     addresses: Vec<(u32, IpNet)>,
     /// The filters of the links that have been read since their last event.
     attached: BTreeMap<u32, Found>,
@@ -80,7 +80,7 @@ pub struct Kernel {
     /// The last routes that were applied without an error, and whether they may have changed since.
     own_routes: Option<(BTreeSet<Route>, bool)>,
     speed: Option<(u32, Option<u32>)>,
-    sealed: sealing::Made,
+    applied_ipsec: ipsec::AppliedIpsec,
     had_tunnel: bool,
     /// The service namespace, and the index of the link to it.
     annex: Option<(Arc<Annex>, u32)>,
@@ -103,7 +103,7 @@ impl Kernel {
             stale: Stale::everything(),
             links: BTreeMap::new(),
             readings: 0,
-            audits: 0,
+            resyncs: 0,
             addresses: Vec::new(),
             attached: BTreeMap::new(),
             routes: BTreeMap::new(),
@@ -111,7 +111,7 @@ impl Kernel {
             shapes: BTreeMap::new(),
             own_routes: None,
             speed: None,
-            sealed: None,
+            applied_ipsec: None,
             had_tunnel: false,
             annex: None,
             is_own_xdp,
@@ -213,8 +213,8 @@ impl Kernel {
     /// Starts a periodic resync. The next `refresh` reads the addresses and the links that are down, as the
     /// kernel sends no event when such a link changes. Every so often it reads all links.
     pub fn audit(&mut self) {
-        self.audits += 1;
-        self.stale.all_links |= self.audits.is_multiple_of(AUDITS_PER_DUMP);
+        self.resyncs += 1;
+        self.stale.all_links |= self.resyncs.is_multiple_of(RESYNCS_PER_DUMP);
         self.stale.links.extend(self.links.values().filter(|link| !link.is_up).map(|link| link.index));
         self.stale.addresses = true;
     }
@@ -242,7 +242,7 @@ impl Kernel {
             self.routes.clear();
             self.speed = None;
             self.own_routes.iter_mut().for_each(|(routes, is_stale)| *is_stale = !routes.is_empty());
-            self.sealed.iter_mut().for_each(|(seal, is_stale)| *is_stale = seal.is_some());
+            self.applied_ipsec.iter_mut().for_each(|(seal, is_stale)| *is_stale = seal.is_some());
         }
         if stale.addresses {
             self.addresses = link::addresses(&self.netlink).await?;
@@ -265,7 +265,8 @@ impl Kernel {
         self.has_stale_programs = false;
         if !desired.is_partial {
             outcomes.tunnel = self.apply_tunnel(desired.tunnel).await.err().map(|error| error.to_string());
-            outcomes.annex = self.apply_annex(desired.annex).await.err().map(|error| error.to_string());
+            outcomes.annex =
+                self.apply_service_netns(desired.annex).await.err().map(|error| error.to_string());
             outcomes.shaper = self.apply_shaper(desired.shaper).await.err().map(|error| error.to_string());
             outcomes.routes =
                 self.apply_routes(&desired.routes).await.unwrap_or_else(|error| vec![error.to_string()]);
@@ -292,7 +293,7 @@ impl Kernel {
             }
         }
         if !desired.is_partial {
-            outcomes.seal = self.apply_seal(desired.seal).await.err().map(|error| error.to_string());
+            outcomes.seal = self.apply_ipsec(desired.seal).await.err().map(|error| error.to_string());
         }
         outcomes
     }

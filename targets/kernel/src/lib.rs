@@ -4,9 +4,7 @@
 //! request it also sets a link's alias or promiscuous mode, or creates a workload's port.
 
 mod address;
-mod annex;
 mod batch;
-mod enclave;
 mod filter;
 mod kernel;
 mod link;
@@ -14,32 +12,34 @@ mod namespace;
 mod netlink;
 mod promiscuous;
 mod route;
-mod seal;
+mod service_netns;
 mod shape;
 mod shaper;
 mod speed;
+mod tenant_netns;
 mod tunnel;
 mod watch;
 mod workload;
 mod xdp;
+mod xfrm;
 
 use std::io;
 
-pub use annex::{Annex, SERVICE_NAME};
-pub use enclave::{
-    Device, Enclave, Enclaves, Faults, INSIDE, PORT_PREFIX, Path, Reading, WAY_PREFIX, Way, is_named,
-};
 pub use filter::{Hooks, Program};
 pub use kernel::{Desired, Kernel, Outcomes, set_alias};
 pub use link::{Link, LinkKind, Traffic, unknown_kinds};
 pub use namespace::{Mounts, Namespace};
 pub use route::Route;
-pub use seal::{SEAL_ID, SEAL_MARK, SEAL_NAME, Seal};
+pub use service_netns::{Annex, SERVICE_NAME};
 pub use shape::{CLASSES, Class, Shape, class_id};
 pub use shaper::SHAPER_NAMES;
+pub use tenant_netns::{
+    Device, Enclave, Enclaves, Faults, INSIDE, PORT_PREFIX, Path, Reading, WAY_PREFIX, Way, is_named,
+};
 pub use tunnel::{TUNNEL_NAME, VXLAN_PORT};
 pub use workload::{CONTAINER_PREFIX, Container, Guest, delete_port, find_port, make_tap, raise_port};
 pub use xdp::{Xdp, XdpMode};
+pub use xfrm::{SEAL_ID, SEAL_MARK, SEAL_NAME, Seal};
 
 /// Whether this is the name of one of southd's fixed devices, such as the VXLAN device.
 pub fn is_own_link(name: &str) -> bool {
@@ -66,8 +66,8 @@ pub enum Error {
     Unguarded,
     #[error(
         "a routing rule before priority {}, or a route in table {}, leads marked packets past {SEAL_NAME}; remove that",
-        seal::PRIORITY,
-        seal::TABLE
+        xfrm::PRIORITY,
+        xfrm::TABLE
     )]
     Diverted,
     #[error("cannot make a network namespace: {0}; that needs CAP_SYS_ADMIN")]

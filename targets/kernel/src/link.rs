@@ -42,7 +42,7 @@ pub struct Link {
     pub(crate) has_htb: bool,
     pub(crate) is_promiscuous: bool,
     /// Whether it was southd that turned promiscuous mode on.
-    pub(crate) is_marked: bool,
+    pub(crate) has_promiscuous_tag: bool,
 }
 
 /// A link's counters. The drops include errors.
@@ -68,7 +68,7 @@ impl Link {
                 LinkAttribute::IfAlias(alias) => link.alias = alias,
                 LinkAttribute::Qdisc(kind) => link.has_htb = kind == "htb",
                 LinkAttribute::PropList(names) => {
-                    link.is_marked = names.contains(&Prop::AltIfName(promiscuous::MARK.into()))
+                    link.has_promiscuous_tag = names.contains(&Prop::AltIfName(promiscuous::MARK.into()))
                 }
                 LinkAttribute::Stats64(counts) => {
                     link.traffic = Traffic {

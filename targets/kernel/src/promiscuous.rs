@@ -16,18 +16,18 @@ pub(crate) async fn set(netlink: &Netlink, link: &mut Link, wanted: bool) -> Res
     let mark = || LinkUnspec::new_with_index(link.index).append_extra_attribute(names.clone()).build();
     let mode = SetLink(LinkUnspec::new_with_index(link.index).promiscuous(wanted).build());
     if wanted && !link.is_promiscuous {
-        if !link.is_marked {
+        if !link.has_promiscuous_tag {
             netlink
                 .change("name the link", NewLinkProp(mark()), NLM_F_CREATE | NLM_F_EXCL | NLM_F_APPEND)
                 .await?;
         }
         netlink.change("turn promiscuous mode on", mode, 0).await?;
-    } else if !wanted && link.is_marked {
+    } else if !wanted && link.has_promiscuous_tag {
         netlink.change("turn promiscuous mode off", mode, 0).await?;
         netlink.change("remove a name of the link", DelLinkProp(mark()), 0).await?;
     } else {
         return Ok(());
     }
-    (link.is_promiscuous, link.is_marked) = (wanted, wanted);
+    (link.is_promiscuous, link.has_promiscuous_tag) = (wanted, wanted);
     Ok(())
 }

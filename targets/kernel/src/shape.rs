@@ -13,7 +13,7 @@ use crate::Error;
 use crate::netlink::Netlink;
 
 /// The root class, from which all others borrow.
-const WHOLE: u16 = 1;
+const ROOT_CLASS: u16 = 1;
 
 const TCA_OPTIONS: u16 = 2;
 const TCA_HTB_PARMS: u16 = 1;
@@ -29,7 +29,7 @@ const LARGEST_PACKET: u32 = 64 << 10;
 
 /// The classes that the kernel should have for a shape.
 pub(crate) fn held(shape: &Shape) -> Held {
-    shape.classes.clone().into_iter().chain([(WHOLE, Class::at(shape.total))]).collect()
+    shape.classes.clone().into_iter().chain([(ROOT_CLASS, Class::at(shape.total))]).collect()
 }
 
 /// southd's classes on a link, by number, including the root.
@@ -113,7 +113,7 @@ pub(crate) async fn read(netlink: &Netlink, index: u32) -> Result<Held, Error> {
         // rewritten.
         Some((
             minor,
-            if minor == WHOLE || class.header.info != 0 { found } else { Class { weight: 0, ..found } },
+            if minor == ROOT_CLASS || class.header.info != 0 { found } else { Class { weight: 0, ..found } },
         ))
     };
     Ok(classes(netlink, index).await?.filter_map(parse).collect())
@@ -146,12 +146,12 @@ pub(crate) async fn write(netlink: &Netlink, index: u32, held: &Held, wanted: &H
             _ => {}
         }
     }
-    let parent = |minor| own(if minor == WHOLE { 0 } else { WHOLE });
+    let parent = |minor| own(if minor == ROOT_CLASS { 0 } else { ROOT_CLASS });
     for (&minor, class) in wanted.iter().filter(|(minor, class)| held.get(minor) != Some(class)) {
         let request = NewTrafficClass(message(index, parent(minor), own(minor), "htb", options(*class)));
         let taken = |error: Error| if error.errno() == Some(libc::ENOENT) { Error::RootQdisc } else { error };
         netlink.change("add an HTB class", request, NLM_F_CREATE).await.map_err(taken)?;
-        if minor != WHOLE {
+        if minor != ROOT_CLASS {
             // The queue holds 20 ms at the ceiling rate, and at least a few GSO packets.
             let bytes = (class.most / 50).clamp(3 * u64::from(LARGEST_PACKET), 16 << 20) as u32;
             let mut queue =

@@ -5,8 +5,8 @@
 
 mod counters;
 mod mux;
-mod rehearsal;
 mod rows;
+mod trace;
 
 /// Generated from `bpf/layout.h` and `bpf/maps.h`.
 #[allow(non_camel_case_types, dead_code)]
@@ -16,6 +16,6 @@ mod layout {
 
 pub use counters::{DropReason, Traffic};
 pub use mux::{Hook, Mux, Verdict, is_own_xdp};
-pub use rehearsal::{Passage, Rehearsal};
 pub use rows::capacities;
 pub use southd_tables::mux::{Block, Machine, Tables, Vips};
+pub use trace::{Passage, Rehearsal};

@@ -1,6 +1,6 @@
 //! The DNS server for guests. It also re-exports the leases of `southd-dhcp`, the other service that they ask for.
 //!
-//! This crate knows no resource and no switch, and takes every byte for hostile.
+//! This crate knows no resource and no switch, and treats all input as untrusted.
 
 mod dns;
 #[cfg(test)]

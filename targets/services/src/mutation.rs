@@ -6,7 +6,7 @@ use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query};
 use hickory_proto::rr::{Name, RecordType};
 use southd_lab::fuzz;
 
-use crate::dns::answer::{Outcome, consider};
+use crate::dns::answer::{Outcome, answer_or_forward};
 use crate::{Lease, Lease4, Lease6, Zone};
 
 const MAC: [u8; 6] = [2, 0, 0, 0, 0, 4];
@@ -107,7 +107,7 @@ fn dns_survives_mutated_queries() {
         ("4.0.0.10.in-addr.arpa.", RecordType::PTR),
         ("other.", RecordType::MX),
     ];
-    try_mutants(&names.map(query), |bytes| match consider(&zone, bytes, true) {
+    try_mutants(&names.map(query), |bytes| match answer_or_forward(&zone, bytes, true) {
         Some(Outcome::Answer(answer) | Outcome::Forward { failure: answer, .. }) => {
             assert_eq!(Message::from_vec(&answer).unwrap().metadata.id.to_be_bytes(), bytes[..2]);
             true

@@ -82,7 +82,7 @@ impl Flows {
 
     /// Lowers the counts for entries that something else has deleted. While the agent runs, no one else
     /// should delete any, so a walk should have `found` at least as many as were counted `before` it.
-    fn write_off(
+    fn correct_counts(
         &self,
         before: &HashMap<u64, layout::usage>,
         mut found: HashMap<u64, layout::usage>,
@@ -130,7 +130,7 @@ impl Flows {
                 idle.extend(resets::is_due(key, &session[0], now).then_some((*key, session[0])));
             })?;
         }
-        self.write_off(&before, found)?;
+        self.correct_counts(&before, found)?;
         remove(object, &expired, false)?;
         remove(object, &orphans, true)?;
         gone.iter().try_for_each(|nic| self.usage.delete(nic))?;

@@ -5,20 +5,20 @@
 
 mod agreement;
 mod capacity;
-mod census;
 mod counters;
+mod flow_export;
+mod flow_listing;
 mod flows;
 mod flush;
-mod handover;
 mod nat;
 mod network_rows;
 mod queues;
-mod rehearsal;
 mod resets;
 mod routes;
 mod rows;
 mod switch;
-mod takeover;
+mod trace;
+mod upgrade;
 
 /// Generated from `bpf/layout.h` and `bpf/maps.h`.
 #[allow(non_camel_case_types, dead_code)]
@@ -27,10 +27,9 @@ mod layout {
 }
 
 pub use capacity::capacities;
-pub use census::{Flow, FlowEnds, Seen};
 pub use counters::{DropReason, Metered, Traffic, Way};
+pub use flow_listing::{Flow, FlowEnds, Seen};
 pub use queues::{Record, Records, Requests};
-pub use rehearsal::{Entrance, Passage, Rehearsal, Stage, Turn};
 pub use southd_bpf::{Error, Outcomes, Program, Sizes, fingerprint, unpin_all};
 pub use southd_tables::switch::{
     ALIASES, Address, AddressSet, Collector, Crossing, Filter, FilterId, Guards, Host, Idle, Inbound,
@@ -38,3 +37,4 @@ pub use southd_tables::switch::{
     Subnet, Tables, Verdict, link_local, on_service_link, on_vlan, service_addresses,
 };
 pub use switch::{DEFAULT_MAX_FLOWS, Fate, Hook, Switch};
+pub use trace::{Entrance, Passage, Rehearsal, Stage, Turn};

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use etherparse::PacketBuilder;
 use southd_bpf::{Error, Object, from_ip};
 
-use crate::census::{TCP, TCP_ACK, TCP_FIN, TCP_RST};
+use crate::flow_listing::{TCP, TCP_ACK, TCP_FIN, TCP_RST};
 use crate::layout::{self, flow_key, session};
 use crate::{Place, Tables};
 

@@ -10,11 +10,11 @@ use southd_drops::Drops;
 use southd_shares::{Quotas, Shared, Shares};
 use southd_tables::switch::SplitTables;
 
+use crate::flow_export::{self, IMPORT_FLOW};
 use crate::flows::{EXPIRE, Flows};
-use crate::handover::{self, ADOPT};
 use crate::resets::{self, INJECT};
 use crate::rows::{self, Maps, NODE, Rows};
-use crate::takeover::Takeover;
+use crate::upgrade::Takeover;
 use crate::{Entrance, Flow, Metered, Records, Rehearsal, Requests, Tables, Traffic, capacity, layout};
 
 pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
@@ -292,7 +292,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
     pub fn rehearsal(&self, entrance: Entrance) -> Result<Rehearsal, Error> {
         let shares = |table: &str| {
             (rows::is_only_read(table) || southd_balancer::is_only_read(table))
-                && !entrance.keeps_apart(table)
+                && !entrance.needs_private(table)
         };
         Ok(Rehearsal { blueprint: self.object.blueprint(OBJECT, shares)?, entrance })
     }
@@ -309,8 +309,8 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
 
     /// Returns false if they are from a build that keeps flows in another form.
     pub fn import_flows(&mut self, nic: u64, flows: &[u8]) -> Result<bool, Error> {
-        self.object.load_program(ADOPT)?;
-        handover::import(&self.object, nic, flows)
+        self.object.load_program(IMPORT_FLOW)?;
+        flow_export::import(&self.object, nic, flows)
     }
 
     /// For tests: it loads every program, whatever needs it.

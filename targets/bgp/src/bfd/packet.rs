@@ -60,13 +60,13 @@ impl Packet {
             receiver: u32::from_be_bytes(receiver),
             intervals: Intervals { send: interval(send), receive: interval(receive) },
         };
-        let is_sound = first >> 5 == VERSION
+        let is_valid = first >> 5 == VERSION
             && (LENGTH..=bytes.len()).contains(&length.into())
             && flags & (AUTHENTICATED | MULTIPOINT) == 0
             && multiplier != 0
             && packet.sender != 0
             && (packet.receiver != 0 || matches!(packet.state, BfdState::AdminDown | BfdState::Down));
-        is_sound.then_some(packet)
+        is_valid.then_some(packet)
     }
 
     pub fn encode(&self) -> Vec<u8> {

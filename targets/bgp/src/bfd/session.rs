@@ -31,7 +31,7 @@ pub struct Session {
     offered: Intervals,
     confirmed: Intervals,
     /// The peer's last packet and when it came. It is cleared when the detection time expires.
-    heard: Option<(Packet, Instant)>,
+    last_received: Option<(Packet, Instant)>,
     sent_at: Instant,
     /// The percentage of the interval that passes before the next packet.
     jitter: u32,
@@ -51,7 +51,7 @@ impl Session {
             discriminator: random.u32(1..),
             offered: intervals,
             confirmed: intervals,
-            heard: None,
+            last_received: None,
             sent_at: now,
             jitter: 100,
             has_news: true,
@@ -78,7 +78,7 @@ impl Session {
     pub fn receive(&mut self, bytes: &[u8], now: Instant) -> Option<Failure> {
         let packet =
             Packet::read(bytes).filter(|packet| [0, self.discriminator].contains(&packet.receiver))?;
-        self.heard = Some((packet, now));
+        self.last_received = Some((packet, now));
         self.owes_final |= packet.is_poll;
         if packet.is_final {
             self.confirmed = self.offered;
@@ -97,7 +97,7 @@ impl Session {
     /// Runs the detection timer.
     pub fn expire(&mut self, now: Instant) -> Option<Failure> {
         self.detection_deadline().filter(|deadline| *deadline <= now)?;
-        let ((last, _), was) = (self.heard.take()?, self.state);
+        let ((last, _), was) = (self.last_received.take()?, self.state);
         if was != Down {
             self.enter(Down, DETECTION_TIME_EXPIRED);
         }
@@ -146,7 +146,7 @@ impl Session {
     /// the slower.
     fn send_deadline(&self) -> Option<Instant> {
         let mut interval = self.offered.send.min(self.confirmed.send);
-        if let Some((peer, _)) = self.heard {
+        if let Some((peer, _)) = self.last_received {
             let is_on_demand = peer.demands && (self.state, peer.state) == (Up, Up) && !self.is_polling();
             if is_on_demand || peer.intervals.receive.is_zero() {
                 return None;
@@ -157,7 +157,7 @@ impl Session {
     }
 
     fn detection_deadline(&self) -> Option<Instant> {
-        let (peer, heard_at) = self.heard?;
+        let (peer, heard_at) = self.last_received?;
         let interval = self.offered.receive.max(self.confirmed.receive).max(peer.intervals.send);
         Some(heard_at + interval * peer.multiplier.into())
     }
@@ -172,7 +172,7 @@ impl Session {
             demands: false,
             multiplier: self.config.multiplier,
             sender: self.discriminator,
-            receiver: self.heard.map_or(0, |(peer, _)| peer.sender),
+            receiver: self.last_received.map_or(0, |(peer, _)| peer.sender),
             intervals: self.offered,
         };
         packet.encode()

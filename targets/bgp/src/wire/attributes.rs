@@ -102,7 +102,7 @@ impl Attributes {
     /// Adds an attribute. An error says why the UPDATE must be treated as a withdrawal.
     pub fn add(&mut self, raw: &Raw, dialect: Dialect) -> Result<(), String> {
         let is_opaque_list = |size| raw.is_list_of(size) && raw.is_flagged(OPTIONAL | TRANSITIVE);
-        let (name, is_sound) = match raw.code {
+        let (name, is_valid) = match raw.code {
             ORIGIN => ("ORIGIN", self.note(raw, dialect)),
             AS_PATH => ("AS_PATH", self.note(raw, dialect)),
             NEXT_HOP => ("NEXT_HOP", self.note(raw, dialect)),
@@ -126,7 +126,7 @@ impl Attributes {
             }
             _ => return Ok(()),
         };
-        if is_sound { Ok(()) } else { Err(format!("a malformed {name}")) }
+        if is_valid { Ok(()) } else { Err(format!("a malformed {name}")) }
     }
 
     /// Parses and stores an attribute, and returns whether it is well formed.

@@ -13,7 +13,7 @@ use super::packet::{self, Packet};
 use crate::Error;
 
 /// The timeout for each packet of an answer.
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 /// The most events that are queued. Dropping the oldest is safe, as events only speed up or explain what a
 /// listing shows.
 const MAX_WAITING: usize = 8192;
@@ -61,14 +61,14 @@ impl Client {
         event: &str,
         mut each: impl FnMut(&Message),
     ) -> Result<(), Error> {
-        let sift = |it: Event| {
+        let filter = |it: Event| {
             if it.name != event {
                 return Some(it);
             }
             each(&it.message);
             None
         };
-        self.exchange(packet::REQUEST, command, &Message::default(), sift).await.map(drop)
+        self.exchange(packet::REQUEST, command, &Message::default(), filter).await.map(drop)
     }
 
     pub fn waiting_event(&mut self) -> Option<Event> {
@@ -85,22 +85,22 @@ impl Client {
         }
     }
 
-    /// Sends a request and waits for its answer. Events that arrive meanwhile go to `sift`, which returns
+    /// Sends a request and waits for its answer. Events that arrive meanwhile go to `filter`, which returns
     /// those to queue.
     async fn exchange(
         &mut self,
         kind: u8,
         name: &'static str,
         request: &Message,
-        mut sift: impl FnMut(Event) -> Option<Event>,
+        mut filter: impl FnMut(Event) -> Option<Event>,
     ) -> Result<Message, Error> {
         let frame = packet::frame(kind, name, request)?;
-        timeout(PATIENCE, self.stream.write_all(&frame)).await.map_err(|_| Error::Timeout)??;
+        timeout(TIMEOUT, self.stream.write_all(&frame)).await.map_err(|_| Error::Timeout)??;
         loop {
-            match timeout(PATIENCE, self.packet()).await.map_err(|_| Error::Timeout)?? {
+            match timeout(TIMEOUT, self.packet()).await.map_err(|_| Error::Timeout)?? {
                 Packet::Answer(answer) => return Ok(answer),
                 Packet::Unknown => return Err(Error::Unknown(name)),
-                Packet::Event(event) => self.waiting.extend(sift(event)),
+                Packet::Event(event) => self.waiting.extend(filter(event)),
             }
             if self.waiting.len() > MAX_WAITING {
                 self.waiting.pop_front();

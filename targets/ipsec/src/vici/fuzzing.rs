@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 use super::Message;
 use super::packet::{self, Packet};
 use crate::progress::Progress;
-use crate::{Reason, clue, sa};
+use crate::{Reason, failure_reason, sa};
 
 /// Parses a stream from charon as the driver does. Returns whether it had a packet.
 pub fn vici(input: &[u8]) -> bool {
@@ -24,9 +24,11 @@ pub fn vici(input: &[u8]) -> bool {
         if message.encode(&mut bytes).is_ok() {
             assert!(Message::decode(&bytes).is_ok_and(|again| again == message), "{bytes:x?}");
         }
-        if let Some(clue::Clue::Down(reason)) = message.text("msg").and_then(|line| clue::read(line, true)) {
+        if let Some(failure_reason::SaFailure::Down(reason)) =
+            message.text("msg").and_then(|line| failure_reason::read(line, true))
+        {
             assert!(!matches!(&reason, Reason::Refused(why) if why.contains(char::is_control)));
-            progress.hear(reason);
+            progress.record_failure(reason);
         }
         let sas = Vec::from_iter(message.sections().filter_map(|(_, sa)| sa::read(sa)));
         now += Duration::from_secs(4);

@@ -8,7 +8,8 @@ use ipnet::IpNet;
 
 use super::Kernel;
 use crate::{
-    Error, Hooks, SERVICE_NAME, SHAPER_NAMES, Shape, TUNNEL_NAME, address, annex, link, shaper, tunnel,
+    Error, Hooks, SERVICE_NAME, SHAPER_NAMES, Shape, TUNNEL_NAME, address, link, service_netns, shaper,
+    tunnel,
 };
 
 impl Kernel {
@@ -50,7 +51,10 @@ impl Kernel {
         Ok(())
     }
 
-    pub(super) async fn apply_annex(&mut self, wanted: Option<(&[IpNet], Hooks<'_>)>) -> Result<(), Error> {
+    pub(super) async fn apply_service_netns(
+        &mut self,
+        wanted: Option<(&[IpNet], Hooks<'_>)>,
+    ) -> Result<(), Error> {
         let found = self.link_named(SERVICE_NAME).map(|link| link.index);
         if self.annex.take_if(|(_, index)| wanted.is_none() || Some(*index) != found).is_some() {
             self.repairs += u64::from(wanted.is_some());
@@ -66,7 +70,7 @@ impl Kernel {
         let made = match self.annex.take() {
             Some((annex, _)) => annex,
             None => {
-                let annex = annex::create(&self.netlink, addresses).await?;
+                let annex = service_netns::create(&self.netlink, addresses).await?;
                 self.distrust();
                 self.refresh().await?;
                 Arc::new(annex)

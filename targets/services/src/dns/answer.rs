@@ -22,7 +22,7 @@ pub(crate) enum Outcome {
 
 /// Decides what to do with a query, or returns `None` if it is not one. A UDP answer is truncated to the size
 /// that the client accepts.
-pub(crate) fn consider(zone: &Zone, bytes: &[u8], is_datagram: bool) -> Option<Outcome> {
+pub(crate) fn answer_or_forward(zone: &Zone, bytes: &[u8], is_datagram: bool) -> Option<Outcome> {
     let request =
         Message::from_vec(bytes).ok().filter(|it| it.metadata.message_type == MessageType::Query)?;
     let mut response = Message::response(request.metadata.id, request.metadata.op_code);

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use super::PORT;
 
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 /// How many servers are tried for one query.
 const ATTEMPTS: usize = 2;
 const HEADER_BYTES: usize = 12;
@@ -55,7 +55,7 @@ pub(super) async fn ask(
             write(&mut stream, &bytes).await?;
             read(&mut stream).await
         };
-        match timeout(PATIENCE, exchange).await {
+        match timeout(TIMEOUT, exchange).await {
             Ok(Ok(answer)) if is_answer(&answer) => return Some(answer),
             _ => first.store(index + 1, Ordering::Relaxed),
         }

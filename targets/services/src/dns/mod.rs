@@ -19,7 +19,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use self::answer::{Outcome, consider};
+use self::answer::{Outcome, answer_or_forward};
 
 const PORT: u16 = 53;
 /// The most forwarded queries and TCP connections that one NIC may have open.
@@ -39,13 +39,13 @@ pub type Permits = Arc<dyn Fn(u64) -> Option<Permit> + Send + Sync>;
 pub type Permit = Box<dyn Send + Sync>;
 
 /// The permits for one open socket: one from the NIC's limit, and one from its network's.
-type Place = (OwnedSemaphorePermit, Option<Permit>);
+type SocketPermit = (OwnedSemaphorePermit, Option<Permit>);
 
 #[derive(Default)]
 struct State {
     permits: Option<Permits>,
     directory: Arc<Directory>,
-    places: HashMap<u64, Arc<Semaphore>>,
+    nic_limits: HashMap<u64, Arc<Semaphore>>,
     first_upstream: Arc<AtomicUsize>,
 }
 
@@ -84,13 +84,13 @@ impl Resolver {
     pub fn apply(&self, directory: &Arc<Directory>) {
         let before = self.state.borrow().clone();
         if !Arc::ptr_eq(directory, &before.directory) {
-            let place = |nic| {
-                before.places.get(nic).cloned().unwrap_or_else(|| Arc::new(Semaphore::new(OPEN_PER_NIC)))
+            let permit = |nic| {
+                before.nic_limits.get(nic).cloned().unwrap_or_else(|| Arc::new(Semaphore::new(OPEN_PER_NIC)))
             };
             self.state.send_replace(Arc::new(State {
                 permits: before.permits.clone(),
                 directory: directory.clone(),
-                places: directory.clients.values().map(|(nic, _)| (*nic, place(nic))).collect(),
+                nic_limits: directory.clients.values().map(|(nic, _)| (*nic, permit(nic))).collect(),
                 first_upstream: before.first_upstream.clone(),
             }));
         }
@@ -102,9 +102,9 @@ impl State {
         self.directory.clients.get(&from.ip().to_canonical())
     }
 
-    fn place_for(&self, from: SocketAddr) -> Option<Place> {
+    fn permit_for(&self, from: SocketAddr) -> Option<SocketPermit> {
         let nic = self.client(from)?.0;
-        let own = self.places.get(&nic)?.clone().try_acquire_owned().ok()?;
+        let own = self.nic_limits.get(&nic)?.clone().try_acquire_owned().ok()?;
         match &self.permits {
             Some(permits) => Some((own, Some(permits(nic)?))),
             None => Some((own, None)),
@@ -131,22 +131,23 @@ async fn serve_datagrams(socket: Arc<UdpSocket>, state: watch::Receiver<Arc<Stat
         };
         while forwards.try_join_next().is_some() {}
         let state = state.borrow().clone();
-        let answer = match state.client(from).and_then(|(_, zone)| consider(zone, &datagram[..length], true))
-        {
-            None => continue,
-            Some(Outcome::Answer(answer)) => answer,
-            Some(Outcome::Forward { query, failure }) => match state.place_for(from) {
-                None => failure,
-                Some(place) => {
-                    let socket = socket.clone();
-                    forwards.spawn(async move {
-                        let _ = socket.try_send_to(&state.forward(&query, failure, true).await, from);
-                        drop(place);
-                    });
-                    continue;
-                }
-            },
-        };
+        let answer =
+            match state.client(from).and_then(|(_, zone)| answer_or_forward(zone, &datagram[..length], true))
+            {
+                None => continue,
+                Some(Outcome::Answer(answer)) => answer,
+                Some(Outcome::Forward { query, failure }) => match state.permit_for(from) {
+                    None => failure,
+                    Some(permit) => {
+                        let socket = socket.clone();
+                        forwards.spawn(async move {
+                            let _ = socket.try_send_to(&state.forward(&query, failure, true).await, from);
+                            drop(permit);
+                        });
+                        continue;
+                    }
+                },
+            };
         // Drop the answer if the socket is full. The client will ask again, and waiting would delay the
         // others.
         let _ = socket.try_send_to(&answer, from);
@@ -161,23 +162,23 @@ async fn serve_streams(listener: TcpListener, state: watch::Receiver<Arc<State>>
             continue;
         };
         while streams.try_join_next().is_some() {}
-        let place = state.borrow().place_for(from);
-        if let Some(place) = place {
-            streams.spawn(converse(stream, from, state.clone(), place));
+        let permit = state.borrow().permit_for(from);
+        if let Some(permit) = permit {
+            streams.spawn(serve_connection(stream, from, state.clone(), permit));
         }
     }
 }
 
-async fn converse(
+async fn serve_connection(
     mut stream: TcpStream,
     from: SocketAddr,
     state: watch::Receiver<Arc<State>>,
-    _place: Place,
+    _permit: SocketPermit,
 ) -> Option<()> {
     loop {
         let request = timeout(IDLE, forward::read(&mut stream)).await.ok()?.ok()?;
         let state = state.borrow().clone();
-        let answer = match consider(&state.client(from)?.1, &request, false)? {
+        let answer = match answer_or_forward(&state.client(from)?.1, &request, false)? {
             Outcome::Answer(answer) => answer,
             Outcome::Forward { query, failure } => state.forward(&query, failure, false).await,
         };

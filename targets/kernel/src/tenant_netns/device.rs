@@ -78,18 +78,18 @@ fn identity(device: Device) -> String {
     }
 }
 
-/// Creates the device, down, with this `index` in the namespace `home`.
+/// Creates the device, down, with this `index` in the namespace `netns`.
 pub(super) async fn create(
     device: Device,
-    machine: &Netlink,
-    home: &Namespace,
+    host: &Netlink,
+    netns: &Namespace,
     name: &str,
     index: u32,
 ) -> Result<(), Error> {
     let (kind, data, module) = settings(device);
     let mut message = LinkUnspec::new_with_name(name).build();
     message.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(kind), LinkInfo::Data(data)]));
-    let into_home = LinkAttribute::NetNsFd(home.descriptor());
+    let into_home = LinkAttribute::NetNsFd(netns.descriptor());
     if let Device::Vlan { parent, mac, .. } = device {
         message.header.index = index;
         message.attributes.extend([
@@ -99,22 +99,19 @@ pub(super) async fn create(
         ]);
     } else {
         // A tunnel is created on the host and then moved. An agent that died in between has left one behind.
-        link::delete_named(machine, name).await?;
+        link::delete_named(host, name).await?;
     }
     let explain = |error: Error| match error.errno() {
         Some(libc::EOPNOTSUPP) => Error::NoModule(module),
         Some(libc::EEXIST | libc::EBUSY) => Error::Taken(identity(device)),
         _ => error,
     };
-    machine
-        .change("create its device", NewLink(message), NLM_F_CREATE | NLM_F_EXCL)
-        .await
-        .map_err(explain)?;
+    host.change("create its device", NewLink(message), NLM_F_CREATE | NLM_F_EXCL).await.map_err(explain)?;
     if matches!(device, Device::Vlan { .. }) {
         return Ok(());
     }
     // A tunnel's underlay side stays in the namespace where it was created.
     let mut message = LinkUnspec::new_with_name(name).build();
     message.attributes.extend([into_home, LinkAttribute::NewIfIndex(index.cast_signed())]);
-    machine.change("move its device", SetLink(message), 0).await
+    host.change("move its device", SetLink(message), 0).await
 }

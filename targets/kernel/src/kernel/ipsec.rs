@@ -1,10 +1,10 @@
 //! Keeps the xfrm interface, the rule and the routes into IPsec in their desired state.
 
 use super::Kernel;
-use crate::{Error, Link, SEAL_NAME, Seal, link, seal};
+use crate::{Error, Link, SEAL_NAME, Seal, link, xfrm};
 
 /// The last state that was applied without an error, and whether it may have changed since.
-pub(super) type Made = Option<(Option<Seal>, bool)>;
+pub(super) type AppliedIpsec = Option<(Option<Seal>, bool)>;
 
 impl Kernel {
     /// The xfrm interface, if it is up. It comes up only once no marked packet can leave unencrypted.
@@ -14,27 +14,27 @@ impl Kernel {
 
     /// Applies the routing into IPsec. Call it after attaching the links' programs, as it needs the uplink's
     /// egress filter.
-    pub(super) async fn apply_seal(&mut self, wanted: Option<Seal>) -> Result<(), Error> {
+    pub(super) async fn apply_ipsec(&mut self, wanted: Option<Seal>) -> Result<(), Error> {
         let has_guard = |index| self.attached.get(&index).is_some_and(|found| found.own[1].is_some());
         let is_guarded = wanted.and_then(|seal| seal.guarded).is_some_and(has_guard);
         let (is_same, is_stale) =
-            self.sealed.take().map_or((false, true), |(made, stale)| (made == wanted, stale));
+            self.applied_ipsec.take().map_or((false, true), |(made, stale)| (made == wanted, stale));
         if is_stale || !is_same || is_guarded != wanted.is_some() {
-            let changes = self.write_seal(wanted, is_guarded).await?;
+            let changes = self.write_ipsec(wanted, is_guarded).await?;
             self.repairs += if is_same { changes } else { 0 };
         }
-        self.sealed = Some((wanted, false));
+        self.applied_ipsec = Some((wanted, false));
         Ok(())
     }
 
-    async fn write_seal(&mut self, wanted: Option<Seal>, is_guarded: bool) -> Result<u64, Error> {
+    async fn write_ipsec(&mut self, wanted: Option<Seal>, is_guarded: bool) -> Result<u64, Error> {
         match self.link_named(SEAL_NAME).map(|link| link.index) {
             Some(index) if !is_guarded => {
                 link::delete(&self.netlink, index).await?;
                 self.links.remove(&index);
             }
             None if is_guarded => {
-                seal::create(&self.netlink).await?;
+                xfrm::create(&self.netlink).await?;
                 self.distrust();
                 self.refresh().await?;
             }
@@ -44,17 +44,17 @@ impl Kernel {
         let peers = wanted.map(|seal| seal.peers).unwrap_or_default();
         for (is_ipv4, peer) in [true, false].into_iter().zip(peers) {
             match peer {
-                Some(_) => changes += seal::divert(&self.netlink, is_ipv4).await?,
-                None => seal::withdraw(&self.netlink, is_ipv4, found.map(|(index, _)| index)).await?,
+                Some(_) => changes += xfrm::add_rule(&self.netlink, is_ipv4).await?,
+                None => xfrm::remove_routing(&self.netlink, is_ipv4, found.map(|(index, _)| index)).await?,
             }
         }
         let Some((index, is_up)) = found else { return wanted.map_or(Ok(0), |_| Err(Error::Unguarded)) };
         if !is_up {
-            seal::raise(&self.netlink, index).await?;
+            xfrm::raise(&self.netlink, index).await?;
             self.links.entry(index).and_modify(|link| link.is_up = true);
         }
         for peer in peers.into_iter().flatten() {
-            changes += seal::lead(&self.netlink, peer, index).await?;
+            changes += xfrm::add_route(&self.netlink, peer, index).await?;
         }
         Ok(changes)
     }

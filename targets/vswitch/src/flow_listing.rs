@@ -75,7 +75,7 @@ fn flow_of(key: &flow_key, flow: &layout::flow, session: Option<&session>, time:
 impl Flows {
     /// Calls `removes` for each live flow, and deletes those for which it returns true.
     pub(crate) fn visit(&self, object: &Object, mut removes: impl FnMut(Flow) -> bool) -> Result<(), Error> {
-        let (time, mut sessions, mut doomed) = (now(), HashMap::new(), Vec::new());
+        let (time, mut sessions, mut to_delete) = (now(), HashMap::new(), Vec::new());
         self.sessions.dump(|key, session| {
             sessions.extend((session[0].expires > time).then_some((*key, session[0])))
         })?;
@@ -85,8 +85,8 @@ impl Flows {
             if flow[0].expires > time
                 && removes(flow_of(key, &flow[0], sessions.remove(&of_session).as_ref(), time))
             {
-                doomed.push(*key);
-                doomed.extend((!has_ports).then_some(of_session));
+                to_delete.push(*key);
+                to_delete.extend((!has_ports).then_some(of_session));
             }
         })?;
         // List the sessions that have no flow too, since a session's idle timeout may be longer than its
@@ -97,8 +97,8 @@ impl Flows {
             let mut flow =
                 layout::flow { expires: session.expires, seen: session.seen, ..Default::default() };
             flow.opened = opened as u8;
-            doomed.extend(removes(flow_of(key, &flow, Some(session), time)).then_some(*key));
+            to_delete.extend(removes(flow_of(key, &flow, Some(session), time)).then_some(*key));
         }
-        flows::remove(object, &doomed, true)
+        flows::remove(object, &to_delete, true)
     }
 }

@@ -21,15 +21,15 @@ pub type Annex = Namespace;
 /// Creates the namespace and its link. The host's end is left down, so that no packet arrives before its
 /// program is attached.
 pub(crate) async fn create(netlink: &Netlink, addresses: &[IpNet]) -> Result<Annex, Error> {
-    let annex = Namespace::create().map_err(Error::Namespace)?;
+    let namespace = Namespace::create().map_err(Error::Namespace)?;
 
     // ARP is off, so every guest's alias is reachable without neighbour resolution.
-    let peer = LinkUnspec::new_with_name(INSIDE_NAME).setns_by_fd(annex.descriptor()).arp(false).build();
+    let peer = LinkUnspec::new_with_name(INSIDE_NAME).setns_by_fd(namespace.descriptor()).arp(false).build();
     let pair = LinkMessageBuilder::<LinkVeth>::new(SERVICE_NAME, INSIDE_NAME);
     let pair = pair.set_info_data(InfoData::Veth(InfoVeth::Peer(peer))).arp(false).down().build();
     netlink.change("create the service link", NewLink(pair), NLM_F_CREATE | NLM_F_EXCL).await?;
 
-    let netlink = annex.netlink()?;
+    let netlink = namespace.netlink()?;
     let index =
         link::named(&netlink, INSIDE_NAME).await?.ok_or_else(|| Error::NoLink(INSIDE_NAME.into()))?.index;
     netlink
@@ -43,5 +43,5 @@ pub(crate) async fn create(netlink: &Netlink, addresses: &[IpNet]) -> Result<Ann
             added?;
         }
     }
-    Ok(annex)
+    Ok(namespace)
 }

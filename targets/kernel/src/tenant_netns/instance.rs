@@ -9,7 +9,7 @@ use netlink_packet_route::link::{InfoData, InfoVeth};
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVeth};
 
-use super::{Enclave, Faults, INSIDE, WAY_PREFIX, Way, paths};
+use super::{Enclave, Faults, INSIDE, WAY_PREFIX, Way, routes};
 use crate::netlink::Netlink;
 use crate::{CLASSES, Class, Error, Hooks, Link, Namespace, Shape, address, filter, link, shape};
 
@@ -43,7 +43,7 @@ const SETTINGS: [(&str, &str); 14] = [
 const PROBING: [(&str, &str); 2] = [("base_reachable_time_ms", "3000"), ("delay_first_probe_time", "1")];
 
 /// An open tenant namespace.
-pub(super) struct Held {
+pub(super) struct Instance {
     pub namespace: Arc<Namespace>,
     pub netlink: Netlink,
     /// The last state that was applied without an error.
@@ -58,7 +58,7 @@ fn found<'a>(links: &'a Links, name: &str) -> Result<&'a Link, Error> {
     links.get(name).ok_or_else(|| Error::NoLink(name.into()))
 }
 
-impl Held {
+impl Instance {
     fn of(namespace: Namespace) -> Result<Self, Error> {
         Ok(Self {
             netlink: namespace.netlink()?,
@@ -85,30 +85,30 @@ impl Held {
 
     /// Deletes all its devices to remote sites.
     pub async fn empty(&self) -> Result<(), Error> {
-        self.remove_ways(&self.links().await?, &BTreeMap::new()).await
+        self.remove_devices(&self.links().await?, &BTreeMap::new()).await
     }
 
-    async fn remove_ways(&self, links: &Links, kept: &BTreeMap<String, Way>) -> Result<(), Error> {
+    async fn remove_devices(&self, links: &Links, kept: &BTreeMap<String, Way>) -> Result<(), Error> {
         for name in links.keys().filter(|name| name.starts_with(WAY_PREFIX) && !kept.contains_key(*name)) {
             link::delete_named(&self.netlink, name).await?;
         }
         Ok(())
     }
 
-    /// Brings the namespace to the desired state. `machine` is a netlink socket in the host's namespace.
+    /// Brings the namespace to the desired state. `host` is a netlink socket in the host's namespace.
     pub async fn apply(
         &self,
-        machine: &Netlink,
+        host: &Netlink,
         name: &str,
         enclave: &Enclave,
         hooks: Hooks<'_>,
     ) -> Result<Faults, Error> {
         self.namespace.set(SETTINGS.map(|(name, value)| (name.into(), value)))?;
-        let (mut links, changes) = (self.links().await?, machine.changes());
-        self.remove_ways(&links, &enclave.ways).await?;
-        let port = self.join(machine, name, enclave, &links).await?;
-        let mut faults = self.create_ways(machine, enclave, &links).await;
-        if machine.changes() != changes {
+        let (mut links, changes) = (self.links().await?, host.changes());
+        self.remove_devices(&links, &enclave.ways).await?;
+        let port = self.join(host, name, enclave, &links).await?;
+        let mut faults = self.create_devices(host, enclave, &links).await;
+        if host.changes() != changes {
             links = self.links().await?;
         }
         let (addresses, inside) = (link::addresses(&self.netlink).await?, found(&links, INSIDE)?);
@@ -129,15 +129,15 @@ impl Held {
                 self.set_up(link, way.mtu, &addresses, &way.addresses, way.outbound.map(Shape::at)).await;
             faults.ways.extend(result.and(probing).err().map(|error| (name.clone(), error.to_string())));
         }
-        for (link, error) in paths::apply(self, enclave, &links).await? {
+        for (link, error) in routes::apply(self, enclave, &links).await? {
             match link.as_str() {
                 INSIDE => faults.whole.get_or_insert(error.to_string()),
                 _ => faults.ways.entry(link).or_insert(error.to_string()),
             };
         }
-        set_mtu(machine, &port, enclave.mtu).await?;
+        set_mtu(host, &port, enclave.mtu).await?;
         if enclave.is_open && !port.is_up {
-            link::raise(machine, port.index).await?;
+            link::raise(host, port.index).await?;
         }
         Ok(faults)
     }
@@ -146,35 +146,35 @@ impl Held {
     /// right MAC.
     async fn join(
         &self,
-        machine: &Netlink,
+        host: &Netlink,
         name: &str,
         enclave: &Enclave,
         links: &Links,
     ) -> Result<Link, Error> {
-        if let Some(port) = link::named(machine, name)
+        if let Some(port) = link::named(host, name)
             .await?
             .filter(|_| links.get(INSIDE).is_some_and(|it| it.mac == enclave.mac))
         {
             return Ok(port);
         }
         link::delete_named(&self.netlink, INSIDE).await?;
-        link::delete_named(machine, name).await?;
+        link::delete_named(host, name).await?;
         let peer = LinkUnspec::new_with_name(INSIDE)
             .setns_by_fd(self.namespace.descriptor())
             .address(enclave.mac.into());
         let pair = LinkMessageBuilder::<LinkVeth>::new(name, INSIDE);
         let pair = pair.set_info_data(InfoData::Veth(InfoVeth::Peer(peer.build()))).down().build();
-        machine.change("create its port", NewLink(pair), NLM_F_CREATE | NLM_F_EXCL).await?;
-        link::named(machine, name).await?.ok_or_else(|| Error::NoLink(name.into()))
+        host.change("create its port", NewLink(pair), NLM_F_CREATE | NLM_F_EXCL).await?;
+        link::named(host, name).await?.ok_or_else(|| Error::NoLink(name.into()))
     }
 
-    async fn create_ways(&self, machine: &Netlink, enclave: &Enclave, links: &Links) -> Faults {
+    async fn create_devices(&self, host: &Netlink, enclave: &Enclave, links: &Links) -> Faults {
         let mut faults = Faults::default();
         let free = (FIRST_INDEX..).filter(|index| links.values().all(|link| link.index != *index));
         for ((name, way), index) in
             enclave.ways.iter().filter(|(name, _)| !links.contains_key(*name)).zip(free)
         {
-            let created = super::device::create(way.device, machine, &self.namespace, name, index).await;
+            let created = super::device::create(way.device, host, &self.namespace, name, index).await;
             faults.ways.extend(created.err().map(|error| (name.clone(), error.to_string())));
         }
         faults

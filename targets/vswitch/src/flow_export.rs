@@ -7,7 +7,7 @@ use southd_bpf::{Error, Object, fingerprint, now};
 use crate::flows::Flows;
 use crate::layout::{self, connection_state};
 
-pub(crate) const ADOPT: &str = "import_flow";
+pub(crate) const IMPORT_FLOW: &str = "import_flow";
 
 /// The most connections that move with a NIC.
 const MOST: usize = 65_536;
@@ -50,12 +50,12 @@ impl Flows {
 }
 
 /// Runs the `import_flow` program for one connection.
-pub(crate) fn adopt(
+pub(crate) fn import_flow(
     object: &Object,
     state: &connection_state,
     origin: layout::import_flag,
 ) -> Result<(), Error> {
-    object.run(ADOPT, &[&[origin as u8; 14], bytemuck::bytes_of(state)].concat()).map(drop)
+    object.run(IMPORT_FLOW, &[&[origin as u8; 14], bytemuck::bytes_of(state)].concat()).map(drop)
 }
 
 /// Imports for `nic` what `export` returned. Returns false if that has another format.
@@ -64,7 +64,7 @@ pub(crate) fn import(object: &Object, nic: u64, bytes: &[u8]) -> Result<bool, Er
     for state in states.chunks_exact(size_of::<connection_state>()).take(MOST) {
         let mut state: connection_state = bytemuck::pod_read_unaligned(state);
         state.key.nic = nic;
-        adopt(object, &state, 0)?;
+        import_flow(object, &state, 0)?;
     }
     Ok(true)
 }

@@ -3,7 +3,7 @@
 
 use southd_bpf::{Error, Object, Predecessors, Recent};
 
-use crate::handover::{self, ADOPT};
+use crate::flow_export::{self, IMPORT_FLOW};
 use crate::layout::{self, *};
 
 /// The previous build's maps of everything that the programs write.
@@ -35,23 +35,27 @@ impl Takeover {
     /// Copies the entries that the old programs have changed since the last call.
     pub(crate) fn catch_up(&mut self, object: &mut Object, max_flows: u32) -> Result<(), Error> {
         if !self.flows.is_empty() || !self.sessions.is_empty() {
-            object.load_program(ADOPT)?;
+            object.load_program(IMPORT_FLOW)?;
         }
         // These entries were within their shares, and might not be if checked again in another order. So they
         // are checked only if the new table is smaller, to leave room in it.
         let share = if self.flows.are_larger_than(max_flows) { 0 } else { ALREADY_ADMITTED };
-        let adopt = |state, replaces| {
-            handover::adopt(object, &state, FROM_UPGRADE | share | if replaces { OVERWRITES } else { 0 })
+        let import_flow = |state, replaces| {
+            flow_export::import_flow(
+                object,
+                &state,
+                FROM_UPGRADE | share | if replaces { OVERWRITES } else { 0 },
+            )
         };
         let (none, time) = (connection_state::default(), southd_bpf::now());
         // Sessions come first. Without its flow a reply is only dropped, but without its session it would
         // leave untranslated.
         self.sessions.news(|key, session, replaces| match session.expires > time {
-            true => adopt(connection_state { key: *key, session: *session, ..none }, replaces),
+            true => import_flow(connection_state { key: *key, session: *session, ..none }, replaces),
             false => Ok(()),
         })?;
         self.flows.news(|key, flow, replaces| match flow.expires > time {
-            true => adopt(connection_state { key: *key, flow: *flow, ..none }, replaces),
+            true => import_flow(connection_state { key: *key, flow: *flow, ..none }, replaces),
             false => Ok(()),
         })?;
         self.fragments.copy_to(object, |it| it.expires.into())?;

@@ -67,7 +67,7 @@ pub struct Stage {
 impl Entrance {
     /// Whether a trace needs a private version of a configuration table. With the real `mirrors` and `floods`
     /// it would send real copies of the frame.
-    pub(crate) fn keeps_apart(self, table: &str) -> bool {
+    pub(crate) fn needs_private(self, table: &str) -> bool {
         ["mirrors", "floods"].contains(&table)
             || (table == "stations" && matches!(self, Self::Tunnel { is_sealed: true, .. }))
             || (table == "nodes" && matches!(self, Self::Tunnel { node, .. } if node.is_unspecified()))
@@ -120,7 +120,7 @@ impl Rehearsal {
             twin.seed(&layout::FLOWS, |key, flow| is_related(key).then_some(*flow))?;
             southd_balancer::seed(&twin, ends)?;
         }
-        if entrance.keeps_apart("stations") {
+        if entrance.needs_private("stations") {
             // A test run has one mark, which cannot say both that the frame is from the tunnel and that it
             // was decrypted. So the IPsec check is turned off.
             let unchecked = |it: &layout::fdb_entry| it.flags & !(layout::REQUIRES_IPSEC as u16);
@@ -129,7 +129,7 @@ impl Rehearsal {
             })?;
         }
         if let Entrance::Tunnel { node, .. } = entrance
-            && entrance.keeps_apart("nodes")
+            && entrance.needs_private("nodes")
         {
             twin.object.map(&layout::NODES)?.put(&to_ip(node), &layout::HOST_NODE)?;
         }

@@ -97,22 +97,22 @@ async fn add(netlink: &Netlink, action: &'static str, message: RouteNetlinkMessa
 
 /// Adds the rule and the unreachable route, after which marked packets go to the xfrm interface or nowhere.
 /// Returns the number of changes.
-pub(crate) async fn divert(netlink: &Netlink, is_ipv4: bool) -> Result<u64, Error> {
+pub(crate) async fn add_rule(netlink: &Netlink, is_ipv4: bool) -> Result<u64, Error> {
     let stop = add(netlink, "add an unreachable route", NewRoute(default_route(is_ipv4, None))).await?;
     Ok(u64::from(stop) + u64::from(add(netlink, "add a routing rule", NewRule(rule(is_ipv4))).await?))
 }
 
 /// Routes marked packets for `peer` to the xfrm interface, which must be up. Returns the number of changes.
-pub(crate) async fn lead(netlink: &Netlink, peer: IpAddr, index: u32) -> Result<u64, Error> {
-    if is_led(netlink, peer, index).await {
+pub(crate) async fn add_route(netlink: &Netlink, peer: IpAddr, index: u32) -> Result<u64, Error> {
+    if is_routed(netlink, peer, index).await {
         return Ok(0);
     }
     let message = NewRoute(default_route(peer.is_ipv4(), Some(index)));
     netlink.change("add the route into IPsec", message, NLM_F_CREATE | NLM_F_REPLACE).await?;
-    if is_led(netlink, peer, index).await { Ok(1) } else { Err(Error::Diverted) }
+    if is_routed(netlink, peer, index).await { Ok(1) } else { Err(Error::Diverted) }
 }
 
-async fn is_led(netlink: &Netlink, peer: IpAddr, index: u32) -> bool {
+async fn is_routed(netlink: &Netlink, peer: IpAddr, index: u32) -> bool {
     let mut message = RouteMessage::default();
     message.header.address_family = address::family(peer.is_ipv4());
     message.header.destination_prefix_length = if peer.is_ipv4() { 32 } else { 128 };
@@ -124,7 +124,11 @@ async fn is_led(netlink: &Netlink, peer: IpAddr, index: u32) -> bool {
 }
 
 /// Removes one family's rule and routes. `index` is the xfrm interface's, if that stays.
-pub(crate) async fn withdraw(netlink: &Netlink, is_ipv4: bool, index: Option<u32>) -> Result<(), Error> {
+pub(crate) async fn remove_routing(
+    netlink: &Netlink,
+    is_ipv4: bool,
+    index: Option<u32>,
+) -> Result<(), Error> {
     let routes = index.map(Some).into_iter().chain([None]).map(|to| DelRoute(default_route(is_ipv4, to)));
     for message in [DelRule(rule(is_ipv4))].into_iter().chain(routes) {
         match netlink.change("remove the way into IPsec", message, 0).await {

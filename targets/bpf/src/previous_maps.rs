@@ -16,9 +16,9 @@ use crate::{Error, Map, Object, Spec};
 /// A conversion between two layouts: the byte range of each shared field, and its new offset. Other fields
 /// become zero.
 #[derive(Debug, PartialEq)]
-struct Recast(Vec<(Range<usize>, usize)>);
+struct Conversion(Vec<(Range<usize>, usize)>);
 
-impl Recast {
+impl Conversion {
     /// Matches fields by name and type. Returns `None` if each layout has a field that the other lacks, since
     /// that is how a field whose meaning has changed appears.
     fn between(old: &Fields, new: &Fields) -> Option<Self> {
@@ -47,7 +47,7 @@ fn layout_of(map: &RawMap) -> io::Result<[Fields; 2]> {
 /// An interrupted upgrade can leave more.
 pub struct Predecessors<K, V> {
     name: &'static str,
-    maps: Vec<(RawMap, [Recast; 2])>,
+    maps: Vec<(RawMap, [Conversion; 2])>,
     /// The hashes of the entries that the last call of `news` saw.
     seen: Option<(RandomState, HashSet<u64>)>,
     types: PhantomData<(K, V)>,
@@ -60,9 +60,11 @@ impl<K: Pod, V: Pod> Predecessors<K, V> {
 
     pub(crate) fn add(&mut self, old: RawMap, new: &RawMap) -> io::Result<()> {
         let ([old_key, old_value], [key, value]) = (layout_of(&old)?, layout_of(new)?);
-        let recasts = Recast::between(&old_key, &key).zip(Recast::between(&old_value, &value));
-        self.maps
-            .push((old, recasts.ok_or_else(|| io::Error::other("its fields have other meanings"))?.into()));
+        let conversions = Conversion::between(&old_key, &key).zip(Conversion::between(&old_value, &value));
+        self.maps.push((
+            old,
+            conversions.ok_or_else(|| io::Error::other("its fields have other meanings"))?.into(),
+        ));
         Ok(())
     }
 
@@ -169,11 +171,12 @@ mod tests {
 
     #[test]
     fn fields_may_move_come_or_go_but_not_be_renamed() {
-        let recast =
-            |old, new| Recast::between(&bytes(old), &bytes(new)).map(|it| it.apply::<[u8; 3]>(&[1, 2, 3]));
-        assert_eq!(recast("abc", "cab"), Some([3, 1, 2]));
-        assert_eq!(recast("ab", "xab"), Some([0, 1, 2]));
-        assert_eq!(recast("abc", "ca"), Some([3, 1, 0]));
-        assert_eq!(recast("abc", "abx"), None);
+        let convert = |old, new| {
+            Conversion::between(&bytes(old), &bytes(new)).map(|it| it.apply::<[u8; 3]>(&[1, 2, 3]))
+        };
+        assert_eq!(convert("abc", "cab"), Some([3, 1, 2]));
+        assert_eq!(convert("ab", "xab"), Some([0, 1, 2]));
+        assert_eq!(convert("abc", "ca"), Some([3, 1, 0]));
+        assert_eq!(convert("abc", "abx"), None);
     }
 }

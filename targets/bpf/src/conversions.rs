@@ -1,4 +1,4 @@
-//! Conversions to the forms that the programs use: content hashes, addresses and time.
+//! Conversions to the forms that the programs use: addresses and time.
 
 use std::net::IpAddr;
 use std::time::Duration;

@@ -5,14 +5,14 @@ use crate::{Error, Map, Spec};
 /// The map that holds the cache generation.
 pub const EDITIONS: Spec<u32, u64> = Spec::new("editions", "ARRAY", 1);
 
-pub(crate) struct Edition {
+pub(crate) struct CacheGeneration {
     map: Map<u32, u64>,
     /// Whether a row has changed in the current generation. It starts true, as a previous agent may have died
     /// after a write.
     pub is_due: bool,
 }
 
-impl Edition {
+impl CacheGeneration {
     pub(crate) fn new(map: Map<u32, u64>) -> Self {
         Self { map, is_due: true }
     }

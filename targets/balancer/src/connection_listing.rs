@@ -23,7 +23,7 @@ pub struct Connection {
 pub fn visit(object: &Object, mut removes: impl FnMut(Connection) -> bool) -> Result<(), Error> {
     let end = |ip, port| SocketAddr::new(from_ip::<layout::ip>(ip), u16::from_be(port));
     for (spec, is_opening) in FLOWS.into_iter().zip([false, true, true]) {
-        let (map, time, mut doomed) = (object.map(&spec)?, now(), Vec::new());
+        let (map, time, mut to_delete) = (object.map(&spec)?, now(), Vec::new());
         map.dump(|key, values| {
             let shown = (values[0].expires > time).then(|| Connection {
                 protocol: key.protocol as u8,
@@ -34,9 +34,9 @@ pub fn visit(object: &Object, mut removes: impl FnMut(Connection) -> bool) -> Re
                 is_closing: values[0].is_closing != 0,
                 seconds_left: values[0].expires - time,
             });
-            doomed.extend(shown.is_some_and(&mut removes).then_some(*key));
+            to_delete.extend(shown.is_some_and(&mut removes).then_some(*key));
         })?;
-        doomed.iter().try_for_each(|key| map.delete(key))?;
+        to_delete.iter().try_for_each(|key| map.delete(key))?;
     }
     Ok(())
 }

@@ -4,9 +4,9 @@
 //! Each is bind-mounted under a directory, so it keeps forwarding when the agent stops.
 
 mod device;
-mod held;
-mod paths;
-mod reading;
+mod device_state;
+mod instance;
+mod routes;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -14,8 +14,8 @@ use std::sync::Arc;
 
 pub use southd_tables::kernel::{Device, Enclave, INSIDE, PORT_PREFIX, Path, WAY_PREFIX, Way};
 
-use self::held::Held;
-pub use self::reading::Reading;
+pub use self::device_state::Reading;
+use self::instance::Instance;
 use crate::netlink::Netlink;
 use crate::{Error, Hooks, Kernel, Mounts, Namespace, link};
 
@@ -30,8 +30,8 @@ pub struct Faults {
 pub struct Enclaves {
     directory: PathBuf,
     mounts: Mounts,
-    machine: Netlink,
-    held: BTreeMap<String, Held>,
+    host: Netlink,
+    held: BTreeMap<String, Instance>,
     /// Whether leftover namespaces and devices have been looked for and removed.
     is_swept: bool,
     /// How many times a namespace was repaired after something else had changed it.
@@ -43,7 +43,7 @@ impl Enclaves {
         Ok(Self {
             directory,
             mounts,
-            machine: Netlink::open()?,
+            host: Netlink::open()?,
             held: BTreeMap::new(),
             is_swept: false,
             repairs: 0,
@@ -102,11 +102,11 @@ impl Enclaves {
     async fn remove(&mut self, name: &str) -> Result<(), Error> {
         let path = self.directory.join(name);
         if let Some(held) =
-            self.held.remove(name).map_or_else(|| Held::adopt(&path), |held| Ok(Some(held)))?
+            self.held.remove(name).map_or_else(|| Instance::adopt(&path), |held| Ok(Some(held)))?
         {
             held.empty().await?;
         }
-        link::delete_named(&self.machine, name).await?;
+        link::delete_named(&self.host, name).await?;
         self.mounts.unpin(&path).map_err(Error::Namespace)
     }
 
@@ -120,9 +120,8 @@ impl Enclaves {
         let path = self.directory.join(name);
         let held = match self.held.entry(name.into()) {
             std::collections::btree_map::Entry::Occupied(entry) => entry.into_mut(),
-            std::collections::btree_map::Entry::Vacant(entry) => {
-                entry.insert(Held::adopt(&path)?.map_or_else(|| Held::create(&path, &self.mounts), Ok)?)
-            }
+            std::collections::btree_map::Entry::Vacant(entry) => entry
+                .insert(Instance::adopt(&path)?.map_or_else(|| Instance::create(&path, &self.mounts), Ok)?),
         };
         let is_same = held.applied.as_ref() == Some(enclave);
         if is_same && held.is_trusted && (is_raised || !enclave.is_open) {
@@ -130,7 +129,7 @@ impl Enclaves {
         }
         held.applied = None;
         let changes = held.netlink.changes();
-        let faults = held.apply(&self.machine, name, enclave, hooks).await?;
+        let faults = held.apply(&self.host, name, enclave, hooks).await?;
         self.repairs += u64::from(is_same && held.netlink.changes() != changes);
         (held.applied, held.is_trusted) = ((faults == Faults::default()).then(|| enclave.clone()), true);
         Ok(faults)
@@ -140,7 +139,7 @@ impl Enclaves {
     /// missing device.
     pub async fn read(&mut self, name: &str, enclave: &Enclave) -> BTreeMap<String, Reading> {
         let Some(held) = self.held.get_mut(name) else { return BTreeMap::new() };
-        let readings = reading::read(&held.netlink, enclave).await.unwrap_or_default();
+        let readings = device_state::read(&held.netlink, enclave).await.unwrap_or_default();
         held.is_trusted &= readings.len() == enclave.ways.len();
         readings
     }

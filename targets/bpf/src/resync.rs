@@ -4,7 +4,7 @@ use crate::{Error, Object};
 
 /// The maps are read at every resync if they have up to this many rows, at every other one with twice as
 /// many, and so on.
-const ROWS_PER_AUDIT: usize = 5000;
+const ROWS_PER_RESYNC: usize = 5000;
 /// The most resyncs from one reading of the maps to the next.
 const LONGEST_WAIT: usize = 6;
 
@@ -41,7 +41,7 @@ impl Audit {
     /// Starts an `apply`. Returns whether it should read back the maps, which have this many `rows`.
     pub fn begin(&mut self, rows: usize) -> bool {
         self.waited += usize::from(self.is_due);
-        let reads = self.is_due && self.waited >= rows.div_ceil(ROWS_PER_AUDIT).min(LONGEST_WAIT);
+        let reads = self.is_due && self.waited >= rows.div_ceil(ROWS_PER_RESYNC).min(LONGEST_WAIT);
         if reads {
             self.waited = 0;
         }

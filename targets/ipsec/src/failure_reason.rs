@@ -9,7 +9,7 @@ const LAST_RETRANSMISSION: u32 = 3;
 
 /// What a log line says about an SA.
 #[derive(Debug, PartialEq)]
-pub enum Clue {
+pub enum SaFailure {
     /// The peer has stopped answering on this SA.
     Dead,
     /// The SA failed or closed for this reason.
@@ -17,14 +17,14 @@ pub enum Clue {
 }
 
 /// Parses one log line. `uses_key` says that the tunnel authenticates with a pre-shared key.
-pub fn read(line: &str, uses_key: bool) -> Option<Clue> {
+pub fn read(line: &str, uses_key: bool) -> Option<SaFailure> {
     let line = line.trim();
     let has = |words: &[&str]| words.iter().any(|word| line.contains(word));
     if let Some((count, _)) = line.strip_prefix("retransmit ").and_then(|rest| rest.split_once(" of request"))
     {
-        return (count.parse::<u32>().ok()? >= LAST_RETRANSMISSION).then_some(Clue::Dead);
+        return (count.parse::<u32>().ok()? >= LAST_RETRANSMISSION).then_some(SaFailure::Dead);
     }
-    Some(Clue::Down(if line.starts_with("giving up after") && has(&["retransmits"]) {
+    Some(SaFailure::Down(if line.starts_with("giving up after") && has(&["retransmits"]) {
         Reason::Silent
     } else if line.starts_with("deleting") && line.ends_with("inactivity") {
         Reason::Idle
@@ -63,13 +63,13 @@ mod tests {
     #[test]
     fn only_the_third_retransmission_of_a_request_means_death() {
         assert_eq!(read("retransmit 2 of request with message ID 7", true), None);
-        assert_eq!(read("retransmit 3 of request with message ID 7", true), Some(Clue::Dead));
+        assert_eq!(read("retransmit 3 of request with message ID 7", true), Some(SaFailure::Dead));
         assert_eq!(read("received retransmit of request with ID 7, retransmitting response", true), None);
     }
 
     #[test]
     fn an_unforeseen_refusal_is_quoted_on_one_line() {
         let reason = Reason::Refused("received INVALID_SYNTAX notify error".into());
-        assert_eq!(read("received INVALID_\nSYNTAX notify error", true), Some(Clue::Down(reason)));
+        assert_eq!(read("received INVALID_\nSYNTAX notify error", true), Some(SaFailure::Down(reason)));
     }
 }
