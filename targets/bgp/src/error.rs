@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use netgauze_bgp_pkt::notification::BgpNotificationMessage;
 
 use crate::family::Family;
-use crate::wire::Notice;
+use crate::notice::Notice;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -17,6 +17,8 @@ mod fsm;
 mod local;
 mod neighbor;
 mod net;
+mod notice;
+mod path;
 mod policy;
 mod publisher;
 #[cfg(any(test, feature = "fuzzing"))]

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use ipnet::IpNet;
 
-use crate::rib::Path;
+use crate::path::Path;
 use crate::{Change, Criterion, Policy};
 
 /// Applies the policy to a route. Returns its new attributes, or `None` if it is rejected.

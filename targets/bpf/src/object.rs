@@ -1,100 +1,18 @@
-//! A loaded BPF object, whose maps are pinned so that they outlive the process.
-//!
-//! A pin's name ends in a fingerprint of the map's layout. So after an upgrade, a build reuses exactly the
-//! maps whose layout it shares. It creates the others beside the old ones, which the running programs still
-//! use.
+//! A loaded BPF object: its programs, and its maps, which it opens from their pins or creates.
 
 use std::collections::BTreeMap;
-use std::fs::{self, DirBuilder};
-use std::io;
 use std::marker::PhantomData;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use aya::maps::{Map as AyaMap, MapData, RingBuf};
 use aya::programs::{Program as AyaProgram, ProgramError, TestRun, TestRunOptions};
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Pod;
-use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
-use sha2::{Digest, Sha256};
 
+use crate::pin::{is_pin_of, prepare, unpin};
 use crate::sys::{LOOKUP, RawMap};
-use crate::{Blueprint, EDITIONS, Error, Map, Predecessors, Ring};
-
-const PIN_PREFIX: &str = "southd-";
-
-/// A map's name, types and size, as its C source declares them.
-pub struct Spec<K, V> {
-    pub(crate) name: &'static str,
-    pub layout: &'static str,
-    pub capacity: u32,
-    types: PhantomData<(K, V)>,
-}
-
-impl<K, V> Spec<K, V> {
-    pub const fn new(name: &'static str, layout: &'static str, capacity: u32) -> Self {
-        Self { name, layout, capacity, types: PhantomData }
-    }
-
-    pub const fn name(&self) -> &'static str {
-        self.name
-    }
-
-    pub fn with_capacity(self, capacity: u32) -> Self {
-        Self { capacity, ..self }
-    }
-
-    pub fn pin(&self) -> Pin {
-        let layout = format!("{} {} {} {}", self.layout, size_of::<K>(), size_of::<V>(), self.capacity);
-        Pin { name: self.name, capacity: self.capacity, layout, is_in_group: false, is_tied: false }
-    }
-}
-
-/// What decides the name of a map's pin: the map's name, and everything that goes into its fingerprint.
-pub struct Pin {
-    name: &'static str,
-    capacity: u32,
-    layout: String,
-    is_in_group: bool,
-    is_tied: bool,
-}
-
-/// Overrides of the maps' sizes in the C source, by map name.
-pub type Sizes = BTreeMap<&'static str, u32>;
-
-impl Pin {
-    /// Applies the map's size from `sizes`, if it has one. Any override changes the pins of all maps that are
-    /// `tied_to` something.
-    pub fn sized(self, sizes: &Sizes) -> Self {
-        let own = sizes.get(self.name).copied();
-        let layout = match own {
-            _ if self.is_tied && !self.is_in_group && !sizes.is_empty() => {
-                format!("{} {sizes:?}", self.layout)
-            }
-            Some(size) => format!("{} {size}", self.layout),
-            None => self.layout,
-        };
-        Self { capacity: own.unwrap_or(self.capacity), layout, ..self }
-    }
-
-    /// Groups maps that refer to each other, so that all are recreated when one is. An object may have one
-    /// such group.
-    pub fn together<const N: usize>(pins: [Self; N]) -> [Self; N] {
-        let all: String = pins.iter().map(|pin| pin.layout.as_str()).collect();
-        pins.map(|pin| Self { is_in_group: true, ..pin.tied_to(&all) })
-    }
-
-    /// Adds `layout` to the fingerprint, so that the map is recreated whenever that changes.
-    pub fn tied_to(self, layout: &str) -> Self {
-        Self { is_tied: !layout.is_empty(), layout: self.layout + layout, ..self }
-    }
-
-    fn file_name(&self) -> String {
-        let hash = format!("{:x}", Sha256::digest(&self.layout));
-        format!("{PIN_PREFIX}{}-{}", self.name, &hash[..16])
-    }
-}
+use crate::{Error, Map, Pin, Ring, Spec};
 
 /// A loaded program, ready to be attached.
 #[derive(Clone, Copy)]
@@ -108,8 +26,8 @@ pub struct Program<'a> {
 pub struct Object {
     ebpf: Ebpf,
     program_ids: BTreeMap<&'static str, u32>,
-    directory: Option<PathBuf>,
-    pins: BTreeMap<&'static str, PathBuf>,
+    pub(crate) directory: Option<PathBuf>,
+    pub(crate) pins: BTreeMap<&'static str, PathBuf>,
     /// The errors for the previous build's maps that could not be carried over.
     pub losses: Vec<Error>,
 }
@@ -174,18 +92,6 @@ impl Object {
         }
         let ebpf = loader.load(bytes).map_err(|error| failed("create the BPF maps", &error))?;
         Ok(Self { ebpf, program_ids: BTreeMap::new(), directory: None, pins, losses: Vec::new() })
-    }
-
-    /// Prepares a copy of the programs for a trace run. The copy uses the real maps for which `shares` is
-    /// true, and private ones for the rest. `bytes` must be the object file that this was loaded from.
-    pub fn blueprint(&self, bytes: &'static [u8], shares: impl Fn(&str) -> bool) -> Result<Blueprint, Error> {
-        // Restore any lost pins first, or the copy would pin an empty map in their place.
-        self.repin()?;
-        let (shared, own): (BTreeMap<_, _>, _) =
-            self.pins.clone().into_iter().partition(|(name, _)| *name == EDITIONS.name || shares(name));
-        let originals =
-            own.into_keys().map(|name| Ok((name, self.raw(name)?))).collect::<Result<_, Error>>()?;
-        Ok(Blueprint { bytes, shared, originals })
     }
 
     /// Loads another of the object's programs, unless it is already loaded.
@@ -253,7 +159,7 @@ impl Object {
         Ok((result.return_value, out))
     }
 
-    fn data(&self, name: &str) -> &MapData {
+    pub(crate) fn data(&self, name: &str) -> &MapData {
         match self.ebpf.map(name) {
             Some(
                 AyaMap::Array(data)
@@ -268,7 +174,7 @@ impl Object {
         }
     }
 
-    fn raw(&self, name: &str) -> Result<RawMap, Error> {
+    pub(crate) fn raw(&self, name: &str) -> Result<RawMap, Error> {
         RawMap::open(self.data(name)).map_err(|error| failed(format!("open the {name} table"), &error))
     }
 
@@ -291,25 +197,6 @@ impl Object {
         let (raw, action) = (self.raw(spec.name)?, || format!("open the {} table", spec.name));
         let cause = "its pin holds another map; remove it with `southd cleanup`";
         Map::new(spec.name, raw).ok_or_else(|| Error::Load { action: action(), cause: cause.into() })
-    }
-
-    /// Opens the maps that other builds have pinned under this map's name. One that cannot be read is
-    /// skipped, and its error is added to `losses`.
-    pub fn predecessors<K: Pod, V: Pod>(&mut self, spec: &Spec<K, V>) -> Predecessors<K, V> {
-        let mut found = Predecessors::none(spec.name);
-        let entries = self.directory.iter().flat_map(fs::read_dir).flatten().flatten();
-        for entry in entries.filter(|entry| is_pin_of(spec.name, &entry.path())) {
-            let mut add = || {
-                let old = RawMap::open(&MapData::from_pin(entry.path()).map_err(io::Error::other)?)?;
-                found.add(old, &RawMap::open(self.data(spec.name))?)
-            };
-            if self.pins.get(spec.name) != Some(&entry.path())
-                && let Err(source) = add()
-            {
-                self.losses.push(Error::Access { action: "carry over", table: spec.name, source });
-            }
-        }
-        found
     }
 
     pub fn ring<T>(&self, spec: &Spec<(), T>) -> Result<Ring<T>, Error> {
@@ -341,55 +228,9 @@ impl Object {
     }
 }
 
-fn is_pin_of(map: &str, path: &Path) -> bool {
-    path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(&format!("{PIN_PREFIX}{map}-")))
-}
-
 /// Whether the kernel has a program with this identifier and this name.
 pub fn is_named(id: u32, name: &str) -> bool {
     aya::programs::loaded_programs()
         .flatten()
         .any(|program| program.id() == id && program.name() == name.as_bytes())
-}
-
-/// Removes southd's pins, and their directory if nothing else is in it.
-pub fn unpin_all(directory: &Path) -> Result<(), Error> {
-    if directory.exists() {
-        unpin(directory, |_| true)?;
-        // An error is ignored. This fails for a mount point and for a directory that others use, and both
-        // should stay.
-        let _ = fs::remove_dir(directory);
-    }
-    Ok(())
-}
-
-fn unpin(directory: &Path, is_stale: impl Fn(&Path) -> bool) -> Result<(), Error> {
-    let remove = || -> io::Result<()> {
-        if statfs(directory)?.filesystem_type() != BPF_FS_MAGIC {
-            return Ok(());
-        }
-        for entry in fs::read_dir(directory)? {
-            let entry = entry?;
-            if entry.file_name().to_string_lossy().starts_with(PIN_PREFIX) && is_stale(&entry.path()) {
-                fs::remove_file(entry.path())?;
-            }
-        }
-        Ok(())
-    };
-    remove().map_err(|source| Error::Directory { path: directory.to_owned(), source })
-}
-
-/// Creates the directory for pins, which must be on a BPF file system.
-fn prepare(directory: &Path) -> Result<(), Error> {
-    let failed = |source| Error::Directory { path: directory.to_owned(), source };
-    let absolute = std::path::absolute(directory).map_err(failed)?;
-    let nearest = absolute.ancestors().find_map(|path| statfs(path).ok());
-    if nearest.is_none_or(|found| found.filesystem_type() != BPF_FS_MAGIC) {
-        return Err(Error::NotBpffs(directory.to_owned()));
-    }
-    DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(|error| {
-        let is_dotted =
-            absolute.ancestors().take_while(|path| !path.exists()).any(|path| path.extension().is_some());
-        failed(if is_dotted { io::Error::other("a BPF file system allows no dot in a name") } else { error })
-    })
 }

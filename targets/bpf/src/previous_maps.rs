@@ -3,13 +3,15 @@
 
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
-use std::io;
 use std::marker::PhantomData;
 use std::ops::Range;
+use std::{fs, io};
 
+use aya::maps::MapData;
 use bytemuck::Pod;
 
 use crate::btf::{Btf, Fields};
+use crate::pin::is_pin_of;
 use crate::sys::RawMap;
 use crate::{Error, Map, Object, Spec};
 
@@ -53,12 +55,33 @@ pub struct Predecessors<K, V> {
     types: PhantomData<(K, V)>,
 }
 
+impl Object {
+    /// Opens the maps that other builds have pinned under this map's name. One that cannot be read is
+    /// skipped, and its error is added to `losses`.
+    pub fn predecessors<K: Pod, V: Pod>(&mut self, spec: &Spec<K, V>) -> Predecessors<K, V> {
+        let mut found = Predecessors::none(spec.name);
+        let entries = self.directory.iter().flat_map(fs::read_dir).flatten().flatten();
+        for entry in entries.filter(|entry| is_pin_of(spec.name, &entry.path())) {
+            let mut add = || {
+                let old = RawMap::open(&MapData::from_pin(entry.path()).map_err(io::Error::other)?)?;
+                found.add(old, &RawMap::open(self.data(spec.name))?)
+            };
+            if self.pins.get(spec.name) != Some(&entry.path())
+                && let Err(source) = add()
+            {
+                self.losses.push(Error::Access { action: "carry over", table: spec.name, source });
+            }
+        }
+        found
+    }
+}
+
 impl<K: Pod, V: Pod> Predecessors<K, V> {
-    pub(crate) fn none(name: &'static str) -> Self {
+    fn none(name: &'static str) -> Self {
         Self { name, maps: Vec::new(), seen: None, types: PhantomData }
     }
 
-    pub(crate) fn add(&mut self, old: RawMap, new: &RawMap) -> io::Result<()> {
+    fn add(&mut self, old: RawMap, new: &RawMap) -> io::Result<()> {
         let ([old_key, old_value], [key, value]) = (layout_of(&old)?, layout_of(new)?);
         let conversions = Conversion::between(&old_key, &key).zip(Conversion::between(&old_value, &value));
         self.maps.push((

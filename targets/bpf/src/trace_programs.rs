@@ -9,22 +9,36 @@ use std::path::PathBuf;
 use bytemuck::Pod;
 
 use crate::sys::RawMap;
-use crate::{Error, Map, Object, Spec};
+use crate::{EDITIONS, Error, Map, Object, Spec};
 
 /// The most entries in a private map.
-pub(crate) const CAPACITY: u32 = 131_072;
+const CAPACITY: u32 = 131_072;
 
 /// Everything needed to load a copy. It can be sent to another thread, as the verifier is slow.
 pub struct Blueprint {
-    pub(crate) bytes: &'static [u8],
-    pub(crate) shared: BTreeMap<&'static str, PathBuf>,
-    pub(crate) originals: BTreeMap<&'static str, RawMap>,
+    bytes: &'static [u8],
+    shared: BTreeMap<&'static str, PathBuf>,
+    originals: BTreeMap<&'static str, RawMap>,
 }
 
 /// A loaded copy of an object, with handles on the real maps that its private ones replace.
 pub struct Twin {
     pub object: Object,
     originals: BTreeMap<&'static str, RawMap>,
+}
+
+impl Object {
+    /// Prepares a copy of the programs for a trace run. The copy uses the real maps for which `shares` is
+    /// true, and private ones for the rest. `bytes` must be the object file that this was loaded from.
+    pub fn blueprint(&self, bytes: &'static [u8], shares: impl Fn(&str) -> bool) -> Result<Blueprint, Error> {
+        // Restore any lost pins first, or the copy would pin an empty map in their place.
+        self.repin()?;
+        let (shared, own): (BTreeMap<_, _>, _) =
+            self.pins.clone().into_iter().partition(|(name, _)| *name == EDITIONS.name || shares(name));
+        let originals =
+            own.into_keys().map(|name| Ok((name, self.raw(name)?))).collect::<Result<_, Error>>()?;
+        Ok(Blueprint { bytes, shared, originals })
+    }
 }
 
 impl Blueprint {

@@ -12,6 +12,9 @@ mod connection;
 mod driver;
 mod error;
 mod failure_reason;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
 mod keys;
 mod loader;
 mod progress;
@@ -23,6 +26,3 @@ pub use charon::{Charon, remove_all};
 pub use error::Error;
 pub use southd_tables::ipsec::{Auth, Desired, Secret, Selector, Tunnel};
 pub use summary::{Reason, State, Summary};
-#[cfg(feature = "fuzzing")]
-#[doc(hidden)]
-pub use vici::fuzzing;

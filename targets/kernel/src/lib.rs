@@ -4,12 +4,14 @@
 //! request it also sets a link's alias or promiscuous mode, or creates a workload's port.
 
 mod address;
+mod alias;
 mod batch;
 mod filter;
 mod kernel;
 mod link;
 mod namespace;
 mod netlink;
+mod own_links;
 mod promiscuous;
 mod route;
 mod service_netns;
@@ -25,10 +27,12 @@ mod xfrm;
 
 use std::io;
 
+pub use alias::set_alias;
 pub use filter::{Hooks, Program};
-pub use kernel::{Desired, Kernel, Outcomes, set_alias};
+pub use kernel::{Desired, Kernel, Outcomes};
 pub use link::{Link, LinkKind, Traffic, unknown_kinds};
 pub use namespace::{Mounts, Namespace};
+pub use own_links::is_own_link;
 pub use route::Route;
 pub use service_netns::{Annex, SERVICE_NAME};
 pub use shape::{CLASSES, Class, Shape, class_id};
@@ -40,11 +44,6 @@ pub use tunnel::{TUNNEL_NAME, VXLAN_PORT};
 pub use workload::{CONTAINER_PREFIX, Container, Guest, delete_port, find_port, make_tap, raise_port};
 pub use xdp::{Xdp, XdpMode};
 pub use xfrm::{SEAL_ID, SEAL_MARK, SEAL_NAME, Seal};
-
-/// Whether this is the name of one of southd's fixed devices, such as the VXLAN device.
-pub fn is_own_link(name: &str) -> bool {
-    [TUNNEL_NAME, SERVICE_NAME, SEAL_NAME].contains(&name) || SHAPER_NAMES.contains(&name)
-}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -12,7 +12,10 @@ use netlink_packet_route::link::{
 use rtnetlink::LinkUnspec;
 
 use crate::netlink::Netlink;
-use crate::{Error, Xdp, promiscuous, tunnel, xdp};
+use crate::{Error, Xdp, tunnel, xdp};
+
+/// The alternative name of a link on which southd has turned promiscuous mode on.
+pub(crate) const PROMISCUOUS_TAG: &str = "southd-promiscuous";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum LinkKind {
@@ -68,7 +71,7 @@ impl Link {
                 LinkAttribute::IfAlias(alias) => link.alias = alias,
                 LinkAttribute::Qdisc(kind) => link.has_htb = kind == "htb",
                 LinkAttribute::PropList(names) => {
-                    link.has_promiscuous_tag = names.contains(&Prop::AltIfName(promiscuous::MARK.into()))
+                    link.has_promiscuous_tag = names.contains(&Prop::AltIfName(PROMISCUOUS_TAG.into()))
                 }
                 LinkAttribute::Stats64(counts) => {
                     link.traffic = Traffic {

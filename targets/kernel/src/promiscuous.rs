@@ -6,13 +6,12 @@ use netlink_packet_route::link::{LinkAttribute, Prop};
 use rtnetlink::LinkUnspec;
 use rtnetlink::packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL};
 
+use crate::link::PROMISCUOUS_TAG;
 use crate::netlink::Netlink;
 use crate::{Error, Link};
 
-pub(crate) const MARK: &str = "southd-promiscuous";
-
 pub(crate) async fn set(netlink: &Netlink, link: &mut Link, wanted: bool) -> Result<(), Error> {
-    let names = LinkAttribute::PropList(vec![Prop::AltIfName(MARK.into())]);
+    let names = LinkAttribute::PropList(vec![Prop::AltIfName(PROMISCUOUS_TAG.into())]);
     let mark = || LinkUnspec::new_with_index(link.index).append_extra_attribute(names.clone()).build();
     let mode = SetLink(LinkUnspec::new_with_index(link.index).promiscuous(wanted).build());
     if wanted && !link.is_promiscuous {

@@ -8,12 +8,9 @@ use southd_bpf::{Error, Object, from_ip, now};
 use crate::DropReason;
 use crate::flows::{self, Flows};
 use crate::layout::{self, flow_key, session};
+use crate::tcp::{TCP, TCP_FIN, TCP_RST};
 
-pub(crate) const TCP: u32 = 6;
 const UDP: u32 = 17;
-pub(crate) const TCP_FIN: u8 = 0x01;
-pub(crate) const TCP_RST: u8 = 0x04;
-pub(crate) const TCP_ACK: u8 = 0x10;
 
 /// A flow's NIC and 5-tuple. For an ICMP echo, both ports hold its identifier.
 #[derive(Clone, Copy, Debug)]

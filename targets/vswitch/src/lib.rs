@@ -17,6 +17,7 @@ mod resets;
 mod routes;
 mod rows;
 mod switch;
+mod tcp;
 mod trace;
 mod upgrade;
 

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use etherparse::PacketBuilder;
 use southd_bpf::{Error, Object, from_ip};
 
-use crate::flow_listing::{TCP, TCP_ACK, TCP_FIN, TCP_RST};
 use crate::layout::{self, flow_key, session};
+use crate::tcp::{TCP, TCP_ACK, TCP_FIN, TCP_RST};
 use crate::{Place, Tables};
 
 pub(crate) const INJECT: &str = "inject";

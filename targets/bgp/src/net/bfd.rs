@@ -10,7 +10,7 @@ use socket2::{Socket, Type};
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-use super::{BFD_PORT, TTL};
+use super::socket::{self, BFD_PORT, TTL};
 use crate::family::Family;
 
 const SOURCE_PORTS: std::ops::RangeInclusive<u16> = 49152..=65535;
@@ -19,7 +19,7 @@ pub struct BfdReceiver(UdpSocket);
 
 impl BfdReceiver {
     pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = super::socket(address.ip(), Type::DGRAM)?;
+        let socket = socket::open(address.ip(), Type::DGRAM)?;
         if address.is_ipv4() {
             setsockopt(&socket, sockopt::Ipv4RecvTtl, &true)?;
         } else {
@@ -102,7 +102,7 @@ impl BfdSender {
     }
 
     fn bind(&mut self) -> io::Result<Socket> {
-        let socket = super::socket(self.peer, Type::DGRAM)?;
+        let socket = socket::open(self.peer, Type::DGRAM)?;
         for _ in 0..64 {
             match socket.bind(&self.source.into()) {
                 Err(error) if error.kind() == ErrorKind::AddrInUse => {

@@ -11,7 +11,8 @@ use socket2::Type;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpSocket, TcpStream};
 
-use super::{BGP_PORT, Farewell, md5};
+use super::socket::{self, BGP_PORT};
+use super::{Farewell, md5};
 use crate::PeerConfig;
 use crate::error::Error;
 use crate::fsm::Event;
@@ -40,7 +41,7 @@ pub struct Closing {
 }
 
 async fn connect(config: PeerConfig) -> Result<TcpStream, Error> {
-    let socket = super::socket(config.address, Type::STREAM)?;
+    let socket = socket::open(config.address, Type::STREAM)?;
     if let Some(password) = &config.password {
         md5::require(&socket, config.address, password).map_err(Error::Md5)?;
     }

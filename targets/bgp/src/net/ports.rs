@@ -10,7 +10,8 @@ use socket2::Type;
 use tokio::net::{TcpListener, TcpStream};
 
 use super::bfd::BfdReceiver;
-use super::{BFD_PORT, BGP_PORT, md5};
+use super::md5;
+use super::socket::{self, BFD_PORT, BGP_PORT};
 use crate::error::Error;
 use crate::family::Family;
 use crate::{Password, PeerConfig};
@@ -48,7 +49,7 @@ fn by_address<'a>(peers: &[&'a PeerConfig]) -> BTreeMap<IpAddr, Vec<&'a PeerConf
 }
 
 fn listen(address: SocketAddr, keys: &Keys) -> io::Result<TcpListener> {
-    let socket = super::socket(address.ip(), Type::STREAM)?;
+    let socket = socket::open(address.ip(), Type::STREAM)?;
     socket.set_reuse_address(true)?;
     for (peer, password) in keys {
         md5::require(&socket, *peer, password)?;

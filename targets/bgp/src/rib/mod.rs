@@ -4,10 +4,10 @@ mod best;
 mod export;
 mod inbound;
 mod outbound;
-mod path;
 
 pub use best::{Learned, Snapshot};
 pub use export::Export;
 pub use inbound::AdjRibIn;
 pub use outbound::AdjRibOut;
-pub use path::{AsPath, DEFAULT_PREFERENCE, Path, Segment};
+
+pub use crate::path::{AsPath, DEFAULT_PREFERENCE, Path};

@@ -10,8 +10,8 @@ use netgauze_bgp_pkt::wire::deserializer::BgpParsingContext;
 use netgauze_parse_utils::reader::SliceReader;
 use netgauze_parse_utils::traits::ParseFromWithOneInput;
 
-use super::{AS_TRANS, Dialect};
-use crate::rib::{AsPath, Path, Segment};
+use super::message::{AS_TRANS, Dialect};
+use crate::path::{AsPath, Path, Segment};
 
 pub const OPTIONAL: u8 = 0x80;
 pub const TRANSITIVE: u8 = 0x40;

@@ -11,6 +11,7 @@ use netgauze_parse_utils::error::ParseError;
 use netgauze_parse_utils::reader::SliceReader;
 use netgauze_parse_utils::traits::ParseFrom;
 
+use super::message::{encode, narrow};
 use crate::error::Error;
 use crate::family::{Family, PerFamily, UNICAST};
 
@@ -152,13 +153,9 @@ impl Open {
             capabilities.push(BgpCapability::GracefulRestartCapability(offer));
         }
         let parameters = [BgpOpenMessageParameter::new_capabilities(capabilities)];
-        let open = BgpOpenMessage::new(
-            super::narrow(self.asn),
-            self.hold_seconds,
-            self.router_id.into(),
-            parameters,
-        );
-        super::encode(&BgpMessage::Open(open))
+        let open =
+            BgpOpenMessage::new(narrow(self.asn), self.hold_seconds, self.router_id.into(), parameters);
+        encode(&BgpMessage::Open(open))
     }
 }
 

@@ -15,9 +15,9 @@ use netgauze_bgp_pkt::path_attribute::{
 use netgauze_bgp_pkt::update::BgpUpdateMessage;
 use netgauze_parse_utils::WritablePdu;
 
-use super::{Dialect, MAX_MESSAGE, encode, narrow};
+use super::message::{Dialect, MAX_MESSAGE, encode, narrow};
 use crate::family::Family;
-use crate::rib::Path;
+use crate::path::Path;
 
 /// The most ASNs in one segment of a path.
 const SEGMENT: usize = 255;

@@ -11,7 +11,7 @@ use super::Dialect;
 use super::attributes::{Attributes, MP_REACH, MP_UNREACH, NEXT_HOP, OPTIONAL, Raw};
 use crate::error::Error;
 use crate::family::Family;
-use crate::rib::Path;
+use crate::path::Path;
 
 #[derive(Debug, Default)]
 pub struct Update {

@@ -23,7 +23,7 @@ fn sources(directory: &str) -> Result<(PathBuf, [String; 2])> {
     println!("cargo::rerun-if-changed={directory}");
     SHARED.iter().for_each(|shared| println!("cargo::rerun-if-changed={TARGETS}/{shared}"));
     let (targets, own) = match cfg!(feature = "variant") {
-        true => variant::sources(directory, Path::new(&env::var("OUT_DIR")?))?,
+        true => variant::sources(Path::new(TARGETS), &SHARED, directory, Path::new(&env::var("OUT_DIR")?))?,
         false => (TARGETS.into(), directory.into()),
     };
     // Debian keeps <asm/types.h> in a directory per architecture, which the BPF target does not search.

@@ -1,20 +1,18 @@
 //! Builds the same programs with different map layouts, as a later release might have them. The upgrade tests
 //! use it.
 
-use std::fs;
 use std::path::{Path, PathBuf};
-
-use crate::{Result, SHARED, TARGETS};
+use std::{fs, io};
 
 /// The structs that get a new first field, which moves all their other fields.
 const GROWN: [&str; 4] = ["flow", "session", "connection", "traffic"];
 
-/// Copies the C that `directory` needs into `out`, with changed layouts. Returns the paths that replace
-/// `TARGETS` and `directory`.
-pub fn sources(directory: &str, out: &Path) -> Result<(PathBuf, PathBuf)> {
+/// Copies `directory` and the `shared` directories of `root` into `out`, with changed layouts. Returns the
+/// paths that replace `root` and `directory`.
+pub fn sources(root: &Path, shared: &[&str], directory: &str, out: &Path) -> io::Result<(PathBuf, PathBuf)> {
     let (targets, own) = (out.join("variant"), out.join("variant/own"));
-    let shared = SHARED.map(|shared| (Path::new(TARGETS).join(shared), targets.join(shared)));
-    for (from, to) in shared.into_iter().chain([(directory.into(), own.clone())]) {
+    let shared = shared.iter().map(|shared| (root.join(shared), targets.join(shared)));
+    for (from, to) in shared.chain([(directory.into(), own.clone())]) {
         fs::create_dir_all(&to)?;
         for entry in fs::read_dir(from)? {
             let entry = entry?;

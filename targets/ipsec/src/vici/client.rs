@@ -9,7 +9,7 @@ use tokio::net::UnixStream;
 use tokio::time::timeout;
 
 use super::Message;
-use super::packet::{self, Packet};
+use super::packet::{self, Event, Packet};
 use crate::Error;
 
 /// The timeout for each packet of an answer.
@@ -17,11 +17,6 @@ const TIMEOUT: Duration = Duration::from_secs(15);
 /// The most events that are queued. Dropping the oldest is safe, as events only speed up or explain what a
 /// listing shows.
 const MAX_WAITING: usize = 8192;
-
-pub struct Event {
-    pub name: String,
-    pub message: Message,
-}
 
 /// A connection to charon. It is unusable after any error but `Refused`. Only `event` is cancel-safe.
 pub struct Client {

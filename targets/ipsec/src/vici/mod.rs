@@ -1,12 +1,11 @@
 //! VICI, charon's control protocol, as `src/libcharon/plugins/vici/README.md` of strongSwan defines it.
 
 mod client;
-#[cfg(feature = "fuzzing")]
-pub mod fuzzing;
 mod message;
-mod packet;
+pub mod packet;
 #[cfg(test)]
 mod tests;
 
-pub use client::{Client, Event};
+pub use client::Client;
 pub use message::Message;
+pub use packet::Event;

@@ -1,7 +1,7 @@
 //! VICI packets, and their framing in the stream.
 
+use super::Message;
 use super::message::{put_named, take_name, too_long};
-use super::{Event, Message};
 use crate::Error;
 
 pub const REQUEST: u8 = 0;
@@ -13,6 +13,12 @@ const UNKNOWN_EVENT: u8 = 6;
 pub const EVENT: u8 = 7;
 /// The longest packet, which is charon's own limit.
 const MAX_LENGTH: usize = 512 * 1024;
+
+/// A notification from charon, of a kind that the client has registered for.
+pub struct Event {
+    pub name: String,
+    pub message: Message,
+}
 
 /// A packet from charon.
 pub enum Packet {

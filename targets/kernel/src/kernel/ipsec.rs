@@ -3,9 +3,6 @@
 use super::Kernel;
 use crate::{Error, Link, SEAL_NAME, Seal, link, xfrm};
 
-/// The last state that was applied without an error, and whether it may have changed since.
-pub(super) type AppliedIpsec = Option<(Option<Seal>, bool)>;
-
 impl Kernel {
     /// The xfrm interface, if it is up. It comes up only once no marked packet can leave unencrypted.
     pub fn seal(&self) -> Option<&Link> {

@@ -9,7 +9,7 @@ use netlink_packet_route::link::{InfoData, InfoVeth};
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVeth};
 
-use super::{Enclave, Faults, INSIDE, WAY_PREFIX, Way, routes};
+use super::{Enclave, INSIDE, WAY_PREFIX, Way, routes};
 use crate::netlink::Netlink;
 use crate::{CLASSES, Class, Error, Hooks, Link, Namespace, Shape, address, filter, link, shape};
 
@@ -41,6 +41,13 @@ const SETTINGS: [(&str, &str); 14] = [
 ];
 /// Neighbour sysctls with which a dead neighbour is noticed within ten seconds.
 const PROBING: [(&str, &str); 2] = [("base_reachable_time_ms", "3000"), ("delay_first_probe_time", "1")];
+
+/// The errors in applying a tenant namespace: one for the namespace as a whole, and one for each device.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Faults {
+    pub whole: Option<String>,
+    pub ways: BTreeMap<String, String>,
+}
 
 /// An open tenant namespace.
 pub(super) struct Instance {
@@ -129,7 +136,7 @@ impl Instance {
                 self.set_up(link, way.mtu, &addresses, &way.addresses, way.outbound.map(Shape::at)).await;
             faults.ways.extend(result.and(probing).err().map(|error| (name.clone(), error.to_string())));
         }
-        for (link, error) in routes::apply(self, enclave, &links).await? {
+        for (link, error) in routes::apply(&self.namespace, &self.netlink, enclave, &links).await? {
             match link.as_str() {
                 INSIDE => faults.whole.get_or_insert(error.to_string()),
                 _ => faults.ways.entry(link).or_insert(error.to_string()),

@@ -15,16 +15,10 @@ use std::sync::Arc;
 pub use southd_tables::kernel::{Device, Enclave, INSIDE, PORT_PREFIX, Path, WAY_PREFIX, Way};
 
 pub use self::device_state::Reading;
+pub use self::instance::Faults;
 use self::instance::Instance;
 use crate::netlink::Netlink;
 use crate::{Error, Hooks, Kernel, Mounts, Namespace, link};
-
-/// The errors in applying a tenant namespace: one for the namespace as a whole, and one for each device.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Faults {
-    pub whole: Option<String>,
-    pub ways: BTreeMap<String, String>,
-}
 
 /// All of a gateway's tenant namespaces.
 pub struct Enclaves {

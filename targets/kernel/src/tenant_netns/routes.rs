@@ -11,10 +11,11 @@ use netlink_packet_route::route::{
 };
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 
-use super::{Enclave, INSIDE, Instance, Path};
+use super::{Enclave, INSIDE, Path};
 use crate::batch::{BATCH, Batcher};
+use crate::netlink::Netlink;
 use crate::route::{PROTOCOL, own, plain};
-use crate::{Error, Link};
+use crate::{Error, Link, Namespace};
 
 fn message((prefix, metric): (IpNet, u32), path: Path<u32>) -> RouteMessage {
     let mut message = own(prefix.addr().is_ipv4());
@@ -71,7 +72,8 @@ type Route = ((IpNet, u32), Path<u32>);
 
 /// Sends one request for each route, in batches. Returns the position and the error of each that was refused.
 async fn write(
-    netns: &Instance,
+    namespace: &Namespace,
+    netlink: &Netlink,
     action: &'static str,
     routes: &[Route],
     request: fn(RouteMessage) -> RouteNetlinkMessage,
@@ -81,25 +83,26 @@ async fn write(
     if routes.is_empty() {
         return Ok(refused);
     }
-    let batcher = netns.namespace.within(Batcher::open).map_err(Error::Namespace)?.map_err(failed)?;
+    let batcher = namespace.within(Batcher::open).map_err(Error::Namespace)?.map_err(failed)?;
     for (start, some) in (0..).step_by(BATCH).zip(routes.chunks(BATCH)) {
         let errors = batcher.change(some.iter().map(|(key, hop)| request(message(*key, *hop))), flags);
         refused
             .extend(errors.map_err(failed)?.into_iter().map(|(place, error)| (start + place, failed(error))));
         tokio::task::consume_budget().await;
     }
-    netns.netlink.count(routes.len() - refused.len());
+    netlink.count(routes.len() - refused.len());
     Ok(refused)
 }
 
 /// Writes a namespace's routes, and returns the first error for each link. It adds before it removes, so that
 /// a prefix whose metric changes always has a route.
 pub(super) async fn apply(
-    netns: &Instance,
+    namespace: &Namespace,
+    netlink: &Netlink,
     enclave: &Enclave,
     links: &BTreeMap<String, Link>,
 ) -> Result<BTreeMap<String, Error>, Error> {
-    let answers = netns.netlink.dump("list the routes", GetRoute(RouteMessage::default())).await?;
+    let answers = netlink.dump("list the routes", GetRoute(RouteMessage::default())).await?;
     let mut held: BTreeMap<_, _> = answers.into_iter().filter_map(parse).collect();
     let (mut missing, mut names, mut faults) = (Vec::new(), Vec::new(), BTreeMap::new());
     for (key, path) in &enclave.routes {
@@ -117,7 +120,7 @@ pub(super) async fn apply(
         }
     }
     for (place, error) in
-        write(netns, "add the route", &missing, NewRoute, NLM_F_CREATE | NLM_F_REPLACE).await?
+        write(namespace, netlink, "add the route", &missing, NewRoute, NLM_F_CREATE | NLM_F_REPLACE).await?
     {
         // The position comes from the kernel's answer, so it is checked.
         let Some((name, (key, _))) = names.get(place).zip(missing.get(place)) else { return Err(error) };
@@ -128,6 +131,6 @@ pub(super) async fn apply(
         request.header.flags = RouteFlags::empty();
         DelRoute(request)
     };
-    let refused = write(netns, "remove a route", &Vec::from_iter(held), removal, 0).await?;
+    let refused = write(namespace, netlink, "remove a route", &Vec::from_iter(held), removal, 0).await?;
     refused.into_iter().next().map_or(Ok(faults), |(_, error)| Err(error))
 }

@@ -10,8 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
-use super::PORT;
-
+pub(super) const PORT: u16 = 53;
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// How many servers are tried for one query.
 const ATTEMPTS: usize = 2;

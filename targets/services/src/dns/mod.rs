@@ -20,8 +20,8 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use self::answer::{Outcome, answer_or_forward};
+use self::forward::PORT;
 
-const PORT: u16 = 53;
 /// The most forwarded queries and TCP connections that one NIC may have open.
 const OPEN_PER_NIC: usize = 64;
 /// The receive buffer, for the queries that arrive while the agent is busy.

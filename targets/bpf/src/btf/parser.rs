@@ -3,9 +3,6 @@
 //! aya does not expose a type's members, and btf-rs is LGPL. The format is in the kernel's
 //! `Documentation/bpf/btf.rst`.
 
-#[cfg(feature = "fuzzing")]
-pub mod fuzzing;
-
 use std::collections::BTreeMap;
 use std::ffi::CStr;
 use std::ops::Range;
@@ -85,7 +82,7 @@ impl<'a> Btf<'a> {
     }
 
     /// The fields of a type, and its size, within which they all lie.
-    fn layout(&self, id: u32) -> Option<(Fields, usize)> {
+    pub(super) fn layout(&self, id: u32) -> Option<(Fields, usize)> {
         let (mut fields, mut parts) = (Fields::new(), MAX_PARTS);
         let size = self.walk(id, Place { path: "", at: 0, depth: 0 }, &mut parts, &mut fields)?;
         fields.retain(|name, _| !name.contains(".unused"));

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use super::Message;
-use super::packet::{self, Packet};
 use crate::progress::Progress;
+use crate::vici::Message;
+use crate::vici::packet::{self, Packet};
 use crate::{Reason, failure_reason, sa};
 
 /// Parses a stream from charon as the driver does. Returns whether it had a packet.
