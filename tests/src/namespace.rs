@@ -92,6 +92,12 @@ impl Process {
         fields.skip(11).take(2).filter_map(|field| field.parse::<u64>().ok()).sum()
     }
 
+    /// The same to the nanosecond.
+    pub fn cpu_time(&self) -> std::time::Duration {
+        let clock = nix::time::clock_getcpuclockid(Pid::from_raw(self.0.id().cast_signed()));
+        clock.and_then(|clock| clock.now()).expect("a running process").into()
+    }
+
     pub fn descriptors(&self) -> u64 {
         fs::read_dir(format!("/proc/{}/fd", self.0.id())).expect("a running process").count() as u64
     }

@@ -7,6 +7,7 @@ mod controller;
 mod convergence;
 mod faults;
 mod gateway;
+mod growth;
 mod lock;
 mod mux;
 mod overlay;
@@ -20,11 +21,12 @@ mod traffic;
 
 use std::process::ExitCode;
 
-const PARTS: [(&str, fn()); 11] = [
+const PARTS: [(&str, fn()); 12] = [
     ("overlay", overlay::run),
     ("ports", ports::run),
     ("mux", mux::run),
     ("convergence", convergence::run),
+    ("growth", growth::run),
     ("burst", burst::run),
     ("bgp", bgp::run),
     ("gateway", gateway::run),
