@@ -96,3 +96,8 @@ impl Display for PoolRef {
         write!(f, "{}/ipPools/{}", self.subnet, self.id)
     }
 }
+
+/// The property path of a child resource.
+pub(crate) fn child_path(list: &str, id: &Id) -> String {
+    format!("{list}[{:?}]", id.as_str())
+}

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use crate::read::{self, Entry};
 use crate::resources::Resource;
 use crate::{Code, Id, Json, Problem, ResourceRef, limits, plain_json};
 
@@ -24,13 +23,6 @@ impl Document {
     /// The reader wrote the text, so it parses. If it did not, this would be `null`, which the reader refuses.
     pub fn to_value(&self) -> Value {
         plain_json::from_str(&self.json.text()).unwrap_or_default()
-    }
-
-    /// This resource after an edit of its JSON, read again.
-    pub fn edited(&self, edit: impl FnOnce(&mut Value)) -> Entry {
-        let mut value = self.to_value();
-        edit(&mut value);
-        read::resource(self.reference.clone(), value, self.file.as_ref())
     }
 
     /// What `edited` would make of adding an `instanceId`, at far less cost. `None` unless it is small, and has none at any depth.
@@ -67,6 +59,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+    use crate::read;
 
     #[test]
     fn the_short_way_to_an_identity_gives_what_an_edit_does() {

@@ -5,23 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use crate::child_reference::child_path;
+pub use crate::json_members::{member, slot};
 use crate::tree::id_of;
 use crate::{Document, Id, secrets};
-
-/// A member of an object, in any letter case.
-pub fn member<'a>(members: &'a Map<String, Value>, name: &str) -> Option<&'a Value> {
-    members.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value)
-}
-
-/// The member at the end of `path`, to be written. Whatever is on the way and is no object becomes one, where indexing would panic.
-pub fn slot<'a>(value: &'a mut Value, path: &[&str]) -> &'a mut Value {
-    path.iter().fold(value, |value, key| {
-        if !value.is_object() {
-            *value = Map::new().into();
-        }
-        &mut value[*key]
-    })
-}
 
 /// A merge patch (RFC 7396) whose keys match in any letter case. `tags` are replaced as a whole.
 pub fn merge(target: &mut Value, patch: &Value) {
@@ -84,7 +71,7 @@ fn compare(path: &str, before: &Value, after: &Value, found: &mut Vec<Difference
     } else if let Some((old, new)) = by_id(before).zip(by_id(after)) {
         for id in old.keys().chain(new.keys()).collect::<BTreeSet<_>>() {
             let [before, after] = [&old, &new].map(|all| all.get(id).copied().unwrap_or(&Value::Null));
-            compare(&crate::read::fields::child_path(path, id), before, after, found);
+            compare(&child_path(path, id), before, after, found);
         }
     } else {
         found.push(Difference { property: path.to_owned(), before: before.clone(), after: after.clone() });

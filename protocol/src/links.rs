@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::edit::{member, slot};
+use crate::child_reference::child_path;
 use crate::goal::Goal;
+use crate::json_members::{member, slot};
 use crate::relations::{
     BackReference, Declaration, FRONTEND, LOGICAL_SUBNET, POOL, Place, Relation, VIRTUAL_SUBNET,
 };
@@ -49,6 +50,12 @@ pub struct Users {
 }
 
 impl Goal {
+    /// Why a resource may not be deleted, if another still names it.
+    pub fn in_use(&self, reference: &ResourceRef) -> Option<Problem> {
+        let user = self.referrers(reference).next()?;
+        Some(in_use(&reference.clone().into(), &user.clone().into()))
+    }
+
     fn users(&self, target: &ResourceRef, matters: impl Fn(Kind) -> bool) -> Users {
         let typed = self.referrers(target).chain([target]).filter(|user| matters(user.kind));
         let loose = loose_users(target.kind).into_iter().filter(|kind| matters(*kind));
@@ -179,7 +186,7 @@ impl Users {
     }
 }
 
-pub(crate) fn in_use(target: &Address, user: &Address) -> Problem {
+fn in_use(target: &Address, user: &Address) -> Problem {
     let code = match place_of(target) {
         (Kind::AccessControlLists, "") => Code::InUseAccessControlListCannotBeDeleted,
         (Kind::Credentials, _) => Code::InUseCredentialCannotBeDeleted,
@@ -196,7 +203,7 @@ pub(crate) fn in_use(target: &Address, user: &Address) -> Problem {
         (Kind::VirtualServers, _) => Code::InUseVirtualServerCannotBeDeleted,
         _ => Code::ResourceInUse,
     };
-    let child = target.list().map(|list| crate::read::fields::child_path(list, target.id()));
+    let child = target.list().map(|list| child_path(list, target.id()));
     Problem::error(code, child.unwrap_or_default(), format!("is in use by {user}"))
         .at(None, Some(&target.top))
 }

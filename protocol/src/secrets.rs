@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use crate::edit::member;
+use crate::json_members::member;
 use crate::text::near_miss;
 use crate::{Document, Kind};
 

@@ -7,8 +7,8 @@ use ipnet::IpNet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::configuration_state::ConfigurationState;
 use crate::resources::VirtualGateway;
-use crate::status::ConfigurationState;
 
 /// Each is under its `resourceId`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

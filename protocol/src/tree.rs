@@ -6,7 +6,7 @@ use std::str::FromStr;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-use crate::edit::slot;
+use crate::json_members::slot;
 use crate::text::OneLine;
 use crate::{Id, Kind, ReferenceError, ResourceRef};
 

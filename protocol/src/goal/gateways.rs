@@ -5,12 +5,12 @@ use std::net::IpAddr;
 use super::claims::Claim;
 use super::validate::Fault;
 use super::{Goal, Peer};
+use crate::finding::{Finding, StateCode};
 use crate::resources::connection::{Carrier, Connection, DESTINATION, Ends, SOURCE};
 use crate::resources::virtual_gateway::ADDRESSES;
 use crate::resources::{
     Credential, Gateway, GatewayPool, LogicalNetwork, PublicIp, Resource, VirtualGateway, VirtualNetwork,
 };
-use crate::status::{Finding, StateCode};
 use crate::{Code, Document, Kind, ResourceRef};
 
 impl Peer<'_> {
@@ -22,6 +22,18 @@ impl Peer<'_> {
     /// Whether this side may use the first one's.
     pub fn borrows_gateway(&self) -> bool {
         self.back.uses_remote_gateways && self.forth.offers_gateway
+    }
+}
+
+impl VirtualGateway {
+    /// Why its connections are on no gateway, if that is so.
+    pub fn unplaced(&self) -> Option<Finding> {
+        let message = format!(
+            "no gateway of its pools can take it: it needs one of its connections' types, with a tunnel address and {} kbit/s to spare",
+            self.demand()
+        );
+        (!self.connections.is_empty() && self.gateway().is_none())
+            .then(|| Finding::failure(StateCode::PolicyConfigurationFailure, message))
     }
 }
 

@@ -2,9 +2,9 @@
 
 use super::Goal;
 use super::validate::Fault;
+use crate::finding::{Finding, StateCode};
 use crate::resources::VirtualNetwork;
 use crate::resources::peering::{Peering, REMOTE};
-use crate::status::{Finding, StateCode};
 use crate::{Code, ResourceRef};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]

@@ -2,11 +2,11 @@
 
 use super::Goal;
 use super::claims::Claim;
-use crate::read::fields::child_path;
+use crate::child_reference::child_path;
 use crate::resources::load_balancer::FrontendAddress;
 use crate::resources::network_interface::{Allocation, IpConfiguration};
 use crate::resources::{LogicalNetwork, Resource};
-use crate::{Code, Document, Kind, Problem, ResourceRef};
+use crate::{Code, Document, Kind, Problem};
 
 /// An error's code, property and message.
 pub(super) type Fault = (Code, String, String);
@@ -218,11 +218,5 @@ impl Goal {
             }
         }
         problems
-    }
-
-    /// Why a resource may not be deleted, if another still names it.
-    pub fn in_use(&self, reference: &ResourceRef) -> Option<Problem> {
-        let user = self.referrers(reference).next()?;
-        Some(crate::links::in_use(&reference.clone().into(), &user.clone().into()))
     }
 }

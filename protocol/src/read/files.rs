@@ -5,7 +5,8 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::Reading;
+use super::entry::Reading;
+use super::input;
 use crate::{Code, Problem, Severity, limits};
 
 /// Reads files, and the `*.json` of directories, as one goal.
@@ -45,14 +46,14 @@ pub fn list_files(path: &Path) -> Result<Vec<PathBuf>, Problem> {
 
 pub fn file(path: &Path) -> Reading {
     match contents(path) {
-        Ok(bytes) => super::bytes(&bytes, Some(&name(path))),
+        Ok(bytes) => input::bytes(&bytes, Some(&name(path))),
         Err(error) => Reading::failed(unreadable(path, &error)),
     }
 }
 
 /// As `file`, but it refuses a pipe or a device, which could keep a daemon waiting for ever.
 pub fn watched_file(path: &Path) -> Reading {
-    file_bytes(path).map_or_else(Reading::failed, |contents| super::bytes(&contents, Some(&name(path))))
+    file_bytes(path).map_or_else(Reading::failed, |contents| input::bytes(&contents, Some(&name(path))))
 }
 
 /// The contents of a regular file that is within the limit of size.

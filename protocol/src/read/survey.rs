@@ -3,24 +3,13 @@
 //! The list is not kept by hand. Each resource's reader is run over an empty object, and the keys that it asks for
 //! are noted.
 
-use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use super::fields::Fields;
 use crate::Kind;
+pub use crate::fields::Effect;
+use crate::fields::{Fields, Survey};
 use crate::resources::Resource;
 use crate::schema::reference;
-
-/// What southd does with a property.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
-pub enum Effect {
-    Enforced,
-    Informational,
-    Unsupported,
-}
-
-/// The properties noted so far, each by its path in the resource, such as `subnets.addressPrefix`.
-pub(crate) type Survey = RefCell<BTreeMap<String, Effect>>;
 
 /// The properties of one type of resource, by path.
 pub fn properties(kind: Kind) -> BTreeMap<String, Effect> {

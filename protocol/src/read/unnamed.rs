@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use serde_json::{Map, Value};
 
 use super::survey;
-use crate::edit::member;
+use crate::json_members::member;
 use crate::text::quoted;
 use crate::{Id, Kind};
 

@@ -5,9 +5,10 @@ use std::ops::Range;
 
 use serde_json::{Map, Value};
 
+use super::encoding;
+use super::input::items;
 use super::spans::{self, BLANKS, Member};
-use super::{encoding, items};
-use crate::goal::Derived;
+use crate::derived::Derived;
 use crate::{Id, ResourceRef, plain_json};
 
 /// The contents of a goal file, with those of the `derived` values that belong to its resources.

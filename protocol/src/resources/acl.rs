@@ -4,9 +4,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::read::fields::{Fields, child_path};
-use crate::read::scalar::{Scalar, word};
-use crate::read::survey::Effect;
+use crate::child_reference::child_path;
+use crate::fields::{Effect, Fields, Scalar, word};
 use crate::{Code, Id, Severity, limits};
 
 #[derive(Debug)]

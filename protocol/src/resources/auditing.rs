@@ -1,6 +1,6 @@
 //! `auditingSettings` (section 3.1.5.20).
 
-use crate::read::fields::Fields;
+use crate::fields::Fields;
 use crate::{Code, Kind};
 
 #[derive(Debug)]

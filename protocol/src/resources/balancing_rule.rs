@@ -1,9 +1,9 @@
 //! A load balancer's three kinds of rule (sections 3.1.5.5.4 to 3.1.5.5.6).
 
-use super::load_balancer::{FRONTENDS, Frontend, POOLS};
+use super::balancer_lists::{FRONTENDS, POOLS};
+use super::frontend::Frontend;
 use super::probe::Probe;
-use crate::read::fields::Fields;
-use crate::read::scalar::{Scalar, word};
+use crate::fields::{Fields, Scalar, word};
 use crate::{ChildRef, Code, Id, Kind, ResourceRef, Severity, limits};
 
 /// In seconds.

@@ -5,8 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::Code;
-use crate::read::fields::Fields;
-use crate::read::scalar::Scalar;
+use crate::fields::{Fields, Scalar};
 
 /// The longest key of TCP MD5 on Linux.
 const PASSWORD_BYTES: usize = 80;

@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::ipsec::Ipsec;
-use super::public_ip::check_vip;
-use crate::read::fields::{Fields, child_path};
-use crate::read::scalar::{Scalar, word};
+use super::routable::check_vip;
+use crate::child_reference::child_path;
+use crate::fields::{Fields, Scalar, word};
 use crate::{Code, Id, Kind, ResourceRef, SubnetRef, limits};
 
 pub const CONNECTIONS: &str = "networkConnections";

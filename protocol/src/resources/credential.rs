@@ -1,7 +1,7 @@
 //! `credentials` (section 3.1.5.2). Only certificates are of use, to encrypt networks.
 
 use crate::Code;
-use crate::read::fields::Fields;
+use crate::fields::Fields;
 
 #[derive(Debug)]
 pub struct Credential {

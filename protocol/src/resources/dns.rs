@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use crate::read::fields::Fields;
+use crate::fields::Fields;
 use crate::text::quoted;
 use crate::{Code, Severity, limits};
 

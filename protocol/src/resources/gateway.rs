@@ -4,8 +4,7 @@ use std::net::IpAddr;
 
 use super::bgp_peer::{Asn, Peer, refuse_twins};
 use super::connection::{ConnectionType, link_addresses};
-use crate::read::fields::Fields;
-use crate::read::scalar::{Scalar, word};
+use crate::fields::{Fields, Scalar, word};
 use crate::{Code, Kind, ResourceRef, SubnetRef, limits};
 
 #[derive(Debug)]

@@ -4,8 +4,7 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use super::bgp_peer::Secret;
-use crate::read::fields::Fields;
-use crate::read::scalar::word;
+use crate::fields::{Fields, word};
 use crate::{Code, Severity, limits};
 
 const INVALID: Code = Code::InvalidParameterValue;

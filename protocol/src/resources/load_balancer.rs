@@ -1,21 +1,18 @@
 //! `loadBalancers` (section 3.1.5.5).
 
 use std::collections::{HashMap, HashSet};
-use std::net::IpAddr;
 
+pub(crate) use super::balancer_lists::FRONTENDS;
+use super::balancer_lists::{BALANCING_RULES, NAT_RULES, POOLS};
 use super::balancing_rule::{InboundRule, OutboundRule, Siblings, Target};
+pub use super::frontend::{Frontend, FrontendAddress};
 use super::probe::Probe;
-use super::public_ip::check_vip;
-use crate::read::fields::{Fields, child_path};
-use crate::resources::network_interface::Allocation;
-use crate::{Code, Id, Kind, ResourceRef, Severity, SubnetRef, limits};
+use crate::child_reference::child_path;
+use crate::fields::Fields;
+use crate::{Code, Id, Severity, limits};
 
-pub(crate) const FRONTENDS: &str = "frontendIPConfigurations";
-pub(crate) const POOLS: &str = "backendAddressPools";
-pub(crate) const NAT_RULES: &str = "inboundNatRules";
 pub(crate) const PORTS_PER_BACKEND: &str = "outboundPortsPerBackend";
 pub(crate) const BLOCK_SIZE: &str = "outboundPortBlockSize";
-const BALANCING_RULES: &str = "loadBalancingRules";
 
 /// Outbound NAT uses the ports from here up.
 const FIRST_OUTBOUND_PORT: u16 = 1024;
@@ -44,19 +41,6 @@ pub struct LoadBalancer {
     pub block_size: u16,
     /// The size that was asked for. `block_size` differs if blocks of this size would not begin where those in use do.
     pub ports_per_backend: u16,
-}
-
-#[derive(Debug)]
-pub struct Frontend {
-    pub id: Id,
-    pub address: FrontendAddress,
-}
-
-#[derive(Debug)]
-pub enum FrontendAddress {
-    Public(ResourceRef),
-    /// The address is absent before allocation.
-    InSubnet(SubnetRef, Option<IpAddr>),
 }
 
 impl LoadBalancer {
@@ -158,60 +142,5 @@ impl InboundRule {
     pub(crate) fn property(&self, name: &str) -> String {
         let list = if matches!(self.target, Target::Pool { .. }) { BALANCING_RULES } else { NAT_RULES };
         format!("{}.{name}", child_path(list, &self.id))
-    }
-}
-
-impl Frontend {
-    pub fn public(&self) -> Option<&ResourceRef> {
-        if let FrontendAddress::Public(reference) = &self.address { Some(reference) } else { None }
-    }
-
-    pub fn subnet(&self) -> Option<&SubnetRef> {
-        if let FrontendAddress::InSubnet(subnet, _) = &self.address { Some(subnet) } else { None }
-    }
-
-    /// The virtual network of an internal VIP.
-    pub fn network(&self) -> Option<&ResourceRef> {
-        self.subnet().map(|subnet| &subnet.network).filter(|network| network.kind == Kind::VirtualNetworks)
-    }
-
-    pub(crate) fn property(&self, name: &str) -> String {
-        format!("{}.{name}", child_path(FRONTENDS, &self.id))
-    }
-
-    fn read(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
-        fields.discard(&[NAT_RULES, BALANCING_RULES, "outboundNatRules"]);
-        let method = fields.optional("privateIPAllocationMethod", Code::InvalidParameterValue);
-        let private = fields.optional("privateIPAddress", Code::InvalidPrivateIPAddressFormat);
-        check_vip(fields, "privateIPAddress", private);
-        let (code, name, message) =
-            match (fields.has_content("publicIPAddress"), fields.has_content("subnet")) {
-                (true, false) if private.is_none() => {
-                    let public = fields.reference("publicIPAddress", Kind::PublicIpAddresses)?;
-                    return Some(Self { id, address: FrontendAddress::Public(public) });
-                }
-                (false, true) => {
-                    if method == Some(Allocation::Static) {
-                        fields.require("privateIPAddress", Code::PrivateIPAddressMissing);
-                    }
-                    let subnet = fields.object("subnet", |fields| fields.target())?;
-                    return Some(Self { id, address: FrontendAddress::InSubnet(subnet, private) });
-                }
-                (true, false) => {
-                    (Code::FrontendPrivateIPAddressIsNotNull, "privateIPAddress", "needs a subnet")
-                }
-                (true, true) => (
-                    Code::FrontendIPConfigHasBothSubnetAndPublicIP,
-                    "subnet",
-                    "cannot go with a publicIPAddress",
-                ),
-                (false, false) => (
-                    Code::FrontendIPConfigHasNoSubnetOrPublicIP,
-                    "subnet",
-                    "is missing, and so is publicIPAddress",
-                ),
-            };
-        fields.error(code, name, message);
-        None
     }
 }

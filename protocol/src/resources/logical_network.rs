@@ -5,7 +5,8 @@ use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 
-use crate::read::fields::{Fields, child_path};
+use crate::child_reference::child_path;
+use crate::fields::Fields;
 use crate::{Code, Id, limits};
 
 #[derive(Debug)]

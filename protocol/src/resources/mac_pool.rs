@@ -1,6 +1,6 @@
 //! `macPools` (section 3.1.5.9).
 
-use crate::read::fields::Fields;
+use crate::fields::Fields;
 use crate::{Code, Mac};
 
 #[derive(Debug)]

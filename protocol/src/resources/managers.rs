@@ -8,8 +8,7 @@ use ipnet::IpNet;
 
 use super::port_settings::{is_set_to, limit};
 use super::quotas::{self, Quotas};
-use crate::read::fields::Fields;
-use crate::read::scalar::{Scalar, word};
+use crate::fields::{Fields, Scalar, word};
 use crate::{Code, PoolRef, Vni, limits};
 
 #[derive(Debug)]

@@ -3,8 +3,7 @@
 use ipnet::IpNet;
 
 use super::acl::{Addresses, PortRange, Protocol};
-use crate::read::fields::Fields;
-use crate::read::scalar::{Scalar, word};
+use crate::fields::{Fields, Scalar, word};
 use crate::{Code, Id, Kind, ResourceRef, limits};
 
 const ELEMENTS: &str = "serviceInsertionElements";

@@ -1,12 +1,15 @@
 //! The typed resources, each with the checks that need no other resource.
 
 pub mod acl;
+mod allocation_method;
 pub mod auditing;
+mod balancer_lists;
 pub mod balancing_rule;
 pub mod bgp_peer;
 pub mod connection;
 pub mod credential;
 pub mod dns;
+mod frontend;
 pub mod gateway;
 pub mod ipsec;
 pub mod load_balancer;
@@ -23,6 +26,7 @@ pub mod port_settings;
 pub mod probe;
 pub mod public_ip;
 pub mod quotas;
+mod routable;
 pub mod route_table;
 pub mod server;
 pub mod virtual_gateway;
@@ -49,7 +53,7 @@ pub use self::server::Server;
 pub use self::virtual_gateway::VirtualGateway;
 pub use self::virtual_network::VirtualNetwork;
 use crate::Kind;
-use crate::read::fields::Fields;
+use crate::fields::Fields;
 
 /// A resource type that southd understands.
 pub trait Typed {

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::bgp_peer::{Asn, Peer, refuse_twins};
-use crate::read::fields::Fields;
+use crate::fields::Fields;
 use crate::{Code, limits};
 
 #[derive(Debug)]

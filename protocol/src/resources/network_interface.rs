@@ -3,11 +3,12 @@
 use std::net::IpAddr;
 use std::sync::LazyLock;
 
+pub use super::allocation_method::Allocation;
+use super::balancer_lists::{FRONTENDS, NAT_RULES, POOLS};
 use super::dns;
-use super::load_balancer::{FRONTENDS, NAT_RULES, POOLS};
 use super::port_settings::{PortSettings, is_set_to};
-use crate::read::fields::{Fields, child_path};
-use crate::read::scalar::{Scalar, word};
+use crate::child_reference::child_path;
+use crate::fields::Fields;
 use crate::{ChildRef, Code, Id, Kind, Mac, ResourceRef, Severity, SubnetRef, limits};
 
 pub(crate) const POOLS_OF_IP: &str = "loadBalancerBackendAddressPools";
@@ -97,19 +98,6 @@ impl Links {
                 Some(PortBlock { frontend: frontend?, first: first? })
             }),
         }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Allocation {
-    Static,
-    Dynamic,
-    Unmanaged,
-}
-
-impl Scalar for Allocation {
-    fn parse(text: &str) -> Result<Self, String> {
-        word(text, &[("Static", Self::Static), ("Dynamic", Self::Dynamic), ("Unmanaged", Self::Unmanaged)])
     }
 }
 

@@ -1,6 +1,6 @@
 //! The one type that is stored whole and not interpreted: `virtualServers`.
 
-use crate::read::fields::Fields;
+use crate::fields::Fields;
 
 pub(super) fn read(fields: &mut Fields<'_>) {
     fields.discard(&["gateway", "loadBalancerMuxes"]);

@@ -2,7 +2,8 @@
 
 use std::collections::HashSet;
 
-use crate::read::fields::{Fields, child_path};
+use crate::child_reference::child_path;
+use crate::fields::Fields;
 use crate::{Code, Id, Kind, ResourceRef, limits};
 
 pub const PEERINGS: &str = "virtualNetworkPeerings";

@@ -6,8 +6,7 @@ use std::ops::RangeInclusive;
 use ipnet::IpNet;
 
 use super::bgp_peer::Asn;
-use crate::read::fields::Fields;
-use crate::read::scalar::{Scalar, word};
+use crate::fields::{Fields, Scalar, word};
 use crate::{Code, Id, limits};
 
 pub(crate) const POLICY_MAPS: &str = "policyMaps";

@@ -3,7 +3,7 @@
 use std::num::NonZeroU32;
 
 use crate::Code;
-use crate::read::fields::Fields;
+use crate::fields::Fields;
 
 /// A guard is on unless it is turned off. A limit of zero is none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use crate::read::fields::Fields;
-use crate::read::scalar::{Scalar, word};
+use crate::fields::{Fields, Scalar, word};
 use crate::{Code, Id};
 
 const PATH_BYTES: usize = 2048;

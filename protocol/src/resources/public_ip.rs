@@ -2,12 +2,12 @@
 
 use std::net::IpAddr;
 
+use super::allocation_method::Allocation;
 use super::balancing_rule::idle_minutes;
-use super::network_interface::Allocation;
-use super::virtual_network::is_special;
+use super::routable::check_vip;
+pub use super::routable::is_routable;
 use crate::Code;
-use crate::read::fields::Fields;
-use crate::read::scalar::{Scalar, word};
+use crate::fields::{Fields, Scalar, word};
 
 #[derive(Debug)]
 pub struct PublicIp {
@@ -22,21 +22,6 @@ struct IsIpv6(bool);
 impl Scalar for IsIpv6 {
     fn parse(text: &str) -> Result<Self, String> {
         word(text, &[("IPv4", Self(false)), ("IPv6", Self(true))])
-    }
-}
-
-pub fn is_routable(address: IpAddr) -> bool {
-    !is_special(address.into()) && !matches!(address, IpAddr::V4(address) if address.is_broadcast())
-}
-
-/// Refuses an address that no router would bring here.
-pub(super) fn check_vip(fields: &mut Fields<'_>, name: &str, address: Option<IpAddr>) {
-    if let Some(address) = address.filter(|address| !is_routable(*address)) {
-        fields.error(
-            Code::InvalidIPAddress,
-            name,
-            format!("{address} is not a unicast address that can be routed"),
-        );
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use strum::{Display, EnumCount, EnumIter, EnumString, IntoEnumIterator, IntoStaticStr};
 
 use crate::Code;
-use crate::read::fields::Fields;
+use crate::fields::Fields;
 
 /// Something that the networks on a node have in common. `docs/concepts/shares.md` says what each holds.
 #[derive(

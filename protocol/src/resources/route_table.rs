@@ -5,8 +5,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::read::fields::{Fields, child_path};
-use crate::read::scalar::{Scalar, word};
+use crate::child_reference::child_path;
+use crate::fields::{Fields, Scalar, word};
 use crate::{Code, Id, limits};
 
 #[derive(Debug)]

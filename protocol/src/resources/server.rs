@@ -4,8 +4,7 @@ use std::net::IpAddr;
 
 use base64::Engine;
 
-use crate::read::fields::Fields;
-use crate::read::scalar::{Scalar, word};
+use crate::fields::{Fields, Scalar, word};
 use crate::{Code, Severity, SubnetRef};
 
 const INTERFACES: usize = 256;

@@ -5,8 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use super::bgp_peer::{Asn, Peer, refuse_twins};
 use super::connection::{CONNECTIONS, Connection};
 use super::policy_map::{POLICY_MAPS, PolicyMap};
-use crate::read::fields::Fields;
-use crate::status::{Finding, StateCode};
+use crate::fields::Fields;
 use crate::{Code, Id, Kind, ResourceRef, SubnetRef, limits};
 
 pub(crate) const ADDRESSES: &str = "gatewayIPAddresses";
@@ -46,16 +45,6 @@ impl VirtualGateway {
     /// The gateway that it is placed on. All of its connections share one.
     pub fn gateway(&self) -> Option<&ResourceRef> {
         self.connections.iter().find_map(|connection| connection.gateway.as_ref())
-    }
-
-    /// Why its connections are on no gateway, if that is so.
-    pub fn unplaced(&self) -> Option<Finding> {
-        let message = format!(
-            "no gateway of its pools can take it: it needs one of its connections' types, with a tunnel address and {} kbit/s to spare",
-            self.demand()
-        );
-        (!self.connections.is_empty() && self.gateway().is_none())
-            .then(|| Finding::failure(StateCode::PolicyConfigurationFailure, message))
     }
 
     /// What it takes of a gateway's capacity, in kbit/s.
@@ -136,7 +125,7 @@ impl BgpRouter {
             None => None,
         };
         let addresses: Vec<IpAddr> = fields.list("routerIP", limits::LINK_ADDRESSES, Code::InvalidIPAddress);
-        addresses.iter().for_each(|address| super::public_ip::check_vip(fields, "routerIP", Some(*address)));
+        addresses.iter().for_each(|address| super::routable::check_vip(fields, "routerIP", Some(*address)));
         Some(Self {
             asn: fields.required("extAsNumber", Code::InvalidParameterValue)?,
             router_id,

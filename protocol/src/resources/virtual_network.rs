@@ -8,8 +8,9 @@ use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
 use super::logical_network::refuse_overlaps;
 use super::peering::Peering;
 use super::quotas::{self, Quotas};
-use crate::read::fields::{Fields, child_path};
-use crate::read::scalar::Scalar;
+use super::routable::is_special;
+use crate::child_reference::child_path;
+use crate::fields::{Fields, Scalar};
 use crate::text::quoted;
 use crate::{Code, Id, Kind, ResourceRef, SubnetRef, Vni, limits};
 
@@ -186,10 +187,4 @@ impl Subnet {
         }
         Some(Self { id, prefix, vni, acl, routes, mirror, encrypted, dual_stack })
     }
-}
-
-pub(super) fn is_special(prefix: IpNet) -> bool {
-    let special = ["0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/4", "::/8", "fe80::/10", "ff00::/8"];
-    let mut special = special.iter().filter_map(|text| text.parse::<IpNet>().ok());
-    special.any(|special| special.contains(&prefix) || prefix.contains(&special))
 }

@@ -3,40 +3,17 @@
 //! The reader takes a value in many forms, and stores it in this one. So a GET shows the same however a resource was
 //! written, and putting that back changes nothing. Empty lists are not stored, and are added for a GET.
 
+mod form;
 pub(crate) mod reference;
 mod table;
 
 use serde_json::{Map, Value};
 
+use self::form::{Form, Properties};
 use crate::Kind;
-use crate::read::fields::is_given;
-use crate::read::scalar::Scalar;
+use crate::fields::{Scalar, is_given};
 use crate::resources::bgp_peer::Asn;
 use crate::tree::{Address, Location};
-
-type Properties = &'static [(&'static str, Form)];
-
-#[derive(Clone, Copy)]
-enum Form {
-    Text,
-    Number,
-    /// A number that may be written as `1.10`.
-    AsNumber,
-    Boolean,
-    /// A boolean as text: the word for on, and the word for off.
-    Switch(&'static str, &'static str),
-    /// One of these words. Those that follow a `|` are other names for it.
-    Word(&'static [&'static str]),
-    Reference,
-    Object(Properties),
-    /// An object whose members all have one form.
-    Map(&'static Form),
-    /// A child resource, with its properties.
-    Child(Properties),
-    List(&'static Form),
-    /// A list that a GET leaves out if it is empty: another name for a list, or one that few resources have.
-    OptionalList(&'static Form),
-}
 
 /// Rewrites the JSON of a valid resource. A value that does not fit its form stays: the reader has no use for it.
 pub(crate) fn normalize(kind: Kind, resource: &mut Value) {

@@ -6,9 +6,10 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use super::{Form, table};
+use super::form::Form;
+use super::table;
 use crate::Kind;
-use crate::read::survey::Effect;
+use crate::fields::Effect;
 
 /// What `descriptions.txt` says of one property, or of one type of resource.
 #[derive(Clone, Copy, Default)]

@@ -1,7 +1,7 @@
 //! The form of each property. One that is not listed is stored as it was written.
 
-use super::Form::{self, *};
-use super::Properties;
+use super::form::Form::{self, *};
+use super::form::Properties;
 use crate::Kind;
 
 pub(super) fn properties(kind: Kind) -> Properties {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::read::fields::child_path;
+use crate::child_reference::child_path;
 use crate::tree::items;
 use crate::{Id, ResourceRef};
 
@@ -17,7 +17,7 @@ pub struct Derived {
 }
 
 impl Derived {
-    pub(super) fn in_child(
+    pub(crate) fn in_child(
         resource: &ResourceRef,
         list: &'static str,
         id: &Id,
@@ -27,7 +27,7 @@ impl Derived {
         Self { resource: resource.clone(), child: Some((list, id.clone())), name, value }
     }
 
-    pub(super) fn of(resource: &ResourceRef, name: &'static str, value: Value) -> Self {
+    pub(crate) fn of(resource: &ResourceRef, name: &'static str, value: Value) -> Self {
         Self { resource: resource.clone(), child: None, name, value }
     }
 
@@ -44,11 +44,11 @@ impl Derived {
     }
 
     /// What to write in the `properties` of its resource or child, such as `"privateIPAddress": "10.1.1.7"`.
-    pub(super) fn as_member(&self) -> String {
+    pub(crate) fn as_member(&self) -> String {
         format!("{:?}: {}", self.name, self.value)
     }
 
-    pub(super) fn write(&self, resource: &mut Value) {
+    pub(crate) fn write(&self, resource: &mut Value) {
         let holder = match &self.child {
             None => Some(resource),
             Some((list, id)) => items(resource, list).into_iter().flatten().find(|child| has_id(child, id)),
@@ -59,12 +59,12 @@ impl Derived {
     }
 
     /// This value, or each item of it if it is a list.
-    pub(super) fn parts(&self) -> &[Value] {
+    pub(crate) fn parts(&self) -> &[Value] {
         parts(&self.value)
     }
 
     /// The same of what the JSON of a resource has for this property.
-    pub(super) fn parts_in<'a>(&self, resource: &'a Value) -> &'a [Value] {
+    pub(crate) fn parts_in<'a>(&self, resource: &'a Value) -> &'a [Value] {
         let find = || {
             let holder = match &self.child {
                 None => resource,
@@ -81,7 +81,7 @@ impl Derived {
     }
 
     /// Whether the JSON of a resource has all of this value.
-    pub(super) fn is_in(&self, resource: &Value) -> bool {
+    pub(crate) fn is_in(&self, resource: &Value) -> bool {
         let found = self.parts_in(resource);
         self.parts().iter().all(|part| found.contains(part))
     }

@@ -1,0 +1,185 @@
+//! One JSON object, read key by key. It collects every problem, and respells the keys that it knows.
+
+use std::mem::discriminant;
+
+use serde_json::{Map, Value};
+
+use super::effect::{Effect, Survey};
+use super::reported::REPORTED;
+use crate::text::near_miss;
+use crate::{Code, Problem, Severity, limits};
+
+pub(crate) struct Fields<'a> {
+    pub(super) members: &'a mut Map<String, Value>,
+    /// The property path of this object, for messages.
+    pub(super) path: String,
+    /// The `resourceRef` of the resource whose properties these are.
+    pub(super) owner: &'a str,
+    pub(super) known: Vec<&'static str>,
+    /// Keys that get no warning, and that are left exactly as they were written.
+    pub(super) tolerated: Vec<&'static str>,
+    pub(super) problems: &'a mut Vec<Problem>,
+    /// Present while the reader lists its properties, and reads none.
+    pub(super) survey: Option<&'a Survey>,
+}
+
+impl<'a> Fields<'a> {
+    pub(super) fn new(
+        members: &'a mut Map<String, Value>,
+        path: String,
+        problems: &'a mut Vec<Problem>,
+    ) -> Self {
+        let known = Vec::with_capacity(16);
+        Self { members, path, owner: "", known, tolerated: Vec::new(), problems, survey: None }
+    }
+
+    /// Runs `read` over an object, then warns of the keys that it did not ask for.
+    pub(crate) fn read<T>(
+        members: &'a mut Map<String, Value>,
+        path: String,
+        problems: &'a mut Vec<Problem>,
+        read: impl FnOnce(&mut Fields<'_>) -> Option<T>,
+    ) -> Option<T> {
+        Self::new(members, path, problems).read_all(read)
+    }
+
+    pub(super) fn read_all<T>(&mut self, read: impl FnOnce(&mut Fields<'_>) -> Option<T>) -> Option<T> {
+        let earlier = self.problems.len();
+        let result = read(self);
+        // A reader that stopped at an error has not asked for all the keys that it knows.
+        let has_stopped = result.is_none() && self.problems.iter().skip(earlier).any(Problem::is_error);
+        for key in self.unknown() {
+            let meant = near_miss(&key, self.known.iter().chain(&self.tolerated).copied());
+            if meant.is_some() || !(has_stopped || self.value(&key).is_null()) {
+                self.add(Problem::unknown_property(self.path_to(&key), meant));
+            }
+        }
+        result
+    }
+
+    /// Notes in `survey` each property that `read` asks for.
+    pub(crate) fn survey<T>(survey: &Survey, read: impl FnOnce(&mut Fields<'_>) -> T) {
+        let (members, problems) = (&mut Map::new(), &mut Vec::new());
+        read(&mut Fields { survey: Some(survey), ..Fields::new(members, String::new(), problems) });
+    }
+
+    /// In a survey, goes on into the object `name`.
+    pub(super) fn survey_within<T>(&mut self, name: &'static str, read: impl FnOnce(&mut Fields<'_>) -> T) {
+        self.respell(name);
+        let (members, problems, path) = (&mut Map::new(), &mut Vec::new(), self.path_to(name));
+        read(&mut Fields { survey: self.survey, ..Fields::new(members, path, problems) });
+    }
+
+    /// Says what comes of properties. One that is only read is enforced.
+    pub(crate) fn class(&mut self, names: &[&'static str], effect: Effect) {
+        if let Some(survey) = self.survey {
+            survey.borrow_mut().extend(names.iter().map(|name| (self.path_to(name), effect)));
+        }
+    }
+
+    pub(super) fn unknown(&self) -> Vec<String> {
+        let known = |key: &str| {
+            self.known
+                .iter()
+                .chain(&self.tolerated)
+                .chain(&REPORTED)
+                .any(|name| key.len() == name.len() && key.eq_ignore_ascii_case(name))
+        };
+        self.members.keys().filter(|key| !known(key)).cloned().collect()
+    }
+
+    /// `null` if the key is absent.
+    pub(super) fn value(&self, key: &str) -> &Value {
+        self.members.get(key).unwrap_or(&Value::Null)
+    }
+
+    pub(super) fn path_to(&self, name: &str) -> String {
+        let dot = if self.path.is_empty() || name.is_empty() { "" } else { "." };
+        [&self.path, dot, name].concat()
+    }
+
+    pub(crate) fn report(&mut self, severity: Severity, name: &str, message: impl Into<String>) {
+        self.add(Problem::new(severity, self.path_to(name), message));
+    }
+
+    fn add(&mut self, problem: Problem) {
+        // However many there are, the first of each sort is kept: it decides the resource's state, or `--strict`.
+        let sort = |problem: &Problem| (discriminant(&problem.severity), problem.is_unknown());
+        if self.problems.len() < limits::PROBLEMS
+            || !self.problems.iter().rev().any(|other| sort(other) == sort(&problem))
+        {
+            self.problems.push(problem);
+        }
+    }
+
+    pub(crate) fn error(&mut self, code: Code, name: &str, message: impl Into<String>) {
+        self.report(Severity::Error(code), name, message);
+    }
+
+    pub(super) fn respell(&mut self, name: &'static str) {
+        if self.known.contains(&name) {
+            return;
+        }
+        self.known.push(name);
+        self.class(&[name], Effect::Enforced);
+        let is_other =
+            |key: &&String| key.len() == name.len() && *key != name && key.eq_ignore_ascii_case(name);
+        while let Some(key) = self.members.keys().find(is_other).cloned() {
+            let Some(value) = self.members.remove(&key).filter(|value| !value.is_null()) else { continue };
+            if self
+                .members
+                .insert(name.into(), value.clone())
+                .is_some_and(|old| !old.is_null() && old != value)
+            {
+                self.error(Code::InvalidJson, name, "is given twice, in different letter cases");
+            }
+        }
+    }
+
+    /// Whether a property is there. `null` and blank text count as absent.
+    pub(crate) fn has(&mut self, name: &'static str) -> bool {
+        self.respell(name);
+        is_given(self.value(name))
+    }
+
+    /// Whether a property is there and is not an empty list or object.
+    pub(crate) fn has_content(&mut self, name: &'static str) -> bool {
+        self.has(name) && has_content(self.value(name))
+    }
+
+    pub(crate) fn require(&mut self, name: &'static str, code: Code) {
+        if !self.has(name) {
+            self.error(code, name, "is missing");
+        }
+    }
+
+    /// Whether any error has been found in this object so far.
+    pub(crate) fn has_error(&self) -> bool {
+        self.problems.iter().any(Problem::is_error)
+    }
+
+    /// Like `require`, for a list or an object, which must not be empty either.
+    pub(crate) fn require_content(&mut self, name: &'static str, code: Code) {
+        if !self.has_content(name) {
+            let message = match self.value(name) {
+                Value::Array(_) => "is an empty list, and needs at least one entry",
+                Value::Object(_) => "is empty",
+                _ => "is missing",
+            };
+            self.error(code, name, message);
+        }
+    }
+}
+
+/// `null` and blank text count as absent.
+pub(crate) fn is_given(value: &Value) -> bool {
+    value.as_str().map_or(!value.is_null(), |text| !text.trim().is_empty())
+}
+
+pub(super) fn has_content(value: &Value) -> bool {
+    match value {
+        Value::Array(items) => !items.is_empty(),
+        Value::Object(members) => members.values().any(|member| !member.is_null()),
+        _ => is_given(value),
+    }
+}

@@ -1,0 +1,163 @@
+//! `Goal` holds a set of resources, indexed by name, by what they refer to and by the unique values that they hold.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use super::claims::{Claim, Claims};
+use crate::resources::{LogicalNetwork, Nic, Typed, VirtualNetwork};
+use crate::{Document, Id, Kind, ResourceRef};
+
+/// No two of its resources claim the same address, MAC or VNI. A reference may dangle.
+#[derive(Debug, Default)]
+pub struct Goal {
+    documents: BTreeMap<ResourceRef, Arc<Document>>,
+    pub(super) referrers: HashMap<ResourceRef, BTreeSet<ResourceRef>>,
+    pub(super) claims: Claims,
+}
+
+/// One resource before and after a change.
+#[derive(Clone, Debug)]
+pub struct Changed {
+    pub reference: ResourceRef,
+    pub before: Option<Arc<Document>>,
+    pub after: Option<Arc<Document>>,
+}
+
+impl Changed {
+    pub fn versions(&self) -> impl Iterator<Item = &Arc<Document>> {
+        self.before.iter().chain(&self.after)
+    }
+}
+
+impl Goal {
+    pub fn document(&self, reference: &ResourceRef) -> Option<&Arc<Document>> {
+        self.documents.get(reference)
+    }
+
+    pub fn documents(&self) -> impl ExactSizeIterator<Item = &Arc<Document>> {
+        self.documents.values()
+    }
+
+    pub fn of_kind(&self, kind: Kind) -> impl Iterator<Item = &Arc<Document>> {
+        self.after(kind, None)
+    }
+
+    /// The resources of a type that sort after `last`, which need not exist.
+    pub fn after(&self, kind: Kind, last: Option<Id>) -> impl Iterator<Item = &Arc<Document>> {
+        let last = last.map_or_else(|| ResourceRef::before(kind), |id| ResourceRef { kind, id });
+        let rest =
+            self.documents.range((Bound::Excluded(last), Bound::Unbounded)).map(|(_, document)| document);
+        rest.take_while(move |document| document.reference.kind == kind)
+    }
+
+    pub fn get<T: Typed>(&self, reference: &ResourceRef) -> Option<&T> {
+        T::of(&self.document(reference)?.resource)
+    }
+
+    pub fn all<'a, T: Typed + 'a>(&'a self) -> impl Iterator<Item = (&'a ResourceRef, &'a T)> {
+        self.of_kind(T::KIND).filter_map(|document| Some((&document.reference, T::of(&document.resource)?)))
+    }
+
+    /// The first resource of a type, such as one that has only one.
+    pub fn single<T: Typed>(&self) -> Option<&T> {
+        T::of(&self.of_kind(T::KIND).next()?.resource)
+    }
+
+    /// The resources that name `target`, whether or not it exists.
+    pub fn referrers(&self, target: &ResourceRef) -> impl Iterator<Item = &ResourceRef> + use<'_> {
+        self.referrers.get(target).into_iter().flatten()
+    }
+
+    /// Those of them that are of one type. It does not walk the others.
+    pub fn referrers_of_kind(
+        &self,
+        target: &ResourceRef,
+        kind: Kind,
+    ) -> impl Iterator<Item = &ResourceRef> + use<'_> {
+        let rest = self.referrers.get(target).map(|users| users.range(ResourceRef::before(kind)..));
+        rest.into_iter().flatten().take_while(move |user| user.kind == kind)
+    }
+
+    /// The resources that name both.
+    pub fn referrers_of_both(
+        &self,
+        one: &ResourceRef,
+        other: &ResourceRef,
+    ) -> impl Iterator<Item = &ResourceRef> + use<'_> {
+        let both = self.referrers.get(one).zip(self.referrers.get(other));
+        both.into_iter().flat_map(|(one, other)| one.intersection(other))
+    }
+
+    /// The NICs that name `target`: those of a server, of a network or of an ACL.
+    pub fn nics_of(&self, target: &ResourceRef) -> impl Iterator<Item = (&ResourceRef, &Nic)> + use<'_> {
+        self.referrers(target).filter_map(|reference| Some((reference, self.get(reference)?)))
+    }
+
+    /// The NIC that a port names, by `resourceId` or else by `instanceId`.
+    pub fn nic_named(&self, name: &Id) -> Option<&ResourceRef> {
+        let by_id = self.document(&ResourceRef { kind: Kind::NetworkInterfaces, id: name.clone() });
+        by_id.map(|document| &document.reference).or_else(|| self.claims.nic_with_instance_id(name))
+    }
+
+    /// The ACLs that filter a NIC: its own and its subnets'.
+    pub fn acls_of<'a>(&'a self, nic: &'a Nic) -> impl Iterator<Item = &'a ResourceRef> {
+        let network = nic.network().and_then(|network| self.get::<VirtualNetwork>(network));
+        nic.ip_configurations.iter().flat_map(move |ip| {
+            let of_subnet = network.and_then(|network| network.subnet(&ip.subnet.id)?.acl.as_ref());
+            of_subnet.into_iter().chain(&ip.acl)
+        })
+    }
+
+    /// The NIC, load balancer or virtual gateway that has an address of a network.
+    pub fn holder_of(&self, network: &ResourceRef, address: IpAddr) -> Option<&ResourceRef> {
+        self.claims.holder(&Claim::address(network, address))
+    }
+
+    /// Of a server's addresses, those in a provider network; all of them if none is.
+    pub fn provider_addresses(&self, addresses: &[IpAddr]) -> Vec<IpAddr> {
+        let providers = || self.all::<LogicalNetwork>().filter(|(_, network)| network.virtualization);
+        let in_provider = |address: &_| {
+            providers()
+                .flat_map(|(_, network)| &network.subnets)
+                .filter_map(|subnet| subnet.prefix)
+                .any(|p| p.contains(address))
+        };
+        let inside: Vec<_> = addresses.iter().copied().filter(in_provider).collect();
+        if inside.is_empty() { addresses.to_vec() } else { inside }
+    }
+
+    /// Repeats a change that has been judged elsewhere, in a goal that was like this one.
+    pub fn impose(&mut self, versions: Vec<(ResourceRef, Option<Arc<Document>>)>) -> Vec<Changed> {
+        let change = |(reference, after)| Changed { before: self.remove(&reference), reference, after };
+        let changed: Vec<_> = versions.into_iter().map(change).collect();
+        changed.iter().filter_map(|change| change.after.clone()).for_each(|new| self.insert(new));
+        changed
+    }
+
+    /// Takes back the latest change.
+    pub fn undo(&mut self, changed: &[Changed]) {
+        changed.iter().for_each(|change| drop(self.remove(&change.reference)));
+        changed.iter().filter_map(|change| change.before.clone()).for_each(|old| self.insert(old));
+    }
+
+    pub(super) fn insert(&mut self, document: Arc<Document>) {
+        for (_, target) in document.resource.references() {
+            self.referrers.entry(target.clone()).or_default().insert(document.reference.clone());
+        }
+        self.claims.add(&document);
+        self.documents.insert(document.reference.clone(), document);
+    }
+
+    pub(super) fn remove(&mut self, reference: &ResourceRef) -> Option<Arc<Document>> {
+        let document = self.documents.remove(reference)?;
+        for (_, target) in document.resource.references() {
+            if self.referrers.get_mut(target).is_some_and(|set| set.remove(reference) && set.is_empty()) {
+                self.referrers.remove(target);
+            }
+        }
+        self.claims.release(&document);
+        Some(document)
+    }
+}
