@@ -9,13 +9,17 @@ use southd_mux::{Hook, Tables, Verdict};
 use crate::frames::*;
 use crate::rig::*;
 
-/// What XDP itself sends. A busy machine can let the next hop lapse, so it has a few tries.
+/// What XDP itself sends. It trusts a next hop for a second after it has learned it, so the frame must follow within that.
 fn sent_by_xdp(rig: &Rig, frame: &[u8]) -> Vec<u8> {
-    let attempt = |_| {
+    loop {
+        let started = std::time::Instant::now();
         rig.teach_next_hops();
-        if let Verdict::Sent(out) = rig.run(Hook::Xdp, frame) { Some(out) } else { None }
-    };
-    (0..5).find_map(attempt).expect("the fast path")
+        let verdict = rig.run(Hook::Xdp, frame);
+        if started.elapsed().as_millis() < 800 {
+            let Verdict::Sent(out) = verdict else { panic!("XDP did not send it: {verdict:?}") };
+            return out;
+        }
+    }
 }
 
 fn wrapped(frame: &[u8], backend: u8, source_port: u16) -> Vec<u8> {
