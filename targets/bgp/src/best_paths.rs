@@ -9,7 +9,7 @@ use crate::Route;
 const PACE: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
-pub struct Chooser {
+pub struct BestPaths {
     /// The best routes. The `Arc` is replaced only when they change, so readers can compare pointers.
     pub best: Arc<[Route]>,
     /// Whether `best` reflects every peer's complete table.
@@ -18,7 +18,7 @@ pub struct Chooser {
     quiet_until: Option<Instant>,
 }
 
-impl Chooser {
+impl BestPaths {
     /// Notes that the learned routes have changed.
     pub fn outdate(&mut self) {
         self.is_outdated = true;
@@ -51,17 +51,17 @@ mod tests {
 
     #[test]
     fn a_choice_is_paced_and_warmth_waits_for_it() {
-        let (start, mut chooser) = (Instant::now(), Chooser::default());
+        let (start, mut best_paths) = (Instant::now(), BestPaths::default());
         let mut turn = |has_news, are_warm, millis| {
             if has_news {
-                chooser.outdate();
+                best_paths.outdate();
             }
             let mut has_chosen = false;
-            let due = chooser.turn(are_warm, start + Duration::from_millis(millis), || {
+            let due = best_paths.turn(are_warm, start + Duration::from_millis(millis), || {
                 has_chosen = true;
                 Vec::new()
             });
-            (has_chosen, chooser.is_warm, due)
+            (has_chosen, best_paths.is_warm, due)
         };
         assert_eq!(turn(true, false, 0), (true, false, None));
         assert_eq!(turn(true, true, 199), (false, false, Some(start + PACE)));

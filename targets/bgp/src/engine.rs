@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use ipnet::IpNet;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use crate::chooser::Chooser;
+use crate::best_paths::BestPaths;
 use crate::local::Local;
 use crate::neighbor::Neighbor;
 use crate::net::{Closing, Ports};
@@ -34,7 +34,7 @@ struct Engine {
     neighbors: BTreeMap<IpAddr, Neighbor>,
     ports: Ports,
     closing: Vec<Closing>,
-    chooser: Chooser,
+    best_paths: BestPaths,
     publisher: Publisher,
     /// Empty until there is a peer.
     buffer: Vec<u8>,
@@ -52,7 +52,7 @@ pub async fn run(
         neighbors: BTreeMap::new(),
         ports: Ports::default(),
         closing: Vec::new(),
-        chooser: Chooser::default(),
+        best_paths: BestPaths::default(),
         publisher: Publisher::new(summary),
         buffer: Vec::new(),
     };
@@ -117,7 +117,7 @@ impl Engine {
             self.buffer.resize(READ, 0);
         }
         if desired.resolvable != self.own.resolvable || (desired.resolvable.is_some() && !old.is_empty()) {
-            self.chooser.outdate();
+            self.best_paths.outdate();
         }
         for neighbor in old.into_values() {
             neighbor.remove(&mut self.closing, now);
@@ -145,7 +145,7 @@ impl Engine {
 
     /// Gives the time by which the next turn is due.
     fn turn(&mut self, context: &mut Context, now: Instant) -> Option<Instant> {
-        let Self { own, neighbors, ports, closing, chooser, buffer, .. } = self;
+        let Self { own, neighbors, ports, closing, best_paths, buffer, .. } = self;
         ports.bind(now);
         ports.receive(context, buffer, |packet, from| {
             if let Some(neighbor) = neighbors.get_mut(&from) {
@@ -160,7 +160,7 @@ impl Engine {
         for neighbor in neighbors.values_mut() {
             neighbor.turn(context, buffer, closing, now);
             if neighbor.peer.take_news() && own.resolvable.is_some() {
-                chooser.outdate();
+                best_paths.outdate();
             }
         }
         closing.retain_mut(|link| link.linger(context, buffer, now));
@@ -168,15 +168,15 @@ impl Engine {
 
         let are_warm = neighbors.values().all(|neighbor| neighbor.peer.is_warm());
         let choose = || if own.resolvable.is_some() { snapshot(own, neighbors).best() } else { Vec::new() };
-        let choice_at = chooser.turn(are_warm, now, choose);
+        let choice_at = best_paths.turn(are_warm, now, choose);
 
         let errors =
             ports.problems().map(ToString::to_string).chain(neighbors.values().flat_map(Neighbor::problems));
         let summary = Summary {
             peers: neighbors.values().map(Neighbor::summary).collect(),
             problems: errors.chain(self.problems.iter().cloned()).collect(),
-            best: chooser.best.clone(),
-            is_warm: chooser.is_warm,
+            best: best_paths.best.clone(),
+            is_warm: best_paths.is_warm,
         };
         let held_until = self.publisher.offer(summary, now);
         let timers =

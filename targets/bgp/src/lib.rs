@@ -7,8 +7,8 @@
 //! `wire`, `policy`, `rib`, `fsm` and `bfd` do no I/O and read no clock. `net` has the sockets, and `engine`
 //! connects them to the state machines.
 
+mod best_paths;
 mod bfd;
-mod chooser;
 mod config;
 mod engine;
 mod error;

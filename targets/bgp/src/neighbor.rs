@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 use crate::error::Error;
 use crate::fsm::{Action, Event, LinkId, Peer};
 use crate::local::Local;
-use crate::net::{BfdSender, Closing, Farewell, Link};
+use crate::net::{AdminDownOnDrop, BfdSender, Closing, Link};
 use crate::{PeerConfig, PeerSummary, bfd};
 
 pub struct Neighbor {
@@ -22,7 +22,7 @@ pub struct Neighbor {
     links: BTreeMap<LinkId, Link>,
     bfd: Option<Bfd>,
     /// Of a BFD session that was just turned off.
-    farewell: Option<Farewell>,
+    admin_down: Option<AdminDownOnDrop>,
     /// The peer's last change, by both clocks.
     since: (Instant, SystemTime),
 }
@@ -42,7 +42,7 @@ impl Neighbor {
             peer,
             links: BTreeMap::new(),
             bfd: None,
-            farewell: None,
+            admin_down: None,
             since: (now, SystemTime::now()),
         }
     }
@@ -52,7 +52,7 @@ impl Neighbor {
         self.peer.configure(config.clone(), own.clone(), now);
         let wanted = self.peer.config().and_then(|config| config.bfd);
         if wanted.is_none() || had != Some(config.local_address) {
-            self.farewell = self.end_bfd();
+            self.admin_down = self.end_bfd();
         }
         if let Some(wanted) = wanted {
             let fresh = || Bfd {
@@ -65,13 +65,13 @@ impl Neighbor {
     }
 
     /// Turns BFD off. The peer is told when the result is dropped.
-    pub fn end_bfd(&mut self) -> Option<Farewell> {
-        self.bfd.take().map(|bfd| Farewell { sender: bfd.sender, packet: bfd.session.shut_down() })
+    pub fn end_bfd(&mut self) -> Option<AdminDownOnDrop> {
+        self.bfd.take().map(|bfd| AdminDownOnDrop { sender: bfd.sender, packet: bfd.session.shut_down() })
     }
 
     /// Tells the peer that it is no longer wanted.
     pub fn remove(mut self, closing: &mut Vec<Closing>, now: Instant) {
-        self.farewell = self.end_bfd();
+        self.admin_down = self.end_bfd();
         self.peer.stop(|| Error::Removed, now);
         self.act(closing, now);
     }
@@ -141,7 +141,7 @@ impl Neighbor {
 
     /// Says whether there was anything to do.
     fn act(&mut self, closing: &mut Vec<Closing>, now: Instant) -> bool {
-        let (actions, farewell) = (self.peer.poll(now), self.farewell.take().map(Rc::new));
+        let (actions, admin_down) = (self.peer.poll(now), self.admin_down.take().map(Rc::new));
         for action in &actions {
             match action {
                 Action::Dial(id) => {
@@ -151,7 +151,7 @@ impl Neighbor {
                     self.links.get_mut(id).into_iter().for_each(|link| link.send(bytes))
                 }
                 Action::Close(id) => {
-                    closing.extend(self.links.remove(id).and_then(|link| link.close(farewell.clone(), now)))
+                    closing.extend(self.links.remove(id).and_then(|link| link.close(admin_down.clone(), now)))
                 }
             }
         }

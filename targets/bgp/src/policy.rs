@@ -8,7 +8,7 @@ use crate::path::Path;
 use crate::{Change, Criterion, Policy};
 
 /// Applies the policy to a route. Returns its new attributes, or `None` if it is rejected.
-pub(crate) fn judge<'a>(policy: &Policy, prefix: IpNet, path: &'a Path) -> Option<Cow<'a, Path>> {
+pub(crate) fn evaluate<'a>(policy: &Policy, prefix: IpNet, path: &'a Path) -> Option<Cow<'a, Path>> {
     let mut path = Cow::Borrowed(path);
     for rule in &policy.0 {
         if !rule.criteria.iter().all(|criterion| holds(criterion, prefix, &path)) {

@@ -40,13 +40,13 @@ pub struct Prefixes {
 
 /// Collects a peer's statistics. It converts to wall-clock time, as the state machine has only the monotonic
 /// clock.
-pub struct Tally {
+pub struct Recorder {
     pub statistics: Statistics,
     /// The same moment on both clocks.
     pub calendar: (Instant, SystemTime),
 }
 
-impl Tally {
+impl Recorder {
     pub fn new(now: Instant) -> Self {
         Self { statistics: Statistics::default(), calendar: (now, SystemTime::UNIX_EPOCH) }
     }

@@ -4,6 +4,7 @@
 //! uses only to report errors. It does not attach its programs; `southd-kernel` does that.
 
 mod counters;
+mod hook;
 mod mux;
 mod rows;
 mod trace;
@@ -15,7 +16,8 @@ mod layout {
 }
 
 pub use counters::{DropReason, Traffic};
-pub use mux::{Hook, Mux, Verdict, is_own_xdp};
+pub use hook::{Hook, Verdict};
+pub use mux::{Mux, is_own_xdp};
 pub use rows::capacities;
 pub use southd_tables::mux::{Block, Machine, Tables, Vips};
 pub use trace::{Passage, Rehearsal};

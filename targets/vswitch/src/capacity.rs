@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use southd_shares::{Shared, reserved};
 
 use crate::layout::{self, *};
-use crate::rows;
+use crate::maps;
 
 /// The most DNS packets that all guests together may send in a tenth of a second.
 const QUERIES_PER_TENTH: u32 = 2000;
@@ -14,7 +14,7 @@ const RING_HEADER_BYTES: usize = 8;
 
 /// The name and the size of each table that the agent fills.
 pub fn capacities() -> impl Iterator<Item = (&'static str, u32)> {
-    rows::CAPACITIES.iter().chain(southd_balancer::capacities()).copied()
+    maps::CAPACITIES.iter().chain(southd_balancer::capacities()).copied()
 }
 
 /// The sizes of the tables and queues that packets fill.

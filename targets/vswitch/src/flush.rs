@@ -9,8 +9,8 @@ use southd_balancer::Balancer;
 use southd_bpf::{Error, Reconcile};
 
 use crate::Tables;
+use crate::maps::{Maps, Rows};
 use crate::network_rows::unbilled_set;
-use crate::rows::{Maps, Rows};
 
 type Failed<'a, O> = &'a mut dyn FnMut(&O, Error);
 

@@ -10,6 +10,8 @@ mod flow_export;
 mod flow_listing;
 mod flows;
 mod flush;
+mod hook;
+mod maps;
 mod nat;
 mod network_rows;
 mod queues;
@@ -30,6 +32,7 @@ mod layout {
 pub use capacity::capacities;
 pub use counters::{DropReason, Metered, Traffic, Way};
 pub use flow_listing::{Flow, FlowEnds, Seen};
+pub use hook::{Fate, Hook};
 pub use queues::{Record, Records, Requests};
 pub use southd_bpf::{Error, Outcomes, Program, Sizes, fingerprint, unpin_all};
 pub use southd_tables::switch::{
@@ -37,5 +40,5 @@ pub use southd_tables::switch::{
     Listener, Local, Member, Mirror, Nat, Network, Outbound, Place, Port, Queue, Route, Routes, Rule, Seal,
     Subnet, Tables, Verdict, link_local, on_service_link, on_vlan, service_addresses,
 };
-pub use switch::{DEFAULT_MAX_FLOWS, Fate, Hook, Switch};
+pub use switch::{DEFAULT_MAX_FLOWS, Switch};
 pub use trace::{Entrance, Passage, Rehearsal, Stage, Turn};

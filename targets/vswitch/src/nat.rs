@@ -6,7 +6,7 @@ use southd_bpf::{row, to_ip};
 use southd_tables::switch::{Idle, Listener, Nat};
 
 use crate::layout::{self, dnat_key, snat_key, translation};
-use crate::rows::Rows;
+use crate::maps::Rows;
 
 fn to_translation(address: IpAddr, port: u16, idle: Option<Idle>, flags: u32) -> translation {
     let (idle_seconds, kind) = match idle {

@@ -6,12 +6,12 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use southd_bpf::{fingerprint, row, to_ip};
 
 use crate::layout::{self, *};
-use crate::rows::{Rows, flags};
+use crate::maps::{Rows, flags};
 use crate::{Address, FilterId, Local, Member, Network, Place, Seal, link_local};
 
-/// Who hears a subnet's broadcasts.
+/// The flood list of one subnet: the local ports and the other hosts that get its broadcasts.
 #[derive(Default)]
-pub(crate) struct Audience {
+pub(crate) struct FloodList {
     pub ports: BTreeSet<u32>,
     pub hosts: BTreeSet<IpAddr>,
     pub seal: u16,
@@ -41,19 +41,19 @@ impl<O: Clone> Rows<O> {
         for (table, routes) in &network.routes {
             self.add_routes(id, *table, routes, owner);
         }
-        let mut audiences = BTreeMap::<_, Audience>::new();
+        let mut flood_lists = BTreeMap::<_, FloodList>::new();
         for (subnet, host) in flood_list {
-            audiences.entry(network.subnets[*subnet].vni).or_default().hosts.insert(*host);
+            flood_lists.entry(network.subnets[*subnet].vni).or_default().hosts.insert(*host);
         }
         for member in &network.members {
-            self.add_member(id, network, member, &mut audiences);
+            self.add_member(id, network, member, &mut flood_lists);
             if let Place::Local(local) = &member.place {
                 self.add_local(id, network, member, local);
             }
         }
         if !network.is_bridged {
             self.add_router_endpoints(id, network);
-            audiences.into_iter().for_each(|(vni, audience)| self.add_audience(vni, audience, owner));
+            flood_lists.into_iter().for_each(|(vni, receivers)| self.add_flood_list(vni, receivers, owner));
         }
         let meters = network.subnets.iter().filter_map(|subnet| subnet.meter);
         self.meters.extend(
@@ -61,26 +61,26 @@ impl<O: Clone> Rows<O> {
         );
     }
 
-    pub(crate) fn add_audience(&mut self, vni: u32, audience: Audience, owner: &O) {
-        if !audience.ports.is_empty() {
-            let seal = audience.seal.into();
+    pub(crate) fn add_flood_list(&mut self, vni: u32, receivers: FloodList, owner: &O) {
+        if !receivers.ports.is_empty() {
+            let seal = receivers.seal.into();
             let ports =
-                audience.ports.into_iter().map(|ifindex| flood { ifindex, host: ip::default(), seal });
-            let hosts = audience.hosts.into_iter().map(|host| flood { ifindex: 0, host: to_ip(host), seal });
+                receivers.ports.into_iter().map(|ifindex| flood { ifindex, host: ip::default(), seal });
+            let hosts = receivers.hosts.into_iter().map(|host| flood { ifindex: 0, host: to_ip(host), seal });
             let numbered = (0..).zip(ports.chain(hosts));
             self.floods.extend(numbered.map(|(index, to)| row(flood_key { vni, index }, to, owner)));
         }
     }
 
-    /// The FDB entries and the endpoints of one NIC. It joins the `audiences` of its subnets.
+    /// The FDB entries and the endpoints of one NIC. It joins the `flood_lists` of its subnets.
     pub(crate) fn add_member(
         &mut self,
         id: u64,
         network: &Network<O>,
         member: &Member<O>,
-        audiences: &mut BTreeMap<u32, Audience>,
+        flood_lists: &mut BTreeMap<u32, FloodList>,
     ) {
-        self.add_stations(network, member, audiences);
+        self.add_fdb_entries(network, member, flood_lists);
         for (ip, like) in member.own_addresses().filter(|_| !network.is_bridged) {
             let value = to_endpoint(like.ip, network.subnets[like.subnet].vni, member.mac, GUEST);
             self.endpoints.push(row(endpoint_key { network: id, ip: to_ip(ip) }, value, &member.owner));
@@ -98,11 +98,11 @@ impl<O: Clone> Rows<O> {
         }
     }
 
-    fn add_stations(
+    fn add_fdb_entries(
         &mut self,
         network: &Network<O>,
         member: &Member<O>,
-        audiences: &mut BTreeMap<u32, Audience>,
+        flood_lists: &mut BTreeMap<u32, FloodList>,
     ) {
         // Reversed, so that the first address in each subnet is the one that stays.
         let mut segments: BTreeMap<_, _> = member
@@ -114,17 +114,17 @@ impl<O: Clone> Rows<O> {
         segments
             .extend(member.addresses.first().filter(|_| network.is_bridged).map(|first| (ANY_VLAN, first)));
         for (vni, first) in segments {
-            let audience = audiences.entry(vni).or_default();
+            let receivers = flood_lists.entry(vni).or_default();
             let seal = Seal::number(network.subnets[first.subnet].seal);
-            audience.seal = seal;
+            receivers.seal = seal;
             let entry = match &member.place {
                 Place::Remote(host) => {
-                    audience.hosts.insert(*host);
+                    receivers.hosts.insert(*host);
                     fdb_entry { ip: to_ip(*host), seal, ..fdb_entry::default() }
                 }
                 Place::Local(local) => {
                     let open = local.port.filter(|_| !local.blocked);
-                    audience.ports.extend(open.map(|port| port.ifindex));
+                    receivers.ports.extend(open.map(|port| port.ifindex));
                     let flags = flags([
                         (HAS_PEER, open.is_some_and(|port| port.has_peer)),
                         (IS_COLLECTOR, local.collects),

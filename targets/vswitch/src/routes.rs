@@ -8,7 +8,7 @@ use southd_bpf::{row, to_ip};
 use southd_tables::switch::{Crossing, EVERYTHING, Route, Routes};
 
 use crate::layout::{self, prefix_key, route};
-use crate::rows::Rows;
+use crate::maps::Rows;
 
 pub(crate) fn to_prefix_key(set: u64, prefix: &IpNet) -> prefix_key {
     let length = u64::BITS + u128::BITS - u32::from(prefix.max_prefix_len() - prefix.prefix_len());

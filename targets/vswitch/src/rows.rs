@@ -8,32 +8,9 @@ use southd_tables::switch::classifier::{self, PAGE_RULES};
 use southd_tables::switch::{RemoteMembers, SplitTables};
 
 use crate::layout::{self, *};
-use crate::network_rows::Audience;
+use crate::maps::{Rows, flags};
+use crate::network_rows::FloodList;
 use crate::{Collector, Filter, FilterId, Host, Mirror, Network, Subnet, Verdict, on_vlan};
-
-southd_bpf::maps! {
-    acls: ACLS<u64, acl>, Agent;
-    addresses: ADDRESSES<address_key, address>, Agent;
-    aliases: ALIASES<u32, alias>, Agent;
-    budgets: BUDGETS<u64, budget>, Programs;
-    classes: CLASSES<class_key, rule_set>, Agent;
-    config: CONFIG<u32, config>, Agent;
-    counters: COUNTERS<u64, counters>, Programs;
-    endpoints: ENDPOINTS<endpoint_key, endpoint>, Agent;
-    floods: FLOODS<flood_key, flood>, Agent;
-    hits: HITS<u64, u64>, Programs;
-    inbound: INBOUND<dnat_key, translation>, Agent;
-    meters: METERS<u64, meter>, Programs;
-    mirrors: MIRRORS<u64, mirror>, Agent;
-    nodes: NODES<ip, u32>, Agent;
-    outbound: OUTBOUND<snat_key, translation>, Agent;
-    ports: PORTS<u32, port>, Agent;
-    prefixes: PREFIXES<prefix_key, u32>, Agent;
-    routes: ROUTES<prefix_key, route>, Agent;
-    rules: RULES<rule_key, rule>, Agent;
-    stations: STATIONS<fdb_key, fdb_entry>, Agent;
-    tenants: TENANTS<u64, u64>, Agent;
-}
 
 /// The bits of a key of `classes` before its value: the filter, the page and the field.
 const CLASS_KEY_BITS: u32 = 96;
@@ -60,8 +37,8 @@ impl<O: Clone + Ord> Rows<O> {
             rows.add_nat(&tables.nat);
         }
         for (vlan, ports) in parts(&tables.vlans, except.map(|except| &except.vlans)) {
-            let audience = Audience { ports: ports.clone(), ..Audience::default() };
-            rows.add_audience(on_vlan(vlan), audience, &tables.host.owner);
+            let receivers = FloodList { ports: ports.clone(), ..FloodList::default() };
+            rows.add_flood_list(on_vlan(vlan), receivers, &tables.host.owner);
         }
         parts(&tables.mirrors, except.map(|except| &except.mirrors))
             .for_each(|(id, part)| rows.add_mirror(id, part));
@@ -93,9 +70,9 @@ impl<O: Clone + Ord> Rows<O> {
         let has_same_subnets =
             |other: &Network<O>| other.subnets.iter().map(tunnel).eq(network.subnets.iter().map(tunnel));
         let except = except.filter(|other| Arc::ptr_eq(other.0, network) || has_same_subnets(other.0));
-        let mut audiences = BTreeMap::new();
+        let mut flood_lists = BTreeMap::new();
         for (_, member) in remote.members.difference(except.map(|other| &other.1.members)) {
-            self.add_member(id, network, member, &mut audiences);
+            self.add_member(id, network, member, &mut flood_lists);
         }
     }
 
@@ -171,9 +148,4 @@ impl<O: Clone + Ord> Rows<O> {
         };
         self.mirrors.push(row(id, value, owner));
     }
-}
-
-/// The bits that are set.
-pub(crate) fn flags<const N: usize>(bits: [(u32, bool); N]) -> u32 {
-    bits.into_iter().filter(|(_, is_set)| *is_set).map(|(bit, _)| bit).sum()
 }

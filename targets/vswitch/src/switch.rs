@@ -12,59 +12,17 @@ use southd_tables::switch::SplitTables;
 
 use crate::flow_export::{self, IMPORT_FLOW};
 use crate::flows::{EXPIRE, Flows};
+use crate::maps::{self, Maps, Rows};
 use crate::resets::{self, INJECT};
-use crate::rows::{self, Maps, NODE, Rows};
+use crate::rows::NODE;
 use crate::upgrade::Takeover;
-use crate::{Entrance, Flow, Metered, Records, Rehearsal, Requests, Tables, Traffic, capacity, layout};
+use crate::{
+    Entrance, Fate, Flow, Hook, Metered, Records, Rehearsal, Requests, Tables, Traffic, capacity, layout,
+};
 
 pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
 
 static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/switch.o"));
-
-/// Where a program belongs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
-#[strum(serialize_all = "snake_case")]
-pub enum Hook {
-    /// The ingress of a port in a virtual network.
-    FromPort,
-    /// The ingress of one on a VLAN.
-    FromVlanPort,
-    /// A port's egress.
-    ToPort,
-    /// The tunnel's ingress.
-    FromTunnel,
-    /// The service link's ingress. Its egress is that of a port.
-    FromService,
-    /// The tunnel's egress, for NVGRE.
-    ToTunnel,
-    /// The uplink's ingress, for NVGRE and VLANs.
-    FromUplink,
-    /// The uplink's egress, which keeps in what should have been encrypted.
-    ToUplink,
-    /// The ingress of the shaper's far end.
-    FromShaper,
-}
-
-/// What a program did with a frame in a test run.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Fate {
-    Sent(Vec<u8>),
-    Ended,
-    LeftToTheHost,
-}
-
-impl Fate {
-    pub(crate) fn of((action, frame): (u32, Vec<u8>)) -> Self {
-        const SHOT: u32 = 2;
-        const STOLEN: u32 = 4;
-        const REDIRECT: u32 = 7;
-        match action {
-            REDIRECT => Self::Sent(frame),
-            SHOT | STOLEN => Self::Ended,
-            _ => Self::LeftToTheHost,
-        }
-    }
-}
 
 pub struct Switch<O> {
     object: Object,
@@ -291,7 +249,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
 
     pub fn rehearsal(&self, entrance: Entrance) -> Result<Rehearsal, Error> {
         let shares = |table: &str| {
-            (rows::is_only_read(table) || southd_balancer::is_only_read(table))
+            (maps::is_only_read(table) || southd_balancer::is_only_read(table))
                 && !entrance.needs_private(table)
         };
         Ok(Rehearsal { blueprint: self.object.blueprint(OBJECT, shares)?, entrance })

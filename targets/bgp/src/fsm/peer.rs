@@ -1,26 +1,20 @@
-//! The state machine of one peer (RFC 4271, 8). It is given events and the time, and leaves actions to be taken.
-
-mod dialler;
-mod handshake;
-mod report;
-mod session;
+//! One peer: its connections, its session and the routes that it has announced.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use netgauze_bgp_pkt::notification::{BgpNotificationMessage, FiniteStateMachineError};
-
-use self::dialler::Dialler;
-use self::handshake::Handshake;
-use self::session::Session;
+use super::dialler::Dialler;
+use super::handshake::Handshake;
+use super::session::Session;
+use super::{Action, Event, LinkId};
 use crate::config;
 use crate::error::Error;
 use crate::family::Family;
 use crate::local::Local;
 use crate::rib::AdjRibIn;
-use crate::statistics::Tally;
+use crate::statistics::Recorder;
 use crate::wire::{self, Message};
 use crate::{PeerConfig, State};
 
@@ -29,48 +23,28 @@ const BAN: Duration = Duration::from_secs(30);
 /// How long stale routes wait for End-of-RIB once their peer is back.
 const STALE_TIME: Duration = Duration::from_secs(360);
 
-/// Names one TCP connection of a peer.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct LinkId(u64);
-
-pub enum Event<'a> {
-    /// A dial succeeded, from this local address.
-    Connected(IpAddr),
-    Received(&'a [u8]),
-    /// All that was to be sent has been taken by the kernel.
-    Drained,
-    Failed(Error),
-}
-
-#[derive(Debug)]
-pub enum Action {
-    Dial(LinkId),
-    Send(LinkId, Vec<u8>),
-    Close(LinkId),
-}
-
 pub struct Peer {
-    config: PeerConfig,
-    own: Arc<Local>,
-    is_valid: bool,
-    banned_until: Option<Instant>,
-    dialler: Dialler,
+    pub(super) config: PeerConfig,
+    pub(super) own: Arc<Local>,
+    pub(super) is_valid: bool,
+    pub(super) banned_until: Option<Instant>,
+    pub(super) dialler: Dialler,
     /// At most one that we dialled and one that we accepted.
-    handshakes: BTreeMap<LinkId, Handshake>,
-    session: Option<Session>,
+    pub(super) handshakes: BTreeMap<LinkId, Handshake>,
+    pub(super) session: Option<Session>,
     /// For each connection, the start of a message whose end has not come.
-    unread: BTreeMap<LinkId, Vec<u8>>,
-    rib: AdjRibIn,
+    pub(super) unread: BTreeMap<LinkId, Vec<u8>>,
+    pub(super) rib: AdjRibIn,
     /// Whether `rib` is only a sample of what the peer has announced in this session.
-    has_discarded: bool,
-    stale_until: Option<Instant>,
+    pub(super) has_discarded: bool,
+    pub(super) stale_until: Option<Instant>,
     /// The peer's, from the last session.
-    router_id: Option<u32>,
-    changed_at: Instant,
-    last_error: Option<Error>,
-    links_made: u64,
-    actions: Vec<Action>,
-    tally: Tally,
+    pub(super) router_id: Option<u32>,
+    pub(super) changed_at: Instant,
+    pub(super) last_error: Option<Error>,
+    pub(super) links_made: u64,
+    pub(super) actions: Vec<Action>,
+    pub(super) recorder: Recorder,
 }
 
 impl Peer {
@@ -93,7 +67,7 @@ impl Peer {
             last_error,
             links_made: 0,
             actions: Vec::new(),
-            tally: Tally::new(now),
+            recorder: Recorder::new(now),
         }
     }
 
@@ -114,7 +88,7 @@ impl Peer {
             self.dialler.hurry(now);
         }
         if config.import != self.config.import {
-            self.rib.judge_again(&config.import);
+            self.rib.reapply(&config.import);
         }
         // If nothing else has changed, only the prefixes that came or went need a look.
         let before = (config == self.config && own.settings == self.own.settings).then(|| self.own.clone());
@@ -196,7 +170,7 @@ impl Peer {
         }
         if let Some(session) = &mut self.session {
             let link = session.link;
-            match session.poll(&mut self.tally, now) {
+            match session.poll(&mut self.recorder, now) {
                 Ok(bytes) => self.actions.extend(bytes.map(|bytes| Action::Send(link, bytes))),
                 Err(error) => self.close(link, error, now),
             }
@@ -208,7 +182,7 @@ impl Peer {
         }
         for action in &self.actions {
             if let Action::Send(_, bytes) = action {
-                self.tally.sent(bytes, now);
+                self.recorder.sent(bytes, now);
             }
         }
         std::mem::take(&mut self.actions)
@@ -225,38 +199,38 @@ impl Peer {
         timers.into_iter().flatten().chain(self.handshakes.values().map(|handshake| handshake.deadline)).min()
     }
 
-    fn is_idle(&self) -> bool {
+    pub(super) fn is_idle(&self) -> bool {
         !self.is_valid || self.banned_until.is_some()
     }
 
-    fn may_dial(&self) -> bool {
+    pub(super) fn may_dial(&self) -> bool {
         let is_dialling = self.dialler.attempt.is_some() || self.handshakes.values().any(|it| it.is_dialled);
         !(self.config.passive || self.is_idle() || self.session.is_some() || is_dialling)
     }
 
-    fn new_link(&mut self) -> LinkId {
+    pub(super) fn new_link(&mut self) -> LinkId {
         self.links_made += 1;
         LinkId(self.links_made)
     }
 
-    fn links(&self) -> Vec<LinkId> {
+    pub(super) fn links(&self) -> Vec<LinkId> {
         let (session, attempt) =
             (self.session.as_ref().map(|it| it.link), self.dialler.attempt.map(|it| it.0));
         self.handshakes.keys().copied().chain(attempt).chain(session).collect()
     }
 
-    fn receive(&mut self, link: LinkId, bytes: &[u8], now: Instant) -> Result<(), Error> {
+    pub(super) fn receive(&mut self, link: LinkId, bytes: &[u8], now: Instant) -> Result<(), Error> {
         let mut buffer = self.unread.remove(&link).unwrap_or_default();
         buffer.extend_from_slice(bytes);
         let mut stream = &buffer[..];
         while let Some(message) = wire::next_message(&mut stream)? {
-            self.tally.received(&message, now);
+            self.recorder.received(&message, now);
             if let Message::Notification(notice) = message {
                 return Err(Error::Notified(notice));
             }
             if let Some(session) = self.session.as_mut().filter(|session| session.link == link) {
                 if let Some(fault) =
-                    session.receive(message, &mut self.rib, &self.config.import, &mut self.tally, now)?
+                    session.receive(message, &mut self.rib, &self.config.import, &mut self.recorder, now)?
                     && self.last_error.is_none()
                 {
                     self.report(fault);
@@ -271,7 +245,7 @@ impl Peer {
     }
 
     /// Stale routes do not count, or a peer that restarts with other prefixes could never replace them.
-    fn check_limit(&mut self) -> Result<(), Error> {
+    pub(super) fn check_limit(&mut self) -> Result<(), Error> {
         let limit = self.config.max_prefixes;
         if limit == PeerConfig::ANNOUNCE_ONLY {
             self.has_discarded |= self.rib.truncate(PeerConfig::SAMPLE);
@@ -284,7 +258,7 @@ impl Peer {
         Err(Error::PrefixLimit { limit, family: if is_mostly_ipv6 { Family::Ipv6 } else { Family::Ipv4 } })
     }
 
-    fn establish(&mut self, session: Session, now: Instant) {
+    pub(super) fn establish(&mut self, session: Session, now: Instant) {
         for other in self.links() {
             let is_superseded = self.session.as_ref().is_some_and(|old| old.link == other);
             self.close(other, if is_superseded { Error::Lost } else { Error::Collision }, now);
@@ -301,11 +275,11 @@ impl Peer {
         }
         self.stale_until = (self.rib.stale() > 0).then(|| now + STALE_TIME);
         (self.router_id, self.changed_at, self.last_error) = (Some(session.router_id), now, None);
-        self.tally.statistics.established = self.tally.date(now);
+        self.recorder.statistics.established = self.recorder.date(now);
         self.session = Some(session);
     }
 
-    fn close(&mut self, link: LinkId, mut error: Error, now: Instant) {
+    pub(super) fn close(&mut self, link: LinkId, mut error: Error, now: Instant) {
         let was_dialling = self.dialler.attempt.take_if(|(attempt, _)| *attempt == link).is_some();
         if !was_dialling {
             self.actions.extend(wire::notification_for(&error).map(|bytes| Action::Send(link, bytes)));
@@ -326,7 +300,7 @@ impl Peer {
         }
     }
 
-    fn end(&mut self, session: &Session, error: &Error, now: Instant) {
+    pub(super) fn end(&mut self, session: &Session, error: &Error, now: Instant) {
         let restart = session.restart.filter(|_| error.is_loss());
         self.has_discarded = false;
         for family in Family::BOTH {
@@ -339,12 +313,12 @@ impl Peer {
         if matches!(error, Error::PrefixLimit { .. }) {
             self.banned_until = Some(now + BAN);
         }
-        self.tally.statistics.closed = self.tally.date(now);
+        self.recorder.statistics.closed = self.recorder.date(now);
         self.dialler.session_ended(now - self.changed_at, now);
         (self.changed_at, self.last_error) = (now, None);
     }
 
-    fn drop_stale(&mut self) {
+    pub(super) fn drop_stale(&mut self) {
         self.stale_until = None;
         for family in Family::BOTH {
             self.rib.drop_stale(family);
@@ -363,19 +337,5 @@ impl Peer {
     /// When a session last began or ended.
     pub fn changed_at(&self) -> Instant {
         self.changed_at
-    }
-}
-
-/// The answer of RFC 6608 to a message that does not belong in `state`.
-fn unexpected(message: &Message, state: State) -> Error {
-    let value = [message.kind()].into();
-    let error = match state {
-        State::OpenSent => FiniteStateMachineError::ReceiveUnexpectedMessageInOpenSentState { value },
-        State::OpenConfirm => FiniteStateMachineError::ReceiveUnexpectedMessageInOpenConfirmState { value },
-        _ => FiniteStateMachineError::ReceiveUnexpectedMessageInEstablishedState { value },
-    };
-    Error::Protocol {
-        what: "a message out of turn",
-        answer: BgpNotificationMessage::FiniteStateMachineError(error),
     }
 }

@@ -2,7 +2,8 @@
 
 use std::time::{Instant, SystemTime};
 
-use super::{Peer, Session};
+use super::Peer;
+use super::session::Session;
 use crate::error::Error;
 use crate::family::PerFamily;
 use crate::rib::Learned;
@@ -45,7 +46,7 @@ impl Peer {
 
     /// Tells the statistics the wall-clock time that corresponds to `now`.
     pub fn set_calendar(&mut self, now: Instant, date: SystemTime) {
-        self.tally.calendar = (now, date);
+        self.recorder.calendar = (now, date);
     }
 
     fn state(&self) -> State {
@@ -79,7 +80,7 @@ impl Peer {
             received: self.rib.fresh() + self.rib.stale(),
             graceful_restart: session.is_some_and(|session| session.restart.is_some()),
             bfd: None,
-            statistics: self.tally.statistics,
+            statistics: self.recorder.statistics,
         }
     }
 }

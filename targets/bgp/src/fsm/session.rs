@@ -4,13 +4,13 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{LinkId, unexpected};
+use super::event::{LinkId, unexpected};
 use crate::error::Error;
 use crate::family::{Family, PerFamily};
 use crate::local::Local;
 use crate::rib::{AdjRibIn, AdjRibOut, Export};
-use crate::statistics::Tally;
-use crate::wire::{self, Dialect, Message, Open, Restart, Update};
+use crate::statistics::Recorder;
+use crate::wire::{self, Encoding, Message, Open, Restart, Update};
 use crate::{PeerConfig, Policy, State};
 
 /// Nothing more is written until this much has been taken, which bounds the queue to a slow peer.
@@ -28,7 +28,7 @@ pub struct Session {
     pub restart: Option<Restart>,
     own_asn: u32,
     own_router_id: u32,
-    dialect: Dialect,
+    encoding: Encoding,
     hold_time: Option<Duration>,
     heard_at: Instant,
     sent_at: Instant,
@@ -51,7 +51,7 @@ impl Session {
             restart: ours.restart.and(theirs.restart),
             own_asn: ours.asn,
             own_router_id: ours.router_id,
-            dialect: Dialect { has_wide_asns: theirs.has_wide_asns, is_internal: ours.asn == theirs.asn },
+            encoding: Encoding { has_wide_asns: theirs.has_wide_asns, is_internal: ours.asn == theirs.asn },
             hold_time: (hold_seconds != 0).then(|| Duration::from_secs(hold_seconds.into())),
             heard_at: now,
             sent_at: now,
@@ -71,7 +71,7 @@ impl Session {
             let next_hop = hops.find(|hop| Family::of(**hop) == family).copied();
             if let Some(rib) = &mut self.ribs[family] {
                 let came = own.prefixes.difference(before.map(|it| &it.prefixes)).map(|(prefix, ())| *prefix);
-                let export = Export::new(own, came, &config.export, family, next_hop, self.dialect);
+                let export = Export::new(own, came, &config.export, family, next_hop, self.encoding);
                 match before {
                     Some(before) => {
                         rib.amend(export, before.prefixes.difference(Some(&own.prefixes)).map(|it| it.0))
@@ -88,14 +88,14 @@ impl Session {
         message: Message,
         rib: &mut AdjRibIn,
         import: &Policy,
-        tally: &mut Tally,
+        recorder: &mut Recorder,
         now: Instant,
     ) -> Result<Option<Error>, Error> {
         self.heard_at = now;
         match message {
             Message::Update(body) => {
                 self.updated_at = now;
-                return Ok(self.learn(Update::read(body, self.dialect)?, rib, import, tally));
+                return Ok(self.learn(Update::read(body, self.encoding)?, rib, import, recorder));
             }
             Message::Refresh(Some(family)) => self.ribs[family].iter_mut().for_each(AdjRibOut::refresh),
             Message::Keepalive | Message::Refresh(None) => {}
@@ -109,10 +109,10 @@ impl Session {
         update: Update,
         rib: &mut AdjRibIn,
         import: &Policy,
-        tally: &mut Tally,
+        recorder: &mut Recorder,
     ) -> Option<Error> {
         for prefix in update.withdrawn {
-            tally.prefixes(Family::of(prefix.addr())).withdrawals_received += 1;
+            recorder.prefixes(Family::of(prefix.addr())).withdrawals_received += 1;
             rib.remove(prefix);
         }
         for (path, prefixes) in update.announced {
@@ -122,7 +122,7 @@ impl Session {
             let path = Arc::new(path);
             for prefix in prefixes {
                 let family = Family::of(prefix.addr());
-                tally.prefixes(family).learned += 1;
+                recorder.prefixes(family).learned += 1;
                 if is_loop || self.ribs[family].is_none() || !wire::is_unicast(&prefix) {
                     rib.remove(prefix);
                 } else {
@@ -142,7 +142,7 @@ impl Session {
     }
 
     /// Runs the timers, and gives what is to be sent.
-    pub fn poll(&mut self, tally: &mut Tally, now: Instant) -> Result<Option<Vec<u8>>, Error> {
+    pub fn poll(&mut self, recorder: &mut Recorder, now: Instant) -> Result<Option<Vec<u8>>, Error> {
         if let Some(hold_time) = self.hold_time.filter(|time| self.heard_at + *time <= now) {
             return Err(Error::HoldTime(hold_time.as_secs()));
         }
@@ -157,7 +157,7 @@ impl Session {
         for family in Family::BOTH {
             while bytes.len() + wire::MAX_MESSAGE <= BATCH
                 && let Some(rib) = &mut self.ribs[family]
-                && let Some(update) = rib.next_update(self.dialect, tally.prefixes(family))
+                && let Some(update) = rib.next_update(self.encoding, recorder.prefixes(family))
             {
                 bytes.extend(update);
             }

@@ -68,12 +68,12 @@ pub struct BfdSender {
 }
 
 /// A session's final AdminDown packet, which is sent when this is dropped.
-pub struct Farewell {
+pub struct AdminDownOnDrop {
     pub sender: BfdSender,
     pub packet: Vec<u8>,
 }
 
-impl Drop for Farewell {
+impl Drop for AdminDownOnDrop {
     fn drop(&mut self) {
         // Send it several times, as no later packet makes up for a lost one.
         for _ in 0..3 {

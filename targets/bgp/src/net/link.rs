@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpSocket, TcpStream};
 
 use super::socket::{self, BGP_PORT};
-use super::{Farewell, md5};
+use super::{AdminDownOnDrop, md5};
 use crate::PeerConfig;
 use crate::error::Error;
 use crate::fsm::Event;
@@ -37,7 +37,7 @@ pub struct Closing {
     pub deadline: Instant,
     /// BFD's AdminDown, held back until the peer has our NOTIFICATION. A peer that sees BFD go down first may
     /// assume a graceful restart.
-    _farewell: Option<Rc<Farewell>>,
+    _farewell: Option<Rc<AdminDownOnDrop>>,
 }
 
 async fn connect(config: PeerConfig) -> Result<TcpStream, Error> {
@@ -89,9 +89,9 @@ impl Link {
         Poll::Ready(event.unwrap_or_else(Event::Failed))
     }
 
-    pub fn close(self, farewell: Option<Rc<Farewell>>, now: Instant) -> Option<Closing> {
+    pub fn close(self, admin_down: Option<Rc<AdminDownOnDrop>>, now: Instant) -> Option<Closing> {
         let Self::Open(stream) = self else { return None };
-        Some(Closing { stream, deadline: now + LINGER, _farewell: farewell })
+        Some(Closing { stream, deadline: now + LINGER, _farewell: admin_down })
     }
 }
 

@@ -6,6 +6,6 @@ mod md5;
 mod ports;
 mod socket;
 
-pub use bfd::{BfdSender, Farewell};
+pub use bfd::{AdminDownOnDrop, BfdSender};
 pub use link::{Closing, Link};
 pub use ports::Ports;

@@ -9,7 +9,7 @@ use super::messages::*;
 use super::script::{LOCAL, Script, usual_open};
 use crate::State;
 use crate::fsm::Event;
-use crate::wire::{Dialect, Update};
+use crate::wire::{Encoding, Update};
 
 const OWN_HOP: &[u8] = &[0x40, 3, 4, 10, 0, 0, 2];
 const VIP: &str = "192.0.2.1/32";
@@ -29,7 +29,7 @@ fn hosts(numbers: impl Iterator<Item = u32>) -> BTreeSet<IpNet> {
 fn replay(table: &mut BTreeMap<IpNet, IpAddr>, messages: &[Vec<u8>]) {
     for message in messages {
         let update =
-            Update::read(&message[19..], Dialect { has_wide_asns: true, is_internal: false }).unwrap();
+            Update::read(&message[19..], Encoding { has_wide_asns: true, is_internal: false }).unwrap();
         for prefix in &update.withdrawn {
             assert!(table.remove(prefix).is_some(), "{prefix} was never announced");
         }

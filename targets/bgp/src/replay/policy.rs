@@ -12,7 +12,7 @@ use crate::Change::{
 use crate::Criterion::{self, Asns, Community, NotWithin, Within};
 use crate::error::Error;
 use crate::rib::{Path, Snapshot};
-use crate::wire::{Dialect, Update};
+use crate::wire::{Encoding, Update};
 use crate::{Desired, Policy, Route, Rule, State};
 
 const ALL: [&str; 4] = ["10.1.0.0/16", "10.1.2.0/24", "10.2.0.0/16", "2001:db8::/32"];
@@ -56,7 +56,7 @@ fn exporting(export: Policy, prefixes: &[&str]) -> Script {
 fn told(script: &mut Script, has_wide_asns: bool) -> Vec<(String, Path)> {
     let mut routes = Vec::new();
     for message in script.sent() {
-        let update = Update::read(&message[19..], Dialect { has_wide_asns, is_internal: false }).unwrap();
+        let update = Update::read(&message[19..], Encoding { has_wide_asns, is_internal: false }).unwrap();
         assert!(message.len() <= 4096 && update.fault.is_none(), "{update:?}");
         for (path, prefixes) in update.announced {
             routes.extend(prefixes.iter().map(|prefix| (prefix.to_string(), path.clone())));

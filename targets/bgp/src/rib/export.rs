@@ -11,7 +11,7 @@ use super::{AsPath, DEFAULT_PREFERENCE, Path};
 use crate::Policy;
 use crate::family::Family;
 use crate::local::Local;
-use crate::wire::{self, Dialect};
+use crate::wire::{self, Encoding};
 
 /// How many prefixes one problem names.
 const NAMED: usize = 32;
@@ -37,7 +37,7 @@ impl Export {
         policy: &Policy,
         family: Family,
         hop: Option<IpAddr>,
-        dialect: Dialect,
+        encoding: Encoding,
     ) -> Self {
         let mut plain = Path {
             origin: 0,
@@ -50,19 +50,19 @@ impl Export {
             originator: None,
             cluster_length: 0,
         };
-        plain.as_path.prepend((!dialect.is_internal).then_some(own.asn));
+        plain.as_path.prepend((!encoding.is_internal).then_some(own.asn));
 
         // Few paths serve many prefixes, so each is finished and measured once.
         let mut finished = BTreeMap::<Cow<Path>, (Arc<Path>, usize)>::new();
         let (mut routes, mut unsent) = (BTreeMap::new(), BTreeMap::<_, BTreeSet<_>>::new());
         for prefix in prefixes.filter(|prefix| Family::of(prefix.addr()) == family) {
-            let Some(judged) = crate::policy::judge(policy, prefix, &plain) else { continue };
-            if hop.is_none() && judged.next_hop.is_unspecified() {
+            let Some(accepted) = crate::policy::evaluate(policy, prefix, &plain) else { continue };
+            if hop.is_none() && accepted.next_hop.is_unspecified() {
                 continue;
             }
-            let (path, room) = finished.entry(judged).or_insert_with_key(|judged| {
-                let path = finish(judged, dialect);
-                let room = wire::room(&path, dialect);
+            let (path, room) = finished.entry(accepted).or_insert_with_key(|accepted| {
+                let path = finish(accepted, encoding);
+                let room = wire::room(&path, encoding);
                 (Arc::new(path), room)
             });
             if !wire::can_forward(path.next_hop, prefix) {
@@ -100,11 +100,12 @@ fn describe(unsent: &BTreeMap<&str, BTreeSet<IpNet>>) -> Vec<String> {
 }
 
 /// Leaves only what is sent, so that a change to the rest sends nothing.
-fn finish(judged: &Path, dialect: Dialect) -> Path {
-    let local_preference = dialect.is_internal.then(|| judged.local_preference.unwrap_or(DEFAULT_PREFERENCE));
-    let mut path = Path { weight: 0, local_preference, ..judged.clone() };
+fn finish(accepted: &Path, encoding: Encoding) -> Path {
+    let local_preference =
+        encoding.is_internal.then(|| accepted.local_preference.unwrap_or(DEFAULT_PREFERENCE));
+    let mut path = Path { weight: 0, local_preference, ..accepted.clone() };
     // An external peer may refuse a path that does not begin with our AS, which prepending has left last.
-    if let Some(sequence) = path.as_path.0.first_mut().filter(|_| !dialect.is_internal) {
+    if let Some(sequence) = path.as_path.0.first_mut().filter(|_| !encoding.is_internal) {
         sequence.asns.rotate_right(1);
     }
     path

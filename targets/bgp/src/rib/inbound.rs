@@ -41,7 +41,9 @@ fn judge(
     path: &Arc<Path>,
     last: &mut Option<Arc<Path>>,
 ) -> Option<Arc<Path>> {
-    let Cow::Owned(changed) = crate::policy::judge(policy, prefix, path)? else { return Some(path.clone()) };
+    let Cow::Owned(changed) = crate::policy::evaluate(policy, prefix, path)? else {
+        return Some(path.clone());
+    };
     if last.as_deref() != Some(&changed) {
         *last = Some(Arc::new(changed));
     }
@@ -64,7 +66,7 @@ impl AdjRibIn {
     }
 
     /// Applies a new import policy to all routes.
-    pub fn judge_again(&mut self, policy: &Policy) {
+    pub fn reapply(&mut self, policy: &Policy) {
         for table in self.fresh.0.iter_mut().chain(&mut self.stale.0) {
             for (prefix, entry) in Arc::make_mut(table) {
                 entry.accepted = judge(policy, *prefix, &entry.received, &mut self.last_changed);

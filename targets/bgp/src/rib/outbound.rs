@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use super::{Export, Path};
 use crate::Prefixes;
 use crate::family::Family;
-use crate::wire::{self, Dialect};
+use crate::wire::{self, Encoding};
 
 pub struct AdjRibOut {
     family: Family,
@@ -72,7 +72,7 @@ impl AdjRibOut {
         self.to_withdraw = self.told.keys().filter(is_unwanted).copied().collect();
     }
 
-    pub fn next_update(&mut self, dialect: Dialect, counts: &mut Prefixes) -> Option<Vec<u8>> {
+    pub fn next_update(&mut self, encoding: Encoding, counts: &mut Prefixes) -> Option<Vec<u8>> {
         if !self.to_withdraw.is_empty() {
             let (prefixes, message) = wire::withdrawal(&mut self.to_withdraw, self.family);
             for prefix in &prefixes {
@@ -81,7 +81,7 @@ impl AdjRibOut {
             counts.withdrawals_sent += prefixes.len() as u64;
             Some(message)
         } else if let Some((path, mut queue)) = self.to_announce.pop_first() {
-            let (prefixes, message) = wire::announcement(&mut queue, &path, dialect);
+            let (prefixes, message) = wire::announcement(&mut queue, &path, encoding);
             self.told.extend(prefixes.iter().map(|prefix| (*prefix, Some(path.clone()))));
             counts.announced += prefixes.len() as u64;
             if !queue.is_empty() {

@@ -10,7 +10,7 @@ use netgauze_bgp_pkt::wire::deserializer::BgpParsingContext;
 use netgauze_parse_utils::reader::SliceReader;
 use netgauze_parse_utils::traits::ParseFromWithOneInput;
 
-use super::message::{AS_TRANS, Dialect};
+use super::message::{AS_TRANS, Encoding};
 use crate::path::{AsPath, Path, Segment};
 
 pub const OPTIONAL: u8 = 0x80;
@@ -71,13 +71,13 @@ impl<'a> Raw<'a> {
         !self.value.is_empty() && self.value.len().is_multiple_of(size)
     }
 
-    fn parse(&self, dialect: Dialect) -> Option<PathAttribute> {
+    fn parse(&self, encoding: Encoding) -> Option<PathAttribute> {
         // Clear the Partial bit, which netgauze checks. Only the Optional and Transitive bits can make an
         // attribute malformed.
         let mut bytes = self.whole.to_vec();
         *bytes.first_mut()? &= !PARTIAL;
         let mut context = BgpParsingContext::default();
-        context.set_asn4(dialect.has_wide_asns);
+        context.set_asn4(encoding.has_wide_asns);
         PathAttribute::parse(&mut SliceReader::new(&bytes), &mut context).ok()
     }
 }
@@ -100,24 +100,24 @@ pub struct Attributes {
 
 impl Attributes {
     /// Adds an attribute. An error says why the UPDATE must be treated as a withdrawal.
-    pub fn add(&mut self, raw: &Raw, dialect: Dialect) -> Result<(), String> {
+    pub fn add(&mut self, raw: &Raw, encoding: Encoding) -> Result<(), String> {
         let is_opaque_list = |size| raw.is_list_of(size) && raw.is_flagged(OPTIONAL | TRANSITIVE);
         let (name, is_valid) = match raw.code {
-            ORIGIN => ("ORIGIN", self.note(raw, dialect)),
-            AS_PATH => ("AS_PATH", self.note(raw, dialect)),
-            NEXT_HOP => ("NEXT_HOP", self.note(raw, dialect)),
-            MED => ("MULTI_EXIT_DISC", self.note(raw, dialect)),
-            COMMUNITIES => ("COMMUNITIES", raw.is_list_of(4) && self.note(raw, dialect)),
-            LOCAL_PREF | ORIGINATOR_ID | CLUSTER_LIST if !dialect.is_internal => return Ok(()),
-            LOCAL_PREF => ("LOCAL_PREF", self.note(raw, dialect)),
-            ORIGINATOR_ID => ("ORIGINATOR_ID", raw.value.len() == 4 && self.note(raw, dialect)),
-            CLUSTER_LIST => ("CLUSTER_LIST", raw.is_list_of(4) && self.note(raw, dialect)),
+            ORIGIN => ("ORIGIN", self.note(raw, encoding)),
+            AS_PATH => ("AS_PATH", self.note(raw, encoding)),
+            NEXT_HOP => ("NEXT_HOP", self.note(raw, encoding)),
+            MED => ("MULTI_EXIT_DISC", self.note(raw, encoding)),
+            COMMUNITIES => ("COMMUNITIES", raw.is_list_of(4) && self.note(raw, encoding)),
+            LOCAL_PREF | ORIGINATOR_ID | CLUSTER_LIST if !encoding.is_internal => return Ok(()),
+            LOCAL_PREF => ("LOCAL_PREF", self.note(raw, encoding)),
+            ORIGINATOR_ID => ("ORIGINATOR_ID", raw.value.len() == 4 && self.note(raw, encoding)),
+            CLUSTER_LIST => ("CLUSTER_LIST", raw.is_list_of(4) && self.note(raw, encoding)),
             EXTENDED_COMMUNITIES => ("EXTENDED_COMMUNITIES", is_opaque_list(8)),
             IPV6_COMMUNITIES => ("IPv6 EXTENDED_COMMUNITIES", is_opaque_list(20)),
             LARGE_COMMUNITIES => ("LARGE_COMMUNITY", is_opaque_list(12)),
             // If one of the remaining attributes is malformed, only that attribute is discarded.
-            AGGREGATOR | AS4_PATH if !dialect.has_wide_asns => {
-                self.note(raw, dialect);
+            AGGREGATOR | AS4_PATH if !encoding.has_wide_asns => {
+                self.note(raw, encoding);
                 return Ok(());
             }
             AS4_AGGREGATOR => {
@@ -130,8 +130,8 @@ impl Attributes {
     }
 
     /// Parses and stores an attribute, and returns whether it is well formed.
-    fn note(&mut self, raw: &Raw, dialect: Dialect) -> bool {
-        let Some(attribute) = raw.parse(dialect) else { return false };
+    fn note(&mut self, raw: &Raw, encoding: Encoding) -> bool {
+        let Some(attribute) = raw.parse(encoding) else { return false };
         match attribute.value() {
             Value::Origin(origin) => self.origin = Some((*origin).into()),
             Value::AsPath(path) => {

@@ -25,7 +25,7 @@ const ROUTE_REFRESH: u8 = 5;
 
 /// The properties of a session that decide how its UPDATEs are encoded.
 #[derive(Clone, Copy, Debug)]
-pub struct Dialect {
+pub struct Encoding {
     pub has_wide_asns: bool,
     pub is_internal: bool,
 }

@@ -10,7 +10,7 @@ mod open;
 mod pack;
 mod update;
 
-pub use message::{Dialect, MAX_MESSAGE, Message, keepalive, next_message};
+pub use message::{Encoding, MAX_MESSAGE, Message, keepalive, next_message};
 pub use notification::notification_for;
 pub use open::{Open, Restart};
 pub use pack::{announcement, is_unicast, room, size, withdrawal};

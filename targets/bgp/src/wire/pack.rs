@@ -15,7 +15,7 @@ use netgauze_bgp_pkt::path_attribute::{
 use netgauze_bgp_pkt::update::BgpUpdateMessage;
 use netgauze_parse_utils::WritablePdu;
 
-use super::message::{Dialect, MAX_MESSAGE, encode, narrow};
+use super::message::{Encoding, MAX_MESSAGE, encode, narrow};
 use crate::family::Family;
 use crate::path::Path;
 
@@ -26,13 +26,13 @@ const SHORT_ATTRIBUTE: usize = 3 + 255;
 
 /// Takes prefixes off `queue`, and returns them with the UPDATE that announces them. Each prefix must fit in
 /// `room`.
-pub fn announcement(queue: &mut BTreeSet<IpNet>, path: &Path, dialect: Dialect) -> (Vec<IpNet>, Vec<u8>) {
-    pack(queue, |prefixes| announce(prefixes, path, dialect))
+pub fn announcement(queue: &mut BTreeSet<IpNet>, path: &Path, encoding: Encoding) -> (Vec<IpNet>, Vec<u8>) {
+    pack(queue, |prefixes| announce(prefixes, path, encoding))
 }
 
 /// The bytes that an UPDATE with `path` has left for prefixes.
-pub fn room(path: &Path, dialect: Dialect) -> usize {
-    room_in(announce(&[], path, dialect))
+pub fn room(path: &Path, encoding: Encoding) -> usize {
+    room_in(announce(&[], path, encoding))
 }
 
 /// The encoded size of a prefix.
@@ -41,7 +41,7 @@ pub fn size(prefix: &IpNet) -> usize {
 }
 
 /// Builds an UPDATE. `path` is one of our own, so it has no AS sets.
-fn announce(prefixes: &[IpNet], path: &Path, dialect: Dialect) -> BgpUpdateMessage {
+fn announce(prefixes: &[IpNet], path: &Path, encoding: Encoding) -> BgpUpdateMessage {
     let mut values = Vec::new();
     // MP_REACH_NLRI comes first, so that an error in another attribute cannot hide the prefixes (RFC 7606).
     if let IpAddr::V6(next_hop_global) = path.next_hop {
@@ -51,7 +51,7 @@ fn announce(prefixes: &[IpNet], path: &Path, dialect: Dialect) -> BgpUpdateMessa
     values.push(Value::Origin(Origin::IGP));
     let asns: Vec<_> = path.as_path.asns().collect();
     let wide: Vec<_> = asns.chunks(SEGMENT).map(|part| As4PathSegment::new(AsSequence, part)).collect();
-    values.push(Value::AsPath(if dialect.has_wide_asns {
+    values.push(Value::AsPath(if encoding.has_wide_asns {
         AsPath::as4_path_segments(wide.clone())
     } else {
         let asns: Vec<_> = asns.iter().copied().map(narrow).collect();
@@ -67,7 +67,7 @@ fn announce(prefixes: &[IpNet], path: &Path, dialect: Dialect) -> BgpUpdateMessa
         let communities: Vec<_> = path.communities.iter().copied().map(Community::new).collect();
         values.push(Value::Communities(Communities::new(communities)));
     }
-    if !dialect.has_wide_asns && asns.iter().any(|asn| *asn > u16::MAX.into()) {
+    if !encoding.has_wide_asns && asns.iter().any(|asn| *asn > u16::MAX.into()) {
         values.push(Value::As4Path(As4Path::new(wide)));
     }
     let attributes: Vec<_> = values.into_iter().map(flagged).collect();

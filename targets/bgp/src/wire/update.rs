@@ -7,7 +7,7 @@ use netgauze_bgp_pkt::notification::{BgpNotificationMessage, UpdateMessageError}
 use netgauze_parse_utils::reader::SliceReader;
 use netgauze_parse_utils::traits::ParseFrom;
 
-use super::Dialect;
+use super::Encoding;
 use super::attributes::{Attributes, MP_REACH, MP_UNREACH, NEXT_HOP, OPTIONAL, Raw};
 use crate::error::Error;
 use crate::family::Family;
@@ -43,7 +43,7 @@ fn bad_multiprotocol(raw: &Raw) -> Error {
 }
 
 impl Update {
-    pub fn read(mut body: &[u8], dialect: Dialect) -> Result<Self, Error> {
+    pub fn read(mut body: &[u8], encoding: Encoding) -> Result<Self, Error> {
         let withdrawn = take_counted(&mut body).ok_or_else(bad_list)?;
         let mut list = take_counted(&mut body).ok_or_else(bad_list)?;
         let is_bare = withdrawn.is_empty() && body.is_empty();
@@ -94,7 +94,7 @@ impl Update {
                         UpdateMessageError::UnrecognizedWellKnownAttribute { value: raw.whole.into() };
                     return Err(fatal("an UPDATE with an unknown attribute that is not optional", error));
                 }
-                _ => attributes.add(&raw, dialect),
+                _ => attributes.add(&raw, encoding),
             };
             update.fault = update.fault.or(verdict.err());
         }
