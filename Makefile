@@ -1,9 +1,14 @@
-# `make demo`, `make test` and `make bench` each install the Debian packages that they lack, build, and run.
+# The entry points for building and testing southd. docs/internals/testing.md describes them.
+# Each installs the Debian packages that it lacks, builds, and runs.
 
+# What the build needs.
 TOOLS := build-essential clang libclang-dev libbpf-dev linux-libc-dev ca-certificates curl \
-	protobuf-compiler libprotobuf-dev shellcheck python3 python3-venv dpkg-dev
-LAB := iproute2 iputils-ping ethtool bpftool openssl tcpdump mount util-linux \
-	bird2 frr gobgpd nftables isc-dhcp-client udhcpc bind9-dnsutils dnsmasq-base iperf3 ndisc6 \
+	protobuf-compiler libprotobuf-dev dpkg-dev iproute2
+LINT := shellcheck python3 python3-venv
+# What the demo runs, or suggests running.
+DEMO := iputils-ping ethtool tcpdump mount util-linux bird2
+# What the lab's tests and the benchmarks run.
+LAB := $(DEMO) bpftool openssl python3 frr gobgpd nftables isc-dhcp-client udhcpc bind9-dnsutils dnsmasq-base iperf3 ndisc6 \
 	strongswan-charon strongswan-starter strongswan-swanctl libstrongswan-standard-plugins etcd-server etcd-client
 # What the packages, the metrics and the workloads are tried with.
 PEERS := systemd systemd-container lintian prometheus podman crun libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients
@@ -34,8 +39,9 @@ test-with = cargo --config 'target."cfg(all())".runner = ["$(CURDIR)/tests/$1"$(
 	test --locked --quiet --workspace --all-targets --no-fail-fast
 comma := ,
 
-.PHONY: build debug demo test test-build test-host test-lab test-rest test-guest fuzz fuzz-guided soak release bench
-.PHONY: deb test-install lint style schema tools packages test-packages
+.PHONY: demo-packages demo-build test-binaries test-variant test-releases
+.PHONY: build debug demo quick test test-build test-host test-lab test-rest test-guest fuzz fuzz-guided soak release bench
+.PHONY: deb test-install lint style schema tools packages lint-packages test-packages
 .NOTPARALLEL:
 
 build: tools
@@ -51,8 +57,19 @@ deb: build
 debug: packages
 	cargo build --locked --workspace
 
-demo: debug
+demo: tools
+	+$(call both,demo-packages,demo-build)
 	$(SUDO) $(TARGET)/debug/demo $(if $(filter-out 0,$(KEEP)),--keep)
+
+# Only the three programs that the demo runs. Incremental state and debug information would slow a first build.
+demo-build: tools
+	CARGO_INCREMENTAL=0 CARGO_PROFILE_DEV_DEBUG=0 cargo build --locked \
+		-p southd -p southd-controller -p southd-lab --bin southd --bin southd-controller --bin demo
+
+# Formatting, and every test that needs no lab. Those that load BPF programs run only as root.
+quick: tools
+	cargo fmt --all --check
+	$(call test-with,host-pick.sh,quick) $(ONLY)
 
 # `make test ONLY=word` picks the tests of both lanes that have that word in their name.
 # The lab keeps both cores busy, and the other steps leave room for a second.
@@ -61,10 +78,18 @@ test: tools
 	+$(MAKE) --no-print-directory test-lab
 	+$(call both,test-guest,test-rest)
 
+# The other builds of the agent are each mostly one large crate, so two keep both cores busy.
+test-build: test-binaries
+	+$(call both,test-releases,test-variant)
+
 # With the tests' features from the start, or tokio and all that uses it would be compiled twice.
-test-build: tools
+test-binaries: tools
 	cargo build --locked --workspace --all-targets
+
+test-variant:
 	cargo build --locked $(VARIANT)
+
+test-releases:
 	tests/releases/build-agents.sh $(TARGET)
 
 test-host: test-rest test-lab
@@ -81,7 +106,7 @@ test-guest: test-packages test-build
 		sh -c '. "$$0"; exit $${failed:-0}' $(abspath $(TARGET))/guest-commands
 
 # Installs the last commit as a user of cargo would, and sends traffic through that agent.
-test-install: packages debug
+test-install: demo-packages demo-build
 	cargo install --locked --force --git file://$(CURDIR) --root $(TARGET)/installed southd southd-controller
 	cp $(TARGET)/debug/demo $(TARGET)/installed/bin/
 	$(SUDO) $(TARGET)/installed/bin/demo
@@ -113,14 +138,14 @@ bench: release
 lint: style
 	cargo clippy --locked --workspace --all-targets -- -D warnings
 
-style: tools $(LINTERS)/ready
+style: tools lint-packages $(LINTERS)/ready
 	cargo fmt --all --check
 	shellcheck .ci/* tests/*.sh tests/releases/*.sh fuzz/*.sh $$(grep -rlx "#!/bin/sh" packaging)
 	$(LINTERS)/bin/ruff check --no-cache examples
 	$(LINTERS)/bin/ruff format --no-cache --check examples
 	$(LINTERS)/bin/mypy --strict --cache-dir $(LINTERS)/cache examples/*.py
 
-$(LINTERS)/ready: tests/linters.txt | tools
+$(LINTERS)/ready: tests/linters.txt | lint-packages
 	/usr/bin/python3 -m venv --clear $(LINTERS)
 	$(LINTERS)/bin/pip install --quiet --requirement $<
 	touch $@
@@ -138,6 +163,12 @@ install = @missing=$$(for package in $1; do \
 		$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing && \
 		for service in $$(echo "$$missing" | sed -nE 's/^(bird)2$$/\1/p; s/^(etcd)-server$$/\1/p; /^(frr|gobgpd|strongswan-starter|prometheus|openvswitch-switch|ovn-.*)$$/p'); do \
 			[ ! -d /run/systemd/system ] || $(SUDO) systemctl disable --now $$service || exit; done; fi
+
+demo-packages: tools
+	$(call install,$(DEMO))
+
+lint-packages:
+	$(call install,$(LINT))
 
 packages: tools
 	$(call install,$(LAB))

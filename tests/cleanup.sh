@@ -3,7 +3,7 @@
 lab=$(dirname "$0")
 [ -f "$lab/namespaces" ] || { echo "$lab is not a lab's directory" >&2; exit 1; }
 while read -r namespace; do
-    # An identifier may have been used again, so a process must also still be in the lab.
+    # A process ID may have been used again, so a process is killed only if it is still in one of the lab's namespaces.
     for pid in $(ip netns pids "$namespace" 2>/dev/null | grep -Fxf "$lab/processes"); do
         kill -9 "$pid" 2>/dev/null
     done

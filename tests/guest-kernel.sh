@@ -1,6 +1,6 @@
 #!/bin/sh
 # Usage: guest-kernel.sh CACHE_DIR
-# Unpacks Debian's own kernel there, unless it is there.
+# Downloads Debian's own kernel for the guest, and unpacks it in CACHE_DIR, unless that has been done.
 set -eu
 cache=$1
 [ ! -f "$cache/ready" ] || exit 0

@@ -1,6 +1,7 @@
 #!/bin/sh
 # Usage: guest-pick.sh TEST_BINARY [WORD...]
-# As cargo's runner, it prints the command that runs this binary's share of guest-tests.txt, if it has one.
+# Picks the tests for the guest. Cargo calls it in place of each test binary, and it prints a command that runs
+# those of the binary's tests which guest-tests.txt names.
 # The commands of all binaries then run in one guest.
 set -eu
 all=$("$@" --list --format terse)

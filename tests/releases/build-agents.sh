@@ -14,12 +14,17 @@ for file in tests/releases/*/commit; do
         echo "In a shallow clone, run: git fetch --unshallow" >&2
         continue
     fi
+    # This is cargo's own lock. It keeps a build that runs beside this script from changing what is being copied.
+    exec 9>>"$target/debug/.cargo-lock"
+    flock 9
     rm -rf "$home"
     mkdir -p "$home/source" "$home/target/debug"
-    # With today's date on its files, cargo takes none of today's crates for the release's.
+    # Most dependencies are the same, so they are copied. The workspace's own crates and programs are of no use.
+    (cd "$target/debug" && find deps build .fingerprint -mindepth 1 -maxdepth 1 ! -name '*southd*' \
+        ! \( -type f ! -name '*.*' \) -exec cp -a --reflink=auto --parents -t "$home/target/debug" {} +)
+    exec 9>&-
     git archive "$commit" | tar -x -m -C "$home/source"
-    # Most dependencies are the same. The example gives them the tests' features, with which they were built.
-    cp -a --reflink=auto "$target/debug/deps" "$target/debug/build" "$target/debug/.fingerprint" "$home/target/debug"
+    # The example gives the dependencies the tests' features, with which they were built.
     (cd "$home/source" && env -u RUSTC_WORKSPACE_WRAPPER CARGO_INCREMENTAL=0 CARGO_TARGET_DIR="$home/target" \
         cargo build --locked --quiet --workspace --bin southd --example schema)
     mv "$home/target/debug/southd" "$home/southd"
