@@ -1,7 +1,7 @@
 //! The names that release 0.1.0 gave to items of this crate. Each is a deprecated alias of the item's present name.
 
 use std::collections::BTreeSet;
-use std::io;
+use std::io::{self, Read, Write};
 use std::time::Duration;
 
 use serde_json::Value;
@@ -9,7 +9,8 @@ use serde_json::Value;
 use crate::faults::{Damage, Fault, FaultLab};
 use crate::{
     AgentConnection, CapturedFrames, Controller, Echo, FakeAgent, FakeController, FullLab, GatewayLab, Goal,
-    Host, HostLab, MuxLab, Namespace, NumberedDatagrams, RawCapture, SystemdContainer, TIMEOUT, Whoami,
+    Host, HostLab, MuxLab, Namespace, NumberedDatagrams, POLL_TIMEOUT, RawCapture, SystemdContainer, TIMEOUT,
+    Whoami,
 };
 
 #[deprecated = "use `AgentConnection`"]
@@ -91,5 +92,35 @@ renamed_methods! {
         socket(self: &Self) -> String = router_port;
         try_meet(self: &Self, address: &str, timeout: Duration) -> io::Result<(Whoami, Echo)> = try_whoami_tcp;
         wiretap(self: &Self, interface: &str) -> RawCapture = capture_raw;
+    }
+}
+
+#[deprecated = "use `POLL_TIMEOUT` in a condition of `eventually`, and a `DropCounter` for a denial"]
+pub const GLANCE: Duration = POLL_TIMEOUT;
+
+impl Namespace {
+    /// Whether an attempt to connect gets no answer for a moment.
+    #[deprecated = "silence proves nothing on a busy machine; use `DropCounter::connection`"]
+    pub fn is_shut_out_of(&self, address: &str) -> bool {
+        self.try_connect(address, POLL_TIMEOUT).is_err_and(|error| error.kind() == io::ErrorKind::TimedOut)
+    }
+
+    /// What `ping` prints of one packet that is not answered for a moment.
+    #[deprecated = "silence proves nothing on a busy machine; use `DropCounter::ping` or `ping_error`"]
+    #[track_caller]
+    pub fn ping_in_vain(&self, arguments: &str) -> String {
+        self.run(&format!("ping -n -c 1 -W {} {arguments}", POLL_TIMEOUT.as_secs_f32())).refusal()
+    }
+}
+
+impl Echo {
+    /// Sends a byte, and says whether its echo stays away for a moment.
+    #[deprecated = "silence proves nothing on a busy machine; use `DropCounter::stream`"]
+    pub fn is_stalled(&self) -> bool {
+        self.0
+            .set_read_timeout(Some(POLL_TIMEOUT))
+            .and((&self.0).write_all(&[0]))
+            .expect("an open connection");
+        (&self.0).read_exact(&mut [0]).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use crate::{Attachment, Controller, Etcd, Goal, Host, Lab, Namespace, Status, Vm};
+use crate::{Attachment, Controller, DropCounter, Etcd, Goal, Host, Lab, Namespace, Status, Vm};
 
 /// Where the agents get their goal.
 #[derive(Clone, Copy, PartialEq)]
@@ -172,6 +172,11 @@ impl HostLab {
 
     pub fn counter(&self, nic: &str, name: &str) -> u64 {
         self.status_at(nic).counter(&format!("/networkInterfaces/{nic}"), name)
+    }
+
+    /// A NIC's drop counter, such as `DropAclRuleIn`, on the host that the NIC began on.
+    pub fn drops<'a>(&'a self, nic: &str, name: &'a str) -> DropCounter<'a> {
+        self.host(&self.vms[nic].1).drops(&format!("/networkInterfaces/{nic}"), name)
     }
 
     /// Waits until a NIC's counter is not zero.

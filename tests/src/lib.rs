@@ -9,10 +9,12 @@ pub mod goal;
 pub mod model;
 
 mod api;
+mod attempt;
 mod bgp;
 mod capture;
 mod compat;
 mod controller;
+mod drop_counter;
 mod etcd;
 mod fake_agent;
 mod fake_controller;
@@ -32,7 +34,9 @@ mod mux_lab;
 mod namespace;
 mod rates;
 mod raw_capture;
+mod shaper;
 mod status;
+mod stopwatch;
 mod strongswan;
 mod systemd_container;
 mod tap;
@@ -45,14 +49,16 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use api::{Answer, Api};
+pub use attempt::Attempt;
 pub use bgp::{BgpRouter, Daemon, Neighbor};
 pub use capture::Capture;
 #[expect(deprecated)]
 pub use compat::{
-    Caller, Cloud, Frontier, Greeting, Impostor, Machine, Numbered, PATIENCE, Puppet, Region, Site, Tapped,
-    Wiretap,
+    Caller, Cloud, Frontier, GLANCE, Greeting, Impostor, Machine, Numbered, PATIENCE, Puppet, Region, Site,
+    Tapped, Wiretap,
 };
 pub use controller::Controller;
+pub use drop_counter::DropCounter;
 pub use etcd::Etcd;
 pub use fake_agent::FakeAgent;
 pub use fake_controller::{AgentConnection, FakeController};
@@ -67,7 +73,9 @@ pub use lab::Lab;
 pub use mux_lab::{CLIENT, MUX_ASN, MuxLab, ROUTER_ASN};
 pub use namespace::{Namespace, Outcome, Process, enter};
 pub use raw_capture::{CapturedFrames, RawCapture};
+pub use shaper::{ShapedStream, Shaper};
 pub use status::Status;
+pub use stopwatch::Stopwatch;
 pub use strongswan::Strongswan;
 pub use systemd_container::SystemdContainer;
 pub use traffic::{Echo, NumberedDatagrams, at, receive};
@@ -76,15 +84,21 @@ pub use whoami::Whoami;
 
 /// How long something that should happen may take on a busy machine.
 pub const TIMEOUT: Duration = Duration::from_secs(30);
-/// How long to look for something that should not happen.
-pub const GLANCE: Duration = Duration::from_millis(400);
+/// How long a condition of [`eventually`] waits for the answer to one packet. Its end proves nothing.
+pub const POLL_TIMEOUT: Duration = Duration::from_millis(400);
 
-/// Waits until `condition` holds.
+/// Waits until `condition` holds, and panics if it does not within [`TIMEOUT`].
 #[track_caller]
-pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
+    eventually_within(TIMEOUT, what, condition);
+}
+
+/// Waits like [`eventually`], for something that takes longer.
+#[track_caller]
+pub fn eventually_within(timeout: Duration, what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
     while !condition() {
-        assert!(started.elapsed() < TIMEOUT, "timed out waiting until {what}");
+        assert!(started.elapsed() < timeout, "timed out waiting until {what}");
         // Most conditions start a process, so a long wait asks less often.
         std::thread::sleep(
             (started.elapsed() / 8).clamp(Duration::from_millis(25), Duration::from_millis(250)),

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
-use crate::{Attachment, BgpRouter, Daemon, Goal, Host, HostLab, Namespace, Neighbor, Source, eventually};
+use crate::{
+    Attachment, BgpRouter, Daemon, DropCounter, Goal, Host, HostLab, Namespace, Neighbor, Source, eventually,
+};
 
 pub const ROUTER_ASN: u32 = 65000;
 pub const MUX_ASN: u32 = 65001;
@@ -136,6 +138,13 @@ impl MuxLab {
         eventually(&format!("{vips:?} have {paths} paths"), || {
             vips.iter().all(|vip| self.router.paths_to(vip) == paths)
         });
+    }
+
+    /// A drop counter, such as `DropNoService`, summed over all MUXes.
+    pub fn mux_drops<'a>(&'a self, name: &'a str) -> DropCounter<'a> {
+        DropCounter::new(&format!("{name} of the MUXes"), move || {
+            self.muxes.values().map(|mux| mux.status().counter(&mux.node(), name)).sum()
+        })
     }
 
     /// Has each of these VMs answer on a port with its name.

@@ -6,15 +6,20 @@ use nix::sys::signal::Signal;
 
 use crate::{Namespace, eventually};
 
+/// How long `mbps_to` measures.
+pub(crate) const MEASURED: Duration = Duration::from_secs(3);
+/// How much `bulk_mbps` sends.
+pub(crate) const BULK_BYTES: u64 = 16 << 20;
+
 impl Namespace {
     /// The Mbit/s of TCP payload that `server` gets at `address` in three seconds, after one to settle.
     pub fn mbps_to(&self, server: &Self, address: &str, port: u16) -> f64 {
-        self.iperf(server, address, port, "-t 3 -O 1")
+        self.iperf(server, address, port, &format!("-t {} -O 1", MEASURED.as_secs()))
     }
 
-    /// The same for a path that is not shaped, which is sent only a few megabytes. It is the best of three.
+    /// The Mbit/s of one transfer of 16 MiB, for a path that is not shaped.
     pub fn bulk_mbps(&self, server: &Self, address: &str) -> f64 {
-        (0..3).map(|_| self.iperf(server, address, 5200, "-n 16M")).fold(0.0, f64::max)
+        self.iperf(server, address, 5200, &format!("-n {BULK_BYTES}"))
     }
 
     fn iperf(&self, server: &Self, address: &str, port: u16, extent: &str) -> f64 {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use crate::{GLANCE, Namespace, TIMEOUT};
+use crate::{Namespace, TIMEOUT};
 
 /// A connection to an echo server.
 pub struct Echo(pub TcpStream);
@@ -72,11 +72,6 @@ impl Namespace {
         echo
     }
 
-    /// Whether an attempt to connect gets no answer at all.
-    pub fn is_shut_out_of(&self, address: &str) -> bool {
-        self.try_connect(address, GLANCE).is_err_and(|error| error.kind() == io::ErrorKind::TimedOut)
-    }
-
     /// A UDP socket that is connected to `address`.
     pub fn udp(&self, address: &str) -> UdpSocket {
         let address = parse(address);
@@ -102,10 +97,22 @@ impl Namespace {
         self.run(&format!("ping -n -c 1 -i 0.2 -w {} {arguments}", TIMEOUT.as_secs())).succeeded()
     }
 
-    /// What `ping` prints of one packet that is not answered.
+    /// Sends one ping, waits for the ICMP error that it must cause, and gives what `ping` prints.
     #[track_caller]
-    pub fn ping_in_vain(&self, arguments: &str) -> String {
-        self.run(&format!("ping -n -c 1 -W {} {arguments}", GLANCE.as_secs_f32())).refusal()
+    pub fn ping_error(&self, arguments: &str) -> String {
+        let printed = self.run(&format!("ping -n -c 1 -W {} {arguments}", TIMEOUT.as_secs())).refusal();
+        assert!(printed.contains("+1 errors"), "no ICMP error came: {printed}");
+        printed
+    }
+
+    /// Makes this namespace learn the path MTU to `address`, which has a port, by a datagram that is too large for the path.
+    #[track_caller]
+    pub fn learn_path_mtu(&self, address: &str) {
+        let _attempt = self.attempt_datagram(address, &[0; 1452]);
+        let address = parse(address).ip();
+        crate::eventually("the MTU is learned", || {
+            self.ip(&format!("route get {address}")).contains(" mtu ")
+        });
     }
 }
 
@@ -123,13 +130,7 @@ impl Echo {
         }) && received == sent
     }
 
-    /// Sends a byte, and says whether its echo stays away.
-    pub fn is_stalled(&self) -> bool {
-        self.0.set_read_timeout(Some(GLANCE)).and((&self.0).write_all(&[0])).expect("an open connection");
-        (&self.0).read_exact(&mut [0]).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
-    }
-
-    /// Whether the echo that `is_stalled` missed arrives after all.
+    /// Waits for the echo of the byte that [`DropCounter::stream`](crate::DropCounter::stream) saw dropped.
     pub fn resumes(&self) -> bool {
         self.0.set_read_timeout(Some(TIMEOUT)).and((&self.0).read_exact(&mut [0])).is_ok()
     }

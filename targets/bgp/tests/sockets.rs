@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use southd_bgp::{BfdConfig, BfdState, Desired, PeerConfig, PeerSummary, Speaker, State};
-use southd_lab::{BgpRouter, Daemon, GLANCE, Lab, Namespace, Neighbor, TIMEOUT, eventually};
+use southd_lab::{BgpRouter, Daemon, Lab, Namespace, Neighbor, TIMEOUT, eventually};
 
 const VIP: &str = "192.0.2.1/32";
 const BFD: BfdConfig = BfdConfig { interval: Duration::from_millis(100), multiplier: 50 };
@@ -111,7 +111,15 @@ fn bfd_ignores_a_packet_that_has_crossed_a_router() {
         let (far, near) = link();
         let speaker = speaker(&near, 2, PeerConfig { bfd: Some(BFD), ..config(far_address, 1) });
         let socket = far.enter(|| UdpSocket::bind((far_address, 49152))).unwrap();
-        let send_down = |ttl| {
+        let replies = far.enter(|| UdpSocket::bind((far_address, 3784))).unwrap();
+        replies.set_read_timeout(Some(TIMEOUT)).unwrap();
+        let receive = || {
+            let mut packet = [0; 24];
+            southd_lab::receive(&replies, &mut packet).unwrap();
+            packet
+        };
+        let (down, up, poll, last) = (0x40, 0xc0, 0x20, 0x10);
+        let send = |ttl, flags: u32, discriminator| {
             let options = socket2::SockRef::from(&socket);
             if far_address.contains(':') {
                 options.set_unicast_hops_v6(ttl)
@@ -119,13 +127,20 @@ fn bfd_ignores_a_packet_that_has_crossed_a_router() {
                 options.set_ttl_v4(ttl)
             }
             .unwrap();
-            let packet = [0x2040_ff18, 9, 0, 1_000_000, 1_000_000, 0].map(u32::to_be_bytes).concat();
+            let packet = [0x2000_ff18 | flags << 16, 9, discriminator, 1_000_000, 1_000_000, 0]
+                .map(u32::to_be_bytes)
+                .concat();
             socket.send_to(&packet, (near_address, 3784)).unwrap();
         };
-        send_down(254);
-        std::thread::sleep(GLANCE);
+        let discriminator = u32::from_be_bytes(receive()[4..8].try_into().unwrap());
+        send(254, down, 0);
+        // The answer to a poll shows that the first packet has been read. Had it counted, the session would be up now.
+        send(255, up | poll, discriminator);
+        let answer =
+            std::iter::repeat_with(|| u32::from(receive()[1])).take(100).find(|flags| flags & last != 0);
+        assert_eq!(answer, Some(down | last));
         assert_eq!(peer(&speaker).bfd, Some(BfdState::Down));
-        send_down(255);
+        send(255, down, 0);
         eventually("the packet counts", || peer(&speaker).bfd == Some(BfdState::Init));
     }
 }

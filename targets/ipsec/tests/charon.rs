@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use nix::sys::signal::Signal;
 use southd_ipsec::{Auth, Charon, Desired, Reason, Selector, State, Tunnel, remove_all};
-use southd_lab::{GLANCE, Lab, Namespace, NumberedDatagrams, Strongswan, eventually};
+use southd_lab::{Lab, Namespace, NumberedDatagrams, POLL_TIMEOUT, Strongswan, eventually};
 use tokio::runtime::Handle;
 
 /// A pre-shared key that looks like hexadecimal. swanctl would decode it, so the site's configuration has it
@@ -303,9 +303,9 @@ fn a_tunnel_survives_rekeys_and_restarts_idles_and_fails_over_on_debians_kernel(
 
     charon.apply(only(Tunnel { idle_seconds: Some(2), ..good() }));
     goes_down(&charon, Reason::Idle);
-    std::thread::sleep(GLANCE);
+    std::thread::sleep(POLL_TIMEOUT);
     assert_eq!(state(&charon), Some(State::Down(Reason::Idle)));
-    eventually("traffic opens it", || pair.near.udp_echo("192.168.1.1:7", 8, GLANCE).is_ok());
+    eventually("traffic opens it", || pair.near.udp_echo("192.168.1.1:7", 8, POLL_TIMEOUT).is_ok());
 
     charon.apply(only(good()));
     comes_up(&charon);

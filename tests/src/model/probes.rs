@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use super::state::{PORTS, Party, SITE, State};
-use crate::{CLIENT, FullLab, GLANCE, Namespace, TIMEOUT, VIP};
+use crate::{CLIENT, FullLab, Namespace, POLL_TIMEOUT, TIMEOUT, VIP};
 
 pub struct Probes {
     parties: Vec<(Party, Namespace, [UdpSocket; PORTS.len()])>,
@@ -32,10 +32,11 @@ impl Probes {
         }
     }
 
-    fn send(&self, state: &State) -> Vec<(Party, SocketAddr)> {
+    /// Sends one round, and adds its probes to `probes`.
+    fn send(&self, state: &State, probes: &mut Vec<(Party, SocketAddr)>) {
         let known = state.nics.iter().flat_map(|nic| nic.addresses).chain(&CLIENT).chain(&SITE);
         let known: BTreeSet<IpAddr> = known.flat_map(|address| address.parse()).collect();
-        let mut probes = Vec::new();
+
         for (party, namespace, _) in &self.parties {
             let targets: Vec<IpAddr> = match party {
                 Party::Nic(_) => {
@@ -58,45 +59,52 @@ impl Probes {
                 probes.push((*party, to));
             }
         }
-        probes
     }
 
-    /// Panics if one is heard where it must not be, or if one that must be heard never is. Gives how many were heard.
+    /// Adds the probes that have arrived to `heard`. Panics if one has arrived where it must not.
+    #[track_caller]
+    fn receive(&self, state: &State, probes: &[(Party, SocketAddr)], heard: &mut BTreeSet<usize>) {
+        for (party, socket) in self.parties.iter().flat_map(|it| it.2.iter().map(|socket| (it.0, socket))) {
+            let mut number = [0; size_of::<usize>()];
+            while socket.recv(&mut number).is_ok() {
+                let Some(index) = usize::from_be_bytes(number).checked_sub(self.sent) else { continue };
+                let (from, to) = probes[index];
+                let hearers = state.verdict(from, to.ip(), to.port()).hearers;
+                assert!(hearers.contains(&party), "{party:?} has heard {from:?} send to {to}");
+                heard.insert(index);
+            }
+        }
+    }
+
+    /// Panics if a probe is heard where it must not be, or if one that must be heard never is. Gives how many of the
+    /// last round were heard.
+    ///
+    /// Health and learned routes reach the nodes after the goal does, so it sends rounds until two are complete. The
+    /// second is a barrier: once it has arrived, whatever the first has leaked has arrived too.
     #[track_caller]
     pub fn check(&mut self, state: &State) -> usize {
-        let deadline = Instant::now() + TIMEOUT;
+        let (deadline, mut complete_rounds) = (Instant::now() + TIMEOUT, 0);
+        let (mut probes, mut heard) = (Vec::new(), BTreeSet::new());
         loop {
-            let (probes, sent_at, mut heard) = (self.send(state), Instant::now(), BTreeSet::new());
-            let verdict =
-                |index: usize| state.verdict(probes[index].0, probes[index].1.ip(), probes[index].1.port());
-            while sent_at.elapsed() < GLANCE {
-                std::thread::sleep(Duration::from_millis(20));
-                for (party, socket) in
-                    self.parties.iter().flat_map(|it| it.2.iter().map(|socket| (it.0, socket)))
-                {
-                    let mut number = [0; size_of::<usize>()];
-                    while socket.recv(&mut number).is_ok() {
-                        let Some(index) = usize::from_be_bytes(number).checked_sub(self.sent) else {
-                            continue;
-                        };
-                        assert!(
-                            verdict(index).hearers.contains(&party),
-                            "{party:?} has heard {:?}",
-                            probes[index]
-                        );
-                        heard.insert(index);
-                    }
+            let first = probes.len();
+            self.send(state, &mut probes);
+            let mut awaited: Vec<_> = probes.iter().copied().enumerate().skip(first).collect();
+            awaited.retain(|(_, (from, to))| state.verdict(*from, to.ip(), to.port()).is_certain);
+            let sent_at = Instant::now();
+            loop {
+                self.receive(state, &probes, &mut heard);
+                awaited.retain(|(index, _)| !heard.contains(index));
+                if awaited.is_empty() || sent_at.elapsed() > POLL_TIMEOUT {
+                    break;
                 }
+                std::thread::sleep(Duration::from_millis(20));
             }
-            self.sent += probes.len();
-            let unheard =
-                (0..probes.len()).filter(|index| verdict(*index).is_certain && !heard.contains(index));
-            let unheard: Vec<_> = unheard.map(|index| probes[index]).collect();
-            if unheard.is_empty() {
-                return heard.len();
+            complete_rounds += usize::from(awaited.is_empty());
+            if complete_rounds == 2 {
+                self.sent += probes.len();
+                return heard.range(first..).count();
             }
-            // Health and learned routes reach the nodes after the goal does.
-            assert!(Instant::now() < deadline, "nobody hears {unheard:?}");
+            assert!(Instant::now() < deadline, "nobody hears {awaited:?}");
         }
     }
 }

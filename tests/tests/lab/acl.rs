@@ -29,8 +29,8 @@ fn a_deny_rule_cuts_an_established_connection() {
     site.change(|goal| {
         goal.acl("db", "Permit", &["no 200 Inbound Deny TCP * * 5432"]).attach_acl("db", "db")
     });
-    assert!(cut.is_stalled() && cut6.is_stalled() && spared.echoes(100));
-    site.await_counter("db", "DropAclPacketsIn");
+    [&cut, &cut6].into_iter().for_each(|stream| site.drops("db", "DropAclRuleIn").stream(stream));
+    assert!(spared.echoes(100) && site.counter("db", "DropAclPacketsIn") >= 2);
     assert_eq!(site.status_at("db").counter("/accessControlLists/db", "RuleHits/no"), 2);
 
     site.change(|goal| goal.acl("db", "Permit", NO_RULES));
@@ -46,15 +46,17 @@ fn the_listening_side_cannot_reopen_a_flow_that_was_cut() {
     let (_, sender) = receive(&server, &mut [0]).unwrap();
 
     site.change(|goal| goal.acl("db", "Deny", NO_RULES).attach_acl("db", "db"));
-    server.send_to(b"2", sender).and(client.send(b"3")).and(server.set_read_timeout(Some(GLANCE))).unwrap();
-    assert!(receive(&server, &mut [0]).is_err());
-    site.await_counter("db", "DropAclPacketsOut");
-    site.await_counter("db", "DropAclPacketsIn");
+    site.drops("db", "DropAclPacketsOut").during(|| server.send_to(b"2", sender).unwrap());
+    site.drops("db", "DropAclPacketsIn").during(|| client.send(b"3").unwrap());
+    for socket in [server, client] {
+        socket.set_nonblocking(true).unwrap();
+        assert_eq!(receive(&socket, &mut [0]).unwrap_err().kind(), ErrorKind::WouldBlock);
+    }
 }
 
 #[test]
 fn replies_and_related_errors_pass_a_closed_direction() {
-    let site = guarded("web", "Deny", NO_RULES);
+    let mut site = guarded("web", "Deny", NO_RULES);
     let (web, db) = (site.vm("web"), site.vm("db"));
     web.serve(80);
     db.serve(80);
@@ -68,9 +70,13 @@ fn replies_and_related_errors_pass_a_closed_direction() {
         );
     }
     assert_eq!(site.counter("web", "DropPacketsIn"), 0);
-    assert!(db.is_shut_out_of("10.1.1.4:80") && db.is_shut_out_of("[fd00:1::4]:80"));
-    db.ping_in_vain("10.1.1.4");
-    site.await_counter("web", "DropAclDefaultIn");
+    let closed = ["10.1.1.4:80", "[fd00:1::4]:80"];
+    closed.iter().for_each(|address| site.drops("web", "DropAclDefaultIn").connection(db, address));
+    site.drops("web", "DropAclDefaultIn").ping(db, "10.1.1.4");
+
+    site.change(|goal| goal.acl("guard", "Permit", NO_RULES));
+    closed.iter().for_each(|address| drop(site.vm("db").connect(address)));
+    assert!(site.vm("db").reaches("10.1.1.4"));
 }
 
 #[test]
@@ -84,11 +90,9 @@ fn the_subnets_and_the_nics_acl_must_both_allow() {
     (80..=82).for_each(|port| site.vm("db").serve(port));
     let web = site.vm("web");
     web.connect("10.1.2.4:81");
-    assert!(
-        web.is_shut_out_of("10.1.2.4:80")
-            && web.is_shut_out_of("10.1.2.4:82")
-            && site.vm("app").is_shut_out_of("10.1.2.4:81")
-    );
+    for (nic, address) in [("web", "10.1.2.4:80"), ("web", "10.1.2.4:82"), ("app", "10.1.2.4:81")] {
+        site.drops("db", "DropAclDefaultIn").connection(site.vm(nic), address);
+    }
     // The IPv6 subnet has no ACL.
     web.connect("[fd00:2::4]:80");
 }
@@ -100,7 +104,7 @@ fn fragments_share_the_verdict_on_their_ports() {
     site.vm("db").serve(7001);
     for address in ["10.1.2.4", "[fd00:2::4]"] {
         site.vm("web").udp_echo(&format!("{address}:7000"), 8000, TIMEOUT).unwrap();
-        assert!(site.vm("web").udp_echo(&format!("{address}:7001"), 8000, GLANCE).is_err());
+        site.drops("db", "DropAclDefaultIn").datagram(site.vm("web"), &format!("{address}:7001"), 8000);
     }
     eventually("each of twice six fragments is dropped", || site.counter("db", "DropAclPacketsIn") == 12);
 }
@@ -111,8 +115,7 @@ fn a_link_local_address_is_no_way_around_a_rule() {
     let addresses = site.vm("peer").ip("-6 -brief address show dev eth0 scope link");
     let address = addresses.split([' ', '/']).find(|word| word.starts_with("fe80")).unwrap();
     assert!(site.vm("app").reaches(&format!("{address}%eth0")));
-    site.vm("web").ping_in_vain(&format!("{address}%eth0"));
-    site.await_counter("peer", "DropAclRuleIn");
+    site.drops("peer", "DropAclRuleIn").ping(site.vm("web"), &format!("{address}%eth0"));
 }
 
 #[test]
@@ -128,17 +131,17 @@ fn tenants_with_the_same_tuples_and_opposite_acls_do_not_affect_each_other() {
         goal.properties(&format!("/networkInterfaces/{server}"))["privateMacAddress"] = json!("020000000002");
     }
     let site = HostLab::new(&goal, Attachment::Veth);
-    let clients = [("red", TIMEOUT), ("blue", GLANCE)].map(|(tenant, patience)| {
+    let [red, blue] = ["red", "blue"].map(|tenant| {
         site.vm(&format!("{tenant}2")).serve(53);
         let socket = site.vm(&format!("{tenant}1")).enter(|| UdpSocket::bind("0.0.0.0:4000")).unwrap();
-        socket.connect("10.1.1.5:53").and(socket.set_read_timeout(Some(patience))).unwrap();
+        socket.connect("10.1.1.5:53").and(socket.set_read_timeout(Some(TIMEOUT))).unwrap();
         socket
     });
+    blue.set_nonblocking(true).unwrap();
     for _ in 0..2 {
-        assert_eq!(
-            clients.each_ref().map(|socket| socket.send(b"x").and(receive(socket, &mut [0])).is_ok()),
-            [true, false]
-        );
+        red.send(b"x").and(receive(&red, &mut [0])).unwrap();
+        site.drops("blue2", "DropAclDefaultIn").during(|| blue.send(b"x").unwrap());
+        assert_eq!(receive(&blue, &mut [0]).unwrap_err().kind(), ErrorKind::WouldBlock);
     }
     eventually("blue's are counted", || site.counter("blue2", "DropAclPacketsIn") == 2);
 }
@@ -147,21 +150,27 @@ fn tenants_with_the_same_tuples_and_opposite_acls_do_not_affect_each_other() {
 fn a_reused_tuple_works_at_once_and_is_judged_by_todays_rules() {
     let mut site = guarded("db", "Deny", &["open 100 Inbound Allow TCP * * 80"]);
     site.vm("db").serve(80);
-    let connect_and_reset = |site: &HostLab, patience| {
+    let [from, to] = ["10.1.1.4:4000", "10.1.2.4:80"].map(|text| text.parse::<SocketAddr>().unwrap());
+    // Each of these sockets ends its connection with a reset.
+    let bound_socket = |site: &HostLab| {
         let socket = site.vm("web").enter(|| Socket::new(Domain::IPV4, Type::STREAM, None)).unwrap();
-        let [from, to] =
-            ["10.1.1.4:4000", "10.1.2.4:80"].map(|text| text.parse::<SocketAddr>().unwrap().into());
+
         socket.set_linger(Some(Default::default())).unwrap();
         // A program that another test is just starting holds this process's sockets for a moment.
-        eventually("the last socket is closed", || socket.bind(&from).is_ok());
-        socket.connect_timeout(&to, patience).is_ok() && Echo(socket.into()).echoes(10)
+        eventually("the last socket is closed", || socket.bind(&from.into()).is_ok());
+        socket
     };
-    assert!((0..5).all(|_| connect_and_reset(&site, TIMEOUT)));
+    for _ in 0..5 {
+        let socket = bound_socket(&site);
+        socket.connect_timeout(&to.into(), TIMEOUT).unwrap();
+        assert!(Echo(socket.into()).echoes(10));
+    }
     assert_eq!(site.counter("db", "DropPacketsIn"), 0);
     assert_eq!(site.status_at("db").counter("guard", "RuleHits/open"), 5);
 
     site.change(|goal| goal.acl("guard", "Deny", NO_RULES));
-    assert!(!connect_and_reset(&site, GLANCE));
+    site.drops("db", "DropAclDefaultIn")
+        .attempt(site.vm("web"), |_| Attempt::connect(bound_socket(&site), to));
     eventually("the closed flow expires", || site.counter("db", "ActiveFlows") == 0);
 }
 
@@ -192,9 +201,8 @@ fn a_flood_of_flows_spares_held_connections_and_other_ports() {
 
     // With no agent to remove them, the flood's flows still make room once they have expired.
     h1.stop(Signal::SIGKILL);
-    let deadline = std::time::Instant::now() + 3 * TIMEOUT;
-    while web.try_connect("10.1.2.4:80", GLANCE).is_err() {
-        assert!(std::time::Instant::now() < deadline, "the table stays full");
-    }
+    eventually_within(3 * TIMEOUT, "the table has room", || {
+        web.try_connect("10.1.2.4:80", POLL_TIMEOUT).is_ok()
+    });
     assert!(held.echoes(10));
 }

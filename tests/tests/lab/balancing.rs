@@ -28,10 +28,12 @@ fn a_vip_carries_everything(attachment: Attachment, source: Source) {
         assert_eq!(cloud.client.whoami_udp(&at(vip, 80)).client.ip().to_string(), client);
         assert!(stream.echoes(2 << 20));
         assert_eq!(cloud.client.responders(&at(vip, 80), 40), ["web1", "web2"]);
-        // The first large IPv6 datagram only teaches the client the path's MTU.
-        let _ = cloud.client.udp_echo(&at(vip, 7), 9000, GLANCE);
+        // Routers do not fragment IPv6, so the client must know the MTU before it sends a large datagram.
+        if vip.contains(':') {
+            cloud.client.learn_path_mtu(&at(vip, 7));
+        }
         (0..8).for_each(|_| cloud.client.udp_echo(&at(vip, 7), 9000, TIMEOUT).unwrap());
-        assert!(cloud.client.is_shut_out_of(&at(vip, 8080)));
+        cloud.mux_drops("DropNoService").connection(&cloud.client, &at(vip, 8080));
     }
     for mux in ["m1", "m2"] {
         let status = cloud.mux(mux).status();
@@ -84,10 +86,10 @@ fn a_nat_rule_leads_to_one_vm_and_its_acl_sees_private_addresses() {
     cloud.await_paths(&VIPS, 2);
     assert_eq!(cloud.client.responders(&at(VIPS[0], 2201), 5), ["web3"]);
     assert_eq!(cloud.client.responders(&at(VIPS[1], 2202), 5), ["app"]);
-    assert!(cloud.client.udp_echo(&at(VIPS[0], 2201), 1, GLANCE).is_err());
+    cloud.mux_drops("DropNoService").datagram(&cloud.client, &at(VIPS[0], 2201), 1);
 
     cloud.change(|goal| goal.acl("ssh", "Deny", &["ssh 100 Inbound Allow TCP INTERNET 203.0.113.10 2201"]));
-    assert!(cloud.client.is_shut_out_of(&at(VIPS[0], 2201)));
+    cloud.drops("web3", "DropAclDefaultIn").connection(&cloud.client, &at(VIPS[0], 2201));
 }
 
 #[test]
@@ -149,7 +151,7 @@ fn gre_esp_and_rules_for_all_ports_are_carried() {
             ["web2"; 2]
         );
         assert!(cloud.client.reaches(all));
-        assert!(cloud.client.is_shut_out_of(&at(vip, 4321)));
+        cloud.mux_drops("DropNoService").connection(&cloud.client, &at(vip, 4321));
     }
 }
 

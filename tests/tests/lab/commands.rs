@@ -65,6 +65,7 @@ fn apply_shows_what_it_changes_and_prunes_only_when_asked() {
 #[test]
 fn apply_waits_for_the_hosts_and_prunes_no_server_that_has_a_learned_nic() {
     let mut cloud = ControllerLab::new();
+    cloud.web.connect("10.1.1.5:80");
     let apply = |goal: &Goal, flags: &[&str]| {
         Outcome::of(
             cloud.controller.command("apply").args(flags).arg(cloud.lab.write("goal.json", goal.to_json())),
@@ -76,7 +77,7 @@ fn apply_waits_for_the_hosts_and_prunes_no_server_that_has_a_learned_nic() {
     assert!(said.contains("/servers/h2 has not reported") && said.contains("not in force"), "{said}");
     signal(Signal::SIGCONT);
     apply(&cloud.goal, &["--wait", "30"]).stdout();
-    assert!(cloud.web.is_shut_out_of("10.1.1.5:80"));
+    cloud.hosts[1].drops("/networkInterfaces/db", "DropAclDefaultIn").connection(&cloud.web, "10.1.1.5:80");
 
     cloud.goal.0.remove("/servers/h2");
     assert!(apply(&cloud.goal, &["--prune"]).refusal().contains("InUseServerCannotBeDeleted"));
@@ -105,7 +106,7 @@ fn the_python_example_drives_real_agents() {
     eventually("it is reported", || {
         has_heard(&site, json!(["/servers/h2", "/accessControlLists/shut", "Success"]))
     });
-    assert!(stream.is_stalled());
+    site.drops("db", "DropAclDefaultIn").stream(&stream);
 
     site.goal = HostLab::two_host_goal();
     site.write(|goal| goal);

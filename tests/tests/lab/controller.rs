@@ -74,7 +74,7 @@ fn a_change_through_the_api_reaches_the_kernel_and_its_state_comes_back() {
     cloud.goal.acl("db", "Permit", &["no 100 Inbound Deny TCP * * 80"]);
     cloud.apply();
     cloud.controller.settle(&["/accessControlLists/db"]);
-    assert!(stream.is_stalled());
+    cloud.hosts[1].drops(DB, "DropAclRuleIn").stream(&stream);
     cloud.web.udp_echo("10.1.1.5:80", 10, TIMEOUT).unwrap();
     eventually("the hit is shown", || {
         Status::of_resource(cloud.controller.get("/accessControlLists/db")).counter("db", "RuleHits/no") == 1
@@ -82,7 +82,7 @@ fn a_change_through_the_api_reaches_the_kernel_and_its_state_comes_back() {
 
     assert_eq!(cloud.controller.delete(DB).0, 200);
     cloud.controller.settle(&["h1"]);
-    assert!(cloud.web.udp_echo("10.1.1.5:80", 10, GLANCE).is_err());
+    cloud.hosts[0].drops(WEB, "DropNoNeighbourOut").datagram(&cloud.web, "10.1.1.5:80", 10);
     assert!(cloud.hosts[1].status().says("h2", &["PortBlocked"]));
     let saved = fs::read_to_string(cloud.hosts[0].directory("state").join("goal.jsonl")).unwrap();
     assert!(
@@ -136,7 +136,7 @@ fn an_old_copy_of_the_store_is_followed_only_under_a_new_identity() {
     fs::copy(&copy, &store).unwrap();
     controller.start(&[]);
     eventually("h2 refuses", || h2.status().says("h2", &["is older than", "new identity"]));
-    assert!(cloud.web.is_shut_out_of("10.1.1.5:80"));
+    h2.drops(DB, "DropAclDefaultIn").connection(&cloud.web, "10.1.1.5:80");
 
     controller.stop(Signal::SIGTERM);
     controller.start(&["--restored"]);
@@ -160,7 +160,7 @@ fn a_nic_follows_its_port_to_a_new_host_and_its_connections_go_on() {
     assert!(stream.echoes(1000));
     assert_eq!(cloud.controller.get(DB)["properties"]["server"]["resourceRef"], "/servers/h3");
     cloud.db.serve(22);
-    assert!(cloud.web.is_shut_out_of("10.1.1.5:22"));
+    h3.drops(DB, "DropAclDefaultIn").connection(&cloud.web, "10.1.1.5:22");
 
     // A second port does not take a NIC from the host where it is running.
     cloud.hosts[0].wire("rival", &cloud.router, "rival");

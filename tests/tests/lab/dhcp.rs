@@ -105,7 +105,7 @@ fn stock_clients_get_the_goals_address_router_mtu_and_dns() {
     // A blocked port gets nothing.
     site.write(|goal| goal.attach_acl("web", "missing"));
     eventually("it is blocked", || site.status_at("web").says("web", &["PortBlocked"]));
-    let client = Client::start(site.vm("web"), "udhcpc");
+    let client = site.drops("web", "DropPortBlockedOut").during(|| Client::start(site.vm("web"), "udhcpc"));
     eventually("it asks twice", || client.said().matches("broadcasting discover").count() > 1);
     assert!(!client.said().contains("select"), "{}", client.said());
 }
@@ -145,7 +145,13 @@ fn advertisements_give_routes_that_outlast_a_day_without_the_agent() {
     site.host("h1").start();
     has(&client.lease(), &[("ip", "10.1.1.4")]);
     site.vm("old").sysctl("net/ipv6/conf/eth0/disable_ipv6", "0");
-    assert!(!site.vm("old").run("rdisc6 -1 -r 1 -w 400 eth0").succeeded());
+    let heard = site.vm("old").capture("eth0", "icmp6 or udp");
+    site.vm("old").run("rdisc6 -1 -r 1 -w 1 eth0");
+    heard.sees(&["router solicitation"]);
+    // The agent reads solicitations and DHCP requests from one queue, so the lease comes after any advertisement.
+    Client::start(site.vm("old"), "udhcpc").lease();
+    heard.sees(&["BOOTP/DHCP, Reply"]);
+    assert_eq!(heard.count(&["router advertisement"]), 0);
 }
 
 /// Copies of `seed` with a few bytes changed, cut off or added.

@@ -8,6 +8,9 @@ use southd_lab::*;
 
 use crate::dhcp::mutants;
 
+/// A query for the address of `db.red.example`.
+const QUERY: &[u8] = b"\0\x01\x01\0\0\x01\0\0\0\0\0\0\x02db\x03red\x07example\0\0\x01\0\x01";
+
 /// `red` and `blue` have the same addresses. The router runs the operator's server.
 fn site(source: Source) -> HostLab {
     let mut goal = HostLab::two_host_goal();
@@ -33,7 +36,7 @@ fn site(source: Source) -> HostLab {
 
 /// The answers, or else the status.
 fn dig(vm: &Vm, question: &str) -> String {
-    let out = vm.run(&format!("dig -r +time=5 +tries=6 +noall +comments +answer {question}")).stdout();
+    let out = vm.run(&format!("dig -r +time=30 +tries=1 +noall +comments +answer {question}")).stdout();
     let answers =
         out.lines().filter(|line| !line.starts_with(';')).filter_map(|line| line.split_whitespace().last());
     let status = out.rsplit("status: ").next().unwrap().split(',').next().unwrap();
@@ -81,40 +84,36 @@ fn names_are_known_only_in_their_network_and_the_rest_are_forwarded() {
 
     assert_eq!(site.controller().delete("/iDnsServer/configuration").0, 200);
     site.settle();
-    assert!(!site.vm("web").run("dig -r +time=1 +tries=1 @10.1.1.1 peer-1.red.example").succeeded());
-    site.await_counter("web", "DropNoServiceOut");
+    site.drops("web", "DropNoServiceOut")
+        .attempt(site.vm("web"), |web| web.attempt_datagram("10.1.1.1:53", QUERY));
     assert!(!site.host("h1").ip("link").contains("southd-service"));
 }
 
 #[test]
 fn a_flood_of_mutated_queries_starves_no_other_guest() {
     let site = site(Source::Files);
-    let query = b"\0\x01\x01\0\0\x01\0\0\0\0\0\0\x02db\x03red\x07example\0\0\x01\0\x01";
+
     let (socket, stop, deadline) =
         (site.vm("web").udp("10.1.1.1:53"), AtomicBool::new(false), Instant::now() + TIMEOUT);
     // It holds all of its places too.
     let held: Vec<_> = (0..80).map(|_| site.vm("web").try_connect("10.1.1.1:53", TIMEOUT).unwrap()).collect();
-    for (stream, mutant) in held.iter().zip(mutants(query)) {
+    for (stream, mutant) in held.iter().zip(mutants(QUERY)) {
         let _ = (&stream.0).write_all(&[&(mutant.len() as u16).to_be_bytes()[..], &mutant].concat());
     }
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let going = |_: &_| !stop.load(Ordering::Relaxed) && Instant::now() < deadline;
-            mutants(query).take_while(going).for_each(|mutant| drop(socket.send(&mutant)));
+            mutants(QUERY).take_while(going).for_each(|mutant| drop(socket.send(&mutant)));
         });
         site.await_counter("web", "DropServiceLimitOut");
         for way in ["+notcp", "+tcp"].repeat(5) {
-            assert_eq!(
-                dig(site.vm("app"), &format!("{way} +tries=1 +time=20 @10.1.1.1 db.red.example")),
-                "10.1.2.4"
-            );
-            assert_eq!(
-                dig(site.vm("app"), &format!("{way} +tries=1 +time=20 @10.1.1.1 www.test")),
-                "198.51.100.9"
-            );
+            assert_eq!(dig(site.vm("app"), &format!("{way} @10.1.1.1 db.red.example")), "10.1.2.4");
+            assert_eq!(dig(site.vm("app"), &format!("{way} @10.1.1.1 www.test")), "198.51.100.9");
         }
         stop.store(true, Ordering::Relaxed);
     });
-    assert_eq!(dig(site.vm("web"), "@10.1.1.1 db.red.example"), "10.1.2.4");
+    eventually("the flooder is served again", || {
+        site.vm("web").run("dig -r +time=1 +tries=1 +short @10.1.1.1 db.red.example").out == "10.1.2.4\n"
+    });
     assert!(site.counter("web", "TotalPacketsIn") > 200 && site.counter("app", "DropPacketsOut") == 0);
 }

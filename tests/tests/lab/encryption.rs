@@ -61,6 +61,24 @@ fn tells(vm: &Namespace, address: &str, patience: Duration) -> bool {
     socket.send(MARKER).is_ok() && receive(&socket, &mut [0; 64]).is_ok()
 }
 
+/// Counts what a node drops of a NIC or a virtual gateway because it cannot encrypt it.
+///
+/// southd drops such a packet if the kernel has no xfrm interfaces, and otherwise the xfrm interface does.
+fn unencrypted_drops<'a>(node: &'a Host, sender: &'a str) -> DropCounter<'a> {
+    DropCounter::new("the count of what cannot be encrypted", move || {
+        let link = node.run("ip -json -stats link show southd-ipsec").out;
+        let link: serde_json::Value = serde_json::from_str(&link).unwrap_or_default();
+        node.status().counter(sender, "DropNotEncryptedOut")
+            + link[0]["stats64"]["tx"]["errors"].as_u64().unwrap_or(0)
+    })
+}
+
+/// Asserts that a node drops the marker because it cannot encrypt it.
+#[track_caller]
+fn assert_withheld(node: &Host, sender: &str, from: &Namespace, address: &str) {
+    unencrypted_drops(node, sender).attempt(from, |from| from.attempt_datagram(address, MARKER));
+}
+
 /// Sends the marker to a VM in plain VXLAN, from another machine's own stack.
 fn forge(from: &Namespace, host: &str, vni: u32, to: [u8; 6], destination: &str) {
     let udp = [&[0, 9, 0, 7, 0, 8 + MARKER.len() as u8, 0, 0], MARKER].concat();
@@ -88,8 +106,9 @@ fn what_cannot_be_encrypted_is_dropped_and_status_says_why() {
     says(site.host("h2"), "db", &["Failure", "cannot be encrypted"]);
     wire.take();
     assert!(tells(web, "10.1.1.5:7", TIMEOUT));
-    assert!(!tells(web, "10.1.1.6:7", GLANCE) && !tells(web, "10.1.2.4:7", GLANCE));
-    assert!(!tells(site.vm("db"), "10.1.1.5:7", GLANCE));
+    assert_withheld(h1, "web", web, "10.1.1.6:7");
+    assert_withheld(h1, "web", web, "10.1.2.4:7");
+    assert_withheld(site.host("h2"), "db", site.vm("db"), "10.1.1.5:7");
     let broadcaster = web.enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
     broadcaster.set_broadcast(true).and(broadcaster.set_read_timeout(Some(TIMEOUT))).unwrap();
     broadcaster.send_to(MARKER, "10.1.1.255:7").unwrap();
@@ -120,8 +139,7 @@ fn a_missing_or_wrong_certificate_is_named() {
         goal
     });
     says(site.host("h1"), "web", &["Failure", "encryptionCredential"]);
-    site.vm("web").ping_in_vain("10.1.1.6");
-    site.await_counter("web", "DropNotEncryptedOut");
+    site.drops("web", "DropNotEncryptedOut").ping(site.vm("web"), "10.1.1.6");
 
     site.write(|goal| encrypt(goal, "red", &right));
     let (h1, h2) = (site.host("h1"), site.host("h2"));
@@ -135,7 +153,7 @@ fn a_missing_or_wrong_certificate_is_named() {
     h2.follow_files(&site.lab.write("other.json", encrypt(&mut site.goal.clone(), "red", &wrong).to_json()));
     says(h1, "web", &["Failure", "CertificateNotTrusted", "192.0.2.12", "wrong certificate"]);
     says(h2, "peer", &["Failure", "CertificateNotTrusted", "192.0.2.11"]);
-    site.vm("web").ping_in_vain("10.1.1.6");
+    unencrypted_drops(h1, "web").ping(site.vm("web"), "10.1.1.6");
 }
 
 #[test]
@@ -183,14 +201,15 @@ fn a_gateway_keeps_a_sites_traffic_for_an_encrypted_subnet_in_too() {
     frontier.change(|goal| goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &["10.9.0.0/24"]));
     frontier.vm("red").serve(7);
     let wire = frontier.router.capture_raw("to-h1");
-    eventually("the site reaches the VM", || tells(&branch, "10.1.1.4:7", GLANCE));
+    eventually("the site reaches the VM", || tells(&branch, "10.1.1.4:7", POLL_TIMEOUT));
     assert!(wire.take().shows(MARKER));
 
     frontier.write(|goal| encrypt(goal, "red", &Certificate::new()));
     says(frontier.gateway("g1"), "virtualGateways/red", &["Failure", "192.0.2.11 cannot be encrypted"]);
     says(frontier.host("h1"), "networkInterfaces/red", &["Failure", "192.0.2.31 cannot be encrypted"]);
     wire.take();
-    assert!(!tells(&branch, "10.1.1.4:7", GLANCE) && !tells(frontier.vm("red"), "10.9.0.1:7", GLANCE));
+    assert_withheld(frontier.gateway("g1"), "virtualGateways/red", &branch, "10.1.1.4:7");
+    assert_withheld(frontier.host("h1"), "networkInterfaces/red", frontier.vm("red"), "10.9.0.1:7");
     assert!(!wire.take().shows(MARKER));
     let refusal = branch.run("ping -n -c 1 -M do -s 1400 10.1.1.4").refusal();
     assert!(refusal.contains("1370"), "{refusal}");
@@ -260,22 +279,22 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
 
     ours.stop(Signal::SIGTERM);
     says(h1, "web", &["Failure", "strongSwan cannot be reached"]);
-    assert!(!tells(web, echo, GLANCE));
+    assert_withheld(h1, "web", web, echo);
     assert_sealed("with charon stopped");
     ours.start();
     ours.load_credentials();
-    eventually("it recovers", || tells(web, echo, GLANCE));
+    eventually("it recovers", || tells(web, echo, POLL_TIMEOUT));
 
     h1.with_agent(|agent| agent.signal(Signal::SIGSTOP));
     h1.ip("rule delete priority 83");
     h1.ip("route flush table 8300");
-    assert!(!tells(web, echo, GLANCE));
+    let unrouted = web.attempt_datagram(echo, MARKER);
     h1.with_agent(|agent| agent.signal(Signal::SIGCONT));
     let status = h1.settle();
     assert!(status.counter("h1", "DropNotEncryptedOut") > 0 && status.counter("h1", "DriftRepairs") > 0);
-    assert!(tells(web, echo, TIMEOUT));
+    assert!(tells(web, echo, TIMEOUT) && !unrouted.is_answered());
     h1.ip("link delete southd-ipsec");
-    eventually("the interface is made again", || tells(web, echo, GLANCE));
+    eventually("the interface is made again", || tells(web, echo, POLL_TIMEOUT));
     assert_sealed("during drift");
 
     site.change(|goal| {

@@ -50,11 +50,10 @@ fn fragments_and_checksums_are_right_on_every_path() {
     assert!(region.connections().iter().all(|connection| connection.echoes(200_000)));
     for path in region.paths() {
         // The first ones only teach each end the path's MTU.
-        eventually(path.name, || path.opener.udp_echo(&at(path.address, OPEN), 9000, GLANCE).is_ok());
+        eventually(path.name, || path.opener.udp_echo(&at(path.address, OPEN), 9000, POLL_TIMEOUT).is_ok());
     }
     ["web1", "web2"].into_iter().for_each(|nic| region.vm(nic).serve(CLOSED));
-    for (opener, address) in [(&region.branch, "10.1.1.5"), (&region.client, VIP[0])] {
-        opener.udp_echo(&at(address, CLOSED), 9000, GLANCE).unwrap_err();
+    for (opener, address, nic) in [(&region.branch, "10.1.1.5", "web2"), (&region.client, VIP[0], "web1")] {
+        region.drops(nic, "DropAclDefaultIn").datagram(opener, &at(address, CLOSED), 9000);
     }
-    ["web1", "web2"].into_iter().for_each(|nic| region.await_counter(nic, "DropAclPacketsIn"));
 }

@@ -22,9 +22,9 @@ fn a_file_that_does_not_parse_leaves_the_goal_in_force_even_across_a_reboot() {
     h1.run("tc qdisc del dev web clsact").stdout();
     h1.ip("link delete southd-vxlan");
     fs::remove_dir_all(h1.directory("bpf")).unwrap();
-    web.ping_in_vain("10.1.2.4");
+    let unswitched = web.attempt_ping("10.1.2.4");
     h1.start();
-    assert!(web.reaches("10.1.2.4"));
+    assert!(web.reaches("10.1.2.4") && !unswitched.is_answered());
     assert_eq!(h1.directory("state").join("goal.jsonl").metadata().unwrap().permissions().mode() & 0o77, 0);
 
     site.lab.write("goal.json", site.goal.to_json());
@@ -67,13 +67,13 @@ fn a_directory_is_watched_for_files_that_come_and_go() {
     h1.stop(Signal::SIGTERM);
     h1.follow_files(&directory);
     h1.settle();
-    site.vm("app").ping_in_vain("10.1.1.4");
+    h1.drops("h1", "DropPortBlockedOut").ping(site.vm("app"), "10.1.1.4");
 
     fs::write(directory.join("app.JSON"), app.to_string()).unwrap();
     assert!(site.vm("app").reaches("10.1.1.4"));
     fs::remove_file(directory.join("app.JSON")).unwrap();
     assert_eq!(h1.settle().state("app"), "");
-    site.vm("app").ping_in_vain("10.1.1.4");
+    h1.drops("h1", "DropPortBlockedOut").ping(site.vm("app"), "10.1.1.4");
 }
 
 #[test]
@@ -130,11 +130,17 @@ fn one_bad_resource_harms_only_itself() {
 
     let web = site.vm("web");
     web.connect("10.1.2.4:22");
-    assert!(web.is_shut_out_of("10.1.2.4:80") && web.reaches("10.1.1.5"));
-    web.ping_in_vain("10.1.1.6");
-    site.vm("peer").ping_in_vain("10.1.1.4");
-    site.await_counter("peer", "DropPortBlockedIn");
-    site.await_counter("peer", "DropPortBlockedOut");
+    site.drops("db", "DropAclDefaultIn").connection(web, "10.1.2.4:80");
+    assert!(web.reaches("10.1.1.5"));
+    site.drops("peer", "DropPortBlockedIn").ping(web, "10.1.1.6");
+    site.drops("peer", "DropPortBlockedOut").ping(site.vm("peer"), "10.1.1.4");
+
+    site.change(|goal| {
+        *goal = HostLab::two_host_goal();
+        goal
+    });
+    site.vm("web").connect("10.1.2.4:80");
+    assert!(site.vm("web").reaches("10.1.1.6") && site.vm("peer").reaches("10.1.1.4"));
 }
 
 #[test]
@@ -157,7 +163,7 @@ fn a_full_disk_is_reported_and_leaves_the_old_saved_goal_whole() {
     site.change(|goal| goal.acl("large", "Deny", &rules).attach_acl("web", "large"));
     let h1 = site.host("h1");
     assert!(h1.status().says("h1", &["Warning", "No space left", "older goal"]));
-    site.vm("db").ping_in_vain("10.1.1.4");
+    site.drops("web", "DropAclDefaultIn").ping(site.vm("db"), "10.1.1.4");
 
     h1.stop(Signal::SIGKILL);
     site.lab.write("goal.json", "{");

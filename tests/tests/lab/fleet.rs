@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -34,7 +34,7 @@ fn write_on(site: &HostLab, writer: usize, count: &AtomicUsize, stop: &AtomicBoo
             }
             _ => turn += 1,
         }
-        std::thread::sleep(GLANCE / 20);
+        std::thread::sleep(Duration::from_millis(20));
     }
     acknowledged
 }

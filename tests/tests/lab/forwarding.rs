@@ -72,10 +72,11 @@ fn the_example_fabric_keeps_red_and_blue_apart_and_guards_the_database() {
     red.connect("10.1.2.4:5432");
     red.udp_echo("10.1.2.4:7000", 100, TIMEOUT).unwrap();
     assert_eq!(site.counter("red-db", "DropPacketsIn"), 0);
-    assert!(red.is_shut_out_of("10.1.2.4:22") && red.is_shut_out_of("10.1.2.4:7000"));
-    assert!(red.udp_echo("10.1.2.4:5432", 100, GLANCE).is_err());
-    red.ping_in_vain("10.1.2.4");
-    eventually("all four are counted", || site.counter("red-db", "DropNoRuleMatchPacketsIn") >= 4);
+    let unmatched = site.drops("red-db", "DropNoRuleMatchPacketsIn");
+    unmatched.connection(red, "10.1.2.4:22");
+    unmatched.connection(red, "10.1.2.4:7000");
+    unmatched.datagram(red, "10.1.2.4:5432", 100);
+    unmatched.ping(red, "10.1.2.4");
     db.connect("10.1.1.5:1000");
     assert!(site.host("h1").routes("red").iter().any(|route| route.contains("Static /virtualGateways/red")));
 }
@@ -151,25 +152,27 @@ fn broadcast_and_multicast_reach_the_subnet_once_and_nobody_else() {
         socket2::SockRef::from(listener).set_multicast_all_v4(true).unwrap();
     }
     let groups = ["10.1.1.255", "255.255.255.255", "224.0.0.1", "ff02::1"];
-    site.vm("web").enter(|| {
-        for group in groups {
-            let socket = UdpSocket::bind(if group.contains(':') { "[::]:0" } else { "0.0.0.0:0" }).unwrap();
-            socket.set_broadcast(true).and(socket.send_to(group.as_bytes(), (group, 99))).expect(group);
-        }
-    });
+    let send = |group: &str, text: &str| {
+        let any = if group.contains(':') { "[::]:0" } else { "0.0.0.0:0" };
+        let socket = site.vm("web").enter(|| UdpSocket::bind(any)).unwrap();
+        socket.set_broadcast(true).and(socket.send_to(text.as_bytes(), (group, 99))).expect(group);
+    };
+    groups.iter().for_each(|group| send(group, group));
+    eventually("its ACL denies each", || site.counter("shy", "DropAclPacketsIn") == 4);
+    // Once this has reached a listener on each host, every copy of the others has been delivered.
+    send(groups[0], "the end");
     for (nic, listener) in listeners {
         let expected = if ["app", "peer"].contains(&nic) { groups.len() } else { 0 };
-        let mut heard = Vec::new();
-        loop {
-            listener.set_read_timeout(Some(if heard.len() < expected { TIMEOUT } else { GLANCE })).unwrap();
+        listener.set_read_timeout(Some(TIMEOUT)).and(listener.set_nonblocking(expected == 0)).unwrap();
+        let next = || {
             let mut datagram = [0; 64];
-            let Ok((length, _)) = receive(&listener, &mut datagram) else { break };
-            heard.push(String::from_utf8_lossy(&datagram[..length]).into_owned());
-        }
+            let (length, _) = receive(&listener, &mut datagram).ok()?;
+            Some(String::from_utf8_lossy(&datagram[..length]).into_owned())
+        };
+        let mut heard: Vec<_> = std::iter::from_fn(next).take_while(|text| text != "the end").collect();
         heard.sort();
         assert!(heard.len() == expected && heard.is_sorted_by(|a, b| a < b), "{nic} heard {heard:?}");
     }
-    assert_eq!(site.counter("shy", "DropAclPacketsIn"), 4);
 }
 
 #[test]
@@ -187,16 +190,15 @@ fn a_nic_may_use_each_of_its_addresses_and_no_other() {
         assert!(many.reaches(&format!("-I {own} {other}")) && site.vm("db").reaches(own), "{own}");
     }
     many.add_addresses("eth0", &["10.1.1.4/24", "fd00:1::4/64"]);
-    many.ping_in_vain("-I 10.1.1.4 10.1.1.6");
-    many.ping_in_vain("-I fd00:1::4 fd00:1::6");
+    site.drops("many", "DropSourceAddressOut").ping(many, "-I 10.1.1.4 10.1.1.6");
+    site.drops("many", "DropSourceAddressOut").ping(many, "-I fd00:1::4 fd00:1::6");
     eventually("both are counted", || site.counter("many", "DropSourceAddressOut") == 2);
     // Claiming the address has not drawn its traffic away.
     site.vm("web").serve(80);
     site.vm("peer").connect("10.1.1.4:80");
 
     many.ip("link set eth0 address 02:00:00:00:99:99");
-    many.ping_in_vain("-I 10.1.1.20 10.1.1.6");
-    site.await_counter("many", "DropSourceMacOut");
+    site.drops("many", "DropSourceMacOut").ping(many, "-I 10.1.1.20 10.1.1.6");
 }
 
 #[test]
@@ -208,13 +210,10 @@ fn guest_and_host_cannot_reach_each_other() {
     let port_mac = h1.ip("-brief link show web").split_whitespace().nth(2).unwrap().to_owned();
     web.ip(&format!("neighbour add 192.0.2.11 lladdr {port_mac} dev eth0"));
     web.ip("route add 192.0.2.11 dev eth0");
-    assert!(web.is_shut_out_of("192.0.2.11:80"));
-    site.await_counter("web", "DropNoNeighbourOut");
+    site.drops("web", "DropNoNeighbourOut").connection(web, "192.0.2.11:80");
 
     h1.ip("route add 10.1.1.4 dev web");
-    let before = h1.status().counter("h1", "DropFromHostOut");
-    h1.ping_in_vain("10.1.1.4");
-    assert!(h1.status().counter("h1", "DropFromHostOut") > before);
+    h1.drops("h1", "DropFromHostOut").ping(h1, "10.1.1.4");
     assert_eq!(web.ip("neighbour show 192.0.2.11 nud stale"), "");
 }
 
@@ -233,8 +232,7 @@ fn a_plain_vxlan_device_is_a_peer_once_it_is_listed_as_a_server() {
             plain.run(&format!("bridge fdb append 00:00:00:00:00:00 dev vx{vni} dst {host}")).stdout();
         }
     }
-    plain.ping_in_vain("10.1.1.4");
-    assert!(site.host("h1").status().counter("h1", "DropUnknownNodeIn") > 0);
+    site.host("h1").drops("h1", "DropUnknownNodeIn").ping(&plain, "10.1.1.4");
 
     site.change(|goal| {
         goal.0.extend(Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"], &["192.0.2.13"]]).0);

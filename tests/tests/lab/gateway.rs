@@ -32,7 +32,8 @@ fn red_with_branch(goal: &Goal, source: Source) -> (GatewayLab, Namespace) {
 fn meets(from: &Namespace, addresses: &[&str], name: &str) {
     for address in addresses {
         eventually(&format!("{name} answers at {address}"), || {
-            from.try_whoami_tcp(&at(address, 80), 3 * GLANCE).is_ok_and(|(greeting, _)| greeting.name == name)
+            from.try_whoami_tcp(&at(address, 80), 3 * POLL_TIMEOUT)
+                .is_ok_and(|(greeting, _)| greeting.name == name)
         });
     }
 }

@@ -15,18 +15,16 @@ fn another_source_mac_passes_only_with_mac_spoofing() {
     for (nic, address) in [("web", "10.1.1.6"), ("a", "172.16.0.6")] {
         let heard = site.vm(if nic == "a" { "c" } else { "peer" }).capture("eth0", "icmp");
         site.vm(nic).ip("link set eth0 address 02:00:00:00:99:99");
-        site.vm(nic).ping_in_vain(address);
-        site.await_counter(nic, "DropSourceMacOut");
+        site.drops(nic, "DropSourceMacOut").ping(site.vm(nic), address);
         site.change(|goal| goal.port_settings(nic, json!({"macSpoofingEnabled": "Enabled"})));
         site.vm(nic).ip("neighbour flush all");
-        site.vm(nic).run(&format!("ping -c 2 -i 0.2 -W 0.2 {address}"));
+        site.vm(nic).attempt_ping(address);
         heard.sees(&["02:00:00:00:99:99 >", "echo request"]);
     }
     // On a VLAN the MAC is learned, from the wire and from this host, and addresses are still checked.
     assert!(site.vm("c").reaches("172.16.0.4") && site.vm("b").reaches("172.16.0.4"));
     site.vm("a").add_addresses("eth0", &["172.16.0.9/24"]);
-    site.vm("a").ping_in_vain("-I 172.16.0.9 172.16.0.6");
-    site.await_counter("a", "DropSourceAddressOut");
+    site.drops("a", "DropSourceAddressOut").ping(site.vm("a"), "-I 172.16.0.9 172.16.0.6");
     // The MAC of another host's NIC is the guest's only until its owner sends again.
     let (from, source, destination) = (site.vm("c").mac("eth0"), "172.16.0.4", "172.16.0.255");
     site.vm("a").send_frame(
@@ -72,13 +70,19 @@ fn the_arp_guard_keeps_a_guest_from_claiming_anothers_address() {
     let claimed = ["172.16.0.9", "fd00:16::9"];
     site.vm("a").add_addresses("eth0", &["172.16.0.9/24", "fd00:16::9/64"]);
     let is_believed = |site: &HostLab, address: &str| {
-        site.vm("c").ping_in_vain(address);
         site.vm("c").ip(&format!("neighbour show {address}")).contains("lladdr")
     };
-    assert!(!claimed.iter().any(|address| is_believed(&site, address)));
+    for address in claimed {
+        site.drops("a", "DropArpGuardOut").ping(site.vm("c"), address);
+        assert!(!is_believed(&site, address));
+    }
     assert!(site.counter("a", "DropArpGuardOut") >= 2 && site.vm("c").reaches("172.16.0.4"));
     site.change(|goal| goal.port_settings("a", json!({"arpGuardEnabled": "Disabled"})));
-    eventually("both claims pass", || claimed.iter().all(|address| is_believed(&site, address)));
+    site.vm("c").ip("neighbour flush all");
+    for address in claimed {
+        site.vm("c").attempt_ping(address);
+        eventually("the claim passes", || is_believed(&site, address));
+    }
 }
 
 #[test]
@@ -144,8 +148,8 @@ fn the_flow_limit_refuses_new_connections_and_spares_those_held() {
     let mut site = HostLab::new(goal.port_settings("db", json!({"portFlowLimit": 5})), Attachment::Veth);
     site.vm("db").serve(80);
     let held: Vec<_> = (0..5).map(|_| site.vm("web").connect("10.1.2.4:80")).collect();
-    assert!(site.vm("web").is_shut_out_of("[fd00:2::4]:80") && held.iter().all(|stream| stream.echoes(100)));
-    site.await_counter("db", "DropFlowLimitIn");
+    site.drops("db", "DropFlowLimitIn").connection(site.vm("web"), "[fd00:2::4]:80");
+    assert!(held.iter().all(|stream| stream.echoes(100)));
     let traced =
         crate::diagnosis::ask(site.host("h2"), "trace --nic db --inbound --from 10.1.1.4 --to 10.1.2.4:80");
     crate::diagnosis::assert_tells(traced, 3, &["FlowLimit", "portFlowLimit"]);

@@ -43,7 +43,7 @@ fn await_rotation(cloud: &MuxLab, expected: &[&str]) {
     ];
     for (client, vip) in ways {
         eventually(&format!("{vip} leads to {expected:?}"), || {
-            let names = (0..30).map(|_| Some(client.try_whoami_tcp(&vip, GLANCE).ok()?.0.name));
+            let names = (0..30).map(|_| Some(client.try_whoami_tcp(&vip, POLL_TIMEOUT).ok()?.0.name));
             names
                 .collect::<Option<std::collections::BTreeSet<_>>>()
                 .is_some_and(|names| names.iter().eq(expected))
@@ -174,7 +174,7 @@ fn probes_meet_the_acls_and_a_silent_or_stopped_guest_leaves() {
     assert!(cloud.controller().status().says("inner", &["no answer in time"]));
 
     // A guest cannot open a connection to the prober.
-    assert!(cloud.vm("web1").is_shut_out_of("10.1.1.1:80"));
+    cloud.drops("web1", "DropNoServiceOut").connection(cloud.vm("web1"), "10.1.1.1:80");
     cloud.host("h1").ip("link delete southd-service");
     cloud.change(|goal| goal.attach_acl("web2", "open"));
     await_rotation(&cloud, &["web1", "web2"]);

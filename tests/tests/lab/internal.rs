@@ -28,7 +28,8 @@ fn site(attachment: Attachment) -> HostLab {
 #[test]
 fn an_internal_vip_is_balanced_for_clients_on_any_host() {
     let mut site = site(Attachment::PlainTap);
-    for (client, vip) in ["app", "peer"].into_iter().flat_map(|nic| VIPS.map(|vip| (site.vm(nic), vip))) {
+    for (nic, vip) in ["app", "peer"].into_iter().flat_map(|nic| VIPS.map(|vip| (nic, vip))) {
+        let client = site.vm(nic);
         assert_eq!(client.responders(&at(vip, 80), 40), ["db", "web"]);
         let (greeting, stream) = client.whoami_tcp(&at(vip, 80));
         assert!(greeting.client == stream.0.local_addr().unwrap() && stream.echoes(1 << 20));
@@ -37,7 +38,7 @@ fn an_internal_vip_is_balanced_for_clients_on_any_host() {
             client.udp_echo(&at(vip, 9), 10, TIMEOUT).unwrap_err().kind(),
             ErrorKind::ConnectionRefused
         );
-        assert!(client.is_shut_out_of(&at(vip, 8080)));
+        site.drops(nic, "DropNoServiceOut").connection(client, &at(vip, 8080));
     }
     assert_eq!(site.status_at("app").state("inner"), "Success");
 

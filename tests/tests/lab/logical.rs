@@ -36,18 +36,19 @@ fn frames_are_tagged_with_their_vlan_and_judged_by_their_acls() {
     for (nic, port) in [("b", 80), ("c", 80), ("b", 22), ("c", 22)] {
         site.vm(nic).serve(port);
     }
-    for address in ["172.16.0.5", "172.16.0.6", "fd00:16::5", "fd00:16::6"] {
-        assert!(
-            a.connect(&at(address, 80)).echoes(1 << 20) && a.is_shut_out_of(&at(address, 22)),
-            "{address}"
-        );
+    for (nic, address) in [("b", "172.16.0.5"), ("c", "172.16.0.6"), ("b", "fd00:16::5"), ("c", "fd00:16::6")]
+    {
+        assert!(a.connect(&at(address, 80)).echoes(1 << 20), "{address}");
+        site.drops(nic, "DropAclDefaultIn").connection(a, &at(address, 22));
     }
     wire.sees(&["vlan 100", "172.16.0.4", "> 172.16.0.6.80"]);
-    a.ping_in_vain("172.16.0.7");
+    // Its ARP request is only flooded, so a connection to the same host shows that it has come and gone.
+    let other_vlan = a.attempt_ping("172.16.0.7");
+    a.connect("172.16.0.6:80");
+    assert!(!other_vlan.is_answered());
     assert_eq!(site.counter("other", "TotalPacketsIn"), 0);
     a.add_addresses("eth0", &["172.16.0.9/24"]);
-    a.ping_in_vain("-I 172.16.0.9 172.16.0.6");
-    site.await_counter("a", "DropSourceAddressOut");
+    site.drops("a", "DropSourceAddressOut").ping(a, "-I 172.16.0.9 172.16.0.6");
     let given = [("ip", "172.16.0.4"), ("router", "172.16.0.1"), ("mtu", "1500"), ("dns", "172.16.0.53")];
     has(&Client::start(a, "udhcpc").lease(), &given);
     site.controller().settle(&["/networkInterfaces/a", "/accessControlLists/web"]);
@@ -88,15 +89,13 @@ fn an_unmanaged_nic_takes_any_address_from_the_lans_own_server_and_keeps_its_acl
     a.serve(22);
     for address in ["172.16.0.77", "fd00:16::77"] {
         for client in [router, site.vm("b"), site.vm("c")] {
-            assert!(
-                client.connect(&at(address, 80)).echoes(100_000) && client.is_shut_out_of(&at(address, 22))
-            );
+            assert!(client.connect(&at(address, 80)).echoes(100_000));
+            site.drops("a", "DropAclDefaultIn").connection(client, &at(address, 22));
         }
     }
     // With a node's address it could pass for the tunnel. That node shares no virtual network with this one.
     assert!(a.reaches("172.16.0.1"));
-    a.ping_in_vain("-I 192.0.2.12 172.16.0.1");
-    site.await_counter("a", "DropSourceAddressOut");
+    site.drops("a", "DropSourceAddressOut").ping(a, "-I 192.0.2.12 172.16.0.1");
     // The hosts share the untagged link, and lose nothing of their own.
     assert!(site.host("h2").reaches("192.0.2.11"));
 }
@@ -128,7 +127,7 @@ fn nics_on_a_vlan_are_back_ends_with_probes_and_a_way_out() {
     for ((vip, client), gateway) in VIPS.into_iter().zip(CLIENT).zip(["172.16.0.1", "fd00:16::1"]) {
         let is_only_c = || {
             (0..10).all(|_| {
-                cloud.client.try_whoami_tcp(&at(vip, 80), GLANCE).is_ok_and(|(it, _)| it.name == "c")
+                cloud.client.try_whoami_tcp(&at(vip, 80), POLL_TIMEOUT).is_ok_and(|(it, _)| it.name == "c")
             })
         };
         eventually("the probes leave only c in rotation", is_only_c);

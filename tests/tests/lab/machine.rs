@@ -3,6 +3,16 @@
 use nix::sys::signal::Signal;
 use southd_lab::*;
 
+use crate::tenants::Metrics;
+
+/// Waits until a port has southd's filter. It asks the kernel, as a question to the agent would prompt it.
+#[track_caller]
+fn await_filter(host: &Host, port: &str) {
+    eventually("the port has its filter", || {
+        host.run(&format!("tc filter show dev {port} ingress")).out.contains("southd")
+    });
+}
+
 #[test]
 fn killing_and_restarting_the_agent_loses_no_packet() {
     let mut goal = HostLab::two_host_goal();
@@ -18,10 +28,14 @@ fn killing_and_restarting_the_agent_loses_no_packet() {
         [("h1", Signal::SIGKILL), ("h2", Signal::SIGKILL), ("h1", Signal::SIGTERM), ("h2", Signal::SIGTERM)]
     {
         let before = site.counter("db", "TotalPacketsIn");
-        site.host(host).stop(signal);
-        assert!(web.connect("10.1.2.4:80").echoes(1000) && web.is_shut_out_of("10.1.2.4:22"));
-        site.host(host).start();
-        assert_eq!(site.host(host).settle().counter(host, "DriftRepairs"), 0);
+        site.drops("db", "DropAclDefaultIn").during(|| {
+            site.host(host).stop(signal);
+            let denied = web.attempt_connection("10.1.2.4:22");
+            assert!(web.connect("10.1.2.4:80").echoes(1000) && denied.is_silent());
+            drop(denied);
+            site.host(host).start();
+            assert_eq!(site.host(host).settle().counter(host, "DriftRepairs"), 0);
+        });
         assert!(stream.echoes(1000) && site.counter("db", "TotalPacketsIn") > before);
     }
     let (sent, lost) = numbered.finish();
@@ -55,6 +69,7 @@ fn a_port_or_uplink_that_is_made_again_works() {
             h1.start();
         }
         // No command prompts the agent here: it follows the kernel's events.
+        await_filter(h1, "web");
         assert!(web.reaches("10.1.2.4") && site.vm("db").reaches("fd00:1::4"));
         assert_eq!(h1.settle().state("/networkInterfaces/web"), "Success");
     }
@@ -140,7 +155,23 @@ fn a_port_that_cannot_be_filtered_is_a_failure_until_it_can() {
     h1.run("tc filter add dev web ingress pref 83 u32 match u32 0 0").stdout();
     h1.with_agent(|agent| agent.signal(Signal::SIGCONT));
     eventually("it fails", || h1.status().says("/networkInterfaces/web", &["Failure", "attach a tc filter"]));
-    assert_eq!(h1.run("timeout 0.5 tc monitor").out, "", "each try wakes the agent for the next");
+    // A try must cause no tc event, as that would wake the agent for the next try at once.
+    h1.spawn(h1.command("tc").arg("monitor"), "events.log");
+    let events = || std::fs::read_to_string(site.lab.path("events.log")).unwrap();
+    let catch_up = || {
+        let before = events().len();
+        eventually("the monitor has caught up", || {
+            h1.run("tc qdisc add dev lo root pfifo").stdout();
+            h1.run("tc qdisc del dev lo root").stdout();
+            events().len() > before
+        });
+    };
+    let tries = || Metrics::of(h1).value("southd_reconciles_total");
+    catch_up();
+    let before = tries();
+    eventually("it has tried twice more", || tries() >= before + 2);
+    catch_up();
+    assert!(events().lines().all(|event| event.contains("dev lo ")), "{}", events());
     h1.run("tc filter del dev web ingress").stdout();
     assert!(site.vm("web").reaches("10.1.2.4"));
 }
@@ -159,7 +190,7 @@ fn a_port_with_no_goal_is_blocked_unless_the_default_state_says_otherwise() {
     Outcome::of(site.host("h1").command("ip").args(["link", "set", "stray", "alias", "southd:no such\nNIC"]))
         .stdout();
     assert!(site.host("h1").settle().says("h1", &["Warning PortBlocked", r#""no such\nNIC""#]));
-    stray.ping_in_vain("198.51.100.1");
+    site.host("h1").drops("h1", "DropPortBlockedOut").ping(&stray, "198.51.100.1");
     site.change(|goal| {
         goal.put(
             "/virtualSwitchManager/configuration",
@@ -189,6 +220,7 @@ fn cleanup_leaves_the_machine_as_it_was_found() {
     let before = picture();
 
     h1.follow_files(&lab.write("goal.json", goal.to_json()));
+    h1.settle();
     assert!(web.reaches("10.1.1.1"));
     assert!(Outcome::of(&mut h1.southd("cleanup")).refusal().contains("stop it first"));
     let mut elsewhere = h1.command(binary("southd"));
@@ -203,7 +235,12 @@ fn cleanup_leaves_the_machine_as_it_was_found() {
         Outcome::of(&mut h1.southd("cleanup")).stdout();
         assert_eq!(picture(), before);
     }
-    web.ping_in_vain("10.1.1.1");
+    // With no filter, the ping reaches the host's own stack, which has no use for it.
+    let received = || {
+        let link: serde_json::Value = serde_json::from_str(&h1.ip("-json -stats link show web")).unwrap();
+        link[0]["stats64"]["rx"]["packets"].as_u64().unwrap()
+    };
+    DropCounter::new("the port's count of packets", received).ping(&web, "10.1.1.1");
 }
 
 #[test]
@@ -238,6 +275,7 @@ fn status_is_not_green_while_something_on_the_host_stops_the_traffic() {
     let site = HostLab::two_hosts();
     let (h1, web) = (site.host("h1"), site.vm("web"));
     assert_eq!(h1.status().counter("h1", "TenantMtu"), 1450);
+    assert!(web.reaches("-s 1400 10.1.2.4"));
     for (damage, words, remedy) in [
         ("ip route del 192.0.2.0/24", "no route to 1 other host", "ip route add 192.0.2.0/24 dev uplink"),
         ("ip link set web mtu 1300", "set it to 1450", "ip link set web mtu 1450"),
@@ -249,10 +287,10 @@ fn status_is_not_green_while_something_on_the_host_stops_the_traffic() {
         ("ip link set uplink down", "is down", "ip link set uplink up"),
     ] {
         h1.run(damage).stdout();
-        web.ping_in_vain("-s 1400 10.1.2.4");
+        let stopped = web.attempt_ping("-s 1400 10.1.2.4");
         eventually(words, || h1.status().says("web", &[words]));
         h1.run(remedy).stdout();
         eventually("it is green again", || h1.status().state("web") == "Success");
-        assert!(web.reaches("-s 1400 10.1.2.4"), "{remedy}");
+        assert!(web.reaches("-s 1400 10.1.2.4") && !stopped.is_answered(), "{remedy}");
     }
 }

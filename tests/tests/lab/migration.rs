@@ -49,11 +49,13 @@ fn migrate(source: Source) {
     let client = cloud.client.try_connect(&at(VIPS[1], 80), TIMEOUT).unwrap().0;
     pairs.push((inbound.accept().unwrap().0, client));
 
-    let mut pauses = Vec::new();
     for (from, to) in [("h1", "h3"), ("h3", "h2"), ("h2", "h3")] {
-        pauses.push(
-            cloud.vm("web3").pause_in_pings("10.1.1.4", || vm.migrate(cloud.host(from), cloud.host(to))),
-        );
+        let watch = Stopwatch::start();
+        let pause =
+            cloud.vm("web3").pause_in_pings("10.1.1.4", || vm.migrate(cloud.host(from), cloud.host(to)));
+        let stalled = watch.stalled();
+        println!("to {to}: a pause of {pause:?}, with {stalled:?} of stalls");
+        assert!(pause.saturating_sub(stalled).as_secs() < 1);
         assert_eq!(
             cloud.controller().get("/networkInterfaces/web1")["properties"]["server"]["resourceRef"],
             cloud.host(to).node()
@@ -62,8 +64,6 @@ fn migrate(source: Source) {
             listener.set_read_timeout(Some(TIMEOUT)).and(speaker.write_all(b"x")).unwrap();
             listener.read_exact(&mut [0]).unwrap_or_else(|error| panic!("{to}: {speaker:?}: {error}"));
         }
-        assert!(cloud.vm("web3").is_shut_out_of("10.1.1.4:22"));
+        cloud.host(to).drops("web1", "DropAclDefaultIn").connection(cloud.vm("web3"), "10.1.1.4:22");
     }
-    // A busy machine only lengthens a pause.
-    assert!(pauses.iter().any(|pause| pause.as_secs() < 1), "{pauses:?}");
 }

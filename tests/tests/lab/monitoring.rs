@@ -60,7 +60,7 @@ fn prometheus_answers_each_query_of_the_dashboard_and_fires_the_alerts() {
 
     region.await_paths(&VIP, 1);
     region.connections();
-    assert!(region.client.is_shut_out_of(&at(VIP[0], CLOSED)));
+    region.drops("web1", "DropAclDefaultIn").connection(&region.client, &at(VIP[0], CLOSED));
     let mut served = String::new();
     for target in &targets {
         assert_eq!(

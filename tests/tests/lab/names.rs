@@ -78,7 +78,7 @@ fn hostile_identifiers_stay_text_everywhere() {
         );
         let vip = at(&format!("203.0.113.2{number}"), 82);
         eventually("its VIP answers", || {
-            region.client.try_connect(&vip, GLANCE).is_ok_and(|it| it.echoes(1))
+            region.client.try_connect(&vip, POLL_TIMEOUT).is_ok_and(|it| it.echoes(1))
         });
         region.branch.configure_l3_peer("lan", number, &[&format!("10.{number}.1.0/24")]);
         eventually("its site answers", || vm.reaches(&format!("172.16.{number}.2")));

@@ -23,9 +23,17 @@ fn cloud(goal: &Goal, source: Source) -> MuxLab {
 }
 
 /// Datagrams in fragments, pings, and errors about both.
-fn everything_goes_out(vm: &Namespace, client: &str) {
-    // The first large IPv6 answer only teaches the client the path's MTU.
-    let _ = vm.udp_echo(&at(client, 7), 9000, GLANCE);
+fn everything_goes_out(cloud: &MuxLab, vm: &Namespace, public: &str, client: &str) {
+    // Routers do not fragment IPv6, so the client must know the MTU before it sends a large answer.
+    if client.contains(':') {
+        let socket = cloud.client.enter(|| UdpSocket::bind("[::]:0")).unwrap();
+        let _flow = vm.attempt_datagram(&at(client, socket.local_addr().unwrap().port()), b"x");
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
+        socket.send_to(&[0; 1452], receive(&socket, &mut [0]).unwrap().1).unwrap();
+        eventually("the MTU is learned", || {
+            cloud.client.ip(&format!("route get {public}")).contains(" mtu ")
+        });
+    }
     vm.udp_echo(&at(client, 7), 9000, TIMEOUT).unwrap();
     assert!(vm.connect(&at(client, 7)).echoes(1 << 20));
     assert!(vm.reaches(client) && vm.reaches(&format!("-s 4000 {client}")));
@@ -48,7 +56,7 @@ fn a_public_address_is_its_nics_in_both_directions() {
     for ((public, vip), client) in PUBLIC.into_iter().zip(VIPS).zip(CLIENT) {
         let (greeting, stream) = vm.whoami_tcp(&at(client, 80));
         assert_eq!(greeting.client.to_string(), at(public, stream.0.local_addr().unwrap().port()));
-        everything_goes_out(vm, client);
+        everything_goes_out(&cloud, vm, public, client);
         assert!(cloud.client.reaches(public));
         exchange_raw(&cloud.client, vm, public, 47);
         // One client port comes by both ways in turn, and each answer goes back as its question came.
@@ -76,12 +84,12 @@ fn outbound_nat_shares_a_vip_and_leads_only_outside() {
     let vm = cloud.vm("web1");
     for (vip, client) in VIPS.into_iter().zip(CLIENT) {
         assert_eq!(vm.whoami_tcp(&at(client, 80)).0.client.ip().to_string(), vip);
-        everything_goes_out(vm, client);
+        everything_goes_out(&cloud, vm, vip, client);
         let (greeting, _) = vm.whoami_tcp(&at(vip, 80));
         assert_eq!((greeting.name.as_str(), greeting.client.ip().to_string()), ("web1", vip.into()));
-        assert!(cloud.vm("app").ping_in_vain(client).contains("nreachable"));
+        assert!(cloud.vm("app").ping_error(client).contains("nreachable"));
     }
-    assert!(vm.ping_in_vain("169.254.0.1").contains("From 10.1.1.1 "));
+    assert!(vm.ping_error("169.254.0.1").contains("From 10.1.1.1 "));
     // A guest may answer a node of the fabric, and not call one.
     for (host, address) in
         [("h1", "192.0.2.11"), ("h2", "192.0.2.12"), ("h1", "2001:db8::11"), ("h2", "2001:db8::12")]
@@ -89,7 +97,7 @@ fn outbound_nat_shares_a_vip_and_leads_only_outside() {
         let family = usize::from(address.contains(':'));
         ["web1", "web3"]
             .into_iter()
-            .for_each(|nic| assert!(cloud.vm(nic).ping_in_vain(address).contains("nreachable")));
+            .for_each(|nic| assert!(cloud.vm(nic).ping_error(address).contains("nreachable")));
         assert!(cloud.host(host).reaches(PUBLIC[family]));
         assert_eq!(cloud.host(host).whoami_tcp(&at(VIPS[family], 80)).0.client.ip().to_string(), address);
     }
@@ -99,9 +107,7 @@ fn outbound_nat_shares_a_vip_and_leads_only_outside() {
             json!({"outboundNatIPExemptions": ["198.51.100.2/32", "2001:db8:c::/64"]}),
         )
     });
-    CLIENT
-        .into_iter()
-        .for_each(|client| assert!(cloud.vm("web1").ping_in_vain(client).contains("nreachable")));
+    CLIENT.into_iter().for_each(|client| assert!(cloud.vm("web1").ping_error(client).contains("nreachable")));
     assert!(cloud.vm("web1").reaches("198.51.100.1"));
 }
 
@@ -123,7 +129,7 @@ fn back_ends_come_and_go_and_no_others_ports_move() {
     cloud.change(|goal| goal.leave("aaa"));
     assert!(held.echoes(1000) && other.echoes(1000));
     cloud.change(|goal| goal.leave("aab"));
-    assert!(other.is_stalled());
+    cloud.drops("aab", "DropNoRouteOut").stream(&other);
 
     cloud.goal.properties("/loadBalancers/web")["outboundPortsPerBackend"] = json!(64_512);
     cloud.goal.join("aaa", "web");
@@ -143,10 +149,10 @@ fn a_small_block_runs_out_for_one_destination_and_skips_inbound_ports() {
         (0..15).map(|_| vm.whoami_tcp(&server)).map(|(seen, stream)| (seen.client.port(), stream)).unzip();
     ports.sort();
     assert_eq!(ports, (1024..1040).filter(|port| *port != 1030).collect::<Vec<_>>());
-    assert!(vm.is_shut_out_of(&server) && cloud.counter("web1", "DropNoPortOut") > 0);
+    cloud.drops("web1", "DropNoPortOut").connection(vm, &server);
     vm.connect(&at(CLIENT[0], 7));
     held.pop().unwrap().close();
-    eventually("the port is free again", || vm.try_whoami_tcp(&server, GLANCE).is_ok());
+    eventually("the port is free again", || vm.try_whoami_tcp(&server, POLL_TIMEOUT).is_ok());
     assert!(held.iter().all(|stream| stream.echoes(10)));
 }
 
@@ -170,11 +176,7 @@ fn a_flood_of_ten_times_the_table_spares_translated_connections() {
     cloud.await_counter("web1", "DropFlowLimitOut");
     assert!(inbound.echoes(1000) && outbound.echoes(1000));
     cloud.vm("app").connect(&at(CLIENT[0], 7));
-    let deadline = std::time::Instant::now() + 3 * TIMEOUT;
-    while cloud.counter("web1", "ActiveFlows") > 4 {
-        assert!(std::time::Instant::now() < deadline, "the table stays full");
-        std::thread::sleep(GLANCE);
-    }
+    eventually_within(3 * TIMEOUT, "the flood's flows expire", || cloud.counter("web1", "ActiveFlows") <= 4);
     assert!(inbound.echoes(1000) && outbound.echoes(1000));
 }
 

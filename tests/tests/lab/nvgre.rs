@@ -87,8 +87,7 @@ fn a_gretap_device_is_a_peer_on_debians_kernel() {
         "link add nvgre address 02:00:00:00:00:99 mtu 1430 up type gretap remote 192.0.2.11 key 0x138800",
     );
     plain.add_addresses("nvgre", &["10.1.1.9/24"]);
-    plain.ping_in_vain("10.1.1.4");
-    eventually("it is refused", || site.host("h1").status().counter("h1", "DropUnknownNodeIn") > 0);
+    site.host("h1").drops("h1", "DropUnknownNodeIn").ping(&plain, "10.1.1.4");
     site.change(|goal| {
         goal.0.extend(Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]).0);
         goal.nic("plain", "h2", "red", &["10.1.1.9"]).set_nic("plain", "privateMacAddress", "020000000099")

@@ -42,7 +42,7 @@ fn a_peering_needs_both_sides_and_shows_its_state() {
     let shown = |site: &HostLab| -> Value {
         site.controller().get("/virtualNetworks/west")["properties"]["virtualNetworkPeerings"][0]["properties"].take()
     };
-    let is_apart = |site: &HostLab| HUB.iter().all(|hub| site.vm("west").ping_in_vain(hub).contains("From"));
+    let is_apart = |site: &HostLab| HUB.iter().all(|hub| site.vm("west").ping_error(hub).contains("From"));
     site.change(|goal| goal.peer_with("west", "hub", json!({})));
     assert!(shown(&site)["peeringState"] == "Initiated" && is_apart(&site));
     assert!(site.controller().status().says("/virtualNetworks/west", &["Warning", "Initiated"]));
@@ -54,7 +54,7 @@ fn a_peering_needs_both_sides_and_shows_its_state() {
         assert!(site.vm("west").whoami_tcp(&address).1.echoes(1 << 20), "{address}");
     }
     // It is not transitive, and a host learns nothing of its peer's peers.
-    assert!(site.vm("east").reaches(HUB[0]) && site.vm("west").ping_in_vain(EAST[0]).contains("Unreachable"));
+    assert!(site.vm("east").reaches(HUB[0]) && site.vm("west").ping_error(EAST[0]).contains("Unreachable"));
     let saved = std::fs::read_to_string(site.host("h1").directory("state").join("goal.jsonl")).unwrap();
     assert!(!saved.contains("10.3.0") && !saved.contains("aclRules"));
 
@@ -79,8 +79,8 @@ fn spokes_meet_through_the_hubs_appliance_if_they_take_forwarded_traffic() {
     let mut site = HostLab::following(&goal, Attachment::Veth, Source::Controller);
     forwards(site.vm("hub"));
     site.vm("east").serve(80);
-    assert!(EAST.iter().all(|east| site.vm("west").is_shut_out_of(&at(east, 80))));
-    site.await_counter("hub", "DropNotFromPeerOut");
+    EAST.iter()
+        .for_each(|east| site.drops("hub", "DropNotFromPeerOut").connection(site.vm("west"), &at(east, 80)));
     let traced =
         Outcome::of(site.controller().command("trace").args(["--nic", "west", "--to", "10.2.0.4:81"]));
     crate::diagnosis::assert_tells(

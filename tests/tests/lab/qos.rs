@@ -1,7 +1,6 @@
-//! Maximums and reservations, measured by iperf3.
+//! Tests of QoS: a port's maximum rates, and its reserved share of the uplink.
 //!
-//! The rates are low, so that the shaper sets them and the machine does not. A busy machine can only lower one, so a
-//! low one is measured again.
+//! The rates are low, so that the shaper sets them and the machine does not.
 
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -11,21 +10,9 @@ fn qos<'a>(goal: &'a mut Goal, nic: &str, settings: Value) -> &'a mut Goal {
     goal.port_settings(nic, json!({"qosSettings": settings}))
 }
 
-/// Each stream is from a NIC to another's address, and all run at once.
-#[track_caller]
-fn measure(site: &HostLab, streams: &[(&str, &str, &str, f64)]) {
-    eventually(&format!("{streams:?} are within a tenth"), || {
-        let rates = std::thread::scope(|scope| {
-            let run = |(port, (from, to, address, _)): (u16, &(&str, &str, &str, f64))| {
-                let (from, to, address) = (site.vm(from), site.vm(to), address.to_string());
-                scope.spawn(move || from.mbps_to(to, &address, port))
-            };
-            let running: Vec<_> = (5201..).zip(streams).map(run).collect();
-            running.into_iter().map(|stream| stream.join().unwrap()).collect::<Vec<_>>()
-        });
-        println!("{streams:?}: {rates:?}");
-        rates.iter().zip(streams).all(|(rate, stream)| (rate / stream.3 - 1.0).abs() < 0.1)
-    });
+/// A stream from one NIC to another's address, and the rate that it should get.
+fn stream<'a>(site: &'a HostLab, from: &str, to: &str, address: &'a str, mbps: f64) -> ShapedStream<'a> {
+    ShapedStream { from: site.vm(from), to: site.vm(to), address, mbps }
 }
 
 #[test]
@@ -34,16 +21,23 @@ fn maximums_shape_each_way_and_go_without_a_trace() {
         let mut goal = HostLab::two_host_goal();
         qos(&mut goal, "web", json!({"outboundMaximumMbps": 20}));
         let mut site = HostLab::new(qos(&mut goal, "peer", json!({"inboundMaximumMbps": 30})), attachment);
-        measure(&site, &[("web", "db", "fd00:2::4", 20.0), ("app", "peer", "10.1.1.6", 30.0)]);
+        let outbound = Shaper::new(site.host("h1").file(), "southd-shaper");
+        let inbound = Shaper::new(site.host("h2").file(), "peer");
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                outbound.assert_limits(20.0, 5201, &[stream(&site, "web", "db", "fd00:2::4", 20.0)])
+            });
+            inbound.assert_limits(30.0, 5202, &[stream(&site, "app", "peer", "10.1.1.6", 30.0)]);
+        });
         site.change(|goal| qos(goal, "web", json!({"outboundMaximumMbps": 40})));
         let h1 = site.host("h1");
         h1.run("tc qdisc delete dev southd-shaper root").stdout();
         h1.settle();
         h1.stop(Signal::SIGKILL);
-        measure(&site, &[("web", "app", "10.1.1.5", 40.0)]);
+        outbound.assert_limits(40.0, 5201, &[stream(&site, "web", "app", "10.1.1.5", 40.0)]);
         h1.start();
         // The other way is free.
-        assert!(site.vm("peer").bulk_mbps(site.vm("web"), "10.1.1.4") > 60.0);
+        outbound.assert_spares(stream(&site, "peer", "web", "10.1.1.4", 60.0));
 
         site.change(|goal| qos(qos(goal, "web", json!({})), "peer", json!({})));
         for host in ["h1", "h2"].map(|name| site.host(name)) {
@@ -51,7 +45,7 @@ fn maximums_shape_each_way_and_go_without_a_trace() {
                 !host.run("tc qdisc").stdout().contains("htb") && !host.ip("link").contains("southd-shape")
             );
         }
-        assert!(site.vm("web").bulk_mbps(site.vm("peer"), "10.1.1.6") > 60.0);
+        outbound.assert_spares(stream(&site, "web", "peer", "10.1.1.6", 60.0));
     }
 }
 
@@ -69,11 +63,25 @@ fn reservations_share_the_uplink_by_rate_or_by_weight() {
         site.host("h1").run("tc class show dev southd-shaper").stdout().contains("rate 37Mbit ceil 9518Mbit")
     );
     site.host("h1").restart_with(&["--uplink-mbps", "50"]);
-    let both = |web, app| [("web", "db", "10.1.2.4", web), ("app", "peer", "10.1.1.6", app)];
-    measure(&site, &both(37.0, 10.0));
+    // The tunnel's headers take the rest of the 50 Mbit/s.
+    let (shaper, total) = (Shaper::new(site.host("h1").file(), "southd-shaper"), 47.6);
+    let share = |site: &HostLab, web, app| {
+        let streams =
+            [stream(site, "web", "db", "10.1.2.4", web), stream(site, "app", "peer", "10.1.1.6", app)];
+        shaper.assert_limits(total, 5201, &streams);
+    };
+    let has_classes = |site: &HostLab, rates: [&str; 2]| {
+        let classes = site.host("h1").run("tc class show dev southd-shaper").stdout();
+        assert!(
+            rates.iter().all(|rate| classes.contains(&format!("rate {rate} ceil 47594Kbit"))),
+            "{classes}"
+        );
+    };
+    has_classes(&site, ["37Mbit", "10Mbit"]);
+    share(&site, 37.0, 10.0);
     // What one leaves, the other may use, and what stays on the host takes no share.
-    measure(&site, &both(0.0, 47.0)[1..]);
-    assert!(site.vm("app").bulk_mbps(site.vm("web"), "10.1.1.4") > 75.0);
+    shaper.assert_limits(total, 5201, &[stream(&site, "app", "peer", "10.1.1.6", 47.0)]);
+    shaper.assert_spares(stream(&site, "app", "web", "10.1.1.4", 75.0));
 
     site.change(|goal| {
         manager(
@@ -82,7 +90,8 @@ fn reservations_share_the_uplink_by_rate_or_by_weight() {
         );
         qos(goal, "web", json!({"outboundReservedValue": 10}))
     });
-    measure(&site, &both(47.0 / 4.0, 47.0 * 3.0 / 4.0));
+    has_classes(&site, ["6250Kbit", "18750Kbit"]);
+    share(&site, 47.0 / 4.0, 47.0 * 3.0 / 4.0);
 
     for (settings, why) in [
         (json!({"linkSpeedPercentage": 10}), "5 can be reserved"),

@@ -97,9 +97,8 @@ fn take_over_from(release: &Path) {
         assert!(held.iter().all(|stream| stream.echoes(100)), "{agent:?}");
         let drops = || [cloud.counter("web1", "DropAclDefaultIn"), cloud.counter("app", "DropBlackHoleOut")];
         let dropped = drops();
-        for denied in ["10.1.1.4", "10.1.1.6"] {
-            app.ping_in_vain(denied);
-        }
+        cloud.drops("web1", "DropAclDefaultIn").ping(app, "10.1.1.4");
+        cloud.drops("app", "DropBlackHoleOut").ping(app, "10.1.1.6");
         assert_eq!(drops(), dropped.map(|count| count + 1), "{agent:?}");
         assert!(std::mem::replace(&mut billed, h1.status().counter("red", "BilledEgressBytes/0")) < billed);
     }

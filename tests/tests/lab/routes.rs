@@ -38,12 +38,10 @@ fn an_appliance_forwards_for_others_and_an_ordinary_vm_cannot() {
     forwards(site.vm("peer"));
     // A guest's own route makes no appliance.
     site.vm("web").ip("route add 10.1.2.4 via 10.1.1.6");
-    site.vm("web").ping_in_vain("10.1.2.4");
-    site.await_counter("peer", "DropWrongAddressIn");
+    site.drops("peer", "DropWrongAddressIn").ping(site.vm("web"), "10.1.2.4");
     site.vm("web").ip("route delete 10.1.2.4");
     site.vm("peer").add_addresses("lo", &["10.1.1.77/32", "10.1.1.1/32"]);
-    site.vm("peer").ping_in_vain("-I 10.1.1.77 10.1.1.4");
-    site.await_counter("peer", "DropSourceAddressOut");
+    site.drops("peer", "DropSourceAddressOut").ping(site.vm("peer"), "-I 10.1.1.77 10.1.1.4");
     assert_eq!(DB.map(|db| ttl(site.vm("web"), db)), [63, 63]);
 
     site.change(|goal| {
@@ -53,14 +51,13 @@ fn an_appliance_forwards_for_others_and_an_ordinary_vm_cannot() {
     assert_tells(ask(site.host("h1"), "trace --nic web --to 10.1.2.4"), 0, &words);
     // Not even an appliance speaks for the router.
     let before = site.counter("peer", "DropSourceAddressOut");
-    site.vm("peer").ping_in_vain("-I 10.1.1.1 10.1.1.4");
+    site.drops("peer", "DropSourceAddressOut").ping(site.vm("peer"), "-I 10.1.1.1 10.1.1.4");
     assert_eq!(site.counter("peer", "DropSourceAddressOut"), before + 1);
     site.vm("peer").ip("address delete 10.1.1.1/32 dev lo");
     for db in DB {
         assert_eq!(ttl(site.vm("web"), db), 62);
-        assert!(
-            site.vm("web").connect(&at(db, 80)).echoes(1 << 20) && site.vm("web").is_shut_out_of(&at(db, 22))
-        );
+        assert!(site.vm("web").connect(&at(db, 80)).echoes(1 << 20));
+        site.drops("peer", "DropAclRuleIn").connection(site.vm("web"), &at(db, 22));
     }
     assert!(site.counter("peer", "TotalBytesOut") > 4 << 20);
     assert_eq!(
@@ -73,7 +70,7 @@ fn an_appliance_forwards_for_others_and_an_ordinary_vm_cannot() {
         goal.route("red", &[0, 2], &["10.1.1.5/32 10.1.1.6", "10.1.1.4/32 10.1.1.6", "10.1.2.0/24 10.1.1.99"])
     });
     assert_eq!(ttl(site.vm("web"), "10.1.1.5"), 62);
-    assert!(site.vm("web").ping_in_vain("10.1.2.4").contains("Unreachable"));
+    assert!(site.vm("web").ping_error("10.1.2.4").contains("Unreachable"));
     assert!(site.controller().status().says("red", &["Warning", "has 10.1.1.99"]));
 
     // A link-local address is no way around a route.
@@ -81,7 +78,7 @@ fn an_appliance_forwards_for_others_and_an_ordinary_vm_cannot() {
     let link_local = shown.split_whitespace().nth(2).unwrap().replace("/64", "%eth0");
     assert!(site.vm("web").reaches(&link_local));
     site.change(|goal| goal.route("red", &[0, 2], &["fd00:1::6/128 None"]));
-    site.vm("web").ping_in_vain(&link_local);
+    site.drops("web", "DropNoRouteOut").ping(site.vm("web"), &link_local);
 }
 
 #[test]
@@ -97,15 +94,13 @@ fn each_kind_of_next_hop_does_what_it_says_and_the_longest_prefix_wins() {
 
     // A route for all of IPv6 is none for IPv4.
     cloud.change(|goal| goal.route("red", &[0, 1], &["::/0 None"]));
-    assert!(
-        reaches(&cloud, &[CLIENT[0], "fd00:1::5"])
-            && !cloud.vm("web1").ping_in_vain(CLIENT[1]).contains("From")
-    );
+    assert!(reaches(&cloud, &[CLIENT[0], "fd00:1::5"]));
+    assert!(cloud.drops("web1", "DropBlackHoleOut").ping(cloud.vm("web1"), CLIENT[1]).is_silent());
 
     let everything = ["0.0.0.0/0 None", "::/0 None", "10.1.1.0/24 None", "fd00:1::/64 None"];
     cloud.change(|goal| goal.route("red", &[0, 1], &everything));
     for address in [CLIENT[0], "10.1.1.5", "fd00:1::5"] {
-        cloud.vm("web1").ping_in_vain(address);
+        cloud.drops("web1", "DropBlackHoleOut").ping(cloud.vm("web1"), address);
     }
     assert_eq!(cloud.counter("web1", "DropBlackHoleOut"), 4);
     // The router and the replies of a back end need no route.
@@ -123,11 +118,11 @@ fn each_kind_of_next_hop_does_what_it_says_and_the_longest_prefix_wins() {
     let others = ["198.51.100.1/32 VirtualNetworkGateway", "192.0.2.1/32 VnetLocal"];
     cloud.change(|goal| goal.route("red", &[0, 1], &[&everything[..], &holes, &others].concat()));
     assert!(reaches(&cloud, &CLIENT) && reaches(&cloud, &["10.1.1.5", "fd00:1::5"]));
-    cloud.vm("web1").ping_in_vain("10.1.1.6");
+    cloud.drops("web1", "DropBlackHoleOut").ping(cloud.vm("web1"), "10.1.1.6");
     assert!(
         ["198.51.100.1", "192.0.2.1"]
             .iter()
-            .all(|it| cloud.vm("web1").ping_in_vain(it).contains("Unreachable"))
+            .all(|it| cloud.vm("web1").ping_error(it).contains("Unreachable"))
     );
     assert!(cloud.status_at("web1").says("red", &["Warning", "no gateway"]));
 
@@ -136,8 +131,9 @@ fn each_kind_of_next_hop_does_what_it_says_and_the_longest_prefix_wins() {
     eventually("it is reported", || {
         cloud.status_at("web1").says("red", &["Failure", "/routeTables/missing"])
     });
-    assert!(!cloud.vm("web1").reaches("10.1.1.6") && !cloud.vm("web1").reaches(CLIENT[0]));
-    cloud.await_counter("web1", "DropRouteMissingOut");
+    for address in ["10.1.1.6", CLIENT[0]] {
+        cloud.drops("web1", "DropRouteMissingOut").ping(cloud.vm("web1"), address);
+    }
 }
 
 #[test]
@@ -149,7 +145,7 @@ fn with_the_router_off_only_an_appliance_joins_subnets() {
     let mut site = HostLab::new(&goal, Attachment::Veth);
     assert!(site.status_at("web").says("red", &["Warning", "peerings carry nothing"]));
     assert!(site.vm("web").reaches("10.1.1.6") && site.vm("web").reaches("10.1.1.1"));
-    assert!(DB.iter().all(|db| site.vm("web").ping_in_vain(db).contains("From")));
+    assert!(DB.iter().all(|db| site.vm("web").ping_error(db).contains("From")));
     forwards(site.vm("both"));
     site.change(|goal| {
         goal.route("red", &[0], &["10.1.2.0/24 10.1.1.9"]).route("red", &[1], &["10.1.1.0/24 10.1.2.9"])

@@ -38,8 +38,7 @@ fn a_tag_with_the_json_parsers_reserved_key_is_text() {
 
     assert!(site.vm("web").reaches("10.1.2.4"));
     site.change(|goal| goal.attach_acl("db", "odd"));
-    site.vm("web").ping_in_vain("10.1.2.4");
-    site.await_counter("db", "DropAclPacketsIn");
+    site.drops("db", "DropAclDefaultIn").ping(site.vm("web"), "10.1.2.4");
 }
 
 #[test]

@@ -11,15 +11,15 @@ use southd_lab::*;
 use crate::monitoring::fetch;
 
 /// A node's metrics at one moment. Empty while no agent answers.
-struct Metrics(String);
+pub struct Metrics(String);
 
 impl Metrics {
-    fn of(node: &Host) -> Self {
+    pub fn of(node: &Host) -> Self {
         Self(fetch(node, "127.0.0.1:7641/metrics"))
     }
 
     /// The sample that begins like this, or 0.
-    fn value(&self, series: &str) -> u64 {
+    pub fn value(&self, series: &str) -> u64 {
         let sample = self.0.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
         sample.map_or(0, |value| value.parse::<f64>().unwrap() as u64)
     }

@@ -127,5 +127,5 @@ fn a_controller_that_stalls_in_a_snapshot_changes_nothing() {
 
     let status = exchange(&[json!({"type": "commit", "store": "own", "revision": 1})], "status");
     assert_eq!(status["applied"], json!({"store": "own", "revision": 1}));
-    assert!(cloud.web.is_shut_out_of("10.1.1.5:80"));
+    h2.drops("h2", "DropUnknownNodeIn").connection(&cloud.web, "10.1.1.5:80");
 }

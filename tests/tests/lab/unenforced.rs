@@ -22,10 +22,8 @@ fn a_nic_with_security_tags_or_behind_an_edge_acl_is_blocked_and_says_why() {
         eventually("the controller says why", || {
             site.controllers.iter().all(|it| it.status().says("db", &why))
         });
-        site.vm("web").ping_in_vain("10.1.2.4");
-        site.vm("db").ping_in_vain("10.1.1.4");
-        site.await_counter("db", "DropPortBlockedIn");
-        site.await_counter("db", "DropPortBlockedOut");
+        site.drops("db", "DropPortBlockedIn").ping(site.vm("web"), "10.1.2.4");
+        site.drops("db", "DropPortBlockedOut").ping(site.vm("db"), "10.1.1.4");
         assert!(site.vm("web").reaches("10.1.1.6"));
 
         site.write(|goal| goal.set_nic("db", "securityTags", json!([])));
@@ -38,8 +36,7 @@ fn a_nic_with_security_tags_or_behind_an_edge_acl_is_blocked_and_says_why() {
         });
         let why = ["Failure", "PortBlocked", "edgeAccessControlList"];
         eventually("its host says why", || site.status_at("web").says("web", &why));
-        site.vm("web").ping_in_vain("10.1.1.5");
-        site.await_counter("web", "DropPortBlockedOut");
+        site.drops("web", "DropPortBlockedOut").ping(site.vm("web"), "10.1.1.5");
     }
 }
 
@@ -64,16 +61,17 @@ fn a_rule_with_a_condition_that_is_not_enforced_lets_nothing_more_through() {
     }
 
     site.change(|goal| with(goal, 0, "sourceAddressPrefixes", json!(["10.1.1.4/32"])));
-    assert!(site.vm("web").is_shut_out_of("10.1.2.4:22"));
+    site.drops("db", "DropAclRuleIn").connection(site.vm("web"), "10.1.2.4:22");
     site.vm("web").connect("10.1.2.4:80");
     site.change(|goal| with(goal, 2, "sourceAddressPrefixes", json!(["10.1.1.5/32"])));
-    assert!(site.vm("web").is_shut_out_of("10.1.2.4:80"));
+    site.drops("db", "DropAclDefaultIn").connection(site.vm("web"), "10.1.2.4:80");
     let status = site.status_at("db");
     assert!(status.says("/accessControlLists/db", &["Warning", "denies every source", "allows nothing"]));
     for counter in ["RuleHits/no", "DefaultHitsIn"] {
         eventually(counter, || site.status_at("db").counter("/accessControlLists/db", counter) > 0);
     }
 
+    assert!(site.vm("web").reaches("10.1.1.6"));
     site.write(|goal| {
         goal.acl("tagged", "Deny", &["all 100 Inbound Allow All * * *"]).attach_acl("peer", "tagged");
         goal.properties("/accessControlLists/tagged")["aclRules"][0]["properties"]["sourceSecurityTags"] =
@@ -81,6 +79,5 @@ fn a_rule_with_a_condition_that_is_not_enforced_lets_nothing_more_through() {
         goal
     });
     eventually("it says why", || site.status_at("peer").says("peer", &["PortBlocked", "sourceSecurityTags"]));
-    site.vm("web").ping_in_vain("10.1.1.6");
-    site.await_counter("peer", "DropPortBlockedIn");
+    site.drops("peer", "DropPortBlockedIn").ping(site.vm("web"), "10.1.1.6");
 }

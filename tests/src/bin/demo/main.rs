@@ -8,7 +8,7 @@ mod web;
 use southd_lab::{Attachment, Controller, Goal, Host, Lab, Vm, binary, eventually, example, goal};
 
 use crate::balancing::Edge;
-use crate::commentary::{observed, shown, step};
+use crate::commentary::{observed, report, shown, step};
 
 /// Each NIC of the example, and the host that its VM starts on.
 const VMS: [(&str, usize); 4] = [("red-web", 0), ("red-db", 1), ("blue-web", 0), ("blue-app", 1)];
@@ -59,10 +59,11 @@ fn main() {
         "passes: routed, and allowed by the rule postgres",
     );
     observed(red_web.connect("[fd00:2::4]:5432").echoes(1), "the same over IPv6", "passes");
-    observed(red_web.is_shut_out_of("10.1.2.4:22"), "red-web to red-db, TCP 22", "denied: no rule allows it");
+    hosts[1].drops("red-db", "DropAclDefaultIn").connection(&red_web, "10.1.2.4:22");
+    report("red-web to red-db, TCP 22", "denied: no rule allows it");
     observed(blue_web.reaches("10.1.1.5"), "blue-web to blue-app, ping", "passes");
-    let apart = !red_web.run("ping -c 1 -W 0.5 10.1.1.5").succeeded();
-    observed(apart, "red-web to blue-app, from the same address", "denied: it is another tenant's");
+    hosts[0].drops("red-web", "DropNoNeighbourOut").ping(&red_web, "10.1.1.5");
+    report("red-web to blue-app, from the same address", "denied: it is another tenant's");
 
     step("Killing both agents with SIGKILL, then starting them again");
     hosts.iter().for_each(|host| host.stop(nix::sys::signal::Signal::SIGKILL));
@@ -77,7 +78,8 @@ fn main() {
     stricter["properties"]["aclRules"].as_array_mut().expect("a list of rules").push(rule);
     controller.put(name, &stricter);
     controller.settle(&[name]);
-    observed(stream.is_stalled(), "the open connection, under the rule", "is cut");
+    hosts[1].drops("red-db", "DropAclRuleIn").stream(&stream);
+    report("the open connection, under the rule", "is cut");
     controller.put(name, original);
     observed(stream.resumes(), "the open connection, without it", "goes on");
 

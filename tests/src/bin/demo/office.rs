@@ -31,7 +31,7 @@ pub fn show(router: &Namespace, controller: &Controller, host: &Host, red: &Vm, 
         &format!("passes, and is seen as {}", greeting.client.ip()),
     );
     observed(
-        !blue.run("ping -c 1 -W 0.5 10.9.0.1").succeeded(),
+        blue.ping_error(BRANCH[0]).contains("Unreachable"),
         "blue-web to the same address",
         "denied: the office is red's",
     );

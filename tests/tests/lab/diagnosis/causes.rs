@@ -13,17 +13,22 @@ fn a_trace_names_what_is_wrong_with_the_goal() {
     let mut site = HostLab::new(&goal, Attachment::Veth);
     ["app", "db", "other"].into_iter().for_each(|nic| site.vm(nic).serve(80));
     ["10.1.1.5:80", "10.1.2.4:80"].into_iter().for_each(|address| drop(site.vm("web").connect(address)));
-    let fails = |site: &HostLab, address: &str, words: &[&str]| {
-        assert!(site.vm("web").try_connect(address, GLANCE).is_err());
+    let fails = |site: &HostLab, address: &str, (nic, counter), words: &[&str]| {
+        site.drops(nic, counter).attempt(site.vm("web"), |web| web.attempt_connection(address));
         assert_tells(ask(site.host("h1"), &format!("trace --nic web --to {address}")), 3, words);
     };
 
     // An address that nobody has, and a network that is no peer.
-    fails(&site, "10.1.1.99:80", &["NoNeighbour", "no placed NIC"]);
-    fails(&site, "10.2.1.4:80", &["no route has the address", "NoRoute", "a peering"]);
+    fails(&site, "10.1.1.99:80", ("web", "DropNoNeighbourOut"), &["NoNeighbour", "no placed NIC"]);
+    fails(
+        &site,
+        "10.2.1.4:80",
+        ("web", "DropNoRouteOut"),
+        &["no route has the address", "NoRoute", "a peering"],
+    );
     // A guest's MTU that is too large.
     site.vm("web").ip("link set eth0 mtu 1500");
-    site.vm("web").ping_in_vain("-M do -s 1472 10.1.2.4");
+    site.drops("web", "DropTooBigOut").ping(site.vm("web"), "-s 1472 10.1.2.4");
     assert_tells(
         ask(site.host("h1"), "trace --nic web --to 10.1.2.4 --size 1500"),
         3,
@@ -38,25 +43,41 @@ fn a_trace_names_what_is_wrong_with_the_goal() {
     fails(
         &site,
         "10.1.1.5:80",
+        ("app", "DropAclRuleIn"),
         &["/accessControlLists/app/aclRules/no-web denies it inbound, at priority 200", "AclRule"],
     );
-    fails(&site, "10.1.2.4:80", &["/routeTables/red-0 routes 10.1.2.0/24 by None", "BlackHole"]);
+    fails(
+        &site,
+        "10.1.2.4:80",
+        ("web", "DropBlackHoleOut"),
+        &["/routeTables/red-0 routes 10.1.2.0/24 by None", "BlackHole"],
+    );
 
     // A VM that is off.
     site.change(|goal| goal.acl("app", "Permit", &[""; 0]));
     site.vm("app").ip("link set eth0 down");
     eventually("the port is down", || site.status_at("app").says("networkInterfaces/app", &["no carrier"]));
-    fails(&site, "10.1.1.5:80", &["PortDown", "/networkInterfaces/app"]);
+    // southd hands the packet to the port, and it is the kernel that drops it.
+    fails(&site, "10.1.1.5:80", ("app", "TotalPacketsIn"), &["PortDown", "/networkInterfaces/app"]);
 
     // An ACL that is missing.
     site.write(|goal| goal.attach_acl("web", "absent"));
     eventually("the port is blocked", || site.status_at("web").says("web", &["Failure"]));
-    fails(&site, "10.1.1.6:80", &["its ACL /accessControlLists/absent is not in the goal", "PortBlocked"]);
+    fails(
+        &site,
+        "10.1.1.6:80",
+        ("web", "DropPortBlockedOut"),
+        &["its ACL /accessControlLists/absent is not in the goal", "PortBlocked"],
+    );
     assert_tells(
         ask(site.host("h1"), "ports"),
         0,
         &["app", "Down", "web", "Blocked", "10.1.1.4/24", "web: its ACL"],
     );
+}
+
+fn number_after(word: &str, text: &str) -> u64 {
+    text.split_whitespace().skip_while(|it| *it != word).nth(1).unwrap().parse().unwrap()
 }
 
 #[test]
@@ -68,7 +89,8 @@ fn the_doctor_names_what_is_wrong_with_the_underlay() {
 
     // A switch with a small MTU. Status cannot see it.
     site.router.ip("link set to-h2 mtu 1396");
-    web.ping_in_vain("-s 1400 10.1.2.4");
+    let large = web.attempt_ping("-s 1400 10.1.2.4");
+    assert!(web.reaches("10.1.2.4") && !large.is_answered());
     assert!(h1.status().says("web", &["Success"]));
     assert_tells(
         ask(h1, "doctor"),
@@ -80,8 +102,9 @@ fn the_doctor_names_what_is_wrong_with_the_underlay() {
 
     // A firewall that drops VXLAN.
     let nft = |script| Outcome::of(h2.command("nft").arg(script)).stdout();
-    nft("table inet wall { chain in { type filter hook input priority 0; udp dport 4789 drop; }; }");
-    web.ping_in_vain("10.1.2.4");
+    nft("table inet wall { chain in { type filter hook input priority 0; udp dport 4789 counter drop; }; }");
+    let firewall = DropCounter::new("the firewall's rule", || number_after("packets", &nft("list ruleset")));
+    firewall.ping(web, "10.1.2.4");
     assert_tells(
         ask(h1, "doctor"),
         3,
@@ -99,7 +122,9 @@ fn the_doctor_names_what_is_wrong_with_the_underlay() {
     h1.sysctl("net/ipv4/conf/spare/arp_ignore", "8");
     recovers();
     h1.sysctl("net/ipv4/conf/uplink/rp_filter", "1");
-    web.ping_in_vain("10.1.2.4");
+    let name = "TcpExtIPReversePathFilter";
+    DropCounter::new(name, || number_after(name, &h1.run(&format!("nstat -asz {name}")).stdout()))
+        .ping(web, "10.1.2.4");
     assert_tells(ask(h1, "doctor"), 3, &["Failure reverse-path", "/servers/h2", "\"spare\"", "rp_filter=2"]);
 
     // No agent, no BPF file system, and an uplink that is misspelled.
@@ -128,7 +153,7 @@ fn status_and_the_doctor_name_what_is_wrong_with_peers_and_certificates() {
         goal.child("web", "probes", "up", probe).forward("web", 80, 80, json!({"probe": "up"}))
     });
     eventually("the MUX hears of it", || cloud.mux("m1").status().says("web", &["no back end in rotation"]));
-    assert!(cloud.client.is_shut_out_of("203.0.113.10:80"));
+    cloud.mux_drops("DropNoBackend").connection(&cloud.client, "203.0.113.10:80");
     assert_tells(
         ask(cloud.mux("m1"), "trace --to 203.0.113.10:80"),
         3,

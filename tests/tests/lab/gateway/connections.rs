@@ -133,8 +133,20 @@ fn both_bandwidth_limits_shape_and_are_counted() {
     });
     let statistic = |name: &str| frontier.connection("red", "a")["statistics"][name].as_u64().unwrap();
     let red: &Namespace = frontier.vm("red");
-    for (from, to, address, mbps, names) in [
+    let tenant = frontier
+        .gateway("g1")
+        .directory("run")
+        .join("netns")
+        .read_dir()
+        .unwrap()
+        .next()
+        .unwrap()
+        .unwrap()
+        .path();
+    let [outbound, inbound] = ["sdgx", "network"].map(|device| Shaper::new(&tenant, device));
+    for (shaper, from, to, address, mbps, names) in [
         (
+            &outbound,
             red,
             &north,
             BRANCH[0],
@@ -142,6 +154,7 @@ fn both_bandwidth_limits_shape_and_are_counted() {
             ["txRateKbps", "outboundBytes", "txRateLimitedPacketsDropped", "txTotalPacketsDropped"],
         ),
         (
+            &inbound,
             &north,
             red,
             VM[1],
@@ -149,21 +162,17 @@ fn both_bandwidth_limits_shape_and_are_counted() {
             ["rxRateKbps", "inboundBytes", "rxRateLimitedPacketsDropped", "rxTotalPacketsDropped"],
         ),
     ] {
-        // A busy machine can only lower a rate.
-        eventually("the rate is within a tenth, and is reported", || {
-            std::thread::scope(|scope| {
-                let (stream, mut kbps) = (scope.spawn(|| from.mbps_to(to, address, 5201)), 0);
-                while !stream.is_finished() {
-                    kbps = statistic(names[0]).max(kbps);
-                    std::thread::sleep(GLANCE);
-                }
-                (stream.join().unwrap() / mbps - 1.0).abs() < 0.1
-                    && (kbps as f64 / 1e3 / mbps - 1.0).abs() < 0.25
-            })
-        });
+        shaper.assert_limits(mbps, 5201, &[ShapedStream { from, to, address, mbps }]);
         let flood = from.udp(&at(address, 9));
+        // Each burst fills the queue, which the kernel then empties at the limit's rate.
+        let burst = || (0..1000).for_each(|_| drop(flood.send(&[0; 1200])));
+
+        eventually("the rate is reported", || {
+            burst();
+            (statistic(names[0]) as f64 / 1e3 / mbps - 1.0).abs() < 0.25
+        });
         eventually("drops are counted", || {
-            (0..1000).for_each(|_| drop(flood.send(&[0; 1200])));
+            burst();
             statistic(names[1]) > 3_000_000 && statistic(names[2]) > 0 && statistic(names[3]) > 0
         });
     }
@@ -175,10 +184,9 @@ fn both_bandwidth_limits_shape_and_are_counted() {
             0,
         )
     });
-    assert!(
-        frontier.vm("red").bulk_mbps(&north, BRANCH[0]) > 40.0
-            && north.bulk_mbps(frontier.vm("red"), VM[0]) > 40.0
-    );
+    let red = frontier.vm("red");
+    outbound.assert_spares(ShapedStream { from: red, to: &north, address: BRANCH[0], mbps: 40.0 });
+    inbound.assert_spares(ShapedStream { from: &north, to: red, address: VM[0], mbps: 40.0 });
 }
 
 #[test]
@@ -192,7 +200,7 @@ fn the_mss_is_clamped_to_the_narrower_side_and_larger_packets_are_answered() {
     at_vm.sees(&["10.9.0.1.80 >", "(correct)", "mss 1410"]);
     at_vm.sees(&["fd09::1.80 >", "(correct)", "mss 1390"]);
     at_branch.sees(&["> 10.9.0.1.80", "mss 1390"]);
-    assert!(north.ping_in_vain("-M do -s 1440 10.1.1.4").contains("mtu = 1450"));
+    assert!(north.ping_error("-M do -s 1440 10.1.1.4").contains("mtu = 1450"));
     assert!(north.reaches("-s 5000 10.1.1.4"));
 
     g1.ip("link set external mtu 1300");
@@ -200,7 +208,7 @@ fn the_mss_is_clamped_to_the_narrower_side_and_larger_packets_are_answered() {
     meets(red, &BRANCH, "north");
     at_branch.sees(&["> 10.9.0.1.80", "mss 1260"]);
     at_branch.sees(&["> fd09::1.80", "mss 1240"]);
-    assert!(red.ping_in_vain("-M do -s 1350 fd09::1").contains("mtu=1300"));
+    assert!(red.ping_error("-M do -s 1350 fd09::1").contains("mtu=1300"));
     assert!(red.whoami_tcp("10.9.0.1:80").1.echoes(1 << 20));
 }
 
@@ -223,22 +231,23 @@ fn a_site_passes_the_acls_reaches_internal_vips_and_cannot_pose_as_the_network()
         goal.acl("edge", "Permit", &["no 200 Outbound Deny TCP * * 22"]);
         goal.set_subnets("red", &[2], "accessControlList", goal::link("/accessControlLists/edge"))
     });
-    assert!(north.is_shut_out_of("10.1.1.4:22"));
-    frontier.gateway("g1").settle();
-    assert!(frontier.gateway("g1").status().counter("/virtualGateways/red", "DropAclPacketsOut") > 0);
+    frontier.gateway("g1").drops("/virtualGateways/red", "DropAclRuleOut").connection(&north, "10.1.1.4:22");
 
     let arrived = frontier.vm("red").capture("eth0", "icmp or icmp6");
     let posed = ["10.1.1.77", "fd00:1::77", "10.2.0.77", "fd00:2::77"];
     north.add_addresses("lo", &posed);
     for (posed, (own, vm)) in posed.into_iter().zip(BRANCH.into_iter().zip(VM).cycle()) {
-        north.ping_in_vain(&format!("-I {posed} {vm}"));
+        // No counter of the status has this drop, so an honest ping follows on the same path.
+        let forged = north.attempt_ping(&format!("-I {posed} {vm}"));
         assert!(north.reaches(&format!("-I {own} {vm}")));
         arrived.sees(&[own]);
-        assert_eq!(arrived.count(&[posed]), 0);
+        assert!(arrived.count(&[posed]) == 0 && !forged.is_answered());
     }
     // Nor does the tenant answer on the site's link for an address that it has elsewhere.
     north.ip("route add 10.1.9.2 dev lan");
-    north.ping_in_vain("10.1.9.2");
+    let elsewhere = north.attempt_ping("10.1.9.2");
+    assert!(north.reaches("172.16.1.1") && !elsewhere.is_answered());
+    assert!(!north.ip("neighbour show 10.1.9.2").contains("lladdr"));
     north.ip("route delete 10.1.9.2");
     assert!(north.reaches("10.1.9.2"));
     frontier.change(|goal| goal.set_connection("red", "a", "routes/0/destinationPrefix", "10.1.1.0/25"));
@@ -257,7 +266,7 @@ fn a_peer_uses_the_gateway_only_when_both_flags_say_so_and_a_user_route_can_lead
     frontier.change(|goal| goal.peer_with("spoke", "red", json!({"useRemoteGateways": true})));
     frontier.says("/virtualNetworks/spoke", &["Warning", "allowGatewayTransit"]);
     has_no_way(frontier.vm("spoke"), BRANCH[0]);
-    assert!(north.ping_in_vain("10.2.0.4").contains("From 172.16.1.1"));
+    assert!(north.ping_error("10.2.0.4").contains("From 172.16.1.1"));
 
     frontier.change(|goal| goal.peer_with("red", "spoke", json!({"allowGatewayTransit": true})));
     meets(frontier.vm("spoke"), &BRANCH[..1], "north");
@@ -266,7 +275,7 @@ fn a_peer_uses_the_gateway_only_when_both_flags_say_so_and_a_user_route_can_lead
     assert!(frontier.gateway("g1").has_route("red", "10.2.0.0/24 Peering /virtualNetworks/spoke"));
 
     frontier.change(|goal| goal.route("red", &[0], &["10.9.0.0/25 None"]));
-    assert!(frontier.vm("red").is_shut_out_of("10.9.0.1:80"));
+    frontier.drops("red", "DropBlackHoleOut").connection(frontier.vm("red"), "10.9.0.1:80");
     frontier
         .change(|goal| goal.route("red", &[0], &["10.9.0.0/25 None", "10.9.0.0/26 VirtualNetworkGateway"]));
     frontier.controller().settle(&["/routeTables/red-0", "/virtualNetworks/red"]);

@@ -51,9 +51,10 @@ fn the_spare_takes_over_from_a_dead_gateway_which_gives_up_its_tenants_when_it_r
 
     let (g1, red) = (frontier.gateway("g1"), frontier.vm("red"));
     let (_, stream) = red.whoami_tcp("10.9.0.1:80");
+    let watch = Stopwatch::start();
     let pause = red.pause_in_pings(BRANCH[0], || g1.die(&frontier.router));
     println!("traffic paused for {pause:?}");
-    assert!(pause < Duration::from_secs(10) && stream.echoes(1 << 16));
+    assert!(pause < Duration::from_secs(10) + watch.stalled() && stream.echoes(1 << 16));
     meets(red, &BRANCH, "north");
     meets(frontier.vm("blue"), &BRANCH, "south");
     eventually("the tunnel's address has moved", || is_sent_to(32));
@@ -144,7 +145,8 @@ fn tenants_are_placed_by_type_and_capacity_and_wait_for_room() {
     frontier.says("/gateways/g2", &["has been away"]);
     frontier.gateway("g1").with_agent(|agent| agent.signal(Signal::SIGCONT));
     eventually("one is back", || !is_unhealthy("g1"));
-    std::thread::sleep(6 * GLANCE);
+    // This is the length of the fault: the controller must give g2 that long to follow.
+    std::thread::sleep(Duration::from_millis(2400));
     frontier.gateway("g2").with_agent(|agent| agent.signal(Signal::SIGCONT));
     eventually("both are back", || !is_unhealthy("g2"));
     assert_eq!(homes(&frontier), ["g1", "g2"]);

@@ -167,7 +167,8 @@ fn a_missing_module_or_strongswan_fails_only_the_connections_that_need_it() {
     assert_eq!(states, ["Success", "Failure"]);
     // The wider route of `a` does not take what is meant for IPsec.
     north.add_addresses("lo", &["10.9.0.129"]);
-    frontier.vm("red").ping_in_vain("10.9.0.129");
+    let for_ipsec = frontier.vm("red").attempt_ping("10.9.0.129");
+    assert!(frontier.vm("red").reaches(BRANCH[0]) && !for_ipsec.is_answered());
 
     // Only the provider address takes VXLAN, whoever seems to send it.
     let frame = [&[8, 0, 0, 0, 0, 0x13, 0x88, 0][..], &[2; 12], &[8, 6], &[0; 46]].concat();
@@ -241,8 +242,9 @@ fn each_kind_of_connection_keeps_tenants_apart_and_fails_over_on_debians_kernel(
     assert!(matches!(numbered.finish(), (1.., 0)));
     charon.stop(Signal::SIGTERM);
     frontier.says(RED, &["Failure", "\"ipsec\" cannot work", "strongSwan"]);
-    BY_IPSEC.iter().for_each(|address| drop(red.ping_in_vain(address)));
-    meets(red, &BY_GRE[..1], "north");
+    let for_ipsec = BY_IPSEC.map(|address| red.attempt_ping(address));
+    meets(red, &BY_GRE, "north");
+    assert!(!for_ipsec.iter().any(Attempt::is_answered));
     charon.start();
     meets(red, &BY_IPSEC, "north");
     assert!(red.reaches(BY_IPSEC[0]) && red.reaches("-s 77 10.9.2.1"));
@@ -276,7 +278,10 @@ fn each_kind_of_connection_keeps_tenants_apart_and_fails_over_on_debians_kernel(
     set(&mut frontier, "ipSecConfiguration", weak);
     frontier.says(RED, &["Warning", "is weak: 3des, sha1, modp1024"]);
     meets(frontier.vm("red"), &BY_IPSEC[..1], "north");
-    frontier.vm("red").ping_in_vain(BY_IPSEC[0]);
+    // The traffic selector takes only TCP port 80.
+    let unselected = frontier.vm("red").attempt_ping(BY_IPSEC[0]);
+    meets(frontier.vm("red"), &BY_IPSEC[..1], "north");
+    assert!(!unselected.is_answered());
     site.stop(Signal::SIGTERM);
     is_down(&frontier, "the peer is silent");
     spare.stop(Signal::SIGTERM);

@@ -58,7 +58,7 @@ fn an_uplink_that_is_made_again_forwards() {
         // A withdrawal from the time without an uplink may still be on its way.
         for vip in VIPS {
             eventually("the VIP answers", || {
-                cloud.client.udp_echo(&at(vip, 80), 1, southd_lab::GLANCE).is_ok()
+                cloud.client.udp_echo(&at(vip, 80), 1, southd_lab::POLL_TIMEOUT).is_ok()
             });
         }
         assert_forwards(&cloud);

@@ -13,7 +13,7 @@ fn patiently(condition: impl Fn() -> bool, got: impl Fn() -> String) {
     let deadline = std::time::Instant::now() + 6 * TIMEOUT;
     while !condition() {
         assert!(std::time::Instant::now() < deadline, "{}", got());
-        std::thread::sleep(GLANCE);
+        std::thread::sleep(POLL_TIMEOUT);
     }
 }
 
@@ -43,14 +43,12 @@ fn a_route_to_nowhere_holds_beside_65_tables_of_4096_routes() {
     assert!(site.vm("red1").reaches("10.1.2.4") && site.vm("blue1").reaches("10.1.2.4"));
 
     site.write(|goal| goal.route("red", &[0], &["10.1.2.4/32 None", "10.1.2.5/32 10.1.1.9"]));
-    eventually("red's routes are in force", || {
+    eventually_within(6 * TIMEOUT, "red's routes are in force", || {
         Metrics::of(site.host("h1")).of_network("used", "routes", "red") > 0
     });
-    for address in ["10.1.2.4", "10.1.2.5"] {
-        site.vm("red1").ping_in_vain(address);
-    }
-    site.await_counter("red1", "DropBlackHoleOut");
-    site.await_counter("firewall", "TotalPacketsIn");
+    site.drops("red1", "DropBlackHoleOut").ping(site.vm("red1"), "10.1.2.4");
+    // The firewall is a guest that forwards nothing.
+    site.drops("firewall", "TotalPacketsIn").ping(site.vm("red1"), "10.1.2.5");
     assert_eq!(site.status_at("red1").state("red"), "Success");
 }
 
@@ -75,7 +73,10 @@ fn an_acl_grows_beside_131_of_1000_rules_and_an_emptied_map_is_soon_repaired() {
     let rules = || Metrics::of(h1).of_network("used", "rules", "blue");
     patiently(|| rules() == 100, || format!("blue has {} rules", rules()));
     blue1.connect("10.1.2.4:8099");
-    assert!(blue1.is_shut_out_of("10.1.2.4:8100"));
+    // The metrics are quicker to read than the status of so many rules.
+    let series =
+        r#"southd_drops_total{resource="/networkInterfaces/blue2",direction="in",reason="AclDefault"}"#;
+    DropCounter::new(series, || Metrics::of(h1).value(series)).connection(blue1, "10.1.2.4:8100");
 
     // With this many rows, the maps are otherwise read back only once a minute.
     for map in ["ports", "acls"] {
@@ -116,7 +117,7 @@ fn a_resource_past_its_quota_keeps_its_last_good_version_or_blocks_until_it_fits
     assert_eq!(Metrics::of(site.host("h1")).of_network("quota", "rules", "red"), 10);
     for _ in 0..2 {
         site.vm("red1").connect("10.1.2.4:8000");
-        assert!(site.vm("red1").is_shut_out_of("10.1.2.4:8010"));
+        site.drops("red2", "DropAclDefaultIn").connection(site.vm("red1"), "10.1.2.4:8010");
         site.host("h1").stop(Signal::SIGKILL);
         site.host("h1").start();
         await_state(&site, "accessControlLists/red", &refusal);
@@ -124,8 +125,7 @@ fn a_resource_past_its_quota_keeps_its_last_good_version_or_blocks_until_it_fits
 
     site.write(|goal| goal.acl("new", "Permit", &allowing(6)).attach_acl("red1", "new"));
     await_state(&site, "red1", &["Failure PortBlocked", "its ACL /accessControlLists/new does not fit"]);
-    site.vm("red1").ping_in_vain("10.1.1.1");
-    site.await_counter("red1", "DropPortBlockedOut");
+    site.drops("red1", "DropPortBlockedOut").ping(site.vm("red1"), "10.1.1.1");
 
     site.write(|goal| goal.set("/virtualNetworks/red", "quotas/rules", 17));
     await_state(&site, "accessControlLists/red", &["Success"]);
@@ -177,7 +177,7 @@ fn what_a_withheld_table_peer_or_gateway_would_divert_does_not_leave_by_nat() {
         let before = cloud.counter("web1", "DropRouteMissingOut");
         cloud.write(change);
         await_state(&cloud, name, &["Failure", "does not fit"]);
-        cloud.vm("web1").ping_in_vain(CLIENT[0]);
+        cloud.drops("web1", "DropRouteMissingOut").ping(cloud.vm("web1"), CLIENT[0]);
         assert!(cloud.status_at("web1").state("virtualNetworks/red") != "Success", "{name}");
 
         // The saved goal lacks the resource.
@@ -185,7 +185,7 @@ fn what_a_withheld_table_peer_or_gateway_would_divert_does_not_leave_by_nat() {
         cloud.host("h1").stop(Signal::SIGKILL);
         cloud.host("h1").start();
         await_state(&cloud, "h1", &["stays in force"]);
-        cloud.vm("web1").ping_in_vain(CLIENT[0]);
+        cloud.drops("web1", "DropRouteMissingOut").ping(cloud.vm("web1"), CLIENT[0]);
         assert_eq!(cloud.counter("web1", "DropRouteMissingOut"), before + 2, "{name}");
         cloud.goal = goal.clone();
         cloud.change(|goal| goal);
@@ -201,8 +201,7 @@ fn a_networks_own_routes_are_stored_once_however_many_tables_it_has() {
     // Each table has an entry for all of each family too.
     assert_eq!(site.host("h1").entries("routes").len(), (20 + 2) + 20 * (1 + 2));
     assert!(site.vm("red1").reaches("10.1.2.4"));
-    site.vm("red1").ping_in_vain("10.1.99.4");
-    site.await_counter("red1", "DropBlackHoleOut");
+    site.drops("red1", "DropBlackHoleOut").ping(site.vm("red1"), "10.1.99.4");
 }
 
 #[test]
@@ -213,8 +212,7 @@ fn a_network_whose_route_the_kernel_refuses_passes_nothing_and_harms_no_other() 
     site.host("h1").run(&format!("bpftool map freeze pinned {}", site.host("h1").pin("routes"))).stdout();
     site.write(|goal| goal.route("red", &[0], &["100.64.0.0/10 None", "10.1.2.4/32 None"]));
     await_state(&site, "red1", &["Failure", "cannot write the routes table"]);
-    site.vm("red1").ping_in_vain("10.1.2.4");
-    assert!(site.status_at("red1").counter("h1", "DropPortBlockedOut") > 0);
+    site.host("h1").drops("h1", "DropPortBlockedOut").ping(site.vm("red1"), "10.1.2.4");
     assert!(site.vm("blue1").reaches("10.1.2.4"));
     site.change(|goal| goal.route("red", &[0], &["100.64.0.0/10 None"]));
     assert!(site.vm("red1").reaches("10.1.2.4"));
@@ -272,6 +270,5 @@ fn a_deny_rule_goes_in_while_the_kernel_refuses_a_share() {
             .attach_acl("blue2", "blue")
     });
     await_state(&site, "h1", &["Failure", "cannot write the shares table"]);
-    site.vm("blue1").ping_in_vain("10.1.2.4");
-    site.await_counter("blue2", "DropAclDefaultIn");
+    site.drops("blue2", "DropAclDefaultIn").ping(site.vm("blue1"), "10.1.2.4");
 }

@@ -25,7 +25,13 @@ fn a_goal_that_keeps_changing_is_still_applied() {
                 std::thread::sleep(Duration::from_millis(10));
             }
         });
-        eventually("the ACL is in force", || site.vm("blue1").is_shut_out_of("10.1.2.4:7"));
+        eventually("the ACL is in force", || {
+            Metrics::of(site.host("h1")).of_network("used", "rules", "blue") == 500
+        });
+        let series =
+            r#"southd_drops_total{resource="/networkInterfaces/blue2",direction="in",reason="AclDefault"}"#;
+        DropCounter::new(series, || Metrics::of(site.host("h1")).value(series))
+            .connection(site.vm("blue1"), "10.1.2.4:7");
         // A file that is read between its truncation and its write would be an empty goal.
         site.vm("red2").serve(7);
         let numbered = NumberedDatagrams::start(site.vm("red1"), "10.1.2.4:7");

@@ -108,9 +108,8 @@ impl Run {
             Metrics::of(self.node("h1"))
                 .value(r#"southd_acl_default_hits_total{acl="/accessControlLists/blue",direction="in"}"#)
         };
-        let before = denied();
-        assert!(blue2.try_connect(&at("10.1.1.4", DENIED), GLANCE / 4).is_err(), "{when}");
-        eventually(&format!("the denial is counted, {when}"), || denied() > before);
+        DropCounter::new(&format!("blue's ACL, with {when} full,"), denied)
+            .connection(blue2, &at("10.1.1.4", DENIED));
     }
 
     /// With red's part of the goal as it is, blue grows.
