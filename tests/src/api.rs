@@ -1,4 +1,4 @@
-//! A client of the REST API that keeps its connection, for when curl is too slow.
+//! A client of the controller's REST API. It keeps its connection open, for tests in which curl would be too slow.
 
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, Read, Write};
@@ -16,7 +16,7 @@ use crate::{Namespace, TIMEOUT};
 
 pub(crate) type Tls = BufReader<StreamOwned<ClientConnection, TcpStream>>;
 
-/// Connects from the calling thread's namespace, with a directory from `pki issue`.
+/// Opens a TLS connection from the calling thread's namespace. `tls_dir` is a directory that `pki issue` has written.
 pub(crate) fn dial(address: SocketAddr, tls_dir: &Path) -> io::Result<Tls> {
     let certificate = |name| CertificateDer::from_pem_file(tls_dir.join(name)).expect("a certificate");
     let mut roots = RootCertStore::empty();
@@ -32,20 +32,22 @@ pub(crate) fn dial(address: SocketAddr, tls_dir: &Path) -> io::Result<Tls> {
     Ok(BufReader::with_capacity(64 << 10, StreamOwned::new(connection, stream)))
 }
 
+/// An HTTP response.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Answer {
     pub status: u16,
-    /// By their names in lower case.
+    /// The headers, by their names in lower case.
     pub headers: BTreeMap<String, String>,
     pub body: Value,
 }
 
 impl Answer {
-    /// Such as `200` or `404 NotFound`.
+    /// The status and the error code, such as `200` or `404 NotFound`.
     pub fn code(&self) -> String {
         format!("{} {}", self.status, self.body["error"]["code"].as_str().unwrap_or_default()).trim().into()
     }
 
+    /// Asserts the status, and gives the body.
     #[track_caller]
     pub fn expect(self, status: u16) -> Value {
         assert_eq!(self.status, status, "{}", self.body);
@@ -53,14 +55,15 @@ impl Answer {
     }
 }
 
-/// A controller closes a connection that has been idle for 30 s.
+/// How long an idle connection is reused. A controller closes one that has been idle for 30 s.
 const LONGEST_IDLE: Duration = Duration::from_secs(20);
 
+/// A client of one controller.
 pub struct Api {
     namespace: Namespace,
     address: SocketAddr,
     tls_dir: PathBuf,
-    /// With the time of its last answer.
+    /// The open connection, and the time of its last answer.
     connection: Mutex<Option<(Tls, Instant)>>,
 }
 
@@ -98,7 +101,7 @@ impl Api {
         Self { namespace: namespace.clone(), address, tls_dir, connection: Mutex::default() }
     }
 
-    /// `target` is a URL, a whole path, or a `resourceRef`. Each header is `NAME: VALUE`.
+    /// Sends a request. `target` is a URL, a whole path, or a `resourceRef`. Each header is `NAME: VALUE`.
     pub fn try_send(&self, method: &str, target: &str, headers: &[&str], body: &str) -> io::Result<Answer> {
         let target = target.trim_start_matches(&format!("https://{}", self.address));
         let is_whole =
@@ -116,7 +119,7 @@ impl Api {
         receive(&mut stream).inspect(|_| *kept = Some((stream, Instant::now())))
     }
 
-    /// `null` is no body.
+    /// Sends a request that must get an answer. A `body` of `null` sends none.
     #[track_caller]
     pub fn send(&self, method: &str, target: &str, headers: &[&str], body: &Value) -> Answer {
         let body = if body.is_null() { String::new() } else { body.to_string() };

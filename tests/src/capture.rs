@@ -1,15 +1,15 @@
-//! What tcpdump sees.
+//! Packet captures by tcpdump, which a test searches as lines of text.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use crate::{Namespace, eventually};
 
-/// It runs until it has seen 5,000 frames, or the lab ends.
+/// A running tcpdump. It ends after 5,000 frames, or with the lab.
 pub struct Capture(PathBuf);
 
 impl Namespace {
-    /// Returns once tcpdump listens. `arguments` end with its filter.
+    /// Starts tcpdump, and returns once it listens. `arguments` are its flags, and then its filter.
     pub fn capture(&self, interface: &str, arguments: &str) -> Capture {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let name = format!("capture-{}.txt", COUNT.fetch_add(1, Ordering::Relaxed));
@@ -23,13 +23,13 @@ impl Namespace {
 }
 
 impl Capture {
-    /// The lines that have all of these words.
+    /// Counts the lines that have all of these words.
     pub fn count(&self, words: &[&str]) -> usize {
         let text = std::fs::read_to_string(&self.0).unwrap_or_default();
         text.lines().filter(|line| words.iter().all(|word| line.contains(word))).count()
     }
 
-    /// Waits for such a line.
+    /// Waits for a line that has all of these words.
     #[track_caller]
     pub fn sees(&self, words: &[&str]) {
         eventually(&format!("tcpdump prints {words:?}"), || self.count(words) > 0);

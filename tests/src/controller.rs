@@ -1,4 +1,4 @@
-//! A running `southd-controller`, and an operator who uses it.
+//! A running `southd-controller`, and the commands and requests that an operator sends it.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -9,7 +9,8 @@ use serde_json::Value;
 
 use crate::{Api, Etcd, FakeAgent, Namespace, Outcome, Process, Status, TIMEOUT, binary};
 
-/// Those of one lab share an authority, an operator and a directory of backups, and differ in their ports.
+/// One controller. All controllers of a lab share a certificate authority, an operator's certificate and a directory of
+/// backups. Each listens on ports of its own.
 pub struct Controller {
     pub namespace: Namespace,
     address: String,
@@ -20,14 +21,14 @@ pub struct Controller {
 }
 
 impl Controller {
-    /// Starts one that agents reach at `address`. Its API is on the namespace's loopback.
+    /// Starts a controller that agents reach at `address`. Its API is on the namespace's loopback.
     pub fn new(namespace: &Namespace, address: &str) -> Self {
         let controller = Self::stopped(namespace, address, 0, None);
         controller.start(&[]);
         controller
     }
 
-    /// Starts some that share a store.
+    /// Starts several controllers that share one etcd cluster.
     pub fn fleet<const COUNT: usize>(namespace: &Namespace, address: &str, etcd: &Etcd) -> [Self; COUNT] {
         std::array::from_fn(|number| {
             let controller = Self::stopped(namespace, address, number as u16, Some(etcd));
@@ -36,6 +37,7 @@ impl Controller {
         })
     }
 
+    /// Prepares a controller without starting it. `number` chooses its ports.
     pub fn stopped(namespace: &Namespace, address: &str, number: u16, etcd: Option<&Etcd>) -> Self {
         let store = match etcd {
             Some(etcd) => ["--etcd".into()].into_iter().chain(etcd.urls()).collect(),
@@ -52,7 +54,7 @@ impl Controller {
         controller
     }
 
-    /// With only one member of etcd.
+    /// Makes the controller use only the etcd member at `url`.
     pub fn on(self, url: &str) -> Self {
         Self { store: vec!["--etcd".into(), url.into()], ..self }
     }
@@ -61,20 +63,20 @@ impl Controller {
         format!("127.0.0.1:{}", 8443 + self.number)
     }
 
-    /// A new client, as the operator.
+    /// A new API client, with the operator's certificate.
     pub fn api(&self) -> Api {
         let address = self.api_address().parse().expect("an address");
         Api::new(&self.namespace, address, self.namespace.lab.path("operator"))
     }
 
-    /// Connects as `node`, with the certificate of `owner`.
+    /// Connects a fake agent that claims to be `node`, and has the certificate of the node `owner`.
     pub fn fake_agent(&self, owner: &str, node: &str) -> FakeAgent {
         let tls_dir = self.issue(&format!("puppet{}", owner.replace('/', "-")), "--node", owner);
         let address = self.channel().parse().expect("an address");
         self.namespace.enter(|| FakeAgent::connect(address, &tls_dir, node)).expect("a channel")
     }
 
-    /// What it has logged.
+    /// All that the controller has logged.
     pub fn log(&self) -> String {
         std::fs::read_to_string(self.namespace.lab.path(self.log_name())).expect("a log")
     }
@@ -83,15 +85,17 @@ impl Controller {
         format!("controller{}.log", if self.number == 0 { String::new() } else { self.number.to_string() })
     }
 
+    /// The directory of the certificate authority.
     pub fn pki(&self) -> PathBuf {
         self.namespace.lab.path("pki")
     }
 
+    /// The address and port to which agents connect.
     pub fn channel(&self) -> String {
         format!("{}:{}", self.address, 7640 + 10 * self.number)
     }
 
-    /// `southd-controller` with a command, as the operator.
+    /// Prepares the command `southd-controller NAME`, with the operator's certificate.
     pub fn command(&self, name: &str) -> Command {
         let mut command = self.namespace.command(binary("southd-controller"));
         command.arg(name).env("SOUTHD_TLS_DIR", self.namespace.lab.path("operator"));
@@ -99,7 +103,7 @@ impl Controller {
         command
     }
 
-    /// Makes the TLS directory `name` in the lab. `role` is `--node` or `--operator`.
+    /// Issues a certificate into the lab's directory `name`. `role` is `--node` or `--operator`.
     pub fn issue(&self, name: &str, role: &str, whom: &str) -> PathBuf {
         let out = self.namespace.lab.path(name);
         Outcome::of(
@@ -134,7 +138,7 @@ impl Controller {
         Outcome::of(Command::new("cp").arg("-a").arg(before.join(".")).arg(&store)).stdout();
     }
 
-    /// Fills that file system.
+    /// Fills the file system of `use_small_disk`.
     pub fn fill_disk(&self) {
         let written = std::fs::write(self.namespace.lab.path("store/filler"), vec![1; 8 << 20]);
         assert_eq!(written.map_err(|error| error.kind()), Err(std::io::ErrorKind::StorageFull));
@@ -166,7 +170,7 @@ impl Controller {
         Status::parse(&Outcome::of(self.command("status").arg("--json")).stdout())
     }
 
-    /// Waits until these resources are `Success`, and no other is on its way.
+    /// Waits until these resources are `Success`, and no other is still in progress.
     #[track_caller]
     pub fn settle(&self, names: &[&str]) {
         crate::eventually(&format!("{names:?} are Success"), || {
@@ -176,7 +180,8 @@ impl Controller {
         Outcome::of(self.command("status").args(["--wait", &TIMEOUT.as_secs().to_string()])).stdout();
     }
 
-    /// A request by curl, with the lab's TLS directory `identity`. The status is 0 if there was no answer.
+    /// Sends a request by curl, with the certificate in the lab's directory `identity`. Gives the HTTP status, which is
+    /// 0 if there was no answer, and the body.
     pub fn curl(&self, identity: &str, path: &str, arguments: &[&str]) -> (u16, Value) {
         let (mut curl, tls) = (self.namespace.command("curl"), self.namespace.lab.path(identity));
         for (flag, file) in [("--cacert", "ca.pem"), ("--cert", "cert.pem"), ("--key", "key.pem")] {

@@ -1,4 +1,4 @@
-//! An etcd cluster on a namespace's loopback.
+//! An etcd cluster on a namespace's loopback, as the store of several controllers.
 
 use std::sync::Mutex;
 
@@ -17,7 +17,8 @@ impl Etcd {
         Self::started(namespace, members, false)
     }
 
-    /// It shows the lab's TLS directory `etcd-tls`, and asks clients for a certificate from that authority.
+    /// Starts one member that serves TLS with the certificate in the lab's directory `etcd-tls`. It asks clients for a
+    /// certificate from the same authority.
     pub fn with_tls(namespace: &Namespace) -> Self {
         Self::started(namespace, 1, true)
     }
@@ -45,7 +46,7 @@ impl Etcd {
         self.start_with(member, &[]);
     }
 
-    /// Starts it again with a quota below what it holds, and has it raise its alarm.
+    /// Restarts the cluster with a quota below what it holds, and makes it raise its alarm.
     pub fn exceed_quota(&self) {
         self.restart_with(&["--quota-backend-bytes=4096"]);
         assert!(self.control("put filler x").refusal().contains("database space exceeded"));
@@ -115,7 +116,7 @@ impl Etcd {
         Outcome::of(command.args(words))
     }
 
-    /// It rises with each write.
+    /// etcd's revision, which rises with each write.
     pub fn revision(&self) -> u64 {
         let answer: serde_json::Value =
             serde_json::from_str(&self.control("get - -w json").stdout()).expect("JSON");

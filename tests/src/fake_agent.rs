@@ -1,4 +1,4 @@
-//! A node's end of the channel, with no agent behind it.
+//! A fake agent: a test plays a node's end of the channel to a real controller.
 
 use std::io::{self, BufRead, Write};
 use std::net::SocketAddr;
@@ -12,6 +12,7 @@ use crate::api::{Tls, dial};
 
 const KEEP_ALIVE: Duration = Duration::from_secs(2);
 
+/// One connection to a controller.
 pub struct FakeAgent {
     stream: Tls,
     spoke_at: Instant,
@@ -19,12 +20,12 @@ pub struct FakeAgent {
 }
 
 impl FakeAgent {
-    /// From the calling thread's namespace.
+    /// Connects from the calling thread's namespace, and sends nothing.
     pub fn dial(address: SocketAddr, tls_dir: &Path) -> io::Result<Self> {
         Ok(Self { stream: dial(address, tls_dir)?, spoke_at: Instant::now(), line: Vec::new() })
     }
 
-    /// The same, and says hello as `node`.
+    /// Connects like `dial`, and says hello as `node`.
     pub fn connect(address: SocketAddr, tls_dir: &Path, node: &str) -> io::Result<Self> {
         let mut puppet = Self::dial(address, tls_dir)?;
         puppet
@@ -33,12 +34,13 @@ impl FakeAgent {
         Ok(puppet)
     }
 
+    /// Sends a message as one line.
     pub fn say(&mut self, message: &impl std::fmt::Display) -> io::Result<()> {
         self.spoke_at = Instant::now();
         self.stream.get_mut().write_all(format!("{message}\n").as_bytes())
     }
 
-    /// The next line, unparsed. It sends keep-alives meanwhile.
+    /// Waits for the next line, and gives it unparsed. It sends keep-alives meanwhile.
     pub fn line(&mut self) -> io::Result<&[u8]> {
         let deadline = Instant::now() + TIMEOUT;
         self.line.clear();
@@ -57,7 +59,7 @@ impl FakeAgent {
         Ok(&self.line)
     }
 
-    /// The messages up to and with the next `commit` or `refusal`.
+    /// Reads messages until a `commit` or a `refusal`, and gives them all.
     #[track_caller]
     pub fn transaction(&mut self) -> Vec<Value> {
         let (mut all, deadline) = (Vec::<Value>::new(), Instant::now() + TIMEOUT);

@@ -1,4 +1,4 @@
-//! A controller's end of the channel, with no controller behind it.
+//! A fake controller: a test plays the controller's end of the channel to real agents.
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
@@ -12,6 +12,7 @@ use serde_json::Value;
 
 use crate::{Namespace, TIMEOUT};
 
+/// A listener for agents' connections.
 pub struct FakeController {
     listener: TcpListener,
     config: Arc<ServerConfig>,
@@ -24,7 +25,7 @@ pub struct AgentConnection {
 }
 
 impl FakeController {
-    /// It shows the certificate of the controller whose directory is `pki`.
+    /// Listens at `address`, with the certificate of the controller whose directory is `pki`.
     pub fn listen(namespace: &Namespace, address: &str, pki: &Path) -> Self {
         let chain = vec![CertificateDer::from_pem_file(pki.join("cert.pem")).expect("a certificate")];
         let key = PrivateKeyDer::from_pem_file(pki.join("key.pem")).expect("a key");
@@ -37,6 +38,7 @@ impl FakeController {
         Self { listener, config: Arc::new(config.with_single_cert(chain, key).expect("a pair")) }
     }
 
+    /// Waits for an agent to connect and say hello.
     pub fn accept(&self) -> AgentConnection {
         let connection = ServerConnection::new(self.config.clone()).expect("TLS");
         let socket = self.listener.accept().expect("an agent dials").0;
@@ -50,6 +52,7 @@ impl FakeController {
 }
 
 impl AgentConnection {
+    /// Sends each of these as a line.
     pub fn say(&mut self, lines: &[impl std::fmt::Display]) -> io::Result<()> {
         self.send(lines.iter().map(|line| format!("{line}\n")).collect::<String>().as_bytes())
     }
@@ -58,7 +61,7 @@ impl AgentConnection {
         self.stream.get_mut().write_all(bytes)
     }
 
-    /// The next message of this type, unless the agent hangs up first.
+    /// Waits for the next message of this type. Gives `None` if the agent closes the connection first.
     pub fn hear(&mut self, awaited: &str) -> Option<Value> {
         let lines = (&mut self.stream).lines().map_while(Result::ok);
         lines

@@ -1,4 +1,4 @@
-//! What a guest can send that its own stack would not.
+//! Handmade frames, for what a guest can send that its own network stack would not.
 
 use std::io::Write;
 use std::net::{Ipv4Addr, UdpSocket};
@@ -9,7 +9,7 @@ use socket2::{Domain, SockAddrStorage, Socket, Type};
 
 use crate::Namespace;
 
-/// An IPv4 packet in a frame.
+/// An IPv4 packet in an Ethernet frame.
 pub struct Frame<'a> {
     pub to: [u8; 6],
     pub from: [u8; 6],
@@ -44,7 +44,7 @@ impl Namespace {
         self.packet_socket(interface, 0).write_all(&frame.bytes()).expect("a frame is sent");
     }
 
-    /// With an `ethertype` of 0 it receives nothing.
+    /// Opens a raw socket on an interface. With an `ethertype` of 0 it only sends.
     pub fn packet_socket(&self, interface: &str, ethertype: u16) -> Socket {
         self.enter(|| {
             let socket = Socket::new(Domain::PACKET, Type::RAW, None).expect("a packet socket");
@@ -63,7 +63,8 @@ impl Namespace {
     }
 }
 
-/// From now on, each send is handed to the port whole, and becomes datagrams of `size` bytes later.
+/// Turns on UDP segmentation offload: each send reaches the port whole, and is cut into datagrams of `size` bytes
+/// later.
 pub fn join_datagrams(socket: &UdpSocket, size: i32) {
     setsockopt(socket, sockopt::UdpGsoSegment, &size).expect("UDP_SEGMENT");
 }

@@ -1,4 +1,4 @@
-//! A node of each role under one controller, with traffic that needs them all.
+//! The topology with every role: two hosts, a MUX and a gateway under one controller, with traffic that needs them all.
 
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
@@ -14,10 +14,12 @@ use crate::{
 
 pub const VIP: [&str; 2] = ["203.0.113.10", "2001:db8:f::10"];
 const INTERNAL_VIP: &str = "10.1.1.100";
-/// The ACLs let in this port and the 31 after it. It echoes.
+/// The first of the 32 ports that the ACLs let in. An echo server listens on it.
 pub const OPEN: u16 = 7000;
+/// A port that the ACLs deny.
 pub const CLOSED: u16 = 22;
 
+/// A [`MuxLab`] with gateways, and a branch office that runs BIRD.
 pub struct FullLab {
     cloud: MuxLab,
     gateways: BTreeMap<String, Host>,
@@ -42,7 +44,8 @@ impl DerefMut for FullLab {
 impl FullLab {
     pub const NODES: [&str; 4] = ["h1", "h2", "m1", "g1"];
 
-    /// `MuxLab::goal` with one MUX and the gateway `g1`. Only `web1` is a back end, and only `OPEN` is let in.
+    /// The usual goal: that of `MuxLab` with only one MUX, and with the gateway `g1`. Only `web1` is a back end, and
+    /// only the ports from `OPEN` on are let in.
     pub fn goal() -> Goal {
         let mut goal = MuxLab::goal();
         goal.0.remove("/loadBalancerMuxes/m2");
@@ -60,7 +63,7 @@ impl FullLab {
         goal
     }
 
-    /// The tenant `red` learns its branch's routes by BGP.
+    /// Builds the lab, and returns once the network `red` and its branch have learned each other's routes by BGP.
     pub fn new(goal: &Goal, attachment: Attachment) -> Self {
         let bfd = goal.clone().peer("m1")["enableBfd"] == true;
         let cloud =
@@ -109,7 +112,7 @@ impl FullLab {
         self.settle();
     }
 
-    /// Each has an echo server at `OPEN`. One of each pair is IPv4.
+    /// The paths that traffic can take, some in IPv4 and some in IPv6. Each ends at an echo server on the port `OPEN`.
     pub fn paths(&self) -> [Path<'_>; 8] {
         let [web1, web2, web3, app] = ["web1", "web2", "web3", "app"].map(|nic| &**self.vm(nic));
         let path = |name, opener, server, address| Path { name, opener, server, address };
@@ -125,13 +128,14 @@ impl FullLab {
         ]
     }
 
-    /// A TCP connection on each path, and one to each of the branch's own networks.
+    /// Opens a TCP connection on each path, and one to each of the branch's own networks.
     pub fn connections(&self) -> Vec<Echo> {
         let ends = self.paths().map(|path| (path.opener, path.address));
         let ends = ends.into_iter().chain(BRANCH.map(|address| (&**self.vm("app"), address)));
         ends.map(|(opener, address)| opener.connect(&crate::at(address, OPEN))).collect()
     }
 
+    /// Starts streams of datagrams on the paths, and three that the ACLs deny. Each sends once in a `period`.
     pub fn load(&self, period: Duration) -> Load {
         let [between, _, vip, .., from_site, _] = self.paths();
         let denied =

@@ -1,4 +1,4 @@
-//! A site with gateways, BIRD on its router, and tenants' branches outside.
+//! The topology for gateways: hosts, gateways, a router that runs BIRD, and the tenants' branch offices outside.
 
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
@@ -11,9 +11,10 @@ use crate::{
     ROUTER_ASN, Source, Status, eventually,
 };
 
-/// What every branch has on its loopback.
+/// The addresses that every branch has on its loopback.
 pub const BRANCH: [&str; 2] = ["10.9.0.1", "fd09::1"];
 
+/// A [`HostLab`] with a running gateway for each one in its goal.
 pub struct GatewayLab {
     site: HostLab,
     pub bird: BgpRouter,
@@ -35,16 +36,17 @@ impl DerefMut for GatewayLab {
 }
 
 impl Namespace {
-    /// Plugs `interface` into the bridge `edge` of a router, which passes VLANs and has no address.
+    /// Plugs `interface` into the link between gateways and branches. That is the router's bridge `edge`, which passes
+    /// VLANs and has no address.
     pub fn plug_outside(&self, interface: &str, router: &Self) {
-        // It may be there already.
+        // This fails if the bridge is there already.
         router.run("ip link add edge up type bridge mcast_snooping 0");
         let socket = format!("e{}", self.router_port());
         self.wire(interface, router, &socket);
         router.ip(&format!("link set {socket} master edge"));
     }
 
-    /// A branch beyond this router, whose `lan` is on the gateways' external link.
+    /// Adds a branch office, whose interface `lan` is on the gateways' external link.
     pub fn add_branch(&self, name: &str) -> Self {
         let branch = self.lab.namespace(name);
         branch.add_addresses("lo", &BRANCH);
@@ -52,7 +54,7 @@ impl Namespace {
         branch
     }
 
-    /// Makes `interface` the site's end of `Goal::l3`, with routes to these prefixes.
+    /// Makes `interface` the far end of the connection of `Goal::l3`, with routes to these prefixes through it.
     pub fn configure_l3_peer(&self, interface: &str, number: u8, prefixes: &[&str]) {
         self.add_addresses(interface, &[format!("172.16.{number}.2/24"), format!("fd16:{number}::2/64")]);
         for prefix in prefixes {
@@ -68,7 +70,7 @@ fn external_address(gateway: &Value, index: usize) -> &str {
 }
 
 impl Goal {
-    /// The router's side of the gateways' sessions.
+    /// The router's side of its BGP sessions with the gateways.
     pub(crate) fn gateway_neighbors(&self) -> Vec<Neighbor> {
         self.all("gateways")
             .map(|(_, gateway)| Neighbor::new(external_address(gateway, 0), GATEWAY_ASN))
@@ -77,7 +79,7 @@ impl Goal {
 }
 
 impl HostLab {
-    /// The machine of a gateway of the goal.
+    /// Makes and plugs in the machine for one of the goal's gateways. Its agent is not started.
     pub(crate) fn plug_gateway(&self, id: &str) -> Host {
         let gateway = Host::gateway(&self.lab, id);
         let address = |index| external_address(&self.goal.0[&gateway.node()]["properties"], index);
@@ -89,7 +91,8 @@ impl HostLab {
 }
 
 impl GatewayLab {
-    /// The gateway `g1`, and the networks `red` and `blue`, each with a NIC of its name on h1 at 10.1.1.4 and fd00:1::4.
+    /// The usual goal: the gateway `g1`, and the networks `red` and `blue`. Each network has a NIC of its own name on
+    /// h1, at 10.1.1.4 and fd00:1::4.
     ///
     /// Their subnets 2 and 3, 10.1.9.0/24 and fd00:9::/64, are for virtual gateways.
     pub fn goal() -> Goal {
@@ -102,7 +105,7 @@ impl GatewayLab {
         goal
     }
 
-    /// Returns once the gateways have their sessions. Virtual gateways are best added after that.
+    /// Builds the lab, and returns once the gateways have their BGP sessions. Add virtual gateways after that.
     pub fn new(goal: &Goal, source: Source) -> Self {
         let site = HostLab::following(goal, Attachment::Veth, source);
         let gateways: BTreeMap<_, _> =
@@ -133,14 +136,14 @@ impl GatewayLab {
         self.controller().get(&format!("/virtualGateways/{tenant}"))["properties"].take()
     }
 
-    /// The same of one of its connections.
+    /// The properties of one of a virtual gateway's connections, from the controller.
     pub fn connection(&self, tenant: &str, id: &str) -> Value {
         let shown = self.virtual_gateway(tenant);
         let mut all = shown["networkConnections"].as_array().into_iter().flatten();
         all.find(|it| it["resourceId"] == id).map_or(Value::Null, |it| it["properties"].clone())
     }
 
-    /// The name of the gateway that it is placed on, or nothing.
+    /// The name of the gateway on which a virtual gateway is placed. It is empty if there is none.
     pub fn gateway_of(&self, tenant: &str) -> String {
         let shown = self.virtual_gateway(tenant);
         let gateway = shown["networkConnections"][0]["properties"]["gateway"]["resourceRef"].as_str();
@@ -157,12 +160,14 @@ impl GatewayLab {
 }
 
 impl Host {
-    /// Cuts its links and kills its agent, as a loss of power does. Nothing that it had open is closed.
+    /// Cuts a gateway's links and kills its agent, as a loss of power does. No peer is told that a connection has
+    /// closed.
     pub fn die(&self, router: &Namespace) {
         self.cable(router, "down");
         self.stop(Signal::SIGKILL);
     }
 
+    /// Undoes `die`.
     pub fn revive(&self, router: &Namespace) {
         self.cable(router, "up");
         self.start();
@@ -180,7 +185,7 @@ impl Host {
         out.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect()
     }
 
-    /// Whether one of those lines begins so.
+    /// Whether a line of `routes` begins with these words.
     pub fn has_route(&self, name: &str, words: &str) -> bool {
         self.routes(name).iter().any(|line| line.starts_with(words))
     }

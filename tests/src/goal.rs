@@ -1,4 +1,4 @@
-//! Goals as JSON, built in a few words.
+//! A builder of goals as JSON: servers, networks, NICs and ACLs. The files `goal_*.rs` add the other resources.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -7,16 +7,17 @@ use std::path::Path;
 use ipnet::IpNet;
 use serde_json::{Value, json};
 
-/// Resources by `resourceRef`.
+/// The resources that a test wants, by `resourceRef`.
 #[derive(Clone, Default)]
 pub struct Goal(pub BTreeMap<String, Value>);
 
+/// A reference to another resource.
 pub fn link(reference: &str) -> Value {
     json!({"resourceRef": reference})
 }
 
-/// A rule from words such as `ssh 200 Inbound Allow TCP 10.1.1.0/24 * 22`, which end in the source,
-/// the destination and its ports.
+/// An ACL rule from words such as `ssh 200 Inbound Allow TCP 10.1.1.0/24 * 22`. They are its name, priority, direction,
+/// action, protocol, source, destination and destination ports.
 pub fn rule(words: &str) -> Value {
     let [id, priority, direction, action, protocol, source, destination, ports] =
         words.split(' ').collect::<Vec<_>>()[..]
@@ -39,7 +40,7 @@ fn text(value: &Value) -> &str {
 }
 
 impl Goal {
-    /// The servers `h1`, `h2` and so on, each with its provider addresses.
+    /// A goal with the servers `h1`, `h2` and so on, each with its provider addresses.
     pub fn of_hosts(hosts: &[&[&str]]) -> Self {
         let mut goal = Self::default();
         let subnets = [("v4", "192.0.2.0/24"), ("v6", "2001:db8::/64")];
@@ -57,7 +58,7 @@ impl Goal {
         goal
     }
 
-    /// A file that holds an array of resources, in the specification's spelling.
+    /// Reads a file that holds an array of resources, in the specification's spelling.
     pub fn read(path: &Path) -> Self {
         let all: Value = serde_json::from_slice(&std::fs::read(path).expect("a goal file")).expect("JSON");
         Self(
@@ -80,7 +81,7 @@ impl Goal {
         &mut self.0.get_mut(reference).unwrap_or_else(|| panic!("there is no {reference}"))["properties"]
     }
 
-    /// A network whose subnets are named by their place in the list, and numbered from `vni`.
+    /// Adds a virtual network. Its subnets are named `0`, `1` and so on, and their VNIs count up from `vni`.
     pub fn network(&mut self, id: &str, vni: usize, prefixes: &[&str]) -> &mut Self {
         let subnet = |(index, prefix): (usize, _)| json!({"resourceId": index.to_string(), "properties": {"addressPrefix": prefix, "virtualSubnetId": vni + index}});
         let properties = json!({
@@ -102,7 +103,8 @@ impl Goal {
         subnets.find(|(_, prefix)| prefix.contains(&address)).expect("a subnet")
     }
 
-    /// A NIC on a server, or on none if `server` is empty. A logical `network` is named by its `resourceRef`.
+    /// Adds a NIC on a server, or on none if `server` is empty. `network` is the identifier of a virtual network, or
+    /// the `resourceRef` of a logical one.
     pub fn nic(&mut self, id: &str, server: &str, network: &str, addresses: &[&str]) -> &mut Self {
         let network =
             if network.starts_with('/') { network.into() } else { format!("/virtualNetworks/{network}") };
@@ -121,7 +123,7 @@ impl Goal {
         self.put(&format!("/networkInterfaces/{id}"), properties)
     }
 
-    /// An ACL of `rule`s, with this default action inbound.
+    /// Adds an ACL. `inbound` is its default action inbound, and each of `rules` is the words of a [`rule`].
     pub fn acl(&mut self, id: &str, inbound: &str, rules: &[impl AsRef<str>]) -> &mut Self {
         let rules: Vec<_> = rules.iter().map(|words| rule(words.as_ref())).collect();
         self.put(
@@ -154,7 +156,7 @@ impl Goal {
             .collect()
     }
 
-    /// A NIC's MAC, and its addresses with their subnets' lengths.
+    /// What a NIC's guest must configure: its MAC, and its addresses with their prefix lengths.
     pub fn guest(&self, nic: &str) -> (&str, Vec<IpNet>) {
         let properties = &self.0[&format!("/networkInterfaces/{nic}")]["properties"];
         let addresses = items(&properties["ipConfigurations"]).map(|configuration| {

@@ -1,4 +1,4 @@
-//! Load balancing in goals, in a few words.
+//! The goal builder's methods for MUXes, load balancers, SNAT and public addresses.
 
 use serde_json::{Value, json};
 
@@ -13,7 +13,7 @@ pub(crate) fn push(list: &mut Value, item: Value) {
 }
 
 impl Goal {
-    /// A MUX that peers with the lab's router from `address`.
+    /// Adds a MUX that peers with the lab's router from `address`.
     pub fn mux(&mut self, id: &str, address: &str) -> &mut Self {
         let router = if address.contains(':') { "2001:db8::1" } else { "192.0.2.1" };
         let peer = json!({"routerName": "tor", "routerIPAddress": router, "peerASN": ROUTER_ASN, "localIPAddress": address});
@@ -22,7 +22,7 @@ impl Goal {
         self.put(&format!("/loadBalancerMuxes/{id}"), properties)
     }
 
-    /// A MUX's first peer.
+    /// The properties of a MUX's first BGP peer.
     pub fn peer(&mut self, mux: &str) -> &mut Value {
         &mut self.properties(&format!("/loadBalancerMuxes/{mux}"))["routerConfiguration"]["peerRouterConfigurations"]
             [0]
@@ -36,7 +36,7 @@ impl Goal {
         self.put(&format!("/loadBalancers/{id}"), properties)
     }
 
-    /// A load balancer with one pool, and a public address `ID-0`, `ID-1` and so on for each VIP.
+    /// Adds a load balancer with one pool, and a public address `ID-0`, `ID-1` and so on for each VIP.
     pub fn balancer(&mut self, id: &str, vips: &[&str]) -> &mut Self {
         let names: Vec<_> = (0..vips.len()).map(|index| format!("/publicIPAddresses/{id}-{index}")).collect();
         for (name, vip) in names.iter().zip(vips) {
@@ -45,7 +45,7 @@ impl Goal {
         self.with_frontends(id, names.iter().map(|name| json!({"publicIPAddress": link(name)})))
     }
 
-    /// The same with VIPs in a virtual network.
+    /// Adds a load balancer with one pool, whose VIPs are in a virtual network.
     pub fn internal_balancer(&mut self, id: &str, network: &str, vips: &[&str]) -> &mut Self {
         let network = format!("/virtualNetworks/{network}");
         let frontend = |vip: &&str| {
@@ -55,7 +55,8 @@ impl Goal {
         self.with_frontends(id, vips.iter().map(frontend).collect::<Vec<_>>().into_iter())
     }
 
-    /// Adds or replaces a child of a load balancer. A rule gets all the front ends and, if it has one, the pool.
+    /// Adds or replaces a probe or a rule in one of a load balancer's lists. A rule gets all the front ends, and the
+    /// pool if its kind has one.
     pub fn child(&mut self, balancer: &str, list: &str, id: &str, mut properties: Value) -> &mut Self {
         let name = format!("/loadBalancers/{balancer}");
         let all = self.properties(&name);
@@ -78,7 +79,8 @@ impl Goal {
         self
     }
 
-    /// A load-balancing rule for TCP and UDP, named for its port, with `more` properties. `probe` is an identifier.
+    /// Adds a load-balancing rule for TCP and UDP from one port to another, named for the first. `more` has further
+    /// properties, of which `probe` is a probe's identifier.
     pub fn forward(&mut self, balancer: &str, from: u16, to: u16, mut more: Value) -> &mut Self {
         for (name, value) in
             [("protocol", json!("All")), ("frontendPort", json!(from)), ("backendPort", json!(to))]
@@ -90,6 +92,7 @@ impl Goal {
         self.child(balancer, "loadBalancingRules", &from.to_string(), more)
     }
 
+    /// Adds an outbound NAT rule, so that the load balancer's pool reaches outside from its VIPs.
     pub fn snat(&mut self, balancer: &str) -> &mut Self {
         self.child(balancer, "outboundNatRules", "out", json!({"protocol": "All"}))
     }

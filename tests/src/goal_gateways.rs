@@ -1,4 +1,4 @@
-//! Gateways and their tenants in a goal.
+//! The goal builder's methods for gateways, virtual gateways and their connections.
 
 use serde_json::{Value, json};
 
@@ -14,7 +14,8 @@ fn child(id: &str, properties: Value) -> Value {
 }
 
 impl Goal {
-    /// The pool `pool`, whose public address is 203.0.113.1, with GRE addresses in 203.0.113.64/26 and 2001:db8:f::/64.
+    /// Adds the gateway pool `pool`. Its public address is 203.0.113.1, and its GRE addresses are in 203.0.113.64/26
+    /// and 2001:db8:f::/64.
     pub fn gateway_pool(&mut self) -> &mut Self {
         let subnets = [0, 1].map(|index| link(&format!("/logicalNetworks/gre/subnets/{index}")));
         let addresses =
@@ -27,7 +28,7 @@ impl Goal {
             .put("/gatewayPools/pool", json!({"type": "All", "ipConfiguration": addresses}))
     }
 
-    /// A gateway of that pool at 192.0.2.`last` and 2001:db8::`last`, which peers with the lab's router.
+    /// Adds a gateway to the pool, at 192.0.2.`last` and 2001:db8::`last`. It peers with the lab's router.
     pub fn gateway(&mut self, id: &str, last: u8) -> &mut Self {
         let addresses =
             [format!("192.0.2.{last}"), format!("2001:db8::{last}")].map(|it| json!({"ipAddress": it}));
@@ -38,7 +39,8 @@ impl Goal {
         )
     }
 
-    /// A virtual gateway with its network's name, in some of its subnets.
+    /// Adds a virtual gateway to some of a network's subnets. It has the network's name, which other methods call
+    /// `tenant`.
     pub fn tenant(&mut self, network: &str, subnets: &[usize]) -> &mut Self {
         let subnets: Vec<_> =
             subnets.iter().map(|id| link(&format!("/virtualNetworks/{network}/subnets/{id}"))).collect();
@@ -60,7 +62,8 @@ impl Goal {
         self
     }
 
-    /// An L3 connection on the link 172.16.`link`.0/24 and fd16:`link`::/64, where the tenant is 1 and the site 2.
+    /// Adds an L3 connection on 172.16.`number`.0/24 and fd16:`number`::/64. The virtual gateway has the address 1
+    /// there, and the remote site 2.
     pub fn l3(&mut self, tenant: &str, id: &str, (vlan, number): (u16, u8), prefixes: &[&str]) -> &mut Self {
         let network = format!("{tenant}-{id}");
         let properties = json!({
@@ -93,7 +96,7 @@ impl Goal {
         )
     }
 
-    /// A BGP router with the peers `0`, `1` and so on at these addresses.
+    /// Gives a virtual gateway a BGP router, with the peers `0`, `1` and so on at these addresses.
     pub fn tenant_router(&mut self, tenant: &str, peers: &[&str]) -> &mut Self {
         let peer = |(index, address): (usize, _)| {
             child(&index.to_string(), json!({"peerIpAddress": address, "extAsNumber": SITE_ASN}))
@@ -102,7 +105,8 @@ impl Goal {
         self.set(&format!("/virtualGateways/{tenant}"), "bgpRouters", json!([child("router", router)]))
     }
 
-    /// Gives a peer a policy map for one `way`, which is `In` or `Out`. A tenant has room for one of each.
+    /// Gives a BGP peer a policy map for one direction, `In` or `Out`. All of a tenant's peers share the map of a
+    /// direction.
     pub fn policy(&mut self, tenant: &str, peer: usize, way: &str, entries: Value) -> &mut Self {
         let name = format!("/virtualGateways/{tenant}");
         let maps = &mut self.properties(&name)["policyMaps"];

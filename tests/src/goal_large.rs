@@ -1,11 +1,12 @@
-//! Goals that are large in one respect.
+//! Goals that are large in one respect, for tests and benchmarks of scale.
 
 use serde_json::json;
 
 use crate::Goal;
 
 impl Goal {
-    /// The load balancer `big`, whose rules are named from 1000 on. Its back ends `nic-0` and so on are on h1 and h2.
+    /// A goal with the load balancer `big`, whose rules are named from 1000 on. Its back ends `nic-0` and so on are on
+    /// h1 and h2.
     pub fn large_balancer(rules: u16, backends: usize) -> Self {
         let mut goal = Self::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
         goal.network("red", 5000, &["10.1.0.0/16"])

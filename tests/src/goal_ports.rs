@@ -1,4 +1,4 @@
-//! Routes, peerings, mirrors, VLANs and ports' settings in goals, in a few words.
+//! The goal builder's methods for routes, peerings, mirrors, VLANs, DNS and port settings.
 
 use serde_json::{Value, json};
 
@@ -61,7 +61,8 @@ impl Goal {
         self.peer_with(one, other, json!({})).peer_with(other, one, json!({}))
     }
 
-    /// A port mirror, with the properties of its rules. Nothing uses it yet.
+    /// Adds a port mirror, with the properties of each of its rules. It copies nothing until a NIC or a subnet names
+    /// it.
     pub fn mirror(&mut self, id: &str, priority: u32, collector: &str, rules: &[Value]) -> &mut Self {
         let rules = rules
             .iter()
@@ -78,7 +79,7 @@ impl Goal {
         self.put(&format!("/serviceInsertions/{id}"), properties)
     }
 
-    /// A logical network on one VLAN. Each subnet's gateway is its first host address.
+    /// Adds a logical network on one VLAN. Each subnet's gateway is its first host address.
     pub fn vlan(&mut self, id: &str, vlan: u16, prefixes: &[&str]) -> &mut Self {
         let subnet = |(index, prefix): (usize, &&str)| {
             let parsed: ipnet::IpNet = prefix.parse().expect("a prefix");
@@ -91,7 +92,7 @@ impl Goal {
         )
     }
 
-    /// The lab's guest still takes the addresses that were written.
+    /// Marks a NIC's addresses as `Unmanaged`. The lab's guest still configures the addresses that the goal has.
     pub fn unmanage(&mut self, nic: &str) -> &mut Self {
         self.ip_configurations(nic).for_each(|ip| ip["privateIPAllocationMethod"] = json!("Unmanaged"));
         self

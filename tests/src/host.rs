@@ -1,4 +1,4 @@
-//! A machine that runs the agent.
+//! A machine that runs the agent: a host, a MUX or a gateway.
 
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
@@ -9,13 +9,14 @@ use nix::sys::signal::Signal;
 
 use crate::{Controller, Lab, Namespace, Outcome, Process, Status, TIMEOUT, binary};
 
+/// A node's namespace, and the agent in it.
 pub struct Host {
     namespace: Namespace,
     kind: &'static str,
     id: String,
     program: Mutex<PathBuf>,
     has_vici: bool,
-    /// The flags that say where its goal comes from.
+    /// The agent's further flags, such as where its goal comes from.
     flags: Mutex<Vec<String>>,
     agent: Mutex<Option<Process>>,
 }
@@ -29,7 +30,7 @@ impl Deref for Host {
 }
 
 impl Host {
-    /// The server `id`. Its interface `uplink` is still to be plugged in.
+    /// Makes the machine of the server `id`. Its interface `uplink` is still to be plugged in.
     pub fn new(lab: &Lab, name: &str, id: &str) -> Self {
         Self {
             namespace: lab.namespace(name),
@@ -42,45 +43,46 @@ impl Host {
         }
     }
 
-    /// The same for a MUX.
+    /// Makes the machine of a MUX.
     pub fn mux(lab: &Lab, name: &str, id: &str) -> Self {
         Self { kind: "loadBalancerMuxes", ..Self::new(lab, name, id) }
     }
 
-    /// The same for a gateway. Its interface `external` leads to sites, if it has one.
+    /// Makes the machine of a gateway. If it is given an interface `external`, that leads to the remote sites.
     pub fn gateway(lab: &Lab, id: &str) -> Self {
         Self { kind: "gateways", ..Self::new(lab, id, id) }
     }
 
-    /// With another build of the agent.
+    /// Makes the node run another build of the agent.
     pub fn running(self, southd: &Path) -> Self {
         let has_vici = Outcome::of(Command::new(southd).args(["run", "--help"])).out.contains("--vici");
         Self { program: southd.to_owned().into(), has_vici, ..self }
     }
 
-    /// Another build, for the next start.
+    /// Chooses another build of the agent for the next start.
     pub fn install(&self, southd: &Path) {
         *self.program.lock().expect("the program") = southd.into();
     }
 
+    /// The node's `resourceRef`.
     pub fn node(&self) -> String {
         format!("/{}/{}", self.kind, self.id)
     }
 
-    /// Its `state`, `run`, `bpf` or `audit` directory.
+    /// The agent's `state`, `run`, `bpf` or `audit` directory.
     pub fn directory(&self, kind: &str) -> PathBuf {
         // A BPF file system allows no dot in a name.
         self.lab.path(kind).join(self.id.replace('.', "-"))
     }
 
-    /// `southd` with a command that takes the three directories.
+    /// Prepares a command of `southd`, with the flags that name this node's directories.
     pub fn southd(&self, command: &str) -> Command {
         let mut southd = self.command(&*self.program.lock().expect("the program"));
         southd.arg(command).args(["--config", "/dev/null"]);
         for kind in ["state", "run", "bpf"] {
             southd.arg(format!("--{kind}-dir")).arg(self.directory(kind));
         }
-        // The machine's own strongSwan is not the lab's. A build that lacks the flag uses none.
+        // Without this flag the agent would use the machine's own strongSwan. A build that lacks the flag uses none.
         if self.has_vici {
             southd.arg("--vici").arg(self.vici());
         }
@@ -154,7 +156,7 @@ impl Host {
         Status::parse(&Outcome::of(self.southd("status").args(["--json", "--wait", &seconds])).stdout())
     }
 
-    /// Empty while no agent answers.
+    /// The agent's status now. It is empty while no agent answers.
     pub fn status(&self) -> Status {
         let outcome = Outcome::of(self.southd("status").arg("--json"));
         if outcome.succeeded() { Status::parse(&outcome.out) } else { Status::default() }

@@ -1,4 +1,4 @@
-//! A rack of hosts that follow one goal, with a VM for each of its NICs.
+//! The basic topology: a router, hosts that follow one goal, and a VM for each of the goal's NICs.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -8,15 +8,17 @@ use crate::{Attachment, Controller, DropCounter, Etcd, Goal, Host, Lab, Namespac
 /// Where the agents get their goal.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Source {
+    /// From a file that the agents watch.
     Files,
-    /// One on the router, at 192.0.2.1.
+    /// From one controller on the router, at 192.0.2.1.
     Controller,
-    /// Three there, on one member of etcd. Each node knows only one, and the next node the next.
+    /// From three controllers on one etcd member. Each node knows only one of them, and they take the nodes in turn.
     Scattered,
-    /// Three there, on three members of etcd. Each node knows them all.
+    /// From three controllers on three etcd members. Each node knows them all.
     Fleet,
 }
 
+/// Running hosts with their VMs.
 pub struct HostLab {
     pub lab: Lab,
     pub router: Namespace,
@@ -27,12 +29,12 @@ pub struct HostLab {
     /// How many nodes have been started.
     started: AtomicUsize,
     hosts: BTreeMap<String, Host>,
-    /// Each with its host's name.
+    /// Each VM, with the name of the host that it began on.
     vms: BTreeMap<String, (Vm, String)>,
 }
 
 impl HostLab {
-    /// `web` and `app` on h1 and `db` and `peer` on h2, all dual-stack in the network `red`.
+    /// The usual goal: `web` and `app` on h1, and `db` and `peer` on h2, all dual-stack in the network `red`.
     ///
     /// `db` is in the subnets 10.1.2.0/24 and fd00:2::/64, and the others in 10.1.1.0/24 and fd00:1::/64.
     pub fn two_host_goal() -> Goal {
@@ -49,11 +51,12 @@ impl HostLab {
         Self::new(&Self::two_host_goal(), Attachment::Veth)
     }
 
-    /// Returns once the goal is in force.
+    /// Builds the lab with the goal in a file, and returns once the goal is in force.
     pub fn new(goal: &Goal, attachment: Attachment) -> Self {
         Self::following(goal, attachment, Source::Files)
     }
 
+    /// Builds the lab like `new`, with the goal from `source`.
     pub fn following(goal: &Goal, attachment: Attachment, source: Source) -> Self {
         let lab = Lab::new();
         let router = lab.router("router", &["192.0.2.1/24", "2001:db8::1/64"]);
@@ -105,7 +108,7 @@ impl HostLab {
         site
     }
 
-    /// Starts an agent on the site's goal.
+    /// Starts a node's agent on the lab's goal.
     pub fn start(&self, node: &Host) {
         match self.source {
             Source::Files => node.follow_files(&self.lab.path("goal.json")),
@@ -128,6 +131,7 @@ impl HostLab {
         &self.vms[nic].0
     }
 
+    /// Waits until the goal is in force on every host, and every controller knows it.
     #[track_caller]
     pub fn settle(&self) {
         for host in self.hosts.values() {
@@ -136,14 +140,14 @@ impl HostLab {
         self.controllers.iter().for_each(|controller| controller.settle(&[]));
     }
 
-    /// Edits the goal. A controller is sent it, and keeps the resources that it lacks.
+    /// Edits the goal and hands it over, without waiting. A controller keeps the resources that the edit has removed.
     pub fn write(&mut self, edit: impl FnOnce(&mut Goal) -> &mut Goal) {
         edit(&mut self.goal);
         let file = self.lab.write("goal.json", self.goal.to_json());
         self.controllers.iter().take(1).for_each(|controller| drop(controller.apply(&file).stdout()));
     }
 
-    /// Like `write`, and then deletes these resources in turn.
+    /// Edits the goal like `write`, and then deletes these resources in turn.
     pub fn remove(&mut self, references: &[&str], edit: impl FnOnce(&mut Goal) -> &mut Goal) {
         self.goal.0.retain(|reference, _| !references.contains(&reference.as_str()));
         self.write(edit);
@@ -159,7 +163,7 @@ impl HostLab {
         self.settle();
     }
 
-    /// Leaves a NIC's `server` for the controller to learn.
+    /// Clears a NIC's `server`, so that the controller places it wherever its port appears.
     pub fn allow_migration(&mut self, nic: &str) {
         self.change(|goal| goal.set_nic(nic, "server", serde_json::Value::Null));
         self.controller().settle(&[&format!("/networkInterfaces/{nic}")]);

@@ -1,4 +1,4 @@
-//! One lab's directory, and its end.
+//! The base of every topology: a temporary directory, the namespaces that belong to it, and their removal at the end.
 
 use std::fs::{self, OpenOptions};
 use std::io::Write;
@@ -11,12 +11,13 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::{Namespace, Outcome};
 
+/// A handle on one lab. The lab is removed when the last handle is dropped.
 #[derive(Clone)]
 pub struct Lab(Arc<Inner>);
 
 struct Inner {
     directory: PathBuf,
-    /// Cleans up when its input closes, which happens however this process ends.
+    /// A shell that runs `cleanup.sh` when its input closes, which happens however this process ends.
     janitor: Mutex<Child>,
 }
 
@@ -41,17 +42,18 @@ impl Lab {
             .stdin(Stdio::piped())
             .process_group(0);
         let lab = Self(Arc::new(Inner { janitor: Mutex::new(janitor.spawn().expect("sh")), directory }));
-        // Outside /sys, which `ip netns exec` hides.
+        // The BPF file system is not under /sys, because `ip netns exec` hides what is mounted there.
         fs::create_dir(lab.path("bpf")).expect("a mount point");
         Outcome::of(Command::new("mount").args(["-t", "bpf", "bpf"]).arg(lab.path("bpf"))).stdout();
         lab
     }
 
+    /// The path of a file in the lab's directory.
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.0.directory.join(name)
     }
 
-    /// Writes a file in one step, and gives its path.
+    /// Writes a file in the lab's directory atomically, and gives its path.
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
         fs::write(self.path(".next"), contents).expect("a file in the lab");
         fs::rename(self.path(".next"), self.path(name)).expect("a file in the lab");
@@ -70,7 +72,7 @@ impl Lab {
         namespace
     }
 
-    /// A router with these addresses on a bridge, `rack`, into which hosts are plugged.
+    /// Makes a router. It has these addresses on the bridge `rack`, into which nodes are plugged.
     pub fn router(&self, name: &str, addresses: &[&str]) -> Namespace {
         let router = self.namespace(name);
         // A bridge with no address of its own takes a port's, and changes it as ports come.
@@ -81,6 +83,7 @@ impl Lab {
         router
     }
 
+    /// Adds a namespace or a process to a list of what `cleanup.sh` removes.
     pub(crate) fn record(&self, list: &str, entry: &str) {
         let file = OpenOptions::new().append(true).open(self.path(list));
         file.and_then(|mut file| file.write_all(format!("{entry}\n").as_bytes())).expect("the lab's lists");
@@ -102,7 +105,7 @@ impl Drop for Inner {
                 eprintln!("--- {}\n{}", log.display(), fs::read_to_string(&log).unwrap_or_default());
             }
         }
-        // Waiting closes its input.
+        // Waiting closes the shell's input, so it cleans up.
         let _ = self.janitor.get_mut().map(Child::wait);
     }
 }

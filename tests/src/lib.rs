@@ -1,7 +1,10 @@
 //! The lab: routers, hosts and VMs as network namespaces, with the real binaries running in them.
 //!
-//! It has no link to the machine's own network, and knows southd only as a user does. It needs root.
-//! A step that fails panics, as it is for tests, the demo and benchmarks.
+//! A test starts from one of four topologies: [`HostLab`], [`MuxLab`], [`GatewayLab`] or [`FullLab`]. It describes what
+//! it wants in a [`Goal`], sends real traffic, and waits for results with [`eventually`] or a [`DropCounter`].
+//!
+//! The lab has no link to the machine's own network, and knows southd only as a user does. It needs root. It serves
+//! tests, the demo and benchmarks, so a step that fails panics.
 
 pub mod faults;
 pub mod fuzz;
@@ -106,7 +109,7 @@ pub fn eventually_within(timeout: Duration, what: &str, mut condition: impl FnMu
     }
 }
 
-/// A binary of the workspace, built with the same profile as the caller.
+/// The path of one of the workspace's binaries, built with the same profile as the caller.
 pub fn binary(name: &str) -> PathBuf {
     let own = std::env::current_exe().expect("the path of this program");
     let mut candidates = own.ancestors().skip(1).take(2).map(|directory| directory.join(name));
@@ -120,7 +123,7 @@ pub fn source(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(path)
 }
 
-/// A file of `examples/`.
+/// The path of a file in `examples/`.
 pub fn example(name: &str) -> PathBuf {
     source("examples").join(name)
 }
@@ -132,7 +135,8 @@ pub fn guest_kernel() -> PathBuf {
     path
 }
 
-/// A part of the samples that others wrote. Without `SOUTHD_SAMPLES` it says that the test is skipped.
+/// The path of a directory of sample files from other projects, under `SOUTHD_SAMPLES`. If that variable is not set, it
+/// prints that the test is skipped and gives `None`.
 pub fn samples(name: &str) -> Option<PathBuf> {
     let Some(root) = std::env::var_os("SOUTHD_SAMPLES") else {
         let test = std::thread::current().name().unwrap_or_default().to_owned();

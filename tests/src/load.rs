@@ -1,4 +1,4 @@
-//! Numbered datagrams on several paths at a steady rate, to measure what a fault costs each.
+//! Steady streams of numbered datagrams on several paths, to measure what a fault costs each path.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex, Weak};
@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 
 use crate::{Namespace, TIMEOUT, eventually, receive};
 
-/// A stream works again once so many in a row have arrived.
+/// A stream counts as working once this many datagrams in a row have arrived.
 const RUN: usize = 10;
 const LONGEST: Duration = Duration::from_secs(1800);
 
-/// A way from an opener to a server.
+/// A path from the namespace that opens a flow to a server.
 pub struct Path<'a> {
     pub name: &'static str,
     pub opener: &'a Namespace,
@@ -25,11 +25,11 @@ struct Stream {
     to: SocketAddr,
     receiver: UdpSocket,
     is_allowed: bool,
-    /// When each was sent, and whether it has arrived.
+    /// When each datagram was sent, and whether it has arrived.
     sent: Vec<(Instant, bool)>,
 }
 
-/// It ends when it is dropped.
+/// Streams that a thread keeps sending, until this is dropped.
 pub struct Load(Arc<Mutex<Vec<Stream>>>);
 
 /// What one stream lost.
@@ -52,9 +52,10 @@ impl Stream {
         Self { name, from, to, receiver, is_allowed: true, sent: Vec::new() }
     }
 
-    /// One from the opener, and one from the server that only the opener's first datagram has asked for.
+    /// Two streams: one from the opener, and one back from the server on a flow that one datagram of the opener has
+    /// made.
     ///
-    /// Nothing would open that one again, so it ends if a flow or a translation is forgotten.
+    /// Nothing opens that flow again, so the second stream ends if a node forgets a flow or a translation.
     fn both_ways(path: &Path<'_>, port: u16) -> [Self; 2] {
         [0, 1].map(|is_back| {
             let to = SocketAddr::new(path.address.parse().expect("an address"), port + is_back);
@@ -73,7 +74,7 @@ impl Stream {
     }
 
     fn step(&mut self) {
-        // One that cannot be sent is lost.
+        // A datagram that cannot be sent counts as lost.
         let _ = self.from.send_to(&self.sent.len().to_be_bytes(), self.to);
         self.sent.push((Instant::now(), false));
         let mut number = [0; size_of::<usize>()];
@@ -83,7 +84,7 @@ impl Stream {
         }
     }
 
-    /// The end of the first run that has arrived, of those that were sent from `first` on.
+    /// The number after the first `RUN` datagrams in a row that have arrived, from the number `first` on.
     fn works_from(&self, first: usize) -> Option<usize> {
         let at = self.sent[first..].windows(RUN).position(|run| run.iter().all(|sent| sent.1))?;
         Some(first + at + RUN)
@@ -91,7 +92,8 @@ impl Stream {
 }
 
 impl Load {
-    /// Each path takes two ports of its server from `port` on, and no two share one. Nothing must arrive by `denied`.
+    /// Starts two streams on each of `paths`, with server ports that count up from `port`. Each of `denied` gets one
+    /// stream to its own port, of which nothing must arrive.
     pub fn start(paths: &[Path<'_>], port: u16, denied: &[(Path<'_>, u16)], period: Duration) -> Self {
         let ports = (port..).step_by(2);
         let mut streams: Vec<_> =
@@ -137,10 +139,10 @@ impl Load {
         }
     }
 
-    /// Of each stream that lost any of the datagrams with these numbers.
+    /// The losses of each stream among the datagrams with these numbers. Panics if a denied stream has passed.
     #[track_caller]
     pub fn losses(&self, numbers: std::ops::Range<usize>) -> Vec<Loss> {
-        // Those that are on their way arrive before later ones do.
+        // Once later datagrams have arrived, none of these is still on its way.
         self.await_all();
         let (leaks, losses): (Vec<_>, Vec<_>) = self.with(|streams| {
             let leaks = streams.iter().filter(|it| !it.is_allowed && it.sent.iter().any(|sent| sent.1));

@@ -1,4 +1,4 @@
-//! A node's pinned maps, as bpftool shows them.
+//! Reading and emptying a node's pinned BPF maps, by bpftool.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -8,7 +8,7 @@ use serde_json::Value;
 use crate::{Host, Outcome};
 
 impl Host {
-    /// By the maps' names. During an upgrade, a name has two.
+    /// The name and the path of each pinned map. During an upgrade a name appears twice, once for each layout.
     pub fn pins(&self) -> Vec<(String, PathBuf)> {
         let entries = self.directory("bpf").read_dir().expect("the pins").map(|entry| entry.expect("a pin"));
         let name = |file: &str| file.split('-').nth(1).expect("a map's name").to_owned();
@@ -23,13 +23,13 @@ impl Host {
         pins.get(map).unwrap_or_else(|| panic!("{map} is not pinned")).display().to_string()
     }
 
-    /// Each has its `key` as bytes, and `formatted` with the key's and the value's fields.
+    /// A map's entries. Each has its `key` as bytes, and `formatted` with the fields of the key and the value.
     pub fn entries(&self, map: &str) -> Vec<Value> {
         let dump = Outcome::of(self.command("bpftool").args(["-j", "map", "dump", "pinned", &self.pin(map)]));
         serde_json::from_str(&dump.stdout()).expect("a list of entries")
     }
 
-    /// The agent may be deleting entries too.
+    /// Deletes all entries of a map. An entry that the agent deletes first is no error.
     pub fn empty(&self, map: &str) {
         for entry in self.entries(map) {
             let key: Vec<_> =

@@ -1,4 +1,4 @@
-//! A site with MUXes, BIRD on its router, and a client outside.
+//! The topology for load balancing: hosts, MUXes, a router that runs BIRD, and a client outside.
 
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
@@ -9,8 +9,10 @@ use crate::{
 
 pub const ROUTER_ASN: u32 = 65000;
 pub const MUX_ASN: u32 = 65001;
+/// The IPv4 and IPv6 addresses of the client outside.
 pub const CLIENT: [&str; 2] = ["198.51.100.2", "2001:db8:c::2"];
 
+/// A [`HostLab`] with a running MUX for each one in its goal.
 pub struct MuxLab {
     site: HostLab,
     pub client: Namespace,
@@ -33,7 +35,7 @@ impl DerefMut for MuxLab {
 }
 
 impl Namespace {
-    /// Gives this router a client beyond it, with the addresses `CLIENT`, and makes it spread flows by their ports.
+    /// Adds a client beyond this router, with the addresses `CLIENT`. It also makes the router's ECMP hash on ports.
     pub fn add_client(&self) -> Self {
         let client = self.lab.namespace("client");
         client.wire("eth0", self, "outside");
@@ -46,19 +48,21 @@ impl Namespace {
         client
     }
 
+    /// Sets a default route through each of these addresses.
     pub fn route_by(&self, routers: &[&str]) {
         for router in routers {
             self.ip(&format!("route replace default via {router}"));
         }
     }
 
-    /// Like `plug`, for an uplink with XDP. A veth's peer takes its frames only with GRO, and must finish checksums.
+    /// Plugs in an uplink that will have an XDP program. The router's end of the veth gets GRO, without which it would
+    /// not take frames from XDP, and it must finish checksums itself.
     pub fn plug_for_xdp(&self, router: &Self, addresses: &[&str]) {
         self.plug("uplink", router, addresses);
         router.run(&format!("ethtool -K {} gro on tx off", self.router_port())).stdout();
     }
 
-    /// The next hops of the kernel's route for just this address.
+    /// Counts the next hops of the kernel's route for exactly this address.
     pub fn paths_to(&self, address: &str) -> usize {
         let family = if address.contains(':') { "-6" } else { "-4" };
         self.ip(&format!("{family} route show exact {address}")).matches("via").count()
@@ -66,7 +70,7 @@ impl Namespace {
 }
 
 impl MuxLab {
-    /// `web1` and `app` on h1, `web2` and `web3` on h2, and the MUXes `m1` and `m2`. Everything is dual-stack.
+    /// The usual goal: `web1` and `app` on h1, `web2` and `web3` on h2, and the MUXes `m1` and `m2`, all dual-stack.
     ///
     /// The NICs are in the network `red`, at 10.1.1.4 to .7 and fd00:1::4 to ::7 in the order web1, web2, web3, app.
     /// The load balancer `web` has the VIPs 203.0.113.10 and 2001:db8:f::10, web1 and web2 in its pool, and no rule.
@@ -83,12 +87,12 @@ impl MuxLab {
         goal
     }
 
-    /// Returns once the goal is in force and the MUXes have their sessions.
+    /// Builds the lab, and returns once the goal is in force and the MUXes have their BGP sessions.
     pub fn new(goal: &Goal, source: Source) -> Self {
         Self::with(goal, source, Attachment::Veth, |neighbor| neighbor)
     }
 
-    /// `adjust` changes the router's side of each session.
+    /// Builds the lab like `new`. `adjust` changes the router's side of each BGP session with a MUX.
     pub fn with(
         goal: &Goal,
         source: Source,
@@ -147,7 +151,7 @@ impl MuxLab {
         })
     }
 
-    /// Has each of these VMs answer on a port with its name.
+    /// Starts a whoami server in each of these VMs, which answers with the NIC's name.
     pub fn serve_whoami(&self, nics: &[&str], port: u16) {
         nics.iter().for_each(|nic| self.vm(nic).serve_whoami(nic, port));
     }

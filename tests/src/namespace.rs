@@ -12,14 +12,15 @@ use nix::unistd::Pid;
 
 use crate::Lab;
 
+/// One of the lab's network namespaces.
 #[derive(Clone)]
 pub struct Namespace {
     pub lab: Lab,
-    /// As `ip netns` knows it.
+    /// Its full name, as `ip netns` lists it.
     pub name: String,
 }
 
-/// What a program did.
+/// The exit code and the output of a program that has ended.
 #[derive(Debug)]
 pub struct Outcome {
     pub command: String,
@@ -52,7 +53,8 @@ impl Outcome {
         self.out
     }
 
-    /// All that was said by a program that must have failed, and not by a panic or a signal.
+    /// The output and the errors of a program that must have failed. A panic or a signal does not count as such a
+    /// failure.
     #[track_caller]
     pub fn refusal(self) -> String {
         assert!(
@@ -79,7 +81,7 @@ impl Process {
         kill(Pid::from_raw(self.0.id().cast_signed()), signal).expect("a process of the lab");
     }
 
-    /// Signals it, and says whether it then ended with success.
+    /// Sends the process a signal, waits for its end, and says whether it succeeded.
     pub fn stop(mut self, signal: Signal) -> bool {
         self.signal(signal);
         self.0.wait().expect("a process of the lab").success()
@@ -142,7 +144,7 @@ impl Namespace {
         self.run(&format!("ip {arguments}")).stdout()
     }
 
-    /// Starts a command from `command`, with its output in the lab's file `log`.
+    /// Starts a command that `Self::command` has prepared, with its output in the lab's file `log`.
     pub fn spawn(&self, command: &mut Command, log: &str) -> Process {
         let open = || OpenOptions::new().create(true).append(true).open(self.lab.path(log)).expect("a log");
         let child = command.stdin(Stdio::null()).stdout(open()).stderr(open()).process_group(0).spawn();
@@ -179,17 +181,17 @@ impl Namespace {
         other.ip(&format!("link set {other_interface} up"));
     }
 
-    /// The router's end of the veth that `plug` makes.
+    /// The name of the router's end of the veth that `plug` makes.
     pub fn router_port(&self) -> String {
         format!("to-{}", self.name.rsplit('-').next().unwrap_or_default())
     }
 
-    /// As it was given to the lab.
+    /// The name that was given to `Lab::namespace`.
     pub(crate) fn short_name(&self) -> &str {
         self.name.splitn(3, '-').last().unwrap_or_default()
     }
 
-    /// Plugs `interface` into the rack of a router.
+    /// Makes `interface`, with these addresses, and plugs it into a router's bridge `rack`.
     pub fn plug(&self, interface: &str, router: &Self, addresses: &[&str]) {
         let socket = self.router_port();
         self.wire(interface, router, &socket);

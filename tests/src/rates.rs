@@ -1,4 +1,4 @@
-//! Rates and pauses, as iperf3 and ping measure them.
+//! Measurements of throughput by iperf3, and of outages by ping.
 
 use std::time::Duration;
 
@@ -12,7 +12,8 @@ pub(crate) const MEASURED: Duration = Duration::from_secs(3);
 pub(crate) const BULK_BYTES: u64 = 16 << 20;
 
 impl Namespace {
-    /// The Mbit/s of TCP payload that `server` gets at `address` in three seconds, after one to settle.
+    /// The Mbit/s of TCP payload that `server` gets at `address`. It measures for three seconds, after one in which TCP
+    /// settles.
     pub fn mbps_to(&self, server: &Self, address: &str, port: u16) -> f64 {
         self.iperf(server, address, port, &format!("-t {} -O 1", MEASURED.as_secs()))
     }
@@ -36,10 +37,10 @@ impl Namespace {
         report["end"]["sum_received"]["bits_per_second"].as_f64().unwrap_or_else(|| panic!("{report}")) / 1e6
     }
 
-    /// The longest time between two answers to pings 10 ms apart, from before `event` until they are back.
+    /// Pings every 10 ms while `event` happens, until answers come again. Gives the longest time between two answers.
     pub fn pause_in_pings(&self, address: &str, event: impl FnOnce()) -> Duration {
         let log = self.lab.write("pings.txt", "");
-        // With a deadline in place of a count, it would end at the first ICMP error.
+        // ping gets a count, because with a deadline it would end at the first ICMP error.
         let ping =
             self.spawn(self.command("ping").args(["-nD", "-i", "0.01", "-c", "6000", address]), "pings.txt");
         let times = || -> Vec<f64> {

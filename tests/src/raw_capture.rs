@@ -1,4 +1,4 @@
-//! Every frame on a link, whole, for tests of what must never be there.
+//! A capture of every frame on a link, whole, for tests of what must never appear there.
 
 use std::io::Read;
 
@@ -7,10 +7,10 @@ use socket2::Socket;
 
 use crate::Namespace;
 
-/// Frames wait in its socket, so none that has passed is missed when it is asked.
+/// A packet socket on one link. Frames wait in its buffer, so `take` misses none that has passed.
 pub struct RawCapture(Socket);
 
-/// Frames, without their Ethernet addresses.
+/// Captured frames, without their Ethernet addresses.
 pub struct CapturedFrames(Vec<Vec<u8>>);
 
 impl Namespace {
@@ -23,7 +23,7 @@ impl Namespace {
 }
 
 impl RawCapture {
-    /// What has passed since the last call.
+    /// The frames that have passed since the last call.
     pub fn take(&self) -> CapturedFrames {
         let mut frame = vec![0; 1 << 17];
         CapturedFrames(
@@ -34,6 +34,7 @@ impl RawCapture {
 }
 
 impl CapturedFrames {
+    /// Whether any frame holds these bytes.
     pub fn shows(&self, text: &[u8]) -> bool {
         self.0.iter().any(|frame| frame.windows(text.len()).any(|window| window == text))
     }
@@ -47,11 +48,12 @@ impl CapturedFrames {
         })
     }
 
+    /// Counts the ESP packets.
     pub fn esp(&self) -> usize {
         self.packets().filter(|(protocol, _)| *protocol == 50).count()
     }
 
-    /// VXLAN and GRE.
+    /// Counts the VXLAN and GRE packets, which are not encrypted.
     pub fn clear_tunnels(&self) -> usize {
         self.packets().filter(|packet| matches!(packet, (17, [_, _, 0x12, 0xb5, ..]) | (47, _))).count()
     }

@@ -1,4 +1,4 @@
-//! What `status --json` printed.
+//! The output of `status --json`, from an agent or a controller, and ways to search it.
 
 use serde_json::Value;
 
@@ -15,7 +15,7 @@ impl Status {
         Self(serde_json::json!({"resources": [resource]}))
     }
 
-    /// `name` is a `resourceRef`, or the end of one.
+    /// A resource's properties. `name` is its `resourceRef`, or the end of that.
     fn properties(&self, name: &str) -> &Value {
         let suffix = format!("/{}", name.trim_start_matches('/'));
         let mut resources = self.0["resources"].as_array().into_iter().flatten();
@@ -34,7 +34,7 @@ impl Status {
         words.filter_map(Value::as_str).collect::<Vec<_>>().join(" ")
     }
 
-    /// Whether the state has all of these words.
+    /// Whether a resource's `state` has all of these words.
     pub fn says(&self, name: &str, words: &[&str]) -> bool {
         let state = self.state(name);
         words.iter().all(|word| state.contains(word))
@@ -45,7 +45,7 @@ impl Status {
         counters.filter_map(|counter| Some((counter["name"].as_str()?, counter["currentValue"].as_u64()?)))
     }
 
-    /// Zero for a counter that is not shown. The resource must be.
+    /// The value of a resource's counter, or 0 if the counter is not shown. Panics if the resource is not reported.
     #[track_caller]
     pub fn counter(&self, name: &str, counter: &str) -> u64 {
         assert!(!self.properties(name).is_null(), "{name} is not reported");

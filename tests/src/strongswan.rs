@@ -10,7 +10,7 @@ use nix::sys::signal::Signal;
 
 use crate::{Namespace, Outcome, Process, eventually};
 
-/// Each plugin costs time under emulation. OpenSSL has all the algorithms.
+/// The plugins to load. They are few, as each costs time under emulation, and OpenSSL has all the algorithms.
 const PLUGINS: &str = "random nonce openssl pem pkcs1 pkcs8 x509 kdf kernel-netlink socket-default vici";
 
 pub struct Strongswan {
@@ -19,13 +19,14 @@ pub struct Strongswan {
 }
 
 impl Namespace {
-    /// Where this namespace's charon listens, once it has one.
+    /// The VICI socket of this namespace's charon, strongSwan's IKE daemon, once it has one.
     pub fn vici(&self) -> PathBuf {
         self.lab.path(format!("charon-{}", self.short_name())).join("charon.vici")
     }
 }
 
-/// Under emulation, loading the modules for the first SA takes longer than IKE waits. A kernel without ESP refuses.
+/// Makes the kernel load the modules for ESP now. Under emulation that takes longer than IKE would wait for the first
+/// SA. A kernel without ESP refuses, which does no harm.
 fn load_modules(namespace: &Namespace) {
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {
@@ -37,12 +38,12 @@ fn load_modules(namespace: &Namespace) {
 }
 
 impl Strongswan {
-    /// Returns once its socket answers. A namespace can have one.
+    /// Starts charon, and returns once its socket answers. A namespace can have only one.
     pub fn new(namespace: &Namespace) -> Self {
         Self::with_settings(namespace, "")
     }
 
-    /// `settings` are lines for the `charon` section of strongswan.conf, and override the lab's.
+    /// Starts charon with more lines for the `charon` section of strongswan.conf. They override the lab's own.
     pub fn with_settings(namespace: &Namespace, settings: &str) -> Self {
         let strongswan = Self { namespace: namespace.clone(), charon: Mutex::default() };
         for directory in ["x509", "private"] {
@@ -90,7 +91,8 @@ impl Strongswan {
         format!("charon-{}.log", self.namespace.short_name())
     }
 
-    /// charon's pid file has a fixed path, and Debian's AppArmor profiles allow only the usual ones.
+    /// Prepares a command with private mounts on the usual paths. charon's pid file has a fixed path, and Debian's
+    /// AppArmor profiles allow no others.
     fn command(&self, program: &str) -> Command {
         let script = r#"mount -n --bind "$0/swanctl" /etc/swanctl && mount -n --bind "$0" /run && exec "$@""#;
         let mut command = self.namespace.command("unshare");
@@ -99,7 +101,7 @@ impl Strongswan {
         command
     }
 
-    /// After `stop`. It holds nothing until `load`, `reload` or an agent gives it something.
+    /// Starts charon again after `stop`. It has no configuration until `load`, `reload` or an agent gives it one.
     pub fn start(&self) {
         let _ = fs::remove_file(self.path("charon.pid"));
         let process = self.namespace.spawn(&mut self.command("/usr/lib/ipsec/charon"), &self.log_name());
@@ -107,7 +109,7 @@ impl Strongswan {
         eventually("charon listens", || UnixStream::connect(self.socket()).is_ok());
     }
 
-    /// With SIGTERM it tells its peers and clears the kernel. With SIGKILL it does neither.
+    /// Stops charon. With SIGTERM it tells its peers and clears the kernel's SAs. With SIGKILL it does neither.
     pub fn stop(&self, signal: Signal) {
         self.charon.lock().expect("charon").take().expect("a running charon").stop(signal);
     }
@@ -117,7 +119,7 @@ impl Strongswan {
         Outcome::of(self.command("swanctl").args(arguments.split_whitespace()))
     }
 
-    /// Makes this text its swanctl.conf. As ever, swanctl unloads the connections and secrets that are not in it.
+    /// Loads this text as swanctl.conf. swanctl unloads the connections and secrets that are not in it.
     #[track_caller]
     pub fn load(&self, swanctl_conf: &str) {
         self.write("swanctl/swanctl.conf", swanctl_conf);

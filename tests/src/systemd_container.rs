@@ -1,4 +1,4 @@
-//! A machine with a real systemd, in a container on one of the lab's namespaces.
+//! A container that boots a real systemd in one of the lab's namespaces, for tests of the Debian packages.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -6,10 +6,11 @@ use std::process::Command;
 
 use crate::{Namespace, Outcome, eventually, source};
 
+/// A booted container.
 pub struct SystemdContainer {
-    /// Its `/mnt`.
+    /// The directory that is `/mnt` in the container.
     pub shared: PathBuf,
-    /// Its systemd, as this machine numbers it.
+    /// The process ID of its systemd, as seen from outside.
     init: String,
 }
 
@@ -35,13 +36,14 @@ impl SystemdContainer {
         machine
     }
 
-    /// Runs a shell script there, which ends at its first failure.
+    /// Runs a shell script in the container. The script ends at its first failure.
     pub fn run(&self, script: &str) -> Outcome {
         let mut shell = Command::new("nsenter");
         shell.args(["--all", "--target", &self.init, "/bin/sh", "-ec", script]);
         Outcome::of(shell.env_clear().env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin"))
     }
 
+    /// Runs a script that must succeed, and gives its output. A failure shows the end of the journal.
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
         let mut outcome = self.run(script);
@@ -51,7 +53,7 @@ impl SystemdContainer {
         outcome.stdout()
     }
 
-    /// Gives the path that a file then has there.
+    /// Copies a file into the container, and gives its path there.
     pub fn receive(&self, file: &Path) -> String {
         let name = file.file_name().expect("a file");
         Outcome::of(Command::new("cp").args(["-R", "--link", "--force"]).arg(file).arg(&self.shared))

@@ -1,4 +1,5 @@
-//! A pair of taps with two threads between them, standing in for a hypervisor and its guest's NIC.
+//! A stand-in for a hypervisor: two taps, one on the host and one in the guest, and threads that copy frames between
+//! them.
 
 use std::fs::{File, OpenOptions};
 use std::io::{Read, Write};
@@ -29,7 +30,7 @@ fn open(namespace: &Namespace, name: &str, offloads: bool) -> File {
     file
 }
 
-/// The threads end when a tap is deleted.
+/// Makes both taps and starts the threads, which end when a tap is deleted.
 pub(crate) fn join(host: &Namespace, port: &str, guest: &Namespace, interface: &str, offloads: bool) {
     let (outer, inner) = (open(host, port, offloads), open(guest, interface, offloads));
     let copy = |file: &File| file.try_clone().expect("a descriptor");

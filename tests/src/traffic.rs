@@ -1,4 +1,5 @@
-//! Real traffic between namespaces. Every load is bounded, and every wait has a deadline.
+//! Echo servers and their clients, for real traffic between namespaces. Every load is bounded, and every wait has a
+//! deadline.
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
@@ -16,7 +17,7 @@ fn parse(address: &str) -> SocketAddr {
     address.parse().unwrap_or_else(|_| panic!("{address} is not an address and a port"))
 }
 
-/// `address:port`, in either family.
+/// Joins an address of either family and a port, as `ADDRESS:PORT`.
 pub fn at(address: &str, port: u16) -> String {
     SocketAddr::new(address.parse().expect("an address"), port).to_string()
 }
@@ -25,7 +26,8 @@ fn pattern(length: usize) -> Vec<u8> {
     (0..length).map(|index| (index % 251) as u8).collect()
 }
 
-/// `recv_from` for a socket with a timeout. The end of any test's child process can interrupt such a wait.
+/// Calls `recv_from` on a socket with a timeout, and goes on if it is interrupted. The end of any test's child process
+/// can interrupt such a wait.
 pub fn receive(socket: &UdpSocket, datagram: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
     loop {
         match socket.recv_from(datagram) {
@@ -62,7 +64,7 @@ impl Namespace {
         Ok(Echo(stream))
     }
 
-    /// A connection that has been shown to carry data both ways.
+    /// Connects to an echo server, and asserts that the connection carries data both ways.
     #[track_caller]
     pub fn connect(&self, address: &str) -> Echo {
         let echo = self
@@ -92,7 +94,8 @@ impl Namespace {
         Ok(())
     }
 
-    /// Whether a ping is answered in the end. `arguments` end with the address.
+    /// Pings until there is an answer, an ICMP error or the deadline, and says whether there was an answer. `arguments`
+    /// are ping's flags, and then the address.
     pub fn reaches(&self, arguments: &str) -> bool {
         self.run(&format!("ping -n -c 1 -i 0.2 -w {} {arguments}", TIMEOUT.as_secs())).succeeded()
     }
@@ -135,7 +138,7 @@ impl Echo {
         self.0.set_read_timeout(Some(TIMEOUT)).and((&self.0).read_exact(&mut [0])).is_ok()
     }
 
-    /// Ends it with a FIN each way.
+    /// Ends the connection with a FIN each way.
     pub fn close(self) {
         self.0
             .shutdown(Shutdown::Write)
@@ -144,7 +147,8 @@ impl Echo {
     }
 }
 
-/// Numbered datagrams to an echo server, one at a time, so that a busy machine cannot overflow a buffer.
+/// A thread that sends numbered datagrams to an echo server, and counts those that are lost. It sends one at a time, so
+/// that a busy machine cannot overflow a buffer.
 pub struct NumberedDatagrams {
     stop: Arc<AtomicBool>,
     sender: JoinHandle<(u64, u64)>,
@@ -169,7 +173,7 @@ impl NumberedDatagrams {
         Self { stop, sender }
     }
 
-    /// How many were sent, and how many of those were lost.
+    /// Stops the thread. Gives how many datagrams were sent, and how many of those were lost.
     pub fn finish(self) -> (u64, u64) {
         self.stop.store(true, Ordering::Relaxed);
         self.sender.join().expect("the sender")

@@ -6,21 +6,22 @@ use ipnet::IpNet;
 
 use crate::{Namespace, tap};
 
-/// The uplink's 1500, less the overhead of an IPv6 underlay.
+/// A guest's MTU: the uplink's 1500, less the overhead of an IPv6 underlay.
 const MTU: u32 = 1430;
 
+/// The kind of port by which a guest is attached to its host.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Attachment {
     Veth,
-    /// With checksum and segmentation offload, as virtio has.
+    /// A tap with checksum and segmentation offload, as virtio has.
     Tap,
-    /// Without, so that the guest's kernel checks every checksum.
+    /// A tap without offloads, so that the guest's kernel checks every checksum.
     PlainTap,
 }
 
 pub struct Vm {
     namespace: Namespace,
-    /// The interface on the host.
+    /// The name of its port, which is the interface on the host.
     pub port: String,
     mac: String,
     addresses: Vec<IpNet>,
@@ -35,7 +36,8 @@ impl Deref for Vm {
 }
 
 impl Vm {
-    /// A guest that is not yet plugged in. `name` is also its port's, and `mac` has twelve bare digits.
+    /// Makes a guest that is not yet plugged in. `name` is also the name of its port, and `mac` is twelve digits with
+    /// no separators.
     pub fn new(lab: &crate::Lab, name: &str, mac: &str, addresses: &[IpNet]) -> Self {
         let namespace = lab.namespace(name);
         if addresses.iter().all(|address| address.addr().is_ipv4()) {
@@ -47,7 +49,7 @@ impl Vm {
         Self { namespace, port: name.into(), mac, addresses: addresses.into() }
     }
 
-    /// Makes its port on `host`, lets `prepare` claim that, and then brings the guest's side up.
+    /// Makes the guest's port on `host`, calls `prepare` to tie the port to a NIC, and then brings the guest's side up.
     pub fn plug_into(&self, host: &Namespace, attachment: Attachment, prepare: impl FnOnce(&str)) {
         match attachment {
             Attachment::Veth => drop(

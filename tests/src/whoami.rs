@@ -1,4 +1,5 @@
-//! Servers that say who they are and whom they see, to show where a load balancer and NAT took a connection.
+//! A server that answers with its name and the client's address, and its clients. It shows where a load balancer and
+//! NAT have taken a connection.
 
 use std::io::{self, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
@@ -9,6 +10,7 @@ use crate::{Echo, Namespace, TIMEOUT, receive};
 
 const LENGTH: usize = 160;
 
+/// A whoami server's answer.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Whoami {
     pub name: String,
@@ -46,7 +48,7 @@ impl Whoami {
 }
 
 impl Namespace {
-    /// Answers each datagram with a greeting. A TCP connection gets one, and is then echoed.
+    /// Starts a whoami server. It answers each datagram. A TCP connection gets one answer, and is then echoed.
     pub fn serve_whoami(&self, name: &str, port: u16) {
         let (listener, socket) =
             self.enter(|| (TcpListener::bind(("::", port)), UdpSocket::bind(("::", port))));
@@ -83,21 +85,21 @@ impl Namespace {
         Ok((Whoami::parse(&greeting), echo))
     }
 
-    /// Connects by TCP to a server that introduces itself.
+    /// Connects to a whoami server by TCP, and gives its answer and the open connection.
     #[track_caller]
     pub fn whoami_tcp(&self, address: &str) -> (Whoami, Echo) {
         self.try_whoami_tcp(address, TIMEOUT)
             .unwrap_or_else(|error| panic!("{} to {address}: {error}", self.name))
     }
 
-    /// The same by one datagram.
+    /// Asks a whoami server by one datagram.
     #[track_caller]
     pub fn whoami_udp(&self, address: &str) -> Whoami {
         Whoami::over(&self.udp(address), TIMEOUT)
             .unwrap_or_else(|error| panic!("{} to {address}: {error}", self.name))
     }
 
-    /// The names of those who answer this many connections, in order and without repeats.
+    /// Opens this many connections, and gives the names of the servers that answer, sorted and without repeats.
     #[track_caller]
     pub fn responders(&self, address: &str, connections: usize) -> Vec<String> {
         let names: std::collections::BTreeSet<_> =

@@ -1,4 +1,4 @@
-//! The demo, which also shows that a lab leaves nothing behind.
+//! Tests that the demo runs, and that a lab leaves nothing behind.
 
 use std::io::{BufRead, BufReader};
 use std::path::Path;

@@ -1,4 +1,4 @@
-//! BIRD 2.
+//! Configures and queries BIRD 2 as one of the lab's BGP routers.
 
 use std::net::IpAddr;
 use std::process::Command;

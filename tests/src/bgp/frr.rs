@@ -1,4 +1,4 @@
-//! FRR's bgpd, without zebra.
+//! Configures and queries FRR's bgpd, without zebra, as one of the lab's BGP routers.
 
 use std::net::IpAddr;
 use std::process::Command;
@@ -28,7 +28,7 @@ fn session(neighbor: &Neighbor) -> Vec<String> {
         format!("timers {} {}", neighbor.hold_time / 3, neighbor.hold_time),
         "timers connect 1".into(),
         if neighbor.graceful_restart { "graceful-restart" } else { "graceful-restart-disable" }.into(),
-        // Only zebra could tell it which links it has.
+        // Without zebra, bgpd does not know which peers are on its links.
         "disable-connected-check".into(),
     ];
     lines.extend(neighbor.password.as_ref().map(|password| format!("password {password}")));
@@ -74,7 +74,7 @@ impl Driver for Frr {
     fn prepare(&self, setup: &Setup, _: bool) -> Command {
         setup.write("bgpd.conf", &configuration(setup));
         setup.write("vtysh.conf", "");
-        // It always writes under /var/tmp, so there it is shown its own directory.
+        // bgpd always writes under /var/tmp, so its own directory is mounted there.
         let script = "mount --bind \"$0\" /var/tmp && exec /usr/lib/frr/bgpd --no_zebra --skip_runas --vty_port 0 \
             --log stdout --config_file /var/tmp/bgpd.conf --pid_file /var/tmp/pid --vty_socket /var/tmp";
         let mut bgpd = setup.namespace.command("unshare");

@@ -1,4 +1,4 @@
-//! GoBGP.
+//! Configures and queries GoBGP as one of the lab's BGP routers.
 
 use std::net::IpAddr;
 use std::process::Command;
@@ -54,7 +54,7 @@ impl Driver for GoBgp {
             "neighbors": setup.neighbors.iter().map(session).collect::<Vec<_>>(),
         });
         setup.write("gobgpd.json", &configuration.to_string());
-        // One that was killed leaves its socket behind, and the next would not start.
+        // A gobgpd that was killed leaves its socket behind, and the next would not start.
         let _ = std::fs::remove_file(setup.path("socket"));
         let mut gobgpd = setup.namespace.command("gobgpd");
         gobgpd.args([

@@ -1,4 +1,4 @@
-//! Routers that others wrote, behind one interface.
+//! Stock BGP daemons as the lab's routers: BIRD, FRR and GoBGP, behind one interface.
 
 mod bird;
 mod frr;
@@ -19,27 +19,29 @@ use crate::{Namespace, Process, eventually};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Daemon {
-    /// The only one that installs routes in the kernel, with ECMP, and the only one with BFD.
+    /// BIRD is the only one here that installs routes in the kernel, with ECMP, and the only one with BFD.
     Bird,
     Frr,
     GoBgp,
 }
 
-/// One session of a router. It carries IPv4 and IPv6, and its peer must be on a link of the router's.
+/// One BGP session of a router. It carries IPv4 and IPv6, and its peer must be on one of the router's links.
 #[derive(Clone, Debug)]
 pub struct Neighbor {
     pub address: IpAddr,
     pub asn: u32,
     pub password: Option<String>,
     pub passive: bool,
-    /// In seconds.
+    /// The hold time, in seconds.
     pub hold_time: u16,
     pub graceful_restart: bool,
-    /// Every 100 ms, and down after a second, which a busy machine does not reach by accident.
+    /// Whether to run BFD. It sends every 100 ms and goes down after a second, which a busy machine does not reach by
+    /// accident.
     pub bfd: bool,
-    /// Take BFD going down for a restart, and keep the routes. Otherwise BIRD 2.0 drops them even on AdminDown.
+    /// Whether to treat a loss of BFD as a graceful restart, and keep the routes. Otherwise BIRD 2.0 drops them even on
+    /// AdminDown.
     pub bfd_is_graceful: bool,
-    /// Act as a router that knows only 2-byte ASNs. Only BIRD can, and only if `asn` is one.
+    /// Whether to act as a router that knows only 2-byte ASNs. Only BIRD can, and only if `asn` fits in two bytes.
     pub two_byte_asns: bool,
 }
 
@@ -62,18 +64,19 @@ impl Neighbor {
 /// What every driver needs to know.
 struct Setup {
     namespace: Namespace,
-    /// That of its directory in the lab, and of its log.
+    /// The name of its directory in the lab, and of its log.
     name: String,
     asn: u32,
     router_id: Ipv4Addr,
     neighbors: Vec<Neighbor>,
 }
 
+/// How to run and query one kind of daemon.
 trait Driver: Sync {
     /// Writes the configuration, and gives the command that runs in the foreground.
     fn prepare(&self, setup: &Setup, is_restart: bool) -> Command;
     fn is_ready(&self, setup: &Setup) -> bool;
-    /// Changes what it originates.
+    /// Changes the prefixes that the daemon originates.
     fn originate(&self, setup: &Setup, before: &[IpNet], after: &[IpNet]);
     fn is_established(&self, setup: &Setup, neighbor: IpAddr) -> bool;
     /// Whether a line of the log says that a session with `neighbor` came up.
@@ -81,7 +84,7 @@ trait Driver: Sync {
     fn next_hops(&self, setup: &Setup, prefix: IpNet) -> Vec<IpAddr>;
 }
 
-/// A routing daemon. It passes no learned route on, and a namespace has room for one.
+/// A running BGP daemon. It passes no learned route on, and a namespace can have only one.
 pub struct BgpRouter {
     setup: Setup,
     driver: &'static dyn Driver,
@@ -121,7 +124,8 @@ impl BgpRouter {
         driver.originate(setup, &[], &self.originated.lock().expect("the prefixes"));
     }
 
-    /// After SIGKILL its peers see a restart begin. After SIGTERM they are notified.
+    /// Stops the daemon. After SIGKILL its peers see a graceful restart begin, and after SIGTERM they get a
+    /// notification.
     pub fn stop(&self, signal: Signal) {
         self.process.lock().expect("the router").take().expect("a running router").stop(signal);
     }
@@ -131,7 +135,7 @@ impl BgpRouter {
         self.launch(true);
     }
 
-    /// SIGSTOP makes it fall silent, until SIGCONT. It cannot be asked anything meanwhile.
+    /// Signals the daemon. SIGSTOP makes it fall silent until SIGCONT, and it answers no query meanwhile.
     pub fn signal(&self, signal: Signal) {
         self.process.lock().expect("the router").as_ref().expect("a running router").signal(signal);
     }
@@ -154,19 +158,19 @@ impl BgpRouter {
         self.log().lines().filter(|line| self.driver.marks_establishment(line, neighbor)).count()
     }
 
-    /// The next hops of the routes that it has learned for just this prefix, stale ones too, in order.
+    /// The sorted next hops of the routes that it has learned for exactly this prefix, stale ones too.
     pub fn next_hops(&self, prefix: &str) -> Vec<String> {
         let mut hops = self.driver.next_hops(&self.setup, prefix.parse().expect("a prefix"));
         hops.sort();
         hops.iter().map(ToString::to_string).collect()
     }
 
-    /// Only for BIRD.
+    /// Whether BFD with `neighbor` is up. Only BIRD can tell.
     pub fn is_bfd_up(&self, neighbor: &str) -> bool {
         bird::is_bfd_up(&self.setup, neighbor.parse().expect("an address"))
     }
 
-    /// Only for BIRD: all that it shows of its routes for just this prefix.
+    /// All that the router shows of its routes for exactly this prefix. Only BIRD can tell.
     pub fn attributes(&self, prefix: &str) -> String {
         bird::routes(&self.setup, prefix.parse().expect("a prefix"))
     }
@@ -201,7 +205,7 @@ impl Setup {
     }
 }
 
-/// Null for what is not JSON.
+/// Parses JSON, and gives null for text that is not JSON.
 fn json(text: &str) -> Value {
     serde_json::from_str(text).unwrap_or_default()
 }

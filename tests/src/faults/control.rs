@@ -1,4 +1,4 @@
-//! What befalls the controller, and the way to it.
+//! Faults of the controller, of its store, and of the link to it.
 
 use std::fs;
 use std::time::Instant;
@@ -34,7 +34,7 @@ fn kill(region: &mut FullLab, _: &str) -> Instant {
     Instant::now()
 }
 
-/// Each node gets itself and nothing else, and no commit.
+/// A fake controller begins a snapshot to each node, with only the node's own resource, and never commits it.
 fn stall(region: &mut FullLab, _: &str) -> Instant {
     let controller = region.controller();
     controller.stop(SIGKILL);
@@ -89,7 +89,7 @@ fn restore(region: &mut FullLab, _: &str) -> Instant {
     Instant::now()
 }
 
-/// Open channels stay as they are, so the controller is restarted to end them. No agent is.
+/// Replaces the certificate authority. Open channels would outlast that, so the controller is restarted. No agent is.
 fn replace_authority(region: &mut FullLab, _: &str) -> Instant {
     let controller = region.controller();
     controller.stop(SIGTERM);

@@ -1,4 +1,4 @@
-//! The death of a machine that has a spare. They need `FaultLab::with_spares`.
+//! Faults in which a machine dies and a spare takes over. They need `FaultLab::with_spares`.
 
 use std::time::Instant;
 
@@ -25,7 +25,8 @@ fn kill_mux(region: &mut FullLab, name: &str) -> Instant {
     Instant::now()
 }
 
-/// One that has not rebooted comes back with its tenants' namespaces.
+/// Kills the gateway that has the tenant, and brings it back after the move. Unless it reboots, it comes back with its
+/// tenants' namespaces.
 fn lose_gateway(region: &mut FullLab, reboots: bool) -> Instant {
     let home = || {
         region.controller().get("/virtualGateways/red/networkConnections/a")["properties"]["gateway"].take()

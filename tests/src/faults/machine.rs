@@ -1,4 +1,4 @@
-//! What changes on a node's machine, under its agent.
+//! Faults of a node's machine: links, filters, maps and neighbours that change under a running agent.
 
 use std::time::Instant;
 
@@ -43,7 +43,7 @@ fn remake(region: &mut FullLab, name: &str, link: &str, while_stopped: bool) -> 
         node.stop(SIGKILL);
     }
     node.ip(&format!("link delete {link}"));
-    // No status is green meanwhile.
+    // While the link is gone, what it carries must not be reported as working.
     let carried = match (link, name) {
         ("external", _) => "virtualGateways/red",
         (_, "m1") => "loadBalancers/web",
@@ -79,7 +79,8 @@ fn drift(region: &mut FullLab, name: &str, damage: &str) -> Instant {
     done
 }
 
-/// The damage comes last, when the agent's socket has long been full.
+/// Floods a paused agent with link events, and then does some damage. Its netlink socket is full by then, so the event
+/// of the damage is lost.
 fn overrun(region: &mut FullLab, name: &str) -> Instant {
     let node = region.node(name);
     let flaps: String = (0..3000).map(|n| format!("link set lo mtu {}\n", 65_535 + n % 2)).collect();
@@ -99,7 +100,8 @@ fn overrun(region: &mut FullLab, name: &str) -> Instant {
     Instant::now()
 }
 
-/// Nothing tells the agents, so this waits for their next reading of the maps.
+/// Empties a map on each role, and deletes a tenant's routes. No event tells the agents, so this waits until they next
+/// read the maps.
 fn empty_maps(region: &mut FullLab, _: &str) -> Instant {
     let damaged = [("h1", "endpoints"), ("m1", "backends"), ("g1", "nodes")].map(|(name, map)| {
         let (node, before) = (region.node(name), repairs(region.node(name)));
@@ -118,7 +120,7 @@ fn empty_maps(region: &mut FullLab, _: &str) -> Instant {
     ip("route flush proto 83");
     let done = Instant::now();
     eventually("its routes are back", || !ip("route show proto 83").is_empty());
-    // Another's is still there.
+    // The route that southd does not own must still be there.
     ip("route delete blackhole 10.99.0.0/16");
     damaged.iter().for_each(|(node, before)| eventually("the repair is counted", || repairs(node) > *before));
     done
@@ -129,7 +131,7 @@ fn flush(node: &Host) -> Instant {
     Instant::now()
 }
 
-/// They announce it, as routers do.
+/// Changes the MACs of three next hops. Each announces its new MAC, as routers do.
 fn change_macs(region: &mut FullLab, _: &str) -> Instant {
     for (namespace, link) in
         [(&region.router, "rack"), (region.node("h1"), "uplink"), (&region.branch, "lan")]

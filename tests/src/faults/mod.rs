@@ -1,4 +1,5 @@
-//! Faults under traffic. The tests assert what each may cost, and `make bench` measures it.
+//! The catalogue of faults, and a lab that suffers them under traffic. The tests assert what each fault may cost, and
+//! `make bench` measures it.
 
 mod control;
 mod failover;
@@ -18,14 +19,15 @@ pub use self::process::{PROCESS, VARIANT};
 pub use crate::compat::Trial;
 
 const EACH_ROLE: &[&str] = &["h1", "m1", "g1"];
-/// For a fault that strikes no one node.
+/// The `nodes` of a fault that strikes no node in particular.
 const ALL: &[&str] = &["all"];
 
+/// One fault, and the nodes on which it is tried.
 pub struct Fault {
     pub name: &'static str,
     pub nodes: &'static [&'static str],
     pub is_lossless: bool,
-    /// Brings it upon a node, checks what must hold meanwhile, and gives the time at which its cause ended.
+    /// Causes the fault on a node, checks what must hold meanwhile, and gives the time at which its cause ended.
     inject: fn(&mut FullLab, &str) -> Instant,
 }
 
@@ -37,13 +39,14 @@ const fn lossy(
     Fault { name, nodes, is_lossless: false, inject }
 }
 
+/// What one fault has cost.
 pub struct Damage {
     pub losses: Vec<Loss>,
-    /// From the end of the cause, until all traffic flows and all status is settled.
+    /// The time from the end of the cause until all traffic flows and all status has settled.
     pub recovery: Duration,
 }
 
-/// A region with datagrams and open connections on every path.
+/// A [`FullLab`] with streams of datagrams and open connections on every path.
 pub struct FaultLab {
     load: Load,
     connections: Vec<Echo>,
@@ -51,12 +54,12 @@ pub struct FaultLab {
 }
 
 impl FaultLab {
-    /// Each stream sends once in a `period`.
+    /// Builds the lab. Each stream sends one datagram in a `period`.
     pub fn new(period: Duration) -> Self {
         Self::of(&FullLab::goal(), period)
     }
 
-    /// With a second MUX, BFD on both, and a spare gateway.
+    /// Builds the lab with a second MUX, BFD on both, and a spare gateway.
     pub fn with_spares(period: Duration) -> Self {
         let mut goal = FullLab::goal();
         goal.mux("m2", "192.0.2.22").gateway("g2", 32).set("/gatewayPools/pool", "redundantGatewayCount", 1);
@@ -69,11 +72,13 @@ impl FaultLab {
         Self { load: region.load(period), connections: region.connections(), region }
     }
 
-    /// Panics unless everything recovers, no connection breaks, and what is denied stays so.
+    /// Causes a fault on a node. Panics unless everything recovers, no connection breaks, and what is denied stays
+    /// denied.
     pub fn inject(&mut self, fault: &Fault, node: &str) -> Damage {
         let first = self.load.await_all();
         let ended = (fault.inject)(&mut self.region, node);
-        // The traffic comes first, as asking for status makes an agent look at its links.
+        // This waits for the traffic before it asks for status, as that question would prompt an agent to look at its
+        // links.
         self.load.await_all();
         self.region.settle();
         let recovery = ended.elapsed();

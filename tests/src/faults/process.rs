@@ -1,4 +1,4 @@
-//! What befalls an agent's process and its files.
+//! Faults of an agent's process and of its files: kills, upgrades, a damaged goal, a full disk and a flood of flows.
 
 use std::fs;
 use std::net::UdpSocket;
@@ -25,7 +25,7 @@ pub const PROCESS: &[Fault] = &[
     lossless("Ten times its flow table's size in new flows", flood),
 ];
 
-/// The agent with other map layouts, for `binary`.
+/// The build of the agent that has other map layouts, as a name for `binary`.
 pub const VARIANT: &str = "examples/southd-variant";
 
 const fn lossless(name: &'static str, inject: fn(&mut FullLab, &str) -> Instant) -> Fault {
@@ -49,7 +49,7 @@ fn replace(node: &Host, build: &str) -> Instant {
     started
 }
 
-/// Each build is killed once its maps lie beside the other's, or a little later.
+/// Kills each build as soon as it has made its maps beside the other build's, or a little later.
 fn interrupt_upgrades(region: &mut FullLab, node: &str) -> Instant {
     let (node, pins) = (region.node(node), region.node(node).pins().len());
     node.stop(SIGTERM);
@@ -67,7 +67,7 @@ fn interrupt_upgrades(region: &mut FullLab, node: &str) -> Instant {
     started
 }
 
-/// A change that reaches every role, and no path.
+/// Makes a change that every role must apply, and that affects none of the streams.
 fn churn(region: &mut FullLab, number: u16) {
     region.write(|goal| {
         goal.forward("web", 9, number, serde_json::json!({}));
@@ -86,7 +86,7 @@ fn kill_during_changes(region: &mut FullLab, name: &str) -> Instant {
     Instant::now()
 }
 
-/// One digit differs, so the file still parses.
+/// Changes an address in the saved goal by one digit, so that the file still parses and only its checksum is wrong.
 fn damage_state(region: &mut FullLab, name: &str) -> Instant {
     let (node, file) = (region.node(name), region.node(name).directory("state").join("goal.jsonl"));
     node.stop(SIGTERM);
@@ -103,7 +103,7 @@ fn damage_state(region: &mut FullLab, name: &str) -> Instant {
 }
 
 fn fill_disk(region: &mut FullLab, name: &str) -> Instant {
-    // Under the lab's own mount point, so that it goes with the lab.
+    // The disk is mounted under the lab's own mount point, so that it is removed with the lab.
     let (disk, state) = (region.lab.path(format!("bpf/disk-{name}")), region.node(name).directory("state"));
     if !disk.exists() {
         region.node(name).stop(SIGTERM);
@@ -131,7 +131,7 @@ fn fill_disk(region: &mut FullLab, name: &str) -> Instant {
     freed
 }
 
-/// Each sends twice, as a MUX holds a flow from its second packet.
+/// Opens ten times as many flows as the table holds. Each gets two packets, as a MUX remembers a flow from its second.
 fn flood(region: &mut FullLab, name: &str) -> Instant {
     let node = region.node(name);
     node.resize_flows(Some(SMALL_TABLE.into()));
@@ -151,7 +151,7 @@ fn flood(region: &mut FullLab, name: &str) -> Instant {
     match name {
         "m1" => assert!(status.counter(name, "DroppedFlowEntriesIPv4") > 0),
         "h1" => assert!(status.counter("app", "DropFlowLimitOut") > 0),
-        // With no ACL, its flows pass untracked.
+        // A gateway has no ACL here, so the flows that do not fit pass untracked.
         _ => assert_eq!(status.counter(name, "ActiveFlows"), u64::from(SMALL_TABLE / 2)),
     }
     // Other ports still have room.

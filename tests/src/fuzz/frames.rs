@@ -1,4 +1,5 @@
-//! Frames that are built from known addresses and ports, so that they get deep into a program, and then mutated.
+//! Random frames for mutation tests. They are built from known addresses and ports, so that they get deep into a BPF
+//! program, and then some are mutated.
 
 use std::net::IpAddr;
 
@@ -7,7 +8,8 @@ use super::{Rng, mutate, pick};
 /// Every IP packet is built with this in its payload.
 pub const MARKER: &[u8] = b"FUZZ";
 
-/// What frames are made of. Mostly the source is the first MAC, and the first address of its family.
+/// The MACs, addresses and ports that frames are made of. Most frames come from the first MAC, and from the first
+/// address of their family.
 pub struct Frames {
     pub macs: Vec<[u8; 6]>,
     pub addresses: Vec<IpAddr>,
@@ -26,7 +28,7 @@ fn likely_first<T: Clone>(random: &mut Rng, items: &[T]) -> T {
 }
 
 impl Frames {
-    /// `addresses` has spaces between them.
+    /// Adds some special values to each of these lists. `addresses` has spaces between its addresses.
     pub fn new(macs: &[[u8; 6]], addresses: &str, ports: &[u16]) -> Self {
         let odd = "0.0.0.0 255.255.255.255 224.0.0.1 127.0.0.1 :: ::1 ff02::1 fe80::1".split(' ');
         Self {

@@ -1,12 +1,12 @@
-//! A goal that uses nearly everything.
+//! A goal that uses nearly every feature, as the starting point of mutation tests and fuzzers.
 
 use serde_json::json;
 
 use crate::goal::link;
 use crate::{FullLab, Goal};
 
-/// `FullLab::goal`, where `app` has public addresses and forwards for others. The network `blue` has the same
-/// addresses as `red`, with `blue1` on h1 and `blue2` on h2. `green` is red's peer, and `lan` is on a VLAN of h1.
+/// The goal of `FullLab`, in which `app` also has public addresses and forwards for others. The network `blue` has the
+/// same addresses as `red`, with `blue1` on h1 and `blue2` on h2. `green` is red's peer, and `lan` is on a VLAN of h1.
 pub fn goal() -> Goal {
     let mut goal = FullLab::goal();
     goal.network("blue", 6000, &["10.1.1.0/24", "fd00:1::/64"]).network("green", 7000, &["10.2.0.0/24"]);
@@ -28,7 +28,7 @@ pub fn goal() -> Goal {
 }
 
 impl Goal {
-    /// Adds to `fuzz::goal` what a lab could not bring up without more daemons.
+    /// Adds to `fuzz::goal` the features that a lab could not bring up without more daemons, such as IPsec.
     pub fn with_all_features(mut self) -> Self {
         let ipsec = json!({"connectionType": "IPSec", "destinationIPAddress": "198.51.100.9", "ipSecConfiguration": {
             "authenticationMethod": "PSK", "sharedSecret": "hush",

@@ -1,4 +1,4 @@
-//! Changes to JSON that mostly leave it well formed, so that they get past the parser.
+//! Random changes to JSON. Most leave it well formed, so that they get past the parser.
 
 use std::collections::BTreeMap;
 
@@ -6,13 +6,14 @@ use serde_json::{Value, json};
 
 use super::{Rng, mutate, pick};
 
+/// Replaces parts of a JSON value with parts of some samples, or with odd values.
 pub struct Mutator {
     /// The values that the samples have under each key.
     by_key: BTreeMap<String, Vec<Value>>,
     odd: Vec<Value>,
 }
 
-/// The pointer of each value within this one, with the last key on the way to it.
+/// Adds to `found` the JSON pointer of each value within this one, with the last key on the way to it.
 fn places(value: &Value, pointer: &str, key: &str, found: &mut Vec<(String, String)>) {
     let members =
         value.as_object().into_iter().flatten().map(|(key, inner)| (key.clone(), key.as_str(), inner));
@@ -75,7 +76,7 @@ impl Mutator {
         }
     }
 
-    /// The text of a mutant, which now and then is not JSON.
+    /// The text of a changed copy of `sample`. Now and then it is not JSON.
     pub fn text(&self, sample: &Value, random: &mut Rng) -> Vec<u8> {
         let mut value = sample.clone();
         (0..random.u8(1..3)).for_each(|_| self.change(&mut value, random));

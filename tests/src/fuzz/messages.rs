@@ -1,4 +1,4 @@
-//! Good messages of the channel, to start from.
+//! Valid messages of the channel, as the starting point of mutation tests and fuzzers.
 
 use serde_json::{Value, json};
 

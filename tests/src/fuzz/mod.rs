@@ -1,4 +1,5 @@
-//! Seeded mutation. `make fuzz` runs the tests with `mutated` in their name for longer, and with a new seed.
+//! Seeded random changes for the mutation tests, which have `mutated` in their names. `make fuzz` runs those for
+//! longer, and with a new seed.
 
 mod frames;
 mod goal;
@@ -17,12 +18,12 @@ fn setting(name: &str) -> u64 {
     std::env::var(name).map_or(1, number)
 }
 
-/// From `SOUTHD_SEED`.
+/// A random generator whose seed is `SOUTHD_SEED`, or 1.
 pub fn random() -> Rng {
     Rng::with_seed(setting("SOUTHD_SEED"))
 }
 
-/// A test's `usual` number, times `SOUTHD_SCALE`.
+/// How many rounds a test should run: its `usual` number, times `SOUTHD_SCALE`.
 pub fn rounds(usual: usize) -> usize {
     usual * setting("SOUTHD_SCALE") as usize
 }
@@ -31,7 +32,7 @@ pub fn pick<T: Clone>(random: &mut Rng, items: &[T]) -> T {
     items[random.usize(..items.len())].clone()
 }
 
-/// Makes a few small changes.
+/// Makes a few small random changes to some bytes.
 pub fn mutate(bytes: &mut Vec<u8>, random: &mut Rng) {
     for _ in 0..random.usize(1..4) {
         let at = random.usize(..=bytes.len());

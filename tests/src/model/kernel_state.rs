@@ -1,4 +1,4 @@
-//! All that an agent has written to its kernel, as lines that do not depend on interfaces' indexes.
+//! A listing of all that an agent has written to its kernel, for comparing one run with another.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,7 +6,8 @@ use serde_json::Value;
 
 use crate::Host;
 
-/// What the programs write, and the tables' random edition. A subnet's meter stays for up to 10 s after the subnet has gone.
+/// The maps that two runs need not agree on: those that the programs write, and the tables' random edition. The meters
+/// are among them, as a subnet's meter stays for up to 10 s after the subnet has gone.
 pub const VOLATILE: [&str; 23] = [
     "connections",
     "editions",
@@ -32,7 +33,7 @@ pub const VOLATILE: [&str; 23] = [
     "translated_fragments",
     "usage",
 ];
-/// The agent writes only the keys of these.
+/// The maps of which the agent writes only the keys.
 const COUNTERS: [&str; 5] = ["budgets", "counters", "hits", "next_hops", "vips"];
 
 fn name_interfaces(value: &mut Value, names: &BTreeMap<u64, &str>) {
@@ -45,6 +46,8 @@ fn name_interfaces(value: &mut Value, names: &BTreeMap<u64, &str>) {
 }
 
 impl Host {
+    /// The node's map entries, links, filters and tenants' routes, one to a line. Interfaces appear by name, as their
+    /// indexes differ between runs.
     pub fn kernel_state(&self) -> BTreeSet<String> {
         let links: Vec<Value> = serde_json::from_str(&self.ip("-json link")).expect("JSON");
         let names: BTreeMap<_, _> =

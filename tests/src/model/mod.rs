@@ -1,4 +1,7 @@
-//! A seeded sequence of goal changes, link events, kills and drift, and the checks of what it leaves behind.
+//! The model test: a seeded sequence of goal changes, link events, kills and drift, and checks of the result.
+//!
+//! `state` predicts who must receive each datagram, `probes` sends them, and `kernel_state` reads what the agents
+//! wrote.
 
 mod kernel_state;
 mod probes;
@@ -16,6 +19,7 @@ use crate::faults::VARIANT;
 use crate::fuzz::{self, Rng, pick};
 use crate::{Attachment, FullLab, Outcome, TIMEOUT, binary, eventually};
 
+/// A running lab, and the model of what it should do.
 pub struct Model {
     pub region: FullLab,
     state: State,
@@ -44,7 +48,7 @@ impl Model {
         Self { region, state, probes, random: fuzz::random(), dead: BTreeSet::new(), history: Vec::new() }
     }
 
-    /// It waits for no agent, so steps overlap.
+    /// Takes one random step. It waits for no agent, so steps overlap.
     pub fn step(&mut self, may_kill: bool) {
         let done = match self.random.u8(..if may_kill { 20 } else { 16 }) {
             0..10 => self.change_goal(),
@@ -103,7 +107,7 @@ impl Model {
         format!("{name} moves")
     }
 
-    /// What it would damage may be gone already.
+    /// Damages something that an agent has written. That may be gone already, so a command that fails is no error.
     fn drift(&mut self) -> String {
         let name = pick(&mut self.random, &FullLab::NODES);
         let (node, port) = (self.region.node(name), pick(&mut self.random, &self.state.nics).name);
@@ -143,7 +147,8 @@ impl Model {
         format!("{name} starts as {build}")
     }
 
-    /// A port that names no NIC makes its node a `Warning`, so this asks less than `FullLab::settle`.
+    /// Starts the dead agents, and waits until all have the goal. It does not wait for `Success`, because a port that
+    /// names no NIC makes its node a `Warning`.
     fn settle(&mut self) {
         std::mem::take(&mut self.dead).into_iter().for_each(|name| self.region.node(name).start());
         for name in FullLab::NODES {
@@ -157,13 +162,13 @@ impl Model {
         self.region.controller().settle(&[]);
     }
 
-    /// Probes must meet the model's verdicts. Gives how many were heard.
+    /// Asserts that real datagrams go where the model says. Gives how many arrived.
     pub fn check_traffic(&mut self) -> usize {
         self.settle();
         self.probes.check(&self.state)
     }
 
-    /// Each kernel must hold just what an agent writes that starts on a clean machine.
+    /// Asserts that each kernel holds exactly what an agent writes when it starts on a clean machine.
     pub fn check_against_fresh_agents(&mut self) {
         self.settle();
         let nodes = FullLab::NODES.map(|name| self.region.node(name));

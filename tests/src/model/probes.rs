@@ -1,4 +1,4 @@
-//! A datagram from every party to every address, against the model's verdicts.
+//! The model test's traffic: a datagram from every party to every address, checked against the model's verdicts.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -9,7 +9,8 @@ use crate::{CLIENT, FullLab, Namespace, POLL_TIMEOUT, TIMEOUT, VIP};
 
 pub struct Probes {
     parties: Vec<(Party, Namespace, [UdpSocket; PORTS.len()])>,
-    /// Each datagram has a number of its own, so that a late one is not taken for a later.
+    /// How many datagrams earlier checks have sent. Each has a number of its own, so a late one is not mistaken for
+    /// another.
     sent: usize,
 }
 
@@ -49,12 +50,12 @@ impl Probes {
                     .filter(|to| to.is_ipv4() && to.to_string().contains(".1.1."))
                     .collect(),
             };
-            // A new port each time makes each a first packet.
+            // With a new source port, each datagram is the first packet of a flow.
             let socket = namespace.enter(|| UdpSocket::bind("[::]:0")).expect("a socket");
             socket.set_nonblocking(true).expect("a socket");
             for to in targets.into_iter().flat_map(|address| PORTS.map(|port| SocketAddr::new(address, port)))
             {
-                // One that cannot be sent is not heard.
+                // A datagram that cannot be sent counts as not heard.
                 let _ = socket.send_to(&(self.sent + probes.len()).to_be_bytes(), to);
                 probes.push((*party, to));
             }

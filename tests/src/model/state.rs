@@ -1,4 +1,4 @@
-//! What the cloud should be, the goal that says so, and who should then hear a datagram.
+//! The model itself: a simple description of the cloud, the goal that builds it, and who should receive each datagram.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -11,7 +11,7 @@ use crate::goal::link;
 use crate::{CLIENT, FullLab, Goal, OPEN, VIP};
 
 pub const PORTS: [u16; 2] = [OPEN + 1, OPEN + 2];
-/// The branch always has a route to the first, and the second needs a static one.
+/// The branch's addresses. The network always has a route to the first, and needs a static route to the second.
 pub const SITE: [&str; 2] = ["172.16.1.2", "10.8.0.1"];
 const REMOTES: [&str; 5] =
     ["10.1.1.4/31", "10.2.0.0/16", "fd00:1::5/128", "172.16.0.0/12", "198.51.100.0/24"];
@@ -36,7 +36,7 @@ struct Rule {
     port: Option<u16>,
 }
 
-/// With no rule that matches, outbound traffic is allowed.
+/// An ACL. Outbound traffic that matches no rule is allowed.
 #[derive(Clone, Default)]
 pub struct Acl {
     rules: Vec<Rule>,
@@ -45,10 +45,10 @@ pub struct Acl {
 
 #[derive(Clone)]
 pub struct State {
-    /// The first is always a back end, so that the VIP has one.
+    /// The NICs. The first is always a back end, so that the VIP has one.
     pub nics: Vec<Nic>,
     pub acls: [Acl; 3],
-    /// That of red's subnets.
+    /// The ACL of red's subnets, by its index in `acls`.
     pub subnet_acl: Option<usize>,
     pub is_peered: bool,
     pub has_outbound_nat: bool,
@@ -56,7 +56,7 @@ pub struct State {
     pub balanced_ports: BTreeSet<u16>,
 }
 
-/// A NIC by its place in the list, or a machine outside.
+/// A sender or receiver: a NIC by its index, or a machine outside.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Party {
     Nic(usize),
@@ -155,7 +155,7 @@ impl Nic {
 }
 
 impl State {
-    /// Without the virtual gateway, which `FullLab` adds.
+    /// The goal without the virtual gateway, which `FullLab` adds once the gateway runs.
     pub fn first_goal(&self) -> Goal {
         let mut goal = FullLab::goal();
         goal.0.retain(|name, _| {
@@ -209,14 +209,14 @@ impl State {
         addresses.iter().flat_map(|it| it.parse::<IpAddr>()).find(|own| own.is_ipv4() == to.is_ipv4())
     }
 
-    /// A guest is not asked for its own address, or for the VIP.
+    /// Predicts who receives a datagram. It does not cover a guest that sends to its own address or to the VIP.
     pub fn verdict(&self, from: Party, to: IpAddr, port: u16) -> Verdict {
         let Some(source) = self.source(from, to) else { return Verdict::default() };
         let only = |party, is_heard: bool| Verdict {
             hearers: Vec::from_iter(is_heard.then_some(party)),
             is_certain: is_heard,
         };
-        // A load balancer picks any of them, whatever its ACLs will say.
+        // A load balancer picks any of the candidates, even one whose ACLs then deny the packet.
         let among = |is_candidate: &dyn Fn(&Nic) -> bool| {
             let candidates =
                 || self.nics.iter().enumerate().filter(|(_, nic)| nic.works() && is_candidate(nic));

@@ -1,4 +1,4 @@
-//! Stateful filtering.
+//! Tests of ACLs: stateful filtering, fragments, and the flow table under a flood.
 
 use std::io::ErrorKind;
 use std::net::{SocketAddr, UdpSocket};

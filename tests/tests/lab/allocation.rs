@@ -1,4 +1,4 @@
-//! What is allocated stays, whatever else changes.
+//! Tests that an address, a MAC or a block of SNAT ports stays as it was allocated, whatever else changes.
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};

@@ -1,4 +1,5 @@
-//! What keeps `southd-controller apply` from doing harm in silence.
+//! Tests of the safeguards of `southd-controller apply`: its warnings, its limit on deletions, and its question before
+//! a prune.
 
 use std::fs;
 use std::process::Command;

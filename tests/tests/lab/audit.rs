@@ -1,4 +1,4 @@
-//! The firewall's records.
+//! Tests of flow logs: the records that ACL rules write, and the bounds on their rate and size.
 
 use std::path::Path;
 

@@ -1,4 +1,4 @@
-//! VIPs from outside: through the router, the MUXes and the back ends' hosts.
+//! Tests of public load balancers, from a client outside through the router, the MUXes and the back ends' hosts.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpListener, UdpSocket};

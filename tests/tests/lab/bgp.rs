@@ -1,4 +1,4 @@
-//! A MUX's BGP sessions, with routers that others wrote.
+//! Tests of a MUX's BGP with stock routers. This file has the small lab that they share.
 
 mod announcing;
 mod commands;

@@ -1,4 +1,4 @@
-//! `apply`, `get` and `delete`, and a controller of one's own.
+//! Tests of the controller's commands `apply`, `get` and `delete`, and of the example controller in Python.
 
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};

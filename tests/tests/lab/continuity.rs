@@ -1,4 +1,4 @@
-//! Open connections through VIPs and NAT, while MUXes, agents and back ends come and go.
+//! Tests that open connections through VIPs and SNAT survive while MUXes, agents and back ends come and go.
 
 use nix::sys::signal::Signal;
 use serde_json::json;

@@ -1,4 +1,4 @@
-//! The whole path: REST, the store, the channel and back.
+//! Tests of hosts under a controller: a change goes from the REST API to the kernel, and its status comes back.
 
 use std::fs;
 

@@ -1,4 +1,4 @@
-//! DHCP, DHCPv6 and router advertisements, with stock clients.
+//! Tests of DHCP, DHCPv6 and router advertisements, with stock clients.
 
 use std::collections::BTreeMap;
 use std::net::UdpSocket;

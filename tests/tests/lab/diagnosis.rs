@@ -1,4 +1,4 @@
-//! The commands that answer "why can't A reach B?".
+//! Tests of the commands that answer "why can't A reach B?". This file tests `trace`, and has what the others share.
 
 mod causes;
 mod controller;

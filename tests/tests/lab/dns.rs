@@ -1,4 +1,4 @@
-//! The DNS server at the router's address, with dig and dnsmasq.
+//! Tests of the DNS server that guests find at their router's address, with dig and dnsmasq.
 
 use std::io::Write;
 use std::sync::atomic::{AtomicBool, Ordering};

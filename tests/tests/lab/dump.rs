@@ -1,4 +1,4 @@
-//! A real Network Controller's resources, applied unchanged.
+//! Tests that a real Network Controller's resources, applied unchanged, carry traffic.
 
 use southd_lab::*;
 

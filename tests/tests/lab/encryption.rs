@@ -1,4 +1,4 @@
-//! Encrypted subnets.
+//! Tests of encrypted subnets: their traffic crosses the underlay in IPsec, or not at all.
 
 use std::collections::BTreeSet;
 use std::net::UdpSocket;

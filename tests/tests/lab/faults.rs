@@ -1,4 +1,4 @@
-//! Each fault of `docs/operations/faults.md`, on each role, under traffic on every path.
+//! Tests each fault of `tests/src/faults/` on each role, under traffic on every path.
 
 use std::time::Duration;
 

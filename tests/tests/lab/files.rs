@@ -1,4 +1,4 @@
-//! Goals in watched files, good and bad.
+//! Tests of agents that read their goal from files, including files that are broken or half written.
 
 use std::fs::{self, File};
 use std::io::Write;

@@ -1,4 +1,4 @@
-//! Controllers that die, fall behind or are cut off, and nodes that overstep.
+//! Tests of several controllers that die, fall behind or are cut off, and of nodes that ask for more than they may.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};

@@ -1,4 +1,4 @@
-//! Switching, routing and isolation.
+//! Tests of switching and routing in virtual networks, and of the isolation between them.
 
 use std::net::UdpSocket;
 

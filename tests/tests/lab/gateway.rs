@@ -1,4 +1,5 @@
-//! Virtual gateways. Untagged L3 connections work on any kernel, so they carry most of the tests.
+//! Tests of virtual gateways. This file has what they share. Most use untagged L3 connections, which work on any
+//! kernel.
 
 mod bgp;
 mod connections;

@@ -1,4 +1,4 @@
-//! A port's guards and limits.
+//! Tests of port security: the guards against MAC, ARP and DHCP spoofing, and the limits on storms and flows.
 
 use std::net::UdpSocket;
 

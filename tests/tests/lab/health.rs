@@ -1,4 +1,4 @@
-//! Probes, and what becomes of a pool when back ends, hosts or the controller go away.
+//! Tests of health checks, and of what becomes of a pool when back ends, hosts or the controller go away.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;

@@ -1,4 +1,4 @@
-//! VIPs inside a virtual network, which need no MUX.
+//! Tests of internal load balancers, whose VIPs are inside a virtual network and need no MUX.
 
 use std::io::ErrorKind;
 

@@ -1,4 +1,4 @@
-//! A guest's mutated frames, on a real kernel.
+//! Tests that a guest's mutated frames reach neither another tenant nor a node's own network stack.
 
 use std::io::Write;
 

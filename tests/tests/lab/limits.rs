@@ -1,4 +1,4 @@
-//! Input past a limit, under a cap on memory.
+//! Tests that input past a limit is refused, within a cap on memory.
 
 use std::process::Command;
 

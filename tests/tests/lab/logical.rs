@@ -1,4 +1,4 @@
-//! NICs on logical networks, and provider routes.
+//! Tests of NICs on logical networks, which are VLANs, and of provider routes.
 
 use nix::sys::signal::Signal;
 use serde_json::json;

@@ -1,4 +1,4 @@
-//! Restarts, drift, and interfaces that come and go.
+//! Tests of a host whose machine changes: restarts, drift, and interfaces that come and go.
 
 use nix::sys::signal::Signal;
 use southd_lab::*;

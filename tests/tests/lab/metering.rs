@@ -1,4 +1,4 @@
-//! Billed and unbilled bytes.
+//! Tests that the bytes which leave a subnet are counted once, as billed or unbilled.
 
 use nix::sys::signal::Signal;
 use serde_json::json;

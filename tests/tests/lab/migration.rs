@@ -1,4 +1,4 @@
-//! A NIC that moves while its guest runs.
+//! Tests of live migration: a NIC moves to another host while its guest runs.
 
 use std::io::{Read, Write};
 use std::net::TcpListener;

@@ -1,4 +1,4 @@
-//! Port mirrors.
+//! Tests of port mirrors.
 
 use serde_json::json;
 use southd_lab::goal::link;

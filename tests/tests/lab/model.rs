@@ -1,4 +1,4 @@
-//! A short run of what `make soak` runs for long.
+//! Runs the model test briefly. `make soak` runs it for long.
 
 use southd_lab::model::Model;
 

@@ -1,4 +1,5 @@
-//! Metrics and health, scraped by a real Prometheus that has the shipped rules and is asked the dashboard's queries.
+//! Tests of metrics and health endpoints. A real Prometheus scrapes them, with the shipped alert rules and the
+//! dashboard's queries.
 
 use std::collections::BTreeSet;
 use std::process::Command;

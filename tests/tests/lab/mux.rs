@@ -1,4 +1,4 @@
-//! A MUX's data path, on a real uplink.
+//! Tests of a MUX's data path on a real uplink.
 
 mod counters;
 mod machine;

@@ -1,4 +1,4 @@
-//! Identifiers that would be syntax elsewhere.
+//! Tests that identifiers with special characters stay plain text in files, logs, commands and metrics.
 
 use std::io::{BufRead, BufReader};
 use std::net::TcpListener;

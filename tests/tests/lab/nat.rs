@@ -1,4 +1,4 @@
-//! The ways out of a virtual network: public addresses, and outbound NAT.
+//! Tests of the ways out of a virtual network: a NIC's public address, and SNAT.
 
 use std::io::ErrorKind;
 use std::net::UdpSocket;

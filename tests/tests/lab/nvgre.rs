@@ -1,4 +1,4 @@
-//! NVGRE, on hosts and MUXes.
+//! Tests of NVGRE as the encapsulation, on hosts and MUXes.
 
 use serde_json::json;
 use southd_lab::*;

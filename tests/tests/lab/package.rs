@@ -1,4 +1,4 @@
-//! The Debian packages, under a real systemd on a host, a MUX and a gateway.
+//! Tests of the Debian packages, under a real systemd on a controller, a host, a MUX and a gateway.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

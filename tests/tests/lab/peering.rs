@@ -1,4 +1,4 @@
-//! Peered virtual networks.
+//! Tests of peered virtual networks.
 
 use serde_json::{Value, json};
 use southd_lab::*;

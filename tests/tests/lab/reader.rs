@@ -1,4 +1,4 @@
-//! `southd check` on files that others wrote, and on ours as others would save them.
+//! Tests of `southd check`, on files from other projects and on files with mistakes.
 
 use std::fs;
 use std::path::Path;

@@ -1,4 +1,4 @@
-//! Taking over the saved goal and the pinned maps of each release's own agent, and handing them back.
+//! Tests of upgrades from each release's own agent, and of rollbacks: the saved goal and the pinned maps carry over.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};

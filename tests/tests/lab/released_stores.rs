@@ -1,4 +1,5 @@
-//! What each release has stored is taken over with no loss. `tests/releases/make-controller.sh` has written the files.
+//! Tests that the controller takes over what each release has stored, with no loss. `tests/releases/make-controller.sh`
+//! has written the files.
 
 use std::fs;
 use std::path::{Path, PathBuf};

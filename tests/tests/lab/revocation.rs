@@ -1,4 +1,4 @@
-//! A stolen key, and its end.
+//! Tests that a revoked certificate of a node, an operator or a controller is refused.
 
 use std::fs;
 

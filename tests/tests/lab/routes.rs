@@ -1,4 +1,4 @@
-//! Route tables, appliances and the distributed router's switch.
+//! Tests of route tables, of virtual appliances, and of turning the distributed router off.
 
 use serde_json::json;
 use southd_lab::goal::link;

@@ -1,4 +1,4 @@
-//! The configuration files of both daemons, and the doctor's view of a machine that is not the usual one.
+//! Tests of mistakes in both daemons' configuration files, and of `southd doctor` on an unusual machine.
 
 use std::path::Path;
 use std::process::Command;

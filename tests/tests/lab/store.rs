@@ -1,4 +1,4 @@
-//! What is stored: its secrets, its backups, and its older format.
+//! Tests of the controller's store: its secrets, its backups, its older format, and etcd's options.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;

@@ -1,4 +1,4 @@
-//! What a GET shows of a resource that was written in an unusual form.
+//! Tests of what a GET shows of a resource that was written in an unusual form.
 
 use std::fs;
 use std::process::Command;

@@ -1,4 +1,5 @@
-//! Two tenants on one machine: whatever red does, blue keeps what it has, and has room for a little more.
+//! Tests that one tenant cannot starve another on a shared node: whatever red does, blue keeps what it has, and has
+//! room for a little more. This file has what those tests share.
 
 mod admission;
 mod bursts;

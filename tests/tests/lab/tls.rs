@@ -1,4 +1,4 @@
-//! Who may talk to whom, and what a controller of one's own sees on the channel.
+//! Tests of mutual TLS between agents, operators and the controller, and of a controller that stalls on the channel.
 
 use std::fs;
 use std::path::Path;

@@ -1,4 +1,4 @@
-//! Settings that would restrict traffic, and that southd does not enforce, fail closed.
+//! Tests that a restricting setting which southd does not enforce blocks the traffic, and is not ignored.
 
 use serde_json::{Value, json};
 use southd_lab::goal::link;

@@ -1,4 +1,4 @@
-//! A store that takes no writes: a full disk, or etcd over its quota.
+//! Tests of a controller whose store takes no writes: a full disk, or etcd over its quota.
 
 use std::fs;
 use std::process::Command;

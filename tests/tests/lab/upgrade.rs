@@ -1,4 +1,4 @@
-//! What passes between builds: flows and counters, saved state, and the channel's messages.
+//! Tests of what passes between different builds: flows and counters, saved state, and the channel's messages.
 
 use std::fs;
 use std::net::UdpSocket;

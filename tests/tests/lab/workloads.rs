@@ -1,4 +1,4 @@
-//! Containers by podman and the CNI plugin, and a real guest by libvirt and its hook.
+//! Tests with real workloads: containers by podman and the CNI plugin, and a guest by libvirt and its hook.
 
 use std::fs;
 use std::io::Write;

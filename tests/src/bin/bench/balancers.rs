@@ -1,4 +1,5 @@
-//! The devices under test. Each has one link, to a tester of its own, and receives on the second processor.
+//! Sets up the load balancers that the benchmark compares. Each has one link, to a load generator of its own, and
+//! receives on the second processor.
 
 use std::io::Read;
 use std::net::Ipv4Addr;

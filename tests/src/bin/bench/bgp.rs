@@ -1,4 +1,4 @@
-//! The BGP speaker beside BIRD. Their peer is a script, which takes less time than either.
+//! Measures the BGP speaker beside BIRD. Their peer is a script, which takes less time than either.
 
 use std::io::{self, BufReader, Read, Write};
 use std::net::TcpStream;

@@ -1,4 +1,4 @@
-//! How soon a dead back end leaves rotation on a large MUX, while another tenant writes as fast as it can.
+//! Measures how soon a dead back end leaves rotation on a large MUX, while another tenant writes as fast as it can.
 
 use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};

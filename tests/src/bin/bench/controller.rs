@@ -1,4 +1,4 @@
-//! The controller with 1,000 simulated agents and 100,000 NICs, all on one namespace's loopback.
+//! Measures the controller with 1,000 simulated agents and 100,000 NICs, all on one namespace's loopback.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! What each fault costs the traffic, and how soon all is well again.
+//! Measures what each fault costs the traffic, and how soon everything works again.
 
 use std::time::Duration;
 

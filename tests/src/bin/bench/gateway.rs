@@ -1,4 +1,5 @@
-//! A gateway with 100 tenants: how soon they are up, what they take, and an L3 connection beside plain forwarding.
+//! Measures a gateway with 100 tenants: how soon they are up, what they take, and an L3 connection beside plain
+//! forwarding.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,4 @@
-//! How long each kind of REST call keeps others waiting for the controller's lock.
+//! Measures how long each kind of REST call keeps others waiting for the controller's lock.
 
 use std::process::Command;
 use std::time::{Duration, Instant};

@@ -1,4 +1,4 @@
-//! The MUX, beside an nftables balancer that hashes and does DNAT.
+//! Measures the MUX, beside an nftables balancer that hashes and does DNAT.
 
 use std::ffi::OsStr;
 use std::process::Command;

@@ -1,4 +1,5 @@
-//! OVN with the load of `convergence`, on its dummy datapath. Its daemons speak over Unix sockets in the lab.
+//! Runs OVN with the same load as `convergence`, for comparison. It uses the dummy datapath, and its daemons speak over
+//! Unix sockets in the lab.
 
 use std::cell::{Cell, RefCell};
 use std::fs::File;

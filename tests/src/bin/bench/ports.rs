@@ -1,4 +1,4 @@
-//! What the features of a port cost: a port that uses none of them, and those that do.
+//! Measures what a port's features cost, both a port that uses them and one that uses none.
 
 use std::path::Path;
 

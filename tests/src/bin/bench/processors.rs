@@ -1,4 +1,4 @@
-//! Which processor does what.
+//! Pins the benchmarks' senders and receivers to processors, so that each measurement has the same ones.
 
 use std::collections::BTreeSet;
 use std::fs;

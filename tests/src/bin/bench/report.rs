@@ -1,4 +1,4 @@
-//! Rounds that alternate, and the rows that they give.
+//! Runs the contenders of a benchmark in alternating rounds, and prints the results as rows of a table.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,4 @@
-//! Time and memory at a usual size, and at ten times that.
+//! Measures time and memory at a usual size of goal, and at ten times that.
 
 use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

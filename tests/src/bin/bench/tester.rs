@@ -1,4 +1,5 @@
-//! The far end of a balancer's only link: it sends the clients' packets, and counts what comes back.
+//! The load generator for benchmarks of load balancers. It sits at the far end of a balancer's only link, sends the
+//! clients' packets, and counts what comes back.
 
 use std::net::{Ipv4Addr, UdpSocket};
 use std::os::fd::AsRawFd;

@@ -1,4 +1,4 @@
-//! Loads between two guests. The receiver does the counting.
+//! Generates the benchmarks' traffic between two guests. The receiver does the counting.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};

@@ -1,4 +1,5 @@
-//! The demo's load balancer, from outside.
+//! The demo's steps for load balancing: spreading, a health check, SNAT and draining a MUX, as a client outside sees
+//! them.
 
 use nix::sys::signal::Signal;
 use southd_lab::{
@@ -12,7 +13,7 @@ use crate::web::{self, Page, Visit};
 const VIP: &str = "203.0.113.10";
 const BALANCER: &str = "/loadBalancers/web";
 const MUXES: [(&str, &str); 2] = [("m1", "192.0.2.21"), ("m2", "192.0.2.22")];
-/// So many do not all take one of two ways by chance.
+/// How many connections a step opens. So many will not all take the same one of two paths by chance.
 const VISITS: usize = 40;
 
 pub struct Edge {

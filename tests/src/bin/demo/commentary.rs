@@ -1,4 +1,4 @@
-//! What the demo says. A claim that does not hold ends it.
+//! Prints the demo's commentary. A claim that does not hold ends the demo.
 
 use std::process::Command;
 

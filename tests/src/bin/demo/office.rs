@@ -1,4 +1,4 @@
-//! The demo's gateway, and the office that the red tenant reaches by it.
+//! The demo's step for gateways: the red tenant reaches its office through one.
 
 use southd_lab::{
     BRANCH, BgpRouter, Controller, Daemon, Host, Namespace, Neighbor, SITE_ASN, TENANT_ASN, Vm, eventually,

@@ -1,4 +1,4 @@
-//! A route is there for just as long as its VIP forwards.
+//! Tests that a MUX announces a VIP for exactly as long as it can forward it.
 
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};

@@ -1,4 +1,4 @@
-//! `southd bgp` and `southd drain`.
+//! Tests of the commands `southd bgp` and `southd drain`.
 
 use nix::sys::signal::Signal;
 

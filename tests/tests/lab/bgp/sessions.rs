@@ -1,4 +1,4 @@
-//! Sessions that open, and those that do not.
+//! Tests of a MUX's BGP sessions with BIRD, FRR and GoBGP, and of what status says when one fails.
 
 use std::fs;
 

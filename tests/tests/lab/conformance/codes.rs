@@ -1,4 +1,4 @@
-//! Each error code that can arise.
+//! Tests that each documented error code of the REST API arises, and that a refused request changes nothing.
 
 use std::collections::BTreeSet;
 use std::fs;

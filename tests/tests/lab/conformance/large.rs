@@ -1,4 +1,5 @@
-//! Large resources. The benchmark `lock` has the times; these show that the answers are right, and are not built in vain.
+//! Tests that the REST API answers rightly about large resources, and builds no more than it needs. The benchmark
+//! `lock` measures the times.
 
 use serde_json::{Value, json};
 use southd_lab::*;

@@ -1,4 +1,5 @@
-//! The REST API against the specification. Each test runs on both stores.
+//! Tests of the REST API against its specification, on both stores. This file has the controllers and the goal that
+//! they share.
 
 /// Makes two tests of each function that takes a `Rig`.
 macro_rules! on_both_stores {

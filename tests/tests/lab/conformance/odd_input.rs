@@ -1,4 +1,4 @@
-//! Bodies that nobody would write on purpose. Each gets an answer.
+//! Tests that the REST API answers bodies that nobody would write on purpose.
 
 use std::collections::BTreeSet;
 use std::fs;

@@ -1,4 +1,4 @@
-//! ETags, patches and retries.
+//! Tests of the REST API's ETags, patches, query parameters and repeated requests.
 
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};

@@ -1,4 +1,4 @@
-//! Each resource's PUT, GET, list and DELETE, and what a GET adds.
+//! Tests of PUT, GET, list and DELETE for each type of resource, and of what a GET adds.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -1,4 +1,4 @@
-//! Broken set-ups. In each, the traffic really fails, and `status`, `trace` or `doctor` names the cause.
+//! Tests with broken set-ups. In each the traffic really fails, and `status`, `trace` or `doctor` must name the cause.
 
 use nix::sys::signal::Signal;
 use serde_json::json;

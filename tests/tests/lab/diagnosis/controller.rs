@@ -1,4 +1,4 @@
-//! The API's `diagnostics`, through a fleet in which each node has another controller.
+//! Tests of the REST API's `diagnostics`, with each node connected to a different controller.
 
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};

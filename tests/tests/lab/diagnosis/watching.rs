@@ -1,4 +1,4 @@
-//! `drops`, `flows`, `counters` and `bundle`.
+//! Tests of the commands `southd drops`, `flows`, `counters` and `bundle`.
 
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;

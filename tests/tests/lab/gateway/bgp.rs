@@ -1,4 +1,4 @@
-//! A tenant's BGP router, against BIRD at its sites.
+//! Tests of a virtual gateway's BGP router, with BIRD at the remote sites.
 
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};

@@ -1,4 +1,4 @@
-//! What a connection carries, limits and reports, and what survives.
+//! Tests of a virtual gateway's connections: their routes, rate limits, MTUs and statistics, and restarts.
 
 use nix::sys::signal::Signal;
 use serde_json::json;

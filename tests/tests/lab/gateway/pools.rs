@@ -1,4 +1,4 @@
-//! Placement and failover.
+//! Tests of gateway pools: where virtual gateways are placed, and how they fail over.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! VLANs, GRE and IPsec, against the kernel's own devices and a stock strongSwan.
+//! Tests of connections by VLAN, GRE and IPsec, against the kernel's own devices and a stock strongSwan.
 
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};

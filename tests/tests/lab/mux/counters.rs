@@ -1,4 +1,4 @@
-//! The counters of a MUX and of its VIPs.
+//! Tests of the counters of a MUX and of its VIPs.
 
 use southd_lab::Status;
 

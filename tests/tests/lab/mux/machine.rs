@@ -1,4 +1,4 @@
-//! The machine changes under a MUX.
+//! Tests of a MUX whose machine changes: drift, a new uplink, new MACs, and cleanup.
 
 use nix::sys::signal::Signal;
 

@@ -1,4 +1,4 @@
-//! What becomes of a resource that does not fit, or that the kernel refuses.
+//! Tests of what becomes of a resource that does not fit in a node's tables, or that the kernel refuses.
 
 use nix::sys::signal::Signal;
 use serde_json::json;

@@ -1,4 +1,4 @@
-//! Changes that come faster than an agent applies them.
+//! Tests of changes that come faster than an agent applies them.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;

@@ -1,4 +1,5 @@
-//! Red fills each table of a host and of a MUX in turn, in an order and by amounts that the seed decides.
+//! Tests that blue is served while red fills each table of a host and of a MUX in turn. The seed decides the order and
+//! the amounts.
 
 use std::net::UdpSocket;
 

@@ -1,4 +1,4 @@
-//! Ways for red to fill one table, and no other first.
+//! Builds the goals by which the tenant red fills one table, and no other table first.
 
 use serde_json::{Value, json};
 use southd_lab::Goal;

@@ -1,4 +1,4 @@
-//! Tables and queues that traffic fills.
+//! Tests that one tenant's traffic cannot fill the tables and queues that another needs.
 
 use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering};
