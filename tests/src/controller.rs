@@ -71,7 +71,7 @@ impl Controller {
 
     /// Connects a fake agent that claims to be `node`, and has the certificate of the node `owner`.
     pub fn fake_agent(&self, owner: &str, node: &str) -> FakeAgent {
-        let tls_dir = self.issue(&format!("puppet{}", owner.replace('/', "-")), "--node", owner);
+        let tls_dir = self.issue(&format!("fake{}", owner.replace('/', "-")), "--node", owner);
         let address = self.channel().parse().expect("an address");
         self.namespace.enter(|| FakeAgent::connect(address, &tls_dir, node)).expect("a channel")
     }

@@ -27,11 +27,10 @@ impl FakeAgent {
 
     /// Connects like `dial`, and says hello as `node`.
     pub fn connect(address: SocketAddr, tls_dir: &Path, node: &str) -> io::Result<Self> {
-        let mut puppet = Self::dial(address, tls_dir)?;
-        puppet
-            .say(&json!({"type": "hello", "node": node, "versions": [1], "release": "lab", "facts": {}}))?;
-        puppet.stream.get_ref().sock.set_read_timeout(Some(KEEP_ALIVE))?;
-        Ok(puppet)
+        let mut agent = Self::dial(address, tls_dir)?;
+        agent.say(&json!({"type": "hello", "node": node, "versions": [1], "release": "lab", "facts": {}}))?;
+        agent.stream.get_ref().sock.set_read_timeout(Some(KEEP_ALIVE))?;
+        Ok(agent)
     }
 
     /// Sends a message as one line.

@@ -1,6 +1,7 @@
 //! The basic topology: a router, hosts that follow one goal, and a VM for each of the goal's NICs.
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use crate::{Attachment, Controller, DropCounter, Etcd, Goal, Host, Lab, Namespace, Status, Vm};
@@ -117,6 +118,16 @@ impl HostLab {
             }
             Source::Controller | Source::Fleet => node.follow_any(&self.controllers),
         }
+    }
+
+    /// The path of a file in the lab's directory.
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.lab.path(name)
+    }
+
+    /// Writes a file in the lab's directory atomically, and gives its path.
+    pub fn write_file(&self, name: &str, contents: impl AsRef<[u8]>) -> PathBuf {
+        self.lab.write(name, contents)
     }
 
     pub fn controller(&self) -> &Controller {

@@ -58,8 +58,8 @@ impl Namespace {
         });
     }
 
-    pub fn try_connect(&self, address: &str, patience: Duration) -> io::Result<Echo> {
-        let stream = self.enter(|| TcpStream::connect_timeout(&parse(address), patience))?;
+    pub fn try_connect(&self, address: &str, timeout: Duration) -> io::Result<Echo> {
+        let stream = self.enter(|| TcpStream::connect_timeout(&parse(address), timeout))?;
         stream.set_nodelay(true)?;
         Ok(Echo(stream))
     }
@@ -85,9 +85,9 @@ impl Namespace {
     }
 
     /// Sends one datagram, and checks its echo.
-    pub fn udp_echo(&self, address: &str, length: usize, patience: Duration) -> io::Result<()> {
+    pub fn udp_echo(&self, address: &str, length: usize, timeout: Duration) -> io::Result<()> {
         let (socket, sent, mut received) = (self.udp(address), pattern(length), vec![0; length + 1]);
-        socket.set_read_timeout(Some(patience))?;
+        socket.set_read_timeout(Some(timeout))?;
         socket.send(&sent)?;
         let (length, _) = receive(&socket, &mut received)?;
         assert!(received[..length] == sent, "the echo differs");

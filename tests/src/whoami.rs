@@ -20,7 +20,7 @@ pub struct Whoami {
     pub server: IpAddr,
 }
 
-fn greeting(name: &str, client: SocketAddr, server: IpAddr) -> Vec<u8> {
+fn answer(name: &str, client: SocketAddr, server: IpAddr) -> Vec<u8> {
     let client = SocketAddr::new(client.ip().to_canonical(), client.port());
     format!("{:LENGTH$}", format!("{name} {client} {}", server.to_canonical())).into()
 }
@@ -29,7 +29,7 @@ impl Whoami {
     fn parse(bytes: &[u8]) -> Self {
         let text = String::from_utf8_lossy(bytes);
         let [name, client, server] = text.split_whitespace().collect::<Vec<_>>()[..] else {
-            panic!("{text:?} is no greeting")
+            panic!("{text:?} is no whoami answer")
         };
         Self {
             name: name.into(),
@@ -39,9 +39,9 @@ impl Whoami {
     }
 
     /// Asks over a connected UDP socket.
-    pub fn over(socket: &UdpSocket, patience: Duration) -> io::Result<Self> {
+    pub fn over(socket: &UdpSocket, timeout: Duration) -> io::Result<Self> {
         let mut answer = [0; LENGTH];
-        socket.set_read_timeout(Some(patience))?;
+        socket.set_read_timeout(Some(timeout))?;
         socket.send(b"?")?;
         receive(socket, &mut answer).map(|_| Self::parse(&answer))
     }
@@ -61,10 +61,10 @@ impl Namespace {
                 else {
                     continue;
                 };
-                let greeting = greeting(&of_tcp, client, own.ip());
+                let first = answer(&of_tcp, client, own.ip());
                 thread::spawn(move || {
                     stream.set_nodelay(true)?;
-                    (&stream).write_all(&greeting)?;
+                    (&stream).write_all(&first)?;
                     io::copy(&mut &stream, &mut &stream)
                 });
             }
@@ -73,16 +73,16 @@ impl Namespace {
             while let Ok(((_, client), own)) =
                 socket.recv_from(&mut [0]).and_then(|from| Ok((from, socket.local_addr()?)))
             {
-                let _ = socket.send_to(&greeting(&of_udp, client, own.ip()), client);
+                let _ = socket.send_to(&answer(&of_udp, client, own.ip()), client);
             }
         });
     }
 
-    pub fn try_whoami_tcp(&self, address: &str, patience: Duration) -> io::Result<(Whoami, Echo)> {
-        let (echo, mut greeting) = (self.try_connect(address, patience)?, [0; LENGTH]);
+    pub fn try_whoami_tcp(&self, address: &str, timeout: Duration) -> io::Result<(Whoami, Echo)> {
+        let (echo, mut answer) = (self.try_connect(address, timeout)?, [0; LENGTH]);
         echo.0.set_read_timeout(Some(TIMEOUT))?;
-        (&echo.0).read_exact(&mut greeting)?;
-        Ok((Whoami::parse(&greeting), echo))
+        (&echo.0).read_exact(&mut answer)?;
+        Ok((Whoami::parse(&answer), echo))
     }
 
     /// Connects to a whoami server by TCP, and gives its answer and the open connection.

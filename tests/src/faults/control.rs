@@ -22,76 +22,76 @@ const fn lossless(name: &'static str, inject: fn(&mut FullLab, &str) -> Instant)
 }
 
 #[track_caller]
-fn all_say(region: &FullLab, words: &[&str]) {
+fn all_say(lab: &FullLab, words: &[&str]) {
     for name in FullLab::NODES {
-        eventually(&format!("{name} says {words:?}"), || region.node(name).status().says(name, words));
+        eventually(&format!("{name} says {words:?}"), || lab.node(name).status().says(name, words));
     }
 }
 
-fn kill(region: &mut FullLab, _: &str) -> Instant {
-    region.controller().stop(SIGKILL);
-    region.controller().start(&[]);
+fn kill(lab: &mut FullLab, _: &str) -> Instant {
+    lab.controller().stop(SIGKILL);
+    lab.controller().start(&[]);
     Instant::now()
 }
 
 /// A fake controller begins a snapshot to each node, with only the node's own resource, and never commits it.
-fn stall(region: &mut FullLab, _: &str) -> Instant {
-    let controller = region.controller();
+fn stall(lab: &mut FullLab, _: &str) -> Instant {
+    let controller = lab.controller();
     controller.stop(SIGKILL);
-    let impostor = FakeController::listen(&region.router, &controller.channel(), &controller.pki());
+    let fake = FakeController::listen(&lab.router, &controller.channel(), &controller.pki());
     let mut callers = FullLab::NODES.map(|_| {
-        let mut caller = impostor.accept();
-        let own = &region.goal.0[caller.hello["node"].as_str().expect("a node")];
+        let mut connection = fake.accept();
+        let own = &lab.goal.0[connection.hello["node"].as_str().expect("a node")];
         let put = json!({"type": "put", "resource": own});
-        caller
+        connection
             .say(&[json!({"type": "welcome", "version": 1}), json!({"type": "snapshot"}), put])
             .expect("a channel");
-        caller
+        connection
     });
-    assert!(callers.iter_mut().all(|caller| caller.hear("keepAlive").is_some()));
-    drop((impostor, callers));
+    assert!(callers.iter_mut().all(|connection| connection.hear("keepAlive").is_some()));
+    drop((fake, callers));
     controller.start(&[]);
     Instant::now()
 }
 
-fn silence(region: &mut FullLab, _: &str) -> Instant {
+fn silence(lab: &mut FullLab, _: &str) -> Instant {
     let chain = |hook, side| {
         format!("chain {hook} {{ type filter hook {hook} priority 0; tcp {side} 7640 drop; }}\n")
     };
     let rules = format!("table inet silence {{\n{}{}}}\n", chain("input", "dport"), chain("output", "sport"));
-    region.router.run(&format!("nft -f {}", region.lab.write("silence.nft", rules).display())).stdout();
-    all_say(region, &["Warning", "no controller since 20", "stays in force"]);
+    lab.router.run(&format!("nft -f {}", lab.write_file("silence.nft", rules).display())).stdout();
+    all_say(lab, &["Warning", "no controller since 20", "stays in force"]);
     eventually("the controller has noticed", || {
-        let status = region.controller().status();
+        let status = lab.controller().status();
         FullLab::NODES.iter().all(|name| status.says(name, &["has been away since"]))
     });
-    region.router.run("nft delete table inet silence").stdout();
+    lab.router.run("nft delete table inet silence").stdout();
     Instant::now()
 }
 
-fn restore(region: &mut FullLab, _: &str) -> Instant {
-    let (store, copy) = (region.lab.path("store/store.redb"), region.lab.path("copy.redb"));
-    region.controller().signal(nix::sys::signal::Signal::SIGSTOP);
+fn restore(lab: &mut FullLab, _: &str) -> Instant {
+    let (store, copy) = (lab.path("store/store.redb"), lab.path("copy.redb"));
+    lab.controller().signal(nix::sys::signal::Signal::SIGSTOP);
     fs::copy(&store, &copy).expect("a copy");
-    region.controller().signal(nix::sys::signal::Signal::SIGCONT);
-    let before = region.goal.clone();
-    region.change(|goal| {
+    lab.controller().signal(nix::sys::signal::Signal::SIGCONT);
+    let before = lab.goal.clone();
+    lab.change(|goal| {
         goal.forward("web", 9, 9, json!({})).set_nic("web3", "dnsSettings/dnsServers", vec!["10.1.1.200"])
     });
-    region.goal = before;
-    let controller = region.controller();
+    lab.goal = before;
+    let controller = lab.controller();
     controller.stop(SIGTERM);
     fs::copy(&copy, &store).expect("a copy");
     controller.start(&[]);
-    all_say(region, &["is older than", "needs a new identity"]);
+    all_say(lab, &["is older than", "needs a new identity"]);
     controller.stop(SIGTERM);
     controller.start(&["--restored"]);
     Instant::now()
 }
 
 /// Replaces the certificate authority. Open channels would outlast that, so the controller is restarted. No agent is.
-fn replace_authority(region: &mut FullLab, _: &str) -> Instant {
-    let controller = region.controller();
+fn replace_authority(lab: &mut FullLab, _: &str) -> Instant {
+    let controller = lab.controller();
     controller.stop(SIGTERM);
     fs::remove_file(controller.pki().join("ca.pem")).expect("an authority");
     Outcome::of(
@@ -100,9 +100,9 @@ fn replace_authority(region: &mut FullLab, _: &str) -> Instant {
     .stdout();
     controller.issue("operator", "--operator", "lab");
     controller.start(&[]);
-    all_say(region, &["CertificateNotTrusted", "not signed by an authority in ca.pem"]);
+    all_say(lab, &["CertificateNotTrusted", "not signed by an authority in ca.pem"]);
     for name in FullLab::NODES {
-        controller.issue(&format!("tls-{name}"), "--node", &region.node(name).node());
+        controller.issue(&format!("tls-{name}"), "--node", &lab.node(name).node());
     }
     Instant::now()
 }

@@ -9,33 +9,27 @@ use super::{ALL, EACH_ROLE, Fault, lossy};
 use crate::{Attachment, FullLab, Host, eventually};
 
 pub const MACHINE: &[Fault] = &[
-    lossy("Its uplink is made again", EACH_ROLE, |region, node| remake(region, node, "uplink", false)),
-    lossy("The same, while the agent is stopped", EACH_ROLE, |region, node| {
-        remake(region, node, "uplink", true)
+    lossy("Its uplink is made again", EACH_ROLE, |lab, node| remake(lab, node, "uplink", false)),
+    lossy("The same, while the agent is stopped", EACH_ROLE, |lab, node| remake(lab, node, "uplink", true)),
+    lossy("A port is made again", &["h1"], |lab, node| remake(lab, node, "app", false)),
+    lossy("The external interface is made again", &["g1"], |lab, node| remake(lab, node, "external", false)),
+    lossy("A filter is deleted", EACH_ROLE, |lab, node| {
+        drift(lab, node, "tc qdisc delete dev southd-vxlan clsact")
     }),
-    lossy("A port is made again", &["h1"], |region, node| remake(region, node, "app", false)),
-    lossy("The external interface is made again", &["g1"], |region, node| {
-        remake(region, node, "external", false)
+    lossy("Its VXLAN device is deleted", EACH_ROLE, |lab, node| {
+        drift(lab, node, "ip link delete southd-vxlan")
     }),
-    lossy("A filter is deleted", EACH_ROLE, |region, node| {
-        drift(region, node, "tc qdisc delete dev southd-vxlan clsact")
-    }),
-    lossy("Its VXLAN device is deleted", EACH_ROLE, |region, node| {
-        drift(region, node, "ip link delete southd-vxlan")
-    }),
-    lossy("The XDP program is removed", &["m1"], |region, node| {
-        drift(region, node, "ip link set uplink xdp off")
-    }),
+    lossy("The XDP program is removed", &["m1"], |lab, node| drift(lab, node, "ip link set uplink xdp off")),
     lossy("Either, among 3,000 link events while it is paused", EACH_ROLE, overrun),
     lossy("A map is emptied, and a tenant's routes are deleted", ALL, empty_maps),
-    lossy("Its neighbour entries are flushed", EACH_ROLE, |region, node| flush(region.node(node))),
+    lossy("Its neighbour entries are flushed", EACH_ROLE, |lab, node| flush(lab.node(node))),
     lossy("Its next hops change their MACs", ALL, change_macs),
     lossy("A VM moves to another host, and back", &["h1"], migrate),
     Fault { name: "VIPs and subnets come and go", nodes: ALL, is_lossless: true, inject: flap },
 ];
 
-fn remake(region: &mut FullLab, name: &str, link: &str, while_stopped: bool) -> Instant {
-    let node = region.node(name);
+fn remake(lab: &mut FullLab, name: &str, link: &str, while_stopped: bool) -> Instant {
+    let node = lab.node(name);
     let listed = node.ip(&format!("-brief address show {link} scope global"));
     let addresses: Vec<_> = listed.split_whitespace().skip(2).collect();
     let mac = node.mac(link).map(|byte| format!("{byte:02x}")).join(":");
@@ -53,10 +47,10 @@ fn remake(region: &mut FullLab, name: &str, link: &str, while_stopped: bool) -> 
     let state = node.status().state(carried);
     assert!(while_stopped || state.starts_with("Failure") || state.contains("VM off"), "{state}");
     match (link, name) {
-        ("app", _) => region.vm(link).plug_into(node, Attachment::Veth, |port| node.attach(link, port)),
-        ("external", _) => node.plug_outside(link, &region.router),
-        (_, "m1") => node.plug_for_xdp(&region.router, &addresses),
-        _ => node.plug(link, &region.router, &addresses),
+        ("app", _) => lab.vm(link).plug_into(node, Attachment::Veth, |port| node.attach(link, port)),
+        ("external", _) => node.plug_outside(link, &lab.router),
+        (_, "m1") => node.plug_for_xdp(&lab.router, &addresses),
+        _ => node.plug(link, &lab.router, &addresses),
     }
     // Hardware keeps its MAC.
     node.ip(&format!("link set {link} address {mac}"));
@@ -71,8 +65,8 @@ fn repairs(node: &Host) -> u64 {
     node.status().counter(&node.node(), "DriftRepairs")
 }
 
-fn drift(region: &mut FullLab, name: &str, damage: &str) -> Instant {
-    let (node, before) = (region.node(name), repairs(region.node(name)));
+fn drift(lab: &mut FullLab, name: &str, damage: &str) -> Instant {
+    let (node, before) = (lab.node(name), repairs(lab.node(name)));
     node.run(damage).stdout();
     let done = Instant::now();
     eventually("the repair is counted", || repairs(node) > before);
@@ -81,11 +75,11 @@ fn drift(region: &mut FullLab, name: &str, damage: &str) -> Instant {
 
 /// Floods a paused agent with link events, and then does some damage. Its netlink socket is full by then, so the event
 /// of the damage is lost.
-fn overrun(region: &mut FullLab, name: &str) -> Instant {
-    let node = region.node(name);
+fn overrun(lab: &mut FullLab, name: &str) -> Instant {
+    let node = lab.node(name);
     let flaps: String = (0..3000).map(|n| format!("link set lo mtu {}\n", 65_535 + n % 2)).collect();
     node.with_agent(|agent| agent.signal(SIGSTOP));
-    node.ip(&format!("-batch {}", region.lab.write("flaps", flaps).display()));
+    node.ip(&format!("-batch {}", lab.write_file("flaps", flaps).display()));
     node.ip(if name == "m1" { "link set uplink xdp off" } else { "link delete southd-vxlan" });
     let sockets = node.run("cat /proc/net/netlink").stdout();
     assert!(
@@ -102,17 +96,16 @@ fn overrun(region: &mut FullLab, name: &str) -> Instant {
 
 /// Empties a map on each role, and deletes a tenant's routes. No event tells the agents, so this waits until they next
 /// read the maps.
-fn empty_maps(region: &mut FullLab, _: &str) -> Instant {
+fn empty_maps(lab: &mut FullLab, _: &str) -> Instant {
     let damaged = [("h1", "endpoints"), ("m1", "backends"), ("g1", "nodes")].map(|(name, map)| {
-        let (node, before) = (region.node(name), repairs(region.node(name)));
+        let (node, before) = (lab.node(name), repairs(lab.node(name)));
         node.empty(map);
         (node, before)
     });
     let tenant =
-        region.node("g1").directory("run").join("netns").read_dir().expect("the tenants").flatten().next();
+        lab.node("g1").directory("run").join("netns").read_dir().expect("the tenants").flatten().next();
     let ip = |words| {
-        region
-            .node("g1")
+        lab.node("g1")
             .run(&format!("nsenter --net={} ip {words}", tenant.as_ref().expect("a tenant").path().display()))
             .stdout()
     };
@@ -132,10 +125,8 @@ fn flush(node: &Host) -> Instant {
 }
 
 /// Changes the MACs of three next hops. Each announces its new MAC, as routers do.
-fn change_macs(region: &mut FullLab, _: &str) -> Instant {
-    for (namespace, link) in
-        [(&region.router, "rack"), (region.node("h1"), "uplink"), (&region.branch, "lan")]
-    {
+fn change_macs(lab: &mut FullLab, _: &str) -> Instant {
+    for (namespace, link) in [(&lab.router, "rack"), (lab.node("h1"), "uplink"), (&lab.branch, "lan")] {
         namespace.sysctl(&format!("net/ipv4/conf/{link}/arp_notify"), "1");
         namespace.sysctl(&format!("net/ipv6/conf/{link}/ndisc_notify"), "1");
         let mut mac = namespace.mac(link);
@@ -145,27 +136,27 @@ fn change_macs(region: &mut FullLab, _: &str) -> Instant {
     Instant::now()
 }
 
-fn migrate(region: &mut FullLab, _: &str) -> Instant {
-    region.change(|goal| goal.set_nic("web1", "server", Value::Null));
+fn migrate(lab: &mut FullLab, _: &str) -> Instant {
+    lab.change(|goal| goal.set_nic("web1", "server", Value::Null));
     let mut moved = Instant::now();
     for (from, to) in [("h1", "h2"), ("h2", "h1")] {
-        region.settle();
-        region.controller().settle(&["networkInterfaces/web1"]);
-        region.vm("web1").migrate(region.node(from), region.node(to));
+        lab.settle();
+        lab.controller().settle(&["networkInterfaces/web1"]);
+        lab.vm("web1").migrate(lab.node(from), lab.node(to));
         moved = Instant::now();
-        eventually("it has moved", || region.node(to).status().state("networkInterfaces/web1") == "Success");
+        eventually("it has moved", || lab.node(to).status().state("networkInterfaces/web1") == "Success");
     }
     moved
 }
 
-fn flap(region: &mut FullLab, _: &str) -> Instant {
-    let sessions = |region: &FullLab| {
-        let [mux, gateway] = ["192.0.2.21", "192.0.2.31"].map(|peer| region.bird.establishments(peer));
-        [mux, gateway, region.branch_bird.establishments("172.16.1.1")]
+fn flap(lab: &mut FullLab, _: &str) -> Instant {
+    let sessions = |lab: &FullLab| {
+        let [mux, gateway] = ["192.0.2.21", "192.0.2.31"].map(|peer| lab.bird.establishments(peer));
+        [mux, gateway, lab.branch_bird.establishments("172.16.1.1")]
     };
-    let (before, network) = (sessions(region), region.goal.0["/virtualNetworks/red"].clone());
+    let (before, network) = (sessions(lab), lab.goal.0["/virtualNetworks/red"].clone());
     for _ in 0..2 {
-        region.write(|goal| {
+        lab.write(|goal| {
             goal.balancer("spare", &["203.0.113.20"]).join("web3", "spare").forward(
                 "spare",
                 80,
@@ -178,13 +169,13 @@ fn flap(region: &mut FullLab, _: &str) -> Instant {
                 &["10.1.1.0/24", "fd00:1::/64", "10.1.9.0/24", "fd00:9::/64", "10.1.8.0/24"],
             )
         });
-        region.await_paths(&["203.0.113.20"], 1);
-        eventually("the branch hears of it", || region.branch.paths_to("10.1.8.0/24") == 1);
-        region.goal.0.insert("/virtualNetworks/red".into(), network.clone());
-        region.remove(&["/loadBalancers/spare", "/publicIPAddresses/spare-0"], |goal| goal.leave("web3"));
-        region.await_paths(&["203.0.113.20"], 0);
-        eventually("the branch forgets it", || region.branch.paths_to("10.1.8.0/24") == 0);
+        lab.await_paths(&["203.0.113.20"], 1);
+        eventually("the branch hears of it", || lab.branch.paths_to("10.1.8.0/24") == 1);
+        lab.goal.0.insert("/virtualNetworks/red".into(), network.clone());
+        lab.remove(&["/loadBalancers/spare", "/publicIPAddresses/spare-0"], |goal| goal.leave("web3"));
+        lab.await_paths(&["203.0.113.20"], 0);
+        eventually("the branch forgets it", || lab.branch.paths_to("10.1.8.0/24") == 0);
     }
-    assert_eq!(sessions(region), before);
+    assert_eq!(sessions(lab), before);
     Instant::now()
 }

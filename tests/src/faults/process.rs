@@ -14,10 +14,10 @@ use crate::{FullLab, Host, Outcome, binary, eventually};
 const SMALL_TABLE: u16 = 512;
 
 pub const PROCESS: &[Fault] = &[
-    lossless("The agent is restarted", |region, node| restart(region.node(node), SIGTERM)),
-    lossless("It is killed", |region, node| restart(region.node(node), SIGKILL)),
-    lossless("It is upgraded to other map layouts", |region, node| replace(region.node(node), VARIANT)),
-    lossless("It is rolled back", |region, node| replace(region.node(node), "southd")),
+    lossless("The agent is restarted", |lab, node| restart(lab.node(node), SIGTERM)),
+    lossless("It is killed", |lab, node| restart(lab.node(node), SIGKILL)),
+    lossless("It is upgraded to other map layouts", |lab, node| replace(lab.node(node), VARIANT)),
+    lossless("It is rolled back", |lab, node| replace(lab.node(node), "southd")),
     lossless("It is killed during upgrades and rollbacks", interrupt_upgrades),
     lossless("It is killed while its goal changes", kill_during_changes),
     lossless("Its saved goal is damaged, and the controller is away", damage_state),
@@ -50,8 +50,8 @@ fn replace(node: &Host, build: &str) -> Instant {
 }
 
 /// Kills each build as soon as it has made its maps beside the other build's, or a little later.
-fn interrupt_upgrades(region: &mut FullLab, node: &str) -> Instant {
-    let (node, pins) = (region.node(node), region.node(node).pins().len());
+fn interrupt_upgrades(lab: &mut FullLab, node: &str) -> Instant {
+    let (node, pins) = (lab.node(node), lab.node(node).pins().len());
     node.stop(SIGTERM);
     for (build, delay) in [(VARIANT, 0), (VARIANT, 300), ("southd", 600)] {
         node.install(&binary(build));
@@ -68,27 +68,27 @@ fn interrupt_upgrades(region: &mut FullLab, node: &str) -> Instant {
 }
 
 /// Makes a change that every role must apply, and that affects none of the streams.
-fn churn(region: &mut FullLab, number: u16) {
-    region.write(|goal| {
+fn churn(lab: &mut FullLab, number: u16) {
+    lab.write(|goal| {
         goal.forward("web", 9, number, serde_json::json!({}));
         goal.set_nic("web3", "dnsSettings/dnsServers", vec![format!("10.1.1.{}", 200 + number % 50)])
     });
 }
 
-fn kill_during_changes(region: &mut FullLab, name: &str) -> Instant {
+fn kill_during_changes(lab: &mut FullLab, name: &str) -> Instant {
     for number in 1..=3 {
-        churn(region, number);
+        churn(lab, number);
         std::thread::sleep(Duration::from_millis(u64::from(number - 1) * 3));
-        restart(region.node(name), SIGKILL);
-        eventually("it answers", || !region.node(name).status().state(name).is_empty());
-        assert!(!region.node(name).directory("state").join("goal.jsonl.unreadable").exists());
+        restart(lab.node(name), SIGKILL);
+        eventually("it answers", || !lab.node(name).status().state(name).is_empty());
+        assert!(!lab.node(name).directory("state").join("goal.jsonl.unreadable").exists());
     }
     Instant::now()
 }
 
 /// Changes an address in the saved goal by one digit, so that the file still parses and only its checksum is wrong.
-fn damage_state(region: &mut FullLab, name: &str) -> Instant {
-    let (node, file) = (region.node(name), region.node(name).directory("state").join("goal.jsonl"));
+fn damage_state(lab: &mut FullLab, name: &str) -> Instant {
+    let (node, file) = (lab.node(name), lab.node(name).directory("state").join("goal.jsonl"));
     node.stop(SIGTERM);
     fs::write(&file, fs::read_to_string(&file).expect("a saved goal").replace("10.1.1.4", "10.1.1.9"))
         .expect("a file");
@@ -102,43 +102,43 @@ fn damage_state(region: &mut FullLab, name: &str) -> Instant {
     Instant::now()
 }
 
-fn fill_disk(region: &mut FullLab, name: &str) -> Instant {
+fn fill_disk(lab: &mut FullLab, name: &str) -> Instant {
     // The disk is mounted under the lab's own mount point, so that it is removed with the lab.
-    let (disk, state) = (region.lab.path(format!("bpf/disk-{name}")), region.node(name).directory("state"));
+    let (disk, state) = (lab.path(format!("bpf/disk-{name}")), lab.node(name).directory("state"));
     if !disk.exists() {
-        region.node(name).stop(SIGTERM);
+        lab.node(name).stop(SIGTERM);
         fs::create_dir(&disk).expect("a mount point");
         Outcome::of(Command::new("mount").args(["-t", "tmpfs", "-o", "size=1m", "disk"]).arg(&disk)).stdout();
         Outcome::of(Command::new("cp").arg("-aT").arg(&state).arg(&disk)).stdout();
         fs::remove_dir_all(&state).and_then(|()| std::os::unix::fs::symlink(&disk, &state)).expect("a link");
-        region.node(name).start();
-        region.settle();
+        lab.node(name).start();
+        lab.settle();
     }
     fs::write(disk.join("filler"), vec![0; 1 << 20]).expect_err("a full disk");
     let mut number = 10;
     // The file's last page may have room for a change or two.
     eventually("it says so", || {
         number += 1;
-        churn(region, number);
-        region.node(name).status().says(name, &["Warning", "No space left", "older goal"])
+        churn(lab, number);
+        lab.node(name).status().says(name, &["Warning", "No space left", "older goal"])
     });
-    restart(region.node(name), SIGKILL);
-    eventually("it answers", || region.node(name).status().says(name, &["No space left"]));
+    restart(lab.node(name), SIGKILL);
+    eventually("it answers", || lab.node(name).status().says(name, &["No space left"]));
     assert!(!state.join("goal.jsonl.unreadable").exists());
     fs::remove_file(disk.join("filler")).expect("the filler");
     let freed = Instant::now();
-    churn(region, 1);
+    churn(lab, 1);
     freed
 }
 
 /// Opens ten times as many flows as the table holds. Each gets two packets, as a MUX remembers a flow from its second.
-fn flood(region: &mut FullLab, name: &str) -> Instant {
-    let node = region.node(name);
+fn flood(lab: &mut FullLab, name: &str) -> Instant {
+    let node = lab.node(name);
     node.resize_flows(Some(SMALL_TABLE.into()));
     let (sender, to) = match name {
-        "m1" => (&region.client, (VIP[0], OPEN + 1)),
-        "h1" => (&**region.vm("app"), ("10.1.1.6", OPEN + 1)),
-        _ => (&region.branch, ("10.1.1.6", OPEN + 1)),
+        "m1" => (&lab.client, (VIP[0], OPEN + 1)),
+        "h1" => (&**lab.vm("app"), ("10.1.1.6", OPEN + 1)),
+        _ => (&lab.branch, ("10.1.1.6", OPEN + 1)),
     };
     sender.enter(|| {
         for socket in
@@ -155,9 +155,9 @@ fn flood(region: &mut FullLab, name: &str) -> Instant {
         _ => assert_eq!(status.counter(name, "ActiveFlows"), u64::from(SMALL_TABLE / 2)),
     }
     // Other ports still have room.
-    region.vm("web3").connect(&crate::at("10.1.1.4", OPEN));
-    region.client.connect(&crate::at(VIP[0], OPEN));
-    region.branch.connect(&crate::at("10.1.1.4", OPEN));
+    lab.vm("web3").connect(&crate::at("10.1.1.4", OPEN));
+    lab.client.connect(&crate::at(VIP[0], OPEN));
+    lab.branch.connect(&crate::at("10.1.1.4", OPEN));
     let spared = Instant::now();
     node.resize_flows(None);
     ended + spared.elapsed()

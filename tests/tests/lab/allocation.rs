@@ -24,10 +24,10 @@ fn add_dynamic<'a>(goal: &'a mut Goal, nic: &str) -> &'a mut Goal {
 
 #[test]
 fn a_newcomer_in_the_files_fails_before_it_renumbers_a_running_nic() {
-    let mut site = HostLab::two_hosts();
-    let (file, nowhere) = (site.lab.path("goal.json"), site.lab.path("nowhere"));
-    let derived = |site: &HostLab, goal: &Goal, name: &str| {
-        let report = check(&site.lab.write("trial.json", goal.to_json()), &nowhere, &[]).stdout();
+    let mut lab = HostLab::two_hosts();
+    let (file, nowhere) = (lab.path("goal.json"), lab.path("nowhere"));
+    let derived = |lab: &HostLab, goal: &Goal, name: &str| {
+        let report = check(&lab.write_file("trial.json", goal.to_json()), &nowhere, &[]).stdout();
         let report: Value = serde_json::from_str(&report).unwrap();
         let is_wanted = |it: &&Value| {
             it["resourceRef"] == "/networkInterfaces/z" && it["property"].as_str().unwrap().ends_with(name)
@@ -37,41 +37,41 @@ fn a_newcomer_in_the_files_fails_before_it_renumbers_a_running_nic() {
             .unwrap()
             .to_owned()
     };
-    site.change(|goal| add_dynamic(goal, "z"));
-    let [mac, address] = ["MacAddress", "IPAddress"].map(|name| derived(&site, &site.goal, name));
-    let plug = |site: &HostLab, nic: &str, mac: &str, address: &str| {
-        let vm = Vm::new(&site.lab, nic, mac, &[format!("{address}/24").parse().unwrap()]);
-        vm.plug_into(site.host("h2"), Attachment::Veth, |port| site.host("h2").attach(nic, port));
+    lab.change(|goal| add_dynamic(goal, "z"));
+    let [mac, address] = ["MacAddress", "IPAddress"].map(|name| derived(&lab, &lab.goal, name));
+    let plug = |lab: &HostLab, nic: &str, mac: &str, address: &str| {
+        let vm = Vm::new(&lab.lab, nic, mac, &[format!("{address}/24").parse().unwrap()]);
+        vm.plug_into(lab.host("h2"), Attachment::Veth, |port| lab.host("h2").attach(nic, port));
         vm
     };
-    let running = plug(&site, "z", &mac, &address);
+    let running = plug(&lab, "z", &mac, &address);
     running.serve(7);
-    let stream = site.vm("web").connect(&at(&address, 7));
+    let stream = lab.vm("web").connect(&at(&address, 7));
 
     // Its name sorts first, and its search begins at the same address.
     const NEWCOMER: &str = "new313";
-    assert_ne!(derived(&site, add_dynamic(&mut site.goal.clone(), NEWCOMER), "IPAddress"), address);
-    site.write(|goal| add_dynamic(goal, NEWCOMER));
+    assert_ne!(derived(&lab, add_dynamic(&mut lab.goal.clone(), NEWCOMER), "IPAddress"), address);
+    lab.write(|goal| add_dynamic(goal, NEWCOMER));
     let is_refused = |host: &str| {
-        site.host(host).status().says(NEWCOMER, &["Failure", "write \"privateIPAddress\": \"10.1.2."])
+        lab.host(host).status().says(NEWCOMER, &["Failure", "write \"privateIPAddress\": \"10.1.2."])
     };
     eventually("both hosts refuse it", || is_refused("h1") && is_refused("h2"));
-    site.host("h1").stop(Signal::SIGKILL);
-    site.host("h1").start();
+    lab.host("h1").stop(Signal::SIGKILL);
+    lab.host("h1").start();
     eventually("it is still refused", || is_refused("h1"));
-    assert!(stream.echoes(1000) && site.host("h2").status().state("z") == "Success");
+    assert!(stream.echoes(1000) && lab.host("h2").status().state("z") == "Success");
 
-    let advice = site.host("h2").status().state(NEWCOMER);
-    check(&file, &site.host("h1").directory("state"), &["--write"]).stdout();
-    site.settle();
+    let advice = lab.host("h2").status().state(NEWCOMER);
+    check(&file, &lab.host("h1").directory("state"), &["--write"]).stdout();
+    lab.settle();
     let written = Goal::read(&file);
     assert_eq!(written.guest("z"), (&*mac, vec![format!("{address}/24").parse().unwrap()]));
     let (new_mac, new_address) = written.guest(NEWCOMER);
     let new_address = new_address[0].addr().to_string();
-    let _newcomer = plug(&site, NEWCOMER, new_mac, &new_address);
+    let _newcomer = plug(&lab, NEWCOMER, new_mac, &new_address);
     assert!(
         advice.contains(&format!("{new_address:?}"))
-            && site.vm("web").reaches(&new_address)
+            && lab.vm("web").reaches(&new_address)
             && stream.echoes(1000)
     );
 }
@@ -135,40 +135,40 @@ fn check_writes_whole_files_with_their_owners_and_modes_or_none() {
 fn lowering_the_ports_per_back_end_keeps_blocks_and_their_connections() {
     let mut goal = MuxLab::goal();
     goal.snat("web").leave("web2");
-    let mut cloud = MuxLab::new(&goal, Source::Controller);
-    cloud.client.serve_whoami("client", 80);
-    cloud.await_paths(&["203.0.113.10"], 2);
-    cloud.change(|goal| {
+    let mut lab = MuxLab::new(&goal, Source::Controller);
+    lab.client.serve_whoami("client", 80);
+    lab.await_paths(&["203.0.113.10"], 2);
+    lab.change(|goal| {
         for last in 8..71 {
             let nic = format!("idle{last}");
             goal.nic(&nic, "h2", "red", &[&format!("10.1.1.{last}")]).join(&nic, "web");
         }
         goal
     });
-    let blocks = |cloud: &MuxLab| -> Vec<Value> {
-        let pool = cloud.controller().get("/networkInterfaces")["value"].take();
+    let blocks = |lab: &MuxLab| -> Vec<Value> {
+        let pool = lab.controller().get("/networkInterfaces")["value"].take();
         let of = |nic: &Value| {
             nic["properties"]["ipConfigurations"][0]["properties"]["outboundPortBlocks"][0]["firstPort"]
                 .clone()
         };
         pool.as_array().unwrap().iter().map(of).filter(|first| !first.is_null()).collect()
     };
-    let (before, server) = (blocks(&cloud), at(CLIENT[0], 80));
-    let connections = std::iter::repeat_with(|| cloud.vm("web1").whoami_tcp(&server));
+    let (before, server) = (blocks(&lab), at(CLIENT[0], 80));
+    let connections = std::iter::repeat_with(|| lab.vm("web1").whoami_tcp(&server));
     let in_lower_half = connections.filter(|(seen, _)| (seen.client.port() - 1024) % 1008 < 504);
     let held: Vec<_> = in_lower_half.take(5).map(|(_, stream)| stream).collect();
 
-    let file = cloud.lab.write("full.json", cloud.goal.clone().join("web2", "web").to_json());
-    assert!(cloud.controller().apply(&file).refusal().contains("lower its outboundPortsPerBackend"));
-    cloud.change(|goal| {
+    let file = lab.write_file("full.json", lab.goal.clone().join("web2", "web").to_json());
+    assert!(lab.controller().apply(&file).refusal().contains("lower its outboundPortsPerBackend"));
+    lab.change(|goal| {
         goal.properties("/loadBalancers/web")["outboundPortsPerBackend"] = json!(512);
         goal
     });
-    assert_eq!((before.len(), &blocks(&cloud)), (64, &before));
-    assert_eq!(cloud.controller().get("/loadBalancers/web")["properties"]["outboundPortBlockSize"], 504);
+    assert_eq!((before.len(), &blocks(&lab)), (64, &before));
+    assert_eq!(lab.controller().get("/loadBalancers/web")["properties"]["outboundPortBlockSize"], 504);
 
-    cloud.change(|goal| goal.join("web2", "web"));
+    lab.change(|goal| goal.join("web2", "web"));
     assert!(
-        cloud.vm("web2").whoami_tcp(&server).1.echoes(1000) && held.iter().all(|stream| stream.echoes(1000))
+        lab.vm("web2").whoami_tcp(&server).1.echoes(1000) && held.iter().all(|stream| stream.echoes(1000))
     );
 }

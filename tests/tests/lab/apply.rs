@@ -7,12 +7,12 @@ use std::process::Command;
 use serde_json::json;
 use southd_lab::*;
 
-use crate::conformance::Rig;
+use crate::conformance::ApiLab;
 
 const WARNING: &str = "will delete 2 resources, among them 1 running NIC:\n  /networkInterfaces/web\n";
 
 /// Applies the directory `goal`, whose `nics.json` has `web`, which runs, and `app`, which does not.
-fn with_running_nic(Rig { lab, controllers, api, .. }: &Rig) {
+fn with_running_nic(ApiLab { lab, controllers, api, .. }: &ApiLab) {
     let mut rest = HostLab::two_host_goal();
     let nics = ["web", "app"].map(|nic| rest.0.remove(&format!("/networkInterfaces/{nic}")));
     fs::create_dir_all(lab.path("goal/vms")).unwrap();
@@ -28,7 +28,7 @@ fn with_running_nic(Rig { lab, controllers, api, .. }: &Rig) {
     });
 }
 
-fn prune(Rig { lab, controllers, .. }: &Rig, flags: &[&str]) -> Command {
+fn prune(ApiLab { lab, controllers, .. }: &ApiLab, flags: &[&str]) -> Command {
     let mut command = controllers[0].command("apply");
     command.arg("--prune").args(flags).arg(lab.path("goal"));
     command
@@ -36,16 +36,16 @@ fn prune(Rig { lab, controllers, .. }: &Rig, flags: &[&str]) -> Command {
 
 #[test]
 fn a_prune_of_an_emptied_file_names_the_running_nics_first_and_keeps_to_its_limit() {
-    let rig @ Rig { lab, api, controllers, .. } = &Rig::new(false);
-    with_running_nic(rig);
+    let api_lab @ ApiLab { lab, api, controllers, .. } = &ApiLab::new(false);
+    with_running_nic(api_lab);
     lab.write("goal/nics.json", "");
-    let said = Outcome::of(&mut prune(rig, &["--max-deletes", "1"])).refusal();
+    let said = Outcome::of(&mut prune(api_lab, &["--max-deletes", "1"])).refusal();
     assert!(said.contains(WARNING) && said.contains("--max-deletes is 1"), "{said}");
     let rest = fs::read_to_string(lab.path("goal/rest.json")).unwrap();
     api.try_send("POST", "/southd/v2/apply?prune=true&maxDeletes=1", &[], &rest).unwrap().expect(400);
     api.get("/networkInterfaces/web").expect(200);
 
-    let done = Outcome::of(&mut prune(rig, &["--max-deletes", "2"]));
+    let done = Outcome::of(&mut prune(api_lab, &["--max-deletes", "2"]));
     assert!(done.err.contains(WARNING) && done.stdout().contains("2 deleted"));
     api.get("/networkInterfaces/web").expect(404);
     let log = controllers[0].log();
@@ -61,11 +61,11 @@ fn a_prune_of_an_emptied_file_names_the_running_nics_first_and_keeps_to_its_limi
 
 #[test]
 fn on_a_terminal_a_prune_asks_before_it_deletes_the_nics_of_a_subdirectory() {
-    let rig @ Rig { lab, api, .. } = &Rig::new(false);
+    let api_lab @ ApiLab { lab, api, .. } = &ApiLab::new(false);
     for (flags, answer, status) in [(&[][..], "\n", 200), (&[], "y\n", 404), (&["--yes"], "n\n", 404)] {
-        with_running_nic(rig);
+        with_running_nic(api_lab);
         fs::rename(lab.path("goal/nics.json"), lab.path("goal/vms/nics.json")).unwrap();
-        let (command, mut terminal) = (prune(rig, flags), Command::new("script"));
+        let (command, mut terminal) = (prune(api_lab, flags), Command::new("script"));
         let words = [command.get_program()].into_iter().chain(command.get_args());
         let line: String = words.map(|word| format!("'{}' ", word.display())).collect();
         terminal.args(["--quiet", "--return", "--command", &line, "/dev/null"]);
@@ -80,7 +80,7 @@ fn on_a_terminal_a_prune_asks_before_it_deletes_the_nics_of_a_subdirectory() {
 
 #[test]
 fn strict_refuses_an_unknown_property_of_which_apply_otherwise_warns() {
-    let Rig { lab, api, controllers, .. } = &Rig::new(false);
+    let ApiLab { lab, api, controllers, .. } = &ApiLab::new(false);
     let mut goal = HostLab::two_host_goal();
     let apply = |goal: &Goal, flags: &[&str]| {
         Outcome::of(controllers[0].command("apply").args(flags).arg(lab.write("goal.json", goal.to_json())))

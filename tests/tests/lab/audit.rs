@@ -10,7 +10,7 @@ fn audit_in<'a>(goal: &'a mut Goal, directory: &str) -> &'a mut Goal {
     goal.put("/auditingSettings/configuration", json!({"outputDirectory": directory}))
 }
 
-fn site(source: Source) -> HostLab {
+fn start_lab(source: Source) -> HostLab {
     let rules = [
         "web 100 Inbound Allow TCP * * 80",
         "no 101 Inbound Deny All * * 22",
@@ -22,13 +22,13 @@ fn site(source: Source) -> HostLab {
         "aclRules/2/properties/logging",
         "Disabled",
     );
-    let mut site = HostLab::following(&goal, Attachment::Veth, source);
-    for host in ["h1", "h2"].map(|name| site.host(name)) {
+    let mut lab = HostLab::following(&goal, Attachment::Veth, source);
+    for host in ["h1", "h2"].map(|name| lab.host(name)) {
         host.restart_with(&["--audit-root", &host.directory("audit").to_string_lossy()]);
     }
-    site.change(|goal| audit_in(goal, "firewall"));
-    [80, 81].into_iter().for_each(|port| site.vm("db").serve(port));
-    site
+    lab.change(|goal| audit_in(goal, "firewall"));
+    [80, 81].into_iter().for_each(|port| lab.vm("db").serve(port));
+    lab
 }
 
 fn records(directory: &Path) -> Vec<Value> {
@@ -41,16 +41,16 @@ fn records(directory: &Path) -> Vec<Value> {
 
 #[test]
 fn rules_that_log_leave_records_where_the_host_allows() {
-    let mut site = site(Source::Controller);
-    let root = site.host("h2").directory("audit");
+    let mut lab = start_lab(Source::Controller);
+    let root = lab.host("h2").directory("audit");
     let directory = root.join("firewall");
-    site.vm("web").connect("10.1.2.4:81");
-    let stream = site.vm("web").connect("10.1.2.4:80");
+    lab.vm("web").connect("10.1.2.4:81");
+    let stream = lab.vm("web").connect("10.1.2.4:80");
     assert!(stream.echoes(100_000));
     // A record waits for an agent that is away.
-    site.host("h2").stop(Signal::SIGTERM);
-    site.vm("web").udp("[fd00:2::4]:22").send(b"x").unwrap();
-    site.host("h2").start();
+    lab.host("h2").stop(Signal::SIGTERM);
+    lab.vm("web").udp("[fd00:2::4]:22").send(b"x").unwrap();
+    lab.host("h2").start();
     eventually("both are written", || records(&directory).len() >= 2);
     let [mut allowed, denied] = <[Value; 2]>::try_from(records(&directory)).unwrap();
     let time = allowed["time"].take();
@@ -65,44 +65,42 @@ fn rules_that_log_leave_records_where_the_host_allows() {
     );
     let time = time.as_str().unwrap();
     assert!(directory.join(format!("firewall-{}.jsonl", &time[..13])).exists());
-    let recently = |when| site.router.run(&format!("date -u -d {when} +%FT%T")).stdout();
+    let recently = |when| lab.router.run(&format!("date -u -d {when} +%FT%T")).stdout();
     assert!((recently("-5min")..recently("+1min")).contains(&time.to_owned()), "{time}");
 
-    std::os::unix::fs::symlink(site.lab.path(""), root.join("link")).unwrap();
-    for outside in
-        [&site.lab.path("outside").to_string_lossy(), "../../outside", "link/outside", "C:\\outside"]
-    {
-        site.change(|goal| audit_in(goal, outside));
+    std::os::unix::fs::symlink(lab.path(""), root.join("link")).unwrap();
+    for outside in [&lab.path("outside").to_string_lossy(), "../../outside", "link/outside", "C:\\outside"] {
+        lab.change(|goal| audit_in(goal, outside));
         assert!(
-            site.controller().status().says("h2", &["Warning", "cannot keep firewall records"]),
+            lab.controller().status().says("h2", &["Warning", "cannot keep firewall records"]),
             "{outside}"
         );
     }
-    site.vm("web").connect("10.1.2.4:80");
-    site.await_counter("db", "LostAuditRecords");
-    assert!(!site.lab.path("outside").exists());
+    lab.vm("web").connect("10.1.2.4:80");
+    lab.await_counter("db", "LostAuditRecords");
+    assert!(!lab.path("outside").exists());
 
     let disable = |goal: &mut Goal, kinds: &[&str]| _ = goal.set("/servers/h2", "auditingEnabled", kinds);
     for (kinds, expected) in [(&["Firewall", "Disabled"][..], 2), (&["Firewall"], 3)] {
-        site.change(|goal| {
+        lab.change(|goal| {
             disable(goal, kinds);
             audit_in(goal, &directory.to_string_lossy())
         });
-        site.vm("web").connect("10.1.2.4:80");
-        assert!(site.host("h2").settle().state("h2") == "Success" && records(&directory).len() == expected);
+        lab.vm("web").connect("10.1.2.4:80");
+        assert!(lab.host("h2").settle().state("h2") == "Success" && records(&directory).len() == expected);
     }
 }
 
 #[test]
 fn what_one_acl_allows_and_the_other_denies_is_recorded_as_denied() {
-    let mut site = site(Source::Files);
-    site.change(|goal| {
+    let mut lab = start_lab(Source::Files);
+    lab.change(|goal| {
         goal.acl("all", "Permit", &["all 100 Inbound Allow All * * *"]);
         goal.set_subnets("red", &[1], "accessControlList", goal::link("/accessControlLists/all"))
     });
-    site.vm("web").udp("10.1.2.4:22").send(b"x").unwrap();
-    site.vm("web").connect("10.1.2.4:80");
-    let directory = site.host("h2").directory("audit").join("firewall");
+    lab.vm("web").udp("10.1.2.4:22").send(b"x").unwrap();
+    lab.vm("web").connect("10.1.2.4:80");
+    let directory = lab.host("h2").directory("audit").join("firewall");
     eventually("they are written", || records(&directory).len() >= 3);
     let said: Vec<_> =
         records(&directory).iter().map(|it| json!([it["destinationPort"], it["verdict"]])).collect();
@@ -111,28 +109,28 @@ fn what_one_acl_allows_and_the_other_denies_is_recorded_as_denied() {
 
 #[test]
 fn rate_and_disk_are_bounded_and_every_record_is_written_or_counted() {
-    let mut site = site(Source::Files);
-    let directory = site.host("h2").directory("audit").join("firewall");
+    let mut lab = start_lab(Source::Files);
+    let directory = lab.host("h2").directory("audit").join("firewall");
     let old = ["firewall-2020-01-01T00.jsonl", "firewall-2020-01-01T01.jsonl", "notes.txt"]
         .map(|name| directory.join(name));
     old.iter().for_each(|file| std::fs::write(file, vec![b'\n'; 500 << 10]).unwrap());
-    site.host("h2").restart_with(&["--audit-max-mib", "1"]);
-    let socket = site.vm("web").udp("10.1.2.4:22");
+    lab.host("h2").restart_with(&["--audit-max-mib", "1"]);
+    let socket = lab.vm("web").udp("10.1.2.4:22");
     let flood = || (0..3000).for_each(|_| assert_eq!(socket.send(b"x").unwrap(), 1));
     let is_all_told = || {
-        records(&directory).len() as u64 + site.counter("db", "LostAuditRecords")
-            == site.counter("db", "DropAclRuleIn")
+        records(&directory).len() as u64 + lab.counter("db", "LostAuditRecords")
+            == lab.counter("db", "DropAclRuleIn")
     };
     flood();
     eventually("each is written or counted", is_all_told);
-    assert!(site.counter("db", "LostAuditRecords") > 0 && !old[0].exists());
+    assert!(lab.counter("db", "LostAuditRecords") > 0 && !old[0].exists());
     eventually("its share is filled", || {
         flood();
-        site.status_at("db").says("h2", &["Warning", "/networkInterfaces/db has filled its share"])
+        lab.status_at("db").says("h2", &["Warning", "/networkInterfaces/db has filled its share"])
     });
     // Another NIC's records are still written, until the files have no room.
-    site.change(|goal| goal.attach_acl("peer", "db"));
-    let other = site.vm("web").udp("10.1.1.6:22");
+    lab.change(|goal| goal.attach_acl("peer", "db"));
+    let other = lab.vm("web").udp("10.1.1.6:22");
     other.send(b"x").unwrap();
     eventually("it is written", || {
         records(&directory).iter().any(|it| it["nic"] == "/networkInterfaces/peer")
@@ -141,7 +139,7 @@ fn rate_and_disk_are_bounded_and_every_record_is_written_or_counted() {
     std::fs::write(&later, vec![b'\n'; 1 << 20]).unwrap();
     eventually("the files are full", || {
         other.send(b"x").unwrap();
-        site.status_at("db").says("h2", &["Warning", "they fill audit-max-mib"])
+        lab.status_at("db").says("h2", &["Warning", "they fill audit-max-mib"])
     });
     std::fs::remove_file(later).unwrap();
     let bytes: u64 =

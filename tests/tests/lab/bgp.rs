@@ -14,7 +14,7 @@ use crate::balancing::VIPS;
 const MUX: [&str; 2] = ["192.0.2.21", "2001:db8::21"];
 
 /// A router and a MUX with the VIPs `VIPS`. Sessions need no hosts.
-struct Edge {
+struct BgpLab {
     router: Namespace,
     mux: Host,
     goal: Goal,
@@ -28,7 +28,7 @@ fn neighbor() -> Neighbor {
     Neighbor::new(MUX[0], MUX_ASN)
 }
 
-impl Edge {
+impl BgpLab {
     /// The MUX peers from 192.0.2.21, with `more` properties.
     fn new(more: Value) -> Self {
         Self::with(MUX[0], json!(MUX_ASN), more)
@@ -39,12 +39,13 @@ impl Edge {
         let (router, mux) =
             (lab.router("router", &["192.0.2.1/24", "2001:db8::1/64"]), Host::mux(&lab, "m1", "m1"));
         mux.plug_for_xdp(&router, &["192.0.2.21/24", "2001:db8::21/64"]);
-        let mut edge = Self { router, mux, goal: Goal::of_hosts(&[]) };
-        edge.goal.mux("m1", address).balancer("web", &VIPS);
-        edge.goal.properties("/loadBalancerMuxes/m1")["routerConfiguration"]["localASN"] = asn;
-        edge.set_peer(more);
-        edge.mux.follow_files(&lab.path("goal.json"));
-        edge
+        let goal_file = lab.path("goal.json");
+        let mut lab = Self { router, mux, goal: Goal::of_hosts(&[]) };
+        lab.goal.mux("m1", address).balancer("web", &VIPS);
+        lab.goal.properties("/loadBalancerMuxes/m1")["routerConfiguration"]["localASN"] = asn;
+        lab.set_peer(more);
+        lab.mux.follow_files(&goal_file);
+        lab
     }
 
     fn write(&mut self, edit: impl FnOnce(&mut Goal) -> &mut Goal) {

@@ -4,12 +4,12 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use southd_lab::*;
 
-use crate::conformance::{Rig, everything};
+use crate::conformance::{ApiLab, everything};
 use crate::controller::ControllerLab;
 
 #[test]
 fn apply_shows_what_it_changes_and_prunes_only_when_asked() {
-    let Rig { lab, controllers, api, .. } = &Rig::new(false);
+    let ApiLab { lab, controllers, api, .. } = &ApiLab::new(false);
     let run = |command, words: &[&str]| Outcome::of(controllers[0].command(command).args(words));
     let apply = |goal: &Goal, flags: &[&str]| {
         run("apply", &[flags, &[lab.write("goal.json", goal.to_json()).to_str().unwrap()]].concat())
@@ -64,53 +64,53 @@ fn apply_shows_what_it_changes_and_prunes_only_when_asked() {
 
 #[test]
 fn apply_waits_for_the_hosts_and_prunes_no_server_that_has_a_learned_nic() {
-    let mut cloud = ControllerLab::new();
-    cloud.web.connect("10.1.1.5:80");
+    let mut lab = ControllerLab::new();
+    lab.web.connect("10.1.1.5:80");
     let apply = |goal: &Goal, flags: &[&str]| {
         Outcome::of(
-            cloud.controller.command("apply").args(flags).arg(cloud.lab.write("goal.json", goal.to_json())),
+            lab.controller.command("apply").args(flags).arg(lab.lab.write("goal.json", goal.to_json())),
         )
     };
-    let signal = |signal| cloud.hosts[1].with_agent(|agent| agent.signal(signal));
+    let signal = |signal| lab.hosts[1].with_agent(|agent| agent.signal(signal));
     signal(Signal::SIGSTOP);
-    let said = apply(cloud.goal.acl("db", "Deny", &[""; 0]), &["--wait", "0.2"]).refusal();
+    let said = apply(lab.goal.acl("db", "Deny", &[""; 0]), &["--wait", "0.2"]).refusal();
     assert!(said.contains("/servers/h2 has not reported") && said.contains("not in force"), "{said}");
     signal(Signal::SIGCONT);
-    apply(&cloud.goal, &["--wait", "30"]).stdout();
-    cloud.hosts[1].drops("/networkInterfaces/db", "DropAclDefaultIn").connection(&cloud.web, "10.1.1.5:80");
+    apply(&lab.goal, &["--wait", "30"]).stdout();
+    lab.hosts[1].drops("/networkInterfaces/db", "DropAclDefaultIn").connection(&lab.web, "10.1.1.5:80");
 
-    cloud.goal.0.remove("/servers/h2");
-    assert!(apply(&cloud.goal, &["--prune"]).refusal().contains("InUseServerCannotBeDeleted"));
+    lab.goal.0.remove("/servers/h2");
+    assert!(apply(&lab.goal, &["--prune"]).refusal().contains("InUseServerCannotBeDeleted"));
 }
 
 #[test]
 fn the_python_example_drives_real_agents() {
-    let mut site = HostLab::two_hosts();
-    let (goal, pki) = (site.lab.path("goal.json"), Controller::stopped(&site.router, "192.0.2.1", 0, None));
-    let mut python = site.router.command("/usr/bin/python3");
+    let mut lab = HostLab::two_hosts();
+    let (goal, pki) = (lab.lab.path("goal.json"), Controller::stopped(&lab.router, "192.0.2.1", 0, None));
+    let mut python = lab.router.command("/usr/bin/python3");
     python.arg(example("controller.py")).arg(pki.channel()).arg(pki.pki()).arg(goal);
-    site.router.spawn(&mut python, "python.log");
-    for host in ["h1", "h2"].map(|host| site.host(host)) {
+    lab.router.spawn(&mut python, "python.log");
+    for host in ["h1", "h2"].map(|host| lab.host(host)) {
         host.stop(Signal::SIGTERM);
         Outcome::of(&mut host.southd("cleanup")).stdout();
         host.follow(&pki);
     }
-    let has_heard = |site: &HostLab, words: Value| {
-        let log = std::fs::read_to_string(site.lab.path("python.log")).unwrap();
+    let has_heard = |lab: &HostLab, words: Value| {
+        let log = std::fs::read_to_string(lab.lab.path("python.log")).unwrap();
         log.lines().any(|line| serde_json::from_str::<Value>(line).is_ok_and(|line| line == words))
     };
-    site.settle();
-    site.vm("db").serve(80);
-    let stream = site.vm("web").connect("10.1.2.4:80");
-    site.write(|goal| goal.acl("shut", "Deny", &[""; 0]).attach_acl("db", "shut"));
+    lab.settle();
+    lab.vm("db").serve(80);
+    let stream = lab.vm("web").connect("10.1.2.4:80");
+    lab.write(|goal| goal.acl("shut", "Deny", &[""; 0]).attach_acl("db", "shut"));
     eventually("it is reported", || {
-        has_heard(&site, json!(["/servers/h2", "/accessControlLists/shut", "Success"]))
+        has_heard(&lab, json!(["/servers/h2", "/accessControlLists/shut", "Success"]))
     });
-    site.drops("db", "DropAclDefaultIn").stream(&stream);
+    lab.drops("db", "DropAclDefaultIn").stream(&stream);
 
-    site.goal = HostLab::two_host_goal();
-    site.write(|goal| goal);
-    eventually("the ACL is gone", || site.host("h2").status().state("shut").is_empty());
-    site.vm("web").connect("10.1.2.4:80");
+    lab.goal = HostLab::two_host_goal();
+    lab.write(|goal| goal);
+    eventually("the ACL is gone", || lab.host("h2").status().state("shut").is_empty());
+    lab.vm("web").connect("10.1.2.4:80");
     assert_eq!(pki.fake_agent("/servers/h1", "/servers/h2").transaction()[0]["type"], "refusal");
 }

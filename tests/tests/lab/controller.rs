@@ -61,30 +61,30 @@ fn join(router: &Namespace, controller: &Controller, number: u8) -> Host {
 
 #[test]
 fn a_change_through_the_api_reaches_the_kernel_and_its_state_comes_back() {
-    let mut cloud = ControllerLab::new();
-    let stream = cloud.web.connect("10.1.1.5:80");
-    let h1 = cloud.controller.get("/servers/h1");
+    let mut lab = ControllerLab::new();
+    let stream = lab.web.connect("10.1.1.5:80");
+    let h1 = lab.controller.get("/servers/h1");
     assert_eq!(
         h1["properties"]["networkInterfaces"][0]["properties"]["ipConfiguration"][0]["ipAddress"],
         "192.0.2.11"
     );
-    assert_eq!(cloud.controller.get(DB)["properties"]["server"]["resourceRef"], "/servers/h2");
+    assert_eq!(lab.controller.get(DB)["properties"]["server"]["resourceRef"], "/servers/h2");
 
     // The file still names no address and no server, and what was learned stays.
-    cloud.goal.acl("db", "Permit", &["no 100 Inbound Deny TCP * * 80"]);
-    cloud.apply();
-    cloud.controller.settle(&["/accessControlLists/db"]);
-    cloud.hosts[1].drops(DB, "DropAclRuleIn").stream(&stream);
-    cloud.web.udp_echo("10.1.1.5:80", 10, TIMEOUT).unwrap();
+    lab.goal.acl("db", "Permit", &["no 100 Inbound Deny TCP * * 80"]);
+    lab.apply();
+    lab.controller.settle(&["/accessControlLists/db"]);
+    lab.hosts[1].drops(DB, "DropAclRuleIn").stream(&stream);
+    lab.web.udp_echo("10.1.1.5:80", 10, TIMEOUT).unwrap();
     eventually("the hit is shown", || {
-        Status::of_resource(cloud.controller.get("/accessControlLists/db")).counter("db", "RuleHits/no") == 1
+        Status::of_resource(lab.controller.get("/accessControlLists/db")).counter("db", "RuleHits/no") == 1
     });
 
-    assert_eq!(cloud.controller.delete(DB).0, 200);
-    cloud.controller.settle(&["h1"]);
-    cloud.hosts[0].drops(WEB, "DropNoNeighbourOut").datagram(&cloud.web, "10.1.1.5:80", 10);
-    assert!(cloud.hosts[1].status().says("h2", &["PortBlocked"]));
-    let saved = fs::read_to_string(cloud.hosts[0].directory("state").join("goal.jsonl")).unwrap();
+    assert_eq!(lab.controller.delete(DB).0, 200);
+    lab.controller.settle(&["h1"]);
+    lab.hosts[0].drops(WEB, "DropNoNeighbourOut").datagram(&lab.web, "10.1.1.5:80", 10);
+    assert!(lab.hosts[1].status().says("h2", &["PortBlocked"]));
+    let saved = fs::read_to_string(lab.hosts[0].directory("state").join("goal.jsonl")).unwrap();
     assert!(
         !saved.contains("/servers/h3") && !saved.contains("\"open\""),
         "h1 was sent what it does not need"
@@ -93,9 +93,9 @@ fn a_change_through_the_api_reaches_the_kernel_and_its_state_comes_back() {
 
 #[test]
 fn forwarding_outlives_the_controller_and_each_side_says_who_is_away() {
-    let cloud = ControllerLab::new();
-    let ([h1, h2], controller) = (&cloud.hosts, &cloud.controller);
-    let numbered = NumberedDatagrams::start(&cloud.web, "10.1.1.5:80");
+    let lab = ControllerLab::new();
+    let ([h1, h2], controller) = (&lab.hosts, &lab.controller);
+    let numbered = NumberedDatagrams::start(&lab.web, "10.1.1.5:80");
     h2.stop(Signal::SIGKILL);
     for name in ["h2", "h3", DB, "red"] {
         eventually(name, || controller.status().says(name, &["HostNotConnectedToController"]));
@@ -122,51 +122,51 @@ fn forwarding_outlives_the_controller_and_each_side_says_who_is_away() {
 
 #[test]
 fn an_old_copy_of_the_store_is_followed_only_under_a_new_identity() {
-    let mut cloud = ControllerLab::new();
-    let (store, copy) = (cloud.lab.path("store/store.redb"), cloud.lab.path("copy"));
-    cloud.controller.stop(Signal::SIGTERM);
+    let mut lab = ControllerLab::new();
+    let (store, copy) = (lab.lab.path("store/store.redb"), lab.lab.path("copy"));
+    lab.controller.stop(Signal::SIGTERM);
     fs::copy(&store, &copy).unwrap();
-    cloud.controller.start(&[]);
-    cloud.goal.acl("db", "Deny", &[""; 0]);
-    cloud.apply();
-    cloud.controller.settle(&["h2", "/accessControlLists/db"]);
+    lab.controller.start(&[]);
+    lab.goal.acl("db", "Deny", &[""; 0]);
+    lab.apply();
+    lab.controller.settle(&["h2", "/accessControlLists/db"]);
 
-    let (controller, h2) = (&cloud.controller, &cloud.hosts[1]);
+    let (controller, h2) = (&lab.controller, &lab.hosts[1]);
     controller.stop(Signal::SIGTERM);
     fs::copy(&copy, &store).unwrap();
     controller.start(&[]);
     eventually("h2 refuses", || h2.status().says("h2", &["is older than", "new identity"]));
-    h2.drops(DB, "DropAclDefaultIn").connection(&cloud.web, "10.1.1.5:80");
+    h2.drops(DB, "DropAclDefaultIn").connection(&lab.web, "10.1.1.5:80");
 
     controller.stop(Signal::SIGTERM);
     controller.start(&["--restored"]);
     controller.settle(&["h1", "h2"]);
-    cloud.web.connect("10.1.1.5:80");
+    lab.web.connect("10.1.1.5:80");
 
     controller.stop(Signal::SIGTERM);
     fs::remove_file(&store).unwrap();
     controller.start(&[]);
     eventually("an empty store sweeps nothing", || h2.status().says("h2", &["there is no /servers/h2"]));
-    cloud.web.connect("10.1.1.5:80");
+    lab.web.connect("10.1.1.5:80");
 }
 
 #[test]
 fn a_nic_follows_its_port_to_a_new_host_and_its_connections_go_on() {
-    let cloud = ControllerLab::new();
-    let h3 = join(&cloud.router, &cloud.controller, 3);
-    let stream = cloud.web.connect("10.1.1.5:80");
-    cloud.hosts[1].ip(&format!("link set db netns {}", h3.name));
+    let lab = ControllerLab::new();
+    let h3 = join(&lab.router, &lab.controller, 3);
+    let stream = lab.web.connect("10.1.1.5:80");
+    lab.hosts[1].ip(&format!("link set db netns {}", h3.name));
     h3.ip("link set db up");
     assert!(stream.echoes(1000));
-    assert_eq!(cloud.controller.get(DB)["properties"]["server"]["resourceRef"], "/servers/h3");
-    cloud.db.serve(22);
-    h3.drops(DB, "DropAclDefaultIn").connection(&cloud.web, "10.1.1.5:22");
+    assert_eq!(lab.controller.get(DB)["properties"]["server"]["resourceRef"], "/servers/h3");
+    lab.db.serve(22);
+    h3.drops(DB, "DropAclDefaultIn").connection(&lab.web, "10.1.1.5:22");
 
     // A second port does not take a NIC from the host where it is running.
-    cloud.hosts[0].wire("rival", &cloud.router, "rival");
-    cloud.hosts[0].attach("db", "rival");
+    lab.hosts[0].wire("rival", &lab.router, "rival");
+    lab.hosts[0].attach("db", "rival");
     eventually("it is reported", || {
-        cloud.controller.status().says(DB, &["its port on /servers/h1 is not used"])
+        lab.controller.status().says(DB, &["its port on /servers/h1 is not used"])
     });
     assert!(stream.echoes(1000));
 }
@@ -249,8 +249,8 @@ fn the_api_puts_gets_and_deletes_and_refuses_with_the_specifications_codes() {
 
 #[test]
 fn a_written_server_pins_a_nic_and_one_that_was_only_read_back_does_not() {
-    let cloud = ControllerLab::new();
-    let ([h1, h2], controller) = (&cloud.hosts, &cloud.controller);
+    let lab = ControllerLab::new();
+    let ([h1, h2], controller) = (&lab.hosts, &lab.controller);
     let server = || controller.get(DB)["properties"]["server"]["resourceRef"].take();
     let move_port = |from: &Host, to: &Host| {
         from.ip(&format!("link set db netns {}", to.name));
@@ -271,7 +271,7 @@ fn a_written_server_pins_a_nic_and_one_that_was_only_read_back_does_not() {
     controller.settle(&[DB]);
 
     // Left out again, it is learned again in the same request, and the host sees no change.
-    assert_eq!(controller.put(DB, &cloud.goal.0[DB]).1["properties"]["server"]["resourceRef"], "/servers/h1");
+    assert_eq!(controller.put(DB, &lab.goal.0[DB]).1["properties"]["server"]["resourceRef"], "/servers/h1");
     controller.settle(&[DB, "/accessControlLists/db"]);
 }
 
@@ -283,36 +283,36 @@ fn only_a_mux_is_sent_its_password_and_a_round_trip_keeps_it() {
         password: (neighbor.address.to_string() == "192.0.2.21").then(|| "hunter2".into()),
         ..neighbor
     };
-    let cloud = MuxLab::with(&goal, Source::Controller, Attachment::Veth, secure);
-    let mut shown = cloud.controller().get("/loadBalancerMuxes/m1");
+    let lab = MuxLab::with(&goal, Source::Controller, Attachment::Veth, secure);
+    let mut shown = lab.controller().get("/loadBalancerMuxes/m1");
     shown["properties"]["routerConfiguration"]["peerRouterConfigurations"][0]["routerName"] =
         json!("renamed");
-    let (status, answer) = cloud.controller().put("/loadBalancerMuxes/m1", &shown);
+    let (status, answer) = lab.controller().put("/loadBalancerMuxes/m1", &shown);
     assert!(status == 200 && !format!("{shown}{answer}").contains("hunter2"));
-    cloud.settle();
+    lab.settle();
     let saved = |node: &Host| std::fs::read_to_string(node.directory("state").join("goal.jsonl")).unwrap();
-    assert!(saved(cloud.mux("m1")).lines().any(|line| line.contains("renamed") && line.contains("hunter2")));
-    assert!([cloud.host("h1"), cloud.mux("m2")].into_iter().all(|node| !saved(node).contains("hunter2")));
+    assert!(saved(lab.mux("m1")).lines().any(|line| line.contains("renamed") && line.contains("hunter2")));
+    assert!([lab.host("h1"), lab.mux("m2")].into_iter().all(|node| !saved(node).contains("hunter2")));
 }
 
 #[test]
 fn a_server_with_learned_nics_is_not_deleted_and_one_that_comes_back_gets_its_vms_again() {
-    let cloud = ControllerLab::new();
-    let (api, mut without) = (cloud.controller.api(), cloud.goal.clone());
+    let lab = ControllerLab::new();
+    let (api, mut without) = (lab.controller.api(), lab.goal.clone());
     assert_eq!(api.delete("/servers/h2").code(), "409 InUseServerCannotBeDeleted");
     without.0.remove("/servers/h2");
     let pruned = api.try_send("POST", "/southd/v2/apply?prune=true", &[], &without.to_json()).unwrap();
     assert_eq!(pruned.code(), "409 InUseServerCannotBeDeleted");
-    cloud.web.connect("10.1.1.5:80");
+    lab.web.connect("10.1.1.5:80");
 
     // The NIC comes back first, while its port is on a host that is no server.
     for gone in [DB, "/servers/h2"] {
         api.delete(gone).expect(200);
     }
-    eventually("h2 is refused", || cloud.hosts[1].status().says("h2", &["there is no /servers/h2"]));
+    eventually("h2 is refused", || lab.hosts[1].status().says("h2", &["there is no /servers/h2"]));
     api.apply(&without).expect(200);
     assert!(api.get(DB).expect(200)["properties"]["server"].is_null());
-    api.put("/servers/h2", &cloud.goal.0["/servers/h2"]).expect(201);
-    cloud.controller.settle(&[WEB, DB]);
-    cloud.web.connect("10.1.1.5:80");
+    api.put("/servers/h2", &lab.goal.0["/servers/h2"]).expect(201);
+    lab.controller.settle(&[WEB, DB]);
+    lab.web.connect("10.1.1.5:80");
 }

@@ -66,46 +66,46 @@ fn stock_clients_get_the_goals_address_router_mtu_and_dns() {
     let mut goal = HostLab::two_host_goal();
     // No ACL keeps a guest from its address.
     goal.acl("none", "Deny", &["no 100 Outbound Deny All * * *"]).attach_acl("web", "none");
-    let mut site = HostLab::new(&goal, Attachment::PlainTap);
-    site.vm("web").ip("-4 address flush dev eth0");
-    let lease = |site: &HostLab, program| Client::start(site.vm("web"), program).lease();
+    let mut lab = HostLab::new(&goal, Attachment::PlainTap);
+    lab.vm("web").ip("-4 address flush dev eth0");
+    let lease = |lab: &HostLab, program| Client::start(lab.vm("web"), program).lease();
     let plain =
         [("ip", "10.1.1.4"), ("mask", "24"), ("router", "10.1.1.1"), ("mtu", "1450"), ("lease", MONTH)];
-    has(&lease(&site, "udhcpc"), &[&plain[..], &[("dns", ""), ("search", "")]].concat());
+    has(&lease(&lab, "udhcpc"), &[&plain[..], &[("dns", ""), ("search", "")]].concat());
 
-    site.change(|goal| goal.dns("MuxLab.Example.", &[]));
+    lab.change(|goal| goal.dns("Cloud.Example.", &[]));
     let given = [("ip_address", "10.1.1.4"), ("routers", "10.1.1.1"), ("domain_name", "red.cloud.example")];
-    has(&lease(&site, "dhclient -4"), &[&given[..], &[("domain_name_servers", "10.1.1.1")]].concat());
+    has(&lease(&lab, "dhclient -4"), &[&given[..], &[("domain_name_servers", "10.1.1.1")]].concat());
     let given = [("ip6_address", "fd00:1::4"), ("max_life", MONTH), ("dhcp6_name_servers", "fd00:1::1")];
     has(
-        &lease(&site, "dhclient -6"),
+        &lease(&lab, "dhclient -6"),
         &[&given[..], &[("dhcp6_domain_search", "red.cloud.example.")]].concat(),
     );
 
-    site.change(|goal| goal.set("/virtualNetworks/red", "dhcpOptions/dnsServers", ["10.9.0.1", "10.9.0.2"]));
-    has(&lease(&site, "udhcpc"), &[("dns", "10.9.0.1 10.9.0.2"), ("search", "red.cloud.example")]);
-    site.change(|goal| {
+    lab.change(|goal| goal.set("/virtualNetworks/red", "dhcpOptions/dnsServers", ["10.9.0.1", "10.9.0.2"]));
+    has(&lease(&lab, "udhcpc"), &[("dns", "10.9.0.1 10.9.0.2"), ("search", "red.cloud.example")]);
+    lab.change(|goal| {
         goal.set_nic("web", "dnsSettings/dnsServers", ["10.8.0.1"]).set_nic("web", "isPrimary", false)
     });
-    has(&lease(&site, "udhcpc"), &[("dns", "10.8.0.1"), ("router", "")]);
+    has(&lease(&lab, "udhcpc"), &[("dns", "10.8.0.1"), ("router", "")]);
 
     // dhclient asks for its old address first, and is refused it.
-    site.change(|goal| goal.set_nic("web", "ipConfigurations/0/properties/privateIPAddress", "10.1.1.40"));
-    let client = Client::start(site.vm("web"), "dhclient -4");
+    lab.change(|goal| goal.set_nic("web", "ipConfigurations/0/properties/privateIPAddress", "10.1.1.40"));
+    let client = Client::start(lab.vm("web"), "dhclient -4");
     eventually("it is refused", || client.said().contains("DHCPNAK"));
     has(&client.lease(), &[("ip_address", "10.1.1.40")]);
 
-    site.change(|goal| {
+    lab.change(|goal| {
         let mac = goal.guest("web").0.to_owned();
         goal.nic("web", "h1", "red", &["10.1.1.4", "10.1.2.41"]).set_nic("web", "privateMacAddress", mac);
         goal.set_nic("web", "ipConfigurations/1/properties/isPrimary", true)
     });
-    has(&lease(&site, "udhcpc"), &[("ip", "10.1.2.41"), ("router", "10.1.2.1")]);
+    has(&lease(&lab, "udhcpc"), &[("ip", "10.1.2.41"), ("router", "10.1.2.1")]);
 
     // A blocked port gets nothing.
-    site.write(|goal| goal.attach_acl("web", "missing"));
-    eventually("it is blocked", || site.status_at("web").says("web", &["PortBlocked"]));
-    let client = site.drops("web", "DropPortBlockedOut").during(|| Client::start(site.vm("web"), "udhcpc"));
+    lab.write(|goal| goal.attach_acl("web", "missing"));
+    eventually("it is blocked", || lab.status_at("web").says("web", &["PortBlocked"]));
+    let client = lab.drops("web", "DropPortBlockedOut").during(|| Client::start(lab.vm("web"), "udhcpc"));
     eventually("it asks twice", || client.said().matches("broadcasting discover").count() > 1);
     assert!(!client.said().contains("select"), "{}", client.said());
 }
@@ -114,8 +114,8 @@ fn stock_clients_get_the_goals_address_router_mtu_and_dns() {
 fn advertisements_give_routes_that_outlast_a_day_without_the_agent() {
     let mut goal = HostLab::two_host_goal();
     goal.nic("old", "h1", "red", &["10.1.1.9"]).dns("example", &[]);
-    let mut site = HostLab::new(&goal, Attachment::Veth);
-    let web = site.vm("web");
+    let mut lab = HostLab::new(&goal, Attachment::Veth);
+    let web = lab.vm("web");
     let shown = web.run("rdisc6 -1 -r 30 eth0").stdout().split_whitespace().collect::<Vec<_>>().join(" ");
     for expected in
         ["address conf. : Yes", "MTU : 1450", "Prefix : fd00:1::/64", "Autonomous address conf.: No"]
@@ -130,26 +130,26 @@ fn advertisements_give_routes_that_outlast_a_day_without_the_agent() {
     // A change is advertised unasked, and the guest's kernel takes its route from that.
     web.ip("-6 route delete default");
     web.sysctl("net/ipv6/conf/eth0/accept_ra", "1");
-    site.change(|goal| goal.set_nic("web", "dnsSettings/dnsServers", ["fd00:9::1"]));
-    let web = site.vm("web");
+    lab.change(|goal| goal.set_nic("web", "dnsSettings/dnsServers", ["fd00:9::1"]));
+    let web = lab.vm("web");
     let left = || {
         let routes: serde_json::Value = serde_json::from_str(&web.ip("-json -6 route show default")).unwrap();
         routes[0]["expires"].as_u64()
     };
     eventually("it has a route for weeks", || left() > Some(7 * 24 * 3600));
-    site.host("h1").stop(Signal::SIGKILL);
+    lab.host("h1").stop(Signal::SIGKILL);
     assert!(web.reaches("fd00:2::4"));
 
     // A request waits for the agent, and a NIC with no IPv6 address hears of no router.
     let client = Client::start(web, "udhcpc");
-    site.host("h1").start();
+    lab.host("h1").start();
     has(&client.lease(), &[("ip", "10.1.1.4")]);
-    site.vm("old").sysctl("net/ipv6/conf/eth0/disable_ipv6", "0");
-    let heard = site.vm("old").capture("eth0", "icmp6 or udp");
-    site.vm("old").run("rdisc6 -1 -r 1 -w 1 eth0");
+    lab.vm("old").sysctl("net/ipv6/conf/eth0/disable_ipv6", "0");
+    let heard = lab.vm("old").capture("eth0", "icmp6 or udp");
+    lab.vm("old").run("rdisc6 -1 -r 1 -w 1 eth0");
     heard.sees(&["router solicitation"]);
     // The agent reads solicitations and DHCP requests from one queue, so the lease comes after any advertisement.
-    Client::start(site.vm("old"), "udhcpc").lease();
+    Client::start(lab.vm("old"), "udhcpc").lease();
     heard.sees(&["BOOTP/DHCP, Reply"]);
     assert_eq!(heard.count(&["router advertisement"]), 0);
 }
@@ -175,17 +175,16 @@ pub fn mutants(seed: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 
 #[test]
 fn mutated_requests_and_a_flood_of_them_cost_no_other_guest_its_lease() {
-    let site = HostLab::two_hosts();
-    let mac = u64::from_str_radix(site.goal.guest("web").0, 16).unwrap().to_be_bytes();
+    let lab = HostLab::two_hosts();
+    let mac = u64::from_str_radix(lab.goal.guest("web").0, 16).unwrap().to_be_bytes();
     let mut discover = [&[1, 1, 6][..], &[0; 25], &mac[2..], &[0; 202], &[99, 130, 83, 99]].concat();
     discover.extend([53, 1, 1, 50, 4, 10, 1, 1, 4, 81, 3, 0, 0, 0, 121, 5, 8, 10, 10, 1, 1, 255]);
     let solicit =
         [&[1, 0, 0, 1, 0, 1, 0, 4, 0, 3, 0, 1, 0, 13, 0, 2, 0, 0, 0, 3, 0, 12][..], &[0; 12]].concat();
-    let sockets =
-        site.vm("web").enter(|| ["0.0.0.0:68", "[::]:546"].map(|own| UdpSocket::bind(own).unwrap()));
+    let sockets = lab.vm("web").enter(|| ["0.0.0.0:68", "[::]:546"].map(|own| UdpSocket::bind(own).unwrap()));
     sockets[0].set_broadcast(true).unwrap();
     let (mut requests, answers) =
-        (mutants(&discover).zip(mutants(&solicit)), site.vm("web").capture("eth0", "-Q in udp"));
+        (mutants(&discover).zip(mutants(&solicit)), lab.vm("web").capture("eth0", "-Q in udp"));
     eventually("many of each kind are answered", || {
         for (four, six) in requests.by_ref().take(20) {
             sockets[0]
@@ -195,7 +194,7 @@ fn mutated_requests_and_a_flood_of_them_cost_no_other_guest_its_lease() {
         }
         answers.count(&["BOOTP/DHCP, Reply"]).min(answers.count(&["dhcp6 advertise"])) > 20
     });
-    site.await_counter("web", "DropServiceLimitOut");
-    has(&Client::start(site.vm("app"), "udhcpc").lease(), &[("ip", "10.1.1.5")]);
-    assert_eq!(site.counter("app", "DropServiceLimitOut"), 0);
+    lab.await_counter("web", "DropServiceLimitOut");
+    has(&Client::start(lab.vm("app"), "udhcpc").lease(), &[("ip", "10.1.1.5")]);
+    assert_eq!(lab.counter("app", "DropServiceLimitOut"), 0);
 }

@@ -29,8 +29,8 @@ pub fn assert_tells(outcome: Outcome, code: i32, words: &[&str]) {
 
 #[test]
 fn a_trace_names_each_stage_on_each_role_and_changes_nothing() {
-    let region = FullLab::new(&FullLab::goal(), Attachment::Veth);
-    let [h1, h2, m1, g1] = FullLab::NODES.map(|name| region.node(name));
+    let lab = FullLab::new(&FullLab::goal(), Attachment::Veth);
+    let [h1, h2, m1, g1] = FullLab::NODES.map(|name| lab.node(name));
     // Only a trace uses TCP or this ACL here.
     let marks = || {
         let counters = [h1, m1].map(|node| ask_json(node, "counters")["counters"].take());
@@ -115,9 +115,9 @@ fn a_trace_names_each_stage_on_each_role_and_changes_nothing() {
         (&shown["verdict"], &shown["stages"][0]["resourceRef"]),
         (&json!("Forwarded"), &json!("/networkInterfaces/web1"))
     );
-    let server = region.client.enter(|| std::net::UdpSocket::bind("0.0.0.0:53")).unwrap();
+    let server = lab.client.enter(|| std::net::UdpSocket::bind("0.0.0.0:53")).unwrap();
     server.set_read_timeout(Some(TIMEOUT)).unwrap();
-    let socket = region.vm("web1").enter(|| std::net::UdpSocket::bind("10.1.1.4:40000")).unwrap();
+    let socket = lab.vm("web1").enter(|| std::net::UdpSocket::bind("10.1.1.4:40000")).unwrap();
     socket.send_to(b"?", "198.51.100.2:53").unwrap();
     let (_, seen_as) = receive(&server, &mut [0]).unwrap();
     assert!(shown.to_string().contains(&format!("changes its source to {seen_as}")), "{shown}");

@@ -71,9 +71,9 @@ fn a_real_controllers_dump_applied_unchanged_carries_its_tenants_traffic() {
         end.serve_whoami(name, 80);
     }
     let seen = |from: &Namespace, address: &str| {
-        let (greeting, stream) = from.whoami_tcp(address);
+        let (whoami, stream) = from.whoami_tcp(address);
         assert!(stream.echoes(100_000));
-        format!("{} {}", greeting.name, greeting.client.ip())
+        format!("{} {}", whoami.name, whoami.client.ip())
     };
     assert_eq!(seen(&client, "40.40.40.5:80"), "tenantvm1 198.51.100.2");
     assert_eq!(seen(&vm1, "198.51.100.2:80"), format!("client {public}"));

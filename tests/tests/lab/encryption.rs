@@ -55,9 +55,9 @@ fn says(host: &Host, name: &str, words: &[&str]) {
 }
 
 /// Whether an echo server returns the marker.
-fn tells(vm: &Namespace, address: &str, patience: Duration) -> bool {
+fn echoes_marker(vm: &Namespace, address: &str, timeout: Duration) -> bool {
     let socket = vm.udp(address);
-    socket.set_read_timeout(Some(patience)).unwrap();
+    socket.set_read_timeout(Some(timeout)).unwrap();
     socket.send(MARKER).is_ok() && receive(&socket, &mut [0; 64]).is_ok()
 }
 
@@ -90,34 +90,37 @@ fn forge(from: &Namespace, host: &str, vni: u32, to: [u8; 6], destination: &str)
 
 #[test]
 fn what_cannot_be_encrypted_is_dropped_and_status_says_why() {
-    let mut site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
+    let mut lab = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
     for nic in ["app", "peer", "db"] {
-        site.vm(nic).serve(7);
+        lab.vm(nic).serve(7);
     }
-    let wire = site.router.capture_raw("to-h1");
-    assert!(tells(site.vm("web"), "10.1.1.6:7", TIMEOUT) && wire.take().shows(MARKER));
+    let wire = lab.router.capture_raw("to-h1");
+    assert!(echoes_marker(lab.vm("web"), "10.1.1.6:7", TIMEOUT) && wire.take().shows(MARKER));
 
     let certificate = Certificate::new();
-    site.write(|goal| encrypt(goal, "red", &certificate));
-    let (h1, web) = (site.host("h1"), site.vm("web"));
+    lab.write(|goal| encrypt(goal, "red", &certificate));
+    let (h1, web) = (lab.host("h1"), lab.vm("web"));
     for name in ["web", "red", "h1"] {
         says(h1, name, &["Failure", "192.0.2.12 cannot be encrypted", h1.vici().to_str().unwrap()]);
     }
-    says(site.host("h2"), "db", &["Failure", "cannot be encrypted"]);
+    says(lab.host("h2"), "db", &["Failure", "cannot be encrypted"]);
     wire.take();
-    assert!(tells(web, "10.1.1.5:7", TIMEOUT));
+    assert!(echoes_marker(web, "10.1.1.5:7", TIMEOUT));
     assert_withheld(h1, "web", web, "10.1.1.6:7");
     assert_withheld(h1, "web", web, "10.1.2.4:7");
-    assert_withheld(site.host("h2"), "db", site.vm("db"), "10.1.1.5:7");
+    assert_withheld(lab.host("h2"), "db", lab.vm("db"), "10.1.1.5:7");
     let broadcaster = web.enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
     broadcaster.set_broadcast(true).and(broadcaster.set_read_timeout(Some(TIMEOUT))).unwrap();
     broadcaster.send_to(MARKER, "10.1.1.255:7").unwrap();
     assert_eq!(receive(&broadcaster, &mut [0; 64]).unwrap().1.to_string(), "10.1.1.5:7");
     assert!(!wire.take().shows(MARKER));
-    assert!(tells(web, "[fd00:1::6]:7", TIMEOUT) && wire.take().shows(MARKER), "that subnet is plain");
-    if !site.router.run("ip link add probe type xfrm dev lo if_id 1").succeeded() {
+    assert!(
+        echoes_marker(web, "[fd00:1::6]:7", TIMEOUT) && wire.take().shows(MARKER),
+        "that subnet is plain"
+    );
+    if !lab.router.run("ip link add probe type xfrm dev lo if_id 1").succeeded() {
         says(h1, "web", &["Failure", "xfrm_interface"]);
-        site.await_counter("web", "DropNotEncryptedOut");
+        lab.await_counter("web", "DropNotEncryptedOut");
         assert_tells(ask(h1, "trace --nic web --to 10.1.1.6"), 3, &["cannot be encrypted", "NotEncrypted"]);
     }
     // It is traced as IPsec would bring it.
@@ -126,23 +129,23 @@ fn what_cannot_be_encrypted_is_dropped_and_status_says_why() {
     let _charon = Strongswan::new(h1);
     says(h1, "web", &["Failure", "no certificate", &certificate.thumbprint]);
 
-    site.change(|goal| goal.set_subnets("red", &[0], "encryptionEnabled", json!(false)));
-    assert!(tells(site.vm("web"), "10.1.1.6:7", TIMEOUT));
+    lab.change(|goal| goal.set_subnets("red", &[0], "encryptionEnabled", json!(false)));
+    assert!(echoes_marker(lab.vm("web"), "10.1.1.6:7", TIMEOUT));
 }
 
 #[test]
 fn a_missing_or_wrong_certificate_is_named() {
-    let mut site = HostLab::two_hosts();
+    let mut lab = HostLab::two_hosts();
     let (right, wrong) = (Certificate::new(), Certificate::new());
-    site.write(|goal| {
+    lab.write(|goal| {
         encrypt(goal, "red", &right).0.remove("/credentials/red");
         goal
     });
-    says(site.host("h1"), "web", &["Failure", "encryptionCredential"]);
-    site.drops("web", "DropNotEncryptedOut").ping(site.vm("web"), "10.1.1.6");
+    says(lab.host("h1"), "web", &["Failure", "encryptionCredential"]);
+    lab.drops("web", "DropNotEncryptedOut").ping(lab.vm("web"), "10.1.1.6");
 
-    site.write(|goal| encrypt(goal, "red", &right));
-    let (h1, h2) = (site.host("h1"), site.host("h2"));
+    lab.write(|goal| encrypt(goal, "red", &right));
+    let (h1, h2) = (lab.host("h1"), lab.host("h2"));
     let (ours, theirs) = (charon(h1, &[&right]), charon(h2, &[&wrong]));
     says(h2, "peer", &["Failure", "no certificate", &right.thumbprint]);
 
@@ -150,29 +153,29 @@ fn a_missing_or_wrong_certificate_is_named() {
     install(&ours, &[&wrong]);
     install(&theirs, &[&right]);
     h2.stop(Signal::SIGTERM);
-    h2.follow_files(&site.lab.write("other.json", encrypt(&mut site.goal.clone(), "red", &wrong).to_json()));
+    h2.follow_files(&lab.write_file("other.json", encrypt(&mut lab.goal.clone(), "red", &wrong).to_json()));
     says(h1, "web", &["Failure", "CertificateNotTrusted", "192.0.2.12", "wrong certificate"]);
     says(h2, "peer", &["Failure", "CertificateNotTrusted", "192.0.2.11"]);
-    unencrypted_drops(h1, "web").ping(site.vm("web"), "10.1.1.6");
+    unencrypted_drops(h1, "web").ping(lab.vm("web"), "10.1.1.6");
 }
 
 #[test]
 fn an_encrypted_subnet_takes_no_clear_tunnel_packets() {
-    let mut site = HostLab::two_hosts();
-    let (inside, mac) = (site.vm("web").capture_raw("eth0"), site.vm("web").mac("eth0"));
+    let mut lab = HostLab::two_hosts();
+    let (inside, mac) = (lab.vm("web").capture_raw("eth0"), lab.vm("web").mac("eth0"));
     // The last is for the encrypted address, by way of the NIC's plain subnet.
     let forgeries = [(5000, mac, "10.1.1.4"), (5000, [0xff; 6], "10.1.1.255"), (5002, mac, "10.1.1.4")];
     for (vni, to, destination) in forgeries {
-        forge(site.host("h2"), "192.0.2.11", vni, to, destination);
+        forge(lab.host("h2"), "192.0.2.11", vni, to, destination);
         eventually("it arrives while the subnet is plain", || inside.take().shows(MARKER));
     }
-    site.write(|goal| encrypt(goal, "red", &Certificate::new()));
-    says(site.host("h1"), "web", &["cannot be encrypted"]);
+    lab.write(|goal| encrypt(goal, "red", &Certificate::new()));
+    says(lab.host("h1"), "web", &["cannot be encrypted"]);
     for (vni, to, destination) in forgeries {
-        forge(site.host("h2"), "192.0.2.11", vni, to, destination);
+        forge(lab.host("h2"), "192.0.2.11", vni, to, destination);
     }
     eventually("all are counted", || {
-        let status = site.host("h1").status();
+        let status = lab.host("h1").status();
         ["web", "h1"].map(|name| status.counter(name, "DropNotEncryptedIn")) == [2, 1]
     });
     assert!(!inside.take().shows(MARKER));
@@ -183,33 +186,33 @@ fn a_mux_reaches_an_encrypted_subnet_only_for_its_vips() {
     let mut goal = MuxLab::goal();
     goal.forward("web", 80, 8080, json!({})).leave("web2");
     goal.0.retain(|name, _| !name.starts_with("/networkInterfaces/") || name.ends_with("web1"));
-    let cloud = MuxLab::new(encrypt(&mut goal, "red", &Certificate::new()), Source::Files);
-    cloud.serve_whoami(&["web1"], 8080);
-    cloud.await_paths(&VIPS, 2);
-    cloud.client.whoami_tcp(&at(VIPS[0], 80));
+    let lab = MuxLab::new(encrypt(&mut goal, "red", &Certificate::new()), Source::Files);
+    lab.serve_whoami(&["web1"], 8080);
+    lab.await_paths(&VIPS, 2);
+    lab.client.whoami_tcp(&at(VIPS[0], 80));
 
-    let address = cloud.goal.guest("web1").1[0].addr().to_string();
-    forge(cloud.mux("m1"), "192.0.2.11", 5000, cloud.vm("web1").mac("eth0"), &address);
-    cloud.await_counter("web1", "DropNotEncryptedIn");
+    let address = lab.goal.guest("web1").1[0].addr().to_string();
+    forge(lab.mux("m1"), "192.0.2.11", 5000, lab.vm("web1").mac("eth0"), &address);
+    lab.await_counter("web1", "DropNotEncryptedIn");
 }
 
 #[test]
 fn a_gateway_keeps_a_sites_traffic_for_an_encrypted_subnet_in_too() {
-    let mut frontier = GatewayLab::new(&GatewayLab::goal(), Source::Controller);
-    let branch = frontier.router.add_branch("north");
+    let mut lab = GatewayLab::new(&GatewayLab::goal(), Source::Controller);
+    let branch = lab.router.add_branch("north");
     branch.configure_l3_peer("lan", 1, &["10.1.0.0/16"]);
-    frontier.change(|goal| goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &["10.9.0.0/24"]));
-    frontier.vm("red").serve(7);
-    let wire = frontier.router.capture_raw("to-h1");
-    eventually("the site reaches the VM", || tells(&branch, "10.1.1.4:7", POLL_TIMEOUT));
+    lab.change(|goal| goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &["10.9.0.0/24"]));
+    lab.vm("red").serve(7);
+    let wire = lab.router.capture_raw("to-h1");
+    eventually("the site reaches the VM", || echoes_marker(&branch, "10.1.1.4:7", POLL_TIMEOUT));
     assert!(wire.take().shows(MARKER));
 
-    frontier.write(|goal| encrypt(goal, "red", &Certificate::new()));
-    says(frontier.gateway("g1"), "virtualGateways/red", &["Failure", "192.0.2.11 cannot be encrypted"]);
-    says(frontier.host("h1"), "networkInterfaces/red", &["Failure", "192.0.2.31 cannot be encrypted"]);
+    lab.write(|goal| encrypt(goal, "red", &Certificate::new()));
+    says(lab.gateway("g1"), "virtualGateways/red", &["Failure", "192.0.2.11 cannot be encrypted"]);
+    says(lab.host("h1"), "networkInterfaces/red", &["Failure", "192.0.2.31 cannot be encrypted"]);
     wire.take();
-    assert_withheld(frontier.gateway("g1"), "virtualGateways/red", &branch, "10.1.1.4:7");
-    assert_withheld(frontier.host("h1"), "networkInterfaces/red", frontier.vm("red"), "10.9.0.1:7");
+    assert_withheld(lab.gateway("g1"), "virtualGateways/red", &branch, "10.1.1.4:7");
+    assert_withheld(lab.host("h1"), "networkInterfaces/red", lab.vm("red"), "10.9.0.1:7");
     assert!(!wire.take().shows(MARKER));
     let refusal = branch.run("ping -n -c 1 -M do -s 1400 10.1.1.4").refusal();
     assert!(refusal.contains("1370"), "{refusal}");
@@ -224,16 +227,16 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     goal.network("blue", 6000, &["10.2.1.0/24"])
         .nic("blue", "h2", "blue", &["10.2.1.4"])
         .peer_both("red", "blue");
-    let mut site = HostLab::new(&goal, Attachment::Veth);
+    let mut lab = HostLab::new(&goal, Attachment::Veth);
     let (red, blue) = (&Certificate::new(), &Certificate::new());
     let [ours, theirs] = std::thread::scope(|scope| {
         let start = |host| scope.spawn(move || charon(host, &[red, blue]));
-        [site.host("h1"), site.host("h2")].map(start).map(|thread| thread.join().unwrap())
+        [lab.host("h1"), lab.host("h2")].map(start).map(|thread| thread.join().unwrap())
     });
-    site.host("h1").sysctl("net/ipv4/conf/all/rp_filter", "1");
-    site.vm("peer").serve(7);
-    let (wire, echo) = (site.router.capture_raw("to-h1"), "10.1.1.6:7");
-    assert!(tells(site.vm("web"), echo, TIMEOUT) && wire.take().shows(MARKER));
+    lab.host("h1").sysctl("net/ipv4/conf/all/rp_filter", "1");
+    lab.vm("peer").serve(7);
+    let (wire, echo) = (lab.router.capture_raw("to-h1"), "10.1.1.6:7");
+    assert!(echoes_marker(lab.vm("web"), echo, TIMEOUT) && wire.take().shows(MARKER));
     let assert_sealed = |when: &str| {
         let seen = wire.take();
         assert!(!seen.shows(MARKER) && seen.clear_tunnels() == 0, "there was clear text {when}");
@@ -245,19 +248,19 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
         assert!(refusal.contains(&mtu.to_string()), "{refusal}");
     };
 
-    site.change(|goal| encrypt(encrypt(goal, "red", red), "blue", blue));
-    let (h1, web) = (site.host("h1"), site.vm("web"));
+    lab.change(|goal| encrypt(encrypt(goal, "red", red), "blue", blue));
+    let (h1, web) = (lab.host("h1"), lab.vm("web"));
     wire.take();
-    assert!(tells(web, echo, TIMEOUT));
+    assert!(echoes_marker(web, echo, TIMEOUT));
     // The guest's own MTU is still higher, so the kernel cuts up these tunnel packets.
     assert!(web.reaches("-M dont -s 3000 10.1.1.6"));
     assert_mtu(web, 1370);
     assert!(web.connect(echo).echoes(1 << 17));
-    site.vm("peer").sysctl("net/ipv4/icmp_echo_ignore_broadcasts", "0");
+    lab.vm("peer").sysctl("net/ipv4/icmp_echo_ignore_broadcasts", "0");
     assert!(web.reaches("-b 10.1.1.255"));
     // The question goes under one certificate, and the answer under the other.
-    site.vm("blue").serve(7);
-    assert!(tells(web, "10.2.1.4:7", TIMEOUT));
+    lab.vm("blue").serve(7);
+    assert!(echoes_marker(web, "10.2.1.4:7", TIMEOUT));
     assert!(assert_sealed("at first") > 0);
 
     let numbered = NumberedDatagrams::start(web, echo);
@@ -283,7 +286,7 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     assert_sealed("with charon stopped");
     ours.start();
     ours.load_credentials();
-    eventually("it recovers", || tells(web, echo, POLL_TIMEOUT));
+    eventually("it recovers", || echoes_marker(web, echo, POLL_TIMEOUT));
 
     h1.with_agent(|agent| agent.signal(Signal::SIGSTOP));
     h1.ip("rule delete priority 83");
@@ -292,19 +295,19 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     h1.with_agent(|agent| agent.signal(Signal::SIGCONT));
     let status = h1.settle();
     assert!(status.counter("h1", "DropNotEncryptedOut") > 0 && status.counter("h1", "DriftRepairs") > 0);
-    assert!(tells(web, echo, TIMEOUT) && !unrouted.is_answered());
+    assert!(echoes_marker(web, echo, TIMEOUT) && !unrouted.is_answered());
     h1.ip("link delete southd-ipsec");
-    eventually("the interface is made again", || tells(web, echo, POLL_TIMEOUT));
+    eventually("the interface is made again", || echoes_marker(web, echo, POLL_TIMEOUT));
     assert_sealed("during drift");
 
-    site.change(|goal| {
+    lab.change(|goal| {
         goal.0.extend(Goal::of_hosts(&[&["2001:db8::11"], &["2001:db8::12"]]).0);
         goal.network_manager(json!({"networkVirtualizationProtocol": "NVGRE"}))
     });
-    let (h1, web) = (site.host("h1"), site.vm("web"));
+    let (h1, web) = (lab.host("h1"), lab.vm("web"));
     web.ip("route flush cache");
     assert_mtu(web, 1350);
-    assert!(tells(web, echo, TIMEOUT) && assert_sealed("in IPv6 with NVGRE") > 0);
+    assert!(echoes_marker(web, echo, TIMEOUT) && assert_sealed("in IPv6 with NVGRE") > 0);
 
     h1.stop(Signal::SIGTERM);
     Outcome::of(&mut h1.southd("cleanup")).stdout();

@@ -6,11 +6,11 @@ use southd_lab::faults::*;
 use southd_lab::*;
 
 fn survives(faults: &[Fault], nodes: &[&str]) {
-    let mut trial = FaultLab::new(Duration::from_millis(5));
+    let mut lab = FaultLab::new(Duration::from_millis(5));
     for fault in faults {
         for node in fault.nodes.iter().filter(|node| nodes.contains(node)) {
             println!("{node}: {}", fault.name);
-            let losses = trial.inject(fault, node).losses;
+            let losses = lab.inject(fault, node).losses;
             assert!(losses.is_empty() || !fault.is_lossless, "{node}: {}: {losses:?}", fault.name);
         }
     }
@@ -43,17 +43,17 @@ fn no_role_loses_anything_to_what_befalls_the_controller() {
 
 #[test]
 fn fragments_and_checksums_are_right_on_every_path() {
-    let region = FullLab::new(&FullLab::goal(), Attachment::PlainTap);
+    let lab = FullLab::new(&FullLab::goal(), Attachment::PlainTap);
     // With no offload on the last link, the receiver's kernel checks every checksum.
-    region.router.run("ethtool -K outside tx off").stdout();
-    region.router.run(&format!("ethtool -K e{} tx off", region.branch.router_port())).stdout();
-    assert!(region.connections().iter().all(|connection| connection.echoes(200_000)));
-    for path in region.paths() {
+    lab.router.run("ethtool -K outside tx off").stdout();
+    lab.router.run(&format!("ethtool -K e{} tx off", lab.branch.router_port())).stdout();
+    assert!(lab.connections().iter().all(|connection| connection.echoes(200_000)));
+    for path in lab.paths() {
         // The first ones only teach each end the path's MTU.
         eventually(path.name, || path.opener.udp_echo(&at(path.address, OPEN), 9000, POLL_TIMEOUT).is_ok());
     }
-    ["web1", "web2"].into_iter().for_each(|nic| region.vm(nic).serve(CLOSED));
-    for (opener, address, nic) in [(&region.branch, "10.1.1.5", "web2"), (&region.client, VIP[0], "web1")] {
-        region.drops(nic, "DropAclDefaultIn").datagram(opener, &at(address, CLOSED), 9000);
+    ["web1", "web2"].into_iter().for_each(|nic| lab.vm(nic).serve(CLOSED));
+    for (opener, address, nic) in [(&lab.branch, "10.1.1.5", "web2"), (&lab.client, VIP[0], "web1")] {
+        lab.drops(nic, "DropAclDefaultIn").datagram(opener, &at(address, CLOSED), 9000);
     }
 }

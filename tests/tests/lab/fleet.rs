@@ -8,11 +8,11 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use southd_lab::*;
 
-use crate::conformance::{Rig, with};
+use crate::conformance::{ApiLab, with};
 
 /// Adds ACLs, and rules to one that a host enforces, until it is stopped. Gives what was acknowledged.
-fn write_on(site: &HostLab, writer: usize, count: &AtomicUsize, stop: &AtomicBool) -> Vec<String> {
-    let apis: Vec<_> = site.controllers.iter().map(Controller::api).collect();
+fn write_on(lab: &HostLab, writer: usize, count: &AtomicUsize, stop: &AtomicBool) -> Vec<String> {
+    let apis: Vec<_> = lab.controllers.iter().map(Controller::api).collect();
     let (mut acknowledged, mut turn, started) = (Vec::new(), writer, Instant::now());
     while !stop.load(Relaxed) && started.elapsed() < 4 * TIMEOUT {
         let number = acknowledged.len();
@@ -43,17 +43,17 @@ fn write_on(site: &HostLab, writer: usize, count: &AtomicUsize, stop: &AtomicBoo
 fn loses_nothing(source: Source, harm: impl FnOnce(&HostLab, &dyn Fn())) {
     let mut goal = HostLab::two_host_goal();
     goal.acl("db", "Deny", &["open 100 Inbound Allow All * * 80"]).attach_acl("db", "db");
-    let mut site = HostLab::following(&goal, Attachment::Veth, source);
-    site.allow_migration("db");
-    site.vm("db").serve(80);
+    let mut lab = HostLab::following(&goal, Attachment::Veth, source);
+    lab.allow_migration("db");
+    lab.vm("db").serve(80);
     let (numbered, stream) =
-        (NumberedDatagrams::start(site.vm("web"), "10.1.2.4:80"), site.vm("web").connect("10.1.2.4:80"));
+        (NumberedDatagrams::start(lab.vm("web"), "10.1.2.4:80"), lab.vm("web").connect("10.1.2.4:80"));
     let (counts, stop) = (<[AtomicUsize; 3]>::default(), AtomicBool::new(false));
     let acknowledged: Vec<_> = std::thread::scope(|scope| {
-        let (site, counts, stop) = (&site, &counts, &stop);
+        let (lab, counts, stop) = (&lab, &counts, &stop);
         let writers =
-            [0, 1, 2].map(|writer| scope.spawn(move || write_on(site, writer, &counts[writer], stop)));
-        harm(site, &|| {
+            [0, 1, 2].map(|writer| scope.spawn(move || write_on(lab, writer, &counts[writer], stop)));
+        harm(lab, &|| {
             let before = counts.each_ref().map(|count| count.load(Relaxed));
             eventually("writes go on", || {
                 counts.iter().zip(before).all(|(count, before)| count.load(Relaxed) > before + 3)
@@ -62,14 +62,14 @@ fn loses_nothing(source: Source, harm: impl FnOnce(&HostLab, &dyn Fn())) {
         stop.store(true, Relaxed);
         writers.into_iter().flat_map(|writer| writer.join().unwrap()).collect()
     });
-    for controller in &site.controllers {
+    for controller in &lab.controllers {
         let all = controller.api().get("/accessControlLists").expect(200).to_string();
         let lost: Vec<_> =
             acknowledged.iter().filter(|reference| !all.contains(&format!("\"{reference}\""))).collect();
         assert!(lost.is_empty(), "{lost:?} of {} are lost", acknowledged.len());
         controller.settle(&["h1", "h2", "/accessControlLists/db"]);
     }
-    let saved = || std::fs::read_to_string(site.host("h2").directory("state").join("goal.jsonl")).unwrap();
+    let saved = || std::fs::read_to_string(lab.host("h2").directory("state").join("goal.jsonl")).unwrap();
     let rules = || acknowledged.iter().filter(|reference| reference.contains("aclRules"));
     eventually("the host has every rule", || rules().all(|rule| saved().contains(&format!("\"{rule}\""))));
     let (sent, lost) = numbered.finish();
@@ -78,19 +78,19 @@ fn loses_nothing(source: Source, harm: impl FnOnce(&HostLab, &dyn Fn())) {
 
 #[test]
 fn killing_any_controller_or_etcd_member_loses_no_write_and_no_packet() {
-    loses_nothing(Source::Fleet, |site, go_on| {
-        for (number, controller) in site.controllers.iter().enumerate() {
+    loses_nothing(Source::Fleet, |lab, go_on| {
+        for (number, controller) in lab.controllers.iter().enumerate() {
             go_on();
             controller.stop(Signal::SIGKILL);
             go_on();
-            let other = &site.controllers[(number + 1) % 3];
+            let other = &lab.controllers[(number + 1) % 3];
             eventually("the agents have moved", || {
                 ["h1", "h2"].iter().all(|host| other.status().state(host) == "Success")
             });
             controller.start(&[]);
         }
         // The leader goes too: it stays the leader until it is killed.
-        let etcd = site.etcd.as_ref().unwrap();
+        let etcd = lab.etcd.as_ref().unwrap();
         for member in 0..3 {
             go_on();
             etcd.kill(member);
@@ -103,45 +103,45 @@ fn killing_any_controller_or_etcd_member_loses_no_write_and_no_packet() {
 
 #[test]
 fn killing_the_embedded_store_loses_no_write_and_no_packet() {
-    loses_nothing(Source::Controller, |site, go_on| {
+    loses_nothing(Source::Controller, |lab, go_on| {
         for _ in 0..8 {
             go_on();
-            site.controller().stop(Signal::SIGKILL);
-            site.controller().start(&[]);
+            lab.controller().stop(Signal::SIGKILL);
+            lab.controller().start(&[]);
         }
     });
 }
 
 #[test]
 fn any_controller_shows_any_nodes_counters_and_they_do_not_churn_the_store() {
-    let site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Scattered);
-    let (etcd, web) = (site.etcd.as_ref().unwrap(), site.vm("web"));
+    let lab = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Scattered);
+    let (etcd, web) = (lab.etcd.as_ref().unwrap(), lab.vm("web"));
     let before = etcd.revision();
     for _ in 0..4 {
         web.run("ping -c 5 -i 0.01 -W 30 10.1.2.4").stdout();
         let sent = web.packets()[0];
         eventually("all have the count", || {
-            site.controllers.iter().all(|it| it.status().counter("web", "TotalPacketsOut") >= sent)
+            lab.controllers.iter().all(|it| it.status().counter("web", "TotalPacketsOut") >= sent)
         });
     }
     // Each of two controllers may have reached the end of its minute.
     assert!(etcd.revision() <= before + 2);
-    site.controllers[0].stop(Signal::SIGTERM);
-    let subnet = site.controllers[2].get("/virtualNetworks/red/subnets/0");
+    lab.controllers[0].stop(Signal::SIGTERM);
+    let subnet = lab.controllers[2].get("/virtualNetworks/red/subnets/0");
     assert!(subnet["properties"]["billedEgressBytes"].as_u64() >= Some(15 * 84), "{subnet}");
     eventually("its node is away", || {
-        site.controllers[2].status().says("h1", &["HostNotConnectedToController"])
+        lab.controllers[2].status().says("h1", &["HostNotConnectedToController"])
     });
 
     // One that starts later is told what the others know.
-    site.controllers[0].start(&[]);
-    site.controllers[0].settle(&["h1", "h2", "db"]);
-    assert!(site.controllers[0].status().counter("db", "TotalPacketsIn") >= 20);
+    lab.controllers[0].start(&[]);
+    lab.controllers[0].settle(&["h1", "h2", "db"]);
+    assert!(lab.controllers[0].status().counter("db", "TotalPacketsIn") >= 20);
 }
 
 #[test]
 fn a_controller_whose_history_is_compacted_reads_the_store_anew() {
-    let Rig { controllers, api, other, etcd, .. } = &Rig::new(true);
+    let ApiLab { controllers, api, other, etcd, .. } = &ApiLab::new(true);
     let (etcd, mut goal) = (etcd.as_ref().unwrap(), HostLab::two_host_goal());
     api.apply(&goal).expect(200);
     other.get("/networkInterfaces/app").expect(200);
@@ -193,7 +193,7 @@ fn a_controller_that_alone_has_lost_etcd_sends_its_agents_away() {
 
 #[test]
 fn more_readers_than_threads_are_all_answered() {
-    let Rig { controllers, api, etcd, .. } = &Rig::new(true);
+    let ApiLab { controllers, api, etcd, .. } = &ApiLab::new(true);
     api.put("/servers/h1", &json!({})).expect(201);
     let readers = Vec::from_iter((0..700).map(|_| controllers[0].api()));
     // On a slow machine the first connections are idle for too long before the last are made.
@@ -208,14 +208,14 @@ fn more_readers_than_threads_are_all_answered() {
 
 #[test]
 fn a_turn_that_its_owner_does_not_know_of_is_given_up() {
-    let Rig { controllers, other, etcd, .. } = &Rig::new(true);
+    let ApiLab { controllers, other, etcd, .. } = &ApiLab::new(true);
     etcd.as_ref().unwrap().control(&format!("put /southd/turns/{} late", controllers[0].channel())).stdout();
     other.put("/servers/h1", &json!({})).expect(201);
 }
 
 #[test]
 fn a_slow_agent_gets_a_fresh_snapshot_and_holds_up_no_other() {
-    let Rig { controllers, api, .. } = &Rig::new(false);
+    let ApiLab { controllers, api, .. } = &ApiLab::new(false);
     let mut goal = HostLab::two_host_goal();
     api.apply(&goal).expect(200);
     let connect = |node| controllers[0].fake_agent(node, node);
@@ -237,7 +237,7 @@ fn a_slow_agent_gets_a_fresh_snapshot_and_holds_up_no_other() {
 
 #[test]
 fn a_node_cannot_read_anothers_slice_report_for_it_or_call_the_api() {
-    let Rig { controllers, api, .. } = &Rig::new(true);
+    let ApiLab { controllers, api, .. } = &ApiLab::new(true);
     let mut goal = HostLab::two_host_goal();
     goal.network("blue", 5010, &["10.2.1.0/24"]).nic("secret", "h2", "blue", &["10.2.1.4"]);
     api.apply(&goal).expect(200);
@@ -283,7 +283,7 @@ fn a_node_cannot_read_anothers_slice_report_for_it_or_call_the_api() {
             ("POST", "/southd/v1/apply"),
             ("DELETE", "/networking/v1/networkInterfaces/db"),
         ] {
-            assert_eq!(controller.curl("puppet-servers-h1", path, &["-X", method]).0, 403);
+            assert_eq!(controller.curl("fake-servers-h1", path, &["-X", method]).0, 403);
         }
     }
     drop(h1);
@@ -297,7 +297,7 @@ fn a_node_cannot_read_anothers_slice_report_for_it_or_call_the_api() {
 
 #[test]
 fn health_overtakes_a_large_change_that_a_node_is_still_reading() {
-    let Rig { controllers, api, .. } = &Rig::new(false);
+    let ApiLab { controllers, api, .. } = &ApiLab::new(false);
     let mut goal = MuxLab::goal();
     api.apply(goal.forward("web", 80, 8080, json!({}))).expect(200);
     let [mut mux, mut host] =

@@ -4,11 +4,11 @@ use std::net::UdpSocket;
 
 use southd_lab::*;
 
-pub fn carries_everything(site: &HostLab) {
+pub fn carries_everything(lab: &HostLab) {
     for nic in ["app", "peer", "db"] {
-        site.vm(nic).serve(80);
+        lab.vm(nic).serve(80);
     }
-    let web = site.vm("web");
+    let web = lab.vm("web");
     for address in ["10.1.1.5", "10.1.1.6", "10.1.2.4", "[fd00:1::5]", "[fd00:1::6]", "[fd00:2::4]"] {
         assert!(web.connect(&format!("{address}:80")).echoes(2 << 20), "{address}");
         web.udp_echo(&format!("{address}:80"), 9000, TIMEOUT).expect(address);
@@ -30,11 +30,11 @@ fn taps_with_offloads_carry_the_same() {
 
 #[test]
 fn checksums_are_right_with_every_offload_off() {
-    let site = HostLab::new(&HostLab::two_host_goal(), Attachment::PlainTap);
+    let lab = HostLab::new(&HostLab::two_host_goal(), Attachment::PlainTap);
     for host in ["h1", "h2"] {
-        site.host(host).run("ethtool -K uplink tx off rx off").stdout();
+        lab.host(host).run("ethtool -K uplink tx off rx off").stdout();
     }
-    carries_everything(&site);
+    carries_everything(&lab);
 }
 
 pub fn over_ipv6() -> Goal {
@@ -50,10 +50,10 @@ fn the_underlay_may_be_ipv6() {
 
 #[test]
 fn the_example_fabric_keeps_red_and_blue_apart_and_guards_the_database() {
-    let site = HostLab::new(&Goal::read(&example("fabric.json")), Attachment::Veth);
-    let [red, blue, db] = ["red-web1", "blue-web1", "red-db"].map(|nic| site.vm(nic));
-    site.vm("red-web2").serve(1000);
-    site.vm("blue-web2").serve(2000);
+    let lab = HostLab::new(&Goal::read(&example("fabric.json")), Attachment::Veth);
+    let [red, blue, db] = ["red-web1", "blue-web1", "red-db"].map(|nic| lab.vm(nic));
+    lab.vm("red-web2").serve(1000);
+    lab.vm("blue-web2").serve(2000);
     for port in [22, 5432, 7000] {
         db.serve(port);
     }
@@ -67,24 +67,24 @@ fn the_example_fabric_keeps_red_and_blue_apart_and_guards_the_database() {
         );
     }
     assert!(blue.try_connect("10.1.2.4:5432", TIMEOUT).is_err());
-    assert_eq!(site.counter("red-db", "TotalPacketsIn"), 0);
+    assert_eq!(lab.counter("red-db", "TotalPacketsIn"), 0);
 
     red.connect("10.1.2.4:5432");
     red.udp_echo("10.1.2.4:7000", 100, TIMEOUT).unwrap();
-    assert_eq!(site.counter("red-db", "DropPacketsIn"), 0);
-    let unmatched = site.drops("red-db", "DropNoRuleMatchPacketsIn");
+    assert_eq!(lab.counter("red-db", "DropPacketsIn"), 0);
+    let unmatched = lab.drops("red-db", "DropNoRuleMatchPacketsIn");
     unmatched.connection(red, "10.1.2.4:22");
     unmatched.connection(red, "10.1.2.4:7000");
     unmatched.datagram(red, "10.1.2.4:5432", 100);
     unmatched.ping(red, "10.1.2.4");
     db.connect("10.1.1.5:1000");
-    assert!(site.host("h1").routes("red").iter().any(|route| route.contains("Static /virtualGateways/red")));
+    assert!(lab.host("h1").routes("red").iter().any(|route| route.contains("Static /virtualGateways/red")));
 }
 
 #[test]
 fn the_router_lowers_the_ttl_and_explains_what_it_drops() {
-    let site = HostLab::new(&HostLab::two_host_goal(), Attachment::PlainTap);
-    let ping = |arguments: &str| site.vm("web").run(&format!("ping -n -c 1 -W 20 {arguments}")).out;
+    let lab = HostLab::new(&HostLab::two_host_goal(), Attachment::PlainTap);
+    let ping = |arguments: &str| lab.vm("web").run(&format!("ping -n -c 1 -W 20 {arguments}")).out;
     for (arguments, expected) in [
         ("10.1.1.6", "ttl=64"),
         ("10.1.2.4", "ttl=63"),
@@ -100,22 +100,22 @@ fn the_router_lowers_the_ttl_and_explains_what_it_drops() {
     for (counter, expected) in
         [("DropTtlExpiredOut", 2), ("DropNoRouteOut", 2), ("DropForwardingPacketsOut", 4)]
     {
-        assert_eq!(site.counter("web", counter), expected, "{counter}");
+        assert_eq!(lab.counter("web", counter), expected, "{counter}");
     }
 }
 
 fn delivers_or_tells_the_mtu(goal: &Goal, attachment: Attachment, mtu: u32) {
-    let site = HostLab::new(goal, attachment);
-    let (web, db) = (site.vm("web"), site.vm("db"));
+    let lab = HostLab::new(goal, attachment);
+    let (web, db) = (lab.vm("web"), lab.vm("db"));
     for vm in [web, db] {
         vm.ip("link set eth0 mtu 1500");
     }
     // The errors are made from packets whose checksums were left to offload, and must still be right.
-    site.host("h1").run("ethtool -K web tx off");
+    lab.host("h1").run("ethtool -K web tx off");
     web.run("ethtool -K eth0 rx off");
     if mtu == 1450 {
         assert!(web.reaches("-M dont -s 1472 10.1.2.4"));
-        assert_eq!(site.counter("web", "DropTooBigOut"), 0);
+        assert_eq!(lab.counter("web", "DropTooBigOut"), 0);
     }
     assert!(web.reaches(&format!("-M do -s {} 10.1.2.4", mtu - 28)));
     db.serve(80);
@@ -124,7 +124,7 @@ fn delivers_or_tells_the_mtu(goal: &Goal, attachment: Attachment, mtu: u32) {
         let route = web.ip(&format!("route get {address}"));
         assert!(route.contains(&format!("mtu {mtu}")), "{attachment:?}: {route}");
     }
-    site.await_counter("web", "DropTooBigOut");
+    lab.await_counter("web", "DropTooBigOut");
 }
 
 #[test]
@@ -145,20 +145,20 @@ fn broadcast_and_multicast_reach_the_subnet_once_and_nobody_else() {
     goal.nic("shy", "h1", "red", &["10.1.1.7", "fd00:1::7"])
         .acl("none", "Deny", &[""; 0])
         .attach_acl("shy", "none");
-    let site = HostLab::new(&goal, Attachment::Veth);
+    let lab = HostLab::new(&goal, Attachment::Veth);
     let listeners = ["app", "peer", "db", "blue", "shy"]
-        .map(|nic| (nic, site.vm(nic).enter(|| UdpSocket::bind("[::]:99").unwrap())));
+        .map(|nic| (nic, lab.vm(nic).enter(|| UdpSocket::bind("[::]:99").unwrap())));
     for (_, listener) in &listeners {
         socket2::SockRef::from(listener).set_multicast_all_v4(true).unwrap();
     }
     let groups = ["10.1.1.255", "255.255.255.255", "224.0.0.1", "ff02::1"];
     let send = |group: &str, text: &str| {
         let any = if group.contains(':') { "[::]:0" } else { "0.0.0.0:0" };
-        let socket = site.vm("web").enter(|| UdpSocket::bind(any)).unwrap();
+        let socket = lab.vm("web").enter(|| UdpSocket::bind(any)).unwrap();
         socket.set_broadcast(true).and(socket.send_to(text.as_bytes(), (group, 99))).expect(group);
     };
     groups.iter().for_each(|group| send(group, group));
-    eventually("its ACL denies each", || site.counter("shy", "DropAclPacketsIn") == 4);
+    eventually("its ACL denies each", || lab.counter("shy", "DropAclPacketsIn") == 4);
     // Once this has reached a listener on each host, every copy of the others has been delivered.
     send(groups[0], "the end");
     for (nic, listener) in listeners {
@@ -179,38 +179,38 @@ fn broadcast_and_multicast_reach_the_subnet_once_and_nobody_else() {
 fn a_nic_may_use_each_of_its_addresses_and_no_other() {
     let mut goal = HostLab::two_host_goal();
     goal.nic("many", "h1", "red", &["10.1.1.20", "10.1.1.21", "10.1.2.22", "fd00:1::20", "fd00:1::21"]);
-    let site = HostLab::new(&goal, Attachment::Veth);
-    let many = site.vm("many");
+    let lab = HostLab::new(&goal, Attachment::Veth);
+    let many = lab.vm("many");
     for (own, other) in [
         ("10.1.1.20", "10.1.1.6"),
         ("10.1.1.21", "10.1.1.6"),
         ("10.1.2.22", "10.1.2.4"),
         ("fd00:1::21", "fd00:2::4"),
     ] {
-        assert!(many.reaches(&format!("-I {own} {other}")) && site.vm("db").reaches(own), "{own}");
+        assert!(many.reaches(&format!("-I {own} {other}")) && lab.vm("db").reaches(own), "{own}");
     }
     many.add_addresses("eth0", &["10.1.1.4/24", "fd00:1::4/64"]);
-    site.drops("many", "DropSourceAddressOut").ping(many, "-I 10.1.1.4 10.1.1.6");
-    site.drops("many", "DropSourceAddressOut").ping(many, "-I fd00:1::4 fd00:1::6");
-    eventually("both are counted", || site.counter("many", "DropSourceAddressOut") == 2);
+    lab.drops("many", "DropSourceAddressOut").ping(many, "-I 10.1.1.4 10.1.1.6");
+    lab.drops("many", "DropSourceAddressOut").ping(many, "-I fd00:1::4 fd00:1::6");
+    eventually("both are counted", || lab.counter("many", "DropSourceAddressOut") == 2);
     // Claiming the address has not drawn its traffic away.
-    site.vm("web").serve(80);
-    site.vm("peer").connect("10.1.1.4:80");
+    lab.vm("web").serve(80);
+    lab.vm("peer").connect("10.1.1.4:80");
 
     many.ip("link set eth0 address 02:00:00:00:99:99");
-    site.drops("many", "DropSourceMacOut").ping(many, "-I 10.1.1.20 10.1.1.6");
+    lab.drops("many", "DropSourceMacOut").ping(many, "-I 10.1.1.20 10.1.1.6");
 }
 
 #[test]
 fn guest_and_host_cannot_reach_each_other() {
-    let site = HostLab::two_hosts();
-    let (web, h1) = (site.vm("web"), site.host("h1"));
+    let lab = HostLab::two_hosts();
+    let (web, h1) = (lab.vm("web"), lab.host("h1"));
     h1.serve(80);
-    site.router.connect("192.0.2.11:80");
+    lab.router.connect("192.0.2.11:80");
     let port_mac = h1.ip("-brief link show web").split_whitespace().nth(2).unwrap().to_owned();
     web.ip(&format!("neighbour add 192.0.2.11 lladdr {port_mac} dev eth0"));
     web.ip("route add 192.0.2.11 dev eth0");
-    site.drops("web", "DropNoNeighbourOut").connection(web, "192.0.2.11:80");
+    lab.drops("web", "DropNoNeighbourOut").connection(web, "192.0.2.11:80");
 
     h1.ip("route add 10.1.1.4 dev web");
     h1.drops("h1", "DropFromHostOut").ping(h1, "10.1.1.4");
@@ -219,9 +219,9 @@ fn guest_and_host_cannot_reach_each_other() {
 
 #[test]
 fn a_plain_vxlan_device_is_a_peer_once_it_is_listed_as_a_server() {
-    let mut site = HostLab::two_hosts();
-    let plain = site.lab.namespace("plain");
-    plain.plug("uplink", &site.router, &["192.0.2.13/24"]);
+    let mut lab = HostLab::two_hosts();
+    let plain = lab.lab.namespace("plain");
+    plain.plug("uplink", &lab.router, &["192.0.2.13/24"]);
     // One device for each of the dual-stack NIC's subnets.
     for (vni, address) in [(5000, "10.1.1.9/24"), (5002, "fd00:1::9/64")] {
         plain.ip(&format!(
@@ -232,23 +232,23 @@ fn a_plain_vxlan_device_is_a_peer_once_it_is_listed_as_a_server() {
             plain.run(&format!("bridge fdb append 00:00:00:00:00:00 dev vx{vni} dst {host}")).stdout();
         }
     }
-    site.host("h1").drops("h1", "DropUnknownNodeIn").ping(&plain, "10.1.1.4");
+    lab.host("h1").drops("h1", "DropUnknownNodeIn").ping(&plain, "10.1.1.4");
 
-    site.change(|goal| {
+    lab.change(|goal| {
         goal.0.extend(Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"], &["192.0.2.13"]]).0);
         goal.nic("plain", "h3", "red", &["10.1.1.9", "fd00:1::9"]);
         goal.properties("/networkInterfaces/plain")["privateMacAddress"] = "020000000099".into();
         goal
     });
     plain.ip("neighbour flush all");
-    for namespace in [&plain, site.vm("web"), site.vm("peer")] {
+    for namespace in [&plain, lab.vm("web"), lab.vm("peer")] {
         namespace.serve(80);
     }
     for address in ["10.1.1.4:80", "10.1.1.6:80", "[fd00:1::4]:80"] {
         assert!(plain.connect(address).echoes(1 << 20), "{address}");
     }
     for address in ["10.1.1.9:80", "[fd00:1::9]:80"] {
-        assert!(site.vm("web").connect(address).echoes(1 << 20), "{address}");
+        assert!(lab.vm("web").connect(address).echoes(1 << 20), "{address}");
     }
 }
 
@@ -264,8 +264,8 @@ fn all_sixteen_counters_follow_the_packets() {
     goal.acl("b", "Deny", &["tcp 100 Inbound Allow TCP * * *", "no 101 Inbound Deny UDP * * 1"])
         .attach_acl("b", "b");
     goal.acl("a", "Permit", &["no 100 Outbound Deny UDP * * 3"]).attach_acl("a", "a");
-    let site = HostLab::new(&goal, Attachment::PlainTap);
-    let (a, b) = (site.vm("a"), site.vm("b"));
+    let lab = HostLab::new(&goal, Attachment::PlainTap);
+    let (a, b) = (lab.vm("a"), lab.vm("b"));
     b.serve(80);
     let stream = a.connect("10.1.1.5:80");
     assert!(stream.echoes(100_000));
@@ -276,7 +276,7 @@ fn all_sixteen_counters_follow_the_packets() {
     }
     // The order is that of the specification: Total, Drop, NoRuleMatch, Acl, Forwarding, Syn, Fin, Reset.
     let shown = |nic: &str, way: &str| -> Vec<u64> {
-        let status = site.status_at(nic);
+        let status = lab.status_at(nic);
         let counters = status
             .counters(&format!("/networkInterfaces/{nic}"))
             .take(16)

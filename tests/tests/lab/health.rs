@@ -17,7 +17,7 @@ pub fn tcp_probe(port: u16) -> Value {
 }
 
 /// web1 and web2 behind a public and an internal VIP, both with this probe.
-fn cloud(probe: Value, source: Source) -> MuxLab {
+fn start_lab(probe: Value, source: Source) -> MuxLab {
     let mut goal = MuxLab::goal();
     goal.internal_balancer("inner", "red", &["10.1.1.100"]).join("web1", "inner").join("web2", "inner");
     for balancer in ["web", "inner"] {
@@ -28,19 +28,16 @@ fn cloud(probe: Value, source: Source) -> MuxLab {
             json!({"probe": "alive"}),
         );
     }
-    let cloud = MuxLab::new(&goal, source);
-    cloud.serve_whoami(&["web1", "web2"], 8080);
-    cloud
+    let lab = MuxLab::new(&goal, source);
+    lab.serve_whoami(&["web1", "web2"], 8080);
+    lab
 }
 
 /// Waits until new connections to every VIP reach just these back ends.
 #[track_caller]
-fn await_rotation(cloud: &MuxLab, expected: &[&str]) {
-    let ways: [(&Namespace, _); 3] = [
-        (&cloud.client, at(VIPS[0], 80)),
-        (&cloud.client, at(VIPS[1], 80)),
-        (cloud.vm("app"), INTERNAL.into()),
-    ];
+fn await_rotation(lab: &MuxLab, expected: &[&str]) {
+    let ways: [(&Namespace, _); 3] =
+        [(&lab.client, at(VIPS[0], 80)), (&lab.client, at(VIPS[1], 80)), (lab.vm("app"), INTERNAL.into())];
     for (client, vip) in ways {
         eventually(&format!("{vip} leads to {expected:?}"), || {
             let names = (0..30).map(|_| Some(client.try_whoami_tcp(&vip, POLL_TIMEOUT).ok()?.0.name));
@@ -89,9 +86,9 @@ impl Page {
 #[test]
 fn a_failing_http_probe_stops_new_flows_after_its_count_and_status_names_it() {
     let probe = json!({"protocol": "Http", "port": 81, "requestPath": "up?a b\r\nX: y", "intervalInSeconds": 1, "numberOfProbes": 3});
-    let cloud = cloud(probe, Source::Controller);
-    let [first, second] = ["web1", "web2"].map(|nic| Page::serve(cloud.vm(nic)));
-    await_rotation(&cloud, &["web1", "web2"]);
+    let lab = start_lab(probe, Source::Controller);
+    let [first, second] = ["web1", "web2"].map(|nic| Page::serve(lab.vm(nic)));
+    await_rotation(&lab, &["web1", "web2"]);
     let senders: std::collections::BTreeSet<_> = first.0.lock().unwrap().1.iter().cloned().collect();
     assert!(
         senders
@@ -101,23 +98,21 @@ fn a_failing_http_probe_stops_new_flows_after_its_count_and_status_names_it() {
         "{senders:?}"
     );
     let vip = at(VIPS[0], 80);
-    let held = std::iter::repeat_with(|| cloud.client.whoami_tcp(&vip))
+    let held = std::iter::repeat_with(|| lab.client.whoami_tcp(&vip))
         .find(|(seen, _)| seen.name == "web2")
         .unwrap()
         .1;
-    let mut sockets = std::iter::repeat_with(|| cloud.client.udp(&vip));
+    let mut sockets = std::iter::repeat_with(|| lab.client.udp(&vip));
     let steady = sockets.find(|socket| Whoami::over(socket, TIMEOUT).unwrap().name == "web2").unwrap();
 
     *second.0.lock().unwrap() = (503, Vec::new());
-    eventually("h2 gives it up", || {
-        cloud.host("h2").status().says("loadBalancers/web", &["fd00:1::5 is out"])
-    });
+    eventually("h2 gives it up", || lab.host("h2").status().says("loadBalancers/web", &["fd00:1::5 is out"]));
     assert!(second.0.lock().unwrap().1.iter().filter(|line| line.starts_with("fd00")).count() >= 3);
-    await_rotation(&cloud, &["web1"]);
+    await_rotation(&lab, &["web1"]);
     assert_eq!(Whoami::over(&steady, TIMEOUT).unwrap().name, "web1");
     assert!(held.echoes(1000));
     let words = ["Warning", "/networkInterfaces/web2", "the probe \"alive\"", "503"];
-    for status in [cloud.controller().status(), cloud.mux("m1").status()] {
+    for status in [lab.controller().status(), lab.mux("m1").status()] {
         assert!(
             status.says("loadBalancers/web", &words) && status.says("web-0", &words),
             "{}",
@@ -125,7 +120,7 @@ fn a_failing_http_probe_stops_new_flows_after_its_count_and_status_names_it() {
         );
     }
     let frontend =
-        cloud.controller().get("/loadBalancers/web")["properties"]["frontendIPConfigurations"][0].take();
+        lab.controller().get("/loadBalancers/web")["properties"]["frontendIPConfigurations"][0].take();
     let endpoints = &frontend["properties"]["configurationState"]["vipEndpointStates"];
     let dip = |index: usize, name| endpoints[0]["dipEndpointStates"][index][name].as_str().unwrap();
     assert_eq!(
@@ -145,158 +140,155 @@ fn a_failing_http_probe_stops_new_flows_after_its_count_and_status_names_it() {
     );
 
     // What is known outlasts a restart of any one party.
-    for node in [cloud.host("h2"), cloud.host("h1"), cloud.mux("m1")] {
+    for node in [lab.host("h2"), lab.host("h1"), lab.mux("m1")] {
         node.stop(Signal::SIGKILL);
         node.start();
         while !node.status().says("loadBalancers/web", &["s"]) {
-            assert_eq!(cloud.client.responders(&vip, 10), ["web1"]);
-            assert_eq!(cloud.vm("app").responders(INTERNAL, 10), ["web1"]);
+            assert_eq!(lab.client.responders(&vip, 10), ["web1"]);
+            assert_eq!(lab.vm("app").responders(INTERNAL, 10), ["web1"]);
         }
     }
     second.answer(200);
-    await_rotation(&cloud, &["web1", "web2"]);
-    cloud.controller().settle(&["loadBalancers/web", "inner"]);
+    await_rotation(&lab, &["web1", "web2"]);
+    lab.controller().settle(&["loadBalancers/web", "inner"]);
 }
 
 #[test]
 fn probes_meet_the_acls_and_a_silent_or_stopped_guest_leaves() {
-    let mut cloud = cloud(tcp_probe(8080), Source::Controller);
+    let mut lab = start_lab(tcp_probe(8080), Source::Controller);
     let clients = ["in 100 Inbound Allow All INTERNET * *", "app 110 Inbound Allow All 10.1.1.7 * *"];
     let probes = "probes 120 Inbound Allow TCP AZURELOADBALANCER * *";
-    cloud.change(|goal| {
+    lab.change(|goal| {
         goal.acl("open", "Deny", &[clients[0], clients[1], probes])
             .acl("deaf", "Deny", &clients)
             .attach_acl("web1", "open")
     });
-    await_rotation(&cloud, &["web1", "web2"]);
-    cloud.change(|goal| goal.attach_acl("web2", "deaf"));
-    await_rotation(&cloud, &["web1"]);
-    assert!(cloud.controller().status().says("inner", &["no answer in time"]));
+    await_rotation(&lab, &["web1", "web2"]);
+    lab.change(|goal| goal.attach_acl("web2", "deaf"));
+    await_rotation(&lab, &["web1"]);
+    assert!(lab.controller().status().says("inner", &["no answer in time"]));
 
     // A guest cannot open a connection to the prober.
-    cloud.drops("web1", "DropNoServiceOut").connection(cloud.vm("web1"), "10.1.1.1:80");
-    cloud.host("h1").ip("link delete southd-service");
-    cloud.change(|goal| goal.attach_acl("web2", "open"));
-    await_rotation(&cloud, &["web1", "web2"]);
+    lab.drops("web1", "DropNoServiceOut").connection(lab.vm("web1"), "10.1.1.1:80");
+    lab.host("h1").ip("link delete southd-service");
+    lab.change(|goal| goal.attach_acl("web2", "open"));
+    await_rotation(&lab, &["web1", "web2"]);
 
-    cloud.change(|goal| {
+    lab.change(|goal| {
         ["web", "inner"].into_iter().fold(goal, |goal, balancer| goal.forward(balancer, 80, 8080, json!({})))
     });
-    assert!(!cloud.host("h1").run("ip link show southd-service").succeeded());
-    cloud.vm("web1").ip("link set eth0 down");
-    await_rotation(&cloud, &["web2"]);
+    assert!(!lab.host("h1").run("ip link show southd-service").succeeded());
+    lab.vm("web1").ip("link set eth0 down");
+    await_rotation(&lab, &["web2"]);
 }
 
 #[test]
 fn a_dead_host_leaves_rotation_and_silence_empties_no_pool() {
-    let cloud = cloud(tcp_probe(8080), Source::Controller);
-    await_rotation(&cloud, &["web1", "web2"]);
-    let cable = |state| cloud.router.ip(&format!("link set {} {state}", cloud.host("h2").router_port()));
+    let lab = start_lab(tcp_probe(8080), Source::Controller);
+    await_rotation(&lab, &["web1", "web2"]);
+    let cable = |state| lab.router.ip(&format!("link set {} {state}", lab.host("h2").router_port()));
     cable("down");
-    await_rotation(&cloud, &["web1"]);
-    assert!(cloud.controller().status().says("loadBalancers/web", &["web2", "its host is away"]));
+    await_rotation(&lab, &["web1"]);
+    assert!(lab.controller().status().says("loadBalancers/web", &["web2", "its host is away"]));
     cable("up");
-    await_rotation(&cloud, &["web1", "web2"]);
+    await_rotation(&lab, &["web1", "web2"]);
 
     // The hosts go on forwarding with no agents, and the controller loses them all.
-    ["h1", "h2"].into_iter().for_each(|host| cloud.host(host).stop(Signal::SIGKILL));
+    ["h1", "h2"].into_iter().for_each(|host| lab.host(host).stop(Signal::SIGKILL));
     eventually("both are lost", || {
-        cloud.client.whoami_tcp(&at(VIPS[0], 80));
+        lab.client.whoami_tcp(&at(VIPS[0], 80));
         ["m1", "m2"].iter().all(|mux| {
-            cloud
-                .mux(mux)
+            lab.mux(mux)
                 .status()
                 .says("loadBalancers/web", &["web1 at 10.1.1.4 stays", "web2 at 10.1.1.5 stays"])
         })
     });
-    await_rotation(&cloud, &["web1", "web2"]);
-    cloud.controller().stop(Signal::SIGKILL);
-    cloud.mux("m1").stop(Signal::SIGKILL);
-    [cloud.mux("m1"), cloud.host("h1")].into_iter().for_each(|node| node.start());
+    await_rotation(&lab, &["web1", "web2"]);
+    lab.controller().stop(Signal::SIGKILL);
+    lab.mux("m1").stop(Signal::SIGKILL);
+    [lab.mux("m1"), lab.host("h1")].into_iter().for_each(|node| node.start());
     eventually("the saved goals are in force", || {
-        cloud.mux("m1").status().says("m1", &["stays in force", "XDP"])
-            && cloud.host("h1").status().state("inner") == "Success"
+        lab.mux("m1").status().says("m1", &["stays in force", "XDP"])
+            && lab.host("h1").status().state("inner") == "Success"
     });
-    await_rotation(&cloud, &["web1", "web2"]);
+    await_rotation(&lab, &["web1", "web2"]);
 }
 
 #[test]
 fn health_crosses_from_one_controller_to_another() {
     // h1 and m2 have the first controller, h2 the second, and m1 the third.
-    let cloud = cloud(tcp_probe(8080), Source::Scattered);
-    await_rotation(&cloud, &["web1", "web2"]);
-    let cut_guest = |state| cloud.host("h1").ip(&format!("link set web1 {state}"));
-    let cut_host = |state| cloud.router.ip(&format!("link set {} {state}", cloud.host("h2").router_port()));
+    let lab = start_lab(tcp_probe(8080), Source::Scattered);
+    await_rotation(&lab, &["web1", "web2"]);
+    let cut_guest = |state| lab.host("h1").ip(&format!("link set web1 {state}"));
+    let cut_host = |state| lab.router.ip(&format!("link set {} {state}", lab.host("h2").router_port()));
     cut_guest("down");
-    await_rotation(&cloud, &["web2"]);
+    await_rotation(&lab, &["web2"]);
     cut_guest("up");
-    await_rotation(&cloud, &["web1", "web2"]);
+    await_rotation(&lab, &["web1", "web2"]);
     cut_host("down");
-    await_rotation(&cloud, &["web1"]);
-    for controller in &cloud.controllers {
+    await_rotation(&lab, &["web1"]);
+    for controller in &lab.controllers {
         eventually("each says so", || {
             controller.status().says("loadBalancers/web", &["web2", "its host is away"])
         });
     }
     cut_host("up");
-    await_rotation(&cloud, &["web1", "web2"]);
+    await_rotation(&lab, &["web1", "web2"]);
 }
 
 #[test]
 fn a_host_that_reaches_only_the_controller_gives_up_its_back_ends() {
-    let cloud = cloud(tcp_probe(8080), Source::Controller);
-    await_rotation(&cloud, &["web1", "web2"]);
-    let h2 = cloud.host("h2");
-    h2.wire("manage", &cloud.router, "manage");
-    cloud.router.add_addresses("manage", &["198.18.0.1/30"]);
+    let lab = start_lab(tcp_probe(8080), Source::Controller);
+    await_rotation(&lab, &["web1", "web2"]);
+    let h2 = lab.host("h2");
+    h2.wire("manage", &lab.router, "manage");
+    lab.router.add_addresses("manage", &["198.18.0.1/30"]);
     h2.add_addresses("manage", &["198.18.0.2/30"]);
     h2.ip("route add 192.0.2.1 via 198.18.0.1");
     h2.stop(Signal::SIGTERM);
     h2.start();
-    cloud.controller().settle(&["h2"]);
+    lab.controller().settle(&["h2"]);
     h2.ip("link set uplink down");
-    await_rotation(&cloud, &["web1"]);
-    assert!(cloud.mux("m1").status().says("loadBalancers/web", &["its host's uplink does not work"]));
+    await_rotation(&lab, &["web1"]);
+    assert!(lab.mux("m1").status().says("loadBalancers/web", &["its host's uplink does not work"]));
 }
 
 #[test]
 fn a_mux_that_reaches_no_back_end_withdraws_the_vip() {
-    let cloud = cloud(tcp_probe(8080), Source::Files);
-    cloud.await_paths(&VIPS, 2);
-    let m1 = cloud.mux("m1");
+    let lab = start_lab(tcp_probe(8080), Source::Files);
+    lab.await_paths(&VIPS, 2);
+    let m1 = lab.mux("m1");
     m1.ip("route add unreachable 192.0.2.8/29");
     eventually("it says why", || m1.status().says("loadBalancers/web", &["Failure", "reaches none"]));
-    cloud.await_paths(&VIPS, 1);
+    lab.await_paths(&VIPS, 1);
     m1.ip("route delete unreachable 192.0.2.8/29");
-    cloud.settle();
-    cloud.await_paths(&VIPS, 2);
+    lab.settle();
+    lab.await_paths(&VIPS, 2);
 }
 
 #[test]
 fn a_vip_fails_only_when_no_mux_serves_it() {
-    let cloud = cloud(tcp_probe(8080), Source::Controller);
+    let lab = start_lab(tcp_probe(8080), Source::Controller);
     let becomes = |status: &str| {
-        eventually(status, || cloud.controller().status().state("loadBalancers/web").starts_with(status));
+        eventually(status, || lab.controller().status().state("loadBalancers/web").starts_with(status));
     };
     becomes("Success");
-    cloud.mux("m1").ip("route add unreachable 192.0.2.8/29");
-    eventually("m1 fails", || cloud.mux("m1").status().says("loadBalancers/web", &["reaches none"]));
+    lab.mux("m1").ip("route add unreachable 192.0.2.8/29");
+    eventually("m1 fails", || lab.mux("m1").status().says("loadBalancers/web", &["reaches none"]));
     becomes("Warning");
-    Outcome::of(&mut cloud.mux("m2").southd("drain")).stdout();
+    Outcome::of(&mut lab.mux("m2").southd("drain")).stdout();
     becomes("Failure");
-    Outcome::of(cloud.mux("m2").southd("drain").arg("--undo")).stdout();
+    Outcome::of(lab.mux("m2").southd("drain").arg("--undo")).stdout();
     becomes("Warning");
 }
 
 #[test]
 fn with_files_a_hosts_own_probes_count_and_status_says_that_others_do_not() {
-    let cloud = cloud(tcp_probe(81), Source::Files);
-    cloud.vm("web2").serve(81);
-    eventually("web1 is out", || {
-        cloud.host("h1").status().says("inner", &["web1", "refused", "with --goal"])
-    });
-    assert_eq!(cloud.vm("app").responders(INTERNAL, 30), ["web2"]);
-    let status = cloud.mux("m1").status();
+    let lab = start_lab(tcp_probe(81), Source::Files);
+    lab.vm("web2").serve(81);
+    eventually("web1 is out", || lab.host("h1").status().says("inner", &["web1", "refused", "with --goal"]));
+    assert_eq!(lab.vm("app").responders(INTERNAL, 30), ["web2"]);
+    let status = lab.mux("m1").status();
     assert!(
         status.says("loadBalancers/web", &["Warning", "with --goal"])
             && status.says("m1", &["Success", "with --goal"])

@@ -50,18 +50,18 @@ fn check_refuses_each_kind_of_excess_within_a_cap_on_memory() {
 
 #[test]
 fn an_operator_a_node_or_a_controller_that_sends_too_much_is_refused_and_harms_no_other() {
-    let site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
-    let (controller, h1) = (site.controller(), site.host("h1"));
+    let lab = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
+    let (controller, h1) = (lab.controller(), lab.host("h1"));
     let refusal =
         controller.api().try_send("PUT", "/servers/a", &[], &costly_resource()).unwrap().expect(400);
     assert!(refusal.to_string().contains("limit of 1048576 values"), "{refusal}");
 
-    site.host("h2").stop(Signal::SIGTERM);
+    lab.host("h2").stop(Signal::SIGTERM);
     let long = "x".repeat(9 << 20);
     let backend = json!({"resourceRef": "/loadBalancers/a", "nic": "/networkInterfaces/db", "address": "10.1.2.4", "failure": long});
     // Each replaces none before it.
     let counters = |name: &str| format!(r#"{{"type":"counters","counters":{{"{name}":{{"{long}":1}}}}}}"#);
-    let names = site.goal.0.keys().map(|name| counters(name));
+    let names = lab.goal.0.keys().map(|name| counters(name));
     for (lines, cause) in [
         (vec![format!(r#"{{"type":"future","tags":{}}}"#, costly_resource())], "limit of 1048592 values"),
         (vec![long.repeat(2)], "longer than the limit"),
@@ -82,27 +82,27 @@ fn an_operator_a_node_or_a_controller_that_sends_too_much_is_refused_and_harms_n
     assert!(controller.with_process(|process| process.kibibytes("VmHWM")) < (2 * CAP_MIB) << 10);
 
     controller.stop(Signal::SIGTERM);
-    let impostor = FakeController::listen(&site.router, &controller.channel(), &controller.pki());
-    let mut caller = impostor.accept();
-    caller.say(&[format!(r#"{{"type":"put","resource":{}}}"#, costly_resource())]).unwrap();
+    let fake = FakeController::listen(&lab.router, &controller.channel(), &controller.pki());
+    let mut connection = fake.accept();
+    connection.say(&[format!(r#"{{"type":"put","resource":{}}}"#, costly_resource())]).unwrap();
     eventually("h1 refuses it", || h1.status().says("h1", &["limit of 1048592 values", "stays in force"]));
     assert!(h1.with_agent(|agent| agent.kibibytes("VmHWM")) < CAP_MIB << 10);
-    assert!(site.vm("web").reaches("10.1.2.4"));
+    assert!(lab.vm("web").reaches("10.1.2.4"));
 }
 
 #[test]
 fn a_full_table_fails_the_resource_that_does_not_fit_and_no_other() {
     let mut goal = MuxLab::goal();
     goal.0.remove("/loadBalancerMuxes/m2");
-    let mut cloud = MuxLab::new(goal.forward("web", 80, 8080, json!({})), Source::Files);
-    cloud.serve_whoami(&["web1", "web2"], 8080);
-    let usual = cloud.goal.clone();
+    let mut lab = MuxLab::new(goal.forward("web", 80, 8080, json!({})), Source::Files);
+    lab.serve_whoami(&["web1", "web2"], 8080);
+    let usual = lab.goal.clone();
     // After a reboot no resource has its room already.
-    ["h1", "h2"].into_iter().for_each(|name| cloud.host(name).stop(Signal::SIGTERM));
-    cloud.mux("m1").stop(Signal::SIGTERM);
+    ["h1", "h2"].into_iter().for_each(|name| lab.host(name).stop(Signal::SIGTERM));
+    lab.mux("m1").stop(Signal::SIGTERM);
     let vips: Vec<_> = (0..256).map(|last| format!("198.18.0.{last}")).collect();
     let prefixes: Vec<_> = (0..4096).map(|n| format!("100.64.{}.{}/32", n >> 7, 2 * (n & 127))).collect();
-    cloud.write(|goal| {
+    lab.write(|goal| {
         // For the MUX, 256 times 129 services in two protocols.
         goal.balancer("large", &vips.iter().map(String::as_str).collect::<Vec<_>>());
         (1..=129).for_each(|port| _ = goal.forward("large", port, port, json!({})));
@@ -115,7 +115,7 @@ fn a_full_table_fails_the_resource_that_does_not_fit_and_no_other() {
         }
         goal
     });
-    let (h1, m1) = (cloud.host("h1"), cloud.mux("m1"));
+    let (h1, m1) = (lab.host("h1"), lab.mux("m1"));
     for node in [h1, m1] {
         Outcome::of(&mut node.southd("cleanup")).stdout();
         node.start();
@@ -136,10 +136,10 @@ fn a_full_table_fails_the_resource_that_does_not_fit_and_no_other() {
         };
         (0..16).filter(is_full).count() == 5 && status.state("red") == "Success"
     });
-    cloud.await_paths(&VIP, 1);
-    assert_eq!(cloud.client.responders(&at(VIP[0], 80), 20), ["web1", "web2"]);
-    cloud.goal = usual;
-    cloud.write(|goal| goal);
-    cloud.host("h2").start();
-    cloud.settle();
+    lab.await_paths(&VIP, 1);
+    assert_eq!(lab.client.responders(&at(VIP[0], 80), 20), ["web1", "web2"]);
+    lab.goal = usual;
+    lab.write(|goal| goal);
+    lab.host("h2").start();
+    lab.settle();
 }

@@ -18,35 +18,35 @@ fn killing_and_restarting_the_agent_loses_no_packet() {
     let mut goal = HostLab::two_host_goal();
     goal.acl("db", "Deny", &["open 100 Inbound Allow All * * 80"]).attach_acl("db", "db");
     goal.acl("web", "Deny", &[""; 0]).attach_acl("web", "web");
-    let site = HostLab::new(&goal, Attachment::Veth);
-    let web = site.vm("web");
-    site.vm("db").serve(80);
-    site.vm("db").serve(22);
+    let lab = HostLab::new(&goal, Attachment::Veth);
+    let web = lab.vm("web");
+    lab.vm("db").serve(80);
+    lab.vm("db").serve(22);
     let stream = web.connect("[fd00:2::4]:80");
     let numbered = NumberedDatagrams::start(web, "10.1.2.4:80");
     for (host, signal) in
         [("h1", Signal::SIGKILL), ("h2", Signal::SIGKILL), ("h1", Signal::SIGTERM), ("h2", Signal::SIGTERM)]
     {
-        let before = site.counter("db", "TotalPacketsIn");
-        site.drops("db", "DropAclDefaultIn").during(|| {
-            site.host(host).stop(signal);
+        let before = lab.counter("db", "TotalPacketsIn");
+        lab.drops("db", "DropAclDefaultIn").during(|| {
+            lab.host(host).stop(signal);
             let denied = web.attempt_connection("10.1.2.4:22");
             assert!(web.connect("10.1.2.4:80").echoes(1000) && denied.is_silent());
             drop(denied);
-            site.host(host).start();
-            assert_eq!(site.host(host).settle().counter(host, "DriftRepairs"), 0);
+            lab.host(host).start();
+            assert_eq!(lab.host(host).settle().counter(host, "DriftRepairs"), 0);
         });
-        assert!(stream.echoes(1000) && site.counter("db", "TotalPacketsIn") > before);
+        assert!(stream.echoes(1000) && lab.counter("db", "TotalPacketsIn") > before);
     }
     let (sent, lost) = numbered.finish();
     assert!(sent > 100 && lost == 0, "{lost} of {sent} were lost");
-    assert_eq!(site.counter("web", "DropPacketsIn") + site.counter("web", "DropPacketsOut"), 0);
+    assert_eq!(lab.counter("web", "DropPacketsIn") + lab.counter("web", "DropPacketsOut"), 0);
 }
 
 #[test]
 fn a_port_or_uplink_that_is_made_again_works() {
-    let site = HostLab::two_hosts();
-    let (h1, web) = (site.host("h1"), site.vm("web"));
+    let lab = HostLab::two_hosts();
+    let (h1, web) = (lab.host("h1"), lab.vm("web"));
     for while_stopped in [false, true] {
         if while_stopped {
             h1.stop(Signal::SIGKILL);
@@ -63,31 +63,31 @@ fn a_port_or_uplink_that_is_made_again_works() {
                     && h1.status().says("/networkInterfaces/web", &["VM off"])
             );
         }
-        h1.plug("uplink", &site.router, &["192.0.2.11/24"]);
+        h1.plug("uplink", &lab.router, &["192.0.2.11/24"]);
         web.plug_into(h1, Attachment::Veth, |port| drop(h1.ip(&format!("link set {port} alias southd:WEB"))));
         if while_stopped {
             h1.start();
         }
         // No command prompts the agent here: it follows the kernel's events.
         await_filter(h1, "web");
-        assert!(web.reaches("10.1.2.4") && site.vm("db").reaches("fd00:1::4"));
+        assert!(web.reaches("10.1.2.4") && lab.vm("db").reaches("fd00:1::4"));
         assert_eq!(h1.settle().state("/networkInterfaces/web"), "Success");
     }
 }
 
 #[test]
 fn forwarding_recovers_when_the_next_hop_changes_its_mac() {
-    let site = HostLab::two_hosts();
-    assert!(site.vm("web").reaches("10.1.2.4"));
-    site.host("h2").ip("link set uplink address 02:00:00:00:77:77");
-    site.host("h1").ip("neighbour flush all");
-    assert!(site.vm("web").reaches("10.1.2.4"));
+    let lab = HostLab::two_hosts();
+    assert!(lab.vm("web").reaches("10.1.2.4"));
+    lab.host("h2").ip("link set uplink address 02:00:00:00:77:77");
+    lab.host("h1").ip("neighbour flush all");
+    assert!(lab.vm("web").reaches("10.1.2.4"));
 }
 
 #[test]
 fn drift_is_repaired_and_counted_and_foreign_filters_are_left_alone() {
-    let site = HostLab::two_hosts();
-    let h1 = site.host("h1");
+    let lab = HostLab::two_hosts();
+    let h1 = lab.host("h1");
     h1.run("tc filter add dev app egress pref 200 protocol 802.1Q u32 match u32 0 0").stdout();
     let ipv4 = |last| format!("key 0 0 0 0 0 0 0 0 0 0 255 255 192 0 2 {last}");
     let nodes = h1.pin("nodes");
@@ -105,7 +105,7 @@ fn drift_is_repaired_and_counted_and_foreign_filters_are_left_alone() {
         // The maps send no events. This brings their next audit forward.
         h1.with_agent(|agent| agent.signal(Signal::SIGHUP));
         eventually(&format!("`{damage}` is repaired"), || h1.status().counter("h1", "DriftRepairs") > before);
-        assert!(site.vm("web").reaches("10.1.2.4"), "{damage}");
+        assert!(lab.vm("web").reaches("10.1.2.4"), "{damage}");
     }
     assert!(
         h1.pins().iter().any(|(map, _)| map == "flows")
@@ -120,24 +120,24 @@ fn drift_is_repaired_and_counted_and_foreign_filters_are_left_alone() {
 
 #[test]
 fn a_flood_of_link_events_while_the_agent_is_paused_ends_in_convergence() {
-    let site = HostLab::two_hosts();
-    let h1 = site.host("h1");
+    let lab = HostLab::two_hosts();
+    let h1 = lab.host("h1");
     h1.with_agent(|agent| agent.signal(Signal::SIGSTOP));
     let flaps: String = (0..3000).map(|n| format!("link set app mtu {}\n", 1500 + n % 2)).collect();
-    h1.ip(&format!("-batch {}", site.lab.write("flaps", flaps).display()));
+    h1.ip(&format!("-batch {}", lab.write_file("flaps", flaps).display()));
     h1.ip("link delete web");
-    site.vm("web")
+    lab.vm("web")
         .plug_into(h1, Attachment::Veth, |port| drop(h1.ip(&format!("link set {port} alias southd:web"))));
     h1.with_agent(|agent| agent.signal(Signal::SIGCONT));
-    assert!(site.vm("web").reaches("10.1.2.4"));
+    assert!(lab.vm("web").reaches("10.1.2.4"));
 }
 
 #[test]
 fn a_port_that_cannot_be_filtered_is_a_failure_until_it_can() {
-    let site = HostLab::two_hosts();
-    let h1 = site.host("h1");
+    let lab = HostLab::two_hosts();
+    let h1 = lab.host("h1");
     h1.ip("link delete web");
-    site.vm("web").plug_into(h1, Attachment::Veth, |port| {
+    lab.vm("web").plug_into(h1, Attachment::Veth, |port| {
         h1.run("tc qdisc add dev web ingress").stdout();
         h1.attach("web", port);
     });
@@ -157,7 +157,7 @@ fn a_port_that_cannot_be_filtered_is_a_failure_until_it_can() {
     eventually("it fails", || h1.status().says("/networkInterfaces/web", &["Failure", "attach a tc filter"]));
     // A try must cause no tc event, as that would wake the agent for the next try at once.
     h1.spawn(h1.command("tc").arg("monitor"), "events.log");
-    let events = || std::fs::read_to_string(site.lab.path("events.log")).unwrap();
+    let events = || std::fs::read_to_string(lab.path("events.log")).unwrap();
     let catch_up = || {
         let before = events().len();
         eventually("the monitor has caught up", || {
@@ -173,25 +173,25 @@ fn a_port_that_cannot_be_filtered_is_a_failure_until_it_can() {
     catch_up();
     assert!(events().lines().all(|event| event.contains("dev lo ")), "{}", events());
     h1.run("tc filter del dev web ingress").stdout();
-    assert!(site.vm("web").reaches("10.1.2.4"));
+    assert!(lab.vm("web").reaches("10.1.2.4"));
 }
 
 #[test]
 fn a_port_with_no_goal_is_blocked_unless_the_default_state_says_otherwise() {
-    let mut site = HostLab::two_hosts();
-    let stray = site.lab.namespace("stray");
-    site.host("h1").wire("stray", &stray, "eth0");
-    site.host("h1").add_addresses("stray", &["198.51.100.1/24"]);
+    let mut lab = HostLab::two_hosts();
+    let stray = lab.lab.namespace("stray");
+    lab.host("h1").wire("stray", &stray, "eth0");
+    lab.host("h1").add_addresses("stray", &["198.51.100.1/24"]);
     stray.add_addresses("eth0", &["198.51.100.2/24"]);
     assert!(stray.reaches("198.51.100.1"));
 
-    let attach = |interface| Outcome::of(site.host("h1").southd("attach").args(["web", interface])).refusal();
+    let attach = |interface| Outcome::of(lab.host("h1").southd("attach").args(["web", interface])).refusal();
     assert!(attach("stray").contains("the host's address") && attach("lo").contains("not a tap or a veth"));
-    Outcome::of(site.host("h1").command("ip").args(["link", "set", "stray", "alias", "southd:no such\nNIC"]))
+    Outcome::of(lab.host("h1").command("ip").args(["link", "set", "stray", "alias", "southd:no such\nNIC"]))
         .stdout();
-    assert!(site.host("h1").settle().says("h1", &["Warning PortBlocked", r#""no such\nNIC""#]));
-    site.host("h1").drops("h1", "DropPortBlockedOut").ping(&stray, "198.51.100.1");
-    site.change(|goal| {
+    assert!(lab.host("h1").settle().says("h1", &["Warning PortBlocked", r#""no such\nNIC""#]));
+    lab.host("h1").drops("h1", "DropPortBlockedOut").ping(&stray, "198.51.100.1");
+    lab.change(|goal| {
         goal.put(
             "/virtualSwitchManager/configuration",
             serde_json::json!({"PortDefaultState": "AllowTraffic"}),
@@ -209,7 +209,7 @@ fn cleanup_leaves_the_machine_as_it_was_found() {
     let (mac, addresses) = goal.guest("web");
     let web = Vm::new(&lab, "web", mac, &addresses);
     web.plug_into(&h1, Attachment::Veth, |port| h1.attach("web", port));
-    let picture = || {
+    let snapshot = || {
         let links = h1
             .ip("-brief link")
             .lines()
@@ -217,7 +217,7 @@ fn cleanup_leaves_the_machine_as_it_was_found() {
             .collect::<Vec<_>>();
         (links, h1.run("tc qdisc").stdout(), ["state", "run", "bpf"].map(|kind| h1.directory(kind).exists()))
     };
-    let before = picture();
+    let before = snapshot();
 
     h1.follow_files(&lab.write("goal.json", goal.to_json()));
     h1.settle();
@@ -230,10 +230,10 @@ fn cleanup_leaves_the_machine_as_it_was_found() {
     );
     assert!(Outcome::of(&mut elsewhere).refusal().contains("in this network namespace"));
     h1.stop(Signal::SIGTERM);
-    assert!(web.reaches("10.1.1.1") && picture() != before);
+    assert!(web.reaches("10.1.1.1") && snapshot() != before);
     for _ in 0..2 {
         Outcome::of(&mut h1.southd("cleanup")).stdout();
-        assert_eq!(picture(), before);
+        assert_eq!(snapshot(), before);
     }
     // With no filter, the ping reaches the host's own stack, which has no use for it.
     let received = || {
@@ -272,8 +272,8 @@ fn run_names_what_is_wrong_with_its_settings() {
 
 #[test]
 fn status_is_not_green_while_something_on_the_host_stops_the_traffic() {
-    let site = HostLab::two_hosts();
-    let (h1, web) = (site.host("h1"), site.vm("web"));
+    let lab = HostLab::two_hosts();
+    let (h1, web) = (lab.host("h1"), lab.vm("web"));
     assert_eq!(h1.status().counter("h1", "TenantMtu"), 1450);
     assert!(web.reaches("-s 1400 10.1.2.4"));
     for (damage, words, remedy) in [

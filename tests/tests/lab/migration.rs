@@ -30,40 +30,39 @@ fn migrate(source: Source) {
     );
     goal.forward("web", 80, 8080, json!({})).snat("web").leave("web2").attach_acl("web1", "web");
     goal.acl("web", "Deny", &["web 100 Inbound Allow TCP * * 8080", "ping 101 Inbound Allow ICMPv4 * * *"]);
-    let mut cloud = MuxLab::new(&goal, source);
-    cloud.allow_migration("web1");
-    cloud.settle();
-    cloud.await_paths(&VIPS, 2);
-    let vm = cloud.vm("web1");
+    let mut lab = MuxLab::new(&goal, source);
+    lab.allow_migration("web1");
+    lab.settle();
+    lab.await_paths(&VIPS, 2);
+    let vm = lab.vm("web1");
     vm.serve(22);
     let inbound = vm.enter(|| TcpListener::bind("[::]:8080").unwrap());
     // On each of these the other end speaks first after the move, so only a flow that has moved too lets it through.
     let mut pairs = Vec::new();
     for (server, address) in
-        [(&**cloud.vm("web2"), "10.1.1.5"), (cloud.vm("app"), "fd00:1::7"), (&cloud.client, CLIENT[0])]
+        [(&**lab.vm("web2"), "10.1.1.5"), (lab.vm("app"), "fd00:1::7"), (&lab.client, CLIENT[0])]
     {
         let listener = server.enter(|| TcpListener::bind("[::]:50000").unwrap());
         let own = vm.try_connect(&at(address, 50000), TIMEOUT).unwrap().0;
         pairs.push((listener.accept().unwrap().0, own));
     }
-    let client = cloud.client.try_connect(&at(VIPS[1], 80), TIMEOUT).unwrap().0;
+    let client = lab.client.try_connect(&at(VIPS[1], 80), TIMEOUT).unwrap().0;
     pairs.push((inbound.accept().unwrap().0, client));
 
     for (from, to) in [("h1", "h3"), ("h3", "h2"), ("h2", "h3")] {
         let watch = Stopwatch::start();
-        let pause =
-            cloud.vm("web3").pause_in_pings("10.1.1.4", || vm.migrate(cloud.host(from), cloud.host(to)));
+        let pause = lab.vm("web3").pause_in_pings("10.1.1.4", || vm.migrate(lab.host(from), lab.host(to)));
         let stalled = watch.stalled();
         println!("to {to}: a pause of {pause:?}, with {stalled:?} of stalls");
         assert!(pause.saturating_sub(stalled).as_secs() < 1);
         assert_eq!(
-            cloud.controller().get("/networkInterfaces/web1")["properties"]["server"]["resourceRef"],
-            cloud.host(to).node()
+            lab.controller().get("/networkInterfaces/web1")["properties"]["server"]["resourceRef"],
+            lab.host(to).node()
         );
         for (speaker, listener) in &mut pairs {
             listener.set_read_timeout(Some(TIMEOUT)).and(speaker.write_all(b"x")).unwrap();
             listener.read_exact(&mut [0]).unwrap_or_else(|error| panic!("{to}: {speaker:?}: {error}"));
         }
-        cloud.host(to).drops("web1", "DropAclDefaultIn").connection(cloud.vm("web3"), "10.1.1.4:22");
+        lab.host(to).drops("web1", "DropAclDefaultIn").connection(lab.vm("web3"), "10.1.1.4:22");
     }
 }

@@ -11,21 +11,21 @@ fn a_mirror_copies_what_its_rules_take_to_a_collector_here_or_elsewhere() {
     // The far collector is another tenant's, on a host that has no other part in this one.
     goal.network("tools", 6000, &["10.9.0.0/24"]).nic("far", "h3", "tools", &["10.9.0.4"]);
     goal.acl("none", "Deny", &[""; 0]).attach_acl("far", "none").attach_acl("app", "none");
-    let mut site = HostLab::following(&goal, Attachment::Veth, Source::Controller);
-    let [near, far] = ["app", "far"].map(|nic| site.vm(nic).capture("eth0", "tcp or udp"));
+    let mut lab = HostLab::following(&goal, Attachment::Veth, Source::Controller);
+    let [near, far] = ["app", "far"].map(|nic| lab.vm(nic).capture("eth0", "tcp or udp"));
     for port in [80, 81, 82] {
-        site.vm("db").serve(port);
+        lab.vm("db").serve(port);
     }
-    site.vm("web").connect("10.1.2.4:82");
+    lab.vm("web").connect("10.1.2.4:82");
 
     let rule = json!({"protocol": "Tcp", "sourcePortRangeStart": 0, "sourcePortRangeEnd": 65535, "sourceSubnets": ["*"],
         "destinationPortRangeStart": 80, "destinationPortRangeEnd": 80, "destinationSubnets": ["10.1.2.0/24", "fd00:2::4"]});
-    site.change(|goal| {
+    lab.change(|goal| {
         goal.mirror("near", 1, "app", &[]).mirror("far", 2, "far", &[rule]);
         goal.ip_configurations("web").for_each(|ip| ip["serviceInsertion"] = link("/serviceInsertions/far"));
         goal.set_subnets("red", &[0], "serviceInsertion", link("/serviceInsertions/near"))
     });
-    let web = site.vm("web");
+    let web = lab.vm("web");
     web.connect("10.1.2.4:81");
     web.udp_echo("10.1.2.4:80", 7, TIMEOUT).unwrap();
     assert!(web.connect("10.1.2.4:80").echoes(100_000) && web.connect("[fd00:2::4]:80").echoes(100_000));
@@ -51,20 +51,20 @@ fn a_mirror_copies_what_its_rules_take_to_a_collector_here_or_elsewhere() {
         [0; 4]
     );
     assert_eq!(
-        site.controller().delete("/serviceInsertions/far").1["error"]["code"],
+        lab.controller().delete("/serviceInsertions/far").1["error"]["code"],
         "InUseServiceInsertionCannotBeDeleted"
     );
 
     // A collector that is off is reported, and costs the traffic nothing.
-    site.host("h1").ip("link delete app");
-    eventually("it is reported", || site.controller().status().says("web", &["Warning", "copies nothing"]));
-    site.change(|goal| {
+    lab.host("h1").ip("link delete app");
+    eventually("it is reported", || lab.controller().status().says("web", &["Warning", "copies nothing"]));
+    lab.change(|goal| {
         goal.ip_configurations("web").for_each(|ip| ip["serviceInsertion"] = json!(null));
         goal
     });
-    let before = site.counter("far", "TotalPacketsIn");
-    site.vm("web").connect("10.1.2.4:80");
-    assert_eq!(site.counter("far", "TotalPacketsIn"), before);
+    let before = lab.counter("far", "TotalPacketsIn");
+    lab.vm("web").connect("10.1.2.4:80");
+    assert_eq!(lab.counter("far", "TotalPacketsIn"), before);
 }
 
 #[test]
@@ -72,13 +72,13 @@ fn copies_that_no_tunnel_can_carry_are_counted_and_reported() {
     let mut goal = crate::logical::lan(100);
     goal.mirror("far", 1, "c", &[]).network_manager(json!({"networkVirtualizationProtocol": "NVGRE"}));
     goal.ip_configurations("a").for_each(|ip| ip["serviceInsertion"] = link("/serviceInsertions/far"));
-    let site = HostLab::new(&goal, Attachment::Veth);
-    let heard = site.vm("c").capture("eth0", "udp");
-    site.vm("a").ip("link set eth0 mtu 1500");
+    let lab = HostLab::new(&goal, Attachment::Veth);
+    let heard = lab.vm("c").capture("eth0", "udp");
+    lab.vm("a").ip("link set eth0 mtu 1500");
     for length in [1423, 100] {
-        site.vm("a").udp("172.16.0.5:9").send(&vec![0; length]).unwrap();
+        lab.vm("a").udp("172.16.0.5:9").send(&vec![0; length]).unwrap();
     }
     heard.sees(&["length 100"]);
-    assert_eq!(site.counter("a", "LostMirrorCopies"), 1);
-    assert!(site.status_at("a").says("a", &["Warning", "no packet over 1450 bytes"]));
+    assert_eq!(lab.counter("a", "LostMirrorCopies"), 1);
+    assert!(lab.status_at("a").says("a", &["Warning", "no packet over 1450 bytes"]));
 }

@@ -35,33 +35,33 @@ fn names_in(text: &str) -> BTreeSet<&str> {
 
 #[test]
 fn prometheus_answers_each_query_of_the_dashboard_and_fires_the_alerts() {
-    let mut region = FullLab::new(&FullLab::goal(), Attachment::Veth);
-    let (router, rules) = (&region.router, source("packaging/monitoring/alerts.yml"));
+    let mut lab = FullLab::new(&FullLab::goal(), Attachment::Veth);
+    let (router, rules) = (&lab.router, source("packaging/monitoring/alerts.yml"));
     let mut targets = vec!["127.0.0.1:7642".to_owned()];
-    assert_eq!(fetch(region.node("h2"), "127.0.0.1:7641/readyz"), "ok\n200");
+    assert_eq!(fetch(lab.node("h2"), "127.0.0.1:7641/readyz"), "ok\n200");
     for (name, last) in [("h1", 11), ("m1", 21), ("g1", 31)] {
         let address = targets.push_mut(format!("192.0.2.{last}:7641"));
-        region.node(name).restart_with(&["--metrics", address, "--table-size=rules=64"]);
+        lab.node(name).restart_with(&["--metrics", address, "--table-size=rules=64"]);
     }
     // Each alert fires at once.
     let alerts = std::fs::read_to_string(&rules).unwrap();
     let hasty: Vec<_> = alerts.lines().filter(|line| !line.trim().starts_with("for:")).collect();
     let settings = json!({
         "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
-        "rule_files": [region.lab.write("alerts.yml", hasty.join("\n"))],
+        "rule_files": [lab.write_file("alerts.yml", hasty.join("\n"))],
         "scrape_configs": [{"job_name": "southd", "static_configs": [{"targets": targets}]}],
     });
     let mut prometheus = router.command("prometheus");
-    prometheus.arg("--config.file").arg(region.lab.write("prometheus.yml", settings.to_string()));
+    prometheus.arg("--config.file").arg(lab.write_file("prometheus.yml", settings.to_string()));
     prometheus
         .args(["--web.listen-address", "127.0.0.1:9090", "--storage.tsdb.path"])
-        .arg(region.lab.path("series"));
+        .arg(lab.path("series"));
     router.spawn(&mut prometheus, "prometheus.log");
     Outcome::of(Command::new("promtool").args(["check", "rules", "--lint-fatal"]).arg(&rules)).stdout();
 
-    region.await_paths(&VIP, 1);
-    region.connections();
-    region.drops("web1", "DropAclDefaultIn").connection(&region.client, &at(VIP[0], CLOSED));
+    lab.await_paths(&VIP, 1);
+    lab.connections();
+    lab.drops("web1", "DropAclDefaultIn").connection(&lab.client, &at(VIP[0], CLOSED));
     let mut served = String::new();
     for target in &targets {
         assert_eq!(
@@ -69,11 +69,11 @@ fn prometheus_answers_each_query_of_the_dashboard_and_fires_the_alerts() {
             ["ok\n200"; 2]
         );
         let text = fetch(router, &format!("{target}/metrics"));
-        assert!(is_well_formed(&region.lab, &text), "{text}");
+        assert!(is_well_formed(&lab.lab, &text), "{text}");
         served += &text;
     }
     assert!(fetch(router, "127.0.0.1:7642/").ends_with("404"));
-    let hits = region.node("h1").status().counter("guard", "DefaultHitsIn");
+    let hits = lab.node("h1").status().counter("guard", "DefaultHitsIn");
     assert!(
         hits > 0
             && served.contains(
@@ -83,11 +83,11 @@ fn prometheus_answers_each_query_of_the_dashboard_and_fires_the_alerts() {
     assert!(served.contains("resource=\"/networkInterfaces/web1\",direction=\"in\",reason=\"AclDefault\""));
 
     // An uplink that is down fails a node that is still alive.
-    region.node("h2").ip("link set uplink down");
+    lab.node("h2").ip("link set uplink down");
     eventually("it is not ready", || {
-        fetch(region.node("h2"), "127.0.0.1:7641/readyz").ends_with("no carrier\n503")
+        fetch(lab.node("h2"), "127.0.0.1:7641/readyz").ends_with("no carrier\n503")
     });
-    assert_eq!(fetch(region.node("h2"), "127.0.0.1:7641/healthz"), "ok\n200");
+    assert_eq!(fetch(lab.node("h2"), "127.0.0.1:7641/healthz"), "ok\n200");
 
     let firing = || {
         BTreeSet::from_iter(query(router, "ALERTS").iter().map(|it| it["metric"]["alertname"].to_string()))
@@ -98,21 +98,21 @@ fn prometheus_answers_each_query_of_the_dashboard_and_fires_the_alerts() {
         "{:?}",
         firing()
     );
-    region.node("g1").stop(Signal::SIGTERM);
-    region.bird.stop(Signal::SIGTERM);
+    lab.node("g1").stop(Signal::SIGTERM);
+    lab.bird.stop(Signal::SIGTERM);
     for name in ["Down", "NodeAway", "BgpSessionDown", "ResourceFailed"] {
         eventually(&format!("Southd{name} fires"), || firing().contains(&format!("\"Southd{name}\"")));
     }
-    region.node("g1").start();
+    lab.node("g1").start();
 
     // Red takes most of a small table, and is refused its next rule.
     let rules =
         |count| Vec::from_iter((0..count).map(|n| format!("r{n} {} Inbound Allow TCP * * 1", 100 + n)));
-    region.write(|goal| {
+    lab.write(|goal| {
         goal.network_manager(json!({"defaultQuotas": {"rules": 45}})).acl("guard", "Deny", &rules(45))
     });
-    region.write(|goal| goal.acl("more", "Deny", &rules(1)).attach_acl("app", "more"));
-    let router = &region.router;
+    lab.write(|goal| goal.acl("more", "Deny", &rules(1)).attach_acl("app", "more"));
+    let router = &lab.router;
     for name in ["TableFilling", "ResourcesWithheld"] {
         let alert =
             format!(r#"ALERTS{{alertname="Southd{name}",table="rules",network="/virtualNetworks/red"}}"#);

@@ -27,13 +27,13 @@ pub fn small_goal(address: &str) -> Goal {
 
 /// With an echo server behind the VIPs.
 fn serving(goal: &Goal, source: Source) -> MuxLab {
-    let cloud = MuxLab::with(goal, source, Attachment::PlainTap, |neighbor| neighbor);
-    cloud.vm("web1").serve(8080);
-    cloud.await_paths(&VIPS, 1);
-    cloud
+    let lab = MuxLab::with(goal, source, Attachment::PlainTap, |neighbor| neighbor);
+    lab.vm("web1").serve(8080);
+    lab.await_paths(&VIPS, 1);
+    lab
 }
 
-fn small_cloud() -> MuxLab {
+fn small_lab() -> MuxLab {
     serving(&small_goal("192.0.2.21"), Source::Files)
 }
 
@@ -58,15 +58,15 @@ pub fn attach_foreign_xdp(mux: &Host) {
 
 /// Both VIPs carry a stream, and XDP itself sends some of it.
 #[track_caller]
-fn assert_forwards(cloud: &MuxLab) {
+fn assert_forwards(lab: &MuxLab) {
     let by_xdp = || {
-        let status = cloud.mux("m1").status();
+        let status = lab.mux("m1").status();
         ["TotalPacketsIPv4", "TotalPacketsIPv6"].map(|name| status.counter("m1", name)).iter().sum::<u64>()
             as i64
             - status.counter("m1", "PacketsByKernel") as i64
     };
     for vip in VIPS {
-        let (stream, before) = (cloud.client.connect(&at(vip, 80)), by_xdp());
+        let (stream, before) = (lab.client.connect(&at(vip, 80)), by_xdp());
         assert!(stream.echoes(200_000) && (0..40).all(|_| stream.echoes(100)));
         assert!(by_xdp() > before + 10, "the kernel sent it all");
     }
@@ -74,22 +74,22 @@ fn assert_forwards(cloud: &MuxLab) {
 
 #[test]
 fn an_uplink_with_no_native_xdp_forwards_in_generic_mode() {
-    let cloud = small_cloud();
-    let mux = cloud.mux("m1");
+    let lab = small_lab();
+    let mux = lab.mux("m1");
     assert!(mux.status().says("m1", &["Success", "native mode"]));
     mux.ip("link delete uplink");
-    mux.plug("trunk", &cloud.router, &[]);
+    mux.plug("trunk", &lab.router, &[]);
     // Like a NIC, it hands up packets that are merged, and must be given ones that can be cut apart.
     mux.run("ethtool -K trunk tx off").stdout();
     mux.ip("link add uplink link trunk up type macvlan");
     mux.sysctl("net/ipv4/conf/trunk/arp_ignore", "1");
     mux.add_addresses("uplink", &ADDRESSES);
-    cloud.router.ip("neighbour flush all");
+    lab.router.ip("neighbour flush all");
     assert!(mux.settle().says("m1", &["Success", "generic mode"]));
-    cloud.await_paths(&VIPS, 1);
+    lab.await_paths(&VIPS, 1);
     for vip in VIPS {
-        assert!(cloud.client.connect(&at(vip, 80)).echoes(200_000));
-        let socket = cloud.client.udp(&at(vip, 80));
+        assert!(lab.client.connect(&at(vip, 80)).echoes(200_000));
+        let socket = lab.client.udp(&at(vip, 80));
         socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         setsockopt(&socket, UdpGsoSegment, &100).unwrap();
         for _ in 0..5 {
@@ -101,34 +101,34 @@ fn an_uplink_with_no_native_xdp_forwards_in_generic_mode() {
 
 #[test]
 fn traffic_that_is_not_for_a_vip_reaches_the_machine() {
-    let cloud = small_cloud();
-    let mux = cloud.mux("m1");
+    let lab = small_lab();
+    let mux = lab.mux("m1");
     mux.route_by(&["192.0.2.1", "2001:db8::1"]);
     mux.serve(80);
     for own in ["192.0.2.21", "2001:db8::21"] {
-        assert!(cloud.client.reaches(own) && cloud.client.connect(&at(own, 80)).echoes(200_000));
-        cloud.client.udp_echo(&at(own, 80), 9000, TIMEOUT).unwrap();
+        assert!(lab.client.reaches(own) && lab.client.connect(&at(own, 80)).echoes(200_000));
+        lab.client.udp_echo(&at(own, 80), 9000, TIMEOUT).unwrap();
     }
     let status = mux.status();
     assert_eq!(["TotalPacketsIPv4", "TotalPacketsIPv6"].map(|name| status.counter("m1", name)), [0; 2]);
-    assert_forwards(&cloud);
+    assert_forwards(&lab);
 }
 
 /// A packet of `mtu` bytes arrives, and a longer one is answered with that number.
 fn forwards_up_to(mtu: usize, address: &str) {
     let (mut goal, public) = (small_goal(address), ["203.0.113.30", "2001:db8:f::30"]);
     goal.nic("app", "h1", "red", &["10.1.1.5", "fd00:1::5"]).give_public_ips("app", &public);
-    let cloud = serving(&goal, Source::Files);
-    cloud.await_paths(&public, 1);
-    cloud.vm("app").ip(&format!("link set eth0 mtu {mtu}"));
+    let lab = serving(&goal, Source::Files);
+    lab.await_paths(&public, 1);
+    lab.vm("app").ip(&format!("link set eth0 mtu {mtu}"));
     for (address, headers) in public.into_iter().zip([28, 48]) {
-        assert!(cloud.client.reaches(&format!("-M do -s {} {address}", mtu - headers)));
+        assert!(lab.client.reaches(&format!("-M do -s {} {address}", mtu - headers)));
         let ping = format!("ping -n -c 1 -W {} -M do -s {} {address}", TIMEOUT.as_secs(), mtu - headers + 1);
-        let said = cloud.client.run(&ping).refusal().replace(" = ", "=");
+        let said = lab.client.run(&ping).refusal().replace(" = ", "=");
         assert!(said.contains(&format!("From {address}")) && said.contains(&format!("mtu={mtu}")), "{said}");
     }
-    assert_eq!(cloud.mux("m1").status().counter("m1", "DropTooBig"), 2);
-    assert_forwards(&cloud);
+    assert_eq!(lab.mux("m1").status().counter("m1", "DropTooBig"), 2);
+    assert_forwards(&lab);
 }
 
 #[test]
@@ -145,18 +145,18 @@ fn an_ipv6_underlay_forwards_both_families_and_tells_its_mtu() {
 fn the_controller_learns_the_address_of_a_mux_that_has_none() {
     let mut goal = small_goal("192.0.2.21");
     goal.peer("m1")["localIPAddress"].take();
-    let site = HostLab::following(&goal, Attachment::Veth, Source::Controller);
-    let (client, mux) = (site.router.add_client(), Host::mux(&site.lab, "m1", "m1"));
-    site.vm("web1").serve(8080);
-    mux.plug_for_xdp(&site.router, &ADDRESSES);
+    let lab = HostLab::following(&goal, Attachment::Veth, Source::Controller);
+    let (client, mux) = (lab.router.add_client(), Host::mux(&lab.lab, "m1", "m1"));
+    lab.vm("web1").serve(8080);
+    mux.plug_for_xdp(&lab.router, &ADDRESSES);
     let neighbor = Neighbor { passive: true, ..Neighbor::new("192.0.2.21", MUX_ASN) };
-    let bird = BgpRouter::start(Daemon::Bird, &site.router, ROUTER_ASN, &[neighbor]);
-    site.start(&mux);
+    let bird = BgpRouter::start(Daemon::Bird, &lab.router, ROUTER_ASN, &[neighbor]);
+    lab.start(&mux);
     for vip in VIPS {
-        eventually("the VIP has a route", || site.router.paths_to(vip) == 1);
+        eventually("the VIP has a route", || lab.router.paths_to(vip) == 1);
         client.connect(&at(vip, 80));
     }
-    let learned = &site.controller().get("/loadBalancerMuxes/m1")["properties"]["routerConfiguration"];
+    let learned = &lab.controller().get("/loadBalancerMuxes/m1")["properties"]["routerConfiguration"];
     assert_eq!(learned["peerRouterConfigurations"][0]["localIPAddress"], "192.0.2.21");
     assert_eq!(bird.establishments("192.0.2.21"), 1);
 }

@@ -49,20 +49,18 @@ fn add_tenant<'a>(goal: &'a mut Goal, name: &str, number: u8) -> &'a mut Goal {
 
 #[test]
 fn hostile_identifiers_stay_text_everywhere() {
-    let mut region = FullLab::new(&FullLab::goal(), Attachment::Veth);
-    let charon = Strongswan::new(region.node("g1"));
-    region
-        .node("h1")
-        .restart_with(&["--audit-root", &region.node("h1").directory("audit").to_string_lossy()]);
-    region.write(|goal| {
+    let mut lab = FullLab::new(&FullLab::goal(), Attachment::Veth);
+    let charon = Strongswan::new(lab.node("g1"));
+    lab.node("h1").restart_with(&["--audit-root", &lab.node("h1").directory("audit").to_string_lossy()]);
+    lab.write(|goal| {
         (2..).zip(NAMES).for_each(|(number, name)| _ = add_tenant(goal, name, number));
         goal.dns("example", &[])
             .put("/auditingSettings/configuration", json!({"outputDirectory": "firewall"}))
     });
-    let [h1, m1, g1] = ["h1", "m1", "g1"].map(|name| region.node(name));
+    let [h1, m1, g1] = ["h1", "m1", "g1"].map(|name| lab.node(name));
     for (number, name) in (2..).zip(NAMES) {
-        let (mac, addresses) = region.goal.guest(name);
-        let vm = Vm::new(&region.lab, &format!("vm{number}"), mac, &addresses);
+        let (mac, addresses) = lab.goal.guest(name);
+        let vm = Vm::new(&lab.lab, &format!("vm{number}"), mac, &addresses);
         let page = vm.enter(|| TcpListener::bind("0.0.0.0:81")).unwrap();
         socket2::SockRef::from(&page).set_read_timeout(Some(TIMEOUT)).unwrap();
         vm.serve(80);
@@ -78,9 +76,9 @@ fn hostile_identifiers_stay_text_everywhere() {
         );
         let vip = at(&format!("203.0.113.2{number}"), 82);
         eventually("its VIP answers", || {
-            region.client.try_connect(&vip, POLL_TIMEOUT).is_ok_and(|it| it.echoes(1))
+            lab.client.try_connect(&vip, POLL_TIMEOUT).is_ok_and(|it| it.echoes(1))
         });
-        region.branch.configure_l3_peer("lan", number, &[&format!("10.{number}.1.0/24")]);
+        lab.branch.configure_l3_peer("lan", number, &[&format!("10.{number}.1.0/24")]);
         eventually("its site answers", || vm.reaches(&format!("172.16.{number}.2")));
 
         let hits: Vec<_> = h1
@@ -89,14 +87,14 @@ fn hostile_identifiers_stay_text_everywhere() {
             .map(|it| (it.0.to_owned(), it.1))
             .collect();
         assert!(hits.iter().any(|(counter, count)| counter.ends_with(name) && *count > 0), "{hits:?}");
-        let mut api = region.controller().command("get");
+        let mut api = lab.controller().command("get");
         let shown = Outcome::of(api.arg(format!("/networkInterfaces/{name}"))).stdout();
         assert_eq!(serde_json::from_str::<serde_json::Value>(&shown).unwrap()["resourceId"], name);
     }
 
     // A slash cannot be part of an identifier, however it is written.
     let body = json!({"properties": {"logicalNetwork": link("/logicalNetworks/provider")}});
-    assert_eq!(region.controller().put("/virtualNetworks/..%2F..%2Fx", &body).0, 404);
+    assert_eq!(lab.controller().put("/virtualNetworks/..%2F..%2Fx", &body).0, 404);
     assert!(Outcome::of(h1.southd("attach").args(["../x", "web1"])).refusal().contains("no slash"));
 
     eventually("strongSwan has the tunnels", || {
@@ -120,7 +118,7 @@ fn hostile_identifiers_stay_text_everywhere() {
         let metrics = crate::monitoring::fetch(node, "127.0.0.1:7641/metrics");
         assert_stays_text(&metrics);
         assert!(
-            metrics.contains("FORGED") && crate::monitoring::is_well_formed(&region.lab, &metrics),
+            metrics.contains("FORGED") && crate::monitoring::is_well_formed(&lab.lab, &metrics),
             "{metrics}"
         );
         assert!(node.ip("-brief link").lines().all(|line| is_plain(line.split(' ').next().unwrap())));
@@ -128,17 +126,15 @@ fn hostile_identifiers_stay_text_everywhere() {
     let traced = Outcome::of(m1.southd("trace").args(["--to", "203.0.113.24:82"])).stdout();
     assert!(traced.contains(r"\nFORGED"), "{traced}");
     assert_stays_text(&traced);
-    assert_stays_text(&Outcome::of(&mut region.controller().command("status")).stdout());
-    assert_stays_text(
-        &Outcome::of(h1.command(binary("southd")).arg("check").arg(region.lab.path("goal.json"))).out,
-    );
-    for path in paths_under(&region.lab.path("")) {
+    assert_stays_text(&Outcome::of(&mut lab.controller().command("status")).stdout());
+    assert_stays_text(&Outcome::of(h1.command(binary("southd")).arg("check").arg(lab.path("goal.json"))).out);
+    for path in paths_under(&lab.path("")) {
         assert!(is_plain(&path.to_string_lossy()) && !path.ends_with("pwned"), "{path:?}");
         if path.extension().is_some_and(|extension| extension == "log") {
             assert_stays_text(&std::fs::read_to_string(path).unwrap());
         }
     }
-    assert!(std::fs::read_to_string(region.lab.path("g1.log")).unwrap().contains(r"\nFORGED"));
+    assert!(std::fs::read_to_string(lab.path("g1.log")).unwrap().contains(r"\nFORGED"));
 }
 
 #[test]
@@ -149,12 +145,12 @@ fn a_node_may_have_a_hostile_name_too() {
     let file = lab.write("goal.json", Goal::default().put(&node, json!({})).to_json());
     assert_stays_text(&controller.apply(&file).stdout());
     let tls_dir = controller.issue("node", "--node", &node);
-    let mut puppet = controller
+    let mut agent = controller
         .namespace
         .enter(|| FakeAgent::connect(controller.channel().parse().unwrap(), &tls_dir, &node))
         .unwrap();
-    assert!(puppet.transaction().iter().any(|line| line["resource"]["resourceRef"] == node));
-    puppet.say(&json!({"type": "status", "applied": NAMES[2]})).unwrap();
+    assert!(agent.transaction().iter().any(|line| line["resource"]["resourceRef"] == node));
+    agent.say(&json!({"type": "status", "applied": NAMES[2]})).unwrap();
     eventually("it is hung up on", || controller.log().contains("is away"));
     assert_stays_text(&(controller.log() + &Outcome::of(&mut controller.command("status")).stdout()));
     assert!(paths_under(&controller.pki()).iter().all(|path| is_plain(&path.to_string_lossy())));

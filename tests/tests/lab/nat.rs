@@ -13,26 +13,24 @@ use crate::balancing::{VIPS, exchange_raw};
 const PUBLIC: [&str; 2] = ["203.0.113.7", "2001:db8:f::7"];
 
 /// With guests and a client that check every checksum.
-fn cloud(goal: &Goal, source: Source) -> MuxLab {
-    let cloud = MuxLab::with(goal, source, Attachment::PlainTap, |neighbor| neighbor);
-    cloud.router.run("ethtool -K outside tx off").stdout();
-    cloud.client.serve_whoami("client", 80);
-    cloud.client.serve(7);
-    cloud.await_paths(&VIPS, 2);
-    cloud
+fn start_lab(goal: &Goal, source: Source) -> MuxLab {
+    let lab = MuxLab::with(goal, source, Attachment::PlainTap, |neighbor| neighbor);
+    lab.router.run("ethtool -K outside tx off").stdout();
+    lab.client.serve_whoami("client", 80);
+    lab.client.serve(7);
+    lab.await_paths(&VIPS, 2);
+    lab
 }
 
 /// Datagrams in fragments, pings, and errors about both.
-fn everything_goes_out(cloud: &MuxLab, vm: &Namespace, public: &str, client: &str) {
+fn everything_goes_out(lab: &MuxLab, vm: &Namespace, public: &str, client: &str) {
     // Routers do not fragment IPv6, so the client must know the MTU before it sends a large answer.
     if client.contains(':') {
-        let socket = cloud.client.enter(|| UdpSocket::bind("[::]:0")).unwrap();
+        let socket = lab.client.enter(|| UdpSocket::bind("[::]:0")).unwrap();
         let _flow = vm.attempt_datagram(&at(client, socket.local_addr().unwrap().port()), b"x");
         socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket.send_to(&[0; 1452], receive(&socket, &mut [0]).unwrap().1).unwrap();
-        eventually("the MTU is learned", || {
-            cloud.client.ip(&format!("route get {public}")).contains(" mtu ")
-        });
+        eventually("the MTU is learned", || lab.client.ip(&format!("route get {public}")).contains(" mtu "));
     }
     vm.udp_echo(&at(client, 7), 9000, TIMEOUT).unwrap();
     assert!(vm.connect(&at(client, 7)).echoes(1 << 20));
@@ -49,45 +47,45 @@ fn everything_goes_out(cloud: &MuxLab, vm: &Namespace, public: &str, client: &st
 fn a_public_address_is_its_nics_in_both_directions() {
     let mut goal = MuxLab::goal();
     goal.give_public_ips("web1", &PUBLIC).forward("web", 80, 8080, json!({})).snat("web").leave("web2");
-    let mut cloud = cloud(&goal, Source::Files);
-    cloud.serve_whoami(&["web1"], 8080);
-    cloud.await_paths(&PUBLIC, 2);
-    let vm = cloud.vm("web1");
+    let mut lab = start_lab(&goal, Source::Files);
+    lab.serve_whoami(&["web1"], 8080);
+    lab.await_paths(&PUBLIC, 2);
+    let vm = lab.vm("web1");
     for ((public, vip), client) in PUBLIC.into_iter().zip(VIPS).zip(CLIENT) {
-        let (greeting, stream) = vm.whoami_tcp(&at(client, 80));
-        assert_eq!(greeting.client.to_string(), at(public, stream.0.local_addr().unwrap().port()));
-        everything_goes_out(&cloud, vm, public, client);
-        assert!(cloud.client.reaches(public));
-        exchange_raw(&cloud.client, vm, public, 47);
+        let (whoami, stream) = vm.whoami_tcp(&at(client, 80));
+        assert_eq!(whoami.client.to_string(), at(public, stream.0.local_addr().unwrap().port()));
+        everything_goes_out(&lab, vm, public, client);
+        assert!(lab.client.reaches(public));
+        exchange_raw(&lab.client, vm, public, 47);
         // One client port comes by both ways in turn, and each answer goes back as its question came.
-        let socket = cloud.client.udp(&at(vip, 80));
+        let socket = lab.client.udp(&at(vip, 80));
         for address in [at(vip, 80), at(public, 8080)].iter().cycle().take(4) {
             socket.connect(address).unwrap();
             assert_eq!(Whoami::over(&socket, TIMEOUT).unwrap().client.ip().to_string(), client);
         }
         assert_eq!(vm.whoami_tcp(&at(public, 8080)).0.client.ip().to_string(), public);
     }
-    cloud.change(|goal| {
+    lab.change(|goal| {
         goal.ip_configurations("web1").for_each(|ip| drop(ip["publicIPAddress"].take()));
         goal
     });
-    cloud.await_paths(&PUBLIC, 0);
-    assert_eq!(cloud.vm("web1").whoami_udp(&at(CLIENT[0], 80)).client.ip().to_string(), VIPS[0]);
+    lab.await_paths(&PUBLIC, 0);
+    assert_eq!(lab.vm("web1").whoami_udp(&at(CLIENT[0], 80)).client.ip().to_string(), VIPS[0]);
 }
 
 #[test]
 fn outbound_nat_shares_a_vip_and_leads_only_outside() {
     let mut goal = MuxLab::goal();
     goal.snat("web").forward("web", 80, 8080, json!({})).leave("web2").give_public_ips("web3", &PUBLIC);
-    let mut cloud = cloud(&goal, Source::Files);
-    cloud.serve_whoami(&["web1"], 8080);
-    let vm = cloud.vm("web1");
+    let mut lab = start_lab(&goal, Source::Files);
+    lab.serve_whoami(&["web1"], 8080);
+    let vm = lab.vm("web1");
     for (vip, client) in VIPS.into_iter().zip(CLIENT) {
         assert_eq!(vm.whoami_tcp(&at(client, 80)).0.client.ip().to_string(), vip);
-        everything_goes_out(&cloud, vm, vip, client);
-        let (greeting, _) = vm.whoami_tcp(&at(vip, 80));
-        assert_eq!((greeting.name.as_str(), greeting.client.ip().to_string()), ("web1", vip.into()));
-        assert!(cloud.vm("app").ping_error(client).contains("nreachable"));
+        everything_goes_out(&lab, vm, vip, client);
+        let (whoami, _) = vm.whoami_tcp(&at(vip, 80));
+        assert_eq!((whoami.name.as_str(), whoami.client.ip().to_string()), ("web1", vip.into()));
+        assert!(lab.vm("app").ping_error(client).contains("nreachable"));
     }
     assert!(vm.ping_error("169.254.0.1").contains("From 10.1.1.1 "));
     // A guest may answer a node of the fabric, and not call one.
@@ -97,18 +95,18 @@ fn outbound_nat_shares_a_vip_and_leads_only_outside() {
         let family = usize::from(address.contains(':'));
         ["web1", "web3"]
             .into_iter()
-            .for_each(|nic| assert!(cloud.vm(nic).ping_error(address).contains("nreachable")));
-        assert!(cloud.host(host).reaches(PUBLIC[family]));
-        assert_eq!(cloud.host(host).whoami_tcp(&at(VIPS[family], 80)).0.client.ip().to_string(), address);
+            .for_each(|nic| assert!(lab.vm(nic).ping_error(address).contains("nreachable")));
+        assert!(lab.host(host).reaches(PUBLIC[family]));
+        assert_eq!(lab.host(host).whoami_tcp(&at(VIPS[family], 80)).0.client.ip().to_string(), address);
     }
-    cloud.change(|goal| {
+    lab.change(|goal| {
         goal.put(
             "/loadBalancerManager/config",
             json!({"outboundNatIPExemptions": ["198.51.100.2/32", "2001:db8:c::/64"]}),
         )
     });
-    CLIENT.into_iter().for_each(|client| assert!(cloud.vm("web1").ping_error(client).contains("nreachable")));
-    assert!(cloud.vm("web1").reaches("198.51.100.1"));
+    CLIENT.into_iter().for_each(|client| assert!(lab.vm("web1").ping_error(client).contains("nreachable")));
+    assert!(lab.vm("web1").reaches("198.51.100.1"));
 }
 
 #[test]
@@ -116,24 +114,24 @@ fn back_ends_come_and_go_and_no_others_ports_move() {
     // These want the same block as web1 does, and are before it in every order.
     let mut goal = MuxLab::goal();
     goal.nic("aaa", "h2", "red", &["10.1.1.68"]).nic("aab", "h1", "red", &["10.1.1.132"]);
-    let mut cloud = cloud(goal.snat("web"), Source::Controller);
-    let (first, held) = cloud.vm("web1").whoami_tcp(&at(CLIENT[0], 80));
-    let block = |greeting: Whoami| (greeting.client.port() - 1024) / 1008;
-    cloud.change(|goal| goal.join("aaa", "web").join("aab", "web").leave("web2"));
-    let blocks = ["web1", "aaa", "aab"].map(|nic| block(cloud.vm(nic).whoami_tcp(&at(CLIENT[0], 80)).0));
+    let mut lab = start_lab(goal.snat("web"), Source::Controller);
+    let (first, held) = lab.vm("web1").whoami_tcp(&at(CLIENT[0], 80));
+    let block = |whoami: Whoami| (whoami.client.port() - 1024) / 1008;
+    lab.change(|goal| goal.join("aaa", "web").join("aab", "web").leave("web2"));
+    let blocks = ["web1", "aaa", "aab"].map(|nic| block(lab.vm(nic).whoami_tcp(&at(CLIENT[0], 80)).0));
     assert!(
         blocks[0] == block(first) && blocks[1] != blocks[0] && !blocks[..2].contains(&blocks[2]),
         "{blocks:?}"
     );
-    let (_, other) = cloud.vm("aab").whoami_tcp(&at(CLIENT[0], 80));
-    cloud.change(|goal| goal.leave("aaa"));
+    let (_, other) = lab.vm("aab").whoami_tcp(&at(CLIENT[0], 80));
+    lab.change(|goal| goal.leave("aaa"));
     assert!(held.echoes(1000) && other.echoes(1000));
-    cloud.change(|goal| goal.leave("aab"));
-    cloud.drops("aab", "DropNoRouteOut").stream(&other);
+    lab.change(|goal| goal.leave("aab"));
+    lab.drops("aab", "DropNoRouteOut").stream(&other);
 
-    cloud.goal.properties("/loadBalancers/web")["outboundPortsPerBackend"] = json!(64_512);
-    cloud.goal.join("aaa", "web");
-    let refusal = cloud.controller().apply(&cloud.lab.write("full.json", cloud.goal.to_json())).refusal();
+    lab.goal.properties("/loadBalancers/web")["outboundPortsPerBackend"] = json!(64_512);
+    lab.goal.join("aaa", "web");
+    let refusal = lab.controller().apply(&lab.write_file("full.json", lab.goal.to_json())).refusal();
     assert!(refusal.contains("used up") && held.echoes(1000), "{refusal}");
 }
 
@@ -143,13 +141,13 @@ fn a_small_block_runs_out_for_one_destination_and_skips_inbound_ports() {
     goal.properties("/loadBalancers/web")["outboundPortsPerBackend"] = json!(16);
     let block = json!([{"frontendIPConfiguration": link("/loadBalancers/web/frontendIPConfigurations/0"), "firstPort": 1024}]);
     goal.ip_configurations("web1").next().unwrap()["outboundPortBlocks"] = block;
-    let cloud = cloud(goal.snat("web").forward("web", 1030, 8080, json!({})), Source::Files);
-    let (vm, server) = (cloud.vm("web1"), at(CLIENT[0], 80));
+    let lab = start_lab(goal.snat("web").forward("web", 1030, 8080, json!({})), Source::Files);
+    let (vm, server) = (lab.vm("web1"), at(CLIENT[0], 80));
     let (mut ports, mut held): (Vec<_>, Vec<_>) =
         (0..15).map(|_| vm.whoami_tcp(&server)).map(|(seen, stream)| (seen.client.port(), stream)).unzip();
     ports.sort();
     assert_eq!(ports, (1024..1040).filter(|port| *port != 1030).collect::<Vec<_>>());
-    cloud.drops("web1", "DropNoPortOut").connection(vm, &server);
+    lab.drops("web1", "DropNoPortOut").connection(vm, &server);
     vm.connect(&at(CLIENT[0], 7));
     held.pop().unwrap().close();
     eventually("the port is free again", || vm.try_whoami_tcp(&server, POLL_TIMEOUT).is_ok());
@@ -160,23 +158,23 @@ fn a_small_block_runs_out_for_one_destination_and_skips_inbound_ports() {
 fn a_flood_of_ten_times_the_table_spares_translated_connections() {
     let mut goal = MuxLab::goal();
     goal.snat("web").forward("web", 80, 8080, json!({})).leave("web2").join("app", "web");
-    let cloud = cloud(&goal, Source::Files);
-    let h1 = cloud.host("h1");
+    let lab = start_lab(&goal, Source::Files);
+    let h1 = lab.host("h1");
     h1.stop(Signal::SIGTERM);
-    h1.start_with(&["--goal", cloud.lab.path("goal.json").to_str().unwrap(), "--max-flows", "256"]);
+    h1.start_with(&["--goal", lab.path("goal.json").to_str().unwrap(), "--max-flows", "256"]);
     h1.settle();
-    cloud.serve_whoami(&["web1", "app"], 8080);
-    let inbound = std::iter::repeat_with(|| cloud.client.whoami_tcp(&at(VIPS[0], 80)))
+    lab.serve_whoami(&["web1", "app"], 8080);
+    let inbound = std::iter::repeat_with(|| lab.client.whoami_tcp(&at(VIPS[0], 80)))
         .find(|(seen, _)| seen.name == "web1")
         .unwrap()
         .1;
-    let outbound = cloud.vm("web1").connect(&at(CLIENT[0], 7));
-    let socket = cloud.vm("web1").enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
+    let outbound = lab.vm("web1").connect(&at(CLIENT[0], 7));
+    let socket = lab.vm("web1").enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
     (10_000..12_560).for_each(|port| assert_eq!(socket.send_to(b"x", (CLIENT[0], port)).unwrap(), 1));
-    cloud.await_counter("web1", "DropFlowLimitOut");
+    lab.await_counter("web1", "DropFlowLimitOut");
     assert!(inbound.echoes(1000) && outbound.echoes(1000));
-    cloud.vm("app").connect(&at(CLIENT[0], 7));
-    eventually_within(3 * TIMEOUT, "the flood's flows expire", || cloud.counter("web1", "ActiveFlows") <= 4);
+    lab.vm("app").connect(&at(CLIENT[0], 7));
+    eventually_within(3 * TIMEOUT, "the flood's flows expire", || lab.counter("web1", "ActiveFlows") <= 4);
     assert!(inbound.echoes(1000) && outbound.echoes(1000));
 }
 
@@ -184,19 +182,14 @@ fn a_flood_of_ten_times_the_table_spares_translated_connections() {
 fn an_outsider_cannot_pass_for_a_neighbour() {
     let mut goal = MuxLab::goal();
     goal.give_public_ips("web1", &PUBLIC);
-    let cloud = cloud(&goal, Source::Files);
-    cloud.serve_whoami(&["web1"], 8080);
-    cloud.await_paths(&PUBLIC, 2);
-    cloud.client.whoami_udp(&at(PUBLIC[0], 8080));
+    let lab = start_lab(&goal, Source::Files);
+    lab.serve_whoami(&["web1"], 8080);
+    lab.await_paths(&PUBLIC, 2);
+    lab.client.whoami_udp(&at(PUBLIC[0], 8080));
     for (dropped, address) in (1..).zip(["10.1.1.1", "10.1.1.99"]) {
-        cloud.client.add_addresses("eth0", &[address]);
-        cloud.router.ip(&format!("route add {address} via {}", CLIENT[0]));
-        cloud
-            .client
-            .enter(|| UdpSocket::bind((address, 0)))
-            .unwrap()
-            .send_to(b"x", (PUBLIC[0], 8080))
-            .unwrap();
-        eventually("it is dropped", || cloud.counter("web1", "DropSourceAddressIn") == dropped);
+        lab.client.add_addresses("eth0", &[address]);
+        lab.router.ip(&format!("route add {address} via {}", CLIENT[0]));
+        lab.client.enter(|| UdpSocket::bind((address, 0))).unwrap().send_to(b"x", (PUBLIC[0], 8080)).unwrap();
+        eventually("it is dropped", || lab.counter("web1", "DropSourceAddressIn") == dropped);
     }
 }

@@ -16,26 +16,26 @@ fn hosts_carry_everything_in_nvgre_and_go_back_to_vxlan() {
     for (mut goal, attachment) in
         [(HostLab::two_host_goal(), Attachment::Tap), (over_ipv6(), Attachment::PlainTap)]
     {
-        let mut site = HostLab::new(in_nvgre(&mut goal), attachment);
+        let mut lab = HostLab::new(in_nvgre(&mut goal), attachment);
         if attachment == Attachment::PlainTap {
-            site.host("h1").run("ethtool -K uplink tx off rx off").stdout();
+            lab.host("h1").run("ethtool -K uplink tx off rx off").stdout();
         }
-        let wire = site.router.capture("to-h1", "");
-        site.vm("web").udp("10.1.2.4:9").send(b"").unwrap();
-        site.vm("web").run("ping -b -c 1 -W 0.1 10.1.1.255");
+        let wire = lab.router.capture("to-h1", "");
+        lab.vm("web").udp("10.1.2.4:9").send(b"").unwrap();
+        lab.vm("web").run("ping -b -c 1 -W 0.1 10.1.1.255");
         // The key is the VNI, 5001 or 5000, and a byte for the flow.
         wire.sees(&["GREv0", "key=0x138900", "10.1.2.4.9: UDP"]);
         wire.sees(&["GREv0", "key=0x138800", "> 10.1.1.255"]);
-        carries_everything(&site);
+        carries_everything(&lab);
         assert_eq!(wire.count(&["VXLAN"]), 0);
 
-        site.change(|goal| goal.network_manager(json!({})));
-        let wire = site.router.capture("to-h1", "");
-        assert!(site.vm("web").reaches("10.1.2.4"));
+        lab.change(|goal| goal.network_manager(json!({})));
+        let wire = lab.router.capture("to-h1", "");
+        assert!(lab.vm("web").reaches("10.1.2.4"));
         wire.sees(&["VXLAN"]);
         assert!(
             wire.count(&["GRE"]) == 0
-                && !site.host("h1").run("tc qdisc show dev uplink").stdout().contains("clsact")
+                && !lab.host("h1").run("tc qdisc show dev uplink").stdout().contains("clsact")
         );
     }
 }
@@ -44,30 +44,30 @@ fn hosts_carry_everything_in_nvgre_and_go_back_to_vxlan() {
 fn an_appliance_sends_on_in_nvgre_what_came_in_it() {
     let mut goal = HostLab::two_host_goal();
     goal.nic("db", "h1", "red", &["10.1.2.4", "fd00:2::4"]);
-    let site = HostLab::new(in_nvgre(through_peer(&mut goal)), Attachment::Veth);
-    forwards(site.vm("peer"));
-    site.vm("db").serve(80);
-    assert!(["10.1.2.4", "fd00:2::4"].iter().all(|db| site.vm("web").connect(&at(db, 80)).echoes(4 << 20)));
-    assert_eq!(site.host("h2").status().counter("h2", "DropKernelErrorOut"), 0);
+    let lab = HostLab::new(in_nvgre(through_peer(&mut goal)), Attachment::Veth);
+    forwards(lab.vm("peer"));
+    lab.vm("db").serve(80);
+    assert!(["10.1.2.4", "fd00:2::4"].iter().all(|db| lab.vm("web").connect(&at(db, 80)).echoes(4 << 20)));
+    assert_eq!(lab.host("h2").status().counter("h2", "DropKernelErrorOut"), 0);
 }
 
 #[test]
 fn a_mux_sends_nvgre() {
     let mut goal = MuxLab::goal();
-    let cloud = MuxLab::new(in_nvgre(&mut goal).forward("web", 80, 8080, json!({})), Source::Controller);
-    cloud.serve_whoami(&["web1", "web2"], 8080);
-    cloud.await_paths(&VIPS, 2);
-    let wire = cloud.router.capture("any", "proto gre or udp port 4789");
+    let lab = MuxLab::new(in_nvgre(&mut goal).forward("web", 80, 8080, json!({})), Source::Controller);
+    lab.serve_whoami(&["web1", "web2"], 8080);
+    lab.await_paths(&VIPS, 2);
+    let wire = lab.router.capture("any", "proto gre or udp port 4789");
     for vip in VIPS.repeat(4) {
-        assert!(cloud.client.whoami_tcp(&at(vip, 80)).1.echoes(1 << 20));
+        assert!(lab.client.whoami_tcp(&at(vip, 80)).1.echoes(1 << 20));
     }
     wire.sees(&["GREv0", "> 203.0.113.10.80"]);
-    let socket = cloud.client.udp(&at(VIPS[0], 80));
+    let socket = lab.client.udp(&at(VIPS[0], 80));
     eventually("the client learns the MTU", || {
         let _ = socket.send(&[0; 1472]);
-        cloud.client.ip(&format!("route get {}", VIPS[0])).contains("mtu 1458")
+        lab.client.ip(&format!("route get {}", VIPS[0])).contains("mtu 1458")
     });
-    let status = cloud.controller();
+    let status = lab.controller();
     eventually("XDP has sent most of them", || {
         let count = |name| status.status().counter("/loadBalancers/web", name);
         count("TotalPackets") > 4 * count("PacketsByKernel").max(100)
@@ -80,18 +80,18 @@ fn a_mux_sends_nvgre() {
 fn a_gretap_device_is_a_peer_on_debians_kernel() {
     let mut goal = Goal::of_hosts(&[&["192.0.2.11"]]);
     goal.network("red", 5000, &["10.1.1.0/24"]).nic("web", "h1", "red", &["10.1.1.4"]);
-    let mut site = HostLab::new(in_nvgre(&mut goal), Attachment::Veth);
-    let plain = site.lab.namespace("plain");
-    plain.plug("uplink", &site.router, &["192.0.2.12/24"]);
+    let mut lab = HostLab::new(in_nvgre(&mut goal), Attachment::Veth);
+    let plain = lab.lab.namespace("plain");
+    plain.plug("uplink", &lab.router, &["192.0.2.12/24"]);
     plain.ip(
         "link add nvgre address 02:00:00:00:00:99 mtu 1430 up type gretap remote 192.0.2.11 key 0x138800",
     );
     plain.add_addresses("nvgre", &["10.1.1.9/24"]);
-    site.host("h1").drops("h1", "DropUnknownNodeIn").ping(&plain, "10.1.1.4");
-    site.change(|goal| {
+    lab.host("h1").drops("h1", "DropUnknownNodeIn").ping(&plain, "10.1.1.4");
+    lab.change(|goal| {
         goal.0.extend(Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]).0);
         goal.nic("plain", "h2", "red", &["10.1.1.9"]).set_nic("plain", "privateMacAddress", "020000000099")
     });
-    site.vm("web").serve(80);
+    lab.vm("web").serve(80);
     assert!(plain.reaches("10.1.1.4") && plain.connect("10.1.1.4:80").echoes(200_000));
 }

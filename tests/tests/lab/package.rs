@@ -88,11 +88,11 @@ fn lintian_accepts_the_packages_and_the_controllers_runs_upgrades_and_purges() {
 fn the_packaged_agent_carries_traffic_through_kills_and_an_upgrade_and_purges_cleanly() {
     let mut goal = FullLab::goal();
     goal.dns("example", &[]);
-    let region = FullLab::new(&goal, Attachment::Veth);
-    let old = build(&region.lab, &binary("southd"), "southd", "0.1.0");
-    let new = build(&region.lab, &binary("examples/southd-variant"), "southd", "0.1.1");
+    let lab = FullLab::new(&goal, Attachment::Veth);
+    let old = build(&lab.lab, &binary("southd"), "southd", "0.1.0");
+    let new = build(&lab.lab, &binary("examples/southd-variant"), "southd", "0.1.1");
     let machines = ["h1", "m1", "g1"].map(|name| {
-        let node = region.node(name);
+        let node = lab.node(name);
         node.stop(Signal::SIGTERM);
         Outcome::of(&mut node.southd("cleanup")).stdout();
         let machine = SystemdContainer::boot(node);
@@ -100,7 +100,7 @@ fn the_packaged_agent_carries_traffic_through_kills_and_an_upgrade_and_purges_cl
         install(&machine, &old);
         // As it is shipped, it says what it lacks and stays stopped.
         assert!(name != "h1" || machine.run("systemctl start southd || { sleep 0.2; southd run; }").refusal().contains("--node is needed"));
-        let (tls, external) = (machine.receive(&region.lab.path(format!("tls-{name}"))), if name == "g1" { "external" } else { "uplink" });
+        let (tls, external) = (machine.receive(&lab.path(format!("tls-{name}"))), if name == "g1" { "external" } else { "uplink" });
         machine.sh(&format!(
             "cp -R {tls} /etc/southd/tls
             sed -i -e 's|^#node.*|node = \"{}\"|; s|^#uplink .*|uplink = \"uplink\"|; s|^#external.*|external = \"{external}\"|' \
@@ -115,13 +115,11 @@ fn the_packaged_agent_carries_traffic_through_kills_and_an_upgrade_and_purges_cl
     settle();
     let (h1, g1) = (&machines[0].0, &machines[2].0);
     assert_is_confined(h1, "southd");
-    let load = region.load(Duration::from_millis(5));
+    let load = lab.load(Duration::from_millis(5));
     let first = load.await_all();
-    let connections = region.connections();
+    let connections = lab.connections();
 
-    assert!(
-        region.vm("app").run("dig +time=5 @10.1.1.1 absent.example").stdout().contains("SERVER: 10.1.1.1")
-    );
+    assert!(lab.vm("app").run("dig +time=5 @10.1.1.1 absent.example").stdout().contains("SERVER: 10.1.1.1"));
     assert!(h1.sh("southd trace --nic app --to 10.1.1.5:7000").contains("Forwarded"));
     assert!(h1.sh("systemctl reload southd; systemctl status southd").contains("/servers/h1: "));
     assert!(
@@ -184,5 +182,5 @@ fn the_packaged_agent_carries_traffic_through_kills_and_an_upgrade_and_purges_cl
         machine.sh("dpkg --no-triggers --remove southd; test -f /var/lib/southd/goal.jsonl; dpkg --no-triggers --purge southd");
         assert_eq!(&traces(machine), before);
     }
-    region.await_paths(&VIP, 0);
+    lab.await_paths(&VIP, 0);
 }

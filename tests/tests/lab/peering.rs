@@ -37,35 +37,36 @@ fn a_peering_needs_both_sides_and_shows_its_state() {
         8080,
         json!({}),
     );
-    let mut site = HostLab::following(&goal, Attachment::Veth, Source::Controller);
-    site.vm("hub").serve_whoami("hub", 8080);
-    let shown = |site: &HostLab| -> Value {
-        site.controller().get("/virtualNetworks/west")["properties"]["virtualNetworkPeerings"][0]["properties"].take()
+    let mut lab = HostLab::following(&goal, Attachment::Veth, Source::Controller);
+    lab.vm("hub").serve_whoami("hub", 8080);
+    let shown = |lab: &HostLab| -> Value {
+        lab.controller().get("/virtualNetworks/west")["properties"]["virtualNetworkPeerings"][0]["properties"]
+            .take()
     };
-    let is_apart = |site: &HostLab| HUB.iter().all(|hub| site.vm("west").ping_error(hub).contains("From"));
-    site.change(|goal| goal.peer_with("west", "hub", json!({})));
-    assert!(shown(&site)["peeringState"] == "Initiated" && is_apart(&site));
-    assert!(site.controller().status().says("/virtualNetworks/west", &["Warning", "Initiated"]));
+    let is_apart = |lab: &HostLab| HUB.iter().all(|hub| lab.vm("west").ping_error(hub).contains("From"));
+    lab.change(|goal| goal.peer_with("west", "hub", json!({})));
+    assert!(shown(&lab)["peeringState"] == "Initiated" && is_apart(&lab));
+    assert!(lab.controller().status().says("/virtualNetworks/west", &["Warning", "Initiated"]));
 
-    site.change(|goal| goal.peer_with("hub", "west", json!({})).peer_both("hub", "east"));
-    assert_eq!(shown(&site)["peeringState"], "Connected");
-    assert_eq!(shown(&site)["remoteAddressSpace"]["addressPrefixes"], json!(["10.2.0.0/24", "fd00:b::/64"]));
+    lab.change(|goal| goal.peer_with("hub", "west", json!({})).peer_both("hub", "east"));
+    assert_eq!(shown(&lab)["peeringState"], "Connected");
+    assert_eq!(shown(&lab)["remoteAddressSpace"]["addressPrefixes"], json!(["10.2.0.0/24", "fd00:b::/64"]));
     for address in [at(HUB[0], 8080), at(HUB[1], 8080), at("10.2.0.100", 80)] {
-        assert!(site.vm("west").whoami_tcp(&address).1.echoes(1 << 20), "{address}");
+        assert!(lab.vm("west").whoami_tcp(&address).1.echoes(1 << 20), "{address}");
     }
     // It is not transitive, and a host learns nothing of its peer's peers.
-    assert!(site.vm("east").reaches(HUB[0]) && site.vm("west").ping_error(EAST[0]).contains("Unreachable"));
-    let saved = std::fs::read_to_string(site.host("h1").directory("state").join("goal.jsonl")).unwrap();
+    assert!(lab.vm("east").reaches(HUB[0]) && lab.vm("west").ping_error(EAST[0]).contains("Unreachable"));
+    let saved = std::fs::read_to_string(lab.host("h1").directory("state").join("goal.jsonl")).unwrap();
     assert!(!saved.contains("10.3.0") && !saved.contains("aclRules"));
 
-    site.change(|goal| goal.peer_with("hub", "west", json!({"allowVirtualNetworkAccess": false})));
-    assert!(shown(&site)["peeringState"] == "Connected" && is_apart(&site));
-    site.change(|goal| goal.set("/virtualNetworks/hub", "virtualNetworkPeerings", json!([])));
-    assert!(shown(&site)["peeringState"] == "Disconnected" && is_apart(&site));
+    lab.change(|goal| goal.peer_with("hub", "west", json!({"allowVirtualNetworkAccess": false})));
+    assert!(shown(&lab)["peeringState"] == "Connected" && is_apart(&lab));
+    lab.change(|goal| goal.set("/virtualNetworks/hub", "virtualNetworkPeerings", json!([])));
+    assert!(shown(&lab)["peeringState"] == "Disconnected" && is_apart(&lab));
 
-    let mut overlapping = site.goal.clone();
+    let mut overlapping = lab.goal.clone();
     overlapping.network("twin", 7000, &["10.2.0.0/25"]).peer_with("twin", "hub", json!({}));
-    let said = site.controller().apply(&site.lab.write("bad.json", overlapping.to_json())).refusal();
+    let said = lab.controller().apply(&lab.write_file("bad.json", overlapping.to_json())).refusal();
     assert!(said.contains("VnetAddressSpacesOverlap"), "{said}");
 }
 
@@ -76,19 +77,19 @@ fn spokes_meet_through_the_hubs_appliance_if_they_take_forwarded_traffic() {
     for spoke in ["west", "east"] {
         goal.route(spoke, &[0, 1], &["10.0.0.0/8 10.2.0.4", "fd00::/16 fd00:b::4"]);
     }
-    let mut site = HostLab::following(&goal, Attachment::Veth, Source::Controller);
-    forwards(site.vm("hub"));
-    site.vm("east").serve(80);
+    let mut lab = HostLab::following(&goal, Attachment::Veth, Source::Controller);
+    forwards(lab.vm("hub"));
+    lab.vm("east").serve(80);
     EAST.iter()
-        .for_each(|east| site.drops("hub", "DropNotFromPeerOut").connection(site.vm("west"), &at(east, 80)));
+        .for_each(|east| lab.drops("hub", "DropNotFromPeerOut").connection(lab.vm("west"), &at(east, 80)));
     let traced =
-        Outcome::of(site.controller().command("trace").args(["--nic", "west", "--to", "10.2.0.4:81"]));
+        Outcome::of(lab.controller().command("trace").args(["--nic", "west", "--to", "10.2.0.4:81"]));
     crate::diagnosis::assert_tells(
         traced,
         3,
         &["/virtualNetworks/hub routes", "by a peering", "nothing listens"],
     );
     let open = || json!({"allowForwardedTraffic": true});
-    site.change(|goal| goal.peer_with("west", "hub", open()).peer_with("east", "hub", open()));
-    assert!(EAST.iter().all(|east| site.vm("west").connect(&at(east, 80)).echoes(1 << 20)));
+    lab.change(|goal| goal.peer_with("west", "hub", open()).peer_with("east", "hub", open()));
+    assert!(EAST.iter().all(|east| lab.vm("west").connect(&at(east, 80)).echoes(1 << 20)));
 }

@@ -38,37 +38,34 @@ fn goal() -> Goal {
 }
 
 /// With a release's agent on h1 and m1, which begins on a clean machine.
-fn cloud_of(release: &Path, source: Source) -> MuxLab {
-    let cloud = MuxLab::new(&goal(), source);
-    for node in [cloud.host("h1"), cloud.mux("m1")] {
+fn lab_with(release: &Path, source: Source) -> MuxLab {
+    let lab = MuxLab::new(&goal(), source);
+    for node in [lab.host("h1"), lab.mux("m1")] {
         node.stop(Signal::SIGTERM);
         Outcome::of(&mut node.southd("cleanup")).stdout();
         node.install(release);
         node.start();
     }
-    cloud.settle();
-    cloud.serve_whoami(&["web1", "web2"], 8080);
-    cloud.await_paths(&VIP, 1);
-    cloud
+    lab.settle();
+    lab.serve_whoami(&["web1", "web2"], 8080);
+    lab.await_paths(&VIP, 1);
+    lab
 }
 
 fn take_over_from(release: &Path) {
-    let mut cloud = cloud_of(release, Source::Files);
-    cloud.client.serve(7);
-    let ways = [
-        (&cloud.client, at(VIP[0], 80)),
-        (&cloud.client, at(VIP[1], 80)),
-        (cloud.vm("app"), at(INTERNAL, 80)),
-    ];
+    let mut lab = lab_with(release, Source::Files);
+    lab.client.serve(7);
+    let ways =
+        [(&lab.client, at(VIP[0], 80)), (&lab.client, at(VIP[1], 80)), (lab.vm("app"), at(INTERNAL, 80))];
     let mut held: Vec<_> =
         ways.iter().flat_map(|(from, to)| (0..30).map(|_| from.whoami_tcp(to).1)).collect();
-    held.push(cloud.vm("web1").connect(&at(CLIENT[0], 7)));
+    held.push(lab.vm("web1").connect(&at(CLIENT[0], 7)));
     // Only the flow tables now keep half of them from the new back end.
-    cloud.change(|goal| goal.join("web2", "web").join("web2", "inner"));
+    lab.change(|goal| goal.join("web2", "web").join("web2", "inner"));
     // From here on only the saved goal counts.
-    cloud.lab.write("goal.json", "{");
+    lab.write_file("goal.json", "{");
 
-    let (h1, m1, web1, app) = (cloud.host("h1"), cloud.mux("m1"), cloud.vm("web1"), cloud.vm("app"));
+    let (h1, m1, web1, app) = (lab.host("h1"), lab.mux("m1"), lab.vm("web1"), lab.vm("app"));
     let numbered = NumberedDatagrams::start(web1, &at(CLIENT[0], 7));
     let steady = || {
         let (host, mux) = (h1.status(), m1.status());
@@ -95,10 +92,10 @@ fn take_over_from(release: &Path) {
         }
         assert_eq!(steady(), before, "{agent:?}");
         assert!(held.iter().all(|stream| stream.echoes(100)), "{agent:?}");
-        let drops = || [cloud.counter("web1", "DropAclDefaultIn"), cloud.counter("app", "DropBlackHoleOut")];
+        let drops = || [lab.counter("web1", "DropAclDefaultIn"), lab.counter("app", "DropBlackHoleOut")];
         let dropped = drops();
-        cloud.drops("web1", "DropAclDefaultIn").ping(app, "10.1.1.4");
-        cloud.drops("app", "DropBlackHoleOut").ping(app, "10.1.1.6");
+        lab.drops("web1", "DropAclDefaultIn").ping(app, "10.1.1.4");
+        lab.drops("app", "DropBlackHoleOut").ping(app, "10.1.1.6");
         assert_eq!(drops(), dropped.map(|count| count + 1), "{agent:?}");
         assert!(std::mem::replace(&mut billed, h1.status().counter("red", "BilledEgressBytes/0")) < billed);
     }
@@ -114,17 +111,16 @@ fn a_releases_saved_goal_and_pinned_maps_are_taken_over_with_no_loss() {
 #[test]
 fn a_releases_agents_follow_todays_controller_beside_todays_agents() {
     for release in released_agents() {
-        let mut cloud = cloud_of(&release, Source::Controller);
-        cloud.change(|goal| goal.join("web2", "web").set("/virtualNetworks/red", "quotas/rules", 100));
-        eventually("both serve", || cloud.client.responders(&at(VIP[0], 80), 20) == ["web1", "web2"]);
-        cloud.host("h2").ip("link set web2 down");
+        let mut lab = lab_with(&release, Source::Controller);
+        lab.change(|goal| goal.join("web2", "web").set("/virtualNetworks/red", "quotas/rules", 100));
+        eventually("both serve", || lab.client.responders(&at(VIP[0], 80), 20) == ["web1", "web2"]);
+        lab.host("h2").ip("link set web2 down");
         eventually("health reaches the MUX", || {
-            cloud.mux("m1").status().says("loadBalancers/web", &["Warning"])
+            lab.mux("m1").status().says("loadBalancers/web", &["Warning"])
         });
-        assert_eq!(cloud.client.responders(&at(VIP[0], 80), 20), ["web1"]);
+        assert_eq!(lab.client.responders(&at(VIP[0], 80), 20), ["web1"]);
 
-        cloud
-            .write(|goal| goal.set_nic("app", "securityTags", json!([{"resourceRef": "/securityTags/web"}])));
-        eventually("the tagged NIC is not green", || cloud.controller().status().says("app", &["Failure"]));
+        lab.write(|goal| goal.set_nic("app", "securityTags", json!([{"resourceRef": "/securityTags/web"}])));
+        eventually("the tagged NIC is not green", || lab.controller().status().says("app", &["Failure"]));
     }
 }

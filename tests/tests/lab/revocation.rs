@@ -11,12 +11,11 @@ fn revoke(controller: &Controller, flag: &str, whom: impl AsRef<std::ffi::OsStr>
 
 #[test]
 fn revoking_a_node_ends_its_channel_and_a_new_certificate_brings_it_back() {
-    let site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
-    let (controller, h1) = (site.controller(), site.host("h1"));
+    let lab = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
+    let (controller, h1) = (lab.controller(), lab.host("h1"));
     // A pin does not save a certificate that is revoked.
-    let mut server = site.goal.0["/servers/h1"].clone();
-    server["properties"]["certificate"] =
-        fs::read_to_string(site.lab.path("tls-h1/cert.pem")).unwrap().into();
+    let mut server = lab.goal.0["/servers/h1"].clone();
+    server["properties"]["certificate"] = fs::read_to_string(lab.path("tls-h1/cert.pem")).unwrap().into();
     assert_eq!(controller.put("/servers/h1", &server).0, 200);
     let spare = controller.issue("spare", "--node", "/servers/h1");
 
@@ -26,13 +25,13 @@ fn revoking_a_node_ends_its_channel_and_a_new_certificate_brings_it_back() {
         h1.status().says("h1", &["CertificateNotTrusted", "revoked", "stays in force"])
     });
     assert_eq!(controller.status().state("h2"), "Success");
-    assert!(site.vm("web").reaches("10.1.2.4"));
+    assert!(lab.vm("web").reaches("10.1.2.4"));
 
     // Neither a damaged list nor a restart lets it in again.
     let (path, list) =
         (controller.pki().join("crl.pem"), fs::read(controller.pki().join("crl.pem")).unwrap());
     let is_refused = || {
-        let thief = site
+        let thief = lab
             .router
             .enter(|| FakeAgent::connect(controller.channel().parse().unwrap(), &spare, "/servers/h1"));
         thief.unwrap().transaction()[0]["message"].to_string().contains("revoked")
@@ -51,11 +50,11 @@ fn revoking_a_node_ends_its_channel_and_a_new_certificate_brings_it_back() {
 
     // Others can read the list too.
     let verify = |name: &str| {
-        let mut openssl = site.router.command("openssl");
+        let mut openssl = lab.router.command("openssl");
         openssl
             .args(["verify", "-crl_check", "-CAfile", "ca.pem", "-CRLfile", "crl.pem"])
             .current_dir(controller.pki());
-        Outcome::of(openssl.arg(site.lab.path(name).join("cert.pem")))
+        Outcome::of(openssl.arg(lab.path(name).join("cert.pem")))
     };
     assert!(verify("tls-h1").succeeded() && verify("spare").refusal().contains("certificate revoked"));
 

@@ -32,81 +32,80 @@ pub fn through_peer(goal: &mut Goal) -> &mut Goal {
 
 #[test]
 fn an_appliance_forwards_for_others_and_an_ordinary_vm_cannot() {
-    let mut site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
-    site.vm("db").serve(80);
-    site.vm("db").serve(22);
-    forwards(site.vm("peer"));
+    let mut lab = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
+    lab.vm("db").serve(80);
+    lab.vm("db").serve(22);
+    forwards(lab.vm("peer"));
     // A guest's own route makes no appliance.
-    site.vm("web").ip("route add 10.1.2.4 via 10.1.1.6");
-    site.drops("peer", "DropWrongAddressIn").ping(site.vm("web"), "10.1.2.4");
-    site.vm("web").ip("route delete 10.1.2.4");
-    site.vm("peer").add_addresses("lo", &["10.1.1.77/32", "10.1.1.1/32"]);
-    site.drops("peer", "DropSourceAddressOut").ping(site.vm("peer"), "-I 10.1.1.77 10.1.1.4");
-    assert_eq!(DB.map(|db| ttl(site.vm("web"), db)), [63, 63]);
+    lab.vm("web").ip("route add 10.1.2.4 via 10.1.1.6");
+    lab.drops("peer", "DropWrongAddressIn").ping(lab.vm("web"), "10.1.2.4");
+    lab.vm("web").ip("route delete 10.1.2.4");
+    lab.vm("peer").add_addresses("lo", &["10.1.1.77/32", "10.1.1.1/32"]);
+    lab.drops("peer", "DropSourceAddressOut").ping(lab.vm("peer"), "-I 10.1.1.77 10.1.1.4");
+    assert_eq!(DB.map(|db| ttl(lab.vm("web"), db)), [63, 63]);
 
-    site.change(|goal| {
+    lab.change(|goal| {
         through_peer(goal).acl("fw", "Permit", &["no 100 Inbound Deny TCP * * 22"]).attach_acl("peer", "fw")
     });
     let words = ["/routeTables/red-0 routes 10.1.2.0/24 by 10.1.1.6", "for /networkInterfaces/peer"];
-    assert_tells(ask(site.host("h1"), "trace --nic web --to 10.1.2.4"), 0, &words);
+    assert_tells(ask(lab.host("h1"), "trace --nic web --to 10.1.2.4"), 0, &words);
     // Not even an appliance speaks for the router.
-    let before = site.counter("peer", "DropSourceAddressOut");
-    site.drops("peer", "DropSourceAddressOut").ping(site.vm("peer"), "-I 10.1.1.1 10.1.1.4");
-    assert_eq!(site.counter("peer", "DropSourceAddressOut"), before + 1);
-    site.vm("peer").ip("address delete 10.1.1.1/32 dev lo");
+    let before = lab.counter("peer", "DropSourceAddressOut");
+    lab.drops("peer", "DropSourceAddressOut").ping(lab.vm("peer"), "-I 10.1.1.1 10.1.1.4");
+    assert_eq!(lab.counter("peer", "DropSourceAddressOut"), before + 1);
+    lab.vm("peer").ip("address delete 10.1.1.1/32 dev lo");
     for db in DB {
-        assert_eq!(ttl(site.vm("web"), db), 62);
-        assert!(site.vm("web").connect(&at(db, 80)).echoes(1 << 20));
-        site.drops("peer", "DropAclRuleIn").connection(site.vm("web"), &at(db, 22));
+        assert_eq!(ttl(lab.vm("web"), db), 62);
+        assert!(lab.vm("web").connect(&at(db, 80)).echoes(1 << 20));
+        lab.drops("peer", "DropAclRuleIn").connection(lab.vm("web"), &at(db, 22));
     }
-    assert!(site.counter("peer", "TotalBytesOut") > 4 << 20);
+    assert!(lab.counter("peer", "TotalBytesOut") > 4 << 20);
     assert_eq!(
-        site.controller().delete("/routeTables/red-0").1["error"]["code"],
+        lab.controller().delete("/routeTables/red-0").1["error"]["code"],
         "InUseRouteTableCannotBeDeleted"
     );
 
     // A route takes what is sent straight to a neighbour too.
-    site.change(|goal| {
+    lab.change(|goal| {
         goal.route("red", &[0, 2], &["10.1.1.5/32 10.1.1.6", "10.1.1.4/32 10.1.1.6", "10.1.2.0/24 10.1.1.99"])
     });
-    assert_eq!(ttl(site.vm("web"), "10.1.1.5"), 62);
-    assert!(site.vm("web").ping_error("10.1.2.4").contains("Unreachable"));
-    assert!(site.controller().status().says("red", &["Warning", "has 10.1.1.99"]));
+    assert_eq!(ttl(lab.vm("web"), "10.1.1.5"), 62);
+    assert!(lab.vm("web").ping_error("10.1.2.4").contains("Unreachable"));
+    assert!(lab.controller().status().says("red", &["Warning", "has 10.1.1.99"]));
 
     // A link-local address is no way around a route.
-    let shown = site.vm("peer").ip("-6 -brief address show eth0 scope link");
+    let shown = lab.vm("peer").ip("-6 -brief address show eth0 scope link");
     let link_local = shown.split_whitespace().nth(2).unwrap().replace("/64", "%eth0");
-    assert!(site.vm("web").reaches(&link_local));
-    site.change(|goal| goal.route("red", &[0, 2], &["fd00:1::6/128 None"]));
-    site.drops("web", "DropNoRouteOut").ping(site.vm("web"), &link_local);
+    assert!(lab.vm("web").reaches(&link_local));
+    lab.change(|goal| goal.route("red", &[0, 2], &["fd00:1::6/128 None"]));
+    lab.drops("web", "DropNoRouteOut").ping(lab.vm("web"), &link_local);
 }
 
 #[test]
 fn each_kind_of_next_hop_does_what_it_says_and_the_longest_prefix_wins() {
     let mut goal = MuxLab::goal();
     goal.forward("web", 80, 8080, json!({})).snat("web").leave("web2");
-    let mut cloud = MuxLab::new(&goal, Source::Files);
-    cloud.serve_whoami(&["web1"], 8080);
-    cloud.await_paths(&VIPS, 2);
-    let reaches =
-        |cloud: &MuxLab, addresses: &[&str]| addresses.iter().all(|it| cloud.vm("web1").reaches(it));
-    assert!(reaches(&cloud, &CLIENT));
+    let mut lab = MuxLab::new(&goal, Source::Files);
+    lab.serve_whoami(&["web1"], 8080);
+    lab.await_paths(&VIPS, 2);
+    let reaches = |lab: &MuxLab, addresses: &[&str]| addresses.iter().all(|it| lab.vm("web1").reaches(it));
+    assert!(reaches(&lab, &CLIENT));
 
     // A route for all of IPv6 is none for IPv4.
-    cloud.change(|goal| goal.route("red", &[0, 1], &["::/0 None"]));
-    assert!(reaches(&cloud, &[CLIENT[0], "fd00:1::5"]));
-    assert!(cloud.drops("web1", "DropBlackHoleOut").ping(cloud.vm("web1"), CLIENT[1]).is_silent());
+    lab.change(|goal| goal.route("red", &[0, 1], &["::/0 None"]));
+    assert!(reaches(&lab, &[CLIENT[0], "fd00:1::5"]));
+    assert!(lab.drops("web1", "DropBlackHoleOut").ping(lab.vm("web1"), CLIENT[1]).is_silent());
 
     let everything = ["0.0.0.0/0 None", "::/0 None", "10.1.1.0/24 None", "fd00:1::/64 None"];
-    cloud.change(|goal| goal.route("red", &[0, 1], &everything));
+    lab.change(|goal| goal.route("red", &[0, 1], &everything));
     for address in [CLIENT[0], "10.1.1.5", "fd00:1::5"] {
-        cloud.drops("web1", "DropBlackHoleOut").ping(cloud.vm("web1"), address);
+        lab.drops("web1", "DropBlackHoleOut").ping(lab.vm("web1"), address);
     }
-    assert_eq!(cloud.counter("web1", "DropBlackHoleOut"), 4);
+    assert_eq!(lab.counter("web1", "DropBlackHoleOut"), 4);
     // The router and the replies of a back end need no route.
     assert!(
-        reaches(&cloud, &["10.1.1.1"])
-            && VIPS.iter().all(|vip| cloud.client.whoami_tcp(&at(vip, 80)).0.name == "web1")
+        reaches(&lab, &["10.1.1.1"])
+            && VIPS.iter().all(|vip| lab.client.whoami_tcp(&at(vip, 80)).0.name == "web1")
     );
 
     let holes = [
@@ -116,23 +115,19 @@ fn each_kind_of_next_hop_does_what_it_says_and_the_longest_prefix_wins() {
         "fd00:1::4/127 VnetLocal",
     ];
     let others = ["198.51.100.1/32 VirtualNetworkGateway", "192.0.2.1/32 VnetLocal"];
-    cloud.change(|goal| goal.route("red", &[0, 1], &[&everything[..], &holes, &others].concat()));
-    assert!(reaches(&cloud, &CLIENT) && reaches(&cloud, &["10.1.1.5", "fd00:1::5"]));
-    cloud.drops("web1", "DropBlackHoleOut").ping(cloud.vm("web1"), "10.1.1.6");
+    lab.change(|goal| goal.route("red", &[0, 1], &[&everything[..], &holes, &others].concat()));
+    assert!(reaches(&lab, &CLIENT) && reaches(&lab, &["10.1.1.5", "fd00:1::5"]));
+    lab.drops("web1", "DropBlackHoleOut").ping(lab.vm("web1"), "10.1.1.6");
     assert!(
-        ["198.51.100.1", "192.0.2.1"]
-            .iter()
-            .all(|it| cloud.vm("web1").ping_error(it).contains("Unreachable"))
+        ["198.51.100.1", "192.0.2.1"].iter().all(|it| lab.vm("web1").ping_error(it).contains("Unreachable"))
     );
-    assert!(cloud.status_at("web1").says("red", &["Warning", "no gateway"]));
+    assert!(lab.status_at("web1").says("red", &["Warning", "no gateway"]));
 
     // A table that is missing might have diverted anything.
-    cloud.write(|goal| goal.set_subnets("red", &[0], "routeTable", link("/routeTables/missing")));
-    eventually("it is reported", || {
-        cloud.status_at("web1").says("red", &["Failure", "/routeTables/missing"])
-    });
+    lab.write(|goal| goal.set_subnets("red", &[0], "routeTable", link("/routeTables/missing")));
+    eventually("it is reported", || lab.status_at("web1").says("red", &["Failure", "/routeTables/missing"]));
     for address in ["10.1.1.6", CLIENT[0]] {
-        cloud.drops("web1", "DropRouteMissingOut").ping(cloud.vm("web1"), address);
+        lab.drops("web1", "DropRouteMissingOut").ping(lab.vm("web1"), address);
     }
 }
 
@@ -142,15 +137,15 @@ fn with_the_router_off_only_an_appliance_joins_subnets() {
     goal.nic("both", "h2", "red", &["10.1.1.9", "10.1.2.9"])
         .network_manager(json!({"distributedRouterState": "Disable"}));
     goal.network("green", 7000, &["10.7.0.0/24"]).peer_both("red", "green");
-    let mut site = HostLab::new(&goal, Attachment::Veth);
-    assert!(site.status_at("web").says("red", &["Warning", "peerings carry nothing"]));
-    assert!(site.vm("web").reaches("10.1.1.6") && site.vm("web").reaches("10.1.1.1"));
-    assert!(DB.iter().all(|db| site.vm("web").ping_error(db).contains("From")));
-    forwards(site.vm("both"));
-    site.change(|goal| {
+    let mut lab = HostLab::new(&goal, Attachment::Veth);
+    assert!(lab.status_at("web").says("red", &["Warning", "peerings carry nothing"]));
+    assert!(lab.vm("web").reaches("10.1.1.6") && lab.vm("web").reaches("10.1.1.1"));
+    assert!(DB.iter().all(|db| lab.vm("web").ping_error(db).contains("From")));
+    forwards(lab.vm("both"));
+    lab.change(|goal| {
         goal.route("red", &[0], &["10.1.2.0/24 10.1.1.9"]).route("red", &[1], &["10.1.1.0/24 10.1.2.9"])
     });
-    assert!(site.vm("web").reaches(DB[0]));
-    site.change(|goal| goal.network_manager(json!({"distributedRouterState": "Enable"})));
-    assert!(site.vm("web").reaches(DB[1]) && site.status_at("web").state("red") == "Success");
+    assert!(lab.vm("web").reaches(DB[0]));
+    lab.change(|goal| goal.network_manager(json!({"distributedRouterState": "Enable"})));
+    assert!(lab.vm("web").reaches(DB[1]) && lab.status_at("web").state("red") == "Success");
 }

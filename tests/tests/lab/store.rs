@@ -8,7 +8,7 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use southd_lab::*;
 
-use crate::conformance::{Rig, everything, with};
+use crate::conformance::{ApiLab, everything, with};
 
 const MUX: &str = "/loadBalancerMuxes/m1";
 
@@ -46,7 +46,7 @@ fn contents(api: &Api) -> Vec<Value> {
 
 #[test]
 fn a_backup_moves_between_the_stores_and_neither_holds_a_secret_in_clear() {
-    let Rig { lab, controllers, api, other, .. } = &Rig::new(true);
+    let ApiLab { lab, controllers, api, other, .. } = &ApiLab::new(true);
     let embedded = Controller::stopped(&controllers[0].namespace, "127.0.0.1", 2, None);
     embedded.start(&[]);
     let own = embedded.api();
@@ -112,7 +112,7 @@ fn a_backup_moves_between_the_stores_and_neither_holds_a_secret_in_clear() {
 
 #[test]
 fn backups_stay_in_their_directory_and_a_damaged_one_changes_nothing() {
-    let Rig { lab, api, .. } = &Rig::new(false);
+    let ApiLab { lab, api, .. } = &ApiLab::new(false);
     api.apply(&with_password()).expect(200);
     job(api, "Backup", "good").expect(201);
     fs::create_dir(lab.path("outside"))
@@ -157,7 +157,7 @@ fn backups_stay_in_their_directory_and_a_damaged_one_changes_nothing() {
 
 #[test]
 fn a_backup_is_written_without_etcd_and_its_retry_succeeds() {
-    let Rig { lab, api, other, etcd, .. } = &Rig::new(true);
+    let ApiLab { lab, api, other, etcd, .. } = &ApiLab::new(true);
     let (etcd, body) = (etcd.as_ref().unwrap(), with(json!({"backupPath": "rescue"})));
     let send = |api: &Api, id| {
         api.send("PUT", "/networkControllerBackup/a", &[&format!("x-ms-client-request-id: {id}")], &body)
@@ -227,7 +227,7 @@ fn a_store_of_format_1_opens_whole_and_loses_its_clear_secrets() {
 
 #[test]
 fn fleets_under_two_prefixes_are_apart_and_each_member_has_the_address_that_it_advertises() {
-    let Rig { controllers, api, etcd, .. } = &Rig::new(true);
+    let ApiLab { controllers, api, etcd, .. } = &ApiLab::new(true);
     let etcd = etcd.as_ref().unwrap();
     let apart = Controller::stopped(&controllers[0].namespace, "0.0.0.0", 2, Some(etcd));
     assert!(Outcome::of(&mut apart.run()).refusal().contains("give --advertise"));

@@ -10,11 +10,11 @@ use southd_lab::*;
 #[test]
 fn a_tag_with_the_json_parsers_reserved_key_is_text() {
     const TAG: &str = r#""$serde_json::private::RawValue":"text""#;
-    let mut site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
+    let mut lab = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
     let acl = format!(
         r#"{{"resourceRef":"/accessControlLists/odd","tags":{{"owner":"db",{TAG}}},"properties":{{"inboundDefaultAction":"Deny"}}}}"#
     );
-    let (controller, answer) = (site.controller(), site.lab.path("answer.json"));
+    let (controller, answer) = (lab.controller(), lab.path("answer.json"));
     let call = |arguments: &[&str]| {
         let arguments = [arguments, &["--output", answer.to_str().unwrap()]].concat();
         let (status, _) = controller.curl("operator", "/networking/v1/accessControlLists/odd", &arguments);
@@ -30,15 +30,15 @@ fn a_tag_with_the_json_parsers_reserved_key_is_text() {
     let listed = Outcome::of(controller.command("get").arg("/accessControlLists")).stdout();
     assert!(listed.replace(' ', "").contains(TAG) && !listed.contains(r#""": null"#), "{listed}");
 
-    let nic = site.lab.write(
+    let nic = lab.write_file(
         "nic.json",
         format!(r#"{{"resourceRef":"/networkInterfaces/a","properties":{{}},"tags":{{{TAG}}}}}"#),
     );
     assert!(Outcome::of(Command::new(binary("southd")).arg("check").arg(&nic)).stdout().contains("derived"));
 
-    assert!(site.vm("web").reaches("10.1.2.4"));
-    site.change(|goal| goal.attach_acl("db", "odd"));
-    site.drops("db", "DropAclDefaultIn").ping(site.vm("web"), "10.1.2.4");
+    assert!(lab.vm("web").reaches("10.1.2.4"));
+    lab.change(|goal| goal.attach_acl("db", "odd"));
+    lab.drops("db", "DropAclDefaultIn").ping(lab.vm("web"), "10.1.2.4");
 }
 
 #[test]

@@ -36,18 +36,18 @@ pub fn forge(authority: Option<&Path>, out: &Path, edit: impl FnOnce(&mut Certif
 
 #[test]
 fn each_kind_of_bad_certificate_has_its_own_message_and_new_files_need_no_restart() {
-    let cloud = ControllerLab::new();
-    let (controller, h1) = (&cloud.controller, &cloud.hosts[0]);
-    let (own, pki) = (cloud.lab.path("tls-h1"), controller.pki());
+    let lab = ControllerLab::new();
+    let (controller, h1) = (&lab.controller, &lab.hosts[0]);
+    let (own, pki) = (lab.lab.path("tls-h1"), controller.pki());
     let expect = |words: &[&str]| {
         // A new agent dials at once, and so need not be waited for.
         h1.stop(Signal::SIGTERM);
         h1.start();
         eventually(&format!("h1 says {words:?}"), || h1.status().says("h1", words));
     };
-    copy_identity(&cloud.lab.path("tls-h2"), &own);
+    copy_identity(&lab.lab.path("tls-h2"), &own);
     expect(&["CertificateNotAuthorized", "that of the node /servers/h2"]);
-    copy_identity(&cloud.lab.path("operator"), &own);
+    copy_identity(&lab.lab.path("operator"), &own);
     expect(&["CertificateNotAuthorized", "that of the operator lab"]);
     forge(Some(&pki), &own, |params| params.not_after = rcgen::date_time_ymd(2001, 1, 1));
     expect(&["CertificateNotTrusted", "cert.pem has expired"]);
@@ -74,7 +74,7 @@ fn each_kind_of_bad_certificate_has_its_own_message_and_new_files_need_no_restar
     expect(&["CertificateNotTrusted", "for another name"]);
     renew("192.0.2.1");
     controller.settle(&["h1"]);
-    cloud.web.connect("10.1.1.5:80");
+    lab.web.connect("10.1.1.5:80");
 }
 
 #[test]
@@ -97,23 +97,23 @@ fn only_an_operators_certificate_opens_the_api() {
 
 #[test]
 fn a_controller_that_stalls_in_a_snapshot_changes_nothing() {
-    let cloud = ControllerLab::new();
-    let (h2, pki) = (&cloud.hosts[1], cloud.controller.pki());
-    cloud.controller.stop(Signal::SIGKILL);
-    let impostor = FakeController::listen(&cloud.router, "192.0.2.1:7641", &pki);
+    let lab = ControllerLab::new();
+    let (h2, pki) = (&lab.hosts[1], lab.controller.pki());
+    lab.controller.stop(Signal::SIGKILL);
+    let fake = FakeController::listen(&lab.router, "192.0.2.1:7641", &pki);
     h2.stop(Signal::SIGKILL);
     // The first address refuses the connection.
     h2.start_with(&[
         "--controller",
         "192.0.2.1:7640,192.0.2.1:7641",
         "--tls-dir",
-        cloud.lab.path("tls-h2").to_str().unwrap(),
+        lab.lab.path("tls-h2").to_str().unwrap(),
     ]);
-    let mut caller = impostor.accept();
-    assert_eq!(caller.hello["facts"], json!({"addresses": ["192.0.2.12/24"], "ports": {"db": true}}));
+    let mut connection = fake.accept();
+    assert_eq!(connection.hello["facts"], json!({"addresses": ["192.0.2.12/24"], "ports": {"db": true}}));
     let mut exchange =
-        |lines: &[Value], awaited| caller.say(lines).map(|()| caller.hear(awaited).unwrap()).unwrap();
-    let server = json!({"type": "put", "resource": cloud.goal.0["/servers/h2"]});
+        |lines: &[Value], awaited| connection.say(lines).map(|()| connection.hear(awaited).unwrap()).unwrap();
+    let server = json!({"type": "put", "resource": lab.goal.0["/servers/h2"]});
     exchange(
         &[
             json!({"type": "welcome", "version": 1}),
@@ -123,9 +123,9 @@ fn a_controller_that_stalls_in_a_snapshot_changes_nothing() {
         ],
         "keepAlive",
     );
-    cloud.web.connect("10.1.1.5:80");
+    lab.web.connect("10.1.1.5:80");
 
     let status = exchange(&[json!({"type": "commit", "store": "own", "revision": 1})], "status");
     assert_eq!(status["applied"], json!({"store": "own", "revision": 1}));
-    h2.drops("h2", "DropUnknownNodeIn").connection(&cloud.web, "10.1.1.5:80");
+    h2.drops("h2", "DropUnknownNodeIn").connection(&lab.web, "10.1.1.5:80");
 }

@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 use southd_lab::*;
 
-use crate::conformance::Rig;
+use crate::conformance::ApiLab;
 use crate::monitoring::{fetch, is_well_formed};
 
 const RED: &str = "/networkInterfaces/red";
@@ -51,13 +51,13 @@ fn keeps_moving(source: Source, words: [&str; 2], harm: impl Fn(&HostLab), mend:
     let mut goal = GatewayLab::goal();
     goal.0.extend(Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]).0);
     goal.gateway("g2", 32).set("/gatewayPools/pool", "redundantGatewayCount", 1);
-    let mut frontier = GatewayLab::new(&goal, source);
-    let branch = frontier.router.add_branch("north");
+    let mut lab = GatewayLab::new(&goal, source);
+    let branch = lab.router.add_branch("north");
     branch.configure_l3_peer("lan", 1, &["10.0.0.0/8"]);
-    frontier.change(|goal| goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &["10.9.0.0/24"]));
-    frontier.allow_migration("red");
-    let (controllers, first) = (&frontier.controllers, frontier.controller());
-    let pings = || frontier.vm("red").run(&format!("ping -c 1 -W 1 {}", BRANCH[0])).succeeded();
+    lab.change(|goal| goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &["10.9.0.0/24"]));
+    lab.allow_migration("red");
+    let (controllers, first) = (&lab.controllers, lab.controller());
+    let pings = || lab.vm("red").run(&format!("ping -c 1 -W 1 {}", BRANCH[0])).succeeded();
     let all_show = |server: &str, gateway: &str| {
         controllers.iter().all(|controller| {
             let connection = controller.get("/virtualGateways/red/networkConnections/a");
@@ -68,11 +68,11 @@ fn keeps_moving(source: Source, words: [&str; 2], harm: impl Fn(&HostLab), mend:
     eventually("it pings", pings);
     assert!(all_show("/servers/h1", "/gateways/g1"));
 
-    harm(&frontier);
+    harm(&lab);
     shows_fault(first, words);
     let (etag, revision) = (first.get(RED)["etag"].take(), first.status().0["revision"].take());
-    frontier.host("h1").ip(&format!("link set red netns {}", frontier.host("h2").name));
-    frontier.host("h2").ip("link set red up");
+    lab.host("h1").ip(&format!("link set red netns {}", lab.host("h2").name));
+    lab.host("h2").ip("link set red up");
     eventually("the NIC has moved", || all_show("/servers/h2", "/gateways/g1") && pings());
     assert!(first.status().says(RED, &["not stored"]) && first.get(RED)["etag"] != etag);
 
@@ -81,12 +81,12 @@ fn keeps_moving(source: Source, words: [&str; 2], harm: impl Fn(&HostLab), mend:
     shows_fault(first, words);
     eventually("the NIC has moved again", || all_show("/servers/h2", "/gateways/g1") && pings());
     first.settle(&["h1", "h2", "g1", "g2"]);
-    frontier.gateway("g1").die(&frontier.router);
+    lab.gateway("g1").die(&lab.router);
     eventually("the spare has taken over", || all_show("/servers/h2", "/gateways/g2") && pings());
     let status = first.status().0;
     assert!(status["revision"] == revision && status["store"]["unstored"] == 2, "{}", status["store"]);
 
-    mend(&frontier);
+    mend(&lab);
     eventually("all is stored", || {
         let stores = controllers.iter().map(|controller| controller.status().0["store"].take());
         stores.into_iter().all(|store| store["status"] == "Success" && store["unstored"] == 0)
@@ -94,33 +94,33 @@ fn keeps_moving(source: Source, words: [&str; 2], harm: impl Fn(&HostLab), mend:
     assert_eq!(page(first, "readyz"), "ok\n200");
     first.api().put("/servers/taken", &json!({})).expect(201);
     // With no host to learn from, only the store can have it.
-    frontier.host("h2").stop(Signal::SIGKILL);
+    lab.host("h2").stop(Signal::SIGKILL);
     restart(controllers);
     assert!(all_show("/servers/h2", "/gateways/g2") && first.status().0["store"]["unstored"] == 0);
 }
 
 #[test]
 fn with_a_full_disk_a_controller_says_so_starts_and_moves_nics_and_gateways() {
-    let fill = |site: &HostLab| {
-        site.controller().stop(Signal::SIGTERM);
-        site.controller().use_small_disk();
-        site.controller().start(&[]);
-        site.controller().fill_disk();
+    let fill = |lab: &HostLab| {
+        lab.controller().stop(Signal::SIGTERM);
+        lab.controller().use_small_disk();
+        lab.controller().start(&[]);
+        lab.controller().fill_disk();
     };
     let words = ["store/store.redb", "No space left on device"];
-    keeps_moving(Source::Controller, words, fill, |site| site.controller().free_disk());
+    keeps_moving(Source::Controller, words, fill, |lab| lab.controller().free_disk());
 }
 
 #[test]
 fn with_etcd_over_its_quota_a_fleet_says_so_starts_and_moves_nics_and_gateways() {
-    let exceed = |site: &HostLab| site.etcd.as_ref().unwrap().exceed_quota();
-    let lift = |site: &HostLab| site.etcd.as_ref().unwrap().lift_quota();
+    let exceed = |lab: &HostLab| lab.etcd.as_ref().unwrap().exceed_quota();
+    let lift = |lab: &HostLab| lab.etcd.as_ref().unwrap().lift_quota();
     keeps_moving(Source::Scattered, ["etcd at http://127.0.0.1:2370", "over its quota"], exceed, lift);
 }
 
 #[test]
 fn a_nic_moves_between_the_hosts_of_two_controllers_while_etcd_is_out_of_reach() {
-    let Rig { controllers, api, etcd, .. } = &Rig::new(true);
+    let ApiLab { controllers, api, etcd, .. } = &ApiLab::new(true);
     let (etcd, mut goal) = (etcd.as_ref().unwrap(), HostLab::two_host_goal());
     api.apply(goal.set_nic("web", "server", json!(null))).expect(200);
     let connect = |number: usize, node: &str, has_port: bool| {
@@ -147,7 +147,7 @@ fn a_nic_moves_between_the_hosts_of_two_controllers_while_etcd_is_out_of_reach()
 
 #[test]
 fn a_store_on_a_read_only_file_system_is_served() {
-    let Rig { lab, controllers, api, .. } = &Rig::new(false);
+    let ApiLab { lab, controllers, api, .. } = &ApiLab::new(false);
     let remount = |option: &str| {
         Outcome::of(Command::new("mount").args(["-o", option]).arg(lab.path("store"))).stdout();
     };
@@ -168,7 +168,7 @@ fn a_store_on_a_read_only_file_system_is_served() {
 
 #[test]
 fn a_store_of_0_bytes_gets_a_warning() {
-    let Rig { lab, controllers, .. } = &Rig::new(false);
+    let ApiLab { lab, controllers, .. } = &ApiLab::new(false);
     restart(controllers);
     controllers[0].stop(Signal::SIGTERM);
     assert!(!controllers[0].log().contains("0 bytes"));

@@ -21,15 +21,15 @@ fn flows_and_counters_carry_over_to_other_layouts_and_back() {
     goal.0.remove("/loadBalancerMuxes/m2");
     goal.acl("guard", "Deny", &["open 100 Inbound Allow All * * 8080"]).attach_acl("web1", "guard");
     goal.leave("web2").forward("web", 80, 8080, json!({})).snat("web");
-    let mut cloud = MuxLab::new(&goal, Source::Files);
-    cloud.serve_whoami(&["web1", "web2"], 8080);
-    cloud.await_paths(&VIP, 1);
-    let held: Vec<_> = (0..100).map(|_| cloud.client.whoami_tcp(&at(VIP[1], 80)).1).collect();
+    let mut lab = MuxLab::new(&goal, Source::Files);
+    lab.serve_whoami(&["web1", "web2"], 8080);
+    lab.await_paths(&VIP, 1);
+    let held: Vec<_> = (0..100).map(|_| lab.client.whoami_tcp(&at(VIP[1], 80)).1).collect();
     // Only the MUX's flow table now keeps half of them from the new back end.
-    cloud.change(|goal| goal.join("web2", "web"));
+    lab.change(|goal| goal.join("web2", "web"));
 
-    let (h1, m1, web1) = (cloud.host("h1"), cloud.mux("m1"), cloud.vm("web1"));
-    cloud.client.serve(7);
+    let (h1, m1, web1) = (lab.host("h1"), lab.mux("m1"), lab.vm("web1"));
+    lab.client.serve(7);
     let steady = || {
         let (host, mux) = (h1.status(), m1.status());
         let flows = [mux.counter("m1", "FlowEntriesIPv6"), mux.counter("loadBalancers/web", "SynPackets")];
@@ -42,12 +42,12 @@ fn flows_and_counters_carry_over_to_other_layouts_and_back() {
     assert!(before.0 >= 100 && before.1 >= 100 && before.2[0] == 100, "{before:?}");
     for build in [faults::VARIANT, "southd"] {
         install(&[h1, m1], build);
-        cloud.settle();
+        lab.settle();
         assert_eq!((steady(), h1.status().counter("web1", "ActiveFlows")), (before, flows));
     }
 
     // With this many flows there is time to kill it while it copies them.
-    let (socket, old) = (cloud.vm("app").enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap(), h1.pins());
+    let (socket, old) = (lab.vm("app").enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap(), h1.pins());
     (10_000..20_000).for_each(|port| drop(socket.send_to(&[], ("10.1.1.6", port))));
     install(&[h1], faults::VARIANT);
     eventually("it copies", || {
@@ -56,7 +56,7 @@ fn flows_and_counters_carry_over_to_other_layouts_and_back() {
     });
     h1.stop(Signal::SIGKILL);
     h1.start();
-    cloud.settle();
+    lab.settle();
     assert_eq!((steady(), h1.status().counter("web1", "ActiveFlows")), (before, flows));
     assert!(h1.status().counter("app", "ActiveFlows") <= 10_000 && h1.pins().len() == old.len());
 
@@ -65,7 +65,7 @@ fn flows_and_counters_carry_over_to_other_layouts_and_back() {
     // Each of the old programs' packets counts once, up to the last.
     assert_eq!(m1.status().counter("m1", "TotalPacketsIPv4"), sent);
     eventually("h1 has counted what the guest has", || {
-        cloud.counter("web1", "TotalPacketsOut") == web1.packets()[0]
+        lab.counter("web1", "TotalPacketsOut") == web1.packets()[0]
     });
     assert_eq!(billed() - billed_before, sent * 36 + 10_000 * 28);
     assert!(held.iter().all(|stream| stream.echoes(100)));
@@ -73,10 +73,10 @@ fn flows_and_counters_carry_over_to_other_layouts_and_back() {
 
 #[test]
 fn what_a_newer_release_saved_is_understood_or_set_aside() {
-    let site = HostLab::two_hosts();
-    let (h1, state) = (site.host("h1"), site.host("h1").directory("state"));
+    let lab = HostLab::two_hosts();
+    let (h1, state) = (lab.host("h1"), lab.host("h1").directory("state"));
     // From here on only the saved goal counts.
-    site.lab.write("goal.json", "{");
+    lab.write_file("goal.json", "{");
     let restart_with = |file: &str, edit: &dyn Fn(String) -> String| {
         h1.stop(Signal::SIGTERM);
         fs::write(state.join(file), edit(fs::read_to_string(state.join(file)).unwrap())).unwrap();
@@ -100,14 +100,14 @@ fn what_a_newer_release_saved_is_understood_or_set_aside() {
     eventually("the goal is set aside", || {
         h1.status().says("h1", &["has no goal", "format 2", "goal.jsonl.unreadable"])
     });
-    assert!(site.vm("web").reaches("10.1.2.4"));
+    assert!(lab.vm("web").reaches("10.1.2.4"));
 }
 
 #[test]
 fn what_a_newer_release_says_is_understood_or_refused() {
-    let site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
-    let (controller, h1) = (site.controller(), site.host("h1"));
-    site.host("h2").stop(Signal::SIGTERM);
+    let lab = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
+    let (controller, h1) = (lab.controller(), lab.host("h1"));
+    lab.host("h2").stop(Signal::SIGTERM);
     let mut agent = controller.fake_agent("/servers/h2", "/servers/h2");
     let applied = agent.transaction().pop().unwrap();
     let state = |status| {
@@ -120,18 +120,18 @@ fn what_a_newer_release_says_is_understood_or_refused() {
     eventually("it is understood", || controller.status().says("h2", &["Warning Unknown news"]));
     assert!(controller.status().says("networkInterfaces/db", &["Failure Unknown news"]));
 
-    let tls_dir = site.lab.path("tls-h2");
+    let tls_dir = lab.path("tls-h2");
     let hello = json!({"type": "hello", "node": "/servers/h2", "versions": [2], "facts": "in another form"});
     let mut agent =
-        site.router.enter(|| FakeAgent::dial(controller.channel().parse().unwrap(), &tls_dir)).unwrap();
+        lab.router.enter(|| FakeAgent::dial(controller.channel().parse().unwrap(), &tls_dir)).unwrap();
     agent.say(&hello).unwrap();
     assert_eq!(agent.transaction()[0]["message"], "this controller speaks only version 1");
 
     controller.stop(Signal::SIGTERM);
-    let impostor = FakeController::listen(&site.router, &controller.channel(), &controller.pki());
-    let mut caller = impostor.accept();
+    let fake = FakeController::listen(&lab.router, &controller.channel(), &controller.pki());
+    let mut connection = fake.accept();
     let empty = [json!({"type": "snapshot"}), json!({"type": "commit", "store": "new", "revision": 1})];
-    caller.say(&[&json!({"type": "welcome", "version": 2}), &empty[0], &empty[1]]).unwrap();
+    connection.say(&[&json!({"type": "welcome", "version": 2}), &empty[0], &empty[1]]).unwrap();
     eventually("it is refused", || h1.status().says("h1", &["it speaks version 2, not 1", "stays in force"]));
-    assert!(site.vm("web").reaches("10.1.2.4"));
+    assert!(lab.vm("web").reaches("10.1.2.4"));
 }

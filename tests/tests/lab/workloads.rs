@@ -10,26 +10,24 @@ use southd_lab::*;
 use crate::diagnosis::ask;
 
 /// `HostLab::two_hosts`, and the NIC `new` at 10.1.1.9 and fd00:1::9, which has no port. `db` says its name at port 80.
-fn site(source: Source, server: &str) -> HostLab {
-    let mut site = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, source);
-    site.change(|goal| {
+fn start_lab(source: Source, server: &str) -> HostLab {
+    let mut lab = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, source);
+    lab.change(|goal| {
         goal.nic("new", server, "red", &["10.1.1.9", "fd00:1::9"]).set_nic(
             "new",
             "privateMacAddress",
             "02000000AA09",
         )
     });
-    site.vm("db").serve_whoami("db", 80);
-    site
+    lab.vm("db").serve_whoami("db", 80);
+    lab
 }
 
 /// Runs a script on h1 with empty directories in the place of these, so that it leaves nothing on the machine.
-fn apart(site: &HostLab, hidden: &str, script: &str) -> Command {
-    let script = format!(
-        "for path in {hidden}; do mount -t tmpfs lab $path; done; cd {:?}; {script}",
-        site.lab.path("")
-    );
-    let mut command = site.host("h1").command("timeout");
+fn apart(lab: &HostLab, hidden: &str, script: &str) -> Command {
+    let script =
+        format!("for path in {hidden}; do mount -t tmpfs lab $path; done; cd {:?}; {script}", lab.path(""));
+    let mut command = lab.host("h1").command("timeout");
     command.args(["--signal", "KILL", "200", "unshare"]);
     command.args(["--mount", "--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-ec", &script]);
     command
@@ -37,32 +35,32 @@ fn apart(site: &HostLab, hidden: &str, script: &str) -> Command {
 
 #[test]
 fn podman_attaches_a_container_to_a_nic_that_the_controller_then_places() {
-    let site = site(Source::Controller, "");
-    let (lab, h1) = (&site.lab, site.host("h1"));
+    let lab = start_lab(Source::Controller, "");
+    let h1 = lab.host("h1");
     ["plugins", "networks", "root/bin"]
         .into_iter()
         .for_each(|name| fs::create_dir_all(lab.path(name)).unwrap());
     std::os::unix::fs::symlink(binary("southd"), lab.path("plugins/southd")).unwrap();
     fs::copy("/bin/busybox", lab.path("root/bin/busybox")).unwrap();
     let plugin = json!({"type": "southd", "runDir": h1.directory("run")});
-    lab.write(
+    lab.write_file(
         "networks/red.conflist",
         json!({"cniVersion": "1.0.0", "name": "red", "plugins": [plugin]}).to_string(),
     );
     let (plugins, networks) = (lab.path("plugins"), lab.path("networks"));
-    lab.write("containers.conf", format!("[network]\nnetwork_backend = 'cni'\ncni_plugin_dirs = [{plugins:?}]\nnetwork_config_dir = {networks:?}"));
+    lab.write_file("containers.conf", format!("[network]\nnetwork_backend = 'cni'\ncni_plugin_dirs = [{plugins:?}]\nnetwork_config_dir = {networks:?}"));
     // The controller tells h2 of the NIC a moment after h1.
-    lab.write("root/job", "for to in 10.1.2.4 fd00:2::4; do busybox nc -w 20 $to 80 </dev/null; echo; done; busybox ip link show eth0");
+    lab.write_file("root/job", "for to in 10.1.2.4 fd00:2::4; do busybox nc -w 20 $to 80 </dev/null; echo; done; busybox ip link show eth0");
     let script = "mount -t cgroup2 lab /sys/fs/cgroup; CONTAINERS_CONF=containers.conf podman --runtime crun --storage-driver vfs --cgroup-manager cgroupfs --events-backend none \
         run --rm --name new --network red --cgroups disabled --ulimit host --rootfs $PWD/root /bin/busybox sh /job";
-    let said = Outcome::of(&mut apart(&site, "/run /var/lib /dev/shm", script)).stdout();
+    let said = Outcome::of(&mut apart(&lab, "/run /var/lib /dev/shm", script)).stdout();
     for words in ["db 10.1.1.9:", "db [fd00:1::9]:", "mtu 1450", "02:00:00:00:aa:09"] {
         assert!(said.contains(words), "{words}: {said}");
     }
     assert!(!h1.ip("link").contains("sdct"));
 
     // What podman does not call, or does not show.
-    let container = lab.namespace("container");
+    let container = lab.lab.namespace("container");
     let call_with = |command: &str, arguments: &str, version: &str, wait: u8| {
         let mut plugin = h1.command(binary("southd"));
         plugin.envs([("CNI_COMMAND", command), ("CNI_CONTAINERID", "c1"), ("CNI_IFNAME", "net0")]);
@@ -121,10 +119,10 @@ poweroff -f
 
 #[test]
 fn a_libvirt_guest_gets_its_address_by_dhcp_and_reaches_a_vm_on_another_host() {
-    let site = site(Source::Files, "h1");
-    let (lab, h1, cache) = (&site.lab, site.host("h1"), guest_kernel());
+    let lab = start_lab(Source::Files, "h1");
+    let (h1, cache) = (lab.host("h1"), guest_kernel());
     fs::create_dir(lab.path("initrd")).unwrap();
-    lab.write("initrd/init", INIT);
+    lab.write_file("initrd/init", INIT);
     let mut initrd = Command::new(source("tests/initrd.sh"));
     Outcome::of(
         initrd
@@ -155,12 +153,12 @@ fn a_libvirt_guest_gets_its_address_by_dhcp_and_reaches_a_vm_on_another_host() {
         lab.path("initrd.cpio").display(),
         lab.path("console.log").display(),
     );
-    lab.write("domain.xml", &domain);
-    lab.write("clone.xml", domain.replace("<name>new", "<name>clone"));
-    lab.write("wrong.xml", domain.replace("aa:09", "aa:08"));
+    lab.write_file("domain.xml", &domain);
+    lab.write_file("clone.xml", domain.replace("<name>new", "<name>clone"));
+    lab.write_file("wrong.xml", domain.replace("aa:09", "aa:08"));
     let hook = fs::read_to_string(source("packaging/southd/etc/libvirt/hooks/qemu.d/southd")).unwrap();
     let hook = hook.replace("/usr/bin/southd", binary("southd").to_str().unwrap());
-    lab.write(
+    lab.write_file(
         "hook",
         hook.replace(" -- ", &format!(" --config /dev/null --run-dir {:?} -- ", h1.directory("run"))),
     );
@@ -182,7 +180,7 @@ fn a_libvirt_guest_gets_its_address_by_dhcp_and_reaches_a_vm_on_another_host() {
         virsh resume new
         while virsh list --name | grep -q new; do sleep 0.5; done";
     let said =
-        Outcome::of(&mut apart(&site, "/run /var/lib /var/log /var/cache /etc/libvirt", script)).stdout();
+        Outcome::of(&mut apart(&lab, "/run /var/lib /var/log /var/cache /etc/libvirt", script)).stdout();
     assert!(
         said.contains("needs <mac address='02:00:00:00:aa:09'/>")
             && said.contains("in use by another VM")

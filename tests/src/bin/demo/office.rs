@@ -24,11 +24,11 @@ pub fn show(router: &Namespace, controller: &Controller, host: &Host, red: &Vm, 
         host.has_route("red", "10.9.0.0/24 BGP") && office.paths_to("10.1.0.0/16") == 1
     });
     shown(&mut gateway.southd("routes"));
-    let (greeting, _) = red.whoami_tcp(&format!("{}:80", BRANCH[0]));
+    let (whoami, _) = red.whoami_tcp(&format!("{}:80", BRANCH[0]));
     observed(
-        greeting.name == "office",
+        whoami.name == "office",
         "red-web to the office at 10.9.0.1",
-        &format!("passes, and is seen as {}", greeting.client.ip()),
+        &format!("passes, and is seen as {}", whoami.client.ip()),
     );
     observed(
         blue.ping_error(BRANCH[0]).contains("Unreachable"),

@@ -56,122 +56,122 @@ fn ask_at_once(router: &Namespace, vip: &str) -> Whoami {
 
 #[test]
 fn a_vip_waits_for_its_host_and_then_answers_its_very_first_packet() {
-    let mut cloud = MuxLab::new(&small_goal(MUX[0]), Source::Controller);
-    cloud.serve_whoami(&["web1"], 8080);
-    cloud.host("h1").with_agent(|agent| agent.signal(Signal::SIGSTOP));
-    cloud.write(|goal| goal.balancer("new", &OTHERS).forward("new", 80, 8081, json!({})).join("web1", "new"));
-    cloud.serve_whoami(&["web1"], 8081);
-    eventually("the MUX waits", || cloud.mux("m1").status().says("new", &["once a back end is ready"]));
-    assert_eq!(OTHERS.map(|vip| cloud.router.paths_to(vip)), [0; 2]);
+    let mut lab = MuxLab::new(&small_goal(MUX[0]), Source::Controller);
+    lab.serve_whoami(&["web1"], 8080);
+    lab.host("h1").with_agent(|agent| agent.signal(Signal::SIGSTOP));
+    lab.write(|goal| goal.balancer("new", &OTHERS).forward("new", 80, 8081, json!({})).join("web1", "new"));
+    lab.serve_whoami(&["web1"], 8081);
+    eventually("the MUX waits", || lab.mux("m1").status().says("new", &["once a back end is ready"]));
+    assert_eq!(OTHERS.map(|vip| lab.router.paths_to(vip)), [0; 2]);
     thread::scope(|scope| {
-        let router = &cloud.router;
+        let router = &lab.router;
         let askers = OTHERS.map(|vip| scope.spawn(move || ask_at_once(router, vip)));
-        cloud.host("h1").with_agent(|agent| agent.signal(Signal::SIGCONT));
+        lab.host("h1").with_agent(|agent| agent.signal(Signal::SIGCONT));
         assert_eq!(askers.map(|asker| asker.join().unwrap().name), ["web1"; 2]);
     });
 }
 
 #[test]
 fn nothing_is_announced_while_another_xdp_program_has_the_uplink() {
-    let edge = Edge::new(json!({}));
-    let _bird = edge.bird(neighbor());
-    edge.await_paths(&VIPS, 1);
-    attach_foreign_xdp(&edge.mux);
-    edge.await_paths(&VIPS, 0);
+    let lab = BgpLab::new(json!({}));
+    let _bird = lab.bird(neighbor());
+    lab.await_paths(&VIPS, 1);
+    attach_foreign_xdp(&lab.mux);
+    lab.await_paths(&VIPS, 0);
 
-    let log = RouteLog::start(&edge.router);
-    edge.mux.stop(Signal::SIGTERM);
-    edge.mux.start();
+    let log = RouteLog::start(&lab.router);
+    lab.mux.stop(Signal::SIGTERM);
+    lab.mux.start();
     eventually("it fails", || {
-        edge.mux.status().says("loadBalancers/web", &["Failure", "another XDP program"])
+        lab.mux.status().says("loadBalancers/web", &["Failure", "another XDP program"])
     });
-    eventually("it has its session", || edge.report()["peers"][0]["state"] == "Established");
-    assert_eq!(edge.report()["peers"][0]["announced"], 0);
+    eventually("it has its session", || lab.report()["peers"][0]["state"] == "Established");
+    assert_eq!(lab.report()["peers"][0]["announced"], 0);
     log.assert_untouched(&VIPS);
-    edge.mux.ip("link set uplink xdp off");
-    edge.await_paths(&VIPS, 1);
+    lab.mux.ip("link set uplink xdp off");
+    lab.await_paths(&VIPS, 1);
 }
 
 #[test]
 fn adding_and_removing_vips_down_to_none_resets_no_peer_and_withdraws_nothing_else() {
-    let mut edge = Edge::new(json!({}));
-    let bird = edge.bird(Neighbor { passive: true, ..neighbor() });
-    edge.await_paths(&VIPS, 1);
-    let log = RouteLog::start(&edge.router);
+    let mut lab = BgpLab::new(json!({}));
+    let bird = lab.bird(Neighbor { passive: true, ..neighbor() });
+    lab.await_paths(&VIPS, 1);
+    let log = RouteLog::start(&lab.router);
     for _ in 0..3 {
-        edge.write(|goal| goal.balancer("other", &OTHERS));
-        edge.await_paths(&OTHERS, 1);
-        edge.remove_balancer("other");
-        edge.await_paths(&OTHERS, 0);
+        lab.write(|goal| goal.balancer("other", &OTHERS));
+        lab.await_paths(&OTHERS, 1);
+        lab.remove_balancer("other");
+        lab.await_paths(&OTHERS, 0);
     }
     log.assert_untouched(&VIPS);
-    edge.remove_balancer("web");
-    edge.await_paths(&VIPS, 0);
-    edge.write(|goal| goal.balancer("web", &VIPS));
-    edge.await_paths(&VIPS, 1);
+    lab.remove_balancer("web");
+    lab.await_paths(&VIPS, 0);
+    lab.write(|goal| goal.balancer("web", &VIPS));
+    lab.await_paths(&VIPS, 1);
     assert_eq!(bird.establishments(MUX[0]), 1);
 }
 
 #[test]
 fn routes_stay_through_a_restart_and_a_vip_that_was_deleted_meanwhile_goes() {
-    let mut edge = Edge::new(json!({}));
-    let bird = edge.bird(neighbor());
-    edge.await_paths(&VIPS, 1);
-    let log = RouteLog::start(&edge.router);
+    let mut lab = BgpLab::new(json!({}));
+    let bird = lab.bird(neighbor());
+    lab.await_paths(&VIPS, 1);
+    let log = RouteLog::start(&lab.router);
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
-        edge.write(|goal| goal.balancer("other", &OTHERS));
-        edge.await_paths(&OTHERS, 1);
-        edge.mux.stop(signal);
+        lab.write(|goal| goal.balancer("other", &OTHERS));
+        lab.await_paths(&OTHERS, 1);
+        lab.mux.stop(signal);
         eventually("the router notices", || !bird.is_established(MUX[0]));
-        edge.remove_balancer("other");
-        edge.await_paths(&OTHERS, 1);
-        edge.mux.start();
-        edge.await_paths(&OTHERS, 0);
+        lab.remove_balancer("other");
+        lab.await_paths(&OTHERS, 1);
+        lab.mux.start();
+        lab.await_paths(&OTHERS, 0);
     }
     log.assert_untouched(&VIPS);
 }
 
 #[test]
 fn routes_stay_through_a_restart_with_bfd_if_the_router_takes_that_gracefully() {
-    let edge = Edge::new(json!({"enableBfd": true, "bfdIntervalInMilliseconds": 100, "bfdMultiplier": 15}));
-    let bird = edge.bird(Neighbor { bfd: true, bfd_is_graceful: true, ..neighbor() });
-    edge.await_paths(&VIPS, 1);
-    let log = RouteLog::start(&edge.router);
+    let lab = BgpLab::new(json!({"enableBfd": true, "bfdIntervalInMilliseconds": 100, "bfdMultiplier": 15}));
+    let bird = lab.bird(Neighbor { bfd: true, bfd_is_graceful: true, ..neighbor() });
+    lab.await_paths(&VIPS, 1);
+    let log = RouteLog::start(&lab.router);
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
         eventually("BFD is up", || bird.is_bfd_up(MUX[0]));
-        edge.mux.stop(signal);
+        lab.mux.stop(signal);
         eventually("BFD is down", || !bird.is_bfd_up(MUX[0]));
-        edge.mux.start();
-        edge.mux.settle();
+        lab.mux.start();
+        lab.mux.settle();
     }
     log.assert_untouched(&VIPS);
 }
 
 #[test]
 fn routes_stay_through_a_restart_whatever_is_known_of_the_back_ends() {
-    let mut cloud = MuxLab::new(&small_goal(MUX[0]), Source::Controller);
-    cloud.await_paths(&VIPS, 1);
-    let log = RouteLog::start(&cloud.router);
-    let restart = |cloud: &MuxLab, signal| {
-        let ends = || cloud.bird.log().matches("Neighbor graceful restart done").count();
+    let mut lab = MuxLab::new(&small_goal(MUX[0]), Source::Controller);
+    lab.await_paths(&VIPS, 1);
+    let log = RouteLog::start(&lab.router);
+    let restart = |lab: &MuxLab, signal| {
+        let ends = || lab.bird.log().matches("Neighbor graceful restart done").count();
         let before = ends();
-        cloud.mux("m1").stop(signal);
-        cloud.mux("m1").start();
+        lab.mux("m1").stop(signal);
+        lab.mux("m1").start();
         eventually("the router has swept its stale routes", || ends() > before);
         log.assert_untouched(&VIPS);
     };
-    restart(&cloud, Signal::SIGTERM);
+    restart(&lab, Signal::SIGTERM);
 
     // The host cannot say whether the new probe passes, and the rule for port 80 works all the while.
-    cloud.host("h1").with_agent(|agent| agent.signal(Signal::SIGSTOP));
-    cloud.write(|goal| {
+    lab.host("h1").with_agent(|agent| agent.signal(Signal::SIGSTOP));
+    lab.write(|goal| {
         let probe = json!({"protocol": "Tcp", "port": 8081});
         goal.child("web", "probes", "new", probe).forward("web", 81, 8081, json!({"probe": "new"}))
     });
-    let revision = cloud.controller().status().0["revision"].clone();
-    eventually("the MUX has the rule", || cloud.mux("m1").status().0["revision"] == revision);
-    restart(&cloud, Signal::SIGKILL);
+    let revision = lab.controller().status().0["revision"].clone();
+    eventually("the MUX has the rule", || lab.mux("m1").status().0["revision"] == revision);
+    restart(&lab, Signal::SIGKILL);
 
-    cloud.controller().stop(Signal::SIGKILL);
-    restart(&cloud, Signal::SIGKILL);
+    lab.controller().stop(Signal::SIGKILL);
+    restart(&lab, Signal::SIGKILL);
 }

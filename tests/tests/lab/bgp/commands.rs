@@ -6,12 +6,12 @@ use super::*;
 
 #[test]
 fn bgp_shows_peers_and_local_and_learned_routes() {
-    let edge = Edge::new(json!({}));
-    edge.bird(neighbor()).originate(&["198.51.100.0/24"]);
-    edge.await_paths(&VIPS, 1);
-    eventually("the route is learned", || edge.report()["peers"][0]["received"] == 1);
+    let lab = BgpLab::new(json!({}));
+    lab.bird(neighbor()).originate(&["198.51.100.0/24"]);
+    lab.await_paths(&VIPS, 1);
+    eventually("the route is learned", || lab.report()["peers"][0]["received"] == 1);
 
-    let table = edge.southd("bgp", &[]);
+    let table = lab.southd("bgp", &[]);
     let rows: Vec<_> = table.lines().map(|line| line.split_whitespace().collect::<Vec<_>>()).collect();
     assert!(matches!(rows[1][..], ["192.0.2.1", "65000", "Established", _, "2", "1", "-"]), "{table}");
     for row in [
@@ -22,7 +22,7 @@ fn bgp_shows_peers_and_local_and_learned_routes() {
         assert!(rows.iter().any(|found| found == row), "{table}");
     }
 
-    let report = edge.report();
+    let report = lab.report();
     let pick = |item: &Value, names: &[&str]| names.iter().map(|name| item[name].clone()).collect::<Value>();
     assert_eq!(
         pick(&report["peers"][0], &["address", "asn", "state", "announced", "gracefulRestart", "lastError"]),
@@ -54,24 +54,24 @@ fn a_host_refuses_bgp_and_drain() {
 
 #[test]
 fn a_drain_withdraws_and_lasts_through_a_restart_until_it_is_undone() {
-    let edge = Edge::new(json!({}));
-    let bird = edge.bird(neighbor());
-    edge.await_paths(&VIPS, 1);
-    assert!(edge.southd("drain", &[]).contains("withdrawn"));
-    edge.await_paths(&VIPS, 0);
+    let lab = BgpLab::new(json!({}));
+    let bird = lab.bird(neighbor());
+    lab.await_paths(&VIPS, 1);
+    assert!(lab.southd("drain", &[]).contains("withdrawn"));
+    lab.await_paths(&VIPS, 0);
     assert_eq!(bird.establishments(MUX[0]), 1);
 
-    edge.mux.stop(Signal::SIGKILL);
-    edge.mux.start();
-    assert!(edge.mux.settle().says("m1", &["Warning", "drain --undo"]));
-    assert!(edge.southd("bgp", &[]).starts_with("Drained"));
-    let report = edge.report();
+    lab.mux.stop(Signal::SIGKILL);
+    lab.mux.start();
+    assert!(lab.mux.settle().says("m1", &["Warning", "drain --undo"]));
+    assert!(lab.southd("bgp", &[]).starts_with("Drained"));
+    let report = lab.report();
     assert!(report["isDrained"] == true && report["peers"][0]["announced"] == 0, "{report}");
-    assert_eq!(VIPS.map(|vip| edge.router.paths_to(vip)), [0; 2]);
+    assert_eq!(VIPS.map(|vip| lab.router.paths_to(vip)), [0; 2]);
 
-    edge.southd("drain", &["--undo"]);
-    edge.await_paths(&VIPS, 1);
-    edge.mux.stop(Signal::SIGKILL);
-    edge.mux.start();
-    assert!(edge.mux.settle().state("m1").starts_with("Success"));
+    lab.southd("drain", &["--undo"]);
+    lab.await_paths(&VIPS, 1);
+    lab.mux.stop(Signal::SIGKILL);
+    lab.mux.start();
+    assert!(lab.mux.settle().state("m1").starts_with("Success"));
 }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use southd_lab::goal::link;
 use southd_lab::*;
 
-use super::{Rig, with};
+use super::{ApiLab, with};
 
 on_both_stores!(each_code_arises_and_nothing_changes);
 
@@ -17,8 +17,8 @@ fn documented(heading: &str) -> BTreeSet<&'static str> {
     rest.split("\n#").next().unwrap().split('`').skip(1).step_by(2).collect()
 }
 
-fn each_code_arises_and_nothing_changes(rig @ Rig { api, other, lab, .. }: &Rig) {
-    rig.fill();
+fn each_code_arises_and_nothing_changes(api_lab @ ApiLab { api, other, lab, .. }: &ApiLab) {
+    api_lab.fill();
     fs::create_dir_all(lab.path("backups/full")).and(fs::write(lab.path("backups/full/file"), "")).unwrap();
     let revision = || other.get("/southd/v1/status").expect(200)["revision"].take();
     let (before, mut seen, mut wrong) = (revision(), BTreeSet::new(), Vec::new());
@@ -49,7 +49,7 @@ fn each_code_arises_and_nothing_changes(rig @ Rig { api, other, lab, .. }: &Rig)
     assert_eq!(revision(), before);
 
     let mut expected = documented("## Codes that arise");
-    match &rig.etcd {
+    match &api_lab.etcd {
         Some(etcd) => {
             etcd.kill(0);
             check(api.delete("/networkInterfaces/web3"), "503 ServiceUnavailable".into());

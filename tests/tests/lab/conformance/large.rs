@@ -4,14 +4,14 @@
 use serde_json::{Value, json};
 use southd_lab::*;
 
-use super::Rig;
+use super::ApiLab;
 use crate::monitoring::fetch;
 
 const BALANCER: &str = "/loadBalancers/big";
 
 #[test]
 fn a_call_about_one_rule_of_a_large_balancer_does_not_build_the_state_of_every_endpoint() {
-    let Rig { api, controllers, .. } = &Rig::new(false);
+    let ApiLab { api, controllers, .. } = &ApiLab::new(false);
     api.apply(&Goal::large_balancer(250, 1000)).expect(200);
     let peak = || controllers[0].with_process(|process| process.kibibytes("VmHWM")) >> 10;
     let (before, rule) = (peak(), format!("{BALANCER}/loadBalancingRules/1100"));
@@ -30,7 +30,7 @@ fn a_call_about_one_rule_of_a_large_balancer_does_not_build_the_state_of_every_e
 fn a_large_balancer_has_the_state_that_a_small_one_would() {
     // The state of the second is worked out from a copy, while the controller's lock is free.
     let [small, large] = [1, 30].map(|rules| {
-        let Rig { api, controllers, .. } = &Rig::new(false);
+        let ApiLab { api, controllers, .. } = &ApiLab::new(false);
         api.apply(&Goal::large_balancer(rules, 20)).expect(200);
         let mut host = controllers[0].fake_agent("/servers/h1", "/servers/h1");
         let verdict = json!({
@@ -55,7 +55,7 @@ fn a_large_balancer_has_the_state_that_a_small_one_would() {
 
 #[test]
 fn writes_to_the_children_of_one_resource_at_once_lose_none() {
-    let Rig { controllers, api, .. } = &Rig::new(true);
+    let ApiLab { controllers, api, .. } = &ApiLab::new(true);
     api.put("/accessControlLists/a", &json!({})).expect(201);
     std::thread::scope(|scope| {
         for (writer, controller) in controllers.iter().chain(controllers).enumerate() {
@@ -74,7 +74,7 @@ fn writes_to_the_children_of_one_resource_at_once_lose_none() {
 #[test]
 fn a_nic_that_is_applied_again_keeps_its_allocated_values_unless_its_subnet_moves() {
     const NIC: &str = "/networkInterfaces/a";
-    let Rig { api, .. } = &Rig::new(false);
+    let ApiLab { api, .. } = &ApiLab::new(false);
     let mut goal = Goal::of_hosts(&[]);
     let ip =
         json!({"resourceId": "0", "properties": {"subnet": goal::link("/virtualNetworks/red/subnets/0")}});

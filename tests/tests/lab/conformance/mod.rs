@@ -1,18 +1,18 @@
 //! Tests of the REST API against its specification, on both stores. This file has the controllers and the goal that
 //! they share.
 
-/// Makes two tests of each function that takes a `Rig`.
+/// Makes two tests of each function that takes an `ApiLab`.
 macro_rules! on_both_stores {
     ($($test:ident),* $(,)?) => {$(
         mod $test {
             #[test]
             fn embedded() {
-                super::$test(&crate::conformance::Rig::new(false));
+                super::$test(&crate::conformance::ApiLab::new(false));
             }
 
             #[test]
             fn etcd() {
-                super::$test(&crate::conformance::Rig::new(true));
+                super::$test(&crate::conformance::ApiLab::new(true));
             }
         }
     )*};
@@ -29,7 +29,7 @@ use southd_lab::goal::link;
 use southd_lab::*;
 
 /// With etcd, `api` and `other` are clients of two controllers.
-pub struct Rig {
+pub struct ApiLab {
     pub lab: Lab,
     pub etcd: Option<Etcd>,
     pub controllers: Vec<Controller>,
@@ -37,7 +37,7 @@ pub struct Rig {
     pub other: Api,
 }
 
-impl Rig {
+impl ApiLab {
     pub fn new(has_etcd: bool) -> Self {
         let lab = Lab::new();
         let namespace = lab.namespace("controller");

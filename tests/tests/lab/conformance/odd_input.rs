@@ -7,11 +7,11 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use southd_lab::*;
 
-use super::{Rig, everything, with};
+use super::{ApiLab, everything, with};
 
 on_both_stores!(a_tag_with_the_json_parsers_reserved_key_stays_text);
 
-fn a_tag_with_the_json_parsers_reserved_key_stays_text(Rig { lab, controllers, api, .. }: &Rig) {
+fn a_tag_with_the_json_parsers_reserved_key_stays_text(ApiLab { lab, controllers, api, .. }: &ApiLab) {
     const ACL: &str = "/networking/v1/accessControlLists/odd";
     const TAG: &str = r#""$serde_json::private::RawValue":"text""#;
     let (first, last, answer) = (&controllers[0], controllers.last().unwrap(), lab.path("answer.json"));
@@ -39,7 +39,7 @@ fn a_tag_with_the_json_parsers_reserved_key_stays_text(Rig { lab, controllers, a
 
 on_both_stores!(an_unknown_property_is_named_in_a_warning_header);
 
-fn an_unknown_property_is_named_in_a_warning_header(Rig { api, .. }: &Rig) {
+fn an_unknown_property_is_named_in_a_warning_header(ApiLab { api, .. }: &ApiLab) {
     let warning = |properties| {
         let answer = api.put("/accessControlLists/web", &with(properties));
         assert!(answer.status < 300, "{}", answer.body);
@@ -72,8 +72,8 @@ fn containers(pointer: &str, value: &Value, found: &mut Vec<String>) {
 
 #[test]
 fn text_in_the_place_of_any_object_or_list_is_taken_or_refused() {
-    let rig @ Rig { api, controllers, .. } = &Rig::new(false);
-    rig.fill();
+    let api_lab @ ApiLab { api, controllers, .. } = &ApiLab::new(false);
+    api_lab.fill();
     // What it tells of its uplink is written into each version of its server.
     let mut host = controllers[0].fake_agent("/servers/h1", "/servers/h1");
     host.say(&json!({"type": "facts", "addresses": ["192.0.2.11/24"]})).unwrap();

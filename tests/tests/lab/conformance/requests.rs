@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use southd_lab::goal::rule;
 use southd_lab::*;
 
-use super::{Rig, with};
+use super::{ApiLab, with};
 
 on_both_stores!(
     preconditions_follow_the_three_tables,
@@ -16,8 +16,8 @@ on_both_stores!(
     a_retry_gets_the_same_answer_and_is_not_carried_out_again,
 );
 
-fn preconditions_follow_the_three_tables(rig @ Rig { api, other, .. }: &Rig) {
-    rig.fill();
+fn preconditions_follow_the_three_tables(api_lab @ ApiLab { api, other, .. }: &ApiLab) {
+    api_lab.fill();
     let rule = json!({"properties": rule("x 200 Inbound Allow TCP * * 80")["properties"]});
     for (reference, body) in
         [("/accessControlLists/x", with(json!({}))), ("/accessControlLists/web/aclRules/x", rule)]
@@ -52,8 +52,8 @@ fn preconditions_follow_the_three_tables(rig @ Rig { api, other, .. }: &Rig) {
     }
 }
 
-fn an_etag_moves_with_what_is_above_and_below_it(rig @ Rig { api, .. }: &Rig) {
-    rig.fill();
+fn an_etag_moves_with_what_is_above_and_below_it(api_lab @ ApiLab { api, .. }: &ApiLab) {
+    api_lab.fill();
     let network = "/logicalNetworks/vips";
     let family = [
         "",
@@ -67,7 +67,7 @@ fn an_etag_moves_with_what_is_above_and_below_it(rig @ Rig { api, .. }: &Rig) {
         .into_iter()
         .chain(["/loadBalancerManager/config".into()])
         .collect();
-    let last = rig.controllers.last().unwrap();
+    let last = api_lab.controllers.last().unwrap();
     let etags = || Vec::from_iter(all.iter().map(|reference| last.api().get(reference).body["etag"].take()));
     for (round, (written, moved)) in
         [(2, "xxx..."), (1, "xxxx.."), (4, "x...x."), (0, "xxxxx."), (3, "xx.x..")].into_iter().enumerate()
@@ -84,8 +84,8 @@ fn an_etag_moves_with_what_is_above_and_below_it(rig @ Rig { api, .. }: &Rig) {
     assert_eq!(etags(), before);
 }
 
-fn a_patch_is_a_merge_patch(rig @ Rig { api, other, .. }: &Rig) {
-    rig.fill();
+fn a_patch_is_a_merge_patch(api_lab @ ApiLab { api, other, .. }: &ApiLab) {
+    api_lab.fill();
     let nic = "/networkInterfaces/web1";
     let first =
         json!({"tags": {"a": "1"}, "properties": {"portSettings": {"stormLimit": 5, "portFlowLimit": 6}}});
@@ -112,7 +112,7 @@ fn a_patch_is_a_merge_patch(rig @ Rig { api, other, .. }: &Rig) {
     assert!(!json!([retyped.body, other.get("/credentials/login").body]).to_string().contains("hunter2"));
 }
 
-fn a_misspelled_dry_run_applies_nothing(Rig { api, .. }: &Rig) {
+fn a_misspelled_dry_run_applies_nothing(ApiLab { api, .. }: &ApiLab) {
     let post = |query| {
         api.send("POST", &format!("/southd/v2/apply?{query}"), &[], &json!({"resourceRef": "/servers/a"}))
     };
@@ -125,7 +125,7 @@ fn a_misspelled_dry_run_applies_nothing(Rig { api, .. }: &Rig) {
     api.get("/servers/a").expect(200);
 }
 
-fn a_parameter_that_would_change_the_answer_is_honoured_or_refused(Rig { api, .. }: &Rig) {
+fn a_parameter_that_would_change_the_answer_is_honoured_or_refused(ApiLab { api, .. }: &ApiLab) {
     api.put("/servers/a", &json!({})).expect(201);
     for (method, target, name) in [
         ("GET", "/servers?$filter=resourceId%20eq%20'b'", "$filter"),
@@ -150,7 +150,7 @@ fn a_parameter_that_would_change_the_answer_is_honoured_or_refused(Rig { api, ..
     assert!(listed.as_array().unwrap().len() == 1 && listed[0]["resourceId"] == "a", "{listed}");
 }
 
-fn a_retry_gets_the_same_answer_and_is_not_carried_out_again(rig @ Rig { api, other, .. }: &Rig) {
+fn a_retry_gets_the_same_answer_and_is_not_carried_out_again(api_lab @ ApiLab { api, other, .. }: &ApiLab) {
     let acl = "/accessControlLists/a";
     let version = |number: u8| json!({"tags": {"version": number}, "properties": {}});
     let send = |api: &Api, method, id: &str, body: &Value| {
@@ -165,13 +165,13 @@ fn a_retry_gets_the_same_answer_and_is_not_carried_out_again(rig @ Rig { api, ot
     send(api, "PUT", "1", &version(2)).expect(201);
     assert_eq!([refused.status, created.status, deleted.status], [404, 201, 200]);
 
-    rig.controllers[0].stop(Signal::SIGKILL);
-    rig.controllers[0].start(&[]);
-    let api = &rig.controllers[0].api();
+    api_lab.controllers[0].stop(Signal::SIGKILL);
+    api_lab.controllers[0].start(&[]);
+    let api = &api_lab.controllers[0].api();
     assert_eq!(send(api, "PATCH", "0", &version(0)), refused);
     assert_eq!(send(api, "PUT", "1", &version(1)), created);
     assert_eq!(send(api, "DELETE", "2", &Value::Null), deleted);
-    let other = if rig.etcd.is_some() { other } else { api };
+    let other = if api_lab.etcd.is_some() { other } else { api };
     assert_eq!(send(other, "PUT", "1", &version(1)).body, created.body);
     assert_eq!(other.get(acl).body["tags"]["version"], 2);
 

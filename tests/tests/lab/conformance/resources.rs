@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use southd_lab::goal::link;
 use southd_lab::*;
 
-use super::{Rig, everything, with};
+use super::{ApiLab, everything, with};
 
 on_both_stores!(
     each_type_is_put_read_listed_and_deleted,
@@ -85,7 +85,7 @@ fn missing(path: &str, written: &Value, shown: &Value, found: &mut BTreeSet<Stri
     }
 }
 
-fn each_type_is_put_read_listed_and_deleted(Rig { api, other, .. }: &Rig) {
+fn each_type_is_put_read_listed_and_deleted(ApiLab { api, other, .. }: &ApiLab) {
     let mut goal = everything();
     // A mirror's collector is in the network that names the mirror, which takes two steps.
     goal.set_subnets("red", &[1], "serviceInsertion", Value::Null);
@@ -135,8 +135,8 @@ fn children(resource: &Value) -> Vec<&Value> {
     lists.filter(|it| it["etag"].is_string()).flat_map(|it| [children(it), vec![it]].concat()).collect()
 }
 
-fn each_child_is_read_listed_deleted_and_put(rig @ Rig { api, other, .. }: &Rig) {
-    rig.fill();
+fn each_child_is_read_listed_deleted_and_put(api_lab @ ApiLab { api, other, .. }: &ApiLab) {
+    api_lab.fill();
     let mut remade = BTreeSet::new();
     for top in everything().0.keys().map(|reference| api.get(reference).expect(200)) {
         for inside in children(&top) {
@@ -204,7 +204,7 @@ fn strip_reports(value: &mut Value) {
     }
 }
 
-fn a_dump_is_made_one_put_at_a_time_and_comes_back(Rig { api, other, .. }: &Rig) {
+fn a_dump_is_made_one_put_at_a_time_and_comes_back(ApiLab { api, other, .. }: &ApiLab) {
     let Some(dump) = samples("lab-dump") else { return };
     let mut goal = Goal::default();
     for path in std::fs::read_dir(dump).unwrap().map(|entry| entry.unwrap().path()) {
@@ -233,8 +233,8 @@ fn a_dump_is_made_one_put_at_a_time_and_comes_back(Rig { api, other, .. }: &Rig)
     assert_eq!(json!(gaps), json!({"/credentials/NCHostUser": ["value \"removed_for_security_reasons\""]}));
 }
 
-fn a_get_shows_who_uses_a_resource_and_how_full_a_pool_is(rig @ Rig { api, other, .. }: &Rig) {
-    rig.fill();
+fn a_get_shows_who_uses_a_resource_and_how_full_a_pool_is(api_lab @ ApiLab { api, other, .. }: &ApiLab) {
+    api_lab.fill();
     let shown = |reference: &str| other.get(reference).expect(200)["properties"].take();
     let web1 = ["/networkInterfaces/web1/ipConfigurations/0", "/networkInterfaces/web1/ipConfigurations/1"];
     for (reference, property, users) in [
@@ -299,7 +299,7 @@ fn a_get_shows_who_uses_a_resource_and_how_full_a_pool_is(rig @ Rig { api, other
     assert_eq!(taken(), 2);
 }
 
-fn lists_come_whole_or_in_pages(Rig { api, .. }: &Rig) {
+fn lists_come_whole_or_in_pages(ApiLab { api, .. }: &ApiLab) {
     let mut goal = Goal::default();
     let names: Vec<_> = (0..600).map(|number| format!("a &+%{number:03}")).collect();
     names.iter().for_each(|name| _ = goal.acl(name, "Deny", &[""; 0]));
@@ -331,7 +331,7 @@ fn lists_come_whole_or_in_pages(Rig { api, .. }: &Rig) {
     assert_eq!(api.get("/servers?$top=0").code(), "400 InvalidParameterValue");
 }
 
-fn concurrent_writers_never_get_the_same_value(rig: &Rig) {
+fn concurrent_writers_never_get_the_same_value(api_lab: &ApiLab) {
     let mut goal = everything();
     // Each pool has just as many left as are asked for.
     goal.network("small", 5030, &["10.9.0.0/28"]).set("/macPools/macs", "endMacAddress", "06-00-00-00-00-0C");
@@ -341,12 +341,12 @@ fn concurrent_writers_never_get_the_same_value(rig: &Rig) {
         "203.0.113.15",
     );
     goal.network_manager(json!({"virtualSubnetIdRange": {"startId": 6000, "endId": 6012}}));
-    rig.api.apply(&goal).expect(200);
+    api_lab.api.apply(&goal).expect(200);
     let ip = json!([{"resourceId": "0", "properties": {"subnet": link("/virtualNetworks/small/subnets/0")}}]);
     let mut network = goal.0["/virtualNetworks/twin"]["properties"].clone();
     network["subnets"][0]["properties"]["virtualSubnetId"].take();
     let write = |number: usize| {
-        let api = rig.controllers[number % rig.controllers.len()].api();
+        let api = api_lab.controllers[number % api_lab.controllers.len()].api();
         let put = |kind, properties| {
             api.put(&format!("/{kind}/n{number}"), &with(properties)).expect(201)["properties"].take()
         };
@@ -365,5 +365,5 @@ fn concurrent_writers_never_get_the_same_value(rig: &Rig) {
     });
     assert_eq!(values.len(), 4 * 13);
     let one_more = with(json!({"privateMacAddress": "020000009999", "ipConfigurations": ip}));
-    assert_eq!(rig.other.put("/networkInterfaces/late", &one_more).code(), "400 SubnetIsFull");
+    assert_eq!(api_lab.other.put("/networkInterfaces/late", &one_more).code(), "400 SubnetIsFull");
 }

@@ -23,10 +23,10 @@ fn the_agents_answer_the_controllers_diagnostics() {
     goal.0.remove("/loadBalancerMuxes/m2");
     goal.leave("web1").forward("web", 80, 80, json!({})).give_public_ips("app", &["203.0.113.20"]);
     goal.acl("db", "Permit", &["no 200 Inbound Deny TCP * * 22"]).attach_acl("web2", "db");
-    let cloud = MuxLab::new(&goal, Source::Scattered);
-    cloud.await_paths(&[VIP[0], "203.0.113.20"], 1);
-    cloud.vm("web2").serve(80);
-    let (api, other) = (cloud.controllers[0].api(), cloud.controllers[1].api());
+    let lab = MuxLab::new(&goal, Source::Scattered);
+    lab.await_paths(&[VIP[0], "203.0.113.20"], 1);
+    lab.vm("web2").serve(80);
+    let (api, other) = (lab.controllers[0].api(), lab.controllers[1].api());
 
     let red = link("/virtualNetworks/red");
     let request = json!({"properties": {"senderVirtualNetwork": red, "receiverVirtualNetwork": red,
@@ -63,7 +63,7 @@ fn the_agents_answer_the_controllers_diagnostics() {
         assert_eq!(api.put("/diagnostics/connectivityCheck", &request).code(), format!("400 {code}"));
     }
 
-    let trace = |flags: &str| Outcome::of(cloud.controllers[2].command("trace").args(flags.split(' ')));
+    let trace = |flags: &str| Outcome::of(lab.controllers[2].command("trace").args(flags.split(' ')));
     let by_mux = [
         "source to 203.0.113.20",
         "/loadBalancerMuxes/m1",
@@ -80,12 +80,12 @@ fn the_agents_answer_the_controllers_diagnostics() {
         &["/servers/h2 drops it at /accessControlLists/db/aclRules/no"],
     );
     // Only a real packet shows these.
-    cloud.vm("web3").sysctl("net/ipv4/icmp_echo_ignore_all", "1");
+    lab.vm("web3").sysctl("net/ipv4/icmp_echo_ignore_all", "1");
     assert_tells(trace("--nic app --to 10.1.1.6"), 3, &["web3 gets it", "its own firewall"]);
     let wall = "table inet wall { chain in { type filter hook input priority 0; udp dport 4789 drop; }; }";
-    Outcome::of(cloud.host("h1").command("nft").arg(wall)).stdout();
+    Outcome::of(lab.host("h1").command("nft").arg(wall)).stdout();
     assert_tells(trace("--nic app --to 10.1.1.5"), 3, &["lost on its way back"]);
-    Outcome::of(cloud.host("h2").command("nft").arg(wall)).stdout();
+    Outcome::of(lab.host("h2").command("nft").arg(wall)).stdout();
     assert_tells(trace("--nic app --to 10.1.1.5"), 3, &["it does not come to /servers/h2", "southd doctor"]);
 
     let balancing = || {
@@ -111,8 +111,8 @@ fn the_agents_answer_the_controllers_diagnostics() {
         );
     }
 
-    cloud.mux("m1").stop(Signal::SIGTERM);
-    eventually("the MUX is away", || cloud.controller().status().says("m1", &["away"]));
+    lab.mux("m1").stop(Signal::SIGTERM);
+    eventually("the MUX is away", || lab.controller().status().says("m1", &["away"]));
     assert_eq!(balancing()["MuxState"]["dataRetrievalFailed"], true);
     let action = api.put("/diagnostics/networkcontrollerstate", &json!({"properties": {}})).expect(200);
     assert_eq!(action["properties"]["lastQueryTimeStamp"].as_str().unwrap().len(), "MMddyyyyHHmmssfff".len());

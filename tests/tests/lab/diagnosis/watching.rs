@@ -32,24 +32,24 @@ fn drops_flows_and_counters_show_real_traffic_and_a_bundle_has_no_secret() {
     goal.acl("web", "Permit", &["no 200 Inbound Deny UDP * * 22"]).attach_acl("web1", "web");
     goal.put("/credentials/login", json!({"type": "UsernamePassword", "userName": "u", "value": "hunter2"}));
     goal.set("/servers/h1", "pasword", "hunter3").set("/servers/h1", "apiToken", "hunter4");
-    let cloud = MuxLab::new(&goal, Source::Files);
-    let (h1, m1) = (cloud.host("h1"), cloud.mux("m1"));
-    cloud.await_paths(&VIP, 1);
+    let lab = MuxLab::new(&goal, Source::Files);
+    let (h1, m1) = (lab.host("h1"), lab.mux("m1"));
+    lab.await_paths(&VIP, 1);
 
-    let denied = cloud.vm("app").udp("10.1.1.4:22");
+    let denied = lab.vm("app").udp("10.1.1.4:22");
     let mut drop = first_drop(h1, &["--nic", "web1"], || _ = denied.send(b"?").unwrap());
     assert!(drop["time"].take().is_string());
     let source = json!({"address": "10.1.1.7", "port": denied.local_addr().unwrap().port()});
     let expected = json!({"time": null, "resourceRef": "/networkInterfaces/web1", "direction": "Inbound", "reason": "AclRule",
         "protocol": "udp", "source": source, "destination": {"address": "10.1.1.4", "port": 22}});
     assert_eq!(drop, expected);
-    let drop = first_drop(m1, &[], || _ = cloud.client.udp("[2001:db8:f::10]:9").send(b"?").unwrap());
+    let drop = first_drop(m1, &[], || _ = lab.client.udp("[2001:db8:f::10]:9").send(b"?").unwrap());
     assert_eq!([&drop["resourceRef"], &drop["reason"]], ["/loadBalancers/web", "NoService"]);
 
-    cloud.vm("web1").serve(8080);
-    cloud.client.serve(80);
+    lab.vm("web1").serve(8080);
+    lab.client.serve(80);
     let (inward, outward) =
-        (cloud.client.connect("203.0.113.10:80"), cloud.vm("web1").connect("198.51.100.2:80"));
+        (lab.client.connect("203.0.113.10:80"), lab.vm("web1").connect("198.51.100.2:80"));
     let words = [
         "web1",
         "Inbound",
@@ -65,9 +65,9 @@ fn drops_flows_and_counters_show_real_traffic_and_a_bundle_has_no_secret() {
     assert_tells(ask(h1, "flows --nat --limit 1"), 0, &["2 flows, of which 1 are listed"]);
     assert_tells(ask(m1, "flows --port 80"), 0, &["web1", "Balanced", "203.0.113.10:80", "1 flow"]);
     assert_tells(ask(h1, "flows --clear"), 2, &["--all"]);
-    let active = cloud.counter("web1", "ActiveFlows");
+    let active = lab.counter("web1", "ActiveFlows");
     assert_eq!(ask_json(h1, "flows --clear --address 203.0.113.10:80")["total"], 1);
-    assert_eq!(cloud.counter("web1", "ActiveFlows"), active - 2);
+    assert_eq!(lab.counter("web1", "ActiveFlows"), active - 2);
     assert_eq!(ask_json(h1, "flows --nat")["flows"][0]["direction"], "Outbound");
     assert_eq!(["flows --clear --all", "flows"].map(|line| ask_json(m1, line)["total"].take()), [1, 0]);
     // The client's next packet makes both again.
@@ -85,7 +85,7 @@ fn drops_flows_and_counters_show_real_traffic_and_a_bundle_has_no_secret() {
     watch.kill().and(watch.wait()).unwrap();
     assert!(hit.unwrap()["perSecond"].as_f64().is_some_and(|rate| rate > 0.0 && rate < 11.0));
 
-    let file = cloud.lab.path("bundle.tar.gz");
+    let file = lab.path("bundle.tar.gz");
     let bundle = || Outcome::of(h1.southd("bundle").arg(&file));
     assert_tells(bundle(), 0, &["bgp.json is left out"]);
     assert_tells(bundle(), 1, &["exists"]);

@@ -7,8 +7,8 @@ use southd_lab::*;
 use super::*;
 
 /// A branch whose BIRD announces `SITE_PREFIXES`.
-pub fn speaking_branch(site: &HostLab, name: &str, number: u8) -> (Namespace, BgpRouter) {
-    let branch = branch(site, name, number, &[]);
+pub fn speaking_branch(lab: &HostLab, name: &str, number: u8) -> (Namespace, BgpRouter) {
+    let branch = branch(lab, name, number, &[]);
     let bird = BgpRouter::start(
         Daemon::Bird,
         &branch,
@@ -30,30 +30,27 @@ fn entry(action: &str, criteria: &[&str], actions: &[&str]) -> Value {
 
 #[test]
 fn a_sites_route_reaches_only_its_tenants_hosts_stays_through_restarts_and_goes_when_withdrawn() {
-    let mut frontier = GatewayLab::new(&GatewayLab::goal(), Source::Controller);
-    let (north, bird) = speaking_branch(&frontier, "north", 1);
-    frontier.change(|goal| {
+    let mut lab = GatewayLab::new(&GatewayLab::goal(), Source::Controller);
+    let (north, bird) = speaking_branch(&lab, "north", 1);
+    lab.change(|goal| {
         goal.tenant("blue", &[2, 3]).l3("blue", "a", (0, 2), &[]);
         goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).tenant_router("red", &["172.16.1.2"])
     });
-    meets(frontier.vm("red"), &BRANCH, "north");
-    has_no_way(frontier.vm("blue"), BRANCH[0]);
+    await_answer_from(lab.vm("red"), &BRANCH, "north");
+    await_no_route(lab.vm("blue"), BRANCH[0]);
     assert!(north.reaches(VM[0]) && bird.next_hops("fd00:1::/64") == ["fd16:1::1"]);
     // Putting it again loses none.
-    frontier.change(|goal| goal.set_connection("red", "a", "inboundKiloBitsPerSecond", 1_000_000));
-    let (g1, h1, red) = (frontier.gateway("g1"), frontier.host("h1"), frontier.vm("red"));
+    lab.change(|goal| goal.set_connection("red", "a", "inboundKiloBitsPerSecond", 1_000_000));
+    let (g1, h1, red) = (lab.gateway("g1"), lab.host("h1"), lab.vm("red"));
     assert!(
         g1.has_route("red", "10.9.0.0/24 BGP 172.16.1.2 a 172.16.1.2")
             && h1.has_route("red", "fd09::/64 BGP")
     );
     assert!(
-        ![g1, &frontier.router]
-            .iter()
-            .any(|it: &&Namespace| it.ip("route show table all").contains("10.9.0"))
+        ![g1, &lab.router].iter().any(|it: &&Namespace| it.ip("route show table all").contains("10.9.0"))
     );
     eventually("the peer's statistics are shown", || {
-        let peer =
-            &frontier.virtual_gateway("red")["bgpRouters"][0]["properties"]["bgpPeers"][0]["properties"];
+        let peer = &lab.virtual_gateway("red")["bgpRouters"][0]["properties"]["bgpPeers"][0]["properties"];
         let counts = [
             "/openMessageStats/sentCount",
             "/updateMessageStats/receivedCount",
@@ -78,29 +75,29 @@ fn a_sites_route_reaches_only_its_tenants_hosts_stays_through_restarts_and_goes_
 
     // The second lies in the network, and a site must not draw its traffic.
     bird.originate(&["fd09::/64", "10.1.1.0/25", "10.8.0.0/16"]);
-    has_no_way(red, BRANCH[0]);
+    await_no_route(red, BRANCH[0]);
     eventually("the new route is there", || h1.has_route("red", "10.8.0.0/16 BGP"));
     assert!(!h1.has_route("red", "10.1.1.0/25") && !g1.has_route("red", "10.1.1.0/25"));
-    meets(red, &BRANCH[1..], "north");
+    await_answer_from(red, &BRANCH[1..], "north");
     bird.stop(Signal::SIGTERM);
-    has_no_way(red, BRANCH[1]);
-    frontier.says("/virtualGateways/red", &["Warning", "no BGP session with 172.16.1.2"]);
+    await_no_route(red, BRANCH[1]);
+    lab.says("/virtualGateways/red", &["Warning", "no BGP session with 172.16.1.2"]);
 
     bird.start_again();
     eventually("the site has the network's route", || north.paths_to("10.1.1.0/24") == 1);
-    assert_eq!(frontier.controller().delete("/virtualGateways/red").0, 200);
+    assert_eq!(lab.controller().delete("/virtualGateways/red").0, 200);
     eventually("the site has lost it", || north.paths_to("10.1.1.0/24") == 0);
-    has_no_way(red, "172.16.1.2");
+    await_no_route(red, "172.16.1.2");
 }
 
 #[test]
 fn of_too_many_routes_the_gateway_holds_all_and_hosts_get_the_widest() {
-    let mut frontier = GatewayLab::new(&GatewayLab::goal(), Source::Controller);
-    let (_north, bird) = speaking_branch(&frontier, "north", 1);
+    let mut lab = GatewayLab::new(&GatewayLab::goal(), Source::Controller);
+    let (_north, bird) = speaking_branch(&lab, "north", 1);
     let many = (0..10_000).map(|number| format!("10.8.{}.{}/32", number / 250, number % 250));
     let all: Vec<_> = many.chain(["10.9.0.0/24".into()]).collect();
     bird.originate(&Vec::from_iter(all.iter().map(String::as_str)));
-    frontier.change(|goal| {
+    lab.change(|goal| {
         goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).tenant_router("red", &["172.16.1.2"]);
         goal.set(
             "/virtualGateways/red",
@@ -108,18 +105,18 @@ fn of_too_many_routes_the_gateway_holds_all_and_hosts_get_the_widest() {
             20_000,
         )
     });
-    frontier.says("/virtualGateways/red", &["Warning", "of its 10001 learned routes", "the 10000 widest"]);
-    meets(frontier.vm("red"), &BRANCH[..1], "north");
-    let (g1, h1, last) = (frontier.gateway("g1"), frontier.host("h1"), "10.8.39.249/32 BGP");
+    lab.says("/virtualGateways/red", &["Warning", "of its 10001 learned routes", "the 10000 widest"]);
+    await_answer_from(lab.vm("red"), &BRANCH[..1], "north");
+    let (g1, h1, last) = (lab.gateway("g1"), lab.host("h1"), "10.8.39.249/32 BGP");
     assert!(g1.has_route("red", last) && !h1.has_route("red", last));
 }
 
 #[test]
 fn policy_maps_filter_and_change_routes_both_ways() {
-    let mut frontier = GatewayLab::new(&GatewayLab::goal(), Source::Controller);
+    let mut lab = GatewayLab::new(&GatewayLab::goal(), Source::Controller);
     let [(_, north), (_, south)] =
-        [("north", 1), ("south", 2)].map(|(name, number)| speaking_branch(&frontier, name, number));
-    frontier.change(|goal| {
+        [("north", 1), ("south", 2)].map(|(name, number)| speaking_branch(&lab, name, number));
+    lab.change(|goal| {
         goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).l3("red", "b", (0, 2), &[]);
         goal.tenant_router("red", &["172.16.1.2", "172.16.2.2"])
     });
@@ -141,13 +138,13 @@ fn policy_maps_filter_and_change_routes_both_ways() {
         ),
         (json!([entry("Allow", &[], &["Weight 9", "Next-Hop 172.16.1.2"])]), "north"),
     ] {
-        frontier.change(|goal| goal.policy("red", 1, "In", entries));
-        meets(frontier.vm("red"), &BRANCH[..1], winner);
+        lab.change(|goal| goal.policy("red", 1, "In", entries));
+        await_answer_from(lab.vm("red"), &BRANCH[..1], winner);
     }
     let deny = json!([entry("Deny", &["IgnorePrefix fd09::/32"], &[])]);
-    frontier.change(|goal| goal.policy("red", 0, "In", deny.clone()).policy("red", 1, "In", deny));
-    has_no_way(frontier.vm("red"), BRANCH[0]);
-    assert!(frontier.vm("red").reaches(BRANCH[1]));
+    lab.change(|goal| goal.policy("red", 0, "In", deny.clone()).policy("red", 1, "In", deny));
+    await_no_route(lab.vm("red"), BRANCH[0]);
+    assert!(lab.vm("red").reaches(BRANCH[1]));
 
     let out = json!([
         entry("Deny", &["MatchPrefix 10.1.9.0/24"], &[]),
@@ -158,7 +155,7 @@ fn policy_maps_filter_and_change_routes_both_ways() {
         ),
         entry("ModifyAttribute", &["MatchPrefix fd00::/16"], &["Remove-All-Community", "Clear-MED"]),
     ]);
-    frontier.change(|goal| goal.policy("red", 0, "Out", out));
+    lab.change(|goal| goal.policy("red", 0, "Out", out));
     eventually("the site sees the changes", || {
         let (ipv4, ipv6) = (north.attributes("10.1.1.0/24"), north.attributes("fd00:1::/64"));
         ["community: (1,1) (1,3)", "med: 77", "as_path: 64512 64512"].iter().all(|words| ipv4.contains(words))
@@ -173,18 +170,18 @@ fn policy_maps_filter_and_change_routes_both_ways() {
 
 #[test]
 fn a_peer_beyond_the_link_speaks_with_the_routers_own_address_and_with_files_hosts_hear_nothing() {
-    let mut frontier = GatewayLab::new(&GatewayLab::goal(), Source::Files);
-    let north = branch(&frontier, "north", 1, &["172.16.5.1/32"]);
+    let mut lab = GatewayLab::new(&GatewayLab::goal(), Source::Files);
+    let north = branch(&lab, "north", 1, &["172.16.5.1/32"]);
     north.add_addresses("lan", &["172.16.5.2/24"]);
     let bird = BgpRouter::start(Daemon::Bird, &north, SITE_ASN, &[Neighbor::new("172.16.5.1", TENANT_ASN)]);
     bird.originate(&SITE_PREFIXES[..1]);
-    frontier.change(|goal| {
+    lab.change(|goal| {
         goal.tenant("red", &[2])
             .l3("red", "a", (0, 1), &["172.16.5.2/32"])
             .tenant_router("red", &["172.16.5.2"]);
         goal.set("/virtualGateways/red", "bgpRouters/0/properties/routerIP", ["172.16.5.1"])
     });
-    let g1 = frontier.gateway("g1");
+    let g1 = lab.gateway("g1");
     let learned = json!({
         "prefix": "10.9.0.0/24", "origin": "BGP", "from": "172.16.5.2", "connection": "a", "nextHop": "172.16.1.2", "metric": 0, "isActive": true,
     });
@@ -195,7 +192,7 @@ fn a_peer_beyond_the_link_speaks_with_the_routers_own_address_and_with_files_hos
             && bird.next_hops("10.1.1.0/24") == ["172.16.5.1"]
     });
     assert!(g1.status().says("/virtualGateways/red", &["Warning", "hosts hear nothing"]));
-    has_no_way(frontier.vm("red"), BRANCH[0]);
+    await_no_route(lab.vm("red"), BRANCH[0]);
     let underlay = Outcome::of(&mut g1.southd("bgp")).stdout();
     assert!(underlay.contains("Established") && !underlay.contains("10.9.0"), "{underlay}");
 }

@@ -8,32 +8,30 @@ use super::*;
 
 #[test]
 fn tenants_with_the_same_addresses_reach_only_their_own_sites_through_restarts_and_drift() {
-    let mut frontier = GatewayLab::new(&GatewayLab::goal(), Source::Files);
-    let links = frontier.gateway("g1").ip("-brief link");
+    let mut lab = GatewayLab::new(&GatewayLab::goal(), Source::Files);
+    let links = lab.gateway("g1").ip("-brief link");
     let branches =
-        [("north", 1), ("south", 2)].map(|(name, number)| branch(&frontier, name, number, &OWN_PREFIXES));
-    has_no_way(frontier.vm("red"), BRANCH[0]);
-    frontier.change(|goal| {
+        [("north", 1), ("south", 2)].map(|(name, number)| branch(&lab, name, number, &OWN_PREFIXES));
+    await_no_route(lab.vm("red"), BRANCH[0]);
+    lab.change(|goal| {
         goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &SITE_PREFIXES);
         goal.tenant("blue", &[2, 3]).l3("blue", "a", (0, 2), &SITE_PREFIXES)
     });
     let all_meet = || {
         for ((tenant, name), branch) in [("red", "north"), ("blue", "south")].into_iter().zip(&branches) {
-            meets(frontier.vm(tenant), &BRANCH, name);
-            meets(branch, &VM, tenant);
+            await_answer_from(lab.vm(tenant), &BRANCH, name);
+            await_answer_from(branch, &VM, tenant);
         }
     };
-    ["red", "blue"].iter().for_each(|tenant| frontier.vm(tenant).serve_whoami(tenant, 80));
+    ["red", "blue"].iter().for_each(|tenant| lab.vm(tenant).serve_whoami(tenant, 80));
     all_meet();
-    has_no_way(frontier.vm("red"), "172.16.2.2");
-    assert!(frontier.vm("blue").reaches("172.16.2.2"));
+    await_no_route(lab.vm("red"), "172.16.2.2");
+    assert!(lab.vm("blue").reaches("172.16.2.2"));
 
-    let g1 = frontier.gateway("g1");
+    let g1 = lab.gateway("g1");
     branches[0].serve(7);
-    let (stream, numbered) = (
-        frontier.vm("red").connect("10.9.0.1:7"),
-        NumberedDatagrams::start(frontier.vm("red"), "172.16.1.2:7"),
-    );
+    let (stream, numbered) =
+        (lab.vm("red").connect("10.9.0.1:7"), NumberedDatagrams::start(lab.vm("red"), "172.16.1.2:7"));
     for signal in [Signal::SIGKILL, Signal::SIGTERM] {
         g1.stop(signal);
         assert!(stream.echoes(1 << 20));
@@ -73,57 +71,57 @@ fn way_in(links: &str) -> &str {
 
 #[test]
 fn the_lowest_metric_that_answers_wins_and_a_disabled_connection_carries_nothing() {
-    let (mut frontier, north) = red_with_branch(&GatewayLab::goal(), Source::Controller);
-    branch(&frontier, "south", 2, &OWN_PREFIXES);
-    frontier.change(|goal| {
+    let (mut lab, north) = red_with_branch(&GatewayLab::goal(), Source::Controller);
+    branch(&lab, "south", 2, &OWN_PREFIXES);
+    lab.change(|goal| {
         goal.l3("red", "b", (0, 2), &SITE_PREFIXES[..1]).set_connection("red", "b", "routes/0/metric", 20)
     });
-    meets(frontier.vm("red"), &BRANCH, "north");
-    let g1 = frontier.gateway("g1");
+    await_answer_from(lab.vm("red"), &BRANCH, "north");
+    let g1 = lab.gateway("g1");
     assert!(g1.has_route("red", "10.9.0.0/24 Static - b 172.16.2.2 20 standby"), "{:#?}", g1.routes("red"));
     assert!(g1.has_route("/virtualGateways/red", "10.1.1.0/24 Network /virtualNetworks/red - 10.1.9.1"));
     assert!(Outcome::of(g1.southd("routes").arg("blue")).refusal().contains("no routes for \"blue\""));
 
-    frontier.change(|goal| goal.set_connection("red", "a", "routes/0/metric", 30));
-    meets(frontier.vm("red"), &BRANCH[..1], "south");
-    frontier.change(|goal| goal.set_connection("red", "a", "routes/0/metric", 10));
-    meets(frontier.vm("red"), &BRANCH[..1], "north");
-    let red = frontier.vm("red");
+    lab.change(|goal| goal.set_connection("red", "a", "routes/0/metric", 30));
+    await_answer_from(lab.vm("red"), &BRANCH[..1], "south");
+    lab.change(|goal| goal.set_connection("red", "a", "routes/0/metric", 10));
+    await_answer_from(lab.vm("red"), &BRANCH[..1], "north");
+    let red = lab.vm("red");
     red.spawn(red.command("ping").args(["-qn", "-i", "0.05", "-c", "600", "172.16.1.2"]), "ping.txt");
     north.ip("link set lan arp off");
     north.ip("-6 address flush dev lan");
-    frontier.says("/virtualGateways/red", &["Warning", "\"a\" is down", "the peer is silent"]);
-    meets(frontier.vm("red"), &BRANCH[..1], "south");
-    let shown = frontier.connection("red", "a");
+    lab.says("/virtualGateways/red", &["Warning", "\"a\" is down", "the peer is silent"]);
+    await_answer_from(lab.vm("red"), &BRANCH[..1], "south");
+    let shown = lab.connection("red", "a");
     assert!(shown["connectionState"] == "Disconnected" && shown["connectionUpTime"] == "00:00:00", "{shown}");
     assert!(
         shown["connectionErrorReason"].to_string().contains("VLAN") && shown["unreachabilityReason"] != ""
     );
     north.ip("link set lan arp on");
-    meets(frontier.vm("red"), &BRANCH[..1], "north");
+    await_answer_from(lab.vm("red"), &BRANCH[..1], "north");
 
-    frontier.change(|goal| {
+    lab.change(|goal| {
         let hops = [("172.16.1.9", 1), ("172.16.1.2", 2)].map(
             |(hop, metric)| json!({"destinationPrefix": "10.9.0.0/24", "nextHop": hop, "metric": metric}),
         );
         goal.set_connection("red", "a", "routes", hops)
     });
-    frontier.says("/virtualGateways/red", &["Warning", "has no answer from 172.16.1.9"]);
-    meets(frontier.vm("red"), &BRANCH[..1], "north");
+    lab.says("/virtualGateways/red", &["Warning", "has no answer from 172.16.1.9"]);
+    await_answer_from(lab.vm("red"), &BRANCH[..1], "north");
 
-    frontier.change(|goal| goal.set_connection("red", "a", "connectionStatus", "Disabled"));
-    meets(frontier.vm("red"), &BRANCH[..1], "south");
-    has_no_way(frontier.vm("red"), BRANCH[1]);
-    frontier.says("/virtualGateways/red", &["Success"]);
-    assert_eq!(frontier.connection("red", "a")["connectionState"], "Disconnected");
-    let shown = frontier.connection("red", "b");
+    lab.change(|goal| goal.set_connection("red", "a", "connectionStatus", "Disabled"));
+    await_answer_from(lab.vm("red"), &BRANCH[..1], "south");
+    await_no_route(lab.vm("red"), BRANCH[1]);
+    lab.says("/virtualGateways/red", &["Success"]);
+    assert_eq!(lab.connection("red", "a")["connectionState"], "Disconnected");
+    let shown = lab.connection("red", "b");
     assert!(shown["connectionState"] == "Connected" && shown["connectionUpTime"] != "00:00:00", "{shown}");
 }
 
 #[test]
 fn both_bandwidth_limits_shape_and_are_counted() {
-    let (mut frontier, north) = red_with_branch(&GatewayLab::goal(), Source::Controller);
-    frontier.change(|goal| {
+    let (mut lab, north) = red_with_branch(&GatewayLab::goal(), Source::Controller);
+    lab.change(|goal| {
         goal.set_connection("red", "a", "outboundKiloBitsPerSecond", 10_000).set_connection(
             "red",
             "a",
@@ -131,18 +129,10 @@ fn both_bandwidth_limits_shape_and_are_counted() {
             20_000,
         )
     });
-    let statistic = |name: &str| frontier.connection("red", "a")["statistics"][name].as_u64().unwrap();
-    let red: &Namespace = frontier.vm("red");
-    let tenant = frontier
-        .gateway("g1")
-        .directory("run")
-        .join("netns")
-        .read_dir()
-        .unwrap()
-        .next()
-        .unwrap()
-        .unwrap()
-        .path();
+    let statistic = |name: &str| lab.connection("red", "a")["statistics"][name].as_u64().unwrap();
+    let red: &Namespace = lab.vm("red");
+    let tenant =
+        lab.gateway("g1").directory("run").join("netns").read_dir().unwrap().next().unwrap().unwrap().path();
     let [outbound, inbound] = ["sdgx", "network"].map(|device| Shaper::new(&tenant, device));
     for (shaper, from, to, address, mbps, names) in [
         (
@@ -176,7 +166,7 @@ fn both_bandwidth_limits_shape_and_are_counted() {
             statistic(names[1]) > 3_000_000 && statistic(names[2]) > 0 && statistic(names[3]) > 0
         });
     }
-    frontier.change(|goal| {
+    lab.change(|goal| {
         goal.set_connection("red", "a", "outboundKiloBitsPerSecond", 0).set_connection(
             "red",
             "a",
@@ -184,19 +174,19 @@ fn both_bandwidth_limits_shape_and_are_counted() {
             0,
         )
     });
-    let red = frontier.vm("red");
+    let red = lab.vm("red");
     outbound.assert_spares(ShapedStream { from: red, to: &north, address: BRANCH[0], mbps: 40.0 });
     inbound.assert_spares(ShapedStream { from: &north, to: red, address: VM[0], mbps: 40.0 });
 }
 
 #[test]
 fn the_mss_is_clamped_to_the_narrower_side_and_larger_packets_are_answered() {
-    let (frontier, north) = red_with_branch(&GatewayLab::goal(), Source::Files);
-    let (g1, red) = (frontier.gateway("g1"), frontier.vm("red"));
+    let (lab, north) = red_with_branch(&GatewayLab::goal(), Source::Files);
+    let (g1, red) = (lab.gateway("g1"), lab.vm("red"));
     // So the checksums are whole, and tcpdump can check them.
     north.run("ethtool -K lan tx off").stdout();
     let (at_vm, at_branch) = (red.capture("eth0", "-v tcp"), north.capture("lan", "tcp"));
-    meets(red, &BRANCH, "north");
+    await_answer_from(red, &BRANCH, "north");
     at_vm.sees(&["10.9.0.1.80 >", "(correct)", "mss 1410"]);
     at_vm.sees(&["fd09::1.80 >", "(correct)", "mss 1390"]);
     at_branch.sees(&["> 10.9.0.1.80", "mss 1390"]);
@@ -205,7 +195,7 @@ fn the_mss_is_clamped_to_the_narrower_side_and_larger_packets_are_answered() {
 
     g1.ip("link set external mtu 1300");
     g1.settle();
-    meets(red, &BRANCH, "north");
+    await_answer_from(red, &BRANCH, "north");
     at_branch.sees(&["> 10.9.0.1.80", "mss 1260"]);
     at_branch.sees(&["> fd09::1.80", "mss 1240"]);
     assert!(red.ping_error("-M do -s 1350 fd09::1").contains("mtu=1300"));
@@ -222,18 +212,18 @@ fn a_site_passes_the_acls_reaches_internal_vips_and_cannot_pose_as_the_network()
         json!({}),
     );
     goal.network("peer", 5020, &["10.2.0.0/24", "fd00:2::/64"]).peer_both("red", "peer");
-    let (mut frontier, north) = red_with_branch(&goal, Source::Controller);
-    frontier.vm("red").serve_whoami("red", 80);
-    frontier.vm("red").serve(22);
-    meets(&north, &["10.1.1.100"], "red");
+    let (mut lab, north) = red_with_branch(&goal, Source::Controller);
+    lab.vm("red").serve_whoami("red", 80);
+    lab.vm("red").serve(22);
+    await_answer_from(&north, &["10.1.1.100"], "red");
     north.connect("10.1.1.4:22");
-    frontier.change(|goal| {
+    lab.change(|goal| {
         goal.acl("edge", "Permit", &["no 200 Outbound Deny TCP * * 22"]);
         goal.set_subnets("red", &[2], "accessControlList", goal::link("/accessControlLists/edge"))
     });
-    frontier.gateway("g1").drops("/virtualGateways/red", "DropAclRuleOut").connection(&north, "10.1.1.4:22");
+    lab.gateway("g1").drops("/virtualGateways/red", "DropAclRuleOut").connection(&north, "10.1.1.4:22");
 
-    let arrived = frontier.vm("red").capture("eth0", "icmp or icmp6");
+    let arrived = lab.vm("red").capture("eth0", "icmp or icmp6");
     let posed = ["10.1.1.77", "fd00:1::77", "10.2.0.77", "fd00:2::77"];
     north.add_addresses("lo", &posed);
     for (posed, (own, vm)) in posed.into_iter().zip(BRANCH.into_iter().zip(VM).cycle()) {
@@ -250,8 +240,8 @@ fn a_site_passes_the_acls_reaches_internal_vips_and_cannot_pose_as_the_network()
     assert!(!north.ip("neighbour show 10.1.9.2").contains("lladdr"));
     north.ip("route delete 10.1.9.2");
     assert!(north.reaches("10.1.9.2"));
-    frontier.change(|goal| goal.set_connection("red", "a", "routes/0/destinationPrefix", "10.1.1.0/25"));
-    frontier.says("/virtualGateways/red", &["Warning", "does not lead to 10.1.1.0/25"]);
+    lab.change(|goal| goal.set_connection("red", "a", "routes/0/destinationPrefix", "10.1.1.0/25"));
+    lab.says("/virtualGateways/red", &["Warning", "does not lead to 10.1.1.0/25"]);
 }
 
 #[test]
@@ -260,27 +250,26 @@ fn a_peer_uses_the_gateway_only_when_both_flags_say_so_and_a_user_route_can_lead
     goal.network("spoke", 5020, &["10.2.0.0/24"])
         .nic("spoke", "h1", "spoke", &["10.2.0.4"])
         .peer_both("red", "spoke");
-    let (mut frontier, north) = red_with_branch(&goal, Source::Controller);
-    frontier.vm("spoke").serve_whoami("spoke", 80);
-    assert!(frontier.vm("spoke").reaches(VM[0]));
-    frontier.change(|goal| goal.peer_with("spoke", "red", json!({"useRemoteGateways": true})));
-    frontier.says("/virtualNetworks/spoke", &["Warning", "allowGatewayTransit"]);
-    has_no_way(frontier.vm("spoke"), BRANCH[0]);
+    let (mut lab, north) = red_with_branch(&goal, Source::Controller);
+    lab.vm("spoke").serve_whoami("spoke", 80);
+    assert!(lab.vm("spoke").reaches(VM[0]));
+    lab.change(|goal| goal.peer_with("spoke", "red", json!({"useRemoteGateways": true})));
+    lab.says("/virtualNetworks/spoke", &["Warning", "allowGatewayTransit"]);
+    await_no_route(lab.vm("spoke"), BRANCH[0]);
     assert!(north.ping_error("10.2.0.4").contains("From 172.16.1.1"));
 
-    frontier.change(|goal| goal.peer_with("red", "spoke", json!({"allowGatewayTransit": true})));
-    meets(frontier.vm("spoke"), &BRANCH[..1], "north");
-    meets(&north, &["10.2.0.4"], "spoke");
-    assert!(frontier.host("h1").has_route("spoke", "10.9.0.0/24 Static /virtualGateways/red a 10.1.9."));
-    assert!(frontier.gateway("g1").has_route("red", "10.2.0.0/24 Peering /virtualNetworks/spoke"));
+    lab.change(|goal| goal.peer_with("red", "spoke", json!({"allowGatewayTransit": true})));
+    await_answer_from(lab.vm("spoke"), &BRANCH[..1], "north");
+    await_answer_from(&north, &["10.2.0.4"], "spoke");
+    assert!(lab.host("h1").has_route("spoke", "10.9.0.0/24 Static /virtualGateways/red a 10.1.9."));
+    assert!(lab.gateway("g1").has_route("red", "10.2.0.0/24 Peering /virtualNetworks/spoke"));
 
-    frontier.change(|goal| goal.route("red", &[0], &["10.9.0.0/25 None"]));
-    frontier.drops("red", "DropBlackHoleOut").connection(frontier.vm("red"), "10.9.0.1:80");
-    frontier
-        .change(|goal| goal.route("red", &[0], &["10.9.0.0/25 None", "10.9.0.0/26 VirtualNetworkGateway"]));
-    frontier.controller().settle(&["/routeTables/red-0", "/virtualNetworks/red"]);
-    meets(frontier.vm("red"), &BRANCH[..1], "north");
+    lab.change(|goal| goal.route("red", &[0], &["10.9.0.0/25 None"]));
+    lab.drops("red", "DropBlackHoleOut").connection(lab.vm("red"), "10.9.0.1:80");
+    lab.change(|goal| goal.route("red", &[0], &["10.9.0.0/25 None", "10.9.0.0/26 VirtualNetworkGateway"]));
+    lab.controller().settle(&["/routeTables/red-0", "/virtualNetworks/red"]);
+    await_answer_from(lab.vm("red"), &BRANCH[..1], "north");
 
-    frontier.change(|goal| goal.peer_with("spoke", "red", json!({})));
-    has_no_way(frontier.vm("spoke"), BRANCH[0]);
+    lab.change(|goal| goal.peer_with("spoke", "red", json!({})));
+    await_no_route(lab.vm("spoke"), BRANCH[0]);
 }

@@ -14,16 +14,16 @@ const POOL: &str = "/gatewayPools/pool";
 #[test]
 fn the_spare_takes_over_from_a_dead_gateway_which_gives_up_its_tenants_when_it_returns() {
     let mut goal = GatewayLab::goal();
-    let mut frontier =
+    let mut lab =
         GatewayLab::new(goal.gateway("g2", 32).set(POOL, "redundantGatewayCount", 1), Source::Controller);
-    let (north, bird) = speaking_branch(&frontier, "north", 1);
-    branch(&frontier, "south", 2, &OWN_PREFIXES);
-    frontier.change(|goal| {
+    let (north, bird) = speaking_branch(&lab, "north", 1);
+    branch(&lab, "south", 2, &OWN_PREFIXES);
+    lab.change(|goal| {
         goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).tenant_router("red", &["172.16.1.2"]);
         goal.tenant("blue", &[2, 3]).l3("blue", "a", (0, 2), &SITE_PREFIXES)
     });
     // Its address is announced even where the kernel has no GRE.
-    frontier.write(|goal| {
+    lab.write(|goal| {
         goal.connect(
             "blue",
             "gre",
@@ -31,79 +31,77 @@ fn the_spare_takes_over_from_a_dead_gateway_which_gives_up_its_tenants_when_it_r
             json!({"connectionType": "GRE", "destinationIPAddress": "198.51.100.2"}),
         )
     });
-    let source = frontier.connection("blue", "gre")["sourceIPAddress"].as_str().unwrap().to_owned();
-    let is_sent_to = |last| {
-        frontier.router.ip(&format!("route show exact {source}")).contains(&format!("via 192.0.2.{last} "))
-    };
-    meets(frontier.vm("red"), &BRANCH, "north");
+    let source = lab.connection("blue", "gre")["sourceIPAddress"].as_str().unwrap().to_owned();
+    let is_sent_to =
+        |last| lab.router.ip(&format!("route show exact {source}")).contains(&format!("via 192.0.2.{last} "));
+    await_answer_from(lab.vm("red"), &BRANCH, "north");
     eventually("the tunnel's address is announced", || is_sent_to(31));
     assert!(
-        source.starts_with("203.0.113.")
-            && [frontier.gateway_of("red"), frontier.gateway_of("blue")] == ["g1", "g1"]
+        source.starts_with("203.0.113.") && [lab.gateway_of("red"), lab.gateway_of("blue")] == ["g1", "g1"]
     );
-    let state = |id| frontier.controller().get(&format!("/gateways/{id}"))["properties"].take();
+    let state = |id| lab.controller().get(&format!("/gateways/{id}"))["properties"].take();
     assert!(
         state("g1")["state"] == "Active"
             && state("g2")["state"] == "Redundant"
             && state("g2")["healthState"] == "Healthy"
     );
-    frontier.says(POOL, &["Success"]);
+    lab.says(POOL, &["Success"]);
 
-    let (g1, red) = (frontier.gateway("g1"), frontier.vm("red"));
+    let (g1, red) = (lab.gateway("g1"), lab.vm("red"));
     let (_, stream) = red.whoami_tcp("10.9.0.1:80");
     let watch = Stopwatch::start();
-    let pause = red.pause_in_pings(BRANCH[0], || g1.die(&frontier.router));
+    let pause = red.pause_in_pings(BRANCH[0], || g1.die(&lab.router));
     println!("traffic paused for {pause:?}");
     assert!(pause < Duration::from_secs(10) + watch.stalled() && stream.echoes(1 << 16));
-    meets(red, &BRANCH, "north");
-    meets(frontier.vm("blue"), &BRANCH, "south");
+    await_answer_from(red, &BRANCH, "north");
+    await_answer_from(lab.vm("blue"), &BRANCH, "south");
     eventually("the tunnel's address has moved", || is_sent_to(32));
-    frontier.says(POOL, &["Warning", "0 of its working gateways are spare"]);
-    assert!(frontier.gateway_of("red") == "g2" && state("g1")["healthState"] == "Unhealthy");
+    lab.says(POOL, &["Warning", "0 of its working gateways are spare"]);
+    assert!(lab.gateway_of("red") == "g2" && state("g1")["healthState"] == "Unhealthy");
 
     assert!(g1.ip("address").contains(&source));
-    g1.revive(&frontier.router);
+    g1.revive(&lab.router);
     eventually("the old gateway has nothing", || {
         let held = g1.ip("address");
         !held.contains("sdgw")
             && !held.contains(&source)
-            && frontier.bird.next_hops(&format!("{source}/32")) == ["192.0.2.32"]
+            && lab.bird.next_hops(&format!("{source}/32")) == ["192.0.2.32"]
     });
-    frontier.says(POOL, &["Success"]);
-    assert!(north.reaches(VM[0]) && frontier.gateway_of("red") == "g2");
+    lab.says(POOL, &["Success"]);
+    assert!(north.reaches(VM[0]) && lab.gateway_of("red") == "g2");
     assert_eq!(bird.establishments("172.16.1.1"), 2);
 
     // A gateway that says that it cannot work is left too.
-    frontier.gateway("g2").ip("link set external down");
-    eventually("the tenant is back", || frontier.gateway_of("red") == "g1");
-    meets(red, &BRANCH, "north");
+    lab.gateway("g2").ip("link set external down");
+    eventually("the tenant is back", || lab.gateway_of("red") == "g1");
+    await_answer_from(red, &BRANCH, "north");
 }
 
 #[test]
 fn a_tenant_fails_over_to_another_controllers_gateway_but_not_because_a_controller_is_silent() {
     let mut goal = GatewayLab::goal();
     // h1 has the first controller, g1 the second, and g2 the third.
-    let mut frontier =
+    let mut lab =
         GatewayLab::new(goal.gateway("g2", 32).set(POOL, "redundantGatewayCount", 1), Source::Scattered);
-    let _north = speaking_branch(&frontier, "north", 1);
-    frontier.change(|goal| {
+    let _north = speaking_branch(&lab, "north", 1);
+    lab.change(|goal| {
         goal.tenant("red", &[2, 3]).l3("red", "a", (0, 1), &[]).tenant_router("red", &["172.16.1.2"])
     });
-    meets(frontier.vm("red"), &BRANCH, "north");
+    await_answer_from(lab.vm("red"), &BRANCH, "north");
     eventually("its state is shown elsewhere", || {
-        frontier.connection("red", "a")["connectionState"] == "Connected"
+        lab.connection("red", "a")["connectionState"] == "Connected"
     });
 
     // That takes twice as long as the silence after which a gateway is lost.
-    frontier.controllers[1].signal(Signal::SIGSTOP);
-    frontier.says("/gateways/g1", &["its controller", "is not heard"]);
-    frontier.controllers[1].signal(Signal::SIGCONT);
-    frontier.says("/gateways/g1", &["Success"]);
-    assert_eq!(frontier.gateway_of("red"), "g1");
+    lab.controllers[1].signal(Signal::SIGSTOP);
+    lab.says("/gateways/g1", &["its controller", "is not heard"]);
+    lab.controllers[1].signal(Signal::SIGCONT);
+    lab.says("/gateways/g1", &["Success"]);
+    assert_eq!(lab.gateway_of("red"), "g1");
 
-    frontier.gateway("g1").die(&frontier.router);
-    eventually("the tenant has moved", || frontier.gateway_of("red") == "g2");
-    meets(frontier.vm("red"), &BRANCH, "north");
+    lab.gateway("g1").die(&lab.router);
+    eventually("the tenant has moved", || lab.gateway_of("red") == "g2");
+    await_answer_from(lab.vm("red"), &BRANCH, "north");
 }
 
 #[test]
@@ -114,8 +112,8 @@ fn tenants_are_placed_by_type_and_capacity_and_wait_for_room() {
         "redundantGatewayCount",
         1,
     );
-    let mut frontier = GatewayLab::new(goal.set(POOL, "type", "s2sGre"), Source::Controller);
-    frontier.write(|goal| {
+    let mut lab = GatewayLab::new(goal.set(POOL, "type", "s2sGre"), Source::Controller);
+    lab.write(|goal| {
         for (number, tenant) in [(1, "red"), (2, "blue")] {
             goal.tenant(tenant, &[2]).l3(tenant, "a", (0, number), &[]).set_connection(
                 tenant,
@@ -126,59 +124,59 @@ fn tenants_are_placed_by_type_and_capacity_and_wait_for_room() {
         }
         goal
     });
-    frontier.says("/virtualGateways/red", &["Failure", "no gateway of its pools can take it"]);
-    let homes = |frontier: &GatewayLab| [frontier.gateway_of("blue"), frontier.gateway_of("red")];
-    let put_pool = |frontier: &mut GatewayLab, name, value: serde_json::Value| {
-        let pool = frontier.goal.set(POOL, name, value).0[POOL].clone();
-        assert_eq!(frontier.controller().put(POOL, &pool).0, 200);
+    lab.says("/virtualGateways/red", &["Failure", "no gateway of its pools can take it"]);
+    let homes = |lab: &GatewayLab| [lab.gateway_of("blue"), lab.gateway_of("red")];
+    let put_pool = |lab: &mut GatewayLab, name, value: serde_json::Value| {
+        let pool = lab.goal.set(POOL, name, value).0[POOL].clone();
+        assert_eq!(lab.controller().put(POOL, &pool).0, 200);
     };
-    put_pool(&mut frontier, "type", "forwarding".into());
-    eventually("one is placed, and the spare is kept", || homes(&frontier) == ["g1", ""]);
-    assert_eq!(frontier.controller().get("/gateways/g1")["properties"]["availableCapacity"], 400);
-    put_pool(&mut frontier, "redundantGatewayCount", 0.into());
-    eventually("both are placed", || homes(&frontier) == ["g1", "g2"]);
+    put_pool(&mut lab, "type", "forwarding".into());
+    eventually("one is placed, and the spare is kept", || homes(&lab) == ["g1", ""]);
+    assert_eq!(lab.controller().get("/gateways/g1")["properties"]["availableCapacity"], 400);
+    put_pool(&mut lab, "redundantGatewayCount", 0.into());
+    eventually("both are placed", || homes(&lab) == ["g1", "g2"]);
     // When the controller has heard none, the first to dial again does not get everyone.
-    ["g1", "g2"].iter().for_each(|id| frontier.gateway(id).with_agent(|agent| agent.signal(Signal::SIGSTOP)));
+    ["g1", "g2"].iter().for_each(|id| lab.gateway(id).with_agent(|agent| agent.signal(Signal::SIGSTOP)));
     let is_unhealthy = |id: &str| {
-        frontier.controller().get(&format!("/gateways/{id}"))["properties"]["healthState"] == "Unhealthy"
+        lab.controller().get(&format!("/gateways/{id}"))["properties"]["healthState"] == "Unhealthy"
     };
-    frontier.says("/gateways/g2", &["has been away"]);
-    frontier.gateway("g1").with_agent(|agent| agent.signal(Signal::SIGCONT));
+    lab.says("/gateways/g2", &["has been away"]);
+    lab.gateway("g1").with_agent(|agent| agent.signal(Signal::SIGCONT));
     eventually("one is back", || !is_unhealthy("g1"));
     // This is the length of the fault: the controller must give g2 that long to follow.
     std::thread::sleep(Duration::from_millis(2400));
-    frontier.gateway("g2").with_agent(|agent| agent.signal(Signal::SIGCONT));
+    lab.gateway("g2").with_agent(|agent| agent.signal(Signal::SIGCONT));
     eventually("both are back", || !is_unhealthy("g2"));
-    assert_eq!(homes(&frontier), ["g1", "g2"]);
-    assert_eq!(frontier.controller().delete("/gateways/g2").1["error"]["code"], "ResourceInUse");
+    assert_eq!(homes(&lab), ["g1", "g2"]);
+    assert_eq!(lab.controller().delete("/gateways/g2").1["error"]["code"], "ResourceInUse");
 
-    frontier.write(|goal| {
+    lab.write(|goal| {
         goal.set(
             "/virtualGateways/red",
             "vpnConfiguration",
             json!({"clientAddressSpace": {"addressPrefixes": ["10.7.0.0/24"]}}),
         )
     });
-    frontier.says("/virtualGateways/red", &["Warning", "vpnConfiguration"]);
+    lab.says("/virtualGateways/red", &["Warning", "vpnConfiguration"]);
 }
 
 #[test]
 fn a_gateways_address_is_learned_and_its_uplink_can_lead_to_a_site() {
-    let mut site = HostLab::following(
+    let mut lab = HostLab::following(
         GatewayLab::goal().put("/gateways/g1", json!({"pool": goal::link(POOL)})),
         Attachment::Veth,
         Source::Controller,
     );
-    let (g1, north) = (Host::gateway(&site.lab, "g1"), site.lab.namespace("north"));
-    g1.plug("uplink", &site.router, &["192.0.2.31/24"]);
-    north.plug("lan", &site.router, &[]);
+    let (g1, north) = (Host::gateway(&lab.lab, "g1"), lab.lab.namespace("north"));
+    g1.plug("uplink", &lab.router, &["192.0.2.31/24"]);
+    north.plug("lan", &lab.router, &[]);
     north.configure_l3_peer("lan", 1, &OWN_PREFIXES);
-    site.start(&g1);
-    site.change(|goal| goal.tenant("red", &[2]).l3("red", "a", (0, 1), &[]));
+    lab.start(&g1);
+    lab.change(|goal| goal.tenant("red", &[2]).l3("red", "a", (0, 1), &[]));
     north.serve_whoami("north", 80);
-    meets(site.vm("red"), &["172.16.1.2"], "north");
+    await_answer_from(lab.vm("red"), &["172.16.1.2"], "north");
     assert_eq!(
-        site.controller().get("/gateways/g1")["properties"]["externalIPAddress"][0]["ipAddress"],
+        lab.controller().get("/gateways/g1")["properties"]["externalIPAddress"][0]["ipAddress"],
         "192.0.2.31"
     );
 }

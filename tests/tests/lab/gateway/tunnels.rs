@@ -110,20 +110,19 @@ END
     (branch, charon)
 }
 
-fn each_reaches_its_own(frontier: &GatewayLab) {
+fn each_reaches_its_own(lab: &GatewayLab) {
     for (tenant, name, _) in TENANTS {
-        meets(frontier.vm(tenant), &[BY_VLAN, BY_GRE, BY_IPSEC].concat(), name);
+        await_answer_from(lab.vm(tenant), &[BY_VLAN, BY_GRE, BY_IPSEC].concat(), name);
     }
-    meets(frontier.vm("blue"), &[BY_BGP], "south");
+    await_answer_from(lab.vm("blue"), &[BY_BGP], "south");
 }
 
 /// Outside the controller's store and its gateways' saved goals.
-fn assert_secrets_are_kept(frontier: &GatewayLab, gateway: &Host) {
-    let mut said = frontier.virtual_gateway("red").to_string()
-        + &frontier.controller().status().0.to_string()
+fn assert_secrets_are_kept(lab: &GatewayLab, gateway: &Host) {
+    let mut said = lab.virtual_gateway("red").to_string()
+        + &lab.controller().status().0.to_string()
         + &gateway.status().0.to_string();
-    let files =
-        [frontier.lab.path(""), frontier.host("h1").directory("state")].map(|it| it.read_dir().unwrap());
+    let files = [lab.path(""), lab.host("h1").directory("state")].map(|it| it.read_dir().unwrap());
     for path in files
         .into_iter()
         .flatten()
@@ -137,8 +136,8 @@ fn assert_secrets_are_kept(frontier: &GatewayLab, gateway: &Host) {
 
 #[test]
 fn a_missing_module_or_strongswan_fails_only_the_connections_that_need_it() {
-    let (mut frontier, north) = red_with_branch(&GatewayLab::goal(), Source::Controller);
-    frontier.write(|goal| {
+    let (mut lab, north) = red_with_branch(&GatewayLab::goal(), Source::Controller);
+    lab.write(|goal| {
         goal.connect(
             "red",
             "gre",
@@ -147,38 +146,34 @@ fn a_missing_module_or_strongswan_fails_only_the_connections_that_need_it() {
         );
         goal.connect("red", "ipsec", &["10.9.0.128/25"], ipsec("red", 1))
     });
-    let has = |kind: &str| {
-        frontier.router.run(&format!("ip link add name {}-x type {kind}", &kind[..3])).succeeded()
-    };
+    let has =
+        |kind: &str| lab.router.run(&format!("ip link add name {}-x type {kind}", &kind[..3])).succeeded();
     let (has_gre, has_xfrm) = (has("gre remote 198.51.100.9"), has("xfrm if_id 9"));
-    frontier.says(
+    lab.says(
         RED,
         &["Failure", "\"ipsec\" cannot work", if has_xfrm { "strongSwan" } else { "module xfrm_interface" }],
     );
     eventually("GRE is judged", || match has_gre {
-        true => frontier.connection("red", "gre")["connectionState"] == "Connected",
-        false => {
-            frontier.connection("red", "gre")["connectionErrorReason"].to_string().contains("module ip_gre")
-        }
+        true => lab.connection("red", "gre")["connectionState"] == "Connected",
+        false => lab.connection("red", "gre")["connectionErrorReason"].to_string().contains("module ip_gre"),
     });
-    meets(frontier.vm("red"), &BRANCH, "north");
-    let states =
-        ["a", "ipsec"].map(|id| frontier.connection("red", id)["configurationState"]["status"].take());
+    await_answer_from(lab.vm("red"), &BRANCH, "north");
+    let states = ["a", "ipsec"].map(|id| lab.connection("red", id)["configurationState"]["status"].take());
     assert_eq!(states, ["Success", "Failure"]);
     // The wider route of `a` does not take what is meant for IPsec.
     north.add_addresses("lo", &["10.9.0.129"]);
-    let for_ipsec = frontier.vm("red").attempt_ping("10.9.0.129");
-    assert!(frontier.vm("red").reaches(BRANCH[0]) && !for_ipsec.is_answered());
+    let for_ipsec = lab.vm("red").attempt_ping("10.9.0.129");
+    assert!(lab.vm("red").reaches(BRANCH[0]) && !for_ipsec.is_answered());
 
     // Only the provider address takes VXLAN, whoever seems to send it.
     let frame = [&[8, 0, 0, 0, 0, 0x13, 0x88, 0][..], &[2; 12], &[8, 6], &[0; 46]].concat();
-    let (h1, g1) = (frontier.host("h1"), frontier.gateway("g1"));
+    let (h1, g1) = (lab.host("h1"), lab.gateway("g1"));
     h1.ip("route add 203.0.113.1 via 192.0.2.31");
     for (address, refused) in [("192.0.2.31:4789", 0), ("203.0.113.1:4789", 1)] {
         h1.udp(address).send(&frame).unwrap();
         eventually("it is judged", || g1.status().counter("g1", "DropUnknownNodeIn") == refused);
     }
-    assert_secrets_are_kept(&frontier, frontier.gateway("g1"));
+    assert_secrets_are_kept(&lab, lab.gateway("g1"));
 }
 
 /// One test, as starting its daemons takes most of its time under emulation.
@@ -186,24 +181,23 @@ fn a_missing_module_or_strongswan_fails_only_the_connections_that_need_it() {
 #[ignore = "it needs VLAN, GRE and xfrm devices, and ESP"]
 fn each_kind_of_connection_keeps_tenants_apart_and_fails_over_on_debians_kernel() {
     let mut goal = GatewayLab::goal();
-    let mut frontier = GatewayLab::new(
+    let mut lab = GatewayLab::new(
         goal.gateway("g2", 32).set("/gatewayPools/pool", "redundantGatewayCount", 1),
         Source::Controller,
     );
-    let branches = TENANTS.map(|tenant| branch_of_all_kinds(&frontier.router, tenant));
-    let [charon, spare] = ["g1", "g2"].map(|id| Strongswan::new(frontier.gateway(id)));
+    let branches = TENANTS.map(|tenant| branch_of_all_kinds(&lab.router, tenant));
+    let [charon, spare] = ["g1", "g2"].map(|id| Strongswan::new(lab.gateway(id)));
     // Under emulation a busy gateway can seem lost, so the spare is unfit until it is needed.
-    frontier.gateway("g2").ip("link set external down");
-    frontier.says("/gateways/g2", &["Failure", "external"]);
-    let esp = frontier.router.capture("rack", "esp");
-    let others =
-        frontier.router.capture("rack", "not esp and not port 4789 and not port 7640 and not port 179");
+    lab.gateway("g2").ip("link set external down");
+    lab.says("/gateways/g2", &["Failure", "external"]);
+    let esp = lab.router.capture("rack", "esp");
+    let others = lab.router.capture("rack", "not esp and not port 4789 and not port 7640 and not port 179");
     let south = &branches[1].0;
     south.add_addresses("ipsec", &["172.16.7.2/24"]);
     south.add_addresses("lo", &[BY_BGP]);
     BgpRouter::start(Daemon::Bird, south, SITE_ASN, &[Neighbor::new("172.16.7.1", TENANT_ASN)])
         .originate(&["10.9.4.0/24"]);
-    frontier.write(|goal| {
+    lab.write(|goal| {
         connect(connect(goal, "red", 1), "blue", 2).tenant_router("blue", &["172.16.7.2"]);
         goal.set_connection(
             "blue",
@@ -212,11 +206,11 @@ fn each_kind_of_connection_keeps_tenants_apart_and_fails_over_on_debians_kernel(
             json!([{"ipAddress": "172.16.7.1", "prefixLength": 24}]),
         )
     });
-    frontier.gateway("g1").settle();
-    each_reaches_its_own(&frontier);
-    frontier.says(RED, &["Success"]);
-    let (north, site) = &branches[0];
-    let sas = site.swanctl("--list-sas").stdout();
+    lab.gateway("g1").settle();
+    each_reaches_its_own(&lab);
+    lab.says(RED, &["Success"]);
+    let (north, remote) = &branches[0];
+    let sas = remote.swanctl("--list-sas").stdout();
     assert!(
         sas.contains("AES_CBC-128/HMAC_SHA2_256_128/PRF_HMAC_SHA2_256/ECP_256")
             && sas.contains("ESP:AES_GCM_16-128"),
@@ -226,69 +220,67 @@ fn each_kind_of_connection_keeps_tenants_apart_and_fails_over_on_debians_kernel(
     let loaded = charon.swanctl("--list-conns").stdout();
     assert!(loaded.contains("rekeying every 25920s") && loaded.contains("rekeying every 3240s"), "{loaded}");
 
-    let red = frontier.vm("red");
+    let red = lab.vm("red");
     let (_, stream) = red.whoami_tcp("10.9.3.1:80");
     red.serve(7);
     north.ip("route add 10.1.0.0/16 dev ipsec src 10.9.3.1");
     let numbered = NumberedDatagrams::start(north, "10.1.1.4:7");
     for rekeyed in ["--child", "--ike"] {
-        site.swanctl(&format!("--rekey {rekeyed} cloud")).stdout();
+        remote.swanctl(&format!("--rekey {rekeyed} cloud")).stdout();
         assert!(stream.echoes(1 << 14));
     }
     eventually("both keys are new", || {
-        site.log().contains("rekeyed between")
-            && site.log().matches("CHILD_SA cloud{2} established").count() > 0
+        remote.log().contains("rekeyed between")
+            && remote.log().matches("CHILD_SA cloud{2} established").count() > 0
     });
     assert!(matches!(numbered.finish(), (1.., 0)));
     charon.stop(Signal::SIGTERM);
-    frontier.says(RED, &["Failure", "\"ipsec\" cannot work", "strongSwan"]);
+    lab.says(RED, &["Failure", "\"ipsec\" cannot work", "strongSwan"]);
     let for_ipsec = BY_IPSEC.map(|address| red.attempt_ping(address));
-    meets(red, &BY_GRE, "north");
+    await_answer_from(red, &BY_GRE, "north");
     assert!(!for_ipsec.iter().any(Attempt::is_answered));
     charon.start();
-    meets(red, &BY_IPSEC, "north");
+    await_answer_from(red, &BY_IPSEC, "north");
     assert!(red.reaches(BY_IPSEC[0]) && red.reaches("-s 77 10.9.2.1"));
     others.sees(&["GRE", "> 10.9.2.1", "length 85"]);
     esp.sees(&["203.0.113.1", "ESP"]);
     assert_eq!(others.count(&["10.9.3.1"]) + others.count(&["fd09:3::1"]), 0);
 
-    frontier.gateway("g2").ip("link set external up");
-    frontier.says("/gateways/g2", &["Success"]);
-    let pause = red.pause_in_pings(BY_IPSEC[0], || frontier.gateway("g1").die(&frontier.router));
+    lab.gateway("g2").ip("link set external up");
+    lab.says("/gateways/g2", &["Success"]);
+    let pause = red.pause_in_pings(BY_IPSEC[0], || lab.gateway("g1").die(&lab.router));
     println!("IPsec traffic paused for {pause:?}");
-    each_reaches_its_own(&frontier);
-    assert_eq!(frontier.gateway_of("red"), "g2");
+    each_reaches_its_own(&lab);
+    assert_eq!(lab.gateway_of("red"), "g2");
 
-    let set = |frontier: &mut GatewayLab, path: &str, value: Value| {
-        frontier.write(|goal| goal.set_connection("red", "ipsec", path, value))
+    let set = |lab: &mut GatewayLab, path: &str, value: Value| {
+        lab.write(|goal| goal.set_connection("red", "ipsec", path, value))
     };
-    let is_down = |frontier: &GatewayLab, why: &str| {
-        eventually(why, || {
-            frontier.connection("red", "ipsec")["connectionErrorReason"].to_string().contains(why)
-        });
+    let is_down = |lab: &GatewayLab, why: &str| {
+        eventually(why, || lab.connection("red", "ipsec")["connectionErrorReason"].to_string().contains(why));
     };
-    set(&mut frontier, "ipSecConfiguration/sharedSecret", "hush-wrong".into());
-    is_down(&frontier, "wrong key");
-    set(&mut frontier, "ipSecConfiguration/mainMode/encryptionAlgorithm", "AES192".into());
-    is_down(&frontier, "no common proposal");
+    set(&mut lab, "ipSecConfiguration/sharedSecret", "hush-wrong".into());
+    is_down(&lab, "wrong key");
+    set(&mut lab, "ipSecConfiguration/mainMode/encryptionAlgorithm", "AES192".into());
+    is_down(&lab, "no common proposal");
     let mut weak = ipsec("red", 1)["ipSecConfiguration"].take();
     weak["mainMode"] =
         json!({"encryptionAlgorithm": "DES3", "integrityAlgorithm": "SHA1", "diffieHellmanGroup": "Group2"});
     weak["remoteVpnTrafficSelector"] = json!([{"ipAddressStart": "10.9.3.0", "ipAddressEnd": "10.9.3.255", "protocolId": 6, "portStart": 80, "portEnd": 80}]);
-    set(&mut frontier, "ipSecConfiguration", weak);
-    frontier.says(RED, &["Warning", "is weak: 3des, sha1, modp1024"]);
-    meets(frontier.vm("red"), &BY_IPSEC[..1], "north");
+    set(&mut lab, "ipSecConfiguration", weak);
+    lab.says(RED, &["Warning", "is weak: 3des, sha1, modp1024"]);
+    await_answer_from(lab.vm("red"), &BY_IPSEC[..1], "north");
     // The traffic selector takes only TCP port 80.
-    let unselected = frontier.vm("red").attempt_ping(BY_IPSEC[0]);
-    meets(frontier.vm("red"), &BY_IPSEC[..1], "north");
+    let unselected = lab.vm("red").attempt_ping(BY_IPSEC[0]);
+    await_answer_from(lab.vm("red"), &BY_IPSEC[..1], "north");
     assert!(!unselected.is_answered());
-    site.stop(Signal::SIGTERM);
-    is_down(&frontier, "the peer is silent");
+    remote.stop(Signal::SIGTERM);
+    is_down(&lab, "the peer is silent");
     spare.stop(Signal::SIGTERM);
     Strongswan::with_settings(
-        frontier.gateway("g2"),
+        lab.gateway("g2"),
         "load = random nonce aes sha1 sha2 hmac kdf kernel-netlink socket-default vici",
     );
-    frontier.says(RED, &["Failure", "lacks the algorithm 3des"]);
-    assert_secrets_are_kept(&frontier, frontier.gateway("g2"));
+    lab.says(RED, &["Failure", "lacks the algorithm 3des"]);
+    assert_secrets_are_kept(&lab, lab.gateway("g2"));
 }

@@ -6,8 +6,8 @@ use super::*;
 
 #[test]
 fn drift_on_a_mux_is_repaired_and_counted() {
-    let cloud = small_cloud();
-    let mux = cloud.mux("m1");
+    let lab = small_lab();
+    let mux = lab.mux("m1");
     mux.run("tc filter add dev uplink ingress pref 200 protocol 802.1Q u32 match u32 0 0").stdout();
     let delete_first = |name| {
         let first = mux.run(&format!("bpftool -j map getnext pinned {}", mux.pin(name))).stdout();
@@ -31,16 +31,16 @@ fn drift_on_a_mux_is_repaired_and_counted() {
         // The maps send no events. This brings their next audit forward.
         mux.with_agent(|agent| agent.signal(Signal::SIGHUP));
         eventually(&format!("`{damage}` is repaired"), || repairs() > before);
-        assert_forwards(&cloud);
+        assert_forwards(&lab);
     }
     assert!(mux.run("tc filter show dev uplink ingress").stdout().contains("u32"));
-    assert_eq!(cloud.bird.establishments("192.0.2.21"), 1);
+    assert_eq!(lab.bird.establishments("192.0.2.21"), 1);
 }
 
 #[test]
 fn an_uplink_that_is_made_again_forwards() {
-    let cloud = small_cloud();
-    let mux = cloud.mux("m1");
+    let lab = small_lab();
+    let mux = lab.mux("m1");
     for while_stopped in [false, true] {
         if while_stopped {
             mux.stop(Signal::SIGKILL);
@@ -49,8 +49,8 @@ fn an_uplink_that_is_made_again_forwards() {
         if !while_stopped {
             assert!(mux.status().says("loadBalancers/web", &["Failure", "\"uplink\" does not exist"]));
         }
-        mux.plug_for_xdp(&cloud.router, &ADDRESSES);
-        cloud.router.ip("neighbour flush all");
+        mux.plug_for_xdp(&lab.router, &ADDRESSES);
+        lab.router.ip("neighbour flush all");
         if while_stopped {
             mux.start();
         }
@@ -58,21 +58,21 @@ fn an_uplink_that_is_made_again_forwards() {
         // A withdrawal from the time without an uplink may still be on its way.
         for vip in VIPS {
             eventually("the VIP answers", || {
-                cloud.client.udp_echo(&at(vip, 80), 1, southd_lab::POLL_TIMEOUT).is_ok()
+                lab.client.udp_echo(&at(vip, 80), 1, southd_lab::POLL_TIMEOUT).is_ok()
             });
         }
-        assert_forwards(&cloud);
+        assert_forwards(&lab);
     }
 }
 
 #[test]
 fn forwarding_follows_a_new_mac_and_a_flushed_neighbour_even_with_no_agent() {
-    let cloud = small_cloud();
-    let (mux, host) = (cloud.mux("m1"), cloud.host("h1"));
-    let stream = cloud.client.connect(&at(VIPS[0], 80));
+    let lab = small_lab();
+    let (mux, host) = (lab.mux("m1"), lab.host("h1"));
+    let stream = lab.client.connect(&at(VIPS[0], 80));
     mux.ip("link set uplink address 02:00:00:00:77:01");
-    cloud.router.ip("neighbour flush all");
-    assert_forwards(&cloud);
+    lab.router.ip("neighbour flush all");
+    assert_forwards(&lab);
 
     mux.stop(Signal::SIGTERM);
     mux.ip("neighbour flush all");
@@ -94,7 +94,7 @@ fn cleanup_leaves_a_mux_as_it_was_found_and_a_foreign_program_alone() {
     let mux = Host::mux(&lab, "m1", "m1");
     mux.plug_for_xdp(&lab.router("router", &[]), &ADDRESSES);
     eventually("the uplink is up", || mux.ip("link show uplink").contains("state UP"));
-    let picture = || {
+    let snapshot = || {
         let directories = ["state", "run", "bpf"].map(|kind| mux.directory(kind).exists());
         (mux.ip("link"), mux.run("tc qdisc").stdout(), directories)
     };
@@ -102,14 +102,14 @@ fn cleanup_leaves_a_mux_as_it_was_found_and_a_foreign_program_alone() {
         if has_foreign_program {
             attach_foreign_xdp(&mux);
         }
-        let before = picture();
+        let before = snapshot();
         mux.follow_files(&lab.write("goal.json", small_goal("192.0.2.21").to_json()));
         let words = if has_foreign_program { "another XDP program" } else { "native mode" };
         eventually(words, || mux.status().says("m1", &[words]));
         Outcome::of(&mut mux.southd("drain")).stdout();
         mux.stop(Signal::SIGTERM);
-        assert_ne!(picture(), before);
+        assert_ne!(snapshot(), before);
         Outcome::of(&mut mux.southd("cleanup")).stdout();
-        assert_eq!(picture(), before);
+        assert_eq!(snapshot(), before);
     }
 }

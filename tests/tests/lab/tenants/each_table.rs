@@ -79,13 +79,13 @@ fn grow_blue(goal: &mut Goal) -> &mut Goal {
 }
 
 struct Run {
-    cloud: MuxLab,
+    lab: MuxLab,
     usual: Goal,
 }
 
 impl Run {
     fn node(&self, name: &str) -> &Host {
-        if name == "m1" { self.cloud.mux(name) } else { self.cloud.host(name) }
+        if name == "m1" { self.lab.mux(name) } else { self.lab.host(name) }
     }
 
     /// Returns once each node has taken the goal in.
@@ -93,15 +93,15 @@ impl Run {
         let revisions =
             |run: &Self| ["h1", "h2", "m1"].map(|it| Metrics::of(run.node(it)).value("southd_goal_revision"));
         let before = revisions(self);
-        self.cloud.goal = goal;
-        self.cloud.write(|goal| goal);
+        self.lab.goal = goal;
+        self.lab.write(|goal| goal);
         eventually("the goal is taken in", || {
             revisions(self).iter().zip(before).all(|(now, then)| *now > then)
         });
     }
 
     fn assert_blue_is_served(&self, when: &str) {
-        let (blue2, client) = (self.cloud.vm("blue2"), &self.cloud.client);
+        let (blue2, client) = (self.lab.vm("blue2"), &self.lab.client);
         for (from, to) in [(&**blue2, "10.1.1.4"), (blue2, BLUE_INTERNAL_VIP), (client, BLUE_VIP)] {
             assert_eq!(from.whoami_tcp(&at(to, OPEN)).0.name, "blue1", "{when}");
         }
@@ -116,10 +116,10 @@ impl Run {
     /// With red's part of the goal as it is, blue grows.
     fn assert_blue_can_grow(&mut self, node: &str, table: &str) {
         let used = |run: &Self| Metrics::of(run.node(node)).of_network("used", table, "blue");
-        let (before, mut goal, when) = (used(self), self.cloud.goal.clone(), format!("{table} of {node}"));
+        let (before, mut goal, when) = (used(self), self.lab.goal.clone(), format!("{table} of {node}"));
         grow_blue(&mut goal);
         self.write(goal);
-        self.cloud.vm("blue2").connect(&at("10.1.1.4", LATER));
+        self.lab.vm("blue2").connect(&at("10.1.1.4", LATER));
         self.assert_blue_is_served(&when);
         assert!(used(self) > before || ["flows", "connections"].contains(&table), "{when}");
         for name in ["h1", "h2", "m1"] {
@@ -142,8 +142,8 @@ impl Run {
     /// Two datagrams to each of many ports, so that each is a flow and an established connection.
     fn flood(&self, node: &str, table: &str) {
         let (from, vip) = match node {
-            "m1" => (&self.cloud.client, "203.0.113.10"),
-            _ => (&**self.cloud.vm("red"), "10.1.1.200"),
+            "m1" => (&self.lab.client, "203.0.113.10"),
+            _ => (&**self.lab.vm("red"), "10.1.1.200"),
         };
         let (socket, mut ports) = (from.enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap(), 1..u16::MAX);
         eventually(&format!("{table} of {node} is full"), || {
@@ -160,9 +160,9 @@ impl Run {
 #[test]
 fn whichever_table_one_tenant_fills_the_other_is_served_and_can_grow() {
     let (mut random, mut usual) = (fuzz::random(), goal());
-    let cloud = MuxLab::new(&usual, Source::Files);
+    let lab = MuxLab::new(&usual, Source::Files);
     usual.put("/servers/far", json!({"networkInterfaces": [{"resourceId": "uplink", "properties": {"ipConfiguration": [{"ipAddress": "192.0.2.99"}]}}]}));
-    let mut run = Run { cloud, usual };
+    let mut run = Run { lab, usual };
     let sizes = SIZES.map(|(table, size)| format!("{table}={size}")).join(",");
     for (node, nics) in [("h1", "ports"), ("h2", "counters"), ("m1", "ports")] {
         run.node(node).restart_with(&[
@@ -170,9 +170,9 @@ fn whichever_table_one_tenant_fills_the_other_is_served_and_can_grow() {
             &format!("--max-flows={MAX_FLOWS}"),
         ]);
     }
-    [OPEN, DENIED].into_iter().for_each(|port| run.cloud.serve_whoami(&["blue1"], port));
-    run.cloud.vm("blue1").serve(LATER);
-    run.cloud.await_paths(&[BLUE_VIP, "203.0.113.10"], 1);
+    [OPEN, DENIED].into_iter().for_each(|port| run.lab.serve_whoami(&["blue1"], port));
+    run.lab.vm("blue1").serve(LATER);
+    run.lab.await_paths(&[BLUE_VIP, "203.0.113.10"], 1);
 
     let on_hosts = SIZES.into_iter().filter(|it| !ON_THE_MUX[..2].contains(&it.0)).map(|it| ("h1", it));
     let on_the_mux = SIZES.into_iter().filter(|it| ON_THE_MUX.contains(&it.0)).map(|it| ("m1", it));
@@ -199,5 +199,5 @@ fn whichever_table_one_tenant_fills_the_other_is_served_and_can_grow() {
         run.assert_blue_can_grow(node, table);
         run.write(run.usual.clone());
     }
-    run.cloud.settle();
+    run.lab.settle();
 }

@@ -13,26 +13,26 @@ use super::{Metrics, allowing, await_refusal, one_host_goal};
 #[test]
 fn broadcasts_to_100_idle_vms_leave_another_tenant_its_flows() {
     let mut goal = one_host_goal();
-    let mut site =
+    let mut lab =
         HostLab::new(goal.acl("blue", "Deny", &allowing(1)).attach_acl("blue2", "blue"), Attachment::Veth);
-    site.host("h1").resize_flows(Some(65_536));
+    lab.host("h1").resize_flows(Some(65_536));
     let ports = (0..100).map(|n| {
         format!("link add idle{n} up type veth peer name far{n}\nlink set far{n} up\nlink set idle{n} alias southd:idle{n}\n")
     });
-    site.host("h1").ip(&format!("-batch {}", site.lab.write("ports", ports.collect::<String>()).display()));
-    site.change(|goal| {
+    lab.host("h1").ip(&format!("-batch {}", lab.write_file("ports", ports.collect::<String>()).display()));
+    lab.change(|goal| {
         (0..100)
             .for_each(|n| _ = goal.nic(&format!("idle{n}"), "h1", "red", &[&format!("10.1.1.{}", 10 + n)]));
         goal
     });
-    let (h1, socket) = (site.host("h1"), site.vm("red1").enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap());
+    let (h1, socket) = (lab.host("h1"), lab.vm("red1").enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap());
     socket.set_broadcast(true).unwrap();
     (1..=6000).for_each(|port| drop(socket.send_to(&[], ("10.1.1.255", port))));
     await_refusal(h1, "flows");
     // Two processors may each take the last entry.
     assert!((49_000..49_200).contains(&Metrics::of(h1).of_network("used", "flows", "red")));
-    site.vm("blue2").serve(8000);
-    (0..200).for_each(|_| drop(site.vm("blue1").connect("10.1.2.4:8000")));
+    lab.vm("blue2").serve(8000);
+    (0..200).for_each(|_| drop(lab.vm("blue1").connect("10.1.2.4:8000")));
     eventually("status names the network", || {
         h1.status().says("h1", &["Warning", "/virtualNetworks/red has the most"])
     });
@@ -40,7 +40,7 @@ fn broadcasts_to_100_idle_vms_leave_another_tenant_its_flows() {
     assert_eq!(h1.status().state("virtualNetworks/blue"), "Success");
 
     h1.stop(Signal::SIGKILL);
-    drop(site.vm("blue1").connect("10.1.2.4:8000"));
+    drop(lab.vm("blue1").connect("10.1.2.4:8000"));
 }
 
 #[test]
@@ -56,17 +56,17 @@ fn connections_stay_when_a_pool_grows_after_another_tenant_has_filled_the_table(
     goal.nic("blue3", "h1", "blue", &["10.1.2.5"]).nic("blue4", "h1", "blue", &["10.1.2.6"]);
     goal.join("red2", "red").join("red2", "red-internal");
     ["blue2", "blue3"].into_iter().for_each(|nic| join(&mut goal, nic));
-    let mut cloud = MuxLab::new(&goal, Source::Files);
+    let mut lab = MuxLab::new(&goal, Source::Files);
     // Either then remembers 16,384 connections, of which each network is guaranteed 256.
-    cloud.host("h1").resize_flows(Some(131_072));
-    cloud.mux("m1").resize_flows(Some(16_384));
-    cloud.serve_whoami(&["blue2", "blue3", "blue4"], 80);
-    cloud.await_paths(&["203.0.113.10", "203.0.113.20"], 1);
+    lab.host("h1").resize_flows(Some(131_072));
+    lab.mux("m1").resize_flows(Some(16_384));
+    lab.serve_whoami(&["blue2", "blue3", "blue4"], 80);
+    lab.await_paths(&["203.0.113.10", "203.0.113.20"], 1);
 
     let mut held = Vec::new();
     for (node, red, blue, vips) in [
-        (cloud.host("h1"), &**cloud.vm("red1"), &**cloud.vm("blue1"), ["10.1.1.200"; 2]),
-        (cloud.mux("m1"), &cloud.client, &cloud.client, ["203.0.113.10", "203.0.113.20"]),
+        (lab.host("h1"), &**lab.vm("red1"), &**lab.vm("blue1"), ["10.1.1.200"; 2]),
+        (lab.mux("m1"), &lab.client, &lab.client, ["203.0.113.10", "203.0.113.20"]),
     ] {
         let (socket, mut ports) = (red.enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap(), 1..u16::MAX);
         eventually("red has sent more than the whole table holds", || {
@@ -80,12 +80,12 @@ fn connections_stay_when_a_pool_grows_after_another_tenant_has_filled_the_table(
         held.extend((0..200).map(|_| blue.whoami_tcp(&at(vips[1], 80)).1));
         assert_eq!(Metrics::of(node).of_network("used", "connections", "blue"), 200);
     }
-    cloud.change(|goal| {
+    lab.change(|goal| {
         join(goal, "blue4");
         goal
     });
     assert!(held.iter().all(|stream| stream.echoes(10)));
-    assert!(cloud.vm("blue1").responders("10.1.1.200:80", 40).contains(&"blue4".into()));
+    assert!(lab.vm("blue1").responders("10.1.1.200:80", 40).contains(&"blue4".into()));
 }
 
 /// A query for a long name under `NETWORK.example`, which the host answers itself.
@@ -100,11 +100,11 @@ fn answers_that_wait_for_a_slow_port_hold_up_no_other_tenants_dns() {
     let mut goal = one_host_goal();
     goal.dns("example", &["192.0.2.1"])
         .port_settings("red1", json!({"qosSettings": {"inboundMaximumMbps": 1}}));
-    let site = HostLab::new(&goal, Attachment::Veth);
+    let lab = HostLab::new(&goal, Attachment::Veth);
     let ([red, blue], is_done) =
-        (["red1", "blue1"].map(|vm| site.vm(vm).udp("10.1.1.1:53")), AtomicBool::new(false));
+        (["red1", "blue1"].map(|vm| lab.vm(vm).udp("10.1.1.1:53")), AtomicBool::new(false));
     let waiting = || {
-        let queues = site.host("h1").run("tc -s -j qdisc show dev red1").stdout();
+        let queues = lab.host("h1").run("tc -s -j qdisc show dev red1").stdout();
         serde_json::from_str::<serde_json::Value>(&queues).unwrap()[0]["qlen"].as_u64().unwrap()
     };
     std::thread::scope(|scope| {
@@ -132,8 +132,8 @@ fn quotas_bound_one_tenants_dns_sockets_and_queries() {
         "quotas",
         json!({"sockets": 3, "queries": 20}),
     );
-    let site = HostLab::new(&goal, Attachment::Veth);
-    let (h1, red) = (site.host("h1"), site.vm("red1"));
+    let lab = HostLab::new(&goal, Attachment::Veth);
+    let (h1, red) = (lab.host("h1"), lab.vm("red1"));
     let open: Vec<_> = (0..4).map(|_| red.try_connect("10.1.1.1:53", TIMEOUT).unwrap()).collect();
     await_refusal(h1, "sockets");
     assert_eq!(Metrics::of(h1).of_network("used", "sockets", "red"), 3);
@@ -142,7 +142,7 @@ fn quotas_bound_one_tenants_dns_sockets_and_queries() {
     await_refusal(h1, "queries");
     for way in ["+tcp", "+notcp"] {
         assert!(
-            site.vm("blue1")
+            lab.vm("blue1")
                 .run(&format!("dig -r +time=5 {way} @10.1.1.1 x.blue.example"))
                 .stdout()
                 .contains("NXDOMAIN")
