@@ -7,16 +7,17 @@ use std::time::Duration;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use southd_daemon::{Manual, Output, StatusFlags, seconds};
-use southd_protocol::{Id, Kind, ResourceRef};
+use southd_protocol::Id;
 
 use crate::commands::check::CheckFlags;
 use crate::commands::counters::CounterFlags;
 use crate::commands::drops::DropFlags;
 use crate::commands::trace::TraceFlags;
+use crate::config::nic_name::nic_name;
 use crate::config::{DirectoryFlags, RunFlags};
-use crate::diagnosis::flows::Query;
+use crate::control::reports::flows::Query;
 use crate::workloads::{cni, libvirt};
-use crate::{Error, commands, control};
+use crate::{Error, commands, control, daemon};
 
 /// Programs virtual networks, firewalls and load balancers from MS-NCNBI goal state.
 #[derive(Parser)]
@@ -172,13 +173,6 @@ Example, on a MUX: southd trace --to 203.0.113.10:80")]
     Manual(Manual),
 }
 
-pub fn nic_name(text: &str) -> Result<Id, String> {
-    match text.parse::<ResourceRef>() {
-        Ok(nic) if [Kind::NetworkInterfaces, Kind::VirtualGateways].contains(&nic.kind) => Ok(nic.id),
-        _ => text.parse().map_err(|error| format!("it {error}")),
-    }
-}
-
 pub fn main() -> ExitCode {
     let line = (!cni::is_called()).then(Line::parse);
     let work = async {
@@ -202,7 +196,7 @@ pub fn main() -> ExitCode {
 async fn execute(command: Command, output: Output) -> Result<(), Error> {
     let run_dir = |directories: DirectoryFlags| directories.resolve().map(|it| it.run);
     match command {
-        Command::Run(flags) => commands::run::run(flags.resolve(output.json)?).await,
+        Command::Run(flags) => daemon::run(flags.resolve(output.json)?).await,
         Command::Check { flags } => commands::check::check(&flags, output),
         Command::Status { flags, directories } => {
             let run_dir = run_dir(directories)?;

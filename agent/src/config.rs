@@ -1,5 +1,8 @@
 //! Settings: flags, over the configuration file, over defaults.
 
+pub mod nic_name;
+pub mod table_sizes;
+
 use std::collections::BTreeMap;
 use std::io;
 use std::num::NonZeroU32;
@@ -10,8 +13,8 @@ use serde::{Deserialize, Serialize};
 use southd_daemon::{ConfigError, Monitor, read_config};
 use southd_protocol::ResourceRef;
 
-use crate::table_sizes::TableSizes;
-use crate::{Error, audit};
+use self::table_sizes::TableSizes;
+use crate::Error;
 
 const DEFAULT_FILE: &str = "/etc/southd/southd.toml";
 const FLOW_LIMITS: std::ops::RangeInclusive<u32> = 64..=1 << 26;
@@ -144,7 +147,7 @@ pub struct Config {
     pub max_flows: u32,
     pub table_sizes: TableSizes,
     pub uplink_mbps: Option<NonZeroU32>,
-    pub audit: audit::Settings,
+    pub audit: Settings,
     pub metrics: Option<Monitor>,
     pub mount_namespace: Option<PathBuf>,
     pub logs_json: bool,
@@ -238,7 +241,7 @@ impl RunFlags {
         let sizes = keys.table_size.iter().map(|(table, size)| format!("{table}={size}"));
         let table_sizes = TableSizes::parse(sizes.chain(self.table_size))?;
         let root = self.audit_root.or(keys.audit_root).unwrap_or_else(|| "/var/log/southd".into());
-        let audit = audit::Settings {
+        let audit = Settings {
             root: std::path::absolute(&root)
                 .map_err(|error| Error::Usage(format!("--audit-root {root:?}: {error}")))?,
             max_bytes: u64::from(self.audit_max_mib.or(keys.audit_max_mib).map_or(1024, NonZeroU32::get))
@@ -277,4 +280,10 @@ impl Controllers {
         };
         text.split(',').map(str::trim).map(address).collect()
     }
+}
+
+#[derive(Clone)]
+pub struct Settings {
+    pub root: PathBuf,
+    pub max_bytes: u64,
 }

@@ -2,30 +2,19 @@
 //!
 //! It is the only crate that knows both resources and targets. Its library interface is for its own tests.
 
-mod agent;
-mod audit;
 mod cli;
 mod commands;
 mod compat;
 mod config;
 mod control;
-mod counters;
+mod daemon;
 mod diagnosis;
 mod doctor;
-mod due;
-mod egress;
-mod journal;
-mod left_out;
-mod lock;
-mod memory;
-mod prober;
+mod node;
 mod role;
-mod shares;
 mod source;
 mod status;
-mod step;
-mod table_sizes;
-mod uplink;
+mod store;
 mod workloads;
 
 use std::io;
@@ -35,7 +24,7 @@ pub use cli::main;
 pub use compat::*;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
-pub use {journal::fuzzing::*, source::fuzzing::*};
+pub use {source::fuzzing::*, store::journal::fuzzing::*};
 
 #[derive(Debug, thiserror::Error)]
 enum Error {
@@ -67,12 +56,5 @@ enum Error {
 impl Error {
     fn file(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::File { action, path: path.to_owned(), source }
-    }
-}
-
-fn remove_if_there(path: &Path) -> Result<(), Error> {
-    match std::fs::remove_file(path) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(Error::file("remove", path)(error)),
-        _ => Ok(()),
     }
 }

@@ -4,48 +4,30 @@
 //! make it grow are withheld: the ledger refuses them as it does invalid ones, and the change is planned again. So a
 //! resource is in whole or not at all, it keeps its last good version, and the plan fails closed where there is none.
 
+mod inputs;
 mod select;
 mod trial;
+mod withheld;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use southd_protocol::goal::{Changed, Goal, Ledger};
-use southd_protocol::health::Health;
+use southd_protocol::goal::{Changed, Goal};
 use southd_protocol::read::Entry;
 use southd_protocol::resources::quotas::Table;
-use southd_protocol::{Code, Document, Kind, Problem, ResourceRef};
+use southd_protocol::{Document, Kind, ResourceRef};
 use southd_tables::shares::Limits;
 
 use self::select::Room;
-pub use self::select::Shortage;
 use self::trial::Trial;
 use crate::black_holes::{BlackHole, BlackHoles};
 use crate::demand::{ByNetwork, ByResource, Demand, FilterSizes, Plan};
 use crate::entries::Entries;
 use crate::{Facts, News};
 
-/// What a plan is made from. Admission changes the ledger, and the facts' black holes.
-pub struct Inputs<'a> {
-    pub node: &'a ResourceRef,
-    pub ledger: &'a mut Ledger,
-    pub facts: &'a mut Facts,
-    pub health: &'a Health,
-}
-
-/// A resource whose latest version does not fit.
-pub struct Withheld {
-    pub document: Arc<Document>,
-    pub shortage: Shortage,
-    /// Whether the version before it stays in force.
-    pub has_last_good: bool,
-}
-
-impl Withheld {
-    fn problem(&self) -> Problem {
-        Problem::error(Code::OperationNotSupported, "", self.shortage.to_string())
-    }
-}
+pub use self::inputs::Inputs;
+pub use self::select::Shortage;
+pub use self::withheld::Withheld;
 
 pub struct Admitted {
     /// What has become of the change. It names each resource once.

@@ -4,27 +4,18 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
-use serde::{Deserialize, Serialize};
 use serde_json::json;
-use southd_bgp::{PeerSummary, Route};
+use southd_bgp::PeerSummary;
 use southd_daemon::Output;
 use southd_protocol::text::OneLine;
 
 use super::table::table;
-use crate::Error;
-use crate::control::{self, Question};
+use crate::control::messages::Question;
+use crate::control::reports::routing::BgpReport;
+use crate::{Error, control};
 
 /// How long the peers may take to be told of a drain.
 const PATIENCE: Duration = Duration::from_secs(10);
-
-/// What `bgp --json` prints.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct BgpReport {
-    pub is_drained: bool,
-    pub peers: Vec<PeerSummary>,
-    pub routes: Vec<Route>,
-}
 
 pub async fn show(run_dir: &Path, output: Output) -> Result<(), Error> {
     let report: BgpReport = control::ask(run_dir, Question::Bgp).await?;

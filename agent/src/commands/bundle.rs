@@ -14,9 +14,10 @@ use serde_json::{Value, json};
 use southd_daemon::Output;
 
 use crate::config::DirectoryFlags;
-use crate::control::{self, Question};
-use crate::diagnosis::flows::Query;
-use crate::{Error, doctor};
+use crate::control::messages::Question;
+use crate::control::reports::flows::Query;
+use crate::node::machine::kernel_release;
+use crate::{Error, control, doctor};
 
 /// `ip xfrm state` is not among them, as it prints keys.
 const PROGRAMS: [(&str, &str); 9] = [
@@ -77,7 +78,7 @@ pub async fn write(file: Option<PathBuf>, flags: &DirectoryFlags, output: Output
             Err(why) => drop(missing.insert(name, why)),
         }
     }
-    let (release, kernel) = (env!("CARGO_PKG_VERSION"), doctor::kernel_release());
+    let (release, kernel) = (env!("CARGO_PKG_VERSION"), kernel_release());
     files.insert(
         "about.json",
         pretty(&json!({"format": 1, "release": release, "kernel": kernel, "missing": missing})),

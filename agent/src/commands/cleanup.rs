@@ -6,9 +6,13 @@ use southd_daemon::Output;
 use southd_kernel::{Desired, Enclaves, Hooks, Kernel, Mounts};
 
 use crate::config::Directories;
-use crate::lock::Lock;
-use crate::role::{DRAINED, KEY_DIGESTS, READY, namespaces};
-use crate::{Error, control, egress, journal, left_out};
+use crate::role::gateway::node::namespaces;
+use crate::role::host::ipsec::KEY_DIGESTS;
+use crate::role::mux::DRAINED;
+use crate::role::mux::ready_vips::READY;
+use crate::store::lock::Lock;
+use crate::store::{journal, left_out, metering};
+use crate::{Error, control};
 
 pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Output) -> Result<(), Error> {
     let _lock = Lock::take(directories).await?;
@@ -46,7 +50,7 @@ pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Outpu
     if !keeps_state {
         journal::remove(&directories.state)?;
     }
-    let of_users = egress::FILES.into_iter().chain([left_out::FILE]).filter(|_| !keeps_state);
+    let of_users = metering::FILES.into_iter().chain([left_out::FILE]).filter(|_| !keeps_state);
     for name in of_users.chain([DRAINED, READY, KEY_DIGESTS]) {
         // No role has them all.
         let _ = fs::remove_file(directories.state.join(name));

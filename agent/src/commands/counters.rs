@@ -16,8 +16,8 @@ use southd_protocol::text::{OneLine, quoted};
 
 use super::routes::is_named;
 use super::table::{cell, table};
-use crate::Error;
-use crate::control::{self, Question};
+use crate::control::messages::Question;
+use crate::{Error, control};
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 

@@ -6,9 +6,9 @@ use serde_json::json;
 use southd_daemon::Output;
 use southd_protocol::text::{OneLine, counted};
 
-use crate::Error;
 use crate::config::DirectoryFlags;
-use crate::doctor::{self, Grade};
+use crate::doctor::report::Grade;
+use crate::{Error, doctor};
 
 pub async fn show(flags: &DirectoryFlags, output: Output) -> Result<(), Error> {
     let findings = doctor::examine(flags).await;

@@ -9,16 +9,17 @@ use southd_daemon::{Output, seconds};
 use southd_protocol::Id;
 use southd_protocol::channel::line;
 
-use crate::Error;
-use crate::control::{self, Question};
-use crate::diagnosis::drops::{Drop, News};
+use crate::config::nic_name::nic_name;
+use crate::control::messages::Question;
+use crate::control::reports::drops::{Drop, News};
+use crate::{Error, control};
 
 const POLL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct DropFlags {
     /// Only this NIC's
-    #[arg(long, value_parser = crate::cli::nic_name)]
+    #[arg(long, value_parser = nic_name)]
     nic: Option<Id>,
     /// Stop after this many
     #[arg(long)]

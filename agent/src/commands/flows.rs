@@ -7,9 +7,9 @@ use southd_daemon::Output;
 use southd_protocol::text::counted;
 
 use super::table::{cell, table};
-use crate::Error;
-use crate::control::{self, Question};
-use crate::diagnosis::flows::{Flows, Query};
+use crate::control::messages::Question;
+use crate::control::reports::flows::{Flows, Query};
+use crate::{Error, control};
 
 pub async fn show(run_dir: &Path, query: Query, may_clear_all: bool, output: Output) -> Result<(), Error> {
     if query.clear && query.is_for_all() && !may_clear_all {

@@ -10,6 +10,5 @@ pub mod drops;
 pub mod flows;
 pub mod ports;
 pub mod routes;
-pub mod run;
 mod table;
 pub mod trace;

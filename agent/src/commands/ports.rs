@@ -13,10 +13,10 @@ use southd_protocol::Id;
 use southd_protocol::text::OneLine;
 
 use super::table::{cell, table};
-use crate::Error;
-use crate::control::{self, Question};
-use crate::diagnosis::ports::{PortReport, PortState};
-use crate::workloads::{alias_for, await_port};
+use crate::control::messages::Question;
+use crate::control::reports::ports::{PortReport, PortState};
+use crate::workloads::port::{alias_for, await_port};
+use crate::{Error, control};
 
 pub async fn show(run_dir: &Path, output: Output) -> Result<(), Error> {
     let ports: Vec<PortReport> = control::ask(run_dir, Question::Ports).await?;
@@ -79,5 +79,5 @@ pub async fn detach(interface: &str, run_dir: &Path, output: Output) -> Result<(
 /// The kernel sends no event for the alias of a link that is down. An agent reads the links before it
 /// answers this, so a port is then filtered before it comes up. With no agent there is no hurry.
 async fn prompt(run_dir: &Path, interface: &str) -> Option<PortReport> {
-    crate::workloads::port(run_dir, interface).await.ok()
+    crate::workloads::port::port(run_dir, interface).await.ok()
 }

@@ -3,23 +3,14 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
 use southd_daemon::Output;
-use southd_plan::effective::EffectiveRoute;
 use southd_protocol::text::{OneLine, quoted};
 use southd_protocol::{Id, ResourceRef};
 
 use super::table::table;
-use crate::Error;
-use crate::control::{self, Question};
-
-/// `routes --json` prints a list of these.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct RouteReport {
-    pub resource_ref: ResourceRef,
-    pub routes: Vec<EffectiveRoute>,
-}
+use crate::control::messages::Question;
+use crate::control::reports::routing::RouteReport;
+use crate::{Error, control};
 
 /// Whether `name` is its `resourceId` or its `resourceRef`.
 pub(super) fn is_named(reference: &ResourceRef, name: &str) -> bool {

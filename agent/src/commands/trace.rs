@@ -7,13 +7,14 @@ use southd_daemon::Output;
 use southd_protocol::Id;
 use southd_protocol::diagnosis::{End, Hop, Packet, Protocol, Verdict};
 
-use crate::Error;
-use crate::control::{self, Question};
+use crate::config::nic_name::nic_name;
+use crate::control::messages::Question;
+use crate::{Error, control};
 
 #[derive(clap::Args)]
 pub struct TraceFlags {
     /// The NIC that sends it, or on a gateway the virtual gateway. A MUX needs none
-    #[arg(long, value_parser = crate::cli::nic_name)]
+    #[arg(long, value_parser = nic_name)]
     nic: Option<Id>,
     /// Its destination
     #[arg(long, value_name = "ADDRESS[:PORT]")]

@@ -6,46 +6,18 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use nix::time::ClockId;
-use serde::{Deserialize, Serialize};
 use southd_drops::{Dropped, Drops};
-use southd_protocol::diagnosis::{End, protocol_name};
-use southd_protocol::{Id, ResourceRef};
+use southd_protocol::Id;
+use southd_protocol::diagnosis::protocol_name;
 
-use super::Scene;
+use super::view::Scene;
 use crate::Error;
+use crate::control::reports::drops::{Cursor, Drop, News};
 use crate::role::Role;
 
 const KEPT: usize = 8192;
 /// With no question for this long, nobody follows.
 const IDLE: Duration = Duration::from_secs(10);
-
-/// A line of `drops --json`.
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Drop {
-    pub time: String,
-    /// The NIC, the owner of the VIP, or the node.
-    pub resource_ref: ResourceRef,
-    pub direction: String,
-    pub reason: String,
-    pub protocol: Option<String>,
-    pub source: Option<End>,
-    pub destination: Option<End>,
-}
-
-/// How far a follower has come.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Cursor {
-    drops: u64,
-    skipped: u64,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct News {
-    pub drops: Vec<Drop>,
-    pub skipped: u64,
-    pub next: Cursor,
-}
 
 #[derive(Default)]
 pub struct Recent {

@@ -9,8 +9,9 @@ use southd_protocol::status::Status;
 use southd_protocol::text::OneLine;
 use southd_protocol::{Kind, ResourceRef};
 
-use super::Scene;
-use crate::role::{Condition, Role};
+use super::view::Scene;
+use crate::role::Role;
+use crate::role::gateway::connection::Condition;
 
 /// `DropNoRouteOut` gives `DropNoRoute` and `out`.
 fn directed(name: &str) -> Option<(&str, &'static str)> {

@@ -1,53 +1,13 @@
 //! Each port with its NIC, and what its guest should be given.
 
-use std::net::IpAddr;
-
-use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
 use southd_plan::{HostPlan, LocalNic, addresses_of};
+use southd_protocol::ResourceRef;
 use southd_protocol::resources::Nic;
 use southd_protocol::status::Status;
-use southd_protocol::{Mac, ResourceRef};
 
-use super::{Scene, no_goal};
+use super::view::{Scene, no_goal};
 use crate::Error;
-
-#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize, strum::Display)]
-pub enum PortState {
-    Ready,
-    /// It is programmed, and its link is down.
-    Down,
-    InProgress,
-    /// The NIC has no port.
-    Absent,
-    #[default]
-    Blocked,
-    Failed,
-    /// It names no NIC, and `portDefaultState` leaves it alone.
-    Unfiltered,
-}
-
-/// `ports --json` prints a list of these.
-#[derive(Clone, Default, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct PortReport {
-    pub interface: Option<String>,
-    pub nic: Option<ResourceRef>,
-    pub network: Option<ResourceRef>,
-    pub state: PortState,
-    pub reasons: Vec<String>,
-    pub mac: Option<String>,
-    pub addresses: Vec<IpNet>,
-    /// Those of its default routes.
-    pub routers: Vec<IpAddr>,
-    pub mtu: Option<u32>,
-    pub dns_servers: Vec<IpAddr>,
-    pub domain: Option<String>,
-}
-
-pub fn with_colons(Mac(bytes): Mac) -> String {
-    bytes.map(|byte| format!("{byte:02x}")).join(":")
-}
+use crate::control::reports::ports::{PortReport, PortState, with_colons};
 
 impl Scene<'_> {
     pub fn ports(&self) -> Result<Vec<PortReport>, Error> {

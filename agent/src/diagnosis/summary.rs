@@ -1,50 +1,24 @@
 //! What a node says of itself: to `doctor`, to `bundle` and to its controller's diagnostics.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use southd_protocol::diagnosis::Answer;
 use southd_protocol::resources::{Mux, NetworkManager, VirtualNetwork};
 use southd_protocol::status::Status;
 use southd_protocol::{ResourceRef, secrets};
 
-use super::Scene;
+use super::view::Scene;
 use crate::Error;
-use crate::config::{Config, Origin};
+use crate::config::Config;
+use crate::control::reports::underlay::{Peer, Surroundings};
 use crate::role::Role;
 
 /// The most VMs on a peer that `doctor` asks for.
 const WITNESSES: usize = 16;
 /// The most troubled resources in a node's state.
 const TROUBLES: usize = 32;
-
-#[derive(Serialize, Deserialize)]
-pub struct Surroundings {
-    pub node: ResourceRef,
-    pub uplink: String,
-    pub origin: Origin,
-    /// Its provider addresses.
-    pub own: Vec<IpAddr>,
-    pub peers: Vec<Peer>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Peer {
-    pub node: ResourceRef,
-    pub address: IpAddr,
-    /// VMs there, by VNI and address, for which it would answer ARP in plain VXLAN.
-    pub witnesses: Vec<(u32, Ipv4Addr)>,
-}
-
-impl Surroundings {
-    /// What is known with no agent.
-    pub fn of(config: &Config) -> Self {
-        let (node, uplink, origin) = (config.node.clone(), config.uplink.clone(), config.origin.clone());
-        Self { node, uplink, origin, own: Vec::new(), peers: Vec::new() }
-    }
-}
 
 impl Scene<'_> {
     pub fn surroundings(&self, config: &Config) -> Surroundings {
@@ -100,7 +74,7 @@ impl Scene<'_> {
             .map(|it| json!({"name": facts.uplink_name, "mtu": it.mtu, "addresses": it.addresses}));
         let state = json!({
             "release": env!("CARGO_PKG_VERSION"),
-            "kernel": crate::doctor::kernel_release(),
+            "kernel": crate::node::machine::kernel_release(),
             "revision": self.step.revision,
             "uplink": uplink,
             "ports": facts.ports.len(),

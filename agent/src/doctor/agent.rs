@@ -7,9 +7,10 @@ use southd_bgp::State;
 use southd_protocol::status::{StateCode, Status};
 use southd_protocol::text::counted;
 
-use super::{Chart, Grade};
-use crate::commands::bgp::BgpReport;
-use crate::control::{self, Question};
+use super::report::{Chart, Grade};
+use crate::control;
+use crate::control::messages::Question;
+use crate::control::reports::routing::BgpReport;
 
 /// The most reasons that are listed.
 const REASONS: usize = 10;

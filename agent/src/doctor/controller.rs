@@ -12,7 +12,7 @@ use southd_protocol::channel::Down;
 use southd_protocol::status::StateCode;
 use southd_protocol::text::quoted;
 
-use super::{Chart, Grade};
+use super::report::{Chart, Grade};
 
 const SOON_DAYS: i64 = 30;
 /// A controller refuses a certificate only after the handshake.

@@ -10,9 +10,10 @@ use southd_mux::Mux;
 use southd_protocol::{Kind, ResourceRef};
 use southd_vswitch::{Hook, Switch};
 
-use super::Chart;
+use super::report::Chart;
 use crate::Error;
-use crate::role::attachable;
+use crate::node::machine::kernel_release;
+use crate::role::programs::attachable;
 
 /// Kinds of device that only some goals need, each with its module, what it is for, and whether that is a gateway's.
 const DEVICES: [(&str, &str, &str, bool); 5] = [
@@ -22,10 +23,6 @@ const DEVICES: [(&str, &str, &str, bool); 5] = [
     ("gre", "ip_gre", "GRE connections", true),
     ("xfrm", "xfrm_interface", "IPsec and encrypted networks", true),
 ];
-
-pub fn kernel_release() -> String {
-    std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default().trim().into()
-}
 
 /// The directory need not exist yet.
 fn is_on_bpffs(directory: &Path) -> bool {

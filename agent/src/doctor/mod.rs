@@ -4,76 +4,14 @@ mod agent;
 mod controller;
 mod machine;
 mod probes;
+pub mod report;
 mod underlay;
 
-use serde::Serialize;
-
-pub use self::machine::kernel_release;
+use self::report::{Chart, Finding};
 use crate::config::{DirectoryFlags, Origin};
-use crate::control::{self, Question};
-use crate::diagnosis::summary::Surroundings;
-
-#[derive(Clone, Copy, PartialEq, Serialize, strum::Display)]
-pub enum Grade {
-    Ok,
-    Warning,
-    Failure,
-}
-
-#[derive(Serialize)]
-pub struct Finding {
-    pub check: &'static str,
-    pub status: Grade,
-    pub message: String,
-    pub remedy: Option<String>,
-}
-
-/// The findings so far, and the check that the next belongs to.
-#[derive(Default)]
-struct Chart {
-    findings: Vec<Finding>,
-    check: &'static str,
-}
-
-impl Chart {
-    fn of(&mut self, check: &'static str) -> &mut Self {
-        self.check = check;
-        self
-    }
-
-    fn ok(&mut self, message: impl Into<String>) {
-        self.findings.push(Finding {
-            check: self.check,
-            status: Grade::Ok,
-            message: message.into(),
-            remedy: None,
-        });
-    }
-
-    fn note(&mut self, status: Grade, message: impl Into<String>, remedy: impl Into<String>) {
-        self.findings.push(Finding {
-            check: self.check,
-            status,
-            message: message.into(),
-            remedy: Some(remedy.into()),
-        });
-    }
-
-    fn warn(&mut self, message: impl Into<String>, remedy: impl Into<String>) {
-        self.note(Grade::Warning, message, remedy);
-    }
-
-    fn fail(&mut self, message: impl Into<String>, remedy: impl Into<String>) {
-        self.note(Grade::Failure, message, remedy);
-    }
-
-    /// Says that all is well, unless this check has found otherwise.
-    fn otherwise(&mut self, message: impl Into<String>) {
-        if !self.findings.iter().any(|finding| finding.check == self.check) {
-            self.ok(message);
-        }
-    }
-}
+use crate::control;
+use crate::control::messages::Question;
+use crate::control::reports::underlay::Surroundings;
 
 pub async fn examine(flags: &DirectoryFlags) -> Vec<Finding> {
     let mut chart = Chart::default();

@@ -11,8 +11,8 @@ use nix::libc;
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 use southd_kernel::{TUNNEL_NAME, VXLAN_PORT};
 
-use crate::diagnosis::arp_request;
-use crate::diagnosis::summary::Peer;
+use crate::control::reports::underlay::Peer;
+use crate::diagnosis::trace::frames::arp_request;
 
 /// A probe is sent this often, and has this long each time.
 const ATTEMPTS: usize = 2;

@@ -6,9 +6,10 @@ use southd_kernel::{Kernel, Link, LinkKind, VXLAN_PORT};
 use southd_protocol::Kind;
 use southd_protocol::text::counted;
 
-use super::{Chart, probes};
+use super::probes;
+use super::report::Chart;
 use crate::Error;
-use crate::diagnosis::summary::{Peer, Surroundings};
+use crate::control::reports::underlay::{Peer, Surroundings};
 
 /// The most peers that are probed. They are spread over the list.
 const PEERS: usize = 256;

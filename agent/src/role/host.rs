@@ -1,5 +1,14 @@
 //! A host: the switch on its ports, and what it runs for their guests.
 
+mod counters;
+mod dhcp;
+mod dns_sockets;
+mod flow_log;
+pub mod ipsec;
+mod kernel;
+mod migration;
+mod prober;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -14,19 +23,19 @@ use southd_protocol::status::{Finding, StateCode, Status};
 use southd_services::Resolver;
 use southd_vswitch::{Error, Switch};
 
-use super::dns_sockets::DnsSockets;
-use super::leases::Leases;
-use super::migration::Migration;
-use super::tunnels::Tunnels;
-use super::{host_counters, host_kernel, warn_of};
-use crate::audit::Audit;
+use self::dhcp::Leases;
+use self::dns_sockets::DnsSockets;
+use self::flow_log::Audit;
+use self::ipsec::Tunnels;
+use self::migration::Migration;
+use self::prober::{Prober, Target};
+use super::programs::warn_of;
 use crate::config::Config;
-use crate::due::Due;
-use crate::egress::EgressBook;
-use crate::prober::{Prober, Target};
-use crate::shares::{Networks, Reading};
+use crate::node::due::Due;
+use crate::node::shares::{Networks, Reading};
+use crate::node::step::Step;
 use crate::status::{self, Circumstances, Draft, Observed};
-use crate::step::Step;
+use crate::store::metering::EgressBook;
 
 /// All that a host's counters can change with.
 #[derive(PartialEq)]
@@ -98,7 +107,7 @@ impl Host {
     }
 
     pub async fn apply(&mut self, step: &Step<'_>, kernel: &mut Kernel) -> bool {
-        let (extras, unloaded) = host_kernel::prepare(self.plan.as_ref(), &mut self.switch);
+        let (extras, unloaded) = kernel::prepare(self.plan.as_ref(), &mut self.switch);
         // The tables come first, so that a program finds its entries from its first packet.
         let mut tables = self.apply_tables(step);
         tables.extend(unloaded.map(|error| (step.node.clone(), error.to_string())));
@@ -107,9 +116,8 @@ impl Host {
         if takes_over {
             warn_of(self.switch.begin_takeover());
         }
-        let outcomes = kernel
-            .apply(&host_kernel::desired(step, self.plan.as_ref(), &self.switch, &extras, &addresses))
-            .await;
+        let outcomes =
+            kernel.apply(&kernel::desired(step, self.plan.as_ref(), &self.switch, &extras, &addresses)).await;
         if takes_over {
             warn_of(self.switch.catch_up());
         }
@@ -342,7 +350,7 @@ impl Host {
         self.read_meters()?;
         let Some(plan) = &self.plan else { return Ok(BTreeMap::new()) };
         let repairs = repairs + self.switch.audit.repairs;
-        let mut all = host_counters::read(step.node, step.ledger.goal(), plan, &self.switch, repairs)?;
+        let mut all = counters::read(step.node, step.ledger.goal(), plan, &self.switch, repairs)?;
         let mut totals = self.egress.totals();
         all.extend(
             plan.networks().filter_map(|(network, _)| Some((network.clone(), totals.remove(network)?))),

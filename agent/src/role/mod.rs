@@ -1,20 +1,9 @@
 //! What a node does with its goal. Each role joins its own plan to its own targets.
 
-mod dns_sockets;
-mod gateway;
-mod gateway_findings;
-mod host;
-mod host_counters;
-mod host_kernel;
-mod leases;
-mod migration;
-mod mux;
-mod mux_counters;
-mod mux_ready;
-mod tenant;
-mod tenant_state;
-mod tunnels;
-mod vitals;
+pub mod gateway;
+pub mod host;
+pub mod mux;
+pub mod programs;
 
 use std::collections::BTreeSet;
 
@@ -24,21 +13,18 @@ use southd_protocol::goal::Changed;
 use southd_protocol::health::Verdict;
 use southd_protocol::{Kind, ResourceRef};
 
-pub use self::gateway::{Gateway, namespaces};
-pub use self::host::{Activity, Host};
-pub use self::mux::{DRAINED, Mux};
-pub use self::mux_ready::READY;
-pub use self::tenant::Tenant;
-pub use self::tenant_state::tenant_state;
-pub use self::tunnels::KEY_DIGESTS;
-pub use self::vitals::{Condition, Vitals};
+use self::gateway::findings::add_findings;
+use self::gateway::node::Gateway;
+use self::gateway::tenant::Tenant;
+use self::host::{Activity, Host};
+use self::mux::Mux;
 use crate::Error;
 use crate::config::Config;
-use crate::counters::{self, Counters};
-use crate::due::Due;
-use crate::shares::{Networks, Reading};
+use crate::node::counters::{self, Counters};
+use crate::node::due::Due;
+use crate::node::shares::{Networks, Reading};
+use crate::node::step::Step;
 use crate::status::{Circumstances, Draft};
-use crate::step::Step;
 
 pub enum Role {
     Host(Box<Host>),
@@ -54,16 +40,6 @@ macro_rules! either {
             Role::Gateway($name) => $action,
         }
     };
-}
-
-pub fn attachable(
-    southd_vswitch::Program { name, id, fd }: southd_vswitch::Program<'_>,
-) -> southd_kernel::Program<'_> {
-    southd_kernel::Program { name, id, fd }
-}
-
-fn warn_of(result: Result<(), southd_vswitch::Error>) {
-    result.unwrap_or_else(|error| tracing::warn!("{error}"));
 }
 
 impl Role {
@@ -167,7 +143,7 @@ impl Role {
             Self::Mux(mux) => mux.findings(step, due),
             Self::Gateway(gateway) => {
                 let mut draft = gateway.host.findings(step, due);
-                gateway_findings::add_findings(step, gateway, &mut draft);
+                add_findings(step, gateway, &mut draft);
                 draft
             }
         }

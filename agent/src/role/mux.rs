@@ -1,5 +1,8 @@
 //! A MUX: the XDP program on its uplink, and the BGP speaker that announces what that forwards.
 
+mod counters;
+pub mod ready_vips;
+
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::net::IpAddr;
@@ -12,17 +15,18 @@ use southd_plan::MuxPlan;
 use southd_protocol::ResourceRef;
 use southd_protocol::status::Status;
 
-use super::mux_counters::MuxCounters;
-use super::mux_ready::Ready;
-use super::{attachable, warn_of};
+use self::counters::MuxCounters;
+use self::ready_vips::Ready;
+use super::programs::{attachable, warn_of};
 use crate::Error;
 use crate::config::Config;
-use crate::counters::Counters;
-use crate::due::Due;
-use crate::shares::Networks;
+use crate::node::counters::Counters;
+use crate::node::due::Due;
+use crate::node::shares::Networks;
+use crate::node::step::Step;
 use crate::status::mux::Publication;
 use crate::status::{self, Circumstances, Draft, Observed};
-use crate::step::Step;
+use crate::store::files::remove_if_there;
 
 /// While this file is in the state directory, nothing is announced.
 pub const DRAINED: &str = "drained";
@@ -166,7 +170,7 @@ impl Mux {
         let path = self.state_dir.join(DRAINED);
         match is_drained {
             true => drop(File::create(&path).map_err(Error::file("write", &path))?),
-            false => crate::remove_if_there(&path)?,
+            false => remove_if_there(&path)?,
         }
         File::open(&self.state_dir)
             .and_then(|directory| directory.sync_all())

@@ -1,7 +1,7 @@
 //! A goal from a controller: dialling, and dialling again with back-off.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use southd_channel::TlsDir;
@@ -9,24 +9,18 @@ use southd_protocol::ResourceRef;
 use southd_protocol::status::{Finding, StateCode, now};
 use tokio::sync::watch;
 
-use super::Event;
+use super::event::Event;
 use super::inbox::Inbox;
-use super::session::{self, Published};
-use crate::agent::Agent;
-use crate::role::Activity;
+use super::session;
+use super::session::report::Published;
 
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
-/// The last packet may have been under way while the counters were read.
-const RECOUNT: Duration = Duration::from_secs(60);
 
 pub struct Controller {
     inbox: Arc<Inbox>,
     /// Only the latest is kept, so a slow controller cannot make a queue grow.
-    published: watch::Sender<Published>,
-    /// That of the counters in it, and when those were read.
-    activity: Option<Activity>,
-    counted_at: Instant,
+    pub published: watch::Sender<Published>,
 }
 
 impl Controller {
@@ -34,44 +28,11 @@ impl Controller {
         let inbox = Arc::<Inbox>::default();
         let (published, watched) = watch::channel(Published::default());
         tokio::spawn(dial(node.clone(), addresses.to_vec(), tls_dir.to_owned(), inbox.clone(), watched));
-        Self { inbox, published, activity: None, counted_at: Instant::now() }
+        Self { inbox, published }
     }
 
     pub async fn next(&mut self) -> Vec<Event> {
         self.inbox.next().await
-    }
-
-    pub fn tell(&self, agent: &mut Agent) {
-        self.published.send_modify(|published| {
-            published.facts = agent.facts().for_controller();
-            published.applied = agent.position().cloned();
-            published.states = agent.brief_states().filter(|_| agent.is_current()).cloned();
-            (published.tenants, published.routes) = (agent.tenant_states(), agent.route_news());
-            published.verdicts = agent.verdicts().map(<[_]>::to_vec);
-            published.meters = agent.meters().cloned();
-            // They are of use only at once.
-            let handovers = agent.take_handovers().into_iter().filter(|_| agent.is_current());
-            published.handovers.get_mut().unwrap_or_else(PoisonError::into_inner).extend(handovers);
-        });
-    }
-
-    pub fn tell_counters(&mut self, agent: &mut Agent) {
-        if !agent.is_current() {
-            return;
-        }
-        let before = std::mem::replace(&mut self.activity, agent.activity());
-        let has_counted = before.is_none() || before != self.activity || self.counted_at.elapsed() > RECOUNT;
-        self.published.send_if_modified(|published| {
-            if has_counted {
-                self.counted_at = Instant::now();
-                published.counters = agent.counters();
-                // There are none if they could not be read.
-                self.activity.take_if(|_| published.counters.is_empty());
-                published.meters = agent.meters().cloned();
-            }
-            std::mem::replace(&mut published.tenants, agent.tenant_states()) != published.tenants
-                || has_counted
-        });
     }
 }
 

@@ -16,7 +16,7 @@ use southd_protocol::read::{self, Entry, Reading};
 use southd_protocol::status::{Finding, StateCode};
 use tokio::time::{Instant, sleep_until};
 
-use super::Event;
+use super::event::Event;
 use super::watcher::Watcher;
 use crate::Error;
 

@@ -2,13 +2,15 @@
 
 use tokio::sync::watch;
 
+use super::event::Event;
 use super::inbox::Inbox;
-use super::{Event, session};
+use super::session;
 
 /// Runs a session in which the controller sends `input`. Says whether the agent was handed anything.
 pub fn channel(input: &[u8]) -> bool {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime");
-    let (inbox, (_agent, mut published)) = (Inbox::default(), watch::channel(session::Published::default()));
+    let (inbox, (_agent, mut published)) =
+        (Inbox::default(), watch::channel(session::report::Published::default()));
     let (stream, node) = (tokio::io::join(input, tokio::io::sink()), "/servers/h1".parse().expect("a name"));
     let Err(failure) = runtime.block_on(session::run(stream, &node, &inbox, &mut published, &mut false));
     assert!(

@@ -12,7 +12,7 @@ use southd_protocol::health::HostHealth;
 use southd_protocol::read::Entry;
 use tokio::sync::Notify;
 
-use super::Event;
+use super::event::Event;
 
 /// Health gets a step of its own before a change of more resources than this.
 const BULK: usize = 256;

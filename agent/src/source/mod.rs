@@ -1,50 +1,25 @@
 //! Where the goal comes from: watched files, or a controller.
 
 mod controller;
-mod files;
+pub mod event;
+pub mod files;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
 mod inbox;
-mod session;
+pub mod session;
 mod watcher;
 
-use std::collections::BTreeMap;
-
-use southd_protocol::ResourceRef;
-use southd_protocol::channel::{Handover, Position};
 use southd_protocol::goal::Goal;
-use southd_protocol::health::HostHealth;
-use southd_protocol::read::Entry;
-use southd_protocol::status::Finding;
+use tokio::sync::watch;
 
 use self::controller::Controller;
+use self::event::Event;
 use self::files::Files;
-pub use self::files::follow_files;
+use self::session::report::Published;
 use crate::Error;
-use crate::agent::Agent;
 use crate::config::{Config, Origin};
-use crate::control::Request;
 
-pub enum Event {
-    /// The whole goal. Files have no position.
-    Whole {
-        entries: Vec<Entry>,
-        position: Option<Position>,
-        notes: Vec<Finding>,
-    },
-    Delta {
-        entries: Vec<Entry>,
-        deleted: Vec<ResourceRef>,
-        position: Position,
-    },
-    /// What is now known of the back ends on each of these servers.
-    Health(BTreeMap<ResourceRef, HostHealth>),
-    Flows(Handover),
-    /// It follows the commits that were sent before it, so that it is answered under their goal.
-    Asked(Request),
-    /// Why there is no new goal. The old one stays in force.
-    Trouble(Vec<Finding>),
-}
+pub use self::files::follow_files;
 
 pub enum Source {
     Files(Box<Files>),
@@ -81,23 +56,18 @@ impl Source {
         matches!(self, Self::Files(files) if files.is_behind())
     }
 
+    /// Where to put what a controller should be told. Files have nobody to tell.
+    pub fn reports(&self) -> Option<watch::Sender<Published>> {
+        match self {
+            Self::Files(_) => None,
+            Self::Controller(controller) => Some(controller.published.clone()),
+        }
+    }
+
     /// Lets the source refer to the goal's copy of a resource, and drop its own.
     pub fn share(&mut self, goal: &Goal) {
         if let Self::Files(files) = self {
             files.share(goal);
-        }
-    }
-
-    /// Passes facts and status on to whoever wants them.
-    pub fn tell(&self, agent: &mut Agent) {
-        if let Self::Controller(controller) = self {
-            controller.tell(agent);
-        }
-    }
-
-    pub fn tell_counters(&mut self, agent: &mut Agent) {
-        if let Self::Controller(controller) = self {
-            controller.tell_counters(agent);
         }
     }
 }

@@ -8,8 +8,8 @@ use southd_protocol::vip_state::VipEndpointState;
 use southd_protocol::{Kind, ResourceRef, limits};
 
 use super::findings::{invalid, misconfigured, of_withheld};
-use crate::due::Due;
-use crate::step::Step;
+use crate::node::due::Due;
+use crate::node::step::Step;
 
 pub(super) type Findings = BTreeMap<ResourceRef, Vec<Finding>>;
 

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use southd_protocol::status::{Finding, StateCode, Status};
 use southd_protocol::{Kind, Problem, ResourceRef};
 
-use crate::step::Step;
+use crate::node::step::Step;
 
 /// Why each of a speaker's sessions that is not established is not. `is_passive` tells those that it does not dial.
 pub fn lost_sessions(

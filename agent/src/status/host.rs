@@ -11,8 +11,8 @@ use southd_protocol::text::counted;
 use super::draft::Findings;
 use super::findings::{invalid, misconfigured};
 use super::{Circumstances, Draft, Observed};
-use crate::due::Due;
-use crate::step::Step;
+use crate::node::due::Due;
+use crate::node::step::Step;
 
 fn not_programmed(cause: impl Into<String>) -> Finding {
     Finding::failure(StateCode::PolicyConfigurationFailureOnVfp, cause)

@@ -8,8 +8,8 @@ use southd_protocol::status::Finding;
 use southd_protocol::{Kind, Problem, ResourceRef};
 
 use super::Observed;
-use crate::due::Due;
-use crate::step::Step;
+use crate::node::due::Due;
+use crate::node::step::Step;
 
 /// What the state of any resource on a node may depend on, besides the goal and the plan.
 #[derive(PartialEq)]

@@ -10,8 +10,8 @@ use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::text::counted;
 
 use super::{Circumstances, Draft, Observed, lost_sessions};
-use crate::due::Due;
-use crate::step::Step;
+use crate::node::due::Due;
+use crate::node::step::Step;
 
 /// How the VIPs reach the routers.
 pub struct Publication<'a> {

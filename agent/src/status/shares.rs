@@ -7,8 +7,8 @@ use southd_protocol::text::counted;
 
 use super::Draft;
 use super::findings::code;
-use crate::shares::{Crowding, Networks};
-use crate::step::Step;
+use crate::node::shares::{Crowding, Networks};
+use crate::node::step::Step;
 
 impl Draft<'_> {
     /// Tells the networks that lack room, and the node. Only the node's state names the network that has the most.

@@ -11,7 +11,7 @@ use southd_tables::ShardedMap;
 use tracing::field::display;
 
 use super::Draft;
-use crate::due::Due;
+use crate::node::due::Due;
 
 pub type States = BTreeMap<ResourceRef, ConfigurationState>;
 /// States without their VIPs' endpoints, which a controller works out for itself.

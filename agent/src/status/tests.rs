@@ -8,10 +8,10 @@ use southd_protocol::health::{Check, Health, HostHealth, Verdict};
 use southd_protocol::{ResourceRef, read};
 use southd_tables::switch::Port;
 
-use super::mux::Publication;
-use super::{Invalidation, Observed, StateTable, host, mux};
-use crate::due::Due;
-use crate::step::Step;
+use super::mux::{self, Publication};
+use super::{Invalidation, Observed, StateTable, host};
+use crate::node::due::Due;
+use crate::node::step::Step;
 
 fn name(text: &str) -> ResourceRef {
     text.parse().unwrap()

@@ -10,10 +10,12 @@ use southd_kernel::{CONTAINER_PREFIX, Container, Guest, delete_port, find_port, 
 use southd_protocol::text::quoted;
 use southd_protocol::{Id, Mac};
 
-use super::{PATIENCE, alias_for, await_port, port};
-use crate::Error;
+use super::port::{PATIENCE, alias_for, await_port, port};
 use crate::config::DirectoryFlags;
-use crate::diagnosis::ports::{PortReport, PortState, with_colons};
+use crate::config::nic_name::nic_name;
+use crate::control::messages::Question;
+use crate::control::reports::ports::{PortReport, PortState, with_colons};
+use crate::{Error, control};
 
 const VERSIONS: [&str; 4] = ["0.3.0", "0.3.1", "0.4.0", "1.0.0"];
 const LATEST: &str = "1.0.0";
@@ -136,7 +138,7 @@ impl<'a> Attachment<'a> {
         let name = name.ok_or_else(|| {
             invalid("name the NIC in the network's `nic`, or in CNI_ARGS as SOUTHD_NIC".into())
         })?;
-        crate::cli::nic_name(&name).map_err(|why| invalid(format!("the NIC {}: {why}", quoted(&name))))
+        nic_name(&name).map_err(|why| invalid(format!("the NIC {}: {why}", quoted(&name))))
     }
 
     async fn add(&self) -> Result<Value, Failure> {
@@ -148,8 +150,7 @@ impl<'a> Attachment<'a> {
             ));
         }
         // The new port would only wait in vain.
-        let ports =
-            crate::control::ask::<Vec<PortReport>>(&self.run_dir, crate::control::Question::Ports).await;
+        let ports = control::ask::<Vec<PortReport>>(&self.run_dir, Question::Ports).await;
         let is_taken = |it: &PortReport| {
             it.state == PortState::Ready && it.nic.as_ref().is_some_and(|own| own.id == nic)
         };

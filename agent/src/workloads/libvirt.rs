@@ -10,10 +10,10 @@ use southd_kernel::{LinkKind, delete_port, find_port, make_tap, raise_port};
 use southd_protocol::text::quoted;
 use southd_protocol::{Id, Mac};
 
-use super::{PATIENCE, alias_for, await_port, port};
+use super::port::{PATIENCE, alias_for, await_port, port};
 use crate::Error;
 use crate::config::DirectoryFlags;
-use crate::diagnosis::ports::{PortState, with_colons};
+use crate::control::reports::ports::{PortState, with_colons};
 
 /// An interface whose alias begins with this is southd's. The rest names its NIC.
 const ALIAS: &str = "ua-southd-";

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use southd_protocol::ResourceRef;
 use southd_protocol::goal::{Changed, Goal};
 
-use super::{Inputs, Withheld};
+use super::inputs::Inputs;
+use super::withheld::Withheld;
 use crate::{Facts, News, Plan};
 
 /// Several changes as one.

@@ -7,7 +7,7 @@ use southd_protocol::goal::Goal;
 use southd_protocol::health::Health;
 use southd_protocol::resources::quotas::Table;
 
-use super::HostPlan;
+use super::plan::HostPlan;
 use crate::demand::{Demand, Plan};
 use crate::entries::Entries;
 use crate::{Facts, News};

@@ -11,7 +11,7 @@ use southd_protocol::{Id, ResourceRef};
 use southd_tables::ipsec::{Auth, Tunnel};
 use southd_tables::kernel::{Device, WAY_PREFIX, Way};
 
-use super::Outside;
+use super::outside::Outside;
 use crate::sites::link_name;
 
 const GRE_HEADER: u32 = 4;

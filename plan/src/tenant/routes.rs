@@ -10,7 +10,8 @@ use southd_protocol::resources::public_ip::is_routable;
 use southd_protocol::tenant_state::{LearnedRoute, LearnedRoutes};
 use southd_tables::kernel::{INSIDE, Path};
 
-use super::{ConnectionPlan, TenantPlan};
+use super::ConnectionPlan;
+use super::plan::TenantPlan;
 use crate::effective::{EffectiveRoute, Origin};
 
 struct Entry {

@@ -10,7 +10,7 @@ use southd_protocol::goal::{Derived, Ledger};
 use southd_protocol::read::{self, Reading};
 
 use crate::Error;
-use crate::journal::inspect::saved_goal;
+use crate::store::journal::saved_goal;
 
 struct GoalFile {
     path: PathBuf,

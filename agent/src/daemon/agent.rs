@@ -1,0 +1,228 @@
+//! The agent's state, and the one step from the goal to the kernel and on to status.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use southd_kernel::Kernel;
+use southd_plan::{Admission, Facts, News};
+use southd_protocol::ResourceRef;
+use southd_protocol::channel::{Handover, Position};
+use southd_protocol::egress::Meters;
+use southd_protocol::goal::{Goal, Ledger};
+use southd_protocol::health::{Health, Verdict};
+use southd_protocol::status::Finding;
+use southd_protocol::tenant_state::{LearnedRoutes, TenantState};
+
+use super::memory::tune_allocator;
+use crate::Error;
+use crate::config::{Config, Origin};
+use crate::diagnosis::drops::Recent;
+use crate::node::counters::Counters;
+use crate::node::shares::{Crowding, Networks};
+use crate::role::Role;
+use crate::role::gateway::tenant_state::tenant_state;
+use crate::role::host::{Activity, Host};
+use crate::status::{BriefStates, Invalidation, StateTable};
+use crate::store::journal::Journal;
+use crate::store::left_out::LeftOut;
+
+/// The store that a goal from files counts its revisions in.
+pub(super) const FILES: &str = "";
+
+/// How the goal's source is doing.
+#[derive(PartialEq)]
+pub(super) enum Supply {
+    /// It has not been heard from, and the saved goal is held back.
+    Awaited,
+    Late,
+    Current,
+    Troubled,
+}
+
+/// What the agent's role works from. As a macro it borrows only those fields.
+macro_rules! step {
+    ($agent:expr) => {
+        $crate::node::step::Step {
+            node: &$agent.node,
+            ledger: &$agent.ledger,
+            has_goal: $agent.position.is_some() && $agent.supply != $crate::daemon::agent::Supply::Awaited,
+            is_current: $agent.supply == $crate::daemon::agent::Supply::Current,
+            revision: $agent.position.as_ref().map_or(0, |position| position.revision),
+            facts: &$agent.facts,
+            health: &$agent.health,
+            admission: &$agent.admission,
+        }
+    };
+}
+pub(super) use step;
+
+pub struct Agent {
+    pub(super) node: ResourceRef,
+    pub(super) ledger: Ledger,
+    /// Absent until there has been a whole goal. Until then nothing is swept.
+    pub(super) position: Option<Position>,
+    pub(super) supply: Supply,
+    pub(super) source_findings: Vec<Finding>,
+    pub(super) journal: Journal,
+    pub(super) unreadable_journal: Option<String>,
+    pub(super) unsaved: Option<String>,
+    /// The position that the disk has, and what it says is left out.
+    pub(super) saved: (Option<Position>, LeftOut),
+    /// The names of the NICs that are refused, and those of the agent before this one.
+    pub(super) refused_nics: BTreeSet<String>,
+    pub(super) inherited_nics: BTreeSet<String>,
+    pub(super) state_dir: PathBuf,
+    pub(super) admission: Admission,
+    /// What is withheld is not tried again before this.
+    pub(super) retry_at: Instant,
+    pub(super) networks: Networks,
+    pub(super) crowding: Crowding,
+    /// What has happened since the plan was made.
+    pub(super) news: News,
+    pub(super) facts: Facts,
+    /// The kernel's `readings` that the ports among them are from.
+    pub(super) ports_read_at: Option<u64>,
+    /// It stands in for what the uplink's driver says.
+    pub(super) uplink_mbps: Option<u32>,
+    pub(super) health: Health,
+    pub(super) kernel: Kernel,
+    pub(super) role: Role,
+    pub(super) states: StateTable,
+    pub(super) invalidation: Invalidation,
+    pub(super) drops: Recent,
+    /// How often `reconcile` has run, and for how long in all.
+    pub(super) effort: (u64, Duration),
+}
+
+impl Agent {
+    pub async fn start(config: &Config) -> Result<Self, Error> {
+        tune_allocator();
+        let kernel = Kernel::open(southd_mux::is_own_xdp).await?;
+        let role = Role::load(config, &kernel)?;
+        let journal = Journal::new(&config.directories.state, &config.node);
+        let (saved, unreadable_journal) =
+            journal.load().map_or_else(|why| (None, Some(why)), |saved| (saved, None));
+        let mut ledger = Ledger::default();
+        let position = saved.map(|saved| {
+            ledger.replace(saved.entries);
+            saved.position
+        });
+        let has_controller = matches!(config.origin, Origin::Controller { .. });
+        let mut admission = Admission::new(config.table_sizes.capacities(config.node.kind));
+        let left_out = LeftOut::load(&config.directories.state)
+            .inspect_err(|error| tracing::warn!("{error}"))
+            .unwrap_or_default();
+        admission.inherited = left_out.networks.clone();
+        Ok(Self {
+            node: config.node.clone(),
+            ledger,
+            refused_nics: BTreeSet::new(),
+            inherited_nics: left_out.nics.clone(),
+            saved: (position.clone(), left_out),
+            state_dir: config.directories.state.clone(),
+            admission,
+            retry_at: Instant::now(),
+            networks: Networks::default(),
+            crowding: Crowding::default(),
+            position,
+            supply: Supply::Awaited,
+            source_findings: Vec::new(),
+            journal,
+            unreadable_journal,
+            unsaved: None,
+            news: News::default(),
+            facts: Facts { has_controller, uplink_name: config.uplink.clone(), ..Facts::default() },
+            ports_read_at: None,
+            uplink_mbps: config.uplink_mbps.map(u32::from),
+            health: Health::default(),
+            kernel,
+            role,
+            states: StateTable::new(has_controller),
+            invalidation: Invalidation::default(),
+            drops: Recent::default(),
+            effort: Default::default(),
+        })
+    }
+
+    /// Waits for news of a link, a probe or a peer, or until what is withheld should be tried again.
+    /// Nothing is lost if the wait is given up.
+    pub async fn changed(&mut self) {
+        tokio::select! {
+            () = tokio::time::sleep_until(self.retry_at.into()), if self.admission.may_fit() => {}
+            () = self.kernel.changed() => {}
+            () = self.role.changed() => {}
+        }
+    }
+
+    pub fn goal(&self) -> &Goal {
+        self.ledger.goal()
+    }
+
+    pub fn facts(&self) -> &Facts {
+        &self.facts
+    }
+
+    /// The goal's position, if it came from a controller.
+    pub fn position(&self) -> Option<&Position> {
+        self.position.as_ref().filter(|position| position.store != FILES)
+    }
+
+    /// Whether the goal is the source's latest, as far as is known.
+    pub fn is_current(&self) -> bool {
+        self.supply == Supply::Current
+    }
+
+    /// The states that a controller is sent.
+    pub fn brief_states(&self) -> Option<&BriefStates> {
+        self.states.brief()
+    }
+
+    pub fn verdicts(&self) -> Option<&[Verdict]> {
+        self.health.of(&self.node).filter(|_| self.role.has_spoken())?.backends.as_deref()
+    }
+
+    pub fn meters(&mut self) -> Option<&Meters> {
+        self.role.host()?.egress.meters()
+    }
+
+    /// What is observed of a gateway's tenants.
+    pub fn tenant_states(&self) -> BTreeMap<ResourceRef, TenantState> {
+        let state = |(name, tenant): (&ResourceRef, _)| {
+            Some((name.clone(), tenant_state(self.goal().get(name)?, tenant)))
+        };
+        self.role.tenants().filter_map(state).collect()
+    }
+
+    /// The learned routes of the tenants for which the controller has others.
+    pub fn route_news(&self) -> BTreeMap<ResourceRef, Arc<LearnedRoutes>> {
+        self.role.tenants().filter_map(|(name, tenant)| Some((name.clone(), tenant.news.clone()?))).collect()
+    }
+
+    pub fn take_handovers(&mut self) -> Vec<Handover> {
+        self.role.host().map(|host| std::mem::take(&mut host.migration.departing)).unwrap_or_default()
+    }
+
+    /// What is done every second, and needs no `reconcile`.
+    pub fn tick(&mut self) {
+        self.drops.tick();
+        self.role.host().into_iter().for_each(|host| host.write_records(&step!(self)));
+    }
+
+    /// The machine may be about to stop too.
+    pub fn finish(&mut self) {
+        self.tick();
+        self.role.host().into_iter().for_each(Host::save_meters);
+    }
+
+    /// While this is some and stays the same, so do `counters`. It costs far less to read.
+    pub fn activity(&self) -> Option<Activity> {
+        self.role.activity(self.kernel.repairs())
+    }
+
+    pub fn counters(&mut self) -> Counters {
+        let counters = self.role.counters(&step!(self), self.kernel.repairs());
+        counters.inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default()
+    }
+}

@@ -1,0 +1,59 @@
+//! Copies the agent's facts, states and counters to the task that reports them to a controller.
+
+use std::sync::PoisonError;
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+
+use super::agent::Agent;
+use crate::role::host::Activity;
+use crate::source::session::report::Published;
+
+/// The last packet may have been under way while the counters were read.
+const RECOUNT: Duration = Duration::from_secs(60);
+
+pub struct Publisher {
+    published: watch::Sender<Published>,
+    /// The node's activity when the counters were last read, and the time of that reading.
+    activity: Option<Activity>,
+    counted_at: Instant,
+}
+
+impl Publisher {
+    pub fn new(published: watch::Sender<Published>) -> Self {
+        Self { published, activity: None, counted_at: Instant::now() }
+    }
+
+    pub fn tell(&self, agent: &mut Agent) {
+        self.published.send_modify(|published| {
+            published.facts = agent.facts().for_controller();
+            published.applied = agent.position().cloned();
+            published.states = agent.brief_states().filter(|_| agent.is_current()).cloned();
+            (published.tenants, published.routes) = (agent.tenant_states(), agent.route_news());
+            published.verdicts = agent.verdicts().map(<[_]>::to_vec);
+            published.meters = agent.meters().cloned();
+            // They are of use only at once.
+            let handovers = agent.take_handovers().into_iter().filter(|_| agent.is_current());
+            published.handovers.get_mut().unwrap_or_else(PoisonError::into_inner).extend(handovers);
+        });
+    }
+
+    pub fn tell_counters(&mut self, agent: &mut Agent) {
+        if !agent.is_current() {
+            return;
+        }
+        let before = std::mem::replace(&mut self.activity, agent.activity());
+        let has_counted = before.is_none() || before != self.activity || self.counted_at.elapsed() > RECOUNT;
+        self.published.send_if_modified(|published| {
+            if has_counted {
+                self.counted_at = Instant::now();
+                published.counters = agent.counters();
+                // There are none if they could not be read.
+                self.activity.take_if(|_| published.counters.is_empty());
+                published.meters = agent.meters().cloned();
+            }
+            std::mem::replace(&mut published.tenants, agent.tenant_states()) != published.tenants
+                || has_counted
+        });
+    }
+}

@@ -1,0 +1,178 @@
+//! The one step that touches the kernel: read the machine, plan, apply, and record each resource's state.
+//!
+//! The periodic resync, which makes the next step read the kernel back, is here too.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use southd_kernel::{LinkKind, PORT_PREFIX, is_named, is_own_link};
+use southd_plan::{PORT_ALIAS, PortFacts};
+use southd_protocol::health::HostHealth;
+use southd_protocol::status::{Finding, StateCode};
+use southd_protocol::{Id, Kind};
+use southd_vswitch::Port;
+
+use super::agent::{Agent, Supply, step};
+use super::memory::release_memory;
+use crate::node::machine;
+use crate::node::shares::Reading;
+use crate::role::Role;
+use crate::store::left_out::refused_nics;
+
+impl Agent {
+    /// Makes the kernel match the goal, and records each resource's state. Returns false if work remains.
+    pub async fn reconcile(&mut self, source_is_behind: bool) -> bool {
+        let started = Instant::now();
+        let (refreshed, was_taking_over) = (self.kernel.refresh().await, self.role.is_taking_over());
+        let mut is_done = self.apply().await;
+        // The tables learn a device's index only once the device has been made.
+        if self.devices() != self.facts.devices() {
+            is_done = self.apply().await;
+        }
+        // What this host makes of its own back ends decides its internal VIPs' tables too.
+        if let Some(verdicts) = self.role.verdicts(&self.node)
+            && self.hear(self.node.clone(), HostHealth { is_lost: false, backends: Some(verdicts) })
+        {
+            is_done = self.apply().await;
+        }
+        let due = self.invalidation.take(&step!(self), self.role.circumstances(&step!(self)));
+        let mut draft = self.role.findings(&step!(self), due);
+        draft.add_shortages(&step!(self), &self.networks, &self.crowding);
+        draft.add(&self.node, self.supply_findings(source_is_behind));
+        draft.add(
+            &self.node,
+            refreshed.as_ref().err().map(|error| Finding::failure(StateCode::Unknown, error.to_string())),
+        );
+        self.states.record(draft, self.ledger.goal());
+
+        if was_taking_over && step!(self).has_goal {
+            release_memory();
+        }
+        self.effort = (self.effort.0 + 1, self.effort.1 + started.elapsed());
+        is_done && refreshed.is_ok()
+    }
+
+    async fn apply(&mut self) -> bool {
+        self.observe();
+        let changed = self.admit();
+        let is_done = self.role.apply(&step!(self), &changed, &mut self.kernel).await;
+        self.invalidation.note(&step!(self), &changed, self.role.take_replanned());
+        is_done
+    }
+
+    /// What `Facts::devices` should be.
+    fn devices(&self) -> [Option<u32>; 4] {
+        let kernel = &self.kernel;
+        [
+            kernel.tunnel().map(|link| link.index),
+            kernel.annex().map(|(_, index)| *index),
+            kernel.shaper().map(|link| link.index),
+            kernel.seal().map(|link| link.index),
+        ]
+    }
+
+    pub(super) fn observe(&mut self) {
+        [
+            self.facts.tunnel_ifindex,
+            self.facts.service_ifindex,
+            self.facts.shaper_ifindex,
+            self.facts.seal_ifindex,
+        ] = self.devices();
+        let mbps = self.uplink_mbps.or_else(|| self.kernel.speed_of(&self.facts.uplink_name));
+        let (kernel, facts) = (&self.kernel, &mut self.facts);
+        facts.uplink = machine::uplink(kernel, &facts.uplink_name, mbps);
+        facts.addresses = kernel.addresses().iter().map(|(_, address)| address.addr()).collect();
+        let mut refused = refused_nics(&self.ledger, &self.admission);
+        refused.extend(self.inherited_nics.iter().cloned());
+        if self.ports_read_at == Some(kernel.readings()) && refused == self.refused_nics {
+            return;
+        }
+        (self.ports_read_at, self.refused_nics) = (Some(kernel.readings()), refused);
+        let of_tenants = kernel.links().filter(|link| is_named(&link.name, PORT_PREFIX) && link.has_peer);
+        facts.tenant_ports = of_tenants
+            .map(|link| (link.name.clone(), Port { ifindex: link.index, has_peer: true }))
+            .collect();
+        let candidates =
+            kernel.links().filter(|link| link.name != facts.uplink_name && !is_own_link(&link.name));
+        let ports = candidates.filter_map(|link| {
+            let nic = link.alias.strip_prefix(PORT_ALIAS)?;
+            Some(PortFacts {
+                nic: nic.to_owned(),
+                is_refused: nic.parse().is_ok_and(|name: Id| self.refused_nics.contains(&*name.folded())),
+                interface: link.name.clone(),
+                mtu: (link.kind == LinkKind::Veth).then_some(link.mtu),
+                // The short cut into a veth's peer would pass a port that has been set down.
+                port: Port { ifindex: link.index, has_peer: link.has_peer && link.is_up },
+                is_running: link.is_up && link.has_carrier,
+            })
+        });
+        facts.ports = Arc::new(ports.collect());
+    }
+
+    fn supply_findings(&self, source_is_behind: bool) -> Vec<Finding> {
+        let warning = |message: &String| Finding::warning(StateCode::Unknown, message);
+        let mut findings = self.source_findings.clone();
+        let unreadable = self.unreadable_journal.iter().filter(|_| self.journal.has_set_aside());
+        findings.extend(unreadable.chain(&self.unsaved).map(warning));
+        let code = StateCode::PolicyConfigurationFailure;
+        findings.extend(match (&self.supply, &self.position) {
+            (Supply::Awaited | Supply::Late, _) => Some(Finding::in_progress("it is waiting for its goal")),
+            _ if source_is_behind => {
+                Some(Finding::in_progress("the goal's files are changing, or are open for writing"))
+            }
+            (Supply::Current, _) => None,
+            (Supply::Troubled, None) => {
+                let result = if self.node.kind == Kind::Servers {
+                    "new ports are blocked"
+                } else {
+                    "it announces nothing"
+                };
+                Some(Finding::failure(code, format!("it has no goal, so {result}")))
+            }
+            (Supply::Troubled, Some(position)) => Some(Finding::warning(
+                code,
+                format!("the goal of revision {} stays in force", position.revision),
+            )),
+        });
+        findings
+    }
+
+    pub fn distrust_links(&mut self) {
+        self.kernel.distrust();
+    }
+
+    /// Unless it is `thorough`, what takes long to read is left to one of the next.
+    pub fn audit(&mut self, thorough: bool) {
+        match thorough {
+            true => self.kernel.distrust(),
+            false => self.kernel.audit(),
+        }
+        self.role.distrust(thorough);
+        if matches!(self.role, Role::Mux(_)) {
+            // Its rates are measured from one reading to the next.
+            self.counters();
+        }
+        let before = self.crowding.lately.clone();
+        self.crowding.note(&self.usage());
+        if thorough || before != self.crowding.lately {
+            self.invalidation.invalidate_all();
+        }
+        release_memory();
+        if self.unsaved.is_some() {
+            self.save(&[]);
+        }
+    }
+
+    /// Says whether a map has been emptied. If so, the next `reconcile` reads them all back.
+    pub fn looks_for_drift(&mut self) -> bool {
+        let has_drifted = self.role.has_drifted();
+        if has_drifted {
+            self.role.distrust(true);
+        }
+        has_drifted
+    }
+
+    pub(super) fn usage(&self) -> Reading {
+        self.role.usage().inspect_err(|error| tracing::warn!("{error}")).unwrap_or_default()
+    }
+}

@@ -1,0 +1,78 @@
+//! Takes the source's events into the agent's goal and health. Nothing reaches the kernel until the next `reconcile`.
+
+use southd_protocol::ResourceRef;
+use southd_protocol::channel::Position;
+use southd_protocol::health::HostHealth;
+
+use super::agent::{Agent, FILES, Supply};
+use super::memory::release_memory;
+use crate::source::event::Event;
+use crate::source::follow_files;
+
+impl Agent {
+    /// Takes news from the source.
+    pub fn take(&mut self, event: Event) {
+        let (changed, position) = match event {
+            Event::Trouble(findings) => {
+                (self.supply, self.source_findings) = (Supply::Troubled, findings);
+                return;
+            }
+            Event::Health(servers) => {
+                // The controller repeats a host's own last word, for the time after a restart.
+                for (server, mut health) in servers {
+                    health.is_lost &= server != self.node;
+                    if server != self.node || !self.role.has_spoken() {
+                        self.hear(server, health);
+                    }
+                }
+                return;
+            }
+            Event::Asked(_) => return,
+            Event::Flows(handover) => {
+                if let Some(host) = self.role.host() {
+                    host.migration.arriving.push(handover);
+                }
+                return;
+            }
+            Event::Whole { entries, position, notes } => {
+                self.source_findings = notes;
+                let changed = match position {
+                    Some(_) => self.ledger.replace(entries).0,
+                    None => follow_files(&mut self.ledger, entries, &mut self.source_findings),
+                };
+                release_memory();
+                (changed, position)
+            }
+            Event::Delta { entries, deleted, position } => {
+                (self.ledger.amend(entries, &deleted), Some(position))
+            }
+        };
+        let position = position.unwrap_or_else(|| {
+            let before = self.position.as_ref().filter(|before| before.store == FILES);
+            let revision =
+                before.map_or(1, |before| before.revision.saturating_add((!changed.is_empty()).into()));
+            Position { store: FILES.into(), revision }
+        });
+        (self.supply, self.position) = (Supply::Current, Some(position));
+        self.admission.inherited.clear();
+        self.inherited_nics.clear();
+        for gone in changed.iter().filter(|change| change.after.is_none() && change.reference != self.node) {
+            self.health.forget(&gone.reference);
+        }
+        self.news.changed.extend(changed);
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.supply == Supply::Awaited
+    }
+
+    /// Lets the saved goal be used.
+    pub fn stop_waiting(&mut self) {
+        self.supply = Supply::Late;
+    }
+
+    /// Says whether that was news.
+    pub(super) fn hear(&mut self, server: ResourceRef, health: HostHealth) -> bool {
+        self.news.hear(&mut self.health, server, health)
+    }
+}

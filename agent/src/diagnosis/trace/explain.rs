@@ -1,0 +1,356 @@
+//! Puts names to what the switch's programs did with a frame.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use southd_plan::HostPlan;
+use southd_plan::effective::{self, EffectiveRoute, Origin};
+use southd_protocol::diagnosis::{Hop, Onward, Packet, StageKind, Verdict};
+use southd_protocol::goal::Goal;
+use southd_protocol::resources::acl::{Action, Direction};
+use southd_protocol::resources::{Acl, Nic, Typed, VirtualGateway, VirtualNetwork};
+use southd_protocol::{Document, ResourceRef};
+use southd_vswitch::{DropReason, Member, Network, Passage, Place, Tables, Turn};
+
+use super::builder::Story;
+use super::frames::{self, EVERYONE, Tuple};
+use super::reasons;
+use crate::diagnosis::view::Scene;
+use crate::role::host::Host;
+
+struct Local {
+    reference: ResourceRef,
+    interface: Option<String>,
+    is_running: bool,
+    mtu: Option<u32>,
+    vlan: Option<u16>,
+    troubles: Vec<String>,
+}
+
+/// It holds no borrow of the agent.
+pub(super) struct Narrator {
+    tables: Tables<ResourceRef>,
+    /// By `LocalNic::id`.
+    locals: BTreeMap<u64, Local>,
+    /// Each with its hit counters.
+    acls: Vec<(Arc<Document>, Vec<u64>)>,
+    /// The best of the sender's routes to the destination.
+    route: Option<EffectiveRoute>,
+    peers: BTreeMap<ResourceRef, IpAddr>,
+    unroutable: BTreeSet<IpAddr>,
+    /// Of the load balancers and public addresses.
+    troubles: BTreeMap<ResourceRef, Vec<String>>,
+}
+
+type Found<'a> = Option<(&'a Network<ResourceRef>, &'a Member<ResourceRef>)>;
+
+impl Narrator {
+    pub fn new(scene: &Scene<'_>, host: &Host, plan: &HostPlan) -> Self {
+        let locals = plan.nics().iter().map(|(reference, nic)| {
+            let port = scene.step.facts.ports.iter().find(|it| Some(it.port) == nic.port);
+            let (interface, mtu) = (port.map(|it| it.interface.clone()), port.and_then(|it| it.mtu));
+            let (reference, troubles) = (reference.clone(), scene.troubles(reference));
+            (
+                nic.id,
+                Local { reference, interface, is_running: nic.is_running, mtu, vlan: nic.vlan, troubles },
+            )
+        });
+        let acls = plan
+            .acls()
+            .into_iter()
+            .filter_map(|(acl, keys)| Some((scene.goal().document(acl)?.clone(), keys.into())));
+        Self {
+            tables: plan.tables(),
+            locals: locals.collect(),
+            acls: acls.collect(),
+            route: None,
+            peers: plan.peers().clone(),
+            unroutable: host.observed().unroutable.clone(),
+            troubles: plan.offers().map(|(owner, _)| (owner.clone(), scene.troubles(owner))).collect(),
+        }
+    }
+
+    /// `nic` is the sender. The programs say what kind of route they took, and this says whose it is.
+    pub fn learn_routes(&mut self, goal: &Goal, nic: &ResourceRef, packet: &Packet) -> Option<()> {
+        let to = packet.to.address;
+        let (network, subnet) = match goal.get::<Nic>(nic) {
+            Some(nic) => {
+                let family = nic
+                    .ip_configurations
+                    .iter()
+                    .filter(|ip| ip.address.is_some_and(|it| it.is_ipv4() == to.is_ipv4()));
+                let ip = family.min_by_key(|ip| ip.address != packet.from.map(|end| end.address))?;
+                (&ip.subnet.network, &ip.subnet.id)
+            }
+            None => {
+                goal.get::<VirtualGateway>(nic).and_then(|it| Some((&it.network, it.subnets.first()?)))?
+            }
+        };
+        let table =
+            goal.get::<VirtualNetwork>(network)?.subnet(subnet)?.routes.as_ref().map(ResourceRef::path);
+        let routes = effective::of_network(goal, network).into_iter();
+        let routes =
+            routes.filter(|it| it.prefix.contains(&to) && (it.origin != Origin::User || it.from == table));
+        self.route = routes.min_by_key(|it| (Reverse(it.prefix.prefix_len()), it.origin));
+        Some(())
+    }
+
+    pub fn host(&self) -> &southd_vswitch::Host<ResourceRef> {
+        &self.tables.host
+    }
+
+    pub fn member(&self, is_wanted: impl Fn(&Member<ResourceRef>) -> bool) -> Found<'_> {
+        self.tables
+            .networks
+            .values()
+            .find_map(|it| Some((&**it, it.members.iter().find(|it| is_wanted(it))?)))
+    }
+
+    pub fn by_port(&self, nic: u64) -> String {
+        let interface = self.locals.get(&nic).and_then(|it| it.interface.as_ref());
+        interface.map(|name| format!(" by the port {name:?}")).unwrap_or_default()
+    }
+
+    /// All virtual gateways have one MAC, so it takes the VNI too.
+    fn member_at(&self, (vni, mac): (u32, [u8; 6])) -> Found<'_> {
+        let network =
+            self.tables.networks.values().find(|it| it.subnets.iter().any(|subnet| subnet.vni == vni))?;
+        Some((network, network.members.iter().find(|member| member.mac == mac)?))
+    }
+
+    pub fn narrate(
+        &self,
+        mut story: Story,
+        sender: Option<u64>,
+        frame: &[u8],
+        before: &Tuple,
+        passage: &Passage,
+    ) -> Hop {
+        // A frame that is dropped and yet sent has become the ICMP error.
+        let is_refused = passage.is_sent && passage.drop.is_some();
+        let after = Tuple::of(&passage.frame).filter(|_| !is_refused).unwrap_or(*before);
+        let own = sender.and_then(|nic| self.locals.get(&nic));
+        let for_router =
+            passage.station.is_none() && sender.is_some() && self.is_router(own, before.destination.ip());
+        let receiver = passage.receiver.filter(|_| !is_refused && !for_router);
+
+        self.tell_of_acls(&mut story, &passage.hits, Direction::Outbound);
+        let is_routed = frames::macs(frame)[0] == self.host().router_mac || passage.turn != Turn::AsAddressed;
+        let was_judged = matches!(passage.drop, Some((reason, _)) if precedes_routing(reason) && passage.station.is_none());
+        if sender.is_some() && is_routed && !for_router && !was_judged {
+            self.tell_of_route(&mut story, passage.turn);
+        }
+        if let Some(nic) = sender.filter(|_| after.source != before.source && !for_router) {
+            let outlets = self.tables.nat.outbound.iter().filter(|(key, _)| key.0 == nic);
+            let owner = outlets
+                .map(|(_, it)| it)
+                .find(|(_, to)| to.address == after.source.ip())
+                .map(|it| it.0.path());
+            story.tell_of(StageKind::Nat, owner, format!("changes its source to {}", after.ends()[0]));
+        }
+        let station = passage.station.and_then(|at| self.member_at(at));
+        if sender.is_some() {
+            self.tell_of_balancing(&mut story, own, before.destination.ip(), station);
+        }
+        if let Some((nic, local)) = receiver.and_then(|nic| Some((nic, self.locals.get(&nic)?))) {
+            if after.destination != before.destination {
+                let rules = self.tables.nat.inbound.iter();
+                let owner = rules.filter(|((own, at), _)| *own == nic && at.vip == before.destination.ip());
+                let owner = owner.map(|(_, (owner, _))| owner.path()).next();
+                story.tell_of(
+                    StageKind::Nat,
+                    owner,
+                    format!("changes its destination to {}", after.ends()[1]),
+                );
+            }
+            self.tell_of_acls(&mut story, &passage.hits, Direction::Inbound);
+            story.warn(&local.reference, if receiver == sender { &[] } else { &local.troubles });
+        }
+
+        if let Some((reason, nic)) = passage.drop {
+            return story.dropped(reason.into(), &self.explain(reason, nic, passage, is_refused));
+        }
+        let receiver = receiver.and_then(|nic| Some((nic, self.locals.get(&nic)?)));
+        for local in own.into_iter().chain(receiver.map(|it| it.1)) {
+            if !local.is_running {
+                return story.dropped(
+                    "PortDown",
+                    &format!("the port of {} is down, so its VM may be off", local.reference),
+                );
+            }
+            if let Some(mtu) = local.mtu.filter(|mtu| frame.len() > *mtu as usize + 14) {
+                return story.dropped(
+                    "PortMtu",
+                    &format!("the port of {} has the MTU {mtu}; raise it", local.reference),
+                );
+            }
+        }
+        if for_router {
+            story.tell_of(StageKind::Router, None, "the router on this host answers it");
+            return story.end(Verdict::Answered, None);
+        }
+        if let Some((nic, local)) = receiver {
+            story.tell(StageKind::Port, &local.reference, format!("gets it{}", self.by_port(nic)));
+            return story.end(Verdict::Delivered, None);
+        }
+        self.leave(story, own, &after, passage, station)
+    }
+
+    fn network_of(&self, local: Option<&Local>) -> Found<'_> {
+        local.and_then(|local| self.member(|member| member.owner == local.reference))
+    }
+
+    fn is_router(&self, sender: Option<&Local>, address: IpAddr) -> bool {
+        let network = self.network_of(sender).map(|it| it.0).filter(|it| !it.is_bridged);
+        network.is_some_and(|network| network.subnets.iter().any(|subnet| subnet.router == address))
+    }
+
+    fn tell_of_acls(&self, story: &mut Story, hits: &[u64], direction: Direction) {
+        let way = if direction == Direction::Inbound { "inbound" } else { "outbound" };
+        let mut verdicts = Vec::new();
+        for (document, keys) in &self.acls {
+            let (Some(acl), path) = (Acl::of(&document.resource), document.reference.path()) else {
+                continue;
+            };
+            let rules = acl
+                .rules
+                .iter()
+                .zip(keys)
+                .filter(|(rule, key)| rule.direction == direction && hits.contains(key));
+            verdicts.extend(rules.map(|(rule, _)| {
+                (
+                    rule.action,
+                    format!("{path}/aclRules/{}", rule.id.as_str()),
+                    format!("at priority {}", rule.priority),
+                )
+            }));
+            if hits.contains(&keys[acl.rules.len() + usize::from(direction == Direction::Outbound)]) {
+                verdicts.push((acl.default_action(direction), path, "by default, as no rule matches".into()));
+            }
+        }
+        verdicts.sort_by_key(|(action, ..)| *action != Action::Allow);
+        for (action, name, how) in verdicts {
+            let verb = if action == Action::Allow { "allows" } else { "denies" };
+            story.tell_of(StageKind::Acl, Some(name), format!("{verb} it {way}, {how}"));
+        }
+    }
+
+    fn tell_of_route(&self, story: &mut Story, turn: Turn) {
+        let Some(route) = &self.route else {
+            return story.tell_of(
+                StageKind::Route,
+                None,
+                "no route has the address, so only NAT can take it out",
+            );
+        };
+        let way = match (turn, &route.connection) {
+            (Turn::ToAppliance(hop), Some(connection)) => {
+                format!("by the gateway at {hop} and its connection {connection:?}")
+            }
+            (Turn::ToAppliance(hop), None) => format!("by {hop}"),
+            (Turn::ToPeer, _) => "by a peering".into(),
+            (Turn::ToInternet, _) => "by NAT".into(),
+            (Turn::AsAddressed, _) => "within the network".into(),
+            (Turn::Nowhere, _) => {
+                format!("by {}, which leads nowhere", route.next_hop.as_deref().unwrap_or("a peering"))
+            }
+        };
+        story.tell_of(StageKind::Route, route.from.clone(), format!("routes {} {way}", route.prefix));
+    }
+
+    fn tell_of_balancing(&self, story: &mut Story, sender: Option<&Local>, vip: IpAddr, station: Found<'_>) {
+        let Some((own, _)) = self.network_of(sender) else { return };
+        // Tenants may have the same VIP, and the back end's network says whose it is.
+        let network = station.map_or(own, |it| it.0).owner.fingerprint(&[]);
+        let groups = self.tables.groups.values();
+        for group in groups.filter(|it| it.services.iter().any(|at| (at.network, at.vip) == (network, vip))) {
+            story.warn(&group.owner, self.troubles.get(&group.owner).map_or(&[], Vec::as_slice));
+            if let Some((_, backend)) =
+                station.filter(|it| group.backends.values().any(|at| at.mac == it.1.mac))
+            {
+                story.tell(StageKind::Backend, &backend.owner, format!("is chosen by {}", group.owner));
+            }
+        }
+    }
+
+    fn explain(&self, reason: DropReason, nic: u64, passage: &Passage, is_refused: bool) -> String {
+        let mut why = reasons::at_host(reason).to_owned();
+        if matches!(reason, DropReason::AclRule | DropReason::AclDefault) && passage.hits.is_empty() {
+            why += "; that is the verdict on its open flow, and another source port shows the rule";
+        }
+        if let (DropReason::TooBig, Some((network, _))) = (reason, self.network_of(self.locals.get(&nic))) {
+            why += &format!("; tenants have {} bytes here", self.host().tenant_mtu(network.meets_seals));
+        }
+        why + if is_refused { "; the sender gets an ICMP error" } else { "" }
+    }
+
+    fn leave(
+        &self,
+        mut story: Story,
+        sender: Option<&Local>,
+        after: &Tuple,
+        passage: &Passage,
+        station: Found<'_>,
+    ) -> Hop {
+        let (host, destination, frame) =
+            (self.host(), after.destination.ip(), frames::encode(&passage.frame));
+        let source = |like: IpAddr| {
+            if like.is_ipv4() { host.source4.map(IpAddr::V4) } else { host.source6.map(IpAddr::V6) }
+        };
+        let [to, _] = frames::macs(&passage.frame);
+        if let Some(((network, Member { owner, place: Place::Remote(address), .. }), (vni, _))) =
+            station.zip(passage.station)
+        {
+            let home = self.network_of(sender).into_iter().flat_map(|(own, member)| {
+                member
+                    .addresses
+                    .iter()
+                    .filter(|it| it.ip == after.source.ip())
+                    .map(|it| &own.subnets[it.subnet])
+            });
+            let is_encrypted =
+                network.subnets.iter().filter(|it| it.vni == vni).chain(home).any(|it| it.seal.is_some());
+            let node = self.peers.iter().find(|(_, own)| *own == address).map(|(node, _)| node.clone());
+            let kind = if is_encrypted {
+                "VXLAN over IPsec"
+            } else if host.uses_nvgre {
+                "NVGRE"
+            } else {
+                "VXLAN"
+            };
+            let message = format!("at {address} gets it for {owner} in {kind}, with VNI {vni}");
+            story.tell_of(StageKind::Tunnel, node.as_ref().map(ResourceRef::path), message);
+            let Some(sender) = source(*address).filter(|_| !self.unroutable.contains(address)) else {
+                return story.unroutable(*address);
+            };
+            return story.end(
+                Verdict::Forwarded,
+                Some(Onward { node, sender, destination, vni, is_encrypted, frame }),
+            );
+        }
+        let way = match sender.and_then(|it| it.vlan) {
+            _ if to == host.uplink_mac => "it goes to the underlay's next hop".into(),
+            _ if to == EVERYONE => "it is copied to the subnet's other NICs, whose ACLs judge it".into(),
+            Some(0) => "it goes to the wire, untagged".into(),
+            Some(vlan) => format!("it goes to the wire, on VLAN {vlan}"),
+            None => {
+                story.tell_of(StageKind::Router, None, "the agent takes it");
+                return story.end(Verdict::Answered, None);
+            }
+        };
+        story.tell_of(StageKind::Uplink, None, way);
+        let onward =
+            Onward { node: None, sender: after.source.ip(), destination, vni: 0, is_encrypted: false, frame };
+        story.end(Verdict::Forwarded, Some(onward).filter(|_| to != EVERYONE))
+    }
+}
+
+fn precedes_routing(reason: DropReason) -> bool {
+    use DropReason::*;
+    matches!(
+        reason,
+        PortBlocked | SourceMac | SourceAddress | DhcpGuard | AclRule | AclDefault | AclMissing | FlowLimit
+    )
+}

@@ -1,0 +1,65 @@
+//! The results of `southd doctor`: a finding for each check, with its severity and its remedy.
+
+use serde::Serialize;
+
+#[derive(Clone, Copy, PartialEq, Serialize, strum::Display)]
+pub enum Grade {
+    Ok,
+    Warning,
+    Failure,
+}
+
+#[derive(Serialize)]
+pub struct Finding {
+    pub check: &'static str,
+    pub status: Grade,
+    pub message: String,
+    pub remedy: Option<String>,
+}
+
+/// The findings so far, and the check that the next belongs to.
+#[derive(Default)]
+pub(super) struct Chart {
+    pub findings: Vec<Finding>,
+    check: &'static str,
+}
+
+impl Chart {
+    pub(super) fn of(&mut self, check: &'static str) -> &mut Self {
+        self.check = check;
+        self
+    }
+
+    pub(super) fn ok(&mut self, message: impl Into<String>) {
+        self.findings.push(Finding {
+            check: self.check,
+            status: Grade::Ok,
+            message: message.into(),
+            remedy: None,
+        });
+    }
+
+    pub(super) fn note(&mut self, status: Grade, message: impl Into<String>, remedy: impl Into<String>) {
+        self.findings.push(Finding {
+            check: self.check,
+            status,
+            message: message.into(),
+            remedy: Some(remedy.into()),
+        });
+    }
+
+    pub(super) fn warn(&mut self, message: impl Into<String>, remedy: impl Into<String>) {
+        self.note(Grade::Warning, message, remedy);
+    }
+
+    pub(super) fn fail(&mut self, message: impl Into<String>, remedy: impl Into<String>) {
+        self.note(Grade::Failure, message, remedy);
+    }
+
+    /// Says that all is well, unless this check has found otherwise.
+    pub(super) fn otherwise(&mut self, message: impl Into<String>) {
+        if !self.findings.iter().any(|finding| finding.check == self.check) {
+            self.ok(message);
+        }
+    }
+}

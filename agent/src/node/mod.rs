@@ -1,0 +1,7 @@
+//! The data that roles, status and diagnosis all read: a step's inputs, counters, table shares and facts of the machine.
+
+pub mod counters;
+pub mod due;
+pub mod machine;
+pub mod shares;
+pub mod step;

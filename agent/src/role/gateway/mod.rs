@@ -1,0 +1,7 @@
+//! The gateway role, which connects tenants' virtual networks to their sites by IPsec, GRE or a VLAN.
+
+pub mod connection;
+pub mod findings;
+pub mod node;
+pub mod tenant;
+pub mod tenant_state;

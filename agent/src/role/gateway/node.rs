@@ -1,0 +1,266 @@
+//! A gateway: a host whose ports lead to its tenants' namespaces, and a speaker that announces their tunnels' addresses.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use futures_util::future::select_all;
+use southd_bgp::Speaker;
+use southd_border::Border;
+use southd_ipsec::Tunnel;
+use southd_kernel::{Enclaves, Hooks, Kernel, Mounts};
+use southd_plan::tenant::{ConnectionPlan, Outside, TenantPlan};
+use southd_protocol::ResourceRef;
+use southd_protocol::counters::Counts;
+use southd_protocol::dependencies::{Dirty, Scope};
+use southd_protocol::goal::Changed;
+use tokio::time::{Instant, sleep_until};
+
+use super::connection::Signs;
+use super::tenant::Tenant;
+use crate::Error;
+use crate::config::Config;
+use crate::node::machine;
+use crate::node::step::Step;
+use crate::role::host::Host;
+use crate::role::programs::attachable;
+
+const READINGS: Duration = Duration::from_secs(1);
+/// How long after its start a gateway waits for the controller to say which tenants are still its own.
+const DOUBT: Duration = Duration::from_secs(30);
+
+/// Where the tenants' namespaces are mounted.
+pub fn namespaces(run_dir: &Path) -> PathBuf {
+    run_dir.join("netns")
+}
+
+pub struct Gateway {
+    pub host: Host,
+    pub tenants: BTreeMap<ResourceRef, Tenant>,
+    pub speaker: Speaker,
+    pub outside: Outside,
+    /// Why a tunnel address is not on the machine, or a namespace that should have gone has not.
+    pub unaddressed: Option<String>,
+    pub unswept: Option<String>,
+    border: Border,
+    pub enclaves: Enclaves,
+    started: Instant,
+    pub(super) is_planned: bool,
+    /// The tunnel addresses, and the revision at which the last of them came.
+    addresses: (BTreeSet<IpAddr>, u64),
+    unroutable: BTreeSet<IpAddr>,
+    rounds: Rounds,
+}
+
+/// The readings that are under way. They go on where they were if their wait is given up.
+struct Rounds {
+    due: Instant,
+    unread: Vec<ResourceRef>,
+    has_news: bool,
+}
+
+fn tunnel_name(tenant: &ResourceRef, connection: &ConnectionPlan) -> String {
+    format!("{tenant}/networkConnections/{}", connection.id.as_str())
+}
+
+impl Gateway {
+    pub fn load(config: &Config) -> Result<Self, Error> {
+        let open = |path| Mounts::of(path).map_err(Error::file("enter the mount namespace", path));
+        let mounts = config.mount_namespace.as_deref().map(open).transpose()?;
+        Ok(Self {
+            host: Host::load(config)?,
+            tenants: BTreeMap::new(),
+            speaker: Speaker::start()?,
+            outside: Outside {
+                node: config.node.clone(),
+                external_name: config.external.clone(),
+                external: None,
+            },
+            unaddressed: None,
+            unswept: None,
+            border: Border::load()?,
+            enclaves: Enclaves::open(namespaces(&config.directories.run), mounts.unwrap_or_default())?,
+            started: Instant::now(),
+            is_planned: false,
+            addresses: Default::default(),
+            unroutable: BTreeSet::new(),
+            rounds: Rounds { due: Instant::now(), unread: Vec::new(), has_news: false },
+        })
+    }
+
+    pub async fn apply(&mut self, step: &Step<'_>, changes: &[Changed], kernel: &mut Kernel) -> bool {
+        if !step.has_goal || self.holds_back(step) {
+            return self.host.apply(step, kernel).await && !self.holds_back(step);
+        }
+        self.replan(step, changes, kernel);
+        self.host.set_site_tunnels(self.tunnels());
+        // It has no back ends to probe.
+        self.host.is_warm = true;
+        let is_switched = self.host.apply(step, kernel).await;
+        let addresses = self.connections().filter_map(|(_, connection)| connection.borrowed).collect();
+        self.unaddressed = kernel.hold_addresses(&addresses).await.err().map(|error| error.to_string());
+        let sites: Vec<_> = self.connections().filter_map(|(_, connection)| connection.destination).collect();
+        self.unroutable = kernel.unroutable(sites.into_iter()).await;
+        let is_built = self.apply_enclaves(kernel).await;
+        self.announce(step, addresses, kernel);
+        is_switched && is_built && self.unaddressed.is_none()
+    }
+
+    /// Its tenants may have moved while it was away, and acting on the saved goal would take their sessions back.
+    pub(super) fn holds_back(&self, step: &Step<'_>) -> bool {
+        !self.is_planned
+            && !step.is_current
+            && step.facts.has_controller
+            && self.started.elapsed() < DOUBT
+            && self.outside.has_siblings(step.ledger.goal())
+    }
+
+    fn connections(&self) -> impl Iterator<Item = (&ResourceRef, &ConnectionPlan)> {
+        let all = self
+            .tenants
+            .iter()
+            .flat_map(|(name, tenant)| tenant.plan.connections.iter().map(move |it| (name, it)));
+        all.filter(|(_, connection)| connection.way.is_some())
+    }
+
+    /// Two that share an xfrm identifier would get each other's packets, so neither is loaded.
+    fn tunnels(&self) -> BTreeMap<String, Tunnel> {
+        let all = || {
+            self.connections().filter_map(|(tenant, it)| Some((tunnel_name(tenant, it), it.tunnel.as_ref()?)))
+        };
+        let mut seen = BTreeSet::new();
+        let shared: BTreeSet<_> =
+            all().map(|(_, tunnel)| tunnel.interface_id).filter(|id| !seen.insert(*id)).collect();
+        all()
+            .filter(|(_, it)| !shared.contains(&it.interface_id))
+            .map(|(name, it)| (name, it.clone()))
+            .collect()
+    }
+
+    fn replan(&mut self, step: &Step<'_>, changes: &[Changed], kernel: &Kernel) {
+        let (goal, external) =
+            (step.ledger.goal(), machine::uplink(kernel, &self.outside.external_name, None));
+        let dirty = Dirty::of(goal, changes, std::iter::empty());
+        let is_all_due = !self.is_planned || external != self.outside.external;
+        (self.outside.external, self.is_planned) = (external, true);
+        let placed: BTreeMap<_, _> = goal.tenants_of(step.node).collect();
+        self.tenants
+            .extract_if(.., |reference, _| !placed.contains_key(reference))
+            .for_each(|(_, mut gone)| gone.take_leave());
+        for (reference, tenant) in placed
+            .into_iter()
+            .filter(|(reference, _)| is_all_due || dirty.has(Scope::LocalVirtualGateway, reference))
+        {
+            let plan = TenantPlan::new(reference, tenant, goal, &self.outside);
+            self.tenants.entry(reference.clone()).or_insert_with(Tenant::new).follow(plan);
+        }
+    }
+
+    fn judge(&mut self) {
+        let tunnels = self.host.tunnel_states().tunnels;
+        for (reference, Tenant { plan, vitals, faults, .. }) in &mut self.tenants {
+            for (connection, vitals) in plan.connections.iter().zip(vitals) {
+                let signs = Signs {
+                    fault: faults.ways.get(&connection.link).or(faults.whole.as_ref()),
+                    tunnel: connection
+                        .tunnel
+                        .as_ref()
+                        .and_then(|_| tunnels.get(&tunnel_name(reference, connection))),
+                    is_unroutable: connection.destination.is_some_and(|site| self.unroutable.contains(&site)),
+                };
+                vitals.judge(connection, &signs);
+            }
+        }
+    }
+
+    async fn apply_enclaves(&mut self, kernel: &Kernel) -> bool {
+        self.judge();
+        for (reference, tenant) in &mut self.tenants {
+            let (mtu, is_open) = self.host.port_of(reference);
+            tenant.assemble(mtu, is_open);
+        }
+        let desired =
+            self.tenants.values().map(|tenant| (tenant.plan.name.clone(), tenant.enclave.clone())).collect();
+        let [ingress, egress] = self.border.programs().map(|program| Some(attachable(program)));
+        let mut faults = self.enclaves.apply(kernel, &desired, Hooks { ingress, egress }).await;
+        let is_done = faults.is_empty();
+        for tenant in self.tenants.values_mut() {
+            let before =
+                std::mem::replace(&mut tenant.faults, faults.remove(&tenant.plan.name).unwrap_or_default());
+            self.enclaves
+                .namespace(&tenant.plan.name)
+                .into_iter()
+                .for_each(|home| tenant.start_speaker(home));
+            self.rounds.has_news |= before != tenant.faults;
+        }
+        self.unswept = faults
+            .pop_first()
+            .and_then(|(name, faults)| Some(format!("{name} cannot be removed: {}", faults.whole?)));
+        self.judge();
+        is_done
+    }
+
+    /// A dead gateway's routes may outlive it, so the address that came later has the better MED.
+    fn announce(&mut self, step: &Step<'_>, mut addresses: BTreeSet<IpAddr>, kernel: &Kernel) {
+        addresses.retain(|address| kernel.addresses().iter().any(|(_, held)| held.addr() == *address));
+        let revision = if addresses.is_subset(&self.addresses.0) { self.addresses.1 } else { step.revision };
+        let most = u32::MAX - 1;
+        self.speaker.apply(southd_bgp::Desired {
+            announce: addresses.iter().map(|address| (*address).into()).collect(),
+            med: step.facts.has_controller.then(|| most - (revision % u64::from(most)) as u32),
+            forwarding_preserved: true,
+            ..self.outside.sessions(step.ledger.goal())
+        });
+        self.addresses = (addresses, revision);
+    }
+
+    pub async fn changed(&mut self) {
+        let Self { host, tenants, speaker, enclaves, rounds, .. } = self;
+        let (mut speakers, mut watched) = (vec![Box::pin(speaker.changed())], BTreeMap::new());
+        for (reference, tenant) in tenants {
+            rounds.has_news |= tenant.is_due();
+            let Tenant { speaker, plan, enclave, vitals, .. } = tenant;
+            speakers.extend(speaker.as_mut().map(|speaker| Box::pin(speaker.changed())));
+            watched.insert(reference, (&*plan, &**enclave, vitals));
+        }
+        let read = async {
+            while !(rounds.unread.is_empty() && std::mem::take(&mut rounds.has_news)) {
+                if rounds.unread.is_empty() {
+                    sleep_until(rounds.due).await;
+                    (rounds.due, rounds.unread) =
+                        (Instant::now() + READINGS, watched.keys().copied().cloned().collect());
+                }
+                if let Some((plan, enclave, vitals)) =
+                    rounds.unread.last().and_then(|next| watched.get_mut(next))
+                {
+                    let (readings, now) = (enclaves.read(&plan.name, enclave).await, SystemTime::now());
+                    for (connection, vitals) in plan.connections.iter().zip(vitals.iter_mut()) {
+                        rounds.has_news |= readings
+                            .get(&connection.link)
+                            .is_some_and(|reading| vitals.note(reading.clone(), now));
+                    }
+                }
+                rounds.unread.pop();
+            }
+        };
+        tokio::select! {
+            () = host.changed() => {}
+            _ = select_all(speakers) => {}
+            () = read => {}
+        }
+    }
+
+    pub fn distrust(&mut self, thorough: bool) {
+        self.host.distrust(thorough);
+        self.enclaves.distrust();
+    }
+
+    pub fn counters(
+        &mut self,
+        step: &Step<'_>,
+        repairs: u64,
+    ) -> Result<BTreeMap<ResourceRef, Counts>, southd_vswitch::Error> {
+        self.host.counters(step, repairs + self.enclaves.repairs)
+    }
+}

@@ -1,0 +1,214 @@
+//! The firewall's audit: the kernel's records of verdicts, written out as JSON Lines.
+
+mod directory;
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
+
+use jiff::Timestamp;
+use nix::time::ClockId;
+use serde::Serialize;
+use southd_plan::HostPlan;
+use southd_protocol::ResourceRef;
+use southd_protocol::channel::line;
+use southd_protocol::goal::Goal;
+use southd_protocol::resources::Acl;
+use southd_protocol::resources::quotas::Table;
+use southd_protocol::text::quoted;
+use southd_shares::Counter;
+use southd_vswitch::{Record, Records, Switch};
+
+use self::directory::Directory;
+use crate::config::Settings;
+use crate::node::shares::Networks;
+
+/// More than the kernel's queue holds, so that one pass ends even while it is being filled.
+const RECORDS_PER_PASS: usize = 16_384;
+/// One NIC's records of an hour may take this part of the limit, so that it cannot crowd out the others'.
+const SHARES: u64 = 4;
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Line<'a> {
+    time: String,
+    nic: Option<&'a ResourceRef>,
+    direction: &'static str,
+    protocol: u8,
+    source_address: IpAddr,
+    source_port: Option<u16>,
+    destination_address: IpAddr,
+    destination_port: Option<u16>,
+    verdict: &'static str,
+    rule: Option<String>,
+}
+
+/// What has become of the latest hour's records.
+#[derive(Default)]
+struct Hour {
+    name: String,
+    /// By `LocalNic::id`.
+    bytes: HashMap<u64, u64>,
+    /// Why some were lost.
+    loss: Option<String>,
+}
+
+pub struct Audit {
+    settings: Settings,
+    /// Open only while the host audits, as it takes memory.
+    queue: Option<Records>,
+    /// The directory that was last tried.
+    tried: Option<String>,
+    failure: Option<String>,
+    hour: Hour,
+    /// By `LocalNic::id`: the records that could not be written since the start.
+    pub lost: HashMap<u64, u64>,
+    /// The bytes of each network's records of this hour, and each NIC's network.
+    pub shares: Counter,
+    tenants: HashMap<u64, u64>,
+}
+
+impl Audit {
+    pub fn new(settings: Settings) -> Self {
+        Self {
+            settings,
+            queue: None,
+            tried: None,
+            failure: None,
+            hour: Hour::default(),
+            lost: HashMap::new(),
+            shares: Counter::default(),
+            tenants: HashMap::new(),
+        }
+    }
+
+    /// Divides each hour's records among the networks. `tenants` has each NIC's.
+    pub fn share(&mut self, networks: &Networks, tenants: HashMap<u64, u64>) {
+        self.shares.set(self.settings.max_bytes, networks.quotas_of(Table::Logs));
+        self.tenants = tenants;
+    }
+
+    /// Writes the records that wait. `goal` and `plan` give them their names.
+    pub fn write(&mut self, goal: &Goal, plan: &HostPlan, switch: &Switch<ResourceRef>) {
+        let Some(wanted) = plan.audit_directory() else {
+            *self = Self { shares: std::mem::take(&mut self.shares), ..Self::new(self.settings.clone()) };
+            return;
+        };
+        let now = hour_of(&Timestamp::now().to_string());
+        if self.hour.name != now || self.tried.as_deref() != Some(wanted) {
+            self.hour = Hour { name: now, ..Hour::default() };
+            self.shares.reset();
+        }
+        let outcome = self.try_to_write(wanted, goal, plan, switch);
+        self.tried = Some(wanted.into());
+        self.failure =
+            outcome.err().map(|error| format!("cannot keep firewall records in {}: {error}", quoted(wanted)));
+    }
+
+    pub fn troubles(&self) -> impl Iterator<Item = &String> {
+        self.failure.iter().chain(&self.hour.loss)
+    }
+
+    fn try_to_write(
+        &mut self,
+        wanted: &str,
+        goal: &Goal,
+        plan: &HostPlan,
+        switch: &Switch<ResourceRef>,
+    ) -> Result<(), Box<dyn std::error::Error>> {
+        let queue = match &mut self.queue {
+            Some(queue) => queue,
+            None => self.queue.insert(switch.records()?),
+        };
+        let records: Vec<_> = std::iter::from_fn(|| queue.pop()).take(RECORDS_PER_PASS).collect();
+        if records.is_empty() && self.failure.is_none() && self.tried.as_deref() == Some(wanted) {
+            return Ok(());
+        }
+        // It is opened each time, as others may ship its files away, or remove it.
+        let mut directory = Directory::open(&self.settings.root, wanted);
+        let limit = self.settings.max_bytes;
+        for (hour, mut lines) in by_hour(&records, goal, plan)? {
+            let mut lose = |nic| *self.lost.entry(nic).or_default() += 1;
+            lines.retain(|(nic, line)| {
+                let bytes = self.hour.bytes.entry(*nic).or_default();
+                let had_room = *bytes <= limit / SHARES;
+                *bytes += line.len() as u64;
+                let fits = *bytes <= limit / SHARES;
+                if had_room && !fits {
+                    let name = plan
+                        .nics()
+                        .iter()
+                        .find(|(_, local)| local.id == *nic)
+                        .map(|(name, _)| name.to_string());
+                    let name = name.unwrap_or_else(|| "a NIC".into());
+                    self.hour.loss =
+                        Some(format!("{name} has filled its share of audit-max-mib for this hour"));
+                }
+                // A NIC that has left has no network to charge, and its own share bounds what it left behind.
+                let is_shared = |network: &u64| self.shares.take(*network, line.len() as u64);
+                let is_kept = fits && self.tenants.get(nic).is_none_or(is_shared);
+                if fits && !is_kept {
+                    self.hour.loss.get_or_insert_with(|| {
+                        "a network has filled its share of audit-max-mib for this hour".into()
+                    });
+                }
+                if !is_kept {
+                    lose(*nic);
+                }
+                is_kept
+            });
+            let text: String = lines.iter().map(|(_, line)| line.as_str()).collect();
+            match directory.as_mut().map(|it| it.append(&hour, text.as_bytes(), limit)) {
+                Ok(Ok(())) => continue,
+                Ok(Err(error)) => {
+                    self.hour.loss = Some(format!("some of this hour's firewall records were lost: {error}"))
+                }
+                Err(_) => {}
+            }
+            lines.iter().for_each(|(nic, _)| lose(*nic));
+        }
+        self.lost.retain(|id, _| plan.nics().values().any(|nic| nic.id == *id));
+        Ok(directory.map(drop)?)
+    }
+}
+
+fn hour_of(time: &str) -> String {
+    time.split(':').next().unwrap_or_default().to_owned()
+}
+
+/// Each hour's lines, each after its NIC.
+fn by_hour(
+    records: &[Record],
+    goal: &Goal,
+    plan: &HostPlan,
+) -> nix::Result<BTreeMap<String, Vec<(u64, String)>>> {
+    let nics: HashMap<_, _> = plan.nics().iter().map(|(reference, nic)| (nic.id, reference)).collect();
+    let mut rules: HashMap<_, _> = records.iter().map(|record| (record.counter, None)).collect();
+    for (reference, counters) in plan.acls() {
+        for (rule, counter) in goal.get::<Acl>(reference).into_iter().flat_map(|acl| &acl.rules).zip(counters)
+        {
+            rules.entry(*counter).and_modify(|name| {
+                *name = Some(format!("{}/aclRules/{}", reference.path(), rule.id.as_str()))
+            });
+        }
+    }
+    let booted = Timestamp::now() - std::time::Duration::from(ClockId::CLOCK_BOOTTIME.now()?);
+    let mut hours = BTreeMap::<_, Vec<_>>::new();
+    for record in records {
+        let time = format!("{:.3}", booted + record.since_boot);
+        let lines = hours.entry(hour_of(&time)).or_default();
+        let text = line(&Line {
+            time,
+            nic: nics.get(&record.nic).copied(),
+            direction: if record.is_inbound { "Inbound" } else { "Outbound" },
+            protocol: record.protocol,
+            source_address: record.source,
+            source_port: record.ports.map(|ports| ports.0),
+            destination_address: record.destination,
+            destination_port: record.ports.map(|ports| ports.1),
+            verdict: if record.allows { "Allow" } else { "Deny" },
+            rule: rules[&record.counter].clone(),
+        });
+        lines.push((record.nic, text));
+    }
+    Ok(hours)
+}

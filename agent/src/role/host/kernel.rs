@@ -1,0 +1,73 @@
+//! What a host's plan asks of the kernel: its devices, its queues, and which program goes where.
+
+use std::collections::BTreeSet;
+
+use ipnet::IpNet;
+use southd_kernel::{Desired, Hooks, Seal};
+use southd_plan::{HostPlan, Ports};
+use southd_protocol::ResourceRef;
+use southd_vswitch::{Error, Hook, Switch};
+
+use crate::node::step::Step;
+use crate::role::programs::attachable;
+
+/// The programs that only some hosts need, and that this one does.
+fn extras(plan: &HostPlan) -> Vec<Hook> {
+    let has_vlans = plan.bridged().next().is_some();
+    let needs = [
+        (Hook::FromService, plan.needs_service_link()),
+        (Hook::FromVlanPort, has_vlans),
+        (Hook::FromUplink, has_vlans || plan.uses_nvgre()),
+        (Hook::ToUplink, !plan.encryption().tunnels.is_empty()),
+        (Hook::ToTunnel, plan.uses_nvgre()),
+        (Hook::FromShaper, plan.qos().shaper.is_some()),
+    ];
+    needs.into_iter().filter(|(_, is_needed)| *is_needed).map(|(hook, _)| hook).collect()
+}
+
+/// Loads the extra programs. Gives those that are there to attach, and why one is not.
+pub fn prepare(plan: Option<&HostPlan>, switch: &mut Switch<ResourceRef>) -> (Vec<Hook>, Option<Error>) {
+    let (mut hooks, mut failure) = (plan.map(extras).unwrap_or_default(), None);
+    hooks.retain(|hook| switch.prepare(*hook).map_err(|error| failure = Some(error)).is_ok());
+    (hooks, failure)
+}
+
+pub fn desired<'a>(
+    step: &Step<'_>,
+    plan: Option<&'a HostPlan>,
+    switch: &'a Switch<ResourceRef>,
+    extras: &[Hook],
+    service_addresses: &'a [IpNet],
+) -> Desired<'a> {
+    let program = |hook| Some(attachable(switch.program(hook)));
+    let extra = |hook| extras.contains(&hook).then(|| attachable(switch.program(hook)));
+    let port = Hooks { ingress: program(Hook::FromPort), egress: program(Hook::ToPort) };
+    let Some(plan) = plan else {
+        let ports = Ports::plan(step.ledger.goal(), step.facts).managed();
+        return Desired {
+            links: ports.into_iter().map(|index| (index, port)).collect(),
+            is_partial: true,
+            ..Desired::default()
+        };
+    };
+    let only = |ingress| Hooks { ingress: Some(ingress), egress: None };
+    let bridged: BTreeSet<_> = plan.bridged().map(|(_, index)| index).collect();
+    let on_vlan = Hooks { ingress: extra(Hook::FromVlanPort).or(port.ingress), ..port };
+    let ports =
+        plan.ports().into_iter().map(|index| (index, if bridged.contains(&index) { on_vlan } else { port }));
+    let uplink = step.facts.uplink.as_ref().map(|uplink| uplink.ifindex);
+    let on_uplink = Hooks { ingress: extra(Hook::FromUplink), egress: extra(Hook::ToUplink) };
+    Desired {
+        tunnel: Some(Hooks { ingress: program(Hook::FromTunnel), egress: extra(Hook::ToTunnel) }),
+        annex: extra(Hook::FromService)
+            .map(|ingress| (service_addresses, Hooks { ingress: Some(ingress), ..port })),
+        xdp: None,
+        links: ports.chain(uplink.map(|index| (index, on_uplink))).collect(),
+        shaper: plan.qos().shaper.as_ref().zip(extra(Hook::FromShaper).map(only)),
+        shapes: plan.qos().ports.clone(),
+        promiscuous: uplink.filter(|_| !bridged.is_empty()),
+        routes: plan.provider_routes().clone(),
+        seal: plan.encryption().peers().map(|peers| Seal { peers, guarded: uplink }),
+        is_partial: false,
+    }
+}

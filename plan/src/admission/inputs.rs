@@ -1,0 +1,15 @@
+//! The inputs that admission plans from.
+
+use southd_protocol::ResourceRef;
+use southd_protocol::goal::Ledger;
+use southd_protocol::health::Health;
+
+use crate::Facts;
+
+/// What a plan is made from. Admission changes the ledger, and the facts' black holes.
+pub struct Inputs<'a> {
+    pub node: &'a ResourceRef,
+    pub ledger: &'a mut Ledger,
+    pub facts: &'a mut Facts,
+    pub health: &'a Health,
+}

@@ -1,0 +1,203 @@
+//! The plan of a host: its switch's tables, its queues, and the services that it runs for its guests.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use southd_protocol::health::Check;
+use southd_protocol::resources::Probe;
+use southd_protocol::status::Finding;
+use southd_protocol::{Id, ResourceRef};
+use southd_tables::dns::Directory;
+use southd_tables::kernel::Route;
+use southd_tables::switch::{SplitTables, Tables, on_service_link};
+
+use crate::balancing::Balancing;
+use crate::carried::Carried;
+use crate::encryption::{Encryption, Seals};
+use crate::mirror::Mirrors;
+use crate::nic::Nics;
+use crate::qos::Qos;
+use crate::replanned::Replanned;
+use crate::underlay::Underlay;
+use crate::{Facts, LocalNic, Ports, Summary};
+
+#[derive(Debug, PartialEq)]
+pub struct HostPlan {
+    pub(super) node: ResourceRef,
+    pub(super) facts: Facts,
+    pub(super) underlay: Underlay,
+    pub(super) ports: Ports,
+    /// Each NIC as it would be alone, and then with what mirrors, queues and services give it.
+    pub(super) drafts: Nics,
+    pub(super) nics: Nics,
+    pub(super) mirrors: Mirrors,
+    pub(super) qos: Qos,
+    pub(super) directory: Option<Arc<Directory>>,
+    pub(super) balancing: Balancing,
+    /// The networks that have a NIC on this host and their peers, and the part of each.
+    pub(super) carried: BTreeSet<ResourceRef>,
+    pub(super) networks: BTreeMap<ResourceRef, Carried>,
+    pub(super) seals: Seals,
+    pub(super) encryption: Encryption,
+    pub(super) replanned: Replanned,
+}
+
+impl HostPlan {
+    /// What the switch should hold, in one piece. It takes time in proportion to the networks' sizes.
+    pub fn tables(&self) -> Tables<ResourceRef> {
+        self.split_tables().merged()
+    }
+
+    /// The same with the remote NICs apart, which is far cheaper to make and to apply.
+    pub fn split_tables(&self) -> SplitTables<ResourceRef> {
+        let mut tables = Tables::new(Arc::clone(&self.underlay.host));
+        (tables.nat, tables.groups) = (self.balancing.nat.clone(), self.balancing.groups());
+        tables.mirrors = self.mirrors.tables.clone();
+        let parts = || self.networks.values();
+        tables.networks = parts().map(|part| (part.plan.id, part.plan.network.clone())).collect();
+        let filters = parts().flat_map(|part| &part.plan.filters.tables);
+        tables.filters =
+            self.mirrors.filters.iter().chain(filters).map(|(id, it)| (*id, it.clone())).collect();
+        // The last counter is a default's, which every ACL has, and no other shares.
+        let acls = parts().flat_map(|part| part.plan.filters.acls.values());
+        tables.hit_counters = acls.filter_map(|it| Some((*it.1.last()?, it.clone()))).collect();
+        for (vlan, port) in self.bridged() {
+            Arc::make_mut(tables.vlans.entry(vlan).or_default()).insert(port);
+        }
+        SplitTables { tables, remote: parts().map(|part| (part.plan.id, part.remote().clone())).collect() }
+    }
+
+    /// The open ports on logical networks, each after its VLAN.
+    pub fn bridged(&self) -> impl Iterator<Item = (u16, u32)> {
+        self.nics.values().filter_map(|nic| nic.vlan.zip(nic.open_port()))
+    }
+
+    /// The provider address that each other node is reached at.
+    pub fn peers(&self) -> &BTreeMap<ResourceRef, IpAddr> {
+        &self.underlay.peers
+    }
+
+    pub fn sources(&self) -> Vec<IpAddr> {
+        self.underlay.sources()
+    }
+
+    pub fn uses_nvgre(&self) -> bool {
+        self.underlay.host.uses_nvgre
+    }
+
+    pub fn encryption(&self) -> &Encryption {
+        &self.encryption
+    }
+
+    pub fn qos(&self) -> &Qos {
+        &self.qos
+    }
+
+    pub fn provider_routes(&self) -> &BTreeSet<Route> {
+        &self.underlay.routes
+    }
+
+    pub fn audit_directory(&self) -> Option<&str> {
+        self.underlay.audit_directory.as_deref()
+    }
+
+    /// What DNS should know, if it has any client.
+    pub fn directory(&self) -> Option<&Arc<Directory>> {
+        self.directory.as_ref().filter(|directory| !directory.clients.is_empty())
+    }
+
+    /// The subnets that have a local NIC, each after its meter's key.
+    pub fn meters(&self) -> impl Iterator<Item = (u64, &ResourceRef, &Id)> {
+        self.networks.iter().flat_map(|(network, part)| {
+            part.plan.meters.iter().map(move |(key, subnet)| (*key, network, subnet))
+        })
+    }
+
+    /// The load balancers and public addresses in force on this host.
+    pub fn offers(&self) -> impl Iterator<Item = (&ResourceRef, &Summary)> {
+        self.balancing.offers.iter().map(|(owner, part)| (owner, &part.summary))
+    }
+
+    /// The back ends that this host speaks for, each with its probe and the alias to send that to.
+    pub fn checks(&self) -> impl Iterator<Item = (&Check, Option<(&Probe, IpAddr)>)> {
+        self.balancing.offers.values().flat_map(|part| &part.checks).map(|(check, local)| {
+            let alias = self.nics.get(&check.nic).and_then(|nic| nic.aliases.get(&check.address));
+            let alias = alias.map(|alias| on_service_link(check.address.is_ipv6(), *alias));
+            (check, local.probe.as_ref().zip(alias))
+        })
+    }
+
+    /// Whether it has probes to run, or DNS to serve.
+    pub fn needs_service_link(&self) -> bool {
+        self.nics.values().any(|nic| !nic.aliases.is_empty())
+    }
+
+    /// What this host needs a route to. A VIP stands for the clients, who are behind the same routers.
+    pub fn destinations(&self) -> impl Iterator<Item = IpAddr> {
+        let vips = self.offers().flat_map(|(_, summary)| &summary.vips).filter(|vip| !vip.is_internal);
+        self.tunnels().map(|(_, host)| host).chain(vips.map(|vip| vip.address))
+    }
+
+    /// The interfaces that get the switch's programs.
+    pub fn ports(&self) -> BTreeSet<u32> {
+        self.ports.managed()
+    }
+
+    /// The NICs that are on this host, or have a port here.
+    pub fn nics(&self) -> &BTreeMap<ResourceRef, Arc<LocalNic>> {
+        &self.nics
+    }
+
+    /// The networks of this host's NICs, with what is amiss in each.
+    pub fn networks(&self) -> impl Iterator<Item = (&ResourceRef, &[Finding])> {
+        self.networks
+            .iter()
+            .filter(|(_, part)| part.plan.has_locals)
+            .map(|(reference, part)| (reference, part.findings.as_slice()))
+    }
+
+    /// Each local NIC's `LocalNic::id`, with its network's number.
+    pub fn tenants(&self) -> impl Iterator<Item = (u64, u64)> {
+        self.networks
+            .values()
+            .flat_map(|part| part.plan.network.locals().map(|local| (local.id, part.plan.id)))
+    }
+
+    /// The provider addresses that each network tunnels to.
+    pub fn tunnels(&self) -> impl Iterator<Item = (&ResourceRef, IpAddr)> {
+        self.networks
+            .iter()
+            .flat_map(|(reference, part)| part.hosts.iter().map(move |host| (reference, *host)))
+    }
+
+    /// The largest IP packet that a tenant may send.
+    pub fn mtu(&self) -> u32 {
+        self.underlay.host.mtu
+    }
+
+    /// The same for one local NIC, whose network may need room for IPsec.
+    pub fn mtu_of(&self, nic: &ResourceRef) -> u32 {
+        let network = self.nics.get(nic).and_then(|nic| nic.network.as_ref());
+        self.underlay.host.tenant_mtu(network.is_some_and(|network| self.seals.of(network).is_some()))
+    }
+
+    /// The ACLs in force on this host, with their hit counters in the order of `hit_counter_names`.
+    pub fn acls(&self) -> BTreeMap<&ResourceRef, &[u64]> {
+        self.networks
+            .values()
+            .flat_map(|part| &part.plan.filters.acls)
+            .map(|(acl, counters)| (acl, counters.1.as_slice()))
+            .collect()
+    }
+
+    /// What keeps this host from reaching the others.
+    pub fn underlay_findings(&self) -> &[Finding] {
+        &self.underlay.findings
+    }
+
+    /// What is amiss with ports that are no NIC's.
+    pub fn port_findings(&self) -> Vec<Finding> {
+        self.ports.findings()
+    }
+}
