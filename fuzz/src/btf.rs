@@ -1,8 +1,9 @@
-//! The BTF of a map that another build has pinned.
+//! Fuzzes the parser of BTF, the type information by which an agent reads a map that another build has pinned.
 
 pub use southd_bpf::fuzzing::btf as body;
 
-/// Each file of seeds/btf/ is the `.BTF` section that clang gives the structs of a `layout.h`. Each type is a seed.
+/// The seeds, one for each BTF type. Each file of seeds/btf/ is the `.BTF` section that clang gives the structs of a
+/// `layout.h`.
 pub fn seeds() -> Vec<Vec<u8>> {
     let files = crate::target::files("seeds", "btf");
     let with_each_type = |(_, btf): (_, Vec<u8>)| (1..=u8::MAX).map(move |id| [&btf[..], &[id]].concat());

@@ -1,8 +1,8 @@
-//! The lines between an agent and its controller.
+//! Fuzzes the messages of the channel between an agent and its controller.
 
 use serde_json::{Value, json};
 
-/// Both ends get the input. Each skips the types of message that are for the other.
+/// Feeds the input to both the agent and the controller. Each skips the types of message that are meant for the other.
 pub fn body(input: &[u8]) -> bool {
     southd::channel(input) | crate::controller::with(|controller| controller.channel(input))
 }

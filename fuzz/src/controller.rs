@@ -1,4 +1,4 @@
-//! A controller for the targets that need one. It is kept until an input changes it.
+//! The controller that the `channel` and `rest` targets feed. It is reused until an input changes its state.
 
 use std::cell::RefCell;
 
@@ -16,7 +16,7 @@ fn start() -> (FuzzedController, TempDir) {
     (KEYS.with(|keys| FuzzedController::new(store.path(), &keys.path().join("key"), &goal)), store)
 }
 
-/// Gives the controller an input by `feed`, and passes on whether it was taken.
+/// Calls `feed` with the controller, and returns its result: whether the controller accepted the input.
 pub fn with(feed: impl FnOnce(&mut FuzzedController) -> bool) -> bool {
     let (mut controller, store) = KEPT.take().unwrap_or_else(start);
     let is_taken = feed(&mut controller);

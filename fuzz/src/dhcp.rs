@@ -1,4 +1,4 @@
-//! A guest's DHCP and DHCPv6 requests, and its router solicitations.
+//! Fuzzes the agent's answers to a guest's DHCP and DHCPv6 requests and router solicitations.
 
 use dhcproto::{Decodable, Encodable, v4, v6};
 use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
@@ -6,10 +6,10 @@ use southd_services::{Lease, Lease4, Lease6};
 
 const MAC: [u8; 6] = [2, 0, 0, 0, 0, 4];
 const ADDRESS: [u8; 4] = [10, 0, 0, 4];
-/// An input's first byte says what the rest is. After any other than these, it is a whole frame.
+/// The first byte of an input that holds a DHCP message, or a DHCPv6 one. After any other byte comes a whole frame.
 const DHCP: u8 = 4;
 const DHCPV6: u8 = 6;
-/// With the Ethernet header.
+/// The size of a frame that holds IPv6's minimum MTU, with the Ethernet header.
 const SMALLEST_IPV6_MTU: usize = 14 + 1280;
 
 fn lease() -> Lease {
@@ -44,7 +44,7 @@ fn frame(input: &[u8]) -> Option<Vec<u8>> {
     Some(frame)
 }
 
-/// An answer must be well formed, and give no address but the NIC's own.
+/// Checks that an answer is well formed, and gives no address but the NIC's own.
 pub fn body(input: &[u8]) -> bool {
     let lease = lease();
     let Some(answer) = frame(input).and_then(|frame| lease.answer(&frame)) else { return false };

@@ -1,4 +1,4 @@
-//! Goal files: the reader, and then validation, allocation and the plans for what it accepts.
+//! Fuzzes goal files: first the reader, and then validation, allocation and planning of what the reader accepts.
 
 use std::sync::LazyLock;
 
@@ -28,7 +28,7 @@ fn examples() -> impl Iterator<Item = Vec<u8>> {
     entries.map(|entry| entry.into_result().expect("a valid example").json.text().as_bytes().into())
 }
 
-/// A refusal must have a reason, on one line. A valid resource must read the same once it is saved or sent.
+/// Checks that a refusal has a one-line reason, and that a valid resource reads the same after it is saved or sent.
 pub fn body(input: &[u8]) -> bool {
     let reading = read::bytes(input, None);
     for problem in reading.problems.iter().chain(reading.entries.iter().flat_map(Entry::problems)) {
@@ -62,7 +62,7 @@ pub fn body(input: &[u8]) -> bool {
     has_valid
 }
 
-/// Of the node whose addresses end in `last`.
+/// The local facts of the node whose addresses end in `last`.
 fn facts(last: u8) -> Facts {
     let addresses = [format!("192.0.2.{last}/24"), format!("2001:db8::{last}/64")];
     let addresses = addresses.iter().flat_map(|it| it.parse()).collect();

@@ -1,4 +1,4 @@
-//! Changes to inputs that have lines of JSON. Nearly every change of bytes leaves such a line unreadable.
+//! Mutates a line of JSON so that it stays JSON. libFuzzer's own mutations of bytes nearly always break the syntax.
 
 use serde_json::Value;
 use southd_lab::fuzz::{Mutator, Rng};
@@ -10,14 +10,14 @@ fn lines(input: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 impl JsonLines {
-    /// It takes its keys and values from the seeds. `None` if they have no JSON.
+    /// Makes a mutator that draws keys and values from the seeds. `None` if they hold no JSON.
     pub fn new(seeds: &[Vec<u8>]) -> Option<Self> {
         let values = seeds.iter().flat_map(|seed| lines(seed)).flat_map(serde_json::from_slice::<Value>);
         let samples = Vec::from_iter(values.filter(Value::is_object));
         (!samples.is_empty()).then(|| Self(Mutator::new(&samples)))
     }
 
-    /// `None` for half of all seeds, and if the line that it picks is not JSON.
+    /// Mutates one line of the input. It returns `None` for half of all values of `seed`, and if that line is not JSON.
     pub fn mutate(&self, input: &[u8], seed: u32) -> Option<Vec<u8>> {
         let (mut random, mut lines) = (Rng::with_seed(seed.into()), Vec::from_iter(lines(input)));
         let line =

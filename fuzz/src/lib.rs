@@ -16,7 +16,7 @@ mod target;
 
 pub use target::Target;
 
-/// Makes a file of fuzz_targets/ a libFuzzer program, or within tests/replay.rs a test.
+/// Turns a file of fuzz_targets/ into a libFuzzer program or, within tests/replay.rs, into a test.
 #[macro_export]
 macro_rules! target {
     ($target:expr) => {

@@ -1,4 +1,4 @@
-//! Requests to the REST API. An input is a line `METHOD PATH`, and then the body.
+//! Fuzzes the REST API. An input is a line `METHOD PATH`, followed by the request's body.
 
 use serde_json::{Value, json};
 

@@ -1,4 +1,4 @@
-//! What an agent keeps in its state directory: the goal, and the meters.
+//! Fuzzes the readers of the files in an agent's state directory: the saved goal and the meters.
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -11,7 +11,7 @@ pub fn body(input: &[u8]) -> bool {
     DIRECTORY.with(|directory| southd::saved_state(input, directory.path()))
 }
 
-/// A file from before checksums has none, so changes to it reach the reader of resources.
+/// Strips a file's checksums. The agent accepts a file that has none, so mutations of it reach the reader of resources.
 fn without_checksums(file: &[u8]) -> Vec<u8> {
     let lines = serde_json::Deserializer::from_slice(file).into_iter::<Value>().flatten();
     let strip = |mut line: Value| {

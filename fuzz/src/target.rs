@@ -1,4 +1,4 @@
-//! What all targets share: their seeds and findings, and the end of a run.
+//! Runs a fuzz target: loads its seeds and past findings, mutates inputs, and ends the run at its limit of CPU time.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -14,9 +14,9 @@ const HUNG_SECONDS: u32 = 20;
 
 pub struct Target {
     pub name: &'static str,
-    /// Panics if the input breaks a rule. Otherwise says whether the input got past the parser.
+    /// Runs one input, and panics if that breaks a rule. It returns whether the input got past the parser.
     pub body: fn(&[u8]) -> bool,
-    /// Good inputs to start from.
+    /// Returns valid inputs to start from.
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
@@ -31,8 +31,8 @@ pub(crate) fn files(kind: &str, target: &str) -> impl Iterator<Item = (PathBuf, 
     paths.map(|path| (path.clone(), fs::read(path).expect("a file")))
 }
 
-/// Past the soft limit on CPU time, the kernel sends SIGXCPU each second. On SIGUSR1 libFuzzer finishes its input,
-/// prints its figures and exits. On SIGABRT it saves the input as a finding.
+/// Handles SIGXCPU by ending the run. Past the soft limit on CPU time, the kernel sends SIGXCPU each second. On SIGUSR1
+/// libFuzzer finishes its input, prints its figures and exits. On SIGABRT it saves the input as a finding.
 extern "C" fn end_run(_: nix::libc::c_int) {
     static SECONDS: AtomicU32 = AtomicU32::new(0);
     let is_hung = SECONDS.fetch_add(1, Ordering::Relaxed) >= HUNG_SECONDS;
@@ -40,7 +40,7 @@ extern "C" fn end_run(_: nix::libc::c_int) {
 }
 
 impl Target {
-    /// Before a run: puts the seeds and the findings in the corpus, and lets a limit on CPU time end the run.
+    /// Prepares a run: puts the seeds and the findings in the corpus, and lets a limit on CPU time end the run.
     pub fn prepare(&self) {
         let corpus = directory("corpus", self.name);
         fs::create_dir_all(&corpus).expect("the corpus can be made");
@@ -52,7 +52,7 @@ impl Target {
         unsafe { signal(Signal::SIGXCPU, SigHandler::Handler(end_run)) }.expect("SIGXCPU can be handled");
     }
 
-    /// Half of the time, changes a line of JSON so that it stays JSON. With `None`, libFuzzer changes bytes.
+    /// Mutates a line of JSON in half of all calls. If it returns `None`, libFuzzer mutates bytes instead.
     pub fn mutate(&self, data: &mut [u8], size: usize, most: usize, seed: u32) -> Option<usize> {
         // A process runs one target.
         static JSON: OnceLock<Option<JsonLines>> = OnceLock::new();
@@ -62,7 +62,8 @@ impl Target {
         Some(mutant.len())
     }
 
-    /// A seed that no longer gets past the parser would leave a run testing next to nothing.
+    /// Runs the seeds and the findings as a test. Each seed must get past the parser, or a run would test next to
+    /// nothing.
     pub fn replay(&self) {
         let seeds = (self.seeds)();
         assert!(!seeds.is_empty());

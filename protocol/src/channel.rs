@@ -1,4 +1,4 @@
-//! The messages between an agent and its controller: one JSON object to a line.
+//! The messages of the channel, which is the connection between an agent and its controller. Each is one line of JSON.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -20,20 +20,20 @@ use crate::{Document, ResourceRef};
 
 /// The version of these messages. New messages and new fields do not raise it: both sides skip what they do not know.
 pub const VERSION: u32 = 1;
-/// Each side writes something at least this often.
+/// The keep-alive interval: each side sends a message at least this often.
 pub const KEEP_ALIVE: Duration = Duration::from_secs(2);
-/// Each side hangs up after hearing nothing for this long.
+/// The dead interval: each side closes the connection after receiving nothing for this long.
 pub const SILENCE: Duration = Duration::from_secs(8);
 
-/// A point in the history of one store.
+/// A revision of the goal, and the store whose revision it is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Position {
-    /// The store's identity. Revisions compare only within one store.
+    /// The identifier of the controller's store. Revisions of different stores cannot be compared.
     pub store: String,
     pub revision: u64,
 }
 
-/// From the controller to the agent.
+/// A message from the controller to the agent.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "type", rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub enum Down {
@@ -41,12 +41,12 @@ pub enum Down {
     Welcome {
         version: u32,
     },
-    /// Says why the controller is about to hang up.
+    /// Says why the controller is about to close the connection.
     Refusal {
         code: StateCode,
         message: String,
     },
-    /// The resources put from here to the next `commit` are the node's whole goal.
+    /// Begins a full transfer: the resources that are put from here to the next `commit` are the node's whole goal.
     Snapshot,
     /// Adds or replaces a top-level resource, written as in a goal file.
     Put {
@@ -59,13 +59,14 @@ pub enum Down {
     },
     /// Makes everything since the last `commit` take effect at once.
     Commit(Position),
-    /// Replaces what is known of the back ends on each of these servers. It takes effect at once.
+    /// Replaces the health of the back ends on each of these servers. It takes effect at once, with no `commit`.
     Health {
         servers: BTreeMap<ResourceRef, HostHealth>,
     },
-    /// Gives a host the flows of a NIC that has just moved to it. It follows the `commit` that moved the NIC.
+    /// Gives a host the tracked connections of a NIC that has just migrated to it. It follows the `commit` that moved
+    /// the NIC.
     Flows(Handover),
-    /// The node sends an `answer` with the same `id`.
+    /// Asks the node a diagnostic question. The node sends an `answer` with the same `id`.
     Ask {
         id: String,
         inquiry: Inquiry,
@@ -77,7 +78,7 @@ pub enum Down {
 }
 
 impl Down {
-    /// The `put` line for a resource, made without parsing its JSON again.
+    /// The `put` line for a resource. The JSON is parsed again only where an older agent needs it changed.
     pub fn put_line(document: &Document) -> String {
         match LoadBalancer::of(&document.resource).filter(|it| it.block_size != it.ports_per_backend) {
             Some(balancer) => {
@@ -94,12 +95,12 @@ impl Down {
         }
     }
 
-    /// The same with nothing changed for older agents, for a node's saved goal.
+    /// The `put` line with the resource exactly as it is stored, for a node's saved goal.
     pub fn exact_put_line(document: &Document) -> String {
         format!("{{\"type\":\"put\",\"resource\":{}}}\n", document.json.text())
     }
 
-    /// The same without its secrets, for a node that only needs to know of the resource.
+    /// The `put` line without the resource's secrets, for a node that has no use for them.
     pub fn redacted_put_line(document: &Document) -> String {
         let mut resource = document.to_value();
         crate::secrets::redact(document.reference.kind, &mut resource);
@@ -108,72 +109,76 @@ impl Down {
     }
 }
 
-/// A moving NIC's open connections.
+/// The tracked connections of a NIC that migrates between hosts.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Handover {
     pub nic: ResourceRef,
-    /// Only agents read it.
+    /// The encoded flow entries. The controller passes them on without reading them.
     pub flows: String,
 }
 
-/// What an agent finds on its machine.
+/// What an agent finds on its own machine: its uplink's addresses and its ports.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Facts {
     /// The uplink's addresses, such as `192.0.2.11/24`.
     #[schemars(with = "Vec<String>")]
     pub addresses: Vec<IpNet>,
-    /// The NIC named in each port's alias, and whether that link is up with a carrier.
+    /// The machine's ports. The key is the NIC named in a port's alias, and the value says whether the link is up with
+    /// a carrier.
     pub ports: BTreeMap<String, bool>,
 }
 
-/// From the agent to the controller.
+/// A message from the agent to the controller.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "type", rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub enum Up {
-    /// The first message.
+    /// The first message of a connection, in which the agent says which node it is.
     Hello {
         node: ResourceRef,
         /// The versions of these messages that the agent speaks.
         versions: Vec<u32>,
         /// The agent's release.
         release: String,
-        /// The goal that is in force, if it came from a controller.
+        /// The revision of the goal that is in force, if that goal came from a controller.
         #[serde(default)]
         applied: Option<Position>,
         facts: Facts,
     },
     /// Replaces the facts, as when a port arrives or leaves.
     Facts(Facts),
-    /// The revision that the kernel now reflects, and the states that changed. `null` withdraws one.
+    /// Reports the revision that is now programmed in the kernel, and the states that changed. `null` withdraws a
+    /// state.
     Status {
         applied: Position,
         states: BTreeMap<ResourceRef, Option<ConfigurationState>>,
     },
-    /// All counters of each resource where one changed.
+    /// Reports all counters of each resource of which any counter changed.
     Counters {
         counters: BTreeMap<ResourceRef, Counts>,
     },
-    /// Replaces a host's word on its back ends: each that it has programmed and, if it has a probe, probed.
+    /// Replaces a host's health reports. A back end is listed once it is programmed and, if it has a health check,
+    /// checked.
     Health {
         backends: Vec<Verdict>,
     },
-    /// The meters that changed. With `isWhole` they are all that the host has, or will ever report again.
+    /// Reports the meters of billed and unbilled bytes that changed. With `isWhole` the list is complete: the host will
+    /// never again report an existing meter that is not in it.
     Egress {
         meters: Meters,
         #[serde(default)]
         is_whole: bool,
     },
-    /// What a gateway observes of each of its virtual gateways where that changed.
+    /// Reports the state of connections and BGP peers, for each of a gateway's virtual gateways where it changed.
     Tenants {
         virtual_gateways: BTreeMap<ResourceRef, TenantState>,
     },
-    /// Replaces what one of a gateway's virtual gateways has learned by BGP.
+    /// Replaces the routes that one of a gateway's virtual gateways has learned by BGP.
     Routes {
         virtual_gateway: ResourceRef,
         routes: LearnedRoutes,
     },
-    /// The flows of a NIC that has just left this host.
+    /// Hands over the tracked connections of a NIC that has just left this host.
     Flows(Handover),
     Answer {
         id: String,
@@ -185,7 +190,7 @@ pub enum Up {
     Unknown,
 }
 
-/// A message as the line that carries it. One that is not JSON gives an empty line, which the peer refuses.
+/// Serializes a message as one line. If that fails the line is empty, and the peer refuses it.
 pub fn line(message: &impl Serialize) -> String {
     serde_json::to_string(message).unwrap_or_default() + "\n"
 }

@@ -1,4 +1,4 @@
-//! Names of the resources that stand inside others.
+//! References to child resources, which are those nested in another, such as the subnets of a network.
 
 use std::fmt::{self, Display};
 use std::str::FromStr;
@@ -97,7 +97,7 @@ impl Display for PoolRef {
     }
 }
 
-/// The property path of a child resource.
+/// The path by which messages name a child resource, such as `aclRules["ssh"]`.
 pub(crate) fn child_path(list: &str, id: &Id) -> String {
     format!("{list}[{:?}]", id.as_str())
 }

@@ -7,6 +7,7 @@ use crate::endpoint_state::VipEndpointState;
 use crate::finding::{Detail, Finding, Status};
 use crate::{Document, Kind, limits};
 
+/// The status of a resource, with the reasons for it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ConfigurationState {
@@ -54,7 +55,7 @@ impl ConfigurationState {
         self.vip_endpoint_states.iter_mut().for_each(|endpoint| endpoint.stamp(&self.last_updated_time));
     }
 
-    /// Whether `other` with these `endpoints` would differ from this only in its time.
+    /// Whether this state equals `other` with these `endpoints`, apart from timestamps.
     pub fn says_the_same(&self, other: &Self, endpoints: &[&VipEndpointState]) -> bool {
         (self.status, &self.detailed_info, &self.id) == (other.status, &other.detailed_info, &other.id)
             && self.vip_endpoint_states.len() == endpoints.len()
@@ -62,7 +63,7 @@ impl ConfigurationState {
     }
 }
 
-/// The time as status shows it.
+/// The current time, in the format of `lastUpdatedTime`.
 pub fn now() -> String {
     time(jiff::Timestamp::now())
 }

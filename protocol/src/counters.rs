@@ -1,4 +1,4 @@
-//! Resource counters (section 3.1.1.1).
+//! The names of resources' traffic counters, and the form in which the API shows them (section 3.1.1.1).
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 /// A resource's counters by name, as the channel carries them.
 pub type Counts = BTreeMap<String, u64>;
 
-/// The NIC counters of section 3.1.5.11. Each name stands twice, ending in `Out` and in `In`.
+/// The NIC counters of section 3.1.5.11. Each exists twice, with the suffix `Out` and with `In`.
 pub const NIC_COUNTERS: [&str; 8] = [
     "TotalPackets",
     "DropPackets",
@@ -30,17 +30,18 @@ pub const VIP_COUNTERS: [&str; 7] = [
     "PacketsPerSecond",
 ];
 
-/// Whether a counter says how things stand, and not how much has happened.
+/// Whether a counter is a gauge, which can fall, and not a running total.
 pub fn is_level(name: &str) -> bool {
     let levels = ["ActiveFlows", "TenantMtu", "FlowEntriesIPv", "AverageBandwidth", "PacketsPerSecond"];
     levels.iter().any(|level| name.starts_with(level))
 }
 
-/// The name under which a load balancer has a counter of one of its front ends.
+/// The name of a front end's counter among the counters of its load balancer.
 pub fn of_frontend(counter: &str, frontend: &crate::Id) -> String {
     format!("{counter}/{}", frontend.as_str())
 }
 
+/// One counter, as the API shows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Counter {
@@ -56,7 +57,8 @@ pub struct Context {
     pub category: String,
 }
 
-/// Puts counts in the specification's shape: its own counters first, then southd's as diagnostics.
+/// Converts counts to the specification's form. Its own counters come first, then southd's in the category
+/// `Diagnostics`.
 pub fn describe(counts: &Counts) -> Vec<Counter> {
     let rank = |name: &str| {
         let stem = name.strip_suffix("Out").or_else(|| name.strip_suffix("In"));

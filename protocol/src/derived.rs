@@ -1,4 +1,5 @@
-//! A value that the allocator chose, and its place in a resource's JSON.
+//! A derived value is one that the allocator chose, such as a NIC's address. This file finds and writes it in a
+//! resource's JSON.
 
 use serde_json::Value;
 
@@ -6,7 +7,7 @@ use crate::child_reference::child_path;
 use crate::tree::items;
 use crate::{Id, ResourceRef};
 
-/// A value that the allocator chose.
+/// A value that the allocator chose, with the property that it belongs in.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Derived {
     pub resource: ResourceRef,
@@ -43,7 +44,7 @@ impl Derived {
         }
     }
 
-    /// What to write in the `properties` of its resource or child, such as `"privateIPAddress": "10.1.1.7"`.
+    /// The JSON member to write in the `properties` of the resource or child, such as `"privateIPAddress": "10.1.1.7"`.
     pub(crate) fn as_member(&self) -> String {
         format!("{:?}: {}", self.name, self.value)
     }
@@ -63,7 +64,7 @@ impl Derived {
         parts(&self.value)
     }
 
-    /// The same of what the JSON of a resource has for this property.
+    /// The value that a resource's JSON has for this property, or each item of it if it is a list.
     pub(crate) fn parts_in<'a>(&self, resource: &'a Value) -> &'a [Value] {
         let find = || {
             let holder = match &self.child {

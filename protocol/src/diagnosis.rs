@@ -1,4 +1,5 @@
-//! Made-up packets and their traces, and what else a controller may ask a node.
+//! The diagnostic questions that a controller asks a node, and their answers. Most trace a synthetic packet through the
+//! data path.
 
 use std::collections::BTreeMap;
 use std::fmt::{self, Display};
@@ -13,6 +14,7 @@ use serde_json::Value;
 use crate::text::OneLine;
 use crate::{Id, ResourceRef};
 
+/// The protocol of a traced packet.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::Display, strum::EnumString,
 )]
@@ -20,7 +22,7 @@ use crate::{Id, ResourceRef};
 pub enum Protocol {
     Tcp,
     Udp,
-    /// An echo request, in either family.
+    /// An ICMP or ICMPv6 echo request.
     Icmp,
 }
 
@@ -35,14 +37,14 @@ impl Protocol {
     }
 }
 
-/// An IP protocol as people know it.
+/// The name of an IP protocol, such as `tcp`, or its number if it is not TCP, UDP or ICMP.
 pub fn protocol_name(number: u8) -> String {
     let mut known = [Protocol::Tcp, Protocol::Udp, Protocol::Icmp].into_iter();
     let found = known.find(|it| it.number(false) == number || it.number(true) == number);
     found.map_or(number.to_string(), |it| it.to_string().to_lowercase())
 }
 
-/// An address, perhaps with a port.
+/// The source or destination of a packet: an address, with or without a port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct End {
     pub address: IpAddr,
@@ -76,7 +78,7 @@ impl Display for End {
     }
 }
 
-/// A connection's first packet.
+/// The packet to trace, which is the first of a connection.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Packet {
@@ -84,18 +86,19 @@ pub struct Packet {
     #[serde(default)]
     #[schemars(with = "Option<String>")]
     pub nic: Option<Id>,
-    /// Whether the NIC receives it instead, from another node.
+    /// Whether the NIC receives the packet from another node, instead of sending it.
     #[serde(default)]
     pub is_inbound: bool,
     #[serde(default)]
     pub from: Option<End>,
     pub to: End,
     pub protocol: Protocol,
-    /// Of the whole IP packet.
+    /// The size of the whole IP packet, in bytes.
     #[serde(default)]
     pub size: Option<u16>,
 }
 
+/// The part of the data path that a stage of a trace belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::Display)]
 #[serde(rename_all = "camelCase")]
 #[strum(serialize_all = "camelCase")]
@@ -114,6 +117,7 @@ pub enum StageKind {
     Other,
 }
 
+/// One step of a trace.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Stage {
@@ -123,30 +127,31 @@ pub struct Stage {
     pub message: String,
 }
 
+/// The outcome of a trace on one node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, strum::Display)]
 pub enum Verdict {
-    /// A guest of this node gets it.
+    /// The packet is delivered to a guest of this node.
     Delivered,
-    /// The router or the agent answers it.
+    /// The distributed router or the agent answers the packet.
     Answered,
-    /// It leaves this node.
+    /// The packet leaves this node.
     Forwarded,
     #[serde(other)]
     Dropped,
 }
 
-/// A frame on its way to another node.
+/// A traced frame that leaves a node, from which the next node continues the trace.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Onward {
-    /// The node that it is tunnelled to. Without one it goes to the underlay's routers.
+    /// The node that the frame is tunnelled to. If absent, the frame goes to the underlay's routers.
     pub node: Option<ResourceRef>,
-    /// The provider address that it leaves from, and the destination in its own header.
+    /// The provider (VTEP) address that the frame leaves from. `destination` is the address in the packet's own header.
     pub sender: IpAddr,
     pub destination: IpAddr,
     pub vni: u32,
     pub is_encrypted: bool,
-    /// In base64.
+    /// The frame's bytes, in base64.
     pub frame: String,
 }
 
@@ -155,16 +160,16 @@ pub struct Onward {
 #[serde(rename_all = "camelCase")]
 pub struct Trace {
     pub node: ResourceRef,
-    /// Such as `tcp 10.1.1.4:49152 > 10.1.2.4:80`.
+    /// A summary of the packet, such as `tcp 10.1.1.4:49152 > 10.1.2.4:80`.
     pub packet: String,
     pub stages: Vec<Stage>,
     pub verdict: Verdict,
-    /// Why it is dropped, in one word.
+    /// The drop reason, in one word.
     pub reason: Option<String>,
 }
 
 impl Trace {
-    /// A heading, and a line for each stage.
+    /// The trace as text: a heading, and a line for each stage.
     pub fn lines(&self) -> Vec<String> {
         let stage = |it: &Stage| {
             let subject = it.resource_ref.as_deref().map(|name| format!("{} ", OneLine(name)));
@@ -175,46 +180,49 @@ impl Trace {
     }
 }
 
+/// A diagnostic question from the controller to a node.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "kind", rename_all = "camelCase")]
 pub enum Inquiry {
-    /// Trace it, and then really send it and wait for a reply.
+    /// Traces a packet, and then really sends it and waits for a reply.
     Send(Packet),
-    /// Trace what another node has sent on.
+    /// Traces a frame that another node has forwarded.
     Receive(Onward),
-    /// A MUX's sessions, routes and VIPs.
+    /// Asks a MUX for its BGP sessions, routes and VIPs.
     Balancing,
-    /// A summary of the node.
+    /// Asks for a summary of the node.
     State,
     #[serde(other, skip_serializing)]
     #[schemars(skip)]
     Unknown,
 }
 
+/// One node's part of a packet's path.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Hop {
     pub trace: Trace,
     #[serde(default)]
     pub onward: Option<Onward>,
-    /// For a packet that a guest here should get: whether the real one came, and whether the guest has replied.
+    /// Whether the real packet arrived, if it is for a guest of this node. `hasReplied` says whether the guest replied.
     #[serde(default)]
     pub has_arrived: bool,
     #[serde(default)]
     pub has_replied: bool,
-    /// For `send`: the microseconds until a reply came, and whether that was a TCP reset.
+    /// The round-trip time in microseconds, for `send`. `isReset` says whether the reply was a TCP reset.
     #[serde(default)]
     pub round_trip: Option<u64>,
     #[serde(default)]
     pub is_reset: bool,
 }
 
+/// A node's reply to a diagnostic question.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "kind", rename_all = "camelCase")]
 pub enum Answer {
     Hop(Box<Hop>),
     Balancing {
-        /// Lines about the MUX, about what it announces, and about each VIP.
+        /// Lines of text about the MUX itself. `routes` describes what it announces, and `vips` each VIP.
         state: Vec<String>,
         routes: Vec<String>,
         vips: BTreeMap<String, Vec<String>>,

@@ -1,4 +1,5 @@
-//! A resource as it was written, beside what it means.
+//! A `Document` is one resource in both of its forms: the JSON that is stored, and the typed value that is planned
+//! from.
 
 use std::sync::Arc;
 
@@ -7,28 +8,31 @@ use serde_json::Value;
 use crate::resources::Resource;
 use crate::{Code, Id, Json, Problem, ResourceRef, limits, plain_json};
 
-/// A top-level resource that is valid on its own.
+/// A top-level resource that has passed the checks that need no other resource.
 #[derive(Debug)]
 pub struct Document {
     pub reference: ResourceRef,
     pub instance_id: Option<Id>,
     pub resource: Resource,
-    /// Known keys and values in the form of the [schemas](crate::schema), unknown ones as given, and nothing that is reported.
+    /// The stored JSON. Known properties are normalized to the [schemas](crate::schema), unknown ones are kept as
+    /// given, and read-only ones are dropped.
     pub json: Json,
     pub file: Option<Arc<str>>,
     pub warnings: Box<[Problem]>,
 }
 
 impl Document {
-    /// The reader wrote the text, so it parses. If it did not, this would be `null`, which the reader refuses.
+    /// Parses the stored JSON. That cannot fail, as the reader wrote it; a failure would give `null`, which the reader
+    /// refuses.
     pub fn to_value(&self) -> Value {
         plain_json::from_str(&self.json.text()).unwrap_or_default()
     }
 
-    /// What `edited` would make of adding an `instanceId`, at far less cost. `None` unless it is small, and has none at any depth.
+    /// Adds an `instanceId`, as `edited` would but without parsing. `None` if the resource is large, or already has one
+    /// at any depth.
     pub fn with_first_identity(&self, id: Id) -> Option<Self> {
         let text = self.json.text();
-        // Keys are in order, and this one comes before that.
+        // Keys are sorted, and `instanceId` sorts before `properties`.
         let rest = text.strip_prefix(r#"{"properties":"#)?;
         (text.len() < limits::VALUES / 4 && !text.contains("instanceId")).then(|| Self {
             reference: self.reference.clone(),

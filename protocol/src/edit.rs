@@ -1,4 +1,4 @@
-//! The difference between two versions of a resource, in both directions: applying a patch, and finding one.
+//! Applies a JSON merge patch to a resource, and lists the differences between two versions of a resource.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,7 +10,7 @@ pub use crate::json_members::{member, slot};
 use crate::tree::id_of;
 use crate::{Document, Id, secrets};
 
-/// A merge patch (RFC 7396) whose keys match in any letter case. `tags` are replaced as a whole.
+/// Applies a merge patch (RFC 7396), matching keys in any letter case. `tags` are replaced as a whole.
 pub fn merge(target: &mut Value, patch: &Value) {
     let Value::Object(patch) = patch else { return *target = patch.clone() };
     let mut members = match target.take() {
@@ -28,7 +28,7 @@ pub fn merge(target: &mut Value, patch: &Value) {
     *target = members.into();
 }
 
-/// One property that differs. An absent one is `null`, and no secret is shown.
+/// One property that differs between two versions. An absent value is `null`, and no secret is shown.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Difference {
     pub property: String,

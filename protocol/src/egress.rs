@@ -1,4 +1,6 @@
-//! The bytes that subnets have sent, in a form that can be repeated and never counts twice.
+//! Metering: the billed and unbilled bytes that each subnet has sent.
+//!
+//! Hosts report running totals, so a report that is repeated is not counted twice.
 
 use std::collections::BTreeMap;
 
@@ -8,13 +10,14 @@ use serde::{Deserialize, Serialize};
 use crate::counters::Counts;
 use crate::{Id, ResourceRef};
 
+/// Metered bytes, split by whether their destination is in the network's `unbilledAddressRanges`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Egress {
     pub billed: u64,
     pub unbilled: u64,
 }
 
-/// One meter on one host. Its counts begin at zero and only grow.
+/// The bytes that one subnet has sent from one host. The counts begin at zero and only grow.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Meter {
     pub network: ResourceRef,
@@ -24,7 +27,7 @@ pub struct Meter {
     pub sent: Egress,
 }
 
-/// By a name that no other meter has, or ever had.
+/// A host's meters, each under a name that no other meter has or ever had.
 pub type Meters = BTreeMap<String, Meter>;
 
 impl Egress {
@@ -33,7 +36,7 @@ impl Egress {
         self.unbilled = self.unbilled.saturating_add(more.unbilled);
     }
 
-    /// Moves on to a meter's `latest` counts, and gives what is new in them.
+    /// Advances these totals to a meter's `latest` reading, and returns the increase.
     pub fn advance(&mut self, latest: Self) -> Self {
         let new = Self {
             billed: latest.billed.saturating_sub(self.billed),
@@ -43,7 +46,7 @@ impl Egress {
         new
     }
 
-    /// As counters of the subnet's network.
+    /// These totals as counters of the subnet's network.
     pub fn counts(self, subnet: &Id) -> Counts {
         let named = [("BilledEgressBytes", self.billed), ("UnbilledEgressBytes", self.unbilled)];
         named.map(|(name, bytes)| (format!("{name}/{}", subnet.as_str()), bytes)).into()

@@ -8,19 +8,21 @@ use serde::{Deserialize, Serialize};
 
 use crate::finding::{Detail, Status};
 
+/// The status of one rule on one VIP.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct VipEndpointState {
     pub status: Status,
-    /// That of the state around it.
+    /// The same time as in the enclosing `configurationState`.
     #[serde(default)]
     pub last_updated_time: String,
-    /// Such as `Tcp:203.0.113.10:80`.
+    /// The protocol, VIP and port, such as `Tcp:203.0.113.10:80`.
     pub vip_endpoint: String,
     #[serde(default)]
     pub dip_endpoint_states: Vec<DipEndpointState>,
 }
 
+/// The status of one back end (DIP) of a rule.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct DipEndpointState {
@@ -34,7 +36,7 @@ pub struct DipEndpointState {
     pub host_ip_address: String,
     pub host_id: String,
     pub adapter_id: String,
-    /// The `resourceRef` of its probe, or empty.
+    /// The `resourceRef` of the back end's probe (health check), or empty if it has none.
     pub probe_rule: String,
 }
 

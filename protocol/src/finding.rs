@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Document, Kind, Severity};
 
-/// From best to worst.
+/// The status of a resource. The values are ordered from best to worst.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema, strum::Display,
 )]
@@ -14,7 +14,7 @@ pub enum Status {
     Uninitialized,
     Warning,
     InProgress,
-    // A word from a newer release must not pass for good news.
+    // An unknown status from a newer release counts as a failure.
     #[serde(other)]
     Failure,
 }
@@ -64,7 +64,7 @@ impl Finding {
         Self { status: Status::Success, code: StateCode::Success, message: message.into() }
     }
 
-    /// The worst, and one that counts those for which there is no `room`.
+    /// Keeps the `room` worst findings, and adds one that says how many were left out.
     pub fn shortlist(mut findings: Vec<Self>, room: usize) -> Vec<Self> {
         findings.sort_by_key(|finding| std::cmp::Reverse(finding.status));
         findings.dedup();
@@ -95,6 +95,7 @@ impl Finding {
     }
 }
 
+/// A finding, as `detailedInfo` shows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Detail {
     pub source: String,

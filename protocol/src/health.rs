@@ -1,4 +1,4 @@
-//! What hosts see of their back ends, and which back ends are in rotation as a result.
+//! The results of hosts' health checks, and the rule that decides from them which back ends get new connections.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -10,7 +10,7 @@ use crate::goal::{Backend, Service};
 use crate::resources::Probe;
 use crate::{Id, ResourceRef};
 
-/// One back end of a load balancer or of a public address, under one probe or none.
+/// Identifies one health check: a back end of a load balancer or of a public address, and its probe if it has one.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Check {
@@ -30,21 +30,24 @@ impl Check {
     }
 }
 
+/// The result of one health check.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 pub struct Verdict {
     #[serde(flatten)]
     pub check: Check,
-    /// Absent if the back end can take traffic.
+    /// Why the check fails. Absent if the back end can take traffic.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub failure: Option<String>,
 }
 
+/// The health of the back ends on one host.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct HostHealth {
-    /// Whether the controller has not heard from the host for so long that it may have died.
+    /// Whether the controller has not heard from the host for so long that the host may be down.
     pub is_lost: bool,
-    /// The host's latest word. Absent if none is known; until a node has had one, the host's back ends count as healthy.
+    /// The host's latest health reports. Absent if none is known. Until a node has received some, it counts the host's
+    /// back ends as healthy.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub backends: Option<Vec<Verdict>>,
 }
@@ -56,19 +59,20 @@ impl HostHealth {
     }
 }
 
+/// What is known of one back end's health.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition<'a> {
     Healthy,
-    /// Its host has yet to program or to probe it.
+    /// The back end's host has not yet programmed it, or not yet checked it.
     Pending,
-    /// Its host may have died.
+    /// The back end's host is not connected to the controller, and may be down.
     Lost,
     Failing(&'a str),
-    /// It has no host.
+    /// The back end's NIC is on no host.
     Unplaced,
 }
 
-/// By server.
+/// The health of all back ends, by the server that they are on.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Health(BTreeMap<ResourceRef, HostHealth>);
 
@@ -77,7 +81,8 @@ impl Health {
         self.0.get(server)
     }
 
-    /// Says whether that was news. With no `backends`, those that were known stay.
+    /// Stores a server's health, and returns whether it changed. If `backends` is absent, the previous reports are
+    /// kept.
     pub fn set(&mut self, server: &ResourceRef, mut health: HostHealth) -> bool {
         health.backends.iter_mut().for_each(|backends| backends.sort());
         health.backends = health.backends.or_else(|| self.0.get(server)?.backends.clone());
@@ -90,7 +95,7 @@ impl Health {
         self.0.remove(server);
     }
 
-    /// Whether a server's last word was that this back end can take traffic.
+    /// Whether a server last reported that this back end can take traffic.
     pub fn passes(&self, server: &ResourceRef, check: &Check) -> bool {
         self.0
             .get(server)
@@ -116,9 +121,10 @@ impl Health {
         }
     }
 
-    /// The condition of each of a service's back ends, and whether it gets new flows.
+    /// The condition of each of a service's back ends, and whether it gets new connections.
     ///
-    /// Those in doubt are used when none is known to be healthy, so that silence empties no pool.
+    /// If no back end is known to be healthy, those whose health is unknown get connections. So a pool keeps working
+    /// when hosts stop reporting.
     pub fn rotation(&self, owner: &ResourceRef, service: &Service<'_>) -> Vec<(Condition<'_>, bool)> {
         let of = |backend: &Backend<'_>| self.condition(owner, service.probe, backend);
         let conditions: Vec<_> = service.backends.iter().map(of).collect();

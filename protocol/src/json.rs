@@ -1,10 +1,12 @@
-//! A resource's JSON text. It would be a third of a goal's memory and is seldom read, so it is held compressed.
+//! Holds a resource's JSON text in compressed form. The text is seldom read, and would otherwise be a third of a goal's
+//! memory.
 
 use std::fmt;
 
 use lz4_flex::block::{compress_prepend_size_with_dict, decompress_size_prepended_with_dict};
 
-/// What most NICs say. It never leaves the process, so it may change.
+/// The compression dictionary: text that most NICs contain. Compressed data never leaves the process, so this may
+/// change.
 const COMMON: &str = concat!(
     r#""accessControlList":{"resourceRef":"/accessControlLists/"},"isPrimary":true,"portSettings":{"#,
     r#""loadBalancerBackendAddressPools":[{"resourceRef":"/loadBalancers//backendAddressPools/"#,
@@ -15,13 +17,13 @@ const COMMON: &str = concat!(
     r#""privateMacAllocationMethod":"Static","server":{"resourceRef":"/servers/"}},"resourceId":""#,
 );
 
-/// Equal texts are compressed alike.
+/// Compressed JSON text. Equal texts compress to equal bytes, so values compare without being decompressed.
 #[derive(PartialEq, Eq)]
 pub struct Json(Box<[u8]>);
 
 impl Json {
     pub(crate) fn new(text: &str) -> Self {
-        // A copy, as shrinking in place would leave a hole behind each.
+        // The result is copied, as shrinking it in place would fragment the heap.
         Self(compress_prepend_size_with_dict(text.as_bytes(), COMMON.as_bytes()).as_slice().into())
     }
 

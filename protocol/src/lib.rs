@@ -1,8 +1,11 @@
-//! The MS-NCNBI resource model: reading, validation, allocation, status and channel messages.
+//! southd's resource model, which is that of Microsoft's Network Controller API (MS-NCNBI, "the specification").
+//! Section numbers in comments refer to that document.
 //!
-//! The agent and the controller share these rules. This crate knows no kernel and no socket.
+//! The agent and the controller share this crate. It knows no kernel and no socket. From the bottom up, it has the
+//! typed [`resources`], the reader that makes them from JSON ([`read`]), the [`goal`] that validates them together and
+//! allocates their addresses, [`health`] and [`status`], and the messages of the [`channel`].
 
-// All that this crate handles came from outside at some time, and none of it may abort a process.
+// Everything that this crate handles came from outside at some time, so none of it may cause a panic.
 #![cfg_attr(
     not(test),
     deny(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)

@@ -1,76 +1,76 @@
-//! The sizes past which input is refused. `docs/reference/limits.md` lists them for users.
+//! The limits on sizes and counts, past which input is refused. `docs/reference/limits.md` lists them for users.
 
-/// One goal file, or the body of one `apply`.
+/// The largest goal file, or body of one `apply`.
 pub const FILE_BYTES: usize = 256 << 20;
-/// One resource as JSON, with its children.
+/// The largest resource as JSON, with its children.
 pub const RESOURCE_BYTES: usize = 16 << 20;
-/// One line on the channel: a resource and the message around it.
+/// The longest line on the channel: a resource and the message around it.
 pub const MESSAGE_BYTES: usize = RESOURCE_BYTES + (1 << 20);
-/// Everything between two commits on the channel.
+/// The most bytes between two commits on the channel.
 pub const TRANSACTION_BYTES: usize = 1 << 30;
-/// Resources in a file, in an `apply`, or between two commits on the channel.
+/// The most resources in a file, in an `apply`, or between two commits on the channel.
 pub const RESOURCES: usize = 1 << 20;
-/// Members of all the arrays and objects in a resource, and three more for each object.
+/// The most JSON values in a resource. Each member of an array or object counts as one, and each object as three more.
 pub const VALUES: usize = 1 << 20;
-/// The same in a line on the channel.
+/// The most JSON values in a line on the channel.
 pub const MESSAGE_VALUES: usize = VALUES + 16;
-/// The states, counters and tenants' statistics that a controller holds of one node, as JSON.
+/// The most bytes of states, counters and virtual gateways' statistics that a controller holds for one node, as JSON.
 pub const REPORT_BYTES: usize = 64 << 20;
-/// One host's word on its back ends, as JSON.
+/// The most bytes of one host's health reports, as JSON.
 pub const HEALTH_BYTES: usize = 8 << 20;
-/// Connections to a controller that have not yet said who they are.
+/// The most connections to a controller that have not yet authenticated.
 pub const HANDSHAKES: usize = 4096;
-/// Problems that are listed of a file. Past that, each resource has only its first error.
+/// The most problems that are listed for a file. Past that, each resource shows only its first error.
 pub const PROBLEMS: usize = 1000;
-/// Levels of arrays and objects in a resource. It leaves room for a message around the resource.
+/// The deepest nesting of arrays and objects in a resource. It leaves room for a message around the resource.
 pub const NESTING: usize = 64;
-/// An identifier. With the prefix `southd:` it still fits an interface alias.
+/// The longest identifier. With the prefix `southd:` it still fits an interface alias.
 pub const ID_BYTES: usize = 248;
-/// Rules of one ACL.
+/// The most rules of one ACL.
 pub const ACL_RULES: usize = 16_384;
-/// Subnets of one network, and prefixes of its address space.
+/// The most subnets of one network, and prefixes of its address space.
 pub const SUBNETS: usize = 4096;
-/// IP configurations of one NIC.
+/// The most IP configurations of one NIC.
 pub const IP_CONFIGURATIONS: usize = 256;
-/// Reasons in one resource's state. The rest are counted.
+/// The most findings listed in one resource's state. The rest are only counted.
 pub const FINDINGS: usize = 32;
-/// Front ends of one load balancer.
+/// The most front ends of one load balancer.
 pub const FRONTENDS: usize = 256;
-/// Pools, probes, and rules of each kind, of one load balancer.
+/// The most pools, probes, and rules of each kind, of one load balancer.
 pub const BALANCER_CHILDREN: usize = 4096;
-/// Pools, inbound NAT rules and port blocks of one IP configuration.
+/// The most pools, inbound NAT rules and port blocks of one IP configuration.
 pub const MEMBERSHIPS: usize = 1024;
-/// Peers of one MUX, gateway or BGP router.
+/// The most BGP peers of one MUX, gateway or virtual gateway.
 pub const BGP_PEERS: usize = 64;
-/// Endpoints of one load balancer: each rule on each VIP, and each back end of those.
+/// The most endpoints of one load balancer: each rule on each VIP, and each back end of those.
 pub const ENDPOINTS: usize = 262_144;
-/// Routes of one route table or logical subnet.
+/// The most routes of one route table or logical subnet.
 pub const ROUTES: usize = 4096;
-/// Peerings of one network.
+/// The most peerings of one network.
 pub const PEERINGS: usize = 256;
-/// DNS servers in one list.
+/// The most DNS servers in one list.
 pub const DNS_SERVERS: usize = 16;
-/// Rules of one port mirror.
+/// The most rules of one port mirror.
 pub const MIRROR_RULES: usize = 1024;
-/// Prefixes on one side of such a rule.
+/// The most source prefixes, or destination prefixes, of a port mirror's rule.
 pub const MIRROR_PREFIXES: usize = 256;
-/// Connections of one virtual gateway.
+/// The most connections of one virtual gateway.
 pub const CONNECTIONS: usize = 64;
-/// Addresses in one list of a connection, a BGP router or a gateway.
+/// The most addresses in one list of a connection, a BGP router or a gateway.
 pub const LINK_ADDRESSES: usize = 16;
-/// Learned routes of one virtual gateway that are passed on to hosts.
+/// The most learned routes of one virtual gateway that are passed on to hosts.
 pub const LEARNED_ROUTES: usize = 10_000;
-/// Those that its gateway holds.
+/// The most learned routes that a gateway holds for one virtual gateway.
 pub const HELD_ROUTES: usize = 131_072;
-/// GRE subnets and public addresses of one pool, and pools of one virtual gateway.
+/// The most GRE subnets or public addresses of one gateway pool, and pools of one virtual gateway.
 pub const POOL_ADDRESSES: usize = 256;
-/// Traffic selectors on one side of a connection.
+/// The most IPsec traffic selectors on one side of a connection.
 pub const SELECTORS: usize = 32;
-/// A pre-shared key.
+/// The longest IPsec pre-shared key.
 pub const SECRET_BYTES: usize = 1024;
-/// Policy maps of one virtual gateway.
+/// The most policy maps of one virtual gateway.
 pub const POLICY_MAPS: usize = 128;
-/// Entries of one policy map.
+/// The most entries of one policy map.
 pub const POLICY_ENTRIES: usize = 256;
-/// Criteria and actions of one entry, and the values of each that are not prefixes.
+/// The most criteria or actions of one policy map entry, and the most values of each, unless they are prefixes.
 pub const POLICY_VALUES: usize = 32;

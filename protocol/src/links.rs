@@ -1,4 +1,5 @@
-//! References seen from their targets: the back references that a GET shows, and what may not be deleted.
+//! Finds the resources that refer to a given one. A GET shows them as back references, and a DELETE is refused while
+//! there are any.
 //!
 //! Both follow from the table in [`crate::relations`].
 
@@ -16,13 +17,14 @@ use crate::relations::{
 use crate::tree::{Address, Location, lists};
 use crate::{Code, Document, Kind, Problem, ResourceRef};
 
-/// The types that may name one of `kind` in a property that no agent acts on. The goal has no index of those.
+/// The types that may refer to `kind` in a property that is not in the typed resource. The goal does not index such
+/// references, so these types are searched.
 fn loose_users(kind: Kind) -> BTreeSet<Kind> {
     let loose = Relation::declarations().filter(|it| !it.is_typed && it.to.0 == kind && it.from.0 != kind);
     loose.map(|relation| relation.from.0).collect()
 }
 
-/// The relations that a GET of their target shows.
+/// The relations that appear as back references in a GET of their target.
 fn shown_relations() -> impl Iterator<Item = Declaration> {
     Relation::declarations().filter(|relation| !matches!(relation.back, BackReference::Hidden))
 }
@@ -43,14 +45,15 @@ fn references(property: &str, value: &Value, found: &mut impl FnMut(&str, &str))
     }
 }
 
-/// The resources that may name one top-level resource, or one inside it. It outlives a look at the goal.
+/// The resources that may refer to one top-level resource or to its children. It borrows nothing, so it can be used
+/// after the goal is unlocked.
 pub struct Users {
     target: ResourceRef,
     documents: Vec<Arc<Document>>,
 }
 
 impl Goal {
-    /// Why a resource may not be deleted, if another still names it.
+    /// The error for deleting a resource that another still refers to in an indexed property.
     pub fn in_use(&self, reference: &ResourceRef) -> Option<Problem> {
         let user = self.referrers(reference).next()?;
         Some(in_use(&reference.clone().into(), &user.clone().into()))
@@ -64,14 +67,15 @@ impl Goal {
         Users { target: target.clone(), documents: documents.cloned().collect() }
     }
 
-    /// Those that its back references show.
+    /// The resources that may appear in the back references of `target`.
     pub fn shown_users(&self, target: &ResourceRef) -> Users {
         let kinds: Vec<_> =
             shown_relations().filter(|it| it.to.0 == target.kind).map(|it| it.from.0).collect();
         self.users(target, |kind| kinds.contains(&kind))
     }
 
-    /// Those that the back references show of the resources in one `list` of `target`, at any depth, and of their children.
+    /// The resources that may appear in the back references of the children in one `list` of `target`, at any depth, or
+    /// of their own children.
     pub fn shown_users_in(&self, target: &ResourceRef, list: &str) -> Users {
         let inner = lists(target.kind, Some(list));
         let is_shown = |(kind, own): Place| kind == target.kind && (own == list || inner.contains(&own));
@@ -82,7 +86,7 @@ impl Goal {
         self.users(target, |kind| kinds.contains(&kind))
     }
 
-    /// Why `address` may not be deleted, if another resource names it or one inside it, in any property.
+    /// The error for deleting `address`, if another resource refers to it or to one of its children, in any property.
     pub fn objection_to_deleting(&self, address: &Address) -> Option<Problem> {
         if address.list().is_none()
             && let Some(problem) = self.in_use(&address.top)
@@ -92,7 +96,8 @@ impl Goal {
         self.all_users(&address.top).objection_to_deleting(address)
     }
 
-    /// The same for several top-level resources that this goal has just lost. It reads each other resource at most once.
+    /// The error for having deleted the top-level resources in `gone`, if any is still referred to. It reads each other
+    /// resource at most once.
     pub fn objection_to_loss_of(&self, gone: &BTreeSet<&ResourceRef>) -> Option<Problem> {
         if let Some(problem) = gone.iter().find_map(|reference| self.in_use(reference)) {
             return Some(problem);
@@ -110,13 +115,14 @@ impl Goal {
         Some(in_use(&target.top.into(), &users.first()?.0))
     }
 
-    /// All that may name it, or a resource inside it.
+    /// All resources that may refer to `target` or to one of its children.
     pub fn all_users(&self, target: &ResourceRef) -> Users {
         self.users(target, |_| true)
     }
 }
 
-/// For each resource in a top-level one that `matters`: who names it, and in which property.
+/// Maps each target to its referrers, and to the property in which each refers to it. Only targets whose top-level
+/// resource `matters` are included.
 fn links<'a>(
     users: impl IntoIterator<Item = &'a Arc<Document>>,
     matters: impl Fn(&ResourceRef) -> bool,
@@ -143,21 +149,21 @@ impl Users {
         links(&self.documents, |target| *target == self.target)
     }
 
-    /// Why `address` may not be deleted, if one of these names it or one inside it.
+    /// The error for deleting `address`, if one of these resources refers to it or to one of its children.
     pub fn objection_to_deleting(&self, address: &Address) -> Option<Problem> {
         let links = self.links().into_iter();
         let mut users = links.filter(|(target, _)| address.contains(target)).flat_map(|(_, users)| users);
         Some(in_use(address, &users.find(|(user, _)| !address.contains(user))?.0))
     }
 
-    /// Those that have come or changed since an `earlier` look.
+    /// Keeps only the resources that are new or have changed since the `earlier` search.
     pub fn since(mut self, earlier: &Self) -> Self {
         let known: HashSet<_> = earlier.documents.iter().map(Arc::as_ptr).collect();
         self.documents.retain(|document| !known.contains(&Arc::as_ptr(document)));
         self
     }
 
-    /// Adds the back references to `json`, which is that of `address`.
+    /// Adds the back references to `json`, the JSON of the resource at `address`.
     pub fn show(&self, address: &Address, json: &mut Value) {
         let links = self.links();
         address.walk(json, &mut |target, json| {

@@ -1,4 +1,4 @@
-//! Ethernet addresses.
+//! MAC addresses, and the three that southd reserves for itself.
 
 use std::fmt::{self, Display};
 use std::str::FromStr;
@@ -10,10 +10,10 @@ impl Mac {
     /// The distributed router's address, the same in every subnet and on every host.
     pub const ROUTER: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x01]);
 
-    /// The source of a mirrored frame.
+    /// The source address of a mirrored frame.
     pub const MIRROR: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x02]);
 
-    /// A virtual gateway's, in its own network.
+    /// The address of a virtual gateway in its virtual network.
     pub const GATEWAY: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x03]);
 
     /// Whether a NIC may have this address.
@@ -46,7 +46,7 @@ impl FromStr for Mac {
     }
 }
 
-/// Twelve bare digits, as the specification writes them.
+/// Writes twelve hexadecimal digits with no separators, as the specification does.
 impl Display for Mac {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:012X}", self.number())

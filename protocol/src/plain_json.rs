@@ -1,9 +1,9 @@
-//! Parses JSON into a `Value` in which every key is plain text.
+//! A JSON parser that treats every key as plain text, which serde_json's own does not.
 //!
-//! `Value`'s own parser gives one key a meaning: an object that begins with `$serde_json::private::RawValue` must hold
-//! a string of JSON, which replaces it. Users choose the keys of tags, so whatever may hold a resource is parsed here.
-//! What southd stores and sends has the member `"": null` before that key, so that `RawValue` and older
-//! releases can parse it too.
+//! In serde_json, an object that begins with the key `$serde_json::private::RawValue` must hold a string of JSON, which
+//! replaces the object. Users choose the keys of tags, so anything that may hold a resource is parsed here. In what
+//! southd stores and sends, the member `"": null` is put before that key, so that `RawValue` and older releases can
+//! parse it too.
 
 use std::cell::RefCell;
 use std::fmt;
@@ -17,7 +17,7 @@ use serde_json::{Map, Value};
 /// The key that `Value`'s own parser does not take as text.
 const RESERVED_KEY: &str = "$serde_json::private::RawValue";
 
-/// A `Value` that is deserialized in this way.
+/// A `Value` that is deserialized by this module's parser.
 #[derive(serde::Deserialize)]
 #[serde(transparent)]
 pub struct PlainValue(#[serde(deserialize_with = "deserialize")] pub Value);
@@ -26,7 +26,7 @@ pub fn from_str(text: &str) -> serde_json::Result<Value> {
     with_repeated_key(text).map(|(value, _)| value)
 }
 
-/// JSON that any parser takes, and from which `from_str` gives `value` again.
+/// Serializes a value so that any parser accepts it, and `from_str` returns the same value.
 pub(crate) fn to_string(mut value: Value) -> String {
     let text = serde_json::to_string(&value).unwrap_or_default();
     if !text.contains(RESERVED_KEY) {
@@ -36,13 +36,14 @@ pub(crate) fn to_string(mut value: Value) -> String {
     value.to_string()
 }
 
-/// Like `to_raw_value`, which refuses the reserved key. A value that is not JSON gives `null`.
+/// Serializes like `to_raw_value`, but also accepts the reserved key. A value that cannot be serialized gives `null`.
 pub fn to_raw(value: &impl Serialize) -> Box<RawValue> {
     let guarded = |_| RawValue::from_string(to_string(serde_json::to_value(value)?));
     serde_json::value::to_raw_value(value).or_else(guarded).unwrap_or_default()
 }
 
-/// Keeps the reserved key from coming first in any object. Keys are written in order, and the empty one is the least.
+/// Adds an empty key to each object that has the reserved one. Keys are written in sorted order, so the reserved key is
+/// then never first.
 pub(crate) fn guard(value: &mut Value) {
     match value {
         Value::Array(items) => items.iter_mut().for_each(guard),
@@ -56,12 +57,13 @@ pub(crate) fn guard(value: &mut Value) {
     }
 }
 
-/// For `#[serde(deserialize_with)]`.
+/// Deserializes a `Value` with this module's parser, for use in `#[serde(deserialize_with)]`.
 pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Value, D::Error> {
     Plain { repeated: &RefCell::default() }.deserialize(deserializer)
 }
 
-/// Also gives the first key that one object has twice, with different values. The last value counts.
+/// Parses a text, and also returns the first key that an object has twice with different values. The last value is
+/// kept.
 pub(crate) fn with_repeated_key(text: &str) -> serde_json::Result<(Value, Option<String>)> {
     let (mut deserializer, repeated) = (serde_json::Deserializer::from_str(text), RefCell::default());
     let value = Plain { repeated: &repeated }.deserialize(&mut deserializer)?;

@@ -1,4 +1,4 @@
-//! What is wrong with a goal, said so that its author can find and mend it.
+//! Errors and warnings about resources. Each names the file, resource and property, so that the author can find it.
 
 use std::fmt::{self, Display};
 use std::sync::Arc;
@@ -107,10 +107,11 @@ pub enum Severity {
     Error(Code),
     /// The setting would affect traffic, and southd does not act on it. Status reports it too.
     Unenforced,
-    /// Probably a mistake.
+    /// The resource is accepted, but something in it is probably a mistake.
     Warning,
 }
 
+/// An error or a warning about a resource or a file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Problem {
     pub severity: Severity,
@@ -121,7 +122,7 @@ pub struct Problem {
     pub message: String,
 }
 
-/// How the message of each problem that `is_unknown` ends, or goes on with a hint.
+/// The texts by which `is_unknown` recognizes the warnings for an unknown property and an unknown type.
 const UNKNOWN_PROPERTY: &str = "is unknown and has no effect";
 const UNKNOWN_TYPE: &str = ", and is skipped";
 
@@ -171,12 +172,12 @@ impl Problem {
         self.code().is_some()
     }
 
-    /// The problem with its file, for where the resource is already named.
+    /// The problem as text with its file but not its resource, for output that already names the resource.
     pub fn located(&self) -> String {
         Self { resource: None, ..self.clone() }.to_string()
     }
 
-    /// The problem without its file and resource.
+    /// The problem as text, without its file and resource.
     pub fn cause(&self) -> String {
         let code = self.code().map(|code| format!(" ({code})")).unwrap_or_default();
         let gap = if self.property.is_empty() { "" } else { " " };

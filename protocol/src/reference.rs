@@ -1,4 +1,5 @@
-//! Names of resources. They compare in any letter case and keep their spelling.
+//! The types, identifiers and references of top-level resources. They compare without regard to letter case, and keep
+//! their spelling.
 
 use std::borrow::Cow;
 use std::cell::RefCell;
@@ -106,13 +107,13 @@ pub enum ReferenceError {
 /// A `resourceId`.
 #[derive(Clone)]
 pub struct Id {
-    /// The first bytes of `folded`, which decide most comparisons with no read of the text.
+    /// The first eight bytes of `folded`. They decide most comparisons, so the text need not be read.
     head: u64,
     text: ArcStr,
 }
 
 thread_local! {
-    /// The last ones that were read. Many resources name the same few, and then share their text.
+    /// A cache of recently parsed identifiers. Many resources name the same few, which then share one allocation.
     static RECENT: RefCell<[Option<Id>; 256]> = const { RefCell::new([const { None }; _]) };
 }
 
@@ -127,7 +128,7 @@ impl Id {
         &self.text
     }
 
-    /// The spelling that all letter cases of this identifier share.
+    /// The identifier in lower case, which is the form that is compared and hashed.
     pub fn folded(&self) -> Cow<'_, str> {
         if self.text.bytes().all(|b| b.is_ascii() && !b.is_ascii_uppercase()) {
             Cow::Borrowed(&self.text)
@@ -234,7 +235,7 @@ pub struct ResourceRef {
 }
 
 impl ResourceRef {
-    /// Sorts before every resource of `kind`.
+    /// A reference that sorts before every resource of `kind`, to begin a range with.
     pub(crate) fn before(kind: Kind) -> Self {
         Self { kind, id: Id::new("") }
     }
@@ -244,7 +245,8 @@ impl ResourceRef {
         format!("/{}/{}", self.kind.name(), self.id.as_str())
     }
 
-    /// A number for this resource, or for the `parts` within it, that every node and every release agrees on.
+    /// A stable hash of this resource's name, and of `parts` within it. It is the same on every node and in every
+    /// release.
     pub fn fingerprint(&self, parts: &[&str]) -> u64 {
         let mut hash = Sha256::new_with_prefix(self.kind.name());
         for part in [self.id.folded().as_ref()].iter().chain(parts) {

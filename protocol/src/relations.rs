@@ -1,4 +1,4 @@
-//! Every way in which one resource can refer to another. Each is declared here, once.
+//! The table of every way in which one resource can refer to another.
 //!
 //! The goal's index of referrers, the back references of a GET and the checks before a DELETE follow from this table.
 //! [`crate::dependencies`] says which of these relations a node follows to find the resources that it needs.
@@ -14,7 +14,8 @@ use crate::resources::{
 };
 use crate::{Kind, ResourceRef};
 
-/// A type of resource at any depth: its top-level type, and the list that it stands in, which is empty at the top.
+/// The type of a resource or a child: the top-level type, and the list that the child is in. The list is empty for a
+/// top-level resource.
 pub(crate) type Place = (Kind, &'static str);
 
 const ACL: Place = (Kind::AccessControlLists, "");
@@ -73,7 +74,8 @@ pub(crate) struct Declaration {
     pub is_typed: bool,
 }
 
-/// Each row is: `Name: FROM "property" -> TO, back reference`, and for a typed relation, how to read its targets.
+/// Declares the relations. Each row is: `Name: FROM "property" -> TO, back reference`, and for a typed relation, how to
+/// read its targets.
 macro_rules! relations {
     ($(
         $name:ident: $from:ident $property:literal -> $to:ident, $back:expr

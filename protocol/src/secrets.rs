@@ -1,4 +1,4 @@
-//! Secrets in stored resources: written, and never read back.
+//! Keeps passwords and keys out of what the API returns. A client can write a secret, but never read it back.
 
 use serde_json::{Map, Value};
 
@@ -19,7 +19,7 @@ fn is_secret(kind: Kind, members: &Map<String, Value>, key: &str) -> bool {
         || (kind == Kind::Credentials && key.eq_ignore_ascii_case("value") && !thumbprint())
 }
 
-/// Whether a resource may hold a secret. It errs towards yes, and does not parse the JSON.
+/// Whether a resource may hold a secret. It only searches the text, so it can give a false yes.
 pub fn may_hold(document: &Document) -> bool {
     let json = document.json.text().to_ascii_lowercase();
     document.reference.kind == Kind::Credentials
@@ -40,7 +40,7 @@ pub fn redact(kind: Kind, value: &mut Value) {
     }
 }
 
-/// Also removes text that may be a secret under a name that southd does not know, such as a misspelled one.
+/// Removes members that look like secrets under names that southd does not know, such as misspelled ones.
 pub fn redact_lookalikes(kind: Kind, value: &mut Value) {
     const SIGNS: [&str; 6] = ["secret", "passw", "passphrase", "psk", "token", "privatekey"];
     match value {
@@ -63,7 +63,7 @@ pub fn carry_over(kind: Kind, old: &Value, new: &mut Value) {
     match (old, new) {
         (Value::Array(old), Value::Array(new)) => {
             let id = |item: &Value| {
-                // The peers of MUXes and gateways are not resources.
+                // The BGP peers of MUXes and gateways have no `resourceId`, so they are matched by address.
                 let name = ["resourceId", "routerIPAddress", "peerIP"]
                     .into_iter()
                     .find_map(|name| member(item.as_object()?, name));

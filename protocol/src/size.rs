@@ -1,4 +1,4 @@
-//! How large JSON is, without holding a copy of it.
+//! Measures JSON without parsing or copying it, so that limits can be checked cheaply.
 
 use std::io::{self, Write};
 
@@ -6,7 +6,8 @@ use serde::Serialize;
 
 /// Whether the arrays and objects of a text have more than `limit` members, down to a `depth` of nesting.
 ///
-/// Parsed, an object takes a hundred times its text. So this comes before parsing, and each adds three.
+/// Call this before parsing. A parsed object can take a hundred times the memory of its text, so each counts as three
+/// more members.
 pub fn has_more_values(text: &[u8], limit: usize, depth: usize) -> bool {
     let (mut values, mut level, mut bytes) = (0, 0usize, text.iter());
     while text.len() > limit

@@ -1,4 +1,5 @@
-//! `configurationState` (section 2.2.4), and the report that the `status` commands print.
+//! The report that the `status` commands print. The types of `configurationState` (section 2.2.4) are exported from
+//! here too.
 
 use std::fmt::{self, Display};
 
@@ -14,7 +15,7 @@ use crate::text::OneLine;
 /// What `status --json` prints.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Report {
-    /// Absent in the controller's report, which covers all nodes.
+    /// The node that the report is about. Absent in the controller's report, which covers all nodes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub node: Option<ResourceRef>,
     pub revision: u64,
@@ -33,7 +34,7 @@ pub struct ResourceReport {
 pub struct Observed {
     pub configuration_state: ConfigurationState,
     pub counters: Vec<Counter>,
-    /// Of a virtual gateway.
+    /// The state of connections and BGP peers, if the resource is a virtual gateway.
     #[serde(flatten)]
     pub tenant: Option<TenantState>,
 }
@@ -68,7 +69,7 @@ impl Observed {
     }
 }
 
-/// The table for people: a line per resource, with its reasons below it.
+/// Prints the report as a table: a line for each resource, with its findings below it.
 impl Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.node {

@@ -1,4 +1,5 @@
-//! What a gateway observes of a virtual gateway's connections and BGP peers, in the specification's shapes.
+//! The state and statistics of a virtual gateway's connections and BGP peers, as its gateway reports them and the API
+//! shows them.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::configuration_state::ConfigurationState;
 use crate::resources::VirtualGateway;
 
-/// Each is under its `resourceId`.
+/// The state of a virtual gateway's connections and BGP peers, each under its `resourceId`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct TenantState {
@@ -19,7 +20,7 @@ pub struct TenantState {
 }
 
 impl TenantState {
-    /// That of one whose gateway has not spoken.
+    /// The state to show for a virtual gateway on which no gateway has reported.
     pub fn unheard(tenant: &VirtualGateway) -> Self {
         let connection = ConnectionState {
             connection_up_time: up_time(0),
@@ -52,16 +53,17 @@ impl From<bool> for Connectivity {
     }
 }
 
+/// The state of one connection to a site.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct ConnectionState {
     pub connection_state: Connectivity,
-    /// As `[days.]hh:mm:ss`.
+    /// How long the connection has been up, as `[days.]hh:mm:ss`.
     pub connection_up_time: String,
     pub connection_error_reason: String,
     pub unreachability_reason: String,
     pub statistics: ConnectionStatistics,
-    /// Its own part of its virtual gateway's.
+    /// The part of the virtual gateway's `configurationState` that concerns this connection.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub configuration_state: Option<ConfigurationState>,
 }
@@ -80,6 +82,7 @@ pub struct ConnectionStatistics {
     pub last_updated: String,
 }
 
+/// The state of one BGP session.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct PeerState {
@@ -115,7 +118,7 @@ pub struct MessageStatistics {
     pub received_count: u64,
 }
 
-/// In prefixes. The spelling is the specification's.
+/// The numbers of prefixes that were announced and withdrawn. The spelling `withdrawl` is the specification's.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct RouteStatistics {
@@ -137,7 +140,7 @@ pub struct LearnedRoute {
     pub next_hop: Option<IpAddr>,
 }
 
-/// Seconds as the specification's examples write a span.
+/// Formats seconds as `[days.]hh:mm:ss`, as the specification's examples do.
 pub fn up_time(seconds: u64) -> String {
     let days = if seconds >= 86_400 { format!("{}.", seconds / 86_400) } else { String::new() };
     format!("{days}{:02}:{:02}:{:02}", seconds / 3600 % 24, seconds / 60 % 60, seconds % 60)

@@ -1,4 +1,4 @@
-//! Users' text on its way to a terminal or a log.
+//! Formats text for messages and logs, so that what a user wrote cannot break a line or control a terminal.
 
 use std::fmt::{self, Display, Write};
 
@@ -24,12 +24,12 @@ pub fn quoted(text: &str) -> String {
     }
 }
 
-/// `1 rule`, `2 rules`.
+/// A count with its noun, such as `1 rule` or `2 rules`.
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// The known name that `name` is probably a slip for.
+/// The known name that `name` is probably a misspelling of.
 pub(crate) fn near_miss<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let name = name.to_lowercase();
     let tolerance = if name.len() < 8 { 1 } else { 2 };

@@ -1,4 +1,5 @@
-//! Which resources stand inside which: the one table from which the REST API's paths follow.
+//! The table of which resources are nested in which, and the paths that address them. The REST API's routes follow from
+//! it.
 
 use std::fmt::{self, Display};
 use std::str::FromStr;
@@ -10,7 +11,7 @@ use crate::json_members::slot;
 use crate::text::OneLine;
 use crate::{Id, Kind, ReferenceError, ResourceRef};
 
-/// The lists of child resources in a resource of `kind`, or in a child that stands in its `list`.
+/// The names of the lists of children in a resource of `kind` or, given a `list`, in one of the children in that list.
 pub(crate) fn lists(kind: Kind, list: Option<&str>) -> &'static [&'static str] {
     match (kind, list) {
         (Kind::AccessControlLists, None) => &["aclRules"],
@@ -35,14 +36,14 @@ pub(crate) fn lists(kind: Kind, list: Option<&str>) -> &'static [&'static str] {
     }
 }
 
-/// The `resourceRef` of a resource at any depth.
+/// The path of a resource at any depth, as in its `resourceRef`. It is not a network address.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Address {
     pub top: ResourceRef,
     steps: Vec<(&'static str, Id)>,
 }
 
-/// What a path names.
+/// What a path of the API names: all resources of a type, one resource, or one list of children.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {
     Type(Kind),
@@ -101,7 +102,7 @@ impl Address {
         self.steps.last().map_or(&self.top.id, |(_, id)| id)
     }
 
-    /// The list that it stands in, if it is a child.
+    /// The list of its parent that this resource is in, if it is a child.
     pub fn list(&self) -> Option<&'static str> {
         Some(self.steps.last()?.0)
     }
@@ -111,7 +112,7 @@ impl Address {
         lists(self.top.kind, self.list())
     }
 
-    /// The resource `id` in one of its lists.
+    /// The path of the child `id` in one of this resource's lists.
     pub fn child(&self, list: &'static str, id: &Id) -> Self {
         let mut child = self.clone();
         child.steps.push((list, id.clone()));
@@ -122,7 +123,7 @@ impl Address {
         Some(Self { top: self.top.clone(), steps: self.steps.split_last()?.1.to_vec() })
     }
 
-    /// Whether `other` is this resource, or stands inside it.
+    /// Whether `other` is this resource, or is nested in it.
     pub fn contains(&self, other: &Self) -> bool {
         self.top == other.top && other.steps.starts_with(&self.steps)
     }
@@ -131,12 +132,13 @@ impl Address {
         self.steps.iter().fold(self.top.path(), |path, (list, id)| format!("{path}/{list}/{}", id.as_str()))
     }
 
-    /// The path below the top-level resource, in the spelling that all letter cases share.
+    /// The part of the path below the top-level resource, with identifiers in lower case.
     pub fn key(&self) -> String {
         self.steps.iter().map(|(list, id)| format!("/{list}/{}", id.folded())).collect()
     }
 
-    /// The `instanceId` of a child that was written without one. It lasts as long as that of its top-level resource.
+    /// Derives the `instanceId` of a child that was written without one. It stays the same as long as that of the
+    /// top-level resource does.
     pub fn instance_id(&self, of_top: &Id) -> String {
         let hash = Sha256::new_with_prefix(of_top.folded().as_bytes()).chain_update(self.key()).finalize();
         let hex = |bytes: std::ops::Range<usize>| {
@@ -145,14 +147,15 @@ impl Address {
         [0..4, 4..6, 6..8, 8..10, 10..16].map(hex).join("-")
     }
 
-    /// Its JSON within that of its top-level resource.
+    /// Finds this resource's JSON within that of its top-level resource.
     pub fn find<'a>(&self, top: &'a mut Value) -> Option<&'a mut Value> {
         self.steps.iter().try_fold(top, |parent, (list, id)| {
             items(parent, list)?.iter_mut().find(|child| has_id(child, id))
         })
     }
 
-    /// Puts a child into the JSON of its top-level resource, or with `None` takes it out. Fails for want of its parent.
+    /// Puts a child into the JSON of its top-level resource, or with `None` removes it. It fails if the child's parent
+    /// is missing.
     pub fn splice(&self, top: &mut Value, child: Option<Value>) -> Option<()> {
         let (parent, list) = (self.parent()?.find(top)?, self.list()?);
         if items(parent, list).is_none() {
@@ -167,7 +170,7 @@ impl Address {
         Some(())
     }
 
-    /// Calls `visit` for this resource, whose JSON is `own`, and then for each that stands inside it.
+    /// Calls `visit` for this resource, whose JSON is `own`, and then for each resource nested in it.
     pub fn walk(&self, own: &mut Value, visit: &mut impl FnMut(&Self, &mut Value)) {
         visit(self, own);
         for list in self.lists() {

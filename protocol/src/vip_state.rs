@@ -1,4 +1,4 @@
-//! `vipEndpointStates` (section 3.1.5.5.3): the state of each rule on each VIP, and of its back ends.
+//! Computes the status of a load balancer's VIPs and back ends from the goal and the results of health checks.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -11,7 +11,7 @@ use crate::resources::balancing_rule::Transport;
 use crate::resources::{Probe, Server};
 use crate::{Kind, ResourceRef};
 
-/// What the goal and the back ends' health say of a load balancer or of a NIC's public address.
+/// The status of a load balancer or of a NIC's public address, as far as the goal and the back ends' health show it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Assessment {
     pub findings: Vec<Finding>,
@@ -33,7 +33,7 @@ impl Assessment {
             for (backend, (condition, is_used)) in service.backends.iter().zip(&rotation) {
                 let finding = explain(backend, *condition, *is_used);
                 dips.push(dip(goal, owner, backend, dip_port, service.probe, finding.clone()));
-                // A tenant's server that is down is no failure of the load balancer.
+                // A back end that is down is only a warning for the load balancer as a whole.
                 findings.extend(finding.map(|finding| match finding.status {
                     Status::Failure => Finding { status: Status::Warning, ..finding },
                     _ => finding,
@@ -69,7 +69,8 @@ impl Assessment {
     }
 }
 
-/// An endpoint with no port for each outbound rule on each VIP. A VM that is off takes nothing from the others.
+/// The states of the SNAT rules: an endpoint with no port for each rule on each VIP. A back end that is down does not
+/// affect the others, so it is at most a warning.
 fn of_outlets(
     goal: &Goal,
     owner: &ResourceRef,

@@ -1,14 +1,14 @@
-//! Virtual subnet identifiers.
+//! The VNI, the number that identifies a virtual subnet in VXLAN and NVGRE headers.
 
 use std::fmt::{self, Display};
 use std::str::FromStr;
 
-/// A subnet's number on the wire: 24 bits, and not zero.
+/// A VNI (`virtualSubnetId`): 24 bits, and not zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Vni(u32);
 
 impl Vni {
-    /// The specification keeps lower numbers out of the allocator's range.
+    /// The lowest VNI that is allocated automatically, as the specification requires.
     pub const FIRST_ALLOCATED: Self = Self(4096);
     pub const MAX: Self = Self(0xff_ffff);
 

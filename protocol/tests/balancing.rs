@@ -1,4 +1,4 @@
-//! Load balancers, MUXes and public addresses: what is refused, and what is allocated.
+//! Tests the validation and allocation of load balancers, MUXes and public addresses.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -47,7 +47,7 @@ impl Fabric {
         self
     }
 
-    /// With back ends of `WEB` at these addresses of 10.1.1.0/24.
+    /// Adds back ends of `WEB` at these addresses of 10.1.1.0/24.
     fn with_backends(self, hosts: impl IntoIterator<Item = u8>) -> Self {
         hosts.into_iter().fold(self, |fabric, host| {
             let (reference, ips) = (

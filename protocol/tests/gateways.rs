@@ -1,4 +1,4 @@
-//! What the reader and the allocator make of gateways and their tenants.
+//! Tests the reading, validation and placement of gateways and virtual gateways.
 
 use serde_json::{Value, json};
 use southd_lab::goal::link;
@@ -14,7 +14,7 @@ fn name(path: &str) -> ResourceRef {
     path.parse().unwrap()
 }
 
-/// The goal, and the text of all its errors.
+/// Loads a goal, and returns it with the text of all its errors.
 fn load(goal: &Goal) -> (Ledger, String) {
     let mut ledger = Ledger::default();
     ledger.replace(goal.0.values().map(|value| read::named(value.clone(), None).unwrap()).collect());

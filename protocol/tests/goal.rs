@@ -1,4 +1,4 @@
-//! Rules that span resources, and allocation.
+//! Tests the checks that involve several resources, and the allocation of addresses, MACs and VNIs.
 
 use std::collections::BTreeSet;
 
@@ -18,7 +18,7 @@ fn network(prefix: &str) -> Entry {
         "subnets": [{"resourceId": "s", "properties": {"addressPrefix": prefix}}]}}))
 }
 
-/// An empty address is left to the allocator.
+/// A NIC. If `address` is empty, the allocator chooses one.
 fn nic(id: &str, address: &str) -> Entry {
     entry(
         json!({"resourceRef": format!("/networkInterfaces/{id}"), "properties": {"ipConfigurations": [{"resourceId": "ip",

@@ -1,4 +1,4 @@
-//! `docs/concepts/shares.md` against the sizes in the code.
+//! Checks the sizes in `docs/concepts/shares.md` against those in the code.
 
 const PAGE: &str = include_str!("../../docs/concepts/shares.md");
 

@@ -1,4 +1,4 @@
-//! `docs/reference/properties.md` against the reader, and what the reader says of a port's resources.
+//! Checks `docs/reference/properties.md` against the reader, and the reader's handling of a port's settings.
 
 use serde_json::{Value, json};
 use southd_protocol::read::survey::{self, Effect};

@@ -1,4 +1,4 @@
-//! The ways in which one goal may be written all mean the same.
+//! Tests that a goal means the same in each of the forms in which it may be written.
 
 use serde_json::{Value, json};
 use southd_protocol::goal::Ledger;

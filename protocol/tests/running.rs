@@ -1,4 +1,5 @@
-//! With goal files, no value that is in use moves, and nodes agree once the files say what they are told to.
+//! Tests changes to goal files on a running node. No value that is in use may move, and all nodes must agree once the
+//! files have the values that the messages ask for.
 
 use std::collections::BTreeMap;
 
@@ -36,7 +37,7 @@ fn values(ledger: &Ledger) -> BTreeMap<String, String> {
     all
 }
 
-/// Its ranges are small, so that values often collide.
+/// A goal with small ranges, so that allocated values often collide.
 fn crowded() -> Goal {
     let mut goal = Goal::of_hosts(&[&["192.0.2.11"]]);
     goal.network("red", 4096, &["10.1.1.0/26"]).balancer("web", &["203.0.113.10"]).snat("web");
@@ -68,7 +69,7 @@ fn add(goal: &mut Goal, id: &str) {
     goal.properties(&format!("/virtualNetworks/{id}"))["subnets"][0]["properties"]["virtualSubnetId"].take();
 }
 
-/// Does what each message says, and gives the names of the properties that it wrote.
+/// Edits the goal as each message asks, and returns the names of the properties that it wrote.
 fn obey(goal: &mut Goal, ledger: &Ledger, update: &Update) -> Vec<String> {
     let problems = ledger.refused().flat_map(|(_, problems)| problems).chain(&update.unwritten);
     let write = |problem: &southd_protocol::Problem| {

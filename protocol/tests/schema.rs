@@ -1,4 +1,4 @@
-//! Resources are stored and shown with the types and spellings of the specification's schemas.
+//! Tests that resources are stored and shown with the types and spellings of the specification's schemas.
 
 use serde_json::{Value, json};
 use southd_protocol::tree::Address;

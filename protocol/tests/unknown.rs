@@ -1,4 +1,4 @@
-//! Nothing that is written is ignored in silence.
+//! Tests that every unknown or unenforced property gets a warning or an error.
 
 use serde_json::{Value, json};
 use southd_protocol::resources::{Nic, Typed};
@@ -107,7 +107,7 @@ fn a_key_that_is_given_twice_is_named() {
     assert!(problems(acl("Deny"))[0].cause().starts_with("inboundDefaultAction is given twice"));
 }
 
-/// The release took these as unknown properties, so a store may hold them.
+/// An older release stored these as unknown properties, so a store may hold them.
 #[test]
 fn security_tags_in_any_form_block_a_nic_and_leave_it_valid() {
     let subnet = json!({"resourceRef": "/virtualNetworks/a/subnets/a"});

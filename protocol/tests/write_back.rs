@@ -1,4 +1,4 @@
-//! Derived values go into a goal file, and nothing else in it changes.
+//! Tests that allocated values are written into a goal file, and that nothing else in the file changes.
 
 use southd_protocol::goal::Ledger;
 use southd_protocol::read;
@@ -7,7 +7,7 @@ const NETWORK: &str = r#"{"resourceRef": "/virtualNetworks/n", "properties": {
     "logicalNetwork": {"resourceRef": "/logicalNetworks/p"}, "addressSpace": {"addressPrefixes": "10.0.0.0/24"},
     "subnets": {"resourceId": "s", "properties": {"addressPrefix": "10.0.0.0/24"«, "virtualSubnetId": "4802761"»}}}}"#;
 
-/// What is written stands between `«` and `»`, and what it replaces between `‹` and `›`.
+/// Sample files. The text to be written is between `«` and `»`, and the text that it replaces between `‹` and `›`.
 const FILES: [&str; 6] = [
     r#"{
 	"tags": {"$serde_json::private::RawValue": "é😀 \"}]\u0041", "size": 1.50e0},

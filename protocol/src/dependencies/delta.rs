@@ -1,4 +1,5 @@
-//! What a change of the goal does to the graph of needs. It is worked out once, for all nodes.
+//! Turns a change of the goal into the edges that it adds to the dependency graph and removes from it. This is done
+//! once, for all nodes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,7 +8,8 @@ use crate::goal::{Changed, Goal};
 use crate::relations::Relation;
 use crate::{Document, ResourceRef};
 
-/// A need that has appeared or gone: whatever is in the scope `from` needs `target` in the scope `to`.
+/// An edge of the dependency graph that has appeared or gone: whatever is in the scope `from` needs `target` in the
+/// scope `to`.
 pub(super) struct Edge<'a> {
     pub from: Scope,
     pub to: Scope,
@@ -16,21 +18,21 @@ pub(super) struct Edge<'a> {
     pub sign: i32,
 }
 
-/// A change of the goal, as the slices take it.
+/// A change of the goal, in the form from which slices are updated.
 ///
 /// A changed resource loses all the edges of its old version and gains all those of its new one, so most cancel out.
 #[derive(Default)]
 pub struct Delta<'a> {
     /// The resources that were added, changed or deleted.
     pub(super) edited: BTreeSet<&'a ResourceRef>,
-    /// By the resource that has the need.
+    /// The edges, by the resource that they start from.
     pub(super) edges: BTreeMap<&'a ResourceRef, Vec<Edge<'a>>>,
     /// The edges of the rules that take every resource of a type, by the scope that the node must be in.
     pub(super) of_nodes: BTreeMap<Scope, Vec<Edge<'a>>>,
 }
 
 impl<'a> Delta<'a> {
-    /// `goal` already has the change.
+    /// Computes the delta of a change that has already been applied to `goal`.
     pub fn of(goal: &'a Goal, changed: &'a [Changed]) -> Self {
         let edited = changed.iter().flat_map(Changed::versions).map(|version| &version.reference).collect();
         let mut delta = Self { edited, ..Self::default() };
@@ -65,9 +67,10 @@ impl<'a> Delta<'a> {
         }
     }
 
-    /// Such an edge depends on both of its ends, so the pairs before the change are compared with those after it.
+    /// Adds the edges of a `Step::Mutual` rule. Each depends on both of its ends, so the pairs before the change are
+    /// compared with those after it.
     fn add_mutual(&mut self, rule: &Rule, relation: Relation, goal: &'a Goal, changed: &'a [Changed]) {
-        // Reversed, so that the oldest version stays of a resource that changed twice.
+        // The order is reversed so that, for a resource that changed twice, the oldest version is kept.
         let relevant = changed.iter().rev().filter(|change| change.reference.kind == relation.source());
         let mut old = BTreeMap::new();
         relevant.for_each(|change| _ = old.insert(&change.reference, change.before.as_ref()));

@@ -22,8 +22,9 @@ pub struct Dirty<'a> {
 }
 
 impl<'a> Dirty<'a> {
-    /// `goal` already has the change. Of its NICs, only those that are `local` are marked in `Scope::LocalNic`, which
-    /// spares a walk over a whole network.
+    /// Marks what a change makes stale. The change has already been applied to `goal`.
+    ///
+    /// Only the NICs that are `local` are marked in `Scope::LocalNic`, which spares a walk over a whole network.
     pub fn of(
         goal: &'a Goal,
         changed: &'a [Changed],
@@ -77,7 +78,7 @@ impl<'a> Dirty<'a> {
         }
     }
 
-    /// Whether everything in a scope is dirty, be it listed by `of_kind` or not.
+    /// Whether everything in a scope is dirty, including resources that `of_kind` does not list.
     pub fn is_all(&self, scope: Scope) -> bool {
         self.is_all[scope]
     }
@@ -86,7 +87,7 @@ impl<'a> Dirty<'a> {
         self.is_all(scope) || self.changed.contains_key(reference) || self.readers[scope].contains(reference)
     }
 
-    /// The resources of one type that are marked one by one in a scope. One may come twice.
+    /// The resources of one type that are marked individually in a scope. The same one may be listed twice.
     pub fn of_kind(&self, scope: Scope, kind: Kind) -> impl Iterator<Item = &'a ResourceRef> + use<'a, '_> {
         let first = ResourceRef::before(kind);
         let changed = self.changed.range::<ResourceRef, _>(&first..).map(|(reference, _)| *reference);

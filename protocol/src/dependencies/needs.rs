@@ -1,4 +1,4 @@
-//! The table of what a node needs, starting from the node itself and following relations.
+//! The rules that say which resources a node needs. They start at the node itself and follow references.
 
 use std::ops::{Index, IndexMut};
 
@@ -10,7 +10,7 @@ use crate::resources::network_interface::Allocation;
 use crate::resources::{LoadBalancer, LogicalNetwork, Nic, Resource, Typed};
 use crate::{Kind, ResourceRef};
 
-/// What a resource is to one node. That decides which further resources the node needs because of it.
+/// The role that a resource has for one node. It decides which further resources the node needs because of that one.
 ///
 /// A resource can be in several scopes. Each rule leads from a scope to a later one, so following rules always ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, EnumCount, strum::EnumIter)]
@@ -84,7 +84,7 @@ pub(super) enum Step {
     Node,
 }
 
-/// "A resource in the scope `from` needs those that `step` leads to, in the scope `to`."
+/// One row of the table: a resource in the scope `from` needs those that `step` leads to, in the scope `to`.
 #[derive(Clone, Copy)]
 pub(super) struct Rule {
     pub from: Scope,
@@ -94,7 +94,7 @@ pub(super) struct Rule {
     pub is_sent: bool,
     /// Whether the plan of the first resource reads them, and so is stale when they change.
     pub is_read: bool,
-    /// What must hold of the resource that has the reference, or for `Every`, of each resource.
+    /// A condition on the resource that holds the reference or, for `Every`, on each resource of the type.
     pub condition: fn(&Resource) -> bool,
 }
 
@@ -104,7 +104,8 @@ const fn needs(from: Scope, step: Step, to: Scope) -> Rule {
     Rule { from, step, to, is_sent: true, is_read: true, condition: |_| true }
 }
 
-/// A rule for resources that are sent, and that have a part of the plan to themselves or are read at every step.
+/// A rule for resources that are sent, but do not make the first resource dirty. They are planned separately, or are
+/// read on every update.
 const fn brings(from: Scope, step: Step, to: Scope) -> Rule {
     Rule { is_read: false, ..needs(from, step, to) }
 }
@@ -152,9 +153,9 @@ pub(super) const RULES: &[Rule] = {
         brings(LocalNic, Names(NicNatRule), LbService),
         brings(LocalNic, Names(NicPublicIp), LbService),
         brings(LocalNic, NamedBy(NatRuleNic), LbService),
-        // A guest that chooses its own address must not pass for any host.
+        // A guest that chooses its own address must not be able to spoof a host's.
         brings(LocalNic, Names(NicServer), AllServers).only_if(has_unmanaged_address),
-        // A gateway's tenants.
+        // A gateway's virtual gateways.
         brings(Host, Names(GatewayInPool), GatewayPool),
         brings(Host, NamedBy(ConnectionGateway), LocalVirtualGateway),
         needs(LocalVirtualGateway, Names(VirtualGatewayNetwork), Network),
@@ -167,7 +168,7 @@ pub(super) const RULES: &[Rule] = {
         reads(LocalVirtualGateway, Every(Kind::LogicalNetworks), Leaf),
         needs(GatewayPool, Names(GatewayPoolGreSubnet), Leaf),
         needs(GatewayPool, Names(GatewayPoolPublicIp), Leaf),
-        // Their networks.
+        // The networks of those NICs and virtual gateways.
         needs(Network, Names(SubnetAcl), Leaf),
         needs(Network, Names(SubnetRouteTable), Leaf),
         needs(Network, Names(NetworkCredential), Leaf),
@@ -239,7 +240,8 @@ fn has_public_address(resource: &Resource) -> bool {
     Nic::of(resource).is_some_and(|nic| nic.ip_configurations.iter().any(|ip| ip.public().is_some()))
 }
 
-/// An internal VIP is balanced on its clients' hosts, so no MUX needs it.
+/// Whether a load balancer has a VIP outside the virtual networks. An internal VIP is balanced on its clients' hosts,
+/// so no MUX needs it.
 fn has_public_vip(resource: &Resource) -> bool {
     LoadBalancer::of(resource)
         .is_some_and(|it| it.frontends.iter().any(|frontend| frontend.network().is_none()))

@@ -1,7 +1,8 @@
-//! A slice: the part of the goal that one node needs.
+//! Keeps a slice up to date. A slice is the part of the goal that the controller sends to one node.
 //!
-//! It counts, for each resource and scope, how many needs lead there. A change adds and takes away a few needs, and
-//! only a count that reaches or leaves zero is followed further. So the cost follows the change, not the slice.
+//! It holds a reference count for each resource and scope: the number of dependency edges that lead there. A change
+//! adds and removes a few edges, and only a count that reaches or leaves zero is followed further. So the cost depends
+//! on the size of the change, and not of the slice.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -48,14 +49,14 @@ struct Needed {
 /// Stands for the revision of a resource that is needed, but is not in the goal.
 const MISSING: u64 = u64::MAX;
 
-/// Changes of counts that have yet to be made, for each scope.
+/// The changes to reference counts that are still to be made, for each scope.
 type Pending<'a> = ByScope<Vec<(&'a ResourceRef, i32)>>;
 
 /// The resources that one node is sent.
 pub struct Slice {
     node: ResourceRef,
     needed: BTreeMap<ResourceRef, Needed>,
-    /// The counts that are more than one. The others follow from `Needed::scopes`.
+    /// The reference counts that are above one. The others follow from `Needed::scopes`.
     counts: BTreeMap<(Scope, ResourceRef), i32>,
     /// How many of the needed resources are in the goal.
     size: usize,
@@ -88,7 +89,8 @@ impl Slice {
         self.size
     }
 
-    /// The revision that a node must have applied to speak of this resource as it is now. `None` if it is not in the slice.
+    /// The revision that a node must have applied for its status of this resource to be current. `None` if the resource
+    /// is not in the slice.
     pub fn since(&self, reference: &ResourceRef) -> Option<u64> {
         self.needed.get(reference).map(|needed| needed.since).filter(|since| *since != MISSING)
     }
@@ -103,7 +105,8 @@ impl Slice {
         }
     }
 
-    /// Follows a change, and returns the resources that came, went or changed. It keeps its own entries in `subscribers` true.
+    /// Applies a change, and returns the resources that came, went or changed. It also updates this node's entries in
+    /// `subscribers`.
     pub fn update(
         &mut self,
         goal: &Goal,
@@ -194,7 +197,8 @@ impl Slice {
         })
     }
 
-    /// Brings one resource's revision up to date once all counts are. Says whether the node must hear of it.
+    /// Updates one resource's revision, after all counts are updated. It returns whether the node must be told of the
+    /// resource.
     fn settle(&mut self, goal: &Goal, reference: &ResourceRef, is_edited: bool, revision: u64) -> bool {
         let Some(needed) = self.needed.get_mut(reference) else { return false };
         let is_needed = { needed.scopes } != Scopes::default();
@@ -218,7 +222,7 @@ impl Slice {
 }
 
 impl Subscribers {
-    /// Enters a new slice. Any earlier slice of the same node must have been removed.
+    /// Subscribes a new slice. Any earlier slice of the same node must have been removed.
     pub fn add(&mut self, slice: &Slice) {
         slice.topics().for_each(|topic| self.set(&slice.node, topic, true));
     }

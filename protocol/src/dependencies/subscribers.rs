@@ -6,18 +6,19 @@ use super::delta::Delta;
 use super::needs::Scope;
 use crate::ResourceRef;
 
-/// Something that a node wants to hear of.
+/// Something whose changes a node subscribes to.
 pub(super) enum Topic<'a> {
     /// A resource, and whatever names it.
     Resource(&'a ResourceRef),
-    /// All that a node in this scope needs by its type alone.
+    /// The resources that a node in this scope needs because of their type alone.
     Scope(Scope),
 }
 
-/// The index. With it, a write visits only the nodes that it may concern, however many are connected.
+/// The nodes that subscribe to each topic. With it, a write visits only the nodes that it may concern, however many are
+/// connected.
 #[derive(Default)]
 pub struct Subscribers {
-    /// The sets below hold places in this list, which take far less room than references.
+    /// The subscribed nodes. The sets below hold indexes into this list, which take far less memory than references.
     nodes: Vec<ResourceRef>,
     numbers: HashMap<ResourceRef, u32>,
     by_resource: HashMap<ResourceRef, BTreeSet<u32>>,
@@ -25,7 +26,7 @@ pub struct Subscribers {
 }
 
 impl Subscribers {
-    /// The nodes whose slices must follow a change. It leaves all other slices as they are.
+    /// The nodes whose slices a change may alter. No other slice is affected.
     pub fn of(&self, delta: &Delta<'_>) -> Vec<ResourceRef> {
         let resources = delta.edited.iter().chain(delta.edges.keys());
         let by_resource = resources.filter_map(|resource| self.by_resource.get(*resource));

@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
+/// What southd does with a property.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
 pub enum Effect {
     Enforced,
@@ -10,5 +11,5 @@ pub enum Effect {
     Unsupported,
 }
 
-/// By the path from a resource's properties, such as `subnets.addressPrefix`.
+/// The properties noted so far, each by its path in the resource, such as `subnets.addressPrefix`.
 pub(crate) type Survey = RefCell<BTreeMap<String, Effect>>;

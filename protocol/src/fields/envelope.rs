@@ -10,13 +10,13 @@ use crate::text::quoted;
 use crate::{Code, Id, Kind, ResourceRef};
 
 impl Fields<'_> {
-    /// The top-level resource whose properties these are.
+    /// The top-level resource that this object holds the properties of.
     pub(crate) fn owner(&self) -> Option<ResourceRef> {
-        // A survey is of no resource, and must not stop for want of one.
+        // A survey reads no real resource, so it gets a placeholder and goes on.
         self.survey.map(|_| ResourceRef::before(Kind::LoadBalancers)).or_else(|| self.owner.parse().ok())
     }
 
-    /// A list of child resources; `read` gets each one's identifier and properties.
+    /// Reads a list of child resources. `read` gets the identifier and the properties of each.
     pub(crate) fn children<T>(
         &mut self,
         name: &'static str,
@@ -52,7 +52,8 @@ impl Fields<'_> {
         self.required("resourceId", Code::InvalidResourceName)
     }
 
-    /// Checks that a top-level resource does not call itself something else, and writes its name.
+    /// Checks that a top-level resource's `resourceId` agrees with `reference`, and writes both `resourceId` and
+    /// `resourceRef`.
     pub(crate) fn identify(&mut self, reference: &ResourceRef) {
         if self.optional::<Id>("resourceId", Code::InvalidResourceName).is_some_and(|id| id != reference.id) {
             self.error(Code::InvalidResourceName, "resourceId", format!("does not agree with {reference}"));
@@ -62,7 +63,7 @@ impl Fields<'_> {
         self.members.insert("resourceRef".into(), reference.path().into());
     }
 
-    /// The `properties` of the resource `owner`, which this object is.
+    /// Runs `read` over the `properties` member of this object, which is the resource `owner`.
     pub(crate) fn properties<T>(
         &mut self,
         owner: &str,
@@ -70,7 +71,8 @@ impl Fields<'_> {
     ) -> Option<T> {
         self.keep(&["instanceId", "resourceMetadata", "tags"]);
         if !self.has("properties") {
-            // An ACL whose rules stand one level too high would otherwise allow everything.
+            // A stray key is an error. Otherwise an ACL whose rules are written one level too high would allow
+            // everything.
             if let Some(stray) = self.unknown().first() {
                 self.error(
                     Code::InvalidJson,

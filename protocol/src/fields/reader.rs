@@ -1,4 +1,5 @@
-//! One JSON object, read key by key. It collects every problem, and respells the keys that it knows.
+//! `Fields` reads one JSON object key by key. It matches keys in any letter case, and warns of those that nobody asked
+//! for.
 
 use std::mem::discriminant;
 
@@ -9,6 +10,7 @@ use super::reported::REPORTED;
 use crate::text::near_miss;
 use crate::{Code, Problem, Severity, limits};
 
+/// A JSON object that is being read, with the keys that were asked for and the problems found so far.
 pub(crate) struct Fields<'a> {
     pub(super) members: &'a mut Map<String, Value>,
     /// The property path of this object, for messages.
@@ -19,7 +21,8 @@ pub(crate) struct Fields<'a> {
     /// Keys that get no warning, and that are left exactly as they were written.
     pub(super) tolerated: Vec<&'static str>,
     pub(super) problems: &'a mut Vec<Problem>,
-    /// Present while the reader lists its properties, and reads none.
+    /// Where to note each property that is asked for. It is present only in a survey, which lists properties and reads
+    /// no values.
     pub(super) survey: Option<&'a Survey>,
 }
 
@@ -63,14 +66,15 @@ impl<'a> Fields<'a> {
         read(&mut Fields { survey: Some(survey), ..Fields::new(members, String::new(), problems) });
     }
 
-    /// In a survey, goes on into the object `name`.
+    /// Continues a survey inside the nested object `name`.
     pub(super) fn survey_within<T>(&mut self, name: &'static str, read: impl FnOnce(&mut Fields<'_>) -> T) {
         self.respell(name);
         let (members, problems, path) = (&mut Map::new(), &mut Vec::new(), self.path_to(name));
         read(&mut Fields { survey: self.survey, ..Fields::new(members, path, problems) });
     }
 
-    /// Says what comes of properties. One that is only read is enforced.
+    /// Notes in a survey what southd does with these properties. A property that is read, and not noted here, counts as
+    /// enforced.
     pub(crate) fn class(&mut self, names: &[&'static str], effect: Effect) {
         if let Some(survey) = self.survey {
             survey.borrow_mut().extend(names.iter().map(|name| (self.path_to(name), effect)));
@@ -88,7 +92,7 @@ impl<'a> Fields<'a> {
         self.members.keys().filter(|key| !known(key)).cloned().collect()
     }
 
-    /// `null` if the key is absent.
+    /// The value of a key, or `null` if the key is absent.
     pub(super) fn value(&self, key: &str) -> &Value {
         self.members.get(key).unwrap_or(&Value::Null)
     }
@@ -103,7 +107,8 @@ impl<'a> Fields<'a> {
     }
 
     fn add(&mut self, problem: Problem) {
-        // However many there are, the first of each sort is kept: it decides the resource's state, or `--strict`.
+        // Past the limit, the first problem of each sort is still kept: it decides the resource's state, or the result
+        // of `--strict`.
         let sort = |problem: &Problem| (discriminant(&problem.severity), problem.is_unknown());
         if self.problems.len() < limits::PROBLEMS
             || !self.problems.iter().rev().any(|other| sort(other) == sort(&problem))
@@ -158,7 +163,7 @@ impl<'a> Fields<'a> {
         self.problems.iter().any(Problem::is_error)
     }
 
-    /// Like `require`, for a list or an object, which must not be empty either.
+    /// Reports an error if a list or an object is missing or empty.
     pub(crate) fn require_content(&mut self, name: &'static str, code: Code) {
         if !self.has_content(name) {
             let message = match self.value(name) {
@@ -171,7 +176,7 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// `null` and blank text count as absent.
+/// Whether a value is present. `null` and blank text count as absent.
 pub(crate) fn is_given(value: &Value) -> bool {
     value.as_str().map_or(!value.is_null(), |text| !text.trim().is_empty())
 }

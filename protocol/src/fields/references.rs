@@ -6,7 +6,7 @@ use crate::text::quoted;
 use crate::{ChildRef, Code, Kind, ResourceRef, SubnetRef};
 
 impl Fields<'_> {
-    /// The target of the `{"resourceRef": ...}` object that this is.
+    /// Reads this object as a reference, `{"resourceRef": ...}`, and returns its target.
     pub(crate) fn target<T: Scalar>(&mut self) -> Option<T> {
         // PowerShell scripts put a copy of the whole resource where a reference to it belongs.
         self.tolerated.extend(["instanceId", "properties", "resourceId", "resourceMetadata", "tags"]);
@@ -16,7 +16,7 @@ impl Fields<'_> {
         self.optional("resourceRef", Code::InvalidJsonReferenceFormat)
     }
 
-    /// Like `target`, for a child in the `list` of a resource of `kind`.
+    /// Reads this object as a reference to a child in the `list` of a resource of `kind`.
     pub(crate) fn child_target(&mut self, kind: Kind, list: &'static str) -> Option<ChildRef> {
         let text: String = self.target()?;
         let refuse = |error| {
@@ -25,7 +25,7 @@ impl Fields<'_> {
         ChildRef::parse(&text, kind, list).map_err(refuse).ok()
     }
 
-    /// Like `target`, for a subnet of a network of `kind`.
+    /// Reads this object as a reference to a subnet of a network of `kind`.
     pub(crate) fn subnet_target(&mut self, kind: Kind) -> Option<SubnetRef> {
         self.child_target(kind, "subnets")
             .map(|ChildRef { parent, id, .. }| SubnetRef { network: parent, id })

@@ -2,7 +2,8 @@
 
 use serde_json::Value;
 
-/// What a controller reported about a resource. A dump carries it, and it must not pass for today's state.
+/// The read-only properties that report a resource's state. A dump from another controller has them, and they must not
+/// be taken for the current state.
 pub(super) const REPORTED: [&str; 5] =
     ["configurationState", "counters", "etag", "provisioningState", "runningState"];
 

@@ -1,4 +1,4 @@
-//! Single values, which may be written as JSON strings, numbers or booleans.
+//! Parses single values, such as addresses and numbers. Each may be written as a JSON string, number or boolean.
 
 use std::net::IpAddr;
 
@@ -6,8 +6,9 @@ use ipnet::IpNet;
 
 use crate::{Id, Mac, PoolRef, ResourceRef, SubnetRef, Vni};
 
+/// A type that is parsed from a single JSON value.
 pub(crate) trait Scalar: Sized {
-    /// The error completes a sentence that begins with the text.
+    /// Parses the text. An error completes a sentence that begins with that text, as in "is not an IP address".
     fn parse(text: &str) -> Result<Self, String>;
 }
 
@@ -23,7 +24,7 @@ macro_rules! by_from_str {
 
 by_from_str!(Id, Mac, PoolRef, ResourceRef, String, SubnetRef, Vni);
 
-/// The value of the word that `text` is, in any letter case.
+/// Looks `text` up in a table of keywords, in any letter case.
 pub(crate) fn word<T: Copy>(text: &str, words: &[(&str, T)]) -> Result<T, String> {
     let found = words.iter().find(|(word, _)| text.eq_ignore_ascii_case(word));
     found.map(|(_, value)| *value).ok_or_else(|| {
@@ -46,7 +47,8 @@ impl Scalar for u32 {
     }
 }
 
-/// IPv4-mapped addresses never appear on the wire, and the switch uses that range to hold IPv4.
+/// Whether an address is not IPv4-mapped. Such addresses never appear on the wire, and the switch uses that range to
+/// hold IPv4.
 fn unmapped(address: IpAddr) -> bool {
     address.to_canonical() == address
 }

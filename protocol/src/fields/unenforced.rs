@@ -5,7 +5,8 @@ use super::reader::{Fields, has_content};
 use crate::{Code, Severity};
 
 impl Fields<'_> {
-    /// For a setting that would affect traffic, and that southd does not act on.
+    /// Declares a setting that would affect traffic and is not enforced. If it is set, a warning tells the user the
+    /// `result`.
     pub(crate) fn unsupported(&mut self, name: &'static str, is_set: bool, result: &str) {
         self.class(&[name], Effect::Unsupported);
         if is_set {
@@ -17,8 +18,8 @@ impl Fields<'_> {
         }
     }
 
-    /// For a setting that would restrict traffic, and that southd does not act on. If it is set, the caller must fail
-    /// closed, as `result` says. It raises no error, for the reason that `tolerate` gives.
+    /// Declares a setting that would restrict traffic and is not enforced, and returns whether it is set. If it is, the
+    /// caller must fail closed, as `result` says. It raises no error, for the reason that `tolerate` gives.
     #[must_use]
     pub(crate) fn restricts(&mut self, name: &'static str, result: &str) -> bool {
         self.tolerated.push(name);
@@ -28,14 +29,14 @@ impl Fields<'_> {
         is_set
     }
 
-    /// Refuses a property that does nothing here, and whose writer would believe that it protects something.
+    /// Refuses a property that is only effective inside `list`. Its author would believe that it protects something.
     pub(crate) fn belongs_in(&mut self, name: &'static str, list: &str) {
         if self.survey.is_none() && self.has_content(name) {
             self.error(Code::InvalidJson, name, format!("has no effect here; put it in each of the {list}"));
         }
     }
 
-    /// Keeps properties that southd has no use for.
+    /// Declares properties that are stored and have no effect.
     pub(crate) fn keep(&mut self, names: &[&'static str]) {
         for name in names {
             self.respell(name);
@@ -50,7 +51,8 @@ impl Fields<'_> {
         self.class(names, Effect::Informational);
     }
 
-    /// Drops back references and usage figures: they describe the controller that wrote them.
+    /// Declares read-only properties, such as back references and usage figures, and drops them. They describe the
+    /// controller that wrote them.
     pub(crate) fn discard(&mut self, names: &[&'static str]) {
         self.known.extend(names);
         self.class(names, Effect::Informational);

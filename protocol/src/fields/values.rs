@@ -20,7 +20,7 @@ impl Fields<'_> {
         self.optional(name, code)
     }
 
-    /// A whole number of `range`.
+    /// Reads a whole number that must be within `range`.
     pub(crate) fn within<T>(&mut self, name: &'static str, range: RangeInclusive<T>, code: Code) -> Option<T>
     where
         T: Copy + PartialOrd + TryFrom<u32> + std::fmt::Display,
@@ -50,7 +50,7 @@ impl Fields<'_> {
         self.has(name) && scalar(self.value(name)) == Ok(0u32)
     }
 
-    /// Text that no message may quote, with its spaces.
+    /// Reads a secret. Its spaces are kept, and no error message quotes it.
     pub(crate) fn secret(&mut self, name: &'static str) -> Option<String> {
         match self.has(name).then(|| self.value(name))? {
             Value::String(text) => Some(text.clone()),
@@ -61,7 +61,7 @@ impl Fields<'_> {
         }
     }
 
-    /// A boolean that is off unless it is set.
+    /// Reads a boolean whose default is false.
     pub(crate) fn flag(&mut self, name: &'static str) -> bool {
         self.optional(name, Code::InvalidParameterValue).unwrap_or(false)
     }

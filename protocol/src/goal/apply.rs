@@ -7,26 +7,27 @@ use super::container::{Changed, Goal};
 use super::validate;
 use crate::{Document, Problem, ResourceRef};
 
+/// The result of a change: what was changed, and what was refused.
 #[derive(Debug, Default)]
 pub struct Applied {
     pub changed: Vec<Changed>,
-    /// Resources that do not fit with the others. Each keeps the version that it had.
+    /// The resources that conflict with the others, and why. Each keeps the version that it had.
     pub refused: Vec<(Arc<Document>, Vec<Problem>)>,
 }
 
 impl Goal {
-    /// Puts and deletes resources as one change, so two NICs can trade addresses.
+    /// Puts and deletes resources as one change, so that two NICs can swap addresses.
     pub fn apply(&mut self, mut put: Vec<Arc<Document>>, delete: &[ResourceRef]) -> Applied {
         put.retain(|new| self.document(&new.reference).is_none_or(|old| !old.same_as(new)));
-        // What is already in force goes first, so a newcomer cannot take its address.
+        // Existing resources are admitted first, so that a new one cannot take their addresses.
         put.sort_by_cached_key(|new| {
             (new.reference.kind, self.document(&new.reference).is_none(), new.reference.clone())
         });
         let mut refused = Vec::new();
         loop {
             let mut attempt = self.attempt(&put, delete);
-            // A refused resource keeps its old version, against which the others must be judged again.
-            // Later kinds may have failed only for lack of it, so they stay in.
+            // A refused resource keeps its old version, so the others must be validated again against that. Resources
+            // of later kinds may have failed only because it was absent, so they get another try.
             let had_version = |document: &Document| {
                 let position =
                     attempt.changed.binary_search_by(|change| change.reference.cmp(&document.reference));
@@ -50,7 +51,8 @@ impl Goal {
         }
     }
 
-    /// Removes all that the change touches, then admits what fits. `changed` comes back sorted.
+    /// Removes every resource that the change touches, then admits each new version that is valid. `changed` is
+    /// returned sorted.
     fn attempt(&mut self, put: &[Arc<Document>], delete: &[ResourceRef]) -> Applied {
         let touched: BTreeSet<_> = put.iter().map(|new| &new.reference).chain(delete).collect();
         let before: BTreeMap<_, _> =

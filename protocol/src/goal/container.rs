@@ -9,7 +9,8 @@ use super::claims::{Claim, Claims};
 use crate::resources::{LogicalNetwork, Nic, Typed, VirtualNetwork};
 use crate::{Document, Id, Kind, ResourceRef};
 
-/// No two of its resources claim the same address, MAC or VNI. A reference may dangle.
+/// The desired state: a set of resources in which no two have the same address, MAC or VNI. A reference may name a
+/// missing resource.
 #[derive(Debug, Default)]
 pub struct Goal {
     documents: BTreeMap<ResourceRef, Arc<Document>>,
@@ -60,7 +61,7 @@ impl Goal {
         self.of_kind(T::KIND).filter_map(|document| Some((&document.reference, T::of(&document.resource)?)))
     }
 
-    /// The first resource of a type, such as one that has only one.
+    /// The first resource of a type. It is meant for the types that have only one.
     pub fn single<T: Typed>(&self) -> Option<&T> {
         T::of(&self.of_kind(T::KIND).next()?.resource)
     }
@@ -70,7 +71,7 @@ impl Goal {
         self.referrers.get(target).into_iter().flatten()
     }
 
-    /// Those of them that are of one type. It does not walk the others.
+    /// The resources of one type that name `target`. Referrers of other types cost nothing.
     pub fn referrers_of_kind(
         &self,
         target: &ResourceRef,
@@ -80,7 +81,7 @@ impl Goal {
         rest.into_iter().flatten().take_while(move |user| user.kind == kind)
     }
 
-    /// The resources that name both.
+    /// The resources that name both `one` and `other`.
     pub fn referrers_of_both(
         &self,
         one: &ResourceRef,
@@ -115,7 +116,8 @@ impl Goal {
         self.claims.holder(&Claim::address(network, address))
     }
 
-    /// Of a server's addresses, those in a provider network; all of them if none is.
+    /// Those of a server's addresses that are in a provider network, and so can be its VTEP. If none is, all are
+    /// returned.
     pub fn provider_addresses(&self, addresses: &[IpAddr]) -> Vec<IpAddr> {
         let providers = || self.all::<LogicalNetwork>().filter(|(_, network)| network.virtualization);
         let in_provider = |address: &_| {
@@ -128,7 +130,7 @@ impl Goal {
         if inside.is_empty() { addresses.to_vec() } else { inside }
     }
 
-    /// Repeats a change that has been judged elsewhere, in a goal that was like this one.
+    /// Applies a change without validating it. The change must have been validated against an identical goal.
     pub fn impose(&mut self, versions: Vec<(ResourceRef, Option<Arc<Document>>)>) -> Vec<Changed> {
         let change = |(reference, after)| Changed { before: self.remove(&reference), reference, after };
         let changed: Vec<_> = versions.into_iter().map(change).collect();
@@ -136,7 +138,7 @@ impl Goal {
         changed
     }
 
-    /// Takes back the latest change.
+    /// Reverts the latest change.
     pub fn undo(&mut self, changed: &[Changed]) {
         changed.iter().for_each(|change| drop(self.remove(&change.reference)));
         changed.iter().filter_map(|change| change.before.clone()).for_each(|old| self.insert(old));

@@ -1,4 +1,4 @@
-//! Which networks a virtual gateway serves, and the checks of gateways and encryption that need other resources.
+//! Finds the virtual gateway that serves a network, and checks virtual gateways and encryption against other resources.
 
 use std::net::IpAddr;
 
@@ -14,19 +14,19 @@ use crate::resources::{
 use crate::{Code, Document, Kind, ResourceRef};
 
 impl Peer<'_> {
-    /// Whether the first side may use this one's gateway.
+    /// Whether the local network may use this peer's virtual gateway (gateway transit).
     pub fn lends_gateway(&self) -> bool {
         self.forth.uses_remote_gateways && self.back.offers_gateway
     }
 
-    /// Whether this side may use the first one's.
+    /// Whether this peer may use the local network's virtual gateway.
     pub fn borrows_gateway(&self) -> bool {
         self.back.uses_remote_gateways && self.forth.offers_gateway
     }
 }
 
 impl VirtualGateway {
-    /// Why its connections are on no gateway, if that is so.
+    /// The failure to report if no gateway could be found for its connections.
     pub fn unplaced(&self) -> Option<Finding> {
         let message = format!(
             "no gateway of its pools can take it: it needs one of its connections' types, with a tunnel address and {} kbit/s to spare",
@@ -58,7 +58,7 @@ impl Goal {
         self.tenants_of(network).chain(lenders.flat_map(|peer| self.tenants_of(peer.reference))).next()
     }
 
-    /// Whether a network's packets may need room for IPsec.
+    /// Whether a network or one of its peers is encrypted, so that its MTU must leave room for IPsec.
     pub fn meets_encryption(&self, network: &ResourceRef) -> bool {
         self.get(network).is_some_and(VirtualNetwork::encrypts)
             || self.peers(network).iter().any(|peer| peer.network.encrypts())
@@ -79,7 +79,8 @@ impl Goal {
         Some(Finding::warning(StateCode::PolicyConfigurationFailure, message))
     }
 
-    /// Whether a tunnel may end at this address on that gateway. Any other would be announced to the routers.
+    /// Whether a tunnel on `gateway` may use this local address. Only the gateway's and its pool's are allowed, as the
+    /// address is announced to the routers.
     pub fn may_tunnel_from(&self, gateway: &ResourceRef, address: IpAddr) -> bool {
         let Some(gateway) = self.get::<Gateway>(gateway) else { return false };
         let is_of = |pool: &GatewayPool| {
@@ -114,7 +115,8 @@ impl Goal {
         }
     }
 
-    /// A MUX would announce the address too, and draw the tunnel's packets.
+    /// Refuses a VIP that is also a tunnel's local address. A MUX would announce it too, and attract the tunnel's
+    /// packets.
     fn vip_fault(&self, document: &Document) -> Option<Fault> {
         let is_pools = self.referrers(&document.reference).any(|user| user.kind == Kind::GatewayPools);
         Claim::all_of(document).into_iter().filter(|_| !is_pools).find_map(|claim| {
@@ -133,7 +135,8 @@ impl Goal {
         Some(self.get::<LogicalNetwork>(&subnet.network)?.subnet(&subnet.id)?.vlan)
     }
 
-    /// Two connections that may meet on a gateway must not get each other's frames.
+    /// Refuses a connection that shares a VLAN, or an untagged address, with another in its pools. On one gateway they
+    /// would get each other's frames.
     fn link_fault(&self, tenant: &VirtualGateway, connection: &Connection) -> Option<Fault> {
         let vlan = self.vlan_of(connection).filter(|_| connection.is_enabled)?;
         let shares_address = |other: &Connection| {

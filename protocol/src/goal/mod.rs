@@ -1,4 +1,8 @@
-//! A consistent set of resources, changed at a cost that follows the size of the change.
+//! The goal, which is the desired state: a set of resources that are valid together.
+//!
+//! `container.rs` holds and indexes the resources, and `apply.rs` changes them. `allocate.rs` fills in the addresses
+//! and other values that users leave out, and `validate.rs` checks a resource against the others. [`Ledger`] does all
+//! of this for a node, and keeps the last good version of a resource that it refuses.
 
 mod allocate;
 mod apply;

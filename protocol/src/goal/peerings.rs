@@ -1,4 +1,4 @@
-//! Which networks are joined. Hosts and the controller both read it from here.
+//! Works out which virtual networks are peered. Hosts and the controller both use this, so they agree.
 
 use super::Goal;
 use super::validate::Fault;
@@ -14,12 +14,12 @@ pub enum PeeringState {
     Disconnected,
 }
 
-/// The other side of a peering that both sides have.
+/// A remote network that the local one is peered with. Each has a peering that names the other.
 #[derive(Clone, Copy)]
 pub struct Peer<'a> {
     pub reference: &'a ResourceRef,
     pub network: &'a VirtualNetwork,
-    /// The first side's peering with it, and its own with the first side.
+    /// The local network's peering with the remote one. `back` is the remote network's peering with the local one.
     pub forth: &'a Peering,
     pub back: &'a Peering,
 }
@@ -31,7 +31,7 @@ impl Goal {
         Some(Peer { reference: &peering.remote, network, forth: peering, back })
     }
 
-    /// Why an address would be ambiguous to one side of a peering.
+    /// The error for a peering that would let one side reach two overlapping address spaces.
     fn overlap(&self, own: &ResourceRef, peering: &Peering) -> Option<Fault> {
         let (network, remote) =
             (self.get::<VirtualNetwork>(own)?, self.get::<VirtualNetwork>(&peering.remote)?);

@@ -1,6 +1,6 @@
-//! What a load balancer or a NIC's public address offers, with its references followed.
+//! Resolves a load balancer, or a NIC's public address, into its VIPs, rules, back ends and SNAT port ranges.
 //!
-//! Hosts, MUXes and the controller all read it from here, so they cannot differ.
+//! Hosts, MUXes and the controller all use this one resolver, so they cannot disagree.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -14,49 +14,51 @@ use crate::resources::network_interface::IpConfiguration;
 use crate::resources::{LoadBalancer, LogicalNetwork, Nic, Probe, PublicIp, Resource, VirtualNetwork};
 use crate::{ChildRef, Id, Kind, Mac, ResourceRef, SubnetRef, Vni, limits};
 
+/// A virtual IP address, with the resources that it comes from.
 #[derive(Clone, Copy, Debug)]
 pub struct Vip<'a> {
     pub address: IpAddr,
-    /// Absent for a NIC's public address.
+    /// The front end that holds the VIP. A NIC's public address has none.
     pub frontend: Option<&'a Id>,
     pub public: Option<&'a ResourceRef>,
     /// The virtual network of an internal VIP.
     pub network: Option<&'a ResourceRef>,
 }
 
+/// A back end (DIP): one address of a NIC behind a VIP.
 #[derive(Clone, Copy, Debug)]
 pub struct Backend<'a> {
     pub nic: &'a ResourceRef,
     pub address: IpAddr,
     pub mac: Mac,
     pub network: &'a ResourceRef,
-    /// Absent on a logical network.
+    /// The VNI of the back end's subnet. A logical network has none.
     pub vni: Option<Vni>,
     pub server: Option<&'a ResourceRef>,
     ip: &'a IpConfiguration,
 }
 
-/// One rule on one VIP.
+/// One inbound rule on one VIP, with its back ends.
 pub struct Service<'a> {
     pub vip: Vip<'a>,
-    /// Absent for a NIC's public address, which takes everything.
+    /// The rule. A NIC's public address has none, and takes every protocol and port.
     pub rule: Option<&'a InboundRule>,
     pub probe: Option<&'a Probe>,
-    /// Those of the VIP's family. Services with the same back ends share the list.
+    /// The back ends of the VIP's address family. Services with the same back ends share the list.
     pub backends: Rc<[Backend<'a>]>,
-    /// Whether `backends` has them all.
+    /// Whether `backends` is complete, and has not been cut down by `Offer::narrow`.
     pub is_whole: bool,
 }
 
 impl Service<'_> {
-    /// The protocols and ports that it takes, where `None` is any.
+    /// The IP protocols and ports that the service listens on. `None` means any.
     pub fn listeners(&self) -> impl Iterator<Item = (Option<u8>, Option<u16>)> + use<> {
         let everything = self.rule.is_none().then_some((None, None));
         self.rule.map(InboundRule::listeners).into_iter().flatten().chain(everything)
     }
 }
 
-/// The ports by which one back end leaves under one rule.
+/// The SNAT port range that one back end has under one outbound rule.
 pub struct Outlet<'a> {
     pub vip: Vip<'a>,
     pub rule: &'a OutboundRule,
@@ -64,17 +66,18 @@ pub struct Outlet<'a> {
     pub ports: RangeInclusive<u16>,
 }
 
+/// A load balancer or a NIC's public address, with all of its references resolved.
 #[derive(Default)]
 pub struct Offer<'a> {
     pub vips: Vec<Vip<'a>>,
     pub services: Vec<Service<'a>>,
     pub outlets: Vec<Outlet<'a>>,
-    /// Why parts are left out.
+    /// A message for each part that had to be left out, with the reason.
     pub gaps: Vec<String>,
 }
 
 impl<'a> Offer<'a> {
-    /// Leaves out the back ends that a node has no say on.
+    /// Keeps only the back ends that pass `keep`. A node uses it to drop those that it knows nothing about.
     pub fn narrow(&mut self, keep: impl Fn(&Service<'_>, &Backend<'_>) -> bool) {
         for service in &mut self.services {
             if !service.backends.iter().all(|backend| keep(service, backend)) {
@@ -92,13 +95,13 @@ impl<'a> Offer<'a> {
 }
 
 impl Goal {
-    /// The load balancers and public addresses whose traffic may be a NIC's.
+    /// The load balancers and public addresses that may send traffic to a NIC.
     pub fn balancers_of(&self, nic: &ResourceRef) -> impl Iterator<Item = &ResourceRef> + use<'_> {
         let named = self.get::<Nic>(nic).into_iter().flat_map(Nic::balancers);
         named.chain(self.referrers(nic).filter(|referrer| referrer.kind == Kind::LoadBalancers))
     }
 
-    /// Empty for a resource that is neither a load balancer nor the public address of a NIC.
+    /// Resolves a load balancer or a NIC's public address. The result is empty for any other resource.
     pub fn offer(&self, owner: &ResourceRef) -> Offer<'_> {
         let mut offer = Offer::default();
         match self.document(owner).map(|document| (&document.reference, &document.resource)) {
@@ -126,7 +129,7 @@ impl Goal {
         offer
     }
 
-    /// Absent if the front end has no usable address.
+    /// The VIP of a front end, or `None` if it has no usable address.
     pub fn vip_of<'a>(&'a self, frontend: &'a Frontend) -> Option<Vip<'a>> {
         let address = match &frontend.address {
             FrontendAddress::Public(reference) => self.get::<PublicIp>(reference)?.address?,
@@ -147,7 +150,7 @@ impl Goal {
         })
     }
 
-    /// The VNI by which a MUX reaches a back end, or why it cannot be one.
+    /// The VNI by which a MUX reaches a back end, or the reason why this address cannot be a back end.
     fn way_to(&self, subnet: &SubnetRef, address: IpAddr) -> Result<Option<Vni>, &'static str> {
         if let Some(network) = self.get::<LogicalNetwork>(&subnet.network) {
             let gateway = network.subnet(&subnet.id).and_then(|subnet| subnet.gateway_for(address));

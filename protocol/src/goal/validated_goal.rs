@@ -1,4 +1,4 @@
-//! A goal that takes what is good from its source, and remembers what it refused.
+//! Keeps a node's goal valid: good resources are applied, and a bad one is refused with its errors remembered.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -9,24 +9,28 @@ use super::{Changed, Derived, Goal, allocate};
 use crate::read::Entry;
 use crate::{Document, Kind, Problem, ResourceRef};
 
+/// Why the latest version of a resource is not in force.
 #[derive(Debug, Default)]
 struct Refusal {
     problems: Vec<Problem>,
-    /// Present if the resource is valid on its own, so that a change to another may let it in.
+    /// The refused version, if it is valid on its own. It is tried again, as a change to another resource may let it
+    /// in.
     document: Option<Arc<Document>>,
 }
 
-/// What came of a new version of the goal files.
+/// The result of loading a new version of the goal files.
 #[derive(Debug)]
 pub struct Update {
     pub changed: Vec<Changed>,
-    /// All values that the files lack. With them written in, every node has the same, and none that is in use moves.
+    /// All values that were allocated because the files lack them. Once they are written into the files, every node has
+    /// the same values, and none that is in use moves.
     pub derived: Vec<Derived>,
     /// Warnings for the values in use that no longer follow from the files.
     pub unwritten: Vec<Problem>,
 }
 
-/// One bad resource harms only itself: it keeps its last good version here.
+/// A goal, with the resources that were refused from it. A refused resource keeps its last good version, so it harms no
+/// other.
 #[derive(Debug, Default)]
 pub struct Ledger {
     goal: Goal,
@@ -47,7 +51,7 @@ impl Ledger {
         self.refusals.get(reference).map(|refusal| refusal.problems.as_slice())
     }
 
-    /// Makes `entries` the whole goal. What is allocated depends on them alone, not on what came before.
+    /// Makes `entries` the whole goal. The allocated values depend on `entries` alone, and not on the previous goal.
     pub fn replace(&mut self, entries: Vec<Entry>) -> (Vec<Changed>, Vec<Derived>) {
         let (mut put, delete) = self.begin_whole(entries);
         let derived = allocate(&mut put, &self.last_good());
@@ -59,7 +63,7 @@ impl Ledger {
     /// A resource is refused if the files cannot give it a value without moving one. Its error says what to write.
     pub fn update(&mut self, entries: Vec<Entry>) -> Update {
         let (mut written, delete) = self.begin_whole(entries);
-        // Nothing is kept that needs a resource which is going.
+        // Deleted resources are taken out first, so that no value is kept that depends on one.
         let gone = self.goal.apply(Vec::new(), &delete).changed;
         let Allocation { mut documents, derived, kept, contested } =
             running::allocate_beside(&written, &self.last_good(), &self.goal);
@@ -82,7 +86,7 @@ impl Ledger {
 
         let mut unwritten = Vec::new();
         if !kept.is_empty() {
-            // What only a refused resource would move needs no warning of its own.
+            // A value that would be moved only by a refused resource needs no warning of its own.
             written.retain(|document| !self.refusals.contains_key(&document.reference));
             let values = running::not_derivable(&kept, written, &self.last_good());
             unwritten.extend(values.iter().map(|value| located(running::reminder(value), value)));
@@ -90,7 +94,7 @@ impl Ledger {
         Update { changed, derived, unwritten }
     }
 
-    /// The valid resources of a whole goal, and the resources in force that it lacks.
+    /// Begins to replace the whole goal. It returns the valid entries, and the resources in force that `entries` lack.
     fn begin_whole(&mut self, entries: Vec<Entry>) -> (Vec<Arc<Document>>, Vec<ResourceRef>) {
         let named: HashSet<_> = entries.iter().map(Entry::reference).collect();
         let references = self.goal.documents().map(|document| &document.reference);
@@ -100,7 +104,7 @@ impl Ledger {
         (self.keep_valid(entries), delete)
     }
 
-    /// The versions that stay in force of the resources that are refused.
+    /// The last good versions of the refused resources.
     fn last_good(&self) -> Goal {
         let mut last_good = Goal::default();
         for document in self.refusals.keys().filter_map(|reference| self.goal.document(reference)) {
@@ -109,7 +113,7 @@ impl Ledger {
         last_good
     }
 
-    /// Changes some resources, and tries again those that did not fit before.
+    /// Changes some resources, and retries those that were refused because of other resources.
     pub fn amend(&mut self, entries: Vec<Entry>, delete: &[ResourceRef]) -> Vec<Changed> {
         for reference in entries.iter().map(Entry::reference).chain(delete) {
             self.refusals.remove(reference);
@@ -118,7 +122,7 @@ impl Ledger {
         let waiting = self.refusals.extract_if(.., |_, refusal| refusal.document.is_some());
         put.extend(waiting.filter_map(|(_, refusal)| refusal.document));
         allocate_without(&mut put, &self.goal, delete);
-        // The allocator brings in the back ends of a load balancer that changed, and does not know which are going.
+        // The allocator adds the back ends of a load balancer that changed, even those that are being deleted.
         let going: HashSet<_> = delete.iter().collect();
         put.retain(|document| !going.contains(&document.reference));
         self.apply(put, delete)
@@ -140,7 +144,7 @@ impl Ledger {
 
     fn apply(&mut self, put: Vec<Arc<Document>>, delete: &[ResourceRef]) -> Vec<Changed> {
         let mut applied = self.goal.apply(put, delete);
-        // A NIC leaves with its network, and so is checked again if that comes back.
+        // A NIC is taken out with its network, so that it is validated again if the network comes back.
         let networks =
             delete.iter().filter(|gone| matches!(gone.kind, Kind::VirtualNetworks | Kind::LogicalNetworks));
         let nics =
@@ -155,14 +159,14 @@ impl Ledger {
         applied.changed
     }
 
-    /// Every problem of a goal that is meant to be whole.
+    /// Every error and warning, on the assumption that the goal is complete, so that a dangling reference is an error.
     pub fn problems(&self) -> Vec<Problem> {
         let mut problems = Vec::new();
         let waiting = self.refusals.values().filter_map(|refusal| refusal.document.as_ref());
         problems.extend(self.refusals.values().flat_map(|refusal| refusal.problems.iter().cloned()));
         for document in self.goal.documents().chain(waiting) {
             problems.extend(document.warnings.iter().cloned());
-            // A NIC without its network is refused, which has been said.
+            // A NIC without its network is refused, and that error is already listed.
             let dangling = self.goal.dangling(document).into_iter();
             problems.extend(dangling.filter(|problem| problem.property != "ipConfigurations.subnet"));
         }
@@ -171,14 +175,14 @@ impl Ledger {
     }
 }
 
-// Refusing a valid resource for a reason of the node's own, such as a full table.
+// Withholding: a node refuses a valid resource for a reason of its own, such as a full table.
 impl Ledger {
     /// The refused resources that are valid on their own, such as the NICs of a network that is withheld.
     pub fn waiting(&self) -> impl Iterator<Item = &Arc<Document>> {
         self.refusals.values().filter_map(|refusal| refusal.document.as_ref())
     }
 
-    /// Takes back the latest change, which must name each resource once. What was refused stays noted.
+    /// Reverts the latest change, which must name each resource once. Refusals are not reverted.
     pub fn undo(&mut self, changed: &[Changed]) {
         self.goal.undo(changed);
     }

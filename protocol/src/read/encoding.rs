@@ -1,4 +1,4 @@
-//! UTF-8 and UTF-16, with or without a byte-order mark.
+//! Decodes and encodes goal files, which may be UTF-8 or UTF-16, with or without a byte-order mark.
 
 use std::borrow::Cow;
 
@@ -9,7 +9,7 @@ enum Encoding {
     Utf16Be,
 }
 
-/// A text's encoding, its byte-order mark, and the rest of it.
+/// Detects a text's encoding. It also returns the byte-order mark, and the bytes after that.
 fn detect(bytes: &[u8]) -> Result<(Encoding, &[u8], &[u8]), String> {
     // JSON begins with an ASCII character, so a zero beside it shows UTF-16 and its byte order.
     let (encoding, mark) = match bytes {
@@ -35,7 +35,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
     }
 }
 
-/// `text` with the encoding and the byte-order mark of `original`.
+/// Encodes `text` with the encoding and the byte-order mark of `original`.
 pub(super) fn encode_like(original: &[u8], text: &str) -> Result<Vec<u8>, String> {
     let (encoding, mark, _) = detect(original)?;
     let mut bytes = mark.to_vec();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::{Code, Document, Problem, ResourceRef, limits};
 
-/// A resource that has a name, but errors in its properties.
+/// A resource whose name could be read, but whose properties have errors.
 #[derive(Clone, Debug)]
 pub struct Invalid {
     pub reference: ResourceRef,
@@ -13,7 +13,7 @@ pub struct Invalid {
 }
 
 impl Invalid {
-    /// It keeps one error, however little `room` there is.
+    /// Shortens the list of problems to `room` entries. It always keeps at least one error.
     pub(super) fn cut_to(&mut self, room: usize) {
         if self.problems.len() > room {
             self.problems.sort_by_key(|problem| !problem.is_error());
@@ -23,6 +23,7 @@ impl Invalid {
     }
 }
 
+/// One resource of the input, valid or not.
 #[derive(Clone, Debug)]
 pub enum Entry {
     Valid(Arc<Document>),
@@ -59,7 +60,7 @@ impl Entry {
     }
 }
 
-/// What some input held.
+/// The resources and problems that were found in a file, a directory or a request.
 #[derive(Clone, Debug, Default)]
 pub struct Reading {
     pub entries: Vec<Entry>,
@@ -89,7 +90,7 @@ impl Reading {
         if problems.is_empty() { Ok(documents) } else { Err(problems) }
     }
 
-    /// Joins readings. A resource that they define in two different ways is invalid.
+    /// Merges several readings into one. A resource that they define in two different ways is invalid.
     pub fn merge(readings: impl IntoIterator<Item = Self>) -> Self {
         let mut merged = Self::default();
         let mut positions = HashMap::new();

@@ -1,4 +1,4 @@
-//! Goal files and directories of them.
+//! Reads goal files, and directories of them, from disk.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -18,13 +18,14 @@ pub fn paths(paths: &[impl AsRef<Path>]) -> Reading {
     }))
 }
 
-/// What a directory holds if `list_files` finds nothing in it: a warning.
+/// The reading of a directory in which `list_files` finds nothing: no resources, and a warning.
 pub fn empty_directory(path: &Path) -> Reading {
     let warning = Problem::new(Severity::Warning, "", "has no *.json file, so it holds no resource");
     Reading { entries: Vec::new(), problems: vec![warning.at(Some(&name(path)), None)] }
 }
 
-/// The path itself, or a directory's `*.json` in order of name. Hidden files are editors' scratch, and left out.
+/// Lists a directory's `*.json` files in order of name, or returns the path itself if it is no directory. Hidden files,
+/// such as editors leave, are skipped.
 pub fn list_files(path: &Path) -> Result<Vec<PathBuf>, Problem> {
     let list = || {
         if !fs::metadata(path)?.is_dir() {
@@ -51,7 +52,7 @@ pub fn file(path: &Path) -> Reading {
     }
 }
 
-/// As `file`, but it refuses a pipe or a device, which could keep a daemon waiting for ever.
+/// Reads a file like `file`, but refuses a pipe or a device, which could block a daemon for ever.
 pub fn watched_file(path: &Path) -> Reading {
     file_bytes(path).map_or_else(Reading::failed, |contents| input::bytes(&contents, Some(&name(path))))
 }

@@ -75,7 +75,7 @@ pub fn json(bytes: &[u8]) -> Result<Value, Problem> {
     parse(&text).map(|(value, _)| value)
 }
 
-/// The value, and a key that one of its objects has twice.
+/// Parses one resource's JSON. It also returns a key that one of the objects has twice, if there is one.
 fn parse(text: &str) -> Result<(Value, Option<String>), Problem> {
     check_size(text)?;
     plain_json::with_repeated_key(text)

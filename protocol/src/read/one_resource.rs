@@ -13,7 +13,7 @@ use crate::{
     Code, Document, Id, Json, Kind, Problem, ReferenceError, ResourceRef, limits, plain_json, schema, size,
 };
 
-/// Reads a resource that names itself. Fails if it cannot be told which resource this is.
+/// Reads a resource whose name is in its own `resourceRef`. It fails if that is missing or malformed.
 pub fn named(value: Value, file: Option<&Arc<str>>) -> Result<Entry, Problem> {
     let Value::Object(members) = &value else {
         return Err(Problem::error(Code::InvalidJson, "", "is not a JSON object"));
@@ -25,7 +25,7 @@ pub fn named(value: Value, file: Option<&Arc<str>>) -> Result<Entry, Problem> {
     };
     match name.parse() {
         Ok(reference) => Ok(resource(reference, value, file)),
-        // A newer controller has types that no southd acts on; they must not hold up the rest.
+        // A newer controller may have types that southd does not know. They must not block the other resources.
         Err(error @ ReferenceError::UnknownKind { meant: None, .. }) => {
             Err(Problem::unknown_type(format_args!("{} {error}", quoted(name))))
         }
@@ -41,7 +41,7 @@ pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>
         Value::Object(members) => Fields::read(members, String::new(), &mut problems, |fields| {
             fields.identify(&reference);
             if reference.kind == Kind::VirtualServers {
-                // The specification has this one beside `properties`.
+                // The specification puts this property beside `properties`, and not inside.
                 fields.tolerate(&["markServerReadOnly"]);
             }
             let instance_id = fields
@@ -58,7 +58,7 @@ pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>
     };
     match (&read, problems.iter().any(Problem::is_error)) {
         (Some(_), false) => schema::normalize(reference.kind, &mut value),
-        // Whatever the reader of a type has overlooked, a resource is never refused without an error.
+        // A refused resource always has an error, even if the reader of its type reported none.
         (None, false) => {
             problems.push(Problem::error(Code::InvalidJson, "", "lacks a value that it must have"))
         }
@@ -83,7 +83,7 @@ pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>
 }
 
 impl Document {
-    /// This resource after an edit of its JSON, read again.
+    /// Applies `edit` to this resource's JSON, and reads the result as a new version.
     pub fn edited(&self, edit: impl FnOnce(&mut Value)) -> Entry {
         let mut value = self.to_value();
         edit(&mut value);

@@ -1,10 +1,11 @@
-//! The parts of a JSON text, each as a slice of that text. The text must be known to parse.
+//! Splits a JSON text into its members and items without parsing them. Each part is a slice of the text, which must be
+//! valid JSON.
 //!
-//! `RawValue` would do this, but it refuses the key that `plain_json` describes.
+//! serde_json's `RawValue` would do this, but it refuses the key that `plain_json` describes.
 
 use serde::de::IgnoredAny;
 
-/// JSON's own white space.
+/// The characters that JSON treats as white space.
 pub(super) const BLANKS: [char; 4] = [' ', '\t', '\r', '\n'];
 
 /// One member of an object.
@@ -38,7 +39,7 @@ pub(super) fn items(text: &str) -> Vec<&str> {
     }
 }
 
-/// Empty for a value that is not an object.
+/// The members of an object. Any other value has none.
 pub(super) fn members(text: &str) -> Vec<Member<'_>> {
     let mut parts = parts(if text.starts_with('{') { text } else { "" });
     let member = || {
@@ -48,7 +49,8 @@ pub(super) fn members(text: &str) -> Vec<Member<'_>> {
     std::iter::from_fn(member).collect()
 }
 
-/// The member that the reader takes for `name`: the last in any letter case, and one that is `null` only if all are.
+/// The member that the reader would use for `name`: the last that matches in any letter case, preferring one that is
+/// not `null`.
 pub(super) fn member<'a, 'b>(members: &'b [Member<'a>], name: &str) -> Option<&'b Member<'a>> {
     members.iter().filter(|it| it.name.eq_ignore_ascii_case(name)).max_by_key(|it| it.value != "null")
 }

@@ -1,4 +1,4 @@
-//! The message for a resource that has no `resourceRef`.
+//! Writes the error message for a resource that has no `resourceRef`, with a guess at what it should be.
 
 use std::sync::LazyLock;
 
@@ -9,7 +9,7 @@ use crate::json_members::member;
 use crate::text::quoted;
 use crate::{Id, Kind};
 
-/// Says what to write, as far as the resource's properties show its type.
+/// The message. It suggests a `resourceRef` of the type that the resource's properties point to.
 pub(super) fn advice(resource: &Map<String, Value>) -> String {
     if member(resource, "resourceRef").is_some_and(|given| !given.is_null()) {
         return "is not text of the form \"/TYPE/ID\"".into();

@@ -1,4 +1,4 @@
-//! Puts derived values into the text of a goal file, and leaves every other byte of it as it is.
+//! Writes allocated values back into the text of a goal file, and leaves every other byte as it is.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -29,7 +29,7 @@ pub fn with_derived(bytes: &[u8], derived: &[Derived]) -> Result<Vec<u8>, String
     encoding::encode_like(bytes, &editor.finish())
 }
 
-/// A member that is text or a number.
+/// The value of a member as text, if it is a string or a number.
 fn text_of(members: &[Member<'_>], name: &str) -> Option<String> {
     match plain_json::from_str(spans::member(members, name)?.value).ok()? {
         Value::String(text) => Some(text),
@@ -48,7 +48,7 @@ fn member_of<'a>(object: &'a str, name: &str) -> Option<&'a str> {
     Some(spans::member(&spans::members(object), name)?.value)
 }
 
-/// Every `&str` that its methods take is a slice of `text`.
+/// Collects edits to a text. Every piece of JSON that its methods take must be a slice of `text`.
 struct Editor<'a> {
     text: &'a str,
     /// What replaces each range of bytes. No two overlap.
@@ -113,7 +113,8 @@ impl Editor<'_> {
         self.edits.extend(replaced.into_iter().chain([(end..end, added)]));
     }
 
-    /// What stands between a comma and a key, and between a key and its value, by the last of `count` members.
+    /// The spacing to copy from the last of an object's `count` members: what follows a comma, and what separates a key
+    /// from its value.
     fn layout(&self, last: &Member<'_>, count: usize) -> (&str, &str) {
         let (key, value) = (self.range(last.key), self.range(last.value));
         let gap = self.slice(self.slice(0..key.start).trim_end_matches(BLANKS).len()..key.start);

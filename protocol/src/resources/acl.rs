@@ -1,4 +1,4 @@
-//! `accessControlLists` (section 3.1.5.1).
+//! `accessControlLists` (section 3.1.5.1): stateful firewalls, each an ordered list of rules.
 
 use std::net::IpAddr;
 
@@ -10,7 +10,7 @@ use crate::{Code, Id, Severity, limits};
 
 #[derive(Debug)]
 pub struct Acl {
-    /// In order of priority.
+    /// The rules, in order of priority.
     pub rules: Vec<Rule>,
     pub inbound_default: Action,
     pub outbound_default: Action,
@@ -51,6 +51,7 @@ pub enum Protocol {
     IcmpV6,
 }
 
+/// The source or destination that a rule matches: a prefix, or a tag such as `INTERNET`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Addresses {
     Any,
@@ -64,7 +65,7 @@ pub enum Addresses {
 pub enum PortRange {
     /// Every port, and packets that have none.
     Any,
-    /// First and last, inclusive.
+    /// The first and the last port, inclusive.
     Between(u16, u16),
 }
 
@@ -109,7 +110,7 @@ impl Rule {
         use Code::*;
         fields.keep(&["description"]);
         let logs = fields.optional("logging", InvalidParameterValue) != Some(false);
-        // Without its tags, a rule would match more than was meant.
+        // Security tags are refused, because a rule whose tags were ignored would match more than was meant.
         for name in ["sourceSecurityTags", "destinationSecurityTags"] {
             if fields.has_content(name) {
                 fields.error(OperationNotSupported, name, "is not supported; use address prefixes");
@@ -152,8 +153,8 @@ impl Rule {
         Self::fail_closed(rule(), fields)
     }
 
-    /// A condition that is not enforced must let nothing more through. An Allow rule that has one is left out, and a
-    /// Deny rule matches everything in that respect.
+    /// Makes a rule safe if it has a condition that southd does not enforce. An Allow rule is left out, and a Deny rule
+    /// matches everything in that respect.
     fn fail_closed(mut rule: Option<Self>, fields: &mut Fields<'_>) -> Option<Self> {
         type Widen = fn(&mut Rule);
         const CONDITIONS: [(&str, &str, Widen); 6] = [
@@ -183,7 +184,7 @@ struct Priority(u16);
 
 impl Scalar for Priority {
     fn parse(text: &str) -> Result<Self, String> {
-        // The table begins at 101, and the specification's own examples use 100.
+        // The specification's table begins at 101, but its own examples use 100.
         match u32::parse(text).map(u16::try_from) {
             Ok(Ok(priority @ 100..=65000)) => Ok(Self(priority)),
             _ => Err("is not a number from 100 to 65000".into()),

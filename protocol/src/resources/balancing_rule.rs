@@ -1,4 +1,5 @@
-//! A load balancer's three kinds of rule (sections 3.1.5.5.4 to 3.1.5.5.6).
+//! A load balancer's rules (sections 3.1.5.5.4 to 3.1.5.5.6): load-balancing rules, inbound NAT (DNAT) and outbound NAT
+//! (SNAT).
 
 use super::balancer_lists::{FRONTENDS, POOLS};
 use super::frontend::Frontend;
@@ -6,7 +7,7 @@ use super::probe::Probe;
 use crate::fields::{Fields, Scalar, word};
 use crate::{ChildRef, Code, Id, Kind, ResourceRef, Severity, limits};
 
-/// In seconds.
+/// The default idle timeout, in seconds.
 const USUAL_IDLE_TIMEOUT: u16 = 240;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
@@ -42,7 +43,7 @@ impl Transport {
     }
 }
 
-/// What a back end is chosen by, besides the VIP.
+/// The session affinity: which fields of a packet are hashed, with the VIP, to choose a back end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Distribution {
     Connection,
@@ -57,7 +58,7 @@ impl Scalar for Distribution {
     }
 }
 
-/// What becomes of a connection that falls silent.
+/// The idle timeout of a rule's connections, and whether a TCP reset is sent when it expires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Idle {
     pub seconds: u16,
@@ -79,19 +80,20 @@ impl Idle {
     }
 }
 
-/// The specification's tables begin at 4, and its examples at 1.
+/// Reads `idleTimeoutInMinutes`. The specification's tables begin at 4, but its examples use 1.
 pub(super) fn idle_minutes(fields: &mut Fields<'_>, code: Code) -> Option<u16> {
     fields.within_or_unset("idleTimeoutInMinutes", 1..=30, code)
 }
 
+/// A load-balancing rule or an inbound NAT (DNAT) rule.
 #[derive(Debug)]
 pub struct InboundRule {
     pub id: Id,
     pub frontends: Vec<Id>,
     pub protocol: Transport,
-    /// Absent for every port.
+    /// The VIP's port. Absent if the rule takes every port.
     pub frontend_port: Option<u16>,
-    /// Absent if the port stays as it is.
+    /// The back end's port. Absent if the port is not translated.
     pub backend_port: Option<u16>,
     /// Whether the back end gets packets with the VIP as their destination.
     pub is_floating: bool,
@@ -99,6 +101,7 @@ pub struct InboundRule {
     pub target: Target,
 }
 
+/// Where an inbound rule sends connections.
 #[derive(Debug)]
 pub enum Target {
     Pool {
@@ -106,10 +109,12 @@ pub enum Target {
         probe: Option<Id>,
         distribution: Distribution,
     },
-    /// An inbound NAT rule's IP configuration. One that names the rule comes before this.
+    /// The one IP configuration that an inbound NAT rule names. An IP configuration that names the rule takes
+    /// precedence.
     One(Option<ChildRef>),
 }
 
+/// An outbound NAT rule, which gives a pool SNAT through one or more VIPs.
 #[derive(Debug)]
 pub struct OutboundRule {
     pub id: Id,
@@ -128,7 +133,7 @@ pub(super) struct Siblings<'a> {
 }
 
 impl Siblings<'_> {
-    /// The child of `list` that the reference in `fields` names.
+    /// Reads a reference to a child in `list`, and checks that this load balancer has that child.
     fn named(&self, list: &'static str, exists: impl Fn(&Id) -> bool, fields: &mut Fields<'_>) -> Option<Id> {
         let child = fields.child_target(Kind::LoadBalancers, list)?;
         if child.parent != self.balancer || !exists(&child.id) {
@@ -157,7 +162,7 @@ impl Siblings<'_> {
 }
 
 impl InboundRule {
-    /// The protocols and ports that it takes, where `None` is any.
+    /// The IP protocols and ports that the rule listens on. `None` means any.
     pub fn listeners(&self) -> impl Iterator<Item = (Option<u8>, Option<u16>)> + use<> {
         let (protocols, port) = match (self.protocol, self.frontend_port) {
             (Transport::All, Some(port)) => ([Some(Transport::Tcp), Some(Transport::Udp)], Some(port)),
@@ -188,7 +193,7 @@ impl InboundRule {
         let (frontends, idle) = (siblings.frontends(fields), Idle::read(fields));
         let is_floating = fields.flag("enableFloatingIP");
         let protocol: Option<Transport> = fields.required("protocol", Code::InvalidParameterValue);
-        // Forgetting the port must not open them all. Zero does that.
+        // The port is required, so that forgetting it does not open every port. To open them all, a user writes zero.
         if matches!(protocol, Some(Transport::Tcp | Transport::Udp)) {
             fields.require("frontendPort", Code::PortValueIsOutOfRange);
         }
@@ -217,7 +222,7 @@ impl InboundRule {
 }
 
 impl OutboundRule {
-    /// Whether it needs port blocks. It does nothing otherwise.
+    /// Whether the rule's protocol has ports. If not, the rule gets no SNAT port blocks and has no effect.
     pub(crate) fn has_ports(&self) -> bool {
         self.protocol.has_ports()
     }

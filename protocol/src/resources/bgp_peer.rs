@@ -1,4 +1,4 @@
-//! A BGP session, as a MUX, a gateway or a tenant's router has it.
+//! The settings of one BGP session. MUXes, gateways and virtual gateways all use them.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::Code;
 use crate::fields::{Fields, Scalar};
 
-/// The longest key of TCP MD5 on Linux.
+/// The longest TCP MD5 key that Linux accepts.
 const PASSWORD_BYTES: usize = 80;
 
 #[derive(Debug)]
@@ -18,7 +18,7 @@ pub struct Peer {
     pub password: Option<Secret>,
     pub is_passive: bool,
     pub hold_time: Duration,
-    /// Zero if graceful restart is off.
+    /// The graceful restart time. Zero turns graceful restart off.
     pub restart_time: Duration,
     pub max_prefixes: u32,
     /// Whether `max_prefixes` is the operator's choice, and not the default.
@@ -56,7 +56,8 @@ impl Scalar for Asn {
 }
 
 impl Peer {
-    /// Each resource has its own names for the peer's address and its AS.
+    /// Reads a peer. `far` and `asn` name the properties for its address and AS number, which differ between resource
+    /// types.
     pub(super) fn read(fields: &mut Fields<'_>, far: &'static str, asn: &'static str) -> Option<Self> {
         let invalid = Code::InvalidParameterValue;
         fields.require(far, Code::InvalidIPAddress);

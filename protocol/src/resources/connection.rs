@@ -1,4 +1,4 @@
-//! `networkConnections` (section 3.1.5.17.4).
+//! `networkConnections` (section 3.1.5.17.4): a virtual gateway's links to sites, each over a VLAN, GRE or IPsec.
 
 use std::net::IpAddr;
 
@@ -13,7 +13,7 @@ use crate::{Code, Id, Kind, ResourceRef, SubnetRef, limits};
 pub const CONNECTIONS: &str = "networkConnections";
 pub(crate) const SOURCE: &str = "sourceIPAddress";
 pub(crate) const DESTINATION: &str = "destinationIPAddress";
-/// The `protocol` of the routes that a controller keeps for the gateway.
+/// The `protocol` that marks a route as learned by the gateway. The controller stores these beside the static routes.
 pub const LEARNED: &str = "BGP";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,14 +37,15 @@ pub struct Connection {
     pub gateway: Option<ResourceRef>,
     pub outbound_kbps: Option<u64>,
     pub inbound_kbps: Option<u64>,
-    /// The tenant's addresses on the link, and the site's.
+    /// The virtual gateway's addresses on the link. `peers` has the site's.
     pub addresses: Vec<IpNet>,
     pub peers: Vec<IpAddr>,
     pub routes: Vec<StaticRoute>,
-    /// What its gateway has learned by BGP, with the next hops.
+    /// The prefixes that the gateway has learned by BGP over this connection, with their next hops.
     pub learned: Vec<(IpNet, Option<IpAddr>)>,
 }
 
+/// What carries a connection: a VLAN, a GRE tunnel with its key, or an IPsec tunnel.
 #[derive(Debug)]
 pub enum Carrier {
     Vlan(SubnetRef),
@@ -52,9 +53,10 @@ pub enum Carrier {
     Ipsec(Ends, Box<Ipsec>),
 }
 
+/// The outer addresses of a tunnel.
 #[derive(Clone, Copy, Debug)]
 pub struct Ends {
-    /// With none, the gateway's own address is used.
+    /// The tunnel's local address. If absent, the gateway's own address is used.
     pub source: Option<IpAddr>,
     pub destination: IpAddr,
 }
@@ -66,7 +68,7 @@ pub struct StaticRoute {
     pub metric: u16,
 }
 
-/// A list of `{"ipAddress", "prefixLength"}`.
+/// Reads a list of `{"ipAddress", "prefixLength"}`.
 pub(super) fn link_addresses(fields: &mut Fields<'_>, name: &'static str) -> Vec<IpNet> {
     fields.objects(name, limits::LINK_ADDRESSES, |fields| {
         let address: Option<IpAddr> = fields.required("ipAddress", Code::InvalidIPAddress);
@@ -77,7 +79,7 @@ pub(super) fn link_addresses(fields: &mut Fields<'_>, name: &'static str) -> Vec
     })
 }
 
-/// Real controllers write an address that is not set as zeros.
+/// Reads an optional address. Microsoft's controllers write one that is not set as all zeros.
 fn address(fields: &mut Fields<'_>, name: &'static str) -> Option<IpAddr> {
     let address = fields.optional(name, Code::InvalidIPAddress).filter(|it: &IpAddr| !it.is_unspecified());
     address.inspect(|_| {
@@ -112,7 +114,7 @@ impl Connection {
         self.addresses.iter().map(IpNet::trunc).chain(self.peers.iter().copied().map(IpNet::from))
     }
 
-    /// Every prefix that it leads to.
+    /// Every prefix that is reached through the connection: on-link, static and learned.
     pub fn reach(&self) -> impl Iterator<Item = IpNet> {
         let routes = self.routes.iter().map(|route| route.prefix);
         self.on_link().chain(routes).chain(self.learned.iter().map(|(prefix, _)| *prefix))
@@ -166,7 +168,8 @@ impl Connection {
         })
     }
 
-    /// On a shared link, a route with no next hop leads to one of the `peers`. A tunnel has only one way.
+    /// Reads the static routes and the learned ones. On a VLAN, a route with no next hop goes to one of the `peers`. A
+    /// tunnel needs no next hop.
     fn read_routes(
         fields: &mut Fields<'_>,
         peers: Option<&Vec<IpAddr>>,

@@ -1,11 +1,12 @@
-//! `credentials` (section 3.1.5.2). Only certificates are of use, to encrypt networks.
+//! `credentials` (section 3.1.5.2). southd uses only certificates, which encrypt virtual networks, and merely stores
+//! the other types.
 
 use crate::Code;
 use crate::fields::Fields;
 
 #[derive(Debug)]
 pub struct Credential {
-    /// The SHA-1 of a certificate. Other types have none.
+    /// The SHA-1 thumbprint of a certificate. Other types of credential have none.
     pub thumbprint: Option<[u8; 20]>,
 }
 

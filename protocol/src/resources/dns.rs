@@ -1,4 +1,5 @@
-//! `iDnsServer` (section 3.1.5.25), and the DNS settings of other resources.
+//! `iDnsServer` (section 3.1.5.25): the DNS zone and the upstream servers for guests. Other resources' `dnsServers` are
+//! read here too.
 
 use std::net::IpAddr;
 
@@ -6,17 +7,17 @@ use crate::fields::Fields;
 use crate::text::quoted;
 use crate::{Code, Severity, limits};
 
-/// It leaves room in a name for a NIC's label and its network's.
+/// The longest zone. It leaves room in a DNS name for a NIC's label and its network's.
 const ZONE_BYTES: usize = 125;
 
 #[derive(Debug)]
 pub struct DnsServer {
-    /// In lower case, with no last dot.
+    /// The zone that guests' names are in, in lower case and with no trailing dot.
     pub zone: String,
     pub upstreams: Vec<IpAddr>,
 }
 
-/// Whether `text` can stand between two dots of a name.
+/// Whether `text` is a valid DNS label.
 pub fn is_label(text: &str) -> bool {
     (1..=63).contains(&text.len())
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
@@ -24,7 +25,7 @@ pub fn is_label(text: &str) -> bool {
 
 pub(super) const NOT_A_LABEL: &str = "is not 1 to 63 letters, digits, hyphens and underscores";
 
-/// The `dnsServers` of this object.
+/// Reads the `dnsServers` of this object.
 pub(super) fn servers(fields: &mut Fields<'_>) -> Vec<IpAddr> {
     fields.list("dnsServers", limits::DNS_SERVERS, Code::InvalidIPAddress)
 }

@@ -18,7 +18,7 @@ pub struct Frontend {
 #[derive(Debug)]
 pub enum FrontendAddress {
     Public(ResourceRef),
-    /// The address is absent before allocation.
+    /// An address in a subnet. It is absent until it is allocated.
     InSubnet(SubnetRef, Option<IpAddr>),
 }
 

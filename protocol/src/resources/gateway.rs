@@ -1,4 +1,5 @@
-//! `gatewayPools` and `gateways` (sections 3.1.5.3 and 3.1.5.4).
+//! `gateways` and `gatewayPools` (sections 3.1.5.3 and 3.1.5.4): the nodes that run virtual gateways, and groups of
+//! those nodes.
 
 use std::net::IpAddr;
 
@@ -9,12 +10,12 @@ use crate::{Code, Kind, ResourceRef, SubnetRef, limits};
 
 #[derive(Debug)]
 pub struct GatewayPool {
-    /// The one type of connection that it takes, if not all.
+    /// The one type of connection that the pool takes. Absent if it takes all.
     only: Option<ConnectionType>,
     pub gre_subnets: Vec<SubnetRef>,
     pub public_addresses: Vec<ResourceRef>,
     pub spares: usize,
-    /// Of each gateway, in kbit/s.
+    /// The capacity of each gateway, in kbit/s.
     pub capacity: Option<u64>,
 }
 
@@ -39,7 +40,8 @@ impl GatewayPool {
         let invalid = Code::InvalidParameterValue;
         fields.discard(&["gateways", "virtualGateways"]);
         fields.tolerate(&["radiusSecret", "radiusServer"]);
-        // The table has these among the properties, and real controllers inside `ipConfiguration`.
+        // The specification's table has these among the properties, but Microsoft's controllers put them in
+        // `ipConfiguration`.
         let addresses = |fields: &mut Fields<'_>| {
             let subnets = fields.objects("greVipSubnets", limits::POOL_ADDRESSES, |it| {
                 it.subnet_target(Kind::LogicalNetworks)
@@ -69,7 +71,7 @@ impl GatewayPool {
 pub struct Gateway {
     pub pool: ResourceRef,
     pub addresses: Vec<IpAddr>,
-    /// Its AS, and the routers to which it announces tunnel addresses.
+    /// The gateway's AS number, and the BGP peers to which it announces tunnel addresses.
     pub bgp: Option<(Asn, Vec<Peer>)>,
 }
 

@@ -1,4 +1,5 @@
-//! A connection's `ipSecConfiguration`. Algorithms get their usual short names, such as `aes256` and `modp2048`.
+//! A connection's `ipSecConfiguration`: the IKE and ESP settings. Algorithms are translated to strongSwan's names, such
+//! as `aes256` and `modp2048`.
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -59,7 +60,8 @@ const DATA_HASHES: Words = &[
     ("GCMAES192", "aes192gmac"),
     ("GCMAES256", "aes256gmac"),
 ];
-/// What RFC 8221 and RFC 8247 advise against or are phasing out, and what does not encrypt.
+/// The weak algorithms: those that RFC 8221 and RFC 8247 advise against or are phasing out, and those that do not
+/// encrypt.
 const WEAK: [&str; 11] = [
     "des",
     "3des",
@@ -85,17 +87,19 @@ pub struct Ipsec {
     pub remote: Vec<Selector>,
 }
 
+/// The proposal and lifetime of one phase: main mode is the IKE SA, and quick mode the ESP SA.
 #[derive(Debug, Default)]
 pub struct Mode {
-    /// Empty if the mode names none, and so leaves them to strongSwan.
+    /// The algorithms to propose. Empty if the user named none, which leaves the choice to strongSwan.
     pub algorithms: Vec<&'static str>,
     pub seconds: Option<u32>,
 }
 
+/// An IPsec traffic selector.
 #[derive(Debug)]
 pub struct Selector {
     pub addresses: RangeInclusive<IpAddr>,
-    /// 0 for all.
+    /// The IP protocol number, or 0 for any.
     pub protocol: u8,
     pub ports: RangeInclusive<u16>,
 }
@@ -112,7 +116,7 @@ fn lifetime(fields: &mut Fields<'_>) -> Option<u32> {
 }
 
 impl Ipsec {
-    /// The algorithms that an operator should replace.
+    /// The weak algorithms in use, which an operator should replace.
     pub fn weak(&self) -> Vec<&'static str> {
         let all = || self.main.algorithms.iter().chain(&self.quick.algorithms);
         let mut weak: Vec<_> = WEAK.into_iter().filter(|weak| all().any(|it| it == weak)).collect();
@@ -124,7 +128,7 @@ impl Ipsec {
         weak
     }
 
-    /// Clients write this object for connections of other types too, in which it `is_used` for nothing.
+    /// Reads the settings. Clients also write them for connections that are not IPsec, and then `is_used` is false.
     pub(super) fn read(fields: &mut Fields<'_>, is_used: bool) -> Self {
         algorithm(fields, "authenticationMethod", &[("PSK", "")]);
         let secret = fields.secret("sharedSecret").map(Secret);

@@ -1,4 +1,4 @@
-//! `loadBalancers` (section 3.1.5.5).
+//! `loadBalancers` (section 3.1.5.5): VIPs, pools of back ends, and the rules and health checks that join them.
 
 use std::collections::{HashMap, HashSet};
 
@@ -14,10 +14,10 @@ use crate::{Code, Id, Severity, limits};
 pub(crate) const PORTS_PER_BACKEND: &str = "outboundPortsPerBackend";
 pub(crate) const BLOCK_SIZE: &str = "outboundPortBlockSize";
 
-/// Outbound NAT uses the ports from here up.
+/// The lowest port that SNAT uses.
 const FIRST_OUTBOUND_PORT: u16 = 1024;
 const OUTBOUND_PORTS: u16 = u16::MAX - FIRST_OUTBOUND_PORT + 1;
-/// It makes 64 blocks of each address.
+/// The default size of a SNAT port block. It gives 64 blocks for each VIP.
 const USUAL_BLOCK: u16 = 1008;
 pub(crate) const SMALLEST_BLOCK: u16 = 16;
 
@@ -37,9 +37,10 @@ pub struct LoadBalancer {
     pub inbound: Vec<InboundRule>,
     pub outbound: Vec<OutboundRule>,
     pub probes: Vec<Probe>,
-    /// The outbound ports that each back end owns.
+    /// The number of ports in each back end's SNAT port block.
     pub block_size: u16,
-    /// The size that was asked for. `block_size` differs if blocks of this size would not begin where those in use do.
+    /// The block size that the user asked for. `block_size` differs from it if this size would move blocks that are in
+    /// use.
     pub ports_per_backend: u16,
 }
 
@@ -48,7 +49,7 @@ impl LoadBalancer {
         self.frontends.iter().find(|frontend| frontend.id == *id)
     }
 
-    /// The first port of each outbound block of one address.
+    /// The first port of each SNAT port block of one VIP.
     pub(crate) fn blocks(&self) -> impl ExactSizeIterator<Item = u16> + Clone + use<> {
         let size = self.block_size;
         (0..OUTBOUND_PORTS / size).map(move |index| FIRST_OUTBOUND_PORT + index * size)
@@ -109,7 +110,8 @@ impl LoadBalancer {
         }
     }
 
-    /// The specification refuses this. It does harm only to a client that uses one port of its own for both at once.
+    /// Warns of two rules that lead to the same port of one pool. The specification refuses this, but it harms only a
+    /// client that uses one source port for both at once.
     fn warn_of_shared_backend_ports(&self, fields: &mut Fields<'_>) {
         let mut taken = HashMap::new();
         for rule in self.inbound.iter().filter(|rule| !rule.is_floating) {

@@ -1,4 +1,4 @@
-//! `logicalNetworks` (section 3.1.5.8).
+//! `logicalNetworks` (section 3.1.5.8): physical networks, such as the underlay, a VLAN or a range of VIPs.
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -11,7 +11,7 @@ use crate::{Code, Id, limits};
 
 #[derive(Debug)]
 pub struct LogicalNetwork {
-    /// Whether virtual networks may run on it.
+    /// Whether this is a provider network: an underlay that virtual networks may run on.
     pub virtualization: bool,
     pub subnets: Vec<LogicalSubnet>,
 }
@@ -19,14 +19,14 @@ pub struct LogicalNetwork {
 #[derive(Debug)]
 pub struct LogicalSubnet {
     pub id: Id,
-    /// A subnet that is only a VLAN has none.
+    /// The subnet's prefix. A subnet that is only a VLAN has none.
     pub prefix: Option<IpNet>,
     pub gateways: Vec<IpAddr>,
     pub is_public: bool,
-    /// 0 for none.
+    /// The VLAN ID, or 0 if the subnet is untagged.
     pub vlan: u16,
     pub dns_servers: Vec<IpAddr>,
-    /// For the hosts that are in it: each destination, and its next hop.
+    /// The static routes for hosts in this subnet, each a destination and its next hop.
     pub routes: Vec<(IpNet, IpAddr)>,
     pub pools: Vec<(Id, RangeInclusive<IpAddr>)>,
 }
@@ -47,7 +47,7 @@ impl LogicalNetwork {
     }
 }
 
-/// No two subnets of one network may share an address.
+/// Reports an error for each subnet that overlaps another of the same network.
 pub(super) fn refuse_overlaps(fields: &mut Fields<'_>, mut subnets: Vec<(IpNet, &Id)>) {
     subnets.sort();
     let mut widest: Option<(IpNet, &Id)> = None;
@@ -71,7 +71,7 @@ impl LogicalSubnet {
         self.pools.iter().find(|(own, _)| own == id).map(|(_, range)| range)
     }
 
-    /// The first gateway in the family of `address`.
+    /// The first default gateway in the family of `address`.
     pub fn gateway_for(&self, address: IpAddr) -> Option<IpAddr> {
         self.gateways.iter().copied().find(|gateway| gateway.is_ipv4() == address.is_ipv4())
     }

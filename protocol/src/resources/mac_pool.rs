@@ -1,4 +1,4 @@
-//! `macPools` (section 3.1.5.9).
+//! `macPools` (section 3.1.5.9): the ranges from which NICs' MAC addresses are allocated.
 
 use crate::fields::Fields;
 use crate::{Code, Mac};

@@ -1,4 +1,5 @@
-//! `loadBalancerManager`, `virtualNetworkManager` and `virtualSwitchManager` (sections 3.1.5.6, 3.1.5.19 and 3.1.5.26).
+//! The three resources that hold global settings: `loadBalancerManager`, `virtualNetworkManager` and
+//! `virtualSwitchManager` (sections 3.1.5.6, 3.1.5.19 and 3.1.5.26).
 
 use std::net::IpAddr;
 use std::num::NonZeroU32;
@@ -13,9 +14,9 @@ use crate::{Code, PoolRef, Vni, limits};
 
 #[derive(Debug)]
 pub struct BalancerManager {
-    /// Its own address, which is not handed out.
+    /// The manager's own address, which is never allocated as a VIP.
     pub address: Option<IpAddr>,
-    /// The destinations for which outbound NAT rules do not apply.
+    /// The destinations that are exempt from SNAT by outbound rules.
     pub exemptions: Vec<IpNet>,
     pub pools: Vec<PoolRef>,
 }
@@ -36,7 +37,7 @@ pub struct NetworkManager {
     /// Whether the distributed router forwards between subnets.
     pub routes: bool,
     pub uses_nvgre: bool,
-    /// For the tables of which a virtual network has no quota of its own.
+    /// The quotas for the tables for which a virtual network sets none of its own.
     pub default_quotas: Quotas,
 }
 
@@ -100,14 +101,14 @@ pub struct SwitchManager {
     pub reservations: Reservations,
 }
 
-/// What a NIC's `outboundReservedValue` means.
+/// The settings of bandwidth reservation, which say how a NIC's `outboundReservedValue` is applied.
 #[derive(Clone, Copy, Debug)]
 pub struct Reservations {
     pub are_off: bool,
     pub mode: ReservationMode,
-    /// How much of the link may be reserved.
+    /// The percentage of the link that may be reserved.
     pub percentage: u32,
-    /// For a NIC that has none.
+    /// The reservation of a NIC that sets none.
     pub default: Option<NonZeroU32>,
 }
 
@@ -133,7 +134,7 @@ impl Reservations {
     fn read(fields: &mut Fields<'_>) -> Option<Self> {
         let (code, usual) = (Code::InvalidParameterValue, Self::default());
         fields.keep(&["enableHardwareLimits", "enableHardwareReservation", "enableHardwareReservations"]);
-        // The second is the spelling of the specification's table.
+        // The second name is how the specification's table spells it.
         let switch = ["enableSoftwareReservations", "enableSoftwareRevervation"];
         Some(Self {
             are_off: is_set_to(fields, false, &switch),
@@ -146,7 +147,7 @@ impl Reservations {
     }
 }
 
-/// What becomes of a port that has no goal.
+/// Whether a port that has no NIC in the goal is blocked or open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PortDefault {
     Block,

@@ -1,4 +1,4 @@
-//! `serviceInsertions` (section 3.1.5.16), whose only type is the port mirror.
+//! `serviceInsertions` (section 3.1.5.16): port mirrors, which copy packets to a collector NIC.
 
 use ipnet::IpNet;
 
@@ -11,7 +11,7 @@ const ELEMENTS: &str = "serviceInsertionElements";
 #[derive(Debug)]
 pub struct Mirror {
     pub priority: u32,
-    /// With none, everything is mirrored.
+    /// The rules that select packets. With no rules, every packet is mirrored.
     pub rules: Vec<MirrorRule>,
     pub collector: ResourceRef,
 }
@@ -19,7 +19,7 @@ pub struct Mirror {
 #[derive(Debug)]
 pub struct MirrorRule {
     pub protocol: Protocol,
-    /// Empty for any.
+    /// The source prefixes. An empty list matches any address, here and in `destinations`.
     pub sources: Vec<IpNet>,
     pub destinations: Vec<IpNet>,
     pub source_ports: PortRange,
@@ -40,7 +40,7 @@ impl Mirror {
         fields.discard(&["ipConfiguration", "ipConfigurations", "subnets"]);
         fields.optional::<PortMirror>("type", Code::InvalidParameterValue);
         let priority = fields.required("priority", Code::InvalidParameterValue);
-        // The examples have one spelling, and the table another.
+        // The specification's examples use one name, and its table the other.
         let rules = ["serviceInsertionRules", "rules"]
             .map(|list| fields.children(list, limits::MIRROR_RULES, MirrorRule::read));
         let mut collectors = fields.children(ELEMENTS, limits::MIRROR_RULES, |_, fields| {
@@ -94,7 +94,7 @@ fn prefixes(fields: &mut Fields<'_>, name: &'static str) -> Vec<IpNet> {
     if is_any { Vec::new() } else { prefixes }
 }
 
-/// `names` has the spellings of the first port, then those of the last.
+/// Reads a range of ports. `names` has the two property names for the first port, then the two for the last.
 fn ports(fields: &mut Fields<'_>, names: [[&'static str; 2]; 2]) -> PortRange {
     let [first, last] = names.map(|spellings| {
         let [one, other] =

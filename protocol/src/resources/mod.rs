@@ -1,4 +1,4 @@
-//! The typed resources, each with the checks that need no other resource.
+//! A Rust type for each type of resource, with its reader and the checks that need no other resource.
 
 pub mod acl;
 mod allocation_method;
@@ -63,7 +63,8 @@ pub trait Typed {
 
 macro_rules! resources {
     ($($kind:ident => $type:ident,)*) => {
-        /// Each is behind a pointer, so that a NIC does not take the room of the largest.
+        /// A resource of any type. Each variant holds a pointer, so that a NIC does not take as much memory as the
+        /// largest type.
         #[derive(Clone, Debug)]
         pub enum Resource {
             $($type(Arc<$type>),)*

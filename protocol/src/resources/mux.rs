@@ -1,4 +1,4 @@
-//! `loadBalancerMuxes` (section 3.1.5.7).
+//! `loadBalancerMuxes` (section 3.1.5.7): the nodes that announce VIPs by BGP and spread their traffic over back ends.
 
 use std::net::IpAddr;
 
@@ -13,7 +13,7 @@ pub struct Mux {
 }
 
 impl Mux {
-    /// The addresses that it peers and tunnels from.
+    /// The MUX's local addresses, which its BGP sessions and tunnels use.
     pub fn addresses(&self) -> Vec<IpAddr> {
         let mut addresses: Vec<_> = self.peers.iter().filter_map(|peer| peer.local_address).collect();
         addresses.sort();

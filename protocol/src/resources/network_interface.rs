@@ -1,4 +1,4 @@
-//! `networkInterfaces` (section 3.1.5.11).
+//! `networkInterfaces` (section 3.1.5.11): guests' NICs, with their IP configurations.
 
 use std::net::IpAddr;
 use std::sync::LazyLock;
@@ -17,21 +17,21 @@ pub(crate) const PORT_BLOCKS: &str = "outboundPortBlocks";
 
 #[derive(Debug)]
 pub struct Nic {
-    /// Always present in a goal; absent before allocation.
+    /// The MAC address. It is absent until it is allocated, and always present in a goal.
     pub mac: Option<Mac>,
     pub server: Option<ResourceRef>,
-    /// All in one network.
+    /// The NIC's IP configurations, which are all in one network.
     pub ip_configurations: Vec<IpConfiguration>,
     /// Whether it names security tags. They are not enforced, so its port is blocked.
     pub has_security_tags: bool,
-    /// Many have none.
+    /// The optional settings. They are boxed, because many NICs have none.
     options: Option<Box<Options>>,
 }
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Options {
     pub is_secondary: bool,
-    /// Its name in DNS, in lower case.
+    /// The NIC's DNS label, in lower case.
     pub label: Option<String>,
     pub dns_servers: Vec<IpAddr>,
     pub port: PortSettings,
@@ -40,17 +40,17 @@ pub struct Options {
 #[derive(Debug)]
 pub struct IpConfiguration {
     pub id: Id,
-    /// Absent before allocation, and for an unmanaged address.
+    /// The IP address. It is absent until it is allocated, and if the method is `Unmanaged`.
     pub address: Option<IpAddr>,
     pub method: Allocation,
     is_primary: bool,
     pub subnet: SubnetRef,
     pub acl: Option<ResourceRef>,
-    /// Most have none.
+    /// The references for load balancing and mirroring. They are boxed, because most IP configurations have none.
     links: Option<Box<Links>>,
 }
 
-/// An IP configuration's part in load balancing and in mirroring.
+/// An IP configuration's references to load balancers, to a public address and to a port mirror.
 #[derive(Debug, Default, PartialEq)]
 struct Links {
     mirror: Option<ResourceRef>,
@@ -60,7 +60,7 @@ struct Links {
     port_blocks: Vec<PortBlock>,
 }
 
-/// The outbound ports that it owns on a front end.
+/// A block of SNAT ports that an IP configuration owns on one front end.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PortBlock {
     pub frontend: ChildRef,
@@ -102,7 +102,7 @@ impl Links {
 }
 
 impl Nic {
-    /// The virtual or logical network that it is in.
+    /// The virtual or logical network that the NIC is in.
     pub fn network(&self) -> Option<&ResourceRef> {
         self.ip_configurations.first().map(|ip| &ip.subnet.network)
     }
@@ -112,7 +112,7 @@ impl Nic {
         self.options.as_deref().unwrap_or(&NONE)
     }
 
-    /// Its first IP configuration in a family that `isPrimary`, or else its first.
+    /// The NIC's primary IP configuration in one family: the first with `isPrimary`, or else the first.
     pub fn primary(&self, ipv4: bool) -> Option<&IpConfiguration> {
         let family =
             self.ip_configurations.iter().filter(|ip| ip.address.is_some_and(|it| it.is_ipv4() == ipv4));

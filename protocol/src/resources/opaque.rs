@@ -1,4 +1,4 @@
-//! The one type that is stored whole and not interpreted: `virtualServers`.
+//! `virtualServers`, the one type of resource that southd stores and does not act on.
 
 use crate::fields::Fields;
 

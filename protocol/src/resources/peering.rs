@@ -1,4 +1,4 @@
-//! `virtualNetworkPeerings` (section 3.1.5.18.3).
+//! `virtualNetworkPeerings` (section 3.1.5.18.3): one network's side of a peering with another.
 
 use std::collections::HashSet;
 
@@ -16,7 +16,7 @@ pub struct Peering {
     pub allows_access: bool,
     /// Whether this network takes packets that the remote one forwards for others.
     pub allows_forwarded: bool,
-    /// What its stored `peeringState` says, which tells `Disconnected` from `Initiated`.
+    /// Whether the stored `peeringState` shows that it was once connected. That tells `Disconnected` from `Initiated`.
     pub was_connected: bool,
     pub offers_gateway: bool,
     pub uses_remote_gateways: bool,
@@ -27,7 +27,7 @@ impl Peering {
         format!("{}.{name}", child_path(PEERINGS, &self.id))
     }
 
-    /// Those of the network whose properties these are.
+    /// Reads all peerings of a network, and checks them against each other.
     pub(super) fn read_all(fields: &mut Fields<'_>) -> Vec<Self> {
         let (peerings, owner) = (fields.children(PEERINGS, limits::PEERINGS, Self::read), fields.owner());
         let mut seen = HashSet::new();

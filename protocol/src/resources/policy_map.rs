@@ -1,4 +1,4 @@
-//! `policyMaps` (section 3.1.5.17.3).
+//! `policyMaps` (section 3.1.5.17.3): BGP route maps, which filter and change a virtual gateway's routes.
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -20,7 +20,8 @@ pub struct PolicyMap {
 
 #[derive(Debug)]
 pub struct Entry {
-    /// Whether it ends the search by accepting or refusing. `ModifyAttribute` does not end it.
+    /// Whether a matching route is accepted or denied. `None` stands for `ModifyAttribute`, after which the next entry
+    /// is tried.
     pub accepts: Option<bool>,
     pub criteria: Vec<Criterion>,
     pub changes: Vec<Change>,
@@ -61,7 +62,7 @@ impl Scalar for Community {
     }
 }
 
-/// The `value` of a criterion or an action, which must have so many items.
+/// Reads the `value` of a criterion or an action, which is a list of 1 to `most` items.
 fn values<T: Scalar>(fields: &mut Fields<'_>, most: usize) -> Vec<T> {
     fields.require_content("value", INVALID);
     fields.list("value", most, INVALID)
@@ -77,7 +78,7 @@ fn communities(fields: &mut Fields<'_>) -> Vec<u32> {
 
 type Reader<T> = fn(&mut Fields<'_>) -> Option<T>;
 
-/// An object whose `property` says how to read its `value`.
+/// Reads an object whose `property` member says how to read its `value`.
 fn tagged<T>(fields: &mut Fields<'_>, readers: &[(&str, Reader<T>)]) -> Option<T> {
     fields.has("value");
     let text: String = fields.required("property", INVALID)?;

@@ -1,22 +1,22 @@
-//! A NIC's `portSettings` (section 3.1.5.11).
+//! A NIC's `portSettings` (section 3.1.5.11): anti-spoofing guards, rate limits and QoS.
 
 use std::num::NonZeroU32;
 
 use crate::Code;
 use crate::fields::Fields;
 
-/// A guard is on unless it is turned off. A limit of zero is none.
+/// The settings of one port. Each guard is on by default, and a limit of zero means no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct PortSettings {
     pub may_spoof_mac: bool,
     pub may_spoof_arp: bool,
     pub may_serve_dhcp: bool,
-    /// Packets per second.
+    /// The storm control limit, in packets per second.
     pub storm_limit: Option<NonZeroU32>,
     pub flow_limit: Option<NonZeroU32>,
     pub inbound_mbps: Option<NonZeroU32>,
     pub outbound_mbps: Option<NonZeroU32>,
-    /// Mbit/s or a weight, as the switch manager says.
+    /// The reserved bandwidth, in Mbit/s or as a weight. The `virtualSwitchManager` says which.
     pub reservation: Option<NonZeroU32>,
 }
 
@@ -24,7 +24,8 @@ pub(super) fn limit(fields: &mut Fields<'_>, name: &'static str) -> Option<NonZe
     NonZeroU32::new(fields.optional(name, Code::InvalidParameterValue)?)
 }
 
-/// Whether a switch is `wanted` under each of its spellings that is given, and one is.
+/// Whether a boolean that has several names is set to `wanted`. At least one name must be given, and all that are given
+/// must agree.
 pub(super) fn is_set_to(fields: &mut Fields<'_>, wanted: bool, spellings: &[&'static str]) -> bool {
     let given: Vec<bool> =
         spellings.iter().filter_map(|name| fields.optional(name, Code::InvalidParameterValue)).collect();

@@ -1,4 +1,4 @@
-//! A load balancer's `probes` (section 3.1.5.5.7).
+//! A load balancer's `probes` (section 3.1.5.5.7): the TCP and HTTP health checks of its back ends.
 
 use std::time::Duration;
 
@@ -11,10 +11,10 @@ const PATH_BYTES: usize = 2048;
 pub struct Probe {
     pub id: Id,
     pub port: u16,
-    /// For HTTP. It begins with a slash, and has only visible ASCII characters.
+    /// The path of an HTTP check, or `None` for TCP. It begins with a slash, and has only visible ASCII characters.
     pub path: Option<String>,
     pub interval: Duration,
-    /// The failures in a row that take a back end out of rotation.
+    /// The number of consecutive failures that take a back end out of rotation.
     pub count: u32,
 }
 
@@ -30,7 +30,7 @@ impl Scalar for Protocol {
     }
 }
 
-/// The path as a request line carries it, so that it cannot end that line.
+/// Percent-encodes a path for an HTTP request line, so that it cannot end that line.
 fn request_target(path: &str) -> String {
     let escaped = path.strip_prefix('/').unwrap_or(path).bytes().map(|byte| match byte {
         b'!'..=b'~' => char::from(byte).to_string(),

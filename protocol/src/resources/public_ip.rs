@@ -1,4 +1,5 @@
-//! `publicIPAddresses` (section 3.1.5.14).
+//! `publicIPAddresses` (section 3.1.5.14): routable addresses for a load balancer's VIP, a NIC's one-to-one NAT or a
+//! gateway pool.
 
 use std::net::IpAddr;
 
@@ -11,7 +12,7 @@ use crate::fields::{Fields, Scalar, word};
 
 #[derive(Debug)]
 pub struct PublicIp {
-    /// Always present in a goal; absent before allocation.
+    /// The address. It is absent until it is allocated, and always present in a goal.
     pub address: Option<IpAddr>,
     pub(crate) is_ipv6: bool,
 }

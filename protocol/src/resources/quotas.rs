@@ -7,7 +7,7 @@ use strum::{Display, EnumCount, EnumIter, EnumString, IntoEnumIterator, IntoStat
 use crate::Code;
 use crate::fields::Fields;
 
-/// Something that the networks on a node have in common. `docs/concepts/shares.md` says what each holds.
+/// A table or queue that the networks on a node share. `docs/concepts/shares.md` says what each holds.
 #[derive(
     Clone,
     Copy,
@@ -62,13 +62,13 @@ pub enum Table {
 }
 
 impl Table {
-    /// Whether it holds the fabric's own nodes, and so nothing of any tenant's.
+    /// Whether the table's entries describe nodes, and so belong to no tenant.
     pub fn is_of_nodes(self) -> bool {
         matches!(self, Self::Nodes | Self::NextHops)
     }
 }
 
-/// A table that it does not name has no quota.
+/// The quota of each table. A table that is not listed has none.
 pub type Quotas = BTreeMap<Table, u32>;
 
 pub(super) fn read(fields: &mut Fields<'_>, name: &'static str) -> Quotas {

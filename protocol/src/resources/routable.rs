@@ -17,7 +17,7 @@ pub fn is_routable(address: IpAddr) -> bool {
     !is_special(address.into()) && !matches!(address, IpAddr::V4(address) if address.is_broadcast())
 }
 
-/// Refuses an address that no router would bring here.
+/// Reports an error if an address is not routable unicast.
 pub(super) fn check_vip(fields: &mut Fields<'_>, name: &str, address: Option<IpAddr>) {
     if let Some(address) = address.filter(|address| !is_routable(*address)) {
         fields.error(

@@ -1,4 +1,4 @@
-//! `routeTables` (section 3.1.5.10).
+//! `routeTables` (section 3.1.5.10): the user-defined routes of subnets.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -30,7 +30,7 @@ pub enum NextHop {
     Nowhere,
 }
 
-/// Absent for an appliance, which needs its address too.
+/// A parsed `nextHopType`. It is `None` for an appliance, whose address is in another property.
 struct NextHopType(Option<NextHop>);
 
 impl Scalar for NextHopType {
@@ -47,7 +47,7 @@ impl Scalar for NextHopType {
 }
 
 impl RouteTable {
-    /// The addresses that its routes lead to.
+    /// The addresses of the appliances that are next hops in this table.
     pub fn appliances(&self) -> impl Iterator<Item = IpAddr> {
         self.routes.iter().filter_map(|route| match route.next_hop {
             NextHop::Appliance(address) => Some(address),

@@ -1,4 +1,4 @@
-//! `servers` (section 3.1.5.15).
+//! `servers` (section 3.1.5.15): the hosts that run guests.
 
 use std::net::IpAddr;
 
@@ -11,12 +11,12 @@ const INTERFACES: usize = 256;
 
 #[derive(Debug)]
 pub struct Server {
-    /// The addresses of its interfaces, other than a management controller's.
+    /// The addresses of the host's interfaces, except those of a baseboard management controller (BMC).
     pub addresses: Vec<IpAddr>,
     pub subnets: Vec<SubnetRef>,
-    /// The DER of a certificate that its agent may present.
+    /// The certificate that the host's agent may present, in DER.
     pub certificate: Option<Vec<u8>>,
-    /// Whether it keeps records of its ACLs' verdicts, if there is a directory for them.
+    /// Whether the host writes flow logs. It does so only if `auditingSettings` also gives a directory.
     pub audits: bool,
 }
 

@@ -1,4 +1,4 @@
-//! `virtualGateways`, with their BGP routers (section 3.1.5.17).
+//! `virtualGateways` (section 3.1.5.17): each is one tenant's router to its sites, with its connections and BGP peers.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -16,7 +16,7 @@ pub const PEERS: &str = "bgpPeers";
 pub struct VirtualGateway {
     pub network: ResourceRef,
     pub subnets: Vec<Id>,
-    /// Its own in those subnets. They are absent before allocation.
+    /// The virtual gateway's own addresses in those subnets. The list is empty until they are allocated.
     pub addresses: Vec<IpAddr>,
     pub pools: Vec<ResourceRef>,
     pub connections: Vec<Connection>,
@@ -28,16 +28,17 @@ pub struct VirtualGateway {
 pub struct BgpRouter {
     pub asn: Asn,
     pub router_id: Option<Ipv4Addr>,
-    /// Where peers reach it, unless they are on a connection's link.
+    /// The addresses at which peers reach the router, unless they are on a connection's link.
     pub addresses: Vec<IpAddr>,
     pub peers: Vec<TenantPeer>,
 }
 
+/// A BGP peer of a virtual gateway.
 #[derive(Debug)]
 pub struct TenantPeer {
     pub id: Id,
     pub session: Peer,
-    /// The policy maps of what it announces, and of what it is told.
+    /// The inbound policy map, for routes from this peer, and then the outbound one.
     pub maps: [Option<Id>; 2],
 }
 
@@ -47,7 +48,7 @@ impl VirtualGateway {
         self.connections.iter().find_map(|connection| connection.gateway.as_ref())
     }
 
-    /// What it takes of a gateway's capacity, in kbit/s.
+    /// The bandwidth that it takes of a gateway's capacity, in kbit/s.
     pub fn demand(&self) -> u64 {
         self.connections.iter().map(|it| it.inbound_kbps.max(it.outbound_kbps).unwrap_or(0)).sum()
     }
@@ -56,7 +57,7 @@ impl VirtualGateway {
         self.connections.iter().filter(|connection| connection.is_enabled)
     }
 
-    /// The addresses that its tunnels end at.
+    /// The local addresses of its tunnels.
     pub fn sources(&self) -> impl Iterator<Item = IpAddr> {
         self.connections.iter().filter_map(|connection| connection.ends()?.source)
     }

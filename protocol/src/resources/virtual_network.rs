@@ -1,4 +1,4 @@
-//! `virtualNetworks` (section 3.1.5.18).
+//! `virtualNetworks` (section 3.1.5.18): tenants' overlay networks, with their subnets.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -18,11 +18,11 @@ use crate::{Code, Id, Kind, ResourceRef, SubnetRef, Vni, limits};
 pub struct VirtualNetwork {
     pub logical_network: ResourceRef,
     pub address_space: Vec<IpNet>,
-    /// In order of identifier.
+    /// The subnets, in order of identifier.
     pub subnets: Vec<Subnet>,
     pub peerings: Vec<Peering>,
     pub dns_servers: Vec<IpAddr>,
-    /// The destinations whose bytes are not billed.
+    /// The destinations whose bytes are metered as unbilled.
     pub unbilled: Vec<IpNet>,
     pub credential: Option<ResourceRef>,
     pub quotas: Quotas,
@@ -34,7 +34,7 @@ pub struct VirtualNetwork {
 pub struct Subnet {
     pub id: Id,
     pub prefix: IpNet,
-    /// Always present in a goal; absent before allocation.
+    /// The VNI. It is absent until it is allocated, and always present in a goal.
     pub vni: Option<Vni>,
     pub acl: Option<ResourceRef>,
     pub routes: Option<ResourceRef>,
@@ -101,7 +101,7 @@ impl VirtualNetwork {
     }
 }
 
-/// Prefixes, addresses and ranges such as `10.0.0.5-10.0.0.9`, with commas between them.
+/// A comma-separated list of prefixes, addresses and ranges such as `10.0.0.5-10.0.0.9`.
 struct Ranges(Vec<IpNet>);
 
 impl Scalar for Ranges {
@@ -152,7 +152,7 @@ fn check_siblings(subnets: &[Subnet], fields: &mut Fields<'_>) {
 }
 
 impl Subnet {
-    /// The distributed router: the first host address.
+    /// The address of the distributed router, which is the subnet's first host address.
     pub fn router(&self) -> IpAddr {
         match self.prefix.network() {
             IpAddr::V4(network) => Ipv4Addr::from_bits(network.to_bits() | 1).into(),
@@ -160,7 +160,7 @@ impl Subnet {
         }
     }
 
-    /// Whether no NIC may have this address of the subnet.
+    /// Whether an address is reserved: the subnet's own, its router's, or its IPv4 broadcast address.
     pub fn reserves(&self, address: IpAddr) -> bool {
         address <= self.router() || (address.is_ipv4() && address == self.prefix.broadcast())
     }
