@@ -88,7 +88,7 @@ impl Down {
                     &mut resource,
                     &json!({"properties": {PORTS_PER_BACKEND: balancer.block_size}}),
                 );
-                crate::plain_json::guard(&mut resource);
+                crate::plain_json::escape_reserved_key(&mut resource);
                 line(&Self::Put { resource })
             }
             None => Self::exact_put_line(document),
@@ -104,7 +104,7 @@ impl Down {
     pub fn redacted_put_line(document: &Document) -> String {
         let mut resource = document.to_value();
         crate::secrets::redact(document.reference.kind, &mut resource);
-        crate::plain_json::guard(&mut resource);
+        crate::plain_json::escape_reserved_key(&mut resource);
         line(&Self::Put { resource })
     }
 }

@@ -52,7 +52,7 @@ impl ConfigurationState {
 
     pub fn set_endpoints(&mut self, endpoints: Vec<VipEndpointState>) {
         self.vip_endpoint_states = endpoints;
-        self.vip_endpoint_states.iter_mut().for_each(|endpoint| endpoint.stamp(&self.last_updated_time));
+        self.vip_endpoint_states.iter_mut().for_each(|endpoint| endpoint.set_time(&self.last_updated_time));
     }
 
     /// Whether this state equals `other` with these `endpoints`, apart from timestamps.

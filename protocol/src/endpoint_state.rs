@@ -51,7 +51,7 @@ impl VipEndpointState {
         by_vip
     }
 
-    pub(crate) fn stamp(&mut self, time: &str) {
+    pub(crate) fn set_time(&mut self, time: &str) {
         let dips = self.dip_endpoint_states.iter_mut().map(|dip| &mut dip.last_updated_time);
         dips.chain([&mut self.last_updated_time]).for_each(|own| time.clone_into(own));
     }

@@ -35,13 +35,13 @@ pub mod tree;
 pub mod vip_state;
 
 mod child_reference;
+mod compressed_json;
 mod configuration_state;
 mod derived;
 mod document;
 mod endpoint_state;
 mod fields;
 mod finding;
-mod json;
 mod json_members;
 mod mac;
 mod problem;
@@ -49,8 +49,8 @@ mod reference;
 mod vni;
 
 pub use child_reference::{ChildRef, PoolRef, SubnetRef};
+pub use compressed_json::Json;
 pub use document::Document;
-pub use json::Json;
 pub use mac::Mac;
 pub use problem::{Code, Problem, Severity};
 pub use reference::{Id, Kind, ReferenceError, ResourceRef};

@@ -12,16 +12,17 @@ use crate::child_reference::child_path;
 use crate::goal::Goal;
 use crate::json_members::{member, slot};
 use crate::relations::{
-    BackReference, Declaration, FRONTEND, LOGICAL_SUBNET, POOL, Place, Relation, VIRTUAL_SUBNET,
+    BackReference, Declaration, FRONTEND, LOGICAL_SUBNET, POOL, Relation, ResourceType, VIRTUAL_SUBNET,
 };
 use crate::tree::{Address, Location, lists};
 use crate::{Code, Document, Kind, Problem, ResourceRef};
 
 /// The types that may refer to `kind` in a property that is not in the typed resource. The goal does not index such
 /// references, so these types are searched.
-fn loose_users(kind: Kind) -> BTreeSet<Kind> {
-    let loose = Relation::declarations().filter(|it| !it.is_typed && it.to.0 == kind && it.from.0 != kind);
-    loose.map(|relation| relation.from.0).collect()
+fn unindexed_referrer_kinds(kind: Kind) -> BTreeSet<Kind> {
+    let unindexed =
+        Relation::declarations().filter(|it| !it.is_typed && it.to.0 == kind && it.from.0 != kind);
+    unindexed.map(|relation| relation.from.0).collect()
 }
 
 /// The relations that appear as back references in a GET of their target.
@@ -29,7 +30,7 @@ fn shown_relations() -> impl Iterator<Item = Declaration> {
     Relation::declarations().filter(|relation| !matches!(relation.back, BackReference::Hidden))
 }
 
-fn place_of(address: &Address) -> Place {
+fn type_of(address: &Address) -> ResourceType {
     (address.top.kind, address.list().unwrap_or_default())
 }
 
@@ -61,9 +62,9 @@ impl Goal {
 
     fn users(&self, target: &ResourceRef, matters: impl Fn(Kind) -> bool) -> Users {
         let typed = self.referrers(target).chain([target]).filter(|user| matters(user.kind));
-        let loose = loose_users(target.kind).into_iter().filter(|kind| matters(*kind));
+        let unindexed = unindexed_referrer_kinds(target.kind).into_iter().filter(|kind| matters(*kind));
         let documents =
-            typed.filter_map(|user| self.document(user)).chain(loose.flat_map(|kind| self.of_kind(kind)));
+            typed.filter_map(|user| self.document(user)).chain(unindexed.flat_map(|kind| self.of_kind(kind)));
         Users { target: target.clone(), documents: documents.cloned().collect() }
     }
 
@@ -78,7 +79,8 @@ impl Goal {
     /// of their own children.
     pub fn shown_users_in(&self, target: &ResourceRef, list: &str) -> Users {
         let inner = lists(target.kind, Some(list));
-        let is_shown = |(kind, own): Place| kind == target.kind && (own == list || inner.contains(&own));
+        let is_shown =
+            |(kind, own): ResourceType| kind == target.kind && (own == list || inner.contains(&own));
         let kinds: Vec<_> = shown_relations().filter(|it| is_shown(it.to)).map(|it| it.from.0).collect();
         if kinds.is_empty() {
             return Users { target: target.clone(), documents: Vec::new() };
@@ -103,7 +105,7 @@ impl Goal {
             return Some(problem);
         }
         let kinds: BTreeSet<_> = gone.iter().map(|reference| reference.kind).collect();
-        let users: BTreeSet<_> = kinds.iter().flat_map(|kind| loose_users(*kind)).collect();
+        let users: BTreeSet<_> = kinds.iter().flat_map(|kind| unindexed_referrer_kinds(*kind)).collect();
         let names: Vec<_> =
             kinds.iter().map(|kind| format!("{}/", kind.name().to_ascii_lowercase())).collect();
         let may_name = |user: &&Arc<Document>| {
@@ -168,10 +170,10 @@ impl Users {
         let links = self.links();
         address.walk(json, &mut |target, json| {
             let mut lists = BTreeMap::<_, Vec<_>>::new();
-            for relation in shown_relations().filter(|relation| relation.to == place_of(target)) {
+            for relation in shown_relations().filter(|relation| relation.to == type_of(target)) {
                 let is_by_any = !matches!(relation.back, BackReference::ListByProperty(_));
                 let users = links.get(target).into_iter().flatten().filter(|(user, property)| {
-                    place_of(user) == relation.from && (is_by_any || property == relation.property)
+                    type_of(user) == relation.from && (is_by_any || property == relation.property)
                 });
                 let mut users: Vec<_> = users.map(|(user, _)| json!({"resourceRef": user.path()})).collect();
                 users.dedup();
@@ -193,7 +195,7 @@ impl Users {
 }
 
 fn in_use(target: &Address, user: &Address) -> Problem {
-    let code = match place_of(target) {
+    let code = match type_of(target) {
         (Kind::AccessControlLists, "") => Code::InUseAccessControlListCannotBeDeleted,
         (Kind::Credentials, _) => Code::InUseCredentialCannotBeDeleted,
         FRONTEND => Code::InUseFrontendIpConfigurationCannotBeDeleted,

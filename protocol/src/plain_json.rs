@@ -32,7 +32,7 @@ pub(crate) fn to_string(mut value: Value) -> String {
     if !text.contains(RESERVED_KEY) {
         return text;
     }
-    guard(&mut value);
+    escape_reserved_key(&mut value);
     value.to_string()
 }
 
@@ -44,14 +44,14 @@ pub fn to_raw(value: &impl Serialize) -> Box<RawValue> {
 
 /// Adds an empty key to each object that has the reserved one. Keys are written in sorted order, so the reserved key is
 /// then never first.
-pub(crate) fn guard(value: &mut Value) {
+pub(crate) fn escape_reserved_key(value: &mut Value) {
     match value {
-        Value::Array(items) => items.iter_mut().for_each(guard),
+        Value::Array(items) => items.iter_mut().for_each(escape_reserved_key),
         Value::Object(members) => {
             if members.contains_key(RESERVED_KEY) {
                 members.entry("").or_insert(Value::Null);
             }
-            members.values_mut().for_each(guard);
+            members.values_mut().for_each(escape_reserved_key);
         }
         _ => {}
     }

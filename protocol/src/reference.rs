@@ -15,7 +15,7 @@ use sha2::{Digest, Sha256};
 use strum::{EnumIter, EnumString, IntoEnumIterator, IntoStaticStr, VariantNames};
 
 use crate::limits;
-use crate::text::{OneLine, near_miss, quoted};
+use crate::text::{OneLine, likely_spelling, quoted};
 
 /// The top-level resource types. A type comes after those that it is validated against.
 #[derive(
@@ -262,7 +262,7 @@ impl ResourceRef {
         let name = segments.next().filter(|name| !name.is_empty()).ok_or(ReferenceError::Shape)?;
         let id = segments.next();
         let kind = Kind::from_str(name).map_err(|_| {
-            match (near_miss(name, Kind::VARIANTS.iter().copied()), id) {
+            match (likely_spelling(name, Kind::VARIANTS.iter().copied()), id) {
                 (None, None) => ReferenceError::Shape,
                 (meant, _) => ReferenceError::UnknownKind { name: name.to_owned(), meant },
             }

@@ -16,40 +16,40 @@ use crate::{Kind, ResourceRef};
 
 /// The type of a resource or a child: the top-level type, and the list that the child is in. The list is empty for a
 /// top-level resource.
-pub(crate) type Place = (Kind, &'static str);
+pub(crate) type ResourceType = (Kind, &'static str);
 
-const ACL: Place = (Kind::AccessControlLists, "");
-const BALANCER_MANAGER: Place = (Kind::LoadBalancerManager, "");
-const BALANCING_RULE: Place = (Kind::LoadBalancers, "loadBalancingRules");
-const BGP_PEER: Place = (Kind::VirtualGateways, "bgpPeers");
-const CONNECTION: Place = (Kind::VirtualGateways, "networkConnections");
-const CREDENTIAL: Place = (Kind::Credentials, "");
-const DNS_SERVER: Place = (Kind::IDnsServer, "");
-pub(crate) const FRONTEND: Place = (Kind::LoadBalancers, "frontendIPConfigurations");
-const GATEWAY: Place = (Kind::Gateways, "");
-const GATEWAY_POOL: Place = (Kind::GatewayPools, "");
-const INBOUND_RULE: Place = (Kind::LoadBalancers, "inboundNatRules");
-const IP_CONFIGURATION: Place = (Kind::NetworkInterfaces, "ipConfigurations");
-const IP_POOL: Place = (Kind::LogicalNetworks, "ipPools");
-const LOGICAL_NETWORK: Place = (Kind::LogicalNetworks, "");
-pub(crate) const LOGICAL_SUBNET: Place = (Kind::LogicalNetworks, "subnets");
-const MIRROR: Place = (Kind::ServiceInsertions, "");
-const MIRROR_ELEMENT: Place = (Kind::ServiceInsertions, "serviceInsertionElements");
-const MUX: Place = (Kind::LoadBalancerMuxes, "");
-const NIC: Place = (Kind::NetworkInterfaces, "");
-const OUTBOUND_RULE: Place = (Kind::LoadBalancers, "outboundNatRules");
-const PEERING: Place = (Kind::VirtualNetworks, "virtualNetworkPeerings");
-const POLICY_MAP: Place = (Kind::VirtualGateways, "policyMaps");
-pub(crate) const POOL: Place = (Kind::LoadBalancers, "backendAddressPools");
-const PROBE: Place = (Kind::LoadBalancers, "probes");
-const PUBLIC_IP: Place = (Kind::PublicIpAddresses, "");
-const ROUTE_TABLE: Place = (Kind::RouteTables, "");
-const SERVER: Place = (Kind::Servers, "");
-const SERVER_NIC: Place = (Kind::Servers, "networkInterfaces");
-const VIRTUAL_GATEWAY: Place = (Kind::VirtualGateways, "");
-const VIRTUAL_NETWORK: Place = (Kind::VirtualNetworks, "");
-const VIRTUAL_SERVER: Place = (Kind::VirtualServers, "");
-pub(crate) const VIRTUAL_SUBNET: Place = (Kind::VirtualNetworks, "subnets");
+const ACL: ResourceType = (Kind::AccessControlLists, "");
+const BALANCER_MANAGER: ResourceType = (Kind::LoadBalancerManager, "");
+const BALANCING_RULE: ResourceType = (Kind::LoadBalancers, "loadBalancingRules");
+const BGP_PEER: ResourceType = (Kind::VirtualGateways, "bgpPeers");
+const CONNECTION: ResourceType = (Kind::VirtualGateways, "networkConnections");
+const CREDENTIAL: ResourceType = (Kind::Credentials, "");
+const DNS_SERVER: ResourceType = (Kind::IDnsServer, "");
+pub(crate) const FRONTEND: ResourceType = (Kind::LoadBalancers, "frontendIPConfigurations");
+const GATEWAY: ResourceType = (Kind::Gateways, "");
+const GATEWAY_POOL: ResourceType = (Kind::GatewayPools, "");
+const INBOUND_RULE: ResourceType = (Kind::LoadBalancers, "inboundNatRules");
+const IP_CONFIGURATION: ResourceType = (Kind::NetworkInterfaces, "ipConfigurations");
+const IP_POOL: ResourceType = (Kind::LogicalNetworks, "ipPools");
+const LOGICAL_NETWORK: ResourceType = (Kind::LogicalNetworks, "");
+pub(crate) const LOGICAL_SUBNET: ResourceType = (Kind::LogicalNetworks, "subnets");
+const MIRROR: ResourceType = (Kind::ServiceInsertions, "");
+const MIRROR_ELEMENT: ResourceType = (Kind::ServiceInsertions, "serviceInsertionElements");
+const MUX: ResourceType = (Kind::LoadBalancerMuxes, "");
+const NIC: ResourceType = (Kind::NetworkInterfaces, "");
+const OUTBOUND_RULE: ResourceType = (Kind::LoadBalancers, "outboundNatRules");
+const PEERING: ResourceType = (Kind::VirtualNetworks, "virtualNetworkPeerings");
+const POLICY_MAP: ResourceType = (Kind::VirtualGateways, "policyMaps");
+pub(crate) const POOL: ResourceType = (Kind::LoadBalancers, "backendAddressPools");
+const PROBE: ResourceType = (Kind::LoadBalancers, "probes");
+const PUBLIC_IP: ResourceType = (Kind::PublicIpAddresses, "");
+const ROUTE_TABLE: ResourceType = (Kind::RouteTables, "");
+const SERVER: ResourceType = (Kind::Servers, "");
+const SERVER_NIC: ResourceType = (Kind::Servers, "networkInterfaces");
+const VIRTUAL_GATEWAY: ResourceType = (Kind::VirtualGateways, "");
+const VIRTUAL_NETWORK: ResourceType = (Kind::VirtualNetworks, "");
+const VIRTUAL_SERVER: ResourceType = (Kind::VirtualServers, "");
+pub(crate) const VIRTUAL_SUBNET: ResourceType = (Kind::VirtualNetworks, "subnets");
 
 /// The read-only property in which a GET of the target shows who refers to it.
 #[derive(Clone, Copy)]
@@ -65,10 +65,10 @@ pub(crate) enum BackReference {
 /// One row of the table.
 #[derive(Clone, Copy)]
 pub(crate) struct Declaration {
-    pub from: Place,
+    pub from: ResourceType,
     /// The property that holds the reference, as error messages name it.
     pub property: &'static str,
-    pub to: Place,
+    pub to: ResourceType,
     pub back: BackReference,
     /// Whether the typed resource holds the reference. If not, it is found only by reading the resource's JSON.
     pub is_typed: bool,

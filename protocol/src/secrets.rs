@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 use crate::json_members::member;
-use crate::text::near_miss;
+use crate::text::likely_spelling;
 use crate::{Document, Kind};
 
 const SECRET_KEYS: [&str; 3] = ["password", "sharedSecret", "radiusSecret"];
@@ -49,7 +49,7 @@ pub fn redact_lookalikes(kind: Kind, value: &mut Value) {
             let known = || SECRET_KEYS.into_iter().chain((kind == Kind::Credentials).then_some("value"));
             let may_be = |key: &str| {
                 SIGNS.iter().any(|sign| key.to_lowercase().contains(sign))
-                    || near_miss(key, known()).is_some()
+                    || likely_spelling(key, known()).is_some()
             };
             members.retain(|key, _| !may_be(key));
             members.values_mut().for_each(|member| redact_lookalikes(kind, member));

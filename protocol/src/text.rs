@@ -30,7 +30,7 @@ pub fn counted(count: usize, noun: &str) -> String {
 }
 
 /// The known name that `name` is probably a misspelling of.
-pub(crate) fn near_miss<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+pub(crate) fn likely_spelling<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let name = name.to_lowercase();
     let tolerance = if name.len() < 8 { 1 } else { 2 };
     known

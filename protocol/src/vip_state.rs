@@ -62,7 +62,7 @@ impl Assessment {
                 dip_endpoint_states: dips,
             });
         }
-        endpoints.extend(of_outlets(goal, owner, offer, health));
+        endpoints.extend(snat_endpoints(goal, owner, offer, health));
         findings.sort_by(|a, b| a.message.cmp(&b.message));
         findings.dedup();
         Self { findings, endpoints }
@@ -71,7 +71,7 @@ impl Assessment {
 
 /// The states of the SNAT rules: an endpoint with no port for each rule on each VIP. A back end that is down does not
 /// affect the others, so it is at most a warning.
-fn of_outlets(
+fn snat_endpoints(
     goal: &Goal,
     owner: &ResourceRef,
     offer: &Offer<'_>,

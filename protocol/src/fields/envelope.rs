@@ -58,7 +58,7 @@ impl Fields<'_> {
         if self.optional::<Id>("resourceId", Code::InvalidResourceName).is_some_and(|id| id != reference.id) {
             self.error(Code::InvalidResourceName, "resourceId", format!("does not agree with {reference}"));
         }
-        self.respell("resourceRef");
+        self.canonicalize_key("resourceRef");
         self.members.insert("resourceId".into(), reference.id.as_str().into());
         self.members.insert("resourceRef".into(), reference.path().into());
     }

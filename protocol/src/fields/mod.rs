@@ -4,15 +4,15 @@
 
 mod effect;
 mod envelope;
+mod read_only;
 mod reader;
 mod references;
-mod reported;
 mod scalar;
 mod unenforced;
 mod values;
 
 pub use self::effect::Effect;
 pub(crate) use self::effect::Survey;
+pub(crate) use self::read_only::strip_read_only;
 pub(crate) use self::reader::{Fields, is_given};
-pub(crate) use self::reported::strip_reports;
 pub(crate) use self::scalar::{Scalar, word};

@@ -6,8 +6,8 @@ use std::mem::discriminant;
 use serde_json::{Map, Value};
 
 use super::effect::{Effect, Survey};
-use super::reported::REPORTED;
-use crate::text::near_miss;
+use super::read_only::READ_ONLY;
+use crate::text::likely_spelling;
 use crate::{Code, Problem, Severity, limits};
 
 /// A JSON object that is being read, with the keys that were asked for and the problems found so far.
@@ -52,7 +52,7 @@ impl<'a> Fields<'a> {
         // A reader that stopped at an error has not asked for all the keys that it knows.
         let has_stopped = result.is_none() && self.problems.iter().skip(earlier).any(Problem::is_error);
         for key in self.unknown() {
-            let meant = near_miss(&key, self.known.iter().chain(&self.tolerated).copied());
+            let meant = likely_spelling(&key, self.known.iter().chain(&self.tolerated).copied());
             if meant.is_some() || !(has_stopped || self.value(&key).is_null()) {
                 self.add(Problem::unknown_property(self.path_to(&key), meant));
             }
@@ -68,14 +68,14 @@ impl<'a> Fields<'a> {
 
     /// Continues a survey inside the nested object `name`.
     pub(super) fn survey_within<T>(&mut self, name: &'static str, read: impl FnOnce(&mut Fields<'_>) -> T) {
-        self.respell(name);
+        self.canonicalize_key(name);
         let (members, problems, path) = (&mut Map::new(), &mut Vec::new(), self.path_to(name));
         read(&mut Fields { survey: self.survey, ..Fields::new(members, path, problems) });
     }
 
     /// Notes in a survey what southd does with these properties. A property that is read, and not noted here, counts as
     /// enforced.
-    pub(crate) fn class(&mut self, names: &[&'static str], effect: Effect) {
+    pub(crate) fn note_effect(&mut self, names: &[&'static str], effect: Effect) {
         if let Some(survey) = self.survey {
             survey.borrow_mut().extend(names.iter().map(|name| (self.path_to(name), effect)));
         }
@@ -86,7 +86,7 @@ impl<'a> Fields<'a> {
             self.known
                 .iter()
                 .chain(&self.tolerated)
-                .chain(&REPORTED)
+                .chain(&READ_ONLY)
                 .any(|name| key.len() == name.len() && key.eq_ignore_ascii_case(name))
         };
         self.members.keys().filter(|key| !known(key)).cloned().collect()
@@ -121,12 +121,12 @@ impl<'a> Fields<'a> {
         self.report(Severity::Error(code), name, message);
     }
 
-    pub(super) fn respell(&mut self, name: &'static str) {
+    pub(super) fn canonicalize_key(&mut self, name: &'static str) {
         if self.known.contains(&name) {
             return;
         }
         self.known.push(name);
-        self.class(&[name], Effect::Enforced);
+        self.note_effect(&[name], Effect::Enforced);
         let is_other =
             |key: &&String| key.len() == name.len() && *key != name && key.eq_ignore_ascii_case(name);
         while let Some(key) = self.members.keys().find(is_other).cloned() {
@@ -143,7 +143,7 @@ impl<'a> Fields<'a> {
 
     /// Whether a property is there. `null` and blank text count as absent.
     pub(crate) fn has(&mut self, name: &'static str) -> bool {
-        self.respell(name);
+        self.canonicalize_key(name);
         is_given(self.value(name))
     }
 

@@ -8,7 +8,7 @@ impl Fields<'_> {
     /// Declares a setting that would affect traffic and is not enforced. If it is set, a warning tells the user the
     /// `result`.
     pub(crate) fn unsupported(&mut self, name: &'static str, is_set: bool, result: &str) {
-        self.class(&[name], Effect::Unsupported);
+        self.note_effect(&[name], Effect::Unsupported);
         if is_set {
             self.report(
                 Severity::Unenforced,
@@ -39,23 +39,23 @@ impl Fields<'_> {
     /// Declares properties that are stored and have no effect.
     pub(crate) fn keep(&mut self, names: &[&'static str]) {
         for name in names {
-            self.respell(name);
+            self.canonicalize_key(name);
         }
-        self.class(names, Effect::Informational);
+        self.note_effect(names, Effect::Informational);
     }
 
     /// Like `keep`, but it changes no key and raises no error. A resource that was stored before southd knew these
     /// properties may have them in any form, and must still be read.
     pub(crate) fn tolerate(&mut self, names: &[&'static str]) {
         self.tolerated.extend(names);
-        self.class(names, Effect::Informational);
+        self.note_effect(names, Effect::Informational);
     }
 
     /// Declares read-only properties, such as back references and usage figures, and drops them. They describe the
     /// controller that wrote them.
     pub(crate) fn discard(&mut self, names: &[&'static str]) {
         self.known.extend(names);
-        self.class(names, Effect::Informational);
+        self.note_effect(names, Effect::Informational);
         self.members.retain(|key, _| !names.iter().any(|name| key.eq_ignore_ascii_case(name)));
     }
 }

@@ -147,7 +147,7 @@ impl Goal {
                 && (vlan != 0 || shares_address(other))
                 && self.vlan_of(other) == Some(vlan)
         };
-        let (rival, _) = tenant
+        let (other_tenant, _) = tenant
             .pools
             .iter()
             .flat_map(|pool| self.tenants_of(pool))
@@ -156,12 +156,12 @@ impl Goal {
             0 => (
                 Code::PrivateIPAddressInUse,
                 connection.property("ipAddresses"),
-                format!("has one that {rival} has on the same untagged link"),
+                format!("has one that {other_tenant} has on the same untagged link"),
             ),
             _ => (
                 Code::ResourceInUse,
                 connection.property("l3Configuration.vlanSubnet"),
-                format!("is on VLAN {vlan}, as is another connection of {rival}"),
+                format!("is on VLAN {vlan}, as is another connection of {other_tenant}"),
             ),
         })
     }
@@ -237,11 +237,11 @@ impl Goal {
         }
         let mut elsewhere =
             self.tenants_of(pool).filter(|(_, other)| other.gateway().is_some_and(|it| it != placed));
-        let (rival, _) = elsewhere.find(|(_, other)| other.sources().any(|it| it == source))?;
+        let (other_tenant, _) = elsewhere.find(|(_, other)| other.sources().any(|it| it == source))?;
         fault(
             Code::PublicIPAddressInUse,
             SOURCE,
-            format!("{source} is in use by {rival}, on another gateway"),
+            format!("{source} is in use by {other_tenant}, on another gateway"),
         )
     }
 }

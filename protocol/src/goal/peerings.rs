@@ -89,13 +89,13 @@ impl Goal {
 
     /// A warning for each peering that lacks its other side, or the gateway that it would use.
     pub fn peering_findings(&self, own: &ResourceRef) -> Vec<Finding> {
-        let lone = self.peerings(own).iter().filter(|peering| self.other_side(own, peering).is_none());
+        let one_sided = self.peerings(own).iter().filter(|peering| self.other_side(own, peering).is_none());
         let warn = |peering: &Peering| {
             let (id, state) = (peering.id.as_str(), self.peering_state(own, peering));
             let message =
                 format!("its peering {id:?} is {state}: {} is missing, or has none with it", peering.remote);
             Finding::warning(StateCode::PolicyConfigurationFailure, message)
         };
-        lone.map(warn).chain(self.transit_finding(own)).collect()
+        one_sided.map(warn).chain(self.transit_finding(own)).collect()
     }
 }

@@ -100,7 +100,7 @@ impl Reading {
                 let position = *positions.entry(entry.reference().clone()).or_insert(merged.entries.len());
                 match merged.entries.get_mut(position) {
                     None => merged.entries.push(entry),
-                    Some(first) => redefine(first, &entry),
+                    Some(first) => merge_duplicate(first, &entry),
                 }
             }
         }
@@ -108,7 +108,7 @@ impl Reading {
     }
 }
 
-fn redefine(first: &mut Entry, second: &Entry) {
+fn merge_duplicate(first: &mut Entry, second: &Entry) {
     if matches!((&*first, second), (Entry::Valid(a), Entry::Valid(b)) if a.same_as(b)) {
         return;
     }

@@ -20,7 +20,7 @@ pub fn bytes(bytes: &[u8], file: Option<&Arc<str>>) -> Reading {
         Ok(text) => text,
         Err(message) => return failed(message),
     };
-    if let (Some(_), "" | "null" | "{}") = (file, text.trim_matches(spans::BLANKS)) {
+    if let (Some(_), "" | "null" | "{}") = (file, text.trim_matches(spans::WHITESPACE)) {
         let message = "is empty or null, so it holds no resource; if that is meant, write [] in it";
         let warning = Problem::new(Severity::Warning, "", message).at(file, None);
         return Reading { entries: Vec::new(), problems: vec![warning] };
@@ -96,7 +96,7 @@ pub(super) fn items(text: &str) -> serde_json::Result<(Vec<&str>, Vec<String>)> 
         return Ok(Default::default());
     }
     serde_json::from_str::<IgnoredAny>(text)?;
-    let text = bounded(text.trim_matches(spans::BLANKS))?;
+    let text = bounded(text.trim_matches(spans::WHITESPACE))?;
     let members = spans::members(text);
     let is_of_list = |name: &str| ["nextLink", "value"].iter().any(|known| name.eq_ignore_ascii_case(known));
     let others = || members.iter().map(|member| &member.name).filter(|name| !is_of_list(name));

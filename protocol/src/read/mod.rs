@@ -7,10 +7,10 @@ mod encoding;
 mod entry;
 mod files;
 mod input;
+mod missing_reference;
 mod one_resource;
 mod spans;
 pub mod survey;
-mod unnamed;
 mod write_back;
 
 pub use self::entry::{Entry, Invalid, Reading};

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::entry::{Entry, Invalid};
-use super::unnamed;
-use crate::fields::{Fields, strip_reports};
+use super::missing_reference;
+use crate::fields::{Fields, strip_read_only};
 use crate::resources::Resource;
 use crate::text::quoted;
 use crate::{
@@ -21,7 +21,7 @@ pub fn named(value: Value, file: Option<&Arc<str>>) -> Result<Entry, Problem> {
     let bad_name = |message: String| Problem::error(Code::InvalidJsonReferenceFormat, "resourceRef", message);
     let name = members.iter().find(|(key, _)| key.eq_ignore_ascii_case("resourceRef"));
     let Some(name) = name.and_then(|(_, name)| name.as_str()) else {
-        return Err(bad_name(unnamed::advice(members)));
+        return Err(bad_name(missing_reference::message(members)));
     };
     match name.parse() {
         Ok(reference) => Ok(resource(reference, value, file)),
@@ -69,7 +69,7 @@ pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>
         let message = format!("is nested deeper than the limit of {} levels", limits::NESTING);
         problems.push(Problem::error(Code::InvalidJson, "", message));
     }
-    strip_reports(&mut value);
+    strip_read_only(&mut value);
     let json = plain_json::to_string(value);
     problems.extend(check_size(&json).err());
     let problems: Vec<_> = problems.into_iter().map(|problem| problem.at(file, Some(&reference))).collect();

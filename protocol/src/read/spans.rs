@@ -6,7 +6,7 @@
 use serde::de::IgnoredAny;
 
 /// The characters that JSON treats as white space.
-pub(super) const BLANKS: [char; 4] = [' ', '\t', '\r', '\n'];
+pub(super) const WHITESPACE: [char; 4] = [' ', '\t', '\r', '\n'];
 
 /// One member of an object.
 pub(super) struct Member<'a> {
@@ -20,7 +20,7 @@ pub(super) struct Member<'a> {
 fn parts(text: &str) -> impl Iterator<Item = &str> {
     let mut rest = text.strip_prefix(['[', '{']).unwrap_or_default();
     std::iter::from_fn(move || {
-        let start = rest.trim_start_matches(|it| BLANKS.contains(&it) || it == ',' || it == ':');
+        let start = rest.trim_start_matches(|it| WHITESPACE.contains(&it) || it == ',' || it == ':');
         let mut values = serde_json::Deserializer::from_str(start).into_iter::<IgnoredAny>();
         // The closing bracket is no value, and so ends the parts.
         values.next()?.ok()?;

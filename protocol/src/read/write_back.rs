@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::encoding;
 use super::input::items;
-use super::spans::{self, BLANKS, Member};
+use super::spans::{self, Member, WHITESPACE};
 use crate::derived::Derived;
 use crate::{Id, ResourceRef, plain_json};
 
@@ -117,7 +117,7 @@ impl Editor<'_> {
     /// from its value.
     fn layout(&self, last: &Member<'_>, count: usize) -> (&str, &str) {
         let (key, value) = (self.range(last.key), self.range(last.value));
-        let gap = self.slice(self.slice(0..key.start).trim_end_matches(BLANKS).len()..key.start);
+        let gap = self.slice(self.slice(0..key.start).trim_end_matches(WHITESPACE).len()..key.start);
         let colon = self.slice(key.end..value.start);
         // One member on the line of its brace does not show what follows a comma.
         (if count == 1 && gap.is_empty() && colon.ends_with(' ') { " " } else { gap }, colon)

@@ -115,7 +115,7 @@ impl Rule {
             if fields.has_content(name) {
                 fields.error(OperationNotSupported, name, "is not supported; use address prefixes");
             }
-            fields.class(&[name], Effect::Unsupported);
+            fields.note_effect(&[name], Effect::Unsupported);
         }
         fields.require("sourceAddressPrefix", AclRuleNullOrEmptySourceAddressPrefix);
         fields.require("destinationAddressPrefix", AclRuleNullOrEmptyDestinationAddressPrefix);

@@ -8,7 +8,7 @@ use crate::fields::{Fields, Scalar, word};
 use crate::{ChildRef, Code, Id, Kind, ResourceRef, Severity, limits};
 
 /// The default idle timeout, in seconds.
-const USUAL_IDLE_TIMEOUT: u16 = 240;
+const DEFAULT_IDLE_TIMEOUT: u16 = 240;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display)]
 pub enum Transport {
@@ -67,7 +67,7 @@ pub struct Idle {
 
 impl Default for Idle {
     fn default() -> Self {
-        Self { seconds: USUAL_IDLE_TIMEOUT, resets: false }
+        Self { seconds: DEFAULT_IDLE_TIMEOUT, resets: false }
     }
 }
 
@@ -75,7 +75,7 @@ impl Idle {
     fn read(fields: &mut Fields<'_>) -> Self {
         let minutes = idle_minutes(fields, Code::InvalidParameterValue).map(|minutes| minutes * 60);
         let seconds = fields.within("idleTimeoutInSeconds", 1..=21_600, Code::InvalidParameterValue);
-        let seconds = seconds.or(minutes).unwrap_or(USUAL_IDLE_TIMEOUT);
+        let seconds = seconds.or(minutes).unwrap_or(DEFAULT_IDLE_TIMEOUT);
         Self { seconds, resets: fields.flag("enableTcpReset") }
     }
 }

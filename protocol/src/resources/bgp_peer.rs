@@ -107,9 +107,13 @@ impl Peer {
 }
 
 /// Refuses a list in which two peers have one address.
-pub(super) fn refuse_twins<'a>(fields: &mut Fields<'_>, list: &str, peers: impl Iterator<Item = &'a Peer>) {
+pub(super) fn refuse_duplicate_peers<'a>(
+    fields: &mut Fields<'_>,
+    list: &str,
+    peers: impl Iterator<Item = &'a Peer>,
+) {
     let mut seen = std::collections::HashSet::new();
-    for twin in peers.filter(|peer| !seen.insert(peer.address)) {
-        fields.error(Code::InvalidIPAddress, list, format!("has the address {} twice", twin.address));
+    for duplicate in peers.filter(|peer| !seen.insert(peer.address)) {
+        fields.error(Code::InvalidIPAddress, list, format!("has the address {} twice", duplicate.address));
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::ipsec::Ipsec;
-use super::routable::check_vip;
+use super::routable::check_routable;
 use crate::child_reference::child_path;
 use crate::fields::{Fields, Scalar, word};
 use crate::{Code, Id, Kind, ResourceRef, SubnetRef, limits};
@@ -72,7 +72,7 @@ pub struct StaticRoute {
 pub(super) fn link_addresses(fields: &mut Fields<'_>, name: &'static str) -> Vec<IpNet> {
     fields.objects(name, limits::LINK_ADDRESSES, |fields| {
         let address: Option<IpAddr> = fields.required("ipAddress", Code::InvalidIPAddress);
-        check_vip(fields, "ipAddress", address);
+        check_routable(fields, "ipAddress", address);
         let most = if address.is_some_and(|address| address.is_ipv4()) { 32 } else { 128 };
         let length = fields.within_or_unset("prefixLength", 1..=most, Code::InvalidIPPrefix);
         IpNet::new(address?, length.unwrap_or(most)).ok()
@@ -84,7 +84,7 @@ fn address(fields: &mut Fields<'_>, name: &'static str) -> Option<IpAddr> {
     let address = fields.optional(name, Code::InvalidIPAddress).filter(|it: &IpAddr| !it.is_unspecified());
     address.inspect(|_| {
         if !matches!(address, Some(IpAddr::V6(it)) if it.is_unicast_link_local() && name == "nextHop") {
-            check_vip(fields, name, address);
+            check_routable(fields, name, address);
         }
     })
 }
@@ -141,7 +141,7 @@ impl Connection {
         let addresses = link_addresses(fields, "ipAddresses");
         let peers: Vec<IpAddr> =
             fields.list("peerIPAddresses", limits::LINK_ADDRESSES, Code::InvalidIPAddress);
-        peers.iter().for_each(|peer| check_vip(fields, "peerIPAddresses", Some(*peer)));
+        peers.iter().for_each(|peer| check_routable(fields, "peerIPAddresses", Some(*peer)));
         let (routes, learned) =
             Self::read_routes(fields, (kind == Some(ConnectionType::L3)).then_some(&peers));
         let is_enabled = fields.optional("connectionStatus", invalid) != Some(false);

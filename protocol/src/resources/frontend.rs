@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::allocation_method::Allocation;
 use super::balancer_lists::{BALANCING_RULES, FRONTENDS, NAT_RULES};
-use super::routable::check_vip;
+use super::routable::check_routable;
 use crate::child_reference::child_path;
 use crate::fields::Fields;
 use crate::{Code, Id, Kind, ResourceRef, SubnetRef};
@@ -44,7 +44,7 @@ impl Frontend {
         fields.discard(&[NAT_RULES, BALANCING_RULES, "outboundNatRules"]);
         let method = fields.optional("privateIPAllocationMethod", Code::InvalidParameterValue);
         let private = fields.optional("privateIPAddress", Code::InvalidPrivateIPAddressFormat);
-        check_vip(fields, "privateIPAddress", private);
+        check_routable(fields, "privateIPAddress", private);
         let (code, name, message) =
             match (fields.has_content("publicIPAddress"), fields.has_content("subnet")) {
                 (true, false) if private.is_none() => {

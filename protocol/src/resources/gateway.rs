@@ -3,7 +3,7 @@
 
 use std::net::IpAddr;
 
-use super::bgp_peer::{Asn, Peer, refuse_twins};
+use super::bgp_peer::{Asn, Peer, refuse_duplicate_peers};
 use super::connection::{ConnectionType, link_addresses};
 use crate::fields::{Fields, Scalar, word};
 use crate::{Code, Kind, ResourceRef, SubnetRef, limits};
@@ -84,7 +84,7 @@ impl Gateway {
         let bgp = fields.object("bgpConfig", |fields| {
             let peers = fields
                 .objects("bgpPeer", limits::BGP_PEERS, |it| Peer::read(it, "peerIP", "peerExtAsNumber"));
-            refuse_twins(fields, "bgpPeer", peers.iter());
+            refuse_duplicate_peers(fields, "bgpPeer", peers.iter());
             let is_used = fields.has("extASNumber") || !peers.is_empty();
             Some((is_used.then(|| fields.required("extASNumber", Code::InvalidParameterValue))??, peers))
         });

@@ -11,7 +11,7 @@ use crate::{Code, Severity, limits};
 const INVALID: Code = Code::InvalidParameterValue;
 type Words = &'static [(&'static str, &'static str)];
 
-const GROUPS: Words = &[
+const DH_GROUPS: Words = &[
     ("Group1", "modp768"),
     ("Group2", "modp1024"),
     ("Group14", "modp2048"),
@@ -19,7 +19,7 @@ const GROUPS: Words = &[
     ("ECP384", "ecp384"),
     ("Group24", "modp2048s256"),
 ];
-const SECRECY: Words = &[
+const PFS_GROUPS: Words = &[
     ("None", ""),
     ("PFS1", "modp768"),
     ("PFS2", "modp1024"),
@@ -34,7 +34,7 @@ const HASHES: Words =
     &[("MD5", "md5"), ("SHA1", "sha1"), ("SHA196", "sha1"), ("SHA256", "sha256"), ("SHA384", "sha384")];
 const CIPHERS: Words =
     &[("DES", "des"), ("DES3", "3des"), ("AES128", "aes128"), ("AES192", "aes192"), ("AES256", "aes256")];
-const DATA_CIPHERS: Words = &[
+const ESP_CIPHERS: Words = &[
     ("None", "null"),
     ("DES", "des"),
     ("CBCDES", "des"),
@@ -50,7 +50,7 @@ const DATA_CIPHERS: Words = &[
     ("GCMAES192", "aes192gcm16"),
     ("GCMAES256", "aes256gcm16"),
 ];
-const DATA_HASHES: Words = &[
+const ESP_HASHES: Words = &[
     ("None", ""),
     ("MD596", "md5"),
     ("SHA196", "sha1"),
@@ -158,7 +158,7 @@ impl Ipsec {
         let parts = [
             (algorithm(fields, "encryptionAlgorithm", CIPHERS), "aes256"),
             (algorithm(fields, "integrityAlgorithm", HASHES), "sha256"),
-            (algorithm(fields, "diffieHellmanGroup", GROUPS), "modp2048"),
+            (algorithm(fields, "diffieHellmanGroup", DH_GROUPS), "modp2048"),
         ];
         let names_one = parts.iter().any(|(given, _)| given.is_some());
         let algorithms = parts.into_iter().filter(|_| names_one).map(|(given, usual)| given.unwrap_or(usual));
@@ -168,10 +168,10 @@ impl Ipsec {
     fn read_quick(fields: &mut Fields<'_>, main_group: Option<&'static str>) -> Mode {
         const HASH: &str = "authenticationTransformationConstant";
         let (cipher, hash) = (
-            algorithm(fields, "cipherTransformationConstant", DATA_CIPHERS),
-            algorithm(fields, HASH, DATA_HASHES),
+            algorithm(fields, "cipherTransformationConstant", ESP_CIPHERS),
+            algorithm(fields, HASH, ESP_HASHES),
         );
-        let group = algorithm(fields, "perfectForwardSecrecy", SECRECY);
+        let group = algorithm(fields, "perfectForwardSecrecy", PFS_GROUPS);
         let names_one = cipher.or(hash).or(group).is_some();
         let is_gmac = hash.is_some_and(|hash| hash.ends_with("gmac"));
         let mut algorithms = match (cipher.unwrap_or("aes256"), hash.unwrap_or("sha256")) {

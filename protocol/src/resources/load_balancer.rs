@@ -18,7 +18,7 @@ pub(crate) const BLOCK_SIZE: &str = "outboundPortBlockSize";
 const FIRST_OUTBOUND_PORT: u16 = 1024;
 const OUTBOUND_PORTS: u16 = u16::MAX - FIRST_OUTBOUND_PORT + 1;
 /// The default size of a SNAT port block. It gives 64 blocks for each VIP.
-const USUAL_BLOCK: u16 = 1008;
+const DEFAULT_BLOCK_SIZE: u16 = 1008;
 pub(crate) const SMALLEST_BLOCK: u16 = 16;
 
 /// Whether a block of `size` ports can begin at `first`. A MUX finds a port's block by division, so all have one size
@@ -80,7 +80,7 @@ impl LoadBalancer {
         });
         let [asked, in_force] = [PORTS_PER_BACKEND, BLOCK_SIZE]
             .map(|name| fields.within(name, SMALLEST_BLOCK..=OUTBOUND_PORTS, Code::InvalidParameterValue));
-        let ports_per_backend = asked.unwrap_or(USUAL_BLOCK);
+        let ports_per_backend = asked.unwrap_or(DEFAULT_BLOCK_SIZE);
         let block_size = in_force.unwrap_or(ports_per_backend);
         if block_size != ports_per_backend {
             let message = format!(

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::bgp_peer::{Asn, Peer, refuse_twins};
+use super::bgp_peer::{Asn, Peer, refuse_duplicate_peers};
 use crate::fields::Fields;
 use crate::{Code, limits};
 
@@ -34,7 +34,7 @@ impl Mux {
                 peer.local_address =
                     given.iter().find(|own| own.is_ipv4() == peer.address.is_ipv4()).copied();
             }
-            refuse_twins(fields, "peerRouterConfigurations", peers.iter());
+            refuse_duplicate_peers(fields, "peerRouterConfigurations", peers.iter());
             Some(Self { asn: fields.required("localASN", Code::InvalidParameterValue)?, peers })
         })
     }

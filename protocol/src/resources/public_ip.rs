@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::allocation_method::Allocation;
 use super::balancing_rule::idle_minutes;
-use super::routable::check_vip;
+use super::routable::check_routable;
 pub use super::routable::is_routable;
 use crate::Code;
 use crate::fields::{Fields, Scalar, word};
@@ -39,7 +39,7 @@ impl PublicIp {
             fields.require("ipAddress", Code::PublicIPAddressMissing);
         }
         let address: Option<IpAddr> = fields.optional("ipAddress", Code::InvalidIPAddress);
-        check_vip(fields, "ipAddress", address);
+        check_routable(fields, "ipAddress", address);
         let version = fields.optional("publicIPAddressVersion", Code::InvalidParameterValue);
         let is_ipv6 =
             version.map(|IsIpv6(is_ipv6)| is_ipv6).or(address.map(|it| it.is_ipv6())).unwrap_or(false);

@@ -18,7 +18,7 @@ pub fn is_routable(address: IpAddr) -> bool {
 }
 
 /// Reports an error if an address is not routable unicast.
-pub(super) fn check_vip(fields: &mut Fields<'_>, name: &str, address: Option<IpAddr>) {
+pub(super) fn check_routable(fields: &mut Fields<'_>, name: &str, address: Option<IpAddr>) {
     if let Some(address) = address.filter(|address| !is_routable(*address)) {
         fields.error(
             Code::InvalidIPAddress,

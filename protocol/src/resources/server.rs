@@ -21,12 +21,12 @@ pub struct Server {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Audited {
+enum FlowLogging {
     Nothing,
     Firewall,
 }
 
-impl Scalar for Audited {
+impl Scalar for FlowLogging {
     fn parse(text: &str) -> Result<Self, String> {
         word(text, &[("Disabled", Self::Nothing), ("Firewall", Self::Firewall)])
     }
@@ -51,8 +51,8 @@ impl Server {
                 }
                 der
             });
-        let audited = fields.list("auditingEnabled", INTERFACES, Code::InvalidParameterValue);
-        let audits = !audited.contains(&Audited::Nothing);
+        let flow_logging = fields.list("auditingEnabled", INTERFACES, Code::InvalidParameterValue);
+        let audits = !flow_logging.contains(&FlowLogging::Nothing);
         let mut server = Self { addresses: Vec::new(), subnets: Vec::new(), certificate, audits };
         fields.children("networkInterfaces", INTERFACES, |_, fields| {
             fields.keep(&["adminStatus", "interfaceIndex", "interfaceName", "interfaceSpeed"]);

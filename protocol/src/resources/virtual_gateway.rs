@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::bgp_peer::{Asn, Peer, refuse_twins};
+use super::bgp_peer::{Asn, Peer, refuse_duplicate_peers};
 use super::connection::{CONNECTIONS, Connection};
 use super::policy_map::{POLICY_MAPS, PolicyMap};
 use crate::fields::Fields;
@@ -112,7 +112,7 @@ impl BgpRouter {
         // Routes are announced once they are in force, and there is no IGP to wait for.
         fields.keep(&["isEnabled", "isGenerated", "requireIgpSync"]);
         let peers = fields.children(PEERS, limits::BGP_PEERS, |id, it| TenantPeer::read(id, it, owner, maps));
-        refuse_twins(fields, PEERS, peers.iter().map(|peer| &peer.session));
+        refuse_duplicate_peers(fields, PEERS, peers.iter().map(|peer| &peer.session));
         let router_id = match fields.optional("routerId", Code::InvalidIPAddress) {
             Some(IpAddr::V4(id)) if !id.is_unspecified() => Some(id),
             Some(_) => {
@@ -126,7 +126,9 @@ impl BgpRouter {
             None => None,
         };
         let addresses: Vec<IpAddr> = fields.list("routerIP", limits::LINK_ADDRESSES, Code::InvalidIPAddress);
-        addresses.iter().for_each(|address| super::routable::check_vip(fields, "routerIP", Some(*address)));
+        addresses
+            .iter()
+            .for_each(|address| super::routable::check_routable(fields, "routerIP", Some(*address)));
         Some(Self {
             asn: fields.required("extAsNumber", Code::InvalidParameterValue)?,
             router_id,

@@ -4,18 +4,18 @@ use serde_json::Value;
 
 /// The read-only properties that report a resource's state. A dump from another controller has them, and they must not
 /// be taken for the current state.
-pub(super) const REPORTED: [&str; 5] =
+pub(super) const READ_ONLY: [&str; 5] =
     ["configurationState", "counters", "etag", "provisioningState", "runningState"];
 
-pub(crate) fn strip_reports(value: &mut Value) {
+pub(crate) fn strip_read_only(value: &mut Value) {
     match value {
-        Value::Array(items) => items.iter_mut().for_each(strip_reports),
+        Value::Array(items) => items.iter_mut().for_each(strip_read_only),
         Value::Object(members) => {
-            members.retain(|key, _| !REPORTED.iter().any(|name| key.eq_ignore_ascii_case(name)));
+            members.retain(|key, _| !READ_ONLY.iter().any(|name| key.eq_ignore_ascii_case(name)));
             members
                 .iter_mut()
                 .filter(|(key, _)| *key != "tags")
-                .for_each(|(_, member)| strip_reports(member));
+                .for_each(|(_, member)| strip_read_only(member));
         }
         _ => {}
     }

@@ -151,7 +151,7 @@ impl Goal {
     }
 
     /// The VNI by which a MUX reaches a back end, or the reason why this address cannot be a back end.
-    fn way_to(&self, subnet: &SubnetRef, address: IpAddr) -> Result<Option<Vni>, &'static str> {
+    fn backend_vni(&self, subnet: &SubnetRef, address: IpAddr) -> Result<Option<Vni>, &'static str> {
         if let Some(network) = self.get::<LogicalNetwork>(&subnet.network) {
             let gateway = network.subnet(&subnet.id).and_then(|subnet| subnet.gateway_for(address));
             return gateway.map(|_| None).ok_or("its subnet has no default gateway for the replies");
@@ -172,7 +172,8 @@ impl Goal {
             for ip in nic.ip_configurations.iter().filter(|ip| is_member(ip)) {
                 let network = &ip.subnet.network;
                 let placed = ip.address.zip(nic.mac).ok_or("its address is Unmanaged");
-                match placed.and_then(|(address, mac)| Ok((address, mac, self.way_to(&ip.subnet, address)?)))
+                match placed
+                    .and_then(|(address, mac)| Ok((address, mac, self.backend_vni(&ip.subnet, address)?)))
                 {
                     Ok((address, mac, vni)) => {
                         let server = nic.server.as_ref();

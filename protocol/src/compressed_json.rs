@@ -7,7 +7,7 @@ use lz4_flex::block::{compress_prepend_size_with_dict, decompress_size_prepended
 
 /// The compression dictionary: text that most NICs contain. Compressed data never leaves the process, so this may
 /// change.
-const COMMON: &str = concat!(
+const DICTIONARY: &str = concat!(
     r#""accessControlList":{"resourceRef":"/accessControlLists/"},"isPrimary":true,"portSettings":{"#,
     r#""loadBalancerBackendAddressPools":[{"resourceRef":"/loadBalancers//backendAddressPools/"#,
     r#""privateIPAllocationMethod":"Dynamic","privateMacAllocationMethod":"Dynamic","#,
@@ -24,11 +24,11 @@ pub struct Json(Box<[u8]>);
 impl Json {
     pub(crate) fn new(text: &str) -> Self {
         // The result is copied, as shrinking it in place would fragment the heap.
-        Self(compress_prepend_size_with_dict(text.as_bytes(), COMMON.as_bytes()).as_slice().into())
+        Self(compress_prepend_size_with_dict(text.as_bytes(), DICTIONARY.as_bytes()).as_slice().into())
     }
 
     pub fn text(&self) -> String {
-        let bytes = decompress_size_prepended_with_dict(&self.0, COMMON.as_bytes());
+        let bytes = decompress_size_prepended_with_dict(&self.0, DICTIONARY.as_bytes());
         // `new` compressed a text, so neither step fails.
         bytes.ok().and_then(|bytes| String::from_utf8(bytes).ok()).unwrap_or_default()
     }

@@ -10,7 +10,7 @@ use crate::text::quoted;
 use crate::{Id, Kind};
 
 /// The message. It suggests a `resourceRef` of the type that the resource's properties point to.
-pub(super) fn advice(resource: &Map<String, Value>) -> String {
+pub(super) fn message(resource: &Map<String, Value>) -> String {
     if member(resource, "resourceRef").is_some_and(|given| !given.is_null()) {
         return "is not text of the form \"/TYPE/ID\"".into();
     }
