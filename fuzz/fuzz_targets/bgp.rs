@@ -1,3 +1,5 @@
+//! The fuzz target for BGP messages from a peer.
+
 #![cfg_attr(not(test), no_main)]
 
 southd_fuzz::target!(southd_fuzz::Target {

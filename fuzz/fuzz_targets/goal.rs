@@ -1,3 +1,5 @@
+//! The fuzz target for goal files.
+
 #![cfg_attr(not(test), no_main)]
 
 southd_fuzz::target!(southd_fuzz::Target {

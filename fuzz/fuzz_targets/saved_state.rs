@@ -1,3 +1,5 @@
+//! The fuzz target for the files in an agent's state directory.
+
 #![cfg_attr(not(test), no_main)]
 
 southd_fuzz::target!(southd_fuzz::Target {

@@ -1,3 +1,5 @@
+//! The fuzz target for messages in VICI, strongSwan's control protocol.
+
 #![cfg_attr(not(test), no_main)]
 
 southd_fuzz::target!(southd_fuzz::Target {

@@ -1,4 +1,4 @@
-//! Checks `docs/reference/properties.md` against the reader, and the reader's handling of a port's settings.
+//! Checks `docs/reference/properties.md` against the reader, and the reader's errors for bad or unsupported properties.
 
 use serde_json::{Value, json};
 use southd_protocol::read::survey::{self, Effect};

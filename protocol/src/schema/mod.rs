@@ -126,7 +126,7 @@ impl Form {
 }
 
 fn apply_to_members(properties: Properties, members: &mut Map<String, Value>) {
-    // The reader has respelled the keys that it reads, and not those within what it only keeps.
+    // The reader has corrected the letter case of the keys that it reads, but not inside properties that it only keeps.
     let mut misspelled = Vec::new();
     members.retain(|key, value| {
         let Some((name, form)) = properties.iter().find(|(name, _)| key.eq_ignore_ascii_case(name)) else {
