@@ -68,7 +68,8 @@ fn unencrypted_drops<'a>(node: &'a Host, sender: &'a str) -> DropCounter<'a> {
     DropCounter::new("the count of what cannot be encrypted", move || {
         let link = node.run("ip -json -stats link show southd-ipsec").out;
         let link: serde_json::Value = serde_json::from_str(&link).unwrap_or_default();
-        node.status().counter(sender, "DropNotEncryptedOut")
+        let status = node.status();
+        [sender, &node.node()].iter().map(|name| status.counter(name, "DropNotEncryptedOut")).sum::<u64>()
             + link[0]["stats64"]["tx"]["errors"].as_u64().unwrap_or(0)
     })
 }
