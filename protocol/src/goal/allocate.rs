@@ -1,25 +1,27 @@
-//! The one allocator: VNIs, MACs, addresses and ports for resources that were written without them.
+//! The allocator. It chooses VNIs, MACs, addresses and SNAT ports for resources that were written without them.
 //!
-//! A search begins at a hash of the resource's name. So nodes that read the same files agree without talking.
-//! `running.rs` deals with the files in which two resources collide.
-
-mod vips;
+//! Each search begins at a hash of the resource's name, so nodes that read the same files choose the same values.
+//! `running.rs` handles the case in which a new resource wants a value that is already in use.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::claims::{Claim, Claims};
+use super::candidates::{addresses, numbers};
+use super::claims::{Claim, Claims, Space};
 use super::{Derived, Goal};
 use crate::read::Entry;
-use crate::resources::load_balancer::FrontendAddress;
+use crate::resources::load_balancer::{FRONTENDS, FrontendAddress};
 use crate::resources::logical_network::LogicalSubnet;
 use crate::resources::network_interface::{Allocation, IpConfiguration};
-use crate::resources::{LogicalNetwork, MacPool, NetworkManager, Nic, Resource, Typed, VirtualNetwork};
+use crate::resources::{
+    BalancerManager, LoadBalancer, LogicalNetwork, MacPool, NetworkManager, Nic, PublicIp, Resource, Typed,
+    VirtualNetwork,
+};
 use crate::{Document, Kind, Mac, ResourceRef, SubnetRef, Vni};
 
-/// Locally administered, for goals that have no `macPools`.
+/// The MACs for a goal that has no `macPools`. They are locally administered.
 const DEFAULT_MACS: RangeInclusive<u128> = 0x0653_4500_0000..=0x0653_45ff_ffff;
 
 /// Fills in what `documents` lack, avoiding what they and `held` use. A resource keeps what `held` gave it.
@@ -30,7 +32,7 @@ pub fn allocate(documents: &mut Vec<Arc<Document>>, held: &Goal) -> Vec<Derived>
     allocate_without(documents, held, &[])
 }
 
-/// `allocate`, for a change that also deletes the resources that are `going`.
+/// Like `allocate`, for a change that also deletes the resources that are `going`.
 pub(super) fn allocate_without(
     documents: &mut Vec<Arc<Document>>,
     held: &Goal,
@@ -43,6 +45,7 @@ pub(super) fn allocate_without(
     derived
 }
 
+/// Chooses the VNIs, MACs and addresses that `documents` lack.
 fn fill(documents: &mut [Arc<Document>], held: &Goal) -> Vec<Derived> {
     if !documents.iter().any(|document| lacks_values(&document.resource)) {
         return Vec::new();
@@ -88,12 +91,15 @@ fn lacks_address(ip: &IpConfiguration) -> bool {
     ip.address.is_none() && ip.method == Allocation::Dynamic
 }
 
+/// The state of allocation for one change.
 struct Allocator<'a> {
+    /// The goal before the change.
     held: &'a Goal,
     /// The claims of the new documents.
     taken: Claims,
     /// The resources that values come from, as they will be after the change.
     sources: HashMap<ResourceRef, Arc<Document>>,
+    /// The `loadBalancerManager`, which names the VIP pools.
     manager: Option<Arc<Document>>,
     vnis: RangeInclusive<u128>,
     macs: Vec<RangeInclusive<u128>>,
@@ -132,6 +138,27 @@ impl<'a> Allocator<'a> {
         self.taken.holder(claim).is_none() && self.held.claims.holder(claim).is_none()
     }
 
+    fn end_of_run(&self, space: Space, number: u128) -> Option<u128> {
+        self.taken.end_of_run(space, number).max(self.held.claims.end_of_run(space, number))
+    }
+
+    /// The addresses of a subnet's pool that are worth trying. One that `is_external` must be free among the provider
+    /// addresses too.
+    fn candidates(
+        &self,
+        pool: &RangeInclusive<IpAddr>,
+        seed: u64,
+        subnet: &SubnetRef,
+        is_external: bool,
+    ) -> impl Iterator<Item = IpAddr> {
+        let is_ipv4 = pool.start().is_ipv4();
+        let own = Space::Addresses { network: subnet.network.fingerprint(&[]), is_ipv4 };
+        let provider = is_external.then_some(Space::ProviderAddresses { is_ipv4 });
+        addresses(pool, seed, move |number| {
+            self.end_of_run(own, number).or_else(|| self.end_of_run(provider?, number))
+        })
+    }
+
     fn for_network(&self, reference: &ResourceRef, network: &VirtualNetwork) -> Vec<Derived> {
         let old = self.held.get::<VirtualNetwork>(reference);
         let mut chosen = Vec::new();
@@ -139,7 +166,7 @@ impl<'a> Allocator<'a> {
         for subnet in network.subnets.iter().filter(|subnet| subnet.vni.is_none()) {
             let kept = old.and_then(|old| old.subnet(&subnet.id)?.vni);
             let vni = kept.or_else(|| {
-                candidates(self.vnis.clone(), reference.fingerprint(&[&subnet.id.folded()]))
+                numbers(self.vnis.clone(), reference.fingerprint(&[&subnet.id.folded()]), |_| None)
                     .filter_map(|number| Vni::new(number.try_into().ok()?))
                     .find(|vni| self.is_free(&Claim::Vni(*vni)) && !chosen.contains(vni))
             });
@@ -167,7 +194,8 @@ impl<'a> Allocator<'a> {
         let mut derived = Vec::new();
         if nic.mac.is_none() {
             let mac = old.and_then(|old| old.mac).or_else(|| {
-                (self.macs.iter().flat_map(|pool| candidates(pool.clone(), reference.fingerprint(&[]))))
+                let (seed, run) = (reference.fingerprint(&[]), |number| self.end_of_run(Space::Macs, number));
+                (self.macs.iter().flat_map(|pool| numbers(pool.clone(), seed, run)))
                     .map(Mac::from_number)
                     .find(|mac| {
                         mac.is_assignable() && !self.taken.has_mac(*mac) && !self.held.claims.has_mac(*mac)
@@ -185,11 +213,13 @@ impl<'a> Allocator<'a> {
             let address =
                 kept.find(|address| pools.iter().any(|pool| pool.contains(address))).or_else(|| {
                     let seed = reference.fingerprint(&[&ip.id.folded()]);
-                    pools.iter().flat_map(|pool| addresses(pool, seed)).find(|address| {
-                        !reserved.contains(address)
-                            && !chosen.contains(address)
-                            && self.is_free(&Claim::address(&ip.subnet.network, *address))
-                    })
+                    pools.iter().flat_map(|pool| self.candidates(pool, seed, &ip.subnet, false)).find(
+                        |address| {
+                            !reserved.contains(address)
+                                && !chosen.contains(address)
+                                && self.is_free(&Claim::address(&ip.subnet.network, *address))
+                        },
+                    )
                 });
             chosen.extend(address);
             let child = Some(("ipConfigurations", ip.id.clone()));
@@ -206,7 +236,7 @@ impl<'a> Allocator<'a> {
         self.source::<LogicalNetwork>(&subnet.network)?.subnet(&subnet.id)
     }
 
-    /// The ranges that an address of a subnet may come from, and the exceptions within them.
+    /// The ranges that an address of a subnet may come from, and the reserved addresses within them.
     fn pools(&self, subnet: &SubnetRef) -> (Vec<RangeInclusive<IpAddr>>, Vec<IpAddr>) {
         if let Some(subnet) = self.logical_subnet(subnet) {
             return (subnet.pools.iter().map(|(_, range)| range.clone()).collect(), subnet.reserved());
@@ -219,26 +249,67 @@ impl<'a> Allocator<'a> {
         });
         pools.unwrap_or_default()
     }
-}
 
-/// Every number of `range` once, beginning at a place that `seed` picks.
-fn candidates(range: RangeInclusive<u128>, seed: u64) -> impl Iterator<Item = u128> {
-    let (start, end) = range.into_inner();
-    let first = start + u128::from(seed) % (end - start).saturating_add(1);
-    (first..=end).chain(start..first)
-}
-
-pub(super) fn number(address: &IpAddr) -> u128 {
-    match address {
-        IpAddr::V4(address) => address.to_bits().into(),
-        IpAddr::V6(address) => address.to_bits(),
+    fn for_balancer(&self, reference: &ResourceRef, balancer: &LoadBalancer) -> Vec<Derived> {
+        let old = self.held.get::<LoadBalancer>(reference);
+        let (mut chosen, mut derived) = (Vec::new(), Vec::new());
+        for frontend in &balancer.frontends {
+            let FrontendAddress::InSubnet(subnet, None) = &frontend.address else { continue };
+            let kept = old.and_then(|old| match &old.frontend(&frontend.id)?.address {
+                FrontendAddress::InSubnet(before, address) if before == subnet => *address,
+                _ => None,
+            });
+            let (mut pools, reserved) = self.pools(subnet);
+            if let Some(manager) = self.manager().filter(|_| frontend.network().is_none()) {
+                let own = manager.pools.iter().filter(|pool| pool.subnet == *subnet);
+                pools = own.filter_map(|pool| self.logical_subnet(subnet)?.pool(&pool.id)).cloned().collect();
+            }
+            let seed = reference.fingerprint(&[&frontend.id.folded()]);
+            let address = kept.or_else(|| {
+                let is_external = frontend.network().is_none();
+                pools.iter().flat_map(|pool| self.candidates(pool, seed, subnet, is_external)).find(
+                    |address| {
+                        !reserved.contains(address)
+                            && !chosen.contains(address)
+                            && self.is_free(&Claim::address(&subnet.network, *address))
+                            && (!is_external || self.is_free_vip(*address))
+                    },
+                )
+            });
+            chosen.extend(address);
+            let value = address.map(|address| address.to_string().into());
+            derived.extend(value.map(|value| {
+                Derived::in_child(reference, FRONTENDS, &frontend.id, "privateIPAddress", value)
+            }));
+        }
+        derived
     }
-}
 
-pub(super) fn addresses(pool: &RangeInclusive<IpAddr>, seed: u64) -> impl Iterator<Item = IpAddr> + use<> {
-    let ipv4 = pool.start().is_ipv4();
-    candidates(number(pool.start())..=number(pool.end()), seed).map(move |number| match ipv4 {
-        true => Ipv4Addr::from_bits(number as u32).into(),
-        false => Ipv6Addr::from_bits(number).into(),
-    })
+    fn for_public_ip(&self, reference: &ResourceRef, public: &PublicIp) -> Option<Derived> {
+        let in_family = |address: &IpAddr| address.is_ipv6() == public.is_ipv6;
+        let kept = self.held.get::<PublicIp>(reference).and_then(|old| old.address).filter(in_family);
+        let address = kept.or_else(|| {
+            self.manager()?.pools.iter().find_map(|pool| {
+                let subnet = self.logical_subnet(&pool.subnet).filter(|subnet| subnet.is_public)?;
+                let (range, reserved) =
+                    (subnet.pool(&pool.id).filter(|range| in_family(range.start()))?, subnet.reserved());
+                self.candidates(range, reference.fingerprint(&[]), &pool.subnet, true).find(|address| {
+                    !reserved.contains(address)
+                        && self.is_free_vip(*address)
+                        && self.is_free(&Claim::address(&pool.subnet.network, *address))
+                })
+            })
+        })?;
+        Some(Derived::of(reference, "ipAddress", address.to_string().into()))
+    }
+
+    fn is_free_vip(&self, address: IpAddr) -> bool {
+        self.is_free(&Claim::ProviderAddress(address))
+            && self.held.tunnelling_from(address).is_none()
+            && self.manager().is_none_or(|manager| manager.address != Some(address))
+    }
+
+    fn manager(&self) -> Option<&BalancerManager> {
+        BalancerManager::of(&self.manager.as_ref()?.resource)
+    }
 }

@@ -63,6 +63,7 @@ fn blocks_in_use(
     in_use
 }
 
+/// The block size for a load balancer whose blocks begin at the ports that are `in_use`.
 fn choose(new: &LoadBalancer, old: Option<&LoadBalancer>, in_use: &BTreeSet<u16>) -> u16 {
     let asked = new.ports_per_backend;
     let keeps_all = |size: &u16| in_use.iter().all(|first| is_block_start(*first, *size));
@@ -76,7 +77,7 @@ fn choose(new: &LoadBalancer, old: Option<&LoadBalancer>, in_use: &BTreeSet<u16>
         // A block cannot grow where it is, so those that do not fit the larger size move.
         Some(old) if old.ports_per_backend < asked => asked,
         Some(old) => largest_from(0).unwrap_or(old.block_size),
-        // Files do not say which size their blocks were made for. Half the size or less is taken for a rise.
+        // Files do not say which size their blocks were made for. If they fit only half the size or less, the size has been raised.
         None => largest_from(asked / 2 + 1).or(Some(new.block_size).filter(keeps_all)).unwrap_or(asked),
     }
 }

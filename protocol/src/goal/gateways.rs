@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::claims::Claim;
-use super::validate::Fault;
+use super::fault::Fault;
 use super::{Goal, Peer};
 use crate::finding::{Finding, StateCode};
 use crate::resources::connection::{Carrier, Connection, DESTINATION, Ends, SOURCE};

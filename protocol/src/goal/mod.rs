@@ -7,8 +7,10 @@
 mod allocate;
 mod apply;
 mod block_size;
+mod candidates;
 mod claims;
 mod container;
+mod fault;
 mod gateways;
 mod lb_service;
 mod peerings;

@@ -1,7 +1,7 @@
 //! Works out which virtual networks are peered. Hosts and the controller both use this, so they agree.
 
 use super::Goal;
-use super::validate::Fault;
+use super::fault::Fault;
 use crate::finding::{Finding, StateCode};
 use crate::resources::VirtualNetwork;
 use crate::resources::peering::{Peering, REMOTE};

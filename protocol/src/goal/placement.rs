@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::allocate::addresses;
+use super::candidates::addresses;
 use super::claims::{Claim, Claims};
 use super::{Derived, Goal};
 use crate::read::Entry;
@@ -20,21 +20,21 @@ use crate::resources::{
 use crate::tree::items;
 use crate::{Document, ResourceRef};
 
-/// What is placed on a gateway.
+/// The virtual gateways on one gateway: how many there are, and the bandwidth that they may use.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Load {
     pub tenants: usize,
     pub kbps: u64,
 }
 
-/// The goal as it will be after a change.
+/// The goal as it will be after a change, with the load on each gateway.
 struct Placer<'a> {
     held: &'a Goal,
     new: BTreeMap<ResourceRef, Arc<Document>>,
     taken: Claims,
     loads: HashMap<ResourceRef, Load>,
     /// The gateway of each tunnel address that is in use.
-    homes: HashMap<IpAddr, ResourceRef>,
+    tunnel_gateways: HashMap<IpAddr, ResourceRef>,
 }
 
 fn lacks_values(tenant: &VirtualGateway) -> bool {
@@ -77,19 +77,24 @@ pub fn placed_on(document: &Document, gateway: &ResourceRef) -> Entry {
 impl<'a> Placer<'a> {
     fn new(documents: &[Arc<Document>], held: &'a Goal) -> Self {
         let new = documents.iter().map(|document| (document.reference.clone(), document.clone())).collect();
-        let mut placer =
-            Self { held, new, taken: Claims::default(), loads: HashMap::new(), homes: HashMap::new() };
+        let mut placer = Self {
+            held,
+            new,
+            taken: Claims::default(),
+            loads: HashMap::new(),
+            tunnel_gateways: HashMap::new(),
+        };
         documents.iter().for_each(|document| placer.taken.add(document));
-        let (mut loads, mut homes) = Default::default();
+        let (mut loads, mut tunnel_gateways) = Default::default();
         for (reference, tenant) in placer.all::<VirtualGateway>() {
-            // One that is written again without its place keeps that, and its addresses.
+            // A virtual gateway that is written again without its gateway keeps that, and its tunnel addresses.
             let old = held.get::<VirtualGateway>(reference).filter(|_| tenant.gateway().is_none());
             if let Some(gateway) = tenant.gateway().or(old.and_then(VirtualGateway::gateway)) {
                 let sources = tenant.sources().chain(old.into_iter().flat_map(VirtualGateway::sources));
-                book((&mut loads, &mut homes), gateway, tenant.demand(), sources);
+                add_tenant((&mut loads, &mut tunnel_gateways), gateway, tenant.demand(), sources);
             }
         }
-        (placer.loads, placer.homes) = (loads, homes);
+        (placer.loads, placer.tunnel_gateways) = (loads, tunnel_gateways);
         placer
     }
 
@@ -137,8 +142,8 @@ impl<'a> Placer<'a> {
         }
         let kept =
             old.and_then(VirtualGateway::gateway).filter(|gateway| self.pool_for(tenant, gateway).is_some());
-        let booked = tenant.gateway().or(kept);
-        let Some(gateway) = booked.cloned().or_else(|| self.choose(reference, tenant)) else {
+        let counted = tenant.gateway().or(kept);
+        let Some(gateway) = counted.cloned().or_else(|| self.choose(reference, tenant)) else {
             return derived;
         };
         let mut sources: Vec<_> = tenant.sources().collect();
@@ -163,15 +168,20 @@ impl<'a> Placer<'a> {
                 sources.push(source);
             }
         }
-        if booked.is_some() {
-            self.homes.extend(sources.into_iter().map(|source| (source, gateway.clone())));
+        if counted.is_some() {
+            self.tunnel_gateways.extend(sources.into_iter().map(|source| (source, gateway.clone())));
         } else if !tenant.connections.is_empty() {
-            book((&mut self.loads, &mut self.homes), &gateway, tenant.demand(), sources.into_iter());
+            add_tenant(
+                (&mut self.loads, &mut self.tunnel_gateways),
+                &gateway,
+                tenant.demand(),
+                sources.into_iter(),
+            );
         }
         derived
     }
 
-    /// One in each gateway subnet: its BGP router's, the one that it had, or the lowest that is free.
+    /// The tenant's address in each of its gateway subnets: its BGP router's, the one that it had, or the lowest that is free.
     fn own_addresses(
         &self,
         reference: &ResourceRef,
@@ -220,10 +230,10 @@ impl<'a> Placer<'a> {
                 .chain(whole)
                 .filter(|range| in_family(range.start()));
             let (seed, reserved) = (tenant.fingerprint(&[]), subnet.reserved());
-            let free = ranges.flat_map(|range| addresses(&range, seed)).find(|address| {
+            let free = ranges.flat_map(|range| addresses(&range, seed, |_| None)).find(|address| {
                 let claims = [Claim::ProviderAddress(*address), Claim::address(name, *address)];
                 !reserved.contains(address)
-                    && !self.homes.contains_key(address)
+                    && !self.tunnel_gateways.contains_key(address)
                     && claims.iter().all(|it| self.is_free(it, tenant))
             });
             if free.is_some() {
@@ -232,17 +242,19 @@ impl<'a> Placer<'a> {
         }
         let public =
             pool.public_addresses.iter().filter_map(|it| self.get::<PublicIp>(it)?.address).filter(in_family);
-        let best = public.map(|address| (self.homes.get(&address).map(|home| home == gateway), address));
-        // One that is here already, or else one that is nowhere.
+        let best =
+            public.map(|address| (self.tunnel_gateways.get(&address).map(|home| home == gateway), address));
+        // Prefer an address that this gateway already uses, and then one that no gateway uses.
         match best.max_by_key(|(is_here, _)| is_here.map_or(1, |is_here| 2 * u8::from(is_here))) {
             Some((Some(false), _)) => Err(()),
             best => Ok(best.map(|(_, address)| address)),
         }
     }
 
-    /// The gateway with the most room among those in use. An idle one is begun only while enough others stay spare.
+    /// Chooses a new tenant's gateway: the one with the most room among those that have tenants. An idle gateway is
+    /// chosen only if enough others stay spare.
     fn choose(&self, reference: &ResourceRef, tenant: &VirtualGateway) -> Option<ResourceRef> {
-        if let Some(home) = tenant.sources().find_map(|source| self.homes.get(&source)) {
+        if let Some(home) = tenant.sources().find_map(|source| self.tunnel_gateways.get(&source)) {
             return Some(home.clone());
         }
         let gateways: Vec<_> = self.all::<Gateway>().collect();
@@ -264,15 +276,16 @@ impl<'a> Placer<'a> {
     }
 }
 
-fn book(
-    (loads, homes): (&mut HashMap<ResourceRef, Load>, &mut HashMap<IpAddr, ResourceRef>),
+/// Counts a tenant's load and its tunnel addresses as being on `gateway`.
+fn add_tenant(
+    (loads, tunnel_gateways): (&mut HashMap<ResourceRef, Load>, &mut HashMap<IpAddr, ResourceRef>),
     gateway: &ResourceRef,
     kbps: u64,
     sources: impl Iterator<Item = IpAddr>,
 ) {
     let load = loads.entry(gateway.clone()).or_default();
     (load.tenants, load.kbps) = (load.tenants + 1, load.kbps + kbps);
-    homes.extend(sources.map(|source| (source, gateway.clone())));
+    tunnel_gateways.extend(sources.map(|source| (source, gateway.clone())));
 }
 
 impl Goal {
@@ -281,15 +294,16 @@ impl Goal {
         demands.fold(Load::default(), |load, kbps| Load { tenants: load.tenants + 1, kbps: load.kbps + kbps })
     }
 
-    /// A new gateway for each tenant of `lost` that one of the `fit` can take: one that was spare if it has room, and
-    /// otherwise the one with the most, even if that is too little.
+    /// Chooses a new gateway among the `fit` ones for each tenant of a `lost` gateway that can move.
+    ///
+    /// It prefers a spare gateway that has room. Otherwise it takes the one with the most room, even if that is too little.
     pub fn rehouse<'a>(
         &'a self,
         lost: &ResourceRef,
         fit: &[&'a ResourceRef],
     ) -> Vec<(&'a ResourceRef, &'a ResourceRef)> {
         let (mut placer, mut moves) = (Placer::new(&[], self), Vec::new());
-        // A site would not follow a tunnel that ends at the gateway's own address.
+        // A tunnel that ends at the gateway's own address cannot move, as its site would go on sending there.
         let can_move = |tenant: &VirtualGateway| {
             tenant.connections.iter().any(|it| it.ends().is_none_or(|ends| ends.source.is_some()))
         };
@@ -315,7 +329,7 @@ impl Goal {
                 ))
             });
             let Some((.., target)) = candidates.max() else { continue };
-            book((&mut placer.loads, &mut placer.homes), target, kbps, sources.into_iter());
+            add_tenant((&mut placer.loads, &mut placer.tunnel_gateways), target, kbps, sources.into_iter());
             moves.extend(group.into_iter().map(|(tenant, _)| (tenant, target)));
         }
         moves

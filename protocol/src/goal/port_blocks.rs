@@ -1,6 +1,6 @@
-//! The allocator's last step: a block of outbound ports for each back end of an outbound NAT rule.
+//! Allocates a block of SNAT ports to each back end of an outbound NAT rule.
 //!
-//! The search begins at the back end's address. So neighbouring addresses never want the same block.
+//! The search begins at the back end's address modulo the number of blocks, so neighbouring addresses do not collide.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
@@ -17,12 +17,12 @@ use crate::resources::{LoadBalancer, Nic, PublicIp, Typed};
 use crate::{ChildRef, Document, Id, Kind, ResourceRef};
 
 /// The goal as it will be after a change.
-pub(super) struct Outlook<'a> {
+pub(super) struct GoalAfter<'a> {
     pub new: HashMap<ResourceRef, Arc<Document>>,
     pub held: &'a Goal,
 }
 
-/// One outbound rule's claim on an IP configuration: a block on any one of these front ends.
+/// What one outbound rule requires of an IP configuration: a block on any one of these front ends.
 pub(super) struct Need<'a> {
     pub reference: &'a ResourceRef,
     pub balancer: &'a LoadBalancer,
@@ -37,7 +37,7 @@ impl Need<'_> {
     }
 }
 
-impl Outlook<'_> {
+impl GoalAfter<'_> {
     fn get<T: Typed>(&self, reference: &ResourceRef) -> Option<&T> {
         T::of(&self.new.get(reference).or_else(|| self.held.document(reference))?.resource)
     }
@@ -71,7 +71,7 @@ impl Outlook<'_> {
         let before = before.filter(|before| before.id == ip.id).flat_map(IpConfiguration::port_blocks);
         let (mut needs, mut kept) = (self.needs(ip), Vec::new());
         for block in ip.port_blocks().iter().chain(before) {
-            // An agent is not sent the load balancers of other hosts' NICs.
+            // An agent is not sent the load balancers of other hosts' NICs, so it keeps such blocks as they are.
             let parent = &block.frontend.parent;
             let is_unknown = self.get::<LoadBalancer>(parent).is_none()
                 && ip.pools().iter().any(|pool| pool.parent == *parent);
@@ -97,23 +97,23 @@ pub(super) fn allocate(documents: &mut Vec<Arc<Document>>, held: &Goal) -> Vec<D
     let new = documents.iter().filter(|document| {
         is_concerned(document) || held.document(&document.reference).is_some_and(|old| is_concerned(old))
     });
-    let outlook = Outlook { new: new.map(|new| (new.reference.clone(), new.clone())).collect(), held };
-    let balancers = outlook.new.keys().flat_map(|reference| held.referrers(reference).chain([reference]));
+    let after = GoalAfter { new: new.map(|new| (new.reference.clone(), new.clone())).collect(), held };
+    let balancers = after.new.keys().flat_map(|reference| held.referrers(reference).chain([reference]));
     let members =
         balancers.filter(|it| it.kind == Kind::LoadBalancers).flat_map(|balancer| held.nics_of(balancer));
     let mut nics: BTreeMap<_, _> = members.filter_map(|(nic, _)| Some((nic, held.document(nic)?))).collect();
-    nics.extend(outlook.new.iter().filter(|(reference, _)| reference.kind == Kind::NetworkInterfaces));
+    nics.extend(after.new.iter().filter(|(reference, _)| reference.kind == Kind::NetworkInterfaces));
 
     let mut all = Vec::new();
     for (reference, document) in &nics {
         let ips = Nic::of(&document.resource).into_iter().flat_map(|nic| &nic.ip_configurations);
-        all.extend(ips.map(|ip| (*reference, ip, outlook.kept(reference, ip))));
+        all.extend(ips.map(|ip| (*reference, ip, after.kept(reference, ip))));
     }
     let mut taken: BTreeSet<_> = all.iter().flat_map(|(.., blocks)| blocks).map(Claim::port_block).collect();
-    // Everyone gets their first choice before anyone takes a second, so one collision moves one block.
+    // Every back end tries its first choice before any tries a second, so one collision moves only one block.
     for reach in [1, usize::MAX] {
         for (_, ip, blocks) in &mut all {
-            for need in outlook.needs(ip) {
+            for need in after.needs(ip) {
                 if blocks.iter().any(|block| need.is_met_by(block)) {
                     continue;
                 }

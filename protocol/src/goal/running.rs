@@ -1,8 +1,8 @@
 //! Allocation from goal files, on a node that already runs an earlier version of them.
 //!
-//! Nodes do not talk, so they agree only on values that follow from the files alone. When two resources want the same
-//! value, the files give it to the one whose name sorts first, and that may take it from one that runs. So a node
-//! compares the files' answer with what runs, and where the two differ, what runs stays.
+//! Such nodes do not talk to each other, so they agree only on values that follow from the files alone. When two resources want the same
+//! value, the files give it to the one whose name sorts first, and that may take it from one that uses it. So a node
+//! compares the files' values with those in use, and where they differ, it keeps those in use.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -17,6 +17,7 @@ use crate::{Code, Document, Problem, ResourceRef, Severity};
 
 type Documents = HashMap<ResourceRef, Arc<Document>>;
 
+/// The result of `allocate_beside`.
 #[derive(Default)]
 pub(super) struct Allocation {
     pub documents: Vec<Arc<Document>>,
@@ -27,7 +28,9 @@ pub(super) struct Allocation {
     pub contested: Vec<Derived>,
 }
 
-/// Fills in what the `written` resources lack. `last_good` has those that keep an older version.
+/// Fills in what the `written` resources lack, without moving a value that the `running` goal uses.
+///
+/// `last_good` has the older versions that stay in force of the resources that are refused.
 pub(super) fn allocate_beside(written: &[Arc<Document>], last_good: &Goal, running: &Goal) -> Allocation {
     let mut documents = written.to_vec();
     let derived = allocate(&mut documents, last_good);

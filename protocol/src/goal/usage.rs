@@ -1,4 +1,4 @@
-//! How much of each pool is taken.
+//! How many addresses or MACs of each pool are in use.
 
 use std::collections::BTreeSet;
 use std::iter::Sum;
@@ -6,14 +6,13 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use super::Goal;
-use super::allocate::number;
-use super::claims::Claim;
+use super::claims::{Claim, number};
 use crate::ResourceRef;
 use crate::resources::{BalancerManager, LogicalNetwork, MacPool};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
-    /// An IPv6 pool may have more than clients can count, and then has this many.
+    /// The pool's size. It stops at `i64::MAX`, because an IPv6 pool may have more than clients can count.
     pub total: i64,
     pub taken: usize,
 }
@@ -35,7 +34,7 @@ impl Sum for Usage {
 }
 
 impl Goal {
-    /// Of an IP pool of a logical network: what NICs, front ends, public addresses and nodes have.
+    /// The usage of a logical network's IP pool by NICs, front ends, public addresses and nodes.
     pub fn usage_of_addresses(&self, network: &ResourceRef, pool: &RangeInclusive<IpAddr>) -> Usage {
         let (start, end) = (*pool.start(), *pool.end());
         let claims = (self.claims.within(Claim::address(network, start)..=Claim::address(network, end)))
@@ -53,7 +52,7 @@ impl Goal {
         Usage::of(pool.start.number()..=pool.end.number(), macs.collect::<BTreeSet<_>>().len())
     }
 
-    /// Of the pools that public addresses come from.
+    /// The usage of the pools that public addresses come from.
     pub fn usage_of_public_addresses(&self) -> Usage {
         let pools = self.single::<BalancerManager>().into_iter().flat_map(|manager| &manager.pools);
         let usages = pools.filter_map(|pool| {

@@ -1,33 +1,31 @@
-//! The checks that need other resources.
+//! The checks of a resource against the other resources of its goal.
 
 use super::Goal;
 use super::claims::Claim;
+use super::fault::Fault;
 use crate::child_reference::child_path;
 use crate::resources::load_balancer::FrontendAddress;
 use crate::resources::network_interface::{Allocation, IpConfiguration};
 use crate::resources::{LogicalNetwork, Resource};
 use crate::{Code, Document, Kind, Problem};
 
-/// An error's code, property and message.
-pub(super) type Fault = (Code, String, String);
-
 /// Why `new` cannot join `goal`, from which its `old` version is already gone.
 pub(super) fn against(goal: &Goal, new: &Document, old: Option<&Document>) -> Vec<Problem> {
     let mut claims = Claim::all_of(new);
     let mut faults: Vec<_> =
         claims.iter().filter_map(|claim| conflict(goal, new.reference.kind, claim)).collect();
-    let mut has_twins = || {
+    let mut has_duplicates = || {
         claims.sort();
         claims.array_windows().any(|[one, next]| one == next)
     };
     match &new.resource {
-        Resource::VirtualGateway(_) if has_twins() => {
+        Resource::VirtualGateway(_) if has_duplicates() => {
             let message = "share a tunnel's addresses and key, or an IPsec peer";
             faults.push((Code::ResourceInUse, "networkConnections".into(), message.into()));
         }
         Resource::Nic(nic) => {
-            faults.extend(nic.ip_configurations.iter().filter_map(|ip| misfit(goal, ip)));
-            if has_twins() {
+            faults.extend(nic.ip_configurations.iter().filter_map(|ip| subnet_fault(goal, ip)));
+            if has_duplicates() {
                 let message = "share a public address, an inbound NAT rule or a port block";
                 faults.push((Code::ResourceInUse, "ipConfigurations".into(), message.into()));
             }
@@ -61,11 +59,12 @@ pub(super) fn against(goal: &Goal, new: &Document, old: Option<&Document>) -> Ve
         _ => {}
     }
     if old.is_some() && matches!(new.reference.kind, Kind::VirtualNetworks | Kind::LogicalNetworks) {
-        faults.extend(stranded(goal, new));
+        faults.extend(faults_for_its_nics(goal, new));
     }
     faults.into_iter().map(|(code, property, message)| new.error(code, property, message)).collect()
 }
 
+/// The fault of a resource of type `kind`, if another already has this claim.
 fn conflict(goal: &Goal, kind: Kind, claim: &Claim) -> Option<Fault> {
     let holder = goal.claims.holder(claim)?;
     let children = if kind == Kind::LoadBalancers { "frontendIPConfigurations" } else { "ipConfigurations" };
@@ -121,9 +120,10 @@ fn conflict(goal: &Goal, kind: Kind, claim: &Claim) -> Option<Fault> {
     Some((code, property, format!("{value}is in use by {holder}")))
 }
 
-fn misfit(goal: &Goal, ip: &IpConfiguration) -> Option<Fault> {
+/// Why an IP configuration does not fit its subnet, if it does not.
+fn subnet_fault(goal: &Goal, ip: &IpConfiguration) -> Option<Fault> {
     match goal.document(&ip.subnet.network) {
-        Some(network) => misfit_in(&network.resource, ip),
+        Some(network) => subnet_fault_in(&network.resource, ip),
         None => Some(no_subnet(ip)),
     }
 }
@@ -136,7 +136,7 @@ fn no_subnet(ip: &IpConfiguration) -> Fault {
     )
 }
 
-fn misfit_in(network: &Resource, ip: &IpConfiguration) -> Option<Fault> {
+fn subnet_fault_in(network: &Resource, ip: &IpConfiguration) -> Option<Fault> {
     let found = match network {
         Resource::VirtualNetwork(network) => network.subnet(&ip.subnet.id).map(|subnet| {
             (Some(subnet.prefix), ip.address.is_some_and(|address| subnet.reserves(address)), true)
@@ -167,12 +167,12 @@ fn misfit_in(network: &Resource, ip: &IpConfiguration) -> Option<Fault> {
     Some((code, ip.property("privateIPAddress"), message))
 }
 
-/// A network may not change in a way that leaves one of its NICs outside. One fault per subnet.
-fn stranded(goal: &Goal, network: &Document) -> Vec<Fault> {
+/// The faults of a network's new version that no longer fits its NICs. There is at most one for each subnet.
+fn faults_for_its_nics(goal: &Goal, network: &Document) -> Vec<Fault> {
     let mut faults: Vec<Fault> = Vec::new();
     for (reference, nic) in goal.nics_of(&network.reference) {
         for ip in &nic.ip_configurations {
-            let Some((cause, ..)) = misfit_in(&network.resource, ip) else { continue };
+            let Some((cause, ..)) = subnet_fault_in(&network.resource, ip) else { continue };
             let (code, how) = match cause {
                 Code::InvalidResourceReference => (Code::InUseSubnetCannotBeDeleted, "is gone"),
                 _ => (Code::InUseSubnetCannotBeUpdated, "no longer fits"),
@@ -187,7 +187,7 @@ fn stranded(goal: &Goal, network: &Document) -> Vec<Fault> {
 }
 
 impl Goal {
-    /// The references of a resource that lead nowhere.
+    /// The problems with a resource's references, such as one to a resource that is missing.
     ///
     /// They do not keep it out of the goal: a NIC that gains an unusable ACL must be blocked, not left as it was.
     /// `check` and the controller treat them as errors.

@@ -1,11 +1,13 @@
-//! The checks of load balancing that need other resources. Like a dangling reference, none keeps a resource out.
+//! The checks of load balancers, public addresses and back ends against other resources.
+//!
+//! Like a dangling reference, a fault found here does not keep a resource out of an agent's goal.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
 
 use super::Goal;
-use super::port_blocks::Outlook;
-use super::validate::Fault;
+use super::fault::Fault;
+use super::port_blocks::GoalAfter;
 use crate::resources::balancing_rule::Target;
 use crate::resources::load_balancer::{Frontend, FrontendAddress};
 use crate::resources::network_interface::{IpConfiguration, NAT_RULES_OF_IP, POOLS_OF_IP, PORT_BLOCKS};
@@ -65,7 +67,7 @@ fn of_backend(goal: &Goal, ip: &IpConfiguration) -> Vec<Fault> {
     if public.zip(ip.address).is_some_and(|(public, own)| public.is_ipv6 != own.is_ipv6()) {
         fault(Code::InvalidParameterValue, "publicIPAddress", "is of the other address family".into());
     }
-    for need in (Outlook { new: HashMap::new(), held: goal }).needs(ip) {
+    for need in (GoalAfter { new: HashMap::new(), held: goal }).needs(ip) {
         if !ip.port_blocks().iter().any(|block| need.is_met_by(block)) {
             let message = format!(
                 "cannot be allocated: the ports of {} are used up; add a front end to its rule, or lower its outboundPortsPerBackend",
@@ -108,7 +110,8 @@ fn of_balancer(goal: &Goal, balancer: &LoadBalancer) -> Vec<Fault> {
     faults
 }
 
-/// A slip in a VIP would be announced to the routers. With no pool in its family, any address will do.
+/// The fault of a VIP that is in none of the VIP pools. A mistyped VIP would otherwise be announced to the routers.
+/// If there is no pool in its family, any address passes.
 fn outside_vip_pools(goal: &Goal, address: IpAddr, property: String) -> Option<Fault> {
     let (_, manager) = goal.all::<BalancerManager>().next()?;
     let pools = manager.pools.iter().filter_map(|pool| goal.ip_pool(pool));
