@@ -8,6 +8,7 @@ mod convergence;
 mod faults;
 mod gateway;
 mod growth;
+mod growth_controller;
 mod lock;
 mod mux;
 mod overlay;
@@ -21,7 +22,7 @@ mod traffic;
 
 use std::process::ExitCode;
 
-const PARTS: [(&str, fn()); 12] = [
+const PARTS: [(&str, fn()); 13] = [
     ("overlay", overlay::run),
     ("ports", ports::run),
     ("mux", mux::run),
@@ -31,6 +32,7 @@ const PARTS: [(&str, fn()); 12] = [
     ("bgp", bgp::run),
     ("gateway", gateway::run),
     ("controller", controller::run),
+    ("growth-controller", growth_controller::run),
     ("lock", lock::run),
     ("faults", faults::run),
     ("scale", scale::run),
