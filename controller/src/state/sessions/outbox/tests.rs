@@ -124,3 +124,30 @@ fn a_move_takes_along_the_changes_that_it_depends_on() {
     sent.sort();
     assert_eq!(sent, ["commit 4", "delete h2", "put db", "put db", "put red", "put subnet"]);
 }
+
+#[test]
+fn health_is_sent_again_only_when_a_load_balancers_change_alters_the_need_for_it() {
+    let mut rig = Rig::new();
+    let internal = |goal: &mut southd_lab::Goal| _ = goal.internal_balancer("lb", "red", &["10.1.1.100"]);
+    internal(&mut rig.goal);
+    rig.change(|goal| goal.join("db", "lb"));
+    let other = rig.state.connect(&"/servers/h2".parse().unwrap(), Facts::default());
+    let result =
+        json!({"resourceRef": "/loadBalancers/lb", "nic": "/networkInterfaces/db", "address": "10.1.1.5"});
+    rig.state
+        .incoming(&other, serde_json::from_value(json!({"type": "health", "backends": [result]})).unwrap());
+    let sends_health = |rig: &mut Rig| {
+        rig.report_applied(rig.state.goal.revision());
+        let sent = rig.sent();
+        assert!(sent.iter().any(|line| line.ends_with(" lb")), "{sent:?}");
+        sent.iter().any(|line| line.starts_with("health"))
+    };
+    assert!(sends_health(&mut rig));
+    rig.change(|goal| goal.forward("lb", 80, 80, json!({})));
+    assert!(!sends_health(&mut rig));
+    rig.change(|goal| goal.balancer("lb", &["203.0.113.77"]));
+    assert!(sends_health(&mut rig), "only a MUX balances an external VIP, so the host's copy is withdrawn");
+    internal(&mut rig.goal);
+    rig.change(|goal| goal);
+    assert!(sends_health(&mut rig));
+}
