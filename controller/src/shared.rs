@@ -11,7 +11,7 @@ use tokio::sync::{Mutex, MutexGuard};
 use tokio::task::block_in_place;
 
 use crate::Error;
-use crate::state::{Basis, Completion, ControllerState, skip_unchanged_nics};
+use crate::state::{Completion, ControllerState, skip_unchanged_nics};
 use crate::store::Etcd;
 
 /// Work on many resources is done in chunks, and the lock is released between them. This is the largest chunk.
@@ -95,8 +95,7 @@ impl SharedState {
         let mut all = Vec::with_capacity(put.len());
         for chunk in put.chunks(CHUNK) {
             let state = self.blocking_lock();
-            let bases: Vec<_> =
-                chunk.iter().map(|new| Basis::of(&state.goal, &state.nics, new, was_read)).collect();
+            let bases: Vec<_> = chunk.iter().map(|new| state.basis_of(new, was_read)).collect();
             drop(state);
             all.extend(bases.into_iter().zip(chunk).map(|(basis, new)| Completion::new(basis, new)));
         }

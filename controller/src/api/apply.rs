@@ -120,11 +120,7 @@ pub fn post(call: &Call<'_>) -> Reply {
         let going = flag(call, PRUNE)?.then(|| pruned(call, state, &given)).transpose()?;
         let delete = &Vec::from_iter(going.iter().flatten().map(|it| it.reference.clone()));
         let running = going.map(|going| {
-            going
-                .into_iter()
-                .filter(|it| state.nics.may_be_running(&state.goal, &state.sessions, it))
-                .map(|it| it.reference.clone())
-                .collect()
+            going.into_iter().filter(|it| state.may_be_running(it)).map(|it| it.reference.clone()).collect()
         });
         let changed = state.change(&Change { put, completions, delete, is_dry_run, ..Change::default() })?;
         if !is_dry_run {

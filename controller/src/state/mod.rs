@@ -33,7 +33,8 @@ use southd_protocol::{Document, ResourceRef, SubnetRef, limits, size};
 use tokio::sync::oneshot;
 
 pub use self::backup::{Snapshot, check_backup};
-pub use self::completion::{Basis, Change, Completion, is_same_version, skip_unchanged_nics};
+use self::completion::Basis;
+pub use self::completion::{Change, Completion, is_same_version, skip_unchanged_nics};
 use self::fleet::{Fleet, NodeEvent};
 pub use self::fleet::{PeerMessage, PeerSession};
 use self::goal::{Announcement, Put, Staged, StoredGoal};
@@ -57,7 +58,7 @@ pub struct ControllerState {
     pub metering: Metering,
     pub sessions: Sessions,
     pub fleet: Fleet,
-    pub nics: NicPlacement,
+    nics: NicPlacement,
     gateways: GatewayPlacement,
     health: BackendHealth,
     site_routes: SiteRoutes,
@@ -105,6 +106,16 @@ impl ControllerState {
 
 /// Changing the goal.
 impl ControllerState {
+    /// What the completion of a resource depends on, so that it can be completed without the lock.
+    pub fn basis_of(&self, new: &Document, was_read: bool) -> Basis {
+        Basis::of(&self.goal, &self.nics, new, was_read)
+    }
+
+    /// Whether a resource is a NIC whose VM may be running.
+    pub fn may_be_running(&self, document: &Document) -> bool {
+        self.nics.may_be_running(&self.goal, &self.sessions, document)
+    }
+
     /// Makes an operator's change. It is checked, stored and sent to the nodes as a whole, or not at all.
     pub fn change(&mut self, change: &Change<'_>) -> Result<Vec<Changed>, ChangeError> {
         let put = change.complete(&self.goal, &self.nics).map_err(ChangeError::Invalid)?;

@@ -35,7 +35,7 @@ pub fn nics_with_ports_on(goal: &Goal, sessions: &Sessions, nodes: &[ResourceRef
 
 impl NicPlacement {
     /// Follows a change of the goal.
-    pub(in crate::state) fn follow(&mut self, changed: &[Changed]) {
+    pub fn follow(&mut self, changed: &[Changed]) {
         for change in changed {
             let [before, after] = [&change.before, &change.after].map(|version| {
                 let nic = Nic::of(&version.as_ref()?.resource)?;
@@ -75,7 +75,7 @@ impl NicPlacement {
     }
 
     /// Takes the ports in a node's new facts, while `sessions` still has its old ones. Gives the NICs whose ports changed.
-    pub(in crate::state) fn take_ports(
+    pub fn take_ports(
         &mut self,
         goal: &Goal,
         sessions: &Sessions,
@@ -125,7 +125,7 @@ impl NicPlacement {
     /// A NIC, edited to be on the host to which it should move. It is `None` if it should stay, or is not a NIC.
     ///
     /// A running port wins over one that is down, and in a tie the NIC stays. Only the new host's own controller moves it.
-    pub(in crate::state) fn place(
+    pub fn place(
         &mut self,
         goal: &StoredGoal,
         sessions: &Sessions,
@@ -152,7 +152,7 @@ impl NicPlacement {
     }
 
     /// The host to pass a migrated NIC's flows to. Only the NIC's previous host may send them, and only once.
-    pub(in crate::state) fn take_handover_target<'a>(
+    pub fn take_handover_target<'a>(
         &mut self,
         goal: &'a Goal,
         from: &ResourceRef,
@@ -163,11 +163,11 @@ impl NicPlacement {
         goal.get::<Nic>(nic)?.server.as_ref()
     }
 
-    pub(in crate::state) fn retry_later(&mut self, references: impl IntoIterator<Item = ResourceRef>) {
+    pub fn retry_later(&mut self, references: impl IntoIterator<Item = ResourceRef>) {
         self.retries.extend(references);
     }
 
-    pub(in crate::state) fn take_retries(&mut self) -> Vec<ResourceRef> {
+    pub fn take_retries(&mut self) -> Vec<ResourceRef> {
         std::mem::take(&mut self.retries).into_iter().collect()
     }
 }

@@ -22,7 +22,7 @@ pub struct StatusReader<'a> {
 }
 
 impl<'a> StatusReader<'a> {
-    pub(in crate::state) fn new(
+    pub fn new(
         goal: &'a StoredGoal,
         sessions: &'a Sessions,
         health: &'a BackendHealth,
