@@ -147,7 +147,7 @@ pub struct Config {
     pub max_flows: u32,
     pub table_sizes: TableSizes,
     pub uplink_mbps: Option<NonZeroU32>,
-    pub audit: Settings,
+    pub flow_log: FlowLogSettings,
     pub metrics: Option<Monitor>,
     pub mount_namespace: Option<PathBuf>,
     pub logs_json: bool,
@@ -170,7 +170,7 @@ impl DirectoryFlags {
     }
 
     /// Why `run` would refuse the file.
-    pub fn flaw(&self) -> Option<Error> {
+    pub fn config_error(&self) -> Option<Error> {
         self.keys(|_| true).err()
     }
 
@@ -241,7 +241,7 @@ impl RunFlags {
         let sizes = keys.table_size.iter().map(|(table, size)| format!("{table}={size}"));
         let table_sizes = TableSizes::parse(sizes.chain(self.table_size))?;
         let root = self.audit_root.or(keys.audit_root).unwrap_or_else(|| "/var/log/southd".into());
-        let audit = Settings {
+        let flow_log = FlowLogSettings {
             root: std::path::absolute(&root)
                 .map_err(|error| Error::Usage(format!("--audit-root {root:?}: {error}")))?,
             max_bytes: u64::from(self.audit_max_mib.or(keys.audit_max_mib).map_or(1024, NonZeroU32::get))
@@ -257,7 +257,7 @@ impl RunFlags {
             max_flows,
             table_sizes,
             uplink_mbps,
-            audit,
+            flow_log,
             metrics: self.metrics.or(keys.metrics),
             mount_namespace: self.mount_namespace.or(keys.mount_namespace),
             logs_json: logs_json || keys.json,
@@ -283,7 +283,7 @@ impl Controllers {
 }
 
 #[derive(Clone)]
-pub struct Settings {
+pub struct FlowLogSettings {
     pub root: PathBuf,
     pub max_bytes: u64,
 }

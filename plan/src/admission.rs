@@ -6,7 +6,7 @@
 
 mod inputs;
 mod select;
-mod trial;
+mod tentative;
 mod withheld;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,8 +18,8 @@ use southd_protocol::resources::quotas::Table;
 use southd_protocol::{Document, Kind, ResourceRef};
 use southd_tables::shares::Limits;
 
-use self::select::Room;
-use self::trial::Trial;
+use self::select::TableBudget;
+use self::tentative::TentativeChange;
 use crate::black_holes::{BlackHole, BlackHoles};
 use crate::demand::{ByNetwork, ByResource, Demand, FilterSizes, Plan};
 use crate::entries::Entries;
@@ -63,38 +63,38 @@ impl Admission {
     /// Makes `plan` follow as much of the `news` as fits, and takes the rest back out of the ledger.
     pub fn admit<P: Plan>(&mut self, plan: &mut Option<P>, inputs: &mut Inputs<'_>, news: News) -> Admitted {
         let count = self.withheld.len();
-        let mut trial = Trial::new(plan, inputs, news);
+        let mut tentative = TentativeChange::new(plan, inputs, news);
         // Files give the whole goal each time. What did not fit before waits for `retry`.
-        for change in &trial.asked {
+        for change in &tentative.asked {
             let repeats = |it: &&Withheld| change.after.as_ref().is_some_and(|new| new.same_as(&it.document));
             if let Some(withheld) = self.withheld.get(&change.reference).filter(repeats) {
-                trial.left_out.insert(change.reference.clone(), withheld.has_last_good);
+                tentative.left_out.insert(change.reference.clone(), withheld.has_last_good);
             }
         }
         self.withheld.retain(|reference, it| {
-            trial.left_out.contains_key(reference)
-                || trial.inputs.ledger.refusal(reference) == Some(&[it.problem()])
+            tentative.left_out.contains_key(reference)
+                || tentative.inputs.ledger.refusal(reference) == Some(&[it.problem()])
         });
-        if !trial.left_out.is_empty() {
-            trial.redo(&self.withheld);
+        if !tentative.left_out.is_empty() {
+            tentative.redo(&self.withheld);
         }
-        self.mark_black_holes(&mut trial);
-        if trial.applied.is_empty()
+        self.mark_black_holes(&mut tentative);
+        if tentative.applied.is_empty()
             && self.withheld.len() == count
-            && self.facts.as_ref() == Some(trial.inputs.facts)
+            && self.facts.as_ref() == Some(tentative.inputs.facts)
         {
-            trial.follow(None);
+            tentative.follow(None);
             return Admitted { changed: Vec::new(), is_measured: false };
         }
         let (before, networks) = ((!self.withheld.is_empty()).then(|| self.used.clone()), self.networks);
-        for reference in self.fit(&mut trial) {
+        for reference in self.fit(&mut tentative) {
             let Shortage { network, table, .. } = &self.withheld[&reference].shortage;
             *self.refusals.entry((network.clone(), *table)).or_default() += 1;
             self.may_fit = true;
         }
-        self.may_fit |=
-            before.is_some_and(|before| self.networks < networks || self.could_help(&before, &trial.applied));
-        Admitted { changed: trial.applied, is_measured: true }
+        self.may_fit |= before
+            .is_some_and(|before| self.networks < networks || self.could_help(&before, &tentative.applied));
+        Admitted { changed: tentative.applied, is_measured: true }
     }
 
     /// Whether a change may have made room for something that is withheld, or has a bearing on what that needs.
@@ -123,59 +123,60 @@ impl Admission {
     pub fn retry<P: Plan>(&mut self, plan: &mut Option<P>, inputs: &mut Inputs<'_>) -> Admitted {
         let entries = std::mem::take(&mut self.withheld).into_values().map(|it| Entry::Valid(it.document));
         let changed = inputs.ledger.amend(entries.collect(), &[]);
-        let mut trial = Trial::new(plan, inputs, News { changed, ..News::default() });
-        self.mark_black_holes(&mut trial);
-        self.fit(&mut trial);
-        self.may_fit = !trial.applied.is_empty();
-        Admitted { changed: trial.applied, is_measured: true }
+        let mut tentative = TentativeChange::new(plan, inputs, News { changed, ..News::default() });
+        self.mark_black_holes(&mut tentative);
+        self.fit(&mut tentative);
+        self.may_fit = !tentative.applied.is_empty();
+        Admitted { changed: tentative.applied, is_measured: true }
     }
 
-    fn mark_black_holes<P: Plan>(&self, trial: &mut Trial<'_, '_, P>) {
+    fn mark_black_holes<P: Plan>(&self, tentative: &mut TentativeChange<'_, '_, P>) {
         let absent = self.withheld.values().filter(|it| !it.has_last_good).map(|it| &*it.document);
-        let holes = self.inherited.clone().into_iter().chain(BlackHole::of(trial.goal(), absent)).collect();
-        trial.inputs.facts.black_holes = holes;
+        let holes =
+            self.inherited.clone().into_iter().chain(BlackHole::of(tentative.goal(), absent)).collect();
+        tentative.inputs.facts.black_holes = holes;
     }
 
     fn measure<P: Plan>(
         &mut self,
-        trial: &mut Trial<'_, '_, P>,
+        tentative: &mut TentativeChange<'_, '_, P>,
         facts: Option<&Facts>,
         is_itemized: bool,
     ) -> (ByNetwork, ByResource) {
-        let node = trial.inputs.node;
-        let (plan, goal) = trial.follow(facts);
+        let node = tentative.inputs.node;
+        let (plan, goal) = tentative.follow(facts);
         let demand = Demand::of(plan, goal, is_itemized, &mut self.filters);
         self.networks = demand.by_network.len() - usize::from(demand.by_network.contains_key(node));
         (demand.by_network, demand.by_resource.unwrap_or_default())
     }
 
-    fn room<'a>(&self, goal: &'a Goal) -> Room<'a> {
-        Room { goal, capacities: self.capacities, networks: self.networks }
+    fn budget<'a>(&self, goal: &'a Goal) -> TableBudget<'a> {
+        TableBudget { goal, capacities: self.capacities, networks: self.networks }
     }
 
     /// Withholds resources until the rest fit, and names them.
-    fn fit<P: Plan>(&mut self, trial: &mut Trial<'_, '_, P>) -> Vec<ResourceRef> {
-        let (mut wanted, mut refused) = (self.measure(trial, None, false).0, Vec::new());
+    fn fit<P: Plan>(&mut self, tentative: &mut TentativeChange<'_, '_, P>) -> Vec<ResourceRef> {
+        let (mut wanted, mut refused) = (self.measure(tentative, None, false).0, Vec::new());
         let earlier_facts = self.facts.take();
-        if !self.room(trial.goal()).holds(&self.used, &wanted) {
+        if !self.budget(tentative.goal()).holds(&self.used, &wanted) {
             // What is in force is the plan before the change. After a start, that is the saved goal's.
             let sizes = self.filters.clone();
-            trial.undo();
-            let mut held = self.measure(trial, earlier_facts.as_ref(), true).1;
-            self.room(trial.goal()).release_overfull(&mut held);
+            tentative.undo();
+            let mut held = self.measure(tentative, earlier_facts.as_ref(), true).1;
+            self.budget(tentative.goal()).release_overfull(&mut held);
             self.filters.extend(sizes);
             // Each round withholds more, so they end.
             loop {
-                trial.redo(&self.withheld);
-                self.mark_black_holes(trial);
-                let (by_network, by_resource) = self.measure(trial, None, true);
+                tentative.redo(&self.withheld);
+                self.mark_black_holes(tentative);
+                let (by_network, by_resource) = self.measure(tentative, None, true);
                 wanted = by_network;
                 let before = refused.len();
-                for (resource, shortage) in self.room(trial.goal()).select(&held, &by_resource) {
+                for (resource, shortage) in self.budget(tentative.goal()).select(&held, &by_resource) {
                     for (cause, keeps) in
-                        trial.causes(&resource, held.contains_key(&resource), &shortage.network)
+                        tentative.causes(&resource, held.contains_key(&resource), &shortage.network)
                     {
-                        refused.extend(self.withhold(trial, cause, keeps, &shortage));
+                        refused.extend(self.withhold(tentative, cause, keeps, &shortage));
                     }
                 }
                 if refused.len() == before {
@@ -184,28 +185,28 @@ impl Admission {
             }
         }
         self.refusals.retain(|(network, _), _| {
-            wanted.contains_key(network) || trial.goal().document(network).is_some()
+            wanted.contains_key(network) || tentative.goal().document(network).is_some()
         });
-        (self.used, self.facts) = (wanted, Some(trial.inputs.facts.clone()));
+        (self.used, self.facts) = (wanted, Some(tentative.inputs.facts.clone()));
         refused
     }
 
     /// Gives the resource back if this leaves out more of it than before.
     fn withhold<P: Plan>(
         &mut self,
-        trial: &mut Trial<'_, '_, P>,
+        tentative: &mut TentativeChange<'_, '_, P>,
         resource: ResourceRef,
         has_last_good: bool,
         shortage: &Shortage,
     ) -> Option<ResourceRef> {
         // All tenants depend on these, which are the operator's and small. They may take of the reserve.
-        let is_exempt = resource == *trial.inputs.node
+        let is_exempt = resource == *tentative.inputs.node
             || matches!(resource.kind, Kind::LoadBalancerManager | Kind::LogicalNetworks);
-        let document = trial.goal().document(&resource).filter(|_| !is_exempt)?.clone();
-        if trial.left_out.get(&resource).is_some_and(|kept| has_last_good || !kept) {
+        let document = tentative.goal().document(&resource).filter(|_| !is_exempt)?.clone();
+        if tentative.left_out.get(&resource).is_some_and(|kept| has_last_good || !kept) {
             return None;
         }
-        trial.left_out.insert(resource.clone(), has_last_good);
+        tentative.left_out.insert(resource.clone(), has_last_good);
         // The ledger has only the last good version of one that is withheld already.
         let document = self.withheld.remove(&resource).map_or(document, |earlier| earlier.document);
         self.withheld
@@ -224,8 +225,8 @@ impl Admission {
 
     /// How each table that the role fills is divided.
     pub fn limits(&self, goal: &Goal) -> impl Iterator<Item = (Table, Limits)> {
-        let room = self.room(goal);
-        self.capacities.iter().map(move |(table, _)| (table, room.limits(table)))
+        let budget = self.budget(goal);
+        self.capacities.iter().map(move |(table, _)| (table, budget.limits(table)))
     }
 
     pub fn refusals(&self) -> &BTreeMap<(ResourceRef, Table), u64> {

@@ -14,8 +14,8 @@ use southd_tables::balancer::{Group, Groups};
 use southd_tables::switch::{Idle, Inbound, Listener, Nat, Outbound};
 
 use crate::entries::Entries;
+use crate::lb_services::{self, Summary};
 use crate::nic;
-use crate::offers::{self, Summary};
 use crate::replanned::Replanned;
 
 const ICMP: [u8; 2] = [1, 58];
@@ -25,7 +25,7 @@ pub type LocalAddress = (u64, IpAddr);
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Balancing {
-    pub offers: BTreeMap<ResourceRef, HostOffer>,
+    pub lb_services: BTreeMap<ResourceRef, HostLbService>,
     pub nat: Arc<Nat<ResourceRef>>,
     /// What each network's part must have for its offers.
     pub additions: BTreeMap<ResourceRef, Additions>,
@@ -41,7 +41,7 @@ pub struct Additions {
 }
 
 #[derive(Debug, PartialEq)]
-pub struct HostOffer {
+pub struct HostLbService {
     pub summary: Summary,
     /// The back ends that this host speaks for.
     pub checks: BTreeMap<Check, LocalCheck>,
@@ -57,7 +57,7 @@ pub struct LocalCheck {
 }
 
 /// What an offer is planned against.
-pub(crate) struct Setting<'a> {
+pub(crate) struct BalancingInputs<'a> {
     pub node: &'a ResourceRef,
     pub goal: &'a Goal,
     pub health: &'a Health,
@@ -70,20 +70,20 @@ impl Balancing {
     /// Makes again the services of `dirty`, or all, and what follows from them. Notes their resources in `replanned`.
     pub(crate) fn replan(
         &mut self,
-        setting: &Setting<'_>,
+        inputs: &BalancingInputs<'_>,
         dirty: Option<BTreeSet<ResourceRef>>,
         replanned: &mut Replanned,
     ) {
         let is_all = dirty.is_none();
-        let plan = |owner: &_, offer: Offer<'_>| HostOffer::plan(setting, owner, offer);
-        let replaced = offers::replan(&mut self.offers, setting.goal, dirty, plan);
+        let plan = |owner: &_, lb_service: Offer<'_>| HostLbService::plan(inputs, owner, lb_service);
+        let replaced = lb_services::replan(&mut self.lb_services, inputs.goal, dirty, plan);
         for (owner, old) in &replaced {
             let public_ips =
-                old.iter().chain(self.offers.get(owner)).flat_map(|part| part.summary.public_ips());
+                old.iter().chain(self.lb_services.get(owner)).flat_map(|part| part.summary.public_ips());
             replanned.0.extend(public_ips.chain([owner]).cloned());
         }
         if is_all || !replaced.is_empty() {
-            self.join(setting.goal);
+            self.join(inputs.goal);
         }
     }
 
@@ -101,7 +101,7 @@ impl Balancing {
 
         let (mut nat, mut probed) = (Nat::default(), BTreeSet::new());
         self.additions.clear();
-        for (owner, part) in &self.offers {
+        for (owner, part) in &self.lb_services {
             adopt(&mut nat.inbound, &part.nat.inbound, owner);
             adopt(&mut nat.outbound, &part.nat.outbound, owner);
             nat.reserved.extend(part.nat.reserved.keys().map(|listener| (*listener, owner.clone())));
@@ -121,7 +121,7 @@ impl Balancing {
     }
 
     pub(crate) fn groups(&self) -> Groups<ResourceRef> {
-        self.offers.values().filter_map(|part| part.group.clone()).collect()
+        self.lb_services.values().filter_map(|part| part.group.clone()).collect()
     }
 }
 
@@ -137,7 +137,7 @@ fn listeners(service: &Service<'_>) -> impl Iterator<Item = Listener> {
     service.listeners().map(|(protocol, port)| Listener { vip: service.vip.address, protocol, port })
 }
 
-impl HostOffer {
+impl HostLbService {
     /// The network that it is charged to: that of its VIPs or its back ends.
     pub(crate) fn network(&self) -> Option<&ResourceRef> {
         self.additions.keys().next()
@@ -150,48 +150,51 @@ impl HostOffer {
         Entries::named(self.nat.demand().into_iter().chain(balanced).chain([probes]))
     }
 
-    fn plan(setting: &Setting<'_>, owner: &ResourceRef, mut offer: Offer<'_>) -> Option<Self> {
-        let is_local = |backend: &&Backend<'_>| backend.server == Some(setting.node);
+    fn plan(inputs: &BalancingInputs<'_>, owner: &ResourceRef, mut lb_service: Offer<'_>) -> Option<Self> {
+        let is_local = |backend: &&Backend<'_>| backend.server == Some(inputs.node);
         let is_balanced_here =
-            |network: Option<&ResourceRef>| network.is_some_and(|it| setting.networks.contains(it));
-        offer.outlets.retain(|outlet| is_local(&&outlet.backend));
-        let with_outlet: BTreeSet<_> = offer.outlets.iter().map(|outlet| outlet.vip.address).collect();
+            |network: Option<&ResourceRef>| network.is_some_and(|it| inputs.networks.contains(it));
+        lb_service.outlets.retain(|outlet| is_local(&&outlet.backend));
+        let with_outlet: BTreeSet<_> = lb_service.outlets.iter().map(|outlet| outlet.vip.address).collect();
         let mut nat = Nat::default();
-        let in_the_way = offer.services.iter().filter(|service| with_outlet.contains(&service.vip.address));
+        let in_the_way =
+            lb_service.services.iter().filter(|service| with_outlet.contains(&service.vip.address));
         nat.reserved.extend(in_the_way.flat_map(listeners).filter(|at| at.port.is_some()).map(|at| (at, ())));
-        offer.narrow(|service, backend| is_balanced_here(service.vip.network) || is_local(&backend));
-        offer
+        lb_service.narrow(|service, backend| is_balanced_here(service.vip.network) || is_local(&backend));
+        lb_service
             .services
             .retain(|service| is_balanced_here(service.vip.network) || !service.backends.is_empty());
         let in_use: BTreeSet<_> =
-            offer.services.iter().map(|service| service.vip.address).chain(with_outlet).collect();
-        offer.vips.retain(|vip| is_balanced_here(vip.network) || in_use.contains(&vip.address));
-        if offer.vips.is_empty() {
+            lb_service.services.iter().map(|service| service.vip.address).chain(with_outlet).collect();
+        lb_service.vips.retain(|vip| is_balanced_here(vip.network) || in_use.contains(&vip.address));
+        if lb_service.vips.is_empty() {
             return None;
         }
 
-        let internal = || offer.services.iter().filter(|service| service.vip.network.is_some());
-        let group = offers::group(owner, internal(), setting.health, |backend| backend.server.map(|_| None));
+        let internal = || lb_service.services.iter().filter(|service| service.vip.network.is_some());
+        let group =
+            lb_services::group(owner, internal(), inputs.health, |backend| backend.server.map(|_| None));
         let mut part = Self {
-            summary: Summary::of(setting.goal, owner, &offer, setting.health),
+            summary: Summary::of(inputs.goal, owner, &lb_service, inputs.health),
             checks: BTreeMap::new(),
             nat,
             additions: BTreeMap::new(),
             group: (!group.services.is_empty()).then(|| (owner.fingerprint(&[]), Arc::new(group))),
         };
-        let deaf = offers::deaf_to_probes(setting.node, internal()).filter(|_| !setting.has_controller);
-        part.summary.assessment.findings.extend(deaf);
-        for (vip, network) in offer.vips.iter().filter_map(|vip| Some((vip.address, vip.network?))) {
+        let warning =
+            lb_services::missing_health_warning(inputs.node, internal()).filter(|_| !inputs.has_controller);
+        part.summary.assessment.findings.extend(warning);
+        for (vip, network) in lb_service.vips.iter().filter_map(|vip| Some((vip.address, vip.network?))) {
             part.additions.entry(network.clone()).or_default().vips.insert(vip);
         }
-        for service in &offer.services {
+        for service in &lb_service.services {
             service
                 .backends
                 .iter()
                 .filter(is_local)
                 .for_each(|backend| part.add_inbound(owner, service, backend));
         }
-        for outlet in &offer.outlets {
+        for outlet in &lb_service.outlets {
             let (nic, private) = part.add_backend(owner, None, &outlet.backend);
             let to = Outbound {
                 address: outlet.vip.address,

@@ -24,13 +24,13 @@ fn records(nic: &Nic) -> impl Iterator<Item = (&str, IpAddr)> {
 }
 
 #[derive(Debug, PartialEq)]
-pub(crate) struct Names {
+pub(crate) struct ZonePlan {
     pub zone: Arc<Zone>,
     /// The NICs that have a label, if the network has no domain to put it in.
     left_out: BTreeSet<ResourceRef>,
 }
 
-impl Names {
+impl ZonePlan {
     /// `None` if the goal has no DNS server. It keeps the `old` names if they are still right for the network.
     pub fn plan(
         goal: &Goal,

@@ -9,7 +9,7 @@ use southd_protocol::goal::Goal;
 use southd_protocol::resources::route_table::NextHop;
 use southd_protocol::resources::{RouteTable, VirtualNetwork};
 
-use crate::sites::Space;
+use crate::sites::AddressSpace;
 
 /// Of two routes to one prefix, the earlier kind wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, strum::Display)]
@@ -59,12 +59,12 @@ pub fn of_network(goal: &Goal, reference: &ResourceRef) -> Vec<EffectiveRoute> {
         );
     }
     if let Some((name, tenant)) = goal.gateway_for(reference, &peers) {
-        let space = Space::of(network, &peers);
+        let space = AddressSpace::of(network, &peers);
         for connection in tenant.enabled() {
             let on_link = connection.on_link().map(|prefix| (prefix, Origin::Link));
             let given = connection.routes.iter().map(|route| (route.prefix, Origin::Static));
             let learned = connection.learned.iter().map(|(prefix, _)| (*prefix, Origin::Bgp));
-            let all = on_link.chain(given).chain(learned).filter(|(prefix, _)| space.leaves_out(prefix));
+            let all = on_link.chain(given).chain(learned).filter(|(prefix, _)| space.excludes(prefix));
             routes.extend(all.filter_map(|(prefix, origin)| {
                 let (next_hop, connection) = (
                     Some(tenant.address_like(prefix.addr())?.to_string()),

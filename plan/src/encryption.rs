@@ -21,19 +21,19 @@ type Thumbprint = [u8; 20];
 
 /// The seals of the networks that this host carries.
 #[derive(Debug, Default, PartialEq)]
-pub(crate) struct Seals {
+pub(crate) struct IpsecMarks {
     /// For each that encrypts, or has a peer that does: the seal of its own encrypted subnets, if it has any.
     networks: BTreeMap<ResourceRef, Option<Seal>>,
     thumbprints: BTreeMap<Seal, Thumbprint>,
 }
 
-impl Seals {
+impl IpsecMarks {
     pub fn plan(goal: &Goal, networks: &BTreeSet<ResourceRef>) -> Self {
         let thumbprint =
             |network: &VirtualNetwork| goal.get::<Credential>(network.credential.as_ref()?)?.thumbprint;
         let encrypting = |reference| goal.get::<VirtualNetwork>(reference).filter(|it| it.encrypts());
         let used = networks.iter().filter_map(encrypting).filter_map(thumbprint).collect();
-        let numbered = numbers::spread(used, Seal::NUMBERS);
+        let numbered = numbers::assign(used, Seal::NUMBERS);
         let seal =
             |it| thumbprint(it).and_then(|it| numbered.get(&it)).map_or(Seal::BROKEN, |number| Seal(*number));
         let concerned = networks.iter().filter(|reference| goal.meets_encryption(reference));
@@ -53,21 +53,23 @@ impl Seals {
 
 /// Where the members of a network that meets encryption are, each with the seal of its subnet.
 #[derive(Debug, Default, PartialEq)]
-pub(crate) struct Whereabouts {
+pub(crate) struct MemberLocations {
     local: BTreeMap<ResourceRef, Option<Seal>>,
     remote: BTreeSet<(IpAddr, Option<Seal>)>,
 }
 
-impl Whereabouts {
+impl MemberLocations {
     pub fn of(network: &Network<ResourceRef>, flood_list: &BTreeSet<(usize, IpAddr)>) -> Self {
         let mut found = Self::default();
         let hosts = flood_list.iter().take_while(|_| network.meets_seals);
         found.remote.extend(hosts.map(|(subnet, host)| (*host, network.subnets[*subnet].seal)));
         for member in network.members.iter().filter(|_| network.meets_seals) {
-            let seals = member.addresses.iter().map(|address| network.subnets[address.subnet].seal);
+            let ipsec_marks = member.addresses.iter().map(|address| network.subnets[address.subnet].seal);
             match member.place {
-                Place::Local(_) => found.local.extend(seals.max().map(|seal| (member.owner.clone(), seal))),
-                Place::Remote(host) => found.remote.extend(seals.map(|seal| (host, seal))),
+                Place::Local(_) => {
+                    found.local.extend(ipsec_marks.max().map(|seal| (member.owner.clone(), seal)))
+                }
+                Place::Remote(host) => found.remote.extend(ipsec_marks.map(|seal| (host, seal))),
             }
         }
         found
@@ -106,8 +108,8 @@ impl Encryption {
     pub(crate) fn plan(
         goal: &Goal,
         host: &Host<ResourceRef>,
-        seals: &Seals,
-        parts: &BTreeMap<&ResourceRef, &Whereabouts>,
+        ipsec_marks: &IpsecMarks,
+        parts: &BTreeMap<&ResourceRef, &MemberLocations>,
     ) -> Self {
         let mut dependants = Vec::new();
         for (network, part) in parts.iter().filter(|(_, part)| !part.local.is_empty()) {
@@ -129,7 +131,7 @@ impl Encryption {
         }
         let legs: BTreeSet<_> = dependants.iter().flat_map(|it| &it.legs).collect();
         let tunnels =
-            legs.into_iter().filter_map(|leg| Some((leg.name(), tunnel(host, *leg, seals)?))).collect();
+            legs.into_iter().filter_map(|leg| Some((leg.name(), tunnel(host, *leg, ipsec_marks)?))).collect();
         Self { tunnels, dependants }
     }
 
@@ -140,7 +142,7 @@ impl Encryption {
     }
 }
 
-fn tunnel(host: &Host<ResourceRef>, Leg { node, seal }: Leg, seals: &Seals) -> Option<Tunnel> {
+fn tunnel(host: &Host<ResourceRef>, Leg { node, seal }: Leg, ipsec_marks: &IpsecMarks) -> Option<Tunnel> {
     let local = if node.is_ipv4() { host.source4?.into() } else { host.source6?.into() };
     // VXLAN's port is not named, as a later fragment has none.
     let udp = |address| vec![Selector { addresses: address..=address, protocol: UDP, ports: 0..=u16::MAX }];
@@ -150,6 +152,6 @@ fn tunnel(host: &Host<ResourceRef>, Leg { node, seal }: Leg, seals: &Seals) -> O
         esp: ESP.into(),
         local_selectors: udp(local),
         remote_selectors: udp(node),
-        ..Tunnel::new(local, node, SEAL_ID, Auth::Certificate(*seals.thumbprints.get(&seal)?))
+        ..Tunnel::new(local, node, SEAL_ID, Auth::Certificate(*ipsec_marks.thumbprints.get(&seal)?))
     })
 }

@@ -18,11 +18,11 @@ use southd_tables::mux::{Block, Machine, ShardedTables, Tables, Vips};
 use crate::counted_set::CountedSet;
 use crate::demand::{ByNetwork, Demand, Plan};
 use crate::entries::Entries;
+use crate::lb_services::{self, Summary};
 use crate::news::News;
-use crate::offers::{self, Summary};
 use crate::replanned::Replanned;
 use crate::underlay::Underlay;
-use crate::{Facts, sessions};
+use crate::{Facts, bgp_sessions};
 
 #[derive(Debug, PartialEq)]
 pub struct MuxPlan {
@@ -31,7 +31,7 @@ pub struct MuxPlan {
     underlay: Underlay,
     machine: Arc<Machine<ResourceRef>>,
     /// The offers that have a VIP outside the virtual networks.
-    offers: BTreeMap<ResourceRef, MuxOffer>,
+    lb_services: BTreeMap<ResourceRef, MuxLbService>,
     totals: Totals,
     replanned: Replanned,
 }
@@ -47,14 +47,14 @@ struct Totals {
 }
 
 impl Totals {
-    fn add(&mut self, node: &ResourceRef, part: &MuxOffer) {
+    fn add(&mut self, node: &ResourceRef, part: &MuxLbService) {
         self.vips.insert(part.key, part.vips.clone());
         self.groups.insert(part.key, (part.group.clone(), part.network.as_ref().map_or(0, |it| it.1)));
         part.hosts.iter().for_each(|host| _ = self.hosts.add(*host));
         self.entries.entry(part.payer(node).clone()).or_default().add(&part.entries);
     }
 
-    fn remove(&mut self, node: &ResourceRef, part: &MuxOffer) {
+    fn remove(&mut self, node: &ResourceRef, part: &MuxLbService) {
         self.vips.remove(&part.key);
         self.groups.remove(&part.key);
         part.hosts.iter().for_each(|host| _ = self.hosts.remove(host));
@@ -66,7 +66,7 @@ impl Totals {
 }
 
 #[derive(Debug, PartialEq)]
-pub struct MuxOffer {
+pub struct MuxLbService {
     pub summary: Summary,
     /// The VIPs whose back ends' hosts have yet to say that they are ready.
     pub awaited: BTreeSet<IpAddr>,
@@ -86,9 +86,16 @@ impl MuxPlan {
     pub fn new(node: &ResourceRef, goal: &Goal, facts: &Facts, health: &Health) -> Self {
         let underlay = Underlay::plan(node, goal, facts);
         let machine = machine(node, &underlay);
-        let (offers, totals, replanned) = Default::default();
-        let mut plan =
-            Self { node: node.clone(), facts: facts.clone(), underlay, machine, offers, totals, replanned };
+        let (lb_services, totals, replanned) = Default::default();
+        let mut plan = Self {
+            node: node.clone(),
+            facts: facts.clone(),
+            underlay,
+            machine,
+            lb_services,
+            totals,
+            replanned,
+        };
         plan.replan(goal, None, health);
         plan
     }
@@ -108,17 +115,18 @@ impl MuxPlan {
 
     fn replan(&mut self, goal: &Goal, dirty: Option<BTreeSet<ResourceRef>>, health: &Health) {
         let Self { node, facts, underlay, .. } = self;
-        let replaced = offers::replan(&mut self.offers, goal, dirty, |owner, mut offer| {
-            offer.vips.retain(|vip| vip.network.is_none());
-            offer.services.retain(|service| service.vip.network.is_none());
-            let mut part = (!offer.vips.is_empty())
-                .then(|| MuxOffer::plan(goal, owner, &offer, &underlay.peers, health))?;
-            let deaf = offers::deaf_to_probes(node, offer.services.iter()).filter(|_| !facts.has_controller);
-            part.summary.assessment.findings.extend(deaf);
+        let replaced = lb_services::replan(&mut self.lb_services, goal, dirty, |owner, mut lb_service| {
+            lb_service.vips.retain(|vip| vip.network.is_none());
+            lb_service.services.retain(|service| service.vip.network.is_none());
+            let mut part = (!lb_service.vips.is_empty())
+                .then(|| MuxLbService::plan(goal, owner, &lb_service, &underlay.peers, health))?;
+            let warning = lb_services::missing_health_warning(node, lb_service.services.iter())
+                .filter(|_| !facts.has_controller);
+            part.summary.assessment.findings.extend(warning);
             Some(part)
         });
         for (owner, old) in &replaced {
-            let new = self.offers.get(owner);
+            let new = self.lb_services.get(owner);
             old.iter().for_each(|old| self.totals.remove(&self.node, old));
             new.iter().for_each(|new| self.totals.add(&self.node, new));
             let public_ips = old.iter().chain(new).flat_map(|part| part.summary.public_ips());
@@ -130,8 +138,8 @@ impl MuxPlan {
         Tables {
             machine: self.machine.clone(),
             is_native,
-            vips: self.offers.values().map(|part| (part.key, part.vips.clone())).collect(),
-            groups: self.offers.values().map(|part| (part.key, part.group.clone())).collect(),
+            vips: self.lb_services.values().map(|part| (part.key, part.vips.clone())).collect(),
+            groups: self.lb_services.values().map(|part| (part.key, part.group.clone())).collect(),
         }
     }
 
@@ -164,8 +172,8 @@ impl MuxPlan {
         self.machine.uses_nvgre
     }
 
-    pub fn offers(&self) -> &BTreeMap<ResourceRef, MuxOffer> {
-        &self.offers
+    pub fn offers(&self) -> &BTreeMap<ResourceRef, MuxLbService> {
+        &self.lb_services
     }
 
     /// What keeps this MUX from reaching the hosts.
@@ -181,7 +189,7 @@ impl MuxPlan {
         let own: Vec<_> = mux.addresses().into_iter().chain(on_uplink).collect();
         // A session would be reset when the controller records its local address, which it is about to do.
         let is_settled = !self.facts.has_controller || !mux.addresses().is_empty();
-        sessions::desired(&self.node, mux.asn, if is_settled { &mux.peers } else { &[] }, &own)
+        bgp_sessions::desired(&self.node, mux.asn, if is_settled { &mux.peers } else { &[] }, &own)
     }
 }
 
@@ -198,7 +206,7 @@ impl Plan for MuxPlan {
         demand.add_nodes(&self.node, goal, Table::NextHops, self.machine.hosts.len());
         match demand.by_resource {
             Some(_) => self
-                .offers
+                .lb_services
                 .iter()
                 .for_each(|(owner, part)| demand.add(part.payer(&self.node), owner, &part.entries)),
             None => self
@@ -225,7 +233,7 @@ fn machine(node: &ResourceRef, underlay: &Underlay) -> Arc<Machine<ResourceRef>>
     })
 }
 
-impl MuxOffer {
+impl MuxLbService {
     /// Who its entries are charged to: the network of its back ends, or else the node.
     fn payer<'a>(&'a self, node: &'a ResourceRef) -> &'a ResourceRef {
         self.network.as_ref().map_or(node, |(network, _)| network)
@@ -239,16 +247,17 @@ impl MuxOffer {
     fn plan(
         goal: &Goal,
         owner: &ResourceRef,
-        offer: &Offer<'_>,
+        lb_service: &Offer<'_>,
         peers: &BTreeMap<ResourceRef, IpAddr>,
         health: &Health,
     ) -> Self {
         let host_of = |backend: &Backend<'_>| peers.get(backend.server?).copied();
-        let mut group =
-            offers::group(owner, offer.services.iter(), health, |backend| host_of(backend).map(Some));
+        let mut group = lb_services::group(owner, lb_service.services.iter(), health, |backend| {
+            host_of(backend).map(Some)
+        });
         let mut blocks = Vec::new();
-        for outlet in &offer.outlets {
-            let (at, backend) = (&outlet.backend, offers::backend_id(owner, &outlet.backend));
+        for outlet in &lb_service.outlets {
+            let (at, backend) = (&outlet.backend, lb_services::backend_id(owner, &outlet.backend));
             let Some(host) = host_of(at) else { continue };
             group.backends.insert(
                 backend,
@@ -261,13 +270,13 @@ impl MuxOffer {
             let (vip, protocol) = (outlet.vip.address, outlet.rule.protocol.number());
             blocks.push(Block { vip, protocol, ports: outlet.ports.clone(), backend });
         }
-        let awaited = offer.services.iter().filter(|service| {
+        let awaited = lb_service.services.iter().filter(|service| {
             let rotation = health.rotation(owner, service);
             let has = |wanted| rotation.iter().any(|(condition, _)| *condition == wanted);
             has(Condition::Pending) && !has(Condition::Healthy)
         });
-        let mut summary = Summary::of(goal, owner, offer, health);
-        let unreachable: BTreeSet<_> = offer
+        let mut summary = Summary::of(goal, owner, lb_service, health);
+        let unreachable: BTreeSet<_> = lb_service
             .backends()
             .filter(|backend| host_of(backend).is_none())
             .filter_map(|backend| backend.server)
@@ -276,9 +285,9 @@ impl MuxOffer {
             let message = format!("its back ends on {server} are left out: that server has no provider address in this MUX's family");
             Finding::warning(StateCode::HostUnreachable, message)
         }));
-        let addresses = offer.vips.iter().map(|vip| vip.address).collect();
+        let addresses = lb_service.vips.iter().map(|vip| vip.address).collect();
         let vips = Vips { owner: owner.clone(), addresses, blocks };
-        let network = offer.backends().map(|backend| backend.network).min();
+        let network = lb_service.backends().map(|backend| backend.network).min();
         Self {
             summary,
             awaited: awaited.map(|service| service.vip.address).collect(),

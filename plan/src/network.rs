@@ -19,7 +19,7 @@ use crate::LocalNic;
 use crate::acl::{Filters, Tags};
 use crate::balancing::Additions;
 use crate::black_holes::{BlackHole, BlackHoles};
-use crate::encryption::Seals;
+use crate::encryption::IpsecMarks;
 use crate::entries::Entries;
 use crate::nic::Nics;
 use crate::routes::Routing;
@@ -47,16 +47,16 @@ pub struct NetworkPlan {
 }
 
 /// What a network is planned against.
-pub(crate) struct Setting<'a> {
+pub(crate) struct NetworkInputs<'a> {
     pub goal: &'a Goal,
     pub local: &'a Nics,
     pub hosts: &'a BTreeMap<ResourceRef, IpAddr>,
     pub additions: &'a Additions,
-    pub seals: &'a Seals,
+    pub ipsec_marks: &'a IpsecMarks,
     pub black_holes: &'a BlackHoles,
 }
 
-impl Setting<'_> {
+impl NetworkInputs<'_> {
     fn has_gateway_of(&self, network: &ResourceRef) -> bool {
         self.goal.tenants_of(network).any(|(tenant, _)| self.local(tenant).is_some())
     }
@@ -77,7 +77,7 @@ fn addresses_of(ip: &IpConfiguration) -> impl Iterator<Item = IpAddr> {
 }
 
 impl NetworkPlan {
-    pub(crate) fn plan(reference: &ResourceRef, setting: &Setting<'_>) -> Option<Self> {
+    pub(crate) fn plan(reference: &ResourceRef, inputs: &NetworkInputs<'_>) -> Option<Self> {
         let mut network = Network::new(reference.clone(), Mac::ROUTER.0);
         let mut plan = Self {
             id: reference.fingerprint(&[]),
@@ -86,16 +86,16 @@ impl NetworkPlan {
             next_hops: BTreeSet::new(),
             gateways: BTreeSet::new(),
             meters: BTreeMap::new(),
-            has_locals: setting.local.values().any(|nic| nic.network.as_ref() == Some(reference)),
+            has_locals: inputs.local.values().any(|nic| nic.network.as_ref() == Some(reference)),
             findings: Vec::new(),
             entries: Entries::default(),
             route_sources: BTreeMap::new(),
         };
-        match setting.goal.get::<VirtualNetwork>(reference) {
-            Some(resource) => plan.add_virtual(resource, setting, &mut network),
-            None => plan.add_logical(setting.goal.get(reference)?, setting, &mut network),
+        match inputs.goal.get::<VirtualNetwork>(reference) {
+            Some(resource) => plan.add_virtual(resource, inputs, &mut network),
+            None => plan.add_logical(inputs.goal.get(reference)?, inputs, &mut network),
         }
-        if setting.additions.translated.is_empty() {
+        if inputs.additions.translated.is_empty() {
             network.address_space = Vec::new();
         }
         network.members.shrink_to_fit();
@@ -115,17 +115,17 @@ impl NetworkPlan {
     fn add_virtual(
         &mut self,
         resource: &VirtualNetwork,
-        setting: &Setting<'_>,
+        inputs: &NetworkInputs<'_>,
         network: &mut Network<ResourceRef>,
     ) {
-        let (goal, reference) = (setting.goal, &network.owner.clone());
+        let (goal, reference) = (inputs.goal, &network.owner.clone());
         let (mut routing, mut spaces) = (Routing::default(), vec![resource]);
         let mut hole = BlackHole::default();
         if self.has_locals {
             let peers = goal.peers(reference);
-            hole = BlackHole::seen_from(setting.black_holes, reference, resource);
+            hole = BlackHole::seen_from(inputs.black_holes, reference, resource);
             routing =
-                Routing::plan(goal, reference, resource, &peers, &hole, setting.has_gateway_of(reference));
+                Routing::plan(goal, reference, resource, &peers, &hole, inputs.has_gateway_of(reference));
             spaces.extend(peers.iter().map(|peer| peer.network));
             self.next_hops = routing.next_hops;
             self.findings = [goal.peering_findings(reference), routing.findings].concat();
@@ -135,7 +135,7 @@ impl NetworkPlan {
         network.address_space =
             spaces.iter().flat_map(|it| &it.address_space).chain(&hole.addresses).copied().collect();
         (network.routes, self.route_sources) = (routing.tables, routing.sources);
-        let seal = setting.seals.of(reference);
+        let seal = inputs.ipsec_marks.of(reference);
         network.meets_seals = seal.is_some();
         network.subnets.extend(resource.subnets.iter().enumerate().map(|(index, subnet)| Subnet {
             vni: subnet.vni.map_or(0, Vni::get),
@@ -147,13 +147,12 @@ impl NetworkPlan {
         }));
         let place_of =
             |vip: &IpAddr| Some((*vip, resource.subnets.iter().position(|it| it.prefix.contains(vip))?));
-        network.vips = setting.additions.vips.iter().filter_map(place_of).collect();
+        network.vips = inputs.additions.vips.iter().filter_map(place_of).collect();
 
         let tags = Tags::of(network);
-        for (owner, local) in setting.local.iter().filter(|(_, nic)| nic.network.as_ref() == Some(reference))
-        {
+        for (owner, local) in inputs.local.iter().filter(|(_, nic)| nic.network.as_ref() == Some(reference)) {
             let Some(nic) = goal.get::<Nic>(owner) else { continue };
-            let place = to_local(local, nic, setting.additions, &routing.appliances);
+            let place = to_local(local, nic, inputs.additions, &routing.appliances);
             let mut addresses = Vec::with_capacity(nic.ip_configurations.len());
             for ip in &nic.ip_configurations {
                 let found = resource.subnets.binary_search_by(|subnet| subnet.id.cmp(&ip.subnet.id));
@@ -173,7 +172,7 @@ impl NetworkPlan {
             }));
         }
         for (owner, tenant) in goal.tenants_of(reference) {
-            network.members.extend(self.add_gateway(owner, tenant, resource, setting, &tags));
+            network.members.extend(self.add_gateway(owner, tenant, resource, inputs, &tags));
         }
     }
 
@@ -183,10 +182,10 @@ impl NetworkPlan {
         owner: &ResourceRef,
         tenant: &VirtualGateway,
         resource: &VirtualNetwork,
-        setting: &Setting<'_>,
+        inputs: &NetworkInputs<'_>,
         tags: &Tags,
     ) -> Option<Member<ResourceRef>> {
-        let place = match (setting.local(owner), setting.hosts.get(tenant.gateway()?)) {
+        let place = match (inputs.local(owner), inputs.hosts.get(tenant.gateway()?)) {
             (Some(&LocalNic { id, port, blocked, .. }), _) => Place::Local(Box::new(Local {
                 id,
                 port,
@@ -213,7 +212,7 @@ impl NetworkPlan {
                 .iter()
                 .position(|it| tenant.subnets.contains(&it.id) && it.prefix.contains(ip))?;
             let acl = if matches!(place, Place::Local(_)) { &resource.subnets[subnet].acl } else { &None };
-            Some(self.filters.guard(setting.goal, tags, *ip, subnet, [&None, acl]))
+            Some(self.filters.guard(inputs.goal, tags, *ip, subnet, [&None, acl]))
         });
         Some(Member { owner: owner.clone(), mac: Mac::GATEWAY.0, addresses: addresses.collect(), place })
     }
@@ -222,7 +221,7 @@ impl NetworkPlan {
     fn add_logical(
         &mut self,
         resource: &LogicalNetwork,
-        setting: &Setting<'_>,
+        inputs: &NetworkInputs<'_>,
         network: &mut Network<ResourceRef>,
     ) {
         network.is_bridged = true;
@@ -238,19 +237,19 @@ impl NetworkPlan {
         }));
         let tags = Tags::of(network);
         for (owner, local) in
-            setting.local.iter().filter(|(_, nic)| nic.network.as_ref() == Some(&network.owner))
+            inputs.local.iter().filter(|(_, nic)| nic.network.as_ref() == Some(&network.owner))
         {
-            let Some(nic) = setting.goal.get::<Nic>(owner) else { continue };
+            let Some(nic) = inputs.goal.get::<Nic>(owner) else { continue };
             let mut addresses = Vec::new();
             for ip in &nic.ip_configurations {
                 let Some(index) = resource.subnets.iter().position(|subnet| subnet.id == ip.subnet.id) else {
                     continue;
                 };
                 let guard =
-                    |address| self.filters.guard(setting.goal, &tags, address, index, [&ip.acl, &None]);
+                    |address| self.filters.guard(inputs.goal, &tags, address, index, [&ip.acl, &None]);
                 addresses.extend(addresses_of(ip).map(guard));
             }
-            let place = to_local(local, nic, setting.additions, &BTreeSet::new());
+            let place = to_local(local, nic, inputs.additions, &BTreeSet::new());
             network.members.extend(nic.mac.map(|mac| Member {
                 owner: owner.clone(),
                 mac: mac.0,

@@ -23,7 +23,7 @@ impl News {
     }
 
     /// Puts a server's report into `health`, and notes whom it concerns. Says whether it held anything new.
-    pub fn hear(&mut self, health: &mut Health, server: ResourceRef, report: HostHealth) -> bool {
+    pub fn record_health(&mut self, health: &mut Health, server: ResourceRef, report: HostHealth) -> bool {
         let before = health.of(&server).cloned().unwrap_or_default();
         if !health.set(&server, report) {
             return false;

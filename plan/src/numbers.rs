@@ -5,7 +5,7 @@ use std::hash::Hash;
 use std::ops::RangeInclusive;
 
 /// Each begins at a hash of its key, so that one that comes or goes seldom moves another.
-pub(crate) fn spread<K: Hash + Ord>(keys: BTreeSet<K>, range: RangeInclusive<u16>) -> BTreeMap<K, u16> {
+pub(crate) fn assign<K: Hash + Ord>(keys: BTreeSet<K>, range: RangeInclusive<u16>) -> BTreeMap<K, u16> {
     let mut taken = BTreeSet::new();
     let number = |key: K| {
         let first = range.start() + (southd_tables::fingerprint(&key).get() % range.len() as u64) as u16;

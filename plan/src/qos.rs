@@ -60,7 +60,7 @@ impl Qos {
         }
         let link = shared_link(facts, settings, &mut open);
         let waiting = open.iter().filter(|nic| link.is_some() || nic.settings.outbound_mbps.is_some());
-        let numbers = numbers::spread(waiting.map(|nic| nic.id).collect(), CLASSES);
+        let numbers = numbers::assign(waiting.map(|nic| nic.id).collect(), CLASSES);
         // The shaper sees the tenants' frames, and the link carries them inside others.
         let total = link.map(|link| {
             link * (u64::from(host.mtu) + HEADER) / (u64::from(host.uplink_mtu) + HEADER + FRAMING)

@@ -11,7 +11,7 @@ use southd_protocol::{Kind, ResourceRef};
 use southd_tables::switch::{Crossing, Route, Routes, route_demand};
 
 use crate::black_holes::BlackHole;
-use crate::sites::{self, Space};
+use crate::sites::{self, AddressSpace};
 
 #[derive(Default)]
 pub(crate) struct Routing {
@@ -67,12 +67,12 @@ impl Routing {
             let into = Crossing { takes_forwarded, ..crossing(peer) };
             peer.network.address_space.iter().map(move |prefix| (*prefix, Route::Peer(into)))
         });
-        let (gateway, space) = (gateway_of(goal, reference, peers), Space::of(network, peers));
+        let (gateway, space) = (gateway_of(goal, reference, peers), AddressSpace::of(network, peers));
         // A gateway sends nothing for its sites into the network, and its tenants' routes together could fill its table.
         let of_sites = gateway.iter().filter(|_| !is_gateway).flat_map(|(tenant, into)| {
             sites::routes(tenant, &space).map(|(prefix, hop)| (prefix, Route::Appliance(*into, hop)))
         });
-        let missing = hole.addresses.iter().chain(&hole.sites).filter(|prefix| space.leaves_out(prefix));
+        let missing = hole.addresses.iter().chain(&hole.sites).filter(|prefix| space.excludes(prefix));
         let missing: Routes = missing.map(|prefix| (*prefix, Route::Missing)).collect();
         let leads_elsewhere = !peers.is_empty() || gateway.is_some() || !missing.is_empty();
         let mut system: Routes = of_sites.collect();

@@ -23,16 +23,16 @@ pub fn port_name(tenant: &ResourceRef) -> String {
 
 /// The addresses of a network and of its peers.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Space(pub(crate) Vec<IpNet>);
+pub struct AddressSpace(pub(crate) Vec<IpNet>);
 
-impl Space {
+impl AddressSpace {
     pub fn of(network: &VirtualNetwork, peers: &[Peer<'_>]) -> Self {
         let all = peers.iter().map(|peer| peer.network).chain([network]);
         Self(all.flat_map(|network| &network.address_space).copied().collect())
     }
 
     /// Whether a site may have this prefix. Tables hold IPv4 among the mapped addresses, so none of those is a site's.
-    pub fn leaves_out(&self, prefix: &IpNet) -> bool {
+    pub fn excludes(&self, prefix: &IpNet) -> bool {
         let mapped = IpNet::new_assert(IpAddr::V6(Ipv6Addr::from_bits(0xffff << 32)), 96);
         !self.0.iter().chain([&mapped]).any(|own| own.contains(prefix))
     }
@@ -41,10 +41,9 @@ impl Space {
 /// The prefixes that a network reaches by a virtual gateway, each with that gateway's address.
 pub(crate) fn routes<'a>(
     tenant: &'a VirtualGateway,
-    space: &'a Space,
+    space: &'a AddressSpace,
 ) -> impl Iterator<Item = (IpNet, IpAddr)> {
-    let prefixes =
-        tenant.enabled().flat_map(|connection| connection.reach()).filter(|it| space.leaves_out(it));
+    let prefixes = tenant.enabled().flat_map(|connection| connection.reach()).filter(|it| space.excludes(it));
     prefixes.filter_map(|prefix| Some((prefix, tenant.address_like(prefix.addr())?)))
 }
 

@@ -25,7 +25,7 @@ pub struct Underlay {
     pub peers: BTreeMap<ResourceRef, IpAddr>,
     pub routes: BTreeSet<Route>,
     /// Where records of verdicts should go, if this host keeps any.
-    pub audit_directory: Option<String>,
+    pub flow_log_directory: Option<String>,
     pub findings: Vec<Finding>,
 }
 
@@ -76,9 +76,9 @@ impl Underlay {
         let overhead = if tunnels_in_ipv6 { OVERHEAD_IPV6 } else { OVERHEAD_IPV4 };
         let uplink_mtu = facts.uplink.as_ref().map_or(USUAL_MTU, |uplink| uplink.mtu);
         let manager = goal.single::<NetworkManager>();
-        let audit_directory = goal.single::<Auditing>().and_then(|auditing| auditing.directory.clone());
-        let audit_directory =
-            audit_directory.filter(|_| goal.get::<Server>(node).is_some_and(|server| server.audits));
+        let flow_log_directory = goal.single::<Auditing>().and_then(|auditing| auditing.directory.clone());
+        let flow_log_directory =
+            flow_log_directory.filter(|_| goal.get::<Server>(node).is_some_and(|server| server.audits));
         let host = Host {
             owner: node.clone(),
             tunnel_ifindex: facts.tunnel_ifindex,
@@ -87,7 +87,7 @@ impl Underlay {
             shaper_ifindex: facts.shaper_ifindex,
             uses_nvgre: manager.is_some_and(|manager| manager.uses_nvgre),
             router_is_off: manager.is_some_and(|manager| !manager.routes),
-            audits: audit_directory.is_some(),
+            audits: flow_log_directory.is_some(),
             is_exposed: node.kind == Kind::Gateways,
             mirror_mac: Mac::MIRROR.0,
             uplink_mtu,
@@ -101,7 +101,13 @@ impl Underlay {
             muxes,
             can_seal: facts.seal_ifindex.is_some(),
         };
-        Self { host: Arc::new(host), peers, routes: provider::routes(goal, &own), audit_directory, findings }
+        Self {
+            host: Arc::new(host),
+            peers,
+            routes: provider::routes(goal, &own),
+            flow_log_directory,
+            findings,
+        }
     }
 
     /// The addresses that its tunnels leave from.

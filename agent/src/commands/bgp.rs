@@ -15,7 +15,7 @@ use crate::control::reports::routing::BgpReport;
 use crate::{Error, control};
 
 /// How long the peers may take to be told of a drain.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn show(run_dir: &Path, output: Output) -> Result<(), Error> {
     let report: BgpReport = control::ask(run_dir, Question::Bgp).await?;
@@ -57,7 +57,7 @@ fn print(out: &mut impl Write, report: &BgpReport) -> io::Result<()> {
 
 /// A drain returns once every withdrawal has been sent.
 pub async fn drain(run_dir: &Path, undo: bool, output: Output) -> Result<(), Error> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     let mut peers: Vec<PeerSummary> = control::ask(run_dir, Question::Drain { undo }).await?;
     while let Some(peer) = peers.iter().find(|peer| !undo && peer.announced > 0) {
         if Instant::now() > deadline {

@@ -48,7 +48,7 @@ fn pretty(value: &Value) -> Vec<u8> {
 async fn gather(flags: &DirectoryFlags) -> Vec<(&'static str, Result<Vec<u8>, String>)> {
     let questions = [
         ("status.json", Question::Status),
-        ("settings.json", Question::Surroundings),
+        ("settings.json", Question::UnderlayInfo),
         ("goal.json", Question::Goal),
         ("ports.json", Question::Ports),
         ("routes.json", Question::Routes),

@@ -7,12 +7,12 @@ use southd_daemon::Output;
 use southd_protocol::text::{OneLine, counted};
 
 use crate::config::DirectoryFlags;
-use crate::doctor::report::Grade;
+use crate::doctor::report::Severity;
 use crate::{Error, doctor};
 
 pub async fn show(flags: &DirectoryFlags, output: Output) -> Result<(), Error> {
     let findings = doctor::examine(flags).await;
-    let count = |grade| findings.iter().filter(|finding| finding.status == grade).count();
+    let count = |severity| findings.iter().filter(|finding| finding.status == severity).count();
     output.print(&json!({"findings": findings}), |out| {
         for finding in &findings {
             writeln!(
@@ -30,9 +30,9 @@ pub async fn show(flags: &DirectoryFlags, output: Output) -> Result<(), Error> {
         writeln!(
             out,
             "\n{}, {}",
-            counted(count(Grade::Failure), "failure"),
-            counted(count(Grade::Warning), "warning")
+            counted(count(Severity::Failure), "failure"),
+            counted(count(Severity::Warning), "warning")
         )
     })?;
-    if count(Grade::Failure) > 0 { Err(Error::Diagnosed) } else { Ok(()) }
+    if count(Severity::Failure) > 0 { Err(Error::Diagnosed) } else { Ok(()) }
 }

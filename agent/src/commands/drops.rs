@@ -11,7 +11,7 @@ use southd_protocol::channel::line;
 
 use crate::config::nic_name::nic_name;
 use crate::control::messages::Question;
-use crate::control::reports::drops::{Drop, News};
+use crate::control::reports::drops::{Drop, DropBatch};
 use crate::{Error, control};
 
 const POLL: Duration = Duration::from_millis(100);
@@ -40,7 +40,7 @@ fn text(Drop { time, resource_ref, direction, reason, protocol, source, destinat
 impl DropFlags {
     pub async fn run(self, run_dir: &Path, output: Output) -> Result<(), Error> {
         let ask = async |cursor| {
-            control::ask::<News>(run_dir, Question::Drops { cursor, nic: self.nic.clone() }).await
+            control::ask::<DropBatch>(run_dir, Question::Drops { cursor, nic: self.nic.clone() }).await
         };
         let mut cursor = Some(ask(None).await?.next);
         eprintln!("southd: following drops");
@@ -48,18 +48,18 @@ impl DropFlags {
         let (mut skipped, mut warned) = (0, started);
         while left > 0 && self.time.is_none_or(|time| started.elapsed() < time) {
             tokio::time::sleep(POLL).await;
-            let mut news = match ask(cursor).await {
-                Ok(news) => news,
+            let mut batch = match ask(cursor).await {
+                Ok(batch) => batch,
                 // The agent may be restarting, or the NIC on its way back.
                 Err(error) => {
                     cursor.take().inspect(|_| eprintln!("southd: {error}; waiting"));
                     continue;
                 }
             };
-            news.drops.truncate(left);
-            (cursor, left, skipped) = (Some(news.next), left - news.drops.len(), skipped + news.skipped);
+            batch.drops.truncate(left);
+            (cursor, left, skipped) = (Some(batch.next), left - batch.drops.len(), skipped + batch.skipped);
             let lines: String =
-                news.drops.iter().map(|drop| if output.json { line(drop) } else { text(drop) }).collect();
+                batch.drops.iter().map(|drop| if output.json { line(drop) } else { text(drop) }).collect();
             io::stdout().write_all(lines.as_bytes())?;
             if skipped > 0 && warned.elapsed() >= Duration::from_secs(1) {
                 eprintln!(

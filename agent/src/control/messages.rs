@@ -33,7 +33,8 @@ pub enum Question {
     },
     Flows(Query),
     Trace(Packet),
-    Surroundings,
+    #[serde(rename = "surroundings")]
+    UnderlayInfo,
     Goal,
     Metrics,
     Health,

@@ -20,9 +20,9 @@ const QUESTION_BYTES: usize = 4096;
 
 /// The way to the agent's loop from within its process.
 #[derive(Clone)]
-pub struct Desk(mpsc::Sender<Request>);
+pub struct RequestQueue(mpsc::Sender<Request>);
 
-impl Desk {
+impl RequestQueue {
     async fn submit(&self, question: Question) -> Awaited {
         let (request, awaited) = Request::new(question);
         // If the loop has ended, so has the wait.
@@ -41,29 +41,29 @@ impl Desk {
 }
 
 /// The caller holds the directory's lock, so a socket that is there is a dead agent's.
-pub fn listen(run_dir: &Path) -> Result<(Desk, mpsc::Receiver<Request>), Error> {
+pub fn listen(run_dir: &Path) -> Result<(RequestQueue, mpsc::Receiver<Request>), Error> {
     remove(run_dir)?;
     let path = socket(run_dir);
     let listener = UnixListener::bind(&path).map_err(Error::file("listen on", &path))?;
     fs::set_permissions(&path, fs::Permissions::from_mode(0o600)).map_err(Error::file("protect", &path))?;
     let (requests, received) = mpsc::channel(16);
-    let desk = Desk(requests.clone());
+    let queue = RequestQueue(requests.clone());
     tokio::spawn(async move {
         loop {
             match listener.accept().await {
-                Ok((stream, _)) => drop(tokio::spawn(answer(stream, Desk(requests.clone())))),
+                Ok((stream, _)) => drop(tokio::spawn(answer(stream, RequestQueue(requests.clone())))),
                 // Out of descriptors, most likely; some will be freed.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             }
         }
     });
-    Ok((desk, received))
+    Ok((queue, received))
 }
 
-async fn answer(mut stream: UnixStream, desk: Desk) -> Option<()> {
+async fn answer(mut stream: UnixStream, queue: RequestQueue) -> Option<()> {
     let (question, _) = Reader::new(&mut stream, QUESTION_BYTES).next().await.ok()?;
     let is_slow = matches!(question, Question::Trace(_));
-    let Awaited(mut answer) = desk.submit(question).await;
+    let Awaited(mut answer) = queue.submit(question).await;
     loop {
         match timeout(KEEP_ALIVE, &mut answer).await {
             Ok(answer) => return send(&mut stream, &answer.ok()?).await.ok(),

@@ -34,7 +34,7 @@ impl Agent {
             self.role.share(&self.networks);
         }
         if is_first {
-            self.crowding.note(&self.usage());
+            self.table_pressure.note(&self.usage());
         }
         if !changed.is_empty() || self.saved.0 != self.position || !self.has_saved_left_out() {
             self.save(&changed);

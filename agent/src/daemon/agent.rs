@@ -18,9 +18,9 @@ use southd_protocol::tenant_state::{LearnedRoutes, TenantState};
 use super::memory::tune_allocator;
 use crate::Error;
 use crate::config::{Config, Origin};
-use crate::diagnosis::drops::Recent;
+use crate::diagnosis::drops::RecentDrops;
 use crate::node::counters::Counters;
-use crate::node::shares::{Crowding, Networks};
+use crate::node::shares::{Networks, TablePressure};
 use crate::role::Role;
 use crate::role::gateway::tenant_state::tenant_state;
 use crate::role::host::{Activity, Host};
@@ -33,7 +33,7 @@ pub(super) const FILES: &str = "";
 
 /// How the goal's source is doing.
 #[derive(PartialEq)]
-pub(super) enum Supply {
+pub(super) enum SourceState {
     /// It has not been heard from, and the saved goal is held back.
     Awaited,
     Late,
@@ -47,8 +47,9 @@ macro_rules! step {
         $crate::node::step::Step {
             node: &$agent.node,
             ledger: &$agent.ledger,
-            has_goal: $agent.position.is_some() && $agent.supply != $crate::daemon::agent::Supply::Awaited,
-            is_current: $agent.supply == $crate::daemon::agent::Supply::Current,
+            has_goal: $agent.position.is_some()
+                && $agent.source_state != $crate::daemon::agent::SourceState::Awaited,
+            is_current: $agent.source_state == $crate::daemon::agent::SourceState::Current,
             revision: $agent.position.as_ref().map_or(0, |position| position.revision),
             facts: &$agent.facts,
             health: &$agent.health,
@@ -63,7 +64,7 @@ pub struct Agent {
     pub(super) ledger: Ledger,
     /// Absent until there has been a whole goal. Until then nothing is swept.
     pub(super) position: Option<Position>,
-    pub(super) supply: Supply,
+    pub(super) source_state: SourceState,
     pub(super) source_findings: Vec<Finding>,
     pub(super) journal: Journal,
     pub(super) unreadable_journal: Option<String>,
@@ -78,7 +79,7 @@ pub struct Agent {
     /// What is withheld is not tried again before this.
     pub(super) retry_at: Instant,
     pub(super) networks: Networks,
-    pub(super) crowding: Crowding,
+    pub(super) table_pressure: TablePressure,
     /// What has happened since the plan was made.
     pub(super) news: News,
     pub(super) facts: Facts,
@@ -91,9 +92,9 @@ pub struct Agent {
     pub(super) role: Role,
     pub(super) states: StateTable,
     pub(super) invalidation: Invalidation,
-    pub(super) drops: Recent,
+    pub(super) drops: RecentDrops,
     /// How often `reconcile` has run, and for how long in all.
-    pub(super) effort: (u64, Duration),
+    pub(super) reconcile_totals: (u64, Duration),
 }
 
 impl Agent {
@@ -125,9 +126,9 @@ impl Agent {
             admission,
             retry_at: Instant::now(),
             networks: Networks::default(),
-            crowding: Crowding::default(),
+            table_pressure: TablePressure::default(),
             position,
-            supply: Supply::Awaited,
+            source_state: SourceState::Awaited,
             source_findings: Vec::new(),
             journal,
             unreadable_journal,
@@ -141,8 +142,8 @@ impl Agent {
             role,
             states: StateTable::new(has_controller),
             invalidation: Invalidation::default(),
-            drops: Recent::default(),
-            effort: Default::default(),
+            drops: RecentDrops::default(),
+            reconcile_totals: Default::default(),
         })
     }
 
@@ -171,7 +172,7 @@ impl Agent {
 
     /// Whether the goal is the source's latest, as far as is known.
     pub fn is_current(&self) -> bool {
-        self.supply == Supply::Current
+        self.source_state == SourceState::Current
     }
 
     /// The states that a controller is sent.
@@ -180,11 +181,11 @@ impl Agent {
     }
 
     pub fn verdicts(&self) -> Option<&[Verdict]> {
-        self.health.of(&self.node).filter(|_| self.role.has_spoken())?.backends.as_deref()
+        self.health.of(&self.node).filter(|_| self.role.has_reported_health())?.backends.as_deref()
     }
 
     pub fn meters(&mut self) -> Option<&Meters> {
-        self.role.host()?.egress.meters()
+        self.role.host()?.metering.meters()
     }
 
     /// What is observed of a gateway's tenants.
@@ -196,8 +197,11 @@ impl Agent {
     }
 
     /// The learned routes of the tenants for which the controller has others.
-    pub fn route_news(&self) -> BTreeMap<ResourceRef, Arc<LearnedRoutes>> {
-        self.role.tenants().filter_map(|(name, tenant)| Some((name.clone(), tenant.news.clone()?))).collect()
+    pub fn unreported_routes(&self) -> BTreeMap<ResourceRef, Arc<LearnedRoutes>> {
+        self.role
+            .tenants()
+            .filter_map(|(name, tenant)| Some((name.clone(), tenant.unreported_routes.clone()?)))
+            .collect()
     }
 
     pub fn take_handovers(&mut self) -> Vec<Handover> {
@@ -207,7 +211,7 @@ impl Agent {
     /// What is done every second, and needs no `reconcile`.
     pub fn tick(&mut self) {
         self.drops.tick();
-        self.role.host().into_iter().for_each(|host| host.write_records(&step!(self)));
+        self.role.host().into_iter().for_each(|host| host.write_flow_log(&step!(self)));
     }
 
     /// The machine may be about to stop too.

@@ -16,10 +16,10 @@ use crate::store::lock::Lock;
 use crate::{Error, control};
 
 /// How often the kernel is checked for what others changed.
-const AUDIT: Duration = Duration::from_secs(10);
+const RESYNC: Duration = Duration::from_secs(10);
 const COUNTERS: Duration = Duration::from_secs(1);
 /// How long the source has to give a goal before the saved one is used.
-const HEAD_START: Duration = Duration::from_secs(2);
+const SOURCE_WAIT: Duration = Duration::from_secs(2);
 const METRICS_PORT: u16 = 7641;
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 
@@ -40,19 +40,19 @@ pub async fn run(config: Config) -> Result<(), Error> {
     let mut source = Source::open(&config)?;
     let mut publisher = source.reports().map(Publisher::new);
     let mut agent = Agent::start(&config).await?;
-    let (desk, mut requests) = control::listen(&config.directories.run)?;
-    Monitor::start(config.metrics, METRICS_PORT, move |page| desk.clone().page(page)).await?;
+    let (queue, mut requests) = control::listen(&config.directories.run)?;
+    Monitor::start(config.metrics, METRICS_PORT, move |page| queue.clone().page(page)).await?;
     let mut supervisor = Supervisor::find();
     tracing::info!("southd {} runs as {}", env!("CARGO_PKG_VERSION"), config.node);
 
-    let (mut audit, mut counters) = (every(AUDIT), every(COUNTERS));
-    let head_start = Instant::now() + HEAD_START;
+    let (mut resync, mut counters) = (every(RESYNC), every(COUNTERS));
+    let source_deadline = Instant::now() + SOURCE_WAIT;
     let (mut unanswered, mut backoff) = (Vec::new(), FIRST_RETRY);
     loop {
         let is_done = agent.reconcile(source.is_behind()).await;
-        backoff = if is_done { FIRST_RETRY } else { AUDIT.min(backoff * 2) };
+        backoff = if is_done { FIRST_RETRY } else { RESYNC.min(backoff * 2) };
         let retry = Instant::now() + backoff;
-        publisher.iter().for_each(|it| it.tell(&mut agent));
+        publisher.iter().for_each(|it| it.publish(&mut agent));
         supervisor.feed();
         if !agent.is_waiting() {
             supervisor.tell(agent.summary());
@@ -81,24 +81,24 @@ pub async fn run(config: Config) -> Result<(), Error> {
                     }
                     unanswered.extend(agent.prepare_for(asked));
                     source.look();
-                    agent.distrust_links();
+                    agent.reread_links();
                 }
-                _ = audit.tick() => {
+                _ = resync.tick() => {
                     source.look();
-                    agent.audit(false);
+                    agent.resync(false);
                 }
                 _ = hangup.recv() => {
                     supervisor.begin_reload();
                     source.look();
-                    agent.audit(true);
+                    agent.resync(true);
                 }
-                () = sleep_until(head_start), if agent.is_waiting() => agent.stop_waiting(),
+                () = sleep_until(source_deadline), if agent.is_waiting() => agent.stop_waiting(),
                 () = sleep_until(retry), if !is_done => {}
                 _ = counters.tick() => {
                     agent.tick();
                     supervisor.feed();
-                    publisher.iter_mut().for_each(|it| it.tell_counters(&mut agent));
-                    if !agent.looks_for_drift() {
+                    publisher.iter_mut().for_each(|it| it.publish_counters(&mut agent));
+                    if !agent.check_for_drift() {
                         continue;
                     }
                 }

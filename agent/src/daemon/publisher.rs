@@ -24,12 +24,12 @@ impl Publisher {
         Self { published, activity: None, counted_at: Instant::now() }
     }
 
-    pub fn tell(&self, agent: &mut Agent) {
+    pub fn publish(&self, agent: &mut Agent) {
         self.published.send_modify(|published| {
             published.facts = agent.facts().for_controller();
             published.applied = agent.position().cloned();
             published.states = agent.brief_states().filter(|_| agent.is_current()).cloned();
-            (published.tenants, published.routes) = (agent.tenant_states(), agent.route_news());
+            (published.tenants, published.routes) = (agent.tenant_states(), agent.unreported_routes());
             published.verdicts = agent.verdicts().map(<[_]>::to_vec);
             published.meters = agent.meters().cloned();
             // They are of use only at once.
@@ -38,7 +38,7 @@ impl Publisher {
         });
     }
 
-    pub fn tell_counters(&mut self, agent: &mut Agent) {
+    pub fn publish_counters(&mut self, agent: &mut Agent) {
         if !agent.is_current() {
             return;
         }

@@ -12,7 +12,7 @@ use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Id, Kind};
 use southd_vswitch::Port;
 
-use super::agent::{Agent, Supply, step};
+use super::agent::{Agent, SourceState, step};
 use super::memory::release_memory;
 use crate::node::machine;
 use crate::node::shares::Reading;
@@ -31,14 +31,14 @@ impl Agent {
         }
         // What this host makes of its own back ends decides its internal VIPs' tables too.
         if let Some(verdicts) = self.role.verdicts(&self.node)
-            && self.hear(self.node.clone(), HostHealth { is_lost: false, backends: Some(verdicts) })
+            && self.record_health(self.node.clone(), HostHealth { is_lost: false, backends: Some(verdicts) })
         {
             is_done = self.apply().await;
         }
-        let due = self.invalidation.take(&step!(self), self.role.circumstances(&step!(self)));
+        let due = self.invalidation.take(&step!(self), self.role.shared_inputs(&step!(self)));
         let mut draft = self.role.findings(&step!(self), due);
-        draft.add_shortages(&step!(self), &self.networks, &self.crowding);
-        draft.add(&self.node, self.supply_findings(source_is_behind));
+        draft.add_shortages(&step!(self), &self.networks, &self.table_pressure);
+        draft.add(&self.node, self.goal_source_findings(source_is_behind));
         draft.add(
             &self.node,
             refreshed.as_ref().err().map(|error| Finding::failure(StateCode::Unknown, error.to_string())),
@@ -48,7 +48,7 @@ impl Agent {
         if was_taking_over && step!(self).has_goal {
             release_memory();
         }
-        self.effort = (self.effort.0 + 1, self.effort.1 + started.elapsed());
+        self.reconcile_totals = (self.reconcile_totals.0 + 1, self.reconcile_totals.1 + started.elapsed());
         is_done && refreshed.is_ok()
     }
 
@@ -109,19 +109,21 @@ impl Agent {
         facts.ports = Arc::new(ports.collect());
     }
 
-    fn supply_findings(&self, source_is_behind: bool) -> Vec<Finding> {
+    fn goal_source_findings(&self, source_is_behind: bool) -> Vec<Finding> {
         let warning = |message: &String| Finding::warning(StateCode::Unknown, message);
         let mut findings = self.source_findings.clone();
         let unreadable = self.unreadable_journal.iter().filter(|_| self.journal.has_set_aside());
         findings.extend(unreadable.chain(&self.unsaved).map(warning));
         let code = StateCode::PolicyConfigurationFailure;
-        findings.extend(match (&self.supply, &self.position) {
-            (Supply::Awaited | Supply::Late, _) => Some(Finding::in_progress("it is waiting for its goal")),
+        findings.extend(match (&self.source_state, &self.position) {
+            (SourceState::Awaited | SourceState::Late, _) => {
+                Some(Finding::in_progress("it is waiting for its goal"))
+            }
             _ if source_is_behind => {
                 Some(Finding::in_progress("the goal's files are changing, or are open for writing"))
             }
-            (Supply::Current, _) => None,
-            (Supply::Troubled, None) => {
+            (SourceState::Current, _) => None,
+            (SourceState::Troubled, None) => {
                 let result = if self.node.kind == Kind::Servers {
                     "new ports are blocked"
                 } else {
@@ -129,7 +131,7 @@ impl Agent {
                 };
                 Some(Finding::failure(code, format!("it has no goal, so {result}")))
             }
-            (Supply::Troubled, Some(position)) => Some(Finding::warning(
+            (SourceState::Troubled, Some(position)) => Some(Finding::warning(
                 code,
                 format!("the goal of revision {} stays in force", position.revision),
             )),
@@ -137,24 +139,24 @@ impl Agent {
         findings
     }
 
-    pub fn distrust_links(&mut self) {
+    pub fn reread_links(&mut self) {
         self.kernel.distrust();
     }
 
     /// Unless it is `thorough`, what takes long to read is left to one of the next.
-    pub fn audit(&mut self, thorough: bool) {
+    pub fn resync(&mut self, thorough: bool) {
         match thorough {
             true => self.kernel.distrust(),
             false => self.kernel.audit(),
         }
-        self.role.distrust(thorough);
+        self.role.request_resync(thorough);
         if matches!(self.role, Role::Mux(_)) {
             // Its rates are measured from one reading to the next.
             self.counters();
         }
-        let before = self.crowding.lately.clone();
-        self.crowding.note(&self.usage());
-        if thorough || before != self.crowding.lately {
+        let before = self.table_pressure.lately.clone();
+        self.table_pressure.note(&self.usage());
+        if thorough || before != self.table_pressure.lately {
             self.invalidation.invalidate_all();
         }
         release_memory();
@@ -164,10 +166,10 @@ impl Agent {
     }
 
     /// Says whether a map has been emptied. If so, the next `reconcile` reads them all back.
-    pub fn looks_for_drift(&mut self) -> bool {
+    pub fn check_for_drift(&mut self) -> bool {
         let has_drifted = self.role.has_drifted();
         if has_drifted {
-            self.role.distrust(true);
+            self.role.request_resync(true);
         }
         has_drifted
     }

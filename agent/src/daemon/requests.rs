@@ -15,7 +15,7 @@ use crate::control::messages::{Question, Reply, Request};
 use crate::control::reports::routing::{BgpReport, RouteReport};
 use crate::diagnosis::table_metrics;
 use crate::diagnosis::trace::request::Subject;
-use crate::diagnosis::view::Scene;
+use crate::diagnosis::view::View;
 use crate::node::counters;
 use crate::role::Role;
 use crate::role::mux::Mux;
@@ -75,8 +75,8 @@ impl Agent {
         Some(request)
     }
 
-    fn scene(&self) -> Scene<'_> {
-        Scene { step: step!(self), role: &self.role, states: self.states.all() }
+    fn view(&self) -> View<'_> {
+        View { step: step!(self), role: &self.role, states: self.states.all() }
     }
 
     pub async fn answer(&mut self, Request { question, reply }: Request, config: &Config) {
@@ -85,19 +85,19 @@ impl Agent {
             Question::Bgp => reply.send(self.bgp().await),
             Question::Routes => reply.send(Ok(self.routes())),
             Question::Drain { .. } => reply.send(self.mux().map(|mux| mux.speaker().summary().peers)),
-            Question::Ports => reply.send(self.scene().ports()),
+            Question::Ports => reply.send(self.view().ports()),
             Question::Counters => reply.send(Ok(counters::sorted(&self.counters()))),
             Question::Drops { cursor, nic } => {
-                let scene = Scene { step: step!(self), role: &self.role, states: self.states.all() };
-                reply.send(self.drops.since(&scene, cursor, nic.as_ref()))
+                let view = View { step: step!(self), role: &self.role, states: self.states.all() };
+                reply.send(self.drops.since(&view, cursor, nic.as_ref()))
             }
-            Question::Flows(query) => reply.send(self.scene().flows(&query)),
+            Question::Flows(query) => reply.send(self.view().flows(&query)),
             Question::Trace(packet) => {
-                let tracer = self.scene().tracer(Subject::Trace(packet));
+                let tracer = self.view().tracer(Subject::Trace(packet));
                 reply.send_later(|| tracer?())
             }
-            Question::Surroundings => reply.send(Ok(self.scene().surroundings(config))),
-            Question::Goal => reply.send(Ok(self.scene().public_goal())),
+            Question::UnderlayInfo => reply.send(Ok(self.view().underlay_info(config))),
+            Question::Goal => reply.send(Ok(self.view().public_goal())),
             Question::Metrics => reply.send(Ok(self.metrics(config).encode())),
             Question::Health => reply.send(Ok("ok\n")),
             Question::Readiness => reply.send(self.readiness()),
@@ -107,10 +107,10 @@ impl Agent {
 
     fn answer_controller(&self, inquiry: Inquiry, reply: Reply) {
         let tracer = match inquiry {
-            Inquiry::Send(packet) => self.scene().tracer(Subject::Send(packet)),
-            Inquiry::Receive(onward) => self.scene().tracer(Subject::Receive(onward)),
-            Inquiry::Balancing => return reply.send(self.scene().balancing()),
-            Inquiry::State => return reply.send(Ok(self.scene().state())),
+            Inquiry::Send(packet) => self.view().tracer(Subject::Send(packet)),
+            Inquiry::Receive(onward) => self.view().tracer(Subject::Receive(onward)),
+            Inquiry::Balancing => return reply.send(self.view().balancing()),
+            Inquiry::State => return reply.send(Ok(self.view().state())),
             Inquiry::Unknown => Err(Error::Usage("this release does not know that inquiry".into())),
         };
         reply.send_later(|| Ok(Answer::Hop(Box::new(tracer?()?))));
@@ -135,14 +135,23 @@ impl Agent {
 
     fn metrics(&mut self, config: &Config) -> Metrics {
         let mut metrics = Metrics::of_process("southd_build_info", &[("node", &self.node)]);
-        metrics.counter("southd_reconciles", "Steps from the goal to the kernel.", &[], self.effort.0);
-        metrics.seconds("southd_reconcile_seconds", "The time that those steps took.", self.effort.1);
+        metrics.counter(
+            "southd_reconciles",
+            "Steps from the goal to the kernel.",
+            &[],
+            self.reconcile_totals.0,
+        );
+        metrics.seconds(
+            "southd_reconcile_seconds",
+            "The time that those steps took.",
+            self.reconcile_totals.1,
+        );
         metrics.gauge("southd_flows_limit", "The size of the flow table.", &[], config.max_flows.into());
         if let Origin::Controller { tls_dir, .. } = &config.origin {
             metrics.certificates(southd_channel::expiries(tls_dir));
         }
         let counters = counters::sorted(&self.counters());
-        self.scene().add_metrics(&mut metrics, &counters);
+        self.view().add_metrics(&mut metrics, &counters);
         table_metrics::add_metrics(&mut metrics, &step!(self), &self.networks, &self.usage());
         metrics
     }

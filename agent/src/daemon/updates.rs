@@ -4,7 +4,7 @@ use southd_protocol::ResourceRef;
 use southd_protocol::channel::Position;
 use southd_protocol::health::HostHealth;
 
-use super::agent::{Agent, FILES, Supply};
+use super::agent::{Agent, FILES, SourceState};
 use super::memory::release_memory;
 use crate::source::event::Event;
 use crate::source::follow_files;
@@ -14,15 +14,15 @@ impl Agent {
     pub fn take(&mut self, event: Event) {
         let (changed, position) = match event {
             Event::Trouble(findings) => {
-                (self.supply, self.source_findings) = (Supply::Troubled, findings);
+                (self.source_state, self.source_findings) = (SourceState::Troubled, findings);
                 return;
             }
             Event::Health(servers) => {
                 // The controller repeats a host's own last word, for the time after a restart.
                 for (server, mut health) in servers {
                     health.is_lost &= server != self.node;
-                    if server != self.node || !self.role.has_spoken() {
-                        self.hear(server, health);
+                    if server != self.node || !self.role.has_reported_health() {
+                        self.record_health(server, health);
                     }
                 }
                 return;
@@ -53,7 +53,7 @@ impl Agent {
                 before.map_or(1, |before| before.revision.saturating_add((!changed.is_empty()).into()));
             Position { store: FILES.into(), revision }
         });
-        (self.supply, self.position) = (Supply::Current, Some(position));
+        (self.source_state, self.position) = (SourceState::Current, Some(position));
         self.admission.inherited.clear();
         self.inherited_nics.clear();
         for gone in changed.iter().filter(|change| change.after.is_none() && change.reference != self.node) {
@@ -63,16 +63,16 @@ impl Agent {
     }
 
     pub fn is_waiting(&self) -> bool {
-        self.supply == Supply::Awaited
+        self.source_state == SourceState::Awaited
     }
 
     /// Lets the saved goal be used.
     pub fn stop_waiting(&mut self) {
-        self.supply = Supply::Late;
+        self.source_state = SourceState::Late;
     }
 
     /// Says whether that was news.
-    pub(super) fn hear(&mut self, server: ResourceRef, health: HostHealth) -> bool {
-        self.news.hear(&mut self.health, server, health)
+    pub(super) fn record_health(&mut self, server: ResourceRef, health: HostHealth) -> bool {
+        self.news.record_health(&mut self.health, server, health)
     }
 }

@@ -10,9 +10,9 @@ use southd_drops::{Dropped, Drops};
 use southd_protocol::Id;
 use southd_protocol::diagnosis::protocol_name;
 
-use super::view::Scene;
+use super::view::View;
 use crate::Error;
-use crate::control::reports::drops::{Cursor, Drop, News};
+use crate::control::reports::drops::{Cursor, Drop, DropBatch};
 use crate::role::Role;
 
 const KEPT: usize = 8192;
@@ -20,23 +20,23 @@ const KEPT: usize = 8192;
 const IDLE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-pub struct Recent {
+pub struct RecentDrops {
     /// With the time of the last question.
     open: Option<(Drops, Instant)>,
     drops: VecDeque<Drop>,
     end: Cursor,
 }
 
-impl Recent {
+impl RecentDrops {
     /// A follower that has just begun has no cursor.
     pub fn since(
         &mut self,
-        scene: &Scene<'_>,
+        view: &View<'_>,
         cursor: Option<Cursor>,
         nic: Option<&Id>,
-    ) -> Result<News, Error> {
-        let only = nic.map(|name| scene.local(name)).transpose()?;
-        let mut queue = match (self.open.take(), scene.role) {
+    ) -> Result<DropBatch, Error> {
+        let only = nic.map(|name| view.local(name)).transpose()?;
+        let mut queue = match (self.open.take(), view.role) {
             (Some((queue, _)), _) => queue,
             (None, Role::Mux(mux)) => mux.target().drops()?,
             (None, Role::Host(host)) => host.switch().drops()?,
@@ -45,7 +45,7 @@ impl Recent {
         let (taken, skipped) = queue.take()?;
         self.open = Some((queue, Instant::now()));
         self.end = Cursor { drops: self.end.drops + taken.len() as u64, skipped: self.end.skipped + skipped };
-        self.drops.extend(name(scene, &taken)?);
+        self.drops.extend(name(view, &taken)?);
         self.drops.drain(..self.drops.len().saturating_sub(KEPT));
 
         let cursor = cursor.unwrap_or(self.end);
@@ -53,7 +53,7 @@ impl Recent {
         let kept = self.drops.range(self.drops.len().saturating_sub(unseen as usize)..);
         let skipped = self.end.skipped.saturating_sub(cursor.skipped) + unseen - kept.len() as u64;
         let drops = kept.filter(|drop| only.is_none_or(|nic| drop.resource_ref == *nic));
-        Ok(News { drops: drops.cloned().collect(), skipped, next: self.end })
+        Ok(DropBatch { drops: drops.cloned().collect(), skipped, next: self.end })
     }
 
     pub fn tick(&mut self) {
@@ -63,18 +63,18 @@ impl Recent {
     }
 }
 
-fn name(scene: &Scene<'_>, taken: &[Dropped]) -> Result<Vec<Drop>, Error> {
+fn name(view: &View<'_>, taken: &[Dropped]) -> Result<Vec<Drop>, Error> {
     if taken.is_empty() {
         return Ok(Vec::new());
     }
     let booted =
         Timestamp::now() - Duration::from(ClockId::CLOCK_BOOTTIME.now().map_err(std::io::Error::from)?);
-    let nics: HashMap<_, _> = scene.nics().map(|(reference, nic)| (nic.id, reference)).collect();
-    let offers = scene.offers().filter(|_| scene.host().is_none());
+    let nics: HashMap<_, _> = view.nics().map(|(reference, nic)| (nic.id, reference)).collect();
+    let lb_services = view.lb_services().filter(|_| view.host().is_none());
     let vips: HashMap<_, _> =
-        offers.flat_map(|(owner, it)| it.vips.iter().map(move |vip| (vip.address, owner))).collect();
+        lb_services.flat_map(|(owner, it)| it.vips.iter().map(move |vip| (vip.address, owner))).collect();
     let name = |it: &Dropped| {
-        let reason = match scene.role {
+        let reason = match view.role {
             Role::Mux(_) => southd_mux::DropReason::from_repr(it.reason).map(<&str>::from),
             _ => southd_vswitch::DropReason::from_repr(it.reason).map(<&str>::from),
         };
@@ -82,7 +82,7 @@ fn name(scene: &Scene<'_>, taken: &[Dropped]) -> Result<Vec<Drop>, Error> {
         let (from, to) = it.ports.unwrap_or_default();
         Drop {
             time: southd_protocol::status::time(booted + it.since_boot),
-            resource_ref: owner.copied().unwrap_or(scene.step.node).clone(),
+            resource_ref: owner.copied().unwrap_or(view.step.node).clone(),
             direction: if it.is_inbound { "Inbound" } else { "Outbound" }.into(),
             reason: reason.unwrap_or("Unknown").into(),
             protocol: it.addresses.map(|_| protocol_name(it.protocol)),

@@ -10,7 +10,7 @@ use southd_protocol::diagnosis::{End, protocol_name};
 use southd_vswitch::Seen;
 
 use super::trace::frames::shown;
-use super::view::Scene;
+use super::view::View;
 use crate::Error;
 use crate::control::reports::flows::{Flow, Flows, Query};
 use crate::role::Role;
@@ -57,7 +57,7 @@ fn of_balancer(it: &Connection, backend: Option<&ResourceRef>) -> Flow {
     }
 }
 
-impl Scene<'_> {
+impl View<'_> {
     pub fn flows(&self, query: &Query) -> Result<Flows, Error> {
         let (goal, mut all) = (self.goal(), Flows { is_cleared: query.clear, ..Flows::default() });
         let only = match (&query.nic, self.role) {
@@ -75,7 +75,7 @@ impl Scene<'_> {
             matches && query.clear
         };
         let mut backends = HashMap::new();
-        for owner in self.offers().map(|(owner, _)| owner) {
+        for owner in self.lb_services().map(|(owner, _)| owner) {
             backends.extend(goal.offer(owner).backends().map(|it| (backend_id(owner, it), it.nic)));
         }
         let balanced = |it: &Connection| of_balancer(it, backends.get(&it.backend).copied());

@@ -9,7 +9,7 @@ use southd_protocol::status::Status;
 use southd_protocol::text::OneLine;
 use southd_protocol::{Kind, ResourceRef};
 
-use super::view::Scene;
+use super::view::View;
 use crate::role::Role;
 use crate::role::gateway::connection::Condition;
 
@@ -95,7 +95,7 @@ fn add_count(metrics: &mut Metrics, is_mux: bool, of: &ResourceRef, name: &str, 
     }
 }
 
-impl Scene<'_> {
+impl View<'_> {
     pub fn add_metrics(&self, metrics: &mut Metrics, counters: &BTreeMap<ResourceRef, Counts>) {
         let (step, is_mux) = (&self.step, matches!(self.role, Role::Mux(_)));
         metrics.gauge("southd_goal_revision", "The revision in force.", &[], step.revision);
@@ -118,13 +118,13 @@ impl Scene<'_> {
             }
         }
         // A front end's public address repeats a part of its load balancer's counts.
-        let owners: std::collections::BTreeSet<_> = self.offers().map(|(owner, _)| owner).collect();
+        let owners: std::collections::BTreeSet<_> = self.lb_services().map(|(owner, _)| owner).collect();
         for (reference, counts) in
             counters.iter().filter(|(it, _)| it.kind != Kind::PublicIpAddresses || owners.contains(it))
         {
             counts.iter().for_each(|(name, value)| add_count(metrics, is_mux, reference, name, *value));
         }
-        for (owner, summary) in self.offers() {
+        for (owner, summary) in self.lb_services() {
             for endpoint in summary.assessment.endpoints.iter().filter(|_| is_mux) {
                 let healthy =
                     endpoint.dip_endpoint_states.iter().filter(|it| it.status == Status::Success).count();
@@ -183,21 +183,21 @@ impl Scene<'_> {
             }
         }
         for (name, tenant) in self.role.tenants() {
-            let connections = tenant.plan.connections.iter().zip(&tenant.vitals);
-            for (connection, vitals) in connections.filter(|(_, it)| it.condition != Condition::Disabled) {
+            let connections = tenant.plan.connections.iter().zip(&tenant.connection_states);
+            for (connection, state) in connections.filter(|(_, it)| it.condition != Condition::Disabled) {
                 let labels = |more: &'static [(&'static str, &'static (dyn std::fmt::Display + Sync))]| {
                     let own: [(_, &dyn std::fmt::Display); 2] =
                         [("resource", name), ("connection", &connection.id)];
                     own.into_iter().chain(more.iter().map(|(key, it)| (*key, *it as _))).collect::<Vec<_>>()
                 };
-                let works = matches!(vitals.condition, Condition::Up { .. } | Condition::Idle);
+                let works = matches!(state.condition, Condition::Up { .. } | Condition::Idle);
                 metrics.gauge(
                     "southd_connection_up",
                     "1 while a connection to a site is up or idle.",
                     &labels(&[]),
                     works.into(),
                 );
-                let traffic = vitals.reading.as_ref().map(|(reading, _)| reading.traffic).unwrap_or_default();
+                let traffic = state.reading.as_ref().map(|(reading, _)| reading.traffic).unwrap_or_default();
                 let (name, help) = ("southd_connection_bytes", "Bytes from and to a site.");
                 metrics.counter(name, help, &labels(&[("direction", &"in")]), traffic.bytes_in);
                 metrics.counter(name, help, &labels(&[("direction", &"out")]), traffic.bytes_out);

@@ -5,11 +5,11 @@ use southd_protocol::ResourceRef;
 use southd_protocol::resources::Nic;
 use southd_protocol::status::Status;
 
-use super::view::{Scene, no_goal};
+use super::view::{View, no_goal};
 use crate::Error;
 use crate::control::reports::ports::{PortReport, PortState, with_colons};
 
-impl Scene<'_> {
+impl View<'_> {
     pub fn ports(&self) -> Result<Vec<PortReport>, Error> {
         let host = self
             .host()

@@ -9,19 +9,19 @@ use southd_protocol::resources::{Mux, NetworkManager, VirtualNetwork};
 use southd_protocol::status::Status;
 use southd_protocol::{ResourceRef, secrets};
 
-use super::view::Scene;
+use super::view::View;
 use crate::Error;
 use crate::config::Config;
-use crate::control::reports::underlay::{Peer, Surroundings};
+use crate::control::reports::underlay::{Peer, UnderlayInfo};
 use crate::role::Role;
 
 /// The most VMs on a peer that `doctor` asks for.
-const WITNESSES: usize = 16;
+const ARP_TARGETS: usize = 16;
 /// The most troubled resources in a node's state.
 const TROUBLES: usize = 32;
 
-impl Scene<'_> {
-    pub fn surroundings(&self, config: &Config) -> Surroundings {
+impl View<'_> {
+    pub fn underlay_info(&self, config: &Config) -> UnderlayInfo {
         let goal = self.goal();
         let underlay = match self.role {
             Role::Mux(mux) => mux.plan().map(|plan| (plan.peers(), plan.sources())),
@@ -30,19 +30,23 @@ impl Scene<'_> {
         let uses_nvgre = goal.single::<NetworkManager>().is_some_and(|manager| manager.uses_nvgre);
         let peer = |(node, address): (&ResourceRef, &IpAddr)| {
             let all = goal.nics_of(node).flat_map(|(_, nic)| &nic.ip_configurations).filter(|_| !uses_nvgre);
-            let witnesses = all.filter_map(|ip| {
+            let arp_targets = all.filter_map(|ip| {
                 let subnet = goal.get::<VirtualNetwork>(&ip.subnet.network)?.subnet(&ip.subnet.id)?;
                 let IpAddr::V4(address) = ip.address.filter(|_| !subnet.encrypted)? else { return None };
                 Some((subnet.vni?.get(), address))
             });
-            Peer { node: node.clone(), address: *address, witnesses: witnesses.take(WITNESSES).collect() }
+            Peer {
+                node: node.clone(),
+                address: *address,
+                arp_targets: arp_targets.take(ARP_TARGETS).collect(),
+            }
         };
         let muxes = goal.all::<Mux>().filter(|_| self.host().is_some());
         let muxes = muxes.filter_map(|(node, mux)| Some(peer((node, mux.addresses().first()?))));
-        Surroundings {
+        UnderlayInfo {
             peers: underlay.iter().flat_map(|(peers, _)| *peers).map(peer).chain(muxes).collect(),
             own: underlay.map(|(_, own)| own).unwrap_or_default(),
-            ..Surroundings::of(config)
+            ..UnderlayInfo::of(config)
         }
     }
 
@@ -99,7 +103,7 @@ impl Scene<'_> {
             )
         });
         let mut vips = BTreeMap::<_, Vec<_>>::new();
-        for (_, summary) in self.offers() {
+        for (_, summary) in self.lb_services() {
             for (vip, endpoints) in
                 southd_protocol::vip_state::VipEndpointState::by_vip(&summary.assessment.endpoints)
             {

@@ -13,7 +13,7 @@ use crate::role::host::Host;
 use crate::status::States;
 
 /// The agent, as of its last `reconcile`.
-pub struct Scene<'a> {
+pub struct View<'a> {
     pub step: Step<'a>,
     pub role: &'a Role,
     pub states: &'a States,
@@ -23,7 +23,7 @@ pub(super) fn no_goal() -> Error {
     Error::Incomplete("the agent has no goal yet; `southd status` says why".into())
 }
 
-impl Scene<'_> {
+impl View<'_> {
     pub(super) fn goal(&self) -> &Goal {
         self.step.ledger.goal()
     }
@@ -46,10 +46,12 @@ impl Scene<'_> {
     }
 
     /// The load balancers and public addresses in force here.
-    pub(super) fn offers(&self) -> impl Iterator<Item = (&ResourceRef, &Summary)> {
+    pub(super) fn lb_services(&self) -> impl Iterator<Item = (&ResourceRef, &Summary)> {
         let mux = if let Role::Mux(mux) = self.role { mux.plan() } else { None };
-        let of_mux =
-            mux.into_iter().flat_map(|plan| plan.offers()).map(|(owner, offer)| (owner, &offer.summary));
+        let of_mux = mux
+            .into_iter()
+            .flat_map(|plan| plan.offers())
+            .map(|(owner, lb_service)| (owner, &lb_service.summary));
         of_mux.chain(self.host().and_then(Host::plan).into_iter().flat_map(HostPlan::offers))
     }
 

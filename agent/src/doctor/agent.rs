@@ -7,7 +7,7 @@ use southd_bgp::State;
 use southd_protocol::status::{StateCode, Status};
 use southd_protocol::text::counted;
 
-use super::report::{Chart, Grade};
+use super::report::{Checklist, Severity};
 use crate::control;
 use crate::control::messages::Question;
 use crate::control::reports::routing::BgpReport;
@@ -15,15 +15,15 @@ use crate::control::reports::routing::BgpReport;
 /// The most reasons that are listed.
 const REASONS: usize = 10;
 
-pub(super) async fn examine(chart: &mut Chart, run_dir: &Path) {
+pub(super) async fn examine(checklist: &mut Checklist, run_dir: &Path) {
     // A host has none.
     if let Ok(report) = control::ask(run_dir, Question::Bgp).await {
-        sessions(chart.of("bgp"), &report);
+        sessions(checklist.of("bgp"), &report);
     }
-    let chart = chart.of("resources");
+    let checklist = checklist.of("resources");
     let mut report = match control::status(run_dir).await {
         Ok(report) => report,
-        Err(error) => return chart.fail(error.to_string(), "see `journalctl -u southd`"),
+        Err(error) => return checklist.fail(error.to_string(), "see `journalctl -u southd`"),
     };
     report.resources.sort_by_key(|it| {
         (std::cmp::Reverse(it.properties.configuration_state.status), !it.resource_ref.kind.is_node())
@@ -37,11 +37,14 @@ pub(super) async fn examine(chart: &mut Chart, run_dir: &Path) {
         for detail in state.detailed_info.iter().filter(|it| it.code != StateCode::Success).take(wanted) {
             let is_shut_out = [StateCode::CertificateNotTrusted, StateCode::CertificateNotAuthorized]
                 .contains(&detail.code);
-            let grade =
-                if state.status == Status::Failure || is_shut_out { Grade::Failure } else { Grade::Warning };
+            let severity = if state.status == Status::Failure || is_shut_out {
+                Severity::Failure
+            } else {
+                Severity::Warning
+            };
             if said.insert(&detail.message) && said.len() <= REASONS {
-                chart.note(
-                    grade,
+                checklist.note(
+                    severity,
                     format!("{}: {}", resource.resource_ref, detail.message),
                     remedy(detail.code),
                 );
@@ -49,30 +52,31 @@ pub(super) async fn examine(chart: &mut Chart, run_dir: &Path) {
         }
     }
     if said.len() > REASONS {
-        chart.warn(format!("and {} more", said.len() - REASONS), "see `southd status`");
+        checklist.warn(format!("and {} more", said.len() - REASONS), "see `southd status`");
     }
-    chart.otherwise(format!("{} in force, and none in trouble", counted(report.resources.len(), "resource")));
+    checklist
+        .otherwise(format!("{} in force, and none in trouble", counted(report.resources.len(), "resource")));
 }
 
-fn sessions(chart: &mut Chart, report: &BgpReport) {
+fn sessions(checklist: &mut Checklist, report: &BgpReport) {
     let has_one = report.peers.iter().any(|peer| peer.state == State::Established);
     for peer in &report.peers {
         let (address, asn) = (peer.address, peer.asn);
         if peer.state == State::Established {
-            chart.ok(format!(
+            checklist.ok(format!(
                 "{address} in AS {asn} is established, and is told of {}",
                 counted(peer.announced, "route")
             ));
             continue;
         }
-        chart.note(
-            if has_one { Grade::Warning } else { Grade::Failure },
+        checklist.note(
+            if has_one { Severity::Warning } else { Severity::Failure },
             format!("{address} in AS {asn} is {}: {}", peer.state, peer.last_error.as_deref().unwrap_or("it has not answered")),
             "make both AS numbers, both addresses and the password agree with the router's, and let TCP port 179 through",
         );
     }
     if report.is_drained {
-        chart.warn("it is drained, and announces nothing", "`southd drain --undo`");
+        checklist.warn("it is drained, and announces nothing", "`southd drain --undo`");
     }
 }
 

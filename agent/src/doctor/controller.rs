@@ -12,25 +12,30 @@ use southd_protocol::channel::Down;
 use southd_protocol::status::StateCode;
 use southd_protocol::text::quoted;
 
-use super::report::{Chart, Grade};
+use super::report::{Checklist, Severity};
 
 const SOON_DAYS: i64 = 30;
 /// A controller refuses a certificate only after the handshake.
-const OBJECTIONS: Duration = Duration::from_millis(500);
+const REFUSAL_WAIT: Duration = Duration::from_millis(500);
 
-pub(super) async fn examine(chart: &mut Chart, node: &ResourceRef, addresses: &[String], tls_dir: &Path) {
+pub(super) async fn examine(
+    checklist: &mut Checklist,
+    node: &ResourceRef,
+    addresses: &[String],
+    tls_dir: &Path,
+) {
     let issue = format!(
         "on the controller, `southd-controller pki issue --dir PKI --node {node} --out NEW`; copy those files to {tls_dir:?}"
     );
     match TlsDir::read(tls_dir).and_then(|tls| Ok((tls.identity(), tls.client()?))) {
-        Ok((identity, _)) => certificates(chart.of("certificate"), node, identity, tls_dir, &issue),
-        Err(error) => return chart.of("certificate").fail(error.to_string(), issue),
+        Ok((identity, _)) => certificates(checklist.of("certificate"), node, identity, tls_dir, &issue),
+        Err(error) => return checklist.of("certificate").fail(error.to_string(), issue),
     }
     let outcomes = join_all(addresses.iter().map(|address| dial(address, tls_dir))).await;
-    let grade = if outcomes.iter().any(Result::is_ok) { Grade::Warning } else { Grade::Failure };
+    let severity = if outcomes.iter().any(Result::is_ok) { Severity::Warning } else { Severity::Failure };
     for (address, outcome) in addresses.iter().zip(outcomes) {
         let Err((code, why)) = outcome else {
-            chart.of("controller").ok(format!("{address} takes the certificate"));
+            checklist.of("controller").ok(format!("{address} takes the certificate"));
             continue;
         };
         let remedy = match code {
@@ -42,12 +47,12 @@ pub(super) async fn examine(chart: &mut Chart, node: &ResourceRef, addresses: &[
             _ => "check that it runs, that its --listen is not the loopback, and that no firewall is between"
                 .into(),
         };
-        chart.of("controller").note(grade, format!("{address}: {why}"), remedy);
+        checklist.of("controller").note(severity, format!("{address}: {why}"), remedy);
     }
 }
 
 fn certificates(
-    chart: &mut Chart,
+    checklist: &mut Checklist,
     node: &ResourceRef,
     identity: Option<Identity>,
     tls_dir: &Path,
@@ -59,36 +64,36 @@ fn certificates(
         let remedy =
             if file == "ca.pem" { "make a new authority, and issue every certificate again" } else { issue };
         match Validity::read(tls_dir, file).inspect(|it| first_end = first_end.min(it.not_after)) {
-            Err(error) => chart.fail(error.to_string(), remedy),
+            Err(error) => checklist.fail(error.to_string(), remedy),
             Ok(it) if it.not_after < now => {
-                chart.fail(format!("{file} expired at {}", date(it.not_after)), remedy)
+                checklist.fail(format!("{file} expired at {}", date(it.not_after)), remedy)
             }
-            Ok(it) if it.not_before > now => chart.fail(
+            Ok(it) if it.not_before > now => checklist.fail(
                 format!("{file} is not valid before {}", date(it.not_before)),
                 "set this machine's clock",
             ),
             Ok(it) if it.not_after < now + SOON_DAYS * 86_400 => {
-                chart.warn(format!("{file} expires at {}", date(it.not_after)), remedy)
+                checklist.warn(format!("{file} expires at {}", date(it.not_after)), remedy)
             }
             Ok(_) => {}
         }
     }
     // One that names nobody may be pinned in its server.
     if let Some(other) = identity.filter(|it| *it != Identity::Node(node.clone())) {
-        chart.fail(format!("cert.pem is that of {other}, not of {node}"), issue);
+        checklist.fail(format!("cert.pem is that of {other}, not of {node}"), issue);
     }
     let key = tls_dir.join("key.pem");
     if key.metadata().is_ok_and(|it| it.permissions().mode() & 0o004 != 0) {
-        chart.warn("key.pem may be read by all", format!("`chmod 600 {key:?}`"));
+        checklist.warn("key.pem may be read by all", format!("`chmod 600 {key:?}`"));
     }
-    chart.otherwise(format!("it is valid until {}", date(first_end)));
+    checklist.otherwise(format!("it is valid until {}", date(first_end)));
 }
 
 /// It says no hello, which would take the agent's place.
 async fn dial(address: &str, tls_dir: &Path) -> Result<(), (StateCode, String)> {
     let failed = |error: southd_channel::Error| (error.code(), error.to_string());
     let stream = TlsDir::read(tls_dir).map_err(failed)?.connect(address).await.map_err(failed)?;
-    match tokio::time::timeout(OBJECTIONS, Reader::of_channel(stream).next()).await {
+    match tokio::time::timeout(REFUSAL_WAIT, Reader::of_channel(stream).next()).await {
         Ok(Ok((Down::Refusal { code, message }, _))) => {
             Err((code, format!("it refuses: {}", quoted(&message))))
         }

@@ -10,7 +10,7 @@ use southd_mux::Mux;
 use southd_protocol::{Kind, ResourceRef};
 use southd_vswitch::{Hook, Switch};
 
-use super::report::Chart;
+use super::report::Checklist;
 use crate::Error;
 use crate::node::machine::kernel_release;
 use crate::role::programs::attachable;
@@ -50,32 +50,37 @@ fn try_out(loads_programs: bool, is_mux: bool) -> Result<Vec<&'static str>, Erro
     Namespace::create().map_err(southd_kernel::Error::Namespace)?.within(|| runtime.block_on(attempt))?
 }
 
-pub(super) async fn examine(chart: &mut Chart, bpf_dir: &Path, node: Option<&ResourceRef>, is_running: bool) {
-    let (chart, release) = (chart.of("kernel"), kernel_release());
+pub(super) async fn examine(
+    checklist: &mut Checklist,
+    bpf_dir: &Path,
+    node: Option<&ResourceRef>,
+    is_running: bool,
+) {
+    let (checklist, release) = (checklist.of("kernel"), kernel_release());
     // A running agent has pinned its maps. It may have another `--bpf-dir` than this process, or other mounts.
     if !is_running && !is_on_bpffs(bpf_dir) {
-        chart.fail(format!("{bpf_dir:?} is not on a BPF file system"), "`mount -t bpf bpf /sys/fs/bpf`");
+        checklist.fail(format!("{bpf_dir:?} is not on a BPF file system"), "`mount -t bpf bpf /sys/fs/bpf`");
     }
     let is_mux = node.is_some_and(|node| node.kind == Kind::LoadBalancerMuxes);
     let tried =
         tokio::task::spawn_blocking(move || try_out(!is_running, is_mux)).await.map_err(std::io::Error::from);
     let unknown = tried.map_err(Error::from).flatten().unwrap_or_else(|error| {
-        chart.fail(
+        checklist.fail(
             error.to_string(),
             "use a kernel that has the BPF features of Linux 6.1, and the modules vxlan, sch_ingress and cls_bpf",
         );
         Vec::new()
     });
-    chart.otherwise(format!("Linux {release} takes the programs, and has VXLAN and a BPF file system"));
+    checklist.otherwise(format!("Linux {release} takes the programs, and has VXLAN and a BPF file system"));
     let is_gateway = node.is_some_and(|node| node.kind == Kind::Gateways);
     for (kind, module, purpose, is_gateways) in
         DEVICES.into_iter().filter(|device| unknown.contains(&device.0))
     {
         let message = format!("it has no {kind} devices, which {purpose} need");
         if is_gateway || !is_gateways {
-            chart.warn(message, format!("if you use those, install the module {module}"));
+            checklist.warn(message, format!("if you use those, install the module {module}"));
         } else if kind == "xfrm" {
-            chart.ok(format!("{message}; status says so if the goal has any"));
+            checklist.ok(format!("{message}; status says so if the goal has any"));
         }
     }
 }

@@ -7,60 +7,63 @@ mod probes;
 pub mod report;
 mod underlay;
 
-use self::report::{Chart, Finding};
+use self::report::{Checklist, Finding};
 use crate::config::{DirectoryFlags, Origin};
 use crate::control;
 use crate::control::messages::Question;
-use crate::control::reports::underlay::Surroundings;
+use crate::control::reports::underlay::UnderlayInfo;
 
 pub async fn examine(flags: &DirectoryFlags) -> Vec<Finding> {
-    let mut chart = Chart::default();
+    let mut checklist = Checklist::default();
     if !nix::unistd::geteuid().is_root() {
-        chart.of("privileges").fail("only root can examine the kernel and ask the agent", "run it with sudo");
-        return chart.findings;
+        checklist
+            .of("privileges")
+            .fail("only root can examine the kernel and ask the agent", "run it with sudo");
+        return checklist.findings;
     }
     let directories = match flags.resolve() {
         Ok(directories) => directories,
         Err(error) => {
-            chart
+            checklist
                 .of("settings")
                 .fail(error.to_string(), "correct that file; `man southd-run` lists its keys");
-            return chart.findings;
+            return checklist.findings;
         }
     };
-    let flaw = flags.flaw();
-    if let Some(error) = &flaw {
-        chart.of("settings").fail(error.to_string(), "correct that before the agent's next start");
+    let config_error = flags.config_error();
+    if let Some(error) = &config_error {
+        checklist.of("settings").fail(error.to_string(), "correct that before the agent's next start");
     }
-    let running = control::ask::<Surroundings>(&directories.run, Question::Surroundings).await;
-    let surroundings = match running {
-        Ok(surroundings) => Ok((surroundings, true)),
+    let running = control::ask::<UnderlayInfo>(&directories.run, Question::UnderlayInfo).await;
+    let underlay_info = match running {
+        Ok(underlay_info) => Ok((underlay_info, true)),
         Err(error) => {
-            chart.of("agent").fail(
+            checklist.of("agent").fail(
                 error.to_string(),
                 "`systemctl start southd`; `journalctl -u southd` says why it stopped",
             );
-            flags.settings().map(|it| (Surroundings::of(&it), false))
+            flags.settings().map(|it| (UnderlayInfo::of(&it), false))
         }
     };
-    let node = surroundings.as_ref().ok().map(|(it, _)| &it.node);
-    machine::examine(&mut chart, &directories.bpf, node, matches!(surroundings, Ok((_, true)))).await;
-    let (surroundings, is_running) = match surroundings {
+    let node = underlay_info.as_ref().ok().map(|(it, _)| &it.node);
+    machine::examine(&mut checklist, &directories.bpf, node, matches!(underlay_info, Ok((_, true)))).await;
+    let (underlay_info, is_running) = match underlay_info {
         Ok(found) => found,
-        Err(_) if flaw.is_some() => return chart.findings,
+        Err(_) if config_error.is_some() => return checklist.findings,
         Err(error) => {
-            chart.of("settings").fail(error.to_string(), "set that in /etc/southd/southd.toml");
-            return chart.findings;
+            checklist.of("settings").fail(error.to_string(), "set that in /etc/southd/southd.toml");
+            return checklist.findings;
         }
     };
-    if let Err(error) = underlay::examine(&mut chart, &surroundings).await {
-        chart.warn(format!("the check could not be made: {error}"), "run it as root, outside any sandbox");
+    if let Err(error) = underlay::examine(&mut checklist, &underlay_info).await {
+        checklist
+            .warn(format!("the check could not be made: {error}"), "run it as root, outside any sandbox");
     }
-    if let Origin::Controller { addresses, tls_dir } = &surroundings.origin {
-        controller::examine(&mut chart, &surroundings.node, addresses, tls_dir).await;
+    if let Origin::Controller { addresses, tls_dir } = &underlay_info.origin {
+        controller::examine(&mut checklist, &underlay_info.node, addresses, tls_dir).await;
     }
     if is_running {
-        agent::examine(&mut chart, &directories.run).await;
+        agent::examine(&mut checklist, &directories.run).await;
     }
-    chart.findings
+    checklist.findings
 }

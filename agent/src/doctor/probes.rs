@@ -16,7 +16,7 @@ use crate::diagnosis::trace::frames::arp_request;
 
 /// A probe is sent this often, and has this long each time.
 const ATTEMPTS: usize = 2;
-const PATIENCE: Duration = Duration::from_millis(300);
+const TIMEOUT: Duration = Duration::from_millis(300);
 /// Room for the replies of all peers at once.
 const BUFFER_BYTES: usize = 8 << 20;
 
@@ -28,11 +28,11 @@ fn poll(
     identify: impl Fn(&[u8]) -> Option<u16>,
 ) -> io::Result<BTreeSet<u16>> {
     let (mut heard, mut packet) = (BTreeSet::new(), [0; 128]);
-    listener.set_read_timeout(Some(PATIENCE / 10))?;
+    listener.set_read_timeout(Some(TIMEOUT / 10))?;
     for _ in 0..ATTEMPTS {
         wanted.difference(&heard).for_each(|number| send(*number));
         let sent = Instant::now();
-        while heard != *wanted && sent.elapsed() < PATIENCE {
+        while heard != *wanted && sent.elapsed() < TIMEOUT {
             let length = listener.read(&mut packet).unwrap_or(0);
             heard.extend(identify(&packet[..length]).filter(|number| wanted.contains(number)));
         }
@@ -146,8 +146,8 @@ pub(super) fn tunnels(source: IpAddr, peers: &[&Peer]) -> io::Result<Vec<bool>> 
     let asker = [2, fastrand::u8(..), fastrand::u8(..), fastrand::u8(..)];
     let send = |number: u16| {
         let (peer, [a, b, c, d], [e, f]) = (peers[usize::from(number)], asker, number.to_be_bytes());
-        for (vni, witness) in &peer.witnesses {
-            let frame = arp_request([a, b, c, d, e, f], Ipv4Addr::UNSPECIFIED, *witness);
+        for (vni, arp_target) in &peer.arp_targets {
+            let frame = arp_request([a, b, c, d, e, f], Ipv4Addr::UNSPECIFIED, *arp_target);
             // One that cannot be sent is not answered.
             let _ = sender.send_to(
                 &[&HAS_VNI, &(vni << 8).to_be_bytes(), &frame[..]].concat(),

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 #[derive(Clone, Copy, PartialEq, Serialize, strum::Display)]
-pub enum Grade {
+pub enum Severity {
     Ok,
     Warning,
     Failure,
@@ -12,19 +12,19 @@ pub enum Grade {
 #[derive(Serialize)]
 pub struct Finding {
     pub check: &'static str,
-    pub status: Grade,
+    pub status: Severity,
     pub message: String,
     pub remedy: Option<String>,
 }
 
 /// The findings so far, and the check that the next belongs to.
 #[derive(Default)]
-pub(super) struct Chart {
+pub(super) struct Checklist {
     pub findings: Vec<Finding>,
     check: &'static str,
 }
 
-impl Chart {
+impl Checklist {
     pub(super) fn of(&mut self, check: &'static str) -> &mut Self {
         self.check = check;
         self
@@ -33,13 +33,13 @@ impl Chart {
     pub(super) fn ok(&mut self, message: impl Into<String>) {
         self.findings.push(Finding {
             check: self.check,
-            status: Grade::Ok,
+            status: Severity::Ok,
             message: message.into(),
             remedy: None,
         });
     }
 
-    pub(super) fn note(&mut self, status: Grade, message: impl Into<String>, remedy: impl Into<String>) {
+    pub(super) fn note(&mut self, status: Severity, message: impl Into<String>, remedy: impl Into<String>) {
         self.findings.push(Finding {
             check: self.check,
             status,
@@ -49,11 +49,11 @@ impl Chart {
     }
 
     pub(super) fn warn(&mut self, message: impl Into<String>, remedy: impl Into<String>) {
-        self.note(Grade::Warning, message, remedy);
+        self.note(Severity::Warning, message, remedy);
     }
 
     pub(super) fn fail(&mut self, message: impl Into<String>, remedy: impl Into<String>) {
-        self.note(Grade::Failure, message, remedy);
+        self.note(Severity::Failure, message, remedy);
     }
 
     /// Says that all is well, unless this check has found otherwise.

@@ -92,13 +92,13 @@ impl Reading {
 
 /// The networks that have lately been refused a flow or a balanced connection.
 #[derive(Default)]
-pub struct Crowding {
+pub struct TablePressure {
     refused: Option<BTreeMap<(&'static str, u64), u64>>,
     /// The table, the network, and the network that has the most of that table.
     pub lately: Vec<(&'static str, u64, u64)>,
 }
 
-impl Crowding {
+impl TablePressure {
     /// Compares a reading with the last one.
     pub fn note(&mut self, reading: &Reading) {
         let watched: [&str; 2] = [Shared::Flows, Shared::Connections].map(Into::into);

@@ -23,10 +23,10 @@ use southd_protocol::status::{Finding, StateCode, Status};
 use southd_services::Resolver;
 use southd_vswitch::{Error, Switch};
 
-use self::dhcp::Leases;
+use self::dhcp::DhcpServer;
 use self::dns_sockets::DnsSockets;
-use self::flow_log::Audit;
-use self::ipsec::Tunnels;
+use self::flow_log::FlowLog;
+use self::ipsec::IpsecTunnels;
 use self::migration::Migration;
 use self::prober::{Prober, Target};
 use super::programs::warn_of;
@@ -34,8 +34,8 @@ use crate::config::Config;
 use crate::node::due::Due;
 use crate::node::shares::{Networks, Reading};
 use crate::node::step::Step;
-use crate::status::{self, Circumstances, Draft, Observed};
-use crate::store::metering::EgressBook;
+use crate::status::{self, Draft, Observed, SharedInputs};
+use crate::store::metering::MeterStore;
 
 /// All that a host's counters can change with.
 #[derive(PartialEq)]
@@ -53,13 +53,13 @@ pub struct Host {
     plans: u64,
     observed: Observed,
     prober: Prober,
-    leases: Leases,
+    dhcp: DhcpServer,
     /// With the annex that it listens in.
     resolver: Option<(Resolver, Arc<Annex>)>,
     dns_sockets: DnsSockets,
-    audit: Audit,
-    tunnels: Tunnels,
-    pub egress: EgressBook,
+    flow_log: FlowLog,
+    tunnels: IpsecTunnels,
+    pub metering: MeterStore,
     pub migration: Migration,
     /// Whether every probe has had a result since the start. Until then, what was said before the restart stands.
     pub(super) is_warm: bool,
@@ -73,7 +73,7 @@ impl Host {
             &config.table_sizes.of_maps(),
         )?;
         Ok(Self {
-            leases: Leases::open(&switch)?,
+            dhcp: DhcpServer::open(&switch)?,
             switch,
             plan: None,
             plans: 0,
@@ -81,9 +81,9 @@ impl Host {
             prober: Prober::default(),
             resolver: None,
             dns_sockets: DnsSockets::default(),
-            audit: Audit::new(config.audit.clone()),
-            tunnels: Tunnels::start(config),
-            egress: EgressBook::load(&config.directories.state),
+            flow_log: FlowLog::new(config.flow_log.clone()),
+            tunnels: IpsecTunnels::start(config),
+            metering: MeterStore::load(&config.directories.state),
             migration: Migration::default(),
             is_warm: false,
         })
@@ -94,15 +94,15 @@ impl Host {
         let Some(plan) = &self.plan else { return };
         self.plans += 1;
         self.switch.set_shares(networks.for_programs());
-        let tenants = |is_needed: bool| plan.tenants().filter(move |_| is_needed).collect();
-        self.dns_sockets.share(networks, tenants(plan.directory().is_some()));
-        self.audit.share(networks, tenants(plan.audit_directory().is_some()));
+        let nic_networks = |is_needed: bool| plan.nic_networks().filter(move |_| is_needed).collect();
+        self.dns_sockets.share(networks, nic_networks(plan.directory().is_some()));
+        self.flow_log.share(networks, nic_networks(plan.audit_directory().is_some()));
     }
 
     pub fn usage(&self) -> Result<Reading, Error> {
         let mut reading = Reading::of(self.switch.shares())?;
         reading.add(Table::Sockets, &self.dns_sockets.lock().counter);
-        reading.add(Table::Logs, &self.audit.shares);
+        reading.add(Table::Logs, &self.flow_log.shares);
         Ok(reading)
     }
 
@@ -136,22 +136,22 @@ impl Host {
             unroutable,
         };
         // The switch must know the link before the first probe leaves by it.
-        let annex = kernel
+        let netns = kernel
             .annex()
             .filter(|(_, index)| step.facts.service_ifindex == Some(*index))
-            .map(|(annex, _)| annex);
-        if annex.is_some() || kernel.annex().is_none() {
+            .map(|(netns, _)| netns);
+        if netns.is_some() || kernel.annex().is_none() {
             let was_passing = |check: &Check| !self.is_warm && step.health.passes(step.node, check);
-            self.prober.apply(annex, self.targets(step.node), was_passing);
+            self.prober.apply(netns, self.targets(step.node), was_passing);
         }
-        if let Err(error) = self.apply_dns(annex) {
+        if let Err(error) = self.apply_dns(netns) {
             self.observed.kernel.annex = Some(format!("cannot listen for DNS: {error}"));
         }
         if let Some(plan) = &self.plan {
-            self.leases.apply(plan, &self.switch);
+            self.dhcp.apply(plan, &self.switch);
             self.tunnels.set_to_nodes(&plan.encryption().tunnels);
         }
-        self.write_records(step);
+        self.write_flow_log(step);
         self.observed.is_as_planned()
     }
 
@@ -189,25 +189,25 @@ impl Host {
     fn apply_tables(&mut self, step: &Step<'_>) -> southd_vswitch::Outcomes<ResourceRef> {
         let Some(plan) = &self.plan else { return Default::default() };
         if step.facts.has_controller {
-            warn_of(self.migration.see_off(plan, &self.switch));
+            warn_of(self.migration.export_departed(plan, &self.switch));
         }
-        let (is_audit, outcomes) = (self.switch.audit.is_due, self.switch.apply_split(&plan.split_tables()));
-        warn_of(self.migration.take_in(plan, &mut self.switch));
-        if self.egress.name(plan.meters()) || is_audit {
+        let (is_resync, outcomes) = (self.switch.audit.is_due, self.switch.apply_split(&plan.split_tables()));
+        warn_of(self.migration.import_arrived(plan, &mut self.switch));
+        if self.metering.name(plan.meters()) || is_resync {
             self.save_meters();
         }
         outcomes
     }
 
-    fn apply_dns(&mut self, annex: Option<&Arc<Annex>>) -> std::io::Result<()> {
-        let wanted = annex.zip(self.plan.as_ref().and_then(HostPlan::directory));
-        self.resolver.take_if(|(_, home)| wanted.is_none_or(|(annex, _)| !Arc::ptr_eq(home, annex)));
-        let Some((annex, directory)) = wanted else { return Ok(()) };
+    fn apply_dns(&mut self, netns: Option<&Arc<Annex>>) -> std::io::Result<()> {
+        let wanted = netns.zip(self.plan.as_ref().and_then(HostPlan::directory));
+        self.resolver.take_if(|(_, home)| wanted.is_none_or(|(netns, _)| !Arc::ptr_eq(home, netns)));
+        let Some((netns, directory)) = wanted else { return Ok(()) };
         let (resolver, _) = match &mut self.resolver {
             Some(running) => running,
             None => self
                 .resolver
-                .insert((annex.within(|| Resolver::start_with(self.dns_sockets.permits()))??, annex.clone())),
+                .insert((netns.within(|| Resolver::start_with(self.dns_sockets.permits()))??, netns.clone())),
         };
         resolver.apply(directory);
         Ok(())
@@ -215,7 +215,7 @@ impl Host {
 
     fn read_meters(&mut self) -> Result<(), Error> {
         if self.plan.is_some() {
-            self.egress.note(&self.switch.meters()?, jiff::Timestamp::now().as_second());
+            self.metering.note(&self.switch.meters()?, jiff::Timestamp::now().as_second());
         }
         Ok(())
     }
@@ -223,12 +223,12 @@ impl Host {
     /// A meter leaves the kernel only once its last counts are on disk.
     pub fn save_meters(&mut self) {
         let read = self.read_meters();
-        warn_of(read.and_then(|()| if self.egress.save() { self.switch.retire_meters() } else { Ok(()) }));
+        warn_of(read.and_then(|()| if self.metering.save() { self.switch.retire_meters() } else { Ok(()) }));
     }
 
-    pub fn write_records(&mut self, step: &Step<'_>) {
+    pub fn write_flow_log(&mut self, step: &Step<'_>) {
         if let Some(plan) = &self.plan {
-            self.audit.write(step.ledger.goal(), plan, &self.switch);
+            self.flow_log.write(step.ledger.goal(), plan, &self.switch);
         }
     }
 
@@ -284,8 +284,8 @@ impl Host {
         self.plan.as_mut().map(HostPlan::take_replanned).unwrap_or_default()
     }
 
-    pub fn circumstances(&self, step: &Step<'_>) -> Option<Circumstances> {
-        status::host::circumstances(step.node, self.plan.as_ref()?, &self.observed, self.is_warm)
+    pub fn shared_inputs(&self, step: &Step<'_>) -> Option<SharedInputs> {
+        status::host::shared_inputs(step.node, self.plan.as_ref()?, &self.observed, self.is_warm)
     }
 
     pub fn findings(&self, step: &Step<'_>, due: Due) -> Draft<'_> {
@@ -302,7 +302,7 @@ impl Host {
                 &self.tunnels.of_all(),
             );
         }
-        let troubles = self.egress.troubles().chain(self.audit.troubles());
+        let troubles = self.metering.troubles().chain(self.flow_log.troubles());
         draft.add(
             step.node,
             troubles.map(|trouble| Finding::warning(StateCode::PolicyConfigurationFailure, trouble)),
@@ -315,11 +315,11 @@ impl Host {
         tokio::select! {
             () = self.prober.changed() => {}
             () = self.tunnels.changed() => {}
-            () = self.leases.serve(&self.switch) => {}
+            () = self.dhcp.serve(&self.switch) => {}
         }
     }
 
-    pub fn distrust(&mut self, thorough: bool) {
+    pub fn request_resync(&mut self, thorough: bool) {
         self.switch.audit.make_due(thorough);
     }
 
@@ -337,7 +337,7 @@ impl Host {
         Some(Activity {
             plans: self.plans,
             repairs: repairs + self.switch.audit.repairs,
-            lost_records: self.audit.lost.values().sum(),
+            lost_records: self.flow_log.lost.values().sum(),
             packets_and_flows: self.switch.activity().ok()?,
         })
     }
@@ -351,14 +351,14 @@ impl Host {
         let Some(plan) = &self.plan else { return Ok(BTreeMap::new()) };
         let repairs = repairs + self.switch.audit.repairs;
         let mut all = counters::read(step.node, step.ledger.goal(), plan, &self.switch, repairs)?;
-        let mut totals = self.egress.totals();
+        let mut totals = self.metering.totals();
         all.extend(
             plan.networks().filter_map(|(network, _)| Some((network.clone(), totals.remove(network)?))),
         );
         for (reference, nic) in
             plan.nics().iter().filter(|(_, nic)| nic.network.is_some() && plan.audit_directory().is_some())
         {
-            let lost = self.switch.lost_records(nic.id)? + self.audit.lost.get(&nic.id).unwrap_or(&0);
+            let lost = self.switch.lost_records(nic.id)? + self.flow_log.lost.get(&nic.id).unwrap_or(&0);
             all.entry(reference.clone()).or_default().insert("LostAuditRecords".into(), lost);
         }
         Ok(all)

@@ -24,7 +24,7 @@ use crate::node::counters::{self, Counters};
 use crate::node::due::Due;
 use crate::node::shares::{Networks, Reading};
 use crate::node::step::Step;
-use crate::status::{Circumstances, Draft};
+use crate::status::{Draft, SharedInputs};
 
 pub enum Role {
     Host(Box<Host>),
@@ -128,11 +128,11 @@ impl Role {
     }
 
     /// What any resource's state may depend on. `None` if all states must be worked out at each step, as a gateway's are.
-    pub fn circumstances(&self, step: &Step<'_>) -> Option<Circumstances> {
+    pub fn shared_inputs(&self, step: &Step<'_>) -> Option<SharedInputs> {
         match self {
-            Self::Host(host) => host.circumstances(step),
+            Self::Host(host) => host.shared_inputs(step),
             Self::Gateway(_) => None,
-            Self::Mux(mux) => mux.circumstances(step),
+            Self::Mux(mux) => mux.shared_inputs(step),
         }
     }
 
@@ -155,7 +155,7 @@ impl Role {
     }
 
     /// Whether `verdicts` has given any since the start.
-    pub fn has_spoken(&self) -> bool {
+    pub fn has_reported_health(&self) -> bool {
         matches!(self, Self::Host(host) if host.is_warm)
     }
 
@@ -165,8 +165,8 @@ impl Role {
     }
 
     /// Makes the next `apply` an audit.
-    pub fn distrust(&mut self, thorough: bool) {
-        either!(self, role => role.distrust(thorough))
+    pub fn request_resync(&mut self, thorough: bool) {
+        either!(self, role => role.request_resync(thorough))
     }
 
     /// Whether one of its maps has been emptied, which should not wait for the next audit.
@@ -191,7 +191,7 @@ impl Role {
     pub fn activity(&self, repairs: u64) -> Option<Activity> {
         match self {
             Self::Host(host) => host.activity(repairs),
-            Self::Gateway(gateway) => gateway.host.activity(repairs + gateway.enclaves.repairs),
+            Self::Gateway(gateway) => gateway.host.activity(repairs + gateway.tenant_netns.repairs),
             Self::Mux(_) => None,
         }
     }

@@ -25,7 +25,7 @@ use crate::node::due::Due;
 use crate::node::shares::Networks;
 use crate::node::step::Step;
 use crate::status::mux::Publication;
-use crate::status::{self, Circumstances, Draft, Observed};
+use crate::status::{self, Draft, Observed, SharedInputs};
 use crate::store::files::remove_if_there;
 
 /// While this file is in the state directory, nothing is announced.
@@ -145,13 +145,14 @@ impl Mux {
         };
         let ready = &self.ready;
         let ready_vips = |owner: ResourceRef| {
-            let offer =
+            let lb_service =
                 plan.offers().get(&owner).filter(|it| forwards && !it.is_cut_off(&self.observed.unroutable));
             let is_written = !self.observed.tables.contains_key(&owner);
-            let vips = offer.into_iter().flat_map(|offer| {
-                let is_ready =
-                    move |vip: &IpAddr| (is_written && !offer.awaited.contains(vip)) || ready.contains(*vip);
-                offer.summary.vips.iter().map(|vip| vip.address).filter(is_ready)
+            let vips = lb_service.into_iter().flat_map(|lb_service| {
+                let is_ready = move |vip: &IpAddr| {
+                    (is_written && !lb_service.awaited.contains(vip)) || ready.contains(*vip)
+                };
+                lb_service.summary.vips.iter().map(|vip| vip.address).filter(is_ready)
             });
             (owner, vips.collect())
         };
@@ -212,9 +213,9 @@ impl Mux {
         read(&Publication { mode: self.mode, sessions, is_ready, is_drained: self.is_drained })
     }
 
-    pub fn circumstances(&self, step: &Step<'_>) -> Option<Circumstances> {
+    pub fn shared_inputs(&self, step: &Step<'_>) -> Option<SharedInputs> {
         let plan = self.plan.as_ref()?;
-        Some(self.with_publication(|it| status::mux::circumstances(step, plan, &self.observed, it)))
+        Some(self.with_publication(|it| status::mux::shared_inputs(step, plan, &self.observed, it)))
     }
 
     pub fn findings(&self, step: &Step<'_>, due: Due) -> Draft<'_> {
@@ -226,7 +227,7 @@ impl Mux {
         self.speaker.changed().await;
     }
 
-    pub fn distrust(&mut self, thorough: bool) {
+    pub fn request_resync(&mut self, thorough: bool) {
         self.target.audit.make_due(thorough);
     }
 

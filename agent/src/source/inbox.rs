@@ -74,7 +74,7 @@ impl Inbox {
         self.has_news.notify_one();
     }
 
-    pub fn hear(&self, servers: BTreeMap<ResourceRef, HostHealth>) {
+    pub fn push_health(&self, servers: BTreeMap<ResourceRef, HostHealth>) {
         let mut waiting = self.lock();
         for (server, mut health) in servers {
             // With no back ends, those that were known stay.
@@ -131,8 +131,8 @@ mod tests {
             .commit(Transaction { is_snapshot, changes, bytes: 0 }, Position { store: "s".into(), revision });
     }
 
-    fn hear(inbox: &Inbox, is_lost: bool, backends: Option<Vec<southd_protocol::health::Verdict>>) {
-        inbox.hear([("/servers/h1".parse().unwrap(), HostHealth { is_lost, backends })].into());
+    fn push_health(inbox: &Inbox, is_lost: bool, backends: Option<Vec<southd_protocol::health::Verdict>>) {
+        inbox.push_health([("/servers/h1".parse().unwrap(), HostHealth { is_lost, backends })].into());
     }
 
     fn step(inbox: &Inbox) -> Vec<String> {
@@ -159,9 +159,9 @@ mod tests {
         commit(&inbox, 2, false, &["-a", "c", "d"]);
         assert_eq!(step(&inbox), ["all 3 at 2"]);
         commit(&inbox, 3, false, &["-b", "e"]);
-        hear(&inbox, false, Some(Vec::new()));
+        push_health(&inbox, false, Some(Vec::new()));
         commit(&inbox, 4, false, &["b", "-c"]);
-        hear(&inbox, true, None);
+        push_health(&inbox, true, None);
         assert_eq!(step(&inbox), ["+2 -1 at 4", "true Some([])"]);
         assert_eq!(step(&inbox), [""; 0]);
     }
@@ -182,9 +182,9 @@ mod tests {
     fn health_overtakes_a_bulk_change_but_cannot_starve_it() {
         let inbox = Inbox::default();
         commit(&inbox, 1, false, &Vec::from_iter((0..1000).map(|id| id.to_string())));
-        hear(&inbox, true, None);
+        push_health(&inbox, true, None);
         assert_eq!(step(&inbox), ["true None"]);
-        hear(&inbox, false, None);
+        push_health(&inbox, false, None);
         assert_eq!(step(&inbox), ["+1000 -0 at 1", "false None"]);
     }
 }

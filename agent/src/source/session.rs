@@ -13,8 +13,8 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{mpsc, watch};
 
 use self::failure::Failure;
-use self::receive::listen;
-use self::report::{Published, speak};
+use self::receive::receive_messages;
+use self::report::{Published, send_reports};
 use super::inbox::Inbox;
 
 /// Inquiries that may wait for their answers. One more gets none.
@@ -31,14 +31,14 @@ pub async fn run(
     let (reader, writer) = tokio::io::split(stream);
     let applied = published.borrow().applied.clone();
     let (answers, answered) = mpsc::channel(INQUIRIES);
-    let speak = async {
+    let send_reports = async {
         // If the controller hung up, what it said before that is the better explanation.
-        let failed = speak(writer, node, published, answered).await;
+        let failed = send_reports(writer, node, published, answered).await;
         tokio::time::sleep(KEEP_ALIVE).await;
         failed
     };
     tokio::select! {
-        failed = listen(Reader::of_channel(reader), applied, inbox, &answers, had_goal) => failed,
-        failed = speak => failed,
+        failed = receive_messages(Reader::of_channel(reader), applied, inbox, &answers, had_goal) => failed,
+        failed = send_reports => failed,
     }
 }

@@ -10,7 +10,7 @@ use nix::sys::inotify::{AddWatchFlags as Flags, InitFlags, Inotify, WatchDescrip
 use tokio::io::unix::AsyncFd;
 
 /// A write with no close, as truncate(2) makes, holds a file back for this long.
-const WRITER_PATIENCE: Duration = Duration::from_secs(60);
+const WRITER_TIMEOUT: Duration = Duration::from_secs(60);
 
 struct Descriptor(Inotify);
 
@@ -55,7 +55,7 @@ impl Watcher {
     /// Takes the events that are there, and says if one may have finished a change.
     pub fn drain(&mut self) -> bool {
         let mut finished = false;
-        self.last_writes.retain(|_, time| time.elapsed() < WRITER_PATIENCE);
+        self.last_writes.retain(|_, time| time.elapsed() < WRITER_TIMEOUT);
         while let Ok(events) = self.inotify.get_ref().0.read_events() {
             for event in events {
                 finished |= !event.mask.contains(Flags::IN_MODIFY);

@@ -31,7 +31,7 @@ impl<'a> Draft<'a> {
     }
 
     /// A front end's public address is as good as its load balancer.
-    pub(super) fn add_offer(
+    pub(super) fn add_lb_service(
         &mut self,
         step: &Step<'_>,
         owner: &'a ResourceRef,

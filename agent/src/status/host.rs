@@ -10,7 +10,7 @@ use southd_protocol::text::counted;
 
 use super::draft::Findings;
 use super::findings::{invalid, misconfigured};
-use super::{Circumstances, Draft, Observed};
+use super::{Draft, Observed, SharedInputs};
 use crate::node::due::Due;
 use crate::node::step::Step;
 
@@ -25,18 +25,18 @@ fn shared_findings(node: &ResourceRef, plan: &HostPlan, observed: &Observed) -> 
 }
 
 /// `None` while a change of one NIC can alter another's state: when some entry, route or IPsec tunnel may be missing.
-pub fn circumstances(
+pub fn shared_inputs(
     node: &ResourceRef,
     plan: &HostPlan,
     observed: &Observed,
     is_warm: bool,
-) -> Option<Circumstances> {
+) -> Option<SharedInputs> {
     let is_lost = |(_, host)| observed.unroutable.contains(&host);
     let is_plain = observed.is_as_planned()
         && plan.encryption().dependants.is_empty()
         && (observed.unroutable.is_empty() || !plan.tunnels().any(is_lost));
     let (observed, shared) = (observed.clone(), shared_findings(node, plan, observed));
-    is_plain.then(|| Circumstances { observed, shared, flags: vec![is_warm, plan.uses_nvgre()] })
+    is_plain.then(|| SharedInputs { observed, shared, flags: vec![is_warm, plan.uses_nvgre()] })
 }
 
 pub fn findings<'a>(
@@ -111,7 +111,7 @@ pub fn findings<'a>(
     add_unroutable(node, plan, observed, &mut all);
     let mut draft = Draft { findings: all, ..Draft::new(due) };
     draft.add(node, observed.upkeep_finding());
-    add_offers(step, plan, observed, &shared, is_warm, &mut draft);
+    add_lb_services(step, plan, observed, &shared, is_warm, &mut draft);
     draft.add_refused(step);
     draft
 }
@@ -185,7 +185,7 @@ fn add_unroutable(node: &ResourceRef, plan: &HostPlan, observed: &Observed, all:
     }
 }
 
-fn add_offers<'a>(
+fn add_lb_services<'a>(
     step: &Step<'_>,
     plan: &'a HostPlan,
     observed: &Observed,
@@ -215,6 +215,6 @@ fn add_offers<'a>(
             );
             Finding::warning(StateCode::HostUnreachable, message)
         }));
-        draft.add_offer(step, owner, summary, findings);
+        draft.add_lb_service(step, owner, summary, findings);
     }
 }

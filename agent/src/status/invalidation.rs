@@ -13,7 +13,7 @@ use crate::node::step::Step;
 
 /// What the state of any resource on a node may depend on, besides the goal and the plan.
 #[derive(PartialEq)]
-pub struct Circumstances {
+pub struct SharedInputs {
     pub observed: Observed,
     /// The findings that all resources share.
     pub shared: Vec<Finding>,
@@ -24,7 +24,7 @@ pub struct Circumstances {
 #[derive(Default)]
 pub struct Invalidation {
     due: Due,
-    circumstances: Option<Circumstances>,
+    shared_inputs: Option<SharedInputs>,
     refusals: Vec<(ResourceRef, Vec<Problem>)>,
 }
 
@@ -62,16 +62,16 @@ impl Invalidation {
         self.due.add(replanned);
     }
 
-    /// Gives what is due, and starts afresh. With no `circumstances`, the role cannot tell what depends on what.
-    pub fn take(&mut self, step: &Step<'_>, circumstances: Option<Circumstances>) -> Due {
+    /// Gives what is due, and starts afresh. With no `shared_inputs`, the role cannot tell what depends on what.
+    pub fn take(&mut self, step: &Step<'_>, shared_inputs: Option<SharedInputs>) -> Due {
         let refusals = self.refusals.iter().map(|(reference, problems)| (reference, problems.as_slice()));
-        if circumstances.is_none()
-            || circumstances != self.circumstances
+        if shared_inputs.is_none()
+            || shared_inputs != self.shared_inputs
             || !step.ledger.refused().eq(refusals)
         {
             self.refusals =
                 step.ledger.refused().map(|(it, problems)| (it.clone(), problems.to_vec())).collect();
-            (self.due, self.circumstances) = (Due::All, circumstances);
+            (self.due, self.shared_inputs) = (Due::All, shared_inputs);
         }
         let mut due = self.due.take();
         if let Due::Only(resources) = &mut due {

@@ -14,6 +14,6 @@ mod tests;
 
 pub use self::draft::Draft;
 pub use self::findings::{invalid, lost_sessions};
-pub use self::invalidation::{Circumstances, Invalidation};
+pub use self::invalidation::{Invalidation, SharedInputs};
 pub use self::observed::Observed;
 pub use self::states::{BriefStates, StateTable, States};

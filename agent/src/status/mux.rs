@@ -9,7 +9,7 @@ use southd_protocol::resources::Mux;
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::text::counted;
 
-use super::{Circumstances, Draft, Observed, lost_sessions};
+use super::{Draft, Observed, SharedInputs, lost_sessions};
 use crate::node::due::Due;
 use crate::node::step::Step;
 
@@ -36,12 +36,12 @@ pub fn faults(step: &Step<'_>, plan: &MuxPlan, observed: &Observed) -> Vec<Findi
     faults
 }
 
-pub fn circumstances(
+pub fn shared_inputs(
     step: &Step<'_>,
     plan: &MuxPlan,
     observed: &Observed,
     publication: &Publication<'_>,
-) -> Circumstances {
+) -> SharedInputs {
     let any_peer = |holds: fn(&PeerSummary) -> bool| publication.sessions.peers.iter().any(holds);
     let flags = vec![
         any_peer(|peer| peer.state == State::Established),
@@ -50,7 +50,7 @@ pub fn circumstances(
         publication.mode.is_some(),
         publication.is_drained,
     ];
-    Circumstances { observed: observed.clone(), shared: faults(step, plan, observed), flags }
+    SharedInputs { observed: observed.clone(), shared: faults(step, plan, observed), flags }
 }
 
 pub fn findings<'a>(
@@ -68,24 +68,24 @@ pub fn findings<'a>(
         shared.push(Finding::warning(StateCode::RoutePublicationFailure, message));
     }
     let mut draft = Draft::new(due.clone());
-    for (owner, offer) in due.select(plan.offers()) {
+    for (owner, lb_service) in due.select(plan.offers()) {
         let mut findings = shared.clone();
         findings.extend(observed.tables.get(owner).map(not_programmed));
-        if let Some(host) = offer.hosts.intersection(&observed.unroutable).next() {
+        if let Some(host) = lb_service.hosts.intersection(&observed.unroutable).next() {
             findings.push(Finding::warning(
                 StateCode::HostUnreachable,
                 format!("{node} has no route to the host {host}"),
             ));
         }
-        for vip in offer.summary.vips.iter().map(|vip| vip.address) {
+        for vip in lb_service.summary.vips.iter().map(|vip| vip.address) {
             let carries = |peer: &PeerSummary| if vip.is_ipv4() { peer.ipv4 } else { peer.ipv6 };
             let cause = match (has_session, peers.iter().any(carries)) {
                 (false, _) => "it has no BGP session",
                 (true, false) => {
                     "no session carries that family, or the uplink has no address in it for a next hop"
                 }
-                _ if offer.is_cut_off(&observed.unroutable) => "it reaches none of its back ends' hosts",
-                (true, true) if (publication.is_ready)(vip) || !offer.awaited.contains(&vip) => continue,
+                _ if lb_service.is_cut_off(&observed.unroutable) => "it reaches none of its back ends' hosts",
+                (true, true) if (publication.is_ready)(vip) || !lb_service.awaited.contains(&vip) => continue,
                 (true, true) => {
                     findings
                         .push(Finding::in_progress(format!("{vip} is announced once a back end is ready")));
@@ -97,7 +97,7 @@ pub fn findings<'a>(
                 format!("{node} cannot announce {vip}: {cause}"),
             ));
         }
-        draft.add_offer(step, owner, &offer.summary, findings);
+        draft.add_lb_service(step, owner, &lb_service.summary, findings);
     }
 
     shared.extend(of_sessions(step, publication.sessions, has_session));

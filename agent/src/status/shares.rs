@@ -7,12 +7,12 @@ use southd_protocol::text::counted;
 
 use super::Draft;
 use super::findings::code;
-use crate::node::shares::{Crowding, Networks};
+use crate::node::shares::{Networks, TablePressure};
 use crate::node::step::Step;
 
 impl Draft<'_> {
     /// Tells the networks that lack room, and the node. Only the node's state names the network that has the most.
-    pub fn add_shortages(&mut self, step: &Step<'_>, networks: &Networks, crowding: &Crowding) {
+    pub fn add_shortages(&mut self, step: &Step<'_>, networks: &Networks, table_pressure: &TablePressure) {
         let (node, mut by_table) = (step.node, BTreeMap::<_, usize>::new());
         let warning = |message| Some(Finding::warning(code(node), message));
         for (reference, withheld) in step.admission.withheld() {
@@ -31,7 +31,7 @@ impl Draft<'_> {
             let (resources, fullest) = (counted(count, "resource"), fullest.unwrap_or_default());
             self.add(node, warning(format!("the {table} table has no room for {resources}{fullest}")));
         }
-        for (table, network, fullest) in &crowding.lately {
+        for (table, network, fullest) in &table_pressure.lately {
             let Some((network, fullest)) = networks.name(*network).zip(networks.name(*fullest)) else {
                 continue;
             };

@@ -84,7 +84,7 @@ fn disturb(
                 Check { resource_ref, nic: name(&reference), address: address.parse().unwrap(), probe: None };
             let backends = Some(vec![Verdict { check, failure: random.bool().then(String::new) }]);
             let server = name(["/servers/h1", "/servers/h2"][random.usize(..2)]);
-            news.hear(health, server, HostHealth { is_lost: choice == 2, backends });
+            news.record_health(health, server, HostHealth { is_lost: choice == 2, backends });
         }
     }
 }
@@ -140,12 +140,12 @@ fn states_that_are_updated_where_due_equal_those_that_are_made_whole() {
                     true => host::findings(&step, &on_host, &observed, true, due),
                     false => mux::findings(&step, &on_mux, &observed, &publication, due),
                 };
-                let circumstances = match *node == nodes[0] {
-                    true => host::circumstances(node, &on_host, &observed, true),
-                    false => Some(mux::circumstances(&step, &on_mux, &observed, &publication)),
+                let shared_inputs = match *node == nodes[0] {
+                    true => host::shared_inputs(node, &on_host, &observed, true),
+                    false => Some(mux::shared_inputs(&step, &on_mux, &observed, &publication)),
                 };
                 invalidation.note(&step, &news.changed, replanned);
-                let (due, mut whole) = (invalidation.take(&step, circumstances), StateTable::new(true));
+                let (due, mut whole) = (invalidation.take(&step, shared_inputs), StateTable::new(true));
                 partial_steps += usize::from(matches!(due, Due::Only(_)));
                 states.record(findings(due), ledger.goal());
                 whole.record(findings(Due::All), ledger.goal());

@@ -37,7 +37,7 @@ struct Header {
 
 /// What a `commit` line has besides the channel's fields.
 #[derive(Serialize, Deserialize)]
-struct Sealed<T> {
+struct CommitLine<T> {
     #[serde(flatten)]
     commit: T,
     /// Of the lines since the last commit or the file's start, and then of the line `[STORE,REVISION]`.
@@ -125,8 +125,10 @@ impl Journal {
                     Err(error) => damage = Some(format!("a reference {error}")),
                 },
                 Ok(Down::Commit(reached)) => {
-                    let (saved, found) =
-                        (serde_json::from_slice::<Sealed<Position>>(&line)?.crc32, std::mem::take(&mut sum));
+                    let (saved, found) = (
+                        serde_json::from_slice::<CommitLine<Position>>(&line)?.crc32,
+                        std::mem::take(&mut sum),
+                    );
                     // A file is written by one release, so all of its commits have one or none has.
                     if *has_checksums.get_or_insert(saved.is_some()) != saved.is_some()
                         || saved.is_some_and(|saved| saved != checksum(found, &reached))
@@ -194,8 +196,9 @@ fn commit(file: &mut File, lines: impl Iterator<Item = String>, position: &Posit
         sum.update(line.as_bytes());
         buffered.write_all(line.as_bytes())?;
     }
-    let sealed = Sealed { commit: Down::Commit(position.clone()), crc32: Some(checksum(sum, position)) };
-    buffered.write_all(line(&sealed).as_bytes())?;
+    let commit_line =
+        CommitLine { commit: Down::Commit(position.clone()), crc32: Some(checksum(sum, position)) };
+    buffered.write_all(line(&commit_line).as_bytes())?;
     buffered.into_inner()?.sync_data()?;
     file.stream_position()
 }
@@ -281,7 +284,7 @@ mod tests {
             let first = bytes
                 .split(|byte| *byte == b'\n')
                 .find(|line| line.windows(8).any(|word| word == b"\"commit\""))?;
-            serde_json::from_slice::<Sealed<Position>>(first).ok()?.crc32?;
+            serde_json::from_slice::<CommitLine<Position>>(first).ok()?.crc32?;
             journal.replay(&bytes[..]).ok().map(summary)
         });
         let saved = [(1, "a"), (2, "ab"), (3, "b")].map(|(revision, ids)| (revision, ids.into()));

@@ -31,7 +31,7 @@ struct Saved {
     ended_at: BTreeMap<String, i64>,
 }
 
-pub struct EgressBook {
+pub struct MeterStore {
     directory: PathBuf,
     saved: Saved,
     is_dirty: bool,
@@ -43,7 +43,7 @@ pub struct EgressBook {
     unsaved: Option<String>,
 }
 
-impl EgressBook {
+impl MeterStore {
     /// A file that cannot be read is set aside.
     pub fn load(directory: &Path) -> Self {
         let [path, _, aside] = FILES.map(|name| directory.join(name));
@@ -173,13 +173,16 @@ mod tests {
         let file = r#"{"format":1,"endedAt":{"01":100},
             "meters":{"01":{"network":"/virtualNetworks/red","subnet":"web","billed":5,"unbilled":7}}}"#;
         fs::write(directory.path().join(FILES[0]), file).unwrap();
-        let mut book = EgressBook::load(directory.path());
-        book.note(&[], 99 + KEPT_SECONDS);
-        assert_eq!(book.totals().into_values().flat_map(Counts::into_values).collect::<Vec<_>>(), [5, 7]);
-        book.note(&[], 100 + KEPT_SECONDS);
-        assert!(book.totals().is_empty());
+        let mut meter_store = MeterStore::load(directory.path());
+        meter_store.note(&[], 99 + KEPT_SECONDS);
+        assert_eq!(
+            meter_store.totals().into_values().flat_map(Counts::into_values).collect::<Vec<_>>(),
+            [5, 7]
+        );
+        meter_store.note(&[], 100 + KEPT_SECONDS);
+        assert!(meter_store.totals().is_empty());
 
         fs::write(directory.path().join(FILES[0]), file.replace(":1,", ":2,")).unwrap();
-        assert!(EgressBook::load(directory.path()).troubles().any(|trouble| trouble.contains("format 2")));
+        assert!(MeterStore::load(directory.path()).troubles().any(|trouble| trouble.contains("format 2")));
     }
 }

@@ -10,7 +10,7 @@ use southd_kernel::{CONTAINER_PREFIX, Container, Guest, delete_port, find_port, 
 use southd_protocol::text::quoted;
 use southd_protocol::{Id, Mac};
 
-use super::port::{PATIENCE, alias_for, await_port, port};
+use super::port::{TIMEOUT, alias_for, await_port, port};
 use crate::config::DirectoryFlags;
 use crate::config::nic_name::nic_name;
 use crate::control::messages::Question;
@@ -170,10 +170,10 @@ impl<'a> Attachment<'a> {
     }
 
     async fn connect(&self, nic: &Id) -> Result<Value, Failure> {
-        let patience =
-            self.network.wait_seconds.map_or(PATIENCE, |seconds| Duration::from_secs(seconds.into()));
+        let timeout =
+            self.network.wait_seconds.map_or(TIMEOUT, |seconds| Duration::from_secs(seconds.into()));
         let reach = async |state| {
-            let port = await_port(&self.run_dir, &self.port, &[state], patience).await;
+            let port = await_port(&self.run_dir, &self.port, &[state], timeout).await;
             port.map_err(|error| Failure(Code::TryAgainLater, error.to_string()))
         };
         self.container.plug(&self.port, &alias_for(nic)).await?;

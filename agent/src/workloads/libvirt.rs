@@ -10,7 +10,7 @@ use southd_kernel::{LinkKind, delete_port, find_port, make_tap, raise_port};
 use southd_protocol::text::quoted;
 use southd_protocol::{Id, Mac};
 
-use super::port::{PATIENCE, alias_for, await_port, port};
+use super::port::{TIMEOUT, alias_for, await_port, port};
 use crate::Error;
 use crate::config::DirectoryFlags;
 use crate::control::reports::ports::{PortState, with_colons};
@@ -91,7 +91,7 @@ impl Interface {
         }
         let port = match exists || is_arriving {
             true => port(run_dir, &self.tap).await?,
-            false => await_port(run_dir, &self.tap, &[PortState::Down], PATIENCE).await?,
+            false => await_port(run_dir, &self.tap, &[PortState::Down], TIMEOUT).await?,
         };
         if let Some(mac) = port.mac.filter(|own| self.mac.map(with_colons).as_ref() != Some(own)) {
             return Err(Error::Incomplete(format!(

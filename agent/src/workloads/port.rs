@@ -12,7 +12,7 @@ use crate::control::reports::ports::{PortReport, PortState};
 use crate::{Error, control};
 
 /// How long a workload waits for its port.
-pub(super) const PATIENCE: Duration = Duration::from_secs(30);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(30);
 
 const POLL: Duration = Duration::from_millis(25);
 
@@ -32,7 +32,7 @@ pub async fn await_port(
     run_dir: &Path,
     interface: &str,
     wanted: &[PortState],
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<PortReport, Error> {
     let started = Instant::now();
     loop {
@@ -41,9 +41,9 @@ pub async fn await_port(
             Ok(port) => format!("{} ({})", OneLine(&port.reasons.join("; ")), port.state),
             Err(error) => error.to_string(),
         };
-        if started.elapsed() >= patience {
+        if started.elapsed() >= timeout {
             return Err(Error::Incomplete(format!(
-                "the port {interface:?} is not ready after {patience:?}: {why}"
+                "the port {interface:?} is not ready after {timeout:?}: {why}"
             )));
         }
         tokio::time::sleep(POLL.max(started.elapsed() / 10)).await;

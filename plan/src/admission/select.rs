@@ -44,13 +44,13 @@ impl fmt::Display for Shortage {
 }
 
 /// A node's tables, and how they are divided.
-pub(super) struct Room<'a> {
+pub(super) struct TableBudget<'a> {
     pub goal: &'a Goal,
     pub capacities: Entries,
     pub networks: usize,
 }
 
-impl Room<'_> {
+impl TableBudget<'_> {
     pub(super) fn limits(&self, table: Table) -> Limits {
         let limits = Limits::new(self.capacities[table].into(), self.networks);
         if table.is_of_nodes() { Limits { open: limits.capacity, ..limits } } else { limits }

@@ -36,8 +36,8 @@ impl Plan for HostPlan {
                 demand.add(network, acl, &Entries::of(Table::Hits, counters.1.len()));
             }
         }
-        for (resource, offer) in &self.balancing.offers {
-            demand.add(offer.network().unwrap_or(node), resource, &offer.demand());
+        for (resource, lb_service) in &self.balancing.lb_services {
+            demand.add(lb_service.network().unwrap_or(node), resource, &lb_service.demand());
         }
         let exemptions = &self.balancing.nat.exemptions;
         if let Some(manager) = exemptions.values().next() {

@@ -13,8 +13,8 @@ use southd_tables::kernel::Route;
 use southd_tables::switch::{SplitTables, Tables, on_service_link};
 
 use crate::balancing::Balancing;
-use crate::carried::Carried;
-use crate::encryption::{Encryption, Seals};
+use crate::encryption::{Encryption, IpsecMarks};
+use crate::host_network::HostNetwork;
 use crate::mirror::Mirrors;
 use crate::nic::Nics;
 use crate::qos::Qos;
@@ -37,8 +37,8 @@ pub struct HostPlan {
     pub(super) balancing: Balancing,
     /// The networks that have a NIC on this host and their peers, and the part of each.
     pub(super) carried: BTreeSet<ResourceRef>,
-    pub(super) networks: BTreeMap<ResourceRef, Carried>,
-    pub(super) seals: Seals,
+    pub(super) networks: BTreeMap<ResourceRef, HostNetwork>,
+    pub(super) ipsec_marks: IpsecMarks,
     pub(super) encryption: Encryption,
     pub(super) replanned: Replanned,
 }
@@ -99,7 +99,7 @@ impl HostPlan {
     }
 
     pub fn audit_directory(&self) -> Option<&str> {
-        self.underlay.audit_directory.as_deref()
+        self.underlay.flow_log_directory.as_deref()
     }
 
     /// What DNS should know, if it has any client.
@@ -116,12 +116,12 @@ impl HostPlan {
 
     /// The load balancers and public addresses in force on this host.
     pub fn offers(&self) -> impl Iterator<Item = (&ResourceRef, &Summary)> {
-        self.balancing.offers.iter().map(|(owner, part)| (owner, &part.summary))
+        self.balancing.lb_services.iter().map(|(owner, part)| (owner, &part.summary))
     }
 
     /// The back ends that this host speaks for, each with its probe and the alias to send that to.
     pub fn checks(&self) -> impl Iterator<Item = (&Check, Option<(&Probe, IpAddr)>)> {
-        self.balancing.offers.values().flat_map(|part| &part.checks).map(|(check, local)| {
+        self.balancing.lb_services.values().flat_map(|part| &part.checks).map(|(check, local)| {
             let alias = self.nics.get(&check.nic).and_then(|nic| nic.aliases.get(&check.address));
             let alias = alias.map(|alias| on_service_link(check.address.is_ipv6(), *alias));
             (check, local.probe.as_ref().zip(alias))
@@ -158,7 +158,7 @@ impl HostPlan {
     }
 
     /// Each local NIC's `LocalNic::id`, with its network's number.
-    pub fn tenants(&self) -> impl Iterator<Item = (u64, u64)> {
+    pub fn nic_networks(&self) -> impl Iterator<Item = (u64, u64)> {
         self.networks
             .values()
             .flat_map(|part| part.plan.network.locals().map(|local| (local.id, part.plan.id)))
@@ -179,7 +179,7 @@ impl HostPlan {
     /// The same for one local NIC, whose network may need room for IPsec.
     pub fn mtu_of(&self, nic: &ResourceRef) -> u32 {
         let network = self.nics.get(nic).and_then(|nic| nic.network.as_ref());
-        self.underlay.host.tenant_mtu(network.is_some_and(|network| self.seals.of(network).is_some()))
+        self.underlay.host.tenant_mtu(network.is_some_and(|network| self.ipsec_marks.of(network).is_some()))
     }
 
     /// The ACLs in force on this host, with their hit counters in the order of `hit_counter_names`.

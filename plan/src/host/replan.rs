@@ -14,9 +14,9 @@ use southd_tables::dns::Directory;
 use southd_tables::switch::{ALIASES, on_service_link};
 
 use super::plan::HostPlan;
-use crate::balancing::{Additions, Balancing, Setting};
-use crate::carried::{Carried, NicChanges};
-use crate::encryption::{Encryption, Seals};
+use crate::balancing::{Additions, Balancing, BalancingInputs};
+use crate::encryption::{Encryption, IpsecMarks};
+use crate::host_network::{HostNetwork, NicChanges};
 use crate::mirror::Mirrors;
 use crate::nic::{self, Nics};
 use crate::qos::Qos;
@@ -66,12 +66,12 @@ impl HostPlan {
             carried: BTreeSet::new(),
             balancing: Balancing::default(),
             networks: BTreeMap::new(),
-            seals: Seals::default(),
+            ipsec_marks: IpsecMarks::default(),
             encryption: Encryption::default(),
             replanned: Replanned::default(),
         };
         let mut stale = Stale { may_carry_others: true, ..Stale::default() };
-        plan.redraft(goal, goal.referrers(node).chain(plan.ports.nics()).cloned().collect(), &mut stale);
+        plan.replan_nics(goal, goal.referrers(node).chain(plan.ports.nics()).cloned().collect(), &mut stale);
         plan.replan(goal, health, stale);
         plan
     }
@@ -101,7 +101,7 @@ impl HostPlan {
         self.facts = facts.clone();
 
         self.mark_changed_nics(&news.changed, &mut stale);
-        self.redraft(goal, nics, &mut stale);
+        self.replan_nics(goal, nics, &mut stale);
         self.replan(goal, health, stale);
         true
     }
@@ -145,7 +145,7 @@ impl HostPlan {
     }
 
     /// Plans these NICs again, each as it would be alone. Those that are not on this host get no draft.
-    fn redraft(&mut self, goal: &Goal, nics: BTreeSet<ResourceRef>, stale: &mut Stale<'_>) {
+    fn replan_nics(&mut self, goal: &Goal, nics: BTreeSet<ResourceRef>, stale: &mut Stale<'_>) {
         for reference in nics {
             let was_drafted = self.drafts.contains_key(&reference);
             let old = self.drafts.remove(&reference).and_then(|old| old.network.clone());
@@ -180,7 +180,7 @@ impl HostPlan {
         if stale.may_carry_others {
             self.find_carried(goal, &nics, &mut stale);
         }
-        let setting = Setting {
+        let inputs = BalancingInputs {
             node: &self.node,
             goal,
             health,
@@ -189,7 +189,7 @@ impl HostPlan {
         };
         if stale.lb_services.as_ref().is_none_or(|owners| !owners.is_empty()) {
             let before = self.balancing.additions.clone();
-            self.balancing.replan(&setting, stale.lb_services.take(), &mut self.replanned);
+            self.balancing.replan(&inputs, stale.lb_services.take(), &mut self.replanned);
             let differs =
                 |network: &&ResourceRef| before.get(*network) != self.balancing.additions.get(*network);
             stale.networks.extend(self.carried.iter().filter(differs).cloned());
@@ -209,9 +209,8 @@ impl HostPlan {
         self.nics = nics;
 
         self.replan_networks(goal, &stale);
-        let whereabouts =
-            self.networks.iter().map(|(reference, part)| (reference, &part.whereabouts)).collect();
-        self.encryption = Encryption::plan(goal, &self.underlay.host, &self.seals, &whereabouts);
+        let locations = self.networks.iter().map(|(reference, part)| (reference, &part.locations)).collect();
+        self.encryption = Encryption::plan(goal, &self.underlay.host, &self.ipsec_marks, &locations);
         self.directory = goal.single().map(|server| Arc::new(self.directory_for(server)));
     }
 
@@ -226,34 +225,33 @@ impl HostPlan {
                 owners.extend(goal.referrers_of_kind(network, Kind::LoadBalancers).cloned());
             }
         }
-        let before = std::mem::replace(&mut self.seals, Seals::plan(goal, &networks));
-        stale.networks.extend(networks.iter().filter(|it| before.of(it) != self.seals.of(it)).cloned());
+        let before = std::mem::replace(&mut self.ipsec_marks, IpsecMarks::plan(goal, &networks));
+        stale.networks.extend(networks.iter().filter(|it| before.of(it) != self.ipsec_marks.of(it)).cloned());
         self.carried = networks;
     }
 
     fn replan_networks(&mut self, goal: &Goal, stale: &Stale<'_>) {
         let none = Additions::default();
-        let setting = |reference| network::Setting {
+        let inputs = |reference| network::NetworkInputs {
             goal,
             local: &self.nics,
             hosts: &self.underlay.peers,
             additions: self.balancing.additions.get(reference).unwrap_or(&none),
-            seals: &self.seals,
+            ipsec_marks: &self.ipsec_marks,
             black_holes: &self.facts.black_holes,
         };
         for (reference, changes) in &stale.nics {
-            if self.networks.get_mut(reference).is_some_and(|part| part.update(changes, &setting(reference)))
-            {
+            if self.networks.get_mut(reference).is_some_and(|part| part.update(changes, &inputs(reference))) {
                 self.replanned.0.insert(reference.clone());
             }
         }
-        let acls = |part: &Option<Carried>| -> BTreeSet<_> {
+        let acls = |part: &Option<HostNetwork>| -> BTreeSet<_> {
             part.iter().flat_map(|part| part.plan.filters.acls.keys().cloned()).collect()
         };
         for reference in &stale.networks {
             let old = self.networks.remove(reference);
             let old_acls = acls(&old);
-            let new = self.carried.get(reference).and_then(|it| Carried::new(it, &setting(it), old));
+            let new = self.carried.get(reference).and_then(|it| HostNetwork::new(it, &inputs(it), old));
             self.replanned.0.extend(old_acls.symmetric_difference(&acls(&new)).chain([reference]).cloned());
             self.networks.extend(self.carried.get(reference).cloned().zip(new));
         }
@@ -280,7 +278,7 @@ impl HostPlan {
             return;
         }
         let mut by_id: BTreeMap<_, _> = nics.values_mut().map(|nic| (nic.id, nic)).collect();
-        for ((nic, address), alias) in numbers::spread(wanted, ALIASES) {
+        for ((nic, address), alias) in numbers::assign(wanted, ALIASES) {
             by_id.entry(nic).and_modify(|nic| _ = Arc::make_mut(nic).aliases.insert(address, alias));
         }
     }

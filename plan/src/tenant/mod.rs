@@ -1,11 +1,11 @@
 //! The plan of one virtual gateway on its gateway: its namespace, its connections and its BGP router.
 
 mod connection;
-mod doubts;
 mod outside;
 mod plan;
 mod router;
 mod routes;
+mod warnings;
 
 pub use self::connection::ConnectionPlan;
 pub use self::outside::Outside;

@@ -7,7 +7,7 @@ use southd_protocol::goal::Goal;
 use southd_protocol::resources::Gateway;
 use southd_protocol::{Kind, ResourceRef};
 
-use crate::{Uplink, sessions};
+use crate::{Uplink, bgp_sessions};
 
 /// The gateway that tenants are planned on.
 #[derive(Clone, Debug, PartialEq)]
@@ -36,7 +36,7 @@ impl Outside {
     /// The sessions by which it announces tunnel addresses, with none of those yet.
     pub fn sessions(&self, goal: &Goal) -> southd_tables::bgp::Desired {
         let bgp = goal.get::<Gateway>(&self.node).and_then(|gateway| gateway.bgp.as_ref());
-        bgp.map(|(asn, peers)| sessions::desired(&self.node, *asn, peers, &self.addresses(goal)))
+        bgp.map(|(asn, peers)| bgp_sessions::desired(&self.node, *asn, peers, &self.addresses(goal)))
             .unwrap_or_default()
     }
 }

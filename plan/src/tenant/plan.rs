@@ -11,8 +11,8 @@ use southd_tables::kernel::Enclave;
 
 use super::connection::ConnectionPlan;
 use super::outside::Outside;
-use super::{doubts, router};
-use crate::sites::{Space, port_name};
+use super::{router, warnings};
+use crate::sites::{AddressSpace, port_name};
 
 #[derive(Debug, Default, PartialEq)]
 pub struct TenantPlan {
@@ -21,7 +21,7 @@ pub struct TenantPlan {
     /// With its subnets' lengths.
     pub(super) addresses: BTreeSet<IpNet>,
     pub(super) on_loopback: BTreeSet<IpNet>,
-    pub(super) space: Space,
+    pub(super) space: AddressSpace,
     /// The prefixes of its network and of the peers that use it, each with that network and its router's address.
     pub(super) served: Vec<(IpNet, ResourceRef, IpAddr)>,
     pub(super) network: Option<ResourceRef>,
@@ -42,7 +42,7 @@ impl TenantPlan {
         for (connection, planned) in
             tenant.connections.iter().zip(&mut plan.connections).filter(|it| it.0.is_enabled)
         {
-            planned.doubts = doubts::of(connection, tenant, &plan.space, has_spares);
+            planned.doubts = warnings::of(connection, tenant, &plan.space, has_spares);
         }
         if let Some(router) = tenant.router.as_ref().filter(|router| !router.peers.is_empty()) {
             let on_links =
@@ -77,7 +77,7 @@ impl TenantPlan {
                 self.served.extend(prefixes.map(|prefix| (*prefix, (*name).clone(), subnet.router())));
             }
         }
-        (self.space, self.network) = (Space::of(network, &peers), Some(tenant.network.clone()));
+        (self.space, self.network) = (AddressSpace::of(network, &peers), Some(tenant.network.clone()));
     }
 
     /// Its namespace, but for its routes. `mtu` is that of its network.

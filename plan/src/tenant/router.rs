@@ -9,11 +9,11 @@ use southd_protocol::resources::virtual_gateway::{BgpRouter, TenantPeer};
 use southd_protocol::{Id, ResourceRef};
 use southd_tables::bgp::{self as bgp, PeerConfig, Policy, Rule};
 
-use crate::sessions;
+use crate::bgp_sessions;
 
 pub(super) fn sessions(reference: &ResourceRef, tenant: &VirtualGateway, router: &BgpRouter) -> bgp::Desired {
     let own = [&router.addresses[..], &tenant.addresses].concat();
-    let desired = sessions::desired(reference, router.asn, &[], &own);
+    let desired = bgp_sessions::desired(reference, router.asn, &[], &own);
     bgp::Desired {
         router_id: router.router_id.map_or(desired.router_id, |id| id.to_bits()),
         peers: router.peers.iter().map(|peer| session(peer, tenant, &own)).collect(),
@@ -39,7 +39,7 @@ fn session(peer: &TenantPeer, tenant: &VirtualGateway, own: &[IpAddr]) -> PeerCo
         other_next_hop: like(far.is_ipv6()),
         import,
         export,
-        ..sessions::peer(&peer.session)
+        ..bgp_sessions::peer(&peer.session)
     }
 }
 

@@ -79,7 +79,7 @@ impl Routing {
         }
         for (index, connection) in plan.connections.iter().enumerate() {
             for (prefix, origin, next_hop, metric) in
-                connection.configured().filter(|it| plan.space.leaves_out(&it.0))
+                connection.configured().filter(|it| plan.space.excludes(&it.0))
             {
                 let entry = Entry { origin, metric, connection: Some(index), next_hop, peer: None };
                 routing.add(prefix, down.has(&entry), entry);
@@ -130,7 +130,7 @@ impl Routing {
             let way = *ways.entry(next_hop).or_insert_with(|| self.resolve(plan, down, next_hop));
             learned.extend(way.map(|(index, next_hop)| (route.prefix, entry(index, next_hop, route.peer))));
         }
-        learned.retain(|(prefix, _)| plan.space.leaves_out(prefix));
+        learned.retain(|(prefix, _)| plan.space.excludes(prefix));
         // Of two for one prefix, the later stands.
         let learned = BTreeMap::from_iter(learned);
         self.excess = learned.len().saturating_sub(limits::HELD_ROUTES);
@@ -162,13 +162,14 @@ impl Routing {
         };
         // What is meant for IPsec never takes a wider route in clear, and a peer that is not served is no site's either.
         let encrypted = plan.connections.iter().filter(|it| it.is_encrypted).flat_map(|it| &it.routes);
-        let fences = encrypted
+        let reject_routes = encrypted
             .map(|route| route.0)
-            .filter(|it| plan.space.leaves_out(it))
+            .filter(|it| plan.space.excludes(it))
             .map(|prefix| (prefix, Path::Unreachable));
-        let fences = fences.chain(plan.space.0.iter().map(|prefix| (*prefix, Path::Prohibited)));
+        let reject_routes =
+            reject_routes.chain(plan.space.0.iter().map(|prefix| (*prefix, Path::Prohibited)));
         let routes = self.entries.iter().map(|(key, entry)| (*key, path(entry)));
-        routes.chain(fences.map(|(prefix, path)| ((prefix, u32::MAX - 1), path))).collect()
+        routes.chain(reject_routes.map(|(prefix, path)| ((prefix, u32::MAX - 1), path))).collect()
     }
 
     /// What the controller should have, unless it does.

@@ -65,26 +65,26 @@ impl Draft {
     /// Writes the files that differ, and gives their paths. None is replaced until all their successors are on disk.
     pub fn write(&self) -> Result<Vec<&Path>, Error> {
         let changed = Vec::from_iter(self.files.iter().filter(|file| file.after != file.before));
-        let mut successors = Vec::new();
+        let mut replacements = Vec::new();
         for (number, file) in changed.iter().enumerate() {
-            successors.push(file.successor(number).map_err(Error::file("write", &file.path))?);
+            replacements.push(file.replacement(number).map_err(Error::file("write", &file.path))?);
         }
-        for (file, successor) in changed.iter().zip(successors) {
-            successor.install().map_err(Error::file("write", &file.path))?;
+        for (file, replacement) in changed.iter().zip(replacements) {
+            replacement.install().map_err(Error::file("write", &file.path))?;
         }
         Ok(changed.into_iter().map(|file| &*file.path).collect())
     }
 }
 
 /// A new file beside the one that it will replace. It is removed if that does not happen.
-struct Successor {
+struct Replacement {
     temporary: PathBuf,
     path: PathBuf,
 }
 
 impl GoalFile {
     /// A symbolic link is followed.
-    fn successor(&self, number: usize) -> io::Result<Successor> {
+    fn replacement(&self, number: usize) -> io::Result<Replacement> {
         let path = self.path.canonicalize()?;
         let old = path.metadata()?;
         if old.nlink() > 1 {
@@ -94,16 +94,16 @@ impl GoalFile {
         let temporary = path.with_file_name(format!(".southd-check-{}-{number}", std::process::id()));
         // The goal may hold secrets, so nobody else can read it until it has the old file's mode.
         let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&temporary)?;
-        let successor = Successor { temporary, path };
+        let replacement = Replacement { temporary, path };
         fill(file, &self.after, &old)?;
-        if fs::read(&successor.path)? != self.before {
+        if fs::read(&replacement.path)? != self.before {
             return Err(io::Error::other("it changed while it was checked"));
         }
-        Ok(successor)
+        Ok(replacement)
     }
 }
 
-impl Successor {
+impl Replacement {
     /// By a rename, so no reader sees half of a file.
     fn install(self) -> io::Result<()> {
         fs::rename(&self.temporary, &self.path)?;
@@ -111,7 +111,7 @@ impl Successor {
     }
 }
 
-impl Drop for Successor {
+impl Drop for Replacement {
     fn drop(&mut self) {
         _ = fs::remove_file(&self.temporary);
     }

@@ -26,7 +26,7 @@ pub struct Cursor {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct News {
+pub struct DropBatch {
     pub drops: Vec<Drop>,
     pub skipped: u64,
     pub next: Cursor,

@@ -8,7 +8,7 @@ use southd_protocol::ResourceRef;
 use crate::config::{Config, Origin};
 
 #[derive(Serialize, Deserialize)]
-pub struct Surroundings {
+pub struct UnderlayInfo {
     pub node: ResourceRef,
     pub uplink: String,
     pub origin: Origin,
@@ -22,10 +22,11 @@ pub struct Peer {
     pub node: ResourceRef,
     pub address: IpAddr,
     /// VMs there, by VNI and address, for which it would answer ARP in plain VXLAN.
-    pub witnesses: Vec<(u32, Ipv4Addr)>,
+    #[serde(rename = "witnesses")]
+    pub arp_targets: Vec<(u32, Ipv4Addr)>,
 }
 
-impl Surroundings {
+impl UnderlayInfo {
     /// What is known with no agent.
     pub fn of(config: &Config) -> Self {
         let (node, uplink, origin) = (config.node.clone(), config.uplink.clone(), config.origin.clone());

@@ -5,27 +5,27 @@ use southd_protocol::diagnosis::{Hop, Onward, Stage, StageKind, Trace, Verdict};
 
 use super::frames::Tuple;
 
-pub(super) struct Story(Trace);
+pub(super) struct TraceBuilder(Trace);
 
-impl Story {
+impl TraceBuilder {
     pub fn new(node: &ResourceRef, tuple: &Tuple) -> Self {
         let (node, packet) = (node.clone(), tuple.to_string());
         Self(Trace { node, packet, stages: Vec::new(), verdict: Verdict::Dropped, reason: None })
     }
 
-    pub fn tell_of(&mut self, stage: StageKind, resource_ref: Option<String>, message: impl Into<String>) {
+    pub fn add_stage(&mut self, stage: StageKind, resource_ref: Option<String>, message: impl Into<String>) {
         self.0.stages.push(Stage { stage, resource_ref, message: message.into() });
     }
 
-    pub fn tell(&mut self, stage: StageKind, resource: &ResourceRef, message: impl Into<String>) {
-        self.tell_of(stage, Some(resource.path()), message);
+    pub fn add_stage_of(&mut self, stage: StageKind, resource: &ResourceRef, message: impl Into<String>) {
+        self.add_stage(stage, Some(resource.path()), message);
     }
 
     /// Adds what status says of a resource on the way.
     pub fn warn(&mut self, resource: &ResourceRef, troubles: &[String]) {
-        troubles
-            .iter()
-            .for_each(|trouble| self.tell(StageKind::Status, resource, format!("reports: {trouble}")));
+        troubles.iter().for_each(|trouble| {
+            self.add_stage_of(StageKind::Status, resource, format!("reports: {trouble}"))
+        });
     }
 
     pub fn end(self, verdict: Verdict, onward: Option<Onward>) -> Hop {
@@ -40,7 +40,7 @@ impl Story {
     }
 
     pub fn dropped(mut self, reason: &str, why: &str) -> Hop {
-        self.tell_of(StageKind::Drop, None, format!("{reason}: {why}"));
+        self.add_stage(StageKind::Drop, None, format!("{reason}: {why}"));
         self.0.reason = Some(reason.into());
         self.end(Verdict::Dropped, None)
     }

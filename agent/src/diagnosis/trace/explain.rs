@@ -14,10 +14,10 @@ use southd_protocol::resources::{Acl, Nic, Typed, VirtualGateway, VirtualNetwork
 use southd_protocol::{Document, ResourceRef};
 use southd_vswitch::{DropReason, Member, Network, Passage, Place, Tables, Turn};
 
-use super::builder::Story;
-use super::frames::{self, EVERYONE, Tuple};
+use super::builder::TraceBuilder;
+use super::frames::{self, BROADCAST, Tuple};
 use super::reasons;
-use crate::diagnosis::view::Scene;
+use crate::diagnosis::view::View;
 use crate::role::host::Host;
 
 struct Local {
@@ -30,7 +30,7 @@ struct Local {
 }
 
 /// It holds no borrow of the agent.
-pub(super) struct Narrator {
+pub(super) struct Explainer {
     tables: Tables<ResourceRef>,
     /// By `LocalNic::id`.
     locals: BTreeMap<u64, Local>,
@@ -46,12 +46,12 @@ pub(super) struct Narrator {
 
 type Found<'a> = Option<(&'a Network<ResourceRef>, &'a Member<ResourceRef>)>;
 
-impl Narrator {
-    pub fn new(scene: &Scene<'_>, host: &Host, plan: &HostPlan) -> Self {
+impl Explainer {
+    pub fn new(view: &View<'_>, host: &Host, plan: &HostPlan) -> Self {
         let locals = plan.nics().iter().map(|(reference, nic)| {
-            let port = scene.step.facts.ports.iter().find(|it| Some(it.port) == nic.port);
+            let port = view.step.facts.ports.iter().find(|it| Some(it.port) == nic.port);
             let (interface, mtu) = (port.map(|it| it.interface.clone()), port.and_then(|it| it.mtu));
-            let (reference, troubles) = (reference.clone(), scene.troubles(reference));
+            let (reference, troubles) = (reference.clone(), view.troubles(reference));
             (
                 nic.id,
                 Local { reference, interface, is_running: nic.is_running, mtu, vlan: nic.vlan, troubles },
@@ -60,7 +60,7 @@ impl Narrator {
         let acls = plan
             .acls()
             .into_iter()
-            .filter_map(|(acl, keys)| Some((scene.goal().document(acl)?.clone(), keys.into())));
+            .filter_map(|(acl, keys)| Some((view.goal().document(acl)?.clone(), keys.into())));
         Self {
             tables: plan.tables(),
             locals: locals.collect(),
@@ -68,7 +68,7 @@ impl Narrator {
             route: None,
             peers: plan.peers().clone(),
             unroutable: host.observed().unroutable.clone(),
-            troubles: plan.offers().map(|(owner, _)| (owner.clone(), scene.troubles(owner))).collect(),
+            troubles: plan.offers().map(|(owner, _)| (owner.clone(), view.troubles(owner))).collect(),
         }
     }
 
@@ -120,27 +120,27 @@ impl Narrator {
         Some((network, network.members.iter().find(|member| member.mac == mac)?))
     }
 
-    pub fn narrate(
+    pub fn explain_outcome(
         &self,
-        mut story: Story,
+        mut builder: TraceBuilder,
         sender: Option<u64>,
         frame: &[u8],
         before: &Tuple,
-        passage: &Passage,
+        outcome: &Passage,
     ) -> Hop {
         // A frame that is dropped and yet sent has become the ICMP error.
-        let is_refused = passage.is_sent && passage.drop.is_some();
-        let after = Tuple::of(&passage.frame).filter(|_| !is_refused).unwrap_or(*before);
+        let is_refused = outcome.is_sent && outcome.drop.is_some();
+        let after = Tuple::of(&outcome.frame).filter(|_| !is_refused).unwrap_or(*before);
         let own = sender.and_then(|nic| self.locals.get(&nic));
         let for_router =
-            passage.station.is_none() && sender.is_some() && self.is_router(own, before.destination.ip());
-        let receiver = passage.receiver.filter(|_| !is_refused && !for_router);
+            outcome.station.is_none() && sender.is_some() && self.is_router(own, before.destination.ip());
+        let receiver = outcome.receiver.filter(|_| !is_refused && !for_router);
 
-        self.tell_of_acls(&mut story, &passage.hits, Direction::Outbound);
-        let is_routed = frames::macs(frame)[0] == self.host().router_mac || passage.turn != Turn::AsAddressed;
-        let was_judged = matches!(passage.drop, Some((reason, _)) if precedes_routing(reason) && passage.station.is_none());
+        self.add_acl_stages(&mut builder, &outcome.hits, Direction::Outbound);
+        let is_routed = frames::macs(frame)[0] == self.host().router_mac || outcome.turn != Turn::AsAddressed;
+        let was_judged = matches!(outcome.drop, Some((reason, _)) if precedes_routing(reason) && outcome.station.is_none());
         if sender.is_some() && is_routed && !for_router && !was_judged {
-            self.tell_of_route(&mut story, passage.turn);
+            self.add_route_stage(&mut builder, outcome.turn);
         }
         if let Some(nic) = sender.filter(|_| after.source != before.source && !for_router) {
             let outlets = self.tables.nat.outbound.iter().filter(|(key, _)| key.0 == nic);
@@ -148,54 +148,54 @@ impl Narrator {
                 .map(|(_, it)| it)
                 .find(|(_, to)| to.address == after.source.ip())
                 .map(|it| it.0.path());
-            story.tell_of(StageKind::Nat, owner, format!("changes its source to {}", after.ends()[0]));
+            builder.add_stage(StageKind::Nat, owner, format!("changes its source to {}", after.ends()[0]));
         }
-        let station = passage.station.and_then(|at| self.member_at(at));
+        let fdb_entry = outcome.station.and_then(|at| self.member_at(at));
         if sender.is_some() {
-            self.tell_of_balancing(&mut story, own, before.destination.ip(), station);
+            self.add_backend_stage(&mut builder, own, before.destination.ip(), fdb_entry);
         }
         if let Some((nic, local)) = receiver.and_then(|nic| Some((nic, self.locals.get(&nic)?))) {
             if after.destination != before.destination {
                 let rules = self.tables.nat.inbound.iter();
                 let owner = rules.filter(|((own, at), _)| *own == nic && at.vip == before.destination.ip());
                 let owner = owner.map(|(_, (owner, _))| owner.path()).next();
-                story.tell_of(
+                builder.add_stage(
                     StageKind::Nat,
                     owner,
                     format!("changes its destination to {}", after.ends()[1]),
                 );
             }
-            self.tell_of_acls(&mut story, &passage.hits, Direction::Inbound);
-            story.warn(&local.reference, if receiver == sender { &[] } else { &local.troubles });
+            self.add_acl_stages(&mut builder, &outcome.hits, Direction::Inbound);
+            builder.warn(&local.reference, if receiver == sender { &[] } else { &local.troubles });
         }
 
-        if let Some((reason, nic)) = passage.drop {
-            return story.dropped(reason.into(), &self.explain(reason, nic, passage, is_refused));
+        if let Some((reason, nic)) = outcome.drop {
+            return builder.dropped(reason.into(), &self.explain(reason, nic, outcome, is_refused));
         }
         let receiver = receiver.and_then(|nic| Some((nic, self.locals.get(&nic)?)));
         for local in own.into_iter().chain(receiver.map(|it| it.1)) {
             if !local.is_running {
-                return story.dropped(
+                return builder.dropped(
                     "PortDown",
                     &format!("the port of {} is down, so its VM may be off", local.reference),
                 );
             }
             if let Some(mtu) = local.mtu.filter(|mtu| frame.len() > *mtu as usize + 14) {
-                return story.dropped(
+                return builder.dropped(
                     "PortMtu",
                     &format!("the port of {} has the MTU {mtu}; raise it", local.reference),
                 );
             }
         }
         if for_router {
-            story.tell_of(StageKind::Router, None, "the router on this host answers it");
-            return story.end(Verdict::Answered, None);
+            builder.add_stage(StageKind::Router, None, "the router on this host answers it");
+            return builder.end(Verdict::Answered, None);
         }
         if let Some((nic, local)) = receiver {
-            story.tell(StageKind::Port, &local.reference, format!("gets it{}", self.by_port(nic)));
-            return story.end(Verdict::Delivered, None);
+            builder.add_stage_of(StageKind::Port, &local.reference, format!("gets it{}", self.by_port(nic)));
+            return builder.end(Verdict::Delivered, None);
         }
-        self.leave(story, own, &after, passage, station)
+        self.leave(builder, own, &after, outcome, fdb_entry)
     }
 
     fn network_of(&self, local: Option<&Local>) -> Found<'_> {
@@ -207,7 +207,7 @@ impl Narrator {
         network.is_some_and(|network| network.subnets.iter().any(|subnet| subnet.router == address))
     }
 
-    fn tell_of_acls(&self, story: &mut Story, hits: &[u64], direction: Direction) {
+    fn add_acl_stages(&self, builder: &mut TraceBuilder, hits: &[u64], direction: Direction) {
         let way = if direction == Direction::Inbound { "inbound" } else { "outbound" };
         let mut verdicts = Vec::new();
         for (document, keys) in &self.acls {
@@ -233,13 +233,13 @@ impl Narrator {
         verdicts.sort_by_key(|(action, ..)| *action != Action::Allow);
         for (action, name, how) in verdicts {
             let verb = if action == Action::Allow { "allows" } else { "denies" };
-            story.tell_of(StageKind::Acl, Some(name), format!("{verb} it {way}, {how}"));
+            builder.add_stage(StageKind::Acl, Some(name), format!("{verb} it {way}, {how}"));
         }
     }
 
-    fn tell_of_route(&self, story: &mut Story, turn: Turn) {
+    fn add_route_stage(&self, builder: &mut TraceBuilder, turn: Turn) {
         let Some(route) = &self.route else {
-            return story.tell_of(
+            return builder.add_stage(
                 StageKind::Route,
                 None,
                 "no route has the address, so only NAT can take it out",
@@ -257,27 +257,37 @@ impl Narrator {
                 format!("by {}, which leads nowhere", route.next_hop.as_deref().unwrap_or("a peering"))
             }
         };
-        story.tell_of(StageKind::Route, route.from.clone(), format!("routes {} {way}", route.prefix));
+        builder.add_stage(StageKind::Route, route.from.clone(), format!("routes {} {way}", route.prefix));
     }
 
-    fn tell_of_balancing(&self, story: &mut Story, sender: Option<&Local>, vip: IpAddr, station: Found<'_>) {
+    fn add_backend_stage(
+        &self,
+        builder: &mut TraceBuilder,
+        sender: Option<&Local>,
+        vip: IpAddr,
+        fdb_entry: Found<'_>,
+    ) {
         let Some((own, _)) = self.network_of(sender) else { return };
         // Tenants may have the same VIP, and the back end's network says whose it is.
-        let network = station.map_or(own, |it| it.0).owner.fingerprint(&[]);
+        let network = fdb_entry.map_or(own, |it| it.0).owner.fingerprint(&[]);
         let groups = self.tables.groups.values();
         for group in groups.filter(|it| it.services.iter().any(|at| (at.network, at.vip) == (network, vip))) {
-            story.warn(&group.owner, self.troubles.get(&group.owner).map_or(&[], Vec::as_slice));
+            builder.warn(&group.owner, self.troubles.get(&group.owner).map_or(&[], Vec::as_slice));
             if let Some((_, backend)) =
-                station.filter(|it| group.backends.values().any(|at| at.mac == it.1.mac))
+                fdb_entry.filter(|it| group.backends.values().any(|at| at.mac == it.1.mac))
             {
-                story.tell(StageKind::Backend, &backend.owner, format!("is chosen by {}", group.owner));
+                builder.add_stage_of(
+                    StageKind::Backend,
+                    &backend.owner,
+                    format!("is chosen by {}", group.owner),
+                );
             }
         }
     }
 
-    fn explain(&self, reason: DropReason, nic: u64, passage: &Passage, is_refused: bool) -> String {
+    fn explain(&self, reason: DropReason, nic: u64, outcome: &Passage, is_refused: bool) -> String {
         let mut why = reasons::at_host(reason).to_owned();
-        if matches!(reason, DropReason::AclRule | DropReason::AclDefault) && passage.hits.is_empty() {
+        if matches!(reason, DropReason::AclRule | DropReason::AclDefault) && outcome.hits.is_empty() {
             why += "; that is the verdict on its open flow, and another source port shows the rule";
         }
         if let (DropReason::TooBig, Some((network, _))) = (reason, self.network_of(self.locals.get(&nic))) {
@@ -288,20 +298,20 @@ impl Narrator {
 
     fn leave(
         &self,
-        mut story: Story,
+        mut builder: TraceBuilder,
         sender: Option<&Local>,
         after: &Tuple,
-        passage: &Passage,
-        station: Found<'_>,
+        outcome: &Passage,
+        fdb_entry: Found<'_>,
     ) -> Hop {
         let (host, destination, frame) =
-            (self.host(), after.destination.ip(), frames::encode(&passage.frame));
+            (self.host(), after.destination.ip(), frames::encode(&outcome.frame));
         let source = |like: IpAddr| {
             if like.is_ipv4() { host.source4.map(IpAddr::V4) } else { host.source6.map(IpAddr::V6) }
         };
-        let [to, _] = frames::macs(&passage.frame);
+        let [to, _] = frames::macs(&outcome.frame);
         if let Some(((network, Member { owner, place: Place::Remote(address), .. }), (vni, _))) =
-            station.zip(passage.station)
+            fdb_entry.zip(outcome.station)
         {
             let home = self.network_of(sender).into_iter().flat_map(|(own, member)| {
                 member
@@ -321,29 +331,29 @@ impl Narrator {
                 "VXLAN"
             };
             let message = format!("at {address} gets it for {owner} in {kind}, with VNI {vni}");
-            story.tell_of(StageKind::Tunnel, node.as_ref().map(ResourceRef::path), message);
+            builder.add_stage(StageKind::Tunnel, node.as_ref().map(ResourceRef::path), message);
             let Some(sender) = source(*address).filter(|_| !self.unroutable.contains(address)) else {
-                return story.unroutable(*address);
+                return builder.unroutable(*address);
             };
-            return story.end(
+            return builder.end(
                 Verdict::Forwarded,
                 Some(Onward { node, sender, destination, vni, is_encrypted, frame }),
             );
         }
         let way = match sender.and_then(|it| it.vlan) {
             _ if to == host.uplink_mac => "it goes to the underlay's next hop".into(),
-            _ if to == EVERYONE => "it is copied to the subnet's other NICs, whose ACLs judge it".into(),
+            _ if to == BROADCAST => "it is copied to the subnet's other NICs, whose ACLs judge it".into(),
             Some(0) => "it goes to the wire, untagged".into(),
             Some(vlan) => format!("it goes to the wire, on VLAN {vlan}"),
             None => {
-                story.tell_of(StageKind::Router, None, "the agent takes it");
-                return story.end(Verdict::Answered, None);
+                builder.add_stage(StageKind::Router, None, "the agent takes it");
+                return builder.end(Verdict::Answered, None);
             }
         };
-        story.tell_of(StageKind::Uplink, None, way);
+        builder.add_stage(StageKind::Uplink, None, way);
         let onward =
             Onward { node: None, sender: after.source.ip(), destination, vni: 0, is_encrypted: false, frame };
-        story.end(Verdict::Forwarded, Some(onward).filter(|_| to != EVERYONE))
+        builder.end(Verdict::Forwarded, Some(onward).filter(|_| to != BROADCAST))
     }
 }
 

@@ -17,7 +17,7 @@ const TTL: u8 = 64;
 const SOURCE_PORTS: std::ops::RangeInclusive<u16> = 61_000..=u16::MAX;
 /// The kernel's test runs take no more than a page, with their own headroom.
 const LARGEST: u16 = 3400;
-pub(super) const EVERYONE: [u8; 6] = [0xff; 6];
+pub(super) const BROADCAST: [u8; 6] = [0xff; 6];
 
 /// An echo has its identifier for both ports.
 #[derive(Clone, Copy, PartialEq)]
@@ -126,20 +126,20 @@ pub fn arp_request(mac: [u8; 6], from: Ipv4Addr, target: Ipv4Addr) -> Vec<u8> {
     let (kind, request) = (ArpHardwareId::ETHERNET, ArpOperation::REQUEST);
     let arp = ArpPacket::new(kind, EtherType::IPV4, request, &mac, &from.octets(), &[0; 6], &target.octets());
     let mut frame = Vec::new();
-    let arp = PacketBuilder::ethernet2(mac, EVERYONE).arp(arp.expect("the lengths agree"));
+    let arp = PacketBuilder::ethernet2(mac, BROADCAST).arp(arp.expect("the lengths agree"));
     arp.write(&mut frame).expect("a vector takes all");
     frame
 }
 
 /// Asks for the destination's MAC, as the source's guest would.
-pub(super) fn question(mac: [u8; 6], tuple: &Tuple) -> Vec<u8> {
+pub(super) fn neighbour_request(mac: [u8; 6], tuple: &Tuple) -> Vec<u8> {
     const NEIGHBOUR_SOLICITATION: u8 = 135;
     let as_ipv6 = |address| if let IpAddr::V6(it) = address { it } else { Ipv6Addr::UNSPECIFIED };
     if let [IpAddr::V4(from), IpAddr::V4(target)] = tuple.addresses() {
         return arp_request(mac, from, target);
     }
     let ([from, target], mut frame) = (tuple.addresses().map(|it| as_ipv6(it).octets()), Vec::new());
-    let ip = PacketBuilder::ethernet2(mac, EVERYONE).ipv6(from, target, u8::MAX);
+    let ip = PacketBuilder::ethernet2(mac, BROADCAST).ipv6(from, target, u8::MAX);
     ip.icmpv6_raw(NEIGHBOUR_SOLICITATION, 0, [0; 4]).write(&mut frame, &target).expect("a vector takes all");
     frame
 }

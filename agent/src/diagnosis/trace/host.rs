@@ -9,23 +9,23 @@ use southd_protocol::resources::Nic;
 use southd_protocol::{Mac, ResourceRef};
 use southd_vswitch::{DropReason, Entrance, FlowEnds, Place, Seen, Stage};
 
-use super::builder::Story;
-use super::explain::Narrator;
-use super::frames::{self, EVERYONE, Tuple};
+use super::builder::TraceBuilder;
+use super::explain::Explainer;
+use super::frames::{self, BROADCAST, Tuple};
 use super::reasons;
 use super::request::{Subject, Tracer};
 use crate::Error;
-use crate::diagnosis::view::{Scene, no_goal};
+use crate::diagnosis::view::{View, no_goal};
 use crate::role::host::Host;
 
 /// A real packet is sent this often, and each has this long for its reply.
 const ATTEMPTS: usize = 3;
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 /// For whatever would answer on a VLAN.
 const ON_THE_WIRE: [u8; 6] = [2, 0, 0, 0, 0, 1];
 
 struct Start {
-    story: Story,
+    builder: TraceBuilder,
     frame: Vec<u8>,
     tuple: Tuple,
     /// Absent if the sender has no port.
@@ -36,54 +36,55 @@ struct Start {
     asks: bool,
 }
 
-pub(super) fn prepare(scene: &Scene<'_>, host: &Host, subject: Subject) -> Result<Tracer, Error> {
+pub(super) fn prepare(view: &View<'_>, host: &Host, subject: Subject) -> Result<Tracer, Error> {
     let plan = host.plan().ok_or_else(no_goal)?;
-    let mut narrator = Narrator::new(scene, host, plan);
+    let mut explainer = Explainer::new(view, host, plan);
     let (mut start, may_be_known) = match &subject {
         Subject::Receive(onward) => {
             let (frame, tuple) = frames::decode(&onward.frame)?;
             let entrance =
                 Entrance::Tunnel { node: onward.sender, vni: onward.vni, is_sealed: onward.is_encrypted };
-            (from_tunnel(scene, frame, tuple, entrance), false)
+            (from_tunnel(view, frame, tuple, entrance), false)
         }
         Subject::Trace(packet) | Subject::Send(packet) => {
             let name =
                 packet.nic.as_ref().ok_or_else(|| Error::Usage("--nic is needed, except on a MUX".into()))?;
-            let nic = scene.local(name)?;
+            let nic = view.local(name)?;
             let enter = if packet.is_inbound { towards } else { from_port };
-            narrator.learn_routes(scene.goal(), nic, packet);
-            (enter(scene, plan, &narrator, nic, packet)?, packet.from.is_some_and(|end| end.port.is_some()))
+            explainer.learn_routes(view.goal(), nic, packet);
+            (enter(view, plan, &explainer, nic, packet)?, packet.from.is_some_and(|end| end.port.is_some()))
         }
     };
-    if !scene.step.is_current {
-        start.story.warn(scene.step.node, &scene.troubles(scene.step.node));
+    if !view.step.is_current {
+        start.builder.warn(view.step.node, &view.troubles(view.step.node));
     }
     let Some(entrance) = start.entrance else {
         let blocked = DropReason::PortBlocked;
-        return Ok(Box::new(move || Ok(start.story.dropped(blocked.into(), reasons::at_host(blocked)))));
+        return Ok(Box::new(move || Ok(start.builder.dropped(blocked.into(), reasons::at_host(blocked)))));
     };
-    let rehearsal = host.switch().rehearsal(entrance)?;
+    let trace_run = host.switch().rehearsal(entrance)?;
 
     Ok(Box::new(move || {
-        let mut stage = rehearsal.begin(start.tuple.addresses(), may_be_known)?;
+        let mut stage = trace_run.begin(start.tuple.addresses(), may_be_known)?;
         let [_, own] = frames::macs(&start.frame);
         if start.asks {
-            let answer = stage.run(&frames::question(own, &start.tuple))?;
+            let answer = stage.run(&frames::neighbour_request(own, &start.tuple))?;
             if let Some((reason, _)) = answer.drop {
-                return Ok(start.story.dropped(reason.into(), reasons::at_host(reason)));
+                return Ok(start.builder.dropped(reason.into(), reasons::at_host(reason)));
             }
             if !answer.is_sent {
-                start.story.tell_of(
+                start.builder.add_stage(
                     StageKind::Port,
                     None,
                     "the address is its own, so it stays in the guest",
                 );
-                return Ok(start.story.end(Verdict::Answered, None));
+                return Ok(start.builder.end(Verdict::Answered, None));
             }
             frames::set_macs(&mut start.frame, own, frames::macs(&answer.frame)[1]);
         }
-        let passage = stage.run(&start.frame)?;
-        let mut hop = narrator.narrate(start.story, start.sender, &start.frame, &start.tuple, &passage);
+        let outcome = stage.run(&start.frame)?;
+        let mut hop =
+            explainer.explain_outcome(start.builder, start.sender, &start.frame, &start.tuple, &outcome);
         if let (Subject::Send(_), Some(nic), Verdict::Delivered | Verdict::Forwarded) =
             (&subject, start.sender, hop.trace.verdict)
         {
@@ -91,7 +92,7 @@ pub(super) fn prepare(scene: &Scene<'_>, host: &Host, subject: Subject) -> Resul
             send(&mut stage, &start.frame, FlowEnds { nic, protocol, local, remote }, &mut hop)?;
         }
         if let Some((nic, Tuple { protocol, source: remote, destination: local })) =
-            passage.receiver.zip(Tuple::of(&passage.frame))
+            outcome.receiver.zip(Tuple::of(&outcome.frame))
         {
             [hop.has_replied, hop.has_arrived] =
                 stage.seen(FlowEnds { nic, protocol, local, remote })?.map(|it| it != Seen::Nothing);
@@ -105,7 +106,7 @@ fn send(stage: &mut Stage, frame: &[u8], ends: FlowEnds, hop: &mut Hop) -> Resul
     for _ in 0..ATTEMPTS {
         stage.send(frame)?;
         let sent = Instant::now();
-        while sent.elapsed() < PATIENCE {
+        while sent.elapsed() < TIMEOUT {
             match stage.seen(ends)?[1] {
                 Seen::Nothing => std::thread::sleep(Duration::from_micros(250)),
                 seen => {
@@ -124,14 +125,14 @@ fn lacks_address(nic: &ResourceRef, like: IpAddr) -> Error {
 }
 
 fn from_port(
-    scene: &Scene<'_>,
+    view: &View<'_>,
     plan: &HostPlan,
-    narrator: &Narrator,
+    explainer: &Explainer,
     nic: &ResourceRef,
     packet: &Packet,
 ) -> Result<Start, Error> {
-    let (goal, local, to) = (scene.goal(), &plan.nics()[nic], packet.to.address);
-    let member = narrator.member(|member| member.owner == *nic).map(|(_, member)| member);
+    let (goal, local, to) = (view.goal(), &plan.nics()[nic], packet.to.address);
+    let member = explainer.member(|member| member.owner == *nic).map(|(_, member)| member);
     let subnets: Vec<_> =
         goal.get(nic).into_iter().flat_map(|it| addresses_of(goal, it)).map(|it| it.0).collect();
     let on_link = subnets.iter().find(|own| own.contains(&to));
@@ -148,43 +149,43 @@ fn from_port(
         || matches!(to, IpAddr::V4(it) if it.is_broadcast() || on_link.is_some_and(|own| own.broadcast() == to));
     let neighbour = || goal.get::<Nic>(goal.holder_of(local.network.as_ref()?, to)?)?.mac;
     let destination = match local.vlan {
-        _ if is_for_all => EVERYONE,
+        _ if is_for_all => BROADCAST,
         Some(_) => neighbour().filter(|_| on_link.is_some()).map_or(ON_THE_WIRE, |mac| mac.0),
         None => Mac::ROUTER.0,
     };
     frames::set_macs(&mut frame, member.map_or(ON_THE_WIRE, |it| it.mac), destination);
 
-    let mut story = Story::new(scene.step.node, &tuple);
-    story.tell(StageKind::Port, nic, format!("sends it{}", narrator.by_port(local.id)));
-    story.warn(nic, &scene.troubles(nic));
+    let mut builder = TraceBuilder::new(view.step.node, &tuple);
+    builder.add_stage_of(StageKind::Port, nic, format!("sends it{}", explainer.by_port(local.id)));
+    builder.warn(nic, &view.troubles(nic));
     let port = local.port.filter(|_| member.is_some());
     let entrance =
         port.map(|port| Entrance::Port { ifindex: port.ifindex, is_on_vlan: local.vlan.is_some() });
     let asks = on_link.is_some() && destination == Mac::ROUTER.0;
-    Ok(Start { story, frame, tuple, entrance, sender: Some(local.id), asks })
+    Ok(Start { builder, frame, tuple, entrance, sender: Some(local.id), asks })
 }
 
-fn from_tunnel(scene: &Scene<'_>, frame: Vec<u8>, tuple: Tuple, entrance: Entrance) -> Start {
-    let mut story = Story::new(scene.step.node, &tuple);
+fn from_tunnel(view: &View<'_>, frame: Vec<u8>, tuple: Tuple, entrance: Entrance) -> Start {
+    let mut builder = TraceBuilder::new(view.step.node, &tuple);
     if let Entrance::Tunnel { node, vni, .. } = entrance {
         match (node.is_unspecified(), vni) {
-            (true, 0) => story.tell_of(StageKind::Uplink, None, "it comes from the wire"),
+            (true, 0) => builder.add_stage(StageKind::Uplink, None, "it comes from the wire"),
             (true, _) => {
-                story.tell_of(StageKind::Tunnel, None, format!("it comes from some node, with VNI {vni}"))
+                builder.add_stage(StageKind::Tunnel, None, format!("it comes from some node, with VNI {vni}"))
             }
             (false, _) => {
-                story.tell_of(StageKind::Tunnel, None, format!("it comes from {node}, with VNI {vni}"))
+                builder.add_stage(StageKind::Tunnel, None, format!("it comes from {node}, with VNI {vni}"))
             }
         }
     }
-    Start { story, frame, tuple, entrance: Some(entrance), sender: None, asks: false }
+    Start { builder, frame, tuple, entrance: Some(entrance), sender: None, asks: false }
 }
 
 /// As the sender's host would tunnel it, or a MUX if it is for a VIP.
 fn towards(
-    scene: &Scene<'_>,
+    view: &View<'_>,
     _: &HostPlan,
-    narrator: &Narrator,
+    explainer: &Explainer,
     nic: &ResourceRef,
     packet: &Packet,
 ) -> Result<Start, Error> {
@@ -193,14 +194,14 @@ fn towards(
         packet.to.address,
     );
     let (mut frame, tuple) = frames::build(packet, source)?;
-    let Some((network, member)) = narrator.member(|member| member.owner == *nic) else {
-        let mut story = Story::new(scene.step.node, &tuple);
-        story.warn(nic, &scene.troubles(nic));
-        return Ok(Start { story, frame, tuple, entrance: None, sender: None, asks: false });
+    let Some((network, member)) = explainer.member(|member| member.owner == *nic) else {
+        let mut builder = TraceBuilder::new(view.step.node, &tuple);
+        builder.warn(nic, &view.troubles(nic));
+        return Ok(Start { builder, frame, tuple, entrance: None, sender: None, asks: false });
     };
     let family = member.addresses.iter().filter(|it| it.ip.is_ipv4() == to.is_ipv4());
     let address = family.min_by_key(|it| it.ip != to).ok_or_else(|| lacks_address(nic, to))?;
-    let (subnet, host) = (&network.subnets[address.subnet], narrator.host());
+    let (subnet, host) = (&network.subnets[address.subnet], explainer.host());
     let of_sender = network.members.iter().find_map(|it| match it.place {
         Place::Remote(node) if it.addresses.iter().any(|own| own.ip == source) => Some(node),
         _ => None,
@@ -210,5 +211,5 @@ fn towards(
     let node = mux.or(of_sender).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
     frames::set_macs(&mut frame, Mac::ROUTER.0, member.mac);
     let vni = if network.is_bridged { 0 } else { subnet.vni };
-    Ok(from_tunnel(scene, frame, tuple, Entrance::Tunnel { node, vni, is_sealed: subnet.seal.is_some() }))
+    Ok(from_tunnel(view, frame, tuple, Entrance::Tunnel { node, vni, is_sealed: subnet.seal.is_some() }))
 }

@@ -9,11 +9,11 @@ mod reasons;
 pub mod request;
 
 use self::request::{Subject, Tracer};
-use super::view::Scene;
+use super::view::View;
 use crate::Error;
 use crate::role::Role;
 
-impl Scene<'_> {
+impl View<'_> {
     pub fn tracer(&self, subject: Subject) -> Result<Tracer, Error> {
         match self.role {
             Role::Mux(role) => mux::prepare(self, role, subject),

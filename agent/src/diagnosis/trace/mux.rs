@@ -6,11 +6,11 @@ use southd_mux::Passage;
 use southd_protocol::diagnosis::{Onward, StageKind, Verdict};
 use southd_protocol::{Mac, Vni};
 
-use super::builder::Story;
+use super::builder::TraceBuilder;
 use super::request::{Subject, Tracer};
 use super::{frames, reasons};
 use crate::Error;
-use crate::diagnosis::view::{Scene, no_goal};
+use crate::diagnosis::view::{View, no_goal};
 use crate::role::mux::Mux;
 
 /// Addresses for documentation stand for a client that is not named.
@@ -21,7 +21,7 @@ fn some_client(vip: IpAddr) -> IpAddr {
     }
 }
 
-pub(super) fn prepare(scene: &Scene<'_>, mux: &Mux, subject: Subject) -> Result<Tracer, Error> {
+pub(super) fn prepare(view: &View<'_>, mux: &Mux, subject: Subject) -> Result<Tracer, Error> {
     let (mut frame, tuple) = match subject {
         Subject::Receive(onward) => frames::decode(&onward.frame)?,
         Subject::Trace(packet) if packet.nic.is_none() => {
@@ -30,7 +30,7 @@ pub(super) fn prepare(scene: &Scene<'_>, mux: &Mux, subject: Subject) -> Result<
         _ => {
             return Err(Error::Usage(format!(
                 "{} is a MUX and has no NIC; name a client with --from",
-                scene.step.node
+                view.step.node
             )));
         }
     };
@@ -38,16 +38,16 @@ pub(super) fn prepare(scene: &Scene<'_>, mux: &Mux, subject: Subject) -> Result<
     let tables = plan.tables(false);
     frames::set_macs(&mut frame, Mac::ROUTER.0, tables.machine.mac);
 
-    let mut story = Story::new(scene.step.node, &tuple);
-    story.warn(scene.step.node, &scene.troubles(scene.step.node));
+    let mut builder = TraceBuilder::new(view.step.node, &tuple);
+    builder.warn(view.step.node, &view.troubles(view.step.node));
     let owner =
         tables.vips.values().find(|vips| vips.addresses.contains(&vip)).map(|vips| vips.owner.clone());
     let mut backends = Vec::new();
     if let Some(owner) = &owner {
-        story.tell(StageKind::Uplink, owner, format!("has the VIP {vip}"));
-        story.warn(owner, &scene.troubles(owner));
-        let offer = scene.goal().offer(owner);
-        backends.extend(offer.backends().filter(|it| it.address.is_ipv4() == vip.is_ipv4()).filter_map(
+        builder.add_stage_of(StageKind::Uplink, owner, format!("has the VIP {vip}"));
+        builder.warn(owner, &view.troubles(owner));
+        let lb_service = view.goal().offer(owner);
+        backends.extend(lb_service.backends().filter(|it| it.address.is_ipv4() == vip.is_ipv4()).filter_map(
             |it| {
                 let (server, host) = plan.peers().get_key_value(it.server?)?;
                 Some((
@@ -61,14 +61,14 @@ pub(super) fn prepare(scene: &Scene<'_>, mux: &Mux, subject: Subject) -> Result<
             },
         ));
     }
-    let (rehearsal, unroutable) = (mux.target().rehearsal()?, mux.observed().unroutable.clone());
+    let (trace_run, unroutable) = (mux.target().rehearsal()?, mux.observed().unroutable.clone());
 
     Ok(Box::new(move || {
-        let frame = match rehearsal.run(tuple.addresses(), &frame)? {
+        let frame = match trace_run.run(tuple.addresses(), &frame)? {
             Passage::Sent(frame) => frame,
-            Passage::Dropped(reason) => return Ok(story.dropped(reason.into(), reasons::at_mux(reason))),
+            Passage::Dropped(reason) => return Ok(builder.dropped(reason.into(), reasons::at_mux(reason))),
             Passage::NoVip => {
-                return Ok(story.dropped(
+                return Ok(builder.dropped(
                     "NoVip",
                     &format!("{vip} is no VIP of this MUX, and is left to its own stack"),
                 ));
@@ -78,17 +78,21 @@ pub(super) fn prepare(scene: &Scene<'_>, mux: &Mux, subject: Subject) -> Result<
         let Some(((_, nic, address, vni, server, host), owner)) = chosen else {
             return Err(Error::Incomplete("the back ends changed meanwhile; try again".into()));
         };
-        story.tell(StageKind::Backend, &nic, format!("at {address} is chosen by {owner}"));
+        builder.add_stage_of(StageKind::Backend, &nic, format!("at {address} is chosen by {owner}"));
         let machine = &tables.machine;
         let kind = if machine.uses_nvgre { "NVGRE" } else { "VXLAN" };
-        story.tell(StageKind::Tunnel, &server, format!("at {host} gets it in {kind}, with VNI {vni}"));
+        builder.add_stage_of(
+            StageKind::Tunnel,
+            &server,
+            format!("at {host} gets it in {kind}, with VNI {vni}"),
+        );
         let sender =
             if host.is_ipv4() { machine.source4.map(IpAddr::V4) } else { machine.source6.map(IpAddr::V6) };
         let Some(sender) = sender.filter(|_| !unroutable.contains(&host)) else {
-            return Ok(story.unroutable(host));
+            return Ok(builder.unroutable(host));
         };
         let frame = frames::encode(&frame);
         let onward = Onward { node: Some(server), sender, destination: vip, vni, is_encrypted: false, frame };
-        Ok(story.end(Verdict::Forwarded, Some(onward)))
+        Ok(builder.end(Verdict::Forwarded, Some(onward)))
     }))
 }

@@ -30,7 +30,7 @@ impl Condition {
 }
 
 #[derive(Clone, Default)]
-pub struct Vitals {
+pub struct ConnectionStatus {
     pub condition: Condition,
     /// With its time.
     pub reading: Option<(Reading, SystemTime)>,
@@ -40,13 +40,13 @@ pub struct Vitals {
 }
 
 /// What else is known of a connection.
-pub struct Signs<'a> {
+pub struct Evidence<'a> {
     pub fault: Option<&'a String>,
     pub tunnel: Option<&'a State>,
     pub is_unroutable: bool,
 }
 
-impl Vitals {
+impl ConnectionStatus {
     /// Says whether that may change its condition.
     pub fn note(&mut self, mut reading: Reading, now: SystemTime) -> bool {
         let (last, then) = self.reading.take().unwrap_or((Reading::default(), now));
@@ -75,7 +75,7 @@ impl Vitals {
         answers.filter(|(_, answers)| !**answers).map(|(neighbour, _)| *neighbour)
     }
 
-    pub fn judge(&mut self, plan: &ConnectionPlan, signs: &Signs<'_>) {
+    pub fn update_condition(&mut self, plan: &ConnectionPlan, evidence: &Evidence<'_>) {
         let neighbours = plan.way.as_ref().map(|way| &way.neighbours);
         if let Some((reading, _)) = &mut self.reading {
             reading.answers.retain(|neighbour, _| neighbours.is_some_and(|all| all.contains(neighbour)));
@@ -85,13 +85,13 @@ impl Vitals {
             let any = all.is_empty() || reading.answers.values().any(|answers| *answers);
             (any || reading.answers.len() == all.len()).then_some(any)
         });
-        self.condition = match (plan.obstacle.as_ref().or(signs.fault), &plan.way, plan.destination) {
+        self.condition = match (plan.obstacle.as_ref().or(evidence.fault), &plan.way, plan.destination) {
             (Some(cause), ..) => Condition::Broken(cause.clone()),
             (None, None, _) => Condition::Disabled,
-            (.., Some(site)) if signs.is_unroutable => {
+            (.., Some(site)) if evidence.is_unroutable => {
                 Condition::Down(format!("this gateway has no route to {site}"))
             }
-            _ if plan.tunnel.is_some() => signs.tunnel.map_or(Condition::Connecting, of_tunnel),
+            _ if plan.tunnel.is_some() => evidence.tunnel.map_or(Condition::Connecting, of_tunnel),
             _ if reading.is_some_and(|it| !it.is_running) => {
                 Condition::Down("the external interface is down or has no carrier".into())
             }

@@ -10,7 +10,7 @@ use southd_protocol::resources::{self, VirtualGateway};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::text::counted;
 
-use super::connection::{Condition, Vitals};
+use super::connection::{Condition, ConnectionStatus};
 use super::node::Gateway;
 use super::tenant::Tenant;
 use crate::node::step::Step;
@@ -85,13 +85,13 @@ fn of_address(gateway: &Gateway, sessions: &Summary, address: IpAddr) -> Option<
     }
 }
 
-pub(super) fn of_connection(plan: &ConnectionPlan, vitals: &Vitals) -> Vec<Finding> {
+pub(super) fn of_connection(plan: &ConnectionPlan, state: &ConnectionStatus) -> Vec<Finding> {
     let its = format!("its connection {:?}", plan.id.as_str());
     let unreachable = |what: String| Finding::warning(StateCode::HostUnreachable, format!("{its} {what}"));
-    let condition = match &vitals.condition {
+    let condition = match &state.condition {
         Condition::Idle | Condition::Disabled => None,
         Condition::Up { .. } => {
-            vitals.silent().next().map(|neighbour| unreachable(format!("has no answer from {neighbour}")))
+            state.silent().next().map(|neighbour| unreachable(format!("has no answer from {neighbour}")))
         }
         Condition::Connecting => Some(Finding::in_progress(format!("{its} is coming up"))),
         Condition::Down(cause) => Some(unreachable(format!("is down: {cause}"))),
@@ -108,14 +108,14 @@ fn of_tenant(step: &Step<'_>, resource: &VirtualGateway, tenant: &Tenant) -> Vec
     if let Some(cause) = &tenant.faults.whole {
         return vec![Finding::failure(CODE, format!("its namespace is not as planned: {cause}"))];
     }
-    findings.extend((!tenant.enclave.is_open).then(|| Finding::in_progress("its port is being made")));
+    findings.extend((!tenant.netns.is_open).then(|| Finding::in_progress("its port is being made")));
     findings.extend(
         tenant
             .plan
             .connections
             .iter()
-            .zip(&tenant.vitals)
-            .flat_map(|(plan, vitals)| of_connection(plan, vitals)),
+            .zip(&tenant.connection_states)
+            .flat_map(|(plan, state)| of_connection(plan, state)),
     );
     if let Some(speaker) = &tenant.speaker {
         let (sessions, peers) = (speaker.summary(), resource.router.iter().flat_map(|router| &router.peers));

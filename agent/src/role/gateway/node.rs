@@ -17,7 +17,7 @@ use southd_protocol::dependencies::{Dirty, Scope};
 use southd_protocol::goal::Changed;
 use tokio::time::{Instant, sleep_until};
 
-use super::connection::Signs;
+use super::connection::Evidence;
 use super::tenant::Tenant;
 use crate::Error;
 use crate::config::Config;
@@ -28,7 +28,7 @@ use crate::role::programs::attachable;
 
 const READINGS: Duration = Duration::from_secs(1);
 /// How long after its start a gateway waits for the controller to say which tenants are still its own.
-const DOUBT: Duration = Duration::from_secs(30);
+const PLACEMENT_WAIT: Duration = Duration::from_secs(30);
 
 /// Where the tenants' namespaces are mounted.
 pub fn namespaces(run_dir: &Path) -> PathBuf {
@@ -44,7 +44,7 @@ pub struct Gateway {
     pub unaddressed: Option<String>,
     pub unswept: Option<String>,
     border: Border,
-    pub enclaves: Enclaves,
+    pub tenant_netns: Enclaves,
     started: Instant,
     pub(super) is_planned: bool,
     /// The tunnel addresses, and the revision at which the last of them came.
@@ -80,7 +80,7 @@ impl Gateway {
             unaddressed: None,
             unswept: None,
             border: Border::load()?,
-            enclaves: Enclaves::open(namespaces(&config.directories.run), mounts.unwrap_or_default())?,
+            tenant_netns: Enclaves::open(namespaces(&config.directories.run), mounts.unwrap_or_default())?,
             started: Instant::now(),
             is_planned: false,
             addresses: Default::default(),
@@ -102,7 +102,7 @@ impl Gateway {
         self.unaddressed = kernel.hold_addresses(&addresses).await.err().map(|error| error.to_string());
         let sites: Vec<_> = self.connections().filter_map(|(_, connection)| connection.destination).collect();
         self.unroutable = kernel.unroutable(sites.into_iter()).await;
-        let is_built = self.apply_enclaves(kernel).await;
+        let is_built = self.apply_namespaces(kernel).await;
         self.announce(step, addresses, kernel);
         is_switched && is_built && self.unaddressed.is_none()
     }
@@ -112,7 +112,7 @@ impl Gateway {
         !self.is_planned
             && !step.is_current
             && step.facts.has_controller
-            && self.started.elapsed() < DOUBT
+            && self.started.elapsed() < PLACEMENT_WAIT
             && self.outside.has_siblings(step.ledger.goal())
     }
 
@@ -147,7 +147,7 @@ impl Gateway {
         let placed: BTreeMap<_, _> = goal.tenants_of(step.node).collect();
         self.tenants
             .extract_if(.., |reference, _| !placed.contains_key(reference))
-            .for_each(|(_, mut gone)| gone.take_leave());
+            .for_each(|(_, mut gone)| gone.stop_speaker());
         for (reference, tenant) in placed
             .into_iter()
             .filter(|(reference, _)| is_all_due || dirty.has(Scope::LocalVirtualGateway, reference))
@@ -157,11 +157,11 @@ impl Gateway {
         }
     }
 
-    fn judge(&mut self) {
+    fn update_condition(&mut self) {
         let tunnels = self.host.tunnel_states().tunnels;
-        for (reference, Tenant { plan, vitals, faults, .. }) in &mut self.tenants {
-            for (connection, vitals) in plan.connections.iter().zip(vitals) {
-                let signs = Signs {
+        for (reference, Tenant { plan, connection_states, faults, .. }) in &mut self.tenants {
+            for (connection, state) in plan.connections.iter().zip(connection_states) {
+                let evidence = Evidence {
                     fault: faults.ways.get(&connection.link).or(faults.whole.as_ref()),
                     tunnel: connection
                         .tunnel
@@ -169,26 +169,26 @@ impl Gateway {
                         .and_then(|_| tunnels.get(&tunnel_name(reference, connection))),
                     is_unroutable: connection.destination.is_some_and(|site| self.unroutable.contains(&site)),
                 };
-                vitals.judge(connection, &signs);
+                state.update_condition(connection, &evidence);
             }
         }
     }
 
-    async fn apply_enclaves(&mut self, kernel: &Kernel) -> bool {
-        self.judge();
+    async fn apply_namespaces(&mut self, kernel: &Kernel) -> bool {
+        self.update_condition();
         for (reference, tenant) in &mut self.tenants {
             let (mtu, is_open) = self.host.port_of(reference);
             tenant.assemble(mtu, is_open);
         }
         let desired =
-            self.tenants.values().map(|tenant| (tenant.plan.name.clone(), tenant.enclave.clone())).collect();
+            self.tenants.values().map(|tenant| (tenant.plan.name.clone(), tenant.netns.clone())).collect();
         let [ingress, egress] = self.border.programs().map(|program| Some(attachable(program)));
-        let mut faults = self.enclaves.apply(kernel, &desired, Hooks { ingress, egress }).await;
+        let mut faults = self.tenant_netns.apply(kernel, &desired, Hooks { ingress, egress }).await;
         let is_done = faults.is_empty();
         for tenant in self.tenants.values_mut() {
             let before =
                 std::mem::replace(&mut tenant.faults, faults.remove(&tenant.plan.name).unwrap_or_default());
-            self.enclaves
+            self.tenant_netns
                 .namespace(&tenant.plan.name)
                 .into_iter()
                 .for_each(|home| tenant.start_speaker(home));
@@ -197,7 +197,7 @@ impl Gateway {
         self.unswept = faults
             .pop_first()
             .and_then(|(name, faults)| Some(format!("{name} cannot be removed: {}", faults.whole?)));
-        self.judge();
+        self.update_condition();
         is_done
     }
 
@@ -216,13 +216,13 @@ impl Gateway {
     }
 
     pub async fn changed(&mut self) {
-        let Self { host, tenants, speaker, enclaves, rounds, .. } = self;
+        let Self { host, tenants, speaker, tenant_netns, rounds, .. } = self;
         let (mut speakers, mut watched) = (vec![Box::pin(speaker.changed())], BTreeMap::new());
         for (reference, tenant) in tenants {
             rounds.has_news |= tenant.is_due();
-            let Tenant { speaker, plan, enclave, vitals, .. } = tenant;
+            let Tenant { speaker, plan, netns, connection_states, .. } = tenant;
             speakers.extend(speaker.as_mut().map(|speaker| Box::pin(speaker.changed())));
-            watched.insert(reference, (&*plan, &**enclave, vitals));
+            watched.insert(reference, (&*plan, &**netns, connection_states));
         }
         let read = async {
             while !(rounds.unread.is_empty() && std::mem::take(&mut rounds.has_news)) {
@@ -231,14 +231,14 @@ impl Gateway {
                     (rounds.due, rounds.unread) =
                         (Instant::now() + READINGS, watched.keys().copied().cloned().collect());
                 }
-                if let Some((plan, enclave, vitals)) =
+                if let Some((plan, netns, connection_states)) =
                     rounds.unread.last().and_then(|next| watched.get_mut(next))
                 {
-                    let (readings, now) = (enclaves.read(&plan.name, enclave).await, SystemTime::now());
-                    for (connection, vitals) in plan.connections.iter().zip(vitals.iter_mut()) {
+                    let (readings, now) = (tenant_netns.read(&plan.name, netns).await, SystemTime::now());
+                    for (connection, state) in plan.connections.iter().zip(connection_states.iter_mut()) {
                         rounds.has_news |= readings
                             .get(&connection.link)
-                            .is_some_and(|reading| vitals.note(reading.clone(), now));
+                            .is_some_and(|reading| state.note(reading.clone(), now));
                     }
                 }
                 rounds.unread.pop();
@@ -251,9 +251,9 @@ impl Gateway {
         }
     }
 
-    pub fn distrust(&mut self, thorough: bool) {
-        self.host.distrust(thorough);
-        self.enclaves.distrust();
+    pub fn request_resync(&mut self, thorough: bool) {
+        self.host.request_resync(thorough);
+        self.tenant_netns.distrust();
     }
 
     pub fn counters(
@@ -261,6 +261,6 @@ impl Gateway {
         step: &Step<'_>,
         repairs: u64,
     ) -> Result<BTreeMap<ResourceRef, Counts>, southd_vswitch::Error> {
-        self.host.counters(step, repairs + self.enclaves.repairs)
+        self.host.counters(step, repairs + self.tenant_netns.repairs)
     }
 }

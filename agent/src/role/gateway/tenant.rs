@@ -9,7 +9,7 @@ use southd_plan::effective::EffectiveRoute;
 use southd_plan::tenant::{Down, Routing, TenantPlan};
 use southd_protocol::tenant_state::LearnedRoutes;
 
-use super::connection::Vitals;
+use super::connection::ConnectionStatus;
 
 /// After a start or a move, the routes that were learned before stand for this long if a peer has not spoken.
 const WARM_UP: Duration = Duration::from_secs(30);
@@ -26,12 +26,12 @@ struct Inputs {
 pub struct Tenant {
     pub plan: TenantPlan,
     /// One for each of the plan's connections.
-    pub vitals: Vec<Vitals>,
+    pub connection_states: Vec<ConnectionStatus>,
     pub faults: Faults,
-    pub enclave: Arc<Enclave>,
+    pub netns: Arc<Enclave>,
     pub routing: Routing,
     /// The learned routes, while the controller's differ.
-    pub news: Option<Arc<LearnedRoutes>>,
+    pub unreported_routes: Option<Arc<LearnedRoutes>>,
     pub speaker: Option<Speaker>,
     inputs: Option<(Inputs, Arc<[southd_bgp::Route]>)>,
     started: Instant,
@@ -41,11 +41,11 @@ impl Tenant {
     pub fn new() -> Self {
         Self {
             plan: TenantPlan::default(),
-            vitals: Vec::new(),
+            connection_states: Vec::new(),
             faults: Faults::default(),
-            enclave: Arc::default(),
+            netns: Arc::default(),
             routing: Routing::default(),
-            news: None,
+            unreported_routes: None,
             speaker: None,
             inputs: None,
             started: Instant::now(),
@@ -56,41 +56,42 @@ impl Tenant {
         if plan == self.plan {
             return;
         }
-        let before =
-            |link: &String| self.plan.connections.iter().zip(&self.vitals).find(|(it, _)| it.link == *link);
-        self.vitals = plan
+        let before = |link: &String| {
+            self.plan.connections.iter().zip(&self.connection_states).find(|(it, _)| it.link == *link)
+        };
+        self.connection_states = plan
             .connections
             .iter()
             .map(|it| before(&it.link).map(|it| it.1.clone()).unwrap_or_default())
             .collect();
         if plan.speaker.is_none() {
-            self.take_leave();
+            self.stop_speaker();
         }
         (self.plan, self.inputs) = (plan, None);
     }
 
     /// Has its peers drop its routes at once.
-    pub fn take_leave(&mut self) {
+    pub fn stop_speaker(&mut self) {
         self.speaker.take().into_iter().for_each(|speaker| speaker.apply(Default::default()));
     }
 
     /// Whether only time has changed what `assemble` would do.
     pub fn is_due(&self) -> bool {
-        self.enclave.keeps_learned && self.started.elapsed() > WARM_UP
+        self.netns.keeps_learned && self.started.elapsed() > WARM_UP
     }
 
-    /// Brings `enclave`, and what the speaker can resolve, up to date.
+    /// Brings `netns`, and what the speaker can resolve, up to date.
     pub fn assemble(&mut self, mtu: u32, is_open: bool) {
         let summary = self.speaker.as_ref().map(Speaker::summary).unwrap_or_default();
-        let was_warm = self.enclave.mtu != 0 && !self.enclave.keeps_learned;
+        let was_warm = self.netns.mtu != 0 && !self.netns.keeps_learned;
         let has_heard_all = summary.is_warm && !summary.peers.is_empty();
         let is_warm =
             was_warm || has_heard_all || self.plan.speaker.is_none() || self.started.elapsed() > WARM_UP;
-        let down = (0..).zip(&self.vitals).flat_map(|(index, vitals)| {
-            vitals
+        let down = (0..).zip(&self.connection_states).flat_map(|(index, state)| {
+            state
                 .silent()
                 .map(Some)
-                .chain(vitals.condition.is_down().then_some(None))
+                .chain(state.condition.is_down().then_some(None))
                 .map(move |hop| (index, hop))
         });
         let inputs = Inputs { mtu, is_open, is_warm, down: Down(down.collect()) };
@@ -101,30 +102,29 @@ impl Tenant {
         }
         self.routing = Routing::configured(&self.plan, &inputs.down);
         self.routing.learn(&self.plan, &inputs.down, &summary.best, is_warm);
-        self.news = self.routing.news(&self.plan).map(Arc::new);
+        self.unreported_routes = self.routing.news(&self.plan).map(Arc::new);
         let routes = self.routing.paths(&self.plan);
-        self.enclave =
-            Arc::new(Enclave { is_open, routes, keeps_learned: !is_warm, ..self.plan.enclave(mtu) });
+        self.netns = Arc::new(Enclave { is_open, routes, keeps_learned: !is_warm, ..self.plan.enclave(mtu) });
         self.inputs = Some((inputs, summary.best));
-        self.speak();
+        self.update_speaker();
     }
 
     /// Its router starts once it forwards, so that no route is announced early.
     pub fn start_speaker(&mut self, home: &Namespace) {
         if self.speaker.is_none()
             && self.plan.speaker.is_some()
-            && self.enclave.is_open
+            && self.netns.is_open
             && self.faults.whole.is_none()
         {
             match home.within(Speaker::start).flatten() {
                 Ok(speaker) => self.speaker = Some(speaker),
                 Err(error) => self.faults.whole = Some(format!("cannot start its BGP router: {error}")),
             }
-            self.speak();
+            self.update_speaker();
         }
     }
 
-    fn speak(&self) {
+    fn update_speaker(&self) {
         if let (Some(speaker), Some(desired), Some((inputs, _))) =
             (&self.speaker, &self.plan.speaker, &self.inputs)
         {

@@ -9,7 +9,7 @@ use southd_protocol::resources::VirtualGateway;
 use southd_protocol::status::{self, ConfigurationState};
 use southd_protocol::tenant_state::*;
 
-use super::connection::{Condition, Vitals};
+use super::connection::{Condition, ConnectionStatus};
 use super::tenant::Tenant;
 
 fn time(moment: SystemTime) -> String {
@@ -22,40 +22,40 @@ pub fn tenant_state(resource: &VirtualGateway, tenant: &Tenant) -> TenantState {
         let session = sessions.iter().find(|session| session.address == peer.session.address);
         (peer.id.as_str().into(), session.map(of_peer).unwrap_or_default())
     });
-    let connections = tenant.plan.connections.iter().zip(&tenant.vitals);
+    let connections = tenant.plan.connections.iter().zip(&tenant.connection_states);
     TenantState {
         network_connections: connections
-            .map(|(plan, vitals)| (plan.id.as_str().into(), of_connection(plan, vitals)))
+            .map(|(plan, state)| (plan.id.as_str().into(), of_connection(plan, state)))
             .collect(),
         bgp_peers: peers.collect(),
     }
 }
 
-fn of_connection(plan: &ConnectionPlan, vitals: &Vitals) -> ConnectionState {
-    let findings = super::findings::of_connection(plan, vitals);
-    let (since, reason) = match &vitals.condition {
+fn of_connection(plan: &ConnectionPlan, state: &ConnectionStatus) -> ConnectionState {
+    let findings = super::findings::of_connection(plan, state);
+    let (since, reason) = match &state.condition {
         Condition::Up { since } => (Some(since), ""),
         Condition::Connecting => (None, "it is coming up"),
         Condition::Idle => (None, "it was closed as idle, and traffic will open it again"),
         Condition::Disabled => (None, "its connectionStatus is Disabled"),
         Condition::Down(cause) | Condition::Broken(cause) => (None, cause.as_str()),
     };
-    let (reading, at) = vitals.reading.clone().unwrap_or_else(|| (Default::default(), SystemTime::now()));
+    let (reading, at) = state.reading.clone().unwrap_or_else(|| (Default::default(), SystemTime::now()));
     ConnectionState {
         connection_state: since.is_some().into(),
         connection_up_time: up_time(
             since.and_then(|since| since.elapsed().ok()).unwrap_or_default().as_secs(),
         ),
         connection_error_reason: reason.into(),
-        unreachability_reason: if vitals.condition.is_down() { "ConnectionFailure" } else { "" }.into(),
+        unreachability_reason: if state.condition.is_down() { "ConnectionFailure" } else { "" }.into(),
         configuration_state: Some(ConfigurationState::new(Kind::VirtualGateways, None, findings)),
         statistics: ConnectionStatistics {
             outbound_bytes: reading.traffic.bytes_out,
             inbound_bytes: reading.traffic.bytes_in,
             rx_total_packets_dropped: reading.traffic.dropped_in + reading.limited_in,
             tx_total_packets_dropped: reading.traffic.dropped_out + reading.limited_out,
-            rx_rate_kbps: vitals.rates[0],
-            tx_rate_kbps: vitals.rates[1],
+            rx_rate_kbps: state.rates[0],
+            tx_rate_kbps: state.rates[1],
             rx_rate_limited_packets_dropped: reading.limited_in,
             tx_rate_limited_packets_dropped: reading.limited_out,
             last_updated: time(at),

@@ -39,13 +39,13 @@ pub fn read(
     Ok(all)
 }
 
-fn ways(traffic: &Traffic) -> [(&'static str, &Way); 2] {
+fn directions(traffic: &Traffic) -> [(&'static str, &Way); 2] {
     [("Out", &traffic.outbound), ("In", &traffic.inbound)]
 }
 
 fn diagnostics(traffic: &Traffic) -> Counts {
     let mut counts = Counts::from([("ActiveFlows".into(), traffic.flows)]);
-    for (suffix, way) in ways(traffic) {
+    for (suffix, way) in directions(traffic) {
         counts.extend(
             way.drops.iter().map(|(reason, count)| (format!("Drop{}{suffix}", <&str>::from(reason)), *count)),
         );
@@ -56,7 +56,7 @@ fn diagnostics(traffic: &Traffic) -> Counts {
 fn of_nic(traffic: &Traffic) -> Counts {
     use DropReason::*;
     let mut counts = diagnostics(traffic);
-    for (suffix, way) in ways(traffic) {
+    for (suffix, way) in directions(traffic) {
         let dropped = |counts: fn(DropReason) -> bool| {
             way.drops.iter().filter(|drop| counts(drop.0)).map(|drop| drop.1).sum()
         };

@@ -15,7 +15,7 @@ use crate::Error;
 /// Requests that are answered before anything else has its turn.
 const BATCH: usize = 64;
 
-pub struct Leases {
+pub struct DhcpServer {
     requests: AsyncFd<Requests>,
     /// By `LocalNic::id`, with the port. Absent until there is a plan, and requests wait until then.
     given: Option<HashMap<u64, (u32, Lease)>>,
@@ -27,7 +27,7 @@ fn send(switch: &Switch<ResourceRef>, port: u32, frame: Option<Vec<u8>>) {
     let _ = frame.map(|frame| switch.send_to_guest(port, &frame));
 }
 
-impl Leases {
+impl DhcpServer {
     pub fn open(switch: &Switch<ResourceRef>) -> Result<Self, Error> {
         let requests = switch.requests()?;
         // SAFETY: it owns one descriptor for as long as it lives.

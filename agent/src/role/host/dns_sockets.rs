@@ -16,7 +16,7 @@ const CAPACITY: u64 = 4096;
 pub struct State {
     pub counter: Counter,
     /// Each NIC's network.
-    tenants: HashMap<u64, u64>,
+    nic_networks: HashMap<u64, u64>,
 }
 
 #[derive(Clone, Default)]
@@ -38,17 +38,17 @@ impl DnsSockets {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn share(&self, networks: &Networks, tenants: HashMap<u64, u64>) {
+    pub fn share(&self, networks: &Networks, nic_networks: HashMap<u64, u64>) {
         let mut state = self.lock();
         state.counter.set(CAPACITY, networks.quotas_of(Table::Sockets));
-        state.tenants = tenants;
+        state.nic_networks = nic_networks;
     }
 
     pub fn permits(&self) -> Permits {
         let sockets = self.clone();
         Arc::new(move |nic| {
             let mut state = sockets.lock();
-            let network = *state.tenants.get(&nic)?;
+            let network = *state.nic_networks.get(&nic)?;
             state
                 .counter
                 .take(network, 1)

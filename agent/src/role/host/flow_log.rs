@@ -19,7 +19,7 @@ use southd_shares::Counter;
 use southd_vswitch::{Record, Records, Switch};
 
 use self::directory::Directory;
-use crate::config::Settings;
+use crate::config::FlowLogSettings;
 use crate::node::shares::Networks;
 
 /// More than the kernel's queue holds, so that one pass ends even while it is being filled.
@@ -52,8 +52,8 @@ struct Hour {
     loss: Option<String>,
 }
 
-pub struct Audit {
-    settings: Settings,
+pub struct FlowLog {
+    settings: FlowLogSettings,
     /// Open only while the host audits, as it takes memory.
     queue: Option<Records>,
     /// The directory that was last tried.
@@ -64,11 +64,11 @@ pub struct Audit {
     pub lost: HashMap<u64, u64>,
     /// The bytes of each network's records of this hour, and each NIC's network.
     pub shares: Counter,
-    tenants: HashMap<u64, u64>,
+    nic_networks: HashMap<u64, u64>,
 }
 
-impl Audit {
-    pub fn new(settings: Settings) -> Self {
+impl FlowLog {
+    pub fn new(settings: FlowLogSettings) -> Self {
         Self {
             settings,
             queue: None,
@@ -77,14 +77,14 @@ impl Audit {
             hour: Hour::default(),
             lost: HashMap::new(),
             shares: Counter::default(),
-            tenants: HashMap::new(),
+            nic_networks: HashMap::new(),
         }
     }
 
-    /// Divides each hour's records among the networks. `tenants` has each NIC's.
-    pub fn share(&mut self, networks: &Networks, tenants: HashMap<u64, u64>) {
+    /// Divides each hour's records among the networks. `nic_networks` has each NIC's.
+    pub fn share(&mut self, networks: &Networks, nic_networks: HashMap<u64, u64>) {
         self.shares.set(self.settings.max_bytes, networks.quotas_of(Table::Logs));
-        self.tenants = tenants;
+        self.nic_networks = nic_networks;
     }
 
     /// Writes the records that wait. `goal` and `plan` give them their names.
@@ -145,7 +145,7 @@ impl Audit {
                 }
                 // A NIC that has left has no network to charge, and its own share bounds what it left behind.
                 let is_shared = |network: &u64| self.shares.take(*network, line.len() as u64);
-                let is_kept = fits && self.tenants.get(nic).is_none_or(is_shared);
+                let is_kept = fits && self.nic_networks.get(nic).is_none_or(is_shared);
                 if fits && !is_kept {
                     self.hour.loss.get_or_insert_with(|| {
                         "a network has filled its share of audit-max-mib for this hour".into()

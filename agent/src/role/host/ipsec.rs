@@ -13,13 +13,13 @@ pub const KEY_DIGESTS: &str = "ipsec-keys";
 type Named = BTreeMap<String, Tunnel>;
 
 /// Each set is absent until it is known. Nothing is applied before both are, as that would sweep the other.
-pub struct Tunnels {
+pub struct IpsecTunnels {
     charon: Charon,
     to_nodes: Option<Named>,
     to_sites: Option<Named>,
 }
 
-impl Tunnels {
+impl IpsecTunnels {
     pub fn start(config: &Config) -> Self {
         let directories = &config.directories;
         Self {

@@ -20,7 +20,7 @@ pub struct Migration {
 
 impl Migration {
     /// It must come before the switch has the plan, and with it the chance to remove a NIC's flows.
-    pub fn see_off(&mut self, plan: &HostPlan, switch: &Switch<ResourceRef>) -> Result<(), Error> {
+    pub fn export_departed(&mut self, plan: &HostPlan, switch: &Switch<ResourceRef>) -> Result<(), Error> {
         let switched = plan.nics().iter().filter(|(_, nic)| nic.network.is_some());
         let pairs = self.present.drain(..).merge_join_by(switched, |old, new| old.1.cmp(new.0));
         let (mut present, mut gone) = (Vec::with_capacity(plan.nics().len()), BTreeMap::new());
@@ -42,7 +42,7 @@ impl Migration {
         Ok(())
     }
 
-    pub fn take_in(&mut self, plan: &HostPlan, switch: &mut Switch<ResourceRef>) -> Result<(), Error> {
+    pub fn import_arrived(&mut self, plan: &HostPlan, switch: &mut Switch<ResourceRef>) -> Result<(), Error> {
         for Handover { nic, flows } in self.arriving.drain(..) {
             let Some(local) = plan.nics().get(&nic).filter(|local| local.network.is_some()) else { continue };
             match switch.import_flows(local.id, &STANDARD.decode(flows).unwrap_or_default())? {

@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 /// How long after its interval times its count a silent back end is given up. The rest of a second is for the news.
 const LEEWAY: Duration = Duration::from_millis(500);
 /// For the first attempt, which a new back end waits for. It allows for one lost SYN.
-const FIRST_PATIENCE: Duration = Duration::from_millis(1500);
+const FIRST_TIMEOUT: Duration = Duration::from_millis(1500);
 const STATUS_LINE_BYTES: u64 = 1024;
 const ANSWER_BYTES: u64 = 64 << 10;
 
@@ -47,7 +47,7 @@ impl Drop for Running {
 
 #[derive(Default)]
 pub struct Prober {
-    annex: Option<Arc<Annex>>,
+    netns: Option<Arc<Annex>>,
     running: BTreeMap<Check, Running>,
     changed: Arc<Notify>,
 }
@@ -58,23 +58,23 @@ impl Prober {
     /// A back end that `was_passing` before a restart needs its full count of failures too.
     pub fn apply(
         &mut self,
-        annex: Option<&Arc<Annex>>,
+        netns: Option<&Arc<Annex>>,
         targets: BTreeMap<Check, Target>,
         was_passing: impl Fn(&Check) -> bool,
     ) {
-        let is_same_annex = annex.map(Arc::as_ptr) == self.annex.as_ref().map(Arc::as_ptr);
-        self.annex = annex.cloned();
-        self.running.retain(|check, _| annex.is_some() && targets.contains_key(check));
-        let Some(annex) = annex else { return };
+        let is_same_netns = netns.map(Arc::as_ptr) == self.netns.as_ref().map(Arc::as_ptr);
+        self.netns = netns.cloned();
+        self.running.retain(|check, _| netns.is_some() && targets.contains_key(check));
+        let Some(netns) = netns else { return };
         for (check, target) in targets {
             let before = self.running.get(&check);
-            if !is_same_annex || before.is_none_or(|before| before.target != target) {
+            if !is_same_netns || before.is_none_or(|before| before.target != target) {
                 let (sender, result) = watch::channel(before.map_or_else(
                     || was_passing(&check).then_some(None),
                     |before| before.result.borrow().clone(),
                 ));
-                let (annex, address, own) = (annex.clone(), check.address, target.clone());
-                let attempt = move || attempt(annex.clone(), address, own.clone());
+                let (netns, address, own) = (netns.clone(), check.address, target.clone());
+                let attempt = move || attempt(netns.clone(), address, own.clone());
                 let task = tokio::spawn(run(target.probe.clone(), attempt, sender, self.changed.clone()));
                 self.running.insert(check, Running { target, result, task });
             }
@@ -103,7 +103,7 @@ async fn run<F: Future<Output = io::Result<()>>>(
     loop {
         let (started, before) = (Instant::now(), result.borrow().clone());
         let deadline = match &before {
-            None => started + FIRST_PATIENCE,
+            None => started + FIRST_TIMEOUT,
             // The attempt that decides is cut short, but always has its chance, even if this agent was held up.
             Some(None) if failures + 1 >= probe.count => {
                 (passed_at + probe.interval * probe.count).max(started) + LEEWAY
@@ -140,8 +140,8 @@ async fn run<F: Future<Output = io::Result<()>>>(
     }
 }
 
-async fn attempt(annex: Arc<Annex>, address: IpAddr, Target { probe, alias }: Target) -> io::Result<()> {
-    let socket = annex.within(if alias.is_ipv4() { TcpSocket::new_v4 } else { TcpSocket::new_v6 })??;
+async fn attempt(netns: Arc<Annex>, address: IpAddr, Target { probe, alias }: Target) -> io::Result<()> {
+    let socket = netns.within(if alias.is_ipv4() { TcpSocket::new_v4 } else { TcpSocket::new_v6 })??;
     let mut stream = socket.connect(SocketAddr::new(alias, probe.port)).await?;
     let Some(path) = &probe.path else { return Ok(()) };
     let host = SocketAddr::new(address, probe.port);

@@ -15,7 +15,7 @@ use crate::control::messages::{Question, Request};
 use crate::source::event::Event;
 use crate::source::inbox::{Inbox, Transaction};
 
-pub(super) async fn listen(
+pub(super) async fn receive_messages(
     mut reader: Reader<impl AsyncRead + Unpin>,
     mut reached: Option<Position>,
     inbox: &Inbox,
@@ -42,7 +42,7 @@ pub(super) async fn listen(
             Down::Refusal { code, message } => {
                 return Err(Failure { code, message: format!("it refuses: {}", quoted(&message)) });
             }
-            Down::Health { servers } => inbox.hear(servers),
+            Down::Health { servers } => inbox.push_health(servers),
             Down::Flows(handover) => inbox.push(Event::Flows(handover)),
             Down::Ask { id, inquiry } => {
                 let Ok(place) = answers.clone().try_reserve_owned() else { continue };
@@ -126,8 +126,14 @@ mod tests {
                 (samples.each_ref().map(|it| it.to_string().into_bytes()), random.usize(..samples.len()));
             lines[at] = mutator.text(&samples[at], &mut random);
             let (input, inbox) = ([lines.join(&b'\n'), b"\n".into()].concat(), Inbox::default());
-            let Err(failure) =
-                listen(Reader::of_channel(&input[..]), None, &inbox, &mpsc::channel(1).0, &mut false).await;
+            let Err(failure) = receive_messages(
+                Reader::of_channel(&input[..]),
+                None,
+                &inbox,
+                &mpsc::channel(1).0,
+                &mut false,
+            )
+            .await;
             assert!(
                 !failure.message.is_empty() && !failure.message.contains(char::is_control),
                 "{:?}",

@@ -43,7 +43,7 @@ pub struct Published {
     pub handovers: Mutex<Vec<Handover>>,
 }
 
-pub(super) async fn speak(
+pub(super) async fn send_reports(
     mut writer: impl AsyncWrite + Unpin,
     node: &ResourceRef,
     published: &mut watch::Receiver<Published>,

@@ -8,7 +8,7 @@ use southd_protocol::goal::Ledger;
 use southd_protocol::read::Entry;
 
 use super::{FILE, Journal};
-use crate::store::metering::{self, EgressBook};
+use crate::store::metering::{self, MeterStore};
 
 fn journal(directory: &Path) -> Journal {
     Journal::new(directory, &"/servers/h1".parse().expect("a reference"))
@@ -38,11 +38,11 @@ fn goal(input: &[u8], directory: &Path) -> bool {
 fn meters(input: &[u8], directory: &Path) -> bool {
     let [file, _, aside] = metering::FILES.map(|name| directory.join(name));
     fs::write(&file, input).expect("it can be written");
-    let mut book = EgressBook::load(directory);
+    let mut meter_store = MeterStore::load(directory);
     let is_used = file.exists();
-    assert_eq!(book.troubles().count(), usize::from(!is_used));
+    assert_eq!(meter_store.troubles().count(), usize::from(!is_used));
     assert!(is_used || fs::remove_file(aside).is_ok());
-    book.note(&[], 1_800_000_000);
+    meter_store.note(&[], 1_800_000_000);
     is_used
 }
 

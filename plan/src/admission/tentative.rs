@@ -25,7 +25,7 @@ fn combine(changes: impl IntoIterator<Item = Changed>) -> Vec<Changed> {
 }
 
 /// One change while it is tried.
-pub(super) struct Trial<'a, 'b, P> {
+pub(super) struct TentativeChange<'a, 'b, P> {
     pub inputs: &'a mut Inputs<'b>,
     plan: &'a mut Option<P>,
     /// What the source asked for, in order of reference, and what of it the ledger has now.
@@ -37,7 +37,7 @@ pub(super) struct Trial<'a, 'b, P> {
     pub left_out: BTreeMap<ResourceRef, bool>,
 }
 
-impl<'a, 'b, P: Plan> Trial<'a, 'b, P> {
+impl<'a, 'b, P: Plan> TentativeChange<'a, 'b, P> {
     pub(super) fn new(plan: &'a mut Option<P>, inputs: &'a mut Inputs<'b>, news: News) -> Self {
         let asked = combine(news.changed.iter().cloned());
         Self { inputs, plan, applied: asked.clone(), asked, news, left_out: BTreeMap::new() }

@@ -27,19 +27,19 @@ pub struct NamedVip {
 }
 
 impl Summary {
-    pub(crate) fn of(goal: &Goal, owner: &ResourceRef, offer: &Offer<'_>, health: &Health) -> Self {
-        let vips = offer.vips.iter().map(|vip| NamedVip {
+    pub(crate) fn of(goal: &Goal, owner: &ResourceRef, lb_service: &Offer<'_>, health: &Health) -> Self {
+        let vips = lb_service.vips.iter().map(|vip| NamedVip {
             address: vip.address,
             is_internal: vip.network.is_some(),
             frontend: vip.frontend.cloned(),
             public: vip.public.cloned(),
         });
-        Self { assessment: Assessment::of(goal, owner, offer, health), vips: vips.collect() }
+        Self { assessment: Assessment::of(goal, owner, lb_service, health), vips: vips.collect() }
     }
 }
 
 /// For a node that balances over probed back ends of other hosts, and has no controller to hear their health from.
-pub(crate) fn deaf_to_probes<'a>(
+pub(crate) fn missing_health_warning<'a>(
     node: &ResourceRef,
     mut services: impl Iterator<Item = &'a Service<'a>>,
 ) -> Option<Finding> {

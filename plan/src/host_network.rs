@@ -13,10 +13,10 @@ use southd_protocol::{Document, ResourceRef};
 use southd_tables::dns::Zone;
 use southd_tables::switch::RemoteMembers;
 
-use crate::dns::Names;
-use crate::encryption::Whereabouts;
+use crate::dns::ZonePlan;
+use crate::encryption::MemberLocations;
 use crate::entries::Entries;
-use crate::network::{NetworkPlan, Setting};
+use crate::network::{NetworkInputs, NetworkPlan};
 use crate::remote_nics::RemoteNics;
 
 /// The NICs of one network that must be planned again.
@@ -28,49 +28,50 @@ pub(crate) struct NicChanges<'a> {
 }
 
 #[derive(Debug, PartialEq)]
-pub(crate) struct Carried {
+pub(crate) struct HostNetwork {
     pub plan: NetworkPlan,
     remote: RemoteNics,
-    names: Option<Names>,
+    names: Option<ZonePlan>,
     /// These follow from the three parts. `hosts` are the provider addresses that it tunnels to.
     pub hosts: BTreeSet<IpAddr>,
-    pub whereabouts: Whereabouts,
+    pub locations: MemberLocations,
     pub findings: Vec<Finding>,
     flood_entries: Entries,
 }
 
-impl Carried {
+impl HostNetwork {
     /// Plans the network and its local NICs anew. It keeps the other parts of `old` where they still fit.
-    pub fn new(reference: &ResourceRef, setting: &Setting<'_>, old: Option<Self>) -> Option<Self> {
-        let (goal, plan) = (setting.goal, NetworkPlan::plan(reference, setting)?);
+    pub fn new(reference: &ResourceRef, inputs: &NetworkInputs<'_>, old: Option<Self>) -> Option<Self> {
+        let (goal, plan) = (inputs.goal, NetworkPlan::plan(reference, inputs)?);
         let (mut remote, mut names) = (RemoteNics::default(), None);
         if let Some(network) = goal.get::<VirtualNetwork>(reference) {
             let (old_remote, old_names) = old.map(|old| (old.remote, old.names)).unzip();
             remote = old_remote.filter(|old| old.fits(network)).unwrap_or_else(|| {
                 let mut remote = RemoteNics::new(network);
-                for (owner, nic) in
-                    goal.nics_of(reference).filter(|(owner, _)| setting.local(owner).is_none())
+                for (owner, nic) in goal.nics_of(reference).filter(|(owner, _)| inputs.local(owner).is_none())
                 {
-                    remote.replan(owner, Some(nic), setting.hosts);
+                    remote.replan(owner, Some(nic), inputs.hosts);
                 }
                 remote
             });
-            names =
-                plan.has_locals.then(|| Names::plan(goal, reference, network, old_names.flatten())).flatten();
+            names = plan
+                .has_locals
+                .then(|| ZonePlan::plan(goal, reference, network, old_names.flatten()))
+                .flatten();
         }
-        let (hosts, whereabouts, findings, flood_entries) = Default::default();
-        let mut carried = Self { plan, remote, names, hosts, whereabouts, findings, flood_entries };
+        let (hosts, locations, findings, flood_entries) = Default::default();
+        let mut carried = Self { plan, remote, names, hosts, locations, findings, flood_entries };
         carried.summarize(goal);
         Some(carried)
     }
 
     /// Follows changes of single NICs. Says whether its `hosts` or its `findings` may be others now.
-    pub fn update(&mut self, changes: &NicChanges<'_>, setting: &Setting<'_>) -> bool {
-        let (goal, reference) = (setting.goal, &self.plan.network.owner);
+    pub fn update(&mut self, changes: &NicChanges<'_>, inputs: &NetworkInputs<'_>) -> bool {
+        let (goal, reference) = (inputs.goal, &self.plan.network.owner);
         let mut is_news = false;
         for owner in changes.nics.iter().filter(|_| !self.plan.network.is_bridged) {
-            let is_remote = |nic: &&Nic| nic.network() == Some(reference) && setting.local(owner).is_none();
-            is_news |= self.remote.replan(owner, goal.get(owner).filter(is_remote), setting.hosts);
+            let is_remote = |nic: &&Nic| nic.network() == Some(reference) && inputs.local(owner).is_none();
+            is_news |= self.remote.replan(owner, goal.get(owner).filter(is_remote), inputs.hosts);
         }
         if let Some(names) = &mut self.names {
             let before = names.finding().is_some();
@@ -88,9 +89,9 @@ impl Carried {
         let flood_list = &self.remote.table.flood_list;
         self.hosts =
             flood_list.iter().map(|(_, host)| *host).chain(self.plan.gateways.iter().copied()).collect();
-        self.whereabouts = Whereabouts::of(&self.plan.network, flood_list);
+        self.locations = MemberLocations::of(&self.plan.network, flood_list);
         self.flood_entries = self.remote.flood_entries(&self.plan.network);
-        let of_names = self.names.as_ref().and_then(Names::finding);
+        let of_names = self.names.as_ref().and_then(ZonePlan::finding);
         self.findings =
             self.plan.findings.iter().cloned().chain(of_names).chain(self.remote.findings(goal)).collect();
     }
