@@ -1,4 +1,4 @@
-//! The command line.
+//! The command line of `southd`: its subcommands, their help, and the exit codes.
 
 use std::io;
 use std::path::PathBuf;
@@ -173,6 +173,7 @@ Example, on a MUX: southd trace --to 203.0.113.10:80")]
     Manual(Manual),
 }
 
+/// Runs the command line, or the CNI plugin if a container runtime called the binary.
 pub fn main() -> ExitCode {
     let line = (!cni::is_called()).then(Line::parse);
     let work = async {

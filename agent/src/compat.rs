@@ -1,4 +1,4 @@
-//! Deprecated paths of this crate's first release.
+//! Deprecated aliases that keep the released paths of this crate working.
 
 #[deprecated(note = "use the crate `southd-plan`")]
 pub mod plan {

@@ -1,4 +1,4 @@
-//! Settings: flags, over the configuration file, over defaults.
+//! The agent's settings. A flag overrides the configuration file, which overrides the default.
 
 pub mod nic_name;
 pub mod table_sizes;
@@ -84,6 +84,7 @@ pub struct RunFlags {
     directories: DirectoryFlags,
 }
 
+/// The keys of the configuration file.
 #[derive(Default, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 struct Keys {
@@ -132,6 +133,7 @@ pub struct Directories {
     pub vici: PathBuf,
 }
 
+/// Where the goal comes from.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", rename_all_fields = "camelCase")]
 pub enum Origin {
@@ -139,6 +141,7 @@ pub enum Origin {
     Controller { addresses: Vec<String>, tls_dir: PathBuf },
 }
 
+/// The settings of `southd run`, after flags, file and defaults have been merged.
 pub struct Config {
     pub node: ResourceRef,
     pub uplink: String,
@@ -155,7 +158,7 @@ pub struct Config {
 }
 
 impl DirectoryFlags {
-    /// With only those keys that are `wanted`.
+    /// Reads the configuration file, ignoring the keys that are not `wanted`.
     fn keys(&self, wanted: fn(&str) -> bool) -> Result<Keys, Error> {
         let path = self.config.as_deref().unwrap_or(Path::new(DEFAULT_FILE));
         match read_config(path, wanted) {
@@ -169,7 +172,7 @@ impl DirectoryFlags {
         }
     }
 
-    /// Why `run` would refuse the file.
+    /// The error for which `southd run` would refuse the configuration file, if there is one.
     pub fn config_error(&self) -> Option<Error> {
         self.keys(|_| true).err()
     }
@@ -186,14 +189,14 @@ impl DirectoryFlags {
         }
     }
 
-    /// A slip elsewhere in the file does not stop the commands that need only these.
+    /// Finds the directories. A mistake in another key of the file does not stop a command that needs only these.
     pub fn resolve(&self) -> Result<Directories, Error> {
         let is_directory =
             |key: &str| ["state-dir", "run-dir", "bpf-dir", "vici"].contains(&&*key.replace('_', "-"));
         Ok(self.clone().over(&self.keys(is_directory)?))
     }
 
-    /// What `run` would have with no other flags.
+    /// The settings that `southd run` would have if it were given no other flags.
     pub fn settings(&self) -> Result<Config, Error> {
         RunFlags { directories: self.clone(), ..RunFlags::default() }.resolve(false)
     }
@@ -282,6 +285,7 @@ impl Controllers {
     }
 }
 
+/// Where flow logs may be written, and how much disk they may take.
 #[derive(Clone)]
 pub struct FlowLogSettings {
     pub root: PathBuf,

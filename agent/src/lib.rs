@@ -1,6 +1,10 @@
-//! The southd agent: goal in, a pure plan, targets that reconcile, and observed status out.
+//! The southd agent, which runs on every host, MUX and gateway. It reads the goal, plans what the kernel should hold,
+//! programs that, and reports each resource's status.
 //!
 //! It is the only crate that knows both resources and targets. Its library interface is for its own tests.
+//!
+//! Each layer imports only those below it. From the top: `cli`; `commands`, `doctor`, `workloads` and `daemon`;
+//! `source` and `diagnosis`; `control` and `role`; `status` and `store`; `config` and `node`.
 
 mod cli;
 mod commands;
@@ -26,6 +30,7 @@ pub use compat::*;
 #[doc(hidden)]
 pub use {source::fuzzing::*, store::journal::fuzzing::*};
 
+/// Why a command, or the agent itself, failed.
 #[derive(Debug, thiserror::Error)]
 enum Error {
     #[error("{0}")]
@@ -38,7 +43,7 @@ enum Error {
     NoAgent { path: PathBuf, source: io::Error },
     #[error("{0}")]
     Incomplete(String),
-    /// The command has worked, and has printed its bad news.
+    /// The command ran, found a fault and has printed it. The exit code is 3.
     #[error("there is a fault")]
     Diagnosed,
     #[error(transparent)]

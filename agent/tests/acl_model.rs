@@ -1,5 +1,5 @@
-//! From ACLs as JSON, through the plan and the maps, to the kernel program's verdict: it must be that of a
-//! model that walks the rules one by one. It needs root, and sends nothing.
+//! Checks ACLs end to end: the BPF program must give the verdict of a simple model that tries the rules one by one.
+//! The ACLs go from JSON through the plan and the maps. It needs root, and sends nothing.
 
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -224,7 +224,7 @@ fn the_kernels_verdicts_equal_a_rule_by_rule_models() {
             ledger.replace(read::bytes(goal.to_json().as_bytes(), None).entries);
             prop_assert_eq!(ledger.refused().count(), 0);
             let plan = HostPlan::new(&node, ledger.goal(), &facts, &Default::default());
-            // The audit finds any entry that the change from the last case left wrong.
+            // The resync finds any entry that the change from the last case left wrong.
             prop_assert!(switch.apply(&plan.tables()).is_empty());
             switch.audit.is_due = true;
             prop_assert!(switch.apply(&plan.tables()).is_empty() && switch.audit.repairs == 0);

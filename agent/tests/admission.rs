@@ -1,4 +1,4 @@
-//! Admission, on the plans alone. It needs no root.
+//! Tests admission control on the plans alone: what is withheld when a table is full. It needs no root.
 
 use std::collections::BTreeMap;
 

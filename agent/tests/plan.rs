@@ -1,4 +1,4 @@
-//! The plan, which needs no root.
+//! Tests the plans of hosts and MUXes, with no kernel. It needs no root.
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;

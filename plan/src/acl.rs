@@ -1,4 +1,4 @@
-//! An ACL as the switch's filters.
+//! Compiles ACLs into the switch's filters, one for each direction.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -12,13 +12,14 @@ use southd_protocol::resources::Acl;
 use southd_protocol::resources::acl::{Action, Addresses, Direction, PortRange, Protocol};
 use southd_tables::switch::{Address, AddressSet, Filter, FilterId, Network, Rule, Verdict};
 
-/// A filter that is not in the switch's tables denies everything.
+/// The filter of an ACL that is missing from the goal. No filter has this ID, and the switch denies all packets of a
+/// missing filter.
 const ABSENT_FILTER: FilterId = FilterId::MAX;
 
-/// What the tags mean in one network.
+/// The prefixes that the ACL tags, such as `VIRTUALNETWORK`, stand for in one network.
 pub struct Tags {
     address_space: Arc<[IpNet]>,
-    /// Probes come from the router's addresses.
+    /// The sources of health checks, which are the subnets' router addresses.
     probe_sources: Arc<[IpNet]>,
 }
 
@@ -39,13 +40,13 @@ impl Tags {
     }
 }
 
-/// One for each rule in order, then the inbound and the outbound default.
+/// The names of an ACL's hit counters: one for each rule in order, then the inbound and the outbound default.
 pub fn hit_counter_names(acl: &Acl) -> impl Iterator<Item = String> {
     let rules = acl.rules.iter().map(|rule| format!("RuleHits/{}", rule.id.as_str()));
     rules.chain(["DefaultHitsIn".into(), "DefaultHitsOut".into()])
 }
 
-/// The keys follow from the names, so a rule keeps its count when the ACL changes around it.
+/// The keys of an ACL's hit counters. They are hashes of the names, so a rule keeps its count when other rules change.
 fn hit_counters(reference: &ResourceRef, acl: &Acl) -> Vec<u64> {
     hit_counter_names(acl).map(|name| reference.fingerprint(&[&name.to_lowercase()])).collect()
 }
@@ -64,7 +65,7 @@ pub(crate) fn ports(range: PortRange) -> Option<RangeInclusive<u16>> {
     if let PortRange::Between(first, last) = range { Some(first..=last) } else { None }
 }
 
-/// `None` if the ACL has nothing to say in this direction.
+/// Compiles one direction of an ACL. It is `None` if that direction has no rules and allows everything.
 fn filter(acl: &Acl, direction: Direction, tags: &Tags, counters: &[u64]) -> Option<Filter> {
     let verdict =
         |action, counter: &u64, logs| Verdict { allows: action == Action::Allow, counter: *counter, logs };
@@ -85,7 +86,7 @@ fn filter(acl: &Acl, direction: Direction, tags: &Tags, counters: &[u64]) -> Opt
     (!filter.rules.is_empty() || !filter.otherwise.allows).then_some(filter)
 }
 
-/// One network's. Each ACL is compiled once, however many addresses use it.
+/// The compiled ACLs of one network. Each is compiled once, however many addresses use it.
 #[derive(Debug, Default, PartialEq)]
 pub struct Filters {
     compiled: BTreeMap<(ResourceRef, Direction), Option<FilterId>>,
@@ -95,7 +96,8 @@ pub struct Filters {
 }
 
 impl Filters {
-    /// A local address, with its own ACL and its subnet's. A packet meets the one that is nearer to its sender first.
+    /// Makes a local address with the filters of its own ACL and of its subnet's. A packet meets the ACL that is nearer
+    /// to its sender first.
     pub fn guard(
         &mut self,
         goal: &Goal,

@@ -1,8 +1,10 @@
-//! Admission: only what fits in a node's tables enters its goal. It is the same for every table of every role.
+//! Admission control: it lets into a node's goal only what fits in the node's tables. It works the same for every table
+//! and role.
 //!
-//! A change is planned on trial, before any target sees it. If a network would pass its share, the resources that
-//! make it grow are withheld: the ledger refuses them as it does invalid ones, and the change is planned again. So a
-//! resource is in whole or not at all, it keeps its last good version, and the plan fails closed where there is none.
+//! A change is planned tentatively, before any target sees it. If a network would exceed its share, the resources that
+//! make it grow are withheld: they are refused as invalid ones are, and the change is planned again. So a resource is
+//! admitted whole or not at all. A withheld resource keeps its last good version, and if it has none the plan fails
+//! closed.
 
 mod inputs;
 mod select;
@@ -29,17 +31,19 @@ pub use self::inputs::Inputs;
 pub use self::select::Shortage;
 pub use self::withheld::Withheld;
 
+/// The result of admitting a change.
 pub struct Admitted {
-    /// What has become of the change. It names each resource once.
+    /// The changes that the goal really got. Each resource is named once.
     pub changed: Vec<Changed>,
-    /// False if neither the goal nor the facts were new, so that no entry was counted.
+    /// Whether the plan's entries were counted. They are not if neither the goal nor the facts changed.
     pub is_measured: bool,
 }
 
+/// The state of admission control on one node: what each network uses, and what is withheld.
 #[derive(Default)]
 pub struct Admission {
     withheld: BTreeMap<ResourceRef, Withheld>,
-    /// Whether anything that could help has changed since those were last tried.
+    /// Whether anything has changed, since the withheld resources were last tried, that could let one fit.
     may_fit: bool,
     /// What the plan in force needs, and the facts that it was made from.
     used: ByNetwork,
@@ -50,17 +54,17 @@ pub struct Admission {
     filters: FilterSizes,
     /// How many resources have been withheld since the start.
     refusals: BTreeMap<(ResourceRef, Table), u64>,
-    /// Those of the agent before this one. The saved goal lacks what they stand for.
+    /// The black holes from before the restart. They stand for withheld resources, which the saved goal lacks.
     pub inherited: BlackHoles,
 }
 
 impl Admission {
-    /// For a node whose tables have these sizes.
+    /// Starts admission for a node whose tables have these sizes.
     pub fn new(capacities: Entries) -> Self {
         Self { capacities, ..Self::default() }
     }
 
-    /// Makes `plan` follow as much of the `news` as fits, and takes the rest back out of the ledger.
+    /// Updates `plan` with as much of `news` as fits, and takes the rest back out of the goal.
     pub fn admit<P: Plan>(&mut self, plan: &mut Option<P>, inputs: &mut Inputs<'_>, news: News) -> Admitted {
         let count = self.withheld.len();
         let mut tentative = TentativeChange::new(plan, inputs, news);
@@ -154,7 +158,7 @@ impl Admission {
         TableBudget { goal, capacities: self.capacities, networks: self.networks }
     }
 
-    /// Withholds resources until the rest fit, and names them.
+    /// Withholds resources until the rest fit, and returns those that it withheld.
     fn fit<P: Plan>(&mut self, tentative: &mut TentativeChange<'_, '_, P>) -> Vec<ResourceRef> {
         let (mut wanted, mut refused) = (self.measure(tentative, None, false).0, Vec::new());
         let earlier_facts = self.facts.take();
@@ -191,7 +195,7 @@ impl Admission {
         refused
     }
 
-    /// Gives the resource back if this leaves out more of it than before.
+    /// Withholds one resource. Returns it, unless it is exempt or was already withheld as far.
     fn withhold<P: Plan>(
         &mut self,
         tentative: &mut TentativeChange<'_, '_, P>,
@@ -199,7 +203,7 @@ impl Admission {
         has_last_good: bool,
         shortage: &Shortage,
     ) -> Option<ResourceRef> {
-        // All tenants depend on these, which are the operator's and small. They may take of the reserve.
+        // These are never withheld: all tenants depend on them, and they are small. They may use the reserve.
         let is_exempt = resource == *tentative.inputs.node
             || matches!(resource.kind, Kind::LoadBalancerManager | Kind::LogicalNetworks);
         let document = tentative.goal().document(&resource).filter(|_| !is_exempt)?.clone();
@@ -218,7 +222,7 @@ impl Admission {
         &self.withheld
     }
 
-    /// The entries that each network is charged. The node itself stands for those of no network.
+    /// The entries that each network is charged. Entries that belong to no network are charged to the node.
     pub fn used(&self) -> &ByNetwork {
         &self.used
     }

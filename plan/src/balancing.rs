@@ -1,4 +1,5 @@
-//! A host's part in load balancing: NAT and probes for its own back ends, and its networks' internal VIPs.
+//! A host's part in load balancing: NAT, SNAT and health checks for its own back ends, and the balancing of its
+//! networks' internal VIPs.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -23,27 +24,31 @@ const ICMP: [u8; 2] = [1, 58];
 /// A NIC's `LocalNic::id`, and one of its addresses.
 pub type LocalAddress = (u64, IpAddr);
 
+/// The load balancing of one host.
 #[derive(Debug, Default, PartialEq)]
 pub struct Balancing {
     pub lb_services: BTreeMap<ResourceRef, HostLbService>,
     pub nat: Arc<Nat<ResourceRef>>,
-    /// What each network's part must have for its offers.
+    /// What the load balancers add to each network's plan.
     pub additions: BTreeMap<ResourceRef, Additions>,
+    /// The local addresses that get health checks.
     pub probed: BTreeSet<LocalAddress>,
 }
 
+/// What load balancing adds to one network: its internal VIPs, and its addresses that use NAT.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Additions {
     pub vips: BTreeSet<IpAddr>,
     pub translated: BTreeSet<LocalAddress>,
-    /// By the VIP that the guest holds, the address that it belongs with.
+    /// Floating IPs: for each NIC and VIP that its guest holds, the NIC's own address.
     pub floating: BTreeMap<LocalAddress, IpAddr>,
 }
 
+/// A host's part of one load balancer or public address.
 #[derive(Debug, PartialEq)]
 pub struct HostLbService {
     pub summary: Summary,
-    /// The back ends that this host speaks for.
+    /// The local back ends, whose health this host reports.
     pub checks: BTreeMap<Check, LocalCheck>,
     nat: Nat<()>,
     additions: BTreeMap<ResourceRef, Additions>,
@@ -56,18 +61,18 @@ pub struct LocalCheck {
     pub probe: Option<Probe>,
 }
 
-/// What an offer is planned against.
+/// What a load balancer or public address is planned from.
 pub(crate) struct BalancingInputs<'a> {
     pub node: &'a ResourceRef,
     pub goal: &'a Goal,
     pub health: &'a Health,
-    /// Those of this host's NICs, and their peers.
+    /// The networks of this host's NICs, and their peers.
     pub networks: &'a BTreeSet<ResourceRef>,
     pub has_controller: bool,
 }
 
 impl Balancing {
-    /// Makes again the services of `dirty`, or all, and what follows from them. Notes their resources in `replanned`.
+    /// Plans again the services in `dirty`, or all if it is `None`, and notes their resources in `replanned`.
     pub(crate) fn replan(
         &mut self,
         inputs: &BalancingInputs<'_>,
@@ -87,7 +92,7 @@ impl Balancing {
         }
     }
 
-    /// Where two offers would give one address a way out, the first has it.
+    /// Merges all services into the host's NAT tables. If two give SNAT to the same address, the first wins.
     fn join(&mut self, goal: &Goal) {
         fn adopt<K: Ord + Copy, V: Clone>(
             all: &mut BTreeMap<K, (ResourceRef, V)>,

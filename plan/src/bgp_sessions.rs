@@ -1,4 +1,4 @@
-//! A speaker's sessions, for a MUX, a gateway or a tenant's router.
+//! Plans the BGP sessions of a MUX, a gateway or a tenant's router.
 
 use std::net::IpAddr;
 
@@ -6,7 +6,8 @@ use southd_protocol::ResourceRef;
 use southd_protocol::resources::bgp_peer::{Asn, Peer};
 use southd_tables::bgp::{BfdConfig, Desired, PeerConfig};
 
-/// With nothing to announce yet. `own` are its addresses, the first of each family being the next hop.
+/// A speaker's settings, with no prefixes to announce yet. `own` are its addresses, and the first of each family is the
+/// next hop.
 pub(crate) fn desired(owner: &ResourceRef, asn: Asn, peers: &[Peer], own: &[IpAddr]) -> Desired {
     let ipv4 =
         own.iter().find_map(|address| if let IpAddr::V4(address) = address { Some(*address) } else { None });

@@ -1,6 +1,6 @@
-//! Destinations that are dropped because the network or the virtual gateway that leads to them is withheld.
+//! Black-hole routes for the destinations behind a withheld network or virtual gateway.
 //!
-//! With no route at all, packets for them would leave by NAT.
+//! With no route at all, packets for those destinations would leave by SNAT.
 
 use std::collections::BTreeMap;
 
@@ -10,12 +10,13 @@ use southd_protocol::goal::Goal;
 use southd_protocol::resources::{Resource, VirtualGateway, VirtualNetwork};
 use southd_protocol::{Document, ResourceRef};
 
-/// A gateway's routes did not fit, so they are summarized in at most so many.
+/// The most prefixes into which a withheld gateway's routes are summarized. The routes themselves did not fit.
 const SUMMARY_PREFIXES: usize = 32;
 
-/// By the network that is withheld, or whose gateway is.
+/// The black holes, by the network that is withheld or whose gateway is.
 pub type BlackHoles = BTreeMap<ResourceRef, BlackHole>;
 
+/// The prefixes whose packets are dropped on behalf of one network.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct BlackHole {
     /// The address space of a withheld network.
@@ -24,7 +25,7 @@ pub struct BlackHole {
     pub sites: Vec<IpNet>,
 }
 
-/// Shortens the prefixes until they are few.
+/// Summarizes a virtual gateway's routes, by shortening the prefixes until they are few.
 fn summary(tenant: &VirtualGateway) -> Vec<IpNet> {
     let mut prefixes =
         IpNet::aggregate(&tenant.enabled().flat_map(|connection| connection.reach()).collect());
@@ -41,7 +42,7 @@ fn summary(tenant: &VirtualGateway) -> Vec<IpNet> {
 }
 
 impl BlackHole {
-    /// For the withheld resources of which the goal has no version.
+    /// The black holes of the withheld resources that have no version in the goal.
     pub(crate) fn of<'a>(goal: &Goal, absent: impl Iterator<Item = &'a Document>) -> BlackHoles {
         let mut holes = BlackHoles::new();
         for document in absent {
@@ -60,7 +61,7 @@ impl BlackHole {
         holes
     }
 
-    /// What one network would reach by its own gateway and by its peerings.
+    /// The black holes that one network would reach, by its own gateway and by its peerings.
     pub(crate) fn seen_from(holes: &BlackHoles, reference: &ResourceRef, network: &VirtualNetwork) -> Self {
         let mut all = holes.get(reference).cloned().unwrap_or_default();
         for (peering, hole) in network.peerings.iter().filter_map(|it| Some((it, holes.get(&it.remote)?))) {

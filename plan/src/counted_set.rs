@@ -1,8 +1,8 @@
-//! A set with reference counts.
+//! `CountedSet`, a set with a reference count for each item.
 
 use std::collections::BTreeMap;
 
-/// An item stays in it until it has been removed as often as it was added.
+/// A set in which an item stays until it has been removed as often as it was added.
 #[derive(Debug, PartialEq)]
 pub struct CountedSet<T>(BTreeMap<T, usize>);
 
@@ -13,12 +13,12 @@ impl<T> Default for CountedSet<T> {
 }
 
 impl<T: Ord> CountedSet<T> {
-    /// Says whether the item is new to the set.
+    /// Returns whether the item is new to the set.
     pub fn add(&mut self, item: T) -> bool {
         *self.0.entry(item).and_modify(|count| *count += 1).or_insert(1) == 1
     }
 
-    /// Says whether the item has left the set.
+    /// Returns whether the item has left the set.
     pub fn remove(&mut self, item: &T) -> bool {
         let Some(count) = self.0.get_mut(item) else { return false };
         *count -= 1;

@@ -1,4 +1,4 @@
-//! How many entries a plan needs in each table, and which network each is charged to.
+//! Counts the entries that a plan needs in each table, and charges them to networks.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -18,10 +18,11 @@ pub trait Plan {
 
     fn update(&mut self, goal: &Goal, news: &News, facts: &Facts, health: &Health);
 
-    /// Adds every entry that it may need. Health has no part in that, so a back end that recovers finds its room.
+    /// Adds every entry that the plan may need. The count ignores health, so there is always room for a back end that
+    /// recovers.
     fn charge(&self, goal: &Goal, demand: &mut Demand<'_>);
 
-    /// The sum of those.
+    /// The total of the entries that `charge` adds.
     fn demand(&self, goal: &Goal) -> Entries
     where
         Self: Sized,
@@ -30,18 +31,19 @@ pub trait Plan {
     }
 }
 
-/// Entries by the network that they are charged to. The node itself stands for what belongs to no network.
+/// Entries by the network that they are charged to. Those of no network are charged to the node.
 pub type ByNetwork = BTreeMap<ResourceRef, Entries>;
-/// The same for each resource that they come from.
+/// Entries by the resource that they come from, and then by network.
 pub type ByResource = BTreeMap<ResourceRef, ByNetwork>;
 
-/// The entries of the filters that the last demand had. Counting them means compiling them.
+/// A cache of each filter's entries, because counting them means compiling the filter.
 pub type FilterSizes = HashMap<FilterId, Entries>;
 
 /// A plan's entries, while they are added up.
 pub struct Demand<'a> {
     pub by_network: ByNetwork,
-    /// It takes time in proportion to the goal, so it is worked out only when something does not fit.
+    /// The entries of each resource. Counting them visits the whole goal, so it is done only when something does not
+    /// fit.
     pub by_resource: Option<ByResource>,
     known: FilterSizes,
     filters: &'a mut FilterSizes,
@@ -62,7 +64,7 @@ impl<'a> Demand<'a> {
         }
     }
 
-    /// A filter that several networks use is stored once, and charged to the first.
+    /// Charges a filter. One that several networks use is stored once, and charged to the first.
     pub(crate) fn add_filter(&mut self, network: &ResourceRef, id: FilterId, filter: &(ResourceRef, Filter)) {
         if !self.filters.contains_key(&id) {
             let entries = self.known.get(&id).copied().unwrap_or_else(|| Entries::named(filter.1.demand()));
@@ -71,7 +73,7 @@ impl<'a> Demand<'a> {
         }
     }
 
-    /// The `total` entries of a table of other nodes' addresses.
+    /// Charges the `total` entries of a table of other nodes' addresses.
     pub(crate) fn add_nodes(&mut self, node: &ResourceRef, goal: &Goal, table: Table, total: usize) {
         if self.by_resource.is_none() {
             return self.add(node, node, &Entries::of(table, total));

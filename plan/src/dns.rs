@@ -1,4 +1,4 @@
-//! A virtual network's DNS zone. It is kept up to date one NIC at a time.
+//! Plans a virtual network's DNS zone, and updates it one NIC at a time.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -11,7 +11,7 @@ use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Document, ResourceRef};
 use southd_tables::dns::Zone;
 
-/// What a network's names end in. `None` if the network's identifier cannot stand in a name.
+/// The DNS domain of a network. It is `None` if the network's identifier is not a valid DNS label.
 pub(crate) fn domain(server: &DnsServer, network: &ResourceRef) -> Option<String> {
     is_label(network.id.as_str()).then(|| format!("{}.{}", network.id.folded(), server.zone))
 }
@@ -31,7 +31,7 @@ pub(crate) struct ZonePlan {
 }
 
 impl ZonePlan {
-    /// `None` if the goal has no DNS server. It keeps the `old` names if they are still right for the network.
+    /// Plans the zone, or keeps `old` if that is still right. It is `None` if the goal has no DNS server.
     pub fn plan(
         goal: &Goal,
         reference: &ResourceRef,
@@ -59,7 +59,7 @@ impl ZonePlan {
 
     /// Follows changes of the network's NICs. `versions` has every version of them that was or is in `network`.
     pub fn update(&mut self, goal: &Goal, network: &ResourceRef, versions: &[&Document]) {
-        // All go before any comes, as two NICs may have traded names or addresses.
+        // All old records are removed before any is added, because two NICs may have swapped names or addresses.
         for version in versions {
             self.left_out.remove(&version.reference);
             for (label, address) in Nic::of(&version.resource).into_iter().flat_map(records) {

@@ -1,4 +1,4 @@
-//! Routes as `southd routes` shows them, each with where it came from.
+//! Effective routes: the routes in force for a network, each with its origin, as `southd routes` shows them.
 
 use std::collections::BTreeSet;
 
@@ -11,7 +11,7 @@ use southd_protocol::resources::{RouteTable, VirtualNetwork};
 
 use crate::sites::AddressSpace;
 
-/// Of two routes to one prefix, the earlier kind wins.
+/// Where a route came from. Of two routes to one prefix, the one whose origin is listed first wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, strum::Display)]
 pub enum Origin {
     User,
@@ -24,13 +24,13 @@ pub enum Origin {
     Bgp,
 }
 
-/// What `southd routes` shows.
+/// One row of `southd routes`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct EffectiveRoute {
     pub prefix: IpNet,
     pub origin: Origin,
-    /// A network, a route table, a virtual gateway or a BGP peer.
+    /// The network, route table, virtual gateway or BGP peer that it came from.
     pub from: Option<String>,
     pub connection: Option<String>,
     pub next_hop: Option<String>,

@@ -1,4 +1,4 @@
-//! Encrypted subnets: each credential's seal in the switch, and the IPsec tunnels to other nodes.
+//! Plans the encryption of subnets: an IPsec mark for each credential, and an IPsec tunnel to each node that needs one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -13,16 +13,17 @@ use southd_tables::switch::{Host, Network, Place, Seal};
 use crate::numbers;
 
 const IKE: [&str; 3] = ["aes256gcm16", "prfsha256", "ecp256"];
-/// A busy host would use up 32-bit sequence numbers before the hourly rekey.
+/// The ESP proposal. It has extended sequence numbers, because a busy host would use up 32-bit ones before the hourly
+/// rekey.
 const ESP: [&str; 3] = ["aes256gcm16", "ecp256", "esn"];
 const UDP: u8 = 17;
 
 type Thumbprint = [u8; 20];
 
-/// The seals of the networks that this host carries.
+/// The IPsec marks of the networks on this host.
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct IpsecMarks {
-    /// For each that encrypts, or has a peer that does: the seal of its own encrypted subnets, if it has any.
+    /// Each network that encrypts or has a peer that does, with the mark of its own encrypted subnets if it has any.
     networks: BTreeMap<ResourceRef, Option<Seal>>,
     thumbprints: BTreeMap<Seal, Thumbprint>,
 }
@@ -45,13 +46,14 @@ impl IpsecMarks {
         }
     }
 
-    /// `None` if the network meets no encryption.
+    /// A network's mark. It is `None` if neither it nor a peer encrypts, and `Some(None)` if only a peer does.
     pub fn of(&self, network: &ResourceRef) -> Option<Option<Seal>> {
         self.networks.get(network).copied()
     }
 }
 
-/// Where the members of a network that meets encryption are, each with the seal of its subnet.
+/// A network's local members and remote hosts, each with the IPsec mark of its subnet. It is empty unless the network
+/// or a peer encrypts.
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct MemberLocations {
     local: BTreeMap<ResourceRef, Option<Seal>>,
@@ -76,7 +78,7 @@ impl MemberLocations {
     }
 }
 
-/// Traffic with another node under one seal.
+/// The traffic between this node and one other under one IPsec mark. Each needs an IPsec tunnel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Leg {
     pub node: IpAddr,
@@ -84,13 +86,13 @@ pub struct Leg {
 }
 
 impl Leg {
-    /// That of its tunnel. One whose seal is broken has none.
+    /// The name of its IPsec tunnel. If its subnet has no credential, no tunnel of that name is made.
     pub fn name(self) -> String {
         format!("the tunnel to {} with the mark {:#x}", self.node, self.seal.mark())
     }
 }
 
-/// Local members of one network, and the legs that their traffic needs.
+/// Local members of one network, and the IPsec tunnels that their traffic needs.
 #[derive(Debug, PartialEq)]
 pub struct Dependants {
     pub network: ResourceRef,
@@ -98,6 +100,7 @@ pub struct Dependants {
     pub legs: BTreeSet<Leg>,
 }
 
+/// A host's IPsec tunnels to other nodes, and the NICs that depend on each.
 #[derive(Debug, Default, PartialEq)]
 pub struct Encryption {
     pub tunnels: BTreeMap<String, Tunnel>,
@@ -117,7 +120,8 @@ impl Encryption {
             let reached = || peers.iter().filter_map(|peer| parts.get(peer.reference)).chain([part]);
             let local = &part.local;
             for own in local.values().collect::<BTreeSet<_>>() {
-                // A packet has its destination's seal, or else its source's, and replies go the other way.
+                // A packet takes the mark of its destination's subnet, or else of its source's. Replies may need the
+                // other mark.
                 let legs = reached().flat_map(|part| &part.remote).flat_map(|(node, other)| {
                     own.iter().chain(other).map(|seal| Leg { node: *node, seal: *seal })
                 });
@@ -135,7 +139,7 @@ impl Encryption {
         Self { tunnels, dependants }
     }
 
-    /// One of the other nodes in IPv4 and one in IPv6, if there is any tunnel.
+    /// A sample of the tunnels' remote ends, one in IPv4 and one in IPv6. It is `None` if there is no tunnel.
     pub fn peers(&self) -> Option<[Option<IpAddr>; 2]> {
         let of_family = |ipv4| self.tunnels.values().map(|it| it.remote).find(|it| it.is_ipv4() == ipv4);
         (!self.tunnels.is_empty()).then(|| [true, false].map(of_family))

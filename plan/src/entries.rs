@@ -1,11 +1,11 @@
-//! A count of entries for each of the tables that networks share.
+//! `Entries`, a count of entries for each of the tables that networks share.
 
 use std::ops::{Index, IndexMut};
 
 use southd_protocol::resources::quotas::Table;
 use strum::{EnumCount, IntoEnumIterator};
 
-/// A number for each table.
+/// A count for each table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Entries([u32; Table::COUNT]);
 
@@ -24,7 +24,8 @@ impl IndexMut<Table> for Entries {
 }
 
 impl Entries {
-    /// From the targets' names for their tables. One that has no `Table` never fills before another that has.
+    /// Builds it from counts under the targets' table names. A name that is no `Table` is ignored, because such a map
+    /// never fills before one that is.
     pub fn named<N: TryInto<u32>>(counts: impl IntoIterator<Item = (&'static str, N)>) -> Self {
         let mut entries = Self::default();
         for (name, count) in counts {
@@ -40,7 +41,7 @@ impl Entries {
         Self::named([(table.into(), count)])
     }
 
-    /// The tables in which it has any.
+    /// The tables whose count is not zero, each with its count.
     pub fn iter(&self) -> impl Iterator<Item = (Table, u32)> + use<> {
         Table::iter().zip(self.0).filter(|(_, count)| *count > 0)
     }

@@ -1,4 +1,5 @@
-//! What the plan needs to know of this machine.
+//! `Facts`: what the plan needs to know of this machine, such as its uplink, addresses and ports. The agent reads them
+//! from the kernel.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -24,16 +25,17 @@ pub struct Facts {
     pub tunnel_ifindex: Option<u32>,
     pub service_ifindex: Option<u32>,
     pub shaper_ifindex: Option<u32>,
-    /// Of the way into IPsec, while that is safe to use.
+    /// The index of the xfrm interface that leads into IPsec, while that is safe to use.
     pub seal_ifindex: Option<u32>,
-    /// They are shared, so that two `Facts` with the same ones are soon compared.
+    /// The interfaces whose alias names a NIC. They are shared, so that comparing unchanged ones is cheap.
     pub ports: Arc<Vec<PortFacts>>,
     /// The ports of virtual gateways, by their interfaces' names.
     pub tenant_ports: BTreeMap<String, Port>,
-    /// Admission keeps these.
+    /// The black holes of withheld resources. Admission sets them.
     pub black_holes: BlackHoles,
 }
 
+/// The interface that leads to the other nodes.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Uplink {
     pub ifindex: u32,
@@ -45,12 +47,13 @@ pub struct Uplink {
     pub addresses: Vec<IpNet>,
 }
 
+/// An interface whose alias names a NIC.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PortFacts {
     pub interface: String,
-    /// What its alias names.
+    /// The name of the NIC, from the alias.
     pub nic: String,
-    /// Whether that is a NIC whose latest version was refused.
+    /// Whether the latest version of that NIC was refused.
     pub is_refused: bool,
     pub port: Port,
     /// The largest packet that it lets through, if it limits them. A tap does not.
@@ -69,6 +72,7 @@ impl Facts {
         [self.tunnel_ifindex, self.service_ifindex, self.shaper_ifindex, self.seal_ifindex]
     }
 
+    /// The facts that are reported to a controller.
     pub fn for_controller(&self) -> channel::Facts {
         let mut facts = channel::Facts::default();
         facts.addresses.extend(self.uplink.iter().flat_map(|uplink| &uplink.addresses));

@@ -1,6 +1,7 @@
-//! A network that this host carries, because it has a local NIC or is peered with one that has.
+//! One network on this host. A host has a network if it has a NIC in it, or in a network peered with it.
 //!
-//! It has three parts, which change apart: the network with its local NICs, its remote NICs, and its DNS zone.
+//! The network's plan has three parts that change separately: the network with its local NICs, its remote NICs, and its
+//! DNS zone.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -23,7 +24,7 @@ use crate::remote_nics::RemoteNics;
 #[derive(Default)]
 pub(crate) struct NicChanges<'a> {
     pub nics: BTreeSet<ResourceRef>,
-    /// Every version that was or is in the network, of those of them that changed in the goal.
+    /// The old and new versions of the NICs that changed in the goal, where those were or are in this network.
     pub versions: Vec<&'a Document>,
 }
 
@@ -32,7 +33,7 @@ pub(crate) struct HostNetwork {
     pub plan: NetworkPlan,
     remote: RemoteNics,
     names: Option<ZonePlan>,
-    /// These follow from the three parts. `hosts` are the provider addresses that it tunnels to.
+    /// The VTEPs that the network tunnels to. This field and those below it follow from the three parts.
     pub hosts: BTreeSet<IpAddr>,
     pub locations: MemberLocations,
     pub findings: Vec<Finding>,
@@ -65,7 +66,7 @@ impl HostNetwork {
         Some(carried)
     }
 
-    /// Follows changes of single NICs. Says whether its `hosts` or its `findings` may be others now.
+    /// Applies changes of single NICs. Returns whether `hosts` or `findings` may have changed.
     pub fn update(&mut self, changes: &NicChanges<'_>, inputs: &NetworkInputs<'_>) -> bool {
         let (goal, reference) = (inputs.goal, &self.plan.network.owner);
         let mut is_news = false;
@@ -104,7 +105,7 @@ impl HostNetwork {
         self.names.as_ref().map(|names| &names.zone)
     }
 
-    /// The entries that it needs, but for its filters'.
+    /// The table entries that it needs, without those of its filters.
     pub fn entries(&self) -> Entries {
         [self.plan.entries, self.remote.entries(), self.flood_entries].iter().sum()
     }

@@ -1,4 +1,6 @@
-//! A part of the plan for each load balancer and public address that concerns this node, in either role.
+//! What hosts and MUXes share in planning load balancer (LB) services.
+//!
+//! An LB service is a load balancer, or a public address on a NIC. The resource is called its owner.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -11,13 +13,14 @@ use southd_protocol::vip_state::Assessment;
 use southd_protocol::{Id, Kind, ResourceRef, Vni};
 use southd_tables::balancer::{Affinity, Group, Target};
 
-/// What status needs to know of an offer.
+/// What status needs to know of an LB service.
 #[derive(Debug, PartialEq)]
 pub struct Summary {
     pub assessment: Assessment,
     pub vips: Vec<NamedVip>,
 }
 
+/// A VIP, with the front end and the public address that it belongs to.
 #[derive(Debug, PartialEq)]
 pub struct NamedVip {
     pub address: IpAddr,
@@ -38,7 +41,7 @@ impl Summary {
     }
 }
 
-/// For a node that balances over probed back ends of other hosts, and has no controller to hear their health from.
+/// The warning for a node with no controller, which cannot learn the results of other hosts' health checks.
 pub(crate) fn missing_health_warning<'a>(
     node: &ResourceRef,
     mut services: impl Iterator<Item = &'a Service<'a>>,
@@ -81,7 +84,7 @@ pub(crate) fn replan<T>(
     dirty.into_iter().filter_map(replace).collect()
 }
 
-/// It stays when the NIC moves, and so do the back end's flows.
+/// The ID of a back end. It stays the same when the NIC migrates, so the back end keeps its flows.
 pub fn backend_id(owner: &ResourceRef, backend: &Backend<'_>) -> u64 {
     owner.fingerprint(&["backend", &backend.nic.id.folded(), &backend.address.to_string()])
 }
@@ -130,7 +133,7 @@ pub(crate) fn group<'a>(
                 };
                 Target::Pool { pool, affinity, idle_seconds: idle.seconds }
             }
-            // With no other to turn to, it gets its packets whatever is known of it.
+            // A single back end gets its packets whatever its health, because there is no other.
             _ => Target::One(members().into_keys().next()),
         };
         let vip = service.vip.address;

@@ -1,4 +1,4 @@
-//! What DHCP and router advertisements tell a NIC's guest.
+//! Plans a NIC's DHCP lease: what DHCP and router advertisements tell its guest.
 
 use std::net::IpAddr;
 
@@ -48,7 +48,7 @@ pub(crate) fn plan(
         else {
             return None;
         };
-        // Any address will do for a server that only this host hears.
+        // With no router, any server address will do, because the requests never leave this host.
         let server = router.unwrap_or(address.network());
         Some(Lease4 { address, server, router: router.filter(|_| !options.is_secondary) })
     });

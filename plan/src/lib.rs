@@ -1,9 +1,11 @@
-//! The plans: pure functions from the goal, this machine's facts and the back ends' health to the targets' tables.
+//! The plan: pure functions from the goal, this machine's facts and the back ends' health to the tables that each
+//! target should hold.
 //!
-//! This is where resources are understood. The crate depends on no target, so it cannot reach the kernel.
+//! This is where resources are interpreted. The crate depends on no target, so it cannot reach the kernel. Start at
+//! `HostPlan`, `MuxPlan` or `tenant::TenantPlan`.
 //!
-//! A plan keeps a part for each network and each load balancer, and makes
-//! again only those that a change touches; the result is always that of planning from nothing.
+//! A plan keeps a part for each network and each load balancer, and plans again only the parts that a change touches.
+//! The result is always the same as that of planning from nothing.
 
 mod acl;
 mod admission;

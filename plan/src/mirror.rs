@@ -1,4 +1,4 @@
-//! The port mirrors of this host's NICs.
+//! Plans port mirroring: which local NICs' packets are copied, and to which collector.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -22,7 +22,7 @@ pub(crate) struct Mirrors {
 }
 
 impl Mirrors {
-    /// Gives each NIC the mirrors of its addresses, and says which NICs collect.
+    /// Gives each NIC the mirrors of its addresses, and marks the NICs that are collectors.
     pub fn plan(goal: &Goal, underlay: &Underlay, nics: &mut Nics) -> Self {
         if goal.single::<Mirror>().is_none() {
             return Self::default();
@@ -94,7 +94,7 @@ impl Mirrors {
 }
 
 impl LocalNic {
-    /// Those of its IP configurations and of their subnets, but for one that it collects for.
+    /// Adds the mirrors of the NIC's IP configurations and of their subnets, except one whose collector is this NIC.
     fn take_mirrors(&mut self, reference: &ResourceRef, goal: &Goal) {
         let network = self.network.as_ref().and_then(|network| goal.get::<VirtualNetwork>(network));
         for (index, ip) in
@@ -114,7 +114,7 @@ impl LocalNic {
     }
 }
 
-/// Copies go to a collector's first subnet.
+/// Whether a collector's first subnet, to which the copies go, is encrypted.
 fn is_encrypted(goal: &Goal, nic: &Nic) -> bool {
     let first = nic.ip_configurations.first().map(|ip| &ip.subnet);
     first

@@ -1,4 +1,4 @@
-//! The plan of a MUX: its tables, and what it should announce to whom.
+//! The plan of a MUX: its load balancing tables, the VIPs to announce, and its BGP sessions.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -24,24 +24,25 @@ use crate::replanned::Replanned;
 use crate::underlay::Underlay;
 use crate::{Facts, bgp_sessions};
 
+/// All that a MUX should hold, worked out from the goal.
 #[derive(Debug, PartialEq)]
 pub struct MuxPlan {
     node: ResourceRef,
     facts: Facts,
     underlay: Underlay,
     machine: Arc<Machine<ResourceRef>>,
-    /// The offers that have a VIP outside the virtual networks.
+    /// The load balancers and public addresses that have a VIP outside the virtual networks.
     lb_services: BTreeMap<ResourceRef, MuxLbService>,
     totals: Totals,
     replanned: Replanned,
 }
 
-/// What all services come to together. It is kept up to date as each comes and goes.
+/// The tables of all services together. They are updated as each service is added or removed.
 #[derive(Debug, Default, PartialEq)]
 struct Totals {
     vips: ShardedMap<u64, Arc<Vips<ResourceRef>>>,
     groups: ChargedGroups<ResourceRef>,
-    /// The provider addresses that they tunnel to.
+    /// The VTEPs that the services tunnel to.
     hosts: CountedSet<IpAddr>,
     entries: ByNetwork,
 }
@@ -65,17 +66,18 @@ impl Totals {
     }
 }
 
+/// A MUX's part of one load balancer or public address.
 #[derive(Debug, PartialEq)]
 pub struct MuxLbService {
     pub summary: Summary,
-    /// The VIPs whose back ends' hosts have yet to say that they are ready.
+    /// The VIPs that have no healthy back end yet, and are waiting for a first health report.
     pub awaited: BTreeSet<IpAddr>,
     /// The provider addresses that it tunnels to.
     pub hosts: BTreeSet<IpAddr>,
     /// Whether it has back ends on servers that it cannot tunnel to.
     has_stranded: bool,
     key: u64,
-    /// The network of its back ends, which it is charged to, and that one's number.
+    /// The network of its back ends, which it is charged to, and that network's number.
     network: Option<(ResourceRef, u64)>,
     entries: Entries,
     vips: Arc<Vips<ResourceRef>>,
@@ -100,7 +102,7 @@ impl MuxPlan {
         plan
     }
 
-    /// Follows the news, a change of the facts, or both.
+    /// Applies changes of the goal, of health and of the facts.
     pub fn update(&mut self, goal: &Goal, news: &News, facts: &Facts, health: &Health) {
         let marks = Dirty::of(goal, &news.changed, std::iter::empty());
         let mut dirty = news.lb_services(goal, &marks);
@@ -159,7 +161,7 @@ impl MuxPlan {
         self.totals.hosts.iter().copied()
     }
 
-    /// The provider address that each other node is reached at.
+    /// The provider address, or VTEP, of each other node.
     pub fn peers(&self) -> &BTreeMap<ResourceRef, IpAddr> {
         &self.underlay.peers
     }
@@ -181,13 +183,13 @@ impl MuxPlan {
         &self.underlay.findings
     }
 
-    /// The speaker's sessions, with nothing to announce yet.
+    /// The MUX's BGP sessions, with no prefixes to announce yet.
     pub fn sessions(&self, goal: &Goal) -> southd_tables::bgp::Desired {
         let Some(mux) = goal.get::<Mux>(&self.node) else { return Default::default() };
         let on_uplink =
             self.facts.uplink.iter().flat_map(|uplink| &uplink.addresses).map(|address| address.addr());
         let own: Vec<_> = mux.addresses().into_iter().chain(on_uplink).collect();
-        // A session would be reset when the controller records its local address, which it is about to do.
+        // Sessions wait until the controller has recorded the MUX's address, because that would reset them.
         let is_settled = !self.facts.has_controller || !mux.addresses().is_empty();
         bgp_sessions::desired(&self.node, mux.asn, if is_settled { &mux.peers } else { &[] }, &own)
     }

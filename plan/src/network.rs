@@ -1,4 +1,4 @@
-//! One network as this host's switch sees it: its subnets, its routes, its gateway and its local NICs.
+//! Plans one network for this host's switch: its subnets, its routes, its gateway and its local NICs.
 //!
 //! Its NICs on other hosts are in `remote_nics.rs`.
 
@@ -31,22 +31,23 @@ pub struct NetworkPlan {
     pub id: u64,
     pub network: Arc<Network<ResourceRef>>,
     pub filters: Filters,
-    /// The addresses that its routes lead to, each with its network. It is stale once a NIC gains or loses one.
+    /// The next hops of its routes, each with its network. The plan is stale once a NIC gains or loses one of these
+    /// addresses.
     pub next_hops: BTreeSet<(ResourceRef, IpAddr)>,
     /// The provider address of its virtual gateway, if that is on another node.
     pub gateways: BTreeSet<IpAddr>,
     /// The subnets that have a local NIC, by their meters.
     pub meters: BTreeMap<u64, Id>,
-    /// If not, it is here only as another's peer.
+    /// Whether it has a NIC on this host. If not, it is here only as another network's peer.
     pub has_locals: bool,
     pub findings: Vec<Finding>,
-    /// The entries that it needs, but for its filters'.
+    /// The table entries that it needs, without those of its filters.
     pub(crate) entries: Entries,
     /// How many routes it has from each resource.
     route_sources: BTreeMap<ResourceRef, usize>,
 }
 
-/// What a network is planned against.
+/// What a network is planned from.
 pub(crate) struct NetworkInputs<'a> {
     pub goal: &'a Goal,
     pub local: &'a Nics,
@@ -71,7 +72,7 @@ fn broadcast(prefix: IpNet) -> Option<Ipv4Addr> {
     if let IpNet::V4(prefix) = prefix { Some(prefix.broadcast()) } else { None }
 }
 
-/// An unmanaged configuration stands for every address.
+/// The address of an IP configuration. An unmanaged one gives the unspecified address of each family, which means any.
 fn addresses_of(ip: &IpConfiguration) -> impl Iterator<Item = IpAddr> {
     ip.address.into_iter().chain(UNSPECIFIED.into_iter().filter(|_| ip.address.is_none()))
 }
@@ -176,7 +177,8 @@ impl NetworkPlan {
         }
     }
 
-    /// A virtual gateway forwards for its sites. Its subnets' ACLs judge that, and no meter counts it.
+    /// Makes the member for a virtual gateway, which forwards for its sites. Its subnets' ACLs filter that traffic, and
+    /// it is not metered.
     fn add_gateway(
         &mut self,
         owner: &ResourceRef,
@@ -217,7 +219,7 @@ impl NetworkPlan {
         Some(Member { owner: owner.clone(), mac: Mac::GATEWAY.0, addresses: addresses.collect(), place })
     }
 
-    /// The VLAN leads to the NICs of other hosts, so only local ones are members.
+    /// Plans a logical network. Only local NICs are members, because the VLAN itself leads to those on other hosts.
     fn add_logical(
         &mut self,
         resource: &LogicalNetwork,

@@ -1,4 +1,4 @@
-//! What has happened since a plan was made: changes of the goal, and of the back ends' health.
+//! `News`, the changes of the goal and of the back ends' health that a plan has not been updated with yet.
 
 use std::collections::BTreeSet;
 
@@ -22,7 +22,8 @@ impl News {
         self.changed.is_empty() && self.health.is_empty()
     }
 
-    /// Puts a server's report into `health`, and notes whom it concerns. Says whether it held anything new.
+    /// Puts a server's report into `health`, and notes the services that it affects. Returns whether it changed
+    /// anything.
     pub fn record_health(&mut self, health: &mut Health, server: ResourceRef, report: HostHealth) -> bool {
         let before = health.of(&server).cloned().unwrap_or_default();
         if !health.set(&server, report) {

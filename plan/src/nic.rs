@@ -1,4 +1,4 @@
-//! The NICs that are on this host, and whether each may pass traffic.
+//! Plans each NIC that is on this host: its port, its network, and whether it may pass traffic.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -15,30 +15,31 @@ use southd_tables::switch::{Host, Port, Queue};
 use crate::ports::Ports;
 use crate::{Facts, PORT_ALIAS, PortFacts, lease};
 
-/// A NIC that is as it was is shared between one plan and the next.
+/// The local NICs. An unchanged NIC is shared between one plan and the next.
 pub type Nics = BTreeMap<ResourceRef, Arc<LocalNic>>;
 
+/// A NIC that is placed on this host, or has a port here.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct LocalNic {
     /// The network in which this host switches it, if it does.
     pub network: Option<ResourceRef>,
-    /// Names its flows and counters. A NIC that moves to another network starts afresh.
+    /// The key of its flows and counters. It changes if the NIC moves to another network.
     pub id: u64,
     pub port: Option<Port>,
     pub is_running: bool,
     pub blocked: bool,
-    /// Its own ACLs and its subnets'. One that the goal lacks blocks it.
+    /// Its own ACLs and its subnets'. If one is missing from the goal, the NIC is blocked.
     pub acls: BTreeSet<ResourceRef>,
-    /// Present on a logical network, and 0 if that is not tagged.
+    /// Its VLAN, if it is on a logical network. 0 means untagged.
     pub vlan: Option<u16>,
     /// Whether its network, or a peer of that, has an encrypted subnet.
     pub(crate) meets_encryption: bool,
     pub settings: PortSettings,
     pub lease: Option<Lease>,
-    /// Its addresses' host numbers on the service link.
+    /// The alias of each of its addresses, as a host number on the service link.
     pub aliases: BTreeMap<IpAddr, u16>,
     pub mirrors: BTreeSet<ResourceRef>,
-    /// By the place of an IP configuration in the NIC's list.
+    /// The keys of its mirrors, by the index of the IP configuration.
     pub(crate) mirror_keys: BTreeMap<usize, [u64; 2]>,
     pub(crate) collects: bool,
     pub queue: Option<Queue>,
@@ -49,7 +50,7 @@ pub(crate) fn id(nic: &ResourceRef, network: Option<&ResourceRef>) -> u64 {
     nic.fingerprint(&[&network.map_or(0, |network| network.fingerprint(&[])).to_string()])
 }
 
-/// `None` unless it is a NIC that is on this host, or has a port here.
+/// Plans one NIC. It is `None` unless the NIC is placed on this host, or has a port here.
 pub fn plan(
     reference: &ResourceRef,
     node: &ResourceRef,
@@ -132,7 +133,7 @@ impl LocalNic {
         }));
     }
 
-    /// Takes its place in its network. The error says why its port must be blocked all the same.
+    /// Puts the NIC in its network. An error says why its port must be blocked.
     fn join(&mut self, nic: &Nic, goal: &Goal) -> Result<(), &'static str> {
         let reference = nic.network().ok_or("it has no IP configuration")?;
         goal.document(reference).ok_or("its network is not in the goal")?;

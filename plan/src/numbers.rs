@@ -1,10 +1,11 @@
-//! Small numbers for things that come and go.
+//! Assigns small, stable numbers to things that come and go, such as aliases and QoS classes.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::Hash;
 use std::ops::RangeInclusive;
 
-/// Each begins at a hash of its key, so that one that comes or goes seldom moves another.
+/// Gives each key a distinct number in `range`. The search starts at a hash of the key, so adding or removing a key
+/// seldom moves another.
 pub(crate) fn assign<K: Hash + Ord>(keys: BTreeSet<K>, range: RangeInclusive<u16>) -> BTreeMap<K, u16> {
     let mut taken = BTreeSet::new();
     let number = |key: K| {

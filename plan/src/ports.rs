@@ -1,4 +1,4 @@
-//! Which interface is which NIC's port.
+//! Matches interfaces to NICs. An interface is a NIC's port if its alias names that NIC.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,6 +12,7 @@ use southd_protocol::{Id, Kind, ResourceRef};
 
 use crate::{Facts, PortFacts};
 
+/// An interface whose alias names a NIC, and that NIC if the goal has it.
 #[derive(Debug, PartialEq)]
 struct Candidate {
     facts: PortFacts,
@@ -19,19 +20,22 @@ struct Candidate {
     nic: Option<ResourceRef>,
 }
 
-/// Of two for one NIC, the older is most likely left over from a VM that was started again.
+/// Decides between two interfaces that name one NIC: a running one wins, and then the newer. The older is most likely
+/// left over from a restarted VM.
 fn rank(port: &PortFacts) -> (bool, u32) {
     (port.is_running, port.port.ifindex)
 }
 
+/// The ports of this host, and the NIC of each.
 #[derive(Debug, Default, PartialEq)]
 pub struct Ports {
     seen: Arc<Vec<PortFacts>>,
-    /// By interface index.
+    /// The interfaces whose alias names a NIC, by interface index.
     candidates: BTreeMap<u32, Candidate>,
     /// The ranks of each NIC's candidates.
     claims: BTreeMap<ResourceRef, BTreeSet<(bool, u32)>>,
     of_tenants: Vec<u32>,
+    /// Whether `portDefaultState` lets a port with no NIC pass unfiltered.
     leaves_alone: bool,
 }
 
@@ -42,7 +46,7 @@ impl Ports {
         ports
     }
 
-    /// Gives the NICs whose port may be another now.
+    /// Applies changes of the interfaces and of the NICs. Returns the NICs whose port may have changed.
     pub(crate) fn update(
         &mut self,
         goal: &Goal,

@@ -1,4 +1,4 @@
-//! The routes of the provider subnets that this host is in.
+//! Plans the underlay's static routes: those of the provider subnets that this host has an address in.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -7,7 +7,7 @@ use southd_protocol::goal::Goal;
 use southd_protocol::resources::LogicalNetwork;
 use southd_tables::kernel::Route;
 
-/// Of two routes to one prefix, the first stands.
+/// The routes for a host with the addresses `own`. Of two routes to one prefix, the first wins.
 pub(crate) fn routes(goal: &Goal, own: &[IpAddr]) -> BTreeSet<Route> {
     let providers = goal.all::<LogicalNetwork>().filter(|(_, network)| network.virtualization);
     let joined = providers.flat_map(|(_, network)| &network.subnets).filter(|subnet| {

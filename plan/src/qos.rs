@@ -1,4 +1,4 @@
-//! Maximums and reservations, as the classes of the shaper and of the ports.
+//! Plans QoS: turns the NICs' bandwidth limits and reservations into HTB classes.
 
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
@@ -16,21 +16,23 @@ use southd_tables::switch::{Host, Queue};
 use crate::nic::Nics;
 use crate::{Facts, LocalNic, numbers};
 
-/// Bytes per second.
+/// One Mbit/s, in bytes per second.
 const MBIT: u64 = 125_000;
-/// A class needs some rate, and its NIC's ARP and acknowledgements need a way out.
+/// The lowest guaranteed rate. HTB needs some rate, and a NIC must always be able to send ARP and acknowledgements.
 const LEAST: u64 = MBIT / 10;
-/// An Ethernet header, and what else a frame takes of a wire: its preamble, its checksum and a gap.
+/// The bytes of an Ethernet header.
 const HEADER: u64 = 14;
+/// The other bytes that a frame takes on the wire: preamble, checksum and gap.
 const FRAMING: u64 = 24;
-/// A class sends so many large packets in one turn at most.
+/// The highest weight of a class, which is how many large packets it sends in one turn.
 const HEAVIEST: u64 = 32;
 
+/// The HTB classes of a host.
 #[derive(Debug, Default, PartialEq)]
 pub struct Qos {
-    /// What the ports send.
+    /// The classes for what the NICs send.
     pub shaper: Option<Shape>,
-    /// What each port is sent, by its index.
+    /// The limit on what each NIC receives, by its port's interface index.
     pub ports: BTreeMap<u32, Shape>,
 }
 
@@ -53,7 +55,7 @@ impl Qos {
         let mut qos = Self::default();
         for nic in &mut open {
             if let (Some(port), Some(most)) = (&mut nic.port, nic.settings.inbound_mbps) {
-                // A packet that is put straight into the guest's end would pass the queue by.
+                // Redirecting straight into the guest's end of a veth would bypass the queue.
                 port.has_peer = false;
                 qos.ports.insert(port.ifindex, Shape::at(rate(most)));
             }

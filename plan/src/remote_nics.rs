@@ -1,4 +1,5 @@
-//! The NICs of one virtual network that are on other hosts. They are planned one by one, as each changes.
+//! Plans the NICs of a virtual network that are on other hosts: their FDB entries and the flood list. Each is planned
+//! alone, when it changes.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -16,7 +17,7 @@ use crate::entries::Entries;
 
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct RemoteNics {
-    /// The network's subnets in order, each with its VNI. Members name a subnet by its place here.
+    /// The network's subnets in order, each with its VNI. Members refer to a subnet by its index here.
     subnets: Vec<(Id, u32)>,
     pub table: RemoteMembers<ResourceRef>,
     /// The flood list, with how many addresses keep each entry in it.
@@ -34,7 +35,7 @@ fn subnets_of(network: &VirtualNetwork) -> impl Iterator<Item = (&Id, u32)> {
 }
 
 impl RemoteNics {
-    /// With no NIC yet.
+    /// Starts with no NICs.
     pub fn new(network: &VirtualNetwork) -> Self {
         Self { subnets: subnets_of(network).map(|(id, vni)| (id.clone(), vni)).collect(), ..Self::default() }
     }
@@ -46,7 +47,7 @@ impl RemoteNics {
 
     /// Plans one NIC again. `nic` is `None` if it is local, or has left the network. `hosts` has each server's address.
     ///
-    /// Says whether the hosts that the network reaches, or the servers that it cannot reach, have changed.
+    /// Returns whether the hosts that the network reaches, or the servers that it cannot reach, have changed.
     pub fn replan(
         &mut self,
         owner: &ResourceRef,
@@ -56,7 +57,8 @@ impl RemoteNics {
         let server = nic.and_then(|nic| nic.server.as_ref());
         let host = server.and_then(|server| hosts.get(server));
         let member = nic.zip(host).and_then(|(nic, host)| self.member(owner, nic, *host));
-        // The new comes before the old goes, so that what both have is not news.
+        // The new member is counted before the old is removed, so that an entry which both have is not seen as a
+        // change.
         let mut is_news = member.as_ref().is_some_and(|new| self.count(new, true));
         let old = match member {
             Some(new) => self.table.members.insert(owner.clone(), Arc::new(new)),
@@ -82,7 +84,7 @@ impl RemoteNics {
         Some(Member { owner: owner.clone(), mac: nic.mac?.0, addresses, place: Place::Remote(host) })
     }
 
-    /// Counts a member that comes, or one that goes. Says whether the flood list has changed.
+    /// Updates the counts for a member that is added or removed. Returns whether the flood list has changed.
     fn count(&mut self, member: &Member<ResourceRef>, comes: bool) -> bool {
         let Place::Remote(host) = member.place else { return false };
         let vnis: BTreeSet<_> =

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use southd_protocol::ResourceRef;
 
-/// It is no part of what is planned, so two plans that differ only in it are equal.
+/// The resources that were planned again. It is bookkeeping and not part of the plan, so any two compare equal.
 #[derive(Debug, Default)]
 pub(crate) struct Replanned(pub BTreeSet<ResourceRef>);
 

@@ -1,4 +1,5 @@
-//! A virtual network's route tables, its peerings, and its routes to sites.
+//! Plans a virtual network's routing: its system routes, its user-defined route tables, its peerings and its routes to
+//! sites.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -13,14 +14,15 @@ use southd_tables::switch::{Crossing, Route, Routes, route_demand};
 use crate::black_holes::BlackHole;
 use crate::sites::{self, AddressSpace};
 
+/// The route tables of one network.
 #[derive(Default)]
 pub(crate) struct Routing {
     pub tables: BTreeMap<u64, Routes>,
     /// How many of their entries come from each resource.
     pub sources: BTreeMap<ResourceRef, usize>,
-    /// For each subnet, in order.
+    /// The key of each subnet's table, in the order of the subnets.
     pub of_subnets: Vec<Option<u64>>,
-    /// The network's addresses that some route leads to, of its own or of a peer's.
+    /// The network's addresses that are the next hop of some route, its own or a peer's.
     pub appliances: BTreeSet<IpAddr>,
     /// The next hops of its own routes, each with the network in which a NIC must have that address.
     pub next_hops: BTreeSet<(ResourceRef, IpAddr)>,
@@ -82,7 +84,8 @@ impl Routing {
             let named = subnet.routes.as_ref().map(|name| (name, goal.get::<RouteTable>(name)));
             let key = match named {
                 None => leads_elsewhere.then_some(id),
-                // A table that is missing gets no entries, so the switch drops what it might have diverted.
+                // A route table that is missing from the goal gets no entries, so the switch drops the packets that it
+                // might have diverted.
                 Some((name, table)) => {
                     let key = reference.fingerprint(&["routes", &name.id.folded()]);
                     if let Some(table) = table.filter(|_| !routing.tables.contains_key(&key)) {

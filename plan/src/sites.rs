@@ -1,4 +1,4 @@
-//! What a virtual gateway is to the switch: a port that forwards, and the next hop for its sites' prefixes.
+//! Plans a virtual gateway as the switch sees it: a port that forwards, and the next hop for its sites' prefixes.
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use southd_tables::kernel::PORT_PREFIX;
 
 use crate::{Facts, LocalNic, nic};
 
-/// The name of an interface that a prefix of four letters and a hash make.
+/// Makes an interface name from a prefix of four letters and a hash.
 pub(crate) fn link_name(prefix: &str, hash: u64) -> String {
     format!("{prefix}{:011x}", hash >> 20)
 }
@@ -31,7 +31,8 @@ impl AddressSpace {
         Self(all.flat_map(|network| &network.address_space).copied().collect())
     }
 
-    /// Whether a site may have this prefix. Tables hold IPv4 among the mapped addresses, so none of those is a site's.
+    /// Whether the prefix lies outside this space, so that a site may have it. IPv4-mapped prefixes never do, because
+    /// the maps store IPv4 there.
     pub fn excludes(&self, prefix: &IpNet) -> bool {
         let mapped = IpNet::new_assert(IpAddr::V6(Ipv6Addr::from_bits(0xffff << 32)), 96);
         !self.0.iter().chain([&mapped]).any(|own| own.contains(prefix))

@@ -1,4 +1,4 @@
-//! How this node reaches the hosts.
+//! Plans how this node reaches the others: its VTEP addresses, its peers' addresses and the tenants' MTU.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -13,7 +13,8 @@ use southd_tables::switch::Host;
 
 use crate::{Facts, provider};
 
-/// Outer IP, UDP and VXLAN headers, and the inner Ethernet header. NVGRE needs less, and is given the same.
+/// The bytes that VXLAN adds: outer IP, UDP and VXLAN headers, and the inner Ethernet header. NVGRE needs fewer, and is
+/// given the same.
 const OVERHEAD_IPV4: u32 = 50;
 const OVERHEAD_IPV6: u32 = 70;
 const USUAL_MTU: u32 = 1500;
@@ -21,10 +22,10 @@ const USUAL_MTU: u32 = 1500;
 #[derive(Debug, PartialEq)]
 pub struct Underlay {
     pub host: Arc<Host<ResourceRef>>,
-    /// The address to tunnel to, for each other server or gateway that has one in a family of this host's.
+    /// The VTEP of each other server or gateway that has one in an address family of this node's.
     pub peers: BTreeMap<ResourceRef, IpAddr>,
     pub routes: BTreeSet<Route>,
-    /// Where records of verdicts should go, if this host keeps any.
+    /// The directory for flow logs, if this host keeps any.
     pub flow_log_directory: Option<String>,
     pub findings: Vec<Finding>,
 }
@@ -121,6 +122,7 @@ impl Underlay {
     }
 }
 
+/// The finding that says why this node cannot tunnel, if it cannot.
 fn check(node: &ResourceRef, goal: &Goal, facts: &Facts, own: &[IpAddr], has_peers: bool) -> Vec<Finding> {
     let failure = |message| vec![Finding::failure(StateCode::PAAddressConfigurationFailure, message)];
     let name = &facts.uplink_name;

@@ -1,17 +1,18 @@
-//! What the balancer should hold.
+//! The desired state of the load balancer, which both MUXes and hosts run: VIP services, back-end pools and back ends.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-/// By a number of the caller's. No two have a service, a pool or a back end in common.
+/// The groups, by keys that the caller chooses. No two may share a service, a pool or a back end.
 pub type Groups<O> = BTreeMap<u64, Arc<Group<O>>>;
 
 /// Groups by a number of the caller's, each with the number of the network whose share of the flow table it takes.
 /// That is 0 if it takes no network's.
 pub type ChargedGroups<O> = crate::ShardedMap<u64, (Arc<Group<O>>, u64)>;
 
-/// Pools and back ends are named by numbers that are not zero, and that every node must agree on.
+/// The tables of one load balancer or public address. Pools and back ends have nonzero IDs, on which every node must
+/// agree.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Group<O> {
     pub owner: O,
@@ -21,20 +22,22 @@ pub struct Group<O> {
     pub backends: BTreeMap<u64, Backend>,
 }
 
+/// A VIP, protocol and port, and where their packets go.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Service {
-    /// 0 outside every virtual network.
+    /// The number of the VIP's virtual network, or 0 for a VIP outside all of them.
     pub network: u64,
     pub vip: IpAddr,
-    /// `None` is any.
+    /// The IP protocol. Here and in `port`, `None` matches any.
     pub protocol: Option<u8>,
     pub port: Option<u16>,
     pub target: Target,
 }
 
+/// Where a service's packets go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Target {
-    /// It keeps no flows.
+    /// To a single back end, if there is one. No connections are tracked.
     One(Option<u64>),
     Pool {
         pool: u64,
@@ -43,7 +46,7 @@ pub enum Target {
     },
 }
 
-/// What is hashed, besides the VIP.
+/// Session affinity: the fields that are hashed, besides the VIP, to choose a back end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Affinity {
     Connection,
@@ -51,9 +54,10 @@ pub enum Affinity {
     SourceAndProtocol,
 }
 
+/// Where a back end's packets are delivered.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Backend {
-    /// Only a MUX needs it.
+    /// The VTEP of its host. Only a MUX needs it.
     pub host: Option<IpAddr>,
     pub vni: u32,
     pub mac: [u8; 6],

@@ -1,4 +1,4 @@
-//! What the DNS server should know: each network's names, and which guest may ask for which.
+//! The desired state of the DNS server: each network's zone, and which guest may query which.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -9,9 +9,10 @@ use itertools::Itertools;
 
 use crate::ShardedMap;
 
+/// All that a host's DNS server knows.
 #[derive(Debug, Default, PartialEq)]
 pub struct Directory {
-    /// By the address that its queries come from: a number for its NIC, and its network's names.
+    /// The guests that may query, by their queries' source address: each one's NIC ID, and its network's zone.
     pub clients: HashMap<IpAddr, (u64, Arc<Zone>)>,
     /// The servers that are asked for all other names.
     pub upstreams: Vec<IpAddr>,
@@ -20,9 +21,9 @@ pub struct Directory {
 /// The names of one network's NICs.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Zone {
-    /// What its names end in, in lower case.
+    /// The zone's domain, in lower case.
     pub domain: Option<String>,
-    /// It alone answers for the names of these addresses.
+    /// The addresses whose reverse lookups are answered from this zone, and never forwarded.
     pub address_space: Vec<IpNet>,
     addresses: ShardedMap<Arc<str>, Arc<[IpAddr]>>,
     labels: ShardedMap<IpAddr, Arc<str>>,
@@ -33,7 +34,8 @@ impl Zone {
         Self { domain, address_space, ..Self::default() }
     }
 
-    /// `label` is in lower case. Several NICs may share one, and its addresses are kept in order.
+    /// Adds an address for a `label`, which is in lower case. Several NICs may share a label, and its addresses are
+    /// kept sorted.
     pub fn add(&mut self, label: &str, address: IpAddr) {
         let (label, others) = (Arc::<str>::from(label), self.addresses_of(label).unwrap_or_default());
         self.addresses.insert(label.clone(), others.iter().copied().merge([address]).collect());

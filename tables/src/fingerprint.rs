@@ -1,11 +1,12 @@
-//! A 64-bit key for any content.
+//! Hashes any content to a 64-bit map key.
 
 use std::hash::{Hash, Hasher};
 use std::num::NonZeroU64;
 
 use sha2::{Digest, Sha256};
 
-/// A key for some content. Tenants choose what is hashed, so the hash is one that they cannot steer onto another's.
+/// The first 64 bits of the content's SHA-256, never zero. Tenants choose what is hashed, so they must not be able to
+/// steer it onto another's key.
 pub fn fingerprint(content: &impl Hash) -> NonZeroU64 {
     struct Sha(Sha256);
 

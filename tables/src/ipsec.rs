@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Desired {
-    /// By the caller's name, which charon never sees.
+    /// The tunnels, by names that the caller chooses. strongSwan never sees these names.
     pub tunnels: BTreeMap<String, Tunnel>,
 }
 
@@ -16,12 +16,12 @@ pub struct Desired {
 pub struct Tunnel {
     pub local: IpAddr,
     pub remote: IpAddr,
-    /// That of the xfrm interface, which the caller makes.
+    /// The ID of the xfrm interface, which the caller makes.
     pub interface_id: u32,
     /// Lets tunnels share an interface: this one takes only packets with this mark, and gives it to those it decrypts.
     pub mark: Option<u32>,
     pub auth: Auth,
-    /// The parts of one proposal, in strongSwan's keywords. Empty for its defaults.
+    /// The IKE proposal, in strongSwan's keywords. Here and in `esp`, an empty list means strongSwan's defaults.
     pub ike: Vec<&'static str>,
     pub esp: Vec<&'static str>,
     /// Hard lifetimes. Keys are renewed before they end.
@@ -30,7 +30,7 @@ pub struct Tunnel {
     pub child_bytes: Option<u64>,
     /// After this long with no traffic it closes, until there is some.
     pub idle_seconds: Option<u32>,
-    /// Empty for all of IPv4 and IPv6.
+    /// The traffic selectors of this end. An empty list means all of IPv4 and IPv6.
     pub local_selectors: Vec<Selector>,
     pub remote_selectors: Vec<Selector>,
 }
@@ -55,6 +55,7 @@ impl Tunnel {
     }
 }
 
+/// How the two ends authenticate.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Auth {
     /// A pre-shared key. Each end's identity is its address.
@@ -63,7 +64,7 @@ pub enum Auth {
     Certificate([u8; 20]),
 }
 
-/// Literal text, whatever it begins with.
+/// A pre-shared key. It is always taken as literal text, whatever it begins with.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Secret(String);
 
@@ -86,10 +87,11 @@ impl fmt::Debug for Secret {
     }
 }
 
+/// An IKE traffic selector.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Selector {
     pub addresses: RangeInclusive<IpAddr>,
-    /// 0 for any.
+    /// The IP protocol, or 0 for any.
     pub protocol: u8,
     pub ports: RangeInclusive<u16>,
 }

@@ -1,4 +1,4 @@
-//! What the MUX should hold.
+//! The desired state of a MUX's data path: its own addresses, its VIPs, and the SNAT port blocks.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -8,12 +8,13 @@ use std::sync::Arc;
 use crate::ShardedMap;
 use crate::balancer::{ChargedGroups, Groups};
 
+/// All that a MUX's maps should hold.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Tables<O> {
     pub machine: Arc<Machine<O>>,
     /// Whether the XDP program is known to run in the driver. If not, it sends only packets with no payload.
     pub is_native: bool,
-    /// By a number of the caller's.
+    /// The VIPs of each owner, by keys that the caller chooses.
     pub vips: BTreeMap<u64, Arc<Vips<O>>>,
     pub groups: Groups<O>,
 }
@@ -39,13 +40,14 @@ impl<O> From<&Tables<O>> for ShardedTables<O> {
     }
 }
 
+/// The MUX's own devices and addresses.
 #[derive(Debug, PartialEq)]
 pub struct Machine<O> {
     pub owner: O,
     pub tunnel_ifindex: Option<u32>,
     pub uplink_ifindex: Option<u32>,
     pub uses_nvgre: bool,
-    /// The uplink's.
+    /// The uplink's MTU. `mac` is the uplink's too.
     pub mtu: u32,
     pub mac: [u8; 6],
     /// The source of the frames inside the tunnel.
@@ -57,7 +59,7 @@ pub struct Machine<O> {
     pub hosts: BTreeSet<IpAddr>,
 }
 
-/// Addresses whose packets never reach this machine's own stack.
+/// The VIPs of one owner. Packets for them never reach this machine's own IP stack.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Vips<O> {
     pub owner: O,
@@ -65,11 +67,11 @@ pub struct Vips<O> {
     pub blocks: Vec<Block>,
 }
 
-/// Outbound ports whose replies go to one back end. A VIP's blocks have one size, and tile the ports from 1024.
+/// A block of SNAT ports, whose replies go to one back end. A VIP's blocks all have one size, and start at port 1024.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Block {
     pub vip: IpAddr,
-    /// TCP or UDP. `None` is both, and ping.
+    /// The IP protocol, TCP or UDP. `None` means both, and ICMP echo too.
     pub protocol: Option<u8>,
     pub ports: RangeInclusive<u16>,
     pub backend: u64,

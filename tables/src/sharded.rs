@@ -10,12 +10,13 @@ use std::sync::Arc;
 
 use itertools::{EitherOrBoth, Itertools};
 
-/// The entries whose keys have one hash, in the order of their keys. It is never empty.
+/// The entries whose keys have one hash, sorted by key. A shard is never empty.
 type Shard<K, V> = Arc<Vec<(K, V)>>;
 
-/// Its entries are spread over 256 shards by a hash of their keys, and so come in no useful order.
+/// A copy-on-write map. Its entries are spread over 256 shards by a hash of their keys, so they come in no useful
+/// order.
 ///
-/// A change copies only the one shard that it touches. Values should therefore be cheap to clone.
+/// A change copies only the shard that it touches. Values should therefore be cheap to clone.
 #[derive(Debug)]
 pub struct ShardedMap<K, V> {
     shards: Arc<BTreeMap<u8, Shard<K, V>>>,
@@ -61,7 +62,7 @@ impl<K, V> ShardedMap<K, V> {
 }
 
 impl<K: Hash + Ord + Clone, V: Clone> ShardedMap<K, V> {
-    /// Gives the value that the key had.
+    /// Returns the value that the key had.
     pub fn insert(&mut self, key: K, value: V) -> Option<V> {
         let shard = Arc::make_mut(Arc::make_mut(&mut self.shards).entry(shard_of(&key)).or_default());
         match position(shard, &key) {

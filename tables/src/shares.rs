@@ -1,4 +1,4 @@
-//! The rule by which networks share a table.
+//! The rule by which networks share a table, so that no network can take all of it.
 
 /// The reserve is divided into at least so many shares, so that a node with few networks has some left for new ones.
 const FEWEST_SHARES: usize = 16;
@@ -14,7 +14,8 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// The shares are a power of two, so they seldom change, and always more than the `networks`.
+    /// Divides a table among `networks`. The number of shares is a power of two, so it seldom changes, and is always
+    /// more than `networks`.
     pub fn new(capacity: u64, networks: usize) -> Self {
         let (reserve, shares) = (capacity / 4, (networks + 1).next_power_of_two().max(FEWEST_SHARES));
         Self { capacity, guaranteed: (reserve / shares as u64).max(1), open: capacity - reserve }

@@ -1,4 +1,4 @@
-//! `southd bgp` and `southd drain`.
+//! `southd bgp` shows a node's BGP sessions and routes. `southd drain` withdraws a MUX's VIPs for maintenance.
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -14,7 +14,7 @@ use crate::control::messages::Question;
 use crate::control::reports::routing::BgpReport;
 use crate::{Error, control};
 
-/// How long the peers may take to be told of a drain.
+/// How long a drain waits for the withdrawals to be sent to every peer.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn show(run_dir: &Path, output: Output) -> Result<(), Error> {
@@ -55,7 +55,7 @@ fn print(out: &mut impl Write, report: &BgpReport) -> io::Result<()> {
     table(out, ["PREFIX", "FROM", "NEXT HOP", "FLAGS", "AS PATH"], routes)
 }
 
-/// A drain returns once every withdrawal has been sent.
+/// Drains the MUX, or ends the drain with `undo`. A drain returns once every withdrawal has been sent.
 pub async fn drain(run_dir: &Path, undo: bool, output: Output) -> Result<(), Error> {
     let deadline = Instant::now() + TIMEOUT;
     let mut peers: Vec<PeerSummary> = control::ask(run_dir, Question::Drain { undo }).await?;

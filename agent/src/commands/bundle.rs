@@ -1,4 +1,6 @@
-//! `southd bundle`. It copies no file that can hold a key: not the saved goal, the goal's files or the TLS directory.
+//! `southd bundle` writes a support archive: the agent's state, and the output of `ip`, `tc` and similar programs.
+//!
+//! It copies no file that can hold a key, so it leaves out the saved goal, the goal's files and the TLS directory.
 
 use std::collections::BTreeMap;
 use std::fs::{self, OpenOptions};
@@ -19,7 +21,8 @@ use crate::control::reports::flows::Query;
 use crate::node::machine::kernel_release;
 use crate::{Error, control, doctor};
 
-/// `ip xfrm state` is not among them, as it prints keys.
+/// The programs whose output goes into the archive, each after its file's name. `ip xfrm state` is left out, because it
+/// prints keys.
 const PROGRAMS: [(&str, &str); 9] = [
     ("links.txt", "ip -details -statistics link"),
     ("addresses.txt", "ip address"),

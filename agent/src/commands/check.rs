@@ -1,4 +1,4 @@
-//! `southd check`.
+//! `southd check` validates goal files and lists their problems. It needs neither root nor a running agent.
 
 mod write;
 

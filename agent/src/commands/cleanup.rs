@@ -1,4 +1,5 @@
-//! `southd cleanup`.
+//! `southd cleanup` removes all that the agent has left on the machine: programs, maps, devices, tunnels and saved
+//! state.
 
 use std::fs;
 
@@ -17,7 +18,7 @@ use crate::{Error, control};
 pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Output) -> Result<(), Error> {
     let _lock = Lock::take(directories).await?;
     let mut kernel = Kernel::open(southd_mux::is_own_xdp).await?;
-    // They go first, so that no tenant's port is ever without its programs.
+    // The tenants' namespaces are removed first, so that no tenant's port is ever up without its programs.
     let unswept = Enclaves::open(namespaces(&directories.run), Mounts::default())?
         .apply(&kernel, &Default::default(), Hooks::default())
         .await;
@@ -52,12 +53,12 @@ pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Outpu
     }
     let of_users = metering::FILES.into_iter().chain([left_out::FILE]).filter(|_| !keeps_state);
     for name in of_users.chain([DRAINED, READY, KEY_DIGESTS]) {
-        // No role has them all.
+        // A file may be missing, because no role has all of them.
         let _ = fs::remove_file(directories.state.join(name));
     }
     control::remove(&directories.run)?;
     for directory in [&directories.state, &namespaces(&directories.run), &directories.run] {
-        // One that holds something else stays.
+        // A directory that holds other files stays.
         let _ = fs::remove_dir(directory);
     }
     Ok(output.print_json(&serde_json::json!({"isClean": true, "keepsState": keeps_state}))?)

@@ -1,4 +1,4 @@
-//! `southd counters`.
+//! `southd counters` prints the counters of this node's resources, once or repeatedly with their rates.
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
@@ -93,7 +93,7 @@ impl CounterFlags {
                     .get(row.resource_ref)
                     .and_then(|counts| counts.get(row.name))
                     .map_or(0, |old| *old);
-                // One that has fallen has begun again.
+                // A counter that has fallen was reset, and has counted up from zero.
                 let rate =
                     row.value.checked_sub(old).unwrap_or(row.value) as f64 / (time - then).as_secs_f64();
                 (row.value != old).then_some(Row { per_second: (!is_level(row.name)).then_some(rate), ..row })

@@ -1,4 +1,4 @@
-//! `southd doctor`.
+//! `southd doctor` prints the results of the checks in `crate::doctor`.
 
 use std::io::Write;
 

@@ -1,4 +1,4 @@
-//! `southd drops`.
+//! `southd drops` polls the agent, and prints each dropped packet with its reason.
 
 use std::io::{self, Write};
 use std::num::NonZeroUsize;

@@ -1,4 +1,4 @@
-//! `southd flows`.
+//! `southd flows` lists or clears the entries of the connection tracking tables.
 
 use std::io::Write;
 use std::path::Path;

@@ -1,4 +1,5 @@
-//! The commands. `status` is in `southd-daemon`, as the controller has it too.
+//! The commands that an operator runs, one file each. `run` is in `daemon`, and `status` is in the crate
+//! `southd-daemon`, because the controller has it too.
 
 pub mod bgp;
 pub mod bundle;

@@ -1,4 +1,5 @@
-//! `southd ports`, and `attach` and `detach`. Those set the alias, and a running agent does the rest.
+//! `southd ports` lists the ports. `southd attach` and `southd detach` set an interface's alias, which names its NIC;
+//! the running agent sees the alias and programs the port.
 
 use std::io::Write;
 use std::path::Path;
@@ -76,8 +77,10 @@ pub async fn detach(interface: &str, run_dir: &Path, output: Output) -> Result<(
     Ok(output.print_json(&json!({"interface": interface, "alias": ""}))?)
 }
 
-/// The kernel sends no event for the alias of a link that is down. An agent reads the links before it
-/// answers this, so a port is then filtered before it comes up. With no agent there is no hurry.
+/// Makes a running agent notice a changed alias, by asking it for the port.
+///
+/// The kernel sends no event for the alias of a link that is down. The agent reads the links before it answers, so the
+/// port is filtered before it comes up. If no agent runs, this returns `None`.
 async fn prompt(run_dir: &Path, interface: &str) -> Option<PortReport> {
     crate::workloads::port::port(run_dir, interface).await.ok()
 }

@@ -1,4 +1,4 @@
-//! `southd routes`.
+//! `southd routes` prints the effective routes of a host's networks, or of a gateway's tenants.
 
 use std::io::{self, Write};
 use std::path::Path;

@@ -1,8 +1,8 @@
-//! Rows printed in columns.
+//! Prints rows in aligned columns, for the commands' text output.
 
 use std::io::{self, Write};
 
-/// A dash stands for nothing.
+/// The text of an optional cell. A missing value is shown as a dash.
 pub(super) fn cell(value: Option<impl ToString>) -> String {
     value.map_or("-".into(), |value| value.to_string())
 }

@@ -1,4 +1,4 @@
-//! `southd trace`.
+//! `southd trace` asks the agent to trace a made-up packet, and prints the stages that it meets.
 
 use std::io::Write;
 use std::path::Path;

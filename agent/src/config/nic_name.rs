@@ -2,6 +2,7 @@
 
 use southd_protocol::{Id, Kind, ResourceRef};
 
+/// Accepts an identifier, or the `resourceRef` of a NIC or of a virtual gateway.
 pub fn nic_name(text: &str) -> Result<Id, String> {
     match text.parse::<ResourceRef>() {
         Ok(nic) if [Kind::NetworkInterfaces, Kind::VirtualGateways].contains(&nic.kind) => Ok(nic.id),

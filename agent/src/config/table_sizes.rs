@@ -1,4 +1,4 @@
-//! The setting `table-size`: other sizes for the tables that the goal fills.
+//! The setting `table-size`, which overrides the sizes of the BPF maps that the goal fills.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -20,10 +20,10 @@ const FOLLOWERS: [(Table, &str); 5] = [
     (Table::Vips, "block_sizes"),
 ];
 
-/// The health probes that a host runs. Each may hold a socket.
+/// The most health checks that a host runs by default. Each may hold a socket.
 const PROBES: usize = 32_768;
 
-/// The tables of a node of this kind, with the sizes that they have unless the operator gives others.
+/// The default size of each table on a node of this kind.
 fn usual(node: Kind) -> Entries {
     match node {
         Kind::LoadBalancerMuxes => Entries::named(southd_mux::capacities()),
@@ -45,7 +45,7 @@ fn allowed(table: Table) -> RangeInclusive<u32> {
 pub struct TableSizes(pub BTreeMap<Table, u32>);
 
 impl TableSizes {
-    /// From words such as `rules=262144`. Of two for one table, the later stands.
+    /// Parses settings such as `rules=262144`. If a table is named twice, the later setting wins.
     pub fn parse(settings: impl IntoIterator<Item = String>) -> Result<Self, Error> {
         let known = usual(Kind::Servers).with(&usual(Kind::LoadBalancerMuxes), u32::max);
         let parse = |setting: String| {
@@ -74,7 +74,7 @@ impl TableSizes {
         Entries::named(usual(node).iter().map(size))
     }
 
-    /// By the names of the maps.
+    /// The overridden sizes, by the names of the BPF maps.
     pub fn of_maps(&self) -> Sizes {
         let followers = FOLLOWERS.iter().filter_map(|(table, map)| Some((*map, *self.0.get(table)?)));
         self.0.iter().map(|(table, size)| (table.into(), *size)).chain(followers).collect()

@@ -14,6 +14,7 @@ use super::messages::{Question, Refusal};
 use super::socket::socket;
 use crate::Error;
 
+/// Sends one question to the agent, and waits for its answer.
 pub async fn ask<T: DeserializeOwned>(run_dir: &Path, question: Question) -> Result<T, Error> {
     let path = socket(run_dir);
     let exchange = async {

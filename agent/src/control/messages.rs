@@ -1,4 +1,5 @@
-//! Questions for the running agent, and the Unix socket over which commands ask them. It is private to one release.
+//! The requests that the agent's event loop answers. They come from commands, from the metrics server and from the
+//! controller.
 
 use std::io;
 
@@ -13,9 +14,10 @@ use super::reports::drops::Cursor;
 use super::reports::flows::Query;
 use crate::Error;
 
-/// Each trace loads the programs and makes maps.
+/// Limits how many traces run at once, because each loads the programs and makes maps.
 static TRACES: Semaphore = Semaphore::const_new(4);
 
+/// What the agent is asked.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "camelCase")]
 pub enum Question {
@@ -39,17 +41,18 @@ pub enum Question {
     Metrics,
     Health,
     Readiness,
-    /// The controller's.
+    /// A diagnostic request from the controller.
     Inquiry(Inquiry),
 }
 
 impl Question {
-    /// Those that are asked again and again do not make the agent look at the kernel first.
+    /// Whether this question is polled. The agent answers such a question at once, and reconciles before any other.
     pub fn is_routine(&self) -> bool {
         matches!(self, Self::Counters | Self::Drops { .. } | Self::Metrics | Self::Health | Self::Readiness)
     }
 }
 
+/// An error, as it crosses the socket.
 #[derive(Serialize, Deserialize)]
 #[serde(untagged)]
 pub(super) enum Refusal {
@@ -66,13 +69,16 @@ impl From<Refusal> for Error {
     }
 }
 
+/// A question, with the channel for its answer.
 pub struct Request {
     pub question: Question,
     pub reply: Reply,
 }
 
+/// The agent's end of the channel for one answer.
 pub struct Reply(oneshot::Sender<String>);
 
+/// The asker's end of the channel for one answer.
 pub struct Awaited(pub(super) oneshot::Receiver<String>);
 
 impl Request {
@@ -92,7 +98,7 @@ impl Reply {
         let _ = self.0.send(line(&answer));
     }
 
-    /// Sends what `trace` gives on another thread.
+    /// Runs `trace` on a thread of its own, and sends its result.
     pub fn send_later<T: Serialize>(self, trace: impl FnOnce() -> Result<T, Error> + Send + 'static) {
         tokio::spawn(async move {
             let turn = TRACES.acquire().await;

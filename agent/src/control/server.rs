@@ -18,18 +18,19 @@ use crate::Error;
 
 const QUESTION_BYTES: usize = 4096;
 
-/// The way to the agent's loop from within its process.
+/// The sending end of the queue of requests to the event loop.
 #[derive(Clone)]
 pub struct RequestQueue(mpsc::Sender<Request>);
 
 impl RequestQueue {
     async fn submit(&self, question: Question) -> Awaited {
         let (request, awaited) = Request::new(question);
-        // If the loop has ended, so has the wait.
+        // If the event loop has ended, the request is dropped and `awaited` reports that.
         let _ = self.0.send(request).await;
         awaited
     }
 
+    /// Answers an HTTP request for metrics, health or readiness.
     pub async fn page(self, page: Page) -> Result<String, String> {
         let question = match page {
             Page::Metrics => Question::Metrics,
@@ -40,7 +41,8 @@ impl RequestQueue {
     }
 }
 
-/// The caller holds the directory's lock, so a socket that is there is a dead agent's.
+/// Opens the control socket. The caller holds the run directory's lock, so an existing socket is a dead agent's and is
+/// replaced.
 pub fn listen(run_dir: &Path) -> Result<(RequestQueue, mpsc::Receiver<Request>), Error> {
     remove(run_dir)?;
     let path = socket(run_dir);

@@ -1,4 +1,4 @@
-//! From the source's news to a plan that fits, and a goal on disk.
+//! Runs admission on the pending changes, so that the plan fits the node's tables, and saves the resulting goal.
 
 use std::time::Instant;
 
@@ -8,19 +8,20 @@ use southd_protocol::goal::Changed;
 use super::agent::{Agent, step};
 use crate::store::left_out::LeftOut;
 
-/// A try of what is withheld is followed by a rest that is so many times as long, so it cannot keep the agent busy.
+/// After retrying withheld resources, the agent waits this many times as long as the retry took, so that retries cannot
+/// keep it busy.
 const REST_PER_TRY: u32 = 10;
 
 impl Agent {
-    /// Plans as much of the news as fits, and gives the changes of the goal that came of it.
-    /// They are saved before they are applied, so the disk is never behind the kernel.
+    /// Plans as many of the pending changes as fit, and returns the changes that the goal really got. They are saved
+    /// before they are applied, so the disk is never behind the kernel.
     pub(super) fn admit(&mut self) -> Vec<Changed> {
         let news = std::mem::take(&mut self.news);
         if !step!(self).has_goal {
             return Vec::new();
         }
         let is_first = self.admission.used().is_empty();
-        // It gets a step of its own, so that no news waits for it.
+        // A retry runs only in a step with no other change, so that it delays none.
         let is_retry_due = news.is_empty() && self.admission.may_fit() && Instant::now() >= self.retry_at;
         let (mut changed, mut is_new) = self.plan(Some(news));
         if is_retry_due {
@@ -42,7 +43,8 @@ impl Agent {
         changed
     }
 
-    /// Gives the changes, and whether the plan's entries may be others now.
+    /// Admits `news`, or with `None` retries what is withheld. Returns the goal's changes, and whether the plan's use
+    /// of the tables may have changed.
     fn plan(&mut self, news: Option<News>) -> (Vec<Changed>, bool) {
         let had_withheld = !self.admission.withheld().is_empty();
         let Self { node, ledger, facts, health, role, admission, .. } = self;

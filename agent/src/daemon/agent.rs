@@ -1,4 +1,7 @@
-//! The agent's state, and the one step from the goal to the kernel and on to status.
+//! `Agent`, the state of the running agent: its goal, its machine's facts, its role and its resources' states.
+//!
+//! The other files of this directory drive it: `updates` takes in the goal, `admit` plans it, `reconcile` applies it,
+//! and `requests` answers commands.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -28,20 +31,24 @@ use crate::status::{BriefStates, Invalidation, StateTable};
 use crate::store::journal::Journal;
 use crate::store::left_out::LeftOut;
 
-/// The store that a goal from files counts its revisions in.
+/// The store name in the `Position` of a goal that came from files.
 pub(super) const FILES: &str = "";
 
-/// How the goal's source is doing.
+/// The state of the goal's source.
 #[derive(PartialEq)]
 pub(super) enum SourceState {
-    /// It has not been heard from, and the saved goal is held back.
+    /// The source has given no goal yet, and the saved goal is not used yet.
     Awaited,
+    /// The source has still given no goal, so the saved one is in use.
     Late,
+    /// The goal is the source's latest.
     Current,
+    /// The source is unreachable or unreadable, and the last goal stays in force.
     Troubled,
 }
 
-/// What the agent's role works from. As a macro it borrows only those fields.
+/// Makes a `Step` from the agent. It is a macro so that it borrows only those fields, and leaves the role free to
+/// change.
 macro_rules! step {
     ($agent:expr) => {
         $crate::node::step::Step {
@@ -62,30 +69,32 @@ pub(super) use step;
 pub struct Agent {
     pub(super) node: ResourceRef,
     pub(super) ledger: Ledger,
-    /// Absent until there has been a whole goal. Until then nothing is swept.
+    /// The goal's revision. It is `None` until there has been a whole goal, and until then nothing is removed from the
+    /// kernel.
     pub(super) position: Option<Position>,
     pub(super) source_state: SourceState,
     pub(super) source_findings: Vec<Finding>,
     pub(super) journal: Journal,
     pub(super) unreadable_journal: Option<String>,
     pub(super) unsaved: Option<String>,
-    /// The position that the disk has, and what it says is left out.
+    /// What is on disk: the saved goal's position, and what that goal leaves out.
     pub(super) saved: (Option<Position>, LeftOut),
-    /// The names of the NICs that are refused, and those of the agent before this one.
+    /// The names of the NICs that are refused now.
     pub(super) refused_nics: BTreeSet<String>,
+    /// The NICs that were refused before the restart. They stay blocked until the source gives a goal.
     pub(super) inherited_nics: BTreeSet<String>,
     pub(super) state_dir: PathBuf,
     pub(super) admission: Admission,
-    /// What is withheld is not tried again before this.
+    /// The earliest time at which withheld resources are tried again.
     pub(super) retry_at: Instant,
     pub(super) networks: Networks,
     pub(super) table_pressure: TablePressure,
-    /// What has happened since the plan was made.
+    /// The changes of the goal and of health that have not been planned yet.
     pub(super) news: News,
     pub(super) facts: Facts,
-    /// The kernel's `readings` that the ports among them are from.
+    /// The value of `Kernel::readings` when `facts.ports` was last built.
     pub(super) ports_read_at: Option<u64>,
-    /// It stands in for what the uplink's driver says.
+    /// The configured speed of the uplink, which overrides the driver's.
     pub(super) uplink_mbps: Option<u32>,
     pub(super) health: Health,
     pub(super) kernel: Kernel,
@@ -98,6 +107,7 @@ pub struct Agent {
 }
 
 impl Agent {
+    /// Loads the role's programs and the saved goal. It changes nothing in the data path.
     pub async fn start(config: &Config) -> Result<Self, Error> {
         tune_allocator();
         let kernel = Kernel::open(southd_mux::is_own_xdp).await?;
@@ -147,8 +157,8 @@ impl Agent {
         })
     }
 
-    /// Waits for news of a link, a probe or a peer, or until what is withheld should be tried again.
-    /// Nothing is lost if the wait is given up.
+    /// Waits until a link, a health check or a peer changes, or until withheld resources should be tried again. It is
+    /// cancel safe.
     pub async fn changed(&mut self) {
         tokio::select! {
             () = tokio::time::sleep_until(self.retry_at.into()), if self.admission.may_fit() => {}
@@ -180,6 +190,7 @@ impl Agent {
         self.states.brief()
     }
 
+    /// The results of this host's own health checks, once all have run.
     pub fn verdicts(&self) -> Option<&[Verdict]> {
         self.health.of(&self.node).filter(|_| self.role.has_reported_health())?.backends.as_deref()
     }
@@ -188,7 +199,7 @@ impl Agent {
         self.role.host()?.metering.meters()
     }
 
-    /// What is observed of a gateway's tenants.
+    /// The state of each virtual gateway on this node: its connections and its BGP peers.
     pub fn tenant_states(&self) -> BTreeMap<ResourceRef, TenantState> {
         let state = |(name, tenant): (&ResourceRef, _)| {
             Some((name.clone(), tenant_state(self.goal().get(name)?, tenant)))
@@ -196,7 +207,7 @@ impl Agent {
         self.role.tenants().filter_map(state).collect()
     }
 
-    /// The learned routes of the tenants for which the controller has others.
+    /// The routes learned by BGP, for each virtual gateway whose routes the controller does not have yet.
     pub fn unreported_routes(&self) -> BTreeMap<ResourceRef, Arc<LearnedRoutes>> {
         self.role
             .tenants()
@@ -204,23 +215,24 @@ impl Agent {
             .collect()
     }
 
+    /// Takes the exported flows of the NICs that have migrated away.
     pub fn take_handovers(&mut self) -> Vec<Handover> {
         self.role.host().map(|host| std::mem::take(&mut host.migration.departing)).unwrap_or_default()
     }
 
-    /// What is done every second, and needs no `reconcile`.
+    /// Does the work of each second that needs no `reconcile`, such as writing flow logs.
     pub fn tick(&mut self) {
         self.drops.tick();
         self.role.host().into_iter().for_each(|host| host.write_flow_log(&step!(self)));
     }
 
-    /// The machine may be about to stop too.
+    /// Saves flow logs and meters before the agent exits, because the machine may be about to stop too.
     pub fn finish(&mut self) {
         self.tick();
         self.role.host().into_iter().for_each(Host::save_meters);
     }
 
-    /// While this is some and stays the same, so do `counters`. It costs far less to read.
+    /// A cheap summary of the traffic so far. While it is `Some` and unchanged, `counters` are unchanged too.
     pub fn activity(&self) -> Option<Activity> {
         self.role.activity(self.kernel.repairs())
     }

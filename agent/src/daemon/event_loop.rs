@@ -1,4 +1,4 @@
-//! `southd run`: the loop. An event only marks things dirty, and one step then touches the kernel.
+//! The event loop of `southd run`. An event only marks things dirty, and `Agent::reconcile` then programs the kernel.
 
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use crate::source::event::Event;
 use crate::store::lock::Lock;
 use crate::{Error, control};
 
-/// How often the kernel is checked for what others changed.
+/// The time between two resyncs, which read the kernel back and repair what others have changed.
 const RESYNC: Duration = Duration::from_secs(10);
 const COUNTERS: Duration = Duration::from_secs(1);
 /// How long the source has to give a goal before the saved one is used.
@@ -63,7 +63,8 @@ pub async fn run(config: Config) -> Result<(), Error> {
         loop {
             tokio::select! {
                 events = source.next() => {
-                    // The records that wait are named after the goal that they were made under.
+                    // Pending flow logs are written first, so that they get the rule names of the goal they were made
+                    // under.
                     agent.tick();
                     for event in events {
                         match event {

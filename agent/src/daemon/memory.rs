@@ -1,6 +1,7 @@
-//! What the agent asks of glibc's allocator.
+//! Tunes glibc's allocator, to keep the agent's memory small and its latency even.
 
-/// Small blocks are joined as they are freed. Put off, that takes milliseconds from whichever change comes next.
+/// Turns off fast bins, so that small blocks are merged as they are freed. Merging them later would delay some change
+/// by milliseconds.
 pub fn tune_allocator() {
     #[cfg(target_env = "gnu")]
     // SAFETY: the call takes no pointer.
@@ -9,7 +10,7 @@ pub fn tune_allocator() {
     }
 }
 
-/// Gives back to the system what reading a goal or the maps needed for a moment.
+/// Returns freed memory to the system, after work that needed much of it, such as reading a whole goal.
 pub fn release_memory() {
     #[cfg(target_env = "gnu")]
     // SAFETY: the call takes no pointer, and frees only what the allocator holds unused.

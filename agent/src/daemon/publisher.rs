@@ -9,9 +9,11 @@ use super::agent::Agent;
 use crate::role::host::Activity;
 use crate::source::session::report::Published;
 
-/// The last packet may have been under way while the counters were read.
+/// The counters are read at least this often even with no activity, because a packet may have been half counted at the
+/// last reading.
 const RECOUNT: Duration = Duration::from_secs(60);
 
+/// The agent's end of the reports to a controller.
 pub struct Publisher {
     published: watch::Sender<Published>,
     /// The node's activity when the counters were last read, and the time of that reading.
@@ -24,6 +26,7 @@ impl Publisher {
         Self { published, activity: None, counted_at: Instant::now() }
     }
 
+    /// Publishes facts, states, health and meters. It is called after each `reconcile`.
     pub fn publish(&self, agent: &mut Agent) {
         self.published.send_modify(|published| {
             published.facts = agent.facts().for_controller();
@@ -32,12 +35,13 @@ impl Publisher {
             (published.tenants, published.routes) = (agent.tenant_states(), agent.unreported_routes());
             published.verdicts = agent.verdicts().map(<[_]>::to_vec);
             published.meters = agent.meters().cloned();
-            // They are of use only at once.
+            // A migrated NIC's flows are useful only at once, so they are dropped while the controller is away.
             let handovers = agent.take_handovers().into_iter().filter(|_| agent.is_current());
             published.handovers.get_mut().unwrap_or_else(PoisonError::into_inner).extend(handovers);
         });
     }
 
+    /// Publishes the counters, if they may have changed. It is called every second.
     pub fn publish_counters(&mut self, agent: &mut Agent) {
         if !agent.is_current() {
             return;
@@ -48,7 +52,7 @@ impl Publisher {
             if has_counted {
                 self.counted_at = Instant::now();
                 published.counters = agent.counters();
-                // There are none if they could not be read.
+                // Empty counters mean that the reading failed, so the next call reads again.
                 self.activity.take_if(|_| published.counters.is_empty());
                 published.meters = agent.meters().cloned();
             }

@@ -29,7 +29,7 @@ impl Agent {
         if self.devices() != self.facts.devices() {
             is_done = self.apply().await;
         }
-        // What this host makes of its own back ends decides its internal VIPs' tables too.
+        // This host's own health checks also decide which back ends its internal VIPs use.
         if let Some(verdicts) = self.role.verdicts(&self.node)
             && self.record_health(self.node.clone(), HostHealth { is_lost: false, backends: Some(verdicts) })
         {
@@ -60,7 +60,7 @@ impl Agent {
         is_done
     }
 
-    /// What `Facts::devices` should be.
+    /// The interface indexes of southd's own devices as the kernel has them now, in the order of `Facts::devices`.
     fn devices(&self) -> [Option<u32>; 4] {
         let kernel = &self.kernel;
         [
@@ -71,6 +71,7 @@ impl Agent {
         ]
     }
 
+    /// Updates `facts` from the kernel's links and addresses.
     pub(super) fn observe(&mut self) {
         [
             self.facts.tunnel_ifindex,
@@ -101,7 +102,7 @@ impl Agent {
                 is_refused: nic.parse().is_ok_and(|name: Id| self.refused_nics.contains(&*name.folded())),
                 interface: link.name.clone(),
                 mtu: (link.kind == LinkKind::Veth).then_some(link.mtu),
-                // The short cut into a veth's peer would pass a port that has been set down.
+                // Redirecting straight into a veth's peer would bypass a port that has been set down.
                 port: Port { ifindex: link.index, has_peer: link.has_peer && link.is_up },
                 is_running: link.is_up && link.has_carrier,
             })
@@ -109,6 +110,7 @@ impl Agent {
         facts.ports = Arc::new(ports.collect());
     }
 
+    /// The node's findings about its goal's source and its saved goal.
     fn goal_source_findings(&self, source_is_behind: bool) -> Vec<Finding> {
         let warning = |message: &String| Finding::warning(StateCode::Unknown, message);
         let mut findings = self.source_findings.clone();
@@ -139,11 +141,13 @@ impl Agent {
         findings
     }
 
+    /// Makes the next `reconcile` read the links again.
     pub fn reread_links(&mut self) {
         self.kernel.distrust();
     }
 
-    /// Unless it is `thorough`, what takes long to read is left to one of the next.
+    /// Makes the next `reconcile` read the kernel back. Unless it is `thorough`, what is slow to read is left to a
+    /// later resync.
     pub fn resync(&mut self, thorough: bool) {
         match thorough {
             true => self.kernel.distrust(),
@@ -151,7 +155,7 @@ impl Agent {
         }
         self.role.request_resync(thorough);
         if matches!(self.role, Role::Mux(_)) {
-            // Its rates are measured from one reading to the next.
+            // A MUX's rates are measured between two readings, so it must be read regularly.
             self.counters();
         }
         let before = self.table_pressure.lately.clone();
@@ -165,7 +169,7 @@ impl Agent {
         }
     }
 
-    /// Says whether a map has been emptied. If so, the next `reconcile` reads them all back.
+    /// Returns whether someone has emptied a BPF map. If so, the next `reconcile` reads all maps back.
     pub fn check_for_drift(&mut self) -> bool {
         let has_drifted = self.role.has_drifted();
         if has_drifted {

@@ -1,4 +1,4 @@
-//! What the agent does for the commands that ask it.
+//! Answers the requests that come from commands, from the metrics server and from the controller.
 
 use southd_daemon::Metrics;
 use southd_plan::effective;
@@ -47,7 +47,7 @@ impl Agent {
         Ok(BgpReport { is_drained, routes: speaker.routes().await, peers: speaker.summary().peers })
     }
 
-    /// Those of a gateway's tenants, or of a host's networks.
+    /// The effective routes of a gateway's tenants, or of a host's networks.
     fn routes(&self) -> Vec<RouteReport> {
         let report = |(name, routes): (&ResourceRef, _)| RouteReport { resource_ref: name.clone(), routes };
         let networks = self
@@ -64,7 +64,8 @@ impl Agent {
             .collect()
     }
 
-    /// Does what a request asks for before the next `reconcile`. Gives it back unless that failed.
+    /// Makes the change that a request asks for, before the next `reconcile`. Returns the request, to be answered after
+    /// that, unless the change failed.
     pub fn prepare_for(&mut self, request: Request) -> Option<Request> {
         if let Question::Drain { undo } = request.question
             && let Err(error) = self.mux().and_then(|mux| mux.set_drained(!undo))
@@ -116,7 +117,7 @@ impl Agent {
         reply.send_later(|| Ok(Answer::Hop(Box::new(tracer?()?))));
     }
 
-    /// It is ready while it forwards by a goal, even a stale one.
+    /// The answer to a readiness check. A node is ready while it forwards by some goal, even a stale one.
     fn readiness(&self) -> Result<&'static str, Error> {
         let state = self.states.all().get(&self.node).filter(|state| state.status == Status::Failure);
         match state.and_then(|state| state.detailed_info.first()) {

@@ -10,7 +10,7 @@ use crate::source::event::Event;
 use crate::source::follow_files;
 
 impl Agent {
-    /// Takes news from the source.
+    /// Applies one event from the source to the goal or to the back ends' health.
     pub fn take(&mut self, event: Event) {
         let (changed, position) = match event {
             Event::Trouble(findings) => {
@@ -18,7 +18,8 @@ impl Agent {
                 return;
             }
             Event::Health(servers) => {
-                // The controller repeats a host's own last word, for the time after a restart.
+                // The controller echoes this host's own last report. That is used only after a restart, until the host
+                // has new results.
                 for (server, mut health) in servers {
                     health.is_lost &= server != self.node;
                     if server != self.node || !self.role.has_reported_health() {
@@ -62,16 +63,17 @@ impl Agent {
         self.news.changed.extend(changed);
     }
 
+    /// Whether the agent is still waiting for its source's first goal.
     pub fn is_waiting(&self) -> bool {
         self.source_state == SourceState::Awaited
     }
 
-    /// Lets the saved goal be used.
+    /// Stops waiting for the source, so that the saved goal is used.
     pub fn stop_waiting(&mut self) {
         self.source_state = SourceState::Late;
     }
 
-    /// Says whether that was news.
+    /// Records a server's health report. Returns whether it changed anything.
     pub(super) fn record_health(&mut self, server: ResourceRef, health: HostHealth) -> bool {
         self.news.record_health(&mut self.health, server, health)
     }

@@ -1,4 +1,4 @@
-//! The latest drops, for all who follow them.
+//! Buffers the latest dropped packets, so that several `southd drops` commands can follow them at once.
 
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
@@ -16,19 +16,20 @@ use crate::control::reports::drops::{Cursor, Drop, DropBatch};
 use crate::role::Role;
 
 const KEPT: usize = 8192;
-/// With no question for this long, nobody follows.
+/// If no command has polled for this long, the kernel's queue of drops is closed.
 const IDLE: Duration = Duration::from_secs(10);
 
+/// The latest drops. They are collected only while some command follows them.
 #[derive(Default)]
 pub struct RecentDrops {
-    /// With the time of the last question.
+    /// The kernel's queue, and the time of the last poll.
     open: Option<(Drops, Instant)>,
     drops: VecDeque<Drop>,
     end: Cursor,
 }
 
 impl RecentDrops {
-    /// A follower that has just begun has no cursor.
+    /// Returns the drops after `cursor`. A command that has just started has no cursor, and gets one.
     pub fn since(
         &mut self,
         view: &View<'_>,
@@ -63,6 +64,7 @@ impl RecentDrops {
     }
 }
 
+/// Turns the kernel's records into drops that name their resources and reasons.
 fn name(view: &View<'_>, taken: &[Dropped]) -> Result<Vec<Drop>, Error> {
     if taken.is_empty() {
         return Ok(Vec::new());

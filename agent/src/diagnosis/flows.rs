@@ -1,4 +1,5 @@
-//! Lists and clears flows, their NAT translations, and the connections whose back ends are remembered.
+//! Lists and clears tracked connections: the switch's flows with their NAT translations, and the load balancer's
+//! connections.
 
 use std::collections::HashMap;
 use std::net::IpAddr;

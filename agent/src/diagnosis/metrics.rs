@@ -1,4 +1,4 @@
-//! States and counters as Prometheus's metrics. `docs/operations/monitoring.md` lists them.
+//! Exports states and counters as Prometheus metrics. `docs/operations/monitoring.md` lists them.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +13,7 @@ use super::view::View;
 use crate::role::Role;
 use crate::role::gateway::connection::Condition;
 
-/// `DropNoRouteOut` gives `DropNoRoute` and `out`.
+/// Splits the direction off a counter's name: `DropNoRouteOut` gives `DropNoRoute` and `out`.
 fn directed(name: &str) -> Option<(&str, &'static str)> {
     [("Out", "out"), ("In", "in")]
         .into_iter()
@@ -85,7 +85,7 @@ fn add_count(metrics: &mut Metrics, is_mux: bool, of: &ResourceRef, name: &str, 
             &[("nic", of), ("direction", &way)],
             value,
         ),
-        // A MUX's own are the sums of its VIPs'.
+        // A MUX's own drop counters are the sums of its VIPs', and would be counted twice.
         _ if is_mux && of.kind.is_node() => {}
         _ => reason.into_iter().for_each(|reason| {
             let labels: &[(_, &dyn std::fmt::Display)] =

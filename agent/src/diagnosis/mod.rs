@@ -1,4 +1,6 @@
-//! What the agent can tell of its data path, beyond status. It changes nothing, but to clear flows when asked to.
+//! Answers the diagnostic commands: traces, drops, flows, ports and metrics.
+//!
+//! Nothing here changes the data path, except that `flows --clear` removes flows.
 
 pub mod drops;
 mod flows;

@@ -1,4 +1,4 @@
-//! Each port with its NIC, and what its guest should be given.
+//! Builds the answer to `southd ports`: each port with its NIC, its state, and the settings that its guest should have.
 
 use southd_plan::{HostPlan, LocalNic, addresses_of};
 use southd_protocol::ResourceRef;

@@ -1,4 +1,4 @@
-//! What a node says of itself: to `doctor`, to `bundle` and to its controller's diagnostics.
+//! Summaries of this node for `southd doctor`, `southd bundle` and the controller's diagnostics.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -15,9 +15,9 @@ use crate::config::Config;
 use crate::control::reports::underlay::{Peer, UnderlayInfo};
 use crate::role::Role;
 
-/// The most VMs on a peer that `doctor` asks for.
+/// The most VMs on one peer that `doctor` sends ARP requests for.
 const ARP_TARGETS: usize = 16;
-/// The most troubled resources in a node's state.
+/// The most resources with problems that a node's state lists.
 const TROUBLES: usize = 32;
 
 impl View<'_> {
@@ -50,7 +50,7 @@ impl View<'_> {
         }
     }
 
-    /// The goal in force, without its secrets, nor what may be one under a misspelled name.
+    /// The goal in force with its secrets removed, including values that may be secrets under a misspelled name.
     pub fn public_goal(&self) -> Vec<Value> {
         let public = |document: &std::sync::Arc<southd_protocol::Document>| {
             let mut value = document.to_value();
@@ -61,6 +61,7 @@ impl View<'_> {
         self.goal().documents().map(public).collect()
     }
 
+    /// The node's state, for the controller's diagnostics.
     pub fn state(&self) -> Answer {
         let (facts, mut statuses) = (self.step.facts, BTreeMap::<_, u64>::new());
         self.states.values().for_each(|state| *statuses.entry(state.status.to_string()).or_default() += 1);
@@ -88,6 +89,7 @@ impl View<'_> {
         Answer::State { state }
     }
 
+    /// A MUX's BGP sessions, routes and VIPs, for the controller's diagnostics.
     pub fn balancing(&self) -> Result<Answer, Error> {
         let Role::Mux(mux) = self.role else {
             return Err(Error::Incomplete(format!("{} is no MUX", self.step.node)));

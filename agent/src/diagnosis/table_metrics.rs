@@ -1,4 +1,4 @@
-//! The metrics of the tables that networks share.
+//! The Prometheus metrics of the tables that networks share: capacity, use, quotas and refusals.
 
 use std::fmt::Display;
 
@@ -25,7 +25,7 @@ fn add_limits(metrics: &mut Metrics, table: &str, limits: Limits) {
     );
 }
 
-/// A network that has never used a table has no series for it.
+/// Adds one network's use of one table. A network that has never used the table gets no series.
 fn add_usage(metrics: &mut Metrics, table: &str, network: &ResourceRef, usage: Usage) {
     if usage != Usage::default() {
         let labels: &[(_, &dyn Display)] = &[("table", &table), ("network", network)];

@@ -12,7 +12,7 @@ use crate::role::Role;
 use crate::role::host::Host;
 use crate::status::States;
 
-/// The agent, as of its last `reconcile`.
+/// The agent's goal, role and states, as of its last `reconcile`.
 pub struct View<'a> {
     pub step: Step<'a>,
     pub role: &'a Role,
@@ -28,7 +28,7 @@ impl View<'_> {
         self.step.ledger.goal()
     }
 
-    /// A gateway is one too.
+    /// The node's switch and its services. A gateway has them too, and a MUX does not.
     pub(super) fn host(&self) -> Option<&Host> {
         match self.role {
             Role::Host(host) => Some(host),
@@ -55,13 +55,13 @@ impl View<'_> {
         of_mux.chain(self.host().and_then(Host::plan).into_iter().flat_map(HostPlan::offers))
     }
 
-    /// Why a resource is not `Success`.
+    /// The messages that say why a resource is not `Success`.
     pub(super) fn troubles(&self, reference: &ResourceRef) -> Vec<String> {
         let state = self.states.get(reference).filter(|state| state.status != Status::Success);
         state.iter().flat_map(|state| &state.detailed_info).map(|detail| detail.message.clone()).collect()
     }
 
-    /// A NIC of this host by either of its identifiers, or a virtual gateway of this gateway.
+    /// Finds a NIC of this host by its `resourceId` or `instanceId`, or a virtual gateway of this gateway.
     pub(super) fn local(&self, name: &Id) -> Result<&ResourceRef, Error> {
         let (nic, tenant) =
             (self.goal().nic_named(name), ResourceRef { kind: Kind::VirtualGateways, id: name.clone() });

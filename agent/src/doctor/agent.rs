@@ -1,4 +1,4 @@
-//! What the running agent knows to be wrong: its BGP sessions, and its resources' states.
+//! Checks what the running agent reports: its BGP sessions, and its resources' states.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -16,7 +16,7 @@ use crate::control::reports::routing::BgpReport;
 const REASONS: usize = 10;
 
 pub(super) async fn examine(checklist: &mut Checklist, run_dir: &Path) {
-    // A host has none.
+    // A host speaks no BGP, and answers with an error.
     if let Ok(report) = control::ask(run_dir, Question::Bgp).await {
         sessions(checklist.of("bgp"), &report);
     }
@@ -28,11 +28,12 @@ pub(super) async fn examine(checklist: &mut Checklist, run_dir: &Path) {
     report.resources.sort_by_key(|it| {
         (std::cmp::Reverse(it.properties.configuration_state.status), !it.resource_ref.kind.is_node())
     });
-    // What keeps a node from working is repeated for each of its resources.
+    // A fault of the node is repeated in each of its resources, so each message is listed once.
     let mut said = BTreeSet::new();
     for resource in &report.resources {
         let state = &resource.properties.configuration_state;
-        // One reason is enough of any but the node, whose first may only be the result of its others.
+        // One reason is enough for a resource. All are listed for the node, whose first may only be a result of the
+        // others.
         let wanted = if resource.resource_ref.kind.is_node() { REASONS } else { 1 };
         for detail in state.detailed_info.iter().filter(|it| it.code != StateCode::Success).take(wanted) {
             let is_shut_out = [StateCode::CertificateNotTrusted, StateCode::CertificateNotAuthorized]
@@ -80,7 +81,7 @@ fn sessions(checklist: &mut Checklist, report: &BgpReport) {
     }
 }
 
-/// The message has the particulars.
+/// The general remedy for a state code. The finding's message has the details.
 fn remedy(code: StateCode) -> &'static str {
     use StateCode::*;
     match code {

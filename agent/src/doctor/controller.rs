@@ -1,4 +1,4 @@
-//! The node's certificates, and whether each controller takes them.
+//! Checks the node's TLS certificates, and that each controller accepts them.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -15,7 +15,7 @@ use southd_protocol::text::quoted;
 use super::report::{Checklist, Severity};
 
 const SOON_DAYS: i64 = 30;
-/// A controller refuses a certificate only after the handshake.
+/// How long to wait for a refusal. A controller refuses a certificate only after the TLS handshake.
 const REFUSAL_WAIT: Duration = Duration::from_millis(500);
 
 pub(super) async fn examine(
@@ -78,7 +78,7 @@ fn certificates(
             Ok(_) => {}
         }
     }
-    // One that names nobody may be pinned in its server.
+    // A certificate that names no node is allowed, because the server's resource may pin it.
     if let Some(other) = identity.filter(|it| *it != Identity::Node(node.clone())) {
         checklist.fail(format!("cert.pem is that of {other}, not of {node}"), issue);
     }
@@ -89,7 +89,8 @@ fn certificates(
     checklist.otherwise(format!("it is valid until {}", date(first_end)));
 }
 
-/// It says no hello, which would take the agent's place.
+/// Connects to a controller to see if it accepts the certificate. It sends no hello, which would displace the agent's
+/// session.
 async fn dial(address: &str, tls_dir: &Path) -> Result<(), (StateCode, String)> {
     let failed = |error: southd_channel::Error| (error.code(), error.to_string());
     let stream = TlsDir::read(tls_dir).map_err(failed)?.connect(address).await.map_err(failed)?;

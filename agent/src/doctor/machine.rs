@@ -1,6 +1,6 @@
-//! The kernel: its devices, and whether it takes the programs.
+//! Checks that the kernel loads southd's BPF programs, and has the kinds of device that southd makes.
 //!
-//! Its version number says little, as distributions backport BPF features, so each feature is tried.
+//! Distributions backport BPF features, so the version number says little and each feature is tried.
 
 use std::path::Path;
 
@@ -15,7 +15,8 @@ use crate::Error;
 use crate::node::machine::kernel_release;
 use crate::role::programs::attachable;
 
-/// Kinds of device that only some goals need, each with its module, what it is for, and whether that is a gateway's.
+/// The kinds of device that only some goals need. Each has its kernel module, its purpose, and whether only gateways
+/// usually need it.
 const DEVICES: [(&str, &str, &str, bool); 5] = [
     ("veth", "veth", "DNS, probes, QoS and gateways", false),
     ("macvlan", "macvlan", "untagged L3 connections", true),
@@ -24,14 +25,15 @@ const DEVICES: [(&str, &str, &str, bool); 5] = [
     ("xfrm", "xfrm_interface", "IPsec and encrypted networks", true),
 ];
 
-/// The directory need not exist yet.
+/// Whether the directory, or its nearest existing parent, is on a BPF file system.
 fn is_on_bpffs(directory: &Path) -> bool {
     let nearest =
         std::path::absolute(directory).ok().and_then(|path| path.ancestors().find_map(|it| statfs(it).ok()));
     nearest.is_some_and(|found| found.filesystem_type() == BPF_FS_MAGIC)
 }
 
-/// In a namespace of its own, so it changes nothing. A running agent has shown that the programs load.
+/// Tries the programs and devices in a new network namespace, and returns the kinds of device that are missing. The
+/// programs need not be loaded if an agent is running, which shows that they load.
 fn try_out(loads_programs: bool, is_mux: bool) -> Result<Vec<&'static str>, Error> {
     let attempt = async {
         if loads_programs {

@@ -1,4 +1,6 @@
-//! Checks of the machine and its surroundings, each with a remedy. They need no agent, and use one that runs.
+//! The checks of `southd doctor`: kernel, underlay, certificates, controller and BGP. Each failure comes with a remedy.
+//!
+//! The checks work with no agent, and use the agent's knowledge if one is running.
 
 mod agent;
 mod controller;
@@ -13,6 +15,7 @@ use crate::control;
 use crate::control::messages::Question;
 use crate::control::reports::underlay::UnderlayInfo;
 
+/// Runs every check that applies to this machine.
 pub async fn examine(flags: &DirectoryFlags) -> Vec<Finding> {
     let mut checklist = Checklist::default();
     if !nix::unistd::geteuid().is_root() {

@@ -1,4 +1,4 @@
-//! Real packets to the other nodes.
+//! Sends real packets to the other nodes: pings that find the path MTU, and ARP requests that test the VXLAN tunnel.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Read};
@@ -14,13 +14,14 @@ use southd_kernel::{TUNNEL_NAME, VXLAN_PORT};
 use crate::control::reports::underlay::Peer;
 use crate::diagnosis::trace::frames::arp_request;
 
-/// A probe is sent this often, and has this long each time.
+/// How many times a probe is sent. Each attempt waits `TIMEOUT` for replies.
 const ATTEMPTS: usize = 2;
 const TIMEOUT: Duration = Duration::from_millis(300);
-/// Room for the replies of all peers at once.
+/// The size of the receive buffer, which must hold the replies of all peers at once.
 const BUFFER_BYTES: usize = 8 << 20;
 
-/// Sends to each of `wanted`, and again to those that `identify` finds no reply from. Gives those that replied.
+/// Sends a probe to each peer in `wanted`, and again to those that have not replied. Returns those that replied.
+/// `identify` says which peer a packet is from.
 fn poll(
     mut listener: &Socket,
     wanted: &BTreeSet<u16>,
@@ -40,7 +41,7 @@ fn poll(
     Ok(heard)
 }
 
-/// Its packets are not fragmented, whatever the kernel has learned of the path.
+/// Opens a raw ICMP socket that sets DF, and ignores the path MTU that the kernel has learned.
 fn echo_socket(source: IpAddr) -> io::Result<Socket> {
     let (socket, level, option) = match source {
         IpAddr::V4(_) => (
@@ -67,7 +68,7 @@ fn echo_socket(source: IpAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// Which of `sizes`' peers answer a ping of their size.
+/// Pings each peer in `sizes` with a packet of its size, and returns those that answer.
 fn ping(socket: &Socket, peers: &[IpAddr], sizes: &BTreeMap<u16, u32>) -> io::Result<BTreeSet<u16>> {
     const ECHO_REQUEST_6: u8 = 128;
     let (id, is_ipv4) = (fastrand::u16(..), peers.iter().all(IpAddr::is_ipv4));
@@ -119,7 +120,7 @@ pub(super) fn path_mtus(source: IpAddr, peers: &[IpAddr], most: u32) -> io::Resu
     }
 }
 
-/// It gets the ARP that comes out of the tunnel, before the switch does.
+/// Opens a packet socket that receives the ARP coming out of the tunnel, before the switch takes it.
 fn tunnel_listener() -> io::Result<Socket> {
     const LOAD_HALF: u16 = 0x28;
     const JUMP_IF_EQUAL: u16 = 0x15;
@@ -139,7 +140,7 @@ fn tunnel_listener() -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// For each peer, whether it answers ARP for one of its VMs through the tunnel. No guest hears of it.
+/// Returns for each peer whether it answers ARP for one of its VMs through the tunnel. No guest sees the request.
 pub(super) fn tunnels(source: IpAddr, peers: &[&Peer]) -> io::Result<Vec<bool>> {
     const HAS_VNI: [u8; 4] = [8, 0, 0, 0];
     let (listener, sender) = (tunnel_listener()?, UdpSocket::bind((source, 0))?);

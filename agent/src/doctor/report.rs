@@ -17,7 +17,7 @@ pub struct Finding {
     pub remedy: Option<String>,
 }
 
-/// The findings so far, and the check that the next belongs to.
+/// The findings so far, and the name of the check that the next finding belongs to.
 #[derive(Default)]
 pub(super) struct Checklist {
     pub findings: Vec<Finding>,
@@ -25,6 +25,7 @@ pub(super) struct Checklist {
 }
 
 impl Checklist {
+    /// Starts or resumes the check of this name.
     pub(super) fn of(&mut self, check: &'static str) -> &mut Self {
         self.check = check;
         self
@@ -56,7 +57,7 @@ impl Checklist {
         self.note(Severity::Failure, message, remedy);
     }
 
-    /// Says that all is well, unless this check has found otherwise.
+    /// Adds an `Ok` finding, unless the current check has a finding already.
     pub(super) fn otherwise(&mut self, message: impl Into<String>) {
         if !self.findings.iter().any(|finding| finding.check == self.check) {
             self.ok(message);

@@ -1,4 +1,4 @@
-//! The uplink, and the way from it to the other nodes.
+//! Checks the underlay: the uplink, reverse-path filtering, the path MTU and the VXLAN tunnels to the other nodes.
 
 use std::net::IpAddr;
 
@@ -56,7 +56,8 @@ pub(super) async fn examine(checklist: &mut Checklist, at: &UnderlayInfo) -> Res
     Ok(())
 }
 
-/// Only IPv4 has the filter. The higher of the two settings counts, and 1 is strict.
+/// Checks that a strict `rp_filter` does not drop the peers' packets. Only IPv4 has that filter. The higher of the
+/// settings for `all` and for the uplink counts, and 1 is strict.
 async fn reverse_paths(checklist: &mut Checklist, kernel: &Kernel, uplink: &Link, peers: &[&Peer]) {
     let setting =
         |link: &str| std::fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{link}/rp_filter")).ok();
@@ -91,7 +92,7 @@ async fn reverse_paths(checklist: &mut Checklist, kernel: &Kernel, uplink: &Link
     }
 }
 
-/// Says which peers answer ping.
+/// Checks the path MTU to each peer, and returns which peers answer ping.
 fn mtu(
     checklist: &mut Checklist,
     source: IpAddr,

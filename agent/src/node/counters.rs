@@ -1,4 +1,4 @@
-//! The counters that a node reports.
+//! The map in which a node holds its resources' counters.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,14 +7,14 @@ use southd_protocol::ResourceRef;
 use southd_protocol::counters::Counts;
 use southd_tables::ShardedMap;
 
-/// By resource. Finding those that changed since an earlier reading costs no walk over the others.
+/// Each resource's counters. Two readings can be compared without visiting the resources that did not change.
 pub type Counters = ShardedMap<ResourceRef, Arc<Counts>>;
 
 pub fn sharded(counters: BTreeMap<ResourceRef, Counts>) -> Counters {
     counters.into_iter().map(|(resource, counts)| (resource, Arc::new(counts))).collect()
 }
 
-/// In the order of the resources, as commands and metrics show them.
+/// The counters in the order of their resources, as commands and metrics show them.
 pub fn sorted(counters: &Counters) -> BTreeMap<ResourceRef, Counts> {
     counters.iter().map(|(resource, counts)| (resource.clone(), Counts::clone(counts))).collect()
 }

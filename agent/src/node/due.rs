@@ -1,4 +1,4 @@
-//! The set of resources that a step must look at again.
+//! `Due`, the set of resources whose status or announcements must be worked out again.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,7 +13,7 @@ pub enum Due {
 }
 
 impl Due {
-    /// Gives what is due, and leaves nothing due.
+    /// Returns what is due, and leaves nothing due.
     pub fn take(&mut self) -> Self {
         std::mem::replace(self, Self::Only(BTreeSet::new()))
     }
@@ -31,7 +31,7 @@ impl Due {
         }
     }
 
-    /// The entries of `map` that are due. It does not walk the others.
+    /// The entries of `map` that are due. It does not visit the others.
     pub fn select<'a, V>(
         &self,
         map: &'a BTreeMap<ResourceRef, V>,

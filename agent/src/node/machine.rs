@@ -1,9 +1,9 @@
-//! Reads from the kernel what the plan needs to know of an uplink.
+//! Reads facts about this machine: an uplink's state, and the kernel's release.
 
 use southd_kernel::Kernel;
 use southd_plan::Uplink;
 
-/// `None` if there is no link of that name. `mbps` is its speed, if that is known.
+/// Describes the link of this name as an uplink, if it exists. `mbps` is its speed, if that is known.
 pub fn uplink(kernel: &Kernel, name: &str, mbps: Option<u32>) -> Option<Uplink> {
     let link = kernel.link_named(name)?;
     let addresses =

@@ -1,4 +1,5 @@
-//! The networks that share a node, their quotas, and what each uses of the tables and queues that traffic fills.
+//! Tracks how networks share the tables and queues that traffic fills, such as the flow table: their quotas, their use
+//! and their refusals.
 
 use std::collections::BTreeMap;
 
@@ -10,16 +11,16 @@ use southd_protocol::{Kind, ResourceRef};
 use southd_shares::{Counter, Limits, Shared, Shares, Usage};
 use strum::IntoEnumIterator;
 
-/// By the numbers that the targets know them by.
+/// The networks on this node with their quotas, by the numbers that the targets know them by.
 #[derive(Default)]
 pub struct Networks {
     by_number: BTreeMap<u64, (ResourceRef, Quotas)>,
-    /// Everything that admission charged when they were listed.
+    /// All that admission was charging when the list was made.
     charged: Vec<ResourceRef>,
 }
 
 impl Networks {
-    /// Lists those that the plan in force charges, unless neither they nor their quotas can have `changed`.
+    /// Lists the networks that admission charges. It does nothing if neither they nor their quotas can have changed.
     pub fn update(&mut self, admission: &Admission, goal: &Goal, changed: &[Changed]) {
         let has_quotas =
             |it: &Changed| matches!(it.reference.kind, Kind::VirtualNetworks | Kind::VirtualNetworkManager);
@@ -45,7 +46,7 @@ impl Networks {
         self.by_number.iter().map(move |(id, (_, quotas))| (*id, quotas.get(&table).copied().map(u64::from)))
     }
 
-    /// The quotas that the programs enforce.
+    /// Each network's quotas for the tables that the BPF programs enforce.
     pub fn for_programs(&self) -> BTreeMap<u64, southd_shares::Quotas> {
         let tables: Vec<_> =
             Shared::iter().filter_map(|it| Some((it, <&str>::from(it).parse::<Table>().ok()?))).collect();
@@ -64,11 +65,11 @@ impl Networks {
     }
 }
 
-/// One reading of the tables that traffic fills, by their names.
+/// One reading of the limits and the use of the tables that traffic fills, by table name.
 #[derive(Default)]
 pub struct Reading {
     pub limits: Vec<(&'static str, Limits)>,
-    /// With each network's number.
+    /// The table, the network's number, and that network's use of the table.
     pub usage: Vec<(&'static str, u64, Usage)>,
 }
 
@@ -90,11 +91,11 @@ impl Reading {
     }
 }
 
-/// The networks that have lately been refused a flow or a balanced connection.
+/// Tracks which networks were refused a flow or a load-balanced connection between the last two readings.
 #[derive(Default)]
 pub struct TablePressure {
     refused: Option<BTreeMap<(&'static str, u64), u64>>,
-    /// The table, the network, and the network that has the most of that table.
+    /// Each such refusal: the table, the refused network, and the network that uses most of that table.
     pub lately: Vec<(&'static str, u64, u64)>,
 }
 

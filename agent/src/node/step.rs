@@ -1,4 +1,4 @@
-//! What one step of the agent works from.
+//! `Step`, the inputs of one pass of the agent from the goal to the kernel.
 
 use southd_plan::{Admission, Facts};
 use southd_protocol::ResourceRef;
@@ -9,7 +9,7 @@ use southd_protocol::health::Health;
 pub struct Step<'a> {
     pub node: &'a ResourceRef,
     pub ledger: &'a Ledger,
-    /// False until the goal is whole. Until then nothing is swept.
+    /// Whether there is a whole goal. Until there is, nothing is removed from the kernel.
     pub has_goal: bool,
     /// Whether the goal is its source's latest, as far as is known.
     pub is_current: bool,

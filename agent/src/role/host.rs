@@ -1,4 +1,5 @@
-//! A host: the switch on its ports, and what it runs for their guests.
+//! The host role: the virtual switch on the VMs' ports, and the services for their guests, such as DHCP, DNS, health
+//! checks and flow logs.
 
 mod counters;
 mod dhcp;
@@ -37,7 +38,7 @@ use crate::node::step::Step;
 use crate::status::{self, Draft, Observed, SharedInputs};
 use crate::store::metering::MeterStore;
 
-/// All that a host's counters can change with.
+/// A cheap summary of all that can change a host's counters.
 #[derive(PartialEq)]
 pub struct Activity {
     plans: u64,
@@ -46,22 +47,24 @@ pub struct Activity {
     packets_and_flows: (u64, u64),
 }
 
+/// A host's plan, and the targets that it is applied to.
 pub struct Host {
     switch: Switch<ResourceRef>,
     pub(super) plan: Option<HostPlan>,
-    /// How often it has been made or changed.
+    /// How many times the plan has been made or changed.
     plans: u64,
     observed: Observed,
     prober: Prober,
     dhcp: DhcpServer,
-    /// With the annex that it listens in.
+    /// The DNS server, and the service namespace that it listens in.
     resolver: Option<(Resolver, Arc<Annex>)>,
     dns_sockets: DnsSockets,
     flow_log: FlowLog,
     tunnels: IpsecTunnels,
     pub metering: MeterStore,
     pub migration: Migration,
-    /// Whether every probe has had a result since the start. Until then, what was said before the restart stands.
+    /// Whether every health check has had a result since the start. Until then, the results from before the restart
+    /// stand.
     pub(super) is_warm: bool,
 }
 
@@ -89,7 +92,7 @@ impl Host {
         })
     }
 
-    /// Follows each new plan.
+    /// Gives the switch, DNS and the flow log each network's share. It is called after each new plan.
     pub fn share(&mut self, networks: &Networks) {
         let Some(plan) = &self.plan else { return };
         self.plans += 1;
@@ -106,6 +109,7 @@ impl Host {
         Ok(reading)
     }
 
+    /// Makes the switch, the kernel and the services match the plan. Returns false if work remains.
     pub async fn apply(&mut self, step: &Step<'_>, kernel: &mut Kernel) -> bool {
         let (extras, unloaded) = kernel::prepare(self.plan.as_ref(), &mut self.switch);
         // The tables come first, so that a program finds its entries from its first packet.
@@ -167,17 +171,17 @@ impl Host {
         &self.observed
     }
 
-    /// On a gateway, strongSwan is left as it is until this has been called.
+    /// Sets a gateway's IPsec tunnels to sites. On a gateway, strongSwan is left as it is until this has been called.
     pub fn set_site_tunnels(&mut self, tunnels: BTreeMap<String, Tunnel>) {
         self.tunnels.set_to_sites(tunnels);
     }
 
-    /// Those of the sites' tunnels. `changed` tells of news.
+    /// The states of the IPsec tunnels to sites. `changed` returns when one changes.
     pub fn tunnel_states(&self) -> Summary {
         self.tunnels.of_sites()
     }
 
-    /// The MTU of a virtual gateway's port, and whether that has its programs.
+    /// The MTU of a virtual gateway's port, and whether the port has its programs attached.
     pub(super) fn port_of(&self, tenant: &ResourceRef) -> (u32, bool) {
         let port = self.plan.as_ref().and_then(|plan| plan.nics().get(tenant)?.port);
         (
@@ -220,7 +224,7 @@ impl Host {
         Ok(())
     }
 
-    /// A meter leaves the kernel only once its last counts are on disk.
+    /// Saves the meters. A meter is removed from the kernel only once its last counts are on disk.
     pub fn save_meters(&mut self) {
         let read = self.read_meters();
         warn_of(read.and_then(|()| if self.metering.save() { self.switch.retire_meters() } else { Ok(()) }));
@@ -232,6 +236,7 @@ impl Host {
         }
     }
 
+    /// The health checks to run: those of the back ends that have a probe and no `obstacle`.
     fn targets(&self, node: &ResourceRef) -> BTreeMap<Check, Target> {
         let Some(plan) = &self.plan else { return BTreeMap::new() };
         let open = plan.checks().filter(|(check, _)| self.obstacle(node, plan, check).is_none());
@@ -242,7 +247,7 @@ impl Host {
         targets.collect()
     }
 
-    /// What keeps a back end from taking traffic, whatever its guest does.
+    /// Why a back end cannot take traffic, whatever its health check says.
     fn obstacle(&self, node: &ResourceRef, plan: &HostPlan, check: &Check) -> Option<&'static str> {
         let Observed { tables, kernel, .. } = &self.observed;
         let Some((nic, port)) = plan.nics().get(&check.nic).and_then(|nic| Some((nic, nic.port?))) else {
@@ -264,12 +269,14 @@ impl Host {
         }
     }
 
+    /// The health of each local back end. It is `None` until all have been checked once.
     pub fn verdicts(&mut self, node: &ResourceRef) -> Option<Vec<Verdict>> {
         let plan = self.plan.as_ref()?;
         let verdicts = plan.checks().filter_map(|(check, probe)| {
             let failure = match self.obstacle(node, plan, check) {
                 Some(obstacle) => Some(obstacle.to_owned()),
-                // One that cannot be probed is not known to fail, and its load balancer's state says why.
+                // A back end that cannot be checked counts as healthy, and its load balancer's state says why it is not
+                // checked.
                 None if probe.is_none() || self.observed.kernel.annex.is_some() => None,
                 None => self.prober.result(check)?,
             };
@@ -310,7 +317,7 @@ impl Host {
         draft
     }
 
-    /// Answers guests meanwhile.
+    /// Waits until a health check or an IPsec tunnel changes. It serves DHCP while it waits.
     pub async fn changed(&mut self) {
         tokio::select! {
             () = self.prober.changed() => {}
@@ -332,7 +339,7 @@ impl Host {
     }
 
     pub fn activity(&self, repairs: u64) -> Option<Activity> {
-        // A packet is counted before the shaper, and judged and metered after it.
+        // With a shaper there is no summary: a packet is counted before it is queued, and filtered and metered later.
         self.plan.as_ref().filter(|plan| plan.qos().shaper.is_none())?;
         Some(Activity {
             plans: self.plans,

@@ -1,4 +1,5 @@
-//! What a node does with its goal. Each role joins its own plan to its own targets.
+//! The three roles of a node: host, MUX and gateway. Each role applies its own plan to its own targets, and `Role`
+//! dispatches to the one that this node has.
 
 pub mod gateway;
 pub mod host;
@@ -52,7 +53,7 @@ impl Role {
         })
     }
 
-    /// A gateway is one too.
+    /// The node's switch and its services. A gateway has them too, and a MUX does not.
     pub fn host(&mut self) -> Option<&mut Host> {
         match self {
             Self::Host(host) => Some(host),
@@ -65,7 +66,7 @@ impl Role {
         if let Self::Gateway(gateway) = self { Some(&gateway.tenants) } else { None }.into_iter().flatten()
     }
 
-    /// Plans as much of the `news` as fits. With none, it tries again what is withheld.
+    /// Plans as much of `news` as fits in the tables. With `None`, it retries what is withheld.
     pub fn admit(
         &mut self,
         admission: &mut Admission,
@@ -100,7 +101,7 @@ impl Role {
         }
     }
 
-    /// What each network uses of that.
+    /// How much each network uses of the tables that traffic fills.
     pub fn usage(&self) -> Result<Reading, southd_vswitch::Error> {
         match self {
             Self::Host(host) => host.usage(),
@@ -127,7 +128,8 @@ impl Role {
         }
     }
 
-    /// What any resource's state may depend on. `None` if all states must be worked out at each step, as a gateway's are.
+    /// The inputs that any resource's state may depend on. It is `None` if all states must be worked out at each step,
+    /// as on a gateway.
     pub fn shared_inputs(&self, step: &Step<'_>) -> Option<SharedInputs> {
         match self {
             Self::Host(host) => host.shared_inputs(step),
@@ -149,27 +151,27 @@ impl Role {
         }
     }
 
-    /// A host's word on its back ends, once it has one for them all.
+    /// The health of a host's own back ends, once each has been checked.
     pub fn verdicts(&mut self, node: &ResourceRef) -> Option<Vec<Verdict>> {
         self.host().filter(|_| node.kind == Kind::Servers)?.verdicts(node)
     }
 
-    /// Whether `verdicts` has given any since the start.
+    /// Whether `verdicts` has returned any since the start.
     pub fn has_reported_health(&self) -> bool {
         matches!(self, Self::Host(host) if host.is_warm)
     }
 
-    /// Waits for news from a probe or from a peer. Nothing is lost if the wait is given up.
+    /// Waits until a health check, a tunnel or a BGP peer changes. It is cancel safe.
     pub async fn changed(&mut self) {
         either!(self, role => role.changed().await)
     }
 
-    /// Makes the next `apply` an audit.
+    /// Makes the next `apply` read the kernel back, and repair any difference.
     pub fn request_resync(&mut self, thorough: bool) {
         either!(self, role => role.request_resync(thorough))
     }
 
-    /// Whether one of its maps has been emptied, which should not wait for the next audit.
+    /// Whether someone has emptied one of its BPF maps, which should not wait for the next resync.
     pub fn has_drifted(&mut self) -> bool {
         match self {
             Self::Host(host) => host.has_drifted(),
@@ -178,7 +180,7 @@ impl Role {
         }
     }
 
-    /// Whether the programs that it found at its start are still attached.
+    /// Whether the programs of the previous agent are still attached.
     pub fn is_taking_over(&self) -> bool {
         match self {
             Self::Host(host) => host.is_taking_over(),
@@ -187,7 +189,7 @@ impl Role {
         }
     }
 
-    /// A MUX has none, as its rates change with time alone.
+    /// A cheap summary of the traffic so far. A MUX has none, because its rates change with time alone.
     pub fn activity(&self, repairs: u64) -> Option<Activity> {
         match self {
             Self::Host(host) => host.activity(repairs),

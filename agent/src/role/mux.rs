@@ -1,4 +1,4 @@
-//! A MUX: the XDP program on its uplink, and the BGP speaker that announces what that forwards.
+//! The MUX role: the XDP load balancer on the uplink, and the BGP speaker that announces the VIPs which it forwards.
 
 mod counters;
 pub mod ready_vips;
@@ -28,27 +28,28 @@ use crate::status::mux::Publication;
 use crate::status::{self, Draft, Observed, SharedInputs};
 use crate::store::files::remove_if_there;
 
-/// While this file is in the state directory, nothing is announced.
+/// The file in the state directory that marks the MUX as drained. While it exists, nothing is announced.
 pub const DRAINED: &str = "drained";
 
+/// A MUX's plan, and the targets that it is applied to.
 pub struct Mux {
     target: southd_mux::Mux<ResourceRef>,
     pub(super) plan: Option<MuxPlan>,
     observed: Observed,
     mode: Option<XdpMode>,
     speaker: Speaker,
-    /// Whether the data path of an agent before this one was there at the start.
+    /// Whether the previous agent's XDP program was still attached at the start.
     was_forwarding: bool,
-    /// They are announced unless the MUX is drained.
+    /// The VIPs that it can forward. They are announced unless the MUX is drained.
     ready: Ready,
     state_dir: PathBuf,
     is_drained: bool,
     counters: MuxCounters,
     /// The services whose VIPs may have become ready, or ceased to be.
     unannounced: Due,
-    /// Whether the MUX forwarded, and what it observed, when that was last judged.
+    /// Whether the MUX was forwarding, and what it observed, when the VIPs' readiness was last decided.
     judged_by: (bool, Observed),
-    /// The resources that status has yet to hear were planned again.
+    /// The resources that were planned again, and whose status has not been updated yet.
     replanned: BTreeSet<ResourceRef>,
 }
 
@@ -77,11 +78,12 @@ impl Mux {
         })
     }
 
-    /// Follows each new plan.
+    /// Gives the data path each network's share of the flow table. It is called after each new plan.
     pub fn share(&mut self, networks: &Networks) {
         self.target.set_shares(networks.for_programs());
     }
 
+    /// Makes the data path and the BGP announcements match the plan. Returns false if work remains.
     pub async fn apply(&mut self, step: &Step<'_>, kernel: &mut Kernel) -> bool {
         let Some(plan) = &mut self.plan else { return true };
         let replanned = plan.take_replanned();
@@ -131,7 +133,8 @@ impl Mux {
         self.observed.is_as_planned()
     }
 
-    /// A VIP is announced once it forwards, and then until it goes or this MUX can reach none of its hosts.
+    /// Updates the BGP announcements. A VIP is announced once it can be forwarded. It then stays announced until it is
+    /// deleted, or this MUX can reach none of its hosts.
     fn announce(&mut self, step: &Step<'_>) {
         let Some(plan) = &self.plan else { return };
         let faults = status::mux::faults(step, plan, &self.observed);
@@ -166,7 +169,7 @@ impl Mux {
         self.speaker.apply_sharded(sessions, prefixes);
     }
 
-    /// It takes effect at the next `apply`, and lasts through restarts.
+    /// Drains the MUX, or ends the drain. It takes effect at the next `apply`, and lasts through restarts.
     pub fn set_drained(&mut self, is_drained: bool) -> Result<(), Error> {
         let path = self.state_dir.join(DRAINED);
         match is_drained {

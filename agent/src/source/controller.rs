@@ -1,4 +1,4 @@
-//! A goal from a controller: dialling, and dialling again with back-off.
+//! The controller as the goal's source. A task connects to each address in turn, and reconnects with back-off.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -19,7 +19,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 pub struct Controller {
     inbox: Arc<Inbox>,
-    /// Only the latest is kept, so a slow controller cannot make a queue grow.
+    /// What to report to the controller. Only the latest value is kept, so a slow controller cannot make a queue grow.
     pub published: watch::Sender<Published>,
 }
 
@@ -36,6 +36,7 @@ impl Controller {
     }
 }
 
+/// Keeps a session with one of the controllers open, for as long as the agent runs.
 async fn dial(
     node: ResourceRef,
     mut addresses: Vec<String>,

@@ -11,22 +11,17 @@ use southd_protocol::status::Finding;
 use crate::control::messages::Request;
 
 pub enum Event {
-    /// The whole goal. Files have no position.
-    Whole {
-        entries: Vec<Entry>,
-        position: Option<Position>,
-        notes: Vec<Finding>,
-    },
-    Delta {
-        entries: Vec<Entry>,
-        deleted: Vec<ResourceRef>,
-        position: Position,
-    },
-    /// What is now known of the back ends on each of these servers.
+    /// A whole goal, which replaces the last. A goal from files has no position.
+    Whole { entries: Vec<Entry>, position: Option<Position>, notes: Vec<Finding> },
+    /// Changes to the goal.
+    Delta { entries: Vec<Entry>, deleted: Vec<ResourceRef>, position: Position },
+    /// New health reports, by the server that made each.
     Health(BTreeMap<ResourceRef, HostHealth>),
+    /// The flows of a NIC that has migrated to this host.
     Flows(Handover),
-    /// It follows the commits that were sent before it, so that it is answered under their goal.
+    /// A request from the controller. It comes after the commits sent before it, so that it is answered under their
+    /// goal.
     Asked(Request),
-    /// Why there is no new goal. The old one stays in force.
+    /// The source has failed, for these reasons. The old goal stays in force.
     Trouble(Vec<Finding>),
 }

@@ -1,9 +1,10 @@
-//! A goal in watched files. Only a file that changed is read again.
+//! Files as the goal's source. They are watched with inotify, and only a file that changed is read again.
 //!
-//! An empty file is a valid goal, and is also what a file looks like while it is rewritten in place.
-//! So nothing is read until the files have been still for a moment, and their writers have closed them.
-//! Files that never come to rest are read all the same, between two writes. But one that has gone or is empty may be
-//! on its way back, so its resources then stay for a while.
+//! A file that is rewritten in place is empty for a moment, and an empty file is a valid goal. So nothing is read until
+//! the files have stopped changing and their writers have closed them.
+//!
+//! Files that never stop changing are read between two writes. A file that is missing or empty at that time may be
+//! about to return, so its resources stay in the goal for a while.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::os::unix::fs::MetadataExt;
@@ -20,26 +21,27 @@ use super::event::Event;
 use super::watcher::Watcher;
 use crate::Error;
 
+/// How long the files must be unchanged before they are read.
 const STILL: Duration = Duration::from_millis(50);
-/// How many warnings of one sort are named. The rest are counted.
+/// How many warnings of one kind are listed. The rest are only counted.
 const NAMED: usize = 10;
-/// How long a change waits for the files to be still, and how often they are tried after that.
+/// How long a change waits for the files to stop changing. After that they are tried every `BETWEEN_WRITES`.
 const LONGEST_WAIT: Duration = Duration::from_millis(500);
 const BETWEEN_WRITES: Duration = Duration::from_millis(5);
 /// How long the resources of a file that has gone stay while the others keep changing.
 const LONGEST_ABSENCE: Duration = Duration::from_secs(10);
 
-/// Differs if the file's content may: its inode, length, and times of modification and change.
+/// A file's inode, length, mtime and ctime. If these are unchanged, its content is taken to be unchanged.
 type Stamp = Option<(u64, u64, [i64; 4])>;
 type Listing = Result<BTreeMap<PathBuf, Stamp>, Problem>;
 
 pub struct Files {
     path: PathBuf,
     watcher: Watcher,
-    /// What the last look found.
+    /// The files and their stamps at the last `look`.
     listing: Listing,
     has_writer: bool,
-    /// When to read, if the listing has not been read.
+    /// When to read the files. It is `None` if they have not changed since they were read.
     due: Option<Instant>,
     /// When the first change came that has not been read.
     behind_since: Instant,
@@ -81,7 +83,7 @@ pub fn follow_files(ledger: &mut Ledger, entries: Vec<Entry>, notes: &mut Vec<Fi
     update.changed
 }
 
-/// Status does not show unknown properties, so the first few of each version of a file are logged.
+/// Parses a file, and logs its first few unknown properties, because status does not show those.
 fn parse_and_log(path: &Path, bytes: Result<Vec<u8>, Problem>) -> Reading {
     let reading = match bytes {
         Ok(bytes) => read::bytes(&bytes, Some(&path.to_string_lossy().into())),
@@ -118,7 +120,8 @@ impl Files {
         self.due.is_some()
     }
 
-    /// Says whether the files are as they were at the last look. If not, they are read once they are still.
+    /// Lists the files, and returns whether they are unchanged since the last look. If they changed, it schedules a
+    /// reading.
     pub fn look(&mut self) -> bool {
         let real =
             |files: &[PathBuf]| files.iter().filter_map(|file| file.canonicalize().ok()).collect::<Vec<_>>();
@@ -151,7 +154,7 @@ impl Files {
         self.behind_since.elapsed() > LONGEST_WAIT
     }
 
-    /// Gives the goal, unless a file may have been read in the middle of a write.
+    /// Returns the goal, unless a file may have been read in the middle of a write.
     fn try_to_read(&mut self) -> Option<Event> {
         let is_overdue = self.is_overdue();
         // A writer that holds a file open for long need not be watched so closely.

@@ -6,7 +6,7 @@ use super::event::Event;
 use super::inbox::Inbox;
 use super::session;
 
-/// Runs a session in which the controller sends `input`. Says whether the agent was handed anything.
+/// Runs a session in which the controller sends `input`. Returns whether the agent was handed anything.
 pub fn channel(input: &[u8]) -> bool {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().expect("a runtime");
     let (inbox, (_agent, mut published)) =

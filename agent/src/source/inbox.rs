@@ -1,7 +1,7 @@
-//! What a controller has sent, and the agent has yet to take.
+//! The queue between the controller's session and the agent.
 //!
-//! The channel is read without waiting for the agent to take each message. Commits are merged, so the agent applies them all in one
-//! step, and health never waits behind a queue of them.
+//! The session never waits for the agent. Commits that are waiting are merged, so the agent applies them all in one
+//! step, and a health report never waits behind a long queue.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -14,10 +14,10 @@ use tokio::sync::Notify;
 
 use super::event::Event;
 
-/// Health gets a step of its own before a change of more resources than this.
+/// Health reports are handed over before a waiting change of more resources than this.
 const BULK: usize = 256;
 
-/// The messages since the last commit. Of two for one resource, the later stands.
+/// The changes since the last commit. Of two changes to one resource, the later wins.
 #[derive(Default)]
 pub struct Transaction {
     pub is_snapshot: bool,
@@ -45,9 +45,10 @@ impl Transaction {
 struct Waiting {
     goal: Option<(Transaction, Position)>,
     health: BTreeMap<ResourceRef, HostHealth>,
-    /// They follow the goal, in the order that they came.
+    /// The other events, in the order that they came. They are handed over after the goal.
     others: Vec<Event>,
-    /// Whether health has gone before this goal once already.
+    /// Whether health reports have already been handed over ahead of this goal. That happens only once, so they cannot
+    /// starve it.
     was_overtaken: bool,
 }
 
@@ -77,7 +78,7 @@ impl Inbox {
     pub fn push_health(&self, servers: BTreeMap<ResourceRef, HostHealth>) {
         let mut waiting = self.lock();
         for (server, mut health) in servers {
-            // With no back ends, those that were known stay.
+            // A report with no list of back ends keeps the list of the report before it.
             health.backends = health.backends.or(waiting.health.remove(&server).and_then(|it| it.backends));
             waiting.health.insert(server, health);
         }
@@ -102,7 +103,7 @@ impl Inbox {
         goal.into_iter().chain(health).chain(waiting.others.drain(..)).collect()
     }
 
-    /// Waits for some. Nothing is lost if the wait is given up.
+    /// Waits until there are events. It is cancel safe.
     pub async fn next(&self) -> Vec<Event> {
         loop {
             match self.take() {

@@ -1,4 +1,5 @@
-//! Where the goal comes from: watched files, or a controller.
+//! The source of the goal, which is either watched files or a controller. It hands the agent events, and knows nothing
+//! of what the agent does with them.
 
 mod controller;
 pub mod event;
@@ -36,7 +37,7 @@ impl Source {
         }
     }
 
-    /// The events of one step. Nothing is lost if the wait is given up.
+    /// Waits for the events of the agent's next step. It is cancel safe.
     pub async fn next(&mut self) -> Vec<Event> {
         match self {
             Self::Files(files) => vec![files.next().await],
@@ -44,7 +45,7 @@ impl Source {
         }
     }
 
-    /// Looks for a change that no event has announced.
+    /// Checks the files for a change that inotify did not report.
     pub fn look(&mut self) {
         if let Self::Files(files) = self {
             files.look();
@@ -64,7 +65,7 @@ impl Source {
         }
     }
 
-    /// Lets the source refer to the goal's copy of a resource, and drop its own.
+    /// Saves memory by making the source's cache point to the goal's copy of each resource.
     pub fn share(&mut self, goal: &Goal) {
         if let Self::Files(files) = self {
             files.share(goal);

@@ -1,4 +1,4 @@
-//! One connection to a controller.
+//! One connection to a controller. It receives the goal and sends reports at the same time, until either fails.
 
 mod failure;
 mod receive;
@@ -17,7 +17,7 @@ use self::receive::receive_messages;
 use self::report::{Published, send_reports};
 use super::inbox::Inbox;
 
-/// Inquiries that may wait for their answers. One more gets none.
+/// The most inquiries that may wait for their answers. Any more are ignored.
 const INQUIRIES: usize = 64;
 
 /// Runs until the connection fails. `had_goal` is set once a goal has come over it.

@@ -1,4 +1,4 @@
-//! inotify on some directories: when something in them changes, and which files are still open for writing.
+//! Watches directories with inotify. It reports changes in them, and which files are still open for writing.
 
 use std::collections::{BTreeSet, HashMap};
 use std::io;
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use nix::sys::inotify::{AddWatchFlags as Flags, InitFlags, Inotify, WatchDescriptor};
 use tokio::io::unix::AsyncFd;
 
-/// A write with no close, as truncate(2) makes, holds a file back for this long.
+/// How long a file counts as being written after a write that no close follows, as with truncate(2).
 const WRITER_TIMEOUT: Duration = Duration::from_secs(60);
 
 struct Descriptor(Inotify);
@@ -52,7 +52,7 @@ impl Watcher {
         }
     }
 
-    /// Takes the events that are there, and says if one may have finished a change.
+    /// Reads the pending events, and returns whether one of them may have completed a change.
     pub fn drain(&mut self) -> bool {
         let mut finished = false;
         self.last_writes.retain(|_, time| time.elapsed() < WRITER_TIMEOUT);

@@ -1,4 +1,4 @@
-//! The findings of one step, by resource, before they become states.
+//! Collects the findings of one step by resource, before they are turned into states.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +13,7 @@ use crate::node::step::Step;
 
 pub(super) type Findings = BTreeMap<ResourceRef, Vec<Finding>>;
 
-/// The states of the resources that a node reports on, while they are put together.
+/// The findings of one step, by resource.
 pub struct Draft<'a> {
     /// The resources whose states are wanted. Findings about others may be left out, and are not recorded.
     pub(super) due: Due,
@@ -30,7 +30,8 @@ impl<'a> Draft<'a> {
         self.findings.entry(reference.clone()).or_default().extend(findings);
     }
 
-    /// A front end's public address is as good as its load balancer.
+    /// Adds the findings of a load balancer or public address. The public address of a front end gets its load
+    /// balancer's findings too.
     pub(super) fn add_lb_service(
         &mut self,
         step: &Step<'_>,
@@ -60,7 +61,7 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// Adds what was refused, and the settings that are not enforced.
+    /// Adds the findings of refused resources, and of settings that are not enforced.
     pub(super) fn add_refused(&mut self, step: &Step<'_>) {
         let (ledger, goal) = (step.ledger, step.ledger.goal());
         for (reference, problems) in ledger.refused() {
@@ -76,7 +77,7 @@ impl<'a> Draft<'a> {
             );
             self.add(reference, goal.document(reference).map(|_| kept));
         }
-        // Those of whatever is in force here, and of what is no one node's.
+        // These kinds are reported only by the nodes where they are in force. Every node reports on the other kinds.
         use Kind::*;
         let per_node =
             [Servers, AccessControlLists, VirtualNetworks, NetworkInterfaces, LoadBalancers, VirtualGateways];

@@ -1,4 +1,4 @@
-//! The findings of traffic that must be encrypted, and cannot be.
+//! The status findings for traffic that must be encrypted between nodes, while its IPsec tunnel is not up.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -12,7 +12,7 @@ use southd_vswitch::Seal;
 
 use super::{Draft, Observed};
 
-/// What keeps a leg from carrying traffic, each with only the cause as its message.
+/// Why the IPsec tunnel to one node cannot carry traffic. Each finding's message is only the cause.
 fn obstacles(leg: Leg, observed: &Observed, summary: &Summary) -> Vec<Finding> {
     if leg.seal == Seal::BROKEN {
         let cause =
@@ -36,14 +36,14 @@ fn of_tunnel(leg: Leg, summary: &Summary) -> Option<Finding> {
     let cause = reason.to_string();
     Some(match reason {
         Reason::Connecting => Finding::in_progress(cause),
-        // As with any host that is away.
+        // A silent peer is only a warning, as any unreachable host is.
         Reason::Silent => Finding::warning(StateCode::HostUnreachable, cause),
         Reason::WrongCertificate => Finding::failure(StateCode::CertificateNotTrusted, cause),
         _ => Finding::failure(StateCode::PolicyConfigurationFailure, cause),
     })
 }
 
-/// One finding for each cause.
+/// One finding for each cause, naming the nodes that it affects.
 fn findings<'a>(
     legs: impl Iterator<Item = &'a Leg>,
     obstacles: &BTreeMap<Leg, Vec<Finding>>,

@@ -1,4 +1,4 @@
-//! The findings that every role words in the same way.
+//! The status findings that hosts, MUXes and gateways have in common.
 
 use std::net::IpAddr;
 
@@ -7,7 +7,8 @@ use southd_protocol::{Kind, Problem, ResourceRef};
 
 use crate::node::step::Step;
 
-/// Why each of a speaker's sessions that is not established is not. `is_passive` tells those that it does not dial.
+/// A message for each BGP session that is not established. `is_passive` says which peers the speaker does not connect
+/// to.
 pub fn lost_sessions(
     sessions: &southd_bgp::Summary,
     is_passive: impl Fn(IpAddr) -> bool,
@@ -26,12 +27,12 @@ pub fn lost_sessions(
     })
 }
 
-/// For a fault that keeps its resource out of force.
+/// The finding for a problem that keeps its resource out of force.
 pub fn invalid(problem: &Problem) -> Finding {
     Finding::failure(StateCode::PolicyConfigurationFailure, problem.located())
 }
 
-/// For a fault that leaves the rest of its resource in force.
+/// The finding for a problem that leaves the rest of its resource in force.
 pub fn misconfigured(problem: &Problem) -> Finding {
     Finding { status: Status::Warning, ..invalid(problem) }
 }
@@ -44,7 +45,7 @@ pub(super) fn code(node: &ResourceRef) -> StateCode {
     }
 }
 
-/// What a resource that admission withholds says of itself.
+/// The finding of a resource that admission withholds, if it does.
 pub(super) fn of_withheld(step: &Step<'_>, reference: &ResourceRef) -> Option<Finding> {
     let shortage = &step.admission.withheld().get(reference)?.shortage;
     Some(Finding::failure(code(step.node), format!("it does not fit on {}: {shortage}", step.node)))

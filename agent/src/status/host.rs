@@ -1,4 +1,4 @@
-//! The findings of a host.
+//! The status findings of a host, and of the NICs, networks, ACLs and load balancers on it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -18,13 +18,14 @@ fn not_programmed(cause: impl Into<String>) -> Finding {
     Finding::failure(StateCode::PolicyConfigurationFailureOnVfp, cause)
 }
 
-/// What keeps the host from forwarding, and so keeps each of its NICs and networks from it.
+/// The faults that keep the whole host from forwarding. Each of its NICs and networks reports them too.
 fn shared_findings(node: &ResourceRef, plan: &HostPlan, observed: &Observed) -> Vec<Finding> {
     let unprogrammed = observed.kernel.tunnel.iter().chain(observed.tables.get(node)).map(not_programmed);
     plan.underlay_findings().iter().cloned().chain(unprogrammed).collect()
 }
 
-/// `None` while a change of one NIC can alter another's state: when some entry, route or IPsec tunnel may be missing.
+/// The inputs that any state on a host may depend on. It is `None` while a map entry, a route or an IPsec tunnel may be
+/// missing, because a change of one NIC can then alter another's state.
 pub fn shared_inputs(
     node: &ResourceRef,
     plan: &HostPlan,
@@ -39,6 +40,7 @@ pub fn shared_inputs(
     is_plain.then(|| SharedInputs { observed, shared, flags: vec![is_warm, plan.uses_nvgre()] })
 }
 
+/// Collects the findings of the resources that are `due`.
 pub fn findings<'a>(
     step: &Step<'_>,
     plan: &'a HostPlan,
@@ -99,7 +101,7 @@ pub fn findings<'a>(
     all.entry(node.clone()).or_default().extend(unowned.chain(unrouted));
 
     for (owner, cause) in &observed.tables {
-        // A NIC on another host has no state here, so its network speaks for it.
+        // A NIC on another host has no state here, so the failure is reported on its network.
         let network = goal.get::<Nic>(owner).and_then(|nic| nic.network());
         match network.filter(|_| !all.contains_key(owner)) {
             Some(network) => {

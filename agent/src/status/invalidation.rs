@@ -17,7 +17,7 @@ pub struct SharedInputs {
     pub observed: Observed,
     /// The findings that all resources share.
     pub shared: Vec<Finding>,
-    /// The role's further conditions.
+    /// The role's other conditions, such as whether a MUX is drained. They are only compared.
     pub flags: Vec<bool>,
 }
 
@@ -62,7 +62,7 @@ impl Invalidation {
         self.due.add(replanned);
     }
 
-    /// Gives what is due, and starts afresh. With no `shared_inputs`, the role cannot tell what depends on what.
+    /// Returns the resources that are due, and resets them. All are due if `shared_inputs` is `None` or has changed.
     pub fn take(&mut self, step: &Step<'_>, shared_inputs: Option<SharedInputs>) -> Due {
         let refusals = self.refusals.iter().map(|(reference, problems)| (reference, problems.as_slice()));
         if shared_inputs.is_none()

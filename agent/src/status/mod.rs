@@ -1,4 +1,7 @@
-//! Status: each resource's findings, from the goal, the plan and what the targets observed.
+//! Works out each resource's status, from the goal, the plan and what the targets observed.
+//!
+//! A finding is one reason for a status. A step collects findings in a `Draft`, and `StateTable` turns them into each
+//! resource's `configurationState`.
 
 mod draft;
 pub mod encryption;

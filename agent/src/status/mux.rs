@@ -1,4 +1,4 @@
-//! The findings of a MUX.
+//! The status findings of a MUX, and of the load balancers and public addresses on it.
 
 use std::net::IpAddr;
 
@@ -13,7 +13,7 @@ use super::{Draft, Observed, SharedInputs, lost_sessions};
 use crate::node::due::Due;
 use crate::node::step::Step;
 
-/// How the VIPs reach the routers.
+/// The state of a MUX's BGP announcements.
 pub struct Publication<'a> {
     pub mode: Option<XdpMode>,
     pub sessions: &'a Summary,

@@ -1,4 +1,4 @@
-//! What the targets report after a step.
+//! `Observed`, the failures and obstacles that the targets report after a step.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -6,14 +6,14 @@ use std::net::IpAddr;
 use southd_protocol::ResourceRef;
 use southd_protocol::status::{Finding, StateCode};
 
-/// What the kernel does not hold, and what else in it stands in the way.
+/// What could not be programmed, and what else in the kernel gets in the way.
 #[derive(Clone, Default, PartialEq)]
 pub struct Observed {
     pub tables: southd_vswitch::Outcomes<ResourceRef>,
-    /// Why the last audit could not renew the pins or remove old flows. Forwarding goes on.
+    /// Why the last resync could not renew the pinned maps or remove old flows. Forwarding goes on.
     pub upkeep: Option<String>,
     pub kernel: southd_kernel::Outcomes,
-    /// The links whose packets another's filter gets first.
+    /// The links on which another program's tc filter runs before southd's.
     pub preceded: BTreeSet<u32>,
     /// The addresses to which there is no route.
     pub unroutable: BTreeSet<IpAddr>,

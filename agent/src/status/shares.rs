@@ -1,4 +1,4 @@
-//! The findings of resources and networks that have run out of room.
+//! The status findings of resources and networks that have run out of room in a shared table.
 
 use std::collections::BTreeMap;
 
@@ -11,7 +11,8 @@ use crate::node::shares::{Networks, TablePressure};
 use crate::node::step::Step;
 
 impl Draft<'_> {
-    /// Tells the networks that lack room, and the node. Only the node's state names the network that has the most.
+    /// Adds a warning to each network that lacks room, and to the node. Only the node's warning names the network that
+    /// uses most, so that no tenant learns of another.
     pub fn add_shortages(&mut self, step: &Step<'_>, networks: &Networks, table_pressure: &TablePressure) {
         let (node, mut by_table) = (step.node, BTreeMap::<_, usize>::new());
         let warning = |message| Some(Finding::warning(code(node), message));

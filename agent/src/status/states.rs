@@ -19,7 +19,7 @@ pub type BriefStates = ShardedMap<ResourceRef, Arc<ConfigurationState>>;
 
 pub struct StateTable {
     all: States,
-    /// Absent if there is no controller to send them to.
+    /// The states to send to a controller. It is `None` if there is no controller.
     brief: Option<BriefStates>,
     failures: usize,
 }
@@ -42,7 +42,7 @@ impl StateTable {
         self.failures
     }
 
-    /// Takes the states that are due in `draft`, and logs those that changed. A state that says the same keeps its time.
+    /// Updates the states that are due in `draft`, and logs those that changed. An unchanged state keeps its timestamp.
     pub fn record(&mut self, draft: Draft<'_>, goal: &Goal) {
         let Draft { due, findings, endpoints } = draft;
         let gone =

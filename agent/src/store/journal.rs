@@ -1,7 +1,8 @@
-//! The last good goal on disk: a header line, then the channel's own messages.
+//! The journal: the last good goal on disk, which the agent uses after a restart until its source gives one.
 //!
-//! A change is appended and ends in a `commit`, so a torn one is never read. When the changes outweigh the
-//! goal, a new file takes the old one's place by a rename. Each commit has a checksum of its change.
+//! The file is a header line, followed by the controller channel's own messages. A change is appended, and ends in a
+//! `commit` line with a checksum, so a half-written change is never read. When the changes outweigh the goal, a new
+//! file is written and renamed over the old.
 
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
@@ -35,12 +36,12 @@ struct Header {
     node: String,
 }
 
-/// What a `commit` line has besides the channel's fields.
+/// A `commit` line: the channel's message, and a checksum.
 #[derive(Serialize, Deserialize)]
 struct CommitLine<T> {
     #[serde(flatten)]
     commit: T,
-    /// Of the lines since the last commit or the file's start, and then of the line `[STORE,REVISION]`.
+    /// The CRC of the lines since the last commit or the file's start, followed by the line `[STORE,REVISION]`.
     crc32: Option<u32>,
 }
 
@@ -66,7 +67,7 @@ impl Journal {
         Self { directory: directory.to_owned(), node: node.clone(), open: None }
     }
 
-    /// A file that cannot be read is set aside, and the error says so.
+    /// Reads the saved goal. A file that cannot be read is renamed, and the error says so.
     pub fn load(&self) -> Result<Option<Saved>, String> {
         let (path, aside) = (self.directory.join(FILE), self.directory.join(SET_ASIDE));
         match File::open(&path).and_then(|file| self.replay(BufReader::new(file))) {
@@ -153,7 +154,7 @@ impl Journal {
         Ok(Saved { entries: goal.into_values().flatten().collect(), position })
     }
 
-    /// Makes the disk hold `goal`, which `changed` led to. After an error it holds the goal before, whole.
+    /// Saves `goal`, which `changed` led to. After an error, the disk still holds the previous goal, whole.
     pub fn save(&mut self, goal: &Goal, changed: &[Changed], position: &Position) -> Result<(), Error> {
         let saved = match self.open.take() {
             Some((file, limit)) => append(file, limit, changed, position),
@@ -189,7 +190,7 @@ fn append(
     Ok((commit(&mut file, lines, position)? < limit).then_some((file, limit)))
 }
 
-/// Writes lines and their commit durably, and gives the file's length.
+/// Writes lines and their commit durably, and returns the file's length.
 fn commit(file: &mut File, lines: impl Iterator<Item = String>, position: &Position) -> io::Result<u64> {
     let (mut buffered, mut sum) = (BufWriter::new(&*file), Hasher::new());
     for line in lines {

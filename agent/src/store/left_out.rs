@@ -1,6 +1,7 @@
-//! What must stay closed for the resources that are refused, and so are not in the goal.
+//! Saves which NICs and networks must stay blocked because their resources were refused.
 //!
-//! The saved goal lacks those, so this is kept beside it. After a restart it holds until the source gives a goal.
+//! The saved goal lacks refused resources, so this file is kept beside it. After a restart it applies until the source
+//! gives a goal.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -15,15 +16,15 @@ use southd_protocol::{Id, Kind};
 use super::files::remove_if_there;
 use crate::Error;
 
-/// In the state directory, while it has anything to say.
+/// The file in the state directory. It exists only while something is left out.
 pub const FILE: &str = "left-out.json";
 const FORMAT: u32 = 1;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct LeftOut {
     pub networks: BlackHoles,
-    /// What the alias of a refused NIC's port may name, in lower case. Such a port is blocked, even where unknown
-    /// ports are left alone.
+    /// The names by which a port's alias may refer to a refused NIC, in lower case. Such a port is blocked, even where
+    /// unknown ports are left alone.
     pub nics: BTreeSet<String>,
 }
 

@@ -1,4 +1,5 @@
-//! Two agents must share neither their files nor a network namespace, whose filters they would fight over.
+//! The lock that keeps a second agent, or `southd cleanup`, from using the same directories or the same network
+//! namespace.
 
 use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
@@ -9,16 +10,17 @@ use tokio::net::{UnixListener, UnixStream};
 use crate::Error;
 use crate::config::Directories;
 
-/// An abstract socket's name belongs to a network namespace, and is free again when its holder dies.
+/// The abstract socket that locks the network namespace. Its name is private to the namespace, and is freed when its
+/// holder dies.
 const NAMESPACE: &str = "\0southd";
 
-/// Keeps other agents and `cleanup` away while it lives.
+/// The held lock. Dropping it unlocks the directories.
 pub struct Lock {
     _directories: Vec<File>,
 }
 
 impl Lock {
-    /// Creates the state and run directories.
+    /// Takes the lock, creating the state and run directories if needed.
     pub async fn take(directories: &Directories) -> Result<Self, Error> {
         claim_namespace().await?;
         let mut paths = Vec::new();

@@ -1,4 +1,7 @@
-//! The subnets' meters, past and present. The kernel's outlive the agent, and this file outlives the kernel's.
+//! Metering: the billed and unbilled bytes that each subnet has sent from this host.
+//!
+//! The kernel's meters survive a restart of the agent. They are saved to a file here, so that the totals also survive a
+//! reboot.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fs::{self, File};
@@ -12,11 +15,12 @@ use southd_protocol::{Id, ResourceRef};
 use southd_vswitch::Metered;
 
 const FORMAT: u32 = 1;
+/// The saved meters, the file that replaces them, and the name that an unreadable file is given.
 pub const FILES: [&str; 3] = ["egress.json", "egress.json.new", "egress.json.unreadable"];
 /// How long the meters of a subnet that has left this host are kept, for a controller that is away.
 const KEPT_SECONDS: i64 = 30 * 24 * 3600;
 
-/// What every format has.
+/// The field that every format of the file has.
 #[derive(Deserialize)]
 struct Header {
     format: u32,
@@ -27,15 +31,16 @@ struct Header {
 struct Saved {
     format: u32,
     meters: Meters,
-    /// For those that the kernel no longer has: when that was seen, in seconds since 1970.
+    /// When each meter was found to have left the kernel, in seconds since 1970.
     ended_at: BTreeMap<String, i64>,
 }
 
+/// The current and past meters of this host.
 pub struct MeterStore {
     directory: PathBuf,
     saved: Saved,
     is_dirty: bool,
-    /// The subnets that the kernel's meters were last seen to be of, by their keys.
+    /// The network and subnet of each of the kernel's meters, by the meter's key.
     subnets: HashMap<u64, (ResourceRef, Id)>,
     /// Whether the kernel's meters have been read since the start. Until then some may be missing.
     is_whole: bool,
@@ -44,7 +49,7 @@ pub struct MeterStore {
 }
 
 impl MeterStore {
-    /// A file that cannot be read is set aside.
+    /// Reads the saved meters. A file that cannot be read is renamed, and reported by `troubles`.
     pub fn load(directory: &Path) -> Self {
         let [path, _, aside] = FILES.map(|name| directory.join(name));
         let read = || -> io::Result<Saved> {
@@ -79,7 +84,7 @@ impl MeterStore {
         }
     }
 
-    /// Learns whose the kernel's meters are. Says whether one is new.
+    /// Records which subnet each of the kernel's meters belongs to. Returns whether the meters should be read now.
     pub fn name<'a>(&mut self, meters: impl Iterator<Item = (u64, &'a ResourceRef, &'a Id)>) -> bool {
         let known = self.subnets.len();
         for (key, network, subnet) in meters {
@@ -88,7 +93,7 @@ impl MeterStore {
         self.subnets.len() > known || !self.is_whole
     }
 
-    /// Takes all of the kernel's meters, as they are at `now`.
+    /// Records a reading of all the kernel's meters, taken at `now`.
     pub fn note(&mut self, readings: &[Metered], now: i64) {
         let Saved { meters, ended_at, .. } = &mut self.saved;
         let mut live = BTreeSet::new();
@@ -121,7 +126,7 @@ impl MeterStore {
         self.is_whole = true;
     }
 
-    /// Says whether the disk holds all that was noted.
+    /// Saves the meters if they have changed. Returns whether the file is up to date.
     pub fn save(&mut self) -> bool {
         let [path, next, _] = FILES.map(|name| self.directory.join(name));
         let write = || -> io::Result<()> {

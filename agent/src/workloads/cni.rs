@@ -1,4 +1,5 @@
-//! The CNI plugin. A runtime calls the binary with no arguments, and with `CNI_COMMAND` set.
+//! The CNI plugin, which connects a container to its NIC with a veth. A runtime calls the binary with no arguments, and
+//! with `CNI_COMMAND` set.
 
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
@@ -21,7 +22,7 @@ const VERSIONS: [&str; 4] = ["0.3.0", "0.3.1", "0.4.0", "1.0.0"];
 const LATEST: &str = "1.0.0";
 const INPUT_BYTES: u64 = 1 << 20;
 
-/// The specification's.
+/// The error codes of the CNI specification.
 #[derive(Clone, Copy)]
 enum Code {
     IncompatibleVersion = 1,
@@ -104,7 +105,7 @@ async fn execute(input: &[u8], version: &str) -> Result<Option<Value>, Failure> 
 
 struct Attachment<'a> {
     network: &'a Network,
-    /// The host's end, and the container's.
+    /// The name of the veth's end on the host. `interface` is its end in the container.
     port: String,
     interface: String,
     sandbox: String,
@@ -123,8 +124,11 @@ impl<'a> Attachment<'a> {
         Ok(Self { network, port, interface, sandbox, container, run_dir })
     }
 
-    /// Anyone may choose a pod's name in Kubernetes, so a pod gets only a NIC that begins with its namespace.
-    /// podman gives a container's name as that of a pod, with no namespace.
+    /// The container's NIC: the one in the network's configuration, or in `SOUTHD_NIC`, or else the one named after its
+    /// pod.
+    ///
+    /// Anyone may choose a pod's name in Kubernetes, so that NIC's name begins with the pod's namespace. podman passes
+    /// a container's name as a pod's, with no namespace.
     fn nic(&self) -> Result<Id, Failure> {
         let arguments = variable("CNI_ARGS").unwrap_or_default();
         let argument =
@@ -149,7 +153,7 @@ impl<'a> Attachment<'a> {
                 format!("the container already has {}", quoted(&self.interface)),
             ));
         }
-        // The new port would only wait in vain.
+        // Fail at once if the NIC has a port already, because a second one would never become ready.
         let ports = control::ask::<Vec<PortReport>>(&self.run_dir, Question::Ports).await;
         let is_taken = |it: &PortReport| {
             it.state == PortState::Ready && it.nic.as_ref().is_some_and(|own| own.id == nic)
@@ -190,7 +194,7 @@ impl<'a> Attachment<'a> {
         Ok(self.result(&port, own))
     }
 
-    /// It adds to what the plugins before it have made.
+    /// The CNI result: that of the earlier plugins, with this interface added.
     fn result(&self, port: &PortReport, own_mac: Option<String>) -> Value {
         let before = self.network.prev_result.clone().unwrap_or_default();
         let list = |name: &str| before[name].as_array().cloned().unwrap_or_default();

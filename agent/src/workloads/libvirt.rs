@@ -1,4 +1,7 @@
-//! libvirt's hook for QEMU. It makes the taps itself, as one that libvirt makes has no filters until its guest runs.
+//! The libvirt hook for QEMU, which makes and removes a VM's taps.
+//!
+//! southd makes the taps itself, because one that libvirt makes would have no filters until its guest was already
+//! running.
 
 use std::io::{self, Read};
 use std::path::Path;
@@ -83,7 +86,8 @@ impl Interface {
         }
     }
 
-    /// The NIC of a VM that `is_arriving` by migration stays on its old host until the VM has left that.
+    /// Makes the tap, and waits until it is programmed. It does not wait for a VM that `is_arriving` by migration,
+    /// whose NIC stays on the old host until the VM has left.
     async fn prepare(&self, run_dir: &Path, is_arriving: bool) -> Result<(), Error> {
         let exists = self.exists().await?;
         if !exists {
@@ -108,7 +112,8 @@ impl Interface {
 }
 
 impl Call {
-    /// It prints nothing but for `--json`, as libvirt would take that for new XML.
+    /// Handles one call from libvirt. It prints nothing without `--json`, because libvirt would take any output for new
+    /// XML.
     pub async fn run(self, directories: &DirectoryFlags, output: Output) -> Result<(), Error> {
         let mut xml = Vec::new();
         io::stdin().take(XML_BYTES).read_to_end(&mut xml)?;

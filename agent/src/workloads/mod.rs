@@ -1,4 +1,4 @@
-//! Ports for containers and VMs, made at the call of whatever starts those.
+//! Creates ports for containers and VMs, when a container runtime or libvirt calls southd.
 
 pub mod cni;
 pub mod libvirt;

@@ -16,11 +16,12 @@ pub(super) const TIMEOUT: Duration = Duration::from_secs(30);
 
 const POLL: Duration = Duration::from_millis(25);
 
+/// The interface alias that makes an interface the port of this NIC.
 pub fn alias_for(nic: &Id) -> String {
     format!("{PORT_ALIAS}{}", nic.as_str())
 }
 
-/// The agent reads the links before it answers, so the port has its filters by then.
+/// Asks the agent about one port. The agent reads the links before it answers, so the port is filtered by then.
 pub async fn port(run_dir: &Path, interface: &str) -> Result<PortReport, Error> {
     let mut ports = control::ask::<Vec<PortReport>>(run_dir, Question::Ports).await?.into_iter();
     let found = ports.find(|port| port.interface.as_deref() == Some(interface));

@@ -1,4 +1,4 @@
-//! Mutated frames through a host's and a gateway's programs, by test runs.
+//! Fuzzes a host's and a gateway's BPF programs with mutated frames, in the kernel's test runs.
 
 use std::net::IpAddr;
 

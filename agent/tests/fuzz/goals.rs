@@ -1,4 +1,4 @@
-//! No goal may cause a panic, and following a change must give what starting afresh does.
+//! Fuzzes the plans with mutated goals. None may cause a panic, and an updated plan must equal a new one.
 
 use southd_lab::fuzz::{self, Mutator};
 use southd_mux::Mux;

@@ -6,7 +6,7 @@ use southd_protocol::health::Health;
 
 use crate::Facts;
 
-/// What a plan is made from. Admission changes the ledger, and the facts' black holes.
+/// What a plan is made from. Admission may take resources out of the goal, and sets the black holes in the facts.
 pub struct Inputs<'a> {
     pub node: &'a ResourceRef,
     pub ledger: &'a mut Ledger,

@@ -1,4 +1,4 @@
-//! Which of the resources that want more entries get them.
+//! Decides which resources get table entries when there is not room for all.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -11,17 +11,17 @@ use southd_tables::shares::Limits;
 use crate::demand::{ByNetwork, ByResource, quota};
 use crate::entries::Entries;
 
-/// Why a resource does not fit. It names no other network, as its own tenant may read it.
+/// Why a resource does not fit. It names no other network, because the resource's tenant may read it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Shortage {
     pub table: Table,
-    /// The one that would be charged.
+    /// The network that would be charged.
     pub network: ResourceRef,
     /// The entries that it would add, and those that the network has without them.
     more: u32,
     used: u32,
     limits: Limits,
-    /// Present if that is what stands in the way.
+    /// The network's quota, if that is the limit which was met.
     quota: Option<u32>,
 }
 
@@ -56,7 +56,7 @@ impl TableBudget<'_> {
         if table.is_of_nodes() { Limits { open: limits.capacity, ..limits } } else { limits }
     }
 
-    /// Whether each network that has grown since `before` had the room for that.
+    /// Whether there is room for each network's growth from `before` to `wanted`.
     pub(super) fn holds(&self, before: &ByNetwork, wanted: &ByNetwork) -> bool {
         let total: Entries = wanted.values().sum();
         wanted.iter().filter(|(network, entries)| before.get(*network) != Some(entries)).all(
@@ -70,14 +70,14 @@ impl TableBudget<'_> {
         )
     }
 
-    /// A table may have been made too small for what was in force. All its users must then be admitted anew.
+    /// Removes from `held` the users of any table that is now too small for them, so that they are admitted again.
     pub(super) fn release_overfull(&self, held: &mut ByResource) {
         let total: Entries = held.values().flat_map(ByNetwork::values).sum();
         let is_storable = |(table, count)| count == 0 || total[table] <= self.capacities[table];
         held.retain(|_, charges| charges.values().all(|entries| entries.iter().all(is_storable)));
     }
 
-    /// The largest part of any table that these take, in millionths.
+    /// The size of `entries`: the largest fraction of any table that they take, in millionths.
     fn weight(&self, entries: &Entries) -> u64 {
         let part = |(table, count)| u64::from(count) * 1_000_000 / u64::from(self.capacities[table]).max(1);
         entries.iter().map(part).max().unwrap_or(0)

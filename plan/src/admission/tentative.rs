@@ -1,4 +1,5 @@
-//! A change that is made in the ledger and the plan, taken back, and made again with less.
+//! A tentative change: it is applied to the goal and the plan, and can be undone and redone without the resources that
+//! do not fit.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +10,7 @@ use super::inputs::Inputs;
 use super::withheld::Withheld;
 use crate::{Facts, News, Plan};
 
-/// Several changes as one.
+/// Merges successive changes into one for each resource, and drops those that cancel out.
 fn combine(changes: impl IntoIterator<Item = Changed>) -> Vec<Changed> {
     let mut all = BTreeMap::<_, Changed>::new();
     for change in changes {
@@ -28,10 +29,11 @@ fn combine(changes: impl IntoIterator<Item = Changed>) -> Vec<Changed> {
 pub(super) struct TentativeChange<'a, 'b, P> {
     pub inputs: &'a mut Inputs<'b>,
     plan: &'a mut Option<P>,
-    /// What the source asked for, in order of reference, and what of it the ledger has now.
+    /// The changes that the source asked for, sorted by reference.
     pub asked: Vec<Changed>,
+    /// Those of them that the goal has now.
     pub applied: Vec<Changed>,
-    /// What the plan has yet to follow.
+    /// The changes that the plan has not been updated with yet.
     news: News,
     /// The resources that are left out, and whether each keeps the version that it had.
     pub left_out: BTreeMap<ResourceRef, bool>,
@@ -47,7 +49,7 @@ impl<'a, 'b, P: Plan> TentativeChange<'a, 'b, P> {
         self.inputs.ledger.goal()
     }
 
-    /// Brings the plan up to date, with these facts or else with today's.
+    /// Brings the plan up to date, using `facts` if they are given and the current facts otherwise.
     pub(super) fn follow(&mut self, facts: Option<&Facts>) -> (&P, &Goal) {
         let Inputs { node, ledger, facts: latest, health } = &*self.inputs;
         let (goal, facts, news) = (ledger.goal(), facts.unwrap_or(latest), std::mem::take(&mut self.news));
@@ -78,7 +80,8 @@ impl<'a, 'b, P: Plan> TentativeChange<'a, 'b, P> {
         Some(&self.applied[position]).filter(|change| change.after.is_some())
     }
 
-    /// What to withhold so that `resource` does not grow, each with whether it keeps the version that it had.
+    /// The resources to withhold so that `resource` does not grow. Each comes with whether it keeps its previous
+    /// version.
     pub(super) fn causes(
         &self,
         resource: &ResourceRef,

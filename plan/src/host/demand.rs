@@ -1,4 +1,4 @@
-//! The entries that a host's plan needs.
+//! Counts the table entries that a host's plan needs, for admission.
 
 use std::collections::BTreeSet;
 
@@ -23,7 +23,7 @@ impl Plan for HostPlan {
 
     fn charge(&self, goal: &Goal, demand: &mut Demand<'_>) {
         let (node, mut acls) = (&self.node, BTreeSet::new());
-        // It counts the drops that are no NIC's.
+        // The node has one set of counters, for drops that belong to no NIC.
         demand.add(node, node, &Entries::of(Table::Counters, 1));
         demand.add_nodes(node, goal, Table::Nodes, self.underlay.host.nodes.len());
         for (network, part) in &self.networks {

@@ -1,4 +1,4 @@
-//! The plan of a host: its switch's tables, its queues, and the services that it runs for its guests.
+//! `HostPlan`, and the methods by which the agent reads it. `replan.rs` makes and updates it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -22,20 +22,22 @@ use crate::replanned::Replanned;
 use crate::underlay::Underlay;
 use crate::{Facts, LocalNic, Ports, Summary};
 
+/// All that a host should hold, worked out from the goal.
 #[derive(Debug, PartialEq)]
 pub struct HostPlan {
     pub(super) node: ResourceRef,
     pub(super) facts: Facts,
     pub(super) underlay: Underlay,
     pub(super) ports: Ports,
-    /// Each NIC as it would be alone, and then with what mirrors, queues and services give it.
+    /// Each local NIC as planned from its own resource, before mirrors, QoS and services are added.
     pub(super) drafts: Nics,
+    /// Each local NIC with those added.
     pub(super) nics: Nics,
     pub(super) mirrors: Mirrors,
     pub(super) qos: Qos,
     pub(super) directory: Option<Arc<Directory>>,
     pub(super) balancing: Balancing,
-    /// The networks that have a NIC on this host and their peers, and the part of each.
+    /// The networks that have a NIC on this host, and their peers. `networks` has the plan of each.
     pub(super) carried: BTreeSet<ResourceRef>,
     pub(super) networks: BTreeMap<ResourceRef, HostNetwork>,
     pub(super) ipsec_marks: IpsecMarks,
@@ -49,7 +51,8 @@ impl HostPlan {
         self.split_tables().merged()
     }
 
-    /// The same with the remote NICs apart, which is far cheaper to make and to apply.
+    /// What the switch should hold, with the remote NICs kept apart. It is far cheaper than `tables` to make and to
+    /// apply.
     pub fn split_tables(&self) -> SplitTables<ResourceRef> {
         let mut tables = Tables::new(Arc::clone(&self.underlay.host));
         (tables.nat, tables.groups) = (self.balancing.nat.clone(), self.balancing.groups());
@@ -68,12 +71,12 @@ impl HostPlan {
         SplitTables { tables, remote: parts().map(|part| (part.plan.id, part.remote().clone())).collect() }
     }
 
-    /// The open ports on logical networks, each after its VLAN.
+    /// The VLAN and the interface index of each open port on a logical network.
     pub fn bridged(&self) -> impl Iterator<Item = (u16, u32)> {
         self.nics.values().filter_map(|nic| nic.vlan.zip(nic.open_port()))
     }
 
-    /// The provider address that each other node is reached at.
+    /// The provider address, or VTEP, of each other node.
     pub fn peers(&self) -> &BTreeMap<ResourceRef, IpAddr> {
         &self.underlay.peers
     }
@@ -98,16 +101,17 @@ impl HostPlan {
         &self.underlay.routes
     }
 
+    /// The directory for flow logs, if this host keeps any.
     pub fn audit_directory(&self) -> Option<&str> {
         self.underlay.flow_log_directory.as_deref()
     }
 
-    /// What DNS should know, if it has any client.
+    /// What the DNS server should know, if any guest may ask it.
     pub fn directory(&self) -> Option<&Arc<Directory>> {
         self.directory.as_ref().filter(|directory| !directory.clients.is_empty())
     }
 
-    /// The subnets that have a local NIC, each after its meter's key.
+    /// The metered subnets, which are those with a local NIC: each meter's key, network and subnet.
     pub fn meters(&self) -> impl Iterator<Item = (u64, &ResourceRef, &Id)> {
         self.networks.iter().flat_map(|(network, part)| {
             part.plan.meters.iter().map(move |(key, subnet)| (*key, network, subnet))
@@ -119,7 +123,7 @@ impl HostPlan {
         self.balancing.lb_services.iter().map(|(owner, part)| (owner, &part.summary))
     }
 
-    /// The back ends that this host speaks for, each with its probe and the alias to send that to.
+    /// The local back ends. One that has a health check comes with it, and with the alias address to send it to.
     pub fn checks(&self) -> impl Iterator<Item = (&Check, Option<(&Probe, IpAddr)>)> {
         self.balancing.lb_services.values().flat_map(|part| &part.checks).map(|(check, local)| {
             let alias = self.nics.get(&check.nic).and_then(|nic| nic.aliases.get(&check.address));
@@ -128,12 +132,13 @@ impl HostPlan {
         })
     }
 
-    /// Whether it has probes to run, or DNS to serve.
+    /// Whether the host needs the service link, for health checks or for DNS.
     pub fn needs_service_link(&self) -> bool {
         self.nics.values().any(|nic| !nic.aliases.is_empty())
     }
 
-    /// What this host needs a route to. A VIP stands for the clients, who are behind the same routers.
+    /// The addresses that this host needs a route to. A public VIP stands for its clients, whom DSR replies reach by
+    /// the same routers.
     pub fn destinations(&self) -> impl Iterator<Item = IpAddr> {
         let vips = self.offers().flat_map(|(_, summary)| &summary.vips).filter(|vip| !vip.is_internal);
         self.tunnels().map(|(_, host)| host).chain(vips.map(|vip| vip.address))
@@ -149,7 +154,7 @@ impl HostPlan {
         &self.nics
     }
 
-    /// The networks of this host's NICs, with what is amiss in each.
+    /// The networks of this host's NICs, each with its findings.
     pub fn networks(&self) -> impl Iterator<Item = (&ResourceRef, &[Finding])> {
         self.networks
             .iter()
@@ -164,7 +169,7 @@ impl HostPlan {
             .flat_map(|part| part.plan.network.locals().map(|local| (local.id, part.plan.id)))
     }
 
-    /// The provider addresses that each network tunnels to.
+    /// Each network with each VTEP that it tunnels to.
     pub fn tunnels(&self) -> impl Iterator<Item = (&ResourceRef, IpAddr)> {
         self.networks
             .iter()
@@ -176,7 +181,7 @@ impl HostPlan {
         self.underlay.host.mtu
     }
 
-    /// The same for one local NIC, whose network may need room for IPsec.
+    /// The MTU of one local NIC. It is lower than `mtu` if its network must leave room for IPsec.
     pub fn mtu_of(&self, nic: &ResourceRef) -> u32 {
         let network = self.nics.get(nic).and_then(|nic| nic.network.as_ref());
         self.underlay.host.tenant_mtu(network.is_some_and(|network| self.ipsec_marks.of(network).is_some()))
@@ -196,7 +201,7 @@ impl HostPlan {
         &self.underlay.findings
     }
 
-    /// What is amiss with ports that are no NIC's.
+    /// The findings of blocked ports that belong to no NIC.
     pub fn port_findings(&self) -> Vec<Finding> {
         self.ports.findings()
     }

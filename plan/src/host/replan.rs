@@ -33,7 +33,7 @@ struct Stale<'a> {
     nics: BTreeMap<ResourceRef, NicChanges<'a>>,
     /// Load balancers and public addresses. `None` stands for all.
     lb_services: Option<BTreeSet<ResourceRef>>,
-    /// Whether the set of carried networks, or their IPsec marks, may be another.
+    /// Whether the set of networks on this host, or their IPsec marks, may have changed.
     may_carry_others: bool,
 }
 
@@ -44,7 +44,7 @@ impl Stale<'_> {
     }
 }
 
-/// The NICs that only one has, or of which each has a version of its own.
+/// The NICs that are in only one of the maps, or whose two values are not the same allocation.
 fn unshared(one: &Nics, other: &Nics) -> Vec<ResourceRef> {
     let pairs = one.iter().merge_join_by(other, |one, other| one.0.cmp(other.0));
     let pairs = pairs.filter(|pair| !matches!(pair, Both(one, other) if Arc::ptr_eq(one.1, other.1)));
@@ -76,7 +76,7 @@ impl HostPlan {
         plan
     }
 
-    /// Follows the news, a change of the facts, or both. Says whether there was any.
+    /// Applies changes of the goal, of health and of the facts. Returns whether there were any.
     pub fn update(&mut self, goal: &Goal, news: &News, facts: &Facts, health: &Health) -> bool {
         if news.is_empty() && *facts == self.facts {
             return false;
@@ -106,7 +106,7 @@ impl HostPlan {
         true
     }
 
-    /// Marks what is on the nodes whose address has changed. Says whether the MTU has changed.
+    /// Marks what is on the nodes whose address has changed. Returns whether the MTU has changed.
     fn replan_underlay(&mut self, goal: &Goal, facts: &Facts, stale: &mut Stale<'_>) -> bool {
         let before = std::mem::replace(&mut self.underlay, Underlay::plan(&self.node, goal, facts));
         let pairs = before.peers.iter().merge_join_by(&self.underlay.peers, Ord::cmp);
@@ -144,7 +144,7 @@ impl HostPlan {
         }
     }
 
-    /// Plans these NICs again, each as it would be alone. Those that are not on this host get no draft.
+    /// Makes the drafts of these NICs again. A NIC that is not on this host gets none.
     fn replan_nics(&mut self, goal: &Goal, nics: BTreeSet<ResourceRef>, stale: &mut Stale<'_>) {
         for reference in nics {
             let was_drafted = self.drafts.contains_key(&reference);
@@ -262,7 +262,7 @@ impl HostPlan {
         std::mem::take(&mut self.replanned.0)
     }
 
-    /// The addresses that are probed, or that may ask DNS, each get a host number on the service link.
+    /// Gives an alias on the service link to each address that gets health checks or may ask DNS.
     fn give_aliases(&self, goal: &Goal, nics: &mut Nics) {
         let mut wanted = self.balancing.probed.clone();
         if goal.single::<DnsServer>().is_some() {

@@ -1,4 +1,4 @@
-//! One connection: the device that carries it, and its IPsec tunnel.
+//! Plans one connection to a site: the VLAN, GRE or xfrm device that carries it, and its IPsec tunnel.
 
 use std::net::IpAddr;
 
@@ -16,31 +16,34 @@ use crate::sites::link_name;
 
 const GRE_HEADER: u32 = 4;
 const GRE_KEY: u32 = 4;
-/// UDP for NAT traversal, the header, the longest IV, padding and trailer, and the longest check value.
+/// The most bytes that ESP adds: UDP for NAT traversal, the header, the longest IV, padding and trailer, and the
+/// longest check value.
 const ESP_OVERHEAD: u32 = 8 + 8 + 16 + 17 + 16;
-/// Set in the xfrm identifiers of connections, and in none of those of encrypted networks.
+/// The bit that is set in the xfrm interface IDs of connections, and never in that of encrypted networks.
 const OF_SITE: u32 = 1 << 31;
 
+/// The plan of one connection to a site.
 #[derive(Debug, PartialEq)]
 pub struct ConnectionPlan {
     pub id: Id,
     /// The name of its device.
     pub link: String,
-    /// Absent if it is disabled, or has an `obstacle`.
+    /// Its link to the site. It is `None` if the connection is disabled, or has an `obstacle`.
     pub way: Option<Way>,
+    /// Why the connection cannot be made.
     pub obstacle: Option<String>,
     pub tunnel: Option<Tunnel>,
     /// The site's end of its tunnel.
     pub destination: Option<IpAddr>,
-    /// Its own end, if that is the pool's address and not the gateway's.
+    /// This end of its tunnel, if that is an address of the gateway pool and not of the gateway itself.
     pub borrowed: Option<IpAddr>,
     pub is_encrypted: bool,
-    /// What to warn of, each to follow the connection's name.
+    /// Warnings about its settings. Each is worded to follow the connection's name.
     pub doubts: Vec<String>,
     pub(super) on_link: Vec<IpNet>,
-    /// Each with its next hop and metric.
+    /// Its static routes: prefix, next hop and metric.
     pub(super) routes: Vec<(IpNet, Option<IpAddr>, u16)>,
-    /// What the controller has of its learned routes.
+    /// Its routes learned by BGP, as the controller has them.
     pub learned: Vec<(IpNet, Option<IpAddr>)>,
 }
 
@@ -90,7 +93,7 @@ impl ConnectionPlan {
         plan
     }
 
-    /// With its MTU.
+    /// Chooses the connection's device, and returns it with its MTU.
     fn device(
         &mut self,
         tenant: &ResourceRef,
@@ -111,7 +114,8 @@ impl ConnectionPlan {
                     .get::<LogicalNetwork>(&subnet.network)
                     .and_then(|network| network.subnet(&subnet.id));
                 let tag = found.ok_or(format!("{subnet} is not in the goal"))?.vlan;
-                // Each gateway has its own, so that one that is lost cannot draw a switch's frames.
+                // Each gateway uses a MAC of its own, so that a failed gateway cannot attract the physical switch's
+                // frames.
                 let [.., a, b, c, d, e] = tenant.fingerprint(&[&id, &outside.node.id.folded()]).to_be_bytes();
                 Ok((Device::Vlan { parent: external.ifindex, tag, mac: [0x0e, a, b, c, d, e] }, external.mtu))
             }
@@ -153,7 +157,7 @@ impl ConnectionPlan {
     }
 }
 
-/// What its name follows from. A release that spelt it otherwise would make every device again.
+/// The text that a device's name is hashed from. It must never change, or an upgrade would make every device again.
 fn identity(device: Device) -> String {
     match device {
         Device::Vlan { parent, tag, mac } => format!("vlan {parent} {tag} {}", southd_protocol::Mac(mac)),

@@ -1,4 +1,5 @@
-//! The plan of one virtual gateway on its gateway: its namespace, its connections and its BGP router.
+//! The plan of one virtual gateway on its gateway node: its network namespace, its connections to sites, and its BGP
+//! router.
 
 mod connection;
 mod outside;

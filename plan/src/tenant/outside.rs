@@ -18,7 +18,7 @@ pub struct Outside {
 }
 
 impl Outside {
-    /// The gateway's addresses, those that are given for the external interface first.
+    /// The gateway's addresses. Those that are both configured and on the external interface come first.
     pub(super) fn addresses(&self, goal: &Goal) -> Vec<IpAddr> {
         let given = goal.get::<Gateway>(&self.node).map_or(&[][..], |gateway| &gateway.addresses);
         let mut found: Vec<_> =
@@ -33,7 +33,7 @@ impl Outside {
         users.filter(|user| user.kind == Kind::Gateways).count() > 1
     }
 
-    /// The sessions by which it announces tunnel addresses, with none of those yet.
+    /// The BGP sessions over which it announces tunnel addresses, with no prefixes to announce yet.
     pub fn sessions(&self, goal: &Goal) -> southd_tables::bgp::Desired {
         let bgp = goal.get::<Gateway>(&self.node).and_then(|gateway| gateway.bgp.as_ref());
         bgp.map(|(asn, peers)| bgp_sessions::desired(&self.node, *asn, peers, &self.addresses(goal)))

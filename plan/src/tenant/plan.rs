@@ -14,11 +14,12 @@ use super::outside::Outside;
 use super::{router, warnings};
 use crate::sites::{AddressSpace, port_name};
 
+/// The plan of one virtual gateway.
 #[derive(Debug, Default, PartialEq)]
 pub struct TenantPlan {
-    /// That of its namespace and of its port.
+    /// The name of its namespace, and of its port.
     pub name: String,
-    /// With its subnets' lengths.
+    /// Its addresses in its network, each with its subnet's prefix length.
     pub(super) addresses: BTreeSet<IpNet>,
     pub(super) on_loopback: BTreeSet<IpNet>,
     pub(super) space: AddressSpace,
@@ -26,7 +27,7 @@ pub struct TenantPlan {
     pub(super) served: Vec<(IpNet, ResourceRef, IpAddr)>,
     pub(super) network: Option<ResourceRef>,
     pub connections: Vec<ConnectionPlan>,
-    /// Without the next hops that it can resolve.
+    /// Its BGP router, if it has peers. The next hops that it can resolve are filled in later.
     pub speaker: Option<southd_tables::bgp::Desired>,
 }
 
@@ -80,7 +81,7 @@ impl TenantPlan {
         (self.space, self.network) = (AddressSpace::of(network, &peers), Some(tenant.network.clone()));
     }
 
-    /// Its namespace, but for its routes. `mtu` is that of its network.
+    /// Its namespace, without routes. `mtu` is the MTU of its network.
     pub fn enclave(&self, mtu: u32) -> Enclave {
         let ways = self.connections.iter().filter_map(|it| Some((it.link.clone(), it.way.clone()?)));
         Enclave {

@@ -1,4 +1,4 @@
-//! A tenant's BGP router: its sessions and their policies.
+//! Plans a virtual gateway's BGP router: its sessions, and their import and export policies.
 
 use std::net::IpAddr;
 
@@ -17,13 +17,14 @@ pub(super) fn sessions(reference: &ResourceRef, tenant: &VirtualGateway, router:
     bgp::Desired {
         router_id: router.router_id.map_or(desired.router_id, |id| id.to_bits()),
         peers: router.peers.iter().map(|peer| session(peer, tenant, &own)).collect(),
-        // It speaks only once its namespace forwards, here or after a move.
+        // The router starts only once its namespace forwards, after a restart or a failover too.
         forwarding_preserved: true,
         ..desired
     }
 }
 
-/// A peer on a connection's link is spoken to from that link's address, and any other from the router's `own`.
+/// Plans one session. Its local address is that of the connection whose link the peer is on, or else one of the
+/// router's `own`.
 fn session(peer: &TenantPeer, tenant: &VirtualGateway, own: &[IpAddr]) -> PeerConfig {
     let far = peer.session.address;
     let link = tenant.enabled().find(|connection| connection.on_link().any(|prefix| prefix.contains(&far)));

@@ -1,4 +1,4 @@
-//! A tenant's routes: to its network, and to its sites by static routes and by BGP.
+//! The routing table of a virtual gateway: routes to its network, and static and BGP routes to its sites.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -17,7 +17,7 @@ use crate::effective::{EffectiveRoute, Origin};
 struct Entry {
     origin: Origin,
     metric: u16,
-    /// Its place among the plan's.
+    /// The index of its connection in the plan.
     connection: Option<usize>,
     next_hop: Option<IpAddr>,
     peer: Option<IpAddr>,
@@ -31,7 +31,7 @@ impl Entry {
     }
 }
 
-/// What does not work: connections by their places in the plan, each whole or for one next hop.
+/// The connections that are down, by their indexes in the plan. With an address, only that next hop is down.
 #[derive(Default, PartialEq)]
 pub struct Down(pub BTreeSet<(usize, Option<IpAddr>)>);
 
@@ -43,13 +43,13 @@ impl Down {
     }
 }
 
-/// By prefix and the kernel's metric.
+/// A virtual gateway's routes, by prefix and kernel metric.
 #[derive(Default)]
 pub struct Routing {
     entries: BTreeMap<(IpNet, u32), Entry>,
     /// How many learned routes there was no room for.
     pub excess: usize,
-    /// How many it has, of which hosts are told only some.
+    /// How many learned routes it has. Hosts are told only of the widest.
     pub learned: usize,
 }
 
@@ -65,7 +65,7 @@ impl ConnectionPlan {
 }
 
 impl Routing {
-    /// The routes that need no BGP. Those that are `down` stay, behind all others.
+    /// The routes that do not come from BGP. Those that are `down` stay, with a worse metric than all others.
     pub fn configured(plan: &TenantPlan, down: &Down) -> Self {
         let mut routing = Self::default();
         for (prefix, network, router) in &plan.served {
@@ -92,7 +92,7 @@ impl Routing {
         self.entries.entry((prefix, entry.rank(is_down))).or_insert(entry);
     }
 
-    /// Those by which a site's next hop can be reached.
+    /// The routes by which a BGP next hop can be reached.
     fn usable<'a>(&'a self, down: &'a Down) -> impl Iterator<Item = (&'a (IpNet, u32), &'a Entry)> {
         let is_usable =
             |entry: &Entry| entry.origin != Origin::Bgp && entry.connection.is_some() && !down.has(entry);
@@ -103,7 +103,7 @@ impl Routing {
         self.usable(down).map(|((prefix, _), _)| *prefix).collect()
     }
 
-    /// Adds the speaker's `best` routes. Until it `is_warm`, those that the controller has stand in for the rest.
+    /// Adds the BGP router's `best` routes. Until it `is_warm`, the routes that the controller has are kept too.
     pub fn learn(
         &mut self,
         plan: &TenantPlan,
@@ -160,7 +160,8 @@ impl Routing {
             next_hop: entry.next_hop,
             is_learned: entry.origin == Origin::Bgp,
         };
-        // What is meant for IPsec never takes a wider route in clear, and a peer that is not served is no site's either.
+        // These reject what has no better route. Traffic meant for IPsec never takes a wider route unencrypted, and
+        // traffic for a peered network that is not served never goes to a site.
         let encrypted = plan.connections.iter().filter(|it| it.is_encrypted).flat_map(|it| &it.routes);
         let reject_routes = encrypted
             .map(|route| route.0)
@@ -172,7 +173,7 @@ impl Routing {
         routes.chain(reject_routes.map(|(prefix, path)| ((prefix, u32::MAX - 1), path))).collect()
     }
 
-    /// What the controller should have, unless it does.
+    /// The learned routes to report to the controller, or `None` if it has them already.
     pub fn news(&self, plan: &TenantPlan) -> Option<LearnedRoutes> {
         let mut all = vec![Vec::new(); plan.connections.len()];
         let mut learned: Vec<_> =

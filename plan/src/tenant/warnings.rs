@@ -1,4 +1,4 @@
-//! What a connection is set to do and will not, or should not.
+//! Finds the settings of a connection that will not work, or are unsafe, and words a warning for each.
 
 use ipnet::IpNet;
 use southd_protocol::resources::VirtualGateway;
@@ -6,7 +6,7 @@ use southd_protocol::resources::connection::{Carrier, Connection};
 
 use crate::sites::AddressSpace;
 
-/// `has_spares` says whether there is another gateway to move to.
+/// The warnings of one connection. `has_spares` says whether there is another gateway to fail over to.
 pub(super) fn of(
     connection: &Connection,
     tenant: &VirtualGateway,

@@ -9,24 +9,27 @@ use ipnet::IpNet;
 
 use super::Policy;
 
+/// The whole configuration of one BGP speaker.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Desired {
     pub asn: u32,
     pub router_id: u32,
-    /// Their addresses are distinct.
+    /// Its peers, which must have distinct addresses.
     pub peers: Vec<PeerConfig>,
-    /// After a restart the first of these must be whole: peers drop the routes that it lacks.
+    /// The prefixes to announce. The first set after a restart must be complete, because peers drop the routes that it
+    /// lacks.
     pub announce: BTreeSet<IpNet>,
-    /// For the family that is not a session's own, which is not announced without one.
+    /// The next hops for the address family that is not a session's own. That family is not announced without one.
     pub next_hops: Vec<IpAddr>,
     /// The data path survived a restart, so peers may go on using the routes that they kept.
     pub forwarding_preserved: bool,
-    /// For all our own routes, before export policy.
+    /// The MED of all our own routes, before export policy.
     pub med: Option<u32>,
-    /// Where a learned route's next hop must lie for it to be chosen. With None, `Summary::best` stays empty.
+    /// The prefixes in which a learned route's next hop must lie for it to be chosen. With `None`, no route is chosen.
     pub resolvable: Option<Vec<IpNet>>,
 }
 
+/// The configuration of one BGP session.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PeerConfig {
     pub address: IpAddr,
@@ -35,9 +38,9 @@ pub struct PeerConfig {
     pub password: Option<Password>,
     /// Wait for the peer to connect.
     pub passive: bool,
-    /// Zero, or 3 s and more.
+    /// The hold time: zero, or at least 3 s.
     pub hold_time: Duration,
-    /// At most 4095 s. Zero turns graceful restart off.
+    /// The graceful restart time, at most 4095 s. Zero turns graceful restart off.
     pub restart_time: Duration,
     /// How many prefixes the peer may announce, in both families together and before import policy.
     /// With `ANNOUNCE_ONLY` it may announce any number.
@@ -45,10 +48,11 @@ pub struct PeerConfig {
     pub bfd: Option<BfdConfig>,
     pub import: Policy,
     pub export: Policy,
-    /// For the family that is not the session's. It wins over `Desired::next_hops`.
+    /// The next hop for the family that is not the session's. It overrides `Desired::next_hops`.
     pub other_next_hop: Option<IpAddr>,
 }
 
+/// The timers of a BFD session.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct BfdConfig {
     pub interval: Duration,

@@ -1,4 +1,4 @@
-//! What a BGP speaker is given, and the routes that it gives back.
+//! The desired state of a BGP speaker, and the routes that it reports.
 
 mod config;
 mod policy;

@@ -11,15 +11,17 @@ use ipnet::IpNet;
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Policy(pub Vec<Rule>);
 
+/// One entry of a route policy.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Rule {
     /// The verdict on a route that matches. With None the next rule is tried.
     pub accepts: Option<bool>,
-    /// All must hold, so with none every route matches.
+    /// The conditions, all of which must hold. With none, every route matches.
     pub criteria: Vec<Criterion>,
     pub changes: Vec<Change>,
 }
 
+/// A condition on a route.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Criterion {
     /// The prefix is one of these, or inside one.
@@ -32,18 +34,19 @@ pub enum Criterion {
     Community(Vec<u32>),
 }
 
+/// A change to a route's attributes.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Change {
-    /// Towards an external peer our own AS stays in front of these. AS 0 is left out.
+    /// Prepends to the AS path. Towards an external peer our own AS stays in front. AS 0 is left out.
     Prepend(Vec<u32>),
     AddCommunities(Vec<u32>),
     RemoveCommunities(Vec<u32>),
     ClearCommunities,
     Med(Option<u32>),
-    /// The highest wins, before local preference. It is never sent.
+    /// Sets the weight. The highest wins, before local preference, and it is never sent.
     Weight(u32),
-    /// It is sent only to an internal peer.
+    /// Sets the local preference, which is sent only to an internal peer.
     Preference(u32),
-    /// Only for prefixes of its family.
+    /// Sets the next hop, for prefixes of its address family only.
     NextHop(IpAddr),
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "camelCase")]
 pub struct Route {
     pub prefix: IpNet,
-    /// None for our own.
+    /// The peer that it was learned from, or `None` for our own.
     pub peer: Option<IpAddr>,
     pub next_hop: Option<IpAddr>,
     pub as_path: Vec<u32>,
@@ -19,6 +19,6 @@ pub struct Route {
     pub med: Option<u32>,
     pub communities: Vec<u32>,
     pub is_best: bool,
-    /// Kept while its peer restarts.
+    /// Whether it is kept only because its peer is restarting gracefully.
     pub is_stale: bool,
 }

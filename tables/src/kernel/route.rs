@@ -1,4 +1,4 @@
-//! Routes of the machine's own namespace, and the route into IPsec.
+//! The desired routes of the machine's own namespace, and the numbers of the route into IPsec.
 
 use std::net::IpAddr;
 

@@ -1,4 +1,4 @@
-//! The HTB classes that shape what a link sends.
+//! The desired HTB classes, which limit and share the bandwidth of a link.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -8,7 +8,7 @@ pub const MAJOR: u16 = 0x5344;
 /// The numbers that classes may have. The first also takes the packets that name none.
 pub const CLASSES: RangeInclusive<u16> = 2..=MAJOR - 1;
 
-/// Rates are in bytes per second, of whole frames.
+/// One HTB class. Rates are in bytes per second, and count whole frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Class {
     pub guaranteed: u64,
@@ -17,6 +17,7 @@ pub struct Class {
     pub weight: u32,
 }
 
+/// The HTB qdisc of one link.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Shape {
     /// What all classes together may borrow up to.
@@ -25,13 +26,14 @@ pub struct Shape {
 }
 
 impl Class {
+    /// A class with a fixed rate.
     pub fn at(rate: u64) -> Self {
         Self { guaranteed: rate, most: rate, weight: 1 }
     }
 }
 
 impl Shape {
-    /// One queue for everything.
+    /// A qdisc with a single class, of a fixed rate.
     pub fn at(rate: u64) -> Self {
         Self { total: rate, classes: [(*CLASSES.start(), Class::at(rate))].into() }
     }

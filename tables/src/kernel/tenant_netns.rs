@@ -5,45 +5,51 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-/// The name of an enclave begins with this, and is that of its veth's end on the machine.
+/// The start of a tenant namespace's name. The machine's end of its veth has the same name.
 pub const PORT_PREFIX: &str = "sdgw";
-/// The name of a way begins with this, and is unique on the machine, where some are made.
+/// The start of the name of a link to a site. The name is unique on the machine, because some links are made there and
+/// then moved.
 pub const WAY_PREFIX: &str = "sdgx";
-/// The veth's end in an enclave.
+/// The name of the veth's end inside a tenant namespace.
 pub const INSIDE: &str = "network";
 
+/// The desired state of one tenant namespace.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Enclave {
-    /// Until its programs are on the machine's end of the veth, that is not brought up.
+    /// Whether the machine's end of the veth has the switch's programs. It is not brought up before then.
     pub is_open: bool,
-    /// These three are those of `INSIDE`.
+    /// The MAC of the interface `INSIDE`. `mtu` and `addresses` are that interface's too.
     pub mac: [u8; 6],
     pub mtu: u32,
     pub addresses: BTreeSet<IpNet>,
     pub on_loopback: BTreeSet<IpNet>,
-    /// By their links' names. A device is made once, so another `device` needs another name.
+    /// The links to sites, by name. A device is never changed once made, so a different `device` needs a different
+    /// name.
     pub ways: BTreeMap<String, Way>,
-    /// By prefix and metric, which is not 0.
+    /// The routes, by prefix and metric. The metric must not be 0.
     pub routes: BTreeMap<(IpNet, u32), Path>,
-    /// Leaves the learned routes that it has, beside those of `routes`.
+    /// Whether learned routes that the kernel already has are kept, besides those in `routes`.
     pub keeps_learned: bool,
 }
 
+/// A link from a tenant namespace to a site.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Way {
     pub device: Device,
     pub mtu: u32,
     pub addresses: BTreeSet<IpNet>,
-    /// They are probed at each reading.
+    /// The neighbours whose reachability is probed each time the link is read.
     pub neighbours: BTreeSet<IpAddr>,
-    /// In bytes per second. What comes in is shaped on `INSIDE`, in the class that has the way's index for its number.
+    /// The rate limit towards the site, in bytes per second.
     pub outbound: Option<u64>,
+    /// The rate limit from the site. It is enforced on `INSIDE`, in the class whose number is this link's index.
     pub inbound: Option<u64>,
 }
 
+/// The kind of device that carries a link to a site.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Device {
-    /// On the link with the index `parent`. The tag 0 is none.
+    /// A VLAN on the link with the index `parent`. The tag 0 means untagged.
     Vlan {
         parent: u32,
         tag: u16,
@@ -59,7 +65,8 @@ pub enum Device {
     },
 }
 
-/// `L` names a link: `INSIDE` or a way. The next hop is taken to be on it.
+/// Where a route leads. `L` names a link, which is `INSIDE` or a link to a site. The next hop is taken to be on that
+/// link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Path<L = String> {
     By { link: L, next_hop: Option<IpAddr>, is_learned: bool },

@@ -1,4 +1,7 @@
-//! Compiles a filter into the prefixes and rule sets that the switch's `acl.h` searches.
+//! Compiles a filter into the entries that the switch's `acl.h` looks up.
+//!
+//! For each field of a packet, a longest-prefix match gives the set of rules that match that field. A rule matches the
+//! packet if it is in every field's set.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::RangeInclusive;
@@ -9,7 +12,7 @@ use ipnet::IpNet;
 use super::numbers::PAGE_WORDS;
 use super::{AddressSet, Rule};
 
-/// A filter is compiled in pages of so many rules.
+/// The number of rules in a page. A longer filter is compiled as several pages.
 pub const PAGE_RULES: usize = PAGE_WORDS as usize * 64;
 
 /// A bit for each rule of a page.

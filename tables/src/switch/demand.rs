@@ -1,6 +1,7 @@
-//! How many entries each part of the switch's tables needs, by the names of the maps.
+//! Counts the entries that each part of the switch's tables needs, by the names of the maps.
 //!
-//! A demand is an upper bound that holds whichever ports are present, so a VM that starts finds its room.
+//! The count, called the demand, is an upper bound that holds whichever ports are present. So there is always room for
+//! a VM that starts.
 
 use std::collections::HashSet;
 
@@ -13,7 +14,7 @@ pub fn route_demand(routes: &Routes) -> usize {
 }
 
 impl Filter {
-    /// This compiles it, which takes long enough for the answer to be worth keeping.
+    /// The filter's entries. Counting them compiles the filter, so the result is worth caching.
     pub fn demand(&self) -> [(&'static str, usize); 3] {
         let classes = self.rules.chunks(PAGE_RULES).map(|page| classifier::classes(page).count());
         [("acls", 1), ("rules", self.rules.len()), ("classes", classes.sum())]

@@ -1,4 +1,4 @@
-//! An ordered list of packet rules.
+//! Filters: ordered lists of packet rules, which ACLs and port mirrors are compiled to.
 
 use std::collections::HashMap;
 use std::mem::discriminant;
@@ -13,25 +13,27 @@ use crate::fingerprint;
 /// A hash of a filter's content. A changed filter is written beside the old one, then takes its place at once.
 pub type FilterId = NonZeroU64;
 
-/// The first rule that matches decides.
+/// A list of rules. The first that matches decides, and `otherwise` applies if none does.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Filter {
     pub rules: Vec<Rule>,
     pub otherwise: Verdict,
 }
 
+/// A match on the 5-tuple, with a verdict.
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Rule {
     /// An IP protocol number, or any.
     pub protocol: Option<u8>,
     pub source: AddressSet,
     pub destination: AddressSet,
-    /// `None` also matches packets that have no ports.
+    /// The source ports. Here and below, `None` matches any port, and packets that have none.
     pub source_ports: Option<RangeInclusive<u16>>,
     pub destination_ports: Option<RangeInclusive<u16>>,
     pub verdict: Verdict,
 }
 
+/// The addresses that a rule matches.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum AddressSet {
     Any,
@@ -40,12 +42,13 @@ pub enum AddressSet {
     Outside(Arc<[IpNet]>),
 }
 
+/// What a rule decides.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Verdict {
     pub allows: bool,
     /// The hit counter to raise.
     pub counter: u64,
-    /// Whether it leaves a record, on a host that audits.
+    /// Whether it is written to the flow log, on a host that keeps one.
     pub logs: bool,
 }
 

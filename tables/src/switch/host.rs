@@ -11,7 +11,7 @@ pub struct Host<O> {
     pub tunnel_ifindex: Option<u32>,
     pub service_ifindex: Option<u32>,
     pub shaper_ifindex: Option<u32>,
-    /// Translated packets, NVGRE and VLANs leave by it.
+    /// The uplink, by which translated packets, NVGRE and VLAN traffic leave.
     pub uplink_ifindex: Option<u32>,
     pub uplink_mtu: u32,
     pub uplink_mac: [u8; 6],
@@ -20,7 +20,7 @@ pub struct Host<O> {
     pub router_mac: [u8; 6],
     /// The source of mirrored frames.
     pub mirror_mac: [u8; 6],
-    /// This host's provider addresses, which are the sources of tunnel packets.
+    /// This host's VTEP address in IPv4, which is the source of its tunnel packets. `source6` is that in IPv6.
     pub source4: Option<Ipv4Addr>,
     pub source6: Option<Ipv6Addr>,
     /// Whether any peer is reached by IPv6.
@@ -28,14 +28,16 @@ pub struct Host<O> {
     pub uses_nvgre: bool,
     /// Whether NICs reach only the subnets that they are in.
     pub router_is_off: bool,
+    /// Whether the host keeps flow logs.
     pub audits: bool,
-    /// Whether it has public addresses, and so takes tunnel packets only at its sources.
+    /// Whether the node has public addresses, and so accepts tunnel packets only at its VTEP addresses.
     pub is_exposed: bool,
     /// The addresses from which tunnel packets are accepted.
     pub nodes: BTreeMap<IpAddr, O>,
-    /// Those of them that may bring a VIP's packets to an encrypted subnet in clear.
+    /// The MUXes' addresses. Only they may send unencrypted packets, for a VIP, to an encrypted subnet.
     pub muxes: BTreeSet<IpAddr>,
-    /// Whether a packet with a seal's mark leaves through IPsec or not at all. If not, the switch drops it.
+    /// Whether a packet with an IPsec mark is sure to be encrypted or dropped by the kernel. If not, the switch drops
+    /// it.
     pub can_seal: bool,
 }
 
@@ -45,7 +47,7 @@ impl<O> Host<O> {
         !self.tunnels_in_ipv6 && !self.uses_nvgre
     }
 
-    /// For a network that `meets_seals`, or does not.
+    /// The tenants' MTU. It is lower for a network that must leave room for IPsec.
     pub fn tenant_mtu(&self, meets_seals: bool) -> u32 {
         self.mtu.saturating_sub(if meets_seals { IPSEC_OVERHEAD } else { 0 })
     }

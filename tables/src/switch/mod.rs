@@ -1,4 +1,4 @@
-//! What a host's switch should hold.
+//! The desired state of a host's virtual switch. `Tables` is the whole of it.
 
 pub mod classifier;
 mod demand;

@@ -6,16 +6,16 @@ use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 
-/// For all the NICs of a host. Each is named by its `Local::id`.
+/// The NAT rules of all the NICs of a host. A NIC is identified by its `Local::id`.
 #[derive(Debug, PartialEq)]
 pub struct Nat<O> {
-    /// By NIC, and by what reaches it.
+    /// The DNAT rules, by NIC and by the VIP, protocol and port.
     pub inbound: BTreeMap<(u64, Listener), (O, Inbound)>,
-    /// By NIC, private address and protocol. One for any protocol comes before the others.
+    /// The SNAT rules, by NIC, private address and protocol. A rule for any protocol takes precedence.
     pub outbound: BTreeMap<(u64, IpAddr, Option<u8>), (O, Outbound)>,
-    /// The ports that outbound NAT must skip, because the MUXes send them elsewhere.
+    /// The ports that SNAT must not use, because the MUXes send their packets elsewhere.
     pub reserved: BTreeMap<Listener, O>,
-    /// The destinations for which no block is used.
+    /// The destinations for which SNAT uses no port block.
     pub exemptions: BTreeMap<IpNet, O>,
 }
 
@@ -30,7 +30,7 @@ impl<O> Default for Nat<O> {
     }
 }
 
-/// `None` is any.
+/// A VIP, protocol and port. `None` matches any.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Listener {
     pub vip: IpAddr,
@@ -38,28 +38,31 @@ pub struct Listener {
     pub port: Option<u16>,
 }
 
+/// What a DNAT rule translates to.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Inbound {
     /// One of the NIC's addresses, which may be a floating one.
     pub address: IpAddr,
-    /// `None` leaves it as it is.
+    /// The back end's port. `None` leaves the port unchanged.
     pub port: Option<u16>,
     /// Whether the clients are in the NIC's own network.
     pub is_internal: bool,
-    /// `None` for one-to-one NAT, which keeps no sessions.
+    /// The idle timeout. It is `None` for one-to-one NAT, which keeps no sessions.
     pub idle: Option<Idle>,
 }
 
+/// What an SNAT rule translates to.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Outbound {
     pub address: IpAddr,
-    /// `None` for one-to-one NAT.
+    /// The block of SNAT ports, and its idle timeout. It is `None` for one-to-one NAT.
     pub block: Option<(RangeInclusive<u16>, Idle)>,
 }
 
+/// The idle timeout of NAT sessions.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Idle {
     pub seconds: u16,
-    /// Whether both ends of a TCP connection are told when it has been idle for so long.
+    /// Whether both ends of a TCP connection get a reset when it times out.
     pub resets: bool,
 }

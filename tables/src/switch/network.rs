@@ -14,13 +14,15 @@ pub struct Network<O> {
     pub router_mac: [u8; 6],
     pub subnets: Vec<Subnet>,
     pub members: Vec<Member<O>>,
-    /// Addresses that are balanced on this host, each with the index of its subnet.
+    /// The internal VIPs that this host balances, each with the index of its subnet.
     pub vips: Vec<(IpAddr, usize)>,
-    /// NAT leads to nothing in it.
+    /// The prefixes of the network and its peers. Packets for them are never given SNAT.
     pub address_space: Vec<IpNet>,
+    /// The destinations whose bytes are metered as unbilled.
     pub unbilled: Vec<IpNet>,
-    /// By numbers that no other network's have. If a subnet names any, the one with the network's own number must be
-    /// there too. That holds the system routes, which every subnet uses unless its own table has as long a prefix.
+    /// Its route tables, by keys that are unique among all networks. If a subnet names any table, the one with the
+    /// network's own number must exist too. That one holds the system routes, which apply unless the subnet's own table
+    /// has a prefix at least as long.
     pub routes: BTreeMap<u64, Routes>,
     /// Whether its subnets are VLANs of the uplink. It then has only local members.
     pub is_bridged: bool,
@@ -58,14 +60,15 @@ impl<O> Network<O> {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Subnet {
-    /// In a bridged network, what `on_vlan` gives.
+    /// Its VNI. In a bridged network it is the number that `on_vlan` gives.
     pub vni: u32,
     pub router: IpAddr,
     pub broadcast: Option<Ipv4Addr>,
-    /// One of the network's route tables. While there is none with this number, the subnet's packets are dropped.
+    /// The key of its route table. While the network has no table with this key, the subnet's packets are dropped.
     pub routes: Option<u64>,
-    /// A number that no other subnet has.
+    /// The key of its meter, which no other subnet has.
     pub meter: Option<u64>,
+    /// Its IPsec mark, if it is encrypted.
     pub seal: Option<Seal>,
 }
 
@@ -79,7 +82,7 @@ pub struct Member<O> {
 }
 
 impl<O> Member<O> {
-    /// Every address that it may use, each with the `Address` that judges it.
+    /// Every address that it may use, each with the `Address` whose filters apply.
     ///
     /// Its link-local address shares the subnet and the filters of its first IPv6 address.
     pub fn own_addresses(&self) -> impl Iterator<Item = (IpAddr, &Address)> {
@@ -89,9 +92,10 @@ impl<O> Member<O> {
     }
 }
 
+/// One IP address of a member.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
-    /// Unspecified if the guest may use any of that family.
+    /// The address. It is unspecified if the guest may use any of that family.
     pub ip: IpAddr,
     /// An index into the network's subnets.
     pub subnet: usize,
@@ -100,28 +104,31 @@ pub struct Address {
     pub inbound: [Option<FilterId>; 2],
 }
 
+/// Where a member is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Place {
     Local(Box<Local>),
-    /// On the host with this address.
+    /// On the host with this VTEP.
     Remote(IpAddr),
 }
 
+/// The settings of a member that is on this host.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Local {
-    /// Names the NIC's flows and counters. It is not zero, and is the same after a restart.
+    /// The key of the NIC's flows and counters. It is not zero, and is the same after a restart.
     pub id: u64,
     pub port: Option<Port>,
     pub blocked: bool,
     /// Those of its addresses that take part in NAT.
     pub translated: Vec<IpAddr>,
-    /// The VIPs that its guest holds, each with the address whose filters judge it.
+    /// Floating IPs: the VIPs that its guest holds, each with the address whose filters apply.
     pub floating: BTreeMap<IpAddr, IpAddr>,
-    /// For the addresses that the agent itself connects to, one of `ALIASES` that no other has.
+    /// The alias on the service link of each address that the agent talks to. Each is one of `ALIASES`, and unique.
     pub aliases: BTreeMap<IpAddr, u16>,
-    /// For each family in which it forwards for others, the address whose filters and routes apply to that.
+    /// If it forwards for others, as an appliance does: the address in each family whose filters and routes apply to
+    /// that traffic.
     pub forwards_by: Vec<IpAddr>,
-    /// For its mirrored addresses: keys of `Tables::mirrors`, or 0.
+    /// The mirrors of each of its addresses, as keys of `Tables::mirrors` or 0.
     pub mirrors: BTreeMap<IpAddr, [u64; 2]>,
     /// Whether it takes other hosts' mirrored frames.
     pub collects: bool,
@@ -129,7 +136,7 @@ pub struct Local {
     pub queue: Option<Queue>,
 }
 
-/// A limit of 0 is none.
+/// A port's security settings: anti-spoofing, DHCP guard and limits. A limit of 0 means none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Guards {
     pub any_mac: bool,
@@ -139,11 +146,11 @@ pub struct Guards {
     pub flow_limit: u32,
 }
 
-/// Where a NIC's packets wait at the shaper.
+/// The HTB class in which a NIC's packets wait at the shaper.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Queue {
     pub class: u32,
-    /// Without one, packets for NICs of this host do not wait.
+    /// Whether the NIC has a rate limit. Without one, packets for NICs on this host skip the shaper.
     pub has_maximum: bool,
 }
 
@@ -152,10 +159,11 @@ pub fn on_vlan(vlan: u16) -> u32 {
     ON_VLAN | u32::from(vlan)
 }
 
+/// The interface of a local NIC.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Port {
     pub ifindex: u32,
-    /// A veth whose other end is in another namespace, into which packets can be put directly.
+    /// Whether it is a veth whose other end is in another namespace, so that packets can be redirected straight there.
     pub has_peer: bool,
 }
 

@@ -1,4 +1,4 @@
-//! Numbers that the switch's programs have too, in `layout.h`. The switch's build fails if the two differ.
+//! Constants that the switch's BPF programs also define, in `layout.h`. The switch's build fails if the two differ.
 
 /// The first byte of the mark of a tunnel packet that must be encrypted.
 pub const IPSEC_MARK: u32 = 0xd700_0000;

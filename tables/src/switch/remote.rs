@@ -1,5 +1,7 @@
-//! The NICs of a network that are on other hosts. They are most of a large network, and are kept apart from the rest
-//! of it, so that one which comes or goes costs no more than its own entries.
+//! The NICs of a network that are on other hosts.
+//!
+//! They make up most of a large network. They are kept apart from the rest of it, so that adding or removing one costs
+//! only its own entries.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -11,7 +13,7 @@ use crate::ShardedMap;
 /// Members of one network in addition to `Network::members`. All have `Place::Remote`.
 #[derive(Clone, Debug)]
 pub struct RemoteMembers<O> {
-    /// By their owners.
+    /// The members, by their owners.
     pub members: ShardedMap<O, Arc<Member<O>>>,
     /// The flood list: each subnet's index, with every host on which one of them has an address in that subnet.
     pub flood_list: Arc<BTreeSet<(usize, IpAddr)>>,

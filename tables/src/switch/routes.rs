@@ -5,21 +5,24 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 
-/// The longest prefix wins. With none, a packet goes where its guest addressed it.
+/// A route table. The longest prefix wins, and a packet that matches none goes where its guest addressed it.
 pub type Routes = BTreeMap<IpNet, Route>;
 
+/// Where a route leads.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Route {
-    /// The network's own addresses.
+    /// To the network's own addresses.
     Own,
-    /// The same, but never by NAT.
+    /// To the network's own addresses, and never out by SNAT.
     Within,
+    /// Into a peered network.
     Peer(Crossing),
+    /// To the NIC or virtual gateway with this address.
     Appliance(Crossing, IpAddr),
     Internet,
     Unreachable,
     BlackHole,
-    /// It stands for routes that are not in force, and no other table overrides it.
+    /// Nowhere. It stands for routes that are not in force, and no other table overrides it.
     Missing,
 }
 

@@ -1,6 +1,6 @@
-//! Addresses on the service link: the veth over which the agent probes back ends and answers DNS.
+//! Addresses on the service link, the veth over which the agent sends health checks and answers DNS.
 //!
-//! Tenants' addresses overlap, so each guest address has an alias there.
+//! Tenants' addresses overlap, so each guest address has a unique alias there.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;

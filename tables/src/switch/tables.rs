@@ -1,4 +1,4 @@
-//! Everything that the switch should hold, in parts.
+//! `Tables`, the whole desired state of the switch.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -6,22 +6,23 @@ use std::sync::Arc;
 use super::{Filter, FilterId, Host, Mirror, Nat, Network};
 use crate::balancer::Groups;
 
-/// Each part is compared by its address first, so one that the caller keeps costs nothing to apply again.
+/// All that the switch should hold. Parts are compared by pointer first, so a part that the caller reuses costs nothing
+/// to apply again.
 #[derive(Debug, PartialEq)]
 pub struct Tables<O> {
     pub host: Arc<Host<O>>,
-    /// By a number that is not zero.
+    /// The networks, by nonzero numbers.
     pub networks: BTreeMap<u64, Arc<Network<O>>>,
-    /// By `Filter::id`.
+    /// The filters, by `Filter::id`.
     pub filters: BTreeMap<FilterId, Arc<(O, Filter)>>,
     /// The hit counters that the filters' verdicts name, in groups by a number of the caller's.
     pub hit_counters: BTreeMap<u64, Arc<(O, Vec<u64>)>>,
     pub nat: Arc<Nat<O>>,
-    /// The services of the networks' VIPs.
+    /// The load balancers of the networks' internal VIPs.
     pub groups: Groups<O>,
     /// The open ports on each VLAN, which several networks may share.
     pub vlans: BTreeMap<u16, Arc<BTreeSet<u32>>>,
-    /// By a number that is not zero.
+    /// The port mirrors, by nonzero keys.
     pub mirrors: BTreeMap<u64, Arc<Mirror<O>>>,
 }
 

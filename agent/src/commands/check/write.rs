@@ -1,4 +1,5 @@
-//! `southd check --write`: the goal files with their derived values, first in memory and then on disk.
+//! `southd check --write` puts derived values, such as MACs and VNIs, into the goal files. The new files are made and
+//! checked in memory before any is written.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, Metadata, OpenOptions};
@@ -22,12 +23,12 @@ struct GoalFile {
 pub struct Draft {
     files: Vec<GoalFile>,
     pub derived: Vec<Derived>,
-    /// Whether the values in use were known.
+    /// Whether an agent's saved goal was found, so that the values in use could be kept.
     pub has_saved_goal: bool,
 }
 
 impl Draft {
-    /// If an agent has saved a goal in `state_dir`, the values that it uses are the ones that are written.
+    /// Reads the files and adds their derived values. If an agent has saved a goal in `state_dir`, its values are kept.
     pub fn new(paths: &[PathBuf], state_dir: &Path) -> Result<Self, Error> {
         let unreadable = |problem: southd_protocol::Problem| Error::Incomplete(problem.to_string());
         let (mut files, mut seen) = (Vec::new(), BTreeSet::new());
@@ -62,7 +63,7 @@ impl Draft {
         Reading::merge(self.files.iter().map(read))
     }
 
-    /// Writes the files that differ, and gives their paths. None is replaced until all their successors are on disk.
+    /// Writes the files that differ, and returns their paths. No file is replaced until all the new ones are on disk.
     pub fn write(&self) -> Result<Vec<&Path>, Error> {
         let changed = Vec::from_iter(self.files.iter().filter(|file| file.after != file.before));
         let mut replacements = Vec::new();
@@ -83,7 +84,7 @@ struct Replacement {
 }
 
 impl GoalFile {
-    /// A symbolic link is followed.
+    /// Writes the new content to a temporary file beside this one. A symbolic link is followed.
     fn replacement(&self, number: usize) -> io::Result<Replacement> {
         let path = self.path.canonicalize()?;
         let old = path.metadata()?;
@@ -104,7 +105,7 @@ impl GoalFile {
 }
 
 impl Replacement {
-    /// By a rename, so no reader sees half of a file.
+    /// Renames the new file over the old, so that no reader sees half of a file.
     fn install(self) -> io::Result<()> {
         fs::rename(&self.temporary, &self.path)?;
         self.path.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())

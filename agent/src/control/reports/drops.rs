@@ -4,12 +4,12 @@ use serde::{Deserialize, Serialize};
 use southd_protocol::ResourceRef;
 use southd_protocol::diagnosis::End;
 
-/// A line of `drops --json`.
+/// One dropped packet. It is a line of `drops --json`.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Drop {
     pub time: String,
-    /// The NIC, the owner of the VIP, or the node.
+    /// The resource that the packet belonged to: a NIC, the owner of a VIP, or else the node.
     pub resource_ref: ResourceRef,
     pub direction: String,
     pub reason: String,
@@ -18,13 +18,14 @@ pub struct Drop {
     pub destination: Option<End>,
 }
 
-/// How far a follower has come.
+/// A reader's position in the stream of drops.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Cursor {
     pub drops: u64,
     pub skipped: u64,
 }
 
+/// The drops since a cursor, and the number that came too fast to be kept.
 #[derive(Serialize, Deserialize)]
 pub struct DropBatch {
     pub drops: Vec<Drop>,

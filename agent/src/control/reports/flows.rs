@@ -31,18 +31,19 @@ pub struct Query {
     pub clear: bool,
 }
 
+/// One tracked connection, on a host or on a MUX.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Flow {
-    /// For a balanced connection, its back end.
+    /// The NIC that it belongs to. For a load-balanced connection, that is the back end.
     pub nic: Option<ResourceRef>,
     /// `Inbound`, `Outbound` or `Balanced`.
     pub direction: String,
     pub protocol: String,
-    /// For a balanced connection, the VIP and the client.
+    /// The local end. For a load-balanced connection it is the VIP, and `remote` is the client.
     pub local: End,
     pub remote: End,
-    /// What the local end is translated to.
+    /// The address and port that NAT translates the local end to.
     pub public: Option<End>,
     pub state: String,
     pub seconds_left: u32,

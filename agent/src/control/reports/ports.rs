@@ -6,6 +6,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use southd_protocol::{Mac, ResourceRef};
 
+/// Whether a port passes traffic, and if not, why.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize, strum::Display)]
 pub enum PortState {
     Ready,
@@ -21,7 +22,7 @@ pub enum PortState {
     Unfiltered,
 }
 
-/// `ports --json` prints a list of these.
+/// One port and its NIC. `ports --json` prints a list of these.
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct PortReport {
@@ -32,7 +33,7 @@ pub struct PortReport {
     pub reasons: Vec<String>,
     pub mac: Option<String>,
     pub addresses: Vec<IpNet>,
-    /// Those of its default routes.
+    /// The next hops of the guest's default routes.
     pub routers: Vec<IpAddr>,
     pub mtu: Option<u32>,
     pub dns_servers: Vec<IpAddr>,

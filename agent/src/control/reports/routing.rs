@@ -14,7 +14,7 @@ pub struct BgpReport {
     pub routes: Vec<Route>,
 }
 
-/// `routes --json` prints a list of these.
+/// The routes of one network or virtual gateway. `routes --json` prints a list of these.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct RouteReport {

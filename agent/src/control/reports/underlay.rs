@@ -7,27 +7,30 @@ use southd_protocol::ResourceRef;
 
 use crate::config::{Config, Origin};
 
+/// This node's place in the underlay.
 #[derive(Serialize, Deserialize)]
 pub struct UnderlayInfo {
     pub node: ResourceRef,
     pub uplink: String,
     pub origin: Origin,
-    /// Its provider addresses.
+    /// This node's provider addresses, which are its VTEPs.
     pub own: Vec<IpAddr>,
     pub peers: Vec<Peer>,
 }
 
+/// Another node that this one tunnels to.
 #[derive(Serialize, Deserialize)]
 pub struct Peer {
     pub node: ResourceRef,
     pub address: IpAddr,
-    /// VMs there, by VNI and address, for which it would answer ARP in plain VXLAN.
+    /// VMs on that node, by VNI and address. The node answers ARP for them over unencrypted VXLAN, which tests the
+    /// tunnel.
     #[serde(rename = "witnesses")]
     pub arp_targets: Vec<(u32, Ipv4Addr)>,
 }
 
 impl UnderlayInfo {
-    /// What is known with no agent.
+    /// What the settings alone say, for when no agent runs.
     pub fn of(config: &Config) -> Self {
         let (node, uplink, origin) = (config.node.clone(), config.uplink.clone(), config.origin.clone());
         Self { node, uplink, origin, own: Vec::new(), peers: Vec::new() }

@@ -1,4 +1,4 @@
-//! A trace while it is put together.
+//! Collects the stages of a trace, and ends it with a verdict.
 
 use southd_protocol::ResourceRef;
 use southd_protocol::diagnosis::{Hop, Onward, Stage, StageKind, Trace, Verdict};
@@ -21,7 +21,7 @@ impl TraceBuilder {
         self.add_stage(stage, Some(resource.path()), message);
     }
 
-    /// Adds what status says of a resource on the way.
+    /// Adds a stage for each problem that status reports for a resource on the packet's path.
     pub fn warn(&mut self, resource: &ResourceRef, troubles: &[String]) {
         troubles.iter().for_each(|trouble| {
             self.add_stage_of(StageKind::Status, resource, format!("reports: {trouble}"))

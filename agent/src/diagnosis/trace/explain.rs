@@ -1,4 +1,5 @@
-//! Puts names to what the switch's programs did with a frame.
+//! Explains what the switch's programs did with a traced frame, by naming the ACL rules, routes, NAT rules and back
+//! ends involved.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -29,18 +30,19 @@ struct Local {
     troubles: Vec<String>,
 }
 
-/// It holds no borrow of the agent.
+/// A copy of what is needed to explain one trace. It borrows nothing from the agent, so the trace can run on its own
+/// thread.
 pub(super) struct Explainer {
     tables: Tables<ResourceRef>,
-    /// By `LocalNic::id`.
+    /// The local NICs, by `LocalNic::id`.
     locals: BTreeMap<u64, Local>,
-    /// Each with its hit counters.
+    /// The ACLs in force, each with the keys of its hit counters.
     acls: Vec<(Arc<Document>, Vec<u64>)>,
     /// The best of the sender's routes to the destination.
     route: Option<EffectiveRoute>,
     peers: BTreeMap<ResourceRef, IpAddr>,
     unroutable: BTreeSet<IpAddr>,
-    /// Of the load balancers and public addresses.
+    /// The problems that status reports for each load balancer and public address.
     troubles: BTreeMap<ResourceRef, Vec<String>>,
 }
 
@@ -72,7 +74,8 @@ impl Explainer {
         }
     }
 
-    /// `nic` is the sender. The programs say what kind of route they took, and this says whose it is.
+    /// Finds the route that the sender `nic` has to the destination. The programs report only the kind of route, and
+    /// this finds the resource that it came from.
     pub fn learn_routes(&mut self, goal: &Goal, nic: &ResourceRef, packet: &Packet) -> Option<()> {
         let to = packet.to.address;
         let (network, subnet) = match goal.get::<Nic>(nic) {
@@ -113,13 +116,14 @@ impl Explainer {
         interface.map(|name| format!(" by the port {name:?}")).unwrap_or_default()
     }
 
-    /// All virtual gateways have one MAC, so it takes the VNI too.
+    /// Finds the member for an FDB entry. The VNI is needed because all virtual gateways have the same MAC.
     fn member_at(&self, (vni, mac): (u32, [u8; 6])) -> Found<'_> {
         let network =
             self.tables.networks.values().find(|it| it.subnets.iter().any(|subnet| subnet.vni == vni))?;
         Some((network, network.members.iter().find(|member| member.mac == mac)?))
     }
 
+    /// Adds a stage for each thing that the programs did, and ends the trace.
     pub fn explain_outcome(
         &self,
         mut builder: TraceBuilder,
@@ -128,7 +132,7 @@ impl Explainer {
         before: &Tuple,
         outcome: &Passage,
     ) -> Hop {
-        // A frame that is dropped and yet sent has become the ICMP error.
+        // If a frame was dropped and one was sent too, the sent one is the ICMP error.
         let is_refused = outcome.is_sent && outcome.drop.is_some();
         let after = Tuple::of(&outcome.frame).filter(|_| !is_refused).unwrap_or(*before);
         let own = sender.and_then(|nic| self.locals.get(&nic));
@@ -296,6 +300,7 @@ impl Explainer {
         why + if is_refused { "; the sender gets an ICMP error" } else { "" }
     }
 
+    /// Ends the trace of a packet that leaves this node, by a tunnel or by the uplink.
     fn leave(
         &self,
         mut builder: TraceBuilder,

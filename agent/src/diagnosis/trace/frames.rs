@@ -1,4 +1,4 @@
-//! The frames that traces make up, and reading them back.
+//! Builds the Ethernet frames that a trace runs, and parses those that come out.
 
 use std::fmt::{self, Display};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -13,13 +13,13 @@ use southd_protocol::diagnosis::{End, Packet, Protocol, protocol_name};
 use crate::Error;
 
 const TTL: u8 = 64;
-/// Linux gives its own connections none of these.
+/// The source ports of made-up packets. They lie above Linux's ephemeral range, so they match no real connection.
 const SOURCE_PORTS: std::ops::RangeInclusive<u16> = 61_000..=u16::MAX;
-/// The kernel's test runs take no more than a page, with their own headroom.
+/// The largest packet that can be traced. A BPF test run takes one page at most, including its headroom.
 const LARGEST: u16 = 3400;
 pub(super) const BROADCAST: [u8; 6] = [0xff; 6];
 
-/// An echo has its identifier for both ports.
+/// A packet's 5-tuple. An ICMP echo has its identifier in place of both ports.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Tuple {
     pub protocol: u8,
@@ -57,7 +57,7 @@ impl Tuple {
     }
 }
 
-/// Without its port, unless the protocol has ports.
+/// An endpoint as it is printed: with its port only for TCP and UDP.
 pub fn shown(protocol: u8, end: SocketAddr) -> End {
     let has_ports = [Protocol::Tcp, Protocol::Udp].iter().any(|it| it.number(false) == protocol);
     End { port: End::from(end).port.filter(|_| has_ports), address: end.ip() }
@@ -70,7 +70,8 @@ impl Display for Tuple {
     }
 }
 
-/// The frame from `source`, with no MACs yet. It may not be fragmented.
+/// Builds the frame for `packet` from the address `source`, with its MACs still zero. The packet must not be
+/// fragmented.
 pub(super) fn build(packet: &Packet, source: IpAddr) -> Result<(Vec<u8>, Tuple), Error> {
     let from = packet.from.and_then(|end| end.port).map_or_else(|| fastrand::u16(SOURCE_PORTS), u16::from);
     let to = match (packet.protocol, packet.to.port) {
@@ -117,7 +118,7 @@ pub(super) fn set_macs(frame: &mut [u8], source: [u8; 6], destination: [u8; 6]) 
     frame.iter_mut().zip(destination.into_iter().chain(source)).for_each(|(byte, new)| *byte = new);
 }
 
-/// The destination's, then the source's.
+/// The frame's destination MAC and source MAC, in that order.
 pub(super) fn macs(frame: &[u8]) -> [[u8; 6]; 2] {
     [0, 6].map(|at| frame.get(at..at + 6).and_then(|mac| mac.try_into().ok()).unwrap_or_default())
 }
@@ -131,7 +132,7 @@ pub fn arp_request(mac: [u8; 6], from: Ipv4Addr, target: Ipv4Addr) -> Vec<u8> {
     frame
 }
 
-/// Asks for the destination's MAC, as the source's guest would.
+/// The ARP request or neighbour solicitation that the sender's guest would send for the destination.
 pub(super) fn neighbour_request(mac: [u8; 6], tuple: &Tuple) -> Vec<u8> {
     const NEIGHBOUR_SOLICITATION: u8 = 135;
     let as_ipv6 = |address| if let IpAddr::V6(it) = address { it } else { Ipv6Addr::UNSPECIFIED };

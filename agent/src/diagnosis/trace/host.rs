@@ -1,4 +1,4 @@
-//! A packet's way through a host's or a gateway's switch: where it enters, and running it.
+//! Traces a packet through the switch of a host or a gateway: finds where it enters, and runs the programs on it.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
@@ -18,24 +18,26 @@ use crate::Error;
 use crate::diagnosis::view::{View, no_goal};
 use crate::role::host::Host;
 
-/// A real packet is sent this often, and each has this long for its reply.
+/// How many times a real packet is sent. Each attempt waits `TIMEOUT` for a reply.
 const ATTEMPTS: usize = 3;
 const TIMEOUT: Duration = Duration::from_secs(1);
-/// For whatever would answer on a VLAN.
+/// A made-up MAC for an unknown neighbour on a VLAN.
 const ON_THE_WIRE: [u8; 6] = [2, 0, 0, 0, 0, 1];
 
+/// The frame to trace, and where it enters the switch.
 struct Start {
     builder: TraceBuilder,
     frame: Vec<u8>,
     tuple: Tuple,
-    /// Absent if the sender has no port.
+    /// Where it enters. It is `None` if the NIC has no port.
     entrance: Option<Entrance>,
     /// The sender's `Local::id`, if it is here.
     sender: Option<u64>,
-    /// Whether its guest would ask for the destination's MAC.
+    /// Whether the guest would first resolve the destination's MAC, by ARP or neighbour discovery.
     asks: bool,
 }
 
+/// Gathers all that the trace needs of the agent, and returns the job that runs it.
 pub(super) fn prepare(view: &View<'_>, host: &Host, subject: Subject) -> Result<Tracer, Error> {
     let plan = host.plan().ok_or_else(no_goal)?;
     let mut explainer = Explainer::new(view, host, plan);
@@ -101,7 +103,8 @@ pub(super) fn prepare(view: &View<'_>, host: &Host, subject: Subject) -> Result<
     }))
 }
 
-/// The reply goes to the guest, which has not asked for it. The flow table shows that it came.
+/// Really sends the frame, and measures the round trip. The reply goes to the guest, so the flow table is watched to
+/// see it come.
 fn send(stage: &mut Stage, frame: &[u8], ends: FlowEnds, hop: &mut Hop) -> Result<(), Error> {
     for _ in 0..ATTEMPTS {
         stage.send(frame)?;
@@ -124,6 +127,7 @@ fn lacks_address(nic: &ResourceRef, like: IpAddr) -> Error {
     Error::Incomplete(format!("{nic} has no {} address", if like.is_ipv4() { "IPv4" } else { "IPv6" }))
 }
 
+/// The start of a trace for a packet that a local NIC sends.
 fn from_port(
     view: &View<'_>,
     plan: &HostPlan,
@@ -181,7 +185,8 @@ fn from_tunnel(view: &View<'_>, frame: Vec<u8>, tuple: Tuple, entrance: Entrance
     Start { builder, frame, tuple, entrance: Some(entrance), sender: None, asks: false }
 }
 
-/// As the sender's host would tunnel it, or a MUX if it is for a VIP.
+/// The start of an inbound trace. The packet arrives as the sender's host would tunnel it, or as a MUX would if it is
+/// for a VIP.
 fn towards(
     view: &View<'_>,
     _: &HostPlan,

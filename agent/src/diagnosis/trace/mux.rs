@@ -1,4 +1,4 @@
-//! A packet's way through a MUX.
+//! Traces a packet for a VIP through a MUX, up to the tunnel to the chosen back end's host.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -13,7 +13,7 @@ use crate::Error;
 use crate::diagnosis::view::{View, no_goal};
 use crate::role::mux::Mux;
 
-/// Addresses for documentation stand for a client that is not named.
+/// The client address to use if none was given. It is from the ranges reserved for documentation.
 fn some_client(vip: IpAddr) -> IpAddr {
     match vip {
         IpAddr::V4(_) => Ipv4Addr::new(198, 51, 100, 100).into(),

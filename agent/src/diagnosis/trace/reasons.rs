@@ -1,4 +1,4 @@
-//! Each reason to drop, in words that say what to do.
+//! The explanation that a trace prints for each drop reason, with a remedy where there is one.
 
 use southd_mux::DropReason as AtMux;
 use southd_vswitch::DropReason::{self, *};

@@ -4,12 +4,15 @@ use southd_protocol::diagnosis::{Hop, Onward, Packet};
 
 use crate::Error;
 
+/// The packet to trace.
 pub enum Subject {
+    /// A made-up packet, which is only traced.
     Trace(Packet),
-    /// It is traced, and then really sent.
+    /// A made-up packet, which is traced and then really sent.
     Send(Packet),
+    /// A packet that a trace on another node forwarded here.
     Receive(Onward),
 }
 
-/// It waits for the verifier, so it belongs on a thread of its own.
+/// A trace that is ready to run. It loads programs and waits for the BPF verifier, so it runs on its own thread.
 pub type Tracer = Box<dyn FnOnce() -> Result<Hop, Error> + Send>;

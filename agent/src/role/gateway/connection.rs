@@ -1,4 +1,4 @@
-//! Whether one connection works, since when, and what it has carried.
+//! The state of one connection to a site: whether it is up, since when, and how much it has carried.
 
 use std::net::IpAddr;
 use std::time::SystemTime;
@@ -7,6 +7,7 @@ use southd_ipsec::{Reason, State};
 use southd_kernel::Reading;
 use southd_plan::tenant::ConnectionPlan;
 
+/// Whether a connection works.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Condition {
     #[default]
@@ -17,9 +18,9 @@ pub enum Condition {
     /// Closed for lack of traffic, which opens it again.
     Idle,
     Disabled,
-    /// The cause may lie with the site.
+    /// It does not work, and the cause may be at the site.
     Down(String),
-    /// The cause is on this machine, or in the goal.
+    /// It cannot work, and the cause is on this machine or in the goal.
     Broken(String),
 }
 
@@ -32,14 +33,14 @@ impl Condition {
 #[derive(Clone, Default)]
 pub struct ConnectionStatus {
     pub condition: Condition,
-    /// With its time.
+    /// The last reading of its link, and the time of that reading.
     pub reading: Option<(Reading, SystemTime)>,
-    /// In kbit/s between the last two readings, inbound first.
+    /// Its rates in kbit/s between the last two readings: inbound, then outbound.
     pub rates: [u64; 2],
     unresolved: Vec<IpAddr>,
 }
 
-/// What else is known of a connection.
+/// What the kernel and strongSwan report of a connection, besides the reading of its link.
 pub struct Evidence<'a> {
     pub fault: Option<&'a String>,
     pub tunnel: Option<&'a State>,
@@ -47,10 +48,11 @@ pub struct Evidence<'a> {
 }
 
 impl ConnectionStatus {
-    /// Says whether that may change its condition.
+    /// Records a reading of the link. Returns whether that may change the connection's condition.
     pub fn note(&mut self, mut reading: Reading, now: SystemTime) -> bool {
         let (last, then) = self.reading.take().unwrap_or((Reading::default(), now));
-        // A neighbour is silent at its second reading with no MAC, and its last verdict stands until there is another.
+        // A neighbour counts as silent once two readings in a row find no MAC for it. Until then its last result
+        // stands.
         let unresolved =
             reading.answers.iter().filter(|(_, has_mac)| !**has_mac).map(|(neighbour, _)| *neighbour);
         let before = std::mem::replace(&mut self.unresolved, unresolved.collect());
@@ -75,6 +77,7 @@ impl ConnectionStatus {
         answers.filter(|(_, answers)| !**answers).map(|(neighbour, _)| *neighbour)
     }
 
+    /// Decides the connection's condition from its plan, its last reading and the `evidence`.
     pub fn update_condition(&mut self, plan: &ConnectionPlan, evidence: &Evidence<'_>) {
         let neighbours = plan.way.as_ref().map(|way| &way.neighbours);
         if let Some((reading, _)) = &mut self.reading {

@@ -1,4 +1,4 @@
-//! The findings of a gateway and of its tenants, beyond those of its switch.
+//! The status findings of a gateway and of its virtual gateways: connections, BGP sessions and tunnel addresses.
 
 use std::net::IpAddr;
 
@@ -67,7 +67,7 @@ fn of_sessions(sessions: &Summary, peers: Vec<&Peer>) -> Vec<Finding> {
     messages.map(|message| Finding::warning(StateCode::RoutePublicationFailure, message)).collect()
 }
 
-/// Whether sites' packets can find a tunnel address.
+/// The finding for a tunnel address that sites may not be able to reach.
 fn of_address(gateway: &Gateway, sessions: &Summary, address: IpAddr) -> Option<Finding> {
     let code = StateCode::RoutePublicationFailure;
     let carries = |peer: &PeerSummary| if address.is_ipv4() { peer.ipv4 } else { peer.ipv6 };

@@ -1,4 +1,5 @@
-//! A gateway: a host whose ports lead to its tenants' namespaces, and a speaker that announces their tunnels' addresses.
+//! `Gateway`, the state of a gateway node. It is a host whose ports lead to its tenants' network namespaces, with a BGP
+//! speaker that announces their tunnels' public addresses.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -26,8 +27,9 @@ use crate::node::step::Step;
 use crate::role::host::Host;
 use crate::role::programs::attachable;
 
+/// The time between two readings of the tenants' links.
 const READINGS: Duration = Duration::from_secs(1);
-/// How long after its start a gateway waits for the controller to say which tenants are still its own.
+/// How long after its start a gateway waits for the controller to say which tenants are still placed on it.
 const PLACEMENT_WAIT: Duration = Duration::from_secs(30);
 
 /// Where the tenants' namespaces are mounted.
@@ -40,20 +42,21 @@ pub struct Gateway {
     pub tenants: BTreeMap<ResourceRef, Tenant>,
     pub speaker: Speaker,
     pub outside: Outside,
-    /// Why a tunnel address is not on the machine, or a namespace that should have gone has not.
+    /// Why a tunnel's address could not be added to the machine.
     pub unaddressed: Option<String>,
+    /// Why the namespace of a tenant that has left could not be removed.
     pub unswept: Option<String>,
     border: Border,
     pub tenant_netns: Enclaves,
     started: Instant,
     pub(super) is_planned: bool,
-    /// The tunnel addresses, and the revision at which the last of them came.
+    /// The announced tunnel addresses, and the goal's revision when the last of them was added.
     addresses: (BTreeSet<IpAddr>, u64),
     unroutable: BTreeSet<IpAddr>,
     rounds: Rounds,
 }
 
-/// The readings that are under way. They go on where they were if their wait is given up.
+/// The progress of a round of reading the tenants' links. It is kept here so that `changed` is cancel safe.
 struct Rounds {
     due: Instant,
     unread: Vec<ResourceRef>,
@@ -95,7 +98,7 @@ impl Gateway {
         }
         self.replan(step, changes, kernel);
         self.host.set_site_tunnels(self.tunnels());
-        // It has no back ends to probe.
+        // A gateway has no back ends, so it has no health checks to wait for.
         self.host.is_warm = true;
         let is_switched = self.host.apply(step, kernel).await;
         let addresses = self.connections().filter_map(|(_, connection)| connection.borrowed).collect();
@@ -107,7 +110,8 @@ impl Gateway {
         is_switched && is_built && self.unaddressed.is_none()
     }
 
-    /// Its tenants may have moved while it was away, and acting on the saved goal would take their sessions back.
+    /// Whether the gateway is waiting for the controller before it touches its tenants. They may have failed over while
+    /// it was down, and acting on the saved goal would take their sessions back.
     pub(super) fn holds_back(&self, step: &Step<'_>) -> bool {
         !self.is_planned
             && !step.is_current
@@ -124,7 +128,8 @@ impl Gateway {
         all.filter(|(_, connection)| connection.way.is_some())
     }
 
-    /// Two that share an xfrm identifier would get each other's packets, so neither is loaded.
+    /// The IPsec tunnels to sites. Two tunnels with the same xfrm interface ID would get each other's packets, so both
+    /// are left out.
     fn tunnels(&self) -> BTreeMap<String, Tunnel> {
         let all = || {
             self.connections().filter_map(|(tenant, it)| Some((tunnel_name(tenant, it), it.tunnel.as_ref()?)))
@@ -201,7 +206,8 @@ impl Gateway {
         is_done
     }
 
-    /// A dead gateway's routes may outlive it, so the address that came later has the better MED.
+    /// Announces the tunnel addresses by BGP. A dead gateway's routes may outlive it, so the gateway that got an
+    /// address later announces the lower MED.
     fn announce(&mut self, step: &Step<'_>, mut addresses: BTreeSet<IpAddr>, kernel: &Kernel) {
         addresses.retain(|address| kernel.addresses().iter().any(|(_, held)| held.addr() == *address));
         let revision = if addresses.is_subset(&self.addresses.0) { self.addresses.1 } else { step.revision };
@@ -215,6 +221,7 @@ impl Gateway {
         self.addresses = (addresses, revision);
     }
 
+    /// Waits until the switch, a BGP session or a connection changes. It reads the tenants' links while it waits.
     pub async fn changed(&mut self) {
         let Self { host, tenants, speaker, tenant_netns, rounds, .. } = self;
         let (mut speakers, mut watched) = (vec![Box::pin(speaker.changed())], BTreeMap::new());

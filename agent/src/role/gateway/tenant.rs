@@ -1,4 +1,5 @@
-//! One virtual gateway at work: its plan, joined to what its connections and its BGP peers do.
+//! The running state of one virtual gateway: its plan, the state of its connections, its BGP router, and the routes
+//! that follow from those.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -11,10 +12,11 @@ use southd_protocol::tenant_state::LearnedRoutes;
 
 use super::connection::ConnectionStatus;
 
-/// After a start or a move, the routes that were learned before stand for this long if a peer has not spoken.
+/// After a restart or a failover, the routes that were learned before are kept for this long, or until every BGP peer
+/// has sent its own.
 const WARM_UP: Duration = Duration::from_secs(30);
 
-/// What its namespace follows from, besides its plan.
+/// What a tenant's namespace depends on, besides its plan.
 #[derive(PartialEq)]
 struct Inputs {
     mtu: u32,
@@ -25,12 +27,12 @@ struct Inputs {
 
 pub struct Tenant {
     pub plan: TenantPlan,
-    /// One for each of the plan's connections.
+    /// The state of each of the plan's connections, in the same order.
     pub connection_states: Vec<ConnectionStatus>,
     pub faults: Faults,
     pub netns: Arc<Enclave>,
     pub routing: Routing,
-    /// The learned routes, while the controller's differ.
+    /// The routes learned by BGP, while they differ from those that the controller has.
     pub unreported_routes: Option<Arc<LearnedRoutes>>,
     pub speaker: Option<Speaker>,
     inputs: Option<(Inputs, Arc<[southd_bgp::Route]>)>,
@@ -52,6 +54,7 @@ impl Tenant {
         }
     }
 
+    /// Takes a new plan. A connection whose device is unchanged keeps its state.
     pub fn follow(&mut self, plan: TenantPlan) {
         if plan == self.plan {
             return;
@@ -70,17 +73,17 @@ impl Tenant {
         (self.plan, self.inputs) = (plan, None);
     }
 
-    /// Has its peers drop its routes at once.
+    /// Stops its BGP router in a way that makes the peers drop its routes at once.
     pub fn stop_speaker(&mut self) {
         self.speaker.take().into_iter().for_each(|speaker| speaker.apply(Default::default()));
     }
 
-    /// Whether only time has changed what `assemble` would do.
+    /// Whether `WARM_UP` has ended, so that `assemble` must run again though no input changed.
     pub fn is_due(&self) -> bool {
         self.netns.keeps_learned && self.started.elapsed() > WARM_UP
     }
 
-    /// Brings `netns`, and what the speaker can resolve, up to date.
+    /// Works out the desired namespace, `netns`, and the next hops that the BGP router can resolve.
     pub fn assemble(&mut self, mtu: u32, is_open: bool) {
         let summary = self.speaker.as_ref().map(Speaker::summary).unwrap_or_default();
         let was_warm = self.netns.mtu != 0 && !self.netns.keeps_learned;
@@ -109,7 +112,7 @@ impl Tenant {
         self.update_speaker();
     }
 
-    /// Its router starts once it forwards, so that no route is announced early.
+    /// Starts its BGP router once its namespace forwards, so that no route is announced early.
     pub fn start_speaker(&mut self, home: &Namespace) {
         if self.speaker.is_none()
             && self.plan.speaker.is_some()

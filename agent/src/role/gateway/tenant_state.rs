@@ -1,4 +1,5 @@
-//! A virtual gateway's connections and BGP peers, in the specification's shapes.
+//! Reports the state and statistics of a virtual gateway's connections and BGP peers, in the forms that MS-NCNBI
+//! defines.
 
 use std::time::SystemTime;
 

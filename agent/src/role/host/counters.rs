@@ -1,4 +1,4 @@
-//! The switch's counts under the specification's names.
+//! Reads the switch's counters, and gives them the names that MS-NCNBI uses.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,4 @@
-//! Answers guests' DHCP and router solicitations, and advertises the router.
+//! Answers guests' DHCP requests and router solicitations, and sends periodic router advertisements.
 
 use std::collections::HashMap;
 
@@ -12,17 +12,17 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::Error;
 
-/// Requests that are answered before anything else has its turn.
+/// How many requests are answered before other tasks get a turn.
 const BATCH: usize = 64;
 
 pub struct DhcpServer {
     requests: AsyncFd<Requests>,
-    /// By `LocalNic::id`, with the port. Absent until there is a plan, and requests wait until then.
+    /// Each NIC's port and lease, by `LocalNic::id`. It is `None` until there is a plan, and requests wait until then.
     given: Option<HashMap<u64, (u32, Lease)>>,
     next_advertisement: Instant,
 }
 
-/// A frame that is lost is asked for again, or repeated.
+/// Sends a frame to a guest. An error is ignored, because the guest asks again and advertisements are repeated.
 fn send(switch: &Switch<ResourceRef>, port: u32, frame: Option<Vec<u8>>) {
     let _ = frame.map(|frame| switch.send_to_guest(port, &frame));
 }
@@ -36,7 +36,7 @@ impl DhcpServer {
         Ok(Self { requests, given: None, next_advertisement: Instant::now() + ADVERTISEMENT_INTERVAL })
     }
 
-    /// A guest is told at once of what is new for it.
+    /// Takes the leases from the plan. A guest whose lease is new or changed gets a router advertisement at once.
     pub fn apply(&mut self, plan: &HostPlan, switch: &Switch<ResourceRef>) {
         let mut before = self.given.take().unwrap_or_default();
         let given = self.given.insert(HashMap::new());
@@ -50,7 +50,7 @@ impl DhcpServer {
         }
     }
 
-    /// It never returns. Nothing is lost if it is given up.
+    /// Answers requests and sends advertisements for ever. It is cancel safe.
     pub async fn serve(&mut self, switch: &Switch<ResourceRef>) {
         let Some(given) = &self.given else { return std::future::pending().await };
         loop {

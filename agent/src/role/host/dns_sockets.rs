@@ -1,4 +1,4 @@
-//! Each network's share of the sockets that DNS opens for guests.
+//! Limits each network to its share of the sockets that the DNS server opens for guests.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -15,13 +15,14 @@ const CAPACITY: u64 = 4096;
 #[derive(Default)]
 pub struct State {
     pub counter: Counter,
-    /// Each NIC's network.
+    /// Each NIC's network number, by `LocalNic::id`.
     nic_networks: HashMap<u64, u64>,
 }
 
 #[derive(Clone, Default)]
 pub struct DnsSockets(Arc<Mutex<State>>);
 
+/// One socket that is charged to a network until this is dropped.
 struct Held {
     sockets: DnsSockets,
     network: u64,

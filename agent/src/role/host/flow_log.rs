@@ -1,4 +1,6 @@
-//! The firewall's audit: the kernel's records of verdicts, written out as JSON Lines.
+//! Flow logs: reads the switch's records of ACL verdicts, and writes them to disk as JSON Lines.
+//!
+//! The API and the flags call this auditing.
 
 mod directory;
 
@@ -22,11 +24,13 @@ use self::directory::Directory;
 use crate::config::FlowLogSettings;
 use crate::node::shares::Networks;
 
-/// More than the kernel's queue holds, so that one pass ends even while it is being filled.
+/// The most records that one pass writes. It is more than the kernel's queue holds, and ends a pass even while the
+/// queue is being refilled.
 const RECORDS_PER_PASS: usize = 16_384;
-/// One NIC's records of an hour may take this part of the limit, so that it cannot crowd out the others'.
+/// One NIC's records of an hour may take the disk limit divided by this, so that it cannot crowd out other NICs.
 const SHARES: u64 = 4;
 
+/// One line of a flow log.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 struct Line<'a> {
@@ -42,27 +46,28 @@ struct Line<'a> {
     rule: Option<String>,
 }
 
-/// What has become of the latest hour's records.
+/// The bytes written and the losses in the current hour.
 #[derive(Default)]
 struct Hour {
     name: String,
-    /// By `LocalNic::id`.
+    /// The bytes of each NIC's records, by `LocalNic::id`.
     bytes: HashMap<u64, u64>,
-    /// Why some were lost.
+    /// Why some of this hour's records were lost, if any were.
     loss: Option<String>,
 }
 
+/// The writer of a host's flow logs.
 pub struct FlowLog {
     settings: FlowLogSettings,
-    /// Open only while the host audits, as it takes memory.
+    /// The kernel's queue of records. It takes memory, so it is open only while flow logs are on.
     queue: Option<Records>,
     /// The directory that was last tried.
     tried: Option<String>,
     failure: Option<String>,
     hour: Hour,
-    /// By `LocalNic::id`: the records that could not be written since the start.
+    /// How many of each NIC's records could not be written since the start, by `LocalNic::id`.
     pub lost: HashMap<u64, u64>,
-    /// The bytes of each network's records of this hour, and each NIC's network.
+    /// The bytes of each network's records in this hour.
     pub shares: Counter,
     nic_networks: HashMap<u64, u64>,
 }
@@ -81,13 +86,13 @@ impl FlowLog {
         }
     }
 
-    /// Divides each hour's records among the networks. `nic_networks` has each NIC's.
+    /// Divides each hour's disk limit among the networks. `nic_networks` has each NIC's network.
     pub fn share(&mut self, networks: &Networks, nic_networks: HashMap<u64, u64>) {
         self.shares.set(self.settings.max_bytes, networks.quotas_of(Table::Logs));
         self.nic_networks = nic_networks;
     }
 
-    /// Writes the records that wait. `goal` and `plan` give them their names.
+    /// Writes the pending records. `goal` and `plan` supply the names of NICs and rules.
     pub fn write(&mut self, goal: &Goal, plan: &HostPlan, switch: &Switch<ResourceRef>) {
         let Some(wanted) = plan.audit_directory() else {
             *self = Self { shares: std::mem::take(&mut self.shares), ..Self::new(self.settings.clone()) };
@@ -123,7 +128,7 @@ impl FlowLog {
         if records.is_empty() && self.failure.is_none() && self.tried.as_deref() == Some(wanted) {
             return Ok(());
         }
-        // It is opened each time, as others may ship its files away, or remove it.
+        // The directory is opened each time, because a log shipper may move its files away or remove it.
         let mut directory = Directory::open(&self.settings.root, wanted);
         let limit = self.settings.max_bytes;
         for (hour, mut lines) in by_hour(&records, goal, plan)? {
@@ -175,7 +180,7 @@ fn hour_of(time: &str) -> String {
     time.split(':').next().unwrap_or_default().to_owned()
 }
 
-/// Each hour's lines, each after its NIC.
+/// Formats the records, grouped by hour. Each line comes with its NIC's `LocalNic::id`.
 fn by_hour(
     records: &[Record],
     goal: &Goal,

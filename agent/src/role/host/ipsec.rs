@@ -1,4 +1,5 @@
-//! The process's one handle to strongSwan, which encrypted networks and a gateway's sites share.
+//! The agent's one connection to strongSwan. It carries both the IPsec tunnels between nodes and a gateway's tunnels to
+//! sites.
 
 use std::collections::BTreeMap;
 
@@ -7,12 +8,13 @@ use southd_protocol::Kind;
 
 use crate::config::Config;
 
-/// In the state directory.
+/// The file in the state directory that holds digests of the keys given to strongSwan.
 pub const KEY_DIGESTS: &str = "ipsec-keys";
 
 type Named = BTreeMap<String, Tunnel>;
 
-/// Each set is absent until it is known. Nothing is applied before both are, as that would sweep the other.
+/// The two sets of tunnels. Each is `None` until it is known. Nothing is applied until both are, because applying one
+/// alone would remove the other's tunnels.
 pub struct IpsecTunnels {
     charon: Charon,
     to_nodes: Option<Named>,

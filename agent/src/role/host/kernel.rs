@@ -1,4 +1,4 @@
-//! What a host's plan asks of the kernel: its devices, its queues, and which program goes where.
+//! Works out what a host needs of the kernel: its devices, its qdiscs, and which BPF program is attached where.
 
 use std::collections::BTreeSet;
 
@@ -11,7 +11,7 @@ use southd_vswitch::{Error, Hook, Switch};
 use crate::node::step::Step;
 use crate::role::programs::attachable;
 
-/// The programs that only some hosts need, and that this one does.
+/// The optional programs that this plan needs.
 fn extras(plan: &HostPlan) -> Vec<Hook> {
     let has_vlans = plan.bridged().next().is_some();
     let needs = [
@@ -25,7 +25,7 @@ fn extras(plan: &HostPlan) -> Vec<Hook> {
     needs.into_iter().filter(|(_, is_needed)| *is_needed).map(|(hook, _)| hook).collect()
 }
 
-/// Loads the extra programs. Gives those that are there to attach, and why one is not.
+/// Loads the optional programs. Returns those that loaded, and the error of one that did not.
 pub fn prepare(plan: Option<&HostPlan>, switch: &mut Switch<ResourceRef>) -> (Vec<Hook>, Option<Error>) {
     let (mut hooks, mut failure) = (plan.map(extras).unwrap_or_default(), None);
     hooks.retain(|hook| switch.prepare(*hook).map_err(|error| failure = Some(error)).is_ok());

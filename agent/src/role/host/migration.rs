@@ -1,4 +1,5 @@
-//! The flows of NICs that move. They go through the controller, from the host that a NIC left to its new one.
+//! Keeps connections alive when a VM migrates. The old host exports the NIC's flows, the controller relays them, and
+//! the new host imports them.
 
 use std::collections::BTreeMap;
 
@@ -12,14 +13,15 @@ use southd_vswitch::{Error, Switch};
 
 #[derive(Default)]
 pub struct Migration {
-    /// The NICs that were switched here at the last step, in order, each after its `LocalNic::id`.
+    /// The NICs that were on this host at the last step, sorted by reference, each with its `LocalNic::id`.
     present: Vec<(u64, ResourceRef)>,
     pub departing: Vec<Handover>,
     pub arriving: Vec<Handover>,
 }
 
 impl Migration {
-    /// It must come before the switch has the plan, and with it the chance to remove a NIC's flows.
+    /// Exports the flows of the NICs that have left. It must run before the switch gets the new plan, which lets the
+    /// switch remove those flows.
     pub fn export_departed(&mut self, plan: &HostPlan, switch: &Switch<ResourceRef>) -> Result<(), Error> {
         let switched = plan.nics().iter().filter(|(_, nic)| nic.network.is_some());
         let pairs = self.present.drain(..).merge_join_by(switched, |old, new| old.1.cmp(new.0));
@@ -42,6 +44,7 @@ impl Migration {
         Ok(())
     }
 
+    /// Imports the flows that have come for NICs that are now on this host.
     pub fn import_arrived(&mut self, plan: &HostPlan, switch: &mut Switch<ResourceRef>) -> Result<(), Error> {
         for Handover { nic, flows } in self.arriving.drain(..) {
             let Some(local) = plan.nics().get(&nic).filter(|local| local.network.is_some()) else { continue };

@@ -1,4 +1,7 @@
-//! Health probes. They leave from the annex, where each guest's address has an alias of its own.
+//! Runs the TCP and HTTP health checks of a host's load balancer back ends.
+//!
+//! They are sent from the service namespace. Tenants' addresses overlap, so each guest address has a unique alias
+//! there.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -16,25 +19,27 @@ use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-/// How long after its interval times its count a silent back end is given up. The rest of a second is for the news.
+/// A silent back end is marked down this long after its interval times its count. The other half of a second is left
+/// for reporting that.
 const LEEWAY: Duration = Duration::from_millis(500);
-/// For the first attempt, which a new back end waits for. It allows for one lost SYN.
+/// The timeout of the first check, which a new back end waits for. It allows for one lost SYN.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(1500);
 const STATUS_LINE_BYTES: u64 = 1024;
 const ANSWER_BYTES: u64 = 64 << 10;
 
+/// A health check's settings, and the alias address to send it to.
 #[derive(Clone, PartialEq)]
 pub struct Target {
     pub probe: Probe,
     pub alias: IpAddr,
 }
 
-/// Why a back end is out, or nothing.
+/// The result of a health check: why the back end is down, or `None` if it is healthy.
 pub type Failure = Option<String>;
 
 struct Running {
     target: Target,
-    /// Absent until the first attempt ends.
+    /// The latest result. It is `None` until the first attempt ends.
     result: watch::Receiver<Option<Failure>>,
     task: JoinHandle<()>,
 }
@@ -45,6 +50,7 @@ impl Drop for Running {
     }
 }
 
+/// The health checks that are running, one task each.
 #[derive(Default)]
 pub struct Prober {
     netns: Option<Arc<Annex>>,
@@ -53,9 +59,9 @@ pub struct Prober {
 }
 
 impl Prober {
-    /// Runs just these probes. One that only changes keeps its result until it has a new one.
+    /// Runs exactly these health checks. A check whose settings change keeps its result until it has a new one.
     ///
-    /// A back end that `was_passing` before a restart needs its full count of failures too.
+    /// A back end that `was_passing` before a restart stays healthy until it has failed its full count.
     pub fn apply(
         &mut self,
         netns: Option<&Arc<Annex>>,
@@ -81,18 +87,18 @@ impl Prober {
         }
     }
 
-    /// Absent until there is one.
+    /// A check's latest result, or `None` if it has none yet.
     pub fn result(&self, check: &Check) -> Option<Failure> {
         self.running.get(check)?.result.borrow().clone()
     }
 
-    /// Nothing is lost if the wait is given up.
+    /// Waits until some result changes. It is cancel safe.
     pub async fn changed(&self) {
         self.changed.notified().await;
     }
 }
 
-/// Makes an `attempt` in each interval, and tells of each change from `result`.
+/// Makes an `attempt` in each interval, keeps `result` up to date, and notifies `changed` when it changes.
 async fn run<F: Future<Output = io::Result<()>>>(
     probe: Probe,
     attempt: impl Fn() -> F,
@@ -116,7 +122,7 @@ async fn run<F: Future<Output = io::Result<()>>>(
                 (passed_at, failures) = (Instant::now(), 0);
                 None
             }
-            // That says nothing of the back end.
+            // This host ran out of sockets or memory, which says nothing about the back end.
             Err(error)
                 if before.is_some() && matches!(error.raw_os_error(), Some(EMFILE | ENFILE | ENOMEM)) =>
             {
@@ -156,7 +162,7 @@ async fn attempt(netns: Arc<Annex>, address: IpAddr, Target { probe, alias }: Ta
     tokio::spawn(timeout_at(Instant::now() + LEEWAY, async move {
         tokio::io::copy(&mut answer, &mut tokio::io::sink()).await
     }));
-    // Nothing that a guest wrote goes into status, but for a number.
+    // Only the status code goes into the result, so that a guest cannot put text into status.
     let line = String::from_utf8_lossy(&line);
     let code =
         line.strip_prefix("HTTP/1.").and_then(|rest| rest.split_whitespace().nth(1)?.parse::<u16>().ok());

@@ -1,7 +1,7 @@
-//! A MUX's counters under the specification's names, with the rates that follow from them.
+//! Reads a MUX's counters, works out their rates, and gives them the names that MS-NCNBI uses.
 //!
-//! A MUX may have tens of thousands of VIPs, most of them idle. So their counters are read only while the MUX's totals
-//! move, and are put into words only for the VIPs whose own have moved.
+//! A MUX may have tens of thousands of VIPs, most of them idle. So the VIPs' counters are read only while the MUX's
+//! totals change, and are named only for the VIPs whose own counts changed.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
@@ -34,7 +34,7 @@ impl Sample {
         Self { base: [traffic.bytes, traffic.packets], traffic, rates: [0; 2] }
     }
 
-    /// Takes a new reading, which ends a `window` if one is given. Says whether it differs from the last.
+    /// Takes a new reading, which ends a `window` if one is given. Returns whether it differs from the last.
     fn advance(&mut self, traffic: Traffic, window: Option<Duration>) -> bool {
         let next = match window {
             None => Self { traffic, ..*self },
@@ -55,7 +55,7 @@ impl Sample {
         self.rates == [0; 2] && self.base == [self.traffic.bytes, self.traffic.packets]
     }
 
-    /// The specification's counters.
+    /// The counters that MS-NCNBI defines.
     fn counts(&self, flows: u64) -> Counts {
         let Traffic { packets, not_held, syn, ref drops, .. } = self.traffic;
         let dropped = drops.iter().map(|(_, count)| count).sum();
@@ -63,7 +63,7 @@ impl Sample {
         VIP_COUNTERS.into_iter().map(String::from).zip(values).collect()
     }
 
-    /// southd's own counters.
+    /// The counters that southd adds, such as drops by reason.
     fn diagnostics(&self) -> impl Iterator<Item = (String, u64)> {
         let drops = self
             .traffic
@@ -84,7 +84,7 @@ pub struct MuxCounters {
     families: Option<[Sample; 2]>,
     /// Each VIP's reading, with the load balancer or public address that has it.
     vips: HashMap<IpAddr, (ResourceRef, Sample)>,
-    /// The VIPs that each of those had when it was last read.
+    /// The VIPs that each load balancer or public address had when it was last read.
     by_owner: BTreeMap<ResourceRef, Vec<IpAddr>>,
     /// The resources that have been planned again since the last reading.
     pub replanned: BTreeSet<ResourceRef>,
@@ -99,7 +99,8 @@ impl MuxCounters {
         Self { counters, families, vips, by_owner, replanned, window_start: Instant::now(), was_moving }
     }
 
-    /// With `repairs`, any map may have been changed by others, so a change of it makes all VIPs be read.
+    /// Returns the current counters. `repairs` counts repairs of drift; when it changes, any map may have been altered,
+    /// so all VIPs are read.
     pub fn read(
         &mut self,
         node: &ResourceRef,
@@ -137,7 +138,7 @@ impl MuxCounters {
         Ok(self.counters.clone())
     }
 
-    /// Drops what it has of the replanned resources, and reads their VIPs anew. Gives the owners of those VIPs.
+    /// Forgets the replanned resources' counters, and reads their VIPs again. Returns those resources.
     fn follow_plan(
         &mut self,
         plan: &MuxPlan,

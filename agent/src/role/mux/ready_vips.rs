@@ -17,19 +17,20 @@ use southd_tables::ShardedMap;
 
 use crate::Error;
 
-/// In the state directory: an address on each line. A line that is no address is skipped.
+/// The file in the state directory that lists the ready VIPs, one on each line. A line that is not an address is
+/// skipped.
 pub const READY: &str = "ready-vips";
 
 pub struct Ready {
-    /// By the load balancer or public address that has them.
+    /// The ready VIPs of each load balancer or public address.
     by_owner: BTreeMap<ResourceRef, Vec<IpAddr>>,
     vips: CountedSet<IpAddr>,
-    /// The same, as the BGP speaker takes them.
+    /// The ready VIPs as host routes, for the BGP speaker.
     prefixes: ShardedMap<IpNet, ()>,
-    /// Those of the agent before this one, until the first `update`.
+    /// The VIPs that were ready before the restart. They count until the first `update`.
     inherited: BTreeSet<IpAddr>,
     path: PathBuf,
-    /// Absent while the file is not known to be right.
+    /// The open file. It is `None` while the file's content is not known to be right.
     saved: Option<SavedVips>,
 }
 
@@ -63,7 +64,8 @@ impl SavedVips {
 }
 
 impl Ready {
-    /// The file describes the data path of the agent before this one, so it counts only if that `was_forwarding` still.
+    /// Reads the saved VIPs. They describe the previous agent's data path, so they count only if that `was_forwarding`
+    /// at this agent's start.
     pub fn load(state_dir: &Path, was_forwarding: bool) -> Self {
         let path = state_dir.join(READY);
         let text = fs::read_to_string(&path).ok().filter(|_| was_forwarding).unwrap_or_default();
@@ -90,10 +92,10 @@ impl Ready {
         &self.prefixes
     }
 
-    /// Gives some owners another list of ready VIPs. The first call must name every owner.
+    /// Replaces the ready VIPs of some owners. The first call must name every owner.
     pub fn update(&mut self, lists: Vec<(ResourceRef, Vec<IpAddr>)>) {
         self.inherited.clear();
-        // All come before any goes, as a VIP may have passed from one owner to another.
+        // VIPs are added before any is removed, because one may have passed from one owner to another.
         let new = lists.iter().flat_map(|(_, vips)| vips).copied();
         let came: Vec<_> = new.filter(|vip| self.vips.add(*vip)).collect();
         let replace = |(owner, vips): (_, Vec<_>)| match vips.is_empty() {

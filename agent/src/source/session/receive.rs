@@ -60,7 +60,7 @@ pub(super) async fn receive_messages(
                 }
                 Err(_) => {}
             },
-            // A name that cannot be read is of nothing that could have been put.
+            // A reference that cannot be parsed names nothing in the goal, so it is ignored.
             Down::Delete { resource_ref } => {
                 transaction.changes.extend(resource_ref.parse().map(|name| (name, None)))
             }
@@ -84,7 +84,8 @@ pub(super) async fn receive_messages(
     }
 }
 
-/// A line past the limits would end the connection.
+/// Replaces an error, or an answer that is too large, with `Answer::Failed`. An oversized line would end the
+/// connection.
 fn fitted(answer: Result<Answer, crate::Error>) -> Answer {
     let is_too_large = |text: String| {
         text.len() > limits::RESOURCE_BYTES

@@ -21,25 +21,26 @@ use super::failure::{Failure, broken};
 use crate::node::counters::Counters;
 use crate::status::BriefStates;
 
-/// Every controller reads the counters of every node, so a busy node sends them less often.
+/// The pause after sending counters, for each resource sent. Every controller reads every node's counters, so a busy
+/// node sends them less often.
 const PAUSE_PER_RESOURCE: Duration = Duration::from_millis(100);
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
-/// What the controller should know.
+/// All that the agent reports to a controller.
 #[derive(Default)]
 pub struct Published {
     pub facts: Facts,
     pub applied: Option<Position>,
-    /// Absent until this connection's goal is in force.
+    /// The resources' states. They are `None` until this connection's goal is in force.
     pub states: Option<BriefStates>,
     pub counters: Counters,
     pub verdicts: Option<Vec<Verdict>>,
     pub meters: Option<Meters>,
     pub tenants: BTreeMap<ResourceRef, TenantState>,
-    /// Only those that the goal does not have yet.
+    /// The learned routes that the goal does not have yet, by virtual gateway.
     pub routes: BTreeMap<ResourceRef, Arc<LearnedRoutes>>,
-    /// Each is taken out when it is sent.
+    /// The flows of NICs that have migrated away. Each is removed when it is sent.
     pub handovers: Mutex<Vec<Handover>>,
 }
 
@@ -81,7 +82,7 @@ pub(super) async fn send_reports(
 }
 
 impl Published {
-    /// Becomes `latest`, and gives the messages that tell of the difference.
+    /// Updates this record of what was sent to `latest`, and returns the messages that carry the difference.
     fn catch_up(&mut self, latest: &Self) -> Vec<Up> {
         let mut news = Vec::new();
         if self.facts != latest.facts {
@@ -133,7 +134,8 @@ impl Published {
     }
 
     fn catch_up_on_counters(&mut self, latest: &Self, due: &mut Instant, now: Instant) -> Vec<Up> {
-        // The controller forgets those of a resource that has left, and it may be back before they are due.
+        // The controller forgets the counters of a resource that has left. Forget them here too, so that they are sent
+        // again if it returns.
         let outdated = self.counters.difference(Some(&latest.counters)).map(|(reference, _)| reference);
         let gone: Vec<_> =
             outdated.filter(|reference| latest.counters.get(*reference).is_none()).cloned().collect();

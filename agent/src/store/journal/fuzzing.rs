@@ -34,7 +34,7 @@ fn goal(input: &[u8], directory: &Path) -> bool {
     true
 }
 
-/// A file that is not used must be set aside, and told of.
+/// Reads the input as saved meters. A file that is not used must be renamed, and reported.
 fn meters(input: &[u8], directory: &Path) -> bool {
     let [file, _, aside] = metering::FILES.map(|name| directory.join(name));
     fs::write(&file, input).expect("it can be written");

@@ -1,4 +1,4 @@
-//! The directory of records: a file for each hour, within a limit of size.
+//! The directory of flow logs: one file for each hour, with the oldest removed to stay within a size limit.
 
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File};
@@ -17,12 +17,13 @@ const SUFFIX: &str = ".jsonl";
 
 pub struct Directory {
     handle: OwnedFd,
-    /// The sizes of its files of records. Their names sort by age.
+    /// The size of each log file. The names sort by age.
     sizes: BTreeMap<String, u64>,
 }
 
 impl Directory {
-    /// Makes `wanted`, which is absolute or from `root`. No part of it below the root may be a symbolic link.
+    /// Creates and opens `wanted`, which is absolute or relative to `root`. It must lie under the root, with no
+    /// symbolic link on the way from there.
     pub fn open(root: &Path, wanted: &str) -> io::Result<Self> {
         let joined = root.join(wanted);
         let below = joined.strip_prefix(root).ok().filter(|below| {
