@@ -68,10 +68,10 @@ pub struct RunFlags {
     /// The uplink's speed, which reservations share [default: what its driver says]
     #[arg(long, value_name = "MBIT/S")]
     uplink_mbps: Option<NonZeroU32>,
-    /// The goal's directory for firewall records must lie under it [default: /var/log/southd]
+    /// The goal's directory for flow logs must lie under it [default: /var/log/southd]
     #[arg(long, value_name = "DIR")]
     audit_root: Option<PathBuf>,
-    /// The most disk that those records take [default: 1024]
+    /// The most disk that flow logs take [default: 1024]
     #[arg(long, value_name = "MIB")]
     audit_max_mib: Option<NonZeroU32>,
     /// Where metrics and health are served, or off [default: 127.0.0.1:7641]

@@ -49,7 +49,7 @@ pub(crate) fn missing_health_warning<'a>(
     let is_remote = |backend: &Backend<'_>| backend.server != Some(node);
     services.any(|service| service.probe.is_some() && service.backends.iter().any(is_remote)).then(|| {
         let message =
-            "with --goal, other hosts' probes do not reach this node, so their back ends stay in rotation";
+            "with --goal, other hosts' health checks do not reach this node, so their back ends stay in rotation";
         Finding::warning(StateCode::HostNotConnectedToController, message)
     })
 }

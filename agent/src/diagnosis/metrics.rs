@@ -57,7 +57,7 @@ fn add_count(metrics: &mut Metrics, is_mux: bool, of: &ResourceRef, name: &str, 
         }
         (_, "LostAuditRecords") => metrics.counter(
             "southd_lost_audit_records",
-            "Firewall records that were not written.",
+            "Flow log records that were not written.",
             &[("nic", of)],
             value,
         ),

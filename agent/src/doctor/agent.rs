@@ -97,7 +97,9 @@ fn remedy(code: StateCode) -> &'static str {
         PolicyConfigurationFailure => {
             "correct the goal or its source; `southd check` lists the problems of files"
         }
-        PolicyConfigurationFailureOnMux => "check the pool's NICs and their probes, and the MUX's uplink",
+        PolicyConfigurationFailureOnMux => {
+            "check the pool's NICs and their health checks, and the MUX's uplink"
+        }
         PolicyConfigurationFailureOnVfp => "remove what is in the way; the agent tries again by itself",
         PortBlocked => "start the VM, or correct its NIC; see `southd ports`",
         RoutePublicationFailure => "see `southd bgp`",

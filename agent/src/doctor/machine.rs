@@ -18,7 +18,7 @@ use crate::role::programs::attachable;
 /// The kinds of device that only some goals need. Each has its kernel module, its purpose, and whether only gateways
 /// usually need it.
 const DEVICES: [(&str, &str, &str, bool); 5] = [
-    ("veth", "veth", "DNS, probes, QoS and gateways", false),
+    ("veth", "veth", "DNS, health checks, QoS and gateways", false),
     ("macvlan", "macvlan", "untagged L3 connections", true),
     ("vlan", "8021q", "L3 connections on VLANs", true),
     ("gre", "ip_gre", "GRE connections", true),

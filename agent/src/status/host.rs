@@ -205,9 +205,10 @@ fn add_lb_services<'a>(
                     .kernel
                     .annex
                     .iter()
-                    .map(|cause| not_programmed(format!("its probes do not run: {cause}"))),
+                    .map(|cause| not_programmed(format!("its health checks do not run: {cause}"))),
             );
-            findings.extend((!is_warm).then(|| Finding::in_progress("its first probes are under way")));
+            findings
+                .extend((!is_warm).then(|| Finding::in_progress("its first health checks are under way")));
         }
         let mut outside = summary.vips.iter().filter(|vip| !vip.is_internal).map(|vip| vip.address);
         findings.extend(outside.find(|vip| observed.unroutable.contains(vip)).map(|vip| {

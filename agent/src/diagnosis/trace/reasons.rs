@@ -20,7 +20,7 @@ pub fn at_host(reason: DropReason) -> &'static str {
         TooBig => "it is larger than the MTU; lower the guest's, or raise the uplink's",
         TtlExpired => "its TTL has run out; look for a loop in the route tables",
         NoRoute => {
-            "nothing leads to that address; it needs a placed NIC, a peering, a gateway's route or outbound NAT"
+            "nothing leads to that address; it needs a placed NIC, a peering, a gateway's route or SNAT"
         }
         NoNeighbour => "no placed NIC of the subnet has that address",
         NoService => "nothing answers that at the router's address, and no rule of a VIP there takes it",
@@ -30,7 +30,7 @@ pub fn at_host(reason: DropReason) -> &'static str {
         KernelError => "the kernel could not rewrite or tunnel it; `southd status` says what is missing",
         NoBackend => "the rule has no back end in rotation",
         NoTranslation => "it needs a NAT session, and cannot open one",
-        NoPort => "each of its outbound ports is in use for that destination; raise outboundPortsPerBackend",
+        NoPort => "each of its SNAT ports is in use for that destination; raise outboundPortsPerBackend",
         ArpGuard => "it claims an address that is not the NIC's",
         DhcpGuard => "only a trusted port may serve DHCP",
         StormLimit => "the NIC is past its stormLimit",

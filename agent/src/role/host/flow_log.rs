@@ -165,7 +165,7 @@ impl FlowLog {
             match directory.as_mut().map(|it| it.append(&hour, text.as_bytes(), limit)) {
                 Ok(Ok(())) => continue,
                 Ok(Err(error)) => {
-                    self.hour.loss = Some(format!("some of this hour's firewall records were lost: {error}"))
+                    self.hour.loss = Some(format!("some of this hour's flow log records were lost: {error}"))
                 }
                 Err(_) => {}
             }
