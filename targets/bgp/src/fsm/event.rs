@@ -6,7 +6,7 @@ use netgauze_bgp_pkt::notification::{BgpNotificationMessage, FiniteStateMachineE
 
 use crate::State;
 use crate::error::Error;
-use crate::wire::{self, Message};
+use crate::wire::Message;
 
 /// Names one TCP connection of a peer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

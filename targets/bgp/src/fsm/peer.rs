@@ -16,7 +16,7 @@ use crate::local::Local;
 use crate::rib::AdjRibIn;
 use crate::statistics::Recorder;
 use crate::wire::{self, Message};
-use crate::{PeerConfig, State};
+use crate::PeerConfig;
 
 /// How long a peer that broke the prefix limit is refused.
 const BAN: Duration = Duration::from_secs(30);
