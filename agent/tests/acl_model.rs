@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use southd_lab::Goal;
 use southd_lab::goal::link;
 use southd_plan::{Facts, HostPlan, PortFacts};
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::{Mac, ResourceRef, read};
 use southd_vswitch::{Port, Switch};
 
@@ -220,10 +220,11 @@ fn the_kernels_verdicts_equal_a_rule_by_rule_models() {
     let result = TestRunner::new(config).run(
         &([acls(), acls(), acls()], prop::collection::vec(packets(), 200)),
         |(acls, packets)| {
-            let (goal, mut ledger, mut switch) = (goal(&acls), Ledger::default(), switch.borrow_mut());
-            ledger.replace(read::bytes(goal.to_json().as_bytes(), None).entries);
-            prop_assert_eq!(ledger.refused().count(), 0);
-            let plan = HostPlan::new(&node, ledger.goal(), &facts, &Default::default());
+            let (goal, mut validated, mut switch) =
+                (goal(&acls), ValidatedGoal::default(), switch.borrow_mut());
+            validated.replace(read::bytes(goal.to_json().as_bytes(), None).entries);
+            prop_assert_eq!(validated.refused().count(), 0);
+            let plan = HostPlan::new(&node, validated.goal(), &facts, &Default::default());
             // The resync finds any entry that the change from the last case left wrong.
             prop_assert!(switch.apply(&plan.tables()).is_empty());
             switch.audit.is_due = true;

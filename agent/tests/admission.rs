@@ -8,7 +8,7 @@ use serde_json::json;
 use southd_lab::Goal;
 use southd_lab::goal::link;
 use southd_plan::{Admission, Entries, Facts, HostPlan, Inputs, MuxPlan, News, Plan, Uplink};
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::resources::quotas::Table;
 use southd_protocol::{ResourceRef, read};
 
@@ -17,7 +17,7 @@ const SIZE: u32 = 256;
 /// An agent's goal and plan, with `SIZE` entries in some tables.
 struct Node<P> {
     name: ResourceRef,
-    ledger: Ledger,
+    validated: ValidatedGoal,
     facts: Facts,
     admission: Admission,
     plan: Option<P>,
@@ -36,7 +36,7 @@ impl<P: Plan> Node<P> {
         let uplink = Uplink { ifindex: 9, mac: [2; 6], mtu: 1500, mbps: None, is_running: true, addresses };
         Self {
             name: name.parse().unwrap(),
-            ledger: Ledger::default(),
+            validated: ValidatedGoal::default(),
             facts: Facts { uplink: Some(uplink), ..Facts::default() },
             admission: Admission::new(capacities),
             plan: None,
@@ -48,15 +48,15 @@ impl<P: Plan> Node<P> {
     fn follow(&mut self, goal: &Goal) {
         let entries = |goal: &Goal| read::bytes(goal.to_json().as_bytes(), None).entries;
         let changed = match self.sent.as_mut().map(|sent| std::mem::replace(sent, goal.clone())) {
-            None => self.ledger.update(entries(goal)).changed,
+            None => self.validated.update(entries(goal)).changed,
             Some(sent) => {
                 let gone = sent.0.keys().filter(|it| !goal.0.contains_key(*it)).map(|it| it.parse().unwrap());
                 let new = goal.0.clone().into_iter().filter(|(name, it)| sent.0.get(name) != Some(it));
-                self.ledger.amend(entries(&Goal(new.collect())), &Vec::from_iter(gone))
+                self.validated.amend(entries(&Goal(new.collect())), &Vec::from_iter(gone))
             }
         };
-        let Self { name, ledger, facts, admission, plan, .. } = self;
-        let inputs = &mut Inputs { node: name, ledger, facts, health: &Default::default() };
+        let Self { name, validated, facts, admission, plan, .. } = self;
+        let inputs = &mut Inputs { node: name, validated, facts, health: &Default::default() };
         admission.admit(plan, inputs, News { changed, ..News::default() });
         let retries =
             (0..20).take_while(|_| admission.may_fit() && admission.retry(plan, inputs).is_measured);
@@ -177,8 +177,8 @@ fn a_table_that_is_made_too_small_displaces_only_its_own_users() {
     host.follow(goal.acl("large", "Deny", &rules(300)).attach_acl("red", "large"));
     host.follow(goal.set("/virtualNetworks/red", "quotas/ports", 1));
     // A restart, with the goal as it was saved.
-    let Node { ledger, sent, .. } = host;
-    let mut host = Node { ledger, sent, ..Node::<HostPlan>::new("/servers/h1", &[Table::Rules], true) };
+    let Node { validated, sent, .. } = host;
+    let mut host = Node { validated, sent, ..Node::<HostPlan>::new("/servers/h1", &[Table::Rules], true) };
     host.follow(&goal);
     assert_eq!(host.withheld(), ["/accessControlLists/large"]);
     assert_eq!(host.used("red", Table::Ports), 2);
@@ -227,12 +227,12 @@ proptest! {
                 _ => _ = goal.acl("blue", "Deny", &rules(1 + number)).attach_acl("blue", "blue"),
             }
             host.follow(&goal);
-            let (plan, in_force) = (host.plan.as_ref().unwrap(), host.ledger.goal());
+            let (plan, in_force) = (host.plan.as_ref().unwrap(), host.validated.goal());
             prop_assert!(*plan == HostPlan::new(&host.name, in_force, &host.facts, &Default::default()));
             prop_assert!(small.iter().all(|table| plan.demand(in_force)[*table] <= SIZE));
-            prop_assert!(host.ledger.refused().all(|(name, _)| !name.path().ends_with("/blue")));
+            prop_assert!(host.validated.refused().all(|(name, _)| !name.path().ends_with("/blue")));
             // Nothing is left out in silence.
-            let is_told = |name: ResourceRef| in_force.document(&name).is_some() || host.ledger.refusal(&name).is_some();
+            let is_told = |name: ResourceRef| in_force.document(&name).is_some() || host.validated.refusal(&name).is_some();
             prop_assert!(goal.0.keys().all(|name| is_told(name.parse().unwrap())));
         }
         let mut roomy = Node::<HostPlan>::new("/servers/h1", &[], has_controller);
@@ -242,6 +242,6 @@ proptest! {
         for node in [&mut host, &mut roomy] {
             node.follow(&small_goal);
         }
-        prop_assert!(host.plan == roomy.plan && host.ledger.refused().next().is_none(), "{:?}", host.withheld());
+        prop_assert!(host.plan == roomy.plan && host.validated.refused().next().is_none(), "{:?}", host.withheld());
     }
 }

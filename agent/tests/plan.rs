@@ -7,7 +7,7 @@ use southd_ipsec::{Auth, Tunnel};
 use southd_lab::goal::link;
 use southd_lab::{Goal, HostLab};
 use southd_plan::{Facts, HostPlan, MuxPlan, News, PortFacts, Uplink};
-use southd_protocol::goal::{Changed, Ledger};
+use southd_protocol::goal::{Changed, ValidatedGoal};
 use southd_protocol::health::{Check, Health, HostHealth, Verdict};
 use southd_protocol::{ResourceRef, read};
 use southd_vswitch::{Place, Port};
@@ -16,8 +16,8 @@ fn name(text: &str) -> ResourceRef {
     text.parse().unwrap()
 }
 
-fn load(ledger: &mut Ledger, goal: &Goal) -> Vec<Changed> {
-    ledger.replace(read::bytes(goal.to_json().as_bytes(), None).entries).0
+fn load(validated: &mut ValidatedGoal, goal: &Goal) -> Vec<Changed> {
+    validated.replace(read::bytes(goal.to_json().as_bytes(), None).entries).0
 }
 
 fn port(nic: &str, ifindex: u32) -> PortFacts {
@@ -49,9 +49,9 @@ fn facts(ports: Vec<PortFacts>) -> Facts {
 }
 
 fn plan(goal: &Goal, ports: Vec<PortFacts>) -> HostPlan {
-    let mut ledger = Ledger::default();
-    load(&mut ledger, goal);
-    HostPlan::new(&name("/servers/h1"), ledger.goal(), &facts(ports), &Default::default())
+    let mut validated = ValidatedGoal::default();
+    load(&mut validated, goal);
+    HostPlan::new(&name("/servers/h1"), validated.goal(), &facts(ports), &Default::default())
 }
 
 #[test]
@@ -144,11 +144,11 @@ proptest! {
 
     #[test]
     fn updates_add_up_to_planning_from_nothing(steps in prop::collection::vec((0..11u8, 0..4usize, 0..2usize, 0..3usize), 1..40)) {
-        let (node, mut ledger, mut facts) = (name("/servers/h1"), Ledger::default(), facts(Vec::new()));
+        let (node, mut validated, mut facts) = (name("/servers/h1"), ValidatedGoal::default(), facts(Vec::new()));
         let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
         goal.network("0", 5000, &["10.0.0.0/24"]).network("1", 6000, &["10.0.0.0/24"]);
-        load(&mut ledger, &goal);
-        let mut plan = HostPlan::new(&node, ledger.goal(), &facts, &Default::default());
+        load(&mut validated, &goal);
+        let mut plan = HostPlan::new(&node, validated.goal(), &facts, &Default::default());
         for (action, number, one, other) in steps {
             let (nic, id) = (number.to_string(), one.to_string());
             match action {
@@ -172,21 +172,21 @@ proptest! {
                     ports.extend((action == 8).then(|| PortFacts { is_running: one == 0, ..port(&nic, 1 + other as u32) }));
                 }
             }
-            let changed = load(&mut ledger, &goal);
-            plan.update(ledger.goal(), &News { changed, ..News::default() }, &facts, &Default::default());
-            prop_assert_eq!(&plan, &HostPlan::new(&node, ledger.goal(), &facts, &Default::default()));
+            let changed = load(&mut validated, &goal);
+            plan.update(validated.goal(), &News { changed, ..News::default() }, &facts, &Default::default());
+            prop_assert_eq!(&plan, &HostPlan::new(&node, validated.goal(), &facts, &Default::default()));
         }
     }
 
     #[test]
     fn so_do_those_of_routes_peers_mirrors_names_encryption_and_sites(node in prop::sample::select(&["/servers/h1", "/gateways/g0"][..]), steps in prop::collection::vec((0..19u8, 0..3usize, 0..3usize, 0..2usize), 1..60)) {
-        let (node, mut ledger) = (name(node), Ledger::default());
+        let (node, mut validated) = (name(node), ValidatedGoal::default());
         let facts = facts((0..3).map(|nic| port(&nic.to_string(), 1 + nic)).collect());
         let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
         goal.gateway_pool().gateway("g0", 30).gateway("g1", 31);
         (0..3).for_each(|id| _ = goal.network(&id.to_string(), 5000 + id, &[&format!("10.{id}.0.0/24")]));
-        load(&mut ledger, &goal);
-        let mut plan = HostPlan::new(&node, ledger.goal(), &facts, &Default::default());
+        load(&mut validated, &goal);
+        let mut plan = HostPlan::new(&node, validated.goal(), &facts, &Default::default());
         for (action, one, other, flag) in steps {
             let (id, remote) = (one.to_string(), other.to_string());
             let (network, address) = (format!("/virtualNetworks/{id}"), format!("10.{other}.0.1{one}"));
@@ -214,24 +214,24 @@ proptest! {
                 17 => _ = goal.gateway(&format!("g{flag}"), (40 + 2 * other + flag) as u8),
                 _ => drop(goal.0.remove(&[format!("/routeTables/{id}-0"), "/iDnsServer/configuration".into(), "/serviceInsertions/m".into()][other])),
             }
-            let changed = load(&mut ledger, &goal);
-            plan.update(ledger.goal(), &News { changed, ..News::default() }, &facts, &Default::default());
-            prop_assert_eq!(&plan, &HostPlan::new(&node, ledger.goal(), &facts, &Default::default()));
+            let changed = load(&mut validated, &goal);
+            plan.update(validated.goal(), &News { changed, ..News::default() }, &facts, &Default::default());
+            prop_assert_eq!(&plan, &HostPlan::new(&node, validated.goal(), &facts, &Default::default()));
         }
     }
 
     #[test]
     fn so_do_those_of_load_balancing(steps in prop::collection::vec((0..12u8, 0..3usize, 0..2usize, 0..3usize), 1..40)) {
         let (host, mux) = (name("/servers/h1"), name("/loadBalancerMuxes/m1"));
-        let (mut ledger, mut health, facts) = (Ledger::default(), Health::default(), facts(Vec::new()));
+        let (mut validated, mut health, facts) = (ValidatedGoal::default(), Health::default(), facts(Vec::new()));
         let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
         goal.network("red", 5000, &["10.0.0.0/24"]).mux("m1", "192.0.2.21");
         goal.balancer("0", &["203.0.113.1"]).internal_balancer("1", "red", &["10.0.0.100"]);
-        load(&mut ledger, &goal);
-        let fresh = |ledger: &Ledger, health: &Health| {
-            (HostPlan::new(&host, ledger.goal(), &facts, health), MuxPlan::new(&mux, ledger.goal(), &facts, health))
+        load(&mut validated, &goal);
+        let fresh = |validated: &ValidatedGoal, health: &Health| {
+            (HostPlan::new(&host, validated.goal(), &facts, health), MuxPlan::new(&mux, validated.goal(), &facts, health))
         };
-        let mut plans = fresh(&ledger, &health);
+        let mut plans = fresh(&validated, &health);
         for (action, number, one, other) in steps {
             let (nic, id, mut news) = (number.to_string(), one.to_string(), News::default());
             let (reference, address) = (format!("/networkInterfaces/{nic}"), format!("10.0.0.1{number}"));
@@ -264,10 +264,10 @@ proptest! {
                     news.health.insert(server);
                 }
             }
-            news.changed = load(&mut ledger, &goal);
-            plans.0.update(ledger.goal(), &news, &facts, &health);
-            plans.1.update(ledger.goal(), &news, &facts, &health);
-            prop_assert_eq!(&plans, &fresh(&ledger, &health));
+            news.changed = load(&mut validated, &goal);
+            plans.0.update(validated.goal(), &news, &facts, &health);
+            plans.1.update(validated.goal(), &news, &facts, &health);
+            prop_assert_eq!(&plans, &fresh(&validated, &health));
         }
     }
 }

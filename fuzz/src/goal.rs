@@ -3,9 +3,9 @@
 use std::sync::LazyLock;
 
 use serde_json::Value;
-use southd_plan::tenant::{Outside, TenantPlan};
+use southd_plan::tenant::{GatewayNode, TenantPlan};
 use southd_plan::{Facts, HostPlan, MuxPlan, Uplink};
-use southd_protocol::goal::{Goal, Ledger};
+use southd_protocol::goal::{Goal, ValidatedGoal};
 use southd_protocol::read::{self, Entry};
 use southd_protocol::resources::VirtualGateway;
 
@@ -50,12 +50,12 @@ pub fn body(input: &[u8]) -> bool {
         }
     }
     if has_valid {
-        let mut ledger = Ledger::default();
-        ledger.replace(entries());
-        if !ledger.amend(reading.entries, &[]).is_empty() {
-            plan(ledger.goal());
+        let mut validated = ValidatedGoal::default();
+        validated.replace(entries());
+        if !validated.amend(reading.entries, &[]).is_empty() {
+            plan(validated.goal());
         }
-        for problem in ledger.refused().flat_map(|(_, problems)| problems) {
+        for problem in validated.refused().flat_map(|(_, problems)| problems) {
             assert!(!problem.to_string().contains(char::is_control), "{problem:?}");
         }
     }
@@ -81,7 +81,7 @@ fn plan(goal: &Goal) {
         ["/servers/h1", "/loadBalancerMuxes/m1", "/gateways/g1"].map(|name| name.parse().expect("a node"));
     HostPlan::new(&h1, goal, &facts(11), &Default::default()).tables();
     MuxPlan::new(&m1, goal, &facts(21), &Default::default()).tables(true);
-    let outside = Outside { node: g1, external_name: "external".into(), external: facts(31).uplink };
+    let outside = GatewayNode { node: g1, external_name: "external".into(), external: facts(31).uplink };
     for (reference, tenant) in goal.all::<VirtualGateway>() {
         TenantPlan::new(reference, tenant, goal, &outside);
     }

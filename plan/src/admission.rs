@@ -77,7 +77,7 @@ impl Admission {
         }
         self.withheld.retain(|reference, it| {
             tentative.left_out.contains_key(reference)
-                || tentative.inputs.ledger.refusal(reference) == Some(&[it.problem()])
+                || tentative.inputs.validated.refusal(reference) == Some(&[it.problem()])
         });
         if !tentative.left_out.is_empty() {
             tentative.redo(&self.withheld);
@@ -126,7 +126,7 @@ impl Admission {
     /// Tries again all that is withheld. It costs as much as planning those resources a few times.
     pub fn retry<P: Plan>(&mut self, plan: &mut Option<P>, inputs: &mut Inputs<'_>) -> Admitted {
         let entries = std::mem::take(&mut self.withheld).into_values().map(|it| Entry::Valid(it.document));
-        let changed = inputs.ledger.amend(entries.collect(), &[]);
+        let changed = inputs.validated.amend(entries.collect(), &[]);
         let mut tentative = TentativeChange::new(plan, inputs, News { changed, ..News::default() });
         self.mark_black_holes(&mut tentative);
         self.fit(&mut tentative);

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use southd_protocol::ResourceRef;
-use southd_protocol::goal::{Backend, Goal, Offer, Service};
+use southd_protocol::goal::{Backend, Goal, LbService, Service};
 use southd_protocol::health::{Check, Health};
 use southd_protocol::resources::balancing_rule::{self, Transport};
 use southd_protocol::resources::quotas::Table;
@@ -80,7 +80,7 @@ impl Balancing {
         replanned: &mut Replanned,
     ) {
         let is_all = dirty.is_none();
-        let plan = |owner: &_, lb_service: Offer<'_>| HostLbService::plan(inputs, owner, lb_service);
+        let plan = |owner: &_, lb_service: LbService<'_>| HostLbService::plan(inputs, owner, lb_service);
         let replaced = lb_services::replan(&mut self.lb_services, inputs.goal, dirty, plan);
         for (owner, old) in &replaced {
             let public_ips =
@@ -155,22 +155,26 @@ impl HostLbService {
         Entries::named(self.nat.demand().into_iter().chain(balanced).chain([probes]))
     }
 
-    fn plan(inputs: &BalancingInputs<'_>, owner: &ResourceRef, mut lb_service: Offer<'_>) -> Option<Self> {
+    fn plan(
+        inputs: &BalancingInputs<'_>,
+        owner: &ResourceRef,
+        mut lb_service: LbService<'_>,
+    ) -> Option<Self> {
         let is_local = |backend: &&Backend<'_>| backend.server == Some(inputs.node);
         let is_balanced_here =
             |network: Option<&ResourceRef>| network.is_some_and(|it| inputs.networks.contains(it));
-        lb_service.outlets.retain(|outlet| is_local(&&outlet.backend));
-        let with_outlet: BTreeSet<_> = lb_service.outlets.iter().map(|outlet| outlet.vip.address).collect();
+        lb_service.outlets.retain(|snat| is_local(&&snat.backend));
+        let with_snat: BTreeSet<_> = lb_service.outlets.iter().map(|snat| snat.vip.address).collect();
         let mut nat = Nat::default();
         let in_the_way =
-            lb_service.services.iter().filter(|service| with_outlet.contains(&service.vip.address));
+            lb_service.services.iter().filter(|service| with_snat.contains(&service.vip.address));
         nat.reserved.extend(in_the_way.flat_map(listeners).filter(|at| at.port.is_some()).map(|at| (at, ())));
         lb_service.narrow(|service, backend| is_balanced_here(service.vip.network) || is_local(&backend));
         lb_service
             .services
             .retain(|service| is_balanced_here(service.vip.network) || !service.backends.is_empty());
         let in_use: BTreeSet<_> =
-            lb_service.services.iter().map(|service| service.vip.address).chain(with_outlet).collect();
+            lb_service.services.iter().map(|service| service.vip.address).chain(with_snat).collect();
         lb_service.vips.retain(|vip| is_balanced_here(vip.network) || in_use.contains(&vip.address));
         if lb_service.vips.is_empty() {
             return None;
@@ -199,16 +203,15 @@ impl HostLbService {
                 .filter(is_local)
                 .for_each(|backend| part.add_inbound(owner, service, backend));
         }
-        for outlet in &lb_service.outlets {
-            let (nic, private) = part.add_backend(owner, None, &outlet.backend);
+        for snat in &lb_service.outlets {
+            let (nic, private) = part.add_backend(owner, None, &snat.backend);
             let to = Outbound {
-                address: outlet.vip.address,
-                block: Some((outlet.ports.clone(), idle(outlet.rule.idle))),
+                address: snat.vip.address,
+                block: Some((snat.ports.clone(), idle(snat.rule.idle))),
             };
-            let is_all = outlet.rule.protocol == Transport::All;
-            let with_ports = [Transport::Tcp, Transport::Udp]
-                .into_iter()
-                .filter(|it| is_all || *it == outlet.rule.protocol);
+            let is_all = snat.rule.protocol == Transport::All;
+            let with_ports =
+                [Transport::Tcp, Transport::Udp].into_iter().filter(|it| is_all || *it == snat.rule.protocol);
             let ping = is_all.then_some(ICMP[usize::from(private.is_ipv6())]);
             for protocol in with_ports.filter_map(Transport::number).chain(ping) {
                 part.nat.outbound.entry((nic, private, Some(protocol))).or_insert_with(|| ((), to.clone()));

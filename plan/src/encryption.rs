@@ -7,8 +7,8 @@ use southd_protocol::ResourceRef;
 use southd_protocol::goal::Goal;
 use southd_protocol::resources::{Credential, VirtualNetwork};
 use southd_tables::ipsec::{Auth, Selector, Tunnel};
-use southd_tables::kernel::SEAL_ID;
-use southd_tables::switch::{Host, Network, Place, Seal};
+use southd_tables::kernel::XFRM_ID;
+use southd_tables::switch::{Host, IpsecMark, Network, Place};
 
 use crate::numbers;
 
@@ -24,8 +24,8 @@ type Thumbprint = [u8; 20];
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct IpsecMarks {
     /// Each network that encrypts or has a peer that does, with the mark of its own encrypted subnets if it has any.
-    networks: BTreeMap<ResourceRef, Option<Seal>>,
-    thumbprints: BTreeMap<Seal, Thumbprint>,
+    networks: BTreeMap<ResourceRef, Option<IpsecMark>>,
+    thumbprints: BTreeMap<IpsecMark, Thumbprint>,
 }
 
 impl IpsecMarks {
@@ -34,20 +34,26 @@ impl IpsecMarks {
             |network: &VirtualNetwork| goal.get::<Credential>(network.credential.as_ref()?)?.thumbprint;
         let encrypting = |reference| goal.get::<VirtualNetwork>(reference).filter(|it| it.encrypts());
         let used = networks.iter().filter_map(encrypting).filter_map(thumbprint).collect();
-        let numbered = numbers::assign(used, Seal::NUMBERS);
-        let seal =
-            |it| thumbprint(it).and_then(|it| numbered.get(&it)).map_or(Seal::BROKEN, |number| Seal(*number));
-        let concerned = networks.iter().filter(|reference| goal.meets_encryption(reference));
+        let numbered = numbers::assign(used, IpsecMark::NUMBERS);
+        let seal = |it| {
+            thumbprint(it)
+                .and_then(|it| numbered.get(&it))
+                .map_or(IpsecMark::BROKEN, |number| IpsecMark(*number))
+        };
+        let concerned = networks.iter().filter(|reference| goal.needs_ipsec_headroom(reference));
         Self {
             networks: concerned
                 .map(|reference| (reference.clone(), encrypting(reference).map(seal)))
                 .collect(),
-            thumbprints: numbered.iter().map(|(thumbprint, number)| (Seal(*number), *thumbprint)).collect(),
+            thumbprints: numbered
+                .iter()
+                .map(|(thumbprint, number)| (IpsecMark(*number), *thumbprint))
+                .collect(),
         }
     }
 
     /// A network's mark. It is `None` if neither it nor a peer encrypts, and `Some(None)` if only a peer does.
-    pub fn of(&self, network: &ResourceRef) -> Option<Option<Seal>> {
+    pub fn of(&self, network: &ResourceRef) -> Option<Option<IpsecMark>> {
         self.networks.get(network).copied()
     }
 }
@@ -56,8 +62,8 @@ impl IpsecMarks {
 /// or a peer encrypts.
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct MemberLocations {
-    local: BTreeMap<ResourceRef, Option<Seal>>,
-    remote: BTreeSet<(IpAddr, Option<Seal>)>,
+    local: BTreeMap<ResourceRef, Option<IpsecMark>>,
+    remote: BTreeSet<(IpAddr, Option<IpsecMark>)>,
 }
 
 impl MemberLocations {
@@ -80,12 +86,12 @@ impl MemberLocations {
 
 /// The traffic between this node and one other under one IPsec mark. Each needs an IPsec tunnel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Leg {
+pub struct IpsecPeer {
     pub node: IpAddr,
-    pub seal: Seal,
+    pub seal: IpsecMark,
 }
 
-impl Leg {
+impl IpsecPeer {
     /// The name of its IPsec tunnel. If its subnet has no credential, no tunnel of that name is made.
     pub fn name(self) -> String {
         format!("the tunnel to {} with the mark {:#x}", self.node, self.seal.mark())
@@ -97,7 +103,7 @@ impl Leg {
 pub struct Dependants {
     pub network: ResourceRef,
     pub members: Vec<ResourceRef>,
-    pub legs: BTreeSet<Leg>,
+    pub legs: BTreeSet<IpsecPeer>,
 }
 
 /// A host's IPsec tunnels to other nodes, and the NICs that depend on each.
@@ -123,7 +129,7 @@ impl Encryption {
                 // A packet takes the mark of its destination's subnet, or else of its source's. Replies may need the
                 // other mark.
                 let legs = reached().flat_map(|part| &part.remote).flat_map(|(node, other)| {
-                    own.iter().chain(other).map(|seal| Leg { node: *node, seal: *seal })
+                    own.iter().chain(other).map(|seal| IpsecPeer { node: *node, seal: *seal })
                 });
                 let members = local.iter().filter(|(_, seal)| *seal == own).map(|(member, _)| member.clone());
                 dependants.push(Dependants {
@@ -134,8 +140,10 @@ impl Encryption {
             }
         }
         let legs: BTreeSet<_> = dependants.iter().flat_map(|it| &it.legs).collect();
-        let tunnels =
-            legs.into_iter().filter_map(|leg| Some((leg.name(), tunnel(host, *leg, ipsec_marks)?))).collect();
+        let tunnels = legs
+            .into_iter()
+            .filter_map(|peer| Some((peer.name(), tunnel(host, *peer, ipsec_marks)?)))
+            .collect();
         Self { tunnels, dependants }
     }
 
@@ -146,7 +154,11 @@ impl Encryption {
     }
 }
 
-fn tunnel(host: &Host<ResourceRef>, Leg { node, seal }: Leg, ipsec_marks: &IpsecMarks) -> Option<Tunnel> {
+fn tunnel(
+    host: &Host<ResourceRef>,
+    IpsecPeer { node, seal }: IpsecPeer,
+    ipsec_marks: &IpsecMarks,
+) -> Option<Tunnel> {
     let local = if node.is_ipv4() { host.source4?.into() } else { host.source6?.into() };
     // VXLAN's port is not named, as a later fragment has none.
     let udp = |address| vec![Selector { addresses: address..=address, protocol: UDP, ports: 0..=u16::MAX }];
@@ -156,6 +168,6 @@ fn tunnel(host: &Host<ResourceRef>, Leg { node, seal }: Leg, ipsec_marks: &Ipsec
         esp: ESP.into(),
         local_selectors: udp(local),
         remote_selectors: udp(node),
-        ..Tunnel::new(local, node, SEAL_ID, Auth::Certificate(*ipsec_marks.thumbprints.get(&seal)?))
+        ..Tunnel::new(local, node, XFRM_ID, Auth::Certificate(*ipsec_marks.thumbprints.get(&seal)?))
     })
 }

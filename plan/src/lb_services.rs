@@ -5,18 +5,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use southd_protocol::goal::{Backend, Goal, Offer, Service};
+use southd_protocol::goal::{Backend, Goal, LbService, Service};
 use southd_protocol::health::Health;
 use southd_protocol::resources::balancing_rule::{self, Distribution};
 use southd_protocol::status::{Finding, StateCode};
-use southd_protocol::vip_state::Assessment;
+use southd_protocol::vip_state::LbStatus;
 use southd_protocol::{Id, Kind, ResourceRef, Vni};
 use southd_tables::balancer::{Affinity, Group, Target};
 
 /// What status needs to know of an LB service.
 #[derive(Debug, PartialEq)]
 pub struct Summary {
-    pub assessment: Assessment,
+    pub assessment: LbStatus,
     pub vips: Vec<NamedVip>,
 }
 
@@ -30,14 +30,14 @@ pub struct NamedVip {
 }
 
 impl Summary {
-    pub(crate) fn of(goal: &Goal, owner: &ResourceRef, lb_service: &Offer<'_>, health: &Health) -> Self {
+    pub(crate) fn of(goal: &Goal, owner: &ResourceRef, lb_service: &LbService<'_>, health: &Health) -> Self {
         let vips = lb_service.vips.iter().map(|vip| NamedVip {
             address: vip.address,
             is_internal: vip.network.is_some(),
             frontend: vip.frontend.cloned(),
             public: vip.public.cloned(),
         });
-        Self { assessment: Assessment::of(goal, owner, lb_service, health), vips: vips.collect() }
+        Self { assessment: LbStatus::of(goal, owner, lb_service, health), vips: vips.collect() }
     }
 }
 
@@ -68,7 +68,7 @@ pub(crate) fn replan<T>(
     parts: &mut BTreeMap<ResourceRef, T>,
     goal: &Goal,
     dirty: Option<BTreeSet<ResourceRef>>,
-    mut plan: impl FnMut(&ResourceRef, Offer<'_>) -> Option<T>,
+    mut plan: impl FnMut(&ResourceRef, LbService<'_>) -> Option<T>,
 ) -> Vec<(ResourceRef, Option<T>)> {
     let dirty = dirty.unwrap_or_else(|| {
         let all = goal.of_kind(Kind::LoadBalancers).chain(goal.of_kind(Kind::PublicIpAddresses));
@@ -78,7 +78,7 @@ pub(crate) fn replan<T>(
         let old = parts.remove(&owner);
         // The goal's own reference has the letter case that its resource was written with.
         let reference = goal.document(&owner).map(|document| &document.reference);
-        parts.extend(reference.and_then(|it| Some((it.clone(), plan(it, goal.offer(it))?))));
+        parts.extend(reference.and_then(|it| Some((it.clone(), plan(it, goal.lb_service(it))?))));
         (old.is_some() || parts.contains_key(&owner)).then_some((owner, old))
     };
     dirty.into_iter().filter_map(replace).collect()

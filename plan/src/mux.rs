@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use southd_protocol::dependencies::{Dirty, Scope};
-use southd_protocol::goal::{Backend, Goal, Offer};
+use southd_protocol::goal::{Backend, Goal, LbService};
 use southd_protocol::health::{Condition, Health};
 use southd_protocol::resources::Mux;
 use southd_protocol::resources::quotas::Table;
@@ -174,7 +174,7 @@ impl MuxPlan {
         self.machine.uses_nvgre
     }
 
-    pub fn offers(&self) -> &BTreeMap<ResourceRef, MuxLbService> {
+    pub fn lb_services(&self) -> &BTreeMap<ResourceRef, MuxLbService> {
         &self.lb_services
     }
 
@@ -249,7 +249,7 @@ impl MuxLbService {
     fn plan(
         goal: &Goal,
         owner: &ResourceRef,
-        lb_service: &Offer<'_>,
+        lb_service: &LbService<'_>,
         peers: &BTreeMap<ResourceRef, IpAddr>,
         health: &Health,
     ) -> Self {
@@ -258,8 +258,8 @@ impl MuxLbService {
             host_of(backend).map(Some)
         });
         let mut blocks = Vec::new();
-        for outlet in &lb_service.outlets {
-            let (at, backend) = (&outlet.backend, lb_services::backend_id(owner, &outlet.backend));
+        for snat in &lb_service.outlets {
+            let (at, backend) = (&snat.backend, lb_services::backend_id(owner, &snat.backend));
             let Some(host) = host_of(at) else { continue };
             group.backends.insert(
                 backend,
@@ -269,8 +269,8 @@ impl MuxLbService {
                     mac: at.mac.0,
                 },
             );
-            let (vip, protocol) = (outlet.vip.address, outlet.rule.protocol.number());
-            blocks.push(Block { vip, protocol, ports: outlet.ports.clone(), backend });
+            let (vip, protocol) = (snat.vip.address, snat.rule.protocol.number());
+            blocks.push(Block { vip, protocol, ports: snat.ports.clone(), backend });
         }
         let awaited = lb_service.services.iter().filter(|service| {
             let rotation = health.rotation(owner, service);

@@ -85,7 +85,7 @@ pub fn plan(
         }
         _ => local.admit(reference, nic, goal, port),
     }
-    local.meets_encryption = local.network.as_ref().is_some_and(|network| goal.meets_encryption(network));
+    local.meets_encryption = local.network.as_ref().is_some_and(|network| goal.needs_ipsec_headroom(network));
     let tenant_mtu =
         if local.vlan.is_some() { host.uplink_mtu } else { host.tenant_mtu(local.meets_encryption) };
     local.lease =

@@ -9,7 +9,7 @@ use southd_protocol::resources::route_table::NextHop;
 use southd_protocol::resources::{NetworkManager, RouteTable, VirtualGateway, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Kind, ResourceRef};
-use southd_tables::switch::{Crossing, Route, Routes, route_demand};
+use southd_tables::switch::{Route, Routes, TargetNetwork, route_demand};
 
 use crate::black_holes::BlackHole;
 use crate::sites::{self, AddressSpace};
@@ -37,8 +37,8 @@ fn holds(network: &VirtualNetwork, address: IpAddr) -> bool {
     network.address_space.iter().any(|prefix| prefix.contains(&address))
 }
 
-fn crossing(peer: &Peer<'_>) -> Crossing {
-    Crossing { network: peer.reference.fingerprint(&[]), takes_forwarded: peer.back.allows_forwarded }
+fn crossing(peer: &Peer<'_>) -> TargetNetwork {
+    TargetNetwork { network: peer.reference.fingerprint(&[]), takes_forwarded: peer.back.allows_forwarded }
 }
 
 /// The virtual gateway that a network uses, and the network that it is in.
@@ -46,10 +46,13 @@ fn gateway_of<'a>(
     goal: &'a Goal,
     own: &ResourceRef,
     peers: &[Peer<'a>],
-) -> Option<(&'a VirtualGateway, Crossing)> {
+) -> Option<(&'a VirtualGateway, TargetNetwork)> {
     let (_, tenant) = goal.gateway_for(own, peers)?;
     let lender = peers.iter().find(|peer| *peer.reference == tenant.network);
-    Some((tenant, lender.map_or(Crossing { network: own.fingerprint(&[]), takes_forwarded: true }, crossing)))
+    Some((
+        tenant,
+        lender.map_or(TargetNetwork { network: own.fingerprint(&[]), takes_forwarded: true }, crossing),
+    ))
 }
 
 impl Routing {
@@ -65,8 +68,8 @@ impl Routing {
         let own = network.address_space.iter().map(|prefix| (*prefix, Route::Own));
         let of_peers = peers.iter().flat_map(|peer| {
             // Only the gateway forwards on its node, and it does so for the peers that use it.
-            let takes_forwarded = peer.back.allows_forwarded || (is_gateway && peer.borrows_gateway());
-            let into = Crossing { takes_forwarded, ..crossing(peer) };
+            let takes_forwarded = peer.back.allows_forwarded || (is_gateway && peer.uses_transit());
+            let into = TargetNetwork { takes_forwarded, ..crossing(peer) };
             peer.network.address_space.iter().map(move |prefix| (*prefix, Route::Peer(into)))
         });
         let (gateway, space) = (gateway_of(goal, reference, peers), AddressSpace::of(network, peers));
@@ -125,7 +128,7 @@ impl Routing {
         peers: &[Peer<'_>],
         (name, table): (&ResourceRef, &RouteTable),
     ) -> Routes {
-        let own = Crossing { network: reference.fingerprint(&[]), takes_forwarded: true };
+        let own = TargetNetwork { network: reference.fingerprint(&[]), takes_forwarded: true };
         let mut appliance = |address| {
             let peer = peers.iter().find(|peer| holds(peer.network, address));
             let (home, into) = peer.map_or((reference, own), |peer| (peer.reference, crossing(peer)));

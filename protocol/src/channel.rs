@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 
 use crate::counters::Counts;
 use crate::diagnosis::{Answer, Inquiry};
-use crate::egress::Meters;
 use crate::health::{HostHealth, Verdict};
+use crate::metering::Meters;
 use crate::resources::load_balancer::PORTS_PER_BACKEND;
 use crate::resources::{LoadBalancer, Typed};
 use crate::status::{ConfigurationState, StateCode};

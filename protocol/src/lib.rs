@@ -16,11 +16,11 @@ pub mod counters;
 pub mod dependencies;
 pub mod diagnosis;
 pub mod edit;
-pub mod egress;
 pub mod goal;
 pub mod health;
 pub mod limits;
 pub mod links;
+pub mod metering;
 pub mod plain_json;
 pub mod read;
 pub mod relations;
@@ -35,6 +35,7 @@ pub mod tree;
 pub mod vip_state;
 
 mod child_reference;
+mod compat;
 mod compressed_json;
 mod configuration_state;
 mod derived;
@@ -49,6 +50,8 @@ mod reference;
 mod vni;
 
 pub use child_reference::{ChildRef, PoolRef, SubnetRef};
+#[allow(deprecated)]
+pub use compat::egress;
 pub use compressed_json::Json;
 pub use document::Document;
 pub use mac::Mac;

@@ -89,18 +89,18 @@ impl Goal {
     }
 
     /// The error for deleting `address`, if another resource refers to it or to one of its children, in any property.
-    pub fn objection_to_deleting(&self, address: &Address) -> Option<Problem> {
+    pub fn deletion_error(&self, address: &Address) -> Option<Problem> {
         if address.list().is_none()
             && let Some(problem) = self.in_use(&address.top)
         {
             return Some(problem);
         }
-        self.all_users(&address.top).objection_to_deleting(address)
+        self.all_users(&address.top).deletion_error(address)
     }
 
     /// The error for having deleted the top-level resources in `gone`, if any is still referred to. It reads each other
     /// resource at most once.
-    pub fn objection_to_loss_of(&self, gone: &BTreeSet<&ResourceRef>) -> Option<Problem> {
+    pub fn bulk_deletion_error(&self, gone: &BTreeSet<&ResourceRef>) -> Option<Problem> {
         if let Some(problem) = gone.iter().find_map(|reference| self.in_use(reference)) {
             return Some(problem);
         }
@@ -152,7 +152,7 @@ impl Users {
     }
 
     /// The error for deleting `address`, if one of these resources refers to it or to one of its children.
-    pub fn objection_to_deleting(&self, address: &Address) -> Option<Problem> {
+    pub fn deletion_error(&self, address: &Address) -> Option<Problem> {
         let links = self.links().into_iter();
         let mut users = links.filter(|(target, _)| address.contains(target)).flat_map(|(_, users)| users);
         Some(in_use(address, &users.find(|(user, _)| !address.contains(user))?.0))

@@ -21,7 +21,7 @@ pub struct TenantState {
 
 impl TenantState {
     /// The state to show for a virtual gateway on which no gateway has reported.
-    pub fn unheard(tenant: &VirtualGateway) -> Self {
+    pub fn unreported(tenant: &VirtualGateway) -> Self {
         let connection = ConnectionState {
             connection_up_time: up_time(0),
             connection_error_reason: "no gateway has reported on it".into(),

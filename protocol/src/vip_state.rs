@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
+#[allow(deprecated)]
+pub use crate::compat::Assessment;
 pub use crate::endpoint_state::{DipEndpointState, VipEndpointState};
 use crate::finding::{Finding, StateCode, Status};
-use crate::goal::{Backend, Goal, Offer};
+use crate::goal::{Backend, Goal, LbService};
 use crate::health::{Condition, Health};
 use crate::resources::balancing_rule::Transport;
 use crate::resources::{Probe, Server};
@@ -13,17 +15,17 @@ use crate::{Kind, ResourceRef};
 
 /// The status of a load balancer or of a NIC's public address, as far as the goal and the back ends' health show it.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Assessment {
+pub struct LbStatus {
     pub findings: Vec<Finding>,
     pub endpoints: Vec<VipEndpointState>,
 }
 
-impl Assessment {
-    pub fn of(goal: &Goal, owner: &ResourceRef, offer: &Offer<'_>, health: &Health) -> Self {
+impl LbStatus {
+    pub fn of(goal: &Goal, owner: &ResourceRef, lb_service: &LbService<'_>, health: &Health) -> Self {
         let gap = |gap| Finding::warning(StateCode::PolicyConfigurationFailure, gap);
-        let mut findings: Vec<_> = offer.gaps.iter().map(gap).collect();
+        let mut findings: Vec<_> = lb_service.gaps.iter().map(gap).collect();
         let mut endpoints = Vec::new();
-        for service in &offer.services {
+        for service in &lb_service.services {
             let (protocol, port) =
                 service.rule.map_or((Transport::All, None), |rule| (rule.protocol, rule.frontend_port));
             let vip_endpoint = endpoint(protocol, service.vip.address, port);
@@ -62,7 +64,7 @@ impl Assessment {
                 dip_endpoint_states: dips,
             });
         }
-        endpoints.extend(snat_endpoints(goal, owner, offer, health));
+        endpoints.extend(snat_endpoints(goal, owner, lb_service, health));
         findings.sort_by(|a, b| a.message.cmp(&b.message));
         findings.dedup();
         Self { findings, endpoints }
@@ -74,14 +76,14 @@ impl Assessment {
 fn snat_endpoints(
     goal: &Goal,
     owner: &ResourceRef,
-    offer: &Offer<'_>,
+    lb_service: &LbService<'_>,
     health: &Health,
 ) -> impl Iterator<Item = VipEndpointState> {
     let mut rules = BTreeMap::<_, Vec<_>>::new();
-    for outlet in &offer.outlets {
-        let finding = explain(&outlet.backend, health.condition(owner, None, &outlet.backend), false);
-        let dips = rules.entry(endpoint(outlet.rule.protocol, outlet.vip.address, None)).or_default();
-        dips.push(dip(goal, owner, &outlet.backend, 0, None, finding));
+    for snat in &lb_service.outlets {
+        let finding = explain(&snat.backend, health.condition(owner, None, &snat.backend), false);
+        let dips = rules.entry(endpoint(snat.rule.protocol, snat.vip.address, None)).or_default();
+        dips.push(dip(goal, owner, &snat.backend, 0, None, finding));
     }
     rules.into_iter().map(|(vip_endpoint, dips)| VipEndpointState {
         status: dips.iter().map(|dip| dip.status.min(Status::Warning)).max().unwrap_or(Status::Success),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::resources::{Mux, PublicIp};
 use southd_protocol::{ResourceRef, channel, read, secrets};
 
@@ -62,14 +62,14 @@ impl Fabric {
         })
     }
 
-    fn ledger(&self) -> Ledger {
-        let mut ledger = Ledger::default();
-        ledger.replace(self.0.values().map(|value| read::named(value.clone(), None).unwrap()).collect());
-        ledger
+    fn validated(&self) -> ValidatedGoal {
+        let mut validated = ValidatedGoal::default();
+        validated.replace(self.0.values().map(|value| read::named(value.clone(), None).unwrap()).collect());
+        validated
     }
 
     fn errors(&self) -> String {
-        self.ledger()
+        self.validated()
             .problems()
             .iter()
             .filter(|problem| problem.is_error())
@@ -78,9 +78,9 @@ impl Fabric {
     }
 }
 
-fn outlets(ledger: &Ledger) -> BTreeSet<(String, String, u16)> {
-    let offer = ledger.goal().offer(&name(WEB));
-    offer
+fn outlets(validated: &ValidatedGoal) -> BTreeSet<(String, String, u16)> {
+    let lb_service = validated.goal().lb_service(&name(WEB));
+    lb_service
         .outlets
         .iter()
         .map(|it| (it.backend.nic.id.to_string(), it.vip.address.to_string(), *it.ports.start()))
@@ -196,9 +196,9 @@ fn a_public_address_has_one_user() {
 fn public_addresses_come_from_the_vip_pools_until_those_are_used_up() {
     let fabric = (0..253)
         .fold(Fabric::new(), |fabric, n| fabric.with(&format!("/publicIPAddresses/{n}"), "", json!({})));
-    let ledger = fabric.ledger();
+    let validated = fabric.validated();
     let given: BTreeSet<_> =
-        ledger.goal().all::<PublicIp>().map(|(_, public)| public.address.unwrap().to_string()).collect();
+        validated.goal().all::<PublicIp>().map(|(_, public)| public.address.unwrap().to_string()).collect();
     // The manager has .1, and the load balancer .10.
     assert_eq!(given, (2..=254).filter(|host| *host != 10).map(|host| format!("203.0.113.{host}")).collect());
     assert_eq!(fabric.errors().lines().count(), 1);
@@ -206,28 +206,29 @@ fn public_addresses_come_from_the_vip_pools_until_those_are_used_up() {
 
 #[test]
 fn with_files_alone_neighbouring_back_ends_never_move_each_others_ports() {
-    let all = outlets(&Fabric::new().with_backends(6..68).ledger());
+    let all = outlets(&Fabric::new().with_backends(6..68).validated());
     assert_eq!(all.iter().map(|(.., first)| first).collect::<BTreeSet<_>>().len(), 64);
     for some in [vec![67], vec![6, 30, 31], (20..60).collect()] {
-        assert!(outlets(&Fabric::new().with_backends(some).ledger()).is_subset(&all));
+        assert!(outlets(&Fabric::new().with_backends(some).validated()).is_subset(&all));
     }
 }
 
 #[test]
 fn a_stored_goal_keeps_its_blocks_and_gets_new_ones_when_their_size_rises() {
-    let (mut ledger, crowded) = (Fabric::new().ledger(), Fabric::new().with_backends([68, 69, 132]));
-    let amend = |ledger: &mut Ledger, fabric: &Fabric, reference: &str| {
-        ledger.amend(vec![read::named(fabric.0[reference].clone(), None).unwrap()], &[]);
-        outlets(ledger)
+    let (mut validated, crowded) = (Fabric::new().validated(), Fabric::new().with_backends([68, 69, 132]));
+    let amend = |validated: &mut ValidatedGoal, fabric: &Fabric, reference: &str| {
+        validated.amend(vec![read::named(fabric.0[reference].clone(), None).unwrap()], &[]);
+        outlets(validated)
     };
-    let mut before = outlets(&ledger);
+    let mut before = outlets(&validated);
     for reference in ["/networkInterfaces/n68", "/networkInterfaces/n69", NIC, "/networkInterfaces/n132", WEB]
     {
-        let after = amend(&mut ledger, &crowded, reference);
+        let after = amend(&mut validated, &crowded, reference);
         assert!(before.is_subset(&after), "{reference}");
         before = after;
     }
-    let resized = amend(&mut ledger, &crowded.with(WEB, "", json!({"outboundPortsPerBackend": 10_000})), WEB);
+    let resized =
+        amend(&mut validated, &crowded.with(WEB, "", json!({"outboundPortsPerBackend": 10_000})), WEB);
     let firsts: BTreeSet<_> = resized.iter().map(|(.., first)| *first).collect();
     assert!(firsts.len() == 5 && firsts.iter().all(|first| first % 10_000 == 1024), "{resized:?}");
 }
@@ -237,42 +238,42 @@ fn lowering_the_size_of_blocks_moves_none_and_makes_room() {
     let (full, newcomer) = (Fabric::new().with_backends(6..68), Fabric::new().with_backends([99]));
     let entry = |value: &Value| read::named(value.clone(), None).unwrap();
     for (asked, size) in [(512, 504), (504, 504), (1000, 504), (500, 336), (17, 16)] {
-        let mut ledger = full.ledger();
-        let before = outlets(&ledger);
+        let mut validated = full.validated();
+        let before = outlets(&validated);
         let lowered = full.clone().with(WEB, "", json!({"outboundPortsPerBackend": asked}));
-        let changed = ledger.amend(vec![entry(&lowered.0[WEB])], &[]);
-        assert_eq!((changed.len(), &outlets(&ledger)), (1, &before), "{asked}");
-        assert_eq!(ledger.amend(lowered.0.values().map(entry).collect(), &[]).len(), 0);
+        let changed = validated.amend(vec![entry(&lowered.0[WEB])], &[]);
+        assert_eq!((changed.len(), &outlets(&validated)), (1, &before), "{asked}");
+        assert_eq!(validated.amend(lowered.0.values().map(entry).collect(), &[]).len(), 0);
 
-        ledger.amend(vec![entry(&newcomer.0["/networkInterfaces/n99"])], &[]);
-        let offer = ledger.goal().offer(&name(WEB));
-        let ports: BTreeSet<_> = offer.outlets.iter().flat_map(|outlet| outlet.ports.clone()).collect();
-        assert!(before.is_subset(&outlets(&ledger)) && ports.len() == 65 * size, "{asked}");
+        validated.amend(vec![entry(&newcomer.0["/networkInterfaces/n99"])], &[]);
+        let lb_service = validated.goal().lb_service(&name(WEB));
+        let ports: BTreeSet<_> = lb_service.outlets.iter().flat_map(|snat| snat.ports.clone()).collect();
+        assert!(before.is_subset(&outlets(&validated)) && ports.len() == 65 * size, "{asked}");
 
         // An older agent knows only this property.
         let sent: Value =
-            channel::Down::put_line(ledger.goal().document(&name(WEB)).unwrap()).parse().unwrap();
+            channel::Down::put_line(validated.goal().document(&name(WEB)).unwrap()).parse().unwrap();
         assert_eq!(sent["resource"]["properties"]["outboundPortsPerBackend"], size);
     }
 }
 
 #[test]
 fn the_size_that_a_client_read_and_sent_back_does_not_hold_up_a_change() {
-    let mut ledger = Fabric::new().with_backends(6..20).ledger();
+    let mut validated = Fabric::new().with_backends(6..20).validated();
     for (asked, size) in [(512, 504), (300, 252), (1008, 1008), (2000, 2000), (1009, 1000), (997, 500)] {
-        let stored = ledger.goal().document(&name(WEB)).unwrap();
+        let stored = validated.goal().document(&name(WEB)).unwrap();
         let edited = stored.edited(|json| json["properties"]["outboundPortsPerBackend"] = json!(asked));
-        ledger.amend(vec![edited], &[]);
-        let offer = ledger.goal().offer(&name(WEB));
-        assert_eq!(Vec::from_iter(offer.outlets.iter().map(|it| it.ports.len())), [size; 16], "{asked}");
+        validated.amend(vec![edited], &[]);
+        let lb_service = validated.goal().lb_service(&name(WEB));
+        assert_eq!(Vec::from_iter(lb_service.outlets.iter().map(|it| it.ports.len())), [size; 16], "{asked}");
     }
 }
 
 #[test]
 fn a_peers_password_is_hidden_and_kept_and_its_asn_may_be_dotted() {
     let fabric = Fabric::new().with(MUX, PEER, json!({"password": " hunter2", "peerASN": "1.10"}));
-    let ledger = fabric.ledger();
-    let mux = ledger.goal().get::<Mux>(&name(MUX)).unwrap();
+    let validated = fabric.validated();
+    let mux = validated.goal().get::<Mux>(&name(MUX)).unwrap();
     assert_eq!(
         (mux.peers[0].asn.0, mux.peers[0].password.as_ref().unwrap().0.as_str()),
         (65_546, " hunter2")
@@ -293,9 +294,9 @@ fn rules_past_the_limit_of_endpoints_are_left_out_and_reported() {
     };
     let rules =
         json!({"loadBalancingRules": (1..=1100).map(rule).collect::<Value>(), "outboundNatRules": null});
-    let ledger = Fabric::new().with_backends(6..=253).with(WEB, "", rules).ledger();
-    let offer = ledger.goal().offer(&name(WEB));
-    assert_eq!((offer.services.len(), offer.gaps.len()), (262_144 / 251, 1));
+    let validated = Fabric::new().with_backends(6..=253).with(WEB, "", rules).validated();
+    let lb_service = validated.goal().lb_service(&name(WEB));
+    assert_eq!((lb_service.services.len(), lb_service.gaps.len()), (262_144 / 251, 1));
 }
 
 #[test]
@@ -310,12 +311,12 @@ fn what_cannot_be_told_apart_is_reported() {
         let twin = list.push_mut(list[0].clone());
         (twin["resourceId"], twin["properties"][property]) = (json!("twin"), value);
     }
-    let ledger = fabric.ledger();
-    let offer = ledger.goal().offer(&name(WEB));
-    assert_eq!((offer.services[0].backends.len(), offer.outlets.len()), (2, 3));
-    assert!(offer.gaps[0].starts_with("10.1.1.9 of"));
+    let validated = fabric.validated();
+    let lb_service = validated.goal().lb_service(&name(WEB));
+    assert_eq!((lb_service.services[0].backends.len(), lb_service.outlets.len()), (2, 3));
+    assert!(lb_service.gaps[0].starts_with("10.1.1.9 of"));
     assert!(
-        ledger
+        validated
             .problems()
             .iter()
             .any(|problem| problem.property == "loadBalancingRules[\"twin\"].backendPort")

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use southd_lab::goal::link;
 use southd_lab::{GatewayLab, Goal};
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::resources::VirtualGateway;
 use southd_protocol::resources::connection::Carrier;
 use southd_protocol::{ResourceRef, read};
@@ -15,13 +15,13 @@ fn name(path: &str) -> ResourceRef {
 }
 
 /// Loads a goal, and returns it with the text of all its errors.
-fn load(goal: &Goal) -> (Ledger, String) {
-    let mut ledger = Ledger::default();
-    ledger.replace(goal.0.values().map(|value| read::named(value.clone(), None).unwrap()).collect());
-    let refused = ledger.refused().flat_map(|(_, problems)| problems.iter().cloned());
-    let dangling = ledger.goal().documents().flat_map(|document| ledger.goal().dangling(document));
+fn load(goal: &Goal) -> (ValidatedGoal, String) {
+    let mut validated = ValidatedGoal::default();
+    validated.replace(goal.0.values().map(|value| read::named(value.clone(), None).unwrap()).collect());
+    let refused = validated.refused().flat_map(|(_, problems)| problems.iter().cloned());
+    let dangling = validated.goal().documents().flat_map(|document| validated.goal().dangling(document));
     let errors = refused.chain(dangling).map(|problem| problem.to_string()).collect();
-    (ledger, errors)
+    (validated, errors)
 }
 
 fn tunnel(kind: &str, site: u8) -> Value {
@@ -38,14 +38,14 @@ fn two_tenants(kind: &str) -> Goal {
     goal
 }
 
-fn places(ledger: &Ledger) -> Vec<(String, Vec<String>)> {
+fn places(validated: &ValidatedGoal) -> Vec<(String, Vec<String>)> {
     let place = |(_, it): (_, &VirtualGateway)| {
         (
             it.gateway().map(ResourceRef::path).unwrap_or_default(),
             it.sources().map(|it| it.to_string()).collect(),
         )
     };
-    ledger.goal().all().map(place).collect()
+    validated.goal().all().map(place).collect()
 }
 
 #[test]
@@ -61,21 +61,21 @@ fn gre_tunnels_get_addresses_of_their_own_and_ipsec_tunnels_stay_with_the_one_th
         [("/gateways/g1".into(), vec!["203.0.113.1".into()]), (String::new(), Vec::new())]
     );
 
-    let (ledger, errors) = load(&two_tenants("IPSec"));
-    assert!(errors.is_empty() && places(&ledger)[0] == places(&ledger)[1], "{errors}");
+    let (validated, errors) = load(&two_tenants("IPSec"));
+    assert!(errors.is_empty() && places(&validated)[0] == places(&validated)[1], "{errors}");
     let (g2, g3) = (name("/gateways/g2"), name("/gateways/g3"));
-    let moves = ledger.goal().rehouse(&name("/gateways/g1"), &[&g2, &g3]);
+    let moves = validated.goal().plan_failover(&name("/gateways/g1"), &[&g2, &g3]);
     assert!(moves.len() == 2 && moves[0].1 == moves[1].1, "{moves:?}");
 
-    let (ledger, _) = load(two_tenants("IPSec").set(POOL, "ipConfiguration", Value::Null).set_connection(
+    let (validated, _) = load(two_tenants("IPSec").set(POOL, "ipConfiguration", Value::Null).set_connection(
         "red",
         "a",
         "sourceIPAddress",
         "192.0.2.32",
     ));
-    assert_eq!(places(&ledger)[1].0, "/gateways/g2");
-    for (_, tenant) in ledger.goal().all::<VirtualGateway>() {
-        assert!(ledger.goal().rehouse(tenant.gateway().unwrap(), &[&g3]).is_empty());
+    assert_eq!(places(&validated)[1].0, "/gateways/g2");
+    for (_, tenant) in validated.goal().all::<VirtualGateway>() {
+        assert!(validated.goal().plan_failover(tenant.gateway().unwrap(), &[&g3]).is_empty());
     }
 }
 
@@ -152,9 +152,9 @@ fn modes_become_proposals_and_weak_parts_are_found() {
         (quick("AES128CBC", "None", "PFS2048"), "aes128-modp2048", "no authentication of data"),
     ] {
         let modes = json!({"mainMode": {"diffieHellmanGroup": "ECP384"}, "quickMode": mode});
-        let (ledger, errors) =
+        let (validated, errors) =
             load(two_tenants("IPSec").set_connection("red", "a", "ipSecConfiguration", modes));
-        let red = ledger.goal().get::<VirtualGateway>(&name("/virtualGateways/red")).expect(&errors);
+        let red = validated.goal().get::<VirtualGateway>(&name("/virtualGateways/red")).expect(&errors);
         let Carrier::Ipsec(_, ipsec) = &red.connections[0].carrier else { panic!("{red:?}") };
         assert_eq!(ipsec.main.algorithms, ["aes256", "sha256", "ecp384"]);
         assert_eq!(

@@ -1,7 +1,7 @@
 //! Tests that a goal means the same in each of the forms in which it may be written.
 
 use serde_json::{Value, json};
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::{Kind, channel, read, secrets};
 
 const FABRIC: &str = include_str!("../../examples/fabric.json");
@@ -10,11 +10,11 @@ const DEMO: &str = include_str!("../../examples/demo.json");
 /// Every typed value and problem of a goal, allocated ones too, whatever the case of its identifiers.
 fn meaning(bytes: &[u8]) -> String {
     let reading = read::bytes(bytes, None);
-    let mut ledger = Ledger::default();
-    ledger.replace(reading.entries);
+    let mut validated = ValidatedGoal::default();
+    validated.replace(reading.entries);
     let resources: Vec<_> =
-        ledger.goal().documents().map(|document| (&document.reference, &document.resource)).collect();
-    format!("{resources:#?} {:#?} {:#?}", reading.problems, ledger.problems()).to_lowercase()
+        validated.goal().documents().map(|document| (&document.reference, &document.resource)).collect();
+    format!("{resources:#?} {:#?} {:#?}", reading.problems, validated.problems()).to_lowercase()
 }
 
 fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -191,10 +191,10 @@ fn a_tag_is_text_whatever_its_key() {
     for tags in [first, last] {
         let text =
             format!(r#"{{"resourceRef": "/networkInterfaces/odd", "properties": {{}}, "tags": {{{tags}}}}}"#);
-        let mut ledger = Ledger::default();
+        let mut validated = ValidatedGoal::default();
         // The allocator gives it a MAC, and so reads its JSON again.
-        ledger.replace(read::bytes(text.as_bytes(), None).entries);
-        let document = ledger.goal().documents().next().unwrap();
+        validated.replace(read::bytes(text.as_bytes(), None).entries);
+        let document = validated.goal().documents().next().unwrap();
         assert_eq!(document.to_value()["tags"], json!({KEY: "text", "owner": "db"}));
 
         for line in [channel::Down::put_line(document), channel::Down::redacted_put_line(document)] {

@@ -6,23 +6,23 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 use southd_lab::Goal;
 use southd_lab::goal::link;
-use southd_protocol::goal::{Ledger, Update};
+use southd_protocol::goal::{Update, ValidatedGoal};
 use southd_protocol::read;
 use southd_protocol::resources::{Nic, PublicIp, VirtualNetwork};
 
-fn update(ledger: &mut Ledger, goal: &Goal) -> Update {
-    ledger.update(read::bytes(goal.to_json().as_bytes(), None).entries)
+fn update(validated: &mut ValidatedGoal, goal: &Goal) -> Update {
+    validated.update(read::bytes(goal.to_json().as_bytes(), None).entries)
 }
 
-fn started(goal: &Goal) -> Ledger {
-    let mut ledger = Ledger::default();
-    update(&mut ledger, goal);
-    ledger
+fn started(goal: &Goal) -> ValidatedGoal {
+    let mut validated = ValidatedGoal::default();
+    update(&mut validated, goal);
+    validated
 }
 
 /// Every allocated value, by its owner and its sort.
-fn values(ledger: &Ledger) -> BTreeMap<String, String> {
-    let (goal, mut all) = (ledger.goal(), BTreeMap::new());
+fn values(validated: &ValidatedGoal) -> BTreeMap<String, String> {
+    let (goal, mut all) = (validated.goal(), BTreeMap::new());
     for (name, nic) in goal.all::<Nic>() {
         let ip = &nic.ip_configurations[0];
         all.insert(format!("{name} MAC"), format!("{:?}", nic.mac));
@@ -70,8 +70,8 @@ fn add(goal: &mut Goal, id: &str) {
 }
 
 /// Edits the goal as each message asks, and returns the names of the properties that it wrote.
-fn obey(goal: &mut Goal, ledger: &Ledger, update: &Update) -> Vec<String> {
-    let problems = ledger.refused().flat_map(|(_, problems)| problems).chain(&update.unwritten);
+fn obey(goal: &mut Goal, validated: &ValidatedGoal, update: &Update) -> Vec<String> {
+    let problems = validated.refused().flat_map(|(_, problems)| problems).chain(&update.unwritten);
     let write = |problem: &southd_protocol::Problem| {
         let member = problem.message.split_once("; write ").and_then(|(_, rest)| rest.split_once(" there"));
         let member: BTreeMap<String, Value> =
@@ -93,7 +93,7 @@ fn adding_and_removing_moves_nothing_and_each_message_says_what_makes_nodes_agre
     let (mut refused, mut warned) = (BTreeMap::<_, usize>::new(), 0);
     for round in 0..4 {
         let mut goal = crowded();
-        let mut ledger = started(&goal);
+        let mut validated = started(&goal);
         for step in 0..36 {
             // Names come in no order. Each third step removes what the one before the last added.
             let id = |step: usize| format!("n{}", (step * 37 + round * 11) % 101);
@@ -104,18 +104,18 @@ fn adding_and_removing_moves_nothing_and_each_message_says_what_makes_nodes_agre
             if step == 20 {
                 (0..12).for_each(|number| add(&mut goal, &format!("m{round}{number}")));
             }
-            let mut before = values(&ledger);
+            let mut before = values(&validated);
             before.retain(|key, _| goal.0.contains_key(key.split(' ').next().unwrap()));
             for attempt in 0.. {
-                let said = update(&mut ledger, &goal);
-                let after = values(&ledger);
+                let said = update(&mut validated, &goal);
+                let after = values(&validated);
                 assert!(
                     before.iter().all(|(key, value)| after.get(key) == Some(value)),
                     "{before:#?} {after:#?}"
                 );
                 warned += said.unwritten.len();
-                let errors = ledger.refused().flat_map(|(_, problems)| problems).count();
-                let written = obey(&mut goal, &ledger, &said);
+                let errors = validated.refused().flat_map(|(_, problems)| problems).count();
+                let written = obey(&mut goal, &validated, &said);
                 if written.is_empty() {
                     break;
                 }
@@ -123,7 +123,7 @@ fn adding_and_removing_moves_nothing_and_each_message_says_what_makes_nodes_agre
                 assert!(attempt < 4, "the advice does not help");
                 before = after;
             }
-            assert_eq!(values(&ledger), values(&started(&goal)), "a new node disagrees");
+            assert_eq!(values(&validated), values(&started(&goal)), "a new node disagrees");
         }
     }
     let sorts =
@@ -134,21 +134,21 @@ fn adding_and_removing_moves_nothing_and_each_message_says_what_makes_nodes_agre
 #[test]
 fn a_written_address_does_not_take_a_derived_one_that_is_in_use() {
     let mut goal = crowded();
-    let mut ledger = started(add_nic(&mut goal, "z"));
-    let before = values(&ledger);
-    let address = ledger.goal().all::<Nic>().next().unwrap().1.ip_configurations[0].address.unwrap();
-    let said = update(&mut ledger, goal.nic("a", "h1", "red", &[&address.to_string()]));
-    let (_, problems) = ledger.refused().next().unwrap();
+    let mut validated = started(add_nic(&mut goal, "z"));
+    let before = values(&validated);
+    let address = validated.goal().all::<Nic>().next().unwrap().1.ip_configurations[0].address.unwrap();
+    let said = update(&mut validated, goal.nic("a", "h1", "red", &[&address.to_string()]));
+    let (_, problems) = validated.refused().next().unwrap();
     assert!(problems[0].to_string().contains("is in use by /networkInterfaces/z"), "{problems:?}");
-    assert_eq!((values(&ledger), said.unwritten), (before, vec![]));
+    assert_eq!((values(&validated), said.unwritten), (before, vec![]));
 }
 
 #[test]
 fn a_nic_that_goes_to_another_subnet_gets_the_files_address() {
     let mut goal = crowded();
-    let mut ledger = started(add_nic(&mut goal, "a").leave("a"));
-    let said = update(&mut ledger, goal.network("red", 4096, &["10.9.0.0/24"]));
-    assert_eq!((values(&ledger), said.unwritten), (values(&started(&goal)), vec![]));
+    let mut validated = started(add_nic(&mut goal, "a").leave("a"));
+    let said = update(&mut validated, goal.network("red", 4096, &["10.9.0.0/24"]));
+    assert_eq!((values(&validated), said.unwritten), (values(&started(&goal)), vec![]));
 }
 
 #[test]
@@ -160,28 +160,28 @@ fn lowering_the_size_of_blocks_moves_none_and_raising_it_needs_no_writing() {
             .join(&format!("n{last}"), "web");
     };
     (4..68).for_each(|last| join(&mut goal, last));
-    let mut ledger = started(&goal);
-    let before = values(&ledger);
+    let mut validated = started(&goal);
+    let before = values(&validated);
     goal.properties("/loadBalancers/web")["outboundPortsPerBackend"] = json!(512);
     for _ in 0..2 {
-        assert!(!update(&mut ledger, &goal).unwritten.is_empty());
-        assert_eq!((values(&ledger), ledger.refused().count()), (before.clone(), 0));
+        assert!(!update(&mut validated, &goal).unwritten.is_empty());
+        assert_eq!((values(&validated), validated.refused().count()), (before.clone(), 0));
     }
 
     let mut told = goal.clone();
     join(&mut told, 99);
-    let said = update(&mut ledger, &told);
-    obey(&mut told, &ledger, &said);
-    assert_eq!(update(&mut ledger, &told).unwritten, []);
-    let after = values(&ledger);
+    let said = update(&mut validated, &told);
+    obey(&mut told, &validated, &said);
+    assert_eq!(update(&mut validated, &told).unwritten, []);
+    let after = values(&validated);
     assert!(
         before.iter().all(|(key, value)| after[key] == *value)
             && after.contains_key("/networkInterfaces/n99 block")
     );
     assert_eq!(after, values(&started(&told)));
 
-    let mut ledger = started(&goal);
+    let mut validated = started(&goal);
     goal.properties("/loadBalancers/web")["outboundPortsPerBackend"] = json!(1000);
-    assert_eq!(update(&mut ledger, &goal).unwritten, []);
-    assert_eq!(values(&ledger), values(&started(&goal)));
+    assert_eq!(update(&mut validated, &goal).unwritten, []);
+    assert_eq!(values(&validated), values(&started(&goal)));
 }

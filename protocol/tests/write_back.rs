@@ -1,6 +1,6 @@
 //! Tests that allocated values are written into a goal file, and that nothing else in the file changes.
 
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::read;
 
 const NETWORK: &str = r#"{"resourceRef": "/virtualNetworks/n", "properties": {
@@ -50,7 +50,7 @@ fn only_the_values_are_added_in_any_layout_encoding_and_line_ends() {
     ];
     let derive = |bytes: &[u8]| {
         let files = [bytes, without(NETWORK, '«', '»').as_bytes()].map(|file| read::bytes(file, None));
-        Ledger::default().replace(read::Reading::merge(files).entries).1
+        ValidatedGoal::default().replace(read::Reading::merge(files).entries).1
     };
     for (marked, save) in FILES.into_iter().flat_map(|file| savings.map(|save| (file, save))) {
         let (before, expected) = (save(&without(marked, '«', '»')), save(&without(marked, '‹', '›')));

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 use southd_daemon::Output;
 use southd_protocol::Problem;
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::read;
 use southd_protocol::resources::{Nic, Server};
 use southd_protocol::text::{OneLine, counted};
@@ -49,10 +49,10 @@ pub fn check(flags: &CheckFlags, output: Output) -> Result<(), Error> {
     // With `--write`, the files are checked as they would be written.
     let reading = draft.as_ref().map_or_else(|| read::paths(&flags.paths), Draft::reading);
     let resources = reading.entries.len();
-    let mut ledger = Ledger::default();
-    let (_, mut derived) = ledger.replace(reading.entries);
+    let mut validated = ValidatedGoal::default();
+    let (_, mut derived) = validated.replace(reading.entries);
     let mut problems = reading.problems;
-    problems.extend(ledger.problems());
+    problems.extend(validated.problems());
     if flags.strict {
         problems = problems.into_iter().map(Problem::strict).collect();
     }
@@ -61,8 +61,9 @@ pub fn check(flags: &CheckFlags, output: Output) -> Result<(), Error> {
     problems.sort_by_key(|problem| problem.is_error());
     let errors = problems.iter().filter(|problem| problem.is_error()).count();
 
-    let unplaced = ledger.goal().all::<Nic>().filter(|(_, nic)| nic.server.is_none()).count();
-    let unaddressed = ledger.goal().all::<Server>().filter(|(_, server)| server.addresses.is_empty()).count();
+    let unplaced = validated.goal().all::<Nic>().filter(|(_, nic)| nic.server.is_none()).count();
+    let unaddressed =
+        validated.goal().all::<Server>().filter(|(_, server)| server.addresses.is_empty()).count();
     let lacking =
         [(unplaced, "NIC", "server"), (unaddressed, "server", "address")].into_iter().filter(|it| it.0 > 0);
     let note = |(count, noun, lacked)| {

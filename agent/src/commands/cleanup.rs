@@ -4,7 +4,7 @@
 use std::fs;
 
 use southd_daemon::Output;
-use southd_kernel::{Desired, Enclaves, Hooks, Kernel, Mounts};
+use southd_kernel::{Desired, Hooks, Kernel, Mounts, TenantNamespaces};
 
 use crate::config::Directories;
 use crate::role::gateway::node::namespaces;
@@ -19,7 +19,7 @@ pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Outpu
     let _lock = Lock::take(directories).await?;
     let mut kernel = Kernel::open(southd_mux::is_own_xdp).await?;
     // The tenants' namespaces are removed first, so that no tenant's port is ever up without its programs.
-    let unswept = Enclaves::open(namespaces(&directories.run), Mounts::default())?
+    let unswept = TenantNamespaces::open(namespaces(&directories.run), Mounts::default())?
         .apply(&kernel, &Default::default(), Hooks::default())
         .await;
     if let Some((name, faults)) = unswept.first_key_value() {

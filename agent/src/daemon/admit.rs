@@ -31,7 +31,7 @@ impl Agent {
             self.retry_at = Instant::now() + started.elapsed() * REST_PER_TRY;
         }
         if is_new {
-            self.networks.update(&self.admission, self.ledger.goal(), &changed);
+            self.networks.update(&self.admission, self.validated.goal(), &changed);
             self.role.share(&self.networks);
         }
         if is_first {
@@ -47,14 +47,14 @@ impl Agent {
     /// of the tables may have changed.
     fn plan(&mut self, news: Option<News>) -> (Vec<Changed>, bool) {
         let had_withheld = !self.admission.withheld().is_empty();
-        let Self { node, ledger, facts, health, role, admission, .. } = self;
-        let admitted = role.admit(admission, &mut Inputs { node, ledger, facts, health }, news);
+        let Self { node, validated, facts, health, role, admission, .. } = self;
+        let admitted = role.admit(admission, &mut Inputs { node, validated, facts, health }, news);
         if admitted.is_measured && (had_withheld || !admission.withheld().is_empty()) {
             // The port of a NIC that is withheld is blocked, even where unknown ports are left alone.
             self.observe();
-            let Self { node, ledger, facts, health, role, admission, .. } = self;
+            let Self { node, validated, facts, health, role, admission, .. } = self;
             let more =
-                role.admit(admission, &mut Inputs { node, ledger, facts, health }, Some(News::default()));
+                role.admit(admission, &mut Inputs { node, validated, facts, health }, Some(News::default()));
             return ([admitted.changed, more.changed].concat(), true);
         }
         (admitted.changed, admitted.is_measured)
@@ -72,7 +72,7 @@ impl Agent {
                 LeftOut { networks: self.facts.black_holes.clone(), nics: self.refused_nics.clone() };
             of_left_out = self.saved.1.save(&self.state_dir);
         }
-        let saved = self.journal.save(self.ledger.goal(), changed, position).and(of_left_out);
+        let saved = self.journal.save(self.validated.goal(), changed, position).and(of_left_out);
         self.unsaved = saved.err().map(|error| format!("{error}; a restart would use an older goal"));
         self.saved.0 = Some(position.clone());
     }

@@ -12,9 +12,9 @@ use southd_kernel::Kernel;
 use southd_plan::{Admission, Facts, News};
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::{Handover, Position};
-use southd_protocol::egress::Meters;
-use southd_protocol::goal::{Goal, Ledger};
+use southd_protocol::goal::{Goal, ValidatedGoal};
 use southd_protocol::health::{Health, Verdict};
+use southd_protocol::metering::Meters;
 use southd_protocol::status::Finding;
 use southd_protocol::tenant_state::{LearnedRoutes, TenantState};
 
@@ -53,7 +53,7 @@ macro_rules! step {
     ($agent:expr) => {
         $crate::node::step::Step {
             node: &$agent.node,
-            ledger: &$agent.ledger,
+            validated: &$agent.validated,
             has_goal: $agent.position.is_some()
                 && $agent.source_state != $crate::daemon::agent::SourceState::Awaited,
             is_current: $agent.source_state == $crate::daemon::agent::SourceState::Current,
@@ -68,7 +68,7 @@ pub(super) use step;
 
 pub struct Agent {
     pub(super) node: ResourceRef,
-    pub(super) ledger: Ledger,
+    pub(super) validated: ValidatedGoal,
     /// The goal's revision. It is `None` until there has been a whole goal, and until then nothing is removed from the
     /// kernel.
     pub(super) position: Option<Position>,
@@ -115,9 +115,9 @@ impl Agent {
         let journal = Journal::new(&config.directories.state, &config.node);
         let (saved, unreadable_journal) =
             journal.load().map_or_else(|why| (None, Some(why)), |saved| (saved, None));
-        let mut ledger = Ledger::default();
+        let mut validated = ValidatedGoal::default();
         let position = saved.map(|saved| {
-            ledger.replace(saved.entries);
+            validated.replace(saved.entries);
             saved.position
         });
         let has_controller = matches!(config.origin, Origin::Controller { .. });
@@ -128,7 +128,7 @@ impl Agent {
         admission.inherited = left_out.networks.clone();
         Ok(Self {
             node: config.node.clone(),
-            ledger,
+            validated,
             refused_nics: BTreeSet::new(),
             inherited_nics: left_out.nics.clone(),
             saved: (position.clone(), left_out),
@@ -168,7 +168,7 @@ impl Agent {
     }
 
     pub fn goal(&self) -> &Goal {
-        self.ledger.goal()
+        self.validated.goal()
     }
 
     pub fn facts(&self) -> &Facts {

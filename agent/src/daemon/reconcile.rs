@@ -43,7 +43,7 @@ impl Agent {
             &self.node,
             refreshed.as_ref().err().map(|error| Finding::failure(StateCode::Unknown, error.to_string())),
         );
-        self.states.record(draft, self.ledger.goal());
+        self.states.record(draft, self.validated.goal());
 
         if was_taking_over && step!(self).has_goal {
             release_memory();
@@ -65,9 +65,9 @@ impl Agent {
         let kernel = &self.kernel;
         [
             kernel.tunnel().map(|link| link.index),
-            kernel.annex().map(|(_, index)| *index),
+            kernel.service_netns().map(|(_, index)| *index),
             kernel.shaper().map(|link| link.index),
-            kernel.seal().map(|link| link.index),
+            kernel.xfrm_link().map(|link| link.index),
         ]
     }
 
@@ -83,7 +83,7 @@ impl Agent {
         let (kernel, facts) = (&self.kernel, &mut self.facts);
         facts.uplink = machine::uplink(kernel, &facts.uplink_name, mbps);
         facts.addresses = kernel.addresses().iter().map(|(_, address)| address.addr()).collect();
-        let mut refused = refused_nics(&self.ledger, &self.admission);
+        let mut refused = refused_nics(&self.validated, &self.admission);
         refused.extend(self.inherited_nics.iter().cloned());
         if self.ports_read_at == Some(kernel.readings()) && refused == self.refused_nics {
             return;
@@ -143,15 +143,15 @@ impl Agent {
 
     /// Makes the next `reconcile` read the links again.
     pub fn reread_links(&mut self) {
-        self.kernel.distrust();
+        self.kernel.invalidate();
     }
 
     /// Makes the next `reconcile` read the kernel back. Unless it is `thorough`, what is slow to read is left to a
     /// later resync.
     pub fn resync(&mut self, thorough: bool) {
         match thorough {
-            true => self.kernel.distrust(),
-            false => self.kernel.audit(),
+            true => self.kernel.invalidate(),
+            false => self.kernel.resync(),
         }
         self.role.request_resync(thorough);
         if matches!(self.role, Role::Mux(_)) {

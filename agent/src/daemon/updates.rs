@@ -38,14 +38,14 @@ impl Agent {
             Event::Whole { entries, position, notes } => {
                 self.source_findings = notes;
                 let changed = match position {
-                    Some(_) => self.ledger.replace(entries).0,
-                    None => follow_files(&mut self.ledger, entries, &mut self.source_findings),
+                    Some(_) => self.validated.replace(entries).0,
+                    None => follow_files(&mut self.validated, entries, &mut self.source_findings),
                 };
                 release_memory();
                 (changed, position)
             }
             Event::Delta { entries, deleted, position } => {
-                (self.ledger.amend(entries, &deleted), Some(position))
+                (self.validated.amend(entries, &deleted), Some(position))
             }
         };
         let position = position.unwrap_or_else(|| {

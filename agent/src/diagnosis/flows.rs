@@ -8,7 +8,7 @@ use southd_balancer::Connection;
 use southd_plan::backend_id;
 use southd_protocol::ResourceRef;
 use southd_protocol::diagnosis::{End, protocol_name};
-use southd_vswitch::Seen;
+use southd_vswitch::FlowState;
 
 use super::trace::frames::shown;
 use super::view::View;
@@ -20,10 +20,10 @@ fn of_switch(flow: &southd_vswitch::Flow, nic: Option<&ResourceRef>) -> Flow {
     let (ends, has) = (flow.ends, |seen| flow.seen.contains(&seen));
     let state = match flow.seen {
         _ if flow.denial.is_some() => "Denied",
-        [Seen::End, Seen::End] => "Closed",
-        _ if has(Seen::Reset) => "Closed",
-        _ if has(Seen::Nothing) => "Unanswered",
-        _ if has(Seen::End) => "Closing",
+        [FlowState::End, FlowState::End] => "Closed",
+        _ if has(FlowState::Reset) => "Closed",
+        _ if has(FlowState::Nothing) => "Unanswered",
+        _ if has(FlowState::End) => "Closing",
         _ => "Open",
     };
     Flow {
@@ -77,7 +77,7 @@ impl View<'_> {
         };
         let mut backends = HashMap::new();
         for owner in self.lb_services().map(|(owner, _)| owner) {
-            backends.extend(goal.offer(owner).backends().map(|it| (backend_id(owner, it), it.nic)));
+            backends.extend(goal.lb_service(owner).backends().map(|it| (backend_id(owner, it), it.nic)));
         }
         let balanced = |it: &Connection| of_balancer(it, backends.get(&it.backend).copied());
         match (self.role, self.host()) {

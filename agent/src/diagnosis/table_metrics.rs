@@ -41,7 +41,7 @@ fn add_usage(metrics: &mut Metrics, table: &str, network: &ResourceRef, usage: U
 
 pub fn add_metrics(metrics: &mut Metrics, step: &Step<'_>, networks: &Networks, reading: &Reading) {
     let admission = step.admission;
-    let planned = admission.limits(step.ledger.goal()).map(|(table, limits)| (table.into(), limits));
+    let planned = admission.limits(step.validated.goal()).map(|(table, limits)| (table.into(), limits));
     for (table, limits) in planned.chain(reading.limits.iter().copied()) {
         add_limits(metrics, table, limits);
     }

@@ -25,7 +25,7 @@ pub(super) fn no_goal() -> Error {
 
 impl View<'_> {
     pub(super) fn goal(&self) -> &Goal {
-        self.step.ledger.goal()
+        self.step.validated.goal()
     }
 
     /// The node's switch and its services. A gateway has them too, and a MUX does not.
@@ -50,9 +50,9 @@ impl View<'_> {
         let mux = if let Role::Mux(mux) = self.role { mux.plan() } else { None };
         let of_mux = mux
             .into_iter()
-            .flat_map(|plan| plan.offers())
+            .flat_map(|plan| plan.lb_services())
             .map(|(owner, lb_service)| (owner, &lb_service.summary));
-        of_mux.chain(self.host().and_then(Host::plan).into_iter().flat_map(HostPlan::offers))
+        of_mux.chain(self.host().and_then(Host::plan).into_iter().flat_map(HostPlan::lb_services))
     }
 
     /// The messages that say why a resource is not `Success`.

@@ -2,13 +2,13 @@
 
 use southd_plan::{Admission, Facts};
 use southd_protocol::ResourceRef;
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::health::Health;
 
 /// A view of the agent's goal and of its machine, which roles, status and diagnosis read.
 pub struct Step<'a> {
     pub node: &'a ResourceRef,
-    pub ledger: &'a Ledger,
+    pub validated: &'a ValidatedGoal,
     /// Whether there is a whole goal. Until there is, nothing is removed from the kernel.
     pub has_goal: bool,
     /// Whether the goal is its source's latest, as far as is known.

@@ -14,7 +14,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use southd_ipsec::{Summary, Tunnel};
-use southd_kernel::{Annex, Kernel};
+use southd_kernel::{Kernel, ServiceNetns};
 use southd_plan::HostPlan;
 use southd_protocol::ResourceRef;
 use southd_protocol::counters::Counts;
@@ -57,7 +57,7 @@ pub struct Host {
     prober: Prober,
     dhcp: DhcpServer,
     /// The DNS server, and the service namespace that it listens in.
-    resolver: Option<(Resolver, Arc<Annex>)>,
+    resolver: Option<(Resolver, Arc<ServiceNetns>)>,
     dns_sockets: DnsSockets,
     flow_log: FlowLog,
     tunnels: IpsecTunnels,
@@ -99,7 +99,7 @@ impl Host {
         self.switch.set_shares(networks.for_programs());
         let nic_networks = |is_needed: bool| plan.nic_networks().filter(move |_| is_needed).collect();
         self.dns_sockets.share(networks, nic_networks(plan.directory().is_some()));
-        self.flow_log.share(networks, nic_networks(plan.audit_directory().is_some()));
+        self.flow_log.share(networks, nic_networks(plan.flow_log_directory().is_some()));
     }
 
     pub fn usage(&self) -> Result<Reading, Error> {
@@ -141,10 +141,10 @@ impl Host {
         };
         // The switch must know the link before the first probe leaves by it.
         let netns = kernel
-            .annex()
+            .service_netns()
             .filter(|(_, index)| step.facts.service_ifindex == Some(*index))
             .map(|(netns, _)| netns);
-        if netns.is_some() || kernel.annex().is_none() {
+        if netns.is_some() || kernel.service_netns().is_none() {
             let was_passing = |check: &Check| !self.is_warm && step.health.passes(step.node, check);
             self.prober.apply(netns, self.targets(step.node), was_passing);
         }
@@ -203,7 +203,7 @@ impl Host {
         outcomes
     }
 
-    fn apply_dns(&mut self, netns: Option<&Arc<Annex>>) -> std::io::Result<()> {
+    fn apply_dns(&mut self, netns: Option<&Arc<ServiceNetns>>) -> std::io::Result<()> {
         let wanted = netns.zip(self.plan.as_ref().and_then(HostPlan::directory));
         self.resolver.take_if(|(_, home)| wanted.is_none_or(|(netns, _)| !Arc::ptr_eq(home, netns)));
         let Some((netns, directory)) = wanted else { return Ok(()) };
@@ -232,7 +232,7 @@ impl Host {
 
     pub fn write_flow_log(&mut self, step: &Step<'_>) {
         if let Some(plan) = &self.plan {
-            self.flow_log.write(step.ledger.goal(), plan, &self.switch);
+            self.flow_log.write(step.validated.goal(), plan, &self.switch);
         }
     }
 
@@ -357,13 +357,13 @@ impl Host {
         self.read_meters()?;
         let Some(plan) = &self.plan else { return Ok(BTreeMap::new()) };
         let repairs = repairs + self.switch.audit.repairs;
-        let mut all = counters::read(step.node, step.ledger.goal(), plan, &self.switch, repairs)?;
+        let mut all = counters::read(step.node, step.validated.goal(), plan, &self.switch, repairs)?;
         let mut totals = self.metering.totals();
         all.extend(
             plan.networks().filter_map(|(network, _)| Some((network.clone(), totals.remove(network)?))),
         );
         for (reference, nic) in
-            plan.nics().iter().filter(|(_, nic)| nic.network.is_some() && plan.audit_directory().is_some())
+            plan.nics().iter().filter(|(_, nic)| nic.network.is_some() && plan.flow_log_directory().is_some())
         {
             let lost = self.switch.lost_records(nic.id)? + self.flow_log.lost.get(&nic.id).unwrap_or(&0);
             all.entry(reference.clone()).or_default().insert("LostAuditRecords".into(), lost);

@@ -143,13 +143,15 @@ impl Mux {
             (self.unannounced, self.judged_by) = (Due::All, (forwards, self.observed.clone()));
         }
         let owners = match self.unannounced.take() {
-            Due::All => plan.offers().keys().chain(self.ready.owners()).cloned().collect(),
+            Due::All => plan.lb_services().keys().chain(self.ready.owners()).cloned().collect(),
             Due::Only(owners) => owners,
         };
         let ready = &self.ready;
         let ready_vips = |owner: ResourceRef| {
-            let lb_service =
-                plan.offers().get(&owner).filter(|it| forwards && !it.is_cut_off(&self.observed.unroutable));
+            let lb_service = plan
+                .lb_services()
+                .get(&owner)
+                .filter(|it| forwards && !it.is_cut_off(&self.observed.unroutable));
             let is_written = !self.observed.tables.contains_key(&owner);
             let vips = lb_service.into_iter().flat_map(|lb_service| {
                 let is_ready = move |vip: &IpAddr| {
@@ -163,7 +165,7 @@ impl Mux {
         self.ready.update(lists);
         let sessions = southd_bgp::Desired {
             forwarding_preserved: self.was_forwarding,
-            ..plan.sessions(step.ledger.goal())
+            ..plan.sessions(step.validated.goal())
         };
         let prefixes = if self.is_drained { Default::default() } else { self.ready.prefixes().clone() };
         self.speaker.apply_sharded(sessions, prefixes);

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use southd_protocol::Problem;
-use southd_protocol::goal::{Changed, Goal, Ledger};
+use southd_protocol::goal::{Changed, Goal, ValidatedGoal};
 use southd_protocol::read::{self, Entry, Reading};
 use southd_protocol::status::{Finding, StateCode};
 use tokio::time::{Instant, sleep_until};
@@ -70,8 +70,12 @@ fn findings(problems: &[Problem]) -> Vec<Finding> {
 }
 
 /// Makes the files' resources the goal. `notes` gets the values in use that should be written into the files.
-pub fn follow_files(ledger: &mut Ledger, entries: Vec<Entry>, notes: &mut Vec<Finding>) -> Vec<Changed> {
-    let mut update = ledger.update(entries);
+pub fn follow_files(
+    validated: &mut ValidatedGoal,
+    entries: Vec<Entry>,
+    notes: &mut Vec<Finding>,
+) -> Vec<Changed> {
+    let mut update = validated.update(entries);
     if let more @ 1.. = update.unwritten.len().saturating_sub(NAMED) {
         let message = format!(
             "{more} more values in use do not follow from the files; `southd check --write` on this node writes them all"

@@ -39,7 +39,7 @@ impl<'a> Draft<'a> {
         summary: &'a Summary,
         mut findings: Vec<Finding>,
     ) {
-        let (goal, assessment) = (step.ledger.goal(), &summary.assessment);
+        let (goal, assessment) = (step.validated.goal(), &summary.assessment);
         findings.extend(assessment.findings.iter().cloned());
         // A controller has checked this, and does not send all that the checks read.
         let document = goal.document(owner).filter(|_| !step.facts.has_controller);
@@ -63,8 +63,8 @@ impl<'a> Draft<'a> {
 
     /// Adds the findings of refused resources, and of settings that are not enforced.
     pub(super) fn add_refused(&mut self, step: &Step<'_>) {
-        let (ledger, goal) = (step.ledger, step.ledger.goal());
-        for (reference, problems) in ledger.refused() {
+        let (validated, goal) = (step.validated, step.validated.goal());
+        for (reference, problems) in validated.refused() {
             match of_withheld(step, reference) {
                 Some(finding) => self.add(reference, [finding]),
                 None => {

@@ -4,17 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use southd_ipsec::{Reason, State, Summary};
-use southd_plan::{Encryption, Leg};
+use southd_plan::{Encryption, IpsecPeer};
 use southd_protocol::ResourceRef;
 use southd_protocol::status::{Finding, StateCode, Status};
 use southd_protocol::text::counted;
-use southd_vswitch::Seal;
+use southd_vswitch::IpsecMark;
 
 use super::{Draft, Observed};
 
 /// Why the IPsec tunnel to one node cannot carry traffic. Each finding's message is only the cause.
-fn obstacles(leg: Leg, observed: &Observed, summary: &Summary) -> Vec<Finding> {
-    if leg.seal == Seal::BROKEN {
+fn obstacles(peer: IpsecPeer, observed: &Observed, summary: &Summary) -> Vec<Finding> {
+    if peer.seal == IpsecMark::BROKEN {
         let cause =
             "the encryptionCredential of this network or of its peer is not a certificate in the goal";
         return vec![Finding::failure(StateCode::PolicyConfigurationFailure, cause)];
@@ -24,11 +24,11 @@ fn obstacles(leg: Leg, observed: &Observed, summary: &Summary) -> Vec<Finding> {
         .seal
         .iter()
         .map(|it| Finding::failure(StateCode::PolicyConfigurationFailureOnVfp, it));
-    of_kernel.chain(of_tunnel(leg, summary)).collect()
+    of_kernel.chain(of_tunnel(peer, summary)).collect()
 }
 
-fn of_tunnel(leg: Leg, summary: &Summary) -> Option<Finding> {
-    let reason = match summary.tunnels.get(&leg.name()) {
+fn of_tunnel(peer: IpsecPeer, summary: &Summary) -> Option<Finding> {
+    let reason = match summary.tunnels.get(&peer.name()) {
         Some(State::Up { .. }) => return None,
         Some(State::Down(reason)) => reason,
         None => &Reason::Connecting,
@@ -45,13 +45,13 @@ fn of_tunnel(leg: Leg, summary: &Summary) -> Option<Finding> {
 
 /// One finding for each cause, naming the nodes that it affects.
 fn findings<'a>(
-    legs: impl Iterator<Item = &'a Leg>,
-    obstacles: &BTreeMap<Leg, Vec<Finding>>,
+    legs: impl Iterator<Item = &'a IpsecPeer>,
+    obstacles: &BTreeMap<IpsecPeer, Vec<Finding>>,
 ) -> Vec<Finding> {
     let mut by_cause = BTreeMap::new();
-    for leg in legs {
-        for finding in obstacles.get(leg).into_iter().flatten() {
-            by_cause.entry(&finding.message).or_insert((finding, BTreeSet::new())).1.insert(leg.node);
+    for peer in legs {
+        for finding in obstacles.get(peer).into_iter().flatten() {
+            by_cause.entry(&finding.message).or_insert((finding, BTreeSet::new())).1.insert(peer.node);
         }
     }
     let explain = |(finding, nodes): (&Finding, BTreeSet<IpAddr>)| {
@@ -76,7 +76,7 @@ pub fn add(
 ) {
     let legs: BTreeSet<_> = plan.dependants.iter().flat_map(|it| &it.legs).collect();
     let obstacles: BTreeMap<_, _> =
-        legs.into_iter().map(|leg| (*leg, obstacles(*leg, observed, summary))).collect();
+        legs.into_iter().map(|peer| (*peer, obstacles(*peer, observed, summary))).collect();
     for of_network in plan.dependants.chunk_by(|one, other| one.network == other.network) {
         for dependants in of_network {
             let found = findings(dependants.legs.iter(), &obstacles);

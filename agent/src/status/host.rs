@@ -48,7 +48,7 @@ pub fn findings<'a>(
     is_warm: bool,
     due: Due,
 ) -> Draft<'a> {
-    let (node, goal) = (step.node, step.ledger.goal());
+    let (node, goal) = (step.node, step.validated.goal());
     let shared = shared_findings(node, plan, observed);
 
     let mut all = Findings::from([(node.clone(), [shared.clone(), plan.port_findings()].concat())]);
@@ -119,7 +119,7 @@ pub fn findings<'a>(
 }
 
 fn of_nic(nic: &LocalNic, step: &Step<'_>, observed: &Observed) -> Vec<Finding> {
-    let (ledger, mut findings) = (step.ledger, nic.findings.clone());
+    let (validated, mut findings) = (step.validated, nic.findings.clone());
     if nic.port.is_some_and(|port| observed.preceded.contains(&port.ifindex)) {
         let message =
             "another tc filter on its port comes before southd's, and can take its packets past the switch";
@@ -130,10 +130,10 @@ fn of_nic(nic: &LocalNic, step: &Step<'_>, observed: &Observed) -> Vec<Finding> 
     findings.extend(unshaped.map(|cause| not_programmed(format!("its port is not shaped: {cause}"))));
     for acl in &nic.acls {
         let fault =
-            ledger.refusal(acl).and_then(|problems| problems.iter().find(|problem| problem.is_error()));
+            validated.refusal(acl).and_then(|problems| problems.iter().find(|problem| problem.is_error()));
         let withheld = step.admission.withheld().get(acl);
         let is = if withheld.is_some() { "does not fit" } else { "is invalid" };
-        findings.extend(match (ledger.goal().document(acl), fault) {
+        findings.extend(match (validated.goal().document(acl), fault) {
             (Some(_), None) => None,
             (Some(_), Some(_)) => {
                 let message = format!("its ACL {acl} {is}, and the last good version filters it");
@@ -197,7 +197,8 @@ fn add_lb_services<'a>(
 ) {
     let probed: BTreeSet<_> =
         plan.checks().filter(|(_, probe)| probe.is_some()).map(|(check, _)| &check.resource_ref).collect();
-    for (owner, summary) in Vec::from_iter(plan.offers().filter(|(owner, _)| draft.due.includes(owner))) {
+    for (owner, summary) in Vec::from_iter(plan.lb_services().filter(|(owner, _)| draft.due.includes(owner)))
+    {
         let mut findings = shared.to_vec();
         if probed.contains(owner) {
             findings.extend(

@@ -67,10 +67,10 @@ impl Invalidation {
         let refusals = self.refusals.iter().map(|(reference, problems)| (reference, problems.as_slice()));
         if shared_inputs.is_none()
             || shared_inputs != self.shared_inputs
-            || !step.ledger.refused().eq(refusals)
+            || !step.validated.refused().eq(refusals)
         {
             self.refusals =
-                step.ledger.refused().map(|(it, problems)| (it.clone(), problems.to_vec())).collect();
+                step.validated.refused().map(|(it, problems)| (it.clone(), problems.to_vec())).collect();
             (self.due, self.shared_inputs) = (Due::All, shared_inputs);
         }
         let mut due = self.due.take();
@@ -78,7 +78,8 @@ impl Invalidation {
             // A public address has its load balancer's state, and a NIC's state names what is amiss with either.
             for kind in [Kind::LoadBalancers, Kind::NetworkInterfaces] {
                 let services = resources.iter().filter(is_service);
-                let users = services.flat_map(|service| step.ledger.goal().referrers_of_kind(service, kind));
+                let users =
+                    services.flat_map(|service| step.validated.goal().referrers_of_kind(service, kind));
                 resources.extend(Vec::from_iter(users.cloned()));
             }
             resources.insert(step.node.clone());

@@ -68,7 +68,7 @@ pub fn findings<'a>(
         shared.push(Finding::warning(StateCode::RoutePublicationFailure, message));
     }
     let mut draft = Draft::new(due.clone());
-    for (owner, lb_service) in due.select(plan.offers()) {
+    for (owner, lb_service) in due.select(plan.lb_services()) {
         let mut findings = shared.clone();
         findings.extend(observed.tables.get(owner).map(not_programmed));
         if let Some(host) = lb_service.hosts.intersection(&observed.unroutable).next() {
@@ -128,7 +128,7 @@ pub fn findings<'a>(
 fn of_sessions(step: &Step<'_>, sessions: &Summary, has_session: bool) -> Vec<Finding> {
     let finding = if has_session { Finding::warning } else { Finding::failure };
     let finding = |message: String| finding(StateCode::RoutePublicationFailure, message);
-    let configured = step.ledger.goal().get::<Mux>(step.node).map_or(&[][..], |mux| &mux.peers);
+    let configured = step.validated.goal().get::<Mux>(step.node).map_or(&[][..], |mux| &mux.peers);
     let is_passive = |address| configured.iter().any(|it| it.address == address && it.is_passive);
     let mut findings: Vec<_> = lost_sessions(sessions, is_passive).map(finding).collect();
     if sessions.peers.is_empty() {

@@ -3,7 +3,7 @@
 use serde_json::json;
 use southd_lab::Goal;
 use southd_plan::{Admission, Facts, HostPlan, MuxPlan, News, PortFacts, Uplink};
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::health::{Check, Health, HostHealth, Verdict};
 use southd_protocol::{ResourceRef, read};
 use southd_tables::switch::Port;
@@ -103,8 +103,8 @@ fn states_that_are_updated_where_due_equal_those_that_are_made_whole() {
     let publication =
         Publication { mode: None, sessions: &sessions, is_ready: &|_| false, is_drained: false };
     for seed in 0..40 {
-        let (mut random, mut ledger, mut health) =
-            (fastrand::Rng::with_seed(seed), Ledger::default(), Health::default());
+        let (mut random, mut validated, mut health) =
+            (fastrand::Rng::with_seed(seed), ValidatedGoal::default(), Health::default());
         let addresses = vec!["192.0.2.11/24".parse().unwrap()];
         let uplink =
             Some(Uplink { ifindex: 99, mac: [2; 6], mtu: 1500, mbps: None, is_running: true, addresses });
@@ -114,21 +114,21 @@ fn states_that_are_updated_where_due_equal_those_that_are_made_whole() {
         goal.network("red", 5000, &["10.0.0.0/24"])
             .network("blue", 6000, &["10.0.0.0/24"])
             .mux("m1", "192.0.2.21");
-        let mut on_host = HostPlan::new(&nodes[0], ledger.goal(), &facts, &health);
-        let mut on_mux = MuxPlan::new(&nodes[1], ledger.goal(), &facts, &health);
+        let mut on_host = HostPlan::new(&nodes[0], validated.goal(), &facts, &health);
+        let mut on_mux = MuxPlan::new(&nodes[1], validated.goal(), &facts, &health);
         let mut kept = [(); 2].map(|()| (Invalidation::default(), StateTable::new(true)));
         for _ in 0..40 {
             let mut news = News::default();
             disturb(&mut random, &mut goal, &mut facts, &mut health, &mut news);
-            news.changed = ledger.replace(read::bytes(goal.to_json().as_bytes(), None).entries).0;
-            on_host.update(ledger.goal(), &news, &facts, &health);
-            on_mux.update(ledger.goal(), &news, &facts, &health);
+            news.changed = validated.replace(read::bytes(goal.to_json().as_bytes(), None).entries).0;
+            on_host.update(validated.goal(), &news, &facts, &health);
+            on_mux.update(validated.goal(), &news, &facts, &health);
             let replanned = [on_host.take_replanned(), on_mux.take_replanned()];
             for ((node, (invalidation, states)), replanned) in nodes.iter().zip(&mut kept).zip(replanned) {
-                let (ledger, facts, health, admission) = (&ledger, &facts, &health, &admission);
+                let (validated, facts, health, admission) = (&validated, &facts, &health, &admission);
                 let step = Step {
                     node,
-                    ledger,
+                    validated,
                     has_goal: true,
                     is_current: true,
                     revision: 1,
@@ -147,8 +147,8 @@ fn states_that_are_updated_where_due_equal_those_that_are_made_whole() {
                 invalidation.note(&step, &news.changed, replanned);
                 let (due, mut whole) = (invalidation.take(&step, shared_inputs), StateTable::new(true));
                 partial_steps += usize::from(matches!(due, Due::Only(_)));
-                states.record(findings(due), ledger.goal());
-                whole.record(findings(Due::All), ledger.goal());
+                states.record(findings(due), validated.goal());
+                whole.record(findings(Due::All), validated.goal());
                 let (updated, made_whole) = (said(states), said(&whole));
                 assert!(updated == made_whole, "{node}, seed {seed}:\n{}\n{}", updated.0, made_whole.0);
             }

@@ -224,19 +224,19 @@ pub fn remove(directory: &Path) -> Result<(), Error> {
 #[cfg(test)]
 mod tests {
     use serde_json::json;
-    use southd_protocol::goal::Ledger;
+    use southd_protocol::goal::ValidatedGoal;
 
     use super::*;
 
     /// Saves three revisions: ACL a, ACLs a and b, then ACL b.
     fn written(directory: &Path) -> Journal {
-        let (mut journal, mut ledger) =
-            (Journal::new(directory, &"/servers/h1".parse().unwrap()), Ledger::default());
+        let (mut journal, mut validated) =
+            (Journal::new(directory, &"/servers/h1".parse().unwrap()), ValidatedGoal::default());
         for (revision, ids) in (1..).zip(["a", "ab", "b"]) {
             let acl =
                 |id| read::named(json!({"resourceRef": format!("/accessControlLists/{id}")}), None).unwrap();
-            let (changed, _) = ledger.replace(ids.chars().map(acl).collect());
-            journal.save(ledger.goal(), &changed, &Position { store: "s".into(), revision }).unwrap();
+            let (changed, _) = validated.replace(ids.chars().map(acl).collect());
+            journal.save(validated.goal(), &changed, &Position { store: "s".into(), revision }).unwrap();
         }
         journal
     }

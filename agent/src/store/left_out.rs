@@ -10,7 +10,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use southd_plan::{Admission, BlackHoles};
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::{Id, Kind};
 
 use super::files::remove_if_there;
@@ -36,10 +36,10 @@ struct Saved {
 }
 
 /// The `resourceId` of each refused NIC, and its `instanceId` if it could be read.
-pub fn refused_nics(ledger: &Ledger, admission: &Admission) -> BTreeSet<String> {
-    let documents = ledger.waiting().chain(admission.withheld().values().map(|it| &it.document));
+pub fn refused_nics(validated: &ValidatedGoal, admission: &Admission) -> BTreeSet<String> {
+    let documents = validated.waiting().chain(admission.withheld().values().map(|it| &it.document));
     let instances = documents.filter_map(|it| Some((it.reference.kind, it.instance_id.as_ref()?)));
-    let names = ledger.refused().map(|(reference, _)| (reference.kind, &reference.id)).chain(instances);
+    let names = validated.refused().map(|(reference, _)| (reference.kind, &reference.id)).chain(instances);
     let of_nics = names.filter(|(kind, _)| *kind == Kind::NetworkInterfaces);
     of_nics.map(|(_, id): (_, &Id)| id.folded().into_owned()).collect()
 }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use southd_protocol::counters::Counts;
-use southd_protocol::egress::{Egress, Meter, Meters};
+use southd_protocol::metering::{Egress, Meter, Meters};
 use southd_protocol::{Id, ResourceRef};
 use southd_vswitch::Metered;
 

@@ -2,13 +2,13 @@
 
 use std::net::IpAddr;
 
-use southd_border::Border;
+use southd_border::TenantFilters;
 use southd_lab::fuzz::{self, Frames};
 use southd_lab::{Frame, Lab, OPEN};
 use southd_plan::HostPlan;
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::{Mac, ResourceRef, read};
-use southd_vswitch::{Fate, Hook, Switch};
+use southd_vswitch::{Hook, Switch, TcVerdict};
 
 use crate::{UPLINK_MAC, facts};
 
@@ -53,8 +53,8 @@ struct Rig {
 impl Rig {
     /// A program sends its copies of a frame even in a test run, so `test` runs in an empty namespace.
     fn with(senders: &[&str], mut test: impl FnMut(&Self, usize) + Send) {
-        let mut ledger = Ledger::default();
-        ledger.replace(read::bytes(fuzz::goal().to_json().as_bytes(), None).entries);
+        let mut validated = ValidatedGoal::default();
+        validated.replace(read::bytes(fuzz::goal().to_json().as_bytes(), None).entries);
         Lab::new().namespace("empty").enter(|| {
             let mut rig = Self { switch: Switch::load(None, 1 << 16).unwrap(), blue: 0 };
             for (index, sender) in senders.iter().enumerate() {
@@ -62,7 +62,7 @@ impl Rig {
                 nics.sort_by_key(|nic| nic != sender);
                 let plan = HostPlan::new(
                     &"/servers/h1".parse().unwrap(),
-                    ledger.goal(),
+                    validated.goal(),
                     &facts(11, &nics),
                     &Default::default(),
                 );
@@ -93,8 +93,8 @@ fn no_mutated_frame_of_a_guest_reaches_another_tenant_or_a_node() {
         for _ in 0..fuzz::rounds(30_000) {
             let frame = frames.next(&mut random);
             let fate = rig.switch.test_run_at(hook, &frame, None).unwrap();
-            assert!(fate != Fate::LeftToTheHost && rig.packets_to_blue() == 0, "{frame:02x?}");
-            let Fate::Sent(out) = fate else { continue };
+            assert!(fate != TcVerdict::LeftToTheHost && rig.packets_to_blue() == 0, "{frame:02x?}");
+            let TcVerdict::Sent(out) = fate else { continue };
             let Some([source, destination]) =
                 ends(&out).filter(|_| out[..6] != own_mac && out[..6] != frame[6..12])
             else {
@@ -135,8 +135,9 @@ fn a_guest_answers_a_node_only_if_that_has_called_through_a_mux() {
         Frame { to, from: mac("app"), source, destination, protocol: 17, ttl: 9, payload }.bytes()
     };
     Rig::with(&["app"], |rig, _| {
-        let is_sent =
-            |hook, frame: &[u8], tunnel| rig.switch.test_run_at(hook, frame, tunnel).unwrap() != Fate::Ended;
+        let is_sent = |hook, frame: &[u8], tunnel| {
+            rig.switch.test_run_at(hook, frame, tunnel).unwrap() != TcVerdict::Ended
+        };
         let may_answer = || {
             let out = rig.switch.test_run(&udp(ROUTER, "10.1.1.7", node)).unwrap();
             out.is_some_and(|out| out[..6] == UPLINK_MAC)
@@ -172,8 +173,8 @@ fn a_mutated_tunnel_packet_stays_in_its_network_and_needs_a_known_sender() {
         for _ in 0..fuzz::rounds(30_000) {
             let (frame, node) = (frames.next(&mut random), fuzz::pick(&mut random, &senders));
             let fate = rig.switch.test_run_at(Hook::FromTunnel, &frame, Some((node, 5000))).unwrap();
-            assert!(fate != Fate::LeftToTheHost && rig.packets_to_blue() == 0, "{frame:02x?}");
-            if let Fate::Sent(out) = fate {
+            assert!(fate != TcVerdict::LeftToTheHost && rig.packets_to_blue() == 0, "{frame:02x?}");
+            if let TcVerdict::Sent(out) = fate {
                 let is_answer = out[..6] == frame[6..12];
                 assert!(
                     is_among(node, NODES) && (is_answer || red.iter().any(|mac| *mac == out[..6])),
@@ -182,8 +183,11 @@ fn a_mutated_tunnel_packet_stays_in_its_network_and_needs_a_known_sender() {
                 delivered += 1;
             }
             // No VLAN of this host is untagged.
-            assert_eq!(rig.switch.test_run_at(Hook::FromUplink, &frame, None).unwrap(), Fate::LeftToTheHost);
-            assert_eq!(rig.switch.test_run_at(Hook::ToPort, &frame, None).unwrap(), Fate::Ended);
+            assert_eq!(
+                rig.switch.test_run_at(Hook::FromUplink, &frame, None).unwrap(),
+                TcVerdict::LeftToTheHost
+            );
+            assert_eq!(rig.switch.test_run_at(Hook::ToPort, &frame, None).unwrap(), TcVerdict::Ended);
         }
         assert!(delivered > 30, "{delivered}");
     });
@@ -193,10 +197,10 @@ fn a_mutated_tunnel_packet_stays_in_its_network_and_needs_a_known_sender() {
 fn a_gateway_changes_no_more_of_a_mutated_frame_than_its_mss() {
     let (frames, mut random, mut clamped) = (frames([ROUTER; 2], ""), fuzz::random(), 0);
     Lab::new().namespace("empty").enter(|| {
-        let border = Border::load().unwrap();
+        let filters = TenantFilters::load().unwrap();
         for _ in 0..fuzz::rounds(20_000) {
             let frame = frames.next(&mut random);
-            let out = border.test_run(&frame).unwrap();
+            let out = filters.test_run(&frame).unwrap();
             let changed = frame.iter().zip(&out).filter(|(before, after)| before != after).count();
             assert!(out.len() == frame.len() && changed <= 4, "{frame:02x?}");
             clamped += usize::from(changed > 0);

@@ -2,9 +2,9 @@
 
 use southd_lab::fuzz::{self, Mutator};
 use southd_mux::Mux;
-use southd_plan::tenant::{Outside, Routing, TenantPlan};
+use southd_plan::tenant::{GatewayNode, Routing, TenantPlan};
 use southd_plan::{Entries, HostPlan, MuxPlan, News, Plan};
-use southd_protocol::goal::{Goal, Ledger};
+use southd_protocol::goal::{Goal, ValidatedGoal};
 use southd_protocol::read::{self, Entry};
 use southd_protocol::resources::VirtualGateway;
 use southd_vswitch::Switch;
@@ -52,17 +52,17 @@ fn assert_within_demand(plan: &impl Plan, goal: &Goal, rows: impl Iterator<Item 
 #[test]
 fn plans_and_maps_follow_mutated_goals() {
     let (samples, mut random, health) = (samples(), fuzz::random(), Default::default());
-    let (mutator, mut ledger) = (Mutator::new(&samples), Ledger::default());
+    let (mutator, mut validated) = (Mutator::new(&samples), ValidatedGoal::default());
     let whole = read::bytes(serde_json::json!(samples).to_string().as_bytes(), None).entries;
-    ledger.replace(whole.clone());
-    assert_eq!(ledger.refused().next().map(|it| it.1.to_vec()), None);
+    validated.replace(whole.clone());
+    assert_eq!(validated.refused().next().map(|it| it.1.to_vec()), None);
 
     let [h1, m1, g1] =
         ["/servers/h1", "/loadBalancerMuxes/m1", "/gateways/g1"].map(|name| name.parse().unwrap());
     let (on_h1, on_m1, on_g1) = (facts(11, &["web1", "app", "blue1", "lan"]), facts(21, &[]), facts(31, &[]));
-    let outside = Outside { node: g1, external_name: "external".into(), external: on_g1.uplink.clone() };
-    let mut host = HostPlan::new(&h1, ledger.goal(), &on_h1, &health);
-    let mut balancer = MuxPlan::new(&m1, ledger.goal(), &on_m1, &health);
+    let outside = GatewayNode { node: g1, external_name: "external".into(), external: on_g1.uplink.clone() };
+    let mut host = HostPlan::new(&h1, validated.goal(), &on_h1, &health);
+    let mut balancer = MuxPlan::new(&m1, validated.goal(), &on_m1, &health);
     let (mut switch, mut mux) = (Switch::load(None, 64).unwrap(), Mux::load(None, 64).unwrap());
     let mut changes = 0;
     while changes < fuzz::rounds(150) {
@@ -70,9 +70,9 @@ fn plans_and_maps_follow_mutated_goals() {
         let (entries, gone) =
             (read::bytes(&text, None).entries, fuzz::pick(&mut random, &whole).reference().clone());
         let changed = match random.u8(..40) {
-            0 => ledger.amend(Vec::new(), &[gone]),
-            1 | 2 => ledger.replace(whole.clone()).0,
-            _ => ledger.amend(entries, &[]),
+            0 => validated.amend(Vec::new(), &[gone]),
+            1 | 2 => validated.replace(whole.clone()).0,
+            _ => validated.amend(entries, &[]),
         };
         if changed.is_empty() {
             continue;
@@ -82,7 +82,7 @@ fn plans_and_maps_follow_mutated_goals() {
             .iter()
             .map(|it| format!("{} {:?}", it.reference, it.after.as_ref().map(|it| it.json.text())))
             .collect();
-        let (goal, news) = (ledger.goal(), News { changed, ..News::default() });
+        let (goal, news) = (validated.goal(), News { changed, ..News::default() });
         host.update(goal, &news, &on_h1, &health);
         balancer.update(goal, &news, &on_m1, &health);
         assert!(host == HostPlan::new(&h1, goal, &on_h1, &health), "{history:#?}");
@@ -93,15 +93,15 @@ fn plans_and_maps_follow_mutated_goals() {
         HostPlan::new(&outside.node, goal, &on_g1, &health).tables();
         for (reference, tenant) in goal.all::<VirtualGateway>() {
             let plan = TenantPlan::new(reference, tenant, goal, &outside);
-            drop((plan.enclave(1400), Routing::configured(&plan, &Default::default()).paths(&plan)));
+            drop((plan.netns(1400), Routing::configured(&plan, &Default::default()).paths(&plan)));
         }
         // Reading the maps back must find nothing to repair.
         (switch.audit.is_due, mux.audit.is_due) = (false, false);
-        for is_audit in [true, false] {
+        for is_resync in [true, false] {
             let failures = [switch.apply(&host.tables()), mux.apply(&balancer.tables(true))];
             assert!(failures.iter().all(|it| it.is_empty()), "{failures:?} {history:#?}");
             switch.retire_meters().unwrap();
-            (switch.audit.is_due, mux.audit.is_due) = (is_audit, is_audit);
+            (switch.audit.is_due, mux.audit.is_due) = (is_resync, is_resync);
         }
         assert_within_demand(&host, goal, switch.rows());
         assert_within_demand(&balancer, goal, mux.rows());

@@ -89,7 +89,7 @@ pub fn write(call: &Call<'_>, address: &Address) -> Reply {
         Err(error) => return operations::perform(call, |_| Err(error.clone()), |_| None),
     };
     let users = (is_delete && address.list().is_some()).then(|| call.state().goal.all_users(&address.top));
-    let objection = users.as_ref().and_then(|users| users.objection_to_deleting(address));
+    let objection = users.as_ref().and_then(|users| users.deletion_error(address));
     let base = shared.blocking_lock().goal.document(&address.top).cloned();
     let mut draft = Draft::new(call, address, body.as_ref(), base);
     if let Ok(put) = &draft.put {
@@ -108,7 +108,7 @@ pub fn write(call: &Call<'_>, address: &Address) -> Reply {
             return put(call, state, address, draft);
         }
         let of_later_users =
-            || state.goal.all_users(&address.top).since(users.as_ref()?).objection_to_deleting(address);
+            || state.goal.all_users(&address.top).since(users.as_ref()?).deletion_error(address);
         let objection = objection.clone().or_else(|| users.is_some().then(of_later_users).flatten());
         delete(call, state, address, draft, objection)
     };

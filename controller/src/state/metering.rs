@@ -7,8 +7,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
-use southd_protocol::egress::{Egress, Meter, Meters};
 use southd_protocol::goal::{Changed, Goal};
+use southd_protocol::metering::{Egress, Meter, Meters};
 use southd_protocol::resources::{Typed, VirtualNetwork};
 use southd_protocol::{Id, ResourceRef, SubnetRef};
 

@@ -24,9 +24,9 @@ use std::sync::Arc;
 
 use southd_protocol::channel::{Facts, Handover, Position, Up};
 use southd_protocol::diagnosis::{Answer, Inquiry};
-use southd_protocol::egress::Egress;
 use southd_protocol::goal::Changed;
 use southd_protocol::health::Verdict;
+use southd_protocol::metering::Egress;
 use southd_protocol::tenant_state::LearnedRoutes;
 use southd_protocol::text::counted;
 use southd_protocol::{Document, ResourceRef, SubnetRef, limits, size};

@@ -1,7 +1,7 @@
 //! The inputs that admission plans from.
 
 use southd_protocol::ResourceRef;
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::health::Health;
 
 use crate::Facts;
@@ -9,7 +9,7 @@ use crate::Facts;
 /// What a plan is made from. Admission may take resources out of the goal, and sets the black holes in the facts.
 pub struct Inputs<'a> {
     pub node: &'a ResourceRef,
-    pub ledger: &'a mut Ledger,
+    pub validated: &'a mut ValidatedGoal,
     pub facts: &'a mut Facts,
     pub health: &'a Health,
 }

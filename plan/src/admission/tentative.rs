@@ -46,19 +46,19 @@ impl<'a, 'b, P: Plan> TentativeChange<'a, 'b, P> {
     }
 
     pub(super) fn goal(&self) -> &Goal {
-        self.inputs.ledger.goal()
+        self.inputs.validated.goal()
     }
 
     /// Brings the plan up to date, using `facts` if they are given and the current facts otherwise.
     pub(super) fn follow(&mut self, facts: Option<&Facts>) -> (&P, &Goal) {
-        let Inputs { node, ledger, facts: latest, health } = &*self.inputs;
-        let (goal, facts, news) = (ledger.goal(), facts.unwrap_or(latest), std::mem::take(&mut self.news));
+        let Inputs { node, validated, facts: latest, health } = &*self.inputs;
+        let (goal, facts, news) = (validated.goal(), facts.unwrap_or(latest), std::mem::take(&mut self.news));
         self.plan.iter_mut().for_each(|plan| plan.update(goal, &news, facts, health));
         (self.plan.get_or_insert_with(|| P::new(node, goal, facts, health)), goal)
     }
 
     pub(super) fn undo(&mut self) {
-        self.inputs.ledger.undo(&self.applied);
+        self.inputs.validated.undo(&self.applied);
         self.news.changed.append(&mut self.applied);
     }
 
@@ -70,7 +70,7 @@ impl<'a, 'b, P: Plan> TentativeChange<'a, 'b, P> {
         let absent = self.left_out.iter().filter(|(_, has_last_good)| !**has_last_good).map(|it| it.0);
         let delete: Vec<_> = deleted.chain(absent).cloned().collect();
         let problems = withheld.iter().map(|(reference, it)| (reference.clone(), it.problem()));
-        self.applied = combine(self.inputs.ledger.redo(put, &delete, problems));
+        self.applied = combine(self.inputs.validated.redo(put, &delete, problems));
         self.news.changed.extend(self.applied.iter().cloned());
     }
 

@@ -102,7 +102,7 @@ impl HostPlan {
     }
 
     /// The directory for flow logs, if this host keeps any.
-    pub fn audit_directory(&self) -> Option<&str> {
+    pub fn flow_log_directory(&self) -> Option<&str> {
         self.underlay.flow_log_directory.as_deref()
     }
 
@@ -119,7 +119,7 @@ impl HostPlan {
     }
 
     /// The load balancers and public addresses in force on this host.
-    pub fn offers(&self) -> impl Iterator<Item = (&ResourceRef, &Summary)> {
+    pub fn lb_services(&self) -> impl Iterator<Item = (&ResourceRef, &Summary)> {
         self.balancing.lb_services.iter().map(|(owner, part)| (owner, &part.summary))
     }
 
@@ -140,7 +140,7 @@ impl HostPlan {
     /// The addresses that this host needs a route to. A public VIP stands for its clients, whom DSR replies reach by
     /// the same routers.
     pub fn destinations(&self) -> impl Iterator<Item = IpAddr> {
-        let vips = self.offers().flat_map(|(_, summary)| &summary.vips).filter(|vip| !vip.is_internal);
+        let vips = self.lb_services().flat_map(|(_, summary)| &summary.vips).filter(|vip| !vip.is_internal);
         self.tunnels().map(|(_, host)| host).chain(vips.map(|vip| vip.address))
     }
 

@@ -9,9 +9,9 @@ use southd_protocol::resources::connection::{Carrier, Connection, Ends};
 use southd_protocol::resources::ipsec::{Ipsec, Selector};
 use southd_protocol::{Id, ResourceRef};
 use southd_tables::ipsec::{Auth, Tunnel};
-use southd_tables::kernel::{Device, WAY_PREFIX, Way};
+use southd_tables::kernel::{Device, SITE_LINK_PREFIX, SiteLink};
 
-use super::outside::Outside;
+use super::gateway_node::GatewayNode;
 use crate::sites::link_name;
 
 const GRE_HEADER: u32 = 4;
@@ -29,7 +29,7 @@ pub struct ConnectionPlan {
     /// The name of its device.
     pub link: String,
     /// Its link to the site. It is `None` if the connection is disabled, or has an `obstacle`.
-    pub way: Option<Way>,
+    pub way: Option<SiteLink>,
     /// Why the connection cannot be made.
     pub obstacle: Option<String>,
     pub tunnel: Option<Tunnel>,
@@ -52,7 +52,12 @@ fn bytes_per_second(kbps: Option<u64>) -> Option<u64> {
 }
 
 impl ConnectionPlan {
-    pub(super) fn new(tenant: &ResourceRef, connection: &Connection, goal: &Goal, outside: &Outside) -> Self {
+    pub(super) fn new(
+        tenant: &ResourceRef,
+        connection: &Connection,
+        goal: &Goal,
+        outside: &GatewayNode,
+    ) -> Self {
         let mut plan = Self {
             id: connection.id.clone(),
             link: String::new(),
@@ -75,12 +80,14 @@ impl ConnectionPlan {
             None => {}
             Some(Err(obstacle)) => plan.obstacle = Some(obstacle),
             Some(Ok((device, mtu))) => {
-                plan.link =
-                    link_name(WAY_PREFIX, tenant.fingerprint(&[&connection.id.folded(), &identity(device)]));
+                plan.link = link_name(
+                    SITE_LINK_PREFIX,
+                    tenant.fingerprint(&[&connection.id.folded(), &identity(device)]),
+                );
                 let next_hops = connection.routes.iter().filter_map(|route| route.next_hop);
                 let neighbours =
                     connection.peers.iter().copied().chain(next_hops).filter(|_| plan.destination.is_none());
-                plan.way = Some(Way {
+                plan.way = Some(SiteLink {
                     device,
                     mtu,
                     addresses: connection.addresses.iter().copied().collect(),
@@ -99,7 +106,7 @@ impl ConnectionPlan {
         tenant: &ResourceRef,
         connection: &Connection,
         goal: &Goal,
-        outside: &Outside,
+        outside: &GatewayNode,
     ) -> Result<(Device, u32), String> {
         let name = &outside.external_name;
         let external =
@@ -140,7 +147,7 @@ impl ConnectionPlan {
         }
     }
 
-    fn source(&mut self, ends: &Ends, goal: &Goal, outside: &Outside) -> Result<IpAddr, String> {
+    fn source(&mut self, ends: &Ends, goal: &Goal, outside: &GatewayNode) -> Result<IpAddr, String> {
         let own = outside.addresses(goal);
         match ends.source {
             Some(source) if own.contains(&source) => Ok(source),

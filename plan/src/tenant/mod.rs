@@ -2,13 +2,13 @@
 //! router.
 
 mod connection;
-mod outside;
+mod gateway_node;
 mod plan;
 mod router;
 mod routes;
 mod warnings;
 
 pub use self::connection::ConnectionPlan;
-pub use self::outside::Outside;
+pub use self::gateway_node::GatewayNode;
 pub use self::plan::TenantPlan;
 pub use self::routes::{Down, Routing};

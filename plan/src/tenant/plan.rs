@@ -7,10 +7,10 @@ use ipnet::IpNet;
 use southd_protocol::goal::Goal;
 use southd_protocol::resources::{VirtualGateway, VirtualNetwork};
 use southd_protocol::{Mac, ResourceRef};
-use southd_tables::kernel::Enclave;
+use southd_tables::kernel::TenantNetns;
 
 use super::connection::ConnectionPlan;
-use super::outside::Outside;
+use super::gateway_node::GatewayNode;
 use super::{router, warnings};
 use crate::sites::{AddressSpace, port_name};
 
@@ -32,7 +32,7 @@ pub struct TenantPlan {
 }
 
 impl TenantPlan {
-    pub fn new(reference: &ResourceRef, tenant: &VirtualGateway, goal: &Goal, outside: &Outside) -> Self {
+    pub fn new(reference: &ResourceRef, tenant: &VirtualGateway, goal: &Goal, outside: &GatewayNode) -> Self {
         let mut plan = Self { name: port_name(reference), ..Self::default() };
         if let Some(network) = goal.get::<VirtualNetwork>(&tenant.network) {
             plan.join(tenant, network, goal);
@@ -62,7 +62,7 @@ impl TenantPlan {
         let peers = goal.peers(&tenant.network);
         let borrowers = peers
             .iter()
-            .filter(|peer| peer.borrows_gateway() && goal.tenants_of(peer.reference).next().is_none());
+            .filter(|peer| peer.uses_transit() && goal.tenants_of(peer.reference).next().is_none());
         let served: Vec<_> = borrowers
             .map(|peer| (peer.reference, peer.network))
             .chain([(&tenant.network, network)])
@@ -82,15 +82,15 @@ impl TenantPlan {
     }
 
     /// Its namespace, without routes. `mtu` is the MTU of its network.
-    pub fn enclave(&self, mtu: u32) -> Enclave {
+    pub fn netns(&self, mtu: u32) -> TenantNetns {
         let ways = self.connections.iter().filter_map(|it| Some((it.link.clone(), it.way.clone()?)));
-        Enclave {
+        TenantNetns {
             mac: Mac::GATEWAY.0,
             mtu,
             addresses: self.addresses.clone(),
             on_loopback: self.on_loopback.clone(),
             ways: ways.collect(),
-            ..Enclave::default()
+            ..TenantNetns::default()
         }
     }
 }

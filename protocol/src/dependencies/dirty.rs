@@ -103,10 +103,3 @@ impl<'a> Dirty<'a> {
         (!self.is_all(Scope::LbService)).then(|| owners.cloned().collect())
     }
 }
-
-impl Goal {
-    /// The load balancers and public addresses whose service a change may alter. `None` if that could be any.
-    pub fn offers_changed_by(&self, changed: &[Changed]) -> Option<BTreeSet<ResourceRef>> {
-        Dirty::of(self, changed, std::iter::empty()).lb_services()
-    }
-}

@@ -131,7 +131,7 @@ impl Goal {
     }
 
     /// Applies a change without validating it. The change must have been validated against an identical goal.
-    pub fn impose(&mut self, versions: Vec<(ResourceRef, Option<Arc<Document>>)>) -> Vec<Changed> {
+    pub fn apply_unchecked(&mut self, versions: Vec<(ResourceRef, Option<Arc<Document>>)>) -> Vec<Changed> {
         let change = |(reference, after)| Changed { before: self.remove(&reference), reference, after };
         let changed: Vec<_> = versions.into_iter().map(change).collect();
         changed.iter().filter_map(|change| change.after.clone()).for_each(|new| self.insert(new));

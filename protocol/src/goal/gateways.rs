@@ -15,12 +15,12 @@ use crate::{Code, Document, Kind, ResourceRef};
 
 impl Peer<'_> {
     /// Whether the local network may use this peer's virtual gateway (gateway transit).
-    pub fn lends_gateway(&self) -> bool {
+    pub fn offers_transit(&self) -> bool {
         self.forth.uses_remote_gateways && self.back.offers_gateway
     }
 
     /// Whether this peer may use the local network's virtual gateway.
-    pub fn borrows_gateway(&self) -> bool {
+    pub fn uses_transit(&self) -> bool {
         self.back.uses_remote_gateways && self.forth.offers_gateway
     }
 }
@@ -54,12 +54,12 @@ impl Goal {
         network: &ResourceRef,
         peers: &[Peer<'a>],
     ) -> Option<(&'a ResourceRef, &'a VirtualGateway)> {
-        let lenders = peers.iter().filter(|peer| peer.lends_gateway());
+        let lenders = peers.iter().filter(|peer| peer.offers_transit());
         self.tenants_of(network).chain(lenders.flat_map(|peer| self.tenants_of(peer.reference))).next()
     }
 
     /// Whether a network or one of its peers is encrypted, so that its MTU must leave room for IPsec.
-    pub fn meets_encryption(&self, network: &ResourceRef) -> bool {
+    pub fn needs_ipsec_headroom(&self, network: &ResourceRef) -> bool {
         self.get(network).is_some_and(VirtualNetwork::encrypts)
             || self.peers(network).iter().any(|peer| peer.network.encrypts())
     }
@@ -68,7 +68,7 @@ impl Goal {
         let peer = self.peers(own).into_iter().find(|peer| peer.forth.uses_remote_gateways)?;
         let why = if self.tenants_of(own).next().is_some() {
             "this network has a gateway of its own (ParentVnetAlreadyHasGateways)"
-        } else if !peer.lends_gateway() {
+        } else if !peer.offers_transit() {
             "that network lacks allowGatewayTransit (RemotePeeringDoesNotAllowGatewayTransit)"
         } else if self.tenants_of(peer.reference).next().is_none() {
             "that network has none (RemoteVnetHasNoGateways)"

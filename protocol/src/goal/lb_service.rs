@@ -46,7 +46,7 @@ pub struct Service<'a> {
     pub probe: Option<&'a Probe>,
     /// The back ends of the VIP's address family. Services with the same back ends share the list.
     pub backends: Rc<[Backend<'a>]>,
-    /// Whether `backends` is complete, and has not been cut down by `Offer::narrow`.
+    /// Whether `backends` is complete, and has not been cut down by `LbService::narrow`.
     pub is_whole: bool,
 }
 
@@ -59,7 +59,7 @@ impl Service<'_> {
 }
 
 /// The SNAT port range that one back end has under one outbound rule.
-pub struct Outlet<'a> {
+pub struct SnatRange<'a> {
     pub vip: Vip<'a>,
     pub rule: &'a OutboundRule,
     pub backend: Backend<'a>,
@@ -68,15 +68,15 @@ pub struct Outlet<'a> {
 
 /// A load balancer or a NIC's public address, with all of its references resolved.
 #[derive(Default)]
-pub struct Offer<'a> {
+pub struct LbService<'a> {
     pub vips: Vec<Vip<'a>>,
     pub services: Vec<Service<'a>>,
-    pub outlets: Vec<Outlet<'a>>,
+    pub outlets: Vec<SnatRange<'a>>,
     /// A message for each part that had to be left out, with the reason.
     pub gaps: Vec<String>,
 }
 
-impl<'a> Offer<'a> {
+impl<'a> LbService<'a> {
     /// Keeps only the back ends that pass `keep`. A node uses it to drop those that it knows nothing about.
     pub fn narrow(&mut self, keep: impl Fn(&Service<'_>, &Backend<'_>) -> bool) {
         for service in &mut self.services {
@@ -90,7 +90,7 @@ impl<'a> Offer<'a> {
 
     pub fn backends(&self) -> impl Iterator<Item = &Backend<'a>> {
         let balanced = self.services.iter().flat_map(|service| service.backends.iter());
-        balanced.chain(self.outlets.iter().map(|outlet| &outlet.backend))
+        balanced.chain(self.outlets.iter().map(|snat| &snat.backend))
     }
 }
 
@@ -102,20 +102,22 @@ impl Goal {
     }
 
     /// Resolves a load balancer or a NIC's public address. The result is empty for any other resource.
-    pub fn offer(&self, owner: &ResourceRef) -> Offer<'_> {
-        let mut offer = Offer::default();
+    pub fn lb_service(&self, owner: &ResourceRef) -> LbService<'_> {
+        let mut lb_service = LbService::default();
         match self.document(owner).map(|document| (&document.reference, &document.resource)) {
-            Some((owner, Resource::LoadBalancer(balancer))) => self.add_balancer(owner, balancer, &mut offer),
+            Some((owner, Resource::LoadBalancer(balancer))) => {
+                self.add_balancer(owner, balancer, &mut lb_service)
+            }
             Some((owner, Resource::PublicIp(public))) if let Some(address) = &public.address => {
                 let mut holders =
-                    self.backends(self.nics_of(owner), &mut offer.gaps, |ip| ip.public() == Some(owner));
+                    self.backends(self.nics_of(owner), &mut lb_service.gaps, |ip| ip.public() == Some(owner));
                 if let Some(holder) = holders.pop_if(|holder| holder.address.is_ipv4() != address.is_ipv4()) {
-                    offer.gaps.push(format!("the address of {} is of the other family", holder.nic));
+                    lb_service.gaps.push(format!("the address of {} is of the other family", holder.nic));
                 }
                 if !holders.is_empty() {
                     let vip = Vip { address: *address, frontend: None, public: Some(owner), network: None };
-                    offer.vips.push(vip);
-                    offer.services.push(Service {
+                    lb_service.vips.push(vip);
+                    lb_service.services.push(Service {
                         vip,
                         rule: None,
                         probe: None,
@@ -126,7 +128,7 @@ impl Goal {
             }
             _ => {}
         }
-        offer
+        lb_service
     }
 
     /// The VIP of a front end, or `None` if it has no usable address.
@@ -186,18 +188,23 @@ impl Goal {
         backends
     }
 
-    fn add_balancer<'a>(&'a self, owner: &ResourceRef, balancer: &'a LoadBalancer, offer: &mut Offer<'a>) {
+    fn add_balancer<'a>(
+        &'a self,
+        owner: &ResourceRef,
+        balancer: &'a LoadBalancer,
+        lb_service: &mut LbService<'a>,
+    ) {
         let mut vips = HashMap::new();
         for frontend in &balancer.frontends {
             match self.vip_of(frontend) {
-                Some(vip) => vips.extend([(&frontend.id, *offer.vips.push_mut(vip))]),
-                None => {
-                    offer.gaps.push(format!("the front end {:?} has no usable address", frontend.id.as_str()))
-                }
+                Some(vip) => vips.extend([(&frontend.id, *lb_service.vips.push_mut(vip))]),
+                None => lb_service
+                    .gaps
+                    .push(format!("the front end {:?} has no usable address", frontend.id.as_str())),
             }
         }
         let is_own = |child: &&ChildRef| child.parent == *owner;
-        let members = self.backends(self.nics_of(owner), &mut offer.gaps, |ip| {
+        let members = self.backends(self.nics_of(owner), &mut lb_service.gaps, |ip| {
             ip.pools().iter().chain(ip.nat_rules()).any(|child| is_own(&child))
         });
         let (mut pools, mut claimed) = (HashMap::<_, Vec<_>>::new(), HashMap::new());
@@ -226,7 +233,7 @@ impl Goal {
                         named.iter().filter_map(|named| Some((&named.parent, self.get(&named.parent)?)));
                     let is_named =
                         |ip: &IpConfiguration| named.as_ref().is_some_and(|named| named.id == ip.id);
-                    (None, None, self.backends(nic, &mut offer.gaps, is_named))
+                    (None, None, self.backends(nic, &mut lb_service.gaps, is_named))
                 }
             };
             let probe = balancer.probes.iter().find(|found| Some(&found.id) == probe);
@@ -245,7 +252,7 @@ impl Goal {
                                 later.address, later.nic
                             )
                         };
-                        offer.gaps.extend((later.nic == first.nic).then(message));
+                        lb_service.gaps.extend((later.nic == first.nic).then(message));
                         later.nic == first.nic
                     });
                     fitting.into()
@@ -258,14 +265,14 @@ impl Goal {
                     ),
                     None => fitting(&single),
                 };
-                if is_full(1 + backends.len(), &mut offer.gaps) {
+                if is_full(1 + backends.len(), &mut lb_service.gaps) {
                     return;
                 }
-                offer.services.push(Service { vip, rule: Some(rule), probe, backends, is_whole: true });
+                lb_service.services.push(Service { vip, rule: Some(rule), probe, backends, is_whole: true });
             }
         }
         for rule in balancer.outbound.iter().filter(|rule| rule.has_ports()) {
-            if is_full(1 + pools.get(&rule.pool).map_or(0, Vec::len), &mut offer.gaps) {
+            if is_full(1 + pools.get(&rule.pool).map_or(0, Vec::len), &mut lb_service.gaps) {
                 return;
             }
             let own_vips: Vec<_> = rule.frontends.iter().filter_map(|id| vips.get(id)).collect();
@@ -277,16 +284,16 @@ impl Goal {
                 if usable.peek().is_none() {
                     continue;
                 }
-                let outlet = usable.find_map(|vip| {
+                let snat = usable.find_map(|vip| {
                     let mut blocks = backend.ip.port_blocks().iter().filter(|block| is_own(&&block.frontend));
                     let first = blocks.find(|block| Some(&block.frontend.id) == vip.frontend)?.first;
                     let ports =
                         balancer.has_block_at(first).then(|| first..=first + (balancer.block_size - 1))?;
-                    Some(Outlet { vip: **vip, rule, backend: *backend, ports })
+                    Some(SnatRange { vip: **vip, rule, backend: *backend, ports })
                 });
-                match outlet {
-                    Some(outlet) => offer.outlets.push(outlet),
-                    None => offer.gaps.push(format!(
+                match snat {
+                    Some(snat) => lb_service.outlets.push(snat),
+                    None => lb_service.gaps.push(format!(
                         "{} has no ports for the rule {:?}",
                         backend.nic,
                         rule.id.as_str()

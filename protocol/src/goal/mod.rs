@@ -1,7 +1,7 @@
 //! The goal, which is the desired state: a set of resources that are valid together.
 //!
 //! `container.rs` holds and indexes the resources, and `apply.rs` changes them. `allocate.rs` fills in the addresses
-//! and other values that users leave out, and `validate.rs` checks a resource against the others. [`Ledger`] does all
+//! and other values that users leave out, and `validate.rs` checks a resource against the others. [`ValidatedGoal`] does all
 //! of this for a node, and keeps the last good version of a resource that it refuses.
 
 mod allocate;
@@ -25,9 +25,11 @@ mod validated_goal;
 pub use self::allocate::allocate;
 pub use self::apply::Applied;
 pub use self::container::{Changed, Goal};
-pub use self::lb_service::{Backend, Offer, Outlet, Service, Vip};
+pub use self::lb_service::{Backend, LbService, Service, SnatRange, Vip};
 pub use self::peerings::{Peer, PeeringState};
 pub use self::placement::{Load, placed_on};
 pub use self::usage::Usage;
-pub use self::validated_goal::{Ledger, Update};
+pub use self::validated_goal::{Update, ValidatedGoal};
+#[allow(deprecated)]
+pub use crate::compat::{Ledger, Offer, Outlet};
 pub use crate::derived::Derived;

@@ -297,7 +297,7 @@ impl Goal {
     /// Chooses a new gateway among the `fit` ones for each tenant of a `lost` gateway that can move.
     ///
     /// It prefers a spare gateway that has room. Otherwise it takes the one with the most room, even if that is too little.
-    pub fn rehouse<'a>(
+    pub fn plan_failover<'a>(
         &'a self,
         lost: &ResourceRef,
         fit: &[&'a ResourceRef],

@@ -32,12 +32,12 @@ pub struct Update {
 /// A goal, with the resources that were refused from it. A refused resource keeps its last good version, so it harms no
 /// other.
 #[derive(Debug, Default)]
-pub struct Ledger {
+pub struct ValidatedGoal {
     goal: Goal,
     refusals: BTreeMap<ResourceRef, Refusal>,
 }
 
-impl Ledger {
+impl ValidatedGoal {
     pub fn goal(&self) -> &Goal {
         &self.goal
     }
@@ -176,7 +176,7 @@ impl Ledger {
 }
 
 // Withholding: a node refuses a valid resource for a reason of its own, such as a full table.
-impl Ledger {
+impl ValidatedGoal {
     /// The refused resources that are valid on their own, such as the NICs of a network that is withheld.
     pub fn waiting(&self) -> impl Iterator<Item = &Arc<Document>> {
         self.refusals.values().filter_map(|refusal| refusal.document.as_ref())

@@ -4,6 +4,6 @@ mod route;
 mod shape;
 mod tenant_netns;
 
-pub use self::route::{Route, SEAL_ID, SEAL_MARK};
+pub use self::route::{Route, XFRM_ID, XFRM_MARK};
 pub use self::shape::{CLASSES, Class, MAJOR, Shape, class_id};
-pub use self::tenant_netns::{Device, Enclave, INSIDE, PORT_PREFIX, Path, WAY_PREFIX, Way};
+pub use self::tenant_netns::{Device, INSIDE, PORT_PREFIX, Path, SITE_LINK_PREFIX, SiteLink, TenantNetns};

@@ -12,6 +12,6 @@ pub struct Route {
 }
 
 /// The xfrm identifier of the interface that leads into IPsec between hosts.
-pub const SEAL_ID: u32 = 8300;
+pub const XFRM_ID: u32 = 8300;
 /// A packet whose mark begins with this byte is routed to that interface.
-pub const SEAL_MARK: u32 = crate::switch::numbers::IPSEC_MARK;
+pub const XFRM_MARK: u32 = crate::switch::numbers::IPSEC_MARK;

@@ -9,13 +9,13 @@ use ipnet::IpNet;
 pub const PORT_PREFIX: &str = "sdgw";
 /// The start of the name of a link to a site. The name is unique on the machine, because some links are made there and
 /// then moved.
-pub const WAY_PREFIX: &str = "sdgx";
+pub const SITE_LINK_PREFIX: &str = "sdgx";
 /// The name of the veth's end inside a tenant namespace.
 pub const INSIDE: &str = "network";
 
 /// The desired state of one tenant namespace.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Enclave {
+pub struct TenantNetns {
     /// Whether the machine's end of the veth has the switch's programs. It is not brought up before then.
     pub is_open: bool,
     /// The MAC of the interface `INSIDE`. `mtu` and `addresses` are that interface's too.
@@ -25,7 +25,7 @@ pub struct Enclave {
     pub on_loopback: BTreeSet<IpNet>,
     /// The links to sites, by name. A device is never changed once made, so a different `device` needs a different
     /// name.
-    pub ways: BTreeMap<String, Way>,
+    pub ways: BTreeMap<String, SiteLink>,
     /// The routes, by prefix and metric. The metric must not be 0.
     pub routes: BTreeMap<(IpNet, u32), Path>,
     /// Whether learned routes that the kernel already has are kept, besides those in `routes`.
@@ -34,7 +34,7 @@ pub struct Enclave {
 
 /// A link from a tenant namespace to a site.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Way {
+pub struct SiteLink {
     pub device: Device,
     pub mtu: u32,
     pub addresses: BTreeSet<IpNet>,

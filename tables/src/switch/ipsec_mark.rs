@@ -7,9 +7,9 @@ use super::numbers::{IPSEC_MARK, IPSEC_NO_CREDENTIAL};
 /// The IPsec mark of one credential. A tunnel packet gets the mark of its destination's subnet, or else of its
 /// source's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Seal(pub u16);
+pub struct IpsecMark(pub u16);
 
-impl Seal {
+impl IpsecMark {
     /// The mark of encrypted subnets that have no credential. Their traffic with other hosts is dropped.
     pub const BROKEN: Self = Self(IPSEC_NO_CREDENTIAL as u16);
     pub const NUMBERS: RangeInclusive<u16> = Self::BROKEN.0 + 1..=u16::MAX;
@@ -21,7 +21,7 @@ impl Seal {
     }
 
     /// The value that the maps hold, where 0 means no mark.
-    pub fn number(seal: Option<Self>) -> u16 {
-        seal.map_or(0, |seal| seal.0)
+    pub fn number(mark: Option<Self>) -> u16 {
+        mark.map_or(0, |mark| mark.0)
     }
 }

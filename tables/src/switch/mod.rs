@@ -17,13 +17,13 @@ mod tables;
 pub use self::demand::route_demand;
 pub use self::filter::{AddressSet, Filter, FilterId, Rule, Verdict};
 pub use self::host::Host;
-pub use self::ipsec_mark::Seal;
+pub use self::ipsec_mark::IpsecMark;
 pub use self::mirror::{Collector, Mirror};
 pub use self::nat::{Idle, Inbound, Listener, Nat, Outbound};
 pub use self::network::{
     Address, Guards, Local, Member, Network, Place, Port, Queue, Subnet, link_local, on_vlan,
 };
 pub use self::remote::{RemoteMembers, SplitTables};
-pub use self::routes::{Crossing, EVERYTHING, Route, Routes};
+pub use self::routes::{EVERYTHING, Route, Routes, TargetNetwork};
 pub use self::service_link::{ALIASES, on_service_link, service_addresses};
 pub use self::tables::Tables;

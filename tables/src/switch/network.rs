@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 
 use super::numbers::ON_VLAN;
-use super::{FilterId, Routes, Seal};
+use super::{FilterId, IpsecMark, Routes};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Network<O> {
@@ -69,7 +69,7 @@ pub struct Subnet {
     /// The key of its meter, which no other subnet has.
     pub meter: Option<u64>,
     /// Its IPsec mark, if it is encrypted.
-    pub seal: Option<Seal>,
+    pub seal: Option<IpsecMark>,
 }
 
 /// A NIC of a network.

@@ -16,9 +16,9 @@ pub enum Route {
     /// To the network's own addresses, and never out by SNAT.
     Within,
     /// Into a peered network.
-    Peer(Crossing),
+    Peer(TargetNetwork),
     /// To the NIC or virtual gateway with this address.
-    Appliance(Crossing, IpAddr),
+    Appliance(TargetNetwork, IpAddr),
     Internet,
     Unreachable,
     BlackHole,
@@ -28,7 +28,7 @@ pub enum Route {
 
 /// The network that a route leads into, which may be its own.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Crossing {
+pub struct TargetNetwork {
     pub network: u64,
     /// Whether it takes packets from addresses outside the sender's network.
     pub takes_forwarded: bool,

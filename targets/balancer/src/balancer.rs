@@ -19,7 +19,7 @@ const PIECES: [Spec<lb_fragment_key, lb_fragment>; 2] = [layout::PIECES, layout:
 pub struct Balancer<O> {
     maps: Maps<O>,
     connections: Map<connection_key, connection>,
-    predecessors: Option<(Recent<connection_key, connection>, Recent<lb_fragment_key, lb_fragment>)>,
+    previous_maps: Option<(Recent<connection_key, connection>, Recent<lb_fragment_key, lb_fragment>)>,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<ChargedGroups<O>>,
     /// Whether the flow table is known to be empty, and to stay so.
@@ -29,12 +29,12 @@ pub struct Balancer<O> {
 
 /// `FLOWS` for a flow table of `capacity` connections. An eighth as many again may be opening.
 fn sized(capacity: u32) -> [Flows; 3] {
-    let [connections, openings, twin] = FLOWS;
+    let [connections, openings, reserved_openings] = FLOWS;
     let part = |divisor: u32| (capacity / divisor).max(1024);
     [
         connections.with_capacity(capacity),
         openings.with_capacity(part(8)),
-        reserved(twin.with_capacity(part(64))),
+        reserved(reserved_openings.with_capacity(part(64))),
     ]
 }
 
@@ -66,7 +66,7 @@ impl<O: Clone + Ord> Balancer<O> {
         Ok(Self {
             maps: Maps::open(object)?,
             connections: object.map(&layout::CONNECTIONS)?,
-            predecessors: Some((Recent::of(object, FLOWS), Recent::of(object, PIECES))),
+            previous_maps: Some((Recent::of(object, FLOWS), Recent::of(object, PIECES))),
             applied: None,
             is_idle: false,
             cache: maglev::Cache::default(),
@@ -75,14 +75,14 @@ impl<O: Clone + Ord> Balancer<O> {
 
     /// Copies what another build's programs have noted since the last call.
     pub fn catch_up(&mut self, object: &Object) -> Result<(), Error> {
-        let Some((flows, pieces)) = &mut self.predecessors else { return Ok(()) };
+        let Some((flows, pieces)) = &mut self.previous_maps else { return Ok(()) };
         self.is_idle &= flows.is_empty();
         flows.copy_to(object, |it| it.expires.into())?;
         pieces.copy_to(object, |it| it.expires)
     }
 
     pub fn end_takeover(&mut self) {
-        self.predecessors = None;
+        self.previous_maps = None;
     }
 
     pub fn rows(&self) -> usize {
@@ -98,10 +98,10 @@ impl<O: Clone + Ord> Balancer<O> {
         self.maps.is_flushed()
     }
 
-    /// Notes the work that leads to `desired`, and counts the entries that an `audit` finds changed by others.
+    /// Notes the work that leads to `desired`, and counts the entries that an `resync` finds changed by others.
     ///
     /// An internal VIP's connections take the share of the network that it is in.
-    pub fn note(&mut self, desired: &Groups<O>, audit: bool) -> Result<u64, Error> {
+    pub fn note(&mut self, desired: &Groups<O>, resync: bool) -> Result<u64, Error> {
         let mut charged = self.applied.clone().unwrap_or_default();
         let gone: Vec<_> = charged.keys().filter(|id| !desired.contains_key(id)).copied().collect();
         gone.iter().for_each(|id| _ = charged.remove(id));
@@ -113,14 +113,14 @@ impl<O: Clone + Ord> Balancer<O> {
                 );
             }
         }
-        self.note_charged(&charged, audit)
+        self.note_charged(&charged, resync)
     }
 
     /// The same, at a cost that follows the groups that have changed.
-    pub fn note_charged(&mut self, desired: &ChargedGroups<O>, audit: bool) -> Result<u64, Error> {
+    pub fn note_charged(&mut self, desired: &ChargedGroups<O>, resync: bool) -> Result<u64, Error> {
         let rows = |groups: &_, except: Option<&_>| Rows::of(groups, except, &mut self.cache);
-        let repairs = self.maps.note(self.applied.take().as_ref(), desired, audit, rows)?;
-        if audit {
+        let repairs = self.maps.note(self.applied.take().as_ref(), desired, resync, rows)?;
+        if resync {
             self.cache.trim();
         }
         self.is_idle &= desired.is_empty();

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use southd_bpf::{Error, Object, Twin, from_ip, now};
+use southd_bpf::{Error, Object, TracePrograms, from_ip, now};
 
 use crate::balancer::FLOWS;
 use crate::layout;
@@ -42,8 +42,8 @@ pub fn visit(object: &Object, mut removes: impl FnMut(Connection) -> bool) -> Re
 }
 
 /// Copies the connections between a client and a VIP into the private maps of a trace run.
-pub fn seed(twin: &Twin, ends: [IpAddr; 2]) -> Result<(), Error> {
+pub fn seed(programs: &TracePrograms, ends: [IpAddr; 2]) -> Result<(), Error> {
     FLOWS.iter().try_for_each(|spec| {
-        twin.seed(spec, |key, it| ([key.client, key.vip].map(from_ip) == ends).then_some(*it))
+        programs.seed(spec, |key, it| ([key.client, key.vip].map(from_ip) == ends).then_some(*it))
     })
 }

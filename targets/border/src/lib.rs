@@ -5,15 +5,19 @@
 //! This crate knows no resource and no role. It has no tables, as the programs look up the routes of their
 //! namespace.
 
+mod compat;
+
+pub use compat::*;
+
 use southd_bpf::{Error, Object, Program};
 
 static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/border.o"));
 const PROGRAMS: [&str; 2] = ["from_network", "to_network"];
 
 /// The loaded tenant filters.
-pub struct Border(Object);
+pub struct TenantFilters(Object);
 
-impl Border {
+impl TenantFilters {
     pub fn load() -> Result<Self, Error> {
         Object::load(OBJECT, &PROGRAMS, &[], None).map(Self)
     }

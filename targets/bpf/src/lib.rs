@@ -5,6 +5,7 @@
 
 mod btf;
 mod cache_generation;
+mod compat;
 mod conversions;
 mod map;
 mod object;
@@ -26,17 +27,18 @@ pub use aya::include_bytes_aligned;
 #[doc(hidden)]
 pub use btf::fuzzing;
 pub use cache_generation::EDITIONS;
+pub use compat::*;
 pub use conversions::{from_ip, now, processors, to_ip, uptime};
 pub use map::Map;
 pub use object::{Object, Program, is_named};
 pub use parts::{alike, parts};
 pub use pin::{Pin, Sizes, Spec, unpin_all};
-pub use previous_maps::{Predecessors, Recent};
-pub use resync::Audit;
+pub use previous_maps::{PreviousMaps, Recent};
+pub use resync::Resync;
 pub use ring::Ring;
 pub use southd_tables::fingerprint;
 pub use table::{Outcomes, Reconcile, Row, Table, Writes, flush, row};
-pub use trace_programs::{Blueprint, Twin};
+pub use trace_programs::{TracePrograms, TraceSpec};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

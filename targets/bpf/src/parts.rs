@@ -77,23 +77,23 @@ macro_rules! maps {
             /// Notes the work that leads from `before` to `desired`, and counts what others had changed.
             ///
             /// `rows` gives those of some tables' parts that are not in the others. The maps are read if there is
-            /// no `before`, or for an `audit`.
+            /// no `before`, or for an `resync`.
             pub(crate) fn note<T>(
                 &mut self,
                 before: Option<&T>,
                 desired: &T,
-                audit: bool,
+                resync: bool,
                 mut rows: impl FnMut(&T, Option<&T>) -> Rows<O>,
             ) -> Result<u64, $crate::Error> {
                 if let Some(before) = before {
                     let (old, new) = (rows(before, Some(desired)), rows(desired, Some(before)));
                     $(self.$name.change(old.$name, new.$name);)*
-                    if !audit {
+                    if !resync {
                         return Ok(0);
                     }
                 }
                 let all = rows(desired, None);
-                let differences = 0 $(+ self.$name.audit(all.$name)?)*;
+                let differences = 0 $(+ self.$name.resync(all.$name)?)*;
                 Ok(before.map_or(0, |_| differences as u64))
             }
         }

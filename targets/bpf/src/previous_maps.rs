@@ -47,7 +47,7 @@ fn layout_of(map: &RawMap) -> io::Result<[Fields; 2]> {
 
 /// The versions of one map that previous builds have pinned. There is usually none, and one after an upgrade.
 /// An interrupted upgrade can leave more.
-pub struct Predecessors<K, V> {
+pub struct PreviousMaps<K, V> {
     name: &'static str,
     maps: Vec<(RawMap, [Conversion; 2])>,
     /// The hashes of the entries that the last call of `news` saw.
@@ -58,8 +58,8 @@ pub struct Predecessors<K, V> {
 impl Object {
     /// Opens the maps that other builds have pinned under this map's name. One that cannot be read is
     /// skipped, and its error is added to `losses`.
-    pub fn predecessors<K: Pod, V: Pod>(&mut self, spec: &Spec<K, V>) -> Predecessors<K, V> {
-        let mut found = Predecessors::none(spec.name);
+    pub fn previous_maps<K: Pod, V: Pod>(&mut self, spec: &Spec<K, V>) -> PreviousMaps<K, V> {
+        let mut found = PreviousMaps::none(spec.name);
         let entries = self.directory.iter().flat_map(fs::read_dir).flatten().flatten();
         for entry in entries.filter(|entry| is_pin_of(spec.name, &entry.path())) {
             let mut add = || {
@@ -76,7 +76,7 @@ impl Object {
     }
 }
 
-impl<K: Pod, V: Pod> Predecessors<K, V> {
+impl<K: Pod, V: Pod> PreviousMaps<K, V> {
     fn none(name: &'static str) -> Self {
         Self { name, maps: Vec::new(), seen: None, types: PhantomData }
     }
@@ -167,11 +167,11 @@ impl<K: Pod, V: Pod> Predecessors<K, V> {
 
 /// The previous builds' versions of several maps of one type whose entries expire, such as an LRU map and its
 /// `reserved_` map.
-pub struct Recent<K, V>(Vec<(Predecessors<K, V>, Spec<K, V>)>);
+pub struct Recent<K, V>(Vec<(PreviousMaps<K, V>, Spec<K, V>)>);
 
 impl<K: Pod, V: Pod> Recent<K, V> {
     pub fn of(object: &mut Object, specs: impl IntoIterator<Item = Spec<K, V>>) -> Self {
-        Self(specs.into_iter().map(|spec| (object.predecessors(&spec), spec)).collect())
+        Self(specs.into_iter().map(|spec| (object.previous_maps(&spec), spec)).collect())
     }
 
     pub fn is_empty(&self) -> bool {

@@ -10,7 +10,7 @@ const LONGEST_WAIT: usize = 6;
 
 /// The state of a target's periodic resync.
 #[derive(Default)]
-pub struct Audit {
+pub struct Resync {
     /// Whether the next `apply` is a resync, which looks for outside changes and for expired flows.
     pub is_due: bool,
     /// How many entries and pins have been repaired after something else changed them.
@@ -24,7 +24,7 @@ pub struct Audit {
     is_recovering: bool,
 }
 
-impl Audit {
+impl Resync {
     /// A schedule whose first `apply` is a resync.
     pub fn due() -> Self {
         Self { is_due: true, ..Self::default() }
@@ -78,12 +78,12 @@ mod tests {
     #[test]
     fn the_more_rows_there_are_the_less_often_they_are_read() {
         for (rows, period) in [(0, 1), (5000, 1), (12_000, 3), (1 << 20, 6)] {
-            let mut audit = Audit::due();
-            let reads = (1..=12).filter(|_| audit.begin(rows));
+            let mut resync = Resync::due();
+            let reads = (1..=12).filter(|_| resync.begin(rows));
             assert_eq!(Vec::from_iter(reads), Vec::from_iter((period..=12).step_by(period)));
-            assert!(!Audit::default().begin(rows));
-            audit.make_due(true);
-            assert!(audit.begin(rows));
+            assert!(!Resync::default().begin(rows));
+            resync.make_due(true);
+            assert!(resync.begin(rows));
         }
     }
 }

@@ -103,7 +103,7 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
 
     /// Reads the whole map, and queues whatever makes it equal to `all`. Returns the number of differences
     /// beyond those that were already queued.
-    pub fn audit(&mut self, all: Vec<Row<K, V, O>>) -> Result<usize, Error> {
+    pub fn resync(&mut self, all: Vec<Row<K, V, O>>) -> Result<usize, Error> {
         let mut held = HashMap::with_capacity(all.len());
         self.map.dump(|key, values| held.extend([(*key, values.first().copied())]))?;
         (self.wanted, self.sentinel) = (all.len(), Sentinel::new());

@@ -15,14 +15,14 @@ use crate::{EDITIONS, Error, Map, Object, Spec};
 const CAPACITY: u32 = 131_072;
 
 /// Everything needed to load a copy. It can be sent to another thread, as the verifier is slow.
-pub struct Blueprint {
+pub struct TraceSpec {
     bytes: &'static [u8],
     shared: BTreeMap<&'static str, PathBuf>,
     originals: BTreeMap<&'static str, RawMap>,
 }
 
 /// A loaded copy of an object, with handles on the real maps that its private ones replace.
-pub struct Twin {
+pub struct TracePrograms {
     pub object: Object,
     originals: BTreeMap<&'static str, RawMap>,
 }
@@ -30,25 +30,29 @@ pub struct Twin {
 impl Object {
     /// Prepares a copy of the programs for a trace run. The copy uses the real maps for which `shares` is
     /// true, and private ones for the rest. `bytes` must be the object file that this was loaded from.
-    pub fn blueprint(&self, bytes: &'static [u8], shares: impl Fn(&str) -> bool) -> Result<Blueprint, Error> {
+    pub fn trace_spec(
+        &self,
+        bytes: &'static [u8],
+        shares: impl Fn(&str) -> bool,
+    ) -> Result<TraceSpec, Error> {
         // Restore any lost pins first, or the copy would pin an empty map in their place.
         self.repin()?;
         let (shared, own): (BTreeMap<_, _>, _) =
             self.pins.clone().into_iter().partition(|(name, _)| *name == EDITIONS.name || shares(name));
         let originals =
             own.into_keys().map(|name| Ok((name, self.raw(name)?))).collect::<Result<_, Error>>()?;
-        Ok(Blueprint { bytes, shared, originals })
+        Ok(TraceSpec { bytes, shared, originals })
     }
 }
 
-impl Blueprint {
-    pub fn load(self) -> Result<Twin, Error> {
+impl TraceSpec {
+    pub fn load(self) -> Result<TracePrograms, Error> {
         let own = self.originals.iter().map(|(name, map)| (*name, map.info.capacity.min(CAPACITY)));
-        Ok(Twin { object: Object::create(self.bytes, own, self.shared)?, originals: self.originals })
+        Ok(TracePrograms { object: Object::create(self.bytes, own, self.shared)?, originals: self.originals })
     }
 }
 
-impl Twin {
+impl TracePrograms {
     /// Opens the real map that a private one replaces.
     pub fn original<K: Pod, V: Pod>(&self, spec: &Spec<K, V>) -> Result<Map<K, V>, Error> {
         let failed = |source| Error::Access { action: "open", table: spec.name, source };

@@ -6,6 +6,7 @@
 mod address;
 mod alias;
 mod batch;
+mod compat;
 mod filter;
 mod kernel;
 mod link;
@@ -28,22 +29,24 @@ mod xfrm;
 use std::io;
 
 pub use alias::set_alias;
+pub use compat::*;
 pub use filter::{Hooks, Program};
 pub use kernel::{Desired, Kernel, Outcomes};
 pub use link::{Link, LinkKind, Traffic, unknown_kinds};
 pub use namespace::{Mounts, Namespace};
 pub use own_links::is_own_link;
 pub use route::Route;
-pub use service_netns::{Annex, SERVICE_NAME};
+pub use service_netns::{SERVICE_NAME, ServiceNetns};
 pub use shape::{CLASSES, Class, Shape, class_id};
 pub use shaper::SHAPER_NAMES;
 pub use tenant_netns::{
-    Device, Enclave, Enclaves, Faults, INSIDE, PORT_PREFIX, Path, Reading, WAY_PREFIX, Way, is_named,
+    Device, Faults, INSIDE, PORT_PREFIX, Path, Reading, SITE_LINK_PREFIX, SiteLink, TenantNamespaces,
+    TenantNetns, is_named,
 };
 pub use tunnel::{TUNNEL_NAME, VXLAN_PORT};
 pub use workload::{CONTAINER_PREFIX, Container, Guest, delete_port, find_port, make_tap, raise_port};
 pub use xdp::{Xdp, XdpMode};
-pub use xfrm::{SEAL_ID, SEAL_MARK, SEAL_NAME, Seal};
+pub use xfrm::{IpsecRouting, XFRM_ID, XFRM_MARK, XFRM_NAME};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -64,7 +67,7 @@ pub enum Error {
     #[error("the uplink lacks the filter that keeps clear text in")]
     Unguarded,
     #[error(
-        "a routing rule before priority {}, or a route in table {}, leads marked packets past {SEAL_NAME}; remove that",
+        "a routing rule before priority {}, or a route in table {}, leads marked packets past {XFRM_NAME}; remove that",
         xfrm::PRIORITY,
         xfrm::TABLE
     )]

@@ -16,11 +16,11 @@ pub const SERVICE_NAME: &str = "southd-service";
 const INSIDE_NAME: &str = "service";
 
 /// The service namespace.
-pub type Annex = Namespace;
+pub type ServiceNetns = Namespace;
 
 /// Creates the namespace and its link. The host's end is left down, so that no packet arrives before its
 /// program is attached.
-pub(crate) async fn create(netlink: &Netlink, addresses: &[IpNet]) -> Result<Annex, Error> {
+pub(crate) async fn create(netlink: &Netlink, addresses: &[IpNet]) -> Result<ServiceNetns, Error> {
     let namespace = Namespace::create().map_err(Error::Namespace)?;
 
     // ARP is off, so every guest's alias is reachable without neighbour resolution.

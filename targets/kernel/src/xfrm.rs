@@ -12,13 +12,13 @@ use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleMessage};
 use nix::libc;
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkXfrm};
-pub use southd_tables::kernel::{SEAL_ID, SEAL_MARK};
+pub use southd_tables::kernel::{XFRM_ID, XFRM_MARK};
 
 use crate::netlink::Netlink;
 use crate::{Error, address, link, route};
 
 /// The name of the xfrm interface.
-pub const SEAL_NAME: &str = "southd-ipsec";
+pub const XFRM_NAME: &str = "southd-ipsec";
 pub(crate) const TABLE: u32 = 8300;
 pub(crate) const PRIORITY: u32 = 83;
 const MASK: u32 = 0xff00_0000;
@@ -27,7 +27,7 @@ const MTU: u32 = 65_000;
 
 /// The desired routing into IPsec.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Seal {
+pub struct IpsecRouting {
     /// One IPv4 and one IPv6 peer, for each family in use. Routes to them are looked up to check the routing.
     pub peers: [Option<IpAddr>; 2],
     /// The link whose egress program drops marked packets. The xfrm interface exists only while that is
@@ -37,12 +37,12 @@ pub struct Seal {
 
 /// Creates the xfrm interface, down.
 pub(crate) async fn create(netlink: &Netlink) -> Result<(), Error> {
-    let message = LinkMessageBuilder::<LinkXfrm>::new(SEAL_NAME).if_id(SEAL_ID).mtu(MTU).down().build();
+    let message = LinkMessageBuilder::<LinkXfrm>::new(XFRM_NAME).if_id(XFRM_ID).mtu(MTU).down().build();
     let created =
         netlink.change("create the xfrm interface", NewLink(message), NLM_F_CREATE | NLM_F_EXCL).await;
     created.map_err(|error| match error.errno() {
         Some(libc::EOPNOTSUPP) => Error::NoModule("xfrm_interface"),
-        Some(libc::EEXIST) => Error::Taken(format!("the xfrm identifier {SEAL_ID}")),
+        Some(libc::EEXIST) => Error::Taken(format!("the xfrm identifier {XFRM_ID}")),
         _ => error,
     })
 }
@@ -63,7 +63,7 @@ fn rule(is_ipv4: bool) -> RuleMessage {
     (message.header.family, message.header.action) = (address::family(is_ipv4), RuleAction::ToTable);
     message.attributes = vec![
         RuleAttribute::Priority(PRIORITY),
-        RuleAttribute::FwMark(SEAL_MARK),
+        RuleAttribute::FwMark(XFRM_MARK),
         RuleAttribute::FwMask(MASK),
         RuleAttribute::Table(TABLE),
         RuleAttribute::Protocol(route::PROTOCOL.into()),
@@ -116,7 +116,7 @@ async fn is_routed(netlink: &Netlink, peer: IpAddr, index: u32) -> bool {
     let mut message = RouteMessage::default();
     message.header.address_family = address::family(peer.is_ipv4());
     message.header.destination_prefix_length = if peer.is_ipv4() { 32 } else { 128 };
-    message.attributes = vec![RouteAttribute::Destination(peer.into()), RouteAttribute::Mark(SEAL_MARK)];
+    message.attributes = vec![RouteAttribute::Destination(peer.into()), RouteAttribute::Mark(XFRM_MARK)];
     let answers = netlink.request("look up a route", GetRoute(message), 0).await.unwrap_or_default();
     answers
         .iter()

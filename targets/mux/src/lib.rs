@@ -3,6 +3,7 @@
 //! It knows no resource and no BGP. Each item in its tables has an owner of the caller's choosing, which it
 //! uses only to report errors. It does not attach its programs; `southd-kernel` does that.
 
+mod compat;
 mod counters;
 mod hook;
 mod mux;
@@ -15,9 +16,10 @@ mod layout {
     include!(concat!(env!("OUT_DIR"), "/layout.rs"));
 }
 
+pub use compat::*;
 pub use counters::{DropReason, Traffic};
 pub use hook::{Hook, Verdict};
 pub use mux::{Mux, is_own_xdp};
 pub use rows::capacities;
 pub use southd_tables::mux::{Block, Machine, Tables, Vips};
-pub use trace::{Passage, Rehearsal};
+pub use trace::{TraceResult, TraceRun};

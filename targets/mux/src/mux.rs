@@ -6,7 +6,7 @@ use std::path::Path;
 
 use southd_balancer::{Balancer, Connection};
 use southd_bpf::{
-    Audit, Error, Map, Object, Outcomes, Predecessors, Program, Reconcile, Sizes, from_ip, to_ip,
+    Error, Map, Object, Outcomes, PreviousMaps, Program, Reconcile, Resync, Sizes, from_ip, to_ip,
 };
 use southd_drops::Drops;
 use southd_shares::{Quotas, Shares};
@@ -14,7 +14,7 @@ use southd_tables::mux::ShardedTables;
 use strum::IntoEnumIterator;
 
 use crate::rows::{self, Maps, Rows};
-use crate::{Hook, Rehearsal, Tables, Traffic, Verdict, layout};
+use crate::{Hook, Tables, TraceRun, Traffic, Verdict, layout};
 
 static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/mux.o"));
 
@@ -23,7 +23,7 @@ pub fn is_own_xdp(id: u32) -> bool {
     southd_bpf::is_named(id, Hook::Xdp.into())
 }
 
-type Counts<K> = Predecessors<K, layout::traffic>;
+type Counts<K> = PreviousMaps<K, layout::traffic>;
 
 pub struct Mux<O> {
     object: Object,
@@ -31,10 +31,10 @@ pub struct Mux<O> {
     balancer: Balancer<O>,
     shares: Shares,
     totals: Map<u32, layout::traffic>,
-    predecessors: Option<(Counts<layout::ip>, Counts<u32>)>,
+    previous_maps: Option<(Counts<layout::ip>, Counts<u32>)>,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<ShardedTables<O>>,
-    pub audit: Audit,
+    pub audit: Resync,
     /// For each family, the flows that were held and have since left the table.
     departed: [u64; 2],
 }
@@ -67,12 +67,12 @@ impl<O: Clone + Ord> Mux<O> {
         Ok(Self {
             maps: Maps::open(&object)?,
             balancer: Balancer::open(&mut object)?,
-            predecessors: Some((object.predecessors(&layout::VIPS), object.predecessors(&layout::TOTALS))),
+            previous_maps: Some((object.previous_maps(&layout::VIPS), object.previous_maps(&layout::TOTALS))),
             shares: Shares::open(&object, southd_balancer::shared(max_flows).into())?,
             totals: object.map(&layout::TOTALS)?,
             object,
             applied: None,
-            audit: Audit::due(),
+            audit: Resync::due(),
             departed: [0; 2],
         })
     }
@@ -82,7 +82,7 @@ impl<O: Clone + Ord> Mux<O> {
     }
 
     pub fn is_taking_over(&self) -> bool {
-        self.predecessors.is_some()
+        self.previous_maps.is_some()
     }
 
     /// Comes between `apply` and attaching the programs: it copies the flows that another build's programs still use.
@@ -93,7 +93,7 @@ impl<O: Clone + Ord> Mux<O> {
 
     /// Comes once they have replaced all of those, and lets go of the other build's maps. Says what could not be carried over.
     pub fn end_takeover(&mut self) -> Vec<Error> {
-        let Some((vips, totals)) = self.predecessors.take() else { return Vec::new() };
+        let Some((vips, totals)) = self.previous_maps.take() else { return Vec::new() };
         let copied = self.balancer.catch_up(&self.object);
         self.balancer.end_takeover();
         // The pins go first, so that a crash cannot lead to counting twice.
@@ -194,9 +194,9 @@ impl<O: Clone + Ord> Mux<O> {
         southd_balancer::visit(&self.object, removes)
     }
 
-    pub fn rehearsal(&self) -> Result<Rehearsal, Error> {
+    pub fn trace_run(&self) -> Result<TraceRun, Error> {
         let shares = |table: &str| rows::is_only_read(table) || southd_balancer::is_only_read(table);
-        self.object.blueprint(OBJECT, shares).map(Rehearsal)
+        self.object.trace_spec(OBJECT, shares).map(TraceRun)
     }
 
     /// For tests: it loads every program, whatever needs it.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use southd_bpf::{Error, Map, Object, Pin, Spec, Twin};
+use southd_bpf::{Error, Map, Object, Pin, Spec, TracePrograms};
 use strum::{EnumCount, EnumIter, IntoEnumIterator, IntoStaticStr};
 
 use crate::Limits;
@@ -105,8 +105,8 @@ impl Shares {
 
     /// Writes the limits that have changed, and keeps the counts. Returns whether it read the whole map, as
     /// it does in a resync. The caller should then `recount`.
-    pub fn write(&mut self, audit: bool) -> Result<bool, Error> {
-        let before = self.written.take().filter(|_| !audit);
+    pub fn write(&mut self, resync: bool) -> Result<bool, Error> {
+        let before = self.written.take().filter(|_| !resync);
         let has_same_limits = |before: &&BTreeMap<_, _>| {
             self.limits().all(|(table, limits)| limits == self.limits_for(table, before.len()))
         };
@@ -197,6 +197,6 @@ pub fn reserved<K, V>(spec: Spec<K, V>) -> Spec<K, V> {
 }
 
 /// Copies each network's usage into the private map of a trace run.
-pub fn seed(twin: &Twin) -> Result<(), Error> {
-    twin.seed(&layout::SHARES, |_, shares| Some(*shares))
+pub fn seed(programs: &TracePrograms) -> Result<(), Error> {
+    programs.seed(&layout::SHARES, |_, shares| Some(*shares))
 }

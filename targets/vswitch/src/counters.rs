@@ -45,7 +45,7 @@ const _: () =
 
 /// The counters of one direction. The totals include dropped packets.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Way {
+pub struct DirectionCounters {
     pub packets: u64,
     pub bytes: u64,
     pub syn: u64,
@@ -59,8 +59,8 @@ pub struct Way {
 /// no NIC.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
-    pub outbound: Way,
-    pub inbound: Way,
+    pub outbound: DirectionCounters,
+    pub inbound: DirectionCounters,
     /// The number of its entries in the flow table.
     pub flows: u64,
 }
@@ -90,7 +90,7 @@ impl Traffic {
                 per_cpu.iter().fold(0u64, |sum, cpu| sum.wrapping_add(field(&cpu.way[direction as usize])))
             };
             let drops = DropReason::iter().map(|reason| (reason, sum(&|way| way.drops[reason as usize])));
-            Way {
+            DirectionCounters {
                 packets: sum(&|way| way.packets),
                 bytes: sum(&|way| way.bytes),
                 syn: sum(&|way| way.syn),

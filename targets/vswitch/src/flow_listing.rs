@@ -24,7 +24,7 @@ pub struct FlowEnds {
 
 /// The state of one direction of a flow. `End` means that it has sent a FIN.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Seen {
+pub enum FlowState {
     Nothing,
     Packets,
     End,
@@ -37,7 +37,7 @@ pub struct Flow {
     /// Whether the remote end opened it.
     pub is_inbound: bool,
     /// The state of the outbound and of the inbound direction.
-    pub seen: [Seen; 2],
+    pub seen: [FlowState; 2],
     /// Why its packets are dropped, if the ACLs now deny it.
     pub denial: Option<DropReason>,
     /// The public address and port that NAT gives the local end.
@@ -45,7 +45,7 @@ pub struct Flow {
     pub seconds_left: u32,
 }
 
-impl Seen {
+impl FlowState {
     pub(crate) fn of(flags: u8) -> Self {
         match flags {
             0 => Self::Nothing,
@@ -62,7 +62,7 @@ fn flow_of(key: &flow_key, flow: &layout::flow, session: Option<&session>, time:
     Flow {
         ends: FlowEnds { nic: key.nic, protocol: key.protocol as u8, local, remote },
         is_inbound: u32::from(flow.opened) == layout::IN,
-        seen: flow.seen.map(Seen::of),
+        seen: flow.seen.map(FlowState::of),
         denial: DropReason::from_repr(flow.verdict.into()),
         public: session.map(|session| end(session.public, session.port)),
         seconds_left: flow.expires - time,

@@ -26,13 +26,13 @@ pub enum Hook {
 
 /// What a program did with a frame in a test run.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Fate {
+pub enum TcVerdict {
     Sent(Vec<u8>),
     Ended,
     LeftToTheHost,
 }
 
-impl Fate {
+impl TcVerdict {
     pub(crate) fn of((action, frame): (u32, Vec<u8>)) -> Self {
         const SHOT: u32 = 2;
         const STOLEN: u32 = 4;

@@ -5,6 +5,7 @@
 
 mod agreement;
 mod capacity;
+mod compat;
 mod counters;
 mod flow_export;
 mod flow_listing;
@@ -30,15 +31,16 @@ mod layout {
 }
 
 pub use capacity::capacities;
-pub use counters::{DropReason, Metered, Traffic, Way};
-pub use flow_listing::{Flow, FlowEnds, Seen};
-pub use hook::{Fate, Hook};
-pub use queues::{Record, Records, Requests};
+pub use compat::*;
+pub use counters::{DirectionCounters, DropReason, Metered, Traffic};
+pub use flow_listing::{Flow, FlowEnds, FlowState};
+pub use hook::{Hook, TcVerdict};
+pub use queues::{FlowLogRecord, FlowLogs, Requests};
 pub use southd_bpf::{Error, Outcomes, Program, Sizes, fingerprint, unpin_all};
 pub use southd_tables::switch::{
-    ALIASES, Address, AddressSet, Collector, Crossing, Filter, FilterId, Guards, Host, Idle, Inbound,
-    Listener, Local, Member, Mirror, Nat, Network, Outbound, Place, Port, Queue, Route, Routes, Rule, Seal,
-    Subnet, Tables, Verdict, link_local, on_service_link, on_vlan, service_addresses,
+    ALIASES, Address, AddressSet, Collector, Filter, FilterId, Guards, Host, Idle, Inbound, IpsecMark,
+    Listener, Local, Member, Mirror, Nat, Network, Outbound, Place, Port, Queue, Route, Routes, Rule, Subnet,
+    Tables, TargetNetwork, Verdict, link_local, on_service_link, on_vlan, service_addresses,
 };
 pub use switch::{DEFAULT_MAX_FLOWS, Switch};
-pub use trace::{Entrance, Passage, Rehearsal, Stage, Turn};
+pub use trace::{LoadedTrace, RouteAction, TraceIngress, TraceResult, TraceRun};

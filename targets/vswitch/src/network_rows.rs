@@ -7,7 +7,7 @@ use southd_bpf::{fingerprint, row, to_ip};
 
 use crate::layout::{self, *};
 use crate::maps::{Rows, flags};
-use crate::{Address, FilterId, Local, Member, Network, Place, Seal, link_local};
+use crate::{Address, FilterId, IpsecMark, Local, Member, Network, Place, link_local};
 
 /// The flood list of one subnet: the local ports and the other hosts that get its broadcasts.
 #[derive(Default)]
@@ -115,7 +115,7 @@ impl<O: Clone> Rows<O> {
             .extend(member.addresses.first().filter(|_| network.is_bridged).map(|first| (ANY_VLAN, first)));
         for (vni, first) in segments {
             let receivers = flood_lists.entry(vni).or_default();
-            let seal = Seal::number(network.subnets[first.subnet].seal);
+            let seal = IpsecMark::number(network.subnets[first.subnet].seal);
             receivers.seal = seal;
             let entry = match &member.place {
                 Place::Remote(host) => {
@@ -225,7 +225,7 @@ fn to_address<O>(
             (HAS_DNS, network.has_dns && alias != 0),
             (MAY_BE_ENCRYPTED, network.meets_seals),
         ]) as u16,
-        seal: Seal::number(subnet.seal),
+        seal: IpsecMark::number(subnet.seal),
         vni: subnet.vni,
         nat: nat as u16,
         alias,

@@ -27,10 +27,10 @@ impl AsRawFd for Requests {
 }
 
 /// The queue of flow log records.
-pub struct Records(pub(crate) Ring<layout::flow_log_record>);
+pub struct FlowLogs(pub(crate) Ring<layout::flow_log_record>);
 
 /// A flow log record: the verdict of a rule with logging on, for a connection's first packet.
-pub struct Record {
+pub struct FlowLogRecord {
     pub since_boot: Duration,
     pub nic: u64,
     /// The rule's hit counter, which identifies it.
@@ -44,11 +44,11 @@ pub struct Record {
     pub ports: Option<(u16, u16)>,
 }
 
-impl Records {
-    pub fn pop(&mut self) -> Option<Record> {
+impl FlowLogs {
+    pub fn pop(&mut self) -> Option<FlowLogRecord> {
         let layout::flow_log_record { time, question, rule } = self.0.pop()?;
         let ports = (u16::from_be(question.source_port), u16::from_be(question.destination_port));
-        Some(Record {
+        Some(FlowLogRecord {
             since_boot: Duration::from_nanos(time),
             nic: question.nic,
             counter: rule.counter,

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 use southd_bpf::{row, to_ip};
-use southd_tables::switch::{Crossing, EVERYTHING, Route, Routes};
+use southd_tables::switch::{EVERYTHING, Route, Routes, TargetNetwork};
 
 use crate::layout::{self, prefix_key, route};
 use crate::maps::Rows;
@@ -17,7 +17,7 @@ pub(crate) fn to_prefix_key(set: u64, prefix: &IpNet) -> prefix_key {
 
 impl<O: Clone> Rows<O> {
     pub(crate) fn add_routes(&mut self, network: u64, table: u64, routes: &Routes, owner: &O) {
-        let own = Crossing { network, takes_forwarded: true };
+        let own = TargetNetwork { network, takes_forwarded: true };
         // With catch-all entries, a miss means that the table is absent. IPv4 is mapped into ::/0, so it
         // needs one of its own.
         for all in EVERYTHING.iter().filter(|all| !routes.contains_key(all)) {

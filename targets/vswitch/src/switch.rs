@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use southd_balancer::{Balancer, Connection};
-use southd_bpf::{Audit, Error, Object, Outcomes, Predecessors, Program, Reconcile, Sizes};
+use southd_bpf::{Error, Object, Outcomes, PreviousMaps, Program, Reconcile, Resync, Sizes};
 use southd_drops::Drops;
 use southd_shares::{Quotas, Shared, Shares};
 use southd_tables::switch::SplitTables;
@@ -17,7 +17,8 @@ use crate::resets::{self, INJECT};
 use crate::rows::NODE;
 use crate::upgrade::Takeover;
 use crate::{
-    Entrance, Fate, Flow, Hook, Metered, Records, Rehearsal, Requests, Tables, Traffic, capacity, layout,
+    Flow, FlowLogs, Hook, Metered, Requests, Tables, TcVerdict, TraceIngress, TraceRun, Traffic, capacity,
+    layout,
 };
 
 pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
@@ -32,11 +33,11 @@ pub struct Switch<O> {
     shares: Shares,
     takeover: Option<Takeover>,
     /// They are not added to today's, which have other serials.
-    old_meters: Option<Predecessors<u64, layout::meter>>,
+    old_meters: Option<PreviousMaps<u64, layout::meter>>,
     max_flows: u32,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<SplitTables<O>>,
-    pub audit: Audit,
+    pub audit: Resync,
 }
 
 impl<O: Clone + Ord + PartialEq> Switch<O> {
@@ -61,13 +62,13 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             balancer: Balancer::open(&mut object)?,
             shares: Shares::open(&object, capacity::shared(max_flows))?,
             takeover: Some(Takeover::begin(&mut object)),
-            old_meters: Some(object.predecessors(&layout::METERS)),
+            old_meters: Some(object.previous_maps(&layout::METERS)),
             object,
             maps,
             flows,
             max_flows,
             applied: None,
-            audit: Audit::default(),
+            audit: Resync::default(),
         })
     }
 
@@ -228,8 +229,8 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         self.object.ring(&layout::REQUESTS).map(Requests)
     }
 
-    pub fn records(&self) -> Result<Records, Error> {
-        self.object.ring(&layout::RECORDS).map(Records)
+    pub fn records(&self) -> Result<FlowLogs, Error> {
+        self.object.ring(&layout::RECORDS).map(FlowLogs)
     }
 
     /// Its owners are `Local::id`s or 0, and its reasons `DropReason`s.
@@ -247,12 +248,12 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         southd_balancer::visit(&self.object, removes)
     }
 
-    pub fn rehearsal(&self, entrance: Entrance) -> Result<Rehearsal, Error> {
+    pub fn trace_run(&self, ingress: TraceIngress) -> Result<TraceRun, Error> {
         let shares = |table: &str| {
             (maps::is_only_read(table) || southd_balancer::is_only_read(table))
-                && !entrance.needs_private(table)
+                && !ingress.needs_private(table)
         };
-        Ok(Rehearsal { blueprint: self.object.blueprint(OBJECT, shares)?, entrance })
+        Ok(TraceRun { trace_spec: self.object.trace_spec(OBJECT, shares)?, ingress })
     }
 
     /// Gives a frame to the guest at a port, past its filters.
@@ -278,7 +279,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
 
     /// Runs a frame through `from_port`, and gives it as the program passed it on, if it did.
     pub fn test_run(&self, frame: &[u8]) -> Result<Option<Vec<u8>>, Error> {
-        Ok(if let Fate::Sent(out) = self.test_run_at(Hook::FromPort, frame, None)? {
+        Ok(if let TcVerdict::Sent(out) = self.test_run_at(Hook::FromPort, frame, None)? {
             Some(out)
         } else {
             None
@@ -293,8 +294,9 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         hook: Hook,
         frame: &[u8],
         tunnel: Option<(IpAddr, u32)>,
-    ) -> Result<Fate, Error> {
-        let context = tunnel.map(|(node, vni)| Entrance::Tunnel { node, vni, is_sealed: false }.context());
-        self.object.run_in(hook.into(), frame, context.as_ref().map(bytemuck::bytes_of)).map(Fate::of)
+    ) -> Result<TcVerdict, Error> {
+        let context =
+            tunnel.map(|(node, vni)| TraceIngress::Tunnel { node, vni, is_sealed: false }.context());
+        self.object.run_in(hook.into(), frame, context.as_ref().map(bytemuck::bytes_of)).map(TcVerdict::of)
     }
 }

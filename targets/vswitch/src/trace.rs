@@ -3,16 +3,16 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use southd_bpf::{Blueprint, Error, Twin, from_ip, to_ip};
+use southd_bpf::{Error, TracePrograms, TraceSpec, from_ip, to_ip};
 use strum::IntoEnumIterator;
 
 use crate::layout::{self, flow_key};
 use crate::resets::INJECT;
-use crate::{DropReason, Fate, FlowEnds, Hook, Seen};
+use crate::{DropReason, FlowEnds, FlowState, Hook, TcVerdict};
 
 /// Where a frame enters the switch.
 #[derive(Clone, Copy)]
-pub enum Entrance {
+pub enum TraceIngress {
     Port {
         ifindex: u32,
         is_on_vlan: bool,
@@ -27,7 +27,7 @@ pub enum Entrance {
 
 /// The result of the route lookup.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Turn {
+pub enum RouteAction {
     AsAddressed,
     ToAppliance(IpAddr),
     ToPeer,
@@ -36,7 +36,7 @@ pub enum Turn {
 }
 
 /// What the switch did with a traced frame.
-pub struct Passage {
+pub struct TraceResult {
     /// Whether the frame was forwarded.
     pub is_sent: bool,
     /// The frame as the program left it.
@@ -47,24 +47,24 @@ pub struct Passage {
     pub receiver: Option<u64>,
     /// The hit counters of the rules that matched.
     pub hits: Vec<u64>,
-    pub turn: Turn,
+    pub turn: RouteAction,
     /// The VNI and the MAC that the switch looked up in the FDB.
     pub station: Option<(u32, [u8; 6])>,
 }
 
 /// What one trace needs of the switch. It borrows nothing, so the trace can run on its own thread.
-pub struct Rehearsal {
-    pub(crate) blueprint: Blueprint,
-    pub(crate) entrance: Entrance,
+pub struct TraceRun {
+    pub(crate) trace_spec: TraceSpec,
+    pub(crate) ingress: TraceIngress,
 }
 
 /// A loaded copy of the switch's programs, ready to trace frames.
-pub struct Stage {
-    twin: Twin,
-    entrance: Entrance,
+pub struct LoadedTrace {
+    programs: TracePrograms,
+    ingress: TraceIngress,
 }
 
-impl Entrance {
+impl TraceIngress {
     /// Whether a trace needs a private version of a configuration table. With the real `mirrors` and `floods`
     /// it would send real copies of the frame.
     pub(crate) fn needs_private(self, table: &str) -> bool {
@@ -100,51 +100,51 @@ impl Entrance {
     }
 }
 
-impl Rehearsal {
+impl TraceRun {
     /// Loads the copy, and gives it the flow table's usage and the NAT sessions whose remote end is one of
     /// `ends`. If the frame `may_be_known`, it gets their flows too.
-    pub fn begin(self, ends: [IpAddr; 2], may_be_known: bool) -> Result<Stage, Error> {
-        let (mut twin, entrance) = (self.blueprint.load()?, self.entrance);
-        twin.object.load_program(entrance.hook().into())?;
-        twin.seed(&layout::COUNTERS, |_, _| Some(Default::default()))?;
-        twin.seed(&layout::BUDGETS, |_, _| Some(Default::default()))?;
-        twin.seed(&layout::HITS, |_, _| Some(0))?;
-        twin.seed(&layout::USAGE, |_, usage| Some(*usage))?;
-        twin.seed(&layout::SIGHTINGS, |_, sighting| Some(*sighting))?;
-        twin.seed(&layout::RESERVED_SIGHTINGS, |_, sighting| Some(*sighting))?;
-        southd_shares::seed(&twin)?;
+    pub fn begin(self, ends: [IpAddr; 2], may_be_known: bool) -> Result<LoadedTrace, Error> {
+        let (mut programs, ingress) = (self.trace_spec.load()?, self.ingress);
+        programs.object.load_program(ingress.hook().into())?;
+        programs.seed(&layout::COUNTERS, |_, _| Some(Default::default()))?;
+        programs.seed(&layout::BUDGETS, |_, _| Some(Default::default()))?;
+        programs.seed(&layout::HITS, |_, _| Some(0))?;
+        programs.seed(&layout::USAGE, |_, usage| Some(*usage))?;
+        programs.seed(&layout::SIGHTINGS, |_, sighting| Some(*sighting))?;
+        programs.seed(&layout::RESERVED_SIGHTINGS, |_, sighting| Some(*sighting))?;
+        southd_shares::seed(&programs)?;
         let is_related = |key: &flow_key| ends.contains(&from_ip(key.remote));
-        twin.seed(&layout::SESSIONS, |key, session| is_related(key).then_some(*session))?;
-        twin.seed(&layout::LEASES, |key, lease| is_related(key).then_some(*lease))?;
+        programs.seed(&layout::SESSIONS, |key, session| is_related(key).then_some(*session))?;
+        programs.seed(&layout::LEASES, |key, lease| is_related(key).then_some(*lease))?;
         if may_be_known {
-            twin.seed(&layout::FLOWS, |key, flow| is_related(key).then_some(*flow))?;
-            southd_balancer::seed(&twin, ends)?;
+            programs.seed(&layout::FLOWS, |key, flow| is_related(key).then_some(*flow))?;
+            southd_balancer::seed(&programs, ends)?;
         }
-        if entrance.needs_private("stations") {
+        if ingress.needs_private("stations") {
             // A test run has one mark, which cannot say both that the frame is from the tunnel and that it
             // was decrypted. So the IPsec check is turned off.
             let unchecked = |it: &layout::fdb_entry| it.flags & !(layout::REQUIRES_IPSEC as u16);
-            twin.seed(&layout::STATIONS, |_, it| {
+            programs.seed(&layout::STATIONS, |_, it| {
                 (it.nic != 0).then(|| layout::fdb_entry { flags: unchecked(it), ..*it })
             })?;
         }
-        if let Entrance::Tunnel { node, .. } = entrance
-            && entrance.needs_private("nodes")
+        if let TraceIngress::Tunnel { node, .. } = ingress
+            && ingress.needs_private("nodes")
         {
-            twin.object.map(&layout::NODES)?.put(&to_ip(node), &layout::HOST_NODE)?;
+            programs.object.map(&layout::NODES)?.put(&to_ip(node), &layout::HOST_NODE)?;
         }
-        Ok(Stage { twin, entrance })
+        Ok(LoadedTrace { programs, ingress })
     }
 }
 
-impl Stage {
+impl LoadedTrace {
     /// Traces one frame.
-    pub fn run(&self, frame: &[u8]) -> Result<Passage, Error> {
-        let object = &self.twin.object;
-        let context = self.entrance.context();
+    pub fn run(&self, frame: &[u8]) -> Result<TraceResult, Error> {
+        let object = &self.programs.object;
+        let context = self.ingress.context();
         let (action, frame) =
-            object.run_in(self.entrance.hook().into(), frame, Some(bytemuck::bytes_of(&context)))?;
-        let is_sent = matches!(Fate::of((action, Vec::new())), Fate::Sent(_));
+            object.run_in(self.ingress.hook().into(), frame, Some(bytemuck::bytes_of(&context)))?;
+        let is_sent = matches!(TcVerdict::of((action, Vec::new())), TcVerdict::Sent(_));
         let (counters, hits) = (object.map(&layout::COUNTERS)?, object.map(&layout::HITS)?);
 
         let (mut counted, mut hit) = (Vec::new(), Vec::new());
@@ -163,15 +163,15 @@ impl Stage {
         let courses = object.endings::<layout::route_result>("pkt_metas")?;
         let course = courses.into_iter().find(|it| *it != Default::default()).unwrap_or_default();
         let turn = match course.way {
-            layout::AS_ADDRESSED | layout::VNET_LOCAL => Turn::AsAddressed,
-            layout::TO_APPLIANCE => Turn::ToAppliance(from_ip(course.hop.ip)),
-            layout::TO_PEER => Turn::ToPeer,
-            layout::TO_INTERNET => Turn::ToInternet,
-            _ => Turn::Nowhere,
+            layout::AS_ADDRESSED | layout::VNET_LOCAL => RouteAction::AsAddressed,
+            layout::TO_APPLIANCE => RouteAction::ToAppliance(from_ip(course.hop.ip)),
+            layout::TO_PEER => RouteAction::ToPeer,
+            layout::TO_INTERNET => RouteAction::ToInternet,
+            _ => RouteAction::Nowhere,
         };
         let station =
             (course.station.vni != 0).then(|| (course.station.vni, bytemuck::cast(course.station.mac)));
-        Ok(Passage {
+        Ok(TraceResult {
             is_sent,
             frame,
             drop,
@@ -184,13 +184,13 @@ impl Stage {
 
     /// Injects a frame into the real switch, as if the port's guest had sent it.
     pub fn send(&mut self, frame: &[u8]) -> Result<(), Error> {
-        let Entrance::Port { ifindex, .. } = self.entrance else { return Ok(()) };
-        self.twin.object.load_program(INJECT)?;
-        self.twin.object.run_marked(INJECT, frame, 0, ifindex)
+        let TraceIngress::Port { ifindex, .. } = self.ingress else { return Ok(()) };
+        self.programs.object.load_program(INJECT)?;
+        self.programs.object.run_marked(INJECT, frame, 0, ifindex)
     }
 
     /// The state of a flow in the real switch: outbound, then inbound.
-    pub fn seen(&self, FlowEnds { nic, protocol, local, remote }: FlowEnds) -> Result<[Seen; 2], Error> {
+    pub fn seen(&self, FlowEnds { nic, protocol, local, remote }: FlowEnds) -> Result<[FlowState; 2], Error> {
         let port = |end: SocketAddr| end.port().to_be();
         let key = flow_key {
             nic,
@@ -200,7 +200,7 @@ impl Stage {
             remote_port: port(remote),
             protocol: protocol.into(),
         };
-        let flow = self.twin.original(&layout::FLOWS)?.get(&key)?;
-        Ok(flow.first().map_or([0; 2], |flow| flow.seen).map(Seen::of))
+        let flow = self.programs.original(&layout::FLOWS)?.get(&key)?;
+        Ok(flow.first().map_or([0; 2], |flow| flow.seen).map(FlowState::of))
     }
 }

@@ -1,34 +1,34 @@
 //! Carries the switch's state over from the previous build's maps in an upgrade.
 //! `docs/operations/upgrades.md` has the steps.
 
-use southd_bpf::{Error, Object, Predecessors, Recent};
+use southd_bpf::{Error, Object, PreviousMaps, Recent};
 
 use crate::flow_export::{self, IMPORT_FLOW};
 use crate::layout::{self, *};
 
 /// The previous build's maps of everything that the programs write.
 pub(crate) struct Takeover {
-    flows: Predecessors<flow_key, flow>,
-    sessions: Predecessors<flow_key, session>,
+    flows: PreviousMaps<flow_key, flow>,
+    sessions: PreviousMaps<flow_key, session>,
     fragments: Recent<fragment_key, fragment>,
     translated_fragments: Recent<fragment_key, translated_fragment>,
     sightings: Recent<fdb_key, learned_mac>,
-    counters: Predecessors<u64, counters>,
-    budgets: Predecessors<u64, budget>,
-    hits: Predecessors<u64, u64>,
+    counters: PreviousMaps<u64, counters>,
+    budgets: PreviousMaps<u64, budget>,
+    hits: PreviousMaps<u64, u64>,
 }
 
 impl Takeover {
     pub(crate) fn begin(object: &mut Object) -> Self {
         Self {
-            flows: object.predecessors(&FLOWS),
-            sessions: object.predecessors(&SESSIONS),
+            flows: object.previous_maps(&FLOWS),
+            sessions: object.previous_maps(&SESSIONS),
             fragments: Recent::of(object, [FRAGMENTS, RESERVED_FRAGMENTS]),
             translated_fragments: Recent::of(object, [TRANSLATED_FRAGMENTS, RESERVED_TRANSLATED_FRAGMENTS]),
             sightings: Recent::of(object, [SIGHTINGS, RESERVED_SIGHTINGS]),
-            counters: object.predecessors(&COUNTERS),
-            budgets: object.predecessors(&BUDGETS),
-            hits: object.predecessors(&HITS),
+            counters: object.previous_maps(&COUNTERS),
+            budgets: object.previous_maps(&BUDGETS),
+            hits: object.previous_maps(&HITS),
         }
     }
 

@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
-use southd_protocol::goal::{Derived, Ledger};
+use southd_protocol::goal::{Derived, ValidatedGoal};
 use southd_protocol::read::{self, Reading};
 
 use crate::Error;
@@ -46,10 +46,10 @@ impl Draft {
             ))
         })?;
         let mut draft = Self { files, derived: Vec::new(), has_saved_goal: saved.is_some() };
-        let (mut ledger, reading) = (Ledger::default(), draft.reading());
+        let (mut validated, reading) = (ValidatedGoal::default(), draft.reading());
         if reading.is_whole() {
-            ledger.replace(saved.map(|saved| saved.entries).unwrap_or_default());
-            draft.derived = ledger.update(reading.entries).derived;
+            validated.replace(saved.map(|saved| saved.entries).unwrap_or_default());
+            draft.derived = validated.update(reading.entries).derived;
             for file in &mut draft.files {
                 file.after = read::with_derived(&file.before, &draft.derived)
                     .map_err(|why| Error::file("write", &file.path)(io::Error::other(why)))?;

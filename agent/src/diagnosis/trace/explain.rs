@@ -13,7 +13,7 @@ use southd_protocol::goal::Goal;
 use southd_protocol::resources::acl::{Action, Direction};
 use southd_protocol::resources::{Acl, Nic, Typed, VirtualGateway, VirtualNetwork};
 use southd_protocol::{Document, ResourceRef};
-use southd_vswitch::{DropReason, Member, Network, Passage, Place, Tables, Turn};
+use southd_vswitch::{DropReason, Member, Network, Place, RouteAction, Tables, TraceResult};
 
 use super::builder::TraceBuilder;
 use super::frames::{self, BROADCAST, Tuple};
@@ -70,7 +70,7 @@ impl Explainer {
             route: None,
             peers: plan.peers().clone(),
             unroutable: host.observed().unroutable.clone(),
-            troubles: plan.offers().map(|(owner, _)| (owner.clone(), view.troubles(owner))).collect(),
+            troubles: plan.lb_services().map(|(owner, _)| (owner.clone(), view.troubles(owner))).collect(),
         }
     }
 
@@ -130,7 +130,7 @@ impl Explainer {
         sender: Option<u64>,
         frame: &[u8],
         before: &Tuple,
-        outcome: &Passage,
+        outcome: &TraceResult,
     ) -> Hop {
         // If a frame was dropped and one was sent too, the sent one is the ICMP error.
         let is_refused = outcome.is_sent && outcome.drop.is_some();
@@ -141,7 +141,8 @@ impl Explainer {
         let receiver = outcome.receiver.filter(|_| !is_refused && !for_router);
 
         self.add_acl_stages(&mut builder, &outcome.hits, Direction::Outbound);
-        let is_routed = frames::macs(frame)[0] == self.host().router_mac || outcome.turn != Turn::AsAddressed;
+        let is_routed =
+            frames::macs(frame)[0] == self.host().router_mac || outcome.turn != RouteAction::AsAddressed;
         let was_judged = matches!(outcome.drop, Some((reason, _)) if precedes_routing(reason) && outcome.station.is_none());
         if sender.is_some() && is_routed && !for_router && !was_judged {
             self.add_route_stage(&mut builder, outcome.turn);
@@ -241,7 +242,7 @@ impl Explainer {
         }
     }
 
-    fn add_route_stage(&self, builder: &mut TraceBuilder, turn: Turn) {
+    fn add_route_stage(&self, builder: &mut TraceBuilder, turn: RouteAction) {
         let Some(route) = &self.route else {
             return builder.add_stage(
                 StageKind::Route,
@@ -250,14 +251,14 @@ impl Explainer {
             );
         };
         let way = match (turn, &route.connection) {
-            (Turn::ToAppliance(hop), Some(connection)) => {
+            (RouteAction::ToAppliance(hop), Some(connection)) => {
                 format!("by the gateway at {hop} and its connection {connection:?}")
             }
-            (Turn::ToAppliance(hop), None) => format!("by {hop}"),
-            (Turn::ToPeer, _) => "by a peering".into(),
-            (Turn::ToInternet, _) => "by NAT".into(),
-            (Turn::AsAddressed, _) => "within the network".into(),
-            (Turn::Nowhere, _) => {
+            (RouteAction::ToAppliance(hop), None) => format!("by {hop}"),
+            (RouteAction::ToPeer, _) => "by a peering".into(),
+            (RouteAction::ToInternet, _) => "by NAT".into(),
+            (RouteAction::AsAddressed, _) => "within the network".into(),
+            (RouteAction::Nowhere, _) => {
                 format!("by {}, which leads nowhere", route.next_hop.as_deref().unwrap_or("a peering"))
             }
         };
@@ -289,7 +290,7 @@ impl Explainer {
         }
     }
 
-    fn explain(&self, reason: DropReason, nic: u64, outcome: &Passage, is_refused: bool) -> String {
+    fn explain(&self, reason: DropReason, nic: u64, outcome: &TraceResult, is_refused: bool) -> String {
         let mut why = reasons::at_host(reason).to_owned();
         if matches!(reason, DropReason::AclRule | DropReason::AclDefault) && outcome.hits.is_empty() {
             why += "; that is the verdict on its open flow, and another source port shows the rule";
@@ -306,7 +307,7 @@ impl Explainer {
         mut builder: TraceBuilder,
         sender: Option<&Local>,
         after: &Tuple,
-        outcome: &Passage,
+        outcome: &TraceResult,
         fdb_entry: Found<'_>,
     ) -> Hop {
         let (host, destination, frame) =

@@ -7,7 +7,7 @@ use southd_plan::{HostPlan, addresses_of};
 use southd_protocol::diagnosis::{Hop, Packet, StageKind, Verdict};
 use southd_protocol::resources::Nic;
 use southd_protocol::{Mac, ResourceRef};
-use southd_vswitch::{DropReason, Entrance, FlowEnds, Place, Seen, Stage};
+use southd_vswitch::{DropReason, FlowEnds, FlowState, LoadedTrace, Place, TraceIngress};
 
 use super::builder::TraceBuilder;
 use super::explain::Explainer;
@@ -30,7 +30,7 @@ struct Start {
     frame: Vec<u8>,
     tuple: Tuple,
     /// Where it enters. It is `None` if the NIC has no port.
-    entrance: Option<Entrance>,
+    ingress: Option<TraceIngress>,
     /// The sender's `Local::id`, if it is here.
     sender: Option<u64>,
     /// Whether the guest would first resolve the destination's MAC, by ARP or neighbour discovery.
@@ -44,9 +44,9 @@ pub(super) fn prepare(view: &View<'_>, host: &Host, subject: Subject) -> Result<
     let (mut start, may_be_known) = match &subject {
         Subject::Receive(onward) => {
             let (frame, tuple) = frames::decode(&onward.frame)?;
-            let entrance =
-                Entrance::Tunnel { node: onward.sender, vni: onward.vni, is_sealed: onward.is_encrypted };
-            (from_tunnel(view, frame, tuple, entrance), false)
+            let ingress =
+                TraceIngress::Tunnel { node: onward.sender, vni: onward.vni, is_sealed: onward.is_encrypted };
+            (from_tunnel(view, frame, tuple, ingress), false)
         }
         Subject::Trace(packet) | Subject::Send(packet) => {
             let name =
@@ -60,11 +60,11 @@ pub(super) fn prepare(view: &View<'_>, host: &Host, subject: Subject) -> Result<
     if !view.step.is_current {
         start.builder.warn(view.step.node, &view.troubles(view.step.node));
     }
-    let Some(entrance) = start.entrance else {
+    let Some(ingress) = start.ingress else {
         let blocked = DropReason::PortBlocked;
         return Ok(Box::new(move || Ok(start.builder.dropped(blocked.into(), reasons::at_host(blocked)))));
     };
-    let trace_run = host.switch().rehearsal(entrance)?;
+    let trace_run = host.switch().trace_run(ingress)?;
 
     Ok(Box::new(move || {
         let mut stage = trace_run.begin(start.tuple.addresses(), may_be_known)?;
@@ -97,7 +97,7 @@ pub(super) fn prepare(view: &View<'_>, host: &Host, subject: Subject) -> Result<
             outcome.receiver.zip(Tuple::of(&outcome.frame))
         {
             [hop.has_replied, hop.has_arrived] =
-                stage.seen(FlowEnds { nic, protocol, local, remote })?.map(|it| it != Seen::Nothing);
+                stage.seen(FlowEnds { nic, protocol, local, remote })?.map(|it| it != FlowState::Nothing);
         }
         Ok(hop)
     }))
@@ -105,16 +105,16 @@ pub(super) fn prepare(view: &View<'_>, host: &Host, subject: Subject) -> Result<
 
 /// Really sends the frame, and measures the round trip. The reply goes to the guest, so the flow table is watched to
 /// see it come.
-fn send(stage: &mut Stage, frame: &[u8], ends: FlowEnds, hop: &mut Hop) -> Result<(), Error> {
+fn send(stage: &mut LoadedTrace, frame: &[u8], ends: FlowEnds, hop: &mut Hop) -> Result<(), Error> {
     for _ in 0..ATTEMPTS {
         stage.send(frame)?;
         let sent = Instant::now();
         while sent.elapsed() < TIMEOUT {
             match stage.seen(ends)?[1] {
-                Seen::Nothing => std::thread::sleep(Duration::from_micros(250)),
+                FlowState::Nothing => std::thread::sleep(Duration::from_micros(250)),
                 seen => {
                     (hop.round_trip, hop.is_reset) =
-                        (Some(sent.elapsed().as_micros() as u64), seen == Seen::Reset);
+                        (Some(sent.elapsed().as_micros() as u64), seen == FlowState::Reset);
                     return Ok(());
                 }
             }
@@ -163,15 +163,15 @@ fn from_port(
     builder.add_stage_of(StageKind::Port, nic, format!("sends it{}", explainer.by_port(local.id)));
     builder.warn(nic, &view.troubles(nic));
     let port = local.port.filter(|_| member.is_some());
-    let entrance =
-        port.map(|port| Entrance::Port { ifindex: port.ifindex, is_on_vlan: local.vlan.is_some() });
+    let ingress =
+        port.map(|port| TraceIngress::Port { ifindex: port.ifindex, is_on_vlan: local.vlan.is_some() });
     let asks = on_link.is_some() && destination == Mac::ROUTER.0;
-    Ok(Start { builder, frame, tuple, entrance, sender: Some(local.id), asks })
+    Ok(Start { builder, frame, tuple, ingress, sender: Some(local.id), asks })
 }
 
-fn from_tunnel(view: &View<'_>, frame: Vec<u8>, tuple: Tuple, entrance: Entrance) -> Start {
+fn from_tunnel(view: &View<'_>, frame: Vec<u8>, tuple: Tuple, ingress: TraceIngress) -> Start {
     let mut builder = TraceBuilder::new(view.step.node, &tuple);
-    if let Entrance::Tunnel { node, vni, .. } = entrance {
+    if let TraceIngress::Tunnel { node, vni, .. } = ingress {
         match (node.is_unspecified(), vni) {
             (true, 0) => builder.add_stage(StageKind::Uplink, None, "it comes from the wire"),
             (true, _) => {
@@ -182,7 +182,7 @@ fn from_tunnel(view: &View<'_>, frame: Vec<u8>, tuple: Tuple, entrance: Entrance
             }
         }
     }
-    Start { builder, frame, tuple, entrance: Some(entrance), sender: None, asks: false }
+    Start { builder, frame, tuple, ingress: Some(ingress), sender: None, asks: false }
 }
 
 /// The start of an inbound trace. The packet arrives as the sender's host would tunnel it, or as a MUX would if it is
@@ -202,7 +202,7 @@ fn towards(
     let Some((network, member)) = explainer.member(|member| member.owner == *nic) else {
         let mut builder = TraceBuilder::new(view.step.node, &tuple);
         builder.warn(nic, &view.troubles(nic));
-        return Ok(Start { builder, frame, tuple, entrance: None, sender: None, asks: false });
+        return Ok(Start { builder, frame, tuple, ingress: None, sender: None, asks: false });
     };
     let family = member.addresses.iter().filter(|it| it.ip.is_ipv4() == to.is_ipv4());
     let address = family.min_by_key(|it| it.ip != to).ok_or_else(|| lacks_address(nic, to))?;
@@ -216,5 +216,5 @@ fn towards(
     let node = mux.or(of_sender).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
     frames::set_macs(&mut frame, Mac::ROUTER.0, member.mac);
     let vni = if network.is_bridged { 0 } else { subnet.vni };
-    Ok(from_tunnel(view, frame, tuple, Entrance::Tunnel { node, vni, is_sealed: subnet.seal.is_some() }))
+    Ok(from_tunnel(view, frame, tuple, TraceIngress::Tunnel { node, vni, is_sealed: subnet.seal.is_some() }))
 }

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use southd_mux::Passage;
+use southd_mux::TraceResult;
 use southd_protocol::diagnosis::{Onward, StageKind, Verdict};
 use southd_protocol::{Mac, Vni};
 
@@ -46,7 +46,7 @@ pub(super) fn prepare(view: &View<'_>, mux: &Mux, subject: Subject) -> Result<Tr
     if let Some(owner) = &owner {
         builder.add_stage_of(StageKind::Uplink, owner, format!("has the VIP {vip}"));
         builder.warn(owner, &view.troubles(owner));
-        let lb_service = view.goal().offer(owner);
+        let lb_service = view.goal().lb_service(owner);
         backends.extend(lb_service.backends().filter(|it| it.address.is_ipv4() == vip.is_ipv4()).filter_map(
             |it| {
                 let (server, host) = plan.peers().get_key_value(it.server?)?;
@@ -61,13 +61,15 @@ pub(super) fn prepare(view: &View<'_>, mux: &Mux, subject: Subject) -> Result<Tr
             },
         ));
     }
-    let (trace_run, unroutable) = (mux.target().rehearsal()?, mux.observed().unroutable.clone());
+    let (trace_run, unroutable) = (mux.target().trace_run()?, mux.observed().unroutable.clone());
 
     Ok(Box::new(move || {
         let frame = match trace_run.run(tuple.addresses(), &frame)? {
-            Passage::Sent(frame) => frame,
-            Passage::Dropped(reason) => return Ok(builder.dropped(reason.into(), reasons::at_mux(reason))),
-            Passage::NoVip => {
+            TraceResult::Sent(frame) => frame,
+            TraceResult::Dropped(reason) => {
+                return Ok(builder.dropped(reason.into(), reasons::at_mux(reason)));
+            }
+            TraceResult::NoVip => {
                 return Ok(builder.dropped(
                     "NoVip",
                     &format!("{vip} is no VIP of this MUX, and is left to its own stack"),

@@ -26,7 +26,7 @@ pub fn add_findings(step: &Step<'_>, gateway: &Gateway, draft: &mut Draft<'_>) {
         }
         return;
     }
-    let (goal, sessions) = (step.ledger.goal(), gateway.speaker.summary());
+    let (goal, sessions) = (step.validated.goal(), gateway.speaker.summary());
     let name = &gateway.outside.external_name;
     if *name != step.facts.uplink_name
         && gateway.outside.external.as_ref().is_none_or(|link| !link.is_running)
@@ -99,7 +99,7 @@ pub(super) fn of_connection(plan: &ConnectionPlan, state: &ConnectionStatus) -> 
     };
     condition
         .into_iter()
-        .chain(plan.doubts.iter().map(|doubt| Finding::warning(CODE, format!("{its} {doubt}"))))
+        .chain(plan.doubts.iter().map(|warning| Finding::warning(CODE, format!("{its} {warning}"))))
         .collect()
 }
 

@@ -8,10 +8,10 @@ use std::time::{Duration, SystemTime};
 
 use futures_util::future::select_all;
 use southd_bgp::Speaker;
-use southd_border::Border;
+use southd_border::TenantFilters;
 use southd_ipsec::Tunnel;
-use southd_kernel::{Enclaves, Hooks, Kernel, Mounts};
-use southd_plan::tenant::{ConnectionPlan, Outside, TenantPlan};
+use southd_kernel::{Hooks, Kernel, Mounts, TenantNamespaces};
+use southd_plan::tenant::{ConnectionPlan, GatewayNode, TenantPlan};
 use southd_protocol::ResourceRef;
 use southd_protocol::counters::Counts;
 use southd_protocol::dependencies::{Dirty, Scope};
@@ -41,13 +41,13 @@ pub struct Gateway {
     pub host: Host,
     pub tenants: BTreeMap<ResourceRef, Tenant>,
     pub speaker: Speaker,
-    pub outside: Outside,
+    pub outside: GatewayNode,
     /// Why a tunnel's address could not be added to the machine.
     pub unaddressed: Option<String>,
     /// Why the namespace of a tenant that has left could not be removed.
     pub unswept: Option<String>,
-    border: Border,
-    pub tenant_netns: Enclaves,
+    filters: TenantFilters,
+    pub tenant_netns: TenantNamespaces,
     started: Instant,
     pub(super) is_planned: bool,
     /// The announced tunnel addresses, and the goal's revision when the last of them was added.
@@ -75,15 +75,18 @@ impl Gateway {
             host: Host::load(config)?,
             tenants: BTreeMap::new(),
             speaker: Speaker::start()?,
-            outside: Outside {
+            outside: GatewayNode {
                 node: config.node.clone(),
                 external_name: config.external.clone(),
                 external: None,
             },
             unaddressed: None,
             unswept: None,
-            border: Border::load()?,
-            tenant_netns: Enclaves::open(namespaces(&config.directories.run), mounts.unwrap_or_default())?,
+            filters: TenantFilters::load()?,
+            tenant_netns: TenantNamespaces::open(
+                namespaces(&config.directories.run),
+                mounts.unwrap_or_default(),
+            )?,
             started: Instant::now(),
             is_planned: false,
             addresses: Default::default(),
@@ -117,7 +120,7 @@ impl Gateway {
             && !step.is_current
             && step.facts.has_controller
             && self.started.elapsed() < PLACEMENT_WAIT
-            && self.outside.has_siblings(step.ledger.goal())
+            && self.outside.has_siblings(step.validated.goal())
     }
 
     fn connections(&self) -> impl Iterator<Item = (&ResourceRef, &ConnectionPlan)> {
@@ -145,7 +148,7 @@ impl Gateway {
 
     fn replan(&mut self, step: &Step<'_>, changes: &[Changed], kernel: &Kernel) {
         let (goal, external) =
-            (step.ledger.goal(), machine::uplink(kernel, &self.outside.external_name, None));
+            (step.validated.goal(), machine::uplink(kernel, &self.outside.external_name, None));
         let dirty = Dirty::of(goal, changes, std::iter::empty());
         let is_all_due = !self.is_planned || external != self.outside.external;
         (self.outside.external, self.is_planned) = (external, true);
@@ -187,7 +190,7 @@ impl Gateway {
         }
         let desired =
             self.tenants.values().map(|tenant| (tenant.plan.name.clone(), tenant.netns.clone())).collect();
-        let [ingress, egress] = self.border.programs().map(|program| Some(attachable(program)));
+        let [ingress, egress] = self.filters.programs().map(|program| Some(attachable(program)));
         let mut faults = self.tenant_netns.apply(kernel, &desired, Hooks { ingress, egress }).await;
         let is_done = faults.is_empty();
         for tenant in self.tenants.values_mut() {
@@ -216,7 +219,7 @@ impl Gateway {
             announce: addresses.iter().map(|address| (*address).into()).collect(),
             med: step.facts.has_controller.then(|| most - (revision % u64::from(most)) as u32),
             forwarding_preserved: true,
-            ..self.outside.sessions(step.ledger.goal())
+            ..self.outside.sessions(step.validated.goal())
         });
         self.addresses = (addresses, revision);
     }
@@ -260,7 +263,7 @@ impl Gateway {
 
     pub fn request_resync(&mut self, thorough: bool) {
         self.host.request_resync(thorough);
-        self.tenant_netns.distrust();
+        self.tenant_netns.invalidate();
     }
 
     pub fn counters(

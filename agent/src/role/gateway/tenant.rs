@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use southd_bgp::Speaker;
-use southd_kernel::{Enclave, Faults, Namespace};
+use southd_kernel::{Faults, Namespace, TenantNetns};
 use southd_plan::effective::EffectiveRoute;
 use southd_plan::tenant::{Down, Routing, TenantPlan};
 use southd_protocol::tenant_state::LearnedRoutes;
@@ -30,7 +30,7 @@ pub struct Tenant {
     /// The state of each of the plan's connections, in the same order.
     pub connection_states: Vec<ConnectionStatus>,
     pub faults: Faults,
-    pub netns: Arc<Enclave>,
+    pub netns: Arc<TenantNetns>,
     pub routing: Routing,
     /// The routes learned by BGP, while they differ from those that the controller has.
     pub unreported_routes: Option<Arc<LearnedRoutes>>,
@@ -107,7 +107,8 @@ impl Tenant {
         self.routing.learn(&self.plan, &inputs.down, &summary.best, is_warm);
         self.unreported_routes = self.routing.news(&self.plan).map(Arc::new);
         let routes = self.routing.paths(&self.plan);
-        self.netns = Arc::new(Enclave { is_open, routes, keeps_learned: !is_warm, ..self.plan.enclave(mtu) });
+        self.netns =
+            Arc::new(TenantNetns { is_open, routes, keeps_learned: !is_warm, ..self.plan.netns(mtu) });
         self.inputs = Some((inputs, summary.best));
         self.update_speaker();
     }

@@ -6,7 +6,7 @@ use southd_plan::{HostPlan, hit_counter_names};
 use southd_protocol::ResourceRef;
 use southd_protocol::counters::{Counts, NIC_COUNTERS};
 use southd_protocol::goal::Goal;
-use southd_vswitch::{DropReason, Error, Switch, Traffic, Way};
+use southd_vswitch::{DirectionCounters, DropReason, Error, Switch, Traffic};
 
 /// The counters of the node, and of the NICs and ACLs that are in force on it.
 pub fn read(
@@ -39,7 +39,7 @@ pub fn read(
     Ok(all)
 }
 
-fn directions(traffic: &Traffic) -> [(&'static str, &Way); 2] {
+fn directions(traffic: &Traffic) -> [(&'static str, &DirectionCounters); 2] {
     [("Out", &traffic.outbound), ("In", &traffic.inbound)]
 }
 

@@ -18,7 +18,7 @@ use southd_protocol::resources::Acl;
 use southd_protocol::resources::quotas::Table;
 use southd_protocol::text::quoted;
 use southd_shares::Counter;
-use southd_vswitch::{Record, Records, Switch};
+use southd_vswitch::{FlowLogRecord, FlowLogs, Switch};
 
 use self::directory::Directory;
 use crate::config::FlowLogSettings;
@@ -60,7 +60,7 @@ struct Hour {
 pub struct FlowLog {
     settings: FlowLogSettings,
     /// The kernel's queue of records. It takes memory, so it is open only while flow logs are on.
-    queue: Option<Records>,
+    queue: Option<FlowLogs>,
     /// The directory that was last tried.
     tried: Option<String>,
     failure: Option<String>,
@@ -94,7 +94,7 @@ impl FlowLog {
 
     /// Writes the pending records. `goal` and `plan` supply the names of NICs and rules.
     pub fn write(&mut self, goal: &Goal, plan: &HostPlan, switch: &Switch<ResourceRef>) {
-        let Some(wanted) = plan.audit_directory() else {
+        let Some(wanted) = plan.flow_log_directory() else {
             *self = Self { shares: std::mem::take(&mut self.shares), ..Self::new(self.settings.clone()) };
             return;
         };
@@ -182,7 +182,7 @@ fn hour_of(time: &str) -> String {
 
 /// Formats the records, grouped by hour. Each line comes with its NIC's `LocalNic::id`.
 fn by_hour(
-    records: &[Record],
+    records: &[FlowLogRecord],
     goal: &Goal,
     plan: &HostPlan,
 ) -> nix::Result<BTreeMap<String, Vec<(u64, String)>>> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use ipnet::IpNet;
-use southd_kernel::{Desired, Hooks, Seal};
+use southd_kernel::{Desired, Hooks, IpsecRouting};
 use southd_plan::{HostPlan, Ports};
 use southd_protocol::ResourceRef;
 use southd_vswitch::{Error, Hook, Switch};
@@ -43,7 +43,7 @@ pub fn desired<'a>(
     let extra = |hook| extras.contains(&hook).then(|| attachable(switch.program(hook)));
     let port = Hooks { ingress: program(Hook::FromPort), egress: program(Hook::ToPort) };
     let Some(plan) = plan else {
-        let ports = Ports::plan(step.ledger.goal(), step.facts).managed();
+        let ports = Ports::plan(step.validated.goal(), step.facts).managed();
         return Desired {
             links: ports.into_iter().map(|index| (index, port)).collect(),
             is_partial: true,
@@ -67,7 +67,7 @@ pub fn desired<'a>(
         shapes: plan.qos().ports.clone(),
         promiscuous: uplink.filter(|_| !bridged.is_empty()),
         routes: plan.provider_routes().clone(),
-        seal: plan.encryption().peers().map(|peers| Seal { peers, guarded: uplink }),
+        seal: plan.encryption().peers().map(|peers| IpsecRouting { peers, guarded: uplink }),
         is_partial: false,
     }
 }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nix::libc::{EMFILE, ENFILE, ENOMEM};
-use southd_kernel::Annex;
+use southd_kernel::ServiceNetns;
 use southd_protocol::health::Check;
 use southd_protocol::resources::Probe;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -53,7 +53,7 @@ impl Drop for Running {
 /// The health checks that are running, one task each.
 #[derive(Default)]
 pub struct Prober {
-    netns: Option<Arc<Annex>>,
+    netns: Option<Arc<ServiceNetns>>,
     running: BTreeMap<Check, Running>,
     changed: Arc<Notify>,
 }
@@ -64,7 +64,7 @@ impl Prober {
     /// A back end that `was_passing` before a restart stays healthy until it has failed its full count.
     pub fn apply(
         &mut self,
-        netns: Option<&Arc<Annex>>,
+        netns: Option<&Arc<ServiceNetns>>,
         targets: BTreeMap<Check, Target>,
         was_passing: impl Fn(&Check) -> bool,
     ) {
@@ -146,7 +146,11 @@ async fn run<F: Future<Output = io::Result<()>>>(
     }
 }
 
-async fn attempt(netns: Arc<Annex>, address: IpAddr, Target { probe, alias }: Target) -> io::Result<()> {
+async fn attempt(
+    netns: Arc<ServiceNetns>,
+    address: IpAddr,
+    Target { probe, alias }: Target,
+) -> io::Result<()> {
     let socket = netns.within(if alias.is_ipv4() { TcpSocket::new_v4 } else { TcpSocket::new_v6 })??;
     let mut stream = socket.connect(SocketAddr::new(alias, probe.port)).await?;
     let Some(path) = &probe.path else { return Ok(()) };

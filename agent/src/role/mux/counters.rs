@@ -132,7 +132,7 @@ impl MuxCounters {
                 }
             })?;
         }
-        for (owner, part) in owners.iter().filter_map(|owner| plan.offers().get_key_value(owner)) {
+        for (owner, part) in owners.iter().filter_map(|owner| plan.lb_services().get_key_value(owner)) {
             self.describe(owner, &part.summary);
         }
         Ok(self.counters.clone())
@@ -150,7 +150,8 @@ impl MuxCounters {
             let vips = self.by_owner.remove(resource).into_iter().flatten();
             samples.extend(vips.filter_map(|vip| self.vips.remove_entry(&vip)));
         }
-        for (owner, part) in self.replanned.iter().filter_map(|owner| plan.offers().get_key_value(owner)) {
+        for (owner, part) in self.replanned.iter().filter_map(|owner| plan.lb_services().get_key_value(owner))
+        {
             let vips = self.by_owner.entry(owner.clone()).or_default();
             for vip in part.summary.vips.iter().map(|vip| vip.address) {
                 let sample = match samples.remove(&vip) {

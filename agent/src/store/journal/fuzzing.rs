@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use southd_protocol::channel::Position;
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::read::Entry;
 
 use super::{FILE, Journal};
@@ -21,15 +21,18 @@ pub fn saved_state(input: &[u8], directory: &Path) -> bool {
 
 /// A goal that is read must be the same after it is saved and read again.
 fn goal(input: &[u8], directory: &Path) -> bool {
-    let (mut journal, mut ledger) = (journal(directory), Ledger::default());
+    let (mut journal, mut validated) = (journal(directory), ValidatedGoal::default());
     let Ok(saved) = journal.replay(input) else { return false };
-    ledger.replace(saved.entries);
-    journal.save(ledger.goal(), &[], &saved.position).expect("it can be saved");
+    validated.replace(saved.entries);
+    journal.save(validated.goal(), &[], &saved.position).expect("it can be saved");
     let again = journal.load().expect("what was saved can be read").expect("the file is there");
-    assert_eq!((&again.position, again.entries.len()), (&saved.position, ledger.goal().documents().count()));
+    assert_eq!(
+        (&again.position, again.entries.len()),
+        (&saved.position, validated.goal().documents().count())
+    );
     for entry in again.entries {
         let document = entry.into_result().expect("what was saved is valid");
-        assert!(ledger.goal().document(&document.reference).is_some_and(|held| held.same_as(&document)));
+        assert!(validated.goal().document(&document.reference).is_some_and(|held| held.same_as(&document)));
     }
     true
 }
@@ -48,12 +51,12 @@ fn meters(input: &[u8], directory: &Path) -> bool {
 
 /// A saved goal of `entries`, from which one is then deleted. It writes in `directory`.
 pub fn saved_goal(entries: Vec<Entry>, directory: &Path) -> Vec<u8> {
-    let (mut journal, mut ledger) = (journal(directory), Ledger::default());
+    let (mut journal, mut validated) = (journal(directory), ValidatedGoal::default());
     let fewer = entries.iter().rev().skip(1).cloned().collect();
     for (revision, entries) in [(1, entries), (2, fewer)] {
-        let (changed, _) = ledger.replace(entries);
+        let (changed, _) = validated.replace(entries);
         let position = Position { store: "s".into(), revision };
-        journal.save(ledger.goal(), &changed, &position).expect("it can be saved");
+        journal.save(validated.goal(), &changed, &position).expect("it can be saved");
     }
     fs::read(directory.join(FILE)).expect("it has just been saved")
 }

@@ -129,7 +129,7 @@ pub fn skip_unchanged_nics(all: &mut [Completion]) {
         }
     }
     let mut goal = Goal::default();
-    goal.impose(held.into_iter().collect());
+    goal.apply_unchecked(held.into_iter().collect());
     allocate(&mut trial, &goal);
     let is_unchanged = |new: &&Arc<Document>| {
         new.reference.kind == Kind::NetworkInterfaces

@@ -105,7 +105,7 @@ impl Staged {
 /// An agent tolerates such references in its goal. The controller's goal never has one.
 fn check_references(goal: &Goal, changed: &[Changed], mut problems: Vec<Problem>) -> Result<(), ChangeError> {
     let gone = changed.iter().filter(|change| change.after.is_none()).map(|change| &change.reference);
-    if let Some(problem) = goal.objection_to_loss_of(&gone.collect()) {
+    if let Some(problem) = goal.bulk_deletion_error(&gone.collect()) {
         return Err(ChangeError::InUse(problem));
     }
     let mut dependents = BTreeMap::new();

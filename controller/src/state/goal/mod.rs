@@ -244,7 +244,7 @@ impl StoredGoal {
             self.set_meta(reference.clone(), meta);
             versions.push((reference, document));
         }
-        let mut changed = self.goal.impose(versions);
+        let mut changed = self.goal.apply_unchecked(versions);
         changed.extend(self.revert_dangling());
         self.position = position;
         changed
@@ -345,7 +345,7 @@ impl StoredGoal {
                 marks.push((meta.learned, time));
             }
         }
-        let changed = self.goal.impose(versions);
+        let changed = self.goal.apply_unchecked(versions);
         for (change, (learned, time)) in changed.iter().zip(marks) {
             self.mark_unstored(change, learned, time);
         }
@@ -359,6 +359,6 @@ impl StoredGoal {
             self.meta.entry(document.reference.clone()).and_modify(|meta| meta.learned = learned);
             versions.push((document.reference.clone(), Some(document)));
         }
-        self.goal.impose(versions)
+        self.goal.apply_unchecked(versions)
     }
 }

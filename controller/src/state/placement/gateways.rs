@@ -53,7 +53,7 @@ fn gateways(goal: &Goal) -> impl Iterator<Item = &ResourceRef> {
 pub fn fail_over(goal: &Goal, sessions: &Sessions, lost: &ResourceRef) -> Option<Vec<Put>> {
     goal.tenants_of(lost).next()?;
     let healthy: Vec<_> = gateways(goal).filter(|it| is_healthy_gateway(sessions, it)).collect();
-    let moved = goal.rehouse(lost, &healthy).into_iter().filter_map(|(tenant, gateway)| {
+    let moved = goal.plan_failover(lost, &healthy).into_iter().filter_map(|(tenant, gateway)| {
         Some((placed_on(goal.document(tenant)?, gateway).into_result().ok()?, None))
     });
     Some(moved.collect())

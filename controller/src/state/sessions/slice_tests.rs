@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
-use southd_protocol::goal::Ledger;
+use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::read;
 
 use super::*;
@@ -93,37 +93,37 @@ fn public_ip(number: u8) -> Value {
     json!({"resourceRef": format!("/publicIPAddresses/{number}"), "properties": {"ipAddress": format!("203.0.113.1{number}")}})
 }
 
-fn listed(node: &str, ledger: &Ledger) -> String {
-    Slice::new(&node.parse().unwrap(), ledger.goal(), 1)
+fn listed(node: &str, validated: &ValidatedGoal) -> String {
+    Slice::new(&node.parse().unwrap(), validated.goal(), 1)
         .references()
         .map(ResourceRef::path)
         .collect::<Vec<_>>()
         .join(" ")
 }
 
-fn amend(ledger: &mut Ledger, resources: impl IntoIterator<Item = Value>) -> Vec<Changed> {
-    ledger.amend(resources.into_iter().map(|value| read::named(value, None).unwrap()).collect(), &[])
+fn amend(validated: &mut ValidatedGoal, resources: impl IntoIterator<Item = Value>) -> Vec<Changed> {
+    validated.amend(resources.into_iter().map(|value| read::named(value, None).unwrap()).collect(), &[])
 }
 
-fn base() -> Ledger {
-    let mut ledger = Ledger::default();
+fn base() -> ValidatedGoal {
+    let mut validated = ValidatedGoal::default();
     let three = |n| [link("servers", Some(n)), link("accessControlLists", Some(n)), network(n, None)];
     amend(
-        &mut ledger,
+        &mut validated,
         (0..3).flat_map(three).chain([link("logicalNetworks", Some(0)), link("credentials", Some(0))]),
     );
-    ledger
+    validated
 }
 
 #[test]
 fn a_host_gets_its_networks_and_nothing_of_other_tenants() {
-    let mut ledger = base();
+    let mut validated = base();
     amend(
-        &mut ledger,
+        &mut validated,
         [nic(0, 0, Some(0), Some(0)), nic(1, 0, Some(1), Some(1)), nic(2, 1, Some(2), Some(2))],
     );
     assert_eq!(
-        listed("/servers/0", &ledger),
+        listed("/servers/0", &validated),
         "/logicalNetworks/0 /servers/0 /servers/1 /accessControlLists/0 /virtualNetworks/0 \
          /networkInterfaces/0 /networkInterfaces/1"
     );
@@ -131,14 +131,14 @@ fn a_host_gets_its_networks_and_nothing_of_other_tenants() {
 
 #[test]
 fn a_mux_gets_only_the_way_to_the_back_ends_of_outside_vips() {
-    let mut ledger = base();
+    let mut validated = base();
     let nics = [
         backend(nic(0, 0, Some(0), Some(0)), 0),
         nic(1, 0, Some(1), None),
         backend(nic(2, 1, Some(2), None), 1),
     ];
     amend(
-        &mut ledger,
+        &mut validated,
         nics.into_iter().chain([
             public_ip(0),
             public_ip(3),
@@ -147,26 +147,30 @@ fn a_mux_gets_only_the_way_to_the_back_ends_of_outside_vips() {
         ]),
     );
     assert_eq!(
-        listed("/loadBalancerMuxes/0", &ledger),
+        listed("/loadBalancerMuxes/0", &validated),
         "/logicalNetworks/0 /servers/0 /virtualNetworks/0 /networkInterfaces/0 /loadBalancers/0 /publicIPAddresses/0"
     );
     assert!(
-        listed("/servers/0", &ledger).ends_with("/networkInterfaces/1 /loadBalancers/0 /publicIPAddresses/0")
+        listed("/servers/0", &validated)
+            .ends_with("/networkInterfaces/1 /loadBalancers/0 /publicIPAddresses/0")
     );
-    assert!(!listed("/servers/1", &ledger).contains("/loadBalancers"));
+    assert!(!listed("/servers/1", &validated).contains("/loadBalancers"));
 }
 
 #[test]
 fn only_its_own_gateway_gets_a_tenants_secrets() {
-    let mut ledger = base();
-    amend(&mut ledger, gateways().chain([tenant(0, Some(0)), tenant(1, Some(1)), nic(0, 0, Some(0), None)]));
-    let tenant = ledger.goal().document(&"/virtualGateways/0".parse().unwrap()).unwrap();
+    let mut validated = base();
+    amend(
+        &mut validated,
+        gateways().chain([tenant(0, Some(0)), tenant(1, Some(1)), nic(0, 0, Some(0), None)]),
+    );
+    let tenant = validated.goal().document(&"/virtualGateways/0".parse().unwrap()).unwrap();
     for (node, is_withheld) in [("/gateways/0", false), ("/servers/0", true)] {
-        let listed = listed(node, &ledger);
+        let listed = listed(node, &validated);
         assert!(listed.contains("/virtualGateways/0") && listed.contains("/networkInterfaces/0"), "{listed}");
         assert!(!listed.contains("/virtualGateways/1") && !listed.contains("/virtualNetworks/1"), "{listed}");
         assert_eq!(
-            Slice::new(&node.parse().unwrap(), ledger.goal(), 1).withholds_secrets_of(tenant),
+            Slice::new(&node.parse().unwrap(), validated.goal(), 1).withholds_secrets_of(tenant),
             is_withheld
         );
     }
@@ -180,39 +184,39 @@ proptest! {
         node in prop::sample::select(&["/servers/0", "/loadBalancerMuxes/0", "/gateways/0"][..]),
         steps in prop::collection::vec((0..20u8, 0..5u8, 0..3u8, prop::option::of(0..3u8), prop::option::of(0..3u8)), 1..50)
     ) {
-        let (mut ledger, node) = (base(), node.parse().unwrap());
-        amend(&mut ledger, (0..4).map(public_ip).chain((0..3).map(|number| link("routeTables", Some(number)))));
-        amend(&mut ledger, gateways());
-        let mut slice = Slice::new(&node, ledger.goal(), 0);
+        let (mut validated, node) = (base(), node.parse().unwrap());
+        amend(&mut validated, (0..4).map(public_ip).chain((0..3).map(|number| link("routeTables", Some(number)))));
+        amend(&mut validated, gateways());
+        let mut slice = Slice::new(&node, validated.goal(), 0);
         let mut subscribers = Subscribers::default();
         subscribers.add(&slice);
         let contents = |slice: &Slice, goal: &Goal| -> BTreeMap<_, _> {
             slice.references().map(|found| (found.clone(), goal.document(found).unwrap().json.text())).collect()
         };
-        let mut received = contents(&slice, ledger.goal());
+        let mut received = contents(&slice, validated.goal());
         for (action, number, in_network, server, acl) in steps {
             let changed = match action {
-                0 => ledger.amend(Vec::new(), &[format!("/networkInterfaces/{number}").parse().unwrap()]),
-                1 => amend(&mut ledger, [network(in_network, acl)]),
-                2..=4 => amend(&mut ledger, [backend(nic(number, in_network, server, None), acl.unwrap_or(3))]),
-                5 | 6 => amend(&mut ledger, [balancer(in_network, server, acl)]),
-                7 => ledger.amend(Vec::new(), &[format!("/loadBalancers/{in_network}").parse().unwrap()]),
-                8..=10 => amend(&mut ledger, [joined(in_network, server, acl)]),
-                11 | 12 => amend(&mut ledger, [mirror(in_network, number)]),
-                13..=15 => amend(&mut ledger, [tenant(in_network, server)]),
-                16 => ledger.amend(Vec::new(), &[format!("/virtualGateways/{in_network}").parse().unwrap()]),
-                _ => amend(&mut ledger, [nic(number, in_network, server, acl)]),
+                0 => validated.amend(Vec::new(), &[format!("/networkInterfaces/{number}").parse().unwrap()]),
+                1 => amend(&mut validated, [network(in_network, acl)]),
+                2..=4 => amend(&mut validated, [backend(nic(number, in_network, server, None), acl.unwrap_or(3))]),
+                5 | 6 => amend(&mut validated, [balancer(in_network, server, acl)]),
+                7 => validated.amend(Vec::new(), &[format!("/loadBalancers/{in_network}").parse().unwrap()]),
+                8..=10 => amend(&mut validated, [joined(in_network, server, acl)]),
+                11 | 12 => amend(&mut validated, [mirror(in_network, number)]),
+                13..=15 => amend(&mut validated, [tenant(in_network, server)]),
+                16 => validated.amend(Vec::new(), &[format!("/virtualGateways/{in_network}").parse().unwrap()]),
+                _ => amend(&mut validated, [nic(number, in_network, server, acl)]),
             };
-            let delta = Delta::of(ledger.goal(), &changed);
+            let delta = Delta::of(validated.goal(), &changed);
             let is_visited = subscribers.of(&delta).contains(&node);
-            let touched = is_visited.then(|| slice.update(ledger.goal(), &delta, 1, &mut subscribers));
+            let touched = is_visited.then(|| slice.update(validated.goal(), &delta, 1, &mut subscribers));
             for reference in touched.into_iter().flatten() {
-                match slice.since(&reference).and(ledger.goal().document(&reference)) {
+                match slice.since(&reference).and(validated.goal().document(&reference)) {
                     Some(document) => received.insert(reference, document.json.text()),
                     None => received.remove(&reference),
                 };
             }
-            prop_assert_eq!(&received, &contents(&Slice::new(&node, ledger.goal(), 0), ledger.goal()));
+            prop_assert_eq!(&received, &contents(&Slice::new(&node, validated.goal(), 0), validated.goal()));
         }
     }
 }

@@ -11,7 +11,7 @@ use southd_protocol::status::{ConfigurationState, Finding, StateCode, Status};
 use southd_protocol::vip_state::VipEndpointState;
 use southd_protocol::{Document, Kind, ResourceRef};
 
-use super::deferred::{BalancerSnapshot, NodeReports, ResourceState, offer_of};
+use super::deferred::{BalancerSnapshot, NodeReports, ResourceState, lb_service_of};
 use super::reader::StatusReader;
 
 /// A state has an endpoint for each back end of each rule. With more than this many, it is worked out without the lock.
@@ -61,19 +61,20 @@ pub(super) fn of_balancer<'a>(
     let balancer = (reference.kind == Kind::PublicIpAddresses)
         .then(|| goal.referrers(reference).find(|user| user.kind == Kind::LoadBalancers));
     let owner = balancer.flatten().unwrap_or(reference);
-    let (offer, mut findings) =
-        (offer_of(goal, owner, reference), Vec::from_iter(Finding::unenforced(document)));
+    let (lb_service, mut findings) =
+        (lb_service_of(goal, owner, reference), Vec::from_iter(Finding::unenforced(document)));
 
     let mut seen = HashSet::new();
-    let pools = offer.services.iter().map(|it| &it.backends).filter(|pool| seen.insert(Rc::as_ptr(pool)));
-    let backends = pools.flat_map(|pool| pool.iter()).chain(offer.outlets.iter().map(|it| &it.backend));
+    let pools =
+        lb_service.services.iter().map(|it| &it.backends).filter(|pool| seen.insert(Rc::as_ptr(pool)));
+    let backends = pools.flat_map(|pool| pool.iter()).chain(lb_service.outlets.iter().map(|it| &it.backend));
     let hosts: BTreeSet<_> = backends.filter_map(|backend| backend.server).collect();
-    let networks: BTreeSet<_> = offer.vips.iter().filter_map(|vip| vip.network).collect();
+    let networks: BTreeSet<_> = lb_service.vips.iter().filter_map(|vip| vip.network).collect();
     // An internal VIP is balanced on every host of its network.
     let mut nodes: BTreeSet<_> =
         networks.into_iter().flat_map(|network| reader.nics.hosts_of(network)).collect();
     nodes.extend(&hosts);
-    if offer.vips.iter().any(|vip| vip.network.is_none()) {
+    if lb_service.vips.iter().any(|vip| vip.network.is_none()) {
         let before = nodes.len();
         nodes.extend(goal.of_kind(Kind::LoadBalancerMuxes).map(|mux| &mux.reference));
         if nodes.len() == before {
@@ -86,9 +87,10 @@ pub(super) fn of_balancer<'a>(
     let states = states.into_iter().map(|(_, state)| state).collect();
     let health = reader.health.by_host();
     let reports = NodeReports { document: document.clone(), owner: owner.clone(), findings, states };
-    let endpoints = offer.outlets.len() + offer.services.iter().map(|it| it.backends.len()).sum::<usize>();
+    let endpoints =
+        lb_service.outlets.len() + lb_service.services.iter().map(|it| it.backends.len()).sum::<usize>();
     let state = match endpoints <= FEW_ENDPOINTS {
-        true => ResourceState::Known(reports.assess(goal, &offer, health)),
+        true => ResourceState::Known(reports.assess(goal, &lb_service, health)),
         false => ResourceState::Deferred(Box::new(BalancerSnapshot::new(goal, health, reports, &hosts))),
     };
     (state, nodes)
@@ -98,6 +100,6 @@ pub(super) fn of_balancer<'a>(
 pub fn vips_of<'a>(goal: &'a Goal, owner: &ResourceRef) -> Vec<Vip<'a>> {
     match goal.get::<LoadBalancer>(owner) {
         Some(balancer) => balancer.frontends.iter().filter_map(|it| goal.vip_of(it)).collect(),
-        None => goal.offer(owner).vips,
+        None => goal.lb_service(owner).vips,
     }
 }

@@ -4,11 +4,11 @@ use std::collections::{BTreeSet, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use southd_protocol::goal::{Goal, Offer};
+use southd_protocol::goal::{Goal, LbService};
 use southd_protocol::health::{Health, HostHealth};
 use southd_protocol::resources::Nic;
 use southd_protocol::status::{ConfigurationState, Finding, Status};
-use southd_protocol::vip_state::Assessment;
+use southd_protocol::vip_state::LbStatus;
 use southd_protocol::{Document, Kind, ResourceRef};
 
 use super::reader::merged;
@@ -53,20 +53,24 @@ pub struct BalancerSnapshot {
 }
 
 /// The services of `owner`. If `reference` is one of its public addresses, they are only those on that address.
-pub(super) fn offer_of<'a>(goal: &'a Goal, owner: &ResourceRef, reference: &ResourceRef) -> Offer<'a> {
-    let mut offer = goal.offer(owner);
+pub(super) fn lb_service_of<'a>(
+    goal: &'a Goal,
+    owner: &ResourceRef,
+    reference: &ResourceRef,
+) -> LbService<'a> {
+    let mut lb_service = goal.lb_service(owner);
     if owner != reference {
-        offer.vips.retain(|vip| vip.public == Some(reference));
-        offer.services.retain(|service| service.vip.public == Some(reference));
-        offer.outlets.retain(|outlet| outlet.vip.public == Some(reference));
+        lb_service.vips.retain(|vip| vip.public == Some(reference));
+        lb_service.services.retain(|service| service.vip.public == Some(reference));
+        lb_service.outlets.retain(|snat| snat.vip.public == Some(reference));
     }
-    offer
+    lb_service
 }
 
 impl NodeReports {
     /// Adds the back ends' health to the reports.
-    pub fn assess(self, goal: &Goal, offer: &Offer<'_>, health: &Health) -> ConfigurationState {
-        let Assessment { mut findings, endpoints } = Assessment::of(goal, &self.owner, offer, health);
+    pub fn assess(self, goal: &Goal, lb_service: &LbService<'_>, health: &Health) -> ConfigurationState {
+        let LbStatus { mut findings, endpoints } = LbStatus::of(goal, &self.owner, lb_service, health);
         findings.extend(self.findings);
         let mut state = merged(&self.document, findings, self.states);
         state.set_endpoints(endpoints);
@@ -105,14 +109,14 @@ impl BalancerSnapshot {
     /// Works out the state. Unless `is_whole`, it takes a short cut that gets only the status right.
     fn assess(self, is_whole: bool) -> ConfigurationState {
         let (mut goal, mut health) = (Goal::default(), Health::default());
-        goal.impose(self.documents.into_iter().map(|it| (it.reference.clone(), Some(it))).collect());
+        goal.apply_unchecked(self.documents.into_iter().map(|it| (it.reference.clone(), Some(it))).collect());
         self.health.into_iter().for_each(|(server, known)| _ = health.set(&server, known));
-        let (mut offer, mut seen) =
-            (offer_of(&goal, &self.reports.owner, &self.reports.document.reference), HashSet::new());
+        let (mut lb_service, mut seen) =
+            (lb_service_of(&goal, &self.reports.owner, &self.reports.document.reference), HashSet::new());
         // Rules that share a pool and a probe have the same status.
-        offer
+        lb_service
             .services
             .retain(|it| is_whole || seen.insert((Rc::as_ptr(&it.backends), it.probe.map(|it| &it.id))));
-        self.reports.assess(&goal, &offer, &health)
+        self.reports.assess(&goal, &lb_service, &health)
     }
 }

@@ -54,5 +54,5 @@ pub fn tenant_state(reader: StatusReader<'_>, document: &Document) -> Option<Ten
     let tenant = VirtualGateway::of(&document.resource)?;
     let reported =
         tenant.gateway().and_then(|gateway| reader.sessions.tenant_state(gateway, &document.reference));
-    Some(reported.cloned().unwrap_or_else(|| TenantState::unheard(tenant)))
+    Some(reported.cloned().unwrap_or_else(|| TenantState::unreported(tenant)))
 }

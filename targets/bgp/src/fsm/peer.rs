@@ -9,6 +9,7 @@ use super::dialler::Dialler;
 use super::handshake::Handshake;
 use super::session::Session;
 use super::{Action, Event, LinkId};
+use crate::PeerConfig;
 use crate::config;
 use crate::error::Error;
 use crate::family::Family;
@@ -16,7 +17,6 @@ use crate::local::Local;
 use crate::rib::AdjRibIn;
 use crate::statistics::Recorder;
 use crate::wire::{self, Message};
-use crate::PeerConfig;
 
 /// How long a peer that broke the prefix limit is refused.
 const BAN: Duration = Duration::from_secs(30);

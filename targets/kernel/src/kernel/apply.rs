@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ipnet::IpNet;
 
 use super::Kernel;
-use crate::{Error, Hooks, Program, Route, Seal, Shape, is_own_link, promiscuous, route};
+use crate::{Error, Hooks, IpsecRouting, Program, Route, Shape, is_own_link, promiscuous, route};
 
 /// The desired state of the host's links, programs and routes.
 #[derive(Default)]
@@ -26,7 +26,7 @@ pub struct Desired<'a> {
     pub promiscuous: Option<u32>,
     pub routes: BTreeSet<Route>,
     /// The routing of marked packets into IPsec, if that is needed.
-    pub seal: Option<Seal>,
+    pub seal: Option<IpsecRouting>,
     /// If set, programs are only attached to links that have none. Nothing is replaced or removed.
     pub is_partial: bool,
 }

@@ -36,7 +36,7 @@ impl Kernel {
         let Some(hooks) = hooks else { return Ok(()) };
         if self.tunnel().is_none() {
             tunnel::create(&self.netlink).await?;
-            self.distrust();
+            self.invalidate();
             self.refresh().await?;
         }
         let link = self.tunnel().ok_or_else(|| Error::NoLink(TUNNEL_NAME.into()))?;
@@ -56,29 +56,29 @@ impl Kernel {
         wanted: Option<(&[IpNet], Hooks<'_>)>,
     ) -> Result<(), Error> {
         let found = self.link_named(SERVICE_NAME).map(|link| link.index);
-        if self.annex.take_if(|(_, index)| wanted.is_none() || Some(*index) != found).is_some() {
+        if self.service_netns.take_if(|(_, index)| wanted.is_none() || Some(*index) != found).is_some() {
             self.repairs += u64::from(wanted.is_some());
         }
         // A link without our namespace is a previous agent's. The kernel may be deleting it already.
-        if let Some(index) = found.filter(|_| self.annex.is_none()) {
+        if let Some(index) = found.filter(|_| self.service_netns.is_none()) {
             link::delete(&self.netlink, index)
                 .await
                 .or_else(|error| if error.is_gone() { Ok(()) } else { Err(error) })?;
             self.links.remove(&index);
         }
         let Some((addresses, hooks)) = wanted else { return Ok(()) };
-        let made = match self.annex.take() {
-            Some((annex, _)) => annex,
+        let made = match self.service_netns.take() {
+            Some((netns, _)) => netns,
             None => {
-                let annex = service_netns::create(&self.netlink, addresses).await?;
-                self.distrust();
+                let netns = service_netns::create(&self.netlink, addresses).await?;
+                self.invalidate();
                 self.refresh().await?;
-                Arc::new(annex)
+                Arc::new(netns)
             }
         };
         let link = self.link_named(SERVICE_NAME).ok_or_else(|| Error::NoLink(SERVICE_NAME.into()))?;
         let (index, is_up) = (link.index, link.is_up);
-        self.annex = Some((made, index));
+        self.service_netns = Some((made, index));
         self.apply_hooks(index, hooks, false).await?;
         if is_up { Ok(()) } else { link::raise(&self.netlink, index).await }
     }
@@ -92,7 +92,7 @@ impl Kernel {
             (Some(_), Some(_)) => {}
         }
         if found.is_some() != wanted.is_some() {
-            self.distrust();
+            self.invalidate();
             self.refresh().await?;
         }
         let Some((shape, hooks)) = wanted else { return Ok(()) };

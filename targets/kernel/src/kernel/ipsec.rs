@@ -1,19 +1,19 @@
 //! Keeps the xfrm interface, the rule and the routes into IPsec in their desired state.
 
 use super::Kernel;
-use crate::{Error, Link, SEAL_NAME, Seal, link, xfrm};
+use crate::{Error, IpsecRouting, Link, XFRM_NAME, link, xfrm};
 
 impl Kernel {
     /// The xfrm interface, if it is up. It comes up only once no marked packet can leave unencrypted.
-    pub fn seal(&self) -> Option<&Link> {
-        self.link_named(SEAL_NAME).filter(|link| link.is_up)
+    pub fn xfrm_link(&self) -> Option<&Link> {
+        self.link_named(XFRM_NAME).filter(|link| link.is_up)
     }
 
     /// Applies the routing into IPsec. Call it after attaching the links' programs, as it needs the uplink's
     /// egress filter.
-    pub(super) async fn apply_ipsec(&mut self, wanted: Option<Seal>) -> Result<(), Error> {
+    pub(super) async fn apply_ipsec(&mut self, wanted: Option<IpsecRouting>) -> Result<(), Error> {
         let has_guard = |index| self.attached.get(&index).is_some_and(|found| found.own[1].is_some());
-        let is_guarded = wanted.and_then(|seal| seal.guarded).is_some_and(has_guard);
+        let is_guarded = wanted.and_then(|routing| routing.guarded).is_some_and(has_guard);
         let (is_same, is_stale) =
             self.applied_ipsec.take().map_or((false, true), |(made, stale)| (made == wanted, stale));
         if is_stale || !is_same || is_guarded != wanted.is_some() {
@@ -24,21 +24,21 @@ impl Kernel {
         Ok(())
     }
 
-    async fn write_ipsec(&mut self, wanted: Option<Seal>, is_guarded: bool) -> Result<u64, Error> {
-        match self.link_named(SEAL_NAME).map(|link| link.index) {
+    async fn write_ipsec(&mut self, wanted: Option<IpsecRouting>, is_guarded: bool) -> Result<u64, Error> {
+        match self.link_named(XFRM_NAME).map(|link| link.index) {
             Some(index) if !is_guarded => {
                 link::delete(&self.netlink, index).await?;
                 self.links.remove(&index);
             }
             None if is_guarded => {
                 xfrm::create(&self.netlink).await?;
-                self.distrust();
+                self.invalidate();
                 self.refresh().await?;
             }
             _ => {}
         }
-        let (found, mut changes) = (self.link_named(SEAL_NAME).map(|link| (link.index, link.is_up)), 0);
-        let peers = wanted.map(|seal| seal.peers).unwrap_or_default();
+        let (found, mut changes) = (self.link_named(XFRM_NAME).map(|link| (link.index, link.is_up)), 0);
+        let peers = wanted.map(|routing| routing.peers).unwrap_or_default();
         for (is_ipv4, peer) in [true, false].into_iter().zip(peers) {
             match peer {
                 Some(_) => changes += xfrm::add_rule(&self.netlink, is_ipv4).await?,

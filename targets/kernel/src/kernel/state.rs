@@ -9,7 +9,9 @@ use ipnet::IpNet;
 use crate::filter::{Attached, Found};
 use crate::netlink::Netlink;
 use crate::watch::{Stale, Watch};
-use crate::{Annex, Error, Link, Route, SHAPER_NAMES, Seal, TUNNEL_NAME, link, route, shape, speed};
+use crate::{
+    Error, IpsecRouting, Link, Route, SHAPER_NAMES, ServiceNetns, TUNNEL_NAME, link, route, shape, speed,
+};
 
 /// Past this many changed links, one dump is cheaper than a request for each.
 const MANY_LINKS: usize = 64;
@@ -17,7 +19,7 @@ const MANY_LINKS: usize = 64;
 const RESYNCS_PER_DUMP: u64 = 6;
 
 /// The last routing into IPsec that was applied without an error, and whether it may have changed since.
-pub(super) type AppliedIpsec = Option<(Option<Seal>, bool)>;
+pub(super) type AppliedIpsec = Option<(Option<IpsecRouting>, bool)>;
 
 /// The host's network state, kept current by netlink events.
 pub struct Kernel {
@@ -42,7 +44,7 @@ pub struct Kernel {
     pub(super) applied_ipsec: AppliedIpsec,
     pub(super) had_tunnel: bool,
     /// The service namespace, and the index of the link to it.
-    pub(super) annex: Option<(Arc<Annex>, u32)>,
+    pub(super) service_netns: Option<(Arc<ServiceNetns>, u32)>,
     pub(super) is_own_xdp: fn(u32) -> bool,
     /// A cache of the answers of `is_own_xdp`, by program identifier.
     pub(super) xdp_owners: BTreeMap<u32, bool>,
@@ -72,7 +74,7 @@ impl Kernel {
             speed: None,
             applied_ipsec: None,
             had_tunnel: false,
-            annex: None,
+            service_netns: None,
             is_own_xdp,
             xdp_owners: BTreeMap::new(),
             written_xdp: None,
@@ -102,8 +104,8 @@ impl Kernel {
     }
 
     /// The service namespace, and the index of the link to it.
-    pub fn annex(&self) -> Option<&(Arc<Annex>, u32)> {
-        self.annex.as_ref()
+    pub fn service_netns(&self) -> Option<&(Arc<ServiceNetns>, u32)> {
+        self.service_netns.as_ref()
     }
 
     /// The end of the shaper's veth pair that queues packets.
@@ -164,14 +166,14 @@ impl Kernel {
     }
 
     /// Makes the next `refresh` read every link and address.
-    pub fn distrust(&mut self) {
+    pub fn invalidate(&mut self) {
         self.stale.all_links = true;
         self.stale.addresses = true;
     }
 
     /// Starts a periodic resync. The next `refresh` reads the addresses and the links that are down, as the
     /// kernel sends no event when such a link changes. Every so often it reads all links.
-    pub fn audit(&mut self) {
+    pub fn resync(&mut self) {
         self.resyncs += 1;
         self.stale.all_links |= self.resyncs.is_multiple_of(RESYNCS_PER_DUMP);
         self.stale.links.extend(self.links.values().filter(|link| !link.is_up).map(|link| link.index));
@@ -201,7 +203,7 @@ impl Kernel {
             self.routes.clear();
             self.speed = None;
             self.own_routes.iter_mut().for_each(|(routes, is_stale)| *is_stale = !routes.is_empty());
-            self.applied_ipsec.iter_mut().for_each(|(seal, is_stale)| *is_stale = seal.is_some());
+            self.applied_ipsec.iter_mut().for_each(|(routing, is_stale)| *is_stale = routing.is_some());
         }
         if stale.addresses {
             self.addresses = link::addresses(&self.netlink).await?;

@@ -9,7 +9,7 @@ use netlink_packet_route::neighbour::{
 };
 use rtnetlink::packet_core::NLM_F_CREATE;
 
-use super::{Enclave, INSIDE, Way};
+use super::{INSIDE, SiteLink, TenantNetns};
 use crate::netlink::Netlink;
 use crate::{CLASSES, Error, Traffic, address, link, shape};
 
@@ -26,14 +26,14 @@ pub struct Reading {
     pub limited_out: u64,
 }
 
-pub(super) async fn read(netlink: &Netlink, enclave: &Enclave) -> Result<BTreeMap<String, Reading>, Error> {
+pub(super) async fn read(netlink: &Netlink, netns: &TenantNetns) -> Result<BTreeMap<String, Reading>, Error> {
     let (links, mut readings) = (link::all_counted(netlink).await?, BTreeMap::new());
     let inbound = match links.iter().find(|link| link.name == INSIDE && link.has_htb) {
         Some(inside) => shape::drops(netlink, inside.index).await?,
         None => BTreeMap::new(),
     };
     for link in links {
-        let Some(way) = enclave.ways.get(&link.name) else { continue };
+        let Some(way) = netns.ways.get(&link.name) else { continue };
         let outbound = if link.has_htb { shape::drops(netlink, link.index).await? } else { BTreeMap::new() };
         let reading = Reading {
             is_running: link.is_up && link.has_carrier,
@@ -52,7 +52,7 @@ pub(super) async fn read(netlink: &Netlink, enclave: &Enclave) -> Result<BTreeMa
 }
 
 /// Reads each neighbour's state, and makes the kernel probe it again.
-async fn probe(netlink: &Netlink, index: u32, way: &Way) -> BTreeMap<IpAddr, bool> {
+async fn probe(netlink: &Netlink, index: u32, way: &SiteLink) -> BTreeMap<IpAddr, bool> {
     let mut verdicts = BTreeMap::new();
     for neighbour in &way.neighbours {
         let mut message = NeighbourMessage::default();

@@ -9,7 +9,7 @@ use netlink_packet_route::link::{InfoData, InfoVeth};
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVeth};
 
-use super::{Enclave, INSIDE, WAY_PREFIX, Way, routes};
+use super::{INSIDE, SITE_LINK_PREFIX, SiteLink, TenantNetns, routes};
 use crate::netlink::Netlink;
 use crate::{CLASSES, Class, Error, Hooks, Link, Namespace, Shape, address, filter, link, shape};
 
@@ -54,7 +54,7 @@ pub(super) struct Instance {
     pub namespace: Arc<Namespace>,
     pub netlink: Netlink,
     /// The last state that was applied without an error.
-    pub applied: Option<Arc<Enclave>>,
+    pub applied: Option<Arc<TenantNetns>>,
     /// Whether the kernel is assumed to still have that state.
     pub is_trusted: bool,
 }
@@ -95,8 +95,10 @@ impl Instance {
         self.remove_devices(&self.links().await?, &BTreeMap::new()).await
     }
 
-    async fn remove_devices(&self, links: &Links, kept: &BTreeMap<String, Way>) -> Result<(), Error> {
-        for name in links.keys().filter(|name| name.starts_with(WAY_PREFIX) && !kept.contains_key(*name)) {
+    async fn remove_devices(&self, links: &Links, kept: &BTreeMap<String, SiteLink>) -> Result<(), Error> {
+        for name in
+            links.keys().filter(|name| name.starts_with(SITE_LINK_PREFIX) && !kept.contains_key(*name))
+        {
             link::delete_named(&self.netlink, name).await?;
         }
         Ok(())
@@ -107,14 +109,14 @@ impl Instance {
         &self,
         host: &Netlink,
         name: &str,
-        enclave: &Enclave,
+        netns: &TenantNetns,
         hooks: Hooks<'_>,
     ) -> Result<Faults, Error> {
         self.namespace.set(SETTINGS.map(|(name, value)| (name.into(), value)))?;
         let (mut links, changes) = (self.links().await?, host.changes());
-        self.remove_devices(&links, &enclave.ways).await?;
-        let port = self.join(host, name, enclave, &links).await?;
-        let mut faults = self.create_devices(host, enclave, &links).await;
+        self.remove_devices(&links, &netns.ways).await?;
+        let port = self.join(host, name, netns, &links).await?;
+        let mut faults = self.create_devices(host, netns, &links).await;
         if host.changes() != changes {
             links = self.links().await?;
         }
@@ -124,9 +126,9 @@ impl Instance {
             filter::write(&self.netlink, inside.index, attached, hooks).await?;
         }
         let loopback = found(&links, "lo")?;
-        self.set_up(loopback, loopback.mtu, &addresses, &enclave.on_loopback, None).await?;
-        self.set_up(inside, enclave.mtu, &addresses, &enclave.addresses, inbound(enclave, &links)).await?;
-        for (name, way) in &enclave.ways {
+        self.set_up(loopback, loopback.mtu, &addresses, &netns.on_loopback, None).await?;
+        self.set_up(inside, netns.mtu, &addresses, &netns.addresses, inbound(netns, &links)).await?;
+        for (name, way) in &netns.ways {
             let Some(link) = links.get(name) else { continue };
             let probing = ["ipv4", "ipv6"]
                 .map(|family| PROBING.map(|(key, value)| (format!("{family}/neigh/{name}/{key}"), value)));
@@ -136,14 +138,14 @@ impl Instance {
                 self.set_up(link, way.mtu, &addresses, &way.addresses, way.outbound.map(Shape::at)).await;
             faults.ways.extend(result.and(probing).err().map(|error| (name.clone(), error.to_string())));
         }
-        for (link, error) in routes::apply(&self.namespace, &self.netlink, enclave, &links).await? {
+        for (link, error) in routes::apply(&self.namespace, &self.netlink, netns, &links).await? {
             match link.as_str() {
                 INSIDE => faults.whole.get_or_insert(error.to_string()),
                 _ => faults.ways.entry(link).or_insert(error.to_string()),
             };
         }
-        set_mtu(host, &port, enclave.mtu).await?;
-        if enclave.is_open && !port.is_up {
+        set_mtu(host, &port, netns.mtu).await?;
+        if netns.is_open && !port.is_up {
             link::raise(host, port.index).await?;
         }
         Ok(faults)
@@ -155,12 +157,11 @@ impl Instance {
         &self,
         host: &Netlink,
         name: &str,
-        enclave: &Enclave,
+        netns: &TenantNetns,
         links: &Links,
     ) -> Result<Link, Error> {
-        if let Some(port) = link::named(host, name)
-            .await?
-            .filter(|_| links.get(INSIDE).is_some_and(|it| it.mac == enclave.mac))
+        if let Some(port) =
+            link::named(host, name).await?.filter(|_| links.get(INSIDE).is_some_and(|it| it.mac == netns.mac))
         {
             return Ok(port);
         }
@@ -168,18 +169,17 @@ impl Instance {
         link::delete_named(host, name).await?;
         let peer = LinkUnspec::new_with_name(INSIDE)
             .setns_by_fd(self.namespace.descriptor())
-            .address(enclave.mac.into());
+            .address(netns.mac.into());
         let pair = LinkMessageBuilder::<LinkVeth>::new(name, INSIDE);
         let pair = pair.set_info_data(InfoData::Veth(InfoVeth::Peer(peer.build()))).down().build();
         host.change("create its port", NewLink(pair), NLM_F_CREATE | NLM_F_EXCL).await?;
         link::named(host, name).await?.ok_or_else(|| Error::NoLink(name.into()))
     }
 
-    async fn create_devices(&self, host: &Netlink, enclave: &Enclave, links: &Links) -> Faults {
+    async fn create_devices(&self, host: &Netlink, netns: &TenantNetns, links: &Links) -> Faults {
         let mut faults = Faults::default();
         let free = (FIRST_INDEX..).filter(|index| links.values().all(|link| link.index != *index));
-        for ((name, way), index) in
-            enclave.ways.iter().filter(|(name, _)| !links.contains_key(*name)).zip(free)
+        for ((name, way), index) in netns.ways.iter().filter(|(name, _)| !links.contains_key(*name)).zip(free)
         {
             let created = super::device::create(way.device, host, &self.namespace, name, index).await;
             faults.ways.extend(created.err().map(|error| (name.clone(), error.to_string())));
@@ -229,13 +229,11 @@ async fn set_mtu(netlink: &Netlink, link: &Link, mtu: u32) -> Result<(), Error> 
 }
 
 /// The shaping of inbound traffic: one class for each device that has a limit, and one for all other packets.
-fn inbound(enclave: &Enclave, links: &Links) -> Option<Shape> {
-    let class = |(name, way): (&String, &Way)| {
+fn inbound(netns: &TenantNetns, links: &Links) -> Option<Shape> {
+    let class = |(name, way): (&String, &SiteLink)| {
         Some((u16::try_from(links.get(name)?.index).ok()?, Class::at(way.inbound?)))
     };
     let mut shape = Shape::at(UNLIMITED);
-    shape
-        .classes
-        .extend(enclave.ways.iter().filter_map(class).filter(|(number, _)| CLASSES.contains(number)));
+    shape.classes.extend(netns.ways.iter().filter_map(class).filter(|(number, _)| CLASSES.contains(number)));
     (shape.classes.len() > 1).then_some(shape)
 }

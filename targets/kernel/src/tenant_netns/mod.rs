@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use southd_tables::kernel::{Device, Enclave, INSIDE, PORT_PREFIX, Path, WAY_PREFIX, Way};
+pub use southd_tables::kernel::{Device, INSIDE, PORT_PREFIX, Path, SITE_LINK_PREFIX, SiteLink, TenantNetns};
 
 pub use self::device_state::Reading;
 pub use self::instance::Faults;
@@ -21,7 +21,7 @@ use crate::netlink::Netlink;
 use crate::{Error, Hooks, Kernel, Mounts, Namespace, link};
 
 /// All of a gateway's tenant namespaces.
-pub struct Enclaves {
+pub struct TenantNamespaces {
     directory: PathBuf,
     mounts: Mounts,
     host: Netlink,
@@ -32,7 +32,7 @@ pub struct Enclaves {
     pub repairs: u64,
 }
 
-impl Enclaves {
+impl TenantNamespaces {
     pub fn open(directory: PathBuf, mounts: Mounts) -> Result<Self, Error> {
         Ok(Self {
             directory,
@@ -49,7 +49,7 @@ impl Enclaves {
     }
 
     /// Makes the next `apply` read every namespace back from the kernel.
-    pub fn distrust(&mut self) {
+    pub fn invalidate(&mut self) {
         self.is_swept = false;
         self.held.values_mut().for_each(|held| held.is_trusted = false);
     }
@@ -59,7 +59,7 @@ impl Enclaves {
     pub async fn apply(
         &mut self,
         kernel: &Kernel,
-        desired: &BTreeMap<String, Arc<Enclave>>,
+        desired: &BTreeMap<String, Arc<TenantNetns>>,
         hooks: Hooks<'_>,
     ) -> BTreeMap<String, Faults> {
         let mut all = BTreeMap::new();
@@ -70,22 +70,23 @@ impl Enclaves {
         }
         self.is_swept = all.is_empty();
         let raised: BTreeSet<_> = kernel.links().filter(|link| link.is_up).map(|link| &link.name).collect();
-        for (name, enclave) in desired {
+        for (name, netns) in desired {
             let faults =
-                self.apply_one(name, enclave, hooks, raised.contains(name)).await.unwrap_or_else(whole);
+                self.apply_one(name, netns, hooks, raised.contains(name)).await.unwrap_or_else(whole);
             all.extend((faults != Faults::default()).then(|| (name.clone(), faults)));
         }
         all
     }
 
-    fn unwanted(&self, kernel: &Kernel, desired: &BTreeMap<String, Arc<Enclave>>) -> BTreeSet<String> {
+    fn unwanted(&self, kernel: &Kernel, desired: &BTreeMap<String, Arc<TenantNetns>>) -> BTreeSet<String> {
         let mut names: BTreeSet<_> = self.held.keys().cloned().collect();
         if !self.is_swept {
             let pins = std::fs::read_dir(&self.directory).into_iter().flatten().flatten();
             let found = pins
                 .filter_map(|pin| pin.file_name().into_string().ok())
                 .chain(kernel.links().map(|link| link.name.clone()));
-            names.extend(found.filter(|name| is_named(name, PORT_PREFIX) || is_named(name, WAY_PREFIX)));
+            names
+                .extend(found.filter(|name| is_named(name, PORT_PREFIX) || is_named(name, SITE_LINK_PREFIX)));
         }
         names.retain(|name| !desired.contains_key(name));
         names
@@ -107,7 +108,7 @@ impl Enclaves {
     async fn apply_one(
         &mut self,
         name: &str,
-        enclave: &Arc<Enclave>,
+        netns: &Arc<TenantNetns>,
         hooks: Hooks<'_>,
         is_raised: bool,
     ) -> Result<Faults, Error> {
@@ -117,24 +118,24 @@ impl Enclaves {
             std::collections::btree_map::Entry::Vacant(entry) => entry
                 .insert(Instance::adopt(&path)?.map_or_else(|| Instance::create(&path, &self.mounts), Ok)?),
         };
-        let is_same = held.applied.as_ref() == Some(enclave);
-        if is_same && held.is_trusted && (is_raised || !enclave.is_open) {
+        let is_same = held.applied.as_ref() == Some(netns);
+        if is_same && held.is_trusted && (is_raised || !netns.is_open) {
             return Ok(Faults::default());
         }
         held.applied = None;
         let changes = held.netlink.changes();
-        let faults = held.apply(&self.host, name, enclave, hooks).await?;
+        let faults = held.apply(&self.host, name, netns, hooks).await?;
         self.repairs += u64::from(is_same && held.netlink.changes() != changes);
-        (held.applied, held.is_trusted) = ((faults == Faults::default()).then(|| enclave.clone()), true);
+        (held.applied, held.is_trusted) = ((faults == Faults::default()).then(|| netns.clone()), true);
         Ok(faults)
     }
 
     /// Reads the state of a namespace's devices, and probes their neighbours. The next `apply` recreates a
     /// missing device.
-    pub async fn read(&mut self, name: &str, enclave: &Enclave) -> BTreeMap<String, Reading> {
+    pub async fn read(&mut self, name: &str, netns: &TenantNetns) -> BTreeMap<String, Reading> {
         let Some(held) = self.held.get_mut(name) else { return BTreeMap::new() };
-        let readings = device_state::read(&held.netlink, enclave).await.unwrap_or_default();
-        held.is_trusted &= readings.len() == enclave.ways.len();
+        let readings = device_state::read(&held.netlink, netns).await.unwrap_or_default();
+        held.is_trusted &= readings.len() == netns.ways.len();
         readings
     }
 }

@@ -11,7 +11,7 @@ use netlink_packet_route::route::{
 };
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 
-use super::{Enclave, INSIDE, Path};
+use super::{INSIDE, Path, TenantNetns};
 use crate::batch::{BATCH, Batcher};
 use crate::netlink::Netlink;
 use crate::route::{PROTOCOL, own, plain};
@@ -99,13 +99,13 @@ async fn write(
 pub(super) async fn apply(
     namespace: &Namespace,
     netlink: &Netlink,
-    enclave: &Enclave,
+    netns: &TenantNetns,
     links: &BTreeMap<String, Link>,
 ) -> Result<BTreeMap<String, Error>, Error> {
     let answers = netlink.dump("list the routes", GetRoute(RouteMessage::default())).await?;
     let mut held: BTreeMap<_, _> = answers.into_iter().filter_map(parse).collect();
     let (mut missing, mut names, mut faults) = (Vec::new(), Vec::new(), BTreeMap::new());
-    for (key, path) in &enclave.routes {
+    for (key, path) in &netns.routes {
         let (name, hop) = match *path {
             Path::By { ref link, next_hop, is_learned } => {
                 let Some(found) = links.get(link) else { continue };
@@ -126,7 +126,7 @@ pub(super) async fn apply(
         let Some((name, (key, _))) = names.get(place).zip(missing.get(place)) else { return Err(error) };
         faults.entry((*name).into()).or_insert(Error::About(key.0, Box::new(error)));
     }
-    held.retain(|_, hop| !(matches!(hop, Path::By { is_learned: true, .. }) && enclave.keeps_learned));
+    held.retain(|_, hop| !(matches!(hop, Path::By { is_learned: true, .. }) && netns.keeps_learned));
     let removal = |mut request: RouteMessage| {
         request.header.flags = RouteFlags::empty();
         DelRoute(request)

@@ -11,13 +11,13 @@ use crate::{Uplink, bgp_sessions};
 
 /// The gateway that tenants are planned on.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Outside {
+pub struct GatewayNode {
     pub node: ResourceRef,
     pub external_name: String,
     pub external: Option<Uplink>,
 }
 
-impl Outside {
+impl GatewayNode {
     /// The gateway's addresses. Those that are both configured and on the external interface come first.
     pub(super) fn addresses(&self, goal: &Goal) -> Vec<IpAddr> {
         let given = goal.get::<Gateway>(&self.node).map_or(&[][..], |gateway| &gateway.addresses);
