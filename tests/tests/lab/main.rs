@@ -3,7 +3,6 @@
 mod acl;
 mod allocation;
 mod apply;
-mod audit;
 mod balancing;
 mod bgp;
 mod commands;
@@ -18,6 +17,7 @@ mod encryption;
 mod faults;
 mod files;
 mod fleet;
+mod flow_logs;
 mod forwarding;
 mod gateway;
 mod guards;

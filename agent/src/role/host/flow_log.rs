@@ -106,7 +106,7 @@ impl FlowLog {
         let outcome = self.try_to_write(wanted, goal, plan, switch);
         self.tried = Some(wanted.into());
         self.failure =
-            outcome.err().map(|error| format!("cannot keep firewall records in {}: {error}", quoted(wanted)));
+            outcome.err().map(|error| format!("cannot keep flow logs in {}: {error}", quoted(wanted)));
     }
 
     pub fn troubles(&self) -> impl Iterator<Item = &String> {

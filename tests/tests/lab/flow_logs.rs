@@ -71,10 +71,7 @@ fn rules_that_log_leave_records_where_the_host_allows() {
     std::os::unix::fs::symlink(lab.path(""), root.join("link")).unwrap();
     for outside in [&lab.path("outside").to_string_lossy(), "../../outside", "link/outside", "C:\\outside"] {
         lab.change(|goal| audit_in(goal, outside));
-        assert!(
-            lab.controller().status().says("h2", &["Warning", "cannot keep firewall records"]),
-            "{outside}"
-        );
+        assert!(lab.controller().status().says("h2", &["Warning", "cannot keep flow logs"]), "{outside}");
     }
     lab.vm("web").connect("10.1.2.4:80");
     lab.await_counter("db", "LostAuditRecords");
