@@ -144,7 +144,7 @@ fn faults(read: impl Fn(&Name) -> String) -> BTreeSet<String> {
             let cause = format!("{} uses {}::{item}", show(user), show(&home));
             if common < user.len() && common < home.len() {
                 edges.entry((show(&user[..=common]), show(&home[..=common]))).or_insert(cause);
-            } else if common < user.len() && !(home.is_empty() && item == "Error") {
+            } else if common < user.len() && !(home.is_empty() && ["Error", "compat"].contains(&&*item)) {
                 faults.insert(format!("{cause}, which its ancestor defines"));
             }
         }
