@@ -101,3 +101,36 @@ fn each_goal_example_is_valid_on_top_of_the_guides_goal() {
     }
     assert!(checked >= 10, "only {checked} examples were found");
 }
+
+/// The Rust and C files under `directory`.
+fn sources_in(directory: &Path) -> Vec<PathBuf> {
+    let paths = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
+    let files = paths.flat_map(|path| if path.is_dir() { sources_in(&path) } else { vec![path] });
+    files
+        .filter(|path| path.extension().is_some_and(|it| ["rs", "c", "h"].iter().any(|kind| it == *kind)))
+        .collect()
+}
+
+#[test]
+fn the_architecture_page_names_real_files_and_every_line_of_its_example_feature() {
+    let page = read(&source("docs/internals/architecture.md"));
+    let crates = ["agent", "channel", "controller", "daemon", "plan", "protocol", "tables", "targets"];
+    let files_in = |text: &str| -> BTreeSet<_> {
+        let prose: String = text.split("```").step_by(2).collect();
+        let is_path =
+            |it: &&str| it.split_once('/').is_some_and(|(top, _)| top == "tests" || crates.contains(&top));
+        prose.split('`').skip(1).step_by(2).filter(is_path).map(source).collect()
+    };
+    files_in(&page).iter().for_each(|path| assert!(path.exists(), "{path:?}"));
+
+    let example = page.split_once("## Adding a feature").unwrap().1.split_once("A larger feature").unwrap().0;
+    let named = files_in(example);
+    let text: String = named.iter().map(|path| read(path)).collect();
+    for line in example.split("```").skip(1).step_by(2).flat_map(|block| block.lines().skip(1)) {
+        assert!(text.contains(line), "{line}");
+    }
+    let sources = crates.iter().flat_map(|name| sources_in(&source(name)));
+    let users = sources.filter(|path| !path.ends_with(file!()) && read(path).contains("flow_limit"));
+    let users = BTreeSet::from_iter(users);
+    assert!(users.len() >= 6 && users.is_subset(&named), "{users:?}");
+}
