@@ -1,4 +1,4 @@
-//! Logging for work that is tried again and again.
+//! Logs only the first failure of work that is retried, so that the retries do not flood the log.
 
 use crate::Error;
 

@@ -43,7 +43,7 @@ pub struct Settings {
     /// Where the other controllers reach --listen, by a name that the certificate has [default: --listen]
     #[arg(long, value_name = "HOST:PORT", requires = "etcd")]
     advertise: Option<String>,
-    /// The key that seals stored secrets [default: secret.key in --tls-dir]
+    /// The key that encrypts stored secrets [default: secret.key in --tls-dir]
     #[arg(long, value_name = "FILE")]
     secret_key: Option<PathBuf>,
     /// The directory that backups are written to and restored from; without it, both are refused

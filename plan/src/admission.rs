@@ -211,7 +211,7 @@ impl Admission {
             return None;
         }
         tentative.left_out.insert(resource.clone(), has_last_good);
-        // The ledger has only the last good version of one that is withheld already.
+        // If it is withheld already, the validated goal has only its last good version.
         let document = self.withheld.remove(&resource).map_or(document, |earlier| earlier.document);
         self.withheld
             .insert(resource.clone(), Withheld { document, shortage: shortage.clone(), has_last_good });

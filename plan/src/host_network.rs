@@ -1,4 +1,4 @@
-//! One network on this host. A host has a network if it has a NIC in it, or in a network peered with it.
+//! The plan of one network on this host. A host plans a network if it has a NIC in it, or in a network peered with it.
 //!
 //! The network's plan has three parts that change separately: the network with its local NICs, its remote NICs, and its
 //! DNS zone.
@@ -85,7 +85,8 @@ impl HostNetwork {
         is_news
     }
 
-    /// Works out again what follows from the parts. It takes time in proportion to the hosts, not to the NICs.
+    /// Recomputes the fields that are derived from the three parts. It takes time in proportion to the hosts, not to
+    /// the NICs.
     pub fn summarize(&mut self, goal: &Goal) {
         let flood_list = &self.remote.table.flood_list;
         self.hosts =
@@ -105,12 +106,13 @@ impl HostNetwork {
         self.names.as_ref().map(|names| &names.zone)
     }
 
-    /// The table entries that it needs, without those of its filters.
+    /// The table entries that it needs, without those of its ACLs' and mirrors' filters.
     pub fn entries(&self) -> Entries {
         [self.plan.entries, self.remote.entries(), self.flood_entries].iter().sum()
     }
 
-    /// The same entries, each with the resource that they come from. It takes time in proportion to the NICs.
+    /// Calls `add` with the same entries as `entries` counts, split by the resource that they come from. It takes time
+    /// in proportion to the NICs.
     pub fn itemize(&self, add: impl FnMut(&ResourceRef, Entries)) {
         self.plan.itemize(&self.remote.table.merged_into(&self.plan.network), add);
     }

@@ -1,4 +1,4 @@
-//! `News`, the changes of the goal and of the back ends' health that a plan has not been updated with yet.
+//! `News`, the pending changes of the goal and of the back ends' health, which the plan has yet to take in.
 
 use std::collections::BTreeSet;
 

@@ -1,4 +1,4 @@
-//! The record of which resources a plan has planned again, so that status, counters and BGP need look at no others.
+//! Records which resources have been planned again, so that status, counters and BGP can skip all the others.
 
 use std::collections::BTreeSet;
 

@@ -1,5 +1,4 @@
-//! A `Document` is one resource in both of its forms: the JSON that is stored, and the typed value that is planned
-//! from.
+//! `Document`, one resource held in two forms: as JSON, which is stored, and as a typed value, which the plan reads.
 
 use std::sync::Arc;
 
@@ -22,14 +21,15 @@ pub struct Document {
 }
 
 impl Document {
-    /// Parses the stored JSON. That cannot fail, as the reader wrote it; a failure would give `null`, which the reader
-    /// refuses.
+    /// Parses the stored JSON. That should not fail, because the reader wrote it. If it does, the result is `null`,
+    /// which the reader refuses.
     pub fn to_value(&self) -> Value {
         plain_json::from_str(&self.json.text()).unwrap_or_default()
     }
 
-    /// Adds an `instanceId`, as `edited` would but without parsing. `None` if the resource is large, or already has one
-    /// at any depth.
+    /// Returns a copy that has the `instanceId` `id`. It is a fast path for `edited`, which edits the text without
+    /// parsing it. Returns `None` if the resource is large, or if it or one of its children already has an
+    /// `instanceId`.
     pub fn with_first_identity(&self, id: Id) -> Option<Self> {
         let text = self.json.text();
         // Keys are sorted, and `instanceId` sorts before `properties`.

@@ -1,6 +1,7 @@
 //! Checks of rate limits, by the counters of the kernel's HTB queues.
 //!
-//! An upper bound holds on any machine. A lower bound leaves out the time that a [`Stopwatch`] puts down to load.
+//! A check that a rate is not too high holds on any machine. A check that it is not too low leaves out the time that
+//! the machine was stalled, as a [`Stopwatch`] measures it.
 
 use std::path::PathBuf;
 use std::process::Command;

@@ -1,4 +1,5 @@
-//! Time that leaves out what a busy machine has added, for bounds that load cannot break.
+//! A stopwatch that can leave out the time spent waiting for a processor or a disk, so that a test's time limit also
+//! holds on a busy machine.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,5 @@
-//! Runs admission on the pending changes, so that the plan fits the node's tables, and saves the resulting goal.
+//! Runs admission control on the pending changes, so that the plan fits the node's tables, and saves the resulting
+//! goal.
 
 use std::time::Instant;
 

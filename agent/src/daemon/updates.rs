@@ -1,4 +1,5 @@
-//! Takes the source's events into the agent's goal and health. Nothing reaches the kernel until the next `reconcile`.
+//! Applies events from the goal's source, which is files or a controller, to the agent's copy of the goal and of the
+//! back ends' health. Nothing reaches the kernel until the next `reconcile`.
 
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::Position;

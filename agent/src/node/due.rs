@@ -1,4 +1,4 @@
-//! `Due`, the set of resources whose status or announcements must be worked out again.
+//! `Due`, the set of resources whose status or BGP announcements are out of date and must be recomputed.
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -1,4 +1,4 @@
-//! `Step`, the inputs of one pass of the agent from the goal to the kernel.
+//! `Step`, the inputs of one reconcile step, in which the agent makes the kernel match the goal.
 
 use southd_plan::{Admission, Facts};
 use southd_protocol::ResourceRef;

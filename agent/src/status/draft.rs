@@ -1,4 +1,4 @@
-//! Collects the findings of one step by resource, before they are turned into states.
+//! `Draft` collects the findings of one reconcile step, by resource. A finding is one reason for a resource's status.
 
 use std::collections::BTreeMap;
 
@@ -41,7 +41,8 @@ impl<'a> Draft<'a> {
     ) {
         let (goal, assessment) = (step.validated.goal(), &summary.assessment);
         findings.extend(assessment.findings.iter().cloned());
-        // A controller has checked this, and does not send all that the checks read.
+        // Dangling references are looked for only without a controller. A controller has checked them itself, and does
+        // not send every resource that they may name.
         let document = goal.document(owner).filter(|_| !step.facts.has_controller);
         findings.extend(
             document

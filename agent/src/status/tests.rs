@@ -1,4 +1,4 @@
-//! States that are worked out only where they are due must equal those that are worked out whole.
+//! Tests that recomputing only the states that a change affects gives the same result as recomputing all of them.
 
 use serde_json::json;
 use southd_lab::Goal;

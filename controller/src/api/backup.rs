@@ -1,4 +1,5 @@
-//! `networkControllerBackup` and `networkControllerRestore` (sections 3.1.5.27 and 28). Each is done when it is answered.
+//! Backup and restore by the REST API: `networkControllerBackup` and `networkControllerRestore` (sections 3.1.5.27 and
+//! 28). The work is finished before the request is answered.
 
 use std::cell::OnceCell;
 use std::path::{Path, PathBuf};

@@ -1,4 +1,4 @@
-//! One request to the REST API, and what all requests share.
+//! One request to the REST API as a handler sees it, and the state that all requests share.
 
 use std::collections::BTreeMap;
 use std::sync::{OnceLock, PoisonError};

@@ -1,4 +1,4 @@
-//! Small pieces of the JSON in requests and answers.
+//! Looks up a member of a request's JSON, and wraps an answer's properties as a resource.
 
 use serde_json::{Value, json};
 use southd_protocol::edit;

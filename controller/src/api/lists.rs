@@ -1,6 +1,7 @@
 //! GET of a list, whole or in pages of `$top`.
 //!
-//! A `nextLink` names the last identifier, so writes between pages shift nothing.
+//! A `nextLink` names the last identifier of its page and not an offset, so a write between two pages does not shift
+//! the next one.
 
 use std::convert::Infallible;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! The resources that are only read: `discovery`, `networkControllerStatistics` and `internalResourceInstances`.
+//! The API's read-only resources: `discovery`, `networkControllerStatistics` and `internalResourceInstances`.
 
 use std::sync::Arc;
 

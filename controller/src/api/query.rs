@@ -1,4 +1,4 @@
-//! The query of a request. A parameter that would change the answer is honoured or refused, never ignored.
+//! The query string of a request. A parameter that would change the answer is honoured or refused, never ignored.
 
 use std::borrow::Cow;
 

@@ -1,4 +1,4 @@
-//! `Warning` headers, which tell the author of a write of the properties that southd does not know.
+//! HTTP `Warning` headers, which tell a client that its write has properties that southd does not know.
 
 use axum::http::{HeaderValue, header};
 use axum::response::Response;

@@ -1,4 +1,4 @@
-//! Egress metering: the total of bytes that each subnet has sent out of its network.
+//! Egress metering: the total of the bytes that each subnet has sent, for billing.
 //!
 //! Each host counts in meters that only rise, and reports their readings. A total and the readings that it includes are
 //! stored in one transaction, so a host may repeat a report at any time. The API shows only totals that are stored.

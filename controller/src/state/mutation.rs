@@ -1,4 +1,5 @@
-//! Mutated messages from nodes. None may cause a panic, or a line that the other nodes cannot read.
+//! Tests with mutated messages from nodes. None may cause a panic, or make the controller send a line that the other
+//! nodes cannot read.
 
 use serde_json::{Value, json};
 use southd_lab::fuzz::{self, Mutator};

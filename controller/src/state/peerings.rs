@@ -1,4 +1,5 @@
-//! Records in each peering that it has been connected. Only that tells the state `Disconnected` from `Initiated`.
+//! Records in each network peering that it has once been connected. When the other side is missing, only that record
+//! says whether the state is `Disconnected` or `Initiated`.
 
 use std::collections::BTreeSet;
 

@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 pub struct PendingQueries(HashMap<String, (ResourceRef, oneshot::Sender<Answer>)>);
 
 impl PendingQueries {
-    /// Gives a new query's identifier, and where its answer will arrive.
+    /// Registers a query for `node`. Returns its identifier, and the receiver on which its answer will arrive.
     pub fn begin(&mut self, node: &ResourceRef) -> (String, oneshot::Receiver<Answer>) {
         let ((asker, answer), id) = (oneshot::channel(), uuid::Uuid::new_v4().to_string());
         self.0.insert(id.clone(), (node.clone(), asker));

@@ -17,7 +17,7 @@ use southd_protocol::channel::Position;
 use super::batch::{Batch, Row, Table, new_identity};
 use crate::Error;
 
-/// The file's format. Format 1 differs only in what it lacks: sealed records, children's etags, and operations.
+/// The file's format. Format 1 differs only in what it lacks: encrypted records, children's etags, and operations.
 const FORMAT: u32 = 2;
 /// A table with one row: a `Head` as JSON, under the key `head`.
 const META: TableDefinition<&str, &str> = TableDefinition::new("meta");

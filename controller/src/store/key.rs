@@ -1,4 +1,4 @@
-//! The key that encrypts (seals) the secrets in the store. It is kept apart from the store.
+//! The key that encrypts the secrets in the store. It is kept apart from the store.
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};

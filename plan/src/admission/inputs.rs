@@ -1,4 +1,4 @@
-//! The inputs that admission plans from.
+//! The inputs from which admission control makes a plan: the goal, the machine's facts and the back ends' health.
 
 use southd_protocol::ResourceRef;
 use southd_protocol::goal::ValidatedGoal;

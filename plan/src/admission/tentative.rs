@@ -74,7 +74,7 @@ impl<'a, 'b, P: Plan> TentativeChange<'a, 'b, P> {
         self.news.changed.extend(self.applied.iter().cloned());
     }
 
-    /// The change of a resource that has a new version in the ledger.
+    /// The change of a resource that has a new version in the validated goal.
     fn new_version(&self, reference: &ResourceRef) -> Option<&Changed> {
         let position = self.applied.binary_search_by(|change| change.reference.cmp(reference)).ok()?;
         Some(&self.applied[position]).filter(|change| change.after.is_some())

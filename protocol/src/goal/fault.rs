@@ -1,4 +1,4 @@
-//! The result of one check, before it is tied to its resource as a `Problem`.
+//! `Fault`, the error that one validation check returns. It becomes a `Problem` once its resource is added.
 
 use crate::Code;
 

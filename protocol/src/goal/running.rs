@@ -1,8 +1,9 @@
-//! Allocation from goal files, on a node that already runs an earlier version of them.
+//! Allocates values from goal files on a node that already runs an earlier version of those files.
 //!
-//! Such nodes do not talk to each other, so they agree only on values that follow from the files alone. When two resources want the same
-//! value, the files give it to the one whose name sorts first, and that may take it from one that uses it. So a node
-//! compares the files' values with those in use, and where they differ, it keeps those in use.
+//! Nodes that read files do not talk to each other, so they agree only on values that follow from the files alone. When
+//! two resources want the same value, the files give it to the one whose name sorts first, and that may take it from
+//! one that uses it. So a node compares the files' values with those in use, and where they differ, it keeps those in
+//! use.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;

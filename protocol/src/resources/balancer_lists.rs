@@ -1,4 +1,4 @@
-//! The property names of a load balancer's lists of children, which rules and NICs refer into.
+//! The property names of a load balancer's front ends, pools and rules, which references to those children contain.
 
 pub(crate) const FRONTENDS: &str = "frontendIPConfigurations";
 pub(crate) const POOLS: &str = "backendAddressPools";

@@ -1,4 +1,4 @@
-//! Tells routable unicast addresses from loopback, link-local, multicast and broadcast ones.
+//! Checks that an address is routable unicast, and not unspecified, loopback, IPv6 link-local, multicast or broadcast.
 
 use std::net::IpAddr;
 
@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use crate::Code;
 use crate::fields::Fields;
 
+/// Whether a prefix overlaps one of the reserved ranges below.
 pub(super) fn is_special(prefix: IpNet) -> bool {
     let special = ["0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/4", "::/8", "fe80::/10", "ff00::/8"];
     let mut special = special.iter().filter_map(|text| text.parse::<IpNet>().ok());

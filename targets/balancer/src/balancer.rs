@@ -1,4 +1,5 @@
-//! The balancer's maps, within an object that another crate has loaded.
+//! `Balancer` keeps the load balancer's BPF maps in their desired state, and expires its connections. The maps belong
+//! to the BPF object of the MUX or of the switch, which loads it.
 
 use std::cell::LazyCell;
 use std::collections::{HashMap, HashSet};
@@ -20,14 +21,16 @@ pub struct Balancer<O> {
     maps: Maps<O>,
     connections: Map<connection_key, connection>,
     previous_maps: Option<(Recent<connection_key, connection>, Recent<lb_fragment_key, lb_fragment>)>,
-    /// What the maps hold once their due work is done. Without it, they are read.
+    /// What the maps will hold once the pending writes are done. If it is `None`, the maps are read back from the
+    /// kernel.
     applied: Option<ChargedGroups<O>>,
     /// Whether the flow table is known to be empty, and to stay so.
     is_idle: bool,
     cache: maglev::Cache,
 }
 
-/// `FLOWS` for a flow table of `capacity` connections. An eighth as many again may be opening.
+/// The maps of `FLOWS`, sized for `capacity` established connections. The map of those that are still opening gets an
+/// eighth of that size.
 fn sized(capacity: u32) -> [Flows; 3] {
     let [connections, openings, reserved_openings] = FLOWS;
     let part = |divisor: u32| (capacity / divisor).max(1024);
@@ -53,7 +56,7 @@ pub fn shared(capacity: u32) -> [(Shared, u32); 3] {
 }
 
 impl<O: Clone + Ord> Balancer<O> {
-    /// For a flow table of `capacity` connections.
+    /// The pins of the balancer's maps, for a flow table of `capacity` connections.
     pub fn pins(capacity: u32) -> Vec<Pin> {
         let (flows, pieces) = (
             sized(capacity).map(|it| it.pin()),
@@ -73,7 +76,8 @@ impl<O: Clone + Ord> Balancer<O> {
         })
     }
 
-    /// Copies what another build's programs have noted since the last call.
+    /// During an upgrade, copies the connections and fragments that the previous build's programs have recorded since
+    /// the last call.
     pub fn catch_up(&mut self, object: &Object) -> Result<(), Error> {
         let Some((flows, pieces)) = &mut self.previous_maps else { return Ok(()) };
         self.is_idle &= flows.is_empty();
@@ -98,7 +102,8 @@ impl<O: Clone + Ord> Balancer<O> {
         self.maps.is_flushed()
     }
 
-    /// Notes the work that leads to `desired`, and counts the entries that an `resync` finds changed by others.
+    /// Works out the writes that bring the maps to `desired`, without making them. In a `resync`, it returns the number
+    /// of entries that something else has changed.
     ///
     /// An internal VIP's connections take the share of the network that it is in.
     pub fn note(&mut self, desired: &Groups<O>, resync: bool) -> Result<u64, Error> {
@@ -116,7 +121,8 @@ impl<O: Clone + Ord> Balancer<O> {
         self.note_charged(&charged, resync)
     }
 
-    /// The same, at a cost that follows the groups that have changed.
+    /// Like `note`, but each group names the network that it is charged to, and the cost depends only on the groups
+    /// that have changed.
     pub fn note_charged(&mut self, desired: &ChargedGroups<O>, resync: bool) -> Result<u64, Error> {
         let rows = |groups: &_, except: Option<&_>| Rows::of(groups, except, &mut self.cache);
         let repairs = self.maps.note(self.applied.take().as_ref(), desired, resync, rows)?;
@@ -133,7 +139,7 @@ impl<O: Clone + Ord> Balancer<O> {
         self.remove_expired().map(|(live, _)| live)
     }
 
-    /// The same, and gives the room back to the networks.
+    /// Like `expire`, and also corrects each network's count of connections in `shares`.
     pub fn tend(&mut self, shares: &Shares) -> Result<[u64; 2], Error> {
         let mut live = [0; 2];
         shares.recount(Shared::Connections, || {
@@ -150,8 +156,8 @@ impl<O: Clone + Ord> Balancer<O> {
         Ok(live)
     }
 
-    /// Gives the connections that remain, by family and by back end. One whose back end has gone is of no more use,
-    /// and would be charged to no network.
+    /// Removes the expired connections, and counts those that remain by family and by back end. It also removes a
+    /// connection whose back end has gone, which is useless and could be charged to no network.
     fn remove_expired(&mut self) -> Result<([u64; 2], HashMap<u64, u64>), Error> {
         let (now, mut live, mut by_backend, mut ended) =
             (southd_bpf::now(), [0; 2], HashMap::new(), Vec::new());
@@ -180,7 +186,7 @@ impl<O: Clone + Ord> Balancer<O> {
         Ok((live, by_backend))
     }
 
-    /// What is pointed to comes before what points to it.
+    /// The maps in the order of writing, so that an entry exists before another refers to it.
     fn in_order(&mut self) -> [&mut dyn Reconcile<O>; 5] {
         let Maps { backends, chunks, members, ranks, services } = &mut self.maps;
         [backends, members, ranks, chunks, services]

@@ -1,4 +1,4 @@
-//! Turns groups into rows of the maps.
+//! Turns each load balancer's desired state, a `Group`, into the entries (rows) of the BPF maps.
 
 use std::collections::BTreeMap;
 

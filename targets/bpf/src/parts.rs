@@ -1,9 +1,11 @@
-//! Tables that come in parts, of which only those that differ are turned into rows.
+//! Compares two versions of a desired state part by part, so that only the changed parts are turned into map entries
+//! (rows). The macro that lists a target's maps is here too.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// A part is compared by its address first, so one that the caller keeps costs nothing to apply again.
+/// Whether two parts are equal. The pointers are compared first, so a part that the caller has not replaced costs
+/// nothing to compare.
 pub fn alike<T: PartialEq>(a: &Arc<T>, b: &Arc<T>) -> bool {
     Arc::ptr_eq(a, b) || a == b
 }

@@ -1,4 +1,5 @@
-//! Schedules the periodic resync, in which a target reads its maps back from the kernel and repairs them.
+//! Schedules the periodic resync, in which the switch or the MUX reads its BPF maps back from the kernel and repairs
+//! what something else has changed.
 
 use crate::{Error, Object};
 
@@ -15,8 +16,8 @@ pub struct Resync {
     pub is_due: bool,
     /// How many entries and pins have been repaired after something else changed them.
     pub repairs: u64,
-    /// The last resync's error in restoring pins or removing expired flows. Such an error keeps no entry out
-    /// of the kernel.
+    /// The last resync's error in restoring pins or removing expired flows. Such an error does not stop any map entry
+    /// from being written.
     pub failure: Option<String>,
     /// The number of resyncs since the maps were last read.
     waited: usize,

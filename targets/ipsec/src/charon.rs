@@ -1,4 +1,4 @@
-//! The crate's public handle on charon.
+//! `Charon`, the handle by which the agent configures charon, strongSwan's IKE daemon.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

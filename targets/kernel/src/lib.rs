@@ -1,7 +1,7 @@
 //! Manages links, namespaces, routes, qdiscs, tc filters and XDP programs, over rtnetlink.
 //!
-//! This crate knows no resource and no role. It changes only its own devices, routes, qdiscs and programs. On
-//! request it also sets a link's alias or promiscuous mode, or creates a workload's port.
+//! This crate knows nothing of the goal's resources or of the node's role. It changes only its own devices, routes,
+//! qdiscs and programs. On request it also sets a link's alias or promiscuous mode, or creates a workload's port.
 
 mod address;
 mod alias;

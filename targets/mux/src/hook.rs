@@ -1,4 +1,4 @@
-//! The MUX's programs, and what one did with a frame in a test run.
+//! The hooks to which the MUX's BPF programs attach, and the result of running one on a test frame.
 
 /// Where a program belongs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::EnumIter)]

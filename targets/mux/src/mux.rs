@@ -1,4 +1,4 @@
-//! The loaded MUX, and the one step that changes it.
+//! `Mux`, the MUX's loaded BPF programs and maps, and the apply step that brings the maps to their desired state.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -189,7 +189,8 @@ impl<O: Clone + Ord> Mux<O> {
         Drops::open(&self.object)
     }
 
-    /// Shows each connection to `removes`, which says whether it goes. The next audit counts them again.
+    /// Calls `removes` for each connection, and deletes those for which it returns true. The next resync counts the
+    /// rest again.
     pub fn visit_connections(&self, removes: impl FnMut(Connection) -> bool) -> Result<(), Error> {
         southd_balancer::visit(&self.object, removes)
     }

@@ -1,4 +1,4 @@
-//! Turns the parts of the tables into rows of the maps.
+//! Turns the MUX's desired state into the entries (rows) of its BPF maps.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,4 @@
-//! Applies the rule for shares to resources that the agent itself allocates, such as sockets.
+//! Limits each network to its share of something that the agent itself allocates, such as sockets.
 
 use std::collections::HashMap;
 

@@ -1,4 +1,5 @@
-//! The `shares` map: the limits that the agent gives each network, and what the programs count against them.
+//! The BPF map `shares`, which holds each network's limits in the tables that packets fill, such as the flow table. The
+//! agent writes the limits, and the BPF programs count each network's use against them.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -46,8 +47,8 @@ impl Shared {
         }
     }
 
-    /// Whether the limit is on the `reserved_` map of an LRU map. None of that is open to all, as the excess
-    /// goes to the LRU map itself.
+    /// Whether the table is an LRU map, whose limits apply to its second, `reserved_` map. A network gets only its
+    /// guaranteed share of that map, because its further entries go into the main map.
     fn is_reserved(self) -> bool {
         matches!(self, Self::Openings | Self::Fragments | Self::Sightings | Self::Probed)
     }
@@ -98,7 +99,7 @@ impl Shares {
         if table.is_reserved() { Limits { open: 0, ..limits } } else { limits }
     }
 
-    /// Whether something else has emptied the map.
+    /// Whether something other than the agent has emptied the map.
     pub fn is_flushed(&self) -> bool {
         self.written.is_some() && self.map.get(&NODE).is_ok_and(|values| values.is_empty())
     }

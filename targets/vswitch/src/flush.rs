@@ -1,7 +1,8 @@
 //! The order in which the maps are written, and what is held back when a write fails.
 //!
-//! The caller sees to it that its tables fit. The kernel may refuse a row all the same, such as when it is short of
-//! memory. A missing row mostly drops packets by itself. This deals with those whose absence would let packets pass.
+//! The caller has checked that its tables fit, but the kernel may still refuse a row, for example when it is short of
+//! memory. Most missing rows make the switch drop packets, which is safe. This file handles those that would make it
+//! let packets pass.
 
 use std::collections::HashSet;
 

@@ -1,4 +1,4 @@
-//! The rows of the NAT tables.
+//! Turns the host's DNAT and SNAT rules into BPF map entries.
 
 use std::net::IpAddr;
 

@@ -1,4 +1,4 @@
-//! The rows of one network and its NICs.
+//! Turns one network and its NICs into BPF map entries.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};

@@ -1,4 +1,4 @@
-//! The rows of route tables and of sets of prefixes.
+//! Turns route tables and sets of prefixes into BPF map entries.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};

@@ -1,4 +1,4 @@
-//! Turns the parts of the tables into rows of the maps.
+//! Turns the switch's desired state into the entries (rows) of its BPF maps.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -43,7 +43,7 @@ impl<O: Clone + Ord> Rows<O> {
         parts(&tables.mirrors, except.map(|except| &except.mirrors))
             .for_each(|(id, part)| rows.add_mirror(id, part));
         for (id, part) in &tables.filters {
-            // The key is a hash of the content, which is then the same.
+            // The key is a hash of the filter's content, so only the owner can differ under the same key.
             if except.and_then(|except| except.filters.get(id)).is_none_or(|other| other.0 != part.0) {
                 rows.add_filter(*id, part);
             }
@@ -53,7 +53,7 @@ impl<O: Clone + Ord> Rows<O> {
         rows
     }
 
-    /// The rows of one network that `except`, another version of it, does not have too.
+    /// Adds the rows of one network, leaving out the parts that are the same in `except`, another version of it.
     fn add_network_parts(
         &mut self,
         id: u64,

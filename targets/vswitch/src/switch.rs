@@ -1,4 +1,4 @@
-//! The loaded switch, and the one step that changes it.
+//! `Switch`, the switch's loaded BPF programs and maps, and the apply step that brings the maps to their desired state.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;

@@ -102,7 +102,7 @@ fn drift_is_repaired_and_counted_and_foreign_filters_are_left_alone() {
     ] {
         let before = h1.status().counter("h1", "DriftRepairs");
         h1.run(&damage).stdout();
-        // The maps send no events. This brings their next audit forward.
+        // The maps send no events. This brings their next resync forward.
         h1.with_agent(|agent| agent.signal(Signal::SIGHUP));
         eventually(&format!("`{damage}` is repaired"), || h1.status().counter("h1", "DriftRepairs") > before);
         assert!(lab.vm("web").reaches("10.1.2.4"), "{damage}");

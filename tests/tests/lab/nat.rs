@@ -88,7 +88,7 @@ fn outbound_nat_shares_a_vip_and_leads_only_outside() {
         assert!(lab.vm("app").ping_error(client).contains("nreachable"));
     }
     assert!(vm.ping_error("169.254.0.1").contains("From 10.1.1.1 "));
-    // A guest may answer a node of the fabric, and not call one.
+    // A guest may answer a node, but may not open a connection to one.
     for (host, address) in
         [("h1", "192.0.2.11"), ("h2", "192.0.2.12"), ("h1", "2001:db8::11"), ("h2", "2001:db8::12")]
     {

@@ -1,4 +1,4 @@
-//! The answer to `southd drops`: a batch of dropped packets, and where to go on from.
+//! The answer to `southd drops`: a batch of dropped packets, and the position at which the next batch begins.
 
 use serde::{Deserialize, Serialize};
 use southd_protocol::ResourceRef;

@@ -1,4 +1,4 @@
-//! What a trace is asked to follow, and the job that runs it.
+//! A request for a trace: the packet to follow, and the job that traces it.
 
 use southd_protocol::diagnosis::{Hop, Onward, Packet};
 

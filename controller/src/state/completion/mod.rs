@@ -1,7 +1,7 @@
-//! Completes an operator's write with what the writer cannot be expected to repeat: identifiers, secrets and learned values.
+//! Fills in what an operator's write may leave out: identifiers, stored secrets and learned values.
 //!
-//! That means parsing the resource and its stored version, so it is done before the write takes the lock. It is done
-//! again under the lock only for a resource that has changed in between.
+//! Completing a write means parsing the resource and its stored version, so it is done before the write takes the lock.
+//! It is done again under the lock only for a resource that has changed in between.
 
 mod identities;
 

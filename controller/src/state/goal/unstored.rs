@@ -1,4 +1,5 @@
-//! The controller's own changes that the store has refused: moves of NICs and tenants, learned addresses and routes.
+//! Changes that the controller has made itself and could not write to the store: moves of NICs and tenants, and learned
+//! addresses and routes.
 //!
 //! They take effect at once, and are stored with the next write that succeeds. Until then the revision does not rise:
 //! a controller that restarts has only the stored revision, and nodes refuse one that is lower than their last.

@@ -1,4 +1,5 @@
-//! The handles by which the task that serves a socket and the controller's state refer to one session.
+//! The handles for one session that the controller's state shares with the task that serves the session's socket. The
+//! state uses them to wake that task, or to make it close the socket.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};

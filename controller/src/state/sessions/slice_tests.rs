@@ -1,4 +1,4 @@
-//! What each kind of node is sent, and that following changes gives the same as a fresh snapshot.
+//! Tests of what each kind of node is sent, and that following changes gives the same as a fresh snapshot.
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;

@@ -1,4 +1,5 @@
-//! States that take long to work out. What they need is copied under the lock, and the work is done without it.
+//! Resources' states that take long to compute. Their inputs are copied under the controller's lock, and they are
+//! computed after it is released.
 
 use std::collections::{BTreeSet, HashSet};
 use std::rc::Rc;

@@ -1,4 +1,4 @@
-//! How a peer takes a connection through OPEN and KEEPALIVE, and settles a collision between two.
+//! Opens a session: the exchange of OPEN and KEEPALIVE, and the resolution of connection collisions.
 
 use std::net::IpAddr;
 use std::time::{Duration, Instant};

@@ -1,4 +1,4 @@
-//! Our own routes, as one peer is to see them.
+//! The local routes as they are announced to one peer, after its export policy.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};

@@ -1,6 +1,6 @@
-//! What one peer was told in one family, and what it is still owed.
+//! The Adj-RIB-Out of one peer and one address family: the routes that have been sent, and those that wait to be sent.
 //!
-//! Debts are kept as sets of prefixes and not as messages, so a slow peer costs no more than the table itself.
+//! What waits is kept as sets of prefixes and not as messages, so a slow peer costs no more than the table itself.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::wire::{self, Encoding};
 pub struct AdjRibOut {
     family: Family,
     wanted: Export,
-    /// With no path if the peer has asked to hear it again.
+    /// The routes that have been sent. One has no path if the peer has asked for a route refresh.
     told: BTreeMap<IpNet, Option<Arc<Path>>>,
     to_announce: BTreeMap<Arc<Path>, BTreeSet<IpNet>>,
     to_withdraw: BTreeSet<IpNet>,

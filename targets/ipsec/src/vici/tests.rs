@@ -1,3 +1,5 @@
+//! Tests of VICI's encoding and of its client.
+
 use std::time::Duration;
 
 use southd_lab::fuzz;

@@ -1,4 +1,5 @@
-//! How soon a goal and a change are in force, and what holding them takes, beside OVN.
+//! Measures how soon a whole goal and a single change are in force, and what it costs to hold the goal, compared with
+//! OVN.
 //!
 //! Each network has 200 NICs, of which 5 are local, and an ACL of 20 rules.
 

@@ -1,4 +1,5 @@
-//! `make bench`: southd beside what the kernel, OVN and BIRD offer for the same job. `docs/reference/performance.md` has the method.
+//! `make bench`: measures southd against the kernel, OVN and BIRD doing the same job. `docs/reference/performance.md`
+//! has the method.
 
 mod balancers;
 mod bgp;

@@ -1,6 +1,7 @@
-//! The overlay with 1,000 rules, beside a bridge with VXLAN, the same with nftables, and plain routing.
+//! Measures the overlay with 1,000 ACL rules against three baselines: a Linux bridge with VXLAN, that bridge with
+//! nftables, and plain routing.
 //!
-//! Each has two hosts on one veth pair and a guest on each.
+//! Each set-up has two hosts, joined by one veth pair, with a guest on each host.
 
 use std::cell::Cell;
 use std::path::Path;
@@ -61,7 +62,8 @@ pub fn guest(
     vm
 }
 
-/// `attachment` is the server's.
+/// Sets up two hosts that run southd, with the client on one and the server on the other. `attachment` is the server's
+/// kind of port.
 pub fn overlay(goal: &Goal, southd: &Path, attachment: Attachment) -> (Pair, [Host; 2]) {
     let lab = Lab::new();
     let hosts = ["h1", "h2"].map(|id| Host::new(&lab, id, id).running(southd));
@@ -77,7 +79,8 @@ pub fn overlay(goal: &Goal, southd: &Path, attachment: Attachment) -> (Pair, [Ho
     (pair_of(guests), hosts)
 }
 
-/// Hosts without southd. `connect` is given each, its guest's port, and the other's address.
+/// Sets up two hosts without southd. `connect` is called for each host, with its guest's port and the other host's
+/// address.
 fn baseline(attachment: Attachment, connect: fn(&Namespace, &str, &str)) -> (Pair, [Namespace; 2]) {
     let (lab, goal) = (Lab::new(), goal_with(1));
     let hosts = ["h1", "h2"].map(|name| lab.namespace(name));
@@ -95,7 +98,7 @@ fn baseline(attachment: Attachment, connect: fn(&Namespace, &str, &str)) -> (Pai
 }
 
 fn bridge(host: &Namespace, port: &str, other: &str) {
-    // Where the kernel has it, it would send bridged packets through netfilter.
+    // If the kernel has this setting and it is on, it sends bridged packets through netfilter.
     let _ = host.enter(|| std::fs::write("/proc/sys/net/bridge/bridge-nf-call-iptables", "0"));
     host.ip("link add tenant up type bridge");
     host.ip(&format!(

@@ -66,7 +66,7 @@ pub fn watch(what: &str, pause: Duration, mut condition: impl FnMut() -> bool) {
     }
 }
 
-/// Prints what a node's agent takes when nothing happens, over its longest cycle of audits.
+/// Prints the CPU time of an idle agent, measured over the longest time between two full resyncs.
 pub fn idle(node: &Host) {
     const SECONDS: u64 = 60;
     let before = node.with_agent(Process::ticks);

@@ -28,7 +28,7 @@ fn drift_on_a_mux_is_repaired_and_counted() {
     for damage in commands.map(String::from).into_iter().chain(entries) {
         let before = repairs();
         mux.run(&damage).stdout();
-        // The maps send no events. This brings their next audit forward.
+        // The maps send no events. This brings their next resync forward.
         mux.with_agent(|agent| agent.signal(Signal::SIGHUP));
         eventually(&format!("`{damage}` is repaired"), || repairs() > before);
         assert_forwards(&lab);

@@ -1,4 +1,4 @@
-//! How the controllers of a fleet come to agree on unstored changes.
+//! Tests that the controllers of a fleet come to agree on changes that the store has refused.
 
 use southd_protocol::read;
 use southd_protocol::resources::Nic;

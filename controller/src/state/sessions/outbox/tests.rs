@@ -1,4 +1,4 @@
-//! The order in which changes and moves reach a node that is slow to apply them.
+//! Tests of the order in which changes and moves reach a node that is slow to apply them.
 
 use serde_json::{Value, json};
 use southd_lab::goal::link;
