@@ -95,8 +95,15 @@ test-releases:
 test-host: test-rest test-lab
 
 # Much of a lab test is waiting, so more run at once than there are cores.
-test-lab test-rest: test-packages test-build
-	$(call test-with,host-pick.sh,$(@:test-%=%)) $(ONLY) -- --test-threads 5 --format pretty
+# Those in tests/solo-tests.txt measure a rate or a pause, so they then run one at a time, on a quiet machine.
+SOLO := $(shell cat tests/solo-tests.txt)
+PICKED_SOLO := $(strip $(foreach name,$(SOLO),$(if $(findstring $(or $(ONLY),::),$(name)),$(name))))
+test-lab: test-packages test-build
+	$(call test-with,host-pick.sh,lab) $(ONLY) -- --test-threads 5 --format pretty $(SOLO:%=--skip %)
+	$(if $(PICKED_SOLO),$(call test-with,host-pick.sh,lab) -- --test-threads 1 --format pretty --exact $(PICKED_SOLO))
+
+test-rest: test-packages test-build
+	$(call test-with,host-pick.sh,rest) $(ONLY) -- --test-threads 5 --format pretty
 
 # The oldest kernel that southd supports has a stricter verifier, and the VLAN, GRE and ESP that a development kernel
 # may lack. Emulation is slow, so only the tests in tests/guest-tests.txt run there.

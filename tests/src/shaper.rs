@@ -46,8 +46,8 @@ impl Shaper {
         ["bytes", "overlimits"].map(|name| queues.iter().filter_map(|queue| queue[name].as_u64()).sum())
     }
 
-    /// Runs the streams at once. Asserts that this shaper holds them to `limit_mbps` in all, and that each gets nine
-    /// tenths of its own rate. They use the ports from `first_port` on.
+    /// Runs the streams at once. Asserts that this shaper holds them to `limit_mbps` in all, and that each is within
+    /// a tenth of its own rate. They use the ports from `first_port` on.
     #[track_caller]
     pub fn assert_limits(&self, limit_mbps: f64, first_port: u16, streams: &[ShapedStream<'_>]) {
         let (watch, [sent_before, held_before]) = (Stopwatch::start(), self.counters());
@@ -68,6 +68,7 @@ impl Shaper {
         for (rate, ShapedStream { address, mbps, .. }) in rates.into_iter().zip(streams) {
             println!("to {address}: {rate:.1} of {mbps:.1} Mbit/s, with {stalled:?} of stalls");
             assert!(rate > 0.9 * mbps * unstalled, "the stream to {address} is too slow");
+            assert!(rate * unstalled < 1.1 * mbps, "the stream to {address} is too fast");
         }
     }
 
