@@ -11,7 +11,9 @@ use crate::rig::*;
 
 /// What XDP itself sends. It trusts a next hop for a second after it has learned it, so the frame must follow within that.
 fn sent_by_xdp(rig: &Rig, frame: &[u8]) -> Vec<u8> {
+    let deadline = std::time::Instant::now() + southd_lab::TIMEOUT;
     loop {
+        assert!(std::time::Instant::now() < deadline, "the machine is too slow for this test");
         let started = std::time::Instant::now();
         rig.teach_next_hops();
         let verdict = rig.run(Hook::Xdp, frame);
