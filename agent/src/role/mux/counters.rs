@@ -135,6 +135,8 @@ impl MuxCounters {
         for (owner, part) in owners.iter().filter_map(|owner| plan.lb_services().get_key_value(owner)) {
             self.describe(owner, &part.summary);
         }
+        // Only now, so that a reading which fails leaves them due.
+        self.replanned.clear();
         Ok(self.counters.clone())
     }
 
@@ -154,15 +156,17 @@ impl MuxCounters {
         {
             let vips = self.by_owner.entry(owner.clone()).or_default();
             for vip in part.summary.vips.iter().map(|vip| vip.address) {
+                // The kernel's counts begin again if the VIP went and came back since the last reading.
+                let traffic = mux.traffic(vip)?;
                 let sample = match samples.remove(&vip) {
-                    Some((_, sample)) => sample,
-                    None => Sample::first(mux.traffic(vip)?),
+                    Some((_, old)) if old.traffic.packets <= traffic.packets => old,
+                    _ => Sample::first(traffic),
                 };
                 self.vips.insert(vip, (owner.clone(), sample));
                 vips.push(vip);
             }
         }
-        Ok(std::mem::take(&mut self.replanned))
+        Ok(self.replanned.clone())
     }
 
     /// Makes the counters of one load balancer and of its public addresses, or of one NIC's public address.
