@@ -5,7 +5,7 @@
 #
 # It needs curl, openssl, etcd and etcdctl, and runs in a network namespace of its own. It writes:
 #
-#     secret.key               the key that all of them are sealed with; it protects nothing real
+#     secret.key               the key that all of them are encrypted with; it protects nothing real
 #     store.redb.gz            the embedded store
 #     backup.jsonl             a backup of that
 #     etcd.txt.gz              the store in etcd: a line with each key, and then one with its value

@@ -84,7 +84,7 @@ impl Key {
         let mut bytes = text.as_bytes().to_vec();
         let nonce =
             self.cipher().and_then(|cipher| cipher.seal_in_place_append_tag(Aad::from(name), &mut bytes));
-        let nonce = nonce.map_err(|_| Error::Store(format!("{name:?} cannot be sealed")))?;
+        let nonce = nonce.map_err(|_| Error::Store(format!("{name:?} cannot be encrypted")))?;
         Ok(BASE64.encode([nonce.as_ref(), bytes.as_slice()].concat()))
     }
 

@@ -238,7 +238,7 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     lab.vm("peer").serve(7);
     let (wire, echo) = (lab.router.capture_raw("to-h1"), "10.1.1.6:7");
     assert!(echoes_marker(lab.vm("web"), echo, TIMEOUT) && wire.take().shows(MARKER));
-    let assert_sealed = |when: &str| {
+    let assert_encrypted = |when: &str| {
         let seen = wire.take();
         assert!(!seen.shows(MARKER) && seen.clear_tunnels() == 0, "there was clear text {when}");
         seen.esp()
@@ -262,7 +262,7 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     // The question goes under one certificate, and the answer under the other.
     lab.vm("blue").serve(7);
     assert!(echoes_marker(web, "10.2.1.4:7", TIMEOUT));
-    assert!(assert_sealed("at first") > 0);
+    assert!(assert_encrypted("at first") > 0);
 
     let numbered = NumberedDatagrams::start(web, echo);
     let log = ours.log();
@@ -279,12 +279,15 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     h1.start();
     h1.settle();
     let (sent, lost) = numbered.finish();
-    assert!(lost == 0 && assert_sealed("during a rekey or a restart") as u64 >= 2 * sent, "{lost} were lost");
+    assert!(
+        lost == 0 && assert_encrypted("during a rekey or a restart") as u64 >= 2 * sent,
+        "{lost} were lost"
+    );
 
     ours.stop(Signal::SIGTERM);
     says(h1, "web", &["Failure", "strongSwan cannot be reached"]);
     assert_withheld(h1, "web", web, echo);
-    assert_sealed("with charon stopped");
+    assert_encrypted("with charon stopped");
     ours.start();
     ours.load_credentials();
     eventually("it recovers", || echoes_marker(web, echo, POLL_TIMEOUT));
@@ -299,7 +302,7 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     assert!(echoes_marker(web, echo, TIMEOUT) && !unrouted.is_answered());
     h1.ip("link delete southd-ipsec");
     eventually("the interface is made again", || echoes_marker(web, echo, POLL_TIMEOUT));
-    assert_sealed("during drift");
+    assert_encrypted("during drift");
 
     lab.change(|goal| {
         goal.0.extend(Goal::of_hosts(&[&["2001:db8::11"], &["2001:db8::12"]]).0);
@@ -308,7 +311,7 @@ fn an_encrypted_subnet_shows_only_esp_on_debians_kernel() {
     let (h1, web) = (lab.host("h1"), lab.vm("web"));
     web.ip("route flush cache");
     assert_mtu(web, 1350);
-    assert!(echoes_marker(web, echo, TIMEOUT) && assert_sealed("in IPv6 with NVGRE") > 0);
+    assert!(echoes_marker(web, echo, TIMEOUT) && assert_encrypted("in IPv6 with NVGRE") > 0);
 
     h1.stop(Signal::SIGTERM);
     Outcome::of(&mut h1.southd("cleanup")).stdout();

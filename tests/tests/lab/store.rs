@@ -104,7 +104,7 @@ fn a_backup_moves_between_the_stores_and_neither_holds_a_secret_in_clear() {
     controllers[1].stop(Signal::SIGTERM);
     let wrong = lab.write("wrong.key", "x".repeat(32));
     for (controller, words) in
-        [(&embedded, "not sealed with the key"), (&controllers[1], "from another controller")]
+        [(&embedded, "not encrypted with the key"), (&controllers[1], "from another controller")]
     {
         assert!(Outcome::of(controller.run().arg("--secret-key").arg(&wrong)).refusal().contains(words));
     }
@@ -146,7 +146,7 @@ fn backups_stay_in_their_directory_and_a_damaged_one_changes_nothing() {
         (good[..good.len() / 2].to_owned(), "EOF"),
         (good.replace("\"format\":1", "\"format\":2"), "format 2"),
         (good.replace("10.1.1.5", "10.1.1.4"), "PrivateIPAddressInUse"),
-        (good.replace("/loadbalancermuxes/m1", "/loadbalancermuxes/m9"), "not sealed"),
+        (good.replace("/loadbalancermuxes/m1", "/loadbalancermuxes/m9"), "not encrypted"),
     ] {
         lab.write("backups/good/backup.jsonl", damaged);
         let said = job(api, "Restore", "good").expect(400).to_string();

@@ -114,7 +114,7 @@ pub fn read(key: &Key, row: &Row, held: &Goal) -> Result<(ResourceRef, Option<St
     let reference: ResourceRef = row.key.parse().map_err(|error| row.unreadable(format!("it {error}")))?;
     let Some(value) = &row.value else { return Ok((reference, None)) };
     let opened = serde_json::from_str::<String>(value.get()).ok().map(|sealed| {
-        let other = || row.unreadable(format!("it was not sealed with the key {:?}", key.path));
+        let other = || row.unreadable(format!("it was not encrypted with the key {:?}", key.path));
         key.open(&row.key, &sealed).ok_or_else(other)
     });
     let opened = opened.transpose()?;
