@@ -23,11 +23,11 @@ const SUBNET: &str = "/virtualNetworks/red/subnets/0";
 const VIP_SUBNET: &str = "/logicalNetworks/vips/subnets/0";
 
 /// A NIC on one of the hosts. With no `address`, the controller allocates one. It always allocates the MAC.
-fn nic(number: usize, address: Option<Ipv4Addr>, balancer: Option<usize>) -> Value {
+fn nic(host: usize, address: Option<Ipv4Addr>, balancer: Option<usize>) -> Value {
     let pool = balancer.map(|it| [link(&format!("/loadBalancers/lb-{it}/backendAddressPools/pool"))]);
     let ip =
         json!({"subnet": link(SUBNET), "privateIPAddress": address, "loadBalancerBackendAddressPools": pool});
-    let server = link(&format!("/servers/host-{}", number % HOSTS));
+    let server = link(&format!("/servers/host-{host}"));
     json!({"server": server, "ipConfigurations": [{"resourceId": "0", "properties": ip}]})
 }
 
@@ -67,7 +67,9 @@ fn goal(size: usize, idle: usize) -> Goal {
     for number in 0..size {
         let (path, address) = (format!("/loadBalancers/lb-{number}"), nth([10, 1, 0, 4], number));
         goal.put(&path, balancer(&path, VIP_SUBNET, Some(nth([100, 64, 0, 2], number)), 80));
-        goal.put(&format!("/networkInterfaces/nic-{number}"), nic(number, Some(address), Some(number)));
+        // The first host has 20 NICs at either size, and the others share the rest.
+        let host = if number < 200 { number % HOSTS } else { 1 + number % (HOSTS - 1) };
+        goal.put(&format!("/networkInterfaces/nic-{number}"), nic(host, Some(address), Some(number)));
     }
     goal
 }
@@ -208,13 +210,17 @@ fn new_balancer(number: usize, subnet: &str) -> (String, Value) {
     (path, properties)
 }
 
+fn new_backend(number: usize, host: usize) -> (String, Value) {
+    (format!("/networkInterfaces/new-{number}"), nic(host, None, Some(number % 200)))
+}
+
 const ADD_NIC: Write = Write {
     name: "adding a NIC",
-    resource: |number| (format!("/networkInterfaces/new-{number}"), nic(number, None, None)),
+    resource: |number| (format!("/networkInterfaces/new-{number}"), nic(number % HOSTS, None, None)),
     agents: HOSTS,
 };
 
-const OTHER_WRITES: [Write; 4] = [
+const OTHER_WRITES: [Write; 5] = [
     Write { name: "adding a VIP", resource: |number| new_balancer(number, VIP_SUBNET), agents: 1 },
     Write { name: "adding an internal VIP", resource: |number| new_balancer(number, SUBNET), agents: HOSTS },
     Write {
@@ -226,12 +232,11 @@ const OTHER_WRITES: [Write; 4] = [
         },
         agents: 2,
     },
+    Write { name: "adding a back end", resource: |number| new_backend(number, 0), agents: HOSTS + 1 },
     // The channel's `health` message has all of a host's back ends, so this grows with their number on that host.
     Write {
-        name: "adding a back end",
-        resource: |number| {
-            (format!("/networkInterfaces/new-{number}"), nic(number, None, Some(number % 200)))
-        },
+        name: "the same on a crowded host",
+        resource: |number| new_backend(number, 1),
         agents: HOSTS + 1,
     },
 ];
