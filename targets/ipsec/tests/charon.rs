@@ -86,7 +86,10 @@ fn comes_up(charon: &Charon) -> SystemTime {
 
 /// Creates an xfrm interface with the address `own`, and a route to `other` through it.
 fn interface(namespace: &Namespace, own: &str, other: &str) {
-    namespace.ip("link add inside up type xfrm dev lo if_id 1");
+    namespace.ip("link add inside type xfrm dev lo if_id 1");
+    // With a link-local address it would send router solicitations, and those would open an idle tunnel.
+    namespace.ip("link set inside addrgenmode none");
+    namespace.ip("link set inside up");
     namespace.ip(&format!("address add {own} peer {other} dev inside"));
 }
 
