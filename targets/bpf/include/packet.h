@@ -50,6 +50,9 @@ struct datagram {
 	struct ip source;
 	struct ip destination;
 	__u32 fragment_id;
+	/* TCP's sequence and acknowledgement numbers. */
+	__be32 sequence;
+	__be32 acknowledgement;
 	/* Offsets in the frame: the end of the IP packet, the transport header and the transport's payload. */
 	__u32 end;
 	__u16 transport;
@@ -253,6 +256,7 @@ static __always_inline enum parse_result parse_transport(void *frame, enum hook 
 	const union start {
 		__u8 byte[16];
 		__be16 word[8];
+		__be32 number[4];
 	} *header;
 	union start buffer;
 
@@ -265,6 +269,8 @@ static __always_inline enum parse_result parse_transport(void *frame, enum hook 
 			return MALFORMED;
 		ip->payload += (header->byte[12] >> 4) * 4;
 		ip->tcp_flags = header->byte[13];
+		ip->sequence = header->number[1];
+		ip->acknowledgement = header->number[2];
 	} else {
 		if (!(header = header_pointer(frame, hook, ip->transport, &buffer, 8)))
 			return MALFORMED;

@@ -11,7 +11,7 @@ use aya::{Ebpf, EbpfLoader};
 use bytemuck::Pod;
 
 use crate::pin::{is_pin_of, prepare, unpin};
-use crate::sys::{LOOKUP, RawMap};
+use crate::sys::{LOOKUP, RawMap, UPDATE};
 use crate::{Error, Map, Pin, Ring, Spec};
 
 /// A loaded program, ready to be attached.
@@ -28,6 +28,8 @@ pub struct Object {
     program_ids: BTreeMap<&'static str, u32>,
     pub(crate) directory: Option<PathBuf>,
     pub(crate) pins: BTreeMap<&'static str, PathBuf>,
+    /// Second pins of some maps, each with its map's name.
+    pub(crate) aliases: Vec<(&'static str, PathBuf)>,
     /// The errors for the previous build's maps that could not be carried over.
     pub losses: Vec<Error>,
 }
@@ -91,7 +93,14 @@ impl Object {
             loader.map_pin_path(name, path.clone());
         }
         let ebpf = loader.load(bytes).map_err(|error| failed("create the BPF maps", &error))?;
-        Ok(Self { ebpf, program_ids: BTreeMap::new(), directory: None, pins, losses: Vec::new() })
+        Ok(Self {
+            ebpf,
+            program_ids: BTreeMap::new(),
+            directory: None,
+            pins,
+            aliases: Vec::new(),
+            losses: Vec::new(),
+        })
     }
 
     /// Loads another of the object's programs, unless it is already loaded.
@@ -193,6 +202,13 @@ impl Object {
             .collect())
     }
 
+    /// Like `endings`, and then zeroes the whole entry.
+    pub fn take_endings<V: Pod>(&self, table: &'static str) -> Result<Vec<V>, Error> {
+        let (endings, raw) = (self.endings(table)?, self.raw(table)?);
+        let zeroed = raw.element(UPDATE, &[0; 4], &mut vec![0; raw.copies * raw.value_size], 0);
+        zeroed.map(|()| endings).map_err(|source| Error::Access { action: "write", table, source })
+    }
+
     pub fn map<K: Pod, V: Pod>(&self, spec: &Spec<K, V>) -> Result<Map<K, V>, Error> {
         let (raw, action) = (self.raw(spec.name)?, || format!("open the {} table", spec.name));
         let cause = "its pin holds another map; remove it with `southd cleanup`";
@@ -208,10 +224,28 @@ impl Object {
         Ok(Ring(ring, PhantomData))
     }
 
+    /// Pins a map a second time, as if it were also the map `alias`. A build that has a map of that name then carries
+    /// this one's entries over into it.
+    pub fn pin_as<K, V>(&mut self, spec: &Spec<K, V>, alias: &str) -> Result<(), Error> {
+        let (Some(directory), Some(own)) = (&self.directory, self.pins.get(spec.name)) else { return Ok(()) };
+        let file = own.file_name().unwrap_or_default().to_string_lossy().replacen(spec.name, alias, 1);
+        let path = directory.join(file);
+        // The map may have been made again since this pin was.
+        unpin(directory, |other| other == path)?;
+        self.aliases.push((spec.name, path));
+        self.repin().map(drop)
+    }
+
+    /// Every pin of this build, with its map's name.
+    pub(crate) fn own_pins(&self) -> impl Iterator<Item = (&'static str, &Path)> {
+        let aliases = self.aliases.iter().map(|(name, path)| (name, path));
+        self.pins.iter().chain(aliases).map(|(name, path)| (*name, path.as_path()))
+    }
+
     /// Restores any pins that have been removed, and returns their number.
     pub(crate) fn repin(&self) -> Result<u64, Error> {
         let mut repaired = 0;
-        for (name, path) in self.pins.iter().filter(|(_, path)| !path.exists()) {
+        for (name, path) in self.own_pins().filter(|(_, path)| !path.exists()) {
             self.directory.as_deref().map_or(Ok(()), prepare)?;
             self.data(name).pin(path).map_err(|error| failed(format!("pin the {name} table"), &error))?;
             repaired += 1;
@@ -224,7 +258,7 @@ impl Object {
     pub fn unpin_others(&self, spared: Option<&str>) -> Result<(), Error> {
         let Some(directory) = &self.directory else { return Ok(()) };
         let is_spared = |path: &Path| spared.is_some_and(|name| is_pin_of(name, path));
-        unpin(directory, |path| !self.pins.values().any(|own| own == path) && !is_spared(path))
+        unpin(directory, |path| !self.own_pins().any(|(_, own)| own == path) && !is_spared(path))
     }
 }
 

@@ -59,14 +59,23 @@ impl Object {
     /// Opens the maps that other builds have pinned under this map's name. One that cannot be read is
     /// skipped, and its error is added to `losses`.
     pub fn previous_maps<K: Pod, V: Pod>(&mut self, spec: &Spec<K, V>) -> PreviousMaps<K, V> {
+        self.previous_maps_named(spec.name, spec)
+    }
+
+    /// The same for the maps of another `name`, which this build has merged into the map of `spec`.
+    pub fn previous_maps_named<K: Pod, V: Pod>(
+        &mut self,
+        name: &str,
+        spec: &Spec<K, V>,
+    ) -> PreviousMaps<K, V> {
         let mut found = PreviousMaps::none(spec.name);
         let entries = self.directory.iter().flat_map(fs::read_dir).flatten().flatten();
-        for entry in entries.filter(|entry| is_pin_of(spec.name, &entry.path())) {
+        for entry in entries.filter(|entry| is_pin_of(name, &entry.path())) {
             let mut add = || {
                 let old = RawMap::open(&MapData::from_pin(entry.path()).map_err(io::Error::other)?)?;
                 found.add(old, &RawMap::open(self.data(spec.name))?)
             };
-            if self.pins.get(spec.name) != Some(&entry.path())
+            if !self.own_pins().any(|(_, own)| own == entry.path())
                 && let Err(source) = add()
             {
                 self.losses.push(Error::Access { action: "carry over", table: spec.name, source });

@@ -14,19 +14,19 @@
 /* An entry of the ACL is missing from the maps. */
 #define INCOMPLETE (-2)
 
-/* Fills in the 5-tuple of `ip`. With `is_reply` it is reversed, to give that of the packet that `ip` answers. */
-static __always_inline void fill_query(struct acl_query *query, const struct datagram *ip, bool is_reply)
+/* Fills in a flow's 5-tuple, as its packets in one direction have it. */
+static __always_inline void fill_query(struct acl_query *query, const struct flow_key *key, bool inbound, bool has_ports)
 {
-	query->source = is_reply ? ip->destination : ip->source;
-	query->destination = is_reply ? ip->source : ip->destination;
-	query->source_port = is_reply ? ip->destination_port : ip->source_port;
-	query->destination_port = is_reply ? ip->source_port : ip->destination_port;
-	query->protocol = ip->protocol;
-	query->has_ports = ip->kind == HAS_PORTS;
+	query->source = inbound ? key->remote : key->local;
+	query->destination = inbound ? key->local : key->remote;
+	query->source_port = inbound ? key->remote_port : key->local_port;
+	query->destination_port = inbound ? key->local_port : key->remote_port;
+	query->protocol = key->protocol;
+	query->has_ports = has_ports;
 }
 
-static __always_inline struct rule_set *by_address(struct class_key *key, enum dimension ipv4, const struct ip *ip)
 /* The rules that accept an address. `ipv4` is SOURCE4 or DESTINATION4, whatever the address's family. */
+static __always_inline struct rule_set *by_address(struct class_key *key, enum dimension ipv4, const struct ip *ip)
 {
 	/* In `enum dimension`, each IPv6 dimension directly follows its IPv4 one. */
 	key->dimension = ipv4 + !is_ipv4(ip);
@@ -136,23 +136,21 @@ static __always_inline void resolve_link_local(__u64 network, struct ip *ip)
 
 /*
  * Evaluates the subnet's and the NIC's ACL for a connection, and writes its flow logs. Both must allow it. `opened` is
- * the direction of the connection's first packet, and `is_reply` says that `ip` goes the other way.
+ * the direction of the connection's first packet.
  */
-__noinline int evaluate_acls(const struct address *address, const struct datagram *ip, __u32 opened, __u32 is_reply)
+__noinline int evaluate_acls(const struct flow_key *key, __u32 opened, __u32 has_ports)
 {
-	if (!address || !ip)
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!key || !meta)
 		return DROP_KERNEL_ERROR;
 
+	const struct address *address = &meta->address;
 	__u64 first = opened == IN ? address->acl[IN][0] : address->acl[OUT][0];
 	__u64 second = opened == IN ? address->acl[IN][1] : address->acl[OUT][1];
 
 	if (!first && !second)
 		return PASS;
-
-	struct pkt_meta *meta = get_pkt_meta();
-
-	if (!meta)
-		return DROP_KERNEL_ERROR;
 
 	struct acl_query *query = &meta->query;
 	struct rule *matched = meta->matched;
@@ -160,7 +158,7 @@ __noinline int evaluate_acls(const struct address *address, const struct datagra
 	matched[0].logs = matched[1].logs = false;
 	query->nic = address->nic;
 	query->direction = opened;
-	fill_query(query, ip, is_reply);
+	fill_query(query, key, opened == IN, has_ports);
 	resolve_link_local(address->network, &query->source);
 	resolve_link_local(address->network, &query->destination);
 

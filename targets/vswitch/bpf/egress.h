@@ -1,139 +1,16 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The egress stages that virtual networks and VLANs share: anti-spoofing, storm control, shaping and the ways out. */
+/* The pipeline for packets that a local NIC sends, in a virtual network or on a VLAN. */
 #pragma once
-#include "dhcp.h"
-#include "router.h"
-#include "service_link.h"
-
-/* The longest frame that may have padding after its IP packet. */
-#define PADDED_FRAME (ETH_ZLEN + ETH_FCS_LEN)
-
-/* The context of a packet that a local NIC has sent. */
-struct egress_ctx {
-	struct packet *packet;
-	const struct config *config;
-	const struct port *port;
-};
-
-/* Sends a reply back out of the port that the packet came from, and counts it. */
-__noinline int send_back(struct __sk_buff *skb, __u64 nic)
-{
-	struct traffic *traffic = traffic_of(nic, IN);
-
-	if (traffic) {
-		traffic->packets++;
-		traffic->bytes += skb->len;
-	}
-	return send_to_port(skb, skb->ifindex);
-}
-
-/* Ends a packet's egress, and returns the tc action. `outcome` is a reason to drop or an `enum outcome`. */
-static __always_inline int end_egress(struct __sk_buff *skb, const struct egress_ctx *ctx, int outcome)
-{
-	if (outcome == ANSWERED_IN_PLACE)
-		return send_back(skb, ctx->port->nic);
-	if (outcome == CONSUMED)
-		return TC_ACT_STOLEN;
-	count_drop(ctx->port->nic, OUT, ctx->packet, outcome);
-	return TC_ACT_SHOT;
-}
-
-/*
- * Whether a frame has bytes after its IP packet, other than padding. Meters and MTU checks use the IP length, but the
- * kernel sends and segments the whole frame, so a trailer would get past them.
- */
-static __always_inline bool has_trailer(struct __sk_buff *skb, const struct packet *packet)
-{
-	return skb->len > packet->ip.end && (skb->len > PADDED_FRAME || skb->gso_size);
-}
-
-/*
- * Starts a packet's egress: parses and counts it, finds its port and checks its source MAC. Returns false to drop it.
- */
-static __always_inline bool begin_egress(struct __sk_buff *skb, struct egress_ctx *ctx, bool is_on_vlan)
-{
-	if (!(ctx->packet = new_packet()) || !(ctx->config = get_config()))
-		return false;
-
-	const struct mac *from = &ctx->packet->ethernet.source;
-	__u32 ifindex = skb->ifindex;
-	int drop = parse_packet(skb, ctx->packet);
-
-	if (!(ctx->port = cached_port(&ifindex))) {
-		count(NODE, OUT, skb->len, ctx->packet, DROP_PORT_BLOCKED);
-		return false;
-	}
-	if (skb->mark != MARK_SHAPED)
-		count_packet(traffic_of(ctx->port->nic, OUT), skb->len, ctx->packet);
-	/* When a NIC moves between a virtual network and a VLAN, its entry changes before its program does. */
-	if (ctx->port->flags & BLOCKED || is_on_vlan != !!ctx->port->segment)
-		drop = DROP_PORT_BLOCKED;
-	else if (!drop && has_trailer(skb, ctx->packet))
-		drop = DROP_MALFORMED;
-	else if (!drop && !same_mac(from, &ctx->port->mac) &&
-		 (!(ctx->port->flags & ANY_MAC) || is_multicast_mac(from) || same_mac(from, &ctx->config->mirror) ||
-		  same_mac(from, &ctx->config->uplink)))
-		drop = DROP_SOURCE_MAC;
-	if (drop)
-		count_drop(ctx->port->nic, OUT, ctx->packet, drop);
-	return !drop;
-}
-
-/*
- * Whether a NIC's wildcard entry, `any`, lets it send from `address`. No NIC may send from a router's or a node's
- * address.
- */
-__noinline int may_send_from(const struct address *any, const struct ip *address)
-{
-	struct config *config = get_config();
-
-	if (!any || !address || !config || is_multicast(address))
-		return false;
-
-	struct ip ip = *address;
-
-	if (any->flags & UNMANAGED)
-		return !is_this_host(config, &ip) && !bpf_map_lookup_elem(&nodes, &ip);
-
-	struct endpoint *endpoint = find_endpoint(any->network, address);
-
-	return !is_unroutable(address) && !(endpoint && endpoint->role == ROUTER);
-}
-
-/* Returns `own` if it is one of the NIC's own addresses, and otherwise its wildcard entry if that covers `address`. */
-static __always_inline struct address *own_or_wildcard(struct address *own, __u64 nic, const struct ip *address)
-{
-	if (own && !(own->flags & WILDCARD))
-		return own;
-	own = find_wildcard(nic, address);
-	return own && may_send_from(own, address) ? own : NULL;
-}
-
-/* The source check: the entry whose policy applies to packets from `address`, or NULL if the NIC may not use it. */
-static __always_inline struct address *find_source(__u64 nic, const struct ip *address)
-{
-	return own_or_wildcard(find_address(nic, address), nic, address);
-}
-
-/* `find_source` for the current packet, through the lookup cache. */
-static __always_inline struct address *source_of(const struct egress_ctx *ctx)
-{
-	const struct ip *from = &ctx->packet->ip.source;
-
-	return own_or_wildcard(cached_source(set_address_key(pkt_meta_of(ctx->packet), ctx->port->nic, from)), ctx->port->nic, from);
-}
-
-static __always_inline bool exceeds_storm_limit(const struct egress_ctx *ctx)
-{
-	return ctx->port->storm_limit && !within_rate(ctx->port->nic, RATE_BROADCAST, ctx->port->storm_limit, ctx->packet->segments);
-}
+#include "forwarding.h"
+#include "output.h"
 
 /* Whether a packet is for a NIC on this host, and so uses none of the uplink's bandwidth. */
-__noinline int is_for_local_nic(const struct packet *packet, const struct address *source)
+static __always_inline bool is_for_local_nic(const struct pkt_meta *meta, const struct config *config)
 {
-	struct config *config = get_config();
+	const struct packet *packet = &meta->packet;
+	const struct address *source = &meta->address;
 
-	if (!packet || !source || !config || source->routes)
+	if (!meta->has_address || source->routes)
 		return false;
 
 	struct endpoint *next = same_mac(&packet->ethernet.destination, &config->router) ?
@@ -144,49 +21,109 @@ __noinline int is_for_local_nic(const struct packet *packet, const struct addres
 	return fdb && fdb->nic && (!source->nat || find_address(fdb->nic, &packet->ip.destination));
 }
 
-/* Whether a packet must go through the shaper first. `source` is NULL for link-local control traffic. */
-static __always_inline bool needs_shaping(struct __sk_buff *skb, const struct egress_ctx *ctx, const struct address *source)
+/* Decides whether the packet waits at the shaper. If it has not done so yet, the later stages run when it comes back. */
+static __always_inline int shaping_stage(struct __sk_buff *skb, struct pkt_meta *meta, const struct config *config)
 {
-	return ctx->port->class && skb->mark != MARK_SHAPED && ctx->config->shaper_ifindex &&
-	       (ctx->port->flags & HAS_MAXIMUM || !is_for_local_nic(ctx->packet, source));
+	if (!meta->port.class || !config->shaper_ifindex || (!(meta->port.flags & HAS_MAXIMUM) && is_for_local_nic(meta, config)))
+		return PASS;
+	add_steps(meta, STEP_SHAPE);
+	return skb->mark == MARK_SHAPED ? PASS : SHAPED_FIRST;
 }
 
-/* Queues a packet in its NIC's class at the shaper. Afterwards `from_shaper` starts its egress again. */
-static __always_inline int send_to_shaper(struct __sk_buff *skb, const struct egress_ctx *ctx)
+/* Guards, answers or bridges ARP, neighbour discovery, multicast listeners' reports and DHCP. */
+__noinline int link_control_stage(struct __sk_buff *skb)
 {
-	skb->priority = ctx->port->class;
-	skb->mark = skb->ifindex;
-	return bpf_redirect(ctx->config->shaper_ifindex, 0);
+	struct pkt_meta *meta = get_pkt_meta();
+	struct config *config = get_config();
+
+	if (!meta || !config)
+		return DROP_KERNEL_ERROR;
+	if (!meta->port.segment)
+		return serve_port(skb, &meta->packet, &meta->port);
+
+	int drop = guard_link(skb, &meta->packet, &meta->port);
+
+	if (drop || !stays_on_link(&meta->packet))
+		return drop;
+	return shaping_stage(skb, meta, config) ?: decide_vlan(meta);
 }
 
-/* The ingress of the shaper's far end. It returns a shaped packet to its port, whose index is in the mark. */
-SEC("classifier")
-int from_shaper(struct __sk_buff *skb)
+/* Whether a packet in a virtual network is for one of the router's own addresses. */
+static __always_inline bool is_for_router(const struct pkt_meta *meta, const struct config *config)
 {
-	__u32 ifindex = skb->mark;
+	if (meta->port.segment || !same_mac(&meta->packet.ethernet.destination, &config->router))
+		return false;
 
-	skb->mark = MARK_SHAPED;
-	return bpf_map_lookup_elem(&ports, &ifindex) ? bpf_redirect(ifindex, BPF_F_INGRESS) : TC_ACT_SHOT;
+	struct endpoint *endpoint = find_endpoint(meta->port.network, &meta->packet.ip.destination);
+
+	return endpoint && endpoint->role == ROUTER;
 }
 
-/* Sends a packet to the service namespace. */
-static __always_inline int send_to_service(struct __sk_buff *skb, const struct egress_ctx *ctx, const struct address *source)
+/*
+ * Checks the source address, and finds its policy. The router's own services come before shaping and the firewall: DNS,
+ * and ping. A reply to a health check gets its output here, but must still pass the firewall.
+ */
+__noinline int source_stage(struct __sk_buff *skb)
 {
-	enum drop drop = address_to_service(skb, &ctx->packet->ip, source->alias);
+	struct pkt_meta *meta = get_pkt_meta();
+	struct config *config = get_config();
+	struct address *source = meta ? find_source(meta->port.nic, &meta->packet.ip.source) : NULL;
 
-	return drop ? end_egress(skb, ctx, drop) : bpf_redirect_peer(ctx->config->service_ifindex, 0);
+	if (!source || !config)
+		return DROP_SOURCE_ADDRESS;
+	set_policy(meta, source);
+	if (!is_for_router(meta, config))
+		return shaping_stage(skb, meta, config);
+	if (asks_dns(source, &meta->packet.ip))
+		return may_ask_dns(source, &meta->packet) ? decide_service(meta) : DROP_SERVICE_LIMIT;
+	if (!answers_service(source, &meta->packet.ip))
+		return decide_output(meta, OUTPUT_ROUTER);
+	decide_service(meta);
+	return PASS;
 }
 
-/* Sends a packet out of the uplink after NAT, without encapsulation (DSR and SNAT). */
-static __always_inline int send_outside(struct __sk_buff *skb, const struct egress_ctx *ctx)
+/* The outbound stages, in their order. Returns an `enum outcome` or a reason to drop, and updates `flow`. */
+static __always_inline int run_egress_stages(struct __sk_buff *skb, struct pkt_meta *meta, struct flow **flow)
 {
-	enum drop drop = forward_hop(skb, ctx->packet, &ctx->config->router, &ctx->config->uplink);
+	struct action_record *record = record_of(meta);
+	int outcome = PASS;
 
+	record->forwarding = (struct forwarding){ .addressed_to = meta->packet.ethernet.destination };
+	record->public.flags = 0;
+	meta->is_cacheable = true;
+	if (is_link_control(&meta->packet) || is_dhcp(&meta->packet.ip))
+		outcome = link_control_stage(skb);
+	if (outcome || (outcome = source_stage(skb)) || (outcome = firewall_stage(*flow)))
+		return outcome;
+	if (!*flow && meta->relation == OPENS)
+		*flow = bpf_map_lookup_elem(&flows, &record->key);
+	if (record->action.output == OUTPUT_SERVICE)
+		return DECIDED;
+	return meta->port.segment ? bridging_stage(*flow) : routing_stage(*flow) ?: fdb_stage();
+}
+
+/* Decides a packet that a port has sent, and executes that. `drop` is the verdict of the port's own checks. */
+static __always_inline int egress(struct __sk_buff *skb, struct pkt_meta *meta, const struct config *config, int drop)
+{
+	begin_record(meta, meta->port.nic, OUT);
 	if (drop)
-		return end_egress(skb, ctx, drop);
-	skb->mark = 0;
-	/* A packet for this host itself has no next hop, and enters the host's stack. */
-	if (is_this_host(ctx->config, &ctx->packet->ip.destination))
-		return bpf_redirect(ctx->config->uplink_ifindex, BPF_F_INGRESS);
-	return bpf_redirect_neigh(ctx->config->uplink_ifindex, NULL, 0, 0);
+		return end_egress(skb, drop);
+	if (meta->port.segment && !same_mac(&meta->packet.ethernet.source, &meta->port.mac))
+		learn_mac(skb, meta);
+	set_connection_key(skb, meta, OUT);
+
+	struct flow *flow = find_flow(meta);
+
+	if (!load_action(meta, flow, OUT)) {
+		int outcome = run_egress_stages(skb, meta, &flow);
+
+		if (outcome > DECIDED)
+			return end_egress(skb, outcome);
+		record_of(meta)->action.verdict = outcome == DECIDED ? PASS : outcome;
+		if (meta->packet.ip.frag == FIRST_FRAGMENT)
+			save_first_fragment();
+		store_action(meta, flow, OUT);
+	}
+	drop = execute(skb, flow);
+	return drop ? end_egress(skb, drop) : send(skb, meta, config);
 }

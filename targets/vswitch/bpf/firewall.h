@@ -1,26 +1,32 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The stateful firewall. The ACLs are evaluated for a connection's first packet, and its flow caches the verdict. */
+/* The firewall stage. The ACLs are evaluated for a connection's first packet, and its flow keeps the verdict. */
 #pragma once
+#include "acl.h"
 #include "flow_capacity.h"
-#include "pkt_meta.h"
 
-/* How long a first fragment's verdict is kept for the later fragments. */
-#define FRAGMENT_SECONDS 30
 #define FIRST_EPHEMERAL_PORT 32768
+/* The ports that clients of NFS, RPC and the like take when they run as root. */
+#define FIRST_RESERVED_CLIENT_PORT 512
+#define FIRST_UNPRIVILEGED_PORT 1024
+
+/* Evaluates the ACLs for the packet's connection, as if its first packet had gone in the direction `opened`. */
+static __always_inline enum drop judge(struct pkt_meta *meta, __u32 opened)
+{
+	return evaluate_acls(key_of(meta), opened, meta->kind == HAS_PORTS);
+}
 
 /*
  * A flow's verdict, which is evaluated again if the ACLs have changed. A denied flow stays in the table. Otherwise the
  * other side's next packet would reopen it in the direction that is allowed.
  */
-static __always_inline enum drop verdict_of(struct flow *flow, const struct address *address, const struct datagram *ip,
-					    __u32 direction)
+static __always_inline enum drop verdict_of(struct pkt_meta *meta, struct flow *flow)
 {
-	__u64 epoch = address->epoch;
+	__u64 epoch = meta->address.epoch;
 
 	if (flow->epoch == epoch)
 		return flow->verdict;
 
-	enum drop verdict = evaluate_acls(address, ip, flow->opened, flow->opened != direction);
+	enum drop verdict = judge(meta, flow->opened);
 
 	if (verdict != DROP_ACL_MISSING) {
 		flow->verdict = verdict;
@@ -31,11 +37,14 @@ static __always_inline enum drop verdict_of(struct flow *flow, const struct addr
 	return verdict;
 }
 
-/* Whether a packet starts a new connection that reuses an existing flow's 5-tuple. */
+/*
+ * Whether a packet starts a new connection with a live flow's 5-tuple. A SYN does not if the flow is established, as
+ * anyone could end a connection that way.
+ */
 static __always_inline bool reopens_flow(const struct flow *flow, const struct datagram *ip, __u32 direction)
 {
 	if (is_syn(ip))
-		return flow->opened != direction || flow->verdict || is_closed(flow->seen);
+		return flow->verdict || is_closed(flow) || (flow->opened != direction && !is_established(flow));
 	return ip->kind == ECHO_REQUEST && flow->opened != direction;
 }
 
@@ -45,124 +54,116 @@ static __always_inline bool reopens_flow(const struct flow *flow, const struct d
  */
 static __always_inline bool looks_like_reply(const struct datagram *ip)
 {
-	__u16 source = bpf_ntohs(ip->source_port);
+	__u16 source = bpf_ntohs(ip->source_port), destination = bpf_ntohs(ip->destination_port);
 
 	if (ip->protocol != IPPROTO_TCP || is_syn(ip))
 		return false;
-	return ip->tcp_flags & TCP_SYN || (source < FIRST_EPHEMERAL_PORT && source < bpf_ntohs(ip->destination_port));
+	if (ip->tcp_flags & TCP_SYN)
+		return true;
+	if (source >= FIRST_RESERVED_CLIENT_PORT && source < FIRST_UNPRIVILEGED_PORT && destination < FIRST_EPHEMERAL_PORT)
+		return false;
+	return source < FIRST_EPHEMERAL_PORT && source < destination;
 }
 
-/*
- * The verdict on a packet of a connection. It uses the connection's flow, or else evaluates the ACLs and creates one.
- */
-__noinline int filter_connection(const struct address *address, const struct datagram *ip, __u32 direction)
+static __always_inline bool needs_flows(const struct address *address)
 {
-	struct pkt_meta *meta = get_pkt_meta();
+	return address->acl[OUT][0] | address->acl[OUT][1] | address->acl[IN][0] | address->acl[IN][1] | address->flow_limit;
+}
 
-	if (!address || !ip || !meta)
-		return DROP_KERNEL_ERROR;
-
-	__u64 epoch = address->epoch;
-	__u32 opened = direction, time = now();
-	struct flow_key *key = &meta->flow;
-	enum drop verdict;
-
-	flow_key_of(key, address->nic, ip, direction == IN);
-
-	struct flow *flow = bpf_map_lookup_elem(&flows, key);
-
-	if (flow && flow->expires > time && !reopens_flow(flow, ip, direction)) {
-		verdict = verdict_of(flow, address, ip, direction);
-		if (!verdict || flow->opened == direction)
-			refresh_flow(flow, ip, direction == IN, time);
-		return verdict;
-	}
-	if ((verdict = evaluate_acls(address, ip, direction, false)))
-		return verdict;
-	if (ip->kind == ECHO_REPLY || ip->tcp_flags & TCP_RST)
-		return PASS;
-	if (looks_like_reply(ip)) {
-		opened = !direction;
-		if ((verdict = evaluate_acls(address, ip, opened, true)))
-			return verdict;
-	}
-	if (!flow && !(flow = create_flow(key, opened, time, address->flow_limit)))
-		/* The table is full. A NIC with no ACL and no flow limit can do without the flow. */
-		return address->acl[OUT][0] | address->acl[OUT][1] | address->acl[IN][0] | address->acl[IN][1] | address->flow_limit ? DROP_FLOW_LIMIT : PASS;
+/* Starts tracking a connection that the ACLs allow. `flow` is an earlier one with the same key, or NULL. */
+static __always_inline enum drop open_flow(struct pkt_meta *meta, struct flow *flow, __u32 opened)
+{
+	/* A guest that uses a 5-tuple again keeps its SNAT port, so that the server sees the same 5-tuple too. */
+	if (flow && !(is_live(flow, meta->time) && flow->flags & SNAT_PORT && (opened == OUT || record_of(meta)->public.flags & SNAT_PORT)))
+		end_session(flow);
+	if (!flow && !(flow = create_flow(meta, opened, meta->address.network, meta->address.flow_limit, false)))
+		return needs_flows(&meta->address) ? DROP_FLOW_LIMIT : PASS;
 	flow->opened = opened;
 	flow->verdict = PASS;
 	flow->seen[OUT] = flow->seen[IN] = 0;
-	flow->epoch = epoch;
-	refresh_flow(flow, ip, direction == IN, time);
+	flow->tracking[OUT] = flow->tracking[IN] = 0;
+	flow->epoch = meta->address.epoch;
+	flow->expires = meta->time + UNANSWERED;
+	note_change(meta, flow);
+	meta->relation = OPENS;
+	add_steps(meta, STEP_TRACK);
 	return PASS;
+}
+
+/*
+ * Handles the SYN-ACK which shows that both ends have given up an established connection for a new one. If the new one
+ * needs another translation, the flow just ends, and the SYN's next retransmission opens it.
+ */
+static __always_inline enum drop restart_flow(struct pkt_meta *meta, struct flow *flow, __u32 opened)
+{
+	if (OF(flow->tracking, opened == IN) & SYN_CLASHES || (flow->opened != opened && has_session(flow))) {
+		flow->expires = 0;
+		return DROP_NO_TRANSLATION;
+	}
+	if (flow->opened != opened)
+		flow->epoch = 0;
+	flow->opened = opened;
+	flow->seen[OUT] &= SEEN_PACKET;
+	flow->seen[IN] &= SEEN_PACKET | SEEN_NODE;
+	flow->tracking[OUT] = flow->tracking[IN] = 0;
+	note_change(meta, flow);
+	return PASS;
+}
+
+/* The verdict on a packet of a live flow. */
+static __always_inline enum drop filter_tracked(struct pkt_meta *meta, struct flow *flow, __u32 direction)
+{
+	const struct datagram *ip = &meta->packet.ip;
+	bool intrudes = is_syn(ip) && is_established(flow);
+	enum drop verdict = answers_pending_syn(flow, ip, direction == IN) ? restart_flow(meta, flow, !direction) : PASS;
+
+	if (verdict)
+		return verdict;
+	verdict = intrudes && flow->opened != direction ? judge(meta, direction) : verdict_of(meta, flow);
+	meta->relation = intrudes ? INTRUDES : CONTINUES;
+	if (!verdict || flow->opened == direction)
+		add_steps(meta, STEP_TRACK);
+	return verdict;
 }
 
 /*
  * The verdict on an ICMP error. One that relates to an allowed flow passes. Any other goes through the ACLs as plain
  * ICMP, and creates no flow.
  */
-__noinline int filter_error(struct __sk_buff *skb, const struct address *address, const struct datagram *ip, __u32 direction)
+static __always_inline enum drop filter_error(struct pkt_meta *meta, struct flow *flow, __u32 direction)
 {
-	if (!address || !ip)
-		return DROP_KERNEL_ERROR;
-
-	struct datagram quoted = { .is_ipv6 = ip->is_ipv6 };
-
-	if (!parse_datagram(skb, ip->payload, &quoted) && quotes_receiver(ip, &quoted)) {
-		struct flow_key key;
-
-		flow_key_of(&key, address->nic, &quoted, direction == OUT);
-
-		struct flow *flow = bpf_map_lookup_elem(&flows, &key);
-
-		if (flow && flow->expires > now() && !verdict_of(flow, address, &quoted, !direction))
-			return PASS;
-	}
-	return evaluate_acls(address, ip, direction, false);
+	if (meta->has_quoted && is_live(flow, meta->time) && !verdict_of(meta, flow))
+		return PASS;
+	flow_key_of(&meta->other, key_of(meta)->nic, &meta->packet.ip, direction == IN);
+	if (direction == IN)
+		meta->other.local = key_of(meta)->local;
+	return evaluate_acls(&meta->other, direction, false);
 }
 
-static __always_inline void fragment_key_of(struct fragment_key *key, __u64 nic, const struct datagram *ip, __u32 direction)
+/* Gives the verdict on a packet, and opens its flow if it has none. `flow` is what has the packet's key, or NULL. */
+__noinline int firewall_stage(struct flow *flow)
 {
-	key->nic = nic;
-	key->source = ip->source;
-	key->destination = ip->destination;
-	key->id = ip->fragment_id;
-	key->protocol = fragment_protocol(ip);
-	key->direction = direction;
-}
+	struct pkt_meta *meta = get_pkt_meta();
 
-/*
- * Fragment tracking. It saves the `verdict` on a first fragment, and applies it to the later ones, which have no ports.
- * A fragment that arrives before the first is matched against the rules that name no port. It is useless to the
- * receiver unless the first passes too.
- */
-__noinline int filter_fragment(const struct address *address, const struct datagram *ip, __u32 direction, __u32 verdict)
-{
-	if (!address || !ip)
+	if (!meta)
 		return DROP_KERNEL_ERROR;
 
-	struct fragment_key key;
+	const struct datagram *ip = &meta->packet.ip;
+	__u32 direction = is_inbound(meta), opened = direction;
+	enum drop verdict;
 
-	fragment_key_of(&key, address->nic, ip, direction);
-	if (ip->frag == FIRST_FRAGMENT) {
-		struct fragment first = { .expires = now() + FRAGMENT_SECONDS, .verdict = verdict };
-
-		LRU_UPDATE(fragments, &key, &first, address->network, SHARED_FRAGMENTS);
+	/* A fragment that comes before the first has no ports, so only the rules that name none can match it. */
+	if (ip->frag == LATER_FRAGMENT)
+		return meta->has_first_fragment ? meta->first_verdict : judge(meta, direction);
+	if (ip->kind == ICMP_ERROR)
+		return filter_error(meta, flow, direction);
+	if (is_live(flow, meta->time) && !reopens_flow(flow, ip, direction))
+		return filter_tracked(meta, flow, direction);
+	if ((verdict = judge(meta, direction)))
 		return verdict;
-	}
-
-	struct fragment *first = LRU_LOOKUP(fragments, &key);
-
-	return first && first->expires > now() ? first->verdict : evaluate_acls(address, ip, direction, false);
-}
-
-/* The firewall's entry point: the verdict on a packet that leaves or enters a NIC by `address`. */
-static __always_inline enum drop filter(struct __sk_buff *skb, const struct address *address, const struct datagram *ip,
-					enum direction direction)
-{
-	enum drop verdict = PASS;
-
-	if (ip->frag != LATER_FRAGMENT)
-		verdict = ip->kind == ICMP_ERROR ? filter_error(skb, address, ip, direction) : filter_connection(address, ip, direction);
-	return ip->frag == UNFRAGMENTED ? verdict : filter_fragment(address, ip, direction, verdict);
+	if (ip->kind == ECHO_REPLY || ip->tcp_flags & TCP_RST)
+		return PASS;
+	if (looks_like_reply(ip) && (verdict = judge(meta, opened = !direction)))
+		return verdict;
+	return open_flow(meta, flow, opened);
 }

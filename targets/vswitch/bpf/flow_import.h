@@ -6,64 +6,82 @@
 #pragma once
 
 #include "bpf/include/add_counts.h"
-#include "nat_session.h"
+#include "flow_capacity.h"
 
 ADD_COUNTS(counters)
 ADD_COUNTS(budgets)
 ADD_COUNTS(hits)
 
-static __always_inline void *import_entry(void *map, struct flow_key *key, void *entry, __u32 flags)
+/* Takes over a flow's state and verdict. Its sequence numbers may be out of date, so they are learned again. */
+static __always_inline void import_state(struct flow *flow, const struct flow *from, __u8 flags)
 {
-	if (!(flags & ALREADY_ADMITTED))
-		return add_entry(map, key, entry, now(), 0);
-	return insert_entry(map, key, entry);
+	flow->opened = !!from->opened;
+	flow->verdict = from->verdict;
+	/* A flow from another host gets epoch 0, so that this host's ACLs are evaluated for it. */
+	flow->epoch = flags & FROM_UPGRADE ? from->epoch : 0;
+	flow->seen[OUT] = from->seen[OUT];
+	flow->seen[IN] = from->seen[IN];
+	flow->tracking[OUT] = flow->tracking[IN] = 0;
+	flow->expires = has_session(flow) && flow->idle_at > from->expires ? flow->idle_at : from->expires;
+}
+
+static __always_inline void import_session(struct pkt_meta *meta, struct flow *flow, const struct flow *from, __u8 flags)
+{
+	struct snat_binding binding = binding_for(key_of(meta));
+
+	read_public_side(record_of(meta), from);
+	if (!has_public_side(flow, record_of(meta)))
+		end_session(flow);
+	begin_session(meta, flow);
+	flow->idle_at = from->idle_at;
+	if (flow->expires < from->expires)
+		flow->expires = from->expires;
+	meta->other = *key_of(meta);
+	to_binding_key(&meta->other, flow);
+	if (flow->flags & (SNAT_PORT | MAPS_CLIENT_PORT))
+		bpf_map_update_elem(&leases, &meta->other, &binding, flags & OVERWRITES ? BPF_ANY : BPF_NOEXIST);
 }
 
 /*
- * Imports one connection's flow and NAT session. It is never attached. The agent test-runs it on a frame whose first
- * byte has `import_flag` bits, and whose payload is a `connection_state`.
+ * Imports one connection. It is never attached. The agent test-runs it on a frame whose first byte has `import_flag`
+ * bits, and whose payload is a `connection_state`.
  */
 SEC("classifier")
 int import_flow(struct __sk_buff *skb)
 {
-	struct connection_state state;
+	struct pkt_meta *meta = new_pkt_meta();
+	struct flow from;
 	__u8 flags;
 
-	if (bpf_skb_load_bytes(skb, 0, &flags, 1) || bpf_skb_load_bytes(skb, ETH_HLEN, &state, sizeof(state)))
+	if (!meta || bpf_skb_load_bytes(skb, 0, &flags, 1) ||
+	    bpf_skb_load_bytes(skb, ETH_HLEN + offsetof(struct connection_state, key), key_of(meta), sizeof(struct flow_key)) ||
+	    bpf_skb_load_bytes(skb, ETH_HLEN + offsetof(struct connection_state, flow), &from, sizeof(from)))
 		return -1;
-
-	__u32 time = now(), since = flags & FROM_UPGRADE ? 0 : time;
-
-	if (state.flow.expires) {
-		/* A flow from another host gets epoch 0, so that this host's ACLs are evaluated for it. */
-		if (!(flags & FROM_UPGRADE))
-			state.flow.epoch = 0;
-		state.flow.opened = !!state.flow.opened;
-		state.flow.expires += since;
-
-		struct flow *flow = import_entry(&flows, &state.key, &state.flow, flags);
-
-		if (flow && (!(flags & FROM_UPGRADE) || flags & OVERWRITES || flow->expires < state.flow.expires))
-			*flow = state.flow;
+	if (!(flags & FROM_UPGRADE)) {
+		from.expires += meta->time;
+		from.idle_at += meta->time;
 	}
 
-	struct session *existing = flags & OVERWRITES ? NULL : live_session(&state.key);
+	struct flow *flow = find_flow(meta);
+	bool is_new = !is_live(flow, meta->time);
 
-	if (!state.session.expires || (existing && (!(flags & FROM_UPGRADE) || existing->expires >= state.session.expires)))
+	if (!flow && !(flow = create_flow(meta, !!from.opened, tenant_of(key_of(meta)->nic), 0, flags & ALREADY_ADMITTED)))
 		return 0;
-	state.session.expires += since;
+	if (is_new)
+		end_session(flow);
 
-	struct session *session = import_entry(&sessions, &state.key, &state.session, flags);
-	struct snat_binding binding = { .private = state.key.local, .port = state.key.local_port };
+	/* In an upgrade, a flow that is here already comes from an interrupted one, and the later of the two stays. */
+	bool is_later = flags & OVERWRITES || (flags & FROM_UPGRADE && flow->idle_at < from.idle_at);
 
-	if (!session)
-		return 0;
-	if (session->port != state.session.port || !same_ip(&session->public, &state.session.public))
-		release_port(&state.key, session, &(struct flow_key){});
-	*session = state.session;
-	state.key.local = state.session.public;
-	state.key.local_port = state.session.port;
-	if (state.session.flags & SNAT_PORT)
-		bpf_map_update_elem(&leases, &state.key, &binding, flags & OVERWRITES ? BPF_ANY : BPF_NOEXIST);
+	if (is_new || (!(flags & SESSION_ONLY) && ((flags & (FROM_UPGRADE | OVERWRITES)) != FROM_UPGRADE ||
+						    !flow->epoch || flow->expires < from.expires)))
+		import_state(flow, &from, flags);
+	if (from.flags && (!flow->flags || is_later))
+		import_session(meta, flow, &from, flags);
+	if (from.acknowledged[OUT] | from.acknowledged[IN]) {
+		flow->acknowledged[OUT] = from.acknowledged[OUT];
+		flow->acknowledged[IN] = from.acknowledged[IN];
+	}
+	note_change(meta, flow);
 	return 0;
 }

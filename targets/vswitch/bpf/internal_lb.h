@@ -5,39 +5,49 @@
  */
 #pragma once
 #include "balancer/bpf/select_backend.h"
-#include "maps.h"
+#include "pkt_meta.h"
 
-/* Selects the back end of a packet for an internal VIP, and writes its VNI and MAC to `to`. */
-__noinline int select_internal_backend(struct __sk_buff *skb, const struct datagram *ip, __u64 network, struct fdb_key *to)
+/* Selects the back end of a packet for an internal VIP, and makes it the station that the packet is routed to. */
+__noinline int balancer_stage(void)
 {
-	if (!ip || !to)
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!meta)
 		return DROP_KERNEL_ERROR;
 
-	struct connection_key key;
+	const struct datagram *ip = &meta->packet.ip;
+	struct action_record *record = record_of(meta);
+	struct route_result *route = &meta->decisions.route;
+	struct connection_key key = {
+		.network = route->hop.network,
+		.vip = record->key.remote,
+		.client = record->key.local,
+		.vip_port = record->key.remote_port,
+		.client_port = record->key.local_port,
+		.protocol = record->key.protocol,
+	};
 	struct selection selection = {};
 
-	connection_key_of(&key, network, ip, false);
-	if (ip->kind == ICMP_ERROR) {
-		struct datagram quoted = { .is_ipv6 = ip->is_ipv6 };
+	if (ip->kind == ICMP_ERROR && !meta->has_quoted)
+		return DROP_MALFORMED;
+	if (ip->frag == LATER_FRAGMENT && !meta->has_first_fragment)
+		return DROP_NO_SERVICE;
 
-		if (parse_datagram(skb, ip->payload, &quoted) || !quotes_receiver(ip, &quoted))
-			return DROP_MALFORMED;
-		connection_key_of(&key, network, &quoted, true);
-	}
-	if (ip->frag != LATER_FRAGMENT) {
-		struct service *service = service_for_port(&key) ?: service_for_any_port(&key);
+	struct service *service = service_for_port(&key) ?: service_for_any_port(&key);
 
-		if (service)
-			select_backend(service, &key, ip, ip->kind != ICMP_ERROR, now(), &selection);
-	}
-	if (ip->frag != UNFRAGMENTED)
-		track_fragment(network, ip, &selection);
+	if (service)
+		select_backend(service, &key, ip, ip->kind != ICMP_ERROR && ip->frag != LATER_FRAGMENT, meta->time, &selection);
 
 	struct backend *backend = bpf_map_lookup_elem(&backends, &selection.backend);
 
 	if (!backend)
 		return selection.has_service ? DROP_NO_BACKEND : DROP_NO_SERVICE;
-	to->vni = backend->vni;
-	to->mac = backend->mac;
+	route->station.vni = backend->vni;
+	route->station.mac = backend->mac;
+	/* The balancer tracks the connection too. It must see the packet that confirms it, and then one each second. */
+	if (selection.event == CT_OPENED || is_syn(ip))
+		meta->is_cacheable = false;
+	record->action.conditions |= IF_SAME_SECOND;
+	record->action.second = meta->time;
 	return PASS;
 }

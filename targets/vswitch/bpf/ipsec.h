@@ -40,12 +40,6 @@ __noinline int passes_ipsec_check(struct __sk_buff *skb, const struct ip *sender
 	return kind && *kind == MUX_NODE && (!address || address->nat == FLOATING);
 }
 
-/* The MTU for packets from `source`, less the room for IPsec if they may be encrypted. */
-static __always_inline __u32 tenant_mtu(const struct config *config, const struct address *source)
-{
-	return source->flags & MAY_BE_ENCRYPTED ? config->mtu - IPSEC_OVERHEAD : config->mtu;
-}
-
 /*
  * The uplink's egress. It drops packets that should have been encrypted. Encryption removes the IPsec mark, so a packet
  * that still has it has bypassed IPsec.

@@ -38,20 +38,17 @@ TABLE(meters, PERCPU_HASH, __u64, struct meter, 32768, BPF_F_NO_PREALLOC);
 TABLE(hits, HASH, __u64, __u64, 131072, BPF_F_NO_PREALLOC);
 
 /*
- * Written by the programs. `flows` is the firewall's conntrack table, `sessions` has the NAT sessions, and `leases` the
- * SNAT bindings. `usage` counts each NIC's flows and sessions, with the total under key 0. `sightings` has the learned
- * MACs, and `probed` the health checks' connections on VLANs. share.h explains the `reserved_` maps.
+ * Written by the programs. `flows` has the connections, and `leases` the bindings that lead from their public sides to
+ * them. `usage` counts each NIC's flows, with the total under key 0. `sightings` has the learned MACs, and `probed` the
+ * health checks' connections on VLANs. share.h explains the `reserved_` maps.
  */
 TABLE(flows, HASH, struct flow_key, struct flow, 524288, BPF_F_NO_PREALLOC);
-TABLE(sessions, HASH, struct flow_key, struct session, 524288, BPF_F_NO_PREALLOC);
 TABLE(leases, HASH, struct flow_key, struct snat_binding, 524288, BPF_F_NO_PREALLOC);
 TABLE(usage, HASH, __u64, struct usage, 16384, BPF_F_NO_PREALLOC);
 TABLE(fragments, LRU_HASH, struct fragment_key, struct fragment, 8192, 0);
-TABLE(translated_fragments, LRU_HASH, struct fragment_key, struct translated_fragment, 4096, 0);
 TABLE(sightings, LRU_HASH, struct fdb_key, struct learned_mac, 4096, 0);
 TABLE(probed, LRU_HASH, struct flow_key, __u32, 4096, 0);
 TABLE(reserved_fragments, LRU_HASH, struct fragment_key, struct fragment, 2048, 0);
-TABLE(reserved_translated_fragments, LRU_HASH, struct fragment_key, struct translated_fragment, 2048, 0);
 TABLE(reserved_sightings, LRU_HASH, struct fdb_key, struct learned_mac, 1024, 0);
 TABLE(reserved_probed, LRU_HASH, struct flow_key, __u32, 1024, 0);
 /* Ring buffers to the agent, for DHCP requests and for flow logs. */
@@ -60,9 +57,7 @@ RING(records, struct flow_log_record, 1048576);
 
 /* Lookup caches for the entries that every packet needs. */
 LOOKUP_CACHE(cached_port, ports, __u32, struct port)
-LOOKUP_CACHE(cached_source, addresses, struct address_key, struct address)
 LOOKUP_CACHE(cached_node, nodes, struct ip, __u32)
-LOOKUP_CACHE(cached_endpoint, endpoints, struct endpoint_key, struct endpoint)
 LOOKUP_CACHE(cached_fdb_entry, stations, struct fdb_key, struct fdb_entry)
 LOOKUP_CACHE(cached_destination, addresses, struct address_key, struct address)
 

@@ -13,24 +13,41 @@ static __always_inline void count_copy(__u64 collector, struct __sk_buff *skb, c
 	count_packet(traffic_of(collector, IN), skb->len, packet);
 }
 
-/* Sends a copy of a packet of `nic` to the collector of mirror `id`, if the mirror's filter selects it. */
+/* Whether mirror `id` selects the packet. A mirror's rule selects connections, so it is tried in both directions. */
+__noinline int is_mirrored(__u64 id)
+{
+	struct mirror *mirror = bpf_map_lookup_elem(&mirrors, &id);
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!mirror || !meta)
+		return false;
+	if (!mirror->filter)
+		return true;
+	for (int inbound = 0; inbound < DIRECTIONS; inbound++) {
+		fill_query(&meta->query, key_of(meta), inbound, meta->kind == HAS_PORTS);
+		if (!classify(mirror->filter, &meta->query, NULL))
+			return true;
+	}
+	return false;
+}
+
+/* Decides which of the address's mirrors get a copy. It runs only for packets that the ACLs have allowed. */
+static __always_inline void mirror_stage(struct pkt_meta *meta)
+{
+	if (meta->address.mirror[0] && is_mirrored(meta->address.mirror[0]))
+		add_steps(meta, STEP_MIRROR_0);
+	if (meta->address.mirror[1] && is_mirrored(meta->address.mirror[1]))
+		add_steps(meta, STEP_MIRROR_1);
+}
+
+/* Sends a copy of a packet of `nic` to the collector of mirror `id`. */
 __noinline int copy_to_collector(struct __sk_buff *skb, const struct packet *packet, __u64 id, __u64 nic)
 {
 	struct mirror *mirror = bpf_map_lookup_elem(&mirrors, &id);
 	struct config *config = get_config();
-	struct acl_query query = {};
 
 	if (!packet || !mirror || !config)
 		return 0;
-	/* A mirror's rule selects connections, so it is tried in both directions. */
-	if (mirror->filter) {
-		fill_query(&query, &packet->ip, false);
-		if (classify(mirror->filter, &query, NULL)) {
-			fill_query(&query, &packet->ip, true);
-			if (classify(mirror->filter, &query, NULL))
-				return 0;
-		}
-	}
 	if (!mirror->ifindex && !(config->flags & FRAGMENTS_TUNNELS) && wire_length(skb, packet) > config->mtu) {
 		struct budget *budget = bpf_map_lookup_elem(&budgets, &nic);
 
@@ -53,13 +70,4 @@ __noinline int copy_to_collector(struct __sk_buff *skb, const struct packet *pac
 	}
 	bpf_skb_store_bytes(skb, 0, &packet->ethernet, sizeof(macs), 0);
 	return 0;
-}
-
-/* Copies a packet to the mirrors of `address`. It is called only for packets that the ACLs have allowed. */
-static __always_inline void mirror_packet(struct __sk_buff *skb, const struct packet *packet, const struct address *address)
-{
-	if (address->mirror[0])
-		copy_to_collector(skb, packet, address->mirror[0], address->nic);
-	if (address->mirror[1])
-		copy_to_collector(skb, packet, address->mirror[1], address->nic);
 }

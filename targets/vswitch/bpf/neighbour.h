@@ -5,7 +5,7 @@
  */
 #pragma once
 #include "bpf/include/icmp_reply.h"
-#include "maps.h"
+#include "pkt_meta.h"
 
 #define ARP_REQUEST 1
 #define ARP_REPLY 2
@@ -23,12 +23,6 @@
 #define NA_SOLICITED 0x40000000
 #define NA_OVERRIDE 0x20000000
 #define OPTION_TARGET_MAC 2
-
-/*
- * The results of a stage besides PASS and the reasons to drop: the packet has become its own reply, or needs nothing
- * more.
- */
-enum outcome { ANSWERED_IN_PLACE = DROP_SLOTS, CONSUMED };
 
 struct arp {
 	__be16 hardware;

@@ -2,32 +2,73 @@
 /*
  * The current packet's metadata, which the stages share. It is in a per-CPU map, because a chain of BPF calls has only
  * 512 bytes of stack.
+ *
+ * A flooded copy runs `to_port` inside the program that floods it, and so overwrites the metadata. Nothing may read it
+ * after `flood`.
  */
 #pragma once
 #include "bpf/include/packet.h"
 #include "maps.h"
 
+/* How a packet relates to the flow that has its 5-tuple. The firewall works this out. */
+enum relation {
+	/* It has no flow, or is an ICMP error or a later fragment. It may use a NAT session, but changes none. */
+	UNTRACKED,
+	/* It has opened the flow. */
+	OPENS,
+	CONTINUES,
+	/* It is a SYN on a connection that is established. */
+	INTRUDES
+};
+
+/* The results of a stage besides PASS, which leads to the next stage, and the reasons to drop. */
+enum outcome {
+	/* The action record is complete. */
+	DECIDED = DROP_SLOTS,
+	/* The packet has become its own reply. */
+	ANSWERED_IN_PLACE,
+	/* The packet needs nothing more. */
+	CONSUMED,
+	/* The packet waits at the shaper first. */
+	SHAPED_FIRST
+};
+
 struct pkt_meta {
 	struct packet packet;
+	/* When the packet came, in seconds since boot. */
+	__u32 time;
+	/* The cache generation at that time, and the version of the packet's flow. */
+	__u64 generation;
+	__u32 version;
+	/* The `enum l4_kind` of the packet's connection. A later fragment has that of the first. */
+	__u8 kind;
+	/* An `enum relation`. */
+	__u8 relation;
+	/* Whether the flow's other packets would get the same action. */
+	bool is_cacheable;
+	bool has_address;
+	bool has_quoted;
+	/* For a later fragment, whether the first has been seen, and the verdict on that. */
+	bool has_first_fragment;
+	__u8 first_verdict;
+	/* The port that an outbound packet comes from, and the NIC that an inbound one is for. */
+	struct port port;
+	struct fdb_entry receiver;
+	/* If `has_address` is set, the entry of the NIC's address whose policy applies. */
+	struct address address;
 	/* The packet that an ICMP error quotes. `has_quoted` is set if the error's receiver was its sender. */
 	struct datagram quoted;
-	__u32 has_quoted;
-	/* The connection's key for NAT, and scratch space for a key that is derived from it. */
-	struct flow_key key;
-	struct flow_key other;
-	/* The connection's key for the firewall. */
-	struct flow_key flow;
-	/* The datagram's key for NAT's fragment tracking. */
+	/* The datagram's key, for a fragment. */
 	struct fragment_key datagram;
-	/* An inbound packet's public side before DNAT. It goes into a session if the ACLs allow the packet. */
-	struct translation public;
 	/* The last query to the ACLs, and the rule of each ACL that matched. */
 	struct acl_query query;
 	struct rule matched[2];
-	/* Scratch space for a key in `addresses`. */
+	/* Scratch space for keys, and the initial value of a new flow. */
+	struct flow_key other;
 	struct address_key address_key;
-	/* The result of routing. It must be the last field, because a trace run reads it from the end. */
-	struct route_result route;
+	struct flow fresh;
+	/* This must be the last field, because a trace run reads it from the end. */
+	struct decisions decisions;
 };
 
 struct {
@@ -44,23 +85,66 @@ static __always_inline struct pkt_meta *get_pkt_meta(void)
 	return bpf_map_lookup_elem(&pkt_metas, &key);
 }
 
-/* The metadata that holds `packet`, which must come from `new_packet`. */
-static __always_inline struct pkt_meta *pkt_meta_of(struct packet *packet)
-{
-	return (void *)packet - offsetof(struct pkt_meta, packet);
-}
-
-/*
- * Zeroes and returns this CPU's `struct packet`. A program that can run nested in another must use its stack instead.
- */
-static __always_inline struct packet *new_packet(void)
+/* Returns this CPU's metadata, ready for a new packet to be parsed into it. */
+static __always_inline struct pkt_meta *new_pkt_meta(void)
 {
 	struct pkt_meta *meta = get_pkt_meta();
 
 	if (!meta)
 		return NULL;
 	meta->packet = (struct packet){};
-	return &meta->packet;
+	meta->time = now();
+	/* It is read before any table, so that an action from stale tables never gets the new generation. */
+	meta->generation = cache_generation();
+	return meta;
+}
+
+static __always_inline struct action_record *record_of(struct pkt_meta *meta)
+{
+	return &meta->decisions.current;
+}
+
+/* The key of the packet's flow. */
+static __always_inline struct flow_key *key_of(struct pkt_meta *meta)
+{
+	return &record_of(meta)->key;
+}
+
+/* Starts an empty action record for one direction of a NIC. */
+static __always_inline void begin_record(struct pkt_meta *meta, __u64 nic, enum direction direction)
+{
+	struct action_record *record = record_of(meta);
+
+	record->action = (struct action){};
+	record->key.nic = nic;
+	record->public.flags = 0;
+	record->is_cached = false;
+	record->direction = direction;
+	meta->relation = UNTRACKED;
+	meta->has_address = meta->is_cacheable = false;
+}
+
+static __always_inline void add_steps(struct pkt_meta *meta, __u16 steps)
+{
+	record_of(meta)->action.steps |= steps;
+}
+
+/* Completes the action record with its output. */
+static __always_inline enum outcome decide_output(struct pkt_meta *meta, enum output output)
+{
+	record_of(meta)->action.output = output;
+	return DECIDED;
+}
+
+static __always_inline bool is_inbound(struct pkt_meta *meta)
+{
+	return record_of(meta)->direction == IN;
+}
+
+static __always_inline void set_policy(struct pkt_meta *meta, const struct address *address)
+{
+	meta->address = *address;
+	meta->has_address = true;
 }
 
 static __always_inline struct address_key *set_address_key(struct pkt_meta *meta, __u64 nic, const struct ip *ip)
@@ -68,4 +152,12 @@ static __always_inline struct address_key *set_address_key(struct pkt_meta *meta
 	meta->address_key.nic = nic;
 	meta->address_key.ip = *ip;
 	return &meta->address_key;
+}
+
+/* Parses the frame into this CPU's metadata. Returns PASS or a reason to drop. */
+__noinline int parse_frame(struct __sk_buff *skb)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+
+	return meta ? parse_packet(skb, &meta->packet) : DROP_KERNEL_ERROR;
 }

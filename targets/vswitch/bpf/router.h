@@ -49,8 +49,11 @@ __noinline int serve_router(struct __sk_buff *skb, const struct packet *packet)
 }
 
 /* Does a router's work on a packet: it rewrites both MACs and decrements the TTL. */
-static __always_inline enum drop forward_hop(struct __sk_buff *skb, struct packet *packet, const struct mac *router, const struct mac *next)
+__noinline int forward_hop(struct __sk_buff *skb, struct packet *packet, const struct mac *router, const struct mac *next)
 {
+	if (!packet || !router || !next)
+		return DROP_KERNEL_ERROR;
+
 	const struct datagram *ip = &packet->ip;
 	__u32 offset = ETH_HLEN + (ip->is_ipv6 ? offsetof(struct ipv6hdr, hop_limit) : offsetof(struct iphdr, ttl));
 	__u8 ttl = ip->ttl - 1;

@@ -23,18 +23,17 @@ static __always_inline enum drop route_drop_reason(__u32 action)
 	return action == BLACKHOLE ? DROP_BLACK_HOLE : action == MISSING ? DROP_ROUTE_MISSING : DROP_NOT_FROM_PEER;
 }
 
-/*
- * Returns the `route_action` for the current packet. For TO_APPLIANCE and TO_PEER it sets the next hop in `pkt_meta`.
- */
-__noinline int route_lookup(const struct address *source, const struct port *port)
+/* Returns the `route_action` for the current packet. For TO_APPLIANCE and TO_PEER it sets the next hop. */
+__noinline int route_lookup(void)
 {
 	struct pkt_meta *meta = get_pkt_meta();
 
-	if (!meta || !source || !port)
+	if (!meta)
 		return BLACKHOLE;
 
+	const struct address *source = &meta->address;
 	const struct datagram *ip = &meta->packet.ip;
-	struct ip *to = &meta->route.hop.ip;
+	struct ip *to = &meta->decisions.route.hop.ip;
 
 	*to = ip->destination;
 	resolve_link_local(source->network, to);
@@ -52,9 +51,9 @@ __noinline int route_lookup(const struct address *source, const struct port *por
 		return MISSING;
 	/* An appliance skips the routes that lead to itself, as it may be in a subnet that has them. */
 	if (user->rank && user->rank >= route->rank &&
-	    !(user->way == TO_APPLIANCE && user->network == source->network && find_address(port->nic, &user->hop)))
+	    !(user->way == TO_APPLIANCE && user->network == source->network && find_address(source->nic, &user->hop)))
 		route = user;
-	meta->route.hop.network = route->network;
+	meta->decisions.route.hop.network = route->network;
 	if (route->way == TO_APPLIANCE)
 		*to = route->hop;
 	if (route->refuses_forwarded && source->flags & WILDCARD) {

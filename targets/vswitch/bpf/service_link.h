@@ -5,7 +5,11 @@
  * its router's address.
  */
 #pragma once
-#include "deliver.h"
+#include <linux/if_packet.h>
+
+#include "flow.h"
+#include "rate_limit.h"
+#include "rewrite.h"
 
 #define DNS_PORT 53
 /* The most DNS packets that a NIC may send in a tenth of a second. */
@@ -53,57 +57,28 @@ __noinline int address_to_service(struct __sk_buff *skb, struct datagram *ip, __
 	return PASS;
 }
 
-/* The service link's ingress. It translates the agent's packets back, and delivers them to the guest. */
-SEC("classifier")
-int from_service(struct __sk_buff *skb)
+/*
+ * Translates a packet of the agent back for its guest, and sets the receiver in `pkt_meta`. Returns whether the alias
+ * leads to an open port.
+ */
+static __always_inline bool address_to_guest(struct __sk_buff *skb, struct pkt_meta *meta, const struct config *config)
 {
-	struct packet *packet = new_packet();
-	struct config *config = get_config();
-
-	if (!packet || !config || parse_packet(skb, packet) || packet->ip.kind != HAS_PORTS)
-		return TC_ACT_SHOT;
-
+	struct packet *packet = &meta->packet;
 	__u32 number = bpf_ntohl(packet->ip.destination.word[3]) & MAX_ALIAS;
 	struct alias *alias = bpf_map_lookup_elem(&aliases, &number);
+	struct fdb_entry *fdb = alias ? fdb_lookup(alias->vni, &alias->mac) : NULL;
 
-	if (!alias)
-		return TC_ACT_SHOT;
-
-	struct fdb_entry *fdb = fdb_lookup(alias->vni, &alias->mac);
-
+	if (!fdb || !fdb->ifindex)
+		return false;
+	meta->receiver = *fdb;
 	packet->ethernet.destination = alias->mac;
 	packet->ethernet.source = config->router;
-	if (!fdb || !fdb->ifindex || bpf_skb_store_bytes(skb, 0, &packet->ethernet, sizeof(packet->ethernet), 0) ||
-	    rewrite(skb, &packet->ip, SOURCE, &alias->router, SAME_PORT) ||
-	    rewrite(skb, &packet->ip, DESTINATION, &alias->ip, SAME_PORT))
-		return TC_ACT_SHOT;
-	/* DNS replies bypass the ACLs. */
-	if (packet->ip.source_port == bpf_htons(DNS_PORT)) {
-		count(fdb->nic, IN, skb->len, packet, PASS);
-		return enter_port(skb, fdb);
+	if (bpf_skb_store_bytes(skb, 0, &packet->ethernet, sizeof(packet->ethernet), 0) ||
+	    rewrite(skb, &packet->ip, SOURCE, &alias->router, SAME_PORT) || rewrite(skb, &packet->ip, DESTINATION, &alias->ip, SAME_PORT))
+		return false;
+	if (fdb->flags & BRIDGED && packet->ip.source_port != bpf_htons(DNS_PORT)) {
+		flow_key_of(&meta->other, fdb->nic, &packet->ip, true);
+		LRU_UPDATE(probed, &meta->other, &number, tenant_of(fdb->nic), SHARED_PROBED);
 	}
-	if (fdb->flags & BRIDGED) {
-		struct flow_key *key = &pkt_meta_of(packet)->key;
-
-		flow_key_of(key, fdb->nic, &packet->ip, true);
-		LRU_UPDATE(probed, key, &number, tenant_of(fdb->nic), SHARED_PROBED);
-	}
-	return deliver(skb, packet, fdb);
-}
-
-/*
- * Injects a frame that the agent has built. It is never attached. The agent test-runs it with a port's index in
- * `priority`. With a mark the frame is sent to the guest, and without one it enters the switch as if from the guest.
- */
-SEC("classifier")
-int inject(struct __sk_buff *skb)
-{
-	__u32 ifindex = skb->priority, flags = skb->mark ? 0 : BPF_F_INGRESS;
-	struct port *port = flags ? NULL : bpf_map_lookup_elem(&ports, &ifindex);
-
-	if (port)
-		count(port->nic, IN, skb->len, &(struct packet){ .segments = 1 }, PASS);
-	skb->priority = 0;
-	skb->mark = flags ? 0 : MARK_FROM_SWITCH;
-	return bpf_clone_redirect(skb, ifindex, flags);
+	return true;
 }

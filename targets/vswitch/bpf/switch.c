@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: MIT OR GPL-2.0-only
 /*
- * The host switch's entry points. No packet from a guest reaches the host's own stack, except the replies to what the
- * host has sent to a VIP.
+ * The host switch's entry points. Each finds out whose packet it has, and hands it to the pipeline: `egress` for what a
+ * NIC sends, and `ingress` for what it receives. There, stages decide and fill an action record, which `execute`
+ * carries out. A flow caches its action, so that its later packets skip the stages.
+ *
+ * No packet from a guest reaches the host's own stack, except the replies to what the host has sent to a VIP.
  */
+#include "egress.h"
 #include "flow_import.h"
-#include "internal_lb.h"
-#include "meter.h"
-#include "routes.h"
-#include "vlan.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
@@ -15,165 +15,28 @@ _Static_assert(DROP_REASONS <= DROP_SLOTS, "each reason has a counter");
 /* `parse_packet`'s errors are used as reasons to drop. */
 _Static_assert((int)DROP_MALFORMED == MALFORMED && (int)DROP_NOT_IP == NOT_IP, "a flaw is a reason to drop");
 
-/* Drops a packet, and sends its sender the ICMP error for the reason. */
-static __noinline int reject(struct __sk_buff *skb, const struct egress_ctx *ctx, const struct address *source, enum drop drop)
-{
-	count_drop(ctx->port->nic, OUT, ctx->packet, drop);
-	if (!make_icmp_error(skb, ctx->packet, &ctx->config->router, &source->router, error_for(&ctx->packet->ip, drop, tenant_mtu(ctx->config, source))))
-		return TC_ACT_SHOT;
-	return send_back(skb, ctx->port->nic);
-}
-
-/* Whether a packet exceeds the tenants' MTU, or the uplink's if it `may_leave` through NAT. */
-static __always_inline bool is_too_big(struct __sk_buff *skb, const struct egress_ctx *ctx, const struct address *source, bool may_leave)
-{
-	/* If Don't Fragment is clear, the kernel fragments the outer packet. It can do so only for VXLAN over IPv4. */
-	if (ctx->packet->ip.may_fragment && !may_leave && ctx->config->flags & FRAGMENTS_TUNNELS)
-		return false;
-	return wire_length(skb, ctx->packet) > (may_leave ? ctx->config->uplink_mtu : tenant_mtu(ctx->config, source));
-}
-
-/*
- * The VNI of the packet's destination if the NIC is in that subnet too, or else 0. A NIC in two subnets may send to a
- * neighbour in one of them from its address in the other.
- */
-__noinline int other_subnet(const struct packet *packet, const struct port *port)
-{
-	if (!packet || !port)
-		return 0;
-
-	struct endpoint *endpoint = find_endpoint(port->network, &packet->ip.destination);
-
-	return endpoint && fdb_lookup(endpoint->vni, &port->mac) ? endpoint->vni : 0;
-}
-
-/* Handles a guest's packet that satisfies `is_link_control` or `is_dhcp`. Only a trusted server's packet gets PASS. */
-__noinline int serve_port(struct __sk_buff *skb, const struct packet *packet, const struct port *port)
-{
-	if (!packet || !port)
-		return DROP_KERNEL_ERROR;
-	if (is_from_server(&packet->ip) && port->flags & SERVES_DHCP)
-		return PASS;
-	if (packet->ip.protocol == IPPROTO_UDP)
-		return is_from_server(&packet->ip) ? DROP_DHCP_GUARD : punt_to_agent(skb, port->nic);
-	if (packet->ip.icmp_type == ROUTER_SOLICITATION)
-		return punt_to_agent(skb, port->nic);
-	return serve_link(skb, packet, &(struct requester){ .network = port->network, .mac = port->mac });
-}
-
-/* The ingress of a port in a virtual network: the pipeline for every packet that the guest sends. */
+/* The ingress of a port: every packet that a guest sends. */
 SEC("classifier")
 int from_port(struct __sk_buff *skb)
 {
-	struct egress_ctx ctx;
-	int drop;
+	struct pkt_meta *meta = new_pkt_meta();
+	struct config *config = get_config();
+	__u32 ifindex = skb->ifindex;
 
-	if (!begin_egress(skb, &ctx, false))
+	if (!meta || !config)
 		return TC_ACT_SHOT;
 
-	struct packet *packet = ctx.packet;
-	struct pkt_meta *meta = pkt_meta_of(packet);
-	const struct mac *to = &packet->ethernet.destination;
+	int drop = parse_frame(skb);
+	struct port *port = cached_port(&ifindex);
 
-	/* Control traffic, and the source address check. */
-	if ((is_link_control(packet) || is_dhcp(&packet->ip)) && (drop = serve_port(skb, packet, ctx.port)))
-		return end_egress(skb, &ctx, drop);
-
-	struct address *source = source_of(&ctx);
-
-	if (!source)
-		return end_egress(skb, &ctx, DROP_SOURCE_ADDRESS);
-
-	/* Packets for the router's own addresses: DNS, replies to health checks, and ping. */
-	bool routed = same_mac(to, &ctx.config->router);
-
-	meta->route.hop.network = ctx.port->network;
-	meta->route.hop.ip = packet->ip.destination;
-
-	struct endpoint *next = routed ? cached_endpoint(&meta->route.hop) : NULL;
-
-	if (next && next->role == ROUTER) {
-		if (asks_dns(source, &packet->ip))
-			drop = may_ask_dns(source, packet) ? PASS : DROP_SERVICE_LIMIT;
-		else if (answers_service(source, &packet->ip))
-			drop = filter(skb, source, &packet->ip, OUT);
-		else
-			return end_egress(skb, &ctx, serve_router(skb, packet));
-		return drop ? end_egress(skb, &ctx, drop) : send_to_service(skb, &ctx, source);
+	if (!port) {
+		count(NODE, OUT, skb->len, &meta->packet, DROP_PORT_BLOCKED);
+		return TC_ACT_SHOT;
 	}
-
-	/* Shaping and ACLs. */
-	if (needs_shaping(skb, &ctx, source))
-		return send_to_shaper(skb, &ctx);
-	if ((drop = filter(skb, source, &packet->ip, OUT)))
-		return end_egress(skb, &ctx, drop);
-
-	/* Routing. User-defined routes also apply to packets that the guest sends directly to a neighbour. */
-	__u32 action = source->routes && !is_multicast_mac(to) ? route_lookup(source, ctx.port) : AS_ADDRESSED;
-
-	meta->route.hop.network = action ? meta->route.hop.network : ctx.port->network;
-	if (action == TO_PEER && !routed)
-		action = AS_ADDRESSED;
-	meta->route.way = action;
-	if (action && action != VNET_LOCAL) {
-		routed = true;
-		next = action == TO_APPLIANCE || action == TO_PEER ? bpf_map_lookup_elem(&endpoints, &meta->route.hop) : NULL;
-	}
-	if (is_too_big(skb, &ctx, source, routed && !next && source->nat))
-		return reject(skb, &ctx, source, DROP_TOO_BIG);
-	mirror_packet(skb, packet, source);
-	if (is_multicast_mac(to)) {
-		if (source->nat == FLOATING || exceeds_storm_limit(&ctx))
-			return end_egress(skb, &ctx, source->nat == FLOATING ? DROP_SOURCE_ADDRESS : DROP_STORM_LIMIT);
-		meter(source, packet);
-		flood(skb, source->vni, ctx.config->tunnel_ifindex);
-		return TC_ACT_STOLEN;
-	}
-	if (routed && (is_link_local(&packet->ip.source) || is_link_local(&packet->ip.destination)))
-		return reject(skb, &ctx, source, DROP_NO_ROUTE);
-	if (routed && (next || source->nat) && packet->ip.ttl <= 1)
-		return reject(skb, &ctx, source, DROP_TTL_EXPIRED);
-
-	/* NAT. A reply follows its session, whatever the routes say. */
-	if (source->nat) {
-		drop = translate_out(skb, &packet->ip, source, routed && !next && (!action || action == TO_INTERNET));
-		if (drop == TO_UPLINK) {
-			meter(source, packet);
-			return send_outside(skb, &ctx);
-		}
-		if (drop)
-			return drop == DROP_NO_ROUTE ? reject(skb, &ctx, source, drop) : end_egress(skb, &ctx, drop);
-		/* After hairpin NAT, the destination is the sender itself. */
-		if (routed && same_ip(&packet->ip.destination, &meta->key.local))
-			next = find_endpoint(ctx.port->network, &packet->ip.destination);
-	}
-
-	/* Forwarding: the internal load balancer, then the FDB. */
-	if (!next && action >= BLACKHOLE)
-		return end_egress(skb, &ctx, route_drop_reason(action));
-	if (routed && (!next || (ctx.config->flags & ROUTER_IS_OFF && !fdb_lookup(next->vni, &ctx.port->mac))))
-		return reject(skb, &ctx, source, DROP_NO_ROUTE);
-
-	struct fdb_key *fdb_key = &meta->route.station;
-
-	*fdb_key = (struct fdb_key){ .vni = next ? next->vni : source->vni, .mac = next ? next->mac : *to };
-	if (next && next->role == VIP && (drop = select_internal_backend(skb, &packet->ip, meta->route.hop.network, fdb_key)))
-		return end_egress(skb, &ctx, drop);
-
-	struct fdb_entry *fdb = cached_fdb_entry(fdb_key);
-
-	if (!fdb && (next || !(fdb_key->vni = other_subnet(packet, ctx.port)) || !(fdb = bpf_map_lookup_elem(&stations, fdb_key))))
-		return end_egress(skb, &ctx, DROP_NO_NEIGHBOUR);
-	if (next && (drop = forward_hop(skb, packet, &ctx.config->router, &fdb_key->mac)))
-		return end_egress(skb, &ctx, drop);
-
-	/* Delivery to a local port, or through the tunnel. */
-	meter(source, packet);
-	if (fdb->nic)
-		return deliver(skb, packet, fdb);
-	if ((drop = encapsulate(skb, &fdb->ip, fdb_key->vni, fdb->seal ?: source->seal)))
-		return end_egress(skb, &ctx, drop);
-	return bpf_redirect(ctx.config->tunnel_ifindex, 0);
+	meta->port = *port;
+	if (skb->mark != MARK_SHAPED)
+		count(port->nic, OUT, skb->len, &meta->packet, PASS);
+	return egress(skb, meta, config, port->flags & BLOCKED ? DROP_PORT_BLOCKED : drop ?: check_frame(skb, meta, config));
 }
 
 /*
@@ -197,27 +60,11 @@ static __always_inline int drop_from_tunnel(struct __sk_buff *skb, __u64 nic, co
 	return TC_ACT_SHOT;
 }
 
-/* The tunnel device's ingress: the pipeline for packets from other hosts and from MUXes. */
-SEC("classifier")
-int from_tunnel(struct __sk_buff *skb)
+/* Handles a parsed packet that has come through a tunnel from `host`. */
+static __always_inline int receive_from_tunnel(struct __sk_buff *skb, struct pkt_meta *meta, const struct config *config,
+					       const struct ip *host, __u32 vni)
 {
-	struct packet *packet = new_packet();
-	struct config *config = get_config();
-
-	if (!packet || !config)
-		return TC_ACT_SHOT;
-	if (skb->mark == MARK_NVGRE_OUT) {
-		skb->mark = 0;
-		return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
-	}
-
-	struct ip host = {};
-	__u32 vni = decapsulate(skb, config, &host, packet);
-	int drop = parse_packet(skb, packet);
-
-	if (!vni || drop)
-		return drop_from_tunnel(skb, NODE, packet, vni ? drop : DROP_UNKNOWN_NODE);
-
+	struct packet *packet = &meta->packet;
 	bool is_copy = same_mac(&packet->ethernet.source, &config->mirror);
 	bool is_discovery = !is_copy && is_link_control(packet) && packet->ip.icmp_type != ROUTER_ADVERTISEMENT;
 
@@ -229,22 +76,85 @@ int from_tunnel(struct __sk_buff *skb)
 		if (!matches_ipsec_mark(skb, first->seal))
 			return drop_from_tunnel(skb, NODE, packet, DROP_NOT_ENCRYPTED);
 		if (is_discovery)
-			return serve_peer(skb, packet, &host, vni, first);
+			return serve_peer(skb, packet, host, vni, first);
 		flood(skb, vni, 0);
 		return TC_ACT_STOLEN;
 	}
 
 	struct fdb_entry *fdb = cached_fdb_entry(&(struct fdb_key){ vni, packet->ethernet.destination });
 
-	if (fdb && fdb->flags & REQUIRES_IPSEC && !passes_ipsec_check(skb, &host, &packet->ip.destination, fdb))
+	if (fdb && fdb->flags & REQUIRES_IPSEC && !passes_ipsec_check(skb, host, &packet->ip.destination, fdb))
 		return drop_from_tunnel(skb, fdb->nic, packet, DROP_NOT_ENCRYPTED);
 	if (fdb && fdb->nic && !is_copy)
-		return deliver(skb, packet, fdb);
+		return deliver_to(skb, meta, fdb);
 	if (fdb && fdb->flags & IS_COLLECTOR && fdb->ifindex) {
 		count_copy(fdb->nic, skb, packet);
 		return send_to_port(skb, fdb->ifindex);
 	}
 	return drop_from_tunnel(skb, NODE, packet, DROP_NO_NEIGHBOUR);
+}
+
+/* The tunnel device's ingress: packets from other hosts and from MUXes. */
+SEC("classifier")
+int from_tunnel(struct __sk_buff *skb)
+{
+	struct pkt_meta *meta = new_pkt_meta();
+	struct config *config = get_config();
+
+	if (!meta || !config)
+		return TC_ACT_SHOT;
+	if (skb->mark == MARK_NVGRE_OUT) {
+		skb->mark = 0;
+		return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
+	}
+
+	struct ip host = {};
+	__u32 vni = decapsulate(skb, config, &host, &meta->packet);
+	int drop = parse_frame(skb);
+
+	if (!vni || drop)
+		return drop_from_tunnel(skb, NODE, &meta->packet, vni ? drop : DROP_UNKNOWN_NODE);
+	return receive_from_tunnel(skb, meta, config, &host, vni);
+}
+
+/*
+ * Bridges a frame from the uplink to local NICs. The host's own stack gets broadcasts too, and all frames for no NIC.
+ */
+static __always_inline int from_vlan(struct __sk_buff *skb)
+{
+	__u32 tag = skb->vlan_tci, is_tagged = skb->vlan_present;
+	struct flood_key first = { .vni = ON_VLAN | (is_tagged ? tag & VLAN_ID : 0) };
+	struct ethernet ethernet;
+	const struct mac *to = &ethernet.destination;
+
+	if ((is_tagged && skb->vlan_proto != bpf_htons(ETH_P_8021Q)) || !bpf_map_lookup_elem(&floods, &first) ||
+	    bpf_skb_load_bytes(skb, 0, &ethernet, sizeof(ethernet)))
+		return TC_ACT_UNSPEC;
+	unlearn_mac(first.vni, &ethernet.source);
+
+	struct fdb_entry *fdb = is_multicast_mac(to) ? NULL : find_on_vlan(first.vni, to);
+
+	if ((!fdb && !is_multicast_mac(to)) || (is_tagged && bpf_skb_vlan_pop(skb)))
+		return TC_ACT_UNSPEC;
+	if (fdb) {
+		struct pkt_meta *meta = new_pkt_meta();
+
+		if (!meta)
+			return TC_ACT_SHOT;
+
+		enum drop error = parse_frame(skb);
+
+		if (!error)
+			return deliver_to(skb, meta, fdb);
+		count(fdb->nic, IN, skb->len, &meta->packet, error);
+		return TC_ACT_SHOT;
+	}
+
+	__u32 mark = skb->mark;
+
+	flood(skb, first.vni, 0);
+	skb->mark = mark;
+	return is_tagged && bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), tag) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 }
 
 /* The uplink's ingress, on a host that uses NVGRE or has NICs on logical networks. */
@@ -253,20 +163,18 @@ int from_uplink(struct __sk_buff *skb)
 {
 	struct config *config = get_config();
 	int action = config && config->flags & USES_NVGRE ? nvgre_decap(skb) : TC_ACT_UNSPEC;
-	struct packet *packet = action == TC_ACT_UNSPEC ? new_packet() : NULL;
 
-	return packet ? from_vlan(skb, packet) : action;
+	return action == TC_ACT_UNSPEC ? from_vlan(skb) : action;
 }
 
 /* A port's egress. It drops the host's own packets, and applies the ingress policy to flooded copies. */
 SEC("classifier")
 int to_port(struct __sk_buff *skb)
 {
-	struct packet packet = { .segments = 1 };
 	__u32 ifindex = skb->ifindex, vni = skb->mark & SEGMENT_MASK;
 
 	if ((skb->mark & ~SEGMENT_MASK) != MARK_FROM_SWITCH || !skb->ingress_ifindex) {
-		count(NODE, OUT, skb->len, &packet, DROP_FROM_HOST);
+		count(NODE, OUT, skb->len, &(struct packet){ .segments = 1 }, DROP_FROM_HOST);
 		return TC_ACT_SHOT;
 	}
 	skb->mark = 0;
@@ -275,6 +183,52 @@ int to_port(struct __sk_buff *skb)
 
 	struct port *port = bpf_map_lookup_elem(&ports, &ifindex);
 	struct fdb_entry *fdb = port ? fdb_lookup(vni, &port->mac) : NULL;
+	struct pkt_meta *meta = new_pkt_meta();
 
-	return !fdb || parse_packet(skb, &packet) || ingress_policy(skb, &packet, fdb) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
+	if (!fdb || !meta || parse_frame(skb))
+		return TC_ACT_SHOT;
+	meta->receiver = *fdb;
+	return ingress(skb, meta) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
+}
+
+/* The service link's ingress: the agent's DNS replies, which bypass the ACLs, and its health checks. */
+SEC("classifier")
+int from_service(struct __sk_buff *skb)
+{
+	struct pkt_meta *meta = new_pkt_meta();
+	struct config *config = get_config();
+
+	if (!meta || !config || parse_frame(skb) || meta->packet.ip.kind != HAS_PORTS || !address_to_guest(skb, meta, config))
+		return TC_ACT_SHOT;
+	if (meta->packet.ip.source_port != bpf_htons(DNS_PORT))
+		return deliver(skb);
+	count(meta->receiver.nic, IN, skb->len, &meta->packet, PASS);
+	return enter_port(skb, &meta->receiver);
+}
+
+/* The ingress of the shaper's far end. It returns a shaped packet to its port, whose index is in the mark. */
+SEC("classifier")
+int from_shaper(struct __sk_buff *skb)
+{
+	__u32 ifindex = skb->mark;
+
+	skb->mark = MARK_SHAPED;
+	return bpf_map_lookup_elem(&ports, &ifindex) ? bpf_redirect(ifindex, BPF_F_INGRESS) : TC_ACT_SHOT;
+}
+
+/*
+ * Injects a frame that the agent has built. It is never attached. The agent test-runs it with a port's index in
+ * `priority`. With a mark the frame is sent to the guest, and without one it enters the switch as if from the guest.
+ */
+SEC("classifier")
+int inject(struct __sk_buff *skb)
+{
+	__u32 ifindex = skb->priority, flags = skb->mark ? 0 : BPF_F_INGRESS;
+	struct port *port = flags ? NULL : bpf_map_lookup_elem(&ports, &ifindex);
+
+	if (port)
+		count(port->nic, IN, skb->len, &(struct packet){ .segments = 1 }, PASS);
+	skb->priority = 0;
+	skb->mark = flags ? 0 : MARK_FROM_SWITCH;
+	return bpf_clone_redirect(skb, ifindex, flags);
 }

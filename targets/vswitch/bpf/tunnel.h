@@ -84,14 +84,15 @@ int to_tunnel(struct __sk_buff *skb)
  */
 __noinline int nvgre_decap(struct __sk_buff *skb)
 {
-	struct packet *packet = new_packet();
+	struct pkt_meta *meta = new_pkt_meta();
+	struct packet *packet = &meta->packet;
 	struct config *config = get_config();
 	struct {
 		struct nvgre gre;
 		struct ethernet ethernet;
 	} __attribute__((packed, aligned(4))) inner;
 
-	if (!packet || !config || parse_packet(skb, packet) || packet->ip.protocol != IPPROTO_GRE || packet->ip.frag != UNFRAGMENTED ||
+	if (!meta || !config || parse_packet(skb, packet) || packet->ip.protocol != IPPROTO_GRE || packet->ip.frag != UNFRAGMENTED ||
 	    !is_this_host(config, &packet->ip.destination) || bpf_skb_load_bytes(skb, packet->ip.transport, &inner, sizeof(inner)) ||
 	    inner.gre.flags != bpf_htons(GRE_HAS_KEY) || inner.gre.protocol != bpf_htons(ETH_P_TEB))
 		return TC_ACT_UNSPEC;

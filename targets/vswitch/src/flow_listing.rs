@@ -1,16 +1,13 @@
-//! Lists and deletes the firewall's flows, each with its NAT session.
+//! Lists and deletes flows.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 
 use southd_bpf::{Error, Object, from_ip, now};
 
 use crate::DropReason;
 use crate::flows::{self, Flows};
-use crate::layout::{self, flow_key, session};
-use crate::tcp::{TCP, TCP_FIN, TCP_RST};
-
-const UDP: u32 = 17;
+use crate::layout::{self, flow_key};
+use crate::tcp::{TCP_FIN, TCP_RST};
 
 /// A flow's NIC and 5-tuple. For an ICMP echo, both ports hold its identifier.
 #[derive(Clone, Copy, Debug)]
@@ -56,7 +53,7 @@ impl FlowState {
     }
 }
 
-fn flow_of(key: &flow_key, flow: &layout::flow, session: Option<&session>, time: u32) -> Flow {
+fn flow_of(key: &flow_key, flow: &layout::flow, time: u32) -> Flow {
     let end = |ip, port| SocketAddr::new(from_ip::<layout::ip>(ip), u16::from_be(port));
     let (local, remote) = (end(key.local, key.local_port), end(key.remote, key.remote_port));
     Flow {
@@ -64,7 +61,7 @@ fn flow_of(key: &flow_key, flow: &layout::flow, session: Option<&session>, time:
         is_inbound: u32::from(flow.opened) == layout::IN,
         seen: flow.seen.map(FlowState::of),
         denial: DropReason::from_repr(flow.verdict.into()),
-        public: session.map(|session| end(session.public, session.port)),
+        public: (flow.flags != 0).then(|| end(flow.public, flow.port)),
         seconds_left: flow.expires - time,
     }
 }
@@ -72,30 +69,12 @@ fn flow_of(key: &flow_key, flow: &layout::flow, session: Option<&session>, time:
 impl Flows {
     /// Calls `removes` for each live flow, and deletes those for which it returns true.
     pub(crate) fn visit(&self, object: &Object, mut removes: impl FnMut(Flow) -> bool) -> Result<(), Error> {
-        let (time, mut sessions, mut to_delete) = (now(), HashMap::new(), Vec::new());
-        self.sessions.dump(|key, session| {
-            sessions.extend((session[0].expires > time).then_some((*key, session[0])))
-        })?;
+        let (time, mut to_delete) = (now(), Vec::new());
         self.flows.dump(|key, flow| {
-            let has_ports = [TCP, UDP].contains(&key.protocol);
-            let of_session = flow_key { remote_port: if has_ports { key.remote_port } else { 0 }, ..*key };
-            if flow[0].expires > time
-                && removes(flow_of(key, &flow[0], sessions.remove(&of_session).as_ref(), time))
-            {
+            if flow[0].expires > time && removes(flow_of(key, &flow[0], time)) {
                 to_delete.push(*key);
-                to_delete.extend((!has_ports).then_some(of_session));
             }
         })?;
-        // List the sessions that have no flow too, since a session's idle timeout may be longer than its
-        // flow's.
-        for (key, session) in &sessions {
-            let opened =
-                if u32::from(session.flags) & layout::SNAT_PORT == 0 { layout::IN } else { layout::OUT };
-            let mut flow =
-                layout::flow { expires: session.expires, seen: session.seen, ..Default::default() };
-            flow.opened = opened as u8;
-            to_delete.extend(removes(flow_of(key, &flow, Some(session), time)).then_some(*key));
-        }
         flows::remove(object, &to_delete, true)
     }
 }

@@ -6,16 +6,15 @@ use std::collections::{HashMap, HashSet};
 use southd_bpf::{Error, Map, Object, Pin};
 use southd_shares::reserved;
 
-use crate::layout::{self, flow, flow_key, session};
+use crate::layout::{self, flow, flow_key};
 use crate::resets;
 use crate::rows::NODE;
 
 pub(crate) const EXPIRE: &str = "expire";
 
-/// The maps of the firewall's flows and of the NAT sessions, with each NIC's count of both.
+/// The flow table, with each NIC's count of flows.
 pub(crate) struct Flows {
     pub(crate) flows: Map<flow_key, flow>,
-    pub(crate) sessions: Map<flow_key, session>,
     usage: Map<u64, layout::usage>,
 }
 
@@ -25,7 +24,7 @@ fn expire(object: &Object, keys: &[flow_key], even_live: bool) -> Result<u32, Er
     Ok(object.run(EXPIRE, &[&header, bytemuck::cast_slice(keys)].concat())?.0)
 }
 
-/// Deletes flows and sessions if they have expired, or in any case with `even_live`.
+/// Deletes flows if they have expired, or in any case with `even_live`.
 pub(crate) fn remove(object: &Object, keys: &[flow_key], even_live: bool) -> Result<(), Error> {
     keys.chunks(layout::EXPIRE_BATCH as usize).try_for_each(|keys| expire(object, keys, even_live).map(drop))
 }
@@ -34,15 +33,12 @@ impl Flows {
     pub(crate) fn pins(capacity: u32) -> impl Iterator<Item = Pin> {
         let counted = Pin::together([
             layout::FLOWS.with_capacity(capacity).pin(),
-            layout::SESSIONS.with_capacity(capacity).pin(),
             layout::LEASES.with_capacity(capacity).pin(),
             layout::USAGE.pin(),
         ]);
         let recent = [
             layout::FRAGMENTS.pin(),
             reserved(layout::RESERVED_FRAGMENTS).pin(),
-            layout::TRANSLATED_FRAGMENTS.pin(),
-            reserved(layout::RESERVED_TRANSLATED_FRAGMENTS).pin(),
             layout::SIGHTINGS.pin(),
             reserved(layout::RESERVED_SIGHTINGS).pin(),
             layout::PROBED.pin(),
@@ -52,11 +48,7 @@ impl Flows {
     }
 
     pub(crate) fn open(object: &Object) -> Result<Self, Error> {
-        Ok(Self {
-            flows: object.map(&layout::FLOWS)?,
-            sessions: object.map(&layout::SESSIONS)?,
-            usage: object.map(&layout::USAGE)?,
-        })
+        Ok(Self { flows: object.map(&layout::FLOWS)?, usage: object.map(&layout::USAGE)? })
     }
 
     pub(crate) fn count(&self, nic: u64) -> Result<u64, Error> {
@@ -85,16 +77,15 @@ impl Flows {
     fn correct_counts(
         &self,
         before: &HashMap<u64, layout::usage>,
-        mut found: HashMap<u64, layout::usage>,
+        mut found: HashMap<u64, i64>,
     ) -> Result<(), Error> {
-        found.insert(NODE, layout::usage { entries: found.values().map(|it| it.entries).sum(), sessions: 0 });
+        found.insert(NODE, found.values().sum());
         for (nic, counted) in before {
-            let found = found.get(nic).copied().unwrap_or_default();
-            if found.entries < counted.entries
+            let missing = counted.entries - found.get(nic).unwrap_or(&0);
+            if missing > 0
                 && let Some(mut usage) = self.usage.get(nic)?.pop()
             {
-                usage.entries -= counted.entries - found.entries;
-                usage.sessions -= (counted.sessions - found.sessions).max(0);
+                usage.entries -= missing;
                 self.usage.put(nic, &usage)?;
             }
         }
@@ -102,32 +93,27 @@ impl Flows {
     }
 
     /// Deletes the expired flows, and all entries of NICs for which `is_present` is false. Returns the idle
-    /// sessions that are due their TCP resets.
+    /// flows that are due their TCP resets.
     pub(crate) fn tend(
         &self,
         object: &Object,
         is_present: impl Fn(u64) -> Result<bool, Error>,
-    ) -> Result<Vec<(flow_key, session)>, Error> {
+    ) -> Result<Vec<(flow_key, flow)>, Error> {
         let now = expire(object, &[], false)?;
         let (before, mut gone) = (self.counts()?, HashSet::new());
         for nic in before.keys() {
             gone.extend((!is_present(*nic)?).then_some(*nic));
         }
         let (mut expired, mut orphans, mut idle) = (Vec::new(), Vec::new(), Vec::new());
-        let mut found = HashMap::<u64, layout::usage>::new();
-        let mut sort = |key: &flow_key, expires, is_session: bool| {
-            let usage = found.entry(key.nic).or_default();
-            (usage.entries, usage.sessions) = (usage.entries + 1, usage.sessions + i64::from(is_session));
-            match gone.contains(&key.nic) {
-                true => orphans.push(*key),
-                false => expired.extend((expires <= now).then_some(*key)),
-            }
-        };
+        let mut found = HashMap::<u64, i64>::new();
         if self.count(NODE)? > 0 {
-            self.flows.dump(|key, flow| sort(key, flow[0].expires, false))?;
-            self.sessions.dump(|key, session| {
-                sort(key, session[0].expires, true);
-                idle.extend(resets::is_due(key, &session[0], now).then_some((*key, session[0])));
+            self.flows.dump(|key, flow| {
+                *found.entry(key.nic).or_default() += 1;
+                match gone.contains(&key.nic) {
+                    true => orphans.push(*key),
+                    false => expired.extend((flow[0].expires <= now).then_some(*key)),
+                }
+                idle.extend(resets::is_due(key, &flow[0], now).then_some((*key, flow[0])));
             })?;
         }
         self.correct_counts(&before, found)?;

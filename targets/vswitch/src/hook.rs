@@ -4,9 +4,10 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Hook {
-    /// The ingress of a port in a virtual network.
+    /// A port's ingress.
     FromPort,
-    /// The ingress of one on a VLAN.
+    /// The ingress of a port on a VLAN. It has the same program as any other.
+    #[strum(serialize = "from_port")]
     FromVlanPort,
     /// A port's egress.
     ToPort,

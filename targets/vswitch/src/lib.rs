@@ -19,6 +19,7 @@ mod queues;
 mod resets;
 mod routes;
 mod rows;
+mod split_flows;
 mod switch;
 mod tcp;
 mod trace;

@@ -5,20 +5,25 @@ use std::net::IpAddr;
 use etherparse::PacketBuilder;
 use southd_bpf::{Error, Object, from_ip};
 
-use crate::layout::{self, flow_key, session};
-use crate::tcp::{TCP, TCP_ACK, TCP_FIN, TCP_RST};
+use crate::layout::{self, flow, flow_key};
+use crate::tcp::{TCP, is_established};
 use crate::{Place, Tables};
 
 pub(crate) const INJECT: &str = "inject";
 
 const TTL: u8 = 64;
 
-/// Whether an established session is past its idle timeout, and within the grace period for its resets.
-pub(crate) fn is_due(key: &flow_key, session: &session, now: u32) -> bool {
-    let [out, back] = session.seen;
-    let is_open = out & back & TCP_ACK != 0 && (out | back) & TCP_RST == 0 && out & back & TCP_FIN == 0;
-    let has_resets = key.protocol == TCP && u32::from(session.flags) & layout::RESETS != 0;
-    has_resets && is_open && (now + 1..now + layout::RESET_GRACE).contains(&session.expires)
+/// For how many seconds after a session's idle timeout its resets are still sent.
+pub(crate) const RESET_GRACE: u32 = 30;
+
+/// Whether both ends of a connection get a reset when its session reaches the idle timeout.
+pub(crate) fn applies(key: &flow_key, flow: &flow) -> bool {
+    key.protocol == TCP && u32::from(flow.flags) & layout::RESETS != 0 && is_established(flow.seen)
+}
+
+/// Whether a connection is past its idle timeout, and within the grace period for its resets.
+pub(crate) fn is_due(key: &flow_key, flow: &flow, now: u32) -> bool {
+    applies(key, flow) && now.checked_sub(flow.idle_at).is_some_and(|late| late < RESET_GRACE)
 }
 
 struct End {
@@ -39,9 +44,9 @@ fn reset(from: &End, to: &End, sequence: u32) -> Option<Vec<u8>> {
     Some(frame)
 }
 
-/// Sends both resets for each session. The one for the remote end enters the switch as if from the guest, so
-/// it closes the session too.
-pub(crate) fn send<O>(object: &Object, tables: &Tables<O>, due: &[(flow_key, session)]) -> Result<(), Error> {
+/// Sends both resets for each flow. The one for the remote end enters the switch as if from the guest, so
+/// it closes the flow too.
+pub(crate) fn send<O>(object: &Object, tables: &Tables<O>, due: &[(flow_key, flow)]) -> Result<(), Error> {
     if due.is_empty() {
         return Ok(());
     }
@@ -51,7 +56,7 @@ pub(crate) fn send<O>(object: &Object, tables: &Tables<O>, due: &[(flow_key, ses
         Place::Remote(_) => None,
     });
     let ports: std::collections::HashMap<_, _> = ports.collect();
-    for (key, session) in due {
+    for (key, flow) in due {
         let Some((ifindex, mac)) = ports.get(&key.nic) else { continue };
         let guest = End { mac: *mac, address: from_ip(key.local), port: u16::from_be(key.local_port) };
         let remote = End {
@@ -60,7 +65,7 @@ pub(crate) fn send<O>(object: &Object, tables: &Tables<O>, due: &[(flow_key, ses
             port: u16::from_be(key.remote_port),
         };
         // An end accepts a reset only with the sequence number that it last acknowledged (RFC 5961, 3.2).
-        let [by_guest, by_remote] = session.acknowledged.map(u32::from_be);
+        let [by_guest, by_remote] = flow.acknowledged.map(u32::from_be);
         for (frame, to_guest) in
             [(reset(&remote, &guest, by_guest), true), (reset(&guest, &remote, by_remote), false)]
         {

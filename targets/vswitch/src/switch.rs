@@ -61,7 +61,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         Ok(Self {
             balancer: Balancer::open(&mut object)?,
             shares: Shares::open(&object, capacity::shared(max_flows))?,
-            takeover: Some(Takeover::begin(&mut object)),
+            takeover: Some(Takeover::begin(&mut object)?),
             old_meters: Some(object.previous_maps(&layout::METERS)),
             object,
             maps,

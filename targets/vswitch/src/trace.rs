@@ -75,8 +75,7 @@ impl TraceIngress {
 
     fn hook(self) -> Hook {
         match self {
-            Self::Port { is_on_vlan: false, .. } => Hook::FromPort,
-            Self::Port { .. } => Hook::FromVlanPort,
+            Self::Port { .. } => Hook::FromPort,
             Self::Tunnel { .. } => Hook::FromTunnel,
         }
     }
@@ -101,8 +100,8 @@ impl TraceIngress {
 }
 
 impl TraceRun {
-    /// Loads the copy, and gives it the flow table's usage and the NAT sessions whose remote end is one of
-    /// `ends`. If the frame `may_be_known`, it gets their flows too.
+    /// Loads the copy, and gives it the flow table's usage and the flows with a NAT session whose remote end is
+    /// one of `ends`. If the frame `may_be_known`, it gets their other flows too.
     pub fn begin(self, ends: [IpAddr; 2], may_be_known: bool) -> Result<LoadedTrace, Error> {
         let (mut programs, ingress) = (self.trace_spec.load()?, self.ingress);
         programs.object.load_program(ingress.hook().into())?;
@@ -114,10 +113,15 @@ impl TraceRun {
         programs.seed(&layout::RESERVED_SIGHTINGS, |_, sighting| Some(*sighting))?;
         southd_shares::seed(&programs)?;
         let is_related = |key: &flow_key| ends.contains(&from_ip(key.remote));
-        programs.seed(&layout::SESSIONS, |key, session| is_related(key).then_some(*session))?;
+        programs.seed(&layout::FLOWS, |key, flow| {
+            let has_session =
+                u32::from(flow.flags) & (layout::HAS_SESSION | layout::ONE_TO_ONE) == layout::HAS_SESSION;
+            // Without its cached actions, so that the stages run and say which rules they meet.
+            let flow = layout::flow { action: Default::default(), ..*flow };
+            (is_related(key) && (may_be_known || has_session)).then_some(flow)
+        })?;
         programs.seed(&layout::LEASES, |key, lease| is_related(key).then_some(*lease))?;
         if may_be_known {
-            programs.seed(&layout::FLOWS, |key, flow| is_related(key).then_some(*flow))?;
             southd_balancer::seed(&programs, ends)?;
         }
         if ingress.needs_private("stations") {
@@ -160,8 +164,8 @@ impl LoadedTrace {
             Some((DropReason::iter().find(has)?, *nic))
         });
         let receiver = counted.iter().find(|(nic, it)| *nic != 0 && it.way[layout::IN as usize].packets > 0);
-        let courses = object.endings::<layout::route_result>("pkt_metas")?;
-        let course = courses.into_iter().find(|it| *it != Default::default()).unwrap_or_default();
+        let decisions = object.take_endings::<layout::decisions>("pkt_metas")?;
+        let course = decisions.into_iter().find(|it| *it != Default::default()).unwrap_or_default().route;
         let turn = match course.way {
             layout::AS_ADDRESSED | layout::VNET_LOCAL => RouteAction::AsAddressed,
             layout::TO_APPLIANCE => RouteAction::ToAppliance(from_ip(course.hop.ip)),

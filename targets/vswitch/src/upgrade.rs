@@ -5,13 +5,16 @@ use southd_bpf::{Error, Object, PreviousMaps, Recent};
 
 use crate::flow_export::{self, IMPORT_FLOW};
 use crate::layout::{self, *};
+use crate::split_flows;
+
+/// The map in which release 0.1.0 has its NAT sessions. `flows` is pinned under this name too, for a rollback.
+const SESSIONS: &str = "sessions";
 
 /// The previous build's maps of everything that the programs write.
 pub(crate) struct Takeover {
     flows: PreviousMaps<flow_key, flow>,
-    sessions: PreviousMaps<flow_key, session>,
+    sessions: PreviousMaps<flow_key, flow>,
     fragments: Recent<fragment_key, fragment>,
-    translated_fragments: Recent<fragment_key, translated_fragment>,
     sightings: Recent<fdb_key, learned_mac>,
     counters: PreviousMaps<u64, counters>,
     budgets: PreviousMaps<u64, budget>,
@@ -19,17 +22,17 @@ pub(crate) struct Takeover {
 }
 
 impl Takeover {
-    pub(crate) fn begin(object: &mut Object) -> Self {
-        Self {
+    pub(crate) fn begin(object: &mut Object) -> Result<Self, Error> {
+        object.pin_as(&FLOWS, SESSIONS)?;
+        Ok(Self {
             flows: object.previous_maps(&FLOWS),
-            sessions: object.previous_maps(&SESSIONS),
+            sessions: object.previous_maps_named(SESSIONS, &FLOWS),
             fragments: Recent::of(object, [FRAGMENTS, RESERVED_FRAGMENTS]),
-            translated_fragments: Recent::of(object, [TRANSLATED_FRAGMENTS, RESERVED_TRANSLATED_FRAGMENTS]),
             sightings: Recent::of(object, [SIGHTINGS, RESERVED_SIGHTINGS]),
             counters: object.previous_maps(&COUNTERS),
             budgets: object.previous_maps(&BUDGETS),
             hits: object.previous_maps(&HITS),
-        }
+        })
     }
 
     /// Copies the entries that the old programs have changed since the last call.
@@ -40,26 +43,24 @@ impl Takeover {
         // These entries were within their shares, and might not be if checked again in another order. So they
         // are checked only if the new table is smaller, to leave room in it.
         let share = if self.flows.are_larger_than(max_flows) { 0 } else { ALREADY_ADMITTED };
-        let import_flow = |state, replaces| {
-            flow_export::import_flow(
-                object,
-                &state,
-                FROM_UPGRADE | share | if replaces { OVERWRITES } else { 0 },
-            )
+        let time = southd_bpf::now();
+        let import = |state: connection_state, part, replaces| {
+            let flags = FROM_UPGRADE | share | part | if replaces { OVERWRITES } else { 0 };
+            if state.flow.expires > time { flow_export::import_flow(object, &state, flags) } else { Ok(()) }
         };
-        let (none, time) = (connection_state::default(), southd_bpf::now());
         // Sessions come first. Without its flow a reply is only dropped, but without its session it would
         // leave untranslated.
-        self.sessions.news(|key, session, replaces| match session.expires > time {
-            true => import_flow(connection_state { key: *key, session: *session, ..none }, replaces),
-            false => Ok(()),
+        self.sessions.news(|key, session, replaces| {
+            // A later build has only flows there, and a rollback has made a session of each of them.
+            let is_session = session.version == 0 && session.public != ip::default();
+            match is_session {
+                true => import(split_flows::from_session(key, session), SESSION_ONLY, replaces),
+                false => Ok(()),
+            }
         })?;
-        self.flows.news(|key, flow, replaces| match flow.expires > time {
-            true => import_flow(connection_state { key: *key, flow: *flow, ..none }, replaces),
-            false => Ok(()),
-        })?;
+        self.flows
+            .news(|key, flow, replaces| import(connection_state { key: *key, flow: *flow }, 0, replaces))?;
         self.fragments.copy_to(object, |it| it.expires.into())?;
-        self.translated_fragments.copy_to(object, |it| it.expires.into())?;
         self.sightings.copy_to(object, |it| it.expires.into())
     }
 

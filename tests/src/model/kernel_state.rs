@@ -8,7 +8,7 @@ use crate::Host;
 
 /// The maps that two runs need not agree on: those that the programs write, and the tables' random edition. The meters
 /// are among them, as a subnet's meter stays for up to 10 s after the subnet has gone.
-pub const VOLATILE: [&str; 23] = [
+pub const VOLATILE: [&str; 21] = [
     "connections",
     "editions",
     "flows",
@@ -25,12 +25,10 @@ pub const VOLATILE: [&str; 23] = [
     "reserved_pieces",
     "reserved_probed",
     "reserved_sightings",
-    "reserved_translated_fragments",
     "sessions",
     "shares",
     "sightings",
     "totals",
-    "translated_fragments",
     "usage",
 ];
 /// The maps of which the agent writes only the keys.

@@ -177,7 +177,7 @@ fn icmp_errors_cross_a_vip_in_both_directions() {
 }
 
 #[test]
-fn an_idle_connection_is_forgotten_or_reset_at_both_ends() {
+fn an_idle_connection_goes_on_or_is_reset_at_both_ends() {
     let mut goal = MuxLab::goal();
     goal.leave("web2").internal_balancer("inner", "red", &["10.1.1.100"]).join("web1", "inner");
     let resets = json!({"idleTimeoutInSeconds": 1, "enableTcpReset": true});
@@ -205,7 +205,7 @@ fn an_idle_connection_is_forgotten_or_reset_at_both_ends() {
         ends.iter_mut().for_each(|end| end.read_exact(&mut [0; 5]).unwrap());
         ends
     };
-    let [mut forgotten, mut lasting] = [81, 82].map(|port| open(client, at(VIPS[0], port), &inside));
+    let [mut timed_out, mut lasting] = [81, 82].map(|port| open(client, at(VIPS[0], port), &inside));
     let idle = [
         open(client, at(VIPS[0], 80), &inside),
         open(client, at(VIPS[1], 80), &inside),
@@ -216,10 +216,10 @@ fn an_idle_connection_is_forgotten_or_reset_at_both_ends() {
         assert_eq!(end.read_exact(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionReset, "{end:?}");
     }
     lasting[1].write_all(b"x").and(lasting[0].read_exact(&mut [0])).unwrap();
-    // The server can no longer speak first, and the client's next packet takes the connection up again.
-    forgotten[1].write_all(b"x").unwrap();
-    lab.await_counter("web1", "DropNoTranslationOut");
-    forgotten[0].write_all(b"y").and(forgotten[0].read_exact(&mut [0])).unwrap();
+    // Without resets, the connection goes on after its idle timeout, even if the server speaks first.
+    timed_out[1].write_all(b"x").and(timed_out[0].read_exact(&mut [0])).unwrap();
+    timed_out[0].write_all(b"y").and(timed_out[1].read_exact(&mut [0])).unwrap();
+    assert_eq!(lab.counter("web1", "DropNoTranslationOut"), 0);
 }
 
 #[test]

@@ -37,7 +37,7 @@ fn flows_and_counters_carry_over_to_other_layouts_and_back() {
     };
     let billed = || h1.status().counter("red", "BilledEgressBytes/0");
     let (billed_before, numbered) = (billed(), NumberedDatagrams::start(web1, &at(CLIENT[0], 7)));
-    eventually("it has its flow and its session", || h1.status().counter("web1", "ActiveFlows") >= 202);
+    eventually("it has its flow", || h1.status().counter("web1", "ActiveFlows") >= 101);
     let (before, flows) = (steady(), h1.status().counter("web1", "ActiveFlows"));
     assert!(before.0 >= 100 && before.1 >= 100 && before.2[0] == 100, "{before:?}");
     for build in [faults::VARIANT, "southd"] {

@@ -1,7 +1,5 @@
 //! Works out what a host needs of the kernel: its devices, its qdiscs, and which BPF program is attached where.
 
-use std::collections::BTreeSet;
-
 use ipnet::IpNet;
 use southd_kernel::{Desired, Hooks, IpsecRouting};
 use southd_plan::{HostPlan, Ports};
@@ -16,7 +14,6 @@ fn extras(plan: &HostPlan) -> Vec<Hook> {
     let has_vlans = plan.bridged().next().is_some();
     let needs = [
         (Hook::FromService, plan.needs_service_link()),
-        (Hook::FromVlanPort, has_vlans),
         (Hook::FromUplink, has_vlans || plan.uses_nvgre()),
         (Hook::ToUplink, !plan.encryption().tunnels.is_empty()),
         (Hook::ToTunnel, plan.uses_nvgre()),
@@ -51,10 +48,7 @@ pub fn desired<'a>(
         };
     };
     let only = |ingress| Hooks { ingress: Some(ingress), egress: None };
-    let bridged: BTreeSet<_> = plan.bridged().map(|(_, index)| index).collect();
-    let on_vlan = Hooks { ingress: extra(Hook::FromVlanPort).or(port.ingress), ..port };
-    let ports =
-        plan.ports().into_iter().map(|index| (index, if bridged.contains(&index) { on_vlan } else { port }));
+    let ports = plan.ports().into_iter().map(|index| (index, port));
     let uplink = step.facts.uplink.as_ref().map(|uplink| uplink.ifindex);
     let on_uplink = Hooks { ingress: extra(Hook::FromUplink), egress: extra(Hook::ToUplink) };
     Desired {
@@ -65,7 +59,7 @@ pub fn desired<'a>(
         links: ports.chain(uplink.map(|index| (index, on_uplink))).collect(),
         shaper: plan.qos().shaper.as_ref().zip(extra(Hook::FromShaper).map(only)),
         shapes: plan.qos().ports.clone(),
-        promiscuous: uplink.filter(|_| !bridged.is_empty()),
+        promiscuous: uplink.filter(|_| plan.bridged().next().is_some()),
         routes: plan.provider_routes().clone(),
         seal: plan.encryption().peers().map(|peers| IpsecRouting { peers, guarded: uplink }),
         is_partial: false,

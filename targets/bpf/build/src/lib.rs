@@ -45,6 +45,7 @@ pub fn compile(directory: &str, name: &str) -> Result<()> {
     let status = Command::new(&clang)
         .args(["-target", "bpf", "-mcpu=v3", "-O2", "-g", "-Wall", "-Werror", "-fno-strict-aliasing"])
         .args(includes)
+        .args((env::var("CARGO_CFG_TARGET_ARCH")? == "x86_64").then_some("-DLOADS_ARE_ORDERED"))
         .arg(format!("-fdebug-prefix-map={}=.", env::current_dir()?.display()))
         .arg("-c")
         .arg(directory.join(name).with_extension("c"))

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 /// The structs that get a new first field, which moves all their other fields.
-const GROWN: [&str; 4] = ["flow", "session", "connection", "traffic"];
+const GROWN: [&str; 3] = ["flow", "connection", "traffic"];
 
 /// Copies `directory` and the `shared` directories of `root` into `out`, with changed layouts. Returns the
 /// paths that replace `root` and `directory`.

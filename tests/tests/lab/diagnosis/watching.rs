@@ -67,7 +67,7 @@ fn drops_flows_and_counters_show_real_traffic_and_a_bundle_has_no_secret() {
     assert_tells(ask(h1, "flows --clear"), 2, &["--all"]);
     let active = lab.counter("web1", "ActiveFlows");
     assert_eq!(ask_json(h1, "flows --clear --address 203.0.113.10:80")["total"], 1);
-    assert_eq!(lab.counter("web1", "ActiveFlows"), active - 2);
+    assert_eq!(lab.counter("web1", "ActiveFlows"), active - 1);
     assert_eq!(ask_json(h1, "flows --nat")["flows"][0]["direction"], "Outbound");
     assert_eq!(["flows --clear --all", "flows"].map(|line| ask_json(m1, line)["total"].take()), [1, 0]);
     // The client's next packet makes both again.

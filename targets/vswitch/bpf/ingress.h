@@ -1,0 +1,143 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The pipeline for packets that a local NIC receives, wherever they come from. */
+#pragma once
+#include <linux/if_packet.h>
+#include <linux/pkt_cls.h>
+
+#include "action_cache.h"
+#include "connection_key.h"
+#include "dnat.h"
+#include "execute.h"
+#include "firewall.h"
+
+/* Finds the policy for a packet that needs no NAT. */
+__noinline int destination_stage(void)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!meta)
+		return DROP_KERNEL_ERROR;
+
+	const struct fdb_entry *fdb = &meta->receiver;
+	const struct ip *to = &meta->packet.ip.destination;
+	bool to_all = is_multicast_mac(&meta->packet.ethernet.destination);
+	struct address *address = cached_destination(set_address_key(meta, fdb->nic, to_all ? &fdb->ip : to));
+
+	if (!address && !to_all)
+		address = find_wildcard(fdb->nic, to);
+	else if (address && address->nat == FLOATING && !to_all)
+		return DROP_WRONG_ADDRESS;
+	if (!address)
+		return DROP_WRONG_ADDRESS;
+	if (address->flags & UNMANAGED && answers_request(address, &meta->packet.ip))
+		return decide_output(meta, OUTPUT_NIC);
+	/* A broadcast frame must not carry a unicast packet, which would escape the ACLs of the NIC's other addresses. */
+	if (to_all && !(address->flags & UNMANAGED) && !is_multicast(to) && !same_ip(to, &address->broadcast))
+		return DROP_WRONG_ADDRESS;
+	set_policy(meta, address);
+	return PASS;
+}
+
+/* Whether a packet may be for a public side: it has the NIC's MAC, but none of its private addresses. */
+static __always_inline bool may_be_translated(struct pkt_meta *meta)
+{
+	if (is_multicast_mac(&meta->packet.ethernet.destination))
+		return false;
+
+	struct address *address = cached_destination(set_address_key(meta, meta->receiver.nic, &meta->packet.ip.destination));
+
+	return !address || address->nat == FLOATING;
+}
+
+/* The inbound stages, in their order. Returns the packet's flow, which they may have opened. */
+static __always_inline struct flow *run_ingress_stages(struct pkt_meta *meta, struct flow *flow)
+{
+	struct action_record *record = record_of(meta);
+	int outcome = record->public.flags ? dnat_stage() : destination_stage();
+
+	meta->is_cacheable = true;
+	if (!outcome && record->public.flags && is_syn(&meta->packet.ip) && map_client_port(flow))
+		flow = find_flow(meta);
+	if (!outcome)
+		outcome = firewall_stage(flow);
+	if (!flow && meta->relation == OPENS)
+		flow = bpf_map_lookup_elem(&flows, &record->key);
+	if (!outcome && meta->address.nat)
+		outcome = session_stage(flow);
+	if (!outcome && !is_multicast_mac(&meta->packet.ethernet.destination))
+		mirror_stage(meta);
+	record->action.verdict = outcome == DECIDED ? PASS : outcome;
+	if (meta->packet.ip.frag == FIRST_FRAGMENT)
+		save_first_fragment();
+	store_action(meta, flow, IN);
+	return flow;
+}
+
+/* Fills the action record of an inbound packet, from its flow or else by the stages. Returns that flow, or NULL. */
+static __always_inline struct flow *decide_ingress(struct __sk_buff *skb, struct pkt_meta *meta)
+{
+	set_connection_key(skb, meta, IN);
+
+	struct flow *flow = find_flow(meta);
+
+	if (load_action(meta, flow, IN))
+		return flow;
+	if (may_be_translated(meta)) {
+		struct flow *bound = find_bound_flow(meta);
+
+		if (bound || apply_dnat_rule()) {
+			flow = bound ?: find_flow(meta);
+			if (load_action(meta, flow, IN))
+				return flow;
+		}
+	}
+	return run_ingress_stages(meta, flow);
+}
+
+/* Applies the receiver's policy to the parsed packet, and counts it. Returns PASS or a reason to drop. */
+static __always_inline int ingress(struct __sk_buff *skb, struct pkt_meta *meta)
+{
+	const struct fdb_entry *fdb = &meta->receiver;
+	const struct packet *packet = &meta->packet;
+	int drop = fdb->ifindex ? PASS : DROP_PORT_BLOCKED;
+
+	begin_record(meta, fdb->nic, IN);
+	/* On a VLAN, what controls the link bypasses the policy. */
+	if (!drop && !(fdb->flags & BRIDGED && is_link_control(packet) && stays_on_link(packet)))
+		drop = execute(skb, decide_ingress(skb, meta));
+	count(fdb->nic, IN, skb->len, packet, drop);
+	return drop;
+}
+
+/* Sends a packet out of a port, with the mark that `to_port` lets through. */
+static __always_inline int send_to_port(struct __sk_buff *skb, __u32 ifindex)
+{
+	skb->mark = MARK_FROM_SWITCH;
+	return bpf_redirect(ifindex, 0);
+}
+
+/* Hands a packet to a local NIC, by the fastest way that its port allows. */
+static __always_inline int enter_port(struct __sk_buff *skb, const struct fdb_entry *fdb)
+{
+	if (!(fdb->flags & HAS_PEER))
+		return send_to_port(skb, fdb->ifindex);
+	/* bpf_redirect_peer skips the veth's queue, and with it the step that sets the packet type from the MAC. */
+	if (skb->pkt_type != PACKET_HOST)
+		bpf_skb_change_type(skb, PACKET_HOST);
+	skb->mark = 0;
+	return bpf_redirect_peer(fdb->ifindex, 0);
+}
+
+/* Delivers the parsed packet to the receiver in `pkt_meta`, if its policy allows. Returns the tc action. */
+__noinline int deliver(struct __sk_buff *skb)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+
+	return !meta || ingress(skb, meta) ? TC_ACT_SHOT : enter_port(skb, &meta->receiver);
+}
+
+static __always_inline int deliver_to(struct __sk_buff *skb, struct pkt_meta *meta, const struct fdb_entry *fdb)
+{
+	meta->receiver = *fdb;
+	return deliver(skb);
+}

@@ -1,0 +1,136 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* The ways by which an outbound packet leaves the pipeline. Each function returns a tc action. */
+#pragma once
+#include "flood.h"
+#include "ingress.h"
+#include "service_link.h"
+#include "vlan.h"
+
+/* A result of `send` that is no tc action: the packet goes on to the receiver in `pkt_meta`. */
+#define TO_RECEIVER 100
+
+/* Sends a reply back out of the port that the packet came from, and counts it. */
+static __always_inline int send_back(struct __sk_buff *skb, __u64 nic)
+{
+	count(nic, IN, skb->len, &(struct packet){ .segments = 1 }, PASS);
+	return send_to_port(skb, skb->ifindex);
+}
+
+/*
+ * Ends a packet that does not reach its output. `outcome` is a reason to drop or an `enum outcome`. In a virtual
+ * network, the router answers some drops with an ICMP error.
+ */
+__noinline int end_egress(struct __sk_buff *skb, int outcome)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+	struct config *config = get_config();
+
+	if (!meta || !config)
+		return TC_ACT_SHOT;
+	if (outcome == CONSUMED)
+		return TC_ACT_STOLEN;
+	if (outcome == SHAPED_FIRST) {
+		/* The packet waits in its NIC's class. Afterwards `from_shaper` starts its egress again. */
+		skb->priority = meta->port.class;
+		skb->mark = skb->ifindex;
+		return bpf_redirect(config->shaper_ifindex, 0);
+	}
+	if (outcome != ANSWERED_IN_PLACE) {
+		__u64 error = error_for(&meta->packet.ip, outcome, tenant_mtu(config, record_of(meta)->action.steps));
+		bool has_error = outcome == DROP_TOO_BIG || outcome == DROP_TTL_EXPIRED || outcome == DROP_NO_ROUTE;
+
+		count_drop(meta->port.nic, OUT, &meta->packet, outcome);
+		if (!has_error || meta->port.segment || !load_policy() ||
+		    !make_icmp_error(skb, &meta->packet, &config->router, &meta->address.router, error))
+			return TC_ACT_SHOT;
+	}
+	return send_back(skb, meta->port.nic);
+}
+
+static __always_inline int send_to_uplink(struct __sk_buff *skb, const struct pkt_meta *meta, const struct config *config)
+{
+	skb->mark = 0;
+	/* A packet for this host itself has no next hop, and enters the host's stack. */
+	if (is_this_host(config, &meta->packet.ip.destination))
+		return bpf_redirect(config->uplink_ifindex, BPF_F_INGRESS);
+	return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
+}
+
+static __always_inline int send_to_tunnel(struct __sk_buff *skb, const struct forwarding *to, const struct config *config)
+{
+	int drop = encapsulate(skb, &to->host, to->vni, to->ipsec_id);
+
+	return drop ? end_egress(skb, drop) : bpf_redirect(config->tunnel_ifindex, 0);
+}
+
+static __always_inline int send_to_nic(struct pkt_meta *meta, const struct fdb_entry *fdb)
+{
+	meta->receiver = *fdb;
+	meta->decisions.outbound = *record_of(meta);
+	return TO_RECEIVER;
+}
+
+/* Bridges a frame to a local port, or tags it and sends it out of the uplink. A broadcast goes to both. */
+static __always_inline int send_to_vlan(struct __sk_buff *skb, struct pkt_meta *meta, const struct config *config)
+{
+	const struct mac *to = &meta->packet.ethernet.destination;
+	struct fdb_entry *fdb = is_multicast_mac(to) ? NULL : find_on_vlan(meta->port.segment, to);
+	__u32 segment = meta->port.segment;
+
+	if (fdb)
+		return send_to_nic(meta, fdb);
+	if (is_multicast_mac(to))
+		flood(skb, segment, 0);
+	skb->mark = 0;
+	if (segment & VLAN_ID && bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), segment & VLAN_ID))
+		return end_egress(skb, DROP_KERNEL_ERROR);
+	return bpf_redirect(config->uplink_ifindex, 0);
+}
+
+/* Sends a packet to any output but a tunnel. */
+__noinline int send_locally(struct __sk_buff *skb)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+	struct config *config = get_config();
+
+	if (!meta || !config)
+		return TC_ACT_SHOT;
+
+	const struct forwarding *to = &record_of(meta)->forwarding;
+	struct fdb_entry *fdb;
+	int outcome;
+
+	switch (record_of(meta)->action.output) {
+	case OUTPUT_NIC:
+		fdb = cached_fdb_entry(&(struct fdb_key){ .vni = to->vni, .mac = to->mac });
+		if (fdb && fdb->nic)
+			return send_to_nic(meta, fdb);
+		outcome = DROP_NO_NEIGHBOUR;
+		break;
+	case OUTPUT_UPLINK:
+		return send_to_uplink(skb, meta, config);
+	case OUTPUT_VLAN:
+		return send_to_vlan(skb, meta, config);
+	case OUTPUT_FLOOD:
+		flood(skb, to->vni, config->tunnel_ifindex);
+		return TC_ACT_STOLEN;
+	case OUTPUT_SERVICE:
+		if (!(outcome = address_to_service(skb, &meta->packet.ip, to->alias)))
+			return bpf_redirect_peer(config->service_ifindex, 0);
+		break;
+	default:
+		outcome = serve_router(skb, &meta->packet);
+	}
+	return end_egress(skb, outcome);
+}
+
+/* Sends a packet to its action's output. */
+static __always_inline int send(struct __sk_buff *skb, struct pkt_meta *meta, const struct config *config)
+{
+	if (record_of(meta)->action.output == OUTPUT_TUNNEL)
+		return send_to_tunnel(skb, &record_of(meta)->forwarding, config);
+
+	int action = send_locally(skb);
+
+	return action == TO_RECEIVER ? deliver(skb) : action;
+}

@@ -1,0 +1,130 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* Port security: anti-spoofing for MACs and addresses, and the ARP, DHCP and router guards. */
+#pragma once
+#include "dhcp.h"
+
+/* The longest frame that may have padding after its IP packet. */
+#define PADDED_FRAME (ETH_ZLEN + ETH_FCS_LEN)
+
+/*
+ * Whether a frame has bytes after its IP packet, other than padding. Meters and MTU checks use the IP length, but the
+ * kernel sends and segments the whole frame, so a trailer would get past them.
+ */
+static __always_inline bool has_trailer(struct __sk_buff *skb, const struct packet *packet)
+{
+	return skb->len > packet->ip.end && (skb->len > PADDED_FRAME || skb->gso_size);
+}
+
+/* The checks that every frame from a guest passes, whether or not its flow has a cached action. */
+static __always_inline enum drop check_frame(struct __sk_buff *skb, const struct pkt_meta *meta, const struct config *config)
+{
+	const struct mac *from = &meta->packet.ethernet.source;
+
+	if (has_trailer(skb, &meta->packet))
+		return DROP_MALFORMED;
+	if (same_mac(from, &meta->port.mac))
+		return PASS;
+	if (!(meta->port.flags & ANY_MAC) || is_multicast_mac(from) || same_mac(from, &config->mirror) || same_mac(from, &config->uplink))
+		return DROP_SOURCE_MAC;
+	return PASS;
+}
+
+/*
+ * Whether a NIC's wildcard entry, `any`, lets it send from `address`. No NIC may send from a router's or a node's
+ * address.
+ */
+__noinline int may_send_from(const struct address *any, const struct ip *address)
+{
+	struct config *config = get_config();
+
+	if (!any || !address || !config || is_multicast(address))
+		return false;
+
+	struct ip ip = *address;
+
+	if (any->flags & UNMANAGED)
+		return !is_this_host(config, &ip) && !bpf_map_lookup_elem(&nodes, &ip);
+
+	struct endpoint *endpoint = find_endpoint(any->network, address);
+
+	return !is_unroutable(address) && !(endpoint && endpoint->role == ROUTER);
+}
+
+/* The source check: the entry whose policy applies to packets from `address`, or NULL if the NIC may not use it. */
+static __always_inline struct address *find_source(__u64 nic, const struct ip *address)
+{
+	struct address *own = find_address(nic, address);
+
+	if (own && !(own->flags & WILDCARD))
+		return own;
+	own = find_wildcard(nic, address);
+	return own && may_send_from(own, address) ? own : NULL;
+}
+
+/* The ARP guard: whether an ARP or neighbour discovery packet claims only addresses that the NIC may use. */
+__noinline int passes_arp_guard(struct __sk_buff *skb, const struct packet *packet, __u64 nic)
+{
+	struct ip claimed;
+	struct arp arp;
+
+	if (!packet)
+		return false;
+	if (is_arp(packet)) {
+		if (bpf_skb_load_bytes(skb, ETH_HLEN, &arp, sizeof(arp)) || !same_mac(&arp.sender_mac, &packet->ethernet.source))
+			return false;
+		claimed = ipv4_mapped(arp.sender);
+		return !arp.sender || find_source(nic, &claimed);
+	}
+	if (!is_unspecified(&packet->ip.source) && !find_source(nic, &packet->ip.source))
+		return false;
+	return packet->ip.icmp_type != NEIGHBOUR_ADVERTISEMENT ||
+	       (!bpf_skb_load_bytes(skb, packet->ip.payload, &claimed, sizeof(claimed)) && find_source(nic, &claimed));
+}
+
+/* Whether the source is one that a guest uses before it has an address. */
+static __always_inline bool has_no_address(const struct datagram *ip)
+{
+	return ip->is_ipv6 ? is_unspecified(&ip->source) || is_link_local(&ip->source) : !ip->source.word[3];
+}
+
+/* On a VLAN, applies the DHCP, router and ARP guards to a packet that satisfies `is_link_control` or `is_dhcp`. */
+__noinline int guard_link(struct __sk_buff *skb, const struct packet *packet, const struct port *port)
+{
+	if (!packet || !port)
+		return DROP_KERNEL_ERROR;
+
+	const struct datagram *ip = &packet->ip;
+	bool is_udp = ip->protocol == IPPROTO_UDP;
+
+	if (is_from_server(ip) || ip->icmp_type == ND_REDIRECT) {
+		if (!(port->flags & SERVES_DHCP))
+			return is_udp ? DROP_DHCP_GUARD : DROP_FORBIDDEN_ND;
+		return find_source(port->nic, &ip->source) ? PASS : DROP_SOURCE_ADDRESS;
+	}
+	if (is_udp && port->flags & (ip->is_ipv6 ? MANAGED_DHCP6 : MANAGED_DHCP4))
+		return punt_to_agent(skb, port->nic);
+
+	bool is_discovery = is_arp(packet) || ip->icmp_type == NEIGHBOUR_SOLICITATION || ip->icmp_type == NEIGHBOUR_ADVERTISEMENT;
+
+	if (is_discovery && port->flags & ANY_ARP)
+		return PASS;
+	if (is_discovery)
+		return passes_arp_guard(skb, packet, port->nic) ? PASS : DROP_ARP_GUARD;
+	if (!has_no_address(ip) && !find_source(port->nic, &ip->source))
+		return DROP_SOURCE_ADDRESS;
+	return !is_udp || within_rate(port->nic, RATE_DHCP, REQUESTS_PER_SECOND, packet->segments) ? PASS : DROP_SERVICE_LIMIT;
+}
+
+/* The same in a virtual network, where the host answers such packets. Only a trusted server's packet gets PASS. */
+__noinline int serve_port(struct __sk_buff *skb, const struct packet *packet, const struct port *port)
+{
+	if (!packet || !port)
+		return DROP_KERNEL_ERROR;
+	if (is_from_server(&packet->ip) && port->flags & SERVES_DHCP)
+		return PASS;
+	if (packet->ip.protocol == IPPROTO_UDP)
+		return is_from_server(&packet->ip) ? DROP_DHCP_GUARD : punt_to_agent(skb, port->nic);
+	if (packet->ip.icmp_type == ROUTER_SOLICITATION)
+		return punt_to_agent(skb, port->nic);
+	return serve_link(skb, packet, &(struct requester){ .network = port->network, .mac = port->mac });
+}
