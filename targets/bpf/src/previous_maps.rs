@@ -24,9 +24,13 @@ impl Conversion {
     /// Matches fields by name and type. Returns `None` if each layout has a field that the other lacks, since
     /// that is how a field whose meaning has changed appears.
     fn between(old: &Fields, new: &Fields) -> Option<Self> {
+        Self::of_shared(old, new).filter(|shared| shared.0.len() == old.len().min(new.len()))
+    }
+
+    /// Matches the fields that both layouts have, whatever else they have.
+    fn of_shared(old: &Fields, new: &Fields) -> Option<Self> {
         let shared = old.iter().filter_map(|(name, from)| Some((from.clone(), new.get(name)?.start)));
-        let shared: Vec<_> = shared.collect();
-        (shared.len() == old.len().min(new.len())).then_some(Self(shared))
+        Some(Self(shared.collect()))
     }
 
     fn apply<T: Pod>(&self, old: &[u8]) -> T {
@@ -62,7 +66,7 @@ impl Object {
         self.previous_maps_named(spec.name, spec)
     }
 
-    /// The same for the maps of another `name`, which this build has merged into the map of `spec`.
+    /// The same for the maps of another `name`, some of whose fields this build has moved to the map of `spec`.
     pub fn previous_maps_named<K: Pod, V: Pod>(
         &mut self,
         name: &str,
@@ -73,7 +77,7 @@ impl Object {
         for entry in entries.filter(|entry| is_pin_of(name, &entry.path())) {
             let mut add = || {
                 let old = RawMap::open(&MapData::from_pin(entry.path()).map_err(io::Error::other)?)?;
-                found.add(old, &RawMap::open(self.data(spec.name))?)
+                found.add(old, &RawMap::open(self.data(spec.name))?, name != spec.name)
             };
             if !self.own_pins().any(|(_, own)| own == entry.path())
                 && let Err(source) = add()
@@ -90,9 +94,10 @@ impl<K: Pod, V: Pod> PreviousMaps<K, V> {
         Self { name, maps: Vec::new(), seen: None, types: PhantomData }
     }
 
-    fn add(&mut self, old: RawMap, new: &RawMap) -> io::Result<()> {
+    fn add(&mut self, old: RawMap, new: &RawMap, is_other_map: bool) -> io::Result<()> {
         let ([old_key, old_value], [key, value]) = (layout_of(&old)?, layout_of(new)?);
-        let conversions = Conversion::between(&old_key, &key).zip(Conversion::between(&old_value, &value));
+        let convert = if is_other_map { Conversion::of_shared } else { Conversion::between };
+        let conversions = Conversion::between(&old_key, &key).zip(convert(&old_value, &value));
         self.maps.push((
             old,
             conversions.ok_or_else(|| io::Error::other("its fields have other meanings"))?.into(),

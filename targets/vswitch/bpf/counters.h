@@ -34,11 +34,11 @@ static __always_inline void count_packet(struct traffic *traffic, __u32 length, 
 /* Counts a drop by its reason, and reports it to the drop monitor. */
 __noinline int count_drop(__u64 nic, __u32 direction, const struct packet *packet, __u64 drop)
 {
-	struct traffic *traffic = direction == IN ? traffic_of(nic, IN) : traffic_of(nic, OUT);
+	struct budget *budget = bpf_map_lookup_elem(&budgets, &nic);
 
 	KEEP_BOUNDS_CHECK(drop);
-	if (packet && traffic && drop && drop < DROP_SLOTS) {
-		traffic->drops[drop] += packet->segments;
+	if (packet && budget && drop && drop < DROP_SLOTS) {
+		__sync_fetch_and_add(direction == IN ? &budget->way[IN].drops[drop] : &budget->way[OUT].drops[drop], packet->segments);
 		report_drop(&packet->ip, nic, drop, direction);
 	}
 	return 0;

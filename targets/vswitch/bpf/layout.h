@@ -48,7 +48,7 @@ enum drop {
 	DROP_REASONS
 };
 
-#define DROP_SLOTS 32
+#define DROP_SLOTS 64
 
 /* Bits of `config.flags`. FRAGMENTS_TUNNELS says that the kernel can fragment outer packets. */
 enum config_flag { FRAGMENTS_TUNNELS = 1, USES_NVGRE = 2, ROUTER_IS_OFF = 4, FLOW_LOGS_ON = 8, CAN_ENCRYPT = 16, HAS_PUBLIC_ADDRESSES = 32 };
@@ -670,11 +670,20 @@ struct rate_window {
 	__u32 used;
 };
 
-/* A NIC's rate limiters, and its counts of lost flow log records and lost mirror copies. */
+/* A NIC's dropped packets in one direction, by `enum drop`. */
+struct drop_counts {
+	__u64 drops[DROP_SLOTS];
+};
+
+/*
+ * What all CPUs share of a NIC: its rate limiters, and its counts of lost flow log records, lost mirror copies and
+ * dropped packets. A copy for each CPU would take too much memory on a large machine.
+ */
 struct budget {
 	struct rate_window of[RATE_KINDS];
 	__u64 lost_records;
 	__u64 lost_copies;
+	struct drop_counts way[DIRECTIONS];
 };
 
 /* A subnet's billed and unbilled egress bytes. */
@@ -685,14 +694,13 @@ struct meter {
 	__u64 unbilled;
 };
 
-/* A NIC's counters for one direction. */
+/* A NIC's counters for one direction. Each CPU has its own. */
 struct traffic {
 	__u64 packets;
 	__u64 bytes;
 	__u64 syn;
 	__u64 fin;
 	__u64 reset;
-	__u64 drops[DROP_SLOTS];
 };
 
 struct counters {

@@ -29,8 +29,8 @@ TABLE(aliases, HASH, __u32, struct alias, 32768, BPF_F_NO_PREALLOC);
 TABLE(tenants, HASH, __u64, __u64, 8192, BPF_F_NO_PREALLOC);
 
 /*
- * The agent creates the entries, and the programs count in them. Key 0 of `counters` is the node's. `budgets` has the
- * NICs' rate limiters, and `hits` the ACL rules' hit counters.
+ * The agent creates the entries, and the programs count in them. `budgets` has the NICs' rate limiters and drop
+ * counters, and `hits` the ACL rules' hit counters. Key 0 of `counters` and `budgets` is the node's.
  */
 TABLE(counters, PERCPU_HASH, __u64, struct counters, 8192, BPF_F_NO_PREALLOC);
 TABLE(budgets, HASH, __u64, struct budget, 8192, BPF_F_NO_PREALLOC);

@@ -11,7 +11,7 @@
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
-_Static_assert(DROP_REASONS <= DROP_SLOTS, "each reason has a counter");
+_Static_assert(4 * DROP_REASONS <= 3 * DROP_SLOTS, "each reason has a counter, and a quarter of them are free");
 /* `parse_packet`'s errors are used as reasons to drop. */
 _Static_assert((int)DROP_MALFORMED == MALFORMED && (int)DROP_NOT_IP == NOT_IP, "a flaw is a reason to drop");
 

@@ -84,12 +84,13 @@ impl Metered {
 }
 
 impl Traffic {
-    pub(crate) fn sum(per_cpu: &[layout::counters], flows: u64) -> Self {
+    pub(crate) fn sum(per_cpu: &[layout::counters], shared: &layout::budget, flows: u64) -> Self {
         let way = |direction: layout::direction| {
             let sum = |field: &dyn Fn(&layout::traffic) -> u64| {
                 per_cpu.iter().fold(0u64, |sum, cpu| sum.wrapping_add(field(&cpu.way[direction as usize])))
             };
-            let drops = DropReason::iter().map(|reason| (reason, sum(&|way| way.drops[reason as usize])));
+            let drops = DropReason::iter()
+                .map(|reason| (reason, shared.way[direction as usize].drops[reason as usize]));
             DirectionCounters {
                 packets: sum(&|way| way.packets),
                 bytes: sum(&|way| way.bytes),

@@ -101,6 +101,7 @@ impl<O: Clone + Ord> Rows<O> {
         };
         self.config.push(row(0, config, &host.owner));
         self.counters.push(row(NODE, counters::default(), &host.owner));
+        self.budgets.push(row(NODE, budget::default(), &host.owner));
         let kind = |address| if host.muxes.contains(address) { MUX_NODE } else { HOST_NODE };
         self.nodes
             .extend(host.nodes.iter().map(|(address, owner)| row(to_ip(*address), kind(address), owner)));

@@ -170,7 +170,8 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
 
     /// The traffic of the local NIC with this `Local::id`.
     pub fn traffic(&self, nic: u64) -> Result<Traffic, Error> {
-        Ok(Traffic::sum(&self.maps.counters.map().get(&nic)?, self.flows.count(nic)?))
+        let shared = self.maps.budgets.map().get(&nic)?.pop().unwrap_or_default();
+        Ok(Traffic::sum(&self.maps.counters.map().get(&nic)?, &shared, self.flows.count(nic)?))
     }
 
     /// The drops that belong to no NIC, and the flows of all.

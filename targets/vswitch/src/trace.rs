@@ -159,10 +159,12 @@ impl LoadedTrace {
         counted.iter().try_for_each(|(nic, _)| counters.put(nic, &Default::default()))?;
         hit.iter().try_for_each(|counter| hits.put(counter, &0))?;
 
-        let drop = counted.iter().find_map(|(nic, it)| {
-            let has = |reason: &DropReason| it.way.iter().any(|way| way.drops[*reason as usize] > 0);
-            Some((DropReason::iter().find(has)?, *nic))
-        });
+        let (budgets, mut drop) = (object.map(&layout::BUDGETS)?, None);
+        budgets.dump(|nic, it| {
+            let has = |reason: &DropReason| it[0].way.iter().any(|way| way.drops[*reason as usize] > 0);
+            drop = drop.or(DropReason::iter().find(has).map(|reason| (reason, *nic)));
+        })?;
+        drop.iter().try_for_each(|(_, nic)| budgets.put(nic, &Default::default()))?;
         let receiver = counted.iter().find(|(nic, it)| *nic != 0 && it.way[layout::IN as usize].packets > 0);
         let decisions = object.take_endings::<layout::decisions>("pkt_metas")?;
         let course = decisions.into_iter().find(|it| *it != Default::default()).unwrap_or_default().route;

@@ -18,6 +18,8 @@ pub(crate) struct Takeover {
     sightings: Recent<fdb_key, learned_mac>,
     counters: PreviousMaps<u64, counters>,
     budgets: PreviousMaps<u64, budget>,
+    /// Release 0.1.0 has its drop counters in `counters`.
+    drops: PreviousMaps<u64, budget>,
     hits: PreviousMaps<u64, u64>,
 }
 
@@ -31,6 +33,7 @@ impl Takeover {
             sightings: Recent::of(object, [SIGHTINGS, RESERVED_SIGHTINGS]),
             counters: object.previous_maps(&COUNTERS),
             budgets: object.previous_maps(&BUDGETS),
+            drops: object.previous_maps_named(COUNTERS.name(), &BUDGETS),
             hits: object.previous_maps(&HITS),
         })
     }
@@ -67,6 +70,7 @@ impl Takeover {
     /// Adds the previous build's counters to this build's.
     pub(crate) fn add_counts(self, object: &mut Object) -> Result<(), Error> {
         self.counters.add_to(object, "add_to_counters", |counts| counts)?;
+        self.drops.add_to(object, "add_to_budgets", |drops| drops)?;
         self.hits.add_to(object, "add_to_hits", |count| count)?;
         self.budgets
             .add_to(object, "add_to_budgets", |budget| layout::budget { of: Default::default(), ..budget })

@@ -71,9 +71,6 @@ pub fn layouts(directory: &str) -> Result<()> {
         .generate_comments(false)
         .layout_tests(false)
         .prepend_enum_name(false)
-        .derive_default(true)
-        // These have arrays that are too long for a derived `Default`.
-        .no_default("chunk|request")
         .derive_eq(true)
         .derive_hash(true)
         .formatter(bindgen::Formatter::None)
@@ -84,10 +81,18 @@ pub fn layouts(directory: &str) -> Result<()> {
     let specs = specs(&fs::read_to_string(directory.join("maps.h"))?, &pinned_types)?;
     let definitions = BuildHasherDefault::<DefaultHasher>::default()
         .hash_one((pinned_types, pinned_names::substitute(&specs)));
+    let defaults = defaults(&types);
     Ok(fs::write(
         out.join("layout.rs"),
-        format!("{types}{specs}pub const DEFINITIONS: &str = \"{definitions:x}\";"),
+        format!("{types}{defaults}{specs}pub const DEFINITIONS: &str = \"{definitions:x}\";"),
     )?)
+}
+
+/// Implements `Default` as all zeros for every struct. It cannot be derived for one with a long array.
+fn defaults(types: &str) -> String {
+    let names = types.split("pub struct ").skip(1).filter_map(|rest| rest.split_whitespace().next());
+    let zeroed = "fn default() -> Self { bytemuck::Zeroable::zeroed() }";
+    names.map(|name| format!("impl Default for {name} {{ {zeroed} }}\n")).collect()
 }
 
 /// Derives `Pod` for every generated struct, which also proves that it has no padding.
