@@ -24,6 +24,8 @@
 #define ICMP6_ECHO 128
 #define ICMP6_ECHO_REPLY 129
 
+#define VLAN_ID 0x0fff
+
 #define MAX_EXTENSION_HEADERS 6
 /* The largest offset that is read in place. The verifier needs offsets in a frame to be bounded. */
 #define MAX_OFFSET 0x7fff
@@ -322,6 +324,19 @@ static __always_inline bool quotes_receiver(const struct datagram *error, const 
 static __always_inline bool is_arp(const struct packet *packet)
 {
 	return packet->ethernet.type == bpf_htons(ETH_P_ARP);
+}
+
+/* Removes a priority tag, which is a VLAN tag with the ID 0. Such a frame counts as untagged (IEEE 802.1Q, 9.6). */
+static __always_inline void strip_priority_tag(struct __sk_buff *skb)
+{
+	__be16 tag = bpf_htons(skb->vlan_tci);
+
+	/* The kernel has usually moved the tag out of the frame. */
+	if (skb->vlan_present ? skb->vlan_proto != bpf_htons(ETH_P_8021Q) :
+				skb->protocol != bpf_htons(ETH_P_8021Q) || bpf_skb_load_bytes(skb, ETH_HLEN, &tag, sizeof(tag)))
+		return;
+	if (!(tag & bpf_htons(VLAN_ID)))
+		bpf_skb_vlan_pop(skb);
 }
 
 /* Parses an ARP, IPv4 or IPv6 frame into a zeroed `packet`. A frame with a VLAN tag counts as NOT_IP. */

@@ -159,5 +159,6 @@ __noinline int parse_frame(struct __sk_buff *skb)
 {
 	struct pkt_meta *meta = get_pkt_meta();
 
+	strip_priority_tag(skb);
 	return meta ? parse_packet(skb, &meta->packet) : DROP_KERNEL_ERROR;
 }

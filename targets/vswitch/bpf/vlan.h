@@ -6,7 +6,6 @@
 #pragma once
 #include "pkt_meta.h"
 
-#define VLAN_ID 0x0fff
 /* The ageing time of a learned MAC. */
 #define LEARNED_SECONDS 300
 
