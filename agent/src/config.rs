@@ -8,10 +8,11 @@ use std::io;
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 use serde::{Deserialize, Serialize};
 use southd_daemon::{ConfigError, Monitor, read_config};
 use southd_protocol::ResourceRef;
+use southd_vswitch::TunnelSettings;
 
 use self::table_sizes::TableSizes;
 use crate::Error;
@@ -68,6 +69,12 @@ pub struct RunFlags {
     /// The uplink's speed, which reservations share [default: what its driver says]
     #[arg(long, value_name = "MBIT/S")]
     uplink_mbps: Option<NonZeroU32>,
+    /// What writes and removes a host's VXLAN headers: bpf, or kernel so that its firewall sees every tunnel packet [default: bpf]
+    #[arg(long, value_name = "KIND", hide_possible_values = true)]
+    tunnel_datapath: Option<TunnelDatapath>,
+    /// The DSCP of a tunnel packet's outer header: zero, or copy to take the inner packet's [default: zero]
+    #[arg(long, value_name = "MODE", hide_possible_values = true)]
+    tunnel_dscp: Option<TunnelDscp>,
     /// The goal's directory for flow logs must lie under it [default: /var/log/southd]
     #[arg(long, value_name = "DIR")]
     audit_root: Option<PathBuf>,
@@ -102,6 +109,10 @@ struct Keys {
     table_size: BTreeMap<String, u32>,
     #[serde(alias = "uplink_mbps")]
     uplink_mbps: Option<NonZeroU32>,
+    #[serde(alias = "tunnel_datapath")]
+    tunnel_datapath: Option<TunnelDatapath>,
+    #[serde(alias = "tunnel_dscp")]
+    tunnel_dscp: Option<TunnelDscp>,
     #[serde(alias = "audit_root")]
     audit_root: Option<PathBuf>,
     #[serde(alias = "audit_max_mib")]
@@ -124,6 +135,20 @@ struct Keys {
 enum Controllers {
     Text(String),
     List(Vec<String>),
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+enum TunnelDatapath {
+    Bpf,
+    Kernel,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+enum TunnelDscp {
+    Zero,
+    Copy,
 }
 
 pub struct Directories {
@@ -150,6 +175,7 @@ pub struct Config {
     pub max_flows: u32,
     pub table_sizes: TableSizes,
     pub uplink_mbps: Option<NonZeroU32>,
+    pub tunnels: TunnelSettings,
     pub flow_log: FlowLogSettings,
     pub metrics: Option<Monitor>,
     pub mount_namespace: Option<PathBuf>,
@@ -252,6 +278,9 @@ impl RunFlags {
         };
         let uplink_mbps = self.uplink_mbps.or(keys.uplink_mbps);
         let external = self.external.or(keys.external).unwrap_or_else(|| uplink.clone());
+        let mut tunnels = TunnelSettings::default();
+        tunnels.uses_device = self.tunnel_datapath.or(keys.tunnel_datapath) == Some(TunnelDatapath::Kernel);
+        tunnels.copies_dscp = self.tunnel_dscp.or(keys.tunnel_dscp) == Some(TunnelDscp::Copy);
         Ok(Config {
             node,
             uplink,
@@ -260,6 +289,7 @@ impl RunFlags {
             max_flows,
             table_sizes,
             uplink_mbps,
+            tunnels,
             flow_log,
             metrics: self.metrics.or(keys.metrics),
             mount_namespace: self.mount_namespace.or(keys.mount_namespace),

@@ -70,11 +70,12 @@ pub struct Host {
 
 impl Host {
     pub fn load(config: &Config) -> Result<Self, crate::Error> {
-        let switch = Switch::load_sized(
+        let mut switch = Switch::load_sized(
             Some(&config.directories.bpf),
             config.max_flows,
             &config.table_sizes.of_maps(),
         )?;
+        switch.set_tunnels(config.tunnels);
         Ok(Self {
             dhcp: DhcpServer::open(&switch)?,
             switch,
@@ -124,6 +125,9 @@ impl Host {
             kernel.apply(&kernel::desired(step, self.plan.as_ref(), &self.switch, &extras, &addresses)).await;
         if takes_over {
             warn_of(self.switch.catch_up());
+        }
+        if let Some(plan) = self.plan.as_ref().filter(|_| !self.switch.tunnels().uses_device) {
+            kernel.allow_route_lookups(plan.tunnels_in_ipv6());
         }
         if takes_over && !kernel.has_stale_programs() {
             self.switch.end_takeover().into_iter().map(Err).for_each(warn_of);

@@ -57,12 +57,12 @@ impl Mux {
     pub fn load(config: &Config, kernel: &Kernel) -> Result<Self, Error> {
         let xdp = kernel.link_named(&config.uplink).and_then(|link| link.xdp);
         let was_forwarding = xdp.is_some_and(|xdp| southd_mux::is_own_xdp(xdp.id));
+        let sizes = config.table_sizes.of_maps();
+        let mut target =
+            southd_mux::Mux::load_sized(Some(&config.directories.bpf), config.max_flows, &sizes)?;
+        target.set_copies_dscp(config.tunnels.copies_dscp);
         Ok(Self {
-            target: southd_mux::Mux::load_sized(
-                Some(&config.directories.bpf),
-                config.max_flows,
-                &config.table_sizes.of_maps(),
-            )?,
+            target,
             plan: None,
             observed: Observed::default(),
             mode: None,

@@ -89,6 +89,11 @@ impl HostPlan {
         self.underlay.host.uses_nvgre
     }
 
+    /// Whether any other node is reached by IPv6.
+    pub fn tunnels_in_ipv6(&self) -> bool {
+        self.underlay.host.tunnels_in_ipv6
+    }
+
     pub fn encryption(&self) -> &Encryption {
         &self.encryption
     }

@@ -37,12 +37,13 @@ static __always_inline enum encap_result nvgre_encap(struct __sk_buff *skb)
 		struct ip from = ipv4_mapped(bpf_htonl(key.remote_ipv4)), to = ipv4_mapped(bpf_htonl(key.local_ipv4));
 		struct iphdr header;
 
-		write_ipv4(&header, &from, &to, IPPROTO_GRE, payload);
+		write_ipv4(&header, (struct outer_ip){ &from, &to, payload, IPPROTO_GRE, key.tunnel_tos });
 		error = error ?: bpf_skb_store_bytes(skb, ETH_HLEN, &header, sizeof(header), 0);
 	} else {
 		struct ipv6hdr header;
 
-		write_ipv6(&header, (struct ip *)key.remote_ipv6, (struct ip *)key.local_ipv6, IPPROTO_GRE, payload);
+		write_ipv6(&header, (struct outer_ip){ (struct ip *)key.remote_ipv6, (struct ip *)key.local_ipv6, payload,
+						       IPPROTO_GRE, key.tunnel_tos });
 		error = error ?: bpf_skb_store_bytes(skb, ETH_HLEN, &header, sizeof(header), 0);
 	}
 	if (error || bpf_skb_store_bytes(skb, 0, &outer, sizeof(outer), 0) || bpf_skb_store_bytes(skb, gre_at, &gre, sizeof(gre), 0) ||

@@ -68,6 +68,8 @@ struct datagram {
 	/* An `enum fragment_position`. */
 	__u8 frag;
 	__u8 ttl;
+	/* The DSCP and ECN fields. */
+	__u8 tos;
 	/* Set for IPv4 without Don't Fragment. */
 	__u8 may_fragment;
 	__u8 tcp_flags;
@@ -177,6 +179,7 @@ static __always_inline enum parse_result parse_ipv4(void *frame, enum hook hook,
 	ip->destination = ipv4_mapped(header->daddr);
 	ip->protocol = header->protocol;
 	ip->ttl = header->ttl;
+	ip->tos = header->tos;
 	ip->transport = offset + header->ihl * 4;
 	/* A GSO packet of more than 64 KiB (BIG TCP) has 0 in its length field. */
 	ip->end = !header->tot_len && is_gso(frame, hook) ? frame_length(frame, hook) : offset + bpf_ntohs(header->tot_len);
@@ -185,6 +188,11 @@ static __always_inline enum parse_result parse_ipv4(void *frame, enum hook hook,
 	ip->frag = fragment & 0x1fff ? LATER_FRAGMENT : fragment & 0x2000 ? FIRST_FRAGMENT : UNFRAGMENTED;
 	/* A TCP fragment at offset 8 could overwrite the flags that the ACLs saw (RFC 1858). */
 	return (fragment & 0x1fff) == 1 && header->protocol == IPPROTO_TCP ? MALFORMED : PARSE_OK;
+}
+
+static __always_inline __u8 traffic_class(const struct ipv6hdr *header)
+{
+	return header->priority << 4 | header->flow_lbl[0] >> 4;
 }
 
 /* Parses the IPv6 header, and skips up to MAX_EXTENSION_HEADERS extension headers. */
@@ -202,6 +210,7 @@ static __always_inline enum parse_result parse_ipv6(void *frame, enum hook hook,
 		return MALFORMED;
 	offset += sizeof(buffer);
 	ip->ttl = header->hop_limit;
+	ip->tos = traffic_class(header);
 	ip->end = !header->payload_len && is_gso(frame, hook) ? frame_length(frame, hook) : offset + bpf_ntohs(header->payload_len);
 
 	__u8 next = header->nexthdr;

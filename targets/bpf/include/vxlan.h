@@ -6,10 +6,10 @@
 #define TUNNEL_TTL 64
 
 /* Sets the tunnel metadata for the VTEP `host`, with the source address of its family. Returns 0 on success. */
-static __always_inline long set_tunnel(struct __sk_buff *skb, const struct ip *host, __u32 vni,
+static __always_inline long set_tunnel(struct __sk_buff *skb, const struct ip *host, __u32 vni, __u8 tos,
 				       const struct ip *source4, const struct ip *source6)
 {
-	struct bpf_tunnel_key key = { .tunnel_id = vni, .tunnel_ttl = TUNNEL_TTL };
+	struct bpf_tunnel_key key = { .tunnel_id = vni, .tunnel_tos = tos, .tunnel_ttl = TUNNEL_TTL };
 	__u64 flags = 0;
 
 	if (is_ipv4(host)) {

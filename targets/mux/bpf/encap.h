@@ -5,19 +5,6 @@
 #include "bpf/include/outer_headers.h"
 #include "next_hop.h"
 
-#define HAS_VNI 0x08000000
-#define DYNAMIC_PORTS 0xc000
-
-/* The outer UDP header and the VXLAN header. */
-struct vxlan {
-	__be16 source_port;
-	__be16 destination_port;
-	__be16 length;
-	__sum16 checksum;
-	__be32 flags;
-	__be32 vni;
-};
-
 /* The length of the headers between the outer IP header and the inner frame. */
 static __always_inline __u32 tunnel_header_size(const struct config *config)
 {
@@ -35,9 +22,14 @@ static __always_inline int xdp_encap(struct xdp_md *frame, __u32 length, const s
 				     const struct next_hop *hop, const struct config *config)
 {
 	bool ipv4 = is_ipv4(&backend->host), nvgre = config->uses_nvgre;
-	__u8 protocol = nvgre ? IPPROTO_GRE : IPPROTO_UDP;
 	__u32 payload = tunnel_header_size(config) + length;
-	/* The UDP source port carries a flow hash, for the underlay's ECMP. */
+	struct outer_ip outer_ip = {
+		.source = ipv4 ? &config->source4 : &config->source6,
+		.destination = &backend->host,
+		.payload = payload,
+		.protocol = nvgre ? IPPROTO_GRE : IPPROTO_UDP,
+		.tos = outer_tos(ip, config->copies_dscp),
+	};
 	__u16 entropy = mix(mix_ip(0, &ip->source), (__u32)ip->source_port << 16 | ip->destination_port);
 
 	if (bpf_xdp_adjust_head(frame, -overhead(&backend->host, config)))
@@ -51,25 +43,19 @@ static __always_inline int xdp_encap(struct xdp_md *frame, __u32 length, const s
 		tunnel_header = header + sizeof(struct iphdr);
 		if (tunnel_header + sizeof(struct vxlan) + ETH_HLEN > end)
 			return XDP_ABORTED;
-		write_ipv4(header, &config->source4, &backend->host, protocol, payload);
+		write_ipv4(header, outer_ip);
 	} else {
 		tunnel_header = header + sizeof(struct ipv6hdr);
 		if (tunnel_header + sizeof(struct vxlan) + ETH_HLEN > end)
 			return XDP_ABORTED;
-		write_ipv6(header, &config->source6, &backend->host, protocol, payload);
+		write_ipv6(header, outer_ip);
 	}
 	*outer = (struct ethernet){ hop->destination, hop->source, bpf_htons(ipv4 ? ETH_P_IP : ETH_P_IPV6) };
 	if (nvgre) {
 		*(struct nvgre *)tunnel_header = nvgre_for(backend->vni);
 		inner = tunnel_header + sizeof(struct nvgre);
 	} else {
-		*(struct vxlan *)tunnel_header = (struct vxlan){
-			.source_port = bpf_htons(DYNAMIC_PORTS | entropy),
-			.destination_port = bpf_htons(VXLAN_PORT),
-			.length = bpf_htons(payload),
-			.flags = bpf_htonl(HAS_VNI),
-			.vni = bpf_htonl(backend->vni << 8),
-		};
+		*(struct vxlan *)tunnel_header = vxlan_for(backend->vni, entropy, payload);
 		inner = tunnel_header + sizeof(struct vxlan);
 	}
 	inner[0] = backend->mac;

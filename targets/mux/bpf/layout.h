@@ -25,6 +25,8 @@ struct config {
 	__u32 tunnel_ifindex;
 	__u32 uplink_ifindex;
 	__u32 uses_nvgre;
+	/* Whether the outer header gets the packet's DSCP. */
+	__u32 copies_dscp;
 	/* The uplink's MTU. */
 	__u32 mtu;
 	/* Whether XDP runs in the driver, and not in generic mode. */

@@ -110,7 +110,7 @@ __noinline int lookup_vip_in_tc(struct __sk_buff *skb, const struct datagram *ip
 }
 
 /* Sets the inner MACs and the tunnel metadata for a back end. */
-__noinline int send_by_tunnel(struct __sk_buff *skb, const struct backend *backend, const struct config *config)
+__noinline int send_by_tunnel(struct __sk_buff *skb, const struct backend *backend, const struct config *config, __u32 tos)
 {
 	if (!backend || !config || !config->tunnel_ifindex)
 		return DROP_KERNEL_ERROR;
@@ -118,7 +118,7 @@ __noinline int send_by_tunnel(struct __sk_buff *skb, const struct backend *backe
 	struct mac macs[2] = { backend->mac, config->router };
 
 	if (bpf_skb_store_bytes(skb, 0, macs, sizeof(macs), 0) ||
-	    set_tunnel(skb, &backend->host, backend->vni, &config->source4, &config->source6))
+	    set_tunnel(skb, &backend->host, backend->vni, tos, &config->source4, &config->source6))
 		return DROP_KERNEL_ERROR;
 	return PASS;
 }
@@ -154,7 +154,7 @@ int by_kernel(struct __sk_buff *skb)
 			return TC_ACT_SHOT;
 		return bpf_redirect(skb->ifindex, 0);
 	}
-	if (!(drop = send_by_tunnel(skb, backend, config)))
+	if (!(drop = send_by_tunnel(skb, backend, config, outer_tos(&packet.ip, config->copies_dscp))))
 		return bpf_redirect(config->tunnel_ifindex, 0);
 	count_drop(&counters, &packet.ip, drop);
 	return TC_ACT_SHOT;

@@ -7,10 +7,8 @@
 #pragma once
 #include <linux/pkt_cls.h>
 
-#include "bpf/include/packet.h"
+#include "bpf/include/outer_headers.h"
 #include "maps.h"
-
-#define VXLAN_PORT 4789
 
 #define TICKS_PER_SECOND 10
 

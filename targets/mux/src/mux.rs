@@ -35,6 +35,7 @@ pub struct Mux<O> {
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<ShardedTables<O>>,
     pub audit: Resync,
+    copies_dscp: bool,
     /// For each family, the flows that were held and have since left the table.
     departed: [u64; 2],
 }
@@ -73,12 +74,18 @@ impl<O: Clone + Ord> Mux<O> {
             object,
             applied: None,
             audit: Resync::due(),
+            copies_dscp: false,
             departed: [0; 2],
         })
     }
 
     pub fn program(&self, hook: Hook) -> Program<'_> {
         self.object.program(hook.into())
+    }
+
+    /// Says whether tunnel packets get the DSCP of the packets in them. It takes effect at the next `apply`.
+    pub fn set_copies_dscp(&mut self, copies_dscp: bool) {
+        (self.copies_dscp, self.applied) = (copies_dscp, None);
     }
 
     pub fn is_taking_over(&self) -> bool {
@@ -150,7 +157,8 @@ impl<O: Clone + Ord> Mux<O> {
     /// Says whether it has read the maps back.
     fn note(&mut self, desired: &ShardedTables<O>) -> Result<bool, Error> {
         let reads = self.audit.begin(self.maps.rows() + self.balancer.rows());
-        let repairs = self.maps.note(self.applied.take().as_ref(), desired, reads, Rows::of)?
+        let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, self.copies_dscp);
+        let repairs = self.maps.note(self.applied.take().as_ref(), desired, reads, rows)?
             + self.balancer.note_charged(&self.applied.insert(desired.clone()).groups, reads)?;
         self.audit.count(repairs, reads);
         Ok(reads)

@@ -23,20 +23,25 @@ pub fn capacities() -> impl Iterator<Item = (&'static str, u32)> {
 
 impl<O: Clone + PartialEq> Rows<O> {
     /// The rows of the parts of `tables` that are not also in `except`.
-    pub(crate) fn of(tables: &ShardedTables<O>, except: Option<&ShardedTables<O>>) -> Self {
+    pub(crate) fn of(
+        tables: &ShardedTables<O>,
+        except: Option<&ShardedTables<O>>,
+        copies_dscp: bool,
+    ) -> Self {
         let mut rows = Self::default();
         if !except.is_some_and(|it| alike(&it.machine, &tables.machine) && it.is_native == tables.is_native) {
-            rows.add_machine(&tables.machine, tables.is_native);
+            rows.add_machine(&tables.machine, tables.is_native, copies_dscp);
         }
         tables.vips.difference(except.map(|except| &except.vips)).for_each(|(_, part)| rows.add_vips(part));
         rows
     }
 
-    fn add_machine(&mut self, machine: &Machine<O>, is_native: bool) {
+    fn add_machine(&mut self, machine: &Machine<O>, is_native: bool, copies_dscp: bool) {
         let config = config {
             tunnel_ifindex: machine.tunnel_ifindex.unwrap_or(0),
             uplink_ifindex: machine.uplink_ifindex.unwrap_or(0),
             uses_nvgre: machine.uses_nvgre.into(),
+            copies_dscp: copies_dscp.into(),
             mtu: machine.mtu,
             is_native: is_native.into(),
             source4: machine.source4.map(to_ip).unwrap_or_default(),

@@ -1,11 +1,11 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* The NAT stages for inbound packets: DNAT, and the replies of SNAT. */
 #pragma once
+#include "bpf/include/outer_headers.h"
 #include "nat_rules.h"
 
 /* The most client ports that are tried for a connection whose private 5-tuple is taken. */
 #define MAX_CLIENT_PORTS 8
-#define DYNAMIC_PORTS 0xc000
 
 /* Records the packet's destination as its public side. */
 static __always_inline void set_public_side(struct action_record *record, __u16 idle_seconds, __u16 flags)

@@ -10,6 +10,8 @@ struct flood_ctx {
 	__u32 vni;
 	/* The tunnel device, or 0 to flood only to local ports. */
 	__u32 tunnel_ifindex;
+	/* The outer header's DSCP and ECN fields. */
+	__u32 tos;
 };
 
 /* Sends a copy to one entry of the flood list. It is a bpf_loop callback, so 1 ends the loop. */
@@ -22,7 +24,7 @@ static long copy_to_receiver(__u32 index, struct flood_ctx *flood_ctx)
 	if (!to || (!to->ifindex && !flood_ctx->tunnel_ifindex))
 		return 1;
 	if (!to->ifindex) {
-		if (!encapsulate(skb, &to->host, key.vni, to->seal))
+		if (!encapsulate(skb, &to->host, key.vni, to->seal, flood_ctx->tos))
 			bpf_clone_redirect(skb, flood_ctx->tunnel_ifindex, 0);
 	} else if (to->ifindex != skb->ifindex) {
 		skb->mark = MARK_FROM_SWITCH | key.vni;
@@ -32,9 +34,9 @@ static long copy_to_receiver(__u32 index, struct flood_ctx *flood_ctx)
 }
 
 /* Floods a packet to the subnet's other local ports, and to its other hosts by head-end replication. */
-__noinline int flood(struct __sk_buff *skb, __u32 vni, __u32 tunnel_ifindex)
+__noinline int flood(struct __sk_buff *skb, __u32 vni, __u32 tunnel_ifindex, __u32 tos)
 {
-	struct flood_ctx flood_ctx = { skb, vni, tunnel_ifindex };
+	struct flood_ctx flood_ctx = { skb, vni, tunnel_ifindex, tos };
 
 	bpf_loop(MAX_RECEIVERS, copy_to_receiver, &flood_ctx, 0);
 	return 0;

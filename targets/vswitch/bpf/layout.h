@@ -45,13 +45,29 @@ enum drop {
 	DROP_NOT_FROM_PEER,
 	DROP_NOT_ENCRYPTED,
 	DROP_ROUTE_MISSING,
+	DROP_CONGESTION,
 	DROP_REASONS
 };
 
 #define DROP_SLOTS 64
 
-/* Bits of `config.flags`. FRAGMENTS_TUNNELS says that the kernel can fragment outer packets. */
-enum config_flag { FRAGMENTS_TUNNELS = 1, USES_NVGRE = 2, ROUTER_IS_OFF = 4, FLOW_LOGS_ON = 8, CAN_ENCRYPT = 16, HAS_PUBLIC_ADDRESSES = 32 };
+/* The bits of `config.flags`. */
+enum config_flag {
+	/* The kernel can fragment outer packets. */
+	FRAGMENTS_TUNNELS = 1,
+	USES_NVGRE = 2,
+	ROUTER_IS_OFF = 4,
+	FLOW_LOGS_ON = 8,
+	CAN_ENCRYPT = 16,
+	HAS_PUBLIC_ADDRESSES = 32,
+	/* The programs write and remove tunnel headers themselves where they can. */
+	TUNNELS_IN_BPF = 64,
+	/* The outer header gets the packet's DSCP. */
+	COPIES_DSCP = 128,
+	/* The kernel lets a program decapsulate a GSO packet, and a packet of another family than its tunnel. */
+	CAN_DECAP_GSO = 256,
+	CAN_DECAP_OTHER_FAMILY = 512
+};
 
 /* The values of the `nodes` map. */
 enum node_kind { HOST_NODE = 1, MUX_NODE };
@@ -72,7 +88,7 @@ enum node_kind { HOST_NODE = 1, MUX_NODE };
 /*
  * The marks of NVGRE packets that are looped through the tunnel device's ingress, so that the kernel parses their
  * Ethernet header again. An outgoing one has just been encapsulated. An incoming one has been decapsulated, and has its
- * sender and its VNI in `cb`.
+ * sender, its VNI and the outer header's ECN field in `cb`.
  */
 #define MARK_NVGRE_OUT 0xd6000002
 #define MARK_NVGRE_IN 0xd6000003

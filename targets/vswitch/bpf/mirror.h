@@ -65,7 +65,7 @@ __noinline int copy_to_collector(struct __sk_buff *skb, const struct packet *pac
 		skb->mark = MARK_FROM_SWITCH;
 		bpf_clone_redirect(skb, mirror->ifindex, 0);
 		skb->mark = 0;
-	} else if (!encapsulate(skb, &mirror->host, mirror->vni, 0)) {
+	} else if (!encapsulate(skb, &mirror->host, mirror->vni, 0, 0)) {
 		bpf_clone_redirect(skb, config->tunnel_ifindex, 0);
 	}
 	bpf_skb_store_bytes(skb, 0, &packet->ethernet, sizeof(macs), 0);

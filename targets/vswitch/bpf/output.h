@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* The ways by which an outbound packet leaves the pipeline. Each function returns a tc action. */
 #pragma once
+#include "encap.h"
 #include "flood.h"
 #include "ingress.h"
 #include "service_link.h"
@@ -56,9 +57,15 @@ static __always_inline int send_to_uplink(struct __sk_buff *skb, const struct pk
 	return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
 }
 
-static __always_inline int send_to_tunnel(struct __sk_buff *skb, const struct forwarding *to, const struct config *config)
+static __always_inline int send_to_tunnel(struct __sk_buff *skb, struct pkt_meta *meta, const struct config *config)
 {
-	int drop = encapsulate(skb, &to->host, to->vni, to->ipsec_id);
+	const struct forwarding *to = &record_of(meta)->forwarding;
+	int action = encap_and_send(skb);
+
+	if (action == TC_ACT_REDIRECT)
+		return action;
+
+	int drop = action == TC_ACT_UNSPEC ? encapsulate(skb, &to->host, to->vni, to->ipsec_id, tunnel_tos(meta, config)) : DROP_KERNEL_ERROR;
 
 	return drop ? end_egress(skb, drop) : bpf_redirect(config->tunnel_ifindex, 0);
 }
@@ -80,7 +87,7 @@ static __always_inline int send_to_vlan(struct __sk_buff *skb, struct pkt_meta *
 	if (fdb)
 		return send_to_nic(meta, fdb);
 	if (is_multicast_mac(to))
-		flood(skb, segment, 0);
+		flood(skb, segment, 0, 0);
 	skb->mark = 0;
 	if (segment & VLAN_ID && bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), segment & VLAN_ID))
 		return end_egress(skb, DROP_KERNEL_ERROR);
@@ -112,7 +119,7 @@ __noinline int send_locally(struct __sk_buff *skb)
 	case OUTPUT_VLAN:
 		return send_to_vlan(skb, meta, config);
 	case OUTPUT_FLOOD:
-		flood(skb, to->vni, config->tunnel_ifindex);
+		flood(skb, to->vni, config->tunnel_ifindex, tunnel_tos(meta, config));
 		return TC_ACT_STOLEN;
 	case OUTPUT_SERVICE:
 		if (!(outcome = address_to_service(skb, &meta->packet.ip, to->alias)))
@@ -128,7 +135,7 @@ __noinline int send_locally(struct __sk_buff *skb)
 static __always_inline int send(struct __sk_buff *skb, struct pkt_meta *meta, const struct config *config)
 {
 	if (record_of(meta)->action.output == OUTPUT_TUNNEL)
-		return send_to_tunnel(skb, &record_of(meta)->forwarding, config);
+		return send_to_tunnel(skb, meta, config);
 
 	int action = send_locally(skb);
 

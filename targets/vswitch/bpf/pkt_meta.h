@@ -35,7 +35,8 @@ enum outcome {
 
 struct pkt_meta {
 	struct packet packet;
-	/* When the packet came, in seconds since boot. */
+	/* When the packet came, by the kernel's coarse clock: in nanoseconds, and in seconds. */
+	__u64 tick;
 	__u32 time;
 	/* The cache generation at that time, and the version of the packet's flow. */
 	__u64 generation;
@@ -56,6 +57,8 @@ struct pkt_meta {
 	struct fdb_entry receiver;
 	/* If `has_address` is set, the entry of the NIC's address whose policy applies. */
 	struct address address;
+	/* The node whose tunnel an inbound packet has come through. */
+	struct ip sender;
 	/* The packet that an ICMP error quotes. `has_quoted` is set if the error's receiver was its sender. */
 	struct datagram quoted;
 	/* The datagram's key, for a fragment. */
@@ -93,7 +96,8 @@ static __always_inline struct pkt_meta *new_pkt_meta(void)
 	if (!meta)
 		return NULL;
 	meta->packet = (struct packet){};
-	meta->time = now();
+	meta->tick = bpf_ktime_get_coarse_ns();
+	meta->time = meta->tick / SECOND;
 	/* It is read before any table, so that an action from stale tables never gets the new generation. */
 	meta->generation = cache_generation();
 	return meta;

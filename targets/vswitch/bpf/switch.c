@@ -6,6 +6,7 @@
  *
  * No packet from a guest reaches the host's own stack, except the replies to what the host has sent to a VIP.
  */
+#include "decap.h"
 #include "egress.h"
 #include "flow_import.h"
 
@@ -44,14 +45,14 @@ int from_port(struct __sk_buff *skb)
  * entry.
  */
 static __always_inline int serve_peer(struct __sk_buff *skb, const struct packet *packet, const struct ip *host, __u32 vni,
-				      const struct flood *first)
+				      const struct flood *first, __u32 tunnel_ifindex)
 {
 	struct port *port = bpf_map_lookup_elem(&ports, &first->ifindex);
 
 	if (!port || serve_link(skb, packet, &(struct requester){ port->network, vni, packet->ethernet.source }) != ANSWERED_IN_PLACE ||
-	    encapsulate(skb, host, vni, first->seal))
+	    encapsulate(skb, host, vni, first->seal, 0))
 		return TC_ACT_STOLEN;
-	return bpf_redirect(skb->ifindex, 0);
+	return bpf_redirect(tunnel_ifindex, 0);
 }
 
 static __always_inline int drop_from_tunnel(struct __sk_buff *skb, __u64 nic, const struct packet *packet, enum drop drop)
@@ -60,11 +61,23 @@ static __always_inline int drop_from_tunnel(struct __sk_buff *skb, __u64 nic, co
 	return TC_ACT_SHOT;
 }
 
-/* Handles a parsed packet that has come through a tunnel from `host`. */
+/* Handles a packet that has come through a tunnel from the sender in `pkt_meta`. `ecn` is the outer header's field. */
 static __always_inline int receive_from_tunnel(struct __sk_buff *skb, struct pkt_meta *meta, const struct config *config,
-					       const struct ip *host, __u32 vni)
+					       __u32 vni, __u32 ecn)
 {
 	struct packet *packet = &meta->packet;
+	const struct ip *host = &meta->sender;
+	__u32 *kind = vni ? cached_node(host) : NULL;
+	int drop = parse_frame(skb);
+
+	if (!kind)
+		drop = DROP_UNKNOWN_NODE;
+	else if (!drop && ecn & ECT_1 && !is_arp(packet))
+		drop = merge_ecn(skb, &packet->ip, ecn);
+	if (drop || !kind)
+		return drop_from_tunnel(skb, NODE, packet, drop);
+	packet->is_from_mux = *kind == MUX_NODE;
+
 	bool is_copy = same_mac(&packet->ethernet.source, &config->mirror);
 	bool is_discovery = !is_copy && is_link_control(packet) && packet->ip.icmp_type != ROUTER_ADVERTISEMENT;
 
@@ -76,8 +89,8 @@ static __always_inline int receive_from_tunnel(struct __sk_buff *skb, struct pkt
 		if (!matches_ipsec_mark(skb, first->seal))
 			return drop_from_tunnel(skb, NODE, packet, DROP_NOT_ENCRYPTED);
 		if (is_discovery)
-			return serve_peer(skb, packet, host, vni, first);
-		flood(skb, vni, 0);
+			return serve_peer(skb, packet, host, vni, first, config->tunnel_ifindex);
+		flood(skb, vni, 0, 0);
 		return TC_ACT_STOLEN;
 	}
 
@@ -108,19 +121,15 @@ int from_tunnel(struct __sk_buff *skb)
 		return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
 	}
 
-	struct ip host = {};
-	__u32 vni = decapsulate(skb, config, &host, &meta->packet);
-	int drop = parse_frame(skb);
+	__u32 ecn = NOT_ECT, vni = decapsulate(skb, config, &meta->sender, &ecn);
 
-	if (!vni || drop)
-		return drop_from_tunnel(skb, NODE, &meta->packet, vni ? drop : DROP_UNKNOWN_NODE);
-	return receive_from_tunnel(skb, meta, config, &host, vni);
+	return receive_from_tunnel(skb, meta, config, vni, ecn);
 }
 
 /*
  * Bridges a frame from the uplink to local NICs. The host's own stack gets broadcasts too, and all frames for no NIC.
  */
-static __always_inline int from_vlan(struct __sk_buff *skb)
+__noinline int from_vlan(struct __sk_buff *skb)
 {
 	__u32 tag = skb->vlan_tci, is_tagged = skb->vlan_present;
 	struct flood_key first = { .vni = ON_VLAN | (is_tagged ? tag & VLAN_ID : 0) };
@@ -152,17 +161,31 @@ static __always_inline int from_vlan(struct __sk_buff *skb)
 
 	__u32 mark = skb->mark;
 
-	flood(skb, first.vni, 0);
+	flood(skb, first.vni, 0, 0);
 	skb->mark = mark;
 	return is_tagged && bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), tag) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 }
 
-/* The uplink's ingress, on a host that uses NVGRE or has NICs on logical networks. */
+/* The uplink's ingress: tunnel packets, and the frames of logical networks. */
 SEC("classifier")
 int from_uplink(struct __sk_buff *skb)
 {
 	struct config *config = get_config();
-	int action = config && config->flags & USES_NVGRE ? nvgre_decap(skb) : TC_ACT_UNSPEC;
+
+	if (!config)
+		return TC_ACT_UNSPEC;
+
+	int found = config->flags & TUNNELS_IN_BPF ? decap(skb) : 0;
+
+	if (found) {
+		struct pkt_meta *meta = new_pkt_meta();
+
+		if (!meta || found == DECAP_FAILED)
+			return drop_from_tunnel(skb, NODE, &(struct packet){ .segments = 1 }, DROP_KERNEL_ERROR);
+		return receive_from_tunnel(skb, meta, config, found & SEGMENT_MASK, found >> DECAP_ECN_SHIFT);
+	}
+
+	int action = config->flags & USES_NVGRE ? nvgre_decap(skb) : TC_ACT_UNSPEC;
 
 	return action == TC_ACT_UNSPEC ? from_vlan(skb) : action;
 }

@@ -1,5 +1,8 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The overlay tunnel: encapsulation and decapsulation, in VXLAN or NVGRE. */
+/*
+ * The overlay tunnel by way of the kernel's VXLAN device, in VXLAN or NVGRE. It carries the packets that `encap.h` and
+ * `decap.h` leave to it.
+ */
 #pragma once
 #include <linux/pkt_cls.h>
 
@@ -9,11 +12,11 @@
 #include "ipsec.h"
 
 /* Sets a packet's tunnel metadata for `host`. With an `ipsec_id`, the packet is marked for IPsec or else dropped. */
-__noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 vni, __u32 ipsec_id)
+__noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 vni, __u32 ipsec_id, __u32 tos)
 {
 	struct config *config = get_config();
 
-	if (!host || !config || !config->tunnel_ifindex || set_tunnel(skb, host, vni, &config->source4, &config->source6))
+	if (!host || !config || !config->tunnel_ifindex || set_tunnel(skb, host, vni, tos, &config->source4, &config->source6))
 		return DROP_KERNEL_ERROR;
 	if (!ipsec_id)
 		return PASS;
@@ -22,10 +25,10 @@ __noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 v
 }
 
 /*
- * Returns the VNI of a packet from the tunnel, and writes its sender to `host`. Returns 0 unless the sender is a known
- * node.
+ * Returns the VNI of a packet from the tunnel, and writes its sender to `host`. Returns 0 if the packet is to be
+ * refused. The VXLAN device applies the outer ECN field itself, and for NVGRE it is written to `ecn`.
  */
-static __always_inline __u32 decapsulate(struct __sk_buff *skb, const struct config *config, struct ip *host, struct packet *packet)
+static __always_inline __u32 decapsulate(struct __sk_buff *skb, const struct config *config, struct ip *host, __u32 *ecn)
 {
 	struct bpf_tunnel_key key = {};
 	bool is_for_provider_address = true;
@@ -37,7 +40,9 @@ static __always_inline __u32 decapsulate(struct __sk_buff *skb, const struct con
 		__builtin_memcpy(host, key.remote_ipv6, sizeof(*host));
 		is_for_provider_address = same_ip((struct ip *)key.local_ipv6, &config->source6);
 	} else if (skb->mark == MARK_NVGRE_IN) {
-		*host = (struct ip){ { skb->cb[0], skb->cb[1], skb->cb[2], skb->cb[3] } }, key.tunnel_id = skb->cb[4];
+		*host = (struct ip){ { skb->cb[0], skb->cb[1], skb->cb[2], skb->cb[3] } };
+		key.tunnel_id = skb->cb[4] & 0xffffff;
+		*ecn = skb->cb[4] >> 24;
 	} else {
 		return 0;
 	}
@@ -47,12 +52,6 @@ static __always_inline __u32 decapsulate(struct __sk_buff *skb, const struct con
 	 */
 	if (config->flags & HAS_PUBLIC_ADDRESSES && !is_for_provider_address)
 		return 0;
-
-	__u32 *kind = cached_node(host);
-
-	if (!kind)
-		return 0;
-	packet->is_from_mux = *kind == MUX_NODE;
 	return key.tunnel_id ?: ANY_VLAN;
 }
 
@@ -112,7 +111,7 @@ __noinline int nvgre_decap(struct __sk_buff *skb)
 	skb->cb[1] = packet->ip.source.word[1];
 	skb->cb[2] = packet->ip.source.word[2];
 	skb->cb[3] = packet->ip.source.word[3];
-	skb->cb[4] = bpf_ntohl(inner.gre.key) >> 8;
+	skb->cb[4] = bpf_ntohl(inner.gre.key) >> 8 | (packet->ip.tos & ECN_MASK) << 24;
 	skb->mark = MARK_NVGRE_IN;
 	return bpf_redirect(config->tunnel_ifindex, BPF_F_INGRESS);
 }

@@ -38,6 +38,7 @@ pub enum DropReason {
     NotFromPeer = layout::DROP_NOT_FROM_PEER,
     NotEncrypted = layout::DROP_NOT_ENCRYPTED,
     RouteMissing = layout::DROP_ROUTE_MISSING,
+    Congestion = layout::DROP_CONGESTION,
 }
 
 const _: () =

@@ -17,7 +17,7 @@ pub enum Hook {
     FromService,
     /// The tunnel's egress, for NVGRE.
     ToTunnel,
-    /// The uplink's ingress, for NVGRE and VLANs.
+    /// The uplink's ingress, for tunnel packets and VLANs.
     FromUplink,
     /// The uplink's egress, which keeps in what should have been encrypted.
     ToUplink,

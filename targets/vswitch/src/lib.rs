@@ -23,6 +23,7 @@ mod split_flows;
 mod switch;
 mod tcp;
 mod trace;
+mod tunnels;
 mod upgrade;
 
 /// Generated from `bpf/layout.h` and `bpf/maps.h`.
@@ -45,3 +46,4 @@ pub use southd_tables::switch::{
 };
 pub use switch::{DEFAULT_MAX_FLOWS, Switch};
 pub use trace::{LoadedTrace, RouteAction, TraceIngress, TraceResult, TraceRun};
+pub use tunnels::TunnelSettings;

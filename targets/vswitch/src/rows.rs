@@ -18,11 +18,19 @@ const CLASS_KEY_BITS: u32 = 96;
 /// The key of the counters that belong to no NIC.
 pub(crate) const NODE: u64 = 0;
 
+/// What `config` has that does not come from the tables.
+#[derive(Clone, Copy)]
+pub(crate) struct Settings {
+    pub max_flows: u32,
+    /// Further bits of `config.flags`.
+    pub flags: u32,
+}
+
 type NetworkParts<'a, O> = (&'a Arc<Network<O>>, &'a RemoteMembers<O>);
 
 impl<O: Clone + Ord> Rows<O> {
     /// The rows of the parts of `all` that are not also in `except`.
-    pub(crate) fn of(all: &SplitTables<O>, except: Option<&SplitTables<O>>, max_flows: u32) -> Self {
+    pub(crate) fn of(all: &SplitTables<O>, except: Option<&SplitTables<O>>, settings: Settings) -> Self {
         let (mut rows, none) = (Self::default(), RemoteMembers::default());
         for (id, network) in &all.tables.networks {
             let other =
@@ -31,7 +39,7 @@ impl<O: Clone + Ord> Rows<O> {
         }
         let (tables, except) = (&all.tables, except.map(|except| &except.tables));
         if !except.is_some_and(|except| alike(&except.host, &tables.host)) {
-            rows.add_host(&tables.host, max_flows);
+            rows.add_host(&tables.host, settings);
         }
         if !except.is_some_and(|except| alike(&except.nat, &tables.nat)) {
             rows.add_nat(&tables.nat);
@@ -76,7 +84,7 @@ impl<O: Clone + Ord> Rows<O> {
         }
     }
 
-    fn add_host(&mut self, host: &Host<O>, max_flows: u32) {
+    fn add_host(&mut self, host: &Host<O>, settings: Settings) {
         let config = config {
             tunnel_ifindex: host.tunnel_ifindex.unwrap_or(0),
             uplink_ifindex: host.uplink_ifindex.unwrap_or(0),
@@ -84,7 +92,7 @@ impl<O: Clone + Ord> Rows<O> {
             shaper_ifindex: host.shaper_ifindex.unwrap_or(0),
             uplink_mtu: host.uplink_mtu,
             mtu: host.mtu,
-            max_flows,
+            max_flows: settings.max_flows,
             source4: host.source4.map(to_ip).unwrap_or_default(),
             source6: host.source6.map(to_ip).unwrap_or_default(),
             router: bytemuck::cast(host.router_mac),
@@ -97,7 +105,8 @@ impl<O: Clone + Ord> Rows<O> {
                 (FLOW_LOGS_ON, host.audits),
                 (CAN_ENCRYPT, host.can_seal),
                 (HAS_PUBLIC_ADDRESSES, host.is_exposed),
-            ]) as u16,
+            ]) as u16
+                | settings.flags as u16,
         };
         self.config.push(row(0, config, &host.owner));
         self.counters.push(row(NODE, counters::default(), &host.owner));

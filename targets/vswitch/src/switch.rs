@@ -14,11 +14,11 @@ use crate::flow_export::{self, IMPORT_FLOW};
 use crate::flows::{EXPIRE, Flows};
 use crate::maps::{self, Maps, Rows};
 use crate::resets::{self, INJECT};
-use crate::rows::NODE;
+use crate::rows::{NODE, Settings};
 use crate::upgrade::Takeover;
 use crate::{
-    Flow, FlowLogs, Hook, Metered, Requests, Tables, TcVerdict, TraceIngress, TraceRun, Traffic, capacity,
-    layout,
+    Flow, FlowLogs, Hook, Metered, Requests, Tables, TcVerdict, TraceIngress, TraceRun, Traffic,
+    TunnelSettings, capacity, layout, tunnels,
 };
 
 pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
@@ -35,6 +35,9 @@ pub struct Switch<O> {
     /// They are not added to today's, which have other serials.
     old_meters: Option<PreviousMaps<u64, layout::meter>>,
     max_flows: u32,
+    tunnels: TunnelSettings,
+    /// The bits of `config.flags` that say what the kernel can do.
+    kernel_flags: u32,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<SplitTables<O>>,
     pub audit: Resync,
@@ -63,6 +66,8 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             shares: Shares::open(&object, capacity::shared(max_flows))?,
             takeover: Some(Takeover::begin(&mut object)?),
             old_meters: Some(object.previous_maps(&layout::METERS)),
+            kernel_flags: tunnels::probe(&mut object)?,
+            tunnels: TunnelSettings::default(),
             object,
             maps,
             flows,
@@ -117,6 +122,15 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         self.shares.set(networks);
     }
 
+    /// Changes the settings of the tunnels. It takes effect at the next `apply`.
+    pub fn set_tunnels(&mut self, settings: TunnelSettings) {
+        (self.tunnels, self.applied) = (settings, None);
+    }
+
+    pub fn tunnels(&self) -> TunnelSettings {
+        self.tunnels
+    }
+
     pub fn shares(&self) -> &Shares {
         &self.shares
     }
@@ -160,7 +174,9 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
 
     /// Says whether it has read the maps back.
     fn note(&mut self, desired: SplitTables<O>) -> Result<bool, Error> {
-        let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, self.max_flows);
+        let settings =
+            Settings { max_flows: self.max_flows, flags: self.tunnels.flags() | self.kernel_flags };
+        let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, settings);
         let reads = self.audit.begin(self.maps.rows() + self.balancer.rows());
         let repairs = self.maps.note(self.applied.take().as_ref(), &desired, reads, rows)?
             + self.balancer.note(&self.applied.insert(desired).tables.groups, reads)?;

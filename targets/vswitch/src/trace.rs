@@ -66,9 +66,9 @@ pub struct LoadedTrace {
 
 impl TraceIngress {
     /// Whether a trace needs a private version of a configuration table. With the real `mirrors` and `floods`
-    /// it would send real copies of the frame.
+    /// it would send real copies of the frame, and with the real `config` it would put the frame in a tunnel.
     pub(crate) fn needs_private(self, table: &str) -> bool {
-        ["mirrors", "floods"].contains(&table)
+        ["config", "mirrors", "floods"].contains(&table)
             || (table == "stations" && matches!(self, Self::Tunnel { is_sealed: true, .. }))
             || (table == "nodes" && matches!(self, Self::Tunnel { node, .. } if node.is_unspecified()))
     }
@@ -105,6 +105,8 @@ impl TraceRun {
     pub fn begin(self, ends: [IpAddr; 2], may_be_known: bool) -> Result<LoadedTrace, Error> {
         let (mut programs, ingress) = (self.trace_spec.load()?, self.ingress);
         programs.object.load_program(ingress.hook().into())?;
+        let in_bpf = layout::TUNNELS_IN_BPF as u16;
+        programs.seed(&layout::CONFIG, |_, it| Some(layout::config { flags: it.flags & !in_bpf, ..*it }))?;
         programs.seed(&layout::COUNTERS, |_, _| Some(Default::default()))?;
         programs.seed(&layout::BUDGETS, |_, _| Some(Default::default()))?;
         programs.seed(&layout::HITS, |_, _| Some(0))?;

@@ -33,10 +33,8 @@ fn hosts_carry_everything_in_nvgre_and_go_back_to_vxlan() {
         let wire = lab.router.capture("to-h1", "");
         assert!(lab.vm("web").reaches("10.1.2.4"));
         wire.sees(&["VXLAN"]);
-        assert!(
-            wire.count(&["GRE"]) == 0
-                && !lab.host("h1").run("tc qdisc show dev uplink").stdout().contains("clsact")
-        );
+        assert_eq!(wire.count(&["GRE"]), 0);
+        assert_eq!(lab.host("h1").run("tc filter show dev southd-vxlan egress").stdout(), "");
     }
 }
 

@@ -26,6 +26,7 @@ pub fn at_host(reason: DropReason) -> &'static str {
         NoService => "nothing answers that at the router's address, and no rule of a VIP there takes it",
         WrongAddress => "the NIC has neither that address, nor a rule for that VIP and port",
         UnknownNode => "its sender is no node of this node's goal; compare the provider addresses",
+        Congestion => "the underlay marked it as congested, and its sender does not use ECN",
         FromHost => "the host itself may not send into a port",
         KernelError => "the kernel could not rewrite or tunnel it; `southd status` says what is missing",
         NoBackend => "the rule has no back end in rotation",

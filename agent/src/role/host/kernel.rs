@@ -4,17 +4,17 @@ use ipnet::IpNet;
 use southd_kernel::{Desired, Hooks, IpsecRouting};
 use southd_plan::{HostPlan, Ports};
 use southd_protocol::ResourceRef;
-use southd_vswitch::{Error, Hook, Switch};
+use southd_vswitch::{Error, Hook, Switch, TunnelSettings};
 
 use crate::node::step::Step;
 use crate::role::programs::attachable;
 
 /// The optional programs that this plan needs.
-fn extras(plan: &HostPlan) -> Vec<Hook> {
+fn extras(plan: &HostPlan, tunnels: TunnelSettings) -> Vec<Hook> {
     let has_vlans = plan.bridged().next().is_some();
     let needs = [
         (Hook::FromService, plan.needs_service_link()),
-        (Hook::FromUplink, has_vlans || plan.uses_nvgre()),
+        (Hook::FromUplink, has_vlans || plan.uses_nvgre() || !tunnels.uses_device),
         (Hook::ToUplink, !plan.encryption().tunnels.is_empty()),
         (Hook::ToTunnel, plan.uses_nvgre()),
         (Hook::FromShaper, plan.qos().shaper.is_some()),
@@ -24,7 +24,8 @@ fn extras(plan: &HostPlan) -> Vec<Hook> {
 
 /// Loads the optional programs. Returns those that loaded, and the error of one that did not.
 pub fn prepare(plan: Option<&HostPlan>, switch: &mut Switch<ResourceRef>) -> (Vec<Hook>, Option<Error>) {
-    let (mut hooks, mut failure) = (plan.map(extras).unwrap_or_default(), None);
+    let (mut hooks, mut failure) =
+        (plan.map(|plan| extras(plan, switch.tunnels())).unwrap_or_default(), None);
     hooks.retain(|hook| switch.prepare(*hook).map_err(|error| failure = Some(error)).is_ok());
     (hooks, failure)
 }

@@ -26,6 +26,14 @@ impl Kernel {
         result
     }
 
+    /// Lets the switch look up the routes to other nodes, in IPv4 and perhaps in `ipv6`. If that fails, as it does where
+    /// `/proc/sys` is read-only, the switch sends all its tunnel packets through the VXLAN device.
+    pub fn allow_route_lookups(&self, ipv6: bool) {
+        if self.tunnel().is_some() {
+            let _ = tunnel::allow_route_lookups(ipv6);
+        }
+    }
+
     pub(super) async fn apply_tunnel(&mut self, hooks: Option<Hooks<'_>>) -> Result<(), Error> {
         let had_tunnel = std::mem::take(&mut self.had_tunnel);
         if let Some(link) = self.link_named(TUNNEL_NAME).filter(|link| !link.is_tunnel || hooks.is_none()) {
