@@ -6,31 +6,6 @@
 #pragma once
 #include "flow.h"
 
-/* How long a first fragment is remembered for the later ones. */
-#define FRAGMENT_SECONDS 30
-
-/* Saves the transport header of a first fragment, and the verdict on it. */
-__noinline int save_first_fragment(void)
-{
-	struct pkt_meta *meta = get_pkt_meta();
-
-	if (!meta)
-		return 0;
-
-	const struct datagram *ip = &meta->packet.ip;
-	struct fragment first = {
-		.expires = meta->time + FRAGMENT_SECONDS,
-		.verdict = record_of(meta)->action.verdict,
-		.source_port = ip->source_port,
-		.destination_port = ip->destination_port,
-		.protocol = ip->protocol,
-		.kind = ip->kind == ICMP_ERROR ? OTHER : ip->kind,
-	};
-
-	LRU_UPDATE(fragments, &meta->datagram, &first, tenant_of(meta->datagram.nic), SHARED_FRAGMENTS);
-	return 0;
-}
-
 static __always_inline void recall_first_fragment(struct pkt_meta *meta)
 {
 	struct fragment *first = LRU_LOOKUP(fragments, &meta->datagram);

@@ -120,8 +120,8 @@ static __always_inline int egress(struct __sk_buff *skb, struct pkt_meta *meta, 
 		if (outcome > DECIDED)
 			return end_egress(skb, outcome);
 		record_of(meta)->action.verdict = outcome == DECIDED ? PASS : outcome;
-		if (meta->packet.ip.frag == FIRST_FRAGMENT)
-			save_first_fragment();
+		if (holds_fragment(skb, meta))
+			return TC_ACT_STOLEN;
 		store_action(meta, flow, OUT);
 	}
 	drop = execute(skb, flow);

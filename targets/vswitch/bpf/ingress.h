@@ -9,6 +9,7 @@
 #include "dnat.h"
 #include "execute.h"
 #include "firewall.h"
+#include "fragments.h"
 
 /* Finds the policy for a packet that needs no NAT. */
 __noinline int destination_stage(void)
@@ -67,8 +68,6 @@ static __always_inline struct flow *run_ingress_stages(struct pkt_meta *meta, st
 	if (!outcome && !is_multicast_mac(&meta->packet.ethernet.destination))
 		mirror_stage(meta);
 	record->action.verdict = outcome == DECIDED ? PASS : outcome;
-	if (meta->packet.ip.frag == FIRST_FRAGMENT)
-		save_first_fragment();
 	store_action(meta, flow, IN);
 	return flow;
 }
@@ -94,7 +93,7 @@ static __always_inline struct flow *decide_ingress(struct __sk_buff *skb, struct
 	return run_ingress_stages(meta, flow);
 }
 
-/* Applies the receiver's policy to the parsed packet, and counts it. Returns PASS or a reason to drop. */
+/* Applies the receiver's policy to the parsed packet, and counts it. Returns PASS, CONSUMED or a reason to drop. */
 static __always_inline int ingress(struct __sk_buff *skb, struct pkt_meta *meta)
 {
 	const struct fdb_entry *fdb = &meta->receiver;
@@ -103,8 +102,13 @@ static __always_inline int ingress(struct __sk_buff *skb, struct pkt_meta *meta)
 
 	begin_record(meta, fdb->nic, IN);
 	/* On a VLAN, what controls the link bypasses the policy. */
-	if (!drop && !(fdb->flags & BRIDGED && is_link_control(packet) && stays_on_link(packet)))
-		drop = execute(skb, decide_ingress(skb, meta));
+	if (!drop && !(fdb->flags & BRIDGED && is_link_control(packet) && stays_on_link(packet))) {
+		struct flow *flow = decide_ingress(skb, meta);
+
+		if (holds_fragment(skb, meta))
+			return CONSUMED;
+		drop = execute(skb, flow);
+	}
 	count(fdb->nic, IN, skb->len, packet, drop);
 	return drop;
 }

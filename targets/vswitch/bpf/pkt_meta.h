@@ -33,6 +33,17 @@ enum outcome {
 	SHAPED_FIRST
 };
 
+/* What the switch keeps with a fragment that it holds. */
+struct held_context {
+	/* The NIC that it is for. For an outbound fragment, only `nic` is set. */
+	struct fdb_entry nic;
+	struct datagram ip;
+	__u8 direction;
+	bool is_from_mux;
+	/* Why it is dropped if the first fragment does not come. */
+	__u8 verdict;
+};
+
 struct pkt_meta {
 	struct packet packet;
 	/* When the packet came, by the kernel's coarse clock: in nanoseconds, and in seconds. */
@@ -61,8 +72,9 @@ struct pkt_meta {
 	struct ip sender;
 	/* The packet that an ICMP error quotes. `has_quoted` is set if the error's receiver was its sender. */
 	struct datagram quoted;
-	/* The datagram's key, for a fragment. */
+	/* For a fragment: its datagram's key, and what is kept with it if it is held. */
 	struct fragment_key datagram;
+	struct held_context held;
 	/* The last query to the ACLs, and the rule of each ACL that matched. */
 	struct acl_query query;
 	struct rule matched[2];

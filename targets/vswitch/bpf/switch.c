@@ -26,6 +26,12 @@ int from_port(struct __sk_buff *skb)
 
 	if (!meta || !config)
 		return TC_ACT_SHOT;
+	if (is_released(skb)) {
+		if (!restore_fragment(skb, &meta->held) || meta->held.direction != OUT)
+			return TC_ACT_SHOT;
+		/* It was counted and shaped before it was held. */
+		skb->mark = MARK_SHAPED;
+	}
 
 	int drop = parse_frame(skb);
 	struct port *port = cached_port(&ifindex);
@@ -107,7 +113,7 @@ static __always_inline int receive_from_tunnel(struct __sk_buff *skb, struct pkt
 	return drop_from_tunnel(skb, NODE, packet, DROP_NO_NEIGHBOUR);
 }
 
-/* The tunnel device's ingress: packets from other hosts and from MUXes. */
+/* The tunnel device's ingress: packets from other hosts and from MUXes, and inbound fragments that were held. */
 SEC("classifier")
 int from_tunnel(struct __sk_buff *skb)
 {
@@ -119,6 +125,12 @@ int from_tunnel(struct __sk_buff *skb)
 	if (skb->mark == MARK_NVGRE_OUT) {
 		skb->mark = 0;
 		return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
+	}
+	if (is_released(skb)) {
+		if (!restore_fragment(skb, &meta->held) || meta->held.direction != IN || parse_frame(skb))
+			return TC_ACT_SHOT;
+		meta->packet.is_from_mux = meta->held.is_from_mux;
+		return deliver_to(skb, meta, &meta->held.nic);
 	}
 
 	__u32 ecn = NOT_ECT, vni = decapsulate(skb, config, &meta->sender, &ecn);
@@ -254,4 +266,11 @@ int inject(struct __sk_buff *skb)
 	skb->priority = 0;
 	skb->mark = flags ? 0 : MARK_FROM_SWITCH;
 	return bpf_clone_redirect(skb, ifindex, flags);
+}
+
+/* Counts the held fragments whose time is up. It is never attached. The agent test-runs it. */
+SEC("classifier")
+int expire_held(struct __sk_buff *skb)
+{
+	return expire_held_fragments();
 }

@@ -23,6 +23,8 @@ use crate::{
 
 pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
 
+const EXPIRE_HELD: &str = "expire_held";
+
 static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/switch.o"));
 
 pub struct Switch<O> {
@@ -58,7 +60,14 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             .chain([layout::REQUESTS.pin(), layout::RECORDS.pin()])
             .map(|pin| pin.sized(sizes))
             .collect();
-        let programs = [Hook::FromPort.into(), Hook::ToPort.into(), Hook::FromTunnel.into(), EXPIRE, INJECT];
+        let programs = [
+            Hook::FromPort.into(),
+            Hook::ToPort.into(),
+            Hook::FromTunnel.into(),
+            EXPIRE,
+            EXPIRE_HELD,
+            INJECT,
+        ];
         let mut object = Object::load(OBJECT, &programs, &pins, directory)?;
         let (maps, flows) = (Maps::open(&object)?, Flows::open(&object)?);
         Ok(Self {
@@ -153,6 +162,7 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
             outcomes.insert(desired.host.owner.clone(), error.to_string());
         }
         self.audit.finish(&self.object, || {
+            self.object.run(EXPIRE_HELD, &[0; 14])?;
             let idle =
                 self.flows.tend(&self.object, |nic| Ok(!self.maps.counters.map().get(&nic)?.is_empty()))?;
             self.applied.iter().try_for_each(|split| resets::send(&self.object, &split.tables, &idle))?;
