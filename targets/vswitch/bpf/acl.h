@@ -6,7 +6,7 @@
  */
 #pragma once
 #include "flow_log.h"
-#include "pkt_meta.h"
+#include "link_local.h"
 
 /* An ACL is split into pages of this many rules, which are searched in order. */
 #define PAGE_RULES (PAGE_WORDS * 64)
@@ -123,18 +123,6 @@ __noinline int classify(__u64 id, const struct acl_query *query, struct rule *ma
 }
 
 /*
- * Replaces a NIC's link-local address with its configured one. ACLs and routes name the configured address, and a guest
- * must not get around them by using the other.
- */
-static __always_inline void resolve_link_local(__u64 network, struct ip *ip)
-{
-	struct endpoint *endpoint = is_link_local(ip) ? find_endpoint(network, ip) : NULL;
-
-	if (endpoint)
-		*ip = endpoint->judged_as;
-}
-
-/*
  * Evaluates the subnet's and the NIC's ACL for a connection, and writes its flow logs. Both must allow it. `opened` is
  * the direction of the connection's first packet.
  */
@@ -159,8 +147,14 @@ __noinline int evaluate_acls(const struct flow_key *key, __u32 opened, __u32 has
 	query->nic = address->nic;
 	query->direction = opened;
 	fill_query(query, key, opened == IN, has_ports);
-	resolve_link_local(address->network, &query->source);
-	resolve_link_local(address->network, &query->destination);
+
+	const struct ethernet *frame = &meta->packet.ethernet;
+	bool is_reply = (opened == IN) != is_inbound(meta);
+
+	if (is_link_local(&query->source))
+		resolve_link_local(address->network, &query->source, is_reply ? &frame->destination : &frame->source);
+	if (is_link_local(&query->destination))
+		resolve_link_local(address->network, &query->destination, is_reply ? &frame->source : &frame->destination);
 
 	int verdict = first ? classify(first, query, &matched[0]) : PASS;
 

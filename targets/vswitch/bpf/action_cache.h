@@ -32,7 +32,8 @@ static __always_inline bool is_ordinary(const struct packet *packet)
 {
 	const struct datagram *ip = &packet->ip;
 
-	return ip->frag == UNFRAGMENTED && !is_icmp(ip) && !is_dhcp(ip) && !is_multicast_mac(&packet->ethernet.destination);
+	return ip->frag == UNFRAGMENTED && !is_icmp(ip) && !is_dhcp(ip) && !is_multicast_mac(&packet->ethernet.destination) &&
+	       !is_link_local(&ip->source) && !is_link_local(&ip->destination);
 }
 
 static __always_inline bool meets_conditions(const struct pkt_meta *meta, const struct action *action)

@@ -30,6 +30,22 @@ static __always_inline int shaping_stage(struct __sk_buff *skb, struct pkt_meta 
 	return skb->mark == MARK_SHAPED ? PASS : SHAPED_FIRST;
 }
 
+/* Forwards neighbour discovery for a link-local address that a guest has chosen, within the sender's subnet. */
+static __always_inline int forward_discovery(struct pkt_meta *meta)
+{
+	const struct packet *packet = &meta->packet;
+	struct address *own = find_link_local(meta->port.nic, &meta->port.mac);
+
+	if (!own || !same_mac(&packet->ethernet.source, &meta->port.mac) ||
+	    (!is_unspecified(&packet->ip.source) && !may_use(&meta->port, &packet->ip.source)))
+		return DROP_SOURCE_ADDRESS;
+	set_policy(meta, own);
+	if (is_multicast_mac(&packet->ethernet.destination))
+		return decide_flood(meta);
+	meta->decisions.route.station = (struct fdb_key){ .vni = own->vni, .mac = packet->ethernet.destination };
+	return fdb_stage();
+}
+
 /* Guards, answers or bridges ARP, neighbour discovery, multicast listeners' reports and DHCP. */
 __noinline int link_control_stage(struct __sk_buff *skb)
 {
@@ -39,7 +55,7 @@ __noinline int link_control_stage(struct __sk_buff *skb)
 	if (!meta || !config)
 		return DROP_KERNEL_ERROR;
 	if (!meta->port.segment)
-		return serve_port(skb, &meta->packet, &meta->port);
+		return is_guests_discovery(skb, meta->port.network) ? forward_discovery(meta) : serve_port(skb, &meta->packet, &meta->port);
 
 	int drop = guard_link(skb, &meta->packet, &meta->port);
 
@@ -67,7 +83,7 @@ __noinline int source_stage(struct __sk_buff *skb)
 {
 	struct pkt_meta *meta = get_pkt_meta();
 	struct config *config = get_config();
-	struct address *source = meta ? find_source(meta->port.nic, &meta->packet.ip.source) : NULL;
+	struct address *source = meta ? find_source(&meta->port, &meta->packet.ip.source) : NULL;
 
 	if (!source || !config)
 		return DROP_SOURCE_ADDRESS;

@@ -140,6 +140,14 @@ static __always_inline enum drop filter_error(struct pkt_meta *meta, struct flow
 	return evaluate_acls(&meta->other, direction, false);
 }
 
+/* ACLs see a link-local address as the NIC that has the frame's MAC, so a flow's verdict holds only for that MAC. */
+static __always_inline void tie_verdict_to_mac(struct pkt_meta *meta)
+{
+	const struct mac *mac = is_inbound(meta) ? &meta->packet.ethernet.source : &meta->packet.ethernet.destination;
+
+	meta->address.epoch ^= (__u64)mac->word[0] << 32 | (__u64)mac->word[1] << 16 | mac->word[2];
+}
+
 /* Gives the verdict on a packet, and opens its flow if it has none. `flow` is what has the packet's key, or NULL. */
 __noinline int firewall_stage(struct flow *flow)
 {
@@ -152,6 +160,8 @@ __noinline int firewall_stage(struct flow *flow)
 	__u32 direction = is_inbound(meta), opened = direction;
 	enum drop verdict;
 
+	if (is_link_local(&key_of(meta)->remote))
+		tie_verdict_to_mac(meta);
 	/* A fragment that comes before the first has no ports, so only the rules that name none can match it. */
 	if (ip->frag == LATER_FRAGMENT)
 		return meta->has_first_fragment ? meta->first_verdict : judge(meta, direction);

@@ -23,6 +23,13 @@ static __always_inline int decide_service(struct pkt_meta *meta)
 	return decide_output(meta, OUTPUT_SERVICE);
 }
 
+static __always_inline int decide_flood(struct pkt_meta *meta)
+{
+	add_steps(meta, STEP_STORM_LIMIT);
+	record_of(meta)->forwarding.vni = meta->address.vni;
+	return decide_output(meta, OUTPUT_FLOOD);
+}
+
 static __always_inline int decide_vlan(struct pkt_meta *meta)
 {
 	if (is_multicast_mac(&meta->packet.ethernet.destination))
@@ -125,10 +132,8 @@ __noinline int routing_stage(struct flow *flow)
 	if (is_multicast_mac(to)) {
 		if (source->nat == FLOATING)
 			return DROP_SOURCE_ADDRESS;
-		add_steps(meta, STEP_STORM_LIMIT);
 		meter_stage(meta, &ip->destination);
-		record->forwarding.vni = source->vni;
-		return decide_output(meta, OUTPUT_FLOOD);
+		return decide_flood(meta);
 	}
 	if (routed && (is_link_local(&ip->source) || is_link_local(&ip->destination)))
 		return DROP_NO_ROUTE;

@@ -26,9 +26,9 @@ __noinline int destination_stage(void)
 
 	if (!address && !to_all)
 		address = find_wildcard(fdb->nic, to);
-	else if (address && address->nat == FLOATING && !to_all)
-		return DROP_WRONG_ADDRESS;
-	if (!address)
+	if (!address && is_link_local(to) && !find_endpoint(tenant_of(fdb->nic), to))
+		address = find_link_local(fdb->nic, &meta->packet.ethernet.destination);
+	if (!address || (address->nat == FLOATING && !to_all))
 		return DROP_WRONG_ADDRESS;
 	if (address->flags & UNMANAGED && answers_request(address, &meta->packet.ip))
 		return decide_output(meta, OUTPUT_NIC);
@@ -93,6 +93,22 @@ static __always_inline struct flow *decide_ingress(struct __sk_buff *skb, struct
 	return run_ingress_stages(meta, flow);
 }
 
+/* Whether a packet that satisfies `is_link_control` reaches the receiver whatever its ACLs say. */
+__noinline int bypasses_policy(struct __sk_buff *skb)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!meta)
+		return false;
+	if (!(meta->receiver.flags & BRIDGED))
+		return is_guests_discovery(skb, tenant_of(meta->receiver.nic));
+	if (!stays_on_link(&meta->packet))
+		return false;
+	if (meta->packet.ip.icmp_type == ROUTER_ADVERTISEMENT)
+		note_router();
+	return true;
+}
+
 /* Applies the receiver's policy to the parsed packet, and counts it. Returns PASS, CONSUMED or a reason to drop. */
 static __always_inline int ingress(struct __sk_buff *skb, struct pkt_meta *meta)
 {
@@ -101,8 +117,7 @@ static __always_inline int ingress(struct __sk_buff *skb, struct pkt_meta *meta)
 	int drop = fdb->ifindex ? PASS : DROP_PORT_BLOCKED;
 
 	begin_record(meta, fdb->nic, IN);
-	/* On a VLAN, what controls the link bypasses the policy. */
-	if (!drop && !(fdb->flags & BRIDGED && is_link_control(packet) && stays_on_link(packet))) {
+	if (!drop && !(is_link_control(packet) && bypasses_policy(skb))) {
 		struct flow *flow = decide_ingress(skb, meta);
 
 		if (holds_fragment(skb, meta))

@@ -2,6 +2,7 @@
 /* Port security: anti-spoofing for MACs and addresses, and the ARP, DHCP and router guards. */
 #pragma once
 #include "dhcp.h"
+#include "link_local.h"
 
 /* The longest frame that may have padding after its IP packet. */
 #define PADDED_FRAME (ETH_ZLEN + ETH_FCS_LEN)
@@ -51,18 +52,26 @@ __noinline int may_send_from(const struct address *any, const struct ip *address
 }
 
 /* The source check: the entry whose policy applies to packets from `address`, or NULL if the NIC may not use it. */
-static __always_inline struct address *find_source(__u64 nic, const struct ip *address)
+static __always_inline struct address *find_source(const struct port *port, const struct ip *address)
 {
-	struct address *own = find_address(nic, address);
+	struct address *own = find_address(port->nic, address);
 
 	if (own && !(own->flags & WILDCARD))
 		return own;
-	own = find_wildcard(nic, address);
-	return own && may_send_from(own, address) ? own : NULL;
+	own = find_wildcard(port->nic, address);
+	if (own && may_send_from(own, address))
+		return own;
+	return may_choose(address) ? find_link_local(port->nic, &port->mac) : NULL;
+}
+
+/* The source check alone. */
+__noinline int may_use(const struct port *port, const struct ip *address)
+{
+	return port && address && find_source(port, address);
 }
 
 /* The ARP guard: whether an ARP or neighbour discovery packet claims only addresses that the NIC may use. */
-__noinline int passes_arp_guard(struct __sk_buff *skb, const struct packet *packet, __u64 nic)
+__noinline int passes_arp_guard(struct __sk_buff *skb, const struct packet *packet, const struct port *port)
 {
 	struct ip claimed;
 	struct arp arp;
@@ -73,12 +82,12 @@ __noinline int passes_arp_guard(struct __sk_buff *skb, const struct packet *pack
 		if (bpf_skb_load_bytes(skb, ETH_HLEN, &arp, sizeof(arp)) || !same_mac(&arp.sender_mac, &packet->ethernet.source))
 			return false;
 		claimed = ipv4_mapped(arp.sender);
-		return !arp.sender || find_source(nic, &claimed);
+		return !arp.sender || may_use(port, &claimed);
 	}
-	if (!is_unspecified(&packet->ip.source) && !find_source(nic, &packet->ip.source))
+	if (!is_unspecified(&packet->ip.source) && !may_use(port, &packet->ip.source))
 		return false;
 	return packet->ip.icmp_type != NEIGHBOUR_ADVERTISEMENT ||
-	       (!bpf_skb_load_bytes(skb, packet->ip.payload, &claimed, sizeof(claimed)) && find_source(nic, &claimed));
+	       (!bpf_skb_load_bytes(skb, packet->ip.payload, &claimed, sizeof(claimed)) && may_use(port, &claimed));
 }
 
 /* Whether the source is one that a guest uses before it has an address. */
@@ -99,7 +108,7 @@ __noinline int guard_link(struct __sk_buff *skb, const struct packet *packet, co
 	if (is_from_server(ip) || ip->icmp_type == ND_REDIRECT) {
 		if (!(port->flags & SERVES_DHCP))
 			return is_udp ? DROP_DHCP_GUARD : DROP_FORBIDDEN_ND;
-		return find_source(port->nic, &ip->source) ? PASS : DROP_SOURCE_ADDRESS;
+		return may_use(port, &ip->source) ? PASS : DROP_SOURCE_ADDRESS;
 	}
 	if (is_udp && port->flags & (ip->is_ipv6 ? MANAGED_DHCP6 : MANAGED_DHCP4))
 		return punt_to_agent(skb, port->nic);
@@ -109,8 +118,8 @@ __noinline int guard_link(struct __sk_buff *skb, const struct packet *packet, co
 	if (is_discovery && port->flags & ANY_ARP)
 		return PASS;
 	if (is_discovery)
-		return passes_arp_guard(skb, packet, port->nic) ? PASS : DROP_ARP_GUARD;
-	if (!has_no_address(ip) && !find_source(port->nic, &ip->source))
+		return passes_arp_guard(skb, packet, port) ? PASS : DROP_ARP_GUARD;
+	if (!has_no_address(ip) && !may_use(port, &ip->source))
 		return DROP_SOURCE_ADDRESS;
 	return !is_udp || within_rate(port->nic, RATE_DHCP, REQUESTS_PER_SECOND, packet->segments) ? PASS : DROP_SERVICE_LIMIT;
 }

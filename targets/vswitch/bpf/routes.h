@@ -36,8 +36,8 @@ __noinline int route_lookup(void)
 	struct ip *to = &meta->decisions.route.hop.ip;
 
 	*to = ip->destination;
-	resolve_link_local(source->network, to);
-
+	if (is_link_local(to))
+		resolve_link_local(source->network, to, &meta->packet.ethernet.destination);
 	if (is_unroutable(to))
 		return AS_ADDRESSED;
 

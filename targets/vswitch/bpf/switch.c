@@ -48,13 +48,11 @@ int from_port(struct __sk_buff *skb)
 
 /*
  * Answers ARP and neighbour discovery from a VXLAN peer that does not run southd. `first` is the flood list's first
- * entry.
+ * entry, and `port` its port.
  */
 static __always_inline int serve_peer(struct __sk_buff *skb, const struct packet *packet, const struct ip *host, __u32 vni,
-				      const struct flood *first, __u32 tunnel_ifindex)
+				      const struct flood *first, const struct port *port, __u32 tunnel_ifindex)
 {
-	struct port *port = bpf_map_lookup_elem(&ports, &first->ifindex);
-
 	if (!port || serve_link(skb, packet, &(struct requester){ port->network, vni, packet->ethernet.source }) != ANSWERED_IN_PLACE ||
 	    encapsulate(skb, host, vni, first->seal, 0))
 		return TC_ACT_STOLEN;
@@ -94,10 +92,15 @@ static __always_inline int receive_from_tunnel(struct __sk_buff *skb, struct pkt
 			return TC_ACT_STOLEN;
 		if (!matches_ipsec_mark(skb, first->seal))
 			return drop_from_tunnel(skb, NODE, packet, DROP_NOT_ENCRYPTED);
-		if (is_discovery)
-			return serve_peer(skb, packet, host, vni, first, config->tunnel_ifindex);
-		flood(skb, vni, 0, 0);
-		return TC_ACT_STOLEN;
+
+		struct port *port = is_discovery ? bpf_map_lookup_elem(&ports, &first->ifindex) : NULL;
+
+		if (is_discovery && !(port && is_guests_discovery(skb, port->network)))
+			return serve_peer(skb, packet, host, vni, first, port, config->tunnel_ifindex);
+		if (is_multicast_mac(&packet->ethernet.destination)) {
+			flood(skb, vni, 0, 0);
+			return TC_ACT_STOLEN;
+		}
 	}
 
 	struct fdb_entry *fdb = cached_fdb_entry(&(struct fdb_key){ vni, packet->ethernet.destination });
