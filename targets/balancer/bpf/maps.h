@@ -23,5 +23,3 @@ TABLE(reserved_openings, LRU_HASH, struct connection_key, struct connection, 819
 TABLE(connections, HASH, struct connection_key, struct connection, 524288, BPF_F_NO_PREALLOC);
 TABLE(pieces, LRU_HASH, struct lb_fragment_key, struct lb_fragment, 8192, 0);
 TABLE(reserved_pieces, LRU_HASH, struct lb_fragment_key, struct lb_fragment, 2048, 0);
-
-LOOKUP_CACHE(port_service, services, struct service_key, struct service)

@@ -71,25 +71,21 @@ static __always_inline void connection_key_of(struct connection_key *key, __u64 
 	key->client_port = is_reply ? ip->destination_port : ip->source_port;
 }
 
-static __always_inline struct service *find_service(const struct connection_key *to, __u8 protocol)
+/* The key of the service for the connection's VIP, protocol and port. */
+static __always_inline struct service_key service_key_of(const struct connection_key *to)
 {
-	struct service_key key = { .network = to->network, .vip = to->vip, .protocol = protocol };
-
-	return bpf_map_lookup_elem(&services, &key);
+	return (struct service_key){ .network = to->network, .vip = to->vip, .port = to->vip_port, .protocol = (__u8)to->protocol };
 }
 
-/* The service for the connection's VIP, protocol and port. */
-static __always_inline struct service *service_for_port(const struct connection_key *to)
+/* The service for all ports of a key's protocol, or else the one for all protocols. It changes the key. */
+static __always_inline struct service *service_for_any_port(struct service_key *key)
 {
-	struct service_key key = { .network = to->network, .vip = to->vip, .port = to->vip_port, .protocol = (__u8)to->protocol };
+	key->port = 0;
 
-	return has_ports(to->protocol) ? port_service(&key) : NULL;
-}
+	struct service *service = bpf_map_lookup_elem(&services, key);
 
-/* The service for all ports of the connection's protocol, or else the one for all protocols. */
-static __always_inline struct service *service_for_any_port(const struct connection_key *to)
-{
-	return find_service(to, to->protocol) ?: find_service(to, 0);
+	key->protocol = 0;
+	return service ?: bpf_map_lookup_elem(&services, key);
 }
 
 /* The back end that the service's Maglev table has for a connection, or 0. */

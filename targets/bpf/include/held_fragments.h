@@ -38,24 +38,15 @@ struct held_slot {
 	__u8 bytes[SLOT_BYTES];
 };
 
-struct held_ring {
+static struct {
 	__u32 next_serial;
-	__u32 unused;
 	/* When the last frame stops waiting. */
 	__u64 until;
-};
+} held_ring;
 
 TABLE(held_slots, ARRAY, __u32, struct held_slot, HELD_SLOTS, 0);
-TABLE(held_rings, ARRAY, __u32, struct held_ring, 1, 0);
 
 static __always_inline void count_lost(const struct held_context *context, __u32 length);
-
-static __always_inline struct held_ring *get_held_ring(void)
-{
-	__u32 key = 0;
-
-	return bpf_map_lookup_elem(&held_rings, &key);
-}
 
 static __always_inline struct held_slot *slot_of(__u32 serial)
 {
@@ -103,13 +94,12 @@ __noinline int give_up(__u32 serial)
 /* Copies a frame into the ring. Returns whether it did. */
 __noinline int hold_fragment(struct __sk_buff *skb, __u64 datagram, __u32 ifindex, const struct held_context *context)
 {
-	struct held_ring *ring = get_held_ring();
 	__u32 length = skb->len, slots = slots_for(length);
 
-	if (!ring || !context || !ifindex || slots > MAX_SLOTS_PER_FRAME)
+	if (!context || !ifindex || slots > MAX_SLOTS_PER_FRAME)
 		return false;
 
-	__u32 serial = __sync_fetch_and_add(&ring->next_serial, slots);
+	__u32 serial = __sync_fetch_and_add(&held_ring.next_serial, slots);
 	struct held_slot *slot;
 
 	for (__u32 i = 0; i < MAX_SLOTS_PER_FRAME && i * SLOT_BYTES < length; i++) {
@@ -129,7 +119,7 @@ __noinline int hold_fragment(struct __sk_buff *skb, __u64 datagram, __u32 ifinde
 	slot->ifindex = ifindex;
 	slot->datagram = datagram;
 	slot->context = *context;
-	ring->until = slot->until = bpf_ktime_get_coarse_ns() + HOLD_NANOSECONDS;
+	held_ring.until = slot->until = bpf_ktime_get_coarse_ns() + HOLD_NANOSECONDS;
 	__sync_lock_test_and_set(&slot->waiting, length);
 	return true;
 }
@@ -157,13 +147,12 @@ static long release_slot(__u32 index, struct held_search *search)
 /* Releases the frames that wait for this first fragment. The kernel takes them up after it. */
 __noinline int release_fragments(struct __sk_buff *skb, __u64 datagram)
 {
-	struct held_ring *ring = get_held_ring();
 	struct held_search search = { skb, datagram, bpf_ktime_get_coarse_ns() };
 	__u32 mark = skb->mark;
 
-	if (!ring || ring->until < search.time)
+	if (held_ring.until < search.time)
 		return 0;
-	search.oldest = ring->next_serial;
+	search.oldest = held_ring.next_serial;
 	bpf_loop(HELD_SLOTS, release_slot, &search, 0);
 	skb->mark = mark;
 	return 0;

@@ -56,33 +56,31 @@ static __always_inline bool same_words(const __u32 *a, const __u32 *b, int words
 }
 
 /*
- * Defines `name(key)`, a cached lookup in `table`. It returns a pointer into the cache, or NULL if there is no entry.
- * The next call may overwrite that slot, so each stage has a cache of its own. The generation is read before the entry,
- * so that a stale copy never gets the new generation.
+ * Defines `struct name_cache`, which must be in a per-CPU map, and `name(cache, generation, key)`, a cached lookup in
+ * `table`. That returns a pointer into the cache, or NULL if there is no entry. The next call may overwrite that slot.
+ * The generation must be read before the call, so that a stale copy never gets the new generation.
  */
-#define LOOKUP_CACHE(name, table, key_type, value_type)                                                            \
-	struct name##_cached {                                                                                     \
-		__u64 generation;                                                                                  \
-		key_type key;                                                                                      \
-		value_type value;                                                                                  \
-	};                                                                                                         \
-	TABLE(name##_cache, PERCPU_ARRAY, __u32, struct name##_cached, 1 << CACHE_BITS, 0);                        \
-	static __always_inline value_type *name(const key_type *key)                                               \
-	{                                                                                                          \
-		__u32 slot = cache_slot((__u32 *)key, sizeof(*key) / 4);                                           \
-		struct name##_cached *copy = bpf_map_lookup_elem(&name##_cache, &slot);                            \
-		__u64 latest = cache_generation();                                                                 \
-		value_type *row;                                                                                   \
-                                                                                                                   \
-		if (!copy)                                                                                         \
-			return NULL;                                                                               \
-		if (copy->generation == latest && same_words((__u32 *)&copy->key, (__u32 *)key, sizeof(*key) / 4)) \
-			return &copy->value;                                                                       \
-		copy->generation = 0;                                                                              \
-		copy->key = *key;                                                                                  \
-		if (!(row = bpf_map_lookup_elem(&table, &copy->key)))                                              \
-			return NULL;                                                                               \
-		copy->value = *row;                                                                                \
-		copy->generation = latest;                                                                         \
-		return &copy->value;                                                                               \
+#define LOOKUP_CACHE(name, table, key_type, value_type)                                                                \
+	struct name##_slot {                                                                                           \
+		__u64 generation;                                                                                      \
+		key_type key;                                                                                          \
+		value_type value;                                                                                      \
+	};                                                                                                             \
+	struct name##_cache {                                                                                          \
+		struct name##_slot slot[1 << CACHE_BITS];                                                              \
+	};                                                                                                             \
+	static __always_inline value_type *name(struct name##_cache *cache, __u64 generation, const key_type *key)     \
+	{                                                                                                              \
+		struct name##_slot *copy = &cache->slot[cache_slot((__u32 *)key, sizeof(*key) / 4)];                   \
+		value_type *row;                                                                                       \
+                                                                                                                       \
+		if (copy->generation == generation && same_words((__u32 *)&copy->key, (__u32 *)key, sizeof(*key) / 4)) \
+			return &copy->value;                                                                           \
+		copy->generation = 0;                                                                                  \
+		copy->key = *key;                                                                                      \
+		if (!(row = bpf_map_lookup_elem(&table, &copy->key)))                                                  \
+			return NULL;                                                                                   \
+		copy->value = *row;                                                                                    \
+		copy->generation = generation;                                                                         \
+		return &copy->value;                                                                                   \
 	}

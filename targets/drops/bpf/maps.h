@@ -5,5 +5,4 @@
 #include "layout.h"
 
 TABLE(watches, ARRAY, __u32, struct watch, 1, 0);
-TABLE(report_rates, ARRAY, __u32, struct report_rate, 256, 0);
 RING(reports, struct dropped, 131072);

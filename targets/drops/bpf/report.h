@@ -6,6 +6,8 @@
 
 #define REPORTS_PER_TENTH 20
 
+static struct report_rate report_rates[256];
+
 /*
  * Rate-limits reports by reason and owner, or by destination if there is no owner, so that a flood hides no other drop.
  */
@@ -13,16 +15,14 @@ static __always_inline bool is_within_rate(const struct datagram *ip, __u64 owne
 {
 	__u32 tenth = bpf_ktime_get_coarse_ns() / (SECOND / 10);
 	__u32 slot = ((owner ?: ip->destination.word[3]) * 0x9e3779b97f4a7c15 >> 56 ^ reason) & 0xff;
-	struct report_rate *rate = bpf_map_lookup_elem(&report_rates, &slot);
+	struct report_rate *rate = &report_rates[slot];
 
-	if (!rate)
-		return false;
 	if (rate->tenth != tenth)
 		*rate = (struct report_rate){ .tenth = tenth };
 	return rate->used++ < REPORTS_PER_TENTH;
 }
 
-__noinline int report_drop(const struct datagram *ip, __u64 owner, __u32 reason, __u32 is_inbound)
+static __always_inline int report_drop(const struct datagram *ip, __u64 owner, __u32 reason, __u32 is_inbound)
 {
 	__u32 key = 0;
 	struct watch *watch = bpf_map_lookup_elem(&watches, &key);

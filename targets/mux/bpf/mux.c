@@ -17,7 +17,6 @@ _Static_assert(DROP_REASONS <= DROP_SLOTS, "each reason has a counter");
 
 ADD_COUNTS(vips)
 ADD_COUNTS(totals)
-LOOKUP_CACHE(cached_backend, backends, __u64, struct backend)
 
 /* The counters of a packet's VIP, and of its address family. */
 struct vip_counters {
@@ -69,18 +68,20 @@ SEC("xdp")
 int southd_mux(struct xdp_md *frame)
 {
 	struct config *config = get_config();
+	struct pkt_meta *meta = get_pkt_meta();
 	struct selection selection = {};
 	struct datagram ip = {};
 	struct vip_counters counters;
 
-	if (!config || !is_for_vip(frame, XDP, config, &ip, &counters))
+	if (!config || !meta || !is_for_vip(frame, XDP, config, &ip, &counters))
 		return XDP_PASS;
+	meta->generation = cache_generation();
 
 	__u64 time = ticks();
 	__u32 length = frame_length(frame, XDP), seconds = time / TICKS_PER_SECOND;
 	enum parse_result error = ip.is_ipv6 ? parse_in_xdp(frame, ETH_HLEN, &ip) : read_datagram(frame, XDP, ETH_HLEN, &ip);
-	enum drop drop = error ? DROP_MALFORMED : lookup_vip(frame, XDP, &ip, seconds, &selection);
-	struct backend *backend = drop ? NULL : cached_backend(&selection.backend);
+	enum drop drop = error ? DROP_MALFORMED : lookup_vip(frame, XDP, meta, &ip, seconds, &selection);
+	struct backend *backend = drop ? NULL : cached_backend(&meta->backends, meta->generation, &selection.backend);
 
 	COUNT(counters, packets, 1);
 	COUNT(counters, bytes, length);
@@ -99,14 +100,19 @@ int southd_mux(struct xdp_md *frame)
 	if (ip.frag != UNFRAGMENTED || length - ETH_HLEN + overhead(&backend->host, config) > config->mtu || may_be_merged(&ip, config))
 		return XDP_PASS;
 
-	struct next_hop *hop = find_next_hop(&backend->host, time);
+	struct next_hop *hop = find_next_hop(meta, &backend->host, time);
 
 	return hop ? xdp_encap(frame, length, &ip, backend, hop, config) : XDP_PASS;
 }
 
-__noinline int lookup_vip_in_tc(struct __sk_buff *skb, const struct datagram *ip, struct selection *selection)
+__noinline int lookup_vip_in_tc(struct __sk_buff *skb, struct selection *selection)
 {
-	return ip && selection ? lookup_vip(skb, TC, ip, now(), selection) : DROP_KERNEL_ERROR;
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!meta || !selection)
+		return DROP_KERNEL_ERROR;
+	meta->generation = cache_generation();
+	return lookup_vip(skb, TC, meta, &meta->packet.ip, now(), selection);
 }
 
 /* Sets the inner MACs and the tunnel metadata for a back end. */
@@ -129,34 +135,40 @@ int by_kernel(struct __sk_buff *skb)
 {
 	struct config *config = get_config();
 	struct selection selection = {};
-	struct packet packet = {};
+	struct pkt_meta *meta = get_pkt_meta();
 	struct vip_counters counters;
 
-	if (!config || !is_for_vip(skb, TC, config, &packet.ip, &counters))
+	if (!config || !meta)
 		return TC_ACT_UNSPEC;
 
-	enum drop drop = parse_packet(skb, &packet) ? DROP_MALFORMED : lookup_vip_in_tc(skb, &packet.ip, &selection);
+	struct packet *packet = &meta->packet;
+
+	*packet = (struct packet){};
+	if (!is_for_vip(skb, TC, config, &packet->ip, &counters))
+		return TC_ACT_UNSPEC;
+
+	enum drop drop = parse_packet(skb, packet) ? DROP_MALFORMED : lookup_vip_in_tc(skb, &selection);
 	__u64 id = selection.backend;
 	struct backend *backend = drop ? NULL : bpf_map_lookup_elem(&backends, &id);
 
 	COUNT(counters, by_kernel, 1);
 	if (!backend) {
-		count_drop(&counters, &packet.ip, drop ?: DROP_NO_BACKEND);
+		count_drop(&counters, &packet->ip, drop ?: DROP_NO_BACKEND);
 		return TC_ACT_SHOT;
 	}
 
 	__u32 mtu = config->mtu - overhead(&backend->host, config);
 
 	/* If Don't Fragment is clear, the kernel fragments the outer packet. It can do so only for VXLAN over IPv4. */
-	if (wire_length(skb, &packet) > mtu && !(packet.ip.may_fragment && is_ipv4(&backend->host) && !config->uses_nvgre)) {
-		count_drop(&counters, &packet.ip, DROP_TOO_BIG);
-		if (!make_icmp_error(skb, &packet, &config->mac, &packet.ip.destination, too_big(&packet.ip, mtu)))
+	if (wire_length(skb, packet) > mtu && !(packet->ip.may_fragment && is_ipv4(&backend->host) && !config->uses_nvgre)) {
+		count_drop(&counters, &packet->ip, DROP_TOO_BIG);
+		if (!make_icmp_error(skb, packet, &config->mac, &packet->ip.destination, too_big(&packet->ip, mtu)))
 			return TC_ACT_SHOT;
 		return bpf_redirect(skb->ifindex, 0);
 	}
-	if (!(drop = send_by_tunnel(skb, backend, config, outer_tos(&packet.ip, config->copies_dscp))))
+	if (!(drop = send_by_tunnel(skb, backend, config, outer_tos(&packet->ip, config->copies_dscp))))
 		return bpf_redirect(config->tunnel_ifindex, 0);
-	count_drop(&counters, &packet.ip, drop);
+	count_drop(&counters, &packet->ip, drop);
 	return TC_ACT_SHOT;
 }
 

@@ -8,7 +8,7 @@
 #include <linux/pkt_cls.h>
 
 #include "bpf/include/outer_headers.h"
-#include "maps.h"
+#include "pkt_meta.h"
 
 #define TICKS_PER_SECOND 10
 
@@ -17,17 +17,15 @@ static __always_inline __u64 ticks(void)
 	return bpf_ktime_get_coarse_ns() / (SECOND / TICKS_PER_SECOND);
 }
 
-LOOKUP_CACHE(cached_next_hop, next_hops, struct ip, struct next_hop)
-
 static __always_inline bool is_fresh(const struct next_hop *hop, __u64 time)
 {
 	return time < hop->ask_at && time < hop->expires;
 }
 
 /* The next hop to `host`, or NULL if this packet should take the slow path. */
-static __always_inline struct next_hop *find_next_hop(const struct ip *host, __u64 time)
+static __always_inline struct next_hop *find_next_hop(struct pkt_meta *meta, const struct ip *host, __u64 time)
 {
-	struct next_hop *copy = cached_next_hop(host);
+	struct next_hop *copy = cached_next_hop(&meta->next_hops, meta->generation, host);
 
 	if (!copy || is_fresh(copy, time))
 		return copy;

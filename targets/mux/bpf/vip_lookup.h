@@ -1,8 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* Finds the back end of a packet for a VIP, by load-balancing rule, NAT rule or SNAT port block. */
 #pragma once
-#include "balancer/bpf/select_backend.h"
-#include "maps.h"
+#include "pkt_meta.h"
 
 /* The parser for IPv6 and for quoted packets. It is not inlined, so that it takes no registers from the IPv4 path. */
 __noinline int parse_in_xdp(struct xdp_md *frame, __u32 offset, struct datagram *ip)
@@ -34,31 +33,33 @@ static __always_inline __u64 snat_port_owner(const struct connection_key *to, en
  * Selects a packet's back end. A rule for its port wins, then the port's SNAT block, then a rule for all ports. Only
  * XDP updates connection tracking, so tc can repeat the lookup for a packet that XDP has passed up.
  */
-static __always_inline enum drop lookup_vip(void *frame, enum hook hook, const struct datagram *ip, __u32 time,
-					    struct selection *selection)
+static __always_inline enum drop lookup_vip(void *frame, enum hook hook, struct pkt_meta *meta, const struct datagram *ip,
+					    __u32 time, struct selection *selection)
 {
 	bool is_error = ip->kind == ICMP_ERROR, is_later = ip->frag == LATER_FRAGMENT;
 	enum l4_kind kind = ip->kind;
-	struct connection_key key;
+	struct connection_key *key = &meta->key;
 
-	connection_key_of(&key, 0, ip, false);
+	connection_key_of(key, 0, ip, false);
 	if (is_error) {
-		struct datagram quoted = { .is_ipv6 = ip->is_ipv6 };
+		struct datagram *quoted = &meta->quoted;
 		__u32 offset = ip->payload;
 
-		if ((hook == XDP ? parse_in_xdp(frame, offset, &quoted) : parse_datagram(frame, offset, &quoted)) || !quotes_receiver(ip, &quoted))
+		*quoted = (struct datagram){ .is_ipv6 = ip->is_ipv6 };
+		if ((hook == XDP ? parse_in_xdp(frame, offset, quoted) : parse_datagram(frame, offset, quoted)) || !quotes_receiver(ip, quoted))
 			return DROP_MALFORMED;
-		connection_key_of(&key, 0, &quoted, true);
-		kind = quoted.kind;
+		connection_key_of(key, 0, quoted, true);
+		kind = quoted->kind;
 	}
 
-	struct service *service = service_for_port(&key);
+	struct service_key front_end = service_key_of(key);
+	struct service *service = has_ports(key->protocol) ? cached_service(&meta->services, meta->generation, &front_end) : NULL;
 
-	if (!service && !(selection->backend = snat_port_owner(&key, kind, is_error)))
-		service = service_for_any_port(&key);
+	if (!service && !(selection->backend = snat_port_owner(key, kind, is_error)))
+		service = service_for_any_port(&front_end);
 	/* A later fragment has no ports, so hashing it could send it to another back end than the first. */
 	if (service && !(is_later && service->pool))
-		select_backend(service, &key, ip, hook == XDP && !is_error, time, selection);
+		select_backend(service, key, ip, hook == XDP && !is_error, time, selection);
 	if (ip->frag != UNFRAGMENTED)
 		track_fragment(0, ip, selection);
 	if (selection->backend)

@@ -47,21 +47,27 @@ static __always_inline bool meets_conditions(const struct pkt_meta *meta, const 
  * Fills the action record from the flow, if that has a valid action for the packet. For an inbound packet, the record
  * must have the public side that the packet came to, if any.
  */
-static __always_inline bool load_action(struct pkt_meta *meta, const struct flow *flow, enum direction direction)
+__noinline int load_action(const struct flow *flow)
 {
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!meta || !flow)
+		return false;
+
 	struct action_record *record = record_of(meta);
+	const struct action *cached = &OF(flow->action, is_inbound(meta));
 	__u64 epoch = epoch_of(meta, meta->version);
 
 	/* A SYN may start a new connection. */
-	if (!is_live(flow, meta->time) || flow->action[direction].epoch != epoch || meta->packet.ip.tcp_flags & TCP_SYN ||
+	if (!is_live(flow, meta->time) || cached->epoch != epoch || meta->packet.ip.tcp_flags & TCP_SYN ||
 	    !is_ordinary(&meta->packet))
 		return false;
 	order_loads(meta);
 
-	struct action action = flow->action[direction];
+	struct action action = *cached;
 	bool fits;
 
-	if (direction == OUT) {
+	if (!is_inbound(meta)) {
 		record->forwarding = flow->forwarding;
 		if (action.steps & STEP_SNAT)
 			read_public_side(record, flow);
@@ -71,7 +77,7 @@ static __always_inline bool load_action(struct pkt_meta *meta, const struct flow
 	}
 	/* Another CPU may have rewritten the action or the session meanwhile. */
 	order_loads(meta);
-	if (!fits || !meets_conditions(meta, &action) || flow->action[direction].epoch != epoch || flow->version != meta->version)
+	if (!fits || !meets_conditions(meta, &action) || cached->epoch != epoch || flow->version != meta->version)
 		return false;
 	record->action = action;
 	record->is_cached = true;
@@ -79,22 +85,28 @@ static __always_inline bool load_action(struct pkt_meta *meta, const struct flow
 }
 
 /* Caches the action that the stages have decided, if the flow's later packets would get the same. */
-static __always_inline void store_action(struct pkt_meta *meta, struct flow *flow, enum direction direction)
+__noinline int store_action(struct flow *flow)
 {
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!meta || !flow)
+		return 0;
+
 	struct action_record *record = record_of(meta);
 
-	if (!flow || !meta->is_cacheable || record->action.verdict || (meta->relation != OPENS && meta->relation != CONTINUES) ||
+	if (!meta->is_cacheable || record->action.verdict || (meta->relation != OPENS && meta->relation != CONTINUES) ||
 	    meta->packet.ip.tcp_flags & TCP_RST || !is_ordinary(&meta->packet))
-		return;
+		return 0;
 
-	struct action *cached = &flow->action[direction];
+	struct action *cached = &OF(flow->action, is_inbound(meta));
 	__u64 old = cached->epoch;
 
 	if (old == BEING_WRITTEN || __sync_val_compare_and_swap(&cached->epoch, old, BEING_WRITTEN) != old)
-		return;
+		return 0;
 	record->action.epoch = BEING_WRITTEN;
 	*cached = record->action;
-	if (direction == OUT)
+	if (!is_inbound(meta))
 		flow->forwarding = record->forwarding;
 	__sync_lock_test_and_set(&cached->epoch, epoch_of(meta, meta->version));
+	return 0;
 }

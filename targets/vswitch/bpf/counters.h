@@ -52,3 +52,10 @@ static __always_inline void count(__u64 nic, enum direction direction, __u32 len
 	if (drop)
 		count_drop(nic, direction, packet, drop);
 }
+
+/* The same for a frame that has not been parsed. */
+__noinline int count_unparsed(__u64 nic, __u32 direction, __u32 length, __u32 drop)
+{
+	count(nic, direction == IN ? IN : OUT, length, &(struct packet){ .segments = 1 }, drop);
+	return 0;
+}

@@ -9,6 +9,7 @@
 
 #include "bpf/include/outer_headers.h"
 #include "neighbour.h"
+#include "tunnel.h"
 
 /* Flags of bpf_skb_adjust_room that are newer than the oldest headers that this builds with. */
 #define DECAP_L3_IPV4 (1ull << 7)
@@ -16,8 +17,7 @@
 #define DECAP_L4_GRE (1ull << 9)
 #define DECAP_L4_UDP (1ull << 10)
 
-/* A result of `decap` is the VNI, with the outer header's ECN field in these bits. */
-#define DECAP_ECN_SHIFT 28
+/* A result of `decap`. */
 #define DECAP_FAILED (-1)
 
 /* For how long packets follow one that was left to the VXLAN device, so that they do not overtake it. */
@@ -100,8 +100,8 @@ static __always_inline bool follows_gso(struct __sk_buff *skb, __u32 hash)
 }
 
 /*
- * Removes the outer headers of a tunnel packet from a known node, and sets its sender in `pkt_meta`. Returns its VNI and
- * ECN field, or 0 if it is unchanged, or DECAP_FAILED.
+ * Removes the outer headers of a tunnel packet from a known node, and sets its sender in `pkt_meta`. Returns its VNI with
+ * the ECN field above ECN_SHIFT, or 0 if it is unchanged, or DECAP_FAILED.
  */
 __noinline int decap(struct __sk_buff *skb)
 {
@@ -136,7 +136,7 @@ __noinline int decap(struct __sk_buff *skb)
 	__u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_NO_CSUM_RESET;
 	bool is_udp = outer.protocol == IPPROTO_UDP;
 
-	if (!is_plain_ip(&headers) || !cached_node(&meta->sender))
+	if (!is_plain_ip(&headers) || !cached_node(&meta->nodes, cache_generation(), &meta->sender))
 		return 0;
 	if (config->flags & CAN_DECAP_GSO)
 		flags |= is_udp ? DECAP_L4_UDP : DECAP_L4_GRE;
@@ -154,7 +154,7 @@ __noinline int decap(struct __sk_buff *skb)
 		bpf_csum_level(skb, BPF_CSUM_LEVEL_DEC);
 	if (bpf_skb_store_bytes(skb, 0, &headers.ethernet, ETH_HLEN, BPF_F_INVALIDATE_HASH))
 		return DECAP_FAILED;
-	return (vni ?: ANY_VLAN) | (outer.tos & ECN_MASK) << DECAP_ECN_SHIFT;
+	return (vni ?: ANY_VLAN) | (outer.tos & ECN_MASK) << ECN_SHIFT;
 }
 
 /* Gives a parsed packet the congestion mark of its outer header (RFC 6040, 4.2). Returns PASS or a reason to drop. */

@@ -115,22 +115,54 @@ static __always_inline int run_egress_stages(struct __sk_buff *skb, struct pkt_m
 		*flow = bpf_map_lookup_elem(&flows, &record->key);
 	if (record->action.output == OUTPUT_SERVICE)
 		return DECIDED;
-	return meta->port.segment ? bridging_stage(*flow) : routing_stage(*flow) ?: fdb_stage();
+	if (meta->port.segment)
+		return bridging_stage(*flow);
+	return routing_stage(*flow) ?: (meta->is_for_vip ? balancer_stage() : PASS) ?: fdb_stage();
 }
 
-/* Decides a packet that a port has sent, and executes that. `drop` is the verdict of the port's own checks. */
-static __always_inline int egress(struct __sk_buff *skb, struct pkt_meta *meta, const struct config *config, int drop)
+/* Parses and counts a frame from a guest, finds its port, and applies the checks that need no flow. */
+__noinline int admit_frame(struct __sk_buff *skb)
 {
+	struct pkt_meta *meta = new_pkt_meta();
+	struct config *config = get_config();
+	__u32 ifindex = skb->ifindex;
+
+	if (!meta || !config)
+		return CONSUMED;
+	if (is_released(skb)) {
+		if (!restore_fragment(skb, &meta->held) || meta->held.direction != OUT)
+			return CONSUMED;
+		/* It was counted and shaped before it was held. */
+		skb->mark = MARK_SHAPED;
+	}
+
+	int drop = parse_frame(skb);
+	struct port *port = cached_port(&meta->ports, meta->generation, &ifindex);
+
+	meta->port = port ? *port : (struct port){ .nic = NODE, .flags = BLOCKED };
 	begin_record(meta, meta->port.nic, OUT);
-	if (drop)
-		return end_egress(skb, drop);
+	if (skb->mark != MARK_SHAPED)
+		count(meta->port.nic, OUT, skb->len, &meta->packet, PASS);
+	if ((drop = meta->port.flags & BLOCKED ? DROP_PORT_BLOCKED : drop ?: check_frame(skb, meta, config)))
+		return drop;
 	if (meta->port.segment && !same_mac(&meta->packet.ethernet.source, &meta->port.mac))
 		learn_mac(skb, meta);
 	set_connection_key(skb, meta, OUT);
+	return PASS;
+}
+
+/* Decides a packet that `admit_frame` has let in, executes that, and sends the packet on. */
+static __always_inline int egress(struct __sk_buff *skb)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+	struct config *config = get_config();
+
+	if (!meta || !config)
+		return TC_ACT_SHOT;
 
 	struct flow *flow = find_flow(meta);
 
-	if (!load_action(meta, flow, OUT)) {
+	if (!load_action(flow)) {
 		int outcome = run_egress_stages(skb, meta, &flow);
 
 		if (outcome > DECIDED)
@@ -138,8 +170,10 @@ static __always_inline int egress(struct __sk_buff *skb, struct pkt_meta *meta, 
 		record_of(meta)->action.verdict = outcome == DECIDED ? PASS : outcome;
 		if (holds_fragment(skb, meta))
 			return TC_ACT_STOLEN;
-		store_action(meta, flow, OUT);
+		store_action(flow);
 	}
-	drop = execute(skb, flow);
+
+	int drop = execute(skb, flow);
+
 	return drop ? end_egress(skb, drop) : send(skb, meta, config);
 }

@@ -14,19 +14,7 @@
 #define SWEEP_OVERDUE 30
 
 /* The time of the last sweep for expired flows. */
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__type(key, __u32);
-	__type(value, __u64);
-	__uint(max_entries, 1);
-} swept SEC(".maps");
-
-static __always_inline __u64 *last_sweep(void)
-{
-	__u32 key = 0;
-
-	return bpf_map_lookup_elem(&swept, &key);
-}
+static __u64 last_sweep;
 
 /* A NIC's entry in `usage`, which is created if it is missing. */
 static __always_inline struct usage *usage_of(__u64 nic)
@@ -75,9 +63,9 @@ static long expire_flow(void *map, struct flow_key *key, struct flow *flow, __u3
  */
 __noinline int sweep_if_overdue(__u32 time)
 {
-	__u64 *last = last_sweep(), then = last ? *last : time;
+	__u64 then = last_sweep;
 
-	if (last && then + SWEEP_OVERDUE < time && __sync_val_compare_and_swap(last, then, time) == then)
+	if (then + SWEEP_OVERDUE < time && __sync_val_compare_and_swap(&last_sweep, then, time) == then)
 		bpf_for_each_map_elem(&flows, expire_flow, &time, 0);
 	return 0;
 }
@@ -143,12 +131,10 @@ static __always_inline struct flow *create_flow(struct pkt_meta *meta, __u32 ope
 SEC("classifier")
 int expire(struct __sk_buff *skb)
 {
-	__u64 *last = last_sweep();
 	__u32 time = now(), until = 0;
 	struct flow_key key;
 
-	if (last)
-		*last = time;
+	last_sweep = time;
 	bpf_skb_load_bytes(skb, 0, &until, sizeof(until));
 	until |= time;
 	for (int i = 0; i < EXPIRE_BATCH && !bpf_skb_load_bytes(skb, ETH_HLEN + i * sizeof(key), &key, sizeof(key)); i++) {

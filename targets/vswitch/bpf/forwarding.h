@@ -93,7 +93,7 @@ __noinline int fdb_stage(void)
 	return decide_output(meta, fdb->nic ? OUTPUT_NIC : OUTPUT_TUNNEL);
 }
 
-/* In a virtual network: routes, mirrors, NAT, the internal load balancer and metering. */
+/* In a virtual network: routes, mirrors, NAT and metering. It finds the station that the packet goes to next. */
 __noinline int routing_stage(struct flow *flow)
 {
 	struct pkt_meta *meta = get_pkt_meta();
@@ -156,8 +156,8 @@ __noinline int routing_stage(struct flow *flow)
 	if (routed && (!next || (config->flags & ROUTER_IS_OFF && !fdb_lookup(next->vni, &meta->port.mac))))
 		return DROP_NO_ROUTE;
 	route->station = (struct fdb_key){ .vni = next ? next->vni : source->vni, .mac = next ? next->mac : *to };
-	if (!next)
-		return PASS;
-	add_steps(meta, STEP_ROUTE);
-	return next->role == VIP ? balancer_stage() : PASS;
+	meta->is_for_vip = next && next->role == VIP;
+	if (next)
+		add_steps(meta, STEP_ROUTE);
+	return PASS;
 }

@@ -12,12 +12,10 @@
 
 static __always_inline void count_lost(const struct held_context *context, __u32 length)
 {
-	struct packet packet = { .ip = context->ip, .segments = 1 };
-
 	/* An outbound packet has been counted as it came. */
 	if (context->direction == IN)
-		count_packet(traffic_of(context->nic.nic, IN), length, &packet);
-	count_drop(context->nic.nic, context->direction, &packet, context->verdict);
+		count_packet(traffic_of(context->nic.nic, IN), length, &context->packet);
+	count_drop(context->nic.nic, context->direction, &context->packet, context->verdict);
 }
 
 /* Saves the transport header of a first fragment, and the verdict on it. */
@@ -68,9 +66,8 @@ __noinline int fragment_stage(struct __sk_buff *skb)
 
 	context->nic = meta->receiver;
 	context->nic.nic = record->key.nic;
-	context->ip = meta->packet.ip;
+	context->packet = meta->packet;
 	context->direction = record->direction;
-	context->is_from_mux = meta->packet.is_from_mux;
 	context->verdict = record->action.verdict ?: DROP_NO_TRANSLATION;
 	return hold_fragment(skb, datagram, is_inbound(meta) ? config->tunnel_ifindex : skb->ifindex, context);
 }

@@ -22,7 +22,7 @@ __noinline int destination_stage(void)
 	const struct fdb_entry *fdb = &meta->receiver;
 	const struct ip *to = &meta->packet.ip.destination;
 	bool to_all = is_multicast_mac(&meta->packet.ethernet.destination);
-	struct address *address = cached_destination(set_address_key(meta, fdb->nic, to_all ? &fdb->ip : to));
+	struct address *address = find_address(fdb->nic, to_all ? &fdb->ip : to);
 
 	if (!address && !to_all)
 		address = find_wildcard(fdb->nic, to);
@@ -45,7 +45,7 @@ static __always_inline bool may_be_translated(struct pkt_meta *meta)
 	if (is_multicast_mac(&meta->packet.ethernet.destination))
 		return false;
 
-	struct address *address = cached_destination(set_address_key(meta, meta->receiver.nic, &meta->packet.ip.destination));
+	struct address *address = find_address(meta->receiver.nic, &meta->packet.ip.destination);
 
 	return !address || address->nat == FLOATING;
 }
@@ -68,7 +68,7 @@ static __always_inline struct flow *run_ingress_stages(struct pkt_meta *meta, st
 	if (!outcome && !is_multicast_mac(&meta->packet.ethernet.destination))
 		mirror_stage(meta);
 	record->action.verdict = outcome == DECIDED ? PASS : outcome;
-	store_action(meta, flow, IN);
+	store_action(flow);
 	return flow;
 }
 
@@ -79,14 +79,14 @@ static __always_inline struct flow *decide_ingress(struct __sk_buff *skb, struct
 
 	struct flow *flow = find_flow(meta);
 
-	if (load_action(meta, flow, IN))
+	if (load_action(flow))
 		return flow;
 	if (may_be_translated(meta)) {
 		struct flow *bound = find_bound_flow(meta);
 
 		if (bound || apply_dnat_rule()) {
 			flow = bound ?: find_flow(meta);
-			if (load_action(meta, flow, IN))
+			if (load_action(flow))
 				return flow;
 		}
 	}
@@ -155,8 +155,17 @@ __noinline int deliver(struct __sk_buff *skb)
 	return !meta || ingress(skb, meta) ? TC_ACT_SHOT : enter_port(skb, &meta->receiver);
 }
 
-static __always_inline int deliver_to(struct __sk_buff *skb, struct pkt_meta *meta, const struct fdb_entry *fdb)
+/* A result that is no tc action: the packet is for the receiver in `pkt_meta`, and the entry point must `deliver` it. */
+#define TO_RECEIVER 100
+
+static __always_inline int to_receiver(struct pkt_meta *meta, const struct fdb_entry *fdb)
 {
 	meta->receiver = *fdb;
-	return deliver(skb);
+	return TO_RECEIVER;
+}
+
+/* Ends an entry point. Calling `deliver` only from there keeps the chains of calls short. */
+static __always_inline int finish(struct __sk_buff *skb, int action)
+{
+	return action == TO_RECEIVER ? deliver(skb) : action;
 }

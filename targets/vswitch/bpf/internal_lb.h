@@ -33,9 +33,10 @@ __noinline int balancer_stage(void)
 	if (ip->frag == LATER_FRAGMENT && !meta->has_first_fragment)
 		return DROP_NO_SERVICE;
 
-	struct service *service = service_for_port(&key) ?: service_for_any_port(&key);
+	struct service_key front_end = service_key_of(&key);
+	struct service *service = has_ports(key.protocol) ? bpf_map_lookup_elem(&services, &front_end) : NULL;
 
-	if (service)
+	if (service || (service = service_for_any_port(&front_end)))
 		select_backend(service, &key, ip, ip->kind != ICMP_ERROR && ip->frag != LATER_FRAGMENT, meta->time, &selection);
 
 	struct backend *backend = bpf_map_lookup_elem(&backends, &selection.backend);

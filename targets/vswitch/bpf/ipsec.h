@@ -8,6 +8,7 @@
 #include <linux/pkt_cls.h>
 
 #include "counters.h"
+#include "pkt_meta.h"
 
 static __always_inline bool has_ipsec_mark(const struct __sk_buff *skb)
 {
@@ -24,20 +25,15 @@ static __always_inline bool matches_ipsec_mark(const struct __sk_buff *skb, __u3
  * Whether a packet from the tunnel may enter a NIC. The subnet of its destination address counts too, since a NIC
  * accepts packets for any of its addresses through any of its subnets.
  */
-__noinline int passes_ipsec_check(struct __sk_buff *skb, const struct ip *sender, const struct ip *destination, const struct fdb_entry *fdb)
+static __always_inline bool passes_ipsec_check(struct __sk_buff *skb, struct pkt_meta *meta, const struct fdb_entry *fdb)
 {
-	if (!sender || !destination || !fdb)
-		return false;
-
-	struct address *address = find_address(fdb->nic, destination);
+	struct address *address = find_address(fdb->nic, &meta->packet.ip.destination);
 
 	if (matches_ipsec_mark(skb, fdb->seal ?: address ? address->seal : 0))
 		return true;
 
 	/* A MUX may send unencrypted packets for a VIP, since they reached the MUX unencrypted too. */
-	__u32 *kind = cached_node(sender);
-
-	return kind && *kind == MUX_NODE && (!address || address->nat == FLOATING);
+	return meta->packet.is_from_mux && (!address || address->nat == FLOATING);
 }
 
 /*
@@ -49,6 +45,6 @@ int to_uplink(struct __sk_buff *skb)
 {
 	if (!has_ipsec_mark(skb))
 		return TC_ACT_UNSPEC;
-	count(NODE, OUT, skb->len, &(struct packet){ .segments = 1 }, DROP_NOT_ENCRYPTED);
+	count_unparsed(NODE, OUT, skb->len, DROP_NOT_ENCRYPTED);
 	return TC_ACT_SHOT;
 }

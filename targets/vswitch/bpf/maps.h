@@ -55,11 +55,10 @@ TABLE(reserved_probed, LRU_HASH, struct flow_key, __u32, 1024, 0);
 RING(requests, struct request, 262144);
 RING(records, struct flow_log_record, 1048576);
 
-/* Lookup caches for the entries that every packet needs. */
+/* Lookup caches for the entries that a packet needs before it has found its flow. */
 LOOKUP_CACHE(cached_port, ports, __u32, struct port)
 LOOKUP_CACHE(cached_node, nodes, struct ip, __u32)
 LOOKUP_CACHE(cached_fdb_entry, stations, struct fdb_key, struct fdb_entry)
-LOOKUP_CACHE(cached_destination, addresses, struct address_key, struct address)
 
 /* The NIC number under which the node's own counts are kept. */
 #define NODE 0

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
-/* The ways by which an outbound packet leaves the pipeline. Each function returns a tc action. */
+/* The ways by which an outbound packet leaves the pipeline. Each function returns a tc action or TO_RECEIVER. */
 #pragma once
 #include "encap.h"
 #include "flood.h"
@@ -7,13 +7,10 @@
 #include "service_link.h"
 #include "vlan.h"
 
-/* A result of `send` that is no tc action: the packet goes on to the receiver in `pkt_meta`. */
-#define TO_RECEIVER 100
-
 /* Sends a reply back out of the port that the packet came from, and counts it. */
 static __always_inline int send_back(struct __sk_buff *skb, __u64 nic)
 {
-	count(nic, IN, skb->len, &(struct packet){ .segments = 1 }, PASS);
+	count_unparsed(nic, IN, skb->len, PASS);
 	return send_to_port(skb, skb->ifindex);
 }
 
@@ -72,9 +69,8 @@ static __always_inline int send_to_tunnel(struct __sk_buff *skb, struct pkt_meta
 
 static __always_inline int send_to_nic(struct pkt_meta *meta, const struct fdb_entry *fdb)
 {
-	meta->receiver = *fdb;
 	meta->decisions.outbound = *record_of(meta);
-	return TO_RECEIVER;
+	return to_receiver(meta, fdb);
 }
 
 /* Bridges a frame to a local port, or tags it and sends it out of the uplink. A broadcast goes to both. */
@@ -109,7 +105,7 @@ __noinline int send_locally(struct __sk_buff *skb)
 
 	switch (record_of(meta)->action.output) {
 	case OUTPUT_NIC:
-		fdb = cached_fdb_entry(&(struct fdb_key){ .vni = to->vni, .mac = to->mac });
+		fdb = find_station(meta, to->vni, &to->mac);
 		if (fdb && fdb->nic)
 			return send_to_nic(meta, fdb);
 		outcome = DROP_NO_NEIGHBOUR;
@@ -136,8 +132,5 @@ static __always_inline int send(struct __sk_buff *skb, struct pkt_meta *meta, co
 {
 	if (record_of(meta)->action.output == OUTPUT_TUNNEL)
 		return send_to_tunnel(skb, meta, config);
-
-	int action = send_locally(skb);
-
-	return action == TO_RECEIVER ? deliver(skb) : action;
+	return send_locally(skb);
 }

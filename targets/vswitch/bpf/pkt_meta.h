@@ -33,13 +33,26 @@ enum outcome {
 	SHAPED_FIRST
 };
 
+#define UNDERLAY_CACHE_SLOTS 64
+
+/* The route that tunnel packets with one flow hash take to a host. It is cached for one tick of the kernel's clock. */
+struct underlay_route {
+	__u64 tick;
+	struct ip host;
+	__u16 hash;
+	/* The next IPv4 identification. */
+	__u16 id;
+	/* The device, or 0 if the packets must be left to the kernel. */
+	__u32 ifindex;
+	struct bpf_redir_neigh next_hop;
+};
+
 /* What the switch keeps with a fragment that it holds. */
 struct held_context {
 	/* The NIC that it is for. For an outbound fragment, only `nic` is set. */
 	struct fdb_entry nic;
-	struct datagram ip;
+	struct packet packet;
 	__u8 direction;
-	bool is_from_mux;
 	/* Why it is dropped if the first fragment does not come. */
 	__u8 verdict;
 };
@@ -58,6 +71,8 @@ struct pkt_meta {
 	__u8 relation;
 	/* Whether the flow's other packets would get the same action. */
 	bool is_cacheable;
+	/* Whether the packet is routed to an internal VIP. */
+	bool is_for_vip;
 	bool has_address;
 	bool has_quoted;
 	/* For a later fragment, whether the first has been seen, and the verdict on that. */
@@ -80,8 +95,12 @@ struct pkt_meta {
 	struct rule matched[2];
 	/* Scratch space for keys, and the initial value of a new flow. */
 	struct flow_key other;
-	struct address_key address_key;
 	struct flow fresh;
+	/* Caches, which outlast the packet. They are here because a program can use only 64 maps. */
+	struct cached_port_cache ports;
+	struct cached_node_cache nodes;
+	struct cached_fdb_entry_cache stations;
+	struct underlay_route underlay_routes[UNDERLAY_CACHE_SLOTS];
 	/* This must be the last field, because a trace run reads it from the end. */
 	struct decisions decisions;
 };
@@ -163,11 +182,15 @@ static __always_inline void set_policy(struct pkt_meta *meta, const struct addre
 	meta->has_address = true;
 }
 
-static __always_inline struct address_key *set_address_key(struct pkt_meta *meta, __u64 nic, const struct ip *ip)
+/* The `enum node_kind` of the packet's sender, or NULL if that is no node. */
+static __always_inline __u32 *kind_of_sender(struct pkt_meta *meta)
 {
-	meta->address_key.nic = nic;
-	meta->address_key.ip = *ip;
-	return &meta->address_key;
+	return cached_node(&meta->nodes, meta->generation, &meta->sender);
+}
+
+static __always_inline struct fdb_entry *find_station(struct pkt_meta *meta, __u32 vni, const struct mac *mac)
+{
+	return cached_fdb_entry(&meta->stations, meta->generation, &(struct fdb_key){ .vni = vni, .mac = *mac });
 }
 
 /* Parses the frame into this CPU's metadata. Returns PASS or a reason to drop. */

@@ -71,13 +71,11 @@ __noinline int may_use(const struct port *port, const struct ip *address)
 }
 
 /* The ARP guard: whether an ARP or neighbour discovery packet claims only addresses that the NIC may use. */
-__noinline int passes_arp_guard(struct __sk_buff *skb, const struct packet *packet, const struct port *port)
+static __always_inline bool passes_arp_guard(struct __sk_buff *skb, const struct packet *packet, const struct port *port)
 {
 	struct ip claimed;
 	struct arp arp;
 
-	if (!packet)
-		return false;
 	if (is_arp(packet)) {
 		if (bpf_skb_load_bytes(skb, ETH_HLEN, &arp, sizeof(arp)) || !same_mac(&arp.sender_mac, &packet->ethernet.source))
 			return false;

@@ -11,6 +11,9 @@
 #include "pkt_meta.h"
 #include "ipsec.h"
 
+/* Where a number that holds a VNI has the outer header's ECN field. */
+#define ECN_SHIFT 28
+
 /* Sets a packet's tunnel metadata for `host`. With an `ipsec_id`, the packet is marked for IPsec or else dropped. */
 __noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 vni, __u32 ipsec_id, __u32 tos)
 {
@@ -25,11 +28,19 @@ __noinline int encapsulate(struct __sk_buff *skb, const struct ip *host, __u32 v
 }
 
 /*
- * Returns the VNI of a packet from the tunnel, and writes its sender to `host`. Returns 0 if the packet is to be
- * refused. The VXLAN device applies the outer ECN field itself, and for NVGRE it is written to `ecn`.
+ * Returns the VNI of a packet from the VXLAN device, or 0 if it is to be refused, and sets its sender in `pkt_meta`. The
+ * device applies the outer ECN field itself. For NVGRE that is in the result, above ECN_SHIFT.
  */
-static __always_inline __u32 decapsulate(struct __sk_buff *skb, const struct config *config, struct ip *host, __u32 *ecn)
+__noinline int read_tunnel_metadata(struct __sk_buff *skb)
 {
+	struct pkt_meta *meta = get_pkt_meta();
+	struct config *config = get_config();
+
+	if (!meta || !config)
+		return 0;
+
+	struct ip *host = &meta->sender;
+	__u32 ecn = NOT_ECT;
 	struct bpf_tunnel_key key = {};
 	bool is_for_provider_address = true;
 
@@ -42,7 +53,7 @@ static __always_inline __u32 decapsulate(struct __sk_buff *skb, const struct con
 	} else if (skb->mark == MARK_NVGRE_IN) {
 		*host = (struct ip){ { skb->cb[0], skb->cb[1], skb->cb[2], skb->cb[3] } };
 		key.tunnel_id = skb->cb[4] & 0xffffff;
-		*ecn = skb->cb[4] >> 24;
+		ecn = skb->cb[4] >> 24;
 	} else {
 		return 0;
 	}
@@ -52,7 +63,7 @@ static __always_inline __u32 decapsulate(struct __sk_buff *skb, const struct con
 	 */
 	if (config->flags & HAS_PUBLIC_ADDRESSES && !is_for_provider_address)
 		return 0;
-	return key.tunnel_id ?: ANY_VLAN;
+	return (key.tunnel_id ?: ANY_VLAN) | ecn << ECN_SHIFT;
 }
 
 /* The tunnel device's egress. It is attached only when NVGRE is in use. */
@@ -69,7 +80,7 @@ int to_tunnel(struct __sk_buff *skb)
 	enum encap_result encap = nvgre_encap(skb);
 
 	if (!config || !encap) {
-		count(NODE, OUT, skb->len, &(struct packet){ .segments = 1 }, DROP_KERNEL_ERROR);
+		count_unparsed(NODE, OUT, skb->len, DROP_KERNEL_ERROR);
 		return TC_ACT_SHOT;
 	}
 	if (encap == ENCAP_DONE)

@@ -9,21 +9,6 @@
 
 #define AF_INET 2
 #define AF_INET6 10
-#define UNDERLAY_CACHE_SLOTS 64
-
-/* The route that tunnel packets with one flow hash take to a host. It is cached for one tick of the kernel's clock. */
-struct underlay_route {
-	__u64 tick;
-	struct ip host;
-	__u16 hash;
-	/* The next IPv4 identification. */
-	__u16 id;
-	/* The device, or 0 if the packets must be left to the kernel. */
-	__u32 ifindex;
-	struct bpf_redir_neigh next_hop;
-};
-
-TABLE(underlay_routes, PERCPU_ARRAY, __u32, struct underlay_route, UNDERLAY_CACHE_SLOTS, 0);
 
 /* Fills in the device and the next hop of `route`, whose packets are up to `length` bytes long. */
 __noinline int look_up_underlay(struct __sk_buff *skb, struct underlay_route *route, const struct config *config, __u32 length)
@@ -64,11 +49,8 @@ static __always_inline struct underlay_route *find_underlay_route(struct __sk_bu
 								  const struct config *config, __u16 hash, __u32 length)
 {
 	const struct ip *host = &record_of(meta)->forwarding.host;
-	__u32 slot = hash % UNDERLAY_CACHE_SLOTS;
-	struct underlay_route *route = bpf_map_lookup_elem(&underlay_routes, &slot);
+	struct underlay_route *route = &meta->underlay_routes[hash % UNDERLAY_CACHE_SLOTS];
 
-	if (!route)
-		return NULL;
 	if (route->hash != hash || !same_ip(&route->host, host))
 		*route = (struct underlay_route){ .host = *host, .hash = hash, .id = bpf_get_prandom_u32() };
 	if (route->tick != meta->tick) {

@@ -1,0 +1,31 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/* What each CPU keeps beside its stack: the lookup caches, and space for the current packet. */
+#pragma once
+#include "balancer/bpf/select_backend.h"
+#include "maps.h"
+
+LOOKUP_CACHE(cached_service, services, struct service_key, struct service)
+LOOKUP_CACHE(cached_backend, backends, __u64, struct backend)
+LOOKUP_CACHE(cached_next_hop, next_hops, struct ip, struct next_hop)
+
+struct pkt_meta {
+	/* The cache generation when the packet came. */
+	__u64 generation;
+	struct connection_key key;
+	/* The packet that an ICMP error quotes. */
+	struct datagram quoted;
+	/* The parsed frame, in tc. */
+	struct packet packet;
+	struct cached_service_cache services;
+	struct cached_backend_cache backends;
+	struct cached_next_hop_cache next_hops;
+};
+
+TABLE(pkt_metas, PERCPU_ARRAY, __u32, struct pkt_meta, 1, 0);
+
+static __always_inline struct pkt_meta *get_pkt_meta(void)
+{
+	__u32 key = 0;
+
+	return bpf_map_lookup_elem(&pkt_metas, &key);
+}

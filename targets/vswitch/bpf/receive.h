@@ -1,0 +1,137 @@
+/* SPDX-License-Identifier: MIT OR GPL-2.0-only */
+/*
+ * Finds the local NIC for a packet that comes from another machine, through a tunnel or on a VLAN. Each function
+ * returns a tc action or TO_RECEIVER.
+ */
+#pragma once
+#include "decap.h"
+#include "flood.h"
+#include "ingress.h"
+#include "vlan.h"
+
+/*
+ * Answers ARP and neighbour discovery from a VXLAN peer that does not run southd. `first` is the flood list's first
+ * entry, and `port` its port.
+ */
+static __always_inline int serve_peer(struct __sk_buff *skb, const struct packet *packet, const struct ip *host, __u32 vni,
+				      const struct flood *first, const struct port *port, __u32 tunnel_ifindex)
+{
+	if (!port || serve_link(skb, packet, &(struct requester){ port->network, vni, packet->ethernet.source }) != ANSWERED_IN_PLACE ||
+	    encapsulate(skb, host, vni, first->seal, 0))
+		return TC_ACT_STOLEN;
+	return bpf_redirect(tunnel_ifindex, 0);
+}
+
+static __always_inline int drop_from_tunnel(struct __sk_buff *skb, __u64 nic, const struct packet *packet, enum drop drop)
+{
+	count(nic, IN, skb->len, packet, drop);
+	return TC_ACT_SHOT;
+}
+
+/* Handles a packet that has come through a tunnel from the sender in `pkt_meta`. Its VNI and ECN field are `tunnel`. */
+__noinline int receive_from_tunnel(struct __sk_buff *skb, __u32 tunnel)
+{
+	struct pkt_meta *meta = new_pkt_meta();
+	struct config *config = get_config();
+
+	if (!meta || !config)
+		return TC_ACT_SHOT;
+
+	__u32 vni = tunnel & SEGMENT_MASK, ecn = tunnel >> ECN_SHIFT;
+	struct packet *packet = &meta->packet;
+	const struct ip *host = &meta->sender;
+	__u32 *kind = vni ? kind_of_sender(meta) : NULL;
+	int drop = parse_frame(skb);
+
+	if (!kind)
+		drop = DROP_UNKNOWN_NODE;
+	else if (!drop && ecn & ECT_1 && !is_arp(packet))
+		drop = merge_ecn(skb, &packet->ip, ecn);
+	if (drop || !kind)
+		return drop_from_tunnel(skb, NODE, packet, drop);
+	packet->is_from_mux = *kind == MUX_NODE;
+
+	bool is_copy = same_mac(&packet->ethernet.source, &config->mirror);
+	bool is_discovery = !is_copy && is_link_control(packet) && packet->ip.icmp_type != ROUTER_ADVERTISEMENT;
+
+	if (is_discovery || is_multicast_mac(&packet->ethernet.destination)) {
+		struct flood *first = bpf_map_lookup_elem(&floods, &(struct flood_key){ .vni = vni });
+
+		if (!first)
+			return TC_ACT_STOLEN;
+		if (!matches_ipsec_mark(skb, first->seal))
+			return drop_from_tunnel(skb, NODE, packet, DROP_NOT_ENCRYPTED);
+
+		struct port *port = is_discovery ? bpf_map_lookup_elem(&ports, &first->ifindex) : NULL;
+
+		if (is_discovery && !(port && is_guests_discovery(skb, port->network)))
+			return serve_peer(skb, packet, host, vni, first, port, config->tunnel_ifindex);
+		if (is_multicast_mac(&packet->ethernet.destination)) {
+			flood(skb, vni, 0, 0);
+			return TC_ACT_STOLEN;
+		}
+	}
+
+	struct fdb_entry *fdb = find_station(meta, vni, &packet->ethernet.destination);
+
+	if (fdb && fdb->flags & REQUIRES_IPSEC && !passes_ipsec_check(skb, meta, fdb))
+		return drop_from_tunnel(skb, fdb->nic, packet, DROP_NOT_ENCRYPTED);
+	if (fdb && fdb->nic && !is_copy)
+		return to_receiver(meta, fdb);
+	if (fdb && fdb->flags & IS_COLLECTOR && fdb->ifindex) {
+		count_copy(fdb->nic, skb, packet);
+		return send_to_port(skb, fdb->ifindex);
+	}
+	return drop_from_tunnel(skb, NODE, packet, DROP_NO_NEIGHBOUR);
+}
+
+/*
+ * Bridges a frame from the uplink to local NICs. The host's own stack gets broadcasts too, and all frames for no NIC.
+ */
+__noinline int receive_from_vlan(struct __sk_buff *skb)
+{
+	__u32 tag = skb->vlan_tci, is_tagged = skb->vlan_present;
+	struct flood_key first = { .vni = ON_VLAN | (is_tagged ? tag & VLAN_ID : 0) };
+	struct ethernet ethernet;
+	const struct mac *to = &ethernet.destination;
+
+	if ((is_tagged && skb->vlan_proto != bpf_htons(ETH_P_8021Q)) || !bpf_map_lookup_elem(&floods, &first) ||
+	    bpf_skb_load_bytes(skb, 0, &ethernet, sizeof(ethernet)))
+		return TC_ACT_UNSPEC;
+	unlearn_mac(first.vni, &ethernet.source);
+
+	struct fdb_entry *fdb = is_multicast_mac(to) ? NULL : find_on_vlan(first.vni, to);
+
+	if ((!fdb && !is_multicast_mac(to)) || (is_tagged && bpf_skb_vlan_pop(skb)))
+		return TC_ACT_UNSPEC;
+	if (fdb) {
+		struct pkt_meta *meta = new_pkt_meta();
+
+		if (!meta)
+			return TC_ACT_SHOT;
+
+		enum drop error = parse_frame(skb);
+
+		if (!error)
+			return to_receiver(meta, fdb);
+		count(fdb->nic, IN, skb->len, &meta->packet, error);
+		return TC_ACT_SHOT;
+	}
+
+	__u32 mark = skb->mark;
+
+	flood(skb, first.vni, 0, 0);
+	skb->mark = mark;
+	return is_tagged && bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), tag) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
+}
+
+/* Takes up an inbound fragment that was held. */
+__noinline int receive_released(struct __sk_buff *skb)
+{
+	struct pkt_meta *meta = new_pkt_meta();
+
+	if (!meta || !restore_fragment(skb, &meta->held) || meta->held.direction != IN)
+		return TC_ACT_SHOT;
+	meta->packet = meta->held.packet;
+	return to_receiver(meta, &meta->held.nic);
+}
