@@ -60,7 +60,10 @@ static __always_inline bool same_words(const __u32 *a, const __u32 *b, int words
  * `table`. That returns a pointer into the cache, or NULL if there is no entry. The next call may overwrite that slot.
  * The generation must be read before the call, so that a stale copy never gets the new generation.
  */
-#define LOOKUP_CACHE(name, table, key_type, value_type)                                                                \
+#define LOOKUP_CACHE(name, table, key_type, value_type) LOOKUP_CACHE_OF_PART(name, table, key_type, value_type, value_type, )
+
+/* The same for a cache that keeps only `part(row)` of each entry. */
+#define LOOKUP_CACHE_OF_PART(name, table, key_type, row_type, value_type, part)                                        \
 	struct name##_slot {                                                                                           \
 		__u64 generation;                                                                                      \
 		key_type key;                                                                                          \
@@ -72,7 +75,7 @@ static __always_inline bool same_words(const __u32 *a, const __u32 *b, int words
 	static __always_inline value_type *name(struct name##_cache *cache, __u64 generation, const key_type *key)     \
 	{                                                                                                              \
 		struct name##_slot *copy = &cache->slot[cache_slot((__u32 *)key, sizeof(*key) / 4)];                   \
-		value_type *row;                                                                                       \
+		row_type *row;                                                                                         \
                                                                                                                        \
 		if (copy->generation == generation && same_words((__u32 *)&copy->key, (__u32 *)key, sizeof(*key) / 4)) \
 			return &copy->value;                                                                           \
@@ -80,7 +83,7 @@ static __always_inline bool same_words(const __u32 *a, const __u32 *b, int words
 		copy->key = *key;                                                                                      \
 		if (!(row = bpf_map_lookup_elem(&table, &copy->key)))                                                  \
 			return NULL;                                                                                   \
-		copy->value = *row;                                                                                    \
+		copy->value = part(*row);                                                                              \
 		copy->generation = generation;                                                                         \
 		return &copy->value;                                                                                   \
 	}

@@ -83,6 +83,11 @@ impl<K: Pod + Eq + Hash, V: Pod + Eq, O: Ord> Table<K, V, O> {
         self.to_write.keys()
     }
 
+    /// The values that are queued to be written.
+    pub fn queued_mut(&mut self) -> impl Iterator<Item = &mut V> {
+        self.to_write.values_mut().map(|(value, _)| value)
+    }
+
     /// Whether something else seems to have emptied the map since it was last read back.
     pub fn is_flushed(&mut self) -> bool {
         self.sentinel.check(&self.map)

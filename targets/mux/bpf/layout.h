@@ -27,6 +27,8 @@ struct config {
 	__u32 uses_nvgre;
 	/* Whether the outer header gets the packet's DSCP. */
 	__u32 copies_dscp;
+	/* The number of shards of each VIP. It is a power of two. */
+	__u32 shards;
 	/* The uplink's MTU. */
 	__u32 mtu;
 	/* Whether XDP runs in the driver, and not in generic mode. */
@@ -40,7 +42,7 @@ struct config {
 	struct mac router;
 };
 
-/* The counters of a VIP or of an address family. */
+/* The counters of an address family. Each CPU has its own. */
 struct traffic {
 	__u64 packets;
 	__u64 bytes;
@@ -53,6 +55,35 @@ struct traffic {
 	__u64 by_kernel;
 	__u64 drops[DROP_SLOTS];
 };
+
+/* A VIP: the counters of `struct traffic`, which all CPUs share, and where its shards are. */
+struct vip {
+	__u64 packets;
+	__u64 bytes;
+	__u64 syn;
+	__u64 opened;
+	__u64 held;
+	__u64 not_held;
+	__u64 by_kernel;
+	__u64 drops[DROP_SLOTS];
+	/* The network of the last back end that it has sent a packet to, or 0. */
+	__u64 tenant;
+	/* Its place in `vip_shards`. */
+	__u64 slot;
+};
+
+/* What a group of CPUs has counted for a VIP since the agent last moved those counts into its `struct vip`. */
+struct vip_shard {
+	__u64 packets;
+	__u64 bytes;
+	__u64 syn;
+	__u64 opened;
+};
+
+/* The most shards of a VIP. On a larger machine, several CPUs count in each. */
+#define MAX_SHARDS 16
+/* `vip_shards` is in blocks of this many slots for one shard, so that no two shards share a cache line. */
+#define SHARD_BLOCK 64
 
 /* The first port of a VIP's first SNAT port block. */
 #define FIRST_OUTBOUND_PORT 1024

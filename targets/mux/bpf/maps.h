@@ -10,8 +10,11 @@ TABLE(block_sizes, HASH, struct ip, __u32, 32768, BPF_F_NO_PREALLOC);
 TABLE(blocks, HASH, struct block_key, __u64, 393216, BPF_F_NO_PREALLOC);
 
 /* The agent creates the entries, and the programs update them. An address is a VIP if it is in `vips`. */
-TABLE(vips, PERCPU_HASH, struct ip, struct traffic, 32768, BPF_F_NO_PREALLOC);
+TABLE(vips, HASH, struct ip, struct vip, 32768, BPF_F_NO_PREALLOC);
 TABLE(next_hops, HASH, struct ip, struct next_hop, 16384, BPF_F_NO_PREALLOC);
+
+/* The VIPs' busiest counters. The agent sizes it for `vips` and the machine's CPUs. */
+TABLE(vip_shards, ARRAY, __u32, struct vip_shard, 32768, 0);
 
 /* The counters of all VIPs together: IPv4 under key 0, and IPv6 under key 1. */
 TABLE(totals, PERCPU_ARRAY, __u32, struct traffic, 2, 0);

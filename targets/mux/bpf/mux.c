@@ -4,54 +4,48 @@
  * most of them itself. Replies bypass the MUX (DSR). A packet takes the slow path, through tc, if it needs the kernel
  * for a route or a neighbour, for fragmentation, or for an ICMP error.
  */
-#include "bpf/include/add_counts.h"
 #include "bpf/include/nvgre.h"
 #include "bpf/include/icmp_reply.h"
-#include "drops/bpf/report.h"
-#include "vip_lookup.h"
+#include "counters.h"
 #include "encap.h"
+#include "vip_lookup.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
 _Static_assert(DROP_REASONS <= DROP_SLOTS, "each reason has a counter");
 
-ADD_COUNTS(vips)
-ADD_COUNTS(totals)
-
-/* The counters of a packet's VIP, and of its address family. */
-struct vip_counters {
-	struct traffic *vip;
-	struct traffic *family;
-};
-
-#define COUNT(counters, field, amount) ((counters).vip->field += (amount), (counters).family->field += (amount))
-
-/* Whether a frame has this machine's MAC and a VIP as its destination. If so, it finds the `counters`. */
-static __always_inline bool is_for_vip(void *frame, enum hook hook, const struct config *config, struct datagram *ip,
-				       struct vip_counters *counters)
+/*
+ * The VIP that a frame is for, or NULL unless it has this machine's MAC and a VIP as its destination. `tag` is the size
+ * of its VLAN tag. It sets the destination and the family in `ip`.
+ */
+static __always_inline struct vip_place *find_vip(void *frame, enum hook hook, __u32 tag, const struct config *config,
+						  struct pkt_meta *meta, struct datagram *ip)
 {
-	struct ethernet buffer;
-	const struct ethernet *ethernet = header_pointer(frame, hook, 0, &buffer, sizeof(buffer));
-	struct ip to = ipv4_mapped(0);
+	struct mac mac;
+	__be16 type;
 
-	if (!ethernet || !same_mac(&ethernet->destination, &config->mac))
-		return false;
-
-	__u32 family = ip->is_ipv6 = ethernet->type == bpf_htons(ETH_P_IPV6);
-
-	if (family ? load_bytes(frame, hook, ETH_HLEN + offsetof(struct ipv6hdr, daddr), &to, sizeof(to)) :
-		     ethernet->type != bpf_htons(ETH_P_IP) ||
-			     load_bytes(frame, hook, ETH_HLEN + offsetof(struct iphdr, daddr), &to.word[3], sizeof(__be32)))
-		return false;
-	return (counters->vip = bpf_map_lookup_elem(&vips, &to)) && (counters->family = bpf_map_lookup_elem(&totals, &family));
+	if (load_bytes(frame, hook, 0, &mac, sizeof(mac)) || !same_mac(&mac, &config->mac) ||
+	    load_bytes(frame, hook, tag + offsetof(struct ethernet, type), &type, sizeof(type)))
+		return NULL;
+	ip->is_ipv6 = type == bpf_htons(ETH_P_IPV6);
+	ip->destination = ipv4_mapped(0);
+	if (ip->is_ipv6 ? load_bytes(frame, hook, tag + ETH_HLEN + offsetof(struct ipv6hdr, daddr), &ip->destination, sizeof(struct ip)) :
+			  type != bpf_htons(ETH_P_IP) ||
+				  load_bytes(frame, hook, tag + ETH_HLEN + offsetof(struct iphdr, daddr), &ip->destination.word[3], sizeof(__be32)))
+		return NULL;
+	meta->generation = cache_generation();
+	return cached_vip(&meta->vips, meta->generation, &ip->destination);
 }
 
-static __always_inline void count_drop(struct vip_counters *counters, const struct datagram *ip, __u64 drop)
+/* Records the network that a VIP's packets go to. Fragments that it must hold are charged to that network. */
+__noinline int note_tenant(const struct datagram *ip, __u64 tenant)
 {
-	KEEP_BOUNDS_CHECK(drop);
-	if (drop < DROP_SLOTS)
-		COUNT(*counters, drops[drop], 1);
-	report_drop(ip, 0, drop, true);
+	struct ip key = ip ? ip->destination : (struct ip){};
+	struct vip *vip = bpf_map_lookup_elem(&vips, &key);
+
+	if (vip)
+		vip->tenant = tenant;
+	return 0;
 }
 
 /*
@@ -71,11 +65,10 @@ int southd_mux(struct xdp_md *frame)
 	struct pkt_meta *meta = get_pkt_meta();
 	struct selection selection = {};
 	struct datagram ip = {};
-	struct vip_counters counters;
+	struct vip_place *vip = config && meta ? find_vip(frame, XDP, 0, config, meta, &ip) : NULL;
 
-	if (!config || !meta || !is_for_vip(frame, XDP, config, &ip, &counters))
+	if (!vip)
 		return XDP_PASS;
-	meta->generation = cache_generation();
 
 	__u64 time = ticks();
 	__u32 length = frame_length(frame, XDP), seconds = time / TICKS_PER_SECOND;
@@ -83,19 +76,17 @@ int southd_mux(struct xdp_md *frame)
 	enum drop drop = error ? DROP_MALFORMED : lookup_vip(frame, XDP, meta, &ip, seconds, &selection);
 	struct backend *backend = drop ? NULL : cached_backend(&meta->backends, meta->generation, &selection.backend);
 
-	COUNT(counters, packets, 1);
-	COUNT(counters, bytes, length);
-	if (is_syn(&ip))
-		COUNT(counters, syn, 1);
-	if (selection.event) {
-		COUNT(counters, opened, selection.event == CT_OPENED);
-		COUNT(counters, held, selection.event == CT_CONFIRMED);
-		COUNT(counters, not_held, selection.event == CT_REFUSED);
-	}
+	count_packet(config, vip->slot, &ip, length, selection.event == CT_OPENED);
+	if (selection.event == CT_CONFIRMED)
+		COUNT_RARE(&ip, held);
+	if (selection.event == CT_REFUSED)
+		COUNT_RARE(&ip, not_held);
 	if (!backend) {
-		count_drop(&counters, &ip, drop ?: DROP_NO_BACKEND);
+		count_drop(&ip, drop ?: DROP_NO_BACKEND);
 		return XDP_DROP;
 	}
+	if (!vip->tenant && backend->tenant)
+		note_tenant(&ip, vip->tenant = backend->tenant);
 	/* All fragments take the slow path, so that a small one cannot overtake a large one. */
 	if (ip.frag != UNFRAGMENTED || length - ETH_HLEN + overhead(&backend->host, config) > config->mtu || may_be_merged(&ip, config))
 		return XDP_PASS;
@@ -111,7 +102,6 @@ __noinline int lookup_vip_in_tc(struct __sk_buff *skb, struct selection *selecti
 
 	if (!meta || !selection)
 		return DROP_KERNEL_ERROR;
-	meta->generation = cache_generation();
 	return lookup_vip(skb, TC, meta, &meta->packet.ip, now(), selection);
 }
 
@@ -136,7 +126,6 @@ int by_kernel(struct __sk_buff *skb)
 	struct config *config = get_config();
 	struct selection selection = {};
 	struct pkt_meta *meta = get_pkt_meta();
-	struct vip_counters counters;
 
 	if (!config || !meta)
 		return TC_ACT_UNSPEC;
@@ -144,16 +133,16 @@ int by_kernel(struct __sk_buff *skb)
 	struct packet *packet = &meta->packet;
 
 	*packet = (struct packet){};
-	if (!is_for_vip(skb, TC, config, &packet->ip, &counters))
+	if (!find_vip(skb, TC, 0, config, meta, &packet->ip))
 		return TC_ACT_UNSPEC;
 
 	enum drop drop = parse_packet(skb, packet) ? DROP_MALFORMED : lookup_vip_in_tc(skb, &selection);
 	__u64 id = selection.backend;
 	struct backend *backend = drop ? NULL : bpf_map_lookup_elem(&backends, &id);
 
-	COUNT(counters, by_kernel, 1);
+	COUNT_RARE(&packet->ip, by_kernel);
 	if (!backend) {
-		count_drop(&counters, &packet->ip, drop ?: DROP_NO_BACKEND);
+		count_drop(&packet->ip, drop ?: DROP_NO_BACKEND);
 		return TC_ACT_SHOT;
 	}
 
@@ -161,14 +150,14 @@ int by_kernel(struct __sk_buff *skb)
 
 	/* If Don't Fragment is clear, the kernel fragments the outer packet. It can do so only for VXLAN over IPv4. */
 	if (wire_length(skb, packet) > mtu && !(packet->ip.may_fragment && is_ipv4(&backend->host) && !config->uses_nvgre)) {
-		count_drop(&counters, &packet->ip, DROP_TOO_BIG);
+		count_drop(&packet->ip, DROP_TOO_BIG);
 		if (!make_icmp_error(skb, packet, &config->mac, &packet->ip.destination, too_big(&packet->ip, mtu)))
 			return TC_ACT_SHOT;
 		return bpf_redirect(skb->ifindex, 0);
 	}
 	if (!(drop = send_by_tunnel(skb, backend, config, outer_tos(&packet->ip, config->copies_dscp))))
 		return bpf_redirect(config->tunnel_ifindex, 0);
-	count_drop(&counters, &packet->ip, drop);
+	count_drop(&packet->ip, drop);
 	return TC_ACT_SHOT;
 }
 

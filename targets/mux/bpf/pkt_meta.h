@@ -4,6 +4,15 @@
 #include "balancer/bpf/select_backend.h"
 #include "maps.h"
 
+/* What a packet needs of its VIP's entry. */
+struct vip_place {
+	__u64 tenant;
+	__u64 slot;
+};
+
+#define PLACE_OF(vip) ((struct vip_place){ (vip).tenant, (vip).slot })
+
+LOOKUP_CACHE_OF_PART(cached_vip, vips, struct ip, struct vip, struct vip_place, PLACE_OF)
 LOOKUP_CACHE(cached_service, services, struct service_key, struct service)
 LOOKUP_CACHE(cached_backend, backends, __u64, struct backend)
 LOOKUP_CACHE(cached_next_hop, next_hops, struct ip, struct next_hop)
@@ -16,6 +25,7 @@ struct pkt_meta {
 	struct datagram quoted;
 	/* The parsed frame, in tc. */
 	struct packet packet;
+	struct cached_vip_cache vips;
 	struct cached_service_cache services;
 	struct cached_backend_cache backends;
 	struct cached_next_hop_cache next_hops;

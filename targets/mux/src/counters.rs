@@ -38,6 +38,17 @@ pub struct Traffic {
 }
 
 impl Traffic {
+    /// The counters in a VIP's entry, which is absent if the address is no VIP.
+    pub(crate) fn of_vip(entry: &[layout::vip]) -> Self {
+        let mut all = layout::traffic::default();
+        if let [vip] = entry {
+            (all.packets, all.bytes, all.syn, all.opened) = (vip.packets, vip.bytes, vip.syn, vip.opened);
+            (all.held, all.not_held, all.by_kernel, all.drops) =
+                (vip.held, vip.not_held, vip.by_kernel, vip.drops);
+        }
+        Self::sum(&[all])
+    }
+
     pub(crate) fn sum(per_cpu: &[layout::traffic]) -> Self {
         let sum =
             |field: &dyn Fn(&layout::traffic) -> u64| per_cpu.iter().map(field).fold(0, u64::wrapping_add);

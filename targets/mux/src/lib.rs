@@ -8,6 +8,7 @@ mod counters;
 mod hook;
 mod mux;
 mod rows;
+mod shards;
 mod trace;
 
 /// Generated from `bpf/layout.h` and `bpf/maps.h`.

@@ -1,6 +1,6 @@
 //! `Mux`, the MUX's loaded BPF programs and maps, and the apply step that brings the maps to their desired state.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::path::Path;
 
@@ -14,6 +14,7 @@ use southd_tables::mux::ShardedTables;
 use strum::IntoEnumIterator;
 
 use crate::rows::{self, Maps, Rows};
+use crate::shards::{self, FOLD_COUNTS, FreeSlots};
 use crate::{Hook, Tables, TraceRun, Traffic, Verdict, layout};
 
 static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/mux.o"));
@@ -23,7 +24,35 @@ pub fn is_own_xdp(id: u32) -> bool {
     southd_bpf::is_named(id, Hook::Xdp.into())
 }
 
-type Counts<K> = PreviousMaps<K, layout::traffic>;
+/// The previous build's counters.
+struct PreviousCounts {
+    vips: PreviousMaps<layout::ip, layout::vip>,
+    shards: PreviousMaps<u32, layout::vip_shard>,
+    totals: PreviousMaps<u32, layout::traffic>,
+}
+
+impl PreviousCounts {
+    fn open(object: &mut Object) -> Self {
+        Self {
+            vips: object.previous_maps(&layout::VIPS),
+            shards: object.previous_maps(&layout::VIP_SHARDS),
+            totals: object.previous_maps(&layout::TOTALS),
+        }
+    }
+
+    fn add_to(self, object: &mut Object) -> Result<(), Error> {
+        self.vips.add_to(object, "add_to_vips", |vip| layout::vip { tenant: 0, slot: 0, ..vip })?;
+        self.totals.add_to(object, "add_to_totals", |counts| counts)?;
+        let mut slots = HashMap::new();
+        let note = |address: &layout::ip, vip: &[layout::vip]| slots.extend([(vip[0].slot, *address)]);
+        match (self.shards.is_empty(), self.vips.is_empty()) {
+            (true, _) => return Ok(()),
+            (_, true) => object.map(&layout::VIPS)?.dump(note)?,
+            _ => self.vips.dump(note)?,
+        }
+        shards::add_previous(object, &self.shards, &slots)
+    }
+}
 
 pub struct Mux<O> {
     object: Object,
@@ -31,7 +60,8 @@ pub struct Mux<O> {
     balancer: Balancer<O>,
     shares: Shares,
     totals: Map<u32, layout::traffic>,
-    previous_maps: Option<(Counts<layout::ip>, Counts<u32>)>,
+    previous_maps: Option<PreviousCounts>,
+    free_slots: FreeSlots,
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<ShardedTables<O>>,
     pub audit: Resync,
@@ -62,13 +92,14 @@ impl<O: Clone + Ord> Mux<O> {
     pub fn load_sized(directory: Option<&Path>, max_flows: u32, sizes: &Sizes) -> Result<Self, Error> {
         let pins =
             Maps::<O>::pins().into_iter().chain(Balancer::<O>::pins(max_flows)).chain([layout::TOTALS.pin()]);
-        let programs: Vec<_> = Hook::iter().map(Into::into).collect();
-        let mut object =
-            Object::load(OBJECT, &programs, &Vec::from_iter(pins.map(|pin| pin.sized(sizes))), directory)?;
+        let pins = Vec::from_iter(pins.map(|pin| pin.sized(sizes)).chain([shards::pin(sizes)]));
+        let programs: Vec<_> = Hook::iter().map(Into::into).chain([FOLD_COUNTS]).collect();
+        let mut object = Object::load(OBJECT, &programs, &pins, directory)?;
         Ok(Self {
             maps: Maps::open(&object)?,
             balancer: Balancer::open(&mut object)?,
-            previous_maps: Some((object.previous_maps(&layout::VIPS), object.previous_maps(&layout::TOTALS))),
+            previous_maps: Some(PreviousCounts::open(&mut object)),
+            free_slots: FreeSlots::open(&object)?,
             shares: Shares::open(&object, southd_balancer::shared(max_flows).into())?,
             totals: object.map(&layout::TOTALS)?,
             object,
@@ -100,13 +131,12 @@ impl<O: Clone + Ord> Mux<O> {
 
     /// Comes once they have replaced all of those, and lets go of the other build's maps. Says what could not be carried over.
     pub fn end_takeover(&mut self) -> Vec<Error> {
-        let Some((vips, totals)) = self.previous_maps.take() else { return Vec::new() };
+        let Some(counts) = self.previous_maps.take() else { return Vec::new() };
         let copied = self.balancer.catch_up(&self.object);
         self.balancer.end_takeover();
         // The pins go first, so that a crash cannot lead to counting twice.
         let counted = self.object.unpin_others(None).and_then(|()| {
-            vips.add_to(&mut self.object, "add_to_vips", |counts| counts)?;
-            totals.add_to(&mut self.object, "add_to_totals", |counts| counts)?;
+            counts.add_to(&mut self.object)?;
             expire(&mut self.balancer, &self.shares, &self.totals, &mut self.departed)
         });
         self.object.losses.drain(..).chain(copied.err()).chain(counted.err()).collect()
@@ -167,6 +197,8 @@ impl<O: Clone + Ord> Mux<O> {
     /// An address becomes a VIP last, and ceases to be one first.
     fn flush(&mut self, failed: &mut dyn FnMut(&O, Error)) -> Result<usize, Error> {
         let Maps { block_sizes, blocks, config, next_hops, vips } = &mut self.maps;
+        self.free_slots.reserve(vips.unwritten().count(), vips.map())?;
+        vips.queued_mut().for_each(|vip| vip.slot = self.free_slots.take());
         let mut tables: [&mut dyn Reconcile<O>; _] =
             [config, next_hops, &mut self.balancer, blocks, block_sizes, vips];
         tables.iter_mut().for_each(|table| table.write(failed));
@@ -174,12 +206,14 @@ impl<O: Clone + Ord> Mux<O> {
     }
 
     pub fn traffic(&self, vip: IpAddr) -> Result<Traffic, Error> {
-        Ok(Traffic::sum(&self.maps.vips.map().get(&to_ip(vip))?))
+        shards::fold(&self.object, Some(to_ip(vip)))?;
+        Ok(Traffic::of_vip(&self.maps.vips.map().get(&to_ip(vip))?))
     }
 
     /// Shows the traffic of every VIP. It is far quicker than asking for each.
     pub fn visit_traffic(&self, mut visit: impl FnMut(IpAddr, Traffic)) -> Result<(), Error> {
-        self.maps.vips.map().dump(|vip, per_cpu| visit(from_ip(*vip), Traffic::sum(per_cpu)))
+        shards::fold(&self.object, None)?;
+        self.maps.vips.map().dump(|vip, entry| visit(from_ip(*vip), Traffic::of_vip(entry)))
     }
 
     /// The traffic of IPv4 and of IPv6, each with the flows that the table holds now.

@@ -13,7 +13,7 @@ southd_bpf::maps! {
     blocks: BLOCKS<block_key, u64>, Agent;
     config: CONFIG<u32, config>, Agent;
     next_hops: NEXT_HOPS<ip, next_hop>, Programs;
-    vips: VIPS<ip, traffic>, Programs;
+    vips: VIPS<ip, vip>, Programs;
 }
 
 /// The name and the size of each table that the agent fills.
@@ -42,6 +42,7 @@ impl<O: Clone + PartialEq> Rows<O> {
             uplink_ifindex: machine.uplink_ifindex.unwrap_or(0),
             uses_nvgre: machine.uses_nvgre.into(),
             copies_dscp: copies_dscp.into(),
+            shards: crate::shards::count(),
             mtu: machine.mtu,
             is_native: is_native.into(),
             source4: machine.source4.map(to_ip).unwrap_or_default(),
@@ -55,7 +56,7 @@ impl<O: Clone + PartialEq> Rows<O> {
     }
 
     fn add_vips(&mut self, Vips { owner, addresses, blocks }: &Vips<O>) {
-        self.vips.extend(addresses.iter().map(|vip| row(to_ip(*vip), traffic::default(), owner)));
+        self.vips.extend(addresses.iter().map(|address| row(to_ip(*address), vip::default(), owner)));
         let sizes: BTreeMap<_, _> =
             blocks.iter().map(|block| (block.vip, block.ports.len() as u32)).collect();
         self.block_sizes.extend(sizes.into_iter().map(|(vip, size)| row(to_ip(vip), size, owner)));

@@ -8,7 +8,7 @@ use crate::Host;
 
 /// The maps that two runs need not agree on: those that the programs write, and the tables' random edition. The meters
 /// are among them, as a subnet's meter stays for up to 10 s after the subnet has gone.
-pub const VOLATILE: [&str; 21] = [
+pub const VOLATILE: [&str; 22] = [
     "connections",
     "editions",
     "flows",
@@ -30,6 +30,7 @@ pub const VOLATILE: [&str; 21] = [
     "sightings",
     "totals",
     "usage",
+    "vip_shards",
 ];
 /// The maps of which the agent writes only the keys.
 const COUNTERS: [&str; 5] = ["budgets", "counters", "hits", "next_hops", "vips"];
