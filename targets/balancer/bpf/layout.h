@@ -83,6 +83,20 @@ struct connection {
 	__u16 was_refused;
 };
 
+/* An unconfirmed connection that is past its network's share. Its place is given by a hash of its key. */
+struct spare_opening {
+	/* That hash XOR the back end. An entry that two CPUs have written at once therefore matches no key. */
+	__u64 check;
+	struct connection connection;
+};
+
+/* The two places that a connection may have. */
+struct spare_bucket {
+	struct spare_opening way[2];
+};
+
+#define SPARE_BUCKETS 32768
+
 /* Identifies the fragments of one datagram. */
 struct lb_fragment_key {
 	__u64 network;

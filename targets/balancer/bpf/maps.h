@@ -15,10 +15,12 @@ TABLE(members, HASH, struct item_key, __u32, 262144, BPF_F_NO_PREALLOC);
 TABLE(backends, HASH, __u64, struct backend, 131072, BPF_F_NO_PREALLOC);
 
 /*
- * Written by the programs. `openings` has unconfirmed connections and `connections` confirmed ones, so a SYN flood
- * churns only the first. `pieces` is for fragment tracking. share.h explains the `reserved_` maps.
+ * Written by the programs. `connections` has the confirmed connections, and `reserved_openings` those unconfirmed ones
+ * that are within their network's share. The rest are in `spare_openings`, so a SYN flood churns only that. It is an
+ * array, which takes an entry at a fraction of an LRU map's cost. `pieces` is for fragment tracking, and share.h
+ * explains `reserved_pieces`.
  */
-TABLE(openings, LRU_HASH, struct connection_key, struct connection, 65536, 0);
+TABLE(spare_openings, ARRAY, __u32, struct spare_bucket, 32768, 0);
 TABLE(reserved_openings, LRU_HASH, struct connection_key, struct connection, 8192, 0);
 TABLE(connections, HASH, struct connection_key, struct connection, 524288, BPF_F_NO_PREALLOC);
 TABLE(pieces, LRU_HASH, struct lb_fragment_key, struct lb_fragment, 8192, 0);

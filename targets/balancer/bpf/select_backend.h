@@ -16,7 +16,7 @@
 #define LB_FRAGMENT_SECONDS 30
 
 /*
- * What a packet did to connection tracking. A connection is opened, in `openings`, by its first packet. Its next packet
+ * What a packet did to connection tracking. A connection is opened by its first packet. Its next packet
  * that is not a SYN confirms it and moves it to `connections`, unless that is refused for lack of room.
  */
 enum ct_event { CT_UNCHANGED, CT_OPENED, CT_CONFIRMED, CT_REFUSED };
@@ -131,12 +131,41 @@ static __always_inline bool keeps_backend(struct connection *known, const struct
 	return in_rotation && (*in_rotation || (is_tcp && !is_syn(ip)));
 }
 
-/* Moves a connection from `openings` to `connections`, where a SYN flood cannot evict it, if its network has room. */
+/* A hash of a connection's whole key. Unlike `hash_of`, it need not be the same on other nodes. */
+static __always_inline __u64 fingerprint_of(const struct connection_key *key)
+{
+	__u64 rest = (__u64)key->protocol << 32 | (__u32)key->client_port << 16 | key->vip_port;
+
+	return mix(mix(mix_ip(mix_ip(key->network, &key->vip), &key->client), rest), 1);
+}
+
+/* The entry of `spare_openings` that has a fingerprint, or else the one to replace. */
+static __always_inline struct spare_opening *spare_for(__u64 fingerprint)
+{
+	__u32 index = fingerprint % SPARE_BUCKETS;
+	struct spare_bucket *bucket = bpf_map_lookup_elem(&spare_openings, &index);
+
+	if (!bucket)
+		return NULL;
+
+	struct spare_opening *first = &bucket->way[0], *second = &bucket->way[1];
+
+	if ((first->check ^ first->connection.backend) == fingerprint)
+		return first;
+	if ((second->check ^ second->connection.backend) == fingerprint)
+		return second;
+	/* Times are whole seconds, so in a flood they are often the same. */
+	if (first->connection.expires == second->connection.expires)
+		return fingerprint >> 63 ? first : second;
+	return first->connection.expires < second->connection.expires ? first : second;
+}
+
+/* Moves a connection to `connections`, where a SYN flood cannot evict it, if its network has room. */
 static __always_inline enum ct_event confirm_connection(const struct connection_key *key, struct connection *opening, __u64 tenant)
 {
 	if (take_entry(tenant, SHARED_CONNECTIONS)) {
 		if (!bpf_map_update_elem(&connections, key, opening, BPF_NOEXIST)) {
-			LRU_DELETE(openings, key);
+			bpf_map_delete_elem(&reserved_openings, key);
 			return CT_CONFIRMED;
 		}
 		return_entry(tenant, SHARED_CONNECTIONS);
@@ -159,8 +188,16 @@ static __always_inline void select_backend(const struct service *service, const 
 	}
 
 	struct connection *confirmed = bpf_map_lookup_elem(&connections, key);
-	struct connection *known = confirmed ?: LRU_LOOKUP(openings, key);
+	struct connection *known = confirmed ?: bpf_map_lookup_elem(&reserved_openings, key);
+	__u64 fingerprint = known ? 0 : fingerprint_of(key);
+	struct spare_opening *spare = known ? NULL : spare_for(fingerprint), copy;
 
+	/* Another connection may take the spare entry at any moment, so this works on a copy. */
+	if (spare) {
+		copy = *spare;
+		asm volatile("" ::: "memory");
+		known = (copy.check ^ copy.connection.backend) == fingerprint ? &copy.connection : NULL;
+	}
 	if (known && known->expires > time && keeps_backend(known, service, ip, key->protocol == IPPROTO_TCP)) {
 		selection->backend = known->backend;
 		if (!tracks || is_syn(ip))
@@ -175,22 +212,26 @@ static __always_inline void select_backend(const struct service *service, const 
 		/* A FIN or RST confirms nothing: the real owner of a spoofed source answers the back end with RST. */
 		if (!confirmed && !known->is_closing)
 			selection->event = confirm_connection(key, known, service->tenant);
+		if (spare)
+			*spare = selection->event == CT_CONFIRMED ? (struct spare_opening){} : copy;
 		return;
 	}
 	selection->backend = maglev_lookup(service, key);
 	if (!selection->backend || !tracks)
 		return;
 
-	struct connection fresh = {
+	copy.check = fingerprint ^ selection->backend;
+	copy.connection = (struct connection){
 		.backend = selection->backend,
 		.table = service->backend_or_table,
 		.expires = time + OPENING_SECONDS,
 	};
-
-	if (known)
-		*known = fresh;
-	else
-		LRU_INSERT(openings, key, &fresh, service->tenant, SHARED_OPENINGS);
+	if (known && !spare)
+		*known = copy.connection;
+	else if (!known && take_rate(service->tenant, SHARED_OPENINGS, 1, 0))
+		bpf_map_update_elem(&reserved_openings, key, &copy.connection, BPF_ANY);
+	else if (spare)
+		*spare = copy;
 	selection->event = CT_OPENED;
 }
 

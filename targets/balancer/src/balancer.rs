@@ -14,7 +14,7 @@ use crate::{Groups, maglev};
 
 type Flows = Spec<connection_key, connection>;
 
-pub(crate) const FLOWS: [Flows; 3] = [layout::CONNECTIONS, layout::OPENINGS, layout::RESERVED_OPENINGS];
+pub(crate) const FLOWS: [Flows; 2] = [layout::CONNECTIONS, layout::RESERVED_OPENINGS];
 const PIECES: [Spec<lb_fragment_key, lb_fragment>; 2] = [layout::PIECES, layout::RESERVED_PIECES];
 
 pub struct Balancer<O> {
@@ -29,16 +29,12 @@ pub struct Balancer<O> {
     cache: maglev::Cache,
 }
 
-/// The maps of `FLOWS`, sized for `capacity` established connections. The map of those that are still opening gets an
-/// eighth of that size.
-fn sized(capacity: u32) -> [Flows; 3] {
-    let [connections, openings, reserved_openings] = FLOWS;
-    let part = |divisor: u32| (capacity / divisor).max(1024);
-    [
-        connections.with_capacity(capacity),
-        openings.with_capacity(part(8)),
-        reserved(reserved_openings.with_capacity(part(64))),
-    ]
+const _: () = assert!(layout::SPARE_OPENINGS.capacity == layout::SPARE_BUCKETS);
+
+/// The maps of `FLOWS`, sized for `capacity` established connections.
+fn sized(capacity: u32) -> [Flows; 2] {
+    let [connections, openings] = FLOWS;
+    [connections.with_capacity(capacity), reserved(openings.with_capacity((capacity / 64).max(1024)))]
 }
 
 /// The name and the size of each table that the agent fills.
@@ -50,7 +46,7 @@ pub fn capacities() -> &'static [(&'static str, u32)] {
 pub fn shared(capacity: u32) -> [(Shared, u32); 3] {
     [
         (Shared::Connections, capacity),
-        (Shared::Openings, sized(capacity)[2].capacity),
+        (Shared::Openings, sized(capacity)[1].capacity),
         (Shared::Fragments, reserved(layout::RESERVED_PIECES).capacity),
     ]
 }
@@ -62,7 +58,12 @@ impl<O: Clone + Ord> Balancer<O> {
             sized(capacity).map(|it| it.pin()),
             [layout::PIECES, reserved(layout::RESERVED_PIECES)].map(|it| it.pin()),
         );
-        Maps::<O>::pins().into_iter().chain(flows).chain(pieces).chain([Shares::pin()]).collect()
+        Maps::<O>::pins()
+            .into_iter()
+            .chain(flows)
+            .chain(pieces)
+            .chain([layout::SPARE_OPENINGS.pin(), Shares::pin()])
+            .collect()
     }
 
     pub fn open(object: &mut Object) -> Result<Self, Error> {

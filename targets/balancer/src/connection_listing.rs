@@ -22,7 +22,7 @@ pub struct Connection {
 /// Calls `removes` for each live connection, and deletes those for which it returns true.
 pub fn visit(object: &Object, mut removes: impl FnMut(Connection) -> bool) -> Result<(), Error> {
     let end = |ip, port| SocketAddr::new(from_ip::<layout::ip>(ip), u16::from_be(port));
-    for (spec, is_opening) in FLOWS.into_iter().zip([false, true, true]) {
+    for (spec, is_opening) in FLOWS.into_iter().zip([false, true]) {
         let (map, time, mut to_delete) = (object.map(&spec)?, now(), Vec::new());
         map.dump(|key, values| {
             let shown = (values[0].expires > time).then(|| Connection {
