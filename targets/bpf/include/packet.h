@@ -89,7 +89,7 @@ struct packet {
 
 /*
  * Returns a pointer to `length` bytes at `offset`, as the kernel's skb_header_pointer does, or NULL if the frame is too
- * short. Bytes in the linear part are read in place, and others are copied to `buffer`. An XDP frame is all linear.
+ * short. Bytes in the linear part are read in place, and others are copied to `buffer`.
  * `length` must be a constant.
  */
 static __always_inline const void *header_pointer(void *frame, enum hook hook, __u64 offset, void *buffer, __u32 length)
@@ -107,7 +107,9 @@ static __always_inline const void *header_pointer(void *frame, enum hook hook, _
 		if (start + length <= end)
 			return start;
 	}
-	return hook == XDP || bpf_skb_load_bytes(skb, offset, buffer, length) ? NULL : buffer;
+	if (hook == XDP)
+		return bpf_xdp_load_bytes(xdp, offset, buffer, length) ? NULL : buffer;
+	return bpf_skb_load_bytes(skb, offset, buffer, length) ? NULL : buffer;
 }
 
 /* Copies `length` bytes at `offset` out of the frame. Returns 0 on success. */
@@ -116,7 +118,7 @@ static __always_inline long load_bytes(void *frame, enum hook hook, __u64 offset
 	if (hook == TC)
 		return bpf_skb_load_bytes(frame, offset, to, length);
 
-	const void *from = header_pointer(frame, XDP, offset, NULL, length);
+	const void *from = header_pointer(frame, XDP, offset, to, length);
 
 	if (!from)
 		return -1;
@@ -124,11 +126,20 @@ static __always_inline long load_bytes(void *frame, enum hook hook, __u64 offset
 	return 0;
 }
 
-static __always_inline __u32 frame_length(void *frame, enum hook hook)
+/*
+ * The length of a frame whose IP packet ends at `end`. A jumbo frame in XDP has further buffers, and they are looked at
+ * only if the first does not hold that packet.
+ */
+static __always_inline __u32 frame_length(void *frame, enum hook hook, __u32 end)
 {
 	struct xdp_md *xdp = frame;
 
-	return hook == XDP ? (long)xdp->data_end - (long)xdp->data : ((struct __sk_buff *)frame)->len;
+	if (hook == TC)
+		return ((struct __sk_buff *)frame)->len;
+
+	__u32 linear = (long)xdp->data_end - (long)xdp->data;
+
+	return end <= linear ? linear : bpf_xdp_get_buff_len(xdp);
 }
 
 static __always_inline bool is_gso(void *frame, enum hook hook)
@@ -182,7 +193,7 @@ static __always_inline enum parse_result parse_ipv4(void *frame, enum hook hook,
 	ip->tos = header->tos;
 	ip->transport = offset + header->ihl * 4;
 	/* A GSO packet of more than 64 KiB (BIG TCP) has 0 in its length field. */
-	ip->end = !header->tot_len && is_gso(frame, hook) ? frame_length(frame, hook) : offset + bpf_ntohs(header->tot_len);
+	ip->end = !header->tot_len && is_gso(frame, hook) ? frame_length(frame, hook, 0) : offset + bpf_ntohs(header->tot_len);
 	ip->fragment_id = header->id;
 	ip->may_fragment = !(fragment & 0x4000);
 	ip->frag = fragment & 0x1fff ? LATER_FRAGMENT : fragment & 0x2000 ? FIRST_FRAGMENT : UNFRAGMENTED;
@@ -211,7 +222,7 @@ static __always_inline enum parse_result parse_ipv6(void *frame, enum hook hook,
 	offset += sizeof(buffer);
 	ip->ttl = header->hop_limit;
 	ip->tos = traffic_class(header);
-	ip->end = !header->payload_len && is_gso(frame, hook) ? frame_length(frame, hook) : offset + bpf_ntohs(header->payload_len);
+	ip->end = !header->payload_len && is_gso(frame, hook) ? frame_length(frame, hook, 0) : offset + bpf_ntohs(header->payload_len);
 
 	__u8 next = header->nexthdr;
 
@@ -312,7 +323,7 @@ static __always_inline enum parse_result read_datagram(void *frame, enum hook ho
 	 * Headers must lie inside the IP packet. In the frame's padding, the ACLs would see them and the receiver would
 	 * not.
 	 */
-	return !quoted && (ip->end > frame_length(frame, hook) || ip->payload > ip->end) ? MALFORMED : PARSE_OK;
+	return !quoted && (ip->end > frame_length(frame, hook, ip->end) || ip->payload > ip->end) ? MALFORMED : PARSE_OK;
 }
 
 /*

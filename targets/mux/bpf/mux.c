@@ -58,7 +58,7 @@ static __always_inline bool may_be_merged(const struct datagram *ip, const struc
 }
 
 /* The fast path: XDP on the uplink. */
-SEC("xdp")
+SEC("xdp.frags")
 int southd_mux(struct xdp_md *frame)
 {
 	struct config *config = get_config();
@@ -71,8 +71,9 @@ int southd_mux(struct xdp_md *frame)
 		return XDP_PASS;
 
 	__u64 time = ticks();
-	__u32 length = frame_length(frame, XDP), seconds = time / TICKS_PER_SECOND;
+	__u32 seconds = time / TICKS_PER_SECOND;
 	enum parse_result error = ip.is_ipv6 ? parse_in_xdp(frame, ETH_HLEN, &ip) : read_datagram(frame, XDP, ETH_HLEN, &ip);
+	__u32 length = frame_length(frame, XDP, ip.end);
 	enum drop drop = error ? DROP_MALFORMED : lookup_vip(frame, XDP, meta, &ip, seconds, &selection);
 	struct backend *backend = drop ? NULL : cached_backend(&meta->backends, meta->generation, &selection.backend);
 

@@ -226,7 +226,7 @@ int mirror(struct xdp_md *frame)
 }
 
 /* For test runs, whose repeats would be given the last one's output. It makes the next flow's packet of that. */
-SEC("xdp")
+SEC("xdp.frags")
 int harness(struct xdp_md *frame)
 {
 	__u32 key = 0;
@@ -243,7 +243,7 @@ int harness(struct xdp_md *frame)
 	return XDP_ABORTED;
 }
 
-SEC("xdp")
+SEC("xdp.frags")
 int empty(struct xdp_md *frame)
 {
 	return XDP_TX;
