@@ -25,6 +25,7 @@
 #define ICMP6_ECHO_REPLY 129
 
 #define VLAN_ID 0x0fff
+#define VLAN_TAG_SIZE 4
 
 #define MAX_EXTENSION_HEADERS 6
 /* The largest offset that is read in place. The verifier needs offsets in a frame to be bounded. */

@@ -37,6 +37,27 @@ static __always_inline struct vip_place *find_vip(void *frame, enum hook hook, _
 	return cached_vip(&meta->vips, meta->generation, &ip->destination);
 }
 
+/* Removes a priority tag from a frame for a VIP. The machine's own frames keep theirs. */
+__noinline int strip_priority_tag_in_xdp(struct xdp_md *frame)
+{
+	struct config *config = get_config();
+	struct pkt_meta *meta = get_pkt_meta();
+	struct mac macs[2];
+	__be16 tag;
+
+	if (!config || !meta || load_bytes(frame, XDP, ETH_HLEN, &tag, sizeof(tag)) || tag & bpf_htons(VLAN_ID) ||
+	    !find_vip(frame, XDP, VLAN_TAG_SIZE, config, meta, &meta->quoted) || bpf_xdp_load_bytes(frame, 0, macs, sizeof(macs)))
+		return 0;
+	return bpf_xdp_adjust_head(frame, VLAN_TAG_SIZE) || bpf_xdp_store_bytes(frame, 0, macs, sizeof(macs));
+}
+
+static __always_inline bool has_vlan_tag(struct xdp_md *frame)
+{
+	const struct ethernet *ethernet = (void *)(long)frame->data;
+
+	return (void *)(ethernet + 1) <= (void *)(long)frame->data_end && ethernet->type == bpf_htons(ETH_P_8021Q);
+}
+
 /* Records the network that a VIP's packets go to. Fragments that it must hold are charged to that network. */
 __noinline int note_tenant(const struct datagram *ip, __u64 tenant)
 {
@@ -65,6 +86,10 @@ int southd_mux(struct xdp_md *frame)
 	struct pkt_meta *meta = get_pkt_meta();
 	struct selection selection = {};
 	struct datagram ip = {};
+
+	if (has_vlan_tag(frame))
+		strip_priority_tag_in_xdp(frame);
+
 	struct vip_place *vip = config && meta ? find_vip(frame, XDP, 0, config, meta, &ip) : NULL;
 
 	if (!vip)
@@ -136,6 +161,7 @@ int by_kernel(struct __sk_buff *skb)
 	*packet = (struct packet){};
 	if (!find_vip(skb, TC, 0, config, meta, &packet->ip))
 		return TC_ACT_UNSPEC;
+	strip_priority_tag(skb);
 
 	enum drop drop = parse_packet(skb, packet) ? DROP_MALFORMED : lookup_vip_in_tc(skb, &selection);
 	__u64 id = selection.backend;
