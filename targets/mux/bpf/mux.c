@@ -6,8 +6,8 @@
  */
 #include "bpf/include/nvgre.h"
 #include "bpf/include/icmp_reply.h"
-#include "counters.h"
 #include "encap.h"
+#include "fragments.h"
 #include "vip_lookup.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
@@ -107,6 +107,8 @@ int southd_mux(struct xdp_md *frame)
 		COUNT_RARE(&ip, held);
 	if (selection.event == CT_REFUSED)
 		COUNT_RARE(&ip, not_held);
+	if (drop == DROP_LONE_FRAGMENT && admits_early_fragment(vip->tenant, length, time))
+		return XDP_PASS;
 	if (!backend) {
 		count_drop(&ip, drop ?: DROP_NO_BACKEND);
 		return XDP_DROP;
@@ -145,33 +147,23 @@ __noinline int send_by_tunnel(struct __sk_buff *skb, const struct backend *backe
 	return PASS;
 }
 
-/* The slow path: tc on the uplink's ingress. It sends through the VXLAN device what XDP has passed up. */
-SEC("classifier")
-int by_kernel(struct __sk_buff *skb)
+/* Sends a packet for a VIP through the VXLAN device, or holds it if it is an early fragment. It is parsed in `meta`. */
+static __always_inline int forward_by_kernel(struct __sk_buff *skb, const struct config *config, struct pkt_meta *meta, bool is_parsed)
 {
-	struct config *config = get_config();
-	struct selection selection = {};
-	struct pkt_meta *meta = get_pkt_meta();
-
-	if (!config || !meta)
-		return TC_ACT_UNSPEC;
-
 	struct packet *packet = &meta->packet;
-
-	*packet = (struct packet){};
-	if (!find_vip(skb, TC, 0, config, meta, &packet->ip))
-		return TC_ACT_UNSPEC;
-	strip_priority_tag(skb);
-
-	enum drop drop = parse_packet(skb, packet) ? DROP_MALFORMED : lookup_vip_in_tc(skb, &selection);
+	struct selection selection = {};
+	enum drop drop = is_parsed ? lookup_vip_in_tc(skb, &selection) : DROP_MALFORMED;
 	__u64 id = selection.backend;
 	struct backend *backend = drop ? NULL : bpf_map_lookup_elem(&backends, &id);
 
-	COUNT_RARE(&packet->ip, by_kernel);
+	if (drop == DROP_LONE_FRAGMENT && hold_fragment(skb, datagram_hash(&packet->ip, 0), config->tunnel_ifindex, (void *)&packet->ip))
+		return TC_ACT_STOLEN;
 	if (!backend) {
 		count_drop(&packet->ip, drop ?: DROP_NO_BACKEND);
 		return TC_ACT_SHOT;
 	}
+	if (packet->ip.frag == FIRST_FRAGMENT)
+		release_fragments(skb, datagram_hash(&packet->ip, 0));
 
 	__u32 mtu = config->mtu - overhead(&backend->host, config);
 
@@ -180,12 +172,29 @@ int by_kernel(struct __sk_buff *skb)
 		count_drop(&packet->ip, DROP_TOO_BIG);
 		if (!make_icmp_error(skb, packet, &config->mac, &packet->ip.destination, too_big(&packet->ip, mtu)))
 			return TC_ACT_SHOT;
-		return bpf_redirect(skb->ifindex, 0);
+		return bpf_redirect(config->uplink_ifindex, 0);
 	}
 	if (!(drop = send_by_tunnel(skb, backend, config, outer_tos(&packet->ip, config->copies_dscp))))
 		return bpf_redirect(config->tunnel_ifindex, 0);
 	count_drop(&packet->ip, drop);
 	return TC_ACT_SHOT;
+}
+
+/* The slow path: tc on the uplink's ingress. It takes what XDP has passed up. */
+SEC("classifier")
+int by_kernel(struct __sk_buff *skb)
+{
+	struct config *config = get_config();
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!config || !meta)
+		return TC_ACT_UNSPEC;
+	meta->packet = (struct packet){};
+	if (!find_vip(skb, TC, 0, config, meta, &meta->packet.ip))
+		return TC_ACT_UNSPEC;
+	COUNT_RARE(&meta->packet.ip, by_kernel);
+	strip_priority_tag(skb);
+	return forward_by_kernel(skb, config, meta, !parse_packet(skb, &meta->packet));
 }
 
 /* The tunnel device's egress. It is attached only when NVGRE is in use. */
@@ -197,9 +206,16 @@ int to_tunnel(struct __sk_buff *skb)
 	return config && nvgre_encap(skb) == ENCAP_DONE ? bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0) : TC_ACT_SHOT;
 }
 
-/* The tunnel device's ingress. A MUX accepts no tunnel packets. */
+/* The tunnel device's ingress. A MUX accepts no tunnel packets, so it takes only the fragments that were held. */
 SEC("classifier")
 int discard(struct __sk_buff *skb)
 {
-	return TC_ACT_SHOT;
+	struct config *config = get_config();
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!config || !meta || !is_released(skb) || !restore_fragment(skb, (void *)&meta->quoted))
+		return TC_ACT_SHOT;
+	meta->packet = (struct packet){};
+	meta->generation = cache_generation();
+	return forward_by_kernel(skb, config, meta, !parse_packet(skb, &meta->packet));
 }

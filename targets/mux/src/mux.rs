@@ -17,6 +17,8 @@ use crate::rows::{self, Maps, Rows};
 use crate::shards::{self, FOLD_COUNTS, FreeSlots};
 use crate::{Hook, Tables, TraceRun, Traffic, Verdict, layout};
 
+const EXPIRE_HELD: &str = "expire_held";
+
 static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/mux.o"));
 
 /// Whether the XDP program with this identifier is a MUX's, of this build or of another.
@@ -93,7 +95,7 @@ impl<O: Clone + Ord> Mux<O> {
         let pins =
             Maps::<O>::pins().into_iter().chain(Balancer::<O>::pins(max_flows)).chain([layout::TOTALS.pin()]);
         let pins = Vec::from_iter(pins.map(|pin| pin.sized(sizes)).chain([shards::pin(sizes)]));
-        let programs: Vec<_> = Hook::iter().map(Into::into).chain([FOLD_COUNTS]).collect();
+        let programs: Vec<_> = Hook::iter().map(Into::into).chain([FOLD_COUNTS, EXPIRE_HELD]).collect();
         let mut object = Object::load(OBJECT, &programs, &pins, directory)?;
         Ok(Self {
             maps: Maps::open(&object)?,
@@ -169,6 +171,7 @@ impl<O: Clone + Ord> Mux<O> {
             outcomes.insert(desired.machine.owner.clone(), error.to_string());
         }
         self.audit.finish(&self.object, || {
+            self.object.run(EXPIRE_HELD, &[0; 14])?;
             expire(&mut self.balancer, &self.shares, &self.totals, &mut self.departed)
         });
         outcomes
