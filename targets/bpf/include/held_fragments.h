@@ -91,12 +91,12 @@ __noinline int give_up(__u32 serial)
 	return 0;
 }
 
-/* Copies a frame into the ring. Returns whether it did. */
+/* Copies a frame into the ring, to be released at `ifindex`, or with 0 at its own device. Returns whether it did. */
 __noinline int hold_fragment(struct __sk_buff *skb, __u64 datagram, __u32 ifindex, const struct held_context *context)
 {
 	__u32 length = skb->len, slots = slots_for(length);
 
-	if (!context || !ifindex || slots > MAX_SLOTS_PER_FRAME)
+	if (!context || slots > MAX_SLOTS_PER_FRAME)
 		return false;
 
 	__u32 serial = __sync_fetch_and_add(&held_ring.next_serial, slots);
@@ -116,7 +116,7 @@ __noinline int hold_fragment(struct __sk_buff *skb, __u64 datagram, __u32 ifinde
 	if (!(slot = slot_of(serial)))
 		return false;
 	slot->length = length;
-	slot->ifindex = ifindex;
+	slot->ifindex = ifindex ?: skb->ifindex;
 	slot->datagram = datagram;
 	slot->context = *context;
 	held_ring.until = slot->until = bpf_ktime_get_coarse_ns() + HOLD_NANOSECONDS;

@@ -37,9 +37,9 @@ pub struct Object {
 fn failed(action: impl Into<String>, error: &dyn std::error::Error) -> Error {
     let causes: Vec<_> =
         std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect();
-    // Keep only the end of the verifier's long log, which has the verdict.
+    // Keep only the end of the verifier's long log, which has the verdict before its statistics.
     let text = causes.join(": ");
-    let lines: Vec<_> = text.lines().collect();
+    let lines: Vec<_> = text.lines().filter(|line| !line.starts_with("subprog ")).collect();
     Error::Load { action: action.into(), cause: lines[lines.len().saturating_sub(8)..].join("\n") }
 }
 

@@ -85,43 +85,48 @@ int southd_mux(struct xdp_md *frame)
 	struct config *config = get_config();
 	struct pkt_meta *meta = get_pkt_meta();
 	struct selection selection = {};
-	struct datagram ip = {};
 
+	if (!config || !meta)
+		return XDP_PASS;
 	if (has_vlan_tag(frame))
 		strip_priority_tag_in_xdp(frame);
 
-	struct vip_place *vip = config && meta ? find_vip(frame, XDP, 0, config, meta, &ip) : NULL;
+	struct datagram *ip = &meta->packet.ip;
+
+	*ip = (struct datagram){};
+
+	struct vip_place *vip = find_vip(frame, XDP, 0, config, meta, ip);
 
 	if (!vip)
 		return XDP_PASS;
 
 	__u64 time = ticks();
 	__u32 seconds = time / TICKS_PER_SECOND;
-	enum parse_result error = ip.is_ipv6 ? parse_in_xdp(frame, ETH_HLEN, &ip) : read_datagram(frame, XDP, ETH_HLEN, &ip);
-	__u32 length = frame_length(frame, XDP, ip.end);
-	enum drop drop = error ? DROP_MALFORMED : lookup_vip(frame, XDP, meta, &ip, seconds, &selection);
+	enum parse_result error = ip->is_ipv6 ? parse_in_xdp(frame, ETH_HLEN, ip) : read_datagram(frame, XDP, ETH_HLEN, ip);
+	__u32 length = frame_length(frame, XDP, ip->end);
+	enum drop drop = error ? DROP_MALFORMED : lookup_vip(frame, XDP, meta, ip, seconds, &selection);
 	struct backend *backend = drop ? NULL : cached_backend(&meta->backends, meta->generation, &selection.backend);
 
-	count_packet(config, vip->slot, &ip, length, selection.event == CT_OPENED);
+	count_packet(config, vip->slot, ip, length, selection.event == CT_OPENED);
 	if (selection.event == CT_CONFIRMED)
-		COUNT_RARE(&ip, held);
+		COUNT_RARE(ip, held);
 	if (selection.event == CT_REFUSED)
-		COUNT_RARE(&ip, not_held);
+		COUNT_RARE(ip, not_held);
 	if (drop == DROP_LONE_FRAGMENT && admits_early_fragment(vip->tenant, length, time))
 		return XDP_PASS;
 	if (!backend) {
-		count_drop(&ip, drop ?: DROP_NO_BACKEND);
+		count_drop(ip, drop ?: DROP_NO_BACKEND);
 		return XDP_DROP;
 	}
 	if (!vip->tenant && backend->tenant)
-		note_tenant(&ip, vip->tenant = backend->tenant);
+		note_tenant(ip, vip->tenant = backend->tenant);
 	/* All fragments take the slow path, so that a small one cannot overtake a large one. */
-	if (ip.frag != UNFRAGMENTED || length - ETH_HLEN + overhead(&backend->host, config) > config->mtu || may_be_merged(&ip, config))
+	if (ip->frag != UNFRAGMENTED || length - ETH_HLEN + overhead(&backend->host, config) > config->mtu || may_be_merged(ip, config))
 		return XDP_PASS;
 
 	struct next_hop *hop = find_next_hop(meta, &backend->host, time);
 
-	return hop ? xdp_encap(frame, length, &ip, backend, hop, config) : XDP_PASS;
+	return hop ? xdp_encap(frame, length, ip, backend, hop, config) : XDP_PASS;
 }
 
 __noinline int lookup_vip_in_tc(struct __sk_buff *skb, struct selection *selection)
@@ -156,7 +161,8 @@ static __always_inline int forward_by_kernel(struct __sk_buff *skb, const struct
 	__u64 id = selection.backend;
 	struct backend *backend = drop ? NULL : bpf_map_lookup_elem(&backends, &id);
 
-	if (drop == DROP_LONE_FRAGMENT && hold_fragment(skb, datagram_hash(&packet->ip, 0), config->tunnel_ifindex, (void *)&packet->ip))
+	if (drop == DROP_LONE_FRAGMENT && config->tunnel_ifindex &&
+	    hold_fragment(skb, datagram_hash(&packet->ip, 0), config->tunnel_ifindex, (void *)&packet->ip))
 		return TC_ACT_STOLEN;
 	if (!backend) {
 		count_drop(&packet->ip, drop ?: DROP_NO_BACKEND);

@@ -23,7 +23,7 @@ struct pkt_meta {
 	struct connection_key key;
 	/* The packet that an ICMP error quotes. */
 	struct datagram quoted;
-	/* The parsed frame, in tc. */
+	/* The parsed frame. */
 	struct packet packet;
 	struct cached_vip_cache vips;
 	struct cached_service_cache services;

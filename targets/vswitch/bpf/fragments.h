@@ -59,7 +59,8 @@ __noinline int fragment_stage(struct __sk_buff *skb)
 		release_fragments(skb, datagram);
 		return false;
 	}
-	if (meta->has_first_fragment || !depends_on_first(meta) || !may_hold(tenant_of(record->key.nic), skb->len))
+	if (meta->has_first_fragment || !depends_on_first(meta) || (is_inbound(meta) && !config->tunnel_ifindex) ||
+	    !may_hold(tenant_of(record->key.nic), skb->len))
 		return false;
 
 	struct held_context *context = &meta->held;
@@ -69,7 +70,7 @@ __noinline int fragment_stage(struct __sk_buff *skb)
 	context->packet = meta->packet;
 	context->direction = record->direction;
 	context->verdict = record->action.verdict ?: DROP_NO_TRANSLATION;
-	return hold_fragment(skb, datagram, is_inbound(meta) ? config->tunnel_ifindex : skb->ifindex, context);
+	return hold_fragment(skb, datagram, is_inbound(meta) ? config->tunnel_ifindex : 0, context);
 }
 
 static __always_inline bool holds_fragment(struct __sk_buff *skb, const struct pkt_meta *meta)

@@ -84,6 +84,8 @@ pub struct Rig(pub Mux<()>);
 
 impl Rig {
     pub fn new(pool: impl IntoIterator<Item = u8>) -> Self {
+        // The programs send their copies of a frame even in a test run.
+        nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET).expect("a namespace needs root");
         let mut rig = Self(Mux::load(None, CAPACITY.into()).unwrap_or_else(|error| panic!("{error}")));
         rig.set_pool(pool, []);
         rig
@@ -150,6 +152,15 @@ impl Rig {
         let total = |drops: &[(DropReason, u64)]| drops.iter().map(|(_, count)| count).sum::<u64>();
         assert_eq!(total(&after), total(&before) + 1);
         after.into_iter().find(|drop| !before.contains(drop)).expect("a reason").0
+    }
+
+    /// Waits until the fragments that are held have been given up, which makes `total` drops.
+    pub fn await_drops(&mut self, tables: &Tables<()>, total: u64) {
+        southd_lab::eventually("the held fragments are counted", || {
+            self.0.audit.is_due = true;
+            assert!(self.0.apply(tables).is_empty());
+            VIPS.iter().flat_map(|vip| self.traffic(*vip).drops).map(|(_, count)| count).sum::<u64>() == total
+        });
     }
 
     pub fn traffic(&self, vip: IpAddr) -> Traffic {

@@ -67,7 +67,7 @@ fn a_pool_with_none_in_rotation_takes_no_new_flow() {
 
 #[test]
 fn fragments_go_where_a_whole_datagram_goes() {
-    let rig = Rig::new(1..=8);
+    let mut rig = Rig::new(1..=8);
     for port in [WEB, BY_SOURCE, 1024, 1024 + BLOCK] {
         // One client's datagrams are all under way at once, and differ only in their identifiers.
         let flows =
@@ -81,8 +81,10 @@ fn fragments_go_where_a_whole_datagram_goes() {
     for vip in VIPS {
         // This reuses an identifier that led to a back end.
         let [first, last] = Flow::new(1, vip, 22).fragments(2000);
-        assert_eq!([rig.refusal(vip, &first), rig.refusal(vip, &last)], [NoService, LoneFragment]);
+        assert_eq!((rig.refusal(vip, &first), rig.deliver(&last)), (NoService, None));
     }
+    rig.await_drops(&tables((1..=8).map(|id| (id, true)).collect()), 4);
+    assert_eq!(VIPS.map(|vip| rig.traffic(vip).drops), [[(NoService, 1), (LoneFragment, 1)]; 2]);
 }
 
 #[test]

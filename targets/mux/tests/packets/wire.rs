@@ -154,7 +154,6 @@ fn an_odd_frame_is_left_to_the_machine_or_dropped_for_a_reason() {
         ("an error about another's packet", v4, error_about(&v4.ack(), VIPS[0]), Malformed),
         ("a port with no rule", v4, Flow::new(1, VIPS[0], 22).syn(), NoService),
         ("a ping", v6, v6.echo(1, false), NoService),
-        ("a fragment with no first", v6, v6.fragments(1)[1].clone(), LoneFragment),
     ] {
         assert_eq!(rig.refusal(flow.to.ip(), &frame), reason, "{what}");
     }
@@ -167,10 +166,12 @@ fn an_odd_frame_is_left_to_the_machine_or_dropped_for_a_reason() {
 
 #[test]
 fn a_mutated_frame_is_dropped_passed_untouched_or_delivered_whole() {
-    let (rig, mut random) = (Rig::new(1..=4), fastrand::Rng::with_seed(4789));
+    let (mut rig, mut random) = (Rig::new(1..=4), fastrand::Rng::with_seed(4789));
     let sound = VIPS.map(|vip| {
         let (flow, outbound) = (Flow::new(1, vip, WEB), Flow::new(1, vip, 1024));
-        let ([first, last], error) = (flow.fragments(1), error_about(&flow.reversed().ack(), vip));
+        // These are of two datagrams, since a test run cannot deliver a fragment that is released.
+        let ([first, _], [_, last]) = (flow.fragments(1), flow.fragments(0x5555));
+        let error = error_about(&flow.reversed().ack(), vip);
         [flow.syn(), flow.ack(), flow.udp(), outbound.echo(1024, true), first, last, error]
     });
     let is_for_vip = |frame: &[u8]| {
@@ -207,5 +208,47 @@ fn a_mutated_frame_is_dropped_passed_untouched_or_delivered_whole() {
     assert!(passed > 1000 && dropped > 1000 && delivered > 1000, "{passed}, {dropped}, {delivered}");
     let all = VIPS.map(|vip| rig.traffic(vip));
     assert_eq!(all.iter().map(|traffic| traffic.packets).sum::<u64>(), dropped + delivered);
-    assert_eq!(all.iter().flat_map(|traffic| &traffic.drops).map(|(_, count)| count).sum::<u64>(), dropped);
+    rig.await_drops(&tables((1..=4).map(|id| (id, true)).collect()), dropped);
+}
+
+#[test]
+fn a_frame_with_a_priority_tag_goes_as_an_untagged_one() {
+    let rig = Rig::new([1]);
+    let tagged = |frame: &[u8]| [&frame[..12], &[0x81, 0, 0xa0, 0], &frame[12..]].concat();
+    for frame in flows(0..2).into_iter().map(Flow::syn) {
+        assert_eq!(sent_by_xdp(&rig, &tagged(&frame)), sent_by_xdp(&rig, &frame));
+    }
+    let own = tagged(&Flow::new(1, SOURCE4.into(), WEB).syn());
+    assert_eq!(rig.run(Hook::Xdp, &own), Verdict::Passed(own.clone()));
+}
+
+#[test]
+fn the_outer_header_has_the_packets_ecn_field_and_its_dscp_only_if_asked() {
+    const EXPEDITED_AND_CE: u8 = 46 << 2 | 3;
+    for (backend, copies_dscp, outer) in [(1, false, 3), (2, false, 3), (1, true, 0xbb), (2, true, 0xbb)] {
+        let mut rig = Rig::new([]);
+        rig.0.set_copies_dscp(copies_dscp);
+        rig.set_pool([backend], []);
+        let [v4, v6] = VIPS.map(|vip| Flow::new(1, vip, WEB).syn());
+        let class = [0x60 | EXPEDITED_AND_CE >> 4, EXPEDITED_AND_CE << 4];
+        for frame in [edited(v4, ETHERNET + 1, &[EXPEDITED_AND_CE]), edited(v6, ETHERNET, &class)] {
+            let out = sent_by_xdp(&rig, &frame);
+            let start = u16::from_be_bytes([out[ETHERNET], out[ETHERNET + 1]]);
+            assert_eq!((start >> if host_of(backend).is_ipv4() { 0 } else { 4 }) as u8, outer);
+        }
+    }
+}
+
+#[test]
+fn a_jumbo_frame_in_several_buffers_is_sent_whole_by_xdp() {
+    let (mut rig, mut jumbo) = (Rig::new([]), tables([(1, true)].into()));
+    std::sync::Arc::get_mut(&mut jumbo.machine).unwrap().mtu = 9000;
+    assert!(rig.0.apply(&jumbo).is_empty());
+    for (flow, vip) in flows(0..2).into_iter().zip(VIPS) {
+        let frame = flow.udp_of(9000 - overhead(1));
+        let out = sent_by_xdp(&rig, &frame);
+        let outer = SlicedPacket::from_ethernet(&out).unwrap();
+        let Some(TransportSlice::Udp(udp)) = outer.transport else { panic!("{outer:?}") };
+        assert_eq!((&udp.payload()[8 + 12..], rig.traffic(vip).bytes), (&frame[12..], frame.len() as u64));
+    }
 }
