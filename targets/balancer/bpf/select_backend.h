@@ -28,7 +28,11 @@ struct selection {
 	/* An `enum ct_event`. */
 	__u32 event;
 	/* Whether a service matched, even if it has no back end. */
-	__u32 has_service;
+	__u16 has_service;
+	/* Whether the connection's next packets will get the same back end, and need change nothing this second. */
+	__u8 is_settled;
+	/* Whether a confirmed connection has been given a back end anew. */
+	__u8 has_moved;
 };
 
 static __always_inline __u64 mix(__u64 hash, __u64 word)
@@ -156,7 +160,7 @@ static __always_inline struct spare_opening *spare_for(__u64 fingerprint)
 		return second;
 	/* Times are whole seconds, so in a flood they are often the same. */
 	if (first->connection.expires == second->connection.expires)
-		return fingerprint >> 63 ? first : second;
+		return bpf_get_prandom_u32() & 1 ? first : second;
 	return first->connection.expires < second->connection.expires ? first : second;
 }
 
@@ -184,6 +188,7 @@ static __always_inline void select_backend(const struct service *service, const 
 	selection->has_service = true;
 	if (!service->pool) {
 		selection->backend = service->backend_or_table;
+		selection->is_settled = true;
 		return;
 	}
 
@@ -212,11 +217,13 @@ static __always_inline void select_backend(const struct service *service, const 
 		/* A FIN or RST confirms nothing: the real owner of a spoofed source answers the back end with RST. */
 		if (!confirmed && !known->is_closing)
 			selection->event = confirm_connection(key, known, service->tenant);
+		selection->is_settled = confirmed || selection->event == CT_CONFIRMED;
 		if (spare)
 			*spare = selection->event == CT_CONFIRMED ? (struct spare_opening){} : copy;
 		return;
 	}
 	selection->backend = maglev_lookup(service, key);
+	selection->has_moved = confirmed != NULL;
 	if (!selection->backend || !tracks)
 		return;
 

@@ -37,6 +37,9 @@ pub fn visit(object: &Object, mut removes: impl FnMut(Connection) -> bool) -> Re
             to_delete.extend(shown.is_some_and(&mut removes).then_some(*key));
         })?;
         to_delete.iter().try_for_each(|key| map.delete(key))?;
+        if !to_delete.is_empty() {
+            object.invalidate_caches()?;
+        }
     }
     Ok(())
 }

@@ -10,9 +10,10 @@ use aya::programs::{Program as AyaProgram, ProgramError, TestRun, TestRunOptions
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Pod;
 
+use crate::cache_generation::CacheGeneration;
 use crate::pin::{is_pin_of, prepare, unpin};
 use crate::sys::{LOOKUP, RawMap, UPDATE};
-use crate::{Error, Map, Pin, Ring, Spec};
+use crate::{EDITIONS, Error, Map, Pin, Ring, Spec};
 
 /// A loaded program, ready to be attached.
 #[derive(Clone, Copy)]
@@ -240,6 +241,11 @@ impl Object {
     pub(crate) fn own_pins(&self) -> impl Iterator<Item = (&'static str, &Path)> {
         let aliases = self.aliases.iter().map(|(name, path)| (name, path));
         self.pins.iter().chain(aliases).map(|(name, path)| (*name, path.as_path()))
+    }
+
+    /// Starts a new generation of the programs' caches, which drops all that they have cached.
+    pub fn invalidate_caches(&self) -> Result<(), Error> {
+        CacheGeneration::new(self.map(&EDITIONS)?).publish()
     }
 
     /// Restores any pins that have been removed, and returns their number.

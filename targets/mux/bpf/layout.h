@@ -85,6 +85,20 @@ struct vip_shard {
 /* `vip_shards` is in blocks of this many slots for one shard, so that no two shards share a cache line. */
 #define SHARD_BLOCK 64
 
+/* A flow's back end in the flow cache. See `flow_cache.h`. */
+struct cached_flow {
+	__u64 tag;
+	__u64 backend;
+};
+
+#define FLOW_CACHE_WAYS 4
+#define FLOW_CACHE_SETS 65536
+
+/* The places that one flow may have. They fill one cache line. */
+struct flow_cache_set {
+	struct cached_flow way[FLOW_CACHE_WAYS];
+};
+
 /* The first port of a VIP's first SNAT port block. */
 #define FIRST_OUTBOUND_PORT 1024
 

@@ -7,6 +7,7 @@
 #include "bpf/include/nvgre.h"
 #include "bpf/include/icmp_reply.h"
 #include "encap.h"
+#include "flow_cache.h"
 #include "fragments.h"
 #include "vip_lookup.h"
 
@@ -51,21 +52,22 @@ __noinline int strip_priority_tag_in_xdp(struct xdp_md *frame)
 	return bpf_xdp_adjust_head(frame, VLAN_TAG_SIZE) || bpf_xdp_store_bytes(frame, 0, macs, sizeof(macs));
 }
 
-static __always_inline bool has_vlan_tag(struct xdp_md *frame)
+static __always_inline bool has_type(struct xdp_md *frame, __u16 type)
 {
 	const struct ethernet *ethernet = (void *)(long)frame->data;
 
-	return (void *)(ethernet + 1) <= (void *)(long)frame->data_end && ethernet->type == bpf_htons(ETH_P_8021Q);
+	return (void *)(ethernet + 1) <= (void *)(long)frame->data_end && ethernet->type == bpf_htons(type);
 }
 
 /* Records the network that a VIP's packets go to. Fragments that it must hold are charged to that network. */
-__noinline int note_tenant(const struct datagram *ip, __u64 tenant)
+__noinline int note_tenant(__u64 tenant)
 {
-	struct ip key = ip ? ip->destination : (struct ip){};
-	struct vip *vip = bpf_map_lookup_elem(&vips, &key);
+	struct pkt_meta *meta = get_pkt_meta();
+	struct vip *vip = meta ? bpf_map_lookup_elem(&vips, &meta->packet.ip.destination) : NULL;
+	struct vip_place *copy = vip ? cached_vip(&meta->vips, meta->generation, &meta->packet.ip.destination) : NULL;
 
-	if (vip)
-		vip->tenant = tenant;
+	if (copy)
+		copy->tenant = vip->tenant = tenant;
 	return 0;
 }
 
@@ -78,55 +80,157 @@ static __always_inline bool may_be_merged(const struct datagram *ip, const struc
 	return !config->is_native && ip->end > ip->payload;
 }
 
-/* The fast path: XDP on the uplink. */
-SEC("xdp.frags")
-int southd_mux(struct xdp_md *frame)
+/* Sends a packet of `length` bytes to its back end, or leaves it to the slow path. */
+static __always_inline int forward_in_xdp(struct xdp_md *frame, const struct config *config, struct pkt_meta *meta,
+					  const struct datagram *ip, __u32 length, const struct backend *backend, __u64 time)
 {
-	struct config *config = get_config();
-	struct pkt_meta *meta = get_pkt_meta();
-	struct selection selection = {};
-
-	if (!config || !meta)
-		return XDP_PASS;
-	if (has_vlan_tag(frame))
-		strip_priority_tag_in_xdp(frame);
-
-	struct datagram *ip = &meta->packet.ip;
-
-	*ip = (struct datagram){};
-
-	struct vip_place *vip = find_vip(frame, XDP, 0, config, meta, ip);
-
-	if (!vip)
-		return XDP_PASS;
-
-	__u64 time = ticks();
-	__u32 seconds = time / TICKS_PER_SECOND;
-	enum parse_result error = ip->is_ipv6 ? parse_in_xdp(frame, ETH_HLEN, ip) : read_datagram(frame, XDP, ETH_HLEN, ip);
-	__u32 length = frame_length(frame, XDP, ip->end);
-	enum drop drop = error ? DROP_MALFORMED : lookup_vip(frame, XDP, meta, ip, seconds, &selection);
-	struct backend *backend = drop ? NULL : cached_backend(&meta->backends, meta->generation, &selection.backend);
-
-	count_packet(config, vip->slot, ip, length, selection.event == CT_OPENED);
-	if (selection.event == CT_CONFIRMED)
-		COUNT_RARE(ip, held);
-	if (selection.event == CT_REFUSED)
-		COUNT_RARE(ip, not_held);
-	if (drop == DROP_LONE_FRAGMENT && admits_early_fragment(vip->tenant, length, time))
-		return XDP_PASS;
-	if (!backend) {
-		count_drop(ip, drop ?: DROP_NO_BACKEND);
-		return XDP_DROP;
-	}
-	if (!vip->tenant && backend->tenant)
-		note_tenant(ip, vip->tenant = backend->tenant);
-	/* All fragments take the slow path, so that a small one cannot overtake a large one. */
-	if (ip->frag != UNFRAGMENTED || length - ETH_HLEN + overhead(&backend->host, config) > config->mtu || may_be_merged(ip, config))
+	if (length - ETH_HLEN + overhead(&backend->host, config) > config->mtu || may_be_merged(ip, config))
 		return XDP_PASS;
 
 	struct next_hop *hop = find_next_hop(meta, &backend->host, time);
 
 	return hop ? xdp_encap(frame, length, ip, backend, hop, config) : XDP_PASS;
+}
+
+static __always_inline struct flow_place place_of_packet(const struct pkt_meta *meta, const struct datagram *ip, __u32 slot, __u64 time)
+{
+	return place_of(&ip->source, (__u32)ip->source_port << 16 | ip->destination_port, ip->protocol, slot, meta->generation,
+			time / TICKS_PER_SECOND);
+}
+
+/* Caches the back end of the parsed packet's flow, or with 0 forgets it. */
+__noinline int update_flow_cache(__u32 slot, __u64 time, __u64 backend)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (meta)
+		cache_flow(place_of_packet(meta, &meta->packet.ip, slot, time), backend);
+	return 0;
+}
+
+static __always_inline void begin_selection(struct pkt_meta *meta, const struct vip_place *vip, __u64 time)
+{
+	meta->vip = *vip;
+	meta->time = time;
+	meta->selection = (struct selection){};
+}
+
+/* Selects the back end of the parsed packet, and tracks its connection. Returns PASS or a reason to drop. */
+__noinline int lookup_vip_in_xdp(struct xdp_md *frame)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+
+	return meta ? lookup_vip(frame, XDP, meta, &meta->packet.ip, meta->time / TICKS_PER_SECOND, &meta->selection) : DROP_KERNEL_ERROR;
+}
+
+/* Counts the parsed packet, and drops it or sends it to the back end that has been selected. */
+__noinline int forward_selected(struct xdp_md *frame, __u32 drop)
+{
+	struct config *config = get_config();
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!config || !meta)
+		return XDP_PASS;
+
+	const struct datagram *ip = &meta->packet.ip;
+	const struct selection *selection = &meta->selection;
+	struct backend *backend = drop ? NULL : cached_backend(&meta->backends, meta->generation, &selection->backend);
+	__u32 length = frame_length(frame, XDP, ip->end);
+
+	count_packet(config, meta->vip.slot, ip, length, selection->event == CT_OPENED);
+	if (selection->event == CT_CONFIRMED)
+		COUNT_RARE(ip, held);
+	if (selection->event == CT_REFUSED)
+		COUNT_RARE(ip, not_held);
+	if (ip->kind == HAS_PORTS && ((selection->is_settled && backend) || selection->has_moved))
+		update_flow_cache(meta->vip.slot, meta->time, selection->is_settled ? selection->backend : 0);
+	if (drop == DROP_LONE_FRAGMENT && admits_early_fragment(meta->vip.tenant, length, meta->time))
+		return XDP_PASS;
+	if (!backend) {
+		count_drop(ip, drop ?: DROP_NO_BACKEND);
+		return XDP_DROP;
+	}
+	if (!meta->vip.tenant && backend->tenant)
+		note_tenant(backend->tenant);
+	/* All fragments take the slow path, so that a small one cannot overtake a large one. */
+	return ip->frag == UNFRAGMENTED ? forward_in_xdp(frame, config, meta, ip, length, backend, meta->time) : XDP_PASS;
+}
+
+/* Finds a frame's VIP and parses the frame. Returns an `enum parse_result`, or -1 if it is for no VIP. */
+__noinline int read_frame(struct xdp_md *frame)
+{
+	struct config *config = get_config();
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!config || !meta)
+		return -1;
+	if (has_type(frame, ETH_P_8021Q))
+		strip_priority_tag_in_xdp(frame);
+	meta->packet.ip = (struct datagram){};
+
+	struct vip_place *vip = find_vip(frame, XDP, 0, config, meta, &meta->packet.ip);
+
+	if (!vip)
+		return -1;
+	begin_selection(meta, vip, ticks());
+	return parse_in_xdp(frame, ETH_HLEN, &meta->packet.ip);
+}
+
+/* The results of `forward_cached` that are no XDP action: the frame is not plain, or is parsed but not in the cache. */
+#define NOT_PARSED (-1)
+#define NOT_CACHED (-2)
+
+/* Forwards a plain packet of a flow that is in the cache. `ipv6` must be a constant. */
+static __always_inline int forward_cached(struct xdp_md *frame, bool ipv6)
+{
+	struct config *config = get_config();
+	struct pkt_meta *meta = get_pkt_meta();
+	struct datagram ip = {};
+
+	if (!config || !meta || !read_plain_packet(frame, &config->mac, ipv6, &ip))
+		return NOT_PARSED;
+	meta->generation = cache_generation();
+
+	struct vip_place *vip = cached_vip(&meta->vips, meta->generation, &ip.destination);
+
+	if (!vip)
+		return XDP_PASS;
+
+	__u64 time = ticks(), id = cached_backend_of(place_of_packet(meta, &ip, vip->slot, time));
+	struct backend *backend = id ? cached_backend(&meta->backends, meta->generation, &id) : NULL;
+	__u32 length = frame_length(frame, XDP, 0);
+
+	if (!backend) {
+		meta->packet.ip = ip;
+		begin_selection(meta, vip, time);
+		return NOT_CACHED;
+	}
+	count_packet(config, vip->slot, &ip, length, false);
+	return forward_in_xdp(frame, config, meta, &ip, length, backend, time);
+}
+
+__noinline int forward_cached4(struct xdp_md *frame)
+{
+	return forward_cached(frame, false);
+}
+
+__noinline int forward_cached6(struct xdp_md *frame)
+{
+	return forward_cached(frame, true);
+}
+
+/* The fast path: XDP on the uplink. */
+SEC("xdp.frags")
+int southd_mux(struct xdp_md *frame)
+{
+	int action = has_type(frame, ETH_P_IP) ? forward_cached4(frame) : forward_cached6(frame);
+
+	if (action >= 0)
+		return action;
+
+	int error = action == NOT_PARSED ? read_frame(frame) : PARSE_OK;
+
+	return error < 0 ? XDP_PASS : forward_selected(frame, error ? DROP_MALFORMED : lookup_vip_in_xdp(frame));
 }
 
 __noinline int lookup_vip_in_tc(struct __sk_buff *skb, struct selection *selection)

@@ -30,7 +30,8 @@ static __always_inline struct next_hop *find_next_hop(struct pkt_meta *meta, con
 	if (!copy || is_fresh(copy, time))
 		return copy;
 
-	struct next_hop *hop = bpf_map_lookup_elem(&next_hops, host);
+	struct ip key = *host;
+	struct next_hop *hop = bpf_map_lookup_elem(&next_hops, &key);
 
 	if (!hop || time >= hop->expires)
 		return NULL;

@@ -20,7 +20,13 @@ LOOKUP_CACHE(cached_next_hop, next_hops, struct ip, struct next_hop)
 struct pkt_meta {
 	/* The cache generation when the packet came. */
 	__u64 generation;
+	/* In XDP: when it came, in ticks, its VIP, and the back end that has been selected. */
+	__u64 time;
+	struct vip_place vip;
+	struct selection selection;
+	/* Scratch space for keys. */
 	struct connection_key key;
+	struct service_key front_end;
 	/* The packet that an ICMP error quotes. */
 	struct datagram quoted;
 	/* The parsed frame. */

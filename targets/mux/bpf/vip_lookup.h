@@ -3,7 +3,7 @@
 #pragma once
 #include "pkt_meta.h"
 
-/* The parser for IPv6 and for quoted packets. It is not inlined, so that it takes no registers from the IPv4 path. */
+/* The parser, as a function that the verifier checks once. */
 __noinline int parse_in_xdp(struct xdp_md *frame, __u32 offset, struct datagram *ip)
 {
 	return ip ? read_datagram(frame, XDP, offset, ip) : MALFORMED;
@@ -52,11 +52,13 @@ static __always_inline enum drop lookup_vip(void *frame, enum hook hook, struct 
 		kind = quoted->kind;
 	}
 
-	struct service_key front_end = service_key_of(key);
-	struct service *service = has_ports(key->protocol) ? cached_service(&meta->services, meta->generation, &front_end) : NULL;
+	meta->front_end = service_key_of(key);
+
+	struct service *service = has_ports(key->protocol) ? cached_service(&meta->services, meta->generation, &meta->front_end) : NULL;
 
 	if (!service && !(selection->backend = snat_port_owner(key, kind, is_error)))
-		service = service_for_any_port(&front_end);
+		service = service_for_any_port(&meta->front_end);
+	selection->is_settled = !service;
 	/* A later fragment has no ports, so hashing it could send it to another back end than the first. */
 	if (service && !(is_later && service->pool))
 		select_backend(service, key, ip, hook == XDP && !is_error, time, selection);

@@ -46,8 +46,7 @@ __noinline int balancer_stage(void)
 	route->station.vni = backend->vni;
 	route->station.mac = backend->mac;
 	/* The balancer tracks the connection too. It must see the packet that confirms it, and then one each second. */
-	if (selection.event == CT_OPENED || is_syn(ip))
-		meta->is_cacheable = false;
+	meta->is_cacheable &= selection.is_settled;
 	record->action.conditions |= IF_SAME_SECOND;
 	record->action.second = meta->time;
 	return PASS;
