@@ -17,10 +17,11 @@ TABLE(backends, HASH, __u64, struct backend, 131072, BPF_F_NO_PREALLOC);
 /*
  * Written by the programs. `connections` has the confirmed connections, and `reserved_openings` those unconfirmed ones
  * that are within their network's share. The rest are in `spare_openings`, so a SYN flood churns only that. It is an
- * array, which takes an entry at a fraction of an LRU map's cost. `pieces` is for fragment tracking, and share.h
+ * array, which takes an entry at a fraction of an LRU map's cost, and is mappable so that the kernel
+ * aligns its buckets with cache lines. `pieces` is for fragment tracking, and share.h
  * explains `reserved_pieces`.
  */
-TABLE(spare_openings, ARRAY, __u32, struct spare_bucket, 32768, 0);
+TABLE(spare_openings, ARRAY, __u32, struct spare_bucket, 32768, BPF_F_MMAPABLE);
 TABLE(reserved_openings, LRU_HASH, struct connection_key, struct connection, 8192, 0);
 TABLE(connections, HASH, struct connection_key, struct connection, 524288, BPF_F_NO_PREALLOC);
 TABLE(pieces, LRU_HASH, struct lb_fragment_key, struct lb_fragment, 8192, 0);

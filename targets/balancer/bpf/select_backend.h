@@ -143,12 +143,9 @@ static __always_inline __u64 fingerprint_of(const struct connection_key *key)
 	return mix(mix(mix_ip(mix_ip(key->network, &key->vip), &key->client), rest), 1);
 }
 
-/* The entry of `spare_openings` that has a fingerprint, or else the one to replace. */
-static __always_inline struct spare_opening *spare_for(__u64 fingerprint)
+/* The entry of a bucket of `spare_openings` that has a fingerprint, or else the one to replace. */
+static __always_inline struct spare_opening *spare_in(struct spare_bucket *bucket, __u64 fingerprint)
 {
-	__u32 index = fingerprint % SPARE_BUCKETS;
-	struct spare_bucket *bucket = bpf_map_lookup_elem(&spare_openings, &index);
-
 	if (!bucket)
 		return NULL;
 
@@ -192,10 +189,17 @@ static __always_inline void select_backend(const struct service *service, const 
 		return;
 	}
 
+	__u64 fingerprint = fingerprint_of(key);
+	__u32 index = fingerprint % SPARE_BUCKETS;
+	struct spare_bucket *bucket = bpf_map_lookup_elem(&spare_openings, &index);
+
+	/* This load is a prefetch: the bucket comes from memory while the lookup in `connections` waits for its own. */
+	if (bucket)
+		*(volatile __u64 *)bucket;
+
 	struct connection *confirmed = bpf_map_lookup_elem(&connections, key);
 	struct connection *known = confirmed ?: bpf_map_lookup_elem(&reserved_openings, key);
-	__u64 fingerprint = known ? 0 : fingerprint_of(key);
-	struct spare_opening *spare = known ? NULL : spare_for(fingerprint), copy;
+	struct spare_opening *spare = known ? NULL : spare_in(bucket, fingerprint), copy;
 
 	/* Another connection may take the spare entry at any moment, so this works on a copy. */
 	if (spare) {
