@@ -116,9 +116,9 @@ static __always_inline void track_tcp(struct flow *flow, const struct datagram *
 	} else if (!is_plausible(flow, ip, inbound)) {
 		return;
 	} else if (!is_after(sequence, *next) && is_after(end, *next)) {
-		/* Only data that continues the stream moves its end, and a sender of new data has not closed. */
+		/* Only data that continues the stream moves its end, and a sender of new data has not reset the connection. */
 		*next = end;
-		shown &= ~TCP_RST & (flags | ~TCP_FIN);
+		shown &= ~TCP_RST;
 	} else if (sequence == *next && ip->acknowledgement != OF(flow->acknowledged, inbound)) {
 		/* Neither has one that acknowledges new data. */
 		shown &= ~TCP_RST;
