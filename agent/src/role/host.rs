@@ -9,6 +9,7 @@ pub mod ipsec;
 mod kernel;
 mod migration;
 mod prober;
+mod tunnel_path;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -30,6 +31,7 @@ use self::flow_log::FlowLog;
 use self::ipsec::IpsecTunnels;
 use self::migration::Migration;
 use self::prober::{Prober, Target};
+use self::tunnel_path::TunnelPath;
 use super::programs::warn_of;
 use crate::config::Config;
 use crate::node::due::Due;
@@ -61,6 +63,7 @@ pub struct Host {
     dns_sockets: DnsSockets,
     flow_log: FlowLog,
     tunnels: IpsecTunnels,
+    tunnel_path: TunnelPath,
     pub metering: MeterStore,
     pub migration: Migration,
     /// Whether every health check has had a result since the start. Until then, the results from before the restart
@@ -70,12 +73,11 @@ pub struct Host {
 
 impl Host {
     pub fn load(config: &Config) -> Result<Self, crate::Error> {
-        let mut switch = Switch::load_sized(
+        let switch = Switch::load_sized(
             Some(&config.directories.bpf),
             config.max_flows,
             &config.table_sizes.of_maps(),
         )?;
-        switch.set_tunnels(config.tunnels);
         Ok(Self {
             dhcp: DhcpServer::open(&switch)?,
             switch,
@@ -87,6 +89,7 @@ impl Host {
             dns_sockets: DnsSockets::default(),
             flow_log: FlowLog::new(config.flow_log.clone()),
             tunnels: IpsecTunnels::start(config),
+            tunnel_path: TunnelPath::new(config.tunnels),
             metering: MeterStore::load(&config.directories.state),
             migration: Migration::default(),
             is_warm: false,
@@ -112,6 +115,9 @@ impl Host {
 
     /// Makes the switch, the kernel and the services match the plan. Returns false if work remains.
     pub async fn apply(&mut self, step: &Step<'_>, kernel: &mut Kernel) -> bool {
+        if let Some(plan) = &self.plan {
+            self.tunnel_path.update(plan, &mut self.switch);
+        }
         let (extras, unloaded) = kernel::prepare(self.plan.as_ref(), &mut self.switch);
         // The tables come first, so that a program finds its entries from its first packet.
         let mut tables = self.apply_tables(step);

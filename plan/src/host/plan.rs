@@ -89,6 +89,12 @@ impl HostPlan {
         self.underlay.host.uses_nvgre
     }
 
+    /// The sources of this host's tunnel packets.
+    pub fn tunnel_sources(&self) -> Vec<IpAddr> {
+        let host = &self.underlay.host;
+        host.source4.map(IpAddr::V4).into_iter().chain(host.source6.map(IpAddr::V6)).collect()
+    }
+
     /// Whether any other node is reached by IPv6.
     pub fn tunnels_in_ipv6(&self) -> bool {
         self.underlay.host.tunnels_in_ipv6
