@@ -163,20 +163,24 @@ pub struct Trace {
     /// A summary of the packet, such as `tcp 10.1.1.4:49152 > 10.1.2.4:80`.
     pub packet: String,
     pub stages: Vec<Stage>,
+    /// The action records that a host's switch has executed: the sender's, then a local receiver's.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub actions: Vec<String>,
     pub verdict: Verdict,
     /// The drop reason, in one word.
     pub reason: Option<String>,
 }
 
 impl Trace {
-    /// The trace as text: a heading, and a line for each stage.
+    /// The trace as text: a heading, and a line for each stage and each action.
     pub fn lines(&self) -> Vec<String> {
         let stage = |it: &Stage| {
             let subject = it.resource_ref.as_deref().map(|name| format!("{} ", OneLine(name)));
             format!("  {:8}{}{}", it.stage.to_string(), subject.unwrap_or_default(), OneLine(&it.message))
         };
         let heading = format!("{}: {}", self.node, OneLine(&self.packet));
-        [heading].into_iter().chain(self.stages.iter().map(stage)).collect()
+        let actions = self.actions.iter().map(|action| format!("  {:8}{}", "action", OneLine(action)));
+        [heading].into_iter().chain(self.stages.iter().map(stage)).chain(actions).collect()
     }
 }
 

@@ -6,6 +6,8 @@
 
 /* The most client ports that are tried for a connection whose private 5-tuple is taken. */
 #define MAX_CLIENT_PORTS 8
+/* The distance between them. A client's other connections often have the ports next to this one's. */
+#define CLIENT_PORT_STRIDE 2003
 
 /* Records the packet's destination as its public side. */
 static __always_inline void set_public_side(struct action_record *record, __u16 idle_seconds, __u16 flags)
@@ -122,8 +124,8 @@ __noinline int map_client_port(const struct flow *flow)
 	if (has_public_side(flow, record) || record->public.flags & (SNAT_PORT | HAIRPIN | MAPS_CLIENT_PORT))
 		return false;
 	meta->other = record->key;
-	for (int i = 0; i < MAX_CLIENT_PORTS; i++) {
-		meta->other.remote_port = bpf_htons(DYNAMIC_PORTS | bpf_get_prandom_u32());
+	for (int i = 1; i <= MAX_CLIENT_PORTS; i++) {
+		meta->other.remote_port = bpf_htons(DYNAMIC_PORTS | (bpf_ntohs(record->client_port) + i * CLIENT_PORT_STRIDE));
 		if (is_live(bpf_map_lookup_elem(&flows, &meta->other), meta->time))
 			continue;
 		record->key.remote_port = meta->other.remote_port;

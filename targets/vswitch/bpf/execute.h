@@ -93,10 +93,11 @@ __noinline int execute(struct __sk_buff *skb, struct flow *flow)
 	if (!meta || !config)
 		return DROP_KERNEL_ERROR;
 
-	const struct action_record *record = record_of(meta);
+	struct action_record *record = record_of(meta);
 	struct packet *packet = &meta->packet;
 	__u16 steps = record->action.steps;
 
+	record->is_executed = true;
 	if (steps & STEP_SHAPE && skb->mark != MARK_SHAPED)
 		return SHAPED_FIRST;
 	if (steps & STEP_TRACK && flow)

@@ -613,7 +613,9 @@ struct action_record {
 	/* The remote port on the wire, if `public` has MAPS_CLIENT_PORT. */
 	__be16 client_port;
 	/* Whether the action was read from the flow, so that no stage has run. */
-	__u16 is_cached;
+	__u8 is_cached;
+	/* Whether the packet has got as far as `execute`. */
+	__u8 is_executed;
 	/* An `enum direction`. */
 	__u32 direction;
 };

@@ -153,7 +153,7 @@ static __always_inline void begin_record(struct pkt_meta *meta, __u64 nic, enum 
 	record->action = (struct action){};
 	record->key.nic = nic;
 	record->public.flags = 0;
-	record->is_cached = false;
+	record->is_cached = record->is_executed = false;
 	record->direction = direction;
 	meta->relation = UNTRACKED;
 	meta->has_address = meta->is_cacheable = false;

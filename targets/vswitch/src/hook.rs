@@ -1,5 +1,11 @@
 //! The hooks to which the switch's BPF programs attach, and the result of running one on a test frame.
 
+use std::net::IpAddr;
+
+use southd_bpf::to_ip;
+
+use crate::layout;
+
 /// Where a program belongs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
@@ -23,6 +29,38 @@ pub enum Hook {
     ToUplink,
     /// The ingress of the shaper's far end.
     FromShaper,
+}
+
+/// How a frame comes to a program in a test run.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Arrival {
+    /// Its device, which must exist. 0 stands for the loopback device.
+    pub ifindex: u32,
+    /// Whether it comes back from the shaper.
+    pub is_shaped: bool,
+    /// The node and the VNI of the tunnel that it has come out of.
+    pub tunnel: Option<(IpAddr, u32)>,
+    /// The payload of each segment, if it is a GSO packet.
+    pub gso_size: u32,
+}
+
+impl Arrival {
+    /// The start of `struct __sk_buff`, up to `gso_size`.
+    pub(crate) fn context(self) -> [u32; 45] {
+        const MARK: usize = 2;
+        const IFINDEX: usize = 10;
+        const CB: usize = 12;
+        const GSO_SIZE: usize = 44;
+        let mut context = [0; _];
+        context[MARK] = if self.is_shaped { layout::MARK_SHAPED } else { 0 };
+        (context[IFINDEX], context[GSO_SIZE]) = (self.ifindex, self.gso_size);
+        if let Some((node, vni)) = self.tunnel {
+            let [a, b, c, d] = to_ip(node);
+            context[MARK] = layout::MARK_NVGRE_IN;
+            context[CB..][..5].copy_from_slice(&[a, b, c, d, vni]);
+        }
+        context
+    }
 }
 
 /// What a program did with a frame in a test run.

@@ -3,6 +3,7 @@
 //! It knows no resource. Each item in its tables has an owner of the caller's choosing, which it uses only to
 //! report errors. It does not attach its programs; `southd-kernel` does that.
 
+mod action;
 mod agreement;
 mod capacity;
 mod compat;
@@ -32,11 +33,12 @@ mod layout {
     include!(concat!(env!("OUT_DIR"), "/layout.rs"));
 }
 
+pub use action::Action;
 pub use capacity::capacities;
 pub use compat::*;
 pub use counters::{DirectionCounters, DropReason, Metered, Traffic};
 pub use flow_listing::{Flow, FlowEnds, FlowState};
-pub use hook::{Hook, TcVerdict};
+pub use hook::{Arrival, Hook, TcVerdict};
 pub use queues::{FlowLogRecord, FlowLogs, Requests};
 pub use southd_bpf::{Error, Outcomes, Program, Sizes, fingerprint, unpin_all};
 pub use southd_tables::switch::{

@@ -6,9 +6,7 @@ use southd_bpf::fingerprint;
 
 use crate::layout::{self, connection_state, flow, flow_key, ip};
 use crate::resets::{self, RESET_GRACE};
-use crate::tcp::TCP;
-
-const UDP: u32 = 17;
+use crate::tcp::{TCP, UDP};
 
 /// The tag that an export starts with. It is a hash of that release's layouts, in this machine's byte order.
 pub(crate) fn tag() -> [u8; 8] {

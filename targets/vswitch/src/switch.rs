@@ -17,8 +17,8 @@ use crate::resets::{self, INJECT};
 use crate::rows::{NODE, Settings};
 use crate::upgrade::Takeover;
 use crate::{
-    Flow, FlowLogs, Hook, Metered, Requests, Tables, TcVerdict, TraceIngress, TraceRun, Traffic,
-    TunnelSettings, capacity, layout, tunnels,
+    Action, Arrival, Flow, FlowLogs, Hook, Metered, Requests, Tables, TcVerdict, TraceIngress, TraceRun,
+    Traffic, TunnelSettings, action, capacity, layout, tunnels,
 };
 
 pub const DEFAULT_MAX_FLOWS: u32 = layout::FLOWS.capacity;
@@ -322,8 +322,23 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         frame: &[u8],
         tunnel: Option<(IpAddr, u32)>,
     ) -> Result<TcVerdict, Error> {
-        let context =
-            tunnel.map(|(node, vni)| TraceIngress::Tunnel { node, vni, is_sealed: false }.context());
-        self.object.run_in(hook.into(), frame, context.as_ref().map(bytemuck::bytes_of)).map(TcVerdict::of)
+        self.test_run_with(hook, frame, Arrival { tunnel, ..Arrival::default() })
+    }
+
+    /// The same for any way in which a frame can come.
+    pub fn test_run_with(&self, hook: Hook, frame: &[u8], arrival: Arrival) -> Result<TcVerdict, Error> {
+        self.object
+            .run_in(hook.into(), frame, Some(bytemuck::cast_slice(&arrival.context())))
+            .map(TcVerdict::of)
+    }
+
+    /// For tests: the actions of the one frame that has been run since the last call.
+    pub fn take_actions(&self) -> Result<Vec<Action>, Error> {
+        action::take_decisions(&self.object).map(|decisions| Action::all_of(&decisions))
+    }
+
+    /// Drops all cached actions, as any change to the tables does.
+    pub fn invalidate_caches(&self) -> Result<(), Error> {
+        self.object.invalidate_caches()
     }
 }

@@ -1,6 +1,7 @@
-//! TCP's protocol number and flags, as the flow table holds them.
+//! The protocol numbers of TCP and UDP, and TCP's flags, as the flow table holds them.
 
 pub(crate) const TCP: u32 = 6;
+pub(crate) const UDP: u32 = 17;
 pub(crate) const TCP_FIN: u8 = 0x01;
 pub(crate) const TCP_RST: u8 = 0x04;
 const TCP_ACK: u8 = 0x10;

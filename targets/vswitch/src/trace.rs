@@ -8,7 +8,7 @@ use strum::IntoEnumIterator;
 
 use crate::layout::{self, flow_key};
 use crate::resets::INJECT;
-use crate::{DropReason, FlowEnds, FlowState, Hook, TcVerdict};
+use crate::{Action, Arrival, DropReason, FlowEnds, FlowState, Hook, TcVerdict, action};
 
 /// Where a frame enters the switch.
 #[derive(Clone, Copy)]
@@ -80,22 +80,12 @@ impl TraceIngress {
         }
     }
 
-    /// The context for a test run: the start of `struct __sk_buff`, up to `cb`.
-    pub(crate) fn context(self) -> [u32; 17] {
-        const MARK: usize = 2;
-        const IFINDEX: usize = 10;
-        const CB: usize = 12;
-        let mut context = [0; _];
+    fn arrival(self) -> Arrival {
         match self {
-            // Mark the frame as already shaped, so that it is not redirected to the shaper.
-            Self::Port { ifindex, .. } => (context[MARK], context[IFINDEX]) = (layout::MARK_SHAPED, ifindex),
-            Self::Tunnel { node, vni, .. } => {
-                let [a, b, c, d] = to_ip(node);
-                context[MARK] = layout::MARK_NVGRE_IN;
-                context[CB..].copy_from_slice(&[a, b, c, d, vni]);
-            }
+            // As if it had been shaped, so that it is not redirected to the shaper.
+            Self::Port { ifindex, .. } => Arrival { ifindex, is_shaped: true, ..Arrival::default() },
+            Self::Tunnel { node, vni, .. } => Arrival { tunnel: Some((node, vni)), ..Arrival::default() },
         }
-        context
     }
 }
 
@@ -146,10 +136,15 @@ impl TraceRun {
 impl LoadedTrace {
     /// Traces one frame.
     pub fn run(&self, frame: &[u8]) -> Result<TraceResult, Error> {
+        self.run_with_actions(frame).map(|(result, _)| result)
+    }
+
+    /// The same, with the action records that were executed for it.
+    pub fn run_with_actions(&self, frame: &[u8]) -> Result<(TraceResult, Vec<Action>), Error> {
         let object = &self.programs.object;
-        let context = self.ingress.context();
+        let context = self.ingress.arrival().context();
         let (action, frame) =
-            object.run_in(self.ingress.hook().into(), frame, Some(bytemuck::bytes_of(&context)))?;
+            object.run_in(self.ingress.hook().into(), frame, Some(bytemuck::cast_slice(&context)))?;
         let is_sent = matches!(TcVerdict::of((action, Vec::new())), TcVerdict::Sent(_));
         let (counters, hits) = (object.map(&layout::COUNTERS)?, object.map(&layout::HITS)?);
 
@@ -168,8 +163,8 @@ impl LoadedTrace {
         })?;
         drop.iter().try_for_each(|(_, nic)| budgets.put(nic, &Default::default()))?;
         let receiver = counted.iter().find(|(nic, it)| *nic != 0 && it.way[layout::IN as usize].packets > 0);
-        let decisions = object.take_endings::<layout::decisions>("pkt_metas")?;
-        let course = decisions.into_iter().find(|it| *it != Default::default()).unwrap_or_default().route;
+        let decisions = action::take_decisions(object)?;
+        let course = decisions.route;
         let turn = match course.way {
             layout::AS_ADDRESSED | layout::VNET_LOCAL => RouteAction::AsAddressed,
             layout::TO_APPLIANCE => RouteAction::ToAppliance(from_ip(course.hop.ip)),
@@ -179,7 +174,7 @@ impl LoadedTrace {
         };
         let station =
             (course.station.vni != 0).then(|| (course.station.vni, bytemuck::cast(course.station.mac)));
-        Ok(TraceResult {
+        let result = TraceResult {
             is_sent,
             frame,
             drop,
@@ -187,7 +182,8 @@ impl LoadedTrace {
             hits: hit,
             turn,
             station,
-        })
+        };
+        Ok((result, Action::all_of(&decisions)))
     }
 
     /// Injects a frame into the real switch, as if the port's guest had sent it.

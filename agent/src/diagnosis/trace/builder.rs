@@ -10,7 +10,14 @@ pub(super) struct TraceBuilder(Trace);
 impl TraceBuilder {
     pub fn new(node: &ResourceRef, tuple: &Tuple) -> Self {
         let (node, packet) = (node.clone(), tuple.to_string());
-        Self(Trace { node, packet, stages: Vec::new(), verdict: Verdict::Dropped, reason: None })
+        Self(Trace {
+            node,
+            packet,
+            stages: Vec::new(),
+            actions: Vec::new(),
+            verdict: Verdict::Dropped,
+            reason: None,
+        })
     }
 
     pub fn add_stage(&mut self, stage: StageKind, resource_ref: Option<String>, message: impl Into<String>) {

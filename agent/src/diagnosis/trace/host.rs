@@ -84,9 +84,10 @@ pub(super) fn prepare(view: &View<'_>, host: &Host, subject: Subject) -> Result<
             }
             frames::set_macs(&mut start.frame, own, frames::macs(&answer.frame)[1]);
         }
-        let outcome = stage.run(&start.frame)?;
+        let (outcome, actions) = stage.run_with_actions(&start.frame)?;
         let mut hop =
             explainer.explain_outcome(start.builder, start.sender, &start.frame, &start.tuple, &outcome);
+        hop.trace.actions = actions.iter().map(ToString::to_string).collect();
         if let (Subject::Send(_), Some(nic), Verdict::Delivered | Verdict::Forwarded) =
             (&subject, start.sender, hop.trace.verdict)
         {
