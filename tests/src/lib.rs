@@ -35,6 +35,7 @@ mod load;
 mod maps;
 mod mux_lab;
 mod namespace;
+pub mod packets;
 mod rates;
 mod raw_capture;
 mod shaper;
