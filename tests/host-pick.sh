@@ -13,7 +13,7 @@ name=${1##*/}
 name=${name%-*}
 case $name in
 lab) needs=lab ;;
-demo | charon | sockets | tenant) needs=daemons ;;
+demo | charon | conntrack | sockets | tenant) needs=daemons ;;
 packets | acl_model | fuzz) needs=root ;;
 *) needs=nothing ;;
 esac
