@@ -9,7 +9,7 @@ mod compat;
 
 pub use compat::*;
 
-use southd_bpf::{Error, Object, Program};
+use southd_bpf::{Error, Object, Program, ProgramSize};
 
 static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/border.o"));
 const PROGRAMS: [&str; 2] = ["from_network", "to_network"];
@@ -25,6 +25,11 @@ impl TenantFilters {
     /// The programs for the link's ingress and egress, in that order.
     pub fn programs(&self) -> [Program<'_>; 2] {
         PROGRAMS.map(|name| self.0.program(name))
+    }
+
+    /// How much of the kernel's limits each program uses.
+    pub fn program_sizes(mut self) -> Result<Vec<ProgramSize>, Error> {
+        self.0.program_sizes(OBJECT)
     }
 
     /// Test-runs the ingress program on a frame, and returns the frame afterwards.

@@ -25,7 +25,7 @@ pub struct Program<'a> {
 
 /// The maps and programs of one BPF object file, loaded into the kernel.
 pub struct Object {
-    ebpf: Ebpf,
+    pub(crate) ebpf: Ebpf,
     program_ids: BTreeMap<&'static str, u32>,
     pub(crate) directory: Option<PathBuf>,
     pub(crate) pins: BTreeMap<&'static str, PathBuf>,
@@ -35,7 +35,7 @@ pub struct Object {
     pub losses: Vec<Error>,
 }
 
-fn failed(action: impl Into<String>, error: &dyn std::error::Error) -> Error {
+pub(crate) fn failed(action: impl Into<String>, error: &dyn std::error::Error) -> Error {
     let causes: Vec<_> =
         std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect();
     // Keep only the end of the verifier's long log, which has the verdict before its statistics.

@@ -6,7 +6,8 @@ use std::path::Path;
 
 use southd_balancer::{Balancer, Connection};
 use southd_bpf::{
-    Error, Map, Object, Outcomes, PreviousMaps, Program, Reconcile, Resync, Sizes, from_ip, to_ip,
+    Error, Map, Object, Outcomes, PreviousMaps, Program, ProgramSize, Reconcile, Resync, Sizes, from_ip,
+    to_ip,
 };
 use southd_drops::Drops;
 use southd_shares::{Quotas, Shares};
@@ -248,6 +249,11 @@ impl<O: Clone + Ord> Mux<O> {
     /// For tests: it loads every program, whatever needs it.
     pub fn verify_all(mut self) -> Result<(), Error> {
         self.object.verify_all()
+    }
+
+    /// Like `verify_all`, and says how much of the kernel's limits each program uses.
+    pub fn program_sizes(mut self) -> Result<Vec<ProgramSize>, Error> {
+        self.object.program_sizes(OBJECT)
     }
 
     /// Runs a frame through a program, and sends nothing. Flows and counters change.

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use southd_balancer::{Balancer, Connection};
-use southd_bpf::{Error, Object, Outcomes, PreviousMaps, Program, Reconcile, Resync, Sizes};
+use southd_bpf::{Error, Object, Outcomes, PreviousMaps, Program, ProgramSize, Reconcile, Resync, Sizes};
 use southd_drops::Drops;
 use southd_shares::{Quotas, Shared, Shares};
 use southd_tables::switch::SplitTables;
@@ -302,6 +302,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
     /// For tests: it loads every program, whatever needs it.
     pub fn verify_all(mut self) -> Result<(), Error> {
         self.object.verify_all()
+    }
+
+    /// Like `verify_all`, and says how much of the kernel's limits each program uses.
+    pub fn program_sizes(mut self) -> Result<Vec<ProgramSize>, Error> {
+        self.object.program_sizes(OBJECT)
     }
 
     /// Runs a frame through `from_port`, and gives it as the program passed it on, if it did.

@@ -124,6 +124,6 @@ fn replies_and_errors_for_an_outbound_port_reach_the_owner_of_its_block() {
 }
 
 #[test]
-fn the_verifier_takes_every_program() {
-    Rig::new([1]).0.verify_all().unwrap_or_else(|error| panic!("{error}"));
+fn the_verifier_takes_every_program_with_room_to_spare() {
+    southd_bpf::require_headroom(&Rig::new([1]).0.program_sizes().unwrap_or_else(|error| panic!("{error}")));
 }

@@ -124,8 +124,8 @@ fn a_network_is_charged_for_its_flows_until_they_are_removed() {
 }
 
 #[test]
-fn the_verifier_takes_every_program() {
+fn the_verifier_takes_every_program_with_room_to_spare() {
     let (mut switch, _) = switch(&tables());
     assert!(!switch.import_flows(OWN_ID, b"of another build").unwrap());
-    switch.verify_all().unwrap_or_else(|error| panic!("{error}"));
+    southd_bpf::require_headroom(&switch.program_sizes().unwrap_or_else(|error| panic!("{error}")));
 }
