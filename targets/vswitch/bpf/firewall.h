@@ -5,8 +5,9 @@
 #include "flow_capacity.h"
 
 #define FIRST_EPHEMERAL_PORT 32768
-/* The ports that clients of NFS, RPC and the like take when they run as root. */
-#define FIRST_RESERVED_CLIENT_PORT 512
+/* The ports of NFS and of its mount daemon. Their clients connect from privileged ports, which are lower. */
+#define NFS_PORT 2049
+#define MOUNTD_PORT 20048
 #define FIRST_UNPRIVILEGED_PORT 1024
 
 /* Evaluates the ACLs for the packet's connection, as if its first packet had gone in the direction `opened`. */
@@ -60,7 +61,7 @@ static __always_inline bool looks_like_reply(const struct datagram *ip)
 		return false;
 	if (ip->tcp_flags & TCP_SYN)
 		return true;
-	if (source >= FIRST_RESERVED_CLIENT_PORT && source < FIRST_UNPRIVILEGED_PORT && destination < FIRST_EPHEMERAL_PORT)
+	if (source < FIRST_UNPRIVILEGED_PORT && (destination == NFS_PORT || destination == MOUNTD_PORT))
 		return false;
 	return source < FIRST_EPHEMERAL_PORT && source < destination;
 }

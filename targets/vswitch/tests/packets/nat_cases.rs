@@ -33,7 +33,7 @@ fn snat(f: Family) -> Vec<Case> {
         .map(|quoted| quoted.error((ROUTER, f.outside()), TOO_BIG, 1300).macs(ROUTER, WEB.mac()));
     let [first, last] = call.carrying(40).fragments(1);
     let to_node = call.destination((f.pick(H2, H3), 80).into());
-    let [servers, nfs] = [(8080, 50_000), (865, 2049)]
+    let [servers, nfs] = [(993, 20_000), (865, 2049)]
         .map(|(from, to)| Packet::udp(f.at(WEB, from), (ROUTER, (f.outside(), to).into())).tcp(ACK, 1, 1));
     let refused = "out: track, check MTU, check TTL, drop as";
     vec![
