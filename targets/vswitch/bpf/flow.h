@@ -41,8 +41,7 @@ static __always_inline struct flow *find_flow(struct pkt_meta *meta)
 /* Makes the cached actions of the packet's flow stale. It must follow every change that they depend on. */
 static __always_inline void note_change(struct pkt_meta *meta, struct flow *flow)
 {
-	asm volatile("" ::: "memory");
-	flow->version++;
+	__sync_fetch_and_add(&flow->version, 1);
 	meta->version++;
 }
 

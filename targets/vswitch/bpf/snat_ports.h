@@ -111,7 +111,7 @@ __noinline int claim_port(struct flow *flow)
 	if (holder) {
 		holder->flags = 0;
 		holder->public = (struct ip){};
-		holder->version++;
+		__sync_fetch_and_add(&holder->version, 1);
 		/* A closed flow was kept only for its port. */
 		if (!is_established(holder))
 			holder->expires = 0;

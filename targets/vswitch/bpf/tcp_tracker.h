@@ -80,7 +80,9 @@ static __always_inline bool is_valid_reset(const struct flow *flow, const struct
 {
 	__u32 behind = OF(flow->next_sequence, inbound) - bpf_ntohl(ip->sequence);
 
-	if (OF(flow->seen, !inbound) & TCP_ACK && ip->sequence == OF(flow->acknowledged, !inbound))
+	/* An imported flow may have seen an ACK without knowing its number. */
+	if (OF(flow->seen, !inbound) & TCP_ACK && (ip->sequence || OF(flow->tracking, !inbound) & HAS_SEQUENCE) &&
+	    ip->sequence == OF(flow->acknowledged, !inbound))
 		return true;
 	/* After their FIN, some stacks send a RST with the FIN's number, and Linux accepts that. */
 	if (OF(flow->tracking, inbound) & HAS_SEQUENCE && (!behind || (behind == 1 && OF(flow->seen, inbound) & TCP_FIN)))
