@@ -83,6 +83,8 @@ static __always_inline enum drop open_flow(struct pkt_meta *meta, struct flow *f
 	flow->verdict = PASS;
 	flow->seen[OUT] = flow->seen[IN] = 0;
 	flow->tracking[OUT] = flow->tracking[IN] = 0;
+	flow->remembers_port = meta->address.nat && opened == OUT &&
+			       has_room_to_spare(meta->address.nic, meta->address.network, meta->address.flow_limit);
 	flow->epoch = meta->address.epoch;
 	flow->expires = meta->time + UNANSWERED;
 	note_change(meta, flow);

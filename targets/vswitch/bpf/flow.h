@@ -152,7 +152,7 @@ __noinline int refresh_flow(struct flow *flow, const struct datagram *ip, __u32 
 			idle = flow->idle_seconds + 1;
 		} else if (is_closed(flow)) {
 			idle = is_finished(flow) ? TCP_CLOSED : TCP_CLOSING;
-			lifetime = flow->flags & SNAT_PORT ? SNAT_PORT_MEMORY : idle;
+			lifetime = flow->flags & SNAT_PORT && flow->remembers_port ? SNAT_PORT_MEMORY : idle;
 		} else {
 			lifetime = idle = TCP_OPENING;
 		}

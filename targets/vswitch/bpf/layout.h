@@ -513,7 +513,8 @@ struct flow {
 	__u32 syn_sequence;
 	/* The remote port on the wire, if `flags` has MAPS_CLIENT_PORT. */
 	__be16 client_port;
-	__u16 unused;
+	/* Whether it is kept after it has closed, to show since when its SNAT port has been free. */
+	__u16 remembers_port;
 
 	struct action action[DIRECTIONS];
 	struct forwarding forwarding;

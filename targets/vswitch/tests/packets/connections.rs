@@ -64,6 +64,19 @@ fn snat_takes_an_unused_port_then_the_one_that_was_closed_first_and_last_an_idle
 }
 
 #[test]
+fn closed_flows_are_kept_for_their_ports_only_while_the_nic_has_room_to_spare() {
+    let mut site = with_ports(2000..=2100, 240);
+    site.limit_flows(WEB, 4);
+    let rig = Rig::new(site);
+    let kept = [40_000, 40_001, 40_002, 40_003].map(|port| {
+        establish(&rig, port).unwrap();
+        reset(&rig, port);
+        seconds_left(&rig, port) > 10
+    });
+    assert_eq!(kept, [true, true, false, false]);
+}
+
+#[test]
 fn a_nics_connections_move_with_their_ports_and_their_verdicts() {
     let (old, mut new) =
         (Rig::new(with_ports(2000..=2001, 240)), Rig::beside_another(with_ports(2000..=2001, 240)));

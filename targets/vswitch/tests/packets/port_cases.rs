@@ -201,7 +201,7 @@ fn policy(f: Family) -> Vec<Case> {
             .acts(format!("{denied} AclMissing"))
             .counts("web.out app.in app.in:AclMissing"),
         case("a flow past the limit", sent_by(WEB, to(81)))
-            .given(|it| it.local(WEB).guards.flow_limit = 1)
+            .given(|it| it.limit_flows(WEB, 1))
             .after([sent_by(WEB, &plain)])
             .acts("out: drop as FlowLimit")
             .counts("web.out web.out:FlowLimit"),

@@ -252,6 +252,10 @@ impl Site {
             .extend(FAMILIES.map(|family| (family.prefix(subnet), route(family))));
     }
 
+    pub fn limit_flows(&mut self, nic: Nic, limit: u32) {
+        self.local(nic).guards.flow_limit = limit;
+    }
+
     pub fn meter(&mut self, unbilled: u8) {
         self.red().subnets.iter_mut().for_each(|subnet| subnet.meter = Some(1));
         self.red().unbilled = FAMILIES.map(|family| family.prefix(unbilled)).into();
