@@ -34,10 +34,12 @@ static __always_inline int shaping_stage(struct __sk_buff *skb, struct pkt_meta 
 static __always_inline int forward_discovery(struct pkt_meta *meta)
 {
 	const struct packet *packet = &meta->packet;
+	const struct ip *from = &packet->ip.source;
 	struct address *own = find_link_local(meta->port.nic, &meta->port.mac);
 
+	/* A solicitation claims its source, so an appliance may not send one for an address that it only forwards for. */
 	if (!own || !same_mac(&packet->ethernet.source, &meta->port.mac) ||
-	    (!is_unspecified(&packet->ip.source) && !may_use(&meta->port, &packet->ip.source)))
+	    (!is_unspecified(from) && !find_address(meta->port.nic, from) && !may_choose(from)))
 		return DROP_SOURCE_ADDRESS;
 	set_policy(meta, own);
 	if (is_multicast_mac(&packet->ethernet.destination))

@@ -65,7 +65,7 @@ __noinline int may_choose(const struct ip *address)
 	if (!meta || !address || !is_link_local(address))
 		return false;
 	if (meta->port.segment)
-		return !may_be_taken(meta->port.segment, address);
+		return meta->port.flags & SERVES_DHCP || !may_be_taken(meta->port.segment, address);
 	/* The receiver's ACLs know the sender by its MAC. */
 	return same_mac(&meta->packet.ethernet.source, &meta->port.mac) && !find_endpoint(meta->port.network, address);
 }

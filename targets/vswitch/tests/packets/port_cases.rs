@@ -298,6 +298,7 @@ fn link_locals() -> Vec<Case> {
     let question = discovery(&answer.reversed(), 135, 0, target, None);
     let of_db = SocketAddr::new(link_local(DB.mac()).into(), 80);
     let on_vlan = Packet::udp(chosen(LAN, 40_000), chosen(LAN2, 80));
+    let from_router = on_vlan.source("[fe80::1]:1".parse().unwrap());
     let spoofed = "out: drop as SourceAddress";
     vec![
         case("between chosen addresses", sent_by(WEB, to(80)))
@@ -318,6 +319,18 @@ fn link_locals() -> Vec<Case> {
         case("a solicitation for one", sent_by(WEB, question.macs(WEB.mac(), ALL_NODES)))
             .acts("out: limit storms, flood VNI 5001")
             .counts("web.out"),
+        case(
+            "an appliance's solicitation in another's name",
+            sent_by(WEB, question.source(Family::V6.at(APP, 0).1)),
+        )
+        .given(|it| it.local(WEB).forwards_by = vec![Family::V6.of(WEB)])
+        .acts(spoofed)
+        .counts("web.out web.out:SourceAddress"),
+        case("a trusted router's usual one", sent_by(LAN, &from_router))
+            .given(|it| it.local(LAN).guards.serves_dhcp = true)
+            .acts("out: track, bridge on VLAN 7; in: track, deliver")
+            .sends(&from_router)
+            .counts("lan.out lan2.in"),
         case("a unicast solicitation", sent_by(WEB, &question))
             .acts("out: tunnel to 192.0.2.12 with VNI 5001")
             .tunnels(H2, FRONT, &question)
@@ -330,7 +343,7 @@ fn link_locals() -> Vec<Case> {
             .acts("out: track, bridge on VLAN 7; in: track, deliver")
             .sends(&on_vlan)
             .counts("lan.out lan2.in"),
-        case("a router's usual one on a VLAN", sent_by(LAN, on_vlan.source("[fe80::1]:1".parse().unwrap())))
+        case("a router's usual one on a VLAN", sent_by(LAN, &from_router))
             .acts(spoofed)
             .counts("lan.out lan.out:SourceAddress"),
         case("one that has advertised a router", sent_by(LAN, on_vlan.source(chosen(FAR, 1).1)))
