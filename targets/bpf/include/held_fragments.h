@@ -58,7 +58,7 @@ static __always_inline struct held_slot *slot_of(__u32 serial)
 /* A hash that the fragments of one datagram share. A collision only releases a fragment early, to be held again. */
 static __always_inline __u64 datagram_hash(const struct datagram *ip, __u64 scope)
 {
-	__u64 hash = scope ^ ip->fragment_id;
+	__u64 hash = scope ^ ip->fragment_id ^ (__u64)fragment_protocol(ip) << 32;
 
 #pragma unroll
 	for (int i = 0; i < 4; i++)

@@ -256,16 +256,16 @@ __noinline int send_by_tunnel(struct __sk_buff *skb, const struct backend *backe
 	return PASS;
 }
 
-/* Sends a packet for a VIP through the VXLAN device, or holds it if it is an early fragment. It is parsed in `meta`. */
-static __always_inline int forward_by_kernel(struct __sk_buff *skb, const struct config *config, struct pkt_meta *meta, bool is_parsed)
+/* Sends a packet for a VIP through the VXLAN device, or holds an early fragment if it `may_wait`. */
+static __always_inline int forward_by_kernel(struct __sk_buff *skb, const struct config *config, struct pkt_meta *meta, bool may_wait)
 {
 	struct packet *packet = &meta->packet;
 	struct selection selection = {};
-	enum drop drop = is_parsed ? lookup_vip_in_tc(skb, &selection) : DROP_MALFORMED;
+	enum drop drop = parse_packet(skb, packet) ? DROP_MALFORMED : lookup_vip_in_tc(skb, &selection);
 	__u64 id = selection.backend;
 	struct backend *backend = drop ? NULL : bpf_map_lookup_elem(&backends, &id);
 
-	if (drop == DROP_LONE_FRAGMENT && config->tunnel_ifindex &&
+	if (drop == DROP_LONE_FRAGMENT && may_wait && config->tunnel_ifindex &&
 	    hold_fragment(skb, datagram_hash(&packet->ip, 0), config->tunnel_ifindex, (void *)&packet->ip))
 		return TC_ACT_STOLEN;
 	if (!backend) {
@@ -304,7 +304,7 @@ int by_kernel(struct __sk_buff *skb)
 		return TC_ACT_UNSPEC;
 	COUNT_RARE(&meta->packet.ip, by_kernel);
 	strip_priority_tag(skb);
-	return forward_by_kernel(skb, config, meta, !parse_packet(skb, &meta->packet));
+	return forward_by_kernel(skb, config, meta, true);
 }
 
 /* The tunnel device's egress. It is attached only when NVGRE is in use. */
@@ -327,5 +327,6 @@ int discard(struct __sk_buff *skb)
 		return TC_ACT_SHOT;
 	meta->packet = (struct packet){};
 	meta->generation = cache_generation();
-	return forward_by_kernel(skb, config, meta, !parse_packet(skb, &meta->packet));
+	/* Only XDP charges a fragment to its network, so one that has been released is not held again. */
+	return forward_by_kernel(skb, config, meta, false);
 }
