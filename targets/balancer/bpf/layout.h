@@ -95,6 +95,7 @@ struct spare_bucket {
 	struct spare_opening way[2];
 };
 
+/* `spare_openings` has one more, whose first word is the seed of the hash. */
 #define SPARE_BUCKETS 32768
 
 /* Identifies the fragments of one datagram. */

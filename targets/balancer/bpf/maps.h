@@ -21,7 +21,7 @@ TABLE(backends, HASH, __u64, struct backend, 131072, BPF_F_NO_PREALLOC);
  * aligns its buckets with cache lines. `pieces` is for fragment tracking, and share.h
  * explains `reserved_pieces`.
  */
-TABLE(spare_openings, ARRAY, __u32, struct spare_bucket, 32768, BPF_F_MMAPABLE);
+TABLE(spare_openings, ARRAY, __u32, struct spare_bucket, 32769, BPF_F_MMAPABLE);
 TABLE(reserved_openings, LRU_HASH, struct connection_key, struct connection, 8192, 0);
 TABLE(connections, HASH, struct connection_key, struct connection, 524288, BPF_F_NO_PREALLOC);
 TABLE(pieces, LRU_HASH, struct lb_fragment_key, struct lb_fragment, 8192, 0);

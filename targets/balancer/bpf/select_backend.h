@@ -135,12 +135,18 @@ static __always_inline bool keeps_backend(struct connection *known, const struct
 	return in_rotation && (*in_rotation || (is_tcp && !is_syn(ip)));
 }
 
-/* A hash of a connection's whole key. Unlike `hash_of`, it need not be the same on other nodes. */
+/* A hash of a connection's whole key. Its seed is random, so a client cannot choose a key that gets another's. */
 static __always_inline __u64 fingerprint_of(const struct connection_key *key)
 {
 	__u64 rest = (__u64)key->protocol << 32 | (__u32)key->client_port << 16 | key->vip_port;
+	__u32 last = SPARE_BUCKETS;
+	__u64 *seed = bpf_map_lookup_elem(&spare_openings, &last);
 
-	return mix(mix(mix_ip(mix_ip(key->network, &key->vip), &key->client), rest), 1);
+	if (!seed)
+		return 0;
+	if (!*seed)
+		__sync_val_compare_and_swap(seed, 0, (__u64)bpf_get_prandom_u32() << 32 | bpf_get_prandom_u32());
+	return mix(mix(mix_ip(mix_ip(mix(*seed, key->network), &key->vip), &key->client), rest), 1);
 }
 
 /* The entry of a bucket of `spare_openings` that has a fingerprint, or else the one to replace. */

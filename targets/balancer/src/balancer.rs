@@ -29,7 +29,7 @@ pub struct Balancer<O> {
     cache: maglev::Cache,
 }
 
-const _: () = assert!(layout::SPARE_OPENINGS.capacity == layout::SPARE_BUCKETS);
+const _: () = assert!(layout::SPARE_OPENINGS.capacity == layout::SPARE_BUCKETS + 1);
 
 /// The maps of `FLOWS`, sized for `capacity` established connections.
 fn sized(capacity: u32) -> [Flows; 2] {

@@ -4,7 +4,8 @@
  * neither their service nor their entry in `connections`. A lookup reads one cache line and calls no function.
  *
  * An entry has no key, only a tag: a hash of the 5-tuple, the VIP's slot, the cache generation, the second and the back
- * end. So any change to the tables ends it, and one that two CPUs have written at once matches no packet.
+ * end. So any change to the tables ends it, and one that two CPUs have written at once matches no packet. The
+ * generation is a random number, so a client cannot choose an address that gets another's tag.
  */
 #pragma once
 #include "pkt_meta.h"
@@ -24,9 +25,9 @@ struct flow_place {
 /* `ports` is both ports as they are in the packet. */
 static __always_inline struct flow_place place_of(const struct ip *client, __u32 ports, __u8 protocol, __u32 slot, __u64 generation, __u32 second)
 {
-	__u64 hash = mix(mix_ip(slot * 0x9e3779b97f4a7c15, client), (__u64)ports << 8 | protocol);
+	__u64 hash = mix(mix_ip(mix(generation, slot), client), (__u64)ports << 8 | protocol);
 	__u32 index = hash % FLOW_CACHE_SETS;
-	__u64 tag = mix(hash ^ generation, second) + ((__u64)slot << 8);
+	__u64 tag = mix(hash, second) + ((__u64)slot << 8);
 
 	return (struct flow_place){ bpf_map_lookup_elem(&flow_cache, &index), (tag & ~TAG_SECOND) | (second & TAG_SECOND) };
 }
