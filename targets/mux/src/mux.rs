@@ -173,6 +173,8 @@ impl<O: Clone + Ord> Mux<O> {
         }
         self.audit.finish(&self.object, || {
             self.object.run(EXPIRE_HELD, &[0; 14])?;
+            // Release 0.1.0 reads no shards, so a rollback loses what they hold.
+            shards::fold(&self.object, None)?;
             expire(&mut self.balancer, &self.shares, &self.totals, &mut self.departed)
         });
         outcomes
