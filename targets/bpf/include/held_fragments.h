@@ -38,7 +38,8 @@ struct held_slot {
 	__u8 bytes[SLOT_BYTES];
 };
 
-static struct {
+/* It is not static, as clang would split it into variables whose BTF Linux 6.1 refuses. */
+struct {
 	__u32 next_serial;
 	/* When the last frame stops waiting. */
 	__u64 until;
@@ -69,6 +70,18 @@ static __always_inline __u64 datagram_hash(const struct datagram *ip, __u64 scop
 static __always_inline __u32 slots_for(__u32 length)
 {
 	return (length + SLOT_BYTES - 1) / SLOT_BYTES;
+}
+
+/* How many of a frame's last `left` bytes go into the next slot. The verifier can see that it is not 0. */
+static __always_inline __u64 bytes_in_slot(__u32 left)
+{
+	__u64 last = left - 1;
+
+	KEEP_BOUNDS_CHECK(last);
+	if (last >= SLOT_BYTES)
+		last = SLOT_BYTES - 1;
+	KEEP_BOUNDS_CHECK(last);
+	return last + 1;
 }
 
 /* Charges a frame's slots to its network's share of `fragments`. Returns whether it may be held. */
@@ -103,14 +116,11 @@ __noinline int hold_fragment(struct __sk_buff *skb, __u64 datagram, __u32 ifinde
 	struct held_slot *slot;
 
 	for (__u32 i = 0; i < MAX_SLOTS_PER_FRAME && i * SLOT_BYTES < length; i++) {
-		__u64 size = length - i * SLOT_BYTES < SLOT_BYTES ? length - i * SLOT_BYTES : SLOT_BYTES;
-
 		give_up(serial + i);
 		if (!(slot = slot_of(serial + i)))
 			return false;
 		__sync_lock_test_and_set(&slot->serial, serial + i);
-		KEEP_BOUNDS_CHECK(size);
-		if (size < 1 || size > SLOT_BYTES || bpf_skb_load_bytes(skb, i * SLOT_BYTES, slot->bytes, size))
+		if (bpf_skb_load_bytes(skb, i * SLOT_BYTES, slot->bytes, bytes_in_slot(length - i * SLOT_BYTES)))
 			return false;
 	}
 	if (!(slot = slot_of(serial)))
@@ -180,10 +190,8 @@ __noinline int restore_fragment(struct __sk_buff *skb, struct held_context *cont
 	if (bpf_skb_change_tail(skb, length + 1, 0) || bpf_skb_change_tail(skb, length, 0))
 		return false;
 	for (__u32 i = 0; i < MAX_SLOTS_PER_FRAME && i * SLOT_BYTES < length; i++) {
-		__u64 size = length - i * SLOT_BYTES < SLOT_BYTES ? length - i * SLOT_BYTES : SLOT_BYTES;
-
-		KEEP_BOUNDS_CHECK(size);
-		if (!(slot = slot_of(serial + i)) || size < 1 || size > SLOT_BYTES || bpf_skb_store_bytes(skb, i * SLOT_BYTES, slot->bytes, size, 0))
+		if (!(slot = slot_of(serial + i)) ||
+		    bpf_skb_store_bytes(skb, i * SLOT_BYTES, slot->bytes, bytes_in_slot(length - i * SLOT_BYTES), 0))
 			return false;
 		/* If the slot has been written meanwhile, the bytes may be another tenant's. */
 		if ((__sync_val_compare_and_swap(&slot->serial, 0, 0) ^ (serial + i)) & SERIAL_MASK)

@@ -138,8 +138,10 @@ static __always_inline __u32 frame_length(void *frame, enum hook hook, __u32 end
 	if (hook == TC)
 		return ((struct __sk_buff *)frame)->len;
 
-	__u32 linear = (long)xdp->data_end - (long)xdp->data;
+	__u64 linear = (long)xdp->data_end - (long)xdp->data;
 
+	/* Without this, clang may keep the low halves of the two pointers, which the verifier refuses. */
+	KEEP_BOUNDS_CHECK(linear);
 	return end <= linear ? linear : bpf_xdp_get_buff_len(xdp);
 }
 

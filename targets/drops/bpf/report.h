@@ -14,8 +14,11 @@ static struct report_rate report_rates[256];
 static __always_inline bool is_within_rate(const struct datagram *ip, __u64 owner, __u32 reason)
 {
 	__u32 tenth = bpf_ktime_get_coarse_ns() / (SECOND / 10);
-	__u32 slot = ((owner ?: ip->destination.word[3]) * 0x9e3779b97f4a7c15 >> 56 ^ reason) & 0xff;
-	struct report_rate *rate = &report_rates[slot];
+	__u64 slot = (owner ?: ip->destination.word[3]) * 0x9e3779b97f4a7c15 >> 56 ^ reason;
+
+	KEEP_BOUNDS_CHECK(slot);
+
+	struct report_rate *rate = &report_rates[slot & 0xff];
 
 	if (rate->tenth != tenth)
 		*rate = (struct report_rate){ .tenth = tenth };

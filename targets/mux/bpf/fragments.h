@@ -13,7 +13,7 @@ struct held_context {
 /* The slots that VIPs with no known network may fill together in a tick. */
 #define SLOTS_WITHOUT_NETWORK 64
 
-static struct {
+struct {
 	__u32 tick;
 	__u32 used;
 } without_network;

@@ -21,8 +21,11 @@ static __always_inline bool is_outside(struct pkt_meta *meta, const struct flow 
  * Whether a packet may get an SNAT port. A server's may not. It would leave from the wrong port, and the client's RST
  * would end the connection.
  */
-static __always_inline bool may_open_session(const struct pkt_meta *meta, const struct flow *flow)
+__noinline int may_open_session(const struct pkt_meta *meta, const struct flow *flow)
 {
+	if (!meta)
+		return false;
+
 	const struct datagram *ip = &meta->packet.ip;
 
 	if ((ip->kind != HAS_PORTS && ip->kind != ECHO_REQUEST) || ip->tcp_flags & TCP_RST)
