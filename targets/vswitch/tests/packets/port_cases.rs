@@ -95,7 +95,7 @@ fn security(f: Family) -> Vec<Case> {
         )
         .acts("out: drop as ForbiddenNd")
         .counts("web.out web.out:ForbiddenNd"),
-        case("the host itself", Input::at(Hook::ToPort, WEB.number.into(), &plain))
+        case("the host itself", Input::at(Hook::ToPort, WEB.port(), &plain))
             .counts("node.out node.out:FromHost"),
     ]
 }

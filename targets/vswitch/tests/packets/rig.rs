@@ -34,7 +34,7 @@ impl Input {
 }
 
 pub fn sent_by(nic: Nic, frame: impl Into<Vec<u8>>) -> Input {
-    Input::at(Hook::FromPort, nic.number.into(), frame)
+    Input::at(Hook::FromPort, nic.port(), frame)
 }
 
 /// A frame as the VXLAN device hands it over.
@@ -141,7 +141,7 @@ pub fn feed(program: &str, arguments: &[&str], script: &str) {
 /// that the programs send go nowhere.
 pub fn enter_namespace() {
     unshare(CloneFlags::CLONE_NEWNET).expect("a namespace needs root");
-    let ports = NICS.iter().filter(|nic| nic.host.is_none()).map(|nic| nic.number.into());
+    let ports = NICS.iter().filter(|nic| nic.host.is_none()).map(|nic| nic.port());
     let veth = |n: u32| format!("link add d{n} index {n} type veth peer name p{n} index {}\n", n + 1000);
     let devices: String = ports.chain([UPLINK_INDEX, TUNNEL_INDEX, SERVICE_INDEX]).map(veth).collect();
     let (uplink, mac) = (format!("d{UPLINK_INDEX}"), UPLINK.map(|byte| format!("{byte:02x}")).join(":"));

@@ -24,7 +24,7 @@ pub const H2: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 12));
 pub const H3: IpAddr = IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 0x13));
 pub const MUX: IpAddr = IpAddr::V4(Ipv4Addr::new(192, 0, 2, 21));
 
-/// The indexes of the host's own devices. A NIC's port has the NIC's number.
+/// The indexes of the host's own devices.
 pub const UPLINK_INDEX: u32 = 100;
 pub const TUNNEL_INDEX: u32 = 101;
 pub const SERVICE_INDEX: u32 = 102;
@@ -73,6 +73,11 @@ impl Nic {
 
     pub fn id(self) -> u64 {
         self.number.into()
+    }
+
+    /// The index of its port. The lowest ones may be taken: tunnel modules put a device into each new namespace.
+    pub fn port(self) -> u32 {
+        200 + u32::from(self.number)
     }
 }
 
@@ -167,7 +172,7 @@ fn network(subnets: &[u8]) -> Network<()> {
             outbound: [None; 2],
             inbound: [None; 2],
         };
-        let port = Some(Port { ifindex: nic.number.into(), has_peer: false });
+        let port = Some(Port { ifindex: nic.port(), has_peer: false });
         let local = || Place::Local(Box::new(Local { id: nic.id(), port, ..Local::default() }));
         let (addresses, place) = (
             FAMILIES.into_iter().enumerate().map(address).collect(),
@@ -199,7 +204,7 @@ impl Default for Site {
             ..Host::default()
         };
         let mut rest = Tables::new(Arc::default());
-        rest.vlans.insert(VLAN.into(), Arc::new([LAN, LAN2].map(|nic| nic.number.into()).into()));
+        rest.vlans.insert(VLAN.into(), Arc::new([LAN, LAN2].map(|nic| nic.port()).into()));
         rest.hit_counters.insert(1, Arc::new(((), vec![1, 2])));
         let networks = [(RED, &[FRONT, BACK][..]), (GREEN, &[PEERED]), (ON_LAN, &[VLAN])];
         let networks = networks.map(|(id, subnets)| (id, network(subnets))).into();
@@ -269,7 +274,7 @@ impl Site {
             filter.otherwise.counter = 0;
             self.add_filter(filter)
         });
-        let collector = Collector::Local { nic: COLLECTOR.id(), ifindex: COLLECTOR.number.into() };
+        let collector = Collector::Local { nic: COLLECTOR.id(), ifindex: COLLECTOR.port() };
         self.rest
             .mirrors
             .insert(nic.id(), Arc::new(Mirror { owner: (), filter, mac: COLLECTOR.mac(), collector }));
