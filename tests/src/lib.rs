@@ -82,6 +82,7 @@ pub use status::Status;
 pub use stopwatch::Stopwatch;
 pub use strongswan::Strongswan;
 pub use systemd_container::SystemdContainer;
+pub use tap::TAP_THREAD;
 pub use traffic::{Echo, NumberedDatagrams, at, receive};
 pub use vm::{Attachment, Vm};
 pub use whoami::Whoami;

@@ -9,6 +9,9 @@ use nix::libc;
 
 use crate::Namespace;
 
+/// The name of each thread that copies frames.
+pub const TAP_THREAD: &str = "tap-relay";
+
 fn open(namespace: &Namespace, name: &str, offloads: bool) -> File {
     let file = namespace
         .enter(|| OpenOptions::new().read(true).write(true).open("/dev/net/tun"))
@@ -35,12 +38,13 @@ pub(crate) fn join(host: &Namespace, port: &str, guest: &Namespace, interface: &
     let (outer, inner) = (open(host, port, offloads), open(guest, interface, offloads));
     let copy = |file: &File| file.try_clone().expect("a descriptor");
     for (mut from, mut to) in [(copy(&outer), copy(&inner)), (inner, outer)] {
-        std::thread::spawn(move || {
+        let relay = move || {
             let mut frame = vec![0; 1 << 17];
             while let Ok(length) = from.read(&mut frame) {
                 // A tap that is down refuses the frame, as a wire would lose it.
                 let _ = to.write(&frame[..length]);
             }
-        });
+        };
+        std::thread::Builder::new().name(TAP_THREAD.into()).spawn(relay).expect("a thread");
     }
 }

@@ -9,8 +9,9 @@ use std::path::Path;
 use serde_json::Value;
 use southd_lab::{Attachment, Goal, Host, Lab, Namespace, Outcome, Vm, binary};
 
+use crate::processors::{pin_tap_threads, processors};
 use crate::report::{self, ROUNDS, compare};
-use crate::traffic::{PORT, Pair, ROUND, connections, requests, rows};
+use crate::traffic::{PORT, Pair, ROUND, connections, requests, rows, rows_on_one_processor};
 
 const RULES: u32 = 1000;
 
@@ -168,6 +169,15 @@ fn compare_openings(own: (&Pair, &dyn Fn() -> u64), rival: (&Pair, &dyn Fn() -> 
     );
 }
 
+fn into_a_tap(own: &Pair, rival: &Pair) {
+    println!("Into a tap");
+    report::heading("bridge");
+    rows(own, rival);
+    println!("With the tap's threads on the processor of both ends");
+    pin_tap_threads(processors()[0]);
+    rows_on_one_processor(own, rival);
+}
+
 pub fn run() {
     let ours = |rules, attachment| overlay(&goal_with(rules), &binary("southd"), attachment);
     let (southd, hosts) = ours(RULES, Attachment::Veth);
@@ -177,9 +187,7 @@ pub fn run() {
     assert!(our_hits(&hosts) as usize >= 4 * ROUNDS, "the last rule did not judge the connections");
     report::heading("routed");
     rows(&southd, &baseline(Attachment::Veth, route).0);
-    println!("Into a tap");
-    report::heading("bridge");
-    rows(&ours(RULES, Attachment::Tap).0, &baseline(Attachment::Tap, bridge).0);
+    into_a_tap(&ours(RULES, Attachment::Tap).0, &baseline(Attachment::Tap, bridge).0);
 
     report::heading("nftables");
     let (nftables, filters) = baseline(Attachment::Veth, filtered_bridge);

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
-use southd_lab::{Namespace, Outcome};
+use southd_lab::{Namespace, Outcome, TAP_THREAD};
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
@@ -28,15 +28,26 @@ pub fn pin(cpu: usize) {
     confine(THIS_THREAD, cpu);
 }
 
-fn napi_threads(interface: &str) -> BTreeSet<Pid> {
-    let processes = fs::read_dir("/proc").expect("/proc").flatten();
-    let prefix = format!("napi/{interface}-");
-    processes
+/// The threads in a directory of `/proc` whose names begin with `prefix`.
+fn threads(directory: &str, prefix: &str) -> BTreeSet<Pid> {
+    let entries = fs::read_dir(directory).expect("/proc").flatten();
+    entries
         .filter(|entry| {
-            fs::read_to_string(entry.path().join("comm")).is_ok_and(|name| name.starts_with(&prefix))
+            fs::read_to_string(entry.path().join("comm")).is_ok_and(|name| name.starts_with(prefix))
         })
         .filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(Pid::from_raw))
         .collect()
+}
+
+fn napi_threads(interface: &str) -> BTreeSet<Pid> {
+    threads("/proc", &format!("napi/{interface}-"))
+}
+
+/// Pins the threads that stand in for hypervisors.
+pub fn pin_tap_threads(cpu: usize) {
+    let relays = threads("/proc/self/task", TAP_THREAD);
+    assert!(!relays.is_empty(), "no guest has a tap");
+    relays.into_iter().for_each(|thread| confine(thread, cpu));
 }
 
 /// The kernel thread that receives for a link.

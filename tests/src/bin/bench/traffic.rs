@@ -130,6 +130,10 @@ pub fn connections(pair: &Pair) -> (u64, f64) {
 pub fn rows(own: &Pair, rival: &Pair) {
     compare("TCP throughput, Gbit/s", || throughput::<false>(own), || throughput::<false>(rival));
     compare("the same, receiver polling", || throughput::<true>(own), || throughput::<true>(rival));
+    rows_on_one_processor(own, rival);
+}
+
+pub fn rows_on_one_processor(own: &Pair, rival: &Pair) {
     compare("TCP requests, thousands/s", || requests(own), || requests(rival));
     compare("small packets, thousands/s", || small_packets(own), || small_packets(rival));
 }
