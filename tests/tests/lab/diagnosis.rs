@@ -18,6 +18,14 @@ pub fn ask_json(node: &Host, line: &str) -> Value {
     serde_json::from_str(&ask(node, &format!("{line} --json")).stdout()).unwrap()
 }
 
+/// Makes the rack's switch drop the VXLAN packets of one node.
+fn block_vxlan_from(node: &Host, router: &Namespace) {
+    let port = node.router_port();
+    let hook = format!("type filter hook ingress device {port} priority 0");
+    let table = format!("table netdev wall {{ chain {port} {{ {hook}; udp dport 4789 counter drop; }}; }}");
+    Outcome::of(router.command("nft").arg(table)).stdout();
+}
+
 /// The words must come in this order.
 #[track_caller]
 pub fn assert_tells(outcome: Outcome, code: i32, words: &[&str]) {

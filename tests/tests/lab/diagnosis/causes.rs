@@ -101,8 +101,8 @@ fn the_doctor_names_what_is_wrong_with_the_underlay() {
     recovers();
 
     // A firewall that drops VXLAN.
-    let nft = |script| Outcome::of(h2.command("nft").arg(script)).stdout();
-    nft("table inet wall { chain in { type filter hook input priority 0; udp dport 4789 counter drop; }; }");
+    let nft = |script| Outcome::of(lab.router.command("nft").arg(script)).stdout();
+    super::block_vxlan_from(h1, &lab.router);
     let firewall = DropCounter::new("the firewall's rule", || number_after("packets", &nft("list ruleset")));
     firewall.ping(web, "10.1.2.4");
     assert_tells(
@@ -113,7 +113,8 @@ fn the_doctor_names_what_is_wrong_with_the_underlay() {
     nft("flush ruleset");
     recovers();
 
-    // A strict reverse-path filter, and a route back by another link.
+    // A strict reverse-path filter, and a route back by another link. Only the VXLAN device's packets meet that filter.
+    h1.restart_with(&["--tunnel-datapath", "kernel"]);
     h1.wire("spare", &lab.router, "spare");
     lab.router.ip("link set spare master rack");
     h1.ip("route add 192.0.2.12 dev spare");

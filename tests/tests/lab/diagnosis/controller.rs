@@ -82,10 +82,9 @@ fn the_agents_answer_the_controllers_diagnostics() {
     // Only a real packet shows these.
     lab.vm("web3").sysctl("net/ipv4/icmp_echo_ignore_all", "1");
     assert_tells(trace("--nic app --to 10.1.1.6"), 3, &["web3 gets it", "its own firewall"]);
-    let wall = "table inet wall { chain in { type filter hook input priority 0; udp dport 4789 drop; }; }";
-    Outcome::of(lab.host("h1").command("nft").arg(wall)).stdout();
+    super::block_vxlan_from(lab.host("h2"), &lab.router);
     assert_tells(trace("--nic app --to 10.1.1.5"), 3, &["lost on its way back"]);
-    Outcome::of(lab.host("h2").command("nft").arg(wall)).stdout();
+    super::block_vxlan_from(lab.host("h1"), &lab.router);
     assert_tells(trace("--nic app --to 10.1.1.5"), 3, &["it does not come to /servers/h2", "southd doctor"]);
 
     let balancing = || {
