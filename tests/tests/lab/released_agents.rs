@@ -66,6 +66,9 @@ fn take_over_from(release: &Path) {
     lab.write_file("goal.json", "{");
 
     let (h1, m1, web1, app) = (lab.host("h1"), lab.mux("m1"), lab.vm("web1"), lab.vm("app"));
+    // Linux stops a link for a moment while its clsact qdisc is added or removed. Another program's filter keeps that there.
+    h1.run("tc qdisc add dev uplink clsact").stdout();
+    h1.run("tc filter add dev uplink ingress pref 200 protocol 802.1Q u32 match u32 0 0").stdout();
     let numbered = NumberedDatagrams::start(web1, &at(CLIENT[0], 7));
     let steady = || {
         let (host, mux) = (h1.status(), m1.status());
