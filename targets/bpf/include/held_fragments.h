@@ -150,7 +150,9 @@ static long release_slot(__u32 index, struct held_search *search)
 	    !__sync_lock_test_and_set(&slot->waiting, 0))
 		return 0;
 	search->skb->mark = MARK_RELEASED | (slot->serial & SERIAL_MASK);
-	bpf_clone_redirect(search->skb, slot->ifindex, BPF_F_INGRESS);
+	/* If its device is gone, it waits again, so that its loss is counted. */
+	if (bpf_clone_redirect(search->skb, slot->ifindex, BPF_F_INGRESS))
+		slot->waiting = slot->length;
 	return 0;
 }
 
