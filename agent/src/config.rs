@@ -12,6 +12,7 @@ use clap::{Args, ValueEnum};
 use serde::{Deserialize, Serialize};
 use southd_daemon::{ConfigError, Monitor, read_config};
 use southd_protocol::ResourceRef;
+use southd_tables::mux::MAX_UPLINKS;
 use southd_vswitch::TunnelSettings;
 
 use self::table_sizes::TableSizes;
@@ -45,9 +46,9 @@ pub struct RunFlags {
     /// The resource that this machine is, such as /servers/h1, /loadBalancerMuxes/m1 or /gateways/g1
     #[arg(long, value_name = "REF")]
     node: Option<String>,
-    /// The interface that leads to the other nodes
+    /// The interface that leads to the other nodes. Repeat it for a machine with several routed links
     #[arg(long, value_name = "IFACE")]
-    uplink: Option<String>,
+    uplink: Vec<String>,
     /// A goal file, or a directory of *.json, to watch
     #[arg(long, value_name = "PATH", conflicts_with = "controller")]
     goal: Option<PathBuf>,
@@ -96,7 +97,7 @@ pub struct RunFlags {
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 struct Keys {
     node: Option<String>,
-    uplink: Option<String>,
+    uplink: Option<Uplinks>,
     external: Option<String>,
     vici: Option<PathBuf>,
     goal: Option<PathBuf>,
@@ -137,6 +138,13 @@ enum Controllers {
     List(Vec<String>),
 }
 
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected an interface's name or a list of them")]
+enum Uplinks {
+    One(String),
+    List(Vec<String>),
+}
+
 #[derive(Clone, Copy, PartialEq, Deserialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 enum TunnelDatapath {
@@ -169,7 +177,9 @@ pub enum Origin {
 /// The settings of `southd run`, after flags, file and defaults have been merged.
 pub struct Config {
     pub node: ResourceRef,
+    /// The first of `uplinks`.
     pub uplink: String,
+    pub uplinks: Vec<String>,
     pub external: String,
     pub origin: Origin,
     pub max_flows: u32,
@@ -246,7 +256,15 @@ impl RunFlags {
                 "--node {node} is not one of /servers, /loadBalancerMuxes or /gateways"
             )));
         }
-        let uplink = needed(self.uplink.or(keys.uplink), "uplink")?;
+        let uplinks = match keys.uplink.filter(|_| self.uplink.is_empty()) {
+            Some(Uplinks::One(name)) => vec![name],
+            Some(Uplinks::List(names)) => names,
+            None => self.uplink,
+        };
+        let uplink = needed(uplinks.first().cloned(), "uplink")?;
+        if uplinks.len() > MAX_UPLINKS {
+            return Err(Error::Usage(format!("--uplink may be given at most {MAX_UPLINKS} times")));
+        }
         let (goal, controller) = match (self.goal, self.controller) {
             (None, None) => (keys.goal, keys.controller),
             (goal, controller) => (goal, controller.map(Controllers::Text)),
@@ -284,6 +302,7 @@ impl RunFlags {
         Ok(Config {
             node,
             uplink,
+            uplinks,
             external,
             origin,
             max_flows,

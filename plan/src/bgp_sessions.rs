@@ -2,9 +2,11 @@
 
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use southd_protocol::ResourceRef;
 use southd_protocol::resources::bgp_peer::{Asn, Peer};
 use southd_tables::bgp::{BfdConfig, Desired, PeerConfig};
+use southd_tables::kernel::Wiring;
 
 /// A speaker's settings, with no prefixes to announce yet. `own` are its addresses, and the first of each family is the
 /// next hop.
@@ -21,6 +23,22 @@ pub(crate) fn desired(owner: &ResourceRef, asn: Asn, peers: &[Peer], own: &[IpAd
             .copied()
             .collect(),
         ..Desired::default()
+    }
+}
+
+/// Adapts the sessions of a MUX or a gateway to a machine with several uplinks, or with its address on the loopback.
+pub fn fit_to_wiring(sessions: &mut Desired, wiring: &Wiring) {
+    let devices = || wiring.routed.iter().map(|link| &link.addresses).chain([&wiring.loopback]);
+    for peer in &mut sessions.peers {
+        let Some(local) = peer.local_address else { continue };
+        let has_local = |addresses: &[IpNet]| addresses.iter().any(|own| own.addr() == local);
+        // The other family's next hop must be one that this peer reaches as it does the session's own address.
+        if wiring.is_multihomed() {
+            let beside = devices().filter(|addresses| has_local(addresses)).flatten().map(IpNet::addr);
+            peer.other_next_hop = beside.into_iter().find(|own| own.is_ipv4() != local.is_ipv4());
+        }
+        // Such a machine runs a routing daemon, which needs port 179 for itself.
+        peer.listens = peer.passive || !(wiring.is_multihomed() || has_local(&wiring.loopback));
     }
 }
 

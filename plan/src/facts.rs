@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use southd_protocol::channel;
+use southd_tables::kernel::Wiring;
 use southd_tables::switch::Port;
 
 use crate::BlackHoles;
@@ -18,8 +19,12 @@ pub const PORT_ALIAS: &str = "southd:";
 pub struct Facts {
     /// Whether a controller places NICs and records addresses.
     pub has_controller: bool,
+    /// The name of the first uplink.
     pub uplink_name: String,
+    /// All uplinks taken as one. It is running if any of them is.
     pub uplink: Option<Uplink>,
+    /// The uplinks' devices. If it has none, `uplink` is the only one.
+    pub wiring: Wiring,
     /// The addresses of all interfaces. A routed fabric keeps the provider address on the loopback.
     pub addresses: Vec<IpAddr>,
     pub tunnel_ifindex: Option<u32>,
@@ -64,7 +69,8 @@ pub struct PortFacts {
 
 impl Facts {
     pub(crate) fn has_underlay_of(&self, other: &Self) -> bool {
-        (&self.uplink, &self.addresses, self.devices()) == (&other.uplink, &other.addresses, other.devices())
+        (&self.uplink, &self.wiring, &self.addresses, self.devices())
+            == (&other.uplink, &other.wiring, &other.addresses, other.devices())
     }
 
     /// The indexes of southd's own devices.

@@ -191,7 +191,10 @@ impl MuxPlan {
         let own: Vec<_> = mux.addresses().into_iter().chain(on_uplink).collect();
         // Sessions wait until the controller has recorded the MUX's address, because that would reset them.
         let is_settled = !self.facts.has_controller || !mux.addresses().is_empty();
-        bgp_sessions::desired(&self.node, mux.asn, if is_settled { &mux.peers } else { &[] }, &own)
+        let mut sessions =
+            bgp_sessions::desired(&self.node, mux.asn, if is_settled { &mux.peers } else { &[] }, &own);
+        bgp_sessions::fit_to_wiring(&mut sessions, &self.facts.wiring);
+        sessions
     }
 }
 

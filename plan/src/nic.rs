@@ -85,6 +85,14 @@ pub fn plan(
         }
         _ => local.admit(reference, nic, goal, port),
     }
+    if let Some((vlan, bridge)) =
+        local.vlan.filter(|vlan| *vlan != 0).zip(facts.wiring.filtering_bridge.as_ref())
+    {
+        let message = format!(
+            "the bridge {bridge:?} filters VLANs, and may not pass VLAN {vlan}; name the bridge's port as the uplink"
+        );
+        local.findings.push(Finding::warning(StateCode::PolicyConfigurationFailureOnVfp, message));
+    }
     local.meets_encryption = local.network.as_ref().is_some_and(|network| goal.needs_ipsec_headroom(network));
     let tenant_mtu =
         if local.vlan.is_some() { host.uplink_mtu } else { host.tenant_mtu(local.meets_encryption) };

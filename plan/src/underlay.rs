@@ -53,7 +53,12 @@ impl Underlay {
                 facts.uplink.iter().flat_map(|uplink| &uplink.addresses).map(|address| address.addr()),
             );
         }
-        own.sort_by_key(|address| !facts.addresses.contains(address));
+        // Hosts take a MUX's packets from any of its addresses, so it avoids that of a link which is down.
+        let is_cut = |address: &IpAddr| {
+            let mut down = facts.wiring.routed.iter().filter(|link| !link.is_running);
+            node.kind == Kind::LoadBalancerMuxes && down.any(|link| link.has_address(*address))
+        };
+        own.sort_by_key(|address| (!facts.addresses.contains(address), is_cut(address)));
         let source4 =
             own.iter().find_map(|address| if let IpAddr::V4(v4) = address { Some(*v4) } else { None });
         let source6 =
@@ -75,7 +80,11 @@ impl Underlay {
         nodes.extend(muxes.iter().map(|address| (*address, node.clone())));
         let tunnels_in_ipv6 = source6.is_some() && (source4.is_none() || peers.values().any(IpAddr::is_ipv6));
         let overhead = if tunnels_in_ipv6 { OVERHEAD_IPV6 } else { OVERHEAD_IPV4 };
-        let uplink_mtu = facts.uplink.as_ref().map_or(USUAL_MTU, |uplink| uplink.mtu);
+        let (wiring, uplink) = (&facts.wiring, facts.uplink.as_ref());
+        let sources: Vec<_> = source4.map(IpAddr::V4).into_iter().chain(source6.map(IpAddr::V6)).collect();
+        let uplink_mtu = wiring.mtu(&sources).or(uplink.map(|uplink| uplink.mtu)).unwrap_or(USUAL_MTU);
+        let provider_link = wiring.provider_link(&sources).map(|link| (link.ifindex, link.mac));
+        let (uplink_ifindex, uplink_mac) = provider_link.or(uplink.map(|it| (it.ifindex, it.mac))).unzip();
         let manager = goal.single::<NetworkManager>();
         let flow_log_directory = goal.single::<Auditing>().and_then(|auditing| auditing.directory.clone());
         let flow_log_directory =
@@ -84,7 +93,10 @@ impl Underlay {
             owner: node.clone(),
             tunnel_ifindex: facts.tunnel_ifindex,
             service_ifindex: facts.service_ifindex,
-            uplink_ifindex: facts.uplink.as_ref().map(|uplink| uplink.ifindex),
+            uplink_ifindex,
+            untagged_ifindex: wiring.untagged,
+            trunk_ifindex: wiring.trunk,
+            default_ifindexes: wiring.default_routes.map(|route| Some(route?.ifindex)),
             shaper_ifindex: facts.shaper_ifindex,
             uses_nvgre: manager.is_some_and(|manager| manager.uses_nvgre),
             router_is_off: manager.is_some_and(|manager| !manager.routes),
@@ -92,7 +104,7 @@ impl Underlay {
             is_exposed: node.kind == Kind::Gateways,
             mirror_mac: Mac::MIRROR.0,
             uplink_mtu,
-            uplink_mac: facts.uplink.as_ref().map(|uplink| uplink.mac).unwrap_or_default(),
+            uplink_mac: uplink_mac.unwrap_or_default(),
             tunnels_in_ipv6,
             mtu: uplink_mtu.saturating_sub(overhead),
             router_mac: Mac::ROUTER.0,

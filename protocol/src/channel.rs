@@ -121,7 +121,7 @@ pub struct Handover {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Facts {
-    /// The uplink's addresses, such as `192.0.2.11/24`.
+    /// The addresses of the uplinks and of the loopback, such as `192.0.2.11/24`. The likeliest provider address is first.
     #[schemars(with = "Vec<String>")]
     pub addresses: Vec<IpNet>,
     /// The machine's ports. The key is the NIC named in a port's alias, and the value says whether the link is up with

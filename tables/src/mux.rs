@@ -59,6 +59,29 @@ pub struct Machine<O> {
     pub hosts: BTreeSet<IpAddr>,
 }
 
+/// The most uplinks that a MUX can have.
+pub const MAX_UPLINKS: usize = 4;
+
+/// A NIC or a bond that has the XDP program, and a MAC at which it takes the VIPs' packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Uplink {
+    pub ifindex: u32,
+    pub mac: [u8; 6],
+    /// Whether XDP runs in its driver, and not in generic mode.
+    pub is_native: bool,
+    pub is_running: bool,
+}
+
+/// Where a MUX takes packets, if that is not just `Machine::uplink_ifindex`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Uplinks {
+    /// Only the first `MAX_UPLINKS` count.
+    pub links: Vec<Uplink>,
+    /// The VLANs on which packets for VIPs may come.
+    pub vlans: BTreeSet<u16>,
+}
+
 /// The VIPs of one owner. Packets for them never reach this machine's own IP stack.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Vips<O> {

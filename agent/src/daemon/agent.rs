@@ -94,6 +94,8 @@ pub struct Agent {
     pub(super) facts: Facts,
     /// The value of `Kernel::readings` when `facts.ports` was last built.
     pub(super) ports_read_at: Option<u64>,
+    /// The names of the uplinks.
+    pub(super) uplinks: Vec<String>,
     /// The configured speed of the uplink, which overrides the driver's.
     pub(super) uplink_mbps: Option<u32>,
     pub(super) health: Health,
@@ -146,6 +148,7 @@ impl Agent {
             news: News::default(),
             facts: Facts { has_controller, uplink_name: config.uplink.clone(), ..Facts::default() },
             ports_read_at: None,
+            uplinks: config.uplinks.clone(),
             uplink_mbps: config.uplink_mbps.map(u32::from),
             health: Health::default(),
             kernel,

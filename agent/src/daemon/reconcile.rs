@@ -38,6 +38,7 @@ impl Agent {
         let due = self.invalidation.take(&step!(self), self.role.shared_inputs(&step!(self)));
         let mut draft = self.role.findings(&step!(self), due);
         draft.add_shortages(&step!(self), &self.networks, &self.table_pressure);
+        draft.add(&self.node, machine::lost_uplinks(&self.facts));
         draft.add(&self.node, self.goal_source_findings(source_is_behind));
         draft.add(
             &self.node,
@@ -79,9 +80,13 @@ impl Agent {
             self.facts.shaper_ifindex,
             self.facts.seal_ifindex,
         ] = self.devices();
-        let mbps = self.uplink_mbps.or_else(|| self.kernel.speed_of(&self.facts.uplink_name));
+        let wiring = self.kernel.wiring(&self.uplinks);
+        let working = self.uplinks.iter().filter(|name| !wiring.broken.contains(name));
+        let mbps = self
+            .uplink_mbps
+            .or_else(|| working.filter_map(|name| self.kernel.speed_of(name)).reduce(u32::saturating_add));
         let (kernel, facts) = (&self.kernel, &mut self.facts);
-        facts.uplink = machine::uplink(kernel, &facts.uplink_name, mbps);
+        (facts.uplink, facts.wiring) = (machine::uplinks(&wiring, mbps), wiring);
         facts.addresses = kernel.addresses().iter().map(|(_, address)| address.addr()).collect();
         let mut refused = refused_nics(&self.validated, &self.admission);
         refused.extend(self.inherited_nics.iter().cloned());
@@ -94,7 +99,7 @@ impl Agent {
             .map(|link| (link.name.clone(), Port { ifindex: link.index, has_peer: true }))
             .collect();
         let candidates =
-            kernel.links().filter(|link| link.name != facts.uplink_name && !is_own_link(&link.name));
+            kernel.links().filter(|link| !self.uplinks.contains(&link.name) && !is_own_link(&link.name));
         let ports = candidates.filter_map(|link| {
             let nic = link.alias.strip_prefix(PORT_ALIAS)?;
             Some(PortFacts {

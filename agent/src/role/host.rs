@@ -132,8 +132,8 @@ impl Host {
         if takes_over {
             warn_of(self.switch.catch_up());
         }
-        if let Some(plan) = self.plan.as_ref().filter(|_| !self.switch.tunnels().uses_device) {
-            kernel.allow_route_lookups(plan.tunnels_in_ipv6());
+        if let Some(plan) = &self.plan {
+            kernel.allow_route_lookups(plan.tunnels_in_ipv6() || plan.translates_ipv6());
         }
         if takes_over && !kernel.has_stale_programs() {
             self.switch.end_takeover().into_iter().map(Err).for_each(warn_of);

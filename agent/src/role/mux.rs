@@ -2,6 +2,7 @@
 
 mod counters;
 pub mod ready_vips;
+mod uplinks;
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -9,11 +10,11 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use southd_bgp::Speaker;
-use southd_kernel::{Desired, Hooks, Kernel, XdpMode};
+use southd_kernel::{Desired, Hooks, Kernel};
 use southd_mux::Hook;
 use southd_plan::MuxPlan;
 use southd_protocol::ResourceRef;
-use southd_protocol::status::Status;
+use southd_protocol::status::{Finding, Status};
 
 use self::counters::MuxCounters;
 use self::ready_vips::Ready;
@@ -36,7 +37,10 @@ pub struct Mux {
     target: southd_mux::Mux<ResourceRef>,
     pub(super) plan: Option<MuxPlan>,
     observed: Observed,
-    mode: Option<XdpMode>,
+    /// Whether the XDP program is attached to an uplink.
+    is_attached: bool,
+    /// The findings about XDP on each uplink.
+    of_uplinks: Vec<Finding>,
     speaker: Speaker,
     /// Whether the previous agent's XDP program was still attached at the start.
     was_forwarding: bool,
@@ -55,8 +59,9 @@ pub struct Mux {
 
 impl Mux {
     pub fn load(config: &Config, kernel: &Kernel) -> Result<Self, Error> {
-        let xdp = kernel.link_named(&config.uplink).and_then(|link| link.xdp);
-        let was_forwarding = xdp.is_some_and(|xdp| southd_mux::is_own_xdp(xdp.id));
+        let links = uplinks::xdp_links(&kernel.wiring(&config.uplinks)).into_iter();
+        let was_forwarding =
+            links.filter_map(|index| kernel.link(index)?.xdp).any(|xdp| southd_mux::is_own_xdp(xdp.id));
         let sizes = config.table_sizes.of_maps();
         let mut target =
             southd_mux::Mux::load_sized(Some(&config.directories.bpf), config.max_flows, &sizes)?;
@@ -65,7 +70,8 @@ impl Mux {
             target,
             plan: None,
             observed: Observed::default(),
-            mode: None,
+            is_attached: false,
+            of_uplinks: Vec::new(),
             speaker: Speaker::start()?,
             was_forwarding,
             ready: Ready::load(&config.directories.state, was_forwarding),
@@ -90,34 +96,39 @@ impl Mux {
         self.unannounced.add(replanned.iter().cloned());
         self.counters.replanned.extend(replanned.iter().cloned());
         self.replanned.extend(replanned);
-        let xdp = |kernel: &Kernel| kernel.link_named(&step.facts.uplink_name).and_then(|link| link.xdp);
-        let is_native = |kernel: &Kernel| xdp(kernel).is_some_and(|xdp| xdp.mode == XdpMode::Native);
-        let was_native = is_native(kernel);
-        let mut tables = self.target.apply_sharded(&plan.sharded_tables(was_native));
+        let wiring = &step.facts.wiring;
+        self.target.set_uplinks(uplinks::for_programs(wiring, kernel));
+        let mut tables = self.target.apply_sharded(&plan.sharded_tables(false));
         warn_of(self.target.begin_takeover());
         let program = |hook| attachable(self.target.program(hook));
-        let uplink = step.facts.uplink.as_ref().map(|uplink| uplink.ifindex);
-        let hooks = Hooks { ingress: Some(program(Hook::FromUplink)), egress: Some(program(Hook::ToUplink)) };
+        let (xdp, xdp_links) = (program(Hook::Xdp), uplinks::xdp_links(wiring));
         let desired = Desired {
             tunnel: Some(Hooks {
                 ingress: Some(program(Hook::FromTunnel)),
                 egress: plan.uses_nvgre().then(|| program(Hook::ToTunnel)),
             }),
-            xdp: uplink.map(|index| (index, program(Hook::Xdp))),
-            links: uplink.map(|index| (index, hooks)).into_iter().collect(),
+            xdp: xdp_links.first().map(|index| (*index, xdp)),
+            xdp_links: xdp_links.clone(),
+            links: uplinks::hooks(wiring, program(Hook::FromUplink), program(Hook::ToUplink)),
             ..Desired::default()
         };
         let outcomes = kernel.apply(&desired).await;
-        self.mode = xdp(kernel).filter(|xdp| xdp.id == program(Hook::Xdp).id).map(|xdp| xdp.mode);
+        self.is_attached =
+            xdp_links.iter().filter_map(|index| kernel.link(*index)?.xdp).any(|it| it.id == xdp.id);
+        self.of_uplinks = uplinks::findings(wiring, kernel, xdp.id);
+        if plan.uses_nvgre() {
+            kernel.allow_route_lookups(plan.hosts().any(|host| host.is_ipv6()));
+        }
         if !kernel.has_stale_programs() {
             self.target.end_takeover().into_iter().map(Err).for_each(warn_of);
         }
         // Only attaching shows which mode the driver allows.
-        if is_native(kernel) != was_native {
-            tables = self.target.apply_sharded(&plan.sharded_tables(!was_native));
+        if self.target.set_uplinks(uplinks::for_programs(wiring, kernel)) {
+            tables = self.target.apply_sharded(&plan.sharded_tables(false));
         }
         let unroutable = kernel.unroutable(plan.hosts()).await;
-        let preceded = uplink.filter(|index| kernel.is_preceded(*index)).into_iter().collect();
+        let uplinks = wiring.routed.iter().map(|link| link.ifindex);
+        let preceded = uplinks.filter(|index| kernel.is_preceded(*index)).collect();
         self.observed = Observed {
             tables,
             upkeep: self.target.audit.failure.clone(),
@@ -138,7 +149,7 @@ impl Mux {
     fn announce(&mut self, step: &Step<'_>) {
         let Some(plan) = &self.plan else { return };
         let faults = status::mux::faults(step, plan, &self.observed);
-        let forwards = self.mode.is_some() && faults.iter().all(|fault| fault.status < Status::InProgress);
+        let forwards = self.is_attached && faults.iter().all(|fault| fault.status < Status::InProgress);
         if (forwards, &self.observed) != (self.judged_by.0, &self.judged_by.1) {
             (self.unannounced, self.judged_by) = (Due::All, (forwards, self.observed.clone()));
         }
@@ -215,7 +226,7 @@ impl Mux {
 
     fn with_publication<T>(&self, read: impl FnOnce(&Publication<'_>) -> T) -> T {
         let (sessions, is_ready) = (&self.speaker.summary(), &|vip| self.ready.contains(vip));
-        read(&Publication { mode: self.mode, sessions, is_ready, is_drained: self.is_drained })
+        read(&Publication { of_uplinks: &self.of_uplinks, sessions, is_ready, is_drained: self.is_drained })
     }
 
     pub fn shared_inputs(&self, step: &Step<'_>) -> Option<SharedInputs> {

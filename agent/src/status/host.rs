@@ -61,7 +61,10 @@ pub fn findings<'a>(
     }
     all.extend(plan.acls().into_keys().filter(|acl| due.includes(acl)).map(|acl| (acl.clone(), Vec::new())));
     let mut unowned = observed.kernel.links.clone();
-    let uplink = step.facts.uplink.as_ref().and_then(|uplink| unowned.get(&uplink.ifindex)).cloned();
+    let wiring = &step.facts.wiring;
+    let mut uplinks =
+        wiring.routed.iter().map(|link| link.ifindex).chain(wiring.untagged).chain(wiring.trunk);
+    let uplink = uplinks.find_map(|index| unowned.get(&index)).cloned();
     for (reference, nic) in due.select(plan.nics()) {
         let mut findings = of_nic(nic, step, observed);
         findings.extend(nic.network.iter().flat_map(|_| shared.iter().cloned()));

@@ -3,7 +3,6 @@
 use std::net::IpAddr;
 
 use southd_bgp::{PeerSummary, State, Summary};
-use southd_kernel::XdpMode;
 use southd_plan::MuxPlan;
 use southd_protocol::resources::Mux;
 use southd_protocol::status::{Finding, StateCode};
@@ -15,7 +14,8 @@ use crate::node::step::Step;
 
 /// The state of a MUX's BGP announcements.
 pub struct Publication<'a> {
-    pub mode: Option<XdpMode>,
+    /// The findings about XDP on each uplink.
+    pub of_uplinks: &'a [Finding],
     pub sessions: &'a Summary,
     pub is_ready: &'a dyn Fn(IpAddr) -> bool,
     pub is_drained: bool,
@@ -29,10 +29,10 @@ fn not_programmed(cause: impl Into<String>) -> Finding {
 pub fn faults(step: &Step<'_>, plan: &MuxPlan, observed: &Observed) -> Vec<Finding> {
     let mut faults = plan.underlay_findings().to_vec();
     faults.extend(observed.kernel.tunnel.iter().chain(observed.tables.get(step.node)).map(not_programmed));
-    let uplink = step.facts.uplink.as_ref().and_then(|uplink| observed.kernel.links.get(&uplink.ifindex));
-    faults.extend(
-        uplink.map(|cause| not_programmed(format!("the uplink {:?}: {cause}", step.facts.uplink_name))),
-    );
+    faults.extend(step.facts.wiring.routed.iter().filter_map(|link| {
+        let cause = [link.ifindex, link.lower].iter().find_map(|index| observed.kernel.links.get(index))?;
+        Some(not_programmed(format!("the uplink {:?}: {cause}", link.name)))
+    }));
     faults
 }
 
@@ -47,7 +47,7 @@ pub fn shared_inputs(
         any_peer(|peer| peer.state == State::Established),
         any_peer(|peer| peer.ipv4),
         any_peer(|peer| peer.ipv6),
-        publication.mode.is_some(),
+        publication.of_uplinks.is_empty(),
         publication.is_drained,
     ];
     SharedInputs { observed: observed.clone(), shared: faults(step, plan, observed), flags }
@@ -101,10 +101,7 @@ pub fn findings<'a>(
     }
 
     shared.extend(of_sessions(step, publication.sessions, has_session));
-    shared.extend(publication.mode.map(|mode| {
-        let mode = if mode == XdpMode::Native { "native" } else { "generic" };
-        Finding::note(format!("XDP runs in {mode} mode on {:?}", step.facts.uplink_name))
-    }));
+    shared.extend_from_slice(publication.of_uplinks);
     if !step.facts.has_controller {
         shared.push(Finding::note(
             "with --goal it hears nothing of back ends' health, and takes all for healthy",

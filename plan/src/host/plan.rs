@@ -100,6 +100,13 @@ impl HostPlan {
         self.underlay.host.tunnels_in_ipv6
     }
 
+    /// Whether packets of IPv6 leave by NAT.
+    pub fn translates_ipv6(&self) -> bool {
+        let nat = &self.balancing.nat;
+        nat.outbound.keys().any(|(_, private, _)| private.is_ipv6())
+            || nat.inbound.iter().any(|((_, at), (_, to))| at.vip.is_ipv6() && !to.is_internal)
+    }
+
     pub fn encryption(&self) -> &Encryption {
         &self.encryption
     }

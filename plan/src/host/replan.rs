@@ -89,7 +89,10 @@ impl HostPlan {
 
         let has_new_underlay = dirty.has(Scope::Host, &self.node) || !facts.has_underlay_of(&self.facts);
         let has_new_mtu = has_new_underlay && self.replan_underlay(goal, facts, &mut stale);
-        if has_new_mtu || dirty.is_all(Scope::LocalNic) {
+        if has_new_mtu
+            || facts.wiring.filtering_bridge != self.facts.wiring.filtering_bridge
+            || dirty.is_all(Scope::LocalNic)
+        {
             nics.extend(drafted.iter().cloned());
         }
         let has_new_holes = facts.black_holes != self.facts.black_holes;

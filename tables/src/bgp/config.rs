@@ -38,6 +38,8 @@ pub struct PeerConfig {
     pub password: Option<Password>,
     /// Wait for the peer to connect.
     pub passive: bool,
+    /// Whether the peer may connect to us. If no peer may, port 179 stays free for another program.
+    pub listens: bool,
     /// The hold time: zero, or at least 3 s.
     pub hold_time: Duration,
     /// The graceful restart time, at most 4095 s. Zero turns graceful restart off.
@@ -99,6 +101,7 @@ impl PeerConfig {
             local_address: None,
             password: None,
             passive: false,
+            listens: true,
             hold_time: Duration::from_secs(90),
             restart_time: Duration::from_secs(120),
             max_prefixes: 10_000,

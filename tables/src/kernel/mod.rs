@@ -3,7 +3,9 @@
 mod route;
 mod shape;
 mod tenant_netns;
+mod wiring;
 
 pub use self::route::{Route, XFRM_ID, XFRM_MARK};
 pub use self::shape::{CLASSES, Class, MAJOR, Shape, class_id};
 pub use self::tenant_netns::{Device, INSIDE, PORT_PREFIX, Path, SITE_LINK_PREFIX, SiteLink, TenantNetns};
+pub use self::wiring::{DefaultRoute, RoutedLink, Wiring};

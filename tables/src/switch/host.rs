@@ -11,8 +11,13 @@ pub struct Host<O> {
     pub tunnel_ifindex: Option<u32>,
     pub service_ifindex: Option<u32>,
     pub shaper_ifindex: Option<u32>,
-    /// The uplink, by which translated packets, NVGRE and VLAN traffic leave.
+    /// The device that carries the provider network. `uplink_mtu` and `uplink_mac` are its own.
     pub uplink_ifindex: Option<u32>,
+    /// The devices that carry the frames of untagged and of tagged logical networks. `None` stands for the uplink.
+    pub untagged_ifindex: Option<u32>,
+    pub trunk_ifindex: Option<u32>,
+    /// The devices of the default routes of IPv4 and IPv6. `None` stands for the uplink.
+    pub default_ifindexes: [Option<u32>; 2],
     pub uplink_mtu: u32,
     pub uplink_mac: [u8; 6],
     /// The largest IP packet that a tenant may send.

@@ -6,12 +6,10 @@
  */
 #include <linux/pkt_cls.h>
 
-#include "bpf/include/packet.h"
+#include "bpf/include/fib.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
-#define AF_INET 2
-#define AF_INET6 10
 /* The handle of southd's HTB qdisc. A packet's class is this plus the index of the link that it arrived on. */
 #define SHAPER 0x53440000
 #define TCP_HEADER 20
@@ -52,7 +50,7 @@ static __always_inline bool is_of_network(struct __sk_buff *skb, const struct ip
 
 	if (result == BPF_FIB_LKUP_RET_PROHIBIT)
 		return true;
-	return (result == BPF_FIB_LKUP_RET_SUCCESS || result == BPF_FIB_LKUP_RET_NO_NEIGH) && answer.ifindex == skb->ifindex;
+	return is_routed(result) && answer.ifindex == skb->ifindex;
 }
 
 /* The offset of the value of a SYN's MSS option, or 0 if it has none. */

@@ -6,8 +6,8 @@ use netlink_packet_route::RouteNetlinkMessage::{
 };
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope};
 use netlink_packet_route::link::{
-    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoData, InfoKind, LinkAttribute, LinkExtentMask, LinkFlags,
-    LinkInfo, LinkLayerType, LinkMessage, Prop,
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoBridge, InfoData, InfoKind, InfoVlan, LinkAttribute,
+    LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, Prop, VlanProtocol,
 };
 use rtnetlink::LinkUnspec;
 
@@ -25,6 +25,49 @@ pub enum LinkKind {
     Other,
 }
 
+/// What a device is in the stack of an uplink.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Layer {
+    /// A NIC, or any other device that has none under it.
+    #[default]
+    Bottom,
+    /// The loopback or a dummy device.
+    Loopback,
+    /// A bond or a team.
+    Bond,
+    Bridge {
+        filters_vlans: bool,
+    },
+    /// An 802.1Q device.
+    Vlan {
+        parent: u32,
+        id: u16,
+    },
+}
+
+impl Layer {
+    fn of(infos: &[LinkInfo], parent: Option<u32>) -> Self {
+        let data =
+            infos.iter().find_map(|info| if let LinkInfo::Data(data) = info { Some(data) } else { None });
+        match (infos.first(), data, parent) {
+            (Some(LinkInfo::Kind(kind)), ..) if kind.to_string() == "team" => Self::Bond,
+            (Some(LinkInfo::Kind(InfoKind::Bond)), ..) => Self::Bond,
+            (Some(LinkInfo::Kind(InfoKind::Dummy)), ..) => Self::Loopback,
+            (_, Some(InfoData::Bridge(settings)), _) => {
+                Self::Bridge { filters_vlans: settings.contains(&InfoBridge::VlanFiltering(true)) }
+            }
+            (_, Some(InfoData::Vlan(settings)), Some(parent))
+                if settings.contains(&InfoVlan::Protocol(VlanProtocol::Ieee8021Q)) =>
+            {
+                let id =
+                    settings.iter().find_map(|it| if let InfoVlan::Id(id) = it { Some(*id) } else { None });
+                id.map_or(Self::Bottom, |id| Self::Vlan { parent, id })
+            }
+            _ => Self::Bottom,
+        }
+    }
+}
+
 /// A network interface, as the kernel reports it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Link {
@@ -39,6 +82,9 @@ pub struct Link {
     pub has_carrier: bool,
     /// Whether it is a veth whose other end is in another namespace.
     pub has_peer: bool,
+    pub(crate) layer: Layer,
+    /// The bond or the bridge that it is a port of.
+    pub(crate) master: Option<u32>,
     pub(crate) traffic: Traffic,
     /// Whether it is a VXLAN device with the settings that southd needs.
     pub(crate) is_tunnel: bool,
@@ -64,7 +110,14 @@ impl Link {
             (header.flags.contains(LinkFlags::Up), header.flags.contains(LinkFlags::LowerUp));
         let mut link = Self { index: header.index, is_up, has_carrier, ..Self::default() };
         link.is_promiscuous = header.flags.contains(LinkFlags::Promisc);
-        let mut reaches_out = false;
+        let reaches_out = attributes.iter().any(|it| matches!(it, LinkAttribute::LinkNetNsId(_)));
+        let parent = attributes.iter().find_map(|attribute| match attribute {
+            LinkAttribute::Link(parent) if !reaches_out => Some(*parent),
+            _ => None,
+        });
+        if header.flags.contains(LinkFlags::Loopback) {
+            link.layer = Layer::Loopback;
+        }
         for attribute in attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name,
@@ -84,8 +137,9 @@ impl Link {
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu,
                 LinkAttribute::Address(mac) => link.mac = mac.try_into().unwrap_or_default(),
                 LinkAttribute::Xdp(attributes) => link.xdp = xdp::parse(&attributes),
-                LinkAttribute::LinkNetNsId(_) => reaches_out = true,
+                LinkAttribute::Controller(master) => link.master = Some(master),
                 LinkAttribute::LinkInfo(infos) => {
+                    link.layer = Layer::of(&infos, parent);
                     link.kind = match infos.first() {
                         Some(LinkInfo::Kind(InfoKind::Veth)) => LinkKind::Veth,
                         Some(LinkInfo::Kind(InfoKind::Tun))

@@ -6,7 +6,7 @@ use std::io;
 use futures_util::StreamExt;
 use netlink_packet_route::RouteNetlinkMessage;
 use rtnetlink::packet_core::{
-    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload, NlasIterator,
 };
 use rtnetlink::sys::AsyncSocket;
 
@@ -24,7 +24,10 @@ impl Netlink {
     pub(crate) fn open_with(is_strict: bool) -> Result<Self, Error> {
         let failed = |source| Error::Netlink { action: "open a netlink socket", source };
         let (mut connection, handle, _) = rtnetlink::new_connection().map_err(failed)?;
-        connection.socket_mut().socket_mut().set_netlink_get_strict_chk(is_strict).map_err(failed)?;
+        let socket = connection.socket_mut().socket_mut();
+        socket.set_netlink_get_strict_chk(is_strict).map_err(failed)?;
+        // An error then has the kernel's explanation, in place of a copy of the request.
+        socket.set_ext_ack(true).and_then(|()| socket.set_cap_ack(true)).map_err(failed)?;
         tokio::spawn(connection);
         Ok(Self(handle, Cell::new(0)))
     }
@@ -66,6 +69,28 @@ impl Netlink {
         flags: u16,
     ) -> Result<(), Error> {
         self.request(action, message, flags).await.map(|_| self.count(1))
+    }
+
+    /// Like `change`, but an error is the kernel's own explanation, if it gives one.
+    pub(crate) async fn change_explained(&self, message: RouteNetlinkMessage) -> Result<(), String> {
+        const HEADER_BYTES: usize = 16;
+        const NLMSGERR_ATTR_MSG: u16 = 1;
+        let mut request = NetlinkMessage::from(message);
+        request.header.flags = NLM_F_REQUEST | NLM_F_ACK;
+        let mut responses = self.0.clone().request(request).map_err(|error| error.to_string())?;
+        while let Some(response) = responses.next().await {
+            if let NetlinkPayload::Error(error) = response.payload
+                && error.code.is_some()
+            {
+                let attributes = NlasIterator::new(error.header.get(HEADER_BYTES..).unwrap_or_default());
+                let text = attributes.map_while(Result::ok).find(|it| it.kind() == NLMSGERR_ATTR_MSG);
+                let text =
+                    text.map(|it| String::from_utf8_lossy(it.value()).trim_end_matches('\0').to_owned());
+                return Err(text.unwrap_or_else(|| error.to_io().to_string()));
+            }
+        }
+        self.count(1);
+        Ok(())
     }
 
     pub(crate) async fn request(

@@ -1,7 +1,7 @@
 //! southd's own routes in the main table, and route lookups.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
 use netlink_packet_route::AddressFamily;
@@ -10,6 +10,7 @@ use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteType,
 };
 use rtnetlink::packet_core::{NLM_F_APPEND, NLM_F_CREATE};
+use southd_tables::kernel::DefaultRoute;
 pub use southd_tables::kernel::Route;
 
 use crate::Error;
@@ -22,11 +23,26 @@ pub(crate) async fn exists(netlink: &Netlink, to: IpAddr) -> bool {
 
 /// The index of the link that packets for `to` leave by.
 pub(crate) async fn link_to(netlink: &Netlink, to: IpAddr) -> Option<u32> {
+    Some(find(netlink, to).await?.ifindex)
+}
+
+/// The default routes of IPv4 and IPv6. They are found by looking up reserved addresses, which match no other route.
+pub(crate) async fn defaults(netlink: &Netlink) -> [Option<DefaultRoute>; 2] {
+    let (ipv4, ipv6) = (Ipv4Addr::new(240, 0, 0, 1), Ipv6Addr::new(0x3fff, 0xfff, 0, 0, 0, 0, 0, 1));
+    [find(netlink, ipv4.into()).await, find(netlink, ipv6.into()).await]
+}
+
+async fn find(netlink: &Netlink, to: IpAddr) -> Option<DefaultRoute> {
     let NewRoute(route) = look_up(netlink, to).await.ok()?.pop()? else { return None };
-    route
-        .attributes
-        .iter()
-        .find_map(|it| if let RouteAttribute::Oif(index) = it { Some(*index) } else { None })
+    let (mut ifindex, mut source) = (None, None);
+    for attribute in &route.attributes {
+        match attribute {
+            RouteAttribute::Oif(index) => ifindex = Some(*index),
+            RouteAttribute::PrefSource(address) => source = plain(address),
+            _ => {}
+        }
+    }
+    Some(DefaultRoute { ifindex: ifindex?, source })
 }
 
 async fn look_up(netlink: &Netlink, to: IpAddr) -> Result<Vec<RouteNetlinkMessage>, Error> {

@@ -2,7 +2,7 @@
 
 use std::os::fd::AsRawFd;
 
-use netlink_packet_route::RouteNetlinkMessage::SetLink;
+use netlink_packet_route::RouteNetlinkMessage::{self, SetLink};
 use netlink_packet_route::link::{LinkAttribute, LinkXdp, XdpAttached};
 use rtnetlink::LinkUnspec;
 
@@ -29,41 +29,39 @@ pub(crate) fn parse(attributes: &[LinkXdp]) -> Option<Xdp> {
     Some(Xdp { id, mode: if is_generic { XdpMode::Generic } else { XdpMode::Native } })
 }
 
-async fn set(
-    netlink: &Netlink,
-    action: &'static str,
-    index: u32,
-    fd: i32,
-    mode: XdpMode,
-) -> Result<(), Error> {
+fn request(index: u32, fd: i32, mode: XdpMode) -> RouteNetlinkMessage {
     let xdp = LinkAttribute::Xdp(vec![LinkXdp::Fd(fd), LinkXdp::Flags(mode as u32)]);
-    netlink
-        .change(action, SetLink(LinkUnspec::new_with_index(index).append_extra_attribute(xdp).build()), 0)
-        .await
+    SetLink(LinkUnspec::new_with_index(index).append_extra_attribute(xdp).build())
 }
 
-/// Attaches a program in native mode, or else in generic mode. If one is already `held`, it is replaced
-/// atomically in its own mode.
+/// Attaches a program in native mode, or else in generic mode. In that case it also returns the driver's reason.
+///
+/// One that is `held` in native mode is replaced atomically. One in generic mode must go before the driver can be
+/// asked, and for that moment the link's tc programs get its packets.
 pub(crate) async fn attach(
     netlink: &Netlink,
     index: u32,
     held: Option<Xdp>,
     program: Program<'_>,
-) -> Result<Xdp, Error> {
-    let attempt = async |mode| {
-        set(netlink, "attach the XDP program", index, program.fd.as_raw_fd(), mode)
+) -> Result<(Xdp, Option<String>), Error> {
+    let request = |mode| request(index, program.fd.as_raw_fd(), mode);
+    let attach = async |mode| {
+        netlink
+            .change("attach the XDP program", request(mode), 0)
             .await
             .map(|()| Xdp { id: program.id, mode })
     };
     match held {
-        Some(held) => attempt(held.mode).await,
-        None => match attempt(XdpMode::Native).await {
-            Err(_) => attempt(XdpMode::Generic).await,
-            attached => attached,
-        },
+        Some(Xdp { mode: XdpMode::Native, .. }) => return Ok((attach(XdpMode::Native).await?, None)),
+        Some(generic) => detach(netlink, index, generic).await?,
+        None => {}
+    }
+    match netlink.change_explained(request(XdpMode::Native)).await {
+        Ok(()) => Ok((Xdp { id: program.id, mode: XdpMode::Native }, None)),
+        Err(refusal) => Ok((attach(XdpMode::Generic).await?, Some(refusal))),
     }
 }
 
 pub(crate) async fn detach(netlink: &Netlink, index: u32, held: Xdp) -> Result<(), Error> {
-    set(netlink, "remove the XDP program", index, -1, held.mode).await
+    netlink.change("remove the XDP program", request(index, -1, held.mode), 0).await
 }

@@ -30,8 +30,8 @@ const MTU: u32 = 65_000;
 pub struct IpsecRouting {
     /// One IPv4 and one IPv6 peer, for each family in use. Routes to them are looked up to check the routing.
     pub peers: [Option<IpAddr>; 2],
-    /// The link whose egress program drops marked packets. The xfrm interface exists only while that is
-    /// attached.
+    /// A link whose egress program drops marked packets. The xfrm interface exists only while that program is
+    /// attached to every link that should have it.
     pub guarded: Option<u32>,
 }
 

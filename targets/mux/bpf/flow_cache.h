@@ -72,17 +72,19 @@ static __always_inline void cache_flow(struct flow_place place, __u64 backend)
 }
 
 /*
- * Reads a frame for `mac` whose flow may be in the cache: UDP, or TCP that neither opens nor closes, whole in the first
+ * Reads a frame for an uplink's MAC whose flow may be in the cache: UDP, or TCP that neither opens nor closes, whole in the first
  * buffer, and with no options or extension headers in IP. Returns false for any other. `ipv6` must be a constant.
  */
-static __always_inline bool read_plain_packet(struct xdp_md *frame, const struct mac *mac, bool ipv6, struct datagram *ip)
+static __always_inline bool read_plain_packet(struct xdp_md *frame, const struct config *config, struct pkt_meta *meta, bool ipv6,
+					      struct datagram *ip)
 {
 	const struct ethernet *ethernet = (void *)(long)frame->data;
 	const struct ipv6hdr *v6 = (void *)(ethernet + 1);
 	const struct iphdr *v4 = (void *)(ethernet + 1);
 	const __u8 *transport = ipv6 ? (void *)(v6 + 1) : (void *)(v4 + 1), *end = (void *)(long)frame->data_end;
 
-	if (transport + 8 > end || ethernet->type != bpf_htons(ipv6 ? ETH_P_IPV6 : ETH_P_IP) || !same_mac(&ethernet->destination, mac))
+	if (transport + 8 > end || ethernet->type != bpf_htons(ipv6 ? ETH_P_IPV6 : ETH_P_IP) ||
+	    (int)(meta->uplink = uplink_with(config, &ethernet->destination)) < 0)
 		return false;
 	ip->is_ipv6 = ipv6;
 	ip->kind = HAS_PORTS;

@@ -20,6 +20,17 @@ enum drop {
 
 #define DROP_SLOTS 8
 
+#define MAX_UPLINKS 4
+
+/* A NIC or a bond that has the XDP program. A packet's uplink is known by its MAC. */
+struct uplink {
+	/* It is 0 while the link is down. */
+	__u32 ifindex;
+	struct mac mac;
+	/* Whether XDP runs in the driver, and not in generic mode. */
+	__u16 is_native;
+};
+
 /* The MUX's settings. */
 struct config {
 	__u32 tunnel_ifindex;
@@ -31,15 +42,18 @@ struct config {
 	__u32 shards;
 	/* The uplink's MTU. */
 	__u32 mtu;
-	/* Whether XDP runs in the driver, and not in generic mode. */
-	__u32 is_native;
+	/* The number of `uplinks`, and whether any has a VLAN. */
+	__u16 uplink_count;
+	__u16 has_vlans;
 	/* The source addresses of tunnel packets. */
 	struct ip source4;
 	struct ip source6;
-	/* The uplink's MAC. */
-	struct mac mac;
+	struct uplink uplinks[MAX_UPLINKS];
 	/* The source MAC of the inner frames. */
 	struct mac router;
+	__u16 unused;
+	/* A bit for each VLAN on which packets for VIPs may come. */
+	__u8 vlans[512];
 };
 
 /* The counters of an address family. Each CPU has its own. */
@@ -110,12 +124,17 @@ struct block_key {
 	__u16 protocol;
 };
 
-/* The next hop to a host: the MACs of the kernel's last tunnel packet to it. Times are in ticks. */
+/* The next hop to a host: the MACs and the VLAN of the kernel's last tunnel packet to it. Times are in ticks. */
 struct next_hop {
 	struct mac destination;
 	struct mac source;
-	__u32 unused;
+	__u32 vlan;
 	/* When XDP next passes a packet to the kernel, to refresh this entry. */
 	__u64 ask_at;
 	__u64 expires;
+};
+
+/* The next hops to one host, by each uplink. */
+struct next_hops {
+	struct next_hop by[MAX_UPLINKS];
 };

@@ -11,7 +11,7 @@ TABLE(blocks, HASH, struct block_key, __u64, 393216, BPF_F_NO_PREALLOC);
 
 /* The agent creates the entries, and the programs update them. An address is a VIP if it is in `vips`. */
 TABLE(vips, HASH, struct ip, struct vip, 32768, BPF_F_NO_PREALLOC);
-TABLE(next_hops, HASH, struct ip, struct next_hop, 16384, BPF_F_NO_PREALLOC);
+TABLE(next_hops, HASH, struct ip, struct next_hops, 16384, BPF_F_NO_PREALLOC);
 
 /* The VIPs' busiest counters. The agent sizes it for `vips` and the machine's CPUs. */
 TABLE(vip_shards, ARRAY, __u32, struct vip_shard, 32768, 0);
@@ -24,4 +24,15 @@ static __always_inline struct config *get_config(void)
 	__u32 key = 0;
 
 	return bpf_map_lookup_elem(&config, &key);
+}
+
+/* The position in `config.uplinks` of the uplink that has a MAC, or -1. */
+static __always_inline int uplink_with(const struct config *config, const struct mac *mac)
+{
+	if (same_mac(mac, &config->uplinks[0].mac))
+		return 0;
+	for (int i = 1; i < MAX_UPLINKS && i < config->uplink_count; i++)
+		if (same_mac(mac, &config->uplinks[i].mac))
+			return i;
+	return -1;
 }

@@ -4,6 +4,7 @@
  * most of them itself. Replies bypass the MUX (DSR). A packet takes the slow path, through tc, if it needs the kernel
  * for a route or a neighbour, for fragmentation, or for an ICMP error.
  */
+#include "bpf/include/fib.h"
 #include "bpf/include/nvgre.h"
 #include "bpf/include/icmp_reply.h"
 #include "encap.h"
@@ -25,7 +26,7 @@ static __always_inline struct vip_place *find_vip(void *frame, enum hook hook, _
 	struct mac mac;
 	__be16 type;
 
-	if (load_bytes(frame, hook, 0, &mac, sizeof(mac)) || !same_mac(&mac, &config->mac) ||
+	if (load_bytes(frame, hook, 0, &mac, sizeof(mac)) || (int)(meta->uplink = uplink_with(config, &mac)) < 0 ||
 	    load_bytes(frame, hook, tag + offsetof(struct ethernet, type), &type, sizeof(type)))
 		return NULL;
 	ip->is_ipv6 = type == bpf_htons(ETH_P_IPV6);
@@ -38,18 +39,40 @@ static __always_inline struct vip_place *find_vip(void *frame, enum hook hook, _
 	return cached_vip(&meta->vips, meta->generation, &ip->destination);
 }
 
-/* Removes a priority tag from a frame for a VIP. The machine's own frames keep theirs. */
-__noinline int strip_priority_tag_in_xdp(struct xdp_md *frame)
+/*
+ * Removes the tag from a frame for a VIP, if that is a priority tag or the tag of one of the MUX's VLANs. Returns the
+ * VLAN ID, or 0 if the frame need not get a tag back.
+ */
+__noinline int pop_vlan(struct xdp_md *frame)
 {
 	struct config *config = get_config();
 	struct pkt_meta *meta = get_pkt_meta();
 	struct mac macs[2];
 	__be16 tag;
 
-	if (!config || !meta || load_bytes(frame, XDP, ETH_HLEN, &tag, sizeof(tag)) || tag & bpf_htons(VLAN_ID) ||
-	    !find_vip(frame, XDP, VLAN_TAG_SIZE, config, meta, &meta->quoted) || bpf_xdp_load_bytes(frame, 0, macs, sizeof(macs)))
+	if (!config || !meta || load_bytes(frame, XDP, ETH_HLEN, &tag, sizeof(tag)))
 		return 0;
-	return bpf_xdp_adjust_head(frame, VLAN_TAG_SIZE) || bpf_xdp_store_bytes(frame, 0, macs, sizeof(macs));
+
+	__u32 vlan = bpf_ntohs(tag) & VLAN_ID;
+
+	if ((vlan && !(config->vlans[vlan / 8] >> vlan % 8 & 1)) || !find_vip(frame, XDP, VLAN_TAG_SIZE, config, meta, &meta->quoted) ||
+	    bpf_xdp_load_bytes(frame, 0, macs, sizeof(macs)) || bpf_xdp_adjust_head(frame, VLAN_TAG_SIZE))
+		return 0;
+	bpf_xdp_store_bytes(frame, 0, macs, sizeof(macs));
+	return vlan;
+}
+
+/* Gives a frame a VLAN tag. Returns 0 on success. */
+__noinline int push_vlan(struct xdp_md *frame, __u32 vlan)
+{
+	struct {
+		struct mac macs[2];
+		__be16 type;
+		__be16 tag;
+	} start = { .type = bpf_htons(ETH_P_8021Q), .tag = bpf_htons(vlan) };
+
+	return bpf_xdp_load_bytes(frame, 0, start.macs, sizeof(start.macs)) || bpf_xdp_adjust_head(frame, -VLAN_TAG_SIZE) ||
+	       bpf_xdp_store_bytes(frame, 0, &start, sizeof(start));
 }
 
 static __always_inline bool has_type(struct xdp_md *frame, __u16 type)
@@ -72,24 +95,45 @@ __noinline int note_tenant(__u64 tenant)
 }
 
 /*
- * Whether this may be a GRO packet. In generic XDP, a device below the uplink may have merged several packets into one.
- * XDP cannot tell, and the kernel cannot segment it again under outer headers that it did not write.
+ * Whether a packet may be more than XDP sees of it. In generic mode, a device below the uplink may have merged several
+ * packets into one, which the kernel cannot segment again under outer headers that it did not write. And a VLAN tag
+ * that the driver has taken off would be put back on.
  */
-static __always_inline bool may_be_merged(const struct datagram *ip, const struct config *config)
+static __always_inline bool may_hide_more(const struct datagram *ip, const struct config *config, __u32 uplink)
 {
-	return !config->is_native && ip->end > ip->payload;
+	return !config->uplinks[uplink % MAX_UPLINKS].is_native && (ip->end > ip->payload || config->has_vlans);
 }
 
-/* Sends a packet of `length` bytes to its back end, or leaves it to the slow path. */
+/*
+ * Sends a packet of `length` bytes to its back end, or leaves it to the slow path. It goes back out of the uplink that
+ * it came by, unless the kernel's route to the host leads only by others.
+ */
 static __always_inline int forward_in_xdp(struct xdp_md *frame, const struct config *config, struct pkt_meta *meta,
 					  const struct datagram *ip, __u32 length, const struct backend *backend, __u64 time)
 {
-	if (length - ETH_HLEN + overhead(&backend->host, config) > config->mtu || may_be_merged(ip, config))
+	struct hop_key key = { backend->host, meta->uplink };
+
+	if (length - ETH_HLEN + overhead(&backend->host, config) > config->mtu || may_hide_more(ip, config, key.uplink))
 		return XDP_PASS;
 
-	struct next_hop *hop = find_next_hop(meta, &backend->host, time);
+	struct next_hop *hop = find_next_hop(meta, &key, time);
 
-	return hop ? xdp_encap(frame, length, ip, backend, hop, config) : XDP_PASS;
+	if (hop && time >= hop->expires) {
+		int other = config->uplink_count > 1 ? find_other_uplink(&backend->host, time) : -1;
+
+		key.uplink = other;
+		hop = other < 0 ? NULL : find_next_hop(meta, &key, time);
+	}
+	if (!hop)
+		return XDP_PASS;
+
+	int action = xdp_encap(frame, length, ip, backend, hop, config);
+
+	if (action != XDP_TX)
+		return action;
+	if (hop->vlan && push_vlan(frame, hop->vlan))
+		return XDP_ABORTED;
+	return key.uplink == meta->uplink ? XDP_TX : bpf_redirect(config->uplinks[key.uplink % MAX_UPLINKS].ifindex, 0);
 }
 
 static __always_inline struct flow_place place_of_packet(const struct pkt_meta *meta, const struct datagram *ip, __u32 slot, __u64 time)
@@ -164,8 +208,6 @@ __noinline int read_frame(struct xdp_md *frame)
 
 	if (!config || !meta)
 		return -1;
-	if (has_type(frame, ETH_P_8021Q))
-		strip_priority_tag_in_xdp(frame);
 	meta->packet.ip = (struct datagram){};
 
 	struct vip_place *vip = find_vip(frame, XDP, 0, config, meta, &meta->packet.ip);
@@ -187,7 +229,7 @@ static __always_inline int forward_cached(struct xdp_md *frame, bool ipv6)
 	struct pkt_meta *meta = get_pkt_meta();
 	struct datagram ip = {};
 
-	if (!config || !meta || !read_plain_packet(frame, &config->mac, ipv6, &ip))
+	if (!config || !meta || !read_plain_packet(frame, config, meta, ipv6, &ip))
 		return NOT_PARSED;
 	meta->generation = cache_generation();
 
@@ -219,9 +261,7 @@ __noinline int forward_cached6(struct xdp_md *frame)
 	return forward_cached(frame, true);
 }
 
-/* The fast path: XDP on the uplink. */
-SEC("xdp.frags")
-int southd_mux(struct xdp_md *frame)
+static __always_inline int forward_untagged(struct xdp_md *frame)
 {
 	int action = has_type(frame, ETH_P_IP) ? forward_cached4(frame) : forward_cached6(frame);
 
@@ -231,6 +271,16 @@ int southd_mux(struct xdp_md *frame)
 	int error = action == NOT_PARSED ? read_frame(frame) : PARSE_OK;
 
 	return error < 0 ? XDP_PASS : forward_selected(frame, error ? DROP_MALFORMED : lookup_vip_in_xdp(frame));
+}
+
+/* The fast path: XDP on the uplinks. */
+SEC("xdp.frags")
+int southd_mux(struct xdp_md *frame)
+{
+	__u32 vlan = has_type(frame, ETH_P_8021Q) ? pop_vlan(frame) : 0;
+	int action = forward_untagged(frame);
+
+	return vlan && action == XDP_PASS && push_vlan(frame, vlan) ? XDP_ABORTED : action;
 }
 
 __noinline int lookup_vip_in_tc(struct __sk_buff *skb, struct selection *selection)
@@ -280,9 +330,9 @@ static __always_inline int forward_by_kernel(struct __sk_buff *skb, const struct
 	/* If Don't Fragment is clear, the kernel fragments the outer packet. It can do so only for VXLAN over IPv4. */
 	if (wire_length(skb, packet) > mtu && !(packet->ip.may_fragment && is_ipv4(&backend->host) && !config->uses_nvgre)) {
 		count_drop(&packet->ip, DROP_TOO_BIG);
-		if (!make_icmp_error(skb, packet, &config->mac, &packet->ip.destination, too_big(&packet->ip, mtu)))
+		if (!make_icmp_error(skb, packet, &packet->ethernet.destination, &packet->ip.destination, too_big(&packet->ip, mtu)))
 			return TC_ACT_SHOT;
-		return bpf_redirect(config->uplink_ifindex, 0);
+		return bpf_redirect(skb->ifindex == config->tunnel_ifindex ? config->uplink_ifindex : skb->ifindex, 0);
 	}
 	if (!(drop = send_by_tunnel(skb, backend, config, outer_tos(&packet->ip, config->copies_dscp))))
 		return bpf_redirect(config->tunnel_ifindex, 0);
@@ -297,7 +347,8 @@ int by_kernel(struct __sk_buff *skb)
 	struct config *config = get_config();
 	struct pkt_meta *meta = get_pkt_meta();
 
-	if (!config || !meta)
+	/* A tagged packet comes here again, on its VLAN's device. */
+	if (!config || !meta || (skb->vlan_present && skb->vlan_tci & VLAN_ID))
 		return TC_ACT_UNSPEC;
 	meta->packet = (struct packet){};
 	if (!find_vip(skb, TC, 0, config, meta, &meta->packet.ip))
@@ -313,7 +364,9 @@ int to_tunnel(struct __sk_buff *skb)
 {
 	struct config *config = get_config();
 
-	return config && nvgre_encap(skb) == ENCAP_DONE ? bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0) : TC_ACT_SHOT;
+	if (!config || nvgre_encap(skb) != ENCAP_DONE)
+		return TC_ACT_SHOT;
+	return route_outer_packet(skb, config->tunnel_ifindex, config->uplink_ifindex);
 }
 
 /* The tunnel device's ingress. A MUX accepts no tunnel packets, so it takes only the fragments that were held. */

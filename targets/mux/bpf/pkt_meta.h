@@ -12,10 +12,18 @@ struct vip_place {
 
 #define PLACE_OF(vip) ((struct vip_place){ (vip).tenant, (vip).slot })
 
+/* A host and an uplink. `next_hops` reads only the host from it. */
+struct hop_key {
+	struct ip host;
+	__u32 uplink;
+};
+
+#define HOP_OF(hops) (hops).by[key->uplink % MAX_UPLINKS]
+
 LOOKUP_CACHE_OF_PART(cached_vip, vips, struct ip, struct vip, struct vip_place, PLACE_OF)
 LOOKUP_CACHE(cached_service, services, struct service_key, struct service)
 LOOKUP_CACHE(cached_backend, backends, __u64, struct backend)
-LOOKUP_CACHE(cached_next_hop, next_hops, struct ip, struct next_hop)
+LOOKUP_CACHE_OF_PART(cached_next_hop, next_hops, struct hop_key, struct next_hops, struct next_hop, HOP_OF)
 
 struct pkt_meta {
 	/* The cache generation when the packet came. */
@@ -24,6 +32,8 @@ struct pkt_meta {
 	__u64 time;
 	struct vip_place vip;
 	struct selection selection;
+	/* The position of its uplink in `config.uplinks`. */
+	__u32 uplink;
 	/* Scratch space for keys. */
 	struct connection_key key;
 	struct service_key front_end;

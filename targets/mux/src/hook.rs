@@ -28,11 +28,12 @@ impl Verdict {
     pub(crate) fn of(hook: Hook, (action, frame): (u32, Vec<u8>)) -> Self {
         const XDP_PASS: u32 = 2;
         const XDP_TX: u32 = 3;
+        const XDP_REDIRECT: u32 = 4;
         const TC_ACT_REDIRECT: u32 = 7;
         const TC_ACT_UNSPEC: u32 = u32::MAX;
         match (hook, action) {
             (Hook::Xdp, XDP_PASS) | (_, TC_ACT_UNSPEC) => Self::Passed(frame),
-            (Hook::Xdp, XDP_TX) | (_, TC_ACT_REDIRECT) => Self::Sent(frame),
+            (Hook::Xdp, XDP_TX | XDP_REDIRECT) | (_, TC_ACT_REDIRECT) => Self::Sent(frame),
             _ => Self::Dropped,
         }
     }

@@ -11,10 +11,10 @@ use southd_bpf::{
 };
 use southd_drops::Drops;
 use southd_shares::{Quotas, Shares};
-use southd_tables::mux::ShardedTables;
+use southd_tables::mux::{ShardedTables, Uplinks};
 use strum::IntoEnumIterator;
 
-use crate::rows::{self, Maps, Rows};
+use crate::rows::{self, Maps, Rows, Settings};
 use crate::shards::{self, FOLD_COUNTS, FreeSlots};
 use crate::{Hook, Tables, TraceRun, Traffic, Verdict, layout};
 
@@ -68,7 +68,7 @@ pub struct Mux<O> {
     /// What the maps hold once their due work is done. Without it, they are read.
     applied: Option<ShardedTables<O>>,
     pub audit: Resync,
-    copies_dscp: bool,
+    settings: Settings,
     /// For each family, the flows that were held and have since left the table.
     departed: [u64; 2],
 }
@@ -108,7 +108,7 @@ impl<O: Clone + Ord> Mux<O> {
             object,
             applied: None,
             audit: Resync::due(),
-            copies_dscp: false,
+            settings: Settings::default(),
             departed: [0; 2],
         })
     }
@@ -119,7 +119,16 @@ impl<O: Clone + Ord> Mux<O> {
 
     /// Says whether tunnel packets get the DSCP of the packets in them. It takes effect at the next `apply`.
     pub fn set_copies_dscp(&mut self, copies_dscp: bool) {
-        (self.copies_dscp, self.applied) = (copies_dscp, None);
+        (self.settings.copies_dscp, self.applied) = (copies_dscp, None);
+    }
+
+    /// Says where the XDP program takes packets. It takes effect at the next `apply`. Returns whether that is a change.
+    pub fn set_uplinks(&mut self, uplinks: Uplinks) -> bool {
+        let is_new = self.settings.uplinks != uplinks;
+        if is_new {
+            (self.settings.uplinks, self.applied) = (uplinks, None);
+        }
+        is_new
     }
 
     pub fn is_taking_over(&self) -> bool {
@@ -193,7 +202,7 @@ impl<O: Clone + Ord> Mux<O> {
     /// Says whether it has read the maps back.
     fn note(&mut self, desired: &ShardedTables<O>) -> Result<bool, Error> {
         let reads = self.audit.begin(self.maps.rows() + self.balancer.rows());
-        let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, self.copies_dscp);
+        let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, &self.settings);
         let repairs = self.maps.note(self.applied.take().as_ref(), desired, reads, rows)?
             + self.balancer.note_charged(&self.applied.insert(desired.clone()).groups, reads)?;
         self.audit.count(repairs, reads);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use southd_bpf::{alike, row, to_ip};
-use southd_tables::mux::{ShardedTables, WITH_PORTS};
+use southd_tables::mux::{ShardedTables, Uplink, Uplinks, WITH_PORTS};
 
 use crate::layout::*;
 use crate::{Machine, Vips};
@@ -12,7 +12,7 @@ southd_bpf::maps! {
     block_sizes: BLOCK_SIZES<ip, u32>, Agent;
     blocks: BLOCKS<block_key, u64>, Agent;
     config: CONFIG<u32, config>, Agent;
-    next_hops: NEXT_HOPS<ip, next_hop>, Programs;
+    next_hops: NEXT_HOPS<ip, next_hops>, Programs;
     vips: VIPS<ip, vip>, Programs;
 }
 
@@ -21,38 +21,59 @@ pub fn capacities() -> impl Iterator<Item = (&'static str, u32)> {
     CAPACITIES.iter().chain(southd_balancer::capacities()).copied()
 }
 
+/// What `config` has that does not come from the tables.
+#[derive(Default)]
+pub(crate) struct Settings {
+    pub copies_dscp: bool,
+    pub uplinks: Uplinks,
+}
+
+fn to_uplink(link: &Uplink) -> uplink {
+    let ifindex = if link.is_running { link.ifindex } else { 0 };
+    uplink { ifindex, mac: bytemuck::cast(link.mac), is_native: link.is_native.into() }
+}
+
 impl<O: Clone + PartialEq> Rows<O> {
     /// The rows of the parts of `tables` that are not also in `except`.
     pub(crate) fn of(
         tables: &ShardedTables<O>,
         except: Option<&ShardedTables<O>>,
-        copies_dscp: bool,
+        settings: &Settings,
     ) -> Self {
         let mut rows = Self::default();
         if !except.is_some_and(|it| alike(&it.machine, &tables.machine) && it.is_native == tables.is_native) {
-            rows.add_machine(&tables.machine, tables.is_native, copies_dscp);
+            rows.add_machine(&tables.machine, tables.is_native, settings);
         }
         tables.vips.difference(except.map(|except| &except.vips)).for_each(|(_, part)| rows.add_vips(part));
         rows
     }
 
-    fn add_machine(&mut self, machine: &Machine<O>, is_native: bool, copies_dscp: bool) {
+    fn add_machine(&mut self, machine: &Machine<O>, is_native: bool, settings: &Settings) {
+        let (Uplinks { links, vlans, .. }, ifindex) =
+            (&settings.uplinks, machine.uplink_ifindex.unwrap_or(0));
+        let only = [Uplink { ifindex, mac: machine.mac, is_native, is_running: true }];
+        let links = if links.is_empty() { &only[..] } else { links };
+        let mut vlan_bits = config::default().vlans;
+        vlans.iter().for_each(|id| vlan_bits[usize::from(id / 8) % vlan_bits.len()] |= 1 << (id % 8));
         let config = config {
             tunnel_ifindex: machine.tunnel_ifindex.unwrap_or(0),
-            uplink_ifindex: machine.uplink_ifindex.unwrap_or(0),
+            uplink_ifindex: ifindex,
             uses_nvgre: machine.uses_nvgre.into(),
-            copies_dscp: copies_dscp.into(),
+            copies_dscp: settings.copies_dscp.into(),
             shards: crate::shards::count(),
             mtu: machine.mtu,
-            is_native: is_native.into(),
+            uplinks: std::array::from_fn(|index| links.get(index).map(to_uplink).unwrap_or_default()),
+            uplink_count: links.len().min(MAX_UPLINKS as usize) as u16,
+            has_vlans: (!vlans.is_empty()).into(),
+            vlans: vlan_bits,
+            unused: 0,
             source4: machine.source4.map(to_ip).unwrap_or_default(),
             source6: machine.source6.map(to_ip).unwrap_or_default(),
-            mac: bytemuck::cast(machine.mac),
             router: bytemuck::cast(machine.router_mac),
         };
         self.config.push(row(0, config, &machine.owner));
         self.next_hops
-            .extend(machine.hosts.iter().map(|host| row(to_ip(*host), next_hop::default(), &machine.owner)));
+            .extend(machine.hosts.iter().map(|host| row(to_ip(*host), next_hops::default(), &machine.owner)));
     }
 
     fn add_vips(&mut self, Vips { owner, addresses, blocks }: &Vips<O>) {

@@ -10,6 +10,7 @@
 #include "port_security.h"
 #include "rewrite.h"
 #include "router.h"
+#include "underlay.h"
 
 #define STEPS_MTU (STEP_TENANT_MTU | STEP_IPSEC_MTU | STEP_UPLINK_MTU)
 
@@ -96,6 +97,7 @@ __noinline int execute(struct __sk_buff *skb, struct flow *flow)
 	struct action_record *record = record_of(meta);
 	struct packet *packet = &meta->packet;
 	__u16 steps = record->action.steps;
+	int drop;
 
 	record->is_executed = true;
 	if (steps & STEP_SHAPE && skb->mark != MARK_SHAPED)
@@ -112,6 +114,8 @@ __noinline int execute(struct __sk_buff *skb, struct flow *flow)
 		return DROP_TTL_EXPIRED;
 	if (record->action.verdict)
 		return record->action.verdict;
+	if (record->action.output == OUTPUT_UPLINK && (drop = route_translated(skb)))
+		return drop;
 	if ((steps & STEP_SNAT && translate(skb)) || (steps & STEP_ROUTE && forward_hop(skb, packet, &config->router, &record->forwarding.mac)))
 		return DROP_KERNEL_ERROR;
 	if (steps & STEP_STORM_LIMIT && exceeds_storm_limit(meta))

@@ -98,7 +98,13 @@ enum node_kind { HOST_NODE = 1, MUX_NODE };
 /* The switch's settings. */
 struct config {
 	__u32 tunnel_ifindex;
+	/* The device that carries the provider network. */
 	__u32 uplink_ifindex;
+	/* The devices of untagged and of tagged logical networks, and of the default routes. 0 stands for the uplink. */
+	__u32 untagged_ifindex;
+	__u32 trunk_ifindex;
+	__u32 default4_ifindex;
+	__u32 default6_ifindex;
 	__u32 service_ifindex;
 	__u32 shaper_ifindex;
 	__u32 uplink_mtu;

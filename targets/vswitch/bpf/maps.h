@@ -90,6 +90,18 @@ static __always_inline bool is_this_host(const struct config *config, const stru
 	return same_ip(ip, &config->source4) || same_ip(ip, &config->source6);
 }
 
+/* The device of the default route in the family of `like`. */
+static __always_inline __u32 default_link(const struct config *config, const struct ip *like)
+{
+	return (is_ipv4(like) ? config->default4_ifindex : config->default6_ifindex) ?: config->uplink_ifindex;
+}
+
+/* The device that carries the frames of a VLAN, or with 0 those of untagged logical networks. */
+static __always_inline __u32 link_of_vlan(const struct config *config, __u32 vlan)
+{
+	return (vlan ? config->trunk_ifindex : config->untagged_ifindex) ?: config->uplink_ifindex;
+}
+
 /*
  * A local NIC's entry for one of its addresses. This and similar lookups are not inlined, to keep their keys off the
  * caller's stack.

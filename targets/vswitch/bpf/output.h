@@ -34,7 +34,7 @@ __noinline int end_egress(struct __sk_buff *skb, int outcome)
 		return bpf_redirect(config->shaper_ifindex, 0);
 	}
 	if (outcome != ANSWERED_IN_PLACE) {
-		__u64 error = error_for(&meta->packet.ip, outcome, tenant_mtu(config, record_of(meta)->action.steps));
+		__u64 error = error_for(&meta->packet.ip, outcome, meta->exit_mtu ?: tenant_mtu(config, record_of(meta)->action.steps));
 		bool has_error = outcome == DROP_TOO_BIG || outcome == DROP_TTL_EXPIRED || outcome == DROP_NO_ROUTE;
 
 		count_drop(meta->port.nic, OUT, &meta->packet, outcome);
@@ -51,7 +51,13 @@ static __always_inline int send_to_uplink(struct __sk_buff *skb, const struct pk
 	/* A packet for this host itself has no next hop, and enters the host's stack. */
 	if (is_this_host(config, &meta->packet.ip.destination))
 		return bpf_redirect(config->uplink_ifindex, BPF_F_INGRESS);
-	return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
+	if (!meta->exit.ifindex)
+		return bpf_redirect_neigh(default_link(config, &meta->packet.ip.destination), NULL, 0, 0);
+
+	struct bpf_redir_neigh hop;
+
+	read_next_hop(&hop, &meta->exit);
+	return bpf_redirect_neigh(meta->exit.ifindex, &hop, sizeof(hop), 0);
 }
 
 static __always_inline int send_to_tunnel(struct __sk_buff *skb, struct pkt_meta *meta, const struct config *config)
@@ -87,7 +93,7 @@ static __always_inline int send_to_vlan(struct __sk_buff *skb, struct pkt_meta *
 	skb->mark = 0;
 	if (segment & VLAN_ID && bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), segment & VLAN_ID))
 		return end_egress(skb, DROP_KERNEL_ERROR);
-	return bpf_redirect(config->uplink_ifindex, 0);
+	return bpf_redirect(link_of_vlan(config, segment & VLAN_ID), 0);
 }
 
 /* Sends a packet to any output but a tunnel. */

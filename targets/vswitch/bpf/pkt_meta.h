@@ -90,6 +90,12 @@ struct pkt_meta {
 	/* For a fragment: its datagram's key, and what is kept with it if it is held. */
 	struct fragment_key datagram;
 	struct held_context held;
+	/*
+	 * For OUTPUT_UPLINK: the packet's route, whose device is 0 if it is left to the default route. And that route's
+	 * MTU, if the packet exceeds it.
+	 */
+	struct bpf_fib_lookup exit;
+	__u32 exit_mtu;
 	/* The last query to the ACLs, and the rule of each ACL that matched. */
 	struct acl_query query;
 	struct rule matched[2];
@@ -156,6 +162,7 @@ static __always_inline void begin_record(struct pkt_meta *meta, __u64 nic, enum 
 	record->is_cached = record->is_executed = false;
 	record->direction = direction;
 	meta->relation = UNTRACKED;
+	meta->exit_mtu = 0;
 	meta->has_address = meta->is_cacheable = false;
 }
 

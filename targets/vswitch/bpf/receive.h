@@ -92,10 +92,12 @@ __noinline int receive_from_vlan(struct __sk_buff *skb)
 {
 	__u32 tag = skb->vlan_tci, is_tagged = skb->vlan_present;
 	struct flood_key first = { .vni = ON_VLAN | (is_tagged ? tag & VLAN_ID : 0) };
+	struct config *config = get_config();
 	struct ethernet ethernet;
 	const struct mac *to = &ethernet.destination;
 
-	if ((is_tagged && skb->vlan_proto != bpf_htons(ETH_P_8021Q)) || !bpf_map_lookup_elem(&floods, &first) ||
+	if (!config || skb->ifindex != link_of_vlan(config, first.vni & VLAN_ID) ||
+	    (is_tagged && skb->vlan_proto != bpf_htons(ETH_P_8021Q)) || !bpf_map_lookup_elem(&floods, &first) ||
 	    bpf_skb_load_bytes(skb, 0, &ethernet, sizeof(ethernet)))
 		return TC_ACT_UNSPEC;
 	unlearn_mac(first.vni, &ethernet.source);

@@ -33,7 +33,7 @@ int from_tunnel(struct __sk_buff *skb)
 
 	if (config && skb->mark == MARK_NVGRE_OUT) {
 		skb->mark = 0;
-		return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
+		return route_outer_packet(skb, config->tunnel_ifindex, config->uplink_ifindex);
 	}
 	return finish(skb, is_released(skb) ? receive_released(skb) : receive_from_tunnel(skb, read_tunnel_metadata(skb)));
 }

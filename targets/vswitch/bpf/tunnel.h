@@ -6,6 +6,7 @@
 #pragma once
 #include <linux/pkt_cls.h>
 
+#include "bpf/include/fib.h"
 #include "bpf/include/nvgre.h"
 #include "counters.h"
 #include "pkt_meta.h"
@@ -84,7 +85,7 @@ int to_tunnel(struct __sk_buff *skb)
 		return TC_ACT_SHOT;
 	}
 	if (encap == ENCAP_DONE)
-		return bpf_redirect_neigh(config->uplink_ifindex, NULL, 0, 0);
+		return route_outer_packet(skb, config->tunnel_ifindex, config->uplink_ifindex);
 	skb->mark = MARK_NVGRE_OUT;
 	return bpf_redirect(skb->ifindex, BPF_F_INGRESS);
 }

@@ -88,6 +88,10 @@ impl<O: Clone + Ord> Rows<O> {
         let config = config {
             tunnel_ifindex: host.tunnel_ifindex.unwrap_or(0),
             uplink_ifindex: host.uplink_ifindex.unwrap_or(0),
+            untagged_ifindex: host.untagged_ifindex.unwrap_or(0),
+            trunk_ifindex: host.trunk_ifindex.unwrap_or(0),
+            default4_ifindex: host.default_ifindexes[0].unwrap_or(0),
+            default6_ifindex: host.default_ifindexes[1].unwrap_or(0),
             service_ifindex: host.service_ifindex.unwrap_or(0),
             shaper_ifindex: host.shaper_ifindex.unwrap_or(0),
             uplink_mtu: host.uplink_mtu,

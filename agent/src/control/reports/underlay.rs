@@ -11,7 +11,10 @@ use crate::config::{Config, Origin};
 #[derive(Serialize, Deserialize)]
 pub struct UnderlayInfo {
     pub node: ResourceRef,
+    /// The first uplink.
     pub uplink: String,
+    #[serde(default)]
+    pub other_uplinks: Vec<String>,
     pub origin: Origin,
     /// This node's provider addresses, which are its VTEPs.
     pub own: Vec<IpAddr>,
@@ -33,6 +36,7 @@ impl UnderlayInfo {
     /// What the settings alone say, for when no agent runs.
     pub fn of(config: &Config) -> Self {
         let (node, uplink, origin) = (config.node.clone(), config.uplink.clone(), config.origin.clone());
-        Self { node, uplink, origin, own: Vec::new(), peers: Vec::new() }
+        let other_uplinks = config.uplinks.iter().skip(1).cloned().collect();
+        Self { node, uplink, other_uplinks, origin, own: Vec::new(), peers: Vec::new() }
     }
 }

@@ -12,6 +12,7 @@ use southd_border::TenantFilters;
 use southd_ipsec::Tunnel;
 use southd_kernel::{Hooks, Kernel, Mounts, TenantNamespaces};
 use southd_plan::tenant::{ConnectionPlan, GatewayNode, TenantPlan};
+use southd_plan::{Uplink, fit_to_wiring};
 use southd_protocol::ResourceRef;
 use southd_protocol::counters::Counts;
 use southd_protocol::dependencies::{Dirty, Scope};
@@ -147,8 +148,17 @@ impl Gateway {
     }
 
     fn replan(&mut self, step: &Step<'_>, changes: &[Changed], kernel: &Kernel) {
-        let (goal, external) =
-            (step.validated.goal(), machine::uplink(kernel, &self.outside.external_name, None));
+        let (goal, facts, name) = (step.validated.goal(), step.facts, &self.outside.external_name);
+        let external = match facts.uplink.clone().filter(|_| *name == facts.uplink_name) {
+            // Sites' VLANs are made on the trunk, or on the bridge that has taken that as its port.
+            Some(uplink) => {
+                let bridge = facts.wiring.routed.first().filter(|link| link.vlan == 0);
+                let ifindex =
+                    bridge.map(|link| link.ifindex).or(facts.wiring.trunk).unwrap_or(uplink.ifindex);
+                Some(Uplink { ifindex, ..uplink })
+            }
+            None => machine::external(kernel, name),
+        };
         let dirty = Dirty::of(goal, changes, std::iter::empty());
         let is_all_due = !self.is_planned || external != self.outside.external;
         (self.outside.external, self.is_planned) = (external, true);
@@ -215,11 +225,13 @@ impl Gateway {
         addresses.retain(|address| kernel.addresses().iter().any(|(_, held)| held.addr() == *address));
         let revision = if addresses.is_subset(&self.addresses.0) { self.addresses.1 } else { step.revision };
         let most = u32::MAX - 1;
+        let mut sessions = self.outside.sessions(step.validated.goal());
+        fit_to_wiring(&mut sessions, &step.facts.wiring);
         self.speaker.apply(southd_bgp::Desired {
             announce: addresses.iter().map(|address| (*address).into()).collect(),
             med: step.facts.has_controller.then(|| most - (revision % u64::from(most)) as u32),
             forwarding_preserved: true,
-            ..self.outside.sessions(step.validated.goal())
+            ..sessions
         });
         self.addresses = (addresses, revision);
     }

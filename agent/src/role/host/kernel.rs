@@ -50,19 +50,24 @@ pub fn desired<'a>(
     };
     let only = |ingress| Hooks { ingress: Some(ingress), egress: None };
     let ports = plan.ports().into_iter().map(|index| (index, port));
-    let uplink = step.facts.uplink.as_ref().map(|uplink| uplink.ifindex);
+    let (wiring, has_vlans) = (&step.facts.wiring, plan.bridged().next().is_some());
+    let of_vlans = [wiring.untagged, wiring.trunk].into_iter().flatten().filter(|_| has_vlans);
+    let uplinks = wiring.routed.iter().map(|link| link.ifindex).chain(of_vlans);
     let on_uplink = Hooks { ingress: extra(Hook::FromUplink), egress: extra(Hook::ToUplink) };
     Desired {
         tunnel: Some(Hooks { ingress: program(Hook::FromTunnel), egress: extra(Hook::ToTunnel) }),
         annex: extra(Hook::FromService)
             .map(|ingress| (service_addresses, Hooks { ingress: Some(ingress), ..port })),
-        xdp: None,
-        links: ports.chain(uplink.map(|index| (index, on_uplink))).collect(),
+        links: ports.chain(uplinks.map(|index| (index, on_uplink))).collect(),
         shaper: plan.qos().shaper.as_ref().zip(extra(Hook::FromShaper).map(only)),
         shapes: plan.qos().ports.clone(),
-        promiscuous: uplink.filter(|_| plan.bridged().next().is_some()),
+        // A VLAN device passes the mode on to its trunk.
+        promiscuous: wiring.untagged.filter(|_| has_vlans),
         routes: plan.provider_routes().clone(),
-        seal: plan.encryption().peers().map(|peers| IpsecRouting { peers, guarded: uplink }),
-        is_partial: false,
+        seal: plan
+            .encryption()
+            .peers()
+            .map(|peers| IpsecRouting { peers, guarded: step.facts.uplink.as_ref().map(|it| it.ifindex) }),
+        ..Desired::default()
     }
 }

@@ -75,7 +75,8 @@ fn ensure<S>(
 impl Ports {
     pub fn configure(&mut self, peers: &[&PeerConfig], now: Instant) {
         let mut old = std::mem::take(&mut self.bgp);
-        for (address, peers) in by_address(peers) {
+        let callers: Vec<_> = peers.iter().copied().filter(|peer| peer.listens).collect();
+        for (address, peers) in by_address(&callers) {
             let keys: Keys =
                 peers.iter().filter_map(|peer| Some((peer.address, peer.password.clone()?))).collect();
             // Changed keys need a new listener, because the old one's backlog may hold a connection that was

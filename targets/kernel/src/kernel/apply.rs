@@ -14,8 +14,10 @@ pub struct Desired<'a> {
     pub tunnel: Option<Hooks<'a>>,
     /// The service namespace's addresses and the programs of its link, or `None` for no such namespace.
     pub annex: Option<(&'a [IpNet], Hooks<'a>)>,
-    /// The index of the one link that has an XDP program, and that program.
+    /// The index of a link that has an XDP program, and that program.
     pub xdp: Option<(u32, Program<'a>)>,
+    /// The indexes of further links that have the same XDP program.
+    pub xdp_links: BTreeSet<u32>,
     /// The tc programs of other links, by interface index.
     pub links: BTreeMap<u32, Hooks<'a>>,
     /// The shaper's classes and the programs of its far end, or `None` for no shaper.
@@ -61,8 +63,8 @@ impl Kernel {
             let hooks = desired.links.get(&index).copied().unwrap_or_default();
             let mut result = self.apply_hooks(index, hooks, desired.is_partial).await;
             if result.is_ok() && !desired.is_partial {
-                result =
-                    self.apply_xdp(index, desired.xdp.filter(|xdp| xdp.0 == index).map(|xdp| xdp.1)).await;
+                let xdp = desired.xdp.filter(|xdp| xdp.0 == index || desired.xdp_links.contains(&index));
+                result = self.apply_xdp(index, xdp.map(|xdp| xdp.1)).await;
                 if let Some(link) = self.links.get_mut(&index) {
                     result = result
                         .and(promiscuous::set(&self.netlink, link, desired.promiscuous == Some(index)).await);
@@ -78,7 +80,13 @@ impl Kernel {
             }
         }
         if !desired.is_partial {
-            outcomes.seal = self.apply_ipsec(desired.seal).await.err().map(|error| error.to_string());
+            let guards = desired.links.iter().filter(|(_, hooks)| {
+                let guard = desired.seal.and_then(|it| desired.links.get(&it.guarded?)?.egress);
+                guard.zip(hooks.egress).is_some_and(|(guard, own)| guard.id == own.id)
+            });
+            let guarded: Vec<_> = guards.map(|(index, _)| *index).collect();
+            outcomes.seal =
+                self.apply_ipsec(desired.seal, &guarded).await.err().map(|error| error.to_string());
         }
         outcomes
     }

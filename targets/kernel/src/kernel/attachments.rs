@@ -37,8 +37,10 @@ impl Kernel {
             (_, Some(_)) if !is_own => return Err(Error::XdpTaken),
             (held, Some(program)) if held.map(|held| held.id) != Some(program.id) => {
                 let attached = xdp::attach(&self.netlink, index, held, program).await;
-                link.xdp = Some(attached.inspect_err(|_| self.has_stale_programs |= held.is_some())?);
-                self.repairs += u64::from(self.written_xdp.replace((index, program.id)) == self.written_xdp);
+                let (xdp, refusal) = attached.inspect_err(|_| self.has_stale_programs |= held.is_some())?;
+                link.xdp = Some(xdp);
+                let before = self.written_xdp.insert(index, (program.id, refusal));
+                self.repairs += u64::from(before.is_some_and(|(id, _)| id == program.id));
             }
             (Some(held), None) if is_own => {
                 xdp::detach(&self.netlink, index, held).await?;

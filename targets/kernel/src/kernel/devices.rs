@@ -26,8 +26,8 @@ impl Kernel {
         result
     }
 
-    /// Lets the switch look up the routes to other nodes, in IPv4 and perhaps in `ipv6`. If that fails, as it does where
-    /// `/proc/sys` is read-only, the switch sends all its tunnel packets through the VXLAN device.
+    /// Lets the programs look up the host's routes, in IPv4 and perhaps in `ipv6`. If that fails, as it does where
+    /// `/proc/sys` is read-only, tunnel packets go through the VXLAN device, and translated ones by the default route.
     pub fn allow_route_lookups(&self, ipv6: bool) {
         if self.tunnel().is_some() {
             let _ = tunnel::allow_route_lookups(ipv6);

@@ -9,11 +9,15 @@ impl Kernel {
         self.link_named(XFRM_NAME).filter(|link| link.is_up)
     }
 
-    /// Applies the routing into IPsec. Call it after attaching the links' programs, as it needs the uplink's
-    /// egress filter.
-    pub(super) async fn apply_ipsec(&mut self, wanted: Option<IpsecRouting>) -> Result<(), Error> {
-        let has_guard = |index| self.attached.get(&index).is_some_and(|found| found.own[1].is_some());
-        let is_guarded = wanted.and_then(|routing| routing.guarded).is_some_and(has_guard);
+    /// Applies the routing into IPsec. Call it after attaching the links' programs, as it needs the egress
+    /// filter of each of the `uplinks`.
+    pub(super) async fn apply_ipsec(
+        &mut self,
+        wanted: Option<IpsecRouting>,
+        uplinks: &[u32],
+    ) -> Result<(), Error> {
+        let has_guard = |index| self.attached.get(index).is_some_and(|found| found.own[1].is_some());
+        let is_guarded = !uplinks.is_empty() && uplinks.iter().all(has_guard);
         let (is_same, is_stale) =
             self.applied_ipsec.take().map_or((false, true), |(made, stale)| (made == wanted, stale));
         if is_stale || !is_same || is_guarded != wanted.is_some() {

@@ -5,6 +5,7 @@ mod attachments;
 mod devices;
 mod ipsec;
 mod state;
+mod wiring;
 
 pub use apply::{Desired, Outcomes};
 pub use state::Kernel;

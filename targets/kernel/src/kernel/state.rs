@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
+use southd_tables::kernel::DefaultRoute;
 
 use crate::filter::{Attached, Found};
 use crate::netlink::Netlink;
@@ -30,6 +31,7 @@ pub struct Kernel {
     readings: u64,
     resyncs: u64,
     pub(super) addresses: Vec<(u32, IpNet)>,
+    pub(super) default_routes: [Option<DefaultRoute>; 2],
     /// The filters of the links that have been read since their last event.
     pub(super) attached: BTreeMap<u32, Found>,
     /// A cache of route lookups: whether each address has a route. A change of links or addresses clears it.
@@ -40,7 +42,7 @@ pub struct Kernel {
     pub(super) shapes: BTreeMap<u32, Option<shape::Held>>,
     /// The last routes that were applied without an error, and whether they may have changed since.
     pub(super) own_routes: Option<(BTreeSet<Route>, bool)>,
-    speed: Option<(u32, Option<u32>)>,
+    speeds: BTreeMap<u32, Option<u32>>,
     pub(super) applied_ipsec: AppliedIpsec,
     pub(super) had_tunnel: bool,
     /// The service namespace, and the index of the link to it.
@@ -48,7 +50,8 @@ pub struct Kernel {
     pub(super) is_own_xdp: fn(u32) -> bool,
     /// A cache of the answers of `is_own_xdp`, by program identifier.
     pub(super) xdp_owners: BTreeMap<u32, bool>,
-    pub(super) written_xdp: Option<(u32, u32)>,
+    /// The XDP programs that this process has attached, each with the reason if the driver refused it.
+    pub(super) written_xdp: BTreeMap<u32, (u32, Option<String>)>,
     pub(super) has_stale_programs: bool,
     pub(super) repairs: u64,
 }
@@ -66,18 +69,19 @@ impl Kernel {
             readings: 0,
             resyncs: 0,
             addresses: Vec::new(),
+            default_routes: [None; 2],
             attached: BTreeMap::new(),
             routes: BTreeMap::new(),
             written: BTreeMap::new(),
             shapes: BTreeMap::new(),
             own_routes: None,
-            speed: None,
+            speeds: BTreeMap::new(),
             applied_ipsec: None,
             had_tunnel: false,
             service_netns: None,
             is_own_xdp,
             xdp_owners: BTreeMap::new(),
-            written_xdp: None,
+            written_xdp: BTreeMap::new(),
             has_stale_programs: false,
             repairs: 0,
         };
@@ -99,6 +103,15 @@ impl Kernel {
         self.links().find(|link| link.name == name)
     }
 
+    pub fn link(&self, index: u32) -> Option<&Link> {
+        self.links.get(&index)
+    }
+
+    /// Why a link's driver refused the XDP program, so that it runs in generic mode.
+    pub fn xdp_refusal(&self, index: u32) -> Option<&str> {
+        self.written_xdp.get(&index)?.1.as_deref()
+    }
+
     pub fn tunnel(&self) -> Option<&Link> {
         self.link_named(TUNNEL_NAME).filter(|link| link.is_tunnel)
     }
@@ -116,8 +129,7 @@ impl Kernel {
     /// A link's speed in Mbit/s, if its driver knows it.
     pub fn speed_of(&mut self, name: &str) -> Option<u32> {
         let index = self.link_named(name)?.index;
-        self.speed.take_if(|(known, _)| *known != index);
-        self.speed.get_or_insert_with(|| (index, speed::read(name))).1
+        *self.speeds.entry(index).or_insert_with(|| speed::read(name))
     }
 
     /// The host's usable source addresses, each with its link's index.
@@ -201,7 +213,8 @@ impl Kernel {
         }
         if stale.addresses || !stale.links.is_empty() {
             self.routes.clear();
-            self.speed = None;
+            self.speeds.clear();
+            self.default_routes = route::defaults(&self.netlink).await;
             self.own_routes.iter_mut().for_each(|(routes, is_stale)| *is_stale = !routes.is_empty());
             self.applied_ipsec.iter_mut().for_each(|(routing, is_stale)| *is_stale = routing.is_some());
         }
@@ -217,6 +230,7 @@ impl Kernel {
         self.shapes.retain(|index, _| self.links.contains_key(index));
         self.shapes.iter_mut().filter(|(index, _)| !is_fresh(index)).for_each(|(_, held)| *held = None);
         self.written.retain(|index, _| self.links.contains_key(index));
+        self.written_xdp.retain(|index, _| self.links.contains_key(index));
         Ok(())
     }
 }
