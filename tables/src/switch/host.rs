@@ -52,6 +52,14 @@ impl<O> Host<O> {
         !self.tunnels_in_ipv6 && !self.uses_nvgre
     }
 
+    /// The largest packet that every MUX can tunnel to this host.
+    pub fn public_mtu(&self) -> u32 {
+        const LONGER_HEADER: u32 = 20;
+        let is_longer =
+            !self.tunnels_in_ipv6 && self.source6.is_some() && self.muxes.iter().any(IpAddr::is_ipv6);
+        self.mtu.saturating_sub(if is_longer { LONGER_HEADER } else { 0 })
+    }
+
     /// The tenants' MTU. It is lower for a network that must leave room for IPsec.
     pub fn tenant_mtu(&self, meets_seals: bool) -> u32 {
         self.mtu.saturating_sub(if meets_seals { IPSEC_OVERHEAD } else { 0 })

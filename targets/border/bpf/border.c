@@ -7,17 +7,12 @@
 #include <linux/pkt_cls.h>
 
 #include "bpf/include/fib.h"
+#include "bpf/include/mss.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
 /* The handle of southd's HTB qdisc. A packet's class is this plus the index of the link that it arrived on. */
 #define SHAPER 0x53440000
-#define TCP_HEADER 20
-#define TCP_CHECKSUM 16
-#define TCP_OPTION_BYTES 40
-#define OPTION_END 0
-#define OPTION_NOP 1
-#define OPTION_MSS 2
 
 /*
  * Looks up the route to an address. The kernel returns the route's MTU if `length` exceeds it, and otherwise its link.
@@ -53,46 +48,16 @@ static __always_inline bool is_of_network(struct __sk_buff *skb, const struct ip
 	return is_routed(result) && answer.ifindex == skb->ifindex;
 }
 
-/* The offset of the value of a SYN's MSS option, or 0 if it has none. */
-static __always_inline __u32 find_mss(struct __sk_buff *skb, const struct datagram *ip)
-{
-	__u32 offset = ip->transport + TCP_HEADER;
-	__u8 option[2];
-
-	for (int i = 0; i < TCP_OPTION_BYTES && offset + 4 <= ip->payload; i++) {
-		if (bpf_skb_load_bytes(skb, offset, option, sizeof(option)) || option[0] == OPTION_END)
-			return 0;
-		if (option[0] == OPTION_MSS)
-			return option[1] == 4 ? offset + 2 : 0;
-		offset += option[0] == OPTION_NOP ? 1 : option[1];
-	}
-	return 0;
-}
-
 /* Lowers a SYN's MSS to fit the MTUs of the routes to both ends. */
-__noinline int clamp_mss(struct __sk_buff *skb, const struct packet *packet)
+__noinline int clamp_to_routes(struct __sk_buff *skb, const struct packet *packet)
 {
 	if (!packet)
 		return 0;
 
 	const struct datagram *ip = &packet->ip;
-	__u32 offset = find_mss(skb, ip), there = mtu_towards(skb, &ip->destination), back = mtu_towards(skb, &ip->source);
-	__u16 mss = (there < back ? there : back) - TCP_HEADER - (ip->is_ipv6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr));
-	__be16 old, new = bpf_htons(mss);
+	__u32 there = mtu_towards(skb, &ip->destination), back = mtu_towards(skb, &ip->source);
 
-	if (!offset || bpf_skb_load_bytes(skb, offset, &old, sizeof(old)) || bpf_ntohs(old) <= mss ||
-	    bpf_skb_store_bytes(skb, offset, &new, sizeof(new), 0))
-		return 0;
-	/* At an odd offset, the two bytes count in the opposite halves of the checksum's words. */
-	if (offset & 1)
-		old = __builtin_bswap16(old), new = __builtin_bswap16(new);
-	bpf_l4_csum_replace(skb, ip->transport + TCP_CHECKSUM, old, new, sizeof(new));
-	return 0;
-}
-
-static __always_inline bool opens_connection(const struct datagram *ip)
-{
-	return ip->protocol == IPPROTO_TCP && ip->frag == UNFRAGMENTED && ip->tcp_flags & TCP_SYN;
+	return clamp_mss(skb, ip, there < back ? there : back);
 }
 
 /* The link's ingress: packets from the virtual network. */
@@ -101,8 +66,8 @@ int from_network(struct __sk_buff *skb)
 {
 	struct packet packet = {};
 
-	if (!parse_packet(skb, &packet) && opens_connection(&packet.ip))
-		clamp_mss(skb, &packet);
+	if (!parse_packet(skb, &packet) && may_have_mss(&packet.ip))
+		clamp_to_routes(skb, &packet);
 	return TC_ACT_UNSPEC;
 }
 
@@ -123,7 +88,7 @@ int to_network(struct __sk_buff *skb)
 	/* A site must not send from the network's own addresses, because ACLs may trust them. */
 	if (is_of_network(skb, &packet.ip.source))
 		return TC_ACT_SHOT;
-	if (opens_connection(&packet.ip))
-		clamp_mss(skb, &packet);
+	if (may_have_mss(&packet.ip))
+		clamp_to_routes(skb, &packet);
 	return TC_ACT_UNSPEC;
 }

@@ -118,6 +118,8 @@ __noinline int execute(struct __sk_buff *skb, struct flow *flow)
 		return drop;
 	if ((steps & STEP_SNAT && translate(skb)) || (steps & STEP_ROUTE && forward_hop(skb, packet, &config->router, &record->forwarding.mac)))
 		return DROP_KERNEL_ERROR;
+	if (steps & (STEP_DNAT | STEP_SNAT) && may_have_mss(&packet->ip) && !(record->public.flags & INTERNAL))
+		clamp_mss(skb, &packet->ip, config->public_mtu);
 	if (steps & STEP_STORM_LIMIT && exceeds_storm_limit(meta))
 		return DROP_STORM_LIMIT;
 	if (steps & (STEP_BILLED | STEP_UNBILLED))

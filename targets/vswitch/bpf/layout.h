@@ -110,6 +110,8 @@ struct config {
 	__u32 uplink_mtu;
 	/* The MTU of tenants' packets. */
 	__u32 mtu;
+	/* The same for those that come through a MUX, whose tunnel may be in another family than those between hosts. */
+	__u32 public_mtu;
 	__u32 max_flows;
 	/* This host's tunnel addresses. */
 	struct ip source4;

@@ -5,6 +5,7 @@
  */
 #pragma once
 #include "bpf/include/icmp_reply.h"
+#include "bpf/include/mss.h"
 #include "pkt_meta.h"
 
 enum side { SOURCE, DESTINATION };
@@ -15,7 +16,6 @@ enum side { SOURCE, DESTINATION };
 /* A port argument that leaves the port unchanged. */
 #define SAME_PORT 0x10000
 
-#define TCP_CHECKSUM 16
 #define UDP_CHECKSUM 6
 #define ECHO_IDENTIFIER 4
 

@@ -96,6 +96,7 @@ impl<O: Clone + Ord> Rows<O> {
             shaper_ifindex: host.shaper_ifindex.unwrap_or(0),
             uplink_mtu: host.uplink_mtu,
             mtu: host.mtu,
+            public_mtu: host.public_mtu(),
             max_flows: settings.max_flows,
             source4: host.source4.map(to_ip).unwrap_or_default(),
             source6: host.source6.map(to_ip).unwrap_or_default(),
