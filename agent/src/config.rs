@@ -159,6 +159,7 @@ enum TunnelDscp {
     Copy,
 }
 
+#[derive(Clone)]
 pub struct Directories {
     pub state: PathBuf,
     pub run: PathBuf,
@@ -175,6 +176,7 @@ pub enum Origin {
 }
 
 /// The settings of `southd run`, after flags, file and defaults have been merged.
+#[derive(Clone)]
 pub struct Config {
     pub node: ResourceRef,
     /// The first of `uplinks`.
@@ -191,6 +193,28 @@ pub struct Config {
     pub mount_namespace: Option<PathBuf>,
     pub logs_json: bool,
     pub directories: Directories,
+    /// Whether this is a MUX that runs in its host's process.
+    pub is_hosted: bool,
+}
+
+impl Config {
+    /// The settings of the MUX `node`, when it runs in this host's process.
+    pub fn of_hosted_mux(&self, node: &ResourceRef) -> Self {
+        Self {
+            node: node.clone(),
+            directories: self.directories.of_hosted_mux(),
+            is_hosted: true,
+            ..self.clone()
+        }
+    }
+}
+
+impl Directories {
+    /// The directories of a MUX that runs in this host's process.
+    pub fn of_hosted_mux(&self) -> Self {
+        let [state, run, bpf] = [&self.state, &self.run, &self.bpf].map(|path| path.join("mux"));
+        Self { state, run, bpf, vici: self.vici.clone() }
+    }
 }
 
 impl DirectoryFlags {
@@ -314,6 +338,7 @@ impl RunFlags {
             mount_namespace: self.mount_namespace.or(keys.mount_namespace),
             logs_json: logs_json || keys.json,
             directories,
+            is_hosted: false,
         })
     }
 }

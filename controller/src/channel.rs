@@ -8,11 +8,11 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use socket2::SockRef;
 use southd_channel::{Identity, Reader, TlsDir, parse, send};
-use southd_protocol::ResourceRef;
 use southd_protocol::channel::{Down, KEEP_ALIVE, Up, VERSION, line};
 use southd_protocol::resources::Server;
 use southd_protocol::status::StateCode;
 use southd_protocol::text::quoted;
+use southd_protocol::{Kind, ResourceRef};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
@@ -46,13 +46,15 @@ impl Credentials<'_> {
 
     /// Why the client may not, or may no longer, act as `node`.
     fn refusal_for(&self, node: &ResourceRef, state: &ControllerState) -> Option<Refusal> {
-        let server = state.goal.get::<Server>(node);
+        // A hosted MUX has a session of its own, with its server's certificate.
+        let holder = if node.kind == Kind::LoadBalancerMuxes { state.goal.agent_of(node) } else { node };
+        let server = state.goal.get::<Server>(holder);
         let is_pinned = server.is_some_and(|server| server.certificate.as_deref() == Some(self.chain.own()));
-        let (code, message) = if !is_pinned && self.identity != Some(Identity::Node(node.clone())) {
+        let (code, message) = if !is_pinned && self.identity != Some(Identity::Node(holder.clone())) {
             let whose = self.identity.as_ref().map_or("another".into(), Identity::to_string);
             (
                 StateCode::CertificateNotAuthorized,
-                format!("the certificate is that of {whose}, not of {node}"),
+                format!("the certificate is that of {whose}, not of {holder}"),
             )
         } else if !node.kind.is_node() {
             (

@@ -79,8 +79,12 @@ impl<'a> Demand<'a> {
             return self.add(node, node, &Entries::of(table, total));
         }
         let servers = goal.all::<Server>().map(|(name, it)| (name, goal.provider_addresses(&it.addresses)));
-        let gateways = goal.all::<Gateway>().map(|(name, it)| (name, goal.provider_addresses(&it.addresses)));
-        let muxes = goal.all::<Mux>().map(|(name, it)| (name, it.addresses()));
+        let gateways = goal
+            .all::<Gateway>()
+            .filter(|(_, it)| it.server.is_none())
+            .map(|(name, it)| (name, goal.provider_addresses(&it.addresses)));
+        let muxes =
+            goal.all::<Mux>().filter(|(_, it)| it.server.is_none()).map(|(name, it)| (name, it.addresses()));
         for (other, addresses) in servers.chain(gateways).chain(muxes).filter(|(other, _)| *other != node) {
             // A MUX has one next hop for each host.
             let most = if table == Table::NextHops { 1 } else { usize::MAX };

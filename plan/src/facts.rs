@@ -7,13 +7,11 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use southd_protocol::channel;
+pub use southd_tables::kernel::PORT_ALIAS;
 use southd_tables::kernel::Wiring;
 use southd_tables::switch::Port;
 
 use crate::BlackHoles;
-
-/// An interface whose alias begins with this is a port. The rest names its NIC.
-pub const PORT_ALIAS: &str = "southd:";
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Facts {

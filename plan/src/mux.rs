@@ -87,7 +87,7 @@ pub struct MuxLbService {
 impl MuxPlan {
     pub fn new(node: &ResourceRef, goal: &Goal, facts: &Facts, health: &Health) -> Self {
         let underlay = Underlay::plan(node, goal, facts);
-        let machine = machine(node, &underlay);
+        let machine = machine(node, goal, &underlay);
         let (lb_services, totals, replanned) = Default::default();
         let mut plan = Self {
             node: node.clone(),
@@ -110,7 +110,7 @@ impl MuxPlan {
             let before = std::mem::replace(&mut self.underlay, Underlay::plan(&self.node, goal, facts));
             let has_new_family = before.families() != self.underlay.families();
             dirty = dirty.filter(|_| !has_new_family);
-            (self.machine, self.facts) = (machine(&self.node, &self.underlay), facts.clone());
+            (self.machine, self.facts) = (machine(&self.node, goal, &self.underlay), facts.clone());
         }
         self.replan(goal, dirty, health);
     }
@@ -122,8 +122,9 @@ impl MuxPlan {
             lb_service.services.retain(|service| service.vip.network.is_none());
             let mut part = (!lb_service.vips.is_empty())
                 .then(|| MuxLbService::plan(goal, owner, &lb_service, &underlay.peers, health))?;
-            let warning = lb_services::missing_health_warning(node, lb_service.services.iter())
-                .filter(|_| !facts.has_controller);
+            let warning =
+                lb_services::missing_health_warning(goal.agent_of(node), lb_service.services.iter())
+                    .filter(|_| !facts.has_controller);
             part.summary.assessment.findings.extend(warning);
             Some(part)
         });
@@ -188,11 +189,19 @@ impl MuxPlan {
         let Some(mux) = goal.get::<Mux>(&self.node) else { return Default::default() };
         let on_uplink =
             self.facts.uplink.iter().flat_map(|uplink| &uplink.addresses).map(|address| address.addr());
-        let own: Vec<_> = mux.addresses().into_iter().chain(on_uplink).collect();
+        let of_server = mux.server.iter().flat_map(|_| self.sources());
+        let own: Vec<_> = mux.addresses().into_iter().chain(of_server).chain(on_uplink).collect();
         // Sessions wait until the controller has recorded the MUX's address, because that would reset them.
-        let is_settled = !self.facts.has_controller || !mux.addresses().is_empty();
+        let is_settled = !self.facts.has_controller || !goal.addresses_of_node(&self.node).is_empty();
         let mut sessions =
             bgp_sessions::desired(&self.node, mux.asn, if is_settled { &mux.peers } else { &[] }, &own);
+        // Hosts and routers know a hosted MUX by its server's address.
+        for peer in
+            sessions.peers.iter_mut().filter(|peer| mux.server.is_some() && peer.local_address.is_none())
+        {
+            peer.local_address =
+                self.sources().into_iter().find(|own| own.is_ipv4() == peer.address.is_ipv4());
+        }
         bgp_sessions::fit_to_wiring(&mut sessions, &self.facts.wiring);
         sessions
     }
@@ -223,7 +232,7 @@ impl Plan for MuxPlan {
     }
 }
 
-fn machine(node: &ResourceRef, underlay: &Underlay) -> Arc<Machine<ResourceRef>> {
+fn machine(node: &ResourceRef, goal: &Goal, underlay: &Underlay) -> Arc<Machine<ResourceRef>> {
     Arc::new(Machine {
         owner: node.clone(),
         tunnel_ifindex: underlay.host.tunnel_ifindex,
@@ -231,7 +240,7 @@ fn machine(node: &ResourceRef, underlay: &Underlay) -> Arc<Machine<ResourceRef>>
         uses_nvgre: underlay.host.uses_nvgre,
         mtu: underlay.host.uplink_mtu,
         mac: underlay.host.uplink_mac,
-        router_mac: Mac::ROUTER.0,
+        router_mac: if goal.agent_of(node) == node { Mac::ROUTER.0 } else { Mac::HOSTED_MUX.0 },
         source4: underlay.host.source4,
         source6: underlay.host.source6,
         hosts: underlay.peers.values().copied().collect(),

@@ -4,10 +4,10 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use southd_protocol::ResourceRef;
 use southd_protocol::goal::{Goal, Peer};
 use southd_protocol::resources::{VirtualGateway, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
+use southd_protocol::{Kind, ResourceRef};
 use southd_tables::kernel::PORT_PREFIX;
 
 use crate::{Facts, LocalNic, nic};
@@ -54,7 +54,8 @@ pub(crate) fn ports<'a>(
     goal: &'a Goal,
     facts: &'a Facts,
 ) -> impl Iterator<Item = (ResourceRef, Arc<LocalNic>)> + use<'a> {
-    goal.tenants_of(node).map(|(reference, tenant)| {
+    let gateway = goal.role_of(node, Kind::Gateways).cloned();
+    gateway.into_iter().flat_map(|gateway| goal.tenants_of(&gateway)).map(|(reference, tenant)| {
         let network = goal.get::<VirtualNetwork>(&tenant.network);
         let subnets = tenant.subnets.iter().filter_map(|id| network?.subnet(id));
         let port = facts.tenant_ports.get(&port_name(reference)).copied();

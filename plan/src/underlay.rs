@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use southd_protocol::goal::Goal;
-use southd_protocol::resources::{Auditing, Gateway, Mux, NetworkManager, Server};
+use southd_protocol::resources::{Auditing, Mux, NetworkManager, Server};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Kind, Mac, ResourceRef};
 use southd_tables::kernel::Route;
@@ -32,21 +32,15 @@ pub struct Underlay {
 
 impl Underlay {
     pub fn plan(node: &ResourceRef, goal: &Goal, facts: &Facts) -> Self {
-        let mut own = goal
-            .get::<Server>(node)
-            .map(|server| goal.provider_addresses(&server.addresses))
-            .or_else(|| goal.get::<Gateway>(node).map(|gateway| goal.provider_addresses(&gateway.addresses)))
-            .or_else(|| goal.get::<Mux>(node).map(Mux::addresses))
-            .unwrap_or_default();
+        let mut own = goal.addresses_of_node(node);
+        let (is_mux, gateway) = (node.kind == Kind::LoadBalancerMuxes, goal.role_of(node, Kind::Gateways));
         // A MUX has an address for each session, and one that is missing fails only that session.
-        if node.kind == Kind::LoadBalancerMuxes && own.iter().any(|address| facts.addresses.contains(address))
-        {
+        if is_mux && own.iter().any(|address| facts.addresses.contains(address)) {
             own.retain(|address| facts.addresses.contains(address));
         }
-        let servers = goal.all::<Server>().map(|(reference, server)| (reference, &server.addresses));
-        let gateways = goal.all::<Gateway>().map(|(reference, gateway)| (reference, &gateway.addresses));
-        let gateways = gateways.filter(|_| node.kind != Kind::LoadBalancerMuxes);
-        let others: Vec<_> = servers.chain(gateways).filter(|(reference, _)| *reference != node).collect();
+        let all = |kind| goal.of_kind(kind).map(|document| &document.reference);
+        let others = all(Kind::Servers).chain(all(Kind::Gateways).filter(|_| !is_mux));
+        let others: Vec<_> = others.filter(|other| goal.agent_of(other) != goal.agent_of(node)).collect();
         let findings = check(node, goal, facts, &own, !others.is_empty());
         if own.is_empty() {
             own.extend(
@@ -56,7 +50,7 @@ impl Underlay {
         // Hosts take a MUX's packets from any of its addresses, so it avoids that of a link which is down.
         let is_cut = |address: &IpAddr| {
             let mut down = facts.wiring.routed.iter().filter(|link| !link.is_running);
-            node.kind == Kind::LoadBalancerMuxes && down.any(|link| link.has_address(*address))
+            is_mux && down.any(|link| link.has_address(*address))
         };
         own.sort_by_key(|address| (!facts.addresses.contains(address), is_cut(address)));
         let source4 =
@@ -65,8 +59,8 @@ impl Underlay {
             own.iter().find_map(|address| if let IpAddr::V6(v6) = address { Some(*v6) } else { None });
 
         let (mut nodes, mut peers) = (BTreeMap::new(), BTreeMap::new());
-        for (reference, addresses) in others {
-            let addresses = goal.provider_addresses(addresses);
+        for reference in others {
+            let addresses = goal.addresses_of_node(reference);
             // Both ends choose IPv4 if both have it.
             let usable = addresses
                 .iter()
@@ -76,12 +70,22 @@ impl Underlay {
             );
             nodes.extend(addresses.into_iter().map(|address| (address, node.clone())));
         }
-        let muxes: BTreeSet<_> = goal.all::<Mux>().flat_map(|(_, mux)| mux.addresses()).collect();
+        let sources: Vec<_> = source4.map(IpAddr::V4).into_iter().chain(source6.map(IpAddr::V6)).collect();
+        let (mut muxes, mut hosted_muxes) = (BTreeSet::new(), BTreeSet::new());
+        for (reference, mux) in goal.all::<Mux>() {
+            let is_here = mux.server.as_ref() == Some(node);
+            let addresses = if is_here { sources.clone() } else { goal.addresses_of_node(reference) };
+            hosted_muxes.extend(addresses.iter().filter(|_| mux.server.is_some()));
+            muxes.extend(addresses);
+        }
+        // A hosted MUX tunnels to its own host like to any other.
+        if is_mux && goal.agent_of(node) != node {
+            peers.extend(sources.first().map(|address| (goal.agent_of(node).clone(), *address)));
+        }
         nodes.extend(muxes.iter().map(|address| (*address, node.clone())));
         let tunnels_in_ipv6 = source6.is_some() && (source4.is_none() || peers.values().any(IpAddr::is_ipv6));
         let overhead = if tunnels_in_ipv6 { OVERHEAD_IPV6 } else { OVERHEAD_IPV4 };
         let (wiring, uplink) = (&facts.wiring, facts.uplink.as_ref());
-        let sources: Vec<_> = source4.map(IpAddr::V4).into_iter().chain(source6.map(IpAddr::V6)).collect();
         let uplink_mtu = wiring.mtu(&sources).or(uplink.map(|uplink| uplink.mtu)).unwrap_or(USUAL_MTU);
         let provider_link = wiring.provider_link(&sources).map(|link| (link.ifindex, link.mac));
         let (uplink_ifindex, uplink_mac) = provider_link.or(uplink.map(|it| (it.ifindex, it.mac))).unzip();
@@ -101,7 +105,7 @@ impl Underlay {
             uses_nvgre: manager.is_some_and(|manager| manager.uses_nvgre),
             router_is_off: manager.is_some_and(|manager| !manager.routes),
             audits: flow_log_directory.is_some(),
-            is_exposed: node.kind == Kind::Gateways,
+            is_exposed: gateway.is_some(),
             mirror_mac: Mac::MIRROR.0,
             uplink_mtu,
             uplink_mac: uplink_mac.unwrap_or_default(),
@@ -112,6 +116,8 @@ impl Underlay {
             source6,
             nodes,
             muxes,
+            hosted_muxes,
+            hosted_mux_mac: Mac::HOSTED_MUX.0,
             can_seal: facts.seal_ifindex.is_some(),
         };
         Self {
@@ -159,9 +165,11 @@ fn check(node: &ResourceRef, goal: &Goal, facts: &Facts, own: &[IpAddr], has_pee
     } else if facts.has_controller {
         vec![Finding::in_progress("the controller has not recorded this node's provider address yet")]
     } else {
+        let node = goal.agent_of(node);
         let property = match node.kind {
             Kind::Servers => "networkInterfaces.ipConfiguration.ipAddress",
             Kind::Gateways => "externalIPAddress",
+            _ if goal.get(node).is_some_and(Mux::is_layer2) => "localIPAddresses",
             _ => "localIPAddress",
         };
         failure(format!("{node} has no {property}; only a controller can learn it"))

@@ -13,12 +13,17 @@ impl Mac {
     /// The source address of a mirrored frame.
     pub const MIRROR: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x02]);
 
+    /// The source of the frames that a hosted MUX tunnels. It tells them from those of its host's guests.
+    pub const HOSTED_MUX: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x04]);
+
     /// The address of a virtual gateway in its virtual network.
     pub const GATEWAY: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x03]);
 
     /// Whether a NIC may have this address.
     pub fn is_assignable(self) -> bool {
-        self.0[0] & 1 == 0 && self.0 != [0; 6] && ![Self::ROUTER, Self::MIRROR, Self::GATEWAY].contains(&self)
+        self.0[0] & 1 == 0
+            && self.0 != [0; 6]
+            && ![Self::ROUTER, Self::MIRROR, Self::GATEWAY, Self::HOSTED_MUX].contains(&self)
     }
 
     pub(crate) fn number(self) -> u128 {

@@ -9,7 +9,7 @@ use crate::resources::balancing_rule::Target;
 use crate::resources::connection::Carrier;
 use crate::resources::load_balancer::FrontendAddress;
 use crate::resources::{
-    BalancerManager, Gateway, GatewayPool, LoadBalancer, Mirror, Nic, Resource, Server, Typed,
+    BalancerManager, Gateway, GatewayPool, LoadBalancer, Mirror, Mux, Nic, Resource, Server, Typed,
     VirtualGateway, VirtualNetwork,
 };
 use crate::{Kind, ResourceRef};
@@ -151,6 +151,11 @@ relations! {
         |mirror: Mirror| [&mirror.collector];
     ServerSubnet: SERVER_NIC "networkInterfaces.logicalSubnets" -> LOGICAL_SUBNET, List("networkInterfaces"),
         |server: Server| server.subnets.iter().map(|subnet| &subnet.network);
+
+    MuxServer: MUX "server" -> SERVER, Hidden,
+        |mux: Mux| mux.server.iter();
+    GatewayServer: GATEWAY "server" -> SERVER, Hidden,
+        |gateway: Gateway| gateway.server.iter();
 
     FrontendPublicIp: FRONTEND "frontendIPConfigurations.publicIPAddress" -> PUBLIC_IP, One("ipConfiguration"),
         |balancer: LoadBalancer| balancer.frontends.iter().filter_map(|frontend| frontend.public());

@@ -9,14 +9,15 @@ use southd_kernel::{Desired, Hooks, Kernel, Mounts, TenantNamespaces};
 use crate::config::Directories;
 use crate::role::gateway::node::namespaces;
 use crate::role::host::ipsec::KEY_DIGESTS;
-use crate::role::mux::DRAINED;
 use crate::role::mux::ready_vips::READY;
+use crate::role::mux::{DRAINED, hosted};
 use crate::store::lock::Lock;
 use crate::store::{journal, left_out, metering};
 use crate::{Error, control};
 
 pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Output) -> Result<(), Error> {
     let _lock = Lock::take(directories).await?;
+    hosted::remove(directories, keeps_state).await?;
     let mut kernel = Kernel::open(southd_mux::is_own_xdp).await?;
     // The tenants' namespaces are removed first, so that no tenant's port is ever up without its programs.
     let unswept = TenantNamespaces::open(namespaces(&directories.run), Mounts::default())?

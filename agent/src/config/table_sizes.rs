@@ -41,7 +41,7 @@ fn allowed(table: Table) -> RangeInclusive<u32> {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct TableSizes(pub BTreeMap<Table, u32>);
 
 impl TableSizes {

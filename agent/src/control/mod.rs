@@ -7,5 +7,5 @@ mod server;
 mod socket;
 
 pub use self::client::{ask, status};
-pub use self::server::listen;
+pub use self::server::{RequestQueue, listen};
 pub use self::socket::remove;

@@ -52,7 +52,11 @@ pub fn listen(run_dir: &Path) -> Result<(RequestQueue, mpsc::Receiver<Request>),
     let queue = RequestQueue(requests.clone());
     tokio::spawn(async move {
         loop {
-            match listener.accept().await {
+            let accepted = tokio::select! {
+                accepted = listener.accept() => accepted,
+                () = requests.closed() => return,
+            };
+            match accepted {
                 Ok((stream, _)) => drop(tokio::spawn(answer(stream, RequestQueue(requests.clone())))),
                 // Out of descriptors, most likely; some will be freed.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use southd_kernel::Kernel;
+use southd_kernel::{Kernel, Priority};
 use southd_plan::{Admission, Facts, News};
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::{Handover, Position};
@@ -74,6 +74,9 @@ pub struct Agent {
     pub(super) position: Option<Position>,
     pub(super) source_state: SourceState,
     pub(super) source_findings: Vec<Finding>,
+    /// The node's findings that come from the other parts of its process.
+    pub(super) process_findings: Vec<Finding>,
+    pub(super) is_hosted: bool,
     pub(super) journal: Journal,
     pub(super) unreadable_journal: Option<String>,
     pub(super) unsaved: Option<String>,
@@ -112,7 +115,8 @@ impl Agent {
     /// Loads the role's programs and the saved goal. It changes nothing in the data path.
     pub async fn start(config: &Config) -> Result<Self, Error> {
         tune_allocator();
-        let kernel = Kernel::open(southd_mux::is_own_xdp).await?;
+        let priority = if config.is_hosted { Priority::HostedMux } else { Priority::Main };
+        let kernel = Kernel::open_at(priority, southd_mux::is_own_xdp).await?;
         let role = Role::load(config, &kernel)?;
         let journal = Journal::new(&config.directories.state, &config.node);
         let (saved, unreadable_journal) =
@@ -142,6 +146,8 @@ impl Agent {
             position,
             source_state: SourceState::Awaited,
             source_findings: Vec::new(),
+            process_findings: Vec::new(),
+            is_hosted: config.is_hosted,
             journal,
             unreadable_journal,
             unsaved: None,

@@ -7,19 +7,15 @@ use southd_daemon::{Monitor, Supervisor, start_log};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, sleep_until};
 
-use super::agent::Agent;
-use super::publisher::Publisher;
+use super::process::Process;
+use super::runner::Runner;
 use crate::config::Config;
-use crate::source::Source;
-use crate::source::event::Event;
 use crate::store::lock::Lock;
 use crate::{Error, control};
 
 /// The time between two resyncs, which read the kernel back and repair what others have changed.
 const RESYNC: Duration = Duration::from_secs(10);
 const COUNTERS: Duration = Duration::from_secs(1);
-/// How long the source has to give a goal before the saved one is used.
-const SOURCE_WAIT: Duration = Duration::from_secs(2);
 const METRICS_PORT: u16 = 7641;
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 
@@ -37,83 +33,53 @@ pub async fn run(config: Config) -> Result<(), Error> {
     let _lock = Lock::take(&config.directories).await?;
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
-    let mut source = Source::open(&config)?;
-    let mut publisher = source.reports().map(Publisher::new);
-    let mut agent = Agent::start(&config).await?;
-    let (queue, mut requests) = control::listen(&config.directories.run)?;
-    Monitor::start(config.metrics, METRICS_PORT, move |page| queue.clone().page(page)).await?;
+    let (main, queue) = Runner::start(config).await?;
+    Monitor::start(main.config.metrics, METRICS_PORT, move |page| queue.clone().page(page)).await?;
     let mut supervisor = Supervisor::find();
-    tracing::info!("southd {} runs as {}", env!("CARGO_PKG_VERSION"), config.node);
+    tracing::info!("southd {} runs as {}", env!("CARGO_PKG_VERSION"), main.config.node);
 
-    let (mut resync, mut counters) = (every(RESYNC), every(COUNTERS));
-    let source_deadline = Instant::now() + SOURCE_WAIT;
-    let (mut unanswered, mut backoff) = (Vec::new(), FIRST_RETRY);
+    let mut process = Process::new(main);
+    let (mut resync, mut counters, mut backoff) = (every(RESYNC), every(COUNTERS), FIRST_RETRY);
     loop {
-        let is_done = agent.reconcile(source.is_behind()).await;
+        let is_done = process.reconcile().await;
         backoff = if is_done { FIRST_RETRY } else { RESYNC.min(backoff * 2) };
         let retry = Instant::now() + backoff;
-        publisher.iter().for_each(|it| it.publish(&mut agent));
         supervisor.feed();
-        if !agent.is_waiting() {
-            supervisor.tell(agent.summary());
+        if !process.main.agent.is_waiting() {
+            supervisor.tell(process.main.agent.summary());
         }
-        for request in std::mem::take(&mut unanswered) {
-            agent.answer(request, &config).await;
-        }
+        process.answer_waiting().await;
         loop {
             tokio::select! {
-                events = source.next() => {
-                    // Pending flow logs are written first, so that they get the rule names of the goal they were made
-                    // under.
-                    agent.tick();
-                    for event in events {
-                        match event {
-                            Event::Asked(request) => unanswered.push(request),
-                            event => agent.take(event),
-                        }
-                    }
-                    source.share(agent.goal());
-                }
-                () = agent.changed() => {}
-                Some(asked) = requests.recv() => {
-                    if asked.question.is_routine() {
-                        agent.answer(asked, &config).await;
+                asked = process.next() => {
+                    if let Some((request, is_for_mux)) = asked && !process.accept(request, is_for_mux).await {
                         continue;
                     }
-                    unanswered.extend(agent.prepare_for(asked));
-                    source.look();
-                    agent.reread_links();
                 }
-                _ = resync.tick() => {
-                    source.look();
-                    agent.resync(false);
-                }
+                _ = resync.tick() => process.resync(false),
                 _ = hangup.recv() => {
                     supervisor.begin_reload();
-                    source.look();
-                    agent.resync(true);
+                    process.resync(true);
                 }
-                () = sleep_until(source_deadline), if agent.is_waiting() => agent.stop_waiting(),
                 () = sleep_until(retry), if !is_done => {}
                 _ = counters.tick() => {
-                    agent.tick();
                     supervisor.feed();
-                    publisher.iter_mut().for_each(|it| it.publish_counters(&mut agent));
-                    if !agent.check_for_drift() {
+                    if !process.tick() {
                         continue;
                     }
                 }
-                _ = terminate.recv() => return stop(&config, agent, supervisor),
-                _ = interrupt.recv() => return stop(&config, agent, supervisor),
+                _ = terminate.recv() => return stop(process, supervisor),
+                _ = interrupt.recv() => return stop(process, supervisor),
             }
             break;
         }
     }
 }
 
-fn stop(config: &Config, mut agent: Agent, supervisor: Supervisor) -> Result<(), Error> {
+fn stop(mut process: Process, supervisor: Supervisor) -> Result<(), Error> {
     supervisor.stop();
-    agent.finish();
+    process.main.agent.finish();
     tracing::info!("stopping; forwarding goes on until `southd cleanup`");
-    control::remove(&config.directories.run)
+    let directories = &process.main.config.directories;
+    control::remove(&directories.of_hosted_mux().run).and(control::remove(&directories.run))
 }

@@ -38,6 +38,7 @@ impl Agent {
         let due = self.invalidation.take(&step!(self), self.role.shared_inputs(&step!(self)));
         let mut draft = self.role.findings(&step!(self), due);
         draft.add_shortages(&step!(self), &self.networks, &self.table_pressure);
+        draft.add(&self.node, self.process_findings.iter().cloned().chain(self.misplacement()));
         draft.add(&self.node, machine::lost_uplinks(&self.facts));
         draft.add(&self.node, self.goal_source_findings(source_is_behind));
         draft.add(
@@ -113,6 +114,16 @@ impl Agent {
             })
         });
         facts.ports = Arc::new(ports.collect());
+    }
+
+    /// The failure of an agent that was started as a node whose role belongs to a host's agent.
+    fn misplacement(&self) -> Option<Finding> {
+        let server =
+            Some(self.goal().agent_of(&self.node)).filter(|it| **it != self.node && !self.is_hosted)?;
+        let message = format!(
+            "the agent of its server, {server}, takes this role; stop this agent, or remove `server`"
+        );
+        Some(Finding::failure(StateCode::PolicyConfigurationFailure, message))
     }
 
     /// The node's findings about its goal's source and its saved goal.

@@ -24,20 +24,18 @@ impl Agent {
     fn mux(&mut self) -> Result<&mut Mux, Error> {
         match &mut self.role {
             Role::Mux(mux) => Ok(mux),
-            Role::Host(_) => {
-                Err(Error::Incomplete(format!("{} is a host, and only a MUX can be drained", self.node)))
-            }
-            Role::Gateway(_) => {
-                Err(Error::Incomplete(format!("{} is a gateway, and only a MUX can be drained", self.node)))
+            Role::Host(..) => {
+                let role = if self.node.kind == Kind::Gateways { "gateway" } else { "host" };
+                Err(Error::Incomplete(format!("{} is a {role}, and only a MUX can be drained", self.node)))
             }
         }
     }
 
-    async fn bgp(&self) -> Result<BgpReport, Error> {
+    pub(super) async fn bgp(&self) -> Result<BgpReport, Error> {
         let (speaker, is_drained) = match &self.role {
             Role::Mux(mux) => (mux.speaker(), mux.is_drained()),
-            Role::Gateway(gateway) => (&gateway.speaker, false),
-            Role::Host(_) => {
+            _ if let Some(gateway) = self.role.gateway() => (&gateway.speaker, false),
+            Role::Host(..) => {
                 return Err(Error::Incomplete(format!(
                     "{} is a host, and only a MUX or a gateway speaks BGP",
                     self.node
@@ -118,7 +116,7 @@ impl Agent {
     }
 
     /// The answer to a readiness check. A node is ready while it forwards by some goal, even a stale one.
-    fn readiness(&self) -> Result<&'static str, Error> {
+    pub(super) fn readiness(&self) -> Result<&'static str, Error> {
         let state = self.states.all().get(&self.node).filter(|state| state.status == Status::Failure);
         match state.and_then(|state| state.detailed_info.first()) {
             Some(detail) => Err(Error::Incomplete(OneLine(&detail.message).to_string())),
@@ -134,7 +132,7 @@ impl Agent {
         format!("{}: {}, {failed} failed{source}", self.node, counted(self.states.all().len(), "resource"))
     }
 
-    fn metrics(&mut self, config: &Config) -> Metrics {
+    pub(super) fn metrics(&mut self, config: &Config) -> Metrics {
         let mut metrics = Metrics::of_process("southd_build_info", &[("node", &self.node)]);
         metrics.counter(
             "southd_reconciles",
@@ -151,13 +149,18 @@ impl Agent {
         if let Origin::Controller { tls_dir, .. } = &config.origin {
             metrics.certificates(southd_channel::expiries(tls_dir));
         }
-        let counters = counters::sorted(&self.counters());
-        self.view().add_metrics(&mut metrics, &counters);
+        self.add_role_metrics(&mut metrics);
         table_metrics::add_metrics(&mut metrics, &step!(self), &self.networks, &self.usage());
         metrics
     }
 
-    fn report(&mut self) -> Report {
+    /// Adds the metrics of its resources, counters and BGP sessions.
+    pub(super) fn add_role_metrics(&mut self, metrics: &mut Metrics) {
+        let counters = counters::sorted(&self.counters());
+        self.view().add_metrics(metrics, &counters);
+    }
+
+    pub(super) fn report(&mut self) -> Report {
         let (counters, mut tenants) = (self.counters(), self.tenant_states());
         let resources = self.states.all().iter().map(|(reference, state)| {
             let counters = counters.get(reference).map(|counts| describe(counts)).unwrap_or_default();

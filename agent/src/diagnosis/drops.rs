@@ -40,8 +40,7 @@ impl RecentDrops {
         let mut queue = match (self.open.take(), view.role) {
             (Some((queue, _)), _) => queue,
             (None, Role::Mux(mux)) => mux.target().drops()?,
-            (None, Role::Host(host)) => host.switch().drops()?,
-            (None, Role::Gateway(gateway)) => gateway.host.switch().drops()?,
+            (None, Role::Host(host, _)) => host.switch().drops()?,
         };
         let (taken, skipped) = queue.take()?;
         self.open = Some((queue, Instant::now()));

@@ -151,14 +151,13 @@ impl View<'_> {
         let own = match self.role {
             Role::Mux(mux) => {
                 metrics.gauge("southd_drained", "1 while the MUX is drained.", &[], mux.is_drained().into());
-                Some(mux.speaker())
+                Some((self.step.node, mux.speaker()))
             }
-            Role::Gateway(gateway) => Some(&gateway.speaker),
-            Role::Host(_) => None,
+            Role::Host(..) => self.role.gateway().map(|gateway| (&gateway.outside.node, &gateway.speaker)),
         };
         let of_tenants =
             self.role.tenants().filter_map(|(name, tenant)| Some((name, tenant.speaker.as_ref()?)));
-        for (owner, speaker) in own.map(|it| (self.step.node, it)).into_iter().chain(of_tenants) {
+        for (owner, speaker) in own.into_iter().chain(of_tenants) {
             for peer in speaker.summary().peers {
                 let labels: &[(_, &dyn std::fmt::Display)] = &[("resource", owner), ("peer", &peer.address)];
                 let is_up = peer.state == State::Established;

@@ -42,7 +42,9 @@ impl View<'_> {
             }
         };
         let muxes = goal.all::<Mux>().filter(|_| self.host().is_some());
-        let muxes = muxes.filter_map(|(node, mux)| Some(peer((node, mux.addresses().first()?))));
+        let muxes = muxes.filter_map(|(node, mux)| {
+            Some(peer((node, mux.addresses().first().filter(|_| mux.server.is_none())?)))
+        });
         UnderlayInfo {
             peers: underlay.iter().flat_map(|(peers, _)| *peers).map(peer).chain(muxes).collect(),
             own: underlay.map(|(_, own)| own).unwrap_or_default(),

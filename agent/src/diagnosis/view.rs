@@ -31,8 +31,7 @@ impl View<'_> {
     /// The node's switch and its services. A gateway has them too, and a MUX does not.
     pub(super) fn host(&self) -> Option<&Host> {
         match self.role {
-            Role::Host(host) => Some(host),
-            Role::Gateway(gateway) => Some(&gateway.host),
+            Role::Host(host, _) => Some(host),
             Role::Mux(_) => None,
         }
     }

@@ -181,7 +181,7 @@ impl Host {
         &self.observed
     }
 
-    /// Sets a gateway's IPsec tunnels to sites. On a gateway, strongSwan is left as it is until this has been called.
+    /// Sets a gateway's IPsec tunnels to sites. strongSwan is left as it is until this has been called.
     pub fn set_site_tunnels(&mut self, tunnels: BTreeMap<String, Tunnel>) {
         self.tunnels.set_to_sites(tunnels);
     }

@@ -1,5 +1,6 @@
 //! The three roles of a node: host, MUX and gateway. Each role applies its own plan to its own targets, and `Role`
-//! dispatches to the one that this node has.
+//! dispatches to the one that this node has. A gateway is a host's switch with tenants' namespaces on it, so a host can
+//! be one too. A MUX that shares a host's machine is a node of its own, in the same process.
 
 pub mod gateway;
 pub mod host;
@@ -14,8 +15,8 @@ use southd_protocol::goal::Changed;
 use southd_protocol::health::Verdict;
 use southd_protocol::{Kind, ResourceRef};
 
-use self::gateway::findings::add_findings;
 use self::gateway::node::Gateway;
+use self::gateway::slot::GatewaySlot;
 use self::gateway::tenant::Tenant;
 use self::host::{Activity, Host};
 use self::mux::Mux;
@@ -28,19 +29,9 @@ use crate::node::step::Step;
 use crate::status::{Draft, SharedInputs};
 
 pub enum Role {
-    Host(Box<Host>),
+    /// A host, a gateway, or both.
+    Host(Box<Host>, Box<GatewaySlot>),
     Mux(Box<Mux>),
-    Gateway(Box<Gateway>),
-}
-
-macro_rules! either {
-    ($role:expr, $name:ident => $action:expr) => {
-        match $role {
-            Role::Host($name) => $action,
-            Role::Mux($name) => $action,
-            Role::Gateway($name) => $action,
-        }
-    };
 }
 
 impl Role {
@@ -48,22 +39,21 @@ impl Role {
     pub fn load(config: &Config, kernel: &Kernel) -> Result<Self, Error> {
         Ok(match config.node.kind {
             Kind::LoadBalancerMuxes => Self::Mux(Box::new(Mux::load(config, kernel)?)),
-            Kind::Gateways => Self::Gateway(Box::new(Gateway::load(config)?)),
-            _ => Self::Host(Box::new(Host::load(config)?)),
+            _ => Self::Host(Box::new(Host::load(config)?), Box::new(GatewaySlot::new(config)?)),
         })
     }
 
     /// The node's switch and its services. A gateway has them too, and a MUX does not.
     pub fn host(&mut self) -> Option<&mut Host> {
-        match self {
-            Self::Host(host) => Some(host),
-            Self::Gateway(gateway) => Some(&mut gateway.host),
-            Self::Mux(_) => None,
-        }
+        if let Self::Host(host, _) = self { Some(host) } else { None }
+    }
+
+    pub fn gateway(&self) -> Option<&Gateway> {
+        if let Self::Host(_, slot) = self { slot.gateway() } else { None }
     }
 
     pub fn tenants(&self) -> impl Iterator<Item = (&ResourceRef, &Tenant)> {
-        if let Self::Gateway(gateway) = self { Some(&gateway.tenants) } else { None }.into_iter().flatten()
+        self.gateway().into_iter().flat_map(|gateway| &gateway.tenants)
     }
 
     /// Plans as much of `news` as fits in the tables. With `None`, it retries what is withheld.
@@ -86,8 +76,7 @@ impl Role {
         }
 
         match self {
-            Self::Host(host) => admit(&mut host.plan, admission, inputs, news),
-            Self::Gateway(gateway) => admit(&mut gateway.host.plan, admission, inputs, news),
+            Self::Host(host, _) => admit(&mut host.plan, admission, inputs, news),
             Self::Mux(mux) => admit(&mut mux.plan, admission, inputs, news),
         }
     }
@@ -95,8 +84,7 @@ impl Role {
     /// Divides the tables that traffic fills among the networks of a new plan.
     pub fn share(&mut self, networks: &Networks) {
         match self {
-            Self::Host(host) => host.share(networks),
-            Self::Gateway(gateway) => gateway.host.share(networks),
+            Self::Host(host, _) => host.share(networks),
             Self::Mux(mux) => mux.share(networks),
         }
     }
@@ -104,8 +92,7 @@ impl Role {
     /// How much each network uses of the tables that traffic fills.
     pub fn usage(&self) -> Result<Reading, southd_vswitch::Error> {
         match self {
-            Self::Host(host) => host.usage(),
-            Self::Gateway(gateway) => gateway.host.usage(),
+            Self::Host(host, _) => host.usage(),
             Self::Mux(mux) => Reading::of(mux.target().shares()),
         }
     }
@@ -113,8 +100,7 @@ impl Role {
     /// Makes the targets match the plan. Returns false if work remains.
     pub async fn apply(&mut self, step: &Step<'_>, changed: &[Changed], kernel: &mut Kernel) -> bool {
         match self {
-            Self::Host(host) => host.apply(step, kernel).await,
-            Self::Gateway(gateway) => gateway.apply(step, changed, kernel).await,
+            Self::Host(host, slot) => slot.apply(host, step, changed, kernel).await,
             Self::Mux(mux) => mux.apply(step, kernel).await,
         }
     }
@@ -122,8 +108,7 @@ impl Role {
     /// The resources whose part of the plan has been made again since the last call.
     pub fn take_replanned(&mut self) -> BTreeSet<ResourceRef> {
         match self {
-            Self::Host(host) => host.take_replanned(),
-            Self::Gateway(gateway) => gateway.host.take_replanned(),
+            Self::Host(host, _) => host.take_replanned(),
             Self::Mux(mux) => mux.take_replanned(),
         }
     }
@@ -132,8 +117,7 @@ impl Role {
     /// as on a gateway.
     pub fn shared_inputs(&self, step: &Step<'_>) -> Option<SharedInputs> {
         match self {
-            Self::Host(host) => host.shared_inputs(step),
-            Self::Gateway(_) => None,
+            Self::Host(host, slot) => host.shared_inputs(step).filter(|_| slot.is_empty()),
             Self::Mux(mux) => mux.shared_inputs(step),
         }
     }
@@ -141,11 +125,10 @@ impl Role {
     /// The findings of the resources that this node reports on and that are `due`, as of the last `apply`.
     pub fn findings(&self, step: &Step<'_>, due: Due) -> Draft<'_> {
         match self {
-            Self::Host(host) => host.findings(step, due),
             Self::Mux(mux) => mux.findings(step, due),
-            Self::Gateway(gateway) => {
-                let mut draft = gateway.host.findings(step, due);
-                add_findings(step, gateway, &mut draft);
+            Self::Host(host, slot) => {
+                let mut draft = host.findings(step, due);
+                slot.add_findings(host, step, &mut draft);
                 draft
             }
         }
@@ -158,24 +141,35 @@ impl Role {
 
     /// Whether `verdicts` has returned any since the start.
     pub fn has_reported_health(&self) -> bool {
-        matches!(self, Self::Host(host) if host.is_warm)
+        matches!(self, Self::Host(host, _) if host.is_warm)
     }
 
     /// Waits until a health check, a tunnel or a BGP peer changes. It is cancel safe.
     pub async fn changed(&mut self) {
-        either!(self, role => role.changed().await)
+        match self {
+            Self::Host(host, slot) => tokio::select! {
+                () = host.changed() => {}
+                () = slot.changed() => {}
+            },
+            Self::Mux(mux) => mux.changed().await,
+        }
     }
 
     /// Makes the next `apply` read the kernel back, and repair any difference.
     pub fn request_resync(&mut self, thorough: bool) {
-        either!(self, role => role.request_resync(thorough))
+        match self {
+            Self::Host(host, slot) => {
+                host.request_resync(thorough);
+                slot.request_resync();
+            }
+            Self::Mux(mux) => mux.request_resync(thorough),
+        }
     }
 
     /// Whether someone has emptied one of its BPF maps, which should not wait for the next resync.
     pub fn has_drifted(&mut self) -> bool {
         match self {
-            Self::Host(host) => host.has_drifted(),
-            Self::Gateway(gateway) => gateway.host.has_drifted(),
+            Self::Host(host, _) => host.has_drifted(),
             Self::Mux(mux) => mux.has_drifted(),
         }
     }
@@ -183,25 +177,27 @@ impl Role {
     /// Whether the programs of the previous agent are still attached.
     pub fn is_taking_over(&self) -> bool {
         match self {
-            Self::Host(host) => host.is_taking_over(),
-            Self::Gateway(gateway) => gateway.host.is_taking_over(),
+            Self::Host(host, _) => host.is_taking_over(),
             Self::Mux(mux) => mux.is_taking_over(),
         }
+    }
+
+    fn gateway_repairs(&self) -> u64 {
+        self.gateway().map_or(0, |gateway| gateway.tenant_netns.repairs)
     }
 
     /// A cheap summary of the traffic so far. A MUX has none, because its rates change with time alone.
     pub fn activity(&self, repairs: u64) -> Option<Activity> {
         match self {
-            Self::Host(host) => host.activity(repairs),
-            Self::Gateway(gateway) => gateway.host.activity(repairs + gateway.tenant_netns.repairs),
+            Self::Host(host, _) => host.activity(repairs + self.gateway_repairs()),
             Self::Mux(_) => None,
         }
     }
 
     pub fn counters(&mut self, step: &Step<'_>, repairs: u64) -> Result<Counters, southd_vswitch::Error> {
+        let repairs = repairs + self.gateway_repairs();
         match self {
-            Self::Host(host) => host.counters(step, repairs).map(counters::sharded),
-            Self::Gateway(gateway) => gateway.counters(step, repairs).map(counters::sharded),
+            Self::Host(host, _) => host.counters(step, repairs).map(counters::sharded),
             Self::Mux(mux) => mux.counters(step, repairs),
         }
     }

@@ -1,6 +1,7 @@
 //! The MUX role: the XDP load balancer on the uplink, and the BGP speaker that announces the VIPs which it forwards.
 
 mod counters;
+pub mod hosted;
 pub mod ready_vips;
 mod uplinks;
 
@@ -48,6 +49,8 @@ pub struct Mux {
     ready: Ready,
     state_dir: PathBuf,
     is_drained: bool,
+    /// Whether it runs beside a host, whose switch has the tunnel device.
+    is_hosted: bool,
     counters: MuxCounters,
     /// The services whose VIPs may have become ready, or ceased to be.
     unannounced: Due,
@@ -66,6 +69,7 @@ impl Mux {
         let mut target =
             southd_mux::Mux::load_sized(Some(&config.directories.bpf), config.max_flows, &sizes)?;
         target.set_copies_dscp(config.tunnels.copies_dscp);
+        target.set_hosted(config.is_hosted);
         Ok(Self {
             target,
             plan: None,
@@ -77,6 +81,7 @@ impl Mux {
             ready: Ready::load(&config.directories.state, was_forwarding),
             state_dir: config.directories.state.clone(),
             is_drained: config.directories.state.join(DRAINED).exists(),
+            is_hosted: config.is_hosted,
             counters: MuxCounters::new(),
             unannounced: Due::All,
             judged_by: Default::default(),
@@ -105,7 +110,7 @@ impl Mux {
         let desired = Desired {
             tunnel: Some(Hooks {
                 ingress: Some(program(Hook::FromTunnel)),
-                egress: plan.uses_nvgre().then(|| program(Hook::ToTunnel)),
+                egress: (plan.uses_nvgre() && !self.is_hosted).then(|| program(Hook::ToTunnel)),
             }),
             xdp: xdp_links.first().map(|index| (*index, xdp)),
             xdp_links: xdp_links.clone(),
@@ -194,6 +199,11 @@ impl Mux {
             .map_err(Error::file("write", &path))?;
         self.is_drained = is_drained;
         Ok(())
+    }
+
+    /// Ends its BGP sessions in a way that makes the routers drop its routes at once.
+    pub fn withdraw(&self) {
+        self.speaker.apply(Default::default());
     }
 
     pub fn is_drained(&self) -> bool {

@@ -8,6 +8,7 @@ use southd_channel::TlsDir;
 use southd_protocol::ResourceRef;
 use southd_protocol::status::{Finding, StateCode, now};
 use tokio::sync::watch;
+use tokio::task::JoinHandle;
 
 use super::event::Event;
 use super::inbox::Inbox;
@@ -21,14 +22,22 @@ pub struct Controller {
     inbox: Arc<Inbox>,
     /// What to report to the controller. Only the latest value is kept, so a slow controller cannot make a queue grow.
     pub published: watch::Sender<Published>,
+    dialler: JoinHandle<Option<()>>,
+}
+
+impl Drop for Controller {
+    fn drop(&mut self) {
+        self.dialler.abort();
+    }
 }
 
 impl Controller {
     pub fn open(node: &ResourceRef, addresses: &[String], tls_dir: &Path) -> Self {
         let inbox = Arc::<Inbox>::default();
         let (published, watched) = watch::channel(Published::default());
-        tokio::spawn(dial(node.clone(), addresses.to_vec(), tls_dir.to_owned(), inbox.clone(), watched));
-        Self { inbox, published }
+        let dialler =
+            tokio::spawn(dial(node.clone(), addresses.to_vec(), tls_dir.to_owned(), inbox.clone(), watched));
+        Self { inbox, published, dialler }
     }
 
     pub async fn next(&mut self) -> Vec<Event> {

@@ -104,7 +104,10 @@ pub fn findings<'a>(
     shared.extend_from_slice(publication.of_uplinks);
     if !step.facts.has_controller {
         shared.push(Finding::note(
-            "with --goal it hears nothing of back ends' health, and takes all for healthy",
+            match step.validated.goal().agent_of(node) == node {
+                true => "with --goal it hears nothing of back ends' health, and takes all for healthy",
+                false => "with --goal it hears the health of its own host's back ends, and takes all others for healthy",
+            },
         ));
     }
     if let Some(first) = observed.unroutable.first() {

@@ -165,7 +165,8 @@ impl CheckRequest {
             protocol,
             size: payload.map(|length| length.saturating_add(if from.is_ipv4() { 28 } else { 48 })),
         };
-        let node = host.or_else(|| goal.get::<VirtualGateway>(sender)?.gateway()).cloned();
+        let node =
+            host.or_else(|| Some(goal.agent_of(goal.get::<VirtualGateway>(sender)?.gateway()?))).cloned();
         Ok(Check { node, packet, needs_listener: port.is_some(), is_traced })
     }
 }

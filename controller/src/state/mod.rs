@@ -27,9 +27,10 @@ use southd_protocol::diagnosis::{Answer, Inquiry};
 use southd_protocol::goal::Changed;
 use southd_protocol::health::Verdict;
 use southd_protocol::metering::Egress;
+use southd_protocol::resources::{Gateway, Typed};
 use southd_protocol::tenant_state::LearnedRoutes;
 use southd_protocol::text::counted;
-use southd_protocol::{Document, ResourceRef, SubnetRef, limits, size};
+use southd_protocol::{Document, Kind, ResourceRef, SubnetRef, limits, size};
 use tokio::sync::oneshot;
 
 pub use self::backup::{Snapshot, check_backup};
@@ -157,6 +158,14 @@ impl ControllerState {
         self.gateways.follow(changed);
         for node in self.sessions.follow(&self.goal, changed) {
             self.end_session(&node, "it is so far behind that it needs a fresh snapshot");
+        }
+        // A host may already have the gateway's tenants, but without their secrets.
+        for change in changed.iter().filter(|change| change.reference.kind == Kind::Gateways) {
+            let [before, after] = [&change.before, &change.after]
+                .map(|version| Gateway::of(&version.as_ref()?.resource)?.server.as_ref());
+            if let Some(server) = after.filter(|_| change.before.is_some() && before != after) {
+                self.end_session(server, "it has become a gateway, and needs a fresh snapshot");
+            }
         }
     }
 }
@@ -394,6 +403,7 @@ impl ControllerState {
 
     /// Sends a diagnostic query to a node, through its own controller. It is `None` if the node is not connected.
     pub fn ask(&mut self, node: &ResourceRef, inquiry: Inquiry) -> Option<oneshot::Receiver<Answer>> {
+        let node = &sessions::session_of(&self.goal, node).clone();
         let (id, answer) = self.sessions.is_connected(node).then(|| self.queries.begin(node))?;
         match self.sessions.is_local(node) {
             true => self.sessions.send_query(node, id, inquiry),

@@ -66,7 +66,8 @@ impl SiteRoutes {
         tenant: &ResourceRef,
         routes: &LearnedRoutes,
     ) -> Option<Put> {
-        let is_own = goal.get(tenant).and_then(VirtualGateway::gateway) == Some(gateway);
+        let is_own =
+            goal.get(tenant).and_then(VirtualGateway::gateway).map(|it| goal.agent_of(it)) == Some(gateway);
         let document = goal.document(tenant).filter(|_| is_own)?;
         self.0.remove(tenant);
         match document.edited(|json| write(json, routes)).into_result() {

@@ -100,7 +100,8 @@ impl HostPlan {
             self.carried.iter().filter(|network| has_new_holes || dirty.has(Scope::Network, network));
         stale.networks.extend(networks.cloned());
         stale.may_carry_others = dirty.is_all(Scope::Network)
-            || dirty.of_kind(Scope::Network, Kind::VirtualNetworks).next().is_some();
+            || dirty.of_kind(Scope::Network, Kind::VirtualNetworks).next().is_some()
+            || news.changed.iter().any(|change| change.reference.kind == Kind::Gateways);
         self.facts = facts.clone();
 
         self.mark_changed_nics(&news.changed, &mut stale);

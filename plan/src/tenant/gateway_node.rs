@@ -20,7 +20,10 @@ pub struct GatewayNode {
 impl GatewayNode {
     /// The gateway's addresses. Those that are both configured and on the external interface come first.
     pub(super) fn addresses(&self, goal: &Goal) -> Vec<IpAddr> {
-        let given = goal.get::<Gateway>(&self.node).map_or(&[][..], |gateway| &gateway.addresses);
+        let given = match goal.get::<Gateway>(&self.node) {
+            Some(gateway) if !gateway.addresses.is_empty() => gateway.addresses.clone(),
+            _ => goal.addresses_of_node(&self.node),
+        };
         let mut found: Vec<_> =
             self.external.iter().flat_map(|link| &link.addresses).map(IpNet::addr).collect();
         found.sort_by_key(|address| !given.contains(address));

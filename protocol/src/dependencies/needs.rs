@@ -7,7 +7,7 @@ use strum::EnumCount;
 use crate::goal::Goal;
 use crate::relations::Relation;
 use crate::resources::network_interface::Allocation;
-use crate::resources::{LoadBalancer, LogicalNetwork, Nic, Resource, Typed};
+use crate::resources::{LoadBalancer, LogicalNetwork, Mux, Nic, Resource, Typed};
 use crate::{Kind, ResourceRef};
 
 /// The role that a resource has for one node. It decides which further resources the node needs because of that one.
@@ -19,6 +19,8 @@ pub enum Scope {
     Host,
     /// The node itself, if it is a MUX.
     Mux,
+    /// The gateway whose role this host takes too.
+    HostedGateway,
     /// A NIC on this host.
     LocalNic,
     /// A virtual gateway that is placed on this gateway.
@@ -45,6 +47,8 @@ pub enum Scope {
     Collector,
     /// The node itself, if it must know the address of every host.
     AllServers,
+    /// A MUX or a gateway whose provider address the node needs.
+    OtherNode,
     /// A resource that leads to no other.
     Leaf,
 }
@@ -129,8 +133,10 @@ pub(super) const RULES: &[Rule] = {
         // What every host and gateway needs.
         needs(Host, Every(Kind::VirtualNetworkManager), Leaf),
         needs(Host, Every(Kind::AuditingSettings), Leaf),
-        needs(Host, Every(Kind::LoadBalancerMuxes), Leaf),
-        needs(Host, Every(Kind::Gateways), Leaf),
+        needs(Host, Every(Kind::LoadBalancerMuxes), OtherNode),
+        needs(Host, Every(Kind::Gateways), OtherNode),
+        sends(OtherNode, Names(MuxServer), Leaf),
+        sends(OtherNode, Names(GatewayServer), Leaf),
         sends(Host, Every(Kind::VirtualSwitchManager), Leaf),
         sends(Host, Every(Kind::IDnsServer), Leaf),
         sends(Host, Every(Kind::LoadBalancerManager), Leaf),
@@ -158,6 +164,9 @@ pub(super) const RULES: &[Rule] = {
         // A gateway's virtual gateways.
         sends(Host, Names(GatewayInPool), GatewayPool),
         sends(Host, NamedBy(ConnectionGateway), LocalVirtualGateway),
+        sends(Host, NamedBy(GatewayServer), HostedGateway),
+        sends(HostedGateway, Names(GatewayInPool), GatewayPool),
+        sends(HostedGateway, NamedBy(ConnectionGateway), LocalVirtualGateway),
         needs(LocalVirtualGateway, Names(VirtualGatewayNetwork), Network),
         needs(LocalVirtualGateway, Names(VirtualGatewayPool), GatewayPool),
         needs(LocalVirtualGateway, Names(ConnectionVlan), Leaf),
@@ -201,6 +210,9 @@ pub(super) const RULES: &[Rule] = {
         needs(Mux, Every(Kind::LogicalNetworks), Leaf),
         reads(Mux, Every(Kind::Servers), Leaf),
         reads(Mux, Every(Kind::LoadBalancerMuxes), Leaf),
+        sends(Mux, Names(MuxServer), Leaf),
+        // MUXes with no BGP peer share the VIPs out among themselves.
+        sends(Mux, Every(Kind::LoadBalancerMuxes), OtherNode).only_if(is_layer2),
         sends(Mux, Every(Kind::LoadBalancers), PublicBalancer).only_if(has_public_vip),
         sends(Mux, Every(Kind::NetworkInterfaces), Backend).only_if(has_public_address),
         sends(PublicBalancer, Names(FrontendPublicIp), Leaf),
@@ -225,6 +237,10 @@ pub(super) const RULES: &[Rule] = {
 
 fn is_provider_network(resource: &Resource) -> bool {
     LogicalNetwork::of(resource).is_some_and(|network| network.virtualization)
+}
+
+fn is_layer2(resource: &Resource) -> bool {
+    Mux::of(resource).is_some_and(Mux::is_layer2)
 }
 
 fn is_placed(resource: &Resource) -> bool {

@@ -17,23 +17,23 @@ use crate::{Document, ResourceRef};
 
 /// A set of scopes, with a bit for each.
 #[derive(Clone, Copy, Default, PartialEq)]
-struct Scopes(u16);
+struct Scopes(u32);
 
-const _: () = assert!(Scope::COUNT <= u16::BITS as usize);
+const _: () = assert!(Scope::COUNT <= u32::BITS as usize);
 
 impl Scopes {
     fn has(self, scope: Scope) -> bool {
-        self.0 >> scope as u16 & 1 == 1
+        self.0 >> scope as u32 & 1 == 1
     }
 
     fn flipped(self, scope: Scope) -> Self {
-        Self(self.0 ^ 1 << scope as u16)
+        Self(self.0 ^ 1 << scope as u32)
     }
 
     /// Whether the node subscribes to a resource in these scopes. Remote NICs are most of a slice, and need no
     /// subscription: each names its network, which has one.
     fn is_subscribed(self) -> bool {
-        self.0 & !(1 << Scope::RemoteNic as u16) != 0
+        self.0 & !(1 << Scope::RemoteNic as u32) != 0
     }
 }
 
@@ -97,9 +97,10 @@ impl Slice {
 
     /// Whether the node has no use for the secrets that a resource may hold, which are then left out.
     pub fn withholds_secrets_of(&self, document: &Document) -> bool {
+        let is_own = |node: &ResourceRef| *node == self.node || self.scopes(node).has(Scope::HostedGateway);
         match &document.resource {
-            Resource::Mux(_) | Resource::Gateway(_) => document.reference != self.node,
-            Resource::VirtualGateway(tenant) => tenant.gateway() != Some(&self.node),
+            Resource::Mux(_) | Resource::Gateway(_) => !is_own(&document.reference),
+            Resource::VirtualGateway(tenant) => !tenant.gateway().is_some_and(is_own),
             Resource::Credential(_) => true,
             _ => false,
         }

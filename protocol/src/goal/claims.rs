@@ -31,6 +31,8 @@ pub(super) enum Claim {
     MirrorPriority(u32),
     /// The one virtual gateway of a network.
     Gateway(u64),
+    /// The one MUX, or the one gateway, of a server.
+    Role(Kind, u64),
     /// A GRE tunnel's ends and key.
     Tunnel(Box<(Option<IpAddr>, IpAddr, Option<u32>)>),
     /// The address of an IPsec peer. With two connections to one address, strongSwan would mix up their keys.
@@ -38,6 +40,10 @@ pub(super) enum Claim {
 }
 
 impl Claim {
+    fn role(document: &Document, server: &ResourceRef) -> Self {
+        Self::Role(document.reference.kind, server.fingerprint(&[]))
+    }
+
     pub(super) fn address(network: &ResourceRef, address: IpAddr) -> Self {
         Self::Address(network.fingerprint(&[]), address)
     }
@@ -85,6 +91,8 @@ impl Claim {
             }
             Resource::Mirror(mirror) => vec![Self::MirrorPriority(mirror.priority)],
             Resource::Server(server) => server.addresses.iter().copied().map(Self::ProviderAddress).collect(),
+            Resource::Gateway(it) if let Some(server) = &it.server => vec![Self::role(document, server)],
+            Resource::Mux(it) if let Some(server) = &it.server => vec![Self::role(document, server)],
             Resource::Gateway(gateway) => {
                 gateway.addresses.iter().copied().map(Self::ProviderAddress).collect()
             }

@@ -9,7 +9,8 @@ use crate::finding::{Finding, StateCode};
 use crate::resources::connection::{Carrier, Connection, DESTINATION, Ends, SOURCE};
 use crate::resources::virtual_gateway::ADDRESSES;
 use crate::resources::{
-    Credential, Gateway, GatewayPool, LogicalNetwork, PublicIp, Resource, VirtualGateway, VirtualNetwork,
+    Credential, Gateway, GatewayPool, LogicalNetwork, PublicIp, Resource, Server, VirtualGateway,
+    VirtualNetwork,
 };
 use crate::{Code, Document, Kind, ResourceRef};
 
@@ -82,6 +83,8 @@ impl Goal {
     /// Whether a tunnel on `gateway` may use this local address. Only the gateway's and its pool's are allowed, as the
     /// address is announced to the routers.
     pub fn may_tunnel_from(&self, gateway: &ResourceRef, address: IpAddr) -> bool {
+        let of_server =
+            self.get::<Server>(self.agent_of(gateway)).map_or(&[][..], |server| &server.addresses);
         let Some(gateway) = self.get::<Gateway>(gateway) else { return false };
         let is_of = |pool: &GatewayPool| {
             let mut subnets = pool
@@ -91,7 +94,9 @@ impl Goal {
             let mut public = pool.public_addresses.iter().filter_map(|it| self.get::<PublicIp>(it)?.address);
             subnets.any(|prefix| prefix.contains(&address)) || public.any(|public| public == address)
         };
-        gateway.addresses.contains(&address) || self.get(&gateway.pool).is_some_and(is_of)
+        gateway.addresses.contains(&address)
+            || of_server.contains(&address)
+            || self.get(&gateway.pool).is_some_and(is_of)
     }
 
     /// A virtual gateway that has a tunnel at this address.

@@ -13,6 +13,7 @@ mod container;
 mod fault;
 mod gateways;
 mod lb_service;
+mod nodes;
 mod peerings;
 mod placement;
 mod port_blocks;

@@ -105,6 +105,7 @@ fn conflict(goal: &Goal, kind: Kind, claim: &Claim) -> Option<Fault> {
             };
             (code, property, format!("{ip} "))
         }
+        Claim::Role(..) => (Code::ResourceInUse, "server".into(), String::new()),
         Claim::NicInstance(id) => (Code::InvalidParameterValue, "instanceId".into(), format!("{id} ")),
         Claim::MirrorPriority(priority) => {
             (Code::InvalidParameterValue, "priority".into(), format!("{priority} "))

@@ -73,6 +73,8 @@ pub struct Gateway {
     pub addresses: Vec<IpAddr>,
     /// The gateway's AS number, and the BGP peers to which it announces tunnel addresses.
     pub bgp: Option<(Asn, Vec<Peer>)>,
+    /// The host whose agent takes this role too.
+    pub server: Option<ResourceRef>,
 }
 
 impl Gateway {
@@ -89,6 +91,7 @@ impl Gateway {
             Some((is_used.then(|| fields.required("extASNumber", Code::InvalidParameterValue))??, peers))
         });
         fields.require_content("pool", Code::InvalidResourceReference);
-        Some(Self { pool: fields.reference("pool", Kind::GatewayPools)?, addresses, bgp })
+        let server = fields.reference("server", Kind::Servers);
+        Some(Self { pool: fields.reference("pool", Kind::GatewayPools)?, addresses, bgp, server })
     }
 }

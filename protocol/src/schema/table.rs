@@ -26,12 +26,15 @@ pub(super) fn properties(kind: Kind) -> Properties {
             ("connections", CONNECTIONS),
             ("externalIPAddress", LINK_ADDRESSES),
             ("pool", Reference),
+            ("server", Reference),
             ("virtualServer", Reference),
         ],
         Kind::IDnsServer => &[("connections", CONNECTIONS)],
         Kind::LoadBalancerManager => &[("outboundNatIPExemptions", TEXTS), ("vipIpPools", REFERENCES)],
         Kind::LoadBalancerMuxes => &[
             ("connections", CONNECTIONS),
+            ("localIPAddresses", TEXTS),
+            ("server", Reference),
             (
                 "routerConfiguration",
                 Object(&[("localASN", AsNumber), ("peerRouterConfigurations", List(&Object(MUX_PEER)))]),

@@ -6,7 +6,8 @@
  * A held frame is copied into a ring of slots. When the first fragment comes, a clone of it is queued for each held
  * one, with a mark that names the slot. The program that gets such a clone replaces its bytes with the held frame's.
  *
- * The including file defines `struct held_context`, for what it must know of a frame afterwards, and `count_lost`.
+ * The including file defines `struct held_context`, for what it must know of a frame afterwards, `count_lost`, and
+ * MARK_RELEASED. A switch and a MUX may share a device, so their marks differ.
  */
 #pragma once
 #include "packet.h"
@@ -20,8 +21,7 @@
 /* The slots that all networks together may fill in a period of their shares. The ring takes over two such periods. */
 #define SLOTS_PER_PERIOD 192
 
-/* The mark of a clone. Its other bits are the low ones of the slot's serial number. */
-#define MARK_RELEASED 0xd8000000
+/* MARK_RELEASED is the mark of a clone. Its other bits are the low ones of the slot's serial number. */
 #define SERIAL_MASK 0x00ffffff
 
 struct held_slot {

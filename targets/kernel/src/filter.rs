@@ -11,9 +11,21 @@ use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use crate::Error;
 use crate::netlink::Netlink;
 
-/// The priority and the handle that identify a filter as southd's.
-const PRIORITY: u32 = 83;
+/// The handle that identifies a filter as southd's.
 const HANDLE: u32 = 0x5344;
+
+/// The tc priority of a set of filters. Several parts of one agent may each have a filter on a link, and the lowest
+/// number runs first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Priority {
+    /// The responder for ARP and neighbour discovery.
+    Announcer = 81,
+    /// A MUX that shares its machine with a host.
+    HostedMux = 82,
+    /// The node's own role.
+    Main = 83,
+}
 
 /// A loaded BPF program.
 #[derive(Clone, Copy)]
@@ -51,10 +63,10 @@ fn on_side(index: u32, side: u16) -> TcMessage {
     message
 }
 
-fn own_filter(index: u32, side: u16) -> TcMessage {
+fn own_filter(index: u32, side: u16, priority: Priority) -> TcMessage {
     let mut message = on_side(index, side);
     message.header.handle = HANDLE.into();
-    message.header.info = PRIORITY << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
+    message.header.info = (priority as u32) << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
     message.attributes.push(TcAttribute::Kind("bpf".into()));
     message
 }
@@ -82,15 +94,17 @@ pub(crate) struct Found {
     pub is_preceded: bool,
 }
 
-pub(crate) async fn read(netlink: &Netlink, index: u32) -> Result<Found, Error> {
+pub(crate) async fn read(netlink: &Netlink, index: u32, priority: Priority) -> Result<Found, Error> {
     let mut found = Found::default();
     for (side, id) in SIDES.into_iter().zip(&mut found.own) {
-        let (own, others): (Vec<_>, Vec<_>) = (filters(netlink, index, side).await?).partition(|filter| {
-            filter.header.handle == HANDLE.into() && filter.header.info >> 16 == PRIORITY
-        });
-        found.is_preceded |=
-            side == TcHandle::MIN_INGRESS && others.iter().any(|filter| filter.header.info >> 16 < PRIORITY);
-        let attributes = own.into_iter().flat_map(|filter| filter.attributes);
+        let all: Vec<_> = filters(netlink, index, side).await?.collect();
+        let priority_of = |filter: &TcMessage| filter.header.info >> 16;
+        let of_southd = || all.iter().filter(|filter| filter.header.handle == HANDLE.into());
+        let mut earlier = all.iter().map(priority_of).filter(|other| *other < priority as u32);
+        found.is_preceded |= side == TcHandle::MIN_INGRESS
+            && earlier.any(|other| of_southd().all(|it| priority_of(it) != other));
+        let own = of_southd().filter(|filter| priority_of(filter) == priority as u32).cloned();
+        let attributes = own.flat_map(|filter| filter.attributes);
         let mut options = attributes.flat_map(|attribute| match attribute {
             TcAttribute::Options(options) => options,
             _ => Vec::new(),
@@ -126,6 +140,7 @@ async fn ensure_qdisc(netlink: &Netlink, index: u32) -> Result<(), Error> {
 pub(crate) async fn write(
     netlink: &Netlink,
     index: u32,
+    priority: Priority,
     attached: Attached,
     hooks: Hooks<'_>,
 ) -> Result<(), Error> {
@@ -133,7 +148,7 @@ pub(crate) async fn write(
         ensure_qdisc(netlink, index).await?;
     }
     for ((side, held), wanted) in SIDES.into_iter().zip(attached).zip(hooks.sides()) {
-        let mut message = own_filter(index, side);
+        let mut message = own_filter(index, side, priority);
         match wanted {
             Some(program) if held != Some(program.id) => {
                 let options = [

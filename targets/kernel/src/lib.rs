@@ -31,7 +31,7 @@ use std::io;
 
 pub use alias::set_alias;
 pub use compat::*;
-pub use filter::{Hooks, Program};
+pub use filter::{Hooks, Priority, Program};
 pub use ipsec_policy::has_ipsec_policy_for;
 pub use kernel::{Desired, Kernel, Outcomes};
 pub use link::{Link, LinkKind, Traffic, unknown_kinds};

@@ -8,6 +8,7 @@ struct held_context {
 	struct datagram ip;
 };
 
+#define MARK_RELEASED 0xd9000000
 #include "bpf/include/held_fragments.h"
 
 /* The slots that VIPs with no known network may fill together in a tick. */

@@ -51,7 +51,8 @@ struct config {
 	struct uplink uplinks[MAX_UPLINKS];
 	/* The source MAC of the inner frames. */
 	struct mac router;
-	__u16 unused;
+	/* Whether the tunnel device belongs to a host's switch, whose programs come next. */
+	__u16 is_hosted;
 	/* A bit for each VLAN on which packets for VIPs may come. */
 	__u8 vlans[512];
 };

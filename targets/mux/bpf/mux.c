@@ -369,13 +369,15 @@ int to_tunnel(struct __sk_buff *skb)
 	return route_outer_packet(skb, config->tunnel_ifindex, config->uplink_ifindex);
 }
 
-/* The tunnel device's ingress. A MUX accepts no tunnel packets, so it takes only the fragments that were held. */
+/* The tunnel device's ingress. A MUX accepts no tunnel packets, so it takes only the fragments that it has held. */
 SEC("classifier")
 int discard(struct __sk_buff *skb)
 {
 	struct config *config = get_config();
 	struct pkt_meta *meta = get_pkt_meta();
 
+	if (config && config->is_hosted && !is_released(skb))
+		return TC_ACT_UNSPEC;
 	if (!config || !meta || !is_released(skb) || !restore_fragment(skb, (void *)&meta->quoted))
 		return TC_ACT_SHOT;
 	meta->packet = (struct packet){};

@@ -122,6 +122,11 @@ impl<O: Clone + Ord> Mux<O> {
         (self.settings.copies_dscp, self.applied) = (copies_dscp, None);
     }
 
+    /// Says whether the tunnel device is shared with a host's switch. It takes effect at the next `apply`.
+    pub fn set_hosted(&mut self, is_hosted: bool) {
+        (self.settings.is_hosted, self.applied) = (is_hosted, None);
+    }
+
     /// Says where the XDP program takes packets. It takes effect at the next `apply`. Returns whether that is a change.
     pub fn set_uplinks(&mut self, uplinks: Uplinks) -> bool {
         let is_new = self.settings.uplinks != uplinks;

@@ -25,6 +25,7 @@ pub fn capacities() -> impl Iterator<Item = (&'static str, u32)> {
 #[derive(Default)]
 pub(crate) struct Settings {
     pub copies_dscp: bool,
+    pub is_hosted: bool,
     pub uplinks: Uplinks,
 }
 
@@ -66,7 +67,7 @@ impl<O: Clone + PartialEq> Rows<O> {
             uplink_count: links.len().min(MAX_UPLINKS as usize) as u16,
             has_vlans: (!vlans.is_empty()).into(),
             vlans: vlan_bits,
-            unused: 0,
+            is_hosted: settings.is_hosted.into(),
             source4: machine.source4.map(to_ip).unwrap_or_default(),
             source6: machine.source6.map(to_ip).unwrap_or_default(),
             router: bytemuck::cast(machine.router_mac),

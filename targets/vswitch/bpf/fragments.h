@@ -5,6 +5,7 @@
 #include "pkt_meta.h"
 
 /* This needs `struct held_context`. */
+#define MARK_RELEASED 0xd8000000
 #include "bpf/include/held_fragments.h"
 
 /* How long a first fragment is remembered. */

@@ -70,7 +70,7 @@ enum config_flag {
 };
 
 /* The values of the `nodes` map. */
-enum node_kind { HOST_NODE = 1, MUX_NODE };
+enum node_kind { HOST_NODE = 1, MUX_NODE, HOST_AND_MUX_NODE };
 
 /*
  * The IPsec mark. A packet's mark is IPSEC_MARK plus an IPsec ID, the number of an encrypted subnet's credential. The
@@ -121,7 +121,10 @@ struct config {
 	struct mac uplink;
 	/* The source MAC of mirrored frames. */
 	struct mac mirror;
+	/* The source MAC of the frames from a MUX that shares its address with a host. */
+	struct mac hosted_mux;
 	__u16 flags;
+	__u16 unused;
 };
 
 /* A segment is a VNI, or a VLAN ID plus ON_VLAN. The fields named `vni` hold either. */

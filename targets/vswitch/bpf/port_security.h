@@ -25,7 +25,8 @@ static __always_inline enum drop check_frame(struct __sk_buff *skb, const struct
 		return DROP_MALFORMED;
 	if (same_mac(from, &meta->port.mac))
 		return PASS;
-	if (!(meta->port.flags & ANY_MAC) || is_multicast_mac(from) || same_mac(from, &config->mirror) || same_mac(from, &config->uplink))
+	if (!(meta->port.flags & ANY_MAC) || is_multicast_mac(from) || same_mac(from, &config->mirror) ||
+	    same_mac(from, &config->hosted_mux) || same_mac(from, &config->uplink))
 		return DROP_SOURCE_MAC;
 	return PASS;
 }

@@ -49,7 +49,7 @@ __noinline int receive_from_tunnel(struct __sk_buff *skb, __u32 tunnel)
 		drop = merge_ecn(skb, &packet->ip, ecn);
 	if (drop || !kind)
 		return drop_from_tunnel(skb, NODE, packet, drop);
-	packet->is_from_mux = *kind == MUX_NODE;
+	packet->is_from_mux = *kind == MUX_NODE || (*kind == HOST_AND_MUX_NODE && same_mac(&packet->ethernet.source, &config->hosted_mux));
 
 	bool is_copy = same_mac(&packet->ethernet.source, &config->mirror);
 	bool is_discovery = !is_copy && is_link_control(packet) && packet->ip.icmp_type != ROUTER_ADVERTISEMENT;

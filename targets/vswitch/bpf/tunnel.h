@@ -67,17 +67,27 @@ __noinline int read_tunnel_metadata(struct __sk_buff *skb)
 	return (key.tunnel_id ?: ANY_VLAN) | ecn << ECN_SHIFT;
 }
 
+/* Whether a packet's tunnel metadata leads to this host, as that of a hosted MUX may. */
+static __always_inline bool is_tunnel_to_self(struct __sk_buff *skb, const struct config *config)
+{
+	struct bpf_tunnel_key key = {};
+
+	/* The helper names the endpoints as a receiver would. */
+	if (!bpf_skb_get_tunnel_key(skb, &key, sizeof(key), 0))
+		return bpf_htonl(key.local_ipv4) == config->source4.word[3];
+	return !bpf_skb_get_tunnel_key(skb, &key, sizeof(key), BPF_F_TUNINFO_IPV6) && same_ip((struct ip *)key.local_ipv6, &config->source6);
+}
+
 /* The tunnel device's egress. It is attached only when NVGRE is in use. */
 SEC("classifier")
 int to_tunnel(struct __sk_buff *skb)
 {
-	/*
-	 * NVGRE goes directly to the uplink, past the routes into IPsec. So packets that must be encrypted stay VXLAN.
-	 */
-	if (has_ipsec_mark(skb))
+	struct config *config = get_config();
+
+	/* NVGRE goes directly to the uplink. So packets that must be encrypted, or that stay on this machine, stay VXLAN. */
+	if (has_ipsec_mark(skb) || (config && is_tunnel_to_self(skb, config)))
 		return TC_ACT_UNSPEC;
 
-	struct config *config = get_config();
 	enum encap_result encap = nvgre_encap(skb);
 
 	if (!config || !encap) {

@@ -103,6 +103,8 @@ impl<O: Clone + Ord> Rows<O> {
             router: bytemuck::cast(host.router_mac),
             uplink: bytemuck::cast(host.uplink_mac),
             mirror: bytemuck::cast(host.mirror_mac),
+            hosted_mux: bytemuck::cast(host.hosted_mux_mac),
+            unused: 0,
             flags: flags([
                 (FRAGMENTS_TUNNELS, host.fragments_tunnels()),
                 (USES_NVGRE, host.uses_nvgre),
@@ -116,7 +118,11 @@ impl<O: Clone + Ord> Rows<O> {
         self.config.push(row(0, config, &host.owner));
         self.counters.push(row(NODE, counters::default(), &host.owner));
         self.budgets.push(row(NODE, budget::default(), &host.owner));
-        let kind = |address| if host.muxes.contains(address) { MUX_NODE } else { HOST_NODE };
+        let kind = |address| match host.muxes.contains(address) {
+            true if host.hosted_muxes.contains(address) => HOST_AND_MUX_NODE,
+            true => MUX_NODE,
+            false => HOST_NODE,
+        };
         self.nodes
             .extend(host.nodes.iter().map(|(address, owner)| row(to_ip(*address), kind(address), owner)));
     }

@@ -17,8 +17,7 @@ impl View<'_> {
     pub fn tracer(&self, subject: Subject) -> Result<Tracer, Error> {
         match self.role {
             Role::Mux(role) => mux::prepare(self, role, subject),
-            Role::Host(role) => host::prepare(self, role, subject),
-            Role::Gateway(gateway) => host::prepare(self, &gateway.host, subject),
+            Role::Host(role, _) => host::prepare(self, role, subject),
         }
     }
 }

@@ -19,10 +19,11 @@ use crate::status::{Draft, invalid, lost_sessions};
 const CODE: StateCode = StateCode::PolicyConfigurationFailure;
 
 pub fn add_findings(step: &Step<'_>, gateway: &Gateway, draft: &mut Draft<'_>) {
+    let node = &gateway.outside.node;
     if !gateway.is_planned {
         let message = "it leaves its tenants as they are until the controller says which are its own";
         if gateway.holds_back(step) {
-            draft.add(step.node, [Finding::in_progress(message)]);
+            draft.add(node, [Finding::in_progress(message)]);
         }
         return;
     }
@@ -32,19 +33,19 @@ pub fn add_findings(step: &Step<'_>, gateway: &Gateway, draft: &mut Draft<'_>) {
         && gateway.outside.external.as_ref().is_none_or(|link| !link.is_running)
     {
         let message = format!("the external interface {name:?} is missing, down or without a carrier");
-        draft.add(step.node, [Finding::failure(StateCode::PAAddressConfigurationFailure, message)]);
+        draft.add(node, [Finding::failure(StateCode::PAAddressConfigurationFailure, message)]);
     }
     if step.facts.tunnel_ifindex.is_none() {
         draft.add(
-            step.node,
+            node,
             [Finding::failure(StateCode::PAAddressConfigurationFailure, "it has no VXLAN device")],
         );
     }
-    let bgp = goal.get::<resources::Gateway>(step.node).and_then(|own| own.bgp.as_ref());
-    draft.add(step.node, of_sessions(&sessions, bgp.into_iter().flat_map(|(_, peers)| peers).collect()));
-    draft.add(step.node, gateway.unswept.iter().map(|cause| Finding::warning(CODE, cause)));
+    let bgp = goal.get::<resources::Gateway>(node).and_then(|own| own.bgp.as_ref());
+    draft.add(node, of_sessions(&sessions, bgp.into_iter().flat_map(|(_, peers)| peers).collect()));
+    draft.add(node, gateway.unswept.iter().map(|cause| Finding::warning(CODE, cause)));
     if !step.facts.has_controller {
-        draft.add(step.node, [Finding::note("with --goal no other gateway takes over if it fails")]);
+        draft.add(node, [Finding::note("with --goal no other gateway takes over if it fails")]);
         for (reference, tenant) in goal.all::<VirtualGateway>() {
             tenant.unplaced().into_iter().for_each(|finding| draft.add(reference, [finding]));
         }

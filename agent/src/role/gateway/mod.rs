@@ -3,5 +3,6 @@
 pub mod connection;
 pub mod findings;
 pub mod node;
+pub mod slot;
 pub mod tenant;
 pub mod tenant_state;

@@ -1,4 +1,4 @@
-//! `Gateway`, the state of a gateway node. It is a host whose ports lead to its tenants' network namespaces, with a BGP
+//! `Gateway`, what a gateway has besides its switch: its tenants' network namespaces, each on a port of that, and a BGP
 //! speaker that announces their tunnels' public addresses.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,10 +13,9 @@ use southd_ipsec::Tunnel;
 use southd_kernel::{Hooks, Kernel, Mounts, TenantNamespaces};
 use southd_plan::tenant::{ConnectionPlan, GatewayNode, TenantPlan};
 use southd_plan::{Uplink, fit_to_wiring};
-use southd_protocol::ResourceRef;
-use southd_protocol::counters::Counts;
 use southd_protocol::dependencies::{Dirty, Scope};
 use southd_protocol::goal::Changed;
+use southd_protocol::{Kind, ResourceRef};
 use tokio::time::{Instant, sleep_until};
 
 use super::connection::Evidence;
@@ -39,7 +38,6 @@ pub fn namespaces(run_dir: &Path) -> PathBuf {
 }
 
 pub struct Gateway {
-    pub host: Host,
     pub tenants: BTreeMap<ResourceRef, Tenant>,
     pub speaker: Speaker,
     pub outside: GatewayNode,
@@ -73,7 +71,6 @@ impl Gateway {
         let open = |path| Mounts::of(path).map_err(Error::file("enter the mount namespace", path));
         let mounts = config.mount_namespace.as_deref().map(open).transpose()?;
         Ok(Self {
-            host: Host::load(config)?,
             tenants: BTreeMap::new(),
             speaker: Speaker::start()?,
             outside: GatewayNode {
@@ -96,20 +93,33 @@ impl Gateway {
         })
     }
 
-    pub async fn apply(&mut self, step: &Step<'_>, changes: &[Changed], kernel: &mut Kernel) -> bool {
+    /// Says which gateway of the goal this is.
+    pub(super) fn set_node(&mut self, node: &ResourceRef) {
+        if self.outside.node != *node {
+            (self.outside.node, self.is_planned) = (node.clone(), false);
+        }
+    }
+
+    pub async fn apply(
+        &mut self,
+        host: &mut Host,
+        step: &Step<'_>,
+        changes: &[Changed],
+        kernel: &mut Kernel,
+    ) -> bool {
         if !step.has_goal || self.holds_back(step) {
-            return self.host.apply(step, kernel).await && !self.holds_back(step);
+            return host.apply(step, kernel).await && !self.holds_back(step);
         }
         self.replan(step, changes, kernel);
-        self.host.set_site_tunnels(self.tunnels());
-        // A gateway has no back ends, so it has no health checks to wait for.
-        self.host.is_warm = true;
-        let is_switched = self.host.apply(step, kernel).await;
+        host.set_site_tunnels(self.tunnels());
+        // A gateway node has no back ends, so it has no health checks to wait for.
+        host.is_warm |= step.node.kind == Kind::Gateways;
+        let is_switched = host.apply(step, kernel).await;
         let addresses = self.connections().filter_map(|(_, connection)| connection.borrowed).collect();
         self.unaddressed = kernel.hold_addresses(&addresses).await.err().map(|error| error.to_string());
         let sites: Vec<_> = self.connections().filter_map(|(_, connection)| connection.destination).collect();
         self.unroutable = kernel.unroutable(sites.into_iter()).await;
-        let is_built = self.apply_namespaces(kernel).await;
+        let is_built = self.apply_namespaces(host, kernel).await;
         self.announce(step, addresses, kernel);
         is_switched && is_built && self.unaddressed.is_none()
     }
@@ -162,7 +172,10 @@ impl Gateway {
         let dirty = Dirty::of(goal, changes, std::iter::empty());
         let is_all_due = !self.is_planned || external != self.outside.external;
         (self.outside.external, self.is_planned) = (external, true);
-        let placed: BTreeMap<_, _> = goal.tenants_of(step.node).collect();
+        let placed: BTreeMap<_, _> = goal
+            .tenants_of(&self.outside.node)
+            .filter(|_| goal.agent_of(&self.outside.node) == step.node)
+            .collect();
         self.tenants
             .extract_if(.., |reference, _| !placed.contains_key(reference))
             .for_each(|(_, mut gone)| gone.stop_speaker());
@@ -175,8 +188,8 @@ impl Gateway {
         }
     }
 
-    fn update_condition(&mut self) {
-        let tunnels = self.host.tunnel_states().tunnels;
+    fn update_condition(&mut self, host: &Host) {
+        let tunnels = host.tunnel_states().tunnels;
         for (reference, Tenant { plan, connection_states, faults, .. }) in &mut self.tenants {
             for (connection, state) in plan.connections.iter().zip(connection_states) {
                 let evidence = Evidence {
@@ -192,10 +205,10 @@ impl Gateway {
         }
     }
 
-    async fn apply_namespaces(&mut self, kernel: &Kernel) -> bool {
-        self.update_condition();
+    async fn apply_namespaces(&mut self, host: &Host, kernel: &Kernel) -> bool {
+        self.update_condition(host);
         for (reference, tenant) in &mut self.tenants {
-            let (mtu, is_open) = self.host.port_of(reference);
+            let (mtu, is_open) = host.port_of(reference);
             tenant.assemble(mtu, is_open);
         }
         let desired =
@@ -215,7 +228,7 @@ impl Gateway {
         self.unswept = faults
             .pop_first()
             .and_then(|(name, faults)| Some(format!("{name} cannot be removed: {}", faults.whole?)));
-        self.update_condition();
+        self.update_condition(host);
         is_done
     }
 
@@ -236,9 +249,9 @@ impl Gateway {
         self.addresses = (addresses, revision);
     }
 
-    /// Waits until the switch, a BGP session or a connection changes. It reads the tenants' links while it waits.
+    /// Waits until a BGP session or a connection changes. It reads the tenants' links while it waits.
     pub async fn changed(&mut self) {
-        let Self { host, tenants, speaker, tenant_netns, rounds, .. } = self;
+        let Self { tenants, speaker, tenant_netns, rounds, .. } = self;
         let (mut speakers, mut watched) = (vec![Box::pin(speaker.changed())], BTreeMap::new());
         for (reference, tenant) in tenants {
             rounds.has_news |= tenant.is_due();
@@ -267,22 +280,8 @@ impl Gateway {
             }
         };
         tokio::select! {
-            () = host.changed() => {}
             _ = select_all(speakers) => {}
             () = read => {}
         }
-    }
-
-    pub fn request_resync(&mut self, thorough: bool) {
-        self.host.request_resync(thorough);
-        self.tenant_netns.invalidate();
-    }
-
-    pub fn counters(
-        &mut self,
-        step: &Step<'_>,
-        repairs: u64,
-    ) -> Result<BTreeMap<ResourceRef, Counts>, southd_vswitch::Error> {
-        self.host.counters(step, repairs + self.tenant_netns.repairs)
     }
 }

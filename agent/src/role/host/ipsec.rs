@@ -4,7 +4,6 @@
 use std::collections::BTreeMap;
 
 use southd_ipsec::{Charon, Desired, Summary, Tunnel};
-use southd_protocol::Kind;
 
 use crate::config::Config;
 
@@ -27,7 +26,7 @@ impl IpsecTunnels {
         Self {
             charon: Charon::start_remembering(directories.vici.clone(), directories.state.join(KEY_DIGESTS)),
             to_nodes: None,
-            to_sites: (config.node.kind != Kind::Gateways).then(Named::new),
+            to_sites: None,
         }
     }
 

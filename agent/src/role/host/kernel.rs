@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 use southd_kernel::{Desired, Hooks, IpsecRouting};
 use southd_plan::{HostPlan, Ports};
-use southd_protocol::ResourceRef;
+use southd_protocol::{Kind, ResourceRef};
 use southd_vswitch::{Error, Hook, Switch, TunnelSettings};
 
 use crate::node::step::Step;
@@ -58,6 +58,7 @@ pub fn desired<'a>(
         tunnel: Some(Hooks { ingress: program(Hook::FromTunnel), egress: extra(Hook::ToTunnel) }),
         annex: extra(Hook::FromService)
             .map(|ingress| (service_addresses, Hooks { ingress: Some(ingress), ..port })),
+        leaves_xdp: step.validated.goal().role_of(step.node, Kind::LoadBalancerMuxes).is_some(),
         links: ports.chain(uplinks.map(|index| (index, on_uplink))).collect(),
         shaper: plan.qos().shaper.as_ref().zip(extra(Hook::FromShaper).map(only)),
         shapes: plan.qos().ports.clone(),

@@ -45,19 +45,25 @@ impl Learned {
 
     /// Writes the value into the JSON of a valid resource, whose keys and shapes the reader has normalized.
     pub fn write(&self, resource: &mut Value) {
-        let is_gateway = resource["resourceRef"].as_str().is_some_and(|path| path.starts_with("/gateways/"));
+        let is_of = |kind| resource["resourceRef"].as_str().is_some_and(|path| path.starts_with(kind));
+        let (is_gateway, is_mux) = (is_of("/gateways/"), is_of("/loadBalancerMuxes/"));
         let properties = slot(resource, &["properties"]);
         let addresses = match self {
             Self::Server(server) => return *slot(properties, &["server"]) = json!({"resourceRef": server}),
             Self::Addresses(addresses) => addresses,
         };
-        if let Some(peers) = properties.pointer_mut("/routerConfiguration/peerRouterConfigurations") {
+        let peers = properties.pointer_mut("/routerConfiguration/peerRouterConfigurations");
+        if let Some(peers) = peers.filter(|peers| peers.as_array().is_some_and(|all| !all.is_empty())) {
             for peer in peers.as_array_mut().into_iter().flatten().filter(|peer| peer.is_object()) {
                 let is_ipv6 = peer["routerIPAddress"].as_str().is_some_and(|address| address.contains(':'));
                 *slot(peer, &["localIPAddress"]) =
                     json!(addresses.iter().map(IpNet::addr).find(|own| own.is_ipv6() == is_ipv6));
             }
             return;
+        }
+        if is_mux {
+            return *slot(properties, &["localIPAddresses"]) =
+                addresses.iter().map(|net| json!(net.addr())).collect();
         }
         if is_gateway {
             let entry = |net: &IpNet| json!({"ipAddress": net.addr(), "prefixLength": net.prefix_len()});
@@ -80,13 +86,12 @@ impl Learned {
     }
 }
 
-/// A node's provider addresses. It is `None` for other resources, and for a MUX with no BGP peer, which has no
-/// property to hold one.
+/// A node's provider addresses. It is `None` for other resources, and for a hosted node, which has its server's.
 pub fn node_addresses(resource: &Resource) -> Option<Vec<IpAddr>> {
     match resource {
-        Resource::Mux(mux) if !mux.peers.is_empty() => Some(mux.addresses()),
+        Resource::Mux(mux) if mux.server.is_none() => Some(mux.addresses()),
         Resource::Server(server) => Some(server.addresses.clone()),
-        Resource::Gateway(gateway) => Some(gateway.addresses.clone()),
+        Resource::Gateway(gateway) if gateway.server.is_none() => Some(gateway.addresses.clone()),
         _ => None,
     }
 }

@@ -34,15 +34,15 @@ pub struct GatewayPlacement {
 /// Whether a gateway reports that its own links work, or `None` if it is silent.
 ///
 /// Other faults do not count: one that is caused by a tenant would follow that tenant to the next gateway.
-fn has_working_links(sessions: &Sessions, gateway: &ResourceRef) -> Option<bool> {
-    let state =
-        sessions.last_state(gateway, gateway).filter(|_| sessions.silent_for(gateway) < STALE_AFTER)?;
+fn has_working_links(goal: &Goal, sessions: &Sessions, gateway: &ResourceRef) -> Option<bool> {
+    let agent = goal.agent_of(gateway);
+    let state = sessions.last_state(agent, gateway).filter(|_| sessions.silent_for(agent) < STALE_AFTER)?;
     Some(state.detailed_info.iter().all(|detail| detail.code != StateCode::PAAddressConfigurationFailure))
 }
 
 /// Whether a gateway can be given tenants.
-pub fn is_healthy_gateway(sessions: &Sessions, gateway: &ResourceRef) -> bool {
-    has_working_links(sessions, gateway) == Some(true)
+pub fn is_healthy_gateway(goal: &Goal, sessions: &Sessions, gateway: &ResourceRef) -> bool {
+    has_working_links(goal, sessions, gateway) == Some(true)
 }
 
 fn gateways(goal: &Goal) -> impl Iterator<Item = &ResourceRef> {
@@ -52,7 +52,7 @@ fn gateways(goal: &Goal) -> impl Iterator<Item = &ResourceRef> {
 /// The tenants of a `lost` gateway that can move, each edited to be on its new gateway. It is `None` if it has no tenants.
 pub fn fail_over(goal: &Goal, sessions: &Sessions, lost: &ResourceRef) -> Option<Vec<Put>> {
     goal.tenants_of(lost).next()?;
-    let healthy: Vec<_> = gateways(goal).filter(|it| is_healthy_gateway(sessions, it)).collect();
+    let healthy: Vec<_> = gateways(goal).filter(|it| is_healthy_gateway(goal, sessions, it)).collect();
     let moved = goal.plan_failover(lost, &healthy).into_iter().filter_map(|(tenant, gateway)| {
         Some((placed_on(goal.document(tenant)?, gateway).into_result().ok()?, None))
     });
@@ -84,13 +84,14 @@ impl GatewayPlacement {
     /// The gateways that seem lost at this tick and did at the last. One tick is not enough, as this process may
     /// have been paused.
     pub fn find_lost(&mut self, goal: &Goal, sessions: &Sessions, fleet: &Fleet) -> BTreeSet<ResourceRef> {
-        if gateways(goal).all(|gateway| has_working_links(sessions, gateway).is_none()) {
+        if gateways(goal).all(|gateway| has_working_links(goal, sessions, gateway).is_none()) {
             self.all_silent_at = Instant::now();
         }
         let seems_lost = |gateway: &&ResourceRef| {
-            let (silence, others_heard_for) = (sessions.silent_for(gateway), self.all_silent_at.elapsed());
+            let (silence, others_heard_for) =
+                (sessions.silent_for(goal.agent_of(gateway)), self.all_silent_at.elapsed());
             let is_silent = silence > LOST_AFTER && others_heard_for > silence.min(CONNECT_TIME);
-            (is_silent && fleet.trusts_silence()) || has_working_links(sessions, gateway) == Some(false)
+            (is_silent && fleet.trusts_silence()) || has_working_links(goal, sessions, gateway) == Some(false)
         };
         let suspects = gateways(goal).filter(seems_lost).cloned().collect();
         &std::mem::replace(&mut self.suspects, suspects) & &self.suspects

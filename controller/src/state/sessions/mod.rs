@@ -14,7 +14,6 @@ mod unprogrammed;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use southd_protocol::ResourceRef;
 use southd_protocol::channel::{Facts, Handover, Position, Up};
 use southd_protocol::counters::Counts;
 use southd_protocol::dependencies::{Delta, Slice, Subscribers};
@@ -22,6 +21,7 @@ use southd_protocol::diagnosis::Inquiry;
 use southd_protocol::goal::{Changed, Goal};
 use southd_protocol::status::ConfigurationState;
 use southd_protocol::tenant_state::TenantState;
+use southd_protocol::{Kind, ResourceRef};
 
 pub use self::node::Absence;
 use self::node::{Connection, Node};
@@ -31,6 +31,12 @@ pub use self::signal::{Session, Signal};
 use self::unprogrammed::{Unprogrammed, is_unprogrammed};
 use super::goal::StoredGoal;
 use super::health::BackendHealth;
+
+/// The node whose session carries the reports of `node`. A hosted gateway shares its host's switch, and so its session.
+/// A hosted MUX has its own.
+pub fn session_of<'a>(goal: &'a Goal, node: &'a ResourceRef) -> &'a ResourceRef {
+    if node.kind == Kind::Gateways { goal.agent_of(node) } else { node }
+}
 
 pub struct Sessions {
     /// The nodes that have connected to any controller since this one started.

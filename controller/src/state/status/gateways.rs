@@ -52,7 +52,8 @@ pub(super) fn of_tenant(
 /// The states of a virtual gateway's connections and BGP peers. All are `Disconnected` while its gateway is away.
 pub fn tenant_state(reader: StatusReader<'_>, document: &Document) -> Option<TenantState> {
     let tenant = VirtualGateway::of(&document.resource)?;
-    let reported =
-        tenant.gateway().and_then(|gateway| reader.sessions.tenant_state(gateway, &document.reference));
+    let reported = tenant
+        .gateway()
+        .and_then(|gateway| reader.sessions.tenant_state(reader.goal.agent_of(gateway), &document.reference));
     Some(reported.cloned().unwrap_or_else(|| TenantState::unreported(tenant)))
 }

@@ -69,13 +69,16 @@ fn state_and_nodes<'a>(
     let reference = &document.reference;
     let (mut state, nodes) = match &document.resource {
         Resource::Server(_) | Resource::Mux(_) => (reader.of_node(document), [reference].into()),
-        Resource::Gateway(gateway) => (gateways::of_gateway(reader, document, gateway), [reference].into()),
+        Resource::Gateway(gateway) => {
+            (gateways::of_gateway(reader, document, gateway), [reader.goal.agent_of(reference)].into())
+        }
         Resource::GatewayPool(pool) => {
             (state(document, gateways::of_pool(reader, reference, pool)), [].into())
         }
-        Resource::VirtualGateway(tenant) => {
-            (gateways::of_tenant(reader, document, tenant), tenant.gateway().into_iter().collect())
-        }
+        Resource::VirtualGateway(tenant) => (
+            gateways::of_tenant(reader, document, tenant),
+            tenant.gateway().map(|it| reader.goal.agent_of(it)).into_iter().collect(),
+        ),
         Resource::Nic(nic) => {
             (switching::of_nic(reader, document, nic.server.as_ref()), nic.server.iter().collect())
         }

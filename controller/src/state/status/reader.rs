@@ -9,7 +9,7 @@ use crate::state::goal::StoredGoal;
 use crate::state::health::BackendHealth;
 use crate::state::metering::Metering;
 use crate::state::placement::{NicPlacement, is_healthy_gateway};
-use crate::state::sessions::{Absence, Sessions};
+use crate::state::sessions::{Absence, Sessions, session_of};
 
 /// Read access to all that a resource's status follows from.
 #[derive(Clone, Copy)]
@@ -34,7 +34,7 @@ impl<'a> StatusReader<'a> {
 
     /// Whether a gateway can be given tenants.
     pub fn is_healthy_gateway(self, gateway: &ResourceRef) -> bool {
-        is_healthy_gateway(self.sessions, gateway)
+        is_healthy_gateway(self.goal, self.sessions, gateway)
     }
 
     /// The state of the current version of a resource on one node.
@@ -43,6 +43,7 @@ impl<'a> StatusReader<'a> {
             Kind::Servers => StateCode::HostNotConnectedToController,
             _ => StateCode::VirtualServerUnreachable,
         };
+        let node = session_of(self.goal, node);
         let away = |message| state(document, vec![Finding::warning(code, message)]);
         if let Some(Absence { time, cause, .. }) = self.sessions.absence(node) {
             let state = away(format!("{node} has been away since {time}: {cause}"));

@@ -59,7 +59,7 @@ pub(super) fn of_network_or_acl<'a>(
         failed
             .extend(state.filter(|state| state.status == Status::Failure).map(|state| ((host, name), state)));
     }
-    hosts.extend(goal.tenants_of(reference).filter_map(|(_, tenant)| tenant.gateway()));
+    hosts.extend(goal.tenants_of(reference).filter_map(|(_, tenant)| Some(goal.agent_of(tenant.gateway()?))));
 
     let states = hosts.iter().map(|host| reader.host_entry(host, document)).collect();
     let mut merged = merged(

@@ -3,9 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
+use southd_tables::kernel::PORT_ALIAS;
 
 use super::Kernel;
-use crate::{Error, Hooks, IpsecRouting, Program, Route, Shape, is_own_link, promiscuous, route};
+use crate::{
+    Error, Hooks, IpsecRouting, Priority, Program, Route, Shape, TUNNEL_NAME, is_own_link, promiscuous, route,
+};
 
 /// The desired state of the host's links, programs and routes.
 #[derive(Default)]
@@ -18,6 +21,8 @@ pub struct Desired<'a> {
     pub xdp: Option<(u32, Program<'a>)>,
     /// The indexes of further links that have the same XDP program.
     pub xdp_links: BTreeSet<u32>,
+    /// If set, XDP programs are neither attached nor removed, as they belong to a hosted MUX.
+    pub leaves_xdp: bool,
     /// The tc programs of other links, by interface index.
     pub links: BTreeMap<u32, Hooks<'a>>,
     /// The shaper's classes and the programs of its far end, or `None` for no shaper.
@@ -31,6 +36,12 @@ pub struct Desired<'a> {
     pub seal: Option<IpsecRouting>,
     /// If set, programs are only attached to links that have none. Nothing is replaced or removed.
     pub is_partial: bool,
+}
+
+impl<'a> Desired<'a> {
+    fn xdp_of(&self, index: u32) -> Option<Program<'a>> {
+        self.xdp.filter(|xdp| xdp.0 == index || self.xdp_links.contains(&index)).map(|xdp| xdp.1)
+    }
 }
 
 /// The errors of an `apply`, for each part of `Desired`.
@@ -50,6 +61,9 @@ impl Kernel {
     pub async fn apply(&mut self, desired: &Desired<'_>) -> Outcomes {
         let mut outcomes = Outcomes::default();
         self.has_stale_programs = false;
+        if self.priority != Priority::Main {
+            return self.apply_filters(desired).await;
+        }
         if !desired.is_partial {
             outcomes.tunnel = self.apply_tunnel(desired.tunnel).await.err().map(|error| error.to_string());
             outcomes.annex =
@@ -63,8 +77,9 @@ impl Kernel {
             let hooks = desired.links.get(&index).copied().unwrap_or_default();
             let mut result = self.apply_hooks(index, hooks, desired.is_partial).await;
             if result.is_ok() && !desired.is_partial {
-                let xdp = desired.xdp.filter(|xdp| xdp.0 == index || desired.xdp_links.contains(&index));
-                result = self.apply_xdp(index, xdp.map(|xdp| xdp.1)).await;
+                if !desired.leaves_xdp {
+                    result = self.apply_xdp(index, desired.xdp_of(index)).await;
+                }
                 if let Some(link) = self.links.get_mut(&index) {
                     result = result
                         .and(promiscuous::set(&self.netlink, link, desired.promiscuous == Some(index)).await);
@@ -87,6 +102,30 @@ impl Kernel {
             let guarded: Vec<_> = guards.map(|(index, _)| *index).collect();
             outcomes.seal =
                 self.apply_ipsec(desired.seal, &guarded).await.err().map(|error| error.to_string());
+        }
+        outcomes
+    }
+
+    /// The whole of `apply` for a part that is not at `Priority::Main`.
+    async fn apply_filters(&mut self, desired: &Desired<'_>) -> Outcomes {
+        let mut outcomes = Outcomes::default();
+        let tunnel = self.tunnel().map(|link| link.index);
+        outcomes.tunnel = (desired.tunnel.is_some() && tunnel.is_none())
+            .then(|| Error::NoLink(TUNNEL_NAME.into()).to_string());
+        // Guests' ports are many, and never have such filters.
+        let links = self.links().filter(|link| !link.alias.starts_with(PORT_ALIAS)).map(|link| link.index);
+        for index in links.collect::<Vec<_>>() {
+            let hooks =
+                if Some(index) == tunnel { desired.tunnel } else { desired.links.get(&index).copied() };
+            let mut result = self.apply_hooks(index, hooks.unwrap_or_default(), desired.is_partial).await;
+            if result.is_ok() && self.priority == Priority::HostedMux {
+                result = self.apply_xdp(index, desired.xdp_of(index)).await;
+            }
+            match result {
+                Err(error) if Some(index) == tunnel => outcomes.tunnel = Some(error.to_string()),
+                Err(error) if !error.is_gone() => outcomes.links.extend([(index, error.to_string())]),
+                _ => {}
+            }
         }
         outcomes
     }

@@ -13,7 +13,7 @@ impl Kernel {
     ) -> Result<(), Error> {
         let found = match self.attached.remove(&index) {
             Some(known) => known,
-            None => filter::read(&self.netlink, index).await?,
+            None => filter::read(&self.netlink, index, self.priority).await?,
         };
         if found.own == hooks.ids() || (only_if_bare && found.own != Attached::default()) {
             self.attached.insert(index, found);
@@ -21,7 +21,7 @@ impl Kernel {
         }
         let is_stale =
             found.own.into_iter().zip(hooks.ids()).any(|(held, wanted)| held.is_some() && held != wanted);
-        let written = filter::write(&self.netlink, index, found.own, hooks).await;
+        let written = filter::write(&self.netlink, index, self.priority, found.own, hooks).await;
         written.inspect_err(|error| self.has_stale_programs |= is_stale && !error.is_gone())?;
         self.attached.insert(index, Found { own: hooks.ids(), ..found });
         self.repairs += u64::from(self.written.insert(index, hooks.ids()) == Some(hooks.ids()));

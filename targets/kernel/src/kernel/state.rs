@@ -11,7 +11,8 @@ use crate::filter::{Attached, Found};
 use crate::netlink::Netlink;
 use crate::watch::{Stale, Watch};
 use crate::{
-    Error, IpsecRouting, Link, Route, SHAPER_NAMES, ServiceNetns, TUNNEL_NAME, link, route, shape, speed,
+    Error, IpsecRouting, Link, Priority, Route, SHAPER_NAMES, ServiceNetns, TUNNEL_NAME, link, route, shape,
+    speed,
 };
 
 /// Past this many changed links, one dump is cheaper than a request for each.
@@ -25,6 +26,7 @@ pub(super) type AppliedIpsec = Option<(Option<IpsecRouting>, bool)>;
 /// The host's network state, kept current by netlink events.
 pub struct Kernel {
     pub(super) netlink: Netlink,
+    pub(super) priority: Priority,
     watch: Watch,
     stale: Stale,
     pub(super) links: BTreeMap<u32, Link>,
@@ -61,7 +63,14 @@ impl Kernel {
     ///
     /// `is_own_xdp` says whether the XDP program with an identifier is southd's.
     pub async fn open(is_own_xdp: fn(u32) -> bool) -> Result<Self, Error> {
+        Self::open_at(Priority::Main, is_own_xdp).await
+    }
+
+    /// The same for a part of the agent that has its filters at another `priority`. Its `apply` changes only those
+    /// filters and, for a MUX, XDP programs. Devices, routes and qdiscs belong to the part at `Priority::Main`.
+    pub async fn open_at(priority: Priority, is_own_xdp: fn(u32) -> bool) -> Result<Self, Error> {
         let mut kernel = Self {
+            priority,
             watch: Watch::open()?,
             netlink: Netlink::open()?,
             stale: Stale::everything(),

@@ -10,6 +10,7 @@ use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVeth};
 
 use super::{INSIDE, SITE_LINK_PREFIX, SiteLink, TenantNetns, routes};
+use crate::filter::Priority;
 use crate::netlink::Netlink;
 use crate::{CLASSES, Class, Error, Hooks, Link, Namespace, Shape, address, filter, link, shape};
 
@@ -121,9 +122,9 @@ impl Instance {
             links = self.links().await?;
         }
         let (addresses, inside) = (link::addresses(&self.netlink).await?, found(&links, INSIDE)?);
-        let attached = filter::read(&self.netlink, inside.index).await?.own;
+        let attached = filter::read(&self.netlink, inside.index, Priority::Main).await?.own;
         if attached != hooks.ids() {
-            filter::write(&self.netlink, inside.index, attached, hooks).await?;
+            filter::write(&self.netlink, inside.index, Priority::Main, attached, hooks).await?;
         }
         let loopback = found(&links, "lo")?;
         self.set_up(loopback, loopback.mtu, &addresses, &netns.on_loopback, None).await?;
