@@ -22,7 +22,7 @@ use crate::lb_services::{self, Summary};
 use crate::news::News;
 use crate::replanned::Replanned;
 use crate::underlay::Underlay;
-use crate::{Facts, bgp_sessions};
+use crate::{Facts, Layer2Group, bgp_sessions};
 
 /// All that a MUX should hold, worked out from the goal.
 #[derive(Debug, PartialEq)]
@@ -182,6 +182,16 @@ impl MuxPlan {
     /// What keeps this MUX from reaching the hosts.
     pub fn underlay_findings(&self) -> &[Finding] {
         &self.underlay.findings
+    }
+
+    /// The MUXes with which it shares the VIPs, if it has no BGP peer.
+    pub fn layer2_group(&self, goal: &Goal) -> Option<Layer2Group> {
+        Layer2Group::plan(&self.node, goal, &self.sources())
+    }
+
+    /// The largest packet that it can tunnel to any host.
+    pub fn mtu(&self) -> u32 {
+        self.underlay.host.mtu
     }
 
     /// The MUX's BGP sessions, with no prefixes to announce yet.

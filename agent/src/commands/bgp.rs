@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use serde_json::json;
 use southd_bgp::PeerSummary;
 use southd_daemon::Output;
-use southd_protocol::text::OneLine;
+use southd_protocol::text::{OneLine, counted};
 
 use super::table::table;
 use crate::control::messages::Question;
@@ -16,6 +16,8 @@ use crate::{Error, control};
 
 /// How long a drain waits for the withdrawals to be sent to every peer.
 const TIMEOUT: Duration = Duration::from_secs(10);
+/// How long it takes the other MUXes of a segment to hear of a drain, and to announce the VIPs.
+const HANDOVER: Duration = Duration::from_secs(1);
 
 pub async fn show(run_dir: &Path, output: Output) -> Result<(), Error> {
     let report: BgpReport = control::ask(run_dir, Question::Bgp).await?;
@@ -25,6 +27,13 @@ pub async fn show(run_dir: &Path, output: Output) -> Result<(), Error> {
 fn print(out: &mut impl Write, report: &BgpReport) -> io::Result<()> {
     if report.is_drained {
         writeln!(out, "Drained: nothing is announced until `southd drain --undo`.\n")?;
+    }
+    if let Some(vips) = &report.held_vips {
+        writeln!(out, "It has no BGP peer, and holds {} by ARP and ND.", counted(vips.len(), "VIP"))?;
+        vips.iter().try_for_each(|vip| writeln!(out, "{vip}"))?;
+        if report.peers.is_empty() {
+            return Ok(());
+        }
     }
     let peers = report.peers.iter().map(|peer| {
         let age = SystemTime::now().duration_since(peer.since).unwrap_or_default().as_secs();
@@ -69,11 +78,16 @@ pub async fn drain(run_dir: &Path, undo: bool, output: Output) -> Result<(), Err
         tokio::time::sleep(Duration::from_millis(50)).await;
         peers = control::ask::<BgpReport>(run_dir, Question::Bgp).await?.peers;
     }
+    let is_layer2 =
+        peers.is_empty() && control::ask::<BgpReport>(run_dir, Question::Bgp).await?.held_vips.is_some();
+    if is_layer2 && !undo {
+        tokio::time::sleep(HANDOVER).await;
+    }
     Ok(output.print(&json!({"isDrained": !undo, "peers": peers}), |out| {
         if undo {
             return writeln!(out, "The VIPs are announced again.");
         }
-        if peers.is_empty() {
+        if peers.is_empty() && !is_layer2 {
             return writeln!(
                 out,
                 "It will announce nothing. It has no session yet, so routers may still hold its old routes."

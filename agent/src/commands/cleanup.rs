@@ -7,6 +7,7 @@ use southd_daemon::Output;
 use southd_kernel::{Desired, Hooks, Kernel, Mounts, TenantNamespaces};
 
 use crate::config::Directories;
+use crate::node::announcing;
 use crate::role::gateway::node::namespaces;
 use crate::role::host::ipsec::KEY_DIGESTS;
 use crate::role::mux::ready_vips::READY;
@@ -17,6 +18,7 @@ use crate::{Error, control};
 
 pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Output) -> Result<(), Error> {
     let _lock = Lock::take(directories).await?;
+    announcing::remove(&directories.bpf).await?;
     hosted::remove(directories, keeps_state).await?;
     let mut kernel = Kernel::open(southd_mux::is_own_xdp).await?;
     // The tenants' namespaces are removed first, so that no tenant's port is ever up without its programs.

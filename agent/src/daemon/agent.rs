@@ -13,7 +13,7 @@ use southd_plan::{Admission, Facts, News};
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::{Handover, Position};
 use southd_protocol::goal::{Goal, ValidatedGoal};
-use southd_protocol::health::{Health, Verdict};
+use southd_protocol::health::{Health, HostHealth, Verdict};
 use southd_protocol::metering::Meters;
 use southd_protocol::status::Finding;
 use southd_protocol::tenant_state::{LearnedRoutes, TenantState};
@@ -61,6 +61,7 @@ macro_rules! step {
             facts: &$agent.facts,
             health: &$agent.health,
             admission: &$agent.admission,
+            announcer_failure: $agent.announcer_failure.as_deref(),
         }
     };
 }
@@ -76,6 +77,7 @@ pub struct Agent {
     pub(super) source_findings: Vec<Finding>,
     /// The node's findings that come from the other parts of its process.
     pub(super) process_findings: Vec<Finding>,
+    pub(super) announcer_failure: Option<String>,
     pub(super) is_hosted: bool,
     pub(super) journal: Journal,
     pub(super) unreadable_journal: Option<String>,
@@ -102,6 +104,8 @@ pub struct Agent {
     /// The configured speed of the uplink, which overrides the driver's.
     pub(super) uplink_mbps: Option<u32>,
     pub(super) health: Health,
+    /// The servers whose MUX's heartbeats have stopped, each with its last reported health. They count as lost.
+    pub(super) silent_servers: BTreeMap<ResourceRef, Option<HostHealth>>,
     pub(super) kernel: Kernel,
     pub(super) role: Role,
     pub(super) states: StateTable,
@@ -147,6 +151,8 @@ impl Agent {
             source_state: SourceState::Awaited,
             source_findings: Vec::new(),
             process_findings: Vec::new(),
+            announcer_failure: None,
+            silent_servers: BTreeMap::new(),
             is_hosted: config.is_hosted,
             journal,
             unreadable_journal,

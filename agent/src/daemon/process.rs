@@ -7,14 +7,17 @@ use std::collections::BTreeMap;
 use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 
+use itertools::Itertools;
 use southd_daemon::Metrics;
 use southd_protocol::Kind;
 use southd_protocol::status::{Finding, Report, StateCode};
 
-use super::agent::step;
+use super::agent::{Agent, step};
 use super::runner::Runner;
 use crate::Error;
 use crate::control::messages::{Question, Request};
+use crate::node::announcing::Announcing;
+use crate::node::claims::Claims;
 use crate::node::counters;
 use crate::role::Role;
 use crate::role::mux::hosted;
@@ -27,13 +30,15 @@ pub struct Process {
     may_have_leftovers: bool,
     /// Why the MUX could not be started or removed. That is tried again at the next resync.
     mux_failure: Option<String>,
+    announcing: Announcing,
 }
 
 impl Process {
     pub fn new(main: Runner) -> Self {
         let directories = main.config.directories.of_hosted_mux();
         let may_have_leftovers = directories.state.exists() || directories.bpf.exists();
-        Self { main, mux: None, may_have_leftovers, mux_failure: None }
+        let announcing = Announcing::new(&main.config.directories.bpf);
+        Self { announcing, main, mux: None, may_have_leftovers, mux_failure: None }
     }
 
     fn runners(&mut self) -> impl Iterator<Item = &mut Runner> {
@@ -58,14 +63,45 @@ impl Process {
             }
             is_done &= mux.reconcile().await;
         }
-        let failure = self.mux_failure.iter().map(|cause| {
+        let announcer_failure = self.announce().await.err().map(|error| error.to_string());
+        let unstarted = self.mux_failure.iter().map(|cause| {
             Finding::failure(
                 StateCode::PolicyConfigurationFailureOnMux,
                 format!("its MUX does not run: {cause}"),
             )
         });
-        let findings: Vec<_> = failure.collect();
-        is_done && std::mem::replace(&mut self.main.agent.process_findings, findings.clone()) == findings
+        let contested = self.announcing.contested.map(|address| {
+            let message =
+                format!("another machine on its segment announces {address}; take that address off it");
+            Finding::warning(StateCode::HostUnreachable, message)
+        });
+        // The nodes report these at their next `reconcile`.
+        let findings: Vec<_> = unstarted.chain(contested).collect();
+        is_done &= std::mem::replace(&mut self.main.agent.process_findings, findings.clone()) == findings;
+        for Runner { agent, .. } in self.runners() {
+            is_done &= std::mem::replace(&mut agent.announcer_failure, announcer_failure.clone()).is_none();
+        }
+        is_done && announcer_failure.is_none()
+    }
+
+    /// Announces what the nodes claim, on the provider network or else on another of the machine's outside links.
+    async fn announce(&mut self) -> Result<(), Error> {
+        let claims =
+            self.runners().map(|Runner { agent, .. }| agent.role.claims(&step!(agent))).reduce(Claims::and);
+        let Agent { facts, role, .. } = &self.main.agent;
+        let external =
+            role.gateway().and_then(|gateway| gateway.outside.external.as_ref()).map(|it| it.ifindex);
+        let defaults = facts.wiring.default_routes.iter().flatten().map(|route| route.ifindex);
+        let routed = || facts.wiring.routed.iter().map(|link| link.ifindex);
+        // An address that is in no subnet is announced where the routers are.
+        let by_routers = defaults.clone().filter(|index| routed().any(|other| other == *index));
+        let links =
+            by_routers.chain(facts.uplink.as_ref().map(|it| it.ifindex)).chain(routed()).chain(external);
+        let links: Vec<_> = links
+            .chain(defaults.filter(|_| self.mux.is_none() && matches!(role, Role::Host(..))))
+            .unique()
+            .collect();
+        self.announcing.apply(claims.unwrap_or_default(), &links).await
     }
 
     /// Starts or removes the hosted MUX, as the host's goal says.
@@ -109,10 +145,16 @@ impl Process {
     /// Waits until a `reconcile` is needed, or with `Some` for a request and whether it came to the MUX's socket. It is
     /// cancel safe.
     pub async fn next(&mut self) -> Option<(Request, bool)> {
-        let Some(mux) = &mut self.mux else { return Some((self.main.next().await?, false)) };
+        let of_mux = async {
+            match &mut self.mux {
+                Some(mux) => mux.next().await,
+                None => std::future::pending().await,
+            }
+        };
         tokio::select! {
             request = self.main.next() => Some((request?, false)),
-            request = mux.next() => Some((request?, true)),
+            request = of_mux => Some((request?, true)),
+            () = self.announcing.changed() => None,
         }
     }
 
@@ -178,6 +220,7 @@ impl Process {
 
     pub fn resync(&mut self, thorough: bool) {
         self.mux_failure = None;
+        self.announcing.resync();
         self.runners().for_each(|runner| runner.resync(thorough));
     }
 

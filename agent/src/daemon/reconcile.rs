@@ -35,6 +35,9 @@ impl Agent {
         {
             is_done = self.apply().await;
         }
+        if self.follow_heartbeats() {
+            is_done = self.apply().await;
+        }
         let due = self.invalidation.take(&step!(self), self.role.shared_inputs(&step!(self)));
         let mut draft = self.role.findings(&step!(self), due);
         draft.add_shortages(&step!(self), &self.networks, &self.table_pressure);

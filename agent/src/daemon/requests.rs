@@ -42,7 +42,13 @@ impl Agent {
                 )));
             }
         };
-        Ok(BgpReport { is_drained, routes: speaker.routes().await, peers: speaker.summary().peers })
+        let held_vips = if let Role::Mux(mux) = &self.role { mux.held() } else { None };
+        Ok(BgpReport {
+            is_drained,
+            held_vips,
+            routes: speaker.routes().await,
+            peers: speaker.summary().peers,
+        })
     }
 
     /// The effective routes of a gateway's tenants, or of a host's networks.

@@ -1,12 +1,15 @@
 //! Applies events from the goal's source, which is files or a controller, to the agent's copy of the goal and of the
 //! back ends' health. Nothing reaches the kernel until the next `reconcile`.
 
-use southd_protocol::ResourceRef;
+use std::collections::BTreeSet;
+
 use southd_protocol::channel::Position;
 use southd_protocol::health::HostHealth;
+use southd_protocol::{Kind, ResourceRef};
 
 use super::agent::{Agent, FILES, SourceState};
 use super::memory::release_memory;
+use crate::role::Role;
 use crate::source::event::Event;
 use crate::source::follow_files;
 
@@ -23,6 +26,10 @@ impl Agent {
                 // has new results.
                 for (server, mut health) in servers {
                     health.is_lost &= server != self.node;
+                    if let Some(reported) = self.silent_servers.get_mut(&server) {
+                        *reported = Some(health.clone());
+                        health.is_lost = true;
+                    }
                     if server != self.node || !self.role.has_reported_health() {
                         self.record_health(server, health);
                     }
@@ -72,6 +79,32 @@ impl Agent {
     /// Stops waiting for the source, so that the saved goal is used.
     pub fn stop_waiting(&mut self) {
         self.source_state = SourceState::Late;
+    }
+
+    /// Takes the hosts of MUXes that have fallen silent for lost, and those that are heard again for what they were. So
+    /// a dead machine's back ends leave rotation with no controller. Returns whether that changed anything.
+    pub(super) fn follow_heartbeats(&mut self) -> bool {
+        let Role::Mux(mux) = &self.role else { return false };
+        let hosts = mux.silent_siblings().map(|sibling| self.validated.goal().agent_of(sibling));
+        let silent: BTreeSet<_> = hosts.filter(|host| host.kind == Kind::Servers).cloned().collect();
+        let back: Vec<_> = self.silent_servers.extract_if(.., |server, _| !silent.contains(server)).collect();
+        let gone: Vec<_> =
+            silent.into_iter().filter(|server| !self.silent_servers.contains_key(server)).collect();
+        let has_changed = !back.is_empty() || !gone.is_empty();
+        for (server, reported) in back {
+            self.health.forget(&server);
+            reported.into_iter().for_each(|health| _ = self.health.set(&server, health));
+            self.news.health.insert(server);
+        }
+        for server in gone {
+            let reported = self.health.of(&server).cloned();
+            self.record_health(
+                server.clone(),
+                HostHealth { is_lost: true, ..reported.clone().unwrap_or_default() },
+            );
+            self.silent_servers.insert(server, reported);
+        }
+        has_changed
     }
 
     /// Records a server's health report. Returns whether it changed anything.

@@ -1,5 +1,7 @@
 //! The data that roles, status and diagnosis all read: a step's inputs, counters, table shares and facts of the machine.
 
+pub mod announcing;
+pub mod claims;
 pub mod counters;
 pub mod due;
 pub mod machine;

@@ -4,6 +4,7 @@ use southd_plan::{Admission, Facts};
 use southd_protocol::ResourceRef;
 use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::health::Health;
+use southd_protocol::status::{Finding, StateCode};
 
 /// A view of the agent's goal and of its machine, which roles, status and diagnosis read.
 pub struct Step<'a> {
@@ -17,4 +18,14 @@ pub struct Step<'a> {
     pub facts: &'a Facts,
     pub health: &'a Health,
     pub admission: &'a Admission,
+    /// Why the node's claims could not be announced.
+    pub announcer_failure: Option<&'a str>,
+}
+
+impl Step<'_> {
+    /// The finding for whatever relies on ARP and neighbour discovery, while that fails.
+    pub fn announcer_finding(&self) -> Option<Finding> {
+        let message = format!("{} cannot announce addresses by ARP: {}", self.node, self.announcer_failure?);
+        Some(Finding::failure(StateCode::RoutePublicationFailure, message))
+    }
 }

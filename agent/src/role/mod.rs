@@ -22,6 +22,7 @@ use self::host::{Activity, Host};
 use self::mux::Mux;
 use crate::Error;
 use crate::config::Config;
+use crate::node::claims::Claims;
 use crate::node::counters::{self, Counters};
 use crate::node::due::Due;
 use crate::node::shares::{Networks, Reading};
@@ -131,6 +132,15 @@ impl Role {
                 slot.add_findings(host, step, &mut draft);
                 draft
             }
+        }
+    }
+
+    /// The addresses that the node wants announced by ARP and neighbour discovery.
+    pub fn claims(&self, step: &Step<'_>) -> Claims {
+        match self {
+            Self::Mux(mux) => mux.claims.clone(),
+            Self::Host(..) if !step.has_goal => Claims::unknown(),
+            Self::Host(..) => self.gateway().map(Gateway::claims).unwrap_or_default(),
         }
     }
 

@@ -1,6 +1,9 @@
-//! The MUX role: the XDP load balancer on the uplink, and the BGP speaker that announces the VIPs which it forwards.
+//! The MUX role: the XDP load balancer on the uplink, and the announcement of the VIPs which it forwards, by BGP or
+//! else by ARP and neighbour discovery.
 
 mod counters;
+mod election;
+mod heartbeat;
 pub mod hosted;
 pub mod ready_vips;
 mod uplinks;
@@ -18,15 +21,17 @@ use southd_protocol::ResourceRef;
 use southd_protocol::status::{Finding, Status};
 
 use self::counters::MuxCounters;
+use self::election::Election;
 use self::ready_vips::Ready;
 use super::programs::{attachable, warn_of};
 use crate::Error;
 use crate::config::Config;
+use crate::node::claims::Claims;
 use crate::node::counters::Counters;
 use crate::node::due::Due;
 use crate::node::shares::Networks;
 use crate::node::step::Step;
-use crate::status::mux::Publication;
+use crate::status::mux::{Layer2, Publication};
 use crate::status::{self, Draft, Observed, SharedInputs};
 use crate::store::files::remove_if_there;
 
@@ -43,6 +48,9 @@ pub struct Mux {
     /// The findings about XDP on each uplink.
     of_uplinks: Vec<Finding>,
     speaker: Speaker,
+    /// Its part in sharing out the VIPs, if it has no BGP peer, and the VIPs that it then holds.
+    election: Option<Election>,
+    pub claims: Claims,
     /// Whether the previous agent's XDP program was still attached at the start.
     was_forwarding: bool,
     /// The VIPs that it can forward. They are announced unless the MUX is drained.
@@ -77,6 +85,8 @@ impl Mux {
             is_attached: false,
             of_uplinks: Vec::new(),
             speaker: Speaker::start()?,
+            election: None,
+            claims: Claims::unknown(),
             was_forwarding,
             ready: Ready::load(&config.directories.state, was_forwarding),
             state_dir: config.directories.state.clone(),
@@ -101,7 +111,7 @@ impl Mux {
         self.unannounced.add(replanned.iter().cloned());
         self.counters.replanned.extend(replanned.iter().cloned());
         self.replanned.extend(replanned);
-        let wiring = &step.facts.wiring;
+        let (wiring, is_layer2) = (&step.facts.wiring, plan.layer2_group(step.validated.goal()).is_some());
         self.target.set_uplinks(uplinks::for_programs(wiring, kernel));
         let mut tables = self.target.apply_sharded(&plan.sharded_tables(false));
         warn_of(self.target.begin_takeover());
@@ -110,7 +120,8 @@ impl Mux {
         let desired = Desired {
             tunnel: Some(Hooks {
                 ingress: Some(program(Hook::FromTunnel)),
-                egress: (plan.uses_nvgre() && !self.is_hosted).then(|| program(Hook::ToTunnel)),
+                egress: (is_layer2 || (plan.uses_nvgre() && !self.is_hosted))
+                    .then(|| program(Hook::ToTunnel)),
             }),
             xdp: xdp_links.first().map(|index| (*index, xdp)),
             xdp_links: xdp_links.clone(),
@@ -149,7 +160,7 @@ impl Mux {
         self.observed.is_as_planned()
     }
 
-    /// Updates the BGP announcements. A VIP is announced once it can be forwarded. It then stays announced until it is
+    /// Updates the announcements. A VIP is announced once it can be forwarded. It then stays announced until it is
     /// deleted, or this MUX can reach none of its hosts.
     fn announce(&mut self, step: &Step<'_>) {
         let Some(plan) = &self.plan else { return };
@@ -185,6 +196,30 @@ impl Mux {
         };
         let prefixes = if self.is_drained { Default::default() } else { self.ready.prefixes().clone() };
         self.speaker.apply_sharded(sessions, prefixes);
+
+        let Some(group) = plan.layer2_group(step.validated.goal()) else {
+            (self.election, self.claims) = (None, Claims::default());
+            return;
+        };
+        let election = self.election.get_or_insert_with(|| Election::new(self.was_forwarding));
+        election.update(group, forwards, self.is_drained);
+        match election.held(step.node, self.ready.vips()) {
+            Some(held) => {
+                let claims = Claims::serving(held.into_iter(), &plan.sources(), plan.mtu());
+                self.claims = Claims { round: election.round, ..claims };
+            }
+            None => self.claims.is_partial = true,
+        }
+    }
+
+    /// The MUXes that are taken for dead, as their heartbeats have stopped.
+    pub fn silent_siblings(&self) -> impl Iterator<Item = &ResourceRef> {
+        self.election.iter().flat_map(Election::silent)
+    }
+
+    /// The VIPs that it holds, if it announces them by ARP and neighbour discovery.
+    pub fn held(&self) -> Option<Vec<IpAddr>> {
+        self.election.as_ref().map(|_| self.claims.addresses().collect())
     }
 
     /// Drains the MUX, or ends the drain. It takes effect at the next `apply`, and lasts through restarts.
@@ -236,7 +271,17 @@ impl Mux {
 
     fn with_publication<T>(&self, read: impl FnOnce(&Publication<'_>) -> T) -> T {
         let (sessions, is_ready) = (&self.speaker.summary(), &|vip| self.ready.contains(vip));
-        read(&Publication { of_uplinks: &self.of_uplinks, sessions, is_ready, is_drained: self.is_drained })
+        let layer2 = self
+            .election
+            .as_ref()
+            .map(|it| Layer2 { obstacle: it.obstacle(), of_siblings: it.findings().collect() });
+        read(&Publication {
+            layer2,
+            of_uplinks: &self.of_uplinks,
+            sessions,
+            is_ready,
+            is_drained: self.is_drained,
+        })
     }
 
     pub fn shared_inputs(&self, step: &Step<'_>) -> Option<SharedInputs> {
@@ -250,7 +295,10 @@ impl Mux {
     }
 
     pub async fn changed(&mut self) {
-        self.speaker.changed().await;
+        match &mut self.election {
+            Some(election) => election.changed().await,
+            None => self.speaker.changed().await,
+        }
     }
 
     pub fn request_resync(&mut self, thorough: bool) {

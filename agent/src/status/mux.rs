@@ -12,8 +12,17 @@ use super::{Draft, Observed, SharedInputs, lost_sessions};
 use crate::node::due::Due;
 use crate::node::step::Step;
 
-/// The state of a MUX's BGP announcements.
+/// The state of a MUX that announces its VIPs by ARP and neighbour discovery.
+pub struct Layer2 {
+    /// What keeps it from holding VIPs for now.
+    pub obstacle: Option<Finding>,
+    pub of_siblings: Vec<Finding>,
+}
+
+/// The state of a MUX's announcements.
 pub struct Publication<'a> {
+    /// It is `None` if the MUX uses BGP.
+    pub layer2: Option<Layer2>,
     /// The findings about XDP on each uplink.
     pub of_uplinks: &'a [Finding],
     pub sessions: &'a Summary,
@@ -49,8 +58,27 @@ pub fn shared_inputs(
         any_peer(|peer| peer.ipv6),
         publication.of_uplinks.is_empty(),
         publication.is_drained,
+        publication.layer2.is_some(),
     ];
-    SharedInputs { observed: observed.clone(), shared: faults(step, plan, observed), flags }
+    SharedInputs {
+        observed: observed.clone(),
+        shared: shared_findings(step, plan, observed, publication),
+        flags,
+    }
+}
+
+/// The findings that the MUX and each of its VIPs report.
+fn shared_findings(
+    step: &Step<'_>,
+    plan: &MuxPlan,
+    observed: &Observed,
+    publication: &Publication<'_>,
+) -> Vec<Finding> {
+    let mut shared = faults(step, plan, observed);
+    if let Some(layer2) = &publication.layer2 {
+        shared.extend(layer2.obstacle.iter().cloned().chain(step.announcer_finding()));
+    }
+    shared
 }
 
 pub fn findings<'a>(
@@ -61,7 +89,8 @@ pub fn findings<'a>(
     due: Due,
 ) -> Draft<'a> {
     let (node, peers) = (step.node, &publication.sessions.peers);
-    let mut shared = faults(step, plan, observed);
+    let (mut shared, is_layer2) =
+        (shared_findings(step, plan, observed, publication), publication.layer2.is_some());
     let has_session = peers.iter().any(|peer| peer.state == State::Established);
     if publication.is_drained {
         let message = format!("{node} is drained, and announces nothing; `southd drain --undo` ends that");
@@ -79,7 +108,7 @@ pub fn findings<'a>(
         }
         for vip in lb_service.summary.vips.iter().map(|vip| vip.address) {
             let carries = |peer: &PeerSummary| if vip.is_ipv4() { peer.ipv4 } else { peer.ipv6 };
-            let cause = match (has_session, peers.iter().any(carries)) {
+            let cause = match (is_layer2 || has_session, is_layer2 || peers.iter().any(carries)) {
                 (false, _) => "it has no BGP session",
                 (true, false) => {
                     "no session carries that family, or the uplink has no address in it for a next hop"
@@ -100,7 +129,15 @@ pub fn findings<'a>(
         draft.add_lb_service(step, owner, &lb_service.summary, findings);
     }
 
-    shared.extend(of_sessions(step, publication.sessions, has_session));
+    match &publication.layer2 {
+        Some(layer2) => {
+            shared.extend(layer2.of_siblings.iter().cloned());
+            shared.push(Finding::note(
+                "it has no BGP peer, so it announces VIPs by ARP and neighbour discovery",
+            ));
+        }
+        None => shared.extend(of_sessions(step, publication.sessions, has_session)),
+    }
     shared.extend_from_slice(publication.of_uplinks);
     if !step.facts.has_controller {
         shared.push(Finding::note(
@@ -132,10 +169,7 @@ fn of_sessions(step: &Step<'_>, sessions: &Summary, has_session: bool) -> Vec<Fi
     let is_passive = |address| configured.iter().any(|it| it.address == address && it.is_passive);
     let mut findings: Vec<_> = lost_sessions(sessions, is_passive).map(finding).collect();
     if sessions.peers.is_empty() {
-        let has_peers = !configured.is_empty();
-        findings.push(finding(
-            if has_peers { "it has no BGP session yet" } else { "it has no peerRouterConfigurations" }.into(),
-        ));
+        findings.push(finding("it has no BGP session yet".into()));
     }
     findings.extend(
         sessions.problems.iter().map(|problem| Finding::warning(StateCode::RoutePublicationFailure, problem)),

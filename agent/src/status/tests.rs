@@ -100,8 +100,13 @@ fn said(states: &StateTable) -> (String, usize, Option<usize>) {
 fn states_that_are_updated_where_due_equal_those_that_are_made_whole() {
     let (nodes, mut partial_steps) = ([name("/servers/h1"), name("/loadBalancerMuxes/m1")], 0);
     let (observed, admission, sessions) = (Observed::default(), Admission::default(), Default::default());
-    let publication =
-        Publication { mode: None, sessions: &sessions, is_ready: &|_| false, is_drained: false };
+    let publication = Publication {
+        layer2: None,
+        of_uplinks: &[],
+        sessions: &sessions,
+        is_ready: &|_| false,
+        is_drained: false,
+    };
     for seed in 0..40 {
         let (mut random, mut validated, mut health) =
             (fastrand::Rng::with_seed(seed), ValidatedGoal::default(), Health::default());
@@ -129,6 +134,7 @@ fn states_that_are_updated_where_due_equal_those_that_are_made_whole() {
                 let step = Step {
                     node,
                     validated,
+                    announcer_failure: None,
                     has_goal: true,
                     is_current: true,
                     revision: 1,

@@ -24,3 +24,11 @@ static __always_inline long set_tunnel(struct __sk_buff *skb, const struct ip *h
 	skb->mark = 0;
 	return bpf_skb_set_tunnel_key(skb, &key, sizeof(key), flags);
 }
+
+/* Whether a packet at the device's egress has come from `set_tunnel`, and not by one of the host's routes. */
+static __always_inline bool has_tunnel_metadata(struct __sk_buff *skb)
+{
+	struct bpf_tunnel_key key;
+
+	return !bpf_skb_get_tunnel_key(skb, &key, sizeof(key), 0) || !bpf_skb_get_tunnel_key(skb, &key, sizeof(key), BPF_F_TUNINFO_IPV6);
+}

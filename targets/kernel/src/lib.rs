@@ -33,7 +33,7 @@ pub use alias::set_alias;
 pub use compat::*;
 pub use filter::{Hooks, Priority, Program};
 pub use ipsec_policy::has_ipsec_policy_for;
-pub use kernel::{Desired, Kernel, Outcomes};
+pub use kernel::{Desired, Kernel, LocalRoute, Outcomes};
 pub use link::{Link, LinkKind, Traffic, unknown_kinds};
 pub use namespace::{Mounts, Namespace};
 pub use own_links::is_own_link;

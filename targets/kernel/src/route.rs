@@ -103,20 +103,26 @@ fn parse(message: &RouteMessage) -> Option<Route> {
     (u8::from(message.header.protocol) == PROTOCOL).then_some(route)
 }
 
-/// Makes `wanted` southd's only routes. Returns the routes that the kernel refused, and the number of
-/// changes.
-pub(crate) async fn apply(wanted: &BTreeSet<Route>) -> Result<(BTreeMap<Route, String>, u64), Error> {
-    let (netlink, mut held) = (Netlink::open_with(true)?, BTreeSet::new());
+/// All of southd's routes in the main table.
+pub(crate) async fn list_own() -> Result<Vec<RouteMessage>, Error> {
+    let (netlink, mut all) = (Netlink::open_with(true)?, Vec::new());
     for is_ipv4 in [true, false] {
         let answers = match netlink.dump("list the routes", GetRoute(own(is_ipv4))).await {
             // The table does not exist until it has a route.
             Err(error) if error.errno() == Some(nix::libc::ENOENT) => Vec::new(),
             answers => answers?,
         };
-        held.extend(
-            answers.iter().filter_map(|it| if let NewRoute(route) = it { parse(route) } else { None }),
+        all.extend(
+            answers.into_iter().filter_map(|it| if let NewRoute(route) = it { Some(route) } else { None }),
         );
     }
+    Ok(all)
+}
+
+/// Makes `wanted` southd's only routes by a next hop. Returns the routes that the kernel refused, and the number of
+/// changes.
+pub(crate) async fn apply(wanted: &BTreeSet<Route>) -> Result<(BTreeMap<Route, String>, u64), Error> {
+    let (netlink, held) = (Netlink::open()?, BTreeSet::from_iter(list_own().await?.iter().filter_map(parse)));
     for route in held.difference(wanted) {
         netlink.change("remove a route", DelRoute(message(*route)), 0).await?;
     }

@@ -54,8 +54,10 @@ __noinline int pop_vlan(struct xdp_md *frame)
 		return 0;
 
 	__u32 vlan = bpf_ntohs(tag) & VLAN_ID;
+	__u64 byte = vlan / 8;
 
-	if ((vlan && !(config->vlans[vlan / 8] >> vlan % 8 & 1)) || !find_vip(frame, XDP, VLAN_TAG_SIZE, config, meta, &meta->quoted) ||
+	KEEP_BOUNDS_CHECK(byte);
+	if ((vlan && !(config->vlans[byte % sizeof(config->vlans)] >> vlan % 8 & 1)) || !find_vip(frame, XDP, VLAN_TAG_SIZE, config, meta, &meta->quoted) ||
 	    bpf_xdp_load_bytes(frame, 0, macs, sizeof(macs)) || bpf_xdp_adjust_head(frame, VLAN_TAG_SIZE))
 		return 0;
 	bpf_xdp_store_bytes(frame, 0, macs, sizeof(macs));
@@ -167,6 +169,19 @@ __noinline int lookup_vip_in_xdp(struct xdp_md *frame)
 	return meta ? lookup_vip(frame, XDP, meta, &meta->packet.ip, meta->time / TICKS_PER_SECOND, &meta->selection) : DROP_KERNEL_ERROR;
 }
 
+/* Counts the parsed packet, and what it has done to connection tracking. */
+static __always_inline void count_selected(const struct config *config, const struct pkt_meta *meta, const struct selection *selection,
+					   __u32 length)
+{
+	const struct datagram *ip = &meta->packet.ip;
+
+	count_packet(config, meta->vip.slot, ip, length, selection->event == CT_OPENED);
+	if (selection->event == CT_CONFIRMED)
+		COUNT_RARE(ip, held);
+	if (selection->event == CT_REFUSED)
+		COUNT_RARE(ip, not_held);
+}
+
 /* Counts the parsed packet, and drops it or sends it to the back end that has been selected. */
 __noinline int forward_selected(struct xdp_md *frame, __u32 drop)
 {
@@ -181,11 +196,7 @@ __noinline int forward_selected(struct xdp_md *frame, __u32 drop)
 	struct backend *backend = drop ? NULL : cached_backend(&meta->backends, meta->generation, &selection->backend);
 	__u32 length = frame_length(frame, XDP, ip->end);
 
-	count_packet(config, meta->vip.slot, ip, length, selection->event == CT_OPENED);
-	if (selection->event == CT_CONFIRMED)
-		COUNT_RARE(ip, held);
-	if (selection->event == CT_REFUSED)
-		COUNT_RARE(ip, not_held);
+	count_selected(config, meta, selection, length);
 	if (ip->kind == HAS_PORTS && ((selection->is_settled && backend) || selection->has_moved))
 		update_flow_cache(meta->vip.slot, meta->time, selection->is_settled ? selection->backend : 0);
 	if (drop == DROP_LONE_FRAGMENT && admits_early_fragment(meta->vip.tenant, length, meta->time))
@@ -283,13 +294,25 @@ int southd_mux(struct xdp_md *frame)
 	return vlan && action == XDP_PASS && push_vlan(frame, vlan) ? XDP_ABORTED : action;
 }
 
-__noinline int lookup_vip_in_tc(struct __sk_buff *skb, struct selection *selection)
+__noinline int lookup_vip_in_tc(struct __sk_buff *skb, __u32 is_local)
 {
 	struct pkt_meta *meta = get_pkt_meta();
 
-	if (!meta || !selection)
+	if (!meta)
 		return DROP_KERNEL_ERROR;
-	return lookup_vip(skb, TC, meta, &meta->packet.ip, now(), selection);
+	meta->selection = (struct selection){};
+	meta->is_local = is_local;
+	return lookup_vip(skb, TC, meta, &meta->packet.ip, now(), &meta->selection);
+}
+
+__noinline int count_local(struct __sk_buff *skb)
+{
+	struct config *config = get_config();
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (config && meta)
+		count_selected(config, meta, &meta->selection, skb->len);
+	return 0;
 }
 
 /* Sets the inner MACs and the tunnel metadata for a back end. */
@@ -306,15 +329,20 @@ __noinline int send_by_tunnel(struct __sk_buff *skb, const struct backend *backe
 	return PASS;
 }
 
-/* Sends a packet for a VIP through the VXLAN device, or holds an early fragment if it `may_wait`. */
-static __always_inline int forward_by_kernel(struct __sk_buff *skb, const struct config *config, struct pkt_meta *meta, bool may_wait)
+/*
+ * Sends a packet for a VIP through the VXLAN device, or holds an early fragment if it `may_wait`. XDP has
+ * counted the packet unless it `is_local`.
+ */
+static __always_inline int forward_by_kernel(struct __sk_buff *skb, const struct config *config, struct pkt_meta *meta, bool may_wait,
+					     bool is_local)
 {
 	struct packet *packet = &meta->packet;
-	struct selection selection = {};
-	enum drop drop = parse_packet(skb, packet) ? DROP_MALFORMED : lookup_vip_in_tc(skb, &selection);
-	__u64 id = selection.backend;
+	enum drop drop = parse_packet(skb, packet) ? DROP_MALFORMED : lookup_vip_in_tc(skb, is_local);
+	__u64 id = meta->selection.backend;
 	struct backend *backend = drop ? NULL : bpf_map_lookup_elem(&backends, &id);
 
+	if (is_local)
+		count_local(skb);
 	if (drop == DROP_LONE_FRAGMENT && may_wait && config->tunnel_ifindex &&
 	    hold_fragment(skb, datagram_hash(&packet->ip, 0), config->tunnel_ifindex, (void *)&packet->ip))
 		return TC_ACT_STOLEN;
@@ -355,18 +383,53 @@ int by_kernel(struct __sk_buff *skb)
 		return TC_ACT_UNSPEC;
 	COUNT_RARE(&meta->packet.ip, by_kernel);
 	strip_priority_tag(skb);
-	return forward_by_kernel(skb, config, meta, true);
+	return forward_by_kernel(skb, config, meta, true, false);
 }
 
-/* The tunnel device's egress. It is attached only when NVGRE is in use. */
-SEC("classifier")
-int to_tunnel(struct __sk_buff *skb)
+/* Forwards a packet that this machine's own routes have brought to the tunnel device, if it is for a VIP. */
+static __always_inline int forward_local(struct __sk_buff *skb)
+{
+	struct config *config = get_config();
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!config || !meta)
+		return TC_ACT_UNSPEC;
+	meta->packet = (struct packet){};
+	meta->generation = cache_generation();
+
+	struct vip_place *vip = parse_packet(skb, &meta->packet) ? NULL : cached_vip(&meta->vips, meta->generation, &meta->packet.ip.destination);
+
+	if (!vip)
+		return TC_ACT_UNSPEC;
+	meta->vip = *vip;
+	meta->packet = (struct packet){};
+	return forward_by_kernel(skb, config, meta, false, true);
+}
+
+/* The result of `send_as_nvgre` that is no tc action: the packet has come by a route, and not from `set_tunnel`. */
+#define IS_LOCAL (-2)
+
+/* Sends a packet that `set_tunnel` has prepared, if the tunnel is NVGRE and no switch on this machine does that. */
+__noinline int send_as_nvgre(struct __sk_buff *skb)
 {
 	struct config *config = get_config();
 
+	if (!has_tunnel_metadata(skb))
+		return IS_LOCAL;
+	if (config && (config->is_hosted || !config->uses_nvgre))
+		return TC_ACT_UNSPEC;
 	if (!config || nvgre_encap(skb) != ENCAP_DONE)
 		return TC_ACT_SHOT;
 	return route_outer_packet(skb, config->tunnel_ifindex, config->uplink_ifindex);
+}
+
+/* The tunnel device's egress. It is attached only for NVGRE, or for VIPs that are announced by ARP. */
+SEC("classifier")
+int to_tunnel(struct __sk_buff *skb)
+{
+	int action = send_as_nvgre(skb);
+
+	return action == IS_LOCAL ? forward_local(skb) : action;
 }
 
 /* The tunnel device's ingress. A MUX accepts no tunnel packets, so it takes only the fragments that it has held. */
@@ -383,5 +446,5 @@ int discard(struct __sk_buff *skb)
 	meta->packet = (struct packet){};
 	meta->generation = cache_generation();
 	/* Only XDP charges a fragment to its network, so one that has been released is not held again. */
-	return forward_by_kernel(skb, config, meta, false);
+	return forward_by_kernel(skb, config, meta, false, false);
 }

@@ -34,6 +34,8 @@ struct pkt_meta {
 	struct selection selection;
 	/* The position of its uplink in `config.uplinks`. */
 	__u32 uplink;
+	/* In tc: whether the packet comes from this machine, and so has not been through XDP. */
+	bool is_local;
 	/* Scratch space for keys. */
 	struct connection_key key;
 	struct service_key front_end;

@@ -30,8 +30,8 @@ static __always_inline __u64 snat_port_owner(const struct connection_key *to, en
 }
 
 /*
- * Selects a packet's back end. A rule for its port wins, then the port's SNAT block, then a rule for all ports. Only
- * XDP updates connection tracking, so tc can repeat the lookup for a packet that XDP has passed up.
+ * Selects a packet's back end. A rule for its port wins, then the port's SNAT block, then a rule for all ports. A
+ * packet that XDP has passed up has updated connection tracking already, so tc can repeat the lookup for it.
  */
 static __always_inline enum drop lookup_vip(void *frame, enum hook hook, struct pkt_meta *meta, const struct datagram *ip,
 					    __u32 time, struct selection *selection)
@@ -61,7 +61,7 @@ static __always_inline enum drop lookup_vip(void *frame, enum hook hook, struct 
 	selection->is_settled = !service;
 	/* A later fragment has no ports, so hashing it could send it to another back end than the first. */
 	if (service && !(is_later && service->pool))
-		select_backend(service, key, ip, hook == XDP && !is_error, time, selection);
+		select_backend(service, key, ip, (hook == XDP || meta->is_local) && !is_error, time, selection);
 	if (ip->frag != UNFRAGMENTED)
 		track_fragment(0, ip, selection);
 	if (selection->backend)

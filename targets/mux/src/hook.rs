@@ -11,7 +11,7 @@ pub enum Hook {
     ToUplink,
     #[strum(serialize = "discard")]
     FromTunnel,
-    /// Only for NVGRE.
+    /// Only for NVGRE, and for this machine's own packets to a VIP.
     #[strum(serialize = "to_tunnel")]
     ToTunnel,
 }

@@ -10,6 +10,9 @@ use southd_protocol::ResourceRef;
 #[serde(rename_all = "camelCase")]
 pub struct BgpReport {
     pub is_drained: bool,
+    /// For a MUX with no BGP peer, the VIPs that it announces by ARP and neighbour discovery.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub held_vips: Option<Vec<std::net::IpAddr>>,
     pub peers: Vec<PeerSummary>,
     pub routes: Vec<Route>,
 }

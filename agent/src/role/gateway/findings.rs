@@ -54,7 +54,7 @@ pub fn add_findings(step: &Step<'_>, gateway: &Gateway, draft: &mut Draft<'_>) {
         let Some((document, resource)) = goal.document(reference).zip(goal.get(reference)) else { continue };
         draft.add(reference, of_tenant(step, resource, tenant));
         let mut addresses = tenant.plan.connections.iter().filter_map(|connection| connection.borrowed);
-        draft.add(reference, addresses.find_map(|address| of_address(gateway, &sessions, address)));
+        draft.add(reference, addresses.find_map(|address| of_address(step, gateway, &sessions, address)));
         // A controller has checked this, and does not send all that the checks read.
         if !step.facts.has_controller {
             draft.add(reference, goal.dangling(document).iter().map(invalid));
@@ -69,16 +69,19 @@ fn of_sessions(sessions: &Summary, peers: Vec<&Peer>) -> Vec<Finding> {
 }
 
 /// The finding for a tunnel address that sites may not be able to reach.
-fn of_address(gateway: &Gateway, sessions: &Summary, address: IpAddr) -> Option<Finding> {
+fn of_address(step: &Step<'_>, gateway: &Gateway, sessions: &Summary, address: IpAddr) -> Option<Finding> {
     let code = StateCode::RoutePublicationFailure;
     let carries = |peer: &PeerSummary| if address.is_ipv4() { peer.ipv4 } else { peer.ipv6 };
     match &gateway.unaddressed {
         Some(cause) => Some(Finding::failure(code, format!("a tunnel address is missing: {cause}"))),
         None if sessions.peers.iter().any(carries) => None,
-        None if sessions.peers.is_empty() => Some(Finding::warning(
-            code,
-            format!("its gateway has no bgpConfig, so {address} needs a static route to it"),
-        )),
+        None if !gateway.has_peers => step.announcer_finding().or_else(|| {
+            let subnets = step.facts.uplink.iter().chain(&gateway.outside.external).flat_map(|it| &it.addresses);
+            let message = format!(
+                "its gateway has no bgpConfig and no subnet with {address}, so that needs a static route to it, or to its link"
+            );
+            subnets.into_iter().all(|subnet| !subnet.contains(&address)).then(|| Finding::warning(code, message))
+        }),
         None => Some(Finding::failure(
             code,
             format!("{address} is not announced: its gateway has no BGP session for that family"),

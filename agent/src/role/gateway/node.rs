@@ -22,6 +22,7 @@ use super::connection::Evidence;
 use super::tenant::Tenant;
 use crate::Error;
 use crate::config::Config;
+use crate::node::claims::Claims;
 use crate::node::machine;
 use crate::node::step::Step;
 use crate::role::host::Host;
@@ -51,6 +52,8 @@ pub struct Gateway {
     pub(super) is_planned: bool,
     /// The announced tunnel addresses, and the goal's revision when the last of them was added.
     addresses: (BTreeSet<IpAddr>, u64),
+    /// Whether it has a BGP peer.
+    pub(super) has_peers: bool,
     unroutable: BTreeSet<IpAddr>,
     rounds: Rounds,
 }
@@ -88,6 +91,7 @@ impl Gateway {
             started: Instant::now(),
             is_planned: false,
             addresses: Default::default(),
+            has_peers: false,
             unroutable: BTreeSet::new(),
             rounds: Rounds { due: Instant::now(), unread: Vec::new(), has_news: false },
         })
@@ -240,6 +244,7 @@ impl Gateway {
         let most = u32::MAX - 1;
         let mut sessions = self.outside.sessions(step.validated.goal());
         fit_to_wiring(&mut sessions, &step.facts.wiring);
+        self.has_peers = !sessions.peers.is_empty();
         self.speaker.apply(southd_bgp::Desired {
             announce: addresses.iter().map(|address| (*address).into()).collect(),
             med: step.facts.has_controller.then(|| most - (revision % u64::from(most)) as u32),
@@ -247,6 +252,17 @@ impl Gateway {
             ..sessions
         });
         self.addresses = (addresses, revision);
+    }
+
+    /// Its tunnel addresses, if it has no BGP peer to announce them to.
+    pub fn claims(&self) -> Claims {
+        match self.is_planned {
+            true => Claims {
+                local: if self.has_peers { BTreeSet::new() } else { self.addresses.0.clone() },
+                ..Claims::default()
+            },
+            false => Claims::unknown(),
+        }
     }
 
     /// Waits until a BGP session or a connection changes. It reads the tenants' links while it waits.

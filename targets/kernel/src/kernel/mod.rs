@@ -4,8 +4,10 @@ mod apply;
 mod attachments;
 mod devices;
 mod ipsec;
+mod local_routes;
 mod state;
 mod wiring;
 
 pub use apply::{Desired, Outcomes};
+pub use local_routes::LocalRoute;
 pub use state::Kernel;
