@@ -46,6 +46,10 @@ impl Runner {
     /// Makes the kernel match the goal, and tells the controller. Returns false if work remains.
     pub async fn reconcile(&mut self) -> bool {
         let is_done = self.agent.reconcile(self.source.is_behind()).await;
+        if self.agent.role.take_goal_request() {
+            self.agent.stop_waiting();
+            self.source.reconnect();
+        }
         self.publisher.iter().for_each(|it| it.publish(&mut self.agent));
         is_done
     }

@@ -53,6 +53,12 @@ impl Role {
         if let Self::Host(_, slot) = self { slot.gateway() } else { None }
     }
 
+    /// Returns whether the goal must be fetched again, since a link has been down. The caller then does that.
+    pub fn take_goal_request(&mut self) -> bool {
+        let Self::Host(_, slot) = self else { return false };
+        slot.gateway_mut().is_some_and(|gateway| gateway.fence.take_request())
+    }
+
     pub fn tenants(&self) -> impl Iterator<Item = (&ResourceRef, &Tenant)> {
         self.gateway().into_iter().flat_map(|gateway| &gateway.tenants)
     }

@@ -23,6 +23,9 @@ pub struct Controller {
     /// What to report to the controller. Only the latest value is kept, so a slow controller cannot make a queue grow.
     pub published: watch::Sender<Published>,
     dialler: JoinHandle<Option<()>>,
+    node: ResourceRef,
+    addresses: Vec<String>,
+    tls_dir: PathBuf,
 }
 
 impl Drop for Controller {
@@ -37,7 +40,28 @@ impl Controller {
         let (published, watched) = watch::channel(Published::default());
         let dialler =
             tokio::spawn(dial(node.clone(), addresses.to_vec(), tls_dir.to_owned(), inbox.clone(), watched));
-        Self { inbox, published, dialler }
+        Self {
+            inbox,
+            published,
+            dialler,
+            node: node.clone(),
+            addresses: addresses.into(),
+            tls_dir: tls_dir.into(),
+        }
+    }
+
+    /// Ends the session, and dials again once the next report is published. What is still queued is dropped.
+    pub fn reconnect(&mut self) {
+        self.dialler.abort();
+        self.inbox = Arc::default();
+        let (inbox, watched) = (self.inbox.clone(), self.published.subscribe());
+        self.dialler = tokio::spawn(dial(
+            self.node.clone(),
+            self.addresses.clone(),
+            self.tls_dir.clone(),
+            inbox,
+            watched,
+        ));
     }
 
     pub async fn next(&mut self) -> Vec<Event> {

@@ -52,6 +52,13 @@ impl Source {
         }
     }
 
+    /// Ends the session with a controller and begins another, which brings the whole goal.
+    pub fn reconnect(&mut self) {
+        if let Self::Controller(controller) = self {
+            controller.reconnect();
+        }
+    }
+
     /// Whether a newer goal is known to be coming.
     pub fn is_behind(&self) -> bool {
         matches!(self, Self::Files(files) if files.is_behind())

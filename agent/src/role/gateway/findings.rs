@@ -35,6 +35,10 @@ pub fn add_findings(step: &Step<'_>, gateway: &Gateway, draft: &mut Draft<'_>) {
         let message = format!("the external interface {name:?} is missing, down or without a carrier");
         draft.add(node, [Finding::failure(StateCode::PAAddressConfigurationFailure, message)]);
     }
+    if gateway.fence.is_closed() {
+        let message = "its link has been down, so it has given up its tenants until the controller says which are its own";
+        draft.add(node, [Finding::in_progress(message)]);
+    }
     if step.facts.tunnel_ifindex.is_none() {
         draft.add(
             node,

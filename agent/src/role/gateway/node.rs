@@ -19,6 +19,7 @@ use southd_protocol::{Kind, ResourceRef};
 use tokio::time::{Instant, sleep_until};
 
 use super::connection::Evidence;
+use super::fence::{Fence, PLACEMENT_WAIT};
 use super::tenant::Tenant;
 use crate::Error;
 use crate::config::Config;
@@ -30,8 +31,6 @@ use crate::role::programs::attachable;
 
 /// The time between two readings of the tenants' links.
 const READINGS: Duration = Duration::from_secs(1);
-/// How long after its start a gateway waits for the controller to say which tenants are still placed on it.
-const PLACEMENT_WAIT: Duration = Duration::from_secs(30);
 
 /// Where the tenants' namespaces are mounted.
 pub fn namespaces(run_dir: &Path) -> PathBuf {
@@ -49,6 +48,7 @@ pub struct Gateway {
     filters: TenantFilters,
     pub tenant_netns: TenantNamespaces,
     started: Instant,
+    pub fence: Fence,
     pub(super) is_planned: bool,
     /// The announced tunnel addresses, and the goal's revision when the last of them was added.
     addresses: (BTreeSet<IpAddr>, u64),
@@ -89,6 +89,7 @@ impl Gateway {
                 mounts.unwrap_or_default(),
             )?,
             started: Instant::now(),
+            fence: Fence::Open,
             is_planned: false,
             addresses: Default::default(),
             has_peers: false,
@@ -174,11 +175,16 @@ impl Gateway {
             None => machine::external(kernel, name),
         };
         let dirty = Dirty::of(goal, changes, std::iter::empty());
-        let is_all_due = !self.is_planned || external != self.outside.external;
+        let is_cut_off =
+            [&facts.uplink, &external].iter().any(|link| link.as_ref().is_none_or(|it| !it.is_running));
+        let was_closed = self.fence.is_closed();
+        self.fence
+            .update(is_cut_off && facts.has_controller && self.outside.has_siblings(goal), step.is_current);
+        let is_all_due = !self.is_planned || was_closed || external != self.outside.external;
         (self.outside.external, self.is_planned) = (external, true);
         let placed: BTreeMap<_, _> = goal
             .tenants_of(&self.outside.node)
-            .filter(|_| goal.agent_of(&self.outside.node) == step.node)
+            .filter(|_| goal.agent_of(&self.outside.node) == step.node && !self.fence.is_closed())
             .collect();
         self.tenants
             .extract_if(.., |reference, _| !placed.contains_key(reference))
@@ -267,7 +273,7 @@ impl Gateway {
 
     /// Waits until a BGP session or a connection changes. It reads the tenants' links while it waits.
     pub async fn changed(&mut self) {
-        let Self { tenants, speaker, tenant_netns, rounds, .. } = self;
+        let Self { fence, tenants, speaker, tenant_netns, rounds, .. } = self;
         let (mut speakers, mut watched) = (vec![Box::pin(speaker.changed())], BTreeMap::new());
         for (reference, tenant) in tenants {
             rounds.has_news |= tenant.is_due();
@@ -298,6 +304,7 @@ impl Gateway {
         tokio::select! {
             _ = select_all(speakers) => {}
             () = read => {}
+            () = fence.expiry() => {}
         }
     }
 }
