@@ -5,21 +5,24 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use southd_protocol::ResourceRef;
 use southd_protocol::goal::{Backend, Goal, LbService, Service};
 use southd_protocol::health::{Check, Health};
 use southd_protocol::resources::balancing_rule::{self, Transport};
 use southd_protocol::resources::quotas::Table;
-use southd_protocol::resources::{BalancerManager, Probe};
+use southd_protocol::resources::{BalancerManager, Mux, Probe};
+use southd_protocol::{ResourceRef, Vni};
 use southd_tables::balancer::{Group, Groups};
-use southd_tables::switch::{Idle, Inbound, Listener, Nat, Outbound};
+use southd_tables::switch::{Direct, HOST_SNAT_BLOCK, Idle, Inbound, Listener, Nat, Outbound};
 
 use crate::entries::Entries;
+use crate::host_snat::HostSnat;
 use crate::lb_services::{self, Summary};
 use crate::nic;
 use crate::replanned::Replanned;
 
 const ICMP: [u8; 2] = [1, 58];
+/// The idle timeout of SNAT from the host's address, which is that of an outbound rule by default.
+const HOST_SNAT_IDLE: Idle = Idle { seconds: 240, resets: false };
 
 /// A NIC's `LocalNic::id`, and one of its addresses.
 pub type LocalAddress = (u64, IpAddr);
@@ -33,6 +36,9 @@ pub struct Balancing {
     pub additions: BTreeMap<ResourceRef, Additions>,
     /// The local addresses that get health checks.
     pub probed: BTreeSet<LocalAddress>,
+    pub(crate) host_snat: HostSnat,
+    /// Whether the goal has no MUX, so that the host itself takes the packets for its NICs' public addresses.
+    pub(crate) lacks_mux: bool,
 }
 
 /// What load balancing adds to one network: its internal VIPs, and its addresses that use NAT.
@@ -92,6 +98,19 @@ impl Balancing {
         }
     }
 
+    /// Whether `set_direct` would change nothing.
+    pub(crate) fn has_direct(&self, goal: &Goal, host_snat: &HostSnat) -> bool {
+        (goal.all::<Mux>().next().is_none(), host_snat) == (self.lacks_mux, &self.host_snat)
+    }
+
+    /// Takes what decides the translations that need no MUX.
+    pub(crate) fn set_direct(&mut self, goal: &Goal, host_snat: HostSnat) {
+        if !self.has_direct(goal, &host_snat) {
+            (self.lacks_mux, self.host_snat) = (goal.all::<Mux>().next().is_none(), host_snat);
+            self.join(goal);
+        }
+    }
+
     /// Merges all services into the host's NAT tables. If two give SNAT to the same address, the first wins.
     fn join(&mut self, goal: &Goal) {
         fn adopt<K: Ord + Copy, V: Clone>(
@@ -109,6 +128,9 @@ impl Balancing {
         for (owner, part) in &self.lb_services {
             adopt(&mut nat.inbound, &part.nat.inbound, owner);
             adopt(&mut nat.outbound, &part.nat.outbound, owner);
+            if self.lacks_mux {
+                adopt(&mut nat.direct, &part.nat.direct, owner);
+            }
             nat.reserved.extend(part.nat.reserved.keys().map(|listener| (*listener, owner.clone())));
             for (network, own) in &part.additions {
                 let all = self.additions.entry(network.clone()).or_default();
@@ -117,6 +139,19 @@ impl Balancing {
                 all.floating.extend(&own.floating);
             }
             probed.extend(part.checks.values().filter(|check| check.probe.is_some()).map(|check| check.at));
+        }
+        for rule in &self.host_snat.rules {
+            let ((nic, private), ports) =
+                (rule.private, rule.first_port..=rule.first_port + (HOST_SNAT_BLOCK - 1));
+            let to = Outbound { address: rule.public, block: Some((ports, HOST_SNAT_IDLE)) };
+            let with_ports = [Transport::Tcp, Transport::Udp].into_iter().filter_map(Transport::number);
+            for protocol in with_ports.chain([ICMP[usize::from(private.is_ipv6())]]) {
+                nat.outbound
+                    .entry((nic, private, Some(protocol)))
+                    .or_insert_with(|| (rule.nic.clone(), to.clone()));
+            }
+            nat.direct.insert((rule.public, Some(rule.first_port)), (rule.nic.clone(), rule.replies_to));
+            self.additions.entry(rule.network.clone()).or_default().translated.insert(rule.private);
         }
         for (reference, manager) in goal.all::<BalancerManager>().filter(|_| !nat.outbound.is_empty()) {
             nat.exemptions.extend(manager.exemptions.iter().map(|prefix| (*prefix, reference.clone())));
@@ -152,7 +187,8 @@ impl HostLbService {
         let probes =
             (Table::Probes.into(), self.checks.values().filter(|check| check.probe.is_some()).count());
         let balanced = self.group.iter().flat_map(|(_, group)| group.demand());
-        Entries::named(self.nat.demand().into_iter().chain(balanced).chain([probes]))
+        let direct = (Table::Endpoints.into(), self.nat.direct.len());
+        Entries::named(self.nat.demand().into_iter().chain(balanced).chain([probes, direct]))
     }
 
     fn plan(
@@ -245,6 +281,9 @@ impl HostLbService {
         self.nat.inbound.extend(listeners(service).map(|listener| ((nic, listener), ((), to))));
         if service.rule.is_none() {
             self.nat.outbound.insert((nic, private, None), ((), Outbound { address: vip, block: None }));
+            self.nat
+                .direct
+                .insert((vip, None), ((), Direct { vni: backend.vni.map(Vni::get), mac: backend.mac.0 }));
         }
         if is_floating {
             self.additions.entry(backend.network.clone()).or_default().floating.insert((nic, vip), private);

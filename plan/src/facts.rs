@@ -8,7 +8,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use southd_protocol::channel;
 pub use southd_tables::kernel::PORT_ALIAS;
-use southd_tables::kernel::Wiring;
+use southd_tables::kernel::{PortTags, Wiring};
 use southd_tables::switch::Port;
 
 use crate::BlackHoles;
@@ -32,6 +32,8 @@ pub struct Facts {
     pub seal_ifindex: Option<u32>,
     /// The interfaces whose alias names a NIC. They are shared, so that comparing unchanged ones is cheap.
     pub ports: Arc<Vec<PortFacts>>,
+    /// The tags of those of them that have any, by interface index.
+    pub port_tags: BTreeMap<u32, PortTags>,
     /// The ports of virtual gateways, by their interfaces' names.
     pub tenant_ports: BTreeMap<String, Port>,
     /// The black holes of withheld resources. Admission sets them.

@@ -5,6 +5,7 @@ use std::fs;
 
 use southd_daemon::Output;
 use southd_kernel::{Desired, Hooks, Kernel, Mounts, TenantNamespaces};
+use southd_tables::kernel::PortTags;
 
 use crate::config::Directories;
 use crate::node::announcing;
@@ -29,6 +30,11 @@ pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Outpu
         return Err(Error::Incomplete(format!("{name}: {}", faults.whole.as_deref().unwrap_or_default())));
     }
     let outcomes = kernel.apply(&Desired::default()).await;
+    let blocks =
+        kernel.links().filter_map(|link| Some((link.index, PortTags::parse(&link.tags).snat_block?)));
+    for (index, block) in blocks.collect::<Vec<_>>() {
+        kernel.set_tag(index, &PortTags::snat_tag(block), false).await?;
+    }
     let name = |index| kernel.links().find(|link| link.index == index).map_or("", |link| &link.name);
     let links = outcomes
         .links

@@ -10,6 +10,7 @@ use southd_plan::{PORT_ALIAS, PortFacts};
 use southd_protocol::health::HostHealth;
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Id, Kind};
+use southd_tables::kernel::PortTags;
 use southd_vswitch::Port;
 
 use super::agent::{Agent, SourceState, step};
@@ -117,6 +118,11 @@ impl Agent {
             })
         });
         facts.ports = Arc::new(ports.collect());
+        let tags = kernel
+            .links()
+            .filter(|link| !link.tags.is_empty())
+            .map(|link| (link.index, PortTags::parse(&link.tags)));
+        facts.port_tags = tags.filter(|(_, tags)| *tags != PortTags::default()).collect();
     }
 
     /// The failure of an agent that was started as a node whose role belongs to a host's agent.

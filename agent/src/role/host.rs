@@ -9,6 +9,7 @@ pub mod ipsec;
 mod kernel;
 mod migration;
 mod prober;
+mod snat_blocks;
 mod tunnel_path;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -34,6 +35,7 @@ use self::prober::{Prober, Target};
 use self::tunnel_path::TunnelPath;
 use super::programs::warn_of;
 use crate::config::Config;
+use crate::node::claims::Claims;
 use crate::node::due::Due;
 use crate::node::shares::{Networks, Reading};
 use crate::node::step::Step;
@@ -118,7 +120,7 @@ impl Host {
         if let Some(plan) = &self.plan {
             self.tunnel_path.update(plan, &mut self.switch);
         }
-        let (extras, unloaded) = kernel::prepare(self.plan.as_ref(), &mut self.switch);
+        let (extras, unloaded) = kernel::prepare(self.plan.as_ref(), &step.facts.wiring, &mut self.switch);
         // The tables come first, so that a program finds its entries from its first packet.
         let mut tables = self.apply_tables(step);
         tables.extend(unloaded.map(|error| (step.node.clone(), error.to_string())));
@@ -166,7 +168,17 @@ impl Host {
             self.tunnels.set_to_nodes(&plan.encryption().tunnels);
         }
         self.write_flow_log(step);
-        self.observed.is_as_planned()
+        let has_blocks = match &self.plan {
+            Some(plan) => snat_blocks::assign(plan.snat_ports(), step.facts, kernel).await,
+            None => true,
+        };
+        has_blocks && self.observed.is_as_planned()
+    }
+
+    /// The public addresses that it announces itself, for lack of a MUX.
+    pub fn claims(&self) -> Claims {
+        let Some(plan) = &self.plan else { return Claims::unknown() };
+        Claims::serving(plan.public_addresses().map(|(address, _)| address), &plan.sources(), plan.mtu())
     }
 
     pub fn plan(&self) -> Option<&HostPlan> {
@@ -303,6 +315,7 @@ impl Host {
 
     pub fn shared_inputs(&self, step: &Step<'_>) -> Option<SharedInputs> {
         status::host::shared_inputs(step.node, self.plan.as_ref()?, &self.observed, self.is_warm)
+            .filter(|_| step.announcer_failure.is_none())
     }
 
     pub fn findings(&self, step: &Step<'_>, due: Due) -> Draft<'_> {

@@ -146,7 +146,7 @@ impl Role {
         match self {
             Self::Mux(mux) => mux.claims.clone(),
             Self::Host(..) if !step.has_goal => Claims::unknown(),
-            Self::Host(..) => self.gateway().map(Gateway::claims).unwrap_or_default(),
+            Self::Host(host, _) => host.claims().and(self.gateway().map(Gateway::claims).unwrap_or_default()),
         }
     }
 

@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use southd_plan::{HostPlan, LocalNic};
-use southd_protocol::ResourceRef;
 use southd_protocol::resources::Nic;
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::text::counted;
+use southd_protocol::{Kind, ResourceRef};
 
 use super::draft::Findings;
 use super::findings::{invalid, misconfigured};
@@ -37,7 +37,11 @@ pub fn shared_inputs(
         && plan.encryption().dependants.is_empty()
         && (observed.unroutable.is_empty() || !plan.tunnels().any(is_lost));
     let (observed, shared) = (observed.clone(), shared_findings(node, plan, observed));
-    is_plain.then(|| SharedInputs { observed, shared, flags: vec![is_warm, plan.uses_nvgre()] })
+    is_plain.then(|| SharedInputs {
+        observed,
+        shared,
+        flags: vec![is_warm, plan.uses_nvgre(), plan.lacks_mux()],
+    })
 }
 
 /// Collects the findings of the resources that are `due`.
@@ -213,6 +217,9 @@ fn add_lb_services<'a>(
             );
             findings
                 .extend((!is_warm).then(|| Finding::in_progress("its first health checks are under way")));
+        }
+        if plan.lacks_mux() && owner.kind == Kind::PublicIpAddresses {
+            findings.extend(step.announcer_finding());
         }
         let mut outside = summary.vips.iter().filter(|vip| !vip.is_internal).map(|vip| vip.address);
         findings.extend(outside.find(|vip| observed.unroutable.contains(vip)).map(|vip| {

@@ -39,6 +39,10 @@ impl Plan for HostPlan {
         for (resource, lb_service) in &self.balancing.lb_services {
             demand.add(lb_service.network().unwrap_or(node), resource, &lb_service.demand());
         }
+        for rule in &self.balancing.host_snat.rules {
+            let entries = [(Table::Outbound.into(), 3), (Table::Endpoints.into(), 1)];
+            demand.add(&rule.network, &rule.nic, &Entries::named(entries));
+        }
         let exemptions = &self.balancing.nat.exemptions;
         if let Some(manager) = exemptions.values().next() {
             demand.add(node, manager, &Entries::of(Table::Prefixes, exemptions.len() + 1));

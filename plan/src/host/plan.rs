@@ -100,6 +100,27 @@ impl HostPlan {
         self.underlay.host.tunnels_in_ipv6
     }
 
+    /// Whether the host takes packets for its NICs' public sides from the wire, with no MUX.
+    pub fn takes_direct(&self) -> bool {
+        !self.balancing.nat.direct.is_empty()
+    }
+
+    /// The public addresses that the host announces itself, for lack of a MUX, each with its resource.
+    pub fn public_addresses(&self) -> impl Iterator<Item = (IpAddr, &ResourceRef)> {
+        let whole = self.balancing.nat.direct.iter().filter(|((_, block), _)| block.is_none());
+        whole.map(|((address, _), (owner, _))| (*address, owner))
+    }
+
+    /// The indexes of the ports that need a block of the host's ports for SNAT.
+    pub fn snat_ports(&self) -> &BTreeSet<u32> {
+        &self.balancing.host_snat.ports
+    }
+
+    /// Whether the goal has no MUX.
+    pub fn lacks_mux(&self) -> bool {
+        self.balancing.lacks_mux
+    }
+
     /// Whether packets of IPv6 leave by NAT.
     pub fn translates_ipv6(&self) -> bool {
         let nat = &self.balancing.nat;

@@ -17,6 +17,7 @@ use super::plan::HostPlan;
 use crate::balancing::{Additions, Balancing, BalancingInputs};
 use crate::encryption::{Encryption, IpsecMarks};
 use crate::host_network::{HostNetwork, NicChanges};
+use crate::host_snat::HostSnat;
 use crate::mirror::Mirrors;
 use crate::nic::{self, Nics};
 use crate::qos::Qos;
@@ -191,8 +192,11 @@ impl HostPlan {
             networks: &self.carried,
             has_controller: self.facts.has_controller,
         };
-        if stale.lb_services.as_ref().is_none_or(|owners| !owners.is_empty()) {
+        let host_snat = HostSnat::plan(goal, &self.facts, &self.carried, &mut nics);
+        let has_new_services = stale.lb_services.as_ref().is_none_or(|owners| !owners.is_empty());
+        if has_new_services || !self.balancing.has_direct(goal, &host_snat) {
             let before = self.balancing.additions.clone();
+            self.balancing.set_direct(goal, host_snat);
             self.balancing.replan(&inputs, stale.lb_services.take(), &mut self.replanned);
             let differs =
                 |network: &&ResourceRef| before.get(*network) != self.balancing.additions.get(*network);

@@ -28,6 +28,8 @@ pub struct VirtualNetwork {
     pub quotas: Quotas,
     /// Whether it names an `edgeAccessControlList`. That is not enforced, so its NICs' ports are blocked.
     pub has_edge_acl: bool,
+    /// Whether its NICs reach the outside from their hosts' own addresses, where no other rule gives them a way.
+    pub has_host_snat: bool,
 }
 
 #[derive(Debug)]
@@ -73,6 +75,7 @@ impl VirtualNetwork {
         }
         fields.belongs_in("accessControlList", "subnets");
         let has_edge_acl = fields.restricts("edgeAccessControlList", "the ports of its NICs are blocked");
+        let has_host_snat = fields.flag("enableSnatOnHost");
         let (peerings, quotas) = (Peering::read_all(fields), quotas::read(fields, "quotas"));
         fields.require_content("logicalNetwork", Code::InvalidLogicalNetworkReference);
         let logical_network = fields.reference("logicalNetwork", Kind::LogicalNetworks);
@@ -96,6 +99,7 @@ impl VirtualNetwork {
             credential,
             quotas,
             has_edge_acl,
+            has_host_snat,
             unbilled: IpNet::aggregate(&unbilled),
         })
     }

@@ -118,6 +118,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
         Kind::VirtualNetworks => &[
             ("addressSpace", Object(&[("addressPrefixes", TEXTS)])),
             ("dhcpOptions", Object(&[("dnsServers", TEXTS)])),
+            ("enableSnatOnHost", Boolean),
             ("encryptionCredential", Reference),
             ("logicalNetwork", Reference),
             ("quotas", Map(&Number)),

@@ -17,6 +17,22 @@ pub struct Nat<O> {
     pub reserved: BTreeMap<Listener, O>,
     /// The destinations for which SNAT uses no port block.
     pub exemptions: BTreeMap<IpNet, O>,
+    /// The packets that the host takes from the wire itself, with no MUX: by their destination, and for the host's own
+    /// address by the first port of a block in `HOST_SNAT_PORTS`.
+    pub direct: BTreeMap<(IpAddr, Option<u16>), (O, Direct)>,
+}
+
+/// The ports for SNAT from a host's own address. They lie above those that Linux gives to the host's sockets.
+pub const HOST_SNAT_PORTS: RangeInclusive<u16> = 61_056..=u16::MAX;
+/// The number of those that each NIC gets.
+pub const HOST_SNAT_BLOCK: u16 = 64;
+
+/// The local NIC that gets packets which come with no MUX.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Direct {
+    /// The VNI of its subnet. A logical network has none.
+    pub vni: Option<u32>,
+    pub mac: [u8; 6],
 }
 
 impl<O> Default for Nat<O> {
@@ -26,6 +42,7 @@ impl<O> Default for Nat<O> {
             outbound: BTreeMap::new(),
             reserved: BTreeMap::new(),
             exemptions: BTreeMap::new(),
+            direct: BTreeMap::new(),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage::{
-    self, DelLink, GetAddress, GetLink, NewAddress, NewLink, SetLink,
+    self, DelLink, DelLinkProp, GetAddress, GetLink, NewAddress, NewLink, NewLinkProp, SetLink,
 };
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, AddressScope};
 use netlink_packet_route::link::{
@@ -10,6 +10,8 @@ use netlink_packet_route::link::{
     LinkExtentMask, LinkFlags, LinkInfo, LinkLayerType, LinkMessage, Prop, VlanProtocol,
 };
 use rtnetlink::LinkUnspec;
+use rtnetlink::packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL};
+use southd_tables::kernel::TAG_PREFIX;
 
 use crate::netlink::Netlink;
 use crate::{Error, Xdp, tunnel, xdp};
@@ -75,6 +77,8 @@ pub struct Link {
     pub index: u32,
     pub name: String,
     pub alias: String,
+    /// The alternative names that southd has given it.
+    pub tags: Vec<String>,
     pub mtu: u32,
     pub mac: [u8; 6],
     pub xdp: Option<Xdp>,
@@ -124,7 +128,11 @@ impl Link {
                 LinkAttribute::IfAlias(alias) => link.alias = alias,
                 LinkAttribute::Qdisc(kind) => link.has_htb = kind == "htb",
                 LinkAttribute::PropList(names) => {
-                    link.has_promiscuous_tag = names.contains(&Prop::AltIfName(PROMISCUOUS_TAG.into()))
+                    let names = names
+                        .into_iter()
+                        .filter_map(|it| if let Prop::AltIfName(name) = it { Some(name) } else { None });
+                    link.tags = names.filter(|name| name.starts_with(TAG_PREFIX)).collect();
+                    link.has_promiscuous_tag = link.tags.iter().any(|tag| tag == PROMISCUOUS_TAG);
                 }
                 LinkAttribute::Stats64(counts) => {
                     link.traffic = Traffic {
@@ -239,11 +247,25 @@ pub async fn unknown_kinds(kinds: &[&'static str]) -> Result<Vec<&'static str>, 
             .attributes
             .push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Other(kind.to_string()))]));
         // A supported kind may fail too, for lack of a setting, but with another error.
-        let made = netlink.change("", NewLink(message), rtnetlink::packet_core::NLM_F_CREATE).await;
+        let made = netlink.change("", NewLink(message), NLM_F_CREATE).await;
         unknown
             .extend(made.is_err_and(|error| error.errno() == Some(nix::libc::EOPNOTSUPP)).then_some(*kind));
     }
     Ok(unknown)
+}
+
+/// Gives a link an alternative name, or takes that away.
+pub(crate) async fn set_tag(netlink: &Netlink, index: u32, tag: &str, is_wanted: bool) -> Result<(), Error> {
+    let names = LinkAttribute::PropList(vec![Prop::AltIfName(tag.into())]);
+    let message = LinkUnspec::new_with_index(index).append_extra_attribute(names).build();
+    match is_wanted {
+        true => {
+            netlink
+                .change("name the link", NewLinkProp(message), NLM_F_CREATE | NLM_F_EXCL | NLM_F_APPEND)
+                .await
+        }
+        false => netlink.change("remove a name of the link", DelLinkProp(message), 0).await,
+    }
 }
 
 pub(crate) async fn delete(netlink: &Netlink, index: u32) -> Result<(), Error> {

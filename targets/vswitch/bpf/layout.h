@@ -66,7 +66,9 @@ enum config_flag {
 	COPIES_DSCP = 128,
 	/* The kernel lets a program decapsulate a GSO packet, and a packet of another family than its tunnel. */
 	CAN_DECAP_GSO = 256,
-	CAN_DECAP_OTHER_FAMILY = 512
+	CAN_DECAP_OTHER_FAMILY = 512,
+	/* The host takes packets for its NICs' public sides from the wire. See `direct.h`. */
+	TAKES_DIRECT = 1024
 };
 
 /* The values of the `nodes` map. */
@@ -570,6 +572,10 @@ struct dnat_key {
 	__u16 protocol;
 	__u32 unused;
 };
+
+/* The ports for SNAT from the host's own address, and how many of them each NIC gets. */
+#define FIRST_HOST_SNAT_PORT 61056
+#define HOST_SNAT_BLOCK 64
 
 /* The private side of an SNAT rule. A protocol of 0 matches any. */
 struct snat_key {

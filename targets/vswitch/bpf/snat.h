@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* The NAT stage for outbound packets: SNAT, and the replies of DNAT. */
 #pragma once
+#include "bpf/include/outer_headers.h"
 #include "nat_rules.h"
 #include "snat_ports.h"
 
@@ -51,6 +52,9 @@ static __always_inline enum drop apply_snat_rule(struct pkt_meta *meta, struct f
 		return PASS;
 	}
 	if (is_in_prefixes(0, &meta->packet.ip.destination))
+		return DROP_NO_ROUTE;
+	/* Other nodes believe tunnel packets from a node's address. */
+	if (meta->packet.ip.protocol == IPPROTO_UDP && meta->packet.ip.destination_port == bpf_htons(VXLAN_PORT) && is_node(&rule->address))
 		return DROP_NO_ROUTE;
 	if (!may_open_session(meta, flow))
 		return DROP_NO_TRANSLATION;

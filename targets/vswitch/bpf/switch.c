@@ -6,6 +6,7 @@
  *
  * No packet from a guest reaches the host's own stack, except the replies to what the host has sent to a VIP.
  */
+#include "direct.h"
 #include "egress.h"
 #include "flow_import.h"
 #include "receive.h"
@@ -38,7 +39,7 @@ int from_tunnel(struct __sk_buff *skb)
 	return finish(skb, is_released(skb) ? receive_released(skb) : receive_from_tunnel(skb, read_tunnel_metadata(skb)));
 }
 
-/* The uplink's ingress: tunnel packets, and the frames of logical networks. */
+/* An uplink's ingress: tunnel packets, packets for NICs' public sides, and the frames of logical networks. */
 SEC("classifier")
 int from_uplink(struct __sk_buff *skb)
 {
@@ -55,9 +56,18 @@ int from_uplink(struct __sk_buff *skb)
 	}
 	if (tunnel)
 		action = receive_from_tunnel(skb, tunnel);
-	else if (!(config->flags & USES_NVGRE) || (action = nvgre_decap(skb)) == TC_ACT_UNSPEC)
-		action = receive_from_vlan(skb);
-	return finish(skb, action);
+	else
+		action = config->flags & USES_NVGRE ? nvgre_decap(skb) : TC_ACT_UNSPEC;
+	if (action == TC_ACT_UNSPEC && config->flags & TAKES_DIRECT)
+		action = receive_direct(skb);
+	return finish(skb, action == TC_ACT_UNSPEC ? receive_from_vlan(skb) : action);
+}
+
+/* The ingress of a link that leads outside and is no uplink. */
+SEC("classifier")
+int from_outside(struct __sk_buff *skb)
+{
+	return finish(skb, receive_direct(skb));
 }
 
 /* A port's egress. It drops the host's own packets, and applies the ingress policy to flooded copies. */

@@ -78,19 +78,27 @@ static __always_inline bool is_tunnel_to_self(struct __sk_buff *skb, const struc
 	return !bpf_skb_get_tunnel_key(skb, &key, sizeof(key), BPF_F_TUNINFO_IPV6) && same_ip((struct ip *)key.local_ipv6, &config->source6);
 }
 
-/* The tunnel device's egress. It is attached only when NVGRE is in use. */
+/* The tunnel device's egress. It is attached only for NVGRE, or when the host takes packets with no MUX. */
 SEC("classifier")
 int to_tunnel(struct __sk_buff *skb)
 {
 	struct config *config = get_config();
 
+	if (!config)
+		return TC_ACT_SHOT;
+	/* The host's own routes have brought a packet for a NIC's public address. It must come in as if from the wire. */
+	if (!has_tunnel_metadata(skb)) {
+		if (!(config->flags & TAKES_DIRECT) || bpf_skb_store_bytes(skb, 0, &config->uplink, sizeof(config->uplink), 0))
+			return TC_ACT_SHOT;
+		return bpf_redirect(config->uplink_ifindex, BPF_F_INGRESS);
+	}
 	/* NVGRE goes directly to the uplink. So packets that must be encrypted, or that stay on this machine, stay VXLAN. */
-	if (has_ipsec_mark(skb) || (config && is_tunnel_to_self(skb, config)))
+	if (!(config->flags & USES_NVGRE) || has_ipsec_mark(skb) || is_tunnel_to_self(skb, config))
 		return TC_ACT_UNSPEC;
 
 	enum encap_result encap = nvgre_encap(skb);
 
-	if (!config || !encap) {
+	if (!encap) {
 		count_unparsed(NODE, OUT, skb->len, DROP_KERNEL_ERROR);
 		return TC_ACT_SHOT;
 	}

@@ -21,7 +21,7 @@ pub enum Hook {
     FromTunnel,
     /// The service link's ingress. Its egress is that of a port.
     FromService,
-    /// The tunnel's egress, for NVGRE.
+    /// The tunnel's egress, for NVGRE and for this machine's own packets to its NICs' public addresses.
     ToTunnel,
     /// The uplink's ingress, for tunnel packets and VLANs.
     FromUplink,
@@ -29,6 +29,8 @@ pub enum Hook {
     ToUplink,
     /// The ingress of the shaper's far end.
     FromShaper,
+    /// The ingress of the default route's device, if that is no uplink and there is no MUX.
+    FromOutside,
 }
 
 /// How a frame comes to a program in a test run.

@@ -3,10 +3,15 @@
 use std::net::IpAddr;
 
 use southd_bpf::{row, to_ip};
-use southd_tables::switch::{Idle, Listener, Nat};
+use southd_tables::switch::{HOST_SNAT_BLOCK, HOST_SNAT_PORTS, Idle, Listener, Nat};
 
-use crate::layout::{self, dnat_key, snat_key, translation};
+use crate::layout::{self, dnat_key, endpoint, endpoint_key, snat_key, translation};
 use crate::maps::Rows;
+
+const _: () = assert!(
+    layout::FIRST_HOST_SNAT_PORT == *HOST_SNAT_PORTS.start() as u32
+        && layout::HOST_SNAT_BLOCK == HOST_SNAT_BLOCK as u32
+);
 
 fn to_translation(address: IpAddr, port: u16, idle: Option<Idle>, flags: u32) -> translation {
     let (idle_seconds, kind) = match idle {
@@ -50,6 +55,11 @@ impl<O: Clone> Rows<O> {
             let key =
                 snat_key { nic: *nic, private: to_ip(*private), protocol: protocol.unwrap_or(0).into() };
             self.outbound.push(row(key, value, owner));
+        }
+        for ((address, first_port), (owner, to)) in &nat.direct {
+            let key = endpoint_key { network: first_port.unwrap_or(0).into(), ip: to_ip(*address) };
+            let (vni, mac) = (to.vni.unwrap_or(layout::ANY_VLAN), bytemuck::cast(to.mac));
+            self.endpoints.push(row(key, endpoint { vni, mac, ..endpoint::default() }, owner));
         }
         if let Some(owner) = nat.exemptions.values().next() {
             self.add_prefixes(0, &nat.exemptions.keys().copied().collect::<Vec<_>>(), owner);

@@ -184,8 +184,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
 
     /// Says whether it has read the maps back.
     fn note(&mut self, desired: SplitTables<O>) -> Result<bool, Error> {
+        let takes_direct = |split: &SplitTables<O>| !split.tables.nat.direct.is_empty();
+        self.applied.take_if(|applied| takes_direct(applied) != takes_direct(&desired));
+        let flags = maps::flags([(layout::TAKES_DIRECT, takes_direct(&desired))]);
         let settings =
-            Settings { max_flows: self.max_flows, flags: self.tunnels.flags() | self.kernel_flags };
+            Settings { max_flows: self.max_flows, flags: flags | self.tunnels.flags() | self.kernel_flags };
         let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, settings);
         let reads = self.audit.begin(self.maps.rows() + self.balancer.rows());
         let repairs = self.maps.note(self.applied.take().as_ref(), &desired, reads, rows)?

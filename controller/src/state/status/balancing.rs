@@ -77,7 +77,8 @@ pub(super) fn of_balancer<'a>(
     if lb_service.vips.iter().any(|vip| vip.network.is_none()) {
         let before = nodes.len();
         nodes.extend(goal.of_kind(Kind::LoadBalancerMuxes).map(|mux| &mux.reference));
-        if nodes.len() == before {
+        // A NIC's host announces its public address, if no MUX does.
+        if nodes.len() == before && owner.kind == Kind::LoadBalancers {
             let message = "there are no loadBalancerMuxes to bring traffic to it";
             findings.push(Finding::warning(StateCode::PolicyConfigurationFailureOnMux, message));
         }

@@ -171,6 +171,12 @@ impl Kernel {
         self.links.get(&route::link_to(&self.netlink, address).await?)
     }
 
+    /// Gives a link an alternative name, or takes that away. The next `refresh` reads the link again.
+    pub async fn set_tag(&mut self, index: u32, tag: &str, is_wanted: bool) -> Result<(), Error> {
+        self.stale.links.insert(index);
+        link::set_tag(&self.netlink, index, tag, is_wanted).await
+    }
+
     /// Whether the last `apply` failed to replace one of southd's old programs.
     pub fn has_stale_programs(&self) -> bool {
         self.has_stale_programs
