@@ -3,9 +3,17 @@
 use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage::SetLink;
 use rtnetlink::LinkUnspec;
+use southd_tables::kernel::PORT_ALIAS;
 
 use crate::netlink::Netlink;
-use crate::{Error, Link, link};
+use crate::{Error, Link, filter, link};
+
+/// Sets a link's alias. If that makes it a port, it passes nothing until the agent has programmed it.
+pub(crate) async fn write(netlink: &Netlink, index: u32, alias: &str) -> Result<(), Error> {
+    let message = LinkUnspec::new_with_index(index).alias(alias).build();
+    netlink.change("set the interface's alias", SetLink(message), 0).await?;
+    if alias.starts_with(PORT_ALIAS) { filter::close(netlink, index).await } else { Ok(()) }
+}
 
 /// Sets the alias of the link `name` to what `choose` returns for that link and its addresses.
 pub async fn set_alias<E: From<Error>>(
@@ -17,6 +25,5 @@ pub async fn set_alias<E: From<Error>>(
     let link = link.ok_or_else(|| Error::NoLink(name.to_owned()))?;
     let addresses = link::addresses(&netlink).await?.into_iter().filter(|(index, _)| *index == link.index);
     let addresses: Vec<_> = addresses.map(|(_, address)| address).collect();
-    let message = LinkUnspec::new_with_index(link.index).alias(choose(&link, &addresses)?).build();
-    Ok(netlink.change("set the interface's alias", SetLink(message), 0).await?)
+    Ok(write(&netlink, link.index, &choose(&link, &addresses)?).await?)
 }

@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use netlink_packet_route::RouteNetlinkMessage::*;
 use netlink_packet_route::tc::{TcAttribute, TcBpfFlags, TcFilterBpfOption, TcHandle, TcMessage, TcOption};
 use nix::libc;
-use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+use rtnetlink::packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 
 use crate::Error;
 use crate::netlink::Netlink;
@@ -44,6 +44,9 @@ pub struct Hooks<'a> {
 
 /// The identifiers of the programs in southd's filters on a link: ingress, then egress.
 pub(crate) type Attached = [Option<u32>; 2];
+
+/// Stands for the identifier of the filter that `close` attaches, which has none.
+const CLOSED: u32 = 0;
 
 const SIDES: [u16; 2] = [TcHandle::MIN_INGRESS, TcHandle::MIN_EGRESS];
 
@@ -104,6 +107,7 @@ pub(crate) async fn read(netlink: &Netlink, index: u32, priority: Priority) -> R
         found.is_preceded |= side == TcHandle::MIN_INGRESS
             && earlier.any(|other| of_southd().all(|it| priority_of(it) != other));
         let own = of_southd().filter(|filter| priority_of(filter) == priority as u32).cloned();
+        let has_own = own.clone().next().is_some();
         let attributes = own.flat_map(|filter| filter.attributes);
         let mut options = attributes.flat_map(|attribute| match attribute {
             TcAttribute::Options(options) => options,
@@ -113,6 +117,7 @@ pub(crate) async fn read(netlink: &Netlink, index: u32, priority: Priority) -> R
             TcOption::Bpf(TcFilterBpfOption::ProgId(id)) => Some(id),
             _ => None,
         });
+        *id = id.or(has_own.then_some(CLOSED));
     }
     Ok(found)
 }
@@ -136,6 +141,34 @@ async fn ensure_qdisc(netlink: &Netlink, index: u32) -> Result<(), Error> {
     }
 }
 
+/// Makes a port drop all packets, unless it has southd's filters already. The agent replaces this with its programs.
+pub(crate) async fn close(netlink: &Netlink, index: u32) -> Result<(), Error> {
+    const TCA_BPF_OPS_LEN: u16 = 4;
+    const TCA_BPF_OPS: u16 = 5;
+    const TC_ACT_SHOT: u32 = 2;
+    // An `ingress` qdisc takes the filter too. The agent then reports that it is in the way.
+    match ensure_qdisc(netlink, index).await {
+        Err(Error::IngressQdisc) => {}
+        result => result?,
+    }
+    // One instruction of classic BPF, which needs no program to be loaded.
+    let drop_all = [&(libc::BPF_RET as u16).to_ne_bytes()[..], &[0, 0], &TC_ACT_SHOT.to_ne_bytes()].concat();
+    for side in SIDES {
+        let mut message = own_filter(index, side, Priority::Main);
+        let options = [
+            TcFilterBpfOption::Other(DefaultNla::new(TCA_BPF_OPS_LEN, 1u16.to_ne_bytes().into())),
+            TcFilterBpfOption::Other(DefaultNla::new(TCA_BPF_OPS, drop_all.clone())),
+            TcFilterBpfOption::Flags(TcBpfFlags::DirectAction),
+        ];
+        message.attributes.push(TcAttribute::Options(options.map(TcOption::Bpf).into()));
+        match netlink.change("close the port", NewTrafficFilter(message), NLM_F_CREATE | NLM_F_EXCL).await {
+            Err(error) if error.errno() == Some(libc::EEXIST) => {}
+            result => result?,
+        }
+    }
+    Ok(())
+}
+
 /// Changes a link's filters from `attached` to `hooks`. Each program is replaced atomically.
 pub(crate) async fn write(
     netlink: &Netlink,
@@ -144,7 +177,7 @@ pub(crate) async fn write(
     attached: Attached,
     hooks: Hooks<'_>,
 ) -> Result<(), Error> {
-    if attached == Attached::default() {
+    if attached.iter().flatten().all(|id| *id == CLOSED) && hooks.ids() != Attached::default() {
         ensure_qdisc(netlink, index).await?;
     }
     for ((side, held), wanted) in SIDES.into_iter().zip(attached).zip(hooks.sides()) {

@@ -42,8 +42,7 @@ async fn find(netlink: &Netlink, name: &str) -> Result<Link, Error> {
 }
 
 async fn name_port(netlink: &Netlink, port: &str, alias: &str) -> Result<(), Error> {
-    let message = LinkUnspec::new_with_index(find(netlink, port).await?.index).alias(alias).build();
-    netlink.change("set the interface's alias", SetLink(message), 0).await
+    crate::alias::write(netlink, find(netlink, port).await?.index, alias).await
 }
 
 impl Container {
