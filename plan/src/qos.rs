@@ -43,6 +43,9 @@ fn rate(mbps: NonZeroU32) -> u64 {
 impl Qos {
     /// Gives each NIC its queue.
     pub(crate) fn plan(goal: &Goal, facts: &Facts, host: &Host<ResourceRef>, nics: &mut Nics) -> Self {
+        if !facts.port_tags.is_empty() {
+            nics.values_mut().for_each(|nic| apply_port_limits(facts, nic));
+        }
         let asks = |it: PortSettings| {
             it.inbound_mbps.is_some() || it.outbound_mbps.is_some() || it.reservation.is_some()
         };
@@ -83,6 +86,16 @@ impl Qos {
         // With no link to share, each class has all that it may use, and borrows nothing.
         qos.shaper = (!classes.is_empty()).then(|| Shape { total: total.unwrap_or(LEAST), classes });
         qos
+    }
+}
+
+/// Lowers a NIC's maximums to those that its port was given, by libvirt's `<bandwidth>`.
+fn apply_port_limits(facts: &Facts, nic: &mut Arc<LocalNic>) {
+    let tags = nic.port.and_then(|port| facts.port_tags.get(&port.ifindex));
+    if let Some(tags) = tags.filter(|tags| tags.inbound_mbps.or(tags.outbound_mbps).is_some()) {
+        let settings = &mut Arc::make_mut(nic).settings;
+        settings.inbound_mbps = settings.inbound_mbps.into_iter().chain(tags.inbound_mbps).min();
+        settings.outbound_mbps = settings.outbound_mbps.into_iter().chain(tags.outbound_mbps).min();
     }
 }
 

@@ -2,6 +2,9 @@
 //!
 //! southd makes the taps itself, because one that libvirt makes would have no filters until its guest was already
 //! running.
+//!
+//! libvirt enforces `<bandwidth>` with qdiscs that cannot exist beside southd's. So such a tap stays down and is no port
+//! until libvirt has added them. They are then removed, and southd enforces the same limits.
 
 use std::io::{self, Read};
 use std::path::Path;
@@ -9,9 +12,12 @@ use std::path::Path;
 use roxmltree::{Document, Node};
 use serde_json::json;
 use southd_daemon::Output;
-use southd_kernel::{LinkKind, delete_port, find_port, make_tap, raise_port};
+use southd_kernel::{
+    LinkKind, clear_qdiscs, delete_port, find_port, make_tap, raise_port, set_alias, tag_port,
+};
 use southd_protocol::text::quoted;
 use southd_protocol::{Id, Mac};
+use southd_tables::kernel::PortTags;
 
 use super::port::{TIMEOUT, alias_for, await_port, port};
 use crate::Error;
@@ -20,6 +26,8 @@ use crate::control::reports::ports::{PortState, with_colons};
 
 /// An interface whose alias begins with this is southd's. The rest names its NIC.
 const ALIAS: &str = "ua-southd-";
+/// The alias of a tap that waits for libvirt to add its qdiscs begins with this.
+const PENDING: &str = "southd-pending:";
 const XML_BYTES: u64 = 16 << 20;
 
 #[derive(clap::Args)]
@@ -38,10 +46,19 @@ struct Interface {
     tap: String,
     mac: Option<Mac>,
     is_multi_queue: bool,
+    /// The inbound and the outbound limit in Mbit/s, or 0 for none, if it has a `<bandwidth>`.
+    limits: Option<[u32; 2]>,
 }
 
 fn setting<'a>(interface: Node<'a, '_>, element: &str, name: &str) -> Option<&'a str> {
     interface.children().find(|child| child.has_tag_name(element))?.attribute(name)
+}
+
+/// The averages of a `<bandwidth>`. libvirt gives them in kilobytes a second.
+fn limits(bandwidth: Node<'_, '_>) -> [u32; 2] {
+    let kilobytes = |way| setting(bandwidth, way, "average")?.parse::<u64>().ok();
+    ["inbound", "outbound"]
+        .map(|way| kilobytes(way).unwrap_or(0).div_ceil(125).try_into().unwrap_or(u32::MAX))
 }
 
 fn interfaces(xml: &str) -> Result<Vec<Interface>, Error> {
@@ -67,18 +84,26 @@ fn interfaces(xml: &str) -> Result<Vec<Interface>, Error> {
                 .into(),
             mac: setting(it, "mac", "address").and_then(|mac| mac.parse().ok()),
             is_multi_queue: setting(it, "driver", "queues").and_then(|it| it.parse::<u32>().ok()) > Some(1),
+            limits: it.children().find(|child| child.has_tag_name("bandwidth")).map(limits),
         })
     };
     own.map(read).collect()
 }
 
 impl Interface {
+    fn pending_alias(&self) -> String {
+        format!("{PENDING}{}", self.nic.as_str())
+    }
+
     /// Whether its tap is there. Another interface of that name is an error, and so is a tap that a running VM has open.
     async fn exists(&self) -> Result<bool, Error> {
         let taken =
             |by: &str| Err(Error::Incomplete(format!("the interface {:?} exists, and is {by}", self.tap)));
         match find_port(&self.tap).await? {
-            Some(link) if link.kind != LinkKind::Tap || link.alias != alias_for(&self.nic) => {
+            Some(link)
+                if link.kind != LinkKind::Tap
+                    || ![alias_for(&self.nic), self.pending_alias()].contains(&link.alias) =>
+            {
                 taken(&format!("not the tap of the NIC {}", self.nic))
             }
             Some(link) if link.has_carrier => taken("in use by another VM"),
@@ -93,6 +118,11 @@ impl Interface {
         if !exists {
             make_tap(&self.tap, &alias_for(&self.nic), self.is_multi_queue).await?;
         }
+        if exists && self.limits.is_some() {
+            // The hook is called twice for a VM that arrives, and a VM that died may have left its tap.
+            delete_port(&self.tap).await?;
+            make_tap(&self.tap, &alias_for(&self.nic), self.is_multi_queue).await?;
+        }
         let port = match exists || is_arriving {
             true => port(run_dir, &self.tap).await?,
             false => await_port(run_dir, &self.tap, &[PortState::Down], TIMEOUT).await?,
@@ -103,6 +133,22 @@ impl Interface {
                 self.nic
             )));
         }
+        if self.limits.is_none() {
+            return Ok(raise_port(&self.tap, None).await?);
+        }
+        // A new tap is the surest way to have none of southd's qdiscs.
+        delete_port(&self.tap).await?;
+        Ok(make_tap(&self.tap, &self.pending_alias(), self.is_multi_queue).await?)
+    }
+
+    /// Makes a tap that has waited for libvirt's qdiscs a port, with the same limits.
+    async fn take_over(&self, run_dir: &Path) -> Result<(), Error> {
+        let tap = find_port(&self.tap).await?.filter(|tap| tap.alias == self.pending_alias());
+        let Some((tap, [inbound, outbound])) = tap.zip(self.limits) else { return Ok(()) };
+        clear_qdiscs(&self.tap).await?;
+        tag_port(&tap, &PortTags::limit_tag(tap.index, inbound, outbound)).await?;
+        set_alias(&self.tap, |_, _| Ok::<_, Error>(alias_for(&self.nic))).await?;
+        port(run_dir, &self.tap).await?;
         Ok(raise_port(&self.tap, None).await?)
     }
 
@@ -119,11 +165,13 @@ impl Call {
         io::stdin().take(XML_BYTES).read_to_end(&mut xml)?;
         let (xml, operation) = (String::from_utf8_lossy(&xml), self.operation.as_str());
         // Nothing may keep a domain that has no port of southd's from starting.
-        let matters = ["migrate", "prepare", "release"].contains(&operation) && xml.contains(ALIAS);
+        let matters =
+            ["migrate", "prepare", "started", "release"].contains(&operation) && xml.contains(ALIAS);
         let all = if matters { interfaces(&xml)? } else { Vec::new() };
         for interface in &all {
             let done = match operation {
                 "release" => interface.release().await,
+                "started" => interface.take_over(&directories.resolve()?.run).await,
                 _ => interface.prepare(&directories.resolve()?.run, operation == "migrate").await,
             };
             if let Err(error) = done {

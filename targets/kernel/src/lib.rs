@@ -46,7 +46,9 @@ pub use tenant_netns::{
     TenantNetns, is_named,
 };
 pub use tunnel::{TUNNEL_NAME, VXLAN_PORT};
-pub use workload::{CONTAINER_PREFIX, Container, Guest, delete_port, find_port, make_tap, raise_port};
+pub use workload::{
+    CONTAINER_PREFIX, Container, Guest, clear_qdiscs, delete_port, find_port, make_tap, raise_port, tag_port,
+};
 pub use xdp::{Xdp, XdpMode};
 pub use xfrm::{IpsecRouting, XFRM_ID, XFRM_MARK, XFRM_NAME};
 

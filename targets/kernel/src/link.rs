@@ -93,6 +93,8 @@ pub struct Link {
     /// Whether it is a VXLAN device with the settings that southd needs.
     pub(crate) is_tunnel: bool,
     pub(crate) has_htb: bool,
+    /// Whether its root qdisc is `noqueue`, which libvirt gives to taps.
+    pub(crate) has_no_queue: bool,
     pub(crate) is_promiscuous: bool,
     /// Whether it was southd that turned promiscuous mode on.
     pub(crate) has_promiscuous_tag: bool,
@@ -126,7 +128,9 @@ impl Link {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name,
                 LinkAttribute::IfAlias(alias) => link.alias = alias,
-                LinkAttribute::Qdisc(kind) => link.has_htb = kind == "htb",
+                LinkAttribute::Qdisc(kind) => {
+                    (link.has_htb, link.has_no_queue) = (kind == "htb", kind == "noqueue")
+                }
                 LinkAttribute::PropList(names) => {
                     let names = names
                         .into_iter()

@@ -9,8 +9,8 @@ use rtnetlink::packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE
 use southd_tables::kernel::MAJOR;
 pub use southd_tables::kernel::{CLASSES, Class, Shape, class_id};
 
-use crate::Error;
 use crate::netlink::Netlink;
+use crate::{Error, link};
 
 /// The root class, from which all others borrow.
 const ROOT_CLASS: u16 = 1;
@@ -138,10 +138,10 @@ pub(crate) async fn write(netlink: &Netlink, index: u32, held: &Held, wanted: &H
     }
     if held.is_empty() {
         let settings = vec![(TCA_HTB_INIT, words(&[HTB_VERSION, 10, (*CLASSES.start()).into(), 0, 0]))];
-        match netlink
-            .change("add an HTB qdisc", NewQueueDiscipline(root(settings)), NLM_F_CREATE | NLM_F_EXCL)
-            .await
-        {
+        // Another program's root qdisc stays, unless it is `noqueue`, which does nothing.
+        let has_no_queue = link::get(netlink, index).await?.is_some_and(|link| link.has_no_queue);
+        let flags = NLM_F_CREATE | if has_no_queue { NLM_F_REPLACE } else { NLM_F_EXCL };
+        match netlink.change("add an HTB qdisc", NewQueueDiscipline(root(settings)), flags).await {
             Err(error) if error.errno() != Some(libc::EEXIST) => return Err(error),
             _ => {}
         }

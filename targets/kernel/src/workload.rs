@@ -8,10 +8,11 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use ipnet::IpNet;
-use netlink_packet_route::RouteNetlinkMessage::{NewLink, NewRoute, SetLink};
+use netlink_packet_route::RouteNetlinkMessage::{DelQueueDiscipline, NewLink, NewRoute, SetLink};
 use netlink_packet_route::address::AddressFlags;
 use netlink_packet_route::link::{InfoData, InfoVeth};
 use netlink_packet_route::route::{RouteAttribute, RouteProtocol};
+use netlink_packet_route::tc::{TcHandle, TcMessage};
 use nix::libc;
 use rtnetlink::packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL};
 use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVeth};
@@ -114,6 +115,30 @@ pub async fn make_tap(port: &str, alias: &str, is_multi_queue: bool) -> Result<(
     };
     make().map_err(|source| Error::Netlink { action: "create the tap", source })?;
     name_port(&Netlink::open()?, port, alias).await
+}
+
+/// Removes the root and ingress qdiscs of a port that is down, such as libvirt's.
+pub async fn clear_qdiscs(port: &str) -> Result<(), Error> {
+    let netlink = Netlink::open()?;
+    let index = find(&netlink, port).await?.index;
+    for parent in [TcHandle::ROOT, TcHandle::INGRESS] {
+        let mut message = TcMessage::with_index(index.cast_signed());
+        message.header.parent = parent;
+        match netlink.change("remove a qdisc", DelQueueDiscipline(message), 0).await {
+            // The port has only its default qdisc there, or none.
+            Err(error) if matches!(error.errno(), Some(libc::ENOENT | libc::EINVAL)) => {}
+            result => result?,
+        }
+    }
+    Ok(())
+}
+
+/// Gives a port an alternative name, unless it has that.
+pub async fn tag_port(port: &Link, tag: &str) -> Result<(), Error> {
+    match port.tags.iter().any(|own| own == tag) {
+        true => Ok(()),
+        false => link::set_tag(&Netlink::open()?, port.index, tag, true).await,
+    }
 }
 
 pub async fn find_port(port: &str) -> Result<Option<Link>, Error> {
