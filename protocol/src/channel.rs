@@ -1,6 +1,6 @@
 //! The messages of the channel, which is the connection between an agent and its controller. Each is one line of JSON.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -127,6 +127,9 @@ pub struct Facts {
     /// The machine's ports. The key is the NIC named in a port's alias, and the value says whether the link is up with
     /// a carrier.
     pub ports: BTreeMap<String, bool>,
+    /// Those of `ports` whose NIC is on another host, though their VM has just announced by RARP that it runs here.
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub arrived: BTreeSet<String>,
 }
 
 /// A message from the agent to the controller.

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use southd_kernel::{Kernel, Priority};
 use southd_plan::{Admission, Facts, News};
 use southd_protocol::ResourceRef;
-use southd_protocol::channel::{Handover, Position};
+use southd_protocol::channel::{self, Handover, Position};
 use southd_protocol::goal::{Goal, ValidatedGoal};
 use southd_protocol::health::{Health, HostHealth, Verdict};
 use southd_protocol::metering::Meters;
@@ -186,8 +186,14 @@ impl Agent {
         self.validated.goal()
     }
 
-    pub fn facts(&self) -> &Facts {
-        &self.facts
+    /// What a controller is told of this machine.
+    pub fn facts_for_controller(&self) -> channel::Facts {
+        let mut facts = self.facts.for_controller();
+        if let Role::Host(host, _) = &self.role {
+            let arrived = self.facts.ports.iter().filter(|port| host.migration.awaits_nic(port.port.ifindex));
+            facts.arrived.extend(arrived.map(|port| port.nic.clone()));
+        }
+        facts
     }
 
     /// The goal's position, if it came from a controller.

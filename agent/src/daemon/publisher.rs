@@ -29,7 +29,7 @@ impl Publisher {
     /// Publishes facts, states, health and meters. It is called after each `reconcile`.
     pub fn publish(&self, agent: &mut Agent) {
         self.published.send_modify(|published| {
-            published.facts = agent.facts().for_controller();
+            published.facts = agent.facts_for_controller();
             published.applied = agent.position().cloned();
             published.states = agent.brief_states().filter(|_| agent.is_current()).cloned();
             (published.tenants, published.routes) = (agent.tenant_states(), agent.unreported_routes());

@@ -218,6 +218,7 @@ impl Host {
             warn_of(self.migration.export_departed(plan, &self.switch));
         }
         let (is_resync, outcomes) = (self.switch.audit.is_due, self.switch.apply_split(&plan.split_tables()));
+        self.migration.forget_arrivals(plan);
         warn_of(self.migration.import_arrived(plan, &mut self.switch));
         if self.metering.name(plan.meters()) || is_resync {
             self.save_meters();
@@ -345,7 +346,7 @@ impl Host {
         tokio::select! {
             () = self.prober.changed() => {}
             () = self.tunnels.changed() => {}
-            () = self.dhcp.serve(&self.switch) => {}
+            port = self.dhcp.serve(&self.switch) => self.migration.note_arrival(port),
         }
     }
 

@@ -51,6 +51,22 @@ static __always_inline bool answers_request(const struct address *address, const
 	return budget && budget->of[RATE_DHCP].used && period_of(RATE_DHCP) - budget->of[RATE_DHCP].period <= ANSWER_SECONDS;
 }
 
+/*
+ * Tells the agent that a VM has begun to run at a blocked port. QEMU says so with RARP after a migration. The request
+ * has no frame, and the port's index in place of a NIC.
+ */
+__noinline int report_arrival(struct __sk_buff *skb)
+{
+	struct request *request = within_rate(NODE, RATE_DHCP, REQUESTS_PER_SECOND, 1) ? bpf_ringbuf_reserve(&requests, sizeof(*request), 0) : NULL;
+
+	if (request) {
+		request->nic = skb->ifindex;
+		request->length = ARRIVAL;
+		bpf_ringbuf_submit(request, 0);
+	}
+	return 0;
+}
+
 /* Queues the whole frame for the agent, within the rate limits of its NIC and its network. */
 __noinline int punt_to_agent(struct __sk_buff *skb, __u64 nic)
 {

@@ -145,6 +145,8 @@ __noinline int admit_frame(struct __sk_buff *skb)
 	begin_record(meta, meta->port.nic, OUT);
 	if (skb->mark != MARK_SHAPED)
 		count(meta->port.nic, OUT, skb->len, &meta->packet, PASS);
+	if (!port && meta->packet.ethernet.type == bpf_htons(ETH_P_RARP))
+		report_arrival(skb);
 	if ((drop = meta->port.flags & BLOCKED ? DROP_PORT_BLOCKED : drop ?: check_frame(skb, meta, config)))
 		return drop;
 	if (meta->port.segment && !same_mac(&meta->packet.ethernet.source, &meta->port.mac))

@@ -690,6 +690,8 @@ struct alias {
 };
 
 #define MAX_REQUEST 1520
+/* The length of a request that reports a migrated VM. No frame is so short. */
+#define ARRIVAL 1
 
 /* A DHCP request or a router solicitation for the agent to answer, as a whole frame. */
 struct request {

@@ -13,6 +13,11 @@ use crate::layout;
 pub struct Requests(pub(crate) Ring<layout::request>);
 
 impl Requests {
+    /// If what `pop` has returned reports that a migrated VM runs at a blocked port, the index of that port.
+    pub fn arrival((nic, frame): &(u64, Vec<u8>)) -> Option<u32> {
+        (frame.len() == layout::ARRIVAL as usize).then_some(*nic as u32)
+    }
+
     /// Takes the next request: the NIC's `Local::id`, and the frame that it sent.
     pub fn pop(&mut self) -> Option<(u64, Vec<u8>)> {
         let request = self.0.pop()?;

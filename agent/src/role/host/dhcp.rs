@@ -50,17 +50,22 @@ impl DhcpServer {
         }
     }
 
-    /// Answers requests and sends advertisements for ever. It is cancel safe.
-    pub async fn serve(&mut self, switch: &Switch<ResourceRef>) {
+    /// Answers requests and sends advertisements, until a migrated VM announces itself on the same queue. Returns the
+    /// index of that VM's port. It is cancel safe.
+    pub async fn serve(&mut self, switch: &Switch<ResourceRef>) -> u32 {
         let Some(given) = &self.given else { return std::future::pending().await };
         loop {
             tokio::select! {
                 Ok(mut ready) = self.requests.readable_mut() => {
                     for _ in 0..BATCH {
-                        let Some((nic, frame)) = ready.get_inner_mut().pop() else {
+                        let Some(request) = ready.get_inner_mut().pop() else {
                             ready.clear_ready();
                             break;
                         };
+                        if let Some(port) = Requests::arrival(&request) {
+                            return port;
+                        }
+                        let (nic, frame) = request;
                         given.get(&nic).into_iter().for_each(|(port, lease)| send(switch, *port, lease.answer(&frame)));
                     }
                 }

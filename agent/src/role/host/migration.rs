@@ -2,6 +2,7 @@
 //! the new host imports them.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -11,8 +12,13 @@ use southd_protocol::ResourceRef;
 use southd_protocol::channel::Handover;
 use southd_vswitch::{Error, Switch};
 
+/// How long a VM's announcement is reported to the controller, if its NIC does not come.
+const ARRIVAL: Duration = Duration::from_secs(5);
+
 #[derive(Default)]
 pub struct Migration {
+    /// When a VM last announced itself at each blocked port, by the port's index.
+    arrivals: BTreeMap<u32, Instant>,
     /// The NICs that were on this host at the last step, sorted by reference, each with its `LocalNic::id`.
     present: Vec<(u64, ResourceRef)>,
     pub departing: Vec<Handover>,
@@ -20,6 +26,21 @@ pub struct Migration {
 }
 
 impl Migration {
+    pub fn note_arrival(&mut self, port: u32) {
+        self.arrivals.insert(port, Instant::now());
+    }
+
+    /// Whether a VM has just announced itself at this port, and still waits for its NIC.
+    pub fn awaits_nic(&self, port: u32) -> bool {
+        self.arrivals.contains_key(&port)
+    }
+
+    /// Forgets the announcements that are old, or whose NIC has come.
+    pub fn forget_arrivals(&mut self, plan: &HostPlan) {
+        let has_nic = |port: u32| plan.nics().values().any(|nic| nic.open_port() == Some(port));
+        self.arrivals.retain(|port, time| time.elapsed() < ARRIVAL && !has_nic(*port));
+    }
+
     /// Exports the flows of the NICs that have left. It must run before the switch gets the new plan, which lets the
     /// switch remove those flows.
     pub fn export_departed(&mut self, plan: &HostPlan, switch: &Switch<ResourceRef>) -> Result<(), Error> {

@@ -98,6 +98,7 @@ impl NicPlacement {
             }
             changed.extend(goal.nic_named(&name).filter(|_| before != running).cloned());
         }
+        changed.extend(facts.arrived.iter().filter_map(|name| goal.nic_named(&name.parse().ok()?)).cloned());
         changed
     }
 
@@ -124,7 +125,8 @@ impl NicPlacement {
 
     /// A NIC, edited to be on the host to which it should move. It is `None` if it should stay, or is not a NIC.
     ///
-    /// A running port wins over one that is down, and in a tie the NIC stays. Only the new host's own controller moves it.
+    /// A running port wins over one that is down, and in a tie the NIC stays, unless its VM has announced itself at the
+    /// other port. Only the new host's own controller moves it.
     pub fn place(
         &mut self,
         goal: &StoredGoal,
@@ -138,11 +140,17 @@ impl NicPlacement {
         }
         let ports = self.ports_of(goal, document);
         let others = ports.iter().filter(|(node, _)| Some(**node) != nic.server.as_ref());
-        let (best, running) =
-            others.max_by_key(|(node, running)| (sessions.is_connected(node), **running))?;
+        let has_arrived = |node: &ResourceRef| {
+            let mut names = sessions.facts(node).into_iter().flat_map(|facts| &facts.arrived);
+            names
+                .any(|name| name.parse().is_ok_and(|name| goal.nic_named(&name) == Some(&document.reference)))
+        };
+        let (best, running) = others
+            .max_by_key(|(node, running)| (sessions.is_connected(node), **running, has_arrived(node)))?;
+        let has_migrated = *running && has_arrived(best);
         let may_leave = nic.server.as_ref().is_none_or(|current| match sessions.away_for(current) {
-            None => ports.get(current) < Some(running),
-            Some(away) => away > GRACE && *running && fleet.trusts_silence(),
+            None => ports.get(current) < Some(running) || (has_migrated && !has_arrived(current)),
+            Some(away) => has_migrated || (away > GRACE && *running && fleet.trusts_silence()),
         });
         if may_leave && sessions.is_local(best) {
             return Learned::Server((*best).clone()).put_into(document);
