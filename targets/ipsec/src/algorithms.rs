@@ -30,8 +30,9 @@ fn listed_as(keyword: &str) -> Option<(&'static str, &'static str)> {
 /// the kernel provides the ciphers. Unknown keywords are left for charon to check.
 pub fn lacking(tunnel: &Tunnel, offered: &Message) -> Option<&'static str> {
     let groups = tunnel.esp.iter().filter(|keyword| matches!(listed_as(keyword), Some(("dh", _))));
+    // strongSwan 6 lists the DH groups among the key exchanges.
+    let section = |kind| offered.section(kind).or_else(|| offered.section("ke").filter(|_| kind == "dh"));
     tunnel.ike.iter().chain(groups).copied().find(|keyword| {
-        listed_as(keyword)
-            .is_some_and(|(kind, name)| offered.section(kind).and_then(|it| it.bytes(name)).is_none())
+        listed_as(keyword).is_some_and(|(kind, name)| section(kind).and_then(|it| it.bytes(name)).is_none())
     })
 }
