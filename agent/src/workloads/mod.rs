@@ -1,5 +1,6 @@
 //! Creates ports for containers and VMs, when a container runtime or libvirt calls southd.
 
 pub mod cni;
+mod container;
 pub mod libvirt;
 pub mod port;

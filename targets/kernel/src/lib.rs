@@ -47,7 +47,8 @@ pub use tenant_netns::{
 };
 pub use tunnel::{TUNNEL_NAME, VXLAN_PORT};
 pub use workload::{
-    CONTAINER_PREFIX, Container, Guest, clear_qdiscs, delete_port, find_port, make_tap, raise_port, tag_port,
+    CONTAINER_PREFIX, Container, Guest, clear_qdiscs, delete_port, find_port, make_tap, ports_tagged,
+    raise_port, tag_port,
 };
 pub use xdp::{Xdp, XdpMode};
 pub use xfrm::{IpsecRouting, XFRM_ID, XFRM_MARK, XFRM_NAME};

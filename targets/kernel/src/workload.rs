@@ -141,6 +141,15 @@ pub async fn tag_port(port: &Link, tag: &str) -> Result<(), Error> {
     }
 }
 
+/// The names of the ports that have an alternative name with this prefix.
+pub async fn ports_tagged(prefix: &str) -> Result<Vec<String>, Error> {
+    let links = link::all(&Netlink::open()?).await?.into_iter();
+    Ok(links
+        .filter(|link| link.tags.iter().any(|tag| tag.starts_with(prefix)))
+        .map(|link| link.name)
+        .collect())
+}
+
 pub async fn find_port(port: &str) -> Result<Option<Link>, Error> {
     link::named(&Netlink::open()?, port).await
 }
