@@ -16,7 +16,7 @@ use crate::commands::trace::TraceFlags;
 use crate::config::nic_name::nic_name;
 use crate::config::{DirectoryFlags, RunFlags};
 use crate::control::reports::flows::Query;
-use crate::workloads::{cni, libvirt};
+use crate::workloads::{cni, libvirt, netavark};
 use crate::{Error, commands, control, daemon};
 
 /// Programs virtual networks, firewalls and load balancers from MS-NCNBI goal state.
@@ -168,6 +168,13 @@ Example, on a MUX: southd trace --to 203.0.113.10:80")]
         #[command(flatten)]
         directories: DirectoryFlags,
     },
+    /// Connect and disconnect containers, as a plugin of podman's netavark. It reads and prints JSON.
+    #[command(
+        subcommand,
+        disable_help_subcommand = true,
+        after_help = "Example, in /usr/libexec/netavark/southd: exec southd netavark \"$@\""
+    )]
+    Netavark(netavark::Call),
     /// Write the man pages and the shell completions.
     #[command(after_help = "Example: southd manual /tmp/southd")]
     Manual(Manual),
@@ -229,6 +236,7 @@ async fn execute(command: Command, output: Output) -> Result<(), Error> {
             commands::cleanup::cleanup(&directories.resolve()?, keep_state, output).await
         }
         Command::LibvirtHook { call, directories } => call.run(&directories, output).await,
+        Command::Netavark(call) => call.run().await,
         Command::Manual(manual) => Ok(manual.write(Line::command(), output)?),
     }
 }

@@ -3,4 +3,5 @@
 pub mod cni;
 mod container;
 pub mod libvirt;
+pub mod netavark;
 pub mod port;
