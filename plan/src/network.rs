@@ -55,6 +55,8 @@ pub(crate) struct NetworkInputs<'a> {
     pub additions: &'a Additions,
     pub ipsec_marks: &'a IpsecMarks,
     pub black_holes: &'a BlackHoles,
+    /// Whether the node is a host, and not only a gateway.
+    pub is_host: bool,
 }
 
 impl NetworkInputs<'_> {
@@ -125,8 +127,15 @@ impl NetworkPlan {
         if self.has_locals {
             let peers = goal.peers(reference);
             hole = BlackHole::seen_from(inputs.black_holes, reference, resource);
-            routing =
-                Routing::plan(goal, reference, resource, &peers, &hole, inputs.has_gateway_of(reference));
+            routing = Routing::plan(
+                goal,
+                reference,
+                resource,
+                &peers,
+                &hole,
+                inputs.has_gateway_of(reference),
+                inputs.is_host,
+            );
             spaces.extend(peers.iter().map(|peer| peer.network));
             self.next_hops = routing.next_hops;
             self.findings = [goal.peering_findings(reference), routing.findings].concat();

@@ -56,25 +56,25 @@ fn gateway_of<'a>(
 }
 
 impl Routing {
+    /// `has_gateway` says that the network's virtual gateway is on this node, and `has_guests` that NICs may be.
     pub fn plan(
         goal: &Goal,
         reference: &ResourceRef,
         network: &VirtualNetwork,
         peers: &[Peer<'_>],
         hole: &BlackHole,
-        is_gateway: bool,
+        has_gateway: bool,
+        has_guests: bool,
     ) -> Self {
         let (id, mut routing) = (reference.fingerprint(&[]), Self::default());
         let own = network.address_space.iter().map(|prefix| (*prefix, Route::Own));
         let of_peers = peers.iter().flat_map(|peer| {
-            // Only the gateway forwards on its node, and it does so for the peers that use it.
-            let takes_forwarded = peer.back.allows_forwarded || (is_gateway && peer.uses_transit());
-            let into = TargetNetwork { takes_forwarded, ..crossing(peer) };
-            peer.network.address_space.iter().map(move |prefix| (*prefix, Route::Peer(into)))
+            let route = if has_gateway && peer.uses_transit() { Route::Transit } else { Route::Peer };
+            peer.network.address_space.iter().map(move |prefix| (*prefix, route(crossing(peer))))
         });
         let (gateway, space) = (gateway_of(goal, reference, peers), AddressSpace::of(network, peers));
         // A gateway sends nothing for its sites into the network, and its tenants' routes together could fill its table.
-        let of_sites = gateway.iter().filter(|_| !is_gateway).flat_map(|(tenant, into)| {
+        let of_sites = gateway.iter().filter(|_| has_guests || !has_gateway).flat_map(|(tenant, into)| {
             sites::routes(tenant, &space).map(|(prefix, hop)| (prefix, Route::Appliance(*into, hop)))
         });
         let missing = hole.addresses.iter().chain(&hole.sites).filter(|prefix| space.excludes(prefix));

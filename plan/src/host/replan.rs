@@ -247,6 +247,7 @@ impl HostPlan {
             additions: self.balancing.additions.get(reference).unwrap_or(&none),
             ipsec_marks: &self.ipsec_marks,
             black_holes: &self.facts.black_holes,
+            is_host: self.node.kind == Kind::Servers,
         };
         for (reference, changes) in &stale.nics {
             if self.networks.get_mut(reference).is_some_and(|part| part.update(changes, &inputs(reference))) {

@@ -45,6 +45,8 @@ pub struct Host<O> {
     /// its source.
     pub hosted_muxes: BTreeSet<IpAddr>,
     pub hosted_mux_mac: [u8; 6],
+    /// The MAC of every virtual gateway's port.
+    pub gateway_mac: [u8; 6],
     /// Whether a packet with an IPsec mark is sure to be encrypted or dropped by the kernel. If not, the switch drops
     /// it.
     pub can_seal: bool,

@@ -17,6 +17,8 @@ pub enum Route {
     Within,
     /// Into a peered network.
     Peer(TargetNetwork),
+    /// Into a peered network that uses this one's virtual gateway, and so takes whatever that forwards.
+    Transit(TargetNetwork),
     /// To the NIC or virtual gateway with this address.
     Appliance(TargetNetwork, IpAddr),
     Internet,

@@ -125,8 +125,9 @@ struct config {
 	struct mac mirror;
 	/* The source MAC of the frames from a MUX that shares its address with a host. */
 	struct mac hosted_mux;
+	/* The MAC of every virtual gateway's port. */
+	struct mac gateway;
 	__u16 flags;
-	__u16 unused;
 };
 
 /* A segment is a VNI, or a VLAN ID plus ON_VLAN. The fields named `vni` hold either. */
@@ -285,11 +286,14 @@ struct route {
 	struct ip hop;
 	/* An `enum route_action`. */
 	__u32 way;
-	/* Set for a peering that accepts only the sending network's own source addresses. */
+	/* Set for a peering that accepts only the sending network's own source addresses. It may be EXCEPT_FROM_GATEWAY. */
 	__u16 refuses_forwarded;
 	/* The prefix length plus 1. It is 0 for the catch-all entries that make a table match every address. */
 	__u16 rank;
 };
+
+/* The peering also accepts what the network's virtual gateway forwards. */
+#define EXCEPT_FROM_GATEWAY 2
 
 /* The result of routing a packet: its next hop, its key in the FDB, and its `enum route_action`. */
 struct route_result {

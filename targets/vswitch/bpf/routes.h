@@ -23,6 +23,13 @@ static __always_inline enum drop route_drop_reason(__u32 action)
 	return action == BLACKHOLE ? DROP_BLACK_HOLE : action == MISSING ? DROP_ROUTE_MISSING : DROP_NOT_FROM_PEER;
 }
 
+static __always_inline bool is_gateway_transit(const struct pkt_meta *meta, const struct route *route)
+{
+	struct config *config = route->refuses_forwarded == EXCEPT_FROM_GATEWAY ? get_config() : NULL;
+
+	return config && same_mac(&meta->port.mac, &config->gateway);
+}
+
 /* Returns the `route_action` for the current packet. For TO_APPLIANCE and TO_PEER it sets the next hop. */
 __noinline int route_lookup(void)
 {
@@ -56,7 +63,7 @@ __noinline int route_lookup(void)
 	meta->decisions.route.hop.network = route->network;
 	if (route->way == TO_APPLIANCE)
 		*to = route->hop;
-	if (route->refuses_forwarded && source->flags & WILDCARD) {
+	if (route->refuses_forwarded && source->flags & WILDCARD && !is_gateway_transit(meta, route)) {
 		struct route *origin = route_in(source->network, &ip->source);
 
 		if (!origin || !origin->rank || origin->way != AS_ADDRESSED)

@@ -27,15 +27,17 @@ impl<O: Clone> Rows<O> {
             let (way, into, hop) = match *to {
                 Route::Own => (layout::AS_ADDRESSED, own, None),
                 Route::Within => (layout::VNET_LOCAL, own, None),
-                Route::Peer(into) => (layout::TO_PEER, into, None),
+                Route::Peer(into) | Route::Transit(into) => (layout::TO_PEER, into, None),
                 Route::Appliance(into, hop) => (layout::TO_APPLIANCE, into, Some(hop)),
                 Route::Internet => (layout::TO_INTERNET, own, None),
                 Route::Unreachable => (layout::UNREACHABLE, own, None),
                 Route::BlackHole => (layout::BLACKHOLE, own, None),
                 Route::Missing => (layout::MISSING, own, None),
             };
+            let refusal =
+                if matches!(to, Route::Transit(_)) { layout::EXCEPT_FROM_GATEWAY as u16 } else { 1 };
             let (hop, refuses_forwarded) =
-                (hop.map(to_ip).unwrap_or_default(), (!into.takes_forwarded).into());
+                (hop.map(to_ip).unwrap_or_default(), if into.takes_forwarded { 0 } else { refusal });
             let rank = match to {
                 Route::Missing => layout::HIGHEST_RANK as u16,
                 _ => u16::from(prefix.prefix_len()) + 1,

@@ -104,7 +104,7 @@ impl<O: Clone + Ord> Rows<O> {
             uplink: bytemuck::cast(host.uplink_mac),
             mirror: bytemuck::cast(host.mirror_mac),
             hosted_mux: bytemuck::cast(host.hosted_mux_mac),
-            unused: 0,
+            gateway: bytemuck::cast(host.gateway_mac),
             flags: flags([
                 (FRAGMENTS_TUNNELS, host.fragments_tunnels()),
                 (USES_NVGRE, host.uses_nvgre),

@@ -77,6 +77,16 @@ fn routes(f: Family) -> Vec<Case> {
             .given(peered)
             .acts("out: track, check MTU, drop as NotFromPeer")
             .counts("web.out web.out:NotFromPeer"),
+        case(
+            "forwarded by a guest to a peer that takes that only from the gateway",
+            sent_by(WEB, to(PEER).source((f.outside(), 1).into())),
+        )
+        .given(|it| {
+            peered(it);
+            it.route(PEERED, |_| Route::Transit(TargetNetwork { network: GREEN, takes_forwarded: false }));
+        })
+        .acts("out: track, check MTU, drop as NotFromPeer")
+        .counts("web.out web.out:NotFromPeer"),
         case("billed", sent_by(WEB, &to_db))
             .given(|it| it.meter(FRONT))
             .acts(format!("{ROUTED}, bill, pass to a local NIC; in: track, deliver"))
