@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use southd_bgp::{PeerSummary, Summary};
 use southd_plan::tenant::ConnectionPlan;
+use southd_protocol::Kind;
 use southd_protocol::limits;
 use southd_protocol::resources::bgp_peer::Peer;
 use southd_protocol::resources::{self, VirtualGateway};
@@ -47,6 +48,7 @@ pub fn add_findings(step: &Step<'_>, gateway: &Gateway, draft: &mut Draft<'_>) {
     }
     let bgp = goal.get::<resources::Gateway>(node).and_then(|own| own.bgp.as_ref());
     draft.add(node, of_sessions(&sessions, bgp.into_iter().flat_map(|(_, peers)| peers).collect()));
+    draft.add(node, bgp.and_then(|(_, peers)| shared_session(step, peers)));
     draft.add(node, gateway.unswept.iter().map(|cause| Finding::warning(CODE, cause)));
     if !step.facts.has_controller {
         draft.add(node, [Finding::note("with --goal no other gateway takes over if it fails")]);
@@ -70,6 +72,22 @@ fn of_sessions(sessions: &Summary, peers: Vec<&Peer>) -> Vec<Finding> {
     let is_passive = |address| peers.iter().any(|peer| peer.address == address && peer.is_passive);
     let messages = lost_sessions(sessions, is_passive).chain(sessions.problems.iter().cloned());
     messages.map(|message| Finding::warning(StateCode::RoutePublicationFailure, message)).collect()
+}
+
+/// The warning for a hosted gateway whose session would have the same two addresses as one of its host's MUX.
+fn shared_session(step: &Step<'_>, peers: &[Peer]) -> Option<Finding> {
+    let goal = step.validated.goal();
+    let name = goal.role_of(step.node, Kind::LoadBalancerMuxes)?;
+    let of_mux = &goal.get::<resources::Mux>(name)?.peers;
+    let is_alike = |one: &Peer, other: &Peer| {
+        one.address == other.address && one.local_address.zip(other.local_address).is_none_or(|(a, b)| a == b)
+    };
+    let peer = peers.iter().find(|peer| of_mux.iter().any(|other| is_alike(peer, other)))?;
+    let message = format!(
+        "{name} on the same machine peers with {} too, and a router takes one session from an address; give each its own localIPAddress",
+        peer.address
+    );
+    Some(Finding::warning(StateCode::RoutePublicationFailure, message))
 }
 
 /// The finding for a tunnel address that sites may not be able to reach.
