@@ -16,6 +16,7 @@ use super::agent::{Agent, step};
 use super::runner::Runner;
 use crate::Error;
 use crate::control::messages::{Question, Request};
+use crate::control::reports::underlay::UnderlayInfo;
 use crate::node::announcing::Announcing;
 use crate::node::claims::Claims;
 use crate::node::counters;
@@ -212,6 +213,11 @@ impl Process {
                 let mut metrics: Metrics = host.metrics(config);
                 mux.add_role_metrics(&mut metrics);
                 reply.send(Ok(metrics.encode()));
+            }
+            Question::UnderlayInfo => {
+                let mut info = host.underlay_info(config);
+                info.announced.extend(mux.underlay_info(mux_config).announced);
+                reply.send(Ok(UnderlayInfo { hosts_mux: true, ..info }));
             }
             Question::Readiness => reply.send(host.readiness().and(mux.readiness())),
             _ => host.answer(Request { question, reply }, config).await,

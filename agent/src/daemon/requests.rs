@@ -13,6 +13,7 @@ use crate::Error;
 use crate::config::{Config, Origin};
 use crate::control::messages::{Question, Reply, Request};
 use crate::control::reports::routing::{BgpReport, RouteReport};
+use crate::control::reports::underlay::UnderlayInfo;
 use crate::diagnosis::table_metrics;
 use crate::diagnosis::trace::request::Subject;
 use crate::diagnosis::view::View;
@@ -101,13 +102,18 @@ impl Agent {
                 let tracer = self.view().tracer(Subject::Trace(packet));
                 reply.send_later(|| tracer?())
             }
-            Question::UnderlayInfo => reply.send(Ok(self.view().underlay_info(config))),
+            Question::UnderlayInfo => reply.send(Ok(self.underlay_info(config))),
             Question::Goal => reply.send(Ok(self.view().public_goal())),
             Question::Metrics => reply.send(Ok(self.metrics(config).encode())),
             Question::Health => reply.send(Ok("ok\n")),
             Question::Readiness => reply.send(self.readiness()),
             Question::Inquiry(inquiry) => self.answer_controller(inquiry, reply),
         }
+    }
+
+    pub(super) fn underlay_info(&self, config: &Config) -> UnderlayInfo {
+        let announced = self.role.claims(&step!(self)).served.iter().map(|route| route.address).collect();
+        UnderlayInfo { announced, ..self.view().underlay_info(config) }
     }
 
     fn answer_controller(&self, inquiry: Inquiry, reply: Reply) {

@@ -8,6 +8,7 @@ mod machine;
 mod probes;
 pub mod report;
 mod underlay;
+mod wiring;
 
 use self::report::{Checklist, Finding};
 use crate::config::{DirectoryFlags, Origin};

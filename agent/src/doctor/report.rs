@@ -1,6 +1,15 @@
 //! The results of `southd doctor`: a finding for each check, with its severity and its remedy.
 
 use serde::Serialize;
+use southd_protocol::text::counted;
+
+use crate::control::reports::underlay::Peer;
+
+/// Names the first of some nodes, and counts the others.
+pub(super) fn name(peers: &[&Peer]) -> String {
+    let first = peers.first().map(|peer| format!("{} at {}", peer.node, peer.address)).unwrap_or_default();
+    if peers.len() > 1 { format!("{first}, and {}", counted(peers.len() - 1, "other node")) } else { first }
+}
 
 #[derive(Clone, Copy, PartialEq, Serialize, strum::Display)]
 pub enum Severity {

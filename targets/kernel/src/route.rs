@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::RouteNetlinkMessage::{self, DelRoute, GetRoute, NewRoute};
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteType,
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteProtocol, RouteType,
 };
 use rtnetlink::packet_core::{NLM_F_APPEND, NLM_F_CREATE};
 use southd_tables::kernel::DefaultRoute;
@@ -45,12 +45,30 @@ async fn find(netlink: &Netlink, to: IpAddr) -> Option<DefaultRoute> {
     Some(DefaultRoute { ifindex: ifindex?, source })
 }
 
+/// The indexes of the links of all next hops of the route that matches `to`.
+pub(crate) async fn links_to(netlink: &Netlink, to: IpAddr) -> Vec<u32> {
+    let mut message = question(to);
+    message.header.flags = RouteFlags::FibMatch;
+    let answers = netlink.request("look up a route", GetRoute(message), 0).await;
+    let Some(NewRoute(route)) = answers.ok().and_then(|mut all| all.pop()) else { return Vec::new() };
+    let links = |attribute| match attribute {
+        RouteAttribute::Oif(index) => vec![index],
+        RouteAttribute::MultiPath(hops) => hops.iter().map(|hop| hop.interface_index).collect(),
+        _ => Vec::new(),
+    };
+    route.attributes.into_iter().flat_map(links).collect()
+}
+
 async fn look_up(netlink: &Netlink, to: IpAddr) -> Result<Vec<RouteNetlinkMessage>, Error> {
+    netlink.request("look up a route", GetRoute(question(to)), 0).await
+}
+
+fn question(to: IpAddr) -> RouteMessage {
     let mut message = RouteMessage::default();
     let (family, bits) = if to.is_ipv4() { (AddressFamily::Inet, 32) } else { (AddressFamily::Inet6, 128) };
     (message.header.address_family, message.header.destination_prefix_length) = (family, bits);
     message.attributes.push(RouteAttribute::Destination(to.into()));
-    netlink.request("look up a route", GetRoute(message), 0).await
+    message
 }
 
 /// The routing protocol number that identifies a route as southd's.

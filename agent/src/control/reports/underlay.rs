@@ -19,6 +19,12 @@ pub struct UnderlayInfo {
     /// This node's provider addresses, which are its VTEPs.
     pub own: Vec<IpAddr>,
     pub peers: Vec<Peer>,
+    /// Whether a MUX runs in its process.
+    #[serde(default)]
+    pub hosts_mux: bool,
+    /// The VIPs and public addresses that it announces by ARP and neighbour discovery.
+    #[serde(default)]
+    pub announced: Vec<IpAddr>,
 }
 
 /// Another node that this one tunnels to.
@@ -37,6 +43,15 @@ impl UnderlayInfo {
     pub fn of(config: &Config) -> Self {
         let (node, uplink, origin) = (config.node.clone(), config.uplink.clone(), config.origin.clone());
         let other_uplinks = config.uplinks.iter().skip(1).cloned().collect();
-        Self { node, uplink, other_uplinks, origin, own: Vec::new(), peers: Vec::new() }
+        Self {
+            node,
+            uplink,
+            other_uplinks,
+            origin,
+            own: Vec::new(),
+            peers: Vec::new(),
+            hosts_mux: false,
+            announced: Vec::new(),
+        }
     }
 }

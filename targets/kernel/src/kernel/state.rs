@@ -171,6 +171,11 @@ impl Kernel {
         self.links.get(&route::link_to(&self.netlink, address).await?)
     }
 
+    /// All links that the route to an address may lead by. A multipath route has several.
+    pub async fn links_to(&self, address: IpAddr) -> impl Iterator<Item = &Link> {
+        route::links_to(&self.netlink, address).await.into_iter().filter_map(|index| self.links.get(&index))
+    }
+
     /// Gives a link an alternative name, or takes that away. The next `refresh` reads the link again.
     pub async fn set_tag(&mut self, index: u32, tag: &str, is_wanted: bool) -> Result<(), Error> {
         self.stale.links.insert(index);
