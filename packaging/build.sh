@@ -1,6 +1,6 @@
 #!/bin/sh
 # Usage: build.sh BINARY OUT_DIR [PACKAGE]
-# Builds the package of southd or southd-controller from a binary and the tree of that name here, and prints its path.
+# Builds the Debian package of southd or southd-controller from a binary and the tree of that name here, and prints its path.
 # VERSION, DEBFULLNAME, DEBEMAIL, SOURCE_DATE_EPOCH and DPKG_DEB_COMPRESSOR_TYPE are heeded.
 set -eu
 umask 022
@@ -19,28 +19,11 @@ trap 'rm -rf "$work"' EXIT
 root=$work/debian/$name
 share=$root/usr/share
 mkdir "$work/debian"
-cp -R "$here/$name" "$root"
-chmod -R u=rwX,go=rX "$root"
-
-mkdir -p "$root/usr/bin" "$share/doc/$name" "$share/man"
-strip --remove-section=.comment -o "$root/usr/bin/$name" "$binary"
-"$binary" manual "$work"
-gzip -9n "$work"/man8/*
-mv "$work/man8" "$share/man/"
-install -D -m 644 "$work"/bash/* "$share/bash-completion/completions/$name"
-install -D -m 644 -t "$share/zsh/vendor-completions" "$work"/zsh/*
-install -D -m 644 -t "$share/fish/vendor_completions.d" "$work"/fish/*
+"$here/stage.sh" "$binary" "$name" "$root"
 { cat "$here/copyright"; sed -n '/^Permission/,$ { s/^$/./; s/^/ /; p }' "$here/../LICENSE-MIT"; } >"$share/doc/$name/copyright"
 printf '%s (%s) stable; urgency=medium\n\n  * Release %s.\n\n -- %s  %s\n' \
     "$name" "$version" "$version" "$maintainer" "$(date -R -u -d "@$SOURCE_DATE_EPOCH")" |
     gzip -9n >"$share/doc/$name/changelog.gz"
-install -D -m 644 -t "$share/$name" "$here"/monitoring/*
-if [ "$name" = southd ]; then
-    mkdir "$root/usr/lib/cni"
-    ln -s ../../bin/southd "$root/usr/lib/cni/southd"
-else
-    install -D -m 644 -t "$share/doc/$name/examples" "$here"/../examples/*.json
-fi
 
 cd "$work"
 touch debian/control

@@ -1,4 +1,4 @@
-//! Tests of the Debian packages, under a real systemd on a controller, a host, a MUX and a gateway.
+//! Tests of the Debian packages and the RPMs, under a real systemd on a controller, a host, a MUX and a gateway.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -183,4 +183,32 @@ fn the_packaged_agent_carries_traffic_through_kills_and_an_upgrade_and_purges_cl
         assert_eq!(&traces(machine), before);
     }
     lab.await_paths(&VIP, 0);
+}
+
+#[test]
+fn the_rpms_install_run_upgrade_and_erase() {
+    let lab = Lab::new();
+    let namespace = lab.namespace("machine");
+    namespace.plug("eth0", &lab.router("router", &[]), &["192.0.2.11/24"]);
+    let machine = SystemdContainer::boot(&namespace);
+    let before = traces(&machine);
+    // The database of a Debian machine lists none of the libraries that they need.
+    let install = |name, version| {
+        let mut build = Command::new(source("packaging/build-rpm.sh"));
+        build.arg(binary(name)).arg(lab.path("rpms")).env("VERSION", version).env("RPM_PAYLOAD", "w0.ufdio");
+        let package = machine.receive(Outcome::of(&mut build).stdout().trim().as_ref());
+        assert!(machine.sh(&format!("rpm --query --requires {package}")).contains("libc.so.6"));
+        machine.sh(&format!("rpm --upgrade --nodeps {package}"));
+    };
+    install("southd", "0.1.0");
+    install("southd-controller", "0.1.0");
+    machine.sh("southd-controller pki init --dir /etc/southd/pki --name ctl1.example; systemctl enable --now southd-controller
+        printf 'node = \"/servers/h1\"\nuplink = \"eth0\"\ngoal = \"/usr/share/doc/southd/examples/first.json\"\n' >>/etc/southd/southd.toml
+        systemctl enable --now southd; southd status --wait 60; ip link show southd-vxlan");
+    let process = || machine.sh("systemctl show --value --property MainPID southd");
+    let first = process();
+    install("southd", "0.1.1");
+    assert!(process() != first && machine.sh("southd status --wait 60").contains("/servers/h1"));
+    machine.sh("rpm --erase southd southd-controller; rm -r /var/lib/southd* /var/log/southd");
+    assert_eq!(traces(&machine), before);
 }
