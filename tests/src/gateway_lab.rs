@@ -173,10 +173,11 @@ impl Host {
         self.start();
     }
 
-    fn cable(&self, router: &Namespace, state: &str) {
-        for socket in [self.router_port(), format!("e{}", self.router_port())] {
-            router.ip(&format!("link set {socket} {state}"));
-        }
+    /// Sets the far ends of the machine's links `up` or `down`.
+    pub fn cable(&self, router: &Namespace, state: &str) {
+        router.ip(&format!("link set {} {state}", self.router_port()));
+        // This fails if the machine has no external link.
+        router.run(&format!("ip link set e{} {state}", self.router_port()));
     }
 
     /// What `southd routes` prints of one tenant or network, with one space between words.

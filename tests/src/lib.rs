@@ -31,6 +31,7 @@ mod goal_ports;
 mod host;
 mod host_lab;
 mod lab;
+mod leaf_spine;
 mod load;
 mod maps;
 mod mux_lab;
@@ -47,6 +48,7 @@ mod tap;
 mod traffic;
 mod vm;
 mod whoami;
+mod wiring;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -74,6 +76,8 @@ pub use goal_gateways::{GATEWAY_ASN, SITE_ASN, TENANT_ASN};
 pub use host::Host;
 pub use host_lab::{HostLab, Source};
 pub use lab::Lab;
+pub use leaf_spine::LeafSpine;
+pub use load::{Load, Loss, Path as TrafficPath};
 pub use mux_lab::{CLIENT, MUX_ASN, MuxLab, ROUTER_ASN};
 pub use namespace::{Namespace, Outcome, Process, enter};
 pub use raw_capture::{CapturedFrames, RawCapture};
@@ -86,6 +90,7 @@ pub use tap::TAP_THREAD;
 pub use traffic::{Echo, NumberedDatagrams, at, receive};
 pub use vm::{Attachment, Vm};
 pub use whoami::Whoami;
+pub use wiring::{TENANT_VLAN, Wiring};
 
 /// How long something that should happen may take on a busy machine.
 pub const TIMEOUT: Duration = Duration::from_secs(30);
@@ -135,6 +140,13 @@ pub fn guest_kernel() -> PathBuf {
     let path = binary("southd").ancestors().nth(2).expect("cargo's directory").join("guest");
     assert!(path.join("ready").exists(), "there is no kernel in {path:?}; run `make test-packages`");
     path
+}
+
+/// A shell command that gives a private mount namespace the programs of Debian 13, and none of this machine's.
+pub fn switch_to_debian_13() -> String {
+    let path = guest_kernel().with_file_name("debian13");
+    assert!(path.join("ready").exists(), "there is nothing in {path:?}; run `make test-packages`");
+    format!("mount -n --bind {:?} /usr", path.join("usr"))
 }
 
 /// The path of a directory of sample files from other projects, under `SOUTHD_SAMPLES`. If that variable is not set, it
