@@ -11,7 +11,7 @@ DEMO := iputils-ping ethtool tcpdump mount util-linux bird2
 LAB := $(DEMO) bpftool openssl python3 frr gobgpd nftables isc-dhcp-client udhcpc bind9-dnsutils dnsmasq-base iperf3 ndisc6 \
 	strongswan-charon strongswan-starter strongswan-swanctl libstrongswan-standard-plugins etcd-server etcd-client
 # What the packages, the metrics and the workloads are tried with.
-PEERS := systemd systemd-container lintian prometheus podman crun libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients
+PEERS := systemd systemd-container lintian rpm prometheus podman crun libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients
 # What the benchmarks compare with, besides those of the lab.
 RIVALS := openvswitch-switch ovn-central ovn-host
 GUEST := qemu-system-x86 busybox-static cpio kmod
@@ -41,7 +41,7 @@ comma := ,
 
 .PHONY: demo-packages demo-build test-binaries test-variant test-releases
 .PHONY: build debug demo quick test test-build test-host test-lab test-rest test-guest fuzz fuzz-guided soak release bench
-.PHONY: deb test-install lint style schema tools packages lint-packages test-packages
+.PHONY: deb rpm test-install lint style schema tools packages lint-packages test-packages
 .NOTPARALLEL:
 
 build: tools
@@ -53,6 +53,12 @@ deb: build
 	rm -rf $(TARGET)/deb
 	for name in southd southd-controller; do packaging/build.sh $(TARGET)/release/$$name $(TARGET)/deb || exit; done
 	lintian --allow-root --fail-on error,warning $(TARGET)/deb/*.deb
+
+# An RPM needs a C library as new as that of the machine that built its binary.
+rpm: build
+	$(call install,rpm)
+	rm -rf $(TARGET)/rpm
+	for name in southd southd-controller; do packaging/build-rpm.sh $(TARGET)/release/$$name $(TARGET)/rpm || exit; done
 
 debug: packages
 	cargo build --locked --workspace
@@ -183,6 +189,7 @@ packages: tools
 test-packages: tools
 	$(call install,$(LAB) $(GUEST) $(PEERS))
 	tests/guest-kernel.sh $(TARGET)/guest
+	tests/debian13.sh $(TARGET)/debian13
 
 tools:
 	$(call install,$(TOOLS))

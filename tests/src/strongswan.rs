@@ -15,6 +15,8 @@ const PLUGINS: &str = "random nonce openssl pem pkcs1 pkcs8 x509 kdf kernel-netl
 
 pub struct Strongswan {
     namespace: Namespace,
+    /// Whether it is strongSwan 6, and not this machine's own.
+    is_debian_13: bool,
     charon: Mutex<Option<Process>>,
 }
 
@@ -45,7 +47,16 @@ impl Strongswan {
 
     /// Starts charon with more lines for the `charon` section of strongswan.conf. They override the lab's own.
     pub fn with_settings(namespace: &Namespace, settings: &str) -> Self {
-        let strongswan = Self { namespace: namespace.clone(), charon: Mutex::default() };
+        Self::launch(namespace, settings, false)
+    }
+
+    /// Starts Debian 13's charon, which is of strongSwan 6.
+    pub fn of_debian_13(namespace: &Namespace) -> Self {
+        Self::launch(namespace, "", true)
+    }
+
+    fn launch(namespace: &Namespace, settings: &str, is_debian_13: bool) -> Self {
+        let strongswan = Self { namespace: namespace.clone(), is_debian_13, charon: Mutex::default() };
         for directory in ["x509", "private"] {
             fs::create_dir_all(strongswan.path("swanctl").join(directory)).expect("a directory in the lab");
         }
@@ -94,9 +105,12 @@ impl Strongswan {
     /// Prepares a command with private mounts on the usual paths. charon's pid file has a fixed path, and Debian's
     /// AppArmor profiles allow no others.
     fn command(&self, program: &str) -> Command {
-        let script = r#"mount -n --bind "$0/swanctl" /etc/swanctl && mount -n --bind "$0" /run && exec "$@""#;
+        let switch = if self.is_debian_13 { crate::switch_to_debian_13() } else { ":".into() };
+        let script = format!(
+            r#"mount -n --bind "$0/swanctl" /etc/swanctl && mount -n --bind "$0" /run && {switch} && exec "$@""#
+        );
         let mut command = self.namespace.command("unshare");
-        command.args(["--mount", "sh", "-c", script]).arg(self.path("")).arg(program);
+        command.args(["--mount", "sh", "-c", &script]).arg(self.path("")).arg(program);
         command.env("STRONGSWAN_CONF", "/run/charon.conf");
         command
     }

@@ -95,11 +95,15 @@ fn interface(namespace: &Namespace, own: &str, other: &str) {
 
 impl Pair {
     fn new(our_settings: &str) -> Self {
+        Self::with(|near| Strongswan::with_settings(near, our_settings))
+    }
+
+    fn with(start_ours: impl FnOnce(&Namespace) -> Strongswan + Send) -> Self {
         let lab = Lab::new();
         let (far, near) = (lab.router("far", &["10.0.0.1/24"]), lab.namespace("near"));
         near.plug("uplink", &far, &["10.0.0.2/24"]);
         let (ours, site) = std::thread::scope(|scope| {
-            let ours = scope.spawn(|| Strongswan::with_settings(&near, our_settings));
+            let ours = scope.spawn(|| start_ours(&near));
             let site = Strongswan::new(&far);
             site.load(&site_configuration("", ""));
             (ours.join().unwrap(), site)
@@ -188,6 +192,31 @@ fn every_algorithm_of_the_specification_is_found_in_a_stock_charon() {
     let ike = "des 3des aes128 aes192 aes256 md5 sha1 sha256 sha384 modp768 modp1024 modp2048s256 modp2048 ecp256 ecp384";
     let charon = pair.drive(only(Tunnel { ike: ike.split(' ').collect(), ..tunnel("10.0.0.1", "wrong") }));
     goes_down(&charon, Reason::WrongKey);
+}
+
+#[test]
+fn strongswan_6_is_driven_as_5_9_is() {
+    let pair = Pair::with(Strongswan::of_debian_13);
+    assert!(pair.ours.log().contains("strongSwan 6."));
+    let charon = pair.drive(only(tunnel("10.0.0.1", "wrong")));
+    goes_down(&charon, Reason::WrongKey);
+    charon.apply(only(Tunnel {
+        ike: vec!["aes256", "sha256", "ecp384"],
+        esp: vec!["null", "md5"],
+        ..good()
+    }));
+    goes_down(&charon, Reason::NoEspProposal);
+}
+
+#[test]
+#[ignore = "it needs ESP; `make test-guest` runs it"]
+fn strongswan_6_carries_packets_on_debians_kernel() {
+    let pair = Pair::with(Strongswan::of_debian_13);
+    interface(&pair.near, "192.168.2.1", "192.168.1.1");
+    interface(&pair.far, "192.168.1.1", "192.168.2.1");
+    let charon = pair.drive(only(good()));
+    comes_up(&charon);
+    assert!(pair.near.reaches("192.168.1.1"));
 }
 
 #[test]

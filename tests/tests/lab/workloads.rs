@@ -1,4 +1,4 @@
-//! Tests with real workloads: containers by podman and the CNI plugin, and a guest by libvirt and its hook.
+//! Tests with real workloads: containers by podman with CNI or netavark, and a guest by libvirt and its hook.
 
 use std::fs;
 use std::io::Write;
@@ -61,13 +61,15 @@ fn podman_attaches_a_container_to_a_nic_that_the_controller_then_places() {
 
     // What podman does not call, or does not show.
     let container = lab.lab.namespace("container");
+    let more = std::cell::RefCell::new(Value::Null);
     let call_with = |command: &str, arguments: &str, version: &str, wait: u8| {
         let mut plugin = h1.command(binary("southd"));
         plugin.envs([("CNI_COMMAND", command), ("CNI_CONTAINERID", "c1"), ("CNI_IFNAME", "net0")]);
         plugin.env("CNI_NETNS", container.file()).env("CNI_ARGS", format!("IgnoreUnknown=1;{arguments}"));
         let mut child =
             plugin.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-        let network = json!({"cniVersion": version, "name": "red", "type": "southd", "runDir": h1.directory("run"), "waitSeconds": wait});
+        let mut network = json!({"cniVersion": version, "name": "red", "type": "southd", "runDir": h1.directory("run"), "waitSeconds": wait});
+        network.as_object_mut().unwrap().extend(more.borrow().as_object().cloned().unwrap_or_default());
         child.stdin.take().unwrap().write_all(network.to_string().as_bytes()).unwrap();
         let done = child.wait_with_output().unwrap();
         let result: Value = serde_json::from_slice(&done.stdout).unwrap_or_default();
@@ -104,6 +106,61 @@ fn podman_attaches_a_container_to_a_nic_that_the_controller_then_places() {
     assert!(
         !h1.ip("link").contains("sdct") && call("VERSION", "", "1.0.0")["supportedVersions"][3] == "1.0.0"
     );
+
+    // CNI 1.1 collects the ports that the runtime has forgotten, each network its own.
+    assert_eq!(call("ADD", "new", "1.1.0")["interfaces"][1]["mtu"], 1450);
+    let known = json!({"cni.dev/valid-attachments": [{"containerID": "c1", "ifname": "net0"}]});
+    for (input, stays) in
+        [(known, true), (json!({"name": "blue"}), true), (json!({"cni.dev/valid-attachments": []}), false)]
+    {
+        more.replace(input);
+        assert!(call("GC", "", "1.1.0").is_null());
+        assert_eq!(h1.ip("link").contains("sdct"), stays);
+    }
+    assert!(call("STATUS", "", "1.1.0").is_null());
+    h1.stop(nix::sys::signal::Signal::SIGTERM);
+    assert_eq!(call("STATUS", "", "1.1.0")["code"], 50);
+}
+
+#[test]
+fn debian_13s_podman_attaches_a_container_through_netavark() {
+    let lab = start_lab(Source::Files, "h1");
+    let h1 = lab.host("h1");
+    ["plugins", "networks", "root/bin"]
+        .into_iter()
+        .for_each(|name| fs::create_dir_all(lab.path(name)).unwrap());
+    let plugin = fs::read_to_string(source("packaging/southd/usr/libexec/netavark/southd")).unwrap();
+    lab.write_file("plugins/southd", plugin.replace("/usr/bin/southd", binary("southd").to_str().unwrap()));
+    fs::copy("/bin/busybox", lab.path("root/bin/busybox")).unwrap();
+    let (plugins, networks) = (lab.path("plugins"), lab.path("networks"));
+    lab.write_file(
+        "containers.conf",
+        format!("[network]\nnetavark_plugin_dirs = [{plugins:?}]\nnetwork_config_dir = {networks:?}"),
+    );
+    lab.write_file("root/job", "for to in 10.1.2.4 fd00:2::4; do busybox nc -w 20 $to 80 </dev/null; echo; done; busybox ip link show eth0");
+    let script = format!(
+        "mount -t cgroup2 lab /sys/fs/cgroup; chmod +x plugins/southd; {}; export CONTAINERS_CONF=$PWD/containers.conf PATH=/usr/sbin:/usr/bin
+        podman='podman --runtime crun --storage-driver vfs --cgroup-manager cgroupfs --events-backend none'
+        run=\"$podman run --rm --name new --network red --cgroups disabled --ulimit host\"
+        if $podman network create --driver southd --subnet 10.0.0.0/24 red 2>&1; then exit 1; fi
+        $podman network create --driver southd --opt run_dir={:?} red
+        if $run --publish 80:80 --rootfs $PWD/root /bin/busybox true 2>&1; then exit 1; fi
+        $run --rootfs $PWD/root /bin/busybox sh /job",
+        switch_to_debian_13(),
+        h1.directory("run"),
+    );
+    let said = Outcome::of(&mut apart(&lab, "/run /var/lib /dev/shm", &script)).stdout();
+    for words in [
+        "takes no --subnet",
+        "--publish does not work",
+        "db 10.1.1.9:",
+        "db [fd00:1::9]:",
+        "mtu 1450",
+        "02:00:00:00:aa:09",
+    ] {
+        assert!(said.contains(words), "{words}: {said}");
+    }
+    assert!(!h1.ip("link").contains("sdct"));
 }
 
 const INIT: &str = "#!/bin/busybox sh
@@ -155,6 +212,10 @@ fn a_libvirt_guest_gets_its_address_by_dhcp_and_reaches_a_vm_on_another_host() {
     );
     lab.write_file("domain.xml", &domain);
     lab.write_file("clone.xml", domain.replace("<name>new", "<name>clone"));
+    let bandwidth = "<bandwidth><inbound average='2500'/><outbound average='5000'/></bandwidth><rom ";
+    lab.write_file("limited.xml", domain.replace("<rom ", bandwidth).replace("console.log", "limited.log"));
+    // A development kernel may lack some of libvirt's qdiscs and filters. Those that it has are enough to be in the way.
+    lab.write_file("lenient-tc", format!("#!/bin/sh\n{:?} \"$@\" || true", lab.path("tc")));
     lab.write_file("wrong.xml", domain.replace("aa:09", "aa:08"));
     let hook = fs::read_to_string(source("packaging/southd/etc/libvirt/hooks/qemu.d/southd")).unwrap();
     let hook = hook.replace("/usr/bin/southd", binary("southd").to_str().unwrap());
@@ -170,10 +231,15 @@ fn a_libvirt_guest_gets_its_address_by_dhcp_and_reaches_a_vm_on_another_host() {
         for file in passwd group; do
             sed 's/^root:\\(.*\\)/&\\nlibvirt-qemu:\\1/' /etc/$file >$file; mount --bind $file /etc/$file
         done
+        cp /sbin/tc .; chmod +x lenient-tc; mount --bind lenient-tc /sbin/tc
         libvirtd 2>libvirtd.log &
         until [ -S /run/libvirt/libvirt-sock ]; do sleep 0.1; kill -0 $!; done
         export LIBVIRT_DEFAULT_URI=qemu:///system
         if virsh create wrong.xml 2>&1; then exit 1; fi
+        virsh create --paused limited.xml
+        for _ in $(seq 100); do tc class show dev southd-shaper | grep -q 40Mbit && break; sleep 0.2; done
+        tc class show dev vm-new; tc class show dev southd-shaper; tc filter show dev vm-new ingress
+        virsh destroy new
         virsh create --paused domain.xml
         if virsh create clone.xml 2>&1; then exit 1; fi
         ip link show vm-new
@@ -187,6 +253,7 @@ fn a_libvirt_guest_gets_its_address_by_dhcp_and_reaches_a_vm_on_another_host() {
             && said.contains("alias southd:new"),
         "{said}"
     );
+    assert!(["ceil 20Mbit", "ceil 40Mbit", "from_port"].iter().all(|words| said.contains(words)), "{said}");
     let console = fs::read_to_string(lab.path("console.log")).unwrap();
     for words in ["lease of 10.1.1.9 obtained", "I am db 10.1.1.9:", "1430 bytes from 10.1.2.4"] {
         assert!(console.contains(words), "{words}: {console}");
