@@ -43,7 +43,7 @@ chmod +x "$work/initrd/modprobe"
 # These mount the root. The kernel asks for any other module when it first needs it, as on a real machine.
 "${0%/*}/initrd.sh" "$cache" "$work/initrd.cpio" "$work/initrd" virtio_pci 9pnet_virtio 9p
 
-timeout --foreground 1200 qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 1536 -nic none -display none -serial stdio -no-reboot \
+timeout --foreground 1800 qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 1536 -nic none -display none -serial stdio -no-reboot \
     -kernel "$cache/boot/vmlinuz-$release" -initrd "$work/initrd.cpio" \
     -append 'console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests' \
     -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap </dev/null | tee "$work/console"

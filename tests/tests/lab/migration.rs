@@ -66,3 +66,30 @@ fn migrate(source: Source) {
         lab.host(to).drops("web1", "DropAclDefaultIn").connection(lab.vm("web3"), "10.1.1.4:22");
     }
 }
+
+#[test]
+fn a_nic_follows_qemus_rarp_while_its_old_port_still_runs() {
+    let mut lab = HostLab::following(&HostLab::two_host_goal(), Attachment::Veth, Source::Controller);
+    lab.allow_migration("web");
+    let (h2, (mac, addresses)) = (lab.host("h2"), lab.goal.guest("web"));
+    // In a post-copy migration the old QEMU keeps its tap open, for as long as it has pages to send.
+    let arrived = Vm::new(&lab.lab, "arrived", mac, &addresses);
+    arrived.plug_into(h2, Attachment::Tap, |port| h2.attach("web", port));
+    lab.settle();
+    let server =
+        || lab.controller().get("/networkInterfaces/web")["properties"]["server"]["resourceRef"].take();
+    assert_eq!(server(), "/servers/h1");
+
+    let mac = arrived.mac("eth0");
+    let request = [0x80, 0x35, 0, 1, 8, 0, 6, 4, 0, 3];
+    let rarp = [&[0xff; 6][..], &mac, &request, &mac, &[0; 4], &mac, &[0; 22]].concat();
+    let watch = Stopwatch::start();
+    let pause = lab.vm("app").pause_in_pings("10.1.1.4", || {
+        lab.vm("web").sysctl("net/ipv4/icmp_echo_ignore_all", "1");
+        arrived.packet_socket("eth0", 0).write_all(&rarp).unwrap();
+    });
+    let stalled = watch.stalled();
+    println!("a pause of {pause:?}, with {stalled:?} of stalls");
+    assert!(pause.saturating_sub(stalled).as_secs() < 1);
+    assert_eq!(server(), "/servers/h2");
+}
