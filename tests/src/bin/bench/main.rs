@@ -18,12 +18,13 @@ mod ports;
 mod processors;
 mod report;
 mod scale;
+mod small_site;
 mod tester;
 mod traffic;
 
 use std::process::ExitCode;
 
-const PARTS: [(&str, fn()); 13] = [
+const PARTS: [(&str, fn()); 14] = [
     ("overlay", overlay::run),
     ("ports", ports::run),
     ("mux", mux::run),
@@ -32,6 +33,7 @@ const PARTS: [(&str, fn()); 13] = [
     ("burst", burst::run),
     ("bgp", bgp::run),
     ("gateway", gateway::run),
+    ("small-site", small_site::run),
     ("controller", controller::run),
     ("growth-controller", growth_controller::run),
     ("lock", lock::run),
