@@ -58,7 +58,7 @@ fn masked(line: &str) -> String {
 struct Rack(BTreeMap<&'static str, SystemdContainer>);
 
 impl Rack {
-    fn boot(lab: &Lab) -> Self {
+    fn boot(lab: &Lab, machines: &[(&'static str, &str)]) -> (Self, Namespace) {
         let packages = ["southd", "southd-controller"].map(|name| {
             let mut build = Command::new(source("packaging/build.sh"));
             build.arg(binary(name)).arg(lab.path("debs")).env("DPKG_DEB_COMPRESSOR_TYPE", "none");
@@ -69,7 +69,7 @@ impl Rack {
             let namespace = lab.namespace(name);
             namespace.plug("eth0", &router, &[&format!("{address}/24")]);
             namespace.ip("route add default via 192.0.2.254");
-            if name.starts_with('m') {
+            if name != "c1" {
                 router.run(&format!("ethtool -K {} gro on tx off", namespace.router_port())).stdout();
             }
             let machine = SystemdContainer::boot(&namespace);
@@ -80,7 +80,7 @@ impl Rack {
             }
             (name, machine)
         };
-        Self(MACHINES.map(boot).into())
+        (Self(machines.iter().copied().map(boot).collect()), router)
     }
 
     fn follow(&self, step: &Step<'_>) {
@@ -123,7 +123,7 @@ impl Rack {
 #[test]
 fn the_manuals_commands_work_and_print_what_it_shows() {
     let lab = Lab::new();
-    let rack = Rack::boot(&lab);
+    let (rack, _) = Rack::boot(&lab, &MACHINES);
     for name in PAGES {
         let page = std::fs::read_to_string(source(&format!("docs/{name}"))).unwrap();
         let steps = steps(&page);
@@ -131,4 +131,37 @@ fn the_manuals_commands_work_and_print_what_it_shows() {
         assert_eq!(steps.len(), page.matches("```sh\n").count(), "a block of {name} names no machine");
         steps.iter().for_each(|step| rack.follow(step));
     }
+}
+
+#[test]
+fn the_first_page_takes_one_machine_to_a_vm_behind_a_vip() {
+    let lab = Lab::new();
+    let (rack, router) = Rack::boot(&lab, &MACHINES[1..2]);
+    let (h1, page) = (&rack.0["h1"], std::fs::read_to_string(source("docs/start/first-machine.md")).unwrap());
+    let goal = page.split("```").find_map(|block| block.strip_prefix("json\n")).unwrap();
+    assert_eq!(goal, std::fs::read_to_string(example("first.json")).unwrap());
+    h1.sh(&format!("cp {} /etc/southd-goal.json", h1.receive(&lab.write("first.json", goal))));
+    let [install, vm, call] = &steps(&page)[..] else { panic!("the page has other steps") };
+    let commands = [install, vm, call].map(|step| step.script.replace("\\\n", "").lines().count());
+    assert!(commands.iter().sum::<usize>() <= 5);
+
+    // The container has no mirror and cannot run QEMU. A namespace stands in for the guest, as `workloads.rs` runs a real one.
+    let script = install.script.replace(" libvirt-daemon-system virtinst qemu-system-x86", "");
+    rack.follow(&Step { machines: vec!["h1"], script: &script, output: None });
+    h1.sh("ip netns add web-1
+        ip link add vm-web-1 type veth peer name eth0 address 02:00:00:00:01:04 netns web-1
+        southd attach --wait 30 web-1 vm-web-1; ip link set vm-web-1 up; ip -n web-1 link set eth0 up
+        printf '#!/bin/sh\\n[ $1 != bound ] || { ip address add $ip/$mask dev eth0; ip route add default via $router; }' >/tmp/lease
+        chmod +x /tmp/lease; ip netns exec web-1 busybox udhcpc -n -q -t 20 -s /tmp/lease
+        mkdir /tmp/site; echo 'hello from web-1' >/tmp/site/index.html
+        ip netns exec web-1 busybox httpd -h /tmp/site >/dev/null 2>&1");
+    rack.follow(call);
+    assert_eq!(
+        router.run("curl -sS --noproxy * --max-time 30 http://192.0.2.100/").stdout(),
+        "hello from web-1\n"
+    );
+    router.serve_whoami("outside", 80);
+    let seen = h1.sh("ip netns exec web-1 busybox nc -w 20 192.0.2.254 80 </dev/null");
+    assert!(seen.starts_with("outside 192.0.2.11:"), "{seen}");
+    assert!(!h1.sh("southd status --wait 30").contains("Warning"));
 }
