@@ -2,7 +2,7 @@
 
 use super::Kernel;
 use crate::filter::{self, Attached, Found};
-use crate::{Error, Hooks, Program, Shape, shape, xdp};
+use crate::{Error, Hooks, Program, Shape, link, shape, xdp};
 
 impl Kernel {
     pub(super) async fn apply_hooks(
@@ -19,6 +19,10 @@ impl Kernel {
             self.attached.insert(index, found);
             return Ok(());
         }
+        // A link that has become a port since it was read may just have been closed. Its event brings another step.
+        if hooks.ids() == Attached::default() && self.has_new_alias(index).await? {
+            return Ok(());
+        }
         let is_stale =
             found.own.into_iter().zip(hooks.ids()).any(|(held, wanted)| held.is_some() && held != wanted);
         let written = filter::write(&self.netlink, index, self.priority, found.own, hooks).await;
@@ -26,6 +30,11 @@ impl Kernel {
         self.attached.insert(index, Found { own: hooks.ids(), ..found });
         self.repairs += u64::from(self.written.insert(index, hooks.ids()) == Some(hooks.ids()));
         Ok(())
+    }
+
+    async fn has_new_alias(&self, index: u32) -> Result<bool, Error> {
+        let now = link::get(&self.netlink, index).await?;
+        Ok(now.zip(self.links.get(&index)).is_some_and(|(now, known)| now.alias != known.alias))
     }
 
     pub(super) async fn apply_xdp(&mut self, index: u32, wanted: Option<Program<'_>>) -> Result<(), Error> {
