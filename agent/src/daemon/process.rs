@@ -13,6 +13,7 @@ use southd_protocol::Kind;
 use southd_protocol::status::{Finding, Report, StateCode};
 
 use super::agent::{Agent, step};
+use super::memory::release_memory;
 use super::runner::Runner;
 use crate::Error;
 use crate::control::messages::{Question, Request};
@@ -46,8 +47,14 @@ impl Process {
         [&mut self.main].into_iter().chain(&mut self.mux)
     }
 
+    /// Whether it has loaded the programs of a MUX, of a gateway and of the announcer.
+    fn loaded(&self) -> [bool; 3] {
+        [self.mux.is_some(), self.main.agent.role.gateway().is_some(), self.announcing.is_loaded()]
+    }
+
     /// Makes the kernel match the goal. Returns false if work remains.
     pub async fn reconcile(&mut self) -> bool {
+        let loaded = self.loaded();
         let mut is_done = self.main.reconcile().await;
         if self.mux_failure.is_none() {
             self.mux_failure = self.follow_goal().await.err().map(|error| error.to_string());
@@ -65,6 +72,10 @@ impl Process {
             is_done &= mux.reconcile().await;
         }
         let announcer_failure = self.announce().await.err().map(|error| error.to_string());
+        // Loading a part's programs takes more memory than all the rest.
+        if self.loaded() != loaded {
+            release_memory();
+        }
         let unstarted = self.mux_failure.iter().map(|cause| {
             Finding::failure(
                 StateCode::PolicyConfigurationFailureOnMux,

@@ -76,6 +76,10 @@ impl Announcing {
         Self { may_have_leftovers: directory.exists(), directory, running: None, contested: None }
     }
 
+    pub fn is_loaded(&self) -> bool {
+        self.running.is_some()
+    }
+
     /// Announces `claims` on `links`, which are given by their indexes.
     pub async fn apply(&mut self, claims: Claims, links: &[u32]) -> Result<(), Error> {
         if claims.addresses().next().is_none() {
