@@ -28,7 +28,14 @@ __noinline int find_public_connection(struct __sk_buff *skb)
 	}
 	if (ip->frag == UNFRAGMENTED)
 		return ip->kind != ECHO_REQUEST;
-	meta->datagram = (struct fragment_key){ NODE, ip->source, ip->destination, ip->fragment_id, fragment_protocol(ip), IN };
+	meta->datagram = (struct fragment_key){
+		.nic = NODE,
+		.source = ip->source,
+		.destination = ip->destination,
+		.id = ip->fragment_id,
+		.protocol = fragment_protocol(ip),
+		.direction = IN,
+	};
 	if (ip->frag == FIRST_FRAGMENT)
 		return ip->kind != ECHO_REQUEST;
 
@@ -56,7 +63,12 @@ static __always_inline struct endpoint *nic_behind_host(struct __sk_buff *skb, s
 	if (!bpf_map_lookup_elem(&leases, &meta->other))
 		return NULL;
 	if (ip->frag == FIRST_FRAGMENT) {
-		struct fragment first = { meta->time + FRAGMENT_SECONDS, PASS, ip->source_port, ip->destination_port, ip->protocol };
+		struct fragment first = {
+			.expires = meta->time + FRAGMENT_SECONDS,
+			.source_port = ip->source_port,
+			.destination_port = ip->destination_port,
+			.protocol = ip->protocol,
+		};
 
 		bpf_map_update_elem(&fragments, &meta->datagram, &first, BPF_ANY);
 	}
