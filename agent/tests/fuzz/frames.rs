@@ -8,6 +8,7 @@ use southd_lab::{Frame, Lab, OPEN};
 use southd_plan::HostPlan;
 use southd_protocol::goal::ValidatedGoal;
 use southd_protocol::{Mac, ResourceRef, read};
+use southd_tables::switch::link_local;
 use southd_vswitch::{Hook, Switch, TcVerdict};
 
 use crate::{UPLINK_MAC, facts};
@@ -115,6 +116,11 @@ fn no_mutated_frame_of_a_guest_reaches_another_tenant_or_a_node() {
                 (_, to) if to == ROUTER => is_among(destination, "10.0.0.1 fd00::1"),
                 (_, to) if blue.iter().any(|mac| mac == to) => false,
                 ("app", _) => !is_among(source, "10.1.1.1 fd00:1::1"),
+                // A guest may choose a link-local address that is nobody else's.
+                _ if source.to_string().starts_with("fe80:") => {
+                    out[6..12] == own_mac
+                        && [ROUTER, mac("app"), mac("web2")].iter().all(|other| source != link_local(*other))
+                }
                 _ => is_among(source, own) || is_among(source, "10.1.1.100"),
             };
             assert!(is_sound, "{sender}: {frame:02x?} became {out:02x?}");
