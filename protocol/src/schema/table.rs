@@ -33,7 +33,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
         Kind::LoadBalancerManager => &[("outboundNatIPExemptions", TEXTS), ("vipIpPools", REFERENCES)],
         Kind::LoadBalancerMuxes => &[
             ("connections", CONNECTIONS),
-            ("localIPAddresses", TEXTS),
+            ("localIPAddresses", OptionalList(&Text)),
             ("server", Reference),
             (
                 "routerConfiguration",
