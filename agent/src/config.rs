@@ -2,6 +2,7 @@
 
 pub mod nic_name;
 pub mod table_sizes;
+mod uplinks;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -16,6 +17,7 @@ use southd_tables::mux::MAX_UPLINKS;
 use southd_vswitch::TunnelSettings;
 
 use self::table_sizes::TableSizes;
+use self::uplinks::Uplinks;
 use crate::Error;
 
 const DEFAULT_FILE: &str = "/etc/southd/southd.toml";
@@ -135,13 +137,6 @@ struct Keys {
 #[serde(untagged, expecting = "expected \"HOST:PORT\" or a list of them")]
 enum Controllers {
     Text(String),
-    List(Vec<String>),
-}
-
-#[derive(Deserialize)]
-#[serde(untagged, expecting = "expected an interface's name or a list of them")]
-enum Uplinks {
-    One(String),
     List(Vec<String>),
 }
 
@@ -280,11 +275,7 @@ impl RunFlags {
                 "--node {node} is not one of /servers, /loadBalancerMuxes or /gateways"
             )));
         }
-        let uplinks = match keys.uplink.filter(|_| self.uplink.is_empty()) {
-            Some(Uplinks::One(name)) => vec![name],
-            Some(Uplinks::List(names)) => names,
-            None => self.uplink,
-        };
+        let uplinks = keys.uplink.filter(|_| self.uplink.is_empty()).map_or(self.uplink, |names| names.0);
         let uplink = needed(uplinks.first().cloned(), "uplink")?;
         if uplinks.len() > MAX_UPLINKS {
             return Err(Error::Usage(format!("--uplink may be given at most {MAX_UPLINKS} times")));

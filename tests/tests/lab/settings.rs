@@ -24,6 +24,7 @@ fn a_value_of_the_wrong_type_is_named_with_its_key_and_line() {
         ("uplink-mbps = 0", "uplink-mbps must be a whole number from 1 to"),
         ("json = 'true'", "json must be true or false; write it without quotes"),
         ("uplink = 0", "uplink must be text in quotes, not the integer `0`"),
+        ("uplink = ['eth0', 1]", "must be text in quotes, not the integer `1`"),
         ("uplink\u{a0}= 'lo'", "the line has a no-break space"),
         ("uplink = “lo”", "the line has curly quotes"),
         ("goal = true", "goal must be text in quotes"),
