@@ -208,7 +208,8 @@ fn cleanup_leaves_the_machine_as_it_was_found() {
     let goal = HostLab::two_host_goal();
     let (mac, addresses) = goal.guest("web");
     let web = Vm::new(&lab, "web", mac, &addresses);
-    web.plug_into(&h1, Attachment::Veth, |port| h1.attach("web", port));
+    // `southd attach` would add a filter already.
+    web.plug_into(&h1, Attachment::Veth, |port| drop(h1.ip(&format!("link set {port} alias southd:web"))));
     let snapshot = || {
         let links = h1
             .ip("-brief link")
