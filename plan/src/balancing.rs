@@ -17,15 +17,12 @@ use southd_tables::switch::{Direct, HOST_SNAT_BLOCK, Idle, Inbound, Listener, Na
 use crate::entries::Entries;
 use crate::host_snat::HostSnat;
 use crate::lb_services::{self, Summary};
-use crate::nic;
+use crate::nic::{self, LocalAddress};
 use crate::replanned::Replanned;
 
 const ICMP: [u8; 2] = [1, 58];
 /// The idle timeout of SNAT from the host's address, which is that of an outbound rule by default.
 const HOST_SNAT_IDLE: Idle = Idle { seconds: 240, resets: false };
-
-/// A NIC's `LocalNic::id`, and one of its addresses.
-pub type LocalAddress = (u64, IpAddr);
 
 /// The load balancing of one host.
 #[derive(Debug, Default, PartialEq)]

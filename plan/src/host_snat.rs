@@ -13,8 +13,7 @@ use southd_protocol::status::{Finding, StateCode};
 use southd_tables::switch::{Direct, HOST_SNAT_BLOCK, HOST_SNAT_PORTS};
 
 use crate::Facts;
-use crate::balancing::LocalAddress;
-use crate::nic::Nics;
+use crate::nic::{LocalAddress, Nics};
 
 /// The host's SNAT for all its NICs.
 #[derive(Debug, Default, PartialEq)]

@@ -15,6 +15,9 @@ use southd_tables::switch::{Host, Port, Queue};
 use crate::ports::Ports;
 use crate::{Facts, PORT_ALIAS, PortFacts, lease};
 
+/// A NIC's `LocalNic::id`, and one of its addresses.
+pub type LocalAddress = (u64, IpAddr);
+
 /// The local NICs. An unchanged NIC is shared between one plan and the next.
 pub type Nics = BTreeMap<ResourceRef, Arc<LocalNic>>;
 

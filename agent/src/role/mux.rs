@@ -22,7 +22,7 @@ use southd_protocol::status::{Finding, Status};
 
 use self::counters::MuxCounters;
 use self::election::Election;
-use self::ready_vips::Ready;
+use self::ready_vips::{DRAINED, Ready};
 use super::programs::{attachable, warn_of};
 use crate::Error;
 use crate::config::Config;
@@ -34,9 +34,6 @@ use crate::node::step::Step;
 use crate::status::mux::{Layer2, Publication};
 use crate::status::{self, Draft, Observed, SharedInputs};
 use crate::store::files::remove_if_there;
-
-/// The file in the state directory that marks the MUX as drained. While it exists, nothing is announced.
-pub const DRAINED: &str = "drained";
 
 /// A MUX's plan, and the targets that it is applied to.
 pub struct Mux {

@@ -4,8 +4,7 @@ use std::{fs, io};
 
 use southd_kernel::{Desired, Kernel, Priority};
 
-use super::DRAINED;
-use super::ready_vips::READY;
+use super::ready_vips::{DRAINED, READY};
 use crate::Error;
 use crate::config::Directories;
 use crate::store::files::remove_if_there;

@@ -20,6 +20,8 @@ use crate::Error;
 /// The file in the state directory that lists the ready VIPs, one on each line. A line that is not an address is
 /// skipped.
 pub const READY: &str = "ready-vips";
+/// The file in the state directory that marks the MUX as drained. While it exists, nothing is announced.
+pub const DRAINED: &str = "drained";
 
 pub struct Ready {
     /// The ready VIPs of each load balancer or public address.
