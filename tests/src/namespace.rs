@@ -104,6 +104,22 @@ impl Process {
         fs::read_dir(format!("/proc/{}/fd", self.0.id())).expect("a running process").count() as u64
     }
 
+    /// The bytes that its BPF maps take for each processor, before they have any entries.
+    pub fn map_bytes_per_processor(&self) -> u64 {
+        const PER_CPU_TYPES: [u64; 3] = [5, 6, 10];
+        let files = fs::read_dir(format!("/proc/{}/fdinfo", self.0.id())).expect("a running process");
+        let maps = files.flatten().filter_map(|file| {
+            let text = fs::read_to_string(file.path()).ok()?;
+            let field = |name: &str| text.lines().find_map(|line| line.strip_prefix(name)).map(str::trim);
+            let number = |name| field(name)?.parse::<u64>().ok();
+            let flags = u64::from_str_radix(field("map_flags:")?.trim_start_matches("0x"), 16).ok()?;
+            let is_preallocated = flags & 1 == 0;
+            let size = (number("map_id:")?, number("value_size:")? * number("max_entries:")?);
+            (PER_CPU_TYPES.contains(&number("map_type:")?) && is_preallocated).then_some(size)
+        });
+        maps.collect::<std::collections::BTreeMap<_, _>>().values().sum()
+    }
+
     /// A figure of `/proc/PID/status`, such as `VmRSS`.
     pub fn kibibytes(&self, name: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.0.id())).expect("a running process");

@@ -173,6 +173,9 @@ fn a_host_takes_a_muxs_role_keeps_it_through_a_restart_and_gives_it_up() {
     }
     h1.drops("m1", "DropNoService").connection(&client, &at(OWN_VIPS[1][0], 80));
     assert!(h1.status().says("m1", &["Success", "by ARP"]));
+    let with_256_processors = 256 * h1.with_agent(Process::map_bytes_per_processor);
+    println!("the per-CPU maps of a host and a MUX would take {with_256_processors} bytes");
+    assert!((1..32 << 20).contains(&with_256_processors));
 
     // A restart and a drain each keep a connection, whichever MUX then has it.
     let (_, stream) = client.whoami_tcp(&at(OWN_VIPS[1][0], OPEN + 1));
