@@ -243,7 +243,11 @@ impl Process {
 
     /// Does the work of each second. Returns whether a `reconcile` is needed.
     pub fn tick(&mut self) -> bool {
-        self.runners().filter_map(|runner| runner.tick().then_some(())).count() > 0
+        let mut has_drifted = false;
+        for runner in self.runners() {
+            has_drifted |= runner.tick();
+        }
+        has_drifted
     }
 }
 

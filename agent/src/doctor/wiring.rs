@@ -119,14 +119,10 @@ fn routes(
 ) {
     if let Some((_, other)) = elsewhere.first() {
         let peers = name(&Vec::from_iter(elsewhere.iter().map(|(peer, _)| *peer)));
-        let has_address = |link: &&_| {
-            kernel
-                .addresses()
-                .iter()
-                .any(|(index, _)| Some(*index) == kernel.link_named(link).map(|it| it.index))
-        };
+        let index = kernel.link_named(other).map(|link| link.index);
+        let has_address = kernel.addresses().iter().any(|(link, _)| Some(*link) == index);
         // What comes by a routed link of its own misses the programs on the uplinks.
-        let severity = if has_address(other) { Severity::Failure } else { Severity::Warning };
+        let severity = if has_address { Severity::Failure } else { Severity::Warning };
         let message = format!("the route to {peers} leads by {other:?}, which is no uplink");
         checklist.note(severity, message, "add that link to `uplink`, or correct the route");
     }

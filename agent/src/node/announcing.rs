@@ -16,7 +16,7 @@ use crate::Error;
 const REPEATS: [Duration; 2] = [Duration::from_millis(300), Duration::from_secs(1)];
 
 pub struct Announcing {
-    directory: PathBuf,
+    bpf_dir: PathBuf,
     /// Whether an earlier agent may have left its programs.
     may_have_leftovers: bool,
     running: Option<Running>,
@@ -72,8 +72,12 @@ fn place_of(kernel: &Kernel, links: &[u32], address: IpAddr) -> Option<Place> {
 
 impl Announcing {
     pub fn new(bpf_dir: &Path) -> Self {
-        let directory = directory(bpf_dir);
-        Self { may_have_leftovers: directory.exists(), directory, running: None, contested: None }
+        Self {
+            may_have_leftovers: directory(bpf_dir).exists(),
+            bpf_dir: bpf_dir.into(),
+            running: None,
+            contested: None,
+        }
     }
 
     pub fn is_loaded(&self) -> bool {
@@ -85,7 +89,7 @@ impl Announcing {
         if claims.addresses().next().is_none() {
             if !claims.is_partial && self.may_have_leftovers {
                 (self.running, self.contested) = (None, None);
-                remove(self.directory.parent().unwrap_or(&self.directory)).await?;
+                remove(&self.bpf_dir).await?;
                 self.may_have_leftovers = false;
             }
             self.running.iter_mut().for_each(|running| running.repeats.clear());
@@ -95,7 +99,7 @@ impl Announcing {
         let running = match &mut self.running {
             Some(running) => running,
             None => self.running.insert(Running {
-                target: Announcer::load(Some(&self.directory))?,
+                target: Announcer::load(Some(&directory(&self.bpf_dir)))?,
                 kernel: open_kernel().await?,
                 announced: BTreeMap::new(),
                 applied: None,
