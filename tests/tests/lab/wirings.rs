@@ -196,6 +196,15 @@ fn balancing_lab() -> MuxLab {
     lab
 }
 
+/// Asserts that this many bytes cross the VIP and SNAT of `balancing_lab`, both ways and in both families.
+#[track_caller]
+fn assert_vip_and_snat_carry(lab: &MuxLab, bytes: usize) {
+    for (vip, client) in VIP.into_iter().zip(CLIENT) {
+        assert!(lab.client.connect(&at(vip, 80)).echoes(bytes));
+        assert!(lab.vm("web1").connect(&at(client, 80)).echoes(bytes));
+    }
+}
+
 #[test]
 fn nat_and_dsr_follow_a_default_route_by_another_link() {
     let lab = balancing_lab();
@@ -207,10 +216,7 @@ fn nat_and_dsr_follow_a_default_route_by_another_link() {
     let wall = "table inet wall { chain pass { type filter hook forward priority 0; iif rack ip saddr 203.0.113.0/24 drop; \
         iif rack ip6 saddr 2001:db8:f::/64 drop; }; }";
     Outcome::of(lab.router.command("nft").arg(wall)).stdout();
-    for (vip, client) in VIP.into_iter().zip(CLIENT) {
-        assert!(lab.client.connect(&at(vip, 80)).echoes(40_000));
-        assert!(lab.vm("web1").connect(&at(client, 80)).echoes(40_000));
-    }
+    assert_vip_and_snat_carry(&lab, 40_000);
 }
 
 #[test]
@@ -221,10 +227,7 @@ fn the_mss_is_clamped_for_a_guest_at_1500_and_a_client_that_hears_no_icmp() {
     let wall = "table inet wall { chain in { type filter hook input priority 0; icmp type destination-unreachable drop; \
         icmpv6 type packet-too-big drop; }; }";
     Outcome::of(lab.client.command("nft").arg(wall)).stdout();
-    for (vip, client) in VIP.into_iter().zip(CLIENT) {
-        assert!(lab.client.connect(&at(vip, 80)).echoes(200_000));
-        assert!(lab.vm("web1").connect(&at(client, 80)).echoes(200_000));
-    }
+    assert_vip_and_snat_carry(&lab, 200_000);
 }
 
 #[test]

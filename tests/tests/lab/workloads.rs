@@ -33,15 +33,22 @@ fn apart(lab: &HostLab, hidden: &str, script: &str) -> Command {
     command
 }
 
+/// Makes podman's directories, and a root file system whose `/job` calls `db` in both families.
+fn prepare_for_podman(lab: &HostLab) {
+    ["plugins", "networks", "root/bin"]
+        .into_iter()
+        .for_each(|name| fs::create_dir_all(lab.path(name)).unwrap());
+    fs::copy("/bin/busybox", lab.path("root/bin/busybox")).unwrap();
+    // The controller tells h2 of the NIC a moment after h1.
+    lab.write_file("root/job", "for to in 10.1.2.4 fd00:2::4; do busybox nc -w 20 $to 80 </dev/null; echo; done; busybox ip link show eth0");
+}
+
 #[test]
 fn podman_attaches_a_container_to_a_nic_that_the_controller_then_places() {
     let lab = start_lab(Source::Controller, "");
     let h1 = lab.host("h1");
-    ["plugins", "networks", "root/bin"]
-        .into_iter()
-        .for_each(|name| fs::create_dir_all(lab.path(name)).unwrap());
+    prepare_for_podman(&lab);
     std::os::unix::fs::symlink(binary("southd"), lab.path("plugins/southd")).unwrap();
-    fs::copy("/bin/busybox", lab.path("root/bin/busybox")).unwrap();
     let plugin = json!({"type": "southd", "runDir": h1.directory("run")});
     lab.write_file(
         "networks/red.conflist",
@@ -49,8 +56,6 @@ fn podman_attaches_a_container_to_a_nic_that_the_controller_then_places() {
     );
     let (plugins, networks) = (lab.path("plugins"), lab.path("networks"));
     lab.write_file("containers.conf", format!("[network]\nnetwork_backend = 'cni'\ncni_plugin_dirs = [{plugins:?}]\nnetwork_config_dir = {networks:?}"));
-    // The controller tells h2 of the NIC a moment after h1.
-    lab.write_file("root/job", "for to in 10.1.2.4 fd00:2::4; do busybox nc -w 20 $to 80 </dev/null; echo; done; busybox ip link show eth0");
     let script = "mount -t cgroup2 lab /sys/fs/cgroup; CONTAINERS_CONF=containers.conf podman --runtime crun --storage-driver vfs --cgroup-manager cgroupfs --events-backend none \
         run --rm --name new --network red --cgroups disabled --ulimit host --rootfs $PWD/root /bin/busybox sh /job";
     let said = Outcome::of(&mut apart(&lab, "/run /var/lib /dev/shm", script)).stdout();
@@ -126,18 +131,14 @@ fn podman_attaches_a_container_to_a_nic_that_the_controller_then_places() {
 fn debian_13s_podman_attaches_a_container_through_netavark() {
     let lab = start_lab(Source::Files, "h1");
     let h1 = lab.host("h1");
-    ["plugins", "networks", "root/bin"]
-        .into_iter()
-        .for_each(|name| fs::create_dir_all(lab.path(name)).unwrap());
+    prepare_for_podman(&lab);
     let plugin = fs::read_to_string(source("packaging/southd/usr/libexec/netavark/southd")).unwrap();
     lab.write_file("plugins/southd", plugin.replace("/usr/bin/southd", binary("southd").to_str().unwrap()));
-    fs::copy("/bin/busybox", lab.path("root/bin/busybox")).unwrap();
     let (plugins, networks) = (lab.path("plugins"), lab.path("networks"));
     lab.write_file(
         "containers.conf",
         format!("[network]\nnetavark_plugin_dirs = [{plugins:?}]\nnetwork_config_dir = {networks:?}"),
     );
-    lab.write_file("root/job", "for to in 10.1.2.4 fd00:2::4; do busybox nc -w 20 $to 80 </dev/null; echo; done; busybox ip link show eth0");
     let script = format!(
         "mount -t cgroup2 lab /sys/fs/cgroup; chmod +x plugins/southd; {}; export CONTAINERS_CONF=$PWD/containers.conf PATH=/usr/sbin:/usr/bin
         podman='podman --runtime crun --storage-driver vfs --cgroup-manager cgroupfs --events-backend none'
