@@ -59,14 +59,14 @@ pub fn compile(directory: &str, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// Writes `layout.rs` in `OUT_DIR`. It has the types and constants of `layout.h`, a `southd_bpf::Spec` for
+/// Writes `layout.rs` in `OUT_DIR`. It has the types and constants of `layout.h` and its `*_layout.h`, a `southd_bpf::Spec` for
 /// each `TABLE` and `RING` line of `maps.h`, and `DEFINITIONS`, a hash of all those.
 pub fn layouts(directory: &str) -> Result<()> {
     let ((directory, includes), out) = (sources(directory)?, PathBuf::from(env::var("OUT_DIR")?));
     let header = directory.join("layout.h");
     let types = bindgen::builder()
         .header(header.to_string_lossy())
-        .allowlist_file(header.to_string_lossy())
+        .allowlist_file(directory.join("[a-z_]*layout.h").to_string_lossy())
         .clang_args(includes)
         .generate_comments(false)
         .layout_tests(false)
