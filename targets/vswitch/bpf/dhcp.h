@@ -51,15 +51,24 @@ static __always_inline bool answers_request(const struct address *address, const
 	return budget && budget->of[RATE_DHCP].used && period_of(RATE_DHCP) - budget->of[RATE_DHCP].period <= ANSWER_SECONDS;
 }
 
+/* A flag on the segment in a key of `sightings`: the segment is the index of a port that has reported an arrival. */
+#define ARRIVAL_SIGHTING 0x40000000
+
 /*
  * Tells the agent that a VM has begun to run at a blocked port. QEMU says so with RARP after a migration. The request
- * has no frame, and the port's index in place of a NIC.
+ * has no frame, and the port's index in place of a NIC. A port reports once a second, so that it cannot crowd others out.
  */
 __noinline int report_arrival(struct __sk_buff *skb)
 {
-	struct request *request = within_rate(NODE, RATE_DHCP, REQUESTS_PER_SECOND, 1) ? bpf_ringbuf_reserve(&requests, sizeof(*request), 0) : NULL;
+	struct fdb_key port = { .vni = skb->ifindex | ARRIVAL_SIGHTING };
+	struct learned_mac *last = bpf_map_lookup_elem(&sightings, &port), latest = { .expires = now() + 1 };
+
+	if ((last && last->expires == latest.expires) || !within_rate(NODE, RATE_DHCP, REQUESTS_PER_SECOND, 1))
+		return 0;
+	struct request *request = bpf_ringbuf_reserve(&requests, sizeof(*request), 0);
 
 	if (request) {
+		bpf_map_update_elem(&sightings, &port, &latest, BPF_ANY);
 		request->nic = skb->ifindex;
 		request->length = ARRIVAL;
 		bpf_ringbuf_submit(request, 0);
