@@ -35,6 +35,20 @@ __noinline int may_open_session(const struct pkt_meta *meta, const struct flow *
 	return !flow || flow->opened == OUT || (ip->protocol != IPPROTO_TCP && !meta->port.segment);
 }
 
+#define BGP_PORT 179
+#define BFD_PORT 3784
+#define MULTIHOP_BFD_PORT 4784
+
+/* Whether a packet is of a protocol in which nodes and routers believe a node's address: VXLAN, BGP or BFD. */
+static __always_inline bool is_underlay_protocol(const struct datagram *ip)
+{
+	__u16 port = bpf_ntohs(ip->destination_port);
+
+	if (ip->protocol == IPPROTO_TCP)
+		return port == BGP_PORT;
+	return ip->protocol == IPPROTO_UDP && (port == VXLAN_PORT || port == BFD_PORT || port == MULTIHOP_BFD_PORT);
+}
+
 /* Applies the SNAT rule to a packet that is routed out of the network and has no session. `flow` is live or NULL. */
 static __always_inline enum drop apply_snat_rule(struct pkt_meta *meta, struct flow *flow)
 {
@@ -53,8 +67,7 @@ static __always_inline enum drop apply_snat_rule(struct pkt_meta *meta, struct f
 	}
 	if (is_in_prefixes(0, &meta->packet.ip.destination))
 		return DROP_NO_ROUTE;
-	/* Other nodes believe tunnel packets from a node's address. */
-	if (meta->packet.ip.protocol == IPPROTO_UDP && meta->packet.ip.destination_port == bpf_htons(VXLAN_PORT) && is_node(&rule->address))
+	if (is_underlay_protocol(&meta->packet.ip) && is_node(&rule->address))
 		return DROP_NO_ROUTE;
 	if (!may_open_session(meta, flow))
 		return DROP_NO_TRANSLATION;
