@@ -33,7 +33,7 @@ pub(super) async fn examine(
     }
     if at.node.kind == Kind::LoadBalancerMuxes || at.hosts_mux {
         let mut nics = wiring.routed.iter().filter_map(|link| kernel.link(link.lower));
-        if !wiring.is_multihomed() && nics.any(|nic| nic.kind == LinkKind::Veth) {
+        if nics.any(|nic| nic.kind == LinkKind::Veth) {
             let remedy = "if you have not, run `ethtool -K PEER gro on tx off` where that peer is";
             checklist
                 .warn("it is a veth, whose peer loses XDP's packets unless it is set up for them", remedy);
