@@ -9,7 +9,7 @@ use southd_protocol::goal::Goal;
 use southd_protocol::resources::port_settings::PortSettings;
 use southd_protocol::resources::{LogicalNetwork, Nic, Typed, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
-use southd_protocol::{Kind, ResourceRef};
+use southd_protocol::{Kind, Mac, ResourceRef};
 use southd_tables::switch::{Host, Port, Queue};
 
 use crate::ports::Ports;
@@ -85,6 +85,10 @@ pub fn plan(
         }
         None if facts.has_controller => {
             local.findings.push(Finding::in_progress("the controller has not placed it on this host yet"));
+        }
+        _ if nic.mac == Some(Mac::HOSTED_MUX) && goal.role_of(node, Kind::LoadBalancerMuxes).is_some() => {
+            let message = "its port is blocked, because its MAC is that of this host's MUX; give it another";
+            local.findings.push(Finding::failure(StateCode::PortBlocked, message));
         }
         _ => local.admit(reference, nic, goal, port),
     }

@@ -1,4 +1,4 @@
-//! MAC addresses, and the three that southd reserves for itself.
+//! MAC addresses, and those that southd reserves for itself.
 
 use std::fmt::{self, Display};
 use std::str::FromStr;

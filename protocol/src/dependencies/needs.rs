@@ -152,6 +152,7 @@ pub(super) const RULES: &[Rule] = {
         needs(LocalNic, Names(NicAcl), Leaf),
         reads(LocalNic, Names(NicServer), Leaf),
         reads(LocalNic, Every(Kind::IDnsServer), Leaf),
+        reads(LocalNic, Every(Kind::LoadBalancerMuxes), Leaf),
         sends(LocalNic, Names(NicMirror), Mirror),
         sends(LocalNic, NamedBy(MirrorCollector), CollectedMirror),
         sends(LocalNic, NamedBy(MirrorCollector), Mirror),

@@ -14,7 +14,8 @@ pub struct Mux {
     pub peers: Vec<Peer>,
     /// The host whose agent takes this role too.
     pub server: Option<ResourceRef>,
-    local_addresses: Vec<IpAddr>,
+    /// Its `localIPAddresses`. `addresses` has those of its peers too.
+    pub local_addresses: Vec<IpAddr>,
 }
 
 impl Mux {

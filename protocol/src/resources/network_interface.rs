@@ -137,7 +137,8 @@ impl Nic {
             fields.require("privateMacAddress", Code::PrivateMacAddressMissing);
         }
         let mac: Option<Mac> = fields.optional("privateMacAddress", Code::InvalidPrivateMacAddress);
-        if let Some(mac) = mac.filter(|mac| !mac.is_assignable()) {
+        // Release 0.1.0 let a NIC have a hosted MUX's MAC. Such a NIC is blocked only beside a hosted MUX.
+        if let Some(mac) = mac.filter(|mac| !mac.is_assignable() && *mac != Mac::HOSTED_MUX) {
             let message = format!("{mac} is a multicast address, all zeros or one of southd's own");
             fields.error(Code::InvalidPrivateMacAddress, "privateMacAddress", message);
         }

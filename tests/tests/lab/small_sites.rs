@@ -251,7 +251,8 @@ fn public_addresses_and_snat_need_no_mux() {
         assert!(client.whoami_tcp(&at(own, 61056)).0.name == "h1" && client.reaches(own));
         streams.push(stream);
     }
-    // A guest must not pass for its host in the overlay.
+    // A guest must not pass for its host in the overlay, or at its router.
+    lab.drops("app", "DropNoRouteOut").attempt(lab.vm("app"), |app| app.attempt_connection("192.0.2.1:179"));
     lab.drops("app", "DropNoRouteOut").datagram(lab.vm("app"), "192.0.2.12:4789", 100);
     h1.restart_with(&[]);
     assert!(streams.iter().all(|stream| stream.echoes(1)));
@@ -270,4 +271,33 @@ fn public_addresses_and_snat_need_no_mux() {
             && !h2.ip("route").contains("southd-")
             && !h2.run("tc qdisc").stdout().contains("clsact")
     );
+}
+
+#[test]
+fn a_hosted_mux_speaks_bgp_and_a_hosted_gateway_announces_its_tunnel_address_by_arp() {
+    let mut goal = hosts_goal();
+    let server = link("/servers/h1");
+    goal.mux("m1", "192.0.2.11").set("/loadBalancerMuxes/m1", "server", server.clone());
+    goal.peer("m1")["localIPAddress"] = Value::Null;
+    goal.balancer("web", &VIP).forward("web", 80, 80, json!({})).join("web2", "web");
+    let (mut lab, client) = start(&goal, Source::Controller);
+    let _bird = BgpRouter::start(Daemon::Bird, &lab.router, ROUTER_ASN, &[Neighbor::new("192.0.2.11", MUX_ASN)]);
+    for vip in VIP {
+        eventually("the router has a route", || lab.router.paths_to(vip) == 1);
+        assert_eq!(client.whoami_tcp(&at(vip, 80)).0.name, "web2");
+    }
+
+    // The connection never comes up, as there is no strongSwan, but its address must be found.
+    let ipsec = json!({"connectionType": "IPSec", "destinationIPAddress": CLIENT[0],
+        "ipSecConfiguration": {"authenticationMethod": "PSK", "sharedSecret": "secret"}});
+    lab.write(|goal| {
+        goal.gateway_pool().set("/publicIPAddresses/pool", "ipAddress", "192.0.2.130");
+        goal.put("/gateways/g1", json!({"server": server, "pool": link("/gatewayPools/pool")}));
+        goal.tenant("red", &[2, 3]).connect("red", "a", &["172.20.0.0/24"], ipsec)
+    });
+    eventually("the address answers", || client.run("ping -n -c 1 -W 1 192.0.2.130").succeeded());
+
+    // A NIC must not pass for the MUX beside it.
+    lab.write(|goal| goal.set_nic("web1", "privateMacAddress", "065344000004"));
+    eventually("it is blocked", || lab.status_at("web1").says("web1", &["PortBlocked", "this host's MUX"]));
 }
