@@ -174,7 +174,7 @@ Example, on a MUX: southd trace --to 203.0.113.10:80")]
         disable_help_subcommand = true,
         after_help = "Example, in /usr/libexec/netavark/southd: exec southd netavark \"$@\""
     )]
-    Netavark(netavark::Call),
+    Netavark(netavark::Subcommand),
     /// Write the man pages and the shell completions.
     #[command(after_help = "Example: southd manual /tmp/southd")]
     Manual(Manual),

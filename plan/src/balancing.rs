@@ -12,7 +12,7 @@ use southd_protocol::resources::quotas::Table;
 use southd_protocol::resources::{BalancerManager, Mux, Probe};
 use southd_protocol::{ResourceRef, Vni};
 use southd_tables::balancer::{Group, Groups};
-use southd_tables::switch::{Direct, HOST_SNAT_BLOCK, Idle, Inbound, Listener, Nat, Outbound};
+use southd_tables::switch::{HOST_SNAT_BLOCK, Idle, Inbound, Listener, Nat, Outbound, PublicEndpoint};
 
 use crate::entries::Entries;
 use crate::host_snat::HostSnat;
@@ -278,9 +278,10 @@ impl HostLbService {
         self.nat.inbound.extend(listeners(service).map(|listener| ((nic, listener), ((), to))));
         if service.rule.is_none() {
             self.nat.outbound.insert((nic, private, None), ((), Outbound { address: vip, block: None }));
-            self.nat
-                .direct
-                .insert((vip, None), ((), Direct { vni: backend.vni.map(Vni::get), mac: backend.mac.0 }));
+            self.nat.direct.insert(
+                (vip, None),
+                ((), PublicEndpoint { vni: backend.vni.map(Vni::get), mac: backend.mac.0 }),
+            );
         }
         if is_floating {
             self.additions.entry(backend.network.clone()).or_default().floating.insert((nic, vip), private);

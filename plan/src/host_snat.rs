@@ -10,7 +10,7 @@ use southd_protocol::ResourceRef;
 use southd_protocol::goal::Goal;
 use southd_protocol::resources::{Nic, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
-use southd_tables::switch::{Direct, HOST_SNAT_BLOCK, HOST_SNAT_PORTS};
+use southd_tables::switch::{HOST_SNAT_BLOCK, HOST_SNAT_PORTS, PublicEndpoint};
 
 use crate::Facts;
 use crate::nic::{LocalAddress, Nics};
@@ -31,7 +31,7 @@ pub(crate) struct Rule {
     pub private: LocalAddress,
     pub public: IpAddr,
     pub first_port: u16,
-    pub replies_to: Direct,
+    pub replies_to: PublicEndpoint,
 }
 
 /// The first ports of the blocks that no port has.
@@ -74,7 +74,7 @@ impl HostSnat {
                     private: (local.id, private),
                     public: facts.wiring.default_routes[usize::from(private.is_ipv6())]?.source?,
                     first_port: block?,
-                    replies_to: Direct { vni: Some(vni), mac: nic.mac?.0 },
+                    replies_to: PublicEndpoint { vni: Some(vni), mac: nic.mac?.0 },
                 })
             }));
             let warning =

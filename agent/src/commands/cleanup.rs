@@ -8,7 +8,7 @@ use southd_kernel::{Desired, Hooks, Kernel, Mounts, TenantNamespaces};
 use southd_tables::kernel::PortTags;
 
 use crate::config::Directories;
-use crate::node::announcing;
+use crate::node::announcer;
 use crate::role::gateway::node::namespaces;
 use crate::role::host::ipsec::KEY_DIGESTS;
 use crate::role::mux::hosted;
@@ -19,7 +19,7 @@ use crate::{Error, control};
 
 pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Output) -> Result<(), Error> {
     let _lock = Lock::take(directories).await?;
-    announcing::remove(&directories.bpf).await?;
+    announcer::remove(&directories.bpf).await?;
     hosted::remove(directories, keeps_state).await?;
     let mut kernel = Kernel::open(southd_mux::is_own_xdp).await?;
     // The tenants' namespaces are removed first, so that no tenant's port is ever up without its programs.

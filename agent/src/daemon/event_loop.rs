@@ -7,8 +7,8 @@ use southd_daemon::{Monitor, Supervisor, start_log};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, sleep_until};
 
-use super::process::Process;
-use super::runner::Runner;
+use super::node_task::NodeTask;
+use super::nodes::Nodes;
 use crate::config::Config;
 use crate::store::lock::Lock;
 use crate::{Error, control};
@@ -33,53 +33,53 @@ pub async fn run(config: Config) -> Result<(), Error> {
     let _lock = Lock::take(&config.directories).await?;
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hangup = signal(SignalKind::hangup())?;
-    let (main, queue) = Runner::start(config).await?;
+    let (main, queue) = NodeTask::start(config).await?;
     Monitor::start(main.config.metrics, METRICS_PORT, move |page| queue.clone().page(page)).await?;
     let mut supervisor = Supervisor::find();
     tracing::info!("southd {} runs as {}", env!("CARGO_PKG_VERSION"), main.config.node);
 
-    let mut process = Process::new(main);
+    let mut nodes = Nodes::new(main);
     let (mut resync, mut counters, mut backoff) = (every(RESYNC), every(COUNTERS), FIRST_RETRY);
     loop {
-        let is_done = process.reconcile().await;
+        let is_done = nodes.reconcile().await;
         backoff = if is_done { FIRST_RETRY } else { RESYNC.min(backoff * 2) };
         let retry = Instant::now() + backoff;
         supervisor.feed();
-        if !process.main.agent.is_waiting() {
-            supervisor.tell(process.main.agent.summary());
+        if !nodes.main.agent.is_waiting() {
+            supervisor.tell(nodes.main.agent.summary());
         }
-        process.answer_waiting().await;
+        nodes.answer_waiting().await;
         loop {
             tokio::select! {
-                asked = process.next() => {
-                    if let Some((request, is_for_mux)) = asked && !process.accept(request, is_for_mux).await {
+                asked = nodes.next() => {
+                    if let Some((request, is_for_mux)) = asked && !nodes.accept(request, is_for_mux).await {
                         continue;
                     }
                 }
-                _ = resync.tick() => process.resync(false),
+                _ = resync.tick() => nodes.resync(false),
                 _ = hangup.recv() => {
                     supervisor.begin_reload();
-                    process.resync(true);
+                    nodes.resync(true);
                 }
                 () = sleep_until(retry), if !is_done => {}
                 _ = counters.tick() => {
                     supervisor.feed();
-                    if !process.tick() {
+                    if !nodes.tick() {
                         continue;
                     }
                 }
-                _ = terminate.recv() => return stop(process, supervisor),
-                _ = interrupt.recv() => return stop(process, supervisor),
+                _ = terminate.recv() => return stop(nodes, supervisor),
+                _ = interrupt.recv() => return stop(nodes, supervisor),
             }
             break;
         }
     }
 }
 
-fn stop(mut process: Process, supervisor: Supervisor) -> Result<(), Error> {
+fn stop(mut nodes: Nodes, supervisor: Supervisor) -> Result<(), Error> {
     supervisor.stop();
-    process.main.agent.finish();
+    nodes.main.agent.finish();
     tracing::info!("stopping; forwarding goes on until `southd cleanup`");
-    let directories = &process.main.config.directories;
+    let directories = &nodes.main.config.directories;
     control::remove(&directories.of_hosted_mux().run).and(control::remove(&directories.run))
 }

@@ -4,11 +4,11 @@ mod admit;
 mod agent;
 mod event_loop;
 mod memory;
-mod process;
+mod node_task;
+mod nodes;
 mod publisher;
 mod reconcile;
 mod requests;
-mod runner;
 mod updates;
 
 pub use self::event_loop::run;

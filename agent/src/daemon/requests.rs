@@ -112,7 +112,8 @@ impl Agent {
     }
 
     pub(super) fn underlay_info(&self, config: &Config) -> UnderlayInfo {
-        let announced = self.role.claims(&step!(self)).served.iter().map(|route| route.address).collect();
+        let announced =
+            self.role.held_addresses(&step!(self)).served.iter().map(|route| route.address).collect();
         UnderlayInfo { announced, ..self.view().underlay_info(config) }
     }
 

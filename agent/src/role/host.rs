@@ -35,8 +35,8 @@ use self::prober::{Prober, Target};
 use self::tunnel_path::TunnelPath;
 use super::programs::warn_of;
 use crate::config::Config;
-use crate::node::claims::Claims;
 use crate::node::due::Due;
+use crate::node::held_addresses::HeldAddresses;
 use crate::node::shares::{Networks, Reading};
 use crate::node::step::Step;
 use crate::status::{self, Draft, Observed, SharedInputs};
@@ -176,9 +176,13 @@ impl Host {
     }
 
     /// The public addresses that it announces itself, for lack of a MUX.
-    pub fn claims(&self) -> Claims {
-        let Some(plan) = &self.plan else { return Claims::unknown() };
-        Claims::serving(plan.public_addresses().map(|(address, _)| address), &plan.sources(), plan.mtu())
+    pub fn held_addresses(&self) -> HeldAddresses {
+        let Some(plan) = &self.plan else { return HeldAddresses::unknown() };
+        HeldAddresses::serving(
+            plan.public_addresses().map(|(address, _)| address),
+            &plan.sources(),
+            plan.mtu(),
+        )
     }
 
     pub fn plan(&self) -> Option<&HostPlan> {

@@ -22,9 +22,9 @@ use self::host::{Activity, Host};
 use self::mux::Mux;
 use crate::Error;
 use crate::config::Config;
-use crate::node::claims::Claims;
 use crate::node::counters::{self, Counters};
 use crate::node::due::Due;
+use crate::node::held_addresses::HeldAddresses;
 use crate::node::shares::{Networks, Reading};
 use crate::node::step::Step;
 use crate::status::{Draft, SharedInputs};
@@ -142,11 +142,13 @@ impl Role {
     }
 
     /// The addresses that the node wants announced by ARP and neighbour discovery.
-    pub fn claims(&self, step: &Step<'_>) -> Claims {
+    pub fn held_addresses(&self, step: &Step<'_>) -> HeldAddresses {
         match self {
-            Self::Mux(mux) => mux.claims.clone(),
-            Self::Host(..) if !step.has_goal => Claims::unknown(),
-            Self::Host(host, _) => host.claims().and(self.gateway().map(Gateway::claims).unwrap_or_default()),
+            Self::Mux(mux) => mux.holding.clone(),
+            Self::Host(..) if !step.has_goal => HeldAddresses::unknown(),
+            Self::Host(host, _) => {
+                host.held_addresses().and(self.gateway().map(Gateway::held_addresses).unwrap_or_default())
+            }
         }
     }
 

@@ -26,9 +26,9 @@ use self::ready_vips::{DRAINED, Ready};
 use super::programs::{attachable, warn_of};
 use crate::Error;
 use crate::config::Config;
-use crate::node::claims::Claims;
 use crate::node::counters::Counters;
 use crate::node::due::Due;
+use crate::node::held_addresses::HeldAddresses;
 use crate::node::shares::Networks;
 use crate::node::step::Step;
 use crate::status::mux::{Layer2, Publication};
@@ -47,7 +47,7 @@ pub struct Mux {
     speaker: Speaker,
     /// Its part in sharing out the VIPs, if it has no BGP peer, and the VIPs that it then holds.
     election: Option<Election>,
-    pub claims: Claims,
+    pub holding: HeldAddresses,
     /// Whether the previous agent's XDP program was still attached at the start.
     was_forwarding: bool,
     /// The VIPs that it can forward. They are announced unless the MUX is drained.
@@ -83,7 +83,7 @@ impl Mux {
             of_uplinks: Vec::new(),
             speaker: Speaker::start()?,
             election: None,
-            claims: Claims::unknown(),
+            holding: HeldAddresses::unknown(),
             was_forwarding,
             ready: Ready::load(&config.directories.state, was_forwarding),
             state_dir: config.directories.state.clone(),
@@ -195,17 +195,17 @@ impl Mux {
         self.speaker.apply_sharded(sessions, prefixes);
 
         let Some(group) = plan.layer2_group(step.validated.goal()) else {
-            (self.election, self.claims) = (None, Claims::default());
+            (self.election, self.holding) = (None, HeldAddresses::default());
             return;
         };
         let election = self.election.get_or_insert_with(|| Election::new(self.was_forwarding));
         election.update(group, forwards, self.is_drained);
         match election.held(step.node, self.ready.vips()) {
             Some(held) => {
-                let claims = Claims::serving(held.into_iter(), &plan.sources(), plan.mtu());
-                self.claims = Claims { round: election.round, ..claims };
+                let holding = HeldAddresses::serving(held.into_iter(), &plan.sources(), plan.mtu());
+                self.holding = HeldAddresses { round: election.round, ..holding };
             }
-            None => self.claims.is_partial = true,
+            None => self.holding.is_partial = true,
         }
     }
 
@@ -216,7 +216,7 @@ impl Mux {
 
     /// The VIPs that it holds, if it announces them by ARP and neighbour discovery.
     pub fn held(&self) -> Option<Vec<IpAddr>> {
-        self.election.as_ref().map(|_| self.claims.addresses().collect())
+        self.election.as_ref().map(|_| self.holding.addresses().collect())
     }
 
     /// Drains the MUX, or ends the drain. It takes effect at the next `apply`, and lasts through restarts.

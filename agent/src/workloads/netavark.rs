@@ -14,7 +14,7 @@ use super::container::{Attachment, Code, Failure, INPUT_BYTES, port_name, run_di
 use crate::Error;
 
 #[derive(clap::Subcommand)]
-pub enum Call {
+pub enum Subcommand {
     /// Show the plugin's version.
     #[command(after_help = "Example: southd netavark info")]
     Info,
@@ -135,7 +135,7 @@ async fn setup(request: Request, netns: &Path) -> Result<Value, Failure> {
     }))
 }
 
-impl Call {
+impl Subcommand {
     async fn execute(self) -> Result<Option<Value>, Failure> {
         match self {
             Self::Info => Ok(Some(json!({"version": env!("CARGO_PKG_VERSION"), "api_version": "1.0.0"}))),

@@ -19,7 +19,9 @@ pub use self::filter::{AddressSet, Filter, FilterId, Rule, Verdict};
 pub use self::host::Host;
 pub use self::ipsec_mark::IpsecMark;
 pub use self::mirror::{Collector, Mirror};
-pub use self::nat::{Direct, HOST_SNAT_BLOCK, HOST_SNAT_PORTS, Idle, Inbound, Listener, Nat, Outbound};
+pub use self::nat::{
+    HOST_SNAT_BLOCK, HOST_SNAT_PORTS, Idle, Inbound, Listener, Nat, Outbound, PublicEndpoint,
+};
 pub use self::network::{
     Address, Guards, Local, Member, Network, Place, Port, Queue, Subnet, link_local, on_vlan,
 };

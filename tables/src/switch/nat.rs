@@ -19,7 +19,7 @@ pub struct Nat<O> {
     pub exemptions: BTreeMap<IpNet, O>,
     /// The packets that the host takes from the wire itself, with no MUX: by their destination, and for the host's own
     /// address by the first port of a block in `HOST_SNAT_PORTS`.
-    pub direct: BTreeMap<(IpAddr, Option<u16>), (O, Direct)>,
+    pub direct: BTreeMap<(IpAddr, Option<u16>), (O, PublicEndpoint)>,
 }
 
 /// The ports for SNAT from a host's own address. They lie above those that Linux gives to the host's sockets.
@@ -29,7 +29,7 @@ pub const HOST_SNAT_BLOCK: u16 = 64;
 
 /// The local NIC that gets packets which come with no MUX.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Direct {
+pub struct PublicEndpoint {
     /// The VNI of its subnet. A logical network has none.
     pub vni: Option<u32>,
     pub mac: [u8; 6],

@@ -24,7 +24,7 @@ const SEND: &str = "send";
 
 /// The device on which an address is announced, and that device's MAC.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
+pub struct Interface {
     pub ifindex: u32,
     pub mac: [u8; 6],
 }
@@ -59,18 +59,18 @@ impl Announcer {
     }
 
     /// The addresses that the kernel has. One has no place if another machine has announced it since.
-    pub fn read(&self) -> Result<BTreeMap<IpAddr, Option<Place>>, Error> {
+    pub fn read(&self) -> Result<BTreeMap<IpAddr, Option<Interface>>, Error> {
         let mut all = BTreeMap::new();
         self.announcements.dump(|address, entry| {
             let place =
-                |it: &layout::announcement| Place { ifindex: it.ifindex, mac: bytemuck::cast(it.mac) };
+                |it: &layout::announcement| Interface { ifindex: it.ifindex, mac: bytemuck::cast(it.mac) };
             all.insert(from_ip(*address), entry.first().filter(|it| it.has_yielded == 0).map(place));
         })?;
         Ok(all)
     }
 
     /// Answers for an address from now on, and tells its segment.
-    pub fn announce(&mut self, address: IpAddr, Place { ifindex, mac }: Place) -> Result<(), Error> {
+    pub fn announce(&mut self, address: IpAddr, Interface { ifindex, mac }: Interface) -> Result<(), Error> {
         let entry = layout::announcement { ifindex, mac: bytemuck::cast(mac), has_yielded: 0 };
         self.announcements.put(&to_ip(address), &entry)?;
         if let IpAddr::V6(ipv6) = address

@@ -139,7 +139,8 @@ fn everything_crosses_two_routed_links_and_outlasts_either() {
         let said = ask(lab.node(name), "doctor").stdout();
         // A development kernel may lack some of a gateway's devices, and a MUX's uplinks are veths here.
         assert_eq!(said.contains("it is a veth"), name == "m1", "{said}");
-        let mut warnings = said.lines().filter(|line| line.starts_with("Warning") && !line.contains("it is a veth"));
+        let mut warnings =
+            said.lines().filter(|line| line.starts_with("Warning") && !line.contains("it is a veth"));
         assert!(
             said.contains("\"uplink2\" is up") && warnings.all(|line| line.starts_with("Warning kernel")),
             "{said}"

@@ -23,7 +23,7 @@ use super::fence::{Fence, PLACEMENT_WAIT};
 use super::tenant::Tenant;
 use crate::Error;
 use crate::config::Config;
-use crate::node::claims::Claims;
+use crate::node::held_addresses::HeldAddresses;
 use crate::node::machine;
 use crate::node::step::Step;
 use crate::role::host::Host;
@@ -261,13 +261,13 @@ impl Gateway {
     }
 
     /// Its tunnel addresses, if it has no BGP peer to announce them to.
-    pub fn claims(&self) -> Claims {
+    pub fn held_addresses(&self) -> HeldAddresses {
         match self.is_planned {
-            true => Claims {
+            true => HeldAddresses {
                 local: if self.has_peers { BTreeSet::new() } else { self.addresses.0.clone() },
-                ..Claims::default()
+                ..HeldAddresses::default()
             },
-            false => Claims::unknown(),
+            false => HeldAddresses::unknown(),
         }
     }
 

@@ -18,7 +18,9 @@ pub fn sources(root: &Path, shared: &[&str], directory: &str, out: &Path) -> io:
             let entry = entry?;
             let text = fs::read_to_string(entry.path())?;
             let text = match entry.file_name().to_str() {
-                Some(name) if name.ends_with("layout.h") => text.split_inclusive("\n};\n").map(rearranged).collect(),
+                Some(name) if name.ends_with("layout.h") => {
+                    text.split_inclusive("\n};\n").map(rearranged).collect()
+                }
                 Some("maps.h") => text.replace(", 131072,", ", 131073,").replace(", 8192,", ", 8193,"),
                 _ => text,
             };

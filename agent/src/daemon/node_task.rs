@@ -1,4 +1,4 @@
-//! `Runner` joins one node's agent to its goal's source and its control socket. A process has one for its own node, and
+//! `NodeTask` joins one node's agent to its goal's source and its control socket. A process has one for its own node, and
 //! another for a hosted MUX.
 
 use std::time::Duration;
@@ -18,7 +18,7 @@ use crate::{Error, control};
 /// How long the source has to give a goal before the saved one is used.
 const SOURCE_WAIT: Duration = Duration::from_secs(2);
 
-pub struct Runner {
+pub struct NodeTask {
     pub config: Config,
     pub agent: Agent,
     source: Source,
@@ -29,7 +29,7 @@ pub struct Runner {
     pub unanswered: Vec<Request>,
 }
 
-impl Runner {
+impl NodeTask {
     /// Starts the node, and also returns the queue that its control socket feeds.
     pub async fn start(config: Config) -> Result<(Self, RequestQueue), Error> {
         let source = Source::open(&config)?;

@@ -5,17 +5,17 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use southd_announcer::{Announcer, Place};
+use southd_announcer::{Announcer, Interface};
 use southd_kernel::{Desired, Hooks, Kernel, Priority, Program};
 use tokio::time::{Instant, sleep_until};
 
-use super::claims::Claims;
+use super::held_addresses::HeldAddresses;
 use crate::Error;
 
 /// An announcement may be lost, so it is repeated after each of these delays.
 const REPEATS: [Duration; 2] = [Duration::from_millis(300), Duration::from_secs(1)];
 
-pub struct Announcing {
+pub struct Layer2Announcer {
     bpf_dir: PathBuf,
     /// Whether an earlier agent may have left its programs.
     may_have_leftovers: bool,
@@ -28,8 +28,8 @@ struct Running {
     target: Announcer,
     kernel: Kernel,
     /// What this process has announced, and the claims that it last applied in full.
-    announced: BTreeMap<IpAddr, Place>,
-    applied: Option<Claims>,
+    announced: BTreeMap<IpAddr, Interface>,
+    applied: Option<HeldAddresses>,
     repeats: BTreeSet<(Instant, IpAddr)>,
     /// Whether the kernel's entries and routes must be read back.
     is_resync_due: bool,
@@ -63,14 +63,14 @@ pub async fn remove(bpf_dir: &Path) -> Result<(), Error> {
 
 /// Where an address is announced: on the first of `links` that has it in a subnet, or else on the first. It is `None`
 /// while that link is down.
-fn place_of(kernel: &Kernel, links: &[u32], address: IpAddr) -> Option<Place> {
+fn place_of(kernel: &Kernel, links: &[u32], address: IpAddr) -> Option<Interface> {
     let is_in_subnet =
         |index: &&u32| kernel.addresses().iter().any(|(link, own)| link == *index && own.contains(&address));
     let link = kernel.link(*links.iter().find(is_in_subnet).or(links.first())?)?;
-    (link.is_up && link.has_carrier).then_some(Place { ifindex: link.index, mac: link.mac })
+    (link.is_up && link.has_carrier).then_some(Interface { ifindex: link.index, mac: link.mac })
 }
 
-impl Announcing {
+impl Layer2Announcer {
     pub fn new(bpf_dir: &Path) -> Self {
         Self {
             may_have_leftovers: directory(bpf_dir).exists(),
@@ -85,9 +85,9 @@ impl Announcing {
     }
 
     /// Announces `claims` on `links`, which are given by their indexes.
-    pub async fn apply(&mut self, claims: Claims, links: &[u32]) -> Result<(), Error> {
-        if claims.addresses().next().is_none() {
-            if !claims.is_partial && self.may_have_leftovers {
+    pub async fn apply(&mut self, holding: HeldAddresses, links: &[u32]) -> Result<(), Error> {
+        if holding.addresses().next().is_none() {
+            if !holding.is_partial && self.may_have_leftovers {
                 (self.running, self.contested) = (None, None);
                 remove(&self.bpf_dir).await?;
                 self.may_have_leftovers = false;
@@ -107,7 +107,7 @@ impl Announcing {
                 is_resync_due: false,
             }),
         };
-        running.apply(claims, links, &mut self.contested).await
+        running.apply(holding, links, &mut self.contested).await
     }
 
     /// Waits until a link changes, or an announcement must be repeated. It is cancel safe.
@@ -134,17 +134,17 @@ impl Announcing {
 impl Running {
     async fn apply(
         &mut self,
-        claims: Claims,
+        holding: HeldAddresses,
         links: &[u32],
         contested: &mut Option<IpAddr>,
     ) -> Result<(), Error> {
         let Self { target, kernel, announced, repeats, .. } = self;
         // Which of its links exist may have just changed, before their events have been read.
-        if self.applied.as_ref() != Some(&claims) {
+        if self.applied.as_ref() != Some(&holding) {
             kernel.invalidate();
         }
         kernel.refresh().await?;
-        let wanted: BTreeMap<_, _> = claims
+        let wanted: BTreeMap<_, _> = holding
             .addresses()
             .filter_map(|address| Some((address, place_of(kernel, links, address)?)))
             .collect();
@@ -157,15 +157,16 @@ impl Running {
         attach(kernel, &Desired { links, ..Desired::default() }).await?;
 
         let applied = self.applied.take();
-        if applied.as_ref().is_none_or(|applied| applied.round != claims.round) {
+        if applied.as_ref().is_none_or(|applied| applied.round != holding.round) {
             announced.clear();
         }
         if std::mem::take(&mut self.is_resync_due)
-            || applied.as_ref() != Some(&claims)
+            || applied.as_ref() != Some(&holding)
             || *announced != wanted
         {
             let held = target.read()?;
-            for address in held.keys().filter(|address| !claims.is_partial && !wanted.contains_key(address)) {
+            for address in held.keys().filter(|address| !holding.is_partial && !wanted.contains_key(address))
+            {
                 target.withdraw(*address)?;
             }
             let has_yielded =
@@ -181,8 +182,8 @@ impl Running {
                     repeats.extend(REPEATS.map(|delay| (Instant::now() + delay, *address)));
                 }
             }
-            if !claims.is_partial {
-                kernel.route_locally(&claims.served).await?;
+            if !holding.is_partial {
+                kernel.route_locally(&holding.served).await?;
                 target.unpin_others()?;
             }
         }
@@ -190,7 +191,7 @@ impl Running {
         for (_, address) in Vec::from_iter(repeats.extract_if(.., |(time, _)| *time <= now)) {
             announced.get(&address).map_or(Ok(()), |place| target.announce(address, *place))?;
         }
-        self.applied = Some(claims);
+        self.applied = Some(holding);
         Ok(())
     }
 }

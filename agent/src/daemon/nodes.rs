@@ -1,4 +1,4 @@
-//! `Process`, the nodes that one agent runs: its own, and a MUX for as long as one names this host as its `server`.
+//! `Nodes`, the nodes that one agent runs: its own, and a MUX for as long as one names this host as its `server`.
 //!
 //! Such a MUX has its own goal, session with the controller, directories and control socket. The host's socket answers
 //! for both.
@@ -14,42 +14,42 @@ use southd_protocol::status::{Finding, Report, StateCode};
 
 use super::agent::{Agent, step};
 use super::memory::release_memory;
-use super::runner::Runner;
+use super::node_task::NodeTask;
 use crate::Error;
 use crate::control::messages::{Question, Request};
 use crate::control::reports::underlay::UnderlayInfo;
-use crate::node::announcing::Announcing;
-use crate::node::claims::Claims;
+use crate::node::announcer::Layer2Announcer;
 use crate::node::counters;
+use crate::node::held_addresses::HeldAddresses;
 use crate::role::Role;
 use crate::role::mux::hosted;
 use crate::source::event::Event;
 
-pub struct Process {
-    pub main: Runner,
-    mux: Option<Runner>,
+pub struct Nodes {
+    pub main: NodeTask,
+    mux: Option<NodeTask>,
     /// Whether a MUX's programs or files may be left on the machine.
     may_have_leftovers: bool,
     /// Why the MUX could not be started or removed. That is tried again at the next resync.
     mux_failure: Option<String>,
-    announcing: Announcing,
+    announcer: Layer2Announcer,
 }
 
-impl Process {
-    pub fn new(main: Runner) -> Self {
+impl Nodes {
+    pub fn new(main: NodeTask) -> Self {
         let directories = main.config.directories.of_hosted_mux();
         let may_have_leftovers = directories.state.exists() || directories.bpf.exists();
-        let announcing = Announcing::new(&main.config.directories.bpf);
-        Self { announcing, main, mux: None, may_have_leftovers, mux_failure: None }
+        let announcer = Layer2Announcer::new(&main.config.directories.bpf);
+        Self { announcer, main, mux: None, may_have_leftovers, mux_failure: None }
     }
 
-    fn runners(&mut self) -> impl Iterator<Item = &mut Runner> {
+    fn tasks(&mut self) -> impl Iterator<Item = &mut NodeTask> {
         [&mut self.main].into_iter().chain(&mut self.mux)
     }
 
     /// Whether it has loaded the programs of a MUX, of a gateway and of the announcer.
     fn loaded(&self) -> [bool; 3] {
-        [self.mux.is_some(), self.main.agent.role.gateway().is_some(), self.announcing.is_loaded()]
+        [self.mux.is_some(), self.main.agent.role.gateway().is_some(), self.announcer.is_loaded()]
     }
 
     /// Makes the kernel match the goal. Returns false if work remains.
@@ -82,7 +82,7 @@ impl Process {
                 format!("its MUX does not run: {cause}"),
             )
         });
-        let contested = self.announcing.contested.map(|address| {
+        let contested = self.announcer.contested.map(|address| {
             let message =
                 format!("another machine on its segment announces {address}; take that address off it");
             Finding::warning(StateCode::HostUnreachable, message)
@@ -90,7 +90,7 @@ impl Process {
         // The nodes report these at their next `reconcile`.
         let findings: Vec<_> = unstarted.chain(contested).collect();
         is_done &= std::mem::replace(&mut self.main.agent.process_findings, findings.clone()) == findings;
-        for Runner { agent, .. } in self.runners() {
+        for NodeTask { agent, .. } in self.tasks() {
             is_done &= std::mem::replace(&mut agent.announcer_failure, announcer_failure.clone()).is_none();
         }
         is_done && announcer_failure.is_none()
@@ -98,8 +98,10 @@ impl Process {
 
     /// Announces what the nodes claim, on the provider network or else on another of the machine's outside links.
     async fn announce(&mut self) -> Result<(), Error> {
-        let claims =
-            self.runners().map(|Runner { agent, .. }| agent.role.claims(&step!(agent))).reduce(Claims::and);
+        let holding = self
+            .tasks()
+            .map(|NodeTask { agent, .. }| agent.role.held_addresses(&step!(agent)))
+            .reduce(HeldAddresses::and);
         let Agent { facts, role, .. } = &self.main.agent;
         let external =
             role.gateway().and_then(|gateway| gateway.outside.external.as_ref()).map(|it| it.ifindex);
@@ -113,12 +115,12 @@ impl Process {
             .chain(defaults.filter(|_| self.mux.is_none() && matches!(role, Role::Host(..))))
             .unique()
             .collect();
-        self.announcing.apply(claims.unwrap_or_default(), &links).await
+        self.announcer.apply(holding.unwrap_or_default(), &links).await
     }
 
     /// Starts or removes the hosted MUX, as the host's goal says.
     async fn follow_goal(&mut self) -> Result<(), Error> {
-        let Runner { config, agent, .. } = &self.main;
+        let NodeTask { config, agent, .. } = &self.main;
         if config.node.kind != Kind::Servers || !step!(agent).has_goal {
             return Ok(());
         }
@@ -142,7 +144,7 @@ impl Process {
                         .map_err(Error::file("create", path))?;
                 }
                 self.may_have_leftovers = true;
-                self.mux = Some(Runner::start(config).await?.0);
+                self.mux = Some(NodeTask::start(config).await?.0);
                 tracing::info!("it also runs as {node}");
             }
             None if self.may_have_leftovers => {
@@ -166,7 +168,7 @@ impl Process {
         tokio::select! {
             request = self.main.next() => Some((request?, false)),
             request = of_mux => Some((request?, true)),
-            () = self.announcing.changed() => None,
+            () = self.announcer.changed() => None,
         }
     }
 
@@ -179,9 +181,9 @@ impl Process {
             self.answer(request, is_for_mux).await;
             return false;
         }
-        let runner = self.mux.as_mut().filter(|_| is_for_mux).unwrap_or(&mut self.main);
-        runner.unanswered.extend(runner.agent.prepare_for(request));
-        self.runners().for_each(Runner::look);
+        let task = self.mux.as_mut().filter(|_| is_for_mux).unwrap_or(&mut self.main);
+        task.unanswered.extend(task.agent.prepare_for(request));
+        self.tasks().for_each(NodeTask::look);
         true
     }
 
@@ -196,8 +198,8 @@ impl Process {
     }
 
     async fn answer(&mut self, request: Request, is_for_mux: bool) {
-        let Runner { agent: host, config, .. } = &mut self.main;
-        let Some(Runner { agent: mux, config: mux_config, .. }) = &mut self.mux else {
+        let NodeTask { agent: host, config, .. } = &mut self.main;
+        let Some(NodeTask { agent: mux, config: mux_config, .. }) = &mut self.mux else {
             return host.answer(request, config).await;
         };
         let Request { question, reply } = request;
@@ -237,15 +239,15 @@ impl Process {
 
     pub fn resync(&mut self, thorough: bool) {
         self.mux_failure = None;
-        self.announcing.resync();
-        self.runners().for_each(|runner| runner.resync(thorough));
+        self.announcer.resync();
+        self.tasks().for_each(|task| task.resync(thorough));
     }
 
     /// Does the work of each second. Returns whether a `reconcile` is needed.
     pub fn tick(&mut self) -> bool {
         let mut has_drifted = false;
-        for runner in self.runners() {
-            has_drifted |= runner.tick();
+        for task in self.tasks() {
+            has_drifted |= task.tick();
         }
         has_drifted
     }

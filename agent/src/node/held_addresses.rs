@@ -1,4 +1,4 @@
-//! `Claims`, the addresses that a node wants announced on its segment, by ARP and neighbour discovery.
+//! `HeldAddresses`, the addresses that a node wants announced on its segment, by ARP and neighbour discovery.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use southd_kernel::LocalRoute;
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Claims {
+pub struct HeldAddresses {
     /// The addresses that southd's programs serve. Each also gets a route to those programs.
     pub served: BTreeSet<LocalRoute>,
     /// The addresses that the kernel itself has, such as those of a gateway's tunnels.
@@ -17,12 +17,12 @@ pub struct Claims {
     pub round: u64,
 }
 
-impl Claims {
+impl HeldAddresses {
     pub fn unknown() -> Self {
         Self { is_partial: true, ..Self::default() }
     }
 
-    /// Claims addresses that are served to a host with the provider addresses `sources`, in packets of up to `mtu`.
+    /// Holds addresses that are served to a host with the provider addresses `sources`, in packets of up to `mtu`.
     pub fn serving(addresses: impl Iterator<Item = IpAddr>, sources: &[IpAddr], mtu: u32) -> Self {
         let route = |address: IpAddr| LocalRoute {
             address,
