@@ -275,14 +275,15 @@ fn public_addresses_and_snat_need_no_mux() {
 
 #[test]
 fn a_hosted_mux_speaks_bgp_and_a_hosted_gateway_announces_its_tunnel_address_by_arp() {
-    let mut goal = hosts_goal();
-    let server = link("/servers/h1");
-    goal.mux("m1", "192.0.2.11").set("/loadBalancerMuxes/m1", "server", server.clone());
-    goal.peer("m1")["localIPAddress"] = Value::Null;
-    goal.balancer("web", &VIP).forward("web", 80, 80, json!({})).join("web2", "web");
-    let (mut lab, client) = start(&goal, Source::Controller);
+    let (mut lab, client) = start(&hosts_goal(), Source::Controller);
     let _bird =
         BgpRouter::start(Daemon::Bird, &lab.router, ROUTER_ASN, &[Neighbor::new("192.0.2.11", MUX_ASN)]);
+    let server = link("/servers/h1");
+    lab.change(|goal| {
+        goal.mux("m1", "192.0.2.11").set("/loadBalancerMuxes/m1", "server", server.clone());
+        goal.peer("m1")["localIPAddress"] = Value::Null;
+        goal.balancer("web", &VIP).forward("web", 80, 80, json!({})).join("web2", "web")
+    });
     for vip in VIP {
         eventually("the router has a route", || lab.router.paths_to(vip) == 1);
         assert_eq!(client.whoami_tcp(&at(vip, 80)).0.name, "web2");
