@@ -137,6 +137,15 @@ Example, on a MUX: southd trace --to 203.0.113.10:80")]
         #[command(flatten)]
         directories: DirectoryFlags,
     },
+    /// Show all ACL rules that filter a NIC of this host, in the order in which a packet meets them.
+    #[command(after_help = "Example: southd rules web-1")]
+    Rules {
+        /// The NIC: its resourceId, resourceRef or instanceId
+        #[arg(value_parser = nic_name)]
+        nic: Id,
+        #[command(flatten)]
+        directories: DirectoryFlags,
+    },
     /// Show a MUX's or a gateway's own BGP peers and routes.
     #[command(after_help = "Example: southd bgp --json")]
     Bgp(DirectoryFlags),
@@ -227,6 +236,9 @@ async fn execute(command: Command, output: Output) -> Result<(), Error> {
         }
         Command::Routes { name, directories } => {
             commands::routes::show(&run_dir(directories)?, name.as_deref(), output).await
+        }
+        Command::Rules { nic, directories } => {
+            commands::rules::show(&run_dir(directories)?, nic, output).await
         }
         Command::Bgp(directories) => commands::bgp::show(&run_dir(directories)?, output).await,
         Command::Drain { undo, directories } => {

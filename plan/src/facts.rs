@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use southd_protocol::channel;
+use southd_protocol::goal::MODEL_VERSION;
 pub use southd_tables::kernel::PORT_ALIAS;
 use southd_tables::kernel::{PortTags, Wiring};
 use southd_tables::switch::Port;
@@ -80,7 +81,7 @@ impl Facts {
 
     /// The facts that are reported to a controller.
     pub fn for_controller(&self) -> channel::Facts {
-        let mut facts = channel::Facts::default();
+        let mut facts = channel::Facts { model_version: MODEL_VERSION, ..Default::default() };
         facts.addresses.extend(self.uplink.iter().flat_map(|uplink| &uplink.addresses));
         for port in self.ports.iter() {
             *facts.ports.entry(port.nic.clone()).or_default() |= port.is_running;

@@ -1,7 +1,7 @@
 //! The plan of one network on this host. A host plans a network if it has a NIC in it, or in a network peered with it.
 //!
-//! The network's plan has three parts that change separately: the network with its local NICs, its remote NICs, and its
-//! DNS zone.
+//! The network's plan has four parts that change separately: the network with its local NICs, its remote NICs, its
+//! security tags and its DNS zone.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -12,13 +12,14 @@ use southd_protocol::resources::{Nic, VirtualNetwork};
 use southd_protocol::status::Finding;
 use southd_protocol::{Document, ResourceRef};
 use southd_tables::dns::Zone;
-use southd_tables::switch::RemoteMembers;
+use southd_tables::switch::{RemoteMembers, TagMembers};
 
 use crate::dns::ZonePlan;
 use crate::encryption::MemberLocations;
 use crate::entries::Entries;
 use crate::network::{NetworkInputs, NetworkPlan};
 use crate::remote_nics::RemoteNics;
+use crate::tags::TagPlan;
 
 /// The NICs of one network that must be planned again.
 #[derive(Default)]
@@ -32,8 +33,9 @@ pub(crate) struct NicChanges<'a> {
 pub(crate) struct HostNetwork {
     pub plan: NetworkPlan,
     remote: RemoteNics,
+    tags: TagPlan,
     names: Option<ZonePlan>,
-    /// The VTEPs that the network tunnels to. This field and those below it follow from the three parts.
+    /// The VTEPs that the network tunnels to. This field and those below it follow from the parts.
     pub hosts: BTreeSet<IpAddr>,
     pub locations: MemberLocations,
     pub findings: Vec<Finding>,
@@ -45,8 +47,14 @@ impl HostNetwork {
     pub fn new(reference: &ResourceRef, inputs: &NetworkInputs<'_>, old: Option<Self>) -> Option<Self> {
         let (goal, plan) = (inputs.goal, NetworkPlan::plan(reference, inputs)?);
         let (mut remote, mut names) = (RemoteNics::default(), None);
+        let (old_tags, old) = old.map(|old| (old.tags, (old.remote, old.names))).unzip();
+        let tags = old_tags.unwrap_or_else(|| {
+            let mut tags = TagPlan::new(reference);
+            goal.nics_of(reference).for_each(|(owner, nic)| tags.replan(owner, Some(nic)));
+            tags
+        });
         if let Some(network) = goal.get::<VirtualNetwork>(reference) {
-            let (old_remote, old_names) = old.map(|old| (old.remote, old.names)).unzip();
+            let (old_remote, old_names) = old.unzip();
             remote = old_remote.filter(|old| old.fits(network)).unwrap_or_else(|| {
                 let mut remote = RemoteNics::new(network);
                 for (owner, nic) in goal.nics_of(reference).filter(|(owner, _)| inputs.local(owner).is_none())
@@ -61,7 +69,7 @@ impl HostNetwork {
                 .flatten();
         }
         let (hosts, locations, findings, flood_entries) = Default::default();
-        let mut carried = Self { plan, remote, names, hosts, locations, findings, flood_entries };
+        let mut carried = Self { plan, remote, tags, names, hosts, locations, findings, flood_entries };
         carried.summarize(goal);
         Some(carried)
     }
@@ -70,6 +78,9 @@ impl HostNetwork {
     pub fn update(&mut self, changes: &NicChanges<'_>, inputs: &NetworkInputs<'_>) -> bool {
         let (goal, reference) = (inputs.goal, &self.plan.network.owner);
         let mut is_news = false;
+        for owner in &changes.nics {
+            self.tags.replan(owner, goal.get::<Nic>(owner).filter(|nic| nic.network() == Some(reference)));
+        }
         for owner in changes.nics.iter().filter(|_| !self.plan.network.is_bridged) {
             let is_remote = |nic: &&Nic| nic.network() == Some(reference) && inputs.local(owner).is_none();
             is_news |= self.remote.replan(owner, goal.get(owner).filter(is_remote), inputs.hosts);
@@ -85,7 +96,7 @@ impl HostNetwork {
         is_news
     }
 
-    /// Recomputes the fields that are derived from the three parts. It takes time in proportion to the hosts, not to
+    /// Recomputes the fields that are derived from the parts. It takes time in proportion to the hosts, not to
     /// the NICs.
     pub fn summarize(&mut self, goal: &Goal) {
         let flood_list = &self.remote.table.flood_list;
@@ -102,18 +113,24 @@ impl HostNetwork {
         &self.remote.table
     }
 
+    /// The members of security tags, if it has any.
+    pub fn tags(&self) -> Option<&Arc<TagMembers<ResourceRef>>> {
+        Some(&self.tags.table).filter(|table| !table.members.is_empty())
+    }
+
     pub fn zone(&self) -> Option<&Arc<Zone>> {
         self.names.as_ref().map(|names| &names.zone)
     }
 
     /// The table entries that it needs, without those of its ACLs' and mirrors' filters.
     pub fn entries(&self) -> Entries {
-        [self.plan.entries, self.remote.entries(), self.flood_entries].iter().sum()
+        [self.plan.entries, self.remote.entries(), self.tags.entries(), self.flood_entries].iter().sum()
     }
 
     /// Calls `add` with the same entries as `entries` counts, split by the resource that they come from. It takes time
     /// in proportion to the NICs.
-    pub fn itemize(&self, add: impl FnMut(&ResourceRef, Entries)) {
+    pub fn itemize(&self, mut add: impl FnMut(&ResourceRef, Entries)) {
+        self.tags.itemize(&mut add);
         self.plan.itemize(&self.remote.table.merged_into(&self.plan.network), add);
     }
 }

@@ -17,6 +17,7 @@ mod counted_set;
 mod demand;
 mod dns;
 pub mod effective;
+pub mod effective_rules;
 mod encryption;
 mod entries;
 mod facts;
@@ -39,6 +40,7 @@ mod remote_nics;
 mod replanned;
 mod routes;
 mod sites;
+mod tags;
 pub mod tenant;
 mod underlay;
 

@@ -140,11 +140,11 @@ fn to_rule(rule: &MirrorRule) -> Rule {
         if prefixes.is_empty() { AddressSet::Any } else { AddressSet::Inside(prefixes.into()) }
     };
     Rule {
-        protocol: acl::protocol(rule.protocol),
+        protocol: rule.protocol.number(),
         source: set(&rule.sources),
         destination: set(&rule.destinations),
         source_ports: acl::ports(rule.source_ports),
         destination_ports: acl::ports(rule.destination_ports),
-        verdict: verdict(true),
+        ..Rule::for_all(verdict(true))
     }
 }

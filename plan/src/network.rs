@@ -13,10 +13,10 @@ use southd_protocol::resources::quotas::Table;
 use southd_protocol::resources::{DnsServer, LogicalNetwork, Nic, VirtualGateway, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Id, Mac, ResourceRef, Vni};
-use southd_tables::switch::{Guards, Local, Member, Network, Place, Subnet, on_vlan};
+use southd_tables::switch::{FilterId, Guards, Local, Member, Network, Place, Subnet, on_vlan};
 
 use crate::LocalNic;
-use crate::acl::{Filters, Tags};
+use crate::acl::{Filters, ServiceTags};
 use crate::balancing::Additions;
 use crate::black_holes::{BlackHole, BlackHoles};
 use crate::encryption::IpsecMarks;
@@ -101,6 +101,7 @@ impl NetworkPlan {
         if inputs.additions.translated.is_empty() {
             network.address_space = Vec::new();
         }
+        network.tagged_ends = plan.filters.tagged_ends;
         network.members.shrink_to_fit();
         plan.network = Arc::new(network);
         let mut entries = Entries::default();
@@ -159,10 +160,19 @@ impl NetworkPlan {
             |vip: &IpAddr| Some((*vip, resource.subnets.iter().position(|it| it.prefix.contains(vip))?));
         network.vips = inputs.additions.vips.iter().filter_map(place_of).collect();
 
-        let tags = Tags::of(network);
+        let tags = ServiceTags::of(network);
+        if let Some(acl) = resource.edge_acl.as_ref().filter(|_| self.has_locals) {
+            network.edge = self.filters.of_edge(goal, &tags, acl, &resource.address_space);
+        }
         for (owner, local) in inputs.local.iter().filter(|(_, nic)| nic.network.as_ref() == Some(reference)) {
             let Some(nic) = goal.get::<Nic>(owner) else { continue };
-            let place = to_local(local, nic, inputs.additions, &routing.appliances);
+            let place = to_local(
+                local,
+                nic,
+                inputs.additions,
+                &routing.appliances,
+                self.filters.of_tags(goal, &tags, nic),
+            );
             let mut addresses = Vec::with_capacity(nic.ip_configurations.len());
             for ip in &nic.ip_configurations {
                 let found = resource.subnets.binary_search_by(|subnet| subnet.id.cmp(&ip.subnet.id));
@@ -194,7 +204,7 @@ impl NetworkPlan {
         tenant: &VirtualGateway,
         resource: &VirtualNetwork,
         inputs: &NetworkInputs<'_>,
-        tags: &Tags,
+        tags: &ServiceTags,
     ) -> Option<Member<ResourceRef>> {
         let place = match (inputs.local(owner), inputs.hosts.get(tenant.gateway()?)) {
             (Some(&LocalNic { id, port, blocked, .. }), _) => Place::Local(Box::new(Local {
@@ -246,7 +256,7 @@ impl NetworkPlan {
             meter: None,
             seal: None,
         }));
-        let tags = Tags::of(network);
+        let tags = ServiceTags::of(network);
         for (owner, local) in
             inputs.local.iter().filter(|(_, nic)| nic.network.as_ref() == Some(&network.owner))
         {
@@ -260,7 +270,13 @@ impl NetworkPlan {
                     |address| self.filters.guard(inputs.goal, &tags, address, index, [&ip.acl, &None]);
                 addresses.extend(addresses_of(ip).map(guard));
             }
-            let place = to_local(local, nic, inputs.additions, &BTreeSet::new());
+            let place = to_local(
+                local,
+                nic,
+                inputs.additions,
+                &BTreeSet::new(),
+                self.filters.of_tags(inputs.goal, &tags, nic),
+            );
             network.members.extend(nic.mac.map(|mac| Member {
                 owner: owner.clone(),
                 mac: mac.0,
@@ -271,7 +287,13 @@ impl NetworkPlan {
     }
 }
 
-fn to_local(local: &LocalNic, nic: &Nic, additions: &Additions, appliances: &BTreeSet<IpAddr>) -> Place {
+fn to_local(
+    local: &LocalNic,
+    nic: &Nic,
+    additions: &Additions,
+    appliances: &BTreeSet<IpAddr>,
+    tag_filters: [Option<FilterId>; 2],
+) -> Place {
     let own = || (local.id, IpAddr::from([0; 4]))..=(local.id, IpAddr::from([0xff; 16]));
     let mirrored = local.mirror_keys.iter().map(|(index, keys)| (&nic.ip_configurations[*index], *keys));
     let (settings, or_none) = (local.settings, |limit: Option<_>| limit.map_or(0, u32::from));
@@ -292,6 +314,7 @@ fn to_local(local: &LocalNic, nic: &Nic, additions: &Additions, appliances: &BTr
             .flat_map(|(ip, keys)| addresses_of(ip).map(move |address| (address, keys)))
             .collect(),
         collects: local.collects,
+        tag_filters,
         guards: Guards {
             any_mac: settings.may_spoof_mac,
             any_arp: settings.may_spoof_arp,

@@ -31,7 +31,7 @@ pub struct LocalNic {
     pub port: Option<Port>,
     pub is_running: bool,
     pub blocked: bool,
-    /// Its own ACLs and its subnets'. If one is missing from the goal, the NIC is blocked.
+    /// All ACLs that filter it. If one is missing from the goal, the NIC is blocked.
     pub acls: BTreeSet<ResourceRef>,
     /// Its VLAN, if it is on a logical network. 0 means untagged.
     pub vlan: Option<u16>,
@@ -140,7 +140,7 @@ impl LocalNic {
             let message = "it has no server, and only a controller can tell other hosts that it is here";
             self.findings.push(Finding::warning(StateCode::HostUnreachable, message));
         }
-        let obstacle = self.join(nic, goal).err().map(str::to_owned);
+        let obstacle = self.join(nic, goal).err().map(str::to_owned).or_else(|| goal.tags_fault(nic));
         self.blocked = obstacle.is_some() || self.acls.iter().any(|acl| goal.document(acl).is_none());
         self.findings.extend(obstacle.map(|message| match port {
             Some(_) => Finding::failure(StateCode::PortBlocked, message),
@@ -154,32 +154,19 @@ impl LocalNic {
         goal.document(reference).ok_or("its network is not in the goal")?;
         self.network = Some(reference.clone());
         self.acls.extend(goal.acls_of(nic).cloned());
-        let restriction = unenforced_restriction(nic, goal.get(reference));
         let mut subnets = nic.ip_configurations.iter().map(|ip| &ip.subnet.id);
         if let Some(network) = goal.get::<LogicalNetwork>(reference) {
             let vlans: BTreeSet<_> = subnets.filter_map(|id| Some(network.subnet(id)?.vlan)).collect();
             self.vlan = vlans.first().copied();
-            return if vlans.len() == 1 { restriction } else { Err("its subnets are on different VLANs") };
+            return if vlans.len() == 1 { Ok(()) } else { Err("its subnets are on different VLANs") };
         }
         let network = goal.get::<VirtualNetwork>(reference);
+        if network.is_some_and(|network| network.has_edge_acl && network.edge_acl.is_none()) {
+            return Err("its network's edgeAccessControlList cannot be read");
+        }
         match subnets.all(|id| network.is_some_and(|network| network.subnet(id).is_some())) {
-            true => restriction,
+            true => Ok(()),
             false => Err("its subnet is not in its network"),
         }
-    }
-}
-
-/// Fails for a setting that would restrict a NIC's traffic, and that the switch cannot enforce.
-fn unenforced_restriction(nic: &Nic, network: Option<&VirtualNetwork>) -> Result<(), &'static str> {
-    if nic.has_security_tags {
-        Err(
-            "its securityTags are not enforced; remove them, and give its IP configurations an accessControlList",
-        )
-    } else if network.is_some_and(|network| network.has_edge_acl) {
-        Err(
-            "its network's edgeAccessControlList is not enforced; remove it, and give the subnets an accessControlList",
-        )
-    } else {
-        Ok(())
     }
 }

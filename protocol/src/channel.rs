@@ -119,7 +119,7 @@ pub struct Handover {
 
 /// What an agent finds on its own machine: its uplink's addresses and its ports.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 pub struct Facts {
     /// The addresses of the uplinks and of the loopback, such as `192.0.2.11/24`. The likeliest provider address is first.
     #[schemars(with = "Vec<String>")]
@@ -130,6 +130,8 @@ pub struct Facts {
     /// Those of `ports` whose NIC is on another host, though their VM has just announced by RARP that it runs here.
     #[serde(skip_serializing_if = "BTreeSet::is_empty")]
     pub arrived: BTreeSet<String>,
+    /// The version of the resource model that the agent enforces. Release 0.1.0 leaves it out.
+    pub model_version: u32,
 }
 
 /// A message from the agent to the controller.

@@ -28,6 +28,15 @@ pub const NESTING: usize = 64;
 pub const ID_BYTES: usize = 248;
 /// The most rules of one ACL.
 pub const ACL_RULES: usize = 16_384;
+/// The most prefixes, or port ranges, in one list of an ACL rule.
+pub const RULE_LIST: usize = 4096;
+
+/// The most security tags of one NIC, or on one side of an ACL rule.
+pub const SECURITY_TAGS: usize = 64;
+
+/// The most `addressPrefixes` of one security tag.
+pub const TAG_PREFIXES: usize = 16_384;
+
 /// The most subnets of one network, and prefixes of its address space.
 pub const SUBNETS: usize = 4096;
 /// The most IP configurations of one NIC.

@@ -57,6 +57,7 @@ pub enum Kind {
     ServiceInsertions,
     VirtualGateways,
     VirtualServers,
+    SecurityTags,
 }
 
 impl Kind {

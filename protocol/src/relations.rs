@@ -9,8 +9,8 @@ use crate::resources::balancing_rule::Target;
 use crate::resources::connection::Carrier;
 use crate::resources::load_balancer::FrontendAddress;
 use crate::resources::{
-    BalancerManager, Gateway, GatewayPool, LoadBalancer, Mirror, Mux, Nic, Resource, Server, Typed,
-    VirtualGateway, VirtualNetwork,
+    Acl, BalancerManager, Gateway, GatewayPool, LoadBalancer, Mirror, Mux, Nic, Resource, SecurityTag,
+    Server, Typed, VirtualGateway, VirtualNetwork,
 };
 use crate::{Kind, ResourceRef};
 
@@ -19,6 +19,7 @@ use crate::{Kind, ResourceRef};
 pub(crate) type ResourceType = (Kind, &'static str);
 
 const ACL: ResourceType = (Kind::AccessControlLists, "");
+const ACL_RULE: ResourceType = (Kind::AccessControlLists, "aclRules");
 const BALANCER_MANAGER: ResourceType = (Kind::LoadBalancerManager, "");
 const BALANCING_RULE: ResourceType = (Kind::LoadBalancers, "loadBalancingRules");
 const BGP_PEER: ResourceType = (Kind::VirtualGateways, "bgpPeers");
@@ -44,6 +45,7 @@ pub(crate) const POOL: ResourceType = (Kind::LoadBalancers, "backendAddressPools
 const PROBE: ResourceType = (Kind::LoadBalancers, "probes");
 const PUBLIC_IP: ResourceType = (Kind::PublicIpAddresses, "");
 const ROUTE_TABLE: ResourceType = (Kind::RouteTables, "");
+const SECURITY_TAG: ResourceType = (Kind::SecurityTags, "");
 const SERVER: ResourceType = (Kind::Servers, "");
 const SERVER_NIC: ResourceType = (Kind::Servers, "networkInterfaces");
 const VIRTUAL_GATEWAY: ResourceType = (Kind::VirtualGateways, "");
@@ -133,6 +135,16 @@ relations! {
     NicPublicIp: IP_CONFIGURATION "ipConfigurations" -> PUBLIC_IP, One("ipConfiguration"),
         |nic: Nic| nic.ip_configurations.iter().filter_map(|ip| ip.public());
 
+    NicTag: NIC "securityTags" -> SECURITY_TAG, List("networkInterfaces"),
+        |nic: Nic| nic.options().tags.iter();
+
+    TagAcl: SECURITY_TAG "accessControlList" -> ACL, List("securityTags"),
+        |tag: SecurityTag| tag.acl.iter();
+    RuleTag: ACL_RULE "aclRules" -> SECURITY_TAG, List("aclRules"),
+        |acl: Acl| acl.tags.iter();
+
+    EdgeAcl: VIRTUAL_NETWORK "edgeAccessControlList" -> ACL, List("virtualNetworks"),
+        |network: VirtualNetwork| network.edge_acl.iter();
     SubnetAcl: VIRTUAL_SUBNET "subnets.accessControlList" -> ACL, List("subnets"),
         |network: VirtualNetwork| network.subnets.iter().filter_map(|subnet| subnet.acl.as_ref());
     SubnetRouteTable: VIRTUAL_SUBNET "subnets.routeTable" -> ROUTE_TABLE, List("subnets"),

@@ -53,6 +53,7 @@ pub fn check(flags: &CheckFlags, output: Output) -> Result<(), Error> {
     let (_, mut derived) = validated.replace(reading.entries);
     let mut problems = reading.problems;
     problems.extend(validated.problems());
+    problems.extend(validated.goal().acl_warnings());
     if flags.strict {
         problems = problems.into_iter().map(Problem::strict).collect();
     }

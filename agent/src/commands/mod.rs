@@ -11,5 +11,6 @@ pub mod drops;
 pub mod flows;
 pub mod ports;
 pub mod routes;
+pub mod rules;
 mod table;
 pub mod trace;

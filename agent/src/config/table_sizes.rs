@@ -12,7 +12,9 @@ use southd_vswitch::Sizes;
 use crate::Error;
 
 /// Maps that never need more entries than a table, and so are given its size.
-const FOLLOWERS: [(Table, &str); 5] = [
+const FOLLOWERS: [(Table, &str); 7] = [
+    (Table::Endpoints, "tag_members"),
+    (Table::Endpoints, "tag_sets"),
     (Table::Counters, "budgets"),
     (Table::Counters, "tenants"),
     (Table::Addresses, "aliases"),

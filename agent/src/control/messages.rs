@@ -24,6 +24,9 @@ pub enum Question {
     Status,
     Bgp,
     Routes,
+    Rules {
+        nic: Id,
+    },
     Drain {
         undo: bool,
     },

@@ -90,6 +90,7 @@ impl Agent {
             Question::Status => reply.send(Ok(self.report())),
             Question::Bgp => reply.send(self.bgp().await),
             Question::Routes => reply.send(Ok(self.routes())),
+            Question::Rules { nic } => reply.send(self.view().rules(&nic)),
             Question::Drain { .. } => reply.send(self.mux().map(|mux| mux.speaker().summary().peers)),
             Question::Ports => reply.send(self.view().ports()),
             Question::Counters => reply.send(Ok(counters::sorted(&self.counters()))),

@@ -1,5 +1,6 @@
 //! A read-only view of the agent, from which every diagnostic command is answered.
 
+use southd_plan::effective_rules::{self, EffectiveRule};
 use southd_plan::{HostPlan, LocalNic, Summary};
 use southd_protocol::goal::Goal;
 use southd_protocol::status::Status;
@@ -58,6 +59,12 @@ impl View<'_> {
     pub(super) fn troubles(&self, reference: &ResourceRef) -> Vec<String> {
         let state = self.states.get(reference).filter(|state| state.status != Status::Success);
         state.iter().flat_map(|state| &state.detailed_info).map(|detail| detail.message.clone()).collect()
+    }
+
+    /// The effective rules of a NIC of this host.
+    pub fn rules(&self, name: &Id) -> Result<Vec<EffectiveRule>, Error> {
+        let nic = self.goal().get(self.local(name)?).ok_or_else(|| Error::Usage("that is no NIC".into()))?;
+        Ok(effective_rules::of_nic(self.goal(), nic))
     }
 
     /// Finds a NIC of this host by its `resourceId` or `instanceId`, or a virtual gateway of this gateway.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use southd_plan::{HostPlan, LocalNic};
-use southd_protocol::resources::Nic;
+use southd_protocol::resources::{Acl, Nic};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::text::counted;
 use southd_protocol::{Kind, ResourceRef};
@@ -63,7 +63,10 @@ pub fn findings<'a>(
             dangling.iter().map(invalid).chain([findings, &shared].concat()).collect(),
         );
     }
-    all.extend(plan.acls().into_keys().filter(|acl| due.includes(acl)).map(|acl| (acl.clone(), Vec::new())));
+    for acl in plan.acls().into_keys().filter(|acl| due.includes(acl)) {
+        let dangling = goal.document(acl).map(|acl| goal.dangling(acl)).unwrap_or_default();
+        all.insert(acl.clone(), dangling.iter().map(invalid).collect());
+    }
     let mut unowned = observed.kernel.links.clone();
     let wiring = &step.facts.wiring;
     let mut uplinks =
@@ -92,7 +95,9 @@ pub fn findings<'a>(
         findings.extend(
             loose
                 .iter()
-                .filter(|problem| problem.property != "ipConfigurations.accessControlList")
+                .filter(|problem| {
+                    !["ipConfigurations.accessControlList", "securityTags"].contains(&&*problem.property)
+                })
                 .map(misconfigured),
         );
         let unattached = nic.port.and_then(|port| unowned.remove(&port.ifindex));
@@ -136,6 +141,13 @@ fn of_nic(nic: &LocalNic, step: &Step<'_>, observed: &Observed) -> Vec<Finding> 
     let unshaped = inbound.into_iter().chain(observed.kernel.shaper.as_ref().filter(|_| nic.queue.is_some()));
     findings.extend(unshaped.map(|cause| not_programmed(format!("its port is not shaped: {cause}"))));
     for acl in &nic.acls {
+        let mut tags = validated.goal().get::<Acl>(acl).into_iter().flat_map(|acl| &acl.tags);
+        findings.extend(tags.find(|tag| validated.goal().document(tag).is_none()).map(|tag| {
+            let message = format!(
+                "its ACL {acl} names {tag}, which is missing or invalid; a rule with it allows no member, or denies every address"
+            );
+            Finding::warning(StateCode::PolicyConfigurationFailure, message)
+        }));
         let fault =
             validated.refusal(acl).and_then(|problems| problems.iter().find(|problem| problem.is_error()));
         let withheld = step.admission.withheld().get(acl);

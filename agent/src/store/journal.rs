@@ -114,7 +114,7 @@ impl Journal {
         let (mut damage, mut has_checksums) = (None, None);
         while let Some(line) = next_line()? {
             match serde_json::from_slice(&line) {
-                Ok(Down::Put { resource }) => match read::named(resource, None) {
+                Ok(Down::Put { resource }) => match read::stored(resource) {
                     Ok(entry) => pending.push((entry.reference().clone(), Some(entry))),
                     Err(problem) if problem.is_error() => damage = Some(problem.to_string()),
                     // A newer release has more types.

@@ -61,8 +61,8 @@ impl Route {
             }
             _ if folded == STATUS => return Ok(Self::Status),
             ["", "networking", "discovery"] => return Ok(Self::Discovery),
-            ["", "networking", "v1" | "v2" | "v3" | "v4", rest] => rest,
-            _ => return Err(not_found("is not of the form /networking/v1/TYPE/ID, with v1 to v4")),
+            ["", "networking", "v1" | "v2" | "v3" | "v4" | "v5", rest] => rest,
+            _ => return Err(not_found("is not of the form /networking/v1/TYPE/ID, with v1 to v5")),
         };
         let spelled = decoded.splitn(4, '/').last().unwrap_or_default();
         let id = || spelled.rsplit('/').next().unwrap_or_default().parse();

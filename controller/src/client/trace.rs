@@ -41,7 +41,7 @@ impl Trace {
     async fn request(&self, client: &Client) -> Result<Value, Error> {
         let name = format!("/networkInterfaces/{}", self.nic.as_str());
         let document =
-            read::named(client.fetch(&name).await?, None).ok().and_then(|entry| entry.into_result().ok());
+            read::stored(client.fetch(&name).await?).ok().and_then(|entry| entry.into_result().ok());
         let own = document.as_ref().and_then(|it| Nic::of(&it.resource)?.primary(self.to.address.is_ipv4()));
         let own =
             own.ok_or_else(|| Error::Refused(format!("the NIC {} has no address of that family", self.nic)))?;

@@ -1,10 +1,11 @@
 //! A tentative change: it is applied to the goal and the plan, and can be undone and redone without the resources that
 //! do not fit.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use southd_protocol::ResourceRef;
+use itertools::Itertools;
 use southd_protocol::goal::{Changed, Goal};
+use southd_protocol::{Kind, ResourceRef};
 
 use super::inputs::Inputs;
 use super::withheld::Withheld;
@@ -98,8 +99,13 @@ impl<'a, 'b, P: Plan> TentativeChange<'a, 'b, P> {
             let linked = named.map(|(_, named)| named).chain(goal.referrers(target)).chain([target]);
             linked.filter_map(|it| self.new_version(it)).collect()
         };
-        let mut suspects =
-            Some(linked_to(resource)).filter(|it| !it.is_empty()).unwrap_or_else(|| linked_to(network));
+        // The merged ACLs of a NIC's security tags are charged to the first, and grow by any of them.
+        let merged = goal.referrers_of_kind(resource, Kind::SecurityTags).flat_map(|tag| goal.nics_of(tag));
+        let merged = merged.filter(|(_, nic)| nic.network() == Some(network));
+        let merged: BTreeSet<_> =
+            merged.flat_map(|(_, nic)| goal.acls_of_tags(nic)).chain([resource]).collect();
+        let linked: Vec<_> = merged.into_iter().flat_map(linked_to).unique_by(|it| &it.reference).collect();
+        let mut suspects = if linked.is_empty() { linked_to(network) } else { linked };
         suspects.retain(|change| !change.reference.kind.is_node());
         // New resources go before changed ones. Half may be enough, and the next round tells.
         suspects.sort_by_key(|change| change.before.is_some());

@@ -59,6 +59,7 @@ impl HostPlan {
         tables.mirrors = self.mirrors.tables.clone();
         let parts = || self.networks.values();
         tables.networks = parts().map(|part| (part.plan.id, part.plan.network.clone())).collect();
+        tables.tags = parts().filter_map(|part| Some((part.plan.id, part.tags()?.clone()))).collect();
         let filters = parts().flat_map(|part| &part.plan.filters.tables);
         tables.filters =
             self.mirrors.filters.iter().chain(filters).map(|(id, it)| (*id, it.clone())).collect();

@@ -88,6 +88,8 @@ impl HostPlan {
         let mut nics = self.ports.update(goal, facts, &news.changed);
         nics.extend(dirty.of_kind(Scope::LocalNic, Kind::NetworkInterfaces).cloned());
 
+        // An ACL's state says whether the security tags that it names exist.
+        self.replanned.0.extend(dirty.of_kind(Scope::Acl, Kind::AccessControlLists).cloned());
         let has_new_underlay = dirty.has(Scope::Host, &self.node) || !facts.has_underlay_of(&self.facts);
         let has_new_mtu = has_new_underlay && self.replan_underlay(goal, facts, &mut stale);
         if has_new_mtu

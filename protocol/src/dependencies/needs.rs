@@ -31,6 +31,12 @@ pub enum Scope {
     Network,
     /// A virtual network that is peered with such a network.
     PeerNetwork,
+    /// A logical network that has a local NIC.
+    Vlan,
+    /// A security tag that a local NIC is in.
+    LocalTag,
+    /// An ACL that filters a local NIC.
+    Acl,
     /// A NIC that is reached through a tunnel to its host.
     RemoteNic,
     /// A load balancer with a VIP outside the virtual networks, as the MUXes need it.
@@ -148,8 +154,13 @@ pub(super) const RULES: &[Rule] = {
         sends(Host, NamedBy(NicServer), LocalNic),
         // A host's NICs.
         needs(LocalNic, Names(NicVirtualNetwork), Network),
-        needs(LocalNic, Names(NicLogicalNetwork), Leaf),
-        needs(LocalNic, Names(NicAcl), Leaf),
+        needs(LocalNic, Names(NicLogicalNetwork), Vlan),
+        needs(LocalNic, Names(NicAcl), Acl),
+        needs(LocalNic, Names(NicTag), LocalTag),
+        needs(LocalTag, Names(TagAcl), Acl),
+        // A tag's members come with their networks, so a host is sent none that its rules cannot meet.
+        needs(Acl, Names(RuleTag), Leaf),
+        sends(Vlan, NamedBy(NicLogicalNetwork), Leaf).only_if(is_placed_with_tags),
         reads(LocalNic, Names(NicServer), Leaf),
         reads(LocalNic, Every(Kind::IDnsServer), Leaf),
         reads(LocalNic, Every(Kind::LoadBalancerMuxes), Leaf),
@@ -179,7 +190,8 @@ pub(super) const RULES: &[Rule] = {
         needs(GatewayPool, Names(GatewayPoolGreSubnet), Leaf),
         needs(GatewayPool, Names(GatewayPoolPublicIp), Leaf),
         // The networks of those NICs and virtual gateways.
-        needs(Network, Names(SubnetAcl), Leaf),
+        needs(Network, Names(SubnetAcl), Acl),
+        needs(Network, Names(EdgeAcl), Acl),
         needs(Network, Names(SubnetRouteTable), Leaf),
         needs(Network, Names(NetworkCredential), Leaf),
         needs(Network, NamedBy(VirtualGatewayNetwork), Leaf),
@@ -246,6 +258,10 @@ fn is_layer2(resource: &Resource) -> bool {
 
 fn is_placed(resource: &Resource) -> bool {
     Nic::of(resource).is_some_and(|nic| nic.server.is_some())
+}
+
+fn is_placed_with_tags(resource: &Resource) -> bool {
+    Nic::of(resource).is_some_and(|nic| nic.server.is_some() && nic.has_security_tags)
 }
 
 fn has_unmanaged_address(resource: &Resource) -> bool {

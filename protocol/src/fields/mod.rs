@@ -15,4 +15,4 @@ pub use self::effect::Effect;
 pub(crate) use self::effect::Survey;
 pub(crate) use self::read_only::strip_read_only;
 pub(crate) use self::reader::{Fields, is_given};
-pub(crate) use self::scalar::{Scalar, word};
+pub(crate) use self::scalar::{AddressOrPrefix, Scalar, word};

@@ -66,6 +66,11 @@ impl<'a> Fields<'a> {
         read(&mut Fields { survey: Some(survey), ..Fields::new(members, String::new(), problems) });
     }
 
+    /// Whether this is a survey, in which a reader must ask for every property that it could.
+    pub(crate) fn is_survey(&self) -> bool {
+        self.survey.is_some()
+    }
+
     /// Continues a survey inside the nested object `name`.
     pub(super) fn survey_within<T>(&mut self, name: &'static str, read: impl FnOnce(&mut Fields<'_>) -> T) {
         self.canonicalize_key(name);
@@ -161,6 +166,16 @@ impl<'a> Fields<'a> {
     /// Whether any error has been found in this object so far.
     pub(crate) fn has_error(&self) -> bool {
         self.problems.iter().any(Problem::is_error)
+    }
+
+    /// Runs `read`, and returns its result unless it has reported an error.
+    pub(crate) fn unless_invalid<T>(&mut self, read: impl FnOnce(&mut Self) -> T) -> Option<T> {
+        let mut earlier = std::mem::take(self.problems);
+        let result = read(self);
+        let is_valid = !self.has_error();
+        std::mem::swap(self.problems, &mut earlier);
+        earlier.into_iter().for_each(|problem| self.add(problem));
+        is_valid.then_some(result)
     }
 
     /// Reports an error if a list or an object is missing or empty.

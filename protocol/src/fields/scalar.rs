@@ -68,3 +68,13 @@ impl Scalar for IpNet {
         parts.map(|prefix| prefix.trunc()).ok_or_else(|| "is not a prefix such as 10.0.0.0/24".into())
     }
 }
+
+/// A prefix, or an address that stands for the prefix which holds only itself.
+pub(crate) struct AddressOrPrefix(pub IpNet);
+
+impl Scalar for AddressOrPrefix {
+    fn parse(text: &str) -> Result<Self, String> {
+        let prefix = IpNet::parse(text).or_else(|_| IpAddr::parse(text).map(IpNet::from));
+        prefix.map(Self).map_err(|_| "is not an address or a prefix".into())
+    }
+}

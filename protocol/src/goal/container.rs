@@ -6,7 +6,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use super::claims::{Claim, Claims};
-use crate::resources::{LogicalNetwork, Nic, Typed, VirtualNetwork};
+use crate::resources::{LogicalNetwork, Nic, Typed};
 use crate::{Document, Id, Kind, ResourceRef};
 
 /// The desired state: a set of resources in which no two have the same address, MAC or VNI. A reference may name a
@@ -100,15 +100,6 @@ impl Goal {
     pub fn nic_named(&self, name: &Id) -> Option<&ResourceRef> {
         let by_id = self.document(&ResourceRef { kind: Kind::NetworkInterfaces, id: name.clone() });
         by_id.map(|document| &document.reference).or_else(|| self.claims.nic_with_instance_id(name))
-    }
-
-    /// The ACLs that filter a NIC: its own and its subnets'.
-    pub fn acls_of<'a>(&'a self, nic: &'a Nic) -> impl Iterator<Item = &'a ResourceRef> {
-        let network = nic.network().and_then(|network| self.get::<VirtualNetwork>(network));
-        nic.ip_configurations.iter().flat_map(move |ip| {
-            let of_subnet = network.and_then(|network| network.subnet(&ip.subnet.id)?.acl.as_ref());
-            of_subnet.into_iter().chain(&ip.acl)
-        })
     }
 
     /// The NIC, load balancer or virtual gateway that has an address of a network.

@@ -4,6 +4,7 @@
 //! and other values that users leave out, and `validate.rs` checks a resource against the others. [`ValidatedGoal`] does all
 //! of this for a node, and keeps the last good version of a resource that it refuses.
 
+mod acl_warnings;
 mod allocate;
 mod apply;
 mod block_size;
@@ -11,8 +12,10 @@ mod candidates;
 mod claims;
 mod container;
 mod fault;
+mod firewalls;
 mod gateways;
 mod lb_service;
+mod model_version;
 mod nodes;
 mod peerings;
 mod placement;
@@ -27,6 +30,7 @@ pub use self::allocate::allocate;
 pub use self::apply::Applied;
 pub use self::container::{Changed, Goal};
 pub use self::lb_service::{Backend, LbService, Service, SnatRange, Vip};
+pub use self::model_version::MODEL_VERSION;
 pub use self::peerings::{Peer, PeeringState};
 pub use self::placement::{Load, placed_on};
 pub use self::usage::Usage;

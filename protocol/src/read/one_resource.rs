@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::entry::{Entry, Invalid};
-use super::missing_reference;
+use super::{added_properties, missing_reference};
 use crate::fields::{Fields, strip_read_only};
 use crate::resources::Resource;
 use crate::text::quoted;
@@ -15,7 +15,16 @@ use crate::{
 
 /// Reads a resource whose name is in its own `resourceRef`. It fails if that is missing or malformed.
 pub fn named(value: Value, file: Option<&Arc<str>>) -> Result<Entry, Problem> {
-    let Value::Object(members) = &value else {
+    Ok(resource(reference_of(&value)?, value, file))
+}
+
+/// Like `named`, for a resource that has been accepted before, perhaps by an older release that knew fewer properties.
+pub fn stored(value: Value) -> Result<Entry, Problem> {
+    Ok(read(reference_of(&value)?, value, None, true))
+}
+
+fn reference_of(value: &Value) -> Result<ResourceRef, Problem> {
+    let Value::Object(members) = value else {
         return Err(Problem::error(Code::InvalidJson, "", "is not a JSON object"));
     };
     let bad_name = |message: String| Problem::error(Code::InvalidJsonReferenceFormat, "resourceRef", message);
@@ -24,7 +33,7 @@ pub fn named(value: Value, file: Option<&Arc<str>>) -> Result<Entry, Problem> {
         return Err(bad_name(missing_reference::message(members)));
     };
     match name.parse() {
-        Ok(reference) => Ok(resource(reference, value, file)),
+        Ok(reference) => Ok(reference),
         // A newer controller may have types that southd does not know. They must not block the other resources.
         Err(error @ ReferenceError::UnknownKind { meant: None, .. }) => {
             Err(Problem::unknown_type(format_args!("{} {error}", quoted(name))))
@@ -34,7 +43,11 @@ pub fn named(value: Value, file: Option<&Arc<str>>) -> Result<Entry, Problem> {
 }
 
 /// Reads `value` as the resource `reference`.
-pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>>) -> Entry {
+pub fn resource(reference: ResourceRef, value: Value, file: Option<&Arc<str>>) -> Entry {
+    read(reference, value, file, false)
+}
+
+fn read(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>>, is_stored: bool) -> Entry {
     let mut problems = Vec::new();
     let read = match &mut value {
         deep if nesting(deep) > limits::NESTING => None,
@@ -56,6 +69,7 @@ pub fn resource(reference: ResourceRef, mut value: Value, file: Option<&Arc<str>
             None
         }
     };
+    problems.iter_mut().filter(|_| is_stored).for_each(added_properties::tolerate);
     match (&read, problems.iter().any(Problem::is_error)) {
         (Some(_), false) => schema::normalize(reference.kind, &mut value),
         // A refused resource always has an error, even if the reader of its type reported none.
@@ -87,7 +101,7 @@ impl Document {
     pub fn edited(&self, edit: impl FnOnce(&mut Value)) -> Entry {
         let mut value = self.to_value();
         edit(&mut value);
-        resource(self.reference.clone(), value, self.file.as_ref())
+        read(self.reference.clone(), value, self.file.as_ref(), true)
     }
 }
 

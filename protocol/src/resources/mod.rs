@@ -28,6 +28,7 @@ pub mod public_ip;
 pub mod quotas;
 mod routable;
 pub mod route_table;
+pub mod security_tag;
 pub mod server;
 pub mod virtual_gateway;
 pub mod virtual_network;
@@ -49,6 +50,7 @@ pub use self::network_interface::Nic;
 pub use self::probe::Probe;
 pub use self::public_ip::PublicIp;
 pub use self::route_table::RouteTable;
+pub use self::security_tag::SecurityTag;
 pub use self::server::Server;
 pub use self::virtual_gateway::VirtualGateway;
 pub use self::virtual_network::VirtualNetwork;
@@ -109,6 +111,7 @@ resources! {
     NetworkInterfaces => Nic,
     PublicIpAddresses => PublicIp,
     RouteTables => RouteTable,
+    SecurityTags => SecurityTag,
     Servers => Server,
     ServiceInsertions => Mirror,
     VirtualGateways => VirtualGateway,

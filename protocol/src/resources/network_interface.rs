@@ -3,6 +3,8 @@
 use std::net::IpAddr;
 use std::sync::LazyLock;
 
+use itertools::Itertools;
+
 pub use super::allocation_method::Allocation;
 use super::balancer_lists::{FRONTENDS, NAT_RULES, POOLS};
 use super::dns;
@@ -22,7 +24,7 @@ pub struct Nic {
     pub server: Option<ResourceRef>,
     /// The NIC's IP configurations, which are all in one network.
     pub ip_configurations: Vec<IpConfiguration>,
-    /// Whether it names security tags. They are not enforced, so its port is blocked.
+    /// Whether it names security tags, even in a form that cannot be read.
     pub has_security_tags: bool,
     /// The optional settings. They are boxed, because many NICs have none.
     options: Option<Box<Options>>,
@@ -35,6 +37,10 @@ pub struct Options {
     pub label: Option<String>,
     pub dns_servers: Vec<IpAddr>,
     pub port: PortSettings,
+    /// The security tags that it is in, in order and each once.
+    pub tags: Vec<ResourceRef>,
+    /// Whether it names security tags that cannot be read, or in an IP configuration. Its port is then blocked.
+    pub has_unusable_tags: bool,
 }
 
 #[derive(Debug)]
@@ -142,25 +148,22 @@ impl Nic {
             let message = format!("{mac} is a multicast address, all zeros or one of southd's own");
             fields.error(Code::InvalidPrivateMacAddress, "privateMacAddress", message);
         }
-        let has_tags =
-            |fields: &mut Fields<'_>| fields.restricts("securityTags", "the NIC's port is blocked");
-        let mut has_security_tags = has_tags(fields);
+        let mut options = Options::read(fields);
+        let server = fields.reference("server", Kind::Servers);
+        let ip_configurations =
+            fields.children("ipConfigurations", limits::IP_CONFIGURATIONS, |id, fields| {
+                options.has_unusable_tags |=
+                    fields.restricts("securityTags", "the port is blocked; put them on the NIC");
+                IpConfiguration::read(id, fields)
+            });
         let nic = Self {
             mac,
-            options: Some(Options::read(fields))
-                .filter(|options| *options != Options::default())
-                .map(Box::new),
-            server: fields.reference("server", Kind::Servers),
-            ip_configurations: fields.children(
-                "ipConfigurations",
-                limits::IP_CONFIGURATIONS,
-                |id, fields| {
-                    has_security_tags |= has_tags(fields);
-                    IpConfiguration::read(id, fields)
-                },
-            ),
-            has_security_tags,
+            server,
+            ip_configurations,
+            has_security_tags: options.has_unusable_tags || !options.tags.is_empty(),
+            options: Some(options).filter(|options| *options != Options::default()).map(Box::new),
         };
+
         for (index, ip) in nic.ip_configurations.iter().enumerate() {
             if Some(&ip.subnet.network) != nic.network() {
                 let message = "is in another network than the NIC's first IP configuration";
@@ -205,8 +208,14 @@ impl Options {
                 })
                 .is_none()
         });
+        let mut tags = fields.unless_invalid(|fields| {
+            fields.references("securityTags", limits::SECURITY_TAGS, Kind::SecurityTags)
+        });
+        tags.iter_mut().for_each(|tags| tags.sort());
         Self {
             is_secondary,
+            has_unusable_tags: tags.is_none(),
+            tags: tags.into_iter().flatten().dedup().collect(),
             label: label.map(|label| label.to_ascii_lowercase()),
             dns_servers: fields
                 .object("dnsSettings", |fields| Some(dns::servers(fields)))

@@ -26,7 +26,9 @@ pub struct VirtualNetwork {
     pub unbilled: Vec<IpNet>,
     pub credential: Option<ResourceRef>,
     pub quotas: Quotas,
-    /// Whether it names an `edgeAccessControlList`. That is not enforced, so its NICs' ports are blocked.
+    /// The ACL for all that enters or leaves the network.
+    pub edge_acl: Option<ResourceRef>,
+    /// Whether it names such an ACL. If that cannot be read, its NICs' ports are blocked.
     pub has_edge_acl: bool,
     /// Whether its NICs reach the outside from their hosts' own addresses, where no other rule gives them a way.
     pub has_host_snat: bool,
@@ -74,7 +76,8 @@ impl VirtualNetwork {
             fields.error(Code::InvalidUnbilledAddressRange, "unbilledAddressRanges", message);
         }
         fields.belongs_in("accessControlList", "subnets");
-        let has_edge_acl = fields.restricts("edgeAccessControlList", "the ports of its NICs are blocked");
+        let edge = fields
+            .unless_invalid(|fields| fields.reference("edgeAccessControlList", Kind::AccessControlLists));
         let has_host_snat = fields.flag("enableSnatOnHost");
         let (peerings, quotas) = (Peering::read_all(fields), quotas::read(fields, "quotas"));
         fields.require_content("logicalNetwork", Code::InvalidLogicalNetworkReference);
@@ -98,7 +101,8 @@ impl VirtualNetwork {
             dns_servers,
             credential,
             quotas,
-            has_edge_acl,
+            has_edge_acl: edge != Some(None),
+            edge_acl: edge.flatten(),
             has_host_snat,
             unbilled: IpNet::aggregate(&unbilled),
         })

@@ -9,6 +9,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
         Kind::AccessControlLists => &[
             ("aclRules", List(&Child(ACL_RULE))),
             ("inboundDefaultAction", DEFAULT_ACTION),
+            ("logDefaultDenials", Boolean),
             ("outboundDefaultAction", DEFAULT_ACTION),
         ],
         Kind::AuditingSettings => &[("encryptionCredential", Reference)],
@@ -73,6 +74,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
             ("isPrimary", Boolean),
             ("portSettings", Object(PORT_SETTINGS)),
             ("privateMacAllocationMethod", ALLOCATION),
+            ("securityTags", OptionalList(&Reference)),
             ("server", Reference),
         ],
         Kind::PublicIpAddresses => &[
@@ -87,6 +89,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
                 Word(&["VirtualAppliance", "VnetLocal", "VirtualNetworkGateway", "Internet", "None"]),
             )])),
         )],
+        Kind::SecurityTags => &[("accessControlList", Reference), ("addressPrefixes", OptionalList(&Text))],
         Kind::Servers => &[
             ("auditingEnabled", OptionalList(&Word(&["Disabled", "Firewall"]))),
             ("connections", CONNECTIONS),
@@ -118,6 +121,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
         Kind::VirtualNetworks => &[
             ("addressSpace", Object(&[("addressPrefixes", TEXTS)])),
             ("dhcpOptions", Object(&[("dnsServers", TEXTS)])),
+            ("edgeAccessControlList", Reference),
             ("enableSnatOnHost", Boolean),
             ("encryptionCredential", Reference),
             ("logicalNetwork", Reference),
@@ -152,11 +156,19 @@ const CONNECTIONS: Form =
 const ACL_RULE: Properties = &[
     ("action", Word(&["Allow|Permit", "Deny"])),
     ("description", Text),
+    ("destinationAddressPrefixes", OptionalList(&Text)),
     ("destinationPortRange", Text),
+    ("destinationPortRanges", OptionalList(&Text)),
+    ("destinationSecurityTags", OptionalList(&Reference)),
+    ("icmpCode", Number),
+    ("icmpType", Number),
     ("logging", ENABLED),
     ("priority", Number),
-    ("protocol", Word(&["All|*", "TCP", "UDP", "ICMPv4", "ICMPv6"])),
+    ("protocol", Word(&["All|*", "TCP", "UDP", "ICMPv4|ICMP", "ICMPv6", "SCTP", "GRE", "ESP", "AH", "VRRP"])),
+    ("sourceAddressPrefixes", OptionalList(&Text)),
     ("sourcePortRange", Text),
+    ("sourcePortRanges", OptionalList(&Text)),
+    ("sourceSecurityTags", OptionalList(&Reference)),
     ("type", Word(&["Inbound", "Outbound"])),
 ];
 

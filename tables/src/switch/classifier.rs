@@ -28,7 +28,23 @@ pub enum Field {
     SourcePort,
     DestinationPort,
     Protocol,
+    /// A security tag that the source has. An address may have several, and a tag that no rule names has no entry.
+    SourceTag,
+    DestinationTag,
 }
+
+/// The first byte of a port field, which says what follows.
+#[derive(Clone, Copy)]
+pub enum PortKind {
+    /// A port of TCP or UDP.
+    Plain = 1,
+    /// In the source's field an ICMP type, and in the destination's its code.
+    Icmp,
+    /// A port of SCTP. Only a rule for that protocol matches it.
+    Sctp,
+}
+
+const SCTP: u8 = 132;
 
 /// Leading bits of a 128-bit value. In sorted order, a prefix comes right before those inside it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -80,9 +96,11 @@ impl Dimension {
         match addresses {
             AddressSet::Any => {}
             AddressSet::Prefix(prefix) => self.add(rule, Some(in_family(prefix))),
-            AddressSet::Inside(list) | AddressSet::Outside(list) => {
-                let new = || (list.iter().filter_map(in_family).collect(), RuleSet::default());
-                insert(&mut self.lists.entry(Arc::as_ptr(list)).or_insert_with(new).1, rule);
+            _ => {
+                for list in addresses.lists() {
+                    let new = || (list.iter().filter_map(in_family).collect(), RuleSet::default());
+                    insert(&mut self.lists.entry(Arc::as_ptr(list)).or_insert_with(new).1, rule);
+                }
             }
         }
         if matches!(addresses, AddressSet::Any | AddressSet::Outside(_)) {
@@ -118,21 +136,45 @@ fn address_prefix(prefix: IpNet) -> Prefix {
     }
 }
 
-/// The fewest prefixes that cover a range. Their first byte says that the packet has ports.
-fn port_prefixes(range: &RangeInclusive<u16>) -> impl Iterator<Item = Prefix> {
+/// The fewest prefixes that cover a range.
+fn port_prefixes(kind: PortKind, range: RangeInclusive<u16>) -> impl Iterator<Item = Prefix> {
     let (mut next, end) = (u32::from(*range.start()), u32::from(*range.end()) + 1);
     std::iter::from_fn(move || {
         let free_bits = next.trailing_zeros().min(end.checked_sub(next)?.checked_ilog2()?);
-        let prefix = Prefix { bits: u128::from(1 << 16 | next) << 104, length: 24 - free_bits };
+        let prefix = Prefix { bits: u128::from((kind as u32) << 16 | next) << 104, length: 24 - free_bits };
         next += 1 << free_bits;
         Some(prefix)
     })
 }
 
+/// The prefixes of a rule's source ports (`side` 0) or destination ports, or `None` if it matches any.
+fn ports_of(rule: &Rule, side: usize) -> Option<impl Iterator<Item = Prefix>> {
+    let (kind, first) = match (rule.icmp[side], [&rule.source_ports, &rule.destination_ports][side]) {
+        (Some(number), _) => (PortKind::Icmp, number.into()..=number.into()),
+        (None, range) if rule.protocol == Some(SCTP) => (PortKind::Sctp, range.clone()?),
+        (None, range) => (PortKind::Plain, range.clone()?),
+    };
+    Some(
+        rule.more_ports[side]
+            .iter()
+            .cloned()
+            .chain([first])
+            .flat_map(move |range| port_prefixes(kind, range)),
+    )
+}
+
 /// The trie entries for one page of a filter's rules: the number of a `Field`, a prefix of its value, and the rules that match.
 pub fn classes(rules: &[Rule]) -> impl Iterator<Item = (u16, Prefix, RuleSet)> {
-    let mut all: [Dimension; 7] = Default::default();
+    let (mut all, mut tags) = (<[Dimension; 7]>::default(), BTreeMap::<_, RuleSet>::new());
     for (index, rule) in rules.iter().enumerate() {
+        for (field, addresses) in
+            [(Field::SourceTag, &rule.source), (Field::DestinationTag, &rule.destination)]
+        {
+            addresses
+                .tags()
+                .iter()
+                .for_each(|tag| insert(tags.entry((field as u16, *tag)).or_default(), index));
+        }
         for (dimension, addresses, ipv4) in [
             (Field::Source4, &rule.source, true),
             (Field::Source6, &rule.source, false),
@@ -141,12 +183,16 @@ pub fn classes(rules: &[Rule]) -> impl Iterator<Item = (u16, Prefix, RuleSet)> {
         ] {
             all[dimension as usize].add_addresses(index, addresses, ipv4);
         }
-        all[Field::SourcePort as usize].add(index, rule.source_ports.as_ref().map(port_prefixes));
-        all[Field::DestinationPort as usize].add(index, rule.destination_ports.as_ref().map(port_prefixes));
+        all[Field::SourcePort as usize].add(index, ports_of(rule, 0));
+        all[Field::DestinationPort as usize].add(index, ports_of(rule, 1));
         let protocol = rule.protocol.map(|number| [Prefix { bits: u128::from(number) << 120, length: 8 }]);
         all[Field::Protocol as usize].add(index, protocol);
     }
     (0..)
         .zip(all)
         .flat_map(|(field, dimension)| dimension.sets().map(move |(prefix, set)| (field, prefix, set)))
+        .chain(
+            tags.into_iter()
+                .map(|((field, tag), set)| (field, Prefix { bits: u128::from(tag) << 64, length: 64 }, set)),
+        )
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
+use super::TagId;
 use crate::fingerprint;
 
 /// A hash of a filter's content. A changed filter is written beside the old one, then takes its place at once.
@@ -30,7 +31,20 @@ pub struct Rule {
     /// The source ports. Here and below, `None` matches any port, and packets that have none.
     pub source_ports: Option<RangeInclusive<u16>>,
     pub destination_ports: Option<RangeInclusive<u16>>,
+    /// Further ranges of source and of destination ports. Each list counts only beside a range above.
+    pub more_ports: [Vec<RangeInclusive<u16>>; 2],
+    /// The ICMP type and code, or any. A rule that has them has no ports.
+    pub icmp: [Option<u8>; 2],
     pub verdict: Verdict,
+}
+
+impl Rule {
+    /// A rule that matches every packet.
+    pub fn for_all(verdict: Verdict) -> Self {
+        let (source, destination) = (AddressSet::Any, AddressSet::Any);
+        let (protocol, source_ports, destination_ports, more_ports, icmp) = Default::default();
+        Self { protocol, source, destination, source_ports, destination_ports, more_ports, icmp, verdict }
+    }
 }
 
 /// The addresses that a rule matches.
@@ -40,6 +54,11 @@ pub enum AddressSet {
     Prefix(IpNet),
     Inside(Arc<[IpNet]>),
     Outside(Arc<[IpNet]>),
+    /// The addresses in any of the lists, and those that have any of the tags in `TagMembers`.
+    Union {
+        lists: Box<[Arc<[IpNet]>]>,
+        tags: Box<[TagId]>,
+    },
 }
 
 /// What a rule decides.
@@ -53,11 +72,16 @@ pub struct Verdict {
 }
 
 impl AddressSet {
-    fn list(&self) -> Option<&Arc<[IpNet]>> {
+    pub(super) fn lists(&self) -> &[Arc<[IpNet]>] {
         match self {
-            Self::Inside(prefixes) | Self::Outside(prefixes) => Some(prefixes),
-            Self::Any | Self::Prefix(_) => None,
+            Self::Inside(prefixes) | Self::Outside(prefixes) => std::slice::from_ref(prefixes),
+            Self::Union { lists, .. } => lists,
+            Self::Any | Self::Prefix(_) => &[],
         }
+    }
+
+    pub fn tags(&self) -> &[TagId] {
+        if let Self::Union { tags, .. } = self { tags } else { &[] }
     }
 }
 
@@ -65,21 +89,32 @@ impl AddressSet {
 const SHORT_LIST: usize = 16;
 
 impl Filter {
+    /// Whether any rule names a tag in its source, and whether any does in its destination.
+    pub fn tagged_sides(&self) -> [bool; 2] {
+        let has_tags =
+            |side: fn(&Rule) -> &AddressSet| self.rules.iter().any(|it| !side(it).tags().is_empty());
+        [has_tags(|rule| &rule.source), has_tags(|rule| &rule.destination)]
+    }
+
     pub fn id(&self) -> FilterId {
         let sets = || self.rules.iter().flat_map(|rule| [&rule.source, &rule.destination]);
-        if sets().filter_map(AddressSet::list).all(|list| list.len() <= SHORT_LIST) {
+        if sets().flat_map(AddressSet::lists).all(|list| list.len() <= SHORT_LIST) {
             return fingerprint(self);
         }
         // Thousands of rules may share a list of thousands of prefixes, so each list is hashed once.
         let mut known = HashMap::new();
-        let addresses = sets().map(|set| match set.list() {
-            Some(list) => {
-                (discriminant(set), *known.entry(Arc::as_ptr(list)).or_insert_with(|| fingerprint(list)))
+        let addresses = sets().map(|set| {
+            let hash = |list: &Arc<_>| *known.entry(Arc::as_ptr(list)).or_insert_with(|| fingerprint(list));
+            match set.lists() {
+                [] => fingerprint(set),
+                lists => {
+                    fingerprint(&(discriminant(set), Vec::from_iter(lists.iter().map(hash)), set.tags()))
+                }
             }
-            None => (discriminant(set), fingerprint(set)),
         });
-        let rest =
-            self.rules.iter().map(|it| (it.protocol, &it.source_ports, &it.destination_ports, it.verdict));
+        let rest = self.rules.iter().map(|it| {
+            (it.protocol, &it.source_ports, &it.destination_ports, &it.more_ports, it.icmp, it.verdict)
+        });
         fingerprint(&(Vec::from_iter(addresses), Vec::from_iter(rest), self.otherwise))
     }
 }
@@ -95,8 +130,8 @@ mod tests {
         };
         let id = |source, destination, port| {
             let verdict = Verdict { allows: true, counter: 0, logs: false };
-            let (source_ports, destination_ports) = (None, Some(port..=port));
-            let rule = Rule { protocol: None, source, destination, source_ports, destination_ports, verdict };
+            let rule =
+                Rule { source, destination, destination_ports: Some(port..=port), ..Rule::for_all(verdict) };
             Filter { rules: vec![rule], otherwise: verdict }.id()
         };
         let ids = [

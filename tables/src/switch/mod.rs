@@ -13,6 +13,7 @@ mod remote;
 mod routes;
 mod service_link;
 mod tables;
+mod tags;
 
 pub use self::demand::route_demand;
 pub use self::filter::{AddressSet, Filter, FilterId, Rule, Verdict};
@@ -29,3 +30,4 @@ pub use self::remote::{RemoteMembers, SplitTables};
 pub use self::routes::{EVERYTHING, Route, Routes, TargetNetwork};
 pub use self::service_link::{ALIASES, on_service_link, service_addresses};
 pub use self::tables::Tables;
+pub use self::tags::{TagId, TagMember, TagMembers, TagSet};

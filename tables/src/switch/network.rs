@@ -30,6 +30,10 @@ pub struct Network<O> {
     pub has_dns: bool,
     /// Whether its packets may be encrypted, and must leave room for that.
     pub meets_seals: bool,
+    /// The outbound and the inbound filter of its edge. They apply to every local member.
+    pub edge: [Option<FilterId>; 2],
+    /// Whether any of its filters names security tags for the local end of a connection, and for the remote end.
+    pub tagged_ends: [bool; 2],
 }
 
 impl<O> Network<O> {
@@ -46,6 +50,8 @@ impl<O> Network<O> {
             is_bridged: false,
             has_dns: false,
             meets_seals: false,
+            edge: [None; 2],
+            tagged_ends: [false; 2],
         }
     }
 
@@ -99,7 +105,7 @@ pub struct Address {
     pub ip: IpAddr,
     /// An index into the network's subnets.
     pub subnet: usize,
-    /// Only for a local NIC: the filters that must all allow, in the order that they are asked.
+    /// Only for a local NIC: its own filter and its subnet's, in the order that they are asked. Both must allow.
     pub outbound: [Option<FilterId>; 2],
     pub inbound: [Option<FilterId>; 2],
 }
@@ -132,6 +138,8 @@ pub struct Local {
     pub mirrors: BTreeMap<IpAddr, [u64; 2]>,
     /// Whether it takes other hosts' mirrored frames.
     pub collects: bool,
+    /// The outbound and the inbound filter of its security tags. They apply to all of its addresses.
+    pub tag_filters: [Option<FilterId>; 2],
     pub guards: Guards,
     pub queue: Option<Queue>,
 }

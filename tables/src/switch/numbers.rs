@@ -17,3 +17,6 @@ pub const SERVICE_PREFIX6: u32 = 0xfd00_0000;
 pub const SERVICE_HOST: u32 = 1;
 /// The highest host part of an address on the service link.
 pub const MAX_ALIAS: u32 = 0xffff;
+
+/// The most security tags that one address can have.
+pub const MAX_TAGS: u32 = 64;

@@ -28,6 +28,13 @@ pub enum Route {
     Missing,
 }
 
+impl Route {
+    /// The number of the peered network, if this is the route to its addresses.
+    pub fn peer(&self) -> Option<u64> {
+        if let Self::Peer(into) | Self::Transit(into) = self { Some(into.network) } else { None }
+    }
+}
+
 /// The network that a route leads into, which may be its own.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct TargetNetwork {

@@ -1,14 +1,15 @@
 //! `Tables`, the whole desired state of the switch.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use super::{Filter, FilterId, Host, Mirror, Nat, Network};
+use super::{Filter, FilterId, Host, Mirror, Nat, Network, TagId, TagMembers};
 use crate::balancer::Groups;
 
 /// All that the switch should hold. Parts are compared by pointer first, so a part that the caller reuses costs nothing
 /// to apply again.
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
 pub struct Tables<O> {
     pub host: Arc<Host<O>>,
     /// The networks, by nonzero numbers.
@@ -24,6 +25,18 @@ pub struct Tables<O> {
     pub vlans: BTreeMap<u16, Arc<BTreeSet<u32>>>,
     /// The port mirrors, by nonzero keys.
     pub mirrors: BTreeMap<u64, Arc<Mirror<O>>>,
+    /// The members of security tags, by the numbers of the networks that have any.
+    pub tags: BTreeMap<u64, Arc<TagMembers<O>>>,
+}
+
+impl<O: Ord> PartialEq for Tables<O> {
+    fn eq(&self, other: &Self) -> bool {
+        let Self { host, networks, filters, hit_counters, nat, groups, vlans, mirrors, tags } = self;
+        (host, networks, filters, hit_counters)
+            == (&other.host, &other.networks, &other.filters, &other.hit_counters)
+            && (nat, groups, vlans, mirrors, tags)
+                == (&other.nat, &other.groups, &other.vlans, &other.mirrors, &other.tags)
+    }
 }
 
 impl<O> Tables<O> {
@@ -37,7 +50,25 @@ impl<O> Tables<O> {
             groups: Groups::new(),
             vlans: BTreeMap::new(),
             mirrors: BTreeMap::new(),
+            tags: BTreeMap::new(),
         }
+    }
+}
+
+impl<O> Tables<O> {
+    /// The security tags that an address has for the filters of a network. It takes time in proportion to the members.
+    pub fn tags_of(&self, network: u64, address: IpAddr) -> &[TagId] {
+        let routes = self.networks.get(&network).and_then(|it| it.routes.get(&network));
+        let peer = routes
+            .into_iter()
+            .flatten()
+            .filter(|(prefix, _)| prefix.contains(&address))
+            .find_map(|(_, it)| it.peer());
+        let tags = self.tags.get(&peer.unwrap_or(network));
+        let set = tags.and_then(|tags| {
+            tags.sets.get(&tags.members.values().find(|it| it.addresses.contains(&address))?.set)
+        });
+        set.map_or(&[], |set| set)
     }
 }
 
@@ -52,6 +83,7 @@ impl<O> Clone for Tables<O> {
             groups: self.groups.clone(),
             vlans: self.vlans.clone(),
             mirrors: self.mirrors.clone(),
+            tags: self.tags.clone(),
         }
     }
 }

@@ -75,6 +75,7 @@ struct datagram {
 	__u8 may_fragment;
 	__u8 tcp_flags;
 	__u8 icmp_type;
+	__u8 icmp_code;
 	__u8 is_ipv6;
 };
 
@@ -286,6 +287,16 @@ static __always_inline enum parse_result parse_transport(void *frame, enum hook 
 	union start buffer;
 
 	ip->payload = ip->transport;
+#ifdef READS_SCTP_PORTS
+	/* They are only for ACLs. NAT cannot change them, so the kind stays OTHER. */
+	if (ip->protocol == IPPROTO_SCTP && ip->frag != LATER_FRAGMENT) {
+		if (!(header = header_pointer(frame, hook, ip->transport, &buffer, 8)))
+			return MALFORMED;
+		ip->payload += 8;
+		ip->source_port = header->word[0];
+		ip->destination_port = header->word[1];
+	}
+#endif
 	if (ip->frag == LATER_FRAGMENT || !(has_ports(ip->protocol) || is_icmp(ip)))
 		return PARSE_OK;
 	/* An ICMP error may quote as little as eight bytes of the transport header. */
@@ -308,6 +319,7 @@ static __always_inline enum parse_result parse_transport(void *frame, enum hook 
 		return PARSE_OK;
 	}
 	ip->icmp_type = header->byte[0];
+	ip->icmp_code = header->byte[1];
 	ip->kind = icmp_kind(ip);
 	if (ip->kind == ECHO_REQUEST || ip->kind == ECHO_REPLY)
 		ip->source_port = ip->destination_port = header->word[2];

@@ -50,9 +50,11 @@ impl ProgramSize {
         ]
     }
 
-    /// Whether at least a quarter of each limit is free.
+    /// Whether at least a quarter of each limit is free, or an eighth of the maps. Every kernel counts those alike.
     pub fn has_headroom(&self) -> bool {
-        self.measures().iter().all(|(_, used, limit)| 4 * used <= 3 * limit)
+        self.measures()
+            .iter()
+            .all(|(name, used, limit)| 8 * used <= if *name == "maps" { 7 } else { 6 } * limit)
     }
 }
 
@@ -65,13 +67,13 @@ impl fmt::Display for ProgramSize {
     }
 }
 
-/// For tests: prints the sizes, and panics if a program has less than a quarter of any limit free.
+/// For tests: prints the sizes, and panics if a program lacks headroom.
 pub fn require_headroom(sizes: &[ProgramSize]) {
     let table: String = sizes.iter().map(|size| format!("{size}\n")).collect();
     // Unlike eprintln, this is not hidden for a test that passes.
     let _ = std::io::stderr().write_all(format!("\n{table}").as_bytes());
     let tight: Vec<_> = sizes.iter().filter(|size| !size.has_headroom()).map(|size| &size.name).collect();
-    assert!(!sizes.is_empty() && tight.is_empty(), "less than a quarter of a limit is free in {tight:?}");
+    assert!(!sizes.is_empty() && tight.is_empty(), "too little of a limit is free in {tight:?}");
 }
 
 /// Where the instruction at `at` calls a function or takes its address, if it does.
@@ -168,18 +170,18 @@ mod tests {
     }
 
     #[test]
-    fn a_quarter_of_each_limit_must_be_free() {
+    fn a_part_of_each_limit_must_be_free() {
         let full = ProgramSize {
             name: "".into(),
             stack: 384,
-            maps: 48,
+            maps: 56,
             call_depth: 6,
             verified_instructions: 750_000,
         };
         assert!(full.has_headroom());
         let over = [
             ProgramSize { stack: 385, ..full.clone() },
-            ProgramSize { maps: 49, ..full.clone() },
+            ProgramSize { maps: 57, ..full.clone() },
             ProgramSize { call_depth: 7, ..full.clone() },
             ProgramSize { verified_instructions: 750_001, ..full.clone() },
         ];

@@ -13,7 +13,7 @@
 /* Evaluates the ACLs for the packet's connection, as if its first packet had gone in the direction `opened`. */
 static __always_inline enum drop judge(struct pkt_meta *meta, __u32 opened)
 {
-	return evaluate_acls(key_of(meta), opened, meta->kind == HAS_PORTS);
+	return evaluate_acls(key_of(meta), opened, connection_has_ports(meta), meta->has_quoted);
 }
 
 /*
@@ -46,7 +46,10 @@ static __always_inline bool reopens_flow(const struct flow *flow, const struct d
 {
 	if (is_syn(ip))
 		return flow->verdict || is_closed(flow) || (flow->opened != direction && !is_established(flow));
-	return ip->kind == ECHO_REQUEST && flow->opened != direction;
+	/* The key has no ICMP type or code, so the flow of one request says nothing of another. */
+	if (ip->kind == ECHO_REQUEST)
+		return flow->opened != direction || ip->icmp_code;
+	return is_icmp(ip) && ip->kind == OTHER && flow->opened == direction && !flow->verdict;
 }
 
 /*
@@ -68,7 +71,7 @@ static __always_inline bool looks_like_reply(const struct datagram *ip)
 
 static __always_inline bool needs_flows(const struct address *address)
 {
-	return address->acl[OUT][0] | address->acl[OUT][1] | address->acl[IN][0] | address->acl[IN][1] | address->flow_limit;
+	return address->acl[OUT][0] | address->acl[IN][0] | address->flow_limit;
 }
 
 /* Starts tracking a connection that the ACLs allow. `flow` is an earlier one with the same key, or NULL. */
@@ -140,7 +143,8 @@ static __always_inline enum drop filter_error(struct pkt_meta *meta, struct flow
 	flow_key_of(&meta->other, key_of(meta)->nic, &meta->packet.ip, direction == IN);
 	if (direction == IN)
 		meta->other.local = key_of(meta)->local;
-	return evaluate_acls(&meta->other, direction, false);
+	load_tags(meta, &meta->other);
+	return evaluate_acls(&meta->other, direction, false, false);
 }
 
 /* ACLs see a link-local address as the NIC that has the frame's MAC, so a flow's verdict holds only for that MAC. */
@@ -165,6 +169,9 @@ __noinline int firewall_stage(struct flow *flow)
 
 	if (is_link_local(&key_of(meta)->remote))
 		tie_verdict_to_mac(meta);
+	/* Likewise a verdict holds only while both ends keep their tags. */
+	load_tags(meta, key_of(meta));
+	meta->address.epoch ^= meta->local_tags + 3 * meta->remote_tags;
 	/* A fragment that comes before the first has no ports, so only the rules that name none can match it. */
 	if (ip->frag == LATER_FRAGMENT)
 		return meta->has_first_fragment ? meta->first_verdict : judge(meta, direction);

@@ -9,6 +9,7 @@
 /*
  * Written by the agent. `stations` is the FDB, `floods` has the flood lists, and `classes` is the ACL classifier's
  * trie. `inbound` has the DNAT rules and `outbound` the SNAT rules. `tenants` gives each local NIC's network.
+ * `tag_members` gives an address of a network the key of its security tags in `tag_sets`.
  */
 TABLE(config, ARRAY, __u32, struct config, 1, 0);
 TABLE(nodes, HASH, struct ip, __u32, 16384, BPF_F_NO_PREALLOC);
@@ -20,6 +21,8 @@ TABLE(floods, HASH, struct flood_key, struct flood, 65536, BPF_F_NO_PREALLOC);
 TABLE(acls, HASH, __u64, struct acl, 16384, BPF_F_NO_PREALLOC);
 TABLE(rules, HASH, struct rule_key, struct rule, 131072, BPF_F_NO_PREALLOC);
 TABLE(classes, LPM_TRIE, struct class_key, struct rule_set, 1048576, BPF_F_NO_PREALLOC);
+TABLE(tag_members, LPM_TRIE, struct prefix_key, __u64, 262144, BPF_F_NO_PREALLOC);
+TABLE(tag_sets, LPM_TRIE, struct id_key, struct tag_set, 262144, BPF_F_NO_PREALLOC);
 TABLE(inbound, HASH, struct dnat_key, struct translation, 131072, BPF_F_NO_PREALLOC);
 TABLE(outbound, HASH, struct snat_key, struct translation, 32768, BPF_F_NO_PREALLOC);
 TABLE(prefixes, LPM_TRIE, struct prefix_key, __u32, 65536, BPF_F_NO_PREALLOC);
@@ -139,6 +142,22 @@ static __always_inline bool is_in_prefixes(__u64 set, const struct ip *ip)
 	__u32 *is_in = bpf_map_lookup_elem(&prefixes, &key);
 
 	return is_in && *is_in;
+}
+
+static __always_inline struct route *route_in(__u64 table, const struct ip *ip)
+{
+	struct prefix_key key;
+
+	prefix_key_of(&key, table, ip);
+	return bpf_map_lookup_elem(&routes, &key);
+}
+
+static __always_inline struct id_key id_key_of(__u64 id)
+{
+	struct id_key key = { .length = 64 };
+
+	__builtin_memcpy(key.id, &id, sizeof(id));
+	return key;
 }
 
 static __noinline struct fdb_entry *fdb_lookup(__u32 vni, const struct mac *mac)

@@ -24,8 +24,8 @@ __noinline int is_mirrored(__u64 id)
 	if (!mirror->filter)
 		return true;
 	for (int inbound = 0; inbound < DIRECTIONS; inbound++) {
-		fill_query(&meta->query, key_of(meta), inbound, meta->kind == HAS_PORTS);
-		if (!classify(mirror->filter, &meta->query, NULL))
+		fill_query(&meta->query, key_of(meta), inbound, connection_has_ports(meta));
+		if (!classify(mirror->filter, NULL))
 			return true;
 	}
 	return false;

@@ -55,15 +55,21 @@ enum address_flag {
 	/* The agent answers DNS at the router's address. */
 	HAS_DNS = 4,
 	/* Its packets may be encrypted, so its MTU leaves room for IPsec. */
-	MAY_BE_ENCRYPTED = 8
+	MAY_BE_ENCRYPTED = 8,
+	/* Its ACLs may name security tags for the local end of a connection, or for the remote end. */
+	TAGS_LOCAL_END = 16,
+	TAGS_REMOTE_END = 32
 };
+
+/* The ACLs of an address: those of its IP configuration, its NIC's security tags, its subnet and its network's edge. */
+#define ACL_LAYERS 4
 
 /* One IP address of a local NIC, with its policy. */
 struct address {
 	__u64 nic;
 	__u64 network;
-	/* For each direction, the subnet's and the IP configuration's ACL in the order of evaluation. 0 is none. */
-	__u64 acl[DIRECTIONS][2];
+	/* For each direction, its ACLs in the order of evaluation. A 0 ends the list. */
+	__u64 acl[DIRECTIONS][ACL_LAYERS];
 	/* Changes whenever `acl` does. The ACLs are evaluated again for a flow that has another epoch. */
 	__u64 epoch;
 	/* Keys in `routes`, `meters`, `prefixes` and `mirrors`. 0 is none. */

@@ -98,7 +98,12 @@ struct pkt_meta {
 	__u32 exit_mtu;
 	/* The last query to the ACLs, and the rule of each ACL that matched. */
 	struct acl_query query;
-	struct rule matched[2];
+	struct rule matched[ACL_LAYERS];
+	/* The keys in `tag_sets` of the local and the remote end's security tags, or 0. */
+	__u64 local_tags;
+	__u64 remote_tags;
+	/* For the source and the destination of a query, the rules of one page that match it by its tags. */
+	struct rule_set by_tags[2];
 	/* Scratch space for keys, and the initial value of a new flow. */
 	struct flow_key other;
 	struct flow fresh;

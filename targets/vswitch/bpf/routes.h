@@ -10,14 +10,6 @@
 /* A result of `route_lookup` besides a `route_action`: the peering accepts only the network's own source addresses. */
 #define REFUSED_BY_PEER (MISSING + 1)
 
-static __always_inline struct route *route_in(__u64 table, const struct ip *ip)
-{
-	struct prefix_key key;
-
-	prefix_key_of(&key, table, ip);
-	return bpf_map_lookup_elem(&routes, &key);
-}
-
 static __always_inline enum drop route_drop_reason(__u32 action)
 {
 	return action == BLACKHOLE ? DROP_BLACK_HOLE : action == MISSING ? DROP_ROUTE_MISSING : DROP_NOT_FROM_PEER;

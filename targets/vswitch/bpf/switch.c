@@ -6,6 +6,7 @@
  *
  * No packet from a guest reaches the host's own stack, except the replies to what the host has sent to a VIP.
  */
+#define READS_SCTP_PORTS
 #include "direct.h"
 #include "egress.h"
 #include "flow_import.h"

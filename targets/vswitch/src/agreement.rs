@@ -1,6 +1,6 @@
 //! Checks, when this crate is compiled, that `southd-tables` has the same numbers as `bpf/layout.h`.
 
-use southd_tables::switch::classifier::Field;
+use southd_tables::switch::classifier::{Field, PortKind};
 use southd_tables::switch::numbers;
 
 use crate::layout;
@@ -22,4 +22,10 @@ const _: () = {
     assert!(Field::SourcePort as u32 == layout::SOURCE_PORT);
     assert!(Field::DestinationPort as u32 == layout::DESTINATION_PORT);
     assert!(Field::Protocol as u32 == layout::PROTOCOL);
+    assert!(Field::SourceTag as u32 == layout::SOURCE_TAG);
+    assert!(Field::DestinationTag as u32 == layout::DESTINATION_TAG);
+    assert!(PortKind::Plain as u32 == layout::PLAIN_PORTS);
+    assert!(PortKind::Icmp as u32 == layout::ICMP_PORTS);
+    assert!(PortKind::Sctp as u32 == layout::SCTP_PORTS);
+    assert!(numbers::MAX_TAGS == layout::MAX_TAGS);
 };

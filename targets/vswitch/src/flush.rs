@@ -9,9 +9,9 @@ use std::collections::HashSet;
 use southd_balancer::Balancer;
 use southd_bpf::{Error, Reconcile};
 
-use crate::Tables;
 use crate::maps::{Maps, Rows};
 use crate::network_rows::unbilled_set;
+use crate::{Route, Tables};
 
 type Failed<'a, O> = &'a mut dyn FnMut(&O, Error);
 
@@ -34,6 +34,8 @@ impl<O: Clone + Ord> Maps<O> {
             &mut self.prefixes,
             &mut self.routes,
             &mut self.mirrors,
+            &mut self.tag_sets,
+            &mut self.tag_members,
         ];
         first.into_iter().for_each(|table| table.write(failed));
         let closed = self.write_addresses(tables, failed);
@@ -56,6 +58,8 @@ impl<O: Clone + Ord> Maps<O> {
             &mut self.aliases,
             &mut self.stations,
             &mut self.addresses,
+            &mut self.tag_members,
+            &mut self.tag_sets,
             &mut self.mirrors,
             &mut self.routes,
             &mut self.prefixes,
@@ -91,7 +95,7 @@ impl<O: Clone + Ord> Maps<O> {
     }
 
     /// Gives the local NICs that must pass nothing: those that lack an address, and with it its filters, and all
-    /// of a network that lacks a route or a prefix. They lose their addresses and ports until that is mended.
+    /// of a network that lacks a route, a prefix or a tag. They lose their addresses and ports until that is mended.
     fn write_addresses(&mut self, tables: &Tables<O>, failed: Failed<'_, O>) -> HashSet<u64> {
         let sets = self.routes.unwritten().chain(self.prefixes.unwritten());
         let sets: HashSet<u64> = sets.map(|key| bytemuck::cast(key.set)).collect();
@@ -100,6 +104,18 @@ impl<O: Clone + Ord> Maps<O> {
         });
         let mut closed: HashSet<_> =
             broken.flat_map(|(_, network)| network.locals()).map(|local| local.id).collect();
+        // An address that lacks its tags would escape the rules that deny them, in its network and in the peers.
+        let untagged: HashSet<u64> =
+            self.tag_members.unwritten().map(|key| bytemuck::cast(key.set)).collect();
+        for (id, network) in
+            tables.networks.iter().filter(|(_, it)| !untagged.is_empty() && it.tagged_ends != [false; 2])
+        {
+            let peers =
+                network.routes.get(id).into_iter().flat_map(|routes| routes.values()).filter_map(Route::peer);
+            if peers.chain([*id]).any(|network| untagged.contains(&network)) {
+                closed.extend(network.locals().map(|local| local.id));
+            }
+        }
         // Without its network, a NIC would be held to no share.
         closed.extend(self.tenants.unwritten());
         self.addresses.write_if(|key| !closed.contains(&key.nic), failed);

@@ -22,6 +22,7 @@ mod routes;
 mod rows;
 mod split_flows;
 mod switch;
+mod tags;
 mod tcp;
 mod trace;
 mod tunnels;

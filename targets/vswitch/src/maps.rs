@@ -23,6 +23,8 @@ southd_bpf::maps! {
     routes: ROUTES<prefix_key, route>, Agent;
     rules: RULES<rule_key, rule>, Agent;
     stations: STATIONS<fdb_key, fdb_entry>, Agent;
+    tag_members: TAG_MEMBERS<prefix_key, u64>, Agent;
+    tag_sets: TAG_SETS<id_key, tag_set>, Agent;
     tenants: TENANTS<u64, u64>, Agent;
 }
 

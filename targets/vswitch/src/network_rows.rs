@@ -200,7 +200,13 @@ fn to_address<O>(
     like: &Address,
 ) -> layout::address {
     let subnet = &network.subnets[like.subnet];
-    let acl = [like.outbound, like.inbound].map(|filters| filters.map(|id| id.map_or(0, FilterId::get)));
+    // A packet meets the layer that is nearest to its sender first.
+    let outbound = [like.outbound[0], local.tag_filters[0], like.outbound[1], network.edge[0]];
+    let inbound = [network.edge[1], like.inbound[0], local.tag_filters[1], like.inbound[1]];
+    let acl = [outbound, inbound].map(|mut layers| {
+        layers.sort_by_key(Option::is_none);
+        layers.map(|id| id.map_or(0, FilterId::get))
+    });
     let nat = match (local.floating.contains_key(&ip), local.translated.contains(&ip)) {
         (true, _) => FLOATING,
         (_, true) => TRANSLATED,
@@ -224,6 +230,8 @@ fn to_address<O>(
             (UNMANAGED, like.ip.is_unspecified()),
             (HAS_DNS, network.has_dns && alias != 0),
             (MAY_BE_ENCRYPTED, network.meets_seals),
+            (TAGS_LOCAL_END, network.tagged_ends[0]),
+            (TAGS_REMOTE_END, network.tagged_ends[1]),
         ]) as u16,
         seal: IpsecMark::number(subnet.seal),
         vni: subnet.vni,

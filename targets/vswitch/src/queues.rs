@@ -47,12 +47,15 @@ pub struct FlowLogRecord {
     pub destination: IpAddr,
     /// The source and the destination port.
     pub ports: Option<(u16, u16)>,
+    /// The ICMP type and code.
+    pub icmp: Option<(u8, u8)>,
 }
 
 impl FlowLogs {
     pub fn pop(&mut self) -> Option<FlowLogRecord> {
         let layout::flow_log_record { time, question, rule } = self.0.pop()?;
         let ports = (u16::from_be(question.source_port), u16::from_be(question.destination_port));
+        let kind = u32::from(question.has_ports);
         Some(FlowLogRecord {
             since_boot: Duration::from_nanos(time),
             nic: question.nic,
@@ -62,7 +65,8 @@ impl FlowLogs {
             protocol: question.protocol,
             source: from_ip(question.source),
             destination: from_ip(question.destination),
-            ports: (question.has_ports != 0).then_some(ports),
+            ports: matches!(kind, layout::PLAIN_PORTS | layout::SCTP_PORTS).then_some(ports),
+            icmp: (kind == layout::ICMP_PORTS).then_some((ports.0 as u8, ports.1 as u8)),
         })
     }
 }

@@ -7,12 +7,16 @@ use ipnet::IpNet;
 use southd_bpf::{row, to_ip};
 use southd_tables::switch::{EVERYTHING, Route, Routes, TargetNetwork};
 
-use crate::layout::{self, prefix_key, route};
+use crate::layout::{self, id_key, prefix_key, route};
 use crate::maps::Rows;
 
 pub(crate) fn to_prefix_key(set: u64, prefix: &IpNet) -> prefix_key {
     let length = u64::BITS + u128::BITS - u32::from(prefix.max_prefix_len() - prefix.prefix_len());
     prefix_key { length, set: bytemuck::cast(set), ip: to_ip(prefix.network()) }
+}
+
+pub(crate) fn to_id_key(id: u64) -> id_key {
+    id_key { length: u64::BITS, id: bytemuck::cast(id) }
 }
 
 impl<O: Clone> Rows<O> {

@@ -48,6 +48,9 @@ impl<O: Clone + Ord> Rows<O> {
             let receivers = FloodList { ports: ports.clone(), ..FloodList::default() };
             rows.add_flood_list(on_vlan(vlan), receivers, &tables.host.owner);
         }
+        for (id, tags) in &tables.tags {
+            rows.add_tags(*id, tags, except.and_then(|except| except.tags.get(id)).map(AsRef::as_ref));
+        }
         parts(&tables.mirrors, except.map(|except| &except.mirrors))
             .for_each(|(id, part)| rows.add_mirror(id, part));
         for (id, part) in &tables.filters {
@@ -148,9 +151,15 @@ impl<O: Clone + Ord> Rows<O> {
         for (index, rule) in (0..).zip(&filter.rules) {
             self.rules.push(row(rule_key { acl: id.get(), index }, to_rule(rule.verdict), owner));
         }
-        let pages = filter.rules.len().div_ceil(PAGE_RULES) as u64;
-        assert!(pages <= layout::MAX_PAGES.into(), "a filter has more rules than the program reads");
-        self.acls.push(row(id.get(), acl { otherwise: to_rule(filter.otherwise), pages }, owner));
+        let pages = filter.rules.len().div_ceil(PAGE_RULES) as u32;
+        assert!(pages <= layout::MAX_PAGES, "a filter has more rules than the program reads");
+        let [source, destination] = filter.tagged_sides();
+        let tagged_sides = flags([(1, source), (2, destination)]);
+        self.acls.push(row(
+            id.get(),
+            acl { otherwise: to_rule(filter.otherwise), pages, tagged_sides },
+            owner,
+        ));
     }
 
     fn add_hit_counters(&mut self, (owner, counters): &(O, Vec<u64>)) {

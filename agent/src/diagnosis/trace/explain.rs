@@ -6,12 +6,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use ipnet::IpNet;
+use itertools::Itertools;
 use southd_plan::HostPlan;
 use southd_plan::effective::{self, EffectiveRoute, Origin};
 use southd_protocol::diagnosis::{Hop, Onward, Packet, StageKind, Verdict};
 use southd_protocol::goal::Goal;
-use southd_protocol::resources::acl::{Action, Direction};
-use southd_protocol::resources::{Acl, Nic, Typed, VirtualGateway, VirtualNetwork};
+use southd_protocol::resources::acl::{Action, Direction, Rule};
+use southd_protocol::resources::{Acl, Nic, SecurityTag, Typed, VirtualGateway, VirtualNetwork};
 use southd_protocol::{Document, ResourceRef};
 use southd_vswitch::{DropReason, Member, Network, Place, RouteAction, Tables, TraceResult};
 
@@ -28,6 +30,20 @@ struct Local {
     mtu: Option<u32>,
     vlan: Option<u16>,
     troubles: Vec<String>,
+    /// How it comes by an ACL, for those that it has by a security tag or by its network's edge.
+    acl_origins: BTreeMap<ResourceRef, String>,
+}
+
+fn acl_origins(goal: &Goal, nic: &Nic) -> BTreeMap<ResourceRef, String> {
+    let network = nic.network().and_then(|network| goal.get::<VirtualNetwork>(network));
+    let edge = network.and_then(|it| Some((it.edge_acl.clone()?, "; it guards the network's edge".into())));
+    let of_tags = goal.acls_of_tags(nic).map(|acl| {
+        (
+            acl.clone(),
+            format!("; the NIC has this ACL by {}", goal.tags_with_acl(nic, acl).iter().join(" and ")),
+        )
+    });
+    of_tags.chain(edge).collect()
 }
 
 /// A copy of what is needed to explain one trace. It borrows nothing from the agent, so the trace can run on its own
@@ -38,6 +54,7 @@ pub(super) struct Explainer {
     locals: BTreeMap<u64, Local>,
     /// The ACLs in force, each with the keys of its hit counters.
     acls: Vec<(Arc<Document>, Vec<u64>)>,
+    tag_prefixes: BTreeMap<ResourceRef, Arc<[IpNet]>>,
     /// The best of the sender's routes to the destination.
     route: Option<EffectiveRoute>,
     peers: BTreeMap<ResourceRef, IpAddr>,
@@ -53,10 +70,20 @@ impl Explainer {
         let locals = plan.nics().iter().map(|(reference, nic)| {
             let port = view.step.facts.ports.iter().find(|it| Some(it.port) == nic.port);
             let (interface, mtu) = (port.map(|it| it.interface.clone()), port.and_then(|it| it.mtu));
+            let acl_origins =
+                view.goal().get(reference).map(|it| acl_origins(view.goal(), it)).unwrap_or_default();
             let (reference, troubles) = (reference.clone(), view.troubles(reference));
             (
                 nic.id,
-                Local { reference, interface, is_running: nic.is_running, mtu, vlan: nic.vlan, troubles },
+                Local {
+                    reference,
+                    interface,
+                    is_running: nic.is_running,
+                    mtu,
+                    vlan: nic.vlan,
+                    troubles,
+                    acl_origins,
+                },
             )
         });
         let acls = plan
@@ -67,6 +94,11 @@ impl Explainer {
             tables: plan.tables(),
             locals: locals.collect(),
             acls: acls.collect(),
+            tag_prefixes: view
+                .goal()
+                .all::<SecurityTag>()
+                .map(|(name, it)| (name.clone(), it.prefixes.clone()))
+                .collect(),
             route: None,
             peers: plan.peers().clone(),
             unroutable: host.observed().unroutable.clone(),
@@ -140,7 +172,7 @@ impl Explainer {
             outcome.station.is_none() && sender.is_some() && self.is_router(own, before.destination.ip());
         let receiver = outcome.receiver.filter(|_| !is_refused && !for_router);
 
-        self.add_acl_stages(&mut builder, &outcome.hits, Direction::Outbound);
+        self.add_acl_stages(&mut builder, &outcome.hits, own, before, Direction::Outbound);
         let is_routed =
             frames::macs(frame)[0] == self.host().router_mac || outcome.turn != RouteAction::AsAddressed;
         let was_judged = matches!(outcome.drop, Some((reason, _)) if precedes_routing(reason) && outcome.station.is_none());
@@ -170,7 +202,7 @@ impl Explainer {
                     format!("changes its destination to {}", after.ends()[1]),
                 );
             }
-            self.add_acl_stages(&mut builder, &outcome.hits, Direction::Inbound);
+            self.add_acl_stages(&mut builder, &outcome.hits, Some(local), &after, Direction::Inbound);
             builder.warn(&local.reference, if receiver == sender { &[] } else { &local.troubles });
         }
 
@@ -212,27 +244,39 @@ impl Explainer {
         network.is_some_and(|network| network.subnets.iter().any(|subnet| subnet.router == address))
     }
 
-    fn add_acl_stages(&self, builder: &mut TraceBuilder, hits: &[u64], direction: Direction) {
+    /// Adds the ACLs' verdicts at one NIC, on a packet with these addresses.
+    fn add_acl_stages(
+        &self,
+        builder: &mut TraceBuilder,
+        hits: &[u64],
+        nic: Option<&Local>,
+        packet: &Tuple,
+        direction: Direction,
+    ) {
         let way = if direction == Direction::Inbound { "inbound" } else { "outbound" };
         let mut verdicts = Vec::new();
         for (document, keys) in &self.acls {
             let (Some(acl), path) = (Acl::of(&document.resource), document.reference.path()) else {
                 continue;
             };
+            let origin =
+                nic.and_then(|nic| nic.acl_origins.get(&document.reference)).map_or("", String::as_str);
             let rules = acl
                 .rules
                 .iter()
                 .zip(keys)
                 .filter(|(rule, key)| rule.direction == direction && hits.contains(key));
             verdicts.extend(rules.map(|(rule, _)| {
-                (
-                    rule.action,
-                    format!("{path}/aclRules/{}", rule.id.as_str()),
-                    format!("at priority {}", rule.priority),
-                )
+                let tags = nic.map(|nic| self.matched_tags(nic, rule, packet)).unwrap_or_default();
+                let name = format!("{path}/aclRules/{}", rule.id.as_str());
+                (rule.action, name, format!("at priority {}{tags}{origin}", rule.priority))
             }));
             if hits.contains(&keys[acl.rules.len() + usize::from(direction == Direction::Outbound)]) {
-                verdicts.push((acl.default_action(direction), path, "by default, as no rule matches".into()));
+                verdicts.push((
+                    acl.default_action(direction),
+                    path,
+                    format!("by default, as no rule matches{origin}"),
+                ));
             }
         }
         verdicts.sort_by_key(|(action, ..)| *action != Action::Allow);
@@ -240,6 +284,23 @@ impl Explainer {
             let verb = if action == Action::Allow { "allows" } else { "denies" };
             builder.add_stage(StageKind::Acl, Some(name), format!("{verb} it {way}, {how}"));
         }
+    }
+
+    /// Says which of a rule's security tags the packet's ends have.
+    fn matched_tags(&self, nic: &Local, rule: &Rule, packet: &Tuple) -> String {
+        let network = self.network_of(Some(nic)).map_or(0, |(it, _)| it.owner.fingerprint(&[]));
+        let ends = [("source", packet.source.ip()), ("destination", packet.destination.ip())];
+        let mut said = String::new();
+        for (side, (end, address)) in rule.sides().iter().zip(ends).filter(|(side, _)| !side.tags.is_empty())
+        {
+            let own = self.tables.tags_of(network, address);
+            let has = |tag: &&ResourceRef| {
+                let mut prefixes = self.tag_prefixes.get(*tag).into_iter().flat_map(|it| it.iter());
+                own.contains(&tag.fingerprint(&[])) || prefixes.any(|prefix| prefix.contains(&address))
+            };
+            said.extend(side.tags.iter().find(has).map(|tag| format!("; its {end} is in {tag}")));
+        }
+        said
     }
 
     fn add_route_stage(&self, builder: &mut TraceBuilder, turn: RouteAction) {

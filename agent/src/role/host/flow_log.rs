@@ -14,8 +14,9 @@ use southd_plan::HostPlan;
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::line;
 use southd_protocol::goal::Goal;
-use southd_protocol::resources::Acl;
+use southd_protocol::resources::acl::Rule;
 use southd_protocol::resources::quotas::Table;
+use southd_protocol::resources::{Acl, Nic};
 use southd_protocol::text::quoted;
 use southd_shares::Counter;
 use southd_vswitch::{FlowLogRecord, FlowLogs, Switch};
@@ -43,7 +44,21 @@ struct Line<'a> {
     destination_address: IpAddr,
     destination_port: Option<u16>,
     verdict: &'static str,
+    /// The rule that matched. A default action has none.
     rule: Option<String>,
+    acl: Option<&'a ResourceRef>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    icmp_type: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    icmp_code: Option<u8>,
+    /// The NIC's tags that give it the ACL.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    security_tags: Vec<&'a ResourceRef>,
+    /// The rule's tags that the source and the destination have.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    source_security_tags: Vec<&'a ResourceRef>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    destination_security_tags: Vec<&'a ResourceRef>,
 }
 
 /// The bytes written and the losses in the current hour.
@@ -189,11 +204,10 @@ fn by_hour(
     let nics: HashMap<_, _> = plan.nics().iter().map(|(reference, nic)| (nic.id, reference)).collect();
     let mut rules: HashMap<_, _> = records.iter().map(|record| (record.counter, None)).collect();
     for (reference, counters) in plan.acls() {
-        for (rule, counter) in goal.get::<Acl>(reference).into_iter().flat_map(|acl| &acl.rules).zip(counters)
-        {
-            rules.entry(*counter).and_modify(|name| {
-                *name = Some(format!("{}/aclRules/{}", reference.path(), rule.id.as_str()))
-            });
+        // The default actions' counters come after the rules'.
+        let own = goal.get::<Acl>(reference).into_iter().flat_map(|acl| &acl.rules).map(Some);
+        for (rule, counter) in own.chain([None; 2]).zip(counters) {
+            rules.entry(*counter).and_modify(|found| *found = Some((reference, rule)));
         }
     }
     let booted = Timestamp::now() - std::time::Duration::from(ClockId::CLOCK_BOOTTIME.now()?);
@@ -201,9 +215,15 @@ fn by_hour(
     for record in records {
         let time = format!("{:.3}", booted + record.since_boot);
         let lines = hours.entry(hour_of(&time)).or_default();
+        let (name, (acl, rule)) = (nics.get(&record.nic).copied(), rules[&record.counter].unzip());
+        let (nic, rule) = (name.and_then(|name| goal.get::<Nic>(name)), rule.flatten());
+        let sides = rule.map(Rule::sides);
+        let tags_of = |side: usize, address| {
+            Some(goal.tags_matching(nic?.network()?, address, &sides.as_ref()?[side].tags))
+        };
         let text = line(&Line {
             time,
-            nic: nics.get(&record.nic).copied(),
+            nic: name,
             direction: if record.is_inbound { "Inbound" } else { "Outbound" },
             protocol: record.protocol,
             source_address: record.source,
@@ -211,7 +231,13 @@ fn by_hour(
             destination_address: record.destination,
             destination_port: record.ports.map(|ports| ports.1),
             verdict: if record.allows { "Allow" } else { "Deny" },
-            rule: rules[&record.counter].clone(),
+            rule: acl.zip(rule).map(|(acl, rule)| format!("{}/aclRules/{}", acl.path(), rule.id.as_str())),
+            acl,
+            icmp_type: record.icmp.map(|icmp| icmp.0),
+            icmp_code: record.icmp.map(|icmp| icmp.1),
+            security_tags: nic.zip(acl).map(|(nic, acl)| goal.tags_with_acl(nic, acl)).unwrap_or_default(),
+            source_security_tags: tags_of(0, record.source).unwrap_or_default(),
+            destination_security_tags: tags_of(1, record.destination).unwrap_or_default(),
         });
         lines.push((record.nic, text));
     }

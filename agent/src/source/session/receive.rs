@@ -53,7 +53,7 @@ pub(super) async fn receive_messages(
                 );
             }
             Down::Snapshot => transaction = Transaction { is_snapshot: true, ..Transaction::default() },
-            Down::Put { resource } => match read::named(resource, None) {
+            Down::Put { resource } => match read::stored(resource) {
                 Ok(entry) => transaction.changes.extend([(entry.reference().clone(), Some(entry))]),
                 Err(problem) if problem.is_error() => {
                     return Err(broken(format!("it sent a resource whose {problem}")));

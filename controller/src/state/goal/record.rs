@@ -124,7 +124,7 @@ pub fn read(key: &Key, row: &Row, held: &Goal) -> Result<(ResourceRef, Option<St
     let document = match held.document(&reference).filter(|same| same.json.text() == resource.get()) {
         Some(same) => same.clone(),
         None => {
-            let entry = read::json(resource.get().as_bytes()).and_then(|value| read::named(value, None));
+            let entry = read::json(resource.get().as_bytes()).and_then(read::stored);
             let entry = entry.map_err(|problem| row.unreadable(problem))?;
             entry.into_result().map_err(|problems| {
                 row.unreadable(

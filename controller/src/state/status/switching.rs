@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use southd_protocol::resources::{Nic, Typed, VirtualNetwork};
+use southd_protocol::resources::{Nic, Typed};
 use southd_protocol::status::{ConfigurationState, Finding, StateCode, Status};
 use southd_protocol::{Document, Kind, ResourceRef};
 
@@ -18,15 +18,10 @@ pub(super) fn of_nic(
         return state(nic, Finding::unenforced(nic).chain([unplaced]).collect());
     };
     let mut state = reader.on_node(server, nic);
-    let is_restricted = Nic::of(&nic.resource).is_some_and(|it| {
-        let network = it.network().and_then(|network| reader.goal.get::<VirtualNetwork>(network));
-        it.has_security_tags || network.is_some_and(|network| network.has_edge_acl)
-    });
-    // An agent that knows these properties blocks such a NIC, and so never reports `Success` for it.
-    if is_restricted && state.status == Status::Success {
-        let message = format!(
-            "it is open, as the agent on {server} is too old to block it for its securityTags or its network's edgeAccessControlList; upgrade that agent"
-        );
+    let version = reader.sessions.facts(server).map(|facts| facts.model_version);
+    let ignored = version.and_then(|it| reader.goal.ignored_by_version(it, Nic::of(&nic.resource)?));
+    if let Some(setting) = ignored {
+        let message = format!("the agent on {server} is too old to enforce {setting}; upgrade that agent");
         state.add(Kind::NetworkInterfaces, Finding::failure(StateCode::PolicyConfigurationFailure, message));
     }
     for other in reader
@@ -47,11 +42,12 @@ pub(super) fn of_network_or_acl<'a>(
     document: &Document,
 ) -> (ConfigurationState, BTreeSet<&'a ResourceRef>) {
     let (goal, reference) = (reader.goal, &document.reference);
-    let networks = goal.referrers(reference).filter(|user| user.kind == Kind::VirtualNetworks);
-    let by_subnet = networks
-        .flat_map(|network| goal.nics_of(network))
+    let groups =
+        goal.referrers(reference).filter(|it| matches!(it.kind, Kind::VirtualNetworks | Kind::SecurityTags));
+    let by_group = groups
+        .flat_map(|group| goal.nics_of(group))
         .filter(|(_, nic)| goal.acls_of(nic).any(|acl| acl == reference));
-    let switched = goal.nics_of(reference).chain(by_subnet);
+    let switched = goal.nics_of(reference).chain(by_group);
     let (mut hosts, mut failed) = (BTreeSet::new(), BTreeMap::new());
     for (host, name) in switched.filter_map(|(name, nic)| Some((nic.server.as_ref()?, name))) {
         hosts.insert(host);

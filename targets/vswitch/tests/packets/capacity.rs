@@ -32,6 +32,8 @@ fn a_filter_that_does_not_fit_takes_no_room_from_the_others() {
             destination: any(),
             source_ports: None,
             destination_ports: None,
+            more_ports: Default::default(),
+            icmp: [None; 2],
             verdict,
         };
         let filter = Filter { rules: (0..rules).map(rule).collect(), otherwise: verdict };

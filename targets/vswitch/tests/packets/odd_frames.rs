@@ -28,6 +28,8 @@ pub fn tables() -> Tables<&'static str> {
         destination,
         source_ports: None,
         destination_ports: Some(80..=80),
+        more_ports: Default::default(),
+        icmp: [None; 2],
         verdict: verdict(true),
     };
     let filters = [vec![], vec![web]].map(|rules| Filter { rules, otherwise: verdict(false) });

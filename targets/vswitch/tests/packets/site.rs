@@ -134,6 +134,8 @@ pub fn acl(rules: &[(RangeInclusive<u16>, bool)], otherwise: bool) -> Filter {
         destination: AddressSet::Any,
         source_ports: None,
         destination_ports: Some(ports.clone()),
+        more_ports: Default::default(),
+        icmp: [None; 2],
         verdict: Verdict { allows: *allows, counter: 1, logs: true },
     };
     Filter {

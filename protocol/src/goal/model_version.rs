@@ -1,0 +1,25 @@
+//! Finds the settings of a NIC that an older agent would ignore. Such an agent reports `Success` all the same, so the
+//! controller must correct it.
+
+use super::Goal;
+use crate::resources::{Acl, Nic, VirtualNetwork};
+
+/// The version of the resource model. It rises when agents learn to enforce a new property.
+pub const MODEL_VERSION: u32 = 1;
+
+impl Goal {
+    /// A setting that concerns a NIC, and that an agent with this version of the model does not enforce.
+    pub fn ignored_by_version(&self, version: u32, nic: &Nic) -> Option<&'static str> {
+        if version >= MODEL_VERSION {
+            return None;
+        }
+        let network = nic.network().and_then(|network| self.get::<VirtualNetwork>(network));
+        let mut rules = self.acls_of(nic).filter_map(|acl| self.get::<Acl>(acl)).flat_map(|acl| &acl.rules);
+        let settings = [
+            ("its securityTags", nic.has_security_tags),
+            ("its network's edgeAccessControlList", network.is_some_and(|it| it.has_edge_acl)),
+            ("the lists, tags, protocols or ICMP types in its ACLs", rules.any(|rule| !rule.is_plain())),
+        ];
+        settings.into_iter().find_map(|(name, is_set)| is_set.then_some(name))
+    }
+}
