@@ -40,11 +40,23 @@ pub fn free_snat_blocks(facts: &Facts) -> impl Iterator<Item = u16> + use<> {
     HOST_SNAT_PORTS.step_by(HOST_SNAT_BLOCK.into()).filter(move |block| !taken.contains(block))
 }
 
+/// The host's address for SNAT in one family, which is the source of its default route. With routed uplinks it is the
+/// `provider` address, as a link's own address is lost with that link.
+fn source_like(facts: &Facts, provider: &[IpAddr], like: IpAddr) -> Option<IpAddr> {
+    let (wiring, route) = (&facts.wiring, facts.wiring.default_routes[usize::from(like.is_ipv6())]);
+    let is_of_link = |address| wiring.routed.iter().any(|link| link.has_address(address));
+    let source = route.and_then(|route| route.source);
+    let provider =
+        provider.iter().copied().find(|it| it.is_ipv4() == like.is_ipv4() && wiring.is_multihomed());
+    provider.filter(|_| source.is_none_or(is_of_link)).or(source)
+}
+
 impl HostSnat {
     /// Also gives a finding to each NIC that cannot have SNAT.
     pub(crate) fn plan(
         goal: &Goal,
         facts: &Facts,
+        provider: &[IpAddr],
         networks: &BTreeSet<ResourceRef>,
         nics: &mut Nics,
     ) -> Self {
@@ -72,7 +84,7 @@ impl HostSnat {
                     nic: reference.clone(),
                     network: name.clone(),
                     private: (local.id, private),
-                    public: facts.wiring.default_routes[usize::from(private.is_ipv6())]?.source?,
+                    public: source_like(facts, provider, private)?,
                     first_port: block?,
                     replies_to: PublicEndpoint { vni: Some(vni), mac: nic.mac?.0 },
                 })

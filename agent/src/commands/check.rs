@@ -65,6 +65,10 @@ pub fn check(flags: &CheckFlags, output: Output) -> Result<(), Error> {
     let unplaced = validated.goal().all::<Nic>().filter(|(_, nic)| nic.server.is_none()).count();
     let unaddressed =
         validated.goal().all::<Server>().filter(|(_, server)| server.addresses.is_empty()).count();
+    // A host that is alone tunnels to no other, and so needs no address.
+    let nodes = validated.goal().documents().map(|it| &it.reference).filter(|it| it.kind.is_node());
+    let machines = nodes.filter(|node| validated.goal().agent_of(node) == *node).count();
+    let unaddressed = if machines > 1 { unaddressed } else { 0 };
     let lacking =
         [(unplaced, "NIC", "server"), (unaddressed, "server", "address")].into_iter().filter(|it| it.0 > 0);
     let note = |(count, noun, lacked)| {

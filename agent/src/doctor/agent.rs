@@ -89,7 +89,7 @@ fn remedy(code: StateCode) -> &'static str {
             "issue the certificate again with `southd-controller pki`; root must own its files, outside /home, /root and /tmp"
         }
         HostNotConnectedToController | VirtualServerUnreachable => {
-            "mend the way to the controller; forwarding goes on meanwhile"
+            "mend the way to the controller or the node that it names; forwarding goes on meanwhile"
         }
         HostUnreachable => "check the addresses and the routes of both ends",
         InProgress => "wait with `southd status --wait 60`",

@@ -126,6 +126,18 @@ fn routes(
         let message = format!("the route to {peers} leads by {other:?}, which is no uplink");
         checklist.note(severity, message, "add that link to `uplink`, or correct the route");
     }
+    for family in at
+        .own
+        .iter()
+        .map(|own| if own.is_ipv4() { "ipv4" } else { "ipv6" })
+        .filter(|_| wiring.is_multihomed())
+    {
+        let setting = format!("{family}/fib_multipath_hash_policy");
+        if sysctl(&setting).is_some_and(|policy| policy.trim() == "0") {
+            checklist
+                .warn("all traffic to one node takes the same uplink", format!("`sysctl net/{setting}=1`"));
+        }
+    }
     let on_link = wiring.routed.iter().find(|link| at.own.iter().any(|own| link.has_address(*own)));
     if let Some(link) = on_link.filter(|_| wiring.is_multihomed() && at.node.kind != Kind::LoadBalancerMuxes)
     {

@@ -285,7 +285,7 @@ impl Host {
         if nic.blocked || !nic.is_running {
             Some("its port is down or blocked")
         } else if plan.underlay_findings().iter().any(|finding| finding.status == Status::Failure) {
-            Some("its host's uplink does not work")
+            Some("its host's uplink or provider address does not work")
         } else if owners.any(|owner| tables.contains_key(owner))
             || kernel.tunnel.is_some()
             || kernel.links.contains_key(&port.ifindex)

@@ -194,7 +194,7 @@ impl HostPlan {
             networks: &self.carried,
             has_controller: self.facts.has_controller,
         };
-        let host_snat = HostSnat::plan(goal, &self.facts, &self.carried, &mut nics);
+        let host_snat = HostSnat::plan(goal, &self.facts, &self.underlay.sources(), &self.carried, &mut nics);
         let has_new_services = stale.lb_services.as_ref().is_none_or(|owners| !owners.is_empty());
         if has_new_services || !self.balancing.has_direct(goal, &host_snat) {
             let before = self.balancing.additions.clone();

@@ -90,6 +90,11 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the kernel has refused to make something because it exists.
+    pub fn is_existing(&self) -> bool {
+        self.errno() == Some(nix::libc::EEXIST)
+    }
+
     fn errno(&self) -> Option<i32> {
         match self {
             Self::Netlink { source, .. } => source.raw_os_error(),

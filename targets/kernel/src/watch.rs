@@ -17,6 +17,7 @@ pub(crate) struct Stale {
     pub all_links: bool,
     pub all_filters: bool,
     pub addresses: bool,
+    pub default_routes: bool,
     pub links: BTreeSet<u32>,
     pub filters: BTreeSet<u32>,
 }
@@ -26,8 +27,14 @@ impl Stale {
         Self { all_links: true, all_filters: true, addresses: true, ..Self::default() }
     }
 
-    fn note(&mut self, event: NetlinkPayload<RouteNetlinkMessage>) {
+    /// Returns whether the event matters. Of routes, only the default ones do.
+    fn note(&mut self, event: NetlinkPayload<RouteNetlinkMessage>) -> bool {
         match event {
+            NetlinkPayload::InnerMessage(NewRoute(route) | DelRoute(route)) => {
+                let is_default = route.header.destination_prefix_length == 0;
+                self.default_routes |= is_default;
+                return is_default;
+            }
             NetlinkPayload::InnerMessage(NewLink(link) | DelLink(link)) => {
                 self.links.insert(link.header.index);
             }
@@ -46,10 +53,11 @@ impl Stale {
             NetlinkPayload::Overrun(_) => *self = Self::everything(),
             _ => {}
         }
+        true
     }
 }
 
-/// A subscription to link, address and tc events. It has its own socket, so that a flood of events cannot
+/// A subscription to link, address, route and tc events. It has its own socket, so that a flood of events cannot
 /// crowd out the answer to a request.
 pub(crate) struct Watch(LocalBoxStream<'static, NetlinkPayload<RouteNetlinkMessage>>);
 
@@ -57,7 +65,7 @@ impl Watch {
     pub(crate) fn open() -> Result<Self, Error> {
         use MulticastGroup::*;
         let (connection, _, events) =
-            rtnetlink::new_multicast_connection(&[Link, Tc, Ipv4Ifaddr, Ipv6Ifaddr])
+            rtnetlink::new_multicast_connection(&[Link, Tc, Ipv4Ifaddr, Ipv6Ifaddr, Ipv4Route, Ipv6Route])
                 .map_err(|source| Error::Netlink { action: "subscribe to link events", source })?;
         tokio::spawn(connection);
         Ok(Self(events.map(|(event, _)| event.payload).boxed_local()))
@@ -65,14 +73,16 @@ impl Watch {
 
     /// Waits for an event, and adds it and any others that are queued to `stale`.
     pub(crate) async fn wait(&mut self, stale: &mut Stale) {
-        match self.0.next().await {
-            Some(event) => stale.note(event),
-            None => {
+        loop {
+            let Some(event) = self.0.next().await else {
                 *stale = Stale::everything();
                 match Self::open() {
-                    Ok(again) => *self = again,
+                    Ok(again) => break *self = again,
                     Err(_) => std::future::pending().await,
                 }
+            };
+            if stale.note(event) {
+                break;
             }
         }
         while let Some(Some(event)) = self.0.next().now_or_never() {

@@ -256,3 +256,25 @@ fn jumbo_frames_cross_a_mux_in_native_xdp() {
         assert!(m1.status().counter("m1", "PacketsByKernel") - before < 10);
     }
 }
+
+#[test]
+fn snat_from_the_host_follows_its_default_route_and_avoids_a_routed_links_address() {
+    let mut goal = HostLab::two_host_goal();
+    let lab = HostLab::new(goal.set("/virtualNetworks/red", "enableSnatOnHost", true), Attachment::Veth);
+    let (h1, client) = (lab.host("h1"), lab.router.add_client());
+    client.serve_whoami("client", 80);
+    let source = || lab.vm("web").whoami_tcp(&at(CLIENT[0], 80)).0.client.ip().to_string();
+    h1.wire("uplink2", &lab.router, "second");
+    h1.add_addresses("uplink2", &["10.250.0.2/24"]);
+    lab.router.add_addresses("second", &["10.250.0.1/24"]);
+
+    // Only the route changes, and no link or address.
+    for (router, expected) in [("192.0.2.1", "192.0.2.11"), ("10.250.0.1", "10.250.0.2")] {
+        h1.settle();
+        h1.route_by(&[router]);
+        assert!(h1.settle().says("web", &["Success"]));
+        assert_eq!(source(), expected);
+    }
+    h1.restart_with(&["--uplink", "uplink2"]);
+    assert_eq!(source(), "192.0.2.11");
+}

@@ -16,7 +16,10 @@ pub async fn assign(wanted: &BTreeSet<u32>, facts: &Facts, kernel: &mut Kernel) 
     changes.extend(lacking.zip(free_snat_blocks(facts)).map(|(index, block)| (*index, block, true)));
     for (index, block, is_wanted) in &changes {
         if let Err(error) = kernel.set_tag(*index, &PortTags::snat_tag(*block), *is_wanted).await {
-            tracing::warn!("interface {index}: {error}");
+            // The facts may be older than the last call's own change. If another port has the block, they soon show it.
+            if !error.is_existing() {
+                tracing::warn!("interface {index}: {error}");
+            }
         }
     }
     changes.is_empty()

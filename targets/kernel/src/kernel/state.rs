@@ -231,7 +231,7 @@ impl Kernel {
                 self.links.extend(link::get(&self.netlink, *index).await?.map(|link| (*index, link)));
             }
         }
-        if stale.addresses || !stale.links.is_empty() {
+        if stale.addresses || stale.default_routes || !stale.links.is_empty() {
             self.routes.clear();
             self.speeds.clear();
             self.default_routes = route::defaults(&self.netlink).await;
