@@ -109,21 +109,25 @@ fn a_key_that_is_given_twice_is_named() {
 
 /// An older release stored these as unknown properties, so a store may hold them.
 #[test]
-fn security_tags_in_any_form_block_a_nic_and_leave_it_valid() {
+fn stored_security_tags_in_any_form_leave_a_nic_valid_and_never_open() {
     let subnet = json!({"resourceRef": "/virtualNetworks/a/subnets/a"});
     for (properties, is_blocked) in [
         (json!({"securityTags": [], "SecurityTags": "db"}), true),
-        (json!({"securitytags": {"resourceRef": "/securityTags/db"}}), true),
+        (json!({"securitytags": {"resourceRef": "/servers/db"}}), true),
         (
             json!({"ipConfigurations": {"resourceId": "a", "properties": {"subnet": subnet, "securityTags": [1]}}}),
             true,
         ),
         (json!({"securityTags": [], "SecurityTags": null}), false),
     ] {
-        let nic = read::named(json!({"resourceRef": "/networkInterfaces/a", "properties": properties}), None);
+        let nic = read::stored(json!({"resourceRef": "/networkInterfaces/a", "properties": properties}));
         let document = nic.unwrap().into_result().unwrap();
-        assert_eq!(Nic::of(&document.resource).unwrap().has_security_tags, is_blocked, "{properties}");
-        assert_eq!(document.warnings.len(), usize::from(is_blocked));
+        assert_eq!(
+            Nic::of(&document.resource).unwrap().options().has_unusable_tags,
+            is_blocked,
+            "{properties}"
+        );
+        assert_eq!(document.warnings.is_empty(), !is_blocked);
     }
 }
 

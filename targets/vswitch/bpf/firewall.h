@@ -49,7 +49,7 @@ static __always_inline bool reopens_flow(const struct flow *flow, const struct d
 	/* The key has no ICMP type or code, so the flow of one request says nothing of another. */
 	if (ip->kind == ECHO_REQUEST)
 		return flow->opened != direction || ip->icmp_code;
-	return is_icmp(ip) && ip->kind == OTHER && flow->opened == direction && !flow->verdict;
+	return is_icmp(ip) && ip->kind == OTHER && flow->opened == direction;
 }
 
 /*

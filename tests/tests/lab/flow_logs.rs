@@ -31,6 +31,14 @@ fn start_lab(source: Source) -> HostLab {
     lab
 }
 
+/// Makes a host keep flow logs, and returns a function that reads them.
+pub fn turn_on(lab: &mut HostLab, host: &str) -> impl Fn() -> Vec<Value> + use<> {
+    let root = lab.host(host).directory("audit");
+    lab.host(host).restart_with(&["--audit-root", &root.to_string_lossy()]);
+    lab.change(|goal| audit_in(goal, "firewall"));
+    move || records(&root.join("firewall"))
+}
+
 fn records(directory: &Path) -> Vec<Value> {
     let mut files: Vec<_> =
         std::fs::read_dir(directory).into_iter().flatten().map(|file| file.unwrap().path()).collect();

@@ -250,7 +250,11 @@ fn a_host_that_reaches_only_the_controller_gives_up_its_back_ends() {
     lab.controller().settle(&["h2"]);
     h2.ip("link set uplink down");
     await_rotation(&lab, &["web1"]);
-    assert!(lab.mux("m1").status().says("loadBalancers/web", &["its host's uplink does not work"]));
+    assert!(
+        lab.mux("m1")
+            .status()
+            .says("loadBalancers/web", &["its host's uplink or provider address does not work"])
+    );
 }
 
 #[test]
