@@ -311,7 +311,8 @@ fn packets() -> impl Strategy<Value = Packet> {
             protocol: if protocol == 1 && addresses[0].is_ipv6() { 58 } else { protocol },
             addresses,
             ports,
-            icmp: [kind, code],
+            // In ICMPv6 a type below 128 is an error, which gets no answer from the router.
+            icmp: [if addresses[0].is_ipv6() { kind.max(128) } else { kind }, code],
         },
     )
 }

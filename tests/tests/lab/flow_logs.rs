@@ -66,6 +66,7 @@ fn rules_that_log_leave_records_where_the_host_allows() {
         "time": null, "nic": "/networkInterfaces/db", "direction": "Inbound", "protocol": 6,
         "sourceAddress": "10.1.1.4", "sourcePort": stream.0.local_addr().unwrap().port(),
         "destinationAddress": "10.1.2.4", "destinationPort": 80, "verdict": "Allow", "rule": "/accessControlLists/db/aclRules/web",
+        "acl": "/accessControlLists/db",
     });
     assert_eq!(allowed, expected);
     assert!(

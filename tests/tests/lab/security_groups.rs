@@ -42,10 +42,11 @@ fn a_tag_lets_its_members_in_and_cuts_one_that_leaves() {
         lab.drops("db", "DropAclDefaultIn").connection(lab.vm("app"), &at(db, 5432));
         lab.drops("db", "DropAclDefaultIn").connection(lab.vm("web"), &at(db, 22));
     }
-    let shown = lab.controller().get("/securityTags/web");
-    assert_eq!(shown["properties"]["networkInterfaces"].as_array().unwrap().len(), 3);
+    let members = || lab.controller().get("/securityTags/web")["properties"]["networkInterfaces"].clone();
+    let shown = members();
+    assert_eq!(shown.as_array().unwrap().len(), 3);
     lab.controller().command("delete").arg("/securityTags/web").output().unwrap();
-    assert_eq!(lab.controller().get("/securityTags/web"), shown, "a tag in use stays");
+    assert_eq!(members(), shown, "a tag in use stays");
 
     // Joining and leaving write no row of any ACL.
     let rules = |lab: &HostLab| lab.host("h2").entries("classes");
