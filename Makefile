@@ -14,7 +14,7 @@ LAB := $(DEMO) bpftool openssl python3 frr gobgpd nftables isc-dhcp-client udhcp
 PEERS := systemd systemd-container lintian rpm prometheus podman crun libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients
 # What the benchmarks compare with, besides those of the lab.
 RIVALS := openvswitch-switch ovn-central ovn-host
-GUEST := qemu-system-x86 busybox-static cpio kmod
+GUEST := qemu-system-x86 ipxe-qemu busybox-static cpio kmod
 RUST := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 # The agent with other map layouts. With the whole workspace's features, it shares the other build's dependencies.

@@ -1,8 +1,10 @@
 //! Fuzzes the agent's answers to a guest's DHCP and DHCPv6 requests and router solicitations.
 
+use std::net::IpAddr;
+
 use dhcproto::{Decodable, Encodable, v4, v6};
 use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
-use southd_services::{Lease, Lease4, Lease6};
+use southd_dhcp::{Boot, FamilyOptions, Lease, Lease4, Lease6, Options, Service};
 
 const MAC: [u8; 6] = [2, 0, 0, 0, 0, 4];
 const ADDRESS: [u8; 4] = [10, 0, 0, 4];
@@ -30,6 +32,23 @@ fn lease() -> Lease {
     }
 }
 
+fn options(service: impl Fn(IpAddr) -> Service) -> Options {
+    let of_family = |server: IpAddr| FamilyOptions {
+        service: service(server),
+        host_name: Some("web".into()),
+        ntp_servers: vec![server],
+        routes: vec![(server.into(), None)],
+        boot: Boot {
+            server: Some(server),
+            file: Some("a".into()),
+            uefi_file: Some("b".into()),
+            ipxe_file: None,
+        },
+        raw: vec![(224, vec![1; 255])],
+    };
+    Options { ipv4: of_family([0; 4].into()), ipv6: of_family([0xfe; 16].into()), ..Options::default() }
+}
+
 fn frame(input: &[u8]) -> Option<Vec<u8>> {
     let (ethernet, mut frame) = (PacketBuilder::ethernet2(MAC, [0xff; 6]), Vec::new());
     match input.split_first()? {
@@ -46,8 +65,13 @@ fn frame(input: &[u8]) -> Option<Vec<u8>> {
 
 /// Checks that an answer is well formed, and gives no address but the NIC's own.
 pub fn body(input: &[u8]) -> bool {
-    let lease = lease();
-    let Some(answer) = frame(input).and_then(|frame| lease.answer(&frame)) else { return false };
+    let (lease, Some(frame)) = (lease(), frame(input)) else { return false };
+    let relayed = options(|server| Service::Relay { servers: vec![server], router: server });
+    for frame in lease.relay_request(&relayed, &frame).iter().chain(&lease.relay_reply(&relayed, &frame)) {
+        SlicedPacket::from_ethernet(frame).expect("a sound relayed frame");
+    }
+    let options = options(|_| Service::BuiltIn);
+    let Some(answer) = lease.answer_with(&options, &frame) else { return false };
     let packet = SlicedPacket::from_ethernet(&answer).expect("a sound frame");
     match (packet.net, packet.transport) {
         (Some(NetSlice::Ipv4(_)), Some(TransportSlice::Udp(udp))) => {
@@ -66,7 +90,7 @@ pub fn body(input: &[u8]) -> bool {
                 assert_eq!(Vec::from_iter(given), ["fd00::4"]);
             }
         }
-        _ => assert_eq!(Some(&answer), lease.advertisement().as_ref()),
+        _ => assert_eq!(Some(&answer), lease.advertisement_with(&options).as_ref()),
     }
     true
 }

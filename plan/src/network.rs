@@ -7,13 +7,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
+use southd_dhcp::Service;
 use southd_protocol::goal::Goal;
 use southd_protocol::resources::network_interface::IpConfiguration;
 use southd_protocol::resources::quotas::Table;
 use southd_protocol::resources::{DnsServer, LogicalNetwork, Nic, VirtualGateway, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Id, Mac, ResourceRef, Vni};
-use southd_tables::switch::{FilterId, Guards, Local, Member, Network, Place, Subnet, on_vlan};
+use southd_tables::switch::{Dhcp, FilterId, Guards, Local, Member, Network, Place, Subnet, on_vlan};
 
 use crate::LocalNic;
 use crate::acl::{Filters, ServiceTags};
@@ -315,6 +316,15 @@ fn to_local(
             .collect(),
         collects: local.collects,
         tag_filters,
+        dhcp: local.dhcp_options.as_ref().map_or_else(Default::default, |it| {
+            [(&it.ipv4, true), (&it.ipv6, false)].map(|(options, ipv4)| match options.service {
+                Service::BuiltIn => Dhcp::Answered,
+                Service::Relay { .. } => Dhcp::Relayed,
+                Service::Off => {
+                    nic.primary(ipv4).and_then(|ip| ip.address).map_or(Dhcp::Answered, Dhcp::Bridged)
+                }
+            })
+        }),
         guards: Guards {
             any_mac: settings.may_spoof_mac,
             any_arp: settings.may_spoof_arp,

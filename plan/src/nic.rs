@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use southd_dhcp::Lease;
+use southd_dhcp::{Lease, Options};
 use southd_protocol::goal::Goal;
 use southd_protocol::resources::port_settings::PortSettings;
 use southd_protocol::resources::{LogicalNetwork, Nic, Typed, VirtualNetwork};
@@ -39,6 +39,7 @@ pub struct LocalNic {
     pub(crate) meets_encryption: bool,
     pub settings: PortSettings,
     pub lease: Option<Lease>,
+    pub dhcp_options: Option<Box<Options>>,
     /// The alias of each of its addresses, as a host number on the service link.
     pub aliases: BTreeMap<IpAddr, u16>,
     pub mirrors: BTreeSet<ResourceRef>,
@@ -103,8 +104,9 @@ pub fn plan(
     local.meets_encryption = local.network.as_ref().is_some_and(|network| goal.needs_ipsec_headroom(network));
     let tenant_mtu =
         if local.vlan.is_some() { host.uplink_mtu } else { host.tenant_mtu(local.meets_encryption) };
-    local.lease =
+    let lease =
         local.open_port().and_then(|_| lease::plan(goal, nic, local.vlan.is_some(), host, tenant_mtu));
+    (local.lease, local.dhcp_options) = lease.map_or((None, None), |(lease, options)| (Some(lease), options));
     if let Some(PortFacts { interface, mtu: Some(mtu), .. }) = port
         && *mtu < tenant_mtu
     {

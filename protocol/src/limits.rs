@@ -59,6 +59,14 @@ pub const ROUTES: usize = 4096;
 pub const PEERINGS: usize = 256;
 /// The most DNS servers in one list.
 pub const DNS_SERVERS: usize = 16;
+/// The most NTP servers, or DHCP servers to relay to, in one list.
+pub const DHCP_SERVERS: usize = 8;
+/// The most routes in one `dhcpOptions`. With the default route, they fill one DHCP option.
+pub const DHCP_ROUTES: usize = 27;
+/// The most raw options in one `dhcpOptions`.
+pub const DHCP_OPTIONS: usize = 32;
+/// The most bytes of their values together.
+pub const DHCP_OPTION_BYTES: usize = 512;
 /// The most rules of one port mirror.
 pub const MIRROR_RULES: usize = 1024;
 /// The most source prefixes, or destination prefixes, of a port mirror's rule.

@@ -28,7 +28,8 @@ fn a_bad_value_is_refused_by_name_and_fails_closed_if_it_was_stored() {
         (json!({"protocol": "TCP", "icmpType": 8}), "icmpType"),
         (json!({"protocol": "ICMP", "icmpCode": 1, "sourcePortRanges": ports}), "icmpCode"),
     ] {
-        let problems = read::named(acl(std::slice::from_ref(&rule)), None).unwrap().into_result().unwrap_err();
+        let problems =
+            read::named(acl(std::slice::from_ref(&rule)), None).unwrap().into_result().unwrap_err();
         assert!(problems.iter().any(|it| it.is_error() && it.property.ends_with(name)), "{problems:?}");
 
         let mut allowing = rule.clone();

@@ -15,6 +15,7 @@ use crate::read::Entry;
 use crate::resources::load_balancer::{FRONTENDS, FrontendAddress};
 use crate::resources::logical_network::LogicalSubnet;
 use crate::resources::network_interface::{Allocation, IpConfiguration};
+use crate::resources::virtual_network::Subnet;
 use crate::resources::{
     BalancerManager, LoadBalancer, LogicalNetwork, MacPool, NetworkManager, Nic, PublicIp, Resource, Typed,
     VirtualNetwork,
@@ -191,9 +192,9 @@ impl<'a> Allocator<'a> {
             name,
             value: value.into(),
         };
-        let mut derived = Vec::new();
+        let (mut derived, mut mac) = (Vec::new(), nic.mac);
         if nic.mac.is_none() {
-            let mac = old.and_then(|old| old.mac).or_else(|| {
+            mac = old.and_then(|old| old.mac).or_else(|| {
                 let (seed, run) = (reference.fingerprint(&[]), |number| self.end_of_run(Space::Macs, number));
                 (self.macs.iter().flat_map(|pool| numbers(pool.clone(), seed, run)))
                     .map(Mac::from_number)
@@ -213,13 +214,15 @@ impl<'a> Allocator<'a> {
             let address =
                 kept.find(|address| pools.iter().any(|pool| pool.contains(address))).or_else(|| {
                     let seed = reference.fingerprint(&[&ip.id.folded()]);
-                    pools.iter().flat_map(|pool| self.candidates(pool, seed, &ip.subnet, false)).find(
-                        |address| {
-                            !reserved.contains(address)
-                                && !chosen.contains(address)
-                                && self.is_free(&Claim::address(&ip.subnet.network, *address))
-                        },
-                    )
+                    let by_slaac =
+                        self.virtual_subnet(&ip.subnet).and_then(|subnet| subnet.slaac_address(mac?));
+                    let by_hash =
+                        pools.iter().flat_map(|pool| self.candidates(pool, seed, &ip.subnet, false));
+                    by_slaac.into_iter().chain(by_hash).find(|address| {
+                        !reserved.contains(address)
+                            && !chosen.contains(address)
+                            && self.is_free(&Claim::address(&ip.subnet.network, *address))
+                    })
                 });
             chosen.extend(address);
             let child = Some(("ipConfigurations", ip.id.clone()));
@@ -236,16 +239,18 @@ impl<'a> Allocator<'a> {
         self.source::<LogicalNetwork>(&subnet.network)?.subnet(&subnet.id)
     }
 
+    fn virtual_subnet(&self, subnet: &SubnetRef) -> Option<&Subnet> {
+        self.source::<VirtualNetwork>(&subnet.network)?.subnet(&subnet.id)
+    }
+
     /// The ranges that an address of a subnet may come from, and the reserved addresses within them.
     fn pools(&self, subnet: &SubnetRef) -> (Vec<RangeInclusive<IpAddr>>, Vec<IpAddr>) {
         if let Some(subnet) = self.logical_subnet(subnet) {
             return (subnet.pools.iter().map(|(_, range)| range.clone()).collect(), subnet.reserved());
         }
-        let subnet =
-            self.source::<VirtualNetwork>(&subnet.network).and_then(|network| network.subnet(&subnet.id));
-        let pools = subnet.map(|subnet| {
+        let pools = self.virtual_subnet(subnet).map(|subnet| {
             let last = subnet.prefix.broadcast();
-            (vec![subnet.router()..=last], vec![subnet.router(), last])
+            (vec![subnet.first_host()..=last], vec![subnet.router(), last])
         });
         pools.unwrap_or_default()
     }

@@ -2,6 +2,7 @@
 //! controller must correct it.
 
 use super::Goal;
+use crate::resources::virtual_network::AddressMode;
 use crate::resources::{Acl, Nic, VirtualNetwork};
 
 /// The version of the resource model. It rises when agents learn to enforce a new property.
@@ -15,7 +16,13 @@ impl Goal {
         }
         let network = nic.network().and_then(|network| self.get::<VirtualNetwork>(network));
         let mut rules = self.acls_of(nic).filter_map(|acl| self.get::<Acl>(acl)).flat_map(|acl| &acl.rules);
+        let subnets = || nic.ip_configurations.iter().filter_map(|ip| network?.subnet(&ip.subnet.id));
+        let has_dhcp_options = nic.options().dhcp.is_some()
+            || subnets().any(|it| it.dhcp.is_some() || it.address_mode != AddressMode::Stateful)
+            || network.and_then(|it| it.dhcp.as_ref()).is_some_and(|it| it.has_more_than_dns());
         let settings = [
+            ("its subnet's defaultGateways", subnets().any(|it| it.router() != it.first_host())),
+            ("its dhcpOptions or ipv6AddressMode", has_dhcp_options),
             ("its securityTags", nic.has_security_tags),
             ("its network's edgeAccessControlList", network.is_some_and(|it| it.has_edge_acl)),
             ("the lists, tags, protocols or ICMP types in its ACLs", rules.any(|rule| !rule.is_plain())),

@@ -6,11 +6,14 @@
 use crate::{Problem, Severity};
 
 const ADDED: &[&str] = &[
+    "defaultGateways",
     "destinationAddressPrefixes",
     "destinationPortRanges",
+    "dhcpOptions",
     "edgeAccessControlList",
     "icmpCode",
     "icmpType",
+    "ipv6AddressMode",
     "logDefaultDenials",
     "securityTags",
     "sourceAddressPrefixes",

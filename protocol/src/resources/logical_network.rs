@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 
+use super::dhcp_options::DhcpOptions;
 use crate::child_reference::child_path;
 use crate::fields::Fields;
 use crate::{Code, Id, limits};
@@ -26,6 +27,7 @@ pub struct LogicalSubnet {
     /// The VLAN ID, or 0 if the subnet is untagged.
     pub vlan: u16,
     pub dns_servers: Vec<IpAddr>,
+    pub dhcp: Option<Box<DhcpOptions>>,
     /// The static routes for hosts in this subnet, each a destination and its next hop.
     pub routes: Vec<(IpNet, IpAddr)>,
     pub pools: Vec<(Id, RangeInclusive<IpAddr>)>,
@@ -116,6 +118,7 @@ impl LogicalSubnet {
             is_public,
             vlan,
             dns_servers: super::dns::servers(fields),
+            dhcp: DhcpOptions::read_from(fields),
             routes,
             pools,
         })

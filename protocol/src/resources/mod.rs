@@ -8,6 +8,7 @@ pub mod balancing_rule;
 pub mod bgp_peer;
 pub mod connection;
 pub mod credential;
+pub mod dhcp_options;
 pub mod dns;
 mod frontend;
 pub mod gateway;

@@ -7,6 +7,7 @@ use itertools::Itertools;
 
 pub use super::allocation_method::Allocation;
 use super::balancer_lists::{FRONTENDS, NAT_RULES, POOLS};
+use super::dhcp_options::DhcpOptions;
 use super::dns;
 use super::port_settings::{PortSettings, is_set_to};
 use crate::child_reference::child_path;
@@ -36,6 +37,7 @@ pub struct Options {
     /// The NIC's DNS label, in lower case.
     pub label: Option<String>,
     pub dns_servers: Vec<IpAddr>,
+    pub dhcp: Option<Box<DhcpOptions>>,
     pub port: PortSettings,
     /// The security tags that it is in, in order and each once.
     pub tags: Vec<ResourceRef>,
@@ -135,7 +137,11 @@ impl Nic {
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
         fields.keep(&["gateway"]);
         let is_multitenant = fields.flag("isMultitenantStack");
-        fields.unsupported("isMultitenantStack", is_multitenant, "the NIC is in one network only");
+        fields.unsupported(
+            "isMultitenantStack",
+            is_multitenant,
+            "the NIC is in one network only; give the VM a NIC in each",
+        );
         fields.discard(&["serviceInsertionElements"]);
         fields.belongs_in("accessControlList", "ipConfigurations");
         let method = fields.optional("privateMacAllocationMethod", Code::InvalidParameterValue);
@@ -220,6 +226,7 @@ impl Options {
             dns_servers: fields
                 .object("dnsSettings", |fields| Some(dns::servers(fields)))
                 .unwrap_or_default(),
+            dhcp: DhcpOptions::read_from(fields),
             port: fields.object("portSettings", PortSettings::read).unwrap_or_default(),
         }
     }

@@ -18,7 +18,7 @@ pub struct PublicIp {
 }
 
 #[derive(Clone, Copy)]
-struct IsIpv6(bool);
+pub(super) struct IsIpv6(pub bool);
 
 impl Scalar for IsIpv6 {
     fn parse(text: &str) -> Result<Self, String> {

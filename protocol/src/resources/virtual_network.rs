@@ -5,14 +5,15 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::{IpNet, Ipv4Subnets, Ipv6Subnets};
 
+use super::dhcp_options::DhcpOptions;
 use super::logical_network::refuse_overlaps;
 use super::peering::Peering;
 use super::quotas::{self, Quotas};
 use super::routable::is_special;
 use crate::child_reference::child_path;
-use crate::fields::{Fields, Scalar};
+use crate::fields::{Fields, Scalar, word};
 use crate::text::quoted;
-use crate::{Code, Id, Kind, ResourceRef, SubnetRef, Vni, limits};
+use crate::{Code, Id, Kind, Mac, ResourceRef, SubnetRef, Vni, limits};
 
 #[derive(Debug)]
 pub struct VirtualNetwork {
@@ -22,6 +23,7 @@ pub struct VirtualNetwork {
     pub subnets: Vec<Subnet>,
     pub peerings: Vec<Peering>,
     pub dns_servers: Vec<IpAddr>,
+    pub dhcp: Option<Box<DhcpOptions>>,
     /// The destinations whose bytes are metered as unbilled.
     pub unbilled: Vec<IpNet>,
     pub credential: Option<ResourceRef>,
@@ -44,7 +46,29 @@ pub struct Subnet {
     pub routes: Option<ResourceRef>,
     pub mirror: Option<ResourceRef>,
     pub encrypted: bool,
+    pub dhcp: Option<Box<DhcpOptions>>,
+    pub address_mode: AddressMode,
+    /// The router's address, if it is not the first.
+    gateway: Option<IpAddr>,
     dual_stack: Option<Id>,
+}
+
+/// How the guests of an IPv6 subnet learn their addresses.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum AddressMode {
+    /// By DHCPv6.
+    #[default]
+    Stateful,
+    /// By SLAAC, with the other settings by DHCPv6.
+    Stateless,
+    /// By SLAAC, with no DHCPv6.
+    Slaac,
+}
+
+impl Scalar for AddressMode {
+    fn parse(text: &str) -> Result<Self, String> {
+        word(text, &[("Stateful", Self::Stateful), ("Stateless", Self::Stateless), ("Slaac", Self::Slaac)])
+    }
 }
 
 impl VirtualNetwork {
@@ -66,8 +90,7 @@ impl VirtualNetwork {
 
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
         let credential = fields.reference("encryptionCredential", Kind::Credentials);
-        let dns_servers =
-            fields.object("dhcpOptions", |fields| Some(super::dns::servers(fields))).unwrap_or_default();
+        let dhcp = DhcpOptions::read_from(fields);
         let unbilled =
             fields.list("unbilledAddressRanges", limits::SUBNETS, Code::InvalidUnbilledAddressRange);
         let unbilled: Vec<_> = unbilled.into_iter().flat_map(|Ranges(prefixes)| prefixes).collect();
@@ -98,7 +121,8 @@ impl VirtualNetwork {
             address_space,
             subnets,
             peerings,
-            dns_servers,
+            dns_servers: dhcp.iter().flat_map(|dhcp| dhcp.dns_servers.clone()).collect(),
+            dhcp,
             credential,
             quotas,
             has_edge_acl: edge != Some(None),
@@ -159,9 +183,19 @@ fn check_siblings(subnets: &[Subnet], fields: &mut Fields<'_>) {
     }
 }
 
+fn is_host_of(prefix: IpNet, address: IpAddr) -> bool {
+    prefix.contains(&address)
+        && address != prefix.network()
+        && (address.is_ipv6() || address != prefix.broadcast())
+}
+
 impl Subnet {
-    /// The address of the distributed router, which is the subnet's first host address.
+    /// The address of the distributed router. By default it is the subnet's first host address.
     pub fn router(&self) -> IpAddr {
+        self.gateway.unwrap_or(self.first_host())
+    }
+
+    pub(crate) fn first_host(&self) -> IpAddr {
         match self.prefix.network() {
             IpAddr::V4(network) => Ipv4Addr::from_bits(network.to_bits() | 1).into(),
             IpAddr::V6(network) => Ipv6Addr::from_bits(network.to_bits() | 1).into(),
@@ -170,7 +204,16 @@ impl Subnet {
 
     /// Whether an address is reserved: the subnet's own, its router's, or its IPv4 broadcast address.
     pub fn reserves(&self, address: IpAddr) -> bool {
-        address <= self.router() || (address.is_ipv4() && address == self.prefix.broadcast())
+        address == self.router() || !is_host_of(self.prefix, address)
+    }
+
+    /// The address that a guest with this MAC gives itself, if the subnet uses SLAAC.
+    pub fn slaac_address(&self, mac: Mac) -> Option<IpAddr> {
+        let IpAddr::V6(network) = self.prefix.network() else { return None };
+        let [a, b, c, d, e, f] = mac.0;
+        let interface = u64::from_be_bytes([a ^ 2, b, c, 0xff, 0xfe, d, e, f]);
+        (self.address_mode != AddressMode::Stateful)
+            .then(|| Ipv6Addr::from_bits(network.to_bits() | u128::from(interface)).into())
     }
 
     fn read(id: Id, address_space: &[IpNet], fields: &mut Fields<'_>) -> Option<Self> {
@@ -183,7 +226,22 @@ impl Subnet {
         let dual_stack =
             fields.object("dualStackSubnet", |fields| fields.target::<SubnetRef>()).map(|other| other.id);
         fields.keep(&["dualStackSubnet"]);
+        let dhcp = DhcpOptions::read_from(fields);
+        let mut address_mode =
+            fields.optional("ipv6AddressMode", Code::InvalidParameterValue).unwrap_or_default();
+        let mut gateway = fields.list::<IpAddr>("defaultGateways", 1, Code::InvalidIPAddress).pop();
         let prefix: IpNet = fields.required("addressPrefix", Code::InvalidIPPrefix)?;
+        if let Some(address) = gateway.take_if(|address| !is_host_of(prefix, *address)) {
+            fields.error(
+                Code::InvalidIPAddress,
+                "defaultGateways",
+                format!("{address} is not a host address of {prefix}"),
+            );
+        }
+        if address_mode != AddressMode::Stateful && prefix.prefix_len() != 64 {
+            fields.error(Code::InvalidParameterValue, "ipv6AddressMode", "needs an IPv6 prefix of length 64");
+            address_mode = AddressMode::Stateful;
+        }
         let mut refuse =
             |reason| fields.error(Code::InvalidSubnet, "addressPrefix", format!("{prefix} {reason}"));
         if prefix.max_prefix_len() - prefix.prefix_len() < 2 {
@@ -193,6 +251,18 @@ impl Subnet {
         } else if !address_space.is_empty() && !address_space.iter().any(|space| space.contains(&prefix)) {
             refuse("is outside the network's addressSpace");
         }
-        Some(Self { id, prefix, vni, acl, routes, mirror, encrypted, dual_stack })
+        Some(Self {
+            id,
+            prefix,
+            vni,
+            acl,
+            routes,
+            mirror,
+            encrypted,
+            dhcp,
+            address_mode,
+            gateway,
+            dual_stack,
+        })
     }
 }

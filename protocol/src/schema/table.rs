@@ -65,6 +65,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
         ],
         Kind::MacPools => &[],
         Kind::NetworkInterfaces => &[
+            ("dhcpOptions", Object(DHCP_OPTIONS)),
             ("dnsSettings", Object(&[("dnsServers", TEXTS)])),
             ("internalDnsNameLabel", Text),
             ("privateMacAddress", Text),
@@ -120,7 +121,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
         ],
         Kind::VirtualNetworks => &[
             ("addressSpace", Object(&[("addressPrefixes", TEXTS)])),
-            ("dhcpOptions", Object(&[("dnsServers", TEXTS)])),
+            ("dhcpOptions", Object(DHCP_OPTIONS)),
             ("edgeAccessControlList", Reference),
             ("enableSnatOnHost", Boolean),
             ("encryptionCredential", Reference),
@@ -216,11 +217,29 @@ const PROBE: Properties = &[
 
 const LOGICAL_SUBNET: Properties = &[
     ("defaultGateways", TEXTS),
+    ("dhcpOptions", Object(DHCP_OPTIONS)),
     ("dnsServers", TEXTS),
     ("ipPools", List(&Child(&[]))),
     ("routes", List(&Child(&[]))),
     ("isPublic", Boolean),
     ("vlanID", Text),
+];
+
+const DHCP_OPTIONS: Properties = &[
+    ("dnsServers", TEXTS),
+    ("enabled", Boolean),
+    ("ntpServers", OptionalList(&Text)),
+    (
+        "options",
+        OptionalList(&Object(&[
+            ("code", Number),
+            ("ipVersion", Word(&["IPv4", "IPv6"])),
+            ("value", Text),
+            ("valueType", Word(&["Text", "Hex", "Addresses"])),
+        ])),
+    ),
+    ("relayServers", OptionalList(&Text)),
+    ("routes", OptionalList(&Object(&[]))),
 ];
 
 const IP_CONFIGURATION: Properties = &[
@@ -390,7 +409,10 @@ const PEERING: Properties = &[
 
 const VIRTUAL_SUBNET: Properties = &[
     ("accessControlList", Reference),
+    ("defaultGateways", OptionalList(&Text)),
+    ("dhcpOptions", Object(DHCP_OPTIONS)),
     ("dualStackSubnet", Reference),
+    ("ipv6AddressMode", Word(&["Stateful", "Stateless", "Slaac"])),
     ("routeTable", Reference),
     ("serviceInsertion", Reference),
     ("encryptionEnabled", Boolean),

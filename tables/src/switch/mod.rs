@@ -24,7 +24,7 @@ pub use self::nat::{
     HOST_SNAT_BLOCK, HOST_SNAT_PORTS, Idle, Inbound, Listener, Nat, Outbound, PublicEndpoint,
 };
 pub use self::network::{
-    Address, Guards, Local, Member, Network, Place, Port, Queue, Subnet, link_local, on_vlan,
+    Address, Dhcp, Guards, Local, Member, Network, Place, Port, Queue, Subnet, link_local, on_vlan,
 };
 pub use self::remote::{RemoteMembers, SplitTables};
 pub use self::routes::{EVERYTHING, Route, Routes, TargetNetwork};

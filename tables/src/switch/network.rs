@@ -140,8 +140,22 @@ pub struct Local {
     pub collects: bool,
     /// The outbound and the inbound filter of its security tags. They apply to all of its addresses.
     pub tag_filters: [Option<FilterId>; 2],
+    /// What happens to its guest's DHCP requests, in IPv4 and in IPv6.
+    pub dhcp: [Dhcp; 2],
     pub guards: Guards,
     pub queue: Option<Queue>,
+}
+
+/// What the switch does with a guest's DHCP requests.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Dhcp {
+    /// It queues them for the agent.
+    #[default]
+    Answered,
+    /// It queues them for the agent, and the servers' replies too.
+    Relayed,
+    /// It floods them in the subnet of this address of the NIC.
+    Bridged(IpAddr),
 }
 
 /// A port's security settings: anti-spoofing, DHCP guard and limits. A limit of 0 means none.

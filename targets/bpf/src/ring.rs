@@ -17,6 +17,15 @@ impl<T: Pod> Ring<T> {
             }
         }
     }
+
+    /// Takes an item that has further bytes after it, and gives those too.
+    pub fn pop_with_tail(&mut self) -> Option<(T, Vec<u8>)> {
+        loop {
+            if let Some((head, tail)) = self.0.next()?.split_at_checked(size_of::<T>()) {
+                return Some((bytemuck::pod_read_unaligned(head), tail.into()));
+            }
+        }
+    }
 }
 
 impl<T> AsRawFd for Ring<T> {

@@ -43,6 +43,11 @@ pub struct Lease6 {
 }
 
 impl Lease {
+    /// The size of the largest UDP payload that reaches the guest whole, in either family.
+    pub(crate) fn room(&self) -> usize {
+        usize::from(self.mtu).clamp(1280, 1500) - 48
+    }
+
     pub(crate) fn dns_servers6(&self) -> Vec<Ipv6Addr> {
         self.dns_servers
             .iter()

@@ -4,8 +4,12 @@
 
 mod advertisement;
 mod answer;
+mod datagram;
 mod dhcp4;
 mod dhcp6;
 mod lease;
+mod options;
+mod relay;
 
 pub use lease::{ADVERTISEMENT_INTERVAL, Lease, Lease4, Lease6};
+pub use options::{Boot, FamilyOptions, Options, Service};

@@ -1,14 +1,17 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
- * DHCP handling. Requests and router solicitations are punted to the agent. Only a trusted guest may answer them
- * itself.
+ * DHCP handling. Requests and router solicitations are punted to the agent, which answers or relays them. Only a trusted
+ * guest may answer them itself.
  */
 #pragma once
-#include "rate_limit.h"
 #include "neighbour.h"
+#include "punt.h"
 
-/* The limit for each NIC. */
-#define REQUESTS_PER_SECOND 50
+#define UDP_HEADER 8
+#define BOOTP_REPLY 2
+/* The offset of the client's MAC in a BOOTP message. */
+#define BOOTP_CLIENT_MAC 28
+#define DHCP6_RELAY_REPLY 13
 /* How long after a request a server's answer is let in. */
 #define ANSWER_SECONDS 10
 
@@ -51,48 +54,39 @@ static __always_inline bool answers_request(const struct address *address, const
 	return budget && budget->of[RATE_DHCP].used && period_of(RATE_DHCP) - budget->of[RATE_DHCP].period <= ANSWER_SECONDS;
 }
 
-/* A flag on the segment in a key of `sightings`: the segment is the index of a port that has reported an arrival. */
-#define ARRIVAL_SIGHTING 0x40000000
-
-/*
- * Tells the agent that a VM has begun to run at a blocked port. QEMU says so with RARP after a migration. The request
- * has no frame, and the port's index in place of a NIC. A port reports once a second, so that it cannot crowd others out.
- */
-__noinline int report_arrival(struct __sk_buff *skb)
+/* Whether this goes between a relay agent and a server. It must satisfy `is_dhcp`. */
+static __always_inline bool is_relayed(const struct datagram *ip)
 {
-	struct fdb_key port = { .vni = skb->ifindex | ARRIVAL_SIGHTING };
-	struct learned_mac *last = bpf_map_lookup_elem(&sightings, &port), latest = { .expires = now() + 1 };
-
-	if ((last && last->expires == latest.expires) || !within_rate(NODE, RATE_DHCP, REQUESTS_PER_SECOND, 1))
-		return 0;
-	struct request *request = bpf_ringbuf_reserve(&requests, sizeof(*request), 0);
-
-	if (request) {
-		bpf_map_update_elem(&sightings, &port, &latest, BPF_ANY);
-		request->nic = skb->ifindex;
-		request->length = ARRIVAL;
-		bpf_ringbuf_submit(request, 0);
-	}
-	return 0;
+	return ip->protocol == IPPROTO_UDP && ip->source_port == dhcp_server_port(ip) && ip->destination_port == dhcp_server_port(ip);
 }
 
-/* Queues the whole frame for the agent, within the rate limits of its NIC and its network. */
-__noinline int punt_to_agent(struct __sk_buff *skb, __u64 nic)
+/* Whether the packet is a server's reply to a relay agent. */
+static __always_inline bool is_reply_to_relay(struct __sk_buff *skb, const struct datagram *ip)
 {
-	__u64 length = skb->len;
+	__u8 type;
 
-	KEEP_BOUNDS_CHECK(length);
-	if (length < ETH_HLEN || length > MAX_REQUEST)
-		return DROP_MALFORMED;
+	return is_relayed(ip) && !bpf_skb_load_bytes(skb, ip->transport + UDP_HEADER, &type, sizeof(type)) &&
+	       type == (ip->is_ipv6 ? DHCP6_RELAY_REPLY : BOOTP_REPLY);
+}
 
-	bool may = within_rate(nic, RATE_DHCP, REQUESTS_PER_SECOND, 1) &&
-		   take_rate(tenant_of(nic), SHARED_REQUESTS, 1, WAITING_IN(requests, struct request));
-	struct request *request = may ? bpf_ringbuf_reserve(&requests, sizeof(*request), 0) : NULL;
+/*
+ * Every host is the relay agent at a router's address. So a reply to that address goes on to the NIC that it names as
+ * the client, whose host has relayed the request.
+ */
+__noinline int relay_stage(struct __sk_buff *skb)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+	struct config *config = get_config();
 
-	if (!request)
-		return DROP_SERVICE_LIMIT;
-	request->nic = nic;
-	request->length = bpf_skb_load_bytes(skb, 0, request->frame, length) ? 0 : length;
-	bpf_ringbuf_submit(request, 0);
-	return CONSUMED;
+	if (!meta || !config)
+		return DROP_KERNEL_ERROR;
+
+	const struct datagram *ip = &meta->packet.ip;
+	struct mac *next = &meta->decisions.route.station.mac;
+
+	if (!same_mac(next, &config->router))
+		return PASS;
+	if (ip->is_ipv6 || !is_reply_to_relay(skb, ip))
+		return DROP_NO_SERVICE;
+	return bpf_skb_load_bytes(skb, ip->transport + UDP_HEADER + BOOTP_CLIENT_MAC, next, sizeof(*next)) ? DROP_MALFORMED : PASS;
 }

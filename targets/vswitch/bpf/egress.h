@@ -57,7 +57,7 @@ __noinline int link_control_stage(struct __sk_buff *skb)
 	if (!meta || !config)
 		return DROP_KERNEL_ERROR;
 	if (!meta->port.segment)
-		return is_guests_discovery(skb, meta->port.network) ? forward_discovery(meta) : serve_port(skb, &meta->packet, &meta->port);
+		return is_guests_discovery(skb, meta->port.network) ? forward_discovery(meta) : serve_port(skb);
 
 	int drop = guard_link(skb, &meta->packet, &meta->port);
 
@@ -90,7 +90,7 @@ __noinline int source_stage(struct __sk_buff *skb)
 	if (!source || !config)
 		return DROP_SOURCE_ADDRESS;
 	set_policy(meta, source);
-	if (!is_for_router(meta, config))
+	if (!is_for_router(meta, config) || is_relayed(&meta->packet.ip))
 		return shaping_stage(skb, meta, config);
 	if (asks_dns(source, &meta->packet.ip))
 		return may_ask_dns(source, &meta->packet) ? decide_service(meta) : DROP_SERVICE_LIMIT;
@@ -119,7 +119,9 @@ static __always_inline int run_egress_stages(struct __sk_buff *skb, struct pkt_m
 		return DECIDED;
 	if (meta->port.segment)
 		return bridging_stage(*flow);
-	return routing_stage(*flow) ?: (meta->is_for_vip ? balancer_stage() : PASS) ?: fdb_stage();
+	if ((outcome = routing_stage(*flow)))
+		return outcome;
+	return (meta->is_for_vip ? balancer_stage() : is_relayed(&meta->packet.ip) ? relay_stage(skb) : PASS) ?: fdb_stage();
 }
 
 /* Parses and counts a frame from a guest, finds its port, and applies the checks that need no flow. */

@@ -30,7 +30,7 @@ __noinline int destination_stage(void)
 		address = find_link_local(fdb->nic, &meta->packet.ethernet.destination);
 	if (!address || (address->nat == FLOATING && !to_all))
 		return DROP_WRONG_ADDRESS;
-	if (address->flags & UNMANAGED && answers_request(address, &meta->packet.ip))
+	if (address->flags & (UNMANAGED | BRIDGES_DHCP) && answers_request(address, &meta->packet.ip))
 		return decide_output(meta, OUTPUT_NIC);
 	/* A broadcast frame must not carry a unicast packet, which would escape the ACLs of the NIC's other addresses. */
 	if (to_all && !(address->flags & UNMANAGED) && !is_multicast(to) && !same_ip(to, &address->broadcast))
@@ -117,6 +117,9 @@ static __always_inline int ingress(struct __sk_buff *skb, struct pkt_meta *meta)
 	int drop = fdb->ifindex ? PASS : DROP_PORT_BLOCKED;
 
 	begin_record(meta, fdb->nic, IN);
+	if (!drop && fdb->flags & RELAYS_DHCP && is_reply_to_relay(skb, &packet->ip) &&
+	    (drop = punt_to_agent(skb, fdb->nic, FROM_SERVER)) == CONSUMED)
+		return CONSUMED;
 	if (!drop && !(is_link_control(packet) && bypasses_policy(skb))) {
 		struct flow *flow = decide_ingress(skb, meta);
 

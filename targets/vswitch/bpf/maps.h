@@ -55,7 +55,7 @@ TABLE(reserved_fragments, LRU_HASH, struct fragment_key, struct fragment, 2048, 
 TABLE(reserved_sightings, LRU_HASH, struct fdb_key, struct learned_mac, 1024, 0);
 TABLE(reserved_probed, LRU_HASH, struct flow_key, __u32, 1024, 0);
 /* Ring buffers to the agent, for DHCP requests and for flow logs. */
-RING(requests, struct request, 262144);
+RING(requests, struct request, 1048576);
 RING(records, struct flow_log_record, 1048576);
 
 /* Lookup caches for the entries that a packet needs before it has found its flow. */

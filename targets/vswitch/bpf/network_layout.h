@@ -35,6 +35,8 @@ struct port {
 	__u32 storm_limit;
 	/* Its class at the shaper, or 0 for none. */
 	__u64 class;
+	/* For IPv4 and IPv6, the segment whose own server answers the guest's DHCP, or 0. */
+	__u32 dhcp_segment[2];
 };
 
 struct address_key {
@@ -58,7 +60,9 @@ enum address_flag {
 	MAY_BE_ENCRYPTED = 8,
 	/* Its ACLs may name security tags for the local end of a connection, or for the remote end. */
 	TAGS_LOCAL_END = 16,
-	TAGS_REMOTE_END = 32
+	TAGS_REMOTE_END = 32,
+	/* A DHCP server on its segment answers the guest, and not the agent. */
+	BRIDGES_DHCP = 64
 };
 
 /* The ACLs of an address: those of its IP configuration, its NIC's security tags, its subnet and its network's edge. */
@@ -104,7 +108,9 @@ enum fdb_flag {
 	/* The NIC is on a VLAN. */
 	BRIDGED = 4,
 	/* The NIC is local and has an address in an encrypted subnet. */
-	REQUIRES_IPSEC = 8
+	REQUIRES_IPSEC = 8,
+	/* The NIC is local, and the agent relays its guest's DHCP. */
+	RELAYS_DHCP = 16
 };
 
 /* An FDB entry: the local port or the remote host that has a MAC. */

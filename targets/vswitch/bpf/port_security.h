@@ -110,7 +110,7 @@ __noinline int guard_link(struct __sk_buff *skb, const struct packet *packet, co
 		return may_use(port, &ip->source) ? PASS : DROP_SOURCE_ADDRESS;
 	}
 	if (is_udp && port->flags & (ip->is_ipv6 ? MANAGED_DHCP6 : MANAGED_DHCP4))
-		return punt_to_agent(skb, port->nic);
+		return punt_to_agent(skb, port->nic, FROM_GUEST);
 
 	bool is_discovery = is_arp(packet) || ip->icmp_type == NEIGHBOUR_SOLICITATION || ip->icmp_type == NEIGHBOUR_ADVERTISEMENT;
 
@@ -123,16 +123,45 @@ __noinline int guard_link(struct __sk_buff *skb, const struct packet *packet, co
 	return !is_udp || within_rate(port->nic, RATE_DHCP, REQUESTS_PER_SECOND, packet->segments) ? PASS : DROP_SERVICE_LIMIT;
 }
 
-/* The same in a virtual network, where the host answers such packets. Only a trusted server's packet gets PASS. */
-__noinline int serve_port(struct __sk_buff *skb, const struct packet *packet, const struct port *port)
+/* Floods a request to the subnet's own DHCP server. One that is addressed to the server is an ordinary packet. */
+static __always_inline int bridge_request(struct pkt_meta *meta, __u32 vni)
 {
-	if (!packet || !port)
-		return DROP_KERNEL_ERROR;
-	if (is_from_server(&packet->ip) && port->flags & SERVES_DHCP)
+	const struct packet *packet = &meta->packet;
+
+	if (!within_rate(meta->port.nic, RATE_DHCP, REQUESTS_PER_SECOND, packet->segments))
+		return DROP_SERVICE_LIMIT;
+	if (!stays_on_link(packet))
 		return PASS;
-	if (packet->ip.protocol == IPPROTO_UDP)
-		return is_from_server(&packet->ip) ? DROP_DHCP_GUARD : punt_to_agent(skb, port->nic);
-	if (packet->ip.icmp_type == ROUTER_SOLICITATION)
-		return punt_to_agent(skb, port->nic);
+	if ((packet->ip.is_ipv6 || packet->ip.source.word[3]) && !may_use(&meta->port, &packet->ip.source))
+		return DROP_SOURCE_ADDRESS;
+	add_steps(meta, STEP_STORM_LIMIT);
+	record_of(meta)->forwarding.vni = vni;
+	return decide_output(meta, OUTPUT_FLOOD);
+}
+
+/*
+ * The same in a virtual network, where the host answers such packets. Those that get PASS go on like any other: a trusted
+ * server's, and those between a relay agent and a server.
+ */
+__noinline int serve_port(struct __sk_buff *skb)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!meta)
+		return DROP_KERNEL_ERROR;
+
+	const struct packet *packet = &meta->packet;
+	const struct port *port = &meta->port;
+	__u32 bridged_to = packet->ip.is_ipv6 ? port->dhcp_segment[1] : port->dhcp_segment[0];
+
+	if ((is_from_server(&packet->ip) && port->flags & SERVES_DHCP) ||
+	    (is_relayed(&packet->ip) && !is_multicast_mac(&packet->ethernet.destination)))
+		return PASS;
+	if (packet->ip.protocol == IPPROTO_UDP && is_from_server(&packet->ip))
+		return DROP_DHCP_GUARD;
+	if (packet->ip.protocol == IPPROTO_UDP && bridged_to)
+		return bridge_request(meta, bridged_to);
+	if (packet->ip.protocol == IPPROTO_UDP || packet->ip.icmp_type == ROUTER_SOLICITATION)
+		return punt_to_agent(skb, port->nic, FROM_GUEST);
 	return serve_link(skb, packet, &(struct requester){ .network = port->network, .mac = port->mac });
 }

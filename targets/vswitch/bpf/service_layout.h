@@ -18,13 +18,23 @@ struct alias {
 	__u16 unused;
 };
 
-#define MAX_REQUEST 1520
-/* The length of a request that reports a migrated VM. No frame is so short. */
-#define ARRIVAL 1
+enum request_kind {
+	/* A guest's DHCP request or router solicitation. */
+	FROM_GUEST,
+	/* A DHCP server's reply to a request that the agent has relayed. */
+	FROM_SERVER,
+	/* A migrated VM has begun to run. The request has no frame, and the port's index in place of a NIC. */
+	ARRIVAL
+};
 
-/* A DHCP request or a router solicitation for the agent to answer, as a whole frame. */
+/* Something for the agent to act on. In the queue, `length` bytes of a frame follow it. */
 struct request {
 	__u64 nic;
-	__u64 length;
-	__u8 frame[MAX_REQUEST];
+	__u32 length;
+	/* An `enum request_kind`. */
+	__u32 kind;
 };
+
+/* The bytes of the queue that a usual request takes, with the kernel's header. One with a longer frame takes several. */
+#define REQUEST_SLOT 512
+#define SLOTS_OF_LONG_REQUEST 3

@@ -25,7 +25,7 @@ pub(crate) fn shared(max_flows: u32) -> BTreeMap<Shared, u32> {
         (Shared::Fragments, reserved(RESERVED_FRAGMENTS).capacity),
         (Shared::Sightings, reserved(RESERVED_SIGHTINGS).capacity),
         (Shared::Probed, reserved(RESERVED_PROBED).capacity),
-        (Shared::Requests, items(REQUESTS.capacity, size_of::<request>())),
+        (Shared::Requests, REQUESTS.capacity / REQUEST_SLOT),
         (Shared::Queries, QUERIES_PER_TENTH),
         (Shared::Records, items(RECORDS.capacity, size_of::<layout::flow_log_record>())),
     ];

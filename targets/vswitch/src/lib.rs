@@ -40,7 +40,7 @@ pub use compat::*;
 pub use counters::{DirectionCounters, DropReason, Metered, Traffic};
 pub use flow_listing::{Flow, FlowEnds, FlowState};
 pub use hook::{Arrival, Hook, TcVerdict};
-pub use queues::{FlowLogRecord, FlowLogs, Requests};
+pub use queues::{FlowLogRecord, FlowLogs, Request, Requests};
 pub use southd_bpf::{Error, Outcomes, Program, Sizes, fingerprint, unpin_all};
 pub use southd_tables::switch::{
     ALIASES, Address, AddressSet, Collector, Filter, FilterId, Guards, Host, Idle, Inbound, IpsecMark,

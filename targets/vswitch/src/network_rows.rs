@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use southd_bpf::{fingerprint, row, to_ip};
+use southd_tables::switch::Dhcp;
 
 use crate::layout::{self, *};
 use crate::maps::{Rows, flags};
@@ -129,6 +130,7 @@ impl<O: Clone> Rows<O> {
                         (HAS_PEER, open.is_some_and(|port| port.has_peer)),
                         (IS_COLLECTOR, local.collects),
                         (BRIDGED, network.is_bridged),
+                        (RELAYS_DHCP, local.dhcp.contains(&Dhcp::Relayed)),
                         (
                             REQUIRES_IPSEC,
                             member.addresses.iter().any(|it| network.subnets[it.subnet].seal.is_some()),
@@ -164,8 +166,14 @@ impl<O: Clone> Rows<O> {
         self.counters.push(row(local.id, counters::default(), owner));
         self.budgets.push(row(local.id, budget::default(), owner));
         self.tenants.push(row(local.id, id, owner));
-        let is_managed =
-            |ipv4| member.addresses.iter().any(|it| it.ip.is_ipv4() == ipv4 && !it.ip.is_unspecified());
+        let dhcp_segment = local.dhcp.map(|dhcp| match dhcp {
+            Dhcp::Bridged(own) => like(&own).map_or(0, |it| network.subnets[it.subnet].vni),
+            _ => 0,
+        });
+        let is_managed = |ipv4: bool| {
+            dhcp_segment[usize::from(!ipv4)] == 0
+                && member.addresses.iter().any(|it| it.ip.is_ipv4() == ipv4 && !it.ip.is_unspecified())
+        };
         let first = member.addresses.first().filter(|_| network.is_bridged);
         let value = port {
             nic: local.id,
@@ -182,6 +190,7 @@ impl<O: Clone> Rows<O> {
             ]) as u16,
             segment: first.map_or(0, |first| network.subnets[first.subnet].vni),
             storm_limit: local.guards.storm_limit,
+            dhcp_segment,
             class: local.queue.map_or(0, |queue| queue.class.into()),
         };
         self.ports.extend(local.port.map(|port| row(port.ifindex, value, owner)));
@@ -230,6 +239,7 @@ fn to_address<O>(
             (UNMANAGED, like.ip.is_unspecified()),
             (HAS_DNS, network.has_dns && alias != 0),
             (MAY_BE_ENCRYPTED, network.meets_seals),
+            (BRIDGES_DHCP, local.dhcp.iter().any(|it| matches!(it, Dhcp::Bridged(_)))),
             (TAGS_LOCAL_END, network.tagged_ends[0]),
             (TAGS_REMOTE_END, network.tagged_ends[1]),
         ]) as u16,

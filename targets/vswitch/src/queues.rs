@@ -12,16 +12,32 @@ use crate::layout;
 /// items.
 pub struct Requests(pub(crate) Ring<layout::request>);
 
+/// An item of that queue. A NIC is named by its `Local::id`.
+#[derive(Debug, PartialEq)]
+pub enum Request {
+    /// A guest's DHCP request or router solicitation.
+    FromGuest { nic: u64, frame: Vec<u8> },
+    /// A DHCP server's reply to a request that was relayed.
+    FromServer { nic: u64, frame: Vec<u8> },
+    /// A migrated VM has begun to run at the blocked port with this index.
+    Arrival(u32),
+}
+
 impl Requests {
-    /// If what `pop` has returned reports that a migrated VM runs at a blocked port, the index of that port.
-    pub fn arrival((nic, frame): &(u64, Vec<u8>)) -> Option<u32> {
-        (frame.len() == layout::ARRIVAL as usize).then_some(*nic as u32)
+    pub fn take(&mut self) -> Option<Request> {
+        let (layout::request { nic, length, kind }, mut frame) = self.0.pop_with_tail()?;
+        frame.truncate(length as usize);
+        Some(match kind {
+            layout::ARRIVAL => Request::Arrival(nic as u32),
+            layout::FROM_SERVER => Request::FromServer { nic, frame },
+            _ => Request::FromGuest { nic, frame },
+        })
     }
 
-    /// Takes the next request: the NIC's `Local::id`, and the frame that it sent.
+    /// Takes the next of the guests' own requests: the NIC, and the frame that it sent. It discards other items.
     pub fn pop(&mut self) -> Option<(u64, Vec<u8>)> {
-        let request = self.0.pop()?;
-        Some((request.nic, request.frame.get(..request.length as usize).unwrap_or_default().to_vec()))
+        std::iter::from_fn(|| self.take())
+            .find_map(|it| if let Request::FromGuest { nic, frame } = it { Some((nic, frame)) } else { None })
     }
 }
 

@@ -291,6 +291,11 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         self.object.run_marked(INJECT, frame, 1, ifindex)
     }
 
+    /// Runs a frame through the switch as if the guest at a port had sent it.
+    pub fn send_as_guest(&self, ifindex: u32, frame: &[u8]) -> Result<(), Error> {
+        self.object.run_marked(INJECT, frame, 0, ifindex)
+    }
+
     /// The flows of each of these NICs that has any, for `import_flows` on another host.
     pub fn export_flows(&self, nics: &HashSet<u64>) -> Result<HashMap<u64, Vec<u8>>, Error> {
         self.flows.export(nics)

@@ -16,7 +16,7 @@ pub struct Client {
 }
 
 impl Client {
-    /// `program` is `udhcpc`, or `dhclient` with its family. dhclient remembers its last lease.
+    /// `program` is `udhcpc`, or `dhclient` with its family, and may have further flags. dhclient remembers its last lease.
     pub fn start(vm: &Vm, program: &str) -> Self {
         let name = format!("{}-{}", vm.port, program.replace(' ', ""));
         let (log, script) = (vm.lab.path(format!("{name}.log")), vm.lab.path("print.sh"));
@@ -27,7 +27,9 @@ impl Client {
         let _ = std::fs::remove_file(&log);
         let files = vm.lab.path(&name).display().to_string();
         let line = match program {
-            "udhcpc" => format!("udhcpc -f -B -T 1 -A 1 -O mtu -O search -i eth0 -s {}", script.display()),
+            _ if program.starts_with("udhcpc") => {
+                format!("{program} -f -B -T 1 -A 1 -O mtu -O search -i eth0 -s {}", script.display())
+            }
             _ => format!(
                 "{program} -d -cf /dev/null -lf {files}.leases -pf {files}.pid -sf {} eth0",
                 script.display()
@@ -45,7 +47,7 @@ impl Client {
     /// Waits for a lease, and gives the script's variables.
     pub fn lease(self) -> BTreeMap<String, String> {
         // dhclient runs its script before it saves an IPv4 lease, and says "bound to" only after both.
-        let signs = ["event=bound", "bound to ", "event=BOUND6", "event=REBIND6"];
+        let signs = ["event=bound", "bound to ", "event=BOUND6", "event=REBIND6", "event=RENEW6"];
         eventually("it has a lease", || signs.iter().any(|sign| self.said().contains(sign)));
         let said = self.said();
         self.process.stop(Signal::SIGKILL);

@@ -11,6 +11,7 @@ mod connections;
 mod continuity;
 mod controller;
 mod dhcp;
+mod dhcp_options;
 mod diagnosis;
 mod dns;
 mod dump;

@@ -1,11 +1,12 @@
-//! Answers guests' DHCP requests and router solicitations, and sends periodic router advertisements.
+//! Answers or relays guests' DHCP requests and router solicitations, and sends periodic router advertisements.
 
 use std::collections::HashMap;
+use std::sync::LazyLock;
 
+use southd_dhcp::{ADVERTISEMENT_INTERVAL, Lease, Options};
 use southd_plan::HostPlan;
 use southd_protocol::ResourceRef;
-use southd_services::{ADVERTISEMENT_INTERVAL, Lease};
-use southd_vswitch::{Requests, Switch};
+use southd_vswitch::{Request, Requests, Switch};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::time::{Instant, sleep_until};
@@ -17,14 +18,38 @@ const BATCH: usize = 64;
 
 pub struct DhcpServer {
     requests: AsyncFd<Requests>,
-    /// Each NIC's port and lease, by `LocalNic::id`. It is `None` until there is a plan, and requests wait until then.
-    given: Option<HashMap<u64, (u32, Lease)>>,
+    /// The guests by `LocalNic::id`. It is `None` until there is a plan, and requests wait until then.
+    given: Option<HashMap<u64, Guest>>,
     next_advertisement: Instant,
 }
 
-/// Sends a frame to a guest. An error is ignored, because the guest asks again and advertisements are repeated.
-fn send(switch: &Switch<ResourceRef>, port: u32, frame: Option<Vec<u8>>) {
-    let _ = frame.map(|frame| switch.send_to_guest(port, &frame));
+struct Guest {
+    port: u32,
+    lease: Lease,
+    options: Option<Box<Options>>,
+}
+
+// Errors are ignored, because a guest asks again and advertisements are repeated.
+impl Guest {
+    fn options(&self) -> &Options {
+        static NONE: LazyLock<Options> = LazyLock::new(Options::default);
+        self.options.as_deref().unwrap_or(&NONE)
+    }
+
+    fn send(&self, switch: &Switch<ResourceRef>, frame: Option<Vec<u8>>) {
+        let _ = frame.map(|frame| switch.send_to_guest(self.port, &frame));
+    }
+
+    fn advertise(&self, switch: &Switch<ResourceRef>) {
+        self.send(switch, self.lease.advertisement_with(self.options()));
+    }
+
+    fn answer(&self, switch: &Switch<ResourceRef>, frame: &[u8]) {
+        self.send(switch, self.lease.answer_with(self.options(), frame));
+        for relayed in self.options.iter().flat_map(|options| self.lease.relay_request(options, frame)) {
+            let _ = switch.send_as_guest(self.port, &relayed);
+        }
+    }
 }
 
 impl DhcpServer {
@@ -42,11 +67,13 @@ impl DhcpServer {
         let given = self.given.insert(HashMap::new());
         for nic in plan.nics().values().filter(|nic| nic.is_running) {
             let Some((port, lease)) = nic.open_port().zip(nic.lease.as_ref()) else { continue };
-            let kept = before.remove(&nic.id).filter(|held| held.0 == port && held.1 == *lease);
-            if kept.is_none() {
-                send(switch, port, lease.advertisement());
-            }
-            given.insert(nic.id, kept.unwrap_or_else(|| (port, lease.clone())));
+            let is_same = |it: &Guest| (it.port, &it.lease, &it.options) == (port, lease, &nic.dhcp_options);
+            let guest = before.remove(&nic.id).filter(is_same).unwrap_or_else(|| {
+                let guest = Guest { port, lease: lease.clone(), options: nic.dhcp_options.clone() };
+                guest.advertise(switch);
+                guest
+            });
+            given.insert(nic.id, guest);
         }
     }
 
@@ -58,20 +85,25 @@ impl DhcpServer {
             tokio::select! {
                 Ok(mut ready) = self.requests.readable_mut() => {
                     for _ in 0..BATCH {
-                        let Some(request) = ready.get_inner_mut().pop() else {
-                            ready.clear_ready();
-                            break;
-                        };
-                        if let Some(port) = Requests::arrival(&request) {
-                            return port;
+                        match ready.get_inner_mut().take() {
+                            Some(Request::FromGuest { nic, frame }) => {
+                                given.get(&nic).into_iter().for_each(|guest| guest.answer(switch, &frame));
+                            }
+                            Some(Request::FromServer { nic, frame }) => {
+                                let Some(guest) = given.get(&nic) else { continue };
+                                guest.send(switch, guest.lease.relay_reply(guest.options(), &frame));
+                            }
+                            Some(Request::Arrival(port)) => return port,
+                            None => {
+                                ready.clear_ready();
+                                break;
+                            }
                         }
-                        let (nic, frame) = request;
-                        given.get(&nic).into_iter().for_each(|(port, lease)| send(switch, *port, lease.answer(&frame)));
                     }
                 }
                 () = sleep_until(self.next_advertisement) => {
                     self.next_advertisement = Instant::now() + ADVERTISEMENT_INTERVAL;
-                    given.values().for_each(|(port, lease)| send(switch, *port, lease.advertisement()));
+                    given.values().for_each(|guest| guest.advertise(switch));
                 }
             }
             tokio::task::yield_now().await;

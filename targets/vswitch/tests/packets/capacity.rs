@@ -94,19 +94,21 @@ fn a_fragment_within_the_networks_share_outlasts_a_flood_of_others() {
 
 #[test]
 fn a_network_that_fills_a_queue_to_the_agent_leaves_the_reserve_free() {
+    /// How many usual requests a long one counts as.
+    const SLOTS: u64 = 3;
     let switch = sharing(true);
-    let mut solicitation = raw(ipv6(v6(4)), 58, &[&[133, 0, 0, 0, 0, 0, 0, 0]]);
+    let mut solicitation = raw(ipv6(v6(4)), 58, &[&[133, 0, 0, 0, 0, 0, 0, 0], &[0; 1000]]);
     solicitation[..6].copy_from_slice(&[0x33, 0x33, 0, 0, 0, 2]);
     // Nothing reads the queue, and each NIC may add only 50 items a second.
     let started = std::time::Instant::now();
     while usage(&switch, Shared::Requests).refused == 0 {
-        assert!(started.elapsed().as_secs() < 30);
+        assert!(started.elapsed().as_secs() < 60);
         switch.test_run(&solicitation).unwrap();
-        std::thread::yield_now();
+        std::thread::sleep(std::time::Duration::from_millis(2));
     }
     let limits = switch.shares().limits().find(|it| it.0 == Shared::Requests).unwrap().1;
     let mut requests = switch.requests().unwrap();
-    let waiting = std::iter::from_fn(|| requests.pop()).count() as u64;
+    let waiting = std::iter::from_fn(|| requests.pop()).count() as u64 * SLOTS;
     assert!((limits.open..limits.open + 4 * limits.guaranteed).contains(&waiting), "{waiting}");
 
     assert!(!fate(&switch, &raw(ipv4(5), 17, &[&udp(81)])).0);
