@@ -14,6 +14,7 @@ mod control;
 mod daemon;
 mod diagnosis;
 mod doctor;
+mod holders;
 mod node;
 mod role;
 mod source;

@@ -199,6 +199,12 @@ impl HostLbService {
         lb_service.outlets.retain(|snat| is_local(&&snat.backend));
         let with_snat: BTreeSet<_> = lb_service.outlets.iter().map(|snat| snat.vip.address).collect();
         let mut nat = Nat::default();
+        for service in &lb_service.services {
+            if let Some(holder) = service.holder(&inputs.health.holders).filter(|holder| is_local(&holder)) {
+                let endpoint = PublicEndpoint { vni: holder.vni.map(Vni::get), mac: holder.mac.0 };
+                nat.direct.insert((service.vip.address, None), ((), endpoint));
+            }
+        }
         let in_the_way =
             lb_service.services.iter().filter(|service| with_snat.contains(&service.vip.address));
         nat.reserved.extend(in_the_way.flat_map(listeners).filter(|at| at.port.is_some()).map(|at| (at, ())));
@@ -278,10 +284,6 @@ impl HostLbService {
         self.nat.inbound.extend(listeners(service).map(|listener| ((nic, listener), ((), to))));
         if service.rule.is_none() {
             self.nat.outbound.insert((nic, private, None), ((), Outbound { address: vip, block: None }));
-            self.nat.direct.insert(
-                (vip, None),
-                ((), PublicEndpoint { vni: backend.vni.map(Vni::get), mac: backend.mac.0 }),
-            );
         }
         if is_floating {
             self.additions.entry(backend.network.clone()).or_default().floating.insert((nic, vip), private);

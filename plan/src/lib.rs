@@ -39,6 +39,7 @@ mod qos;
 mod remote_nics;
 mod replanned;
 mod routes;
+mod sharing;
 mod sites;
 mod tags;
 pub mod tenant;

@@ -120,6 +120,12 @@ impl MuxPlan {
         let replaced = lb_services::replan(&mut self.lb_services, goal, dirty, |owner, mut lb_service| {
             lb_service.vips.retain(|vip| vip.network.is_none());
             lb_service.services.retain(|service| service.vip.network.is_none());
+            for service in &mut lb_service.services {
+                service
+                    .holder(&health.holders)
+                    .into_iter()
+                    .for_each(|holder| service.backends = [holder].into());
+            }
             let mut part = (!lb_service.vips.is_empty())
                 .then(|| MuxLbService::plan(goal, owner, &lb_service, &underlay.peers, health))?;
             let warning =

@@ -7,14 +7,18 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
+use itertools::Itertools;
 use southd_dhcp::Service;
 use southd_protocol::goal::Goal;
+use southd_protocol::holders::Holders;
 use southd_protocol::resources::network_interface::IpConfiguration;
 use southd_protocol::resources::quotas::Table;
 use southd_protocol::resources::{DnsServer, LogicalNetwork, Nic, VirtualGateway, VirtualNetwork};
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Id, Mac, ResourceRef, Vni};
-use southd_tables::switch::{Dhcp, FilterId, Guards, Local, Member, Network, Place, Subnet, on_vlan};
+use southd_tables::switch::{
+    Dhcp, FilterId, Guards, Local, Member, Network, Place, Sharing, Subnet, on_vlan,
+};
 
 use crate::LocalNic;
 use crate::acl::{Filters, ServiceTags};
@@ -24,6 +28,7 @@ use crate::encryption::IpsecMarks;
 use crate::entries::Entries;
 use crate::nic::Nics;
 use crate::routes::Routing;
+use crate::sharing::{self, Watched};
 
 const UNSPECIFIED: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::UNSPECIFIED), IpAddr::V6(Ipv6Addr::UNSPECIFIED)];
 
@@ -35,6 +40,7 @@ pub struct NetworkPlan {
     /// The next hops of its routes, each with its network. The plan is stale once a NIC gains or loses one of these
     /// addresses.
     pub next_hops: BTreeSet<(ResourceRef, IpAddr)>,
+    pub(crate) watched: Watched,
     /// The provider address of its virtual gateway, if that is on another node.
     pub gateways: BTreeSet<IpAddr>,
     /// The subnets that have a local NIC, by their meters.
@@ -54,6 +60,7 @@ pub(crate) struct NetworkInputs<'a> {
     pub local: &'a Nics,
     pub hosts: &'a BTreeMap<ResourceRef, IpAddr>,
     pub additions: &'a Additions,
+    pub holders: &'a Holders,
     pub ipsec_marks: &'a IpsecMarks,
     pub black_holes: &'a BlackHoles,
     /// Whether the node is a host, and not only a gateway.
@@ -88,6 +95,7 @@ impl NetworkPlan {
             network: Arc::new(Network::new(reference.clone(), Mac::ROUTER.0)),
             filters: Filters::default(),
             next_hops: BTreeSet::new(),
+            watched: Watched::default(),
             gateways: BTreeSet::new(),
             meters: BTreeMap::new(),
             has_locals: inputs.local.values().any(|nic| nic.network.as_ref() == Some(reference)),
@@ -114,7 +122,7 @@ impl NetworkPlan {
     pub(crate) fn itemize(&self, network: &Network<ResourceRef>, mut add: impl FnMut(&ResourceRef, Entries)) {
         self.route_sources.iter().for_each(|(source, count)| add(source, Entries::of(Table::Routes, *count)));
         network.member_demands().for_each(|(member, demand)| add(&member.owner, Entries::named(demand)));
-        add(&network.owner, Entries::named(network.demand()));
+        add(&network.owner, Entries::named(network.demand().into_iter().chain(network.sharing_demand())));
     }
 
     fn add_virtual(
@@ -160,6 +168,7 @@ impl NetworkPlan {
         let place_of =
             |vip: &IpAddr| Some((*vip, resource.subnets.iter().position(|it| it.prefix.contains(vip))?));
         network.vips = inputs.additions.vips.iter().filter_map(place_of).collect();
+        network.sharing = sharing::plan(reference, resource, inputs, &mut self.watched);
 
         let tags = ServiceTags::of(network);
         if let Some(acl) = resource.edge_acl.as_ref().filter(|_| self.has_locals) {
@@ -170,7 +179,8 @@ impl NetworkPlan {
             let place = to_local(
                 local,
                 nic,
-                inputs.additions,
+                inputs,
+                Some((resource, &network.sharing)),
                 &routing.appliances,
                 self.filters.of_tags(goal, &tags, nic),
             );
@@ -271,10 +281,12 @@ impl NetworkPlan {
                     |address| self.filters.guard(inputs.goal, &tags, address, index, [&ip.acl, &None]);
                 addresses.extend(addresses_of(ip).map(guard));
             }
+            self.watched.add(&nic.options().address_pairs);
             let place = to_local(
                 local,
                 nic,
-                inputs.additions,
+                inputs,
+                None,
                 &BTreeSet::new(),
                 self.filters.of_tags(inputs.goal, &tags, nic),
             );
@@ -291,26 +303,30 @@ impl NetworkPlan {
 fn to_local(
     local: &LocalNic,
     nic: &Nic,
-    additions: &Additions,
+    NetworkInputs { goal, additions, .. }: &NetworkInputs<'_>,
+    network: Option<(&VirtualNetwork, &Sharing<ResourceRef>)>,
     appliances: &BTreeSet<IpAddr>,
     tag_filters: [Option<FilterId>; 2],
 ) -> Place {
     let own = || (local.id, IpAddr::from([0; 4]))..=(local.id, IpAddr::from([0xff; 16]));
     let mirrored = local.mirror_keys.iter().map(|(index, keys)| (&nic.ip_configurations[*index], *keys));
     let (settings, or_none) = (local.settings, |limit: Option<_>| limit.map_or(0, u32::from));
+    let translated: Vec<_> = additions.translated.range(own()).map(|(_, address)| *address).collect();
+    let own_hops =
+        nic.ip_configurations.iter().filter_map(|ip| ip.address).filter(|it| appliances.contains(it));
+    let shared_hops =
+        appliances.iter().filter(|hop| nic.has_address_pairs() && goal.pair_for(nic, **hop).is_some());
+    let shared_hops =
+        shared_hops.filter_map(|hop| Some(sharing::nearest_subnet(network?.0, nic, (*hop).into())?.1));
     Place::Local(Box::new(Local {
         id: local.id,
         port: local.port,
         blocked: local.blocked,
-        translated: additions.translated.range(own()).map(|(_, address)| *address).collect(),
+        allowed: sharing::allowed(goal, nic, network, &translated),
+        translated,
         floating: additions.floating.range(own()).map(|((_, vip), address)| (*vip, *address)).collect(),
         aliases: local.aliases.clone(),
-        forwards_by: nic
-            .ip_configurations
-            .iter()
-            .filter_map(|ip| ip.address)
-            .filter(|it| appliances.contains(it))
-            .collect(),
+        forwards_by: own_hops.chain(shared_hops).unique().collect(),
         mirrors: mirrored
             .flat_map(|(ip, keys)| addresses_of(ip).map(move |address| (address, keys)))
             .collect(),

@@ -134,7 +134,8 @@ impl Routing {
             let (home, into) = peer.map_or((reference, own), |peer| (peer.reference, crossing(peer)));
             self.next_hops.insert((home.clone(), address));
             let is_nic =
-                goal.holder_of(home, address).is_some_and(|holder| holder.kind == Kind::NetworkInterfaces);
+                goal.holder_of(home, address).is_some_and(|holder| holder.kind == Kind::NetworkInterfaces)
+                    || !goal.candidates(home, address).is_empty();
             (is_nic && (peer.is_some() || holds(network, address))).then_some(Route::Appliance(into, address))
         };
         let mut routes = Routes::new();

@@ -18,6 +18,15 @@ pub(crate) fn tag_id(tag: &ResourceRef) -> TagId {
     tag.fingerprint(&[])
 }
 
+fn set_of(nic: &Nic) -> TagSet {
+    nic.options().tags.iter().map(tag_id).collect()
+}
+
+/// The key of the set of a NIC's tags, or 0 if it has none.
+pub(crate) fn set_key(network: &ResourceRef, nic: &Nic) -> u64 {
+    if nic.options().tags.is_empty() { 0 } else { fingerprint(&(network, &set_of(nic))).get() }
+}
+
 #[derive(Debug, PartialEq)]
 pub(crate) struct TagPlan {
     pub table: Arc<TagMembers<ResourceRef>>,
@@ -43,10 +52,9 @@ impl TagPlan {
         let table = Arc::make_mut(&mut self.table);
         let old = match nic {
             Some(nic) => {
-                let tags: TagSet = nic.options().tags.iter().map(tag_id).collect();
-                let set = fingerprint(&(&table.owner, &tags)).get();
+                let set = set_key(&table.owner, nic);
                 if self.sets.add(set) {
-                    table.sets.insert(set, tags);
+                    table.sets.insert(set, set_of(nic));
                 }
                 let addresses: Vec<_> = nic.ip_configurations.iter().filter_map(|ip| ip.address).collect();
                 self.addresses += addresses.len().max(1);

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::goal::{Backend, Service};
+use crate::holders::Holders;
 use crate::resources::Probe;
 use crate::{Id, ResourceRef};
 
@@ -72,32 +73,36 @@ pub enum Condition<'a> {
     Unplaced,
 }
 
-/// The health of all back ends, by the server that they are on.
+/// What is known of the guests that the goal does not say: the health of back ends, and who holds shared addresses.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Health(BTreeMap<ResourceRef, HostHealth>);
+pub struct Health {
+    /// By the server that the back ends are on.
+    hosts: BTreeMap<ResourceRef, HostHealth>,
+    pub holders: Holders,
+}
 
 impl Health {
     pub fn of(&self, server: &ResourceRef) -> Option<&HostHealth> {
-        self.0.get(server)
+        self.hosts.get(server)
     }
 
     /// Stores a server's health, and returns whether it changed. If `backends` is absent, the previous reports are
     /// kept.
     pub fn set(&mut self, server: &ResourceRef, mut health: HostHealth) -> bool {
         health.backends.iter_mut().for_each(|backends| backends.sort());
-        health.backends = health.backends.or_else(|| self.0.get(server)?.backends.clone());
-        let is_news = self.0.get(server).unwrap_or(&HostHealth::default()) != &health;
-        self.0.insert(server.clone(), health);
+        health.backends = health.backends.or_else(|| self.hosts.get(server)?.backends.clone());
+        let is_news = self.hosts.get(server).unwrap_or(&HostHealth::default()) != &health;
+        self.hosts.insert(server.clone(), health);
         is_news
     }
 
     pub fn forget(&mut self, server: &ResourceRef) {
-        self.0.remove(server);
+        self.hosts.remove(server);
     }
 
     /// Whether a server last reported that this back end can take traffic.
     pub fn passes(&self, server: &ResourceRef, check: &Check) -> bool {
-        self.0
+        self.hosts
             .get(server)
             .and_then(|host| host.verdict(check))
             .is_some_and(|verdict| verdict.failure.is_none())
@@ -111,7 +116,7 @@ impl Health {
     ) -> Condition<'_> {
         let Some(server) = backend.server else { return Condition::Unplaced };
         let check = &Check::of(owner, probe, backend);
-        let Some(host) = self.0.get(server) else { return Condition::Healthy };
+        let Some(host) = self.hosts.get(server) else { return Condition::Healthy };
         let verdict = host.verdict(check);
         match verdict.and_then(|verdict| verdict.failure.as_deref()) {
             Some(failure) => Condition::Failing(failure),

@@ -18,6 +18,7 @@ pub mod diagnosis;
 pub mod edit;
 pub mod goal;
 pub mod health;
+pub mod holders;
 pub mod limits;
 pub mod links;
 pub mod metering;

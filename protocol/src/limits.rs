@@ -41,6 +41,10 @@ pub const TAG_PREFIXES: usize = 16_384;
 pub const SUBNETS: usize = 4096;
 /// The most IP configurations of one NIC.
 pub const IP_CONFIGURATIONS: usize = 256;
+/// The most `allowedAddressPairs` of one NIC.
+pub const ADDRESS_PAIRS: usize = 64;
+/// The most addresses of one network that guests may hold by a listed prefix.
+pub const LEARNED_ADDRESSES: usize = 1024;
 /// The most findings listed in one resource's state. The rest are only counted.
 pub const FINDINGS: usize = 32;
 /// The most front ends of one load balancer.

@@ -23,6 +23,12 @@ impl Goal {
         self.set_nic(nic, "portSettings", settings)
     }
 
+    /// Sets a NIC's `allowedAddressPairs`. Each is an address or a prefix, and then perhaps a space and a MAC.
+    pub fn allow_addresses(&mut self, nic: &str, pairs: &[&str]) -> &mut Self {
+        let pair = |words: &&str| json!({"ipAddress": words.split(' ').next(), "macAddress": words.split(' ').nth(1)});
+        self.set_nic(nic, "allowedAddressPairs", pairs.iter().map(pair).collect::<Value>())
+    }
+
     /// Sets a property of some subnets of a virtual network.
     pub fn set_subnets(&mut self, network: &str, subnets: &[usize], name: &str, value: Value) -> &mut Self {
         for index in subnets {

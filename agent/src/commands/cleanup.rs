@@ -8,6 +8,7 @@ use southd_kernel::{Desired, Hooks, Kernel, Mounts, TenantNamespaces};
 use southd_tables::kernel::PortTags;
 
 use crate::config::Directories;
+use crate::holders;
 use crate::node::announcer;
 use crate::role::gateway::node::namespaces;
 use crate::role::host::ipsec::KEY_DIGESTS;
@@ -60,7 +61,8 @@ pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Outpu
     if !keeps_state {
         journal::remove(&directories.state)?;
     }
-    let of_users = metering::FILES.into_iter().chain([left_out::FILE]).filter(|_| !keeps_state);
+    let of_users =
+        metering::FILES.into_iter().chain([left_out::FILE, holders::FILE]).filter(|_| !keeps_state);
     for name in of_users.chain([DRAINED, READY, KEY_DIGESTS]) {
         // A file may be missing, because no role has all of them.
         let _ = fs::remove_file(directories.state.join(name));

@@ -22,6 +22,7 @@ use super::memory::tune_allocator;
 use crate::Error;
 use crate::config::{Config, Origin};
 use crate::diagnosis::drops::RecentDrops;
+use crate::holders::HolderSync;
 use crate::node::counters::Counters;
 use crate::node::shares::{Networks, TablePressure};
 use crate::role::Role;
@@ -106,6 +107,7 @@ pub struct Agent {
     pub(super) health: Health,
     /// The servers whose MUX's heartbeats have stopped, each with its last reported health. They count as lost.
     pub(super) silent_servers: BTreeMap<ResourceRef, Option<HostHealth>>,
+    pub(super) holders: HolderSync,
     pub(super) kernel: Kernel,
     pub(super) role: Role,
     pub(super) states: StateTable,
@@ -121,7 +123,8 @@ impl Agent {
         tune_allocator();
         let priority = if config.is_hosted { Priority::HostedMux } else { Priority::Main };
         let kernel = Kernel::open_at(priority, southd_mux::is_own_xdp).await?;
-        let role = Role::load(config, &kernel)?;
+        let (holders, heard) = HolderSync::new(&config.node, &config.directories.state);
+        let role = Role::load(config, &kernel, heard)?;
         let journal = Journal::new(&config.directories.state, &config.node);
         let (saved, unreadable_journal) =
             journal.load().map_or_else(|why| (None, Some(why)), |saved| (saved, None));
@@ -163,6 +166,7 @@ impl Agent {
             uplinks: config.uplinks.clone(),
             uplink_mbps: config.uplink_mbps.map(u32::from),
             health: Health::default(),
+            holders,
             kernel,
             role,
             states: StateTable::new(has_controller),
@@ -172,13 +176,14 @@ impl Agent {
         })
     }
 
-    /// Waits until a link, a health check or a peer changes, or until withheld resources should be tried again. It is
+    /// Waits until a link, a health check, a peer or a shared address's holder changes, or until withheld resources should be tried again. It is
     /// cancel safe.
     pub async fn changed(&mut self) {
         tokio::select! {
             () = tokio::time::sleep_until(self.retry_at.into()), if self.admission.may_fit() => {}
             () = self.kernel.changed() => {}
             () = self.role.changed() => {}
+            () = self.holders.changed(self.validated.goal()) => {}
         }
     }
 

@@ -39,10 +39,16 @@ impl Agent {
         if self.follow_heartbeats() {
             is_done = self.apply().await;
         }
+        if self.holders.take_has_new_findings() {
+            self.invalidation.invalidate_all();
+        }
         let due = self.invalidation.take(&step!(self), self.role.shared_inputs(&step!(self)));
         let mut draft = self.role.findings(&step!(self), due);
         draft.add_shortages(&step!(self), &self.networks, &self.table_pressure);
         draft.add(&self.node, self.process_findings.iter().cloned().chain(self.misplacement()));
+        self.holders
+            .findings(self.validated.goal())
+            .for_each(|(resource, finding)| draft.add(resource, [finding]));
         draft.add(&self.node, machine::lost_uplinks(&self.facts));
         draft.add(&self.node, self.goal_source_findings(source_is_behind));
         draft.add(
@@ -60,8 +66,11 @@ impl Agent {
 
     async fn apply(&mut self) -> bool {
         self.observe();
+        self.follow_holders();
         let changed = self.admit();
         let is_done = self.role.apply(&step!(self), &changed, &mut self.kernel).await;
+        self.role.host().into_iter().for_each(|host| host.announce_moves(self.validated.goal(), &changed));
+        self.holders.listen(self.validated.goal(), || self.role.sources());
         self.invalidation.note(&step!(self), &changed, self.role.take_replanned());
         is_done
     }

@@ -7,7 +7,7 @@ use southd_protocol::channel::Position;
 use southd_protocol::health::HostHealth;
 use southd_protocol::{Kind, ResourceRef};
 
-use super::agent::{Agent, FILES, SourceState};
+use super::agent::{Agent, FILES, SourceState, step};
 use super::memory::release_memory;
 use crate::role::Role;
 use crate::source::event::Event;
@@ -105,6 +105,17 @@ impl Agent {
             self.silent_servers.insert(server, reported);
         }
         has_changed
+    }
+
+    /// Takes the changes of shared addresses' holders, for the next plan.
+    pub(super) fn follow_holders(&mut self) {
+        if step!(self).has_goal {
+            let goal = self.validated.goal();
+            self.holders.follow_goal(goal, &self.news.changed);
+            for ((network, address), holder) in self.holders.take_changes() {
+                self.news.record_holder(goal, &mut self.health, (&network, address), holder);
+            }
+        }
     }
 
     /// Records a server's health report. Returns whether it changed anything.

@@ -8,6 +8,7 @@ mod flow_log;
 pub mod ipsec;
 mod kernel;
 mod migration;
+mod neighbours;
 mod prober;
 mod snat_blocks;
 mod tunnel_path;
@@ -20,21 +21,25 @@ use southd_kernel::{Kernel, ServiceNetns};
 use southd_plan::HostPlan;
 use southd_protocol::ResourceRef;
 use southd_protocol::counters::Counts;
+use southd_protocol::goal::{Changed, Goal};
 use southd_protocol::health::{Check, Verdict};
 use southd_protocol::resources::quotas::Table;
 use southd_protocol::status::{Finding, StateCode, Status};
 use southd_services::Resolver;
 use southd_vswitch::{Error, Switch};
+use tokio::sync::mpsc;
 
 use self::dhcp::DhcpServer;
 use self::dns_sockets::DnsSockets;
 use self::flow_log::FlowLog;
 use self::ipsec::IpsecTunnels;
 use self::migration::Migration;
+use self::neighbours::Neighbours;
 use self::prober::{Prober, Target};
 use self::tunnel_path::TunnelPath;
 use super::programs::warn_of;
 use crate::config::Config;
+use crate::holders::Heard;
 use crate::node::due::Due;
 use crate::node::held_addresses::HeldAddresses;
 use crate::node::shares::{Networks, Reading};
@@ -60,6 +65,7 @@ pub struct Host {
     observed: Observed,
     prober: Prober,
     dhcp: DhcpServer,
+    neighbours: Neighbours,
     /// The DNS server, and the service namespace that it listens in.
     resolver: Option<(Resolver, Arc<ServiceNetns>)>,
     dns_sockets: DnsSockets,
@@ -74,14 +80,15 @@ pub struct Host {
 }
 
 impl Host {
-    pub fn load(config: &Config) -> Result<Self, crate::Error> {
+    pub fn load(config: &Config, heard: mpsc::Sender<Heard>) -> Result<Self, crate::Error> {
         let switch = Switch::load_sized(
             Some(&config.directories.bpf),
             config.max_flows,
             &config.table_sizes.of_maps(),
         )?;
         Ok(Self {
-            dhcp: DhcpServer::open(&switch)?,
+            dhcp: DhcpServer::open(&switch, heard)?,
+            neighbours: Neighbours::default(),
             switch,
             plan: None,
             plans: 0,
@@ -173,6 +180,11 @@ impl Host {
             None => true,
         };
         has_blocks && self.observed.is_as_planned()
+    }
+
+    /// Tells the guests of the addresses that the last `apply` has given to another MAC.
+    pub fn announce_moves(&mut self, goal: &Goal, changed: &[Changed]) {
+        self.plan.iter().for_each(|plan| self.neighbours.announce_moves(goal, changed, plan, &self.switch));
     }
 
     /// The public addresses that it announces itself, for lack of a MUX.

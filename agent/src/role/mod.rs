@@ -8,12 +8,14 @@ pub mod mux;
 pub mod programs;
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 
 use southd_kernel::Kernel;
 use southd_plan::{Admission, Admitted, Inputs, News, Plan};
 use southd_protocol::goal::Changed;
 use southd_protocol::health::Verdict;
 use southd_protocol::{Kind, ResourceRef};
+use tokio::sync::mpsc;
 
 use self::gateway::node::Gateway;
 use self::gateway::slot::GatewaySlot;
@@ -22,6 +24,7 @@ use self::host::{Activity, Host};
 use self::mux::Mux;
 use crate::Error;
 use crate::config::Config;
+use crate::holders::Heard;
 use crate::node::counters::{self, Counters};
 use crate::node::due::Due;
 use crate::node::held_addresses::HeldAddresses;
@@ -37,16 +40,24 @@ pub enum Role {
 
 impl Role {
     /// Loads the role's programs, and changes nothing.
-    pub fn load(config: &Config, kernel: &Kernel) -> Result<Self, Error> {
+    pub fn load(config: &Config, kernel: &Kernel, heard: mpsc::Sender<Heard>) -> Result<Self, Error> {
         Ok(match config.node.kind {
             Kind::LoadBalancerMuxes => Self::Mux(Box::new(Mux::load(config, kernel)?)),
-            _ => Self::Host(Box::new(Host::load(config)?), Box::new(GatewaySlot::new(config)?)),
+            _ => Self::Host(Box::new(Host::load(config, heard)?), Box::new(GatewaySlot::new(config)?)),
         })
     }
 
     /// The node's switch and its services. A gateway has them too, and a MUX does not.
     pub fn host(&mut self) -> Option<&mut Host> {
         if let Self::Host(host, _) = self { Some(host) } else { None }
+    }
+
+    /// The node's provider addresses, once it has a plan.
+    pub fn sources(&self) -> Vec<IpAddr> {
+        match self {
+            Self::Host(host, _) => host.plan.iter().flat_map(|plan| plan.sources()).collect(),
+            Self::Mux(mux) => mux.plan.iter().flat_map(|plan| plan.sources()).collect(),
+        }
     }
 
     pub fn gateway(&self) -> Option<&Gateway> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use southd_protocol::health::Check;
 use southd_protocol::resources::Probe;
 use southd_protocol::status::Finding;
-use southd_protocol::{Id, ResourceRef};
+use southd_protocol::{Id, Mac, ResourceRef};
 use southd_tables::dns::Directory;
 use southd_tables::kernel::Route;
 use southd_tables::switch::{SplitTables, Tables, on_service_link};
@@ -207,6 +207,20 @@ impl HostPlan {
         self.networks
             .values()
             .flat_map(|part| part.plan.network.locals().map(|local| (local.id, part.plan.id)))
+    }
+
+    /// Each network that has NICs on this host, with each of its shared addresses and the MAC that is used for it now.
+    pub fn shared_addresses(&self) -> impl Iterator<Item = (&ResourceRef, IpAddr, Mac)> {
+        self.networks.iter().filter(|(_, part)| part.plan.has_locals).flat_map(|(network, part)| {
+            let singles = part
+                .plan
+                .network
+                .sharing
+                .addresses
+                .iter()
+                .filter(|(it, _)| it.prefix_len() == it.max_prefix_len());
+            singles.map(move |(address, shared)| (network, address.addr(), Mac(shared.mac)))
+        })
     }
 
     /// Each network with each VTEP that it tunnels to.

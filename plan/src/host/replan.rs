@@ -98,6 +98,7 @@ impl HostPlan {
         {
             nics.extend(drafted.iter().cloned());
         }
+        stale.networks.extend(news.health.iter().filter(|it| self.networks.contains_key(it)).cloned());
         let has_new_holes = facts.black_holes != self.facts.black_holes;
         let networks =
             self.carried.iter().filter(|network| has_new_holes || dirty.has(Scope::Network, network));
@@ -108,6 +109,9 @@ impl HostPlan {
         self.facts = facts.clone();
 
         self.mark_changed_nics(&news.changed, &mut stale);
+        // Whether a NIC may use a virtual MAC depends on the other NICs of its network.
+        let affected = stale.networks.iter().flat_map(|network| goal.sharing_nics(network));
+        nics.extend(affected.map(|(nic, _)| nic).filter(|nic| self.drafts.contains_key(nic)).cloned());
         self.replan_nics(goal, nics, &mut stale);
         self.replan(goal, health, stale);
         true
@@ -120,6 +124,7 @@ impl HostPlan {
         for (node, _) in pairs.filter(|pair| !matches!(pair, Both(..))).map(|pair| pair.into_left()) {
             for (reference, nic) in goal.nics_of(node) {
                 nic.network().into_iter().for_each(|network| stale.add_nic(network, reference));
+                stale.networks.extend(nic.network().filter(|_| nic.has_address_pairs()).cloned());
             }
             stale.networks.extend(goal.tenants_of(node).map(|(_, tenant)| tenant.network.clone()));
         }
@@ -144,6 +149,11 @@ impl HostPlan {
             let changes = stale.nics.entry(network.clone()).or_default();
             changes.nics.insert(version.reference.clone());
             changes.versions.push(version);
+            if self.networks[network].plan.watched.is_affected_by(nic) {
+                let users =
+                    routed.iter().filter(|(_, part)| part.plan.next_hops.iter().any(|hop| hop.0 == *network));
+                stale.networks.extend(users.map(|(reference, _)| *reference).chain([network]).cloned());
+            }
             for hop in nic.ip_configurations.iter().filter_map(|ip| Some((network.clone(), ip.address?))) {
                 let users = routed.iter().filter(|(_, part)| part.plan.next_hops.contains(&hop));
                 stale.networks.extend(users.map(|(reference, _)| (*reference).clone()));
@@ -218,7 +228,7 @@ impl HostPlan {
         }
         self.nics = nics;
 
-        self.replan_networks(goal, &stale);
+        self.replan_networks(goal, health, &stale);
         let locations = self.networks.iter().map(|(reference, part)| (reference, &part.locations)).collect();
         self.encryption = Encryption::plan(goal, &self.underlay.host, &self.ipsec_marks, &locations);
         self.directory = goal.single().map(|server| Arc::new(self.directory_for(server)));
@@ -240,13 +250,14 @@ impl HostPlan {
         self.carried = networks;
     }
 
-    fn replan_networks(&mut self, goal: &Goal, stale: &Stale<'_>) {
+    fn replan_networks(&mut self, goal: &Goal, health: &Health, stale: &Stale<'_>) {
         let none = Additions::default();
         let inputs = |reference| network::NetworkInputs {
             goal,
             local: &self.nics,
             hosts: &self.underlay.peers,
             additions: self.balancing.additions.get(reference).unwrap_or(&none),
+            holders: &health.holders,
             ipsec_marks: &self.ipsec_marks,
             black_holes: &self.facts.black_holes,
             is_host: self.node.kind == Kind::Servers,

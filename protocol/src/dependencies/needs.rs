@@ -33,6 +33,8 @@ pub enum Scope {
     PeerNetwork,
     /// A logical network that has a local NIC.
     Vlan,
+    /// A virtual network in which a local NIC has `allowedAddressPairs`.
+    SharingNetwork,
     /// A security tag that a local NIC is in.
     LocalTag,
     /// An ACL that filters a local NIC.
@@ -172,7 +174,10 @@ pub(super) const RULES: &[Rule] = {
         sends(LocalNic, Names(NicPublicIp), LbService),
         sends(LocalNic, NamedBy(NatRuleNic), LbService),
         // A guest that chooses its own address must not be able to spoof a host's.
-        sends(LocalNic, Names(NicServer), AllServers).only_if(has_unmanaged_address),
+        sends(LocalNic, Names(NicServer), AllServers).only_if(chooses_addresses),
+        // A NIC may come to hold a shared address, and with it the public address of the NIC that owns that.
+        sends(LocalNic, Names(NicVirtualNetwork), SharingNetwork).only_if(has_address_pairs),
+        sends(SharingNetwork, NamedBy(NicVirtualNetwork), Backend).only_if(has_public_address),
         // A gateway's virtual gateways.
         sends(Host, Names(GatewayInPool), GatewayPool),
         sends(Host, NamedBy(ConnectionGateway), LocalVirtualGateway),
@@ -228,6 +233,7 @@ pub(super) const RULES: &[Rule] = {
         sends(Mux, Every(Kind::LoadBalancerMuxes), OtherNode).only_if(is_layer2),
         sends(Mux, Every(Kind::LoadBalancers), PublicBalancer).only_if(has_public_vip),
         sends(Mux, Every(Kind::NetworkInterfaces), Backend).only_if(has_public_address),
+        sends(Mux, Every(Kind::NetworkInterfaces), Backend).only_if(has_address_pairs),
         sends(PublicBalancer, Names(FrontendPublicIp), Leaf),
         sends(PublicBalancer, Names(NatRuleNic), Backend),
         sends(PublicBalancer, NamedBy(NicPool), Backend),
@@ -264,9 +270,16 @@ fn is_placed_with_tags(resource: &Resource) -> bool {
     Nic::of(resource).is_some_and(|nic| nic.server.is_some() && nic.has_security_tags)
 }
 
-fn has_unmanaged_address(resource: &Resource) -> bool {
-    Nic::of(resource)
-        .is_some_and(|nic| nic.ip_configurations.iter().any(|ip| ip.method == Allocation::Unmanaged))
+fn has_address_pairs(resource: &Resource) -> bool {
+    Nic::of(resource).is_some_and(|nic| nic.server.is_some() && nic.has_address_pairs())
+}
+
+/// Whether a NIC is on a VLAN, and may use addresses there that it was not allocated.
+fn chooses_addresses(resource: &Resource) -> bool {
+    Nic::of(resource).is_some_and(|nic| {
+        nic.ip_configurations.iter().any(|ip| ip.method == Allocation::Unmanaged)
+            || (nic.has_address_pairs() && nic.network().is_some_and(|it| it.kind == Kind::LogicalNetworks))
+    })
 }
 
 fn has_public_address(resource: &Resource) -> bool {

@@ -3,13 +3,15 @@
 //! Each search begins at a hash of the resource's name, so nodes that read the same files choose the same values.
 //! `running.rs` handles the case in which a new resource wants a value that is already in use.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use ipnet::IpNet;
+
 use super::candidates::{addresses, numbers};
-use super::claims::{Claim, Claims, Space};
+use super::claims::{Claim, Claims, Space, number};
 use super::{Derived, Goal};
 use crate::read::Entry;
 use crate::resources::load_balancer::{FRONTENDS, FrontendAddress};
@@ -102,6 +104,8 @@ struct Allocator<'a> {
     sources: HashMap<ResourceRef, Arc<Document>>,
     /// The `loadBalancerManager`, which names the VIP pools.
     manager: Option<Arc<Document>>,
+    /// The prefixes in the `allowedAddressPairs` of the new NICs, by network.
+    listed: HashMap<ResourceRef, BTreeSet<IpNet>>,
     vnis: RangeInclusive<u128>,
     macs: Vec<RangeInclusive<u128>>,
 }
@@ -125,9 +129,19 @@ impl<'a> Allocator<'a> {
         }
         let manager =
             sources.values().find(|source| source.reference.kind == Kind::LoadBalancerManager).cloned();
+        let mut listed = HashMap::<_, BTreeSet<_>>::new();
+        for nic in
+            documents.iter().filter_map(|it| Nic::of(&it.resource)).filter(|nic| nic.has_address_pairs())
+        {
+            let prefixes = nic.options().address_pairs.iter().map(|pair| pair.prefix);
+            if let Some(network) = nic.network() {
+                listed.entry(network.clone()).or_default().extend(prefixes);
+            }
+        }
         Self {
             held,
             taken,
+            listed,
             sources,
             manager,
             vnis: vnis.start().get().into()..=vnis.end().get().into(),
@@ -156,8 +170,26 @@ impl<'a> Allocator<'a> {
         let own = Space::Addresses { network: subnet.network.fingerprint(&[]), is_ipv4 };
         let provider = is_external.then_some(Space::ProviderAddresses { is_ipv4 });
         addresses(pool, seed, move |number| {
-            self.end_of_run(own, number).or_else(|| self.end_of_run(provider?, number))
+            let end = self.end_of_run(own, number).or_else(|| self.end_of_run(provider?, number));
+            end.or_else(|| self.end_of_listed(&subnet.network, pool, number))
         })
+    }
+
+    /// The last address of a prefix that has this one, and that some NIC lists. A prefix with the whole pool does not count.
+    fn end_of_listed(
+        &self,
+        network: &ResourceRef,
+        pool: &RangeInclusive<IpAddr>,
+        address: u128,
+    ) -> Option<u128> {
+        let held = self.held.sharing_nics(network).flat_map(|(_, nic)| &nic.options().address_pairs);
+        let listed = held.map(|pair| &pair.prefix).chain(self.listed.get(network).into_iter().flatten());
+        let is_part = |it: &&IpNet| {
+            it.addr().is_ipv4() == pool.start().is_ipv4()
+                && !(it.contains(pool.start()) && it.contains(pool.end()))
+        };
+        let mut ranges = listed.filter(is_part).map(|it| number(&it.network())..=number(&it.broadcast()));
+        ranges.find(|range| range.contains(&address)).map(|range| *range.end())
     }
 
     fn for_network(&self, reference: &ResourceRef, network: &VirtualNetwork) -> Vec<Derived> {

@@ -48,6 +48,14 @@ impl Claim {
         Self::Address(network.fingerprint(&[]), address)
     }
 
+    /// Logical networks may share a VLAN, so a MAC must be unique across all of them.
+    pub(super) fn mac(mac: Mac, network: Option<&ResourceRef>) -> Self {
+        Self::Mac(
+            mac,
+            network.map_or(0, |it| if it.kind == Kind::LogicalNetworks { 1 } else { it.fingerprint(&[]) }),
+        )
+    }
+
     pub(super) fn port_block(block: &PortBlock) -> Self {
         Self::PortBlock(block.frontend.fingerprint(), block.first)
     }
@@ -70,14 +78,8 @@ impl Claim {
         match &document.resource {
             Resource::Nic(nic) => {
                 let network = nic.network().map_or(0, |network| network.fingerprint(&[]));
-                // Logical networks may share a VLAN, so a MAC must be unique across all of them.
-                let link = if nic.network().is_some_and(|it| it.kind == Kind::LogicalNetworks) {
-                    1
-                } else {
-                    network
-                };
                 (nic.ip_configurations.iter().filter_map(|ip| Some(Self::Address(network, ip.address?))))
-                    .chain(nic.mac.map(|mac| Self::Mac(mac, link)))
+                    .chain(nic.mac.map(|mac| Self::mac(mac, nic.network())))
                     .chain(document.instance_id.clone().map(Self::NicInstance))
                     .chain(nic.ip_configurations.iter().flat_map(|ip| {
                         (ip.public().map(|public| Self::PublicIp(public.fingerprint(&[]))).into_iter())

@@ -16,6 +16,8 @@ pub struct Goal {
     documents: BTreeMap<ResourceRef, Arc<Document>>,
     pub(super) referrers: HashMap<ResourceRef, BTreeSet<ResourceRef>>,
     pub(super) claims: Claims,
+    /// By network, the NICs that are on a host and have `allowedAddressPairs`.
+    pub(super) sharing: BTreeMap<ResourceRef, BTreeSet<ResourceRef>>,
 }
 
 /// One resource before and after a change.
@@ -139,6 +141,9 @@ impl Goal {
         for (_, target) in document.resource.references() {
             self.referrers.entry(target.clone()).or_default().insert(document.reference.clone());
         }
+        if let Some(network) = shares_in(&document) {
+            self.sharing.entry(network.clone()).or_default().insert(document.reference.clone());
+        }
         self.claims.add(&document);
         self.documents.insert(document.reference.clone(), document);
     }
@@ -150,7 +155,16 @@ impl Goal {
                 self.referrers.remove(target);
             }
         }
+        if let Some(network) = shares_in(&document)
+            && self.sharing.get_mut(network).is_some_and(|set| set.remove(reference) && set.is_empty())
+        {
+            self.sharing.remove(network);
+        }
         self.claims.release(&document);
         Some(document)
     }
+}
+
+fn shares_in(document: &Document) -> Option<&ResourceRef> {
+    Nic::of(&document.resource).filter(|nic| nic.server.is_some() && nic.has_address_pairs())?.network()
 }

@@ -8,6 +8,7 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use super::Goal;
+use crate::holders::Holders;
 use crate::resources::balancing_rule::{InboundRule, OutboundRule, Target};
 use crate::resources::load_balancer::{Frontend, FrontendAddress};
 use crate::resources::network_interface::IpConfiguration;
@@ -44,13 +45,24 @@ pub struct Service<'a> {
     /// The rule. A NIC's public address has none, and takes every protocol and port.
     pub rule: Option<&'a InboundRule>,
     pub probe: Option<&'a Probe>,
-    /// The back ends of the VIP's address family. Services with the same back ends share the list.
+    /// The back ends of the VIP's address family. Services with the same back ends share the list. A public address that
+    /// is bound to a shared address has each NIC that may hold that.
     pub backends: Rc<[Backend<'a>]>,
     /// Whether `backends` is complete, and has not been cut down by `LbService::narrow`.
     pub is_whole: bool,
 }
 
-impl Service<'_> {
+impl<'a> Service<'a> {
+    /// For a NIC's public address, the back end that gets its packets.
+    pub fn holder(&self, holders: &Holders) -> Option<Backend<'a>> {
+        let first = self.backends.first().filter(|_| self.rule.is_none())?;
+        let announced = holders.get(first.network, first.address);
+        announced
+            .and_then(|holder| self.backends.iter().find(|it| *it.nic == holder.nic))
+            .or(Some(first))
+            .copied()
+    }
+
     /// The IP protocols and ports that the service listens on. `None` means any.
     pub fn listeners(&self) -> impl Iterator<Item = (Option<u8>, Option<u16>)> + use<> {
         let everything = self.rule.is_none().then_some((None, None));
@@ -98,7 +110,8 @@ impl Goal {
     /// The load balancers and public addresses that may send traffic to a NIC.
     pub fn balancers_of(&self, nic: &ResourceRef) -> impl Iterator<Item = &ResourceRef> + use<'_> {
         let named = self.get::<Nic>(nic).into_iter().flat_map(Nic::balancers);
-        named.chain(self.referrers(nic).filter(|referrer| referrer.kind == Kind::LoadBalancers))
+        let shared = self.get::<Nic>(nic).into_iter().flat_map(|nic| self.shared_public_ips(nic));
+        named.chain(shared).chain(self.referrers(nic).filter(|referrer| referrer.kind == Kind::LoadBalancers))
     }
 
     /// Resolves a load balancer or a NIC's public address. The result is empty for any other resource.
@@ -114,7 +127,18 @@ impl Goal {
                 if let Some(holder) = holders.pop_if(|holder| holder.address.is_ipv4() != address.is_ipv4()) {
                     lb_service.gaps.push(format!("the address of {} is of the other family", holder.nic));
                 }
-                if !holders.is_empty() {
+                if let Some(bound) = holders.first().copied() {
+                    let candidates =
+                        self.candidates(bound.network, bound.address).into_iter().filter_map(|it| {
+                            Some(Backend {
+                                nic: it.reference,
+                                mac: it.nic.mac?,
+                                server: it.nic.server.as_ref(),
+                                ..bound
+                            })
+                        });
+                    holders =
+                        Some(Vec::from_iter(candidates)).filter(|all| !all.is_empty()).unwrap_or(holders);
                     let vip = Vip { address: *address, frontend: None, public: Some(owner), network: None };
                     lb_service.vips.push(vip);
                     lb_service.services.push(Service {

@@ -21,6 +21,7 @@ mod peerings;
 mod placement;
 mod port_blocks;
 mod running;
+mod shared_addresses;
 mod usage;
 mod validate;
 mod validate_balancing;
@@ -33,6 +34,7 @@ pub use self::lb_service::{Backend, LbService, Service, SnatRange, Vip};
 pub use self::model_version::MODEL_VERSION;
 pub use self::peerings::{Peer, PeeringState};
 pub use self::placement::{Load, placed_on};
+pub use self::shared_addresses::Candidate;
 pub use self::usage::Usage;
 pub use self::validated_goal::{Update, ValidatedGoal};
 #[allow(deprecated)]

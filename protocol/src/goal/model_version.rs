@@ -21,6 +21,10 @@ impl Goal {
             || subnets().any(|it| it.dhcp.is_some() || it.address_mode != AddressMode::Stateful)
             || network.and_then(|it| it.dhcp.as_ref()).is_some_and(|it| it.has_more_than_dns());
         let settings = [
+            (
+                "its network's allowedAddressPairs",
+                nic.network().is_some_and(|it| self.sharing_nics(it).next().is_some()),
+            ),
             ("its subnet's defaultGateways", subnets().any(|it| it.router() != it.first_host())),
             ("its dhcpOptions or ipv6AddressMode", has_dhcp_options),
             ("its securityTags", nic.has_security_tags),

@@ -6,6 +6,7 @@
 use crate::{Problem, Severity};
 
 const ADDED: &[&str] = &[
+    "allowedAddressPairs",
     "defaultGateways",
     "destinationAddressPrefixes",
     "destinationPortRanges",

@@ -1,6 +1,7 @@
 //! A Rust type for each type of resource, with its reader and the checks that need no other resource.
 
 pub mod acl;
+pub mod address_pair;
 mod allocation_method;
 pub mod auditing;
 mod balancer_lists;

@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 
 use itertools::Itertools;
 
+use super::address_pair::AddressPair;
 pub use super::allocation_method::Allocation;
 use super::balancer_lists::{FRONTENDS, NAT_RULES, POOLS};
 use super::dhcp_options::DhcpOptions;
@@ -39,6 +40,7 @@ pub struct Options {
     pub dns_servers: Vec<IpAddr>,
     pub dhcp: Option<Box<DhcpOptions>>,
     pub port: PortSettings,
+    pub address_pairs: Vec<AddressPair>,
     /// The security tags that it is in, in order and each once.
     pub tags: Vec<ResourceRef>,
     /// Whether it names security tags that cannot be read, or in an IP configuration. Its port is then blocked.
@@ -118,6 +120,10 @@ impl Nic {
     pub fn options(&self) -> &Options {
         static NONE: LazyLock<Options> = LazyLock::new(Options::default);
         self.options.as_deref().unwrap_or(&NONE)
+    }
+
+    pub fn has_address_pairs(&self) -> bool {
+        !self.options().address_pairs.is_empty()
     }
 
     /// The NIC's primary IP configuration in one family: the first with `isPrimary`, or else the first.
@@ -227,6 +233,7 @@ impl Options {
                 .object("dnsSettings", |fields| Some(dns::servers(fields)))
                 .unwrap_or_default(),
             dhcp: DhcpOptions::read_from(fields),
+            address_pairs: AddressPair::read_all(fields),
             port: fields.object("portSettings", PortSettings::read).unwrap_or_default(),
         }
     }

@@ -65,6 +65,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
         ],
         Kind::MacPools => &[],
         Kind::NetworkInterfaces => &[
+            ("allowedAddressPairs", OptionalList(&Object(&[("macAddress", Text)]))),
             ("dhcpOptions", Object(DHCP_OPTIONS)),
             ("dnsSettings", Object(&[("dnsServers", TEXTS)])),
             ("internalDnsNameLabel", Text),

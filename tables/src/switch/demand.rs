@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 
 use super::classifier::{self, PAGE_RULES};
-use super::{Address, EVERYTHING, Filter, Member, Nat, Network, Place, Routes};
+use super::{Address, Allowed, EVERYTHING, Filter, Member, Nat, Network, Place, Routes};
 
 /// The entries of one route table.
 pub fn route_demand(routes: &Routes) -> usize {
@@ -36,6 +36,21 @@ impl<O> Network<O> {
         let endpoints = if self.is_bridged { 0 } else { self.subnets.len() + self.vips.len() + 1 };
         let meters = self.subnets.iter().filter(|subnet| subnet.meter.is_some()).count();
         [("prefixes", prefixes.iter().sum()), ("endpoints", endpoints), ("meters", meters)]
+    }
+
+    /// The entries of its shared addresses, and of what its local members are allowed besides their own addresses.
+    pub fn sharing_demand(&self) -> [(&'static str, usize); 5] {
+        let of_locals =
+            |count: fn(&Allowed) -> usize| self.locals().map(|it| count(&it.allowed)).sum::<usize>();
+        let wide = self.sharing.addresses.keys().filter(|it| it.prefix_len() < it.max_prefix_len());
+        [
+            // Each has a row for its tags too, in a map of the same size.
+            ("endpoints", 2 * self.sharing.most_addresses),
+            ("routes", wide.count()),
+            ("stations", self.sharing.macs.len() + of_locals(|it| it.macs.len())),
+            ("addresses", of_locals(|it| it.addresses.len() + it.prefixes.len().min(2))),
+            ("prefixes", of_locals(|it| it.prefixes.len() + it.prefixes.len().min(1))),
+        ]
     }
 
     /// The VNIs of the subnets that have a local member. Only those have a flood list.

@@ -12,6 +12,7 @@ pub mod numbers;
 mod remote;
 mod routes;
 mod service_link;
+mod shared;
 mod tables;
 mod tags;
 
@@ -29,5 +30,6 @@ pub use self::network::{
 pub use self::remote::{RemoteMembers, SplitTables};
 pub use self::routes::{EVERYTHING, Route, Routes, TargetNetwork};
 pub use self::service_link::{ALIASES, on_service_link, service_addresses};
+pub use self::shared::{Allowed, SharedAddress, Sharing, VirtualMac};
 pub use self::tables::Tables;
 pub use self::tags::{TagId, TagMember, TagMembers, TagSet};

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 
 use super::numbers::ON_VLAN;
-use super::{FilterId, IpsecMark, Routes};
+use super::{Allowed, FilterId, IpsecMark, Routes, Sharing};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Network<O> {
@@ -34,6 +34,7 @@ pub struct Network<O> {
     pub edge: [Option<FilterId>; 2],
     /// Whether any of its filters names security tags for the local end of a connection, and for the remote end.
     pub tagged_ends: [bool; 2],
+    pub sharing: Sharing<O>,
 }
 
 impl<O> Network<O> {
@@ -52,6 +53,7 @@ impl<O> Network<O> {
             meets_seals: false,
             edge: [None; 2],
             tagged_ends: [false; 2],
+            sharing: Sharing::default(),
         }
     }
 
@@ -140,6 +142,7 @@ pub struct Local {
     pub collects: bool,
     /// The outbound and the inbound filter of its security tags. They apply to all of its addresses.
     pub tag_filters: [Option<FilterId>; 2],
+    pub allowed: Allowed,
     /// What happens to its guest's DHCP requests, in IPv4 and in IPv6.
     pub dhcp: [Dhcp; 2],
     pub guards: Guards,

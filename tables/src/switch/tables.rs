@@ -65,8 +65,13 @@ impl<O> Tables<O> {
             .filter(|(prefix, _)| prefix.contains(&address))
             .find_map(|(_, it)| it.peer());
         let tags = self.tags.get(&peer.unwrap_or(network));
+        let shared = self
+            .networks
+            .get(&peer.unwrap_or(network))
+            .and_then(|it| it.sharing.addresses.get(&address.into()));
         let set = tags.and_then(|tags| {
-            tags.sets.get(&tags.members.values().find(|it| it.addresses.contains(&address))?.set)
+            let of_owner = || Some(tags.members.values().find(|it| it.addresses.contains(&address))?.set);
+            tags.sets.get(&shared.map(|it| it.tags).or_else(of_owner)?)
         });
         set.map_or(&[], |set| set)
     }

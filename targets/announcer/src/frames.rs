@@ -4,7 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use etherparse::PacketBuilder;
 
-pub(crate) fn announcement(address: IpAddr, mac: [u8; 6]) -> Vec<u8> {
+/// The frame which says that `address` is at `mac`.
+pub fn announcement(address: IpAddr, mac: [u8; 6]) -> Vec<u8> {
     match address {
         IpAddr::V4(address) => gratuitous_arp(address, mac),
         IpAddr::V6(address) => advertisement(address, mac),

@@ -18,6 +18,8 @@ use std::path::Path;
 use socket2::{Domain, Socket, Type};
 use southd_bpf::{Error, Map, Object, Program, ProgramSize, from_ip, to_ip};
 
+pub use self::frames::announcement;
+
 static OBJECT: &[u8] = southd_bpf::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/announcer.o"));
 const ANSWER: &str = "answer";
 const SEND: &str = "send";

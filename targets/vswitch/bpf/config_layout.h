@@ -62,7 +62,9 @@ enum config_flag {
 	CAN_DECAP_GSO = 256,
 	CAN_DECAP_OTHER_FAMILY = 512,
 	/* The host takes packets for its NICs' public sides from the wire. See `direct.h`. */
-	TAKES_DIRECT = 1024
+	TAKES_DIRECT = 1024,
+	/* Some network has shared addresses. See `find_endpoint`. */
+	HAS_SHARED_ADDRESSES = 2048
 };
 
 /* The values of the `nodes` map. */

@@ -3,7 +3,7 @@
 #pragma once
 #include "config_layout.h"
 
-enum rate_kind { RATE_BROADCAST, RATE_DHCP, RATE_DNS, RATE_FLOW_LOG, RATE_KINDS };
+enum rate_kind { RATE_BROADCAST, RATE_DHCP, RATE_DNS, RATE_FLOW_LOG, RATE_CLAIM, RATE_KINDS };
 
 /* A fixed-window rate limiter: the events `used` in the current `period`. */
 struct rate_window {

@@ -31,15 +31,15 @@ static __always_inline int shaping_stage(struct __sk_buff *skb, struct pkt_meta 
 }
 
 /* Forwards neighbour discovery for a link-local address that a guest has chosen, within the sender's subnet. */
-static __always_inline int forward_discovery(struct pkt_meta *meta)
+static __always_inline int forward_discovery(struct __sk_buff *skb, struct pkt_meta *meta)
 {
 	const struct packet *packet = &meta->packet;
 	const struct ip *from = &packet->ip.source;
 	struct address *own = find_link_local(meta->port.nic, &meta->port.mac);
 
 	/* A solicitation claims its source, so an appliance may not send one for an address that it only forwards for. */
-	if (!own || !same_mac(&packet->ethernet.source, &meta->port.mac) ||
-	    (!is_unspecified(from) && !find_address(meta->port.nic, from) && !may_choose(from)))
+	if (!own || !(same_mac(&packet->ethernet.source, &meta->port.mac) || has_listed_mac(skb, meta)) ||
+	    !(is_unspecified(from) || (is_link_local(from) ? may_use(&meta->port, from) : find_address(meta->port.nic, from) != NULL)))
 		return DROP_SOURCE_ADDRESS;
 	set_policy(meta, own);
 	if (is_multicast_mac(&packet->ethernet.destination))
@@ -57,7 +57,7 @@ __noinline int link_control_stage(struct __sk_buff *skb)
 	if (!meta || !config)
 		return DROP_KERNEL_ERROR;
 	if (!meta->port.segment)
-		return is_guests_discovery(skb, meta->port.network) ? forward_discovery(meta) : serve_port(skb);
+		return is_guests_discovery(skb, meta->port.network) ? forward_discovery(skb, meta) : serve_port(skb);
 
 	int drop = guard_link(skb, &meta->packet, &meta->port);
 

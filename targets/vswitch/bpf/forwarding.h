@@ -123,7 +123,7 @@ __noinline int routing_stage(struct flow *flow)
 		route->hop = (struct endpoint_key){ .network = source->network, .ip = ip->destination };
 	routed |= is_diverted;
 
-	struct endpoint *next = routed && action <= TO_PEER ? bpf_map_lookup_elem(&endpoints, &route->hop) : NULL;
+	struct endpoint *next = routed && action <= TO_PEER ? find_endpoint(route->hop.network, &route->hop.ip) : NULL;
 
 	add_steps(meta, source->flags & MAY_BE_ENCRYPTED ? STEP_IPSEC_MTU : STEP_TENANT_MTU);
 	if (routed && !next && source->nat)

@@ -116,16 +116,6 @@ static __noinline struct address *find_address(__u64 nic, const struct ip *ip)
 	return bpf_map_lookup_elem(&addresses, &key);
 }
 
-/*
- * A NIC's wildcard entry for the family of `like`. It has one if it forwards packets or if its addresses are unmanaged.
- */
-static __noinline struct address *find_wildcard(__u64 nic, const struct ip *like)
-{
-	struct address_key key = { .nic = nic, .ip.word[2] = is_ipv4(like) ? bpf_htonl(0xffff) : 0 };
-
-	return bpf_map_lookup_elem(&addresses, &key);
-}
-
 static __always_inline void prefix_key_of(struct prefix_key *key, __u64 set, const struct ip *ip)
 {
 	key->length = (sizeof(*key) - sizeof(key->length)) * 8;
@@ -142,6 +132,22 @@ static __always_inline bool is_in_prefixes(__u64 set, const struct ip *ip)
 	__u32 *is_in = bpf_map_lookup_elem(&prefixes, &key);
 
 	return is_in && *is_in;
+}
+
+/*
+ * The wildcard entry by which a NIC has an address that is not its own. It has one if it forwards packets, if its addresses
+ * are unmanaged, or if it lists a prefix that has this address.
+ */
+static __noinline struct address *find_wildcard(__u64 nic, const struct ip *ip)
+{
+	struct address *any;
+
+	{
+		struct address_key key = { .nic = nic, .ip.word[2] = is_ipv4(ip) ? bpf_htonl(0xffff) : 0 };
+
+		any = bpf_map_lookup_elem(&addresses, &key);
+	}
+	return any && any->flags & RESTRICTED && !is_in_prefixes(nic, ip) ? NULL : any;
 }
 
 static __always_inline struct route *route_in(__u64 table, const struct ip *ip)
@@ -167,9 +173,31 @@ static __noinline struct fdb_entry *fdb_lookup(__u32 vni, const struct mac *mac)
 	return bpf_map_lookup_elem(&stations, &key);
 }
 
-static __noinline struct endpoint *find_endpoint(__u64 network, const struct ip *ip)
+static __always_inline bool has_shared_addresses(void)
+{
+	struct config *config = get_config();
+
+	return config && config->flags & HAS_SHARED_ADDRESSES;
+}
+
+static __always_inline struct endpoint *endpoint_in(__u64 network, const struct ip *ip)
 {
 	struct endpoint_key key = { .network = network, .ip = *ip };
 
 	return bpf_map_lookup_elem(&endpoints, &key);
+}
+
+/*
+ * Who has an address in a network. Shared addresses are kept under the complement of the network's number: single ones
+ * in `endpoints`, where they override their owners, and prefixes in `routes`, where each gives the key of an endpoint.
+ */
+static __noinline struct endpoint *find_endpoint(__u64 network, const struct ip *ip)
+{
+	if (!has_shared_addresses())
+		return endpoint_in(network, ip);
+
+	struct endpoint *endpoint = endpoint_in(~network, ip) ?: endpoint_in(network, ip);
+	struct route *prefix = endpoint ? NULL : route_in(~network, ip);
+
+	return prefix ? endpoint_in(prefix->network, &prefix->hop) : endpoint;
 }

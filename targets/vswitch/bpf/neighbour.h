@@ -57,6 +57,15 @@ static __always_inline struct endpoint *find_neighbour(const struct requester *r
 	return !endpoint->vni || fdb_lookup(endpoint->vni, &requester->mac) ? endpoint : NULL;
 }
 
+/*
+ * Whether a request needs no answer. A guest that announces or probes an address would take an answer for a conflict, so
+ * it gets none for its own address, nor for a VIP or a shared address, which it may hold.
+ */
+static __always_inline bool needs_no_answer(const struct endpoint *endpoint, const struct requester *requester, bool is_probe)
+{
+	return same_mac(&endpoint->mac, &requester->mac) || (is_probe && (endpoint->role == VIP || endpoint->role == SHARED));
+}
+
 static __always_inline int answer_arp(struct __sk_buff *skb, const struct packet *packet, const struct requester *requester)
 {
 	struct arp arp;
@@ -66,13 +75,13 @@ static __always_inline int answer_arp(struct __sk_buff *skb, const struct packet
 	if (arp.operation != bpf_htons(ARP_REQUEST))
 		return CONSUMED;
 
+	bool is_probe = !arp.sender || arp.sender == arp.target;
 	struct ip target = ipv4_mapped(arp.target);
 	struct endpoint *endpoint = find_neighbour(requester, &target);
 
 	if (!endpoint)
-		return DROP_NO_NEIGHBOUR;
-	/* A NIC that announces or probes its own address gets no answer, as that would look like a conflict. */
-	if (same_mac(&endpoint->mac, &requester->mac))
+		return is_probe ? CONSUMED : DROP_NO_NEIGHBOUR;
+	if (needs_no_answer(endpoint, requester, is_probe))
 		return CONSUMED;
 	return write_arp_reply(skb, &arp, &packet->ethernet.source, &endpoint->mac) ? DROP_KERNEL_ERROR : ANSWERED_IN_PLACE;
 }
@@ -89,7 +98,7 @@ static __always_inline int answer_solicitation(struct __sk_buff *skb, const stru
 
 	if (!endpoint)
 		return is_probe ? CONSUMED : DROP_NO_NEIGHBOUR;
-	if (same_mac(&endpoint->mac, &requester->mac))
+	if (needs_no_answer(endpoint, requester, is_probe))
 		return CONSUMED;
 	if (write_advertisement(skb, packet, &target, &endpoint->mac, endpoint->role == ROUTER ? NA_ROUTER : 0))
 		return DROP_KERNEL_ERROR;

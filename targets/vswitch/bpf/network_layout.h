@@ -20,8 +20,15 @@ enum port_flag {
 	MANAGED_DHCP4 = 16,
 	MANAGED_DHCP6 = 32,
 	/* The NIC has a maximum bandwidth, so even its traffic to local NICs is shaped. */
-	HAS_MAXIMUM = 64
+	HAS_MAXIMUM = 64,
+	/* The guest may use the MACs that `stations` has under the port's index plus LISTED_MAC. */
+	LISTS_MACS = 128,
+	/* The guest may come to hold a shared address. */
+	MAY_CLAIM = 256
 };
+
+/* A flag on the segment in a key of `stations`: the segment is the index of a port that may use the key's MAC. */
+#define LISTED_MAC 0x80000000
 
 /* The port of a local NIC: a tap or veth device. Its key is the device's index. */
 struct port {
@@ -62,7 +69,11 @@ enum address_flag {
 	TAGS_LOCAL_END = 16,
 	TAGS_REMOTE_END = 32,
 	/* A DHCP server on its segment answers the guest, and not the agent. */
-	BRIDGES_DHCP = 64
+	BRIDGES_DHCP = 64,
+	/* A WILDCARD entry is only for the addresses in the prefix set that has the NIC's number. */
+	RESTRICTED = 128,
+	/* The entry is for a shared address, or for prefixes that may have one. */
+	MAY_BE_SHARED = 256
 };
 
 /* The ACLs of an address: those of its IP configuration, its NIC's security tags, its subnet and its network's edge. */
@@ -137,7 +148,7 @@ struct endpoint_key {
 	struct ip ip;
 };
 
-enum role { GUEST, ROUTER, VIP };
+enum role { GUEST, ROUTER, VIP, SHARED };
 
 /*
  * The owner of an IP address in a virtual network. It serves as the route to that address and as its neighbour entry.

@@ -35,11 +35,14 @@ __noinline int end_egress(struct __sk_buff *skb, int outcome)
 	}
 	if (outcome != ANSWERED_IN_PLACE) {
 		__u64 error = error_for(&meta->packet.ip, outcome, meta->exit_mtu ?: tenant_mtu(config, record_of(meta)->action.steps));
-		bool has_error = outcome == DROP_TOO_BIG || outcome == DROP_TTL_EXPIRED || outcome == DROP_NO_ROUTE;
+		bool is_refused_by_router = outcome == DROP_NO_SERVICE && record_of(meta)->action.output == OUTPUT_ROUTER &&
+					    !is_icmp(&meta->packet.ip) && !(meta->packet.ip.tcp_flags & TCP_RST);
+		bool has_error = outcome == DROP_TOO_BIG || outcome == DROP_TTL_EXPIRED || outcome == DROP_NO_ROUTE || is_refused_by_router;
 
 		count_drop(meta->port.nic, OUT, &meta->packet, outcome);
 		if (!has_error || meta->port.segment || !load_policy() ||
-		    !make_icmp_error(skb, &meta->packet, &config->router, &meta->address.router, error))
+		    !make_icmp_error(skb, &meta->packet, &config->router,
+				     is_refused_by_router ? &meta->packet.ip.destination : &meta->address.router, error))
 			return TC_ACT_SHOT;
 	}
 	return send_back(skb, meta->port.nic);

@@ -104,6 +104,8 @@ struct pkt_meta {
 	__u64 remote_tags;
 	/* For the source and the destination of a query, the rules of one page that match it by its tags. */
 	struct rule_set by_tags[2];
+	/* What an ARP or neighbour discovery packet says of a shared address. */
+	struct claim claim;
 	/* Scratch space for keys, and the initial value of a new flow. */
 	struct flow_key other;
 	struct flow fresh;

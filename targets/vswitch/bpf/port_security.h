@@ -16,6 +16,12 @@ static __always_inline bool has_trailer(struct __sk_buff *skb, const struct pack
 	return skb->len > packet->ip.end && (skb->len > PADDED_FRAME || skb->gso_size);
 }
 
+/* Whether the frame's source is a virtual MAC that its port may use. */
+static __always_inline bool has_listed_mac(struct __sk_buff *skb, const struct pkt_meta *meta)
+{
+	return meta->port.flags & LISTS_MACS && fdb_lookup(LISTED_MAC | skb->ifindex, &meta->packet.ethernet.source);
+}
+
 /* The checks that every frame from a guest passes, whether or not its flow has a cached action. */
 static __always_inline enum drop check_frame(struct __sk_buff *skb, const struct pkt_meta *meta, const struct config *config)
 {
@@ -25,7 +31,7 @@ static __always_inline enum drop check_frame(struct __sk_buff *skb, const struct
 		return DROP_MALFORMED;
 	if (same_mac(from, &meta->port.mac))
 		return PASS;
-	if (!(meta->port.flags & ANY_MAC) || is_multicast_mac(from) || same_mac(from, &config->mirror) ||
+	if (!(meta->port.flags & ANY_MAC || has_listed_mac(skb, meta)) || is_multicast_mac(from) || same_mac(from, &config->mirror) ||
 	    same_mac(from, &config->hosted_mux) || same_mac(from, &config->uplink))
 		return DROP_SOURCE_MAC;
 	return PASS;
@@ -44,12 +50,14 @@ __noinline int may_send_from(const struct address *any, const struct ip *address
 
 	struct ip ip = *address;
 
-	if (any->flags & UNMANAGED)
+	if (any->vni & ON_VLAN)
 		return !is_this_host(config, &ip) && !bpf_map_lookup_elem(&nodes, &ip);
 
 	struct endpoint *endpoint = find_endpoint(any->network, address);
 
-	return !is_unroutable(address) && !(endpoint && endpoint->role == ROUTER);
+	if (endpoint && endpoint->role == ROUTER)
+		return false;
+	return is_link_local(address) ? is_in_prefixes(any->nic, address) : !is_unroutable(address);
 }
 
 /* The source check: the entry whose policy applies to packets from `address`, or NULL if the NIC may not use it. */
@@ -123,6 +131,37 @@ __noinline int guard_link(struct __sk_buff *skb, const struct packet *packet, co
 	return !is_udp || within_rate(port->nic, RATE_DHCP, REQUESTS_PER_SECOND, packet->segments) ? PASS : DROP_SERVICE_LIMIT;
 }
 
+/* Tells the agent if an ARP or neighbour discovery packet shows that the guest uses a shared address. */
+__noinline int report_claim(struct __sk_buff *skb)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!meta)
+		return 0;
+
+	const struct datagram *ip = &meta->packet.ip;
+	struct claim *claim = &meta->claim;
+	struct arp arp;
+
+	claim->is_announced = ip->icmp_type == NEIGHBOUR_ADVERTISEMENT;
+	if (is_arp(&meta->packet)) {
+		if (!read_arp(skb, &arp))
+			return 0;
+		claim->address = ipv4_mapped(arp.sender);
+		claim->is_announced = arp.sender == arp.target || arp.operation == bpf_htons(ARP_REPLY);
+	} else if ((!claim->is_announced && ip->icmp_type != NEIGHBOUR_SOLICITATION) || !read_nd_target(skb, ip, &claim->address)) {
+		return 0;
+	} else if (!claim->is_announced && !is_unspecified(&ip->source)) {
+		claim->address = ip->source;
+	}
+
+	struct address *entry = find_address(meta->port.nic, &claim->address) ?: find_wildcard(meta->port.nic, &claim->address);
+
+	if (entry && entry->flags & MAY_BE_SHARED)
+		queue_claim(meta);
+	return 0;
+}
+
 /* Floods a request to the subnet's own DHCP server. One that is addressed to the server is an ordinary packet. */
 static __always_inline int bridge_request(struct pkt_meta *meta, __u32 vni)
 {
@@ -163,5 +202,7 @@ __noinline int serve_port(struct __sk_buff *skb)
 		return bridge_request(meta, bridged_to);
 	if (packet->ip.protocol == IPPROTO_UDP || packet->ip.icmp_type == ROUTER_SOLICITATION)
 		return punt_to_agent(skb, port->nic, FROM_GUEST);
+	if (port->flags & MAY_CLAIM)
+		report_claim(skb);
 	return serve_link(skb, packet, &(struct requester){ .network = port->network, .mac = port->mac });
 }

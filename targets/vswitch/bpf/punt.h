@@ -4,8 +4,9 @@
 #include "pkt_meta.h"
 #include "rate_limit.h"
 
-/* The limit for each NIC. */
+/* The limits for each NIC. A VRRP router announces each of its addresses five times at once. */
 #define REQUESTS_PER_SECOND 50
+#define CLAIMS_PER_SECOND 400
 
 /* The size of a request of this many slots, without the kernel's header of 8 bytes. */
 #define SIZE_IN(slots) ((slots) * REQUEST_SLOT - 8)
@@ -44,6 +45,22 @@ __noinline int punt_to_agent(struct __sk_buff *skb, __u64 nic, __u32 kind)
 	int drop = skb->len <= FRAME_IN(1) ? queue_frame(skb, nic, kind, 1) : queue_frame(skb, nic, kind, SLOTS_OF_LONG_REQUEST);
 
 	return drop ?: CONSUMED;
+}
+
+/* Queues the claim in `pkt_meta`, within the rate limits of the port's NIC and its network. */
+static __always_inline void queue_claim(struct pkt_meta *meta)
+{
+	__u64 nic = meta->port.nic;
+	bool may = within_rate(nic, RATE_CLAIM, CLAIMS_PER_SECOND, 1) && take_slots(nic, 1);
+	struct request *request = may ? bpf_ringbuf_reserve(&requests, sizeof(*request) + sizeof(meta->claim), 0) : NULL;
+
+	if (!request)
+		return;
+	meta->claim.time = bpf_ktime_get_ns();
+	meta->claim.mac = meta->packet.ethernet.source;
+	*request = (struct request){ .nic = nic, .length = sizeof(meta->claim), .kind = CLAIM };
+	*(struct claim *)(request + 1) = meta->claim;
+	bpf_ringbuf_submit(request, 0);
 }
 
 /* A flag on the segment in a key of `sightings`: the segment is the index of a port that has reported an arrival. */

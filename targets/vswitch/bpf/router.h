@@ -4,6 +4,9 @@
 #include "neighbour.h"
 
 #define UNREACHABLE_NETWORK 0
+#define UNREACHABLE4_PROTOCOL 2
+#define UNREACHABLE4_PORT 3
+#define UNREACHABLE6_PORT 4
 
 /* The ICMP error to send for a reason to drop. */
 static __always_inline __u64 error_for(const struct datagram *ip, enum drop drop, __u32 mtu)
@@ -12,6 +15,10 @@ static __always_inline __u64 error_for(const struct datagram *ip, enum drop drop
 		return too_big(ip, mtu);
 	if (drop == DROP_TTL_EXPIRED)
 		return icmp_error(ip->is_ipv6 ? ICMP6_TIME_EXCEEDED : ICMP4_TIME_EXCEEDED, 0, 0);
+	if (drop == DROP_NO_SERVICE && ip->is_ipv6)
+		return icmp_error(ICMP6_UNREACHABLE, UNREACHABLE6_PORT, 0);
+	if (drop == DROP_NO_SERVICE)
+		return icmp_error(ICMP4_UNREACHABLE, ip->kind == HAS_PORTS ? UNREACHABLE4_PORT : UNREACHABLE4_PROTOCOL, 0);
 	return icmp_error(ip->is_ipv6 ? ICMP6_UNREACHABLE : ICMP4_UNREACHABLE, UNREACHABLE_NETWORK, 0);
 }
 

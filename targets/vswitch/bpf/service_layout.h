@@ -24,7 +24,9 @@ enum request_kind {
 	/* A DHCP server's reply to a request that the agent has relayed. */
 	FROM_SERVER,
 	/* A migrated VM has begun to run. The request has no frame, and the port's index in place of a NIC. */
-	ARRIVAL
+	ARRIVAL,
+	/* A guest uses a shared address. A `struct claim` takes the place of the frame. */
+	CLAIM
 };
 
 /* Something for the agent to act on. In the queue, `length` bytes of a frame follow it. */
@@ -33,6 +35,16 @@ struct request {
 	__u32 length;
 	/* An `enum request_kind`. */
 	__u32 kind;
+};
+
+/* What a guest has said of a shared address, in ARP or neighbour discovery. */
+struct claim {
+	/* In nanoseconds since boot. */
+	__u64 time;
+	struct ip address;
+	struct mac mac;
+	/* Whether it has announced the address. Otherwise it has only asked from it, or probed it. */
+	__u16 is_announced;
 };
 
 /* The bytes of the queue that a usual request takes, with the kernel's header. One with a longer frame takes several. */

@@ -38,15 +38,19 @@ __noinline int may_open_session(const struct pkt_meta *meta, const struct flow *
 #define BGP_PORT 179
 #define BFD_PORT 3784
 #define MULTIHOP_BFD_PORT 4784
+/* The first and the last of the ports at which agents hear each other. */
+#define FIRST_AGENT_PORT 7642
+#define LAST_AGENT_PORT 7644
 
-/* Whether a packet is of a protocol in which nodes and routers believe a node's address: VXLAN, BGP or BFD. */
+/* Whether a packet is of a protocol in which nodes and routers believe a node's address: VXLAN, BGP, BFD or their own. */
 static __always_inline bool is_underlay_protocol(const struct datagram *ip)
 {
 	__u16 port = bpf_ntohs(ip->destination_port);
 
 	if (ip->protocol == IPPROTO_TCP)
 		return port == BGP_PORT;
-	return ip->protocol == IPPROTO_UDP && (port == VXLAN_PORT || port == BFD_PORT || port == MULTIHOP_BFD_PORT);
+	return ip->protocol == IPPROTO_UDP && (port == VXLAN_PORT || port == BFD_PORT || port == MULTIHOP_BFD_PORT ||
+					       (port >= FIRST_AGENT_PORT && port <= LAST_AGENT_PORT));
 }
 
 /* Applies the SNAT rule to a packet that is routed out of the network and has no session. `flow` is live or NULL. */

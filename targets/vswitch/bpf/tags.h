@@ -3,10 +3,17 @@
 #pragma once
 #include "link_local.h"
 
+/* The tags of the key's address in a network. A shared address has its holder's. It leaves that network in the key. */
 static __always_inline __u64 *find_member(struct prefix_key *key, __u64 network)
 {
+	__u64 shared = ~network, *set = NULL;
+
+	if (has_shared_addresses()) {
+		__builtin_memcpy(key->set, &shared, sizeof(shared));
+		set = bpf_map_lookup_elem(&tag_members, key);
+	}
 	__builtin_memcpy(key->set, &network, sizeof(network));
-	return bpf_map_lookup_elem(&tag_members, key);
+	return set ?: bpf_map_lookup_elem(&tag_members, key);
 }
 
 /*
@@ -25,7 +32,7 @@ __noinline int find_tags(const struct flow_key *flow, __u32 is_remote)
 	prefix_key_of(&key, network, is_remote ? &flow->remote : &flow->local);
 	if (is_link_local(&key.ip))
 		resolve_link_local(network, &key.ip, !is_remote != is_inbound(meta) ? &meta->packet.ethernet.source : &meta->packet.ethernet.destination);
-	__u64 *set = bpf_map_lookup_elem(&tag_members, &key);
+	__u64 *set = find_member(&key, network);
 	struct route *route = !set && meta->address.routes ? bpf_map_lookup_elem(&routes, &key) : NULL;
 
 	if (route && route->way == TO_PEER)

@@ -9,7 +9,7 @@
 /* The ageing time of a learned MAC. */
 #define LEARNED_SECONDS 300
 
-/* The FDB entry of the local NIC that has a MAC, or that is allowed MAC spoofing and has recently used it. */
+/* The FDB entry of the local NIC that has a MAC, or that may use other MACs and has recently used it. */
 static __always_inline struct fdb_entry *find_on_vlan(__u32 segment, const struct mac *mac)
 {
 	struct fdb_key key = { .vni = segment, .mac = *mac };
@@ -17,7 +17,7 @@ static __always_inline struct fdb_entry *find_on_vlan(__u32 segment, const struc
 	struct learned_mac *learned = fdb ? NULL : LRU_LOOKUP(sightings, &key);
 	struct port *port = learned && learned->expires > now() ? bpf_map_lookup_elem(&ports, &learned->ifindex) : NULL;
 
-	return port && port->flags & ANY_MAC ? fdb_lookup(segment, &port->mac) : fdb;
+	return port && port->flags & (ANY_MAC | LISTS_MACS) ? fdb_lookup(segment, &port->mac) : fdb;
 }
 
 /* Learns a packet's source MAC on its port. */

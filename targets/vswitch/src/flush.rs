@@ -11,6 +11,7 @@ use southd_bpf::{Error, Reconcile};
 
 use crate::maps::{Maps, Rows};
 use crate::network_rows::unbilled_set;
+use crate::sharing::shared_space;
 use crate::{Route, Tables};
 
 type Failed<'a, O> = &'a mut dyn FnMut(&O, Error);
@@ -112,7 +113,7 @@ impl<O: Clone + Ord> Maps<O> {
         {
             let peers =
                 network.routes.get(id).into_iter().flat_map(|routes| routes.values()).filter_map(Route::peer);
-            if peers.chain([*id]).any(|network| untagged.contains(&network)) {
+            if peers.chain([*id]).any(|it| untagged.contains(&it) || untagged.contains(&shared_space(it))) {
                 closed.extend(network.locals().map(|local| local.id));
             }
         }

@@ -20,6 +20,7 @@ mod queues;
 mod resets;
 mod routes;
 mod rows;
+mod sharing;
 mod split_flows;
 mod switch;
 mod tags;
@@ -40,7 +41,7 @@ pub use compat::*;
 pub use counters::{DirectionCounters, DropReason, Metered, Traffic};
 pub use flow_listing::{Flow, FlowEnds, FlowState};
 pub use hook::{Arrival, Hook, TcVerdict};
-pub use queues::{FlowLogRecord, FlowLogs, Request, Requests};
+pub use queues::{Claim, FlowLogRecord, FlowLogs, Request, Requests};
 pub use southd_bpf::{Error, Outcomes, Program, Sizes, fingerprint, unpin_all};
 pub use southd_tables::switch::{
     ALIASES, Address, AddressSet, Collector, Filter, FilterId, Guards, Host, Idle, Inbound, IpsecMark,

@@ -54,6 +54,7 @@ impl<O: Clone> Rows<O> {
         }
         if !network.is_bridged {
             self.add_router_endpoints(id, network);
+            self.add_sharing(id, network);
             flood_lists.into_iter().for_each(|(vni, receivers)| self.add_flood_list(vni, receivers, owner));
         }
         let meters = network.subnets.iter().filter_map(|subnet| subnet.meter);
@@ -115,36 +116,13 @@ impl<O: Clone> Rows<O> {
         segments
             .extend(member.addresses.first().filter(|_| network.is_bridged).map(|first| (ANY_VLAN, first)));
         for (vni, first) in segments {
-            let receivers = flood_lists.entry(vni).or_default();
-            let seal = IpsecMark::number(network.subnets[first.subnet].seal);
-            receivers.seal = seal;
-            let entry = match &member.place {
-                Place::Remote(host) => {
-                    receivers.hosts.insert(*host);
-                    fdb_entry { ip: to_ip(*host), seal, ..fdb_entry::default() }
-                }
-                Place::Local(local) => {
-                    let open = local.port.filter(|_| !local.blocked);
-                    receivers.ports.extend(open.map(|port| port.ifindex));
-                    let flags = flags([
-                        (HAS_PEER, open.is_some_and(|port| port.has_peer)),
-                        (IS_COLLECTOR, local.collects),
-                        (BRIDGED, network.is_bridged),
-                        (RELAYS_DHCP, local.dhcp.contains(&Dhcp::Relayed)),
-                        (
-                            REQUIRES_IPSEC,
-                            member.addresses.iter().any(|it| network.subnets[it.subnet].seal.is_some()),
-                        ),
-                    ]);
-                    fdb_entry {
-                        nic: local.id,
-                        ip: to_ip(first.ip),
-                        ifindex: open.map_or(0, |port| port.ifindex),
-                        flags: flags as u16,
-                        seal,
-                    }
-                }
-            };
+            let (receivers, entry) =
+                (flood_lists.entry(vni).or_default(), to_fdb_entry(network, member, first));
+            receivers.seal = entry.seal;
+            match &member.place {
+                Place::Remote(host) => _ = receivers.hosts.insert(*host),
+                Place::Local(_) => receivers.ports.extend(Some(entry.ifindex).filter(|open| *open != 0)),
+            }
             let key = fdb_key { vni, mac: bytemuck::cast(member.mac), unused: 0 };
             self.stations.push(row(key, entry, &member.owner));
         }
@@ -154,14 +132,24 @@ impl<O: Clone> Rows<O> {
         let (owner, mac) = (&member.owner, bytemuck::cast(member.mac));
         let like = |own: &IpAddr| member.addresses.iter().find(|address| address.ip == *own);
         let floating = local.floating.iter().filter_map(|(vip, own)| Some((*vip, like(own)?)));
-        let foreign = local.forwards_by.iter().filter_map(|own| Some((any_like(*own), like(own)?)));
+        let foreign = local.allowed.prefixes.values().chain(&local.forwards_by);
+        let foreign = foreign.filter_map(|own| Some((any_like(*own), like(own)?)));
+        let shared = local.allowed.addresses.iter().filter_map(|(address, own)| Some((*address, like(own)?)));
         // Of two entries for one address, the later stands.
-        let entries: BTreeMap<_, _> = foreign.chain(floating).chain(member.own_addresses()).collect();
+        let entries: BTreeMap<_, _> =
+            foreign.chain(shared).chain(floating).chain(member.own_addresses()).collect();
         for (ip, like) in entries {
             let value = to_address(id, network, local, ip, like);
             self.addresses.push(row(address_key { nic: local.id, ip: to_ip(ip) }, value, owner));
             let aliased = alias { ip: to_ip(ip), router: value.router, vni: value.vni, mac, unused: 0 };
             self.aliases.extend(local.aliases.get(&ip).map(|number| row((*number).into(), aliased, owner)));
+        }
+        self.add_prefixes(local.id, &Vec::from_iter(local.allowed.prefixes.keys().copied()), owner);
+        for (port, mac) in
+            local.port.iter().flat_map(|port| local.allowed.macs.iter().map(move |mac| (port, mac)))
+        {
+            let key = fdb_key { vni: LISTED_MAC | port.ifindex, mac: bytemuck::cast(*mac), unused: 0 };
+            self.stations.push(row(key, fdb_entry::default(), owner));
         }
         self.counters.push(row(local.id, counters::default(), owner));
         self.budgets.push(row(local.id, budget::default(), owner));
@@ -186,6 +174,8 @@ impl<O: Clone> Rows<O> {
                 (SERVES_DHCP, local.guards.serves_dhcp),
                 (MANAGED_DHCP4, is_managed(true)),
                 (MANAGED_DHCP6, is_managed(false)),
+                (LISTS_MACS, !local.allowed.macs.is_empty()),
+                (MAY_CLAIM, !local.allowed.addresses.is_empty() || !local.allowed.prefixes.is_empty()),
                 (HAS_MAXIMUM, local.queue.is_some_and(|queue| queue.has_maximum)),
             ]) as u16,
             segment: first.map_or(0, |first| network.subnets[first.subnet].vni),
@@ -197,7 +187,31 @@ impl<O: Clone> Rows<O> {
     }
 }
 
-fn to_endpoint(judged_as: IpAddr, vni: u32, mac: [u8; 6], role: role) -> endpoint {
+/// The FDB entry of a member in the subnet of its address `first`.
+pub(crate) fn to_fdb_entry<O>(network: &Network<O>, member: &Member<O>, first: &Address) -> fdb_entry {
+    let seal = IpsecMark::number(network.subnets[first.subnet].seal);
+    let local = match &member.place {
+        Place::Remote(host) => return fdb_entry { ip: to_ip(*host), seal, ..fdb_entry::default() },
+        Place::Local(local) => local,
+    };
+    let open = local.port.filter(|_| !local.blocked);
+    let flags = flags([
+        (HAS_PEER, open.is_some_and(|port| port.has_peer)),
+        (IS_COLLECTOR, local.collects),
+        (BRIDGED, network.is_bridged),
+        (RELAYS_DHCP, local.dhcp.contains(&Dhcp::Relayed)),
+        (REQUIRES_IPSEC, member.addresses.iter().any(|it| network.subnets[it.subnet].seal.is_some())),
+    ]);
+    fdb_entry {
+        nic: local.id,
+        ip: to_ip(first.ip),
+        ifindex: open.map_or(0, |port| port.ifindex),
+        flags: flags as u16,
+        seal,
+    }
+}
+
+pub(crate) fn to_endpoint(judged_as: IpAddr, vni: u32, mac: [u8; 6], role: role) -> endpoint {
     endpoint { judged_as: to_ip(judged_as), vni, mac: bytemuck::cast(mac), role: role as u16 }
 }
 
@@ -222,6 +236,9 @@ fn to_address<O>(
         _ => NO_NAT,
     };
     let alias = local.aliases.get(&ip).copied().unwrap_or(0);
+    let is_listed =
+        ip.is_unspecified() && local.allowed.prefixes.values().any(|own| own.is_ipv4() == ip.is_ipv4());
+    let is_restricted = is_listed && !like.ip.is_unspecified() && !local.forwards_by.contains(&like.ip);
     layout::address {
         nic: local.id,
         network: id,
@@ -236,6 +253,8 @@ fn to_address<O>(
         flow_limit: local.guards.flow_limit,
         flags: flags([
             (WILDCARD, ip.is_unspecified()),
+            (RESTRICTED, is_restricted),
+            (MAY_BE_SHARED, is_listed || local.allowed.addresses.contains_key(&ip)),
             (UNMANAGED, like.ip.is_unspecified()),
             (HAS_DNS, network.has_dns && alias != 0),
             (MAY_BE_ENCRYPTED, network.meets_seals),

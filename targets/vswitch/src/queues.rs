@@ -16,11 +16,30 @@ pub struct Requests(pub(crate) Ring<layout::request>);
 #[derive(Debug, PartialEq)]
 pub enum Request {
     /// A guest's DHCP request or router solicitation.
-    FromGuest { nic: u64, frame: Vec<u8> },
+    FromGuest {
+        nic: u64,
+        frame: Vec<u8>,
+    },
     /// A DHCP server's reply to a request that was relayed.
-    FromServer { nic: u64, frame: Vec<u8> },
+    FromServer {
+        nic: u64,
+        frame: Vec<u8>,
+    },
     /// A migrated VM has begun to run at the blocked port with this index.
     Arrival(u32),
+    Claim(Claim),
+}
+
+/// A guest's use of a shared address, in ARP or neighbour discovery.
+#[derive(Debug, PartialEq)]
+pub struct Claim {
+    pub nic: u64,
+    pub address: IpAddr,
+    pub mac: [u8; 6],
+    /// Whether it has announced the address. Otherwise it has only asked from it, or probed it.
+    pub is_announced: bool,
+    /// When, by the monotonic clock.
+    pub since_boot: Duration,
 }
 
 impl Requests {
@@ -29,6 +48,16 @@ impl Requests {
         frame.truncate(length as usize);
         Some(match kind {
             layout::ARRIVAL => Request::Arrival(nic as u32),
+            layout::CLAIM => {
+                let claim: layout::claim = bytemuck::try_pod_read_unaligned(&frame).unwrap_or_default();
+                Request::Claim(Claim {
+                    nic,
+                    address: from_ip(claim.address),
+                    mac: bytemuck::cast(claim.mac),
+                    is_announced: claim.is_announced != 0,
+                    since_boot: Duration::from_nanos(claim.time),
+                })
+            }
             layout::FROM_SERVER => Request::FromServer { nic, frame },
             _ => Request::FromGuest { nic, frame },
         })

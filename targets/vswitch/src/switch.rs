@@ -184,9 +184,15 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
 
     /// Says whether it has read the maps back.
     fn note(&mut self, desired: SplitTables<O>) -> Result<bool, Error> {
-        let takes_direct = |split: &SplitTables<O>| !split.tables.nat.direct.is_empty();
-        self.applied.take_if(|applied| takes_direct(applied) != takes_direct(&desired));
-        let flags = maps::flags([(layout::TAKES_DIRECT, takes_direct(&desired))]);
+        let flags = |SplitTables { tables, .. }: &SplitTables<O>| {
+            let has_shared_addresses = tables.networks.values().any(|it| it.sharing.most_addresses > 0);
+            maps::flags([
+                (layout::TAKES_DIRECT, !tables.nat.direct.is_empty()),
+                (layout::HAS_SHARED_ADDRESSES, has_shared_addresses),
+            ])
+        };
+        self.applied.take_if(|applied| flags(applied) != flags(&desired));
+        let flags = flags(&desired);
         let settings =
             Settings { max_flows: self.max_flows, flags: flags | self.tunnels.flags() | self.kernel_flags };
         let rows = |tables: &_, except: Option<&_>| Rows::of(tables, except, settings);

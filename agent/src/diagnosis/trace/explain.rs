@@ -152,6 +152,9 @@ impl Explainer {
     fn member_at(&self, (vni, mac): (u32, [u8; 6])) -> Found<'_> {
         let network =
             self.tables.networks.values().find(|it| it.subnets.iter().any(|subnet| subnet.vni == vni))?;
+        let mut virtual_macs = network.sharing.macs.iter();
+        let holder = virtual_macs.find(|((subnet, it), _)| (network.subnets[*subnet].vni, *it) == (vni, mac));
+        let mac = holder.map_or(mac, |(_, it)| it.holder_mac);
         Some((network, network.members.iter().find(|member| member.mac == mac)?))
     }
 

@@ -2,16 +2,20 @@
 
 use std::collections::HashMap;
 use std::sync::LazyLock;
+use std::time::Duration;
 
+use nix::time::ClockId;
 use southd_dhcp::{ADVERTISEMENT_INTERVAL, Lease, Options};
 use southd_plan::HostPlan;
 use southd_protocol::ResourceRef;
-use southd_vswitch::{Request, Requests, Switch};
+use southd_vswitch::{Claim, Request, Requests, Switch};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
 use crate::Error;
+use crate::holders::Heard;
 
 /// How many requests are answered before other tasks get a turn.
 const BATCH: usize = 64;
@@ -21,9 +25,12 @@ pub struct DhcpServer {
     /// The guests by `LocalNic::id`. It is `None` until there is a plan, and requests wait until then.
     given: Option<HashMap<u64, Guest>>,
     next_advertisement: Instant,
+    /// Where the claims to shared addresses go, which come in the same queue.
+    heard: mpsc::Sender<Heard>,
 }
 
 struct Guest {
+    nic: ResourceRef,
     port: u32,
     lease: Lease,
     options: Option<Box<Options>>,
@@ -40,6 +47,12 @@ impl Guest {
         let _ = frame.map(|frame| switch.send_to_guest(self.port, &frame));
     }
 
+    fn heard(&self, claim: &Claim) -> Heard {
+        let now = ClockId::CLOCK_MONOTONIC.now().map_or(claim.since_boot, Duration::from);
+        let Claim { address, mac, is_announced, since_boot, .. } = *claim;
+        Heard { nic: self.nic.clone(), address, mac, is_announced, age: now.saturating_sub(since_boot) }
+    }
+
     fn advertise(&self, switch: &Switch<ResourceRef>) {
         self.send(switch, self.lease.advertisement_with(self.options()));
     }
@@ -53,23 +66,28 @@ impl Guest {
 }
 
 impl DhcpServer {
-    pub fn open(switch: &Switch<ResourceRef>) -> Result<Self, Error> {
+    pub fn open(switch: &Switch<ResourceRef>, heard: mpsc::Sender<Heard>) -> Result<Self, Error> {
         let requests = switch.requests()?;
         // SAFETY: it owns one descriptor for as long as it lives.
         let requests = unsafe { AsyncFd::register_with_interest(requests, Interest::READABLE) }
             .map_err(std::io::Error::from)?;
-        Ok(Self { requests, given: None, next_advertisement: Instant::now() + ADVERTISEMENT_INTERVAL })
+        Ok(Self { requests, given: None, next_advertisement: Instant::now() + ADVERTISEMENT_INTERVAL, heard })
     }
 
     /// Takes the leases from the plan. A guest whose lease is new or changed gets a router advertisement at once.
     pub fn apply(&mut self, plan: &HostPlan, switch: &Switch<ResourceRef>) {
         let mut before = self.given.take().unwrap_or_default();
         let given = self.given.insert(HashMap::new());
-        for nic in plan.nics().values().filter(|nic| nic.is_running) {
+        for (reference, nic) in plan.nics().iter().filter(|(_, nic)| nic.is_running) {
             let Some((port, lease)) = nic.open_port().zip(nic.lease.as_ref()) else { continue };
             let is_same = |it: &Guest| (it.port, &it.lease, &it.options) == (port, lease, &nic.dhcp_options);
             let guest = before.remove(&nic.id).filter(is_same).unwrap_or_else(|| {
-                let guest = Guest { port, lease: lease.clone(), options: nic.dhcp_options.clone() };
+                let guest = Guest {
+                    nic: reference.clone(),
+                    port,
+                    lease: lease.clone(),
+                    options: nic.dhcp_options.clone(),
+                };
                 guest.advertise(switch);
                 guest
             });
@@ -92,6 +110,9 @@ impl DhcpServer {
                             Some(Request::FromServer { nic, frame }) => {
                                 let Some(guest) = given.get(&nic) else { continue };
                                 guest.send(switch, guest.lease.relay_reply(guest.options(), &frame));
+                            }
+                            Some(Request::Claim(claim)) => {
+                                let _ = given.get(&claim.nic).map(|guest| self.heard.try_send(guest.heard(&claim)));
                             }
                             Some(Request::Arrival(port)) => return port,
                             None => {

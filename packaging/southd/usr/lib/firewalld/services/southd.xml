@@ -5,7 +5,7 @@
   <port protocol="udp" port="4789"/>
   <port protocol="tcp" port="179"/>
   <port protocol="udp" port="3784"/>
-  <port protocol="udp" port="7642"/>
+  <port protocol="udp" port="7642-7644"/>
   <port protocol="udp" port="500"/>
   <port protocol="udp" port="4500"/>
   <protocol value="gre"/>
