@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use ipnet::IpNet;
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use southd_protocol::ResourceRef;
 use southd_protocol::goal::Goal;
@@ -82,7 +83,7 @@ pub fn of_network(goal: &Goal, reference: &ResourceRef) -> Vec<EffectiveRoute> {
         routes.extend(goal.get::<RouteTable>(name).into_iter().flat_map(|table| &table.routes).map(
             |route| {
                 let next_hop = match route.next_hop {
-                    NextHop::Appliance(address) => address.to_string(),
+                    NextHop::Appliance(_) => route.appliances().iter().join(","),
                     NextHop::Gateway => "VirtualNetworkGateway".into(),
                     NextHop::VnetLocal => "VnetLocal".into(),
                     NextHop::Internet => "Internet".into(),

@@ -17,7 +17,8 @@ use southd_tables::switch::{RemoteMembers, TagMembers};
 use crate::dns::ZonePlan;
 use crate::encryption::MemberLocations;
 use crate::entries::Entries;
-use crate::network::{NetworkInputs, NetworkPlan};
+use crate::network::NetworkPlan;
+use crate::network_inputs::NetworkInputs;
 use crate::remote_nics::RemoteNics;
 use crate::tags::TagPlan;
 

@@ -9,8 +9,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use itertools::Itertools;
 use southd_dhcp::Service;
-use southd_protocol::goal::Goal;
-use southd_protocol::holders::Holders;
+use southd_protocol::health::Check;
 use southd_protocol::resources::network_interface::IpConfiguration;
 use southd_protocol::resources::quotas::Table;
 use southd_protocol::resources::{DnsServer, LogicalNetwork, Nic, VirtualGateway, VirtualNetwork};
@@ -22,11 +21,9 @@ use southd_tables::switch::{
 
 use crate::LocalNic;
 use crate::acl::{Filters, ServiceTags};
-use crate::balancing::Additions;
-use crate::black_holes::{BlackHole, BlackHoles};
-use crate::encryption::IpsecMarks;
+use crate::black_holes::BlackHole;
 use crate::entries::Entries;
-use crate::nic::Nics;
+use crate::network_inputs::NetworkInputs;
 use crate::routes::Routing;
 use crate::sharing::{self, Watched};
 
@@ -40,6 +37,10 @@ pub struct NetworkPlan {
     /// The next hops of its routes, each with its network. The plan is stale once a NIC gains or loses one of these
     /// addresses.
     pub next_hops: BTreeSet<(ResourceRef, IpAddr)>,
+    /// The route tables and servers whose health decides which next hops its routes use.
+    pub(crate) health_sources: BTreeSet<ResourceRef>,
+    /// The next hops on this host, whose health it reports.
+    pub(crate) checks: BTreeSet<Check>,
     pub(crate) watched: Watched,
     /// The provider address of its virtual gateway, if that is on another node.
     pub gateways: BTreeSet<IpAddr>,
@@ -52,30 +53,6 @@ pub struct NetworkPlan {
     pub(crate) entries: Entries,
     /// How many routes it has from each resource.
     route_sources: BTreeMap<ResourceRef, usize>,
-}
-
-/// What a network is planned from.
-pub(crate) struct NetworkInputs<'a> {
-    pub goal: &'a Goal,
-    pub local: &'a Nics,
-    pub hosts: &'a BTreeMap<ResourceRef, IpAddr>,
-    pub additions: &'a Additions,
-    pub holders: &'a Holders,
-    pub ipsec_marks: &'a IpsecMarks,
-    pub black_holes: &'a BlackHoles,
-    /// Whether the node is a host, and not only a gateway.
-    pub is_host: bool,
-}
-
-impl NetworkInputs<'_> {
-    fn has_gateway_of(&self, network: &ResourceRef) -> bool {
-        self.goal.tenants_of(network).any(|(tenant, _)| self.local(tenant).is_some())
-    }
-
-    /// The NIC or virtual gateway of that name, if this host switches it.
-    pub fn local(&self, nic: &ResourceRef) -> Option<&LocalNic> {
-        self.local.get(nic).map(AsRef::as_ref).filter(|local| local.network.is_some())
-    }
 }
 
 fn broadcast(prefix: IpNet) -> Option<Ipv4Addr> {
@@ -95,6 +72,8 @@ impl NetworkPlan {
             network: Arc::new(Network::new(reference.clone(), Mac::ROUTER.0)),
             filters: Filters::default(),
             next_hops: BTreeSet::new(),
+            health_sources: BTreeSet::new(),
+            checks: BTreeSet::new(),
             watched: Watched::default(),
             gateways: BTreeSet::new(),
             meters: BTreeMap::new(),
@@ -137,24 +116,18 @@ impl NetworkPlan {
         if self.has_locals {
             let peers = goal.peers(reference);
             hole = BlackHole::seen_from(inputs.black_holes, reference, resource);
-            routing = Routing::plan(
-                goal,
-                reference,
-                resource,
-                &peers,
-                &hole,
-                inputs.has_gateway_of(reference),
-                inputs.is_host,
-            );
+            routing = Routing::plan(inputs, reference, resource, &peers, &hole);
             spaces.extend(peers.iter().map(|peer| peer.network));
-            self.next_hops = routing.next_hops;
+            (self.next_hops, self.health_sources, self.checks) =
+                (routing.next_hops, routing.health_sources, routing.checks);
             self.findings = [goal.peering_findings(reference), routing.findings].concat();
             (network.unbilled, network.has_dns) =
                 (resource.unbilled.clone(), goal.single::<DnsServer>().is_some());
         }
         network.address_space =
             spaces.iter().flat_map(|it| &it.address_space).chain(&hole.addresses).copied().collect();
-        (network.routes, self.route_sources) = (routing.tables, routing.sources);
+        (network.routes, network.next_hops, self.route_sources) =
+            (routing.tables, routing.groups, routing.sources);
         let seal = inputs.ipsec_marks.of(reference);
         network.meets_seals = seal.is_some();
         network.subnets.extend(resource.subnets.iter().enumerate().map(|(index, subnet)| Subnet {

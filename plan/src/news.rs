@@ -15,7 +15,7 @@ use southd_protocol::{Kind, ResourceRef};
 #[derive(Default)]
 pub struct News {
     pub changed: Vec<Changed>,
-    /// The load balancers and public addresses whose back ends' health has changed. A server stands for all that
+    /// The load balancers, public addresses and route tables whose back ends' health has changed. A server stands for all that
     /// have a back end on it. A network is here if one of its shared addresses has another holder.
     pub health: BTreeSet<ResourceRef>,
 }

@@ -11,7 +11,7 @@ use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Mac, ResourceRef, limits};
 use southd_tables::switch::{Allowed, SharedAddress, Sharing, VirtualMac};
 
-use crate::network::NetworkInputs;
+use crate::network_inputs::NetworkInputs;
 use crate::tags;
 
 /// The addresses and MACs whose owners decide a network's sharing. Its plan is stale once a NIC gains or loses one.
@@ -100,7 +100,7 @@ pub(crate) fn plan(
         }
     }
     sharing.most_addresses = sharing.addresses.len() + learnable.min(limits::LEARNED_ADDRESSES);
-    for (address, holder) in inputs.holders.of(reference) {
+    for (address, holder) in inputs.health.holders.of(reference) {
         watched.addresses.insert(address);
         let nic = goal.get::<Nic>(&holder.nic).filter(|_| goal.may_hold(reference, address, holder));
         let Some((nic, held)) =

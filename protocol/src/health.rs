@@ -11,11 +11,12 @@ use crate::holders::Holders;
 use crate::resources::Probe;
 use crate::{Id, ResourceRef};
 
-/// Identifies one health check: a back end of a load balancer or of a public address, and its probe if it has one.
+/// Identifies one health check: a back end of a load balancer or of a public address, and its probe if it has one. One of
+/// a route's several next hops counts as a back end of its route table.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Check {
-    /// The load balancer, or the public address.
+    /// The load balancer, the public address or the route table.
     pub resource_ref: ResourceRef,
     pub nic: ResourceRef,
     pub address: IpAddr,
@@ -73,6 +74,17 @@ pub enum Condition<'a> {
     Unplaced,
 }
 
+impl Condition<'_> {
+    /// Whether such a back end gets new connections. `has_healthy` says whether any in its pool is healthy.
+    pub fn is_used(self, has_healthy: bool) -> bool {
+        match self {
+            Self::Healthy => true,
+            Self::Pending | Self::Lost => !has_healthy,
+            Self::Failing(_) | Self::Unplaced => false,
+        }
+    }
+}
+
 /// What is known of the guests that the goal does not say: the health of back ends, and who holds shared addresses.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Health {
@@ -114,8 +126,12 @@ impl Health {
         probe: Option<&Probe>,
         backend: &Backend<'_>,
     ) -> Condition<'_> {
-        let Some(server) = backend.server else { return Condition::Unplaced };
-        let check = &Check::of(owner, probe, backend);
+        self.condition_of(&Check::of(owner, probe, backend), backend.server)
+    }
+
+    /// The condition of the back end of a check, whose NIC is on `server`.
+    pub fn condition_of(&self, check: &Check, server: Option<&ResourceRef>) -> Condition<'_> {
+        let Some(server) = server else { return Condition::Unplaced };
         let Some(host) = self.hosts.get(server) else { return Condition::Healthy };
         let verdict = host.verdict(check);
         match verdict.and_then(|verdict| verdict.failure.as_deref()) {
@@ -134,11 +150,6 @@ impl Health {
         let of = |backend: &Backend<'_>| self.condition(owner, service.probe, backend);
         let conditions: Vec<_> = service.backends.iter().map(of).collect();
         let has_healthy = conditions.contains(&Condition::Healthy);
-        let is_used = |condition| match condition {
-            Condition::Healthy => true,
-            Condition::Pending | Condition::Lost => !has_healthy,
-            Condition::Failing(_) | Condition::Unplaced => false,
-        };
-        conditions.into_iter().map(|condition| (condition, is_used(condition))).collect()
+        conditions.into_iter().map(|condition| (condition, condition.is_used(has_healthy))).collect()
     }
 }

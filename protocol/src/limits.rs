@@ -59,6 +59,8 @@ pub const BGP_PEERS: usize = 64;
 pub const ENDPOINTS: usize = 262_144;
 /// The most routes of one route table or logical subnet.
 pub const ROUTES: usize = 4096;
+/// The most next hops of one route, counting each back end of a VIP among them.
+pub const NEXT_HOPS: usize = 32;
 /// The most peerings of one network.
 pub const PEERINGS: usize = 256;
 /// The most DNS servers in one list.

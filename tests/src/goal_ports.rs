@@ -41,13 +41,15 @@ impl Goal {
         self
     }
 
-    /// Gives some subnets a table of routes such as `10.1.2.0/24 None`. A next hop that is an address is an appliance.
+    /// Gives some subnets a table of routes such as `10.1.2.0/24 None`. A next hop that is an address is an appliance,
+    /// and so are several with commas between them.
     pub fn route(&mut self, network: &str, subnets: &[usize], routes: &[&str]) -> &mut Self {
         let route = |(index, words): (usize, &&str)| {
             let (prefix, hop) = words.split_once(' ').expect("a prefix and a next hop");
             let address = hop.parse::<std::net::IpAddr>().ok();
-            let kind = if address.is_some() { "VirtualAppliance" } else { hop };
-            json!({"resourceId": index.to_string(), "properties": {"addressPrefix": prefix, "nextHopType": kind, "nextHopIpAddress": address}})
+            let several = hop.contains(',').then(|| Vec::from_iter(hop.split(',')));
+            let kind = if address.is_some() || several.is_some() { "VirtualAppliance" } else { hop };
+            json!({"resourceId": index.to_string(), "properties": {"addressPrefix": prefix, "nextHopType": kind, "nextHopIpAddress": address, "nextHopIpAddresses": several}})
         };
         let name = format!("/routeTables/{network}-{}", subnets[0]);
         self.put(&name, json!({"routes": routes.iter().enumerate().map(route).collect::<Value>()}));

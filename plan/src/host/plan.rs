@@ -163,13 +163,16 @@ impl HostPlan {
         self.balancing.lb_services.iter().map(|(owner, part)| (owner, &part.summary))
     }
 
-    /// The local back ends. One that has a health check comes with it, and with the alias address to send it to.
+    /// The local back ends and next hops. One that has a health check comes with it, and with the alias address to send it to.
     pub fn checks(&self) -> impl Iterator<Item = (&Check, Option<(&Probe, IpAddr)>)> {
-        self.balancing.lb_services.values().flat_map(|part| &part.checks).map(|(check, local)| {
-            let alias = self.nics.get(&check.nic).and_then(|nic| nic.aliases.get(&check.address));
-            let alias = alias.map(|alias| on_service_link(check.address.is_ipv6(), *alias));
-            (check, local.probe.as_ref().zip(alias))
-        })
+        let next_hops = self.networks.values().flat_map(|part| &part.plan.checks).map(|check| (check, None));
+        let backends =
+            self.balancing.lb_services.values().flat_map(|part| &part.checks).map(|(check, local)| {
+                let alias = self.nics.get(&check.nic).and_then(|nic| nic.aliases.get(&check.address));
+                let alias = alias.map(|alias| on_service_link(check.address.is_ipv6(), *alias));
+                (check, local.probe.as_ref().zip(alias))
+            });
+        backends.chain(next_hops)
     }
 
     /// Whether the host needs the service link, for health checks or for DNS.

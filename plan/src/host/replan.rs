@@ -1,6 +1,7 @@
 //! Makes a host's plan and keeps it up to date. A change marks parts as stale, and only those are planned again.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use itertools::EitherOrBoth::Both;
@@ -19,11 +20,12 @@ use crate::encryption::{Encryption, IpsecMarks};
 use crate::host_network::{HostNetwork, NicChanges};
 use crate::host_snat::HostSnat;
 use crate::mirror::Mirrors;
+use crate::network_inputs::NetworkInputs;
 use crate::nic::{self, Nics};
 use crate::qos::Qos;
 use crate::replanned::Replanned;
 use crate::underlay::Underlay;
-use crate::{Facts, News, Ports, network, numbers, sites};
+use crate::{Facts, News, Ports, numbers, sites};
 
 /// The parts of a host's plan that must be made again.
 #[derive(Default)]
@@ -109,6 +111,7 @@ impl HostPlan {
         self.facts = facts.clone();
 
         self.mark_changed_nics(&news.changed, &mut stale);
+        self.mark_changed_next_hops(goal, news, &mut stale);
         // Whether a NIC may use a virtual MAC depends on the other NICs of its network.
         let affected = stale.networks.iter().flat_map(|network| goal.sharing_nics(network));
         nics.extend(affected.map(|(nic, _)| nic).filter(|nic| self.drafts.contains_key(nic)).cloned());
@@ -159,6 +162,26 @@ impl HostPlan {
                 stale.networks.extend(users.map(|(reference, _)| (*reference).clone()));
             }
         }
+    }
+
+    /// Marks the networks whose routes lead to a VIP that is stale or gone, or to appliances whose health has changed.
+    fn mark_changed_next_hops(&self, goal: &Goal, news: &News, stale: &mut Stale<'_>) {
+        let has_changed_balancer =
+            news.changed.iter().any(|change| change.reference.kind == Kind::LoadBalancers);
+        let is_stale_vip =
+            |(network, address): &(ResourceRef, IpAddr)| match goal.holder_of(network, *address) {
+                Some(owner) => {
+                    owner.kind == Kind::LoadBalancers
+                        && stale.lb_services.as_ref().is_none_or(|it| it.contains(owner))
+                }
+                None => has_changed_balancer,
+            };
+        let has_stale_services = stale.lb_services.as_ref().is_none_or(|owners| !owners.is_empty());
+        let affected = self.networks.iter().filter(|(_, HostNetwork { plan, .. })| {
+            !plan.health_sources.is_disjoint(&news.health)
+                || (has_stale_services && plan.next_hops.iter().any(is_stale_vip))
+        });
+        stale.networks.extend(affected.map(|(reference, _)| reference.clone()));
     }
 
     /// Makes the drafts of these NICs again. A NIC that is not on this host gets none.
@@ -252,15 +275,16 @@ impl HostPlan {
 
     fn replan_networks(&mut self, goal: &Goal, health: &Health, stale: &Stale<'_>) {
         let none = Additions::default();
-        let inputs = |reference| network::NetworkInputs {
+        let inputs = |reference| NetworkInputs {
+            node: &self.node,
             goal,
             local: &self.nics,
             hosts: &self.underlay.peers,
             additions: self.balancing.additions.get(reference).unwrap_or(&none),
-            holders: &health.holders,
+            health,
             ipsec_marks: &self.ipsec_marks,
             black_holes: &self.facts.black_holes,
-            is_host: self.node.kind == Kind::Servers,
+            has_controller: self.facts.has_controller,
         };
         for (reference, changes) in &stale.nics {
             if self.networks.get_mut(reference).is_some_and(|part| part.update(changes, &inputs(reference))) {

@@ -1,9 +1,13 @@
 //! Finds the settings of a NIC that an older agent would ignore. Such an agent reports `Success` all the same, so the
 //! controller must correct it.
 
+use std::net::IpAddr;
+
 use super::Goal;
+use crate::Kind;
+use crate::resources::route_table::Route;
 use crate::resources::virtual_network::AddressMode;
-use crate::resources::{Acl, Nic, VirtualNetwork};
+use crate::resources::{Acl, Nic, RouteTable, VirtualNetwork};
 
 /// The version of the resource model. It rises when agents learn to enforce a new property.
 pub const MODEL_VERSION: u32 = 1;
@@ -20,7 +24,18 @@ impl Goal {
         let has_dhcp_options = nic.options().dhcp.is_some()
             || subnets().any(|it| it.dhcp.is_some() || it.address_mode != AddressMode::Stateful)
             || network.and_then(|it| it.dhcp.as_ref()).is_some_and(|it| it.has_more_than_dns());
+        let is_balanced = |route: &Route| {
+            let is_vip = |hop: &IpAddr| {
+                nic.network()
+                    .and_then(|it| self.holder_of(it, *hop))
+                    .is_some_and(|it| it.kind == Kind::LoadBalancers)
+            };
+            route.appliances().len() > 1 || route.appliances().iter().any(is_vip)
+        };
+        let mut routes =
+            subnets().filter_map(|it| self.get::<RouteTable>(it.routes.as_ref()?)).flat_map(|it| &it.routes);
         let settings = [
+            ("the several next hops of its routes", routes.any(is_balanced)),
             (
                 "its network's allowedAddressPairs",
                 nic.network().is_some_and(|it| self.sharing_nics(it).next().is_some()),

@@ -16,6 +16,7 @@ const ADDED: &[&str] = &[
     "icmpType",
     "ipv6AddressMode",
     "logDefaultDenials",
+    "nextHopIpAddresses",
     "securityTags",
     "sourceAddressPrefixes",
     "sourcePortRanges",

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use itertools::Itertools;
 
 use crate::child_reference::child_path;
 use crate::fields::{Fields, Scalar, word};
@@ -18,7 +19,9 @@ pub struct RouteTable {
 pub struct Route {
     pub id: Id,
     pub prefix: IpNet,
+    /// Where it leads. Of several appliances, this is the first.
     pub next_hop: NextHop,
+    appliances: Vec<IpAddr>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,10 +52,7 @@ impl Scalar for NextHopType {
 impl RouteTable {
     /// The addresses of the appliances that are next hops in this table.
     pub fn appliances(&self) -> impl Iterator<Item = IpAddr> {
-        self.routes.iter().filter_map(|route| match route.next_hop {
-            NextHop::Appliance(address) => Some(address),
-            _ => None,
-        })
+        self.routes.iter().flat_map(Route::appliances).copied()
     }
 
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
@@ -70,21 +70,38 @@ impl RouteTable {
 }
 
 impl Route {
+    /// The addresses of its next hops, if those are appliances.
+    pub fn appliances(&self) -> &[IpAddr] {
+        &self.appliances
+    }
+
     fn read(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
-        const ADDRESS: &str = "nextHopIpAddress";
+        const ONE: &str = "nextHopIpAddress";
+        const SEVERAL: &str = "nextHopIpAddresses";
+        const CODE: Code = Code::InvalidNextHopIpAddress;
         let prefix: Option<IpNet> = fields.required("addressPrefix", Code::InvalidRouteAddressPrefix);
-        let address: Option<IpAddr> = fields.optional(ADDRESS, Code::InvalidNextHopIpAddress);
+        let given = [
+            (ONE, Vec::from_iter(fields.optional(ONE, CODE))),
+            (SEVERAL, fields.list(SEVERAL, limits::NEXT_HOPS, CODE)),
+        ];
         let NextHopType(other) = fields.required("nextHopType", Code::InvalidParameterValue)?;
-        match other {
-            None => fields.require(ADDRESS, Code::MissingNextHopIpAddress),
-            Some(_) if address.is_some() => {
-                fields.error(Code::NextHopIpAddressNotAllowed, ADDRESS, "is only for a VirtualAppliance")
+        if other.is_none() && given[1].1.is_empty() {
+            fields.require(ONE, Code::MissingNextHopIpAddress);
+        }
+        let mut appliances = Vec::new();
+        for (name, addresses) in given.into_iter().filter(|(_, addresses)| !addresses.is_empty()) {
+            let is_alien =
+                |address: &IpAddr| prefix.is_some_and(|prefix| address.is_ipv4() != prefix.addr().is_ipv4());
+            if other.is_some() {
+                fields.error(Code::NextHopIpAddressNotAllowed, name, "is only for a VirtualAppliance");
+            } else if addresses.iter().any(is_alien) {
+                fields.error(CODE, name, "is not of the addressPrefix's family");
+            } else {
+                appliances.extend(addresses);
             }
-            Some(_) => {}
         }
-        if address.zip(prefix).is_some_and(|(address, prefix)| address.is_ipv4() != prefix.addr().is_ipv4()) {
-            fields.error(Code::InvalidNextHopIpAddress, ADDRESS, "is not of the addressPrefix's family");
-        }
-        Some(Self { id, prefix: prefix?, next_hop: other.or(address.map(NextHop::Appliance))? })
+        let appliances: Vec<_> = appliances.into_iter().unique().collect();
+        let next_hop = other.or(appliances.first().copied().map(NextHop::Appliance))?;
+        Some(Self { id, prefix: prefix?, next_hop, appliances })
     }
 }

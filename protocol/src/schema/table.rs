@@ -86,10 +86,13 @@ pub(super) fn properties(kind: Kind) -> Properties {
         ],
         Kind::RouteTables => &[(
             "routes",
-            List(&Child(&[(
-                "nextHopType",
-                Word(&["VirtualAppliance", "VnetLocal", "VirtualNetworkGateway", "Internet", "None"]),
-            )])),
+            List(&Child(&[
+                ("nextHopIpAddresses", OptionalList(&Text)),
+                (
+                    "nextHopType",
+                    Word(&["VirtualAppliance", "VnetLocal", "VirtualNetworkGateway", "Internet", "None"]),
+                ),
+            ])),
         )],
         Kind::SecurityTags => &[("accessControlList", Reference), ("addressPrefixes", OptionalList(&Text))],
         Kind::Servers => &[

@@ -28,7 +28,7 @@ pub use self::network::{
     Address, Dhcp, Guards, Local, Member, Network, Place, Port, Queue, Subnet, link_local, on_vlan,
 };
 pub use self::remote::{RemoteMembers, SplitTables};
-pub use self::routes::{EVERYTHING, Route, Routes, TargetNetwork};
+pub use self::routes::{EVERYTHING, NextHop, Route, Routes, TargetNetwork};
 pub use self::service_link::{ALIASES, on_service_link, service_addresses};
 pub use self::shared::{Allowed, SharedAddress, Sharing, VirtualMac};
 pub use self::tables::Tables;

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 
 use super::numbers::ON_VLAN;
-use super::{Allowed, FilterId, IpsecMark, Routes, Sharing};
+use super::{Allowed, FilterId, IpsecMark, NextHop, Routes, Sharing};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Network<O> {
@@ -24,6 +24,8 @@ pub struct Network<O> {
     /// network's own number must exist too. That one holds the system routes, which apply unless the subnet's own table
     /// has a prefix at least as long.
     pub routes: BTreeMap<u64, Routes>,
+    /// The next hops of its routes that have several, by keys that are unique among all networks.
+    pub next_hops: BTreeMap<u64, Vec<NextHop>>,
     /// Whether its subnets are VLANs of the uplink. It then has only local members.
     pub is_bridged: bool,
     /// Whether its routers' addresses lead to the service link's DNS.
@@ -48,6 +50,7 @@ impl<O> Network<O> {
             address_space: Vec::new(),
             unbilled: Vec::new(),
             routes: BTreeMap::new(),
+            next_hops: BTreeMap::new(),
             is_bridged: false,
             has_dns: false,
             meets_seals: false,

@@ -21,6 +21,8 @@ pub enum Route {
     Transit(TargetNetwork),
     /// To the NIC or virtual gateway with this address.
     Appliance(TargetNetwork, IpAddr),
+    /// To one of the next hops under this key of `Network::next_hops`.
+    Balanced(u64),
     Internet,
     Unreachable,
     BlackHole,
@@ -33,6 +35,17 @@ impl Route {
     pub fn peer(&self) -> Option<u64> {
         if let Self::Peer(into) | Self::Transit(into) = self { Some(into.network) } else { None }
     }
+}
+
+/// One of the several next hops of a route.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct NextHop {
+    pub into: TargetNetwork,
+    pub address: IpAddr,
+    /// The `Local::id` of its NIC, or `None` for a shared address.
+    pub nic: Option<u64>,
+    /// Whether it gets connections.
+    pub is_up: bool,
 }
 
 /// The network that a route leads into, which may be its own.

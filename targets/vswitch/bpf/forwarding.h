@@ -111,7 +111,7 @@ __noinline int routing_stage(struct flow *flow)
 	int drop;
 
 	/* User-defined routes also apply to packets that the guest sends directly to a neighbour. */
-	__u32 action = source->routes && !is_multicast_mac(to) ? route_lookup() : AS_ADDRESSED;
+	__u32 action = source->routes && !is_multicast_mac(to) ? route_lookup(flow) : AS_ADDRESSED;
 
 	if (action == TO_PEER && !routed)
 		action = AS_ADDRESSED;

@@ -27,6 +27,7 @@ TABLE(inbound, HASH, struct dnat_key, struct translation, 131072, BPF_F_NO_PREAL
 TABLE(outbound, HASH, struct snat_key, struct translation, 32768, BPF_F_NO_PREALLOC);
 TABLE(prefixes, LPM_TRIE, struct prefix_key, __u32, 65536, BPF_F_NO_PREALLOC);
 TABLE(routes, LPM_TRIE, struct prefix_key, struct route, 262144, BPF_F_NO_PREALLOC);
+TABLE(next_hop_groups, LPM_TRIE, struct id_key, struct next_hop_group, 262144, BPF_F_NO_PREALLOC);
 TABLE(mirrors, HASH, __u64, struct mirror, 4096, BPF_F_NO_PREALLOC);
 TABLE(aliases, HASH, __u32, struct alias, 32768, BPF_F_NO_PREALLOC);
 TABLE(tenants, HASH, __u64, __u64, 8192, BPF_F_NO_PREALLOC);

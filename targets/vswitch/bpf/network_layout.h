@@ -186,6 +186,25 @@ struct route {
 	__u16 refuses_forwarded;
 	/* The prefix length plus 1. It is 0 for the catch-all entries that make a table match every address. */
 	__u16 rank;
+	/* For TO_APPLIANCE with several next hops, their key in `next_hop_groups`. */
+	__u64 group;
+};
+
+#define MAX_NEXT_HOPS 32
+
+/* One of the several next hops of a route. */
+struct next_hop {
+	__u64 network;
+	/* What its share of the connections is hashed from: its NIC, or for a shared address a hash of that. */
+	__u64 id;
+	struct ip ip;
+	__u32 is_up;
+	__u32 is_shared;
+};
+
+struct next_hop_group {
+	__u64 count;
+	struct next_hop member[MAX_NEXT_HOPS];
 };
 
 /* The peering also accepts what the network's virtual gateway forwards. */

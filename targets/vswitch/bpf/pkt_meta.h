@@ -104,6 +104,9 @@ struct pkt_meta {
 	__u64 remote_tags;
 	/* For the source and the destination of a query, the rules of one page that match it by its tags. */
 	struct rule_set by_tags[2];
+	/* The best so far of a route's several next hops. */
+	__u32 best_hop;
+	__s32 best_weight;
 	/* What an ARP or neighbour discovery packet says of a shared address. */
 	struct claim claim;
 	/* Scratch space for keys, and the initial value of a new flow. */

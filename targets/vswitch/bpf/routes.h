@@ -6,6 +6,8 @@
  */
 #pragma once
 #include "acl.h"
+#include "balancer/bpf/select_backend.h"
+#include "flow.h"
 
 /* A result of `route_lookup` besides a `route_action`: the peering accepts only the network's own source addresses. */
 #define REFUSED_BY_PEER (MISSING + 1)
@@ -22,8 +24,66 @@ static __always_inline bool is_gateway_transit(const struct pkt_meta *meta, cons
 	return config && same_mac(&meta->port.mac, &config->gateway);
 }
 
+/*
+ * A hash of the packet's connection that is the same in both directions, and on every host. An end that has a NAT
+ * session counts by its public side, as the other end sees it. It must not change between releases.
+ */
+static __always_inline __u64 symmetric_hash(struct pkt_meta *meta, const struct flow *flow)
+{
+	const struct flow_key *key = key_of(meta);
+	bool is_translated = is_live(flow, meta->time) && has_session(flow);
+	__u64 local = is_translated ? mix_ip(flow->port, &flow->public) : mix_ip(key->local_port, &key->local);
+
+	return mix(local + mix_ip(key->remote_port, &key->remote), key->protocol);
+}
+
+/* The weight of one next hop for a connection: the highest wins. It is 0 if the hop is down, and -1 for the sender. */
+__noinline int weigh_next_hop(const struct next_hop *hop, __u64 hash)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!meta || !hop)
+		return 0;
+	if (hop->is_shared ? hop->network == meta->address.network && find_address(meta->address.nic, &hop->ip) : hop->id == meta->address.nic)
+		return -1;
+	return hop->is_up ? mix(mix(hash, hop->id), 0) >> 33 | 1 : 0;
+}
+
+/*
+ * Sets the packet's next hop to one of a group, by rendezvous hashing. So a hop that comes or goes moves only its own
+ * connections. Returns a `route_action`, which is AS_ADDRESSED if the sender is in the group.
+ */
+__noinline int choose_next_hop(__u64 id, __u64 hash)
+{
+	struct id_key key = id_key_of(id);
+	struct next_hop_group *group = bpf_map_lookup_elem(&next_hop_groups, &key);
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!group || !meta)
+		return MISSING;
+	/* These are in the metadata so that the verifier does not track them, and takes the loop's turns as alike. */
+	meta->best_hop = meta->best_weight = 0;
+	for (int i = 0; i < MAX_NEXT_HOPS && i < group->count; i++) {
+		int weight = weigh_next_hop(&group->member[i], hash);
+
+		if (weight < 0)
+			return AS_ADDRESSED;
+		if (weight > meta->best_weight) {
+			meta->best_weight = weight;
+			meta->best_hop = i;
+		}
+	}
+	if (!meta->best_weight)
+		return UNREACHABLE;
+
+	const struct next_hop *best = &group->member[meta->best_hop % MAX_NEXT_HOPS];
+
+	meta->decisions.route.hop = (struct endpoint_key){ .network = best->network, .ip = best->ip };
+	return TO_APPLIANCE;
+}
+
 /* Returns the `route_action` for the current packet. For TO_APPLIANCE and TO_PEER it sets the next hop. */
-__noinline int route_lookup(void)
+__noinline int route_lookup(const struct flow *flow)
 {
 	struct pkt_meta *meta = get_pkt_meta();
 
@@ -48,18 +108,30 @@ __noinline int route_lookup(void)
 	 */
 	if (!route || !user)
 		return MISSING;
+
+	__u32 way = route->way;
+
 	/* An appliance skips the routes that lead to itself, as it may be in a subnet that has them. */
-	if (user->rank && user->rank >= route->rank &&
-	    !(user->way == TO_APPLIANCE && user->network == source->network && find_address(source->nic, &user->hop)))
-		route = user;
-	meta->decisions.route.hop.network = route->network;
-	if (route->way == TO_APPLIANCE)
-		*to = route->hop;
+	if (user->rank && user->rank >= route->rank) {
+		__u32 own = user->group ? choose_next_hop(user->group, symmetric_hash(meta, flow)) : user->way;
+		bool leads_to_sender = user->group ? own == AS_ADDRESSED :
+				       own == TO_APPLIANCE && user->network == source->network && find_address(source->nic, &user->hop);
+
+		if (!leads_to_sender) {
+			route = user;
+			way = own;
+		}
+	}
+	if (!route->group) {
+		meta->decisions.route.hop.network = route->network;
+		if (way == TO_APPLIANCE)
+			*to = route->hop;
+	}
 	if (route->refuses_forwarded && source->flags & WILDCARD && !is_gateway_transit(meta, route)) {
 		struct route *origin = route_in(source->network, &ip->source);
 
 		if (!origin || !origin->rank || origin->way != AS_ADDRESSED)
 			return REFUSED_BY_PEER;
 	}
-	return route->way;
+	return way;
 }

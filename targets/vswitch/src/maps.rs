@@ -16,6 +16,7 @@ southd_bpf::maps! {
     inbound: INBOUND<dnat_key, translation>, Agent;
     meters: METERS<u64, meter>, Programs;
     mirrors: MIRRORS<u64, mirror>, Agent;
+    next_hop_groups: NEXT_HOP_GROUPS<id_key, next_hop_group>, Agent;
     nodes: NODES<ip, u32>, Agent;
     outbound: OUTBOUND<snat_key, translation>, Agent;
     ports: PORTS<u32, port>, Agent;

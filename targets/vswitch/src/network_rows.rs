@@ -39,9 +39,7 @@ impl<O: Clone> Rows<O> {
         let owner = &network.owner;
         self.add_prefixes(id, &network.address_space, owner);
         self.add_prefixes(unbilled_set(id), &network.unbilled, owner);
-        for (table, routes) in &network.routes {
-            self.add_routes(id, *table, routes, owner);
-        }
+        self.add_routes(id, network);
         let mut flood_lists = BTreeMap::<_, FloodList>::new();
         for (subnet, host) in flood_list {
             flood_lists.entry(network.subnets[*subnet].vni).or_default().hosts.insert(*host);

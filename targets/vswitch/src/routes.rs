@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
-use southd_bpf::{row, to_ip};
-use southd_tables::switch::{EVERYTHING, Route, Routes, TargetNetwork};
+use southd_bpf::{fingerprint, row, to_ip};
+use southd_tables::switch::{EVERYTHING, Network, NextHop, Route, Routes, TargetNetwork};
 
-use crate::layout::{self, id_key, prefix_key, route};
+use crate::layout::{self, id_key, next_hop, next_hop_group, prefix_key, route};
 use crate::maps::Rows;
 
 pub(crate) fn to_prefix_key(set: u64, prefix: &IpNet) -> prefix_key {
@@ -20,7 +20,33 @@ pub(crate) fn to_id_key(id: u64) -> id_key {
 }
 
 impl<O: Clone> Rows<O> {
-    pub(crate) fn add_routes(&mut self, network: u64, table: u64, routes: &Routes, owner: &O) {
+    pub(crate) fn add_routes(&mut self, id: u64, network: &Network<O>) {
+        for (table, routes) in &network.routes {
+            self.add_route_table(id, *table, routes, &network.next_hops, &network.owner);
+        }
+        for (key, hops) in &network.next_hops {
+            let mut group = next_hop_group { count: hops.len() as u64, ..next_hop_group::default() };
+            for (member, hop) in group.member.iter_mut().zip(hops) {
+                *member = next_hop {
+                    network: hop.into.network,
+                    id: hop.nic.unwrap_or_else(|| fingerprint(&hop.address.to_string()).get()),
+                    ip: to_ip(hop.address),
+                    is_up: hop.is_up.into(),
+                    is_shared: hop.nic.is_none().into(),
+                };
+            }
+            self.next_hop_groups.push(row(to_id_key(*key), group, &network.owner));
+        }
+    }
+
+    fn add_route_table(
+        &mut self,
+        network: u64,
+        table: u64,
+        routes: &Routes,
+        groups: &BTreeMap<u64, Vec<NextHop>>,
+        owner: &O,
+    ) {
         let own = TargetNetwork { network, takes_forwarded: true };
         // With catch-all entries, a miss means that the table is absent. IPv4 is mapped into ::/0, so it
         // needs one of its own.
@@ -33,6 +59,11 @@ impl<O: Clone> Rows<O> {
                 Route::Within => (layout::VNET_LOCAL, own, None),
                 Route::Peer(into) | Route::Transit(into) => (layout::TO_PEER, into, None),
                 Route::Appliance(into, hop) => (layout::TO_APPLIANCE, into, Some(hop)),
+                Route::Balanced(key) => {
+                    let takes_forwarded =
+                        groups.get(&key).into_iter().flatten().all(|hop| hop.into.takes_forwarded);
+                    (layout::TO_APPLIANCE, TargetNetwork { takes_forwarded, ..own }, None)
+                }
                 Route::Internet => (layout::TO_INTERNET, own, None),
                 Route::Unreachable => (layout::UNREACHABLE, own, None),
                 Route::BlackHole => (layout::BLACKHOLE, own, None),
@@ -46,7 +77,8 @@ impl<O: Clone> Rows<O> {
                 Route::Missing => layout::HIGHEST_RANK as u16,
                 _ => u16::from(prefix.prefix_len()) + 1,
             };
-            let value = route { network: into.network, hop, way, refuses_forwarded, rank };
+            let group = if let Route::Balanced(key) = to { *key } else { 0 };
+            let value = route { network: into.network, hop, way, refuses_forwarded, rank, group };
             self.routes.push(row(to_prefix_key(table, prefix), value, owner));
         }
     }

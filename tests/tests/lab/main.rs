@@ -2,6 +2,7 @@
 
 mod acl;
 mod allocation;
+mod appliances;
 mod apply;
 mod balancing;
 mod bgp;

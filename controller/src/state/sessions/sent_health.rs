@@ -17,7 +17,7 @@ pub(super) struct SentHealth {
     sent: HashMap<ResourceRef, HostHealth>,
     /// The hosts whose health may differ from what was sent.
     stale_hosts: BTreeSet<ResourceRef>,
-    /// The load balancers and public addresses whose results the node may have begun or ceased to need.
+    /// The load balancers, public addresses and route tables whose results the node may have begun or ceased to need.
     stale_owners: BTreeSet<ResourceRef>,
 }
 
@@ -31,7 +31,9 @@ impl SentHealth {
         match reference.kind {
             Kind::Servers if slice.since(reference).is_some() => self.mark_stale(reference),
             Kind::Servers => _ = self.sent.remove(reference),
-            Kind::LoadBalancers | Kind::PublicIpAddresses => _ = self.stale_owners.insert(reference.clone()),
+            Kind::LoadBalancers | Kind::PublicIpAddresses | Kind::RouteTables => {
+                _ = self.stale_owners.insert(reference.clone())
+            }
             _ => {}
         }
     }
@@ -54,10 +56,13 @@ impl SentHealth {
             goal.get::<LoadBalancer>(owner)
                 .is_some_and(|it| it.frontends.iter().any(|it| it.network().is_some()))
         };
-        // A MUX balances over all hosts' back ends. A host does so only for internal VIPs.
+        // A MUX balances over all hosts' back ends. A host does so only for internal VIPs and for routes' next hops.
         let is_needed = |host: &ResourceRef, owner: &ResourceRef| {
             slice.since(owner).is_some()
-                && (node.kind == Kind::LoadBalancerMuxes || node == host || is_internal(owner))
+                && (node.kind == Kind::LoadBalancerMuxes
+                    || node == host
+                    || owner.kind == Kind::RouteTables
+                    || is_internal(owner))
         };
         let mut stale = std::mem::take(&mut self.stale_hosts);
         for owner in std::mem::take(&mut self.stale_owners) {
