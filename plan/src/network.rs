@@ -297,6 +297,7 @@ fn to_local(
         blocked: local.blocked,
         allowed: sharing::allowed(goal, nic, network, &translated),
         translated,
+        dscp: settings.dscp,
         floating: additions.floating.range(own()).map(|((_, vip), address)| (*vip, *address)).collect(),
         aliases: local.aliases.clone(),
         forwards_by: own_hops.chain(shared_hops).unique().collect(),

@@ -53,6 +53,8 @@ pub const FRONTENDS: usize = 256;
 pub const BALANCER_CHILDREN: usize = 4096;
 /// The most pools, inbound NAT rules and port blocks of one IP configuration.
 pub const MEMBERSHIPS: usize = 1024;
+/// The most subnets of one outbound NAT rule.
+pub const SNAT_SUBNETS: usize = 256;
 /// The most BGP peers of one MUX, gateway or virtual gateway.
 pub const BGP_PEERS: usize = 64;
 /// The most endpoints of one load balancer: each rule on each VIP, and each back end of those.

@@ -183,6 +183,8 @@ relations! {
     BalancingRuleProbe: BALANCING_RULE "probe" -> PROBE, List("loadBalancingRules");
     OutboundRuleFrontend: OUTBOUND_RULE "frontendIPConfigurations" -> FRONTEND, List("outboundNatRules");
     OutboundRulePool: OUTBOUND_RULE "backendAddressPool" -> POOL, List("outboundNatRules");
+    OutboundRuleSubnet: OUTBOUND_RULE "outboundNatRules.subnets" -> VIRTUAL_SUBNET, Hidden,
+        |balancer: LoadBalancer| balancer.snat_networks();
     ManagerVipPool: BALANCER_MANAGER "vipIpPools" -> IP_POOL, One("loadBalancerManager"),
         |manager: BalancerManager| manager.pools.iter().map(|pool| &pool.subnet.network);
 

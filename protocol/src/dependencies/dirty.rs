@@ -9,6 +9,7 @@ use strum::IntoEnumIterator;
 
 use super::needs::{ByScope, RULES, Rule, Scope, Step};
 use crate::goal::{Changed, Goal};
+use crate::relations::Relation;
 use crate::{Document, Kind, ResourceRef};
 
 /// For each scope, the resources that read something that has changed. A changed resource is dirty in every scope.
@@ -64,6 +65,10 @@ impl<'a> Dirty<'a> {
                 match rule.from {
                     _ if dirty.peek().is_none() => Vec::new(),
                     Scope::LocalNic => local.filter(reads_dirty).collect(),
+                    // Any change of a NIC comes here, and few of its network's load balancers give SNAT.
+                    _ if relation == Relation::OutboundRuleSubnet => {
+                        dirty.flat_map(|named| goal.snat_balancers(named)).collect()
+                    }
                     _ => dirty.flat_map(|named| goal.referrers_of_kind(named, relation.source())).collect(),
                 }
             }

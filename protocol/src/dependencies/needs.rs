@@ -45,6 +45,8 @@ pub enum Scope {
     PublicBalancer,
     /// A load balancer, or a NIC's public address, as any node plans it.
     LbService,
+    /// A virtual network whose subnets a load balancer gives SNAT.
+    SnatNetwork,
     /// A NIC behind a VIP.
     Backend,
     /// A port mirror whose collector is on this host.
@@ -207,6 +209,7 @@ pub(super) const RULES: &[Rule] = {
         sends(Network, Names(SubnetMirror), Mirror),
         sends(Network, NamedBy(NicVirtualNetwork), RemoteNic).only_if(is_placed),
         sends(Network, NamedBy(FrontendVirtualNetwork), LbService),
+        sends(Network, NamedBy(OutboundRuleSubnet), LbService),
         // A peer's routes may make one of this host's NICs an appliance. Its ACLs apply on its own hosts.
         needs(PeerNetwork, Names(SubnetRouteTable), Leaf),
         needs(PeerNetwork, Names(NetworkCredential), Leaf),
@@ -238,11 +241,14 @@ pub(super) const RULES: &[Rule] = {
         sends(PublicBalancer, Names(NatRuleNic), Backend),
         sends(PublicBalancer, NamedBy(NicPool), Backend),
         sends(PublicBalancer, NamedBy(NicNatRule), Backend),
+        sends(PublicBalancer, Names(OutboundRuleSubnet), SnatNetwork),
+        needs(SnatNetwork, NamedBy(NicVirtualNetwork), Backend),
         sends(Backend, Names(NicPublicIp), Leaf),
         // A load balancer or a public address, on a MUX or on a host. A host is not sent back ends that it never reaches.
         needs(LbService, Names(FrontendPublicIp), Leaf),
         reads(LbService, NamedBy(FrontendPublicIp), Leaf),
         reads(LbService, Names(FrontendVirtualNetwork), Leaf),
+        reads(LbService, Names(OutboundRuleSubnet), SnatNetwork),
         reads(LbService, Names(NatRuleNic), Backend),
         reads(LbService, NamedBy(NicPool), Backend),
         reads(LbService, NamedBy(NicNatRule), Backend),

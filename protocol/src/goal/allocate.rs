@@ -36,14 +36,14 @@ pub fn allocate(documents: &mut Vec<Arc<Document>>, held: &Goal) -> Vec<Derived>
 }
 
 /// Like `allocate`, for a change that also deletes the resources that are `going`.
-pub(super) fn allocate_without(
+pub fn allocate_without(
     documents: &mut Vec<Arc<Document>>,
     held: &Goal,
     going: &[ResourceRef],
 ) -> Vec<Derived> {
     let mut derived = fill(documents, held);
     derived.extend(super::block_size::allocate(documents, held, going));
-    derived.extend(super::port_blocks::allocate(documents, held));
+    derived.extend(super::port_blocks::allocate(documents, held, going));
     derived.extend(super::placement::allocate(documents, held));
     derived
 }

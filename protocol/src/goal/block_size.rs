@@ -43,7 +43,10 @@ fn blocks_in_use(
     if in_use.is_empty() {
         return in_use;
     }
-    let mut nics: HashMap<_, _> = in_use.keys().flat_map(|balancer| held.nics_of(balancer)).collect();
+    let of_subnets =
+        in_use.keys().filter_map(|it| held.get::<LoadBalancer>(it)).flat_map(LoadBalancer::snat_networks);
+    let mut nics: HashMap<_, _> =
+        in_use.keys().chain(of_subnets).flat_map(|named| held.nics_of(named)).collect();
     nics.extend(documents.iter().filter_map(|it| Some((&it.reference, Nic::of(&it.resource)?))));
     going.iter().for_each(|gone| _ = nics.remove(gone));
     let firsts = |nic: &Nic, balancer: &ResourceRef| -> Vec<_> {
@@ -51,7 +54,11 @@ fn blocks_in_use(
         blocks.filter(|block| block.frontend.parent == *balancer).map(|block| block.first).collect()
     };
     for (reference, nic) in nics {
-        for balancer in nic.balancers() {
+        let of_blocks =
+            nic.ip_configurations.iter().flat_map(|ip| ip.port_blocks()).map(|block| &block.frontend.parent);
+        let of_subnets = nic.network().into_iter().flat_map(|network| held.snat_balancers(network));
+        let of_blocks = of_blocks.filter(|_| nic.ip_configurations.iter().all(|ip| ip.pools().is_empty()));
+        for balancer in nic.balancers().chain(of_subnets).chain(of_blocks) {
             let Some(all) = in_use.get_mut(balancer) else { continue };
             // A NIC that is written again without its blocks keeps them.
             let written = Some(firsts(nic, balancer)).filter(|written| !written.is_empty());

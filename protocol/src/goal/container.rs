@@ -6,8 +6,10 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use super::claims::{Claim, Claims};
-use crate::resources::{LogicalNetwork, Nic, Typed};
+use crate::resources::{LoadBalancer, LogicalNetwork, Nic, Typed};
 use crate::{Document, Id, Kind, ResourceRef};
+
+pub(super) type ByNetwork = BTreeMap<ResourceRef, BTreeSet<ResourceRef>>;
 
 /// The desired state: a set of resources in which no two have the same address, MAC or VNI. A reference may name a
 /// missing resource.
@@ -17,7 +19,9 @@ pub struct Goal {
     pub(super) referrers: HashMap<ResourceRef, BTreeSet<ResourceRef>>,
     pub(super) claims: Claims,
     /// By network, the NICs that are on a host and have `allowedAddressPairs`.
-    pub(super) sharing: BTreeMap<ResourceRef, BTreeSet<ResourceRef>>,
+    pub(super) sharing: ByNetwork,
+    /// By network, the load balancers that give its subnets SNAT.
+    pub(super) snat_balancers: ByNetwork,
 }
 
 /// One resource before and after a change.
@@ -141,9 +145,10 @@ impl Goal {
         for (_, target) in document.resource.references() {
             self.referrers.entry(target.clone()).or_default().insert(document.reference.clone());
         }
-        if let Some(network) = shares_in(&document) {
-            self.sharing.entry(network.clone()).or_default().insert(document.reference.clone());
-        }
+        let (index, networks) = self.index_for(&document);
+        networks
+            .into_iter()
+            .for_each(|it| _ = index.entry(it.clone()).or_default().insert(document.reference.clone()));
         self.claims.add(&document);
         self.documents.insert(document.reference.clone(), document);
     }
@@ -155,16 +160,37 @@ impl Goal {
                 self.referrers.remove(target);
             }
         }
-        if let Some(network) = shares_in(&document)
-            && self.sharing.get_mut(network).is_some_and(|set| set.remove(reference) && set.is_empty())
-        {
-            self.sharing.remove(network);
+        let (index, networks) = self.index_for(&document);
+        for network in networks {
+            if index.get_mut(network).is_some_and(|set| set.remove(reference) && set.is_empty()) {
+                index.remove(network);
+            }
         }
         self.claims.release(&document);
         Some(document)
     }
-}
 
-fn shares_in(document: &Document) -> Option<&ResourceRef> {
-    Nic::of(&document.resource).filter(|nic| nic.server.is_some() && nic.has_address_pairs())?.network()
+    /// The index that a resource belongs in, if any, and the networks under which it does.
+    fn index_for<'a>(&mut self, document: &'a Document) -> (&mut ByNetwork, BTreeSet<&'a ResourceRef>) {
+        if let Some(balancer) = LoadBalancer::of(&document.resource) {
+            return (&mut self.snat_balancers, balancer.snat_networks());
+        }
+        let nic = Nic::of(&document.resource).filter(|nic| nic.server.is_some() && nic.has_address_pairs());
+        (&mut self.sharing, nic.and_then(Nic::network).into_iter().collect())
+    }
+
+    /// The load balancers that give SNAT to subnets of a network.
+    pub fn snat_balancers(&self, network: &ResourceRef) -> impl Iterator<Item = &ResourceRef> + use<'_> {
+        self.snat_balancers.get(network).into_iter().flatten()
+    }
+
+    /// The NICs that a load balancer may serve: those that name it, and those of the networks that it gives SNAT.
+    pub fn members_of<'a>(
+        &'a self,
+        reference: &ResourceRef,
+        balancer: &LoadBalancer,
+    ) -> BTreeMap<&'a ResourceRef, &'a Nic> {
+        let of_subnets = balancer.snat_networks().into_iter().flat_map(|network| self.nics_of(network));
+        self.nics_of(reference).chain(of_subnets).collect()
+    }
 }

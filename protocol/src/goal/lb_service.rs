@@ -2,7 +2,7 @@
 //!
 //! Hosts, MUXes and the controller all use this one resolver, so they cannot disagree.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::rc::Rc;
@@ -111,7 +111,12 @@ impl Goal {
     pub fn balancers_of(&self, nic: &ResourceRef) -> impl Iterator<Item = &ResourceRef> + use<'_> {
         let named = self.get::<Nic>(nic).into_iter().flat_map(Nic::balancers);
         let shared = self.get::<Nic>(nic).into_iter().flat_map(|nic| self.shared_public_ips(nic));
-        named.chain(shared).chain(self.referrers(nic).filter(|referrer| referrer.kind == Kind::LoadBalancers))
+        let of_subnets =
+            self.get::<Nic>(nic).and_then(Nic::network).into_iter().flat_map(|it| self.snat_balancers(it));
+        named
+            .chain(shared)
+            .chain(of_subnets)
+            .chain(self.referrers(nic).filter(|referrer| referrer.kind == Kind::LoadBalancers))
     }
 
     /// Resolves a load balancer or a NIC's public address. The result is empty for any other resource.
@@ -296,11 +301,23 @@ impl Goal {
             }
         }
         for rule in balancer.outbound.iter().filter(|rule| rule.has_ports()) {
-            if is_full(1 + pools.get(&rule.pool).map_or(0, Vec::len), &mut lb_service.gaps) {
+            let networks: BTreeSet<_> = rule.subnets.iter().map(|subnet| &subnet.network).collect();
+            let of_subnets = self.backends(
+                networks.into_iter().flat_map(|it| self.nics_of(it)),
+                &mut lb_service.gaps,
+                |ip| {
+                    // An address with no block here may have another way out.
+                    let has_block = ip.port_blocks().iter().any(|block| is_own(&&block.frontend));
+                    rule.subnets.contains(&ip.subnet)
+                        && (has_block || (ip.public().is_none() && ip.pools().is_empty()))
+                },
+            );
+            let members = rule.pool().and_then(|pool| pools.get(pool)).unwrap_or(&of_subnets);
+            if is_full(1 + members.len(), &mut lb_service.gaps) {
                 return;
             }
             let own_vips: Vec<_> = rule.frontends.iter().filter_map(|id| vips.get(id)).collect();
-            for backend in pools.get(&rule.pool).into_iter().flatten() {
+            for backend in members {
                 let mut usable = own_vips
                     .iter()
                     .filter(|vip| vip.address.is_ipv4() == backend.address.is_ipv4())

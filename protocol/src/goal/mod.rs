@@ -27,7 +27,7 @@ mod validate;
 mod validate_balancing;
 mod validated_goal;
 
-pub use self::allocate::allocate;
+pub use self::allocate::{allocate, allocate_without};
 pub use self::apply::Applied;
 pub use self::container::{Changed, Goal};
 pub use self::lb_service::{Backend, LbService, Service, SnatRange, Vip};

@@ -34,7 +34,10 @@ impl Goal {
         };
         let mut routes =
             subnets().filter_map(|it| self.get::<RouteTable>(it.routes.as_ref()?)).flat_map(|it| &it.routes);
+        let has_subnet_snat = nic.network().is_some_and(|it| self.snat_balancers(it).next().is_some());
         let settings = [
+            ("the outbound NAT rule for its network's subnets", has_subnet_snat),
+            ("its dscp", nic.options().port.dscp.is_some()),
             ("the several next hops of its routes", routes.any(is_balanced)),
             (
                 "its network's allowedAddressPairs",

@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use super::claims::Claim;
 use super::{Derived, Goal};
 use crate::read::Entry;
+use crate::resources::balancing_rule::OutboundRule;
 use crate::resources::load_balancer::{FRONTENDS, FrontendAddress};
 use crate::resources::network_interface::{IpConfiguration, PORT_BLOCKS, PortBlock};
 use crate::resources::{LoadBalancer, Nic, PublicIp, Typed};
@@ -18,8 +19,12 @@ use crate::{ChildRef, Document, Id, Kind, ResourceRef};
 
 /// The goal as it will be after a change.
 pub(super) struct GoalAfter<'a> {
-    pub new: HashMap<ResourceRef, Arc<Document>>,
-    pub held: &'a Goal,
+    new: HashMap<ResourceRef, Arc<Document>>,
+    /// The load balancers that are being deleted.
+    going: Vec<&'a ResourceRef>,
+    /// The new load balancers that give subnets SNAT, by network.
+    snat_balancers: HashMap<ResourceRef, Vec<ResourceRef>>,
+    held: &'a Goal,
 }
 
 /// What one outbound rule requires of an IP configuration: a block on any one of these front ends.
@@ -27,6 +32,8 @@ pub(super) struct Need<'a> {
     pub reference: &'a ResourceRef,
     pub balancer: &'a LoadBalancer,
     pub frontends: Vec<&'a Id>,
+    /// Whether this node cannot tell if the rule applies. It then keeps a block, but allocates none.
+    pub is_unsure: bool,
 }
 
 impl Need<'_> {
@@ -37,32 +44,59 @@ impl Need<'_> {
     }
 }
 
-impl GoalAfter<'_> {
-    fn get<T: Typed>(&self, reference: &ResourceRef) -> Option<&T> {
-        T::of(&self.new.get(reference).or_else(|| self.held.document(reference))?.resource)
+impl<'a> GoalAfter<'a> {
+    pub(super) fn unchanged(held: &'a Goal) -> Self {
+        Self { new: HashMap::new(), going: Vec::new(), snat_balancers: HashMap::new(), held }
     }
 
-    pub(super) fn needs<'a>(&'a self, ip: &'a IpConfiguration) -> Vec<Need<'a>> {
-        let mut needs = Vec::new();
-        for pool in ip.pools() {
-            let Some(balancer) = self.get::<LoadBalancer>(&pool.parent) else { continue };
-            let in_family = |id: &&Id| {
-                let vip = balancer.frontend(id).and_then(|frontend| match &frontend.address {
-                    FrontendAddress::Public(public) => self.get::<PublicIp>(public)?.address,
-                    FrontendAddress::InSubnet(_, address) => *address,
-                });
-                vip.zip(ip.address).is_some_and(|(vip, own)| vip.is_ipv4() == own.is_ipv4())
-            };
-            for rule in balancer.outbound.iter().filter(|rule| rule.pool == pool.id && rule.has_ports()) {
-                let frontends: Vec<_> = rule.frontends.iter().filter(in_family).collect();
-                needs.extend((!frontends.is_empty()).then_some(Need {
-                    reference: &pool.parent,
-                    balancer,
-                    frontends,
-                }));
-            }
+    fn get<T: Typed>(&self, reference: &ResourceRef) -> Option<&T> {
+        let document = self.new.get(reference).or_else(|| self.held.document(reference));
+        T::of(&document.filter(|_| !self.going.contains(&reference))?.resource)
+    }
+
+    fn snat_balancers(&self, network: &ResourceRef) -> BTreeSet<&ResourceRef> {
+        self.held
+            .snat_balancers(network)
+            .chain(self.snat_balancers.get(network).into_iter().flatten())
+            .collect()
+    }
+
+    /// The needs of an IP configuration under those of a load balancer's rules that `applies` picks.
+    fn needs_under<'b>(
+        &'b self,
+        ip: &IpConfiguration,
+        reference: &'b ResourceRef,
+        applies: impl Fn(&OutboundRule) -> bool,
+    ) -> Vec<Need<'b>> {
+        let Some(balancer) = self.get::<LoadBalancer>(reference) else { return Vec::new() };
+        let in_family = |id: &&Id| {
+            let vip = balancer.frontend(id).and_then(|frontend| match &frontend.address {
+                FrontendAddress::Public(public) => self.get::<PublicIp>(public)?.address,
+                FrontendAddress::InSubnet(_, address) => *address,
+            });
+            vip.zip(ip.address).is_some_and(|(vip, own)| vip.is_ipv4() == own.is_ipv4())
+        };
+        let rules = balancer.outbound.iter().filter(|rule| rule.has_ports() && applies(rule));
+        let frontends = rules.map(|rule| Vec::from_iter(rule.frontends.iter().filter(in_family)));
+        frontends
+            .filter(|it| !it.is_empty())
+            .map(|frontends| Need { reference, balancer, frontends, is_unsure: false })
+            .collect()
+    }
+
+    /// A subnet's rule serves only the addresses that have neither a public address nor a pool's rule.
+    pub(super) fn needs<'b>(&'b self, ip: &'b IpConfiguration) -> Vec<Need<'b>> {
+        let of_pool =
+            |pool: &'b ChildRef| self.needs_under(ip, &pool.parent, |rule| rule.pool() == Some(&pool.id));
+        let needs: Vec<_> = ip.pools().iter().flat_map(of_pool).collect();
+        if !needs.is_empty() || ip.public().is_some() {
+            return needs;
         }
-        needs
+        let is_unsure = ip.pools().iter().any(|pool| self.get::<LoadBalancer>(&pool.parent).is_none());
+        let balancers = self.snat_balancers(&ip.subnet.network).into_iter();
+        let needs =
+            balancers.flat_map(|it| self.needs_under(ip, it, |rule| rule.subnets.contains(&ip.subnet)));
+        needs.map(|need| Need { is_unsure, ..need }).collect()
     }
 
     /// The blocks that an IP configuration was given, or had, and still has a use for.
@@ -74,7 +108,8 @@ impl GoalAfter<'_> {
             // An agent is not sent the load balancers of other hosts' NICs, so it keeps such blocks as they are.
             let parent = &block.frontend.parent;
             let is_unknown = self.get::<LoadBalancer>(parent).is_none()
-                && ip.pools().iter().any(|pool| pool.parent == *parent);
+                && !self.going.contains(&parent)
+                && (ip.port_blocks().contains(block) || ip.pools().iter().any(|pool| pool.parent == *parent));
             let met = needs.extract_if(.., |need| need.is_met_by(block)).count();
             if met > 0
                 || (is_unknown && !kept.iter().any(|other: &PortBlock| other.frontend == block.frontend))
@@ -87,20 +122,42 @@ impl GoalAfter<'_> {
 }
 
 /// Gives the NICs among `documents` their blocks, and adds those of `held` whose blocks must change with them.
-pub(super) fn allocate(documents: &mut Vec<Arc<Document>>, held: &Goal) -> Vec<Derived> {
+pub(super) fn allocate(
+    documents: &mut Vec<Arc<Document>>,
+    held: &Goal,
+    going: &[ResourceRef],
+) -> Vec<Derived> {
+    let mut after = GoalAfter::unchanged(held);
+    after.going.extend(
+        going
+            .iter()
+            .filter(|it| held.get::<LoadBalancer>(it).is_some_and(|it| !it.snat_networks().is_empty())),
+    );
+    for (reference, balancer) in
+        documents.iter().filter_map(|it| Some((&it.reference, LoadBalancer::of(&it.resource)?)))
+    {
+        for network in balancer.snat_networks() {
+            after.snat_balancers.entry(network.clone()).or_default().push(reference.clone());
+        }
+    }
     let is_concerned = |document: &Document| match Nic::of(&document.resource) {
         Some(nic) => {
             nic.ip_configurations.iter().any(|ip| !ip.pools().is_empty() || !ip.port_blocks().is_empty())
+                || nic.network().is_some_and(|network| !after.snat_balancers(network).is_empty())
         }
         None => matches!(document.reference.kind, Kind::LoadBalancers | Kind::PublicIpAddresses),
     };
     let new = documents.iter().filter(|document| {
         is_concerned(document) || held.document(&document.reference).is_some_and(|old| is_concerned(old))
     });
-    let after = GoalAfter { new: new.map(|new| (new.reference.clone(), new.clone())).collect(), held };
-    let balancers = after.new.keys().flat_map(|reference| held.referrers(reference).chain([reference]));
-    let members =
-        balancers.filter(|it| it.kind == Kind::LoadBalancers).flat_map(|balancer| held.nics_of(balancer));
+    after.new = new.map(|new| (new.reference.clone(), new.clone())).collect();
+    let changed = after.new.keys().flat_map(|reference| held.referrers(reference).chain([reference]));
+    let balancers: BTreeSet<_> =
+        changed.chain(after.going.iter().copied()).filter(|it| it.kind == Kind::LoadBalancers).collect();
+    let versions = balancers
+        .into_iter()
+        .flat_map(|it| held.get(it).into_iter().chain(after.get(it)).map(move |version| (it, version)));
+    let members = versions.flat_map(|(reference, balancer)| held.members_of(reference, balancer));
     let mut nics: BTreeMap<_, _> = members.filter_map(|(nic, _)| Some((nic, held.document(nic)?))).collect();
     nics.extend(after.new.iter().filter(|(reference, _)| reference.kind == Kind::NetworkInterfaces));
 
@@ -114,7 +171,7 @@ pub(super) fn allocate(documents: &mut Vec<Arc<Document>>, held: &Goal) -> Vec<D
     for reach in [1, usize::MAX] {
         for (_, ip, blocks) in &mut all {
             for need in after.needs(ip) {
-                if blocks.iter().any(|block| need.is_met_by(block)) {
+                if need.is_unsure || blocks.iter().any(|block| need.is_met_by(block)) {
                     continue;
                 }
                 blocks.extend(candidates(&need, ip.address, reach).find(|block| {

@@ -2,17 +2,19 @@
 //!
 //! Like a dangling reference, a fault found here does not keep a resource out of an agent's goal.
 
-use std::collections::HashMap;
 use std::net::IpAddr;
 
 use super::Goal;
 use super::fault::Fault;
 use super::port_blocks::GoalAfter;
+use crate::child_reference::child_path;
 use crate::resources::balancing_rule::Target;
 use crate::resources::load_balancer::{Frontend, FrontendAddress};
 use crate::resources::network_interface::{IpConfiguration, NAT_RULES_OF_IP, POOLS_OF_IP, PORT_BLOCKS};
-use crate::resources::{BalancerManager, LoadBalancer, LogicalNetwork, Nic, PublicIp, Resource};
-use crate::{Code, Document, ResourceRef};
+use crate::resources::{
+    BalancerManager, LoadBalancer, LogicalNetwork, Nic, PublicIp, Resource, VirtualNetwork,
+};
+use crate::{Code, Document, ResourceRef, SubnetRef};
 
 pub(super) fn faults(goal: &Goal, document: &Document) -> Vec<Fault> {
     match &document.resource {
@@ -67,8 +69,8 @@ fn of_backend(goal: &Goal, ip: &IpConfiguration) -> Vec<Fault> {
     if public.zip(ip.address).is_some_and(|(public, own)| public.is_ipv6 != own.is_ipv6()) {
         fault(Code::InvalidParameterValue, "publicIPAddress", "is of the other address family".into());
     }
-    for need in (GoalAfter { new: HashMap::new(), held: goal }).needs(ip) {
-        if !ip.port_blocks().iter().any(|block| need.is_met_by(block)) {
+    for need in GoalAfter::unchanged(goal).needs(ip) {
+        if !need.is_unsure && !ip.port_blocks().iter().any(|block| need.is_met_by(block)) {
             let message = format!(
                 "cannot be allocated: the ports of {} are used up; add a front end to its rule, or lower its outboundPortsPerBackend",
                 need.reference
@@ -96,6 +98,15 @@ fn of_balancer(goal: &Goal, balancer: &LoadBalancer) -> Vec<Fault> {
         } else if frontend.network().is_none() {
             faults.extend(outside_vip_pools(goal, *address, property));
         }
+    }
+    for rule in &balancer.outbound {
+        let is_missing = |it: &&SubnetRef| {
+            goal.get::<VirtualNetwork>(&it.network).is_some_and(|own| own.subnet(&it.id).is_none())
+        };
+        faults.extend(rule.subnets.iter().filter(is_missing).map(|subnet| {
+            let property = format!("{}.subnets", child_path("outboundNatRules", &rule.id));
+            (Code::InvalidResourceReference, property, format!("names {subnet}, which is missing"))
+        }));
     }
     for rule in &balancer.inbound {
         if let Target::One(Some(named)) = &rule.target
@@ -137,7 +148,14 @@ impl Goal {
         match reference.kind {
             LogicalNetworks => users.chain(balancers).collect(),
             LoadBalancerManager => balancers.collect(),
-            Credentials | GatewayPools | Gateways | LoadBalancers | NetworkInterfaces => users.collect(),
+            LoadBalancers => {
+                let networks =
+                    self.get::<LoadBalancer>(reference).into_iter().flat_map(LoadBalancer::snat_networks);
+                let of_subnets =
+                    networks.flat_map(|it| self.nics_of(it)).filter_map(|(nic, _)| self.document(nic));
+                users.chain(of_subnets.map(AsRef::as_ref)).collect()
+            }
+            Credentials | GatewayPools | Gateways | NetworkInterfaces => users.collect(),
             PublicIpAddresses => {
                 users.flat_map(|user| self.dependents(&user.reference).into_iter().chain([user])).collect()
             }

@@ -11,6 +11,7 @@ const ADDED: &[&str] = &[
     "destinationAddressPrefixes",
     "destinationPortRanges",
     "dhcpOptions",
+    "dscp",
     "edgeAccessControlList",
     "icmpCode",
     "icmpType",
@@ -25,7 +26,8 @@ const ADDED: &[&str] = &[
 /// Whether a property's path leads through an added one. The identifiers of children, which are in quotes, do not count.
 fn is_added(path: &str) -> bool {
     let after_ids = path.rsplit('"').next().unwrap_or_default();
-    after_ids.split(['.', '[']).any(|name| ADDED.iter().any(|added| name.eq_ignore_ascii_case(added)))
+    let has = |added: &&str| after_ids.split(['.', '[']).any(|name| name.eq_ignore_ascii_case(added));
+    ADDED.iter().any(has) || (path.starts_with("outboundNatRules") && has(&"subnets"))
 }
 
 /// Turns an error in an added property into a warning.

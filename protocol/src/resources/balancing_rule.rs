@@ -5,7 +5,7 @@ use super::balancer_lists::{FRONTENDS, POOLS};
 use super::frontend::Frontend;
 use super::probe::Probe;
 use crate::fields::{Fields, Scalar, word};
-use crate::{ChildRef, Code, Id, Kind, ResourceRef, Severity, limits};
+use crate::{ChildRef, Code, Id, Kind, ResourceRef, Severity, SubnetRef, limits};
 
 /// The default idle timeout, in seconds.
 const DEFAULT_IDLE_TIMEOUT: u16 = 240;
@@ -114,12 +114,15 @@ pub enum Target {
     One(Option<ChildRef>),
 }
 
-/// An outbound NAT rule, which gives a pool SNAT through one or more VIPs.
+/// An outbound NAT rule, which gives a pool or whole subnets SNAT through one or more VIPs.
 #[derive(Debug)]
 pub struct OutboundRule {
     pub id: Id,
     pub frontends: Vec<Id>,
+    /// The pool. It means nothing if the rule has `subnets`.
     pub pool: Id,
+    /// The subnets of virtual networks that it serves in place of a pool.
+    pub subnets: Vec<SubnetRef>,
     pub protocol: Transport,
     pub idle: Idle,
 }
@@ -222,6 +225,11 @@ impl InboundRule {
 }
 
 impl OutboundRule {
+    /// The pool that it serves, unless it serves subnets.
+    pub fn pool(&self) -> Option<&Id> {
+        self.subnets.is_empty().then_some(&self.pool)
+    }
+
     /// Whether the rule's protocol has ports. If not, the rule gets no SNAT port blocks and has no effect.
     pub(crate) fn has_ports(&self) -> bool {
         self.protocol.has_ports()
@@ -233,13 +241,25 @@ impl OutboundRule {
             let message = "names a front end in a virtual network, whose address no packet can leave by";
             fields.error(Code::OutboundNatRulesAreNotSupported, FRONTENDS, message);
         }
-        fields.require_content("backendAddressPool", Code::InvalidResourceReference);
+        let mut subnets = fields
+            .objects("subnets", limits::SNAT_SUBNETS, |fields| fields.subnet_target(Kind::VirtualNetworks));
+        if subnets.is_empty() {
+            fields.require_content("backendAddressPool", Code::InvalidResourceReference);
+        }
         let pool = siblings.pool(fields);
+        if pool.is_some() && !std::mem::take(&mut subnets).is_empty() {
+            fields.error(
+                Code::InvalidParameterValue,
+                "subnets",
+                "cannot be given together with a backendAddressPool",
+            );
+        }
+        let pool = pool.or_else(|| subnets.first().map(|subnet| subnet.id.clone()));
         let protocol: Transport = fields.required("protocol", Code::InvalidParameterValue)?;
         if !protocol.has_ports() {
             let message = "has no ports to share, and is not enforced; give the NIC a publicIPAddress";
             fields.report(Severity::Unenforced, "protocol", message);
         }
-        Some(Self { id, frontends, pool: pool?, protocol, idle })
+        Some(Self { id, frontends, pool: pool?, subnets, protocol, idle })
     }
 }

@@ -1,6 +1,6 @@
 //! `loadBalancers` (section 3.1.5.5): VIPs, pools of back ends, and the rules and health checks that join them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 pub(crate) use super::balancer_lists::FRONTENDS;
 use super::balancer_lists::{BALANCING_RULES, NAT_RULES, POOLS};
@@ -9,7 +9,7 @@ pub use super::frontend::{Frontend, FrontendAddress};
 use super::probe::Probe;
 use crate::child_reference::child_path;
 use crate::fields::Fields;
-use crate::{Code, Id, Severity, limits};
+use crate::{Code, Id, ResourceRef, Severity, limits};
 
 pub(crate) const PORTS_PER_BACKEND: &str = "outboundPortsPerBackend";
 pub(crate) const BLOCK_SIZE: &str = "outboundPortBlockSize";
@@ -47,6 +47,11 @@ pub struct LoadBalancer {
 impl LoadBalancer {
     pub fn frontend(&self, id: &Id) -> Option<&Frontend> {
         self.frontends.iter().find(|frontend| frontend.id == *id)
+    }
+
+    /// The networks whose subnets its outbound NAT rules name, each once.
+    pub fn snat_networks(&self) -> BTreeSet<&ResourceRef> {
+        self.outbound.iter().flat_map(|rule| &rule.subnets).map(|subnet| &subnet.network).collect()
     }
 
     /// The first port of each SNAT port block of one VIP.

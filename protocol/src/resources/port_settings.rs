@@ -18,6 +18,8 @@ pub struct PortSettings {
     pub outbound_mbps: Option<NonZeroU32>,
     /// The reserved bandwidth, in Mbit/s or as a weight. The `virtualSwitchManager` says which.
     pub reservation: Option<NonZeroU32>,
+    /// The DSCP that replaces the guest's own.
+    pub dscp: Option<u8>,
 }
 
 pub(super) fn limit(fields: &mut Fields<'_>, name: &'static str) -> Option<NonZeroU32> {
@@ -41,14 +43,13 @@ impl PortSettings {
             "iovWeight",
             "vmqWeight",
         ]);
-        let rates = fields.object("qosSettings", |fields| {
+        let qos = fields.object("qosSettings", |fields| {
             fields.keep(&["enableHardwareLimits"]);
-            Some(
-                ["inboundMaximumMbps", "outboundMaximumMbps", "outboundReservedValue"]
-                    .map(|name| limit(fields, name)),
-            )
+            let rates = ["inboundMaximumMbps", "outboundMaximumMbps", "outboundReservedValue"]
+                .map(|name| limit(fields, name));
+            Some((rates, fields.within("dscp", 0..=63, Code::InvalidParameterValue)))
         });
-        let [inbound_mbps, outbound_mbps, reservation] = rates.unwrap_or_default();
+        let ([inbound_mbps, outbound_mbps, reservation], dscp) = qos.unwrap_or_default();
         Some(Self {
             may_spoof_mac: is_set_to(fields, true, &["macSpoofing", "macSpoofingEnabled"]),
             may_spoof_arp: is_set_to(fields, false, &["arpGuard", "arpGuardEnabled"]),
@@ -58,6 +59,7 @@ impl PortSettings {
             inbound_mbps,
             outbound_mbps,
             reservation,
+            dscp,
         })
     }
 }

@@ -204,6 +204,7 @@ const INBOUND_NAT_RULE: Properties = &[
 ];
 
 const OUTBOUND_NAT_RULE: Properties = &[
+    ("subnets", OptionalList(&Reference)),
     ("backendAddressPool", Reference),
     ("idleTimeoutInMinutes", Number),
     ("idleTimeoutInSeconds", Number),
@@ -278,6 +279,7 @@ const PORT_SETTINGS: Properties = &[
     (
         "qosSettings",
         Object(&[
+            ("dscp", Number),
             ("enableHardwareLimits", Boolean),
             ("inboundMaximumMbps", Number),
             ("outboundMaximumMbps", Number),

@@ -146,6 +146,8 @@ pub struct Local {
     /// The outbound and the inbound filter of its security tags. They apply to all of its addresses.
     pub tag_filters: [Option<FilterId>; 2],
     pub allowed: Allowed,
+    /// The DSCP that its packets are marked with.
+    pub dscp: Option<u8>,
     /// What happens to its guest's DHCP requests, in IPv4 and in IPv6.
     pub dhcp: [Dhcp; 2],
     pub guards: Guards,

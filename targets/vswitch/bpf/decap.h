@@ -9,6 +9,7 @@
 
 #include "bpf/include/outer_headers.h"
 #include "neighbour.h"
+#include "rewrite.h"
 #include "tunnel.h"
 
 /* Flags of bpf_skb_adjust_room that are newer than the oldest headers that this builds with. */
@@ -164,19 +165,12 @@ __noinline int merge_ecn(struct __sk_buff *skb, struct datagram *ip, __u32 outer
 		return DROP_KERNEL_ERROR;
 
 	__u8 inner = ip->tos & ECN_MASK;
-	__be16 old, new;
 
 	if (inner == NOT_ECT)
 		return outer == CE ? DROP_CONGESTION : PASS;
 	if (inner == CE || inner == outer || outer == NOT_ECT || outer == ECT_0)
 		return PASS;
-	if (bpf_skb_load_bytes(skb, ETH_HLEN, &old, sizeof(old)))
-		return DROP_KERNEL_ERROR;
-	new = old ^ bpf_htons((inner ^ outer) << (ip->is_ipv6 ? 4 : 0));
-	if (bpf_skb_store_bytes(skb, ETH_HLEN, &new, sizeof(new), ip->is_ipv6 ? BPF_F_RECOMPUTE_CSUM : 0) ||
-	    (!ip->is_ipv6 && bpf_l3_csum_replace(skb, ETH_HLEN + offsetof(struct iphdr, check), old, new, sizeof(new))))
-		return DROP_KERNEL_ERROR;
-	return PASS;
+	return set_tos(skb, ip, (ip->tos & ~ECN_MASK) | outer);
 }
 
 /*

@@ -90,6 +90,8 @@ __noinline int source_stage(struct __sk_buff *skb)
 	if (!source || !config)
 		return DROP_SOURCE_ADDRESS;
 	set_policy(meta, source);
+	if (meta->port.flags & SETS_DSCP)
+		add_steps(meta, STEP_SET_DSCP);
 	if (!is_for_router(meta, config) || is_relayed(&meta->packet.ip))
 		return shaping_stage(skb, meta, config);
 	if (asks_dns(source, &meta->packet.ip))

@@ -19,7 +19,7 @@ struct outer_headers {
 
 static __always_inline __u8 tunnel_tos(const struct pkt_meta *meta, const struct config *config)
 {
-	return outer_tos(&meta->packet.ip, config->flags & COPIES_DSCP);
+	return outer_tos(&meta->packet.ip, config->flags & COPIES_DSCP || meta->decisions.current.action.steps & STEP_SET_DSCP);
 }
 
 /* A hash of a packet's connection. A later fragment gets that of the first, since the key has its ports. */

@@ -124,5 +124,7 @@ __noinline int execute(struct __sk_buff *skb, struct flow *flow)
 		return DROP_STORM_LIMIT;
 	if (steps & (STEP_BILLED | STEP_UNBILLED))
 		add_to_meter(record, packet);
+	if (steps & STEP_SET_DSCP)
+		return set_tos(skb, &packet->ip, meta->port.dscp << 2 | (packet->ip.tos & ECN_MASK));
 	return PASS;
 }

@@ -38,7 +38,9 @@ enum step {
 	STEP_STORM_LIMIT = 0x800,
 	/* Add the packet's bytes to its subnet's meter. */
 	STEP_BILLED = 0x1000,
-	STEP_UNBILLED = 0x2000
+	STEP_UNBILLED = 0x2000,
+	/* Give the packet its port's DSCP, and its outer header too. */
+	STEP_SET_DSCP = 0x4000
 };
 
 /* Where an action sends a packet. */

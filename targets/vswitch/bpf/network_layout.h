@@ -24,7 +24,9 @@ enum port_flag {
 	/* The guest may use the MACs that `stations` has under the port's index plus LISTED_MAC. */
 	LISTS_MACS = 128,
 	/* The guest may come to hold a shared address. */
-	MAY_CLAIM = 256
+	MAY_CLAIM = 256,
+	/* The guest's packets get the port's `dscp`. */
+	SETS_DSCP = 512
 };
 
 /* A flag on the segment in a key of `stations`: the segment is the index of a port that may use the key's MAC. */
@@ -44,6 +46,7 @@ struct port {
 	__u64 class;
 	/* For IPv4 and IPv6, the segment whose own server answers the guest's DHCP, or 0. */
 	__u32 dhcp_segment[2];
+	__u64 dscp;
 };
 
 struct address_key {

@@ -108,3 +108,18 @@ __noinline int rewrite(struct __sk_buff *skb, struct datagram *ip, __u32 side, c
 	*own = *to;
 	return set_port(skb, ip, ip, side, port);
 }
+
+/* Sets the DSCP and ECN fields, both in the frame and in `ip`. Returns PASS or a reason to drop. */
+__noinline int set_tos(struct __sk_buff *skb, struct datagram *ip, __u32 tos)
+{
+	__be16 old, new;
+
+	if (!ip || bpf_skb_load_bytes(skb, ETH_HLEN, &old, sizeof(old)))
+		return DROP_KERNEL_ERROR;
+	new = old ^ bpf_htons((__u8)(ip->tos ^ tos) << (ip->is_ipv6 ? 4 : 0));
+	ip->tos = tos;
+	if (bpf_skb_store_bytes(skb, ETH_HLEN, &new, sizeof(new), ip->is_ipv6 ? BPF_F_RECOMPUTE_CSUM : 0) ||
+	    (!ip->is_ipv6 && bpf_l3_csum_replace(skb, ETH_HLEN + offsetof(struct iphdr, check), old, new, sizeof(new))))
+		return DROP_KERNEL_ERROR;
+	return PASS;
+}

@@ -91,6 +91,7 @@ impl fmt::Display for Action {
             (STEP_CHECK_TTL, "check TTL"),
             (STEP_SNAT, &nat),
             (STEP_ROUTE, "route"),
+            (STEP_SET_DSCP, "set DSCP"),
             (STEP_STORM_LIMIT, "limit storms"),
             (STEP_BILLED, "bill"),
             (STEP_UNBILLED, "meter as unbilled"),

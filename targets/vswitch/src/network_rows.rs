@@ -172,6 +172,7 @@ impl<O: Clone> Rows<O> {
                 (SERVES_DHCP, local.guards.serves_dhcp),
                 (MANAGED_DHCP4, is_managed(true)),
                 (MANAGED_DHCP6, is_managed(false)),
+                (SETS_DSCP, local.dscp.is_some()),
                 (LISTS_MACS, !local.allowed.macs.is_empty()),
                 (MAY_CLAIM, !local.allowed.addresses.is_empty() || !local.allowed.prefixes.is_empty()),
                 (HAS_MAXIMUM, local.queue.is_some_and(|queue| queue.has_maximum)),
@@ -179,6 +180,7 @@ impl<O: Clone> Rows<O> {
             segment: first.map_or(0, |first| network.subnets[first.subnet].vni),
             storm_limit: local.guards.storm_limit,
             dhcp_segment,
+            dscp: local.dscp.map_or(0, u64::from),
             class: local.queue.map_or(0, |queue| queue.class.into()),
         };
         self.ports.extend(local.port.map(|port| row(port.ifindex, value, owner)));

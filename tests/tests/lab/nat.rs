@@ -193,3 +193,44 @@ fn an_outsider_cannot_pass_for_a_neighbour() {
         eventually("it is dropped", || lab.counter("web1", "DropSourceAddressIn") == dropped);
     }
 }
+
+#[test]
+fn a_rule_for_subnets_serves_each_nic_that_has_no_other_way_out() {
+    const OF_SUBNETS: [&str; 2] = ["203.0.113.20", "2001:db8:f::20"];
+    let mut goal = MuxLab::goal();
+    goal.snat("web").leave("web2").give_public_ips("web3", &PUBLIC);
+    // No MUX knows of an internal load balancer, and its back end must get its ports all the same.
+    goal.internal_balancer("inner", "red", &["10.1.1.100"]).join("web2", "inner");
+    let mut lab = start_lab(&goal, Source::Controller);
+    lab.change(|goal| {
+        goal.balancer("all", &OF_SUBNETS).snat("all");
+        let subnets = [0, 1].map(|index| link(&format!("/virtualNetworks/red/subnets/{index}")));
+        goal.set("/loadBalancers/all", "outboundNatRules/0/properties/backendAddressPool", json!(null));
+        goal.set("/loadBalancers/all", "outboundNatRules/0/properties/subnets", subnets)
+    });
+    lab.await_paths(&OF_SUBNETS, 2);
+    lab.change(|goal| goal.nic("late", "h2", "red", &["10.1.1.40", "fd00:1::40"]));
+    let (mac, addresses) = lab.goal.guest("late");
+    let late = Vm::new(&lab.lab, "late", mac, &addresses);
+    late.plug_into(lab.host("h2"), Attachment::Veth, |port| lab.host("h2").attach("late", port));
+    lab.settle();
+    let vms = [lab.vm("app"), lab.vm("web2"), &late, lab.vm("web1"), lab.vm("web3")];
+    for (vm, sources) in vms.into_iter().zip([OF_SUBNETS, OF_SUBNETS, OF_SUBNETS, VIPS, PUBLIC]) {
+        assert_eq!(
+            CLIENT.map(|client| vm.whoami_tcp(&at(client, 80)).0.client.ip().to_string()),
+            sources,
+            "{}",
+            vm.port
+        );
+    }
+    assert_eq!(lab.controller().status().state("all"), "Success");
+
+    let blocks = |lab: &MuxLab| {
+        lab.controller().get("/networkInterfaces/late").to_string().matches("firstPort").count()
+    };
+    assert_eq!(blocks(&lab), 2);
+    lab.remove(&["/loadBalancers/all"], |goal| goal);
+    lab.settle();
+    assert_eq!(blocks(&lab), 0);
+    assert!(late.ping_error(CLIENT[0]).contains("Unreachable"));
+}

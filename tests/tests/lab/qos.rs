@@ -114,3 +114,24 @@ fn anothers_root_qdisc_is_left_alone_and_reported() {
     lab.host("h1").run("tc qdisc delete dev web root handle 1:").stdout();
     assert_eq!(lab.host("h1").settle().state("web"), "Success");
 }
+
+#[test]
+fn a_nics_dscp_replaces_its_guests_and_is_in_the_outer_header_too() {
+    let mut goal = HostLab::two_host_goal();
+    goal.port_settings("web", json!({"qosSettings": {"dscp": 46}}));
+    let lab = HostLab::new(&goal, Attachment::PlainTap);
+    lab.vm("db").serve(7);
+    let inner = lab.vm("db").capture("eth0", "-v -Q in");
+    let outer = lab.host("h2").capture("uplink", "-Q in udp port 4789 and ip[1] & 0xfc = 0xb8");
+    // The guest's own mark has the DSCP 8, and an ECN field that must stay.
+    assert!(["10.1.2.4", "fd00:2::4"].iter().all(|db| lab.vm("web").reaches(&format!("-Q 0x22 {db}"))));
+    inner.sees(&["tos 0xba", "ICMP"]);
+    inner.sees(&["class 0xba", "echo request"]);
+    // A connection's later packets take the cached action.
+    assert!(lab.vm("web").connect("10.1.2.4:7").echoes(10_000));
+    inner.sees(&["tos 0xb8", "TCP"]);
+    assert_eq!(inner.count(&["tos 0x0", "TCP"]), 0);
+    eventually("the outer headers are marked", || outer.count(&["VXLAN"]) > 8);
+    assert!(lab.vm("app").reaches("-Q 0x20 10.1.2.4"));
+    inner.sees(&["tos 0x20", "ICMP"]);
+}

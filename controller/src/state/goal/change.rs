@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt::{self, Display};
 
-use southd_protocol::goal::{Changed, Goal, allocate};
+use southd_protocol::goal::{Changed, Goal, allocate_without};
 use southd_protocol::{Problem, ResourceRef};
 
 use super::learned::{Learned, Put};
@@ -59,8 +59,8 @@ impl Staged {
         let mut learned: HashMap<_, _> =
             put.iter().map(|(new, learned)| (new.reference.clone(), learned.clone())).collect();
         let mut documents: Vec<_> = put.into_iter().map(|(document, _)| document).collect();
-        allocate(&mut documents, goal);
-        // The allocator may have added other resources, and does not know which are being deleted.
+        allocate_without(&mut documents, goal, delete);
+        // The allocator may have added other resources, even those that are being deleted.
         let going: BTreeSet<_> = delete.iter().collect();
         documents.retain(|document| !going.contains(&document.reference));
         for reference in documents.iter().map(|document| &document.reference) {
