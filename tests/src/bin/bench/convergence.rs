@@ -33,6 +33,28 @@ pub fn allowed(network: usize) -> impl Iterator<Item = (String, usize)> {
     (network * RULES..).take(RULES - 1).map(|number| (address(0xac10_0000, number), 10_000 + number))
 }
 
+/// The time from a change until a datagram has reached `to` at `target`. None must reach it before.
+pub fn until_reached(
+    api: &Api,
+    from: &Vm,
+    to: &Vm,
+    target: (&str, u16),
+    change: Option<&dyn Fn()>,
+) -> Duration {
+    let receiver = to.enter(|| UdpSocket::bind(target)).expect("a socket");
+    receiver.set_nonblocking(true).expect("a socket");
+    let sender = from.enter(|| UdpSocket::bind("0.0.0.0:0")).expect("a socket");
+    let arrives = || sender.send_to(&[], target).and_then(|_| receiver.recv(&mut [])).is_ok();
+    // The controller closes an idle connection, and opening one is no part of a change.
+    eventually("the controller answers", || api.try_send("GET", "/discovery", &[], "").is_ok());
+    std::thread::sleep(REST);
+    assert!(change.is_none() || !arrives(), "the way was open before the change");
+    let started = Instant::now();
+    change.into_iter().for_each(|change| change());
+    watch("a datagram arrives", Duration::from_micros(50), arrives);
+    started.elapsed()
+}
+
 struct Southd {
     goal: Goal,
     host: Host,
@@ -97,20 +119,8 @@ impl Southd {
         time
     }
 
-    /// From a change until a datagram of the first guest has reached `to`. None must reach it before.
     fn until_reached(&self, to: &Vm, address: &str, port: u16, change: Option<&dyn Fn()>) -> Duration {
-        let receiver = to.enter(|| UdpSocket::bind((address, port))).expect("a socket");
-        receiver.set_nonblocking(true).expect("a socket");
-        let sender = self.guests[0].enter(|| UdpSocket::bind("0.0.0.0:0")).expect("a socket");
-        let arrives = || sender.send_to(&[], (address, port)).and_then(|_| receiver.recv(&mut [])).is_ok();
-        // The controller closes an idle connection, and opening one is no part of a change.
-        eventually("the controller answers", || self.api.try_send("GET", "/discovery", &[], "").is_ok());
-        std::thread::sleep(REST);
-        assert!(change.is_none() || !arrives(), "the way was open before the change");
-        let started = Instant::now();
-        change.into_iter().for_each(|change| change());
-        watch("a datagram arrives", Duration::from_micros(50), arrives);
-        started.elapsed()
+        until_reached(&self.api, &self.guests[0], to, (address, port), change)
     }
 
     fn next_change(&self) -> u16 {

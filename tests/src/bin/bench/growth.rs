@@ -34,7 +34,7 @@ fn server(number: usize) -> (String, Value) {
 }
 
 /// Adds the NIC with this number, and its server if that is new.
-fn add_nic(goal: &mut Goal, number: usize, host: usize, network: &str) -> Vec<String> {
+pub fn add_nic(goal: &mut Goal, number: usize, host: usize, network: &str) -> Vec<String> {
     let (nic, (name, properties)) = (format!("v{number}"), server(host));
     let is_new = !goal.0.contains_key(&name);
     goal.put(&name, properties).nic(&nic, &format!("h{host}"), network, &[&address(0x0a01_0004, number)]);

@@ -18,15 +18,17 @@ mod ports;
 mod processors;
 mod report;
 mod scale;
+mod security_groups;
 mod small_site;
 mod tester;
 mod traffic;
 
 use std::process::ExitCode;
 
-const PARTS: [(&str, fn()); 14] = [
+const PARTS: [(&str, fn()); 15] = [
     ("overlay", overlay::run),
     ("ports", ports::run),
+    ("security-groups", security_groups::run),
     ("mux", mux::run),
     ("convergence", convergence::run),
     ("growth", growth::run),

@@ -28,7 +28,7 @@ pub fn goal() -> Goal {
     goal_with(RULES)
 }
 
-fn goal_with(rules: u32) -> Goal {
+pub fn goal_with(rules: u32) -> Goal {
     let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
     goal.network("red", 5000, &["10.1.1.0/24"]);
     for (nic, host, address, direction) in
@@ -138,7 +138,7 @@ fn route(host: &Namespace, port: &str, other: &str) {
 }
 
 /// The fewest connections that the last rule has judged on either host.
-fn our_hits([h1, h2]: &[Host; 2]) -> u64 {
+pub fn our_hits([h1, h2]: &[Host; 2]) -> u64 {
     let hits =
         |host: &Host, acl| host.settle().counter(&format!("/accessControlLists/{acl}"), "RuleHits/last");
     hits(h1, "client").min(hits(h2, "server"))
@@ -154,7 +154,7 @@ fn their_hits([h1, h2]: &[Namespace; 2]) -> u64 {
 }
 
 /// Prints a row of new connections, and checks that the last rule judged each.
-fn compare_openings(own: (&Pair, &dyn Fn() -> u64), rival: (&Pair, &dyn Fn() -> u64)) {
+pub fn compare_openings(own: (&Pair, &dyn Fn() -> u64), rival: (&Pair, &dyn Fn() -> u64)) {
     let sides = [own, rival].map(|(pair, hits)| (pair, hits, Cell::new(hits())));
     let round = |side: usize| {
         let (pair, _, expected) = &sides[side];
