@@ -47,6 +47,17 @@ struct underlay_route {
 	struct bpf_redir_neigh next_hop;
 };
 
+#define TAG_CACHE_SLOTS 16
+
+/* The rules that a set of security tags matches, on one side of one page of an ACL. It is cached for one generation. */
+struct tag_match {
+	__u64 generation;
+	__u64 acl;
+	__u64 tags;
+	__u64 page_and_side;
+	struct rule_set rules;
+};
+
 /* What the switch keeps with a fragment that it holds. */
 struct held_context {
 	/* The NIC that it is for. For an outbound fragment, only `nic` is set. */
@@ -117,6 +128,7 @@ struct pkt_meta {
 	struct cached_node_cache nodes;
 	struct cached_fdb_entry_cache stations;
 	struct underlay_route underlay_routes[UNDERLAY_CACHE_SLOTS];
+	struct tag_match tag_matches[TAG_CACHE_SLOTS];
 	/* This must be the last field, because a trace run reads it from the end. */
 	struct decisions decisions;
 };

@@ -53,7 +53,7 @@ static __always_inline void load_tags(struct pkt_meta *meta, const struct flow_k
 
 /*
  * Sets `by_tags` for one side of the current query, from one page of an ACL. `side` is 0 for the source. Returns false if
- * the side's tags are missing from the maps.
+ * the side's tags are missing from the maps. Each tag takes a lookup, so the result is cached.
  */
 __noinline int match_tags(__u64 acl, __u32 page, __u32 side)
 {
@@ -64,6 +64,14 @@ __noinline int match_tags(__u64 acl, __u32 page, __u32 side)
 		return false;
 	struct rule_set *all = side ? &meta->by_tags[1] : &meta->by_tags[0];
 	__u64 id = !side == (meta->query.direction == IN) ? meta->remote_tags : meta->local_tags;
+	__u64 page_and_side = page << 1 | side;
+	struct tag_match *cached = &meta->tag_matches[(acl ^ id ^ page_and_side) % TAG_CACHE_SLOTS];
+
+	if (cached->generation == meta->generation && cached->acl == acl && cached->tags == id &&
+	    cached->page_and_side == page_and_side) {
+		*all = cached->rules;
+		return true;
+	}
 	struct id_key set_key = id_key_of(id);
 	struct tag_set *set = id ? bpf_map_lookup_elem(&tag_sets, &set_key) : NULL;
 
@@ -78,5 +86,10 @@ __noinline int match_tags(__u64 acl, __u32 page, __u32 side)
 		for (int word = 0; rules && word < PAGE_WORDS; word++)
 			all->word[word] |= rules->word[word];
 	}
+	cached->generation = meta->generation;
+	cached->acl = acl;
+	cached->tags = id;
+	cached->page_and_side = page_and_side;
+	cached->rules = *all;
 	return true;
 }
