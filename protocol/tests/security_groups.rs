@@ -24,6 +24,8 @@ fn a_bad_value_is_refused_by_name_and_fails_closed_if_it_was_stored() {
         (json!({"sourceAddressPrefixes": ["10.0.0.0/33"]}), "sourceAddressPrefixes"),
         (json!({"destinationPortRanges": ["22-"]}), "destinationPortRanges"),
         (json!({"sourcePortRanges": vec![1; 4097]}), "sourcePortRanges"),
+        (json!({"sourceAddressPrefixes": [null]}), "sourceAddressPrefixes"),
+        (json!({"sourcePortRangess": [1], "destinationPortRanges": ports}), "sourcePortRanges"),
         (json!({"protocol": "ICMP", "icmpType": 256}), "icmpType"),
         (json!({"protocol": "TCP", "icmpType": 8}), "icmpType"),
         (json!({"protocol": "ICMP", "icmpCode": 1, "sourcePortRanges": ports}), "icmpCode"),
@@ -38,7 +40,8 @@ fn a_bad_value_is_refused_by_name_and_fails_closed_if_it_was_stored() {
         let [denying] = &Acl::of(&stored.resource).unwrap().rules[..] else { panic!("{stored:?}") };
         assert!(denying.is_plain() && denying.id.as_str() == "1" && denying.source == Addresses::Any);
     }
-    for rule in [json!({"protocol": 256}), json!({"sourceSecurityTags": [{"resourceRef": "/servers/a"}]})] {
+    let tagged = |tag: Value| json!({"sourceSecurityTags": [{"resourceRef": tag}]});
+    for rule in [json!({"protocol": 256}), tagged("/servers/a".into()), tagged(Value::Null)] {
         assert!(matches!(read::stored(acl(&[rule])).unwrap(), Entry::Invalid(_)));
     }
 }

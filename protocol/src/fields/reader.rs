@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::effect::{Effect, Survey};
 use super::read_only::READ_ONLY;
-use crate::text::likely_spelling;
+use crate::text::{likely_spelling, quoted};
 use crate::{Code, Problem, Severity, limits};
 
 /// A JSON object that is being read, with the keys that were asked for and the problems found so far.
@@ -176,6 +176,24 @@ impl<'a> Fields<'a> {
         std::mem::swap(self.problems, &mut earlier);
         earlier.into_iter().for_each(|problem| self.add(problem));
         is_valid.then_some(result)
+    }
+
+    /// Refuses an empty entry in a list. Readers skip those, which would widen a list that restricts traffic.
+    pub(crate) fn refuse_empty_entries(&mut self, name: &'static str) {
+        let is_empty = |entry: &Value| !has_content(entry);
+        if self.has(name) && self.value(name).as_array().is_some_and(|list| list.iter().any(is_empty)) {
+            self.error(Code::InvalidParameterValue, name, "has an empty entry");
+        }
+    }
+
+    /// Refuses an unknown key that looks like one of `names` which is absent. Its author would believe that it applies.
+    pub(crate) fn refuse_misspellings(&mut self, names: &[&'static str]) {
+        for key in self.unknown() {
+            if let Some(meant) = likely_spelling(&key, names.iter().copied()).filter(|meant| !self.has(meant))
+            {
+                self.error(Code::InvalidJson, meant, format!("is misspelled as {}", quoted(&key)));
+            }
+        }
     }
 
     /// Reports an error if a list or an object is missing or empty.

@@ -221,6 +221,7 @@ impl Options {
                 .is_none()
         });
         let mut tags = fields.unless_invalid(|fields| {
+            fields.refuse_empty_entries("securityTags");
             fields.references("securityTags", limits::SECURITY_TAGS, Kind::SecurityTags)
         });
         tags.iter_mut().for_each(|tags| tags.sort());

@@ -79,6 +79,7 @@ impl Side {
         (prefix, range): (Option<Addresses>, Option<PortRange>),
         protocol: Protocol,
     ) -> Self {
+        [names.prefixes, names.ranges, names.tags].into_iter().for_each(|it| fields.refuse_empty_entries(it));
         let mut addresses = fields.list(names.prefixes, limits::RULE_LIST, names.prefix.1);
         let mut ports = fields.list(names.ranges, limits::RULE_LIST, names.range.1);
         let tags = fields.references(names.tags, limits::SECURITY_TAGS, Kind::SecurityTags);
@@ -140,7 +141,8 @@ impl Rule {
         let lists = SIDES.iter().flat_map(|side| [side.prefixes, side.tags, side.ranges]);
         let has_lists = lists.filter(|name| fields.has_content(name)).count() > 0;
         // The specification requires all four of a rule that has nothing else.
-        if !has_lists && !fields.has("icmpType") && !matches!(protocol, Some(Protocol::Other(_))) {
+        let is_plain = !has_lists && !fields.has("icmpType") && !matches!(protocol, Some(Protocol::Other(_)));
+        if is_plain {
             SIDES.iter().for_each(|side| fields.require(side.prefix.0, side.missing[0]));
             SIDES.iter().for_each(|side| fields.require(side.range.0, side.missing[1]));
         }
@@ -154,7 +156,14 @@ impl Rule {
             let lists = (has_lists || fields.is_survey()).then(|| {
                 [Side::read(fields, from, source, known), Side::read(fields, to, destination, known)]
             });
-            (lists.map(Box::new), read_icmp(fields, protocol))
+            let icmp = read_icmp(fields, protocol);
+            // Such a rule may leave conditions out, so it would match more than was meant.
+            if !is_plain {
+                let names =
+                    SIDES.each_ref().map(|it| [it.prefix.0, it.prefixes, it.tags, it.range.0, it.ranges]);
+                fields.refuse_misspellings(names.as_flattened());
+            }
+            (lists.map(Box::new), icmp)
         });
         // A stored rule may have conditions that cannot be read. It then allows nothing, or denies all of its protocol.
         let ((lists, [icmp_type, icmp_code]), source, destination) = match conditions {
