@@ -70,6 +70,33 @@ static __always_inline bool is_reply_to_relay(struct __sk_buff *skb, const struc
 }
 
 /*
+ * Whether an inbound packet is a reply to a request that this host has relayed for the receiver. One that comes from
+ * outside, or that the receiver only forwards, is not.
+ */
+__noinline int is_reply_for_receiver(struct __sk_buff *skb)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+	struct mac client;
+
+	if (!meta || meta->packet.is_from_mux || !is_reply_to_relay(skb, &meta->packet.ip))
+		return false;
+
+	const struct datagram *ip = &meta->packet.ip;
+
+	if (ip->is_ipv6) {
+		struct address *own = find_address(meta->receiver.nic, &ip->destination);
+
+		return own && own->nat != FLOATING;
+	}
+
+	struct endpoint *router = endpoint_in(tenant_of(meta->receiver.nic), &ip->destination);
+
+	return router && router->role == ROUTER &&
+	       !bpf_skb_load_bytes(skb, ip->transport + UDP_HEADER + BOOTP_CLIENT_MAC, &client, sizeof(client)) &&
+	       same_mac(&client, &meta->packet.ethernet.destination);
+}
+
+/*
  * Every host is the relay agent at a router's address. So a reply to that address goes on to the NIC that it names as
  * the client, whose host has relayed the request.
  */

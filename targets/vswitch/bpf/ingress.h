@@ -117,7 +117,7 @@ static __always_inline int ingress(struct __sk_buff *skb, struct pkt_meta *meta)
 	int drop = fdb->ifindex ? PASS : DROP_PORT_BLOCKED;
 
 	begin_record(meta, fdb->nic, IN);
-	if (!drop && fdb->flags & RELAYS_DHCP && is_reply_to_relay(skb, &packet->ip) &&
+	if (!drop && fdb->flags & RELAYS_DHCP && is_reply_for_receiver(skb) &&
 	    (drop = punt_to_agent(skb, fdb->nic, FROM_SERVER)) == CONSUMED)
 		return CONSUMED;
 	if (!drop && !(is_link_control(packet) && bypasses_policy(skb))) {
