@@ -9,10 +9,11 @@ use std::net::IpAddr;
 
 use super::Goal;
 use super::claims::Claim;
+use super::fault::Fault;
 use crate::holders::Holder;
 use crate::resources::address_pair::AddressPair;
 use crate::resources::{Nic, VirtualNetwork};
-use crate::{Kind, Mac, ResourceRef};
+use crate::{Code, Kind, Mac, ResourceRef};
 
 /// A NIC that may hold a shared address.
 #[derive(Clone, Copy, Debug)]
@@ -43,6 +44,18 @@ impl Goal {
         pair.mac.filter(|_| {
             owner.is_none_or(|owner| self.get::<Nic>(owner).is_some_and(|it| it.server.is_none()))
         })
+    }
+
+    /// The fault of a NIC on a VLAN that lists another NIC's MAC. Its own host may not know that NIC.
+    pub(super) fn listed_mac_fault(&self, nic: &Nic) -> Option<Fault> {
+        nic.network().filter(|network| network.kind == Kind::LogicalNetworks)?;
+        let mut listed = nic.options().address_pairs.iter().filter(|pair| pair.mac != nic.mac);
+        let mac = listed.find_map(|pair| pair.mac.filter(|_| self.virtual_mac(nic, pair).is_none()))?;
+        Some((
+            Code::InvalidPrivateMacAddress,
+            "allowedAddressPairs".into(),
+            format!("list {mac}, which is another NIC's MAC"),
+        ))
     }
 
     /// The most specific pair by which a NIC may hold an address that it does not own.

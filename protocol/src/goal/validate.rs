@@ -6,7 +6,7 @@ use super::fault::Fault;
 use crate::child_reference::child_path;
 use crate::resources::load_balancer::FrontendAddress;
 use crate::resources::network_interface::{Allocation, IpConfiguration};
-use crate::resources::{LogicalNetwork, Resource};
+use crate::resources::{LogicalNetwork, Nic, Resource, Typed};
 use crate::{Code, Document, Kind, Problem};
 
 /// Why `new` cannot join `goal`, from which its `old` version is already gone.
@@ -196,6 +196,7 @@ impl Goal {
         let faults = super::validate_balancing::faults(self, document).into_iter();
         let faults =
             faults.chain(self.peering_faults(&document.reference)).chain(self.gateway_faults(document));
+        let faults = faults.chain(Nic::of(&document.resource).and_then(|nic| self.listed_mac_fault(nic)));
         let mut problems: Vec<_> =
             faults.map(|(code, property, message)| document.error(code, property, message)).collect();
         let mut references = document.resource.references();

@@ -44,12 +44,17 @@ static __always_inline enum drop check_frame(struct __sk_buff *skb, const struct
 __noinline int may_send_from(const struct address *any, const struct ip *address)
 {
 	struct config *config = get_config();
+	struct pkt_meta *meta = get_pkt_meta();
 
-	if (!any || !address || !config || is_multicast(address))
+	if (!any || !address || !config || !meta || is_multicast(address))
 		return false;
 
 	struct ip ip = *address;
 
+	/* On a VLAN, only a trusted router may list the gateway's address, or a link-local one that may be taken. */
+	if (any->vni & ON_VLAN && any->flags & RESTRICTED && !(meta->port.flags & SERVES_DHCP) &&
+	    (same_ip(&ip, &any->router) || is_link_local(&ip)))
+		return false;
 	if (any->vni & ON_VLAN)
 		return !is_this_host(config, &ip) && !bpf_map_lookup_elem(&nodes, &ip);
 
