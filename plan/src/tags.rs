@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use southd_protocol::resources::Nic;
 use southd_protocol::resources::quotas::Table;
-use southd_protocol::{ResourceRef, limits};
+use southd_protocol::{Kind, ResourceRef, limits};
 use southd_tables::fingerprint;
 use southd_tables::switch::numbers::MAX_TAGS;
-use southd_tables::switch::{TagId, TagMember, TagMembers, TagSet};
+use southd_tables::switch::{TagId, TagMember, TagMembers, TagSet, link_local};
 
 use crate::counted_set::CountedSet;
 use crate::entries::Entries;
@@ -56,7 +56,9 @@ impl TagPlan {
                 if self.sets.add(set) {
                     table.sets.insert(set, set_of(nic));
                 }
-                let addresses: Vec<_> = nic.ip_configurations.iter().filter_map(|ip| ip.address).collect();
+                let on_vlan = nic.mac.filter(|_| table.owner.kind == Kind::LogicalNetworks);
+                let own = nic.ip_configurations.iter().filter_map(|ip| ip.address);
+                let addresses: Vec<_> = own.chain(on_vlan.map(|mac| link_local(mac.0).into())).collect();
                 self.addresses += addresses.len().max(1);
                 table.members.insert(owner.clone(), Arc::new(TagMember { addresses, set }))
             }

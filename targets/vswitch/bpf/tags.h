@@ -3,6 +3,11 @@
 #pragma once
 #include "link_local.h"
 
+__noinline int is_owned(__u64 network, const struct ip *ip)
+{
+	return ip && endpoint_in(network, ip);
+}
+
 /* The tags of the key's address in a network. A shared address has its holder's. It leaves that network in the key. */
 static __always_inline __u64 *find_member(struct prefix_key *key, __u64 network)
 {
@@ -13,7 +18,20 @@ static __always_inline __u64 *find_member(struct prefix_key *key, __u64 network)
 		set = bpf_map_lookup_elem(&tag_members, key);
 	}
 	__builtin_memcpy(key->set, &network, sizeof(network));
-	return set ?: bpf_map_lookup_elem(&tag_members, key);
+	if (set || (set = bpf_map_lookup_elem(&tag_members, key)) || !has_shared_addresses() || is_owned(network, &key->ip))
+		return set;
+
+	/* An address that nobody has announced is held with its listed prefix, which has a space of its own. */
+	__builtin_memcpy(key->set, &shared, sizeof(shared));
+
+	struct route *prefix = bpf_map_lookup_elem(&routes, key);
+
+	if (prefix) {
+		__builtin_memcpy(key->set, &prefix->network, sizeof(prefix->network));
+		set = bpf_map_lookup_elem(&tag_members, key);
+	}
+	__builtin_memcpy(key->set, &network, sizeof(network));
+	return set;
 }
 
 /*
@@ -30,8 +48,15 @@ __noinline int find_tags(const struct flow_key *flow, __u32 is_remote)
 	__u64 network = meta->address.network;
 
 	prefix_key_of(&key, network, is_remote ? &flow->remote : &flow->local);
-	if (is_link_local(&key.ip))
-		resolve_link_local(network, &key.ip, !is_remote != is_inbound(meta) ? &meta->packet.ethernet.source : &meta->packet.ethernet.destination);
+	if (is_link_local(&key.ip)) {
+		const struct mac *mac = !is_remote != is_inbound(meta) ? &meta->packet.ethernet.source : &meta->packet.ethernet.destination;
+
+		/* A VLAN has no endpoints, so its members are also listed by the link-local addresses that their MACs give. */
+		if (meta->address.vni & ON_VLAN)
+			key.ip = link_local_of(mac);
+		else
+			resolve_link_local(network, &key.ip, mac);
+	}
 	__u64 *set = find_member(&key, network);
 	struct route *route = !set && meta->address.routes ? bpf_map_lookup_elem(&routes, &key) : NULL;
 

@@ -25,6 +25,7 @@ impl<O: Clone> Rows<O> {
                 let own_space = fingerprint(&(id, prefix)).get();
                 let value = route { network: own_space, hop: ip, ..route::default() };
                 self.routes.push(row(to_prefix_key(space, prefix), value, owner));
+                self.tag_members.push(row(to_prefix_key(own_space, prefix), shared.tags, owner));
                 endpoint_key { network: own_space, ip }
             };
             let value = to_endpoint(prefix.addr(), network.subnets[shared.subnet].vni, shared.mac, SHARED);

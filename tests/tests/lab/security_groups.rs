@@ -117,11 +117,11 @@ fn a_missing_tag_fails_closed_and_says_so() {
 #[test]
 fn tags_work_on_a_vlan() {
     let mut goal = Goal::of_hosts(&[&["192.0.2.11"], &["192.0.2.12"]]);
-    goal.vlan("lan", 0, &["10.30.0.0/24"]);
+    goal.vlan("lan", 0, &["10.30.0.0/24", "fd30::/64"]);
     for (nic, host, address) in
         [("db", "h2", "10.30.0.4"), ("web", "h1", "10.30.0.5"), ("app", "h1", "10.30.0.6")]
     {
-        goal.nic(nic, host, "/logicalNetworks/lan", &[address]);
+        goal.nic(nic, host, "/logicalNetworks/lan", &[address, &address.replace("10.30.0.", "fd30::")]);
     }
     goal.allow_list("db", &[json!({"sourceSecurityTags": tag_links(&["web"])})]).tag("db", "db", &[]).tag(
         "web",
@@ -130,8 +130,11 @@ fn tags_work_on_a_vlan() {
     );
     goal.set_tags("db", &["db"]).set_tags("web", &["web"]);
     let lab = HostLab::following(&goal, Attachment::Veth, Source::Controller);
-    assert!(lab.vm("web").reaches("10.30.0.4"));
-    lab.drops("db", "DropAclDefaultIn").ping(lab.vm("app"), "10.30.0.4");
+    lab.vm("db").add_addresses("eth0", &["fe80::1234:5678:9abc:def0/64"]);
+    for db in ["10.30.0.4", "fd30::4", "fe80::1234:5678:9abc:def0%eth0"] {
+        assert!(lab.vm("web").reaches(db), "{db}");
+        lab.drops("db", "DropAclDefaultIn").ping(lab.vm("app"), db);
+    }
 }
 
 #[test]
