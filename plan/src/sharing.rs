@@ -121,6 +121,18 @@ pub(crate) fn plan(
     sharing
 }
 
+/// Whether a listed prefix belongs to another of the NIC's subnets than its first listed prefix of that family. The switch
+/// has one policy for all of them, so it would escape that subnet's ACL.
+fn is_in_second_subnet(network: &VirtualNetwork, nic: &Nic, pair: &AddressPair) -> bool {
+    let subnet = |pair: &AddressPair| Some(nearest_subnet(network, nic, pair.prefix)?.0);
+    let is_held = |it: &AddressPair| {
+        it.is_single() && subnet(it).is_some_and(|index| network.subnets[index].prefix.contains(&it.prefix))
+    };
+    let is_alike =
+        |it: &&AddressPair| !is_held(it) && it.prefix.addr().is_ipv4() == pair.prefix.addr().is_ipv4();
+    is_alike(&pair) && nic.options().address_pairs.iter().find(is_alike).and_then(subnet) != subnet(pair)
+}
+
 /// What a local NIC may use besides its own addresses. `translated` has its addresses that use NAT. On a VLAN there is
 /// no `network`, and nothing is shared, as the VLAN itself follows the guests' announcements.
 pub(crate) fn allowed(
@@ -146,7 +158,9 @@ pub(crate) fn allowed(
         let address = pair.prefix.addr();
         if !pair.is_single() || !(allowed.addresses.contains_key(&address) || own().any(|own| own == address))
         {
-            allowed.prefixes.extend(like(pair.prefix).map(|own| (pair.prefix, own)));
+            let fits =
+                |_: &IpAddr| network.is_none_or(|(network, _)| !is_in_second_subnet(network, nic, pair));
+            allowed.prefixes.extend(like(pair.prefix).filter(fits).map(|own| (pair.prefix, own)));
         }
         allowed.macs.extend(goal.virtual_mac(nic, pair).map(|mac| mac.0));
     }
@@ -158,10 +172,15 @@ pub(crate) fn allowed(
 /// A warning for each of a NIC's pairs that has no effect.
 pub(crate) fn findings(goal: &Goal, nic: &Nic) -> impl Iterator<Item = Finding> {
     let is_managed = nic.ip_configurations.iter().all(|ip| ip.address.is_some());
+    let network = nic.network().and_then(|network| goal.get::<VirtualNetwork>(network));
     let faults = nic.options().address_pairs.iter().filter_map(move |pair| match pair.mac {
         _ if is_managed && nic.primary(pair.prefix.addr().is_ipv4()).is_none() => {
             Some(format!("{}, and it has no address of its own in that family", pair.prefix))
         }
+        _ if network.is_some_and(|network| is_in_second_subnet(network, nic, pair)) => Some(format!(
+            "{}, which it may not use as its earlier prefixes belong to another subnet; use a second NIC",
+            pair.prefix
+        )),
         Some(mac) if nic.mac != Some(mac) && goal.virtual_mac(nic, pair).is_none() => {
             Some(format!("{mac}, which it may not use as that is another NIC's MAC"))
         }
