@@ -7,7 +7,7 @@ use std::net::IpAddr;
 
 use southd_protocol::goal::Goal;
 use southd_protocol::health::{Check, Condition, Health};
-use southd_protocol::resources::Nic;
+use southd_protocol::resources::{Nic, VirtualNetwork};
 use southd_protocol::{Kind, ResourceRef};
 
 use crate::nic;
@@ -41,7 +41,14 @@ pub(crate) fn behind<'a>(
     table: &ResourceRef,
     (network, address): (&ResourceRef, IpAddr),
 ) -> Result<Vec<Appliance<'a>>, String> {
-    if !goal.candidates(network, address).is_empty() {
+    // A prefix that has the whole subnet holds an address only once its guest has announced it.
+    let may_keep = |nic: &Nic| {
+        let subnets = goal.get::<VirtualNetwork>(network).into_iter().flat_map(|it| &it.subnets);
+        let subnet = subnets.map(|it| it.prefix).find(|it| it.contains(&address));
+        goal.pair_for(nic, address).zip(subnet).is_some_and(|(pair, subnet)| !pair.prefix.contains(&subnet))
+    };
+    let is_announced = health.holders.get(network, address).is_some();
+    if goal.candidates(network, address).iter().any(|it| is_announced || may_keep(it.nic)) {
         return Ok(vec![Appliance { address, nic: None, condition: Condition::Healthy }]);
     }
     let holder = goal.holder_of(network, address);

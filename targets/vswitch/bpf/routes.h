@@ -37,6 +37,21 @@ static __always_inline __u64 symmetric_hash(struct pkt_meta *meta, const struct 
 	return mix(local + mix_ip(key->remote_port, &key->remote), key->protocol);
 }
 
+/* Whether the sender has a next hop's address, or may hold it by a listed prefix. */
+__noinline int is_senders_hop(__u64 network, const struct ip *hop)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+
+	if (!meta || !hop || network != meta->address.network)
+		return false;
+	if (find_address(meta->address.nic, hop))
+		return true;
+
+	struct endpoint *holder = has_shared_addresses() ? find_endpoint(network, hop) : NULL;
+
+	return holder && holder->role == SHARED && is_in_prefixes(meta->address.nic, hop);
+}
+
 /* The weight of one next hop for a connection: the highest wins. It is 0 if the hop is down, and -1 for the sender. */
 __noinline int weigh_next_hop(const struct next_hop *hop, __u64 hash)
 {
@@ -44,7 +59,7 @@ __noinline int weigh_next_hop(const struct next_hop *hop, __u64 hash)
 
 	if (!meta || !hop)
 		return 0;
-	if (hop->is_shared ? hop->network == meta->address.network && find_address(meta->address.nic, &hop->ip) : hop->id == meta->address.nic)
+	if (hop->is_shared ? is_senders_hop(hop->network, &hop->ip) : hop->id == meta->address.nic)
 		return -1;
 	return hop->is_up ? mix(mix(hash, hop->id), 0) >> 33 | 1 : 0;
 }
@@ -115,7 +130,7 @@ __noinline int route_lookup(const struct flow *flow)
 	if (user->rank && user->rank >= route->rank) {
 		__u32 own = user->group ? choose_next_hop(user->group, symmetric_hash(meta, flow)) : user->way;
 		bool leads_to_sender = user->group ? own == AS_ADDRESSED :
-				       own == TO_APPLIANCE && user->network == source->network && find_address(source->nic, &user->hop);
+				       own == TO_APPLIANCE && is_senders_hop(user->network, &user->hop);
 
 		if (!leads_to_sender) {
 			route = user;
