@@ -18,6 +18,11 @@ const FIGHT_WINDOW: Duration = Duration::from_secs(10);
 const FIGHT_PAUSE: Duration = Duration::from_secs(1);
 /// The most addresses of one network that this host's guests may take in a second.
 const MOVES_PER_SECOND: u32 = 256;
+/// The most of those that may push another address out, once the network has as many as it may.
+const EVICTIONS_PER_SECOND: u32 = 2;
+/// A holder's repeated announcement counts after this long, in milliseconds. Other nodes are told of it, since they must
+/// know its time to supersede it.
+const REPEAT: u64 = 1000;
 /// For this long after an announcement, in milliseconds, another guest takes the address only by announcing it too.
 const GRACE: u64 = 5000;
 /// What has waited longer than this for the agent may be older than what other hosts have said.
@@ -118,6 +123,10 @@ impl HolderTable {
             if !heard.is_announced && (old.nic == new.nic || time < old.time.saturating_add(GRACE)) {
                 return;
             }
+            if old.holder() == new.holder() && time < old.time.saturating_add(REPEAT) {
+                self.deferred.remove(&key);
+                return;
+            }
             new.time = if heard.age < FRESH { time.max(old.time.saturating_add(1)) } else { time };
         }
         self.deferred.remove(&key);
@@ -130,6 +139,11 @@ impl HolderTable {
             return;
         }
         if old.is_none_or(|old| old.holder() != new.holder()) {
+            let evicts = old.is_none()
+                && self
+                    .networks
+                    .get(&key.0)
+                    .is_some_and(|it| it.announcements.len() >= limits::LEARNED_ADDRESSES);
             let last =
                 self.moves.get(&key).filter(|moves| moves.len() >= FIGHT_MOVES).and_then(VecDeque::back);
             let taken = &mut self.networks.entry(key.0.clone()).or_default().taken;
@@ -141,9 +155,9 @@ impl HolderTable {
                 }
                 return;
             }
-            *count += 1;
-            self.untold.insert(key.clone());
+            *count += if evicts { MOVES_PER_SECOND / EVICTIONS_PER_SECOND } else { 1 };
         }
+        self.untold.insert(key.clone());
         self.insert(goal, key, new);
     }
 
@@ -310,6 +324,16 @@ mod tests {
         assert!(one.untold.contains(&key) && one.digest(&key.0) != other.digest(&key.0));
         other.merge(goal, &h1, one.get(&key).unwrap().clone());
         assert_eq!((holder(&other, "10.1.0.100"), other.digest(&key.0)), ("a".into(), one.digest(&key.0)));
+    }
+
+    #[test]
+    fn other_nodes_are_told_of_a_repeated_announcement_once_a_second() {
+        let (validated, mut table) = (goal(), HolderTable::default());
+        let told = [0, 10, 5000].map(|clock| {
+            table.hear(validated.goal(), heard(validated.goal(), "a", "10.1.0.100"), clock);
+            std::mem::take(&mut table.untold).len()
+        });
+        assert_eq!(told, [1, 0, 1]);
     }
 
     #[tokio::test(start_paused = true)]
