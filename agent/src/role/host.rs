@@ -271,7 +271,7 @@ impl Host {
 
     pub fn write_flow_log(&mut self, step: &Step<'_>) {
         if let Some(plan) = &self.plan {
-            self.flow_log.write(step.validated.goal(), plan, &self.switch);
+            self.flow_log.write(step, plan, &self.switch);
         }
     }
 

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use itertools::Itertools;
 
 use super::Goal;
+use crate::holders::Holders;
 use crate::resources::{Acl, Nic, SecurityTag, VirtualNetwork};
 use crate::{ResourceRef, limits};
 
@@ -58,13 +59,18 @@ impl Goal {
     /// Those of `tags` that match an address, in a rule that filters a NIC of `network`.
     pub fn tags_matching<'a>(
         &self,
+        holders: &Holders,
         network: &ResourceRef,
         address: IpAddr,
         tags: &'a [ResourceRef],
     ) -> Vec<&'a ResourceRef> {
-        let in_peer = || self.peers(network).iter().find_map(|peer| self.holder_of(peer.reference, address));
-        let nic =
-            tags.first().and_then(|_| self.get::<Nic>(self.holder_of(network, address).or_else(in_peer)?));
+        let nic_in = |network| {
+            let announced = holders.get(network, address).map(|holder| &holder.nic);
+            let listing = || Some(self.candidates(network, address).first()?.reference);
+            self.get::<Nic>(announced.or_else(listing).or_else(|| self.holder_of(network, address))?)
+        };
+        let in_peer = || self.peers(network).iter().find_map(|peer| nic_in(peer.reference));
+        let nic = tags.first().and_then(|_| nic_in(network).or_else(in_peer));
         let matches = |tag: &&ResourceRef| {
             nic.is_some_and(|nic| nic.options().tags.contains(tag))
                 || self

@@ -13,7 +13,6 @@ use serde::Serialize;
 use southd_plan::HostPlan;
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::line;
-use southd_protocol::goal::Goal;
 use southd_protocol::resources::acl::Rule;
 use southd_protocol::resources::quotas::Table;
 use southd_protocol::resources::{Acl, Nic};
@@ -24,6 +23,7 @@ use southd_vswitch::{FlowLogRecord, FlowLogs, Switch};
 use self::directory::Directory;
 use crate::config::FlowLogSettings;
 use crate::node::shares::Networks;
+use crate::node::step::Step;
 
 /// The most records that one pass writes. It is more than the kernel's queue holds, and ends a pass even while the
 /// queue is being refilled.
@@ -107,8 +107,8 @@ impl FlowLog {
         self.nic_networks = nic_networks;
     }
 
-    /// Writes the pending records. `goal` and `plan` supply the names of NICs and rules.
-    pub fn write(&mut self, goal: &Goal, plan: &HostPlan, switch: &Switch<ResourceRef>) {
+    /// Writes the pending records. `step` and `plan` supply the names of NICs and rules.
+    pub fn write(&mut self, step: &Step<'_>, plan: &HostPlan, switch: &Switch<ResourceRef>) {
         let Some(wanted) = plan.flow_log_directory() else {
             *self = Self { shares: std::mem::take(&mut self.shares), ..Self::new(self.settings.clone()) };
             return;
@@ -118,7 +118,7 @@ impl FlowLog {
             self.hour = Hour { name: now, ..Hour::default() };
             self.shares.reset();
         }
-        let outcome = self.try_to_write(wanted, goal, plan, switch);
+        let outcome = self.try_to_write(wanted, step, plan, switch);
         self.tried = Some(wanted.into());
         self.failure =
             outcome.err().map(|error| format!("cannot keep flow logs in {}: {error}", quoted(wanted)));
@@ -131,7 +131,7 @@ impl FlowLog {
     fn try_to_write(
         &mut self,
         wanted: &str,
-        goal: &Goal,
+        step: &Step<'_>,
         plan: &HostPlan,
         switch: &Switch<ResourceRef>,
     ) -> Result<(), Box<dyn std::error::Error>> {
@@ -146,7 +146,7 @@ impl FlowLog {
         // The directory is opened each time, because a log shipper may move its files away or remove it.
         let mut directory = Directory::open(&self.settings.root, wanted);
         let limit = self.settings.max_bytes;
-        for (hour, mut lines) in by_hour(&records, goal, plan)? {
+        for (hour, mut lines) in by_hour(&records, step, plan)? {
             let mut lose = |nic| *self.lost.entry(nic).or_default() += 1;
             lines.retain(|(nic, line)| {
                 let bytes = self.hour.bytes.entry(*nic).or_default();
@@ -198,9 +198,10 @@ fn hour_of(time: &str) -> String {
 /// Formats the records, grouped by hour. Each line comes with its NIC's `LocalNic::id`.
 fn by_hour(
     records: &[FlowLogRecord],
-    goal: &Goal,
+    step: &Step<'_>,
     plan: &HostPlan,
 ) -> nix::Result<BTreeMap<String, Vec<(u64, String)>>> {
+    let goal = step.validated.goal();
     let nics: HashMap<_, _> = plan.nics().iter().map(|(reference, nic)| (nic.id, reference)).collect();
     let mut rules: HashMap<_, _> = records.iter().map(|record| (record.counter, None)).collect();
     for (reference, counters) in plan.acls() {
@@ -219,7 +220,12 @@ fn by_hour(
         let (nic, rule) = (name.and_then(|name| goal.get::<Nic>(name)), rule.flatten());
         let sides = rule.map(Rule::sides);
         let tags_of = |side: usize, address| {
-            Some(goal.tags_matching(nic?.network()?, address, &sides.as_ref()?[side].tags))
+            Some(goal.tags_matching(
+                &step.health.holders,
+                nic?.network()?,
+                address,
+                &sides.as_ref()?[side].tags,
+            ))
         };
         let text = line(&Line {
             time,
