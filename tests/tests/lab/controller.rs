@@ -217,7 +217,7 @@ fn the_api_puts_gets_and_deletes_and_refuses_with_the_specifications_codes() {
             "413 InvalidRequestFormat",
         ),
         (curl("/networking/v1/servers/h1", &["-X", "POST"]), "405 OperationNotSupported"),
-        (curl("/networking/v5/servers/h1", &[]), "404 NotFound"),
+        (curl("/networking/v6/servers/h1", &[]), "404 NotFound"),
         (curl("/networking/v1/servers/h9", &[]), "404 NotFound"),
         (controller.delete("/virtualNetworks/red"), "409 InUseSubnetCannotBeDeleted"),
         (controller.delete("/servers/h1"), "409 InUseServerCannotBeDeleted"),

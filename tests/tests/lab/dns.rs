@@ -84,8 +84,9 @@ fn names_are_known_only_in_their_network_and_the_rest_are_forwarded() {
 
     assert_eq!(lab.controller().delete("/iDnsServer/configuration").0, 200);
     lab.settle();
-    lab.drops("web", "DropNoServiceOut")
-        .attempt(lab.vm("web"), |web| web.attempt_datagram("10.1.1.1:53", QUERY));
+    let query =
+        lab.drops("web", "DropNoServiceOut").during(|| lab.vm("web").attempt_datagram("10.1.1.1:53", QUERY));
+    eventually("the router refuses the query", || query.is_answered());
     assert!(!lab.host("h1").ip("link").contains("southd-service"));
 }
 

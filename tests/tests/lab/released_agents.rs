@@ -73,16 +73,12 @@ fn take_over_from(release: &Path) {
     let steady = || {
         let (host, mux) = (h1.status(), m1.status());
         let revisions = [&host, &mux].map(|status| status.0["revision"].as_u64().unwrap());
-        let hits = host.counter("guard", "RuleHits/open");
-        (
-            revisions,
-            hits,
-            host.counter("web1", "TcpSynPacketsIn"),
-            mux.counter("loadBalancers/web", "SynPackets"),
-        )
+        (revisions, host.counter("web1", "TcpSynPacketsIn"), mux.counter("loadBalancers/web", "SynPackets"))
     };
     let (before, mut billed) = (steady(), h1.status().counter("red", "BilledEgressBytes/0"));
-    assert!(before.1 >= 90 && before.3 >= 60 && billed > 0, "{before:?}");
+    let count_hits = || h1.status().counter("guard", "RuleHits/open");
+    let mut hits = count_hits();
+    assert!(hits >= 90 && before.2 >= 60 && billed > 0, "{hits} {before:?}");
     for agent in [&binary("southd"), release, &binary("southd")] {
         for (node, name) in [(h1, "h1"), (m1, "m1")] {
             node.install(agent);
@@ -95,6 +91,9 @@ fn take_over_from(release: &Path) {
         }
         assert_eq!(steady(), before, "{agent:?}");
         assert!(held.iter().all(|stream| stream.echoes(100)), "{agent:?}");
+        // Another build may evaluate each open connection once more.
+        let earlier = std::mem::replace(&mut hits, count_hits());
+        assert!((earlier..=earlier + 90).contains(&hits), "{agent:?}: {earlier} hits, then {hits}");
         let drops = || [lab.counter("web1", "DropAclDefaultIn"), lab.counter("app", "DropBlackHoleOut")];
         let dropped = drops();
         lab.drops("web1", "DropAclDefaultIn").ping(app, "10.1.1.4");
@@ -123,7 +122,7 @@ fn a_releases_agents_follow_todays_controller_beside_todays_agents() {
         });
         assert_eq!(lab.client.responders(&at(VIP[0], 80), 20), ["web1"]);
 
-        lab.write(|goal| goal.set_nic("app", "securityTags", json!([{"resourceRef": "/securityTags/web"}])));
+        lab.write(|goal| goal.put("/securityTags/web", json!({})).set_tags("app", &["web"]));
         eventually("the tagged NIC is not green", || lab.controller().status().says("app", &["Failure"]));
     }
 }

@@ -110,7 +110,10 @@ fn a_controller_that_stalls_in_a_snapshot_changes_nothing() {
         lab.lab.path("tls-h2").to_str().unwrap(),
     ]);
     let mut connection = fake.accept();
-    assert_eq!(connection.hello["facts"], json!({"addresses": ["192.0.2.12/24"], "ports": {"db": true}}));
+    assert_eq!(
+        connection.hello["facts"],
+        json!({"addresses": ["192.0.2.12/24"], "modelVersion": 1, "ports": {"db": true}})
+    );
     let mut exchange =
         |lines: &[Value], awaited| connection.say(lines).map(|()| connection.hear(awaited).unwrap()).unwrap();
     let server = json!({"type": "put", "resource": lab.goal.0["/servers/h2"]});
