@@ -53,12 +53,8 @@ __noinline int is_senders_hop(__u64 network, const struct ip *hop)
 }
 
 /* The weight of one next hop for a connection: the highest wins. It is 0 if the hop is down, and -1 for the sender. */
-__noinline int weigh_next_hop(const struct next_hop *hop, __u64 hash)
+static __always_inline int weigh_next_hop(const struct pkt_meta *meta, const struct next_hop *hop, __u64 hash)
 {
-	struct pkt_meta *meta = get_pkt_meta();
-
-	if (!meta || !hop)
-		return 0;
 	if (hop->is_shared ? is_senders_hop(hop->network, &hop->ip) : hop->id == meta->address.nic)
 		return -1;
 	return hop->is_up ? mix(mix(hash, hop->id), 0) >> 33 | 1 : 0;
@@ -79,7 +75,7 @@ __noinline int choose_next_hop(__u64 id, __u64 hash)
 	/* These are in the metadata so that the verifier does not track them, and takes the loop's turns as alike. */
 	meta->best_hop = meta->best_weight = 0;
 	for (int i = 0; i < MAX_NEXT_HOPS && i < group->count; i++) {
-		int weight = weigh_next_hop(&group->member[i], hash);
+		int weight = weigh_next_hop(meta, &group->member[i], hash);
 
 		if (weight < 0)
 			return AS_ADDRESSED;
