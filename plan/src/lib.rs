@@ -8,6 +8,7 @@
 //! The result is always the same as that of planning from nothing.
 
 mod acl;
+mod address_pairs;
 mod admission;
 mod balancing;
 mod bgp_sessions;

@@ -21,6 +21,7 @@ use southd_tables::switch::{
 
 use crate::LocalNic;
 use crate::acl::{Filters, ServiceTags};
+use crate::address_pairs;
 use crate::black_holes::BlackHole;
 use crate::entries::Entries;
 use crate::network_inputs::NetworkInputs;
@@ -290,7 +291,7 @@ fn to_local(
     let shared_hops =
         appliances.iter().filter(|hop| nic.has_address_pairs() && goal.pair_for(nic, **hop).is_some());
     let shared_hops =
-        shared_hops.filter_map(|hop| Some(sharing::nearest_subnet(network?.0, nic, (*hop).into())?.1));
+        shared_hops.filter_map(|hop| Some(address_pairs::nearest_subnet(network?.0, nic, (*hop).into())?.1));
     Place::Local(Box::new(Local {
         id: local.id,
         port: local.port,

@@ -13,7 +13,7 @@ use southd_protocol::{Kind, Mac, ResourceRef};
 use southd_tables::switch::{Host, Port, Queue};
 
 use crate::ports::Ports;
-use crate::{Facts, PORT_ALIAS, PortFacts, lease, sharing};
+use crate::{Facts, PORT_ALIAS, PortFacts, address_pairs, lease};
 
 /// A NIC's `LocalNic::id`, and one of its addresses.
 pub type LocalAddress = (u64, IpAddr);
@@ -142,7 +142,7 @@ impl LocalNic {
             let message = "it has no server, and only a controller can tell other hosts that it is here";
             self.findings.push(Finding::warning(StateCode::HostUnreachable, message));
         }
-        self.findings.extend(sharing::findings(goal, nic));
+        self.findings.extend(address_pairs::findings(goal, nic));
         let obstacle = self.join(nic, goal).err().map(str::to_owned).or_else(|| goal.tags_fault(nic));
         self.blocked = obstacle.is_some() || self.acls.iter().any(|acl| goal.document(acl).is_none());
         self.findings.extend(obstacle.map(|message| match port {
