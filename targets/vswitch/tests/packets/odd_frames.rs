@@ -166,7 +166,6 @@ fn each_odd_frame_meets_its_fate() {
         ),
         ("the peer's MAC with another address", raw(ipv4(9), 17, &[&udp(80)]), Some(WrongAddress)),
         ("an unknown MAC", patched(good.clone(), 5, &[9]), Some(NoNeighbour)),
-        ("UDP to the router", patched(raw(ipv4(1), 17, &[&udp(80)]), 0, &ROUTER), Some(NoService)),
         ("options before an allowed port", raw(ipv6(v6(4)), 0, &[&option(60), &option(17), &udp(80)]), None),
         (
             "options before a denied port",

@@ -120,7 +120,8 @@ fn services(f: Family) -> Vec<Case> {
             .counts("web.out web.in"),
         case("DNS that is off", sent_by(WEB, &query))
             .acts("out: pass to the router")
-            .counts("web.out web.out:NoService"),
+            .sends(query.error((ROUTER, f.ip(FRONT, 1)), [(3, 3), (1, 4)], 0))
+            .counts("web.out web.out:NoService web.in"),
         case("a DNS query", sent_by(WEB, &query))
             .given(|it| it.serve(WEB))
             .acts("out: pass to the agent")
