@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use tokio::net::TcpStream;
 
@@ -26,6 +26,9 @@ pub struct Neighbor {
     /// The peer's last change, by both clocks.
     since: (Instant, SystemTime),
 }
+
+/// How long a new BGP session's routes wait for BFD. A peer that does not run BFD gets them after that.
+const BFD_WAIT: Duration = Duration::from_secs(5);
 
 struct Bfd {
     session: bfd::Session,
@@ -111,6 +114,9 @@ impl Neighbor {
             }
         }
         self.run_bfd(now);
+        // Until BFD is up at its own interval, the peer would need seconds, or its hold time, to notice this machine's death.
+        let is_unwatched = self.bfd.as_ref().is_some_and(|bfd| !bfd.session.is_confirmed());
+        self.peer.hold_updates(is_unwatched && now < self.peer.changed_at() + BFD_WAIT);
         is_busy |= self.act(closing, now);
         for (id, link) in &mut self.links {
             if link.flush(context) {

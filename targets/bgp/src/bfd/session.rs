@@ -64,6 +64,11 @@ impl Session {
         self.state
     }
 
+    /// Whether the peer has confirmed the configured interval, and so would notice a failure in the configured time.
+    pub fn is_confirmed(&self) -> bool {
+        self.state == Up && !self.is_polling()
+    }
+
     pub fn configure(&mut self, config: BfdConfig) {
         self.config = config;
         self.offer();

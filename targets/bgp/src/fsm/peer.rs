@@ -111,6 +111,11 @@ impl Peer {
         self.drop_stale();
     }
 
+    /// Makes a session keep its UPDATEs back for now, or lets it send them.
+    pub fn hold_updates(&mut self, holds: bool) {
+        self.session.iter_mut().for_each(|session| session.holds_updates = holds);
+    }
+
     /// BFD went from up to down. `is_certain` if the peer's BFD would have outlived a restart of its BGP.
     pub fn path_failed(&mut self, is_certain: bool, now: Instant) {
         if let Some(session) = &self.session {

@@ -34,6 +34,7 @@ pub struct Session {
     sent_at: Instant,
     /// What was last sent is still queued.
     is_blocked: bool,
+    pub holds_updates: bool,
     /// For the families that were negotiated.
     ribs: PerFamily<Option<AdjRibOut>>,
     /// The families whose first table may still be arriving.
@@ -56,6 +57,7 @@ impl Session {
             heard_at: now,
             sent_at: now,
             is_blocked: false,
+            holds_updates: false,
             awaited: theirs.families,
             updated_at: now,
             ribs: PerFamily(
@@ -155,7 +157,8 @@ impl Session {
         }
         let mut bytes = Vec::new();
         for family in Family::BOTH {
-            while bytes.len() + wire::MAX_MESSAGE <= BATCH
+            while !self.holds_updates
+                && bytes.len() + wire::MAX_MESSAGE <= BATCH
                 && let Some(rib) = &mut self.ribs[family]
                 && let Some(update) = rib.next_update(self.encoding, recorder.prefixes(family))
             {

@@ -175,3 +175,11 @@ fn routes_stay_through_a_restart_whatever_is_known_of_the_back_ends() {
     lab.controller().stop(Signal::SIGKILL);
     restart(&lab, Signal::SIGKILL);
 }
+
+#[test]
+fn with_bfd_no_vip_is_announced_before_the_router_would_notice_a_failure() {
+    let lab = BgpLab::new(json!({"enableBfd": true, "bfdIntervalInMilliseconds": 100, "bfdMultiplier": 15}));
+    let _bird = lab.bird(Neighbor { bfd: true, ..neighbor() });
+    lab.await_paths(&VIPS, 1);
+    assert_eq!(lab.report()["peers"][0]["bfd"], "Up");
+}
