@@ -1,6 +1,6 @@
 //! What the BGP speaker is asked to do: its sessions, and the prefixes to announce.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
@@ -25,8 +25,18 @@ pub struct Desired {
     pub forwarding_preserved: bool,
     /// The MED of all our own routes, before export policy.
     pub med: Option<u32>,
+    /// The attributes of some of our own routes, before export policy.
+    pub attributes: BTreeMap<IpNet, Attributes>,
     /// The prefixes in which a learned route's next hop must lie for it to be chosen. With `None`, no route is chosen.
     pub resolvable: Option<Vec<IpNet>>,
+}
+
+/// The path attributes of one of the speaker's own routes.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Attributes {
+    pub communities: Vec<u32>,
+    /// It takes precedence over `Desired::med`.
+    pub med: Option<u32>,
 }
 
 /// The configuration of one BGP session.

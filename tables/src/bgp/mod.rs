@@ -4,6 +4,6 @@ mod config;
 mod policy;
 mod route;
 
-pub use self::config::{BfdConfig, Desired, Password, PeerConfig};
+pub use self::config::{Attributes, BfdConfig, Desired, Password, PeerConfig};
 pub use self::policy::{Change, Criterion, Policy, Rule};
 pub use self::route::Route;

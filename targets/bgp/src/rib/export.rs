@@ -56,7 +56,18 @@ impl Export {
         let mut finished = BTreeMap::<Cow<Path>, (Arc<Path>, usize)>::new();
         let (mut routes, mut unsent) = (BTreeMap::new(), BTreeMap::<_, BTreeSet<_>>::new());
         for prefix in prefixes.filter(|prefix| Family::of(prefix.addr()) == family) {
-            let Some(accepted) = crate::policy::evaluate(policy, prefix, &plain) else { continue };
+            let accepted = match own.attributes.get(&prefix) {
+                Some(it) => {
+                    let path = Path {
+                        med: it.med.or(plain.med),
+                        communities: it.communities.clone(),
+                        ..plain.clone()
+                    };
+                    crate::policy::evaluate(policy, prefix, &path).map(|path| Cow::Owned(path.into_owned()))
+                }
+                None => crate::policy::evaluate(policy, prefix, &plain),
+            };
+            let Some(accepted) = accepted else { continue };
             if hop.is_none() && accepted.next_hop.is_unspecified() {
                 continue;
             }
