@@ -14,6 +14,7 @@ use crate::role::gateway::node::namespaces;
 use crate::role::host::ipsec::KEY_DIGESTS;
 use crate::role::mux::hosted;
 use crate::role::mux::ready_vips::{DRAINED, READY};
+use crate::store::health::HealthStore;
 use crate::store::lock::Lock;
 use crate::store::{journal, left_out, metering};
 use crate::{Error, control};
@@ -68,6 +69,7 @@ pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Outpu
         let _ = fs::remove_file(directories.state.join(name));
     }
     control::remove(&directories.run)?;
+    HealthStore::new(&directories.run).remove_all();
     for directory in [&directories.state, &namespaces(&directories.run), &directories.run] {
         // A directory that holds other files stays.
         let _ = fs::remove_dir(directory);

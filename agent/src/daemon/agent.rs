@@ -29,6 +29,7 @@ use crate::role::Role;
 use crate::role::gateway::tenant_state::tenant_state;
 use crate::role::host::{Activity, Host};
 use crate::status::{BriefStates, Invalidation, StateTable};
+use crate::store::health::HealthStore;
 use crate::store::journal::Journal;
 use crate::store::left_out::LeftOut;
 
@@ -105,6 +106,7 @@ pub struct Agent {
     /// The configured speed of the uplink, which overrides the driver's.
     pub(super) uplink_mbps: Option<u32>,
     pub(super) health: Health,
+    pub(super) health_store: HealthStore,
     /// The servers whose MUX's heartbeats have stopped, each with its last reported health. They count as lost.
     pub(super) silent_servers: BTreeMap<ResourceRef, Option<HostHealth>>,
     pub(super) holders: HolderSync,
@@ -138,6 +140,15 @@ impl Agent {
         let left_out = LeftOut::load(&config.directories.state)
             .inspect_err(|error| tracing::warn!("{error}"))
             .unwrap_or_default();
+        let (health_store, mut health) = (HealthStore::new(&config.directories.run), Health::default());
+        for (server, saved) in health_store.load() {
+            // With no controller, nothing would ever correct another host's reports.
+            let is_heard = has_controller || server == *validated.goal().agent_of(&config.node);
+            match is_heard && validated.goal().document(&server).is_some() {
+                true => _ = health.set(&server, saved),
+                false => health_store.save(&server, None),
+            }
+        }
         admission.inherited = left_out.networks.clone();
         Ok(Self {
             node: config.node.clone(),
@@ -165,7 +176,8 @@ impl Agent {
             ports_read_at: None,
             uplinks: config.uplinks.clone(),
             uplink_mbps: config.uplink_mbps.map(u32::from),
-            health: Health::default(),
+            health,
+            health_store,
             holders,
             kernel,
             role,

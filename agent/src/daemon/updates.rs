@@ -66,7 +66,10 @@ impl Agent {
         self.admission.inherited.clear();
         self.inherited_nics.clear();
         for gone in changed.iter().filter(|change| change.after.is_none() && change.reference != self.node) {
-            self.health.forget(&gone.reference);
+            if self.health.of(&gone.reference).is_some() {
+                self.health.forget(&gone.reference);
+                self.health_store.save(&gone.reference, None);
+            }
         }
         self.news.changed.extend(changed);
     }
@@ -98,11 +101,8 @@ impl Agent {
         }
         for server in gone {
             let reported = self.health.of(&server).cloned();
-            self.record_health(
-                server.clone(),
-                HostHealth { is_lost: true, ..reported.clone().unwrap_or_default() },
-            );
-            self.silent_servers.insert(server, reported);
+            self.silent_servers.insert(server.clone(), reported.clone());
+            self.record_health(server, HostHealth { is_lost: true, ..reported.unwrap_or_default() });
         }
         has_changed
     }
@@ -120,6 +120,11 @@ impl Agent {
 
     /// Records a server's health report. Returns whether it changed anything.
     pub(super) fn record_health(&mut self, server: ResourceRef, health: HostHealth) -> bool {
-        self.news.record_health(&mut self.health, server, health)
+        let has_changed = self.news.record_health(&mut self.health, server.clone(), health);
+        // After a restart, the heartbeats show anew whether a server is silent.
+        if has_changed && !self.silent_servers.contains_key(&server) {
+            self.health_store.save(&server, self.health.of(&server));
+        }
+        has_changed
     }
 }
