@@ -13,6 +13,7 @@ pub mod model;
 
 mod api;
 mod attempt;
+mod authority;
 mod bgp;
 mod capture;
 mod compat;
@@ -31,6 +32,7 @@ mod goal_ports;
 mod goal_tags;
 mod host;
 mod host_lab;
+mod http_load;
 mod lab;
 mod leaf_spine;
 mod load;
@@ -48,6 +50,7 @@ mod systemd_container;
 mod tap;
 mod traffic;
 mod vm;
+mod web_server;
 mod whoami;
 mod wiring;
 
@@ -57,6 +60,7 @@ use std::time::{Duration, Instant};
 
 pub use api::{Answer, Api};
 pub use attempt::Attempt;
+pub use authority::Authority;
 pub use bgp::{BgpRouter, Daemon, Neighbor};
 pub use capture::Capture;
 #[expect(deprecated)]
@@ -77,6 +81,7 @@ pub use goal_gateways::{GATEWAY_ASN, SITE_ASN, TENANT_ASN};
 pub use goal_tags::tag_links;
 pub use host::Host;
 pub use host_lab::{HostLab, Source};
+pub use http_load::HttpLoad;
 pub use lab::Lab;
 pub use leaf_spine::LeafSpine;
 pub use load::{Load, Loss, Path as TrafficPath};
@@ -91,6 +96,7 @@ pub use systemd_container::SystemdContainer;
 pub use tap::TAP_THREAD;
 pub use traffic::{Echo, NumberedDatagrams, at, receive};
 pub use vm::{Attachment, Vm};
+pub use web_server::{WebServer, server_tls};
 pub use whoami::Whoami;
 pub use wiring::{TENANT_VLAN, Wiring};
 
