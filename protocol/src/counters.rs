@@ -30,9 +30,24 @@ pub const VIP_COUNTERS: [&str; 7] = [
     "PacketsPerSecond",
 ];
 
+/// The counters of a load balancer for each back end. A slash and the NIC's identifier follow the name.
+pub const OPEN_CONNECTIONS: &str = "OpenConnections";
+pub const DRAINING_CONNECTIONS: &str = "DrainingConnections";
+
+/// A NIC's counters of the packets that have found no free SNAT port, in IPv4 and in IPv6.
+pub const SNAT_EXHAUSTIONS: [&str; 2] = ["SnatExhaustionsIPv4", "SnatExhaustionsIPv6"];
+
 /// Whether a counter is a gauge, which can fall, and not a running total.
 pub fn is_level(name: &str) -> bool {
-    let levels = ["ActiveFlows", "TenantMtu", "FlowEntriesIPv", "AverageBandwidth", "PacketsPerSecond"];
+    let levels = [
+        "ActiveFlows",
+        "TenantMtu",
+        "FlowEntriesIPv",
+        "AverageBandwidth",
+        "PacketsPerSecond",
+        OPEN_CONNECTIONS,
+        DRAINING_CONNECTIONS,
+    ];
     levels.iter().any(|level| name.starts_with(level))
 }
 

@@ -112,6 +112,11 @@ impl Health {
         self.hosts.remove(server);
     }
 
+    /// Whether a server may be down.
+    pub fn is_lost(&self, server: &ResourceRef) -> bool {
+        self.hosts.get(server).is_some_and(|host| host.is_lost)
+    }
+
     /// Whether a server last reported that this back end can take traffic.
     pub fn passes(&self, server: &ResourceRef, check: &Check) -> bool {
         self.hosts
@@ -142,14 +147,15 @@ impl Health {
         }
     }
 
-    /// The condition of each of a service's back ends, and whether it gets new connections.
+    /// The condition of each of a service's back ends, and whether it gets new connections unless it is draining.
     ///
     /// If no back end is known to be healthy, those whose health is unknown get connections. So a pool keeps working
     /// when hosts stop reporting.
     pub fn rotation(&self, owner: &ResourceRef, service: &Service<'_>) -> Vec<(Condition<'_>, bool)> {
         let of = |backend: &Backend<'_>| self.condition(owner, service.probe, backend);
         let conditions: Vec<_> = service.backends.iter().map(of).collect();
-        let has_healthy = conditions.contains(&Condition::Healthy);
+        let takes_more = |(condition, backend)| condition == &Condition::Healthy && !service.drains(backend);
+        let has_healthy = conditions.iter().zip(service.backends.iter()).any(takes_more);
         conditions.into_iter().map(|condition| (condition, condition.is_used(has_healthy))).collect()
     }
 }

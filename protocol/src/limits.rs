@@ -53,6 +53,8 @@ pub const FRONTENDS: usize = 256;
 pub const BALANCER_CHILDREN: usize = 4096;
 /// The most pools, inbound NAT rules and port blocks of one IP configuration.
 pub const MEMBERSHIPS: usize = 1024;
+/// The most SNAT port blocks of one IP configuration on one front end.
+pub const SNAT_BLOCKS: usize = 8;
 /// The most subnets of one outbound NAT rule.
 pub const SNAT_SUBNETS: usize = 256;
 /// The most BGP peers of one MUX, gateway or virtual gateway.

@@ -13,8 +13,11 @@ impl Mac {
     /// The source address of a mirrored frame.
     pub const MIRROR: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x02]);
 
-    /// The source of the frames that a hosted MUX tunnels. It tells them from those of its host's guests.
-    pub const HOSTED_MUX: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x04]);
+    /// The source of the frames that a MUX tunnels. It tells those of a hosted MUX from those of its host's guests.
+    pub const MUX: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x04]);
+
+    /// The source of the frames that a host sends to the back ends of an internal VIP.
+    pub const INTERNAL_BALANCER: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x05]);
 
     /// The address of a virtual gateway in its virtual network.
     pub const GATEWAY: Self = Self([0x06, 0x53, 0x44, 0x00, 0x00, 0x03]);
@@ -23,7 +26,8 @@ impl Mac {
     pub fn is_assignable(self) -> bool {
         self.0[0] & 1 == 0
             && self.0 != [0; 6]
-            && ![Self::ROUTER, Self::MIRROR, Self::GATEWAY, Self::HOSTED_MUX].contains(&self)
+            && ![Self::ROUTER, Self::MIRROR, Self::GATEWAY, Self::MUX, Self::INTERNAL_BALANCER]
+                .contains(&self)
     }
 
     pub(crate) fn number(self) -> u128 {

@@ -33,7 +33,14 @@ impl LbStatus {
             let rotation = health.rotation(owner, service);
             let mut dips = Vec::new();
             for (backend, (condition, is_used)) in service.backends.iter().zip(&rotation) {
-                let finding = explain(backend, *condition, *is_used);
+                let note = || {
+                    Finding::note(format!(
+                        "{} at {} is draining: its weight is 0",
+                        backend.nic, backend.address
+                    ))
+                };
+                let finding =
+                    explain(backend, *condition, *is_used).or_else(|| service.drains(backend).then(note));
                 dips.push(dip(goal, owner, backend, dip_port, service.probe, finding.clone()));
                 // A back end that is down is only a warning for the load balancer as a whole.
                 findings.extend(finding.map(|finding| match finding.status {
@@ -42,7 +49,10 @@ impl LbStatus {
                 }));
             }
             let worst = dips.iter().map(|dip| dip.status).max().unwrap_or(Status::Success);
-            let status = match !service.is_whole || rotation.iter().any(|(_, is_used)| *is_used) {
+            let mut members = service.backends.iter().zip(&rotation);
+            let status = match !service.is_whole
+                || members.any(|(it, (_, is_used))| *is_used && !service.drains(it))
+            {
                 true if worst == Status::Failure => Status::Warning,
                 true => worst,
                 false => {
@@ -80,7 +90,12 @@ fn snat_endpoints(
     health: &Health,
 ) -> impl Iterator<Item = VipEndpointState> {
     let mut rules = BTreeMap::<_, Vec<_>>::new();
-    for snat in &lb_service.outlets {
+    let ranges = lb_service.outlets.chunk_by(|a, b| {
+        std::ptr::eq(a.rule, b.rule)
+            && a.backend.mac == b.backend.mac
+            && a.backend.address == b.backend.address
+    });
+    for snat in ranges.filter_map(<[_]>::first) {
         let finding = explain(&snat.backend, health.condition(owner, None, &snat.backend), false);
         let dips = rules.entry(endpoint(snat.rule.protocol, snat.vip.address, None)).or_default();
         dips.push(dip(goal, owner, &snat.backend, 0, None, finding));

@@ -9,6 +9,7 @@ use std::rc::Rc;
 
 use super::Goal;
 use crate::holders::Holders;
+use crate::resources::advertisement::Advertisement;
 use crate::resources::balancing_rule::{InboundRule, OutboundRule, Target};
 use crate::resources::load_balancer::{Frontend, FrontendAddress};
 use crate::resources::network_interface::IpConfiguration;
@@ -24,6 +25,7 @@ pub struct Vip<'a> {
     pub public: Option<&'a ResourceRef>,
     /// The virtual network of an internal VIP.
     pub network: Option<&'a ResourceRef>,
+    pub advertisement: Option<&'a Advertisement>,
 }
 
 /// A back end (DIP): one address of a NIC behind a VIP.
@@ -37,6 +39,17 @@ pub struct Backend<'a> {
     pub vni: Option<Vni>,
     pub server: Option<&'a ResourceRef>,
     ip: &'a IpConfiguration,
+}
+
+impl Backend<'_> {
+    pub fn quic_server_id(&self) -> Option<u16> {
+        self.ip.quic_server_id()
+    }
+
+    /// Its share of a pool's new connections, relative to the other members'.
+    pub fn weight(&self) -> u16 {
+        self.ip.weight()
+    }
 }
 
 /// One inbound rule on one VIP, with its back ends.
@@ -63,6 +76,16 @@ impl<'a> Service<'a> {
             .copied()
     }
 
+    /// Whether it chooses among the members of a pool.
+    pub fn has_pool(&self) -> bool {
+        self.rule.is_some_and(|rule| matches!(rule.target, Target::Pool { .. }))
+    }
+
+    /// Whether one of its back ends keeps its open connections, and gets no new ones.
+    pub fn drains(&self, backend: &Backend<'_>) -> bool {
+        self.has_pool() && backend.weight() == 0
+    }
+
     /// The IP protocols and ports that the service listens on. `None` means any.
     pub fn listeners(&self) -> impl Iterator<Item = (Option<u8>, Option<u16>)> + use<> {
         let everything = self.rule.is_none().then_some((None, None));
@@ -70,7 +93,7 @@ impl<'a> Service<'a> {
     }
 }
 
-/// The SNAT port range that one back end has under one outbound rule.
+/// One of the SNAT port ranges that a back end has under one outbound rule.
 pub struct SnatRange<'a> {
     pub vip: Vip<'a>,
     pub rule: &'a OutboundRule,
@@ -104,6 +127,16 @@ impl<'a> LbService<'a> {
         let balanced = self.services.iter().flat_map(|service| service.backends.iter());
         balanced.chain(self.outlets.iter().map(|snat| &snat.backend))
     }
+}
+
+/// The message for two back ends with one QUIC server ID, if there are such.
+fn shared_server_id(backends: &[Backend<'_>]) -> Option<String> {
+    let mut holders = HashMap::new();
+    backends.iter().find_map(|backend| {
+        let id = backend.quic_server_id()?;
+        let first = holders.insert(id, backend.nic)?;
+        Some(format!("{first} and {} have the same quicServerId, {id}, so it leads to neither", backend.nic))
+    })
 }
 
 impl Goal {
@@ -144,7 +177,9 @@ impl Goal {
                         });
                     holders =
                         Some(Vec::from_iter(candidates)).filter(|all| !all.is_empty()).unwrap_or(holders);
-                    let vip = Vip { address: *address, frontend: None, public: Some(owner), network: None };
+                    let (address, advertisement) = (*address, public.advertisement.as_deref());
+                    let vip =
+                        Vip { address, frontend: None, public: Some(owner), network: None, advertisement };
                     lb_service.vips.push(vip);
                     lb_service.services.push(Service {
                         vip,
@@ -173,8 +208,10 @@ impl Goal {
                 address
             }
         };
+        let of_public = || self.get::<PublicIp>(frontend.public()?)?.advertisement.as_deref();
         Some(Vip {
             address,
+            advertisement: frontend.advertisement.as_deref().or_else(of_public),
             frontend: Some(&frontend.id),
             public: frontend.public(),
             network: frontend.network(),
@@ -284,6 +321,7 @@ impl Goal {
                         lb_service.gaps.extend((later.nic == first.nic).then(message));
                         later.nic == first.nic
                     });
+                    lb_service.gaps.extend(shared_server_id(&fitting));
                     fitting.into()
                 };
                 let backends = match pool.and_then(|pool| pools.get_key_value(pool)) {
@@ -326,14 +364,18 @@ impl Goal {
                     continue;
                 }
                 let snat = usable.find_map(|vip| {
-                    let mut blocks = backend.ip.port_blocks().iter().filter(|block| is_own(&&block.frontend));
-                    let first = blocks.find(|block| Some(&block.frontend.id) == vip.frontend)?.first;
-                    let ports =
-                        balancer.has_block_at(first).then(|| first..=first + (balancer.block_size - 1))?;
-                    Some(SnatRange { vip: **vip, rule, backend: *backend, ports })
+                    let blocks = backend.ip.port_blocks().iter().filter(|block| is_own(&&block.frontend));
+                    let on_vip = blocks.filter(|block| Some(&block.frontend.id) == vip.frontend);
+                    let firsts =
+                        on_vip.map(|block| block.first).filter(|first| balancer.has_block_at(*first));
+                    let ranges = firsts
+                        .take(balancer.max_blocks)
+                        .map(|first| first..=first + (balancer.block_size - 1));
+                    let ranges = ranges.map(|ports| SnatRange { vip: **vip, rule, backend: *backend, ports });
+                    Some(Vec::from_iter(ranges)).filter(|ranges| !ranges.is_empty())
                 });
                 match snat {
-                    Some(snat) => lb_service.outlets.push(snat),
+                    Some(snat) => lb_service.outlets.extend(snat),
                     None => lb_service.gaps.push(format!(
                         "{} has no ports for the rule {:?}",
                         backend.nic,

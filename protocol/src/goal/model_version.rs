@@ -1,18 +1,48 @@
-//! Finds the settings of a NIC that an older agent would ignore. Such an agent reports `Success` all the same, so the
+//! Finds the settings of a NIC or a load balancer that an older agent would ignore. Such an agent reports `Success` all the same, so the
 //! controller must correct it.
 
 use std::net::IpAddr;
 
-use super::Goal;
+use super::{Goal, LbService};
 use crate::Kind;
+use crate::resources::network_interface::DEFAULT_WEIGHT;
 use crate::resources::route_table::Route;
 use crate::resources::virtual_network::AddressMode;
-use crate::resources::{Acl, Nic, RouteTable, VirtualNetwork};
+use crate::resources::{Acl, LoadBalancer, Nic, RouteTable, VirtualNetwork};
 
 /// The version of the resource model. It rises when agents learn to enforce a new property.
 pub const MODEL_VERSION: u32 = 1;
 
+impl LbService<'_> {
+    /// A setting that a MUX with this version of the model does not enforce.
+    pub fn ignored_by_version(&self, version: u32) -> Option<&'static str> {
+        let mut weights = self.services.iter().filter(|it| it.has_pool()).flat_map(|it| it.backends.iter());
+        let settings = [
+            (
+                "its back ends' loadBalancerWeight",
+                version < MODEL_VERSION && weights.any(|it| it.weight() != DEFAULT_WEIGHT),
+            ),
+            (
+                "enableQuicRouting",
+                self.services.iter().any(|it| it.rule.is_some_and(|rule| rule.routes_quic)),
+            ),
+            ("bgpAdvertisement", self.vips.iter().any(|vip| vip.advertisement.is_some())),
+        ];
+        settings.into_iter().find_map(|(name, is_set)| (is_set && version < MODEL_VERSION).then_some(name))
+    }
+}
+
 impl Goal {
+    /// Whether a NIC is behind a load balancer with settings that release 0.1.0 ignores on a host.
+    fn has_new_balancing(&self, nic: &Nic) -> bool {
+        let is_weighted = nic.ip_configurations.iter().any(|ip| ip.weight() != DEFAULT_WEIGHT);
+        nic.balancers().filter_map(|it| self.get::<LoadBalancer>(it)).any(|balancer| {
+            let is_internal = balancer.frontends.iter().any(|it| it.network().is_some());
+            balancer.probes.iter().any(|probe| probe.http != Default::default())
+                || (is_internal && (is_weighted || balancer.inbound.iter().any(|rule| rule.routes_quic)))
+        })
+    }
+
     /// A setting that concerns a NIC, and that an agent with this version of the model does not enforce.
     pub fn ignored_by_version(&self, version: u32, nic: &Nic) -> Option<&'static str> {
         if version >= MODEL_VERSION {
@@ -37,6 +67,7 @@ impl Goal {
         let has_subnet_snat = nic.network().is_some_and(|it| self.snat_balancers(it).next().is_some());
         let settings = [
             ("the outbound NAT rule for its network's subnets", has_subnet_snat),
+            ("its load balancers' weights, QUIC routing or probes' options", self.has_new_balancing(nic)),
             ("its dscp", nic.options().port.dscp.is_some()),
             ("the several next hops of its routes", routes.any(is_balanced)),
             (

@@ -103,17 +103,30 @@ impl<'a> GoalAfter<'a> {
     fn kept(&self, nic: &ResourceRef, ip: &IpConfiguration) -> Vec<PortBlock> {
         let before = self.held.get::<Nic>(nic).into_iter().flat_map(|nic| &nic.ip_configurations);
         let before = before.filter(|before| before.id == ip.id).flat_map(IpConfiguration::port_blocks);
-        let (mut needs, mut kept) = (self.needs(ip), Vec::new());
+        let (mut needs, mut kept) = (self.needs(ip), Vec::<PortBlock>::new());
         for block in ip.port_blocks().iter().chain(before) {
+            // If any blocks are given on a front end, they replace all that it had there.
+            let is_sibling = |other: &&PortBlock| other.frontend == block.frontend;
+            let siblings = kept.iter().filter(is_sibling).count();
+            let is_replaced =
+                !ip.port_blocks().contains(block) && ip.port_blocks().iter().any(|it| is_sibling(&it));
+            if siblings > 0 {
+                let fits = |balancer: &LoadBalancer| {
+                    balancer.has_block_at(block.first) && siblings < balancer.max_blocks
+                };
+                let is_further = !is_replaced
+                    && !kept.contains(block)
+                    && self.get(&block.frontend.parent).is_none_or(fits);
+                kept.extend(is_further.then(|| block.clone()));
+                continue;
+            }
             // An agent is not sent the load balancers of other hosts' NICs, so it keeps such blocks as they are.
             let parent = &block.frontend.parent;
             let is_unknown = self.get::<LoadBalancer>(parent).is_none()
                 && !self.going.contains(&parent)
                 && (ip.port_blocks().contains(block) || ip.pools().iter().any(|pool| pool.parent == *parent));
             let met = needs.extract_if(.., |need| need.is_met_by(block)).count();
-            if met > 0
-                || (is_unknown && !kept.iter().any(|other: &PortBlock| other.frontend == block.frontend))
-            {
+            if met > 0 || is_unknown {
                 kept.push(block.clone());
             }
         }
@@ -207,6 +220,46 @@ pub(super) fn allocate(
     }
     documents.extend(edited.into_values());
     derived
+}
+
+impl Goal {
+    /// A NIC with one more block for each address of one family, where its load balancer allows that. A quarter of each
+    /// VIP's blocks is kept for new back ends.
+    pub fn with_further_blocks(&self, reference: &ResourceRef, is_ipv6: bool) -> Option<Arc<Document>> {
+        let (after, mut derived, mut taken) = (GoalAfter::unchanged(self), Vec::new(), BTreeSet::new());
+        let ips = &self.get::<Nic>(reference)?.ip_configurations;
+        for ip in ips.iter().filter(|ip| ip.address.is_some_and(|it| it.is_ipv6() == is_ipv6)) {
+            let mut blocks = ip.port_blocks().to_vec();
+            for need in after.needs(ip) {
+                let Some(first) = ip.port_blocks().iter().find(|block| need.is_met_by(block)) else {
+                    continue;
+                };
+                let count =
+                    |blocks: &[PortBlock]| blocks.iter().filter(|it| it.frontend == first.frontend).count();
+                if count(&blocks) > count(ip.port_blocks()) || count(&blocks) >= need.balancer.max_blocks {
+                    continue;
+                }
+                let all = need.balancer.blocks().map(|start| PortBlock { first: start, ..first.clone() });
+                let is_free = |claim: &Claim| self.claims.holder(claim).is_none() && !taken.contains(claim);
+                let mut free: Vec<_> = all.filter(|block| is_free(&Claim::port_block(block))).collect();
+                if 4 * free.len().saturating_sub(1) >= need.balancer.blocks().len() {
+                    taken.extend(free.last().map(Claim::port_block));
+                    blocks.extend(free.pop());
+                }
+            }
+            if blocks != ip.port_blocks() {
+                derived.push(Derived::in_child(
+                    reference,
+                    "ipConfigurations",
+                    &ip.id,
+                    PORT_BLOCKS,
+                    to_json(&blocks),
+                ));
+            }
+        }
+        let document = self.document(reference).filter(|_| !derived.is_empty())?;
+        document.edited(|json| derived.iter().for_each(|value| value.write(json))).into_result().ok()
+    }
 }
 
 /// The first `reach` blocks to try on each front end.

@@ -7,17 +7,23 @@ use crate::{Problem, Severity};
 
 const ADDED: &[&str] = &[
     "allowedAddressPairs",
+    "bgpAdvertisement",
     "defaultGateways",
     "destinationAddressPrefixes",
     "destinationPortRanges",
     "dhcpOptions",
     "dscp",
     "edgeAccessControlList",
+    "enableQuicRouting",
+    "expectedStatus",
     "icmpCode",
     "icmpType",
     "ipv6AddressMode",
+    "loadBalancerWeight",
     "logDefaultDenials",
+    "maxOutboundPortBlocks",
     "nextHopIpAddresses",
+    "quicServerId",
     "securityTags",
     "sourceAddressPrefixes",
     "sourcePortRanges",
@@ -27,7 +33,9 @@ const ADDED: &[&str] = &[
 fn is_added(path: &str) -> bool {
     let after_ids = path.rsplit('"').next().unwrap_or_default();
     let has = |added: &&str| after_ids.split(['.', '[']).any(|name| name.eq_ignore_ascii_case(added));
-    ADDED.iter().any(has) || (path.starts_with("outboundNatRules") && has(&"subnets"))
+    ADDED.iter().any(has)
+        || (path.starts_with("outboundNatRules") && has(&"subnets"))
+        || (path.starts_with("probes") && has(&"host"))
 }
 
 /// Turns an error in an added property into a warning.

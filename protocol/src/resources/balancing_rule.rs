@@ -17,12 +17,24 @@ pub enum Transport {
     Gre,
     Esp,
     All,
+    Sctp,
 }
 
 impl Scalar for Transport {
     fn parse(text: &str) -> Result<Self, String> {
         use Transport::*;
-        word(text, &[("TCP", Tcp), ("UDP", Udp), ("GRE", Gre), ("ESP", Esp), ("All", All), ("*", All)])
+        word(
+            text,
+            &[
+                ("TCP", Tcp),
+                ("UDP", Udp),
+                ("SCTP", Sctp),
+                ("GRE", Gre),
+                ("ESP", Esp),
+                ("All", All),
+                ("*", All),
+            ],
+        )
     }
 }
 
@@ -34,12 +46,18 @@ impl Transport {
             Self::Udp => Some(17),
             Self::Gre => Some(47),
             Self::Esp => Some(50),
+            Self::Sctp => Some(132),
             Self::All => None,
         }
     }
 
     fn has_ports(self) -> bool {
         !matches!(self, Self::Gre | Self::Esp)
+    }
+
+    /// Whether NAT can change its ports. It cannot change those of SCTP, whose checksum is a CRC.
+    fn has_translatable_ports(self) -> bool {
+        self.has_ports() && self != Self::Sctp
     }
 }
 
@@ -97,6 +115,8 @@ pub struct InboundRule {
     pub backend_port: Option<u16>,
     /// Whether the back end gets packets with the VIP as their destination.
     pub is_floating: bool,
+    /// Whether QUIC packets go to the back end whose server ID is in their connection ID.
+    pub routes_quic: bool,
     pub idle: Idle,
     pub target: Target,
 }
@@ -182,7 +202,17 @@ impl InboundRule {
             distribution: (fields.optional("loadDistribution", Code::InvalidParameterValue))
                 .unwrap_or(Distribution::Connection),
         };
-        Self::read(id, target, siblings, fields)
+        let (wants_quic, rule) =
+            (fields.flag("enableQuicRouting"), Self::read(id, target, siblings, fields)?);
+        let has_udp = rule.listeners().any(|(protocol, _)| protocol == Transport::Udp.number());
+        if wants_quic && !has_udp {
+            fields.error(
+                Code::InvalidParameterValue,
+                "enableQuicRouting",
+                "needs the protocol Udp, or All with a port",
+            );
+        }
+        Some(Self { routes_quic: wants_quic && has_udp, ..rule })
     }
 
     pub(super) fn read_nat(id: Id, siblings: &Siblings<'_>, fields: &mut Fields<'_>) -> Option<Self> {
@@ -197,7 +227,7 @@ impl InboundRule {
         let is_floating = fields.flag("enableFloatingIP");
         let protocol: Option<Transport> = fields.required("protocol", Code::InvalidParameterValue);
         // The port is required, so that forgetting it does not open every port. To open them all, a user writes zero.
-        if matches!(protocol, Some(Transport::Tcp | Transport::Udp)) {
+        if matches!(protocol, Some(Transport::Tcp | Transport::Udp | Transport::Sctp)) {
             fields.require("frontendPort", Code::PortValueIsOutOfRange);
         }
         let [frontend_port, backend_port] = ["frontendPort", "backendPort"].map(|name| {
@@ -206,8 +236,14 @@ impl InboundRule {
         });
         let backend_port = backend_port.filter(|port| Some(*port) != frontend_port);
         let is_for_every_port = !fields.has("frontendPort") || fields.is_zero("frontendPort");
-        if backend_port.is_some() && (is_floating || is_for_every_port) {
-            let why = if is_floating { "with enableFloatingIP" } else { "in a rule for every port" };
+        let untranslated = [
+            (is_floating, "with enableFloatingIP"),
+            (is_for_every_port, "in a rule for every port"),
+            (protocol == Some(Transport::Sctp), "for SCTP"),
+        ];
+        if let Some((_, why)) =
+            untranslated.into_iter().find(|(applies, _)| *applies && backend_port.is_some())
+        {
             let message = format!("must be the same as frontendPort {why}");
             fields.error(Code::BackendAndFrontendPortsAreDifferent, "backendPort", message);
         }
@@ -218,6 +254,7 @@ impl InboundRule {
             frontend_port,
             backend_port,
             is_floating,
+            routes_quic: false,
             idle,
             target,
         })
@@ -232,7 +269,7 @@ impl OutboundRule {
 
     /// Whether the rule's protocol has ports. If not, the rule gets no SNAT port blocks and has no effect.
     pub(crate) fn has_ports(&self) -> bool {
-        self.protocol.has_ports()
+        self.protocol.has_translatable_ports()
     }
 
     pub(super) fn read(id: Id, siblings: &Siblings<'_>, fields: &mut Fields<'_>) -> Option<Self> {
@@ -256,8 +293,9 @@ impl OutboundRule {
         }
         let pool = pool.or_else(|| subnets.first().map(|subnet| subnet.id.clone()));
         let protocol: Transport = fields.required("protocol", Code::InvalidParameterValue)?;
-        if !protocol.has_ports() {
-            let message = "has no ports to share, and is not enforced; give the NIC a publicIPAddress";
+        if !protocol.has_translatable_ports() {
+            let message =
+                "has no ports that NAT can share, and is not enforced; give the NIC a publicIPAddress";
             fields.report(Severity::Unenforced, "protocol", message);
         }
         Some(Self { id, frontends, pool: pool?, subnets, protocol, idle })

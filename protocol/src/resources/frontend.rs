@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use super::advertisement::Advertisement;
 use super::allocation_method::Allocation;
 use super::balancer_lists::{BALANCING_RULES, FRONTENDS, NAT_RULES};
 use super::routable::check_routable;
@@ -13,6 +14,8 @@ use crate::{Code, Id, Kind, ResourceRef, SubnetRef};
 pub struct Frontend {
     pub id: Id,
     pub address: FrontendAddress,
+    /// It takes precedence over that of its public address.
+    pub advertisement: Option<Box<Advertisement>>,
 }
 
 #[derive(Debug)]
@@ -42,6 +45,7 @@ impl Frontend {
 
     pub(super) fn read(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
         fields.discard(&[NAT_RULES, BALANCING_RULES, "outboundNatRules"]);
+        let advertisement = Advertisement::read_from(fields);
         let method = fields.optional("privateIPAllocationMethod", Code::InvalidParameterValue);
         let private = fields.optional("privateIPAddress", Code::InvalidPrivateIPAddressFormat);
         check_routable(fields, "privateIPAddress", private);
@@ -49,14 +53,25 @@ impl Frontend {
             match (fields.has_content("publicIPAddress"), fields.has_content("subnet")) {
                 (true, false) if private.is_none() => {
                     let public = fields.reference("publicIPAddress", Kind::PublicIpAddresses)?;
-                    return Some(Self { id, address: FrontendAddress::Public(public) });
+                    return Some(Self { id, address: FrontendAddress::Public(public), advertisement });
                 }
                 (false, true) => {
                     if method == Some(Allocation::Static) {
                         fields.require("privateIPAddress", Code::PrivateIPAddressMissing);
                     }
-                    let subnet = fields.object("subnet", |fields| fields.target())?;
-                    return Some(Self { id, address: FrontendAddress::InSubnet(subnet, private) });
+                    let subnet: SubnetRef = fields.object("subnet", |fields| fields.target())?;
+                    if advertisement.is_some() && subnet.network.kind == Kind::VirtualNetworks {
+                        fields.error(
+                            Code::InvalidParameterValue,
+                            "bgpAdvertisement",
+                            "is not for an internal VIP",
+                        );
+                    }
+                    return Some(Self {
+                        id,
+                        address: FrontendAddress::InSubnet(subnet, private),
+                        advertisement,
+                    });
                 }
                 (true, false) => {
                     (Code::FrontendPrivateIPAddressIsNotNull, "privateIPAddress", "needs a subnet")

@@ -19,6 +19,7 @@ const FIRST_OUTBOUND_PORT: u16 = 1024;
 const OUTBOUND_PORTS: u16 = u16::MAX - FIRST_OUTBOUND_PORT + 1;
 /// The default size of a SNAT port block. It gives 64 blocks for each VIP.
 const DEFAULT_BLOCK_SIZE: u16 = 1008;
+const DEFAULT_MAX_BLOCKS: usize = 4;
 pub(crate) const SMALLEST_BLOCK: u16 = 16;
 
 /// Whether a block of `size` ports can begin at `first`. A MUX finds a port's block by division, so all have one size
@@ -42,6 +43,8 @@ pub struct LoadBalancer {
     /// The block size that the user asked for. `block_size` differs from it if this size would move blocks that are in
     /// use.
     pub ports_per_backend: u16,
+    /// The most SNAT port blocks that a back end may have on one front end.
+    pub max_blocks: usize,
 }
 
 impl LoadBalancer {
@@ -93,7 +96,11 @@ impl LoadBalancer {
             );
             fields.report(Severity::Warning, PORTS_PER_BACKEND, message);
         }
-        let balancer = Self { frontends, pools, inbound, outbound, probes, block_size, ports_per_backend };
+        let max_blocks =
+            fields.within("maxOutboundPortBlocks", 1..=limits::SNAT_BLOCKS, Code::InvalidParameterValue);
+        let max_blocks = max_blocks.unwrap_or(DEFAULT_MAX_BLOCKS);
+        let balancer =
+            Self { frontends, pools, inbound, outbound, probes, block_size, ports_per_backend, max_blocks };
         balancer.refuse_shared_addresses(fields);
         balancer.refuse_shared_ports(fields);
         balancer.warn_of_shared_backend_ports(fields);

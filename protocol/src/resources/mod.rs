@@ -2,6 +2,7 @@
 
 pub mod acl;
 pub mod address_pair;
+pub mod advertisement;
 mod allocation_method;
 pub mod auditing;
 mod balancer_lists;

@@ -19,6 +19,9 @@ pub(crate) const POOLS_OF_IP: &str = "loadBalancerBackendAddressPools";
 pub(crate) const NAT_RULES_OF_IP: &str = "loadBalancerInboundNatRules";
 pub(crate) const PORT_BLOCKS: &str = "outboundPortBlocks";
 
+/// The `loadBalancerWeight` of an IP configuration that gives none.
+pub const DEFAULT_WEIGHT: u16 = 100;
+
 #[derive(Debug)]
 pub struct Nic {
     /// The MAC address. It is absent until it is allocated, and always present in a goal.
@@ -68,6 +71,8 @@ struct Links {
     pools: Vec<ChildRef>,
     nat_rules: Vec<ChildRef>,
     port_blocks: Vec<PortBlock>,
+    weight: Option<u16>,
+    quic_server_id: Option<u16>,
 }
 
 /// A block of SNAT ports that an IP configuration owns on one front end.
@@ -96,6 +101,8 @@ impl Links {
         Self {
             pools: children(&[POOLS_OF_IP, "loadBalancerBackendAddressPool"], POOLS),
             nat_rules: children(&[NAT_RULES_OF_IP], NAT_RULES),
+            weight: fields.within("loadBalancerWeight", 0..=1000, Code::InvalidParameterValue),
+            quic_server_id: fields.within("quicServerId", 0..=u16::MAX, Code::InvalidParameterValue),
             mirror: fields.reference("serviceInsertion", Kind::ServiceInsertions),
             public: fields.reference("publicIPAddress", Kind::PublicIpAddresses),
             port_blocks: fields.objects(PORT_BLOCKS, limits::MEMBERSHIPS, |fields| {
@@ -155,8 +162,10 @@ impl Nic {
             fields.require("privateMacAddress", Code::PrivateMacAddressMissing);
         }
         let mac: Option<Mac> = fields.optional("privateMacAddress", Code::InvalidPrivateMacAddress);
-        // Release 0.1.0 let a NIC have a hosted MUX's MAC. Such a NIC is blocked only beside a hosted MUX.
-        if let Some(mac) = mac.filter(|mac| !mac.is_assignable() && *mac != Mac::HOSTED_MUX) {
+        // Release 0.1.0 let a NIC have the balancers' MACs. One with a MUX's is blocked, but only beside a hosted MUX.
+        if let Some(mac) =
+            mac.filter(|mac| !mac.is_assignable() && ![Mac::MUX, Mac::INTERNAL_BALANCER].contains(mac))
+        {
             let message = format!("{mac} is a multicast address, all zeros or one of southd's own");
             fields.error(Code::InvalidPrivateMacAddress, "privateMacAddress", message);
         }
@@ -259,6 +268,16 @@ impl IpConfiguration {
 
     pub fn port_blocks(&self) -> &[PortBlock] {
         self.links.as_ref().map_or(&[], |links| &links.port_blocks)
+    }
+
+    /// Its share of a pool's new connections, relative to the other members'. With 0 it is draining.
+    pub fn weight(&self) -> u16 {
+        self.links.as_ref().and_then(|links| links.weight).unwrap_or(DEFAULT_WEIGHT)
+    }
+
+    /// The number that its QUIC server puts into its connection IDs.
+    pub fn quic_server_id(&self) -> Option<u16> {
+        self.links.as_ref()?.quic_server_id
     }
 
     pub(crate) fn property(&self, name: &str) -> String {

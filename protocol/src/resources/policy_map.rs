@@ -48,7 +48,7 @@ pub enum Change {
     NextHop(IpAddr),
 }
 
-struct Community(u32);
+pub(super) struct Community(pub u32);
 
 impl Scalar for Community {
     fn parse(text: &str) -> Result<Self, String> {

@@ -3,6 +3,7 @@
 
 use std::net::IpAddr;
 
+use super::advertisement::Advertisement;
 use super::allocation_method::Allocation;
 use super::balancing_rule::idle_minutes;
 use super::routable::check_routable;
@@ -15,6 +16,7 @@ pub struct PublicIp {
     /// The address. It is absent until it is allocated, and always present in a goal.
     pub address: Option<IpAddr>,
     pub(crate) is_ipv6: bool,
+    pub advertisement: Option<Box<Advertisement>>,
 }
 
 #[derive(Clone, Copy)]
@@ -50,6 +52,6 @@ impl PublicIp {
                 format!("{address} is not of the publicIPAddressVersion"),
             );
         }
-        Some(Self { address, is_ipv6 })
+        Some(Self { address, is_ipv6, advertisement: Advertisement::read_from(fields) })
     }
 }

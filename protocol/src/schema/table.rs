@@ -47,6 +47,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
             (
                 "frontendIPConfigurations",
                 List(&Child(&[
+                    ("bgpAdvertisement", ADVERTISEMENT),
                     ("privateIPAllocationMethod", ALLOCATION),
                     ("publicIPAddress", Reference),
                     ("subnet", Reference),
@@ -54,6 +55,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
             ),
             ("inboundNatRules", List(&Child(INBOUND_NAT_RULE))),
             ("loadBalancingRules", List(&Child(BALANCING_RULE))),
+            ("maxOutboundPortBlocks", Number),
             ("outboundNatRules", List(&Child(OUTBOUND_NAT_RULE))),
             ("outboundPortBlockSize", Number),
             ("outboundPortsPerBackend", Number),
@@ -80,6 +82,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
             ("server", Reference),
         ],
         Kind::PublicIpAddresses => &[
+            ("bgpAdvertisement", ADVERTISEMENT),
             ("idleTimeoutInMinutes", Number),
             ("publicIPAddressVersion", Word(&["IPv4", "IPv6"])),
             ("publicIPAllocationMethod", ALLOCATION),
@@ -152,7 +155,7 @@ const REFERENCES: Form = List(&Reference);
 const ENABLED: Form = Switch("Enabled", "Disabled");
 const ALLOCATION: Form = Word(&["Static", "Dynamic", "Unmanaged"]);
 const DEFAULT_ACTION: Form = Word(&["Permit|Allow", "Deny"]);
-const TRANSPORT: Form = Word(&["All|*", "Tcp", "Udp", "GRE", "ESP"]);
+const TRANSPORT: Form = Word(&["All|*", "Tcp", "Udp", "SCTP", "GRE", "ESP"]);
 const LINK_ADDRESSES: Form = List(&Object(&[("prefixLength", Number)]));
 const CONNECTIONS: Form =
     List(&Object(&[("credential", Reference), ("managementAddresses", TEXTS), ("port", Text)]));
@@ -177,7 +180,11 @@ const ACL_RULE: Properties = &[
     ("type", Word(&["Inbound", "Outbound"])),
 ];
 
+const ADVERTISEMENT: Form =
+    Object(&[("communities", OptionalList(&Text)), ("med", Number), ("withdrawWhenUnhealthy", Boolean)]);
+
 const BALANCING_RULE: Properties = &[
+    ("enableQuicRouting", Boolean),
     ("backendAddressPool", Reference),
     ("probe", Reference),
     ("backendPort", Number),
@@ -217,7 +224,8 @@ const PROBE: Properties = &[
     ("intervalInSeconds", Number),
     ("numberOfProbes", Number),
     ("port", Number),
-    ("protocol", Word(&["Tcp", "Http"])),
+    ("protocol", Word(&["Tcp", "Http", "Https"])),
+    ("expectedStatus", OptionalList(&Text)),
 ];
 
 const LOGICAL_SUBNET: Properties = &[
@@ -256,6 +264,8 @@ const IP_CONFIGURATION: Properties = &[
     ("loadBalancerBackendAddressPool", OptionalList(&Reference)),
     ("loadBalancerBackendAddressPools", REFERENCES),
     ("loadBalancerInboundNatRules", REFERENCES),
+    ("loadBalancerWeight", Number),
+    ("quicServerId", Number),
     (
         "outboundPortBlocks",
         OptionalList(&Object(&[("firstPort", Number), ("frontendIPConfiguration", Reference)])),
