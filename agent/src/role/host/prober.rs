@@ -1,11 +1,11 @@
-//! Runs the TCP and HTTP health checks of a host's load balancer back ends.
+//! Runs the TCP, HTTP and HTTPS health checks of a host's load balancer back ends.
 //!
 //! They are sent from the service namespace. Tenants' addresses overlap, so each guest address has a unique alias
 //! there.
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,19 +13,17 @@ use nix::libc::{EMFILE, ENFILE, ENOMEM};
 use southd_kernel::ServiceNetns;
 use southd_protocol::health::Check;
 use southd_protocol::resources::Probe;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpSocket;
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep_until, timeout_at};
+
+use super::probe_attempt::attempt;
 
 /// A silent back end is marked down this long after its interval times its count. The other half of a second is left
 /// for reporting that.
 const LEEWAY: Duration = Duration::from_millis(500);
 /// The timeout of the first check, which a new back end waits for. It allows for one lost SYN.
 const FIRST_TIMEOUT: Duration = Duration::from_millis(1500);
-const STATUS_LINE_BYTES: u64 = 1024;
-const ANSWER_BYTES: u64 = 64 << 10;
 
 /// A health check's settings, and the alias address to send it to.
 #[derive(Clone, PartialEq)]
@@ -80,7 +78,7 @@ impl Prober {
                     |before| before.result.borrow().clone(),
                 ));
                 let (netns, address, own) = (netns.clone(), check.address, target.clone());
-                let attempt = move || attempt(netns.clone(), address, own.clone());
+                let attempt = move || attempt(netns.clone(), address, own.alias, own.probe.clone());
                 let task = tokio::spawn(run(target.probe.clone(), attempt, sender, self.changed.clone()));
                 self.running.insert(check, Running { target, result, task });
             }
@@ -130,7 +128,8 @@ async fn run<F: Future<Output = io::Result<()>>>(
             }
             Err(error) => {
                 failures = failures.saturating_add(1);
-                let protocol = if probe.path.is_some() { "HTTP" } else { "TCP" };
+                let protocol =
+                    probe.path.as_ref().map_or("TCP", |_| if probe.http.uses_tls { "HTTPS" } else { "HTTP" });
                 let failure = format!(
                     "the probe {:?} ({protocol}, port {}) fails: {error}",
                     probe.id.as_str(),
@@ -143,37 +142,6 @@ async fn run<F: Future<Output = io::Result<()>>>(
             changed.notify_one();
         }
         sleep_until(started + probe.interval).await;
-    }
-}
-
-async fn attempt(
-    netns: Arc<ServiceNetns>,
-    address: IpAddr,
-    Target { probe, alias }: Target,
-) -> io::Result<()> {
-    let socket = netns.within(if alias.is_ipv4() { TcpSocket::new_v4 } else { TcpSocket::new_v6 })??;
-    let mut stream = socket.connect(SocketAddr::new(alias, probe.port)).await?;
-    let Some(path) = &probe.path else { return Ok(()) };
-    let host = SocketAddr::new(address, probe.port);
-    let request = format!(
-        "GET {path} HTTP/1.1\r\nHost: {host}\r\nUser-Agent: southd-probe\r\nConnection: close\r\n\r\n"
-    );
-    stream.write_all(request.as_bytes()).await?;
-    let mut line = Vec::new();
-    let mut answer = BufReader::new(stream.take(ANSWER_BYTES));
-    (&mut answer).take(STATUS_LINE_BYTES).read_until(b'\n', &mut line).await?;
-    // Closing with the page unread would send a reset, which servers log as an error.
-    tokio::spawn(timeout_at(Instant::now() + LEEWAY, async move {
-        tokio::io::copy(&mut answer, &mut tokio::io::sink()).await
-    }));
-    // Only the status code goes into the result, so that a guest cannot put text into status.
-    let line = String::from_utf8_lossy(&line);
-    let code =
-        line.strip_prefix("HTTP/1.").and_then(|rest| rest.split_whitespace().nth(1)?.parse::<u16>().ok());
-    match code {
-        Some(200) => Ok(()),
-        Some(code) => Err(io::Error::other(format!("it answers {code}"))),
-        None => Err(io::Error::other("its answer is not HTTP")),
     }
 }
 
@@ -194,7 +162,14 @@ mod tests {
                 false => Err(io::ErrorKind::ConnectionRefused.into()),
             }
         };
-        let probe = Probe { id: "p".parse().unwrap(), port: 1, path: None, interval: INTERVAL, count };
+        let probe = Probe {
+            id: "p".parse().unwrap(),
+            port: 1,
+            path: None,
+            interval: INTERVAL,
+            count,
+            http: Default::default(),
+        };
         let task = tokio::spawn(run(probe, attempt, sender, Arc::default()));
         result.wait_for(|result| matches!(result, Some(Some(_)))).await.unwrap();
         task.abort();
