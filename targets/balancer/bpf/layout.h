@@ -19,13 +19,29 @@ struct service_key {
 	__u32 unused;
 };
 
+/*
+ * A protocol number for `service_key` that no packet has. Such a key has a VNI in place of the network, and its entry's
+ * `pool` is the network of that VNI.
+ */
+#define NETWORK_OF_VNI 0x100
+
+enum service_flag {
+	/* Some member of the pool takes new connections. */
+	HAS_ROTATION = 1,
+	/* QUIC packets go to the back end whose server ID is in their connection ID. */
+	ROUTES_QUIC = 2
+};
+
+/* The values of `members`. A back end that is draining keeps its open flows of every protocol. */
+enum member_state { OUT_OF_ROTATION, IN_ROTATION, DRAINING };
+
 /* A load-balancing or NAT rule: where a front end's connections go. */
 struct service {
 	/* The back-end pool. It is 0 for a rule with a single back end, which needs no connection tracking. */
 	__u64 pool;
 	/*
 	 * With no pool, the single back end or 0. With a pool, the identifier of its Maglev table, which is a hash of
-	 * the back ends in rotation. So a new table is written beside the old one, and replaces it atomically.
+	 * the members and their weights. So a new table is written beside the old one, and replaces it atomically.
 	 */
 	__u64 backend_or_table;
 	/* The network that its connections and fragments are charged to, or 0. */
@@ -34,6 +50,9 @@ struct service {
 	__u32 width;
 	__u16 idle_seconds;
 	__u16 affinity;
+	/* The number of the pool's members, in rotation or not. */
+	__u32 members;
+	__u32 flags;
 };
 
 /* The number of slots in every Maglev table. It is a prime. */
@@ -41,7 +60,18 @@ struct service {
 /* The size of a chunk. With the kernel's overhead, one map entry then fills 512 bytes. */
 #define CHUNK_WORDS 55
 
-/* A two-part key: a pool and a back end in `members`, or a Maglev table and an index in `chunks` and `ranks`. */
+/*
+ * A pool with more members than this has a list of candidates for searches, in the chunks from FIRST_CANDIDATES on. It has a
+ * word for each rank: the first slot of that member's Maglev permutation, the inverse of its step, and whether its host
+ * is lost, in 16 bits each.
+ */
+#define FEW_MEMBERS 8
+#define FIRST_CANDIDATES 0x10000
+
+/*
+ * A two-part key. In `members` it is a pool and a back end. In `chunks` and `ranks` it is a Maglev table and an index,
+ * and in `ranks` also a pool and a QUIC server ID.
+ */
 struct item_key {
 	__u64 owner;
 	__u64 item;
@@ -80,7 +110,9 @@ struct connection {
 	__u32 expires;
 	__u16 is_closing;
 	/* Set when it first found no room in `connections`, so that the refusal is counted once. */
-	__u16 was_refused;
+	__u8 was_refused;
+	/* Set if it was first seen mid-stream, so that the back end is only what the hash gave. */
+	__u8 is_guess;
 };
 
 /* An unconfirmed connection that is past its network's share. Its place is given by a hash of its key. */

@@ -5,8 +5,8 @@
 #include "layout.h"
 
 /*
- * Written by the agent. `chunks` holds the Maglev tables, and `ranks` gives the back end for a slot's value. `members`
- * lists each pool's back ends, with the value 1 for those in rotation.
+ * Written by the agent. `chunks` holds the Maglev tables, and `ranks` gives the back end for a slot's value. The
+ * members that are out of rotation have the last ranks. `members` has the `enum member_state` of each pool's back ends.
  */
 TABLE(services, HASH, struct service_key, struct service, 65536, BPF_F_NO_PREALLOC);
 TABLE(chunks, HASH, struct item_key, struct chunk, 262144, BPF_F_NO_PREALLOC);

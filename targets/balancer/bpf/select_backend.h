@@ -28,7 +28,9 @@ struct selection {
 	/* An `enum ct_event`. */
 	__u32 event;
 	/* Whether a service matched, even if it has no back end. */
-	__u16 has_service;
+	__u8 has_service;
+	/* Whether the back end is that of a tracked connection, and no guess. */
+	__u8 is_known;
 	/* Whether the connection's next packets will get the same back end, and need change nothing this second. */
 	__u8 is_settled;
 	/* Whether a confirmed connection has been given a back end anew. */
@@ -81,15 +83,30 @@ static __always_inline struct service_key service_key_of(const struct connection
 	return (struct service_key){ .network = to->network, .vip = to->vip, .port = to->vip_port, .protocol = (__u8)to->protocol };
 }
 
-/* The service for all ports of a key's protocol, or else the one for all protocols. It changes the key. */
-static __always_inline struct service *service_for_any_port(struct service_key *key)
+/*
+ * The service for all ports of a key's protocol, or else the one for all protocols. It changes both keys: such a service
+ * balances SCTP by its addresses alone.
+ */
+static __always_inline struct service *service_for_any_port(struct service_key *key, struct connection_key *connection)
 {
 	key->port = 0;
+	if (key->protocol == IPPROTO_SCTP)
+		connection->vip_port = connection->client_port = 0;
 
 	struct service *service = bpf_map_lookup_elem(&services, key);
 
 	key->protocol = 0;
 	return service ?: bpf_map_lookup_elem(&services, key);
+}
+
+/* The service of a connection, or NULL. `scratch` is overwritten. */
+static __always_inline struct service *find_service(struct connection_key *key, struct service_key *scratch)
+{
+	*scratch = service_key_of(key);
+
+	struct service *service = has_listeners(key->protocol) ? bpf_map_lookup_elem(&services, scratch) : NULL;
+
+	return service ?: service_for_any_port(scratch, key);
 }
 
 /* The back end that the service's Maglev table has for a connection, or 0. */
@@ -116,23 +133,26 @@ static __always_inline __u64 maglev_lookup(const struct service *service, const 
 }
 
 /*
- * Whether a tracked connection keeps its back end. A back end that is out of rotation keeps only its established TCP
- * connections.
+ * Whether a tracked connection keeps its back end. One that is out of rotation keeps only the open connections that are
+ * known to be its own: those of TCP and SCTP, and while it is draining all others too.
  */
 static __always_inline bool keeps_backend(struct connection *known, const struct service *service, const struct datagram *ip,
-					  bool is_tcp)
+					  __u8 protocol)
 {
-	if (is_syn(ip) && known->is_closing)
+	if (opens_connection(ip) && (known->is_closing || known->is_guess))
 		return false;
 	if (known->table == service->backend_or_table)
 		return true;
 
 	struct item_key key = { .owner = service->pool, .item = known->backend };
-	__u32 *in_rotation = bpf_map_lookup_elem(&members, &key);
+	__u32 *state = bpf_map_lookup_elem(&members, &key);
 
-	if (in_rotation && *in_rotation)
+	if (state && *state == IN_ROTATION) {
 		known->table = service->backend_or_table;
-	return in_rotation && (*in_rotation || (is_tcp && !is_syn(ip)));
+		return true;
+	}
+	return state && !known->is_guess && !opens_connection(ip) &&
+	       (*state == DRAINING || protocol == IPPROTO_TCP || protocol == IPPROTO_SCTP);
 }
 
 /* A hash of a connection's whole key. Its seed is random, so a client cannot choose a key that gets another's. */
@@ -184,9 +204,12 @@ static __always_inline enum ct_event confirm_connection(const struct connection_
 	return CT_REFUSED;
 }
 
-/* Selects the back end for a packet of `service`. It updates connection tracking only if `tracks` is set. */
-static __always_inline void select_backend(const struct service *service, const struct connection_key *key,
-					   const struct datagram *ip, bool tracks, __u32 time, struct selection *selection)
+/*
+ * Selects the back end for a packet of `service`. It updates connection tracking only if `tracks` is set. `owner` is 0, or
+ * the back end that a search has found to have the connection.
+ */
+static __always_inline void select_backend(const struct service *service, const struct connection_key *key, const struct datagram *ip,
+					   bool tracks, __u32 time, __u64 owner, struct selection *selection)
 {
 	selection->has_service = true;
 	if (!service->pool) {
@@ -213,9 +236,10 @@ static __always_inline void select_backend(const struct service *service, const 
 		asm volatile("" ::: "memory");
 		known = (copy.check ^ copy.connection.backend) == fingerprint ? &copy.connection : NULL;
 	}
-	if (known && known->expires > time && keeps_backend(known, service, ip, key->protocol == IPPROTO_TCP)) {
+	if (!owner && known && known->expires > time && keeps_backend(known, service, ip, key->protocol)) {
 		selection->backend = known->backend;
-		if (!tracks || is_syn(ip))
+		selection->is_known = !known->is_guess;
+		if (!tracks || opens_connection(ip))
 			return;
 		if (ip->tcp_flags & (TCP_FIN | TCP_RST))
 			known->is_closing = true;
@@ -232,7 +256,8 @@ static __always_inline void select_backend(const struct service *service, const 
 			*spare = selection->event == CT_CONFIRMED ? (struct spare_opening){} : copy;
 		return;
 	}
-	selection->backend = maglev_lookup(service, key);
+	/* With no member in rotation, the table leads to one that is not. Its host starts the search for the right one. */
+	selection->backend = owner ?: service->flags & HAS_ROTATION || is_midstream(ip) ? maglev_lookup(service, key) : 0;
 	selection->has_moved = confirmed != NULL;
 	if (!selection->backend || !tracks)
 		return;
@@ -240,8 +265,9 @@ static __always_inline void select_backend(const struct service *service, const 
 	copy.check = fingerprint ^ selection->backend;
 	copy.connection = (struct connection){
 		.backend = selection->backend,
-		.table = service->backend_or_table,
+		.table = owner ? 0 : service->backend_or_table,
 		.expires = time + OPENING_SECONDS,
+		.is_guess = !owner && is_midstream(ip),
 	};
 	if (known && !spare)
 		*known = copy.connection;

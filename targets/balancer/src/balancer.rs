@@ -15,6 +15,8 @@ use crate::{Groups, maglev};
 type Flows = Spec<connection_key, connection>;
 
 pub(crate) const FLOWS: [Flows; 2] = [layout::CONNECTIONS, layout::RESERVED_OPENINGS];
+/// The most queries that a node's searches for connections send in a tenth of a second.
+const QUERIES_PER_TENTH: u32 = 10_000;
 const PIECES: [Spec<lb_fragment_key, lb_fragment>; 2] = [layout::PIECES, layout::RESERVED_PIECES];
 
 pub struct Balancer<O> {
@@ -43,9 +45,10 @@ pub fn capacities() -> &'static [(&'static str, u32)] {
 }
 
 /// The sizes of the tables that packets fill, for a flow table of `capacity` connections.
-pub fn shared(capacity: u32) -> [(Shared, u32); 3] {
+pub fn shared(capacity: u32) -> [(Shared, u32); 4] {
     [
         (Shared::Connections, capacity),
+        (Shared::Searches, QUERIES_PER_TENTH),
         (Shared::Openings, sized(capacity)[1].capacity),
         (Shared::Fragments, reserved(layout::RESERVED_PIECES).capacity),
     ]

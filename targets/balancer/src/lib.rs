@@ -16,4 +16,4 @@ mod layout {
 pub use balancer::{Balancer, capacities, shared};
 pub use connection_listing::{Connection, seed, visit};
 pub use rows::is_only_read;
-pub use southd_tables::balancer::{Affinity, Backend, Group, Groups, Service, Target};
+pub use southd_tables::balancer::{Affinity, Backend, Group, Groups, Service, Steering, Target};

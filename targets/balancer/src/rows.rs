@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 
 use southd_bpf::{fingerprint, row, to_ip};
-use southd_tables::balancer::ChargedGroups;
+use southd_tables::balancer::{ChargedGroups, DEFAULT_WEIGHT};
 
 use crate::layout::*;
 use crate::{Affinity, Group, Target, maglev};
+
+const UDP: u8 = 17;
 
 southd_bpf::maps! {
     backends: BACKENDS<u64, backend>, Agent;
@@ -41,8 +43,20 @@ impl<O: Clone + PartialEq> Rows<O> {
         let pools: BTreeMap<_, _> = group
             .pools
             .iter()
-            .map(|(id, members)| (*id, self.add_pool(*id, members, owner, cache)))
+            .map(|(id, members)| (*id, self.add_pool(*id, members, group, cache)))
             .collect();
+        for ((pool, server), backend) in &group.steering.quic_servers {
+            self.ranks.push(row(item_key { owner: *pool, item: (*server).into() }, *backend, owner));
+        }
+        for ((vni, vip), network) in group.vips_by_vni() {
+            let key = service_key {
+                network: vni.into(),
+                vip: to_ip(vip),
+                protocol: NETWORK_OF_VNI as u16,
+                ..service_key::default()
+            };
+            self.services.push(row(key, service { pool: network, ..service::default() }, owner));
+        }
         for at in &group.services {
             let value = match at.target {
                 Target::One(backend) => {
@@ -54,11 +68,11 @@ impl<O: Clone + PartialEq> Rows<O> {
                         Affinity::Source => BY_SOURCE,
                         Affinity::SourceAndProtocol => BY_SOURCE_AND_PROTOCOL,
                     };
-                    service {
-                        idle_seconds,
-                        affinity: affinity as u16,
-                        ..pools.get(&pool).copied().unwrap_or_default()
-                    }
+                    let of_pool = pools.get(&pool).copied().unwrap_or_default();
+                    let is_quic =
+                        at.protocol == Some(UDP) && group.steering.quic_services.contains(&(at.vip, at.port));
+                    let flags = of_pool.flags | if is_quic { ROUTES_QUIC } else { 0 };
+                    service { idle_seconds, affinity: affinity as u16, flags, ..of_pool }
                 }
             };
             let (protocol, port) = (at.protocol.unwrap_or(0).into(), at.port.unwrap_or(0).to_be());
@@ -75,22 +89,53 @@ impl<O: Clone + PartialEq> Rows<O> {
         &mut self,
         pool: u64,
         members: &BTreeMap<u64, bool>,
-        owner: &O,
+        Group { owner, steering, .. }: &Group<O>,
         cache: &mut maglev::Cache,
     ) -> service {
-        self.members.extend(
-            members
-                .iter()
-                .map(|(item, is_used)| row(item_key { owner: pool, item: *item }, (*is_used).into(), owner)),
+        let (mut used, mut unused) = (Vec::new(), Vec::new());
+        for (id, is_used) in members {
+            let weight = steering.weights.get(id).copied().unwrap_or(DEFAULT_WEIGHT);
+            let state = match (is_used, weight) {
+                (false, _) => OUT_OF_ROTATION,
+                (true, 0) => DRAINING,
+                (true, _) => IN_ROTATION,
+            };
+            self.members.push(row(item_key { owner: pool, item: *id }, state, owner));
+            if state == IN_ROTATION { used.push((*id, weight)) } else { unused.push(*id) }
+        }
+        unused.sort_by_key(|id| steering.lost.contains(id));
+        let ranked = used.iter().map(|(id, _)| *id).chain(unused);
+        let ranked: Vec<_> = ranked.map(|id| (id, steering.lost.contains(&id))).collect();
+        let table = fingerprint(&(pool, &used, &ranked)).get();
+        let (width, slots) = cache.packed(fingerprint(&used).get(), &used);
+        self.add_chunks(item_key { owner: table, item: 0 }, slots, 0, owner);
+        if ranked.len() > FEW_MEMBERS as usize {
+            let candidates = ranked.iter().map(|(id, is_lost)| maglev::candidate(*id, *is_lost)).collect();
+            // The padding comes last in every search.
+            self.add_chunks(
+                item_key { owner: table, item: FIRST_CANDIDATES.into() },
+                candidates,
+                2 << 32,
+                owner,
+            );
+        }
+        self.ranks.extend(
+            (0..).zip(&ranked).map(|(item, (id, _))| row(item_key { owner: table, item }, *id, owner)),
         );
-        let used: Vec<_> = members.iter().filter(|(_, is_used)| **is_used).map(|(id, _)| *id).collect();
-        let table = fingerprint(&(pool, &used)).get();
-        let (width, mut words) = cache.packed(table, &used);
-        words.resize(words.len().next_multiple_of(CHUNK_WORDS as usize), 0);
-        let key = |item| item_key { owner: table, item };
-        let chunks = (0..).zip(bytemuck::cast_slice::<_, chunk>(&words));
-        self.chunks.extend(chunks.map(|(item, chunk)| row(key(item), *chunk, owner)));
-        self.ranks.extend((0..).zip(used).map(|(rank, id)| row(key(rank), id, owner)));
-        service { pool, backend_or_table: table, width, ..service::default() }
+        let flags = if used.is_empty() { 0 } else { HAS_ROTATION };
+        service {
+            pool,
+            backend_or_table: table,
+            width,
+            members: ranked.len() as u32,
+            flags,
+            ..service::default()
+        }
+    }
+
+    fn add_chunks(&mut self, first: item_key, mut words: Vec<u64>, padding: u64, owner: &O) {
+        words.resize(words.len().next_multiple_of(CHUNK_WORDS as usize), padding);
+        let chunks = (first.item..).zip(bytemuck::cast_slice::<_, chunk>(&words));
+        self.chunks.extend(chunks.map(|(item, chunk)| row(item_key { item, ..first }, *chunk, owner)));
     }
 }

@@ -53,7 +53,7 @@ struct datagram {
 	struct ip source;
 	struct ip destination;
 	__u32 fragment_id;
-	/* TCP's sequence and acknowledgement numbers. */
+	/* TCP's sequence and acknowledgement numbers. For SCTP, `sequence` is the verification tag. */
 	__be32 sequence;
 	__be32 acknowledgement;
 	/* Offsets in the frame: the end of the IP packet, the transport header and the transport's payload. */
@@ -87,6 +87,8 @@ struct packet {
 	__u16 segments;
 	/* Whether it arrived in a tunnel from a MUX. Only the host's switch sets this. */
 	bool is_from_mux;
+	/* Whether a load balancer has chosen its receiver, and takes it back if that was wrong. Likewise. */
+	bool is_balanced;
 };
 
 /*
@@ -167,6 +169,26 @@ static __always_inline bool has_ports(__u8 protocol)
 static __always_inline bool is_syn(const struct datagram *ip)
 {
 	return (ip->tcp_flags & (TCP_SYN | TCP_ACK)) == TCP_SYN;
+}
+
+/* Whether a load balancer's rule can name a port of this protocol. */
+static __always_inline bool has_listeners(__u8 protocol)
+{
+	return has_ports(protocol) || protocol == IPPROTO_SCTP;
+}
+
+/* Whether this is a TCP SYN or an SCTP INIT, the only packet whose verification tag is 0 (RFC 9260, 8.5.1). */
+static __always_inline bool opens_connection(const struct datagram *ip)
+{
+	return is_syn(ip) || (ip->protocol == IPPROTO_SCTP && !ip->sequence && ip->frag != LATER_FRAGMENT);
+}
+
+/* Whether this is a packet of a TCP or SCTP connection that its receiver must know already. A RST does not count. */
+static __always_inline bool is_midstream(const struct datagram *ip)
+{
+	if (ip->protocol == IPPROTO_SCTP)
+		return ip->sequence;
+	return (ip->tcp_flags & (TCP_SYN | TCP_RST | TCP_ACK)) == TCP_ACK;
 }
 
 /* The protocol to put in a fragment's key. It is 0 for IPv6, where fragments of one datagram may differ in it. */
@@ -288,13 +310,14 @@ static __always_inline enum parse_result parse_transport(void *frame, enum hook 
 
 	ip->payload = ip->transport;
 #ifdef READS_SCTP_PORTS
-	/* They are only for ACLs. NAT cannot change them, so the kind stays OTHER. */
+	/* NAT cannot change them, as the checksum is a CRC. So the kind stays OTHER. */
 	if (ip->protocol == IPPROTO_SCTP && ip->frag != LATER_FRAGMENT) {
 		if (!(header = header_pointer(frame, hook, ip->transport, &buffer, 8)))
 			return MALFORMED;
 		ip->payload += 8;
 		ip->source_port = header->word[0];
 		ip->destination_port = header->word[1];
+		ip->sequence = header->number[1];
 	}
 #endif
 	if (ip->frag == LATER_FRAGMENT || !(has_ports(ip->protocol) || is_icmp(ip)))

@@ -23,6 +23,8 @@ enum shared {
 	SHARED_REQUESTS,
 	SHARED_QUERIES,
 	SHARED_RECORDS,
+	/* The load balancer's queries for the back ends of unknown connections, which are counted in each period. */
+	SHARED_SEARCHES,
 	SHARED_TABLES
 };
 

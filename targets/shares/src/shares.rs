@@ -33,6 +33,8 @@ pub enum Shared {
     Queries = layout::SHARED_QUERIES,
     /// Flow log records.
     Records = layout::SHARED_RECORDS,
+    /// The load balancer's queries for the back ends of connections that it does not know.
+    Searches = layout::SHARED_SEARCHES,
 }
 
 const _: () = assert!(Shared::COUNT == layout::SHARED_TABLES as usize, "each table in C has a name here");
