@@ -15,6 +15,7 @@ enum drop {
 	DROP_LONE_FRAGMENT,
 	DROP_TOO_BIG,
 	DROP_KERNEL_ERROR,
+	DROP_SEARCH_LIMIT,
 	DROP_REASONS
 };
 
@@ -68,6 +69,8 @@ struct traffic {
 	__u64 not_held;
 	/* Packets that took the slow path through tc. */
 	__u64 by_kernel;
+	/* Connections whose back end a search has found. */
+	__u64 recovered;
 	__u64 drops[DROP_SLOTS];
 };
 
@@ -80,6 +83,7 @@ struct vip {
 	__u64 held;
 	__u64 not_held;
 	__u64 by_kernel;
+	__u64 recovered;
 	__u64 drops[DROP_SLOTS];
 	/* The network of the last back end that it has sent a packet to, or 0. */
 	__u64 tenant;

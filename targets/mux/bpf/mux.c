@@ -4,12 +4,14 @@
  * most of them itself. Replies bypass the MUX (DSR). A packet takes the slow path, through tc, if it needs the kernel
  * for a route or a neighbour, for fragmentation, or for an ICMP error.
  */
+#define READS_SCTP_PORTS
 #include "bpf/include/fib.h"
 #include "bpf/include/nvgre.h"
 #include "bpf/include/icmp_reply.h"
 #include "encap.h"
 #include "flow_cache.h"
 #include "fragments.h"
+#include "second_chance.h"
 #include "vip_lookup.h"
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
@@ -432,13 +434,18 @@ int to_tunnel(struct __sk_buff *skb)
 	return action == IS_LOCAL ? forward_local(skb) : action;
 }
 
-/* The tunnel device's ingress. A MUX accepts no tunnel packets, so it takes only the fragments that it has held. */
+/*
+ * The tunnel device's ingress. A MUX accepts no tunnel packets but its own that hosts have returned. The fragments that it
+ * has held come here too.
+ */
 SEC("classifier")
 int discard(struct __sk_buff *skb)
 {
 	struct config *config = get_config();
 	struct pkt_meta *meta = get_pkt_meta();
 
+	if (is_returned(skb))
+		return follow_answer(skb);
 	if (config && config->is_hosted && !is_released(skb))
 		return TC_ACT_UNSPEC;
 	if (!config || !meta || !is_released(skb) || !restore_fragment(skb, (void *)&meta->quoted))

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* What each CPU keeps beside its stack: the lookup caches, and space for the current packet. */
 #pragma once
-#include "balancer/bpf/select_backend.h"
+#include "balancer/bpf/search.h"
 #include "maps.h"
 
 /* What a packet needs of its VIP's entry. */
@@ -39,6 +39,8 @@ struct pkt_meta {
 	/* Scratch space for keys. */
 	struct connection_key key;
 	struct service_key front_end;
+	struct item_key item;
+	struct search_step search;
 	/* The packet that an ICMP error quotes. */
 	struct datagram quoted;
 	/* The parsed frame. */

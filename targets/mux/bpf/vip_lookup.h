@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /* Finds the back end of a packet for a VIP, by load-balancing rule, NAT rule or SNAT port block. */
 #pragma once
+#include "balancer/bpf/quic.h"
 #include "pkt_meta.h"
 
 /* The parser, as a function that the verifier checks once. */
@@ -54,14 +55,17 @@ static __always_inline enum drop lookup_vip(void *frame, enum hook hook, struct 
 
 	meta->front_end = service_key_of(key);
 
-	struct service *service = has_ports(key->protocol) ? cached_service(&meta->services, meta->generation, &meta->front_end) : NULL;
+	struct service *service = has_listeners(key->protocol) ? cached_service(&meta->services, meta->generation, &meta->front_end) : NULL;
 
 	if (!service && !(selection->backend = snat_port_owner(key, kind, is_error)))
-		service = service_for_any_port(&meta->front_end);
+		service = service_for_any_port(&meta->front_end, key);
 	selection->is_settled = !service;
 	/* A later fragment has no ports, so hashing it could send it to another back end than the first. */
-	if (service && !(is_later && service->pool))
-		select_backend(service, key, ip, (hook == XDP || meta->is_local) && !is_error, time, selection);
+	if (service && !(is_later && service->pool) && !(selection->backend = quic_backend(frame, hook, service, ip, &meta->item)))
+		select_backend(service, key, ip, (hook == XDP || meta->is_local) && !is_error, time, 0, selection);
+	/* The flow cache does not see connection IDs. */
+	if (service && service->flags & ROUTES_QUIC)
+		selection->is_settled = false;
 	if (ip->frag != UNFRAGMENTED)
 		track_fragment(0, ip, selection);
 	if (selection->backend)

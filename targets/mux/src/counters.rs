@@ -14,6 +14,7 @@ pub enum DropReason {
     LoneFragment = layout::DROP_LONE_FRAGMENT,
     TooBig = layout::DROP_TOO_BIG,
     KernelError = layout::DROP_KERNEL_ERROR,
+    SearchLimit = layout::DROP_SEARCH_LIMIT,
 }
 
 const _: () =
@@ -33,6 +34,8 @@ pub struct Traffic {
     pub not_held: u64,
     /// The packets that XDP passed to the slow path.
     pub by_kernel: u64,
+    /// The connections that it did not know, and whose back end it found by asking hosts.
+    pub recovered: u64,
     /// The reasons that have occurred, with their counts.
     pub drops: Vec<(DropReason, u64)>,
 }
@@ -45,6 +48,7 @@ impl Traffic {
             (all.packets, all.bytes, all.syn, all.opened) = (vip.packets, vip.bytes, vip.syn, vip.opened);
             (all.held, all.not_held, all.by_kernel, all.drops) =
                 (vip.held, vip.not_held, vip.by_kernel, vip.drops);
+            all.recovered = vip.recovered;
         }
         Self::sum(&[all])
     }
@@ -61,6 +65,7 @@ impl Traffic {
             held: sum(&|cpu| cpu.held),
             not_held: sum(&|cpu| cpu.not_held),
             by_kernel: sum(&|cpu| cpu.by_kernel),
+            recovered: sum(&|cpu| cpu.recovered),
             drops: drops.filter(|(_, count)| *count > 0).collect(),
         }
     }

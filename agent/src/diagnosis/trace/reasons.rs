@@ -52,6 +52,7 @@ pub fn at_mux(reason: AtMux) -> &'static str {
         AtMux::NoBackend => at_host(NoBackend),
         AtMux::LoneFragment => "it is a later fragment whose first has not come",
         AtMux::TooBig => "it would not fit the uplink's MTU in a tunnel",
+        AtMux::SearchLimit => "its connection is unknown, and its network is past its rate of searches",
         AtMux::KernelError => at_host(KernelError),
     }
 }

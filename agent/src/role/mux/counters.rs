@@ -70,7 +70,8 @@ impl Sample {
             .drops
             .iter()
             .map(|(reason, count)| (format!("Drop{}", <&str>::from(reason)), *count));
-        drops.chain([("PacketsByKernel".into(), self.traffic.by_kernel)])
+        let recovered = Some(("RecoveredFlows".into(), self.traffic.recovered)).filter(|it| it.1 > 0);
+        drops.chain([("PacketsByKernel".into(), self.traffic.by_kernel)]).chain(recovered)
     }
 }
 

@@ -70,6 +70,7 @@ pub fn tables(members: BTreeMap<u64, bool>) -> Tables<()> {
         owner: (),
         services,
         pools: [(1, members)].into(),
+        steering: Default::default(),
         backends: (1..=64).map(backend).collect(),
     };
     Tables {

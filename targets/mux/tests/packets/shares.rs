@@ -19,6 +19,7 @@ fn two_tenants(last: u64) -> Tables<()> {
     let mut blue = Arc::into_inner(both.groups.remove(&1).unwrap()).unwrap();
     let of_red = |service: &mut Service| service.vip == VIPS[1];
     let red = Group {
+        steering: Default::default(),
         owner: (),
         services: blue.services.extract_if(.., of_red).map(with_pool_2).collect(),
         pools: [(2, [(64, true)].into())].into(),

@@ -127,3 +127,20 @@ fn replies_and_errors_for_an_outbound_port_reach_the_owner_of_its_block() {
 fn the_verifier_takes_every_program_with_room_to_spare() {
     southd_bpf::require_headroom(&Rig::new([1]).0.program_sizes().unwrap_or_else(|error| panic!("{error}")));
 }
+
+#[test]
+fn shares_of_new_connections_are_within_two_percent_of_the_weights() {
+    let (mut rig, weights) = (Rig::new([]), [(1, 100), (2, 300), (3, 600), (4, 0)]);
+    let mut weighted = tables((1..=4).map(|id| (id, true)).collect());
+    std::sync::Arc::get_mut(weighted.groups.get_mut(&1).unwrap()).unwrap().steering.weights = weights.into();
+    assert!(rig.0.apply(&weighted).is_empty());
+    let clients = flows(0..50_000);
+    let clients =
+        Vec::from_iter([1, 2, 3].iter().flat_map(|port| clients.iter().map(|it| it.with_source_port(*port))));
+    let backends = rig.deliver_all(&clients, Flow::syn);
+    for (backend, weight) in weights {
+        let count = backends.iter().filter(|it| u64::from(**it) == backend).count() as f64;
+        let due = clients.len() as f64 * f64::from(weight) / 1000.0;
+        assert!((count - due).abs() <= 0.02 * due, "{backend} has {count}, not {due}");
+    }
+}
