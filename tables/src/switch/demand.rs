@@ -23,7 +23,8 @@ impl Filter {
 
 impl<O> Nat<O> {
     pub fn demand(&self) -> [(&'static str, usize); 2] {
-        [("inbound", self.inbound.len() + self.reserved.len()), ("outbound", self.outbound.len())]
+        let further: usize = self.further_blocks.values().map(Vec::len).sum();
+        [("inbound", self.inbound.len() + self.reserved.len()), ("outbound", self.outbound.len() + further)]
     }
 }
 

@@ -41,10 +41,10 @@ pub struct Host<O> {
     pub nodes: BTreeMap<IpAddr, O>,
     /// The MUXes' addresses. Only they may send unencrypted packets, for a VIP, to an encrypted subnet.
     pub muxes: BTreeSet<IpAddr>,
-    /// Those of `muxes` that are hosts' addresses too. A packet from one is a MUX's only if it has `hosted_mux_mac` as
+    /// Those of `muxes` that are hosts' addresses too. A packet from one is a MUX's only if it has `mux_mac` as
     /// its source.
     pub hosted_muxes: BTreeSet<IpAddr>,
-    pub hosted_mux_mac: [u8; 6],
+    pub mux_mac: [u8; 6],
     /// The MAC of every virtual gateway's port.
     pub gateway_mac: [u8; 6],
     /// Whether a packet with an IPsec mark is sure to be encrypted or dropped by the kernel. If not, the switch drops

@@ -22,7 +22,7 @@ pub use self::host::Host;
 pub use self::ipsec_mark::IpsecMark;
 pub use self::mirror::{Collector, Mirror};
 pub use self::nat::{
-    HOST_SNAT_BLOCK, HOST_SNAT_PORTS, Idle, Inbound, Listener, Nat, Outbound, PublicEndpoint,
+    HOST_SNAT_BLOCK, HOST_SNAT_PORTS, Idle, Inbound, Listener, MAX_SNAT_BLOCKS, Nat, Outbound, PublicEndpoint,
 };
 pub use self::network::{
     Address, Dhcp, Guards, Local, Member, Network, Place, Port, Queue, Subnet, link_local, on_vlan,

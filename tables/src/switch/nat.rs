@@ -13,6 +13,8 @@ pub struct Nat<O> {
     pub inbound: BTreeMap<(u64, Listener), (O, Inbound)>,
     /// The SNAT rules, by NIC, private address and protocol. A rule for any protocol takes precedence.
     pub outbound: BTreeMap<(u64, IpAddr, Option<u8>), (O, Outbound)>,
+    /// The first ports of the further blocks of those SNAT rules that have several. They have the first block's size.
+    pub further_blocks: BTreeMap<(u64, IpAddr, Option<u8>), Vec<u16>>,
     /// The ports that SNAT must not use, because the MUXes send their packets elsewhere.
     pub reserved: BTreeMap<Listener, O>,
     /// The destinations for which SNAT uses no port block.
@@ -27,6 +29,9 @@ pub const HOST_SNAT_PORTS: RangeInclusive<u16> = 61_056..=u16::MAX;
 /// The number of those that each NIC gets.
 pub const HOST_SNAT_BLOCK: u16 = 64;
 
+/// The most SNAT port blocks of one address.
+pub const MAX_SNAT_BLOCKS: usize = 8;
+
 /// The local NIC that gets packets which come with no MUX.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct PublicEndpoint {
@@ -40,6 +45,7 @@ impl<O> Default for Nat<O> {
         Self {
             inbound: BTreeMap::new(),
             outbound: BTreeMap::new(),
+            further_blocks: BTreeMap::new(),
             reserved: BTreeMap::new(),
             exemptions: BTreeMap::new(),
             direct: BTreeMap::new(),

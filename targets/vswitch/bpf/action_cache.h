@@ -94,7 +94,7 @@ __noinline int store_action(struct flow *flow)
 
 	struct action_record *record = record_of(meta);
 
-	if (!meta->is_cacheable || record->action.verdict || (meta->relation != OPENS && meta->relation != CONTINUES) ||
+	if (!meta->is_cacheable || meta->is_half_open || record->action.verdict || (meta->relation != OPENS && meta->relation != CONTINUES) ||
 	    meta->packet.ip.tcp_flags & TCP_RST || !is_ordinary(&meta->packet))
 		return 0;
 

@@ -90,6 +90,8 @@ enum node_kind { HOST_NODE = 1, MUX_NODE, HOST_AND_MUX_NODE };
  */
 #define MARK_NVGRE_OUT 0xd6000002
 #define MARK_NVGRE_IN 0xd6000003
+/* The mark of a packet that a back end's host returns to itself, as it is the client's host too. */
+#define MARK_RETURNED 0xd6000004
 /* The mark of a packet that has come back from the shaper. */
 #define MARK_SHAPED 0xd6000001
 
@@ -119,9 +121,11 @@ struct config {
 	struct mac uplink;
 	/* The source MAC of mirrored frames. */
 	struct mac mirror;
-	/* The source MAC of the frames from a MUX that shares its address with a host. */
-	struct mac hosted_mux;
+	/* The source MACs of the frames whose back end a MUX has chosen, and the client's host. */
+	struct mac mux;
+	struct mac balancer;
 	/* The MAC of every virtual gateway's port. */
 	struct mac gateway;
 	__u16 flags;
+	__u16 unused;
 };

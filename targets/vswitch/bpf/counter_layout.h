@@ -24,6 +24,8 @@ struct budget {
 	struct rate_window of[RATE_KINDS];
 	__u64 lost_records;
 	__u64 lost_copies;
+	/* The packets that have found no free SNAT port, in IPv4 and in IPv6. */
+	__u64 exhaustions[2];
 	struct drop_counts way[DIRECTIONS];
 };
 

@@ -116,14 +116,14 @@ static __always_inline int run_egress_stages(struct __sk_buff *skb, struct pkt_m
 	if (outcome || (outcome = source_stage(skb)) || (outcome = firewall_stage(*flow)))
 		return outcome;
 	if (!*flow && meta->relation == OPENS)
-		*flow = bpf_map_lookup_elem(&flows, &record->key);
+		*flow = opened_flow(meta);
 	if (record->action.output == OUTPUT_SERVICE)
 		return DECIDED;
 	if (meta->port.segment)
 		return bridging_stage(*flow);
 	if ((outcome = routing_stage(*flow)))
 		return outcome;
-	return (meta->is_for_vip ? balancer_stage() : is_relayed(&meta->packet.ip) ? relay_stage(skb) : PASS) ?: fdb_stage();
+	return (meta->is_for_vip ? balancer_stage(skb) : is_relayed(&meta->packet.ip) ? relay_stage(skb) : PASS) ?: fdb_stage();
 }
 
 /* Parses and counts a frame from a guest, finds its port, and applies the checks that need no flow. */
@@ -168,7 +168,7 @@ static __always_inline int egress(struct __sk_buff *skb)
 	if (!meta || !config)
 		return TC_ACT_SHOT;
 
-	struct flow *flow = find_flow(meta);
+	struct flow *flow = find_any_flow(meta);
 
 	if (!load_action(flow)) {
 		int outcome = run_egress_stages(skb, meta, &flow);

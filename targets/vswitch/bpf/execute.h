@@ -82,6 +82,12 @@ static __always_inline bool exceeds_storm_limit(const struct pkt_meta *meta)
 	return port->storm_limit && !within_rate(port->nic, RATE_BROADCAST, port->storm_limit, meta->packet.segments);
 }
 
+/* Whether the internal load balancer has chosen the receiver. */
+static __always_inline bool is_to_vip(const struct action_record *record)
+{
+	return record->action.conditions & IF_SAME_SECOND;
+}
+
 /*
  * Takes the steps of the action. Returns PASS if the packet is ready for the action's output, and otherwise SHAPED_FIRST
  * or a reason to drop.
@@ -106,6 +112,9 @@ __noinline int execute(struct __sk_buff *skb, struct flow *flow)
 		refresh_flow(flow, &packet->ip, record->direction == IN, meta->time);
 	if (steps & STEP_DNAT && translate(skb))
 		return DROP_KERNEL_ERROR;
+	if (packet->is_balanced && (steps & STEP_DNAT || is_search(&packet->ethernet.source)) &&
+	    bpf_skb_store_bytes(skb, offsetof(struct ethernet, source), &config->router, sizeof(config->router), 0))
+		return DROP_KERNEL_ERROR;
 	if (steps & STEPS_MTU && is_too_big(skb, packet, config, steps))
 		return DROP_TOO_BIG;
 	if (steps & (STEP_MIRROR_0 | STEP_MIRROR_1))
@@ -116,7 +125,8 @@ __noinline int execute(struct __sk_buff *skb, struct flow *flow)
 		return record->action.verdict;
 	if (record->action.output == OUTPUT_UPLINK && (drop = route_translated(skb)))
 		return drop;
-	if ((steps & STEP_SNAT && translate(skb)) || (steps & STEP_ROUTE && forward_hop(skb, packet, &config->router, &record->forwarding.mac)))
+	if ((steps & STEP_SNAT && translate(skb)) ||
+	    (steps & STEP_ROUTE && forward_hop(skb, packet, is_to_vip(record) ? &config->balancer : &config->router, &record->forwarding.mac)))
 		return DROP_KERNEL_ERROR;
 	if (steps & (STEP_DNAT | STEP_SNAT) && may_have_mss(&packet->ip) && !(record->public.flags & INTERNAL))
 		clamp_mss(skb, &packet->ip, config->public_mtu);

@@ -2,7 +2,7 @@
 /* The firewall stage. The ACLs are evaluated for a connection's first packet, and its flow keeps the verdict. */
 #pragma once
 #include "acl.h"
-#include "flow_capacity.h"
+#include "half_open.h"
 
 #define FIRST_EPHEMERAL_PORT 32768
 /* The ports of NFS and of its mount daemon. Their clients connect from privileged ports, which are lower. */
@@ -80,6 +80,8 @@ static __always_inline enum drop open_flow(struct pkt_meta *meta, struct flow *f
 	/* A guest that uses a 5-tuple again keeps its SNAT port, so that the server sees the same 5-tuple too. */
 	if (flow && !(is_live(flow, meta->time) && flow->flags & SNAT_PORT && (opened == OUT || record_of(meta)->public.flags & SNAT_PORT)))
 		end_session(flow);
+	if (!flow && opened == IN && add_half_open())
+		flow = find_any_flow(meta);
 	if (!flow && !(flow = create_flow(meta, opened, meta->address.network, meta->address.flow_limit, false)))
 		return needs_flows(&meta->address) ? DROP_FLOW_LIMIT : PASS;
 	flow->opened = opened;

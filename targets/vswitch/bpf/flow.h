@@ -35,6 +35,7 @@ static __always_inline struct flow *find_flow(struct pkt_meta *meta)
 	struct flow *flow = bpf_map_lookup_elem(&flows, key_of(meta));
 
 	meta->version = flow ? flow->version : 0;
+	meta->is_half_open = false;
 	return flow;
 }
 

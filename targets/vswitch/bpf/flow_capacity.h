@@ -79,14 +79,14 @@ static __always_inline bool has_room(const struct usage *mine, const struct usag
 	return (!limit || mine->entries < limit) && mine->entries < config->max_flows - all->entries;
 }
 
-/* Whether a NIC and its network use so few of their flows that some may stay after they have closed. */
+/* Whether a NIC and its network use so few of their flows that some may be spent on closed or unanswered connections. */
 __noinline int has_room_to_spare(__u64 nic, __u64 network, __u32 limit)
 {
 	struct usage *mine = bpf_map_lookup_elem(&usage, &nic);
 	struct config *config = get_config();
 	struct account account;
 
-	if (!mine || !config || (limit && 2 * mine->entries > limit) || 16 * mine->entries > config->max_flows)
+	if (!config || (mine && ((limit && 2 * mine->entries > limit) || 16 * mine->entries > config->max_flows)))
 		return false;
 	return !find_account(&account, network, SHARED_FLOWS) ||
 	       (2 * account.own->used < account.own->quota && 2 * account.all->used < account.all->guaranteed);

@@ -64,7 +64,10 @@ enum output {
 enum condition {
 	/* The packet comes from a MUX. */
 	IF_FROM_MUX = 1,
-	/* It is still `action.second`, and the packet neither opens nor closes its connection. */
+	/*
+	 * It is still `action.second`, and the packet neither opens nor closes its connection. The actions of the internal load
+	 * balancer have this, and no others.
+	 */
 	IF_SAME_SECOND = 2
 };
 
@@ -192,6 +195,11 @@ struct dnat_key {
 /* The ports for SNAT from the host's own address, and how many of them each NIC gets. */
 #define FIRST_HOST_SNAT_PORT 61056
 #define HOST_SNAT_BLOCK 64
+
+/* The most SNAT port blocks of one address. */
+#define MAX_SNAT_BLOCKS 8
+/* Where `snat_key.protocol` has the index of a block, and where the `flags` of the first block have the number of further ones. */
+#define BLOCK_SHIFT 8
 
 /* The private side of an SNAT rule. A protocol of 0 matches any. */
 struct snat_key {

@@ -10,6 +10,7 @@
 #include "execute.h"
 #include "firewall.h"
 #include "fragments.h"
+#include "second_chance.h"
 
 /* Finds the policy for a packet that needs no NAT. */
 __noinline int destination_stage(void)
@@ -62,7 +63,7 @@ static __always_inline struct flow *run_ingress_stages(struct pkt_meta *meta, st
 	if (!outcome)
 		outcome = firewall_stage(flow);
 	if (!flow && meta->relation == OPENS)
-		flow = bpf_map_lookup_elem(&flows, &record->key);
+		flow = opened_flow(meta);
 	if (!outcome && meta->address.nat)
 		outcome = session_stage(flow);
 	if (!outcome && !is_multicast_mac(&meta->packet.ethernet.destination))
@@ -77,7 +78,7 @@ static __always_inline struct flow *decide_ingress(struct __sk_buff *skb, struct
 {
 	set_connection_key(skb, meta, IN);
 
-	struct flow *flow = find_flow(meta);
+	struct flow *flow = find_any_flow(meta);
 
 	if (load_action(flow))
 		return flow;
@@ -85,7 +86,11 @@ static __always_inline struct flow *decide_ingress(struct __sk_buff *skb, struct
 		struct flow *bound = find_bound_flow(meta);
 
 		if (bound || apply_dnat_rule()) {
-			flow = bound ?: find_flow(meta);
+			flow = bound ?: find_any_flow(meta);
+			if (must_return(meta, flow)) {
+				record_of(meta)->action.verdict = RETURNED;
+				return NULL;
+			}
 			if (load_action(flow))
 				return flow;
 		}
@@ -109,7 +114,7 @@ __noinline int bypasses_policy(struct __sk_buff *skb)
 	return true;
 }
 
-/* Applies the receiver's policy to the parsed packet, and counts it. Returns PASS, CONSUMED or a reason to drop. */
+/* Applies the receiver's policy to the parsed packet, and counts it. Returns PASS, CONSUMED, RETURNED or a reason to drop. */
 static __always_inline int ingress(struct __sk_buff *skb, struct pkt_meta *meta)
 {
 	const struct fdb_entry *fdb = &meta->receiver;
@@ -123,9 +128,13 @@ static __always_inline int ingress(struct __sk_buff *skb, struct pkt_meta *meta)
 	if (!drop && !(is_link_control(packet) && bypasses_policy(skb))) {
 		struct flow *flow = decide_ingress(skb, meta);
 
+		if (record_of(meta)->action.verdict == RETURNED)
+			return RETURNED;
 		if (holds_fragment(skb, meta))
 			return CONSUMED;
 		drop = execute(skb, flow);
+		if (!drop && meta->is_half_open)
+			drop = promote_flow(flow);
 	}
 	count(fdb->nic, IN, skb->len, packet, drop);
 	return drop;
@@ -155,7 +164,16 @@ __noinline int deliver(struct __sk_buff *skb)
 {
 	struct pkt_meta *meta = get_pkt_meta();
 
-	return !meta || ingress(skb, meta) ? TC_ACT_SHOT : enter_port(skb, &meta->receiver);
+	if (!meta)
+		return TC_ACT_SHOT;
+	if (meta->packet.is_balanced && is_query(&meta->packet.ethernet.source))
+		return return_packet(skb, has_connection(skb) ? MINE : NOT_MINE);
+
+	int outcome = ingress(skb, meta);
+
+	if (outcome == RETURNED)
+		return return_packet(skb, NOT_MINE);
+	return outcome ? TC_ACT_SHOT : enter_port(skb, &meta->receiver);
 }
 
 /* A result that is no tc action: the packet is for the receiver in `pkt_meta`, and the entry point must `deliver` it. */

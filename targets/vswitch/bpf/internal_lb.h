@@ -4,11 +4,11 @@
  * DNAT.
  */
 #pragma once
-#include "balancer/bpf/select_backend.h"
+#include "balancer/bpf/quic.h"
 #include "pkt_meta.h"
 
 /* Selects the back end of a packet for an internal VIP, and makes it the station that the packet is routed to. */
-__noinline int balancer_stage(void)
+__noinline int balancer_stage(struct __sk_buff *skb)
 {
 	struct pkt_meta *meta = get_pkt_meta();
 
@@ -33,11 +33,17 @@ __noinline int balancer_stage(void)
 	if (ip->frag == LATER_FRAGMENT && !meta->has_first_fragment)
 		return DROP_NO_SERVICE;
 
-	struct service_key front_end = service_key_of(&key);
-	struct service *service = has_ports(key.protocol) ? bpf_map_lookup_elem(&services, &front_end) : NULL;
+	union {
+		struct service_key front_end;
+		struct item_key item;
+	} scratch;
+	struct service *service = find_service(&key, &scratch.front_end);
 
-	if (service || (service = service_for_any_port(&front_end)))
-		select_backend(service, &key, ip, ip->kind != ICMP_ERROR && ip->frag != LATER_FRAGMENT, meta->time, &selection);
+	if (service && !(selection.backend = quic_backend(skb, TC, service, ip, &scratch.item)))
+		select_backend(service, &key, ip, ip->kind != ICMP_ERROR && ip->frag != LATER_FRAGMENT, meta->time, 0, &selection);
+	/* A cached action does not see connection IDs. */
+	if (service && service->flags & ROUTES_QUIC)
+		selection.is_settled = false;
 
 	struct backend *backend = bpf_map_lookup_elem(&backends, &selection.backend);
 

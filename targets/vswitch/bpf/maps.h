@@ -44,7 +44,7 @@ TABLE(hits, HASH, __u64, __u64, 131072, BPF_F_NO_PREALLOC);
 /*
  * Written by the programs. `flows` has the connections, and `leases` the bindings that lead from their public sides to
  * them. `usage` counts each NIC's flows, with the total under key 0. `sightings` has the learned MACs, and `probed` the
- * health checks' connections on VLANs. share.h explains the `reserved_` maps.
+ * health checks' connections on VLANs. half_open.h explains `half_open`, and share.h the `reserved_` maps.
  */
 TABLE(flows, HASH, struct flow_key, struct flow, 524288, BPF_F_NO_PREALLOC);
 TABLE(leases, HASH, struct flow_key, struct snat_binding, 524288, BPF_F_NO_PREALLOC);
@@ -52,6 +52,8 @@ TABLE(usage, HASH, __u64, struct usage, 16384, BPF_F_NO_PREALLOC);
 TABLE(fragments, LRU_HASH, struct fragment_key, struct fragment, 8192, 0);
 TABLE(sightings, LRU_HASH, struct fdb_key, struct learned_mac, 4096, 0);
 TABLE(probed, LRU_HASH, struct flow_key, __u32, 4096, 0);
+TABLE(half_open, LRU_HASH, struct flow_key, struct flow, 4096, 0);
+TABLE(reserved_half_open, LRU_HASH, struct flow_key, struct flow, 1024, 0);
 TABLE(reserved_fragments, LRU_HASH, struct fragment_key, struct fragment, 2048, 0);
 TABLE(reserved_sightings, LRU_HASH, struct fdb_key, struct learned_mac, 1024, 0);
 TABLE(reserved_probed, LRU_HASH, struct flow_key, __u32, 1024, 0);

@@ -13,7 +13,7 @@
 static __always_inline struct translation *find_inbound(__u64 nic, const struct ip *public, __u8 protocol, __be16 port)
 {
 	struct dnat_key key = { .nic = nic, .public = *public, .port = port, .protocol = protocol };
-	struct translation *rule = has_ports(protocol) ? bpf_map_lookup_elem(&inbound, &key) : NULL;
+	struct translation *rule = has_listeners(protocol) ? bpf_map_lookup_elem(&inbound, &key) : NULL;
 
 	key.port = 0;
 	rule = rule ?: bpf_map_lookup_elem(&inbound, &key);
@@ -31,6 +31,14 @@ static __always_inline struct translation *find_outbound(const struct flow_key *
 	return rule ?: bpf_map_lookup_elem(&outbound, &key);
 }
 
+/* One of the port blocks of a connection's SNAT rule. */
+static __always_inline struct translation *find_block(const struct flow_key *from, __u32 index)
+{
+	struct snat_key key = { .nic = from->nic, .private = from->local, .protocol = from->protocol | index << BLOCK_SHIFT };
+
+	return bpf_map_lookup_elem(&outbound, &key);
+}
+
 /* Whether the current rules still allow a flow's public address and port. These may now belong to another tenant. */
 __noinline int is_session_allowed(const struct flow_key *key, const struct flow *flow)
 {
@@ -41,7 +49,10 @@ __noinline int is_session_allowed(const struct flow_key *key, const struct flow 
 
 	struct translation *rule = find_outbound(key);
 
-	return rule && same_ip(&rule->address, &flow->public) && (__u16)(bpf_ntohs(flow->port) - bpf_ntohs(rule->port)) < rule->ports;
+	for (int next = 1; rule && next <= MAX_SNAT_BLOCKS; rule = find_block(key, next++))
+		if (same_ip(&rule->address, &flow->public) && (__u16)(bpf_ntohs(flow->port) - bpf_ntohs(rule->port)) < rule->ports)
+			return true;
+	return false;
 }
 
 /* Whether an address is a node's. It must be in a map, as Linux 6.1 takes a key only from there or from the stack. */

@@ -78,7 +78,11 @@ static __always_inline int send_to_tunnel(struct __sk_buff *skb, struct pkt_meta
 
 static __always_inline int send_to_nic(struct pkt_meta *meta, const struct fdb_entry *fdb)
 {
-	meta->decisions.outbound = *record_of(meta);
+	const struct action_record *record = record_of(meta);
+
+	meta->decisions.outbound = *record;
+	meta->packet.is_balanced = is_to_vip(record);
+	meta->return_path = (struct return_path){ record->forwarding.vni, record->forwarding.ipsec_id, .is_local = true };
 	return to_receiver(meta, fdb);
 }
 

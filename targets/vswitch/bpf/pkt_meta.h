@@ -7,7 +7,7 @@
  * after `flood`.
  */
 #pragma once
-#include "bpf/include/packet.h"
+#include "balancer/bpf/search.h"
 #include "maps.h"
 
 /* How a packet relates to the flow that has its 5-tuple. The firewall works this out. */
@@ -30,7 +30,9 @@ enum outcome {
 	/* The packet needs nothing more. */
 	CONSUMED,
 	/* The packet waits at the shaper first. */
-	SHAPED_FIRST
+	SHAPED_FIRST,
+	/* The packet goes back to the load balancer that has sent it. */
+	RETURNED
 };
 
 #define UNDERLAY_CACHE_SLOTS 64
@@ -68,6 +70,14 @@ struct held_context {
 	__u8 verdict;
 };
 
+/* How a packet that a load balancer has sent gets back there. */
+struct return_path {
+	__u32 vni;
+	__u32 ipsec_id;
+	/* Whether that is this host's own, and not the `sender`'s. */
+	bool is_local;
+};
+
 struct pkt_meta {
 	struct packet packet;
 	/* When the packet came, by the kernel's coarse clock: in nanoseconds, and in seconds. */
@@ -84,6 +94,8 @@ struct pkt_meta {
 	bool is_cacheable;
 	/* Whether the packet is routed to an internal VIP. */
 	bool is_for_vip;
+	/* Whether its flow is in `half_open`, and not in `flows`. */
+	bool is_half_open;
 	bool has_address;
 	bool has_quoted;
 	/* For a later fragment, whether the first has been seen, and the verdict on that. */
@@ -96,6 +108,9 @@ struct pkt_meta {
 	struct address address;
 	/* The node whose tunnel an inbound packet has come through. */
 	struct ip sender;
+	/* For a packet that `is_balanced`. */
+	struct return_path return_path;
+	struct search_step search;
 	/* The packet that an ICMP error quotes. `has_quoted` is set if the error's receiver was its sender. */
 	struct datagram quoted;
 	/* For a fragment: its datagram's key, and what is kept with it if it is held. */
@@ -185,7 +200,7 @@ static __always_inline void begin_record(struct pkt_meta *meta, __u64 nic, enum 
 	record->direction = direction;
 	meta->relation = UNTRACKED;
 	meta->exit_mtu = 0;
-	meta->has_address = meta->is_cacheable = false;
+	meta->has_address = meta->is_cacheable = meta->is_half_open = false;
 }
 
 static __always_inline void add_steps(struct pkt_meta *meta, __u16 steps)

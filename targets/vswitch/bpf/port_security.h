@@ -32,7 +32,7 @@ static __always_inline enum drop check_frame(struct __sk_buff *skb, const struct
 	if (same_mac(from, &meta->port.mac))
 		return PASS;
 	if (!(meta->port.flags & ANY_MAC || has_listed_mac(skb, meta)) || is_multicast_mac(from) || same_mac(from, &config->mirror) ||
-	    same_mac(from, &config->hosted_mux) || same_mac(from, &config->uplink))
+	    same_mac(from, &config->mux) || same_mac(from, &config->balancer) || same_mac(from, &config->uplink))
 		return DROP_SOURCE_MAC;
 	return PASS;
 }

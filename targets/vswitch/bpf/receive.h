@@ -1,31 +1,66 @@
 /* SPDX-License-Identifier: MIT OR GPL-2.0-only */
 /*
  * Finds the local NIC for a packet that comes from another machine, through a tunnel or on a VLAN. Each function
- * returns a tc action or TO_RECEIVER.
+ * returns a tc action, TO_RECEIVER or TO_SEARCH.
  */
 #pragma once
 #include "decap.h"
 #include "flood.h"
 #include "ingress.h"
+#include "internal_search.h"
 #include "vlan.h"
 
 /*
  * Answers ARP and neighbour discovery from a VXLAN peer that does not run southd. `first` is the flood list's first
  * entry, and `port` its port.
  */
-static __always_inline int serve_peer(struct __sk_buff *skb, const struct packet *packet, const struct ip *host, __u32 vni,
-				      const struct flood *first, const struct port *port, __u32 tunnel_ifindex)
+static __always_inline int serve_peer(struct __sk_buff *skb, struct pkt_meta *meta, __u32 vni, const struct flood *first, const struct port *port)
 {
+	const struct packet *packet = &meta->packet;
+
 	if (!port || serve_link(skb, packet, &(struct requester){ port->network, vni, packet->ethernet.source }) != ANSWERED_IN_PLACE ||
-	    encapsulate(skb, host, vni, first->seal, 0))
+	    encapsulate(skb, &meta->sender, vni, first->seal, 0))
 		return TC_ACT_STOLEN;
-	return bpf_redirect(tunnel_ifindex, 0);
+
+	struct config *config = get_config();
+
+	return config ? bpf_redirect(config->tunnel_ifindex, 0) : TC_ACT_STOLEN;
 }
 
 static __always_inline int drop_from_tunnel(struct __sk_buff *skb, __u64 nic, const struct packet *packet, enum drop drop)
 {
 	count(nic, IN, skb->len, packet, drop);
 	return TC_ACT_SHOT;
+}
+
+/*
+ * Parses a packet from a tunnel, and notes whether a load balancer has sent it and the way back there. Returns PASS or a
+ * reason to drop.
+ */
+__noinline int admit_from_tunnel(struct __sk_buff *skb, __u32 vni, __u32 ecn)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+	struct config *config = get_config();
+
+	if (!meta || !config)
+		return DROP_KERNEL_ERROR;
+
+	struct packet *packet = &meta->packet;
+	__u32 *kind = vni ? kind_of_sender(meta) : NULL;
+	int drop = parse_frame(skb);
+
+	if (!kind)
+		return DROP_UNKNOWN_NODE;
+	if (drop || (ecn & ECT_1 && !is_arp(packet) && (drop = merge_ecn(skb, &packet->ip, ecn))))
+		return drop;
+
+	const struct mac *source = &packet->ethernet.source;
+	bool has_mux_mac = same_mac(source, &config->mux) || (is_search(source) && search_flags(source) & BY_MUX);
+
+	packet->is_from_mux = *kind == MUX_NODE || (*kind == HOST_AND_MUX_NODE && has_mux_mac);
+	packet->is_balanced = packet->is_from_mux ? has_mux_mac : same_mac(source, &config->balancer) || is_search(source);
+	meta->return_path = (struct return_path){ vni, has_ipsec_mark(skb) ? skb->mark & ~IPSEC_MARK_MASK : 0 };
+	return PASS;
 }
 
 /* Handles a packet that has come through a tunnel from the sender in `pkt_meta`. Its VNI and ECN field are `tunnel`. */
@@ -37,19 +72,14 @@ __noinline int receive_from_tunnel(struct __sk_buff *skb, __u32 tunnel)
 	if (!meta || !config)
 		return TC_ACT_SHOT;
 
-	__u32 vni = tunnel & SEGMENT_MASK, ecn = tunnel >> ECN_SHIFT;
+	__u32 vni = tunnel & SEGMENT_MASK;
 	struct packet *packet = &meta->packet;
-	const struct ip *host = &meta->sender;
-	__u32 *kind = vni ? kind_of_sender(meta) : NULL;
-	int drop = parse_frame(skb);
+	int drop = admit_from_tunnel(skb, vni, tunnel >> ECN_SHIFT);
 
-	if (!kind)
-		drop = DROP_UNKNOWN_NODE;
-	else if (!drop && ecn & ECT_1 && !is_arp(packet))
-		drop = merge_ecn(skb, &packet->ip, ecn);
-	if (drop || !kind)
+	if (drop)
 		return drop_from_tunnel(skb, NODE, packet, drop);
-	packet->is_from_mux = *kind == MUX_NODE || (*kind == HOST_AND_MUX_NODE && same_mac(&packet->ethernet.source, &config->hosted_mux));
+	if (is_answer(&packet->ethernet.source))
+		return TO_SEARCH;
 
 	bool is_copy = same_mac(&packet->ethernet.source, &config->mirror);
 	bool is_discovery = !is_copy && is_link_control(packet) && packet->ip.icmp_type != ROUTER_ADVERTISEMENT;
@@ -65,7 +95,7 @@ __noinline int receive_from_tunnel(struct __sk_buff *skb, __u32 tunnel)
 		struct port *port = is_discovery ? bpf_map_lookup_elem(&ports, &first->ifindex) : NULL;
 
 		if (is_discovery && !(port && is_guests_discovery(skb, port->network)))
-			return serve_peer(skb, packet, host, vni, first, port, config->tunnel_ifindex);
+			return serve_peer(skb, meta, vni, first, port);
 		if (is_multicast_mac(&packet->ethernet.destination)) {
 			flood(skb, vni, 0, 0);
 			return TC_ACT_STOLEN;
@@ -78,6 +108,8 @@ __noinline int receive_from_tunnel(struct __sk_buff *skb, __u32 tunnel)
 		return drop_from_tunnel(skb, fdb->nic, packet, DROP_NOT_ENCRYPTED);
 	if (fdb && fdb->nic && !is_copy)
 		return to_receiver(meta, fdb);
+	if (is_query(&packet->ethernet.source))
+		return return_packet(skb, NOT_MINE);
 	if (fdb && fdb->flags & IS_COLLECTOR && fdb->ifindex) {
 		count_copy(fdb->nic, skb, packet);
 		return send_to_port(skb, fdb->ifindex);

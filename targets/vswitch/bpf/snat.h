@@ -53,6 +53,37 @@ static __always_inline bool is_underlay_protocol(const struct datagram *ip)
 					       (port >= FIRST_AGENT_PORT && port <= LAST_AGENT_PORT));
 }
 
+/*
+ * Puts the block for a connection's nth attempt into the action record. If all of the rule's blocks have been tried, it
+ * counts that and returns false.
+ */
+__noinline int select_block(__u32 attempt)
+{
+	struct pkt_meta *meta = get_pkt_meta();
+	struct translation *rule = meta ? find_outbound(key_of(meta)) : NULL;
+
+	if (!meta || !rule)
+		return false;
+
+	struct action_record *record = record_of(meta);
+	__u32 count = 1 + (rule->flags >> BLOCK_SHIFT);
+
+	if (attempt < count) {
+		/* Connections start at different blocks, so that few have to search one that is full. */
+		__u32 index = ((record->key.local_port * 0x9e3779b1 >> 16) + attempt) % count;
+		struct translation *block = index ? find_block(&record->key, index) : NULL;
+
+		record->public.port = (block ?: rule)->port;
+		return true;
+	}
+
+	struct budget *budget = bpf_map_lookup_elem(&budgets, &record->key.nic);
+
+	if (budget)
+		__sync_fetch_and_add(meta->packet.ip.is_ipv6 ? &budget->exhaustions[1] : &budget->exhaustions[0], 1);
+	return false;
+}
+
 /* Applies the SNAT rule to a packet that is routed out of the network and has no session. `flow` is live or NULL. */
 static __always_inline enum drop apply_snat_rule(struct pkt_meta *meta, struct flow *flow)
 {
@@ -62,7 +93,7 @@ static __always_inline enum drop apply_snat_rule(struct pkt_meta *meta, struct f
 	if (!rule || !is_outside(meta, flow))
 		return DROP_NO_ROUTE;
 	record->public = *rule;
-	record->public.flags |= HAS_SESSION;
+	record->public.flags = (rule->flags & ((1 << BLOCK_SHIFT) - 1)) | HAS_SESSION;
 	if (rule->flags & ONE_TO_ONE) {
 		record->public.port = record->key.local_port;
 		if (flow && meta->relation != UNTRACKED && !has_public_side(flow, record))
@@ -77,7 +108,11 @@ static __always_inline enum drop apply_snat_rule(struct pkt_meta *meta, struct f
 		return DROP_NO_TRANSLATION;
 	if (!flow)
 		return DROP_FLOW_LIMIT;
-	return allocate_snat_port(flow) ? PASS : DROP_NO_PORT;
+#pragma nounroll
+	for (int attempt = 0; attempt <= MAX_SNAT_BLOCKS && select_block(attempt); attempt++)
+		if (allocate_snat_port(flow))
+			return PASS;
+	return DROP_NO_PORT;
 }
 
 /*

@@ -37,7 +37,11 @@ int from_tunnel(struct __sk_buff *skb)
 		skb->mark = 0;
 		return route_outer_packet(skb, config->tunnel_ifindex, config->uplink_ifindex);
 	}
-	return finish(skb, is_released(skb) ? receive_released(skb) : receive_from_tunnel(skb, read_tunnel_metadata(skb)));
+
+	int action = is_released(skb) ? receive_released(skb) :
+		     skb->mark == MARK_RETURNED ? receive_returned(skb) : receive_from_tunnel(skb, read_tunnel_metadata(skb));
+
+	return finish(skb, take_answer(skb, action));
 }
 
 /* An uplink's ingress: tunnel packets, packets for NICs' public sides, and the frames of logical networks. */
@@ -56,7 +60,7 @@ int from_uplink(struct __sk_buff *skb)
 		return TC_ACT_SHOT;
 	}
 	if (tunnel)
-		action = receive_from_tunnel(skb, tunnel);
+		action = take_answer(skb, receive_from_tunnel(skb, tunnel));
 	else
 		action = config->flags & USES_NVGRE ? nvgre_decap(skb) : TC_ACT_UNSPEC;
 	if (action == TC_ACT_UNSPEC && config->flags & TAKES_DIRECT)

@@ -92,8 +92,11 @@ int to_tunnel(struct __sk_buff *skb)
 			return TC_ACT_SHOT;
 		return bpf_redirect(config->uplink_ifindex, BPF_F_INGRESS);
 	}
-	/* NVGRE goes directly to the uplink. So packets that must be encrypted, or that stay on this machine, stay VXLAN. */
-	if (!(config->flags & USES_NVGRE) || has_ipsec_mark(skb) || is_tunnel_to_self(skb, config))
+	/*
+	 * NVGRE goes directly to the uplink. So packets that must be encrypted, or that stay on this machine, stay VXLAN. So do
+	 * those that go back to a MUX, which reads no NVGRE.
+	 */
+	if (!(config->flags & USES_NVGRE) || has_ipsec_mark(skb) || is_tunnel_to_self(skb, config) || is_returned(skb))
 		return TC_ACT_UNSPEC;
 
 	enum encap_result encap = nvgre_encap(skb);

@@ -2,6 +2,7 @@
 //! again and deletes them.
 
 use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
 
 use southd_bpf::{Error, Map, Object, Pin};
 use southd_shares::reserved;
@@ -41,6 +42,8 @@ impl Flows {
             reserved(layout::RESERVED_FRAGMENTS).pin(),
             layout::SIGHTINGS.pin(),
             reserved(layout::RESERVED_SIGHTINGS).pin(),
+            layout::HALF_OPEN.pin(),
+            reserved(layout::RESERVED_HALF_OPEN).pin(),
             layout::PROBED.pin(),
             reserved(layout::RESERVED_PROBED).pin(),
         ];
@@ -70,6 +73,21 @@ impl Flows {
             *by_network.entry(network[0]).or_default() += entries;
         })?;
         Ok(by_network)
+    }
+
+    pub(crate) fn open_connections(&self) -> Result<HashMap<(u64, IpAddr), u64>, Error> {
+        let (now, mut counts) = (southd_bpf::now(), HashMap::new());
+        self.flows.dump(|key, flow| {
+            let flow = &flow[0];
+            let kind = u32::from(flow.flags) & (layout::HAS_SESSION | layout::ONE_TO_ONE | layout::SNAT_PORT);
+            if kind == layout::HAS_SESSION
+                && flow.expires.min(flow.idle_at) > now
+                && !crate::tcp::is_closed(flow.seen)
+            {
+                *counts.entry((key.nic, southd_bpf::from_ip(flow.public))).or_default() += 1;
+            }
+        })?;
+        Ok(counts)
     }
 
     /// Lowers the counts for entries that something else has deleted. While the agent runs, no one else

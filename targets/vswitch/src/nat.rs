@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use southd_bpf::{row, to_ip};
-use southd_tables::switch::{HOST_SNAT_BLOCK, HOST_SNAT_PORTS, Idle, Listener, Nat};
+use southd_tables::switch::{HOST_SNAT_BLOCK, HOST_SNAT_PORTS, Idle, Listener, MAX_SNAT_BLOCKS, Nat};
 
 use crate::layout::{self, dnat_key, endpoint, endpoint_key, snat_key, translation};
 use crate::maps::Rows;
@@ -11,6 +11,7 @@ use crate::maps::Rows;
 const _: () = assert!(
     layout::FIRST_HOST_SNAT_PORT == *HOST_SNAT_PORTS.start() as u32
         && layout::HOST_SNAT_BLOCK == HOST_SNAT_BLOCK as u32
+        && layout::MAX_SNAT_BLOCKS as usize == MAX_SNAT_BLOCKS
 );
 
 fn to_translation(address: IpAddr, port: u16, idle: Option<Idle>, flags: u32) -> translation {
@@ -54,7 +55,13 @@ impl<O: Clone> Rows<O> {
             };
             let key =
                 snat_key { nic: *nic, private: to_ip(*private), protocol: protocol.unwrap_or(0).into() };
-            self.outbound.push(row(key, value, owner));
+            let further = nat.further_blocks.get(&(*nic, *private, *protocol)).map_or(&[][..], Vec::as_slice);
+            for (index, first) in (1u64..).zip(further) {
+                let key = snat_key { protocol: key.protocol | index << layout::BLOCK_SHIFT, ..key };
+                self.outbound.push(row(key, translation { port: first.to_be(), ..value }, owner));
+            }
+            let flags = value.flags | (further.len() as u16) << layout::BLOCK_SHIFT;
+            self.outbound.push(row(key, translation { flags, ..value }, owner));
         }
         for ((address, first_port), (owner, to)) in &nat.direct {
             let key = endpoint_key { network: first_port.unwrap_or(0).into(), ip: to_ip(*address) };

@@ -106,7 +106,9 @@ impl<O: Clone + Ord> Rows<O> {
             router: bytemuck::cast(host.router_mac),
             uplink: bytemuck::cast(host.uplink_mac),
             mirror: bytemuck::cast(host.mirror_mac),
-            hosted_mux: bytemuck::cast(host.hosted_mux_mac),
+            mux: bytemuck::cast(host.mux_mac),
+            balancer: bytemuck::cast(southd_tables::balancer::INTERNAL_MAC),
+            unused: 0,
             gateway: bytemuck::cast(host.gateway_mac),
             flags: flags([
                 (FRAGMENTS_TUNNELS, host.fragments_tunnels()),

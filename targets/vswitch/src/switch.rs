@@ -244,6 +244,16 @@ impl<O: Clone + Ord + PartialEq> Switch<O> {
         Ok(self.maps.budgets.map().get(&nic)?.first().map_or(0, |budget| budget.lost_copies))
     }
 
+    /// The number of connections through a VIP that are neither closed nor idle, by NIC and VIP. It walks the flow table.
+    pub fn open_connections(&self) -> Result<HashMap<(u64, std::net::IpAddr), u64>, Error> {
+        self.flows.open_connections()
+    }
+
+    /// How many of a NIC's packets have found no free SNAT port, in IPv4 and in IPv6.
+    pub fn snat_exhaustions(&self, nic: u64) -> Result<[u64; 2], Error> {
+        Ok(self.maps.budgets.map().get(&nic)?.first().map_or([0; 2], |budget| budget.exhaustions))
+    }
+
     /// All meters, with those that no subnet has any more, and another build's.
     pub fn meters(&self) -> Result<Vec<Metered>, Error> {
         let mut meters = Vec::new();

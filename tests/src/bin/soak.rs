@@ -9,8 +9,8 @@ use southd_lab::{FullLab, Process};
 
 const STEPS: usize = 40;
 /// Queues, and tables that fill by design and then evict their oldest.
-const BOUNDED: [&str; 7] =
-    ["records", "requests", "spare_openings", "pieces", "fragments", "sightings", "probed"];
+const BOUNDED: [&str; 8] =
+    ["records", "requests", "spare_openings", "pieces", "fragments", "sightings", "probed", "half_open"];
 
 /// By what was measured, and of whom.
 type Samples = BTreeMap<(&'static str, &'static str), Vec<u64>>;

@@ -8,11 +8,12 @@ use crate::Host;
 
 /// The maps that two runs need not agree on: those that the programs write, and the tables' random edition. The meters
 /// are among them, as a subnet's meter stays for up to 10 s after the subnet has gone.
-pub const VOLATILE: [&str; 22] = [
+pub const VOLATILE: [&str; 24] = [
     "connections",
     "editions",
     "flows",
     "fragments",
+    "half_open",
     "leases",
     "meters",
     "pieces",
@@ -20,6 +21,7 @@ pub const VOLATILE: [&str; 22] = [
     "records",
     "requests",
     "reserved_fragments",
+    "reserved_half_open",
     "reserved_openings",
     "reserved_pieces",
     "reserved_probed",

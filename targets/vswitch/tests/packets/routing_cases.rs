@@ -111,7 +111,7 @@ fn internal_vips(f: Family) -> Vec<Case> {
         case("to a remote back end", sent_by(WEB, &call))
             .given(|it| it.balance(&[FAR]))
             .acts(format!("{ROUTED}, tunnel to {H3} with VNI 5002"))
-            .tunnels(H3, BACK, call.routed(ROUTER, FAR.mac()))
+            .tunnels(H3, BACK, call.routed(southd_tables::balancer::INTERNAL_MAC, FAR.mac()))
             .counts("web.out")
             .cached(),
         case("to a local one", sent_by(WEB, &call))

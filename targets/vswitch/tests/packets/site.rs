@@ -338,6 +338,7 @@ impl Site {
         let backend =
             |nic: &Nic| (nic.id(), Backend { host: nic.host, vni: vni(nic.subnet), mac: nic.mac() });
         let group = Group {
+            steering: Default::default(),
             owner: (),
             services: services.collect(),
             pools: [(1, pool.iter().map(|nic| (nic.id(), true)).collect())].into(),
