@@ -20,6 +20,8 @@ use crate::lb_services::{self, Summary};
 use crate::nic::{self, LocalAddress};
 use crate::replanned::Replanned;
 
+const _: () = assert!(southd_protocol::limits::SNAT_BLOCKS == southd_tables::switch::MAX_SNAT_BLOCKS);
+
 const ICMP: [u8; 2] = [1, 58];
 /// The idle timeout of SNAT from the host's address, which is that of an outbound rule by default.
 const HOST_SNAT_IDLE: Idle = Idle { seconds: 240, resets: false };
@@ -53,9 +55,21 @@ pub struct HostLbService {
     pub summary: Summary,
     /// The local back ends, whose health this host reports.
     pub checks: BTreeMap<Check, LocalCheck>,
+    /// The local NICs that are in its pools.
+    pub members: BTreeMap<ResourceRef, PoolMember>,
     nat: Nat<()>,
     additions: BTreeMap<ResourceRef, Additions>,
     group: Option<(u64, Arc<Group<ResourceRef>>)>,
+}
+
+/// A local NIC as a member of one load balancer's pools.
+#[derive(Debug, PartialEq)]
+pub struct PoolMember {
+    /// The NIC's number in the switch.
+    pub id: u64,
+    pub vips: BTreeSet<IpAddr>,
+    /// Whether each of its addresses in those pools has the weight 0.
+    pub is_draining: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -124,6 +138,8 @@ impl Balancing {
         self.additions.clear();
         for (owner, part) in &self.lb_services {
             adopt(&mut nat.inbound, &part.nat.inbound, owner);
+            let further = part.nat.further_blocks.iter().filter(|(key, _)| !nat.outbound.contains_key(key));
+            nat.further_blocks.extend(further.map(|(key, blocks)| (*key, blocks.clone())));
             adopt(&mut nat.outbound, &part.nat.outbound, owner);
             if self.lacks_mux {
                 adopt(&mut nat.direct, &part.nat.direct, owner);
@@ -225,6 +241,7 @@ impl HostLbService {
         let mut part = Self {
             summary: Summary::of(inputs.goal, owner, &lb_service, inputs.health),
             checks: BTreeMap::new(),
+            members: BTreeMap::new(),
             nat,
             additions: BTreeMap::new(),
             group: (!group.services.is_empty()).then(|| (owner.fingerprint(&[]), Arc::new(group))),
@@ -253,7 +270,14 @@ impl HostLbService {
                 [Transport::Tcp, Transport::Udp].into_iter().filter(|it| is_all || *it == snat.rule.protocol);
             let ping = is_all.then_some(ICMP[usize::from(private.is_ipv6())]);
             for protocol in with_ports.filter_map(Transport::number).chain(ping) {
-                part.nat.outbound.entry((nic, private, Some(protocol))).or_insert_with(|| ((), to.clone()));
+                let key = (nic, private, Some(protocol));
+                let (_, first) = part.nat.outbound.entry(key).or_insert_with(|| ((), to.clone()));
+                if first.address == to.address
+                    && first.block.as_ref().is_some_and(|(ports, _)| *ports != snat.ports)
+                {
+                    let further = part.nat.further_blocks.entry(key).or_default();
+                    further.extend(Some(*snat.ports.start()).filter(|start| !further.contains(start)));
+                }
             }
         }
         Some(part)
@@ -284,6 +308,12 @@ impl HostLbService {
         self.nat.inbound.extend(listeners(service).map(|listener| ((nic, listener), ((), to))));
         if service.rule.is_none() {
             self.nat.outbound.insert((nic, private, None), ((), Outbound { address: vip, block: None }));
+        }
+        if service.has_pool() {
+            let member = PoolMember { id: nic, vips: BTreeSet::new(), is_draining: true };
+            let member = self.members.entry(backend.nic.clone()).or_insert(member);
+            member.vips.insert(vip);
+            member.is_draining &= service.drains(backend);
         }
         if is_floating {
             self.additions.entry(backend.network.clone()).or_default().floating.insert((nic, vip), private);

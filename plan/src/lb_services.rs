@@ -8,10 +8,15 @@ use std::net::IpAddr;
 use southd_protocol::goal::{Backend, Goal, LbService, Service};
 use southd_protocol::health::Health;
 use southd_protocol::resources::balancing_rule::{self, Distribution};
+use southd_protocol::resources::network_interface;
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::vip_state::LbStatus;
-use southd_protocol::{Id, Kind, ResourceRef, Vni};
-use southd_tables::balancer::{Affinity, Group, Target};
+use southd_protocol::{Id, Kind, Mac, ResourceRef, Vni};
+use southd_tables::balancer::{Affinity, DEFAULT_WEIGHT, Group, INTERNAL_MAC, Steering, Target};
+
+const _: () = assert!(
+    DEFAULT_WEIGHT == network_interface::DEFAULT_WEIGHT && matches!(Mac::INTERNAL_BALANCER.0, INTERNAL_MAC)
+);
 
 /// What status needs to know of an LB service.
 #[derive(Debug, PartialEq)]
@@ -89,6 +94,24 @@ pub fn backend_id(owner: &ResourceRef, backend: &Backend<'_>) -> u64 {
     owner.fingerprint(&["backend", &backend.nic.id.folded(), &backend.address.to_string()])
 }
 
+fn add_member(steering: &mut Steering, id: u64, backend: &Backend<'_>, health: &Health) {
+    steering.weights.extend(Some((id, backend.weight())).filter(|it| it.1 != DEFAULT_WEIGHT));
+    steering.lost.extend(backend.server.is_some_and(|server| health.is_lost(server)).then_some(id));
+}
+
+/// Adds a pool's QUIC server IDs. One that several members have leads to none.
+fn add_quic_servers<'a>(
+    steering: &mut Steering,
+    pool: u64,
+    members: impl Iterator<Item = (u64, &'a Backend<'a>)>,
+) {
+    let mut holders = BTreeMap::new();
+    for (server, id) in members.filter_map(|(id, backend)| Some((backend.quic_server_id()?, id))) {
+        holders.entry(server).and_modify(|holder| *holder = None).or_insert(Some(id));
+    }
+    steering.quic_servers.extend(holders.into_iter().filter_map(|(server, id)| Some(((pool, server), id?))));
+}
+
 /// The balancer's tables for some services of one owner. `host_of` gives `None` for a back end that is out of reach.
 pub(crate) fn group<'a>(
     owner: &ResourceRef,
@@ -101,6 +124,7 @@ pub(crate) fn group<'a>(
         services: Vec::new(),
         pools: BTreeMap::new(),
         backends: BTreeMap::new(),
+        steering: Default::default(),
     };
     for service in services {
         let network = service.vip.network.map_or(0, |network| network.fingerprint(&[]));
@@ -125,7 +149,19 @@ pub(crate) fn group<'a>(
                 let [pool, probe] = [pool, probe].map(|id| id.as_ref().map(Id::folded).unwrap_or_default());
                 let family = if service.vip.address.is_ipv4() { "4" } else { "6" };
                 let pool = owner.fingerprint(&["pool", &pool, &probe, family, &network.to_string()]);
-                group.pools.entry(pool).or_insert_with(members);
+                let is_new = !group.pools.contains_key(&pool);
+                let members = group.pools.entry(pool).or_insert_with(members);
+                let known = service.backends.iter().map(|backend| (backend_id(owner, backend), backend));
+                let known = known.filter(|(id, _)| members.contains_key(id));
+                if is_new {
+                    known
+                        .clone()
+                        .for_each(|(id, backend)| add_member(&mut group.steering, id, backend, health));
+                }
+                if let Some(rule) = service.rule.filter(|rule| rule.routes_quic) {
+                    group.steering.quic_services.insert((service.vip.address, rule.frontend_port));
+                    add_quic_servers(&mut group.steering, pool, known);
+                }
                 let affinity = match distribution {
                     Distribution::Connection => Affinity::Connection,
                     Distribution::SourceIp => Affinity::Source,

@@ -50,6 +50,7 @@ mod underlay;
 
 pub use self::acl::hit_counter_names;
 pub use self::admission::{Admission, Admitted, Inputs, Shortage, Withheld};
+pub use self::balancing::PoolMember;
 pub use self::bgp_sessions::fit_to_wiring;
 pub use self::black_holes::BlackHoles;
 pub use self::counted_set::CountedSet;

@@ -13,6 +13,7 @@ use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Mac, ResourceRef, Vni};
 use southd_tables::ShardedMap;
 use southd_tables::balancer::{ChargedGroups, Group};
+use southd_tables::bgp::Attributes;
 use southd_tables::mux::{Block, Machine, ShardedTables, Tables, Vips};
 
 use crate::counted_set::CountedSet;
@@ -44,12 +45,15 @@ struct Totals {
     groups: ChargedGroups<ResourceRef>,
     /// The VTEPs that the services tunnel to.
     hosts: CountedSet<IpAddr>,
+    /// The BGP attributes of the VIPs that have any, by their services.
+    attributes: BTreeMap<u64, Vec<(IpAddr, Attributes)>>,
     entries: ByNetwork,
 }
 
 impl Totals {
     fn add(&mut self, node: &ResourceRef, part: &MuxLbService) {
         self.vips.insert(part.key, part.vips.clone());
+        self.attributes.extend(Some((part.key, part.attributes.clone())).filter(|it| !it.1.is_empty()));
         self.groups.insert(part.key, (part.group.clone(), part.network.as_ref().map_or(0, |it| it.1)));
         part.hosts.iter().for_each(|host| _ = self.hosts.add(*host));
         self.entries.entry(part.payer(node).clone()).or_default().add(&part.entries);
@@ -57,6 +61,7 @@ impl Totals {
 
     fn remove(&mut self, node: &ResourceRef, part: &MuxLbService) {
         self.vips.remove(&part.key);
+        self.attributes.remove(&part.key);
         self.groups.remove(&part.key);
         part.hosts.iter().for_each(|host| _ = self.hosts.remove(host));
         // Every service needs some entry, so a network with none left has no service left.
@@ -72,6 +77,9 @@ pub struct MuxLbService {
     pub summary: Summary,
     /// The VIPs that have no healthy back end yet, and are waiting for a first health report.
     pub awaited: BTreeSet<IpAddr>,
+    /// The VIPs that are not announced, as they have no healthy back end and ask for that.
+    pub withdrawn: BTreeSet<IpAddr>,
+    attributes: Vec<(IpAddr, Attributes)>,
     /// The provider addresses that it tunnels to.
     pub hosts: BTreeSet<IpAddr>,
     /// Whether it has back ends on servers that it cannot tunnel to.
@@ -87,7 +95,7 @@ pub struct MuxLbService {
 impl MuxPlan {
     pub fn new(node: &ResourceRef, goal: &Goal, facts: &Facts, health: &Health) -> Self {
         let underlay = Underlay::plan(node, goal, facts);
-        let machine = machine(node, goal, &underlay);
+        let machine = machine(node, &underlay);
         let (lb_services, totals, replanned) = Default::default();
         let mut plan = Self {
             node: node.clone(),
@@ -110,7 +118,7 @@ impl MuxPlan {
             let before = std::mem::replace(&mut self.underlay, Underlay::plan(&self.node, goal, facts));
             let has_new_family = before.families() != self.underlay.families();
             dirty = dirty.filter(|_| !has_new_family);
-            (self.machine, self.facts) = (machine(&self.node, goal, &self.underlay), facts.clone());
+            (self.machine, self.facts) = (machine(&self.node, &self.underlay), facts.clone());
         }
         self.replan(goal, dirty, health);
     }
@@ -219,6 +227,8 @@ impl MuxPlan {
                 self.sources().into_iter().find(|own| own.is_ipv4() == peer.address.is_ipv4());
         }
         bgp_sessions::fit_to_wiring(&mut sessions, &self.facts.wiring);
+        let attributes = self.totals.attributes.values().flatten();
+        sessions.attributes = attributes.map(|(vip, it)| ((*vip).into(), it.clone())).collect();
         sessions
     }
 }
@@ -248,7 +258,7 @@ impl Plan for MuxPlan {
     }
 }
 
-fn machine(node: &ResourceRef, goal: &Goal, underlay: &Underlay) -> Arc<Machine<ResourceRef>> {
+fn machine(node: &ResourceRef, underlay: &Underlay) -> Arc<Machine<ResourceRef>> {
     Arc::new(Machine {
         owner: node.clone(),
         tunnel_ifindex: underlay.host.tunnel_ifindex,
@@ -256,11 +266,25 @@ fn machine(node: &ResourceRef, goal: &Goal, underlay: &Underlay) -> Arc<Machine<
         uses_nvgre: underlay.host.uses_nvgre,
         mtu: underlay.host.uplink_mtu,
         mac: underlay.host.uplink_mac,
-        router_mac: if goal.agent_of(node) == node { Mac::ROUTER.0 } else { Mac::HOSTED_MUX.0 },
+        router_mac: Mac::MUX.0,
         source4: underlay.host.source4,
         source6: underlay.host.source6,
         hosts: underlay.peers.values().copied().collect(),
     })
+}
+
+/// The VIPs that ask to be withdrawn while unhealthy, and none of whose rules has a back end that is healthy or is about
+/// to be checked. A draining back end counts, as its connections need the route.
+fn withdrawn_vips(owner: &ResourceRef, lb_service: &LbService<'_>, health: &Health) -> BTreeSet<IpAddr> {
+    let mut is_served = BTreeMap::new();
+    for service in lb_service.services.iter().filter(|it| it.vip.advertisement.is_some_and(|it| it.withdraws))
+    {
+        let rotation = health.rotation(owner, service);
+        *is_served.entry(service.vip.address).or_default() |= rotation
+            .iter()
+            .any(|(condition, _)| matches!(condition, Condition::Healthy | Condition::Pending));
+    }
+    is_served.into_iter().filter_map(|(vip, is_served): (_, bool)| (!is_served).then_some(vip)).collect()
 }
 
 impl MuxLbService {
@@ -315,11 +339,25 @@ impl MuxLbService {
             let message = format!("its back ends on {server} are left out: that server has no provider address in this MUX's family");
             Finding::warning(StateCode::HostUnreachable, message)
         }));
+        let withdrawn = withdrawn_vips(owner, lb_service, health);
+        summary.assessment.findings.extend(withdrawn.iter().map(|vip| {
+            Finding::warning(
+                StateCode::PolicyConfigurationFailureOnMux,
+                format!("{vip} is withdrawn: it has no healthy back end"),
+            )
+        }));
+        let attributes = lb_service.vips.iter().filter_map(|vip| {
+            let own = vip.advertisement?;
+            let attributes = Attributes { communities: own.communities.clone(), med: own.med };
+            (attributes != Attributes::default()).then_some((vip.address, attributes))
+        });
         let addresses = lb_service.vips.iter().map(|vip| vip.address).collect();
         let vips = Vips { owner: owner.clone(), addresses, blocks };
         let network = lb_service.backends().map(|backend| backend.network).min();
         Self {
             summary,
+            withdrawn,
+            attributes: attributes.collect(),
             awaited: awaited.map(|service| service.vip.address).collect(),
             hosts: group.backends.values().filter_map(|backend| backend.host).collect(),
             has_stranded: !unreachable.is_empty(),

@@ -87,7 +87,7 @@ pub fn plan(
         None if facts.has_controller => {
             local.findings.push(Finding::in_progress("the controller has not placed it on this host yet"));
         }
-        _ if nic.mac == Some(Mac::HOSTED_MUX) && goal.role_of(node, Kind::LoadBalancerMuxes).is_some() => {
+        _ if nic.mac == Some(Mac::MUX) && goal.role_of(node, Kind::LoadBalancerMuxes).is_some() => {
             let message = "its port is blocked, because its MAC is that of this host's MUX; give it another";
             local.findings.push(Finding::failure(StateCode::PortBlocked, message));
         }

@@ -118,7 +118,7 @@ impl Underlay {
             muxes,
             hosted_muxes,
             gateway_mac: Mac::GATEWAY.0,
-            hosted_mux_mac: Mac::HOSTED_MUX.0,
+            mux_mac: Mac::MUX.0,
             can_seal: facts.seal_ifindex.is_some(),
         };
         Self {

@@ -158,7 +158,7 @@ impl Mux {
     }
 
     /// Updates the announcements. A VIP is announced once it can be forwarded. It then stays announced until it is
-    /// deleted, or this MUX can reach none of its hosts.
+    /// deleted or withdrawn for its health, or this MUX can reach none of its hosts.
     fn announce(&mut self, step: &Step<'_>) {
         let Some(plan) = &self.plan else { return };
         let faults = status::mux::faults(step, plan, &self.observed);
@@ -179,7 +179,8 @@ impl Mux {
             let is_written = !self.observed.tables.contains_key(&owner);
             let vips = lb_service.into_iter().flat_map(|lb_service| {
                 let is_ready = move |vip: &IpAddr| {
-                    (is_written && !lb_service.awaited.contains(vip)) || ready.contains(*vip)
+                    !lb_service.withdrawn.contains(vip)
+                        && ((is_written && !lb_service.awaited.contains(vip)) || ready.contains(*vip))
                 };
                 lb_service.summary.vips.iter().map(|vip| vip.address).filter(is_ready)
             });

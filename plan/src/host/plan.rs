@@ -12,7 +12,7 @@ use southd_tables::dns::Directory;
 use southd_tables::kernel::Route;
 use southd_tables::switch::{SplitTables, Tables, on_service_link};
 
-use crate::balancing::Balancing;
+use crate::balancing::{Balancing, PoolMember};
 use crate::encryption::{Encryption, IpsecMarks};
 use crate::host_network::HostNetwork;
 use crate::mirror::Mirrors;
@@ -161,6 +161,20 @@ impl HostPlan {
     /// The load balancers and public addresses in force on this host.
     pub fn lb_services(&self) -> impl Iterator<Item = (&ResourceRef, &Summary)> {
         self.balancing.lb_services.iter().map(|(owner, part)| (owner, &part.summary))
+    }
+
+    /// The local NICs that are in a pool, each after its load balancer.
+    pub fn pool_members(&self) -> impl Iterator<Item = (&ResourceRef, &ResourceRef, &PoolMember)> {
+        let all = self.balancing.lb_services.iter();
+        all.flat_map(|(owner, part)| part.members.iter().map(move |(nic, member)| (owner, nic, member)))
+    }
+
+    /// The local NICs that have a block of SNAT ports, with their numbers in the switch.
+    pub fn snat_nics(&self) -> impl Iterator<Item = (&ResourceRef, u64)> {
+        let rules = self.balancing.nat.outbound.iter().filter(|(_, (_, rule))| rule.block.is_some());
+        let ids: BTreeSet<_> = rules.map(|((nic, ..), _)| *nic).collect();
+        let nics = (!ids.is_empty()).then(|| self.nics.iter()).into_iter().flatten();
+        nics.filter(move |(_, nic)| ids.contains(&nic.id)).map(|(reference, nic)| (reference, nic.id))
     }
 
     /// The local back ends and next hops. One that has a health check comes with it, and with the alias address to send it to.
