@@ -83,12 +83,19 @@ groups:
           summary: "{{ $labels.network }} is refused room in the {{ $labels.table }} table of {{ $labels.instance }}"
           description: "It has used up its quota, or its share while the rest is taken. See southd_table_used for who has that."
       - alert: SouthdDroppingForLackOfRoom
-        expr: rate(southd_drops_total{reason=~"FlowLimit|NoPort|KernelError|AclMissing|RouteMissing"}[5m]) > 0
+        expr: rate(southd_drops_total{reason=~"FlowLimit|SearchLimit|KernelError|AclMissing|RouteMissing"}[5m]) > 0
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.resource }} loses packets to {{ $labels.reason }}"
           description: "No rule asks for these drops. Follow them with `southd drops` on {{ $labels.instance }}."
+      - alert: SouthdSnatPortsExhausted
+        expr: rate(southd_snat_exhaustions_total[2m]) > 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.nic }} has no SNAT port left for some destination"
+          description: "Raise its load balancer's maxOutboundPortBlocks or outboundPortsPerBackend, or give it a public address."
       - alert: SouthdDrift
         expr: increase(southd_drift_repairs_total[15m]) > 5
         labels: {severity: warning}

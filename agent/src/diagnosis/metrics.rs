@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use southd_bgp::State;
 use southd_daemon::Metrics;
-use southd_protocol::counters::Counts;
+use southd_protocol::counters::{Counts, OPEN_CONNECTIONS};
 use southd_protocol::status::Status;
 use southd_protocol::text::OneLine;
 use southd_protocol::{Kind, ResourceRef};
@@ -36,7 +36,25 @@ fn add_count(metrics: &mut Metrics, is_mux: bool, of: &ResourceRef, name: &str, 
             &[("network", of), ("subnet", &OneLine(subnet)), ("billed", &kind.starts_with('B'))],
             value,
         ),
+        (Some((OPEN_CONNECTIONS, nic)), _) => metrics.gauge(
+            "southd_backend_connections",
+            "Open connections of a load balancer's back end.",
+            &[("resource", of), ("nic", &format_args!("/networkInterfaces/{}", OneLine(nic)))],
+            value,
+        ),
         (Some(_), _) => {}
+        (_, "SnatExhaustionsIPv4" | "SnatExhaustionsIPv6") => metrics.counter(
+            "southd_snat_exhaustions",
+            "Packets of a NIC that found no free SNAT port.",
+            &[("nic", of), ("family", &name.trim_start_matches("SnatExhaustions"))],
+            value,
+        ),
+        (_, "RecoveredFlows") if !of.kind.is_node() => metrics.counter(
+            "southd_vip_recovered_flows",
+            "Connections that the MUX did not know, and whose back end it found by asking hosts.",
+            &[("resource", of)],
+            value,
+        ),
         (_, "DefaultHits") => metrics.counter(
             "southd_acl_default_hits",
             "Verdicts of a default action.",

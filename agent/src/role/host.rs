@@ -9,8 +9,11 @@ pub mod ipsec;
 mod kernel;
 mod migration;
 mod neighbours;
+mod open_connections;
+mod probe_attempt;
 mod prober;
 mod snat_blocks;
+mod snat_exhaustion;
 mod tunnel_path;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -35,7 +38,9 @@ use self::flow_log::FlowLog;
 use self::ipsec::IpsecTunnels;
 use self::migration::Migration;
 use self::neighbours::Neighbours;
+use self::open_connections::OpenConnections;
 use self::prober::{Prober, Target};
+use self::snat_exhaustion::SnatExhaustion;
 use self::tunnel_path::TunnelPath;
 use super::programs::warn_of;
 use crate::config::Config;
@@ -64,6 +69,8 @@ pub struct Host {
     plans: u64,
     observed: Observed,
     prober: Prober,
+    open_connections: OpenConnections,
+    snat_exhaustion: SnatExhaustion,
     dhcp: DhcpServer,
     neighbours: Neighbours,
     /// The DNS server, and the service namespace that it listens in.
@@ -94,6 +101,8 @@ impl Host {
             plans: 0,
             observed: Observed::default(),
             prober: Prober::default(),
+            open_connections: OpenConnections::default(),
+            snat_exhaustion: SnatExhaustion::default(),
             resolver: None,
             dns_sockets: DnsSockets::default(),
             flow_log: FlowLog::new(config.flow_log.clone()),
@@ -109,6 +118,7 @@ impl Host {
     pub fn share(&mut self, networks: &Networks) {
         let Some(plan) = &self.plan else { return };
         self.plans += 1;
+        self.open_connections.follow(plan);
         self.switch.set_shares(networks.for_programs());
         let nic_networks = |is_needed: bool| plan.nic_networks().filter(move |_| is_needed).collect();
         self.dns_sockets.share(networks, nic_networks(plan.directory().is_some()));
@@ -236,6 +246,9 @@ impl Host {
         let (is_resync, outcomes) = (self.switch.audit.is_due, self.switch.apply_split(&plan.split_tables()));
         self.migration.forget_arrivals(plan);
         warn_of(self.migration.import_arrived(plan, &mut self.switch));
+        if is_resync || self.snat_exhaustion.lacks_some(plan) {
+            warn_of(self.snat_exhaustion.check(plan, &self.switch));
+        }
         if self.metering.name(plan.meters()) || is_resync {
             self.save_meters();
         }
@@ -327,7 +340,9 @@ impl Host {
     }
 
     pub fn take_replanned(&mut self) -> BTreeSet<ResourceRef> {
-        self.plan.as_mut().map(HostPlan::take_replanned).unwrap_or_default()
+        let mut replanned = self.plan.as_mut().map(HostPlan::take_replanned).unwrap_or_default();
+        replanned.append(&mut self.snat_exhaustion.changed);
+        replanned
     }
 
     pub fn shared_inputs(&self, step: &Step<'_>) -> Option<SharedInputs> {
@@ -349,6 +364,7 @@ impl Host {
                 &self.tunnels.of_all(),
             );
         }
+        self.snat_exhaustion.findings().for_each(|(nic, finding)| draft.add(nic, [finding]));
         let troubles = self.metering.troubles().chain(self.flow_log.troubles());
         draft.add(
             step.node,
@@ -380,7 +396,9 @@ impl Host {
 
     pub fn activity(&self, repairs: u64) -> Option<Activity> {
         // With a shaper there is no summary: a packet is counted before it is queued, and filtered and metered later.
-        self.plan.as_ref().filter(|plan| plan.qos().shaper.is_none())?;
+        self.plan
+            .as_ref()
+            .filter(|plan| plan.qos().shaper.is_none() && !self.open_connections.is_changing())?;
         Some(Activity {
             plans: self.plans,
             repairs: repairs + self.switch.audit.repairs,
@@ -398,6 +416,7 @@ impl Host {
         let Some(plan) = &self.plan else { return Ok(BTreeMap::new()) };
         let repairs = repairs + self.switch.audit.repairs;
         let mut all = counters::read(step.node, step.validated.goal(), plan, &self.switch, repairs)?;
+        self.open_connections.add_to(&mut all, plan, &self.switch)?;
         let mut totals = self.metering.totals();
         all.extend(
             plan.networks().filter_map(|(network, _)| Some((network.clone(), totals.remove(network)?))),

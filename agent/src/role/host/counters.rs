@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use southd_plan::{HostPlan, hit_counter_names};
 use southd_protocol::ResourceRef;
-use southd_protocol::counters::{Counts, NIC_COUNTERS};
+use southd_protocol::counters::{Counts, NIC_COUNTERS, SNAT_EXHAUSTIONS};
 use southd_protocol::goal::Goal;
 use southd_vswitch::{DirectionCounters, DropReason, Error, Switch, Traffic};
 
@@ -26,6 +26,10 @@ pub fn read(
             counts.insert("LostMirrorCopies".into(), switch.lost_copies(nic.id)?);
         }
         all.insert(reference.clone(), counts);
+    }
+    for (reference, id) in plan.snat_nics() {
+        let named = SNAT_EXHAUSTIONS.map(String::from).into_iter().zip(switch.snat_exhaustions(id)?);
+        all.entry(reference.clone()).or_default().extend(named);
     }
     let acls = plan.acls();
     let hits = if acls.is_empty() { Default::default() } else { switch.hits()? };
