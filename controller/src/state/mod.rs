@@ -17,6 +17,7 @@ mod placement;
 mod queries;
 mod sessions;
 mod site_routes;
+mod snat_demand;
 mod status;
 
 use std::collections::BTreeSet;
@@ -49,6 +50,7 @@ use self::queries::PendingQueries;
 use self::sessions::Sessions;
 pub use self::sessions::{Outgoing, Session};
 use self::site_routes::SiteRoutes;
+use self::snat_demand::SnatDemand;
 pub use self::status::{Observation, StatusReader, of_frontend, state_of, tenant_state, vips_of};
 use crate::Error;
 use crate::store::{Batch, Key, Row, Store, Table, new_identity};
@@ -63,6 +65,7 @@ pub struct ControllerState {
     gateways: GatewayPlacement,
     health: BackendHealth,
     site_routes: SiteRoutes,
+    snat_demand: SnatDemand,
     queries: PendingQueries,
 }
 
@@ -79,6 +82,7 @@ impl ControllerState {
             gateways: GatewayPlacement::new(),
             health: BackendHealth::default(),
             site_routes: SiteRoutes::default(),
+            snat_demand: SnatDemand::default(),
             queries: PendingQueries::default(),
         }
     }
@@ -95,6 +99,7 @@ impl ControllerState {
         self.learn_pending();
         self.mark_lost_hosts();
         self.check_gateways();
+        self.grant_port_blocks();
         for (gateway, tenant, routes) in self.site_routes.take_retries() {
             // A gateway that has gone to another controller has reported newer routes there.
             if self.sessions.is_local(&gateway) {
@@ -156,6 +161,7 @@ impl ControllerState {
         self.health.follow(changed);
         self.nics.follow(changed);
         self.gateways.follow(changed);
+        self.snat_demand.follow(changed);
         for node in self.sessions.follow(&self.goal, changed) {
             self.end_session(&node, "it is so far behind that it needs a fresh snapshot");
         }
@@ -370,7 +376,12 @@ impl ControllerState {
         match message {
             Up::Facts(facts) => self.take_facts(from, facts),
             Up::Status { applied, states } => self.sessions.take_status(&self.goal, from, &applied, states),
-            Up::Counters { counters } => self.sessions.take_counters(from, counters),
+            Up::Counters { counters } => {
+                if is_local {
+                    self.snat_demand.note(&self.goal, from, &counters);
+                }
+                self.sessions.take_counters(from, counters)
+            }
             Up::Tenants { virtual_gateways } => self.sessions.take_tenants(from, virtual_gateways),
             Up::Health { backends } => self.take_health(from, backends),
             Up::Egress { meters, is_whole } if is_local => {
@@ -495,6 +506,22 @@ impl ControllerState {
         if let Err(error) = self.commit(vec![put], None) {
             error.log(format_args!("cannot store the routes of {tenant}"));
             self.site_routes.retry_later(gateway, tenant, routes);
+        }
+    }
+
+    /// Gives another block of SNAT ports to the NICs that have used theirs up.
+    fn grant_port_blocks(&mut self) {
+        for (nic, is_ipv6) in self.snat_demand.take_due(&self.goal, &self.sessions) {
+            // A block that is not stored could be given twice.
+            let grown = self
+                .goal
+                .with_further_blocks(&nic, is_ipv6)
+                .filter(|_| self.goal.store_status().error().is_none());
+            let Some(grown) = grown else { continue };
+            match self.commit(vec![(grown, self.goal.learned(&nic).cloned())], None) {
+                Ok(_) => tracing::info!("{nic} has used up its SNAT ports, and gets another block"),
+                Err(error) => error.log(format_args!("{nic} cannot be given more SNAT ports")),
+            }
         }
     }
 

@@ -155,6 +155,34 @@ fn a_small_block_runs_out_for_one_destination_and_skips_inbound_ports() {
 }
 
 #[test]
+fn a_back_end_that_uses_up_its_block_gets_more_up_to_the_limit() {
+    let mut goal = MuxLab::goal();
+    goal.set("/loadBalancers/web", "outboundPortsPerBackend", 16).set(
+        "/loadBalancers/web",
+        "maxOutboundPortBlocks",
+        2,
+    );
+    let lab = start_lab(goal.snat("web"), Source::Controller);
+    let (vm, mut held) = (lab.vm("web1"), Vec::new());
+    for (family, server) in [("IPv4", at(CLIENT[0], 80)), ("IPv6", at(CLIENT[1], 80))] {
+        held.extend((0..32).map(|_| vm.whoami_tcp(&server).1));
+        lab.drops("web1", "DropNoPortOut").connection(vm, &server);
+        assert!(lab.counter("web1", &format!("SnatExhaustions{family}")) > 0);
+    }
+    eventually("status gives the remedy", || {
+        lab.controller()
+            .status()
+            .says("web1", &["Warning", "used up its SNAT ports", "maxOutboundPortBlocks"])
+    });
+    assert!(held.iter().all(|stream| stream.echoes(10)));
+    let blocks = |nic: &str| {
+        let nic = lab.controller().get(&format!("/networkInterfaces/{nic}"));
+        nic["properties"]["ipConfigurations"][0]["properties"]["outboundPortBlocks"].as_array().unwrap().len()
+    };
+    assert_eq!([blocks("web1"), blocks("web2")], [2, 1]);
+}
+
+#[test]
 fn a_flood_of_ten_times_the_table_spares_translated_connections() {
     let mut goal = MuxLab::goal();
     goal.snat("web").forward("web", 80, 8080, json!({})).leave("web2").join("app", "web");

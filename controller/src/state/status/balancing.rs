@@ -52,6 +52,14 @@ fn weigh_muxes(states: &mut [(&ResourceRef, ConfigurationState)]) -> Option<Find
     None
 }
 
+impl<'a> StatusReader<'a> {
+    /// Of the connected MUXes, the one with the oldest model of resources, and that model's version.
+    fn oldest_mux(&self) -> Option<(&'a ResourceRef, u32)> {
+        let muxes = self.goal.of_kind(Kind::LoadBalancerMuxes).map(|mux| &mux.reference);
+        muxes.filter_map(|mux| Some((mux, self.sessions.facts(mux)?.model_version))).min_by_key(|it| it.1)
+    }
+}
+
 /// The state, and the nodes that carry the resource.
 pub(super) fn of_balancer<'a>(
     reader: StatusReader<'a>,
@@ -83,6 +91,13 @@ pub(super) fn of_balancer<'a>(
             findings.push(Finding::warning(StateCode::PolicyConfigurationFailureOnMux, message));
         }
     }
+    findings.extend(reader.oldest_mux().filter(|(mux, _)| nodes.contains(mux)).and_then(|(mux, version)| {
+        let message = format!(
+            "the agent of {mux} is too old to enforce {}; upgrade it",
+            lb_service.ignored_by_version(version)?
+        );
+        Some(Finding::warning(StateCode::PolicyConfigurationFailureOnMux, message))
+    }));
     let mut states: Vec<_> = nodes.iter().map(|node| (*node, reader.host_entry(node, document))).collect();
     findings.extend(weigh_muxes(&mut states));
     let states = states.into_iter().map(|(_, state)| state).collect();
