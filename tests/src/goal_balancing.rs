@@ -111,6 +111,12 @@ impl Goal {
         self
     }
 
+    /// Sets a property of each of a NIC's IP configurations.
+    pub fn set_ips(&mut self, nic: &str, name: &str, value: impl Into<Value> + Clone) -> &mut Self {
+        self.ip_configurations(nic).for_each(|ip| ip[name] = value.clone().into());
+        self
+    }
+
     /// Takes a NIC out of all pools.
     pub fn leave(&mut self, nic: &str) -> &mut Self {
         self.ip_configurations(nic).for_each(|ip| ip["loadBalancerBackendAddressPools"] = json!([]));

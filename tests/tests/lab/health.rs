@@ -298,3 +298,50 @@ fn with_files_a_hosts_own_probes_count_and_status_says_that_others_do_not() {
             && status.says("m1", &["Success", "with --goal"])
     );
 }
+
+#[test]
+fn an_https_probe_sends_its_host_and_its_verdict_outlasts_restarts_with_no_controller() {
+    let probe = json!({"protocol": "Https", "port": 443, "requestPath": "/health", "host": "shop.test",
+        "expectedStatus": ["201-203", 401], "intervalInSeconds": 1, "numberOfProbes": 1});
+    let lab = start_lab(probe, Source::Controller);
+    let pem = Authority::new(&lab.lab, "tenant").issue(&["shop.test"]);
+    let [first, second] = ["web1", "web2"].map(|nic| WebServer::start(lab.vm(nic), nic, 443, Some(&pem)));
+    first.set_health(401);
+    second.set_health(202);
+    await_rotation(&lab, &["web1", "web2"]);
+    assert!(first.last_check().contains("\r\nHost: shop.test\r\n"), "{}", first.last_check());
+    second.set_health(200);
+    await_rotation(&lab, &["web1"]);
+    assert!(lab.controller().status().says("loadBalancers/web", &["web2", "HTTPS", "it answers 200"]));
+
+    lab.controller().stop(Signal::SIGKILL);
+    for (node, balancer) in [(lab.mux("m1"), "loadBalancers/web"), (lab.host("h1"), "inner")] {
+        node.stop(Signal::SIGKILL);
+        node.start();
+        eventually("the saved goal is in force", || {
+            node.status().says(balancer, &["web2", "it answers 200"])
+        });
+    }
+    assert_eq!(lab.client.responders(&at(VIPS[0], 80), 40), ["web1"]);
+    assert_eq!(lab.vm("app").responders(INTERNAL, 40), ["web1"]);
+}
+
+#[test]
+fn a_vip_that_asks_for_it_is_withdrawn_while_no_back_end_is_healthy() {
+    let mut lab = start_lab(tcp_probe(81), Source::Controller);
+    let advertisement = json!({"withdrawWhenUnhealthy": true, "communities": ["65001:7"], "med": 70});
+    lab.write(|goal| goal.set("/publicIPAddresses/web-0", "bgpAdvertisement", advertisement));
+    for _ in 0..2 {
+        eventually("it says so", || {
+            lab.controller().status().says("loadBalancers/web", &["203.0.113.10 is withdrawn"])
+        });
+        lab.await_paths(&VIPS[..1], 0);
+        lab.await_paths(&VIPS[1..], 2);
+        let _server = WebServer::start(lab.vm("web2"), "web2", 81, None);
+        lab.await_paths(&VIPS, 2);
+        let [own, other] =
+            ["203.0.113.10/32", "2001:db8:f::10/128"].map(|prefix| lab.bird.attributes(prefix));
+        assert!(own.contains("(65001,7)") && own.contains("med: 70"), "{own}");
+        assert!(!other.contains("(65001,7)") && !other.contains("med: 70"), "{other}");
+    }
+}

@@ -7,7 +7,7 @@ use crate::balancing::VIPS;
 use crate::forwarding::{carries_everything, over_ipv6};
 use crate::routes::{forwards, through_peer};
 
-fn in_nvgre(goal: &mut Goal) -> &mut Goal {
+pub fn in_nvgre(goal: &mut Goal) -> &mut Goal {
     goal.network_manager(json!({"networkVirtualizationProtocol": "NVGRE"}))
 }
 
