@@ -102,6 +102,13 @@ struct connection_key {
 	__u32 protocol;
 };
 
+enum connection_note {
+	/* It has found no room in `connections`, and that has been counted. */
+	WAS_REFUSED = 1,
+	/* It was first seen mid-stream, so its back end is only what the hash gave. */
+	IS_GUESS = 2
+};
+
 /* A tracked connection. */
 struct connection {
 	__u64 backend;
@@ -109,10 +116,8 @@ struct connection {
 	__u64 table;
 	__u32 expires;
 	__u16 is_closing;
-	/* Set when it first found no room in `connections`, so that the refusal is counted once. */
-	__u8 was_refused;
-	/* Set if it was first seen mid-stream, so that the back end is only what the hash gave. */
-	__u8 is_guess;
+	/* The bits of `enum connection_note`. An upgrade copies a field by its name, so this has that of the first. */
+	__u16 was_refused;
 };
 
 /* An unconfirmed connection that is past its network's share. Its place is given by a hash of its key. */

@@ -132,6 +132,11 @@ static __always_inline __u64 maglev_lookup(const struct service *service, const 
 	return backend ? *backend : 0;
 }
 
+static __always_inline bool is_guess(const struct connection *connection)
+{
+	return connection->was_refused & IS_GUESS;
+}
+
 /*
  * Whether a tracked connection keeps its back end. One that is out of rotation keeps only the open connections that are
  * known to be its own: those of TCP and SCTP, and while it is draining all others too.
@@ -139,7 +144,7 @@ static __always_inline __u64 maglev_lookup(const struct service *service, const 
 static __always_inline bool keeps_backend(struct connection *known, const struct service *service, const struct datagram *ip,
 					  __u8 protocol)
 {
-	if (opens_connection(ip) && (known->is_closing || known->is_guess))
+	if (opens_connection(ip) && (known->is_closing || is_guess(known)))
 		return false;
 	if (known->table == service->backend_or_table)
 		return true;
@@ -151,7 +156,7 @@ static __always_inline bool keeps_backend(struct connection *known, const struct
 		known->table = service->backend_or_table;
 		return true;
 	}
-	return state && !known->is_guess && !opens_connection(ip) &&
+	return state && !is_guess(known) && !opens_connection(ip) &&
 	       (*state == DRAINING || protocol == IPPROTO_TCP || protocol == IPPROTO_SCTP);
 }
 
@@ -197,9 +202,9 @@ static __always_inline enum ct_event confirm_connection(const struct connection_
 		}
 		return_entry(tenant, SHARED_CONNECTIONS);
 	}
-	if (opening->was_refused)
+	if (opening->was_refused & WAS_REFUSED)
 		return CT_UNCHANGED;
-	opening->was_refused = true;
+	opening->was_refused |= WAS_REFUSED;
 	count_refusal(tenant, SHARED_CONNECTIONS);
 	return CT_REFUSED;
 }
@@ -238,7 +243,7 @@ static __always_inline void select_backend(const struct service *service, const 
 	}
 	if (!owner && known && known->expires > time && keeps_backend(known, service, ip, key->protocol)) {
 		selection->backend = known->backend;
-		selection->is_known = !known->is_guess;
+		selection->is_known = !is_guess(known);
 		if (!tracks || opens_connection(ip))
 			return;
 		if (ip->tcp_flags & (TCP_FIN | TCP_RST))
@@ -267,7 +272,7 @@ static __always_inline void select_backend(const struct service *service, const 
 		.backend = selection->backend,
 		.table = owner ? 0 : service->backend_or_table,
 		.expires = time + OPENING_SECONDS,
-		.is_guess = !owner && is_midstream(ip),
+		.was_refused = !owner && is_midstream(ip) ? IS_GUESS : 0,
 	};
 	if (known && !spare)
 		*known = copy.connection;
