@@ -132,9 +132,11 @@ fn prometheus_answers_each_query_of_the_dashboard_and_fires_the_alerts() {
     let documented = std::fs::read_to_string(source("docs/operations/monitoring.md")).unwrap();
     let (served, documented) = (names_in(&served), names_in(&documented));
     assert!(names_in(&alerts).is_subset(&served) && names_in(&dashboard).is_subset(&served));
-    // That one needs flow logs.
+    // These need flow logs, a search for a back end, or an application gateway.
+    let unmatched =
+        documented.symmetric_difference(&served).filter(|name| !name.starts_with("southd_proxy_"));
     assert_eq!(
-        Vec::from_iter(documented.symmetric_difference(&served)),
-        [&"southd_lost_audit_records_total"]
+        Vec::from_iter(unmatched),
+        [&"southd_lost_audit_records_total", &"southd_vip_recovered_flows_total"]
     );
 }
