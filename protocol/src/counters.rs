@@ -41,6 +41,7 @@ pub const SNAT_EXHAUSTIONS: [&str; 2] = ["SnatExhaustionsIPv4", "SnatExhaustions
 pub fn is_level(name: &str) -> bool {
     let levels = [
         "ActiveFlows",
+        "CurrentConnections",
         "TenantMtu",
         "FlowEntriesIPv",
         "AverageBandwidth",

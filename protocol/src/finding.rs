@@ -78,9 +78,10 @@ impl Finding {
     pub(crate) fn into_detail(self, kind: Kind) -> Detail {
         let source = match kind {
             Kind::AccessControlLists => "Firewall",
-            Kind::LoadBalancerMuxes | Kind::LoadBalancers | Kind::PublicIpAddresses => {
-                "SoftwareLoadBalancerManager"
-            }
+            Kind::ApplicationGateways
+            | Kind::LoadBalancerMuxes
+            | Kind::LoadBalancers
+            | Kind::PublicIpAddresses => "SoftwareLoadBalancerManager",
             Kind::NetworkInterfaces | Kind::Servers => "VirtualSwitch",
             Kind::VirtualNetworks => "VirtualNetwork",
             _ => "ResourceGlobal",

@@ -55,6 +55,22 @@ pub const BALANCER_CHILDREN: usize = 4096;
 pub const MEMBERSHIPS: usize = 1024;
 /// The most SNAT port blocks of one IP configuration on one front end.
 pub const SNAT_BLOCKS: usize = 8;
+/// The most gateways that run one application gateway.
+pub const INSTANCES: usize = 32;
+/// The most front ends of one application gateway.
+pub const APPLICATION_FRONTENDS: usize = 16;
+/// The most children in each other list of an application gateway, and the most paths of one path rule.
+pub const APPLICATION_CHILDREN: usize = 128;
+/// The most paths of all of an application gateway's rules.
+pub const APPLICATION_PATHS: usize = 2048;
+/// The most names of one listener.
+pub const HOST_NAMES: usize = 16;
+/// The most addresses that one pool of an application gateway lists.
+pub const BACKEND_ADDRESSES: usize = 1024;
+/// The most bytes of a certificate chain with its key.
+pub const PEM_BYTES: usize = 32 << 10;
+/// The most bytes of an application gateway's error page.
+pub const ERROR_PAGE_BYTES: usize = 8 << 10;
 /// The most subnets of one outbound NAT rule.
 pub const SNAT_SUBNETS: usize = 256;
 /// The most BGP peers of one MUX, gateway or virtual gateway.

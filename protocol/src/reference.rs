@@ -58,6 +58,7 @@ pub enum Kind {
     VirtualGateways,
     VirtualServers,
     SecurityTags,
+    ApplicationGateways,
 }
 
 impl Kind {

@@ -9,8 +9,8 @@ use crate::resources::balancing_rule::Target;
 use crate::resources::connection::Carrier;
 use crate::resources::load_balancer::FrontendAddress;
 use crate::resources::{
-    Acl, BalancerManager, Gateway, GatewayPool, LoadBalancer, Mirror, Mux, Nic, Resource, SecurityTag,
-    Server, Typed, VirtualGateway, VirtualNetwork,
+    Acl, ApplicationGateway, BalancerManager, Gateway, GatewayPool, LoadBalancer, Mirror, Mux, Nic, Resource,
+    SecurityTag, Server, Typed, VirtualGateway, VirtualNetwork,
 };
 use crate::{Kind, ResourceRef};
 
@@ -20,6 +20,10 @@ pub(crate) type ResourceType = (Kind, &'static str);
 
 const ACL: ResourceType = (Kind::AccessControlLists, "");
 const ACL_RULE: ResourceType = (Kind::AccessControlLists, "aclRules");
+const APPLICATION_ADDRESS: ResourceType = (Kind::ApplicationGateways, "gatewayIPConfigurations");
+const APPLICATION_FRONTEND: ResourceType = (Kind::ApplicationGateways, "frontendIPConfigurations");
+const APPLICATION_GATEWAY: ResourceType = (Kind::ApplicationGateways, "");
+const APPLICATION_POOL: ResourceType = (Kind::ApplicationGateways, "backendAddressPools");
 const BALANCER_MANAGER: ResourceType = (Kind::LoadBalancerManager, "");
 const BALANCING_RULE: ResourceType = (Kind::LoadBalancers, "loadBalancingRules");
 const BGP_PEER: ResourceType = (Kind::VirtualGateways, "bgpPeers");
@@ -119,7 +123,7 @@ macro_rules! relations {
 
 relations! {
     NicServer: NIC "server" -> SERVER, List("virtualNetworkInterfaces"),
-        |nic: Nic| nic.server.iter();
+        |nic: Nic| nic.server.iter().filter(|node| node.kind == Kind::Servers);
     NicVirtualNetwork: IP_CONFIGURATION "ipConfigurations.subnet" -> VIRTUAL_SUBNET, List("ipConfigurations"),
         |nic: Nic| nic.network().filter(|network| network.kind == Kind::VirtualNetworks);
     NicLogicalNetwork: IP_CONFIGURATION "ipConfigurations.subnet" -> LOGICAL_SUBNET, List("ipConfigurations"),
@@ -216,6 +220,25 @@ relations! {
     MuxNic: MUX "networkInterfaces" -> NIC, Hidden;
     GatewayVirtualServer: GATEWAY "virtualServer" -> VIRTUAL_SERVER, One("gateway");
     MuxVirtualServer: MUX "virtualServer" -> VIRTUAL_SERVER, One("loadBalancerMuxes");
+
+    // Application gateways, and the NICs of their instances.
+    InstanceGateway: NIC "server" -> GATEWAY, Hidden,
+        |nic: Nic| nic.server.iter().filter(|node| node.kind != Kind::Servers);
+    InstanceOf: NIC "applicationGateway" -> APPLICATION_GATEWAY, List("networkInterfaces"),
+        |nic: Nic| nic.options().application_gateway.iter();
+    NicApplicationPool: IP_CONFIGURATION "ipConfigurations.applicationGatewayBackendAddressPools" -> APPLICATION_POOL,
+        List("backendIPConfigurations"),
+        |nic: Nic| nic.ip_configurations.iter().flat_map(|ip| ip.application_pools()).map(|pool| &pool.parent);
+    ApplicationNetwork: APPLICATION_ADDRESS "gatewayIPConfigurations.subnet" -> VIRTUAL_SUBNET, Hidden,
+        |application: ApplicationGateway| application.network();
+    ApplicationPublicIp: APPLICATION_FRONTEND "frontendIPConfigurations.publicIPAddress" -> PUBLIC_IP, Hidden,
+        |application: ApplicationGateway| application.frontends.iter().filter_map(|frontend| frontend.public());
+    ApplicationOnGateway: APPLICATION_GATEWAY "gateways" -> GATEWAY, Hidden,
+        |application: ApplicationGateway| application.gateways.iter();
+    ApplicationInGatewayPool: APPLICATION_GATEWAY "gatewayPools" -> GATEWAY_POOL, Hidden,
+        |application: ApplicationGateway| application.gateway_pools.iter();
+    ApplicationTag: APPLICATION_GATEWAY "securityTags" -> SECURITY_TAG, Hidden,
+        |application: ApplicationGateway| application.tags.iter();
 }
 
 fn frontend_networks(balancer: &LoadBalancer) -> impl Iterator<Item = &ResourceRef> {

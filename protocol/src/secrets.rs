@@ -17,12 +17,13 @@ fn is_secret(kind: Kind, members: &Map<String, Value>, key: &str) -> bool {
     };
     SECRET_KEYS.iter().any(|secret| key.eq_ignore_ascii_case(secret))
         || (kind == Kind::Credentials && key.eq_ignore_ascii_case("value") && !thumbprint())
+        || (kind == Kind::ApplicationGateways && key.eq_ignore_ascii_case("data"))
 }
 
 /// Whether a resource may hold a secret. It only searches the text, so it can give a false yes.
 pub fn may_hold(document: &Document) -> bool {
     let json = document.json.text().to_ascii_lowercase();
-    document.reference.kind == Kind::Credentials
+    matches!(document.reference.kind, Kind::Credentials | Kind::ApplicationGateways)
         || SECRET_KEYS.iter().any(|key| json.contains(&key.to_ascii_lowercase()))
 }
 
@@ -51,7 +52,9 @@ pub fn redact_lookalikes(kind: Kind, value: &mut Value) {
                 SIGNS.iter().any(|sign| key.to_lowercase().contains(sign))
                     || likely_spelling(key, known()).is_some()
             };
-            members.retain(|key, _| !may_be(key));
+            let is_key =
+                |member: &Value| member.as_str().is_some_and(|text| text.contains("PRIVATE KEY-----"));
+            members.retain(|key, member| !may_be(key) && !is_key(member));
             members.values_mut().for_each(|member| redact_lookalikes(kind, member));
         }
         _ => {}

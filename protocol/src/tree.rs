@@ -15,6 +15,24 @@ use crate::{Id, Kind, ReferenceError, ResourceRef};
 pub(crate) fn lists(kind: Kind, list: Option<&str>) -> &'static [&'static str] {
     match (kind, list) {
         (Kind::AccessControlLists, None) => &["aclRules"],
+        (Kind::ApplicationGateways, None) => &[
+            "backendAddressPools",
+            "backendHttpSettingsCollection",
+            "backendSettingsCollection",
+            "frontendIPConfigurations",
+            "frontendPorts",
+            "gatewayIPConfigurations",
+            "httpListeners",
+            "listeners",
+            "probes",
+            "redirectConfigurations",
+            "requestRoutingRules",
+            "routingRules",
+            "sslCertificates",
+            "trustedRootCertificates",
+            "urlPathMaps",
+        ],
+        (Kind::ApplicationGateways, Some("urlPathMaps")) => &["pathRules"],
         (Kind::LoadBalancers, None) => &[
             "backendAddressPools",
             "frontendIPConfigurations",

@@ -25,6 +25,7 @@ mod fake_controller;
 mod frames;
 mod full_lab;
 mod gateway_lab;
+mod goal_applications;
 mod goal_balancing;
 mod goal_gateways;
 mod goal_large;

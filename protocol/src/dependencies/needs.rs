@@ -23,6 +23,8 @@ pub enum Scope {
     HostedGateway,
     /// A NIC on this host.
     LocalNic,
+    /// An application gateway that has an instance here.
+    ApplicationGateway,
     /// A virtual gateway that is placed on this gateway.
     LocalVirtualGateway,
     /// The pool of this gateway, or of one of its virtual gateways.
@@ -180,6 +182,13 @@ pub(super) const RULES: &[Rule] = {
         // A NIC may come to hold a shared address, and with it the public address of the NIC that owns that.
         sends(LocalNic, Names(NicVirtualNetwork), SharingNetwork).only_if(has_address_pairs),
         sends(SharingNetwork, NamedBy(NicVirtualNetwork), Backend).only_if(has_public_address),
+        // An application gateway's instance is a NIC. Its back ends come with its network.
+        sends(Host, NamedBy(InstanceGateway), LocalNic),
+        sends(LocalNic, Names(InstanceOf), ApplicationGateway),
+        reads(ApplicationGateway, NamedBy(InstanceOf), Leaf),
+        reads(ApplicationGateway, NamedBy(NicApplicationPool), Leaf),
+        reads(ApplicationGateway, Names(ApplicationNetwork), Network),
+        reads(ApplicationGateway, Names(ApplicationPublicIp), Leaf),
         // A gateway's virtual gateways.
         sends(Host, Names(GatewayInPool), GatewayPool),
         sends(Host, NamedBy(ConnectionGateway), LocalVirtualGateway),
@@ -230,6 +239,7 @@ pub(super) const RULES: &[Rule] = {
         needs(Mux, Every(Kind::VirtualNetworkManager), Leaf),
         needs(Mux, Every(Kind::LogicalNetworks), Leaf),
         reads(Mux, Every(Kind::Servers), Leaf),
+        reads(Mux, Every(Kind::Gateways), Leaf),
         reads(Mux, Every(Kind::LoadBalancerMuxes), Leaf),
         sends(Mux, Names(MuxServer), Leaf),
         // MUXes with no BGP peer share the VIPs out among themselves.
@@ -256,6 +266,7 @@ pub(super) const RULES: &[Rule] = {
         reads(LbService, Every(Kind::LogicalNetworks), Leaf),
         reads(LbService, Every(Kind::LoadBalancerManager), Leaf),
         needs(Backend, Names(NicServer), Leaf),
+        needs(Backend, Names(InstanceGateway), Leaf),
         needs(Backend, Names(NicVirtualNetwork), Leaf),
     ]
 };

@@ -6,6 +6,7 @@
 
 mod acl_warnings;
 mod allocate;
+mod application_pools;
 mod apply;
 mod block_size;
 mod candidates;
@@ -14,6 +15,7 @@ mod container;
 mod fault;
 mod firewalls;
 mod gateways;
+mod instances;
 mod lb_service;
 mod model_version;
 mod nodes;
@@ -28,6 +30,7 @@ mod validate_balancing;
 mod validated_goal;
 
 pub use self::allocate::{allocate, allocate_without};
+pub use self::application_pools::ApplicationMember;
 pub use self::apply::Applied;
 pub use self::container::{Changed, Goal};
 pub use self::lb_service::{Backend, LbService, Service, SnatRange, Vip};

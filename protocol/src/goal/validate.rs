@@ -197,6 +197,7 @@ impl Goal {
         let faults =
             faults.chain(self.peering_faults(&document.reference)).chain(self.gateway_faults(document));
         let faults = faults.chain(Nic::of(&document.resource).and_then(|nic| self.listed_mac_fault(nic)));
+        let faults = faults.chain(self.application_pool_faults(document));
         let mut problems: Vec<_> =
             faults.map(|(code, property, message)| document.error(code, property, message)).collect();
         let mut references = document.resource.references();

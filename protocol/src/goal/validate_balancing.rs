@@ -155,7 +155,9 @@ impl Goal {
                     networks.flat_map(|it| self.nics_of(it)).filter_map(|(nic, _)| self.document(nic));
                 users.chain(of_subnets.map(AsRef::as_ref)).collect()
             }
-            Credentials | GatewayPools | Gateways | NetworkInterfaces => users.collect(),
+            ApplicationGateways | Credentials | GatewayPools | Gateways | NetworkInterfaces => {
+                users.collect()
+            }
             PublicIpAddresses => {
                 users.flat_map(|user| self.dependents(&user.reference).into_iter().chain([user])).collect()
             }

@@ -55,7 +55,16 @@ impl ValidatedGoal {
     pub fn replace(&mut self, entries: Vec<Entry>) -> (Vec<Changed>, Vec<Derived>) {
         let (mut put, delete) = self.begin_whole(entries);
         let derived = allocate(&mut put, &self.last_good());
-        (self.apply(put, &delete), derived)
+        let changed = self.apply(put, &delete);
+        (changed, self.writable(derived))
+    }
+
+    /// The values that have a place in the files. Those of generated resources have none.
+    fn writable(&self, mut derived: Vec<Derived>) -> Vec<Derived> {
+        derived.retain(|value| {
+            self.goal.document(&value.resource).is_none_or(|it| it.generated_for().is_none())
+        });
+        derived
     }
 
     /// Makes a new version of the goal files the whole goal. Unlike `replace`, it moves no value that is in use.
@@ -91,11 +100,12 @@ impl ValidatedGoal {
             let values = running::not_derivable(&kept, written, &self.last_good());
             unwritten.extend(values.iter().map(|value| located(running::reminder(value), value)));
         }
-        Update { changed, derived, unwritten }
+        Update { changed, derived: self.writable(derived), unwritten }
     }
 
     /// Begins to replace the whole goal. It returns the valid entries, and the resources in force that `entries` lack.
-    fn begin_whole(&mut self, entries: Vec<Entry>) -> (Vec<Arc<Document>>, Vec<ResourceRef>) {
+    fn begin_whole(&mut self, mut entries: Vec<Entry>) -> (Vec<Arc<Document>>, Vec<ResourceRef>) {
+        self.goal.add_instances_to_files(&mut entries);
         let named: HashSet<_> = entries.iter().map(Entry::reference).collect();
         let references = self.goal.documents().map(|document| &document.reference);
         let delete: Vec<_> = references.filter(|reference| !named.contains(reference)).cloned().collect();

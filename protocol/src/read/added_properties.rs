@@ -7,6 +7,8 @@ use crate::{Problem, Severity};
 
 const ADDED: &[&str] = &[
     "allowedAddressPairs",
+    "applicationGateway",
+    "applicationGatewayBackendAddressPools",
     "bgpAdvertisement",
     "defaultGateways",
     "destinationAddressPrefixes",

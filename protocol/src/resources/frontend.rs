@@ -45,6 +45,10 @@ impl Frontend {
 
     pub(super) fn read(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
         fields.discard(&[NAT_RULES, BALANCING_RULES, "outboundNatRules"]);
+        Self::read_address(id, fields)
+    }
+
+    pub(super) fn read_address(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
         let advertisement = Advertisement::read_from(fields);
         let method = fields.optional("privateIPAllocationMethod", Code::InvalidParameterValue);
         let private = fields.optional("privateIPAddress", Code::InvalidPrivateIPAddressFormat);

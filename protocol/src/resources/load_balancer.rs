@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
+use super::application_gateway::GENERATED_FOR;
 pub(crate) use super::balancer_lists::FRONTENDS;
 use super::balancer_lists::{BALANCING_RULES, NAT_RULES, POOLS};
 use super::balancing_rule::{InboundRule, OutboundRule, Siblings, Target};
@@ -9,7 +10,7 @@ pub use super::frontend::{Frontend, FrontendAddress};
 use super::probe::Probe;
 use crate::child_reference::child_path;
 use crate::fields::Fields;
-use crate::{Code, Id, ResourceRef, Severity, limits};
+use crate::{Code, Id, Kind, ResourceRef, Severity, limits};
 
 pub(crate) const PORTS_PER_BACKEND: &str = "outboundPortsPerBackend";
 pub(crate) const BLOCK_SIZE: &str = "outboundPortBlockSize";
@@ -45,6 +46,8 @@ pub struct LoadBalancer {
     pub ports_per_backend: u16,
     /// The most SNAT port blocks that a back end may have on one front end.
     pub max_blocks: usize,
+    /// The application gateway whose instances it spreads connections over.
+    pub application_gateway: Option<ResourceRef>,
 }
 
 impl LoadBalancer {
@@ -99,8 +102,18 @@ impl LoadBalancer {
         let max_blocks =
             fields.within("maxOutboundPortBlocks", 1..=limits::SNAT_BLOCKS, Code::InvalidParameterValue);
         let max_blocks = max_blocks.unwrap_or(DEFAULT_MAX_BLOCKS);
-        let balancer =
-            Self { frontends, pools, inbound, outbound, probes, block_size, ports_per_backend, max_blocks };
+        let application_gateway = fields.reference(GENERATED_FOR, Kind::ApplicationGateways);
+        let balancer = Self {
+            frontends,
+            pools,
+            inbound,
+            outbound,
+            probes,
+            block_size,
+            ports_per_backend,
+            max_blocks,
+            application_gateway,
+        };
         balancer.refuse_shared_addresses(fields);
         balancer.refuse_shared_ports(fields);
         balancer.warn_of_shared_backend_ports(fields);

@@ -4,6 +4,7 @@ pub mod acl;
 pub mod address_pair;
 pub mod advertisement;
 mod allocation_method;
+pub mod application_gateway;
 pub mod auditing;
 mod balancer_lists;
 pub mod balancing_rule;
@@ -39,6 +40,7 @@ pub mod virtual_network;
 use std::sync::Arc;
 
 pub use self::acl::Acl;
+pub use self::application_gateway::ApplicationGateway;
 pub use self::auditing::Auditing;
 pub use self::credential::Credential;
 pub use self::dns::DnsServer;
@@ -101,6 +103,7 @@ macro_rules! resources {
 
 resources! {
     AccessControlLists => Acl,
+    ApplicationGateways => ApplicationGateway,
     AuditingSettings => Auditing,
     Credentials => Credential,
     GatewayPools => GatewayPool,

@@ -7,6 +7,7 @@ use itertools::Itertools;
 
 use super::address_pair::AddressPair;
 pub use super::allocation_method::Allocation;
+use super::application_gateway::GENERATED_FOR;
 use super::balancer_lists::{FRONTENDS, NAT_RULES, POOLS};
 use super::dhcp_options::DhcpOptions;
 use super::dns;
@@ -17,6 +18,7 @@ use crate::{ChildRef, Code, Id, Kind, Mac, ResourceRef, Severity, SubnetRef, lim
 
 pub(crate) const POOLS_OF_IP: &str = "loadBalancerBackendAddressPools";
 pub(crate) const NAT_RULES_OF_IP: &str = "loadBalancerInboundNatRules";
+pub(crate) const APPLICATION_POOLS: &str = "applicationGatewayBackendAddressPools";
 pub(crate) const PORT_BLOCKS: &str = "outboundPortBlocks";
 
 /// The `loadBalancerWeight` of an IP configuration that gives none.
@@ -37,6 +39,8 @@ pub struct Nic {
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Options {
+    /// The application gateway whose instance it is.
+    pub application_gateway: Option<ResourceRef>,
     pub is_secondary: bool,
     /// The NIC's DNS label, in lower case.
     pub label: Option<String>,
@@ -70,6 +74,7 @@ struct Links {
     public: Option<ResourceRef>,
     pools: Vec<ChildRef>,
     nat_rules: Vec<ChildRef>,
+    application_pools: Vec<ChildRef>,
     port_blocks: Vec<PortBlock>,
     weight: Option<u16>,
     quic_server_id: Option<u16>,
@@ -84,6 +89,9 @@ pub struct PortBlock {
 
 impl Links {
     fn read(fields: &mut Fields<'_>) -> Self {
+        let application_pools = fields.objects(APPLICATION_POOLS, limits::MEMBERSHIPS, |fields| {
+            fields.child_target(Kind::ApplicationGateways, POOLS)
+        });
         let mut children = |names: &[&'static str], list| {
             let mut all = Vec::new();
             for name in names {
@@ -101,6 +109,7 @@ impl Links {
         Self {
             pools: children(&[POOLS_OF_IP, "loadBalancerBackendAddressPool"], POOLS),
             nat_rules: children(&[NAT_RULES_OF_IP], NAT_RULES),
+            application_pools,
             weight: fields.within("loadBalancerWeight", 0..=1000, Code::InvalidParameterValue),
             quic_server_id: fields.within("quicServerId", 0..=u16::MAX, Code::InvalidParameterValue),
             mirror: fields.reference("serviceInsertion", Kind::ServiceInsertions),
@@ -170,7 +179,11 @@ impl Nic {
             fields.error(Code::InvalidPrivateMacAddress, "privateMacAddress", message);
         }
         let mut options = Options::read(fields);
-        let server = fields.reference("server", Kind::Servers);
+        // An application gateway's instance may be on a gateway that is no server.
+        let server = match options.application_gateway {
+            Some(_) => fields.object("server", |fields| fields.target::<ResourceRef>()),
+            None => fields.reference("server", Kind::Servers),
+        };
         let ip_configurations =
             fields.children("ipConfigurations", limits::IP_CONFIGURATIONS, |id, fields| {
                 options.has_unusable_tags |=
@@ -236,6 +249,7 @@ impl Options {
         tags.iter_mut().for_each(|tags| tags.sort());
         Self {
             is_secondary,
+            application_gateway: fields.reference(GENERATED_FOR, Kind::ApplicationGateways),
             has_unusable_tags: tags.is_none(),
             tags: tags.into_iter().flatten().dedup().collect(),
             label: label.map(|label| label.to_ascii_lowercase()),
@@ -268,6 +282,11 @@ impl IpConfiguration {
 
     pub fn port_blocks(&self) -> &[PortBlock] {
         self.links.as_ref().map_or(&[], |links| &links.port_blocks)
+    }
+
+    /// The pools of application gateways that it is in.
+    pub fn application_pools(&self) -> &[ChildRef] {
+        self.links.as_ref().map_or(&[], |links| &links.application_pools)
     }
 
     /// Its share of a pool's new connections, relative to the other members'. With 0 it is draining.

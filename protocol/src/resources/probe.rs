@@ -7,7 +7,7 @@ use super::dns;
 use crate::fields::{Fields, Scalar, word};
 use crate::{Code, Id};
 
-const PATH_BYTES: usize = 2048;
+pub(super) const PATH_BYTES: usize = 2048;
 /// The most codes and ranges in a list of HTTP statuses.
 const STATUSES: usize = 16;
 

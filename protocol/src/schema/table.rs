@@ -12,6 +12,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
             ("logDefaultDenials", Boolean),
             ("outboundDefaultAction", DEFAULT_ACTION),
         ],
+        Kind::ApplicationGateways => APPLICATION_GATEWAY,
         Kind::AuditingSettings => &[("encryptionCredential", Reference)],
         Kind::Credentials => &[],
         Kind::GatewayPools => &[
@@ -43,16 +44,9 @@ pub(super) fn properties(kind: Kind) -> Properties {
             ("virtualServer", Reference),
         ],
         Kind::LoadBalancers => &[
+            ("applicationGateway", Reference),
             ("backendAddressPools", List(&Child(&[]))),
-            (
-                "frontendIPConfigurations",
-                List(&Child(&[
-                    ("bgpAdvertisement", ADVERTISEMENT),
-                    ("privateIPAllocationMethod", ALLOCATION),
-                    ("publicIPAddress", Reference),
-                    ("subnet", Reference),
-                ])),
-            ),
+            ("frontendIPConfigurations", List(&Child(FRONTEND))),
             ("inboundNatRules", List(&Child(INBOUND_NAT_RULE))),
             ("loadBalancingRules", List(&Child(BALANCING_RULE))),
             ("maxOutboundPortBlocks", Number),
@@ -68,6 +62,7 @@ pub(super) fn properties(kind: Kind) -> Properties {
         Kind::MacPools => &[],
         Kind::NetworkInterfaces => &[
             ("allowedAddressPairs", OptionalList(&Object(&[("macAddress", Text)]))),
+            ("applicationGateway", Reference),
             ("dhcpOptions", Object(DHCP_OPTIONS)),
             ("dnsSettings", Object(&[("dnsServers", TEXTS)])),
             ("internalDnsNameLabel", Text),
@@ -183,6 +178,95 @@ const ACL_RULE: Properties = &[
 const ADVERTISEMENT: Form =
     Object(&[("communities", OptionalList(&Text)), ("med", Number), ("withdrawWhenUnhealthy", Boolean)]);
 
+const FRONTEND: Properties = &[
+    ("bgpAdvertisement", ADVERTISEMENT),
+    ("privateIPAllocationMethod", ALLOCATION),
+    ("publicIPAddress", Reference),
+    ("subnet", Reference),
+];
+
+const APPLICATION_GATEWAY: Properties = {
+    const PROTOCOL: (&str, Form) = ("protocol", Word(&["Http", "Https", "Tcp", "Tls"]));
+    const LISTENER: Form = OptionalList(&Child(&[
+        ("frontendIPConfiguration", Reference),
+        ("frontendPort", Reference),
+        ("hostName", Text),
+        ("hostNames", OptionalList(&Text)),
+        PROTOCOL,
+        ("sslCertificate", Reference),
+    ]));
+    const SETTINGS: Form = OptionalList(&Child(&[
+        ("affinityCookieName", Text),
+        ("cookieBasedAffinity", ENABLED),
+        ("hostName", Text),
+        ("port", Number),
+        ("probe", Reference),
+        PROTOCOL,
+        ("requestTimeout", Number),
+        ("timeout", Number),
+        ("trustedRootCertificates", OptionalList(&Reference)),
+    ]));
+    const RULE: Form = OptionalList(&Child(&[
+        ("backendAddressPool", Reference),
+        ("backendHttpSettings", Reference),
+        ("backendSettings", Reference),
+        ("httpListener", Reference),
+        ("listener", Reference),
+        ("paths", OptionalList(&Text)),
+        ("redirectConfiguration", Reference),
+        ("urlPathMap", Reference),
+    ]));
+    const HEALTH_PROBE: Properties = &[
+        ("host", Text),
+        ("interval", Number),
+        ("match", Object(&[("statusCodes", TEXTS)])),
+        ("path", Text),
+        ("port", Number),
+        PROTOCOL,
+        ("timeout", Number),
+        ("unhealthyThreshold", Number),
+    ];
+    const PATH_MAP: Properties = &[
+        ("defaultBackendAddressPool", Reference),
+        ("defaultBackendHttpSettings", Reference),
+        ("defaultRedirectConfiguration", Reference),
+        ("pathRules", RULE),
+    ];
+    const REDIRECT: Properties = &[
+        ("redirectType", Word(&["Permanent", "Found", "SeeOther", "Temporary"])),
+        ("targetListener", Reference),
+    ];
+    const ERROR_PAGE: Properties =
+        &[("page", Text), ("statusCode", Word(&["HttpStatus502", "HttpStatus503", "HttpStatus504"]))];
+    &[
+        (
+            "backendAddressPools",
+            List(&Child(&[("backendAddresses", OptionalList(&Object(&[("weight", Number)])))])),
+        ),
+        ("backendHttpSettingsCollection", SETTINGS),
+        ("backendSettingsCollection", SETTINGS),
+        ("customErrorConfigurations", OptionalList(&Object(ERROR_PAGE))),
+        ("enableAccessLog", Boolean),
+        ("enableHttp2", Boolean),
+        ("frontendIPConfigurations", List(&Child(FRONTEND))),
+        ("frontendPorts", List(&Child(&[("port", Number)]))),
+        ("gatewayIPConfigurations", List(&Child(&[("subnet", Reference)]))),
+        ("gatewayPools", OptionalList(&Reference)),
+        ("gateways", OptionalList(&Reference)),
+        ("httpListeners", LISTENER),
+        ("listeners", LISTENER),
+        ("probes", OptionalList(&Child(HEALTH_PROBE))),
+        ("redirectConfigurations", OptionalList(&Child(REDIRECT))),
+        ("requestRoutingRules", RULE),
+        ("routingRules", RULE),
+        ("securityTags", OptionalList(&Reference)),
+        ("sku", Object(&[("capacity", Number)])),
+        ("sslCertificates", OptionalList(&Child(&[]))),
+        ("trustedRootCertificates", OptionalList(&Child(&[]))),
+        ("urlPathMaps", OptionalList(&Child(PATH_MAP))),
+    ]
+};
+
 const BALANCING_RULE: Properties = &[
     ("enableQuicRouting", Boolean),
     ("backendAddressPool", Reference),
@@ -264,6 +348,7 @@ const IP_CONFIGURATION: Properties = &[
     ("loadBalancerBackendAddressPool", OptionalList(&Reference)),
     ("loadBalancerBackendAddressPools", REFERENCES),
     ("loadBalancerInboundNatRules", REFERENCES),
+    ("applicationGatewayBackendAddressPools", OptionalList(&Reference)),
     ("loadBalancerWeight", Number),
     ("quicServerId", Number),
     (

@@ -56,6 +56,16 @@ impl Goal {
             8080,
             json!({"probe": "up", "idleTimeoutInMinutes": 5}),
         );
+        let pem = "-----BEGIN CERTIFICATE-----\nhush\n-----BEGIN PRIVATE KEY-----";
+        let rule = json!({"paths": ["/a/*"], "backendAddressPool": "web", "backendHttpSettings": "web"});
+        let paths = json!({"pathRules": [{"resourceId": "a", "properties": rule}], "defaultRedirectConfiguration": "up"});
+        self.shop(&["203.0.113.30"])
+            .join_shop("web1", "web")
+            .shop_child("sslCertificates", "shop", json!({"data": pem}))
+            .shop_child("redirectConfigurations", "up", json!({"targetListener": "secure"}))
+            .shop_child("urlPathMaps", "map", paths)
+            .shop_site("plain", json!({}), json!({"urlPathMap": "map"}))
+            .shop_site("secure", json!({"hostName": "*.shop.test", "sslCertificate": "shop"}), json!({}));
         self.put("/credentials/seal", json!({"type": "X509Certificate", "value": "ab".repeat(20)}));
         self.set("/virtualNetworks/blue", "encryptionCredential", link("/credentials/seal"));
         self.set_subnets("blue", &[0], "encryptionEnabled", json!(true));
