@@ -12,6 +12,7 @@ mod fingerprint;
 pub mod ipsec;
 pub mod kernel;
 pub mod mux;
+pub mod proxy;
 mod sharded;
 pub mod shares;
 pub mod switch;
