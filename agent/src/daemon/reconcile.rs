@@ -108,7 +108,9 @@ impl Agent {
             return;
         }
         (self.ports_read_at, self.refused_nics) = (Some(kernel.readings()), refused);
-        let of_tenants = kernel.links().filter(|link| is_named(&link.name, PORT_PREFIX) && link.has_peer);
+        let of_tenants = kernel.links().filter(|link| {
+            is_named(&link.name, PORT_PREFIX) && link.has_peer && !link.alias.starts_with(PORT_ALIAS)
+        });
         facts.tenant_ports = of_tenants
             .map(|link| (link.name.clone(), Port { ifindex: link.index, has_peer: true }))
             .collect();

@@ -30,6 +30,8 @@ pub struct TenantNetns {
     pub routes: BTreeMap<(IpNet, u32), Path>,
     /// Whether learned routes that the kernel already has are kept, besides those in `routes`.
     pub keeps_learned: bool,
+    /// For a namespace that runs a proxy and routes nothing, the name of the NIC whose port it is.
+    pub nic: Option<String>,
 }
 
 /// A link from a tenant namespace to a site.

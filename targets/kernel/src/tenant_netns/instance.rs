@@ -8,6 +8,7 @@ use netlink_packet_route::RouteNetlinkMessage::{NewLink, SetLink};
 use netlink_packet_route::link::{InfoData, InfoVeth};
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use rtnetlink::{LinkMessageBuilder, LinkUnspec, LinkVeth};
+use southd_tables::kernel::PORT_ALIAS;
 
 use super::{INSIDE, SITE_LINK_PREFIX, SiteLink, TenantNetns, routes};
 use crate::filter::Priority;
@@ -40,6 +41,9 @@ const SETTINGS: [(&str, &str); 14] = [
     ("ipv6/conf/default/accept_dad", "0"),
     ("ipv6/conf/default/disable_ipv6", "0"),
 ];
+/// The further sysctls of a proxy's namespace. It has no privilege, and opens many connections to few servers.
+const PROXY_SETTINGS: [(&str, &str); 2] =
+    [("ipv4/ip_unprivileged_port_start", "0"), ("ipv4/tcp_tw_reuse", "1")];
 /// Neighbour sysctls with which a dead neighbour is noticed within ten seconds.
 const PROBING: [(&str, &str); 2] = [("base_reachable_time_ms", "3000"), ("delay_first_probe_time", "1")];
 
@@ -117,6 +121,14 @@ impl Instance {
         let (mut links, changes) = (self.links().await?, host.changes());
         self.remove_devices(&links, &netns.ways).await?;
         let port = self.join(host, name, netns, &links).await?;
+        if let Some(nic) = &netns.nic {
+            self.namespace.set(PROXY_SETTINGS.map(|(name, value)| (name.into(), value)))?;
+            let alias = format!("{PORT_ALIAS}{nic}");
+            if !port.alias.starts_with(&alias) {
+                crate::alias::write(host, port.index, &alias).await?;
+            }
+        }
+        let hooks = if netns.nic.is_some() { Hooks::default() } else { hooks };
         let mut faults = self.create_devices(host, netns, &links).await;
         if host.changes() != changes {
             links = self.links().await?;
