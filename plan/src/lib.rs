@@ -10,6 +10,7 @@
 mod acl;
 mod address_pairs;
 mod admission;
+pub mod application_gateway;
 mod balancing;
 mod bgp_sessions;
 mod black_holes;

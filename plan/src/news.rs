@@ -62,7 +62,7 @@ impl News {
         for reference in &self.health {
             match reference.kind {
                 Kind::LoadBalancers | Kind::PublicIpAddresses => _ = owners.insert(reference.clone()),
-                Kind::Servers => {
+                Kind::Servers | Kind::Gateways => {
                     owners.extend(goal.referrers(reference).flat_map(|nic| goal.balancers_of(nic)).cloned())
                 }
                 _ => {}

@@ -39,7 +39,8 @@ impl Underlay {
             own.retain(|address| facts.addresses.contains(address));
         }
         let all = |kind| goal.of_kind(kind).map(|document| &document.reference);
-        let others = all(Kind::Servers).chain(all(Kind::Gateways).filter(|_| !is_mux));
+        let others =
+            all(Kind::Servers).chain(all(Kind::Gateways).filter(|it| !is_mux || goal.agent_of(it) == *it));
         let others: Vec<_> = others.filter(|other| goal.agent_of(other) != goal.agent_of(node)).collect();
         let findings = check(node, goal, facts, &own, !others.is_empty());
         if own.is_empty() {
