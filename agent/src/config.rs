@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, ValueEnum};
 use serde::{Deserialize, Serialize};
 use southd_daemon::{ConfigError, Monitor, read_config};
+use southd_haproxy::Launcher;
 use southd_protocol::ResourceRef;
 use southd_tables::mux::MAX_UPLINKS;
 use southd_vswitch::TunnelSettings;
@@ -63,6 +64,9 @@ pub struct RunFlags {
     /// On a gateway, the interface that leads to the sites [default: the uplink]
     #[arg(long, value_name = "IFACE")]
     external: Option<String>,
+    /// On a gateway, the HAProxy program to run for application gateways, or systemd for the packaged service [default: haproxy]
+    #[arg(long, value_name = "PATH")]
+    haproxy: Option<PathBuf>,
     /// The size of the flow table [default: 524288]
     #[arg(long, value_name = "COUNT")]
     max_flows: Option<u32>,
@@ -102,6 +106,7 @@ struct Keys {
     uplink: Option<Uplinks>,
     external: Option<String>,
     vici: Option<PathBuf>,
+    haproxy: Option<PathBuf>,
     goal: Option<PathBuf>,
     controller: Option<Controllers>,
     #[serde(alias = "tls_dir")]
@@ -178,6 +183,7 @@ pub struct Config {
     pub uplink: String,
     pub uplinks: Vec<String>,
     pub external: String,
+    pub haproxy: Launcher,
     pub origin: Origin,
     pub max_flows: u32,
     pub table_sizes: TableSizes,
@@ -311,6 +317,9 @@ impl RunFlags {
         };
         let uplink_mbps = self.uplink_mbps.or(keys.uplink_mbps);
         let external = self.external.or(keys.external).unwrap_or_else(|| uplink.clone());
+        let program = self.haproxy.or(keys.haproxy).unwrap_or_else(|| "haproxy".into());
+        let haproxy =
+            if program == Path::new("systemd") { Launcher::Systemd } else { Launcher::Program(program) };
         let mut tunnels = TunnelSettings::default();
         tunnels.uses_device = self.tunnel_datapath.or(keys.tunnel_datapath) == Some(TunnelDatapath::Kernel);
         tunnels.copies_dscp = self.tunnel_dscp.or(keys.tunnel_dscp) == Some(TunnelDscp::Copy);
@@ -319,6 +328,7 @@ impl RunFlags {
             uplink,
             uplinks,
             external,
+            haproxy,
             origin,
             max_flows,
             table_sizes,

@@ -4,12 +4,14 @@
 use std::fs;
 
 use southd_daemon::Output;
+use southd_haproxy::Launcher;
 use southd_kernel::{Desired, Hooks, Kernel, Mounts, TenantNamespaces};
 use southd_tables::kernel::PortTags;
 
 use crate::config::Directories;
 use crate::holders;
 use crate::node::announcer;
+use crate::role::gateway::instances::{open_proxies, proxies_directory};
 use crate::role::gateway::node::namespaces;
 use crate::role::host::ipsec::KEY_DIGESTS;
 use crate::role::mux::hosted;
@@ -24,6 +26,9 @@ pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Outpu
     announcer::remove(&directories.bpf).await?;
     hosted::remove(directories, keeps_state).await?;
     let mut kernel = Kernel::open(southd_mux::is_own_xdp).await?;
+    // Stopping a proxy needs no launcher, and its access log is left for the operator.
+    let mut proxies = open_proxies(Launcher::Systemd, &directories.run, &directories.run);
+    proxies.retain(|_| false).await.map_err(|error| Error::Incomplete(error.to_string()))?;
     // The tenants' namespaces are removed first, so that no tenant's port is ever up without its programs.
     let unswept = TenantNamespaces::open(namespaces(&directories.run), Mounts::default())?
         .apply(&kernel, &Default::default(), Hooks::default())
@@ -70,7 +75,12 @@ pub async fn cleanup(directories: &Directories, keeps_state: bool, output: Outpu
     }
     control::remove(&directories.run)?;
     HealthStore::new(&directories.run).remove_all();
-    for directory in [&directories.state, &namespaces(&directories.run), &directories.run] {
+    for directory in [
+        &directories.state,
+        &namespaces(&directories.run),
+        &proxies_directory(&directories.run),
+        &directories.run,
+    ] {
         // A directory that holds other files stays.
         let _ = fs::remove_dir(directory);
     }

@@ -20,7 +20,41 @@ fn directed(name: &str) -> Option<(&str, &'static str)> {
         .find_map(|(suffix, way)| Some((name.strip_suffix(suffix)?, way)))
 }
 
+fn add_proxy_count(metrics: &mut Metrics, of: &ResourceRef, name: &str, value: u64) {
+    let labels: &[(_, &dyn std::fmt::Display)] = &[("resource", of)];
+    match (name, directed(name), name.strip_prefix("Responses"), name.split_once('/')) {
+        ("TotalConnections", ..) => {
+            metrics.counter("southd_proxy_connections", "Clients' connections.", labels, value)
+        }
+        ("CurrentConnections", ..) => {
+            metrics.gauge("southd_proxy_open_connections", "Clients' open connections.", labels, value)
+        }
+        (.., Some((OPEN_CONNECTIONS, backend))) => metrics.gauge(
+            "southd_proxy_backend_connections",
+            "Connections to a back end that are in use.",
+            &[("resource", of), ("backend", &OneLine(backend))],
+            value,
+        ),
+        (_, Some(("ClientBytes", way)), ..) => metrics.counter(
+            "southd_proxy_bytes",
+            "Bytes from and to clients.",
+            &[("resource", of), ("direction", &way)],
+            value,
+        ),
+        (_, _, Some(class), None) => metrics.counter(
+            "southd_proxy_responses",
+            "HTTP responses.",
+            &[("resource", of), ("class", &class)],
+            value,
+        ),
+        _ => {}
+    }
+}
+
 fn add_count(metrics: &mut Metrics, is_mux: bool, of: &ResourceRef, name: &str, value: u64) {
+    if of.kind == Kind::ApplicationGateways {
+        return add_proxy_count(metrics, of, name, value);
+    }
     let (stem, way) = directed(name).unwrap_or((name, "in"));
     let reason = stem.strip_prefix("Drop").filter(|it| !it.contains("Packets") && !it.starts_with("ped"));
     match (name.split_once('/'), stem) {

@@ -84,6 +84,8 @@ pub struct Host {
     /// Whether every health check has had a result since the start. Until then, the results from before the restart
     /// stand.
     pub(super) is_warm: bool,
+    /// For each NIC of an application gateway's instance, whether its proxy serves, once that is known.
+    pub(super) proxies: BTreeMap<ResourceRef, Option<bool>>,
 }
 
 impl Host {
@@ -111,6 +113,7 @@ impl Host {
             metering: MeterStore::load(&config.directories.state),
             migration: Migration::default(),
             is_warm: false,
+            proxies: BTreeMap::new(),
         })
     }
 
@@ -229,13 +232,19 @@ impl Host {
         self.tunnels.of_sites()
     }
 
-    /// The MTU of a virtual gateway's port, and whether the port has its programs attached.
+    /// The MTU of a tenant namespace's port, and whether the port has its programs attached.
     pub(super) fn port_of(&self, tenant: &ResourceRef) -> (u32, bool) {
         let port = self.plan.as_ref().and_then(|plan| plan.nics().get(tenant)?.port);
         (
             self.plan.as_ref().map_or(0, |plan| plan.mtu_of(tenant)),
             port.is_some_and(|port| !self.observed.kernel.links.contains_key(&port.ifindex)),
         )
+    }
+
+    /// Whether a local NIC's port is up, and is not blocked.
+    pub(super) fn passes_traffic(&self, nic: &ResourceRef) -> bool {
+        let nic = self.plan.as_ref().and_then(|plan| plan.nics().get(nic));
+        nic.is_some_and(|nic| nic.is_running && nic.open_port().is_some())
     }
 
     fn apply_tables(&mut self, step: &Step<'_>) -> southd_vswitch::Outcomes<ResourceRef> {
@@ -327,6 +336,9 @@ impl Host {
         let verdicts = plan.checks().filter_map(|(check, probe)| {
             let failure = match self.obstacle(node, plan, check) {
                 Some(obstacle) => Some(obstacle.to_owned()),
+                None if let Some(is_serving) = self.proxies.get(&check.nic) => {
+                    (!(*is_serving)?).then(|| "its HAProxy does not run".to_owned())
+                }
                 // A back end that cannot be checked counts as healthy, and its load balancer's state says why it is not
                 // checked.
                 None if probe.is_none() || self.observed.kernel.annex.is_some() => None,

@@ -165,7 +165,7 @@ impl Role {
 
     /// The health of a host's own back ends, once each has been checked.
     pub fn verdicts(&mut self, node: &ResourceRef) -> Option<Vec<Verdict>> {
-        self.host().filter(|_| node.kind == Kind::Servers)?.verdicts(node)
+        self.host()?.verdicts(node)
     }
 
     /// Whether `verdicts` has returned any since the start.
@@ -215,9 +215,11 @@ impl Role {
         self.gateway().map_or(0, |gateway| gateway.tenant_netns.repairs)
     }
 
-    /// A cheap summary of the traffic so far. A MUX has none, because its rates change with time alone.
+    /// A cheap summary of the traffic so far. A MUX has none, because its rates change with time alone, and so has a node
+    /// whose proxies count on their own.
     pub fn activity(&self, repairs: u64) -> Option<Activity> {
         match self {
+            Self::Host(..) if self.gateway().is_some_and(|gateway| !gateway.instances.is_empty()) => None,
             Self::Host(host, _) => host.activity(repairs + self.gateway_repairs()),
             Self::Mux(_) => None,
         }
@@ -226,7 +228,11 @@ impl Role {
     pub fn counters(&mut self, step: &Step<'_>, repairs: u64) -> Result<Counters, southd_vswitch::Error> {
         let repairs = repairs + self.gateway_repairs();
         match self {
-            Self::Host(host, _) => host.counters(step, repairs).map(counters::sharded),
+            Self::Host(host, slot) => {
+                let mut all = host.counters(step, repairs)?;
+                slot.gateway().iter().for_each(|gateway| gateway.instances.add_counters(&mut all));
+                Ok(counters::sharded(all))
+            }
             Self::Mux(mux) => mux.counters(step, repairs),
         }
     }

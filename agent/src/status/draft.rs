@@ -80,8 +80,15 @@ impl<'a> Draft<'a> {
         }
         // These kinds are reported only by the nodes where they are in force. Every node reports on the other kinds.
         use Kind::*;
-        let per_node =
-            [Servers, AccessControlLists, VirtualNetworks, NetworkInterfaces, LoadBalancers, VirtualGateways];
+        let per_node = [
+            Servers,
+            AccessControlLists,
+            VirtualNetworks,
+            NetworkInterfaces,
+            LoadBalancers,
+            VirtualGateways,
+            ApplicationGateways,
+        ];
         for (reference, findings) in
             self.findings.iter_mut().filter(|(reference, _)| per_node.contains(&reference.kind))
         {

@@ -96,7 +96,9 @@ pub fn findings<'a>(
             loose
                 .iter()
                 .filter(|problem| {
+                    // A host is not sent the application gateways whose back ends it has.
                     !["ipConfigurations.accessControlList", "securityTags"].contains(&&*problem.property)
+                        && !problem.property.ends_with("applicationGatewayBackendAddressPools")
                 })
                 .map(misconfigured),
         );

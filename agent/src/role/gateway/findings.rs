@@ -28,6 +28,7 @@ pub fn add_findings(step: &Step<'_>, gateway: &Gateway, draft: &mut Draft<'_>) {
         }
         return;
     }
+    gateway.instances.add_findings(draft);
     let (goal, sessions) = (step.validated.goal(), gateway.speaker.summary());
     let name = &gateway.outside.external_name;
     if *name != step.facts.uplink_name

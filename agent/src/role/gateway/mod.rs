@@ -3,6 +3,7 @@
 pub mod connection;
 mod fence;
 pub mod findings;
+pub mod instances;
 pub mod node;
 pub mod slot;
 pub mod tenant;

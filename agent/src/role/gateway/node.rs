@@ -13,13 +13,14 @@ use southd_ipsec::Tunnel;
 use southd_kernel::{Hooks, Kernel, Mounts, TenantNamespaces};
 use southd_plan::tenant::{ConnectionPlan, GatewayNode, TenantPlan};
 use southd_plan::{Uplink, fit_to_wiring};
+use southd_protocol::ResourceRef;
 use southd_protocol::dependencies::{Dirty, Scope};
 use southd_protocol::goal::Changed;
-use southd_protocol::{Kind, ResourceRef};
 use tokio::time::{Instant, sleep_until};
 
 use super::connection::Evidence;
 use super::fence::{Fence, PLACEMENT_WAIT};
+use super::instances::{Instances, open_proxies};
 use super::tenant::Tenant;
 use crate::Error;
 use crate::config::Config;
@@ -39,6 +40,7 @@ pub fn namespaces(run_dir: &Path) -> PathBuf {
 
 pub struct Gateway {
     pub tenants: BTreeMap<ResourceRef, Tenant>,
+    pub instances: Instances,
     pub speaker: Speaker,
     pub outside: GatewayNode,
     /// Why a tunnel's address could not be added to the machine.
@@ -75,6 +77,11 @@ impl Gateway {
         let mounts = config.mount_namespace.as_deref().map(open).transpose()?;
         Ok(Self {
             tenants: BTreeMap::new(),
+            instances: Instances::new(open_proxies(
+                config.haproxy.clone(),
+                &config.directories.run,
+                &config.flow_log.root,
+            )),
             speaker: Speaker::start()?,
             outside: GatewayNode {
                 node: config.node.clone(),
@@ -117,8 +124,6 @@ impl Gateway {
         }
         self.replan(step, changes, kernel);
         host.set_site_tunnels(self.tunnels());
-        // A gateway node has no back ends, so it has no health checks to wait for.
-        host.is_warm |= step.node.kind == Kind::Gateways;
         let is_switched = host.apply(step, kernel).await;
         let addresses = self.connections().filter_map(|(_, connection)| connection.borrowed).collect();
         self.unaddressed = kernel.hold_addresses(&addresses).await.err().map(|error| error.to_string());
@@ -175,6 +180,7 @@ impl Gateway {
             None => machine::external(kernel, name),
         };
         let dirty = Dirty::of(goal, changes, std::iter::empty());
+        self.instances.replan(goal, step.node, &dirty);
         let is_cut_off =
             [&facts.uplink, &external].iter().any(|link| link.as_ref().is_none_or(|it| !it.is_running));
         let was_closed = self.fence.is_closed();
@@ -215,17 +221,19 @@ impl Gateway {
         }
     }
 
-    async fn apply_namespaces(&mut self, host: &Host, kernel: &Kernel) -> bool {
+    async fn apply_namespaces(&mut self, host: &mut Host, kernel: &Kernel) -> bool {
         self.update_condition(host);
         for (reference, tenant) in &mut self.tenants {
             let (mtu, is_open) = host.port_of(reference);
             tenant.assemble(mtu, is_open);
         }
-        let desired =
-            self.tenants.values().map(|tenant| (tenant.plan.name.clone(), tenant.netns.clone())).collect();
+        let swept = self.instances.sweep().await;
+        let desired = self.tenants.values().map(|tenant| (tenant.plan.name.clone(), tenant.netns.clone()));
+        let desired = desired.chain(self.instances.namespaces(host)).collect();
         let [ingress, egress] = self.filters.programs().map(|program| Some(attachable(program)));
         let mut faults = self.tenant_netns.apply(kernel, &desired, Hooks { ingress, egress }).await;
-        let is_done = faults.is_empty();
+        let is_done = faults.is_empty() && swept.is_ok();
+        self.instances.apply(host, &mut faults);
         for tenant in self.tenants.values_mut() {
             let before =
                 std::mem::replace(&mut tenant.faults, faults.remove(&tenant.plan.name).unwrap_or_default());
@@ -237,7 +245,8 @@ impl Gateway {
         }
         self.unswept = faults
             .pop_first()
-            .and_then(|(name, faults)| Some(format!("{name} cannot be removed: {}", faults.whole?)));
+            .and_then(|(name, faults)| Some(format!("{name} cannot be removed: {}", faults.whole?)))
+            .or(swept.err());
         self.update_condition(host);
         is_done
     }
@@ -273,7 +282,7 @@ impl Gateway {
 
     /// Waits until a BGP session or a connection changes. It reads the tenants' links while it waits.
     pub async fn changed(&mut self) {
-        let Self { fence, tenants, speaker, tenant_netns, rounds, .. } = self;
+        let Self { fence, tenants, instances, speaker, tenant_netns, rounds, .. } = self;
         let (mut speakers, mut watched) = (vec![Box::pin(speaker.changed())], BTreeMap::new());
         for (reference, tenant) in tenants {
             rounds.has_news |= tenant.is_due();
@@ -304,6 +313,7 @@ impl Gateway {
         tokio::select! {
             _ = select_all(speakers) => {}
             () = read => {}
+            () = instances.proxies.changed() => {}
             () = fence.expiry() => {}
         }
     }
