@@ -75,7 +75,7 @@ fn max_deletes(call: &Call<'_>) -> Result<usize, ApiError> {
     })
 }
 
-/// The resources that `prune` deletes, which are all that are not `given`.
+/// The resources that `prune` deletes, which are all that are not `given`. Generated ones go with their owners.
 fn pruned<'a>(
     call: &Call<'_>,
     state: &'a ControllerState,
@@ -86,7 +86,9 @@ fn pruned<'a>(
         return refuse("no resource is given, so pruning would delete all".into());
     }
     let (all, most) = (state.goal.documents(), max_deletes(call)?);
-    match Vec::from_iter(all.filter(|document| !given.contains(&document.reference))) {
+    match Vec::from_iter(
+        all.filter(|document| !given.contains(&document.reference) && document.generated_for().is_none()),
+    ) {
         going if going.len() <= most => Ok(going),
         going => refuse(format!(
             "pruning would delete {}, and at most {most} may go",

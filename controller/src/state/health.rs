@@ -42,9 +42,9 @@ impl BackendHealth {
         }
     }
 
-    /// Begins to check whether a node is lost. It does nothing unless the node is a host.
+    /// Begins to check whether a node is lost. It does nothing for a MUX, which has no back ends.
     pub fn watch(&mut self, node: &ResourceRef) {
-        self.watched.extend((node.kind == Kind::Servers).then(|| node.clone()));
+        self.watched.extend(matches!(node.kind, Kind::Servers | Kind::Gateways).then(|| node.clone()));
     }
 
     /// Replaces a host's results, and says whether they have changed. The error says why the report is refused.

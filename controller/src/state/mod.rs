@@ -125,6 +125,7 @@ impl ControllerState {
     /// Makes an operator's change. It is checked, stored and sent to the nodes as a whole, or not at all.
     pub fn change(&mut self, change: &Change<'_>) -> Result<Vec<Changed>, ChangeError> {
         let put = change.complete(&self.goal, &self.nics).map_err(ChangeError::Invalid)?;
+        change.refuse_generated(&self.goal).map_err(|problem| ChangeError::Invalid(vec![problem]))?;
         let changed = self.commit(put, Some(change))?;
         if !change.is_dry_run {
             self.learn(changed.iter().map(|change| change.reference.clone()).collect());

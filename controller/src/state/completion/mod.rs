@@ -11,7 +11,7 @@ use std::sync::Arc;
 use southd_protocol::goal::{Goal, allocate};
 use southd_protocol::resources::{Nic, Typed};
 use southd_protocol::tree::Address;
-use southd_protocol::{Document, Kind, Problem, ResourceRef, secrets};
+use southd_protocol::{Code, Document, Kind, Problem, ResourceRef, secrets};
 
 use super::goal::{Learned, Put, StoredGoal};
 use super::placement::NicPlacement;
@@ -33,6 +33,19 @@ pub struct Change<'a> {
 }
 
 impl Change<'_> {
+    /// Refuses to write or delete a resource that was generated for an application gateway, or that claims to be.
+    pub(super) fn refuse_generated(&self, goal: &Goal) -> Result<(), Problem> {
+        let named = self.put.iter().map(|new| &new.reference).chain(self.delete);
+        let mut versions = named.filter_map(|reference| goal.document(reference)).chain(self.put);
+        versions.find_map(|it| Some((&it.reference, it.generated_for()?))).map_or(
+            Ok(()),
+            |(reference, owner)| {
+                let message = format!("is generated for {owner}; change or delete that instead");
+                Err(Problem::error(Code::InvalidParameterValue, "", message).at(None, Some(reference)))
+            },
+        )
+    }
+
     /// The completed resources. An earlier completion is used if nothing that it depends on has changed.
     pub(super) fn complete(&self, goal: &StoredGoal, nics: &NicPlacement) -> Result<Vec<Put>, Vec<Problem>> {
         let complete = |(index, new): (usize, &Arc<Document>)| {

@@ -59,6 +59,8 @@ impl Staged {
         let mut learned: HashMap<_, _> =
             put.iter().map(|(new, learned)| (new.reference.clone(), learned.clone())).collect();
         let mut documents: Vec<_> = put.into_iter().map(|(document, _)| document).collect();
+        let delete = &mut delete.to_vec();
+        goal.add_instances(&mut documents, delete).map_err(ChangeError::Invalid)?;
         allocate_without(&mut documents, goal, delete);
         // The allocator may have added other resources, even those that are being deleted.
         let going: BTreeSet<_> = delete.iter().collect();

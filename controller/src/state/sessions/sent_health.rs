@@ -29,8 +29,8 @@ impl SentHealth {
     /// Notes that the node is being sent a resource, or its deletion.
     pub fn follow(&mut self, slice: &Slice, reference: &ResourceRef) {
         match reference.kind {
-            Kind::Servers if slice.since(reference).is_some() => self.mark_stale(reference),
-            Kind::Servers => _ = self.sent.remove(reference),
+            Kind::Servers | Kind::Gateways if slice.since(reference).is_some() => self.mark_stale(reference),
+            Kind::Servers | Kind::Gateways => _ = self.sent.remove(reference),
             Kind::LoadBalancers | Kind::PublicIpAddresses | Kind::RouteTables => {
                 _ = self.stale_owners.insert(reference.clone())
             }

@@ -1,5 +1,6 @@
 //! A resource's state and counters, put together from the reports of the nodes that carry it.
 
+mod application_gateways;
 mod balancing;
 mod deferred;
 mod gateways;
@@ -9,7 +10,7 @@ mod switching;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use southd_protocol::counters::{Counts, describe};
+use southd_protocol::counters::{Counts, DRAINING_CONNECTIONS, describe};
 use southd_protocol::resources::Resource;
 use southd_protocol::status::{ConfigurationState, Finding, Observed, Status};
 use southd_protocol::tenant_state::TenantState;
@@ -32,11 +33,18 @@ impl Observation {
     pub fn of(reader: StatusReader<'_>, document: &Arc<Document>) -> Self {
         let (reference, (state, nodes)) = (&document.reference, state_and_nodes(reader, document));
         let mut counts = Counts::new();
-        for (name, value) in
-            nodes.into_iter().filter_map(|it| reader.sessions.counters(it, reference)).flatten()
-        {
+        for (name, value) in nodes.iter().filter_map(|it| reader.sessions.counters(it, reference)).flatten() {
             let sum = counts.entry(name.clone()).or_default();
             *sum = sum.saturating_add(*value);
+        }
+        // A back end is drained only once every instance says so.
+        if reference.kind == Kind::ApplicationGateways {
+            let has = |node, name: &str| {
+                reader.sessions.counters(node, reference).is_some_and(|all| all.contains_key(name))
+            };
+            counts.retain(|name, _| {
+                !name.starts_with(DRAINING_CONNECTIONS) || nodes.iter().all(|node| has(node, name))
+            });
         }
         // A network shows the stored egress totals. Hosts' own counters know nothing of resets.
         if let Resource::VirtualNetwork(network) = &document.resource {
@@ -81,6 +89,9 @@ fn state_and_nodes<'a>(
         ),
         Resource::Nic(nic) => {
             (switching::of_nic(reader, document, nic.server.as_ref()), nic.server.iter().collect())
+        }
+        Resource::ApplicationGateway(application) => {
+            application_gateways::of_application(reader, document, application)
         }
         Resource::Acl(_) | Resource::VirtualNetwork(_) => switching::of_network_or_acl(reader, document),
         Resource::LoadBalancer(_) | Resource::PublicIp(_) => return balancing::of_balancer(reader, document),
