@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
+use serde_json::json;
 use southd_lab::*;
 
 fn build(lab: &Lab, binary: &Path, name: &str, version: &str) -> PathBuf {
@@ -88,7 +89,7 @@ fn lintian_accepts_the_packages_and_the_controllers_runs_upgrades_and_purges() {
 fn the_packaged_agent_carries_traffic_through_kills_and_an_upgrade_and_purges_cleanly() {
     let mut goal = FullLab::goal();
     goal.dns("example", &[]);
-    let lab = FullLab::new(&goal, Attachment::Veth);
+    let mut lab = FullLab::new(&goal, Attachment::Veth);
     let old = build(&lab.lab, &binary("southd"), "southd", "0.1.0");
     let new = build(&lab.lab, &binary("examples/southd-variant"), "southd", "0.1.1");
     let machines = ["h1", "m1", "g1"].map(|name| {
@@ -115,6 +116,21 @@ fn the_packaged_agent_carries_traffic_through_kills_and_an_upgrade_and_purges_cl
     settle();
     let (h1, g1) = (&machines[0].0, &machines[2].0);
     assert_is_confined(h1, "southd");
+    assert_is_confined(g1, "southd-haproxy@");
+    let _server = WebServer::start(lab.vm("web3"), "web3", OPEN + 31, None);
+    lab.write(|goal| {
+        goal.shop(&["203.0.113.30"]).join_shop("web3", "web").shop_site("all", json!({}), json!({}));
+        goal.shop_child(
+            "backendHttpSettingsCollection",
+            "web",
+            json!({"protocol": "Http", "port": OPEN + 31}),
+        )
+    });
+    let shop_answers = || lab.client.run("curl -s --max-time 2 http://203.0.113.30/").out.starts_with("web3");
+    eventually("the application gateway serves", shop_answers);
+    let proxies = || g1.sh("systemctl show --property MainPID,DynamicUser 'southd-haproxy@*'");
+    let first_proxies = proxies();
+    assert!(first_proxies.contains("DynamicUser=yes"), "{first_proxies}");
     let load = lab.load(Duration::from_millis(5));
     let first = load.await_all();
     let connections = lab.connections();
@@ -143,6 +159,7 @@ fn the_packaged_agent_carries_traffic_through_kills_and_an_upgrade_and_purges_cl
     // The tenant's namespace outlives the whole sandbox.
     g1.sh("systemctl stop southd; grep -q nsfs /proc/mounts");
     assert!(connections.iter().all(|connection| connection.echoes(1)));
+    assert!(shop_answers());
     g1.sh("systemctl start southd");
 
     // networkd takes every link that it may.
@@ -162,6 +179,13 @@ fn the_packaged_agent_carries_traffic_through_kills_and_an_upgrade_and_purges_cl
     assert!(losses.is_empty(), "{losses:?}");
     assert!(connections.iter().all(|connection| connection.echoes(1)));
     drop(load);
+    // The same HAProxy has served all along, and the sandboxed agent can reload it.
+    lab.write(|goal| goal.set_ips("web3", "loadBalancerWeight", 0));
+    eventually("it has reloaded", || {
+        lab.client.run("curl -s --max-time 2 http://203.0.113.30/").out.contains("503")
+    });
+    assert_eq!(proxies(), first_proxies);
+    g1.sh("grep -q '\"status\":200' /var/log/southd/haproxy/*.log");
 
     h1.sh("mkdir /etc/systemd/system/southd.service.d; printf '[Service]\nWatchdogSec=6\nWatchdogSignal=KILL\n' >/etc/systemd/system/southd.service.d/w.conf
         systemctl daemon-reload; systemctl restart southd; systemctl kill --signal STOP southd");
@@ -182,6 +206,7 @@ fn the_packaged_agent_carries_traffic_through_kills_and_an_upgrade_and_purges_cl
         machine.sh("dpkg --no-triggers --remove southd; test -f /var/lib/southd/goal.jsonl; dpkg --no-triggers --purge southd");
         assert_eq!(&traces(machine), before);
     }
+    assert_eq!(proxies(), "");
     lab.await_paths(&VIP, 0);
 }
 
