@@ -1,6 +1,7 @@
 //! `make bench`: measures southd against the kernel, OVN and BIRD doing the same job. `docs/reference/performance.md`
 //! has the method.
 
+mod application_gateway;
 mod balancers;
 mod bgp;
 mod burst;
@@ -25,7 +26,7 @@ mod traffic;
 
 use std::process::ExitCode;
 
-const PARTS: [(&str, fn()); 15] = [
+const PARTS: [(&str, fn()); 16] = [
     ("overlay", overlay::run),
     ("ports", ports::run),
     ("security-groups", security_groups::run),
@@ -35,6 +36,7 @@ const PARTS: [(&str, fn()); 15] = [
     ("burst", burst::run),
     ("bgp", bgp::run),
     ("gateway", gateway::run),
+    ("application-gateway", application_gateway::run),
     ("small-site", small_site::run),
     ("controller", controller::run),
     ("growth-controller", growth_controller::run),

@@ -19,7 +19,17 @@ pub fn heading(rival: &str) {
 
 /// Prints a row, and gives its two figures.
 pub fn compare(name: &str, southd: impl FnMut() -> f64, rival: impl FnMut() -> f64) -> [f64; 2] {
-    row(name, ROUNDS, |ours, theirs| ours / theirs, southd, rival)
+    compare_in(name, ROUNDS, southd, rival)
+}
+
+/// The same with another number of rounds.
+pub fn compare_in(
+    name: &str,
+    rounds: usize,
+    southd: impl FnMut() -> f64,
+    rival: impl FnMut() -> f64,
+) -> [f64; 2] {
+    row(name, rounds, |ours, theirs| ours / theirs, southd, rival)
 }
 
 /// The same for times in milliseconds. The ratio says how many times faster the first is.
