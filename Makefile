@@ -8,12 +8,12 @@ LINT := shellcheck python3 python3-venv
 # What the demo runs, or suggests running.
 DEMO := iputils-ping ethtool tcpdump mount util-linux bird2
 # What the lab's tests and the benchmarks run.
-LAB := $(DEMO) bpftool openssl python3 frr gobgpd nftables isc-dhcp-client udhcpc bind9-dnsutils dnsmasq-base keepalived iperf3 ndisc6 \
+LAB := $(DEMO) bpftool openssl python3 frr gobgpd nftables isc-dhcp-client udhcpc bind9-dnsutils dnsmasq-base keepalived haproxy iperf3 ndisc6 \
 	strongswan-charon strongswan-starter strongswan-swanctl libstrongswan-standard-plugins etcd-server etcd-client
 # What the packages, the metrics and the workloads are tried with.
 PEERS := systemd systemd-container lintian rpm prometheus podman crun libvirt-daemon libvirt-daemon-driver-qemu libvirt-clients
 # What the benchmarks compare with, besides those of the lab.
-RIVALS := openvswitch-switch ovn-central ovn-host
+RIVALS := openvswitch-switch ovn-central ovn-host wrk
 GUEST := qemu-system-x86 ipxe-qemu busybox-static cpio kmod
 RUST := $(shell sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 TARGET := $(or $(CARGO_TARGET_DIR),target)
@@ -174,7 +174,7 @@ install = @missing=$$(for package in $1; do \
 	if [ -n "$$missing" ]; then \
 		$(SUDO) apt-get update -q && \
 		$(SUDO) env DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $$missing && \
-		for service in $$(echo "$$missing" | sed -nE 's/^(bird)2$$/\1/p; s/^(etcd)-server$$/\1/p; /^(frr|gobgpd|keepalived|strongswan-starter|prometheus|openvswitch-switch|ovn-.*)$$/p'); do \
+		for service in $$(echo "$$missing" | sed -nE 's/^(bird)2$$/\1/p; s/^(etcd)-server$$/\1/p; /^(frr|gobgpd|haproxy|keepalived|strongswan-starter|prometheus|openvswitch-switch|ovn-.*)$$/p'); do \
 			[ ! -d /run/systemd/system ] || $(SUDO) systemctl disable --now $$service || exit; done; fi
 
 demo-packages: tools

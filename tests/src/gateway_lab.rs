@@ -79,6 +79,15 @@ impl Goal {
 }
 
 impl HostLab {
+    /// Plugs in and starts one of the goal's gateways, with its logs in its directory `audit` and these further flags.
+    pub fn start_gateway(&self, id: &str, flags: &[&str]) -> Host {
+        let gateway = self.plug_gateway(id);
+        gateway.add_flags(&["--audit-root", &gateway.directory("audit").to_string_lossy()]);
+        gateway.add_flags(flags);
+        self.start(&gateway);
+        gateway
+    }
+
     /// Makes and plugs in the machine for one of the goal's gateways. Its agent is not started.
     pub(crate) fn plug_gateway(&self, id: &str) -> Host {
         let gateway = Host::gateway(&self.lab, id);

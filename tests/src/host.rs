@@ -18,6 +18,8 @@ pub struct Host {
     has_vici: bool,
     /// The agent's further flags, such as where its goal comes from.
     flags: Mutex<Vec<String>>,
+    /// The flags that it keeps, wherever its goal comes from.
+    lasting_flags: Mutex<Vec<String>>,
     agent: Mutex<Option<Process>>,
 }
 
@@ -39,6 +41,7 @@ impl Host {
             program: binary("southd").into(),
             has_vici: true,
             flags: Mutex::default(),
+            lasting_flags: Mutex::default(),
             agent: Mutex::default(),
         }
     }
@@ -103,6 +106,11 @@ impl Host {
         self.start_with(&["--controller", &addresses.join(","), "--tls-dir", &tls_dir.to_string_lossy()]);
     }
 
+    /// Adds flags for every later start.
+    pub fn add_flags(&self, flags: &[&str]) {
+        self.lasting_flags.lock().expect("the flags").extend(flags.iter().map(ToString::to_string));
+    }
+
     pub fn start_with(&self, flags: &[&str]) {
         *self.flags.lock().expect("the flags") = flags.iter().map(ToString::to_string).collect();
         self.start();
@@ -112,6 +120,7 @@ impl Host {
     pub fn start(&self) {
         let mut run = self.southd("run");
         run.args(["--node", &self.node(), "--uplink", "uplink"])
+            .args(&*self.lasting_flags.lock().expect("the flags"))
             .args(&*self.flags.lock().expect("the flags"));
         if self.kind == "gateways" && self.run("ip link show external").succeeded() {
             run.args(["--external", "external"]);

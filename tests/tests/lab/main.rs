@@ -3,6 +3,7 @@
 mod acl;
 mod allocation;
 mod appliances;
+mod application_gateways;
 mod apply;
 mod balancing;
 mod bgp;
