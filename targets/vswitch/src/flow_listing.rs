@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use southd_bpf::{Error, Object, from_ip, now};
+use southd_bpf::{Error, Map, Object, from_ip, now};
 
 use crate::DropReason;
 use crate::flows::{self, Flows};
@@ -69,12 +69,17 @@ fn flow_of(key: &flow_key, flow: &layout::flow, time: u32) -> Flow {
 impl Flows {
     /// Calls `removes` for each live flow, and deletes those for which it returns true.
     pub(crate) fn visit(&self, object: &Object, mut removes: impl FnMut(Flow) -> bool) -> Result<(), Error> {
-        let (time, mut to_delete) = (now(), Vec::new());
-        self.flows.dump(|key, flow| {
-            if flow[0].expires > time && removes(flow_of(key, &flow[0], time)) {
-                to_delete.push(*key);
-            }
-        })?;
-        flows::remove(object, &to_delete, true)
+        let time = now();
+        let mut to_delete = |map: &Map<layout::flow_key, layout::flow>| {
+            let mut keys = Vec::new();
+            map.dump(|key, flow| {
+                if flow[0].expires > time && removes(flow_of(key, &flow[0], time)) {
+                    keys.push(*key);
+                }
+            })
+            .map(|()| keys)
+        };
+        flows::remove(object, &to_delete(&self.flows)?, true)?;
+        self.half_open.iter().try_for_each(|map| to_delete(map)?.iter().try_for_each(|key| map.delete(key)))
     }
 }

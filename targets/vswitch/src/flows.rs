@@ -16,6 +16,8 @@ pub(crate) const EXPIRE: &str = "expire";
 /// The flow table, with each NIC's count of flows.
 pub(crate) struct Flows {
     pub(crate) flows: Map<flow_key, flow>,
+    /// The TCP connections that have yet to enter the flow table.
+    pub(crate) half_open: [Map<flow_key, flow>; 2],
     usage: Map<u64, layout::usage>,
 }
 
@@ -51,7 +53,11 @@ impl Flows {
     }
 
     pub(crate) fn open(object: &Object) -> Result<Self, Error> {
-        Ok(Self { flows: object.map(&layout::FLOWS)?, usage: object.map(&layout::USAGE)? })
+        Ok(Self {
+            flows: object.map(&layout::FLOWS)?,
+            half_open: [object.map(&layout::HALF_OPEN)?, object.map(&layout::RESERVED_HALF_OPEN)?],
+            usage: object.map(&layout::USAGE)?,
+        })
     }
 
     pub(crate) fn count(&self, nic: u64) -> Result<u64, Error> {
