@@ -45,7 +45,7 @@ fn a_bad_value_is_refused_by_name_and_the_instances_stay() {
         (listener(json!({})), "give them different hostNames"),
         (listener(json!({"hostName": "a.test\n  bind :22"})), "hostName"),
         (listener(json!({"frontendPort": "81"})), "not a valid part"),
-        (listener(json!({"frontendPort": "443", "protocol": "Https"})), "sslCertificate: is missing"),
+        (listener(json!({"frontendPort": "443", "protocol": "Https"})), "sslCertificate is missing"),
         (
             settings(json!({"protocol": "Http", "port": 80, "affinityCookieName": "a b"})),
             "affinityCookieName",
@@ -54,7 +54,7 @@ fn a_bad_value_is_refused_by_name_and_the_instances_stay() {
         (settings(json!({"protocol": "Tcp", "port": 80})), "must be Http or Https"),
         (paths("img/*"), "must begin with a slash"),
         (child("sslCertificates", "b", json!({"data": "hush"})), "has no certificate"),
-        (child("sslCertificates", "b", json!({})), "data: is missing"),
+        (child("sslCertificates", "b", json!({})), "data is missing"),
         (
             child("backendAddressPools", "b", json!({"backendAddresses": [{"ipAddress": "127.0.0.1"}]})),
             "ipAddress",

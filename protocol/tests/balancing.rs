@@ -120,7 +120,8 @@ fn each_mistake_is_refused_with_its_property_and_code() {
         ),
         (WEB, RULE, json!({"frontendPort": null}), "frontendPort is missing"),
         (WEB, RULE, json!({"enableFloatingIP": true}), "BackendAndFrontendPortsAreDifferent"),
-        (WEB, RULE, json!({"protocol": "sctp"}), "protocol \"sctp\" is not one of"),
+        (WEB, RULE, json!({"protocol": "dccp"}), "protocol \"dccp\" is not one of"),
+        (WEB, RULE, json!({"protocol": "sctp"}), "backendPort must be the same as frontendPort for SCTP"),
         (WEB, RULE, json!({"idleTimeoutInMinutes": 31}), "idleTimeoutInMinutes 31"),
         (WEB, RULE, json!({"probe": link("/loadBalancers/web/probes/none")}), "probe.resourceRef names"),
         (

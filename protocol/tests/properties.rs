@@ -65,16 +65,15 @@ fn no_unsupported_property_is_taken_in_silence() {
         for (path, _) in
             survey::properties(kind).into_iter().filter(|(_, effect)| *effect == Effect::Unsupported)
         {
-            let (list, name) = path.split_once('.').unwrap_or(("", &path));
+            let (list, name) = path.rsplit_once('.').unwrap_or(("", &path));
             let value = if name.ends_with("Credential") {
                 json!({"resourceRef": "/credentials/c"})
             } else {
                 json!(true)
             };
-            let properties = match list {
-                "" => json!({name: value}),
-                _ => json!({list: {"resourceId": "a", "properties": {name: value}}}),
-            };
+            let in_child = |inner, list: &str| json!({list: {"resourceId": "a", "properties": inner}});
+            let properties =
+                list.rsplit('.').filter(|list| !list.is_empty()).fold(json!({name: value}), in_child);
             let said =
                 problems(&format!("/{}/{}", kind.name(), kind.singleton_id().unwrap_or("a")), properties);
             let is_about_it =

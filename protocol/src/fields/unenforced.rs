@@ -29,6 +29,15 @@ impl Fields<'_> {
         is_set
     }
 
+    /// Refuses settings that would restrict traffic, and are not enforced. It is for types that no release has stored.
+    pub(crate) fn refuse_unsupported(&mut self, names: &[&'static str]) {
+        for name in names {
+            if self.restricts(name, "it is refused") {
+                self.error(Code::InvalidParameterValue, name, "is not supported; remove it");
+            }
+        }
+    }
+
     /// Refuses a property that is only effective inside `list`. Its author would believe that it protects something.
     pub(crate) fn belongs_in(&mut self, name: &'static str, list: &str) {
         if self.survey.is_none() && self.has_content(name) {

@@ -12,13 +12,11 @@ pub use self::listeners::{Listener, Pem, Protocol};
 pub use self::routing::{PathPattern, Route, Rule};
 use self::siblings::Siblings;
 use super::balancer_lists::FRONTENDS;
-pub(crate) use super::balancer_lists::POOLS;
+pub(crate) use super::balancer_lists::{GENERATED_FOR, POOLS};
 use super::frontend::{Frontend, FrontendAddress};
 use crate::fields::{Fields, Scalar, word};
 use crate::{Code, Kind, ResourceRef, SubnetRef, limits};
 
-/// The property by which a NIC or a load balancer names the application gateway that it was generated for.
-pub(crate) const GENERATED_FOR: &str = "applicationGateway";
 const ADDRESSES: &str = "gatewayIPConfigurations";
 const DEFAULT_INSTANCES: usize = 2;
 
@@ -60,15 +58,6 @@ fn read_error_page(fields: &mut Fields<'_>) -> Option<(u16, String)> {
     Some((status?.0, page))
 }
 
-/// Refuses settings that would restrict traffic, and are not enforced.
-fn refuse_unsupported(fields: &mut Fields<'_>, names: &[&'static str]) {
-    for name in names {
-        if fields.restricts(name, "it is refused") {
-            fields.error(Code::InvalidParameterValue, name, "is not supported; remove it");
-        }
-    }
-}
-
 impl ApplicationGateway {
     /// The virtual network that its instances are in.
     pub fn network(&self) -> Option<&ResourceRef> {
@@ -76,16 +65,13 @@ impl ApplicationGateway {
     }
 
     pub(super) fn read(fields: &mut Fields<'_>) -> Option<Self> {
-        refuse_unsupported(
-            fields,
-            &[
-                "firewallPolicy",
-                "rewriteRuleSets",
-                "sslPolicy",
-                "sslProfiles",
-                "webApplicationFirewallConfiguration",
-            ],
-        );
+        fields.refuse_unsupported(&[
+            "firewallPolicy",
+            "rewriteRuleSets",
+            "sslPolicy",
+            "sslProfiles",
+            "webApplicationFirewallConfiguration",
+        ]);
         fields.discard(&["networkInterfaces"]);
         fields.require_content(ADDRESSES, Code::InvalidSubnet);
         let subnets = fields.children(ADDRESSES, 2, |_, fields| {

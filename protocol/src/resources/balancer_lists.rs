@@ -4,3 +4,6 @@ pub(crate) const FRONTENDS: &str = "frontendIPConfigurations";
 pub(crate) const POOLS: &str = "backendAddressPools";
 pub(crate) const NAT_RULES: &str = "inboundNatRules";
 pub(super) const BALANCING_RULES: &str = "loadBalancingRules";
+
+/// The property by which a NIC or a load balancer names the application gateway that it was generated for.
+pub(crate) const GENERATED_FOR: &str = "applicationGateway";

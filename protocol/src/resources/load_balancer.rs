@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::application_gateway::GENERATED_FOR;
 pub(crate) use super::balancer_lists::FRONTENDS;
+use super::balancer_lists::GENERATED_FOR;
 use super::balancer_lists::{BALANCING_RULES, NAT_RULES, POOLS};
 use super::balancing_rule::{InboundRule, OutboundRule, Siblings, Target};
 pub use super::frontend::{Frontend, FrontendAddress};

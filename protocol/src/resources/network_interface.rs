@@ -7,7 +7,7 @@ use itertools::Itertools;
 
 use super::address_pair::AddressPair;
 pub use super::allocation_method::Allocation;
-use super::application_gateway::GENERATED_FOR;
+use super::balancer_lists::GENERATED_FOR;
 use super::balancer_lists::{FRONTENDS, NAT_RULES, POOLS};
 use super::dhcp_options::DhcpOptions;
 use super::dns;

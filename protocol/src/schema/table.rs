@@ -195,7 +195,10 @@ const APPLICATION_GATEWAY: Properties = {
         PROTOCOL,
         ("sslCertificate", Reference),
     ]));
-    const SETTINGS: Form = OptionalList(&Child(&[
+    const ROOTS: (&str, Form) = ("trustedRootCertificates", OptionalList(&Reference));
+    const TCP_SETTINGS: Properties =
+        &[("hostName", Text), ("port", Number), ("probe", Reference), PROTOCOL, ROOTS, ("timeout", Number)];
+    const HTTP_SETTINGS: Properties = &[
         ("affinityCookieName", Text),
         ("cookieBasedAffinity", ENABLED),
         ("hostName", Text),
@@ -203,19 +206,14 @@ const APPLICATION_GATEWAY: Properties = {
         ("probe", Reference),
         PROTOCOL,
         ("requestTimeout", Number),
-        ("timeout", Number),
-        ("trustedRootCertificates", OptionalList(&Reference)),
-    ]));
-    const RULE: Form = OptionalList(&Child(&[
-        ("backendAddressPool", Reference),
-        ("backendHttpSettings", Reference),
-        ("backendSettings", Reference),
-        ("httpListener", Reference),
-        ("listener", Reference),
-        ("paths", OptionalList(&Text)),
-        ("redirectConfiguration", Reference),
-        ("urlPathMap", Reference),
-    ]));
+        ROOTS,
+    ];
+    const POOL: (&str, Form) = ("backendAddressPool", Reference);
+    const SETTINGS: (&str, Form) = ("backendHttpSettings", Reference);
+    const TO_OTHER: (&str, Form) = ("redirectConfiguration", Reference);
+    const HTTP_RULE: Properties =
+        &[POOL, SETTINGS, TO_OTHER, ("httpListener", Reference), ("urlPathMap", Reference)];
+    const TCP_RULE: Properties = &[POOL, ("backendSettings", Reference), ("listener", Reference)];
     const HEALTH_PROBE: Properties = &[
         ("host", Text),
         ("interval", Number),
@@ -230,7 +228,7 @@ const APPLICATION_GATEWAY: Properties = {
         ("defaultBackendAddressPool", Reference),
         ("defaultBackendHttpSettings", Reference),
         ("defaultRedirectConfiguration", Reference),
-        ("pathRules", RULE),
+        ("pathRules", OptionalList(&Child(&[POOL, SETTINGS, TO_OTHER, ("paths", TEXTS)]))),
     ];
     const REDIRECT: Properties = &[
         ("redirectType", Word(&["Permanent", "Found", "SeeOther", "Temporary"])),
@@ -243,8 +241,8 @@ const APPLICATION_GATEWAY: Properties = {
             "backendAddressPools",
             List(&Child(&[("backendAddresses", OptionalList(&Object(&[("weight", Number)])))])),
         ),
-        ("backendHttpSettingsCollection", SETTINGS),
-        ("backendSettingsCollection", SETTINGS),
+        ("backendHttpSettingsCollection", OptionalList(&Child(HTTP_SETTINGS))),
+        ("backendSettingsCollection", OptionalList(&Child(TCP_SETTINGS))),
         ("customErrorConfigurations", OptionalList(&Object(ERROR_PAGE))),
         ("enableAccessLog", Boolean),
         ("enableHttp2", Boolean),
@@ -257,8 +255,8 @@ const APPLICATION_GATEWAY: Properties = {
         ("listeners", LISTENER),
         ("probes", OptionalList(&Child(HEALTH_PROBE))),
         ("redirectConfigurations", OptionalList(&Child(REDIRECT))),
-        ("requestRoutingRules", RULE),
-        ("routingRules", RULE),
+        ("requestRoutingRules", OptionalList(&Child(HTTP_RULE))),
+        ("routingRules", OptionalList(&Child(TCP_RULE))),
         ("securityTags", OptionalList(&Reference)),
         ("sku", Object(&[("capacity", Number)])),
         ("sslCertificates", OptionalList(&Child(&[]))),

@@ -7,8 +7,7 @@ use std::fmt::Write;
 use std::net::SocketAddr;
 
 use southd_tables::fingerprint;
-
-use crate::{Action, Check, Frontend, Path, Pool, Proxy, Site};
+use southd_tables::proxy::{Action, Check, Frontend, Path, Pool, Proxy, Site};
 
 pub(crate) const MAIN_FILE: &str = "haproxy.cfg";
 /// The link, in the working directory, to the directory of the files that HAProxy is to read.

@@ -4,6 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use southd_tables::proxy::Proxy;
 use tokio::process::Child;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
@@ -13,7 +14,7 @@ use crate::directory::{Directory, NAMESPACE};
 use crate::launcher::{Settings, user};
 use crate::master::{Master, Processes};
 use crate::report::{Worker, WorkerTotals};
-use crate::{Error, Proxy, Report, access_log};
+use crate::{Error, Report, access_log};
 
 const READINGS: Duration = Duration::from_secs(1);
 /// The least time between two reloads, each of which leaves a process behind for a while.

@@ -13,7 +13,7 @@ mod master;
 mod proxies;
 mod report;
 
-pub use southd_tables::proxy::*;
+pub use southd_tables::proxy::{Action, Check, Frontend, Path, Pem, Pool, Proxy, Site};
 
 pub use self::error::Error;
 pub use self::launcher::{Launcher, Settings};

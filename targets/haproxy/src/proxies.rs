@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use southd_tables::proxy::Proxy;
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 
 use crate::instance::Instance;
-use crate::{Error, Proxy, Report, Settings, access_log};
+use crate::{Error, Report, Settings, access_log};
 
 struct Running {
     desired: watch::Sender<Arc<Proxy>>,

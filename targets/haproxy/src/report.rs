@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use crate::Proxy;
+use southd_tables::proxy::Proxy;
+
 use crate::config::{pool_name, server_name};
 use crate::master::Statistics;
 

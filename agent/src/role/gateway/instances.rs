@@ -2,10 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use southd_haproxy::{Launcher, Proxies, Report, Settings, Totals};
+use southd_haproxy::{Proxies, Report, Totals};
 use southd_kernel::{Faults, TenantNetns};
 use southd_plan::application_gateway::InstancePlan;
 use southd_protocol::counters::{Counts, DRAINING_CONNECTIONS, OPEN_CONNECTIONS};
@@ -14,25 +13,10 @@ use southd_protocol::goal::Goal;
 use southd_protocol::status::{Finding, StateCode};
 use southd_protocol::{Kind, ResourceRef, limits};
 
-use super::node::namespaces;
 use crate::role::host::Host;
 use crate::status::Draft;
 
 const CODE: StateCode = StateCode::PolicyConfigurationFailure;
-
-/// The proxies of the agent with this run directory and this directory for logs.
-pub fn open_proxies(launcher: Launcher, run_dir: &Path, log_dir: &Path) -> Proxies {
-    Proxies::open(Settings {
-        launcher,
-        work: proxies_directory(run_dir),
-        namespaces: namespaces(run_dir),
-        logs: log_dir.join("haproxy"),
-    })
-}
-
-pub fn proxies_directory(run_dir: &Path) -> PathBuf {
-    run_dir.join("haproxy")
-}
 
 pub struct Instances {
     /// The plans, by the instances' NICs.

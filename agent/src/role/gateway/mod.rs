@@ -1,6 +1,7 @@
 //! The gateway role, which connects tenants' virtual networks to their sites by IPsec, GRE or a VLAN.
 
 pub mod connection;
+pub mod directories;
 mod fence;
 pub mod findings;
 pub mod instances;

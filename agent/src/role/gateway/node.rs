@@ -3,7 +3,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::select_all;
@@ -19,8 +18,9 @@ use southd_protocol::goal::Changed;
 use tokio::time::{Instant, sleep_until};
 
 use super::connection::Evidence;
+use super::directories::{namespaces, open_proxies};
 use super::fence::{Fence, PLACEMENT_WAIT};
-use super::instances::{Instances, open_proxies};
+use super::instances::Instances;
 use super::tenant::Tenant;
 use crate::Error;
 use crate::config::Config;
@@ -32,11 +32,6 @@ use crate::role::programs::attachable;
 
 /// The time between two readings of the tenants' links.
 const READINGS: Duration = Duration::from_secs(1);
-
-/// Where the tenants' namespaces are mounted.
-pub fn namespaces(run_dir: &Path) -> PathBuf {
-    run_dir.join("netns")
-}
 
 pub struct Gateway {
     pub tenants: BTreeMap<ResourceRef, Tenant>,

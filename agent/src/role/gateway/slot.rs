@@ -6,8 +6,9 @@ use southd_protocol::Kind;
 use southd_protocol::goal::Changed;
 use southd_protocol::status::{Finding, StateCode};
 
+use super::directories::namespaces;
 use super::findings::add_findings;
-use super::node::{Gateway, namespaces};
+use super::node::Gateway;
 use crate::Error;
 use crate::config::Config;
 use crate::node::step::Step;

@@ -4,10 +4,10 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::POOLS;
 use super::listeners::{Pem, Protocol};
 use super::siblings::{Siblings, among};
 use crate::fields::{Fields, Scalar};
+use crate::resources::balancer_lists::POOLS;
 use crate::resources::network_interface::DEFAULT_WEIGHT;
 use crate::resources::probe::{HostName, PATH_BYTES, request_target, statuses};
 use crate::resources::routable::check_routable;

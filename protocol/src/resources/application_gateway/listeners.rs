@@ -5,9 +5,10 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::siblings::{Siblings, among};
-use super::{FRONTENDS, Frontend, refuse_unsupported};
 use crate::child_reference::child_path;
 use crate::fields::{Fields, Scalar, word};
+use crate::resources::balancer_lists::FRONTENDS;
+use crate::resources::frontend::Frontend;
 use crate::resources::probe::HostName;
 use crate::{Code, Id, limits};
 
@@ -112,7 +113,7 @@ pub(super) fn read(siblings: &Siblings, frontends: &[Frontend], fields: &mut Fie
     });
     let [http, tcp] = [HTTP_LISTENERS, TCP_LISTENERS].map(|list| {
         fields.children(list, limits::APPLICATION_CHILDREN, |id, fields| {
-            refuse_unsupported(fields, &["firewallPolicy", "sslProfile"]);
+            fields.refuse_unsupported(&["firewallPolicy", "sslProfile"]);
             let exists = |id: &Id| frontends.iter().any(|it| it.id == *id).then(|| id.clone());
             let frontend = siblings.required(fields, ("frontendIPConfiguration", FRONTENDS), exists);
             let port = siblings.required(fields, ("frontendPort", "frontendPorts"), among(&ports));

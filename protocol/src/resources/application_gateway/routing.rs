@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::backends::{AllSettings, BackendSettings, HTTP_SETTINGS, Pool, TCP_SETTINGS};
 use super::listeners::{HTTP_LISTENERS, Listener, Listeners, TCP_LISTENERS};
 use super::siblings::{Siblings, among};
-use super::{POOLS, refuse_unsupported};
 use crate::fields::{Fields, Scalar, word};
+use crate::resources::balancer_lists::POOLS;
 use crate::resources::probe::{PATH_BYTES, request_target};
 use crate::{Code, Id, limits};
 
@@ -98,7 +98,7 @@ impl Targets<'_> {
     }
 
     fn plain_route(&self, fields: &mut Fields<'_>) -> Option<Route> {
-        refuse_unsupported(fields, &["firewallPolicy", "rewriteRuleSet"]);
+        fields.refuse_unsupported(&["firewallPolicy", "rewriteRuleSet"]);
         self.route(fields, ["backendAddressPool", "backendHttpSettings", "redirectConfiguration"])
     }
 
