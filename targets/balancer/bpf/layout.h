@@ -106,7 +106,9 @@ enum connection_note {
 	/* It has found no room in `connections`, and that has been counted. */
 	WAS_REFUSED = 1,
 	/* It was first seen mid-stream, so its back end is only what the hash gave. */
-	IS_GUESS = 2
+	IS_GUESS = 2,
+	/* Its SYN came here, and its later packets all in one second. So its back end is certain. */
+	IS_YOUNG = 4
 };
 
 /* A tracked connection. */

@@ -155,16 +155,16 @@ static __always_inline __u64 member_at(const struct service *service, __u32 rank
 	return backend ? *backend : 0;
 }
 
-/* Sets the step's back end to that of its connection, which is first given to `owner` unless that is 0. Returns whether it is no guess. */
+/* Sets the step's back end to that of its connection, which is first given to `owner` unless that is 0. Returns an `enum certainty`. */
 __noinline int recall_backend(struct search_step *step, const struct service *service, const struct datagram *ip, __u64 owner)
 {
 	struct selection selection = {};
 
 	if (!step || !service || !ip)
-		return false;
+		return GUESSED;
 	select_backend(service, &step->key, ip, owner, now(), owner, &selection);
 	step->backend = selection.backend;
-	return selection.is_known;
+	return selection.certainty;
 }
 
 /*
@@ -177,13 +177,15 @@ static __always_inline bool continue_search(struct search_step *step, const stru
 	/* A rank means nothing in another table, so the search then starts again. */
 	__u32 last = search->queries && search->table == (__u16)service->backend_or_table ? search->rank : NO_RANK;
 	__u64 owner = (search->flags & SEARCH_KIND) == MINE && last != NO_RANK ? member_at(service, last) : 0;
-	struct backend *known = recall_backend(step, service, ip, owner) ? bpf_map_lookup_elem(&backends, &step->backend) : NULL;
+	int certainty = recall_backend(step, service, ip, owner);
+	struct backend *known = certainty != GUESSED ? bpf_map_lookup_elem(&backends, &step->backend) : NULL;
 	/* Caches send packets the old way for up to a second after a search has ended. */
 	bool is_outdated = !search->queries && known && !same_mac(&known->mac, &step->asked);
 
 	step->is_found = owner;
 	set_kind(search, DELIVER);
-	if (owner || is_outdated || service->members < 2 || search->queries >= MAX_QUERIES)
+	/* A new connection needs no search, even if a SYN flood has evicted it from its host. */
+	if (owner || is_outdated || certainty == CERTAIN || service->members < 2 || search->queries >= MAX_QUERIES)
 		return true;
 
 	__u32 rank = next_candidate(service, hash_of(&step->key, service->affinity) % SLOTS, last);

@@ -21,6 +21,14 @@
  */
 enum ct_event { CT_UNCHANGED, CT_OPENED, CT_CONFIRMED, CT_REFUSED };
 
+/* How sure a selection is that its back end has the connection. */
+enum certainty {
+	GUESSED,
+	/* A tracked connection has it. That could be an earlier one with the same ports, whose end this balancer did not see. */
+	TRACKED,
+	CERTAIN
+};
+
 /* The result of back-end selection. */
 struct selection {
 	/* The back end's key in `backends`, or 0 if there is none. */
@@ -29,8 +37,8 @@ struct selection {
 	__u32 event;
 	/* Whether a service matched, even if it has no back end. */
 	__u8 has_service;
-	/* Whether the back end is that of a tracked connection, and no guess. */
-	__u8 is_known;
+	/* An `enum certainty`. */
+	__u8 certainty;
 	/* Whether the connection's next packets will get the same back end, and need change nothing this second. */
 	__u8 is_settled;
 	/* Whether a confirmed connection has been given a back end anew. */
@@ -243,7 +251,7 @@ static __always_inline void select_backend(const struct service *service, const 
 	}
 	if (!owner && known && known->expires > time && keeps_backend(known, service, ip, key->protocol)) {
 		selection->backend = known->backend;
-		selection->is_known = !is_guess(known);
+		selection->certainty = is_guess(known) ? GUESSED : known->was_refused & IS_YOUNG && !known->is_closing ? CERTAIN : TRACKED;
 		if (!tracks || opens_connection(ip))
 			return;
 		if (ip->tcp_flags & (TCP_FIN | TCP_RST))
@@ -251,8 +259,11 @@ static __always_inline void select_backend(const struct service *service, const 
 
 		__u32 expires = time + 1 + (known->is_closing ? CLOSING_SECONDS : service->idle_seconds);
 
-		if (known->expires != expires)
+		if (known->expires != expires) {
 			known->expires = expires;
+			if (confirmed || known->was_refused & WAS_REFUSED)
+				known->was_refused &= ~IS_YOUNG;
+		}
 		/* A FIN or RST confirms nothing: the real owner of a spoofed source answers the back end with RST. */
 		if (!confirmed && !known->is_closing)
 			selection->event = confirm_connection(key, known, service->tenant);
@@ -272,7 +283,7 @@ static __always_inline void select_backend(const struct service *service, const 
 		.backend = selection->backend,
 		.table = owner ? 0 : service->backend_or_table,
 		.expires = time + OPENING_SECONDS,
-		.was_refused = !owner && is_midstream(ip) ? IS_GUESS : 0,
+		.was_refused = owner ? 0 : is_midstream(ip) ? IS_GUESS : opens_connection(ip) ? IS_YOUNG : 0,
 	};
 	if (known && !spare)
 		*known = copy.connection;
