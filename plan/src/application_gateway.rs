@@ -158,6 +158,15 @@ impl InstancePlan {
         let pool = application.pools.iter().find(|pool| pool.id == *id);
         let mut members =
             Vec::from_iter(pool.into_iter().flat_map(|pool| goal.application_members(&self.owner, pool)));
+        // Its VIPs are its own addresses, so it would connect to itself without end.
+        let is_vip = |address: IpAddr| {
+            application.frontends.iter().filter_map(|it| goal.vip_of(it)).any(|vip| vip.address == address)
+        };
+        for (address, _) in
+            members.extract_if(.., |(address, member)| member.nic.is_none() && is_vip(*address))
+        {
+            self.gaps.insert(format!("the back end {address} is left out: it is one of its own VIPs"));
+        }
         let unreachable =
             Vec::from_iter(members.extract_if(.., |(address, _)| !self.has_family_of(*address)));
         // A NIC that is a member in both families is served in the one that the instance has.

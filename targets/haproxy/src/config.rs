@@ -40,13 +40,20 @@ fn dns_name(text: &str) -> String {
     text.replace(|it: char| !it.is_ascii_alphanumeric() && !".-*".contains(it), "_")
 }
 
+pub(crate) fn frontend_name(address: SocketAddr) -> String {
+    format!("{}:{}", address.ip(), address.port())
+}
+
 pub(crate) fn pool_name(key: u64) -> String {
     format!("pool-{key:016x}")
 }
 
-/// A server's name. HAProxy restores a server's ports from its saved state, so the name changes with them.
+/// A server's name. HAProxy restores a server's ports and its use of TLS from its saved state, so the name changes with them.
 pub(crate) fn server_name(pool: &Pool, address: SocketAddr) -> String {
-    format!("{:016x}", fingerprint(&(address.to_string(), pool.check.port)))
+    format!(
+        "{:016x}",
+        fingerprint(&(address.to_string(), pool.check.port, pool.tls.is_some(), pool.check.uses_tls))
+    )
 }
 
 /// The names of a front end's sites with their numbers, in the order of matching: exact names, then the longest wildcards.
@@ -139,7 +146,13 @@ defaults
         if uses_tls && frontend.is_http {
             options += if proxy.has_http2 { " alpn h2,http/1.1" } else { " alpn http/1.1" };
         }
-        line!(self, "frontend port-{number}\n  bind {}:{}{options}", address.ip(), address.port());
+        line!(
+            self,
+            "frontend {}\n  bind {}:{}{options}",
+            frontend_name(address),
+            address.ip(),
+            address.port()
+        );
         line!(self, "  mode {}", if frontend.is_http { "http" } else { "tcp" });
         if proxy.has_access_log {
             self.log(frontend.is_http);
@@ -301,7 +314,12 @@ defaults
             );
             line!(self, "  http-check expect status {}", statuses.join(","));
         }
-        let tls = if check.uses_tls { format!("check-ssl check-sni {host}") } else { "no-check-ssl".into() };
+        // HAProxy holds a certificate to the name in SNI, so none is sent unless one is given.
+        let tls = match (check.uses_tls, &check.host) {
+            (true, Some(_)) => format!("check-ssl check-sni {host}"),
+            (true, None) => "check-ssl".into(),
+            (false, _) => "no-check-ssl".into(),
+        };
         let port = check.port.map(|port| format!(" port {port}")).unwrap_or_default();
         format!(" check inter {}s fall {} rise 1 {tls}{port}", check.interval, check.count)
     }

@@ -43,6 +43,9 @@ impl Directory {
     /// Writes a file that only `group` can read.
     pub fn write(&self, name: &str, group: u32, contents: &str) -> Result<(), Error> {
         let path = self.0.join(name);
+        if fs::read(&path).is_ok_and(|held| held == contents.as_bytes()) {
+            return self.share(name, group, 0o640);
+        }
         let file = OpenOptions::new().create(true).write(true).truncate(true).mode(0o600).open(&path);
         file.and_then(|mut file| file.write_all(contents.as_bytes())).map_err(Error::file(&path))?;
         self.share(name, group, 0o640)

@@ -21,8 +21,9 @@ const READINGS: Duration = Duration::from_secs(1);
 const RELOAD_GAP: Duration = Duration::from_millis(500);
 /// How long HAProxy may take to load a configuration.
 const LOAD_TIME: Duration = Duration::from_secs(30);
-/// When a failure is tried again: while HAProxy serves an earlier configuration, and while it does not run.
-const RETRY_WHILE_RUNNING: Duration = Duration::from_secs(60);
+/// When a failure is tried again: while HAProxy serves an earlier configuration, and while it does not run. The first doubles
+/// with each failure, as failed reloads count towards those after which the serving worker is ended.
+const RETRY_WHILE_RUNNING: Duration = Duration::from_secs(30);
 const RETRY_WHILE_DOWN: Duration = Duration::from_secs(3);
 const MAX_SERVERS: usize = 4096;
 
@@ -35,6 +36,9 @@ pub(crate) struct Instance {
     loaded: Option<(u32, String)>,
     /// The version that could not be loaded, when that was, and why.
     failure: Option<(String, Instant, String)>,
+    /// The failures since the last success, and the version that the directory is known to keep as the last good one.
+    failures: u32,
+    kept: Option<String>,
     reloaded_at: Instant,
     totals: WorkerTotals,
 }
@@ -48,6 +52,8 @@ impl Instance {
             master: settings.master(name),
             loaded: None,
             failure: None,
+            failures: 0,
+            kept: None,
             reloaded_at: Instant::now(),
             totals: WorkerTotals::default(),
         }
@@ -79,14 +85,20 @@ impl Instance {
 
     async fn step(&mut self, proxy: &Arc<Proxy>, config: &Config) -> Report {
         let mut processes = self.observe().await;
-        let retry = if processes.is_some() { RETRY_WHILE_RUNNING } else { RETRY_WHILE_DOWN };
+        let retry = if processes.is_some() {
+            RETRY_WHILE_RUNNING * (1 << self.failures.min(16))
+        } else {
+            RETRY_WHILE_DOWN
+        };
         self.failure.take_if(|(version, at, _)| *version != config.version || at.elapsed() > retry);
         if self.has_loaded(config) {
-            self.failure = None;
+            (self.failure, self.failures) = (None, 0);
+            self.keep(config).unwrap_or_else(|error| tracing::warn!("{error}"));
         } else if self.failure.is_none() {
             // What the worker has counted is read now, as it may end at once.
             self.read(proxy, processes.as_ref()).await;
             let outcome = self.load(proxy, config, processes.as_ref()).await;
+            self.failures += u32::from(outcome.is_err() && processes.is_some());
             self.failure =
                 outcome.err().map(|error| (config.version.clone(), Instant::now(), error.to_string()));
             processes = self.observe().await;
@@ -94,6 +106,15 @@ impl Instance {
         self.tidy().await;
         let failure = self.failure.as_ref().map(|(.., cause)| cause.clone());
         Report { tried: Some(proxy.clone()), failure, ..self.read(proxy, processes.as_ref()).await }
+    }
+
+    /// Makes the loaded configuration the last good one, once. An agent that was killed in a reload may not have.
+    fn keep(&mut self, config: &Config) -> Result<(), Error> {
+        if self.kept.replace(config.version.clone()).as_ref() != Some(&config.version) {
+            self.directory.stage(config, user()?.gid.as_raw())?;
+            self.directory.conclude(true)?;
+        }
+        Ok(())
     }
 
     fn has_loaded(&self, config: &Config) -> bool {
@@ -110,7 +131,7 @@ impl Instance {
             .is_ok_and(|id| id == self.namespace_id());
         let before = self.loaded.take();
         // A master is briefly deaf whenever it executes itself again, and a busy one must not be taken for dead.
-        for _ in 0..if is_at_home { 5 } else { 0 } {
+        for _ in 0..if is_at_home { 20 } else { 0 } {
             if let Ok(processes) = self.master.processes().await
                 && let Some(worker) = processes.worker
             {

@@ -24,6 +24,8 @@ const USER: &str = "haproxy";
 /// Where HAProxy sees its directory.
 const HOME: &CStr = c"/mnt";
 const UNIT: &str = "southd-haproxy";
+/// It exists if systemd has booted the machine.
+const SYSTEMD_RUNS: &str = "/run/systemd/system";
 const STOP_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, PartialEq)]
@@ -119,6 +121,16 @@ impl Settings {
 
     /// Ends a proxy's processes, and with them its connections. It works whichever way that proxy was started.
     pub(crate) async fn stop(&self, name: &str) -> Result<(), Error> {
+        // This fails on a machine that lacks the service, where a proxy is found by its socket.
+        if self.launcher == Launcher::Systemd
+            && Path::new(SYSTEMD_RUNS).exists()
+            && systemctl("stop", name).await.is_ok()
+        {
+            tracing::debug!("the service of {name} is stopped");
+        } else if self.master(name).0.exists() && self.master(name).pid().await.is_none() {
+            // A master does not listen while it executes itself again.
+            sleep(Duration::from_millis(500)).await;
+        }
         let (master, deadline) = (self.master(name), Instant::now() + STOP_TIME);
         // A process in another PID namespace has the ID 0, which would mean the agent's whole group.
         while let Some(pid) = master.pid().await.filter(|pid| *pid > 0) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use southd_tables::proxy::Proxy;
 
-use crate::config::{pool_name, server_name};
+use crate::config::{frontend_name, pool_name, server_name};
 use crate::master::Statistics;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -20,6 +20,8 @@ pub struct Report {
     pub is_running: bool,
     /// The servers that fail their checks, by pool, each with the cause.
     pub down: BTreeMap<(u64, SocketAddr), String>,
+    /// The desired front ends that HAProxy listens on. After a failure they may not be all.
+    pub listening: BTreeSet<SocketAddr>,
     pub totals: Totals,
     pub client_connections: u64,
     /// The connections to each server that are in use.
@@ -113,6 +115,10 @@ impl Report {
             if row.text("svname") == "FRONTEND" {
                 totals.add(Totals(Totals::COLUMNS.map(|column| row.number(column))));
                 self.client_connections += row.number("scur");
+                let is_this = |address: &&SocketAddr| {
+                    worker == Worker::Current && frontend_name(**address) == row.text("pxname")
+                };
+                self.listening.extend(proxy.frontends.keys().find(is_this));
             }
             let Some((pool, address)) = servers.get(&(row.text("pxname").into(), row.text("svname").into()))
             else {

@@ -135,7 +135,11 @@ fn of_report(plan: &InstancePlan, report: &Report) -> Vec<Finding> {
     let mut findings = Vec::from_iter(report.failure.iter().map(|cause| Finding::failure(CODE, cause)));
     match (&report.failure, report.is_running) {
         (Some(_), true) => {
-            findings.push(Finding::warning(CODE, "its last good configuration stays in force"))
+            findings.push(Finding::warning(CODE, "its last good configuration stays in force"));
+            let missing = plan.proxy.frontends.keys().filter(|address| !report.listening.contains(address));
+            findings.extend(
+                missing.map(|address| Finding::failure(CODE, format!("nothing listens on {address}"))),
+            );
         }
         (None, false) => findings.push(Finding::failure(CODE, "HAProxy does not answer")),
         _ => {}

@@ -133,6 +133,8 @@ fn status_says_what_fails_and_the_last_good_configuration_stays() {
     lab.write(|goal| goal.shop_child("sslCertificates", "shop", json!({"data": mismatched})));
     lab.await_state("HAProxy refuses its configuration");
     lab.await_state("private key");
+    lab.write(|goal| goal.shop_site("plain", json!({}), json!({})));
+    lab.await_state("nothing listens on 203.0.113.30:80");
     lab.await_state("its last good configuration stays");
     assert!(lab.server_of("https://shop.test/").starts_with("web"));
 

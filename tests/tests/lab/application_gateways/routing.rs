@@ -110,10 +110,25 @@ fn requests_go_by_their_name_path_and_cookie() {
             .all(|file| file.unwrap().metadata().unwrap().mode() & 0o7 == 0)
     );
 
+    // Settings can turn TLS on for the same port, and a pool cannot have the gateway's own VIP.
+    let plain = json!({"protocol": "Http", "port": 8443});
+    lab.change(|goal| goal.shop_child("backendHttpSettingsCollection", "secure", plain));
+    let mut secure = json!({"protocol": "Https", "port": 8443, "trustedRootCertificates": [link(&format!("{SHOP}/trustedRootCertificates/root"))]});
+    let members = json!({"backendAddresses": [{"ipAddress": "10.1.1.6"}, {"ipAddress": VIPS[0]}]});
+    lab.write(|goal| {
+        goal.shop_child("backendHttpSettingsCollection", "secure", secure.clone()).shop_child(
+            "backendAddressPools",
+            "third",
+            members,
+        )
+    });
+    lab.await_state("203.0.113.30 is left out: it is one of its own VIPs");
+    lab.gateways[0].settle();
+    (0..3).for_each(|_| assert_eq!(lab.server_of("https://shop.test/pay"), "secure"));
+
     // A back end whose certificate has another name gets no request.
-    let settings = lab.goal.properties(SHOP)["backendHttpSettingsCollection"].as_array_mut().unwrap();
-    settings.iter_mut().find(|it| it["resourceId"] == "secure").unwrap()["properties"]["hostName"] =
-        json!("wrong.test");
-    lab.write(|goal| goal);
-    eventually("it is refused", || lab.get("-o /dev/null -w %{http_code} https://shop.test/pay") == "503");
+    secure["hostName"] = json!("wrong.test");
+    lab.write(|goal| goal.shop_child("backendHttpSettingsCollection", "secure", secure));
+    lab.await_state("its certificate is not trusted");
+    assert_eq!(lab.get("-o /dev/null -w %{http_code} https://shop.test/pay"), "503");
 }
