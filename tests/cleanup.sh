@@ -9,6 +9,10 @@ while read -r namespace; do
     done
     ip netns delete "$namespace" 2>/dev/null
 done <"$lab/namespaces"
+# The gateways' HAProxy processes outlive their agents, in tenants' namespaces. Their errors go to a file in the lab.
+grep -lx haproxy /proc/[0-9]*/comm 2>/dev/null | cut -d / -f 3 | while read -r pid; do
+    case $(readlink "/proc/$pid/fd/2") in "$lab"/*) kill -9 "$pid" 2>/dev/null ;; esac
+done
 # A machine's control groups can go only once its processes have.
 if [ -f "$lab/cgroups" ]; then
     while read -r group; do
