@@ -10,7 +10,7 @@ use serde::Serialize;
 use southd_daemon::{Output, seconds};
 use southd_protocol::ResourceRef;
 use southd_protocol::channel::line;
-use southd_protocol::counters::{Counts, is_level};
+use southd_protocol::counters::{Counts, DRAINING_CONNECTIONS, is_level};
 use southd_protocol::status::now;
 use southd_protocol::text::{OneLine, quoted};
 
@@ -81,7 +81,8 @@ impl CounterFlags {
         let (mut before, mut then) = self.read(run_dir).await?;
         if !self.watch {
             let sheet = Sheet { time: now(), counters: rows(&before).collect() };
-            let shown = sheet.counters.iter().filter(|row| row.value > 0).map(cells);
+            // A deploy waits for this one to be zero.
+            let shown = sheet.counters.iter().filter(|row| row.value > 0 || row.name.starts_with(DRAINING_CONNECTIONS)).map(cells);
             let shown = shown.map(|[resource, name, value, _]| [resource, name, value]);
             return Ok(output.print(&sheet, |out| table(out, ["RESOURCE", "COUNTER", "VALUE"], shown))?);
         }
