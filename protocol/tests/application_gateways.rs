@@ -52,6 +52,13 @@ fn a_bad_value_is_refused_by_name_and_the_instances_stay() {
         ),
         (settings(json!({"protocol": "Https", "port": 443})), "is needed to verify"),
         (settings(json!({"protocol": "Tcp", "port": 80})), "must be Http or Https"),
+        (
+            Box::new(|goal: &mut Goal| {
+                goal.shop_child("redirectConfigurations", "up", json!({"targetListener": "all"}));
+                goal.shop_site("all", json!({}), json!({"redirectConfiguration": "up"}));
+            }),
+            "is redirected to itself",
+        ),
         (paths("img/*"), "must begin with a slash"),
         (child("sslCertificates", "b", json!({"data": "hush"})), "has no certificate"),
         (child("sslCertificates", "b", json!({})), "data is missing"),

@@ -71,7 +71,10 @@ fn no_unsupported_property_is_taken_in_silence() {
             } else {
                 json!(true)
             };
-            let in_child = |inner, list: &str| json!({list: {"resourceId": "a", "properties": inner}});
+            let in_child = |inner, list: &str| match list {
+                "backendAddresses" => json!({list: inner}),
+                _ => json!({list: {"resourceId": "a", "properties": inner}}),
+            };
             let properties =
                 list.rsplit('.').filter(|list| !list.is_empty()).fold(json!({name: value}), in_child);
             let said =

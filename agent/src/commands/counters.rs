@@ -82,7 +82,11 @@ impl CounterFlags {
         if !self.watch {
             let sheet = Sheet { time: now(), counters: rows(&before).collect() };
             // A deploy waits for this one to be zero.
-            let shown = sheet.counters.iter().filter(|row| row.value > 0 || row.name.starts_with(DRAINING_CONNECTIONS)).map(cells);
+            let shown = sheet
+                .counters
+                .iter()
+                .filter(|row| row.value > 0 || row.name.starts_with(DRAINING_CONNECTIONS))
+                .map(cells);
             let shown = shown.map(|[resource, name, value, _]| [resource, name, value]);
             return Ok(output.print(&sheet, |out| table(out, ["RESOURCE", "COUNTER", "VALUE"], shown))?);
         }

@@ -16,7 +16,9 @@ pub(super) fn of_nic(
     let Some(server) = server else {
         // Such a NIC has no VM. It only reserves an address that others share.
         let mut ips = Nic::of(&nic.resource).into_iter().flat_map(|nic| &nic.ip_configurations);
-        let is_shared = ips.any(|ip| ip.address.is_some_and(|it| !reader.goal.candidates(&ip.subnet.network, it).is_empty()));
+        let is_shared = ips.any(|ip| {
+            ip.address.is_some_and(|it| !reader.goal.candidates(&ip.subnet.network, it).is_empty())
+        });
         let unplaced = Finding::warning(StateCode::PortBlocked, "no host has a port for it; is its VM off?");
         return state(nic, Finding::unenforced(nic).chain((!is_shared).then_some(unplaced)).collect());
     };

@@ -82,6 +82,7 @@ impl Pool {
     fn read(id: Id, fields: &mut Fields<'_>) -> Option<Self> {
         fields.discard(&["backendIPConfigurations"]);
         let addresses = fields.objects("backendAddresses", limits::BACKEND_ADDRESSES, |fields| {
+            fields.refuse_unsupported(&["fqdn"]);
             let weight = fields.within("weight", 0..=1000, Code::InvalidParameterValue);
             let address = fields.required("ipAddress", Code::InvalidParameterValue);
             check_routable(fields, "ipAddress", address);

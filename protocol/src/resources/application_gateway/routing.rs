@@ -147,7 +147,13 @@ pub(super) fn read(
             true => map?,
             false => (Paths::default(), targets.plain_route(fields)?),
         };
-        Some(Rule { listener: listener?, paths, default })
+        let listener = listener?;
+        let is_loop =
+            |route: &Route| matches!(route, Route::Redirect { to, .. } if Arc::ptr_eq(to, &listener));
+        if paths.iter().map(|(_, route)| route).chain([&default]).any(is_loop) {
+            fields.error(Code::InvalidResourceReference, "httpListener", "is redirected to itself");
+        }
+        Some(Rule { listener, paths, default })
     });
     rules.extend(fields.children("routingRules", most, |_, fields| {
         let listener = listener(fields, ("listener", TCP_LISTENERS), &listeners.tcp);
