@@ -31,8 +31,9 @@ pub fn goal(backends: usize) -> Goal {
     goal
 }
 
-pub fn southd(lab: &Lab) -> (Host, Tester) {
-    let mux = Host::mux(lab, "m1", "m1");
+/// A MUX that runs this build of the agent.
+pub fn southd(lab: &Lab, program: &std::path::Path) -> (Host, Tester) {
+    let mux = Host::mux(lab, "m1", "m1").running(program);
     let mut tester = Tester::facing(&mux, "m1-tester");
     BgpRouter::start(Daemon::Bird, &tester.namespace, ROUTER_ASN, &[Neighbor::new(BALANCER, MUX_ASN)]);
     mux.follow_files(&lab.write("goal.json", goal(BACKENDS).to_json()));

@@ -108,7 +108,7 @@ fn memory(mux: &Host) {
 pub fn run() {
     assert_ne!(processors()[0], processors()[1], "the generator and the balancer need a processor each");
     let lab = Lab::new();
-    let (mux, mut at_mux) = balancers::southd(&lab);
+    let (mux, mut at_mux) = balancers::southd(&lab, &southd_lab::binary("southd"));
     let (nftables, mut at_nftables) = Nftables::new(&lab);
     let (mirror, mut at_mirror) = balancers::mirror(&lab);
     let counter = |name| mux.status().counter("m1", name);
@@ -129,6 +129,15 @@ pub fn run() {
         || balanced(&mut at_mux, ESTABLISHED).1,
         || balanced(&mut at_nftables, ESTABLISHED).1,
     );
+    if let Some(other) = std::env::var_os("SOUTHD_OTHER").filter(|path| !path.is_empty()) {
+        let (_other, mut at_other) = balancers::southd(&Lab::new(), other.as_ref());
+        at_other.send(ESTABLISHED, false);
+        compare(
+            "the same, beside the other build",
+            || balanced(&mut at_mux, ESTABLISHED).1,
+            || balanced(&mut at_other, ESTABLISHED).1,
+        );
+    }
     let steady = nanoseconds(&mux, &mut at_mux, || ESTABLISHED);
 
     let opened = || mux.status().counter("loadBalancers/web", "FlowEntries");

@@ -82,3 +82,24 @@ impl Receiver {
         (result, (self.nanoseconds() - before) / started.elapsed().as_nanos() as f64)
     }
 }
+
+/// Has a link receive on `cpu`, by RPS.
+pub fn steer(namespace: &Namespace, interface: &str, cpu: usize) {
+    let steer = format!(
+        "for queue in /sys/class/net/{interface}/queues/rx-*; do echo {:x} >$queue/rps_cpus; done",
+        1u64 << cpu
+    );
+    Outcome::of(Command::new("ip").args(["netns", "exec", &namespace.name, "sh", "-ec", &steer])).stdout();
+}
+
+/// Also gives the seconds of `work` for which a processor was not idle.
+pub fn busy_seconds<T>(cpu: usize, work: impl FnOnce() -> T) -> (T, f64) {
+    let idle = || {
+        let times = fs::read_to_string("/proc/stat").expect("the processors' times");
+        let own =
+            times.lines().find_map(|line| line.strip_prefix(&format!("cpu{cpu} "))).expect("the processor");
+        own.split(' ').skip(3).take(2).filter_map(|ticks| ticks.parse::<f64>().ok()).sum::<f64>() / 100.0
+    };
+    let (started, before, result) = (Instant::now(), idle(), work());
+    (result, started.elapsed().as_secs_f64() - (idle() - before))
+}
