@@ -6,6 +6,8 @@
 #include "bpf/include/outer_headers.h"
 #include "counters.h"
 
+#include "balancer/bpf/search_step.h"
+
 /* Whether a tunnel packet comes from a host that this MUX sends to. */
 __noinline int is_from_host(struct __sk_buff *skb)
 {
@@ -40,7 +42,7 @@ __noinline int take_search_step(void)
 
 	if (!service)
 		return DROP_NO_SERVICE;
-	return continue_search(step, service, ip) ? PASS : DROP_SEARCH_LIMIT;
+	return continue_search(step, service) ? PASS : DROP_SEARCH_LIMIT;
 }
 
 /* Sends a packet that a host has returned on to the next back end. Returns a tc action. */

@@ -3,6 +3,8 @@
 #pragma once
 #include "ingress.h"
 
+#include "balancer/bpf/search_step.h"
+
 /* Decides where the parsed answer goes next, and keeps that in `search`. Returns PASS or a reason to drop. */
 __noinline int take_search_step(void)
 {
@@ -26,7 +28,7 @@ __noinline int take_search_step(void)
 
 	if (!service)
 		return DROP_NO_SERVICE;
-	return continue_search(step, service, ip) ? PASS : DROP_SERVICE_LIMIT;
+	return continue_search(step, service) ? PASS : DROP_SERVICE_LIMIT;
 }
 
 /* Sends the parsed answer on to the next back end. Returns a tc action or TO_RECEIVER. */

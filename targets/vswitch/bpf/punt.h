@@ -26,8 +26,12 @@ static __always_inline enum drop queue_frame(struct __sk_buff *skb, __u64 nic, e
 
 	if (!request)
 		return DROP_SERVICE_LIMIT;
+	/* Joined into one check of a range, these would tell Linux 6.1 nothing about `length` itself. */
 	KEEP_BOUNDS_CHECK(length);
-	if (length < ETH_HLEN || length > FRAME_IN(slots) || bpf_skb_load_bytes(skb, 0, request + 1, length))
+	if (length > FRAME_IN(slots))
+		length = 0;
+	KEEP_BOUNDS_CHECK(length);
+	if (length < ETH_HLEN || bpf_skb_load_bytes(skb, 0, request + 1, length))
 		length = 0;
 	*request = (struct request){ .nic = nic, .length = length, .kind = kind };
 	bpf_ringbuf_submit(request, 0);
