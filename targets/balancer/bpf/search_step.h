@@ -26,6 +26,17 @@ __noinline int recall_backend(const struct service *service, __u64 owner)
 	return selection.certainty;
 }
 
+/* Reads the parsed answer into the step, and gives its connection's service in `network`, or NULL. `scratch` is overwritten. */
+static __always_inline struct service *read_answer(struct pkt_meta *meta, __u64 network, struct service_key *scratch)
+{
+	struct search_step *step = &meta->search;
+
+	connection_key_of(&step->key, network, &meta->packet.ip, false);
+	step->asked = meta->packet.ethernet.destination;
+	step->search.mac = meta->packet.ethernet.source;
+	return find_service(&step->key, scratch);
+}
+
 /*
  * Takes a host's answer, and decides where the packet goes next. If no member has the connection, it goes where it went
  * at first, so that a guest can reset the connection or take it up. Returns false if the network is past its rate of queries.

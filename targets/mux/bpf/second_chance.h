@@ -31,18 +31,11 @@ __noinline int take_search_step(void)
 	if (!meta)
 		return DROP_KERNEL_ERROR;
 
-	const struct datagram *ip = &meta->packet.ip;
-	struct search_step *step = &meta->search;
-
-	connection_key_of(&step->key, 0, ip, false);
-	step->asked = meta->packet.ethernet.destination;
-	step->search.mac = meta->packet.ethernet.source;
-
-	struct service *service = find_service(&step->key, &meta->front_end);
+	struct service *service = read_answer(meta, 0, &meta->front_end);
 
 	if (!service)
 		return DROP_NO_SERVICE;
-	return continue_search(step, service) ? PASS : DROP_SEARCH_LIMIT;
+	return continue_search(&meta->search, service) ? PASS : DROP_SEARCH_LIMIT;
 }
 
 /* Sends a packet that a host has returned on to the next back end. Returns a tc action. */

@@ -14,21 +14,13 @@ __noinline int take_search_step(void)
 		return DROP_KERNEL_ERROR;
 
 	const struct datagram *ip = &meta->packet.ip;
-	struct search_step *step = &meta->search;
 	struct service_key key = { .network = meta->return_path.vni, .vip = ip->destination, .protocol = NETWORK_OF_VNI };
 	struct service *of_vni = is_midstream(ip) ? bpf_map_lookup_elem(&services, &key) : NULL;
-
-	if (!of_vni)
-		return DROP_NO_SERVICE;
-	connection_key_of(&step->key, of_vni->pool, ip, false);
-	step->asked = meta->packet.ethernet.destination;
-	step->search.mac = meta->packet.ethernet.source;
-
-	struct service *service = find_service(&step->key, &key);
+	struct service *service = of_vni ? read_answer(meta, of_vni->pool, &key) : NULL;
 
 	if (!service)
 		return DROP_NO_SERVICE;
-	return continue_search(step, service) ? PASS : DROP_SERVICE_LIMIT;
+	return continue_search(&meta->search, service) ? PASS : DROP_SERVICE_LIMIT;
 }
 
 /* Sends the parsed answer on to the next back end. Returns a tc action or TO_RECEIVER. */
