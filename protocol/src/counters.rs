@@ -34,6 +34,12 @@ pub const VIP_COUNTERS: [&str; 7] = [
 pub const OPEN_CONNECTIONS: &str = "OpenConnections";
 pub const DRAINING_CONNECTIONS: &str = "DrainingConnections";
 
+/// The counters of a back end that has `open` connections. Only one that `is_drained` has both.
+pub fn of_backend(backend: &str, open: u64, is_drained: bool) -> impl Iterator<Item = (String, u64)> {
+    let names = [OPEN_CONNECTIONS].into_iter().chain(is_drained.then_some(DRAINING_CONNECTIONS));
+    names.map(move |name| (format!("{name}/{backend}"), open))
+}
+
 /// A NIC's counters of the packets that have found no free SNAT port, in IPv4 and in IPv6.
 pub const SNAT_EXHAUSTIONS: [&str; 2] = ["SnatExhaustionsIPv4", "SnatExhaustionsIPv6"];
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use southd_haproxy::{Proxies, Report, Totals};
 use southd_kernel::{Faults, TenantNetns};
 use southd_plan::application_gateway::InstancePlan;
-use southd_protocol::counters::{Counts, DRAINING_CONNECTIONS, OPEN_CONNECTIONS};
+use southd_protocol::counters::{Counts, of_backend};
 use southd_protocol::dependencies::{Dirty, Scope};
 use southd_protocol::goal::Goal;
 use southd_protocol::status::{Finding, StateCode};
@@ -119,9 +119,7 @@ impl Instances {
                 *is_drained &= report.drained.contains(&address);
             }
             for (name, (open, is_drained)) in members {
-                let counters =
-                    [OPEN_CONNECTIONS].into_iter().chain(is_drained.then_some(DRAINING_CONNECTIONS));
-                counts.extend(counters.map(|counter| (format!("{counter}/{name}"), open)));
+                counts.extend(of_backend(&name, open, is_drained));
             }
         }
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use southd_plan::HostPlan;
 use southd_protocol::ResourceRef;
-use southd_protocol::counters::{Counts, DRAINING_CONNECTIONS, OPEN_CONNECTIONS};
+use southd_protocol::counters::{Counts, of_backend};
 use southd_vswitch::{Error, Switch};
 
 /// For this long after a host has seen a weight of 0, a balancer may still send the back end new connections.
@@ -58,10 +58,7 @@ impl OpenConnections {
             let since = self.draining.get(&(owner.clone(), nic.clone()));
             let is_drained =
                 since.zip(self.times).is_some_and(|(since, (counted, _))| counted >= *since + SETTLING);
-            let names = [OPEN_CONNECTIONS].into_iter().chain(is_drained.then_some(DRAINING_CONNECTIONS));
-            all.entry(owner.clone())
-                .or_default()
-                .extend(names.map(|name| (format!("{name}/{}", nic.id.as_str()), open)));
+            all.entry(owner.clone()).or_default().extend(of_backend(nic.id.as_str(), open, is_drained));
         }
         Ok(())
     }
