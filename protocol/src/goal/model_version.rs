@@ -16,19 +16,19 @@ pub const MODEL_VERSION: u32 = 1;
 impl LbService<'_> {
     /// A setting that a MUX with this version of the model does not enforce.
     pub fn ignored_by_version(&self, version: u32) -> Option<&'static str> {
+        if version >= MODEL_VERSION {
+            return None;
+        }
         let mut weights = self.services.iter().filter(|it| it.has_pool()).flat_map(|it| it.backends.iter());
         let settings = [
-            (
-                "its back ends' loadBalancerWeight",
-                version < MODEL_VERSION && weights.any(|it| it.weight() != DEFAULT_WEIGHT),
-            ),
+            ("its back ends' loadBalancerWeight", weights.any(|it| it.weight() != DEFAULT_WEIGHT)),
             (
                 "enableQuicRouting",
                 self.services.iter().any(|it| it.rule.is_some_and(|rule| rule.routes_quic)),
             ),
             ("bgpAdvertisement", self.vips.iter().any(|vip| vip.advertisement.is_some())),
         ];
-        settings.into_iter().find_map(|(name, is_set)| (is_set && version < MODEL_VERSION).then_some(name))
+        settings.into_iter().find_map(|(name, is_set)| is_set.then_some(name))
     }
 }
 
