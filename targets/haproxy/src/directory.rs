@@ -16,7 +16,6 @@ pub(crate) const ERRORS: &str = "errors";
 pub(crate) const ACCESS_LOG: &str = "access.log";
 /// The inode number of the network namespace in which HAProxy was started.
 pub(crate) const NAMESPACE: &str = "namespace";
-const MAX_ERRORS_BYTES: u64 = 1 << 20;
 const MAX_ALERT_CHARS: usize = 400;
 
 pub(crate) struct Directory(pub PathBuf);
@@ -85,10 +84,10 @@ impl Directory {
         Ok(kept.is_some())
     }
 
-    /// Empties HAProxy's standard error, if it has more than `kept` bytes or, with `None`, has grown large.
-    pub fn trim_errors(&self, kept: Option<u64>) -> Result<(), Error> {
+    /// Empties HAProxy's standard error, if it has more than `most` bytes.
+    pub fn trim_errors(&self, most: u64) -> Result<(), Error> {
         let path = self.0.join(ERRORS);
-        match fs::metadata(&path).is_ok_and(|it| it.len() > kept.unwrap_or(MAX_ERRORS_BYTES)) {
+        match fs::metadata(&path).is_ok_and(|it| it.len() > most) {
             true => append_to(&path)?.set_len(0).map_err(Error::file(&path)),
             false => Ok(()),
         }

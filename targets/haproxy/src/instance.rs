@@ -25,6 +25,7 @@ const LOAD_TIME: Duration = Duration::from_secs(30);
 /// with each failure, as failed reloads count towards those after which the serving worker is ended.
 const RETRY_WHILE_RUNNING: Duration = Duration::from_secs(30);
 const RETRY_WHILE_DOWN: Duration = Duration::from_secs(3);
+const MAX_ERRORS_BYTES: u64 = 1 << 20;
 const MAX_SERVERS: usize = 4096;
 
 pub(crate) struct Instance {
@@ -36,8 +37,9 @@ pub(crate) struct Instance {
     loaded: Option<(u32, String)>,
     /// The version that could not be loaded, when that was, and why.
     failure: Option<(String, Instant, String)>,
-    /// The failures since the last success, and the version that the directory is known to keep as the last good one.
+    /// The failures since the last success.
     failures: u32,
+    /// The version that the directory is known to keep as the last good one.
     kept: Option<String>,
     reloaded_at: Instant,
     totals: WorkerTotals,
@@ -130,8 +132,11 @@ impl Instance {
         let is_at_home = std::fs::read_to_string(self.directory.0.join(NAMESPACE))
             .is_ok_and(|id| id == self.namespace_id());
         let before = self.loaded.take();
+        if !is_at_home {
+            return None;
+        }
         // A master is briefly deaf whenever it executes itself again, and a busy one must not be taken for dead.
-        for _ in 0..if is_at_home { 20 } else { 0 } {
+        for _ in 0..20 {
             if let Ok(processes) = self.master.processes().await
                 && let Some(worker) = processes.worker
             {
@@ -168,6 +173,9 @@ impl Instance {
             (Ok(()), None) => self.start(group).await,
         };
         let has_good = self.directory.conclude(outcome.is_ok());
+        if outcome.is_ok() && has_good.is_ok() {
+            self.kept = Some(config.version.clone());
+        }
         if outcome.is_err() && running.is_none() && matches!(has_good, Ok(true)) {
             self.start(group).await?;
         }
@@ -176,7 +184,7 @@ impl Instance {
 
     async fn start(&mut self, group: u32) -> Result<(), Error> {
         self.settings.stop(&self.name).await?;
-        self.directory.trim_errors(Some(0))?;
+        self.directory.trim_errors(0)?;
         self.directory.write(STATE_FILE, group, "1\n")?;
         self.directory.write(NAMESPACE, group, &self.namespace_id())?;
         let mut child = self
@@ -209,7 +217,7 @@ impl Instance {
     ) -> Result<(), Error> {
         let state = self.master.ask("@1 show servers state").await.map_err(Error::Silent)?;
         self.directory.write(STATE_FILE, group, &state)?;
-        self.directory.trim_errors(Some(0))?;
+        self.directory.trim_errors(0)?;
         // An old worker takes no more commands, and would go on sending its clients' next requests to a draining server.
         self.set_draining_weights(proxy, "0").await;
         // The master closes the connection when it executes itself again, so the outcome is read afterwards.
@@ -276,7 +284,7 @@ impl Instance {
     /// Keeps HAProxy's output within its bounds.
     async fn tidy(&self) {
         let log = self.settings.access_log(&self.name);
-        if let Err(error) = self.directory.trim_errors(None) {
+        if let Err(error) = self.directory.trim_errors(MAX_ERRORS_BYTES) {
             tracing::warn!("{error}");
         }
         if access_log::is_full(&log)
