@@ -51,6 +51,9 @@ fn requests_go_by_their_name_path_and_cookie() {
             .shop_site("six", json!({"frontendIPConfiguration": "1"}), to("third", "web"))
             .shop_site("inside", json!({"frontendIPConfiguration": "inside"}), to("third", "web"));
         let tls = json!({"protocol": "Tls", "frontendIPConfiguration": "1", "frontendPort": "443", "sslCertificate": "shop", "hostName": "shop.test"});
+        let raw = json!({"protocol": "Tcp", "frontendIPConfiguration": "0", "frontendPort": "81"});
+        goal.shop_child("frontendPorts", "81", json!({"port": 81})).shop_child("listeners", "raw", raw);
+        goal.shop_child("routingRules", "raw", json!({"listener": "raw", "backendAddressPool": "third", "backendSettings": "tcp"}));
         goal.shop_child("listeners", "tls", tls)
             .shop_child("backendSettingsCollection", "tcp", json!({"protocol": "Tcp", "port": 8080}))
             .shop_child("routingRules", "tls", json!({"listener": "tls", "backendAddressPool": "third", "backendSettings": "tcp"}))
@@ -89,6 +92,8 @@ fn requests_go_by_their_name_path_and_cookie() {
     // A TLS listener passes the stream on as it is.
     let relayed = curl(&lab.client, VIPS[1], "https://shop.test/").stdout();
     assert!(relayed.starts_with("web3") && !relayed.contains("forwarded"), "{relayed}");
+    let raw = lab.get("http://any.test:81/");
+    assert!(raw.starts_with("web3") && !raw.contains("forwarded"), "{raw}");
 
     let (gateway, directory) = (&lab.gateways[0], directory_of(&lab.gateways[0]));
     let log = fs::read_to_string(directory.join("access.log")).unwrap();
@@ -101,6 +106,13 @@ fn requests_go_by_their_name_path_and_cookie() {
     );
     assert_eq!(hostile["status"], 200);
     eventually("requests are counted", || gateway.status().counter(SHOP, "TotalRequests") > 20);
+    let manual = fs::read_to_string(source("docs/operations/monitoring.md")).unwrap();
+    let documented = Vec::from_iter(manual.split('`').filter(|name| name.starts_with("southd_proxy_")));
+    assert!(!documented.is_empty());
+    eventually("each documented metric is served", || {
+        let served = gateway.run("curl -sS http://127.0.0.1:7641/metrics").stdout();
+        documented.iter().all(|name| served.contains(&format!("{name}{{resource=\"{SHOP}\"")))
+    });
 
     let status = fs::read_to_string(format!("/proc/{}/status", master_of(gateway))).unwrap();
     assert!(!status.contains("Uid:\t0") && status.contains("CapEff:\t0000000000000000"), "{status}");
